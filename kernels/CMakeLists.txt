@@ -1,0 +1,57 @@
+# Builds the vector engine, _gpuboson_cpu. If this fails, pyproject.toml installs without it.
+#
+# It is a top-level module so that it is still found when Python runs in a checkout, where the
+# folder gpuboson/ hides the installed package.
+cmake_minimum_required(VERSION 3.18...3.31)
+project(gpuboson LANGUAGES CXX)
+
+option(GPUBOSON_SANITIZE "Build with AddressSanitizer and UBSan, for the tests" OFF)
+
+if(MSVC)
+  message(FATAL_ERROR "The vector engine needs GCC or Clang, for their vector types.")
+endif()
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+
+if(GPUBOSON_SANITIZE)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+
+nanobind_add_module(_gpuboson_cpu NOMINSIZE NOSTRIP cpu/module.cpp cpu/interferometer.cpp cpu/sums.cpp)
+target_link_libraries(_gpuboson_cpu PRIVATE Threads::Threads)
+target_compile_definitions(_gpuboson_cpu PRIVATE GB_VERSION="${SKBUILD_PROJECT_VERSION_FULL}")
+target_compile_options(_gpuboson_cpu PRIVATE -Wall)
+
+# No -march=native and no -ffast-math: one install serves every node of a cluster, exactly.
+function(add_instruction_set name lanes)
+  add_library(${name} OBJECT cpu/isa.cpp)
+  target_compile_definitions(${name} PRIVATE GB_ISA=${name} GB_LANES=${lanes})
+  target_compile_options(${name} PRIVATE -Wall -ffp-contract=fast -fno-strict-aliasing ${ARGN})
+  target_link_libraries(_gpuboson_cpu PRIVATE ${name})
+endfunction()
+
+add_instruction_set(portable 2)
+
+include(CheckCXXSymbolExists)
+check_cxx_symbol_exists(__x86_64__ "" GPUBOSON_X86)
+if(GPUBOSON_X86)
+  target_compile_definitions(_gpuboson_cpu PRIVATE GB_X86)
+  add_instruction_set(avx2 4 -mavx2 -mfma)
+  add_instruction_set(avx512 8 -mavx2 -mfma -mavx512f)
+endif()
+
+if(GPUBOSON_SANITIZE)
+  # The layout of AVX-512 on any CPU, so that it is tested everywhere.
+  target_compile_definitions(_gpuboson_cpu PRIVATE GB_SANITIZE)
+  add_instruction_set(eight_lanes 8 -Wno-psabi)
+endif()
+
+install(TARGETS _gpuboson_cpu LIBRARY DESTINATION .)

@@ -1,0 +1,69 @@
+// Complex arithmetic and Lemma 2 for one term, over any number type: a scalar or a SIMD vector.
+//
+// This header includes nothing, so that it can be read inside a namespace (each instruction set
+// needs its own copy) and by compilers that have no standard library.
+#pragma once
+
+#ifdef __CUDACC__
+#define GB_INLINE __device__ __forceinline__
+#else
+#define GB_INLINE inline __attribute__((always_inline))
+#endif
+
+template <class T>
+struct Complex {
+  T re, im;
+};
+
+template <class A, class B>
+GB_INLINE Complex<A> operator+(const Complex<A>& a, const Complex<B>& b) {
+  return {a.re + b.re, a.im + b.im};
+}
+
+template <class A, class B>
+GB_INLINE Complex<A> operator-(const Complex<A>& a, const Complex<B>& b) {
+  return {a.re - b.re, a.im - b.im};
+}
+
+template <class A, class B>
+GB_INLINE Complex<A> operator*(const Complex<A>& a, const Complex<B>& b) {
+  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+template <class A, class S>
+GB_INLINE Complex<A> scaled(const Complex<A>& a, const S& factor) {
+  return {a.re * factor, a.im * factor};
+}
+
+// sum + a * b, bracketed so that it compiles to four multiply-adds.
+template <class A, class B>
+GB_INLINE Complex<A> add_product(const Complex<A>& sum, const Complex<A>& a, const Complex<B>& b) {
+  return {(sum.re + a.re * b.re) - a.im * b.im, (sum.im + a.re * b.im) + a.im * b.re};
+}
+
+template <class T>
+GB_INLINE T squared_modulus(const Complex<T>& a) {
+  return a.re * a.re + a.im * a.im;
+}
+
+// The paper's forward products: before[l] = first * v[0] * ... * v[l - 1]. Returns the full product.
+template <class T>
+GB_INLINE Complex<T> forward_products(int count, const Complex<T>* v, Complex<T> first,
+                                      Complex<T>* before) {
+  for (int l = 0; l < count; ++l) {
+    before[l] = first;
+    first = first * v[l];
+  }
+  return first;
+}
+
+// The backward products: sums[l] += before[l] * v[l + 1] * ... * v[count - 1] * last.
+// Nothing is divided by v[l], which is exactly 0 for many ordinary matrices.
+template <class T>
+GB_INLINE void add_backward_products(int count, const Complex<T>* v, const Complex<T>* before,
+                                     Complex<T> last, Complex<T>* sums) {
+  for (int l = count - 1; l >= 0; --l) {
+    sums[l] = add_product(sums[l], before[l], last);
+    last = last * v[l];
+  }
+}

@@ -1,0 +1,154 @@
+#include "interferometer.h"
+
+#include <array>
+#include <stdexcept>
+
+namespace gpuboson {
+namespace {
+
+constexpr double kSecondsPerEntry = 0.3e-9;  // of the matrix, in a draw
+
+// sqrt(s!) / s^(s/2): what a row of multiplicity s contributes to Per / sqrt(mu).
+double row_factor(int s) {
+  static const auto table = [] {
+    std::array<double, kMaxPhotons + 1> factors{};
+    for (int count = 1; count <= kMaxPhotons; ++count) {
+      long double ratio = 1;
+      for (int i = 1; i <= count; ++i) ratio *= static_cast<long double>(i) / count;
+      factors[count] = double(std::sqrt(ratio));
+    }
+    return factors;
+  }();
+  return table[s];
+}
+
+// The distinct modes among sorted ones, least repeated first.
+struct Rows {
+  int size = 0;
+  int mode[kMaxRows], repeats[kMaxRows];
+
+  Rows(const int32_t* modes, int count) {
+    for (int from = 0, to = 0; from < count; from = to) {
+      while (to < count && modes[to] == modes[from]) ++to;
+      if (size == kMaxRows) throw std::invalid_argument("the sum has more than 2^62 terms");
+      int at = size++;
+      for (; at > 0 && repeats[at - 1] > to - from; --at)
+        mode[at] = mode[at - 1], repeats[at] = repeats[at - 1];
+      mode[at] = modes[from], repeats[at] = to - from;
+    }
+  }
+};
+
+// The sums of one stage: the rows drawn so far, each scaled by the root of its multiplicity.
+class Stage : public Problems {
+ public:
+  Stage(const Columns& matrix, const Shots& shots, int k) : matrix_(matrix), shots_(shots), k_(k) {}
+
+  void describe(size_t shot, Problem& problem) const override {
+    const Rows rows = rows_of(shot);
+    Sum& sum = problem.sum;
+    sum.rows = rows.size, sum.columns = k_, sum.minors = true;
+    for (int i = 0; i < rows.size; ++i) sum.order[i] = i == 0 ? 1 : rows.repeats[i] + 1;
+    problem.start = 0, problem.stop = count_terms(sum);
+  }
+
+  const Number* gather(size_t shot, const Problem&, Number* room) const override {
+    const Rows rows = rows_of(shot);
+    const int32_t* columns = shots_.columns + shot * shots_.photons;
+    for (int i = 0; i < rows.size; ++i) {
+      const double radius = std::sqrt(double(rows.repeats[i]));
+      for (int l = 0; l < k_; ++l) {
+        const double* entry = matrix_.entry(rows.mode[i], columns[l]);
+        room[i * k_ + l] = {radius * entry[0], radius * entry[kRadix]};
+      }
+    }
+    return room;
+  }
+
+  double factor(size_t shot) const {
+    const Rows rows = rows_of(shot);
+    double product = row_factor(rows.repeats[0]);
+    for (int i = 1; i < rows.size; ++i)
+      product *= row_factor(rows.repeats[i]) / (rows.repeats[i] + 1);
+    return product;
+  }
+
+ private:
+  Rows rows_of(size_t shot) const { return {shots_.modes + shot * shots_.photons, k_ - 1}; }
+
+  const Columns& matrix_;
+  const Shots& shots_;
+  const int k_;
+};
+
+}  // namespace
+
+Interferometer::Interferometer(const Isa& isa, const Number* matrix, int modes, int columns)
+    : isa_(isa), columns_(columns) {
+  const int groups = (modes + kRadix - 1) / kRadix;
+  int levels = 1;
+  for (long reach = kRadix; reach < modes; reach *= kRadix) ++levels;
+  if (modes < 1 || levels > kMaxLevels) throw std::invalid_argument("modes out of range");
+
+  const size_t size = size_t(columns) * groups * 2 * kRadix;
+  double* data = static_cast<double*>(memory_.reserve(size * sizeof(double)));
+  std::fill_n(data, size, 0.0);
+  matrix_ = {modes, groups, levels, data};
+  for (int mode = 0; mode < modes; ++mode)
+    for (int column = 0; column < columns; ++column) {
+      double* entry = const_cast<double*>(matrix_.entry(mode, column));
+      entry[0] = matrix[size_t(mode) * columns + column].real();
+      entry[kRadix] = matrix[size_t(mode) * columns + column].imag();
+    }
+}
+
+void Interferometer::permute(const Shots& shots, size_t count, const Team& team) const {
+  const size_t n = shots.photons, stride = 1 + levels();
+  parallel_blocks(count, (n + 1) * 2e-9, team, [&](size_t first, size_t last, Aligned&) {
+    for (size_t shot = first; shot < last; ++shot) {
+      int32_t* columns = shots.columns + shot * n;
+      for (int i = 1; i < shots.photons; ++i)
+        std::swap(columns[i], columns[int(shots.uniforms[(shot * n + i) * stride] * (i + 1))]);
+    }
+  });
+}
+
+void Interferometer::small_stages(const Shots& shots, size_t count, int stages,
+                                  const Team& team) const {
+  const double seconds =
+      stages * (30e-9 + kSecondsPerEntry * stages * modes() / 2 + 0.1e-9 * (1 << stages));
+  const size_t bytes = isa_.small_scratch(matrix_, stages);
+  parallel_blocks(count, seconds, team, [&](size_t first, size_t last, Aligned& scratch) {
+    isa_.small_stages(matrix_, shots, first, last, stages, scratch.reserve(bytes));
+  });
+}
+
+void Interferometer::minors(const Shots& shots, size_t count, int k, const Team& team,
+                            Number* out) const {
+  if (k == 1) {
+    std::fill_n(out, count, Number{1});
+    return;
+  }
+  const Stage stage(matrix_, shots, k);
+  add_up(isa_, stage, count, k, team, out);
+  parallel_blocks(count, k * 5e-9, team, [&](size_t first, size_t last, Aligned&) {
+    for (size_t shot = first; shot < last; ++shot) {
+      const double factor = stage.factor(shot);
+      for (int l = 0; l < k; ++l) out[shot * k + l] *= factor;
+    }
+  });
+}
+
+void Interferometer::draw(const Shots& shots, size_t count, int k, const Number* minors,
+                          const Team& team) const {
+  const size_t bytes = isa_.draw_scratch(matrix_);
+  parallel_blocks(count, 50e-9 + kSecondsPerEntry * k * modes(), team,
+                  [&](size_t first, size_t last, Aligned& scratch) {
+                    for (size_t shot = first; shot < last; ++shot)
+                      isa_.draw(matrix_, shots, shot, k,
+                                reinterpret_cast<const double*>(minors + shot * k),
+                                scratch.reserve(bytes));
+                  });
+}
+
+}  // namespace gpuboson

@@ -1,0 +1,36 @@
+// An experiment's matrix, and the steps of Algorithm B for a batch of shots through it.
+#pragma once
+
+#include "isa.h"
+#include "parallel.h"
+#include "sums.h"
+
+namespace gpuboson {
+
+class Interferometer {
+ public:
+  // `matrix` is (modes, columns), row by row.
+  Interferometer(const Isa& isa, const Number* matrix, int modes, int columns);
+
+  int modes() const { return matrix_.modes; }
+  int columns() const { return columns_; }
+  int levels() const { return matrix_.levels; }
+
+  // Shuffles each shot's columns by its own uniforms.
+  void permute(const Shots& shots, size_t count, const Team& team) const;
+
+  void small_stages(const Shots& shots, size_t count, int stages, const Team& team) const;
+
+  // Writes (count, k) minors of stage k, each over sqrt(mu) of the modes drawn so far.
+  void minors(const Shots& shots, size_t count, int k, const Team& team, Number* out) const;
+
+  void draw(const Shots& shots, size_t count, int k, const Number* minors, const Team& team) const;
+
+ private:
+  const Isa& isa_;
+  int columns_;
+  Aligned memory_;
+  Columns matrix_;
+};
+
+}  // namespace gpuboson

@@ -1,0 +1,73 @@
+// What one instruction set offers. isa.cpp is compiled once for each; dispatch.cpp lists them.
+//
+// Only plain data crosses this boundary. Complex numbers are (real, imaginary) pairs of doubles.
+#pragma once
+
+#include <stddef.h>
+#include <stdint.h>
+
+namespace gpuboson {
+
+constexpr int kMaxPhotons = 512;
+constexpr int kMaxRows = 64;        // distinct rows: more would pass 2^62 terms
+constexpr int kRadix = 16;          // choices at each level of a draw; part of the random stream
+constexpr int kMaxLevels = 5;       // 16^5 modes
+constexpr int kInnerSigns = 3;      // sign bits that the paired walk unrolls
+constexpr int kMaxWalkedSigns = 7;  // v is seeded anew after 2^7 steps, before it can drift
+constexpr int kMaxFusedStages = 14;
+
+// The sum, over z_i among the order[i]-th roots of unity, of (prod_i z_i) (prod_j v_j), where
+// v_j = sum_i z_i a_ij. With `minors`, one such sum for each column left out of the product.
+// Row 0 has order 1. Terms are numbered in mixed radix, with row 1 as the lowest digit.
+struct Sum {
+  int rows, columns;
+  bool minors;
+  const double* a;                // (rows, columns) complex
+  int order[kMaxRows];            // ascending
+  const double* roots[kMaxRows];  // order[i] complex roots each
+};
+
+// The matrix of an experiment, laid out for the draw.
+struct Columns {
+  int modes, groups, levels;  // groups = ceil(modes / kRadix)
+  const double* data;         // (columns, groups, 2, kRadix): real parts, then imaginary parts
+
+  __attribute__((always_inline)) const double* entry(int mode, int column) const {
+    return data + (size_t(column) * groups + mode / kRadix) * 2 * kRadix + mode % kRadix;
+  }
+};
+
+// The state of a batch of shots between stages.
+struct Shots {
+  int photons;
+  int32_t* columns;        // (shots, photons): alpha
+  const double* uniforms;  // (shots, photons, 1 + levels)
+  int32_t* modes;          // (shots, photons): those drawn so far, kept sorted
+  double* probabilities;   // (shots,): |Per|^2 / mu(z) at the latest stage
+};
+
+// A range is all values of the digits of rows 1 to `low`, for one value of the other digits.
+// A walk adds up the ranges [first, last) and writes `columns` complex sums, or one.
+using Walk = void(const Sum& sum, int low, uint64_t first, uint64_t last, void* scratch,
+                  double* out);
+
+struct Isa {
+  const char* name;
+  int lanes;
+  Walk* paired_walk;  // needs low >= kInnerSigns, order 2 in rows 1 to low, and 4 columns or more
+  Walk* plain_walk;
+  int plain_lanes;
+  size_t (*walk_scratch)(int columns);
+
+  // Runs stages 1 to `stages` of the shots [first, last).
+  void (*small_stages)(const Columns& matrix, const Shots& shots, size_t first, size_t last,
+                       int stages, void* scratch);
+  size_t (*small_scratch)(const Columns& matrix, int stages);
+
+  // Ends stage k of one shot, given its minors over sqrt(mu) of the modes drawn so far.
+  void (*draw)(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
+               void* scratch);
+  size_t (*draw_scratch)(const Columns& matrix);
+};
+
+}  // namespace gpuboson

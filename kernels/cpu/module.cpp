@@ -1,0 +1,175 @@
+// The Python face of the vector engine. Shapes are checked here; the work runs without the GIL.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/complex.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include "csv.h"
+#include "dispatch.h"
+#include "interferometer.h"
+#include "philox.h"
+
+namespace nb = nanobind;
+using namespace nb::literals;
+using namespace gpuboson;
+
+namespace {
+
+template <class T, int kDimensions>
+using Array = nb::ndarray<T, nb::ndim<kDimensions>, nb::c_contig, nb::device::cpu>;
+
+void require(bool condition, const char* message) {
+  if (!condition) throw std::invalid_argument(message);
+}
+
+// Runs work(team) without the GIL, taking it back only for Ctrl-C and for `tick`.
+template <class Work>
+void run(int threads, nb::handle tick, Work work) {
+  const Team team{threads, [tick](double done) {
+                    nb::gil_scoped_acquire gil;
+                    if (PyErr_CheckSignals() != 0) throw nb::python_error();
+                    if (!tick.is_none()) tick(done);
+                  }};
+  nb::gil_scoped_release no_gil;
+  work(team);
+}
+
+// Sums whose rows the caller has gathered and scaled.
+struct Stack : Problems {
+  Problem shared;
+  const Number* rows;
+
+  void describe(size_t, Problem& problem) const override { problem = shared; }
+  const Number* gather(size_t index, const Problem&, Number*) const override {
+    return rows + index * shared.sum.rows * shared.sum.columns;
+  }
+};
+
+void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::vector<int>& orders,
+               uint64_t start, uint64_t stop, bool minors, Array<Number, 2> out, int threads,
+               nb::handle tick) {
+  require(!orders.empty() && orders.size() <= kMaxRows && orders.size() == rows.shape(1) &&
+              orders[0] == 1 && (orders.size() == 1 || orders[1] > 1) &&
+              std::is_sorted(orders.begin(), orders.end()) && orders.back() <= kMaxPhotons + 1,
+          "orders must be 1 and then ascend from 2, one for each row");
+  require(rows.shape(2) >= 1 && rows.shape(2) <= kMaxPhotons + 1, "columns out of range");
+  Stack stack;
+  Sum& sum = stack.shared.sum;
+  sum = {int(orders.size()), int(rows.shape(2)), minors, nullptr, {}, {}};
+  std::copy(orders.begin(), orders.end(), sum.order);
+  require(start < stop && stop <= count_terms(sum), "terms out of range");
+  const int width = minors ? sum.columns : 1;
+  require(out.shape(0) == rows.shape(0) && out.shape(1) == size_t(width), "out has a wrong shape");
+  stack.shared.start = start, stack.shared.stop = stop, stack.rows = rows.data();
+  run(threads, tick, [&](const Team& team) {
+    add_up(find_isa(isa), stack, rows.shape(0), width, team, out.data());
+  });
+}
+
+void uniforms(const Key& key, Array<const uint64_t, 1> shots,
+              std::optional<Array<const uint64_t, 1>> attempts, uint64_t purpose,
+              Array<double, 2> out, int threads) {
+  const size_t count = out.shape(1);
+  require(out.shape(0) == shots.size() && (!attempts || attempts->size() == shots.size()),
+          "one row and one attempt for each shot");
+  run(threads, nb::none(), [&](const Team& team) {
+    parallel_blocks(shots.size(), (count + 1) * 4e-9, team, [&](size_t first, size_t last, Aligned&) {
+      for (size_t i = first; i < last; ++i)
+        fill_uniforms(key, shots(i), attempts ? (*attempts)(i) : 0, purpose, count,
+                      out.data() + i * count);
+    });
+  });
+}
+
+// A batch of shots. Python owns the arrays, and vouches for the indices in them.
+struct Batch {
+  const Interferometer& device;
+  Array<int32_t, 2> columns;
+  Array<const double, 3> uniforms;
+  Array<int32_t, 2> modes;
+  Array<double, 1> probabilities;
+  int threads;
+
+  size_t size() const { return columns.shape(0); }
+
+  Shots shots(int k) const {
+    const size_t n = columns.shape(1);
+    require(uniforms.shape(0) == size() && uniforms.shape(1) == n &&
+                uniforms.shape(2) == size_t(1 + device.levels()) && modes.shape(0) == size() &&
+                modes.shape(1) == n && probabilities.size() == size() && n <= kMaxPhotons,
+            "the arrays of a batch differ in shape");
+    require(k >= 1 && size_t(k) <= n, "no such stage");
+    return {int(n), columns.data(), uniforms.data(), modes.data(), probabilities.data()};
+  }
+
+  template <class T>
+  T* per_column(const Array<T, 2>& minors, int k) const {
+    require(minors.shape(0) == size() && minors.shape(1) == size_t(k), "minors have a wrong shape");
+    return minors.data();
+  }
+};
+
+}  // namespace
+
+NB_MODULE(_gpuboson_cpu, module) {
+  module.attr("version") = GB_VERSION;
+
+  module.def("instruction_sets", [] {
+    std::vector<std::string> names;
+    for (const Isa* isa : supported_isas()) names.push_back(isa->name);
+    return names;
+  });
+  module.def("sum_terms", sum_terms, "isa"_a, "rows"_a, "orders"_a, "start"_a, "stop"_a, "minors"_a,
+             "out"_a.noconvert(), "threads"_a, "tick"_a.none());
+  module.def("uniforms", uniforms, "key"_a, "shots"_a, "attempts"_a.none(), "purpose"_a,
+             "out"_a.noconvert(), "threads"_a);
+  module.def(
+      "csv_rows",
+      [](Array<const int32_t, 2> values, std::optional<Array<const double, 1>> probabilities) {
+        require(!probabilities || probabilities->size() == values.shape(0), "one for each row");
+        const std::string text = csv_rows(values.data(), values.shape(0), values.shape(1),
+                                          probabilities ? probabilities->data() : nullptr);
+        return nb::bytes(text.data(), text.size());
+      },
+      "values"_a, "probabilities"_a.none());
+
+  nb::class_<Interferometer>(module, "Interferometer")
+      .def("__init__", [](Interferometer* self, const std::string& isa, Array<const Number, 2> a) {
+        new (self) Interferometer(find_isa(isa), a.data(), int(a.shape(0)), int(a.shape(1)));
+      });
+
+  nb::class_<Batch>(module, "Batch")
+      .def(nb::init<const Interferometer&, Array<int32_t, 2>, Array<const double, 3>,
+                    Array<int32_t, 2>, Array<double, 1>, int>(),
+           "device"_a, "columns"_a.noconvert(), "uniforms"_a, "modes"_a.noconvert(),
+           "probabilities"_a.noconvert(), "threads"_a, nb::keep_alive<1, 2>())
+      .def("permute",
+           [](const Batch& batch) {
+             run(batch.threads, nb::none(), [&](const Team& team) {
+               batch.device.permute(batch.shots(1), batch.size(), team);
+             });
+           })
+      .def("small_stages",
+           [](const Batch& batch, int stages) {
+             require(stages <= kMaxFusedStages, "too many stages to fuse");
+             run(batch.threads, nb::none(), [&](const Team& team) {
+               batch.device.small_stages(batch.shots(stages), batch.size(), stages, team);
+             });
+           })
+      .def(
+          "minors",
+          [](const Batch& batch, int k, Array<Number, 2> out, nb::handle tick) {
+            run(batch.threads, tick, [&](const Team& team) {
+              batch.device.minors(batch.shots(k), batch.size(), k, team, batch.per_column(out, k));
+            });
+          },
+          "k"_a, "out"_a.noconvert(), "tick"_a.none())
+      .def("draw", [](const Batch& batch, int k, Array<const Number, 2> minors) {
+        run(batch.threads, nb::none(), [&](const Team& team) {
+          batch.device.draw(batch.shots(k), batch.size(), k, batch.per_column(minors, k), team);
+        });
+      });
+}

@@ -1,0 +1,221 @@
+// Lemma 2 with the columns taken in pairs: about 7 multiply-adds per column and term, not 12.
+//
+// The signs of rows 1 to 3 are unrolled. Their eight settings are four "corners" of sign product
+// +1 and the four opposites. At a corner a pair of columns has the values (x + a, y + b), and at
+// its opposite (x - a, y - b), so its two products take additions alone:
+//
+//     (x +- a)(y +- b) = (xy + ab) +- cross,    cross = ay + bx,
+//
+// and `cross` follows the Gray code by additions too. The forward and backward products then run
+// over pairs, half as many as columns. With c+ and c- the products of all other pairs, the minor
+// that leaves out x gains c+ (y + b) - c- (y - b) = y (c+ - c-) + b (c+ + c-), and b is a constant
+// that can wait until the range ends.
+#pragma once
+
+constexpr int kCorners = 4;
+
+struct Pair {
+  Lanes x, y, xy;
+  Lanes cross[kCorners];
+  Lanes before[2 * kCorners];  // forward products at each corner and its opposite
+  Lanes odd;                   // c+ - c-, over the corners of this step
+  Lanes even[kCorners];        // c+ + c-, over the steps of this range
+  Lanes without_x, without_y;  // over the steps of this range
+  Scalar a[kCorners], b[kCorners], ab[kCorners];
+};
+
+// What one flip of a walked sign adds to a pair.
+struct Flip {
+  Scalar x, y, cross[kCorners];
+};
+
+size_t paired_scratch(int columns) {
+  const size_t pairs = (columns + 1) / 2;
+  return pairs * (sizeof(Pair) + (2 * kMaxWalkedSigns + 1) * sizeof(Flip) + 2 * sizeof(Lanes) +
+                  2 * sizeof(Scalar)) + 4 * 64;
+}
+
+// Corners in flight: four terms fill 16 registers, and eight fill the 32 of AVX-512.
+constexpr int kTogether = kLanes == 8 ? 4 : 2;
+
+struct Terms {
+  Lanes at[2 * kTogether];  // a corner, its opposite, the next corner, ...
+};
+
+// The pair's products at a corner and its opposite. With a flip, `cross` takes that step first.
+template <bool kFlip>
+GB_INLINE void pair_products(Pair& pair, const Flip* flip, int corner, Lanes& plus, Lanes& minus) {
+  Lanes cross = pair.cross[corner];
+  if (kFlip) pair.cross[corner] = cross = cross + flip->cross[corner];
+  const Lanes middle = pair.xy + pair.ab[corner];
+  plus = middle + cross;
+  minus = middle - cross;
+}
+
+// Multiplies `running` by the pair's products.
+template <bool kFlip>
+GB_INLINE void multiply(Terms& running, Pair& pair, const Flip* flip, int corner) {
+  GB_UNROLL for (int c = 0; c < kTogether; ++c) {
+    Lanes plus, minus;
+    pair_products<kFlip>(pair, flip, corner + c, plus, minus);
+    running.at[2 * c] = running.at[2 * c] * plus;
+    running.at[2 * c + 1] = running.at[2 * c + 1] * minus;
+  }
+}
+
+GB_INLINE Terms start(Pair& pair, const Flip* flip, int corner) {
+  Terms running;
+  GB_UNROLL for (int c = 0; c < kTogether; ++c)
+    pair_products<true>(pair, flip, corner + c, running.at[2 * c], running.at[2 * c + 1]);
+  return running;
+}
+
+// Every step changes the sign of the terms. So each sum over steps is kept as "new - old", which
+// needs no sign at all.
+template <int kCorner, class Others>
+GB_INLINE void record(Pair& pair, Others others) {
+  Lanes odd;
+  GB_UNROLL for (int c = 0; c < kTogether; ++c) {
+    const Lanes plus = others(2 * c), minus = others(2 * c + 1);
+    pair.even[kCorner + c] = (plus + minus) - pair.even[kCorner + c];
+    odd = c == 0 ? plus - minus : odd + (plus - minus);
+  }
+  if (kCorner > 0) odd = odd + pair.odd;
+  if (kCorner + kTogether < kCorners) {
+    pair.odd = odd;
+  } else {
+    pair.without_x = odd * pair.y - pair.without_x;
+    pair.without_y = odd * pair.x - pair.without_y;
+  }
+}
+
+template <int kCorner>
+GB_INLINE void add_minors(Pair* pairs, const Flip* flips, int count) {
+  const int last = count - 1;
+  Terms running = start(pairs[0], flips, kCorner);
+  for (int p = 1; p < last; ++p) {
+    GB_UNROLL for (int t = 0; t < 2 * kTogether; ++t) pairs[p].before[t] = running.at[t];
+    multiply<true>(running, pairs[p], flips + p, kCorner);
+  }
+  record<kCorner>(pairs[last], [&](int t) { return running.at[t]; });
+  running = start(pairs[last], flips + last, kCorner);
+  for (int p = last - 1; p > 0; --p) {
+    record<kCorner>(pairs[p], [&](int t) { return pairs[p].before[t] * running.at[t]; });
+    // Adding the products up again is cheaper than storing them on the way forward.
+    multiply<false>(running, pairs[p], nullptr, kCorner);
+  }
+  record<kCorner>(pairs[0], [&](int t) { return running.at[t]; });
+}
+
+template <int kCorner>
+GB_INLINE Lanes whole_products(Pair* pairs, const Flip* flips, int count) {
+  Terms running = start(pairs[0], flips, kCorner);
+  for (int p = 1; p < count; ++p) multiply<true>(running, pairs[p], flips + p, kCorner);
+  Lanes total = running.at[0] - running.at[1];
+  GB_UNROLL for (int c = 1; c < kTogether; ++c)
+    total = total + (running.at[2 * c] - running.at[2 * c + 1]);
+  return total;
+}
+
+// Fills the constants of each pair, and flips[(2 * sign + 1 + back) * count + pair]. The first
+// `count` flips do nothing: they serve the first step.
+void prepare_pairs(const Sum& sum, int signs, Pair* pairs, Flip* flips, int count) {
+  // An odd column is paired with a column whose v is always 1.
+  auto entry = [&](int i, int j) {
+    return j < sum.columns ? as_complex(sum.a)[i * sum.columns + j] : Scalar{};
+  };
+  auto corners = [&](int j, Scalar* at) {
+    const Scalar r = entry(1, j), s = entry(2, j), t = entry(3, j);
+    at[0] = r + s + t, at[1] = r - s - t, at[2] = s - r - t, at[3] = t - r - s;
+  };
+  for (int p = 0; p < count; ++p) {
+    Pair& pair = pairs[p];
+    corners(2 * p, pair.a);
+    corners(2 * p + 1, pair.b);
+    for (int c = 0; c < kCorners; ++c) pair.ab[c] = pair.a[c] * pair.b[c];
+    flips[p] = {};
+    for (int sign = 0; sign < signs; ++sign) {
+      Flip& away = flips[(2 * sign + 1) * count + p];
+      Flip& back = flips[(2 * sign + 2) * count + p];
+      back.x = scaled(entry(kInnerSigns + 1 + sign, 2 * p), 2.0);
+      back.y = scaled(entry(kInnerSigns + 1 + sign, 2 * p + 1), 2.0);
+      away.x = scaled(back.x, -1.0);
+      away.y = scaled(back.y, -1.0);
+      for (int c = 0; c < kCorners; ++c) {
+        back.cross[c] = add_product(pair.a[c] * back.y, pair.b[c], back.x);
+        away.cross[c] = scaled(back.cross[c], -1.0);
+      }
+    }
+  }
+}
+
+// Walks one seeded range in each lane. Returns the sum of whole products, unless kMinors.
+template <bool kMinors>
+__attribute__((noinline)) Lanes walk_signs(int signs, Pair* pairs, const Flip* all_flips,
+                                           int count) {
+  Lanes whole{};
+  for (unsigned step = 0; step < 1u << signs; ++step) {
+    const Flip* flips = all_flips;
+    if (step > 0) {
+      const int sign = __builtin_ctz(step);
+      flips += (2 * sign + 1 + (step >> (sign + 1) & 1)) * count;
+    }
+    for (int p = 0; p < count; ++p) {
+      const Lanes x = pairs[p].x + flips[p].x, y = pairs[p].y + flips[p].y;
+      pairs[p].x = x, pairs[p].y = y, pairs[p].xy = x * y;
+    }
+    if (kMinors) {
+      add_minors<0>(pairs, flips, count);
+      if constexpr (kTogether < kCorners) add_minors<kTogether>(pairs, flips, count);
+    } else {
+      whole = whole_products<0>(pairs, flips, count) - whole;
+      if constexpr (kTogether < kCorners)
+        whole = whole + whole_products<kTogether>(pairs, flips, count);
+    }
+  }
+  return whole;
+}
+
+void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* scratch,
+                 double* out) {
+  const int k = sum.columns, count = (k + 1) / 2, signs = low - kInnerSigns;
+  Arena arena{static_cast<char*>(scratch)};
+  Pair* pairs = arena.take<Pair>(count);
+  Flip* flips = arena.take<Flip>((2 * signs + 1) * count);
+  Lanes* sums = arena.take<Lanes>(2 * count);
+  Scalar* base = arena.take<Scalar>(k);
+  prepare_pairs(sum, signs, pairs, flips, count);
+  add_rows(sum, kInnerSigns + 1, low, base);
+  for (int l = 0; l < 2 * count; ++l) sums[l] = Lanes{};
+  pairs[count - 1].y = splat(Scalar{1, 0});
+
+  for (Seeder seeder(sum, low, first, last); !seeder.done();) {
+    // "new - old" leaves the last step positive, and its true sign is -1 if there is a walk.
+    const Lanes weight = scaled(seeder.advance(), signs > 0 ? -1.0 : 1.0);
+    seeder.seed(base, [&](int j, const Lanes& v) { (j % 2 ? pairs[j / 2].y : pairs[j / 2].x) = v; });
+    for (int p = 0; p < count; ++p) {
+      Pair& pair = pairs[p];
+      pair.without_x = pair.without_y = Lanes{};
+      GB_UNROLL for (int c = 0; c < kCorners; ++c) {
+        pair.cross[c] = add_product(pair.y * pair.a[c], pair.x, pair.b[c]);
+        pair.even[c] = Lanes{};
+      }
+    }
+    if (!sum.minors) {
+      sums[0] = add_product(sums[0], weight, walk_signs<false>(signs, pairs, flips, count));
+      continue;
+    }
+    walk_signs<true>(signs, pairs, flips, count);
+    for (int p = 0; p < count; ++p) {
+      Lanes without_x = pairs[p].without_x, without_y = pairs[p].without_y;
+      GB_UNROLL for (int c = 0; c < kCorners; ++c) {
+        without_x = add_product(without_x, pairs[p].even[c], pairs[p].b[c]);
+        without_y = add_product(without_y, pairs[p].even[c], pairs[p].a[c]);
+      }
+      sums[2 * p] = add_product(sums[2 * p], weight, without_x);
+      sums[2 * p + 1] = add_product(sums[2 * p + 1], weight, without_y);
+    }
+  }
+  for (int l = 0; l < (sum.minors ? k : 1); ++l)
+    reinterpret_cast<Scalar*>(out)[l] = sum_of_lanes(sums[l]);
+}

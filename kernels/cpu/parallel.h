@@ -1,0 +1,126 @@
+// Threads that share a list of tasks, and the scratch memory of each.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <cmath>
+#include <exception>
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <new>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#endif
+
+namespace gpuboson {
+
+// Told the fraction of the work that is done, some 20 times a second, on the calling thread.
+// It stops the work by throwing.
+using Tick = std::function<void(double)>;
+
+struct Team {
+  int threads;
+  Tick tick;
+};
+
+class Aligned {
+ public:
+  void* reserve(size_t bytes) {
+    if (bytes > size_) {
+      memory_.reset(::operator new(bytes, kAlignment));
+      size_ = bytes;
+    }
+    return memory_.get();
+  }
+
+ private:
+  static constexpr std::align_val_t kAlignment{64};
+  struct Free {
+    void operator()(void* memory) const { ::operator delete(memory, kAlignment); }
+  };
+  std::unique_ptr<void, Free> memory_;
+  size_t size_ = 0;
+};
+
+// Terms that cancel to 1e-17 and are then multiplied together reach the subnormal numbers, which
+// cost some CPUs a hundred cycles each. The scaling keeps everything that matters far above them.
+class FlushSubnormals {
+#if defined(__x86_64__)
+ public:
+  FlushSubnormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | _MM_FLUSH_ZERO_ON); }
+  ~FlushSubnormals() { _mm_setcsr(saved_); }
+
+ private:
+  unsigned saved_;
+#else
+ public:
+  FlushSubnormals() {}
+#endif
+};
+
+// Calls run(task, scratch) for each task in [0, tasks), which take about `seconds` in all.
+// Threads live for one call, so that a forked process inherits none.
+template <class Run>
+void parallel_for(size_t tasks, double seconds, const Team& team, Run run) {
+  // t threads take seconds / t + t * kStart, which is least at this count.
+  constexpr double kStart = 40e-6;
+  const size_t threads = std::min<double>({std::sqrt(seconds / kStart), double(team.threads),
+                                           double(tasks)});
+
+  std::atomic<size_t> next{0};
+  std::exception_ptr failure;
+  std::mutex failure_lock;
+  auto work = [&](bool caller) {
+    using Clock = std::chrono::steady_clock;
+    auto last_tick = Clock::now();
+    try {
+      Aligned scratch;
+      for (size_t task; (task = next++) < tasks;) {
+        {
+          FlushSubnormals flush;
+          run(task, scratch);
+        }
+        if (caller && team.tick && Clock::now() - last_tick > std::chrono::milliseconds(50)) {
+          team.tick(double(task + 1) / tasks);
+          last_tick = Clock::now();
+        }
+      }
+    } catch (...) {
+      next = tasks;
+      std::lock_guard<std::mutex> hold(failure_lock);
+      if (!failure) failure = std::current_exception();
+    }
+  };
+
+  std::vector<std::thread> helpers;
+  helpers.reserve(threads);
+  try {
+    while (helpers.size() + 1 < threads) helpers.emplace_back(work, false);
+  } catch (const std::system_error&) {
+    // The system grants no more threads. Those that started do all the work.
+  }
+  work(true);
+  for (std::thread& helper : helpers) helper.join();
+  if (failure) std::rethrow_exception(failure);
+}
+
+// The same for many cheap items: calls run(first, last, scratch) on blocks of about 50 us.
+template <class Run>
+void parallel_blocks(size_t items, double seconds_each, const Team& team, Run run) {
+  constexpr size_t kWidestVector = 8;
+  const size_t block = seconds_each > 1e-3
+                           ? 1
+                           : (size_t(50e-6 / seconds_each) / kWidestVector + 1) * kWidestVector;
+  parallel_for((items + block - 1) / block, items * seconds_each, team,
+               [&](size_t task, Aligned& scratch) {
+                 run(task * block, std::min(items, (task + 1) * block), scratch);
+               });
+}
+
+}  // namespace gpuboson

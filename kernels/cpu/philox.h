@@ -1,0 +1,39 @@
+// The random stream, word for word that of NumPy's Philox (Philox4x64-10; Salmon et al. 2011).
+// NumPy makes consecutive counters on one thread; this makes any counters on all threads.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+namespace gpuboson {
+
+using Key = std::array<uint64_t, 2>;
+using Block = std::array<uint64_t, 4>;
+
+inline Block philox(Block x, Key key) {
+#pragma GCC unroll 10
+  for (int round = 0; round < 10; ++round) {
+    const __uint128_t a = __uint128_t(0xD2E7470EE14C6C93) * x[0];
+    const __uint128_t b = __uint128_t(0xCA5A826395121157) * x[2];
+    x = {uint64_t(b >> 64) ^ x[1] ^ key[0], uint64_t(b), uint64_t(a >> 64) ^ x[3] ^ key[1],
+         uint64_t(a)};
+    key = {key[0] + 0x9E3779B97F4A7C15, key[1] + 0xBB67AE8584CAA73B};
+  }
+  return x;
+}
+
+// The first `count` uniforms of one trial. docs/random-stream.md defines the counter.
+inline void fill_uniforms(const Key& key, uint64_t shot, uint64_t attempt, uint64_t purpose,
+                          size_t count, double* out) {
+  auto uniform = [](uint64_t word) { return int64_t(word >> 11) * 0x1p-53; };
+  size_t done = 0;
+  for (; done + 4 <= count; done += 4) {
+    const Block words = philox({shot + 1, done / 4, attempt, purpose}, key);
+    for (size_t i = 0; i < 4; ++i) out[done + i] = uniform(words[i]);
+  }
+  if (done == count) return;
+  const Block words = philox({shot + 1, done / 4, attempt, purpose}, key);
+  for (size_t i = 0; done + i < count; ++i) out[done + i] = uniform(words[i]);
+}
+
+}  // namespace gpuboson

@@ -1,0 +1,68 @@
+// Starts consecutive ranges, one in each lane. The rows above `low` give a range its first
+// v-vector and its weight, whatever their multiplicity.
+#pragma once
+
+class Seeder {
+ public:
+  Seeder(const Sum& sum, int low, uint64_t first, uint64_t last)
+      : sum_(sum), low_(low), left_(last - first) {
+    for (int i = low + 1; i < sum.rows; ++i) {
+      digit_[i] = int(first % sum.order[i]);
+      first /= sum.order[i];
+    }
+  }
+
+  bool done() const { return left_ == 0; }
+
+  // Moves on to the next kLanes ranges and returns their weights, prod z_i: 0 past the end.
+  Lanes advance() {
+    Lanes weight{};
+    for (int lane = 0; lane < kLanes; ++lane) {
+      for (int i = low_ + 1; i < sum_.rows; ++i) {
+        const Scalar& root = as_complex(sum_.roots[i])[digit_[i]];
+        z_[i].re[lane] = root.re;
+        z_[i].im[lane] = root.im;
+      }
+      if (left_ == 0) continue;
+      weight.re[lane] = 1;
+      --left_;
+      for (int i = low_ + 1; i < sum_.rows && ++digit_[i] == sum_.order[i]; ++i) digit_[i] = 0;
+    }
+    for (int i = low_ + 1; i < sum_.rows; ++i) weight = weight * z_[i];
+    return weight;
+  }
+
+  // Calls store(j, base[j] + sum_i z_i a_ij) for each column j.
+  template <class Store>
+  GB_INLINE void seed(const Scalar* base, Store store) const {
+    int j = 0;
+    for (; j + 4 <= sum_.columns; j += 4) seed_columns<4>(base, j, store);
+    for (; j < sum_.columns; ++j) seed_columns<1>(base, j, store);
+  }
+
+ private:
+  template <int kCount, class Store>
+  GB_INLINE void seed_columns(const Scalar* base, int j, Store store) const {
+    Lanes v[kCount];
+    GB_UNROLL for (int c = 0; c < kCount; ++c) v[c] = splat(base[j + c]);
+    for (int i = low_ + 1; i < sum_.rows; ++i) {
+      const Scalar* row = as_complex(sum_.a) + i * sum_.columns + j;
+      GB_UNROLL for (int c = 0; c < kCount; ++c) v[c] = add_product(v[c], z_[i], row[c]);
+    }
+    GB_UNROLL for (int c = 0; c < kCount; ++c) store(j + c, v[c]);
+  }
+
+  const Sum& sum_;
+  const int low_;
+  uint64_t left_;
+  int digit_[kMaxRows];
+  Lanes z_[kMaxRows];
+};
+
+// base[j] = a_0j + the rows [from, to] at z = 1, where every walk starts.
+void add_rows(const Sum& sum, int from, int to, Scalar* base) {
+  const Scalar* a = as_complex(sum.a);
+  for (int j = 0; j < sum.columns; ++j) base[j] = a[j];
+  for (int i = from; i <= to; ++i)
+    for (int j = 0; j < sum.columns; ++j) base[j] = base[j] + a[i * sum.columns + j];
+}

@@ -1,0 +1,154 @@
+#include "sums.h"
+
+#include <stdexcept>
+
+namespace gpuboson {
+namespace {
+
+constexpr uint64_t kChunkTerms = 1 << 15;  // 0.3 ms at 20 columns: set-up is under 1% of that
+constexpr size_t kWaveNumbers = 1 << 18;   // partial sums held at once: 4 MB
+constexpr uint64_t kPlainSteps = 128;      // of a plain walk, unless one row alone has more
+constexpr double kSecondsPerColumnAndTerm = 0.5e-9;
+
+// The order-th roots of unity. 1, i, -1 and -i are exact.
+const double* roots_of_unity(int order) {
+  static std::once_flag made[kMaxPhotons + 2];
+  static std::vector<Number> roots[kMaxPhotons + 2];
+  std::call_once(made[order], [order] {
+    const long double quarter = std::acos(0.0L);
+    for (int d = 0; d < order; ++d) {
+      const long double angle = quarter * (4 * d % order) / order;
+      Number root(double(std::cos(angle)), double(std::sin(angle)));
+      for (int turn = 0; turn < 4 * d / order; ++turn) root = {-root.imag(), root.real()};
+      roots[order].push_back(root);
+    }
+  });
+  return reinterpret_cast<const double*>(roots[order].data());
+}
+
+struct Layout {
+  Walk* walk;
+  int low;
+  uint64_t first, last;  // ranges
+  uint64_t per_chunk;
+
+  uint64_t chunks() const { return (last - first + per_chunk - 1) / per_chunk; }
+};
+
+// Chooses the longest ranges that start and stop where asked and leave few lanes idle.
+Layout choose_layout(const Isa& isa, const Problem& problem) {
+  const Sum& sum = problem.sum;
+  auto aligned = [&](uint64_t length) {
+    return problem.start % length == 0 && problem.stop % length == 0;
+  };
+  const bool paired =
+      sum.columns >= 4 && sum.rows > kInnerSigns && sum.order[kInnerSigns] == 2 && aligned(8);
+  const uint64_t lanes = paired ? isa.lanes : isa.plain_lanes;
+
+  int low = paired ? kInnerSigns : 0;
+  uint64_t length = 1 << low;
+  for (; low + 1 < sum.rows; ++low) {
+    const uint64_t longer = length * sum.order[low + 1];
+    const uint64_t ranges = (problem.stop - problem.start) / longer;
+    const bool allowed = paired ? sum.order[low + 1] == 2 && low < kInnerSigns + kMaxWalkedSigns
+                                : low == 0 || longer <= kPlainSteps;
+    const uint64_t idle = (lanes - ranges % lanes) % lanes;
+    if (!allowed || !aligned(longer) || idle * 6 > ranges) break;
+    length = longer;
+  }
+  return {paired ? isa.paired_walk : isa.plain_walk, low, problem.start / length,
+          problem.stop / length, std::max<uint64_t>(1, kChunkTerms / (length * lanes)) * lanes};
+}
+
+void add_chunk(const Isa& isa, const Problems& problems, size_t index, Problem& problem,
+               const Layout& layout, uint64_t chunk, Aligned& scratch, Number* out) {
+  Sum& sum = problem.sum;
+  const size_t for_walk = (isa.walk_scratch(sum.columns) + 63) / 64 * 64;
+  char* memory = static_cast<char*>(
+      scratch.reserve(for_walk + size_t(sum.rows) * sum.columns * sizeof(Number)));
+  sum.a = reinterpret_cast<const double*>(
+      problems.gather(index, problem, reinterpret_cast<Number*>(memory + for_walk)));
+  for (int i = 1; i < sum.rows; ++i)
+    sum.roots[i] = sum.order[i] == sum.order[i - 1] ? sum.roots[i - 1]
+                                                    : roots_of_unity(sum.order[i]);
+  const uint64_t first = layout.first + chunk * layout.per_chunk;
+  layout.walk(sum, layout.low, first, std::min(layout.last, first + layout.per_chunk), memory,
+              reinterpret_cast<double*>(out));
+}
+
+}  // namespace
+
+uint64_t count_terms(const Sum& sum) {
+  uint64_t terms = 1;
+  for (int i = 0; i < sum.rows; ++i)
+    if (__builtin_mul_overflow(terms, uint64_t(sum.order[i]), &terms) || terms > uint64_t(1) << 62)
+      throw std::invalid_argument("the sum has more than 2^62 terms");
+  return terms;
+}
+
+void add_up(const Isa& isa, const Problems& problems, size_t count, int width, const Team& team,
+            Number* out) {
+  if (count == 0) return;
+  Problem sample;
+  problems.describe(0, sample);
+  const double seconds_per_term = sample.sum.columns * kSecondsPerColumnAndTerm;
+
+  // Threads first work across problems: those of one chunk are done as they are met.
+  std::vector<uint64_t> chunks(count);
+  std::atomic<bool> any_long{false};
+  const Team first_pass{team.threads, [&](double done) { team.tick(any_long ? 0 : done); }};
+  const double typical = 1e-6 + std::min(sample.stop - sample.start, kChunkTerms) * seconds_per_term;
+  parallel_for(count, count * typical, first_pass, [&](size_t index, Aligned& scratch) {
+    Problem problem;
+    problems.describe(index, problem);
+    const Layout layout = choose_layout(isa, problem);
+    if (layout.chunks() == 1) {
+      add_chunk(isa, problems, index, problem, layout, 0, scratch, out + index * width);
+    } else {
+      std::fill_n(out + index * width, width, Number{});
+      chunks[index] = layout.chunks();
+      any_long = true;
+    }
+  });
+
+  // Then within the longer ones, a bounded wave of chunks at a time.
+  double total = 0, finished = 0;
+  for (uint64_t some : chunks) total += some;
+  struct Task {
+    size_t index;
+    uint64_t chunk;
+  };
+  std::vector<Task> wave;
+  std::vector<Number> partial;
+  std::vector<std::complex<long double>> running(width);
+  const Team in_wave{team.threads,
+                     [&](double done) { team.tick((finished + done * wave.size()) / total); }};
+  for (Task next{0, 0}; next.index < count; finished += wave.size()) {
+    wave.clear();
+    while (next.index < count && wave.size() < kWaveNumbers / width) {
+      if (next.chunk < chunks[next.index]) {
+        wave.push_back({next.index, next.chunk++});
+      } else {
+        next = {next.index + 1, 0};
+      }
+    }
+    partial.resize(wave.size() * width);
+    parallel_for(wave.size(), wave.size() * kChunkTerms * seconds_per_term, in_wave,
+                 [&](size_t task, Aligned& scratch) {
+                   Problem problem;
+                   problems.describe(wave[task].index, problem);
+                   add_chunk(isa, problems, wave[task].index, problem, choose_layout(isa, problem),
+                             wave[task].chunk, scratch, &partial[task * width]);
+                 });
+    for (size_t task = 0; task < wave.size(); ++task) {
+      const auto [index, chunk] = wave[task];
+      if (chunk == 0) std::fill(running.begin(), running.end(), 0);
+      for (int l = 0; l < width; ++l) running[l] += partial[task * width + l];
+      if (chunk + 1 == chunks[index])
+        for (int l = 0; l < width; ++l) out[index * width + l] = Number(running[l]);
+    }
+    if (!wave.empty()) team.tick((finished + wave.size()) / total);
+  }
+}
+
+}  // namespace gpuboson
