@@ -1,0 +1,91 @@
+"""The command line: results on standard output, all else on standard error."""
+
+from __future__ import annotations
+
+import functools
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from .._errors import BackendError, InputError
+from .._version import __version__
+from . import info, permanent, sample
+from .output import say
+
+app = typer.Typer(
+    help="Exact Boson Sampling by Clifford and Clifford's Algorithm B.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _fail(status: int, message: str, error: BaseException) -> NoReturn:
+    say(message)
+    for note in getattr(error, "__notes__", ()):
+        say(note)
+    raise typer.Exit(status)
+
+
+def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Turns the failures that users can meet into one line and an exit status."""
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        try:
+            command(**options)
+            sys.stdout.flush()
+        except InputError as error:
+            _fail(2, f"error: {error}", error)
+        except BrokenPipeError:  # the reader, such as `head`, has what it wants
+            _drop_output()
+        except BackendError as error:
+            _fail(1, f"error: {error}", error)
+        except OSError as error:
+            _drop_output()
+            _fail(1, f"error: {error}. Check the disk's free space and your quota.", error)
+        except MemoryError as error:
+            _fail(1, "error: out of memory. Use a smaller job, or ask for more memory.", error)
+        except KeyboardInterrupt as error:
+            _fail(130, "interrupted", error)
+
+    return run
+
+
+def _drop_output() -> None:
+    """Stops Python from trying standard output again, and complaining, as it exits."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gpuboson {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+for _command in sample.sample, permanent.permanent, info.info:
+    app.command()(_guarded(_command))
+
+
+def main() -> None:
+    warnings.showwarning = lambda message, *where, **more: say(f"warning: {message}")
+    # A scheduler ends a job with SIGTERM. Finished shots are kept, as after Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    app(prog_name="gpuboson")

@@ -1,0 +1,67 @@
+"""Where a command's results and remarks go."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from .._errors import InputError
+from .._files import samples_csv
+from .._files.save_samples import open_writer
+from .._progress import Bar
+from .._samples import Samples
+
+
+def say(message: str) -> None:
+    """Writes a remark to standard error. That may be closed, which must not end the job."""
+    with contextlib.suppress(OSError):
+        print(message, file=sys.stderr, flush=True)
+
+
+def refuse_to_overwrite(out: Path | None, inputs: Iterable[Path | None]) -> None:
+    for path in inputs:
+        with contextlib.suppress(OSError):
+            if out is not None and path is not None and out.samefile(path):
+                raise InputError(f"--out would overwrite the input {path}; choose another name.")
+
+
+class Destination:
+    """Standard output, or a file. A file is checked now, before any work."""
+
+    def __init__(self, out: Path | None, layout: str) -> None:
+        samples_csv.check_layout(layout)
+        self._layout = layout
+        self._writer = None if out is None else open_writer(out, layout)
+
+    def __enter__(self) -> Destination:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._writer is not None:
+            self._writer.close()
+
+    def write(self, batches: Iterator[Samples], bar: Bar) -> None:
+        if self._writer is None:
+            return self._print(batches, bar)
+        try:
+            for batch in batches:
+                self._writer.add(batch)
+            self._writer.finish()
+        except BaseException as error:
+            if self._writer.shots:
+                with contextlib.suppress(OSError, InputError):
+                    path = self._writer.rescue()
+                    error.add_note(f"The {self._writer.shots:,} finished shots are in {path}.")
+            raise
+
+    def _print(self, batches: Iterator[Samples], bar: Bar) -> None:
+        out = sys.stdout.buffer
+        for index, batch in enumerate(batches):
+            if out.isatty():
+                bar.hide()
+            if index == 0:
+                out.write(samples_csv.header(batch, self._layout))
+            out.writelines(samples_csv.lines(batch, self._layout))
+            out.flush()

@@ -1,0 +1,90 @@
+"""The vector C++ engine. Its source is kernels/cpu."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+
+from .._errors import BackendError
+from .._types import Complexes, Floats, Ints, Tick
+from . import native
+from .base import Batch, Engine, Start
+
+# The table of sub-permanents beats the Gray-code walk up to here, where it fills 256 to 512 kB.
+FUSED_STAGES = 12
+
+
+def instruction_sets() -> list[str]:
+    """Those that this CPU can run, fastest first."""
+    return [] if native.module is None else list(native.module.instruction_sets())
+
+
+class CpuEngine(Engine):
+    name = "cpu"
+
+    def __init__(self, threads: int) -> None:
+        if native.module is None:
+            raise BackendError(
+                f"the vector engine cannot run: {native.problem}. {native.REMEDY} "
+                "Meanwhile, use backend='numpy' (--backend numpy)."
+            )
+        supported = instruction_sets()
+        self.instruction_set = os.environ.get("GPUBOSON_ISA") or supported[0]
+        if self.instruction_set not in supported:
+            raise BackendError(
+                f"GPUBOSON_ISA is {self.instruction_set!r}, but this CPU runs only "
+                f"{', '.join(supported)}; unset it, or name one of those."
+            )
+        self.threads = threads
+        self.work_per_second = 5e8 * threads
+
+    def load(self, matrix: Complexes) -> Start:
+        device = native.module.Interferometer(self.instruction_set, np.ascontiguousarray(matrix))
+        return lambda columns, uniforms: CpuBatch(device, columns, uniforms, self.threads)
+
+    def sum_terms(
+        self, rows: Complexes, orders: tuple[int, ...], terms: range, minors: bool, tick: Tick
+    ) -> Complexes:
+        sums = np.empty((len(rows), rows.shape[2] if minors else 1), np.complex128)
+        native.module.sum_terms(
+            self.instruction_set,
+            np.ascontiguousarray(rows),
+            orders,
+            terms.start,
+            terms.stop,
+            minors,
+            sums,
+            self.threads,
+            tick,
+        )
+        return sums
+
+
+class CpuBatch(Batch):
+    def __init__(self, device: Any, columns: Ints, uniforms: Floats, threads: int) -> None:
+        self._modes = np.empty_like(columns)
+        self._probabilities = np.empty(len(columns))
+        self._native = native.module.Batch(
+            device, columns, uniforms, self._modes, self._probabilities, threads
+        )
+
+    def permute(self) -> None:
+        self._native.permute()
+
+    def fuse(self, stages: int) -> int:
+        stages = min(stages, FUSED_STAGES)
+        self._native.small_stages(stages)
+        return stages
+
+    def minors(self, k: int, tick: Tick) -> Complexes:
+        minors = np.empty((len(self._modes), k), np.complex128)
+        self._native.minors(k, minors, tick)
+        return minors
+
+    def draw(self, k: int, minors: Complexes) -> None:
+        self._native.draw(k, minors)
+
+    def result(self) -> tuple[Ints, Floats]:
+        return self._modes, self._probabilities  # the draws keep the modes sorted

@@ -1,0 +1,27 @@
+"""The compiled module, if this install has one."""
+
+import importlib
+from typing import Any
+
+from .._version import __version__
+
+REMEDY = (
+    "To get it, install a C++17 compiler and the Python headers (on Debian or Ubuntu: "
+    "apt install g++ python3-dev; on a cluster: module load gcc), then run "
+    "`pip install --force-reinstall --no-cache-dir .` in the gpuboson source folder."
+)
+
+
+def _load() -> tuple[Any, str]:
+    try:
+        loaded = importlib.import_module("_gpuboson_cpu")
+    except ModuleNotFoundError:
+        return None, "it was not built when gpuboson was installed"
+    except ImportError as error:
+        return None, f"it does not load ({error})"
+    if loaded.version != __version__:
+        return None, f"it was built for gpuboson {loaded.version}, and this is {__version__}"
+    return loaded, ""
+
+
+module, problem = _load()

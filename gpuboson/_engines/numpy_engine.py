@@ -1,0 +1,155 @@
+"""The NumPy engine: the reference that the others must match, and the fallback."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._progress import part_of
+from .._repeats import find_patterns, roots_of_unity
+from .._stream import RADIX
+from .._types import Complexes, Floats, Indices, Ints, Tick
+from .base import Batch, Engine, Start
+
+BLOCK = 2**16  # complex numbers in a working array: 1 MB, so that a few of them stay in cache
+
+
+class NumpyEngine(Engine):
+    name = "numpy"
+    threads = 1
+    work_per_second = 2e7
+
+    def load(self, matrix: Complexes) -> Start:
+        by_column = np.ascontiguousarray(matrix.T)
+        return lambda columns, uniforms: NumpyBatch(self, by_column, columns, uniforms)
+
+    def sum_terms(
+        self, rows: Complexes, orders: tuple[int, ...], terms: range, minors: bool, tick: Tick
+    ) -> Complexes:
+        count, r, k = rows.shape
+        # The low digits make a table of terms. A range is that table, seeded by the high digits.
+        low = 1
+        while low < r and math.prod(orders[: low + 1]) <= max(BLOCK // k, 1024):
+            low += 1
+        length = math.prod(orders[:low])
+        z_low = _roots_at(np.arange(length), orders[:low])
+        low_weights = z_low.prod(axis=0)
+        ranges = range(terms.start // length, -(-terms.stop // length))
+
+        sums = np.zeros((count, k if minors else 1), np.complex128)
+        step = max(1, BLOCK // (k * length))
+        for first in range(0, count, step):
+            block = rows[first : first + step].transpose(2, 0, 1)  # (k, shots, r)
+            table = (block[:, :, :low].reshape(-1, low) @ z_low).reshape(k, -1, length)
+            block_tick = part_of(tick, first / count, min(1, (first + step) / count))
+            for done, index in enumerate(ranges, 1):
+                wanted = slice(max(0, terms.start - index * length), terms.stop - index * length)
+                z_high = _roots_at(np.array([index]), orders[low:])
+                v = table[:, :, wanted] + block[:, :, low:] @ z_high
+                products = _leave_one_out(v) if minors else v.prod(axis=0, keepdims=True)
+                weights = low_weights[wanted] * z_high.prod()
+                sums[first : first + step] += np.einsum("lst,t->sl", products, weights)
+                block_tick(done / len(ranges))
+        return sums
+
+
+def _roots_at(terms: Indices, orders: tuple[int, ...]) -> Complexes:
+    """The z_i of some terms, as (rows, terms)."""
+    z = np.empty((len(orders), len(terms)), np.complex128)
+    for i, order in enumerate(orders):
+        terms, digits = np.divmod(terms, order)
+        z[i] = roots_of_unity(order)[digits]
+    return z
+
+
+def _leave_one_out(v: Complexes) -> Complexes:
+    """Lemma 2: the product of all v[j] but v[l] is a forward product times a backward product."""
+    products = _products_before(v)
+    products *= _products_before(v[::-1])[::-1]
+    return products
+
+
+def _products_before(v: Complexes) -> Complexes:
+    products = np.empty(v.shape, v.dtype)
+    products[0] = 1
+    if v[0].size < 200:  # cumprod is four times slower an entry, but is a single call
+        np.cumprod(v[:-1], axis=0, out=products[1:])
+    else:
+        for l in range(1, len(v)):
+            np.multiply(products[l - 1], v[l - 1], out=products[l])
+    return products
+
+
+class NumpyBatch(Batch):
+    """A batch whose state is NumPy arrays. Its sums go to `engine`."""
+
+    def __init__(
+        self, engine: Engine, by_column: Complexes, columns: Ints, uniforms: Floats
+    ) -> None:
+        self._engine = engine
+        self._by_column = by_column  # the matrix, transposed
+        self._columns = columns  # the paper's alpha
+        self._uniforms = uniforms
+        self._modes = np.empty_like(columns)  # the paper's r
+        self._probabilities = np.empty(len(columns))
+
+    def permute(self) -> None:
+        columns, shots = self._columns, np.arange(len(self._columns))
+        for i in range(1, columns.shape[1]):
+            j = (self._uniforms[:, i, 0] * (i + 1)).astype(np.intp)
+            columns[:, i], columns[shots, j] = columns[shots, j], columns[:, i].copy()
+
+    def minors(self, k: int, tick: Tick) -> Complexes:
+        count = len(self._columns)
+        minors = np.ones((count, k), np.complex128)
+        if k == 1:
+            return minors
+        done = 0
+        for pattern in find_patterns(self._modes[:, : k - 1].astype(np.intp)):
+            columns = self._columns[pattern.members, None, :k]
+            rows = self._by_column[columns, pattern.labels[:, :, None]]
+            minors[pattern.members] = pattern.factor * self._engine.sum_terms(
+                rows * np.sqrt(pattern.repeats)[:, None],
+                pattern.orders,
+                range(pattern.terms),
+                True,
+                part_of(tick, done / count, (done + len(rows)) / count),
+            )
+            done += len(rows)
+        return minors
+
+    def draw(self, k: int, minors: Complexes) -> None:
+        step = max(1, BLOCK // (k * self._by_column.shape[1]))
+        for first in range(0, len(minors), step):
+            shots = slice(first, first + step)
+            amplitudes = (minors[shots, None] @ self._by_column[self._columns[shots, :k]])[:, 0]
+            weights = amplitudes.real**2 + amplitudes.imag**2  # by the Laplace expansion
+            modes = draw_in_levels(weights, self._uniforms[shots, k - 1, 1:])
+            self._modes[shots, k - 1] = modes
+            held = np.count_nonzero(self._modes[shots, :k] == modes[:, None], axis=1)
+            self._probabilities[shots] = weights[np.arange(len(modes)), modes] / held
+
+    def result(self) -> tuple[Ints, Floats]:
+        return np.sort(self._modes, axis=1), self._probabilities
+
+
+def draw_in_levels(weights: Floats, uniforms: Floats) -> Indices:
+    """Draws an index from each row of `weights`, one base-16 digit for each of its `uniforms`.
+
+    Rounding changes a draw only where a uniform lies beside a boundary between choices. One
+    uniform against m running sums would have m boundaries; a level has 15.
+    """
+    shots = np.arange(len(weights))
+    levels = []
+    for _ in range(uniforms.shape[1]):
+        padded = np.zeros((len(weights), -(-weights.shape[1] // RADIX) * RADIX))
+        padded[:, : weights.shape[1]] = weights
+        levels.append(padded.reshape(len(weights), -1, RADIX))
+        weights = levels[-1].sum(axis=2)
+    chosen = np.zeros(len(weights), np.intp)
+    for groups, u in zip(reversed(levels), uniforms.T, strict=True):
+        running = groups[shots, chosen].cumsum(axis=1)
+        passed = running[:, :-1] <= (u * running[:, -1])[:, None]
+        chosen = chosen * RADIX + np.count_nonzero(passed, axis=1)
+    return chosen

@@ -1,0 +1,24 @@
+"""The two errors, and warnings that point at the caller's line."""
+
+import sys
+import warnings
+
+
+class InputError(ValueError):
+    """An argument or a file cannot be used. The message gives the cause and the remedy."""
+
+    __module__ = "gpuboson"
+
+
+class BackendError(RuntimeError):
+    """An engine cannot run here. The message gives the cause and the remedy."""
+
+    __module__ = "gpuboson"
+
+
+def warn(message: str) -> None:
+    """Issues a ``UserWarning`` from the first frame outside this package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpuboson":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Reading matrices, and reading and writing shots."""

@@ -1,0 +1,90 @@
+"""Shots as .npz, with all that repeats the run. docs/files.md lists the members."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+from collections.abc import Callable, Iterable
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import InputError
+from .._samples import Origin, Samples
+from .._version import __version__
+
+FORMAT_VERSION = 1
+
+
+def per_shot(samples: Samples) -> dict[str, NDArray[Any]]:
+    """The members that have a row for each shot."""
+    arrays = {"modes": samples.modes, "probabilities": samples.probabilities}
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def write(
+    file: BinaryIO,
+    first: Samples,
+    shots: int,
+    trials: int,
+    pieces: Callable[[str], Iterable[NDArray[Any]]],
+) -> None:
+    """Writes `shots` shots that start with the batch `first`.
+
+    `pieces(name)` gives the rows of a per-shot member, so that they need not all be in memory.
+    """
+    small = {
+        "format_version": FORMAT_VERSION,
+        "gpuboson_version": __version__,
+        "matrix": first.matrix,
+        "input_state": first.input_state,
+        "mode_count": first._origin.modes,
+        "settings": json.dumps({}),
+        "seed": None if first.seed is None else str(first.seed),  # it may pass 64 bits
+        "first_shot": first.first_shot,
+        "trials": trials,
+        "backend": first.backend,
+    }
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, value in small.items():
+            if value is not None:
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, value, allow_pickle=False)
+        for name, array in per_shot(first).items():
+            shape = (shots, *array.shape[1:])
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array_header_1_0(
+                    member, {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
+                )
+                for piece in pieces(name):
+                    member.write(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)
+
+
+def read(archive: Any) -> Samples:
+    if not {"format_version", "modes"} <= set(getattr(archive, "files", ())):
+        raise InputError("this is not a file of gpuboson samples; for a matrix, use load_matrix.")
+    version = int(archive["format_version"])
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {version}, and this gpuboson reads up to {FORMAT_VERSION}; "
+            "upgrade gpuboson."
+        )
+
+    def optional(name: str, convert: Callable[[Any], Any] = np.asarray) -> Any:
+        return convert(archive[name][()]) if name in archive.files else None
+
+    modes, probabilities = archive["modes"], optional("probabilities")
+    if modes.ndim != 2 or (probabilities is not None and probabilities.shape != (len(modes),)):
+        raise ValueError("its arrays differ in length")
+    origin = Origin(
+        optional("mode_count", int), optional("matrix"), optional("input_state"), optional("seed", int)
+    )
+    return Samples(
+        origin,
+        modes,
+        probabilities,
+        optional("backend", str),
+        int(archive["trials"]),
+        int(archive["first_shot"]),
+    )

@@ -1,0 +1,147 @@
+"""Writes shots to a file, all at once or as they are made."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import InputError
+from .._samples import Samples
+from .._types import PathLike
+from . import samples_csv, samples_npz
+from .atomic import Draft, as_path, replacing
+
+
+def _is_csv(path: Path, layout: str) -> bool:
+    samples_csv.check_layout(layout)
+    if path.suffix.lower() not in (".csv", ".npz"):
+        raise InputError(
+            f"cannot tell a format from the name {path}; end it in .npz, which holds everything, "
+            "or in .csv, for other tools."
+        )
+    return path.suffix.lower() == ".csv"
+
+
+def save(samples: Samples, path: PathLike, layout: str) -> None:
+    path = as_path("path", path)
+    csv = _is_csv(path, layout)
+    with replacing(path) as file:
+        if csv:
+            file.write(samples_csv.header(samples, layout))
+            file.writelines(samples_csv.lines(samples, layout))
+        else:
+            arrays = samples_npz.per_shot(samples)
+            samples_npz.write(file, samples, len(samples), samples.trials, lambda n: [arrays[n]])
+
+
+class Writer(ABC):
+    """Takes batches as they come, in bounded memory. The target changes only in `finish`."""
+
+    def __init__(self, path: Path) -> None:
+        self._draft = Draft(path)
+        self.shots = 0
+
+    @abstractmethod
+    def add(self, batch: Samples) -> None: ...
+
+    @abstractmethod
+    def finish(self) -> None: ...
+
+    @abstractmethod
+    def rescue(self) -> Path:
+        """After a failure, keeps the whole batches in a new file, and returns its path."""
+
+    def close(self) -> None:
+        self._draft.discard()
+
+    def _spare_name(self, folder: Path) -> Path:
+        path = self._draft.path
+        tags = itertools.chain(["partial"], (f"partial{i}" for i in itertools.count(2)))
+        names = (folder / f"{path.stem}.{tag}{path.suffix}" for tag in tags)
+        return next(name for name in names if not name.exists())
+
+
+def open_writer(path: Path, layout: str) -> Writer:
+    """Raises ``InputError`` at once if `path` cannot be written."""
+    return _CsvWriter(path, layout) if _is_csv(path, layout) else _NpzWriter(path)
+
+
+class _CsvWriter(Writer):
+    def __init__(self, path: Path, layout: str) -> None:
+        super().__init__(path)
+        self._layout, self._whole_bytes = layout, 0
+
+    def add(self, batch: Samples) -> None:
+        file = self._draft.file
+        if not self._whole_bytes:
+            file.write(samples_csv.header(batch, self._layout))
+        file.writelines(samples_csv.lines(batch, self._layout))
+        file.flush()
+        self._whole_bytes, self.shots = file.tell(), self.shots + len(batch)
+
+    def finish(self) -> None:
+        self._draft.publish()
+
+    def rescue(self) -> Path:
+        path = self._spare_name(self._draft.path.parent)
+        self._draft.cut(self._whole_bytes)
+        self._draft.publish(path)
+        return path
+
+
+class _NpzWriter(Writer):
+    """A member of an archive is written in one go, so batches wait in a nameless file."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._spool = tempfile.TemporaryFile(dir=self._draft.path.parent, buffering=0)  # noqa: SIM115
+        self._first: Samples | None = None
+        self._places: list[dict[str, int]] = []
+        self._trials = 0
+
+    def add(self, batch: Samples) -> None:
+        if self._first is None:
+            self._first = batch
+        places = {}
+        for name, array in samples_npz.per_shot(batch).items():
+            places[name] = self._spool.tell()
+            np.save(self._spool, array)
+        self._places.append(places)
+        self.shots, self._trials = self.shots + len(batch), self._trials + batch.trials
+
+    def finish(self) -> None:
+        self._assemble(self._draft.file)
+        self._draft.publish()
+
+    def rescue(self) -> Path:
+        self._draft.discard()
+        with contextlib.suppress(OSError, InputError):
+            return self._rescue_in(self._draft.path.parent)
+        return self._rescue_in(Path(tempfile.gettempdir()))  # the first disk may be full
+
+    def close(self) -> None:
+        super().close()
+        self._spool.close()
+
+    def _rescue_in(self, folder: Path) -> Path:
+        path = self._spare_name(folder)
+        with replacing(path) as file:
+            self._assemble(file)
+        return path
+
+    def _assemble(self, file: Any) -> None:
+        def pieces(name: str) -> Iterator[NDArray[Any]]:
+            for places in self._places:
+                self._spool.seek(places[name])
+                yield np.load(self._spool)
+
+        assert self._first is not None
+        samples_npz.write(file, self._first, self.shots, self._trials, pieces)

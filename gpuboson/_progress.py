@@ -1,0 +1,111 @@
+"""How far a job has come, and a bar that shows it."""
+
+from __future__ import annotations
+
+import itertools
+import sys
+import time
+from typing import TYPE_CHECKING
+
+from ._limits import typical_terms
+from ._types import Tick
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+
+def ignore(done: float) -> None:
+    """The tick of work that nobody watches."""
+
+
+def part_of(tick: Tick, start: float, stop: float) -> Tick:
+    """A tick for work that takes `tick` from `start` to `stop`."""
+    return lambda done: tick(start + done * (stop - start))
+
+
+class Stages:
+    """Turns progress within a stage into progress within a shot."""
+
+    def __init__(self, photons: int, modes: int) -> None:
+        costs = (k * (typical_terms(k - 1, modes) + modes / 4) for k in range(1, photons + 1))
+        self._before = list(itertools.accumulate(costs, initial=0.0))
+        self.listener: Tick = ignore
+
+    @property
+    def work(self) -> float:
+        """The expected work of a shot, in columns times terms."""
+        return self._before[-1]
+
+    def tick(self, k: int) -> Tick:
+        return part_of(self.listener, self._before[k - 1] / self.work, self._before[k] / self.work)
+
+
+class Bar:
+    """A bar with the time left, on standard error. It shows only on a terminal or in a notebook,
+    and only once the job has run long enough to need one."""
+
+    _DELAY = 0.3
+
+    def __init__(self, label: str, total: float, *, enabled: bool = True) -> None:
+        self._label, self._total = label, total
+        self._enabled = enabled and (_is_terminal() or "ipykernel" in sys.modules)
+        self._started = time.monotonic()
+        self._display: Progress | None = None
+
+    def __enter__(self) -> Bar:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.hide()
+
+    def update(self, done: float) -> None:
+        elapsed = time.monotonic() - self._started
+        if not self._enabled or elapsed < self._DELAY or done <= 0:
+            return
+        display = self._display or self._new_display()
+        display.update(
+            display.task_ids[0],
+            completed=done,
+            count=f"{int(done):,}/{int(self._total):,}" if self._total > 1 else "",
+            left=duration(elapsed * (self._total - done) / done),
+        )
+        if self._display is None:
+            self._display = display
+            display.start()
+
+    def hide(self) -> None:
+        """Clears the bar, until the next update."""
+        if self._display is not None:
+            self._display.stop()
+            self._display = None
+
+    def _new_display(self) -> Progress:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn
+
+        display = Progress(
+            "{task.description}",
+            BarColumn(),
+            TaskProgressColumn(),
+            "{task.fields[count]}",
+            "{task.fields[left]} left",
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+            refresh_per_second=4,
+        )
+        display.add_task(self._label, total=self._total, count="", left="")
+        return display
+
+
+def _is_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def duration(seconds: float) -> str:
+    """A time in the unit that suits it."""
+    for unit, length in ("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("min", 60):
+        if seconds >= 2 * length:
+            count = seconds / length
+            return f"{count:,.0f} {unit}" if count >= 10 else f"{count:.1f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"

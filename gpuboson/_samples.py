@@ -1,0 +1,173 @@
+"""The result of sampling."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._errors import InputError
+from ._memory import check_fits
+from ._types import Complexes, Floats, Ints, PathLike
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The job that shots came from, as far as it is known. A CSV file says little."""
+
+    modes: int | None
+    matrix: Complexes | None = None
+    input_state: Ints | None = None
+    seed: int | None = None
+
+
+class Samples:
+    """Shots, and the job that made them. `sample` and `load_samples` return these.
+
+    Attributes:
+        modes: ints, (shots, photons): each photon's output mode, sorted within a shot.
+        probabilities: (shots,): the probability q(z) of each shot's outcome.
+        backend: the engine that ran.
+        trials: the attempts made.
+        first_shot: the number of the first of these shots in the stream of their seed.
+    """
+
+    __module__ = "gpuboson"
+
+    def __init__(
+        self,
+        origin: Origin,
+        modes: Ints,
+        probabilities: Floats | None,
+        backend: str | None,
+        trials: int,
+        first_shot: int = 0,
+    ) -> None:
+        self._origin = origin
+        self.modes = modes
+        self.probabilities = probabilities
+        self.backend = backend
+        self.trials = trials
+        self.first_shot = first_shot
+
+    @property
+    def seed(self) -> int | None:
+        """The int that repeats the run when passed as `rng`."""
+        return self._origin.seed
+
+    @property
+    def matrix(self) -> Complexes | None:
+        """The matrix as it was given."""
+        return self._origin.matrix
+
+    @property
+    def input_state(self) -> Ints | None:
+        """The photons in each column of the matrix."""
+        return self._origin.input_state
+
+    @functools.cached_property
+    def occupations(self) -> Ints:
+        """ints, (shots, m): the photons in each output mode. Built on first use."""
+        return occupations_of(self.modes, self._mode_count())
+
+    def counts(self) -> dict[tuple[int, ...], int]:
+        """Returns how often each occupation tuple occurred, commonest first."""
+        outcomes, counts = distinct_rows(self.modes)
+        order = np.argsort(-counts, kind="stable")
+        patterns = occupations_of(outcomes[order], self._mode_count()).tolist()
+        return dict(zip(map(tuple, patterns), counts[order].tolist(), strict=True))
+
+    def save(self, path: PathLike, *, format: str = "modes") -> None:
+        """Writes a file. If that fails, a file already at `path` stays as it was.
+
+        Args:
+            path: ``.npz`` holds everything that repeats the run; ``.csv`` is for other tools.
+            format: the columns of a ``.csv`` file, "modes" or "occupations".
+        """
+        from ._files.save_samples import save
+
+        save(self, path, format)
+
+    def __len__(self) -> int:
+        return len(self.modes)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Samples: {len(self):,} shots of {self.modes.shape[1]} photons in "
+            f"{self._origin.modes} modes, seed={self.seed}, backend={self.backend!r}>"
+        )
+
+    def _mode_count(self) -> int:
+        if self._origin.modes is None:
+            raise InputError(
+                "these shots came from a file that does not say how many modes there are; "
+                "read it with load_samples(path, modes=M)."
+            )
+        return self._origin.modes
+
+
+def occupations_of(modes: Ints, mode_count: int) -> Ints:
+    """Counts the photons in each mode. An entry of -1 is no photon."""
+    check_fits(
+        4 * len(modes) * mode_count,
+        f"the occupations of {len(modes):,} shots in {mode_count:,} modes",
+        "use .modes, or Sampler.batches",
+    )
+    occupations = np.zeros((len(modes), mode_count), np.int32)
+    shots = np.arange(len(modes))
+    for column in modes.T:
+        occupations[shots, column] += column >= 0
+    return occupations
+
+
+def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
+    """Returns the distinct rows in order, and their counts. Far faster than ``numpy.unique``."""
+    if rows.shape[1]:
+        rows = rows[np.lexsort(rows.T[::-1])]
+    first = np.ones(len(rows), bool)
+    first[1:] = (rows[1:] != rows[:-1]).any(axis=1)
+    return rows[first], np.diff(np.flatnonzero(first), append=len(rows))
+
+
+def join(batches: Iterator[Samples], shots: int) -> Samples:
+    """Joins consecutive batches, `shots` in all, holding only one of them at a time."""
+    whole = next(batches)
+    if len(whole) == shots:
+        return whole
+    check_fits(
+        shots * (4 * whole.modes.shape[1] + 8),
+        f"{shots:,} shots",
+        "take them in pieces with Sampler.batches, or use the command line, which streams",
+    )
+    done = len(whole)
+    whole.modes = _grown(whole.modes, shots)
+    if whole.probabilities is not None:
+        whole.probabilities = _grown(whole.probabilities, shots)
+    for batch in batches:
+        place = slice(done, done + len(batch))
+        whole.modes[place] = batch.modes
+        if whole.probabilities is not None:
+            whole.probabilities[place] = batch.probabilities
+        whole.trials += batch.trials
+        done += len(batch)
+    return whole
+
+
+def _grown(array: NDArray[Any], length: int) -> NDArray[Any]:
+    longer = np.empty((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
+
+
+def modes_of(occupations: Ints) -> Ints:
+    """Lists each shot's modes in order. Rows with fewer photons end in -1."""
+    photons = occupations.sum(axis=1)
+    modes = np.full((len(occupations), photons.max(initial=0)), -1, np.int32)
+    shots, filled = np.nonzero(occupations)
+    present = np.arange(modes.shape[1]) < photons[:, None]
+    modes[present] = np.repeat(filled, occupations[shots, filled])
+    return modes
