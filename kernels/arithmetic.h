@@ -13,6 +13,12 @@
 template <class T>
 struct Complex {
   T re, im;
+
+  // Part by part: GCC copies a whole struct of vectors in 16-byte pieces, through the stack.
+  GB_INLINE Complex& operator=(const Complex& other) {
+    re = other.re, im = other.im;
+    return *this;
+  }
 };
 
 template <class A, class B>

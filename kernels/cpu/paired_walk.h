@@ -44,10 +44,11 @@ struct Terms {
 
 // The pair's products at a corner and its opposite. With a flip, `cross` takes that step first.
 template <bool kFlip>
-GB_INLINE void pair_products(Pair& pair, const Flip* flip, int corner, Lanes& plus, Lanes& minus) {
+GB_INLINE void pair_products(Pair& pair, const Lanes& xy, const Flip* flip, int corner, Lanes& plus,
+                             Lanes& minus) {
   Lanes cross = pair.cross[corner];
   if (kFlip) pair.cross[corner] = cross = cross + flip->cross[corner];
-  const Lanes middle = pair.xy + pair.ab[corner];
+  const Lanes middle = xy + pair.ab[corner];
   plus = middle + cross;
   minus = middle - cross;
 }
@@ -55,9 +56,10 @@ GB_INLINE void pair_products(Pair& pair, const Flip* flip, int corner, Lanes& pl
 // Multiplies `running` by the pair's products.
 template <bool kFlip>
 GB_INLINE void multiply(Terms& running, Pair& pair, const Flip* flip, int corner) {
+  const Lanes xy = pair.xy;
   GB_UNROLL for (int c = 0; c < kTogether; ++c) {
     Lanes plus, minus;
-    pair_products<kFlip>(pair, flip, corner + c, plus, minus);
+    pair_products<kFlip>(pair, xy, flip, corner + c, plus, minus);
     running.at[2 * c] = running.at[2 * c] * plus;
     running.at[2 * c + 1] = running.at[2 * c + 1] * minus;
   }
@@ -66,7 +68,7 @@ GB_INLINE void multiply(Terms& running, Pair& pair, const Flip* flip, int corner
 GB_INLINE Terms start(Pair& pair, const Flip* flip, int corner) {
   Terms running;
   GB_UNROLL for (int c = 0; c < kTogether; ++c)
-    pair_products<true>(pair, flip, corner + c, running.at[2 * c], running.at[2 * c + 1]);
+    pair_products<true>(pair, pair.xy, flip, corner + c, running.at[2 * c], running.at[2 * c + 1]);
   return running;
 }
 

@@ -24,6 +24,11 @@ GB_INLINE Scalar sum_of_lanes(const Lanes& x) {
 struct Wide {
   static constexpr int kParts = 4;
   Vector part[kParts];
+
+  GB_INLINE Wide& operator=(const Wide& other) {  // part by part, as for Complex
+    GB_UNROLL for (int i = 0; i < kParts; ++i) part[i] = other.part[i];
+    return *this;
+  }
 };
 
 #define GB_WIDE_OPERATOR(op)                                               \

@@ -1,0 +1,58 @@
+"""What the benchmarks share: timing in turns, tables, and a line about the machine."""
+
+import argparse
+import platform
+import re
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+
+from gpuboson._engines.cores import usable_cores
+from gpuboson._engines.cpu import CpuEngine
+
+Job = Callable[[], object]
+
+
+def arguments(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--tiny", action="store_true", help="small sizes, to check that it runs")
+    return parser
+
+
+def seconds(job: Job) -> float:
+    started = time.perf_counter()
+    job()
+    return time.perf_counter() - started
+
+
+def take_turns(jobs: Mapping[str, Job], rounds: int) -> dict[str, float]:
+    """Runs the jobs one after another, `rounds` times, and returns the median time of each.
+
+    Taking turns puts a slow spell of the machine on all of them alike.
+    """
+    times = [{name: seconds(job) for name, job in jobs.items()} for _ in range(rounds)]
+    return {name: statistics.median(one[name] for one in times) for name in jobs}
+
+
+def machine() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    name = model[1] if model else platform.processor()
+    return f"{name}, {usable_cores()} cores, {CpuEngine(1).instruction_set}"
+
+
+def print_header(*names: str) -> None:
+    """Starts a Markdown table, fit to paste into the docs."""
+    print()
+    print_row(names)
+    print("|" + "---|" * len(names))
+
+
+def print_row(cells: Iterable[object]) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def figure(value: float) -> str:
+    """Three digits, without an exponent."""
+    return f"{value:,.0f}" if value >= 100 else f"{float(f'{value:.3g}'):.10f}".rstrip("0").rstrip(".")
