@@ -55,4 +55,6 @@ def print_row(cells: Iterable[object]) -> None:
 
 def figure(value: float) -> str:
     """Three digits, without an exponent."""
-    return f"{value:,.0f}" if value >= 100 else f"{float(f'{value:.3g}'):.10f}".rstrip("0").rstrip(".")
+    return (
+        f"{value:,.0f}" if value >= 100 else f"{float(f'{value:.3g}'):.10f}".rstrip("0").rstrip(".")
+    )

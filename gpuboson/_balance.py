@@ -96,4 +96,4 @@ def _search(matrix: Complexes, counts: Floats, probes: Complexes) -> Floats:
     # Only ratios matter. This keeps the norms of the columns near what they were.
     radii: Floats = np.exp(logs)
     norms = counts * radii**2 @ np.abs(matrix) ** 2
-    return radii / np.exp(np.log(_or_one(norms)).mean() / 2)
+    return radii / float(np.exp(np.log(_or_one(norms)).mean() / 2))

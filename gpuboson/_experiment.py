@@ -58,7 +58,7 @@ class Experiment:
         product of an n-photon shot by e^(n/2), so that no stage can overflow.
         """
         scales = [math.exp(-math.lgamma(t + 1) / (2 * t)) for t in self.occupations.tolist()]
-        return self.isometry * np.array(scales)
+        return self.isometry * np.array(scales, np.complex128)
 
 
 def check_experiment(matrix: ArrayLike, input_state: ArrayLike | None) -> Experiment:
@@ -72,7 +72,7 @@ def check_experiment(matrix: ArrayLike, input_state: ArrayLike | None) -> Experi
 
 def check_matrix(matrix: ArrayLike) -> Complexes:
     """Returns a read-only copy, of shape (outputs, inputs)."""
-    shape = getattr(matrix, "shape", ())
+    shape: tuple[int, ...] = getattr(matrix, "shape", ())
     if len(shape) == 2:  # before the copy, which could be vast
         _limits.check_modes(shape[0])
     array = complex_array("matrix", matrix)

@@ -21,7 +21,7 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 if(GPUBOSON_SANITIZE)
-  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -Og -g1)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
@@ -42,16 +42,14 @@ add_instruction_set(portable 2)
 
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" GPUBOSON_X86)
-if(GPUBOSON_X86)
+if(GPUBOSON_SANITIZE)
+  # The layout of AVX-512 on any CPU, so that it is tested everywhere. AVX2 has the portable one.
+  target_compile_definitions(_gpuboson_cpu PRIVATE GB_SANITIZE)
+  add_instruction_set(eight_lanes 8 -Wno-psabi)
+elseif(GPUBOSON_X86)
   target_compile_definitions(_gpuboson_cpu PRIVATE GB_X86)
   add_instruction_set(avx2 4 -mavx2 -mfma)
   add_instruction_set(avx512 8 -mavx2 -mfma -mavx512f)
-endif()
-
-if(GPUBOSON_SANITIZE)
-  # The layout of AVX-512 on any CPU, so that it is tested everywhere.
-  target_compile_definitions(_gpuboson_cpu PRIVATE GB_SANITIZE)
-  add_instruction_set(eight_lanes 8 -Wno-psabi)
 endif()
 
 install(TARGETS _gpuboson_cpu LIBRARY DESTINATION .)

@@ -27,7 +27,8 @@ from .._types import Complexes
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    parameters, groups = [], {}
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, Any] = {}
     for name, parameter in inspect.signature(command).parameters.items():
         if dataclasses.is_dataclass(parameter.annotation):
             groups[name] = parameter.annotation
@@ -73,7 +74,7 @@ def parse_counts(flag: str, text: str) -> list[int]:
 @dataclass
 class MatrixOptions:
     matrix: Annotated[
-        Path | None, Argument(metavar="[MATRIX]", help="A file with matrix[output, input].")
+        Path | None, Argument(metavar="MATRIX", help="A file with matrix[output, input].")
     ] = None
     haar: Annotated[
         int | None, Option(metavar="M", help="Use a Haar-random unitary on M modes, not a file.")

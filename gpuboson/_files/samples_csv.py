@@ -77,7 +77,10 @@ def read(text: str, mode_count: int | None) -> tuple[Ints, Floats | None, int | 
     except ValueError as error:
         raise InputError(f"{error} Each line must hold {len(names)} numbers.") from None
     values = table[:, :width]
-    if table.shape[1] != len(names) or not ((values >= 0) & (values < 2**20) & (values % 1 == 0)).all():
+    if (
+        table.shape[1] != len(names)
+        or not ((values >= 0) & (values < 2**20) & (values % 1 == 0)).all()
+    ):
         raise InputError(f"each line must hold {len(names)} numbers: whole ones, 0 or more.")
     probabilities = table[:, width].copy() if width < len(names) else None
     if layout == "modes":

@@ -34,7 +34,7 @@ def write(
 
     `pieces(name)` gives the rows of a per-shot member, so that they need not all be in memory.
     """
-    small = {
+    small: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "gpuboson_version": __version__,
         "matrix": first.matrix,
@@ -78,7 +78,10 @@ def read(archive: Any) -> Samples:
     if modes.ndim != 2 or (probabilities is not None and probabilities.shape != (len(modes),)):
         raise ValueError("its arrays differ in length")
     origin = Origin(
-        optional("mode_count", int), optional("matrix"), optional("input_state"), optional("seed", int)
+        optional("mode_count", int),
+        optional("matrix"),
+        optional("input_state"),
+        optional("seed", int),
     )
     return Samples(
         origin,

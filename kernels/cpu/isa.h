@@ -1,4 +1,4 @@
-// What one instruction set offers. isa.cpp is compiled once for each; dispatch.cpp lists them.
+// What one instruction set offers. isa.cpp is compiled once for each; dispatch.h lists them.
 //
 // Only plain data crosses this boundary. Complex numbers are (real, imaginary) pairs of doubles.
 #pragma once

@@ -1,0 +1,24 @@
+import hypothesis
+import pytest
+
+from gpuboson._engines.cpu import instruction_sets
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+# "portable" is always listed, so that an install without the vector engine fails and skips nothing.
+@pytest.fixture(params=["numpy", *(instruction_sets() or ["portable"])])
+def backend(request, monkeypatch):
+    """Each engine, and each instruction set of this machine."""
+    if request.param == "numpy":
+        return "numpy"
+    monkeypatch.setenv("GPUBOSON_ISA", request.param)
+    return "cpu"

@@ -1,0 +1,106 @@
+"""Permanents and minors, on every engine, against exact arithmetic."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpuboson as gb
+from gpuboson._engines import choose_engine
+from gpuboson._progress import ignore
+
+from ..oracles import (
+    assert_close,
+    exact_minors,
+    exact_permanent,
+    gaussian_integers,
+    terms_summed_directly,
+)
+
+
+@pytest.mark.parametrize("k", range(1, 15))
+def test_minors_and_permanents_are_exact(backend, k):
+    matrix = gaussian_integers((k, k), k)
+    minors = exact_minors(matrix[:-1])
+    assert_close(gb.permanent_minors(matrix[:-1], backend=backend), minors)
+    assert_close(gb.permanent(matrix, backend=backend), minors @ matrix[-1], 1e-11)
+
+
+@given(repeats=st.lists(st.integers(1, 4), min_size=1, max_size=7), seed=st.integers(0, 999))
+def test_repeated_rows_and_columns_are_exact(backend, repeats, seed):
+    k = min(sum(repeats), 10)
+    rows = np.repeat(gaussian_integers((len(repeats), k + 1), seed), repeats, axis=0)[:k]
+    np.random.default_rng(seed).shuffle(rows)
+    minors = exact_minors(rows)
+    scale = 1e-11 * max(1, np.abs(minors).max())
+    np.testing.assert_allclose(gb.permanent_minors(rows, backend=backend), minors, atol=scale)
+    assert abs(gb.permanent(rows[:, :k].T, backend=backend) - minors[-1]) <= scale
+
+
+def test_a_sum_of_many_chunks(backend):
+    """The permanent of a block-triangular matrix is the product of its blocks' permanents."""
+    matrix = gaussian_integers((19, 19), 1)
+    matrix[9:, :9] = 0
+    expected = exact_permanent(matrix[:9, :9]) * exact_permanent(matrix[9:, 9:])
+    assert_close(gb.permanent(matrix, backend=backend), expected, 1e-9)
+    assert_close(gb.permanent_minors(matrix[:-1], backend=backend) @ matrix[-1], expected, 1e-9)
+
+
+@pytest.mark.parametrize("n", [35, 170])
+def test_all_ones_give_a_factorial_at_once(backend, n):
+    assert_close(gb.permanent(np.ones((n, n)), backend=backend), float(math.factorial(n)))
+
+
+def test_heavy_repeats_of_unlike_rows(backend):
+    """With 40 rows (a, b) and 20 rows (c, d) over 30 + 30 columns, the permanent is a short sum."""
+    (a, b), (c, d) = block = [[9, 1], [2, 7]]
+    matrix = np.repeat(np.repeat(block, [40, 20], axis=0), 30, axis=1)
+    ways = sum(
+        math.comb(30, j)
+        * math.comb(30, 20 - j)
+        * c**j
+        * d ** (20 - j)
+        * a ** (30 - j)
+        * b ** (10 + j)
+        for j in range(21)
+    )
+    expected = float(ways * math.factorial(40) * math.factorial(20))
+    assert_close(gb.permanent(matrix, backend=backend), expected, 1e-10)
+
+
+def test_rows_and_columns_of_wildly_unlike_size(backend):
+    matrix = gaussian_integers((8, 8), 2)
+    scales = 2.0 ** np.array([400, -400, 300, -300, 0, 50, -50, 0])
+    scaled = matrix * scales[:, None] * scales[::-1]
+    assert_close(gb.permanent(scaled, backend=backend), exact_permanent(matrix), 1e-11)
+
+
+def test_stacks_and_empty_matrices(backend):
+    stack = gaussian_integers((2, 3, 5, 5), 3)
+    stack[0, 1, 2] = stack[0, 1, 0]
+    stack[1, 2, :, 3] = 0
+    expected = [[exact_permanent(matrix) for matrix in part] for part in stack]
+    assert_close(gb.permanent(stack, backend=backend), expected)
+    assert gb.permanent(np.empty((0, 0)), backend=backend) == 1
+    assert gb.permanent(np.empty((0, 3, 3)), backend=backend).shape == (0,)
+
+
+@pytest.mark.parametrize("minors", [False, True])
+@pytest.mark.parametrize(
+    ("orders", "terms"),
+    [
+        ((1,) + (2,) * 39, range(2**32 + 2**11, 2**32 + 2**11 + 256)),
+        ((1,) + (2,) * 39, range(2**37 - 101, 2**37 + 33)),
+        ((1,) + (2,) * 62, range(2**62 - 64, 2**62)),
+        ((1, 2, 2, 2, 2) + (3,) * 20 + (7,), range(48 * 10**9, 48 * 10**9 + 144)),
+        ((1, 3, 4, 5), range(60)),
+    ],
+    ids=["past 2^32", "ragged", "the last", "mixed radix", "no signs"],
+)
+def test_any_range_equals_its_terms_summed_directly(backend, orders, terms, minors):
+    photons = 1 + sum(order - 1 for order in orders)
+    rows = gaussian_integers((len(orders), photons + minors), 4) / 20 + 0.01
+    found = choose_engine(backend, None).sum_terms(rows[None], orders, terms, minors, ignore)
+    assert_close(found[0], terms_summed_directly(rows, orders, terms, minors), 1e-10)

@@ -1,0 +1,75 @@
+"""Shot i is a function of the seed and i alone."""
+
+import numpy as np
+import pytest
+
+import gpuboson as gb
+from gpuboson import _sampler
+
+from ..oracles import fourier, unitary
+
+JOBS = {
+    "small": (unitary(16, 1), 4, 300),
+    "many modes": (gb.haar_unitary(4100, columns=5, rng=1), 5, 10),
+    "past the fused stages": (unitary(60, 2), 15, 9),
+    "collisions": (unitary(12, 3), [2] * 4 + [1] * 8, 9),
+    "heavy bunching": (unitary(4, 4), [9, 0, 12, 9], 5),
+    "one long shot": (unitary(200, 5), 19, 1),
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_engines_give_the_same_shots(backend, name):
+    matrix, state, shots = JOBS[name]
+    reference = gb.sample(matrix, state, shots=shots, rng=3, backend="numpy")
+    result = gb.sample(matrix, state, shots=shots, rng=3, backend=backend)
+    np.testing.assert_array_equal(result.modes, reference.modes)
+    np.testing.assert_allclose(result.probabilities, reference.probabilities, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["small", "collisions", "one long shot"])
+def test_threads_change_no_bit(backend, name):
+    matrix, state, shots = JOBS[name]
+    one, three = (
+        gb.sample(matrix, state, shots=shots, rng=3, backend=backend, threads=t) for t in (1, 3)
+    )
+    np.testing.assert_array_equal(one.modes, three.modes)
+    np.testing.assert_array_equal(one.probabilities, three.probabilities)
+
+
+@pytest.mark.parametrize("size", [1, 7])
+def test_the_batch_size_changes_no_shot(backend, size, monkeypatch):
+    matrix, state, shots = JOBS["collisions"]
+    whole = gb.sample(matrix, state, shots=shots, rng=3, backend=backend)
+    monkeypatch.setattr(
+        _sampler.Sampler, "_set_batch_size", lambda self, _: setattr(self, "_batch_size", size)
+    )
+    batches = list(gb.Sampler(matrix, state, rng=3, backend=backend).batches(shots))
+    assert [batch.first_shot for batch in batches] == list(range(0, shots, size))
+    np.testing.assert_array_equal(np.concatenate([b.modes for b in batches]), whole.modes)
+
+
+def test_a_sampler_continues_its_stream(backend):
+    matrix = unitary(8, 1)
+    sampler = gb.Sampler(matrix, 3, rng=5, backend=backend)
+    first, second = sampler.sample(100).modes, sampler.sample(100).modes
+    assert not np.array_equal(first, second)
+    whole = gb.sample(matrix, 3, shots=200, rng=5, backend=backend).modes
+    np.testing.assert_array_equal(np.concatenate([first, second]), whole)
+
+
+# Stored runs resume by these streams. A change here breaks the promise to users.
+PINNED = [
+    (8, [1, 1, 1], 0, [[1, 3, 7], [1, 1, 2], [1, 2, 4], [1, 5, 7]]),
+    (40, [2, 0, 1, 1], 1, [[0, 16, 22, 35], [5, 7, 9, 21], [7, 10, 22, 37]]),
+    (300, [1, 1, 1], 2**70 + 1, [[66, 126, 156], [72, 154, 237], [85, 91, 214]]),
+    (20, [1] * 14, 2017, [[3, 4, 4, 6, 8, 8, 8, 9, 9, 13, 13, 15, 15, 16]]),
+]
+
+
+@pytest.mark.parametrize(("modes", "state", "seed", "shots"), PINNED)
+def test_pinned_shots(backend, modes, state, seed, shots):
+    chirp = np.exp(1j * np.arange(modes) ** 2)
+    matrix = (fourier(modes) * chirp) @ fourier(modes)[:, : len(state)]
+    result = gb.sample(matrix, state, shots=len(shots), rng=seed, backend=backend)
+    assert result.modes.tolist() == shots

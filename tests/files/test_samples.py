@@ -1,0 +1,107 @@
+import csv
+import os
+
+import numpy as np
+import pytest
+
+import gpuboson as gb
+from gpuboson._engines import native
+
+from ..oracles import unitary
+
+U = unitary(6, 1)
+
+
+@pytest.fixture
+def result():
+    return gb.sample(U, [2, 0, 1, 0, 0, 0], shots=40, rng=2**80)
+
+
+def test_occupations_and_counts_describe_the_modes(result):
+    expected = [np.bincount(row, minlength=6).tolist() for row in result.modes]
+    assert result.occupations.tolist() == expected
+    assert result.counts() == {tuple(row): expected.count(row) for row in expected}
+    assert (len(result), result.trials) == (40, 40)
+
+
+def test_an_npz_file_holds_all_that_repeats_the_run(result, tmp_path):
+    result.save(tmp_path / "shots.npz")
+    loaded = gb.load_samples(tmp_path / "shots.npz")
+    again = gb.sample(loaded.matrix, loaded.input_state, shots=len(loaded), rng=loaded.seed)
+    for other in result, again:
+        np.testing.assert_array_equal(loaded.modes, other.modes)
+        np.testing.assert_array_equal(loaded.probabilities, other.probabilities)
+    assert (loaded.backend, loaded.trials) == ("cpu", 40)
+
+
+def test_version_1_opens_whole(tmp_path):
+    """Written here from docs/files.md, so that it stays as the writer changes."""
+    members = {
+        "format_version": 1,
+        "gpuboson_version": "0.1.0",
+        "matrix": np.eye(3, 2, dtype=complex),
+        "input_state": np.array([1, 1], np.int32),
+        "mode_count": 3,
+        "settings": "{}",
+        "seed": "12",
+        "first_shot": 5,
+        "trials": 1,
+        "backend": "cpu",
+        "modes": np.array([[0, 1]], np.int32),
+        "probabilities": [1.0],
+    }
+    np.savez(tmp_path / "old.npz", **members)
+    old = gb.load_samples(tmp_path / "old.npz")
+    assert (old.counts(), old.seed, old.first_shot) == ({(1, 1, 0): 1}, 12, 5)
+    np.savez(tmp_path / "new.npz", **{**members, "format_version": 99})
+    with pytest.raises(gb.InputError, match="version 99.*upgrade"):
+        gb.load_samples(tmp_path / "new.npz")
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("layout", ["modes", "occupations"])
+def test_csv_is_plain_and_loses_no_digit(result, tmp_path, layout, compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr(native, "module", None)
+    result.save(tmp_path / "shots.csv", format=layout)
+    header, *rows = csv.reader((tmp_path / "shots.csv").read_text().splitlines())
+    assert header[-1] == "probability"
+    assert [list(map(int, row[:-1])) for row in rows] == getattr(result, layout).tolist()
+    loaded = gb.load_samples(tmp_path / "shots.csv", modes=6)
+    np.testing.assert_array_equal(loaded.occupations, result.occupations)
+    np.testing.assert_array_equal(loaded.probabilities, result.probabilities)
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.csv"])
+@pytest.mark.parametrize(("photons", "shots"), [(0, 3), (2, 0)])
+def test_empty_results_come_back(tmp_path, name, photons, shots):
+    gb.sample(U, photons, shots=shots).save(tmp_path / name)
+    assert gb.load_samples(tmp_path / name).modes.shape == (shots, photons)
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.csv"])
+def test_a_failed_write_leaves_the_old_file(result, tmp_path, name, monkeypatch):
+    def full(_):
+        raise OSError("no space left")
+
+    (tmp_path / name).write_text("precious")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="no space"):
+        result.save(tmp_path / name)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "precious"}
+
+
+def test_a_damaged_file_is_refused(result, tmp_path):
+    path = tmp_path / "a.npz"
+    result.save(path)
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(gb.InputError, match="a.npz.*damaged"):
+        gb.load_samples(path)
+
+
+def test_a_csv_file_of_modes_needs_their_number_for_occupations(result, tmp_path):
+    result.save(tmp_path / "a.csv")
+    with pytest.raises(gb.InputError, match="modes=M"):
+        gb.load_samples(tmp_path / "a.csv").counts()
+    with pytest.raises(gb.InputError, match="only 2 modes"):
+        gb.load_samples(tmp_path / "a.csv", modes=2)

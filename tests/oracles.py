@@ -1,0 +1,102 @@
+"""Answers from the definitions, sharing no code with gpuboson."""
+
+import itertools
+import math
+from collections import defaultdict
+from fractions import Fraction
+
+import numpy as np
+
+SPLITTER = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+
+
+def fourier(m):
+    return np.exp(2j * np.pi * np.outer(range(m), range(m)) / m) / np.sqrt(m)
+
+
+def unitary(m, seed):
+    from scipy.stats import unitary_group
+
+    return unitary_group.rvs(m, random_state=seed) if m > 1 else np.array([[1j]])
+
+
+def gaussian_integers(shape, seed, size=9):
+    rng = np.random.default_rng(seed)
+    return rng.integers(-size, size + 1, shape) + 1j * rng.integers(-size, size + 1, shape)
+
+
+def permanent_by_definition(matrix):
+    n = len(matrix)
+    orders = np.array(list(itertools.permutations(range(n))), dtype=int).reshape(
+        math.factorial(n), n
+    )
+    return np.asarray(matrix)[np.arange(n), orders].prod(axis=1).sum()
+
+
+def exact_minors(matrix):
+    """The minors of a (k - 1, k) matrix of Gaussian integers, by expansion in Python ints."""
+    k = matrix.shape[1]
+    table = {0: (1, 0)}
+    for row in matrix:
+        larger = defaultdict(lambda: (0, 0))
+        for used, (x, y) in table.items():
+            for j, entry in enumerate(row):
+                if not used >> j & 1:
+                    a, b = int(entry.real), int(entry.imag)
+                    re, im = larger[used | 1 << j]
+                    larger[used | 1 << j] = re + a * x - b * y, im + a * y + b * x
+        table = larger
+    return np.array([complex(*table[(1 << k) - 1 - (1 << l)]) for l in range(k)])
+
+
+def exact_permanent(matrix):
+    return exact_minors(np.column_stack([matrix, np.zeros(len(matrix))]))[-1]
+
+
+def outcomes(modes, photons):
+    for z in itertools.combinations_with_replacement(range(modes), photons):
+        yield tuple(z.count(mode) for mode in range(modes))
+
+
+def probability_by_definition(matrix, state, outcome):
+    rows = np.repeat(np.arange(len(outcome)), outcome)
+    columns = np.repeat(np.arange(len(state)), state)
+    mu = math.prod(map(math.factorial, [*state, *outcome]))
+    return abs(permanent_by_definition(np.asarray(matrix)[np.ix_(rows, columns)])) ** 2 / mu
+
+
+def law_by_definition(matrix, state):
+    return {
+        s: probability_by_definition(matrix, state, s) for s in outcomes(len(matrix), sum(state))
+    }
+
+
+def splitter_law(a, b):
+    """The exact law of |a, b> on a balanced splitter, from (x + y)^a (x - y)^b."""
+    n, f = a + b, math.factorial
+    law = {}
+    for s in range(n + 1):
+        c = sum(math.comb(a, s - j) * math.comb(b, j) * (-1) ** j for j in range(min(b, s) + 1))
+        law[s, n - s] = float(Fraction(c * c * f(s) * f(n - s), f(a) * f(b) * 2**n))
+    return law
+
+
+def terms_summed_directly(rows, orders, terms, minors):
+    """What Engine.sum_terms is defined to give for one matrix."""
+    total = 0
+    for term in terms:
+        z = []
+        for order in orders:
+            term, digit = divmod(term, order)
+            z.append(np.exp(2j * np.pi * digit / order))
+        v = np.array(z) @ rows
+        products = [np.delete(v, l).prod() for l in range(len(v))] if minors else [v.prod()]
+        total = total + np.prod(z) * np.array(products)
+    return total
+
+
+def assert_close(found, expected, tolerance=1e-12):
+    """Relative to the largest entry, since some entries cancel to 0."""
+    expected = np.asarray(expected)
+    assert np.shape(found) == expected.shape
+    assert np.abs(found - expected).max(initial=0) <= tolerance * np.abs(expected).max(initial=0)

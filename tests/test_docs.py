@@ -1,0 +1,41 @@
+"""Runs the examples in the README, the docs and the docstrings."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import subprocess
+import sys
+
+import pytest
+
+import gpuboson
+
+from .processes import ROOT, environment
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path):
+    """`python` and `sh` blocks run, in order. `bash` blocks install, time or need a cluster."""
+    text = page.read_text()
+    script = ["set -euo pipefail", f'gpuboson() {{ "{sys.executable}" -m gpuboson "$@"; }}']
+    for kind, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S):
+        script.append(code if kind == "sh" else f'"{sys.executable}" -W error - <<"END"\n{code}END')
+    done = subprocess.run(
+        ["bash", "-c", "\n".join(script)], cwd=tmp_path, env=environment(), capture_output=True
+    )
+    assert done.returncode == 0, done.stderr.decode()
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_docstring_examples():
+    names = [module.name for module in pkgutil.iter_modules(gpuboson.__path__, "gpuboson.")]
+    examples = 0
+    for module in map(importlib.import_module, ["gpuboson", *names]):
+        results = doctest.testmod(module)
+        assert results.failed == 0
+        examples += results.attempted
+    assert examples > 10
