@@ -12,6 +12,7 @@ from ._errors import BackendError, InputError
 from ._files.load_samples import load_samples
 from ._files.matrix import load_matrix
 from ._haar import haar_unitary
+from ._model.settings import Detectors, Noise, PostSelect, Scattershot
 from ._permanents import permanent, permanent_minors
 from ._sampler import Sampler, sample
 from ._samples import Samples
@@ -19,9 +20,13 @@ from ._version import __version__
 
 __all__ = [
     "BackendError",
+    "Detectors",
     "InputError",
+    "Noise",
+    "PostSelect",
     "Sampler",
     "Samples",
+    "Scattershot",
     "__version__",
     "haar_unitary",
     "load_matrix",

@@ -25,6 +25,24 @@ def whole_number(name: str, value: object, *, least: int = 0) -> int:
     )
 
 
+def flag(name: str, value: object) -> bool:
+    if isinstance(value, numbers.Integral | np.bool_) and value in (0, 1):
+        return bool(value)
+    raise InputError(
+        f"{name} must be True or False, but is {reprlib.repr(value)}; give one of those."
+    )
+
+
+def _on_host(value: Any) -> Any:
+    """Unpacks a sparse matrix, and fetches a CuPy array, which refuses to convert by itself."""
+    dense = value.toarray() if hasattr(value, "toarray") else value
+    return (
+        dense.get()
+        if hasattr(dense, "__cuda_array_interface__") and hasattr(dense, "get")
+        else dense
+    )
+
+
 def complex_array(name: str, value: object) -> Complexes:
     """Returns a new, finite complex128 array."""
     if isinstance(value, str | bytes) or hasattr(value, "__fspath__"):
@@ -33,7 +51,7 @@ def complex_array(name: str, value: object) -> Complexes:
             "to read a file, pass gpuboson.load_matrix(path)."
         )
     try:
-        given = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        given = np.asarray(_on_host(value))
         if given.dtype.kind not in "biufcO" or value is None:
             raise TypeError(f"it holds {type(given.flat[0]).__name__ if given.size else 'text'}")
         with np.errstate(over="ignore"):

@@ -1,10 +1,14 @@
-"""A checked experiment: the matrix, and the photons that enter it."""
+"""A checked experiment: the matrix, the photons that enter it, and the device around it."""
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,62 +16,159 @@ from numpy.typing import ArrayLike
 from . import _limits
 from ._checks import complex_array, count_array, whole_number
 from ._errors import InputError, warn
-from ._types import Complexes, Ints
+from ._model.settings import Detectors, Noise, Scattershot, Settings
+from ._model.transfer import check_passive, nearest_isometry, split_loss
+from ._types import Complexes, Floats, Ints
 
-# Bounds on d = max |s - 1| over the singular values s of the occupied columns.
-SILENT_DEFECT = 1e-6  # covers complex64
-MENDED_DEFECT = 1e-2  # covers a unitary printed to a few decimals
+InputState: TypeAlias = ArrayLike | Scattershot | None
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """What the caller gave, checked, and the isometry that it stands for.
+    """What the caller gave, checked.
 
     Attributes:
         matrix: (m, k), a read-only copy of the matrix as given.
-        input_state: (k,), the photons in each column.
-        isometry: (m, c), the c occupied columns, orthonormal.
+        input_state: (k,), the photons in each column. With scattershot, 1 for each source.
+        occupied: (m, c), the c occupied columns: orthonormal, unless they are lossy.
     """
 
     matrix: Complexes
     input_state: Ints
-    isometry: Complexes
+    settings: Settings
+    occupied: Complexes
 
     @property
     def modes(self) -> int:
         return int(self.matrix.shape[0])
 
-    @property
+    @functools.cached_property
     def photons(self) -> int:
-        return int(self.input_state.sum())
+        """The sources that fire in each shot."""
+        scattershot = self.settings.scattershot
+        return scattershot.photons if scattershot else int(self.input_state.sum())
 
     @property
     def occupations(self) -> Ints:
-        """(c,), the photons in each column of the isometry."""
+        """(c,), the photons in each occupied column."""
         return self.input_state[self.input_state > 0]
 
     @property
     def photon_columns(self) -> Ints:
-        """(n,), each photon's column of the isometry."""
+        """(n,), each photon's occupied column."""
         return np.repeat(np.arange(len(self.occupations), dtype=np.int32), self.occupations)
 
-    def scaled_isometry(self) -> Complexes:
-        """The isometry, with a column of t photons divided by (t!)^(1/2t).
+    @functools.cached_property
+    def ideal(self) -> bool:
+        """Whether each trial is a plain shot of Algorithm B, whose probability is then known."""
+        noise, detectors = self.settings.noise, self.settings.detectors
+        ones = (
+            noise.brightness,
+            noise.indistinguishability,
+            noise.transmittance,
+            detectors.efficiency,
+        )
+        flaws = self.settings.lossy, noise.g2, detectors.dark_count, detectors.threshold
+        return all(np.all(np.equal(one, 1)) for one in ones) and not any(map(np.any, flaws))
 
-        That puts 1 / mu(input) into |Per|^2 and leaves every draw as it was. It also bounds each
-        product of an n-photon shot by e^(n/2), so that no stage can overflow.
-        """
-        scales = [math.exp(-math.lgamma(t + 1) / (2 * t)) for t in self.occupations.tolist()]
-        return self.isometry * np.array(scales, np.complex128)
+    @property
+    def survival(self) -> Floats:
+        """(c,), the chance that a photon of each occupied column enters the `isometry`."""
+        transmittance = np.broadcast_to(self.settings.noise.transmittance, self.input_state.shape)
+        return self._split[0] * transmittance[self.input_state > 0].astype(np.float64)
+
+    @property
+    def isometry(self) -> Complexes:
+        """The m output modes, then any modes of loss. It includes the detectors' efficiency."""
+        return self._split[1]
+
+    @functools.cached_property
+    def _split(self) -> tuple[Floats, Complexes]:
+        efficiency = np.reshape(self.settings.detectors.efficiency, (-1, 1))
+        if not self.settings.lossy and np.ptp(efficiency) == 0:
+            return np.full(self.occupied.shape[1], efficiency[0, 0]), self.occupied
+        return split_loss(np.sqrt(efficiency) * self.occupied)
+
+    def interfering(self) -> Floats:
+        """(c,), the chance that a source puts a photon of the common state into the isometry."""
+        noise = self.settings.noise
+        return self.survival * noise.brightness * math.sqrt(noise.indistinguishability)
+
+    def check_shots_are_possible(self) -> None:
+        """Refuses a job whose sums could pass the limit."""
+        most = _limits.most_successes(self.photons, float(self.interfering().max(initial=0)))
+        _limits.check_shot(most, int(np.count_nonzero(self.isometry.any(axis=1))))
 
 
-def check_experiment(matrix: ArrayLike, input_state: ArrayLike | None) -> Experiment:
-    """Checks a matrix and an input, cheapest checks first."""
+def scaled_for_bunching(isometry: Complexes, occupations: Ints) -> Complexes:
+    """Divides a column of t photons by (t!)^(1/2t).
+
+    That puts 1 / mu(input) into |Per|^2 and leaves every draw as it was. It also bounds each
+    product of an n-photon shot by e^(n/2), so that no stage can overflow.
+    """
+    scales = [math.exp(-math.lgamma(t + 1) / (2 * t)) if t else 1 for t in occupations.tolist()]
+    return isometry * np.array(scales, np.complex128)
+
+
+def check_experiment(
+    matrix: ArrayLike, input_state: InputState, settings: Settings | None = None
+) -> Experiment:
+    """Checks a job, cheapest checks first. No `settings` means a caller that takes none."""
     array = check_matrix(matrix)
-    state = check_input_state(input_state, array.shape[1])
+    checked = settings or Settings()
+    if isinstance(input_state, Scattershot):
+        state = source_modes(input_state, array.shape[1])
+        checked = dataclasses.replace(checked, scattershot=input_state)
+    else:
+        state = check_input_state(input_state, array.shape[1])
+    _check_lengths(checked.noise, checked.detectors, array.shape)
     occupied = array[:, state > 0]
-    _limits.check_shot(int(state.sum()), int(np.count_nonzero(occupied.any(axis=1))))
-    return Experiment(array, state, nearest_isometry(occupied))
+    if checked.lossy:
+        return Experiment(array, state, checked, check_passive(occupied))
+    return Experiment(array, state, checked, nearest_isometry(occupied, settings is not None))
+
+
+def check_fixed_experiment(
+    matrix: ArrayLike, input_state: InputState, settings: Settings | None = None
+) -> Experiment:
+    if isinstance(input_state, Scattershot):
+        raise InputError(
+            "input_state is a Scattershot, but this function needs one fixed input; give a photon "
+            "count or an occupation list, such as one made from a row of Samples.inputs."
+        )
+    return check_experiment(matrix, input_state, settings)
+
+
+def _check_lengths(noise: Noise, detectors: Detectors, shape: tuple[int, ...]) -> None:
+    for name, value, axis in (
+        ("transmittance", noise.transmittance, 1),
+        ("efficiency", detectors.efficiency, 0),
+        ("dark_count", detectors.dark_count, 0),
+    ):
+        if isinstance(value, Sequence) and len(value) != shape[axis]:
+            raise InputError(
+                f"{name} has {len(value)} entries, but the matrix has {shape[axis]} "
+                f"{('output', 'input')[axis]} modes; give one for each, or a single number."
+            )
+
+
+def source_modes(scattershot: Scattershot, columns: int) -> Ints:
+    """Returns 1 for each column that is a source, else 0."""
+    sources = columns if scattershot.sources is None else scattershot.sources
+    modes = range(sources) if isinstance(sources, int) else sources
+    if modes and modes[-1] >= columns:
+        raise InputError(
+            f"sources reaches mode {modes[-1]}, but the matrix has {columns} columns; modes count "
+            f"from 0 to {columns - 1}."
+        )
+    if scattershot.photons > len(modes):
+        raise InputError(
+            f"Scattershot lights {scattershot.photons} modes, but has only {len(modes)} sources; "
+            "use fewer photons or more sources."
+        )
+    state = np.bincount(np.array(modes, np.intp), minlength=columns).astype(np.int32)
+    state.flags.writeable = False
+    return state
 
 
 def check_matrix(matrix: ArrayLike) -> Complexes:
@@ -125,36 +226,4 @@ def _wrong_length(given: list[int], shape: tuple[int, ...], columns: int) -> str
         f"input_state has {found} but the matrix has {columns} columns; give one occupation for "
         f"each column{example}. If this is a list of modes, use --input-modes, or "
         f"numpy.bincount(modes, minlength={columns})."
-    )
-
-
-def nearest_isometry(columns: Complexes) -> Complexes:
-    """Returns the columns, made orthonormal if they are nearly so."""
-    if columns.shape[1] == 0:
-        return columns
-    peak = max(float(np.abs(columns.real).max()), float(np.abs(columns.imag).max()), 1e-300)
-    unit = columns / peak  # so that the squares cannot overflow
-    squares, vectors = np.linalg.eigh(unit.conj().T @ unit)
-    with np.errstate(over="ignore"):
-        singular = np.sqrt(squares.clip(0)) * peak
-    defect = float(np.abs(singular - 1).max())
-    if defect <= SILENT_DEFECT:
-        return columns
-    if defect <= MENDED_DEFECT:
-        warn(
-            f"the occupied columns of the matrix are not quite orthonormal (a singular value is "
-            f"d = {defect:.2g} from 1), so the nearest isometry is used. Give more digits to "
-            "avoid this."
-        )
-        isometry: Complexes = columns @ (vectors / singular) @ vectors.conj().T
-        return isometry
-    remedy = (
-        "If the device is lossy, pass lossy=True (--lossy)"
-        if singular[-1] <= 1 + SILENT_DEFECT
-        else "No passive device amplifies; check that the entries are amplitudes, scaled so that "
-        "each column has norm 1, and indexed [output, input]"
-    )
-    raise InputError(
-        f"the occupied columns of the matrix must be orthonormal, as in a unitary, but their "
-        f"singular values run from {singular[0]:.4g} to {singular[-1]:.4g}, not 1. {remedy}."
     )

@@ -1,5 +1,6 @@
 """The sizes that are accepted, and how many terms a sum has."""
 
+import itertools
 import math
 
 from ._errors import InputError
@@ -7,6 +8,22 @@ from ._errors import InputError
 MAX_PHOTONS = 512
 MAX_MODES = 100_000
 MAX_TERMS = 2**62
+NEVER = 1e-30  # a chance that no run can meet: it would take 10^13 years at 10^9 shots a second
+
+
+def binomial(tries: int, chance: float) -> list[float]:
+    """The probability of each number of successes."""
+    if chance in (0, 1):
+        return [float(k == tries * chance) for k in range(tries + 1)]
+    odds = math.log(chance) - math.log1p(-chance)
+    steps = (math.log((tries - k) / (k + 1)) + odds for k in range(tries))
+    return list(map(math.exp, itertools.accumulate(steps, initial=tries * math.log1p(-chance))))
+
+
+def most_successes(tries: int, chance: float) -> int:
+    """The most that can ever happen. Arrays and limits are sized by it."""
+    law = binomial(tries, chance)
+    return next(k for k in range(tries, -1, -1) if law[k] > NEVER)
 
 
 def most_terms(rows: int, modes: int) -> int:

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from ._balance import Exponents, balance, best_radii, times_two_to
 from ._checks import complex_array
-from ._engines import choose_engine
 from ._engines.base import Engine
+from ._engines.choice import Choice, Devices
 from ._errors import InputError, warn
 from ._limits import MAX_PHOTONS, check_terms
 from ._progress import Bar, part_of
@@ -22,7 +22,12 @@ _BLOCK_ENTRIES = 2**16  # of a stack, prepared at once
 
 
 def permanent(
-    matrix: ArrayLike, *, backend: str = "auto", threads: int | None = None, progress: bool = False
+    matrix: ArrayLike,
+    *,
+    backend: str = "auto",
+    threads: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
 ) -> Any:
     """Returns the permanent of a matrix, or of each matrix in a stack.
 
@@ -30,7 +35,7 @@ def permanent(
 
     Args:
         matrix: (n, n) or (..., n, n).
-        backend, threads, progress: as for `Sampler`.
+        backend, threads, devices, progress: as for `Sampler`.
 
     Returns:
         A complex number, or a complex array of shape (...).
@@ -46,17 +51,22 @@ def permanent(
             f"a permanent needs a square matrix, but the shape is {stack.shape}; "
             "give (n, n), or (..., n, n) for a stack."
         )
-    return _evaluate(stack, False, backend, threads, progress)[..., 0][()]
+    return _evaluate(stack, False, Choice(backend, threads, devices), progress)[..., 0][()]
 
 
 def permanent_minors(
-    matrix: ArrayLike, *, backend: str = "auto", threads: int | None = None, progress: bool = False
+    matrix: ArrayLike,
+    *,
+    backend: str = "auto",
+    threads: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
 ) -> Complexes:
     """Returns the k permanents of a (k - 1, k) matrix with one column left out (Lemma 2).
 
     Args:
         matrix: (k - 1, k) or (..., k - 1, k). Equal rows are found and used.
-        backend, threads, progress: as for `Sampler`.
+        backend, threads, devices, progress: as for `Sampler`.
 
     Returns:
         (..., k), where entry l leaves out column l.
@@ -72,21 +82,18 @@ def permanent_minors(
             f"the minors need a matrix with one more column than rows, but the shape is "
             f"{stack.shape}; give (k - 1, k), such as a square matrix without its last row."
         )
-    return _evaluate(stack, True, backend, threads, progress)
+    return _evaluate(stack, True, Choice(backend, threads, devices), progress)
 
 
-def _evaluate(
-    stack: Complexes, minors: bool, backend: str, threads: int | None, progress: bool
-) -> Complexes:
+def _evaluate(stack: Complexes, minors: bool, choice: Choice, progress: bool) -> Complexes:
     *outer, rows, columns = stack.shape
     if rows > MAX_PHOTONS:
         raise InputError(
             f"the matrix has {rows:,} rows, but the limit is {MAX_PHOTONS}; use a smaller one."
         )
-    engine = choose_engine(backend, threads)
     with Bar("summing", 1, enabled=progress) as bar:
         flat = stack.reshape(math.prod(outer), rows, columns)
-        mantissas, exponents = scaled_permanents(flat, minors, engine, bar.update)
+        mantissas, exponents = scaled_permanents(flat, minors, choice, bar.update)
     values = times_two_to(mantissas, exponents)
     if not np.isfinite(values).all():
         warn(
@@ -97,7 +104,7 @@ def _evaluate(
 
 
 def scaled_permanents(
-    stack: Complexes, minors: bool, engine: Engine, tick: Tick
+    stack: Complexes, minors: bool, choice: Choice, tick: Tick
 ) -> tuple[Complexes, Exponents]:
     """For a stack (batch, r, c), the permanents (batch, 1) or the minors (batch, c).
 
@@ -123,6 +130,7 @@ def scaled_permanents(
             jobs.append((start, block, pattern))
 
     done, total = 0, sum(len(pattern.members) * pattern.terms for _, _, pattern in jobs)
+    engine = choice.engine(total * columns * (1 if minors else 0.5))
     for start, block, pattern in jobs:
         work = len(pattern.members) * pattern.terms
         place = start + pattern.members

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import sys
 import time
 from typing import TYPE_CHECKING
@@ -24,20 +23,22 @@ def part_of(tick: Tick, start: float, stop: float) -> Tick:
 
 
 class Stages:
-    """Turns progress within a stage into progress within a shot."""
+    """The expected work of the stages of a shot, in columns times terms."""
 
-    def __init__(self, photons: int, modes: int) -> None:
-        costs = (k * (typical_terms(k - 1, modes) + modes / 4) for k in range(1, photons + 1))
-        self._before = list(itertools.accumulate(costs, initial=0.0))
-        self.listener: Tick = ignore
+    def __init__(self, modes: int) -> None:
+        self._modes, self._totals = modes, [0.0]
 
-    @property
-    def work(self) -> float:
-        """The expected work of a shot, in columns times terms."""
-        return self._before[-1]
+    def work(self, photons: int) -> float:
+        for k in range(len(self._totals), photons + 1):
+            stage = k * (typical_terms(k - 1, self._modes) + self._modes / 4)
+            self._totals.append(self._totals[-1] + stage)
+        return self._totals[photons]
 
-    def tick(self, k: int) -> Tick:
-        return part_of(self.listener, self._before[k - 1] / self.work, self._before[k] / self.work)
+    def tick(self, tick: Tick, photons: int, k: int) -> Tick:
+        """Turns progress within stage k into progress within a shot."""
+        return part_of(
+            tick, self.work(k - 1) / self.work(photons), self.work(k) / self.work(photons)
+        )
 
 
 class Bar:

@@ -1,24 +1,21 @@
-"""``sample`` and ``Sampler``: checks a job once, then feeds Algorithm B one batch at a time."""
+"""``sample`` and ``Sampler``."""
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _stream
-from ._algorithm_b import algorithm_b
 from ._checks import whole_number
-from ._engines import choose_engine
+from ._engines.choice import Choice, Devices
 from ._errors import InputError
-from ._experiment import check_experiment
-from ._progress import Bar, Stages, part_of
-from ._samples import Origin, Samples, join
+from ._experiment import InputState, check_experiment
+from ._job import Job
+from ._model.settings import Detectors, Noise, PostSelect, Settings
+from ._progress import Bar, part_of
+from ._samples import Samples, join
 from ._types import Rng, Tick
-
-BATCH_SECONDS = 0.25  # how often results are handed on
 
 
 class Sampler:
@@ -27,11 +24,16 @@ class Sampler:
     Args:
         matrix: (m, k), indexed ``[output, input]``. The occupied columns must be orthonormal.
         input_state: an int n, for one photon in each of the first n columns; a list with the
-            photons in each column; or None, for one photon in every column.
+            photons in each column; None, for one photon in every column; or a `Scattershot`.
         rng: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh seed. Shot i depends
             on the seed and i alone.
-        backend: "auto", "cpu" (vector C++) or "numpy".
+        lossy: whether the matrix is a transfer matrix with loss, whose singular values may be
+            anything up to 1.
+        noise, detectors, postselect: see `Noise`, `Detectors` and `PostSelect`.
+        backend: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        precision: "double", or "mixed" for the same shots with most products in float.
         threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
         progress: whether to show a bar, where standard error is a terminal.
 
     Raises:
@@ -50,30 +52,26 @@ class Sampler:
     def __init__(
         self,
         matrix: ArrayLike,
-        input_state: ArrayLike | None = None,
+        input_state: InputState = None,
         *,
         rng: Rng = None,
+        lossy: bool = False,
+        noise: Noise | None = None,
+        detectors: Detectors | None = None,
+        postselect: PostSelect | None = None,
         backend: str = "auto",
+        precision: str = "double",
         threads: int | None = None,
+        devices: Devices = None,
         progress: bool = False,
     ) -> None:
-        experiment = check_experiment(matrix, input_state)
-        self._engine = choose_engine(backend, threads)
+        settings = Settings.of(lossy, noise, detectors, postselect)
+        experiment = check_experiment(matrix, input_state, settings)
+        self._choice = Choice(backend, threads, devices, precision)
         self._seed = _stream.as_seed(rng)
+        self._job = Job(experiment, self._seed, self._choice.threads)
         self._progress = progress
-        self._origin = Origin(
-            experiment.modes, experiment.matrix, experiment.input_state, self._seed
-        )
-        self._stream = _stream.Stream(self._seed, self._engine.threads)
-        self._start = self._engine.load(experiment.scaled_isometry())
-        self._columns = experiment.photon_columns
-        self._per_stage = 1 + _stream.draw_levels(experiment.modes)
-        self._stages = Stages(experiment.photons, experiment.modes)
         self._next_shot = 0
-
-        per_shot = experiment.photons * self._per_stage + 1
-        self._most_shots = max(1, self._engine.batch_uniforms // per_shot)
-        self._set_batch_size(BATCH_SECONDS * self._engine.work_per_second / (self._stages.work + 1))
 
     @property
     def seed(self) -> int:
@@ -102,37 +100,14 @@ class Sampler:
 
     def _batches(self, shots: int, tick: Tick) -> Iterator[Samples]:
         """Yields at least one batch, and tells `tick` the shots done, with fractions."""
-        done = 0
+        engine, done = self._choice.engine(shots * self._job.work), 0
         while True:
-            count = min(self._batch_size, shots - done)
-            started = time.perf_counter()
-            samples = self._run(self._next_shot, count, part_of(tick, done, done + count))
-            if count == self._batch_size:
-                seconds = time.perf_counter() - started + 1e-9
-                self._set_batch_size(count * min(8, BATCH_SECONDS / seconds))
-            self._next_shot += count
-            done += count
-            tick(done)
-            yield samples
+            later = part_of(tick, done, done + 1)
+            batch = self._job.batch(engine, self._next_shot, shots - done, later)
+            self._next_shot, done = self._next_shot + len(batch), done + len(batch)
+            yield batch
             if done == shots:
                 return
-
-    def _set_batch_size(self, wanted: float) -> None:
-        self._batch_size = max(1, int(min(wanted, self._most_shots)))
-
-    def _run(self, first: int, count: int, tick: Tick) -> Samples:
-        """Makes the shots numbered from `first`."""
-        n = len(self._columns)
-        if n == 0 or count == 0:
-            modes, probabilities = np.empty((count, n), np.int32), np.ones(count)
-        else:
-            shots = np.arange(first, first + count, dtype=np.uint64)
-            uniforms = self._stream.uniforms(_stream.STAGES, shots, None, n * self._per_stage)
-            columns = np.tile(self._columns, (count, 1))
-            self._stages.listener = tick
-            batch = self._start(columns, uniforms.reshape(count, n, self._per_stage))
-            modes, probabilities = algorithm_b(batch, n, self._stages)
-        return Samples(self._origin, modes, probabilities, self._engine.name, count, first)
 
 
 def check_shots(shots: object) -> int:
@@ -144,12 +119,18 @@ def check_shots(shots: object) -> int:
 
 def sample(
     matrix: ArrayLike,
-    input_state: ArrayLike | None = None,
+    input_state: InputState = None,
     *,
     shots: int = 1,
     rng: Rng = None,
+    lossy: bool = False,
+    noise: Noise | None = None,
+    detectors: Detectors | None = None,
+    postselect: PostSelect | None = None,
     backend: str = "auto",
+    precision: str = "double",
     threads: int | None = None,
+    devices: Devices = None,
     progress: bool = False,
 ) -> Samples:
     """Draws `shots` exact Boson Sampling shots. `Sampler` describes the other arguments.
@@ -163,7 +144,17 @@ def sample(
         [(0, 2), (2, 0)]
     """
     shots = check_shots(shots)
-    sampler = Sampler(
-        matrix, input_state, rng=rng, backend=backend, threads=threads, progress=progress
-    )
-    return sampler.sample(shots)
+    return Sampler(
+        matrix,
+        input_state,
+        rng=rng,
+        lossy=lossy,
+        noise=noise,
+        detectors=detectors,
+        postselect=postselect,
+        backend=backend,
+        precision=precision,
+        threads=threads,
+        devices=devices,
+        progress=progress,
+    ).sample(shots)

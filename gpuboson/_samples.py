@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ._errors import InputError
+from ._experiment import Experiment
 from ._memory import check_fits
+from ._model.settings import Scattershot, Settings
 from ._types import Complexes, Floats, Ints, PathLike
 
 
@@ -23,16 +25,25 @@ class Origin:
     matrix: Complexes | None = None
     input_state: Ints | None = None
     seed: int | None = None
+    settings: Settings = field(default_factory=Settings)
+
+    @classmethod
+    def of(cls, experiment: Experiment, seed: int) -> Origin:
+        e = experiment
+        return cls(e.modes, e.matrix, e.input_state, seed, e.settings)
 
 
 class Samples:
     """Shots, and the job that made them. `sample` and `load_samples` return these.
 
     Attributes:
-        modes: ints, (shots, photons): each photon's output mode, sorted within a shot.
-        probabilities: (shots,): the probability q(z) of each shot's outcome.
+        modes: ints, (shots, photons): each photon's output mode, sorted within a shot. A shot with
+            fewer photons than the job could report ends in -1.
+        probabilities: (shots,): the probability q(z) of each outcome, given its input and before
+            any post-selection. None with loss, noise or imperfect detectors.
+        inputs: with `Scattershot`, ints, (shots, photons): each shot's input modes. Else None.
         backend: the engine that ran.
-        trials: the attempts made.
+        trials: the attempts made, counting those that post-selection rejected.
         first_shot: the number of the first of these shots in the stream of their seed.
     """
 
@@ -43,6 +54,7 @@ class Samples:
         origin: Origin,
         modes: Ints,
         probabilities: Floats | None,
+        inputs: Ints | None,
         backend: str | None,
         trials: int,
         first_shot: int = 0,
@@ -50,6 +62,7 @@ class Samples:
         self._origin = origin
         self.modes = modes
         self.probabilities = probabilities
+        self.inputs = inputs
         self.backend = backend
         self.trials = trials
         self.first_shot = first_shot
@@ -65,9 +78,14 @@ class Samples:
         return self._origin.matrix
 
     @property
-    def input_state(self) -> Ints | None:
-        """The photons in each column of the matrix."""
-        return self._origin.input_state
+    def input_state(self) -> Ints | Scattershot | None:
+        """The photons in each column of the matrix, or the `Scattershot`."""
+        return self._origin.settings.scattershot or self._origin.input_state
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The other keywords of `sample` that defined the job, such as `noise`."""
+        return self._origin.settings.keywords()
 
     @functools.cached_property
     def occupations(self) -> Ints:
@@ -100,6 +118,11 @@ class Samples:
             f"<Samples: {len(self):,} shots of {self.modes.shape[1]} photons in "
             f"{self._origin.modes} modes, seed={self.seed}, backend={self.backend!r}>"
         )
+
+    def _per_shot(self) -> dict[str, NDArray[Any]]:
+        """The arrays that have a row for each shot."""
+        arrays = {name: getattr(self, name) for name in ("modes", "probabilities", "inputs")}
+        return {name: array for name, array in arrays.items() if array is not None}
 
     def _mode_count(self) -> int:
         if self._origin.modes is None:
@@ -144,14 +167,11 @@ def join(batches: Iterator[Samples], shots: int) -> Samples:
         "take them in pieces with Sampler.batches, or use the command line, which streams",
     )
     done = len(whole)
-    whole.modes = _grown(whole.modes, shots)
-    if whole.probabilities is not None:
-        whole.probabilities = _grown(whole.probabilities, shots)
+    for name, array in whole._per_shot().items():
+        setattr(whole, name, _grown(array, shots))
     for batch in batches:
-        place = slice(done, done + len(batch))
-        whole.modes[place] = batch.modes
-        if whole.probabilities is not None:
-            whole.probabilities[place] = batch.probabilities
+        for name, array in batch._per_shot().items():
+            getattr(whole, name)[done : done + len(batch)] = array
         whole.trials += batch.trials
         done += len(batch)
     return whole

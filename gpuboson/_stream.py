@@ -5,23 +5,31 @@ docs/random-stream.md is the definition. Stored runs depend on it, so it cannot 
 
 from __future__ import annotations
 
+import enum
 import numbers
+import os
 import reprlib
-import secrets
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ._engines import native
 from ._errors import InputError
-from ._types import Floats, Rng
+from ._types import Floats, Indices, Rng
 
 RADIX = 16  # choices at each level of a draw
 MAX_SHOTS = 2**63 - 1
 
-STAGES = 0  # the purpose of the uniforms that Algorithm B uses
-
 Counters = NDArray[np.uint64]
+
+
+class Purpose(enum.IntEnum):
+    STAGES = 0
+    SCATTERSHOT = 1
+    SOURCES = 2
+    LONE_PHOTONS = 3
+    DARK_COUNTS = 4
 
 
 def draw_levels(modes: int) -> int:
@@ -45,7 +53,7 @@ def as_generator(rng: Rng) -> np.random.Generator:
 def as_seed(rng: Rng) -> int:
     """Returns the int that stands for `rng`. A Generator is advanced by one draw."""
     if rng is None:
-        return secrets.randbits(63)
+        return int.from_bytes(os.urandom(8)) >> 1
     generator = as_generator(rng)
     if isinstance(rng, numbers.Integral):
         return int(rng)
@@ -91,3 +99,22 @@ class Stream:
                 philox.state = state
                 block = generator.random((offsets[-1] + 1, 4))
                 out[run, done : done + 4] = block[offsets, : out.shape[1] - done]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The random numbers of some trials. A trial is one attempt at one shot."""
+
+    stream: Stream
+    shots: Counters
+    attempts: Counters | None = None
+
+    def __len__(self) -> int:
+        return len(self.shots)
+
+    def __getitem__(self, which: slice | Indices) -> Draws:
+        attempts = None if self.attempts is None else self.attempts[which]
+        return Draws(self.stream, self.shots[which], attempts)
+
+    def uniforms(self, purpose: Purpose, count: int) -> Floats:
+        return self.stream.uniforms(int(purpose), self.shots, self.attempts, count)

@@ -1,4 +1,5 @@
-// Complex arithmetic and Lemma 2 for one term, over any number type: a scalar or a SIMD vector.
+// Complex arithmetic and Lemma 2 for one term, over any number type: a scalar on a GPU, or a
+// SIMD vector on a CPU.
 //
 // This header includes nothing, so that it can be read inside a namespace (each instruction set
 // needs its own copy) and by compilers that have no standard library.
@@ -6,12 +7,14 @@
 
 #ifdef __CUDACC__
 #define GB_INLINE __device__ __forceinline__
+#define GB_ALIGNED(T) alignas(2 * sizeof(T))  // one load for both parts
 #else
 #define GB_INLINE inline __attribute__((always_inline))
+#define GB_ALIGNED(T)
 #endif
 
 template <class T>
-struct Complex {
+struct GB_ALIGNED(T) Complex {
   T re, im;
 
   // Part by part: GCC copies a whole struct of vectors in 16-byte pieces, through the stack.
@@ -64,12 +67,13 @@ GB_INLINE Complex<T> forward_products(int count, const Complex<T>* v, Complex<T>
 }
 
 // The backward products: sums[l] += before[l] * v[l + 1] * ... * v[count - 1] * last.
-// Nothing is divided by v[l], which is exactly 0 for many ordinary matrices.
+// Returns the full product. Nothing is divided by v[l], which is exactly 0 for many matrices.
 template <class T>
-GB_INLINE void add_backward_products(int count, const Complex<T>* v, const Complex<T>* before,
-                                     Complex<T> last, Complex<T>* sums) {
+GB_INLINE Complex<T> add_backward_products(int count, const Complex<T>* v, const Complex<T>* before,
+                                           Complex<T> last, Complex<T>* sums) {
   for (int l = count - 1; l >= 0; --l) {
     sums[l] = add_product(sums[l], before[l], last);
     last = last * v[l];
   }
+  return last;
 }

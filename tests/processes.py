@@ -39,3 +39,14 @@ def python(code, **variables):
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done
+
+
+def sanitizer_variables():
+    """What Python needs to load code built with AddressSanitizer."""
+    runtimes = [
+        subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
+    # Python itself frees little at exit, and the emulator's fibers have stacks of their own.
+    options = "detect_leaks=0:detect_stack_use_after_return=0"
+    return {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": options}

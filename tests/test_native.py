@@ -13,7 +13,7 @@ import pytest
 
 import gpuboson as gb
 
-from .processes import ROOT, python
+from .processes import ROOT, python, sanitizer_variables
 
 
 def test_auto_uses_the_vector_engine():
@@ -80,10 +80,6 @@ def test_the_engine_suite_passes_under_the_sanitizers(tmp_path):
     subprocess.run([cmake, "-GNinja", "-S", ROOT / "kernels", "-B", tmp_path, *defines], check=True)
     subprocess.run([cmake, "--build", tmp_path], check=True)
     (module,) = tmp_path.glob("_gpuboson_cpu*.so")
-    runtimes = [
-        subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
-        for name in ("libasan.so", "libstdc++.so")
-    ]
     done = python(
         f"""if True:
         import importlib.util, sys, pytest
@@ -94,7 +90,6 @@ def test_the_engine_suite_passes_under_the_sanitizers(tmp_path):
         tests = [{str(ROOT / "tests")!r} + name for name in ("/engines", "/files/test_samples.py")]
         sys.exit(pytest.main(["-qxs", "-n0", "-k", "not numpy and not state2", *tests]))
         """,
-        LD_PRELOAD=" ".join(runtimes),
-        ASAN_OPTIONS="detect_leaks=0",  # Python itself frees little at exit
+        **sanitizer_variables(),
     )
     assert " passed" in done.stdout

@@ -14,7 +14,7 @@ import typer
 
 from .._errors import BackendError, InputError
 from .._version import __version__
-from . import info, permanent, sample
+from . import info, permanent, sample, selftest
 from .output import say
 
 app = typer.Typer(
@@ -80,7 +80,7 @@ def _top(
     pass
 
 
-for _command in sample.sample, permanent.permanent, info.info:
+for _command in sample.sample, permanent.permanent, info.info, selftest.selftest:
     app.command()(_guarded(_command))
 
 

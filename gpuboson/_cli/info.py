@@ -12,21 +12,30 @@ from .._version import __version__
 
 def info() -> None:
     """Show which engines run here, and how to get the others."""
-    for name, text in describe_machine().items():
+    for name, text in describe_machine():
         print(f"{name + ':':<10}{text}")
 
 
-def describe_machine() -> dict[str, str]:
+def describe_machine() -> list[tuple[str, str]]:
+    from .._engines.cuda.probe import open_cards
+
+    lines = [
+        ("gpuboson", __version__),
+        ("python", f"{platform.python_version()} on {platform.system()} {platform.machine()}"),
+        ("threads", str(usable_cores())),
+    ]
     try:
-        chosen = CpuEngine(1).instruction_set
+        cards = open_cards(None)
+        for card in cards:
+            lines.append(("cuda", f"available, {card}, {card.processors} multiprocessors"))
+        lines.append(("cupy", cards[0].versions()))
+    except BackendError as error:
+        cards = []
+        lines.append(("cuda", f"unavailable: {error}"))
+    try:
+        chosen, host = CpuEngine(1).instruction_set, "cpu"
         cpu = f"available, using {chosen} (this CPU runs {', '.join(instruction_sets())})"
     except BackendError as error:
-        cpu = f"unavailable: {error}"
-    return {
-        "gpuboson": __version__,
-        "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
-        "threads": str(usable_cores()),
-        "cpu": cpu,
-        "numpy": f"available, NumPy {np.__version__}",
-        "auto": "cpu" if cpu.startswith("available") else "numpy",
-    }
+        cpu, host = f"unavailable: {error}", "numpy"
+    auto = f"cuda for jobs of seconds or more, unless {host} is far faster" if cards else host
+    return [*lines, ("cpu", cpu), ("numpy", f"available, NumPy {np.__version__}"), ("auto", auto)]

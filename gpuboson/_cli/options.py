@@ -18,7 +18,7 @@ from typer import Argument, Option
 
 from .. import _limits
 from .._checks import whole_number
-from .._engines import BACKENDS
+from .._engines.choice import BACKENDS
 from .._errors import InputError
 from .._experiment import check_input_state
 from .._files.matrix import load_matrix
@@ -157,6 +157,10 @@ class EngineOptions:
     threads: Annotated[
         int | None, Option(metavar="N", help="[default: the cores that this process may use]")
     ] = None
+    devices: Annotated[
+        str | None, Option(metavar="0,1", help="The GPUs to use.  [default: all visible]")
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        devices = None if self.devices is None else parse_counts("--devices", self.devices)
+        return {**dataclasses.asdict(self), "devices": devices}

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
-from .._types import Complexes, Floats, Ints, Tick
+import numpy as np
+
+from .._stream import draw_levels
+from .._types import Complexes, Floats, Ints, Mask, Tick
 
 
 class Batch(ABC):
@@ -20,11 +23,15 @@ class Batch(ABC):
         """May run up to `stages` first stages at once, and returns how many it ran."""
         return 0
 
+    def stage(self, k: int) -> AbstractContextManager[object]:
+        """Surrounds stage k, for a profiler."""
+        return nullcontext()
+
     @abstractmethod
     def minors(self, k: int, tick: Tick) -> Any:
         """Returns the (shots, k) minors of stage k, over sqrt(mu) of the modes drawn so far.
 
-        They are an array in the engine's own memory, for `draw`.
+        They stay in the engine's own memory and form, for `draw`.
         """
 
     @abstractmethod
@@ -32,13 +39,56 @@ class Batch(ABC):
         """Draws each shot's k-th mode, by uniforms[k - 1, 1:]."""
 
     @abstractmethod
+    def drawn(self, k: int) -> Ints:
+        """Returns the k modes drawn so far, (shots, k), in any order."""
+
+    @abstractmethod
+    def keep(self, wanted: Mask) -> None:
+        """Drops the other shots from the batch."""
+
+    @abstractmethod
     def result(self) -> tuple[Ints, Floats]:
         """Returns the sorted modes (shots, n) and their |Per|^2 / mu (shots,)."""
 
 
-# Starts a batch from each photon's column (shots, n) and the uniforms (shots, n, 1 + levels).
-# The batch may write to the columns.
-Start: TypeAlias = Callable[[Ints, Floats], Batch]
+class HostBatch(Batch):
+    """A batch whose state is NumPy arrays."""
+
+    def __init__(self, columns: Ints, uniforms: Floats) -> None:
+        self._columns = columns  # the paper's alpha
+        self._uniforms = uniforms
+        self._modes = np.empty_like(columns)  # the paper's r
+        self._probabilities = np.empty(len(columns))
+
+    def drawn(self, k: int) -> Ints:
+        return self._modes[:, :k]
+
+    def keep(self, wanted: Mask) -> None:
+        self._columns, self._uniforms = self._columns[wanted], self._uniforms[wanted]
+        self._modes, self._probabilities = self._modes[wanted], self._probabilities[wanted]
+
+
+class Circuit(ABC):
+    """An experiment's matrix, in an engine's own memory."""
+
+    modes: int
+
+    def most_shots(self, photons: int) -> int:
+        """The largest batch, which bounds the memory."""
+        return max(1, 2**19 // (photons * (1 + draw_levels(self.modes))))
+
+    @abstractmethod
+    def start(self, columns: Ints, uniforms: Floats) -> Batch:
+        """Starts a batch, which may write to `columns`.
+
+        Args:
+            columns: (shots, n), each photon's column.
+            uniforms: (shots, n, 1 + levels).
+        """
+
+    @abstractmethod
+    def permanents(self, modes: Ints, columns: Ints, tick: Tick) -> Complexes:
+        """Returns Per / sqrt(mu(modes)) for each row of sorted `modes` and of `columns`."""
 
 
 class Engine(ABC):
@@ -47,18 +97,20 @@ class Engine(ABC):
     Attributes:
         name: its value of ``backend``.
         threads: the most threads that it, or the host on its behalf, may use.
-        work_per_second: a cautious guess at its columns times terms, to size the first batch.
-        batch_uniforms: the most uniforms in a batch, which bounds the memory.
+        work_per_second: a guess at its columns times terms, to size the first batch.
     """
 
     name: str
     threads: int
     work_per_second: float
-    batch_uniforms: int = 2**19
 
     @abstractmethod
-    def load(self, matrix: Complexes) -> Start:
+    def load(self, matrix: Complexes) -> Circuit:
         """Takes in the (modes, columns) matrix of an experiment."""
+
+    def batch(self, shots: int) -> AbstractContextManager[object]:
+        """Surrounds a batch, for a profiler."""
+        return nullcontext()
 
     @abstractmethod
     def sum_terms(

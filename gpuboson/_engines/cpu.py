@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import BackendError
 from .._types import Complexes, Floats, Ints, Tick
 from . import native
-from .base import Batch, Engine, Start
+from .base import Batch, Circuit, Engine, HostBatch
 
 # The table of sub-permanents beats the Gray-code walk up to here, where it fills 256 to 512 kB.
 FUSED_STAGES = 12
@@ -38,11 +38,10 @@ class CpuEngine(Engine):
                 f"{', '.join(supported)}; unset it, or name one of those."
             )
         self.threads = threads
-        self.work_per_second = 5e8 * threads
+        self.work_per_second = 1.5e9 * threads
 
-    def load(self, matrix: Complexes) -> Start:
-        device = native.module.Interferometer(self.instruction_set, np.ascontiguousarray(matrix))
-        return lambda columns, uniforms: CpuBatch(device, columns, uniforms, self.threads)
+    def load(self, matrix: Complexes) -> Circuit:
+        return CpuCircuit(self, matrix)
 
     def sum_terms(
         self, rows: Complexes, orders: tuple[int, ...], terms: range, minors: bool, tick: Tick
@@ -62,13 +61,31 @@ class CpuEngine(Engine):
         return sums
 
 
-class CpuBatch(Batch):
-    def __init__(self, device: Any, columns: Ints, uniforms: Floats, threads: int) -> None:
-        self._modes = np.empty_like(columns)
-        self._probabilities = np.empty(len(columns))
-        self._native = native.module.Batch(
-            device, columns, uniforms, self._modes, self._probabilities, threads
+class CpuCircuit(Circuit):
+    def __init__(self, engine: CpuEngine, matrix: Complexes) -> None:
+        self.engine, self.modes = engine, len(matrix)
+        self.native = native.module.Interferometer(
+            engine.instruction_set, np.ascontiguousarray(matrix)
         )
+
+    def start(self, columns: Ints, uniforms: Floats) -> Batch:
+        return CpuBatch(self, columns, uniforms)
+
+    def permanents(self, modes: Ints, columns: Ints, tick: Tick) -> Complexes:
+        values = np.empty(len(modes), np.complex128)
+        self.native.permanents(modes, columns, values, self.engine.threads, tick)
+        return values
+
+
+class CpuBatch(HostBatch):
+    def __init__(self, circuit: CpuCircuit, columns: Ints, uniforms: Floats) -> None:
+        super().__init__(columns, uniforms)
+        self._circuit = circuit
+
+    @property
+    def _native(self) -> Any:
+        arrays = self._columns, self._uniforms, self._modes, self._probabilities
+        return native.module.Batch(self._circuit.native, *arrays, self._circuit.engine.threads)
 
     def permute(self) -> None:
         self._native.permute()

@@ -10,7 +10,7 @@ from .._progress import part_of
 from .._repeats import find_patterns, roots_of_unity
 from .._stream import RADIX
 from .._types import Complexes, Floats, Indices, Ints, Tick
-from .base import Batch, Engine, Start
+from .base import Batch, Circuit, Engine, HostBatch
 
 BLOCK = 2**16  # complex numbers in a working array: 1 MB, so that a few of them stay in cache
 
@@ -20,9 +20,8 @@ class NumpyEngine(Engine):
     threads = 1
     work_per_second = 2e7
 
-    def load(self, matrix: Complexes) -> Start:
-        by_column = np.ascontiguousarray(matrix.T)
-        return lambda columns, uniforms: NumpyBatch(self, by_column, columns, uniforms)
+    def load(self, matrix: Complexes) -> Circuit:
+        return NumpyCircuit(self, matrix)
 
     def sum_terms(
         self, rows: Complexes, orders: tuple[int, ...], terms: range, minors: bool, tick: Tick
@@ -81,18 +80,40 @@ def _products_before(v: Complexes) -> Complexes:
     return products
 
 
-class NumpyBatch(Batch):
-    """A batch whose state is NumPy arrays. Its sums go to `engine`."""
+class NumpyCircuit(Circuit):
+    """Runs the stages in NumPy, and gives their sums to `engine`, which may be any engine."""
 
-    def __init__(
-        self, engine: Engine, by_column: Complexes, columns: Ints, uniforms: Floats
-    ) -> None:
-        self._engine = engine
-        self._by_column = by_column  # the matrix, transposed
-        self._columns = columns  # the paper's alpha
-        self._uniforms = uniforms
-        self._modes = np.empty_like(columns)  # the paper's r
-        self._probabilities = np.empty(len(columns))
+    def __init__(self, engine: Engine, matrix: Complexes) -> None:
+        self._engine, self.modes = engine, len(matrix)
+        self.by_column = np.ascontiguousarray(matrix.T)
+
+    def start(self, columns: Ints, uniforms: Floats) -> Batch:
+        return NumpyBatch(self, columns, uniforms)
+
+    def permanents(self, modes: Ints, columns: Ints, tick: Tick) -> Complexes:
+        return self.sums(modes, columns, False, tick)[:, 0]
+
+    def sums(self, modes: Ints, columns: Ints, minors: bool, tick: Tick) -> Complexes:
+        """The permanents or the minors of some rows and columns, over sqrt(mu) of the rows."""
+        count, done = len(modes), 0
+        values = np.empty((count, columns.shape[1] if minors else 1), np.complex128)
+        for pattern in find_patterns(modes.astype(np.intp)):
+            rows = self.by_column[columns[pattern.members, None], pattern.labels[:, :, None]]
+            values[pattern.members] = pattern.factor * self._engine.sum_terms(
+                rows * np.sqrt(pattern.repeats)[:, None],
+                pattern.orders,
+                range(pattern.terms),
+                minors,
+                part_of(tick, done / count, (done + len(rows)) / count),
+            )
+            done += len(rows)
+        return values
+
+
+class NumpyBatch(HostBatch):
+    def __init__(self, circuit: NumpyCircuit, columns: Ints, uniforms: Floats) -> None:
+        super().__init__(columns, uniforms)
+        self._circuit, self._by_column = circuit, circuit.by_column
 
     def permute(self) -> None:
         columns, shots = self._columns, np.arange(len(self._columns))
@@ -101,23 +122,9 @@ class NumpyBatch(Batch):
             columns[:, i], columns[shots, j] = columns[shots, j], columns[:, i].copy()
 
     def minors(self, k: int, tick: Tick) -> Complexes:
-        count = len(self._columns)
-        minors = np.ones((count, k), np.complex128)
         if k == 1:
-            return minors
-        done = 0
-        for pattern in find_patterns(self._modes[:, : k - 1].astype(np.intp)):
-            columns = self._columns[pattern.members, None, :k]
-            rows = self._by_column[columns, pattern.labels[:, :, None]]
-            minors[pattern.members] = pattern.factor * self._engine.sum_terms(
-                rows * np.sqrt(pattern.repeats)[:, None],
-                pattern.orders,
-                range(pattern.terms),
-                True,
-                part_of(tick, done / count, (done + len(rows)) / count),
-            )
-            done += len(rows)
-        return minors
+            return np.ones((len(self._columns), 1), np.complex128)
+        return self._circuit.sums(self._modes[:, : k - 1], self._columns[:, :k], True, tick)
 
     def draw(self, k: int, minors: Complexes) -> None:
         step = max(1, BLOCK // (k * self._by_column.shape[1]))

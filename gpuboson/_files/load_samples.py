@@ -29,7 +29,7 @@ def load_samples(path: PathLike, *, modes: int | None = None) -> Samples:
                 samples = samples_npz.read(archive)
         else:
             shots, probabilities, count = samples_csv.read(decode(file.read()), modes)
-            samples = Samples(Origin(count), shots, probabilities, None, len(shots))
+            samples = Samples(Origin(count), shots, probabilities, None, None, len(shots))
         _settle_modes(samples, modes)
     return samples
 

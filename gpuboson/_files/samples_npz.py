@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import zipfile
 from collections.abc import Callable, Iterable
 from typing import Any, BinaryIO
@@ -11,16 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
+from .._model.settings import Settings
 from .._samples import Origin, Samples
 from .._version import __version__
 
 FORMAT_VERSION = 1
-
-
-def per_shot(samples: Samples) -> dict[str, NDArray[Any]]:
-    """The members that have a row for each shot."""
-    arrays = {"modes": samples.modes, "probabilities": samples.probabilities}
-    return {name: array for name, array in arrays.items() if array is not None}
 
 
 def write(
@@ -38,9 +32,9 @@ def write(
         "format_version": FORMAT_VERSION,
         "gpuboson_version": __version__,
         "matrix": first.matrix,
-        "input_state": first.input_state,
+        "input_state": first._origin.input_state,
         "mode_count": first._origin.modes,
-        "settings": json.dumps({}),
+        "settings": first._origin.settings.to_json(),
         "seed": None if first.seed is None else str(first.seed),  # it may pass 64 bits
         "first_shot": first.first_shot,
         "trials": trials,
@@ -51,7 +45,7 @@ def write(
             if value is not None:
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.save(member, value, allow_pickle=False)
-        for name, array in per_shot(first).items():
+        for name, array in first._per_shot().items():
             shape = (shots, *array.shape[1:])
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array_header_1_0(
@@ -82,11 +76,13 @@ def read(archive: Any) -> Samples:
         optional("matrix"),
         optional("input_state"),
         optional("seed", int),
+        Settings.from_json(str(archive["settings"][()])),
     )
     return Samples(
         origin,
         modes,
         probabilities,
+        optional("inputs"),
         optional("backend", str),
         int(archive["trials"]),
         int(archive["first_shot"]),

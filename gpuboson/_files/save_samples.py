@@ -38,7 +38,7 @@ def save(samples: Samples, path: PathLike, layout: str) -> None:
             file.write(samples_csv.header(samples, layout))
             file.writelines(samples_csv.lines(samples, layout))
         else:
-            arrays = samples_npz.per_shot(samples)
+            arrays = samples._per_shot()
             samples_npz.write(file, samples, len(samples), samples.trials, lambda n: [arrays[n]])
 
 
@@ -111,7 +111,7 @@ class _NpzWriter(Writer):
         if self._first is None:
             self._first = batch
         places = {}
-        for name, array in samples_npz.per_shot(batch).items():
+        for name, array in batch._per_shot().items():
             places[name] = self._spool.tell()
             np.save(self._spool, array)
         self._places.append(places)

@@ -42,12 +42,13 @@ struct Rows {
 // The sums of one stage: the rows drawn so far, each scaled by the root of its multiplicity.
 class Stage : public Problems {
  public:
-  Stage(const Columns& matrix, const Shots& shots, int k) : matrix_(matrix), shots_(shots), k_(k) {}
+  Stage(const Columns& matrix, const Shots& shots, int k, bool minors)
+      : matrix_(matrix), shots_(shots), k_(k), minors_(minors) {}
 
   void describe(size_t shot, Problem& problem) const override {
     const Rows rows = rows_of(shot);
     Sum& sum = problem.sum;
-    sum.rows = rows.size, sum.columns = k_, sum.minors = true;
+    sum.rows = rows.size, sum.columns = k_, sum.minors = minors_;
     for (int i = 0; i < rows.size; ++i) sum.order[i] = i == 0 ? 1 : rows.repeats[i] + 1;
     problem.start = 0, problem.stop = count_terms(sum);
   }
@@ -65,6 +66,19 @@ class Stage : public Problems {
     return room;
   }
 
+  // Writes the minors of each shot, or its permanent, over sqrt(mu) of its rows.
+  void evaluate(const Isa& isa, size_t count, const Team& team, Number* out) const {
+    const int width = minors_ ? k_ : 1;
+    add_up(isa, *this, count, width, team, out);
+    parallel_blocks(count, k_ * 5e-9, team, [&](size_t first, size_t last, Aligned&) {
+      for (size_t shot = first; shot < last; ++shot) {
+        const double scale = factor(shot);
+        for (int l = 0; l < width; ++l) out[shot * width + l] *= scale;
+      }
+    });
+  }
+
+ private:
   double factor(size_t shot) const {
     const Rows rows = rows_of(shot);
     double product = row_factor(rows.repeats[0]);
@@ -73,12 +87,12 @@ class Stage : public Problems {
     return product;
   }
 
- private:
-  Rows rows_of(size_t shot) const { return {shots_.modes + shot * shots_.photons, k_ - 1}; }
+  Rows rows_of(size_t shot) const { return {shots_.modes + shot * shots_.photons, k_ - minors_}; }
 
   const Columns& matrix_;
   const Shots& shots_;
   const int k_;
+  const bool minors_;
 };
 
 }  // namespace
@@ -129,14 +143,12 @@ void Interferometer::minors(const Shots& shots, size_t count, int k, const Team&
     std::fill_n(out, count, Number{1});
     return;
   }
-  const Stage stage(matrix_, shots, k);
-  add_up(isa_, stage, count, k, team, out);
-  parallel_blocks(count, k * 5e-9, team, [&](size_t first, size_t last, Aligned&) {
-    for (size_t shot = first; shot < last; ++shot) {
-      const double factor = stage.factor(shot);
-      for (int l = 0; l < k; ++l) out[shot * k + l] *= factor;
-    }
-  });
+  Stage(matrix_, shots, k, true).evaluate(isa_, count, team, out);
+}
+
+void Interferometer::permanents(const Shots& shots, size_t count, const Team& team,
+                                Number* out) const {
+  Stage(matrix_, shots, shots.photons, false).evaluate(isa_, count, team, out);
 }
 
 void Interferometer::draw(const Shots& shots, size_t count, int k, const Number* minors,

@@ -24,6 +24,9 @@ class Interferometer {
   // Writes (count, k) minors of stage k, each over sqrt(mu) of the modes drawn so far.
   void minors(const Shots& shots, size_t count, int k, const Team& team, Number* out) const;
 
+  // Writes (count,) permanents of all the modes and columns, each over sqrt(mu) of its modes.
+  void permanents(const Shots& shots, size_t count, const Team& team, Number* out) const;
+
   void draw(const Shots& shots, size_t count, int k, const Number* minors, const Team& team) const;
 
  private:

@@ -84,6 +84,18 @@ void uniforms(const Key& key, Array<const uint64_t, 1> shots,
   });
 }
 
+void permanents(const Interferometer& device, Array<int32_t, 2> modes, Array<int32_t, 2> columns,
+                Array<Number, 1> out, int threads, nb::handle tick) {
+  const size_t n = modes.shape(1);
+  require(modes.shape(0) == out.size() && columns.shape(0) == out.size() &&
+              columns.shape(1) == n && n >= 1 && n <= kMaxPhotons,
+          "modes and columns differ in shape");
+  run(threads, tick, [&](const Team& team) {
+    const Shots shots{int(n), columns.data(), nullptr, modes.data(), nullptr};
+    device.permanents(shots, out.size(), team, out.data());
+  });
+}
+
 // A batch of shots. Python owns the arrays, and vouches for the indices in them.
 struct Batch {
   const Interferometer& device;
@@ -139,7 +151,9 @@ NB_MODULE(_gpuboson_cpu, module) {
   nb::class_<Interferometer>(module, "Interferometer")
       .def("__init__", [](Interferometer* self, const std::string& isa, Array<const Number, 2> a) {
         new (self) Interferometer(find_isa(isa), a.data(), int(a.shape(0)), int(a.shape(1)));
-      });
+      })
+      .def("permanents", permanents, "modes"_a, "columns"_a, "out"_a.noconvert(), "threads"_a,
+           "tick"_a.none());
 
   nb::class_<Batch>(module, "Batch")
       .def(nb::init<const Interferometer&, Array<int32_t, 2>, Array<const double, 3>,

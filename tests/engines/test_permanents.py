@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuboson as gb
-from gpuboson._engines import choose_engine
+from gpuboson._engines.choice import Choice
 from gpuboson._progress import ignore
 
 from ..oracles import (
@@ -102,5 +102,5 @@ def test_stacks_and_empty_matrices(backend):
 def test_any_range_equals_its_terms_summed_directly(backend, orders, terms, minors):
     photons = 1 + sum(order - 1 for order in orders)
     rows = gaussian_integers((len(orders), photons + minors), 4) / 20 + 0.01
-    found = choose_engine(backend, None).sum_terms(rows[None], orders, terms, minors, ignore)
+    found = Choice(backend).engine().sum_terms(rows[None], orders, terms, minors, ignore)
     assert_close(found[0], terms_summed_directly(rows, orders, terms, minors), 1e-10)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson import _sampler
+from gpuboson import _job
 
 from ..oracles import fourier, unitary
 
@@ -41,9 +41,7 @@ def test_threads_change_no_bit(backend, name):
 def test_the_batch_size_changes_no_shot(backend, size, monkeypatch):
     matrix, state, shots = JOBS["collisions"]
     whole = gb.sample(matrix, state, shots=shots, rng=3, backend=backend)
-    monkeypatch.setattr(
-        _sampler.Sampler, "_set_batch_size", lambda self, _: setattr(self, "_batch_size", size)
-    )
+    monkeypatch.setattr(_job.Job, "_size", lambda self, engine: size)
     batches = list(gb.Sampler(matrix, state, rng=3, backend=backend).batches(shots))
     assert [batch.first_shot for batch in batches] == list(range(0, shots, size))
     np.testing.assert_array_equal(np.concatenate([b.modes for b in batches]), whole.modes)

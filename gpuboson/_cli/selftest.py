@@ -1,0 +1,44 @@
+"""``gpuboson selftest``."""
+
+from typing import Annotated
+
+from typer import Exit, Option
+
+from .._engines.choice import Choice
+from .._errors import BackendError
+from .info import info
+
+
+def selftest(
+    backend: Annotated[
+        str | None, Option(metavar="cuda|cpu|numpy", help="Test only this one, which must run.")
+    ] = None,
+) -> None:
+    """Check and time every engine here. The report is fit to paste into a bug report."""
+    from .._selftest import check_engine, engines_here, time_engine
+
+    if backend is not None:
+        Choice(backend)
+    info()
+    failures = 0
+    for name, keywords in engines_here():
+        if backend not in (None, "auto", keywords["backend"]):
+            continue
+        print(f"\n{name}", flush=True)
+        problems = 0
+        for check, problem in check_engine(keywords):
+            print(
+                f"  {'FAILED' if problem else 'ok':<7}{check}{problem and ': '}{problem}",
+                flush=True,
+            )
+            problems += bool(problem)
+        try:
+            for line in () if problems else time_engine(keywords):
+                print(f"  {'time':<7}{line}", flush=True)
+        except (BackendError, MemoryError) as error:
+            print(f"  FAILED timing: {error}")
+            problems += 1
+        failures += problems
+    print(f"\n{failures} checks FAILED." if failures else "\nAll checks passed.")
+    if failures:
+        raise Exit(1)

@@ -1,0 +1,71 @@
+"""How the columns of a sum are dealt to the lanes of a warp, and so which kernel runs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+WARP = 32
+BLOCK_WARPS = 4  # kBlockWarps
+WALK_STEPS = 256  # 2^kMaxWalkedSigns
+
+# A lane needs 12 registers for each column, and has 255 in all.
+_MOST_COLUMNS = 14
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A group of `lanes` lanes walks one range, each with `columns` columns."""
+
+    lanes: int
+    columns: int
+    minors: bool = True
+    single: bool = False  # whether the products are in float
+
+    @classmethod
+    def of(cls, k: int, minors: bool = True, single: bool = False) -> Layout:
+        lanes = 1
+        while lanes < WARP and k > lanes * _MOST_COLUMNS:
+            lanes *= 2
+        columns = -(-k // lanes)
+        # Sums that are tiny, or short through bunching, share kernels: each takes time to compile.
+        if k <= 12 or lanes > 4:
+            columns = next(c for c in ((4, 8, 12) if k <= 12 else (8, 11, 14, 17)) if c >= columns)
+        return cls(lanes, columns, minors, single)
+
+    @classmethod
+    def of_stage(cls, k: int, photons: int, single: bool = False) -> Layout:
+        """All stages but the last four are under 7% of a shot's work, so they share kernels too."""
+        return cls.of(k if k > photons - 4 else -(-k // 8) * 8, single=single)
+
+    @property
+    def width(self) -> int:
+        return self.lanes * self.columns
+
+    @property
+    def results(self) -> int:
+        return self.width if self.minors else 1
+
+    @property
+    def real(self) -> str:
+        return "float" if self.single else "double"
+
+    @property
+    def dtype(self) -> str:
+        return "complex64" if self.single else "complex128"
+
+    @property
+    def kernel(self) -> str:
+        return f"walk<{self.real}, {self.lanes}, {self.columns}, {str(self.minors).lower()}>"
+
+    @property
+    def shared_bytes(self) -> int:
+        return BLOCK_WARPS * (self.results + 1) * 16
+
+    def chunk_terms(self, warps: int) -> int:
+        """The terms that a team of `warps` sums: one full walk for each of its groups."""
+        return warps * WARP // self.lanes * WALK_STEPS
+
+    def instructions(self, rows: int = 0, signs: int = 8) -> float:
+        """Floating-point instructions a term, with `rows` to seed and `signs` of them to walk."""
+        seeding = 4 * rows / min(2**signs, WALK_STEPS)
+        return float(self.width * ((14 if self.minors else 6) + seeding))

@@ -1,0 +1,32 @@
+"""NVTX ranges, for Nsight Systems. Without a profiler a range costs about a microsecond."""
+
+import contextlib
+import functools
+from typing import Any
+
+# Integers, because an unknown colour name raises only under a profiler.
+_COLOURS = {
+    "batch": 0x0072B2,
+    "stage": 0x56B4E9,
+    "minors": 0xD55E00,
+    "draw": 0x009E73,
+    "to device": 0xE69F00,
+    "to host": 0xCC79A7,
+}
+
+
+@functools.cache
+def _annotate() -> Any:
+    try:
+        import nvtx
+    except ImportError:  # CuPy may come from elsewhere than our extras
+        return lambda *_, **__: contextlib.nullcontext()
+    return nvtx.annotate
+
+
+def mark(name: str, value: int) -> contextlib.AbstractContextManager[object]:
+    """A range whose payload is `value`: the shots, the stage or the bytes."""
+    marked: contextlib.AbstractContextManager[object] = _annotate()(
+        name, color=_COLOURS[name], domain="gpuboson", payload=int(value)
+    )
+    return marked

@@ -1,0 +1,212 @@
+"""Sources, detectors and post-selection, as users give them. docs/devices.md has the model."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import flag, whole_number
+from .._errors import InputError
+from .._limits import check_photons
+
+
+def _set(settings: object, name: str, value: object) -> None:
+    object.__setattr__(settings, name, value)  # they are frozen, once checked
+
+
+def _check_chance(settings: object, name: str, each: str = "") -> None:
+    """Makes a field a float in [0, 1] or, if it may have one for `each` mode, a tuple of them."""
+    value = getattr(settings, name)
+    try:
+        array = np.asarray(value)
+        valid = array.dtype.kind in "iuf" and array.ndim <= bool(each) and array.size > 0
+    except ValueError:
+        valid = False
+    if not valid or not ((array >= 0) & (array <= 1)).all():
+        raise InputError(
+            f"{name} must be a number from 0 to 1{each and f', or one for each {each} mode'}, but "
+            f"is {reprlib.repr(value)}; give a fraction such as 0.9, not a percentage or decibels."
+        )
+    _set(settings, name, tuple(map(float, array)) if array.ndim else float(array))
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Imperfect single-photon sources. The fields mean what Perceval's ``NoiseModel`` means.
+
+    Attributes:
+        brightness: the chance that a source emits anything.
+        g2: its second-order correlation. A second photon is distinguishable from all others.
+        indistinguishability: the Hong-Ou-Mandel visibility V. Each photon is in the common internal
+            state with probability sqrt(V), else in one of its own.
+        transmittance: the chance that a photon is not lost: a number, or one for each input mode.
+    """
+
+    __module__ = "gpuboson"
+
+    brightness: float = 1
+    g2: float = 0
+    indistinguishability: float = 1
+    transmittance: float | Sequence[float] = 1
+
+    def __post_init__(self) -> None:
+        for name in "brightness", "g2", "indistinguishability":
+            _check_chance(self, name)
+        _check_chance(self, "transmittance", "input")
+        if 2 * self.brightness * self.g2 > 1:
+            raise InputError(
+                f"brightness times g2 is {self.brightness * self.g2:.3g}, but no source of one or "
+                "two photons has more than 0.5; lower one of them."
+            )
+
+    @property
+    def _pair_chance(self) -> float:
+        """(1 - b g2 - sqrt(1 - 2 b g2)) / g2, in a form that does not cancel."""
+        x = self.brightness * self.g2
+        return self.brightness * x / (1 - x + math.sqrt(1 - 2 * x))
+
+
+@dataclass(frozen=True)
+class Detectors:
+    """Imperfect detectors. They apply the efficiency, then dark counts, then the threshold.
+
+    Attributes:
+        efficiency: the chance that a photon is seen: a number, or one for each output mode.
+        dark_count: the chance that a mode reports one photon too many, in the same forms.
+        threshold: whether any number of photons is reported as one.
+    """
+
+    __module__ = "gpuboson"
+
+    efficiency: float | Sequence[float] = 1
+    dark_count: float | Sequence[float] = 0
+    threshold: bool = False
+
+    def __post_init__(self) -> None:
+        _check_chance(self, "efficiency", "output")
+        _check_chance(self, "dark_count", "output")
+        _set(self, "threshold", flag("threshold", self.threshold))
+
+
+@dataclass(frozen=True)
+class PostSelect:
+    """Keeps only some outcomes, judged by what the detectors report. `shots` counts those kept.
+
+    Attributes:
+        collision_free: whether no mode may report two photons.
+        min_photons: the least photons in all, those in herald modes included.
+        heralds: {mode: the count that it must report}. These modes stay in the result.
+        max_trials: the most trials for any one shot, after which the job ends in an error.
+    """
+
+    __module__ = "gpuboson"
+
+    collision_free: bool = False
+    min_photons: int = 0
+    heralds: Mapping[int, int] | None = None
+    max_trials: int = 1_000_000
+
+    def __post_init__(self) -> None:
+        _set(self, "collision_free", flag("collision_free", self.collision_free))
+        _set(self, "min_photons", whole_number("min_photons", self.min_photons))
+        _set(self, "max_trials", min(whole_number("max_trials", self.max_trials, least=1), 2**62))
+        if not isinstance(self.heralds, Mapping | None):
+            raise InputError(
+                f"heralds must map modes to counts, but is {reprlib.repr(self.heralds)}; give a "
+                "dict such as {0: 1, 5: 0}."
+            )
+        heralds = {
+            whole_number("each mode of heralds", mode): whole_number("each count of heralds", count)
+            for mode, count in (self.heralds or {}).items()
+        }
+        _set(self, "heralds", dict(sorted(heralds.items())) or None)
+
+
+@dataclass(frozen=True)
+class Scattershot:
+    """An input that differs from shot to shot: one photon in each of a random set of modes.
+
+    Attributes:
+        photons: how many modes are lit in each shot. All sets of that size are equally likely.
+        sources: the modes that can be lit, as a list, or as s for the first s. By default, all.
+    """
+
+    __module__ = "gpuboson"
+
+    photons: int
+    sources: int | Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        _set(self, "photons", whole_number("photons", self.photons))
+        check_photons(self.photons, "Scattershot")
+        if isinstance(self.sources, Iterable) and not isinstance(self.sources, numbers.Number):
+            modes = sorted(whole_number("each of sources", mode) for mode in self.sources)
+            if len(set(modes)) < len(modes):
+                raise InputError(
+                    f"sources must list each mode once, but is {reprlib.repr(self.sources)}; "
+                    "give mode numbers, not occupations."
+                )
+            _set(self, "sources", tuple(modes))
+        elif self.sources is not None:
+            _set(self, "sources", whole_number("sources", self.sources))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that defines a job but its matrix, its fixed input and its seed."""
+
+    lossy: bool = False
+    noise: Noise = dataclasses.field(default_factory=Noise)
+    detectors: Detectors = dataclasses.field(default_factory=Detectors)
+    postselect: PostSelect = dataclasses.field(default_factory=PostSelect)
+    scattershot: Scattershot | None = None
+
+    @classmethod
+    def of(
+        cls,
+        lossy: bool = False,
+        noise: Noise | None = None,
+        detectors: Detectors | None = None,
+        postselect: PostSelect | None = None,
+    ) -> Settings:
+        """From the caller's keywords."""
+        given: dict[str, Any] = {"noise": noise, "detectors": detectors, "postselect": postselect}
+        for name, value in given.items():
+            if not isinstance(value, _KINDS[name] | None):
+                raise InputError(
+                    f"{name} must be a gpuboson.{_KINDS[name].__name__} or None, but is "
+                    f"{reprlib.repr(value)}; make one from its fields."
+                )
+        return cls(flag("lossy", lossy), **{k: v for k, v in given.items() if v is not None})
+
+    def keywords(self) -> dict[str, Any]:
+        """The keywords of `sample` that differ from their defaults."""
+        names, default = ("lossy", "noise", "detectors", "postselect"), Settings()
+        return {n: getattr(self, n) for n in names if getattr(self, n) != getattr(default, n)}
+
+    def to_json(self) -> str:
+        fields = self.keywords() | ({"scattershot": self.scattershot} if self.scattershot else {})
+        return json.dumps(fields, default=dataclasses.asdict)
+
+    @classmethod
+    def from_json(cls, text: str) -> Settings:
+        fields = json.loads(text)
+        if heralds := fields.get("postselect", {}).get("heralds"):
+            fields["postselect"]["heralds"] = {int(mode): n for mode, n in heralds.items()}
+        return cls(**{k: _KINDS[k](**v) if k in _KINDS else v for k, v in fields.items()})
+
+
+_KINDS: dict[str, Any] = {
+    "noise": Noise,
+    "detectors": Detectors,
+    "postselect": PostSelect,
+    "scattershot": Scattershot,
+}

@@ -1,0 +1,91 @@
+"""Which photons enter in each trial, and where those that interfere with nothing land."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._experiment import Experiment
+from .._stream import Draws, Purpose
+from .._types import Complexes, Ints, Mask
+
+
+@dataclass
+class Photons:
+    """The photons of some trials.
+
+    Attributes:
+        columns: (trials, n), the occupied column of each source that fired.
+        common: (trials, n), whether it sent in a photon of the common state. None means all did.
+        landed: (trials, n or 2 n), the modes of the distinguishable photons, else `NOWHERE`.
+    """
+
+    columns: Ints
+    common: Mask | None = None
+    landed: Ints | None = None
+
+
+NOWHERE = 2**30  # in place of a mode; it sorts last
+
+
+class Sources:
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment, self._noise = experiment, experiment.settings.noise
+        self._columns, self._survival = experiment.photon_columns, experiment.survival
+        self._perfect = self._noise.g2 == 0 and bool((experiment.interfering() == 1).all())
+        self.slots = experiment.photons * (2 if self._noise.g2 else 1)
+
+    def fire(self, draws: Draws) -> Photons:
+        n, noise = self._experiment.photons, self._noise
+        if self._experiment.settings.scattershot:
+            columns = random_subsets(draws, n, len(self._columns))
+        else:
+            columns = np.tile(self._columns, (len(draws), 1))
+        if self._perfect:
+            return Photons(columns)
+
+        uniforms = draws.uniforms(Purpose.SOURCES, 4 * n).reshape(len(draws), n, 4)
+        emission, first_loss, state, second_loss = np.moveaxis(uniforms, 2, 0)
+        survival = self._survival[columns]
+        first = (emission < noise.brightness) & (first_loss < survival)
+        common = first & (state < math.sqrt(noise.indistinguishability))
+        lone = first & ~common
+        if noise.g2:
+            lone = np.hstack([lone, (emission < noise._pair_chance) & (second_loss < survival)])
+        return Photons(columns, common, self._land(draws, columns, lone))
+
+    def _land(self, draws: Draws, columns: Ints, lone: Mask) -> Ints:
+        """A distinguishable photon of column j goes to mode i with probability |a_ij|^2."""
+        landed = np.full(lone.shape, NOWHERE, np.int32)
+        trials, slots = np.nonzero(lone)
+        if len(trials):
+            own = columns[trials, slots % columns.shape[1]]
+            uniforms = draws.uniforms(Purpose.LONE_PHOTONS, self.slots)[lone]
+            found = np.searchsorted(self._boundaries, own + 1j * uniforms, side="right")
+            landed[lone] = found % len(self._experiment.isometry)
+        return landed
+
+    @functools.cached_property
+    def _boundaries(self) -> Complexes:
+        """Column + i times its running sum. NumPy orders these by column, then by sum."""
+        running = np.cumsum(np.abs(self._experiment.isometry.T) ** 2, axis=1)
+        keys: Complexes = np.arange(len(running))[:, None] + 1j * (running / running[:, -1:])
+        return keys.ravel()
+
+
+def random_subsets(draws: Draws, size: int, among: int) -> Ints:
+    """Floyd's algorithm: for each trial, `size` distinct numbers below `among`, ascending."""
+    tops = np.arange(among - size, among, dtype=np.int32)
+    uniforms = draws.uniforms(Purpose.SCATTERSHOT, size)
+    picks = np.multiply(uniforms.T, tops[:, None] + 1.0, order="C").astype(np.int32)
+    for i in range(1, size):
+        np.putmask(picks[i], (picks[:i] == picks[i]).any(axis=0), tops[i])
+    if size > 16:
+        return np.sort(np.ascontiguousarray(picks.T), axis=1)
+    for parity in range(size):  # odd-even transposition, which beats one sort call for each row
+        low, high = picks[parity % 2 : -1 : 2], picks[parity % 2 + 1 :: 2]
+        low[:], high[:] = np.minimum(low, high), np.maximum(low, high)
+    return np.ascontiguousarray(picks.T)

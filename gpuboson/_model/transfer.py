@@ -1,0 +1,104 @@
+"""Judges the occupied columns of a matrix, and turns any loss in them into an isometry."""
+
+import numpy as np
+
+from .._errors import InputError, warn
+from .._types import Complexes, Floats
+
+# Bounds on d = max |s - 1| over the singular values s of the occupied columns.
+SILENT_DEFECT = 1e-6  # covers complex64
+MENDED_DEFECT = 1e-2  # covers a unitary printed to a few decimals
+
+_ROUNDING = 1e-12
+_AMPLIFIES = (
+    "No passive device amplifies; check that the entries are amplitudes, scaled so that no column "
+    "has a norm above 1, and indexed [output, input]"
+)
+
+
+def _singular(columns: Complexes) -> tuple[Floats, Complexes]:
+    """The singular values, ascending, and the right singular vectors."""
+    peak = max(float(np.abs(columns.real).max()), float(np.abs(columns.imag).max()), 1e-300)
+    unit = columns / peak  # so that the squares cannot overflow
+    squares, vectors = np.linalg.eigh(unit.conj().T @ unit)
+    with np.errstate(over="ignore"):
+        return np.sqrt(squares.clip(0)) * peak, vectors
+
+
+def _plainly_isometric(columns: Complexes, tolerance: float) -> bool:
+    """A quick test that spares most matrices their eigenvalues."""
+    with np.errstate(all="ignore"):
+        gram = columns.conj().T @ columns
+        return bool(np.linalg.norm(gram - np.eye(len(gram))) <= tolerance)
+
+
+def nearest_isometry(columns: Complexes, lossy_hint: bool = True) -> Complexes:
+    """Returns the columns, made orthonormal if they are nearly so."""
+    if _plainly_isometric(columns, SILENT_DEFECT):
+        return columns
+    singular, vectors = _singular(columns)
+    defect = float(np.abs(singular - 1).max())
+    if defect <= SILENT_DEFECT:
+        return columns
+    if defect <= MENDED_DEFECT:
+        warn(
+            f"the occupied columns of the matrix are not quite orthonormal (a singular value is "
+            f"d = {defect:.2g} from 1), so the nearest isometry is used. Give more digits to "
+            "avoid this."
+        )
+        isometry: Complexes = columns @ (vectors / singular) @ vectors.conj().T
+        return isometry
+    remedy = (
+        "If the device is lossy, pass lossy=True (--lossy)"
+        if lossy_hint
+        else "This function is for lossless devices; for one with lossy=True, use sample"
+    )
+    raise InputError(
+        f"the occupied columns of the matrix must be orthonormal, as in a unitary, but their "
+        f"singular values run from {singular[0]:.4g} to {singular[-1]:.4g}, not 1. "
+        f"{remedy if singular[-1] <= 1 + SILENT_DEFECT else _AMPLIFIES}."
+    )
+
+
+def check_passive(columns: Complexes) -> Complexes:
+    largest = float(_singular(columns)[0][-1]) if columns.size else 0
+    if largest > 1 + SILENT_DEFECT:
+        remedy = (
+            f"If that is only rounding, divide the matrix by {largest:.8g}, or drop lossy=True"
+            if largest <= 1 + MENDED_DEFECT
+            else _AMPLIFIES
+        )
+        raise InputError(
+            f"with lossy=True, the singular values of the occupied columns must be at most 1, but "
+            f"the largest is {largest:.7g}. {remedy}."
+        )
+    return columns
+
+
+def split_loss(transfer: Complexes) -> tuple[Floats, Complexes]:
+    """Writes a transfer matrix (m, c) as loss at each input, and then an isometry.
+
+    As much loss as possible goes to the input, where a lost photon halves the work. For the rest,
+    the isometry has c more rows, sqrt(I - A^H A): modes that no detector watches.
+
+    Returns:
+        The chance that a photon of each column passes the input, and the isometry.
+    """
+    count = transfer.shape[1]
+    if _plainly_isometric(transfer, _ROUNDING):
+        return np.ones(count), transfer
+    norms = np.linalg.norm(transfer, axis=0)
+    if not norms.any():
+        return np.zeros(count), np.eye(len(transfer) + count, count, -len(transfer), np.complex128)
+    passing = np.full(count, _singular(transfer)[0][-1])
+    by_column = norms * _singular(transfer / np.where(norms > 0, norms, 1))[0][-1]
+    if by_column.max() <= 1 + _ROUNDING and by_column @ by_column < 0.99 * passing @ passing:
+        passing = by_column
+
+    kept = transfer / np.where(passing > 0, passing, 1)
+    singular, vectors = _singular(kept)
+    # The square root would blow rounding errors up to 1e-8, and with them change some shots.
+    lost = np.where(singular**2 < 1 - _ROUNDING, 1 - singular**2, 0)
+    if lost.any():
+        kept = np.vstack([kept, (vectors * np.sqrt(lost)) @ vectors.conj().T])
+    return np.minimum(passing**2, 1), kept
