@@ -3,7 +3,7 @@
 These are read from the compiler's output, so no GPU is needed, and no time is measured.
 """
 
-from sass import ARCHITECTURES, arithmetic_share, compile_kernel
+from sass import ARCHITECTURES, arithmetic_share, compile_kernels
 from timing import arguments, print_header, print_row
 
 from gpuboson._engines.cuda.layouts import Layout
@@ -21,7 +21,7 @@ def main() -> None:
     for single in False, True:
         for k in [24] if options.tiny else [24, 28, 32, 40, 48, 56]:
             layout = Layout.of(k, single=single)
-            code = compile_kernel(layout.kernel, options.sm)
+            code = compile_kernels([layout.kernel], options.sm)
             loop = code.hot_loop()
             mix = ", ".join(f"{count} {name}" for name, count in loop.most_common(5))
             print_row(

@@ -1,10 +1,12 @@
-"""Compiles the CUDA kernels with NVRTC, as CuPy would, and reads their machine code. Needs no GPU."""
+"""Compiles the CUDA kernels with NVRTC, as CuPy would, and reads their machine code."""
 
 import collections
+import functools
 import os
 import re
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.metadata import files
 from pathlib import Path
@@ -53,6 +55,7 @@ class Compiled:
         blocks = 65536 // (-(-self.registers // 8) * 8 * WARP * BLOCK_WARPS)
         return min(1, blocks * BLOCK_WARPS / MOST_WARPS[self.architecture])
 
+    @functools.cached_property
     def instructions(self) -> list[tuple[int, str, str]]:
         """The address, the operation and the operands of each."""
         tools = {
@@ -71,8 +74,8 @@ class Compiled:
         return [(int(address, 16), operation, rest) for address, operation, rest in found]
 
     def hot_loop(self) -> collections.Counter[str]:
-        """The operations of a walk's Gray-code loop: the shortest loop that finds a first set bit."""
-        code, loops = self.instructions(), []
+        """The operations of a walk's Gray-code loop: the shortest that finds a first set bit."""
+        code, loops = self.instructions, []
         for end, operation, operands in code:
             if operation == "BRA" and (start := int(operands.split("0x")[-1], 16)) < end:
                 loops.append([name for address, name, _ in code if start <= address <= end])
@@ -84,15 +87,16 @@ def arithmetic_share(operations: collections.Counter[str], single: bool) -> floa
     return sum(operations[letter + name] for name in ("FMA", "MUL", "ADD")) / operations.total()
 
 
-def compile_kernel(name: str, architecture: int) -> Compiled:
+def compile_kernels(names: Sequence[str], architecture: int) -> Compiled:
     from cupy_backends.cuda.libs import nvrtc
 
-    program = nvrtc.createProgram((kernel_folder() / KERNELS[name]).read_text(), "kern.cu", (), ())
+    program = nvrtc.createProgram((kernel_folder() / KERNELS[names[0]]).read_text(), "kern.cu", (), ())
     options = *compile_options(), *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"
     try:
-        nvrtc.addNameExpression(program, name)
+        for name in names:
+            nvrtc.addNameExpression(program, name)
         nvrtc.compileProgram(program, options)
-        assert nvrtc.getLoweredName(program, name)
+        assert all(nvrtc.getLoweredName(program, name) for name in names)
         return Compiled(architecture, nvrtc.getCUBIN(program), nvrtc.getProgramLog(program))
     except nvrtc.NVRTCError as error:
         raise RuntimeError(nvrtc.getProgramLog(program)) from error

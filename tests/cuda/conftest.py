@@ -41,5 +41,5 @@ def backend(request, install, monkeypatch):
     if has_real_gpu() and len(cards := probe.open_cards(None)) >= count:
         monkeypatch.setattr(probe, "open_cards", lambda _: cards[:count])
     else:
-        install(*[Gpu(), Gpu(kilohertz=8_000)][:count])
+        install(*[Gpu(), Gpu(kilohertz=2_500)][:count])
     return "cuda"

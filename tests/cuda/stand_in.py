@@ -57,7 +57,7 @@ class Gpu:
     """By default a very slow card, so that small sums already need several launches."""
 
     capability: int = 80
-    kilohertz: int = 16_000
+    kilohertz: int = 5_000
     memory: int = 2**30
     hidden: int = 0  # bytes that another program takes without memGetInfo showing it
     used: int = 0

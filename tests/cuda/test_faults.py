@@ -44,7 +44,7 @@ FAULTS = {
         "walk.cu", "weight = scaled(weight, z);", "if (i < 14) weight = scaled(weight, z);", many_chunks
     ),
     "32-bit counter": ("walk.cu", "const u64 range = round", "const unsigned range = round", far_range),
-    "unset sums": ("walk.cu", "totals[i64(problem) * width + l] + sum", "sum", many_chunks),
+    "a wave overwrites the last": ("walk.cu", "totals[i64(problem) * width + l] + sum", "sum", many_chunks),
     "dropped last chunk": (sums.Sums.work, "-(-lengths //", "-1 - (-lengths //", many_chunks),
     "swapped arguments of one type": (
         sums.Sums._walk,
@@ -68,7 +68,7 @@ def fails(test):
         try:
             test()
             status = 0
-        except AssertionError:
+        except (AssertionError, UserWarning):  # a NaN warns
             status = 1
         finally:
             os._exit(status)

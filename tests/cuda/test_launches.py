@@ -87,7 +87,7 @@ def test_launches_are_bounded_and_ctrl_c_is_heard_between_them(install):
 
 @pytest.mark.parametrize(("photons", "shots"), [(5, 90), (20, 1)])
 def test_two_cards_share_a_batch_or_a_shot_by_their_speed(install, photons, shots):
-    cupy = install(Gpu(kilohertz=16_000), Gpu(kilohertz=8_000))
+    cupy = install(Gpu(kilohertz=5_000), Gpu(kilohertz=2_500))
     assert_cpu_shots(photons, shots, backend="cuda")
     assert sum(walked(cupy, 0)) > sum(walked(cupy, 1)) > sum(walked(cupy, 0)) / 8
 
