@@ -90,7 +90,9 @@ def arithmetic_share(operations: collections.Counter[str], single: bool) -> floa
 def compile_kernels(names: Sequence[str], architecture: int) -> Compiled:
     from cupy_backends.cuda.libs import nvrtc
 
-    program = nvrtc.createProgram((kernel_folder() / KERNELS[names[0]]).read_text(), "kern.cu", (), ())
+    program = nvrtc.createProgram(
+        (kernel_folder() / KERNELS[names[0]]).read_text(), "kern.cu", (), ()
+    )
     options = *compile_options(), *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"
     try:
         for name in names:

@@ -8,30 +8,67 @@ Example:
     (100, 4)
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from ._errors import BackendError, InputError
-from ._files.load_samples import load_samples
-from ._files.matrix import load_matrix
-from ._haar import haar_unitary
-from ._model.settings import Detectors, Noise, PostSelect, Scattershot
-from ._permanents import permanent, permanent_minors
-from ._sampler import Sampler, sample
-from ._samples import Samples
 from ._version import __version__
 
-__all__ = [
-    "BackendError",
-    "Detectors",
-    "InputError",
-    "Noise",
-    "PostSelect",
-    "Sampler",
-    "Samples",
-    "Scattershot",
-    "__version__",
-    "haar_unitary",
-    "load_matrix",
-    "load_samples",
-    "permanent",
-    "permanent_minors",
-    "sample",
-]
+if TYPE_CHECKING:
+    from . import perceval as perceval
+    from . import reference as reference
+    from ._estimate import Estimate as Estimate
+    from ._estimate import estimate as estimate
+    from ._files.load_samples import load_samples as load_samples
+    from ._files.matrix import load_matrix as load_matrix
+    from ._haar import haar_unitary as haar_unitary
+    from ._laws.distribution import distribution as distribution
+    from ._laws.moments import collision_bound as collision_bound
+    from ._laws.moments import correlations as correlations
+    from ._laws.moments import mean_occupations as mean_occupations
+    from ._laws.probability import marginal_probability as marginal_probability
+    from ._laws.probability import probability as probability
+    from ._model.settings import Detectors as Detectors
+    from ._model.settings import Noise as Noise
+    from ._model.settings import PostSelect as PostSelect
+    from ._model.settings import Scattershot as Scattershot
+    from ._permanents import permanent as permanent
+    from ._permanents import permanent_minors as permanent_minors
+    from ._sampler import Sampler as Sampler
+    from ._sampler import sample as sample
+    from ._samples import Samples as Samples
+
+# Each module is imported when one of its names is first used, so that importing is quick.
+_MODULES = {
+    "_estimate": ["Estimate", "estimate"],
+    "_files.load_samples": ["load_samples"],
+    "_files.matrix": ["load_matrix"],
+    "_haar": ["haar_unitary"],
+    "_laws.distribution": ["distribution"],
+    "_laws.moments": ["collision_bound", "correlations", "mean_occupations"],
+    "_laws.probability": ["marginal_probability", "probability"],
+    "_model.settings": ["Detectors", "Noise", "PostSelect", "Scattershot"],
+    "_permanents": ["permanent", "permanent_minors"],
+    "_sampler": ["Sampler", "sample"],
+    "_samples": ["Samples"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+_SUBMODULES = "perceval", "reference"
+
+__all__ = ["BackendError", "InputError", "__version__"]
+__all__ += _HOMES
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _SUBMODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = globals()[name] = getattr(
+            importlib.import_module(f"{__name__}.{_HOMES[name]}"), name
+        )
+        return value
+
+    def __dir__() -> list[str]:
+        return sorted([*__all__, "reference"])

@@ -73,7 +73,7 @@ def complex_array(name: str, value: object) -> Complexes:
     return array
 
 
-def count_array(name: str, value: object) -> NDArray[np.int64]:
+def count_array(name: str, value: object, what: str = "photon counts") -> NDArray[np.int64]:
     """Returns an array of photon counts: whole numbers, none negative."""
     try:
         array: NDArray[Any] = np.asarray(value)
@@ -85,7 +85,7 @@ def count_array(name: str, value: object) -> NDArray[np.int64]:
             raise TypeError
     except (TypeError, ValueError, OverflowError):
         raise InputError(
-            f"{name} must hold photon counts, but is {reprlib.repr(value)}; "
+            f"{name} must hold {what}, but is {reprlib.repr(value)}; "
             "give whole numbers, such as [1, 0, 2, 0]."
         ) from None
     bad = (array < 0) | (array > 2**31 - 1)
@@ -94,7 +94,7 @@ def count_array(name: str, value: object) -> NDArray[np.int64]:
     if bad.any():
         index = np.unravel_index(np.argmax(bad), array.shape)
         raise InputError(
-            f"{name} must hold whole numbers of photons, 0 or more, but its entry "
-            f"{[int(i) for i in index]} is {array[index]}; give counts such as [1, 0, 2, 0]."
+            f"{name} must hold {what}: whole numbers, 0 or more. Its entry "
+            f"{[int(i) for i in index]} is {array[index]}; give a list such as [1, 0, 2, 0]."
         )
     return array.astype(np.int64)

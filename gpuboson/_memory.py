@@ -1,6 +1,7 @@
 """Refuses a result that could not fit in memory, before any work is spent on it."""
 
 import contextlib
+import math
 import os
 from pathlib import Path
 
@@ -20,7 +21,14 @@ def memory_bytes() -> int:
     return min(sizes, default=2**40)
 
 
+def count_text(count: int) -> str:
+    """Also for counts beyond a float."""
+    return f"{count:,}" if count < 1e15 else f"10^{math.log10(count):.0f}"
+
+
 def size_text(size: float) -> str:
+    if size >= 1e15:
+        return f"{count_text(int(size))} bytes"
     for unit, length in ("TB", 1e12), ("GB", 1e9), ("MB", 1e6):
         if size >= length:
             return f"{size / length:.3g} {unit}"

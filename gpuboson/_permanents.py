@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ._balance import Exponents, balance, best_radii, times_two_to
 from ._checks import complex_array
@@ -51,7 +51,9 @@ def permanent(
             f"a permanent needs a square matrix, but the shape is {stack.shape}; "
             "give (n, n), or (..., n, n) for a stack."
         )
-    return _evaluate(stack, False, Choice(backend, threads, devices), progress)[..., 0][()]
+    return _evaluate(stack, False, Choice(backend, threads, devices, announce=progress), progress)[
+        ..., 0
+    ][()]
 
 
 def permanent_minors(
@@ -82,7 +84,7 @@ def permanent_minors(
             f"the minors need a matrix with one more column than rows, but the shape is "
             f"{stack.shape}; give (k - 1, k), such as a square matrix without its last row."
         )
-    return _evaluate(stack, True, Choice(backend, threads, devices), progress)
+    return _evaluate(stack, True, Choice(backend, threads, devices, announce=progress), progress)
 
 
 def _evaluate(stack: Complexes, minors: bool, choice: Choice, progress: bool) -> Complexes:
@@ -142,7 +144,7 @@ def scaled_permanents(
     return mantissas, exponents
 
 
-def log_terms(labels: Indices) -> Floats:
+def log_terms(labels: NDArray[np.integer]) -> Floats:
     """log of the number of terms, for each row of `labels`."""
     lengths = run_lengths(np.sort(labels, axis=1))
     least = np.where(lengths > 0, lengths, MAX_PHOTONS).min(axis=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 import time
 from typing import TYPE_CHECKING
@@ -11,6 +12,11 @@ from ._types import Tick
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+LONG_SECONDS = 3600
+_STAGE_OVERHEAD = (
+    200  # its uniforms and its draw cost about as much as this many columns times terms
+)
 
 
 def ignore(done: float) -> None:
@@ -30,7 +36,7 @@ class Stages:
 
     def work(self, photons: int) -> float:
         for k in range(len(self._totals), photons + 1):
-            stage = k * (typical_terms(k - 1, self._modes) + self._modes / 4)
+            stage = k * (typical_terms(k - 1, self._modes) + self._modes / 4) + _STAGE_OVERHEAD
             self._totals.append(self._totals[-1] + stage)
         return self._totals[photons]
 
@@ -97,6 +103,18 @@ class Bar:
         )
         display.add_task(self._label, total=self._total, count="", left="")
         return display
+
+
+def say(message: str) -> None:
+    """Writes a remark to standard error. That may be closed, which must not end the job."""
+    with contextlib.suppress(OSError):
+        print(message, file=sys.stderr, flush=True)
+
+
+def say_if_long(seconds: float, advice: str = "") -> bool:
+    if seconds > LONG_SECONDS:
+        say(f"note: this will run for over an hour here: about {duration(seconds)}.{advice}")
+    return seconds > LONG_SECONDS
 
 
 def _is_terminal() -> bool:

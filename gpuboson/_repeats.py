@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ._types import Complexes, Indices
 
@@ -55,7 +56,7 @@ def _row_factor(s: int) -> float:
     return math.sqrt(math.factorial(s) / s**s)
 
 
-def run_lengths(ordered: Indices) -> Indices:
+def run_lengths(ordered: NDArray[np.integer]) -> Indices:
     """For sorted rows, the length of each run of equal entries at its last entry, else 0."""
     count, n = ordered.shape
     last = np.ones((count, n), bool)
@@ -97,3 +98,12 @@ def roots_of_unity(order: int) -> Complexes:
     quarters, rest = np.divmod(4 * np.arange(order), order)
     roots: Complexes = np.array([1, 1j, -1, -1j])[quarters] * np.exp(0.5j * np.pi * rest / order)
     return roots
+
+
+def roots_at(terms: Indices, orders: tuple[int, ...]) -> Complexes:
+    """The z_i of some terms, as (rows, terms)."""
+    z = np.empty((len(orders), len(terms)), np.complex128)
+    for i, order in enumerate(orders):
+        terms, digits = np.divmod(terms, order)
+        z[i] = roots_of_unity(order)[digits]
+    return z

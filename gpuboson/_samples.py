@@ -147,7 +147,7 @@ def occupations_of(modes: Ints, mode_count: int) -> Ints:
     return occupations
 
 
-def distinct_rows(rows: Ints) -> tuple[Ints, Ints]:
+def distinct_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
     """Returns the distinct rows in order, and their counts. Far faster than ``numpy.unique``."""
     if rows.shape[1]:
         rows = rows[np.lexsort(rows.T[::-1])]
@@ -183,11 +183,18 @@ def _grown(array: NDArray[Any], length: int) -> NDArray[Any]:
     return longer
 
 
-def modes_of(occupations: Ints) -> Ints:
-    """Lists each shot's modes in order. Rows with fewer photons end in -1."""
+def modes_of(occupations: NDArray[np.integer], most: int | None = None) -> Ints:
+    """Lists each shot's modes in order. Rows with fewer photons end in -1.
+
+    A shot with more than `most` photons is cut to that many, so that it cannot fill the memory.
+    """
     photons = occupations.sum(axis=1)
+    if most is not None and photons.max(initial=0) > most:
+        occupations = np.diff(np.minimum(occupations.cumsum(axis=1), most), axis=1, prepend=0)
+        photons = np.minimum(photons, most)
     modes = np.full((len(occupations), photons.max(initial=0)), -1, np.int32)
-    shots, filled = np.nonzero(occupations)
+    flat = occupations.reshape(-1)
+    filled = np.flatnonzero(flat > 0)
     present = np.arange(modes.shape[1]) < photons[:, None]
-    modes[present] = np.repeat(filled, occupations[shots, filled])
+    modes[present] = np.repeat(filled % max(1, occupations.shape[1]), flat[filled])
     return modes

@@ -69,7 +69,8 @@ def _far_ranges(keywords: Keywords) -> str:
     for k in 24, 31, 40, 50, 56, 63:
         rows, start = haar_unitary(k, rng=k)[None, :-1], 2 ** (k - 3) + 2**16
         piece = rows, (1,) + (2,) * (k - 2), range(start, start + 2**14), True, ignore
-        if problem := _differs(*(engine.sum_terms(*piece) for engine in engines)):
+        found, expected = (engine.sum_terms(*piece) for engine in engines)
+        if problem := _differs(found, expected):
             return f"{problem} at {k} photons"
     return ""
 

@@ -100,3 +100,55 @@ def assert_close(found, expected, tolerance=1e-12):
     expected = np.asarray(expected)
     assert np.shape(found) == expected.shape
     assert np.abs(found - expected).max(initial=0) <= tolerance * np.abs(expected).max(initial=0)
+
+
+def perceval_law(matrix, state, noise=None, lossy=False):
+    """The exact law by Perceval's SLOS. Loss by path goes through a larger unitary."""
+    import perceval as pcvl
+
+    m, columns = np.shape(matrix)
+    a = np.zeros((max(m, columns),) * 2, complex)
+    a[:m, :columns] = matrix
+    if lossy:
+        u, s, vh = np.linalg.svd(a)
+        c = np.sqrt((1 - s**2).clip(0))
+        a = np.block([[a, (u * c) @ u.conj().T], [(vh.conj().T * c) @ vh, -a.conj().T]])
+    model = pcvl.NoiseModel(**(noise or {}))
+    processor = pcvl.Processor("SLOS", pcvl.Unitary(pcvl.Matrix(a)), noise=model)
+    processor.min_detected_photons_filter(0)
+    processor.with_input(pcvl.BasicState([*state, *[0] * (len(a) - len(state))]))
+    law = defaultdict(float)
+    for outcome, p in processor.probs(precision=0)["results"].items():
+        law[tuple(outcome)[:m]] += p
+    return dict(law)
+
+
+def detected(law, efficiency=1, dark_count=0, threshold=False):
+    """What the detectors report, one mode at a time, by their definition."""
+    m = len(next(iter(law)))
+    for i, (eta, dark) in enumerate(np.broadcast(np.broadcast_to(efficiency, m), dark_count)):
+        before, law = law, defaultdict(float)
+        for s, p in before.items():
+            for seen, extra in itertools.product(range(s[i] + 1), (0, 1)):
+                chance = math.comb(s[i], seen) * eta**seen * (1 - eta) ** (s[i] - seen)
+                count = min(seen + extra, 1) if threshold else seen + extra
+                law[(*s[:i], count, *s[i + 1 :])] += p * chance * (dark if extra else 1 - dark)
+    return {s: p for s, p in law.items() if p}
+
+
+def selected(law, collision_free=False, min_photons=0, heralds=None):
+    """The law among the outcomes kept, and the chance of keeping one."""
+    kept = {
+        s: p
+        for s, p in law.items()
+        if sum(s) >= min_photons
+        and (max(s) <= 1 or not collision_free)
+        and all(s[mode] == count for mode, count in (heralds or {}).items())
+    }
+    chance = sum(kept.values())
+    return {s: p / chance for s, p in kept.items()}, chance
+
+
+def assert_same_law(found, expected, tolerance=1e-10):
+    for outcome in {*found, *expected}:
+        assert abs(found.get(outcome, 0) - expected.get(outcome, 0)) < tolerance, outcome

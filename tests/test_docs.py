@@ -32,7 +32,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path):
 
 
 def test_docstring_examples():
-    names = [module.name for module in pkgutil.iter_modules(gpuboson.__path__, "gpuboson.")]
+    names = [module.name for module in pkgutil.walk_packages(gpuboson.__path__, "gpuboson.")]
     examples = 0
     for module in map(importlib.import_module, ["gpuboson", *names]):
         results = doctest.testmod(module)

@@ -13,9 +13,9 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from .._errors import BackendError, InputError
+from .._progress import say
 from .._version import __version__
-from . import info, permanent, sample, selftest
-from .output import say
+from . import estimate, info, laws, permanent, sample, selftest
 
 app = typer.Typer(
     help="Exact Boson Sampling by Clifford and Clifford's Algorithm B.",
@@ -80,7 +80,17 @@ def _top(
     pass
 
 
-for _command in sample.sample, permanent.permanent, info.info, selftest.selftest:
+for _command in (
+    sample.sample,
+    laws.probability,
+    laws.distribution,
+    laws.marginal,
+    laws.moments,
+    permanent.permanent,
+    estimate.estimate,
+    info.info,
+    selftest.selftest,
+):
     app.command()(_guarded(_command))
 
 

@@ -1,14 +1,7 @@
-"""Groups of flags that several commands share.
-
-A group is a dataclass. A command that is wrapped in `with_groups` and has a parameter of that type
-gets the group's fields as flags.
-"""
+"""The flags for the matrix, the input, the events and the engine."""
 
 import dataclasses
 import functools
-import inspect
-import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -20,55 +13,19 @@ from .. import _limits
 from .._checks import whole_number
 from .._engines.choice import BACKENDS
 from .._errors import InputError
-from .._experiment import check_input_state
-from .._files.matrix import load_matrix
+from .._experiment import check_input_state, source_modes
+from .._files.load_samples import load_samples
+from .._files.matrix import PARTS, load_matrix
 from .._haar import haar_unitary
+from .._model.settings import Scattershot, Settings
+from .._samples import Samples
 from .._types import Complexes
+from .parsing import parse_counts
 
-
-def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    parameters: list[inspect.Parameter] = []
-    groups: dict[str, Any] = {}
-    for name, parameter in inspect.signature(command).parameters.items():
-        if dataclasses.is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
-            parameters += inspect.signature(groups[name]).parameters.values()
-        else:
-            parameters.append(parameter)
-
-    @functools.wraps(command)
-    def flat(**options: Any) -> None:
-        for name, group in groups.items():
-            fields = {field.name: options.pop(field.name) for field in dataclasses.fields(group)}
-            options[name] = group(**fields)
-        command(**options)
-
-    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
-    flat.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
-    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return flat
-
-
-def parse_count(flag: str, text: str) -> int:
-    """Reads 1000, 1_000 or 1e3."""
-    for kind in int, float:
-        try:
-            value = kind(text)
-        except ValueError:
-            continue
-        return whole_number(flag, value)
-    return whole_number(flag, text)
-
-
-def parse_counts(flag: str, text: str) -> list[int]:
-    """Reads 1,0,2, also with spaces, in brackets or as a ket."""
-    inner = text.strip().strip("[]()|>").strip()
-    cells = re.split(r"\s*,\s*|\s+", inner) if inner else []
-    if not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
-        raise InputError(
-            f"{flag} must list whole numbers, 0 or more, but is {text!r}; write it as 1,0,2,0."
-        )
-    return [int(cell) for cell in cells]
+Shots = Annotated[str, Option(metavar="N", help="How many, such as 1000 or 1e6.")]
+Layout = Annotated[
+    str, Option("--format", metavar="modes|occupations", help="The columns of the CSV.")
+]
 
 
 @dataclass
@@ -82,12 +39,28 @@ class MatrixOptions:
     haar_seed: Annotated[
         int | None, Option(metavar="S", help="Chooses the Haar matrix.  [default: 0]")
     ] = None
+    imag: Annotated[
+        Path | None, Option(metavar="FILE", help="The imaginary part, if MATRIX is the real part.")
+    ] = None
+    phase: Annotated[
+        Path | None, Option(metavar="FILE", help="The phases, if MATRIX holds the amplitudes.")
+    ] = None
     transpose: Annotated[
         bool, Option("--transpose", help="The file is stored as [input, output].")
     ] = False
     key: Annotated[
         str | None, Option(metavar="NAME", help="The array to take from a file of several.")
     ] = None
+    parts: Annotated[
+        str | None,
+        Option(metavar="FORM", help=f"How a real table holds a complex one: {', '.join(PARTS)}."),
+    ] = None
+    degrees: Annotated[
+        bool | None, Option("--degrees/--radians", help="The unit of the phases.")
+    ] = None
+
+    def files(self) -> list[Path | None]:
+        return [self.matrix, self.imag, self.phase]
 
     def check(self) -> None:
         if (self.matrix is None) == (self.haar is None):
@@ -96,14 +69,24 @@ class MatrixOptions:
             raise InputError("--haar-seed needs --haar; to seed the shots, use --seed.")
         if self.haar is not None:
             _limits.check_modes(whole_number("--haar", self.haar, least=1))
-            if self.transpose or self.key is not None:
-                raise InputError("--transpose and --key describe a file; drop them with --haar.")
+            if self != MatrixOptions(haar=self.haar, haar_seed=self.haar_seed):
+                raise InputError(
+                    "--transpose, --imag and their kin describe a file; drop them with --haar."
+                )
 
     def load(self, columns: int | None = None) -> Complexes:
         """Returns the matrix; of a Haar matrix, only the first `columns`."""
         self.check()
         if self.matrix is not None:
-            return load_matrix(self.matrix, transpose=self.transpose, key=self.key)
+            return load_matrix(
+                self.matrix,
+                imag=self.imag,
+                phase=self.phase,
+                transpose=self.transpose,
+                key=self.key,
+                parts=self.parts,
+                degrees=self.degrees,
+            )
         assert self.haar is not None
         seed = whole_number("--haar-seed", self.haar_seed or 0)
         return haar_unitary(self.haar, columns=columns, rng=seed)
@@ -121,9 +104,25 @@ class InputOptions:
     input_modes: Annotated[
         str | None, Option(metavar="0,3,7", help="Each photon's input mode, counted from 0.")
     ] = None
+    scattershot: Annotated[
+        bool, Option("--scattershot", help="Each shot lights a random set of --photons modes.")
+    ] = False
+    sources: Annotated[
+        str | None, Option(metavar="0,1,2", help="The modes that it may light.  [default: all]")
+    ] = None
 
     def state(self, columns: int) -> Any:
         """Returns the ``input_state`` for a matrix with `columns` columns."""
+        if self.scattershot:
+            if self.photons is None or self.occupations or self.input_modes:
+                raise InputError(
+                    "--scattershot needs --photons N, and takes no --input or --input-modes; "
+                    "list the modes that it may light with --sources."
+                )
+            sources = None if self.sources is None else parse_counts("--sources", self.sources)
+            return Scattershot(self.photons, sources)
+        if self.sources is not None:
+            raise InputError("--sources needs --scattershot; for a fixed input, use --input-modes.")
         if sum(x is not None for x in (self.photons, self.occupations, self.input_modes)) > 1:
             raise InputError("give only one of --photons, --input and --input-modes.")
         if self.occupations is not None:
@@ -139,16 +138,71 @@ class InputOptions:
         return np.bincount(np.array(modes, np.intp), minlength=columns)
 
 
-def load_experiment(source: MatrixOptions, photons: InputOptions) -> tuple[Complexes, Any]:
-    """Returns the matrix and the input. A Haar matrix ends at its last occupied column."""
+def load_experiment(
+    source: MatrixOptions, photons: InputOptions, settings: Settings | None = None
+) -> tuple[Complexes, Any]:
+    """Returns the matrix and the input.
+
+    A Haar matrix ends at its last occupied column, unless a transmittance lists every column.
+    """
     source.check()
     if source.haar is None:
         matrix = source.load()
         return matrix, photons.state(matrix.shape[1])
-    state = check_input_state(photons.state(source.haar), source.haar)
-    _limits.check_shot(int(state.sum()), source.haar)
-    state = np.trim_zeros(state, "b")
-    return source.load(len(state)), state
+    given = photons.state(source.haar)
+    lit = (source_modes if photons.scattershot else check_input_state)(given, source.haar)
+    if settings:  # before the matrix is made, which can take seconds
+        noise, efficiency = settings.noise, np.min(settings.detectors.efficiency)
+        chance = (
+            noise.brightness * noise.indistinguishability * np.min(noise.transmittance) * efficiency
+        )
+        count = given.photons if photons.scattershot else int(lit.sum())
+        _limits.check_shot(_limits.most_successes(count, float(chance)), source.haar)
+    if settings is None or np.ndim(settings.noise.transmittance) == 0:
+        lit = np.trim_zeros(lit, "b")
+    return source.load(len(lit)), given if photons.scattershot else lit
+
+
+@dataclass
+class EventOptions:
+    event_layout: Annotated[
+        str | None,
+        Option("--layout", metavar="modes|occupations", help="What a line of SAMPLES lists."),
+    ] = None
+    one_based: Annotated[
+        bool | None, Option("--one-based/--zero-based", help="How SAMPLES counts its modes.")
+    ] = None
+
+
+def load_with_events(
+    source: MatrixOptions,
+    photons: InputOptions,
+    samples: Path | None,
+    events: EventOptions,
+    settings: Settings | None = None,
+) -> tuple[Complexes, Any, Samples]:
+    """Returns the matrix, the input and the events. Our own files can supply the first two."""
+    if samples is None:  # the only file named holds the events
+        source, samples = dataclasses.replace(source, matrix=None), source.matrix
+    if samples is None:
+        raise InputError("no events were given; name a file of samples after the matrix.")
+    read = functools.partial(
+        load_samples, samples, layout=events.event_layout, one_based=events.one_based
+    )
+    if source == MatrixOptions():
+        shots = read()
+        if shots.matrix is None:
+            raise InputError(f"{samples} holds no matrix; name the matrix first, or use --haar.")
+        matrix, state = shots.matrix, photons.state(shots.matrix.shape[1])
+    else:
+        matrix, state = load_experiment(source, photons, settings)
+        shots = read(modes=len(matrix))
+    if photons == InputOptions():
+        if shots.matrix is not None and shots.matrix.shape == matrix.shape:
+            state = shots.input_state
+        elif shots.inputs is not None:
+            state = Scattershot(shots.inputs.shape[1])
+    return matrix, state, shots
 
 
 @dataclass
@@ -164,3 +218,10 @@ class EngineOptions:
     def keywords(self) -> dict[str, Any]:
         devices = None if self.devices is None else parse_counts("--devices", self.devices)
         return {**dataclasses.asdict(self), "devices": devices}
+
+
+@dataclass
+class SamplingEngineOptions(EngineOptions):
+    precision: Annotated[
+        str, Option(metavar="double|mixed", help="mixed gives the same shots, mostly in float.")
+    ] = "double"

@@ -14,12 +14,6 @@ from .._progress import Bar
 from .._samples import Samples
 
 
-def say(message: str) -> None:
-    """Writes a remark to standard error. That may be closed, which must not end the job."""
-    with contextlib.suppress(OSError):
-        print(message, file=sys.stderr, flush=True)
-
-
 def refuse_to_overwrite(out: Path | None, inputs: Iterable[Path | None]) -> None:
     for path in inputs:
         with contextlib.suppress(OSError):
@@ -32,7 +26,7 @@ class Destination:
 
     def __init__(self, out: Path | None, layout: str) -> None:
         samples_csv.check_layout(layout)
-        self._layout = layout
+        self._layout, self.trials = layout, 0
         self._writer = None if out is None else open_writer(out, layout)
 
     def __enter__(self) -> Destination:
@@ -43,6 +37,7 @@ class Destination:
             self._writer.close()
 
     def write(self, batches: Iterator[Samples], bar: Bar) -> None:
+        batches = self._counted(batches)
         if self._writer is None:
             return self._print(batches, bar)
         try:
@@ -55,6 +50,11 @@ class Destination:
                     path = self._writer.rescue()
                     error.add_note(f"The {self._writer.shots:,} finished shots are in {path}.")
             raise
+
+    def _counted(self, batches: Iterator[Samples]) -> Iterator[Samples]:
+        for batch in batches:
+            self.trials += batch.trials
+            yield batch
 
     def _print(self, batches: Iterator[Samples], bar: Bar) -> None:
         out = sys.stdout.buffer

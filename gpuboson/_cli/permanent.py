@@ -1,7 +1,8 @@
 """``gpuboson permanent``."""
 
 from .. import _limits, _permanents
-from .options import EngineOptions, MatrixOptions, with_groups
+from .options import EngineOptions, MatrixOptions
+from .parsing import with_groups
 
 
 @with_groups

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 from .._checks import whole_number
 from .._errors import BackendError, InputError, warn
+from .._progress import say_if_long
 from . import native
 from .base import Engine
 from .cores import usable_cores
@@ -34,6 +35,7 @@ class Choice:
         threads: int | None = None,
         devices: Devices = None,
         precision: str = "double",
+        announce: bool = False,
     ) -> None:
         if not isinstance(backend, str) or backend not in BACKENDS:
             raise InputError(f"backend is {backend!r}; choose one of {', '.join(BACKENDS)}.")
@@ -55,6 +57,7 @@ class Choice:
             )
             self._engine = NumpyEngine()
         self._gpu: Engine | None = None
+        self._announce = announce
 
     def engine(self, work: float = 0) -> Engine:
         """Returns the engine for a job of `work` columns times terms."""
@@ -63,7 +66,10 @@ class Choice:
             return self._engine
         if self._open:
             self._look_for_gpu(seconds)
-        return self._gpu or self._engine
+        engine = self._gpu or self._engine
+        if self._announce:  # once: a job may ask again for each of its parts
+            self._announce = not say_if_long(work / engine.work_per_second)
+        return engine
 
     def _look_for_gpu(self, seconds: float) -> None:
         from .cuda import probe

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._progress import part_of
-from .._repeats import find_patterns, roots_of_unity
+from .._repeats import find_patterns, roots_at
 from .._stream import RADIX
 from .._types import Complexes, Floats, Indices, Ints, Tick
 from .base import Batch, Circuit, Engine, HostBatch
@@ -32,7 +32,7 @@ class NumpyEngine(Engine):
         while low < r and math.prod(orders[: low + 1]) <= max(BLOCK // k, 1024):
             low += 1
         length = math.prod(orders[:low])
-        z_low = _roots_at(np.arange(length), orders[:low])
+        z_low = roots_at(np.arange(length), orders[:low])
         low_weights = z_low.prod(axis=0)
         ranges = range(terms.start // length, -(-terms.stop // length))
 
@@ -44,22 +44,13 @@ class NumpyEngine(Engine):
             block_tick = part_of(tick, first / count, min(1, (first + step) / count))
             for done, index in enumerate(ranges, 1):
                 wanted = slice(max(0, terms.start - index * length), terms.stop - index * length)
-                z_high = _roots_at(np.array([index]), orders[low:])
+                z_high = roots_at(np.array([index]), orders[low:])
                 v = table[:, :, wanted] + block[:, :, low:] @ z_high
                 products = _leave_one_out(v) if minors else v.prod(axis=0, keepdims=True)
                 weights = low_weights[wanted] * z_high.prod()
                 sums[first : first + step] += np.einsum("lst,t->sl", products, weights)
                 block_tick(done / len(ranges))
         return sums
-
-
-def _roots_at(terms: Indices, orders: tuple[int, ...]) -> Complexes:
-    """The z_i of some terms, as (rows, terms)."""
-    z = np.empty((len(orders), len(terms)), np.complex128)
-    for i, order in enumerate(orders):
-        terms, digits = np.divmod(terms, order)
-        z[i] = roots_of_unity(order)[digits]
-    return z
 
 
 def _leave_one_out(v: Complexes) -> Complexes:

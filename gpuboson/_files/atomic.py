@@ -15,6 +15,8 @@ from .._types import PathLike
 
 def as_path(name: str, path: PathLike) -> Path:
     try:
+        if "\0" in os.fspath(path):
+            raise TypeError
         return Path(os.path.expanduser(path))
     except TypeError:
         raise InputError(f"{name} must be a file name, but is {path!r}; give a path.") from None

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Iterator
 
 import numpy as np
 
 from .._engines import native
 from .._errors import InputError
-from .._samples import Samples, modes_of, occupations_of
+from .._samples import Samples, occupations_of
 from .._types import Floats, Ints
 
 LAYOUTS = {"modes": "photon", "occupations": "mode"}  # and what a column stands for
 _BLOCK_CELLS = 2**18
 
 
-def check_layout(layout: str) -> None:
+def check_layout(layout: str, name: str = "format") -> None:
     if layout not in LAYOUTS:
-        raise InputError(f"format is {layout!r}; choose 'modes' or 'occupations'.")
+        raise InputError(f"{name} is {layout!r}; choose 'modes' or 'occupations'.")
 
 
 def _width(samples: Samples, layout: str) -> int:
@@ -26,7 +25,9 @@ def _width(samples: Samples, layout: str) -> int:
 
 
 def header(samples: Samples, layout: str) -> bytes:
-    names = [f"{LAYOUTS[layout]}_{i}" for i in range(_width(samples, layout))]
+    names = _names(LAYOUTS[layout], _width(samples, layout))
+    if samples.inputs is not None:
+        names += _names("input", samples.inputs.shape[1])
     if samples.probabilities is not None:
         names.append("probability")
     return (",".join(names) + "\n").encode()
@@ -39,8 +40,9 @@ def lines(samples: Samples, layout: str) -> Iterator[bytes]:
     for first in range(0, len(samples), step):
         block = slice(first, first + step)
         modes = samples.modes[block]
+        values = modes if layout == "modes" else occupations_of(modes, width)
         yield format_rows(
-            modes if layout == "modes" else occupations_of(modes, width),
+            values if samples.inputs is None else np.hstack([values, samples.inputs[block]]),
             None if samples.probabilities is None else samples.probabilities[block],
         )
 
@@ -55,37 +57,6 @@ def format_rows(values: Ints, probabilities: Floats | None) -> bytes:
         forms.append("%.16e")
     form = ",".join(forms) + "\n"
     return "".join([form % row for row in zip(*cells, strict=True)]).encode()
-
-
-def read(text: str, mode_count: int | None) -> tuple[Ints, Floats | None, int | None]:
-    """Returns the modes, the probabilities, and the number of modes if the file tells it."""
-    first, _, body = text.lstrip().partition("\n")
-    names = [name.strip(' "\r') for name in first.split(",")]
-    width = len(names) - (names[-1] == "probability")
-    layout = next(
-        (key for key, word in LAYOUTS.items() if names[:width] == _names(word, width)), None
-    )
-    if layout is None:
-        raise InputError(
-            f"its first line, {first[:40]!r}, is not a header that gpuboson writes; it must be "
-            "photon_0,photon_1,... or mode_0,mode_1,..."
-        )
-    try:
-        table = np.empty((0, len(names)))
-        if body.strip():
-            table = np.loadtxt(io.StringIO(body), delimiter=",", quotechar='"', ndmin=2)
-    except ValueError as error:
-        raise InputError(f"{error} Each line must hold {len(names)} numbers.") from None
-    values = table[:, :width]
-    if (
-        table.shape[1] != len(names)
-        or not ((values >= 0) & (values < 2**20) & (values % 1 == 0)).all()
-    ):
-        raise InputError(f"each line must hold {len(names)} numbers: whole ones, 0 or more.")
-    probabilities = table[:, width].copy() if width < len(names) else None
-    if layout == "modes":
-        return np.sort(values.astype(np.int32), axis=1), probabilities, mode_count
-    return modes_of(values.astype(np.int32)), probabilities, width
 
 
 def _names(word: str, width: int) -> list[str]:

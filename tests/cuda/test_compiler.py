@@ -2,7 +2,14 @@
 
 import pytest
 
-from benchmarks.sass import ARCHITECTURES, KERNELS, LAYOUTS, STEPS, arithmetic_share, compile_kernels
+from benchmarks.sass import (
+    ARCHITECTURES,
+    KERNELS,
+    LAYOUTS,
+    STEPS,
+    arithmetic_share,
+    compile_kernels,
+)
 from gpuboson._engines.cuda.layouts import Layout
 
 FAST = {Layout.of(k, single=single) for k in range(24, 57) for single in (False, True)}

@@ -33,18 +33,42 @@ def many_chunks():
 FAULTS = {
     "lost barrier in the sum": ("walk.cu", "__syncthreads();", "", many_chunks),
     "lost barrier before a read": (
-        "stage.cu", "__syncthreads();\n    Number own", "Number own", shots("many modes")
+        "stage.cu",
+        "__syncthreads();\n    Number own",
+        "Number own",
+        shots("many modes"),
     ),
     "lost barrier before a write": (
-        "stage.cu", "__syncthreads();\n\n    double running", "double running", shots("many modes")
+        "stage.cu",
+        "__syncthreads();\n\n    double running",
+        "double running",
+        shots("many modes"),
     ),
     "lost warp barrier": ("stage.cu", "__syncwarp();", "", shots("small")),
-    "wrong shuffle": ("walk.cu", "exchange(product, distance)", "exchange(product, 2 * distance)", far_range),
-    "wrong sign at a chunk's start": (
-        "walk.cu", "weight = scaled(weight, z);", "if (i < 14) weight = scaled(weight, z);", many_chunks
+    "wrong shuffle": (
+        "walk.cu",
+        "exchange(product, distance)",
+        "exchange(product, 2 * distance)",
+        far_range,
     ),
-    "32-bit counter": ("walk.cu", "const u64 range = round", "const unsigned range = round", far_range),
-    "a wave overwrites the last": ("walk.cu", "totals[i64(problem) * width + l] + sum", "sum", many_chunks),
+    "wrong sign at a chunk's start": (
+        "walk.cu",
+        "weight = scaled(weight, z);",
+        "if (i < 14) weight = scaled(weight, z);",
+        many_chunks,
+    ),
+    "32-bit counter": (
+        "walk.cu",
+        "const u64 range = round",
+        "const unsigned range = round",
+        far_range,
+    ),
+    "a wave overwrites the last": (
+        "walk.cu",
+        "totals[i64(problem) * width + l] + sum",
+        "sum",
+        many_chunks,
+    ),
     "dropped last chunk": (sums.Sums.work, "-(-lengths //", "-1 - (-lengths //", many_chunks),
     "swapped arguments of one type": (
         sums.Sums._walk,
@@ -53,10 +77,13 @@ FAULTS = {
         far_range,
     ),
     "swapped arguments of two types": (
-        sums.Sums._walk, "self.rows, self.orders", "self.orders, self.rows", far_range
+        sums.Sums._walk,
+        "self.rows, self.orders",
+        "self.orders, self.rows",
+        far_range,
     ),
     "64-bit argument for a 32-bit one": (card.Card.launch, "np.int32(a)", "a", far_range),
-}  # fmt: skip
+}
 
 
 def fails(test):

@@ -9,7 +9,7 @@ RECORDER = r"""
 #include <cstring>
 struct Event { short version, size; int category, colour_type, colour, payload_type, spare;
                long long payload; int message_type; const char* message; };
-static int push(void*, const Event* e) { return std::printf("push %lld %s\n", e->payload, e->message); }
+static int push(void*, Event* e) { return std::printf("push %lld %s\n", e->payload, e->message); }
 static int pop(void*) { return std::printf("pop\n"); }
 static void* keep_text(void*, const char* text) { return strdup(text); }
 static void* new_domain(const char* name) { return strdup(name); }

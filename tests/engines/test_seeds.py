@@ -47,6 +47,27 @@ def test_the_batch_size_changes_no_shot(backend, size, monkeypatch):
     np.testing.assert_array_equal(np.concatenate([b.modes for b in batches]), whole.modes)
 
 
+DEVICES = {
+    "selected": {"postselect": gb.PostSelect(collision_free=True)},
+    "selected and noisy": {
+        "noise": gb.Noise(0.95, 0.05, 0.9, 0.95),
+        "detectors": gb.Detectors(np.linspace(0.9, 1, 30), 0.01, threshold=True),
+        "postselect": gb.PostSelect(min_photons=7, heralds={3: 0}),
+    },
+}
+
+
+@pytest.mark.parametrize("name", DEVICES)
+def test_real_devices_keep_the_promise_too(backend, name, monkeypatch):
+    job = unitary(30, 1), gb.Scattershot(9, sources=12)
+    found = gb.sample(*job, shots=12, rng=1, backend=backend, **DEVICES[name])
+    monkeypatch.setattr(_job.Job, "_size", lambda self, engine: 1)
+    alone = gb.sample(*job, shots=12, rng=1, backend="numpy", **DEVICES[name])
+    np.testing.assert_array_equal(found.modes, alone.modes)
+    np.testing.assert_array_equal(found.inputs, alone.inputs)
+    assert found.trials == alone.trials > 12
+
+
 def test_a_sampler_continues_its_stream(backend):
     matrix = unitary(8, 1)
     sampler = gb.Sampler(matrix, 3, rng=5, backend=backend)
@@ -71,3 +92,25 @@ def test_pinned_shots(backend, modes, state, seed, shots):
     matrix = (fourier(modes) * chirp) @ fourier(modes)[:, : len(state)]
     result = gb.sample(matrix, state, shots=len(shots), rng=seed, backend=backend)
     assert result.modes.tolist() == shots
+
+
+def test_pinned_shots_of_a_real_device(backend):
+    result = gb.sample(
+        (fourier(6) * np.exp(1j * np.arange(6) ** 2)) @ fourier(6),
+        gb.Scattershot(3),
+        shots=5,
+        rng=1,
+        noise=gb.Noise(0.9, 0.1, 0.8, 0.9),
+        detectors=gb.Detectors([0.9, 1, 0.8, 1, 1, 1], 0.05),
+        postselect=gb.PostSelect(min_photons=3),
+        backend=backend,
+    )
+    assert [row[row >= 0].tolist() for row in result.modes] == [
+        [0, 0, 5],
+        [2, 4, 5, 5],
+        [1, 1, 4],
+        [2, 3, 4],
+        [1, 2, 4, 4],
+    ]
+    assert result.inputs.tolist() == [[0, 3, 5], [0, 2, 3], [0, 1, 2], [1, 2, 3], [0, 1, 2]]
+    assert result.trials == 5

@@ -1,31 +1,180 @@
+import contextlib
+import gzip
+import io
+import pickle
+import warnings
+
+import h5py
 import numpy as np
 import pytest
+import scipy.io
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import gpuboson as gb
+from gpuboson._files import reading
+from gpuboson._files.matrix import read_matrix
 
-from ..oracles import unitary
+from ..oracles import SPLITTER, unitary
+from .forms import FORMS, savetxt
 
 U = unitary(4, 1)[:, :3]
 
 
+def read(text, **options):
+    return read_matrix(io.BytesIO(text if isinstance(text, bytes) else text.encode()), **options)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@settings(max_examples=15)
+@given(
+    size=st.tuples(st.integers(2, 7), st.integers(2, 7)),
+    seed=st.integers(0, 999),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    above=st.sampled_from(["", "\n\n", "# made in the lab\n", "Transfer matrix of the chip\n"]),
+)
+def test_every_form_comes_back(form, size, seed, encoding, ending, above):
+    u = unitary(max(size), seed)[:, : min(size)]
+    text = (above + FORMS[form](u)).replace("\n", ending)
+    np.testing.assert_allclose(read(text.encode(encoding)), u, atol=1e-10)
+
+
+@settings(max_examples=400)
+@given(
+    form=st.sampled_from(list(FORMS)),
+    place=st.floats(0, 1),
+    noise=st.text('0123456789.,;+-ij()[] \t\n"#e/', max_size=3),
+    cut=st.integers(0, 30),
+)
+def test_damaged_text_gives_a_matrix_or_an_input_error(form, place, noise, cut):
+    text = FORMS[form](U)
+    at = int(place * len(text))
+    with (
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+        contextlib.suppress(gb.InputError),
+    ):
+        assert np.isfinite(read(text[:at] + noise + text[at + cut :])).all()
+
+
 @pytest.mark.parametrize(
-    ("name", "write"),
+    ("text", "expected"),
     [
-        ("u.npy", np.save),
-        ("u.npz", lambda path, u: np.savez(path, device=u, wavelength=1550)),
-        ("u.txt", np.savetxt),
-        ("u.csv", lambda path, u: np.savetxt(path, u, delimiter=",", header="a chip")),
+        ("1/sqrt(2) 1 / sqrt(2)\n√2/2 -2^(-1/2)", SPLITTER),
+        ("{{1/Sqrt[2], 1/Sqrt[2]}, {1/Sqrt[2], Exp[I Pi]/Sqrt[2]}}", SPLITTER),
+        ("np.array([[1, 1], [1, -1]], dtype=complex) / np.sqrt(2)", SPLITTER),
+        ("U = 1/sqrt(2) * [1 1; 1 -1];", SPLITTER),
+        ("0,1\n1,0", [[0, 1], [1, 0]]),
+        ("0,1\n1,0\n0,0", [[0, 1], [1, 0], [0, 0]]),
+        ("0,1\n1,0\n0,1", np.eye(2)),
+        ("1 2\n3 4", [[1, 2], [3, 4]]),
+        ("1 -1j\n1j 1", [[1, -1j], [1j, 1]]),
+        ("i 0\n0 -I", [[1j, 0], [0, -1j]]),
+        ("0,6 -0,8\n0,8 0,6", [[0.6, -0.8], [0.8, 0.6]]),
+        ("2 2\n6.0D-1 8.0D-1\n.8 -.6\n", [[0.6, 0.8], [0.8, -0.6]]),
+        ("2\n0.6 0.8\n0.8 -0.6\nend of file", [[0.6, 0.8], [0.8, -0.6]]),
+        (",,0.6,0.8,\n\n,,0.8,-0.6,", [[0.6, 0.8], [0.8, -0.6]]),
+        ("0.6\n0.8j", [[0.6], [0.8j]]),
+        ("1", [[1]]),
     ],
 )
-def test_what_numpy_writes_comes_back(tmp_path, name, write):
-    write(tmp_path / name, U)
-    np.testing.assert_array_equal(gb.load_matrix(tmp_path / name), U)
-    np.testing.assert_array_equal(gb.load_matrix(tmp_path / name, transpose=True), U.T)
+def test_what_people_type(text, expected):
+    np.testing.assert_allclose(read(text), expected, atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no numbers"),
+        ("1 0\n0 1 0\n", "line 2 has 3 cells"),
+        ("1 0\n0 x\n", "line 2 has 'x'"),
+        ("0.5,oops,0\n1,0,0\n0,0,1", "line 1 has 'oops'"),
+        ("#VALUE!,0,0\n1,0,0\n0,0,1", "line 1 has '#value!'"),
+        ("0.6,,0.8\n0,1,0\n1,0,0", "line 1 has an empty cell"),
+        ("0.6,0.8,0\n0,0,1\n0.8", "line 3"),
+        ("1 0\nnan 1", "line 2.*not finite"),
+        ("50% 50%\n50% 50%", "line 1"),
+        ("0.7 -0.7j\n0.7 +0.7j", "line 1.*add commas"),
+        ("0,6;0.8\n0,8;-0,6", "comma.*point"),
+        ("0,6,0,8\n0,8,-0,6", "decimal points"),
+        ("1,2\n3,4\n5,6", "labels or entries"),
+        ("Real\n1 0\n0 1\nImag\n0 0\n0 0", "line 4.*--imag"),
+        ("1 0\n0 1\n\n0 0\n0 0", "line 4.*--parts stacked"),
+        ("row,col,re,im\n0,0,1,0\n1,1,1,0", "list of rows"),
+        ("[[1, 0], [0, 1]", "cut short"),
+        ("[[1, 0], [0, 1]].T", "--transpose"),
+        ("[[1, 0], [0, 1]]\n[[1, 0], [0, 1]]", "more than one"),
+        ("[[1 0 ... 0]\n [0 1 ... 0]]", r"'\.\.\.'"),
+        ("1/0 0\n0 1", "line 1 has '1/0'"),
+        ("9**9**9**9 0\n0 1", "line 1"),
+        ("0 __import__('os')\n0 1", "line 1"),
+        ("0 " + "(" * 60 + "1" + ")" * 60 + "\n0 1", "50 nested"),
+        ("[" * 10**5, "3 deep"),
+        ("%%MatrixMarket matrix array real general\n1 1\n1", "mmread"),
+        (b"\x01\x02\x00\x03", "neither text"),
+        (b"PK\x03\x04....[Content_Types].xml", "as CSV"),
+        (pickle.dumps([[1]]), "never unpickled"),
+    ],
+    ids=lambda value: repr(value)[:30],
+)
+def test_broken_or_ambiguous_text_is_refused(text, message):
+    with pytest.raises(gb.InputError, match=message):
+        read(text)
+
+
+def test_parts_with_no_header():
+    square = unitary(3, 1)
+    for parts, values in (
+        ("interleaved", square.copy().view(float)),
+        ("side-by-side", np.hstack([square.real, square.imag])),
+    ):
+        with pytest.warns(UserWarning, match=f"read as {parts}"):
+            np.testing.assert_array_equal(read(savetxt(values)), square)
+        with pytest.warns(UserWarning, match="read as a real matrix.*--parts"):
+            assert read(savetxt(values / 2)).shape == (3, 6)
+        np.testing.assert_array_equal(read(savetxt(values / 2), parts=parts), square / 2)
+    np.testing.assert_array_equal(read(savetxt(np.vstack([U.real, U.imag])), parts="stacked"), U)
+
+
+def matlab_7_3(path, u):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["U"] = np.rec.fromarrays([u.T.real, u.T.imag], names="real,imag")
+        file["wavelength"] = [[1550.0]]
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def hdf5(path, u):
+    with h5py.File(path, "w") as file:
+        file["chip/u"] = u
+
+
+BINARY = {
+    "u.npy": np.save,
+    "u.npz": lambda path, u: np.savez(path, device=u, wavelength=1550),
+    "parts.npz": lambda path, u: np.savez_compressed(path, im=u.imag, re=u.real),
+    "shots.npz": lambda path, u: gb.sample(u, shots=3).save(path),
+    "u.mat": lambda path, u: scipy.io.savemat(path, {"U": u, "n": 3, "note": "chip"}),
+    "new.mat": matlab_7_3,
+    "u.h5": hdf5,
+    "u.txt.gz": lambda path, u: path.write_bytes(gzip.compress(savetxt(u).encode())),
+}
+
+
+@pytest.mark.parametrize("name", BINARY)
+def test_binary_files_come_back_and_cut_ones_are_refused(tmp_path, name):
+    path = tmp_path / name
+    BINARY[name](path, U)
+    np.testing.assert_array_equal(gb.load_matrix(path), U)
+    np.testing.assert_array_equal(gb.load_matrix(path, transpose=True), U.T)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(gb.InputError, match=name):
+        gb.load_matrix(path)
 
 
 def test_several_matrices_need_a_key(tmp_path):
     np.savez(tmp_path / "u.npz", a=U, b=2 * U)
-    with pytest.raises(gb.InputError, match="--key"):
+    with pytest.raises(gb.InputError, match=r"'a' \(4, 3\).*--key"):
         gb.load_matrix(tmp_path / "u.npz")
     np.testing.assert_array_equal(gb.load_matrix(tmp_path / "u.npz", key="b"), 2 * U)
 
@@ -36,11 +185,38 @@ def test_nothing_is_unpickled(tmp_path):
         gb.load_matrix(tmp_path / "u.npy")
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [("1 0\n0 1 0\n", "line 2"), ("1 0\n0 x\n", "line 2"), ("", "no numbers"), ("1 nan", "finite")],
-)
-def test_broken_text_is_refused(tmp_path, text, message):
-    (tmp_path / "u.txt").write_text(text)
-    with pytest.raises(gb.InputError, match=message):
-        gb.load_matrix(tmp_path / "u.txt")
+def test_files_past_the_limits_are_refused_unread(tmp_path, monkeypatch):
+    with (tmp_path / "u.npy").open("wb") as file:
+        header = {"descr": "<c16", "fortran_order": False, "shape": (10**5, 10**5)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with pytest.raises(gb.InputError, match=r"2\^28"):
+        gb.load_matrix(tmp_path / "u.npy")
+    monkeypatch.setattr(reading, "MAX_TEXT_BYTES", 1000)
+    (tmp_path / "u.gz").write_bytes(gzip.compress(b"0 " * 1000))
+    with pytest.raises(gb.InputError, match="limit"):
+        gb.load_matrix(tmp_path / "u.gz")
+
+
+def test_pairs_of_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = {
+        "re": U.real,
+        "im": U.imag,
+        "amp": abs(U),
+        "rad": np.angle(U),
+        "deg": np.angle(U, deg=True),
+        "row": U.imag[:1],
+    }
+    for name, values in files.items():
+        np.savetxt(name, values)
+    np.testing.assert_array_equal(gb.load_matrix("re", imag="im", transpose=True), U.T)
+    np.testing.assert_allclose(gb.load_matrix("amp", phase="rad"), U)
+    np.testing.assert_allclose(gb.load_matrix("amp", phase="deg", degrees=True), U)
+    for options, message in [
+        ({"phase": "deg"}, "--degrees"),
+        ({"imag": "row"}, "one shape"),
+        ({"imag": "im", "phase": "rad"}, "only one"),
+        ({"imag": "missing"}, "cannot read missing"),
+    ]:
+        with pytest.raises(gb.InputError, match=message):
+            gb.load_matrix("amp", **options)

@@ -105,3 +105,22 @@ def test_a_csv_file_of_modes_needs_their_number_for_occupations(result, tmp_path
         gb.load_samples(tmp_path / "a.csv").counts()
     with pytest.raises(gb.InputError, match="only 2 modes"):
         gb.load_samples(tmp_path / "a.csv", modes=2)
+
+
+@pytest.mark.parametrize("name", ["a.npz", "modes.csv", "occupations.csv"])
+def test_a_real_devices_shots_come_back(tmp_path, name):
+    settings = {
+        "lossy": True,
+        "noise": gb.Noise(g2=0.1, transmittance=np.linspace(0.5, 1, 6)),
+        "detectors": gb.Detectors(0.9, 0.01),
+        "postselect": gb.PostSelect(heralds={2: 0}),
+    }
+    result = gb.sample(0.9 * U, gb.Scattershot(2, [1, 3, 4]), shots=50, rng=1, **settings)
+    result.save(tmp_path / name, format="occupations" if "occ" in name else "modes")
+    loaded = gb.load_samples(tmp_path / name, modes=6)
+    np.testing.assert_array_equal(loaded.occupations, result.occupations)
+    np.testing.assert_array_equal(loaded.inputs, result.inputs)
+    assert loaded.probabilities is None
+    if name == "a.npz":
+        assert (loaded.settings, loaded.input_state) == (settings, result.input_state)
+        assert loaded.trials == result.trials

@@ -1,0 +1,60 @@
+"""Reads flags, and lets several commands share groups of them.
+
+A group is a dataclass. A command that is wrapped in `with_groups` and has a parameter of that type
+gets the group's fields as flags.
+"""
+
+import dataclasses
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any
+
+from .._checks import whole_number
+from .._errors import InputError
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, Any] = {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        if dataclasses.is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            parameters += inspect.signature(groups[name]).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def flat(**options: Any) -> None:
+        for name, group in groups.items():
+            fields = {field.name: options.pop(field.name) for field in dataclasses.fields(group)}
+            options[name] = group(**fields)
+        command(**options)
+
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    flat.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return flat
+
+
+def parse_count(flag: str, text: str) -> int:
+    """Reads 1000, 1_000 or 1e3."""
+    for kind in int, float:
+        try:
+            value = kind(text)
+        except ValueError:
+            continue
+        return whole_number(flag, value)
+    return whole_number(flag, text)
+
+
+def parse_counts(flag: str, text: str) -> list[int]:
+    """Reads 1,0,2, also with spaces, in brackets or as a ket."""
+    inner = text.strip().strip("[]()|>").strip()
+    cells = re.split(r"\s*,\s*|\s+", inner) if inner else []
+    if not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
+        raise InputError(
+            f"{flag} must list whole numbers, 0 or more, but is {text!r}; write it as 1,0,2,0."
+        )
+    return [int(cell) for cell in cells]

@@ -1,0 +1,144 @@
+"""Rewrites what programs print, with its brackets and wrapped rows, as one row on each line."""
+
+from __future__ import annotations
+
+import re
+
+from .expressions import FUNCTIONS, MAX_NESTING, parse_entry
+from .reading import Line, refuse
+
+_NUMBER = r"[-+]?(?:\d{1,99}\.?\d{0,99}|\.\d{1,99})(?:[ed][-+]?\d{1,9})?"
+_PAIR = re.compile(rf"(?:complex)?\( *+({_NUMBER}) *+, *+({_NUMBER}) *+\)")
+_CALL = re.compile(rf"({'|'.join(FUNCTIONS)})\[([^][]*+)\]")
+_BRACKET = re.compile(r"([][{}])")
+_OPENING = re.compile(r"[\[{][\[{\s]*+(?:$|[-+.\d(√\"]|(?:sqrt|exp|sin|cos|np|complex|i|j|im)\b)")
+_NAME_AND_CALLS = re.compile(r"^[^=:]*+[=:]|[a-z_.]{0,20}(?:array|matrix|tensor)\(|complexf\d\d$")
+_AFTER = re.compile(r",\s*+(?:dtype|shape|device)=(?:\([^()]*+\)|[^,()]*+)")
+_COLUMNS = re.compile(r"\s*+columns? \d+(?: (?:through|and) \d+)?:?\s*$")
+_FACTOR = re.compile(rf"\s*+({_NUMBER}) +\*\s*$")
+
+
+def plain_rows(lines: list[Line]) -> tuple[list[Line], complex]:
+    """Returns lines without brackets, and any factor that stands beside the whole matrix."""
+    lines = [(number, _plain_entries(number, text)) for number, text in lines]
+    if any(text.lstrip().startswith("[,1]") for _, text in lines[:50]):  # as R prints
+        heads = [text.lstrip().startswith("[,") for _, text in lines]
+        return _unwrapped([(n, re.sub(r"^\s*+\[\d+,\]", "", text)) for n, text in lines], heads), 1
+    for index, (_, text) in enumerate(lines):
+        if ("[" in text or "{" in text) and (found := _OPENING.search(text)):
+            before = _NAME_AND_CALLS.sub("", text[: found.start()][:200]).strip()
+            if (
+                factor := parse_entry(before + "1") if before[-1:] in ("", "*") else None
+            ) is not None:
+                rows, after = _bracketed(
+                    [(lines[index][0], text[found.start() :]), *lines[index + 1 :]]
+                )
+                return lines[:index] + rows, factor * after
+
+    factor = 1
+    for index, (_, text) in enumerate(lines[:50]):  # as MATLAB and Octave print
+        if found := _FACTOR.match(text):
+            factor = parse_entry(found[1]) or 1
+            del lines[index]
+            break
+    return _unwrapped(lines, [bool(_COLUMNS.match(text)) for _, text in lines]), factor
+
+
+def _plain_entries(number: int, text: str) -> str:
+    if "[" in text and "j" not in text:
+        for _ in range(MAX_NESTING):  # Mathematica's Sqrt[2]
+            text, changed = _CALL.subn(r"\1(\2)", text)
+            if not changed:
+                break
+    if "(" in text and "," in text and "j)" not in text:  # (re, im), from C++ and Fortran
+        if _PAIR.fullmatch(text.strip(" \t,")):
+            refuse(number, "may be one complex number or two real ones; drop its parentheses")
+        text = _PAIR.sub(r"((\1)+(\2)*i)", text)
+    return text
+
+
+def _unwrapped(lines: list[Line], heads: list[bool]) -> list[Line]:
+    """Joins blocks of columns that a narrow console printed one below the other."""
+    if not any(heads):
+        return lines
+    starts = [index for index, head in enumerate(heads) if head]
+    blocks = [lines[a + 1 : b] for a, b in zip(starts, [*starts[1:], None], strict=True)]
+    blocks[-1] = [line for line in blocks[-1] if line[1].strip() not in (">>", ">")]
+    for start, block in zip(starts, blocks, strict=True):
+        if len(block) != len(blocks[0]):
+            refuse(lines[start][0], f"heads {len(block)} rows, not {len(blocks[0])}; copy them all")
+    return [(row[0][0], "  ".join(text for _, text in row)) for row in zip(*blocks, strict=True)]
+
+
+def _bracketed(lines: list[Line]) -> tuple[list[Line], complex]:
+    groups: list[tuple[int, list[Line]]] = []  # each innermost group's depth, and its pieces
+    sizes: list[int] = []  # how many of them each group at depth 2 holds
+    depth, inner, outside, tops = 0, False, "", 0
+    for number, text in lines:
+        for piece in _BRACKET.split(text):
+            if piece in ("[", "{"):
+                if inner and any(part.strip() for _, part in groups[-1][1]):
+                    refuse(number, "mixes entries with rows; put each row in brackets of its own")
+                groups[len(groups) - inner :] = [(depth := depth + 1, [])]
+                inner, tops = True, tops + (depth == 1)
+                sizes += [0] * (depth == 2)
+                if depth > 3:
+                    refuse(number, "nests brackets more than 3 deep; save a single matrix")
+            elif piece in ("]", "}"):
+                if depth == 0:
+                    refuse(number, "closes a bracket that was never opened; copy the whole matrix")
+                if depth == 3:
+                    sizes[-1] += 1
+                depth, inner = depth - 1, False
+            elif inner:
+                groups[-1][1].append((number, piece))
+            elif depth == 0:
+                outside += piece
+            elif piece.strip(" \t,;"):
+                _refuse_piece(number, piece)
+    last = lines[-1][0]
+    if depth:
+        refuse(last, "ends before all brackets are closed; the file is cut short, so save it again")
+    depths = {depth for depth, _ in groups}
+    if len(depths) > 1 or (tops > 1 and depths != {1}):
+        refuse(last, "ends more than one array; keep one in a file, and give another with --imag")
+    return _rows_of([pieces for _, pieces in groups], depths.pop(), sizes), _factor(last, outside)
+
+
+def _refuse_piece(number: int, piece: str) -> None:
+    if "..." in piece:
+        refuse(number, "leaves entries out with '...'; save the matrix, do not print it")
+    refuse(number, f"has {piece.strip()[:30]!r} between the rows; remove it")
+
+
+def _rows_of(groups: list[list[Line]], depth: int, sizes: list[int]) -> list[Line]:
+    if len(groups) == 1 and depth == 1:  # [a b; c d], where a new line also ends a row
+        rows, carried = [], []
+        for number, text in groups[0]:
+            carried.append(text.rstrip().removesuffix("..."))
+            if not text.rstrip().endswith("..."):
+                rows += [(number, row) for row in " ".join(carried).split(";") if row.strip()]
+                carried = []
+        return rows
+    rows = [(pieces[0][0], " ".join(text for _, text in pieces)) for pieces in groups]
+    if depth < 3:
+        return rows
+    pairs, joined = iter(rows), []  # [[[re, im], ...], ...], as JSON has it
+    for size in sizes:
+        entries = [next(pairs) for _ in range(size)]
+        found = [_PAIR.fullmatch(f"({text.strip()})") for _, text in entries]
+        if not all(found):
+            refuse(entries[0][0], "belongs to an array of three dimensions; save a single matrix")
+        joined.append((entries[0][0], ",".join(f"({p[1]})+({p[2]})*i" for p in found if p)))
+    return joined
+
+
+def _factor(line: int, after: str) -> complex:
+    """Reads what follows the matrix, such as `) / sqrt(2);`."""
+    after = _AFTER.sub("", after[:1000]).strip(" \t,;>").lstrip(") ").rstrip(";")
+    factor = parse_entry("1" + after) if after[:1] in ("", "*", "/") else None
+    if factor is None:
+        refuse(
+            line, f"has {after[:30]!r} after the matrix; remove it. To transpose, use --transpose"
+        )
+    return factor

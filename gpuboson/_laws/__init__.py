@@ -1,0 +1,1 @@
+"""What can be computed exactly, without sampling: probabilities, whole laws and moments."""

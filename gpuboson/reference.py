@@ -1,0 +1,80 @@
+"""The paper's Algorithm A, as it is written there. It shares no stage logic with Algorithm B."""
+
+from __future__ import annotations
+
+import collections
+import functools
+import itertools
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._errors import InputError
+from ._experiment import InputState, check_fixed_experiment
+from ._memory import check_fits
+from ._permanents import permanent
+from ._sampler import check_shots
+from ._samples import Origin, Samples
+from ._stream import as_seed
+from ._types import Floats, Rng
+
+__all__ = ["sample_algorithm_a"]
+
+_MOST_PHOTONS = 20
+_BLOCK_ENTRIES = 2**20
+
+
+def sample_algorithm_a(
+    matrix: ArrayLike,
+    input_state: InputState = None,
+    *,
+    shots: int = 1,
+    rng: Rng = None,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> Samples:
+    """Draws shots in O(m n 3^n) time each. They have the law of `sample`'s, but another stream.
+
+    `gpuboson.Sampler` describes the arguments.
+
+    Example:
+        >>> import gpuboson as gb
+        >>> gb.reference.sample_algorithm_a(gb.haar_unitary(6, rng=1), 3, shots=5).modes.shape
+        (5, 3)
+    """
+    experiment, shots = check_fixed_experiment(matrix, input_state), check_shots(shots)
+    a, alpha = experiment.occupied, experiment.photon_columns.tolist()
+    m, n, seed = len(a), len(alpha), as_seed(rng)
+    if n > _MOST_PHOTONS:
+        raise InputError(
+            f"Algorithm A takes m n 3^n steps, so it is limited to {_MOST_PHOTONS} photons, but "
+            f"input_state has {n}; use gpuboson.sample."
+        )
+    check_fits(shots * (12 * n + 8), f"{shots:,} shots", "ask for fewer")
+    per = functools.partial(permanent, backend=backend, threads=threads)
+
+    @functools.lru_cache(maxsize=2**22 // m)
+    def weights(r: tuple[int, ...]) -> Floats:
+        """w_i = sum over c in C_k of |Per A^c_(r, i)|^2, with 1 / mu(c) for a bunched input."""
+        k, w = len(r) + 1, np.zeros(m)
+        rows = np.column_stack([np.tile(np.array(r, int), (m, 1)), np.arange(m)])
+        combinations = itertools.combinations(alpha, k)
+        while some := list(itertools.islice(combinations, 1 + _BLOCK_ENTRIES // (m * k * k))):
+            mu = [math.prod(map(math.factorial, collections.Counter(c).values())) for c in some]
+            blocks = a[rows[:, None, :, None], np.array(some)[None, :, None, :]]
+            w += (np.abs(per(blocks)) ** 2 / np.array(mu, float)).sum(axis=1)
+        return w
+
+    modes, probabilities = np.empty((shots, n), np.int32), np.ones(shots)
+    for shot, uniforms in enumerate(np.random.default_rng(seed).random((shots, n))):
+        r: list[int] = []
+        for u in uniforms:
+            w = weights(tuple(sorted(r)))
+            running = np.cumsum(w)
+            r.append(int(np.searchsorted(running, u * running[-1], side="right")))
+        modes[shot] = sorted(r)
+        if r:
+            mu_z = math.prod(map(math.factorial, collections.Counter(r).values()))
+            probabilities[shot] = w[r[-1]] / mu_z
+    return Samples(Origin.of(experiment, seed), modes, probabilities, None, "algorithm A", shots)

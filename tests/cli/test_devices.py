@@ -1,0 +1,114 @@
+"""The flags for real devices, and the commands for exact results."""
+
+import numpy as np
+import pytest
+
+import gpuboson as gb
+
+from ..oracles import law_by_definition
+from ..processes import start
+from .test_commands import table
+
+
+def test_every_flag_reaches_its_field(cli, matrix):
+    np.savetxt("re.csv", 0.9 * matrix.T.real, delimiter=",")
+    np.savetxt("im.csv", 0.9 * matrix.T.imag, delimiter=",")
+    result = cli(
+        "sample re.csv --imag im.csv --transpose --lossy --scattershot --photons 3 --g2 0.02"
+        " --sources 0,2,3,5 --brightness 0.9 --indistinguishability 0.8"
+        " --transmittance 1,1,0.5,1,1,0.7"
+        " --efficiency 0.95 --dark-count 0.01 --threshold --collision-free --min-photons 2"
+        " --heralds 0:1,4:0 --max-trials 1e4 --shots 30 --seed 1 --out a.npz"
+    )
+    expected = gb.sample(
+        0.9 * matrix,
+        gb.Scattershot(3, [0, 2, 3, 5]),
+        shots=30,
+        rng=1,
+        lossy=True,
+        noise=gb.Noise(0.9, 0.02, 0.8, [1, 1, 0.5, 1, 1, 0.7]),
+        detectors=gb.Detectors(0.95, 0.01, True),
+        postselect=gb.PostSelect(True, 2, {0: 1, 4: 0}, 10_000),
+    )
+    loaded = gb.load_samples("a.npz")
+    np.testing.assert_array_equal(loaded.modes, expected.modes)
+    assert loaded.settings == expected.settings
+    assert f"kept 30 of {expected.trials} trials" in result.stderr
+
+
+def test_a_haar_matrix_takes_a_transmittance_for_each_mode(cli):
+    result = cli(
+        "sample --haar 4 --photons 2 --transmittance 1,0,1,1 --shots 20 --format occupations"
+    )
+    assert (table(result).sum(axis=1) == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("made", "read"),
+    [
+        ("u.txt --photons 3 --out a.csv", "u.txt a.csv --photons 3"),
+        ("u.txt --scattershot --photons 2 --out a.csv", "u.txt a.csv"),
+        ("--haar 9 --photons 3 --out a.csv", "--haar 9 --photons 3 a.csv"),
+        ("u.txt --input 2,0,0,1,0,0 --out a.npz", "a.npz"),
+    ],
+)
+def test_probability_of_a_file(cli, made, read):
+    cli(f"sample {made} --shots 20")
+    expected = gb.load_samples(made.split()[-1]).probabilities
+    np.testing.assert_allclose(table(cli(f"probability {read}"))[:, -1], expected, 1e-10)
+
+
+def test_exact_results(cli, matrix):
+    law = law_by_definition(matrix, [1, 1, 0, 0, 0, 0])
+    s, p = np.array(list(law)), np.array(list(law.values()))
+    printed = table(cli("distribution u.txt --photons 2"))
+    assert {tuple(row[:-1]): row[-1] for row in printed} == pytest.approx(law)
+    one = table(cli("probability u.txt --photons 2 --output 0,2,0,0,0,0"))
+    assert one[0, -1] == pytest.approx(law[0, 2, 0, 0, 0, 0])
+    assert table(cli("marginal u.txt --photons 2 --modes 3"))[0, 0] == pytest.approx(
+        p @ s[:, 3] / 2
+    )
+    moments = table(cli("moments u.txt --photons 2 --correlations"))
+    np.testing.assert_allclose(moments[:, 1], p @ s)
+    np.testing.assert_allclose(moments[:, 2:], np.cov(s.T, aweights=p, ddof=0))
+
+
+def test_algorithm_a(cli, matrix):
+    printed = table(cli("sample u.txt --photons 3 --shots 5 --seed 1 --algorithm A"))
+    expected = gb.reference.sample_algorithm_a(matrix, 3, shots=5, rng=1)
+    np.testing.assert_array_equal(printed[:, :3], expected.modes)
+
+
+def test_estimate(cli):
+    result = cli("estimate --photons 55 --modes 3000 --backend cpu")
+    assert result.stdout.startswith("seconds,bytes,backend\n")
+    assert "about" in result.stderr
+
+
+@pytest.mark.parametrize("line", ["sample --haar 3000 --photons 55", "permanent --haar 55"])
+def test_a_long_job_says_so_as_it_starts(line):
+    with start(*line.split()) as process:
+        said = next(text for text in process.stderr if not text.startswith("seed"))
+        process.kill()
+    assert "over an hour" in said
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("sample u.txt --efficiency 90", "efficiency must"),
+        ("sample u.txt --transmittance half", "--transmittance must"),
+        ("sample u.txt --heralds 0", "mode:count"),
+        ("sample u.txt --scattershot", "needs --photons"),
+        ("sample u.txt --sources 0,1", "needs --scattershot"),
+        ("sample u.txt --threshold --heralds 0:2", "threshold"),
+        ("sample u.txt --algorithm a --g2 0.1", "no noise"),
+        ("sample --haar 4 --imag u.txt", "describe a file"),
+        ("probability u.txt --output 1,1", "2 modes"),
+        ("probability", "no events"),
+        ("distribution --haar 400 --photons 20", "`sample`"),
+        ("estimate --photons 70 --modes 900", "2^62"),
+    ],
+)
+def test_bad_flags_give_status_2(cli, line, message):
+    assert message in cli(line, status=2).stderr

@@ -1,0 +1,72 @@
+"""A Perceval program, with one line changed."""
+
+import collections
+
+import numpy as np
+import perceval as pcvl
+import pytest
+
+import gpuboson as gb
+
+from .checker import assert_follows
+from .oracles import unitary
+
+U = unitary(4, 1)
+
+
+def program(backend, noise=None):
+    processor = pcvl.Processor(backend, pcvl.Unitary(pcvl.Matrix(U)), noise=noise)
+    if noise:
+        processor.add_herald(3, 1)
+        processor.min_detected_photons_filter(1)
+    processor.with_input(pcvl.BasicState([1, 0, 1] if noise else [2, 0, 1, 0]))
+    return processor
+
+
+def shots(processor, count):
+    return [tuple(state) for state in processor.samples(count)["results"]]
+
+
+def test_our_engine_makes_the_shots():
+    backend = gb.perceval.Backend(rng=5)
+    expected = gb.sample(U, [2, 0, 1, 0], shots=300, rng=5).occupations
+    assert shots(program(backend), 300) == list(map(tuple, expected.tolist()))
+    assert backend.shots_made == 300
+
+
+def test_noise_and_heralds_give_the_law_of_slos():
+    pcvl.random_seed(1)
+    noise, backend = pcvl.NoiseModel(0.9, 0.8, 0.05, transmittance=0.8), gb.perceval.Backend(rng=1)
+    law = {tuple(s): p for s, p in program("SLOS", noise).probs(precision=0)["results"].items()}
+    assert_follows(collections.Counter(shots(program(backend, noise), 4000)), law)
+    assert backend.shots_made > 4000
+
+
+def test_a_new_input_does_not_restart_the_stream():
+    backend, found = gb.perceval.Backend(rng=1), []
+    backend.set_circuit(pcvl.Unitary(pcvl.Matrix(U)))
+    states = [[1, 1, 0, 0], [0, 1, 1, 1], [0, 0, 0, 0], [120, 0, 0, 1]] * 2
+    for state in states:
+        backend.set_input_state(pcvl.BasicState(state))
+        found.append(list(backend.sample()))
+    for shot, state in enumerate(states):
+        assert found[shot] == gb.sample(U, state, shots=shot + 1, rng=1).occupations[-1].tolist()
+
+
+def test_percevals_own_seed_fixes_the_shots():
+    runs = []
+    for seed in 1, 1, 2:
+        pcvl.random_seed(seed)
+        runs.append(shots(program(gb.perceval.Backend()), 50))
+    assert runs[0] == runs[1] != runs[2]
+
+
+def test_it_serves_percevals_sampler():
+    counts = pcvl.algorithm.Sampler(program(gb.perceval.Backend())).sample_count(100)["results"]
+    assert sum(counts.values()) == 100
+    assert np.all([state.n == 3 for state in counts])
+
+
+def test_it_needs_an_input():
+    with pytest.raises(gb.InputError, match="set_input_state"):
+        gb.perceval.Backend().samples(1)
