@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import csv
+import operator
 import re
 from collections.abc import Sequence
 
@@ -11,7 +12,6 @@ from .reading import Line, refuse
 
 _QUOTED = re.compile(r'"[^"]*"')
 _SEPARATING_COMMA = re.compile(r"(?<!\d),|,(?!\d)")
-_PADDED_OPERATOR = re.compile(r" ?([*/^]) ?|(\() | (\))")
 _SPACED_UNIT = re.compile(r"( [-+] [\d.]+) (im|i|j)\b")
 
 
@@ -41,17 +41,20 @@ def _separator(line: str) -> str | None:
 def split_cells(line: Line, separator: str) -> list[str]:
     """Returns the cells, without their quotes, and without empty ones at the end."""
     number, text = line
-    if "'" in text:
+    if "'" in text and (text.lstrip().startswith("'") or f"{separator}'" in text):
         text = text.replace("'", '"')
     if separator == " ":
-        text = _join_entries(" ".join(text.rstrip("; \t").split()))
-    if '"' in text:
+        words = text.rstrip("; \t").split()
+        if '"' not in text and not _any_loose(words):
+            return words
+        text = _join_entries(words)
+    if '"' in text and text.count('"') % 2 == 0:  # a lone one would swallow the cells after it
         try:
             cells = next(
                 csv.reader([text.replace('="', '"')], delimiter=separator, skipinitialspace=True)
             )
         except csv.Error:
-            refuse(number, "has a quote that is never closed; close it")
+            refuse(number, "has a quoted cell that is far too long; check its quotes")
     else:
         cells = text.split(separator)
     while cells and not cells[-1].strip(" \t;"):
@@ -61,11 +64,22 @@ def split_cells(line: Line, separator: str) -> list[str]:
     return cells
 
 
-def _join_entries(text: str) -> str:
-    """Drops the spaces within entries, as in `1 + 2i` and `1 / sqrt(2)`."""
-    if " i" in text or " j" in text:
-        text = _SPACED_UNIT.sub(r"\1\2", text)
-    text = text.replace(" + ", "+").replace(" - ", "-").replace("+ ", "+").replace("- ", "-")
-    if any(mark in text for mark in (" *", "* ", " /", "/ ", " ^", "^ ", "( ", " )")):
-        text = _PADDED_OPERATOR.sub(r"\1\2\3", text)
+def _any_loose(words: list[str]) -> bool:
+    ends, starts = set(map(operator.itemgetter(-1), words)), set(map(operator.itemgetter(0), words))
+    return not (ends.isdisjoint("+-*/^(") and starts.isdisjoint("*/^)ij"))
+
+
+def _join_entries(words: list[str]) -> str:
+    """Joins the words of one entry, as in `1 + 2i` and `1 / sqrt(2)`."""
+    text = " ".join(words)
+    if min(map(len, words), default=0) <= 2:
+        if "i" in words or "j" in words or "im" in words:
+            text = _SPACED_UNIT.sub(r"\1\2", text)
+        text = text.replace(" + ", "+").replace(" - ", "-")
+    for sign in "+-*/^(":
+        if sign in text:  # a search for one character is far faster than for two
+            text = text.replace(f"{sign} ", sign)
+    for sign in "*/^)":
+        if sign in text:
+            text = text.replace(f" {sign}", sign)
     return text

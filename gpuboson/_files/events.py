@@ -71,12 +71,8 @@ def _take_index_and_counts(events: Events, mode_count: int | None) -> None:
 
 def _guess_layout(values: Table, mode_count: int | None) -> str:
     if values.min(initial=0) < 0 or values.shape[1] != (mode_count or values.shape[1]):
-        if (
-            mode_count
-            and values.shape[1] > 3
-            and values.max() <= 1 < mode_count - 1
-            and not _ascending(values)
-        ):
+        sparse = values.shape[1] > 3 and (values.max() <= 1 or np.mean(values == 0) > 0.45)
+        if (mode_count or 0) > 3 and sparse and not _ascending(values):
             raise InputError(
                 f"it seems to list occupations of {values.shape[1]} modes, but there are "
                 f"{mode_count}; check the matrix, or say otherwise with --layout modes."

@@ -16,15 +16,21 @@ from .reading import Line, numbered_lines, refuse
 
 Table = NDArray[np.int64]
 
-_PATTERN = re.compile(r"\|[\d,; ]*+>|\([-\d,; .]*+\)|\[[-\d,; .]*+\]")
+_BLANK = -0.5  # an empty cell, while a line is read
+
+_PATTERN = re.compile(r'\|[\d,;\s."]*+>|\([-\d,;\s."]*+\)|\[[-\d,;\s."]*+\]')
 _ONLY_PUNCTUATION = re.compile(r"(?!.*?(?:\(\)|\[\]))[][(){}\s,;]*$|\w*\([{\[]\s*$")
 _STARTS_A_NUMBER = re.compile(r"""[\s"',;]*+[-+]?\.?\d[-+\d.e]*+["']?(?:[\s,;|]|$)""")
 _ROLES = {
     "count": r"counts?|n|freq\w*|coinc\w*|occurr?ences?|hits|events|shots|multiplicity",
     "probability": r"probability",
     "input": r"input_\d+",
-    "other": r"|unnamed.*|index|id|no\.?|shot|event|sample|trial|time.*|date|prob\w*|rate|err\w*",
+    "other": r"|unnamed.*|index|id|no\.?|shot|event|sample|trial|time.*|date|prob\w*|rate|err\w*"
+    r"|remarks?|notes?|comments?|label|status",
 }
+
+
+_NOT_VALUES = "|".join(_ROLES.values())
 
 
 @dataclass
@@ -95,7 +101,7 @@ def _numbers_the_columns(lines: list[Line], separator: str) -> bool:
 
 def _number(line: int, cell: str) -> float:
     try:
-        return float(cell.replace(",", ".")) if cell.strip() else -1
+        return float(cell.replace(",", ".")) if cell.strip() else _BLANK
     except ValueError:
         refuse(line, f"has {cell.strip()[:30]!r}, which is not a number; write whole numbers")
 
@@ -110,6 +116,10 @@ def _padded(rows: list[list[float]], width: int = 0) -> Floats:
 
 
 def whole_numbers(table: Floats, lines: list[int], least: int = -1) -> Table:
+    blank = table == _BLANK
+    if (holes := (blank[:, :-1] & (table[:, 1:] >= 0)).any(axis=1)).any():
+        refuse(lines[int(holes.argmax())], "has an empty cell before a number; fill it in")
+    table = np.where(blank, -1, table)
     good = (table >= least) & (table < 2**53) & (table == np.floor(table))
     if not good.all():
         row, column = np.unravel_index(np.argmin(good), table.shape)
@@ -127,14 +137,14 @@ def _patterns(lines: list[Line]) -> Events:
     for number, text in lines:
         patterns, gaps = _PATTERN.findall(text), _PATTERN.split(text)
         if not patterns or not (rows or _holds_patterns(text)):
-            if re.search(r"\d" if rows else r"^\W*[|(\[]\s*+\d", text):
+            if re.search(r"\d" if rows else r"^\W*+\d[\W\d]*$|^\W*[|(\[]\s*+\d", text):
                 refuse(number, "is not an event like the others; write it as (1, 2, 3) or |1,0,2>")
             continue
         beside = [re.sub(r"^\w*\(", "", gap).strip(" \t,;:\"'{}[]()=x") for gap in gaps]
         for index, pattern in enumerate(patterns):
             inner, kets = pattern[1:-1].strip(), kets or pattern[0] == "|"
             digits = pattern[0] == "|" and inner.isdecimal()
-            cells = list(inner) if digits else re.findall(r"[^,; ]+", inner)
+            cells = list(inner) if digits else re.findall(r'[^,;\s"]+', inner)
             rows.append([_number(number, cell) for cell in cells])
             numbers.append(number)
             counts.append((beside[index] if index == 0 else "", beside[index + 1]))
@@ -164,9 +174,11 @@ def _columns(body: list[Line], separator: str, names: list[str], mode_count: int
     if digits and not roles:
         roles = ["value", "count"][: len(sample[0])]
     table = None if digits else _quickly(body, separator)
-    if table is None:
+    if table is None or table.shape[1] < len(roles):
         rows = [_row(line[0], split_cells(line, separator), roles, digits) for line in body]
         table = _padded(rows, len(roles))
+        if not roles:  # a column that is empty throughout is only spacing
+            table = table[:, ((table != _BLANK) & (table != -1)).any(axis=0)]
     if digits:
         roles[roles.index("value") : roles.index("value") + 1] = ["value"] * digits
     if roles and table.shape[1] != len(roles):
@@ -196,7 +208,9 @@ def _columns(body: list[Line], separator: str, names: list[str], mode_count: int
 
 def _header(names: list[str], width: int) -> list[str]:
     """Returns the names of the columns, or none if the line above the events is a title."""
-    return names if len(names) == width or "".join(names[:1]) in ("photon_0", "mode_0") else []
+    ours = "".join(names[:1]) in ("photon_0", "mode_0")
+    remarks = len(names) > width and all(re.fullmatch(_NOT_VALUES, name) for name in names[width:])
+    return names if len(names) == width or ours or remarks else []
 
 
 def _string_length(sample: list[list[str]], roles: list[str], mode_count: int | None) -> int:
@@ -229,7 +243,9 @@ def _quickly(body: list[Line], separator: str) -> Floats | None:
     try:
         delimiter = None if separator == " " else separator
         return (
-            np.loadtxt((text for _, text in body), delimiter=delimiter, ndmin=2) if body else None
+            np.loadtxt((text for _, text in body), delimiter=delimiter, comments=None, ndmin=2)
+            if body
+            else None
         )
     except ValueError:
         return None

@@ -7,10 +7,10 @@ import re
 from .expressions import FUNCTIONS, MAX_NESTING, parse_entry
 from .reading import Line, refuse
 
-_NUMBER = r"[-+]?(?:\d{1,99}\.?\d{0,99}|\.\d{1,99})(?:[ed][-+]?\d{1,9})?"
+_NUMBER = r"[-+]?[\d.]++(?:[ed][-+]?\d++)?"
 _PAIR = re.compile(rf"(?:complex)?\( *+({_NUMBER}) *+, *+({_NUMBER}) *+\)")
+_JSON_PAIR = re.compile(rf"\[ *+({_NUMBER}) *+, *+({_NUMBER}) *+\]")
 _CALL = re.compile(rf"({'|'.join(FUNCTIONS)})\[([^][]*+)\]")
-_BRACKET = re.compile(r"([][{}])")
 _OPENING = re.compile(r"[\[{][\[{\s]*+(?:$|[-+.\d(√\"]|(?:sqrt|exp|sin|cos|np|complex|i|j|im)\b)")
 _NAME_AND_CALLS = re.compile(r"^[^=:]*+[=:]|[a-z_.]{0,20}(?:array|matrix|tensor)\(|complexf\d\d$")
 _AFTER = re.compile(r",\s*+(?:dtype|shape|device)=(?:\([^()]*+\)|[^,()]*+)")
@@ -20,7 +20,12 @@ _FACTOR = re.compile(rf"\s*+({_NUMBER}) +\*\s*$")
 
 def plain_rows(lines: list[Line]) -> tuple[list[Line], complex]:
     """Returns lines without brackets, and any factor that stands beside the whole matrix."""
-    lines = [(number, _plain_entries(number, text)) for number, text in lines]
+    if any("[[[" in text[:200] for _, text in lines[:50]):  # JSON has [re, im] for an entry
+        lines = [(number, _from_pairs(_JSON_PAIR, text)) for number, text in lines]
+    lines = [
+        (line[0], _plain_entries(*line)) if "(" in line[1] or "[" in line[1] else line
+        for line in lines
+    ]
     if any(text.lstrip().startswith("[,1]") for _, text in lines[:50]):  # as R prints
         heads = [text.lstrip().startswith("[,") for _, text in lines]
         return _unwrapped([(n, re.sub(r"^\s*+\[\d+,\]", "", text)) for n, text in lines], heads), 1
@@ -45,7 +50,7 @@ def plain_rows(lines: list[Line]) -> tuple[list[Line], complex]:
 
 
 def _plain_entries(number: int, text: str) -> str:
-    if "[" in text and "j" not in text:
+    if "[" in text and any(f"{name}[" in text for name in FUNCTIONS if name[0] in text):
         for _ in range(MAX_NESTING):  # Mathematica's Sqrt[2]
             text, changed = _CALL.subn(r"\1(\2)", text)
             if not changed:
@@ -53,8 +58,14 @@ def _plain_entries(number: int, text: str) -> str:
     if "(" in text and "," in text and "j)" not in text:  # (re, im), from C++ and Fortran
         if _PAIR.fullmatch(text.strip(" \t,")):
             refuse(number, "may be one complex number or two real ones; drop its parentheses")
-        text = _PAIR.sub(r"((\1)+(\2)*i)", text)
+        text = _from_pairs(_PAIR, text)
     return text
+
+
+def _from_pairs(pair: re.Pattern[str], text: str) -> str:
+    pieces = pair.split(text)  # the text between two pairs, a real part, an imaginary part, ...
+    pieces[2::3] = [f"{im}j" if im[0] in "+-" else f"+{im}j" for im in pieces[2::3]]
+    return "".join(pieces)
 
 
 def _unwrapped(lines: list[Line], heads: list[bool]) -> list[Line]:
@@ -72,23 +83,22 @@ def _unwrapped(lines: list[Line], heads: list[bool]) -> list[Line]:
 
 def _bracketed(lines: list[Line]) -> tuple[list[Line], complex]:
     groups: list[tuple[int, list[Line]]] = []  # each innermost group's depth, and its pieces
-    sizes: list[int] = []  # how many of them each group at depth 2 holds
     depth, inner, outside, tops = 0, False, "", 0
     for number, text in lines:
-        for piece in _BRACKET.split(text):
+        if inner and "]" not in text and "[" not in text and "{" not in text and "}" not in text:
+            groups[-1][1].append((number, text))  # the middle of a wrapped row
+            continue
+        for piece in _split_at_brackets(text):
             if piece in ("[", "{"):
                 if inner and any(part.strip() for _, part in groups[-1][1]):
                     refuse(number, "mixes entries with rows; put each row in brackets of its own")
                 groups[len(groups) - inner :] = [(depth := depth + 1, [])]
                 inner, tops = True, tops + (depth == 1)
-                sizes += [0] * (depth == 2)
-                if depth > 3:
-                    refuse(number, "nests brackets more than 3 deep; save a single matrix")
+                if depth > 2:
+                    refuse(number, "nests brackets more than 2 deep; save a single matrix")
             elif piece in ("]", "}"):
                 if depth == 0:
                     refuse(number, "closes a bracket that was never opened; copy the whole matrix")
-                if depth == 3:
-                    sizes[-1] += 1
                 depth, inner = depth - 1, False
             elif inner:
                 groups[-1][1].append((number, piece))
@@ -102,7 +112,14 @@ def _bracketed(lines: list[Line]) -> tuple[list[Line], complex]:
     depths = {depth for depth, _ in groups}
     if len(depths) > 1 or (tops > 1 and depths != {1}):
         refuse(last, "ends more than one array; keep one in a file, and give another with --imag")
-    return _rows_of([pieces for _, pieces in groups], depths.pop(), sizes), _factor(last, outside)
+    return _rows_of([pieces for _, pieces in groups], depths.pop()), _factor(last, outside)
+
+
+def _split_at_brackets(text: str) -> list[str]:
+    for bracket in "[]{}":  # five times faster than a regular expression
+        if bracket in text:
+            text = text.replace(bracket, f"\0{bracket}\0")
+    return text.split("\0")
 
 
 def _refuse_piece(number: int, piece: str) -> None:
@@ -111,7 +128,7 @@ def _refuse_piece(number: int, piece: str) -> None:
     refuse(number, f"has {piece.strip()[:30]!r} between the rows; remove it")
 
 
-def _rows_of(groups: list[list[Line]], depth: int, sizes: list[int]) -> list[Line]:
+def _rows_of(groups: list[list[Line]], depth: int) -> list[Line]:
     if len(groups) == 1 and depth == 1:  # [a b; c d], where a new line also ends a row
         rows, carried = [], []
         for number, text in groups[0]:
@@ -120,17 +137,7 @@ def _rows_of(groups: list[list[Line]], depth: int, sizes: list[int]) -> list[Lin
                 rows += [(number, row) for row in " ".join(carried).split(";") if row.strip()]
                 carried = []
         return rows
-    rows = [(pieces[0][0], " ".join(text for _, text in pieces)) for pieces in groups]
-    if depth < 3:
-        return rows
-    pairs, joined = iter(rows), []  # [[[re, im], ...], ...], as JSON has it
-    for size in sizes:
-        entries = [next(pairs) for _ in range(size)]
-        found = [_PAIR.fullmatch(f"({text.strip()})") for _, text in entries]
-        if not all(found):
-            refuse(entries[0][0], "belongs to an array of three dimensions; save a single matrix")
-        joined.append((entries[0][0], ",".join(f"({p[1]})+({p[2]})*i" for p in found if p)))
-    return joined
+    return [(pieces[0][0], " ".join(text for _, text in pieces)) for pieces in groups]
 
 
 def _factor(line: int, after: str) -> complex:

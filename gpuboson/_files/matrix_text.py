@@ -17,9 +17,24 @@ from .reading import Line, numbered_lines, refuse
 
 _DATE = re.compile(r"\s*+\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ t][\d:.]*)?\s*$")
 _NAME = re.compile(r"\s*+(?:im|i|j) ?\d+\s*$")  # a column's, not the unit times a number
+_ACCOUNTING = re.compile(r"\s*+\([\d.,]++\)\s*$")
+_DECIMAL = re.compile(r"\d[.,]\d{3}")
+_BOTH_PARTS = re.compile(r"(?:[-+]?[\d.]++(?:e[-+]\d++)? ?[-+][\d.]++(?:e[-+]\d++)?j )++", re.ASCII)
+_SPELLINGS = (
+    (",", ",", "."),
+    (" ", " + ", "+"),
+    (" ", " - ", "-"),
+    ("^", "*^", "e"),
+    ("m", "im", "i"),
+    ("i", "i", "j"),
+    ("*", "*j", "j"),
+    (" ", " j", "j"),
+)
 _POINT = re.compile(r"\d\.\d")
 _INTEGER = re.compile(r"\s*+\d{1,9}\s*$")
-_NOT_A_LABEL = re.compile(r"\s*+(?:[-+(]*\d*[.,]\d|[-+]?\d+[-+*/^]|#|n/?a\s*$|\.\.\.|null|none)")
+_NOT_A_LABEL = re.compile(
+    r"\s*+(?:[-+(]*\d*[.,]\d|[-+]?\d+[-+*/^]|#|n/?a\s*$|\.\.\.|null|none|total|sum\b)"
+)
 
 
 @dataclass
@@ -69,7 +84,8 @@ def read_table(data: bytes) -> Table:
             refuse(row.line, "has an entry that is not finite; replace it with a number")
     if separator == "," and width % 2 == 0 and _look_like_decimals(body[top:], values):
         refuse(body[0].line, "may use commas both as decimal points and as separators; use points")
-    names = header[-values.shape[1] :] if len(header) >= values.shape[1] else []
+    skipped = labelled + left if len(header) >= width else max(0, len(header) - values.shape[1])
+    names = header[skipped:][: values.shape[1]] if len(header) >= values.shape[1] else []
     with np.errstate(all="ignore"):
         scaled = values if factor == 1 else values * factor
     return Table(scaled, [name.strip() for name in names], [row.line for row in body[top:]])
@@ -82,6 +98,8 @@ def _parse(lines: list[Line], separator: str) -> list[Row]:
     if separator == " ":
         split = _with_parts_joined(split)
     rows = [_row(number, cells) for number, cells in split]
+    _drop_remarks(rows)
+    _check_signs(rows)
     numeric = [(row.line, "".join(row.cells[row.labelled :])) for row in rows if row.whole]
     if (comma := next((n for n, text in numeric if "," in text), None)) and (
         point := next((n for n, text in numeric if "." in text and _POINT.search(text)), None)
@@ -90,29 +108,59 @@ def _parse(lines: list[Line], separator: str) -> list[Row]:
     return rows
 
 
+def _drop_remarks(rows: list[Row]) -> None:
+    """Cuts off columns of words to the right of all the numbers."""
+    if sum(row.whole for row in rows) > len(rows) / 2 and all(
+        row.values[-1] is not None for row in rows[len(rows) // 2 :]
+    ):
+        return
+    ends = [
+        max((j + 1 for j, v in enumerate(row.values) if v is not None), default=0) for row in rows
+    ]
+    width = max(ends, default=0)
+    for row, end in zip(rows, ends, strict=True):
+        if (
+            end == width > 1
+            and not any(map(_NOT_A_LABEL.match, row.cells[width:]))
+            and len(rows) > 1
+        ):
+            del row.cells[width:], row.values[width:]
+            row.whole = None not in row.values[1:]
+
+
+def _check_signs(rows: list[Row]) -> None:
+    for row in rows:
+        if row.whole and row.cells[-1].rstrip()[-2:] != "j)" and "(" in "".join(row.cells):
+            for cell in filter(_ACCOUNTING.match, row.cells):
+                refuse(
+                    row.line,
+                    f"has {cell.strip()}, which a spreadsheet means as negative; write its sign",
+                )
+
+
 def _leading_blanks(cells: list[str]) -> int:
     return next(index for index, cell in enumerate([*cells, "end"]) if cell.strip())
 
 
 def _row(number: int, cells: list[str]) -> Row:
-    # Most lines need only to be spelled as Python spells numbers, which is 20 times faster.
-    text = "\0".join(cells)
-    spelled = text.replace(",", ".").replace(" + ", "+").replace(" - ", "-").replace("*^", "e")
-    spelled = spelled.replace("im", "j").replace("i", "j").replace("*j", "j")
-    if (
-        "_" not in text
-        and text.isascii()
-        and not re.search(r"(?<![\d.])\*i", text if "*" in text else "")
-    ):
-        try:
-            rest = list(map(complex, spelled.split("\0")[1:]))
-        except ValueError:
-            pass
-        else:
-            first = _value(cells[0])
-            return Row(number, cells, [first, *rest], bool(rest) or first is not None)
-    values = [_value(cell) for cell in cells]
-    return Row(number, cells, values, None not in values[1:] and values != [None])
+    first = _value(cells[0])
+    rest = _read_quickly(cells[1:]) or [_value(cell) for cell in cells[1:]]
+    whole = None not in rest and (bool(rest) or first is not None)
+    return Row(number, cells, [first, *rest], whole)
+
+
+def _read_quickly(cells: list[str]) -> list[complex | None] | None:
+    """Most lines need only to be spelled as Python spells numbers, which is 20 times faster."""
+    given = text = "\0".join(cells)
+    if "_" in text or not text.isascii():
+        return None
+    for sign, old, new in _SPELLINGS:
+        if sign in text:  # a search for one character is far faster than for two
+            text = text.replace(old, new)
+    try:
+        return list(map(complex, cells if text is given else text.split("\0")))
+    except ValueError:
+        return None
 
 
 def _value(cell: str) -> complex | None:
@@ -121,28 +169,20 @@ def _value(cell: str) -> complex | None:
 
 def _with_parts_joined(split: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
     """NumPy pads `0.5  +0.25j`. That is one entry only if, read so, every entry has both parts."""
-    joined, changed = [], 0
+    joined = []
     for number, cells in split:
-        if cells[-1][-1:] not in ("i", "j") or cells[-1][-2:-1].isalpha():
-            if _value(cells[-1]) is not None and not all(map(_INTEGER.match, cells)):
-                return split
-            joined.append((number, cells))  # a title or a header
-            continue
-        entries: list[str] = []
-        open_entry = False
-        for index, cell in enumerate(cells):
-            imaginary, paired = cell[-1:] in ("i", "j"), "+" in cell[1:] or "-" in cell[1:]
-            if open_entry and imaginary and cell[0] in "+-" and (not paired or "e" in cell):
-                entries[-1] += cell
-            elif (open_entry and index > 1) or (imaginary and not paired):
-                return split
-            else:
-                entries.append(cell)
-            open_entry = not imaginary
-        changed += len(entries) < len(cells)
-        joined.append((number, entries))
-    if changed and all(len(cells) == len(split) for _, cells in split):
-        refuse(split[0][0], "may hold entries such as `1 -1j` or pairs of entries; add commas")
+        text = " ".join(cells).replace("i", "j") + " "
+        if _BOTH_PARTS.fullmatch(text):
+            cells = text.replace("j ", "j\0").replace(" ", "").split("\0")[:-1]
+        elif _value(cells[-1]) is not None and not all(map(_INTEGER.match, cells)):
+            return split
+        joined.append((number, cells))
+    if all(len(cells) == len(split) for _, cells in split) and joined != split:
+        changed = next(
+            (n for (n, old), (_, new) in zip(split, joined, strict=True) if len(new) < len(old)), 0
+        )
+        if changed:
+            refuse(changed, "may hold entries such as `1 -1j` or pairs of entries; add commas")
     return joined
 
 
@@ -187,6 +227,8 @@ def _find_body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
 def _may_be_a_row(row: Row, shape: tuple[bool, int]) -> bool:
     """As against a title, or a note such as `wavelength,1550`."""
     numbers = [value for value in row.values if value is not None]
+    if len(_DECIMAL.findall(" ".join(row.cells))) >= max(3, shape[1] - 1):
+        return True
     if row.cells[-1].endswith(":") or _DATE.match(row.cells[0]):
         return False
     if (row.whole and not row.labelled) or _NOT_A_LABEL.match(row.cells[0]):
@@ -198,7 +240,8 @@ def _may_be_a_row(row: Row, shape: tuple[bool, int]) -> bool:
 
 
 def _refuse_row(row: Row, model: Row | None) -> None:
-    skip = int(model is not None and model.labelled and not _NOT_A_LABEL.match(row.cells[0]))
+    labels = model.labelled if model else None in row.values[1:]
+    skip = int(labels and not _NOT_A_LABEL.match(row.cells[0]))
     bad = [cell.strip() for cell, v in zip(row.cells, row.values, strict=True) if v is None]
     bad = bad[skip * row.labelled :]
     if any("..." in cell for cell in bad):
@@ -212,7 +255,7 @@ def _refuse_row(row: Row, model: Row | None) -> None:
     if bad and (len(bad[0]) > MAX_LENGTH or bad[0].count("(") > MAX_NESTING):
         refuse(
             row.line,
-            f"has an entry past {MAX_LENGTH} characters or {MAX_NESTING} nested brackets; shorten it",
+            f"has an entry past {MAX_LENGTH} characters or {MAX_NESTING} nested brackets; cut it",
         )
     if bad:
         found = f"{bad[0][:40]!r}, which is not a number" if bad[0] else "an empty cell"
@@ -248,7 +291,7 @@ def _find_indices(body: list[Row], values: Complexes, header: list[str]) -> tupl
     if width == 2 and body[0].cells == [str(height - 1), "2"] and _passive(values[1:]):
         return 1, 0  # it gives the shape
     numbered = width > 1 and _counts_up([row.cells[0] for row in body])
-    if width > 1 and len(header) == width and not header[0].strip():
+    if width > 1 and len(header) >= width and not header[0].strip():
         return 0, 1
     if numbered and len(header) == width - 1 and not _passive(values):
         return 0, 1

@@ -33,7 +33,7 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u2148\u2149\U0001d456", "i")
     | dict.fromkeys("\u27e9\u3009", ">")
     | dict.fromkeys("\u2026\u22ee\u22ef\u22f1", "...")
-    | {"\u03c0": "pi", "\uff0c": ",", "\u2028": "\n", "\u0085": "\n"}
+    | {"\u03c0": "pi", "\u2028": "\n", "\u0085": "\n"}
 )
 # A spreadsheet's errors start with # too, and 50% is no comment.
 _COMMENT = re.compile(
@@ -86,8 +86,8 @@ def read_all(file: BinaryIO | gzip.GzipFile) -> bytes:
 def decode(data: bytes) -> str:
     """Decodes by the byte-order mark, else as UTF-8, else as the Windows code page."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        order = "be" if data[0] == 0 else "le"
+    if encoding is None and (zero := data.find(0, 0, 8)) >= 0:  # no mark, but ASCII in wide units
+        order = "be" if zero % 2 == 0 else "le"
         encoding = f"utf-32-{order}" if data[:4].count(0) == 3 else f"utf-16-{order}"
     try:
         text = data.decode(encoding or "utf-8-sig")
@@ -103,6 +103,7 @@ def numbered_lines(data: bytes) -> tuple[list[Line], list[Line]]:
     """Returns the lines that hold anything, and the comments, in lower case and plain signs."""
     text = decode(data).lower()
     if not text.isascii():
+        text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
         for code, plain in _PLAIN.items():  # str.translate is 20 times slower on such text
             text = text.replace(chr(code), plain)
     if "\r" in text:

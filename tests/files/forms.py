@@ -30,7 +30,7 @@ def mathematica(z):
 
 
 def printed(u, show):
-    with np.printoptions(precision=12, linewidth=60, threshold=10**7):
+    with np.printoptions(precision=12, linewidth=100, threshold=10**7):
         return show(u)
 
 
