@@ -34,6 +34,10 @@ if TYPE_CHECKING:
     from ._model.settings import Scattershot as Scattershot
     from ._permanents import permanent as permanent
     from ._permanents import permanent_minors as permanent_minors
+    from ._runs.collect import RunStatus as RunStatus
+    from ._runs.collect import collect as collect
+    from ._runs.collect import status as status
+    from ._runs.run import run as run
     from ._sampler import Sampler as Sampler
     from ._sampler import sample as sample
     from ._samples import Samples as Samples
@@ -49,6 +53,8 @@ _MODULES = {
     "_laws.probability": ["marginal_probability", "probability"],
     "_model.settings": ["Detectors", "Noise", "PostSelect", "Scattershot"],
     "_permanents": ["permanent", "permanent_minors"],
+    "_runs.collect": ["RunStatus", "collect", "status"],
+    "_runs.run": ["run"],
     "_sampler": ["Sampler", "sample"],
     "_samples": ["Samples"],
 }

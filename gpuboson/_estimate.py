@@ -13,7 +13,7 @@ from ._experiment import check_experiment
 from ._haar import haar_unitary
 from ._job import Job
 from ._memory import size_text
-from ._progress import Stages, duration, ignore
+from ._progress import LONG_SECONDS, Stages, duration, ignore, say_if_long
 from ._sampler import check_shots
 
 _CALL_SECONDS = 0.015
@@ -95,3 +95,19 @@ def measured_rate(engine: Engine, photons: int, modes: int, shots: int) -> float
         calls += 1
         call(calls)
     return calls * count * work / seconds
+
+
+def announce(job: Job, engine: Engine, shots: int, advice: str = "") -> None:
+    """Says so if a job is long. Only one that may be is worth a calibration."""
+    if shots * job.work > engine.work_per_second * LONG_SECONDS / 20:
+        experiment = job.experiment
+        photons = max(
+            1,
+            round(
+                experiment.photons
+                * float(experiment.interfering().mean() if experiment.photons else 0)
+            ),
+        )
+        say_if_long(
+            shots * job.work / measured_rate(engine, photons, experiment.modes, shots), advice
+        )

@@ -7,6 +7,7 @@ import time
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ._engines.base import Engine
 from ._errors import InputError, warn
@@ -21,8 +22,24 @@ BATCH_SECONDS = 0.25  # how often results are handed on
 _PATIENCE_SECONDS = 20  # of nothing but rejections, before a warning
 
 
+class Ledger:
+    """Knows how many of a shot's first attempts were rejected in an earlier process."""
+
+    def __init__(self, attempts: dict[int, int] | None = None) -> None:
+        self.attempts = dict(attempts or {})
+
+    def rejected(self, shots: Counters) -> NDArray[np.int64]:
+        if not self.attempts:
+            return np.zeros(len(shots), np.int64)
+        return np.array([self.attempts.get(shot, 0) for shot in shots.tolist()], np.int64)
+
+    def record(self, shots: Counters, rejected: NDArray[np.int64]) -> None:
+        """Hears of the unfinished batch after each round of trials. It may raise to stop them."""
+
+
 class Job:
     def __init__(self, experiment: Experiment, seed: int, threads: int) -> None:
+        self.ledger = Ledger()
         self.experiment = experiment
         self.origin = Origin.of(experiment, seed)
         self._trials = Trials(experiment)
@@ -41,14 +58,16 @@ class Job:
         if self._trials.selective:  # grow no faster than the rate becomes known
             count = min(count, 1 + int(min(self._size(engine) * self._rate, 8 * self._accepted)))
         shots = np.arange(first, first + count, dtype=np.uint64)
+        attempts = np.ones(0, np.int64) if self._trials.selective else None
         if self._trials.selective and count:
-            found, trials = self._select(engine, shots, part_of(tick, 0, count))
+            found, attempts = self._select(engine, shots, part_of(tick, 0, count))
         else:
             found = self._try(engine, Draws(self._stream, shots), part_of(tick, 0, count))
-            trials = count
-        tick(count)
         arrays = found.modes, found.probabilities, found.inputs
-        return Samples(self.origin, *arrays, engine.name, trials, first)
+        trials = count if attempts is None else int(attempts.sum())
+        samples = Samples(self.origin, *arrays, engine.name, trials, first)
+        samples._attempts = attempts
+        return samples
 
     @property
     def _rate(self) -> float:
@@ -61,7 +80,7 @@ class Job:
         return self._sizes[engine]
 
     def _resize(self, engine: Engine, wanted: float) -> None:
-        self._sizes[engine] = max(1, int(min(wanted, self._trials.most)))
+        self._sizes[engine] = max(engine.least_batch, int(min(wanted, self._trials.most)))
 
     def _try(self, engine: Engine, draws: Draws, tick: Tick) -> Outcomes:
         started = time.perf_counter()
@@ -71,17 +90,20 @@ class Job:
             self._resize(engine, len(draws) * min(8, BATCH_SECONDS / seconds))
         return found
 
-    def _select(self, engine: Engine, shots: Counters, tick: Tick) -> tuple[Outcomes, int]:
-        """Gives each shot its first accepted attempt. Also returns the attempts up to those."""
+    def _select(
+        self, engine: Engine, shots: Counters, tick: Tick
+    ) -> tuple[Outcomes, NDArray[np.int64]]:
+        """Gives each shot its first accepted attempt. Also returns its trials up to that."""
         limit = self.experiment.settings.postselect.max_trials
-        tried, waiting = np.zeros(len(shots), np.int64), np.arange(len(shots))
+        tried = self.ledger.rejected(shots)
+        waiting = np.argsort(-tried, kind="stable")  # the one tried most stays in front
         result, started = None, time.monotonic()
         while len(waiting):
             # Attempts after a shot's first success are wasted. So it gets several at once only
             # while each is unlikely to succeed, or the round would be too small to be efficient.
             size = self._size(engine)
             repeats = int(max(1, 0.1 / self._rate, min(size / 100 / len(waiting), 5 / self._rate)))
-            repeats = min(repeats, size, limit - int(tried[waiting[0]]))
+            repeats = max(1, min(repeats, size, limit - int(tried[waiting[0]])))
             now = waiting[: max(1, size // repeats)]
             attempts = (tried[now, None] + np.arange(repeats)).astype(np.uint64)
             draws = Draws(self._stream, np.repeat(shots[now], repeats), attempts.ravel())
@@ -93,13 +115,16 @@ class Job:
 
             accepted = found.accepted.reshape(len(now), repeats)
             won, first = accepted.any(axis=1), accepted.argmax(axis=1)
-            tried[now] += np.where(won, first + 1, repeats)
+            tried[now] += np.where(won, first, repeats)
             result = result or _blank(found, len(shots))
             for name in "modes", "probabilities", "inputs":
                 if getattr(found, name) is not None:
                     rows = (np.arange(len(now)) * repeats + first)[won]
                     getattr(result, name)[now[won]] = getattr(found, name)[rows]
             waiting = np.concatenate([now[~won], waiting[len(now) :]])
+            if len(waiting):
+                tick(1 - len(waiting) / len(shots))
+                self.ledger.record(shots, tried)
             if len(waiting) and tried[waiting[0]] >= limit:
                 self._give_up(int(shots[waiting[0]]), limit)
             if not self._accepted and time.monotonic() - started > _PATIENCE_SECONDS:
@@ -109,7 +134,7 @@ class Job:
                     f"impossible. It gives up after max_trials = {limit:,}."
                 )
         assert result is not None
-        return result, int(tried.sum())
+        return result, tried + 1
 
     def _give_up(self, shot: int, limit: int) -> NoReturn:
         raise InputError(

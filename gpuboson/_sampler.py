@@ -105,6 +105,7 @@ class Sampler:
             later = part_of(tick, done, done + 1)
             batch = self._job.batch(engine, self._next_shot, shots - done, later)
             self._next_shot, done = self._next_shot + len(batch), done + len(batch)
+            tick(done)
             yield batch
             if done == shots:
                 return

@@ -66,6 +66,13 @@ class Samples:
         self.backend = backend
         self.trials = trials
         self.first_shot = first_shot
+        self._attempts: NDArray[np.int64] | None = None  # each shot's trials, for run folders
+        self._numbers: NDArray[np.int64] | None = None  # where they have gaps
+
+    @property
+    def shot_numbers(self) -> NDArray[np.int64]:
+        """Each shot's place in the stream. They have gaps only if a run was unfinished."""
+        return self.first_shot + np.arange(len(self)) if self._numbers is None else self._numbers
 
     @property
     def seed(self) -> int | None:
@@ -121,7 +128,9 @@ class Samples:
 
     def _per_shot(self) -> dict[str, NDArray[Any]]:
         """The arrays that have a row for each shot."""
-        arrays = {name: getattr(self, name) for name in ("modes", "probabilities", "inputs")}
+        arrays = {
+            name: getattr(self, name) for name in ("modes", "probabilities", "inputs", "_numbers")
+        }
         return {name: array for name, array in arrays.items() if array is not None}
 
     def _mode_count(self) -> int:

@@ -13,14 +13,15 @@ def environment(**more):
     return {**os.environ, "PYTHONPATH": str(ROOT), **more}
 
 
-def start(*arguments, **options):
+def start(*arguments, code=None, **options):
+    command = COMMAND if code is None else [sys.executable, "-c", code]
     options = {
         "stdout": subprocess.PIPE,
         "stderr": subprocess.PIPE,
         "env": environment(),
         **options,
     }
-    return subprocess.Popen([*COMMAND, *map(str, arguments)], text=True, **options)
+    return subprocess.Popen([*command, *map(str, arguments)], text=True, **options)
 
 
 def finish(process):

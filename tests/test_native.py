@@ -87,7 +87,7 @@ def test_the_engine_suite_passes_under_the_sanitizers(tmp_path):
         sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
         assert "eight_lanes" in module.instruction_sets()
-        tests = [{str(ROOT / "tests")!r} + name for name in ("/engines", "/files/test_samples.py")]
+        tests = [{str(ROOT / "tests")!r} + name for name in ("/engines", "/files")]
         sys.exit(pytest.main(["-qxs", "-n0", "-k", "not numpy and not state2", *tests]))
         """,
         **sanitizer_variables(),

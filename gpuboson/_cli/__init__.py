@@ -15,7 +15,7 @@ import typer
 from .._errors import BackendError, InputError
 from .._progress import say
 from .._version import __version__
-from . import estimate, info, laws, permanent, sample, selftest
+from . import estimate, info, laws, permanent, runs, sample, selftest
 
 app = typer.Typer(
     help="Exact Boson Sampling by Clifford and Clifford's Algorithm B.",
@@ -82,6 +82,9 @@ def _top(
 
 for _command in (
     sample.sample,
+    runs.run,
+    runs.status,
+    runs.collect,
     laws.probability,
     laws.distribution,
     laws.marginal,

@@ -41,9 +41,7 @@ class Destination:
         if self._writer is None:
             return self._print(batches, bar)
         try:
-            for batch in batches:
-                self._writer.add(batch)
-            self._writer.finish()
+            self._writer.write(batches)
         except BaseException as error:
             if self._writer.shots:
                 with contextlib.suppress(OSError, InputError):

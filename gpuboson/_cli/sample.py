@@ -5,12 +5,10 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .._engines.base import Engine
 from .._errors import InputError
-from .._estimate import measured_rate
-from .._job import Job
+from .._estimate import announce
 from .._model.settings import Settings
-from .._progress import LONG_SECONDS, Bar, say, say_if_long
+from .._progress import Bar, say
 from .._sampler import Sampler, check_shots
 from .._samples import Samples
 from .device import DeviceOptions
@@ -61,22 +59,6 @@ def sample(
         destination.write(sampler._batches(count, bar.update), bar)
         if destination.trials > count:
             say(f"kept {count:,} of {destination.trials:,} trials")
-
-
-def announce(job: Job, engine: Engine, shots: int, advice: str = "") -> None:
-    """Says so if a job is long. Only one that may be is worth a calibration."""
-    if shots * job.work > engine.work_per_second * LONG_SECONDS / 20:
-        experiment = job.experiment
-        photons = max(
-            1,
-            round(
-                experiment.photons
-                * float(experiment.interfering().mean() if experiment.photons else 0)
-            ),
-        )
-        say_if_long(
-            shots * job.work / measured_rate(engine, photons, experiment.modes, shots), advice
-        )
 
 
 def _by_algorithm_a(

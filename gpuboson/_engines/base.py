@@ -98,11 +98,15 @@ class Engine(ABC):
         name: its value of ``backend``.
         threads: the most threads that it, or the host on its behalf, may use.
         work_per_second: a guess at its columns times terms, to size the first batch.
+        least_batch: the shots that keep it busy, however long they take.
+        mixed: whether its long stages are first tried in float.
     """
 
     name: str
     threads: int
     work_per_second: float
+    least_batch = 1
+    mixed = False
 
     @abstractmethod
     def load(self, matrix: Complexes) -> Circuit:
@@ -130,3 +134,13 @@ class Engine(ABC):
         Returns:
             (batch, k) with `minors`, else (batch, 1).
         """
+
+    def sum_roughly(
+        self, rows: Complexes, orders: tuple[int, ...], terms: range, tick: Tick
+    ) -> Complexes:
+        """The minors' sums with the products in float, for columns of norm 1.
+
+        Returns:
+            (batch, k + 1): the sums, and then their energy, which mixed.py defines.
+        """
+        raise NotImplementedError

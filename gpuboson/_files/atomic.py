@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import shutil
 from collections.abc import Iterator
@@ -39,6 +40,8 @@ class Draft:
             self._hidden = self.path.with_name(f".{self.path.name[:50]}.{os.urandom(6).hex()}.tmp")
             self.file: BinaryIO = self._hidden.open("xb")
         except (OSError, ValueError) as error:
+            if getattr(error, "errno", 0) in (errno.ENOSPC, errno.EDQUOT):
+                raise
             reason = getattr(error, "strerror", error)
             if isinstance(error, FileNotFoundError):
                 reason = f"the folder {path.parent} does not exist"
@@ -49,13 +52,25 @@ class Draft:
     def publish(self, path: Path | None = None) -> None:
         """Moves the finished file to its own path, or to `path`."""
         path = path or self.path
+        self._close()
+        with contextlib.suppress(OSError):
+            shutil.copymode(path, self._hidden)
+        os.replace(self._hidden, path)
+
+    def publish_new(self, content: bytes) -> None:
+        """Raises ``FileExistsError`` if the path is taken. A link is atomic, also on NFS."""
+        self._close()
+        try:
+            os.link(self._hidden, self.path)
+        except OSError:  # taken, or a file system with no links, where readers must be patient
+            with self.path.open("xb") as file:
+                file.write(content)
+
+    def _close(self) -> None:
         if not self.file.closed:
             self.file.flush()
             os.fsync(self.file.fileno())
             self.file.close()
-        with contextlib.suppress(OSError):
-            shutil.copymode(path, self._hidden)
-        os.replace(self._hidden, path)
 
     def cut(self, size: int) -> None:
         """Closes the file and drops all but its first `size` bytes."""
@@ -79,3 +94,24 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         draft.publish()
     finally:
         draft.discard()
+
+
+def create_once(path: Path, content: bytes) -> None:
+    """Writes a file unless it exists. Of many processes that try at once, exactly one succeeds."""
+    draft = Draft(path)
+    try:
+        draft.file.write(content)
+        with contextlib.suppress(FileExistsError):
+            draft.publish_new(content)
+    finally:
+        draft.discard()
+
+
+def sync_folder(folder: Path) -> None:
+    """Makes the names in a folder outlast a power cut, where the system can."""
+    with contextlib.suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)

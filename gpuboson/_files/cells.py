@@ -57,7 +57,7 @@ def split_cells(line: Line, separator: str) -> list[str]:
             refuse(number, "has a quoted cell that is far too long; check its quotes")
     else:
         cells = text.split(separator)
-    while cells and not cells[-1].strip(" \t;"):
+    while cells and not cells[-1].replace(";", "").strip():
         cells.pop()
     if cells:
         cells[-1] = cells[-1].rstrip("; \t")

@@ -81,7 +81,8 @@ def _holds_patterns(text: str) -> bool:
 def _is_data(line: Line, separator: str) -> bool:
     cells = [cell for cell in split_cells(line, separator) if cell.strip()]
     numbers = sum(bool(_STARTS_A_NUMBER.match(cell)) and cell.count("-") < 2 for cell in cells)
-    return 2 * numbers > len(cells) or (2 * numbers == len(cells) and cells[0].strip().isdecimal())
+    half = 0 < 2 * numbers == len(cells)
+    return 2 * numbers > len(cells) or (half and cells[0].strip().isdecimal())
 
 
 def _numbers_the_columns(lines: list[Line], separator: str) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._engines import native
 from .._errors import InputError
 from .._types import Complexes
 from .cells import find_separator, split_cells
@@ -157,6 +158,8 @@ def _read_quickly(cells: list[str]) -> list[complex | None] | None:
     for sign, old, new in _SPELLINGS:
         if sign in text:  # a search for one character is far faster than for two
             text = text.replace(old, new)
+    if native.module is not None and (values := native.module.read_numbers(text)) is not None:
+        return list(values)
     try:
         return list(map(complex, cells if text is given else text.split("\0")))
     except ValueError:

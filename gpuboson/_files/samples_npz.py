@@ -47,7 +47,8 @@ def write(
                     np.save(member, value, allow_pickle=False)
         for name, array in first._per_shot().items():
             shape = (shots, *array.shape[1:])
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            stored = "shot_numbers" if name == "_numbers" else name
+            with archive.open(f"{stored}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array_header_1_0(
                     member, {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
                 )
@@ -78,7 +79,7 @@ def read(archive: Any) -> Samples:
         optional("seed", int),
         Settings.from_json(str(archive["settings"][()])),
     )
-    return Samples(
+    samples = Samples(
         origin,
         modes,
         probabilities,
@@ -87,3 +88,5 @@ def read(archive: Any) -> Samples:
         int(archive["trials"]),
         int(archive["first_shot"]),
     )
+    samples._numbers = optional("shot_numbers")
+    return samples

@@ -6,7 +6,7 @@ import contextlib
 import itertools
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +48,11 @@ class Writer(ABC):
     def __init__(self, path: Path) -> None:
         self._draft = Draft(path)
         self.shots = 0
+
+    def write(self, batches: Iterable[Samples]) -> None:
+        for batch in batches:
+            self.add(batch)
+        self.finish()
 
     @abstractmethod
     def add(self, batch: Samples) -> None: ...

@@ -5,11 +5,13 @@
 #include <nanobind/stl/complex.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
+#include <nanobind/stl/string_view.h>
 #include <nanobind/stl/vector.h>
 
 #include "csv.h"
 #include "dispatch.h"
 #include "interferometer.h"
+#include "numbers.h"
 #include "philox.h"
 
 namespace nb = nanobind;
@@ -138,6 +140,7 @@ NB_MODULE(_gpuboson_cpu, module) {
              "out"_a.noconvert(), "threads"_a, "tick"_a.none());
   module.def("uniforms", uniforms, "key"_a, "shots"_a, "attempts"_a.none(), "purpose"_a,
              "out"_a.noconvert(), "threads"_a);
+  module.def("read_numbers", read_numbers);
   module.def(
       "csv_rows",
       [](Array<const int32_t, 2> values, std::optional<Array<const double, 1>> probabilities) {

@@ -1,0 +1,1 @@
+"""Run folders: jobs that outlive their processes. docs/clusters.md has the format."""

@@ -1,0 +1,130 @@
+"""What is kept of unfinished shots: their sums so far, and their rejected attempts."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import InputError, warn
+from .._files.arrays import damage_reported
+from .._files.atomic import replacing
+from .._job import Ledger
+from .._stream import Counters
+from .._types import Complexes
+from .ranges import merged, size
+
+Arrays = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class PartialSum:
+    """The `total` of the ranges that are `done`, among `terms` terms."""
+
+    terms: int
+    done: list[range]
+    total: Complexes
+
+    def plus(self, terms: range, value: Complexes) -> PartialSum:
+        return PartialSum(self.terms, merged([*self.done, terms]), self.total + value)
+
+    def arrays(self) -> Arrays:
+        done = np.array([(r.start, r.stop) for r in self.done], np.int64).reshape(-1, 2)
+        return {"terms": self.terms, "done": done, "total": self.total}
+
+
+def sum_name(rows: Complexes, orders: tuple[int, ...], kind: str) -> str:
+    """Names a sum by its content, rounded so that all machines agree on it."""
+    rounded = np.rint(np.ascontiguousarray(rows).view(np.float64) * 2**24).astype("<i8")
+    digest = hashlib.sha256(repr((orders, kind)).encode() + rounded.tobytes()).hexdigest()
+    return f"sum-{rows.shape[1]}-{digest[:24]}.npz"
+
+
+def _load(path: Path) -> Arrays | None:
+    """The archive's own checksums find any damage."""
+    with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+        try:
+            with damage_reported(".npz"):
+                archive = np.load(file, allow_pickle=False)
+                sums = path.name.startswith("sum")
+                return {
+                    n: archive[n]
+                    for n in (("terms", "done", "total") if sums else ("shots", "rejected"))
+                }
+        except InputError:
+            warn(f"the checkpoint {path} is damaged, so its work is done again.")
+    return None
+
+
+def _load_sum(path: Path) -> PartialSum | None:
+    if (found := _load(path)) is None:
+        return None
+    return PartialSum(
+        int(found["terms"]), [range(*pair) for pair in found["done"].tolist()], found["total"]
+    )
+
+
+def longest_sum(folder: Path) -> tuple[int, float] | None:
+    """The latest stage that has a checkpoint, and how much of it is done."""
+    paths = {int(path.name.split("-")[1]): path for path in folder.glob("progress/sum-*-*.npz")}
+    found = _load_sum(paths[max(paths)]) if paths else None
+    return None if found is None else (max(paths), size(found.done) / found.terms)
+
+
+class Checkpoints(Ledger):
+    """A shot is resumed by running it again: each long sum is then found here, by its content."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self._folder = folder / "progress"
+        self._on_disk = {path.name for path in self._folder.glob("*.npz")}  # listed only once
+        self._sums: dict[str, PartialSum] = {}
+        self._unsaved: dict[str, Arrays] = {}
+        self._attempts_name = f"attempts-{os.urandom(6).hex()}.npz"
+        for name in self._on_disk:
+            if name.startswith("attempts") and (found := _load(self._folder / name)):
+                for shot, count in zip(
+                    found["shots"].tolist(), found["rejected"].tolist(), strict=True
+                ):
+                    self.attempts[shot] = max(count, self.attempts.get(shot, 0))
+
+    def get(self, name: str, terms: int, width: int) -> PartialSum:
+        if name not in self._sums:
+            found = _load_sum(self._folder / name) if name in self._on_disk else None
+            self._sums[name] = found or PartialSum(terms, [], np.zeros(width, np.complex128))
+        return self._sums[name]
+
+    def put(self, name: str, partial: PartialSum) -> None:
+        self._sums[name], self._unsaved[name] = partial, partial.arrays()
+
+    def record(self, shots: Counters, rejected: NDArray[np.int64]) -> None:
+        self._unsaved[self._attempts_name] = {"shots": shots, "rejected": rejected.copy()}
+
+    def save(self) -> None:
+        for name, arrays in list(self._unsaved.items()):
+            self._folder.mkdir(exist_ok=True)
+            with replacing(self._folder / name) as file:
+                np.savez(file, **arrays)
+            self._on_disk.add(name)
+            del self._unsaved[name]
+
+    def batch_ended(self) -> list[Path]:
+        """Forgets the batch. Returns its files, to be removed once its shots are on disk."""
+        names = self._on_disk & {*self._sums, self._attempts_name}
+        self._sums, self._unsaved, self._on_disk = {}, {}, self._on_disk - names
+        return [self._folder / name for name in names]
+
+
+def tidy(folder: Path) -> None:
+    """Removes what killed processes left in a finished run."""
+    for path in [*folder.glob("progress/*.npz"), *folder.glob("*/.*.tmp")]:
+        with contextlib.suppress(OSError):
+            if path.suffix == ".npz" or time.time() - path.stat().st_mtime > 3600:
+                path.unlink()

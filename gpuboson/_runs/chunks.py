@@ -1,0 +1,177 @@
+"""Chunks: files of consecutive shots. They may overlap, since shot i is the same in all."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import re
+import time
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._files.atomic import replacing, sync_folder
+from .._samples import Origin, Samples
+from .manifest import Manifest
+from .ranges import overlap
+
+FULL_BYTES = 2**23  # a smaller chunk is written again as it grows, so that there are few files
+
+Records = NDArray[Any]  # a structured array, with one record for each shot
+
+_NAME = re.compile(r"((\d+)-(\d+)-(\d+)-(\d+)-([a-z+]+)-[0-9a-f]+)-([0-9a-f]{8})\.npy")
+
+
+def _crc(manifest: Manifest, stem: str, data: bytes | memoryview) -> str:
+    """It covers the job and the name too, so a renamed or stray chunk does not pass."""
+    return f"{zlib.crc32(data, zlib.crc32((manifest.checksum + stem).encode())):08x}"
+
+
+@dataclass(frozen=True)
+class Chunk:
+    path: Path
+    shots: range
+    milliseconds: range  # of the clock, while it was made
+    backend: str
+
+    def read(self, manifest: Manifest) -> Records | None:
+        """None if it is damaged. Raises ``FileNotFoundError`` if a longer one replaced it."""
+        data = self.path.read_bytes()
+        stem, _, crc = self.path.stem.rpartition("-")
+        if _crc(manifest, stem, data) != crc:
+            return None
+        records: Records = np.load(io.BytesIO(data), allow_pickle=False)
+        return records
+
+
+def list_chunks(manifest: Manifest) -> list[Chunk]:
+    """By their first shot, the longest first."""
+    chunks = []
+    for path in (manifest.folder / "chunks").glob("*.npy"):
+        if found := _NAME.fullmatch(path.name):
+            first, stop, began, length = map(int, found.group(2, 3, 4, 5))
+            chunks.append(Chunk(path, range(first, stop), range(began, began + length), found[6]))
+    return sorted(chunks, key=lambda chunk: (chunk.shots.start, -chunk.shots.stop, chunk.path))
+
+
+def check_chunks(
+    manifest: Manifest, wanted: list[range] | None = None
+) -> tuple[list[Chunk], list[Chunk]]:
+    """Returns the whole chunks and the damaged ones, among those with any of the shots wanted."""
+    whole: dict[Chunk, bool] = {}
+    while True:
+        listed = [c for c in list_chunks(manifest) if wanted is None or overlap(c.shots, wanted)]
+        with contextlib.suppress(FileNotFoundError):  # a running job replaced one: look again
+            for chunk in listed:
+                if chunk not in whole:
+                    whole[chunk] = chunk.read(manifest) is not None
+            return [c for c in listed if whole[c]], [c for c in listed if not whole[c]]
+
+
+def set_aside(chunk: Chunk) -> None:
+    folder = chunk.path.parent.with_name("damaged")
+    folder.mkdir(exist_ok=True)
+    with contextlib.suppress(FileNotFoundError):  # another shard was first
+        chunk.path.rename(folder / f"{chunk.path.name}.bad")
+
+
+def to_records(samples: Samples) -> Records:
+    arrays = samples._per_shot()
+    if samples._attempts is not None:
+        arrays["trials"] = samples._attempts
+    records = np.empty(len(samples), [(name, a.dtype, a.shape[1:]) for name, a in arrays.items()])
+    for name, array in arrays.items():
+        records[name] = array
+    return records
+
+
+def from_records(records: Records, origin: Origin, backend: str | None, first: int) -> Samples:
+    arrays = {name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()}
+    trials = int(arrays["trials"].sum()) if "trials" in arrays else len(records)
+    optional = arrays.get("probabilities"), arrays.get("inputs")
+    return Samples(origin, arrays["modes"], *optional, backend, trials, first)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Consecutive shots in memory."""
+
+    first: int
+    parts: tuple[Records, ...]
+    began: float
+    ended: float
+    backends: frozenset[str]
+    files: tuple[Path, ...] = ()  # that hold some of them
+
+    @property
+    def stop(self) -> int:
+        return self.first + sum(map(len, self.parts))
+
+    @property
+    def full(self) -> bool:
+        return sum(part.nbytes for part in self.parts) >= FULL_BYTES
+
+    def __add__(self, after: Piece) -> Piece:
+        times = min(self.began, after.began), max(self.ended, after.ended)
+        parts, files = self.parts + after.parts, self.files + after.files
+        return Piece(self.first, parts, *times, self.backends | after.backends, files)
+
+
+class ChunkWriter:
+    """Takes finished shots in any order, and joins those that meet.
+
+    A file is removed only once a longer one with all its shots is safe on disk. Ctrl-C may strike
+    between any two lines, so each change of state is one assignment.
+    """
+
+    def __init__(self, manifest: Manifest) -> None:
+        self._manifest, self._folder = manifest, manifest.folder / "chunks"
+        self._folder.mkdir(exist_ok=True)
+        self._open: list[tuple[Piece, bool]] = []  # and whether all of each is on disk
+
+    def add(self, first: int, records: Records, seconds: float, backend: str) -> None:
+        now, others = time.time(), []
+        piece = Piece(first, (records,), now - seconds, now, frozenset([backend]))
+        for other, saved in self._open:
+            if other.stop == piece.first and not other.full:
+                piece = other + piece
+            elif piece.stop == other.first and not other.full:
+                piece = piece + other
+            else:
+                others.append((other, saved))
+        self._open = [*others, (piece, False)]
+        if piece.full:
+            self.save()
+
+    def save(self) -> None:
+        for index, (piece, saved) in enumerate(self._open):
+            if not saved:
+                self._open[index] = self._write(piece), True
+        self._open = [(piece, True) for piece, _ in self._open[-1000:] if not piece.full]
+
+    def _write(self, piece: Piece) -> Piece:
+        # As bytes: NumPy joins records ten times more slowly.
+        dtype = piece.parts[0].dtype
+        header = {
+            "descr": dtype.descr,
+            "fortran_order": False,
+            "shape": (piece.stop - piece.first,),
+        }
+        np.lib.format.write_array_header_1_0(content := io.BytesIO(), header)
+        content.writelines(part.tobytes() for part in piece.parts)
+        clock = f"{int(1e3 * piece.began)}-{1 + int(1e3 * max(0, piece.ended - piece.began))}"
+        backend = "+".join(sorted(piece.backends))
+        stem = f"{piece.first:012}-{piece.stop:012}-{clock}-{backend}-{os.urandom(4).hex()}"
+        path = self._folder / f"{stem}-{_crc(self._manifest, stem, content.getbuffer())}.npy"
+        with replacing(path) as file:
+            file.write(content.getbuffer())
+        if piece.files:
+            sync_folder(self._folder)
+        for shorter in piece.files:
+            shorter.unlink(missing_ok=True)
+        return replace(piece, files=(path,))

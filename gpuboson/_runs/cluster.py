@@ -1,0 +1,226 @@
+"""Spreads a run over a Dask cluster: by shots, or by the pieces of long sums."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import dataclasses
+import json
+import os
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._errors import BackendError, InputError, warn
+from .._job import Job
+from .._version import __version__
+from . import cluster_tasks as tasks
+from .pieces import Piece, Summed, Workers
+from .ranges import size
+from .saver import Saver
+
+CONNECT_SECONDS = 5
+TASK_SECONDS = 5.0
+LONG_SHOT_SECONDS = 15.0  # a longer one is cut into pieces, which can be checkpointed
+_RETRIES = 5  # of a task whose workers died; Dask itself tries three for each
+
+Label = TypeVar("Label")
+Call = tuple[Callable[..., Any], tuple[Any, ...]]
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError as error:
+        raise BackendError(
+            'Dask is not installed; run `pip install ".[dask]"` in the gpuboson source folder.'
+        ) from error
+    return distributed
+
+
+@contextlib.contextmanager
+def connected(client: Any) -> Iterator[Any]:
+    """Yields a Client, given one, an address or a scheduler file."""
+    distributed = _distributed()
+    if isinstance(client, distributed.Client):
+        yield client
+        return
+    if not isinstance(client, str | os.PathLike):
+        raise InputError(
+            f"client is {client!r}; give a Dask Client, an address or a scheduler file."
+        )
+    where = os.fspath(client)
+    is_file = os.path.isfile(where)
+    if not is_file and ":" not in where:
+        raise InputError(
+            f"the scheduler {where!r} is neither a file nor an address; start the scheduler first, "
+            "or give an address such as tcp://node:8786."
+        )
+    try:
+        if is_file:  # Dask would wait for ever on a file that is not a scheduler's
+            with open(where) as file:
+                where = json.load(file)["address"]
+        own = distributed.Client(where, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise BackendError(
+            f"cannot reach the Dask scheduler {where} ({error}); check that it runs, and that this "
+            "machine may connect to it."
+        ) from None
+    with own:
+        yield own
+
+
+class Cluster(Workers):
+    """Each thread of a worker runs one task, with `engine` as its keywords."""
+
+    least_work = 1e8  # about 50 ms of one core
+
+    def __init__(self, client: Any, engine: dict[str, Any], work: float) -> None:
+        self._client = client
+        self._order = tasks.Order(os.urandom(8).hex(), __version__, engine, work)
+        self.heartbeat: Callable[[], None] = lambda: None  # called while tasks are awaited
+        self._counted = 0.0
+        with _failures_named():
+            self._check_versions()
+            self._count_slots()
+        calls = iter([(None, (tasks.describe, (self._order,)))])
+        ((_, (self.name, self.work_per_second)),) = self._map(lambda: next(calls, None))
+        self._count_slots()
+
+    def _check_versions(self) -> None:
+        def version() -> str | None:  # defined here, so that it is sent whole and needs no gpuboson
+            try:
+                return str(__import__("gpuboson._version")._version.__version__)
+            except ImportError:
+                return None
+
+        found = {
+            f"the Dask worker {a}": v
+            for a, v in self._client.run(version, on_error="ignore").items()
+        }
+        if not found:
+            warn("the Dask cluster has no workers yet; the run waits for them.")
+        for who, theirs in {
+            **found,
+            "the Dask scheduler": self._client.run_on_scheduler(version),
+        }.items():
+            if theirs != __version__:
+                raise tasks.version_error(who, theirs, __version__)
+
+    def _count_slots(self) -> None:
+        try:
+            self.slots = max(1, sum(self._client.nthreads().values()))
+        except (OSError, AttributeError) as error:  # a client that has closed has no scheduler
+            raise ConnectionError from error
+        self._counted = time.monotonic()
+
+    def _map(self, take: Callable[[], tuple[Label, Call] | None]) -> Iterator[tuple[Label, Any]]:
+        """Runs calls as `take` gives them, two for each slot at most, until there are none."""
+        distributed = _distributed()
+        flying: dict[Any, tuple[Label, Call, int]] = {}
+
+        news = threading.Event()
+
+        def submit(label: Label, call: Call, retries: int) -> None:
+            future = self._client.submit(call[0], *call[1], pure=False)
+            flying[future] = label, call, retries
+            future.add_done_callback(lambda _: news.set())
+
+        try:
+            with _failures_named():
+                while True:
+                    if time.monotonic() - self._counted > TASK_SECONDS:  # workers come and go
+                        self._count_slots()
+                    while len(flying) < 2 * self.slots and (taken := take()):
+                        submit(*taken, _RETRIES)
+                    if not flying:
+                        return
+                    news.wait(1)
+                    news.clear()
+                    self.heartbeat()
+                    for future in [future for future in flying if future.done()]:
+                        try:
+                            result = future.result(timeout=1 + TASK_SECONDS)
+                        except TimeoutError:  # its worker died with it, and it is being made again
+                            continue
+                        except distributed.KilledWorker:
+                            label, call, retries = flying.pop(future)
+                            if not retries:
+                                raise
+                            submit(label, call, retries - 1)
+                        else:
+                            yield flying.pop(future)[0], result
+        finally:
+            for future in flying:
+                future.release()
+
+    def sum_pieces(self, pieces: Iterator[tuple[str, Piece]]) -> Iterator[Summed]:
+        calls = ((named, (tasks.sum_piece, (self._order, named[1]))) for named in pieces)
+        for (name, piece), (value, seconds) in self._map(lambda: next(calls, None)):
+            yield name, piece, value, seconds
+
+    def suits_whole_shots(self, job: Job, shots: int) -> bool:
+        seconds = job.work / self.work_per_second
+        return seconds < LONG_SHOT_SECONDS and (shots >= self.slots or job.work < self.least_work)
+
+    def make_shots(self, job: Job, wanted: list[range], saver: Saver) -> None:
+        # As a task's result, the experiment is sent once, and Dask restores it if its workers die.
+        lean = dataclasses.replace(job.experiment, matrix=job.experiment.matrix[:, :0])
+        with warnings.catch_warnings(action="ignore"):  # that a large matrix is large
+            experiment = self._client.submit(tasks.keep, lean, pure=False)
+        queue, attempts = collections.deque(wanted), saver.checkpoints.attempts
+        rate = self.work_per_second / job.work / 10  # shots a second, until that is measured
+
+        def take() -> tuple[range, Call] | None:
+            if not queue:
+                return None
+            fair = max(size(queue) / (3 * self.slots), rate * TASK_SECONDS / 100)
+            count, gap = max(1, int(min(rate * TASK_SECONDS, fair))), queue.popleft()
+            queue.extendleft(filter(None, [gap[count:]]))
+            known = {shot: n for shot, n in attempts.items() if shot in gap[:count]}
+            arguments = (
+                self._order,
+                experiment,
+                job.origin.seed,
+                gap[:count],
+                known,
+                2 * TASK_SECONDS,
+            )
+            return gap[:count], (tasks.make_shots, arguments)
+
+        for shots, made in self._map(take):
+            count = sum(map(len, made.parts))
+            rate += (max(count, 1) / made.seconds - rate) / 2
+            for part in made.parts:
+                saver.add(shots.start, part, made.seconds, made.backend)
+                shots = shots[len(part) :]
+            queue.extendleft(filter(None, [shots]))
+            for shot in made.attempts:
+                attempts.pop(shot, None)
+            attempts.update({shot: n for shot, n in made.attempts.items() if shot in shots})
+            if attempts:
+                numbers, rejected = np.array(list(attempts.items()), np.int64).T
+                saver.checkpoints.record(numbers.astype(np.uint64), rejected)
+
+
+@contextlib.contextmanager
+def _failures_named() -> Iterator[None]:
+    distributed = _distributed()
+    try:
+        yield
+    except distributed.KilledWorker as error:
+        raise BackendError(f"Dask workers keep dying ({error}); see their logs.") from None
+    except (
+        CancelledError,
+        ConnectionError,
+        distributed.comm.CommClosedError,
+        distributed.client.ClosedClientError,
+    ) as error:
+        raise BackendError(
+            f"lost the Dask scheduler ({type(error).__name__}); start it again, and resume the run."
+        ) from None

@@ -1,0 +1,153 @@
+"""Reads a run folder: ``status``, ``collect``, and its shots. A running job may be read."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import InputError
+from .._files.atomic import as_path
+from .._files.save_samples import open_writer
+from .._progress import duration
+from .._samples import Samples, join
+from .._types import PathLike
+from .checkpoints import longest_sum
+from .chunks import Chunk, check_chunks, from_records
+from .manifest import Manifest, read_manifest
+from .ranges import describe, merged, size, without
+
+
+@dataclass(frozen=True)
+class RunStatus:
+    """How far a run has come.
+
+    Attributes:
+        shots, done: the shots asked for, and those on disk.
+        missing: the ranges of shots that are not.
+        damaged: the chunks that fail their checksum.
+        rate: shots a second, over the time in which any process was making them.
+        stage: the latest stage of an unfinished shot, and how much of it is checkpointed.
+    """
+
+    __module__ = "gpuboson"
+
+    seed: int
+    shots: int
+    done: int
+    missing: list[range]
+    damaged: list[Path]
+    rate: float | None
+    stage: tuple[int, float] | None
+
+    @property
+    def finished(self) -> bool:
+        return not self.missing
+
+    @property
+    def seconds_left(self) -> float | None:
+        return (self.shots - self.done) / self.rate if self.rate else None
+
+    def __str__(self) -> str:
+        lines = [("seed", self.seed), ("done", f"{self.done} of {self.shots} shots")]
+        if self.missing:
+            lines.append(("missing", describe(self.missing)))
+        lines += [("damaged", path) for path in self.damaged]
+        if self.missing and self.stage:
+            lines.append(
+                ("under way", f"stage {self.stage[0]} of a shot, {self.stage[1]:.1%} done")
+            )
+        lines.append(("rate", f"{self.rate:.3g} shots a second" if self.rate else "not known yet"))
+        if self.missing and self.seconds_left:
+            lines.append(("time left", duration(self.seconds_left)))
+        return "\n".join(f"{name + ':':<11}{text}" for name, text in lines)
+
+
+def summary(manifest: Manifest, whole: list[Chunk], damaged: list[Chunk]) -> RunStatus:
+    goal = manifest.goal()
+    missing = without([range(goal)], [chunk.shots for chunk in whole])
+    done, busy = goal - size(missing), size(merged(chunk.milliseconds for chunk in whole)) / 1e3
+    rate, stage = done / busy if busy else None, longest_sum(manifest.folder) if missing else None
+    return RunStatus(manifest.seed, goal, done, missing, [c.path for c in damaged], rate, stage)
+
+
+def status(dir: PathLike) -> RunStatus:
+    """Checks every chunk of a run folder, and says how far the run has come. Changes nothing."""
+    manifest = read_manifest(as_path("dir", dir))
+    return summary(manifest, *check_chunks(manifest))
+
+
+def collect(
+    dir: PathLike, out: PathLike, *, partial: bool = False, format: str | None = None
+) -> RunStatus:
+    """Writes a run's shots to one file, in order and in bounded memory.
+
+    Args:
+        dir: the run folder.
+        out: .npz or .csv, as for `Samples.save`.
+        partial: whether an unfinished run may give the shots that it has.
+        format: the columns of a .csv file. By default, what `run` was given.
+    """
+    manifest, out = read_manifest(as_path("dir", dir)), as_path("out", out)
+    with contextlib.closing(open_writer(out, format or manifest.fields["csv_format"])) as writer:
+        found, batches = read_run(manifest, partial)
+        writer.write(batches)
+    return found
+
+
+def load_run(folder: Path, partial: bool) -> Samples:
+    found, batches = read_run(read_manifest(folder), partial)
+    return join(batches, found.done)
+
+
+def read_run(manifest: Manifest, partial: bool) -> tuple[RunStatus, Iterator[Samples]]:
+    """Returns the status, and at least one batch."""
+    whole, damaged = check_chunks(manifest)
+    found = summary(manifest, whole, damaged)
+    if found.missing and not (partial and found.done):
+        raise InputError(
+            f"the run in {manifest.folder} is unfinished: shots {describe(found.missing)} are "
+            f"missing{' or damaged' if damaged else ''}. Run it again to finish it"
+            + (", or take the rest with --partial (partial=True)." if found.done else ".")
+        )
+    return found, _batches(manifest, whole, found)
+
+
+def _batches(manifest: Manifest, chunks: list[Chunk], found: RunStatus) -> Iterator[Samples]:
+    origin, present = manifest.origin(), without([range(found.shots)], found.missing)
+    backend = "+".join(sorted({name for chunk in chunks for name in chunk.backend.split("+")}))
+    if not present:
+        yield _no_shots(manifest)
+    chunks = chunks[::-1]
+    for shots in present:
+        while shots:
+            while chunks and chunks[-1].shots.stop <= shots.start:
+                chunks.pop()
+            try:
+                held = chunks and shots.start in chunks[-1].shots
+                records = chunks[-1].read(manifest) if held else None
+            except FileNotFoundError:  # a running job replaced it with a longer one
+                chunks = check_chunks(manifest, [range(shots.start, found.shots)])[0][::-1]
+                continue
+            if records is None:
+                raise InputError(
+                    f"shot {shots.start} was lost while it was read; run the job again."
+                )
+            records = records[shots.start - chunks[-1].shots.start :][: len(shots)]
+            batch = from_records(records, origin, backend, shots.start)
+            if len(present) > 1:
+                batch._numbers = shots.start + np.arange(len(batch))
+            shots = shots[len(batch) :]
+            yield batch
+
+
+def _no_shots(manifest: Manifest) -> Samples:
+    from .._sampler import sample
+
+    origin = manifest.origin()
+    assert origin.matrix is not None
+    state = origin.settings.scattershot or origin.input_state
+    return sample(origin.matrix, state, shots=0, rng=origin.seed, **origin.settings.keywords())

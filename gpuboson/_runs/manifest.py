@@ -1,0 +1,186 @@
+"""The manifest: which job a folder holds. It is written once, and never changes."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import io
+import json
+import re
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._experiment import Experiment
+from .._files.atomic import create_once, replacing, sync_folder
+from .._model.settings import Settings
+from .._samples import Origin
+from .._stream import as_seed
+from .._types import Complexes
+from .._version import __version__
+
+FORMAT_VERSION = 1
+NAME = "manifest.json"
+_SAME_MATRIX = 1e-12  # machines round a Haar matrix, or a product of components, differently
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def _checksum(fields: dict[str, Any]) -> str:
+    return _digest(json.dumps(fields, sort_keys=True).encode())
+
+
+def _matrix_file(matrix: Complexes) -> tuple[str, bytes]:
+    np.save(file := io.BytesIO(), matrix, allow_pickle=False)
+    return f"matrix-{_digest(file.getvalue())}.npy", file.getvalue()
+
+
+@dataclass(frozen=True)
+class Manifest:
+    folder: Path
+    checksum: str
+    fields: dict[str, Any]
+
+    @property
+    def seed(self) -> int:
+        return int(self.fields["seed"])
+
+    @property
+    def settings(self) -> Settings:
+        return Settings.from_json(json.dumps(self.fields["settings"]))
+
+    def origin(self) -> Origin:
+        path = self.folder / Path(self.fields["matrix"]).name
+        data = path.read_bytes() if path.exists() else b""
+        if _digest(data) not in path.name:
+            raise InputError(
+                f"{path} is damaged or missing; running the job with its matrix restores it."
+            )
+        matrix = np.load(io.BytesIO(data), allow_pickle=False)
+        state = np.array(self.fields["input_state"], np.int32)
+        return Origin(len(matrix), matrix, state, self.seed, self.settings)
+
+    def goal(self) -> int:
+        """The most shots that were ever asked for."""
+        found = (re.fullmatch(r"goal-(\d+)", path.name) for path in self.folder.glob("goal-*"))
+        return max([int(self.fields["shots"]), *(int(match[1]) for match in found if match)])
+
+    def raise_goal(self, shots: int) -> None:
+        if shots > self.goal():
+            (self.folder / f"goal-{shots}").touch()
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / NAME
+    if not path.is_file():
+        raise InputError(
+            f"{folder} is not a run folder: it has no {NAME}; name one that `run` made."
+        )
+    for patience in 0.2, 1, 0:  # without hard links, a new manifest is empty for a moment
+        if text := path.read_bytes():
+            break
+        time.sleep(patience)
+    try:
+        fields = json.loads(text)
+        version, checksum = int(fields["format_version"]), fields.pop("checksum", None)
+    except (ValueError, TypeError, KeyError):
+        fields, version, checksum = {}, 0, None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, and this gpuboson reads up to "
+            f"{FORMAT_VERSION}; upgrade gpuboson."
+        )
+    if checksum != _checksum(fields):
+        raise InputError(f"{path} is damaged or was edited; restore it, or use a new folder.")
+    return Manifest(folder, str(checksum), fields)
+
+
+def open_for(
+    folder: Path, experiment: Experiment, seed: int | None, shots: int, layout: str
+) -> Manifest:
+    """Starts a folder for this job, or checks that it holds this job. If not, nothing changes."""
+    name, data = _matrix_file(experiment.matrix)
+    had_chunks = any((folder / "chunks").glob("*.npy"))  # asked first: they come after a manifest
+    if new := not (folder / NAME).exists():
+        if had_chunks:
+            raise InputError(
+                f"{folder} holds shots but no {NAME}; restore it, or use a new folder."
+            )
+        fields = {
+            "format_version": FORMAT_VERSION,
+            "gpuboson_version": __version__,
+            "matrix": name,
+            "input_state": experiment.input_state.tolist(),
+            "settings": json.loads(experiment.settings.to_json()),
+            "seed": str(as_seed(seed)),  # it may pass what other programs read exactly
+            "shots": shots,
+            "csv_format": layout,
+        }
+        _make_folder(folder)
+        create_once(folder / name, data)
+        text = json.dumps({**fields, "checksum": _checksum(fields)}) + "\n"
+        create_once(folder / NAME, text.encode())
+        sync_folder(folder)
+
+    manifest = read_manifest(folder)
+    if manifest.fields["matrix"] != name:
+        if new:  # another process won the race to write the manifest
+            (folder / name).unlink(missing_ok=True)
+        _refuse_another_job(manifest, experiment, seed, manifest.origin().matrix)
+        return manifest
+    _refuse_another_job(manifest, experiment, seed, experiment.matrix)
+    if not (folder / name).exists() or (folder / name).read_bytes() != data:
+        with replacing(folder / name) as file:
+            file.write(data)
+    return manifest
+
+
+def _make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError, FileNotFoundError) as error:
+        raise InputError(
+            f"cannot make the folder {folder}: {error.strerror}; name one that you can write to."
+        ) from None
+
+
+def _refuse_another_job(
+    manifest: Manifest, experiment: Experiment, seed: int | None, matrix: Any
+) -> None:
+    differences = []
+    if matrix.shape != experiment.matrix.shape:
+        differences.append(
+            f"the matrix has shape {matrix.shape} there, not {experiment.matrix.shape}"
+        )
+    elif (gap := np.abs(matrix - experiment.matrix).max(initial=0)) > _SAME_MATRIX:
+        differences.append(f"the matrix differs, by up to {gap:.2g}")
+    there, here = _flat(manifest.settings), _flat(experiment.settings)
+    there["the input"], here["the input"] = (
+        f"in the modes {np.repeat(np.arange(len(state)), state).tolist()}"
+        for state in (manifest.fields["input_state"], experiment.input_state)
+    )
+    there["the seed"], here["the seed"] = manifest.seed, manifest.seed if seed is None else seed
+    differences += [
+        f"{name} is {there[name]} there, not {here[name]}"
+        for name in there
+        if there[name] != here[name]
+    ]
+    if differences:
+        raise InputError(
+            f"{manifest.folder} holds another job: {'; '.join(differences)}. Use a new folder, or "
+            "that job's arguments."
+        )
+
+
+def _flat(settings: Settings) -> dict[str, Any]:
+    fields = {"lossy": settings.lossy, "scattershot": settings.scattershot}
+    for part in settings.noise, settings.detectors, settings.postselect:
+        fields |= dataclasses.asdict(part)
+    del fields["max_trials"]  # it changes no shot, so it may be raised after a run gave up
+    return fields

@@ -1,0 +1,186 @@
+"""``run``: makes the shots that a folder lacks."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._checks import whole_number
+from .._engines.base import Engine
+from .._engines.choice import Choice, Devices
+from .._errors import InputError, warn
+from .._estimate import announce
+from .._experiment import Experiment, InputState, check_experiment
+from .._files.atomic import as_path
+from .._files.samples_csv import check_layout
+from .._job import Job
+from .._model.settings import Detectors, Noise, PostSelect, Settings
+from .._progress import Bar, say, say_if_long
+from .._sampler import check_shots
+from .._stream import as_seed
+from .._types import PathLike, Rng
+from .checkpoints import tidy
+from .chunks import check_chunks, list_chunks, set_aside, to_records
+from .collect import RunStatus, summary
+from .manifest import Manifest, open_for, read_manifest
+from .pieces import InPieces, ThisProcess
+from .ranges import describe, shard_of, size, without
+from .saver import Saver
+
+
+def run(
+    matrix: ArrayLike | None = None,
+    input_state: InputState = None,
+    *,
+    dir: PathLike,
+    shots: int | None = None,
+    rng: Rng = None,
+    shard: tuple[int, int] = (0, 1),
+    client: Any = None,
+    lossy: bool = False,
+    noise: Noise | None = None,
+    detectors: Detectors | None = None,
+    postselect: PostSelect | None = None,
+    backend: str = "auto",
+    precision: str = "double",
+    threads: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
+    format: str = "modes",
+) -> RunStatus:
+    """Samples into a folder. After any failure, the same call finishes the job.
+
+    The shots are those of `sample` with the same seed. `Sampler` describes the other arguments.
+
+    Args:
+        matrix: may be left out, with all else that defines the job, to resume the folder's.
+        dir: the run folder. One that holds another job is refused.
+        shots: by default the folder's, or 1. More than before extends the run.
+        rng: by default the folder's seed, or a fresh one.
+        shard: (I, N), to make only part I of N, counted from 0.
+        client: a Dask ``Client``, a scheduler's address or a scheduler file. The engine's arguments
+            then apply to each task, and `threads` is 1 by default.
+        format: what `collect` writes to CSV by default.
+
+    Example:
+        >>> import tempfile, gpuboson as gb
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     gb.run(gb.haar_unitary(16, rng=1), 4, dir=folder, shots=100).done
+        100
+    """
+    folder, (index, shards) = as_path("dir", dir), _check_shard(shard)
+    shots, seed = (
+        None if shots is None else check_shots(shots),
+        None if rng is None else as_seed(rng),
+    )
+    check_layout(format)
+    settings = Settings.of(lossy, noise, detectors, postselect)
+    experiment = _experiment(folder, matrix, input_state, settings)
+    work = Job(experiment, 0, 1).work  # this also refuses a job that cannot run
+    keywords = {"backend": backend, "threads": threads, "devices": devices, "precision": precision}
+    with contextlib.ExitStack() as stack:
+        if client is None:
+            choice = Choice(**keywords)  # type: ignore[arg-type]
+        else:
+            from .cluster import Cluster, connected
+
+            choice = Choice(threads=threads, precision=precision)
+            keywords["threads"] = threads or 1
+            cluster = Cluster(
+                stack.enter_context(connected(client)), keywords, work * (shots or 2**62)
+            )
+
+        manifest = open_for(folder, experiment, seed, 1 if shots is None else shots, format)
+        manifest.raise_goal(shots or 0)
+        wanted = _lacking(
+            manifest, shard_of(manifest.goal() if shots is None else shots, index, shards)
+        )
+        job = Job(_as_stored(experiment, manifest), manifest.seed, choice.threads)
+        if progress:
+            say(f"seed: {manifest.seed}")
+        bar = stack.enter_context(Bar("sampling", size(wanted), enabled=progress))
+        saver = stack.enter_context(Saver(manifest, bar.update))
+        if client is None:
+            engine = choice.engine(work * size(wanted))
+            if progress:
+                announce(job, engine, size(wanted))
+            _make_shots(
+                job, InPieces(engine, ThisProcess(engine), saver.checkpoints), wanted, saver
+            )
+        else:
+            if progress:
+                say_if_long(work * size(wanted) / (cluster.work_per_second * cluster.slots))
+            if cluster.suits_whole_shots(job, size(wanted)):
+                cluster.heartbeat = lambda: saver.tick(0)
+                cluster.make_shots(job, wanted, saver)
+            else:
+                cluster.heartbeat = saver.save_if_due
+                _make_shots(
+                    job, InPieces(choice.engine(), cluster, saver.checkpoints), wanted, saver
+                )
+
+    status = summary(manifest, list_chunks(manifest), [])
+    if status.finished:
+        tidy(folder)
+    return status
+
+
+def _check_shard(shard: Any) -> tuple[int, int]:
+    with contextlib.suppress(TypeError, ValueError):
+        index, count = (whole_number("shard", number) for number in shard)
+        if index < count:
+            return index, count
+    raise InputError(
+        f"shard must be part I of N, with I from 0 to N - 1, but is {shard!r}; the first of four "
+        "is (0, 4), or --shard 0/4."
+    )
+
+
+def _experiment(
+    folder: Path, matrix: ArrayLike | None, input_state: InputState, settings: Settings
+) -> Experiment:
+    if matrix is not None:
+        return check_experiment(matrix, input_state, settings)
+    if input_state is not None or settings != Settings():
+        raise InputError(
+            "an input or settings need their matrix; give all of the job, or none of it."
+        )
+    origin = read_manifest(folder).origin()
+    assert origin.matrix is not None
+    return check_experiment(
+        origin.matrix, origin.settings.scattershot or origin.input_state, origin.settings
+    )
+
+
+def _as_stored(experiment: Experiment, manifest: Manifest) -> Experiment:
+    """All shards use the folder's matrix, of which this machine's may be a rounded copy."""
+    stored = manifest.origin().matrix
+    assert stored is not None
+    if (stored == experiment.matrix).all():
+        return experiment
+    state = experiment.settings.scattershot or experiment.input_state
+    return check_experiment(stored, state, experiment.settings)
+
+
+def _lacking(manifest: Manifest, own: list[range]) -> list[range]:
+    whole, damaged = check_chunks(manifest, own)
+    for chunk in damaged:
+        warn(f"the chunk {chunk.path} is damaged; shots {describe([chunk.shots])} are made again.")
+        set_aside(chunk)
+    # Another shard may have passed a chunk before it was damaged, so all its shots are made here.
+    return without([*own, *(chunk.shots for chunk in damaged)], [chunk.shots for chunk in whole])
+
+
+def _make_shots(job: Job, engine: Engine, wanted: list[range], saver: Saver) -> None:
+    job.ledger = saver.checkpoints
+    for shots in wanted:
+        while shots:
+            started = time.perf_counter()
+            records = to_records(job.batch(engine, shots.start, len(shots), saver.tick))
+            saver.add(shots.start, records, time.perf_counter() - started, engine.name)
+            saver.batch_ended()
+            shots = shots[len(records) :]

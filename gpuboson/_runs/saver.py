@@ -1,0 +1,63 @@
+"""Decides when a running job's work goes to disk."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from pathlib import Path
+
+from .._types import Tick
+from .checkpoints import Checkpoints
+from .chunks import ChunkWriter, Records
+from .manifest import Manifest
+
+FIRST_SECONDS = 1.0  # the wait doubles from here, so that a short job shows progress too
+MOST_SECONDS = 20.0
+
+
+class Saver:
+    """A context that saves as it is left, whatever the reason."""
+
+    def __init__(self, manifest: Manifest, tick: Tick) -> None:
+        self.checkpoints, self._chunks = Checkpoints(manifest.folder), ChunkWriter(manifest)
+        self._tick, self._done = tick, 0
+        self._wait, self._saved = FIRST_SECONDS, time.monotonic()
+        self._outdated: list[Path] = []
+
+    def __enter__(self) -> Saver:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: object
+    ) -> None:
+        if error is None:
+            return self._save()
+        with contextlib.suppress(OSError):  # a full disk is already being reported
+            self._save()
+        error.add_note("The folder is valid: the same command resumes from what it holds.")
+
+    def tick(self, shots: float) -> None:
+        """Hears how far the current batch has come."""
+        self.save_if_due()
+        self._tick(self._done + shots)
+
+    def save_if_due(self) -> None:
+        if time.monotonic() - self._saved >= self._wait:
+            self._save()
+            self._wait = min(2 * self._wait, MOST_SECONDS)
+
+    def add(self, first: int, records: Records, seconds: float, backend: str) -> None:
+        self._chunks.add(first, records, seconds, backend)
+        self._done += len(records)
+
+    def batch_ended(self) -> None:
+        self._outdated += self.checkpoints.batch_ended()
+        self.tick(0)
+
+    def _save(self) -> None:
+        self._chunks.save()
+        for path in self._outdated:
+            path.unlink(missing_ok=True)
+        self._outdated = []
+        self.checkpoints.save()
+        self._saved = time.monotonic()

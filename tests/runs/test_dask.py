@@ -1,0 +1,145 @@
+"""A real cluster of processes, on loopback."""
+
+import json
+import os
+import signal
+import socket
+import threading
+
+import pytest
+from distributed import Client, LocalCluster
+
+import gpuboson as gb
+from gpuboson._runs import cluster
+
+from ..oracles import unitary
+from ..processes import finish, start
+from .common import REAL_DEVICE, assert_plain_shots, wait_for
+
+
+def local_cluster(workers):
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        silence_logs=50,
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_cluster(2) as workers, Client(workers, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def submitted(client, monkeypatch):
+    """The name of each task, and how many were then unfinished."""
+    client.wait_for_workers(2)
+    log, futures, submit = [], [], client.submit
+
+    def logged(function, *arguments, **options):
+        futures.append(submit(function, *arguments, **options))
+        log.append((function.__name__, sum(not future.done() for future in futures)))
+        return futures[-1]
+
+    monkeypatch.setattr(client, "submit", logged)
+    return log
+
+
+def test_many_shots_spread_by_chunk(client, submitted, tmp_path):
+    job = unitary(20, 1), gb.Scattershot(6)
+    gb.run(*job, dir=tmp_path, shots=30_000, rng=1, client=client, **REAL_DEVICE)
+    names = [name for name, _ in submitted]
+    assert names.count("keep") == 1 < 4 < names.count("make_shots")
+    assert max(flying for _, flying in submitted) <= 5
+    assert len(list(tmp_path.glob("chunks/*"))) == 1
+    assert_plain_shots(tmp_path, *job, 30_000, **REAL_DEVICE)
+
+
+@pytest.mark.parametrize("shots", [1, 3])
+def test_long_shots_spread_by_range(client, submitted, tmp_path, monkeypatch, shots):
+    monkeypatch.setattr(cluster, "LONG_SHOT_SECONDS", 1e9 if shots == 1 else 0)
+    matrix = gb.haar_unitary(2000, columns=26, rng=1)
+    gb.run(matrix, dir=tmp_path, shots=shots, rng=1, client=client)
+    assert {name for name, _ in submitted} == {"describe", "sum_piece"}
+    assert 2 <= max(flying for _, flying in submitted) <= 4
+    assert_plain_shots(tmp_path, matrix, None, shots)
+
+
+def test_a_task_out_of_time_hands_back_its_attempts(client, submitted, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "TASK_SECONDS", 1e-3)
+    job, rare = (unitary(7, 1), 7), gb.PostSelect(collision_free=True)
+    gb.run(*job, dir=tmp_path, shots=3, rng=1, client=client, postselect=rare)
+    assert len(submitted) > 5
+    assert_plain_shots(tmp_path, *job, 3, postselect=rare)
+
+
+@pytest.mark.parametrize(("photons", "shots"), [(18, 2000), (29, 1)], ids=["by chunk", "by range"])
+def test_a_killed_worker_costs_only_its_tasks(client, submitted, tmp_path, photons, shots):
+    matrix, victim = (
+        gb.haar_unitary(400, columns=photons, rng=1),
+        min(client.run(os.getpid).values()),
+    )
+
+    def kill():
+        wait_for(lambda: len(submitted) > 7)
+        os.kill(victim, signal.SIGKILL)
+
+    (killer := threading.Thread(target=kill)).start()
+    gb.run(matrix, dir=tmp_path, shots=shots, rng=1, client=client)
+    assert not killer.is_alive()
+    assert_plain_shots(tmp_path, matrix, None, shots)
+
+
+def test_the_command_takes_an_address_or_a_scheduler_file(client, tmp_path):
+    (tmp_path / "scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
+    for shots, where in (50, client.scheduler.address), (100, tmp_path / "scheduler.json"):
+        flags = "--haar", 9, "--shots", shots, "--seed", 1, "--scheduler", where
+        status, _, err = finish(start("run", *flags, "--dir", tmp_path / "run"))
+        assert (status, "Traceback" in err) == (0, False), err
+    assert_plain_shots(tmp_path / "run", gb.haar_unitary(9, rng=0), None, 100)
+
+
+def test_a_worker_with_another_version_is_named(client, tmp_path):
+    def set_version(version):
+        import gpuboson._version
+
+        gpuboson._version.__version__ = version
+
+    client.wait_for_workers(2)
+    worker = min(client.nthreads())
+    client.run(set_version, "0.0.1", workers=[worker])
+    try:
+        with pytest.raises(gb.BackendError, match=f"{worker} has gpuboson 0.0.1"):
+            gb.run([[1]], dir=tmp_path / "run", client=client)
+    finally:
+        client.run(set_version, gb.__version__)
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_workers_error_reaches_the_caller(client, tmp_path):
+    with pytest.raises(gb.InputError, match="choose one of"):
+        gb.run([[1]], dir=tmp_path, client=client, backend="abacus")
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.5)
+    with socket.socket() as closed:  # our own port, on which nothing listens
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(gb.BackendError, match="cannot reach"):
+            gb.run([[1]], dir=tmp_path, client=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
+    with pytest.raises(gb.InputError, match="neither a file"):
+        gb.run([[1]], dir=tmp_path, client=tmp_path / "absent.json")
+
+
+def test_a_lost_scheduler_ends_the_run_and_keeps_its_shots(tmp_path):
+    with local_cluster(1) as workers:
+        flags = "--haar", 60, "--photons", 14, "--shots", "1e9", "--dir", tmp_path
+        process = start("run", *flags, "--scheduler", workers.scheduler_address)
+        wait_for(lambda: list(tmp_path.glob("chunks/*.npy")))
+    status, _, err = finish(process)
+    assert (status, "lost the Dask scheduler" in err) == (1, True), err
+    assert gb.status(tmp_path).done > 0
