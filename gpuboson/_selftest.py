@@ -13,6 +13,7 @@ import numpy as np
 
 from ._engines import native
 from ._engines.choice import Choice
+from ._engines.mixed import ACCURACY
 from ._errors import BackendError
 from ._haar import haar_unitary
 from ._model.settings import Noise, PostSelect
@@ -80,6 +81,7 @@ _JOBS: dict[str, Keywords] = {
     "many modes": {"modes": 5000, "input_state": 5, "shots": 5},
     "collisions": {"modes": 14, "input_state": 14, "shots": 20},
     "one long shot": {"modes": 400, "input_state": 19, "shots": 1},
+    "mixed precision": {"modes": 300, "input_state": 17, "shots": 4},
     "loss and post-selection": {
         "modes": 40,
         "input_state": 10,
@@ -90,15 +92,17 @@ _JOBS: dict[str, Keywords] = {
 }
 
 
-def _same_shots(job: Keywords, keywords: Keywords) -> str:
+def _same_shots(job: Keywords, precision: str, keywords: Keywords) -> str:
     job = dict(job)
     matrix = haar_unitary(job.pop("modes"), columns=job["input_state"], rng=1)
-    found, expected = (sample(matrix, rng=1, **job, **k) for k in (keywords, {"backend": "numpy"}))
+    found = sample(matrix, rng=1, precision=precision, **job, **keywords)
+    expected = sample(matrix, rng=1, backend="numpy", **job)
     if wrong := int((found.modes != expected.modes).any(axis=1).sum()):
         return f"{wrong} of {len(found)} shots differ"
     if found.probabilities is None or expected.probabilities is None:
         return ""
-    return _differs(found.probabilities / expected.probabilities, np.ones(1))
+    tolerance = ACCURACY if precision == "mixed" else 1e-9
+    return _differs(found.probabilities / expected.probabilities, np.ones(1), tolerance)
 
 
 def check_engine(keywords: Keywords) -> Iterator[tuple[str, str]]:
@@ -111,7 +115,8 @@ def check_engine(keywords: Keywords) -> Iterator[tuple[str, str]]:
     if keywords["backend"] != "numpy":
         checks["NumPy's sums, for 24 to 63 photons"] = _far_ranges
         for name, job in _JOBS.items():
-            checks[f"NumPy's shots: {name}"] = functools.partial(_same_shots, job)
+            precision = "mixed" if "mixed" in name else "double"
+            checks[f"NumPy's shots: {name}"] = functools.partial(_same_shots, job, precision)
     for name, check in checks.items():
         try:
             yield name, check(keywords)

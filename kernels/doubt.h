@@ -2,6 +2,13 @@
 // rules and is their reference. Like arithmetic.h, this header includes nothing.
 #pragma once
 
+// The squared size that the errors of k sums are relative to.
+GB_INLINE double squared_size(const Complex<double>* sums, int k, double energy, double terms) {
+  double least = terms;
+  for (int l = 0; l < k; ++l) energy += squared_modulus(sums[l]) / k, least *= 0.68;
+  return energy + least;
+}
+
 // Whether `target` may fall on either side of `boundary`, a running sum of weights. The weights add
 // up to `total`, and the squared errors of their amplitudes to `noise`. Any NaN is a doubt.
 GB_INLINE bool near_boundary(double boundary, double target, double total, double noise) {
@@ -10,4 +17,4 @@ GB_INLINE bool near_boundary(double boundary, double target, double total, doubl
 }
 
 // Whether a weight, whose amplitude has the squared error `noise`, may be off by more than 1e-3.
-GB_INLINE bool inaccurate(double weight, double noise) { return !(4e6 * noise < weight); }
+GB_INLINE bool inaccurate(double weight, double noise) { return !(1e6 * noise < weight); }

@@ -22,3 +22,10 @@ def backend(request, monkeypatch):
         return "numpy"
     monkeypatch.setenv("GPUBOSON_ISA", request.param)
     return "cpu"
+
+
+@pytest.fixture(params=instruction_sets() or ["portable"])
+def fast_backend(request, monkeypatch):
+    """The same without NumPy, which has no mixed precision."""
+    monkeypatch.setenv("GPUBOSON_ISA", request.param)
+    return "cpu"

@@ -125,3 +125,9 @@ def test_the_worst_case_of_terms_matches_enumeration():
 def test_typical_terms_are_near_the_mean_over_outcomes():
     mean = np.mean([terms_of(outcome) for outcome in outcomes(9, 9)])
     assert typical_terms(9, 9) == pytest.approx(mean, rel=0.1)
+
+
+def test_precision_is_checked():
+    for keywords in {"precision": "single"}, {"precision": "mixed", "backend": "numpy"}:
+        with pytest.raises(gb.InputError, match="precision is"):
+            gb.sample(U, **keywords)

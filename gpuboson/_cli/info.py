@@ -6,6 +6,7 @@ import numpy as np
 
 from .._engines.cores import usable_cores
 from .._engines.cpu import CpuEngine, instruction_sets
+from .._engines.mixed import LAST_STAGE
 from .._errors import BackendError
 from .._version import __version__
 
@@ -38,4 +39,10 @@ def describe_machine() -> list[tuple[str, str]]:
     except BackendError as error:
         cpu, host = f"unavailable: {error}", "numpy"
     auto = f"cuda for jobs of seconds or more, unless {host} is far faster" if cards else host
-    return [*lines, ("cpu", cpu), ("numpy", f"available, NumPy {np.__version__}"), ("auto", auto)]
+    lines += [("cpu", cpu), ("numpy", f"available, NumPy {np.__version__}"), ("auto", auto)]
+    gains = [f"{card.peak(True) / card.peak():.0f}x on device {card.number}" for card in cards]
+    gains += ["2x on the CPU"] * (host == "cpu")
+    where = (
+        f"pays from about 16 to {LAST_STAGE} photons with few collisions: up to {', '.join(gains)}"
+    )
+    return [*lines, ("mixed", where if gains else "needs the cpu or cuda engine")]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from .._stream import draw_levels
 from .._types import Complexes, Floats, Ints, Mask, Tick
+from . import mixed
 
 
 class Batch(ABC):
@@ -54,11 +56,35 @@ class Batch(ABC):
 class HostBatch(Batch):
     """A batch whose state is NumPy arrays."""
 
-    def __init__(self, columns: Ints, uniforms: Floats) -> None:
+    def __init__(self, columns: Ints, uniforms: Floats, mixed_modes: int | None) -> None:
+        self._mixed_modes = mixed_modes  # the number of modes, if the precision is mixed
         self._columns = columns  # the paper's alpha
         self._uniforms = uniforms
         self._modes = np.empty_like(columns)  # the paper's r
         self._probabilities = np.empty(len(columns))
+
+    def minors(self, k: int, tick: Tick) -> Complexes:
+        if self._mixed_modes is None or not mixed.in_float(k, self._mixed_modes):
+            return self.exact_minors(k, tick)
+        minors, errors = self.rough_minors(
+            k, mixed.rounding(k, mixed.bunching(self._columns)), tick
+        )
+        if (doubts := self.doubts(k, minors, errors)).any():
+            again = copy.copy(self)
+            again.keep(doubts)
+            minors[doubts] = again.exact_minors(k, tick)
+        return minors
+
+    @abstractmethod
+    def exact_minors(self, k: int, tick: Tick) -> Complexes: ...
+
+    @abstractmethod
+    def rough_minors(self, k: int, rounding: float, tick: Tick) -> tuple[Complexes, Floats]:
+        """The minors with their products in float, and their squared errors."""
+
+    @abstractmethod
+    def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:
+        """Whether those errors could change each shot's draw, or spoil its probability."""
 
     def drawn(self, k: int) -> Ints:
         return self._modes[:, :k]

@@ -39,6 +39,13 @@ class Choice:
     ) -> None:
         if not isinstance(backend, str) or backend not in BACKENDS:
             raise InputError(f"backend is {backend!r}; choose one of {', '.join(BACKENDS)}.")
+        if not isinstance(precision, str) or precision not in ("double", "mixed"):
+            raise InputError(f"precision is {precision!r}; choose 'double' or 'mixed'.")
+        self._mixed = precision == "mixed"
+        if self._mixed and backend == "numpy":
+            raise InputError(
+                "precision is 'mixed', but the NumPy engine works only in double; drop one of them."
+            )
         threads = usable_cores() if threads is None else whole_number("threads", threads, least=1)
         self.threads = min(threads, _MOST_THREADS)
         self._devices = _check_devices(devices, backend)
@@ -49,7 +56,7 @@ class Choice:
         elif backend == "numpy":
             self._engine = NumpyEngine()
         elif backend == "cpu" or native.module is not None:
-            self._engine = CpuEngine(self.threads)
+            self._engine = CpuEngine(self.threads, self._mixed)
         else:
             _warn_once(
                 f"using the NumPy engine, which is many times slower. The vector engine cannot "
@@ -95,7 +102,7 @@ class Choice:
         from .cuda.engine import CudaEngine
         from .cuda.probe import open_cards
 
-        return CudaEngine(open_cards(self._devices), self.threads)
+        return CudaEngine(open_cards(self._devices), self.threads, self._mixed)
 
 
 def _check_devices(devices: Devices, backend: str) -> tuple[int, ...] | None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import BackendError
-from .._types import Complexes, Floats, Ints, Tick
+from .._types import Complexes, Floats, Ints, Mask, Tick
 from . import native
 from .base import Batch, Circuit, Engine, HostBatch
 
@@ -24,7 +24,7 @@ def instruction_sets() -> list[str]:
 class CpuEngine(Engine):
     name = "cpu"
 
-    def __init__(self, threads: int) -> None:
+    def __init__(self, threads: int, mixed: bool = False) -> None:
         if native.module is None:
             raise BackendError(
                 f"the vector engine cannot run: {native.problem}. {native.REMEDY} "
@@ -37,8 +37,8 @@ class CpuEngine(Engine):
                 f"GPUBOSON_ISA is {self.instruction_set!r}, but this CPU runs only "
                 f"{', '.join(supported)}; unset it, or name one of those."
             )
-        self.threads = threads
-        self.work_per_second = 1.5e9 * threads
+        self.threads, self.mixed = threads, mixed
+        self.work_per_second = 1.5e9 * threads * (1 + mixed)
 
     def load(self, matrix: Complexes) -> Circuit:
         return CpuCircuit(self, matrix)
@@ -46,7 +46,23 @@ class CpuEngine(Engine):
     def sum_terms(
         self, rows: Complexes, orders: tuple[int, ...], terms: range, minors: bool, tick: Tick
     ) -> Complexes:
-        sums = np.empty((len(rows), rows.shape[2] if minors else 1), np.complex128)
+        return self._sum(rows, orders, terms, minors, False, tick)
+
+    def sum_roughly(
+        self, rows: Complexes, orders: tuple[int, ...], terms: range, tick: Tick
+    ) -> Complexes:
+        return self._sum(rows, orders, terms, True, True, tick)
+
+    def _sum(
+        self,
+        rows: Complexes,
+        orders: tuple[int, ...],
+        terms: range,
+        minors: bool,
+        rough: bool,
+        tick: Tick,
+    ) -> Complexes:
+        sums = np.empty((len(rows), rows.shape[2] + rough if minors else 1), np.complex128)
         native.module.sum_terms(
             self.instruction_set,
             np.ascontiguousarray(rows),
@@ -54,6 +70,7 @@ class CpuEngine(Engine):
             terms.start,
             terms.stop,
             minors,
+            rough,
             sums,
             self.threads,
             tick,
@@ -79,7 +96,7 @@ class CpuCircuit(Circuit):
 
 class CpuBatch(HostBatch):
     def __init__(self, circuit: CpuCircuit, columns: Ints, uniforms: Floats) -> None:
-        super().__init__(columns, uniforms)
+        super().__init__(columns, uniforms, circuit.modes if circuit.engine.mixed else None)
         self._circuit = circuit
 
     @property
@@ -95,10 +112,23 @@ class CpuBatch(HostBatch):
         self._native.small_stages(stages)
         return stages
 
-    def minors(self, k: int, tick: Tick) -> Complexes:
+    def exact_minors(self, k: int, tick: Tick) -> Complexes:
         minors = np.empty((len(self._modes), k), np.complex128)
         self._native.minors(k, minors, tick)
         return minors
+
+    def rough_minors(self, k: int, rounding: float, tick: Tick) -> tuple[Complexes, Floats]:
+        minors, errors = (
+            np.empty((len(self._modes), k), np.complex128),
+            np.empty((len(self._modes), k)),
+        )
+        self._native.rough_minors(k, rounding, minors, errors, tick)
+        return minors, errors
+
+    def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:
+        doubts = np.empty(len(minors), bool)
+        self._native.doubts(k, minors, errors, doubts)
+        return doubts
 
     def draw(self, k: int, minors: Complexes) -> None:
         self._native.draw(k, minors)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._progress import part_of
-from .._repeats import find_patterns, roots_at
+from .._repeats import Pattern, find_patterns, roots_at
 from .._stream import RADIX
-from .._types import Complexes, Floats, Indices, Ints, Tick
+from .._types import Complexes, Floats, Indices, Ints, Mask, Tick
+from . import mixed
 from .base import Batch, Circuit, Engine, HostBatch
 
 BLOCK = 2**16  # complex numbers in a working array: 1 MB, so that a few of them stay in cache
@@ -75,7 +77,7 @@ class NumpyCircuit(Circuit):
     """Runs the stages in NumPy, and gives their sums to `engine`, which may be any engine."""
 
     def __init__(self, engine: Engine, matrix: Complexes) -> None:
-        self._engine, self.modes = engine, len(matrix)
+        self.engine, self.modes = engine, len(matrix)
         self.by_column = np.ascontiguousarray(matrix.T)
 
     def start(self, columns: Ints, uniforms: Floats) -> Batch:
@@ -86,24 +88,27 @@ class NumpyCircuit(Circuit):
 
     def sums(self, modes: Ints, columns: Ints, minors: bool, tick: Tick) -> Complexes:
         """The permanents or the minors of some rows and columns, over sqrt(mu) of the rows."""
+        values = np.empty((len(modes), columns.shape[1] if minors else 1), np.complex128)
+        for pattern, rows, part in self.gathered(modes, columns, tick):
+            sums = self.engine.sum_terms(rows, pattern.orders, range(pattern.terms), minors, part)
+            values[pattern.members] = pattern.factor * sums
+        return values
+
+    def gathered(
+        self, modes: Ints, columns: Ints, tick: Tick
+    ) -> Iterator[tuple[Pattern, Complexes, Tick]]:
+        """Groups shots whose rows repeat alike, and gives each group's scaled rows."""
         count, done = len(modes), 0
-        values = np.empty((count, columns.shape[1] if minors else 1), np.complex128)
         for pattern in find_patterns(modes.astype(np.intp)):
             rows = self.by_column[columns[pattern.members, None], pattern.labels[:, :, None]]
-            values[pattern.members] = pattern.factor * self._engine.sum_terms(
-                rows * np.sqrt(pattern.repeats)[:, None],
-                pattern.orders,
-                range(pattern.terms),
-                minors,
-                part_of(tick, done / count, (done + len(rows)) / count),
-            )
+            part = part_of(tick, done / count, (done + len(rows)) / count)
+            yield pattern, rows * np.sqrt(pattern.repeats)[:, None], part
             done += len(rows)
-        return values
 
 
 class NumpyBatch(HostBatch):
     def __init__(self, circuit: NumpyCircuit, columns: Ints, uniforms: Floats) -> None:
-        super().__init__(columns, uniforms)
+        super().__init__(columns, uniforms, circuit.modes if circuit.engine.mixed else None)
         self._circuit, self._by_column = circuit, circuit.by_column
 
     def permute(self) -> None:
@@ -112,10 +117,30 @@ class NumpyBatch(HostBatch):
             j = (self._uniforms[:, i, 0] * (i + 1)).astype(np.intp)
             columns[:, i], columns[shots, j] = columns[shots, j], columns[:, i].copy()
 
-    def minors(self, k: int, tick: Tick) -> Complexes:
+    def exact_minors(self, k: int, tick: Tick) -> Complexes:
         if k == 1:
             return np.ones((len(self._columns), 1), np.complex128)
         return self._circuit.sums(self._modes[:, : k - 1], self._columns[:, :k], True, tick)
+
+    def rough_minors(self, k: int, rounding: float, tick: Tick) -> tuple[Complexes, Floats]:
+        minors, errors = (
+            np.empty((len(self._modes), k), np.complex128),
+            np.empty((len(self._modes), k)),
+        )
+        engine, job = self._circuit.engine, (self._modes[:, : k - 1], self._columns[:, :k], tick)
+        for pattern, rows, part in self._circuit.gathered(*job):
+            unit, scales = mixed.unit_columns(rows)
+            sums = engine.sum_roughly(unit, pattern.orders, range(pattern.terms), part)
+            with np.errstate(all="ignore"):  # an overflow becomes a doubt
+                minors[pattern.members] = sums[:, :k] * scales * pattern.factor
+                sizes = mixed.squared_sizes(sums, pattern.terms)
+                errors[pattern.members] = sizes * (rounding * scales * pattern.factor) ** 2
+        return minors, errors
+
+    def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:
+        last, uniforms = k == self._columns.shape[1], self._uniforms[:, k - 1, 1:]
+        shots = zip(self._columns[:, :k], minors, errors, uniforms, strict=True)
+        return np.array([mixed.in_doubt(self._by_column[c], m, e, u, last) for c, m, e, u in shots])
 
     def draw(self, k: int, minors: Complexes) -> None:
         step = max(1, BLOCK // (k * self._by_column.shape[1]))

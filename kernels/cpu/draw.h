@@ -5,9 +5,9 @@ constexpr int kGroupVectors = kRadix / kLanes;
 
 GB_INLINE int groups_of(int count) { return (count + kRadix - 1) / kRadix; }
 
-// Room for the weights of the modes and of every level of groups above them.
+// Room for the weights of the modes, for every level of groups above them, and for their errors.
 size_t draw_scratch(const Columns& matrix) {
-  return (size_t(matrix.groups) * 2 + kMaxLevels) * kRadix * sizeof(double);
+  return (size_t(matrix.groups) * 3 + kMaxLevels) * kRadix * sizeof(double);
 }
 
 // Picks one of kRadix weights: the first whose running sum exceeds u times their total.
@@ -86,4 +86,39 @@ void draw(const Columns& matrix, const Shots& shots, size_t shot, int k, const d
                              draw_uniforms(matrix, shots, shot, k), weights);
   shots.probabilities[shot] =
       weights[mode] / insert_sorted(shots.modes + shot * shots.photons, k - 1, mode);
+}
+
+bool in_doubt(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
+              const double* errors, void* scratch) {
+  double size = 0;
+  for (int l = 0; l < k; ++l) size += squared_modulus(as_complex(minors)[l]);
+  if (!(size > 1e-200 && size < 1e200)) return true;  // no draw can be made from these
+  const int32_t* columns = shots.columns + shot * shots.photons;
+  const double* uniforms = draw_uniforms(matrix, shots, shot, k);
+  double* noise = static_cast<double*>(scratch);  // the squared error of each mode's amplitude
+  double* weights = noise + matrix.groups * kRadix;
+  const int mode = draw_mode(matrix, columns, k, as_complex(minors), uniforms, weights);
+  for (int group = 0; group < matrix.groups; ++group) {
+    Vector sum[kGroupVectors] = {};
+    for (int l = 0; l < k; ++l) {
+      auto* entries = reinterpret_cast<const Vector*>(matrix.entry(group * kRadix, columns[l]));
+      GB_UNROLL for (int i = 0; i < kGroupVectors; ++i)
+        sum[i] += squared_modulus(Lanes{entries[i], entries[kGroupVectors + i]}) * errors[l];
+    }
+    GB_UNROLL for (int i = 0; i < kGroupVectors; ++i)
+      reinterpret_cast<Vector*>(noise)[group * kGroupVectors + i] = sum[i];
+  }
+
+  for (int level = 0; level < matrix.levels; ++level) {
+    const int span = 1 << 4 * (matrix.levels - 1 - level);
+    double running[kRadix], total = 0, total_noise = 0;
+    for (int digit = 0, i = mode / (span * kRadix) * span * kRadix; digit < kRadix; ++digit) {
+      for (const int end = i + span; i < end && i < matrix.modes; ++i)
+        total += weights[i], total_noise += noise[i];
+      running[digit] = total;
+    }
+    for (int digit = 0; digit < kRadix - 1; ++digit)
+      if (near_boundary(running[digit], uniforms[level] * total, total, total_noise)) return true;
+  }
+  return k == shots.photons && inaccurate(weights[mode], noise[mode]);
 }

@@ -6,6 +6,9 @@
 namespace gpuboson {
 namespace {
 
+#include "../arithmetic.h"
+#include "../doubt.h"
+
 constexpr double kSecondsPerEntry = 0.3e-9;  // of the matrix, in a draw
 
 // sqrt(s!) / s^(s/2): what a row of multiplicity s contributes to Per / sqrt(mu).
@@ -48,12 +51,18 @@ class Stage : public Problems {
   void describe(size_t shot, Problem& problem) const override {
     const Rows rows = rows_of(shot);
     Sum& sum = problem.sum;
-    sum.rows = rows.size, sum.columns = k_, sum.minors = minors_;
+    sum.rows = rows.size, sum.columns = k_, sum.minors = minors_, sum.rough = false;
     for (int i = 0; i < rows.size; ++i) sum.order[i] = i == 0 ? 1 : rows.repeats[i] + 1;
     problem.start = 0, problem.stop = count_terms(sum);
   }
 
   const Number* gather(size_t shot, const Problem&, Number* room) const override {
+    copy_rows(shot, room);
+    return room;
+  }
+
+  // Returns how many rows there are.
+  int copy_rows(size_t shot, Number* room) const {
     const Rows rows = rows_of(shot);
     const int32_t* columns = shots_.columns + shot * shots_.photons;
     for (int i = 0; i < rows.size; ++i) {
@@ -63,7 +72,7 @@ class Stage : public Problems {
         room[i * k_ + l] = {radius * entry[0], radius * entry[kRadix]};
       }
     }
-    return room;
+    return rows.size;
   }
 
   // Writes the minors of each shot, or its permanent, over sqrt(mu) of its rows.
@@ -78,7 +87,7 @@ class Stage : public Problems {
     });
   }
 
- private:
+ protected:
   double factor(size_t shot) const {
     const Rows rows = rows_of(shot);
     double product = row_factor(rows.repeats[0]);
@@ -93,6 +102,56 @@ class Stage : public Problems {
   const Shots& shots_;
   const int k_;
   const bool minors_;
+};
+
+// The minors of a stage with the products in float, for which the columns are scaled to norm 1.
+class RoughStage : public Stage {
+ public:
+  RoughStage(const Columns& matrix, const Shots& shots, int k) : Stage(matrix, shots, k, true) {}
+
+  void describe(size_t shot, Problem& problem) const override {
+    Stage::describe(shot, problem);
+    problem.sum.rough = true;
+  }
+
+  const Number* gather(size_t shot, const Problem&, Number* room) const override {
+    double shrink[kMaxRows];
+    const int rows = copy_with_norms(shot, room, shrink);
+    for (int l = 0; l < k_; ++l) shrink[l] = shrink[l] > 0 ? 1 / shrink[l] : 0;
+    for (int i = 0; i < rows; ++i)
+      for (int l = 0; l < k_; ++l) room[i * k_ + l] *= shrink[l];
+    return room;
+  }
+
+  // Turns a shot's sums, and their energy, into its minors and their squared errors.
+  void rescale(size_t shot, const Number* sums, double rounding, Number* room, Number* out,
+               double* errors) const {
+    double norms[kMaxRows];
+    copy_with_norms(shot, room, norms);
+    Problem problem;
+    describe(shot, problem);
+    const double size = squared_size(reinterpret_cast<const Complex<double>*>(sums), k_,
+                                     sums[k_].real(), double(problem.stop));
+    const double common = factor(shot);
+    for (int l = 0; l < k_; ++l) {
+      double scale = common;
+      for (int j = 0; j < k_; ++j) scale *= j == l ? 1 : norms[j];
+      out[l] = sums[l] * scale;
+      errors[l] = rounding * rounding * size * scale * scale;
+    }
+  }
+
+ private:
+  static double squared(Number x) { return x.real() * x.real() + x.imag() * x.imag(); }
+
+  int copy_with_norms(size_t shot, Number* room, double* norms) const {
+    const int rows = copy_rows(shot, room);
+    std::fill_n(norms, k_, 0.0);
+    for (int i = 0; i < rows; ++i)
+      for (int l = 0; l < k_; ++l) norms[l] += squared(room[i * k_ + l]);
+    for (int l = 0; l < k_; ++l) norms[l] = std::sqrt(norms[l]);
+    return rows;
+  }
 };
 
 }  // namespace
@@ -144,6 +203,30 @@ void Interferometer::minors(const Shots& shots, size_t count, int k, const Team&
     return;
   }
   Stage(matrix_, shots, k, true).evaluate(isa_, count, team, out);
+}
+
+void Interferometer::rough_minors(const Shots& shots, size_t count, int k, double rounding,
+                                  const Team& team, Number* out, double* errors) const {
+  const RoughStage stage(matrix_, shots, k);
+  std::vector<Number> sums(count * (k + 1));
+  add_up(isa_, stage, count, k + 1, team, sums.data());
+  parallel_blocks(count, k * k * 5e-9, team, [&](size_t first, size_t last, Aligned& scratch) {
+    auto* room = static_cast<Number*>(scratch.reserve(k * k * sizeof(Number)));
+    for (size_t shot = first; shot < last; ++shot)
+      stage.rescale(shot, &sums[shot * (k + 1)], rounding, room, out + shot * k, errors + shot * k);
+  });
+}
+
+void Interferometer::doubts(const Shots& shots, size_t count, int k, const Number* minors,
+                            const double* errors, const Team& team, bool* out) const {
+  const size_t bytes = isa_.draw_scratch(matrix_);
+  parallel_blocks(count, 100e-9 + 2 * kSecondsPerEntry * k * modes(), team,
+                  [&](size_t first, size_t last, Aligned& scratch) {
+                    for (size_t shot = first; shot < last; ++shot)
+                      out[shot] = isa_.in_doubt(matrix_, shots, shot, k,
+                                                reinterpret_cast<const double*>(minors + shot * k),
+                                                errors + shot * k, scratch.reserve(bytes));
+                  });
 }
 
 void Interferometer::permanents(const Shots& shots, size_t count, const Team& team,

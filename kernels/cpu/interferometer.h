@@ -24,6 +24,14 @@ class Interferometer {
   // Writes (count, k) minors of stage k, each over sqrt(mu) of the modes drawn so far.
   void minors(const Shots& shots, size_t count, int k, const Team& team, Number* out) const;
 
+  // The same with products in float. Also writes their squared errors, for a unit `rounding`.
+  void rough_minors(const Shots& shots, size_t count, int k, double rounding, const Team& team,
+                    Number* out, double* errors) const;
+
+  // Writes for each shot whether those errors could change its draw.
+  void doubts(const Shots& shots, size_t count, int k, const Number* minors, const double* errors,
+              const Team& team, bool* out) const;
+
   // Writes (count,) permanents of all the modes and columns, each over sqrt(mu) of its modes.
   void permanents(const Shots& shots, size_t count, const Team& team, Number* out) const;
 

@@ -10,17 +10,32 @@ namespace {
 
 // clang-format off
 #include "../arithmetic.h"
+#include "../doubt.h"
+#include "arena.h"
+
+// The walk over pairs is read twice, for mixed precision.
+namespace in_float {
+using Real = float;
 #include "vector.h"
 #include "seed.h"
-#include "plain_walk.h"
 #include "paired_walk.h"
+}  // namespace in_float
+
+namespace in_double {
+using Real = double;
+#include "vector.h"
+#include "seed.h"
+#include "paired_walk.h"
+}  // namespace in_double
+using namespace in_double;
+
+#include "plain_walk.h"
 #include "draw.h"
 #include "small_stages.h"
 // clang-format on
 
 size_t walk_scratch(int columns) {
-  const size_t plain = plain_scratch(columns), paired = paired_scratch(columns);
-  return plain > paired ? plain : paired;
+  return plain_scratch(columns) + paired_scratch(columns) + in_float::paired_scratch(columns);
 }
 
 }  // namespace
@@ -29,7 +44,15 @@ size_t walk_scratch(int columns) {
 #define GB_NAME(name) GB_QUOTE(name)
 
 extern const Isa GB_ISA;
-const Isa GB_ISA{GB_NAME(GB_ISA), kLanes,       paired_walk,   plain_walk, kLanes * Wide::kParts,
-                 walk_scratch,    small_stages, small_scratch, draw,       draw_scratch};
+const Isa GB_ISA{GB_NAME(GB_ISA),
+                 {paired_walk, kLanes},
+                 {in_float::paired_walk, in_float::kLanes},
+                 {plain_walk, kLanes * Wide::kParts},
+                 walk_scratch,
+                 small_stages,
+                 small_scratch,
+                 draw,
+                 in_doubt,
+                 draw_scratch};
 
 }  // namespace gpuboson

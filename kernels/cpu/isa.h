@@ -14,6 +14,7 @@ constexpr int kRadix = 16;          // choices at each level of a draw; part of 
 constexpr int kMaxLevels = 5;       // 16^5 modes
 constexpr int kInnerSigns = 3;      // sign bits that the paired walk unrolls
 constexpr int kMaxWalkedSigns = 7;  // v is seeded anew after 2^7 steps, before it can drift
+constexpr int kMaxRoughSigns = 5;   // in float: 2^7 steps would double the error, to save 3%
 constexpr int kMaxFusedStages = 14;
 
 // The sum, over z_i among the order[i]-th roots of unity, of (prod_i z_i) (prod_j v_j), where
@@ -22,6 +23,7 @@ constexpr int kMaxFusedStages = 14;
 struct Sum {
   int rows, columns;
   bool minors;
+  bool rough;                     // whether products may be in float; for columns of norm 1
   const double* a;                // (rows, columns) complex
   int order[kMaxRows];            // ascending
   const double* roots[kMaxRows];  // order[i] complex roots each
@@ -51,12 +53,16 @@ struct Shots {
 using Walk = void(const Sum& sum, int low, uint64_t first, uint64_t last, void* scratch,
                   double* out);
 
+struct Walker {
+  Walk* walk;
+  int lanes;  // the ranges that it walks at once
+};
+
 struct Isa {
   const char* name;
-  int lanes;
-  Walk* paired_walk;  // needs low >= kInnerSigns, order 2 in rows 1 to low, and 4 columns or more
-  Walk* plain_walk;
-  int plain_lanes;
+  Walker paired;  // needs low >= kInnerSigns, order 2 in rows 1 to low, and 4 columns or more
+  Walker rough;   // the same in float, for minors alone; it writes one more number
+  Walker plain;
   size_t (*walk_scratch)(int columns);
 
   // Runs stages 1 to `stages` of the shots [first, last).
@@ -67,6 +73,9 @@ struct Isa {
   // Ends stage k of one shot, given its minors over sqrt(mu) of the modes drawn so far.
   void (*draw)(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
                void* scratch);
+  // Draws nothing, but says whether the minors' squared `errors` could change the draw.
+  bool (*in_doubt)(const Columns& matrix, const Shots& shots, size_t shot, int k,
+                   const double* minors, const double* errors, void* scratch);
   size_t (*draw_scratch)(const Columns& matrix);
 };
 

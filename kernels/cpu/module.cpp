@@ -51,7 +51,8 @@ struct Stack : Problems {
 };
 
 void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::vector<int>& orders,
-               uint64_t start, uint64_t stop, bool minors, Array<Number, 2> out, int threads,
+               uint64_t start, uint64_t stop, bool minors, bool rough, Array<Number, 2> out,
+               int threads,
                nb::handle tick) {
   require(!orders.empty() && orders.size() <= kMaxRows && orders.size() == rows.shape(1) &&
               orders[0] == 1 && (orders.size() == 1 || orders[1] > 1) &&
@@ -60,10 +61,10 @@ void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::v
   require(rows.shape(2) >= 1 && rows.shape(2) <= kMaxPhotons + 1, "columns out of range");
   Stack stack;
   Sum& sum = stack.shared.sum;
-  sum = {int(orders.size()), int(rows.shape(2)), minors, nullptr, {}, {}};
+  sum = {int(orders.size()), int(rows.shape(2)), minors, minors && rough, nullptr, {}, {}};
   std::copy(orders.begin(), orders.end(), sum.order);
   require(start < stop && stop <= count_terms(sum), "terms out of range");
-  const int width = minors ? sum.columns : 1;
+  const int width = minors ? sum.columns + rough : 1;
   require(out.shape(0) == rows.shape(0) && out.shape(1) == size_t(width), "out has a wrong shape");
   stack.shared.start = start, stack.shared.stop = stop, stack.rows = rows.data();
   run(threads, tick, [&](const Team& team) {
@@ -137,7 +138,7 @@ NB_MODULE(_gpuboson_cpu, module) {
     return names;
   });
   module.def("sum_terms", sum_terms, "isa"_a, "rows"_a, "orders"_a, "start"_a, "stop"_a, "minors"_a,
-             "out"_a.noconvert(), "threads"_a, "tick"_a.none());
+             "rough"_a, "out"_a.noconvert(), "threads"_a, "tick"_a.none());
   module.def("uniforms", uniforms, "key"_a, "shots"_a, "attempts"_a.none(), "purpose"_a,
              "out"_a.noconvert(), "threads"_a);
   module.def("read_numbers", read_numbers);
@@ -184,6 +185,26 @@ NB_MODULE(_gpuboson_cpu, module) {
             });
           },
           "k"_a, "out"_a.noconvert(), "tick"_a.none())
+      .def(
+          "rough_minors",
+          [](const Batch& batch, int k, double rounding, Array<Number, 2> out,
+             Array<double, 2> errors, nb::handle tick) {
+            require(k > 1 && k <= kMaxRows, "no such stage in float");
+            run(batch.threads, tick, [&](const Team& team) {
+              batch.device.rough_minors(batch.shots(k), batch.size(), k, rounding, team,
+                                        batch.per_column(out, k), batch.per_column(errors, k));
+            });
+          },
+          "k"_a, "rounding"_a, "out"_a.noconvert(), "errors"_a.noconvert(), "tick"_a.none())
+      .def("doubts",
+           [](const Batch& batch, int k, Array<const Number, 2> minors,
+              Array<const double, 2> errors, Array<bool, 1> out) {
+             require(out.size() == batch.size(), "one for each shot");
+             run(batch.threads, nb::none(), [&](const Team& team) {
+               batch.device.doubts(batch.shots(k), batch.size(), k, batch.per_column(minors, k),
+                                   batch.per_column(errors, k), team, out.data());
+             });
+           })
       .def("draw", [](const Batch& batch, int k, Array<const Number, 2> minors) {
         run(batch.threads, nb::none(), [&](const Team& team) {
           batch.device.draw(batch.shots(k), batch.size(), k, batch.per_column(minors, k), team);

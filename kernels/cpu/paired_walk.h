@@ -10,7 +10,6 @@
 // over pairs, half as many as columns. With c+ and c- the products of all other pairs, the minor
 // that leaves out x gains c+ (y + b) - c- (y - b) = y (c+ - c-) + b (c+ + c-), and b is a constant
 // that can wait until the range ends.
-#pragma once
 
 constexpr int kCorners = 4;
 
@@ -32,11 +31,11 @@ struct Flip {
 size_t paired_scratch(int columns) {
   const size_t pairs = (columns + 1) / 2;
   return pairs * (sizeof(Pair) + (2 * kMaxWalkedSigns + 1) * sizeof(Flip) + 2 * sizeof(Lanes) +
-                  2 * sizeof(Scalar)) + 4 * 64;
+                  2 * (1 + kMaxRows) * sizeof(Scalar)) + 5 * 64;
 }
 
 // Corners in flight: four terms fill 16 registers, and eight fill the 32 of AVX-512.
-constexpr int kTogether = kLanes == 8 ? 4 : 2;
+constexpr int kTogether = GB_LANES == 8 ? 4 : 2;
 
 struct Terms {
   Lanes at[2 * kTogether];  // a corner, its opposite, the next corner, ...
@@ -121,10 +120,10 @@ GB_INLINE Lanes whole_products(Pair* pairs, const Flip* flips, int count) {
 
 // Fills the constants of each pair, and flips[(2 * sign + 1 + back) * count + pair]. The first
 // `count` flips do nothing: they serve the first step.
-void prepare_pairs(const Sum& sum, int signs, Pair* pairs, Flip* flips, int count) {
+void prepare_pairs(const Sum& sum, const Scalar* a, int signs, Pair* pairs, Flip* flips, int count) {
   // An odd column is paired with a column whose v is always 1.
   auto entry = [&](int i, int j) {
-    return j < sum.columns ? as_complex(sum.a)[i * sum.columns + j] : Scalar{};
+    return j < sum.columns ? a[i * sum.columns + j] : Scalar{};
   };
   auto corners = [&](int j, Scalar* at) {
     const Scalar r = entry(1, j), s = entry(2, j), t = entry(3, j);
@@ -139,13 +138,13 @@ void prepare_pairs(const Sum& sum, int signs, Pair* pairs, Flip* flips, int coun
     for (int sign = 0; sign < signs; ++sign) {
       Flip& away = flips[(2 * sign + 1) * count + p];
       Flip& back = flips[(2 * sign + 2) * count + p];
-      back.x = scaled(entry(kInnerSigns + 1 + sign, 2 * p), 2.0);
-      back.y = scaled(entry(kInnerSigns + 1 + sign, 2 * p + 1), 2.0);
-      away.x = scaled(back.x, -1.0);
-      away.y = scaled(back.y, -1.0);
+      back.x = scaled(entry(kInnerSigns + 1 + sign, 2 * p), Real(2));
+      back.y = scaled(entry(kInnerSigns + 1 + sign, 2 * p + 1), Real(2));
+      away.x = scaled(back.x, Real(-1));
+      away.y = scaled(back.y, Real(-1));
       for (int c = 0; c < kCorners; ++c) {
         back.cross[c] = add_product(pair.a[c] * back.y, pair.b[c], back.x);
-        away.cross[c] = scaled(back.cross[c], -1.0);
+        away.cross[c] = scaled(back.cross[c], Real(-1));
       }
     }
   }
@@ -178,22 +177,31 @@ __attribute__((noinline)) Lanes walk_signs(int signs, Pair* pairs, const Flip* a
   return whole;
 }
 
+// In float, the sum after the minors is their energy, which gpuboson/_engines/mixed.py defines.
 void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* scratch,
                  double* out) {
+  constexpr bool kRough = sizeof(Real) < sizeof(double);
   const int k = sum.columns, count = (k + 1) / 2, signs = low - kInnerSigns;
   Arena arena{static_cast<char*>(scratch)};
   Pair* pairs = arena.take<Pair>(count);
   Flip* flips = arena.take<Flip>((2 * signs + 1) * count);
-  Lanes* sums = arena.take<Lanes>(2 * count);
+  auto* sums = arena.take<Complex<Doubles>>(2 * count);
   Scalar* base = arena.take<Scalar>(k);
-  prepare_pairs(sum, signs, pairs, flips, count);
-  add_rows(sum, kInnerSigns + 1, low, base);
-  for (int l = 0; l < 2 * count; ++l) sums[l] = Lanes{};
+  const Scalar* a = reinterpret_cast<const Scalar*>(sum.a);
+  if (kRough) {
+    Real* rounded = arena.take<Real>(2 * sum.rows * k);
+    for (int i = 0; i < 2 * sum.rows * k; ++i) rounded[i] = Real(sum.a[i]);
+    a = reinterpret_cast<const Scalar*>(rounded);
+  }
+  prepare_pairs(sum, a, signs, pairs, flips, count);
+  add_rows(sum, a, kInnerSigns + 1, low, base);
+  for (int l = 0; l < 2 * count; ++l) sums[l] = Complex<Doubles>{};
   pairs[count - 1].y = splat(Scalar{1, 0});
 
-  for (Seeder seeder(sum, low, first, last); !seeder.done();) {
+  Complex<Doubles> energy{};
+  for (Seeder seeder(sum, a, low, first, last); !seeder.done();) {
     // "new - old" leaves the last step positive, and its true sign is -1 if there is a walk.
-    const Lanes weight = scaled(seeder.advance(), signs > 0 ? -1.0 : 1.0);
+    const Lanes weight = scaled(seeder.advance(), Real(signs > 0 ? -1 : 1));
     seeder.seed(base, [&](int j, const Lanes& v) { (j % 2 ? pairs[j / 2].y : pairs[j / 2].x) = v; });
     for (int p = 0; p < count; ++p) {
       Pair& pair = pairs[p];
@@ -203,21 +211,26 @@ void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* s
         pair.even[c] = Lanes{};
       }
     }
-    if (!sum.minors) {
-      sums[0] = add_product(sums[0], weight, walk_signs<false>(signs, pairs, flips, count));
+    if (!kRough && !sum.minors) {
+      add_in_double(sums[0], weight * walk_signs<false>(signs, pairs, flips, count));
       continue;
     }
     walk_signs<true>(signs, pairs, flips, count);
+    Vector squares{};
     for (int p = 0; p < count; ++p) {
       Lanes without_x = pairs[p].without_x, without_y = pairs[p].without_y;
       GB_UNROLL for (int c = 0; c < kCorners; ++c) {
         without_x = add_product(without_x, pairs[p].even[c], pairs[p].b[c]);
         without_y = add_product(without_y, pairs[p].even[c], pairs[p].a[c]);
       }
-      sums[2 * p] = add_product(sums[2 * p], weight, without_x);
-      sums[2 * p + 1] = add_product(sums[2 * p + 1], weight, without_y);
+      without_x = weight * without_x, without_y = weight * without_y;
+      add_in_double(sums[2 * p], without_x);
+      add_in_double(sums[2 * p + 1], without_y);
+      if (kRough) squares += squared_modulus(without_x) + squared_modulus(without_y);
     }
+    if (kRough) add_in_double(energy.re, squares);
   }
-  for (int l = 0; l < (sum.minors ? k : 1); ++l)
-    reinterpret_cast<Scalar*>(out)[l] = sum_of_lanes(sums[l]);
+  auto* results = reinterpret_cast<Complex<double>*>(out);
+  for (int l = 0; l < (sum.minors ? k : 1); ++l) results[l] = sum_of_lanes(sums[l]);
+  if (kRough) results[k] = {sum_of_lanes(energy).re / k, 0};
 }

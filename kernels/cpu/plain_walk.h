@@ -4,6 +4,31 @@
 // v changes by a multiple of one row.
 #pragma once
 
+// Several vectors as one number. A chain of complex products waits on its own latency; four
+// independent chains keep the multipliers busy.
+struct Wide {
+  static constexpr int kParts = 4;
+  Vector part[kParts];
+
+  GB_INLINE Wide& operator=(const Wide& other) {  // part by part, as for Complex
+    GB_UNROLL for (int i = 0; i < kParts; ++i) part[i] = other.part[i];
+    return *this;
+  }
+};
+
+#define GB_WIDE_OPERATOR(op)                                               \
+  GB_INLINE Wide operator op(const Wide& a, const Wide& b) {               \
+    return {{a.part[0] op b.part[0], a.part[1] op b.part[1],               \
+             a.part[2] op b.part[2], a.part[3] op b.part[3]}};             \
+  }                                                                        \
+  GB_INLINE Wide operator op(const Wide& a, double b) {                    \
+    return {{a.part[0] op b, a.part[1] op b, a.part[2] op b, a.part[3] op b}}; \
+  }
+GB_WIDE_OPERATOR(+)
+GB_WIDE_OPERATOR(-)
+GB_WIDE_OPERATOR(*)
+#undef GB_WIDE_OPERATOR
+
 size_t plain_scratch(int columns) {
   return size_t(columns) * (3 * sizeof(Complex<Wide>) + sizeof(Scalar)) + 64;
 }
@@ -16,10 +41,10 @@ void plain_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* sc
   auto* before = arena.take<Complex<Wide>>(k);
   auto* sums = arena.take<Complex<Wide>>(k);
   auto* base = arena.take<Scalar>(k);
-  add_rows(sum, 1, low, base);
+  add_rows(sum, as_complex(sum.a), 1, low, base);
   for (int l = 0; l < results; ++l) sums[l] = {};
 
-  for (Seeder seeder(sum, low, first, last); !seeder.done();) {
+  for (Seeder seeder(sum, as_complex(sum.a), low, first, last); !seeder.done();) {
     Complex<Wide> weight;
     for (int part = 0; part < Wide::kParts; ++part) {
       auto put = [part](Complex<Wide>& wide, const Lanes& x) {

@@ -1,11 +1,10 @@
 // Starts consecutive ranges, one in each lane. The rows above `low` give a range its first
 // v-vector and its weight, whatever their multiplicity.
-#pragma once
 
 class Seeder {
  public:
-  Seeder(const Sum& sum, int low, uint64_t first, uint64_t last)
-      : sum_(sum), low_(low), left_(last - first) {
+  Seeder(const Sum& sum, const Scalar* a, int low, uint64_t first, uint64_t last)
+      : sum_(sum), a_(a), low_(low), left_(last - first) {
     for (int i = low + 1; i < sum.rows; ++i) {
       digit_[i] = int(first % sum.order[i]);
       first /= sum.order[i];
@@ -19,7 +18,7 @@ class Seeder {
     Lanes weight{};
     for (int lane = 0; lane < kLanes; ++lane) {
       for (int i = low_ + 1; i < sum_.rows; ++i) {
-        const Scalar& root = as_complex(sum_.roots[i])[digit_[i]];
+        const auto& root = as_complex(sum_.roots[i])[digit_[i]];
         z_[i].re[lane] = root.re;
         z_[i].im[lane] = root.im;
       }
@@ -46,13 +45,14 @@ class Seeder {
     Lanes v[kCount];
     GB_UNROLL for (int c = 0; c < kCount; ++c) v[c] = splat(base[j + c]);
     for (int i = low_ + 1; i < sum_.rows; ++i) {
-      const Scalar* row = as_complex(sum_.a) + i * sum_.columns + j;
+      const Scalar* row = a_ + i * sum_.columns + j;
       GB_UNROLL for (int c = 0; c < kCount; ++c) v[c] = add_product(v[c], z_[i], row[c]);
     }
     GB_UNROLL for (int c = 0; c < kCount; ++c) store(j + c, v[c]);
   }
 
   const Sum& sum_;
+  const Scalar* a_;
   const int low_;
   uint64_t left_;
   int digit_[kMaxRows];
@@ -60,8 +60,7 @@ class Seeder {
 };
 
 // base[j] = a_0j + the rows [from, to] at z = 1, where every walk starts.
-void add_rows(const Sum& sum, int from, int to, Scalar* base) {
-  const Scalar* a = as_complex(sum.a);
+void add_rows(const Sum& sum, const Scalar* a, int from, int to, Scalar* base) {
   for (int j = 0; j < sum.columns; ++j) base[j] = a[j];
   for (int i = from; i <= to; ++i)
     for (int j = 0; j < sum.columns; ++j) base[j] = base[j] + a[i * sum.columns + j];

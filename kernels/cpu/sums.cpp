@@ -43,21 +43,25 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
   };
   const bool paired =
       sum.columns >= 4 && sum.rows > kInnerSigns && sum.order[kInnerSigns] == 2 && aligned(8);
-  const uint64_t lanes = paired ? isa.lanes : isa.plain_lanes;
+  const Walker& walker = !paired ? isa.plain : sum.rough ? isa.rough : isa.paired;
+  const uint64_t lanes = walker.lanes;
+
+  const int signs = sum.rough ? kMaxRoughSigns : kMaxWalkedSigns;
 
   int low = paired ? kInnerSigns : 0;
   uint64_t length = 1 << low;
   for (; low + 1 < sum.rows; ++low) {
     const uint64_t longer = length * sum.order[low + 1];
     const uint64_t ranges = (problem.stop - problem.start) / longer;
-    const bool allowed = paired ? sum.order[low + 1] == 2 && low < kInnerSigns + kMaxWalkedSigns
+    const bool allowed = paired ? sum.order[low + 1] == 2 && low < kInnerSigns + signs
                                 : low == 0 || longer <= kPlainSteps;
     const uint64_t idle = (lanes - ranges % lanes) % lanes;
     if (!allowed || !aligned(longer) || idle * 6 > ranges) break;
     length = longer;
   }
-  return {paired ? isa.paired_walk : isa.plain_walk, low, problem.start / length,
-          problem.stop / length, std::max<uint64_t>(1, kChunkTerms / (length * lanes)) * lanes};
+  const uint64_t terms = kChunkTerms << (&walker == &isa.rough);
+  return {walker.walk, low, problem.start / length, problem.stop / length,
+          std::max<uint64_t>(1, terms / (length * lanes)) * lanes};
 }
 
 void add_chunk(const Isa& isa, const Problems& problems, size_t index, Problem& problem,
@@ -72,6 +76,7 @@ void add_chunk(const Isa& isa, const Problems& problems, size_t index, Problem& 
     sum.roots[i] = sum.order[i] == sum.order[i - 1] ? sum.roots[i - 1]
                                                     : roots_of_unity(sum.order[i]);
   const uint64_t first = layout.first + chunk * layout.per_chunk;
+  if (sum.rough) out[sum.columns] = 0;  // for the plain walk, which stays in double
   layout.walk(sum, layout.low, first, std::min(layout.last, first + layout.per_chunk), memory,
               reinterpret_cast<double*>(out));
 }

@@ -1,57 +1,39 @@
-// The vector type of this instruction set: GB_LANES doubles, through the compiler's own vectors.
-#pragma once
+// The vector type of this instruction set, through the compiler's own vectors: as many `Real`s as
+// take the room of GB_LANES doubles. isa.cpp reads this once for each `Real`.
 
-constexpr int kLanes = GB_LANES;
+constexpr int kLanes = GB_LANES * 8 / sizeof(Real);
 
-typedef double Vector __attribute__((vector_size(8 * kLanes)));
-using Scalar = Complex<double>;
+typedef Real Vector __attribute__((vector_size(8 * GB_LANES)));
+using Scalar = Complex<Real>;
 using Lanes = Complex<Vector>;  // real and imaginary parts in separate registers
 
 #define GB_UNROLL _Pragma("GCC unroll 16")
 
-GB_INLINE Vector splat(double x) { return x - Vector{}; }
+GB_INLINE Vector splat(Real x) { return x - Vector{}; }
 GB_INLINE Lanes splat(const Scalar& x) { return {splat(x.re), splat(x.im)}; }
-GB_INLINE const Scalar* as_complex(const double* x) { return reinterpret_cast<const Scalar*>(x); }
 
-GB_INLINE Scalar sum_of_lanes(const Lanes& x) {
-  Scalar total{};
-  for (int lane = 0; lane < kLanes; ++lane) total = total + Scalar{x.re[lane], x.im[lane]};
+GB_INLINE const Complex<double>* as_complex(const double* x) {
+  return reinterpret_cast<const Complex<double>*>(x);
+}
+
+template <class V>
+GB_INLINE Complex<double> sum_of_lanes(const Complex<V>& x) {
+  Complex<double> total{};
+  for (unsigned lane = 0; lane < sizeof(V) / sizeof(x.re[0]); ++lane)
+    total = total + Complex<double>{x.re[lane], x.im[lane]};
   return total;
 }
 
-// Several vectors as one number. A chain of complex products waits on its own latency; four
-// independent chains keep the multipliers busy.
-struct Wide {
-  static constexpr int kParts = 4;
-  Vector part[kParts];
+// Sums are in double, whatever the products are in.
+typedef double Doubles __attribute__((vector_size(8 * GB_LANES)));
 
-  GB_INLINE Wide& operator=(const Wide& other) {  // part by part, as for Complex
-    GB_UNROLL for (int i = 0; i < kParts; ++i) part[i] = other.part[i];
-    return *this;
-  }
-};
+GB_INLINE void add_in_double(Doubles& sum, const Vector& x) {
+  typedef Real Part __attribute__((vector_size(sizeof(Real) * GB_LANES)));
+  GB_UNROLL for (int part = 0; part < kLanes / GB_LANES; ++part)
+    sum += __builtin_convertvector(reinterpret_cast<const Part*>(&x)[part], Doubles);
+}
 
-#define GB_WIDE_OPERATOR(op)                                               \
-  GB_INLINE Wide operator op(const Wide& a, const Wide& b) {               \
-    return {{a.part[0] op b.part[0], a.part[1] op b.part[1],               \
-             a.part[2] op b.part[2], a.part[3] op b.part[3]}};             \
-  }                                                                        \
-  GB_INLINE Wide operator op(const Wide& a, double b) {                    \
-    return {{a.part[0] op b, a.part[1] op b, a.part[2] op b, a.part[3] op b}}; \
-  }
-GB_WIDE_OPERATOR(+)
-GB_WIDE_OPERATOR(-)
-GB_WIDE_OPERATOR(*)
-#undef GB_WIDE_OPERATOR
-
-// Hands out pieces of a 64-byte aligned scratch area.
-struct Arena {
-  char* next;
-
-  template <class T>
-  T* take(size_t count) {
-    T* piece = reinterpret_cast<T*>(next);
-    next += (count * sizeof(T) + 63) / 64 * 64;
-    return piece;
-  }
-};
+GB_INLINE void add_in_double(Complex<Doubles>& sum, const Lanes& x) {
+  add_in_double(sum.re, x.re);
+  add_in_double(sum.im, x.im);
+}

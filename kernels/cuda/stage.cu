@@ -99,8 +99,8 @@ __global__ void gather(const Number* matrix, int mode_count, const int* members,
 // Turns each member's totals (count, results + 1) into its first `wanted` minors, one for each
 // thread. With rounding > 0, also writes their squared errors.
 __global__ void rescale(const Number* totals, int results, const double* scales, int width,
-                        const int* members, int count, int wanted, int n, double rounding,
-                        Number* minors, double* errors) {
+                        const int* orders, int stride, const int* members, int count, int wanted,
+                        int n, double rounding, Number* minors, double* errors) {
   const i64 index = i64(blockIdx.x) * blockDim.x + threadIdx.x;
   if (index >= i64(count) * wanted) return;
   const i64 problem = index / wanted, l = index % wanted, place = i64(members[problem]) * n + l;
@@ -108,8 +108,9 @@ __global__ void rescale(const Number* totals, int results, const double* scales,
   const double scale = scales[problem * width + l];
   minors[place] = scaled(totals[l], scale);
   if (rounding == 0) return;
-  double size = totals[results].re;
-  for (int j = 0; j < wanted; ++j) size += squared_modulus(totals[j]) / wanted;
+  double terms = 1;
+  for (int i = 0; i < stride; ++i) terms *= orders[problem * stride + i];
+  const double size = squared_size(totals, wanted, totals[results].re, terms);
   errors[place] = rounding * rounding * size * scale * scale;
 }
 

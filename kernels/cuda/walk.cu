@@ -112,7 +112,6 @@ __global__ void __launch_bounds__(kBlockWarps* kWarp)
   Lane lane;
 #pragma unroll
   for (int c = 0; c < Lane::kSums; ++c) lane.sums[c] = {0, 0};
-  T energy = 0;
 
   if (busy) {
     const i64 chunk = first_chunk + team.task();
@@ -127,7 +126,6 @@ __global__ void __launch_bounds__(kBlockWarps* kWarp)
     }
     const u64 first = start + (team.warps == 1 ? 0 : chunk - first_chunks[problem]) * chunk_terms;
     last = min(min(last, stop), first + chunk_terms);
-    if (team.thread() == 0) energy = T(int(last - first)) * Lane::kWidth;
 
     // The longest ranges that start and stop with the chunk and leave no group idle.
     const int groups = team.threads() / G;
@@ -146,6 +144,7 @@ __global__ void __launch_bounds__(kBlockWarps* kWarp)
 
   // Across the groups of a warp by shuffles, then across the warps of a team in shared memory.
   Complex<T>* by_warp = reinterpret_cast<Complex<T>*>(shared);
+  T energy = 0;
   Complex<T>* own = by_warp + warp_index() * (kResults + 1);
 #pragma unroll
   for (int c = 0; c < Lane::kSums; ++c) {

@@ -43,3 +43,8 @@ def backend(request, install, monkeypatch):
     else:
         install(*[Gpu(), Gpu(kilohertz=2_500)][:count])
     return "cuda"
+
+
+@pytest.fixture
+def fast_backend(backend):
+    return backend

@@ -10,7 +10,7 @@ import pytest
 
 from gpuboson._engines.cuda import card, sums
 
-from ..engines import test_permanents, test_seeds
+from ..engines import test_mixed, test_permanents, test_seeds
 from .stand_in import Gpu
 
 
@@ -68,6 +68,18 @@ FAULTS = {
         "totals[i64(problem) * width + l] + sum",
         "sum",
         many_chunks,
+    ),
+    "lost barrier in the float norms": (
+        "stage.cu",
+        "    __syncwarp();\n  }",
+        "  }",
+        lambda: test_mixed.test_the_estimate_has_a_wide_margin("cuda", "haar"),
+    ),
+    "no repeat in double": (
+        "stage.cu",
+        "doubt |= near_boundary",
+        "near_boundary",
+        lambda: test_mixed.test_uniforms_beside_a_boundary("cuda", "own stages"),
     ),
     "dropped last chunk": (sums.Sums.work, "-(-lengths //", "-1 - (-lengths //", many_chunks),
     "swapped arguments of one type": (

@@ -35,7 +35,7 @@ def assert_cpu_shots(photons, shots, **keywords):
     np.testing.assert_array_equal(found.modes, expected.modes)
 
 
-@pytest.mark.parametrize("layout", [x for x in LAYOUTS if not x.single], ids=lambda x: x.kernel)
+@pytest.mark.parametrize("layout", LAYOUTS, ids=lambda x: x.kernel)
 def test_every_layout_sums_as_numpy_does(install, layout):
     """With spare columns, two chunks and a part, repeated rows, and a start past 2^32."""
     install(Gpu())
@@ -47,7 +47,8 @@ def test_every_layout_sums_as_numpy_does(install, layout):
     terms = range(2**36 - 256, 2**36 - 256 + length)
     found = CudaEngine(open_cards(None), 1)._totals(rows, orders, terms, layout, ignore)
     expected = NumpyEngine().sum_terms(rows, orders, terms, layout.minors, ignore)
-    assert np.abs(found[:, : expected.shape[1]] - expected).max() < 1e-12 * length
+    tolerance = 1e-5 if layout.single else 1e-12
+    assert np.abs(found[:, : expected.shape[1]] - expected).max() < tolerance * length
 
 
 def test_blocks_span_small_shots_and_the_host_waits_only_for_the_result(install):

@@ -36,13 +36,13 @@ def test_a_first_attempt_is_the_plain_shot():
 
 
 def test_a_trial_stops_at_its_first_collision(monkeypatch):
-    summed, minors = [], CpuBatch.minors
+    summed, minors = [], CpuBatch.exact_minors
 
     def watched(batch, k, tick):
         summed.append((np.diff(batch.drawn(k - 1)) > 0).all())
         return minors(batch, k, tick)
 
-    monkeypatch.setattr(CpuBatch, "minors", watched)
+    monkeypatch.setattr(CpuBatch, "exact_minors", watched)
     assert gb.sample(unitary(50, 1), 12, shots=20, rng=1, postselect=APART).trials > 100
     assert summed
     assert all(summed)

@@ -261,3 +261,12 @@ def test_the_stage_loop_imports_no_files_or_clusters():
     loaded = python("import gpuboson as gb, sys; gb.sample([[1]]); print(*sys.modules)").stdout
     assert "gpuboson._algorithm_b" in loaded
     assert not [name for name in ("._runs", "._files", "._cli", "distributed") if name in loaded]
+
+
+def test_a_long_shot_in_mixed_precision(tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_SECONDS", 1e-3)
+    matrix = gb.haar_unitary(900, columns=23, rng=1)
+    gb.run(matrix, dir=tmp_path, shots=3, rng=1, precision="mixed")
+    found, exact = gb.load_samples(tmp_path), gb.sample(matrix, shots=3, rng=1)
+    np.testing.assert_array_equal(found.modes, exact.modes)
+    assert 1e-9 < abs(found.probabilities / exact.probabilities - 1).max() < 1e-3

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from ..._limits import most_terms
 from ..._stream import draw_levels
 from ..._types import Complexes, Floats, Indices, Ints, Mask, Tick
+from .. import mixed
 from ..base import Batch
 from .card import Card, DeviceArray
 from .layouts import BLOCK_WARPS, WARP, Layout
@@ -26,8 +28,8 @@ _DRAW_WARPS = 8
 class Matrix:
     """An experiment's matrix on one card."""
 
-    def __init__(self, card: Card, matrix: Complexes) -> None:
-        self.card, self.modes = card, len(matrix)
+    def __init__(self, card: Card, matrix: Complexes, is_mixed: bool) -> None:
+        self.card, self.modes, self.mixed = card, len(matrix), is_mixed
         self.reach = int(np.count_nonzero(matrix.any(axis=1)))  # the modes that can be drawn
         self.data = card.upload(matrix.T, np.complex128)
 
@@ -45,6 +47,7 @@ class Shots:
     def __init__(self, matrix: Matrix, columns: Ints, helpers: Sequence[Card] = ()) -> None:
         self._matrix, self._helpers, self.card = matrix, helpers, matrix.card
         self._size, self._n = columns.shape
+        self._bunching = mixed.bunching(columns) if matrix.mixed else 1
         self._columns = self.card.upload(columns, np.int32)
         self._minors = self.card.empty(columns.size, np.complex128)
         self._errors = self.card.empty(columns.size, np.float64)
@@ -67,7 +70,21 @@ class Shots:
         self.card.launch("stage.cu", "permute", self._size, *arguments)
 
     def minors(self, k: int) -> Work:
-        yield from self._sum(k - 1, k, Layout.of_stage(k, self._n))
+        if not (self._matrix.mixed and mixed.in_float(k, self._matrix.modes)):
+            yield from self._sum(k - 1, k, Layout.of_stage(k, self._n))
+            return
+        yield from self._sum(
+            k - 1, k, Layout.of_stage(k, self._n, single=True), mixed.rounding(k, self._bunching)
+        )
+        self.draw(k, rehearse=True)
+        yield 1.0  # the other cards launch theirs before the host waits
+        if (doubts := self._read_doubts()).any():
+            again = copy.copy(self)  # it shares the arrays, and overwrites its own minors
+            again.choose(self.members[doubts])
+            yield from again._sum(k - 1, k, Layout.of_stage(k, self._n))
+
+    def _read_doubts(self) -> Mask:
+        return self.card.download(self._doubts)[: len(self.members)].astype(bool)
 
     def permanents(self, modes: Ints) -> Work:
         """Leaves each shot's Per / sqrt(mu) as its first minor."""
@@ -96,8 +113,8 @@ class Shots:
             "stage.cu",
             "rescale",
             count * wanted,
-            *(sums.totals, layout.results, scales, width, self._members, count, wanted),
-            *(self._n, rounding, self._minors, self._errors),
+            *(sums.totals, layout.results, scales, width, orders, stride, self._members, count),
+            *(wanted, self._n, rounding, self._minors, self._errors),
         )
 
     def draw(self, k: int, rehearse: bool = False) -> None:

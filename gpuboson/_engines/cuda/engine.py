@@ -21,12 +21,12 @@ SHOTS_TO_SHARE = 8  # for each card. Fewer would share out unevenly, so their su
 class CudaEngine(Engine):
     name = "cuda"
 
-    def __init__(self, cards: list[Card], threads: int) -> None:
-        self.cards, self.threads = cards, threads
-        self.work_per_second = 0.5 * sum(card.peak() for card in cards) / 14
+    def __init__(self, cards: list[Card], threads: int, mixed: bool = False) -> None:
+        self.cards, self.threads, self.mixed = cards, threads, mixed
+        self.work_per_second = 0.5 * sum(card.peak(mixed) for card in cards) / 14
 
     def load(self, matrix: Complexes) -> Circuit:
-        return CudaCircuit([Matrix(card, matrix) for card in self.cards])
+        return CudaCircuit([Matrix(card, matrix, self.mixed) for card in self.cards])
 
     def batch(self, shots: int) -> AbstractContextManager[object]:
         return mark("batch", shots)
@@ -37,6 +37,14 @@ class CudaEngine(Engine):
         k = rows.shape[2]
         return self._totals(rows, orders, terms, Layout.of(k, minors), tick)[
             :, : k if minors else 1
+        ]
+
+    def sum_roughly(
+        self, rows: Complexes, orders: tuple[int, ...], terms: range, tick: Tick
+    ) -> Complexes:
+        k = rows.shape[2]
+        return self._totals(rows, orders, terms, Layout.of(k, single=True), tick)[
+            :, [*range(k), -1]
         ]
 
     def _totals(

@@ -1,0 +1,169 @@
+"""Measures the minors' errors in double and in mixed precision, and how often stages are repeated.
+
+The reference is a sum in long double (64 bits of mantissa on x86), compiled here from
+reference_sum.cpp. Each stage is the last one of a real shot, so its rows are the likely ones.
+"""
+
+import ctypes
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from timing import arguments, machine, print_header, print_row
+
+import gpuboson as gb
+from gpuboson._engines import mixed
+from gpuboson._engines.cpu import CpuBatch
+from gpuboson._experiment import scaled_for_bunching
+from gpuboson._repeats import find_patterns
+from gpuboson._types import Complexes, Floats, Mask
+
+Job = tuple[Complexes, list[int]]
+
+
+def shallow(modes: int, depth: int) -> Complexes:
+    """A few layers of random splitters: a banded matrix, most of it exactly 0."""
+    matrix = np.eye(modes, dtype=complex)
+    for layer in range(depth):
+        for i in range(layer % 2, modes - 1, 2):
+            matrix[i : i + 2] = gb.haar_unitary(2, rng=layer * modes + i) @ matrix[i : i + 2]
+    return matrix
+
+
+KINDS: dict[str, Callable[[int], Job]] = {
+    "Haar, m = n^2": lambda n: (gb.haar_unitary(n * n, columns=n, rng=n), [1] * n),
+    "Haar, m = n": lambda n: (gb.haar_unitary(n, rng=n), [1] * n),
+    "Fourier": lambda n: (np.fft.fft(np.eye(4 * n, n), axis=0) / np.sqrt(4 * n), [1] * n),
+    "sparse": lambda n: (shallow(2 * n, 4)[:, ::2], [1] * n),
+    "bunched": lambda n: (gb.haar_unitary(n * n, columns=3, rng=n), [n - 6, 4, 2]),
+}
+
+
+def reference_sum() -> Callable[..., None]:
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_name("reference_sum.cpp"), f"{folder}/sum.so"
+        flags = "-O2", "-fcx-limited-range", "-fopenmp", "-shared", "-fPIC"
+        subprocess.run(["g++", *flags, source, "-o", library], check=True)
+        return ctypes.CDLL(library).sum_minors
+
+
+def true_minors(
+    batch: CpuBatch, matrix: Complexes, k: int, add_up: Callable[..., None]
+) -> Complexes:
+    minors = np.empty((len(batch._modes), k), complex)
+    for pattern in find_patterns(batch._modes[:, : k - 1]):
+        orders = np.array(pattern.orders, np.int32)
+        for shot, labels in zip(pattern.members, pattern.labels, strict=True):
+            rows = matrix[np.ix_(labels, batch._columns[shot, :k])]
+            rows = np.ascontiguousarray(rows * np.sqrt(pattern.repeats)[:, None])
+            add_up(rows.ctypes, orders.ctypes, len(rows), k, minors[shot].ctypes)
+            minors[shot] *= pattern.factor
+    return minors
+
+
+def watch(
+    job: Job, shots: int, look: Callable[[CpuBatch, int, Complexes, Floats, Mask], None]
+) -> gb.Samples:
+    """Samples in mixed precision, and shows `look` each stage that is tried in float."""
+    doubts = CpuBatch.doubts
+
+    def watched(batch: CpuBatch, k: int, minors: Complexes, errors: Floats) -> Mask:
+        look(batch, k, minors, errors, found := doubts(batch, k, minors, errors))
+        return found
+
+    with mock.patch.object(CpuBatch, "doubts", watched):
+        return gb.sample(*job, shots=shots, rng=1, backend="cpu", precision="mixed")
+
+
+def errors_row(job: Job, shots: int, add_up: Callable[..., None]) -> list[str]:
+    matrix = scaled_for_bunching(job[0], np.array(job[1], np.int32))
+    found = []
+
+    def look(batch: CpuBatch, k: int, rough: Complexes, errors: Floats, _: Mask) -> None:
+        if k == sum(job[1]):
+            true, exact = true_minors(batch, matrix, k, add_up), batch.exact_minors(k, None)
+            sizes = np.linalg.norm([exact - true, rough - true, np.sqrt(errors)], axis=2)
+            found.extend((sizes / np.linalg.norm(true, axis=1)).T)
+
+    with mock.patch.object(mixed, "LEAST_TERMS", 0):
+        watch(job, shots, look)
+    return [f"{worst:.0e}" for worst in np.max(found, axis=0)]
+
+
+def repeats_row(job: Job, shots: int) -> list[str]:
+    """Here the reference is double. The worst errors are given as shares of their estimates."""
+    matrix = scaled_for_bunching(job[0], np.array(job[1], np.int32)).T
+    tried, shares, shifts = [], [0.0], [0.0]
+
+    def look(batch: CpuBatch, k: int, rough: Complexes, errors: Floats, doubts: Mask) -> None:
+        tried.extend(doubts if k == sum(job[1]) else [])
+        exact = batch.exact_minors(k, None)
+        for shot, columns in enumerate(batch._columns):
+            entries = matrix[columns[:k]]
+            found, true, noise = (
+                rough[shot] @ entries,
+                exact[shot] @ entries,
+                errors[shot] @ abs(entries) ** 2,
+            )
+            shares.append((abs(found - true)[noise > 0] / np.sqrt(noise[noise > 0])).max())
+            moved = np.cumsum(abs(found) ** 2 - abs(true) ** 2)
+            shifts.append(abs(moved).max() / (2 * np.sqrt(noise.sum()) * np.linalg.norm(true)))
+
+    found, exact = watch(job, shots, look), gb.sample(*job, shots=shots, rng=1, backend="cpu")
+    assert (found.modes == exact.modes).all()
+    worst = np.abs(found.probabilities / exact.probabilities - 1).max()
+    return [
+        f"{shots:,}",
+        f"{np.mean(tried):.1%}" if tried else "not tried",
+        f"{max(shares):.0%}",
+        f"{max(shifts):.0%}",
+        f"{worst:.0e}",
+    ]
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--same-shots", type=int, metavar="N", help="only compare N shots in all")
+    options = parser.parse_args()
+    print(machine())
+    if options.same_shots:
+        return compare_shots(options.same_shots)
+    add_up = reference_sum()
+    print_header(
+        *("Matrix", "k", "Error in double", "Error in float", "Estimate"),
+        *(
+            "Shots",
+            "Last stage repeated",
+            "Worst amplitude",
+            "Worst boundary",
+            "Error of a probability",
+        ),
+    )
+    for name, make in KINDS.items():
+        for k in [15] if options.tiny else [16, 20, 24] + [28, 30] * name.startswith("Haar"):
+            few, many = (
+                (2, 5) if options.tiny else (max(1, 2 ** (10 - k // 2)), max(8, 2 ** (29 - k)))
+            )
+            print_row([name, k, *errors_row(make(k), few, add_up), *repeats_row(make(k), many)])
+
+
+def compare_shots(total: int) -> None:
+    """Most shots are small, and there every stage past the fused ones is made to run in float."""
+    print_header("Matrix", "Photons", "Shots", "Shots that differ", "Error of a probability")
+    for name, make in KINDS.items():
+        for n, share in (13, 0.4), (14, 0.3), (16, 0.25), (18, 0.04), (20, 0.009), (24, 0.001):
+            job = {"shots": round(total * share / len(KINDS)), "rng": n, "backend": "cpu"}
+            with mock.patch.object(mixed, "LEAST_TERMS", 0):
+                found, exact = (
+                    gb.sample(*make(n), precision=p, **job) for p in ("mixed", "double")
+                )
+            worst = np.abs(found.probabilities / exact.probabilities - 1).max(initial=0)
+            differ = (found.modes != exact.modes).any(axis=1).sum()
+            print_row([name, n, f"{len(found):,}", differ, f"{worst:.0e}"])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+"""Mixed precision gives double's shots, on every engine that has it."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import gpuboson as gb
+from gpuboson._algorithm_b import algorithm_b
+from gpuboson._engines import mixed
+from gpuboson._engines.choice import Choice
+from gpuboson._engines.numpy_engine import NumpyCircuit
+from gpuboson._experiment import scaled_for_bunching
+from gpuboson._progress import ignore
+
+from ..oracles import SPLITTER, fourier, unitary
+
+HERMITIAN = unitary(60, 1) + unitary(60, 1).conj().T
+KINDS = {
+    "haar": (unitary(200, 1)[:, :16], [1] * 16),
+    "collisions": (unitary(20, 2), [1] * 20),
+    "fourier": (fourier(64)[:, :16], [1] * 16),
+    "hadamard": (scipy.linalg.hadamard(128)[:, :16] / np.sqrt(128), [1] * 16),
+    "sparse": (np.kron(np.eye(40), SPLITTER)[:, :20], [1] * 20),
+    "nearly the identity": (scipy.linalg.expm(0.05j * HERMITIAN)[:, :17], [1] * 17),
+    "bunched": (unitary(200, 3)[:, :3], [10, 4, 2]),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_mixed_gives_the_shots_of_double(fast_backend, kind):
+    found = gb.sample(*KINDS[kind], shots=17, rng=1, backend=fast_backend, precision="mixed")
+    exact = gb.sample(*KINDS[kind], shots=17, rng=1, backend="cpu")
+    np.testing.assert_array_equal(found.modes, exact.modes)
+    np.testing.assert_allclose(found.probabilities, exact.probabilities, rtol=1e-3)
+    if kind == "haar":  # float did run
+        assert np.median(abs(found.probabilities / exact.probabilities - 1)) > 1e-9
+
+
+def start(circuit, state, uniforms):
+    columns = np.repeat(np.arange(len(state), dtype=np.int32), state)
+    return circuit.start(np.tile(columns, (len(uniforms), 1)), uniforms)
+
+
+def up_to_the_last_stage(circuit, state, uniforms):
+    batch = start(circuit, state, uniforms)
+    batch.permute()
+    for k in range(1, sum(state)):
+        batch.draw(k, batch.minors(k, ignore))
+    return batch
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_estimate_has_a_wide_margin(fast_backend, kind):
+    matrix, state = KINDS[kind]
+    n, matrix = sum(state), scaled_for_bunching(matrix, np.array(state))
+    uniforms = np.random.default_rng(1).random((4, n, 3))
+    exact = up_to_the_last_stage(Choice("cpu").engine().load(matrix), state, uniforms)
+    engine = Choice(fast_backend, precision="mixed").engine()
+    rough = start(NumpyCircuit(engine, matrix), state, uniforms)
+    rough._columns, rough._modes = exact._columns, exact._modes
+    minors, errors = rough.rough_minors(n, mixed.rounding(n, max(state)), ignore)
+    assert (abs(minors - exact.minors(n, ignore)) ** 2).sum() < errors.sum() / 5**2
+    # Most draws are sure, by the engine's own check too: its probabilities stay those of float.
+    assert rough.doubts(n, minors, errors).sum() <= 1
+    if kind == "haar":
+        own = algorithm_b(start(engine.load(matrix), state, uniforms), n, lambda k: ignore)[1]
+        exact.draw(n, exact.minors(n, ignore))
+        assert np.median(abs(own / exact.result()[1] - 1)) > 1e-9
+
+
+@pytest.mark.parametrize("stages", ["own stages", "NumPy's stages"])
+def test_uniforms_beside_a_boundary(fast_backend, stages):
+    """Each last uniform lies 1e-10 from a boundary, which float moves by 1e-7.
+
+    Without the repeat in double, about half of these shots would change.
+    """
+    matrix, state = KINDS["haar"]
+    uniforms = np.random.default_rng(2).random((16, 16, 3))
+    exact = Choice("cpu").engine().load(matrix)
+    batch = up_to_the_last_stage(exact, state, uniforms)
+    for shot, (columns, minors) in enumerate(
+        zip(batch._columns, batch.minors(16, ignore), strict=True)
+    ):
+        weights = np.pad(abs(matrix[:, columns] @ minors) ** 2, (0, 56)).reshape(16, 16)
+        top = np.cumsum(weights.sum(axis=1))
+        level = shot % 2
+        running = (
+            np.cumsum(weights[np.searchsorted(top, uniforms[shot, -1, 1] * top[-1])])
+            if level
+            else top
+        )
+        uniforms[shot, -1, 1 + level] = (
+            running[shot % 7] / running[-1] + (-1) ** (shot // 2) * 1e-10
+        )
+
+    engine = Choice(fast_backend, precision="mixed").engine()
+    circuit = engine.load(matrix) if stages == "own stages" else NumpyCircuit(engine, matrix)
+    found, expected = (
+        algorithm_b(start(c, state, uniforms), 16, lambda k: ignore) for c in (circuit, exact)
+    )
+    np.testing.assert_array_equal(found[0], expected[0])
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)
+
+
+def test_an_overflow_of_float_is_a_doubt(fast_backend):
+    """With 44 equal columns, some terms are 44^22 = 1e36 times the usual size."""
+    job = fourier(16)[:, :1], [44]
+    rows = np.full((1, 43, 44), 43**-0.5, complex)
+    engine = Choice(fast_backend, precision="mixed").engine()
+    sums = engine.sum_roughly(rows, (1,) + (2,) * 42, range(2**14), ignore)
+    with np.errstate(all="ignore"):
+        errors = np.repeat(mixed.squared_sizes(sums, 2**14)[0], 44)
+    assert not np.isfinite(errors).any()
+    assert mixed.in_doubt(np.tile(job[0].T, (44, 1)), sums[0, :44], errors, np.array([0.3]), False)
