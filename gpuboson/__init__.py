@@ -41,6 +41,8 @@ if TYPE_CHECKING:
     from ._sampler import Sampler as Sampler
     from ._sampler import sample as sample
     from ._samples import Samples as Samples
+    from ._validation.report import Report as Report
+    from ._validation.validate import validate as validate
 
 # Each module is imported when one of its names is first used, so that importing is quick.
 _MODULES = {
@@ -57,6 +59,8 @@ _MODULES = {
     "_runs.run": ["run"],
     "_sampler": ["Sampler", "sample"],
     "_samples": ["Samples"],
+    "_validation.report": ["Report"],
+    "_validation.validate": ["validate"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 _SUBMODULES = "perceval", "reference"

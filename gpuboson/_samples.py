@@ -117,6 +117,12 @@ class Samples:
 
         save(self, path, format)
 
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Returns a matplotlib figure (extra ``plot``), and saves it if `path` is given."""
+        from ._plots import plot_samples
+
+        return plot_samples(self, path)
+
     def __len__(self) -> int:
         return len(self.modes)
 

@@ -15,7 +15,7 @@ import typer
 from .._errors import BackendError, InputError
 from .._progress import say
 from .._version import __version__
-from . import estimate, info, laws, permanent, runs, sample, selftest
+from . import estimate, info, laws, permanent, runs, sample, selftest, validate
 
 app = typer.Typer(
     help="Exact Boson Sampling by Clifford and Clifford's Algorithm B.",
@@ -85,6 +85,8 @@ for _command in (
     runs.run,
     runs.status,
     runs.collect,
+    validate.validate,
+    validate.plot,
     laws.probability,
     laws.distribution,
     laws.marginal,

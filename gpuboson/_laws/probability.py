@@ -99,7 +99,7 @@ def log_probabilities(
     n, columns = experiment.photons, experiment.photon_columns[None]
     if experiment.settings.scattershot:
         assert inputs is not None
-        columns = _occupied_columns(experiment, inputs)
+        columns = occupied_columns(experiment, inputs)
     lossless = not experiment.settings.lossy
     possible = [
         size for size in np.unique(sizes).tolist() if size == n or (size < n and not lossless)
@@ -115,7 +115,7 @@ def log_probabilities(
     return logs
 
 
-def _occupied_columns(experiment: Experiment, inputs: Ints) -> Ints:
+def occupied_columns(experiment: Experiment, inputs: Ints) -> Ints:
     sources = np.flatnonzero(experiment.input_state)
     if inputs.shape[1] != experiment.photons or not np.isin(inputs, sources).all():
         raise InputError(

@@ -6,6 +6,8 @@ Give `events` in place of `matrix` for the other reader. The suite runs a short,
 """
 
 import contextlib
+import gc
+import inspect
 import io
 import sys
 import tempfile
@@ -15,10 +17,9 @@ from pathlib import Path
 import atheris
 import numpy as np
 
-with atheris.instrument_imports(include=["gpuboson"]):
-    from gpuboson import InputError, _memory
-    from gpuboson._files.load_samples import read_samples
-    from gpuboson._files.matrix import read_matrix
+from gpuboson import InputError, _memory
+from gpuboson._files.load_samples import read_samples
+from gpuboson._files.matrix import read_matrix
 
 from ..oracles import unitary
 from . import forms, test_events, test_matrix
@@ -34,6 +35,13 @@ def events(data):
     for modes in None, 6:
         with contextlib.suppress(InputError):
             assert read_samples(io.BytesIO(data), modes, None, None).modes.min(initial=0) >= -1
+
+
+def instrument():
+    """One by one, since an editable install hides its imports from atheris."""
+    for function in gc.get_objects():
+        if inspect.isfunction(function) and "/_files/" in function.__code__.co_filename:
+            atheris.instrument_func(function)
 
 
 def main(reader, *flags):
@@ -53,7 +61,8 @@ def main(reader, *flags):
                 test_matrix.BINARY[name](Path(folder, name), unitary(2, 1))
         for index, text in enumerate(texts):
             Path(folder, str(index)).write_text(text)
-        atheris.Setup([sys.argv[0], folder, *flags], run)
+        instrument()
+        atheris.Setup([sys.argv[0], folder, "-max_len=800", *flags], run)
         atheris.Fuzz()
 
 

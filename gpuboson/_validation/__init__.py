@@ -1,0 +1,1 @@
+"""Judges a device's events against exact samples. docs/validation.md has the method."""

@@ -1,0 +1,172 @@
+"""Numbers for each event, on which the hypotheses differ.
+
+A score need not be the event's true likelihood. Any fixed function of an event gives a valid test,
+since the same function is applied to exact samples of the whole model.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engines.choice import Choice
+from .._experiment import Experiment
+from .._laws.probability import log_probabilities, occupied_columns
+from .._laws.transitions import LOG_FACTORIALS, log_mu, log_transitions
+from .._limits import typical_terms
+from .._model.settings import Settings
+from .._progress import ignore
+from .._types import Complexes, Floats, Indices, Ints
+from .events import Events, pair_rates, transfer_matrix
+
+_BLOCK_CELLS = 2**18
+_MOST_LOSSY_ROWS = 18  # of the permanent for an event that lost photons
+_MOST_PAIRED_MODES = 20_000
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Attributes:
+    row_norm: log prod_i (m / n) |row i|^2 over the event's photons (Aaronson and Arkhipov).
+    pairs: the sum, over its pairs of photons, of exchange / classical for their two modes.
+    ideal, classical: the log-probability of identical photons and of distinguishable ones. NaN
+        where it was not computed.
+    """
+
+    sizes: Indices
+    collisions: Indices
+    row_norm: Floats
+    pairs: Floats
+    ideal: Floats
+    classical: Floats
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, which: Indices | slice) -> Scores:
+        return Scores(**{name: values[which] for name, values in vars(self).items()})
+
+    @property
+    def log_q(self) -> Floats:
+        return self.ideal[~np.isnan(self.ideal)]
+
+    @property
+    def log_ratio(self) -> Floats:
+        return (self.ideal - self.classical)[~np.isnan(self.ideal)]
+
+
+class MeanScores(NamedTuple):
+    """Each `gain` is what interference adds, in proportion to the visibility."""
+
+    row_norm: float
+    pairs: float
+    pairs_gain: float
+    sharing: float  # the pairs of photons that share a mode
+    sharing_gain: float
+
+
+class Scorer:
+    def __init__(self, experiment: Experiment, choice: Choice) -> None:
+        self._choice, self._transfer, self._n = (
+            choice,
+            transfer_matrix(experiment),
+            experiment.photons,
+        )
+        self._lost = (1 - (np.abs(self._transfer) ** 2).sum(axis=0)).clip(0)
+        self._lossy = bool((self._lost > 1e-5).any())
+        settings = Settings(self._lossy, scattershot=experiment.settings.scattershot)
+        self._experiment = dataclasses.replace(
+            experiment, settings=settings, occupied=self._transfer
+        )
+
+    @property
+    def permanent_work(self) -> float:
+        """For one event, in columns times terms."""
+        rows = min(2 * self._n - 1, _MOST_LOSSY_ROWS) if self._lossy else 0
+        lossless = self._n * (typical_terms(self._n, len(self._transfer)) + 1000)
+        return 1 + lossless + rows * (2.0**rows / 8 + 1000 * rows)
+
+    def score(self, events: Events, permanents: Indices) -> Scores:
+        """`permanents` names the events whose probabilities are worth their cost."""
+        # Once for each outcome. So equal events tie exactly, which the tests rely on.
+        rows = events.modes if events.inputs is None else np.hstack([events.modes, events.inputs])
+        order = np.lexsort(rows.T) if rows.size else np.arange(len(rows))
+        first = np.diff(rows[order], axis=0, prepend=-2).any(axis=1) | (order == order[:1])
+        distinct, inverse = events[order[first]], np.empty(len(rows), np.intp)
+        inverse[order] = np.cumsum(first) - 1
+
+        sizes, n = distinct.sizes, self._n
+        row_norm, pairs = np.empty(len(sizes)), np.empty(len(sizes))
+        step = max(1, _BLOCK_CELLS // ((1 + n) * (1 + distinct.modes.shape[1])))
+        for start in range(0, len(sizes), step):
+            block = slice(start, start + step)
+            row_norm[block], pairs[block] = self._cheap_scores(distinct[block])
+        ideal, classical = np.full((2, len(sizes)), np.nan)
+        wanted = np.zeros(len(sizes), bool)
+        wanted[inverse[permanents]] = True
+        wanted &= (sizes == n) | ((sizes < n) & (sizes + n <= _MOST_LOSSY_ROWS) & self._lossy)
+        if wanted.any():
+            ideal[wanted], classical[wanted] = self._log_probabilities(distinct[wanted])
+        scores = Scores(sizes, distinct.collisions, row_norm, pairs, ideal, classical)[inverse]
+        unwanted = np.ones(len(rows), bool)
+        unwanted[permanents] = False  # or common outcomes would be scored more often than rare ones
+        scores.ideal[unwanted] = scores.classical[unwanted] = np.nan
+        return scores
+
+    def _columns(self, events: Events) -> Ints:
+        if events.inputs is None:
+            return self._experiment.photon_columns[None]
+        return occupied_columns(self._experiment, events.inputs)
+
+    def _cheap_scores(self, events: Events) -> tuple[Floats, Floats]:
+        present, photons = events.modes >= 0, self._experiment.occupations
+        if events.inputs is None:
+            rows = self._transfer[events.modes]
+        else:
+            rows = self._transfer[events.modes[:, :, None], self._columns(events)[:, None, :]]
+            photons = np.ones(self._n, np.int32)
+        norms = np.abs(rows) ** 2 @ photons * len(self._transfer) / max(1, self._n)
+        weights = pair_weights(*pair_rates(rows, rows, photons))
+        pairs = (np.triu(weights, 1) * present[:, None, :]).sum(axis=(1, 2))
+        return (np.log(norms + 1e-30) * present).sum(axis=1).round(9), pairs.round(9)
+
+    def _log_probabilities(self, events: Events) -> tuple[Floats, Floats]:
+        experiment, n = self._experiment, self._n
+        ideal = log_probabilities(experiment, events.modes, self._choice, ignore, events.inputs)
+        # Distinguishable photons follow Per |a|^2, with one more mode for all that are lost.
+        intensities: Complexes = np.vstack([np.abs(self._transfer) ** 2, self._lost]) + 0j
+        modes = np.pad(events.modes, ((0, 0), (0, n)), constant_values=-1)[:, :n]
+        modes, columns = (
+            np.where(modes < 0, np.int32(experiment.modes), modes),
+            self._columns(events),
+        )
+        squared = log_transitions(intensities, modes, columns, self._choice, ignore)
+        classical = (squared + log_mu(columns) - log_mu(modes)) / 2
+        # An exact 0 is only rounding away from any tiny number.
+        least = -2 * LOG_FACTORIALS[n] - n * np.log(experiment.modes) - 100
+        forbidden = classical < least
+        return np.where(forbidden, least - 60, np.maximum(ideal, classical - 60)), np.maximum(
+            classical, least
+        )
+
+    def mean_scores(self) -> MeanScores | None:
+        """For an experiment that `has_closed_form`. It needs no permanents."""
+        transfer, photons = self._transfer, self._experiment.occupations
+        if len(transfer) > _MOST_PAIRED_MODES:
+            return None
+        means = np.abs(transfer) ** 2 @ photons
+        row_norm = means @ np.log(means * len(transfer) / max(1, self._n) + 1e-30)
+        totals, step = np.zeros(4), max(1, _BLOCK_CELLS // len(transfer))
+        for start in range(0, len(transfer), step):
+            rates = pair_rates(transfer[start : start + step], transfer, photons)
+            weights = pair_weights(*rates)
+            totals += [(weights * r).sum() for r in rates] + [np.trace(r, start) for r in rates]
+        return MeanScores(float(row_norm), *(totals / 2).tolist())
+
+
+def pair_weights(classical: Floats, exchange: Floats) -> Floats:
+    """The best weights for seeing a little interference. They lie between -1 and 1."""
+    return (exchange / np.where(classical > 1e-14, classical, np.inf)).clip(-1, 1)

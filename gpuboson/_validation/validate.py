@@ -1,0 +1,92 @@
+"""``validate``."""
+
+from __future__ import annotations
+
+import numbers
+
+from numpy.typing import ArrayLike
+
+from .._engines.choice import Choice, Devices
+from .._errors import InputError
+from .._experiment import Experiment, InputState, check_experiment
+from .._laws.probability import occupied_columns, outcomes_as_modes
+from .._model.settings import Detectors, Noise, PostSelect, Settings
+from .._progress import Bar
+from .._samples import Samples
+from .._stream import as_seed
+from .._types import Rng
+from .events import Events
+from .report import Report
+
+_WORK_A_SECOND = 2e9  # of two cores. The budget is counted in work, so that a report repeats.
+
+
+def validate(
+    matrix: ArrayLike,
+    input_state: InputState,
+    samples: Samples | ArrayLike,
+    *,
+    lossy: bool = False,
+    noise: Noise | None = None,
+    detectors: Detectors | None = None,
+    postselect: PostSelect | None = None,
+    rng: Rng = None,
+    level: float = 0.01,
+    budget: float = 15,
+    backend: str = "auto",
+    threads: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
+) -> Report:
+    """Tests whether a device's events are boson sampling. `Sampler` describes the other arguments.
+
+    Args:
+        samples: `Samples`, as from `load_samples`, or occupations (events, m).
+        lossy, noise, detectors, postselect: the device as it is known to be. They are part of the
+            model, and of the impostors.
+        level: the most that the chance of rejecting a true model may be.
+        budget: about how many seconds of two cores exact samples and permanents may take. A test
+            that needs more uses fewer events, or is left out by name.
+
+    Example:
+        >>> import gpuboson as gb
+        >>> U = gb.haar_unitary(12, rng=1)
+        >>> report = gb.validate(U, 4, gb.sample(U, 4, shots=1000, rng=1), rng=2)
+        >>> report.consistent, report.favoured
+        (True, 'indistinguishable')
+    """
+    from .study import Study
+    from .verdict import judge
+
+    if not isinstance(level, numbers.Real) or not 0 < level < 0.5:
+        raise InputError(
+            f"level must be between 0 and 0.5, but is {level!r}; give one such as 0.01."
+        )
+    if not isinstance(budget, numbers.Real) or not 0 < budget < 1e12:
+        raise InputError(f"budget must be a positive number of seconds, but is {budget!r}; try 60.")
+    experiment = check_experiment(
+        matrix, input_state, Settings.of(lossy, noise, detectors, postselect)
+    )
+    events, seed = _events(experiment, samples), as_seed(rng)
+    choice = Choice(backend, threads, devices)
+    with Bar("validating", 1, enabled=progress) as bar:
+        study = Study(experiment, events, seed, float(budget) * _WORK_A_SECOND, choice, bar.update)
+        return judge(study, float(level), seed)
+
+
+def _events(experiment: Experiment, samples: Samples | ArrayLike) -> Events:
+    most = 2 * experiment.photons + experiment.modes + 1
+    modes, _ = outcomes_as_modes("samples", samples, experiment.modes, most)
+    if not len(modes):
+        raise InputError(
+            "samples holds no events; give at least one, and some hundreds if you can."
+        )
+    if not experiment.settings.scattershot:
+        return Events(modes)
+    if not isinstance(samples, Samples) or samples.inputs is None:
+        raise InputError(
+            "with a Scattershot, each event needs its input modes; give Samples that have .inputs, "
+            "as from a file with the columns input_0, input_1, ..."
+        )
+    occupied_columns(experiment, samples.inputs)  # refuses other inputs than the sources
+    return Events(modes, samples.inputs)
