@@ -3,16 +3,21 @@
 Set-up is left out on both sides, and each peer is called in its fastest way.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
 
 import exqalibur
 import numpy as np
+import perceval as pcvl
 from timing import Job, arguments, figure, machine, print_header, print_row, take_turns
 
 import gpuboson as gb
 from gpuboson._engines.cores import usable_cores
+from gpuboson._engines.cuda.card import Card
+from gpuboson._engines.cuda.probe import open_cards
+from gpuboson._limits import typical_terms
 from gpuboson._types import Complexes
 
 
@@ -30,6 +35,9 @@ class Case:
     ours: Side
     peer: str
     ways: list[Side]  # of calling the peer; the fastest counts
+    mixed: Side | None = None
+    cuda: Side | None = None
+    arithmetic: float = 0  # the floating-point instructions of one unit of work, on a GPU
 
 
 def perceval_shots(matrix: Complexes, photons: int, shots: int) -> Side:
@@ -64,10 +72,19 @@ PEERS: dict[str, Callable[[Complexes, int, int], Side]] = {
 
 def sampling(photons: int, modes: int, peer: str, shots: int) -> Case:
     matrix = gb.haar_unitary(modes, rng=1)
-    sampler = gb.Sampler(matrix, photons, rng=1, backend="cpu")
+
+    def ours(backend: str, precision: str = "double") -> Side:
+        sampler = gb.Sampler(matrix, photons, rng=1, backend=backend, precision=precision)
+        sampler.sample(1)  # a GPU compiles its kernels
+        return Side(lambda: sampler.sample(shots), shots)
+
     name = f"{photons} photons, {modes} modes, {shots:,} a call"
-    ours = Side(lambda: sampler.sample(shots), shots)
-    return Case(name, ours, peer, [PEERS[peer](matrix, photons, shots)])
+    case = Case(name, ours("cpu"), peer, [PEERS[peer](matrix, photons, shots)])
+    case.mixed = ours("cpu", "mixed") if photons >= 16 else None
+    if cards():
+        case.cuda = ours("cuda")
+        case.arithmetic = sum(14 * k * typical_terms(k - 1, modes) for k in range(1, photons + 1))
+    return case
 
 
 def permanent(n: int) -> Case:
@@ -76,8 +93,77 @@ def permanent(n: int) -> Case:
         Side(lambda method=method: exqalibur.permanent_cx(matrix, method))
         for method in ("glynn", "ryser")
     ]
-    ours = Side(lambda: gb.permanent(matrix, backend="cpu"))
-    return Case(f"{n} x {n} permanent", ours, "Perceval", ways)
+    case = Case(
+        f"{n} x {n} permanent", Side(lambda: gb.permanent(matrix, backend="cpu")), "Perceval", ways
+    )
+    if cards():
+        case.cuda, case.arithmetic = (
+            Side(lambda: gb.permanent(matrix, backend="cuda")),
+            3 * n * 2**n,
+        )
+    return case
+
+
+def probabilities(photons: int, modes: int, count: int) -> Case:
+    matrix, state = gb.haar_unitary(modes, rng=1), [1] * photons + [0] * (modes - photons)
+    shots = gb.sample(matrix, photons, shots=count, rng=1)
+    outputs, columns = shots.occupations, np.ascontiguousarray(matrix[:, :photons])
+    naive, states = (
+        pcvl.NaiveBackend(),
+        [pcvl.BasicState(s) for s in outputs[: count // 10].tolist()],
+    )
+    naive.set_circuit(pcvl.Unitary(pcvl.Matrix(matrix)))
+    naive.set_input_state(pcvl.BasicState(state))
+    ways = [  # the bare permanents, which leave the factorials out, and Perceval's own interface
+        Side(
+            lambda: [exqalibur.permanent_cx(block, "glynn") for block in columns[shots.modes]],
+            count,
+        ),
+        Side(lambda: [naive.probability(output) for output in states], len(states)),
+    ]
+    ours = Side(lambda: gb.probability(matrix, photons, outputs, backend="cpu"), count)
+    return Case(f"`probability`, {count:,} outputs of {photons} photons", ours, "Perceval", ways)
+
+
+def whole_law(photons: int, modes: int) -> Case:
+    matrix, state = gb.haar_unitary(modes, rng=1), [1] * photons + [0] * (modes - photons)
+
+    def slos() -> dict[tuple[int, ...], float]:
+        backend = pcvl.BackendFactory.get_backend("SLOS")
+        backend.set_circuit(pcvl.Unitary(pcvl.Matrix(matrix)))
+        backend.set_input_state(pcvl.BasicState(state))
+        return {tuple(outcome): p for outcome, p in backend.prob_distribution().items()}
+
+    name = f"`distribution`, {photons} photons, {modes} modes"
+    return Case(name, Side(lambda: gb.distribution(matrix, photons)), "Perceval", [Side(slos)])
+
+
+def through_processor(
+    backend: object, matrix: Complexes, photons: int, shots: int, **noise: float
+) -> Side:
+    model = pcvl.NoiseModel(**noise) if noise else None
+    processor = pcvl.Processor(backend, pcvl.Unitary(pcvl.Matrix(matrix)), noise=model)
+    processor.min_detected_photons_filter(0)
+    processor.with_input(pcvl.BasicState([1] * photons + [0] * (len(matrix) - photons)))
+    return Side(lambda: processor.samples(shots), shots)
+
+
+def noisy(photons: int, modes: int, shots: int) -> Case:
+    matrix, noise = (
+        gb.haar_unitary(modes, rng=1),
+        {"transmittance": 0.7, "indistinguishability": 0.9},
+    )
+    sampler = gb.Sampler(matrix, photons, rng=1, noise=gb.Noise(**noise), backend="cpu")
+    peer = through_processor("CliffordClifford2017", matrix, photons, shots, **noise)
+    name = f"{photons} photons, {modes} modes, transmittance 0.7, V = 0.9"
+    return Case(name, Side(lambda: sampler.sample(shots), shots), "Perceval", [peer])
+
+
+def as_backend(photons: int, modes: int, shots: int) -> Case:
+    job = gb.haar_unitary(modes, rng=1), photons, shots
+    ours = through_processor(gb.perceval.Backend(backend="cpu"), *job)
+    name = f"As Perceval's backend, {photons} photons, {modes} modes"
+    return Case(name, ours, "Perceval", [through_processor("CliffordClifford2017", *job)])
 
 
 def cases(tiny: bool) -> Iterator[Callable[[], Case]]:
@@ -86,10 +172,49 @@ def cases(tiny: bool) -> Iterator[Callable[[], Case]]:
 
     yield lambda: sampling(4, 16, "Perceval", size(400_000, 100))
     yield lambda: sampling(10, 100, "Perceval", size(20_000, 10))
-    yield lambda: sampling(size(20, 8), 256, "Perceval", size(24, 2))
+    yield lambda: sampling(size(20, 16), 256, "Perceval", size(24, 2))
     yield lambda: sampling(size(24, 8), 256, "Perceval", 1)
     yield lambda: sampling(size(24, 6), size(24, 6), "Piquasso", size(10, 2))
     yield lambda: permanent(size(26, 8))
+    yield lambda: probabilities(12, 144, size(10_000, 20))
+    yield lambda: whole_law(size(6, 2), 16)
+    yield lambda: noisy(size(20, 6), 60, size(1000, 10))
+    yield lambda: as_backend(size(20, 6), 256, size(50, 5))
+
+
+@functools.cache
+def cards() -> list[Card]:
+    try:
+        return open_cards(None)
+    except gb.BackendError:
+        return []
+
+
+def measure(case: Case, rounds: int) -> list[str]:
+    sides = {
+        "ours": case.ours,
+        "mixed": case.mixed,
+        "cuda": case.cuda,
+        **dict(enumerate(case.ways)),
+    }
+    jobs = {name: side.job for name, side in sides.items() if side}
+    each = {name: time / sides[name].count for name, time in take_turns(jobs, rounds).items()}
+    peer = min(each[index] for index in range(len(case.ways)))
+    ratios = {name: f"{figure(peer / time)}x" for name, time in each.items()}
+    cuda = "" if cards() else "no GPU"
+    if case.cuda:
+        share = case.arithmetic / each["cuda"] / sum(card.peak() for card in cards())
+        cuda = f"{ratios['cuda']}, {share:.0%} of peak"
+    ours = figure(1e3 * each["ours"])
+    return [
+        case.name,
+        ours,
+        case.peer,
+        figure(1e3 * peer),
+        ratios["ours"],
+        ratios.get("mixed", ""),
+        cuda,
+    ]
 
 
 def main() -> None:
@@ -99,17 +224,11 @@ def main() -> None:
     options = parser.parse_args()
     exqalibur.Config.compute_max_thread_count = usable_cores()
     print(f"{machine()}; Perceval {version('perceval-quandela')}, Piquasso {version('piquasso')}")
-    print_header("Job", "gpuboson, ms each", "Peer", "Peer, ms each", "Ratio")
+    print("GPUs:", ", ".join(map(str, cards())) or "none, so the CUDA engine is not timed")
+    print_header("Job", "Ours, ms each", "Peer", "Peer, ms each", "Ratio", "Mixed", "CUDA")
     for row, make in enumerate(cases(options.tiny)):
-        if options.only and row not in options.only:
-            continue
-        case = make()
-        sides = [case.ours, *case.ways]
-        jobs = {str(index): side.job for index, side in enumerate(sides)}
-        times = take_turns(jobs, 1 if options.tiny else options.rounds).values()
-        ours, *ways = (1e3 * time / side.count for time, side in zip(times, sides, strict=True))
-        peer = min(ways)
-        print_row([case.name, figure(ours), case.peer, figure(peer), f"{figure(peer / ours)}x"])
+        if not options.only or row in options.only:
+            print_row(measure(make(), 1 if options.tiny else options.rounds))
 
 
 if __name__ == "__main__":

@@ -142,8 +142,8 @@ def _refuse_row(row: Row, model: Row | None) -> None:
 def _counts_up(cells: list[str]) -> bool:
     if not cells or not all(map(INTEGER.match, cells)):
         return False
-    first = int(cells[0])
-    return first <= 1 and [int(cell) for cell in cells] == list(range(first, first + len(cells)))
+    numbers = [int(cell.strip()) for cell in cells]
+    return numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(cells)))
 
 
 def _passive(values: Complexes) -> bool:

@@ -7,6 +7,7 @@ since the same function is applied to exact samples of the whole model.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from .events import Events, pair_rates, transfer_matrix
 
 _BLOCK_CELLS = 2**18
 _MOST_LOSSY_ROWS = 18  # of the permanent for an event that lost photons
+_MOST_TABLED_MODES = 2000
 _MOST_PAIRED_MODES = 20_000
 
 
@@ -121,17 +123,41 @@ class Scorer:
             return self._experiment.photon_columns[None]
         return occupied_columns(self._experiment, events.inputs)
 
+    @functools.cached_property
+    def _table(self) -> tuple[Floats, Floats] | None:
+        """Each mode's light and each pair's weight, where that is small and the input is fixed."""
+        transfer, photons = self._transfer, self._experiment.occupations
+        if len(transfer) > _MOST_TABLED_MODES or self._experiment.settings.scattershot:
+            return None
+        return np.abs(transfer) ** 2 @ photons, pair_weights(
+            *pair_rates(transfer, transfer, photons)
+        )
+
+    @property
+    def cheap_work(self) -> float:
+        """For the scores of one event that need no permanent."""
+        return 1 + 20 * self._n**2 * (1 if self._table else 1 + self._n / 4)
+
     def _cheap_scores(self, events: Events) -> tuple[Floats, Floats]:
-        present, photons = events.modes >= 0, self._experiment.occupations
-        if events.inputs is None:
-            rows = self._transfer[events.modes]
+        modes, present, photons = events.modes, events.modes >= 0, self._experiment.occupations
+        if self._table:
+            light, weights = (
+                self._table[0][modes],
+                self._table[1][modes[:, :, None], modes[:, None]],
+            )
         else:
-            rows = self._transfer[events.modes[:, :, None], self._columns(events)[:, None, :]]
-            photons = np.ones(self._n, np.int32)
-        norms = np.abs(rows) ** 2 @ photons * len(self._transfer) / max(1, self._n)
-        weights = pair_weights(*pair_rates(rows, rows, photons))
+            if events.inputs is None:
+                rows = self._transfer[modes]
+            else:
+                rows = self._transfer[modes[:, :, None], self._columns(events)[:, None, :]]
+                photons = np.ones(self._n, np.int32)
+            light, weights = (
+                np.abs(rows) ** 2 @ photons,
+                pair_weights(*pair_rates(rows, rows, photons)),
+            )
+        norms = np.log(light * len(self._transfer) / max(1, self._n) + 1e-30)
         pairs = (np.triu(weights, 1) * present[:, None, :]).sum(axis=(1, 2))
-        return (np.log(norms + 1e-30) * present).sum(axis=1).round(9), pairs.round(9)
+        return (norms * present).sum(axis=1).round(9), pairs.round(9)
 
     def _log_probabilities(self, events: Events) -> tuple[Floats, Floats]:
         experiment, n = self._experiment, self._n

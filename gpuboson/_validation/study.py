@@ -15,6 +15,7 @@ from . import hypotheses
 from .events import Events, has_closed_form
 from .scores import MeanScores, Scorer, Scores
 
+_LEAST_WANTED = 4000
 _MOST_REFERENCE = 200_000
 MIDDLE = 1 / 3, 2 / 3  # the visibilities at which a selected model is also sampled
 
@@ -48,7 +49,9 @@ class Study:
 
         # The work is shared out: half for the model's reference, and a sixth for each of the
         # events' permanents, the rivals' permanents and the other visibilities.
-        count = int(np.clip(3 * len(self.events), 4000, _MOST_REFERENCE))
+        count = int(
+            max(_LEAST_WANTED, min(3 * len(self.events), _MOST_REFERENCE, work / scorer.cheap_work))
+        )
         affordable = int(work / 6 / scorer.permanent_work)
         scoring = scorer.permanent_work * (affordable >= hypotheses.LEAST_REFERENCE / 2)
         plan: list[tuple[str | float, float, int, float, float]] = [

@@ -1,0 +1,55 @@
+"""Measures `estimate` against the real time, scattershot against a fixed input, and two chores."""
+
+import functools
+import tempfile
+
+import numpy as np
+from timing import arguments, figure, machine, print_header, print_row, seconds, take_turns
+
+import gpuboson as gb
+
+
+def main() -> None:
+    tiny = arguments(__doc__).parse_args().tiny
+    print(machine())
+    print_header("Photons", "Estimate over real time, m = n", "The same, m = n^2")
+    for n in [8] if tiny else [16, 20, 24, 28]:
+        ratios = []
+        for m in n, n * n:
+            shots = 2 if tiny else max(2, int(2 ** (28 - n) * (n - 14) ** (1.3 * (m == n))))
+            matrix, guess = gb.haar_unitary(m, rng=1), gb.estimate(n, m, shots=shots).seconds
+            ratios.append(
+                guess / seconds(functools.partial(gb.sample, matrix, n, shots=shots, rng=1))
+            )
+        print_row([n, *(f"{ratio:.2f}" for ratio in ratios)])
+
+    print_header("Photons, modes", "Scattershot over a fixed input")
+    for n, m, shots in (
+        [(4, 16, 10)] if tiny else [(4, 16, 400_000), (10, 100, 30_000), (20, 256, 50)]
+    ):
+        matrix, states = gb.haar_unitary(m, rng=1), {"fixed": n, "scattershot": gb.Scattershot(n)}
+        jobs = {
+            k: functools.partial(gb.sample, matrix, s, shots=shots, rng=1)
+            for k, s in states.items()
+        }
+        times = take_turns(jobs, 1 if tiny else 9)
+        print_row([f"{n}, {m}", f"{times['scattershot'] / times['fixed']:.2f}x"])
+
+    n, m = (3, 9) if tiny else (50, 2500)
+    matrix = gb.haar_unitary(m, columns=n, rng=1)
+    with tempfile.NamedTemporaryFile() as file:
+        np.savetxt(file.name, gb.haar_unitary(size := 5 if tiny else 1000, rng=1))
+        jobs = {
+            f"`mean_occupations`, {n} photons in {m:,} modes": lambda: gb.mean_occupations(matrix),
+            "`correlations`, the same": lambda: gb.correlations(matrix),
+            f"`load_matrix`, {size:,} x {size:,} from `numpy.savetxt`": lambda: gb.load_matrix(
+                file.name
+            ),
+        }
+        print_header("Job", "Seconds")
+        for name, time in take_turns(jobs, 3).items():
+            print_row([name, figure(time)])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,95 @@
+"""Measures the hot loops against the machine's peak: each instruction set, and each GPU."""
+
+import ctypes
+import functools
+import os
+import subprocess
+import tempfile
+
+import numpy as np
+from timing import Job, arguments, figure, machine, print_header, print_row, seconds
+
+import gpuboson as gb
+from gpuboson._engines.base import Engine
+from gpuboson._engines.choice import Choice
+from gpuboson._engines.cpu import instruction_sets
+from gpuboson._engines.cuda.layouts import Layout
+from gpuboson._progress import ignore
+
+# Twelve independent chains of multiply-adds: the most arithmetic that one core can issue.
+PEAK = """
+typedef double V __attribute__((vector_size(8 * LANES)));
+extern "C" double spin(long steps, double factor) {
+  V x[12];
+  for (int i = 0; i < 12; ++i) x[i] = V{} + double(i);
+  for (long step = 0; step < steps; ++step)
+    _Pragma("GCC unroll 12") for (int i = 0; i < 12; ++i) x[i] = x[i] * factor + factor;
+  for (int i = 1; i < 12; ++i) x[0] += x[i];
+  return x[0][0] + x[0][LANES - 1];
+}
+"""
+TARGETS = {"avx512": (8, "-mavx512f"), "avx2": (4, "-mavx2")}
+STEPS = 10**7
+
+# Multiplications, additions and multiply-adds for each column and term, counted in paired_walk.h.
+# All share the same units on most x86 cores.
+MINORS, PERMANENT = 11.9, 4.5
+
+
+def peak_job(isa: str) -> Job:
+    lanes, flag = TARGETS[isa]
+    with tempfile.TemporaryDirectory() as folder:
+        flags = "-O2", "-mfma", flag, f"-DLANES={lanes}", "-shared", "-fPIC", "-xc++"
+        subprocess.run(
+            ["g++", *flags, "-", "-o", f"{folder}/a.so"], input=PEAK, text=True, check=True
+        )
+        spin = ctypes.CDLL(f"{folder}/a.so").spin
+    return lambda: spin(ctypes.c_long(STEPS), ctypes.c_double(0.5))
+
+
+def sum_jobs(engine: Engine, k: int) -> dict[str, Job]:
+    """Each sums 2^(k - 2) terms of k columns."""
+    rows = gb.haar_unitary(2 * k, rng=1)[None, : k - 1, :k]
+    piece = rows / np.linalg.norm(rows, axis=1), (1,) + (2,) * (k - 2), range(2 ** (k - 2))
+    return {
+        "minors": functools.partial(engine.sum_terms, *piece, True, ignore),
+        "minors in float": functools.partial(engine.sum_roughly, *piece, ignore),
+        "permanent": functools.partial(engine.sum_terms, *piece, False, ignore),
+    }
+
+
+def best(jobs: dict[str, Job], rounds: int) -> dict[str, float]:
+    """The least time of each, since a peak is the best that the machine can do."""
+    times = [{name: seconds(job) for name, job in jobs.items()} for _ in range(rounds)]
+    return {name: min(one[name] for one in times) for name in jobs}
+
+
+def main() -> None:
+    tiny = arguments(__doc__).parse_args().tiny
+    k, rounds = (12, 1) if tiny else (24, 25)
+    print(machine())
+    print_header("One core", "Sum", "ns a column and term", "Share of the measured FMA peak")
+    for isa in filter(TARGETS.__contains__, instruction_sets()):
+        os.environ["GPUBOSON_ISA"] = isa
+        times = best({**sum_jobs(Choice("cpu", 1).engine(), k), "peak": peak_job(isa)}, rounds)
+        peak = 12 * TARGETS[isa][0] * STEPS / times.pop("peak")
+        for (name, time), count in zip(times.items(), (MINORS, MINORS / 2, PERMANENT), strict=True):
+            each = time / (k * 2 ** (k - 2))
+            print_row([isa, f"{name}, k = {k}", figure(1e9 * each), f"{count / each / peak:.0%}"])
+
+    try:
+        engine = Choice("cuda", devices=[0]).engine()
+    except gb.BackendError as error:
+        print(f"\nNo GPU is timed: {error}")
+        return
+    card = engine.cards[0]
+    print_header(str(card), "ms", "Share of the specified peak (the goal is 80%)")
+    for k in [12] if tiny else [28, 32, 34]:
+        for name, time in best(sum_jobs(engine, k), 3).items():
+            layout = Layout.of(k, name != "permanent", "float" in name)
+            share = layout.instructions() * 2 ** (k - 2) / time / card.peak(layout.single)
+            print_row([f"{name}, k = {k}", figure(1e3 * time), f"{share:.0%}"])
+
+
+if __name__ == "__main__":
+    main()
