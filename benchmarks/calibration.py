@@ -10,6 +10,7 @@ import numpy as np
 from timing import arguments, machine, print_header, print_row, seconds
 
 import gpuboson as gb
+from gpuboson._validation.verdict import failed_tests
 
 PHOTONS, MODES = 6, 30
 MODELS: dict[str, dict[str, Any]] = {
@@ -58,11 +59,6 @@ def covers(found: gb.Report, visibility: float) -> bool:
     return found.indistinguishability.low <= visibility <= found.indistinguishability.high
 
 
-def false_alarm(found: gb.Report, level: float) -> bool:
-    values = [test.p_value for test in found.tests if test.p_value is not None]
-    return min(values) < level / len(values)
-
-
 def events_to_reject(make: Callable[..., Any], model: dict[str, Any], sets: int) -> str:
     """The least of 10, 20, 50, ... events with which nine data sets in ten are rejected."""
     for count in (step * 10**power for power in range(1, 5) for step in (1, 2, 5)):
@@ -101,7 +97,12 @@ def main() -> None:
                 found = report(source(), sizes[seed % 3], seed, model)
                 wrong = found.favoured != "indistinguishable"
                 rows.append(
-                    [not found.consistent, false_alarm(found, 0.05), wrong, covers(found, 1)]
+                    [
+                        not found.consistent,
+                        bool(failed_tests(found.tests, 0.05)),
+                        wrong,
+                        covers(found, 1),
+                    ]
                 )
             print_row([name, *(f"{share:.1%}" for share in np.mean(rows, axis=0))])
     if "intervals" in parts:

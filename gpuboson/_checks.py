@@ -73,8 +73,8 @@ def complex_array(name: str, value: object) -> Complexes:
     return array
 
 
-def count_array(name: str, value: object, what: str = "photon counts") -> NDArray[np.int64]:
-    """Returns an array of photon counts: whole numbers, none negative."""
+def count_array(name: str, value: object, what: str = "photon counts") -> NDArray[np.signedinteger]:
+    """Returns an array of photon counts: whole numbers, none negative. It may be `value` itself."""
     try:
         array: NDArray[Any] = np.asarray(value)
         if array.dtype.kind == "O" and array.ndim == 0:  # an iterable, such as a Fock state
@@ -88,6 +88,8 @@ def count_array(name: str, value: object, what: str = "photon counts") -> NDArra
             f"{name} must hold {what}, but is {reprlib.repr(value)}; "
             "give whole numbers, such as [1, 0, 2, 0]."
         ) from None
+    if array.dtype.kind == "i" and array.min(initial=0) >= 0 and array.max(initial=0) < 2**31:
+        return array
     bad = (array < 0) | (array > 2**31 - 1)
     if array.dtype.kind == "f":
         bad |= array != np.floor(array)

@@ -206,7 +206,7 @@ def check_input_state(input_state: ArrayLike | None, columns: int) -> Ints:
                 f"matrix has {columns}; use fewer photons, or put several in a mode with an "
                 "occupation list (--input 2,1,0)."
             )
-        counts = (np.arange(columns) < photons).astype(np.int64)
+        counts = count_array("input_state", np.arange(columns) < photons)
     else:
         counts = count_array("input_state", input_state)
         if counts.shape != (columns,):

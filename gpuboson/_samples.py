@@ -203,13 +203,12 @@ def modes_of(occupations: NDArray[np.integer], most: int | None = None) -> Ints:
 
     A shot with more than `most` photons is cut to that many, so that it cannot fill the memory.
     """
-    photons = occupations.sum(axis=1)
+    flat, (count, width) = occupations.reshape(-1), occupations.shape
+    filled = np.flatnonzero(flat != 0)  # the only pass over all the entries, most of which are 0
+    shots, counts = filled // max(1, width), flat[filled].astype(np.intp)
+    photons = np.bincount(shots, counts, count).astype(np.intp)
     if most is not None and photons.max(initial=0) > most:
-        occupations = np.diff(np.minimum(occupations.cumsum(axis=1), most), axis=1, prepend=0)
-        photons = np.minimum(photons, most)
-    modes = np.full((len(occupations), photons.max(initial=0)), -1, np.int32)
-    flat = occupations.reshape(-1)
-    filled = np.flatnonzero(flat > 0)
-    present = np.arange(modes.shape[1]) < photons[:, None]
-    modes[present] = np.repeat(filled % max(1, occupations.shape[1]), flat[filled])
+        return modes_of(np.diff(np.minimum(occupations.cumsum(axis=1), most), axis=1, prepend=0))
+    modes = np.full((count, photons.max(initial=0)), -1, np.int32)
+    modes[np.arange(modes.shape[1]) < photons[:, None]] = np.repeat(filled - shots * width, counts)
     return modes

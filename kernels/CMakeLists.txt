@@ -34,7 +34,8 @@ target_compile_options(_gpuboson_cpu PRIVATE -Wall)
 function(add_instruction_set name lanes)
   add_library(${name} OBJECT cpu/isa.cpp)
   target_compile_definitions(${name} PRIVATE GB_ISA=${name} GB_LANES=${lanes})
-  target_compile_options(${name} PRIVATE -Wall -ffp-contract=fast -fno-strict-aliasing ${ARGN})
+  target_compile_options(${name} PRIVATE -Wall -ffp-contract=fast -fno-strict-aliasing
+    -fno-tree-vectorize ${ARGN})  # the vectors are explicit; automatic ones slowed the draw
   target_link_libraries(_gpuboson_cpu PRIVATE ${name})
 endfunction()
 

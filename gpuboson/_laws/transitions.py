@@ -29,6 +29,15 @@ def log_mu(ordered: Ints) -> Floats:
     return logs
 
 
+def _repeats(ordered: Ints) -> tuple[Floats, Floats]:
+    """`log_terms` and `log_mu` of sorted modes. Only rows with a repeat need a look."""
+    count, n = ordered.shape
+    terms, mu = np.full(count, (n - 1) * math.log(2)), np.zeros(count)
+    some = np.flatnonzero((ordered[:, 1:] == ordered[:, :-1]).any(axis=1))
+    terms[some], mu[some] = log_terms(ordered[some]), log_mu(ordered[some])
+    return terms, mu
+
+
 def log_transitions(
     matrix: Complexes, modes: Ints, columns: Ints, choice: Choice, tick: Tick
 ) -> Floats:
@@ -39,12 +48,11 @@ def log_transitions(
     count, n = modes.shape
     if n == 0 or count == 0:
         return np.zeros(count)
-    by_modes, by_columns = log_terms(modes), log_terms(columns)
+    (by_modes, mu_modes), (by_columns, mu_columns) = _repeats(modes), _repeats(columns)
     terms = np.exp(np.minimum(by_modes, by_columns))
     check_terms(int(terms.max() * (1 - 1e-9)), f"an outcome of {n} photons", "use fewer photons")
     engine = choice.engine(terms.sum() * n / 2)
-    mu_modes, mu_columns = log_mu(modes), np.broadcast_to(log_mu(columns), count)
-    columns = np.broadcast_to(columns, modes.shape)
+    columns, mu_columns = np.broadcast_to(columns, modes.shape), np.broadcast_to(mu_columns, count)
 
     norms = np.linalg.norm(matrix, axis=1)[modes.T]
     plain = (norms.max(axis=0) <= _UNLIKE_ROWS * norms.min(axis=0)) & (n <= _UNSCALED_PHOTONS)

@@ -29,8 +29,7 @@ def judge(study: Study, level: float, seed: int) -> Report:
         except LeftOut as reason:
             left_out[name] = str(reason)
 
-    fitted = {test.name: test.p_value for test in tests if test.p_value is not None}
-    failed = [name for name, p in fitted.items() if p < level / len(fitted)]  # Bonferroni
+    failed = failed_tests(tests, level)
     standing = [rival for rival in NAMES[1:] if not _rejected(rival, study, tests, level)]
     evidence, alike = _evidence(study)
     favoured = _favoured(study, evidence, alike)
@@ -39,7 +38,7 @@ def judge(study: Study, level: float, seed: int) -> Report:
     )
 
     count, enough = len(study.given), len(study.given) >= LEAST_FOR_A_MEAN
-    tested = len(fitted) > 1
+    tested = sum(test.p_value is not None for test in tests) > 1
     if failed:
         verdict = (
             f"NOT CONSISTENT with boson sampling at the {100 * level:g}% level; failed: "
@@ -83,6 +82,12 @@ def judge(study: Study, level: float, seed: int) -> Report:
         study,
         evidence,
     )
+
+
+def failed_tests(tests: list[Test], level: float) -> list[str]:
+    """Bonferroni's rule on half the level. The other half allows for approximate p-values."""
+    fitted = {test.name: test.p_value for test in tests if test.p_value is not None}
+    return [name for name, p in fitted.items() if p < level / 2 / len(fitted)]
 
 
 def _rejected(rival: str, study: Study, tests: list[Test], level: float) -> bool:

@@ -5,9 +5,20 @@ constexpr int kGroupVectors = kRadix / kLanes;
 
 GB_INLINE int groups_of(int count) { return (count + kRadix - 1) / kRadix; }
 
-// Room for the weights of the modes, for every level of groups above them, and for their errors.
+// Room for the sums of the groups of kRadix modes, and for every level of groups above them.
+GB_INLINE size_t sums_size(const Columns& matrix) {
+  return size_t(groups_of(matrix.groups) * 2 + kMaxLevels) * kRadix;
+}
+
+// That, and for `in_doubt` each mode's weight and error.
 size_t draw_scratch(const Columns& matrix) {
-  return (size_t(matrix.groups) * 3 + kMaxLevels) * kRadix * sizeof(double);
+  return (sums_size(matrix) + size_t(matrix.groups) * 2 * kRadix) * sizeof(double);
+}
+
+template <int kCount>
+GB_INLINE double sum_by_halves(const double* x) {
+  if constexpr (kCount == 1) return x[0];
+  else return sum_by_halves<kCount / 2>(x) + sum_by_halves<kCount / 2>(x + kCount / 2);
 }
 
 // Picks one of kRadix weights: the first whose running sum exceeds u times their total.
@@ -15,17 +26,19 @@ GB_INLINE int pick(const double* weights, double u) {
   double running[kRadix], total = 0;
   GB_UNROLL for (int i = 0; i < kRadix; ++i) running[i] = total += weights[i];
   const double target = u * total;
-  int choice = 0;
-  GB_UNROLL for (int step = kRadix / 2; step > 0; step /= 2)
-    choice += running[choice + step - 1] <= target ? step : 0;
+  int choice = 0;  // counted, since the branches of a search would be mispredicted
+  GB_UNROLL for (int i = 0; i < kRadix - 1; ++i) choice += running[i] <= target;
   return choice;
 }
 
-// Draws a mode with weight |sum_l a[mode, columns[l]] minors[l]|^2, one uniform for each level.
-GB_INLINE int draw_mode(const Columns& matrix, const int32_t* columns, int k, const Scalar* minors,
-                        const double* uniforms, double* weights) {
-  double* level[kMaxLevels] = {weights, weights + matrix.groups * kRadix};
-  for (int group = 0; group < matrix.groups; ++group) {
+// One shot's side of the Laplace expansion: mode i weighs |sum_l a[i, columns[l]] minors[l]|^2.
+struct Expansion {
+  const Columns& matrix;
+  const int32_t* columns;
+  int k;
+  const Scalar* minors;
+
+  GB_INLINE void weigh(int group, Vector* weights) const {
     Lanes amplitude[kGroupVectors] = {};
     for (int l = 0; l < k; ++l) {
       auto* entries = reinterpret_cast<const Vector*>(matrix.entry(group * kRadix, columns[l]));
@@ -33,32 +46,43 @@ GB_INLINE int draw_mode(const Columns& matrix, const int32_t* columns, int k, co
         amplitude[i] =
             add_product(amplitude[i], Lanes{entries[i], entries[kGroupVectors + i]}, minors[l]);
     }
-    Vector total{};
-    GB_UNROLL for (int i = 0; i < kGroupVectors; ++i)
-      total += reinterpret_cast<Vector*>(weights)[group * kGroupVectors + i] =
-          squared_modulus(amplitude[i]);
-    if (matrix.levels > 1) level[1][group] = sum_of_lanes(Lanes{total, total}).re;
+    GB_UNROLL for (int i = 0; i < kGroupVectors; ++i) weights[i] = squared_modulus(amplitude[i]);
   }
 
-  int count = matrix.groups;
-  for (int depth = 1; depth < matrix.levels; ++depth) {
-    const int groups = groups_of(count);
-    for (int i = count; i < groups * kRadix; ++i) level[depth][i] = 0;
-    if (depth + 1 == matrix.levels) break;
-    level[depth + 1] = level[depth] + groups * kRadix;
-    for (int group = 0; group < groups; ++group) {
-      double total = 0;
-      for (int i = 0; i < kRadix; ++i) total += level[depth][group * kRadix + i];
-      level[depth + 1][group] = total;
+  // Fills sums[from, to), unless there is only one group.
+  GB_INLINE void add_groups(int from, int to, double* sums) const {
+    for (int group = from; group < to && matrix.levels > 1; ++group) {
+      Vector weights[kGroupVectors];
+      weigh(group, weights);
+      GB_UNROLL for (int i = 1; i < kGroupVectors; ++i) weights[0] += weights[i];
+      sums[group] = sum_by_halves<kLanes>(reinterpret_cast<const double*>(weights));
     }
-    count = groups;
   }
 
-  int mode = 0;
-  for (int depth = matrix.levels - 1; depth >= 0; --depth)
-    mode = mode * kRadix + pick(level[depth] + mode * kRadix, *uniforms++);
-  return mode;
-}
+  // Draws a mode from the sums of all groups, one uniform for each level. Also gives its weight.
+  GB_INLINE int draw(double* sums, const double* uniforms, double& weight) const {
+    double* level[kMaxLevels] = {nullptr, sums};
+    int count = matrix.groups;
+    for (int depth = 1; depth < matrix.levels; ++depth) {
+      const int groups = groups_of(count);
+      for (int i = count; i < groups * kRadix; ++i) level[depth][i] = 0;
+      if (depth + 1 == matrix.levels) break;
+      level[depth + 1] = level[depth] + groups * kRadix;
+      for (int group = 0; group < groups; ++group)
+        level[depth + 1][group] = sum_by_halves<kRadix>(level[depth] + group * kRadix);
+      count = groups;
+    }
+
+    int group = 0;
+    for (int depth = matrix.levels - 1; depth > 0; --depth)
+      group = group * kRadix + pick(level[depth] + group * kRadix, *uniforms++);
+    Vector weights[kGroupVectors];  // weighed again, which costs less than storing those of all
+    weigh(group, weights);
+    const int last = pick(reinterpret_cast<const double*>(weights), *uniforms);
+    weight = reinterpret_cast<const double*>(weights)[last];
+    return group * kRadix + last;
+  }
+};
 
 // Inserts a mode among `count` sorted ones, and returns how many photons it now holds.
 GB_INLINE int insert_sorted(int32_t* modes, int count, int32_t mode) {
@@ -81,11 +105,11 @@ GB_INLINE const double* draw_uniforms(const Columns& matrix, const Shots& shots,
 
 void draw(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
           void* scratch) {
-  double* weights = static_cast<double*>(scratch);
-  const int mode = draw_mode(matrix, shots.columns + shot * shots.photons, k, as_complex(minors),
-                             draw_uniforms(matrix, shots, shot, k), weights);
-  shots.probabilities[shot] =
-      weights[mode] / insert_sorted(shots.modes + shot * shots.photons, k - 1, mode);
+  const Expansion expansion{matrix, shots.columns + shot * shots.photons, k, as_complex(minors)};
+  double *sums = static_cast<double*>(scratch), weight;
+  expansion.add_groups(0, matrix.groups, sums);
+  const int mode = expansion.draw(sums, draw_uniforms(matrix, shots, shot, k), weight);
+  shots.probabilities[shot] = weight / insert_sorted(shots.modes + shot * shots.photons, k - 1, mode);
 }
 
 bool in_doubt(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
@@ -97,8 +121,12 @@ bool in_doubt(const Columns& matrix, const Shots& shots, size_t shot, int k, con
   const double* uniforms = draw_uniforms(matrix, shots, shot, k);
   double* noise = static_cast<double*>(scratch);  // the squared error of each mode's amplitude
   double* weights = noise + matrix.groups * kRadix;
-  const int mode = draw_mode(matrix, columns, k, as_complex(minors), uniforms, weights);
+  double *sums = weights + matrix.groups * kRadix, weight;
+  const Expansion expansion{matrix, columns, k, as_complex(minors)};
+  expansion.add_groups(0, matrix.groups, sums);
+  const int mode = expansion.draw(sums, uniforms, weight);
   for (int group = 0; group < matrix.groups; ++group) {
+    expansion.weigh(group, reinterpret_cast<Vector*>(weights + group * kRadix));
     Vector sum[kGroupVectors] = {};
     for (int l = 0; l < k; ++l) {
       auto* entries = reinterpret_cast<const Vector*>(matrix.entry(group * kRadix, columns[l]));
@@ -120,5 +148,5 @@ bool in_doubt(const Columns& matrix, const Shots& shots, size_t shot, int k, con
     for (int digit = 0; digit < kRadix - 1; ++digit)
       if (near_boundary(running[digit], uniforms[level] * total, total, total_noise)) return true;
   }
-  return k == shots.photons && inaccurate(weights[mode], noise[mode]);
+  return k == shots.photons && inaccurate(weight, noise[mode]);
 }

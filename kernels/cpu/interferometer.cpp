@@ -66,7 +66,7 @@ class Stage : public Problems {
     const Rows rows = rows_of(shot);
     const int32_t* columns = shots_.columns + shot * shots_.photons;
     for (int i = 0; i < rows.size; ++i) {
-      const double radius = std::sqrt(double(rows.repeats[i]));
+      const double radius = rows.repeats[i] == 1 ? 1 : std::sqrt(double(rows.repeats[i]));
       for (int l = 0; l < k_; ++l) {
         const double* entry = matrix_.entry(rows.mode[i], columns[l]);
         room[i * k_ + l] = {radius * entry[0], radius * entry[kRadix]};

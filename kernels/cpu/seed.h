@@ -6,8 +6,8 @@ class Seeder {
   Seeder(const Sum& sum, const Scalar* a, int low, uint64_t first, uint64_t last)
       : sum_(sum), a_(a), low_(low), left_(last - first) {
     for (int i = low + 1; i < sum.rows; ++i) {
-      digit_[i] = int(first % sum.order[i]);
-      first /= sum.order[i];
+      digit_[i] = first ? int(first % sum.order[i]) : 0;
+      if (first) first /= sum.order[i];
     }
   }
 

@@ -6,9 +6,11 @@
 // and term, but the table has 2^k entries, so it pays only while that fits in cache.
 #pragma once
 
+constexpr int kTileGroups = 7;  // 21 kB at 12 photons
+
 size_t small_scratch(const Columns& matrix, int stages) {
   return ((size_t(1) << stages) + (stages + 1) * kMaxFusedStages) * sizeof(Lanes) +
-         draw_scratch(matrix) + 128;
+         kLanes * sums_size(matrix) * sizeof(double) + 128;
 }
 
 using RowsBySize = Lanes (*)[kMaxFusedStages];  // [size of S][l]: a[row |S|, l]
@@ -44,7 +46,7 @@ void small_stages(const Columns& matrix, const Shots& shots, size_t first, size_
   Arena arena{static_cast<char*>(scratch)};
   Lanes* table = arena.take<Lanes>(size_t(1) << stages);
   RowsBySize rows = arena.take<Lanes[kMaxFusedStages]>(stages + 1);
-  double* weights = reinterpret_cast<double*>(arena.next);
+  double* sums = reinterpret_cast<double*>(arena.next);
   for (int size = 0; size <= stages; ++size)
     for (int l = 0; l < stages; ++l) rows[size][l] = Lanes{};
   table[0] = splat(Scalar{1, 0});
@@ -63,23 +65,37 @@ void small_stages(const Columns& matrix, const Shots& shots, size_t first, size_
       if (k > 2)
         for (unsigned set = newest; set < all; set += 4) expand_four(table, set, rows);
 
+      Scalar minors[kLanes][kMaxFusedStages];
+      for (int l = 0; l < k; ++l) {
+        const double* minor = reinterpret_cast<const double*>(table + (all ^ 1u << l));
+        GB_UNROLL for (int lane = 0; lane < kLanes; ++lane)
+          minors[lane][l] = {minor[lane], minor[kLanes + lane]};
+      }
+      auto expansion = [&](int lane) {
+        return Expansion{matrix, shots.columns + (first + lane) * shots.photons, k, minors[lane]};
+      };
+      // The shots take turns at a tile of the matrix, while it is in the first-level cache.
+      for (int from = 0; from < matrix.groups && matrix.levels > 1; from += kTileGroups) {
+        const int to = from + kTileGroups < matrix.groups ? from + kTileGroups : matrix.groups;
+        for (int lane = 0; lane < used; ++lane)
+          expansion(lane).add_groups(from, to, sums + lane * sums_size(matrix));
+      }
+
       for (int lane = 0; lane < used; ++lane) {
         const size_t shot = first + lane;
         const int32_t* columns = shots.columns + shot * shots.photons;
-        Scalar minors[kMaxFusedStages];
-        for (int l = 0; l < k; ++l)
-          minors[l] = {table[all ^ 1u << l].re[lane], table[all ^ 1u << l].im[lane]};
-        const int mode =
-            draw_mode(matrix, columns, k, minors, draw_uniforms(matrix, shots, shot, k), weights);
+        double weight;
+        const int mode = expansion(lane).draw(sums + lane * sums_size(matrix),
+                                              draw_uniforms(matrix, shots, shot, k), weight);
         mu[lane] *= insert_sorted(shots.modes + shot * shots.photons, k - 1, mode);
         if (k == stages) {
-          shots.probabilities[shot] = weights[mode] / mu[lane];
+          shots.probabilities[shot] = weight / mu[lane];
           continue;
         }
         for (int l = 0; l < stages; ++l) {
           const double* entry = matrix.entry(mode, columns[l]);
-          rows[k][l].re[lane] = entry[0];
-          rows[k][l].im[lane] = entry[kRadix];
+          double* parts = reinterpret_cast<double*>(&rows[k][l]);
+          parts[lane] = entry[0], parts[kLanes + lane] = entry[kRadix];
         }
       }
     }

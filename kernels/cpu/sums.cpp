@@ -26,20 +26,24 @@ const double* roots_of_unity(int order) {
   return reinterpret_cast<const double*>(roots[order].data());
 }
 
+// Many CPUs take 90 cycles to divide in 64 bits, and laying out a short sum would show it.
+uint64_t divide(uint64_t a, uint64_t b) { return (a | b) >> 32 ? a / b : uint32_t(a) / uint32_t(b); }
+
 struct Layout {
   Walk* walk;
   int low;
   uint64_t first, last;  // ranges
   uint64_t per_chunk;
 
-  uint64_t chunks() const { return (last - first + per_chunk - 1) / per_chunk; }
+  uint64_t chunks() const { return divide(last - first + per_chunk - 1, per_chunk); }
 };
 
 // Chooses the longest ranges that start and stop where asked and leave few lanes idle.
 Layout choose_layout(const Isa& isa, const Problem& problem) {
   const Sum& sum = problem.sum;
   auto aligned = [&](uint64_t length) {
-    return problem.start % length == 0 && problem.stop % length == 0;
+    return divide(problem.start, length) * length == problem.start &&
+           divide(problem.stop, length) * length == problem.stop;
   };
   const bool paired =
       sum.columns >= 4 && sum.rows > kInnerSigns && sum.order[kInnerSigns] == 2 && aligned(8);
@@ -52,16 +56,16 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
   uint64_t length = 1 << low;
   for (; low + 1 < sum.rows; ++low) {
     const uint64_t longer = length * sum.order[low + 1];
-    const uint64_t ranges = (problem.stop - problem.start) / longer;
+    const uint64_t ranges = divide(problem.stop - problem.start, longer);
     const bool allowed = paired ? sum.order[low + 1] == 2 && low < kInnerSigns + signs
                                 : low == 0 || longer <= kPlainSteps;
-    const uint64_t idle = (lanes - ranges % lanes) % lanes;
+    const uint64_t idle = -ranges & (lanes - 1);
     if (!allowed || !aligned(longer) || idle * 6 > ranges) break;
     length = longer;
   }
   const uint64_t terms = kChunkTerms << (&walker == &isa.rough);
-  return {walker.walk, low, problem.start / length, problem.stop / length,
-          std::max<uint64_t>(1, terms / (length * lanes)) * lanes};
+  return {walker.walk, low, divide(problem.start, length), divide(problem.stop, length),
+          std::max<uint64_t>(1, divide(terms, length * lanes)) * lanes};
 }
 
 void add_chunk(const Isa& isa, const Problems& problems, size_t index, Problem& problem,
