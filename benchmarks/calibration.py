@@ -74,7 +74,7 @@ def events_to_reject(make: Callable[..., Any], model: dict[str, Any], sets: int)
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--sets", type=int, default=500)
+    parser.add_argument("--sets", type=int, default=1000)
     parser.add_argument("--part", choices=["alarms", "intervals", "power", "time"], nargs="+")
     options = parser.parse_args()
     sets, parts = (

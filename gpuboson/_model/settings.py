@@ -129,6 +129,9 @@ class PostSelect:
         }
         _set(self, "heralds", dict(sorted(heralds.items())) or None)
 
+    def __hash__(self) -> int:
+        return hash(repr(self))  # the generated one would fail on the dict
+
 
 @dataclass(frozen=True)
 class Scattershot:
