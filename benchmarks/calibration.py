@@ -74,7 +74,7 @@ def events_to_reject(make: Callable[..., Any], model: dict[str, Any], sets: int)
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--sets", type=int, default=1000)
+    parser.add_argument("--sets", type=int, default=500)
     parser.add_argument("--part", choices=["alarms", "intervals", "power", "time"], nargs="+")
     options = parser.parse_args()
     sets, parts = (
@@ -86,6 +86,7 @@ def main() -> None:
     if "alarms" in parts:
         print_header(
             "Model",
+            "Data sets",
             "False alarms at 1%",
             "At 5%",
             "Wrong hypothesis favoured",
@@ -93,7 +94,7 @@ def main() -> None:
         )
         for name, model in MODELS.items():
             rows = []
-            for seed in range(sets):
+            for seed in range(sets if model else 2 * sets):
                 found = report(source(), sizes[seed % 3], seed, model)
                 wrong = found.favoured != "indistinguishable"
                 rows.append(
@@ -104,7 +105,9 @@ def main() -> None:
                         covers(found, 1),
                     ]
                 )
-            print_row([name, *(f"{share:.1%}" for share in np.mean(rows, axis=0))])
+            print_row(
+                [name, f"{len(rows):,}", *(f"{share:.1%}" for share in np.mean(rows, axis=0))]
+            )
     if "intervals" in parts:
         print_header("Model", "95% intervals that hold the visibility, drawn from 0.3 to 0.9")
         for name, model in list(MODELS.items())[:2]:

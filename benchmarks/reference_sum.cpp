@@ -31,7 +31,8 @@ extern "C" void sum_minors(const std::complex<double>* a, const int* orders, int
     for (long t = 0; t < length; ++t) {
       Long forward = weights[t], backward = weight;
       for (int j = 0; j < k; ++j) before[j] = forward, forward *= table[t * k + j] + shift[j];
-      for (int j = k; j--;) sums[j] += before[j] * backward, backward *= table[t * k + j] + shift[j];
+      for (int j = k; j--;)
+        sums[j] += before[j] * backward, backward *= table[t * k + j] + shift[j];
     }
 #pragma omp critical
     for (int j = 0; j < k; ++j) total[j] += sums[j];

@@ -16,7 +16,7 @@ from ._memory import size_text
 from ._progress import LONG_SECONDS, Stages, duration, ignore, say_if_long
 from ._sampler import check_shots
 
-_CALL_SECONDS = 0.015
+_CALL_SECONDS = 0.04
 _CALIBRATION_SECONDS = 0.5
 _MOST_ENTRIES = 200_000  # of the smaller job's matrix
 

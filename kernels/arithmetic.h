@@ -55,7 +55,8 @@ GB_INLINE T squared_modulus(const Complex<T>& a) {
   return a.re * a.re + a.im * a.im;
 }
 
-// The paper's forward products: before[l] = first * v[0] * ... * v[l - 1]. Returns the full product.
+// The paper's forward products: before[l] = first * v[0] * ... * v[l - 1]. Returns the full
+// product.
 template <class T>
 GB_INLINE Complex<T> forward_products(int count, const Complex<T>* v, Complex<T> first,
                                       Complex<T>* before) {

@@ -2,14 +2,11 @@
 
 import doctest
 import importlib
-import pkgutil
 import re
 import subprocess
 import sys
 
 import pytest
-
-import gpuboson
 
 from .processes import ROOT, environment
 
@@ -32,9 +29,10 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path):
 
 
 def test_docstring_examples():
-    names = [module.name for module in pkgutil.walk_packages(gpuboson.__path__, "gpuboson.")]
+    paths = [path.relative_to(ROOT) for path in (ROOT / "gpuboson").rglob("*.py")]
+    names = [".".join(path.with_suffix("").parts).removesuffix(".__init__") for path in paths]
     examples = 0
-    for module in map(importlib.import_module, ["gpuboson", *names]):
+    for module in map(importlib.import_module, names):
         results = doctest.testmod(module)
         assert results.failed == 0
         examples += results.attempted

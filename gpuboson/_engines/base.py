@@ -166,7 +166,9 @@ class Engine(ABC):
     ) -> Complexes:
         """The minors' sums with the products in float, for columns of norm 1.
 
+        An engine without float gives those of double, as a cluster's worker may have to.
+
         Returns:
             (batch, k + 1): the sums, and then their energy, which mixed.py defines.
         """
-        raise NotImplementedError
+        return np.pad(self.sum_terms(rows, orders, terms, True, tick), ((0, 0), (0, 1)))

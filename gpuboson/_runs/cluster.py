@@ -169,6 +169,7 @@ class Cluster(Workers):
         return seconds < LONG_SHOT_SECONDS and (shots >= self.slots or job.work < self.least_work)
 
     def make_shots(self, job: Job, wanted: list[range], saver: Saver) -> None:
+        self.heartbeat = lambda: saver.tick(0)
         # As a task's result, the experiment is sent once, and Dask restores it if its workers die.
         lean = dataclasses.replace(job.experiment, matrix=job.experiment.matrix[:, :0])
         with warnings.catch_warnings(action="ignore"):  # that a large matrix is large

@@ -27,7 +27,7 @@ from .checkpoints import tidy
 from .chunks import check_chunks, list_chunks, set_aside, to_records
 from .collect import RunStatus, summary
 from .manifest import Manifest, open_for, read_manifest
-from .pieces import InPieces, ThisProcess
+from .pieces import InPieces, ThisProcess, Workers
 from .ranges import describe, shard_of, size, without
 from .saver import Saver
 
@@ -73,55 +73,46 @@ def run(
         100
     """
     folder, (index, shards) = as_path("dir", dir), _check_shard(shard)
-    shots, seed = (
-        None if shots is None else check_shots(shots),
-        None if rng is None else as_seed(rng),
-    )
+    shots = None if shots is None else check_shots(shots)
+    seed = None if rng is None else as_seed(rng)
     check_layout(format)
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = _experiment(folder, matrix, input_state, settings)
     work = Job(experiment, 0, 1).work  # this also refuses a job that cannot run
-    keywords = {"backend": backend, "threads": threads, "devices": devices, "precision": precision}
     with contextlib.ExitStack() as stack:
+        # The engine or the cluster is checked before the folder is touched.
         if client is None:
-            choice = Choice(**keywords)  # type: ignore[arg-type]
+            choice, cluster = Choice(backend, threads, devices, precision), None
         else:
             from .cluster import Cluster, connected
 
+            own = {"backend": backend, "devices": devices, "precision": precision}
+            client = stack.enter_context(connected(client))
+            cluster = Cluster(client, {**own, "threads": threads or 1}, work * (shots or 2**62))
             choice = Choice(threads=threads, precision=precision)
-            keywords["threads"] = threads or 1
-            cluster = Cluster(
-                stack.enter_context(connected(client)), keywords, work * (shots or 2**62)
-            )
 
         manifest = open_for(folder, experiment, seed, 1 if shots is None else shots, format)
-        manifest.raise_goal(shots or 0)
-        wanted = _lacking(
-            manifest, shard_of(manifest.goal() if shots is None else shots, index, shards)
-        )
+        shots = manifest.goal() if shots is None else shots
+        manifest.raise_goal(shots)
+        wanted = _lacking(manifest, shard_of(shots, index, shards))
         job = Job(_as_stored(experiment, manifest), manifest.seed, choice.threads)
         if progress:
             say(f"seed: {manifest.seed}")
         bar = stack.enter_context(Bar("sampling", size(wanted), enabled=progress))
         saver = stack.enter_context(Saver(manifest, bar.update))
-        if client is None:
+        if cluster is None:
             engine = choice.engine(work * size(wanted))
             if progress:
                 announce(job, engine, size(wanted))
-            _make_shots(
-                job, InPieces(engine, ThisProcess(engine), saver.checkpoints), wanted, saver
-            )
+            _make_shots(job, engine, ThisProcess(engine), wanted, saver)
         else:
             if progress:
                 say_if_long(work * size(wanted) / (cluster.work_per_second * cluster.slots))
             if cluster.suits_whole_shots(job, size(wanted)):
-                cluster.heartbeat = lambda: saver.tick(0)
                 cluster.make_shots(job, wanted, saver)
             else:
                 cluster.heartbeat = saver.save_if_due
-                _make_shots(
-                    job, InPieces(choice.engine(), cluster, saver.checkpoints), wanted, saver
-                )
+                _make_shots(job, choice.engine(), cluster, wanted, saver)
 
     status = summary(manifest, list_chunks(manifest), [])
     if status.finished:
@@ -175,8 +166,10 @@ def _lacking(manifest: Manifest, own: list[range]) -> list[range]:
     return without([*own, *(chunk.shots for chunk in damaged)], [chunk.shots for chunk in whole])
 
 
-def _make_shots(job: Job, engine: Engine, wanted: list[range], saver: Saver) -> None:
-    job.ledger = saver.checkpoints
+def _make_shots(
+    job: Job, local: Engine, workers: Workers, wanted: list[range], saver: Saver
+) -> None:
+    engine, job.ledger = InPieces(local, workers, saver.checkpoints), saver.checkpoints
     for shots in wanted:
         while shots:
             started = time.perf_counter()

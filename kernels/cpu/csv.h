@@ -21,7 +21,8 @@ inline std::string csv_rows(const int32_t* values, size_t rows, size_t width,
     }
     if (probabilities) {
 #ifdef __cpp_lib_to_chars
-      end = std::to_chars(end, end + kReal, probabilities[row], std::chars_format::scientific, 16).ptr;
+      end = std::to_chars(end, end + kReal, probabilities[row], std::chars_format::scientific, 16)
+                .ptr;
 #else
       char* const start = end;
       end += std::snprintf(end, kReal, "%.16e", probabilities[row]);

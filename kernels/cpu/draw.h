@@ -17,8 +17,10 @@ size_t draw_scratch(const Columns& matrix) {
 
 template <int kCount>
 GB_INLINE double sum_by_halves(const double* x) {
-  if constexpr (kCount == 1) return x[0];
-  else return sum_by_halves<kCount / 2>(x) + sum_by_halves<kCount / 2>(x + kCount / 2);
+  if constexpr (kCount == 1)
+    return x[0];
+  else
+    return sum_by_halves<kCount / 2>(x) + sum_by_halves<kCount / 2>(x + kCount / 2);
 }
 
 // Picks one of kRadix weights: the first whose running sum exceeds u times their total.
@@ -42,9 +44,8 @@ struct Expansion {
     Lanes amplitude[kGroupVectors] = {};
     for (int l = 0; l < k; ++l) {
       auto* entries = reinterpret_cast<const Vector*>(matrix.entry(group * kRadix, columns[l]));
-      GB_UNROLL for (int i = 0; i < kGroupVectors; ++i)
-        amplitude[i] =
-            add_product(amplitude[i], Lanes{entries[i], entries[kGroupVectors + i]}, minors[l]);
+      GB_UNROLL for (int i = 0; i < kGroupVectors; ++i) amplitude[i] =
+          add_product(amplitude[i], Lanes{entries[i], entries[kGroupVectors + i]}, minors[l]);
     }
     GB_UNROLL for (int i = 0; i < kGroupVectors; ++i) weights[i] = squared_modulus(amplitude[i]);
   }
@@ -109,7 +110,8 @@ void draw(const Columns& matrix, const Shots& shots, size_t shot, int k, const d
   double *sums = static_cast<double*>(scratch), weight;
   expansion.add_groups(0, matrix.groups, sums);
   const int mode = expansion.draw(sums, draw_uniforms(matrix, shots, shot, k), weight);
-  shots.probabilities[shot] = weight / insert_sorted(shots.modes + shot * shots.photons, k - 1, mode);
+  shots.probabilities[shot] =
+      weight / insert_sorted(shots.modes + shot * shots.photons, k - 1, mode);
 }
 
 bool in_doubt(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
@@ -130,11 +132,11 @@ bool in_doubt(const Columns& matrix, const Shots& shots, size_t shot, int k, con
     Vector sum[kGroupVectors] = {};
     for (int l = 0; l < k; ++l) {
       auto* entries = reinterpret_cast<const Vector*>(matrix.entry(group * kRadix, columns[l]));
-      GB_UNROLL for (int i = 0; i < kGroupVectors; ++i)
-        sum[i] += squared_modulus(Lanes{entries[i], entries[kGroupVectors + i]}) * errors[l];
+      GB_UNROLL for (int i = 0; i < kGroupVectors; ++i) sum[i] +=
+          squared_modulus(Lanes{entries[i], entries[kGroupVectors + i]}) * errors[l];
     }
-    GB_UNROLL for (int i = 0; i < kGroupVectors; ++i)
-      reinterpret_cast<Vector*>(noise)[group * kGroupVectors + i] = sum[i];
+    GB_UNROLL for (int i = 0; i < kGroupVectors;
+                   ++i) reinterpret_cast<Vector*>(noise)[group * kGroupVectors + i] = sum[i];
   }
 
   for (int level = 0; level < matrix.levels; ++level) {

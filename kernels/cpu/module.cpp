@@ -52,8 +52,7 @@ struct Stack : Problems {
 
 void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::vector<int>& orders,
                uint64_t start, uint64_t stop, bool minors, bool rough, Array<Number, 2> out,
-               int threads,
-               nb::handle tick) {
+               int threads, nb::handle tick) {
   require(!orders.empty() && orders.size() <= kMaxRows && orders.size() == rows.shape(1) &&
               orders[0] == 1 && (orders.size() == 1 || orders[1] > 1) &&
               std::is_sorted(orders.begin(), orders.end()) && orders.back() <= kMaxPhotons + 1,
@@ -79,19 +78,20 @@ void uniforms(const Key& key, Array<const uint64_t, 1> shots,
   require(out.shape(0) == shots.size() && (!attempts || attempts->size() == shots.size()),
           "one row and one attempt for each shot");
   run(threads, nb::none(), [&](const Team& team) {
-    parallel_blocks(shots.size(), (count + 1) * 4e-9, team, [&](size_t first, size_t last, Aligned&) {
-      for (size_t i = first; i < last; ++i)
-        fill_uniforms(key, shots(i), attempts ? (*attempts)(i) : 0, purpose, count,
-                      out.data() + i * count);
-    });
+    parallel_blocks(shots.size(), (count + 1) * 4e-9, team,
+                    [&](size_t first, size_t last, Aligned&) {
+                      for (size_t i = first; i < last; ++i)
+                        fill_uniforms(key, shots(i), attempts ? (*attempts)(i) : 0, purpose, count,
+                                      out.data() + i * count);
+                    });
   });
 }
 
 void permanents(const Interferometer& device, Array<int32_t, 2> modes, Array<int32_t, 2> columns,
                 Array<Number, 1> out, int threads, nb::handle tick) {
   const size_t n = modes.shape(1);
-  require(modes.shape(0) == out.size() && columns.shape(0) == out.size() &&
-              columns.shape(1) == n && n >= 1 && n <= kMaxPhotons,
+  require(modes.shape(0) == out.size() && columns.shape(0) == out.size() && columns.shape(1) == n &&
+              n >= 1 && n <= kMaxPhotons,
           "modes and columns differ in shape");
   run(threads, tick, [&](const Team& team) {
     const Shots shots{int(n), columns.data(), nullptr, modes.data(), nullptr};
@@ -153,9 +153,10 @@ NB_MODULE(_gpuboson_cpu, module) {
       "values"_a, "probabilities"_a.none());
 
   nb::class_<Interferometer>(module, "Interferometer")
-      .def("__init__", [](Interferometer* self, const std::string& isa, Array<const Number, 2> a) {
-        new (self) Interferometer(find_isa(isa), a.data(), int(a.shape(0)), int(a.shape(1)));
-      })
+      .def("__init__",
+           [](Interferometer* self, const std::string& isa, Array<const Number, 2> a) {
+             new (self) Interferometer(find_isa(isa), a.data(), int(a.shape(0)), int(a.shape(1)));
+           })
       .def("permanents", permanents, "modes"_a, "columns"_a, "out"_a.noconvert(), "threads"_a,
            "tick"_a.none());
 

@@ -31,7 +31,8 @@ struct Flip {
 size_t paired_scratch(int columns) {
   const size_t pairs = (columns + 1) / 2;
   return pairs * (sizeof(Pair) + (2 * kMaxWalkedSigns + 1) * sizeof(Flip) + 2 * sizeof(Lanes) +
-                  2 * (1 + kMaxRows) * sizeof(Scalar)) + 5 * 64;
+                  2 * (1 + kMaxRows) * sizeof(Scalar)) +
+         5 * 64;
 }
 
 // Corners in flight: four terms fill 16 registers, and eight fill the 32 of AVX-512.
@@ -66,8 +67,8 @@ GB_INLINE void multiply(Terms& running, Pair& pair, const Flip* flip, int corner
 
 GB_INLINE Terms start(Pair& pair, const Flip* flip, int corner) {
   Terms running;
-  GB_UNROLL for (int c = 0; c < kTogether; ++c)
-    pair_products<true>(pair, pair.xy, flip, corner + c, running.at[2 * c], running.at[2 * c + 1]);
+  GB_UNROLL for (int c = 0; c < kTogether; ++c) pair_products<true>(
+      pair, pair.xy, flip, corner + c, running.at[2 * c], running.at[2 * c + 1]);
   return running;
 }
 
@@ -113,18 +114,17 @@ GB_INLINE Lanes whole_products(Pair* pairs, const Flip* flips, int count) {
   Terms running = start(pairs[0], flips, kCorner);
   for (int p = 1; p < count; ++p) multiply<true>(running, pairs[p], flips + p, kCorner);
   Lanes total = running.at[0] - running.at[1];
-  GB_UNROLL for (int c = 1; c < kTogether; ++c)
-    total = total + (running.at[2 * c] - running.at[2 * c + 1]);
+  GB_UNROLL for (int c = 1; c < kTogether; ++c) total =
+      total + (running.at[2 * c] - running.at[2 * c + 1]);
   return total;
 }
 
 // Fills the constants of each pair, and flips[(2 * sign + 1 + back) * count + pair]. The first
 // `count` flips do nothing: they serve the first step.
-void prepare_pairs(const Sum& sum, const Scalar* a, int signs, Pair* pairs, Flip* flips, int count) {
+void prepare_pairs(const Sum& sum, const Scalar* a, int signs, Pair* pairs, Flip* flips,
+                   int count) {
   // An odd column is paired with a column whose v is always 1.
-  auto entry = [&](int i, int j) {
-    return j < sum.columns ? a[i * sum.columns + j] : Scalar{};
-  };
+  auto entry = [&](int i, int j) { return j < sum.columns ? a[i * sum.columns + j] : Scalar{}; };
   auto corners = [&](int j, Scalar* at) {
     const Scalar r = entry(1, j), s = entry(2, j), t = entry(3, j);
     at[0] = r + s + t, at[1] = r - s - t, at[2] = s - r - t, at[3] = t - r - s;
@@ -202,7 +202,8 @@ void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* s
   for (Seeder seeder(sum, a, low, first, last); !seeder.done();) {
     // "new - old" leaves the last step positive, and its true sign is -1 if there is a walk.
     const Lanes weight = scaled(seeder.advance(), Real(signs > 0 ? -1 : 1));
-    seeder.seed(base, [&](int j, const Lanes& v) { (j % 2 ? pairs[j / 2].y : pairs[j / 2].x) = v; });
+    seeder.seed(base,
+                [&](int j, const Lanes& v) { (j % 2 ? pairs[j / 2].y : pairs[j / 2].x) = v; });
     for (int p = 0; p < count; ++p) {
       Pair& pair = pairs[p];
       pair.without_x = pair.without_y = Lanes{};

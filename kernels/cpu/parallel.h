@@ -70,8 +70,8 @@ template <class Run>
 void parallel_for(size_t tasks, double seconds, const Team& team, Run run) {
   // t threads take seconds / t + t * kStart, which is least at this count.
   constexpr double kStart = 40e-6;
-  const size_t threads = std::min<double>({std::sqrt(seconds / kStart), double(team.threads),
-                                           double(tasks)});
+  const size_t threads =
+      std::min<double>({std::sqrt(seconds / kStart), double(team.threads), double(tasks)});
 
   std::atomic<size_t> next{0};
   std::exception_ptr failure;
@@ -114,9 +114,8 @@ void parallel_for(size_t tasks, double seconds, const Team& team, Run run) {
 template <class Run>
 void parallel_blocks(size_t items, double seconds_each, const Team& team, Run run) {
   constexpr size_t kWidestVector = 8;
-  const size_t block = seconds_each > 1e-3
-                           ? 1
-                           : (size_t(50e-6 / seconds_each) / kWidestVector + 1) * kWidestVector;
+  const size_t block =
+      seconds_each > 1e-3 ? 1 : (size_t(50e-6 / seconds_each) / kWidestVector + 1) * kWidestVector;
   parallel_for((items + block - 1) / block, items * seconds_each, team,
                [&](size_t task, Aligned& scratch) {
                  run(task * block, std::min(items, (task + 1) * block), scratch);

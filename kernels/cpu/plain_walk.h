@@ -16,13 +16,13 @@ struct Wide {
   }
 };
 
-#define GB_WIDE_OPERATOR(op)                                               \
-  GB_INLINE Wide operator op(const Wide& a, const Wide& b) {               \
-    return {{a.part[0] op b.part[0], a.part[1] op b.part[1],               \
-             a.part[2] op b.part[2], a.part[3] op b.part[3]}};             \
-  }                                                                        \
-  GB_INLINE Wide operator op(const Wide& a, double b) {                    \
-    return {{a.part[0] op b, a.part[1] op b, a.part[2] op b, a.part[3] op b}}; \
+#define GB_WIDE_OPERATOR(op)                                                         \
+  GB_INLINE Wide operator op(const Wide& a, const Wide& b) {                         \
+    return {{a.part[0] op b.part[0], a.part[1] op b.part[1], a.part[2] op b.part[2], \
+             a.part[3] op b.part[3]}};                                               \
+  }                                                                                  \
+  GB_INLINE Wide operator op(const Wide& a, double b) {                              \
+    return {{a.part[0] op b, a.part[1] op b, a.part[2] op b, a.part[3] op b}};       \
   }
 GB_WIDE_OPERATOR(+)
 GB_WIDE_OPERATOR(-)
@@ -60,8 +60,7 @@ void plain_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* sc
     while (true) {
       Scalar phase{1, 0};
       for (int i = 1; i <= low; ++i) phase = phase * as_complex(sum.roots[i])[digit[i]];
-      const Complex<Wide> product =
-          forward_products(k, v, Complex<Wide>{} + phase, before);
+      const Complex<Wide> product = forward_products(k, v, Complex<Wide>{} + phase, before);
       if (sum.minors) {
         add_backward_products(k, v, before, weight, sums);
       } else {

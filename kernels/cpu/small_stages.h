@@ -69,7 +69,7 @@ void small_stages(const Columns& matrix, const Shots& shots, size_t first, size_
       for (int l = 0; l < k; ++l) {
         const double* minor = reinterpret_cast<const double*>(table + (all ^ 1u << l));
         GB_UNROLL for (int lane = 0; lane < kLanes; ++lane)
-          minors[lane][l] = {minor[lane], minor[kLanes + lane]};
+            minors[lane][l] = {minor[lane], minor[kLanes + lane]};
       }
       auto expansion = [&](int lane) {
         return Expansion{matrix, shots.columns + (first + lane) * shots.photons, k, minors[lane]};

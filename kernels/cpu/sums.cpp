@@ -27,7 +27,9 @@ const double* roots_of_unity(int order) {
 }
 
 // Many CPUs take 90 cycles to divide in 64 bits, and laying out a short sum would show it.
-uint64_t divide(uint64_t a, uint64_t b) { return (a | b) >> 32 ? a / b : uint32_t(a) / uint32_t(b); }
+uint64_t divide(uint64_t a, uint64_t b) {
+  return (a | b) >> 32 ? a / b : uint32_t(a) / uint32_t(b);
+}
 
 struct Layout {
   Walk* walk;
@@ -77,8 +79,8 @@ void add_chunk(const Isa& isa, const Problems& problems, size_t index, Problem& 
   sum.a = reinterpret_cast<const double*>(
       problems.gather(index, problem, reinterpret_cast<Number*>(memory + for_walk)));
   for (int i = 1; i < sum.rows; ++i)
-    sum.roots[i] = sum.order[i] == sum.order[i - 1] ? sum.roots[i - 1]
-                                                    : roots_of_unity(sum.order[i]);
+    sum.roots[i] =
+        sum.order[i] == sum.order[i - 1] ? sum.roots[i - 1] : roots_of_unity(sum.order[i]);
   const uint64_t first = layout.first + chunk * layout.per_chunk;
   if (sum.rough) out[sum.columns] = 0;  // for the plain walk, which stays in double
   layout.walk(sum, layout.low, first, std::min(layout.last, first + layout.per_chunk), memory,
@@ -106,7 +108,8 @@ void add_up(const Isa& isa, const Problems& problems, size_t count, int width, c
   std::vector<uint64_t> chunks(count);
   std::atomic<bool> any_long{false};
   const Team first_pass{team.threads, [&](double done) { team.tick(any_long ? 0 : done); }};
-  const double typical = 1e-6 + std::min(sample.stop - sample.start, kChunkTerms) * seconds_per_term;
+  const double typical =
+      1e-6 + std::min(sample.stop - sample.start, kChunkTerms) * seconds_per_term;
   parallel_for(count, count * typical, first_pass, [&](size_t index, Aligned& scratch) {
     Problem problem;
     problems.describe(index, problem);

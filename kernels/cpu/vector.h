@@ -29,8 +29,8 @@ typedef double Doubles __attribute__((vector_size(8 * GB_LANES)));
 
 GB_INLINE void add_in_double(Doubles& sum, const Vector& x) {
   typedef Real Part __attribute__((vector_size(sizeof(Real) * GB_LANES)));
-  GB_UNROLL for (int part = 0; part < kLanes / GB_LANES; ++part)
-    sum += __builtin_convertvector(reinterpret_cast<const Part*>(&x)[part], Doubles);
+  GB_UNROLL for (int part = 0; part < kLanes / GB_LANES; ++part) sum +=
+      __builtin_convertvector(reinterpret_cast<const Part*>(&x)[part], Doubles);
 }
 
 GB_INLINE void add_in_double(Complex<Doubles>& sum, const Lanes& x) {

@@ -1,7 +1,7 @@
 // Lemma 2 over Gray-code ranges: the sums of Engine.sum_terms, one chunk of terms for each team.
 //
-// One thread cannot hold v, the forward products and the sums of many columns in its registers. So a
-// group of G neighbouring lanes walks one range, each lane with C of its columns, and the lanes
+// One thread cannot hold v, the forward products and the sums of many columns in its registers. So
+// a group of G neighbouring lanes walks one range, each lane with C of its columns, and the lanes
 // exchange their products by shuffles. Lane g has the columns g, G + g, 2 G + g, ...
 //
 // Only the rows of order 2 are walked. Repeated rows choose each range's first v and its weight.
@@ -93,9 +93,9 @@ GB_INLINE int find_problem(const i64* first_chunks, int problems, i64 chunk) {
 //   rows          (problems, stride, G C); a spare column is 1 in row 0 and 0 below, so its v is 1
 //   orders        (problems, stride): 1, then ascending, then 1 for each spare row
 //   roots         the d-th root of order n is at n (n - 1) / 2 + d
-//   first_chunks  (problems + 1,); not read by teams of one warp, whose problems have one chunk each
-//   start, stop   the terms wanted of each problem; `stop` may lie past its last
-//   out           the sums of task t go to row first_out + t: G C minors or one permanent, and then
+//   first_chunks  (problems + 1,); not read by teams of one warp, whose problems have one chunk
+//   each start, stop   the terms wanted of each problem; `stop` may lie past its last out the sums
+//   of task t go to row first_out + t: G C minors or one permanent, and then
 //                 the energy, which mixed.py defines
 //
 // `rows` is not __restrict__: the compiler would keep row 0 in registers, a third more of them.

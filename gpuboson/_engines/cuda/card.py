@@ -143,7 +143,7 @@ class Card:
             with cuda.Device(self.number):
                 yield
         except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
-            if error.status == 2:  # out of memory, in both interfaces
+            if getattr(error, "status", None) == 2:  # out of memory, in both interfaces
                 raise MemoryError(f"{self} is out of memory") from error
             raise BackendError(
                 f"{self} failed: {error}. This process may be unable to use CUDA again. Start a "

@@ -70,6 +70,6 @@ const char* describe(void (*)(A...)) {
 
 }  // namespace emulator
 
-#define EXPORT_KERNEL(...)                                                          \
+#define EXPORT_KERNEL(...)                                                           \
   extern "C" void body(void** arguments) { emulator::call(__VA_ARGS__, arguments); } \
   extern "C" const char* signature() { return emulator::describe(__VA_ARGS__); }

@@ -1,8 +1,8 @@
 // Runs a kernel on the CPU, with a fiber for each CUDA thread.
 //
 // The schedule is the least kind one that CUDA allows. Each lane runs alone until it must wait, and
-// each warp runs alone until the next barrier. With the order of blocks, warps and lanes reversed in
-// every other launch, a missing barrier reads memory that is unset, and so NaN, or overwritten.
+// each warp runs alone until the next barrier. With the order of blocks, warps and lanes reversed
+// in every other launch, a missing barrier reads memory that is unset, and so NaN, or overwritten.
 #include <ucontext.h>
 
 #include <cstddef>
@@ -126,7 +126,8 @@ extern "C" const char* launch(void (*body)(void**), void** arguments, unsigned b
   unsigned char* const beyond = shared + shared_bytes;
   if (__asan_unpoison_memory_region) __asan_unpoison_memory_region(shared, sizeof shared);
   std::memset(beyond, 0xff, sizeof shared - shared_bytes);
-  if (__asan_poison_memory_region) __asan_poison_memory_region(beyond, sizeof shared - shared_bytes);
+  if (__asan_poison_memory_region)
+    __asan_poison_memory_region(beyond, sizeof shared - shared_bytes);
   for (unsigned turn = 0; turn < blocks && !failure; ++turn) {
     blockIdx.x = backwards ? blocks - 1 - turn : turn;
     std::memset(shared, 0xff, shared_bytes);  // NaN, in float and in double
