@@ -145,7 +145,7 @@ def main() -> None:
     for name, make in KINDS.items():
         for k in [15] if options.tiny else [16, 20, 24] + [28, 30] * name.startswith("Haar"):
             few, many = (
-                (2, 5) if options.tiny else (max(1, 2 ** (10 - k // 2)), max(8, 2 ** (29 - k)))
+                (2, 5) if options.tiny else (max(1, 2 ** (10 - k // 2)), max(3, 2 ** (28 - k)))
             )
             print_row([name, k, *errors_row(make(k), few, add_up), *repeats_row(make(k), many)])
 
