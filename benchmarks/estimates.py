@@ -23,15 +23,13 @@ def main() -> None:
             )
         print_row([n, *(f"{ratio:.2f}" for ratio in ratios)])
 
-    print_header("Photons, modes", "Scattershot over a fixed input")
+    print_header("Photons, modes", "Scattershot over a fixed input, without set-up")
     for n, m, shots in (
         [(4, 16, 10)] if tiny else [(4, 16, 400_000), (10, 100, 30_000), (20, 256, 50)]
     ):
         matrix, states = gb.haar_unitary(m, rng=1), {"fixed": n, "scattershot": gb.Scattershot(n)}
-        jobs = {
-            k: functools.partial(gb.sample, matrix, s, shots=shots, rng=1)
-            for k, s in states.items()
-        }
+        samplers = {name: gb.Sampler(matrix, state, rng=1) for name, state in states.items()}
+        jobs = {name: functools.partial(one.sample, shots) for name, one in samplers.items()}
         times = take_turns(jobs, 1 if tiny else 9)
         print_row([f"{n}, {m}", f"{times['scattershot'] / times['fixed']:.2f}x"])
 

@@ -26,8 +26,9 @@ def least(job: Job) -> float:
 
 def shot_seconds(n: int, m: int, **keywords: Any) -> float:
     sampler = gb.Sampler(gb.haar_unitary(m, columns=n, rng=1), rng=1, backend="cpu", **keywords)
-    shots = max(1, int(1e8 / sampler._job.work))
-    return least(lambda: sampler.sample(shots)) / shots
+    # A mean, since the best of several would pick out the shots with most collisions.
+    shots = max(3 if m > n else 20, int(min(1e9 / sampler._job.work, 50_000)))
+    return seconds(lambda: sampler.sample(shots)) / shots
 
 
 def line(axes: Any, x: Any, y: Any, label: str, index: int = 0) -> None:

@@ -84,8 +84,11 @@ def measured_rate(engine: Engine, photons: int, modes: int, shots: int) -> float
     matrix = haar_unitary(m, columns=columns, rng=0)
     state = [len(range(column, n, columns)) for column in range(columns)]
 
+    # Only once: the threads of BLAS spin for a while after the check, and would slow every call.
+    experiment = check_experiment(matrix, state)
+
     def call(seed: int) -> None:
-        job, done = Job(check_experiment(matrix, state), seed, engine.threads), 0
+        job, done = Job(experiment, seed, engine.threads), 0
         while done < count:
             done += len(job.batch(engine, done, count - done, ignore))
 

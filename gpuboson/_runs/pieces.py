@@ -117,7 +117,7 @@ class InPieces(Engine):
                     while gap:
                         rate = workers.work_per_second / k
                         # They shrink towards the end, so that the workers finish together.
-                        fair = unsent / (3 * workers.slots - 2)
+                        fair = unsent / (7 * workers.slots - 6)
                         length = min(rate * PIECE_SECONDS, max(fair, rate * _LEAST_PIECE_SECONDS))
                         length = max(1, round(length / unit)) * unit
                         terms, gap = gap[:length], gap[length:]
