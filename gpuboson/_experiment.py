@@ -49,6 +49,11 @@ class Experiment:
         return scattershot.photons if scattershot else int(self.input_state.sum())
 
     @property
+    def most_photons(self) -> int:
+        """The most that they can emit: with g2, two each."""
+        return self.photons * (2 if self.settings.noise.g2 else 1)
+
+    @property
     def occupations(self) -> Ints:
         """(c,), the photons in each occupied column."""
         return self.input_state[self.input_state > 0]

@@ -27,6 +27,11 @@ class Origin:
     seed: int | None = None
     settings: Settings = field(default_factory=Settings)
 
+    @property
+    def given_input(self) -> Ints | Scattershot | None:
+        """The ``input_state`` that repeats the job."""
+        return self.settings.scattershot or self.input_state
+
     @classmethod
     def of(cls, experiment: Experiment, seed: int) -> Origin:
         e = experiment
@@ -87,7 +92,7 @@ class Samples:
     @property
     def input_state(self) -> Ints | Scattershot | None:
         """The photons in each column of the matrix, or the `Scattershot`."""
-        return self._origin.settings.scattershot or self._origin.input_state
+        return self._origin.given_input
 
     @property
     def settings(self) -> dict[str, Any]:

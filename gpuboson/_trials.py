@@ -39,7 +39,7 @@ class Trials:
         experiment.check_shots_are_possible()
         self._experiment, n = experiment, experiment.photons
         self._sources = Sources(experiment)
-        self._detection = Detection(experiment, self._sources.slots)
+        self._detection = Detection(experiment)
         self._interference = Interference(
             scaled_for_bunching(experiment.isometry, experiment.occupations)
         )

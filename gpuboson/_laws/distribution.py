@@ -47,7 +47,7 @@ def distribution(
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = check_fixed_experiment(matrix, input_state, settings)
-    most = experiment.photons * (2 if settings.noise.g2 else 1)
+    most = experiment.most_photons
     _check_size(experiment, most)
     if experiment.ideal:
         basis = Basis(experiment.modes - 1, most)
@@ -57,7 +57,7 @@ def distribution(
         )
     else:
         table = _detected(_Mixture(experiment, most).table(), settings.detectors)
-    occupations, law = _selected(table, Detection(experiment, most))
+    occupations, law = _selected(table, Detection(experiment))
     return dict(zip(zip(*occupations.tolist(), strict=True), law.tolist(), strict=True))
 
 

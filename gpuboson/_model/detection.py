@@ -21,20 +21,20 @@ class Detection:
     selective: whether any trial can be rejected.
     """
 
-    def __init__(self, experiment: Experiment, slots: int) -> None:
+    def __init__(self, experiment: Experiment) -> None:
         detectors, self._rules = experiment.settings.detectors, experiment.settings.postselect
         self._modes, self._threshold = experiment.modes, detectors.threshold
         self._dark = np.broadcast_to(detectors.dark_count, experiment.modes)
         self._most_dark = most_successes(int(np.count_nonzero(self._dark)), float(self._dark.max()))
         self._heralds = self._rules.heralds or {}
         self._apart = self._rules.collision_free and not self._threshold
-        self.width = slots + self._most_dark
+        self.width = experiment.most_photons + self._most_dark
         if self._threshold:
             self.width = min(self.width, self._modes)
         self.selective = bool(self._apart or self._rules.min_photons or self._heralds)
         self.uniforms = self._modes if self._most_dark else 0
         if self.selective:
-            self._refuse_the_impossible(experiment, slots)
+            self._refuse_the_impossible(experiment)
 
     def dark_counts(self, draws: Draws) -> Ints:
         """Returns the modes with a dark count in each trial, then `NOWHERE`."""
@@ -68,7 +68,7 @@ class Detection:
         hopeful &= missing <= coming
         return hopeful
 
-    def _refuse_the_impossible(self, experiment: Experiment, slots: int) -> None:
+    def _refuse_the_impossible(self, experiment: Experiment) -> None:
         """Counting rules some selections out. Interference can rule out more, as trials show."""
         if max(self._heralds, default=0) >= self._modes:
             raise InputError(
@@ -76,7 +76,7 @@ class Detection:
                 f"modes; they count from 0 to {self._modes - 1}."
             )
         reached = experiment.isometry[: self._modes].any(axis=1)
-        room = reached * slots + (self._dark > 0)
+        room = reached * experiment.most_photons + (self._dark > 0)
         if self._threshold or self._apart:
             room = np.minimum(room, 1)
         for mode, wanted in self._heralds.items():

@@ -36,7 +36,6 @@ class Sources:
         self._experiment, self._noise = experiment, experiment.settings.noise
         self._columns, self._survival = experiment.photon_columns, experiment.survival
         self._perfect = self._noise.g2 == 0 and bool((experiment.interfering() == 1).all())
-        self.slots = experiment.photons * (2 if self._noise.g2 else 1)
 
     def fire(self, draws: Draws) -> Photons:
         n, noise = self._experiment.photons, self._noise
@@ -63,7 +62,7 @@ class Sources:
         trials, slots = np.nonzero(lone)
         if len(trials):
             own = columns[trials, slots % columns.shape[1]]
-            uniforms = draws.uniforms(Purpose.LONE_PHOTONS, self.slots)[lone]
+            uniforms = draws.uniforms(Purpose.LONE_PHOTONS, self._experiment.most_photons)[lone]
             found = np.searchsorted(self._boundaries, own + 1j * uniforms, side="right")
             landed[lone] = found % len(self._experiment.isometry)
         return landed

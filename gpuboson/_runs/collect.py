@@ -149,5 +149,5 @@ def _no_shots(manifest: Manifest) -> Samples:
 
     origin = manifest.origin()
     assert origin.matrix is not None
-    state = origin.settings.scattershot or origin.input_state
+    state = origin.given_input
     return sample(origin.matrix, state, shots=0, rng=origin.seed, **origin.settings.keywords())

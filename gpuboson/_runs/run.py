@@ -142,9 +142,7 @@ def _experiment(
         )
     origin = read_manifest(folder).origin()
     assert origin.matrix is not None
-    return check_experiment(
-        origin.matrix, origin.settings.scattershot or origin.input_state, origin.settings
-    )
+    return check_experiment(origin.matrix, origin.given_input, origin.settings)
 
 
 def _as_stored(experiment: Experiment, manifest: Manifest) -> Experiment:

@@ -95,8 +95,7 @@ class Study:
 
     def _reportable(self, events: Events) -> Mask:
         experiment, settings = self.experiment, self.experiment.settings
-        slots = experiment.photons * (2 if settings.noise.g2 else 1)
-        detection, sizes = Detection(experiment, slots), events.sizes
+        detection, sizes = Detection(experiment), events.sizes
         allowed = detection.hopeful(np.where(events.modes < 0, NOWHERE, events.modes), 0)
         dark = np.broadcast_to(settings.detectors.dark_count, experiment.modes) > 0
         reached = np.append(experiment.isometry[: experiment.modes].any(axis=1) | dark, True)
