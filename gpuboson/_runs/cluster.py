@@ -20,13 +20,15 @@ from .._errors import BackendError, InputError, warn
 from .._job import Job
 from .._version import __version__
 from . import cluster_tasks as tasks
-from .pieces import Piece, Summed, Workers
+from .pieces import Workers
 from .ranges import size
 from .saver import Saver
+from .schedule import Pace, Piece, Summed
 
 CONNECT_SECONDS = 5
 TASK_SECONDS = 5.0
 LONG_SHOT_SECONDS = 15.0  # a longer one is cut into pieces, which can be checkpointed
+PATIENCE = 2.0  # a worker hands back the rest of a piece after this many times its usual time
 _RETRIES = 5  # of a task whose workers died; Dask itself tries three for each
 
 Label = TypeVar("Label")
@@ -84,12 +86,12 @@ class Cluster(Workers):
         self._client = client
         self._order = tasks.Order(os.urandom(8).hex(), __version__, engine, work)
         self.heartbeat: Callable[[], None] = lambda: None  # called while tasks are awaited
-        self._counted = 0.0
+        self.pace, self._counted = Pace(1, 0.0), 0.0
         with _failures_named():
             self._check_versions()
             self._count_slots()
         calls = iter([(None, (tasks.describe, (self._order,)))])
-        ((_, (self.name, self.work_per_second)),) = self._map(lambda: next(calls, None))
+        ((_, (self.name, self.pace.work_per_second)),) = self._map(lambda: next(calls, None))
         self._count_slots()
 
     def _check_versions(self) -> None:
@@ -114,7 +116,7 @@ class Cluster(Workers):
 
     def _count_slots(self) -> None:
         try:
-            self.slots = max(1, sum(self._client.nthreads().values()))
+            self.pace.slots = max(1, sum(self._client.nthreads().values()))
         except (OSError, AttributeError) as error:  # a client that has closed has no scheduler
             raise ConnectionError from error
         self._counted = time.monotonic()
@@ -136,7 +138,7 @@ class Cluster(Workers):
                 while True:
                     if time.monotonic() - self._counted > TASK_SECONDS:  # workers come and go
                         self._count_slots()
-                    while len(flying) < 2 * self.slots and (taken := take()):
+                    while len(flying) < 2 * self.pace.slots and (taken := take()):
                         submit(*taken, _RETRIES)
                     if not flying:
                         return
@@ -159,14 +161,20 @@ class Cluster(Workers):
             for future in flying:
                 future.release()
 
-    def sum_pieces(self, pieces: Iterator[tuple[str, Piece]]) -> Iterator[Summed]:
-        calls = ((named, (tasks.sum_piece, (self._order, named[1]))) for named in pieces)
-        for (name, piece), (value, seconds) in self._map(lambda: next(calls, None)):
-            yield name, piece, value, seconds
+    def sum_pieces(self, take: Callable[[], Piece | None]) -> Iterator[tuple[Piece, Summed]]:
+        def call() -> tuple[Piece, Call] | None:
+            if (piece := take()) is None:
+                return None
+            seconds = PATIENCE * piece.work / self.pace.work_per_second
+            return piece, (tasks.sum_piece, (self._order, piece, seconds))
+
+        return self._map(call)
 
     def suits_whole_shots(self, job: Job, shots: int) -> bool:
-        seconds = job.work / self.work_per_second
-        return seconds < LONG_SHOT_SECONDS and (shots >= self.slots or job.work < self.least_work)
+        seconds = job.work / self.pace.work_per_second
+        return seconds < LONG_SHOT_SECONDS and (
+            shots >= self.pace.slots or job.work < self.least_work
+        )
 
     def make_shots(self, job: Job, wanted: list[range], saver: Saver) -> None:
         self.heartbeat = lambda: saver.tick(0)
@@ -175,12 +183,12 @@ class Cluster(Workers):
         with warnings.catch_warnings(action="ignore"):  # that a large matrix is large
             experiment = self._client.submit(tasks.keep, lean, pure=False)
         queue, attempts = collections.deque(wanted), saver.checkpoints.attempts
-        rate = self.work_per_second / job.work / 10  # shots a second, until that is measured
+        rate = self.pace.work_per_second / job.work / 10  # shots a second, until that is measured
 
         def take() -> tuple[range, Call] | None:
             if not queue:
                 return None
-            fair = max(size(queue) / (3 * self.slots), rate * TASK_SECONDS / 100)
+            fair = max(size(queue) / (3 * self.pace.slots), rate * TASK_SECONDS / 100)
             count, gap = max(1, int(min(rate * TASK_SECONDS, fair))), queue.popleft()
             queue.extendleft(filter(None, [gap[count:]]))
             known = {shot: n for shot, n in attempts.items() if shot in gap[:count]}

@@ -19,9 +19,8 @@ from .._experiment import Experiment
 from .._job import Job, Ledger
 from .._progress import ignore
 from .._stream import Counters
-from .._types import Complexes
 from .chunks import FULL_BYTES, Records, to_records
-from .pieces import Piece
+from .schedule import Piece, Summed
 
 _cache = threading.local()
 
@@ -61,9 +60,18 @@ def describe(order: Order) -> tuple[str, float]:
     return _engine(order).name, _engine(order).work_per_second
 
 
-def sum_piece(order: Order, piece: Piece) -> tuple[Complexes, float]:
+def sum_piece(order: Order, piece: Piece, seconds: float) -> Summed:
+    """Stops early after `seconds`, so that a slow worker does not hold up the others."""
     engine, started = _engine(order), time.perf_counter()
-    return piece.sum_on(engine), time.perf_counter() - started
+    rest, values = piece, []
+    while rest.terms:
+        part = rest.head(engine.work_per_second * seconds / 4)
+        values.append(part.sum_on(engine))
+        rest = rest.after(len(part.terms))
+        if time.perf_counter() - started > seconds:
+            break
+    count = len(piece.terms) - len(rest.terms)
+    return Summed(count, np.sum(values, axis=0), time.perf_counter() - started)
 
 
 @dataclass

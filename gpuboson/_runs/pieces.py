@@ -2,75 +2,45 @@
 
 from __future__ import annotations
 
-import itertools
-import operator
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .._engines.base import Batch, Circuit, Engine
 from .._engines.numpy_engine import NumpyCircuit
 from .._limits import most_terms
-from .._progress import ignore
 from .._types import Complexes, Floats, Ints, Tick
+from . import schedule
 from .checkpoints import Checkpoints, sum_name
-from .ranges import size, without
-
-PIECE_SECONDS = 2.0
-_LEAST_PIECE_SECONDS = 0.05  # ten times what a cluster's scheduler spends on a task
-_ALIGNMENT = 2**14  # terms, at least: no engine walks a longer range
-
-
-@dataclass(frozen=True)
-class Piece:
-    rows: Complexes
-    orders: tuple[int, ...]
-    kind: str  # "permanent", "minors" or "rough"
-    terms: range
-
-    @property
-    def work(self) -> int:
-        return len(self.terms) * len(self.rows) * int(self.rows.shape[2])
-
-    def sum_on(self, engine: Engine, tick: Tick = ignore) -> Complexes:
-        if self.kind == "rough":
-            return engine.sum_roughly(self.rows, self.orders, self.terms, tick)
-        return engine.sum_terms(self.rows, self.orders, self.terms, self.kind == "minors", tick)
-
-
-Summed = tuple[str, Piece, Complexes, float]  # the sum's name, the piece, its value, its seconds
+from .ranges import without
+from .schedule import Pace, Piece, Schedule, Summed
 
 
 class Workers(ABC):
-    """Attributes:
-    slots: the pieces that run at once.
-    work_per_second: of one slot, at first a guess.
-    least_work: a shorter sum is not worth cutting.
-    """
-
     name: str
-    slots: int
-    work_per_second: float
-    least_work: float
+    pace: Pace
+    least_work: float  # a shorter sum is not worth cutting
 
     @abstractmethod
-    def sum_pieces(self, pieces: Iterator[tuple[str, Piece]]) -> Iterator[Summed]:
-        """Takes each piece only when it has room for it, and yields them in any order."""
+    def sum_pieces(self, take: Callable[[], Piece | None]) -> Iterator[tuple[Piece, Summed]]:
+        """Takes each piece only when it has room for it, and yields them in any order.
+
+        It asks again after each one, and ends when there is none to take and none running.
+        """
 
 
 class ThisProcess(Workers):
     def __init__(self, engine: Engine) -> None:
-        self._engine, self.name, self.slots = engine, engine.name, 1
-        self.work_per_second = engine.work_per_second
-        self.least_work = engine.work_per_second * PIECE_SECONDS / 4
+        self._engine, self.name, self.pace = engine, engine.name, Pace(1, engine.work_per_second)
+        self.least_work = engine.work_per_second * schedule.PIECE_SECONDS / 4
 
-    def sum_pieces(self, pieces: Iterator[tuple[str, Piece]]) -> Iterator[Summed]:
-        for name, piece in pieces:
-            started = time.perf_counter()
-            yield name, piece, piece.sum_on(self._engine), time.perf_counter() - started
+    def sum_pieces(self, take: Callable[[], Piece | None]) -> Iterator[tuple[Piece, Summed]]:
+        while piece := take():
+            started, value = time.perf_counter(), piece.sum_on(self._engine)
+            yield piece, Summed(len(piece.terms), value, time.perf_counter() - started)
 
 
 class InPieces(Engine):
@@ -79,8 +49,8 @@ class InPieces(Engine):
     def __init__(self, engine: Engine, workers: Workers, checkpoints: Checkpoints) -> None:
         self._engine, self._workers, self._checkpoints = engine, workers, checkpoints
         self.name, self.threads, self.mixed = workers.name, engine.threads, engine.mixed
-        self.work_per_second = workers.work_per_second * workers.slots
-        self.least_batch = workers.slots
+        self.work_per_second = workers.pace.work_per_second * workers.pace.slots
+        self.least_batch = workers.pace.slots
 
     def load(self, matrix: Complexes) -> Circuit:
         return _Either(
@@ -100,39 +70,23 @@ class InPieces(Engine):
     def _sum(self, whole: Piece, tick: Tick) -> Complexes:
         if whole.work < self._workers.least_work:
             return whole.sum_on(self._engine, tick)
-        k, workers = whole.rows.shape[2], self._workers
+        k, stored = whole.rows.shape[2], self._checkpoints
         shape = whole.terms.stop, {"permanent": 1, "minors": k, "rough": k + 1}[whole.kind]
         names = [sum_name(rows, whole.orders, whole.kind) for rows in whole.rows]
-        rows = dict(zip(names, whole.rows, strict=True))  # two shots may need the same sum
-        gaps = {n: without([whole.terms], self._checkpoints.get(n, *shape).done) for n in rows}
-        total = len(rows) * len(whole.terms)
-        left = unsent = sum(map(size, gaps.values()))
-        products = itertools.accumulate(whole.orders, operator.mul)
-        unit = next((product for product in products if product >= _ALIGNMENT), whole.terms.stop)
-
-        def pieces() -> Iterator[tuple[str, Piece]]:
-            nonlocal unsent
-            for name, own in gaps.items():
-                for gap in own:
-                    while gap:
-                        rate = workers.work_per_second / k
-                        # They shrink towards the end, so that the workers finish together.
-                        fair = unsent / (7 * workers.slots - 6)
-                        length = min(rate * PIECE_SECONDS, max(fair, rate * _LEAST_PIECE_SECONDS))
-                        length = max(1, round(length / unit)) * unit
-                        terms, gap = gap[:length], gap[length:]
-                        unsent -= len(terms)
-                        yield name, Piece(rows[name][None], whole.orders, whole.kind, terms)
-
-        for name, piece, value, seconds in workers.sum_pieces(pieces()):
-            self._checkpoints.put(
-                name, self._checkpoints.get(name, *shape).plus(piece.terms, value[0])
-            )
-            if seconds > _LEAST_PIECE_SECONDS / 10:
-                workers.work_per_second += (piece.work / seconds - workers.work_per_second) / 4
-            left -= len(piece.terms)
-            tick(1 - left / total)
-        return np.array([self._checkpoints.get(name, *shape).total for name in names])
+        sums = dict(zip(names, whole.rows, strict=True))  # two shots may need the same sum
+        gaps = [
+            replace(whole, rows=rows[None], terms=gap, name=name)
+            for name, rows in sums.items()
+            for gap in without([whole.terms], stored.get(name, *shape).done)
+        ]
+        left, plan = sum(len(gap.terms) for gap in gaps), Schedule(gaps, self._workers.pace)
+        for piece, summed in self._workers.sum_pieces(plan.take):
+            plan.hear(piece, summed)
+            terms = piece.terms[: summed.count]
+            stored.put(piece.name, stored.get(piece.name, *shape).plus(terms, summed.value[0]))
+            left -= summed.count
+            tick(1 - left / (len(sums) * len(whole.terms)))
+        return np.array([stored.get(name, *shape).total for name in names])
 
 
 class _Either(Circuit):

@@ -107,7 +107,8 @@ def run(
             _make_shots(job, engine, ThisProcess(engine), wanted, saver)
         else:
             if progress:
-                say_if_long(work * size(wanted) / (cluster.work_per_second * cluster.slots))
+                pace = cluster.pace
+                say_if_long(work * size(wanted) / (pace.work_per_second * pace.slots))
             if cluster.suits_whole_shots(job, size(wanted)):
                 cluster.make_shots(job, wanted, saver)
             else:

@@ -6,9 +6,9 @@ import gpuboson as gb
 
 # The processes under test save often, and treat small sums as long, so that the tests are short.
 HASTY = """if True:
-    from gpuboson._runs import pieces, saver
+    from gpuboson._runs import saver, schedule
     from gpuboson._cli import main
-    saver.FIRST_SECONDS = saver.MOST_SECONDS = pieces.PIECE_SECONDS = 0.02
+    saver.FIRST_SECONDS = saver.MOST_SECONDS = schedule.PIECE_SECONDS = 0.02
     main()
 """
 REAL_DEVICE = {

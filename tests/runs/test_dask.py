@@ -77,6 +77,16 @@ def test_a_task_out_of_time_hands_back_its_attempts(client, submitted, tmp_path,
     assert_plain_shots(tmp_path, *job, 3, postselect=rare)
 
 
+def test_a_task_out_of_time_hands_back_its_terms(client, submitted, tmp_path, monkeypatch):
+    matrix = gb.haar_unitary(2000, columns=26, rng=1)
+    gb.run(matrix, dir=tmp_path / "patient", rng=1, client=client)
+    tasks = len(submitted)
+    monkeypatch.setattr(cluster, "PATIENCE", 0.1)
+    gb.run(matrix, dir=tmp_path / "hasty", rng=1, client=client)
+    assert len(submitted) - tasks > tasks
+    assert_plain_shots(tmp_path / "hasty", matrix, None, 1)
+
+
 @pytest.mark.parametrize(("photons", "shots"), [(18, 2000), (29, 1)], ids=["by chunk", "by range"])
 def test_a_killed_worker_costs_only_its_tasks(client, submitted, tmp_path, photons, shots):
     matrix, victim = (

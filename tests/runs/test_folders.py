@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import gpuboson as gb
 from gpuboson import _job
 from gpuboson._engines.cpu import CpuEngine
-from gpuboson._runs import chunks, pieces, ranges, saver
+from gpuboson._runs import chunks, ranges, saver, schedule
 
 from ..oracles import unitary
 from ..processes import python
@@ -200,7 +200,7 @@ def summed(monkeypatch):
         return sum_terms(engine, rows, orders, terms, *more)
 
     monkeypatch.setattr(CpuEngine, "sum_terms", counted)
-    monkeypatch.setattr(pieces, "PIECE_SECONDS", 1e-3)
+    monkeypatch.setattr(schedule, "PIECE_SECONDS", 1e-3)
     return counter
 
 
@@ -264,7 +264,7 @@ def test_the_stage_loop_imports_no_files_or_clusters():
 
 
 def test_a_long_shot_in_mixed_precision(tmp_path, monkeypatch):
-    monkeypatch.setattr(pieces, "PIECE_SECONDS", 1e-3)
+    monkeypatch.setattr(schedule, "PIECE_SECONDS", 1e-3)
     matrix = gb.haar_unitary(900, columns=23, rng=1)
     gb.run(matrix, dir=tmp_path, shots=3, rng=1, precision="mixed")
     found, exact = gb.load_samples(tmp_path), gb.sample(matrix, shots=3, rng=1)

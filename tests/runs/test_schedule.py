@@ -1,0 +1,79 @@
+"""The schedule of a sum, played out by imagined workers on an imagined clock."""
+
+import collections
+import heapq
+import math
+
+import numpy as np
+import pytest
+
+from gpuboson._engines.cpu import CpuEngine
+from gpuboson._runs import cluster, cluster_tasks
+from gpuboson._runs.schedule import Pace, Piece, Schedule, Summed
+from gpuboson._version import __version__
+
+from ..oracles import unitary
+
+
+def stage(k):
+    rows = unitary(k, 1)[None, 1:]
+    return Piece(rows, (1,) + (2,) * (k - 2), "minors", range(2 ** (k - 2)))
+
+
+def play(whole, rates):
+    """Each worker holds two pieces, as under Dask. Returns the time, and the ranges done."""
+    pace = Pace(len(rates), rates[0])
+    plan, held = Schedule([whole], pace), [collections.deque() for _ in rates]
+    now, running, done = 0.0, [], []
+    while True:
+        while len(queue := min(held, key=len)) < 2 and (piece := plan.take()):
+            queue.append((piece, cluster.PATIENCE * piece.work / pace.work_per_second))
+        for worker in set(range(len(rates))) - {entry[1] for entry in running}:
+            if held[worker]:
+                piece, patience = held[worker][0]
+                part = piece.head(rates[worker] * patience)
+                heapq.heappush(running, (now + part.work / rates[worker], worker, part))
+        if not running:
+            return now, done
+        now, worker, part = heapq.heappop(running)
+        piece, _ = held[worker].popleft()
+        plan.hear(piece, Summed(len(part.terms), None, part.work / rates[worker]))
+        done.append(part.terms)
+
+
+CLUSTERS = {
+    "two cores": (32, [2.5e9] * 2),
+    "two uneven cores": (32, [2.5e9, 2e9]),
+    "64 GPUs": (46, [2e11] * 64),
+    "a core among GPUs": (42, [2e11] * 3 + [2e9]),
+    "a GPU among cores": (42, [2e9] * 7 + [2e11]),
+}
+
+
+@pytest.mark.parametrize(("k", "rates"), CLUSTERS.values(), ids=CLUSTERS)
+def test_each_term_is_summed_once_and_the_workers_finish_together(k, rates):
+    whole = stage(k)
+    seconds, done = play(whole, rates)
+    done.sort(key=lambda terms: terms.start)
+    assert [terms.start for terms in done] + [whole.terms.stop] == [0] + [t.stop for t in done]
+    assert all(terms.start % 2**14 == 0 for terms in done)
+    assert seconds < 1.05 * whole.work / sum(rates)
+
+
+@pytest.mark.parametrize("name", ["two cores", "64 GPUs"])
+def test_the_scheduler_gets_few_tasks(name):
+    k, rates = CLUSTERS[name]
+    seconds, done = play(stage(k), rates)
+    assert seconds * len(rates) / len(done) > 0.5
+
+
+@pytest.mark.parametrize("seconds", [0, 1e-3, 60])
+def test_a_task_returns_the_sum_of_the_terms_that_it_reached(seconds):
+    order = cluster_tasks.Order("a", __version__, {"backend": "cpu", "threads": 1}, 0)
+    piece = stage(20).after(2**15)
+    summed = cluster_tasks.sum_piece(order, piece, seconds)
+    least, most = {0: (2**14, 2**14), 60: (len(piece.terms),) * 2}.get(seconds, (1, math.inf))
+    assert least <= summed.count <= most
+    terms = piece.terms[: summed.count]
+    expected = CpuEngine(1).sum_terms(piece.rows, piece.orders, terms, True, lambda _: None)
+    np.testing.assert_allclose(summed.value, expected, rtol=1e-9)
