@@ -1,0 +1,59 @@
+"""Measures what a second one-thread Dask worker gains, beside what a second thread does."""
+
+import statistics
+import tempfile
+
+from distributed import Client, LocalCluster
+from timing import arguments, figure, machine, print_header, print_row, seconds
+
+import gpuboson as gb
+from gpuboson._types import Complexes
+
+
+def on_cluster(client: Client, matrix: Complexes, shots: int) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        return seconds(
+            lambda: gb.run(matrix, dir=folder, shots=shots, rng=1, client=client, backend="cpu")
+        )
+
+
+def with_workers(count: int, matrix: Complexes, shots: int) -> float:
+    """Each run has a cluster of its own, since even an idle one takes processor time."""
+    ports = {"dashboard_address": "127.0.0.1:0"}
+    cluster = LocalCluster(
+        n_workers=count, threads_per_worker=1, host="127.0.0.1", scheduler_kwargs=ports
+    )
+    with cluster, Client(cluster) as client:
+        on_cluster(client, matrix[:, :18], 100)  # the workers import gpuboson
+        return on_cluster(client, matrix, shots)
+
+
+def with_threads(count: int, matrix: Complexes, shots: int) -> float:
+    return seconds(lambda: gb.sample(matrix, shots=shots, rng=1, backend="cpu", threads=count))
+
+
+def gain(rounds: list[dict[int, float]]) -> str:
+    gains = [times[1] / times[2] for times in rounds]
+    return f"{statistics.median(gains):.2f}x ({min(gains):.2f} to {max(gains):.2f})"
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    print(machine())
+    print_header("Job", "One worker, s", "Two workers, s", "Gain", "Gain of two threads, no Dask")
+    for photons, shots in [(24, 1)] if options.tiny else [(20, 4000), (32, 1)]:
+        matrix = gb.haar_unitary(photons**2, columns=photons, rng=1)
+        workers, threads = [], []
+        for number in range(1 if options.tiny else options.rounds):
+            counts = (2, 1) if number % 2 else (1, 2)
+            workers.append({n: with_workers(n, matrix, shots) for n in counts})
+            threads.append({n: with_threads(n, matrix, shots) for n in counts})
+        name = f"{photons} photons, {shots:,} shot{'s' * (shots > 1)}"
+        medians = [statistics.median(times[n] for times in workers) for n in (1, 2)]
+        print_row([name, *map(figure, medians), gain(workers), gain(threads)])
+
+
+if __name__ == "__main__":
+    main()
