@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import fnmatch
 import hashlib
+import math
 import os
 import time
 from dataclasses import dataclass
@@ -19,25 +21,30 @@ from .._files.atomic import replacing
 from .._job import Ledger
 from .._stream import Counters
 from .._types import Complexes
-from .ranges import merged, size
+from .ranges import merged
 
 Arrays = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class PartialSum:
-    """The `total` of the ranges that are `done`, among `terms` terms."""
+    """The `total` of the ranges that are `done`, among `terms` terms.
+
+    `seconds_left` is what its shot still needed then, later stages included, or NaN.
+    """
 
     terms: int
     done: list[range]
     total: Complexes
+    seconds_left: float = math.nan
 
-    def plus(self, terms: range, value: Complexes) -> PartialSum:
-        return PartialSum(self.terms, merged([*self.done, terms]), self.total + value)
+    def plus(self, terms: range, value: Complexes, seconds_left: float) -> PartialSum:
+        done = merged([*self.done, terms])
+        return PartialSum(self.terms, done, self.total + value, seconds_left)
 
     def arrays(self) -> Arrays:
         done = np.array([(r.start, r.stop) for r in self.done], np.int64).reshape(-1, 2)
-        return {"terms": self.terms, "done": done, "total": self.total}
+        return {**vars(self), "done": done}
 
 
 def sum_name(rows: Complexes, orders: tuple[int, ...], kind: str) -> str:
@@ -47,35 +54,31 @@ def sum_name(rows: Complexes, orders: tuple[int, ...], kind: str) -> str:
     return f"sum-{rows.shape[1]}-{digest[:24]}.npz"
 
 
-def _load(path: Path) -> Arrays | None:
-    """The archive's own checksums find any damage."""
+def _load(path: Path, *names: str) -> Arrays | None:
+    """Reads an archive that must hold `names`. Its own checksums find any damage."""
     with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
         try:
             with damage_reported(".npz"):
                 archive = np.load(file, allow_pickle=False)
-                sums = path.name.startswith("sum")
-                return {
-                    n: archive[n]
-                    for n in (("terms", "done", "total") if sums else ("shots", "rejected"))
-                }
+                return {name: archive[name] for name in (*names, *archive.files)}
         except InputError:
             warn(f"the checkpoint {path} is damaged, so its work is done again.")
     return None
 
 
 def _load_sum(path: Path) -> PartialSum | None:
-    if (found := _load(path)) is None:
+    if (found := _load(path, "terms", "done", "total")) is None:
         return None
-    return PartialSum(
-        int(found["terms"]), [range(*pair) for pair in found["done"].tolist()], found["total"]
-    )
+    done = [range(*pair) for pair in found["done"].tolist()]
+    seconds_left = float(found.get("seconds_left", math.nan))
+    return PartialSum(int(found["terms"]), done, found["total"], seconds_left)
 
 
-def longest_sum(folder: Path) -> tuple[int, float] | None:
-    """The latest stage that has a checkpoint, and how much of it is done."""
+def longest_sum(folder: Path) -> tuple[int, PartialSum] | None:
+    """The latest stage that has a checkpoint, and its sum."""
     paths = {int(path.name.split("-")[1]): path for path in folder.glob("progress/sum-*-*.npz")}
     found = _load_sum(paths[max(paths)]) if paths else None
-    return None if found is None else (max(paths), size(found.done) / found.terms)
+    return None if found is None else (max(paths), found)
 
 
 class Checkpoints(Ledger):
@@ -88,8 +91,8 @@ class Checkpoints(Ledger):
         self._sums: dict[str, PartialSum] = {}
         self._unsaved: dict[str, Arrays] = {}
         self._attempts_name = f"attempts-{os.urandom(6).hex()}.npz"
-        for name in self._on_disk:
-            if name.startswith("attempts") and (found := _load(self._folder / name)):
+        for name in fnmatch.filter(self._on_disk, "attempts-*"):
+            if found := _load(self._folder / name, "shots", "rejected"):
                 for shot, count in zip(
                     found["shots"].tolist(), found["rejected"].tolist(), strict=True
                 ):

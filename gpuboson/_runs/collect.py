@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from .._errors import InputError
 from .._files.atomic import as_path
 from .._files.save_samples import open_writer
+from .._model.settings import PostSelect
 from .._progress import duration
 from .._samples import Samples, join
 from .._types import PathLike
@@ -31,6 +33,7 @@ class RunStatus:
         damaged: the chunks that fail their checksum.
         rate: shots a second, over the time in which any process was making them.
         stage: the latest stage of an unfinished shot, and how much of it is checkpointed.
+        shot_seconds_left: what that shot still needs, at the speed of its last checkpoint.
     """
 
     __module__ = "gpuboson"
@@ -42,6 +45,7 @@ class RunStatus:
     damaged: list[Path]
     rate: float | None
     stage: tuple[int, float] | None
+    shot_seconds_left: float | None = None
 
     @property
     def finished(self) -> bool:
@@ -49,6 +53,9 @@ class RunStatus:
 
     @property
     def seconds_left(self) -> float | None:
+        """None while it is not known."""
+        if self.shots - self.done == 1 and self.shot_seconds_left is not None:
+            return self.shot_seconds_left
         return (self.shots - self.done) / self.rate if self.rate else None
 
     def __str__(self) -> str:
@@ -57,9 +64,10 @@ class RunStatus:
             lines.append(("missing", describe(self.missing)))
         lines += [("damaged", path) for path in self.damaged]
         if self.missing and self.stage:
-            lines.append(
-                ("under way", f"stage {self.stage[0]} of a shot, {self.stage[1]:.1%} done")
-            )
+            text = f"stage {self.stage[0]} of a shot, {self.stage[1]:.1%} done"
+            if self.shot_seconds_left:
+                text += f"; the shot needs about {duration(self.shot_seconds_left)} more"
+            lines.append(("under way", text))
         lines.append(("rate", f"{self.rate:.3g} shots a second" if self.rate else "not known yet"))
         if self.missing and self.seconds_left:
             lines.append(("time left", duration(self.seconds_left)))
@@ -70,8 +78,15 @@ def summary(manifest: Manifest, whole: list[Chunk], damaged: list[Chunk]) -> Run
     goal = manifest.goal()
     missing = without([range(goal)], [chunk.shots for chunk in whole])
     done, busy = goal - size(missing), size(merged(chunk.milliseconds for chunk in whole)) / 1e3
-    rate, stage = done / busy if busy else None, longest_sum(manifest.folder) if missing else None
-    return RunStatus(manifest.seed, goal, done, missing, [c.path for c in damaged], rate, stage)
+    rate, stage, left = done / busy if busy else None, None, None
+    if missing and (longest := longest_sum(manifest.folder)):
+        k, partial = longest
+        stage = k, size(partial.done) / partial.terms
+        rules = manifest.settings.postselect  # if any, this attempt's end may not be the shot's
+        if math.isfinite(partial.seconds_left) and rules == PostSelect(max_trials=rules.max_trials):
+            left = partial.seconds_left
+    paths = [chunk.path for chunk in damaged]
+    return RunStatus(manifest.seed, goal, done, missing, paths, rate, stage, left)
 
 
 def status(dir: PathLike) -> RunStatus:

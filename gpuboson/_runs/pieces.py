@@ -12,11 +12,14 @@ import numpy as np
 from .._engines.base import Batch, Circuit, Engine
 from .._engines.numpy_engine import NumpyCircuit
 from .._limits import most_terms
+from .._progress import Stages
 from .._types import Complexes, Floats, Ints, Tick
 from . import schedule
 from .checkpoints import Checkpoints, sum_name
 from .ranges import without
 from .schedule import Pace, Piece, Schedule, Summed
+
+_BATCH_SECONDS = 60.0
 
 
 class Workers(ABC):
@@ -46,16 +49,28 @@ class ThisProcess(Workers):
 class InPieces(Engine):
     """Leaves short shots, and the short sums of long ones, to `engine`."""
 
-    def __init__(self, engine: Engine, workers: Workers, checkpoints: Checkpoints) -> None:
+    def __init__(
+        self, engine: Engine, workers: Workers, checkpoints: Checkpoints, shot_work: float
+    ) -> None:
         self._engine, self._workers, self._checkpoints = engine, workers, checkpoints
         self.name, self.threads, self.mixed = workers.name, engine.threads, engine.mixed
-        self.work_per_second = workers.pace.work_per_second * workers.pace.slots
-        self.least_batch = workers.pace.slots
+        self.work_per_second = workers.pace.total
+        # Workers wait for each other at every stage, so short shots go through them together. But
+        # no shot of a batch is delivered before its last.
+        shots = _BATCH_SECONDS * self.work_per_second / shot_work
+        self.least_batch = max(1, min(workers.pace.slots, int(shots)))
+        self._stages, self._photons = Stages(1), 0  # of the shots under way
 
     def load(self, matrix: Complexes) -> Circuit:
-        return _Either(
-            self._engine.load(matrix), NumpyCircuit(self, matrix), self._workers.least_work
-        )
+        self._stages = Stages(len(matrix))
+        short, long = self._engine.load(matrix), NumpyCircuit(self, matrix)
+
+        def circuit_for(photons: int) -> Circuit:
+            self._photons = photons
+            work = photons * most_terms(photons - 1, len(matrix))
+            return long if work >= self._workers.least_work else short
+
+        return _Either(circuit_for, len(matrix))
 
     def sum_terms(
         self, rows: Complexes, orders: tuple[int, ...], terms: range, minors: bool, tick: Tick
@@ -79,23 +94,22 @@ class InPieces(Engine):
             for name, rows in sums.items()
             for gap in without([whole.terms], stored.get(name, *shape).done)
         ]
-        left, plan = sum(len(gap.terms) for gap in gaps), Schedule(gaps, self._workers.pace)
+        plan, total = Schedule(gaps, self._workers.pace), len(sums) * len(whole.terms) * k
+        left, so_far = sum(gap.work for gap in gaps), self._stages.work
+        later = total * (so_far(self._photons) - so_far(k)) / (so_far(k) - so_far(k - 1))
         for piece, summed in self._workers.sum_pieces(plan.take):
             plan.hear(piece, summed)
-            terms = piece.terms[: summed.count]
-            stored.put(piece.name, stored.get(piece.name, *shape).plus(terms, summed.value[0]))
-            left -= summed.count
-            tick(1 - left / (len(sums) * len(whole.terms)))
+            left -= summed.count * k
+            seconds_left = (left + later) / self._workers.pace.total
+            partial, terms = stored.get(piece.name, *shape), piece.terms[: summed.count]
+            stored.put(piece.name, partial.plus(terms, summed.value[0], seconds_left))
+            tick(1 - left / total)
         return np.array([stored.get(name, *shape).total for name in names])
 
 
 class _Either(Circuit):
-    def __init__(self, short: Circuit, long: Circuit, least_work: float) -> None:
-        self._short, self._long, self._least_work, self.modes = short, long, least_work, short.modes
-
-    def _for(self, photons: int) -> Circuit:
-        long = photons * most_terms(photons - 1, self.modes) >= self._least_work
-        return self._long if long else self._short
+    def __init__(self, circuit_for: Callable[[int], Circuit], modes: int) -> None:
+        self._for, self.modes = circuit_for, modes
 
     def most_shots(self, photons: int) -> int:
         return self._for(photons).most_shots(photons)

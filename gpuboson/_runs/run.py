@@ -107,8 +107,7 @@ def run(
             _make_shots(job, engine, ThisProcess(engine), wanted, saver)
         else:
             if progress:
-                pace = cluster.pace
-                say_if_long(work * size(wanted) / (pace.work_per_second * pace.slots))
+                say_if_long(work * size(wanted) / cluster.pace.total)
             if cluster.suits_whole_shots(job, size(wanted)):
                 cluster.make_shots(job, wanted, saver)
             else:
@@ -168,7 +167,7 @@ def _lacking(manifest: Manifest, own: list[range]) -> list[range]:
 def _make_shots(
     job: Job, local: Engine, workers: Workers, wanted: list[range], saver: Saver
 ) -> None:
-    engine, job.ledger = InPieces(local, workers, saver.checkpoints), saver.checkpoints
+    engine, job.ledger = InPieces(local, workers, saver.checkpoints, job.work), saver.checkpoints
     for shots in wanted:
         while shots:
             started = time.perf_counter()

@@ -61,6 +61,10 @@ class Pace:
     slots: int
     work_per_second: float
 
+    @property
+    def total(self) -> float:
+        return self.slots * self.work_per_second
+
 
 class Schedule:
     """Hands out pieces of `gaps`, and takes back the terms that a slow worker did not reach."""

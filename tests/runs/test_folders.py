@@ -220,6 +220,43 @@ def test_an_interrupted_shot_repeats_almost_none_of_its_sums(tmp_path, summed, m
     assert_plain_shots(tmp_path / "cut", matrix, None, 1)
 
 
+def interrupted(folder, summed, monkeypatch, **settings):
+    """A shot of 24 photons, cut short at stage 23 on an engine that reports 10^9 a second."""
+    monkeypatch.setattr(schedule.Pace, "total", 1e9)
+    matrix, summed.limit = gb.haar_unitary(10_000, columns=24, rng=1), 3 * 2**20
+    with pytest.raises(KeyboardInterrupt):
+        gb.run(matrix, dir=folder, rng=1, **settings)
+    summed.limit = float("inf")
+    return matrix
+
+
+def test_status_gives_the_time_left_within_a_shot(tmp_path, summed, monkeypatch):
+    interrupted(tmp_path, summed, monkeypatch)
+    found = gb.status(tmp_path)
+    assert found.stage[0] == 23
+    work = 23 * 2**21 * (1 - found.stage[1]) + 24 * 2**22
+    assert found.seconds_left == found.shot_seconds_left == pytest.approx(work / 1e9, rel=0.02)
+    assert "time left" in str(found)
+
+
+def test_status_gives_no_time_for_an_attempt_that_may_be_rejected(tmp_path, summed, monkeypatch):
+    interrupted(tmp_path, summed, monkeypatch, postselect=gb.PostSelect(collision_free=True))
+    assert (gb.status(tmp_path).stage[0], gb.status(tmp_path).seconds_left) == (23, None)
+
+
+def test_a_checkpoint_needs_no_time_left(tmp_path, summed, monkeypatch):
+    matrix = interrupted(tmp_path, summed, monkeypatch)
+    for path in tmp_path.glob("progress/*"):
+        with np.load(path) as archive:
+            required = {name: archive[name] for name in ("terms", "done", "total")}
+        np.savez(path, **required)
+    assert gb.status(tmp_path).seconds_left is None
+    summed.clear()
+    gb.run(dir=tmp_path)
+    assert sum(summed) < 2**21 + 2**22
+    assert_plain_shots(tmp_path, matrix, None, 1)
+
+
 def test_a_damaged_checkpoint_is_only_lost_time(tmp_path, summed):
     matrix, summed.limit = gb.haar_unitary(900, columns=22, rng=1), 2**20
     with pytest.raises(KeyboardInterrupt):

@@ -2,13 +2,14 @@
 
 import collections
 import heapq
-import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from gpuboson._engines.cpu import CpuEngine
 from gpuboson._runs import cluster, cluster_tasks
+from gpuboson._runs.pieces import InPieces
 from gpuboson._runs.schedule import Pace, Piece, Schedule, Summed
 from gpuboson._version import __version__
 
@@ -67,13 +68,18 @@ def test_the_scheduler_gets_few_tasks(name):
     assert seconds * len(rates) / len(done) > 0.5
 
 
-@pytest.mark.parametrize("seconds", [0, 1e-3, 60])
-def test_a_task_returns_the_sum_of_the_terms_that_it_reached(seconds):
+@pytest.mark.parametrize(("photons", "shots"), [(38, 64), (50, 1)])
+def test_only_short_shots_go_through_the_stages_together(photons, shots):
+    gpus = SimpleNamespace(name="cuda", pace=Pace(64, 3e11))
+    assert InPieces(CpuEngine(1), gpus, None, 2 * stage(photons).work).least_batch == shots
+
+
+@pytest.mark.parametrize(("seconds", "count"), [(0, 2**14), (600, 2**18 - 2**15)])
+def test_a_task_returns_the_sum_of_the_terms_that_it_reached(seconds, count):
     order = cluster_tasks.Order("a", __version__, {"backend": "cpu", "threads": 1}, 0)
     piece = stage(20).after(2**15)
     summed = cluster_tasks.sum_piece(order, piece, seconds)
-    least, most = {0: (2**14, 2**14), 60: (len(piece.terms),) * 2}.get(seconds, (1, math.inf))
-    assert least <= summed.count <= most
+    assert summed.count == count
     terms = piece.terms[: summed.count]
     expected = CpuEngine(1).sum_terms(piece.rows, piece.orders, terms, True, lambda _: None)
     np.testing.assert_allclose(summed.value, expected, rtol=1e-9)
