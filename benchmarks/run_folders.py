@@ -55,16 +55,25 @@ def compare(flags: str) -> None:
     print_row([f"`{flags}`", figure(sample), figure(run), *changes])
 
 
+def shots_in(wanted: float, photons: int) -> int:
+    """The shots that take `wanted` seconds, to two digits, by a trial of a twentieth of that."""
+    sampler = gb.Sampler(gb.haar_unitary(photons**2, columns=photons, rng=0), backend="cpu")
+    started, made = time.perf_counter(), 0
+    batches = sampler.batches(10**12)
+    while (elapsed := time.perf_counter() - started) < wanted / 20 or not made:
+        made += len(next(batches))
+    return int(float(f"{made * wanted / elapsed:.2g}"))
+
+
 def main() -> None:
     tiny = arguments(__doc__).parse_args().tiny
     print(machine())
     print_header("Job", "`sample`, s", "`run`, s", "Cost of `run`", "`sample` again")
     for photons in [10] if tiny else [10, 20]:
-        each = gb.estimate(photons, photons**2, shots=100_000).seconds / 100_000
-        shots = float(f"{(0.01 if tiny else 60) / each:.2g}")
-        compare(f"--haar {photons**2} --photons {photons} --shots {shots:.0f}")
+        shots = shots_in(0.01 if tiny else 60, photons)
+        compare(f"--haar {photons**2} --photons {photons} --shots {shots}")
     if not tiny:
-        compare("--haar 1156 --photons 34 --shots 1")
+        compare("--haar 1089 --photons 33 --shots 1")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from . import cluster_tasks as tasks
 from .pieces import Workers
 from .ranges import size
 from .saver import Saver
-from .schedule import Pace, Piece, Summed
+from .schedule import Pace, Piece, Summed, task_seconds
 
 CONNECT_SECONDS = 5
 TASK_SECONDS = 5.0
@@ -116,20 +116,22 @@ class Cluster(Workers):
 
     def _count_slots(self) -> None:
         try:
-            self.pace.slots = max(1, sum(self._client.nthreads().values()))
+            threads = self._client.nthreads()
         except (OSError, AttributeError) as error:  # a client that has closed has no scheduler
             raise ConnectionError from error
-        self._counted = time.monotonic()
+        self._places = [address for address, count in threads.items() for _ in range(count)]
+        self.pace.slots, self._counted = max(1, len(self._places)), time.monotonic()
 
     def _map(self, take: Callable[[], tuple[Label, Call] | None]) -> Iterator[tuple[Label, Any]]:
         """Runs calls as `take` gives them, two for each slot at most, until there are none."""
         distributed = _distributed()
         flying: dict[Any, tuple[Label, Call, int]] = {}
-
         news = threading.Event()
+        # The first tasks are dealt out, since Dask would pile them on the worker with the matrix.
+        hints = ({"workers": [place], "allow_other_workers": True} for place in 2 * self._places)
 
         def submit(label: Label, call: Call, retries: int) -> None:
-            future = self._client.submit(call[0], *call[1], pure=False)
+            future = self._client.submit(call[0], *call[1], pure=False, **next(hints, {}))
             flying[future] = label, call, retries
             future.add_done_callback(lambda _: news.set())
 
@@ -188,8 +190,8 @@ class Cluster(Workers):
         def take() -> tuple[range, Call] | None:
             if not queue:
                 return None
-            fair = max(size(queue) / (3 * self.pace.slots), rate * TASK_SECONDS / 100)
-            count, gap = max(1, int(min(rate * TASK_SECONDS, fair))), queue.popleft()
+            seconds = task_seconds(size(queue) / rate, self.pace.slots, TASK_SECONDS)
+            count, gap = max(1, int(rate * seconds)), queue.popleft()
             queue.extendleft(filter(None, [gap[count:]]))
             known = {shot: n for shot, n in attempts.items() if shot in gap[:count]}
             arguments = (

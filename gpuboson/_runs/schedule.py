@@ -1,4 +1,4 @@
-"""Decides how long the pieces of a sum are, so that its workers finish together."""
+"""Decides how long tasks and the pieces of a sum are, so that the workers finish together."""
 
 from __future__ import annotations
 
@@ -15,6 +15,15 @@ from .._types import Complexes, Tick
 PIECE_SECONDS = 2.0
 _DISPATCH_SECONDS = 0.01  # the processor time that Dask spends on a task
 _ALIGNMENT = 2**14  # terms, at least: no engine walks a longer range
+
+
+def task_seconds(unsent: float, slots: int, most: float) -> float:
+    """How long the next task should be, where one slot would need `unsent` seconds for the rest.
+
+    Tasks shrink towards the end. A slot holds two, which must not exceed its share; and the
+    shortest must not wait for the scheduler, or lose much of their time to it.
+    """
+    return min(most, max(unsent / (3 * slots - 2), _DISPATCH_SECONDS * max(10, slots)))
 
 
 @dataclass(frozen=True)
@@ -76,11 +85,8 @@ class Schedule:
     def take(self) -> Piece | None:
         if not self._unsent:
             return None
-        slots, rate = self._pace.slots, self._pace.work_per_second
-        # Pieces shrink towards the end. A slot holds two, which must not exceed its share of the
-        # rest; and the shortest must not wait for the scheduler, or cost it much of their time.
-        fair = self._unsent_work / rate / (3 * slots - 2)
-        seconds = min(PIECE_SECONDS, max(fair, _DISPATCH_SECONDS * max(10, slots)))
+        rate = self._pace.work_per_second
+        seconds = task_seconds(self._unsent_work / rate, self._pace.slots, PIECE_SECONDS)
         gap = self._unsent.popleft()
         piece = gap.head(rate * seconds)
         self._unsent_work -= gap.work

@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import threading
+from unittest.mock import Mock
 
 import pytest
 from distributed import Client, LocalCluster
@@ -49,7 +50,8 @@ def submitted(client, monkeypatch):
     return log
 
 
-def test_many_shots_spread_by_chunk(client, submitted, tmp_path):
+def test_many_shots_spread_by_chunk(client, submitted, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "TASK_SECONDS", 0.01)
     job = unitary(20, 1), gb.Scattershot(6)
     gb.run(*job, dir=tmp_path, shots=30_000, rng=1, client=client, **REAL_DEVICE)
     names = [name for name, _ in submitted]
@@ -57,6 +59,15 @@ def test_many_shots_spread_by_chunk(client, submitted, tmp_path):
     assert max(flying for _, flying in submitted) <= 5
     assert len(list(tmp_path.glob("chunks/*"))) == 1
     assert_plain_shots(tmp_path, *job, 30_000, **REAL_DEVICE)
+
+
+def test_the_first_tasks_are_dealt_to_all_workers(client, tmp_path, monkeypatch):
+    client.wait_for_workers(2)
+    monkeypatch.setattr(cluster, "TASK_SECONDS", 1e-9)  # a shot a task
+    monkeypatch.setattr(client, "submit", submit := Mock(wraps=client.submit))
+    gb.run(unitary(9, 1), 4, dir=tmp_path, shots=4, rng=1, client=client)
+    places = [call.kwargs["workers"] for call in submit.call_args_list[-4:]]
+    assert sorted(places) == sorted([worker] for worker in 2 * list(client.nthreads()))
 
 
 @pytest.mark.parametrize("shots", [1, 3])
