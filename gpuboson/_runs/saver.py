@@ -13,6 +13,7 @@ from .manifest import Manifest
 
 FIRST_SECONDS = 1.0  # the wait doubles from here, so that a short job shows progress too
 MOST_SECONDS = 20.0
+_STILL_VALID = "The folder is valid: the same command resumes from what it holds."
 
 
 class Saver:
@@ -30,11 +31,14 @@ class Saver:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: object
     ) -> None:
-        if error is None:
-            return self._save()
-        with contextlib.suppress(OSError):  # a full disk is already being reported
+        try:
             self._save()
-        error.add_note("The folder is valid: the same command resumes from what it holds.")
+        except OSError as failure:
+            if error is None:  # otherwise the first error is the one to report
+                failure.add_note(_STILL_VALID)
+                raise
+        if error is not None:
+            error.add_note(_STILL_VALID)
 
     def tick(self, shots: float) -> None:
         """Hears how far the current batch has come."""

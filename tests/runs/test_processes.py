@@ -110,6 +110,7 @@ def test_a_full_disk_leaves_the_folder_valid(tmp_path, room):
         start(*job(tmp_path, *size), preexec_fn=lambda: resource.setrlimit(*limit))
     )
     assert (status, "free space" in err, "Traceback" in err) == (1, True, False)
+    assert room == 100 or "The folder is valid" in err
     assert not list(tmp_path.rglob("*.tmp"))
     assert room == 100 or (gb.status(tmp_path).done, gb.status(tmp_path).damaged) == (1000, [])
     assert finish(start(*job(tmp_path, *size)))[0] == 0
