@@ -132,6 +132,10 @@ class PostSelect:
     def __hash__(self) -> int:
         return hash(repr(self))  # the generated one would fail on the dict
 
+    @property
+    def _has_rules(self) -> bool:
+        return bool(self.collision_free or self.min_photons or self.heralds)
+
 
 @dataclass(frozen=True)
 class Scattershot:

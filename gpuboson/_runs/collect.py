@@ -13,7 +13,6 @@ import numpy as np
 from .._errors import InputError
 from .._files.atomic import as_path
 from .._files.save_samples import open_writer
-from .._model.settings import PostSelect
 from .._progress import duration
 from .._samples import Samples, join
 from .._types import PathLike
@@ -82,8 +81,8 @@ def summary(manifest: Manifest, whole: list[Chunk], damaged: list[Chunk]) -> Run
     if missing and (longest := longest_sum(manifest.folder)):
         k, partial = longest
         stage = k, size(partial.done) / partial.terms
-        rules = manifest.settings.postselect  # if any, this attempt's end may not be the shot's
-        if math.isfinite(partial.seconds_left) and rules == PostSelect(max_trials=rules.max_trials):
+        # With post-selection, this attempt's end may not be the shot's.
+        if math.isfinite(partial.seconds_left) and not manifest.settings.postselect._has_rules:
             left = partial.seconds_left
     paths = [chunk.path for chunk in damaged]
     return RunStatus(manifest.seed, goal, done, missing, paths, rate, stage, left)

@@ -59,18 +59,12 @@ class InPieces(Engine):
         # no shot of a batch is delivered before its last.
         shots = _BATCH_SECONDS * self.work_per_second / shot_work
         self.least_batch = max(1, min(workers.pace.slots, int(shots)))
-        self._stages, self._photons = Stages(1), 0  # of the shots under way
 
     def load(self, matrix: Complexes) -> Circuit:
-        self._stages = Stages(len(matrix))
-        short, long = self._engine.load(matrix), NumpyCircuit(self, matrix)
-
-        def circuit_for(photons: int) -> Circuit:
-            self._photons = photons
-            work = photons * most_terms(photons - 1, len(matrix))
-            return long if work >= self._workers.least_work else short
-
-        return _Either(circuit_for, len(matrix))
+        self._circuit = _Either(
+            self._engine.load(matrix), NumpyCircuit(self, matrix), self._workers.least_work
+        )
+        return self._circuit
 
     def sum_terms(
         self, rows: Complexes, orders: tuple[int, ...], terms: range, minors: bool, tick: Tick
@@ -95,8 +89,7 @@ class InPieces(Engine):
             for gap in without([whole.terms], stored.get(name, *shape).done)
         ]
         plan, total = Schedule(gaps, self._workers.pace), len(sums) * len(whole.terms) * k
-        left, so_far = sum(gap.work for gap in gaps), self._stages.work
-        later = total * (so_far(self._photons) - so_far(k)) / (so_far(k) - so_far(k - 1))
+        left, later = sum(gap.work for gap in gaps), total * self._circuit.work_after(k)
         for piece, summed in self._workers.sum_pieces(plan.take):
             plan.hear(piece, summed)
             left -= summed.count * k
@@ -108,14 +101,26 @@ class InPieces(Engine):
 
 
 class _Either(Circuit):
-    def __init__(self, circuit_for: Callable[[int], Circuit], modes: int) -> None:
-        self._for, self.modes = circuit_for, modes
+    def __init__(self, short: Circuit, long: Circuit, least_work: float) -> None:
+        self._short, self._long, self._least_work, self.modes = short, long, least_work, short.modes
+        self._stages, self._photons = Stages(self.modes), 0  # of the shots under way
+
+    def _for(self, photons: int) -> Circuit:
+        long = photons * most_terms(photons - 1, self.modes) >= self._least_work
+        return self._long if long else self._short
+
+    def work_after(self, k: int) -> float:
+        """What the shots under way need after stage k, as a multiple of that stage."""
+        so_far = self._stages.work
+        return (so_far(self._photons) - so_far(k)) / (so_far(k) - so_far(k - 1))
 
     def most_shots(self, photons: int) -> int:
         return self._for(photons).most_shots(photons)
 
     def start(self, columns: Ints, uniforms: Floats) -> Batch:
-        return self._for(columns.shape[1]).start(columns, uniforms)
+        self._photons = columns.shape[1]
+        return self._for(self._photons).start(columns, uniforms)
 
     def permanents(self, modes: Ints, columns: Ints, tick: Tick) -> Complexes:
-        return self._for(columns.shape[1]).permanents(modes, columns, tick)
+        self._photons = columns.shape[1]
+        return self._for(self._photons).permanents(modes, columns, tick)

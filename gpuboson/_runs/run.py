@@ -147,12 +147,11 @@ def _experiment(
 
 def _as_stored(experiment: Experiment, manifest: Manifest) -> Experiment:
     """All shards use the folder's matrix, of which this machine's may be a rounded copy."""
-    stored = manifest.origin().matrix
-    assert stored is not None
-    if (stored == experiment.matrix).all():
+    stored = manifest.origin()
+    assert stored.matrix is not None
+    if (stored.matrix == experiment.matrix).all():
         return experiment
-    state = experiment.settings.scattershot or experiment.input_state
-    return check_experiment(stored, state, experiment.settings)
+    return check_experiment(stored.matrix, stored.given_input, experiment.settings)
 
 
 def _lacking(manifest: Manifest, own: list[range]) -> list[range]:

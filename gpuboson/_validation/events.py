@@ -81,12 +81,11 @@ def transfer_matrix(experiment: Experiment) -> Complexes:
 
 
 def has_closed_form(experiment: Experiment) -> bool:
-    settings, rules = experiment.settings, experiment.settings.postselect
-    selects = rules.collision_free or rules.min_photons or rules.heralds
+    settings = experiment.settings
     flawed = (
         settings.noise.g2 or settings.detectors.threshold or np.any(settings.detectors.dark_count)
     )
-    return not (selects or flawed or settings.scattershot)
+    return not (settings.postselect._has_rules or flawed or settings.scattershot)
 
 
 def pair_rates(a: Complexes, b: Complexes, photons: Ints) -> tuple[Floats, Floats]:
