@@ -1,9 +1,7 @@
 """Run folders, within one process."""
 
-import json
 import os
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -282,16 +280,6 @@ def test_rejected_attempts_are_not_made_again(tmp_path, monkeypatch):
         gb.load_samples(tmp_path).trials
         == gb.sample(matrix, rng=1, postselect=gb.PostSelect(True)).trials
     )
-
-
-def test_version_1_opens_whole_and_resumes(tmp_path):
-    """The folder in tests/runs/version_1 was written by the first release, and never changes."""
-    folder = shutil.copytree(Path(__file__).with_name("version_1"), tmp_path / "run")
-    assert json.loads((folder / "manifest.json").read_text())["format_version"] == 1
-    old = gb.load_samples(folder, partial=True)
-    assert len(old) == 10
-    gb.run(dir=folder)
-    assert_plain_shots(folder, old.matrix, gb.Scattershot(4), 20, **REAL_DEVICE)
 
 
 def test_the_stage_loop_imports_no_files_or_clusters():

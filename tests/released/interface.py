@@ -1,0 +1,71 @@
+"""Describes the installed version's public functions, classes and flags, as plain data."""
+
+import dataclasses
+import inspect
+
+import typer.main
+
+import gpuboson as gb
+from gpuboson._cli import app
+
+
+def parameters(function):
+    """[name, kind, default] for each. The default of a required one is None."""
+    return [
+        [one.name, one.kind.name, None if one.default is one.empty else repr(one.default)]
+        for one in inspect.signature(function).parameters.values()
+    ]
+
+
+def public_objects():
+    found = {name: getattr(gb, name) for name in gb.__all__ if name != "__version__"}
+    found["perceval.Backend"] = gb.perceval.Backend
+    found["reference.sample_algorithm_a"] = gb.reference.sample_algorithm_a
+    return found
+
+
+def members(kind):
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    names = {*dir(kind), *(field.name for field in fields)}
+    return sorted(name for name in names if not name.startswith("_"))
+
+
+def signatures():
+    """Of each function, constructor and method."""
+    found = {}
+    for name, value in public_objects().items():
+        if inspect.isclass(value) and issubclass(value, Exception):
+            continue
+        found[name] = parameters(value)
+        for member in members(value) if inspect.isclass(value) else ():
+            if inspect.isfunction(method := getattr(value, member, None)):
+                found[f"{name}.{member}"] = parameters(method)
+    return found
+
+
+def attributes():
+    return {name: members(kind) for name, kind in public_objects().items() if inspect.isclass(kind)}
+
+
+def flags():
+    """For each command, {flag or place of an argument: [takes a value, required, default]}."""
+    top, found = typer.main.get_command(app), {}
+    for name, command in {"gpuboson": top, **top.commands}.items():
+        found[name], place = {}, 0
+        for one in command.params:
+            spellings = [*one.opts, *one.secondary_opts]
+            if one.param_type_name == "argument":
+                spellings, place = [f"argument {place}"], place + 1
+            default = one.default if isinstance(one.default, str | int | float) else None
+            meaning = [not getattr(one, "is_flag", False), one.required, default]
+            found[name] |= dict.fromkeys(spellings, meaning)
+    return found
+
+
+def describe():
+    return {
+        "names": sorted(gb.__all__),
+        "signatures": signatures(),
+        "attributes": attributes(),
+        "flags": flags(),
+    }
