@@ -15,11 +15,11 @@ import numpy as np
 from timing import arguments, machine, print_header, print_row
 
 import gpuboson as gb
+from gpuboson._base.types import Complexes, Floats, Mask
 from gpuboson._engines import mixed
 from gpuboson._engines.cpu import CpuBatch
-from gpuboson._experiment import scaled_for_bunching
-from gpuboson._repeats import find_patterns
-from gpuboson._types import Complexes, Floats, Mask
+from gpuboson._model.experiment import scaled_for_bunching
+from gpuboson._sums.row_signs import find_patterns
 
 Job = tuple[Complexes, list[int]]
 

@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 from timing import arguments, figure, machine, print_header, print_row, seconds
 
 import gpuboson as gb
-from gpuboson._types import Complexes
+from gpuboson._base.types import Complexes
 
 
 def on_cluster(client: Client, matrix: Complexes, shots: int) -> float:

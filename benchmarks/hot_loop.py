@@ -10,11 +10,11 @@ import numpy as np
 from timing import Job, arguments, figure, machine, print_header, print_row, seconds
 
 import gpuboson as gb
+from gpuboson._base.progress import no_progress
 from gpuboson._engines.base import Engine
-from gpuboson._engines.choice import Choice
 from gpuboson._engines.cpu import instruction_sets
 from gpuboson._engines.cuda.layouts import Layout
-from gpuboson._progress import ignore
+from gpuboson._engines.selector import EngineSelector
 
 # Twelve independent chains of multiply-adds: the most arithmetic that one core can issue.
 PEAK = """
@@ -52,9 +52,9 @@ def sum_jobs(engine: Engine, k: int) -> dict[str, Job]:
     rows = gb.haar_unitary(2 * k, rng=1)[None, : k - 1, :k]
     piece = rows / np.linalg.norm(rows, axis=1), (1,) + (2,) * (k - 2), range(2 ** (k - 2))
     return {
-        "minors": functools.partial(engine.sum_terms, *piece, True, ignore),
-        "minors in float": functools.partial(engine.sum_roughly, *piece, ignore),
-        "permanent": functools.partial(engine.sum_terms, *piece, False, ignore),
+        "minors": functools.partial(engine.sum_terms, *piece, True, no_progress),
+        "minors in float": functools.partial(engine.sum_roughly, *piece, no_progress),
+        "permanent": functools.partial(engine.sum_terms, *piece, False, no_progress),
     }
 
 
@@ -71,14 +71,16 @@ def main() -> None:
     print_header("One core", "Sum", "ns a column and term", "Share of the measured FMA peak")
     for isa in filter(TARGETS.__contains__, instruction_sets()):
         os.environ["GPUBOSON_ISA"] = isa
-        times = best({**sum_jobs(Choice("cpu", 1).engine(), k), "peak": peak_job(isa)}, rounds)
+        times = best(
+            {**sum_jobs(EngineSelector("cpu", 1).select(), k), "peak": peak_job(isa)}, rounds
+        )
         peak = 12 * TARGETS[isa][0] * STEPS / times.pop("peak")
         for (name, time), count in zip(times.items(), (MINORS, MINORS / 2, PERMANENT), strict=True):
             each = time / (k * 2 ** (k - 2))
             print_row([isa, f"{name}, k = {k}", figure(1e9 * each), f"{count / each / peak:.0%}"])
 
     try:
-        engine = Choice("cuda", devices=[0]).engine()
+        engine = EngineSelector("cuda", devices=[0]).select()
     except gb.BackendError as error:
         print(f"\nNo GPU is timed: {error}")
         return

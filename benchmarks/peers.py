@@ -14,11 +14,11 @@ import perceval as pcvl
 from timing import Job, arguments, figure, machine, print_header, print_row, take_turns
 
 import gpuboson as gb
-from gpuboson._engines.cores import usable_cores
+from gpuboson._base.cores import usable_cores
+from gpuboson._base.limits import typical_terms
+from gpuboson._base.types import Complexes
 from gpuboson._engines.cuda.card import Card
 from gpuboson._engines.cuda.probe import open_cards
-from gpuboson._limits import typical_terms
-from gpuboson._types import Complexes
 
 
 @dataclass

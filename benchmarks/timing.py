@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
-from gpuboson._engines.cores import usable_cores
+from gpuboson._base.cores import usable_cores
 from gpuboson._engines.cpu import CpuEngine
 
 Job = Callable[[], object]

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import InputError
-from ._experiment import Experiment
-from ._memory import check_fits
+from ._base.errors import InputError
+from ._base.memory import check_fits
+from ._base.types import Complexes, Floats, Ints, PathLike
+from ._model.experiment import Experiment
 from ._model.settings import Scattershot, Settings
-from ._types import Complexes, Floats, Ints, PathLike
 
 
 @dataclass(frozen=True)
-class Origin:
+class JobDescription:
     """The job that shots came from, as far as it is known. A CSV file says little."""
 
     modes: int | None
@@ -33,7 +33,7 @@ class Origin:
         return self.settings.scattershot or self.input_state
 
     @classmethod
-    def of(cls, experiment: Experiment, seed: int) -> Origin:
+    def of(cls, experiment: Experiment, seed: int) -> JobDescription:
         e = experiment
         return cls(e.modes, e.matrix, e.input_state, seed, e.settings)
 
@@ -56,7 +56,7 @@ class Samples:
 
     def __init__(
         self,
-        origin: Origin,
+        origin: JobDescription,
         modes: Ints,
         probabilities: Floats | None,
         inputs: Ints | None,
@@ -64,7 +64,7 @@ class Samples:
         trials: int,
         first_shot: int = 0,
     ) -> None:
-        self._origin = origin
+        self._description = origin
         self.modes = modes
         self.probabilities = probabilities
         self.inputs = inputs
@@ -82,22 +82,22 @@ class Samples:
     @property
     def seed(self) -> int | None:
         """The int that repeats the run when passed as `rng`."""
-        return self._origin.seed
+        return self._description.seed
 
     @property
     def matrix(self) -> Complexes | None:
         """The matrix as it was given."""
-        return self._origin.matrix
+        return self._description.matrix
 
     @property
     def input_state(self) -> Ints | Scattershot | None:
         """The photons in each column of the matrix, or the `Scattershot`."""
-        return self._origin.given_input
+        return self._description.given_input
 
     @property
     def settings(self) -> dict[str, Any]:
         """The other keywords of `sample` that defined the job, such as `noise`."""
-        return self._origin.settings.keywords()
+        return self._description.settings.keywords()
 
     @functools.cached_property
     def occupations(self) -> Ints:
@@ -124,9 +124,12 @@ class Samples:
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Returns a matplotlib figure (extra ``plot``), and saves it if `path` is given."""
-        from ._plots import plot_samples
+        from ._plots.figures import plot_samples
 
         return plot_samples(self, path)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({n.replace("_origin", "_description"): v for n, v in state.items()})
 
     def __len__(self) -> int:
         return len(self.modes)
@@ -134,7 +137,7 @@ class Samples:
     def __repr__(self) -> str:
         return (
             f"<Samples: {len(self):,} shots of {self.modes.shape[1]} photons in "
-            f"{self._origin.modes} modes, seed={self.seed}, backend={self.backend!r}>"
+            f"{self._description.modes} modes, seed={self.seed}, backend={self.backend!r}>"
         )
 
     def _per_shot(self) -> dict[str, NDArray[Any]]:
@@ -145,12 +148,12 @@ class Samples:
         return {name: array for name, array in arrays.items() if array is not None}
 
     def _mode_count(self) -> int:
-        if self._origin.modes is None:
+        if self._description.modes is None:
             raise InputError(
                 "these shots came from a file that does not say how many modes there are; "
                 "read it with load_samples(path, modes=M)."
             )
-        return self._origin.modes
+        return self._description.modes
 
 
 def occupations_of(modes: Ints, mode_count: int) -> Ints:
@@ -217,3 +220,6 @@ def modes_of(occupations: NDArray[np.integer], most: int | None = None) -> Ints:
     modes = np.full((count, photons.max(initial=0)), -1, np.int32)
     modes[np.arange(modes.shape[1]) < photons[:, None]] = np.repeat(filled - shots * width, counts)
     return modes
+
+
+Origin = JobDescription  # its name in the pickles of version 0.1.0

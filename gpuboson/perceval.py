@@ -14,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from . import _limits
-from ._engines.choice import Choice, Devices
-from ._errors import InputError
-from ._experiment import check_matrix, scaled_for_bunching
-from ._interference import Interference
+from ._api.sampler import check_shots
+from ._base import limits
+from ._base.errors import InputError
+from ._base.progress import no_progress
+from ._base.stream import Draws, Stream, as_seed
+from ._base.types import Ints, Rng
+from ._engines.selector import Devices, EngineSelector
+from ._model.experiment import check_matrix, scaled_for_bunching
 from ._model.transfer import nearest_isometry
-from ._progress import ignore
-from ._sampler import check_shots
 from ._samples import occupations_of
-from ._stream import Draws, Stream, as_seed
-from ._types import Ints, Rng
+from ._sampling.interference import Interference
 
 try:
     from exqalibur import BSSamples, FockState
@@ -67,8 +67,8 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         devices: Devices = None,
     ) -> None:
         super().__init__()
-        self._choice = Choice(backend, threads, devices, precision)
-        self._stream = None if rng is None else Stream(as_seed(rng), self._choice.threads)
+        self._selector = EngineSelector(backend, threads, devices, precision)
+        self._stream = None if rng is None else Stream(as_seed(rng), self._selector.threads)
         self.shots_made = 0
 
     @property
@@ -83,8 +83,8 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
     def set_input_state(self, input_state: Any) -> None:
         super().set_input_state(input_state)
         n, m = input_state.n, input_state.m
-        _limits.check_photons(n)
-        _limits.check_shot(n, m)
+        limits.check_photons(n)
+        limits.check_shot(n, m)
         self._columns = np.array([input_state.photon2mode(i) for i in range(n)], np.int32)
         self._interference = self._any_input
         if n > _UNSCALED_PHOTONS:
@@ -110,9 +110,11 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         stream, first = self._stream, self.shots_made
         if stream is None:
             seed = int(np.random.randint(2**63, dtype=np.uint64))  # noqa: NPY002
-            stream, first = Stream(seed, self._choice.threads), 0
+            stream, first = Stream(seed, self._selector.threads), 0
         draws = Draws(stream, np.arange(first, first + count, dtype=np.uint64))
-        engine = self._choice.engine(count * self._interference.stages.work(len(self._columns)))
-        modes = self._interference.run(engine, np.tile(self._columns, (count, 1)), draws, ignore)[0]
+        engine = self._selector.select(count * self._interference.stages.work(len(self._columns)))
+        modes = self._interference.run(
+            engine, np.tile(self._columns, (count, 1)), draws, no_progress
+        )[0]
         self.shots_made += count
         return modes

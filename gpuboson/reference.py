@@ -10,14 +10,14 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._errors import InputError
-from ._experiment import InputState, check_fixed_experiment
-from ._memory import check_fits
-from ._permanents import permanent
-from ._sampler import check_shots
-from ._samples import Origin, Samples
-from ._stream import as_seed
-from ._types import Floats, Rng
+from ._api.sampler import check_shots
+from ._base.errors import InputError
+from ._base.memory import check_fits
+from ._base.stream import as_seed
+from ._base.types import Floats, Rng
+from ._laws.permanents import permanent
+from ._model.experiment import InputState, check_fixed_experiment
+from ._samples import JobDescription, Samples
 
 __all__ = ["sample_algorithm_a"]
 
@@ -77,4 +77,6 @@ def sample_algorithm_a(
         if r:
             mu_z = math.prod(map(math.factorial, collections.Counter(r).values()))
             probabilities[shot] = w[r[-1]] / mu_z
-    return Samples(Origin.of(experiment, seed), modes, probabilities, None, "algorithm A", shots)
+    return Samples(
+        JobDescription.of(experiment, seed), modes, probabilities, None, "algorithm A", shots
+    )

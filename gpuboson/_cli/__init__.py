@@ -12,8 +12,8 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from .._errors import BackendError, InputError
-from .._progress import say
+from .._base.errors import BackendError, InputError
+from .._base.progress import say
 from .._version import __version__
 from . import estimate, info, laws, permanent, runs, sample, selftest, validate
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._model.settings import Detectors, Noise, PostSelect, Settings
 from .parsing import parse_count
 

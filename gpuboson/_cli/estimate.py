@@ -4,8 +4,8 @@ from typing import Annotated
 
 from typer import Option
 
-from .. import _estimate
-from .._progress import say
+from .._base.progress import say
+from .._sampling import estimate as _estimate
 from .options import SamplingEngineOptions, Shots
 from .parsing import parse_count, with_groups
 

@@ -4,10 +4,10 @@ import platform
 
 import numpy as np
 
-from .._engines.cores import usable_cores
+from .._base.cores import usable_cores
+from .._base.errors import BackendError
 from .._engines.cpu import CpuEngine, instruction_sets
 from .._engines.mixed import LAST_STAGE
-from .._errors import BackendError
 from .._version import __version__
 
 

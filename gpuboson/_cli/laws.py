@@ -8,13 +8,13 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.progress import Bar, say
 from .._files import samples_csv
 from .._laws import distribution as _distribution
 from .._laws import moments as _moments
 from .._laws import probability as _probability
-from .._progress import Bar, say
-from .._samples import Origin, Samples, modes_of
+from .._samples import JobDescription, Samples, modes_of
 from .device import DeviceOptions, Lossy
 from .options import (
     EngineOptions,
@@ -53,7 +53,7 @@ def probability(
             matrix, state = load_experiment(source, photons)
             occupations = parse_counts("--output", output)
             modes = modes_of(np.array([occupations]), 1025)
-            shots = Samples(Origin(len(occupations)), modes, None, None, None, 1)
+            shots = Samples(JobDescription(len(occupations)), modes, None, None, None, 1)
         else:
             raise InputError("give either a file of samples or --output, and only one of them.")
         shots.probabilities = _probability.probability(

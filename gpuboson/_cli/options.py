@@ -9,17 +9,17 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from .. import _limits
-from .._checks import whole_number
-from .._engines.choice import BACKENDS
-from .._errors import InputError
-from .._experiment import check_input_state, source_modes
+from .._base import limits
+from .._base.checks import whole_number
+from .._base.errors import InputError
+from .._base.types import Complexes
+from .._engines.selector import BACKENDS
 from .._files.load_samples import load_samples
 from .._files.matrix import PARTS, load_matrix
-from .._haar import haar_unitary
+from .._model.experiment import check_input_state, source_modes
+from .._model.haar import haar_unitary
 from .._model.settings import Scattershot, Settings
 from .._samples import Samples
-from .._types import Complexes
 from .parsing import parse_counts
 
 Shots = Annotated[str, Option(metavar="N", help="How many, such as 1000 or 1e6.")]
@@ -68,7 +68,7 @@ class MatrixOptions:
         if self.haar is None and self.haar_seed is not None:
             raise InputError("--haar-seed needs --haar; to seed the shots, use --seed.")
         if self.haar is not None:
-            _limits.check_modes(whole_number("--haar", self.haar, least=1))
+            limits.check_modes(whole_number("--haar", self.haar, least=1))
             if self != MatrixOptions(haar=self.haar, haar_seed=self.haar_seed):
                 raise InputError(
                     "--transpose, --imag and their kin describe a file; drop them with --haar."
@@ -157,7 +157,7 @@ def load_experiment(
             noise.brightness * noise.indistinguishability * np.min(noise.transmittance) * efficiency
         )
         count = given.photons if photons.scattershot else int(lit.sum())
-        _limits.check_shot(_limits.most_successes(count, float(chance)), source.haar)
+        limits.check_shot(limits.most_successes(count, float(chance)), source.haar)
     if settings is None or np.ndim(settings.noise.transmittance) == 0:
         lit = np.trim_zeros(lit, "b")
     return source.load(len(lit)), given if photons.scattershot else lit

@@ -7,10 +7,10 @@ import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.progress import Bar
 from .._files import samples_csv
 from .._files.save_samples import open_writer
-from .._progress import Bar
 from .._samples import Samples
 
 

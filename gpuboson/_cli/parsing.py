@@ -11,8 +11,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from .._checks import whole_number
-from .._errors import InputError
+from .._base.checks import whole_number
+from .._base.errors import InputError
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from .._errors import InputError
-from .._progress import Bar, say
+from .._base.errors import InputError
+from .._base.progress import Bar, say
 from .device import DeviceOptions
 from .options import InputOptions, Layout, MatrixOptions, SamplingEngineOptions, load_experiment
 from .output import Destination

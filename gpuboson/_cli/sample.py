@@ -5,12 +5,12 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .._errors import InputError
-from .._estimate import announce
+from .._api.sampler import Sampler, check_shots
+from .._base.errors import InputError
+from .._base.progress import Bar, say
 from .._model.settings import Settings
-from .._progress import Bar, say
-from .._sampler import Sampler, check_shots
 from .._samples import Samples
+from .._sampling.estimate import announce
 from .device import DeviceOptions
 from .options import (
     InputOptions,
@@ -54,7 +54,7 @@ def sample(
             return destination.write(iter([_by_algorithm_a(job, count, seed, device, engine)]), bar)
         sampler = Sampler(job[0], job[1], rng=seed, **device.keywords(), **engine.keywords())
         say(f"seed: {sampler.seed}")
-        chosen = sampler._choice.engine(count * sampler._job.work)
+        chosen = sampler._selector.select(count * sampler._job.work)
         announce(sampler._job, chosen, count, " `gpuboson run` can resume after an interruption.")
         destination.write(sampler._batches(count, bar.update), bar)
         if destination.trials > count:

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from typer import Exit, Option
 
-from .._engines.choice import Choice
-from .._errors import BackendError
+from .._base.errors import BackendError
+from .._engines.selector import EngineSelector
 from .info import info
 
 
@@ -15,10 +15,10 @@ def selftest(
     ] = None,
 ) -> None:
     """Check and time every engine here. The report is fit to paste into a bug report."""
-    from .._selftest import check_engine, engines_here, time_engine
+    from .engine_checks import check_engine, engines_here, time_engine
 
     if backend is not None:
-        Choice(backend)
+        EngineSelector(backend)
     info()
     failures = 0
     for name, keywords in engines_here():

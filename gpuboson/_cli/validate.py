@@ -7,11 +7,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from .._experiment import check_experiment
+from .._base.progress import say
 from .._files.load_samples import load_samples
+from .._model.experiment import check_experiment
 from .._model.settings import Settings
-from .._progress import say
-from .._samples import Origin
+from .._samples import JobDescription
 from .device import DeviceOptions
 from .options import EngineOptions, EventOptions, InputOptions, MatrixOptions, load_with_events
 from .output import refuse_to_overwrite
@@ -42,7 +42,7 @@ def validate(
     engine: EngineOptions,
 ) -> None:
     """Test whether a device's events are boson sampling. The exit status is 0 for any verdict."""
-    from .._plots import check_target
+    from .._plots.figures import check_target
     from .._validation.validate import validate
 
     if picture is not None:
@@ -72,16 +72,18 @@ def plot(
     device: DeviceOptions,
 ) -> None:
     """Draw a file of shots. With a matrix before it, or one in it, also draw what is expected."""
-    from .._plots import check_target
+    from .._plots.figures import check_target
 
     refuse_to_overwrite(check_target(out), [*source.files(), samples])
     if samples is None and source.matrix is not None and source == MatrixOptions(source.matrix):
         shots = load_samples(
             source.matrix, modes=modes, layout=events.event_layout, one_based=events.one_based
         )
-        count = shots._origin.modes or int(shots.modes.max(initial=0)) + 1
-        shots._origin = dataclasses.replace(shots._origin, modes=count)
+        count = shots._description.modes or int(shots.modes.max(initial=0)) + 1
+        shots._description = dataclasses.replace(shots._description, modes=count)
     else:
         matrix, state, shots = load_with_events(source, photons, samples, events)
-        shots._origin = Origin.of(check_experiment(matrix, state, device.settings()), 0)
+        shots._description = JobDescription.of(
+            check_experiment(matrix, state, device.settings()), 0
+        )
     shots.plot(out)

@@ -1,1 +1,1 @@
-"""The engines, and the choice among them."""
+"""The engines, which carry a plan out, and the choice among them."""

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._stream import draw_levels
-from .._types import Complexes, Floats, Ints, Mask, Tick
+from .._base.stream import draw_levels
+from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from . import mixed
 
 
@@ -30,7 +30,7 @@ class Batch(ABC):
         return nullcontext()
 
     @abstractmethod
-    def minors(self, k: int, tick: Tick) -> Any:
+    def minors(self, k: int, on_progress: ProgressCallback) -> Any:
         """Returns the (shots, k) minors of stage k, over sqrt(mu) of the modes drawn so far.
 
         They stay in the engine's own memory and form, for `draw`.
@@ -63,23 +63,25 @@ class HostBatch(Batch):
         self._modes = np.empty_like(columns)  # the paper's r
         self._probabilities = np.empty(len(columns))
 
-    def minors(self, k: int, tick: Tick) -> Complexes:
+    def minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         if self._mixed_modes is None or not mixed.in_float(k, self._mixed_modes):
-            return self.exact_minors(k, tick)
+            return self.exact_minors(k, on_progress)
         minors, errors = self.rough_minors(
-            k, mixed.rounding(k, mixed.bunching(self._columns)), tick
+            k, mixed.rounding(k, mixed.bunching(self._columns)), on_progress
         )
         if (doubts := self.doubts(k, minors, errors)).any():
             again = copy.copy(self)
             again.keep(doubts)
-            minors[doubts] = again.exact_minors(k, tick)
+            minors[doubts] = again.exact_minors(k, on_progress)
         return minors
 
     @abstractmethod
-    def exact_minors(self, k: int, tick: Tick) -> Complexes: ...
+    def exact_minors(self, k: int, on_progress: ProgressCallback) -> Complexes: ...
 
     @abstractmethod
-    def rough_minors(self, k: int, rounding: float, tick: Tick) -> tuple[Complexes, Floats]:
+    def rough_minors(
+        self, k: int, rounding: float, on_progress: ProgressCallback
+    ) -> tuple[Complexes, Floats]:
         """The minors with their products in float, and their squared errors."""
 
     @abstractmethod
@@ -94,7 +96,7 @@ class HostBatch(Batch):
         self._modes, self._probabilities = self._modes[wanted], self._probabilities[wanted]
 
 
-class Circuit(ABC):
+class LoadedMatrix(ABC):
     """An experiment's matrix, in an engine's own memory."""
 
     modes: int
@@ -113,7 +115,7 @@ class Circuit(ABC):
         """
 
     @abstractmethod
-    def permanents(self, modes: Ints, columns: Ints, tick: Tick) -> Complexes:
+    def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         """Returns Per / sqrt(mu(modes)) for each row of sorted `modes` and of `columns`."""
 
 
@@ -135,7 +137,7 @@ class Engine(ABC):
     mixed = False
 
     @abstractmethod
-    def load(self, matrix: Complexes) -> Circuit:
+    def load(self, matrix: Complexes) -> LoadedMatrix:
         """Takes in the (modes, columns) matrix of an experiment."""
 
     def batch(self, shots: int) -> AbstractContextManager[object]:
@@ -144,7 +146,12 @@ class Engine(ABC):
 
     @abstractmethod
     def sum_terms(
-        self, rows: Complexes, orders: tuple[int, ...], terms: range, minors: bool, tick: Tick
+        self,
+        rows: Complexes,
+        orders: tuple[int, ...],
+        terms: range,
+        minors: bool,
+        on_progress: ProgressCallback,
     ) -> Complexes:
         """Adds up (prod_i z_i)(prod_j v_j), with v_j = sum_i z_i rows[i, j], over some terms.
 
@@ -155,14 +162,14 @@ class Engine(ABC):
                 exp(2 pi i d / order). A range whose ends are multiples of a long product of the
                 first orders is walked in Gray code, and so is fast.
             minors: whether to make k sums, each with one v_j left out.
-            tick: hears the progress.
+            on_progress: hears the progress.
 
         Returns:
             (batch, k) with `minors`, else (batch, 1).
         """
 
     def sum_roughly(
-        self, rows: Complexes, orders: tuple[int, ...], terms: range, tick: Tick
+        self, rows: Complexes, orders: tuple[int, ...], terms: range, on_progress: ProgressCallback
     ) -> Complexes:
         """The minors' sums with the products in float, for columns of norm 1.
 
@@ -171,4 +178,4 @@ class Engine(ABC):
         Returns:
             (batch, k + 1): the sums, and then their energy, which mixed.py defines.
         """
-        return np.pad(self.sum_terms(rows, orders, terms, True, tick), ((0, 0), (0, 1)))
+        return np.pad(self.sum_terms(rows, orders, terms, True, on_progress), ((0, 0), (0, 1)))

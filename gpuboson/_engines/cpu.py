@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import BackendError
-from .._types import Complexes, Floats, Ints, Mask, Tick
-from . import native
-from .base import Batch, Circuit, Engine, HostBatch
+from .._base import native
+from .._base.errors import BackendError
+from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
+from .base import Batch, Engine, HostBatch, LoadedMatrix
 
 # The table of sub-permanents beats the Gray-code walk up to here, where it fills 256 to 512 kB.
 FUSED_STAGES = 12
@@ -40,18 +40,23 @@ class CpuEngine(Engine):
         self.threads, self.mixed = threads, mixed
         self.work_per_second = 1.5e9 * threads * (1 + mixed)
 
-    def load(self, matrix: Complexes) -> Circuit:
-        return CpuCircuit(self, matrix)
+    def load(self, matrix: Complexes) -> LoadedMatrix:
+        return CpuMatrix(self, matrix)
 
     def sum_terms(
-        self, rows: Complexes, orders: tuple[int, ...], terms: range, minors: bool, tick: Tick
+        self,
+        rows: Complexes,
+        orders: tuple[int, ...],
+        terms: range,
+        minors: bool,
+        on_progress: ProgressCallback,
     ) -> Complexes:
-        return self._sum(rows, orders, terms, minors, False, tick)
+        return self._sum(rows, orders, terms, minors, False, on_progress)
 
     def sum_roughly(
-        self, rows: Complexes, orders: tuple[int, ...], terms: range, tick: Tick
+        self, rows: Complexes, orders: tuple[int, ...], terms: range, on_progress: ProgressCallback
     ) -> Complexes:
-        return self._sum(rows, orders, terms, True, True, tick)
+        return self._sum(rows, orders, terms, True, True, on_progress)
 
     def _sum(
         self,
@@ -60,7 +65,7 @@ class CpuEngine(Engine):
         terms: range,
         minors: bool,
         rough: bool,
-        tick: Tick,
+        on_progress: ProgressCallback,
     ) -> Complexes:
         sums = np.empty((len(rows), rows.shape[2] + rough if minors else 1), np.complex128)
         native.module.sum_terms(
@@ -73,12 +78,12 @@ class CpuEngine(Engine):
             rough,
             sums,
             self.threads,
-            tick,
+            on_progress,
         )
         return sums
 
 
-class CpuCircuit(Circuit):
+class CpuMatrix(LoadedMatrix):
     def __init__(self, engine: CpuEngine, matrix: Complexes) -> None:
         self.engine, self.modes = engine, len(matrix)
         self.native = native.module.Interferometer(
@@ -88,14 +93,14 @@ class CpuCircuit(Circuit):
     def start(self, columns: Ints, uniforms: Floats) -> Batch:
         return CpuBatch(self, columns, uniforms)
 
-    def permanents(self, modes: Ints, columns: Ints, tick: Tick) -> Complexes:
+    def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         values = np.empty(len(modes), np.complex128)
-        self.native.permanents(modes, columns, values, self.engine.threads, tick)
+        self.native.permanents(modes, columns, values, self.engine.threads, on_progress)
         return values
 
 
 class CpuBatch(HostBatch):
-    def __init__(self, circuit: CpuCircuit, columns: Ints, uniforms: Floats) -> None:
+    def __init__(self, circuit: CpuMatrix, columns: Ints, uniforms: Floats) -> None:
         super().__init__(columns, uniforms, circuit.modes if circuit.engine.mixed else None)
         self._circuit = circuit
 
@@ -112,17 +117,19 @@ class CpuBatch(HostBatch):
         self._native.small_stages(stages)
         return stages
 
-    def exact_minors(self, k: int, tick: Tick) -> Complexes:
+    def exact_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         minors = np.empty((len(self._modes), k), np.complex128)
-        self._native.minors(k, minors, tick)
+        self._native.minors(k, minors, on_progress)
         return minors
 
-    def rough_minors(self, k: int, rounding: float, tick: Tick) -> tuple[Complexes, Floats]:
+    def rough_minors(
+        self, k: int, rounding: float, on_progress: ProgressCallback
+    ) -> tuple[Complexes, Floats]:
         minors, errors = (
             np.empty((len(self._modes), k), np.complex128),
             np.empty((len(self._modes), k)),
         )
-        self._native.rough_minors(k, rounding, minors, errors, tick)
+        self._native.rough_minors(k, rounding, minors, errors, on_progress)
         return minors, errors
 
     def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:

@@ -21,10 +21,10 @@ import math
 
 import numpy as np
 
-from .._limits import typical_terms
-from .._repeats import run_lengths
-from .._stream import RADIX
-from .._types import Complexes, Floats, Ints
+from .._base.limits import typical_terms
+from .._base.stream import RADIX
+from .._base.types import Complexes, Floats, Ints
+from .._sums.row_signs import run_lengths
 
 MARGIN = 64
 ACCURACY = 1e-3  # of a probability; kernels/doubt.h has the same figure

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._progress import part_of
-from .._repeats import Pattern, find_patterns, roots_at
-from .._stream import RADIX
-from .._types import Complexes, Floats, Indices, Ints, Mask, Tick
+from .._base.progress import progress_between
+from .._base.stream import RADIX
+from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
+from .._sums.row_signs import Pattern, find_patterns, roots_at
 from . import mixed
-from .base import Batch, Circuit, Engine, HostBatch
+from .base import Batch, Engine, HostBatch, LoadedMatrix
 
 BLOCK = 2**16  # complex numbers in a working array: 1 MB, so that a few of them stay in cache
 
@@ -22,11 +22,16 @@ class NumpyEngine(Engine):
     threads = 1
     work_per_second = 2e7
 
-    def load(self, matrix: Complexes) -> Circuit:
-        return NumpyCircuit(self, matrix)
+    def load(self, matrix: Complexes) -> LoadedMatrix:
+        return NumpyMatrix(self, matrix)
 
     def sum_terms(
-        self, rows: Complexes, orders: tuple[int, ...], terms: range, minors: bool, tick: Tick
+        self,
+        rows: Complexes,
+        orders: tuple[int, ...],
+        terms: range,
+        minors: bool,
+        on_progress: ProgressCallback,
     ) -> Complexes:
         count, r, k = rows.shape
         # The low digits make a table of terms. A range is that table, seeded by the high digits.
@@ -43,7 +48,9 @@ class NumpyEngine(Engine):
         for first in range(0, count, step):
             block = rows[first : first + step].transpose(2, 0, 1)  # (k, shots, r)
             table = (block[:, :, :low].reshape(-1, low) @ z_low).reshape(k, -1, length)
-            block_tick = part_of(tick, first / count, min(1, (first + step) / count))
+            block_progress = progress_between(
+                on_progress, first / count, min(1, (first + step) / count)
+            )
             for done, index in enumerate(ranges, 1):
                 wanted = slice(max(0, terms.start - index * length), terms.stop - index * length)
                 z_high = roots_at(np.array([index]), orders[low:])
@@ -51,7 +58,7 @@ class NumpyEngine(Engine):
                 products = _leave_one_out(v) if minors else v.prod(axis=0, keepdims=True)
                 weights = low_weights[wanted] * z_high.prod()
                 sums[first : first + step] += np.einsum("lst,t->sl", products, weights)
-                block_tick(done / len(ranges))
+                block_progress(done / len(ranges))
         return sums
 
 
@@ -73,7 +80,7 @@ def _products_before(v: Complexes) -> Complexes:
     return products
 
 
-class NumpyCircuit(Circuit):
+class NumpyMatrix(LoadedMatrix):
     """Runs the stages in NumPy, and gives their sums to `engine`, which may be any engine."""
 
     def __init__(self, engine: Engine, matrix: Complexes) -> None:
@@ -83,31 +90,33 @@ class NumpyCircuit(Circuit):
     def start(self, columns: Ints, uniforms: Floats) -> Batch:
         return NumpyBatch(self, columns, uniforms)
 
-    def permanents(self, modes: Ints, columns: Ints, tick: Tick) -> Complexes:
-        return self.sums(modes, columns, False, tick)[:, 0]
+    def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
+        return self.sums(modes, columns, False, on_progress)[:, 0]
 
-    def sums(self, modes: Ints, columns: Ints, minors: bool, tick: Tick) -> Complexes:
+    def sums(
+        self, modes: Ints, columns: Ints, minors: bool, on_progress: ProgressCallback
+    ) -> Complexes:
         """The permanents or the minors of some rows and columns, over sqrt(mu) of the rows."""
         values = np.empty((len(modes), columns.shape[1] if minors else 1), np.complex128)
-        for pattern, rows, part in self.gathered(modes, columns, tick):
+        for pattern, rows, part in self.gathered(modes, columns, on_progress):
             sums = self.engine.sum_terms(rows, pattern.orders, range(pattern.terms), minors, part)
             values[pattern.members] = pattern.factor * sums
         return values
 
     def gathered(
-        self, modes: Ints, columns: Ints, tick: Tick
-    ) -> Iterator[tuple[Pattern, Complexes, Tick]]:
+        self, modes: Ints, columns: Ints, on_progress: ProgressCallback
+    ) -> Iterator[tuple[Pattern, Complexes, ProgressCallback]]:
         """Groups shots whose rows repeat alike, and gives each group's scaled rows."""
         count, done = len(modes), 0
         for pattern in find_patterns(modes.astype(np.intp)):
             rows = self.by_column[columns[pattern.members, None], pattern.labels[:, :, None]]
-            part = part_of(tick, done / count, (done + len(rows)) / count)
+            part = progress_between(on_progress, done / count, (done + len(rows)) / count)
             yield pattern, rows * np.sqrt(pattern.repeats)[:, None], part
             done += len(rows)
 
 
 class NumpyBatch(HostBatch):
-    def __init__(self, circuit: NumpyCircuit, columns: Ints, uniforms: Floats) -> None:
+    def __init__(self, circuit: NumpyMatrix, columns: Ints, uniforms: Floats) -> None:
         super().__init__(columns, uniforms, circuit.modes if circuit.engine.mixed else None)
         self._circuit, self._by_column = circuit, circuit.by_column
 
@@ -117,17 +126,22 @@ class NumpyBatch(HostBatch):
             j = (self._uniforms[:, i, 0] * (i + 1)).astype(np.intp)
             columns[:, i], columns[shots, j] = columns[shots, j], columns[:, i].copy()
 
-    def exact_minors(self, k: int, tick: Tick) -> Complexes:
+    def exact_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         if k == 1:
             return np.ones((len(self._columns), 1), np.complex128)
-        return self._circuit.sums(self._modes[:, : k - 1], self._columns[:, :k], True, tick)
+        return self._circuit.sums(self._modes[:, : k - 1], self._columns[:, :k], True, on_progress)
 
-    def rough_minors(self, k: int, rounding: float, tick: Tick) -> tuple[Complexes, Floats]:
+    def rough_minors(
+        self, k: int, rounding: float, on_progress: ProgressCallback
+    ) -> tuple[Complexes, Floats]:
         minors, errors = (
             np.empty((len(self._modes), k), np.complex128),
             np.empty((len(self._modes), k)),
         )
-        engine, job = self._circuit.engine, (self._modes[:, : k - 1], self._columns[:, :k], tick)
+        engine, job = (
+            self._circuit.engine,
+            (self._modes[:, : k - 1], self._columns[:, :k], on_progress),
+        )
         for pattern, rows, part in self._circuit.gathered(*job):
             unit, scales = mixed.unit_columns(rows)
             sums = engine.sum_roughly(unit, pattern.orders, range(pattern.terms), part)

@@ -11,7 +11,7 @@ from typing import IO, Any, BinaryIO
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .reading import peek
 
 MAX_ENTRIES = 2**28  # 16,384 x 16,384

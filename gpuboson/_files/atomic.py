@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from .._errors import InputError
-from .._types import PathLike
+from .._base.errors import InputError
+from .._base.types import PathLike
 
 
 def as_path(name: str, path: PathLike) -> Path:

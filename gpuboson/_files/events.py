@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._errors import InputError
-from .._limits import MAX_MODES
-from .._memory import check_fits
-from .._samples import Origin, Samples, distinct_rows, modes_of
-from .._types import Ints
+from .._base.errors import InputError
+from .._base.limits import MAX_MODES
+from .._base.memory import check_fits
+from .._base.types import Ints
+from .._samples import JobDescription, Samples, distinct_rows, modes_of
 from .events_text import Events, Table
 from .reading import refuse
 
@@ -31,7 +31,9 @@ def as_samples(
         modes, mode_count = _from_occupations(events), events.values.shape[1]
 
     inputs = None if events.inputs is None else events.inputs.astype(np.int32)
-    samples = Samples(Origin(mode_count), modes, events.probabilities, inputs, None, len(modes))
+    samples = Samples(
+        JobDescription(mode_count), modes, events.probabilities, inputs, None, len(modes)
+    )
     if events.counts is not None:
         samples.trials = total = int(events.counts.sum(dtype=float))
         check_fits(total * (4 * modes.shape[1] + 16), f"its {total:,} events", "use a part of them")

@@ -7,10 +7,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .._checks import flag, whole_number
-from .._errors import InputError
+from .._base.checks import flag, whole_number
+from .._base.errors import InputError
+from .._base.types import PathLike
 from .._samples import Samples
-from .._types import PathLike
 from . import samples_csv, samples_npz
 from .arrays import binary_kind, damage_reported, read_array
 from .atomic import as_path
@@ -77,10 +77,10 @@ def _from_array(array: np.ndarray) -> Events:
 
 
 def _with_modes(samples: Samples, given: int | None) -> Samples:
-    known = samples._origin.modes
+    known = samples._description.modes
     if given is not None and known not in (None, given):
         raise InputError(
             f"it has {known} modes, but {given} are expected; check that it belongs to this matrix."
         )
-    samples._origin = dataclasses.replace(samples._origin, modes=known or given)
+    samples._description = dataclasses.replace(samples._description, modes=known or given)
     return samples

@@ -7,9 +7,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .._checks import complex_array, flag
-from .._errors import InputError, warn
-from .._types import Complexes, PathLike
+from .._base.checks import complex_array, flag
+from .._base.errors import InputError, warn
+from .._base.types import Complexes, PathLike
 from .arrays import binary_kind, read_array
 from .atomic import as_path
 from .matrix_text import Table, read_table

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from .._engines import native
+from .._base import native
 from .cells import split_cells
 from .expressions import parse_entry
 from .reading import Line, refuse

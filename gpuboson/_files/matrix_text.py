@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Complexes
+from .._base.errors import InputError
+from .._base.types import Complexes
 from .cells import find_separator, split_cells
 from .expressions import MAX_LENGTH, MAX_NESTING
 from .matrix_brackets import plain_rows

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NoReturn
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 MAX_TEXT_BYTES = 2**30  # a 4,000 x 4,000 matrix with all its digits
 

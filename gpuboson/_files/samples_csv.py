@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._engines import native
-from .._errors import InputError
+from .._base import native
+from .._base.errors import InputError
+from .._base.types import Floats, Ints
 from .._samples import Samples, occupations_of
-from .._types import Floats, Ints
 
 LAYOUTS = {"modes": "photon", "occupations": "mode"}  # and what a column stands for
 _BLOCK_CELLS = 2**18

@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._model.settings import Settings
-from .._samples import Origin, Samples
+from .._samples import JobDescription, Samples
 from .._version import __version__
 
 FORMAT_VERSION = 1
@@ -32,9 +32,9 @@ def write(
         "format_version": FORMAT_VERSION,
         "gpuboson_version": __version__,
         "matrix": first.matrix,
-        "input_state": first._origin.input_state,
-        "mode_count": first._origin.modes,
-        "settings": first._origin.settings.to_json(),
+        "input_state": first._description.input_state,
+        "mode_count": first._description.modes,
+        "settings": first._description.settings.to_json(),
         "seed": None if first.seed is None else str(first.seed),  # it may pass 64 bits
         "first_shot": first.first_shot,
         "trials": trials,
@@ -72,7 +72,7 @@ def read(archive: Any) -> Samples:
     modes, probabilities = archive["modes"], optional("probabilities")
     if modes.ndim != 2 or (probabilities is not None and probabilities.shape != (len(modes),)):
         raise ValueError("its arrays differ in length")
-    origin = Origin(
+    origin = JobDescription(
         optional("mode_count", int),
         optional("matrix"),
         optional("input_state"),

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.types import PathLike
 from .._samples import Samples
-from .._types import PathLike
 from . import samples_csv, samples_npz
 from .atomic import Draft, as_path, replacing
 

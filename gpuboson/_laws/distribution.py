@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._errors import InputError
-from .._experiment import Experiment, InputState, check_fixed_experiment
-from .._limits import binomial
-from .._memory import check_fits, count_text
+from .._base.errors import InputError
+from .._base.limits import binomial
+from .._base.memory import check_fits, count_text
+from .._base.types import Floats
 from .._model.detection import Detection
+from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.settings import Detectors, Noise, PostSelect, Settings
 from .._model.sources import NOWHERE
 from .._samples import modes_of
-from .._types import Floats
 from .fock import Basis
 
 Table = tuple[NDArray[Any], Floats]  # occupations (modes, outcomes), and their probabilities
@@ -162,7 +162,7 @@ def _selected(table: Table, detection: Detection) -> Table:
         return table
     occupations, law = table
     modes = modes_of(occupations.T)
-    kept = detection.hopeful(np.where(modes < 0, NOWHERE, modes), 0)
+    kept = detection.may_be_accepted(np.where(modes < 0, NOWHERE, modes), 0)
     if not law[kept].sum() > 1e-28:  # the square of the amplitudes' rounding, with room
         raise InputError("post-selection keeps no outcome that can occur; ask for less.")
     return occupations[:, kept], law[kept] / law[kept].sum()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._types import Complexes, Floats, Indices, Ints
+from .._base.types import Complexes, Floats, Indices, Ints
 
 
 class Basis:

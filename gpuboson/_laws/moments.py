@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._experiment import Experiment, InputState, check_fixed_experiment
-from .._memory import check_fits
+from .._base.memory import check_fits
+from .._base.types import Floats
+from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.settings import Settings
-from .._types import Floats
 
 
 def _intensities(experiment: Experiment) -> tuple[Floats, Floats]:

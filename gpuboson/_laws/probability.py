@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import count_array
-from .._engines.choice import Choice, Devices
-from .._errors import InputError
-from .._experiment import Experiment, InputState, check_experiment, check_fixed_experiment
+from .._base.checks import count_array
+from .._base.errors import InputError
+from .._base.progress import Bar, no_progress, progress_between
+from .._base.types import Floats, Ints, ProgressCallback
+from .._engines.selector import Devices, EngineSelector
+from .._model.experiment import Experiment, InputState, check_experiment, check_fixed_experiment
 from .._model.settings import Settings
-from .._progress import Bar, ignore, part_of
 from .._samples import Samples, modes_of
-from .._types import Floats, Ints, Tick
 from .subsets import log_subset_sums, subset_work
 from .transitions import LOG_FACTORIALS, log_mu, log_permanents, log_transitions
 
@@ -55,9 +55,9 @@ def probability(
     check = check_fixed_experiment if inputs is None else check_experiment
     experiment = check(matrix, input_state, Settings.of(lossy))
     modes, shape = outcomes_as_modes("outputs", outputs, experiment.modes, experiment.photons + 1)
-    choice = Choice(backend, threads, devices, announce=progress)
+    selector = EngineSelector(backend, threads, devices, announce=progress)
     with Bar("summing", 1, enabled=progress) as bar:
-        logs = log_probabilities(experiment, modes, choice, bar.update, inputs)
+        logs = log_probabilities(experiment, modes, selector, bar.update, inputs)
     return np.exp(logs).reshape(shape)[()]
 
 
@@ -66,7 +66,7 @@ def outcomes_as_modes(
 ) -> tuple[Ints, tuple[int, ...]]:
     """Returns each outcome's modes, ending in -1, and their shape. At most `most` are listed."""
     if isinstance(outcomes, Samples):
-        known, highest = outcomes._origin.modes, int(outcomes.modes.max(initial=0))
+        known, highest = outcomes._description.modes, int(outcomes.modes.max(initial=0))
         if known not in (None, mode_count) or highest >= mode_count:
             raise InputError(
                 f"{name} has {known or f'at least {highest + 1}'} modes, but the matrix has "
@@ -91,7 +91,11 @@ def outcomes_as_modes(
 
 
 def log_probabilities(
-    experiment: Experiment, modes: Ints, choice: Choice, tick: Tick, inputs: Ints | None = None
+    experiment: Experiment,
+    modes: Ints,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+    inputs: Ints | None = None,
 ) -> Floats:
     """log q for rows of sorted modes that end in -1. It allows for loss, but for no other flaw."""
     sizes = np.count_nonzero(modes >= 0, axis=1)
@@ -106,12 +110,14 @@ def log_probabilities(
     ]
     for index, size in enumerate(possible):
         group = np.flatnonzero(sizes == size)
-        group_tick = part_of(tick, index / len(possible), (index + 1) / len(possible))
+        group_progress = progress_between(
+            on_progress, index / len(possible), (index + 1) / len(possible)
+        )
         own = modes[group, :size], columns if len(columns) == 1 else columns[group]
         if size == n:
-            logs[group] = log_transitions(experiment.occupied, *own, choice, group_tick)
+            logs[group] = log_transitions(experiment.occupied, *own, selector, group_progress)
         else:
-            logs[group] = _with_loss(experiment, *own, choice, group_tick)
+            logs[group] = _with_loss(experiment, *own, selector, group_progress)
     return logs
 
 
@@ -126,7 +132,11 @@ def occupied_columns(experiment: Experiment, inputs: Ints) -> Ints:
 
 
 def _with_loss(
-    experiment: Experiment, modes: Ints, columns: Ints, choice: Choice, tick: Tick
+    experiment: Experiment,
+    modes: Ints,
+    columns: Ints,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
 ) -> Floats:
     """Outcomes of d < n photons: q = Per [[I - A^H A, A_z^H], [A_z, 0]] / (mu(z) mu(input)).
 
@@ -142,14 +152,18 @@ def _with_loss(
             or size > 60
             or min(subset_work(weights, modes)) < count * size * (2**size / 4 + 500 * size)
         ):
-            return log_subset_sums(experiment.isometry, weights, modes, choice, tick)
+            return log_subset_sums(experiment.isometry, weights, modes, selector, on_progress)
     used, places = np.unique(modes, return_inverse=True)
     a, rows = experiment.occupied, experiment.occupied[used]
     lost = np.eye(a.shape[1]) - a.conj().T @ a
     whole = np.block([[lost, rows.conj().T], [rows, np.zeros((len(used), len(used)))]])
     lit = np.broadcast_to(columns, (count, columns.shape[1]))
     chosen = np.hstack([lit, places.reshape(modes.shape) + len(lost)]).astype(np.int32)
-    return log_permanents(whole, chosen, chosen, choice, tick) - log_mu(modes) - log_mu(columns)
+    return (
+        log_permanents(whole, chosen, chosen, selector, on_progress)
+        - log_mu(modes)
+        - log_mu(columns)
+    )
 
 
 def _log_choices(photons: int) -> Floats:
@@ -200,8 +214,10 @@ def marginal_probability(
     *shape, k = rows.shape
     ordered = np.sort(rows.reshape(math.prod(shape), k), axis=1).astype(np.int32)
     weights = [_log_choices(photons) for photons in experiment.occupations.tolist()]
-    choice = Choice(backend, threads, devices)
+    selector = EngineSelector(backend, threads, devices)
     if not len(ordered):
         return np.zeros(shape)
-    logs = log_subset_sums(experiment.occupied, weights, ordered, choice, ignore) + log_mu(ordered)
+    logs = log_subset_sums(experiment.occupied, weights, ordered, selector, no_progress) + log_mu(
+        ordered
+    )
     return np.exp(logs + LOG_FACTORIALS[n - k] - LOG_FACTORIALS[n]).reshape(shape)[()]

@@ -11,14 +11,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._engines.choice import Choice
-from .._errors import InputError
-from .._limits import MAX_TERMS
-from .._permanents import log_terms
-from .._progress import ignore, part_of
-from .._repeats import find_patterns, roots_at
+from .._base.errors import InputError
+from .._base.limits import MAX_TERMS
+from .._base.progress import no_progress, progress_between
+from .._base.types import Complexes, Floats, Ints, ProgressCallback
+from .._engines.selector import EngineSelector
 from .._samples import modes_of
-from .._types import Complexes, Floats, Ints, Tick
+from .._sums.row_signs import find_patterns, roots_at
+from .permanents import log_terms
 from .transitions import LOG_FACTORIALS, log_transitions
 
 _BLOCK = 2**15
@@ -42,7 +42,11 @@ def subset_work(weights: list[Floats], modes: Ints) -> tuple[float, float]:
 
 
 def log_subset_sums(
-    matrix: Complexes, weights: list[Floats], modes: Ints, choice: Choice, tick: Tick
+    matrix: Complexes,
+    weights: list[Floats],
+    modes: Ints,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
 ) -> Floats:
     """The log of the sum, for each row of sorted `modes`. `weights` holds the log of each w_j."""
     count, k = modes.shape
@@ -55,16 +59,18 @@ def log_subset_sums(
             "past the limit of 2^62 terms; use fewer photons."
         )
     if paired < one_by_one:
-        return _paired(matrix, weights, modes, tick)
+        return _paired(matrix, weights, modes, on_progress)
 
     logs, done, total = np.full(count, -np.inf), 0, count_ways(weights, k)
     for ways, way_weights in _ways(weights, k, max(1, _BLOCK // count)):
         columns = np.tile(modes_of(ways), (count, 1))
-        each = log_transitions(matrix, np.repeat(modes, len(ways), axis=0), columns, choice, ignore)
+        each = log_transitions(
+            matrix, np.repeat(modes, len(ways), axis=0), columns, selector, no_progress
+        )
         terms = each.reshape(count, -1) + way_weights
         logs = np.logaddexp(logs, np.logaddexp.reduce(terms, axis=1))
         done += len(ways)
-        tick(done / total)
+        on_progress(done / total)
     return logs
 
 
@@ -86,7 +92,9 @@ def _ways(weights: list[Floats], k: int, size: int) -> Iterator[tuple[Ints, Floa
             stack.append((longer, logs[old] + weights[j][taken]))
 
 
-def _paired(matrix: Complexes, weights: list[Floats], modes: Ints, tick: Tick) -> Floats:
+def _paired(
+    matrix: Complexes, weights: list[Floats], modes: Ints, on_progress: ProgressCallback
+) -> Floats:
     """All the ways at once, in about 4^k n k operations, however many they are.
 
     Per and its conjugate are each a mean over roots of unity, of prod_j u_j^c_j and of
@@ -104,7 +112,10 @@ def _paired(matrix: Complexes, weights: list[Floats], modes: Ints, tick: Tick) -
         for member, labels in zip(pattern.members, pattern.labels, strict=True):
             norms = np.linalg.norm(matrix[labels], axis=1)
             rows = matrix[labels] * (np.sqrt(repeats) / np.where(norms > 0, norms, 1))[:, None]
-            total, member_tick = 0.0, part_of(tick, done / count, (done + 1) / count)
+            total, member_progress = (
+                0.0,
+                progress_between(on_progress, done / count, (done + 1) / count),
+            )
             for start in range(0, pairs, 2**11):
                 numbers = start + np.arange(min(2**11, pairs - start))
                 z, z_other = (
@@ -112,7 +123,7 @@ def _paired(matrix: Complexes, weights: list[Floats], modes: Ints, tick: Tick) -
                 )
                 coefficient = _coefficient(series, (rows.T @ z) * (rows.T @ z_other).conj(), k)
                 total += (coefficient @ (z * z_other.conj()).prod(axis=0)).real
-                member_tick(start / pairs)
+                member_progress(start / pairs)
             with np.errstate(divide="ignore"):
                 logs[member] = (
                     np.log(max(total, 0) * pattern.factor**2) + 2 * np.log(norms) @ repeats

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
+from .._base.limits import MAX_PHOTONS, check_terms
+from .._base.progress import progress_between
+from .._base.types import Complexes, Floats, Ints, ProgressCallback
 from .._engines.base import Engine
-from .._engines.choice import Choice
-from .._limits import MAX_PHOTONS, check_terms
-from .._permanents import log_terms, scaled_permanents
-from .._progress import part_of
-from .._repeats import run_lengths
-from .._types import Complexes, Floats, Ints, Tick
+from .._engines.selector import EngineSelector
+from .._sums.row_signs import run_lengths
+from .permanents import log_terms, scaled_permanents
 
 # Up to here an engine gathers the rows itself, unscaled: nothing can overflow, and scaling each
 # matrix on the host would cost more than its sum.
@@ -39,7 +39,11 @@ def _repeats(ordered: Ints) -> tuple[Floats, Floats]:
 
 
 def log_transitions(
-    matrix: Complexes, modes: Ints, columns: Ints, choice: Choice, tick: Tick
+    matrix: Complexes,
+    modes: Ints,
+    columns: Ints,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
 ) -> Floats:
     """log |Per|^2 / (mu(modes) mu(columns)), for rows of sorted `modes` (count, n).
 
@@ -51,7 +55,7 @@ def log_transitions(
     (by_modes, mu_modes), (by_columns, mu_columns) = _repeats(modes), _repeats(columns)
     terms = np.exp(np.minimum(by_modes, by_columns))
     check_terms(int(terms.max() * (1 - 1e-9)), f"an outcome of {n} photons", "use fewer photons")
-    engine = choice.engine(terms.sum() * n / 2)
+    engine = selector.select(terms.sum() * n / 2)
     columns, mu_columns = np.broadcast_to(columns, modes.shape), np.broadcast_to(mu_columns, count)
 
     norms = np.linalg.norm(matrix, axis=1)[modes.T]
@@ -59,17 +63,19 @@ def log_transitions(
     turned = by_columns < by_modes - 1e-9
     groups = [np.flatnonzero(mask) for mask in (plain & ~turned, plain & turned, ~plain)]
     ends = np.cumsum([0] + [terms[group].sum() for group in groups]) / terms.sum()
-    ticks = [part_of(tick, ends[i], ends[i + 1]) for i in range(3)]
+    ticks = [progress_between(on_progress, ends[i], ends[i + 1]) for i in range(3)]
 
     logs, (a, b, c) = np.empty(count), groups
     logs[a] = _unscaled(engine, matrix, modes[a], columns[a], ticks[0]) - mu_columns[a]
     logs[b] = _unscaled(engine, matrix.T, columns[b], modes[b], ticks[1]) - mu_modes[b]
-    scaled = log_permanents(matrix, modes[c], columns[c], choice, ticks[2])
+    scaled = log_permanents(matrix, modes[c], columns[c], selector, ticks[2])
     logs[c] = 2 * scaled - mu_modes[c] - mu_columns[c]
     return logs
 
 
-def _unscaled(engine: Engine, matrix: Complexes, modes: Ints, columns: Ints, tick: Tick) -> Floats:
+def _unscaled(
+    engine: Engine, matrix: Complexes, modes: Ints, columns: Ints, on_progress: ProgressCallback
+) -> Floats:
     """log |Per|^2 / mu(modes)."""
     values = np.empty(len(modes), np.complex128)
     if len(modes):
@@ -77,15 +83,21 @@ def _unscaled(engine: Engine, matrix: Complexes, modes: Ints, columns: Ints, tic
         size = circuit.most_shots(modes.shape[1])
         for start in range(0, len(modes), size):
             part = slice(start, min(start + size, len(modes)))
-            part_tick = part_of(tick, start / len(modes), part.stop / len(modes))
-            values[part] = circuit.permanents(modes[part], columns[part], part_tick)
-            part_tick(1)
+            part_progress = progress_between(
+                on_progress, start / len(modes), part.stop / len(modes)
+            )
+            values[part] = circuit.permanents(modes[part], columns[part], part_progress)
+            part_progress(1)
     with np.errstate(divide="ignore"):
         return 2 * np.log(np.abs(values))
 
 
 def log_permanents(
-    matrix: Complexes, rows: Ints, columns: Ints, choice: Choice, tick: Tick
+    matrix: Complexes,
+    rows: Ints,
+    columns: Ints,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
 ) -> Floats:
     """log |Per| of each choice of rows and columns, at any scale."""
     count, n = rows.shape
@@ -96,8 +108,10 @@ def log_permanents(
     for start in range(0, len(pairs), size):
         block = pairs[start : start + size]
         stack = matrix[block[:, :n, None], block[:, None, n:]]
-        block_tick = part_of(tick, start / len(pairs), (start + len(block)) / len(pairs))
-        mantissas, exponents = scaled_permanents(stack, False, choice, block_tick)
+        block_progress = progress_between(
+            on_progress, start / len(pairs), (start + len(block)) / len(pairs)
+        )
+        mantissas, exponents = scaled_permanents(stack, False, selector, block_progress)
         with np.errstate(divide="ignore"):
             logs[start : start + size] = (np.log(np.abs(mantissas)) + exponents * math.log(2))[:, 0]
     return logs[inverse.ravel()]

@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._errors import InputError
-from .._experiment import Experiment
-from .._limits import most_successes
-from .._stream import Draws, Purpose
-from .._types import Indices, Ints, Mask
+from .._base.errors import InputError
+from .._base.limits import most_successes
+from .._base.stream import Draws, Purpose
+from .._base.types import Indices, Ints, Mask
+from .experiment import Experiment
 from .sources import NOWHERE
 
 
@@ -52,7 +52,7 @@ class Detection:
             modes.sort(axis=1)
         return modes
 
-    def hopeful(self, reported: Ints, coming: Indices | int) -> Mask:
+    def may_be_accepted(self, reported: Ints, coming: Indices | int) -> Mask:
         """Whether each trial can still be kept, with `coming` photons yet to land."""
         seen = reported < NOWHERE
         hopeful: Mask = np.ones(len(reported), bool)

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import flag, whole_number
-from .._errors import InputError
-from .._limits import check_photons
+from .._base.checks import flag, whole_number
+from .._base.errors import InputError
+from .._base.limits import check_photons
 
 
 def _set(settings: object, name: str, value: object) -> None:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._experiment import Experiment
-from .._stream import Draws, Purpose
-from .._types import Complexes, Ints, Mask
+from .._base.stream import Draws, Purpose
+from .._base.types import Complexes, Ints, Mask
+from .experiment import Experiment
 
 
 @dataclass

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._errors import InputError, warn
-from .._types import Complexes, Floats
+from .._base.errors import InputError, warn
+from .._base.types import Complexes, Floats
 
 # Bounds on d = max |s - 1| over the singular values s of the occupied columns.
 SILENT_DEFECT = 1e-6  # covers complex64

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError, warn
+from .._base.errors import InputError, warn
+from .._base.stream import Counters
+from .._base.types import Complexes
 from .._files.arrays import damage_reported
 from .._files.atomic import replacing
-from .._job import Ledger
-from .._stream import Counters
-from .._types import Complexes
+from .._sampling.job import RejectedAttempts
 from .ranges import merged
 
 Arrays = dict[str, Any]
@@ -81,7 +81,7 @@ def longest_sum(folder: Path) -> tuple[int, PartialSum] | None:
     return None if found is None else (max(paths), found)
 
 
-class Checkpoints(Ledger):
+class Checkpoints(RejectedAttempts):
     """A shot is resumed by running it again: each long sum is then found here, by its content."""
 
     def __init__(self, folder: Path) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._files.atomic import replacing, sync_folder
-from .._samples import Origin, Samples
+from .._samples import JobDescription, Samples
 from .manifest import Manifest
 from .ranges import overlap
 
@@ -90,7 +90,9 @@ def to_records(samples: Samples) -> Records:
     return records
 
 
-def from_records(records: Records, origin: Origin, backend: str | None, first: int) -> Samples:
+def from_records(
+    records: Records, origin: JobDescription, backend: str | None, first: int
+) -> Samples:
     arrays = {name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()}
     trials = int(arrays["trials"].sum()) if "trials" in arrays else len(records)
     optional = arrays.get("probabilities"), arrays.get("inputs")

@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._errors import BackendError, InputError, warn
-from .._job import Job
+from .._base.errors import BackendError, InputError, warn
+from .._sampling.job import Job
 from .._version import __version__
 from . import cluster_tasks as tasks
 from .pieces import Workers
@@ -179,7 +179,7 @@ class Cluster(Workers):
         )
 
     def make_shots(self, job: Job, wanted: list[range], saver: Saver) -> None:
-        self.heartbeat = lambda: saver.tick(0)
+        self.heartbeat = lambda: saver.on_progress(0)
         # As a task's result, the experiment is sent once, and Dask restores it if its workers die.
         lean = dataclasses.replace(job.experiment, matrix=job.experiment.matrix[:, :0])
         with warnings.catch_warnings(action="ignore"):  # that a large matrix is large

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _version
+from .._base.errors import BackendError
+from .._base.progress import no_progress
+from .._base.stream import Counters
 from .._engines.base import Engine
-from .._engines.choice import Choice
-from .._errors import BackendError
-from .._experiment import Experiment
-from .._job import Job, Ledger
-from .._progress import ignore
-from .._stream import Counters
+from .._engines.selector import EngineSelector
+from .._model.experiment import Experiment
+from .._sampling.job import Job, RejectedAttempts
 from .chunks import FULL_BYTES, Records, to_records
 from .schedule import Piece, Summed
 
@@ -46,7 +46,7 @@ def _engine(order: Order) -> Engine:
     if order.version != _version.__version__:  # it joined after the workers were checked
         raise version_error("a Dask worker", _version.__version__, order.version)
     if getattr(_cache, "order", None) != order:
-        _cache.engine, _cache.job = Choice(**order.engine).engine(order.work), None
+        _cache.engine, _cache.job = EngineSelector(**order.engine).select(order.work), None
         _cache.order = order
     engine: Engine = _cache.engine
     return engine
@@ -88,7 +88,7 @@ class _OutOfTime(Exception):
     pass
 
 
-class _Deadline(Ledger):
+class _Deadline(RejectedAttempts):
     def __init__(self, attempts: dict[int, int], deadline: float) -> None:
         super().__init__(attempts)
         self._deadline = deadline
@@ -114,7 +114,7 @@ def make_shots(
     job.ledger = _Deadline(attempts, started + seconds)
     with contextlib.suppress(_OutOfTime):
         while shots and sum(part.nbytes for part in parts) < FULL_BYTES:
-            parts.append(to_records(job.batch(engine, shots.start, len(shots), ignore)))
+            parts.append(to_records(job.batch(engine, shots.start, len(shots), no_progress)))
             shots = shots[len(parts[-1]) :]
             if time.perf_counter() - started > seconds:
                 break

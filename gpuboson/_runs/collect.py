@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._base.progress import duration
+from .._base.types import PathLike
 from .._files.atomic import as_path
 from .._files.save_samples import open_writer
-from .._progress import duration
 from .._samples import Samples, join
-from .._types import PathLike
 from .checkpoints import longest_sum
 from .chunks import Chunk, check_chunks, from_records
 from .manifest import Manifest, read_manifest
@@ -159,7 +159,7 @@ def _batches(manifest: Manifest, chunks: list[Chunk], found: RunStatus) -> Itera
 
 
 def _no_shots(manifest: Manifest) -> Samples:
-    from .._sampler import sample
+    from .._api.sampler import sample
 
     origin = manifest.origin()
     assert origin.matrix is not None

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._experiment import Experiment
+from .._base.errors import InputError
+from .._base.stream import as_seed
+from .._base.types import Complexes
 from .._files.atomic import create_once, replacing, sync_folder
+from .._model.experiment import Experiment
 from .._model.settings import Settings
-from .._samples import Origin
-from .._stream import as_seed
-from .._types import Complexes
+from .._samples import JobDescription
 from .._version import __version__
 
 FORMAT_VERSION = 1
@@ -55,7 +55,7 @@ class Manifest:
     def settings(self) -> Settings:
         return Settings.from_json(json.dumps(self.fields["settings"]))
 
-    def origin(self) -> Origin:
+    def origin(self) -> JobDescription:
         path = self.folder / Path(self.fields["matrix"]).name
         data = path.read_bytes() if path.exists() else b""
         if _digest(data) not in path.name:
@@ -64,7 +64,7 @@ class Manifest:
             )
         matrix = np.load(io.BytesIO(data), allow_pickle=False)
         state = np.array(self.fields["input_state"], np.int32)
-        return Origin(len(matrix), matrix, state, self.seed, self.settings)
+        return JobDescription(len(matrix), matrix, state, self.seed, self.settings)
 
     def goal(self) -> int:
         """The most shots that were ever asked for."""

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engines.base import Batch, Circuit, Engine
-from .._engines.numpy_engine import NumpyCircuit
-from .._limits import most_terms
-from .._progress import Stages
-from .._types import Complexes, Floats, Ints, Tick
+from .._base.limits import most_terms
+from .._base.progress import Stages
+from .._base.types import Complexes, Floats, Ints, ProgressCallback
+from .._engines.base import Batch, Engine, LoadedMatrix
+from .._engines.numpy_engine import NumpyMatrix
 from . import schedule
 from .checkpoints import Checkpoints, sum_name
 from .ranges import without
@@ -60,25 +60,32 @@ class InPieces(Engine):
         shots = _BATCH_SECONDS * self.work_per_second / shot_work
         self.least_batch = max(1, min(workers.pace.slots, int(shots)))
 
-    def load(self, matrix: Complexes) -> Circuit:
+    def load(self, matrix: Complexes) -> LoadedMatrix:
         self._circuit = _Either(
-            self._engine.load(matrix), NumpyCircuit(self, matrix), self._workers.least_work
+            self._engine.load(matrix), NumpyMatrix(self, matrix), self._workers.least_work
         )
         return self._circuit
 
     def sum_terms(
-        self, rows: Complexes, orders: tuple[int, ...], terms: range, minors: bool, tick: Tick
+        self,
+        rows: Complexes,
+        orders: tuple[int, ...],
+        terms: range,
+        minors: bool,
+        on_progress: ProgressCallback,
     ) -> Complexes:
-        return self._sum(Piece(rows, orders, "minors" if minors else "permanent", terms), tick)
+        return self._sum(
+            Piece(rows, orders, "minors" if minors else "permanent", terms), on_progress
+        )
 
     def sum_roughly(
-        self, rows: Complexes, orders: tuple[int, ...], terms: range, tick: Tick
+        self, rows: Complexes, orders: tuple[int, ...], terms: range, on_progress: ProgressCallback
     ) -> Complexes:
-        return self._sum(Piece(rows, orders, "rough", terms), tick)
+        return self._sum(Piece(rows, orders, "rough", terms), on_progress)
 
-    def _sum(self, whole: Piece, tick: Tick) -> Complexes:
+    def _sum(self, whole: Piece, on_progress: ProgressCallback) -> Complexes:
         if whole.work < self._workers.least_work:
-            return whole.sum_on(self._engine, tick)
+            return whole.sum_on(self._engine, on_progress)
         k, stored = whole.rows.shape[2], self._checkpoints
         shape = whole.terms.stop, {"permanent": 1, "minors": k, "rough": k + 1}[whole.kind]
         names = [sum_name(rows, whole.orders, whole.kind) for rows in whole.rows]
@@ -96,16 +103,16 @@ class InPieces(Engine):
             seconds_left = (left + later) / self._workers.pace.total
             partial, terms = stored.get(piece.name, *shape), piece.terms[: summed.count]
             stored.put(piece.name, partial.plus(terms, summed.value[0], seconds_left))
-            tick(1 - left / total)
+            on_progress(1 - left / total)
         return np.array([stored.get(name, *shape).total for name in names])
 
 
-class _Either(Circuit):
-    def __init__(self, short: Circuit, long: Circuit, least_work: float) -> None:
+class _Either(LoadedMatrix):
+    def __init__(self, short: LoadedMatrix, long: LoadedMatrix, least_work: float) -> None:
         self._short, self._long, self._least_work, self.modes = short, long, least_work, short.modes
         self._stages, self._photons = Stages(self.modes), 0  # of the shots under way
 
-    def _for(self, photons: int) -> Circuit:
+    def _for(self, photons: int) -> LoadedMatrix:
         long = photons * most_terms(photons - 1, self.modes) >= self._least_work
         return self._long if long else self._short
 
@@ -121,6 +128,6 @@ class _Either(Circuit):
         self._photons = columns.shape[1]
         return self._for(self._photons).start(columns, uniforms)
 
-    def permanents(self, modes: Ints, columns: Ints, tick: Tick) -> Complexes:
+    def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         self._photons = columns.shape[1]
-        return self._for(self._photons).permanents(modes, columns, tick)
+        return self._for(self._photons).permanents(modes, columns, on_progress)

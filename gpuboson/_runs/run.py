@@ -9,20 +9,20 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._checks import whole_number
+from .._api.sampler import check_shots
+from .._base.checks import whole_number
+from .._base.errors import InputError, warn
+from .._base.progress import Bar, say, say_if_long
+from .._base.stream import as_seed
+from .._base.types import PathLike, Rng
 from .._engines.base import Engine
-from .._engines.choice import Choice, Devices
-from .._errors import InputError, warn
-from .._estimate import announce
-from .._experiment import Experiment, InputState, check_experiment
+from .._engines.selector import Devices, EngineSelector
 from .._files.atomic import as_path
 from .._files.samples_csv import check_layout
-from .._job import Job
+from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Detectors, Noise, PostSelect, Settings
-from .._progress import Bar, say, say_if_long
-from .._sampler import check_shots
-from .._stream import as_seed
-from .._types import PathLike, Rng
+from .._sampling.estimate import announce
+from .._sampling.job import Job
 from .checkpoints import tidy
 from .chunks import check_chunks, list_chunks, set_aside, to_records
 from .collect import RunStatus, summary
@@ -82,26 +82,26 @@ def run(
     with contextlib.ExitStack() as stack:
         # The engine or the cluster is checked before the folder is touched.
         if client is None:
-            choice, cluster = Choice(backend, threads, devices, precision), None
+            selector, cluster = EngineSelector(backend, threads, devices, precision), None
         else:
             from .cluster import Cluster, connected
 
             own = {"backend": backend, "devices": devices, "precision": precision}
             client = stack.enter_context(connected(client))
             cluster = Cluster(client, {**own, "threads": threads or 1}, work * (shots or 2**62))
-            choice = Choice(threads=threads, precision=precision)
+            selector = EngineSelector(threads=threads, precision=precision)
 
         manifest = open_for(folder, experiment, seed, 1 if shots is None else shots, format)
         shots = manifest.goal() if shots is None else shots
         manifest.raise_goal(shots)
         wanted = _lacking(manifest, shard_of(shots, index, shards))
-        job = Job(_as_stored(experiment, manifest), manifest.seed, choice.threads)
+        job = Job(_as_stored(experiment, manifest), manifest.seed, selector.threads)
         if progress:
             say(f"seed: {manifest.seed}")
         bar = stack.enter_context(Bar("sampling", size(wanted), enabled=progress))
         saver = stack.enter_context(Saver(manifest, bar.update))
         if cluster is None:
-            engine = choice.engine(work * size(wanted))
+            engine = selector.select(work * size(wanted))
             if progress:
                 announce(job, engine, size(wanted))
             _make_shots(job, engine, ThisProcess(engine), wanted, saver)
@@ -112,7 +112,7 @@ def run(
                 cluster.make_shots(job, wanted, saver)
             else:
                 cluster.heartbeat = saver.save_if_due
-                _make_shots(job, choice.engine(), cluster, wanted, saver)
+                _make_shots(job, selector.select(), cluster, wanted, saver)
 
     status = summary(manifest, list_chunks(manifest), [])
     if status.finished:
@@ -170,7 +170,7 @@ def _make_shots(
     for shots in wanted:
         while shots:
             started = time.perf_counter()
-            records = to_records(job.batch(engine, shots.start, len(shots), saver.tick))
+            records = to_records(job.batch(engine, shots.start, len(shots), saver.on_progress))
             saver.add(shots.start, records, time.perf_counter() - started, engine.name)
             saver.batch_ended()
             shots = shots[len(records) :]

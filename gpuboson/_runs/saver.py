@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from pathlib import Path
 
-from .._types import Tick
+from .._base.types import ProgressCallback
 from .checkpoints import Checkpoints
 from .chunks import ChunkWriter, Records
 from .manifest import Manifest
@@ -18,9 +18,9 @@ _STILL_VALID = "The folder is valid: the same command resumes from what it holds
 class Saver:
     """A context that saves as it is left, whatever the reason."""
 
-    def __init__(self, manifest: Manifest, tick: Tick) -> None:
+    def __init__(self, manifest: Manifest, on_progress: ProgressCallback) -> None:
         self.checkpoints, self._chunks = Checkpoints(manifest.folder), ChunkWriter(manifest)
-        self._tick, self._done = tick, 0
+        self._on_progress, self._done = on_progress, 0
         self._wait, self._saved = FIRST_SECONDS, time.monotonic()
         self._outdated: list[Path] = []
 
@@ -39,10 +39,10 @@ class Saver:
         if error is not None:
             error.add_note(_STILL_VALID)
 
-    def tick(self, shots: float) -> None:
+    def on_progress(self, shots: float) -> None:
         """Hears how far the current batch has come."""
         self.save_if_due()
-        self._tick(self._done + shots)
+        self._on_progress(self._done + shots)
 
     def save_if_due(self) -> None:
         if time.monotonic() - self._saved >= self._wait:
@@ -55,7 +55,7 @@ class Saver:
 
     def batch_ended(self) -> None:
         self._outdated += self.checkpoints.batch_ended()
-        self.tick(0)
+        self.on_progress(0)
 
     def _save(self) -> None:
         self._chunks.save()

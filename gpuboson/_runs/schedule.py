@@ -8,9 +8,9 @@ import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from .._base.progress import no_progress
+from .._base.types import Complexes, ProgressCallback
 from .._engines.base import Engine
-from .._progress import ignore
-from .._types import Complexes, Tick
 
 PIECE_SECONDS = 2.0
 _DISPATCH_SECONDS = 0.01  # the processor time that Dask spends on a task
@@ -38,10 +38,12 @@ class Piece:
     def work(self) -> int:
         return len(self.terms) * len(self.rows) * int(self.rows.shape[2])
 
-    def sum_on(self, engine: Engine, tick: Tick = ignore) -> Complexes:
+    def sum_on(self, engine: Engine, on_progress: ProgressCallback = no_progress) -> Complexes:
         if self.kind == "rough":
-            return engine.sum_roughly(self.rows, self.orders, self.terms, tick)
-        return engine.sum_terms(self.rows, self.orders, self.terms, self.kind == "minors", tick)
+            return engine.sum_roughly(self.rows, self.orders, self.terms, on_progress)
+        return engine.sum_terms(
+            self.rows, self.orders, self.terms, self.kind == "minors", on_progress
+        )
 
     def head(self, work: float) -> Piece:
         """Its first terms, never none: about `work`, cut where the engines stay fast."""

@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._base.types import Floats
 from .._samples import occupations_of
-from .._types import Floats
 from . import statistics
 from .report import Test
 from .statistics import LEAST_FOR_A_MEAN, Values
-from .study import MIDDLE, Study
+from .study import MIDDLE, ValidationData
 
 MODEL = "indistinguishable"
 _PHOTONS_A_BIN, _MOST_BINS = 25, 40
@@ -27,12 +27,14 @@ def _too_costly() -> LeftOut:
     return LeftOut("exact samples of this size and selection cost more than the budget allows")
 
 
-def _values(study: Study, score: str, name: str | float) -> Values | None:
+def _values(study: ValidationData, score: str, name: str | float) -> Values | None:
     values: Values = getattr(study.scores[name], score) if name in study.scores else np.zeros(0)
     return values if len(values) else None
 
 
-def _p_value(study: Study, score: str, name: str, mean: float | None = None) -> float | None:
+def _p_value(
+    study: ValidationData, score: str, name: str, mean: float | None = None
+) -> float | None:
     """Against a hypothesis's reference or, failing that, against its exact mean."""
     observed, reference = _values(study, score, "observed"), _values(study, score, name)
     if observed is not None and reference is not None:
@@ -42,7 +44,9 @@ def _p_value(study: Study, score: str, name: str, mean: float | None = None) -> 
     return None
 
 
-def _versus(study: Study, name: str, what: str, score: str, rival: str, mean: float | None) -> Test:
+def _versus(
+    study: ValidationData, name: str, what: str, score: str, rival: str, mean: float | None
+) -> Test:
     observed, theirs, ours = (_values(study, score, key) for key in ("observed", rival, MODEL))
     p, rival_p = _p_value(study, score, MODEL, mean), _p_value(study, score, rival)
     if observed is None or (p is None and rival_p is None):
@@ -58,12 +62,12 @@ def _versus(study: Study, name: str, what: str, score: str, rival: str, mean: fl
     return Test(name, float(observed.mean()), p, sentence, rival=rival, rival_p_value=rival_p)
 
 
-def row_norm(study: Study) -> Test:
+def row_norm(study: ValidationData) -> Test:
     mean = study.closed_form and study.closed_form.row_norm
     return _versus(study, "row norm", "log row norm", "row_norm", "uniform", mean)
 
 
-def _need_permanents(study: Study) -> None:
+def _need_permanents(study: ValidationData) -> None:
     if MODEL not in study.scores:
         raise _too_costly()
     if not len(study.scores["observed"].log_q) or len(study.scores[MODEL].log_q) < 50:
@@ -72,19 +76,19 @@ def _need_permanents(study: Study) -> None:
         )
 
 
-def likelihood_ratio(study: Study) -> Test:
+def likelihood_ratio(study: ValidationData) -> Test:
     _need_permanents(study)
     what = "log-likelihood ratio for interference"
     return _versus(study, "likelihood ratio", what, "log_ratio", "distinguishable", None)
 
 
-def correlations(study: Study) -> Test:
+def correlations(study: ValidationData) -> Test:
     exact = study.closed_form
     mean = exact and exact.pairs + study.visibility * exact.pairs_gain
     return _versus(study, "correlations", "score of mode pairs", "pairs", "distinguishable", mean)
 
 
-def bunching(study: Study) -> Test:
+def bunching(study: ValidationData) -> Test:
     settings, exact = study.experiment.settings, study.closed_form
     if settings.detectors.threshold or settings.postselect.collision_free:
         raise LeftOut("no event can show two photons in a mode")
@@ -107,7 +111,7 @@ def bunching(study: Study) -> Test:
     )
 
 
-def log_probability(study: Study) -> Test:
+def log_probability(study: ValidationData) -> Test:
     _need_permanents(study)
     observed, reference = study.scores["observed"].log_q, study.scores[MODEL].log_q
     distance, p = statistics.same_shape(observed, reference)
@@ -119,7 +123,7 @@ def log_probability(study: Study) -> Test:
     return Test("log-probability", distance, p, sentence)
 
 
-def binned_modes(study: Study) -> Test:
+def binned_modes(study: ValidationData) -> Test:
     """Modes of like brightness share a bin, so that a wrong matrix does not average out."""
     if (reference := study.references.get(MODEL)) is None:
         raise _too_costly()
@@ -144,7 +148,7 @@ def binned_modes(study: Study) -> Test:
     return Test("binned modes", chi2, p, sentence)
 
 
-def forbidden_outcomes(study: Study) -> Test:
+def forbidden_outcomes(study: ValidationData) -> Test:
     """Under the model, q / p_classical is below t with a chance of at most t."""
     settings, count, p = study.experiment.settings, study.unreportable, 1.0
     flaws = study.visibility < 1, settings.noise.g2, np.any(settings.detectors.dark_count)
@@ -165,7 +169,7 @@ def forbidden_outcomes(study: Study) -> Test:
     )
 
 
-def indistinguishability(study: Study) -> Test:
+def indistinguishability(study: ValidationData) -> Test:
     """The mean score of mode pairs is linear in V, or with selection a smooth curve."""
     observed = _values(study, "pairs", "observed")
     if observed is None or len(observed) < LEAST_FOR_A_MEAN:
@@ -192,7 +196,7 @@ def indistinguishability(study: Study) -> Test:
     return Test("indistinguishability", estimate, None, sentence, interval=(low, high))
 
 
-CHECKS: dict[str, Callable[[Study], Test]] = {
+CHECKS: dict[str, Callable[[ValidationData], Test]] = {
     "row norm": row_norm,
     "likelihood ratio": likelihood_ratio,
     "correlations": correlations,

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._experiment import Experiment
+from .._base.types import Complexes, Floats, Indices, Ints, Mask
+from .._model.experiment import Experiment
 from .._samples import Samples, occupations_of
-from .._types import Complexes, Floats, Indices, Ints, Mask
 
 MOST_CORRELATED = 500  # modes whose covariance is kept, for plots
 _BLOCK_CELLS = 2**20

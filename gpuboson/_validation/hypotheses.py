@@ -6,15 +6,15 @@ import dataclasses
 
 import numpy as np
 
-from .._engines.choice import Choice
-from .._errors import InputError
-from .._experiment import Experiment
-from .._job import Job
-from .._limits import MAX_TERMS
+from .._base.errors import InputError
+from .._base.limits import MAX_TERMS
+from .._base.progress import no_progress
+from .._base.stream import Draws, Stream
+from .._engines.selector import EngineSelector
+from .._model.experiment import Experiment
 from .._model.sources import random_subsets
-from .._progress import ignore
 from .._samples import Samples
-from .._stream import Draws, Stream
+from .._sampling.job import Job
 from .events import Events
 
 NAMES = "indistinguishable", "distinguishable", "uniform"
@@ -28,35 +28,35 @@ def simulate(
     work: float,
     scoring: float,
     seed: int,
-    choice: Choice,
+    selector: EngineSelector,
 ) -> tuple[Events, float] | None:
     """Up to `count` events, as many as `work` pays for with `scoring` each, and the rate of
     acceptance. None if that is too few to be of use."""
     settings = experiment.settings
     noise = dataclasses.replace(settings.noise, indistinguishability=visibility)
     try:
-        each = _job(experiment, seed, choice, noise=noise).work + 300 * experiment.photons
+        each = _job(experiment, seed, selector, noise=noise).work + 300 * experiment.photons
         if LEAST_REFERENCE * (each + scoring) > min(work, MAX_TERMS):
             return None
         rules = dataclasses.replace(settings.postselect, max_trials=1 + int(work / each / 10))
-        job = _job(experiment, seed, choice, noise=noise, postselect=rules)
-        engine, done, trials = choice.engine(min(work, count * each)), 0, 0
+        job = _job(experiment, seed, selector, noise=noise, postselect=rules)
+        engine, done, trials = selector.select(min(work, count * each)), 0, 0
         batches: list[Samples] = []
         # The count depends on the shots alone, and not on how they were batched.
         while done < count and (spent := trials * each + done * scoring) < work:
             cost = spent / done if done else each + scoring
             goal = min(count, done + max(1, min(4 * done, int((work - spent) / cost))))
             while done < goal:
-                batches.append(job.batch(engine, done, goal - done, ignore))
+                batches.append(job.batch(engine, done, goal - done, no_progress))
                 done, trials = done + len(batches[-1]), trials + batches[-1].trials
     except InputError:  # past the limits, or hardly any trial is accepted
         return None
     return (Events.joined(batches), done / trials) if done >= LEAST_REFERENCE else None
 
 
-def _job(experiment: Experiment, seed: int, choice: Choice, **changes: object) -> Job:
+def _job(experiment: Experiment, seed: int, selector: EngineSelector, **changes: object) -> Job:
     settings = dataclasses.replace(experiment.settings, **changes)  # type: ignore[arg-type]
-    return Job(dataclasses.replace(experiment, settings=settings), seed, choice.threads)
+    return Job(dataclasses.replace(experiment, settings=settings), seed, selector.threads)
 
 
 def uniform(experiment: Experiment, observed: Events, count: int, seed: int) -> Events:

@@ -8,10 +8,10 @@ import textwrap
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._types import Floats, PathLike
+from .._base.types import Floats, PathLike
 
 if TYPE_CHECKING:
-    from .study import Study
+    from .study import ValidationData
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Report:
     left_out: dict[str, str]
     notes: list[str]
     seed: int
-    _study: Study = field(repr=False, compare=False)
+    _study: ValidationData = field(repr=False, compare=False)
     _evidence: Floats | None = field(repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -88,7 +88,7 @@ class Report:
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Returns a matplotlib figure (extra ``plot``), and saves it if `path` is given."""
-        from .._plots import plot_report
+        from .._plots.figures import plot_report
 
         return plot_report(self, path)
 

@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engines.choice import Choice
-from .._experiment import Experiment
+from .._base.limits import typical_terms
+from .._base.progress import no_progress
+from .._base.types import Complexes, Floats, Indices, Ints
+from .._engines.selector import EngineSelector
 from .._laws.probability import log_probabilities, occupied_columns
 from .._laws.transitions import LOG_FACTORIALS, log_mu, log_transitions
-from .._limits import typical_terms
+from .._model.experiment import Experiment
 from .._model.settings import Settings
-from .._progress import ignore
-from .._types import Complexes, Floats, Indices, Ints
 from .events import Events, pair_rates, transfer_matrix
 
 _BLOCK_CELLS = 2**18
@@ -71,9 +71,9 @@ class MeanScores(NamedTuple):
 
 
 class Scorer:
-    def __init__(self, experiment: Experiment, choice: Choice) -> None:
-        self._choice, self._transfer, self._n = (
-            choice,
+    def __init__(self, experiment: Experiment, selector: EngineSelector) -> None:
+        self._selector, self._transfer, self._n = (
+            selector,
             transfer_matrix(experiment),
             experiment.photons,
         )
@@ -161,7 +161,9 @@ class Scorer:
 
     def _log_probabilities(self, events: Events) -> tuple[Floats, Floats]:
         experiment, n = self._experiment, self._n
-        ideal = log_probabilities(experiment, events.modes, self._choice, ignore, events.inputs)
+        ideal = log_probabilities(
+            experiment, events.modes, self._selector, no_progress, events.inputs
+        )
         # Distinguishable photons follow Per |a|^2, with one more mode for all that are lost.
         intensities: Complexes = np.vstack([np.abs(self._transfer) ** 2, self._lost]) + 0j
         modes = np.pad(events.modes, ((0, 0), (0, n)), constant_values=-1)[:, :n]
@@ -169,7 +171,7 @@ class Scorer:
             np.where(modes < 0, np.int32(experiment.modes), modes),
             self._columns(events),
         )
-        squared = log_transitions(intensities, modes, columns, self._choice, ignore)
+        squared = log_transitions(intensities, modes, columns, self._selector, no_progress)
         classical = (squared + log_mu(columns) - log_mu(modes)) / 2
         # An exact 0 is only rounding away from any tiny number.
         least = -2 * LOG_FACTORIALS[n] - n * np.log(experiment.modes) - 100

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import interpolate, optimize, special, stats
 
-from .._types import Floats
+from .._base.types import Floats
 
 Values = NDArray[Any]
 

@@ -6,11 +6,11 @@ import functools
 
 import numpy as np
 
-from .._engines.choice import Choice
-from .._experiment import Experiment
+from .._base.types import Mask, ProgressCallback
+from .._engines.selector import EngineSelector
 from .._model.detection import Detection
+from .._model.experiment import Experiment
 from .._model.sources import NOWHERE
-from .._types import Mask, Tick
 from . import hypotheses
 from .events import Events, has_closed_form
 from .scores import MeanScores, Scorer, Scores
@@ -20,7 +20,7 @@ _MOST_REFERENCE = 200_000
 MIDDLE = 1 / 3, 2 / 3  # the visibilities at which a selected model is also sampled
 
 
-class Study:
+class ValidationData:
     """Attributes:
     events: those that the detectors and the selection allow, in random order.
     unreportable: how many others there were.
@@ -35,15 +35,15 @@ class Study:
         given: Events,
         seed: int,
         work: float,
-        choice: Choice,
-        tick: Tick,
+        selector: EngineSelector,
+        on_progress: ProgressCallback,
     ) -> None:
         self.experiment, self.given = experiment, given
         self.visibility = experiment.settings.noise.indistinguishability
         rng = np.random.default_rng(seed)
         self.events = given[rng.permutation(np.flatnonzero(self._reportable(given)))]
         self.unreportable = len(given) - len(self.events)
-        self._scorer = scorer = Scorer(experiment, choice)
+        self._scorer = scorer = Scorer(experiment, selector)
         self.references: dict[str | float, Events] = {}
         self.acceptance = 1.0
 
@@ -62,8 +62,8 @@ class Study:
             others = [*MIDDLE, *[1.0] * (self.visibility < 1)]
             plan += [(v, v, count // 2, work / 6 / len(others), 0) for v in others]
         for step, (name, *job) in enumerate(plan if len(self.events) else []):
-            tick(0.6 * step / len(plan))
-            if found := hypotheses.simulate(experiment, *job, int(rng.integers(2**63)), choice):  # type: ignore[arg-type,call-arg]
+            on_progress(0.6 * step / len(plan))
+            if found := hypotheses.simulate(experiment, *job, int(rng.integers(2**63)), selector):  # type: ignore[arg-type,call-arg]
                 self.references[name] = found[0]
                 self.acceptance = found[1] if step == 0 else self.acceptance
         if len(self.events):
@@ -72,7 +72,7 @@ class Study:
                 experiment, self.events, count // 2, seed
             )
 
-        tick(0.6)
+        on_progress(0.6)
         quota: dict[str | float, int] = {}
         if scoring and "indistinguishable" in self.references:
             rivals = min(affordable // 2, 5000)
@@ -96,7 +96,7 @@ class Study:
     def _reportable(self, events: Events) -> Mask:
         experiment, settings = self.experiment, self.experiment.settings
         detection, sizes = Detection(experiment), events.sizes
-        allowed = detection.hopeful(np.where(events.modes < 0, NOWHERE, events.modes), 0)
+        allowed = detection.may_be_accepted(np.where(events.modes < 0, NOWHERE, events.modes), 0)
         dark = np.broadcast_to(settings.detectors.dark_count, experiment.modes) > 0
         reached = np.append(experiment.isometry[: experiment.modes].any(axis=1) | dark, True)
         allowed &= (sizes <= detection.width) & reached[events.modes].all(axis=1)

@@ -6,15 +6,15 @@ import numbers
 
 from numpy.typing import ArrayLike
 
-from .._engines.choice import Choice, Devices
-from .._errors import InputError
-from .._experiment import Experiment, InputState, check_experiment
+from .._base.errors import InputError
+from .._base.progress import Bar
+from .._base.stream import as_seed
+from .._base.types import Rng
+from .._engines.selector import Devices, EngineSelector
 from .._laws.probability import occupied_columns, outcomes_as_modes
+from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Detectors, Noise, PostSelect, Settings
-from .._progress import Bar
 from .._samples import Samples
-from .._stream import as_seed
-from .._types import Rng
 from .events import Events
 from .report import Report
 
@@ -55,7 +55,7 @@ def validate(
         >>> report.consistent, report.favoured
         (True, 'indistinguishable')
     """
-    from .study import Study
+    from .study import ValidationData
     from .verdict import judge
 
     if not isinstance(level, numbers.Real) or not 0 < level < 0.5:
@@ -68,9 +68,11 @@ def validate(
         matrix, input_state, Settings.of(lossy, noise, detectors, postselect)
     )
     events, seed = _events(experiment, samples), as_seed(rng)
-    choice = Choice(backend, threads, devices)
+    selector = EngineSelector(backend, threads, devices)
     with Bar("validating", 1, enabled=progress) as bar:
-        study = Study(experiment, events, seed, float(budget) * _WORK_A_SECOND, choice, bar.update)
+        study = ValidationData(
+            experiment, events, seed, float(budget) * _WORK_A_SECOND, selector, bar.update
+        )
         return judge(study, float(level), seed)
 
 

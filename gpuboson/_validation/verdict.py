@@ -6,20 +6,20 @@ import math
 
 import numpy as np
 
-from .._types import Floats, Indices
+from .._base.types import Floats, Indices
 from . import statistics
 from .checks import CHECKS, MODEL, LeftOut
 from .hypotheses import NAMES
 from .report import Interval, Report, Test
 from .scores import Scores
 from .statistics import LEAST_FOR_A_MEAN
-from .study import Study
+from .study import ValidationData
 
 _MOST_FITTED = 4000  # events of each reference that the regression learns from
 _ALIKE = 0.01  # in log-likelihood for each event: hypotheses this close cannot be told apart
 
 
-def judge(study: Study, level: float, seed: int) -> Report:
+def judge(study: ValidationData, level: float, seed: int) -> Report:
     tests, left_out = [], {}
     for name, check in CHECKS.items():
         try:
@@ -90,7 +90,7 @@ def failed_tests(tests: list[Test], level: float) -> list[str]:
     return [name for name, p in fitted.items() if p < level / 2 / len(fitted)]
 
 
-def _rejected(rival: str, study: Study, tests: list[Test], level: float) -> bool:
+def _rejected(rival: str, study: ValidationData, tests: list[Test], level: float) -> bool:
     found = [t.rival_p_value for t in tests if t.rival == rival and t.rival_p_value is not None]
     if rival == "uniform" and rival in study.scores:  # where all rows have one norm, others tell
         for score in "log_q", "pairs":
@@ -112,7 +112,7 @@ def _features(scores: Scores, permanents: bool, sizes: Indices) -> Floats:
     return np.column_stack(columns).astype(np.float64)
 
 
-def _evidence(study: Study) -> tuple[Floats | None, set[str]]:
+def _evidence(study: ValidationData) -> tuple[Floats | None, set[str]]:
     """Each event's log-likelihood under the three hypotheses, and the rivals that are the model."""
     if any(name not in study.scores for name in NAMES):
         return None, set()
@@ -128,7 +128,7 @@ def _evidence(study: Study) -> tuple[Floats | None, set[str]]:
     return logs[: len(observed)], {NAMES[i] for i in (1, 2) if gaps[i] < _ALIKE}
 
 
-def _favoured(study: Study, evidence: Floats | None, alike: set[str]) -> str:
+def _favoured(study: ValidationData, evidence: Floats | None, alike: set[str]) -> str:
     if evidence is not None:
         best = NAMES[int(evidence.sum(axis=0).argmax())]
         return MODEL if best in alike else best
@@ -144,7 +144,7 @@ def _favoured(study: Study, evidence: Floats | None, alike: set[str]) -> str:
     return MODEL if rise >= classical.pairs.var() / 2 else "distinguishable"
 
 
-def _notes(study: Study) -> list[str]:
+def _notes(study: ValidationData) -> list[str]:
     experiment, given, notes = study.experiment, study.given, []
     rules, sizes = experiment.settings.postselect, given.sizes
     model = study.references.get(MODEL, study.references.get("distinguishable"))

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from gpuboson import BackendError
-from gpuboson._engines import choice
+from gpuboson._engines import selector
 from gpuboson._engines.cuda import probe
 
 from .emulator import SANITIZED
@@ -28,7 +28,7 @@ def install(monkeypatch):
         monkeypatch.setitem(sys.modules, "cupy", Cupy(*gpus))
         monkeypatch.setattr(probe, "_cards", {})
         monkeypatch.setattr(probe, "gpu_present", lambda: True)
-        choice._warn_once.cache_clear()
+        selector._warn_once.cache_clear()
         return sys.modules["cupy"]
 
     return install

@@ -8,10 +8,9 @@ import pytest
 from typer.testing import CliRunner
 
 import gpuboson as gb
-from gpuboson import _selftest
-from gpuboson._cli import app
-from gpuboson._engines.choice import Choice
+from gpuboson._cli import app, engine_checks
 from gpuboson._engines.cuda import probe
+from gpuboson._engines.selector import EngineSelector
 
 from . import stand_in
 from .conftest import has_real_gpu
@@ -61,8 +60,8 @@ def test_cuda_never_falls_back_and_auto_warns_once(install, link):
     assert str(caught.value) in CliRunner().invoke(app, "info").stdout
     assert CliRunner().invoke(app, "sample --haar 2 --backend cuda").exit_code == 1
     with pytest.warns(UserWarning, match=f"runs on the CPU.*{MESSAGES[link]}"):
-        assert Choice().engine(1e14).name == "cpu"
-    assert Choice().engine(1e14).name == "cpu"  # a second warning would be an error
+        assert EngineSelector().select(1e14).name == "cpu"
+    assert EngineSelector().select(1e14).name == "cpu"  # a second warning would be an error
 
 
 def test_the_installed_cupy_gives_a_card_or_a_diagnosis():
@@ -76,7 +75,7 @@ def test_the_installed_cupy_gives_a_card_or_a_diagnosis():
 def test_with_no_gpu_auto_is_silent(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     monkeypatch.setattr(probe, "gpu_present", probe.gpu_present.__wrapped__)
-    assert Choice().engine(1e14).name == "cpu"
+    assert EngineSelector().select(1e14).name == "cpu"
 
 
 def test_an_old_display_card_is_passed_over_unless_it_is_named(install):
@@ -114,7 +113,7 @@ def test_a_card_that_fails_during_a_job_gives_a_backend_error(install, monkeypat
 
 def test_selftest_passes_on_every_engine(install, monkeypatch):
     install(Gpu())
-    monkeypatch.setattr(_selftest, "TIMING_SECONDS", 0)
+    monkeypatch.setattr(engine_checks, "TIMING_SECONDS", 0)
     result = CliRunner().invoke(app, "selftest")
     assert (result.exit_code, result.stdout.count("ms a shot")) == (0, 3), result.stdout
     assert "cuda on Stand-in" in result.stdout
@@ -122,7 +121,7 @@ def test_selftest_passes_on_every_engine(install, monkeypatch):
 
 
 def test_selftest_reports_a_wrong_engine(monkeypatch):
-    monkeypatch.setattr("gpuboson._repeats._row_factor", lambda s: 1.01)
+    monkeypatch.setattr("gpuboson._sums.row_signs._row_factor", lambda s: 1.01)
     result = CliRunner().invoke(app, "selftest --backend numpy")
     assert result.exit_code == 1
     assert "FAILED permanent of a rank-one matrix: the relative error" in result.stdout

@@ -81,15 +81,15 @@ FAULTS = {
         "near_boundary",
         lambda: test_mixed.test_uniforms_beside_a_boundary("cuda", "own stages"),
     ),
-    "dropped last chunk": (sums.Sums.work, "-(-lengths //", "-1 - (-lengths //", many_chunks),
+    "dropped last chunk": (sums.CardSums.work, "-(-lengths //", "-1 - (-lengths //", many_chunks),
     "swapped arguments of one type": (
-        sums.Sums._walk,
+        sums.CardSums._walk,
         "np.uint64(self.terms.start), np.uint64(self.terms.stop)",
         "np.uint64(self.terms.stop), np.uint64(self.terms.start)",
         far_range,
     ),
     "swapped arguments of two types": (
-        sums.Sums._walk,
+        sums.CardSums._walk,
         "self.rows, self.orders",
         "self.orders, self.rows",
         far_range,

@@ -5,13 +5,13 @@ import pytest
 
 import gpuboson as gb
 from benchmarks.sass import LAYOUTS
-from gpuboson._engines import choice
+from gpuboson._base.progress import no_progress
+from gpuboson._engines import selector
 from gpuboson._engines.cuda import sums
 from gpuboson._engines.cuda.engine import CudaEngine
 from gpuboson._engines.cuda.layouts import Layout
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.numpy_engine import NumpyEngine
-from gpuboson._progress import ignore
 
 from ..oracles import assert_close, unitary
 from .stand_in import Gpu
@@ -45,8 +45,8 @@ def test_every_layout_sums_as_numpy_does(install, layout):
     rows[:, 0] += 1
     length = 2 * layout.chunk_terms(4) + 256 if layout.width in (13, 20, 32, 64) else 320
     terms = range(2**36 - 256, 2**36 - 256 + length)
-    found = CudaEngine(open_cards(None), 1)._totals(rows, orders, terms, layout, ignore)
-    expected = NumpyEngine().sum_terms(rows, orders, terms, layout.minors, ignore)
+    found = CudaEngine(open_cards(None), 1)._totals(rows, orders, terms, layout, no_progress)
+    expected = NumpyEngine().sum_terms(rows, orders, terms, layout.minors, no_progress)
     tolerance = 1e-5 if layout.single else 1e-12
     assert np.abs(found[:, : expected.shape[1]] - expected).max() < tolerance * length
 
@@ -70,15 +70,15 @@ def test_blocks_span_one_long_shot_and_collisions_shorten_it(install):
 
 def test_launches_are_bounded_and_ctrl_c_is_heard_between_them(install):
     cupy, heard = install(Gpu()), []
-    engine = choice.Choice("cuda").engine()
+    engine = selector.EngineSelector("cuda").select()
 
-    def tick(done):
+    def on_progress(done):
         heard.append(done)
         if len(heard) == 5:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        engine.sum_terms(U[None, :59, :60], (1,) + (2,) * 58, range(2**58), True, tick)
+        engine.sum_terms(U[None, :59, :60], (1,) + (2,) * 58, range(2**58), True, on_progress)
     layout = Layout.of(60)
     instructions = max(walked(cupy)) * layout.chunk_terms(4) * 14 * layout.width
     assert instructions <= sums.LAUNCH_SECONDS * engine.cards[0].peak()
@@ -144,18 +144,18 @@ def test_auto_keeps_small_jobs_on_the_cpu_without_starting_cuda(install):
     cupy = install(Gpu(kilohertz=10**9))
     assert gb.sample(U, 10, shots=100).backend == "cpu"
     assert not cupy.log
-    assert choice.Choice().engine(1e14).name == "cuda"
-    assert choice.Choice().engine(1e5).name == "cpu"
-    assert choice.Choice("cpu").engine(1e14).name == "cpu"
+    assert selector.EngineSelector().select(1e14).name == "cuda"
+    assert selector.EngineSelector().select(1e5).name == "cpu"
+    assert selector.EngineSelector("cpu").select(1e14).name == "cpu"
 
 
 def test_auto_gives_large_jobs_to_the_gpu(install, monkeypatch):
     install(Gpu(kilohertz=10**9))
-    monkeypatch.setattr(choice, "_COLD_SECONDS", 0)
-    monkeypatch.setattr(choice, "_WARM_SECONDS", 0)
+    monkeypatch.setattr(selector, "_COLD_SECONDS", 0)
+    monkeypatch.setattr(selector, "_WARM_SECONDS", 0)
     assert_cpu_shots(5, 20)
 
 
 def test_auto_passes_over_a_card_far_slower_than_the_cpu(install):
     install(Gpu(capability=86))
-    assert choice.Choice().engine(1e14).name == "cpu"
+    assert selector.EngineSelector().select(1e14).name == "cpu"

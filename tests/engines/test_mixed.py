@@ -5,12 +5,12 @@ import pytest
 import scipy.linalg
 
 import gpuboson as gb
-from gpuboson._algorithm_b import algorithm_b
+from gpuboson._base.progress import no_progress
 from gpuboson._engines import mixed
-from gpuboson._engines.choice import Choice
-from gpuboson._engines.numpy_engine import NumpyCircuit
-from gpuboson._experiment import scaled_for_bunching
-from gpuboson._progress import ignore
+from gpuboson._engines.numpy_engine import NumpyMatrix
+from gpuboson._engines.selector import EngineSelector
+from gpuboson._model.experiment import scaled_for_bunching
+from gpuboson._sampling.algorithm_b import algorithm_b
 
 from ..oracles import SPLITTER, fourier, unitary
 
@@ -45,7 +45,7 @@ def up_to_the_last_stage(circuit, state, uniforms):
     batch = start(circuit, state, uniforms)
     batch.permute()
     for k in range(1, sum(state)):
-        batch.draw(k, batch.minors(k, ignore))
+        batch.draw(k, batch.minors(k, no_progress))
     return batch
 
 
@@ -54,17 +54,17 @@ def test_the_estimate_has_a_wide_margin(fast_backend, kind):
     matrix, state = KINDS[kind]
     n, matrix = sum(state), scaled_for_bunching(matrix, np.array(state))
     uniforms = np.random.default_rng(1).random((4, n, 3))
-    exact = up_to_the_last_stage(Choice("cpu").engine().load(matrix), state, uniforms)
-    engine = Choice(fast_backend, precision="mixed").engine()
-    rough = start(NumpyCircuit(engine, matrix), state, uniforms)
+    exact = up_to_the_last_stage(EngineSelector("cpu").select().load(matrix), state, uniforms)
+    engine = EngineSelector(fast_backend, precision="mixed").select()
+    rough = start(NumpyMatrix(engine, matrix), state, uniforms)
     rough._columns, rough._modes = exact._columns, exact._modes
-    minors, errors = rough.rough_minors(n, mixed.rounding(n, max(state)), ignore)
-    assert (abs(minors - exact.minors(n, ignore)) ** 2).sum() < errors.sum() / 5**2
+    minors, errors = rough.rough_minors(n, mixed.rounding(n, max(state)), no_progress)
+    assert (abs(minors - exact.minors(n, no_progress)) ** 2).sum() < errors.sum() / 5**2
     # Most draws are sure, by the engine's own check too: its probabilities stay those of float.
     assert rough.doubts(n, minors, errors).sum() <= 1
     if kind == "haar":
-        own = algorithm_b(start(engine.load(matrix), state, uniforms), n, lambda k: ignore)[1]
-        exact.draw(n, exact.minors(n, ignore))
+        own = algorithm_b(start(engine.load(matrix), state, uniforms), n, lambda k: no_progress)[1]
+        exact.draw(n, exact.minors(n, no_progress))
         assert np.median(abs(own / exact.result()[1] - 1)) > 1e-9
 
 
@@ -76,10 +76,10 @@ def test_uniforms_beside_a_boundary(fast_backend, stages):
     """
     matrix, state = KINDS["haar"]
     uniforms = np.random.default_rng(2).random((16, 16, 3))
-    exact = Choice("cpu").engine().load(matrix)
+    exact = EngineSelector("cpu").select().load(matrix)
     batch = up_to_the_last_stage(exact, state, uniforms)
     for shot, (columns, minors) in enumerate(
-        zip(batch._columns, batch.minors(16, ignore), strict=True)
+        zip(batch._columns, batch.minors(16, no_progress), strict=True)
     ):
         weights = np.pad(abs(matrix[:, columns] @ minors) ** 2, (0, 56)).reshape(16, 16)
         top = np.cumsum(weights.sum(axis=1))
@@ -93,10 +93,10 @@ def test_uniforms_beside_a_boundary(fast_backend, stages):
             running[shot % 7] / running[-1] + (-1) ** (shot // 2) * 1e-10
         )
 
-    engine = Choice(fast_backend, precision="mixed").engine()
-    circuit = engine.load(matrix) if stages == "own stages" else NumpyCircuit(engine, matrix)
+    engine = EngineSelector(fast_backend, precision="mixed").select()
+    circuit = engine.load(matrix) if stages == "own stages" else NumpyMatrix(engine, matrix)
     found, expected = (
-        algorithm_b(start(c, state, uniforms), 16, lambda k: ignore) for c in (circuit, exact)
+        algorithm_b(start(c, state, uniforms), 16, lambda k: no_progress) for c in (circuit, exact)
     )
     np.testing.assert_array_equal(found[0], expected[0])
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)
@@ -106,8 +106,8 @@ def test_an_overflow_of_float_is_a_doubt(fast_backend):
     """With 44 equal columns, some terms are 44^22 = 1e36 times the usual size."""
     job = fourier(16)[:, :1], [44]
     rows = np.full((1, 43, 44), 43**-0.5, complex)
-    engine = Choice(fast_backend, precision="mixed").engine()
-    sums = engine.sum_roughly(rows, (1,) + (2,) * 42, range(2**14), ignore)
+    engine = EngineSelector(fast_backend, precision="mixed").select()
+    sums = engine.sum_roughly(rows, (1,) + (2,) * 42, range(2**14), no_progress)
     with np.errstate(all="ignore"):
         errors = np.repeat(mixed.squared_sizes(sums, 2**14)[0], 44)
     assert not np.isfinite(errors).any()

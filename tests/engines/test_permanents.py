@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuboson as gb
-from gpuboson._engines.choice import Choice
-from gpuboson._progress import ignore
+from gpuboson._base.progress import no_progress
+from gpuboson._engines.selector import EngineSelector
 
 from ..oracles import (
     assert_close,
@@ -102,5 +102,7 @@ def test_stacks_and_empty_matrices(backend):
 def test_any_range_equals_its_terms_summed_directly(backend, orders, terms, minors):
     photons = 1 + sum(order - 1 for order in orders)
     rows = gaussian_integers((len(orders), photons + minors), 4) / 20 + 0.01
-    found = Choice(backend).engine().sum_terms(rows[None], orders, terms, minors, ignore)
+    found = (
+        EngineSelector(backend).select().sum_terms(rows[None], orders, terms, minors, no_progress)
+    )
     assert_close(found[0], terms_summed_directly(rows, orders, terms, minors), 1e-10)

@@ -17,7 +17,8 @@ from pathlib import Path
 import atheris
 import numpy as np
 
-from gpuboson import InputError, _memory
+from gpuboson import InputError
+from gpuboson._base import memory
 from gpuboson._files.load_samples import read_samples
 from gpuboson._files.matrix import read_matrix
 
@@ -49,7 +50,7 @@ def main(reader, *flags):
         with contextlib.suppress(InputError):
             globals()[reader](data)
 
-    _memory.memory_bytes = lambda: 0  # a few digits can ask for billions of events
+    memory.memory_bytes = lambda: 0  # a few digits can ask for billions of events
     warnings.simplefilter("error")
     warnings.simplefilter("ignore", UserWarning)
     with tempfile.TemporaryDirectory() as folder:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._engines import native
+from gpuboson._base import native
 
 from ..oracles import unitary
 

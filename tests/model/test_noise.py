@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._engines.cpu import CpuCircuit
+from gpuboson._engines.cpu import CpuMatrix
 
 from ..checker import assert_follows
 from ..oracles import SPLITTER, assert_same_law, detected, perceval_law, selected, unitary
@@ -93,9 +93,9 @@ def test_a_unitary_gives_the_same_shots_with_lossy():
 
 
 def test_lost_photons_are_never_summed_and_the_rest_are_batched(monkeypatch):
-    shapes, start = [], CpuCircuit.start
+    shapes, start = [], CpuMatrix.start
     monkeypatch.setattr(
-        CpuCircuit, "start", lambda s, c, u: shapes.append(c.shape) or start(s, c, u)
+        CpuMatrix, "start", lambda s, c, u: shapes.append(c.shape) or start(s, c, u)
     )
     matrix = 0.2 * gb.haar_unitary(120, columns=100, rng=1) @ np.diag(np.linspace(0.5, 1, 100))
     result = gb.sample(matrix, shots=2000, rng=1, lossy=True, backend="cpu")

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuboson as gb
-from gpuboson import _job
 from gpuboson._engines.cpu import CpuEngine
 from gpuboson._runs import chunks, ranges, saver, schedule
+from gpuboson._sampling import job
 
 from ..oracles import unitary
 from ..processes import python
@@ -88,7 +88,7 @@ def test_slow_shots_share_a_file_and_a_million_need_few(tmp_path, monkeypatch):
     run(tmp_path / "many", 10**6)
     assert len(list((tmp_path / "many").rglob("*"))) < 10
     monkeypatch.setattr(saver, "FIRST_SECONDS", 0)
-    monkeypatch.setattr(_job.Job, "_size", lambda self, engine: 1)
+    monkeypatch.setattr(job.Job, "_size", lambda self, engine: 1)
     run(tmp_path / "slow", 50)
     assert len(list((tmp_path / "slow/chunks").iterdir())) == 1
     assert_plain_shots(tmp_path / "slow", U, 3, 50)
@@ -268,11 +268,11 @@ def test_a_damaged_checkpoint_is_only_lost_time(tmp_path, summed):
 
 
 def test_rejected_attempts_are_not_made_again(tmp_path, monkeypatch):
-    matrix, attempts, made = unitary(7, 1), [], _job.Job._try
+    matrix, attempts, made = unitary(7, 1), [], job.Job._try
     with pytest.raises(gb.InputError, match="max_trials"):
         gb.run(matrix, dir=tmp_path, rng=1, postselect=gb.PostSelect(True, max_trials=100))
     monkeypatch.setattr(
-        _job.Job, "_try", lambda s, e, d, t: attempts.extend(d.attempts) or made(s, e, d, t)
+        job.Job, "_try", lambda s, e, d, t: attempts.extend(d.attempts) or made(s, e, d, t)
     )
     gb.run(matrix, dir=tmp_path, postselect=gb.PostSelect(True))
     assert min(attempts) == 100
@@ -284,7 +284,7 @@ def test_rejected_attempts_are_not_made_again(tmp_path, monkeypatch):
 
 def test_the_stage_loop_imports_no_files_or_clusters():
     loaded = python("import gpuboson as gb, sys; gb.sample([[1]]); print(*sys.modules)").stdout
-    assert "gpuboson._algorithm_b" in loaded
+    assert "gpuboson._sampling.algorithm_b" in loaded
     assert not [name for name in ("._runs", "._files", "._cli", "distributed") if name in loaded]
 
 

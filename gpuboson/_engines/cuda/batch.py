@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._limits import most_terms
-from ..._stream import draw_levels
-from ..._types import Complexes, Floats, Indices, Ints, Mask, Tick
+from ..._base.limits import most_terms
+from ..._base.stream import draw_levels
+from ..._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
 from .. import mixed
 from ..base import Batch
 from .card import Card, DeviceArray
 from .layouts import BLOCK_WARPS, WARP, Layout
 from .marks import mark
-from .sums import Sums, Work, finish, together
+from .sums import CardSums, Launches, finish, together
 
 _ROWS_BYTES = 1040  # sizeof(Rows)
 _MANY_MODES = 2048  # from here a whole block draws for one shot
 _DRAW_WARPS = 8
 
 
-class Matrix:
+class CardMatrix:
     """An experiment's matrix on one card."""
 
     def __init__(self, card: Card, matrix: Complexes, is_mixed: bool) -> None:
@@ -41,10 +41,10 @@ class Matrix:
         return (Layout.of(photons).width + 8) * (32 * self.stride(photons) + 160)
 
 
-class Shots:
+class CardShots:
     """The shots of a batch that one card holds. The `helpers` take shares of its long sums."""
 
-    def __init__(self, matrix: Matrix, columns: Ints, helpers: Sequence[Card] = ()) -> None:
+    def __init__(self, matrix: CardMatrix, columns: Ints, helpers: Sequence[Card] = ()) -> None:
         self._matrix, self._helpers, self.card = matrix, helpers, matrix.card
         self._size, self._n = columns.shape
         self._bunching = mixed.bunching(columns) if matrix.mixed else 1
@@ -69,7 +69,7 @@ class Shots:
         arguments = self._columns, self._uniforms, self._size, self._n, levels
         self.card.launch("stage.cu", "permute", self._size, *arguments)
 
-    def minors(self, k: int) -> Work:
+    def minors(self, k: int) -> Launches:
         if not (self._matrix.mixed and mixed.in_float(k, self._matrix.modes)):
             yield from self._sum(k - 1, k, Layout.of_stage(k, self._n))
             return
@@ -86,12 +86,12 @@ class Shots:
     def _read_doubts(self) -> Mask:
         return self.card.download(self._doubts)[: len(self.members)].astype(bool)
 
-    def permanents(self, modes: Ints) -> Work:
+    def permanents(self, modes: Ints) -> Launches:
         """Leaves each shot's Per / sqrt(mu) as its first minor."""
         self._modes = self.card.upload(modes, np.int32)
         yield from self._sum(self._n, self._n, Layout.of(self._n, minors=False))
 
-    def _sum(self, drawn: int, k: int, layout: Layout, rounding: float = 0.0) -> Work:
+    def _sum(self, drawn: int, k: int, layout: Layout, rounding: float = 0.0) -> Launches:
         card, matrix, count = self.card, self._matrix, len(self.members)
         stride, width = matrix.stride(drawn), layout.width
         rows = card.empty(count * stride * width, layout.dtype)
@@ -106,7 +106,7 @@ class Shots:
             shared=BLOCK_WARPS * _ROWS_BYTES,
         )
         terms = range(min(most_terms(drawn, matrix.reach), 2**62))
-        sums = Sums(card, layout, count, stride, rows, orders, terms)
+        sums = CardSums(card, layout, count, stride, rows, orders, terms)
         yield from sums.work(self._helpers)
         wanted = k if layout.minors else 1
         card.launch(
@@ -146,11 +146,11 @@ class Shots:
 
 
 class CudaBatch(Batch):
-    def __init__(self, parts: list[Shots]) -> None:
+    def __init__(self, parts: list[CardShots]) -> None:
         self._all = parts
 
     @property
-    def _parts(self) -> list[Shots]:
+    def _parts(self) -> list[CardShots]:
         return [part for part in self._all if len(part.members)]
 
     def permute(self) -> None:
@@ -160,9 +160,9 @@ class CudaBatch(Batch):
     def stage(self, k: int) -> AbstractContextManager[object]:
         return mark("stage", k)
 
-    def minors(self, k: int, tick: Tick) -> None:
+    def minors(self, k: int, on_progress: ProgressCallback) -> None:
         with mark("minors", k):
-            finish(together(part.minors(k) for part in self._parts), tick)
+            finish(together(part.minors(k) for part in self._parts), on_progress)
 
     def draw(self, k: int, minors: None) -> None:
         with mark("draw", k):

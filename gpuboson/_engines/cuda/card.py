@@ -12,9 +12,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ..._errors import BackendError
-from ..._limits import MAX_PHOTONS
-from ..._repeats import roots_of_unity
+from ..._base.errors import BackendError
+from ..._base.limits import MAX_PHOTONS
+from ..._sums.row_signs import roots_of_unity
 from .layouts import BLOCK_WARPS, WARP
 from .marks import mark
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import BackendError
+from ..._base.errors import BackendError
 from .card import Card
 
 _NO_DEVICE = 100  # cudaErrorNoDevice

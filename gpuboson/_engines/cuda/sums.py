@@ -9,18 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._types import Ints, Tick
+from ..._base.types import Ints, ProgressCallback
 from .card import Card, DeviceArray
 from .layouts import BLOCK_WARPS, WARP, Layout
 
 LAUNCH_SECONDS = 0.05  # at the card's peak; a display's watchdog allows 2 s
 WAVE_BYTES = 2**26  # of partial sums, between one launch and the second pass
 
-Work = Iterator[float]  # yields the fraction that it has launched, whenever it has waited
+Launches = Iterator[float]  # yields the fraction that it has launched, whenever it has waited
 
 
 @dataclass
-class Sums:
+class CardSums:
     """Equally wide sums on one card, laid out as walk.cu describes."""
 
     card: Card
@@ -34,7 +34,7 @@ class Sums:
     def __post_init__(self) -> None:
         self.totals = self.card.zeros(self.count * (self.layout.results + 1), np.complex128)
 
-    def work(self, helpers: Sequence[Card] = (), orders: Ints | None = None) -> Work:
+    def work(self, helpers: Sequence[Card] = (), orders: Ints | None = None) -> Launches:
         """Fills `totals`, with a share for each of the `helpers` if the work is long."""
         if self.terms.stop - self.terms.start <= self.layout.chunk_terms(1):
             yield from self._one_warp_each()
@@ -75,7 +75,7 @@ class Sums:
     def _tasks_a_launch(self, instructions: float) -> int:
         return max(1, int(LAUNCH_SECONDS * self.card.peak(self.layout.single) / instructions))
 
-    def _one_warp_each(self) -> Work:
+    def _one_warp_each(self) -> Launches:
         """Blocks span the sums, and nothing is read back."""
         terms = max(len(self.terms), WARP)
         signs = self.stride - 1 if terms >= 2 ** (self.stride - 1) else 0
@@ -85,7 +85,7 @@ class Sums:
             self._walk(unread, wave, 1, self.totals, wave.start)
             yield wave.start / self.count
 
-    def _waves(self, first_chunks: NDArray[np.int64], tasks: range, each: float) -> Work:
+    def _waves(self, first_chunks: NDArray[np.int64], tasks: range, each: float) -> Launches:
         """Each block sums one chunk, and a second pass adds the blocks' sums."""
         width = self.layout.results + 1
         size = max(1, min(self._tasks_a_launch(each), WAVE_BYTES // (16 * width), len(tasks)))
@@ -144,12 +144,12 @@ def share(count: int, cards: Sequence[Card], single: bool = False) -> list[range
     return [range(start, stop) for start, stop in itertools.pairwise(ends)]
 
 
-def together(works: Iterable[Work]) -> Work:
+def together(works: Iterable[Launches]) -> Launches:
     """Takes turns among the cards' work. A launch returns at once, so they run side by side."""
     for fractions in itertools.zip_longest(*works, fillvalue=1.0):
         yield min(fractions)
 
 
-def finish(work: Work, tick: Tick) -> None:
+def finish(work: Launches, on_progress: ProgressCallback) -> None:
     for done in work:
-        tick(done)
+        on_progress(done)

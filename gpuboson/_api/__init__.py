@@ -1,0 +1,1 @@
+"""`Sampler` and `Samples`, which tie sampling, files and plots together."""

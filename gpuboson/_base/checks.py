@@ -1,0 +1,102 @@
+"""Turns arguments into numbers and arrays, or says why they are not."""
+
+import numbers
+import reprlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InputError
+from .types import Complexes
+
+
+def whole_number(name: str, value: object, *, least: int = 0) -> int:
+    """Returns `value` as an int. A float such as 1e6 is accepted if it is whole."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0:
+        number = int(value)  # type: ignore[call-overload]
+        if number >= least:
+            return int(number)
+    raise InputError(
+        f"{name} must be a whole number, {least} or more, but is {reprlib.repr(value)}; "
+        f"give one such as {least + 2}."
+    )
+
+
+def flag(name: str, value: object) -> bool:
+    if isinstance(value, numbers.Integral | np.bool_) and value in (0, 1):
+        return bool(value)
+    raise InputError(
+        f"{name} must be True or False, but is {reprlib.repr(value)}; give one of those."
+    )
+
+
+def _on_host(value: Any) -> Any:
+    """Unpacks a sparse matrix, and fetches a CuPy array, which refuses to convert by itself."""
+    dense = value.toarray() if hasattr(value, "toarray") else value
+    return (
+        dense.get()
+        if hasattr(dense, "__cuda_array_interface__") and hasattr(dense, "get")
+        else dense
+    )
+
+
+def complex_array(name: str, value: object) -> Complexes:
+    """Returns a new, finite complex128 array."""
+    if isinstance(value, str | bytes) or hasattr(value, "__fspath__"):
+        raise InputError(
+            f"{name} must be an array of numbers, but is {reprlib.repr(value)}; "
+            "to read a file, pass gpuboson.load_matrix(path)."
+        )
+    try:
+        given = np.asarray(_on_host(value))
+        if given.dtype.kind not in "biufcO" or value is None:
+            raise TypeError(f"it holds {type(given.flat[0]).__name__ if given.size else 'text'}")
+        with np.errstate(over="ignore"):
+            array = np.array(given, dtype=np.complex128, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"{name} must be a rectangular array of numbers, but {reprlib.repr(value)} is not "
+            f"({error}); give rows of equal length."
+        ) from None
+    if hasattr(value, "filled") and np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill them in, as with .filled(0).")
+    finite = np.isfinite(array)
+    if not finite.all():
+        index = [int(i) for i in np.unravel_index(np.argmin(finite), array.shape)]
+        raise InputError(
+            f"{name} must be finite, but its entry {index} is {array[tuple(index)]}; "
+            "replace each NaN and infinity with a number."
+        )
+    return array
+
+
+def count_array(name: str, value: object, what: str = "photon counts") -> NDArray[np.signedinteger]:
+    """Returns an array of photon counts: whole numbers, none negative. It may be `value` itself."""
+    try:
+        array: NDArray[Any] = np.asarray(value)
+        if array.dtype.kind == "O" and array.ndim == 0:  # an iterable, such as a Fock state
+            array = np.asarray(list(array.item()))
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+        if array.dtype.kind not in "biuf":
+            raise TypeError
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{name} must hold {what}, but is {reprlib.repr(value)}; "
+            "give whole numbers, such as [1, 0, 2, 0]."
+        ) from None
+    if array.dtype.kind == "i" and array.min(initial=0) >= 0 and array.max(initial=0) < 2**31:
+        return array
+    bad = (array < 0) | (array > 2**31 - 1)
+    if array.dtype.kind == "f":
+        bad |= array != np.floor(array)
+    if bad.any():
+        index = np.unravel_index(np.argmax(bad), array.shape)
+        raise InputError(
+            f"{name} must hold {what}: whole numbers, 0 or more. Its entry "
+            f"{[int(i) for i in index]} is {array[index]}; give a list such as [1, 0, 2, 0]."
+        )
+    return array.astype(np.int64)

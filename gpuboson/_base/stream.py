@@ -1,0 +1,120 @@
+"""The random stream: each shot's uniforms as a function of the seed and the shot's number.
+
+docs/random-stream.md is the definition. Stored runs depend on it, so it cannot change.
+"""
+
+from __future__ import annotations
+
+import enum
+import numbers
+import os
+import reprlib
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import native
+from .errors import InputError
+from .types import Floats, Indices, Rng
+
+RADIX = 16  # choices at each level of a draw
+MAX_SHOTS = 2**63 - 1
+
+Counters = NDArray[np.uint64]
+
+
+class Purpose(enum.IntEnum):
+    STAGES = 0
+    SCATTERSHOT = 1
+    SOURCES = 2
+    LONE_PHOTONS = 3
+    DARK_COUNTS = 4
+
+
+def draw_levels(modes: int) -> int:
+    """How many uniforms choose one of `modes`: the least L >= 1 with 16^L >= modes."""
+    return max(1, ((modes - 1).bit_length() + 3) // 4)
+
+
+def as_generator(rng: Rng) -> np.random.Generator:
+    """Reads `rng` by SPEC 7."""
+    try:
+        if isinstance(rng, bool):
+            raise TypeError
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"rng (the seed) must be a whole number, 0 or more, a SeedSequence, a Generator or "
+            f"None, but is {reprlib.repr(rng)}; give one such as 1."
+        ) from None
+
+
+def as_seed(rng: Rng) -> int:
+    """Returns the int that stands for `rng`. A Generator is advanced by one draw."""
+    if rng is None:
+        return int.from_bytes(os.urandom(8)) >> 1
+    generator = as_generator(rng)
+    if isinstance(rng, numbers.Integral):
+        return int(rng)
+    if (
+        isinstance(rng, np.random.SeedSequence)
+        and isinstance(rng.entropy, numbers.Integral)
+        and (rng.spawn_key, rng.pool_size) == ((), 4)
+    ):
+        return int(rng.entropy)  # as in NumPy, SeedSequence(7) means what 7 means
+    return int(generator.bit_generator.random_raw()) >> 1
+
+
+class Stream:
+    """The uniforms of one seed, in any order."""
+
+    def __init__(self, seed: int, threads: int = 1) -> None:
+        self._key = np.random.SeedSequence(seed).generate_state(2, np.uint64)
+        self._threads = threads
+
+    def uniforms(
+        self, purpose: int, shots: Counters, attempts: Counters | None, count: int
+    ) -> Floats:
+        """Returns (len(shots), count) uniforms in [0, 1). No `attempts` means attempt 0."""
+        out = np.empty((len(shots), count))
+        if native.module is not None:
+            native.module.uniforms(self._key.tolist(), shots, attempts, purpose, out, self._threads)
+        else:
+            self._fill(out, purpose, shots, np.zeros_like(shots) if attempts is None else attempts)
+        return out
+
+    def _fill(self, out: Floats, purpose: int, shots: Counters, attempts: Counters) -> None:
+        """Asks NumPy's Philox for one run of nearby shots at a time."""
+        if not out.size:
+            return
+        philox = np.random.Philox(key=self._key)
+        generator, state = np.random.Generator(philox), philox.state
+        order = np.lexsort((shots, attempts))
+        apart = (np.diff(attempts[order]) != 0) | (np.diff(shots[order]) > 64)
+        for run in np.split(order, np.flatnonzero(apart) + 1):
+            offsets = (shots[run] - shots[run[0]]).astype(np.intp)
+            for done in range(0, out.shape[1], 4):
+                state["state"]["counter"][:] = shots[run[0]], done // 4, attempts[run[0]], purpose
+                philox.state = state
+                block = generator.random((offsets[-1] + 1, 4))
+                out[run, done : done + 4] = block[offsets, : out.shape[1] - done]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The random numbers of some trials. A trial is one attempt at one shot."""
+
+    stream: Stream
+    shots: Counters
+    attempts: Counters | None = None
+
+    def __len__(self) -> int:
+        return len(self.shots)
+
+    def __getitem__(self, which: slice | Indices) -> Draws:
+        attempts = None if self.attempts is None else self.attempts[which]
+        return Draws(self.stream, self.shots[which], attempts)
+
+    def uniforms(self, purpose: Purpose, count: int) -> Floats:
+        return self.stream.uniforms(int(purpose), self.shots, self.attempts, count)

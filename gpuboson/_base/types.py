@@ -1,0 +1,26 @@
+"""Names for the types that recur."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Complexes: TypeAlias = NDArray[np.complex128]
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int32]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+PathLike: TypeAlias = str | os.PathLike[str]
+
+# Quoted, because NumPy loads its random module on first use.
+Rng: TypeAlias = (
+    "int | np.integer | Sequence[int] | np.random.SeedSequence"
+    " | np.random.BitGenerator | np.random.Generator | None"
+)
+
+# Told, several times a second, what fraction of some work is done. It may raise to stop the work.
+ProgressCallback: TypeAlias = Callable[[float], None]

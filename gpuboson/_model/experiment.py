@@ -1,0 +1,234 @@
+"""A checked experiment: the matrix, the photons that enter it, and the device around it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import limits
+from .._base.checks import complex_array, count_array, whole_number
+from .._base.errors import InputError, warn
+from .._base.types import Complexes, Floats, Ints
+from .settings import Detectors, Noise, Scattershot, Settings
+from .transfer import check_passive, nearest_isometry, split_loss
+
+InputState: TypeAlias = ArrayLike | Scattershot | None
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What the caller gave, checked.
+
+    Attributes:
+        matrix: (m, k), a read-only copy of the matrix as given.
+        input_state: (k,), the photons in each column. With scattershot, 1 for each source.
+        occupied: (m, c), the c occupied columns: orthonormal, unless they are lossy.
+    """
+
+    matrix: Complexes
+    input_state: Ints
+    settings: Settings
+    occupied: Complexes
+
+    @property
+    def modes(self) -> int:
+        return int(self.matrix.shape[0])
+
+    @functools.cached_property
+    def photons(self) -> int:
+        """The sources that fire in each shot."""
+        scattershot = self.settings.scattershot
+        return scattershot.photons if scattershot else int(self.input_state.sum())
+
+    @property
+    def most_photons(self) -> int:
+        """The most that they can emit: with g2, two each."""
+        return self.photons * (2 if self.settings.noise.g2 else 1)
+
+    @property
+    def occupations(self) -> Ints:
+        """(c,), the photons in each occupied column."""
+        return self.input_state[self.input_state > 0]
+
+    @property
+    def photon_columns(self) -> Ints:
+        """(n,), each photon's occupied column."""
+        return np.repeat(np.arange(len(self.occupations), dtype=np.int32), self.occupations)
+
+    @functools.cached_property
+    def ideal(self) -> bool:
+        """Whether each trial is a plain shot of Algorithm B, whose probability is then known."""
+        noise, detectors = self.settings.noise, self.settings.detectors
+        ones = (
+            noise.brightness,
+            noise.indistinguishability,
+            noise.transmittance,
+            detectors.efficiency,
+        )
+        flaws = self.settings.lossy, noise.g2, detectors.dark_count, detectors.threshold
+        return all(np.all(np.equal(one, 1)) for one in ones) and not any(map(np.any, flaws))
+
+    @property
+    def survival(self) -> Floats:
+        """(c,), the chance that a photon of each occupied column enters the `isometry`."""
+        transmittance = np.broadcast_to(self.settings.noise.transmittance, self.input_state.shape)
+        return self._split[0] * transmittance[self.input_state > 0].astype(np.float64)
+
+    @property
+    def isometry(self) -> Complexes:
+        """The m output modes, then any modes of loss. It includes the detectors' efficiency."""
+        return self._split[1]
+
+    @functools.cached_property
+    def _split(self) -> tuple[Floats, Complexes]:
+        efficiency = np.reshape(self.settings.detectors.efficiency, (-1, 1))
+        if not self.settings.lossy and np.ptp(efficiency) == 0:
+            return np.full(self.occupied.shape[1], efficiency[0, 0]), self.occupied
+        return split_loss(np.sqrt(efficiency) * self.occupied)
+
+    def interfering(self) -> Floats:
+        """(c,), the chance that a source puts a photon of the common state into the isometry."""
+        noise = self.settings.noise
+        return self.survival * noise.brightness * math.sqrt(noise.indistinguishability)
+
+    def check_shots_are_possible(self) -> None:
+        """Refuses a job whose sums could pass the limit."""
+        most = limits.most_successes(self.photons, float(self.interfering().max(initial=0)))
+        limits.check_shot(most, int(np.count_nonzero(self.isometry.any(axis=1))))
+
+
+def scaled_for_bunching(isometry: Complexes, occupations: Ints) -> Complexes:
+    """Divides a column of t photons by (t!)^(1/2t).
+
+    That puts 1 / mu(input) into |Per|^2 and leaves every draw as it was. It also bounds each
+    product of an n-photon shot by e^(n/2), so that no stage can overflow.
+    """
+    scales = [math.exp(-math.lgamma(t + 1) / (2 * t)) if t else 1 for t in occupations.tolist()]
+    return isometry * np.array(scales, np.complex128)
+
+
+def check_experiment(
+    matrix: ArrayLike, input_state: InputState, settings: Settings | None = None
+) -> Experiment:
+    """Checks a job, cheapest checks first. No `settings` means a caller that takes none."""
+    array = check_matrix(matrix)
+    checked = settings or Settings()
+    if isinstance(input_state, Scattershot):
+        state = source_modes(input_state, array.shape[1])
+        checked = dataclasses.replace(checked, scattershot=input_state)
+    else:
+        state = check_input_state(input_state, array.shape[1])
+    _check_lengths(checked.noise, checked.detectors, array.shape)
+    occupied = array[:, state > 0]
+    if checked.lossy:
+        return Experiment(array, state, checked, check_passive(occupied))
+    return Experiment(array, state, checked, nearest_isometry(occupied, settings is not None))
+
+
+def check_fixed_experiment(
+    matrix: ArrayLike, input_state: InputState, settings: Settings | None = None
+) -> Experiment:
+    if isinstance(input_state, Scattershot):
+        raise InputError(
+            "input_state is a Scattershot, but this function needs one fixed input; give a photon "
+            "count or an occupation list, such as one made from a row of Samples.inputs."
+        )
+    return check_experiment(matrix, input_state, settings)
+
+
+def _check_lengths(noise: Noise, detectors: Detectors, shape: tuple[int, ...]) -> None:
+    for name, value, axis in (
+        ("transmittance", noise.transmittance, 1),
+        ("efficiency", detectors.efficiency, 0),
+        ("dark_count", detectors.dark_count, 0),
+    ):
+        if isinstance(value, Sequence) and len(value) != shape[axis]:
+            raise InputError(
+                f"{name} has {len(value)} entries, but the matrix has {shape[axis]} "
+                f"{('output', 'input')[axis]} modes; give one for each, or a single number."
+            )
+
+
+def source_modes(scattershot: Scattershot, columns: int) -> Ints:
+    """Returns 1 for each column that is a source, else 0."""
+    sources = columns if scattershot.sources is None else scattershot.sources
+    modes = range(sources) if isinstance(sources, int) else sources
+    if modes and modes[-1] >= columns:
+        raise InputError(
+            f"sources reaches mode {modes[-1]}, but the matrix has {columns} columns; modes count "
+            f"from 0 to {columns - 1}."
+        )
+    if scattershot.photons > len(modes):
+        raise InputError(
+            f"Scattershot lights {scattershot.photons} modes, but has only {len(modes)} sources; "
+            "use fewer photons or more sources."
+        )
+    state = np.bincount(np.array(modes, np.intp), minlength=columns).astype(np.int32)
+    state.flags.writeable = False
+    return state
+
+
+def check_matrix(matrix: ArrayLike) -> Complexes:
+    """Returns a read-only copy, of shape (outputs, inputs)."""
+    shape: tuple[int, ...] = getattr(matrix, "shape", ())
+    if len(shape) == 2:  # before the copy, which could be vast
+        limits.check_modes(shape[0])
+    array = complex_array("matrix", matrix)
+    if array.ndim != 2 or array.shape[0] == 0:
+        raise InputError(
+            f"matrix must have two dimensions and at least one row, but its shape is "
+            f"{array.shape}; give matrix[output, input], with one column for each input mode."
+        )
+    rows, columns = array.shape
+    limits.check_modes(rows)
+    if columns > rows:
+        warn(
+            f"the matrix has more columns ({columns}) than rows ({rows}), so it may be stored as "
+            "[input, output]. If so, use --transpose, or pass matrix.T."
+        )
+    array.flags.writeable = False
+    return array
+
+
+def check_input_state(input_state: ArrayLike | None, columns: int) -> Ints:
+    """Returns the read-only occupation of each column."""
+    if input_state is None:
+        input_state = columns
+    if isinstance(input_state, numbers.Number) or getattr(input_state, "ndim", None) == 0:
+        photons = whole_number("input_state (the number of photons)", input_state)
+        limits.check_photons(photons)
+        if photons > columns:
+            raise InputError(
+                f"input_state asks for one photon in each of the first {photons} columns, but the "
+                f"matrix has {columns}; use fewer photons, or put several in a mode with an "
+                "occupation list (--input 2,1,0)."
+            )
+        counts = count_array("input_state", np.arange(columns) < photons)
+    else:
+        counts = count_array("input_state", input_state)
+        if counts.shape != (columns,):
+            raise InputError(_wrong_length(counts.tolist(), counts.shape, columns))
+        limits.check_photons(int(counts.sum()))
+    state = counts.astype(np.int32)
+    state.flags.writeable = False
+    return state
+
+
+def _wrong_length(given: list[int], shape: tuple[int, ...], columns: int) -> str:
+    found = f"{shape[0]} entries" if len(shape) == 1 else f"shape {shape}"
+    example = ""
+    if len(shape) == 1 and columns <= 16 and all(mode < columns for mode in given):
+        example = f", such as {[given.count(mode) for mode in range(columns)]}"
+    return (
+        f"input_state has {found} but the matrix has {columns} columns; give one occupation for "
+        f"each column{example}. If this is a list of modes, use --input-modes, or "
+        f"numpy.bincount(modes, minlength={columns})."
+    )

@@ -1,0 +1,47 @@
+"""Haar-random unitaries."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base.checks import whole_number
+from .._base.errors import InputError
+from .._base.limits import check_modes
+from .._base.memory import check_fits
+from .._base.stream import as_generator
+from .._base.types import Complexes, Rng
+
+
+def haar_unitary(modes: int, *, columns: int | None = None, rng: Rng = None) -> Complexes:
+    """Returns a Haar-random unitary, or its first columns.
+
+    Args:
+        modes: the size m.
+        columns: how many columns to make, in O(m columns^2) time. To rounding, they are the first
+            columns of the whole matrix of the same seed.
+        rng: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh seed.
+
+    Example:
+        >>> import gpuboson as gb
+        >>> gb.haar_unitary(10_000, columns=20, rng=1).shape
+        (10000, 20)
+    """
+    modes = whole_number("modes", modes, least=1)
+    check_modes(modes)
+    columns = modes if columns is None else whole_number("columns", columns)
+    if columns > modes:
+        raise InputError(
+            f"a unitary on {modes} modes has {modes} columns, but {columns} were asked for; "
+            "use fewer columns or more modes."
+        )
+    check_fits(
+        4 * 16 * modes * columns,
+        f"making a Haar matrix of {modes:,} x {columns:,}",
+        "put the photons in the first n modes and make only those columns, with columns=n",
+    )
+    # Drawn column by column, so that fewer columns are a prefix of more.
+    gaussian = as_generator(rng).standard_normal((columns, modes, 2)).view(np.complex128)
+    q, r = np.linalg.qr(gaussian[..., 0].T)
+    diagonal = np.diagonal(r)
+    # QR is unique, and so Haar-distributed, only once the diagonal of R is made positive.
+    return np.ascontiguousarray(q * (diagonal / np.abs(diagonal)))

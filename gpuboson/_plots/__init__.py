@@ -1,0 +1,1 @@
+"""Pictures. They draw the numbers that they are given, and compute no physics."""

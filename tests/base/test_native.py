@@ -1,0 +1,95 @@
+"""The compiled module: its absence, its manners, and a run under the sanitizers."""
+
+import _thread
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import threading
+
+import nanobind
+import pytest
+
+import gpuboson as gb
+
+from ..processes import ROOT, python, sanitizer_variables
+
+
+def test_auto_uses_the_vector_engine():
+    assert gb.sample([[1]]).backend == "cpu"
+
+
+def test_an_instruction_set_that_cannot_run_is_an_error(monkeypatch):
+    monkeypatch.setenv("GPUBOSON_ISA", "mmx")
+    with pytest.raises(gb.BackendError, match="runs only.*portable"):
+        gb.sample([[1]], backend="cpu")
+
+
+def test_without_the_module_numpy_takes_over_with_one_warning():
+    done = python(
+        """if True:
+        import sys, warnings
+        sys.modules["_gpuboson_cpu"] = None
+        warnings.simplefilter("always")
+        import gpuboson as gb, gpuboson._cli.info as info, pytest
+        assert [gb.sample([[1]]).backend for _ in range(3)] == ["numpy"] * 3
+        with pytest.raises(gb.BackendError, match="compiler"):
+            gb.sample([[1]], backend="cpu")
+        info.info()
+        """
+    )
+    assert done.stderr.count("UserWarning") == 1
+    assert "compiler" in done.stderr
+    assert "compiler" in done.stdout
+
+
+def test_importing_loads_nothing_heavy():
+    loaded = python("import gpuboson, sys; print(*sys.modules)").stdout.split()
+    assert not {"scipy", "rich", "typer", "cupy", "matplotlib", "distributed"} & set(loaded)
+
+
+def test_ctrl_c_ends_a_sum_that_would_take_years(backend):
+    """The timer can run only if the engine lets go of the GIL."""
+    matrix = gb.haar_unitary(55, rng=1)
+    threading.Timer(0.3, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        gb.permanent(matrix, backend=backend)
+
+
+def test_an_interrupted_sampler_stays_where_it_was():
+    sampler = gb.Sampler(gb.haar_unitary(400, columns=12, rng=1), rng=1)
+    threading.Timer(0.5, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        sampler.sample(10**7)
+    assert sampler.sample(1).first_shot == 0
+
+
+def test_the_engine_suite_passes_under_the_sanitizers(tmp_path):
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+    cmake = shutil.which("cmake", path=path)
+    settings = {
+        "GPUBOSON_SANITIZE": "ON",
+        "CMAKE_CXX_COMPILER": "g++",
+        "CMAKE_MAKE_PROGRAM": shutil.which("ninja", path=path),
+        "Python_EXECUTABLE": sys.executable,
+        "nanobind_DIR": nanobind.cmake_dir(),
+        "SKBUILD_PROJECT_VERSION_FULL": gb.__version__,
+    }
+    defines = [f"-D{name}={value}" for name, value in settings.items()]
+    subprocess.run([cmake, "-GNinja", "-S", ROOT / "kernels", "-B", tmp_path, *defines], check=True)
+    subprocess.run([cmake, "--build", tmp_path], check=True)
+    (module,) = tmp_path.glob("_gpuboson_cpu*.so")
+    done = python(
+        f"""if True:
+        import importlib.util, sys, pytest
+        spec = importlib.util.spec_from_file_location("_gpuboson_cpu", {str(module)!r})
+        sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        assert "eight_lanes" in module.instruction_sets()
+        tests = [{str(ROOT / "tests")!r} + name for name in ("/engines", "/files")]
+        sys.exit(pytest.main(["-qxs", "-n0", "-k", "not numpy and not state2", *tests]))
+        """,
+        **sanitizer_variables(),
+    )
+    assert " passed" in done.stdout

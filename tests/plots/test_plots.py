@@ -1,0 +1,44 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import gpuboson as gb
+
+from ..oracles import law_by_definition, unitary
+
+
+def drawn(axes, label):
+    return next(
+        item for item, name in zip(*axes.get_legend_handles_labels(), strict=True) if label in name
+    )
+
+
+def test_the_occupations_shown_are_the_observed_and_the_true_ones():
+    matrix, law = unitary(4, 1), law_by_definition(unitary(4, 1), [1, 1, 1, 0])
+    result = gb.sample(matrix, 3, shots=500, rng=1)
+    figure = result.plot()
+    plt.close(figure)
+    points, _, (bars,) = drawn(figure.axes[0], "observed")
+    np.testing.assert_allclose(points.get_ydata(), result.occupations.mean(axis=0))
+    lengths = [np.ptp(segment[:, 1]) for segment in bars.get_segments()]
+    np.testing.assert_allclose(lengths, 2 * result.occupations.std(axis=0) / np.sqrt(500))
+    expected = np.array(list(law.values())) @ np.array(list(law))
+    np.testing.assert_allclose(drawn(figure.axes[0], "expected").get_data().values, expected)
+
+
+@pytest.mark.parametrize(
+    ("modes", "postselect", "budget"),
+    [(4, None, 1), (400, gb.PostSelect(True), 1), (30, None, 1e-5)],
+)
+def test_a_reports_panels_are_labelled(tmp_path, modes, postselect, budget):
+    job = gb.haar_unitary(modes, columns=3, rng=1), 3
+    events = gb.sample(*job, shots=300, rng=1, postselect=postselect)
+    figure = gb.validate(*job, events, postselect=postselect, rng=1, budget=budget).plot(
+        tmp_path / "a.png"
+    )
+    assert plt.imread(tmp_path / "a.png").std() > 0.05
+    shown = [axes for axes in figure.axes if axes.axison]
+    assert len(shown) == (4 if budget == 1 else 2)
+    assert all(
+        a.get_title() and a.get_xlabel() and a.get_ylabel() and a.get_legend() for a in shown
+    )

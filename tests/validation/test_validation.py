@@ -1,0 +1,229 @@
+import json
+
+import exqalibur
+import numpy as np
+import pytest
+from scipy import stats
+
+import gpuboson as gb
+from gpuboson._engines.selector import EngineSelector
+from gpuboson._model.experiment import check_experiment
+from gpuboson._model.settings import Settings
+from gpuboson._validation import hypotheses
+from gpuboson._validation.events import Events
+from gpuboson._validation.scores import Scorer
+
+from ..checker import assert_follows
+from ..oracles import fourier, outcomes, perceval_law, selected, unitary
+
+U, APART = unitary(30, 1), gb.PostSelect(collision_free=True)
+
+
+def by_perceval(matrix, count):
+    exqalibur.set_seed(1)
+    sampler = exqalibur.Clifford2017()
+    sampler.set_unitary(np.ascontiguousarray(matrix))
+    sampler.set_input_state(exqalibur.FockState([1] * 6 + [0] * 24))
+    return np.array([list(state) for state in sampler.samples(count)])
+
+
+def independent(chances, count):
+    rng = np.random.default_rng(1)
+    return sum(rng.multinomial(1, p / p.sum(), count) for p in chances.T)
+
+
+SOURCES = {
+    "perceval": lambda count: by_perceval(U, count),
+    "distinguishable": lambda count: independent(abs(U[:, :6]) ** 2, count),
+    "uniform": lambda count: independent(np.ones((30, 6)), count),
+    "transposed": lambda count: by_perceval(U.T, count),
+}
+
+
+@pytest.mark.parametrize("postselect", [None, APART], ids=["all", "collision-free"])
+@pytest.mark.parametrize("source", SOURCES)
+def test_perceval_passes_and_impostors_fail(source, postselect):
+    events = SOURCES[source](11_000 if postselect else 3000)
+    events = events[events.max(axis=1) <= (1 if postselect else 6)][:3000]
+    report = gb.validate(U, 6, events, postselect=postselect, rng=1)
+    assert (report.events, report.consistent, report.conclusive) == (
+        3000,
+        source == "perceval",
+        True,
+    )
+    if source == "perceval":
+        assert (report.favoured, report.notes) == ("indistinguishable", [])
+        assert report.indistinguishability.estimate > 0.8
+    elif source != "transposed":
+        assert report.favoured == source
+
+
+@pytest.mark.parametrize("postselect", [None, APART], ids=["all", "collision-free"])
+def test_a_quick_calibration(postselect):
+    """benchmarks/calibration.py is the long one."""
+    alarms, missed, p_values = 0, 0, []
+    for seed in range(40):
+        job, visibility = (unitary(8, seed), 3), 0.6 if seed % 2 else 1
+        noise = gb.Noise(indistinguishability=visibility)
+        events = gb.sample(*job, shots=300, rng=seed, noise=noise, postselect=postselect)
+        report = gb.validate(
+            *job, events, noise=noise, postselect=postselect, rng=99 + seed, level=0.05
+        )
+        alarms += not report.consistent
+        missed += (
+            not report.indistinguishability.low <= visibility <= report.indistinguishability.high
+        )
+        p_values.append(report.tests[1].p_value)
+    assert max(alarms, missed) <= 5  # more has a chance of 1.4%, at 5% each
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+
+
+DEVICES = {
+    "loss by path": (U[:12, :4] * 0.99, 4, {"lossy": True}),
+    "threshold": (U, 4, {"detectors": gb.Detectors(threshold=True)}),
+    "a real lab": (
+        U,
+        gb.Scattershot(4, 6),
+        {
+            "noise": gb.Noise(0.9, 0.02),
+            "detectors": gb.Detectors(np.linspace(0.7, 1, 30), 1e-3, True),
+            "postselect": gb.PostSelect(min_photons=3, heralds={0: 0}),
+        },
+    ),
+    "bunched": (unitary(6, 2), [2, 0, 2, 1, 0, 0], {}),
+    "fourier": (fourier(5), 5, {}),
+}
+
+
+@pytest.mark.parametrize("name", DEVICES)
+def test_the_device_is_part_of_the_model(name):
+    matrix, state, settings = DEVICES[name]
+    own = gb.sample(matrix, state, shots=2000, rng=1, **settings)
+    report = gb.validate(matrix, state, own, rng=2, **settings)
+    assert (report.consistent, report.conclusive, report.favoured) == (
+        True,
+        True,
+        "indistinguishable",
+    ), str(report)
+    noise = gb.Noise(**{**vars(settings.get("noise", gb.Noise())), "indistinguishability": 0})
+    impostor = gb.sample(matrix, state, shots=2000, rng=1, **{**settings, "noise": noise})
+    report = gb.validate(matrix, state, impostor, rng=2, **settings)
+    assert (report.consistent, report.favoured) == (False, "distinguishable")
+
+
+def test_the_scores_are_the_true_log_probabilities():
+    matrix, state = unitary(5, 1)[:3, :2], [2, 1]
+    laws = [perceval_law(matrix, state, {"indistinguishability": v}, lossy=True) for v in (1, 0)]
+    scorer = Scorer(check_experiment(matrix, state, Settings(lossy=True)), EngineSelector())
+    rows = [[*np.repeat(range(3), s), -1, -1, -1][:3] for s in laws[0]]
+    scores = scorer.score(Events(np.array(rows, np.int32)), np.arange(len(rows)))
+    p, q = (np.array([law[s] for s in laws[0]]) for law in laws)
+    np.testing.assert_allclose(np.exp([scores.ideal, scores.classical]), [p, q], 1e-9)
+    exact = scorer.mean_scores()
+    assert (p @ scores.row_norm, q @ scores.pairs) == pytest.approx(exact[:2])
+    assert (p - q) @ scores.pairs == pytest.approx(exact.pairs_gain)
+
+
+@pytest.mark.parametrize("rules", [{}, {"collision_free": True, "heralds": {1: 1}}])
+def test_the_uniform_impostor_is_uniform(rules):
+    experiment = check_experiment(unitary(5, 1), 3, Settings(postselect=gb.PostSelect(**rules)))
+    drawn = hypotheses.uniform(experiment, Events(np.array([[0, 1, 2]], np.int32)), 5000, 1)
+    rows, counts = np.unique(
+        (drawn.modes[:, :, None] == range(5)).sum(axis=1), axis=0, return_counts=True
+    )
+    law = selected(dict.fromkeys(outcomes(5, 3), 1.0), **rules)[0]
+    assert_follows(dict(zip(map(tuple, rows.tolist()), counts, strict=True)), law)
+
+
+@pytest.mark.parametrize(
+    "extra", [[1, 1, 1, 2, 0], [1, 0, 0, 0, 0]], ids=["by interference", "by count"]
+)
+def test_one_forbidden_outcome_is_enough(extra):
+    events = np.vstack([gb.sample(fourier(5), shots=500, rng=1).occupations, extra])
+    report = gb.validate(fourier(5), 5, events, rng=1)
+    assert (report.consistent, report.tests[-2].statistic) == (False, 1)
+    assert "failed: forbidden outcomes." in report.verdict
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_too_few_events_are_called_too_few(count):
+    report = gb.validate(U, 6, gb.sample(U, 6, shots=count, rng=1), rng=1)
+    assert not report.conclusive
+    assert "TOO FEW" in str(report)
+    assert (
+        json.loads(json.dumps(report.to_dict(), allow_nan=False))["indistinguishability"]["low"]
+        == 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("matrix", "photons"), [(np.eye(4), 3), (unitary(4, 1), 1), ([[1]], 1), (np.eye(2), 0)]
+)
+def test_a_job_with_no_interference_cannot_show_any(matrix, photons):
+    report = gb.validate(matrix, photons, gb.sample(matrix, photons, shots=500, rng=1), rng=2)
+    assert (report.consistent, report.conclusive, report.favoured) == (
+        True,
+        False,
+        "indistinguishable",
+    )
+    assert "UNDECIDED" in report.verdict
+
+
+@pytest.mark.parametrize(
+    ("made", "told", "flag"),
+    [
+        ({"postselect": APART}, {}, "--collision-free"),
+        ({}, {"noise": gb.Noise(transmittance=0.8)}, "--min-photons 6"),
+        ({"noise": gb.Noise(transmittance=0.8)}, {}, "--lossy"),
+        ({"postselect": gb.PostSelect(heralds={7: 1})}, {}, "--heralds 7:1"),
+    ],
+)
+def test_a_missing_setting_is_pointed_out(made, told, flag):
+    report = gb.validate(U, 6, gb.sample(U, 6, shots=300, rng=1, **made), rng=1, **told)
+    assert not report.consistent
+    assert [flag in note for note in report.notes] == [True]
+
+
+def test_events_that_the_model_never_gives():
+    report = gb.validate(U, 6, np.eye(30), rng=1)
+    assert (report.consistent, len(report.tests)) == (False, 1)
+
+
+@pytest.mark.parametrize("visibility", [1, 0])
+def test_without_permanents_the_correlations_still_tell(visibility):
+    matrix, noise = unitary(60, 1), gb.Noise(indistinguishability=visibility)
+    events = gb.sample(matrix, 16, shots=1000, rng=1, noise=noise)
+    report = gb.validate(matrix, 16, events, rng=1, budget=0.02)
+    assert set(report.left_out) == {"likelihood ratio", "log-probability", "binned modes"}
+    assert (report.consistent, report.favoured) == (
+        bool(visibility),
+        "in" * visibility + "distinguishable",
+    )
+    assert report.indistinguishability.estimate == pytest.approx(visibility, abs=0.1)
+
+
+def test_eighty_photons_are_beyond_sampling_but_not_beyond_testing():
+    matrix = unitary(200, 1)[:, :80]
+    report = gb.validate(matrix, 80, independent(abs(matrix) ** 2, 200), rng=1)
+    assert (report.consistent, report.favoured) == (False, "distinguishable")
+
+
+def test_a_seed_repeats_the_report():
+    events = gb.sample(U, 4, shots=100, rng=1)
+    first = gb.validate(U, 4, events, postselect=None, budget=0.02)
+    assert gb.validate(U, 4, events, rng=first.seed, budget=0.02).to_dict() == first.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("state", "events", "options", "message"),
+    [
+        (6, np.zeros((0, 30)), {}, "no events"),
+        (6, np.ones((9, 6)), {}, "30 rows"),
+        (6, np.eye(30), {"level": 5}, "level"),
+        (6, np.eye(30), {"budget": 0}, "budget"),
+        (gb.Scattershot(1), np.eye(30), {}, "input modes"),
+    ],
+)
+def test_bad_input_is_refused(state, events, options, message):
+    with pytest.raises(gb.InputError, match=message):
+        gb.validate(U, state, events, **options)
