@@ -16,10 +16,10 @@ from timing import arguments, machine, print_header, print_row
 
 import gpuboson as gb
 from gpuboson._base.types import Complexes, Floats, Mask
-from gpuboson._engines import mixed
 from gpuboson._engines.cpu import CpuBatch
 from gpuboson._model.experiment import scaled_for_bunching
-from gpuboson._sums.row_signs import find_patterns
+from gpuboson._sums import plan
+from gpuboson._sums.row_signs import group_by_repeats
 
 Job = tuple[Complexes, list[int]]
 
@@ -54,13 +54,13 @@ def true_minors(
     batch: CpuBatch, matrix: Complexes, k: int, add_up: Callable[..., None]
 ) -> Complexes:
     minors = np.empty((len(batch._modes), k), complex)
-    for pattern in find_patterns(batch._modes[:, : k - 1]):
-        orders = np.array(pattern.orders, np.int32)
-        for shot, labels in zip(pattern.members, pattern.labels, strict=True):
+    for group in group_by_repeats(batch._modes[:, : k - 1]):
+        orders = np.array(group.orders, np.int32)
+        for shot, labels in zip(group.members, group.labels, strict=True):
             rows = matrix[np.ix_(labels, batch._columns[shot, :k])]
-            rows = np.ascontiguousarray(rows * np.sqrt(pattern.repeats)[:, None])
+            rows = np.ascontiguousarray(rows * np.sqrt(group.repeats)[:, None])
             add_up(rows.ctypes, orders.ctypes, len(rows), k, minors[shot].ctypes)
-            minors[shot] *= pattern.factor
+            minors[shot] *= group.factor
     return minors
 
 
@@ -84,11 +84,11 @@ def errors_row(job: Job, shots: int, add_up: Callable[..., None]) -> list[str]:
 
     def look(batch: CpuBatch, k: int, rough: Complexes, errors: Floats, _: Mask) -> None:
         if k == sum(job[1]):
-            true, exact = true_minors(batch, matrix, k, add_up), batch.exact_minors(k, None)
+            true, exact = true_minors(batch, matrix, k, add_up), batch.double_minors(k, None)
             sizes = np.linalg.norm([exact - true, rough - true, np.sqrt(errors)], axis=2)
             found.extend((sizes / np.linalg.norm(true, axis=1)).T)
 
-    with mock.patch.object(mixed, "LEAST_TERMS", 0):
+    with mock.patch.object(plan, "LEAST_FLOAT_TERMS", 0):
         watch(job, shots, look)
     return [f"{worst:.0e}" for worst in np.max(found, axis=0)]
 
@@ -100,7 +100,7 @@ def repeats_row(job: Job, shots: int) -> list[str]:
 
     def look(batch: CpuBatch, k: int, rough: Complexes, errors: Floats, doubts: Mask) -> None:
         tried.extend(doubts if k == sum(job[1]) else [])
-        exact = batch.exact_minors(k, None)
+        exact = batch.double_minors(k, None)
         for shot, columns in enumerate(batch._columns):
             entries = matrix[columns[:k]]
             found, true, noise = (
@@ -156,7 +156,7 @@ def compare_shots(total: int) -> None:
     for name, make in KINDS.items():
         for n, share in (13, 0.4), (14, 0.3), (16, 0.25), (18, 0.04), (20, 0.009), (24, 0.001):
             job = {"shots": round(total * share / len(KINDS)), "rng": n, "backend": "cpu"}
-            with mock.patch.object(mixed, "LEAST_TERMS", 0):
+            with mock.patch.object(plan, "LEAST_FLOAT_TERMS", 0):
                 found, exact = (
                     gb.sample(*make(n), precision=p, **job) for p in ("mixed", "double")
                 )

@@ -1,6 +1,7 @@
 """Measures the hot loops against the machine's peak: each instruction set, and each GPU."""
 
 import ctypes
+import dataclasses
 import functools
 import os
 import subprocess
@@ -15,6 +16,7 @@ from gpuboson._engines.base import Engine
 from gpuboson._engines.cpu import instruction_sets
 from gpuboson._engines.cuda.layouts import Layout
 from gpuboson._engines.selector import EngineSelector
+from gpuboson._sums.row_signs import Kind, RowSignSum
 
 # Twelve independent chains of multiply-adds: the most arithmetic that one core can issue.
 PEAK = """
@@ -50,11 +52,17 @@ def peak_job(isa: str) -> Job:
 def sum_jobs(engine: Engine, k: int) -> dict[str, Job]:
     """Each sums 2^(k - 2) terms of k columns."""
     rows = gb.haar_unitary(2 * k, rng=1)[None, : k - 1, :k]
-    piece = rows / np.linalg.norm(rows, axis=1), (1,) + (2,) * (k - 2), range(2 ** (k - 2))
+    terms = RowSignSum(
+        rows / np.linalg.norm(rows, axis=1), (1,) + (2,) * (k - 2), Kind.MINORS, range(2 ** (k - 2))
+    )
+    kinds = {
+        "minors": Kind.MINORS,
+        "minors in float": Kind.FLOAT_MINORS,
+        "permanent": Kind.PERMANENT,
+    }
     return {
-        "minors": functools.partial(engine.sum_terms, *piece, True, no_progress),
-        "minors in float": functools.partial(engine.sum_roughly, *piece, no_progress),
-        "permanent": functools.partial(engine.sum_terms, *piece, False, no_progress),
+        name: functools.partial(engine.add_up, dataclasses.replace(terms, kind=kind), no_progress)
+        for name, kind in kinds.items()
     }
 
 

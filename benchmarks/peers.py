@@ -15,10 +15,10 @@ from timing import Job, arguments, figure, machine, print_header, print_row, tak
 
 import gpuboson as gb
 from gpuboson._base.cores import usable_cores
-from gpuboson._base.limits import typical_terms
 from gpuboson._base.types import Complexes
 from gpuboson._engines.cuda.card import Card
 from gpuboson._engines.cuda.probe import open_cards
+from gpuboson._sums.row_signs import typical_terms
 
 
 @dataclass

@@ -14,17 +14,19 @@ from typing import Any
 
 import numpy as np
 
-from ._api.sampler import check_shots
-from ._base import limits
+from ._api.pickles import check_version
 from ._base.errors import InputError
-from ._base.progress import no_progress
+from ._base.limits import check_photons, check_shots
 from ._base.stream import Draws, Stream, as_seed
 from ._base.types import Ints, Rng
 from ._engines.selector import Devices, EngineSelector
 from ._model.experiment import check_matrix, scaled_for_bunching
+from ._model.occupations import occupations_of
 from ._model.transfer import nearest_isometry
-from ._samples import occupations_of
-from ._sampling.interference import Interference
+from ._sampling.algorithm_b import algorithm_b
+from ._sampling.counter import ShotCounter
+from ._sampling.interferometer import Interferometer
+from ._sums.plan import check_shot
 
 try:
     from exqalibur import BSSamples, FockState
@@ -39,6 +41,8 @@ __all__ = ["Backend"]
 
 _UNSCALED_PHOTONS = 100  # 100! is far inside a double, however they are bunched
 _BLOCK_CELLS = 2**18
+_PICKLE_VERSION = 1
+_INTERFEROMETERS = "_unscaled", "_interferometer"
 
 
 # Not a Clifford2017Backend: a Processor would go straight to that one's C++, and never call us.
@@ -47,14 +51,12 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
 
     Perceval applies its own noise model, heralds and detectors. It asks for a few shots of each
     of many inputs, so a new input costs no set-up here, and one stream of shots runs through all.
+    A copy, or a pickled one, continues that stream from where this one stands.
 
     Args:
         rng: as for `gpuboson.Sampler`. None takes a seed from NumPy's global generator, so that
             ``perceval.random_seed`` fixes the shots, as it does for Perceval's own backends.
         backend, precision, threads, devices: as for `gpuboson.Sampler`.
-
-    Attributes:
-        shots_made: how many shots gpuboson has drawn for Perceval.
     """
 
     def __init__(
@@ -68,28 +70,64 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
     ) -> None:
         super().__init__()
         self._selector = EngineSelector(backend, threads, devices, precision)
-        self._stream = None if rng is None else Stream(as_seed(rng), self._selector.threads)
-        self.shots_made = 0
+        self._seed = None if rng is None else as_seed(rng)
+        self._counter = ShotCounter()
+        self._open_stream()
+
+    def _open_stream(self) -> None:
+        self._stream = None if self._seed is None else Stream(self._seed, self._selector.threads)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Returns Perceval's own attributes, and ours as plain data without any engine."""
+        state: dict[str, Any] = {
+            **vars(self),
+            "format_version": _PICKLE_VERSION,
+            "_selector": self._selector.keywords(),
+            "_counter": self.shots_made,
+            "_stream": None,
+        }
+        for name in state.keys() & _INTERFEROMETERS:
+            state[name] = state[name].matrix
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(check_version("Backend", state, _PICKLE_VERSION))
+        self._selector = EngineSelector(**state["_selector"])
+        self._counter = ShotCounter(state["_counter"])
+        self._open_stream()
+        for name in state.keys() & _INTERFEROMETERS:
+            setattr(self, name, Interferometer(state[name]))
 
     @property
     def name(self) -> str:
         return "gpuboson"
 
+    @property
+    def shots_made(self) -> int:
+        """How many shots gpuboson has drawn for Perceval."""
+        return self._counter.next_shot
+
+    @shots_made.setter
+    def shots_made(self, count: int) -> None:
+        self._counter = ShotCounter(count)
+
     def set_circuit(self, circuit: Any) -> None:
         super().set_circuit(circuit)
-        self._matrix = nearest_isometry(check_matrix(np.asarray(self._umat)), lossy_hint=False)
-        self._any_input = Interference(self._matrix)
+        matrix = nearest_isometry(check_matrix(np.asarray(self._umat)), lossy_hint=False)
+        self._unscaled = Interferometer(matrix)  # serves every input but the most bunched
 
     def set_input_state(self, input_state: Any) -> None:
         super().set_input_state(input_state)
         n, m = input_state.n, input_state.m
-        limits.check_photons(n)
-        limits.check_shot(n, m)
+        check_photons(n)
+        check_shot(self._unscaled.outline, n)
         self._columns = np.array([input_state.photon2mode(i) for i in range(n)], np.int32)
-        self._interference = self._any_input
+        self._interferometer = self._unscaled
         if n > _UNSCALED_PHOTONS:
             counts = np.bincount(self._columns, minlength=m).astype(np.int32)
-            self._interference = Interference(scaled_for_bunching(self._matrix, counts))
+            self._interferometer = Interferometer(
+                scaled_for_bunching(self._unscaled.matrix, counts)
+            )
 
     def sample(self) -> Any:
         return self.samples(1)[0]
@@ -99,22 +137,26 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
             raise InputError(
                 "the backend has no input; call set_circuit and set_input_state first."
             )
-        count, m, result = check_shots(count), len(self._matrix), BSSamples()
-        size = _BLOCK_CELLS // m
+        count = check_shots(count)
+        mode_count = self._unscaled.outline.modes
+        size = _BLOCK_CELLS // mode_count
+        result = BSSamples()
         for done in range(0, count, size):
-            for occupations in occupations_of(self._draw(min(size, count - done)), m).tolist():
+            modes = self._draw(min(size, count - done))
+            for occupations in occupations_of(modes, mode_count).tolist():
                 result.append(FockState(occupations))
         return result
 
     def _draw(self, count: int) -> Ints:
-        stream, first = self._stream, self.shots_made
-        if stream is None:
-            seed = int(np.random.randint(2**63, dtype=np.uint64))  # noqa: NPY002
-            stream, first = Stream(seed, self._selector.threads), 0
-        draws = Draws(stream, np.arange(first, first + count, dtype=np.uint64))
-        engine = self._selector.select(count * self._interference.stages.work(len(self._columns)))
-        modes = self._interference.run(
-            engine, np.tile(self._columns, (count, 1)), draws, no_progress
-        )[0]
-        self.shots_made += count
-        return modes
+        """Returns the sorted modes of the next `count` shots."""
+        with self._counter.take(count) as shots:
+            stream = self._stream
+            if stream is None:  # each call starts a stream of its own
+                seed = int(np.random.randint(2**63, dtype=np.uint64))  # noqa: NPY002
+                stream = Stream(seed, self._selector.threads)
+                shots = range(count)
+            draws = Draws(stream, np.arange(shots.start, shots.stop, dtype=np.uint64))
+            columns = self._columns[None].repeat(count, axis=0)
+            work = count * self._interferometer.plan(len(self._columns)).work
+            engine = self._selector.select(work)
+            return algorithm_b(self._interferometer, engine, columns, draws).modes

@@ -6,18 +6,20 @@ import collections
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._api.sampler import check_shots
+from ._api.samples import Samples
 from ._base.errors import InputError
+from ._base.limits import check_shots
 from ._base.memory import check_fits
 from ._base.stream import as_seed
 from ._base.types import Floats, Rng
 from ._laws.permanents import permanent
 from ._model.experiment import InputState, check_fixed_experiment
-from ._samples import JobDescription, Samples
+from ._model.shots import JobDescription
 
 __all__ = ["sample_algorithm_a"]
 
@@ -43,9 +45,12 @@ def sample_algorithm_a(
         >>> gb.reference.sample_algorithm_a(gb.haar_unitary(6, rng=1), 3, shots=5).modes.shape
         (5, 3)
     """
-    experiment, shots = check_fixed_experiment(matrix, input_state), check_shots(shots)
-    a, alpha = experiment.occupied, experiment.photon_columns.tolist()
-    m, n, seed = len(a), len(alpha), as_seed(rng)
+    experiment = check_fixed_experiment(matrix, input_state)
+    shots = check_shots(shots)
+    seed = as_seed(rng)
+    a = experiment.occupied
+    alpha = experiment.photon_columns.tolist()
+    m, n = len(a), len(alpha)
     if n > _MOST_PHOTONS:
         raise InputError(
             f"Algorithm A takes m n 3^n steps, so it is limited to {_MOST_PHOTONS} photons, but "
@@ -57,16 +62,19 @@ def sample_algorithm_a(
     @functools.lru_cache(maxsize=2**22 // m)
     def weights(r: tuple[int, ...]) -> Floats:
         """w_i = sum over c in C_k of |Per A^c_(r, i)|^2, with 1 / mu(c) for a bunched input."""
-        k, w = len(r) + 1, np.zeros(m)
+        k = len(r) + 1
+        w = np.zeros(m)
         rows = np.column_stack([np.tile(np.array(r, int), (m, 1)), np.arange(m)])
         combinations = itertools.combinations(alpha, k)
-        while some := list(itertools.islice(combinations, 1 + _BLOCK_ENTRIES // (m * k * k))):
-            mu = [math.prod(map(math.factorial, collections.Counter(c).values())) for c in some]
+        at_once = 1 + _BLOCK_ENTRIES // (m * k * k)
+        while some := list(itertools.islice(combinations, at_once)):
+            mu = [_mu(c) for c in some]
             blocks = a[rows[:, None, :, None], np.array(some)[None, :, None, :]]
             w += (np.abs(per(blocks)) ** 2 / np.array(mu, float)).sum(axis=1)
         return w
 
-    modes, probabilities = np.empty((shots, n), np.int32), np.ones(shots)
+    modes = np.empty((shots, n), np.int32)
+    probabilities = np.ones(shots)
     for shot, uniforms in enumerate(np.random.default_rng(seed).random((shots, n))):
         r: list[int] = []
         for u in uniforms:
@@ -75,8 +83,11 @@ def sample_algorithm_a(
             r.append(int(np.searchsorted(running, u * running[-1], side="right")))
         modes[shot] = sorted(r)
         if r:
-            mu_z = math.prod(map(math.factorial, collections.Counter(r).values()))
-            probabilities[shot] = w[r[-1]] / mu_z
-    return Samples(
-        JobDescription.of(experiment, seed), modes, probabilities, None, "algorithm A", shots
-    )
+            probabilities[shot] = w[r[-1]] / _mu(r)
+    description = JobDescription.of(experiment, seed)
+    return Samples(description, modes, probabilities, None, "algorithm A", shots)
+
+
+def _mu(modes: Iterable[int]) -> int:
+    """The paper's mu: the product of the factorials of the occupations."""
+    return math.prod(map(math.factorial, collections.Counter(modes).values()))

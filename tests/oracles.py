@@ -82,7 +82,7 @@ def splitter_law(a, b):
 
 
 def terms_summed_directly(rows, orders, terms, minors):
-    """What Engine.sum_terms is defined to give for one matrix."""
+    """What Engine.add_up is defined to give for one matrix."""
     total = 0
     for term in terms:
         z = []

@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._base import stream
-from .._base.checks import whole_number
-from .._base.errors import InputError
+from .._base.limits import check_shots
 from .._base.progress import Bar, progress_between
-from .._base.types import ProgressCallback, Rng
+from .._base.stream import as_seed
+from .._base.types import Rng
 from .._engines.selector import Devices, EngineSelector
-from .._model.experiment import InputState, check_experiment
+from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Detectors, Noise, PostSelect, Settings
-from .._samples import Samples, join
+from .._model.shots import join
+from .._sampling.counter import ShotCounter
 from .._sampling.job import Job
+from .pickles import check_version
+from .samples import Samples
+
+_PICKLE_VERSION = 1
 
 
 class Sampler:
     """An experiment made ready to sample. Each call continues its stream of shots.
+
+    Threads may share one, and each call then gets shots of its own. A copy, or a pickled one,
+    continues from where this one stands, and so repeats the shots that this one gives next.
 
     Args:
         matrix: (m, k), indexed ``[output, input]``. The occupied columns must be orthonormal.
@@ -68,10 +76,10 @@ class Sampler:
         settings = Settings.of(lossy, noise, detectors, postselect)
         experiment = check_experiment(matrix, input_state, settings)
         self._selector = EngineSelector(backend, threads, devices, precision)
-        self._seed = stream.as_seed(rng)
+        self._seed = as_seed(rng)
         self._job = Job(experiment, self._seed, self._selector.threads)
         self._progress = progress
-        self._next_shot = 0
+        self._counter = ShotCounter()
 
     @property
     def seed(self) -> int:
@@ -79,43 +87,65 @@ class Sampler:
         return self._seed
 
     def sample(self, shots: int = 1) -> Samples:
-        """Returns the next `shots` shots. If the call is interrupted, the stream stays put."""
-        shots, first = check_shots(shots), self._next_shot
-        try:
-            with Bar("sampling", shots, enabled=self._progress) as bar:
-                return join(self._batches(shots, bar.update), shots)
-        except BaseException:
-            self._next_shot = first
-            raise
+        """Returns the next `shots` shots.
+
+        If the call fails or is interrupted, the next one gives these shots. Only if another thread
+        has taken later ones in the meantime are they skipped.
+        """
+        shots = check_shots(shots)
+        engine = self._selector.select(shots * self._job.work)
+        with (
+            self._counter.take(shots) as numbers,
+            Bar("sampling", shots, enabled=self._progress) as bar,
+        ):
+            return Samples._of(join(self._job.batches(engine, numbers, bar.update), shots))
 
     def batches(self, shots: int) -> Iterator[Samples]:
-        """Yields the next `shots` shots in batches, each of a fraction of a second or one shot."""
-        shots = check_shots(shots)
+        """Yields the next `shots` shots in batches, each of a fraction of a second or one shot.
 
-        def generate() -> Iterator[Samples]:
-            with Bar("sampling", shots, enabled=self._progress) as bar:
-                yield from filter(len, self._batches(shots, bar.update))
+        A batch leaves the stream only as it is made, so a loop that ends early skips no shots.
+        """
+        return self._batches(check_shots(shots))
 
-        return generate()
+    def _batches(self, shots: int) -> Iterator[Samples]:
+        engine = self._selector.select(shots * self._job.work)
+        done = 0
+        with Bar("sampling", shots, enabled=self._progress) as bar:
+            while done < shots:
+                count = min(shots - done, self._job.batch_size(engine))
+                with self._counter.take(count) as numbers:
+                    batch_progress = progress_between(bar.update, done, done + count)
+                    batch = self._job.make_batch(engine, numbers, batch_progress)
+                    batch_progress(1)
+                done += count
+                yield Samples._of(batch)
 
-    def _batches(self, shots: int, on_progress: ProgressCallback) -> Iterator[Samples]:
-        """Yields at least one batch, and tells `on_progress` the shots done, with fractions."""
-        engine, done = self._selector.select(shots * self._job.work), 0
-        while True:
-            later = progress_between(on_progress, done, done + 1)
-            batch = self._job.batch(engine, self._next_shot, shots - done, later)
-            self._next_shot, done = self._next_shot + len(batch), done + len(batch)
-            on_progress(done)
-            yield batch
-            if done == shots:
-                return
+    def __getstate__(self) -> dict[str, Any]:
+        """Returns plain data, which names no private class and holds nothing of an engine."""
+        experiment = self._job.experiment
+        return {
+            **vars(self),
+            "format_version": _PICKLE_VERSION,
+            "_selector": self._selector.keywords(),
+            "_counter": self._counter.next_shot,
+            "_job": {
+                "matrix": experiment.matrix,
+                "input_state": experiment.input_state,
+                "settings": experiment.settings.to_json(),
+                "occupied": experiment.occupied,  # as it was mended, if it was
+            },
+        }
 
-
-def check_shots(shots: object) -> int:
-    count = whole_number("shots", shots)
-    if count > stream.MAX_SHOTS:
-        raise InputError(f"shots is {count:.3g}, but the limit is 2^63 - 1; ask for fewer.")
-    return count
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(check_version("Sampler", state, _PICKLE_VERSION))
+        self._selector = EngineSelector(**state["_selector"])
+        self._counter = ShotCounter(state["_counter"])
+        job = state["_job"]
+        for name in "matrix", "input_state":  # results share them with the sampler
+            job[name].flags.writeable = False
+        settings = Settings.from_json(job["settings"])
+        experiment = Experiment(job["matrix"], job["input_state"], settings, job["occupied"])
+        self._job = Job(experiment, self._seed, self._selector.threads)
 
 
 def sample(

@@ -10,9 +10,13 @@ from numpy.typing import NDArray
 from .errors import InputError
 from .types import Complexes
 
+_PLAIN_TYPES = np.dtype(np.complex128), np.dtype(np.float64), np.dtype(np.int64)
+
 
 def whole_number(name: str, value: object, *, least: int = 0) -> int:
     """Returns `value` as an int. A float such as 1e6 is accepted if it is whole."""
+    if type(value) is int and value >= least:
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0:
@@ -26,7 +30,8 @@ def whole_number(name: str, value: object, *, least: int = 0) -> int:
 
 
 def flag(name: str, value: object) -> bool:
-    if isinstance(value, numbers.Integral | np.bool_) and value in (0, 1):
+    """Returns `value` as a bool. 0 and 1 are accepted."""
+    if isinstance(value, (int, numbers.Integral, np.bool_)) and value in (0, 1):
         return bool(value)
     raise InputError(
         f"{name} must be True or False, but is {reprlib.repr(value)}; give one of those."
@@ -36,15 +41,35 @@ def flag(name: str, value: object) -> bool:
 def _on_host(value: Any) -> Any:
     """Unpacks a sparse matrix, and fetches a CuPy array, which refuses to convert by itself."""
     dense = value.toarray() if hasattr(value, "toarray") else value
-    return (
-        dense.get()
-        if hasattr(dense, "__cuda_array_interface__") and hasattr(dense, "get")
-        else dense
-    )
+    on_gpu = hasattr(dense, "__cuda_array_interface__") and hasattr(dense, "get")
+    return dense.get() if on_gpu else dense
 
 
-def complex_array(name: str, value: object) -> Complexes:
-    """Returns a new, finite complex128 array."""
+def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
+    """Returns `value` as a finite, C-ordered complex128 array.
+
+    Args:
+        name: the argument's name, for errors.
+        value: an array, a nested list, a SciPy sparse matrix or a CuPy array.
+        copy: whether the result must be a new array. If not, it may be `value` itself.
+    """
+    array: Complexes
+    if type(value) is np.ndarray and value.dtype in _PLAIN_TYPES:
+        array = value.astype(np.complex128, order="C", copy=copy)
+    else:
+        array = _converted(name, value)
+    finite = np.isfinite(array)
+    if np.count_nonzero(finite) < array.size:  # quicker than finite.all() on a small array
+        index = [int(i) for i in np.unravel_index(np.argmin(finite), array.shape)]
+        raise InputError(
+            f"{name} must be finite, but its entry {index} is {array[tuple(index)]}; "
+            "replace each NaN and infinity with a number."
+        )
+    return array
+
+
+def _converted(name: str, value: object) -> Complexes:
+    """Returns a new complex128 array from anything that holds only numbers."""
     if isinstance(value, str | bytes) or hasattr(value, "__fspath__"):
         raise InputError(
             f"{name} must be an array of numbers, but is {reprlib.repr(value)}; "
@@ -63,13 +88,6 @@ def complex_array(name: str, value: object) -> Complexes:
         ) from None
     if hasattr(value, "filled") and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them in, as with .filled(0).")
-    finite = np.isfinite(array)
-    if not finite.all():
-        index = [int(i) for i in np.unravel_index(np.argmin(finite), array.shape)]
-        raise InputError(
-            f"{name} must be finite, but its entry {index} is {array[tuple(index)]}; "
-            "replace each NaN and infinity with a number."
-        )
     return array
 
 

@@ -18,7 +18,9 @@ class BackendError(RuntimeError):
 
 def warn(message: str) -> None:
     """Issues a ``UserWarning`` from the first frame outside this package."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpuboson":
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, stacklevel=level)

@@ -22,11 +22,12 @@ def memory_bytes() -> int:
 
 
 def count_text(count: int) -> str:
-    """Also for counts beyond a float."""
+    """Returns a count as text, also one that is beyond a float."""
     return f"{count:,}" if count < 1e15 else f"10^{math.log10(count):.0f}"
 
 
 def size_text(size: float) -> str:
+    """Returns a number of bytes as text, in the unit that suits it."""
     if size >= 1e15:
         return f"{count_text(int(size))} bytes"
     for unit, length in ("TB", 1e12), ("GB", 1e9), ("MB", 1e6):
@@ -36,6 +37,7 @@ def size_text(size: float) -> str:
 
 
 def check_fits(size: float, what: str, remedy: str) -> None:
+    """Refuses `size` bytes that cannot fit. `what` and `remedy` complete the message."""
     if size > 1e8 and size > memory_bytes():
         raise InputError(
             f"{what} would take {size_text(size)} of memory, but this machine has "

@@ -13,6 +13,7 @@ REMEDY = (
 
 
 def _load() -> tuple[Any, str]:
+    """Returns the module and "", or None and the reason."""
     try:
         loaded = importlib.import_module("_gpuboson_cpu")
     except ModuleNotFoundError:

@@ -3,53 +3,48 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import sys
 import time
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from .limits import typical_terms
 from .types import ProgressCallback
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-LONG_SECONDS = 3600
-_STAGE_OVERHEAD = (
-    200  # its uniforms and its draw cost about as much as this many columns times terms
-)
+LONG_SECONDS = 3600  # a longer job says so as it starts
 
 
 def no_progress(done: float) -> None:
-    """The on_progress of work that nobody watches."""
+    """The progress callback of work that nobody watches."""
 
 
 def progress_between(on_progress: ProgressCallback, start: float, stop: float) -> ProgressCallback:
-    """A on_progress for work that takes `on_progress` from `start` to `stop`."""
+    """Returns the callback for one part of some work.
+
+    As that part goes from 0 to 1, `on_progress` is told values from `start` to `stop`.
+    """
     return lambda done: on_progress(start + done * (stop - start))
 
 
-class Stages:
-    """The expected work of the stages of a shot, in columns times terms."""
-
-    def __init__(self, modes: int) -> None:
-        self._modes, self._totals = modes, [0.0]
-
-    def work(self, photons: int) -> float:
-        for k in range(len(self._totals), photons + 1):
-            stage = k * (typical_terms(k - 1, self._modes) + self._modes / 4) + _STAGE_OVERHEAD
-            self._totals.append(self._totals[-1] + stage)
-        return self._totals[photons]
-
-    def on_progress(self, on_progress: ProgressCallback, photons: int, k: int) -> ProgressCallback:
-        """Turns progress within stage k into progress within a shot."""
-        return progress_between(
-            on_progress, self.work(k - 1) / self.work(photons), self.work(k) / self.work(photons)
-        )
+def split_progress(on_progress: ProgressCallback, works: Iterable[float]) -> list[ProgressCallback]:
+    """Returns a callback for each of several parts, whose shares are as their `works`."""
+    ends = list(itertools.accumulate(works, initial=0.0))
+    total = ends[-1] or 1
+    return [
+        progress_between(on_progress, start / total, stop / total)
+        for start, stop in itertools.pairwise(ends)
+    ]
 
 
 class Bar:
-    """A bar with the time left, on standard error. It shows only on a terminal or in a notebook,
-    and only once the job has run long enough to need one."""
+    """A progress bar with the time left, on standard error.
+
+    It shows only on a terminal or in a notebook, and only once the job has run long enough to need
+    one. `update` is its progress callback, and takes values from 0 to `total`.
+    """
 
     _DELAY = 0.3
 
@@ -66,8 +61,10 @@ class Bar:
         self.hide()
 
     def update(self, done: float) -> None:
+        if not self._enabled:
+            return
         elapsed = time.monotonic() - self._started
-        if not self._enabled or elapsed < self._DELAY or done <= 0:
+        if elapsed < self._DELAY or done <= 0:
             return
         display = self._display or self._new_display()
         display.update(
@@ -111,10 +108,10 @@ def say(message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
 
-def say_if_long(seconds: float, advice: str = "") -> bool:
+def say_if_long(seconds: float, advice: str = "") -> None:
+    """Tells the user, with any `advice`, if a job of `seconds` is a long one."""
     if seconds > LONG_SECONDS:
         say(f"note: this will run for over an hour here: about {duration(seconds)}.{advice}")
-    return seconds > LONG_SECONDS
 
 
 def _is_terminal() -> bool:
@@ -122,7 +119,7 @@ def _is_terminal() -> bool:
 
 
 def duration(seconds: float) -> str:
-    """A time in the unit that suits it."""
+    """Returns a time as text, in the unit that suits it."""
     for unit, length in ("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("min", 60):
         if seconds >= 2 * length:
             count = seconds / length

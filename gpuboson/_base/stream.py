@@ -19,12 +19,13 @@ from .errors import InputError
 from .types import Floats, Indices, Rng
 
 RADIX = 16  # choices at each level of a draw
-MAX_SHOTS = 2**63 - 1
 
 Counters = NDArray[np.uint64]
 
 
 class Purpose(enum.IntEnum):
+    """What uniforms are for. Each purpose has its own, so a new one changes no old shot."""
+
     STAGES = 0
     SCATTERSHOT = 1
     SOURCES = 2
@@ -38,7 +39,7 @@ def draw_levels(modes: int) -> int:
 
 
 def as_generator(rng: Rng) -> np.random.Generator:
-    """Reads `rng` by SPEC 7."""
+    """Returns the Generator that `rng` stands for, by Scientific Python's SPEC 7."""
     try:
         if isinstance(rng, bool):
             raise TypeError
@@ -54,6 +55,8 @@ def as_seed(rng: Rng) -> int:
     """Returns the int that stands for `rng`. A Generator is advanced by one draw."""
     if rng is None:
         return int.from_bytes(os.urandom(8)) >> 1
+    if type(rng) is int and rng >= 0:
+        return rng
     generator = as_generator(rng)
     if isinstance(rng, numbers.Integral):
         return int(rng)
@@ -80,16 +83,19 @@ class Stream:
         out = np.empty((len(shots), count))
         if native.module is not None:
             native.module.uniforms(self._key.tolist(), shots, attempts, purpose, out, self._threads)
-        else:
-            self._fill(out, purpose, shots, np.zeros_like(shots) if attempts is None else attempts)
+            return out
+        if attempts is None:
+            attempts = np.zeros_like(shots)
+        self._fill(out, purpose, shots, attempts)
         return out
 
     def _fill(self, out: Floats, purpose: int, shots: Counters, attempts: Counters) -> None:
-        """Asks NumPy's Philox for one run of nearby shots at a time."""
+        """Fills `out` without the compiled module: NumPy's Philox makes runs of nearby shots."""
         if not out.size:
             return
         philox = np.random.Philox(key=self._key)
-        generator, state = np.random.Generator(philox), philox.state
+        generator = np.random.Generator(philox)
+        state = philox.state
         order = np.lexsort((shots, attempts))
         apart = (np.diff(attempts[order]) != 0) | (np.diff(shots[order]) > 64)
         for run in np.split(order, np.flatnonzero(apart) + 1):
@@ -117,4 +123,5 @@ class Draws:
         return Draws(self.stream, self.shots[which], attempts)
 
     def uniforms(self, purpose: Purpose, count: int) -> Floats:
+        """Returns (trials, count): each trial's first uniforms for this purpose."""
         return self.stream.uniforms(int(purpose), self.shots, self.attempts, count)

@@ -22,5 +22,6 @@ Rng: TypeAlias = (
     " | np.random.BitGenerator | np.random.Generator | None"
 )
 
-# Told, several times a second, what fraction of some work is done. It may raise to stop the work.
+# Called several times a second with the fraction of some work that is done. To stop the work, it
+# may raise.
 ProgressCallback: TypeAlias = Callable[[float], None]

@@ -20,6 +20,7 @@ from .._engines.selector import EngineSelector
 from .._laws.permanents import permanent
 from .._model.haar import haar_unitary
 from .._model.settings import Noise, PostSelect
+from .._sums.row_signs import Kind, RowSignSum
 
 Keywords = dict[str, Any]
 Check = Callable[[Keywords], str]  # returns what is wrong, or ""
@@ -28,6 +29,7 @@ TIMING_SECONDS = 0.3
 
 
 def engines_here() -> Iterator[tuple[str, Keywords]]:
+    """Yields the name of each engine that runs here, and the keywords that select it."""
     from .._engines.cuda.probe import open_cards
 
     yield "numpy", {"backend": "numpy"}
@@ -43,6 +45,7 @@ def engines_here() -> Iterator[tuple[str, Keywords]]:
 
 
 def _differs(found: Any, expected: Any, tolerance: float = 1e-9) -> str:
+    """Returns what is wrong, or "" if the relative error is within the tolerance."""
     error = float(np.abs(found - expected).max() / np.abs(expected).max())
     return "" if error <= tolerance else f"the relative error is {error:.1e}"
 
@@ -54,12 +57,14 @@ def _rank_one(keywords: Keywords) -> str:
 
 
 def _splitter(keywords: Keywords) -> str:
+    """Photons of one input leave a balanced splitter by the binomial law."""
     result = sample(np.array([[1, 1], [1, -1]]) / math.sqrt(2), [80, 0], shots=3, rng=1, **keywords)
     expected = [math.comb(80, int(count)) / 2**80 for count in result.occupations[:, 0]]
     return _differs(result.probabilities, np.array(expected))
 
 
 def _zero_transmission(keywords: Keywords) -> str:
+    """Behind a Fourier matrix, the modes of a shot add up to a multiple of their number."""
     modes = sample(np.fft.fft(np.eye(9)) / 3, shots=100, rng=1, **keywords).modes
     return "a forbidden outcome occurred" if (modes.sum(axis=1) % 9).any() else ""
 
@@ -68,10 +73,12 @@ def _far_ranges(keywords: Keywords) -> str:
     """Short pieces of the sums of large shots, which use other kernels than small ones."""
     engines = EngineSelector(**keywords).select(), EngineSelector("numpy").select()
     for k in 24, 31, 40, 50, 56, 63:
-        rows, start = haar_unitary(k, rng=k)[None, :-1], 2 ** (k - 3) + 2**16
-        piece = rows, (1,) + (2,) * (k - 2), range(start, start + 2**14), True, no_progress
-        found, expected = (engine.sum_terms(*piece) for engine in engines)
-        if problem := _differs(found, expected):
+        rows = haar_unitary(k, rng=k)[None, :-1]
+        start = 2 ** (k - 3) + 2**16
+        piece = RowSignSum(rows, (1,) + (2,) * (k - 2), Kind.MINORS, range(start, start + 2**14))
+        found, expected = (engine.add_up(piece, no_progress) for engine in engines)
+        problem = _differs(found, expected)
+        if problem:
             return f"{problem} at {k} photons"
     return ""
 
@@ -93,11 +100,13 @@ _JOBS: dict[str, Keywords] = {
 
 
 def _same_shots(job: Keywords, precision: str, keywords: Keywords) -> str:
+    """The engine gives NumPy's shots for one of the `_JOBS`."""
     job = dict(job)
     matrix = haar_unitary(job.pop("modes"), columns=job["input_state"], rng=1)
     found = sample(matrix, rng=1, precision=precision, **job, **keywords)
     expected = sample(matrix, rng=1, backend="numpy", **job)
-    if wrong := int((found.modes != expected.modes).any(axis=1).sum()):
+    wrong = int((found.modes != expected.modes).any(axis=1).sum())
+    if wrong:
         return f"{wrong} of {len(found)} shots differ"
     if found.probabilities is None or expected.probabilities is None:
         return ""

@@ -7,7 +7,7 @@ import numpy as np
 from .._base.cores import usable_cores
 from .._base.errors import BackendError
 from .._engines.cpu import CpuEngine, instruction_sets
-from .._engines.mixed import LAST_STAGE
+from .._sums.plan import LAST_FLOAT_STAGE
 from .._version import __version__
 
 
@@ -18,6 +18,7 @@ def info() -> None:
 
 
 def describe_machine() -> list[tuple[str, str]]:
+    """Returns the lines of `info`, each as a name and its text."""
     from .._engines.cuda.probe import open_cards
 
     lines = [
@@ -41,8 +42,12 @@ def describe_machine() -> list[tuple[str, str]]:
     auto = f"cuda for jobs of seconds or more, unless {host} is far faster" if cards else host
     lines += [("cpu", cpu), ("numpy", f"available, NumPy {np.__version__}"), ("auto", auto)]
     gains = [f"{card.peak(True) / card.peak():.0f}x on device {card.number}" for card in cards]
-    gains += ["2x on the CPU"] * (host == "cpu")
-    where = (
-        f"pays from about 16 to {LAST_STAGE} photons with few collisions: up to {', '.join(gains)}"
-    )
-    return [*lines, ("mixed", where if gains else "needs the cpu or cuda engine")]
+    if host == "cpu":
+        gains.append("2x on the CPU")
+    mixed = "needs the cpu or cuda engine"
+    if gains:
+        mixed = (
+            f"pays from about 16 to {LAST_FLOAT_STAGE} photons with few collisions: "
+            f"up to {', '.join(gains)}"
+        )
+    return [*lines, ("mixed", mixed)]

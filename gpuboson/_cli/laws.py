@@ -8,13 +8,15 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
+from .._api.samples import Samples
 from .._base.errors import InputError
 from .._base.progress import Bar, say
 from .._files import samples_csv
 from .._laws import distribution as _distribution
 from .._laws import moments as _moments
 from .._laws import probability as _probability
-from .._samples import JobDescription, Samples, modes_of
+from .._model.occupations import modes_of
+from .._model.shots import JobDescription
 from .device import DeviceOptions, Lossy
 from .options import (
     EngineOptions,

@@ -9,17 +9,17 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
+from .._api.samples import Samples, load_samples
 from .._base import limits
 from .._base.checks import whole_number
 from .._base.errors import InputError
 from .._base.types import Complexes
 from .._engines.selector import BACKENDS
-from .._files.load_samples import load_samples
 from .._files.matrix import PARTS, load_matrix
 from .._model.experiment import check_input_state, source_modes
 from .._model.haar import haar_unitary
 from .._model.settings import Scattershot, Settings
-from .._samples import Samples
+from .._sums.plan import MatrixOutline, check_shot
 from .parsing import parse_counts
 
 Shots = Annotated[str, Option(metavar="N", help="How many, such as 1000 or 1e6.")]
@@ -150,14 +150,14 @@ def load_experiment(
         matrix = source.load()
         return matrix, photons.state(matrix.shape[1])
     given = photons.state(source.haar)
-    lit = (source_modes if photons.scattershot else check_input_state)(given, source.haar)
+    check = source_modes if photons.scattershot else check_input_state
+    lit = check(given, source.haar)
     if settings:  # before the matrix is made, which can take seconds
-        noise, efficiency = settings.noise, np.min(settings.detectors.efficiency)
-        chance = (
-            noise.brightness * noise.indistinguishability * np.min(noise.transmittance) * efficiency
-        )
+        noise = settings.noise
+        passing = np.min(noise.transmittance) * np.min(settings.detectors.efficiency)
+        chance = float(noise.brightness * noise.indistinguishability * passing)
         count = given.photons if photons.scattershot else int(lit.sum())
-        limits.check_shot(limits.most_successes(count, float(chance)), source.haar)
+        check_shot(MatrixOutline.dense(source.haar), count, chance)
     if settings is None or np.ndim(settings.noise.transmittance) == 0:
         lit = np.trim_zeros(lit, "b")
     return source.load(len(lit)), given if photons.scattershot else lit

@@ -11,7 +11,7 @@ from .._base.errors import InputError
 from .._base.progress import Bar
 from .._files import samples_csv
 from .._files.save_samples import open_writer
-from .._samples import Samples
+from .._model.shots import ShotTable
 
 
 def refuse_to_overwrite(out: Path | None, inputs: Iterable[Path | None]) -> None:
@@ -36,7 +36,7 @@ class Destination:
         if self._writer is not None:
             self._writer.close()
 
-    def write(self, batches: Iterator[Samples], bar: Bar) -> None:
+    def write(self, batches: Iterator[ShotTable], bar: Bar) -> None:
         batches = self._counted(batches)
         if self._writer is None:
             return self._print(batches, bar)
@@ -49,12 +49,12 @@ class Destination:
                     error.add_note(f"The {self._writer.shots:,} finished shots are in {path}.")
             raise
 
-    def _counted(self, batches: Iterator[Samples]) -> Iterator[Samples]:
+    def _counted(self, batches: Iterator[ShotTable]) -> Iterator[ShotTable]:
         for batch in batches:
             self.trials += batch.trials
             yield batch
 
-    def _print(self, batches: Iterator[Samples], bar: Bar) -> None:
+    def _print(self, batches: Iterator[ShotTable], bar: Bar) -> None:
         out = sys.stdout.buffer
         for index, batch in enumerate(batches):
             if out.isatty():

@@ -1,16 +1,21 @@
 """``gpuboson sample``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
-from .._api.sampler import Sampler, check_shots
 from .._base.errors import InputError
+from .._base.limits import check_shots
 from .._base.progress import Bar, say
+from .._base.stream import as_seed
+from .._base.types import Complexes
+from .._engines.selector import EngineSelector
+from .._model.experiment import InputState, check_experiment
 from .._model.settings import Settings
-from .._samples import Samples
-from .._sampling.estimate import announce
+from .._model.shots import ShotTable
+from .._sampling.estimate import announce_if_long
+from .._sampling.job import Job
 from .device import DeviceOptions
 from .options import (
     InputOptions,
@@ -49,21 +54,30 @@ def sample(
     if algorithm.lower() not in ("a", "b"):
         raise InputError(f"--algorithm is {algorithm!r}; choose a or b.")
     with Destination(out, layout) as destination, Bar("sampling", count) as bar:
-        job = load_experiment(source, photons, device.settings())
+        matrix, state = load_experiment(source, photons, device.settings())
         if algorithm.lower() == "a":
-            return destination.write(iter([_by_algorithm_a(job, count, seed, device, engine)]), bar)
-        sampler = Sampler(job[0], job[1], rng=seed, **device.keywords(), **engine.keywords())
-        say(f"seed: {sampler.seed}")
-        chosen = sampler._selector.select(count * sampler._job.work)
-        announce(sampler._job, chosen, count, " `gpuboson run` can resume after an interruption.")
-        destination.write(sampler._batches(count, bar.update), bar)
+            found = _by_algorithm_a(matrix, state, count, seed, device, engine)
+            destination.write(iter([found]), bar)
+            return
+        experiment = check_experiment(matrix, state, device.settings())
+        selector = EngineSelector(**engine.keywords())
+        job = Job(experiment, as_seed(seed), selector.threads)
+        say(f"seed: {job.description.seed}")
+        announce_if_long(job, selector, count, " `gpuboson run` can resume after an interruption.")
+        chosen = selector.select(count * job.work)
+        destination.write(job.batches(chosen, range(count), bar.update), bar)
         if destination.trials > count:
             say(f"kept {count:,} of {destination.trials:,} trials")
 
 
 def _by_algorithm_a(
-    job: Any, shots: int, seed: int | None, device: DeviceOptions, engine: SamplingEngineOptions
-) -> Samples:
+    matrix: Complexes,
+    state: InputState,
+    shots: int,
+    seed: int | None,
+    device: DeviceOptions,
+    engine: SamplingEngineOptions,
+) -> ShotTable:
     from ..reference import sample_algorithm_a
 
     if device.settings() != Settings() or engine.devices or engine.precision != "double":
@@ -71,7 +85,7 @@ def _by_algorithm_a(
             "--algorithm a takes no noise, selection, --precision or --devices; drop those flags."
         )
     found = sample_algorithm_a(
-        *job, shots=shots, rng=seed, backend=engine.backend, threads=engine.threads
+        matrix, state, shots=shots, rng=seed, backend=engine.backend, threads=engine.threads
     )
     say(f"seed: {found.seed}")
     return found

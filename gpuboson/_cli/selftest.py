@@ -27,10 +27,8 @@ def selftest(
         print(f"\n{name}", flush=True)
         problems = 0
         for check, problem in check_engine(keywords):
-            print(
-                f"  {'FAILED' if problem else 'ok':<7}{check}{problem and ': '}{problem}",
-                flush=True,
-            )
+            line = f"FAILED {check}: {problem}" if problem else f"ok     {check}"
+            print(f"  {line}", flush=True)
             problems += bool(problem)
         try:
             for line in () if problems else time_engine(keywords):

@@ -7,11 +7,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from .._api.samples import load_samples
 from .._base.progress import say
-from .._files.load_samples import load_samples
 from .._model.experiment import check_experiment
 from .._model.settings import Settings
-from .._samples import JobDescription
+from .._model.shots import JobDescription
 from .device import DeviceOptions
 from .options import EngineOptions, EventOptions, InputOptions, MatrixOptions, load_with_events
 from .output import refuse_to_overwrite

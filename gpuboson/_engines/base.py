@@ -1,17 +1,19 @@
-"""What Algorithm B and the permanents ask of an engine. An engine holds no random state."""
+"""What Algorithm B and the permanents ask of an engine.
+
+An engine carries out a plan from `_sums.plan`. It holds no random state.
+"""
 
 from __future__ import annotations
 
-import copy
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import numpy as np
-
 from .._base.stream import draw_levels
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
-from . import mixed
+from .._sums.plan import ShotPlan, Sum
+
+_MOST_UNIFORMS = 2**19  # of one batch on the host
 
 
 class Batch(ABC):
@@ -21,8 +23,8 @@ class Batch(ABC):
     def permute(self) -> None:
         """Shuffles each shot's columns: column i swaps with floor(uniforms[i, 0] * (i + 1))."""
 
-    def fuse(self, stages: int) -> int:
-        """May run up to `stages` first stages at once, and returns how many it ran."""
+    def run_first_stages(self, most: int) -> int:
+        """May run up to `most` first stages in one call. Returns how many it ran."""
         return 0
 
     def stage(self, k: int) -> AbstractContextManager[object]:
@@ -53,65 +55,22 @@ class Batch(ABC):
         """Returns the sorted modes (shots, n) and their |Per|^2 / mu (shots,)."""
 
 
-class HostBatch(Batch):
-    """A batch whose state is NumPy arrays."""
-
-    def __init__(self, columns: Ints, uniforms: Floats, mixed_modes: int | None) -> None:
-        self._mixed_modes = mixed_modes  # the number of modes, if the precision is mixed
-        self._columns = columns  # the paper's alpha
-        self._uniforms = uniforms
-        self._modes = np.empty_like(columns)  # the paper's r
-        self._probabilities = np.empty(len(columns))
-
-    def minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
-        if self._mixed_modes is None or not mixed.in_float(k, self._mixed_modes):
-            return self.exact_minors(k, on_progress)
-        minors, errors = self.rough_minors(
-            k, mixed.rounding(k, mixed.bunching(self._columns)), on_progress
-        )
-        if (doubts := self.doubts(k, minors, errors)).any():
-            again = copy.copy(self)
-            again.keep(doubts)
-            minors[doubts] = again.exact_minors(k, on_progress)
-        return minors
-
-    @abstractmethod
-    def exact_minors(self, k: int, on_progress: ProgressCallback) -> Complexes: ...
-
-    @abstractmethod
-    def rough_minors(
-        self, k: int, rounding: float, on_progress: ProgressCallback
-    ) -> tuple[Complexes, Floats]:
-        """The minors with their products in float, and their squared errors."""
-
-    @abstractmethod
-    def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:
-        """Whether those errors could change each shot's draw, or spoil its probability."""
-
-    def drawn(self, k: int) -> Ints:
-        return self._modes[:, :k]
-
-    def keep(self, wanted: Mask) -> None:
-        self._columns, self._uniforms = self._columns[wanted], self._uniforms[wanted]
-        self._modes, self._probabilities = self._modes[wanted], self._probabilities[wanted]
-
-
 class LoadedMatrix(ABC):
-    """An experiment's matrix, in an engine's own memory."""
+    """An experiment's matrix, in an engine's own memory and layout."""
 
-    modes: int
-
-    def most_shots(self, photons: int) -> int:
-        """The largest batch, which bounds the memory."""
-        return max(1, 2**19 // (photons * (1 + draw_levels(self.modes))))
+    def most_shots(self, plan: ShotPlan) -> int:
+        """Returns the size of the largest batch that fits the engine's memory."""
+        uniforms_a_shot = plan.photons * (1 + draw_levels(plan.outline.modes))
+        return max(1, _MOST_UNIFORMS // uniforms_a_shot)
 
     @abstractmethod
-    def start(self, columns: Ints, uniforms: Floats) -> Batch:
-        """Starts a batch, which may write to `columns`.
+    def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
+        """Returns a batch of shots before their first stage.
 
         Args:
-            columns: (shots, n), each photon's column.
-            uniforms: (shots, n, 1 + levels).
+            plan: how each of them is summed.
+            columns: (shots, n), each photon's column. The batch may write to it.
+            uniforms: (shots, n, 1 + levels), as docs/random-stream.md defines them.
         """
 
     @abstractmethod
@@ -120,21 +79,22 @@ class LoadedMatrix(ABC):
 
 
 class Engine(ABC):
-    """One way to do the arithmetic.
+    """The arithmetic, on one kind of hardware.
 
     Attributes:
         name: its value of ``backend``.
-        threads: the most threads that it, or the host on its behalf, may use.
-        work_per_second: a guess at its columns times terms, to size the first batch.
-        least_batch: the shots that keep it busy, however long they take.
         mixed: whether its long stages are first tried in float.
+        least_batch: the shots that keep it busy, however long they take.
     """
 
     name: str
-    threads: int
-    work_per_second: float
-    least_batch = 1
     mixed = False
+    least_batch = 1
+
+    @property
+    @abstractmethod
+    def work_per_second(self) -> float:
+        """A guess at its speed, in the plan's units of work."""
 
     @abstractmethod
     def load(self, matrix: Complexes) -> LoadedMatrix:
@@ -145,37 +105,15 @@ class Engine(ABC):
         return nullcontext()
 
     @abstractmethod
-    def sum_terms(
-        self,
-        rows: Complexes,
-        orders: tuple[int, ...],
-        terms: range,
-        minors: bool,
-        on_progress: ProgressCallback,
-    ) -> Complexes:
-        """Adds up (prod_i z_i)(prod_j v_j), with v_j = sum_i z_i rows[i, j], over some terms.
+    def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
+        """Returns the sum of the terms for each matrix of their stack, (batch, wanted.width).
 
-        Args:
-            rows: a stack (batch, r, k), already scaled.
-            orders: z_i runs over the orders[i]-th roots of unity. The first is 1; they ascend.
-            terms: numbers in mixed radix with row 1 as the lowest digit; digit d stands for
-                exp(2 pi i d / order). A range whose ends are multiples of a long product of the
-                first orders is walked in Gray code, and so is fast.
-            minors: whether to make k sums, each with one v_j left out.
-            on_progress: hears the progress.
-
-        Returns:
-            (batch, k) with `minors`, else (batch, 1).
+        An engine without float gives the minors in double, and an energy of 0, where float is
+        wanted. A cluster's worker may have to.
         """
 
-    def sum_roughly(
-        self, rows: Complexes, orders: tuple[int, ...], terms: range, on_progress: ProgressCallback
-    ) -> Complexes:
-        """The minors' sums with the products in float, for columns of norm 1.
-
-        An engine without float gives those of double, as a cluster's worker may have to.
-
-        Returns:
-            (batch, k + 1): the sums, and then their energy, which mixed.py defines.
-        """
-        return np.pad(self.sum_terms(rows, orders, terms, True, on_progress), ((0, 0), (0, 1)))
+    def by_table(
+        self, stack: Complexes, minors: bool, on_progress: ProgressCallback
+    ) -> Complexes | None:
+        """Returns what `_sums.table.by_table` does, or None if this engine has no table."""
+        return None

@@ -2,29 +2,37 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from typing import Any
 
 import numpy as np
 
 from .._base import native
+from .._base.cores import usable_cores
 from .._base.errors import BackendError
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
-from .base import Batch, Engine, HostBatch, LoadedMatrix
+from .._sums.plan import ShotPlan, Sum
+from .._sums.row_signs import Kind
+from .._sums.table import ENTRY_RANGE
+from .base import Batch, Engine, LoadedMatrix
+from .host_batch import HostBatch
 
-# The table of sub-permanents beats the Gray-code walk up to here, where it fills 256 to 512 kB.
-FUSED_STAGES = 12
+_WORK_PER_SECOND = 1.5e9  # of one core, in double
 
 
-def instruction_sets() -> list[str]:
-    """Those that this CPU can run, fastest first."""
-    return [] if native.module is None else list(native.module.instruction_sets())
+@functools.cache
+def instruction_sets() -> tuple[str, ...]:
+    """Returns those that this CPU can run, fastest first."""
+    return () if native.module is None else tuple(native.module.instruction_sets())
 
 
 class CpuEngine(Engine):
+    """Runs on up to `threads` threads. None means the cores that this process may use."""
+
     name = "cpu"
 
-    def __init__(self, threads: int, mixed: bool = False) -> None:
+    def __init__(self, threads: int | None, mixed: bool = False) -> None:
         if native.module is None:
             raise BackendError(
                 f"the vector engine cannot run: {native.problem}. {native.REMEDY} "
@@ -37,61 +45,58 @@ class CpuEngine(Engine):
                 f"GPUBOSON_ISA is {self.instruction_set!r}, but this CPU runs only "
                 f"{', '.join(supported)}; unset it, or name one of those."
             )
-        self.threads, self.mixed = threads, mixed
-        self.work_per_second = 1.5e9 * threads * (1 + mixed)
+        self._threads = threads
+        self.mixed = mixed
+
+    @property
+    def threads(self) -> int:
+        """Found on first use: counting the cores takes longer than a small permanent."""
+        if self._threads is None:
+            self._threads = usable_cores()
+        return self._threads
+
+    @property
+    def work_per_second(self) -> float:
+        return _WORK_PER_SECOND * self.threads * (2 if self.mixed else 1)
 
     def load(self, matrix: Complexes) -> LoadedMatrix:
         return CpuMatrix(self, matrix)
 
-    def sum_terms(
-        self,
-        rows: Complexes,
-        orders: tuple[int, ...],
-        terms: range,
-        minors: bool,
-        on_progress: ProgressCallback,
-    ) -> Complexes:
-        return self._sum(rows, orders, terms, minors, False, on_progress)
-
-    def sum_roughly(
-        self, rows: Complexes, orders: tuple[int, ...], terms: range, on_progress: ProgressCallback
-    ) -> Complexes:
-        return self._sum(rows, orders, terms, True, True, on_progress)
-
-    def _sum(
-        self,
-        rows: Complexes,
-        orders: tuple[int, ...],
-        terms: range,
-        minors: bool,
-        rough: bool,
-        on_progress: ProgressCallback,
-    ) -> Complexes:
-        sums = np.empty((len(rows), rows.shape[2] + rough if minors else 1), np.complex128)
+    def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
+        sums = np.empty((len(wanted.rows), wanted.width), np.complex128)
         native.module.sum_terms(
             self.instruction_set,
-            np.ascontiguousarray(rows),
-            orders,
-            terms.start,
-            terms.stop,
-            minors,
-            rough,
-            sums,
-            self.threads,
-            on_progress,
+            np.ascontiguousarray(wanted.rows),
+            wanted.orders,
+            wanted.terms.start,
+            wanted.terms.stop,
+            minors=wanted.kind is not Kind.PERMANENT,
+            rough=wanted.kind is Kind.FLOAT_MINORS,
+            out=sums,
+            threads=self.threads,
+            tick=on_progress,
         )
         return sums
+
+    def by_table(self, stack: Complexes, minors: bool, on_progress: ProgressCallback) -> Complexes:
+        count, _, columns = stack.shape
+        values = np.empty((count, columns if minors else 1), np.complex128)
+        threads = 1 if count == 1 else self.threads
+        native.module.by_table(
+            self.instruction_set, stack, ENTRY_RANGE, values, threads, on_progress
+        )
+        return values
 
 
 class CpuMatrix(LoadedMatrix):
     def __init__(self, engine: CpuEngine, matrix: Complexes) -> None:
-        self.engine, self.modes = engine, len(matrix)
+        self.engine = engine
         self.native = native.module.Interferometer(
             engine.instruction_set, np.ascontiguousarray(matrix)
         )
 
-    def start(self, columns: Ints, uniforms: Floats) -> Batch:
-        return CpuBatch(self, columns, uniforms)
+    def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
+        return CpuBatch(self, plan, columns, uniforms)
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         values = np.empty(len(modes), np.complex128)
@@ -100,35 +105,34 @@ class CpuMatrix(LoadedMatrix):
 
 
 class CpuBatch(HostBatch):
-    def __init__(self, circuit: CpuMatrix, columns: Ints, uniforms: Floats) -> None:
-        super().__init__(columns, uniforms, circuit.modes if circuit.engine.mixed else None)
-        self._circuit = circuit
+    def __init__(self, matrix: CpuMatrix, plan: ShotPlan, columns: Ints, uniforms: Floats) -> None:
+        super().__init__(plan, columns, uniforms, matrix.engine.mixed)
+        self._matrix = matrix
 
     @property
     def _native(self) -> Any:
+        """The C++ view of the arrays. It is made for each call, since `keep` replaces them."""
         arrays = self._columns, self._uniforms, self._modes, self._probabilities
-        return native.module.Batch(self._circuit.native, *arrays, self._circuit.engine.threads)
+        return native.module.Batch(self._matrix.native, *arrays, self._matrix.engine.threads)
 
     def permute(self) -> None:
         self._native.permute()
 
-    def fuse(self, stages: int) -> int:
-        stages = min(stages, FUSED_STAGES)
+    def run_first_stages(self, most: int) -> int:
+        stages = min(most, self._plan.table_stages)
         self._native.small_stages(stages)
         return stages
 
-    def exact_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
+    def double_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         minors = np.empty((len(self._modes), k), np.complex128)
         self._native.minors(k, minors, on_progress)
         return minors
 
-    def rough_minors(
+    def float_minors(
         self, k: int, rounding: float, on_progress: ProgressCallback
     ) -> tuple[Complexes, Floats]:
-        minors, errors = (
-            np.empty((len(self._modes), k), np.complex128),
-            np.empty((len(self._modes), k)),
-        )
+        minors = np.empty((len(self._modes), k), np.complex128)
+        errors = np.empty(minors.shape)
         self._native.rough_minors(k, rounding, minors, errors, on_progress)
         return minors, errors
 

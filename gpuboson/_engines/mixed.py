@@ -21,21 +21,12 @@ import math
 
 import numpy as np
 
-from .._base.limits import typical_terms
 from .._base.stream import RADIX
 from .._base.types import Complexes, Floats, Ints
-from .._sums.row_signs import run_lengths
+from .._sums.repeats import run_lengths
 
 MARGIN = 64
 ACCURACY = 1e-3  # of a probability; kernels/doubt.h has the same figure
-
-LEAST_TERMS = 2**12  # a shorter sum gains less than its check costs
-LAST_STAGE = 44  # past this, the terms cancel so far that float would nearly always be repeated
-
-
-def in_float(k: int, modes: int) -> bool:
-    """Whether stage k is worth trying in float."""
-    return 1 < k <= LAST_STAGE and typical_terms(k - 1, modes) >= LEAST_TERMS
 
 
 def bunching(columns: Ints) -> int:
@@ -44,7 +35,10 @@ def bunching(columns: Ints) -> int:
 
 
 def rounding(k: int, bunching: int) -> float:
-    """Equal columns round alike, so their errors add in step, in a term and in an amplitude."""
+    """Returns the relative error of a term in float, with the margin.
+
+    Equal columns round alike, so their errors add in step, in a term and in an amplitude.
+    """
     return MARGIN * 2**-24 * math.sqrt(k) * bunching
 
 
@@ -73,12 +67,15 @@ def in_doubt(
     moves by at most about 2 sqrt(N W). The `last` stage must also give an accurate probability,
     which is judged with half the margin.
     """
-    weights, noise = np.abs(minors @ entries) ** 2, errors @ np.abs(entries) ** 2
+    weights = np.abs(minors @ entries) ** 2
+    noise = errors @ np.abs(entries) ** 2
     for level, u in enumerate(uniforms, 1):
         span = RADIX ** (len(uniforms) - level)
         running = np.cumsum(np.bincount(np.arange(len(weights)) // span, weights, RADIX))
-        gaps, total, moved = running[:-1] - u * running[-1], running[-1], noise.sum()
-        if not (gaps**2 > 4 * moved * (total + moved)).all():
+        total = running[-1]
+        gaps = running[:-1] - u * total  # from the uniform to each boundary
+        total_noise = noise.sum()
+        if not (gaps**2 > 4 * total_noise * (total + total_noise)).all():
             return True
         first = span * int(np.count_nonzero(gaps <= 0))
         weights, noise = weights[first : first + span], noise[first : first + span]

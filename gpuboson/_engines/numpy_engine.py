@@ -7,59 +7,68 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.progress import progress_between
+from .._base.progress import progress_between, split_progress
 from .._base.stream import RADIX
 from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
-from .._sums.row_signs import Pattern, find_patterns, roots_at
+from .._sums import table
+from .._sums.plan import ShotPlan, Sum
+from .._sums.row_signs import Kind, RepeatGroup, group_by_repeats, roots_at
 from . import mixed
-from .base import Batch, Engine, HostBatch, LoadedMatrix
+from .base import Batch, Engine, LoadedMatrix
+from .host_batch import HostBatch
 
 BLOCK = 2**16  # complex numbers in a working array: 1 MB, so that a few of them stay in cache
 
 
 class NumpyEngine(Engine):
     name = "numpy"
-    threads = 1
-    work_per_second = 2e7
+
+    @property
+    def work_per_second(self) -> float:
+        return 2e7
 
     def load(self, matrix: Complexes) -> LoadedMatrix:
         return NumpyMatrix(self, matrix)
 
-    def sum_terms(
-        self,
-        rows: Complexes,
-        orders: tuple[int, ...],
-        terms: range,
-        minors: bool,
-        on_progress: ProgressCallback,
-    ) -> Complexes:
-        count, r, k = rows.shape
-        # The low digits make a table of terms. A range is that table, seeded by the high digits.
+    def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
+        count, r, k = wanted.rows.shape
+        orders, terms = wanted.orders, wanted.terms
+        minors = wanted.kind is not Kind.PERMANENT
+        # The low digits of a term's number make a block of terms, whose v-vectors are found once.
+        # Every other block is that one, shifted by the v-vector of its high digits.
         low = 1
         while low < r and math.prod(orders[: low + 1]) <= max(BLOCK // k, 1024):
             low += 1
         length = math.prod(orders[:low])
         z_low = roots_at(np.arange(length), orders[:low])
         low_weights = z_low.prod(axis=0)
-        ranges = range(terms.start // length, -(-terms.stop // length))
+        blocks = range(terms.start // length, -(-terms.stop // length))
 
-        sums = np.zeros((count, k if minors else 1), np.complex128)
+        sums = np.zeros((count, wanted.width), np.complex128)
         step = max(1, BLOCK // (k * length))
         for first in range(0, count, step):
-            block = rows[first : first + step].transpose(2, 0, 1)  # (k, shots, r)
-            table = (block[:, :, :low].reshape(-1, low) @ z_low).reshape(k, -1, length)
-            block_progress = progress_between(
-                on_progress, first / count, min(1, (first + step) / count)
-            )
-            for done, index in enumerate(ranges, 1):
-                wanted = slice(max(0, terms.start - index * length), terms.stop - index * length)
-                z_high = roots_at(np.array([index]), orders[low:])
-                v = table[:, :, wanted] + block[:, :, low:] @ z_high
+            last = min(first + step, count)
+            rows = wanted.rows[first:last].transpose(2, 0, 1)  # (k, matrices, r)
+            v_low = (rows[:, :, :low].reshape(-1, low) @ z_low).reshape(k, -1, length)
+            step_progress = progress_between(on_progress, first / count, last / count)
+            for done, block in enumerate(blocks, 1):
+                inside = slice(max(0, terms.start - block * length), terms.stop - block * length)
+                z_high = roots_at(np.array([block]), orders[low:])
+                v = v_low[:, :, inside] + rows[:, :, low:] @ z_high
                 products = _leave_one_out(v) if minors else v.prod(axis=0, keepdims=True)
-                weights = low_weights[wanted] * z_high.prod()
-                sums[first : first + step] += np.einsum("lst,t->sl", products, weights)
-                block_progress(done / len(ranges))
+                weights = low_weights[inside] * z_high.prod()
+                sums[first:last, : len(products)] += np.einsum("lst,t->sl", products, weights)
+                step_progress(done / len(blocks))
         return sums
+
+    def by_table(self, stack: Complexes, minors: bool, on_progress: ProgressCallback) -> Complexes:
+        count, _, columns = stack.shape
+        values = np.empty((count, columns if minors else 1), np.complex128)
+        step = max(1, BLOCK // 2**columns)
+        for first in range(0, count, step):
+            on_progress(first / count)
+            values[first : first + step] = table.by_table(stack[first : first + step], minors)
+        return values
 
 
 def _leave_one_out(v: Complexes) -> Complexes:
@@ -70,6 +79,7 @@ def _leave_one_out(v: Complexes) -> Complexes:
 
 
 def _products_before(v: Complexes) -> Complexes:
+    """Returns v[0] v[1] ... v[l - 1] for each l."""
     products = np.empty(v.shape, v.dtype)
     products[0] = 1
     if v[0].size < 200:  # cumprod is four times slower an entry, but is a single call
@@ -84,11 +94,11 @@ class NumpyMatrix(LoadedMatrix):
     """Runs the stages in NumPy, and gives their sums to `engine`, which may be any engine."""
 
     def __init__(self, engine: Engine, matrix: Complexes) -> None:
-        self.engine, self.modes = engine, len(matrix)
+        self.engine = engine
         self.by_column = np.ascontiguousarray(matrix.T)
 
-    def start(self, columns: Ints, uniforms: Floats) -> Batch:
-        return NumpyBatch(self, columns, uniforms)
+    def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
+        return NumpyBatch(self, plan, columns, uniforms)
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         return self.sums(modes, columns, False, on_progress)[:, 0]
@@ -96,76 +106,80 @@ class NumpyMatrix(LoadedMatrix):
     def sums(
         self, modes: Ints, columns: Ints, minors: bool, on_progress: ProgressCallback
     ) -> Complexes:
-        """The permanents or the minors of some rows and columns, over sqrt(mu) of the rows."""
+        """Returns the permanents or minors of some rows and columns, over sqrt(mu) of the rows."""
         values = np.empty((len(modes), columns.shape[1] if minors else 1), np.complex128)
-        for pattern, rows, part in self.gathered(modes, columns, on_progress):
-            sums = self.engine.sum_terms(rows, pattern.orders, range(pattern.terms), minors, part)
-            values[pattern.members] = pattern.factor * sums
+        for group, rows, group_progress in self.gather(modes, columns, on_progress):
+            sums = self.engine.add_up(group.whole_sum(rows, Kind.in_double(minors)), group_progress)
+            values[group.members] = group.factor * sums
         return values
 
-    def gathered(
+    def gather(
         self, modes: Ints, columns: Ints, on_progress: ProgressCallback
-    ) -> Iterator[tuple[Pattern, Complexes, ProgressCallback]]:
-        """Groups shots whose rows repeat alike, and gives each group's scaled rows."""
-        count, done = len(modes), 0
-        for pattern in find_patterns(modes.astype(np.intp)):
-            rows = self.by_column[columns[pattern.members, None], pattern.labels[:, :, None]]
-            part = progress_between(on_progress, done / count, (done + len(rows)) / count)
-            yield pattern, rows * np.sqrt(pattern.repeats)[:, None], part
-            done += len(rows)
+    ) -> Iterator[tuple[RepeatGroup, Complexes, ProgressCallback]]:
+        """Yields each group of shots whose rows repeat alike, its scaled rows and its callback."""
+        groups = list(group_by_repeats(modes))
+        callbacks = split_progress(on_progress, (len(group.members) for group in groups))
+        for group, group_progress in zip(groups, callbacks, strict=True):
+            rows = self.by_column[columns[group.members, None], group.labels[:, :, None]]
+            yield group, rows * np.sqrt(group.repeats)[:, None], group_progress
 
 
 class NumpyBatch(HostBatch):
-    def __init__(self, circuit: NumpyMatrix, columns: Ints, uniforms: Floats) -> None:
-        super().__init__(columns, uniforms, circuit.modes if circuit.engine.mixed else None)
-        self._circuit, self._by_column = circuit, circuit.by_column
+    def __init__(
+        self, matrix: NumpyMatrix, plan: ShotPlan, columns: Ints, uniforms: Floats
+    ) -> None:
+        super().__init__(plan, columns, uniforms, matrix.engine.mixed)
+        self._matrix = matrix
 
     def permute(self) -> None:
-        columns, shots = self._columns, np.arange(len(self._columns))
+        columns = self._columns
+        shots = np.arange(len(columns))
         for i in range(1, columns.shape[1]):
             j = (self._uniforms[:, i, 0] * (i + 1)).astype(np.intp)
             columns[:, i], columns[shots, j] = columns[shots, j], columns[:, i].copy()
 
-    def exact_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
+    def double_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         if k == 1:
             return np.ones((len(self._columns), 1), np.complex128)
-        return self._circuit.sums(self._modes[:, : k - 1], self._columns[:, :k], True, on_progress)
+        return self._matrix.sums(self.drawn(k - 1), self._columns[:, :k], True, on_progress)
 
-    def rough_minors(
+    def float_minors(
         self, k: int, rounding: float, on_progress: ProgressCallback
     ) -> tuple[Complexes, Floats]:
-        minors, errors = (
-            np.empty((len(self._modes), k), np.complex128),
-            np.empty((len(self._modes), k)),
-        )
-        engine, job = (
-            self._circuit.engine,
-            (self._modes[:, : k - 1], self._columns[:, :k], on_progress),
-        )
-        for pattern, rows, part in self._circuit.gathered(*job):
-            unit, scales = mixed.unit_columns(rows)
-            sums = engine.sum_roughly(unit, pattern.orders, range(pattern.terms), part)
+        minors = np.empty((len(self._modes), k), np.complex128)
+        errors = np.empty(minors.shape)
+        groups = self._matrix.gather(self.drawn(k - 1), self._columns[:, :k], on_progress)
+        for group, rows, group_progress in groups:
+            unit_rows, scales = mixed.unit_columns(rows)
+            wanted = group.whole_sum(unit_rows, Kind.FLOAT_MINORS)
+            sums = self._matrix.engine.add_up(wanted, group_progress)
             with np.errstate(all="ignore"):  # an overflow becomes a doubt
-                minors[pattern.members] = sums[:, :k] * scales * pattern.factor
-                sizes = mixed.squared_sizes(sums, pattern.terms)
-                errors[pattern.members] = sizes * (rounding * scales * pattern.factor) ** 2
+                minors[group.members] = sums[:, :k] * scales * group.factor
+                sizes = mixed.squared_sizes(sums, group.terms)
+                errors[group.members] = sizes * (rounding * scales * group.factor) ** 2
         return minors, errors
 
     def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:
-        last, uniforms = k == self._columns.shape[1], self._uniforms[:, k - 1, 1:]
-        shots = zip(self._columns[:, :k], minors, errors, uniforms, strict=True)
-        return np.array([mixed.in_doubt(self._by_column[c], m, e, u, last) for c, m, e, u in shots])
+        last = k == self._plan.photons
+        doubts = np.empty(len(minors), bool)
+        for shot, columns in enumerate(self._columns[:, :k]):
+            entries = self._matrix.by_column[columns]
+            uniforms = self._uniforms[shot, k - 1, 1:]
+            doubts[shot] = mixed.in_doubt(entries, minors[shot], errors[shot], uniforms, last)
+        return doubts
 
     def draw(self, k: int, minors: Complexes) -> None:
-        step = max(1, BLOCK // (k * self._by_column.shape[1]))
+        step = max(1, BLOCK // (k * self._plan.outline.modes))
         for first in range(0, len(minors), step):
             shots = slice(first, first + step)
-            amplitudes = (minors[shots, None] @ self._by_column[self._columns[shots, :k]])[:, 0]
-            weights = amplitudes.real**2 + amplitudes.imag**2  # by the Laplace expansion
+            entries = self._matrix.by_column[self._columns[shots, :k]]
+            amplitudes = (minors[shots, None] @ entries)[:, 0]  # by the Laplace expansion
+            weights = amplitudes.real**2 + amplitudes.imag**2
             modes = draw_in_levels(weights, self._uniforms[shots, k - 1, 1:])
             self._modes[shots, k - 1] = modes
-            held = np.count_nonzero(self._modes[shots, :k] == modes[:, None], axis=1)
-            self._probabilities[shots] = weights[np.arange(len(modes)), modes] / held
+            # The minors are over sqrt(mu) of the earlier modes, so only the new factor is missing.
+            occupations = np.count_nonzero(self._modes[shots, :k] == modes[:, None], axis=1)
+            self._probabilities[shots] = weights[np.arange(len(modes)), modes] / occupations
 
     def result(self) -> tuple[Ints, Floats]:
         return np.sort(self._modes, axis=1), self._probabilities

@@ -6,12 +6,13 @@ import functools
 import numbers
 import reprlib
 from collections.abc import Iterable
+from typing import Any
 
 from .._base import native
 from .._base.checks import whole_number
 from .._base.cores import usable_cores
 from .._base.errors import BackendError, InputError, warn
-from .._base.progress import say_if_long
+from .._base.progress import LONG_SECONDS, say_if_long
 from .base import Engine
 from .cpu import CpuEngine
 from .numpy_engine import NumpyEngine
@@ -22,12 +23,17 @@ _MOST_THREADS = 4096
 # A job that the CPU ends sooner than this stays there. The first one on a GPU pays for importing
 # CuPy and for loading kernels; later ones only for their launches.
 _COLD_SECONDS, _WARM_SECONDS = 2.0, 0.05
+_SLOWEST_RATE = NumpyEngine().work_per_second
 
 Devices = int | Iterable[int] | None
 
 
 class EngineSelector:
-    """The user's checked wishes. An engine that was named is never replaced by another."""
+    """Checks the caller's keywords for the engine, and picks one for each job by its work.
+
+    An engine that was named is never replaced by another. `gpuboson.Sampler` describes the
+    keywords. With `announce`, the first job that would take over an hour says so.
+    """
 
     def __init__(
         self,
@@ -41,49 +47,73 @@ class EngineSelector:
             raise InputError(f"backend is {backend!r}; choose one of {', '.join(BACKENDS)}.")
         if not isinstance(precision, str) or precision not in ("double", "mixed"):
             raise InputError(f"precision is {precision!r}; choose 'double' or 'mixed'.")
-        self._mixed = precision == "mixed"
-        if self._mixed and backend == "numpy":
+        if precision == "mixed" and backend == "numpy":
             raise InputError(
                 "precision is 'mixed', but the NumPy engine works only in double; drop one of them."
             )
-        threads = usable_cores() if threads is None else whole_number("threads", threads, least=1)
-        self.threads = min(threads, _MOST_THREADS)
+        if threads is not None:
+            threads = min(whole_number("threads", threads, least=1), _MOST_THREADS)
+        self._backend = backend
+        self._threads = threads
         self._devices = _check_devices(devices, backend)
-        self._open = backend == "auto" and devices is None  # whether a GPU may still take over
-        self._engine: Engine
-        if backend == "cuda" or devices is not None:
-            self._engine = self._cuda()
-        elif backend == "numpy":
-            self._engine = NumpyEngine()
-        elif backend == "cpu" or native.module is not None:
-            self._engine = CpuEngine(self.threads, self._mixed)
-        else:
-            _warn_once(
-                f"using the NumPy engine, which is many times slower. The vector engine cannot "
-                f"run: {native.problem}. {native.REMEDY} Pass backend='numpy' to silence this."
-            )
-            self._engine = NumpyEngine()
-        self._gpu: Engine | None = None
+        self._precision = precision
         self._announce = announce
 
+        self._engine = self._first_engine()
+        self._gpu_may_take_over = backend == "auto" and devices is None
+        self._gpu: Engine | None = None
+
+    @property
+    def threads(self) -> int:
+        """The most threads that the host may use."""
+        return self._threads or usable_cores()
+
+    def keywords(self) -> dict[str, Any]:
+        """Returns the keywords that make a selector like this one, on any machine."""
+        return {
+            "backend": self._backend,
+            "threads": self._threads,
+            "devices": self._devices,
+            "precision": self._precision,
+        }
+
     def select(self, work: float = 0) -> Engine:
-        """Returns the engine for a job of `work` columns times terms."""
+        """Returns the engine for a job of this much work, as the plan counts it."""
+        if work < _WARM_SECONDS * _SLOWEST_RATE:
+            return self._engine
         seconds = work / self._engine.work_per_second
         if seconds < _WARM_SECONDS:
             return self._engine
-        if self._open:
+        if self._gpu_may_take_over:
             self._look_for_gpu(seconds)
         engine = self._gpu or self._engine
-        if self._announce:  # once: a job may ask again for each of its parts
-            self._announce = not say_if_long(work / engine.work_per_second)
+        seconds = work / engine.work_per_second
+        if self._announce and seconds > LONG_SECONDS:
+            say_if_long(seconds)
+            self._announce = False  # a job may ask again for each of its parts
         return engine
 
+    def _first_engine(self) -> Engine:
+        """Returns the engine that was named or, for "auto", the best one on the host."""
+        if self._backend == "cuda" or self._devices is not None:
+            return self._cuda()
+        if self._backend == "numpy":
+            return NumpyEngine()
+        if self._backend == "cpu" or native.module is not None:
+            return CpuEngine(self._threads, self._precision == "mixed")
+        _warn_once(
+            f"using the NumPy engine, which is many times slower. The vector engine cannot "
+            f"run: {native.problem}. {native.REMEDY} Pass backend='numpy' to silence this."
+        )
+        return NumpyEngine()
+
     def _look_for_gpu(self, seconds: float) -> None:
+        """Opens the GPUs, once, if they can repay that in a job of `seconds` on the host."""
         from .cuda import probe
 
         if seconds < _COLD_SECONDS and not probe.started():
             return
-        self._open = False
+        self._gpu_may_take_over = False
         if not probe.gpu_present():
             return
         try:
@@ -102,7 +132,7 @@ class EngineSelector:
         from .cuda.engine import CudaEngine
         from .cuda.probe import open_cards
 
-        return CudaEngine(open_cards(self._devices), self.threads, self._mixed)
+        return CudaEngine(open_cards(self._devices), self._precision == "mixed")
 
 
 def _check_devices(devices: Devices, backend: str) -> tuple[int, ...] | None:

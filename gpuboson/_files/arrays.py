@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from typing import IO, Any, BinaryIO
@@ -42,10 +41,15 @@ def binary_kind(file: BinaryIO) -> str | None:
 
 @contextlib.contextmanager
 def damage_reported(kind: str) -> Iterator[None]:
+    """Turns whatever a library raises on a damaged file of this `kind` into `InputError`.
+
+    The library's warnings reach the caller: to hide them, the filters of all threads would have to
+    change.
+    """
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):  # numbers that are not finite are refused later, by place
             yield
-    except InputError:
+    except (InputError, UserWarning):  # the caller's filters may make an error of a warning
         raise
     except Exception as error:  # each library, and zipfile and zlib below it, has its own
         if "allow_pickle" in str(error):

@@ -8,7 +8,8 @@ from .._base.errors import InputError
 from .._base.limits import MAX_MODES
 from .._base.memory import check_fits
 from .._base.types import Ints
-from .._samples import JobDescription, Samples, distinct_rows, modes_of
+from .._model.occupations import distinct_rows, modes_of
+from .._model.shots import JobDescription, ShotTable
 from .events_text import Events, Table
 from .reading import refuse
 
@@ -17,7 +18,7 @@ _MOST_PHOTONS = 200_000  # in an event: every mode dark, and more
 
 def as_samples(
     events: Events, mode_count: int | None, layout: str | None, one_based: bool | None
-) -> Samples:
+) -> ShotTable:
     if layout and events.layout and layout != events.layout:
         raise InputError(f"it lists {events.layout}, but layout={layout!r} (--layout); drop that.")
     layout = layout or events.layout or ("modes" if one_based else None)
@@ -31,7 +32,7 @@ def as_samples(
         modes, mode_count = _from_occupations(events), events.values.shape[1]
 
     inputs = None if events.inputs is None else events.inputs.astype(np.int32)
-    samples = Samples(
+    samples = ShotTable(
         JobDescription(mode_count), modes, events.probabilities, inputs, None, len(modes)
     )
     if events.counts is not None:

@@ -9,7 +9,8 @@ import numpy as np
 from .._base import native
 from .._base.errors import InputError
 from .._base.types import Floats, Ints
-from .._samples import Samples, occupations_of
+from .._model.occupations import occupations_of
+from .._model.shots import ShotTable
 
 LAYOUTS = {"modes": "photon", "occupations": "mode"}  # and what a column stands for
 _BLOCK_CELLS = 2**18
@@ -20,11 +21,11 @@ def check_layout(layout: str, name: str = "format") -> None:
         raise InputError(f"{name} is {layout!r}; choose 'modes' or 'occupations'.")
 
 
-def _width(samples: Samples, layout: str) -> int:
+def _width(samples: ShotTable, layout: str) -> int:
     return samples.modes.shape[1] if layout == "modes" else samples._mode_count()
 
 
-def header(samples: Samples, layout: str) -> bytes:
+def header(samples: ShotTable, layout: str) -> bytes:
     names = _names(LAYOUTS[layout], _width(samples, layout))
     if samples.inputs is not None:
         names += _names("input", samples.inputs.shape[1])
@@ -33,7 +34,7 @@ def header(samples: Samples, layout: str) -> bytes:
     return (",".join(names) + "\n").encode()
 
 
-def lines(samples: Samples, layout: str) -> Iterator[bytes]:
+def lines(samples: ShotTable, layout: str) -> Iterator[bytes]:
     """Yields the rows, in blocks of bounded size."""
     width = _width(samples, layout)
     step = max(1, _BLOCK_CELLS // (width + 1))

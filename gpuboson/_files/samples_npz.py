@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._base.errors import InputError
 from .._model.settings import Settings
-from .._samples import JobDescription, Samples
+from .._model.shots import JobDescription, ShotTable
 from .._version import __version__
 
 FORMAT_VERSION = 1
@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 
 def write(
     file: BinaryIO,
-    first: Samples,
+    first: ShotTable,
     shots: int,
     trials: int,
     pieces: Callable[[str], Iterable[NDArray[Any]]],
@@ -56,7 +56,7 @@ def write(
                     member.write(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)
 
 
-def read(archive: Any) -> Samples:
+def read(archive: Any) -> ShotTable:
     if not {"format_version", "modes"} <= set(getattr(archive, "files", ())):
         raise InputError("this is not a file of gpuboson samples; for a matrix, use load_matrix.")
     version = int(archive["format_version"])
@@ -79,7 +79,7 @@ def read(archive: Any) -> Samples:
         optional("seed", int),
         Settings.from_json(str(archive["settings"][()])),
     )
-    samples = Samples(
+    samples = ShotTable(
         origin,
         modes,
         probabilities,

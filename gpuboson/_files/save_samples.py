@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .._base.errors import InputError
 from .._base.types import PathLike
-from .._samples import Samples
+from .._model.shots import ShotTable
 from . import samples_csv, samples_npz
 from .atomic import Draft, as_path, replacing
 
@@ -30,7 +30,7 @@ def _is_csv(path: Path, layout: str) -> bool:
     return path.suffix.lower() == ".csv"
 
 
-def save(samples: Samples, path: PathLike, layout: str) -> None:
+def save(samples: ShotTable, path: PathLike, layout: str) -> None:
     path = as_path("path", path)
     csv = _is_csv(path, layout)
     with replacing(path) as file:
@@ -49,13 +49,13 @@ class Writer(ABC):
         self._draft = Draft(path)
         self.shots = 0
 
-    def write(self, batches: Iterable[Samples]) -> None:
+    def write(self, batches: Iterable[ShotTable]) -> None:
         for batch in batches:
             self.add(batch)
         self.finish()
 
     @abstractmethod
-    def add(self, batch: Samples) -> None: ...
+    def add(self, batch: ShotTable) -> None: ...
 
     @abstractmethod
     def finish(self) -> None: ...
@@ -84,7 +84,7 @@ class _CsvWriter(Writer):
         super().__init__(path)
         self._layout, self._whole_bytes = layout, 0
 
-    def add(self, batch: Samples) -> None:
+    def add(self, batch: ShotTable) -> None:
         file = self._draft.file
         if not self._whole_bytes:
             file.write(samples_csv.header(batch, self._layout))
@@ -108,11 +108,11 @@ class _NpzWriter(Writer):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._spool = tempfile.TemporaryFile(dir=self._draft.path.parent, buffering=0)  # noqa: SIM115
-        self._first: Samples | None = None
+        self._first: ShotTable | None = None
         self._places: list[dict[str, int]] = []
         self._trials = 0
 
-    def add(self, batch: Samples) -> None:
+    def add(self, batch: ShotTable) -> None:
         if self._first is None:
             self._first = batch
         places = {}

@@ -19,7 +19,8 @@ class Basis:
     """
 
     def __init__(self, modes: int, photons: int) -> None:
-        self._modes, self._photons = modes, photons
+        self._modes = modes
+        self._photons = photons
         self._choose = np.ones((modes + 1, photons + 1), np.intp)  # [j, T] = C(T + j, j)
         for j in range(1, modes + 1):
             self._choose[j] = np.cumsum(self._choose[j - 1])
@@ -27,11 +28,13 @@ class Basis:
         self._totals = np.zeros((modes + 1, self.size(photons)), np.int16)  # row j + 1 is T_j
         rest = np.arange(self.size(photons))
         for j in reversed(range(modes)):
-            self._totals[j + 1] = totals = np.searchsorted(self._rank[j], rest, side="right") - 1
+            totals = np.searchsorted(self._rank[j], rest, side="right") - 1
+            self._totals[j + 1] = totals
             rest -= self._rank[j][totals]
         self.occupations = np.diff(self._totals, axis=0)  # (modes, size)
 
     def size(self, photons: int) -> int:
+        """Returns how many lists have at most this many photons."""
         return math.comb(photons + self._modes, photons)
 
     def numbers(self, occupations: NDArray[Any]) -> Indices:
@@ -70,8 +73,10 @@ class Basis:
         roots = np.sqrt(np.arange(1, len(turns) + 1))
         state = np.ones(1, np.complex128)
         for photons, (_, column, before) in enumerate(turns):
-            size, amplitudes = len(state), isometry[:, column] / roots[before]
-            old, state = state, np.zeros(self.size(photons + 1), np.complex128)
+            amplitudes = isometry[:, column] / roots[before]
+            old = state
+            size = len(old)
+            state = np.zeros(self.size(photons + 1), np.complex128)
             state[:size] = amplitudes[-1] * roots[photons - self._totals[-1, :size]] * old
             for i, raised in enumerate(self._raised):
                 state[raised[:size]] += amplitudes[i] * roots[self.occupations[i, :size]] * old

@@ -10,14 +10,17 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import count_array
 from .._base.errors import InputError
-from .._base.progress import Bar, no_progress, progress_between
+from .._base.progress import Bar, no_progress, split_progress
 from .._base.types import Floats, Ints, ProgressCallback
 from .._engines.selector import Devices, EngineSelector
 from .._model.experiment import Experiment, InputState, check_experiment, check_fixed_experiment
+from .._model.occupations import modes_of
 from .._model.settings import Settings
-from .._samples import Samples, modes_of
-from .subsets import log_subset_sums, subset_work
-from .transitions import LOG_FACTORIALS, log_mu, log_permanents, log_transitions
+from .._model.shots import ShotTable
+from .._sums import plan
+from .._sums.repeats import LOG_FACTORIALS, log_mu
+from .subsets import log_choices, log_subset_sums, log_survivors
+from .transitions import log_permanents, log_transitions
 
 _BLOCK_CELLS = 2**18
 
@@ -25,7 +28,7 @@ _BLOCK_CELLS = 2**18
 def probability(
     matrix: ArrayLike,
     input_state: InputState,
-    outputs: ArrayLike | Samples,
+    outputs: ArrayLike | ShotTable,
     *,
     lossy: bool = False,
     backend: str = "auto",
@@ -51,7 +54,7 @@ def probability(
         >>> gb.probability(splitter, [2, 2], [[4, 0], [3, 1], [2, 2]]).round(12)
         array([0.375, 0.   , 0.25 ])
     """
-    inputs = outputs.inputs if isinstance(outputs, Samples) else None
+    inputs = outputs.inputs if isinstance(outputs, ShotTable) else None
     check = check_fixed_experiment if inputs is None else check_experiment
     experiment = check(matrix, input_state, Settings.of(lossy))
     modes, shape = outcomes_as_modes("outputs", outputs, experiment.modes, experiment.photons + 1)
@@ -62,11 +65,17 @@ def probability(
 
 
 def outcomes_as_modes(
-    name: str, outcomes: ArrayLike | Samples, mode_count: int, most: int
+    name: str, outcomes: ArrayLike | ShotTable, mode_count: int, most: int
 ) -> tuple[Ints, tuple[int, ...]]:
-    """Returns each outcome's modes, ending in -1, and their shape. At most `most` are listed."""
-    if isinstance(outcomes, Samples):
-        known, highest = outcomes._description.modes, int(outcomes.modes.max(initial=0))
+    """Checks the argument `name`, which holds outcomes as `Samples` or as occupations.
+
+    Returns:
+        Each outcome's sorted modes, ending in -1, and the shape in which the outcomes came. An
+        outcome with more than `most` photons may be cut to that many.
+    """
+    if isinstance(outcomes, ShotTable):
+        known = outcomes._description.modes
+        highest = int(outcomes.modes.max(initial=0))
         if known not in (None, mode_count) or highest >= mode_count:
             raise InputError(
                 f"{name} has {known or f'at least {highest + 1}'} modes, but the matrix has "
@@ -80,13 +89,14 @@ def outcomes_as_modes(
             f"occupation for each output mode. For a list of modes, use "
             f"numpy.bincount(modes, minlength={mode_count})."
         )
-    flat, step = array.reshape(-1, mode_count), max(1, _BLOCK_CELLS // mode_count)
-    blocks = [
-        modes_of(count_array(name, flat[i : i + step]), most) for i in range(0, len(flat), step)
-    ]
-    modes = np.full((len(flat), max((b.shape[1] for b in blocks), default=0)), -1, np.int32)
-    for index, block in enumerate(blocks):
-        modes[index * step :][:step, : block.shape[1]] = block
+    flat = array.reshape(-1, mode_count)
+    step = max(1, _BLOCK_CELLS // mode_count)
+    starts = range(0, len(flat), step)
+    blocks = [modes_of(count_array(name, flat[start : start + step]), most) for start in starts]
+    width = max((block.shape[1] for block in blocks), default=0)
+    modes = np.full((len(flat), width), -1, np.int32)
+    for start, block in zip(starts, blocks, strict=True):
+        modes[start : start + step, : block.shape[1]] = block
     return modes, array.shape[:-1]
 
 
@@ -97,31 +107,39 @@ def log_probabilities(
     on_progress: ProgressCallback,
     inputs: Ints | None = None,
 ) -> Floats:
-    """log q for rows of sorted modes that end in -1. It allows for loss, but for no other flaw."""
-    sizes = np.count_nonzero(modes >= 0, axis=1)
-    logs = np.full(len(modes), -np.inf)
-    n, columns = experiment.photons, experiment.photon_columns[None]
+    """Returns log q for rows of sorted modes that end in -1, and with scattershot their `inputs`.
+
+    It allows for loss in the matrix, but for no other flaw.
+    """
+    n = experiment.photons
+    columns = experiment.photon_columns[None]
     if experiment.settings.scattershot:
         assert inputs is not None
         columns = occupied_columns(experiment, inputs)
-    lossless = not experiment.settings.lossy
-    possible = [
-        size for size in np.unique(sizes).tolist() if size == n or (size < n and not lossless)
+    sizes = (modes >= 0).sum(axis=1)
+    fewest = 0 if experiment.settings.lossy else n
+    possible_sizes = [
+        size for size in np.flatnonzero(np.bincount(sizes)).tolist() if fewest <= size <= n
     ]
-    for index, size in enumerate(possible):
+
+    logs = np.full(len(modes), -np.inf)
+    callbacks = split_progress(on_progress, [1] * len(possible_sizes))
+    for size, group_progress in zip(possible_sizes, callbacks, strict=True):
         group = np.flatnonzero(sizes == size)
-        group_progress = progress_between(
-            on_progress, index / len(possible), (index + 1) / len(possible)
-        )
-        own = modes[group, :size], columns if len(columns) == 1 else columns[group]
+        rows = modes[group, :size]
+        own_columns = columns if len(columns) == 1 else columns[group]
         if size == n:
-            logs[group] = log_transitions(experiment.occupied, *own, selector, group_progress)
+            found = log_transitions(
+                experiment.occupied, rows, own_columns, selector, group_progress
+            )
         else:
-            logs[group] = _with_loss(experiment, *own, selector, group_progress)
+            found = _with_loss(experiment, rows, own_columns, selector, group_progress)
+        logs[group] = found
     return logs
 
 
 def occupied_columns(experiment: Experiment, inputs: Ints) -> Ints:
+    """Turns scattershot input modes into columns of `experiment.occupied`, or refuses them."""
     sources = np.flatnonzero(experiment.input_state)
     if inputs.shape[1] != experiment.photons or not np.isin(inputs, sources).all():
         raise InputError(
@@ -138,46 +156,28 @@ def _with_loss(
     selector: EngineSelector,
     on_progress: ProgressCallback,
 ) -> Floats:
-    """Outcomes of d < n photons: q = Per [[I - A^H A, A_z^H], [A_z, 0]] / (mu(z) mu(input)).
+    """Returns log q for outcomes of d < n photons.
 
-    That has n + d rows. Where all loss is at the input, a sum over the survivors may be shorter.
+    q = Per [[I - A^H A, A_z^H], [A_z, 0]] / (mu(z) mu(input)), which has n + d rows. Where all loss
+    is at the input, a sum over the photons that survive may be shorter.
     """
-    count, d = modes.shape
-    if len(experiment.isometry) == experiment.modes and not experiment.settings.scattershot:
+    loss_is_at_input = len(experiment.isometry) == experiment.modes
+    if loss_is_at_input and not experiment.settings.scattershot:
         pairs = zip(experiment.occupations.tolist(), experiment.survival.tolist(), strict=True)
-        weights = [_log_binomial(photons, chance) for photons, chance in pairs]
-        size = d + experiment.photons
-        if (
-            d == 0
-            or size > 60
-            or min(subset_work(weights, modes)) < count * size * (2**size / 4 + 500 * size)
-        ):
+        weights = [log_survivors(photons, chance) for photons, chance in pairs]
+        if plan.sums_over_survivors(weights, modes, experiment.photons):
             return log_subset_sums(experiment.isometry, weights, modes, selector, on_progress)
-    used, places = np.unique(modes, return_inverse=True)
-    a, rows = experiment.occupied, experiment.occupied[used]
+
+    a = experiment.occupied
+    used_modes, places = np.unique(modes, return_inverse=True)
+    rows = a[used_modes]
     lost = np.eye(a.shape[1]) - a.conj().T @ a
-    whole = np.block([[lost, rows.conj().T], [rows, np.zeros((len(used), len(used)))]])
-    lit = np.broadcast_to(columns, (count, columns.shape[1]))
-    chosen = np.hstack([lit, places.reshape(modes.shape) + len(lost)]).astype(np.int32)
-    return (
-        log_permanents(whole, chosen, chosen, selector, on_progress)
-        - log_mu(modes)
-        - log_mu(columns)
-    )
-
-
-def _log_choices(photons: int) -> Floats:
-    logs = LOG_FACTORIALS[: photons + 1]
-    choices: Floats = logs[-1] - logs - logs[::-1]
-    return choices
-
-
-def _log_binomial(photons: int, chance: float) -> Floats:
-    kept = np.arange(photons + 1)
-    if chance == 0 or chance > 1 - 1e-15:
-        return np.where(kept == round(photons * chance), 0.0, -np.inf)
-    logs: Floats = kept * math.log(chance) + kept[::-1] * math.log1p(-chance)
-    return _log_choices(photons) + logs
+    whole = np.block([[lost, rows.conj().T], [rows, np.zeros((len(rows), len(rows)))]])
+    sent = np.broadcast_to(columns, (len(modes), columns.shape[1]))
+    seen = places.reshape(modes.shape) + len(lost)
+    chosen = np.hstack([sent, seen]).astype(np.int32)
+    log_sizes = log_permanents(whole, chosen, chosen, selector, on_progress)
+    return log_sizes - log_mu(modes) - log_mu(columns)
 
 
 def marginal_probability(
@@ -204,7 +204,8 @@ def marginal_probability(
         0.5
     """
     experiment = check_fixed_experiment(matrix, input_state)
-    rows, n = count_array("modes", modes, "mode numbers"), experiment.photons
+    rows = count_array("modes", modes, "mode numbers")
+    n = experiment.photons
     if rows.ndim == 0 or rows.shape[-1] > n or rows.max(initial=0) >= experiment.modes:
         raise InputError(
             f"modes must list at most {n} output modes (one for each photon), each from 0 to "
@@ -213,11 +214,10 @@ def marginal_probability(
         )
     *shape, k = rows.shape
     ordered = np.sort(rows.reshape(math.prod(shape), k), axis=1).astype(np.int32)
-    weights = [_log_choices(photons) for photons in experiment.occupations.tolist()]
+    weights = [log_choices(photons) for photons in experiment.occupations.tolist()]
     selector = EngineSelector(backend, threads, devices)
     if not len(ordered):
         return np.zeros(shape)
-    logs = log_subset_sums(experiment.occupied, weights, ordered, selector, no_progress) + log_mu(
-        ordered
-    )
-    return np.exp(logs + LOG_FACTORIALS[n - k] - LOG_FACTORIALS[n]).reshape(shape)[()]
+    logs = log_subset_sums(experiment.occupied, weights, ordered, selector, no_progress)
+    logs = logs + log_mu(ordered) + LOG_FACTORIALS[n - k] - LOG_FACTORIALS[n]
+    return np.exp(logs).reshape(shape)[()]

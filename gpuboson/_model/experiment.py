@@ -6,18 +6,17 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._base import limits
 from .._base.checks import complex_array, count_array, whole_number
 from .._base.errors import InputError, warn
 from .._base.types import Complexes, Floats, Ints
-from .settings import Detectors, Noise, Scattershot, Settings
+from .settings import Detectors, Noise, Scattershot, Settings, distinct_values
 from .transfer import check_passive, nearest_isometry, split_loss
 
 InputState: TypeAlias = ArrayLike | Scattershot | None
@@ -46,7 +45,7 @@ class Experiment:
     def photons(self) -> int:
         """The sources that fire in each shot."""
         scattershot = self.settings.scattershot
-        return scattershot.photons if scattershot else int(self.input_state.sum())
+        return scattershot.photons if scattershot else sum(self.occupations.tolist())
 
     @property
     def most_photons(self) -> int:
@@ -61,48 +60,42 @@ class Experiment:
     @property
     def photon_columns(self) -> Ints:
         """(n,), each photon's occupied column."""
-        return np.repeat(np.arange(len(self.occupations), dtype=np.int32), self.occupations)
+        occupations = self.occupations
+        return np.arange(len(occupations), dtype=np.int32).repeat(occupations)
 
-    @functools.cached_property
+    @property
     def ideal(self) -> bool:
         """Whether each trial is a plain shot of Algorithm B, whose probability is then known."""
-        noise, detectors = self.settings.noise, self.settings.detectors
-        ones = (
-            noise.brightness,
-            noise.indistinguishability,
-            noise.transmittance,
-            detectors.efficiency,
-        )
-        flaws = self.settings.lossy, noise.g2, detectors.dark_count, detectors.threshold
-        return all(np.all(np.equal(one, 1)) for one in ones) and not any(map(np.any, flaws))
+        settings = self.settings
+        return not settings.lossy and settings.noise._perfect and settings.detectors._perfect
 
     @property
     def survival(self) -> Floats:
         """(c,), the chance that a photon of each occupied column enters the `isometry`."""
-        transmittance = np.broadcast_to(self.settings.noise.transmittance, self.input_state.shape)
-        return self._split[0] * transmittance[self.input_state > 0].astype(np.float64)
+        transmittance = np.array(self.settings.noise.transmittance)
+        if transmittance.ndim:
+            transmittance = transmittance[self.input_state > 0]
+        survival: Floats = self._loss_and_isometry[0] * transmittance
+        return survival
 
     @property
     def isometry(self) -> Complexes:
         """The m output modes, then any modes of loss. It includes the detectors' efficiency."""
-        return self._split[1]
+        return self._loss_and_isometry[1]
 
     @functools.cached_property
-    def _split(self) -> tuple[Floats, Complexes]:
-        efficiency = np.reshape(self.settings.detectors.efficiency, (-1, 1))
-        if not self.settings.lossy and np.ptp(efficiency) == 0:
-            return np.full(self.occupied.shape[1], efficiency[0, 0]), self.occupied
-        return split_loss(np.sqrt(efficiency) * self.occupied)
+    def _loss_and_isometry(self) -> tuple[Floats, Complexes]:
+        """The matrix and the detectors' efficiency, as `split_loss` writes them."""
+        efficiency = self.settings.detectors.efficiency
+        distinct = distinct_values(efficiency)
+        if not self.settings.lossy and len(distinct) == 1:
+            return np.full(self.occupied.shape[1], distinct.pop()), self.occupied
+        return split_loss(np.sqrt(efficiency).reshape(-1, 1) * self.occupied)
 
     def interfering(self) -> Floats:
         """(c,), the chance that a source puts a photon of the common state into the isometry."""
         noise = self.settings.noise
         return self.survival * noise.brightness * math.sqrt(noise.indistinguishability)
-
-    def check_shots_are_possible(self) -> None:
-        """Refuses a job whose sums could pass the limit."""
-        most = limits.most_successes(self.photons, float(self.interfering().max(initial=0)))
-        limits.check_shot(most, int(np.count_nonzero(self.isometry.any(axis=1))))
 
 
 def scaled_for_bunching(isometry: Complexes, occupations: Ints) -> Complexes:
@@ -118,7 +111,11 @@ def scaled_for_bunching(isometry: Complexes, occupations: Ints) -> Complexes:
 def check_experiment(
     matrix: ArrayLike, input_state: InputState, settings: Settings | None = None
 ) -> Experiment:
-    """Checks a job, cheapest checks first. No `settings` means a caller that takes none."""
+    """Returns the experiment that the caller's arguments describe, or refuses them.
+
+    The cheapest checks come first. `settings` is None for a function that takes none, whose errors
+    must then not advise ``lossy=True``.
+    """
     array = check_matrix(matrix)
     checked = settings or Settings()
     if isinstance(input_state, Scattershot):
@@ -127,15 +124,17 @@ def check_experiment(
     else:
         state = check_input_state(input_state, array.shape[1])
     _check_lengths(checked.noise, checked.detectors, array.shape)
-    occupied = array[:, state > 0]
+    occupied = array.compress(state, axis=1)
     if checked.lossy:
         return Experiment(array, state, checked, check_passive(occupied))
-    return Experiment(array, state, checked, nearest_isometry(occupied, settings is not None))
+    isometry = nearest_isometry(occupied, lossy_hint=settings is not None)
+    return Experiment(array, state, checked, isometry)
 
 
 def check_fixed_experiment(
     matrix: ArrayLike, input_state: InputState, settings: Settings | None = None
 ) -> Experiment:
+    """Does what `check_experiment` does, for a function that cannot take a `Scattershot`."""
     if isinstance(input_state, Scattershot):
         raise InputError(
             "input_state is a Scattershot, but this function needs one fixed input; give a photon "
@@ -145,12 +144,13 @@ def check_fixed_experiment(
 
 
 def _check_lengths(noise: Noise, detectors: Detectors, shape: tuple[int, ...]) -> None:
+    """Refuses a setting that lists a value for each mode, but not for this matrix's modes."""
     for name, value, axis in (
         ("transmittance", noise.transmittance, 1),
         ("efficiency", detectors.efficiency, 0),
         ("dark_count", detectors.dark_count, 0),
     ):
-        if isinstance(value, Sequence) and len(value) != shape[axis]:
+        if isinstance(value, tuple) and len(value) != shape[axis]:
             raise InputError(
                 f"{name} has {len(value)} entries, but the matrix has {shape[axis]} "
                 f"{('output', 'input')[axis]} modes; give one for each, or a single number."
@@ -202,6 +202,7 @@ def check_input_state(input_state: ArrayLike | None, columns: int) -> Ints:
     """Returns the read-only occupation of each column."""
     if input_state is None:
         input_state = columns
+    counts: NDArray[np.signedinteger]
     if isinstance(input_state, numbers.Number) or getattr(input_state, "ndim", None) == 0:
         photons = whole_number("input_state (the number of photons)", input_state)
         limits.check_photons(photons)
@@ -211,7 +212,8 @@ def check_input_state(input_state: ArrayLike | None, columns: int) -> Ints:
                 f"matrix has {columns}; use fewer photons, or put several in a mode with an "
                 "occupation list (--input 2,1,0)."
             )
-        counts = count_array("input_state", np.arange(columns) < photons)
+        counts = np.zeros(columns, np.int32)
+        counts[:photons] = 1
     else:
         counts = count_array("input_state", input_state)
         if counts.shape != (columns,):
@@ -223,6 +225,7 @@ def check_input_state(input_state: ArrayLike | None, columns: int) -> Ints:
 
 
 def _wrong_length(given: list[int], shape: tuple[int, ...], columns: int) -> str:
+    """Returns the message for an input that does not fit. Often it is a list of modes."""
     found = f"{shape[0]} entries" if len(shape) == 1 else f"shape {shape}"
     example = ""
     if len(shape) == 1 and columns <= 16 and all(mode < columns for mode in given):

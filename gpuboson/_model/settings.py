@@ -22,18 +22,32 @@ def _set(settings: object, name: str, value: object) -> None:
     object.__setattr__(settings, name, value)  # they are frozen, once checked
 
 
+def distinct_values(chance: float | Sequence[float]) -> set[float]:
+    """Returns the values of a checked field, which is one number or a tuple of them."""
+    return set(chance) if isinstance(chance, Sequence) else {chance}
+
+
 def _check_chance(settings: object, name: str, each: str = "") -> None:
-    """Makes a field a float in [0, 1] or, if it may have one for `each` mode, a tuple of them."""
+    """Makes a field a float in [0, 1], or refuses it.
+
+    If `each` is "input" or "output", the field may instead list one for each of those modes, and
+    then becomes a tuple.
+    """
     value = getattr(settings, name)
+    if type(value) in (int, float) and 0 <= value <= 1:
+        _set(settings, name, float(value))
+        return
+    most_dimensions = 1 if each else 0
     try:
         array = np.asarray(value)
-        valid = array.dtype.kind in "iuf" and array.ndim <= bool(each) and array.size > 0
+        valid = array.dtype.kind in "iuf" and array.ndim <= most_dimensions and array.size > 0
     except ValueError:
         valid = False
     if not valid or not ((array >= 0) & (array <= 1)).all():
+        or_a_list = f", or one for each {each} mode" if each else ""
         raise InputError(
-            f"{name} must be a number from 0 to 1{each and f', or one for each {each} mode'}, but "
-            f"is {reprlib.repr(value)}; give a fraction such as 0.9, not a percentage or decibels."
+            f"{name} must be a number from 0 to 1{or_a_list}, but is {reprlib.repr(value)}; "
+            "give a fraction such as 0.9, not a percentage or decibels."
         )
     _set(settings, name, tuple(map(float, array)) if array.ndim else float(array))
 
@@ -68,8 +82,14 @@ class Noise:
             )
 
     @property
+    def _perfect(self) -> bool:
+        """Whether every source sends one photon, of the common state, into the matrix."""
+        chances = {self.brightness, self.indistinguishability, *distinct_values(self.transmittance)}
+        return chances == {1} and self.g2 == 0
+
+    @property
     def _pair_chance(self) -> float:
-        """(1 - b g2 - sqrt(1 - 2 b g2)) / g2, in a form that does not cancel."""
+        """The chance of two photons: (1 - b g2 - sqrt(1 - 2 b g2)) / g2, without its cancelling."""
         x = self.brightness * self.g2
         return self.brightness * x / (1 - x + math.sqrt(1 - 2 * x))
 
@@ -94,6 +114,16 @@ class Detectors:
         _check_chance(self, "efficiency", "output")
         _check_chance(self, "dark_count", "output")
         _set(self, "threshold", flag("threshold", self.threshold))
+
+    @property
+    def _perfect(self) -> bool:
+        """Whether the detectors report just the photons that arrive."""
+        sees_all = distinct_values(self.efficiency) == {1}
+        return sees_all and not self._has_dark_counts and not self.threshold
+
+    @property
+    def _has_dark_counts(self) -> bool:
+        return distinct_values(self.dark_count) != {0}
 
 
 @dataclass(frozen=True)
@@ -134,6 +164,7 @@ class PostSelect:
 
     @property
     def _has_rules(self) -> bool:
+        """Whether it asks for anything."""
         return bool(self.collision_free or self.min_photons or self.heralds)
 
 
@@ -166,14 +197,29 @@ class Scattershot:
             _set(self, "sources", whole_number("sources", self.sources))
 
 
+_CLASSES: dict[str, Any] = {
+    "noise": Noise,
+    "detectors": Detectors,
+    "postselect": PostSelect,
+    "scattershot": Scattershot,
+}
+# They are frozen, so all jobs can share them.
+_DEFAULTS: dict[str, Any] = {
+    "lossy": False,
+    "noise": Noise(),
+    "detectors": Detectors(),
+    "postselect": PostSelect(),
+}
+
+
 @dataclass(frozen=True)
 class Settings:
     """All that defines a job but its matrix, its fixed input and its seed."""
 
     lossy: bool = False
-    noise: Noise = dataclasses.field(default_factory=Noise)
-    detectors: Detectors = dataclasses.field(default_factory=Detectors)
-    postselect: PostSelect = dataclasses.field(default_factory=PostSelect)
+    noise: Noise = _DEFAULTS["noise"]
+    detectors: Detectors = _DEFAULTS["detectors"]
+    postselect: PostSelect = _DEFAULTS["postselect"]
     scattershot: Scattershot | None = None
 
     @classmethod
@@ -184,36 +230,38 @@ class Settings:
         detectors: Detectors | None = None,
         postselect: PostSelect | None = None,
     ) -> Settings:
-        """From the caller's keywords."""
-        given: dict[str, Any] = {"noise": noise, "detectors": detectors, "postselect": postselect}
+        """Returns the settings of the caller's keywords, or refuses them."""
+        keywords = {"noise": noise, "detectors": detectors, "postselect": postselect}
+        given: dict[str, Any] = {
+            name: value for name, value in keywords.items() if value is not None
+        }
         for name, value in given.items():
-            if not isinstance(value, _KINDS[name] | None):
+            if not isinstance(value, _CLASSES[name]):
                 raise InputError(
-                    f"{name} must be a gpuboson.{_KINDS[name].__name__} or None, but is "
+                    f"{name} must be a gpuboson.{_CLASSES[name].__name__} or None, but is "
                     f"{reprlib.repr(value)}; make one from its fields."
                 )
-        return cls(flag("lossy", lossy), **{k: v for k, v in given.items() if v is not None})
+        return cls(flag("lossy", lossy), **given)
 
     def keywords(self) -> dict[str, Any]:
-        """The keywords of `sample` that differ from their defaults."""
-        names, default = ("lossy", "noise", "detectors", "postselect"), Settings()
-        return {n: getattr(self, n) for n in names if getattr(self, n) != getattr(default, n)}
+        """Returns the keywords of `sample` that differ from their defaults."""
+        values = {name: getattr(self, name) for name in _DEFAULTS}
+        return {name: value for name, value in values.items() if value != _DEFAULTS[name]}
 
     def to_json(self) -> str:
-        fields = self.keywords() | ({"scattershot": self.scattershot} if self.scattershot else {})
+        """Returns the form in which files and run folders store the settings."""
+        fields = self.keywords()
+        if self.scattershot:
+            fields["scattershot"] = self.scattershot
         return json.dumps(fields, default=dataclasses.asdict)
 
     @classmethod
     def from_json(cls, text: str) -> Settings:
+        """Reads what `to_json` wrote."""
         fields = json.loads(text)
-        if heralds := fields.get("postselect", {}).get("heralds"):
+        heralds = fields.get("postselect", {}).get("heralds")
+        if heralds:  # JSON has made text of the keys
             fields["postselect"]["heralds"] = {int(mode): n for mode, n in heralds.items()}
-        return cls(**{k: _KINDS[k](**v) if k in _KINDS else v for k, v in fields.items()})
-
-
-_KINDS: dict[str, Any] = {
-    "noise": Noise,
-    "detectors": Detectors,
-    "postselect": PostSelect,
-    "scattershot": Scattershot,
-}
+        for name in fields.keys() & _CLASSES.keys():
+            fields[name] = _CLASSES[name](**fields[name])
+        return cls(**fields)

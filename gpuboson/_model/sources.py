@@ -32,32 +32,43 @@ NOWHERE = 2**30  # in place of a mode; it sorts last
 
 
 class Sources:
+    """An experiment's sources, with all the loss that comes before the isometry."""
+
     def __init__(self, experiment: Experiment) -> None:
-        self._experiment, self._noise = experiment, experiment.settings.noise
-        self._columns, self._survival = experiment.photon_columns, experiment.survival
-        self._perfect = self._noise.g2 == 0 and bool((experiment.interfering() == 1).all())
+        self._experiment = experiment
+        self._noise = experiment.settings.noise
+        self._columns = experiment.photon_columns
+        self._all_interfere = experiment.ideal or (
+            self._noise.g2 == 0 and bool((experiment.interfering() == 1).all())
+        )
 
     def fire(self, draws: Draws) -> Photons:
-        n, noise = self._experiment.photons, self._noise
+        """Returns the photons of each trial."""
+        n = self._experiment.photons
+        noise = self._noise
         if self._experiment.settings.scattershot:
             columns = random_subsets(draws, n, len(self._columns))
         else:
-            columns = np.tile(self._columns, (len(draws), 1))
-        if self._perfect:
+            columns = self._columns[None].repeat(len(draws), axis=0)
+        if self._all_interfere:
             return Photons(columns)
 
         uniforms = draws.uniforms(Purpose.SOURCES, 4 * n).reshape(len(draws), n, 4)
         emission, first_loss, state, second_loss = np.moveaxis(uniforms, 2, 0)
-        survival = self._survival[columns]
+        survival = self._experiment.survival[columns]
         first = (emission < noise.brightness) & (first_loss < survival)
         common = first & (state < math.sqrt(noise.indistinguishability))
         lone = first & ~common
         if noise.g2:
-            lone = np.hstack([lone, (emission < noise._pair_chance) & (second_loss < survival)])
+            second = (emission < noise._pair_chance) & (second_loss < survival)
+            lone = np.hstack([lone, second])
         return Photons(columns, common, self._land(draws, columns, lone))
 
     def _land(self, draws: Draws, columns: Ints, lone: Mask) -> Ints:
-        """A distinguishable photon of column j goes to mode i with probability |a_ij|^2."""
+        """Returns the mode of each `lone` photon, which interferes with nothing, else `NOWHERE`.
+
+        One from column j goes to mode i with probability |a_ij|^2.
+        """
         landed = np.full(lone.shape, NOWHERE, np.int32)
         trials, slots = np.nonzero(lone)
         if len(trials):
@@ -69,7 +80,10 @@ class Sources:
 
     @functools.cached_property
     def _boundaries(self) -> Complexes:
-        """Column + i times its running sum. NumPy orders these by column, then by sum."""
+        """The running sums of each column's |a_ij|^2, as one sorted array for all columns.
+
+        Each is the complex number column + i * sum, which NumPy orders by column and then by sum.
+        """
         running = np.cumsum(np.abs(self._experiment.isometry.T) ** 2, axis=1)
         keys: Complexes = np.arange(len(running))[:, None] + 1j * (running / running[:, -1:])
         return keys.ravel()

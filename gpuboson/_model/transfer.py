@@ -26,14 +26,18 @@ def _singular(columns: Complexes) -> tuple[Floats, Complexes]:
 
 
 def _plainly_isometric(columns: Complexes, tolerance: float) -> bool:
-    """A quick test that spares most matrices their eigenvalues."""
+    """Whether A^H A is this near to I. The test spares most matrices their eigenvalues."""
     with np.errstate(all="ignore"):
-        gram = columns.conj().T @ columns
-        return bool(np.linalg.norm(gram - np.eye(len(gram))) <= tolerance)
+        defect = (columns.conj().T @ columns).ravel()
+        defect[:: columns.shape[1] + 1] -= 1
+        return bool(np.vdot(defect, defect).real <= tolerance**2)
 
 
 def nearest_isometry(columns: Complexes, lossy_hint: bool = True) -> Complexes:
-    """Returns the columns, made orthonormal if they are nearly so."""
+    """Returns the columns, made orthonormal if they are nearly so, or refuses them.
+
+    `lossy_hint` is whether the caller takes ``lossy=True``, which the error may then advise.
+    """
     if _plainly_isometric(columns, SILENT_DEFECT):
         return columns
     singular, vectors = _singular(columns)
@@ -61,6 +65,7 @@ def nearest_isometry(columns: Complexes, lossy_hint: bool = True) -> Complexes:
 
 
 def check_passive(columns: Complexes) -> Complexes:
+    """Returns the columns of a lossy device, or refuses them if they would amplify light."""
     largest = float(_singular(columns)[0][-1]) if columns.size else 0
     if largest > 1 + SILENT_DEFECT:
         remedy = (

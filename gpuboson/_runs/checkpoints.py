@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import fnmatch
-import hashlib
 import math
 import os
 import time
@@ -20,7 +19,8 @@ from .._base.stream import Counters
 from .._base.types import Complexes
 from .._files.arrays import damage_reported
 from .._files.atomic import replacing
-from .._sampling.job import RejectedAttempts
+from .._sampling.trials import RejectedAttempts
+from .._sums.plan import Sum
 from .ranges import merged
 
 Arrays = dict[str, Any]
@@ -39,23 +39,26 @@ class PartialSum:
     seconds_left: float = math.nan
 
     def plus(self, terms: range, value: Complexes, seconds_left: float) -> PartialSum:
+        """Returns this sum with the `value` of more `terms` added."""
         done = merged([*self.done, terms])
         return PartialSum(self.terms, done, self.total + value, seconds_left)
 
     def arrays(self) -> Arrays:
+        """Returns the members of its file."""
         done = np.array([(r.start, r.stop) for r in self.done], np.int64).reshape(-1, 2)
         return {**vars(self), "done": done}
 
 
-def sum_name(rows: Complexes, orders: tuple[int, ...], kind: str) -> str:
-    """Names a sum by its content, rounded so that all machines agree on it."""
-    rounded = np.rint(np.ascontiguousarray(rows).view(np.float64) * 2**24).astype("<i8")
-    digest = hashlib.sha256(repr((orders, kind)).encode() + rounded.tobytes()).hexdigest()
-    return f"sum-{rows.shape[1]}-{digest[:24]}.npz"
+def checkpoint_name(whole: Sum) -> str:
+    """Returns the name of a sum's file: its stage, and a hash of its content."""
+    return f"sum-{whole.columns}-{whole.fingerprint()}.npz"
 
 
 def _load(path: Path, *names: str) -> Arrays | None:
-    """Reads an archive that must hold `names`. Its own checksums find any damage."""
+    """Returns the arrays of a checkpoint that must hold `names`, or None if it is gone or damaged.
+
+    The archive's own checksums find any damage.
+    """
     with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
         try:
             with damage_reported(".npz"):
@@ -67,7 +70,8 @@ def _load(path: Path, *names: str) -> Arrays | None:
 
 
 def _load_sum(path: Path) -> PartialSum | None:
-    if (found := _load(path, "terms", "done", "total")) is None:
+    found = _load(path, "terms", "done", "total")
+    if found is None:
         return None
     done = [range(*pair) for pair in found["done"].tolist()]
     seconds_left = float(found.get("seconds_left", math.nan))
@@ -77,12 +81,18 @@ def _load_sum(path: Path) -> PartialSum | None:
 def longest_sum(folder: Path) -> tuple[int, PartialSum] | None:
     """The latest stage that has a checkpoint, and its sum."""
     paths = {int(path.name.split("-")[1]): path for path in folder.glob("progress/sum-*-*.npz")}
-    found = _load_sum(paths[max(paths)]) if paths else None
-    return None if found is None else (max(paths), found)
+    if not paths:
+        return None
+    stage = max(paths)
+    found = _load_sum(paths[stage])
+    return None if found is None else (stage, found)
 
 
 class Checkpoints(RejectedAttempts):
-    """A shot is resumed by running it again: each long sum is then found here, by its content."""
+    """The folder progress/ of a run. Changes stay in memory until `save`.
+
+    A shot is resumed by running it again: each long sum is then found here, by its content.
+    """
 
     def __init__(self, folder: Path) -> None:
         super().__init__()
@@ -92,25 +102,31 @@ class Checkpoints(RejectedAttempts):
         self._unsaved: dict[str, Arrays] = {}
         self._attempts_name = f"attempts-{os.urandom(6).hex()}.npz"
         for name in fnmatch.filter(self._on_disk, "attempts-*"):
-            if found := _load(self._folder / name, "shots", "rejected"):
-                for shot, count in zip(
-                    found["shots"].tolist(), found["rejected"].tolist(), strict=True
-                ):
-                    self.attempts[shot] = max(count, self.attempts.get(shot, 0))
+            found = _load(self._folder / name, "shots", "rejected")
+            if found is None:
+                continue
+            shots, counts = found["shots"].tolist(), found["rejected"].tolist()
+            for shot, count in zip(shots, counts, strict=True):
+                self.by_shot[shot] = max(count, self.by_shot.get(shot, 0))
 
-    def get(self, name: str, terms: int, width: int) -> PartialSum:
+    def get(self, name: str, whole: Sum) -> PartialSum:
+        """Returns what is done of the sum with this `checkpoint_name`, which may be nothing."""
         if name not in self._sums:
             found = _load_sum(self._folder / name) if name in self._on_disk else None
-            self._sums[name] = found or PartialSum(terms, [], np.zeros(width, np.complex128))
+            nothing = PartialSum(whole.terms.stop, [], np.zeros(whole.width, np.complex128))
+            self._sums[name] = found or nothing
         return self._sums[name]
 
     def put(self, name: str, partial: PartialSum) -> None:
-        self._sums[name], self._unsaved[name] = partial, partial.arrays()
+        """Replaces what is done of a sum."""
+        self._sums[name] = partial
+        self._unsaved[name] = partial.arrays()
 
     def record(self, shots: Counters, rejected: NDArray[np.int64]) -> None:
         self._unsaved[self._attempts_name] = {"shots": shots, "rejected": rejected.copy()}
 
     def save(self) -> None:
+        """Writes the checkpoints that have changed."""
         for name, arrays in list(self._unsaved.items()):
             self._folder.mkdir(exist_ok=True)
             with replacing(self._folder / name) as file:
@@ -121,7 +137,9 @@ class Checkpoints(RejectedAttempts):
     def batch_ended(self) -> list[Path]:
         """Forgets the batch. Returns its files, to be removed once its shots are on disk."""
         names = self._on_disk & {*self._sums, self._attempts_name}
-        self._sums, self._unsaved, self._on_disk = {}, {}, self._on_disk - names
+        self._unsaved = {}
+        self._sums = {}
+        self._on_disk -= names
         return [self._folder / name for name in names]
 
 

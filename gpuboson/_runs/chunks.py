@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._files.atomic import replacing, sync_folder
-from .._samples import JobDescription, Samples
+from .._model.shots import JobDescription, ShotTable
 from .manifest import Manifest
 from .ranges import overlap
 
@@ -28,19 +28,25 @@ _NAME = re.compile(r"((\d+)-(\d+)-(\d+)-(\d+)-([a-z+]+)-[0-9a-f]+)-([0-9a-f]{8})
 
 
 def _crc(manifest: Manifest, stem: str, data: bytes | memoryview) -> str:
-    """It covers the job and the name too, so a renamed or stray chunk does not pass."""
+    """Returns a chunk's checksum. It covers the job and the name, so a stray chunk fails it."""
     return f"{zlib.crc32(data, zlib.crc32((manifest.checksum + stem).encode())):08x}"
 
 
 @dataclass(frozen=True)
 class Chunk:
+    """A file of consecutive shots, as its name describes it."""
+
     path: Path
     shots: range
     milliseconds: range  # of the clock, while it was made
     backend: str
 
     def read(self, manifest: Manifest) -> Records | None:
-        """None if it is damaged. Raises ``FileNotFoundError`` if a longer one replaced it."""
+        """Returns its shots, or None if it is damaged.
+
+        Raises:
+            FileNotFoundError: a running job has replaced it with a longer one.
+        """
         data = self.path.read_bytes()
         stem, _, crc = self.path.stem.rpartition("-")
         if _crc(manifest, stem, data) != crc:
@@ -50,7 +56,7 @@ class Chunk:
 
 
 def list_chunks(manifest: Manifest) -> list[Chunk]:
-    """By their first shot, the longest first."""
+    """Returns a folder's chunks, unchecked, by their first shot and then the longest first."""
     chunks = []
     for path in (manifest.folder / "chunks").glob("*.npy"):
         if found := _NAME.fullmatch(path.name):
@@ -74,13 +80,15 @@ def check_chunks(
 
 
 def set_aside(chunk: Chunk) -> None:
+    """Moves a damaged chunk to the folder damaged/, where nothing reads it."""
     folder = chunk.path.parent.with_name("damaged")
     folder.mkdir(exist_ok=True)
     with contextlib.suppress(FileNotFoundError):  # another shard was first
         chunk.path.rename(folder / f"{chunk.path.name}.bad")
 
 
-def to_records(samples: Samples) -> Records:
+def to_records(samples: ShotTable) -> Records:
+    """Returns a batch in the form that chunks store."""
     arrays = samples._per_shot()
     if samples._attempts is not None:
         arrays["trials"] = samples._attempts
@@ -91,17 +99,18 @@ def to_records(samples: Samples) -> Records:
 
 
 def from_records(
-    records: Records, origin: JobDescription, backend: str | None, first: int
-) -> Samples:
+    records: Records, description: JobDescription, backend: str | None, first: int
+) -> ShotTable:
+    """Returns stored records as the shots from number `first`."""
     arrays = {name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()}
     trials = int(arrays["trials"].sum()) if "trials" in arrays else len(records)
     optional = arrays.get("probabilities"), arrays.get("inputs")
-    return Samples(origin, arrays["modes"], *optional, backend, trials, first)
+    return ShotTable(description, arrays["modes"], *optional, backend, trials, first)
 
 
 @dataclass(frozen=True)
-class Piece:
-    """Consecutive shots in memory."""
+class Stretch:
+    """Consecutive shots in memory, with the times of the clock between which they were made."""
 
     first: int
     parts: tuple[Records, ...]
@@ -118,10 +127,11 @@ class Piece:
     def full(self) -> bool:
         return sum(part.nbytes for part in self.parts) >= FULL_BYTES
 
-    def __add__(self, after: Piece) -> Piece:
+    def __add__(self, after: Stretch) -> Stretch:
         times = min(self.began, after.began), max(self.ended, after.ended)
-        parts, files = self.parts + after.parts, self.files + after.files
-        return Piece(self.first, parts, *times, self.backends | after.backends, files)
+        parts = self.parts + after.parts
+        files = self.files + after.files
+        return Stretch(self.first, parts, *times, self.backends | after.backends, files)
 
 
 class ChunkWriter:
@@ -132,48 +142,54 @@ class ChunkWriter:
     """
 
     def __init__(self, manifest: Manifest) -> None:
-        self._manifest, self._folder = manifest, manifest.folder / "chunks"
+        self._manifest = manifest
+        self._folder = manifest.folder / "chunks"
         self._folder.mkdir(exist_ok=True)
-        self._open: list[tuple[Piece, bool]] = []  # and whether all of each is on disk
+        self._open: list[tuple[Stretch, bool]] = []  # and whether all of each is on disk
 
     def add(self, first: int, records: Records, seconds: float, backend: str) -> None:
-        now, others = time.time(), []
-        piece = Piece(first, (records,), now - seconds, now, frozenset([backend]))
+        """Takes the shots from number `first`, which `backend` made in `seconds`."""
+        now = time.time()
+        others = []
+        stretch = Stretch(first, (records,), now - seconds, now, frozenset([backend]))
         for other, saved in self._open:
-            if other.stop == piece.first and not other.full:
-                piece = other + piece
-            elif piece.stop == other.first and not other.full:
-                piece = piece + other
+            if other.stop == stretch.first and not other.full:
+                stretch = other + stretch
+            elif stretch.stop == other.first and not other.full:
+                stretch = stretch + other
             else:
                 others.append((other, saved))
-        self._open = [*others, (piece, False)]
-        if piece.full:
+        self._open = [*others, (stretch, False)]
+        if stretch.full:
             self.save()
 
     def save(self) -> None:
-        for index, (piece, saved) in enumerate(self._open):
+        """Writes all shots that are not yet on disk."""
+        for index, (stretch, saved) in enumerate(self._open):
             if not saved:
-                self._open[index] = self._write(piece), True
-        self._open = [(piece, True) for piece, _ in self._open[-1000:] if not piece.full]
+                self._open[index] = self._write(stretch), True
+        self._open = [(stretch, True) for stretch, _ in self._open[-1000:] if not stretch.full]
 
-    def _write(self, piece: Piece) -> Piece:
+    def _write(self, stretch: Stretch) -> Stretch:
+        """Writes a stretch as one chunk, removes its shorter ones, and returns it with its file."""
         # As bytes: NumPy joins records ten times more slowly.
-        dtype = piece.parts[0].dtype
+        dtype = stretch.parts[0].dtype
         header = {
             "descr": dtype.descr,
             "fortran_order": False,
-            "shape": (piece.stop - piece.first,),
+            "shape": (stretch.stop - stretch.first,),
         }
-        np.lib.format.write_array_header_1_0(content := io.BytesIO(), header)
-        content.writelines(part.tobytes() for part in piece.parts)
-        clock = f"{int(1e3 * piece.began)}-{1 + int(1e3 * max(0, piece.ended - piece.began))}"
-        backend = "+".join(sorted(piece.backends))
-        stem = f"{piece.first:012}-{piece.stop:012}-{clock}-{backend}-{os.urandom(4).hex()}"
+        content = io.BytesIO()
+        np.lib.format.write_array_header_1_0(content, header)
+        content.writelines(part.tobytes() for part in stretch.parts)
+        clock = f"{int(1e3 * stretch.began)}-{1 + int(1e3 * max(0, stretch.ended - stretch.began))}"
+        backend = "+".join(sorted(stretch.backends))
+        stem = f"{stretch.first:012}-{stretch.stop:012}-{clock}-{backend}-{os.urandom(4).hex()}"
         path = self._folder / f"{stem}-{_crc(self._manifest, stem, content.getbuffer())}.npy"
         with replacing(path) as file:
             file.write(content.getbuffer())
-        if piece.files:
+        if stretch.files:
             sync_folder(self._folder)
-        for shorter in piece.files:
+        for shorter in stretch.files:
             shorter.unlink(missing_ok=True)
-        return replace(piece, files=(path,))
+        return replace(stretch, files=(path,))

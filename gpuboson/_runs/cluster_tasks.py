@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import pickle
 import threading
 import time
 from dataclasses import dataclass
@@ -18,16 +19,24 @@ from .._base.stream import Counters
 from .._engines.base import Engine
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
-from .._sampling.job import Job, RejectedAttempts
+from .._sampling.job import Job
+from .._sampling.trials import RejectedAttempts
 from .chunks import FULL_BYTES, Records, to_records
-from .schedule import Piece, Summed
+from .schedule import Piece, PieceResult
 
 _cache = threading.local()
 
 
 @dataclass(frozen=True)
-class Order:
-    """What every task of a run is told. `work` is that of the whole run, for choosing an engine."""
+class RunContext:
+    """What every task of a run is told.
+
+    Attributes:
+        name: differs from run to run, so that a worker knows when its cached job is stale.
+        version: the client's version of gpuboson.
+        engine: the keywords of the workers' `EngineSelector`.
+        work: that of the whole run, by which they choose their engine.
+    """
 
     name: str
     version: str
@@ -36,46 +45,62 @@ class Order:
 
 
 def version_error(worker: str, theirs: str | None, ours: str) -> BackendError:
+    """Returns the error for a machine with another version of gpuboson, or with none."""
     return BackendError(
         f"{worker} has {f'gpuboson {theirs}' if theirs else 'no gpuboson'}, but this process has "
         f"{ours}; install the same version on every machine, and restart the cluster."
     )
 
 
-def _engine(order: Order) -> Engine:
-    if order.version != _version.__version__:  # it joined after the workers were checked
-        raise version_error("a Dask worker", _version.__version__, order.version)
-    if getattr(_cache, "order", None) != order:
-        _cache.engine, _cache.job = EngineSelector(**order.engine).select(order.work), None
-        _cache.order = order
+def _engine(context: RunContext) -> Engine:
+    """Returns this thread's engine for a run. The run's first task here opens it."""
+    if context.version != _version.__version__:  # it joined after the workers were checked
+        raise version_error("a Dask worker", _version.__version__, context.version)
+    if getattr(_cache, "context", None) != context:
+        selector = EngineSelector(**context.engine)
+        _cache.engine = selector.select(context.work)
+        _cache.threads = selector.threads
+        _cache.job = None
+        _cache.context = context
     engine: Engine = _cache.engine
     return engine
 
 
-def keep(experiment: Experiment) -> Experiment:
+def hold(data: bytes) -> bytes:
+    """Holds a later part of a large experiment, for `keep`."""
+    return data
+
+
+def keep(*parts: bytes) -> Experiment:
+    """Returns the experiment whose pickle the client sent in these parts."""
+    experiment: Experiment = pickle.loads(b"".join(parts))
     return experiment
 
 
-def describe(order: Order) -> tuple[str, float]:
-    return _engine(order).name, _engine(order).work_per_second
+def describe(context: RunContext) -> tuple[str, float]:
+    """Returns the name and the speed of this worker's engine."""
+    engine = _engine(context)
+    return engine.name, engine.work_per_second
 
 
-def sum_piece(order: Order, piece: Piece, seconds: float) -> Summed:
-    """Stops early after `seconds`, so that a slow worker does not hold up the others."""
-    engine, started = _engine(order), time.perf_counter()
-    rest, values = piece, []
+def sum_piece(context: RunContext, piece: Piece, seconds: float) -> PieceResult:
+    """Sums a piece. It stops early after `seconds`, so that a slow worker holds up no others."""
+    engine = _engine(context)
+    started = time.perf_counter()
+    rest = piece
+    values = []
     while rest.terms:
-        part = rest.head(engine.work_per_second * seconds / 4)
-        values.append(part.sum_on(engine))
+        part = rest.first(engine.work_per_second * seconds / 4)
+        values.append(engine.add_up(part.sum, no_progress))
         rest = rest.after(len(part.terms))
         if time.perf_counter() - started > seconds:
             break
     count = len(piece.terms) - len(rest.terms)
-    return Summed(count, np.sum(values, axis=0), time.perf_counter() - started)
+    return PieceResult(count, np.sum(values, axis=0), time.perf_counter() - started)
 
 
 @dataclass
-class Made:
+class ShotsResult:
     """The first shots of a task, and the attempts that were rejected for later ones."""
 
     parts: list[Records]
@@ -89,33 +114,40 @@ class _OutOfTime(Exception):
 
 
 class _Deadline(RejectedAttempts):
+    """Stops post-selection once its time is up, and keeps the count of rejected attempts."""
+
     def __init__(self, attempts: dict[int, int], deadline: float) -> None:
         super().__init__(attempts)
         self._deadline = deadline
 
     def record(self, shots: Counters, rejected: NDArray[np.int64]) -> None:
         if time.perf_counter() > self._deadline:
-            self.attempts.update(zip(shots.tolist(), rejected.tolist(), strict=True))
+            self.by_shot.update(zip(shots.tolist(), rejected.tolist(), strict=True))
             raise _OutOfTime
 
 
 def make_shots(
-    order: Order,
+    context: RunContext,
     experiment: Experiment,
     seed: int,
     shots: range,
     attempts: dict[int, int],
     seconds: float,
-) -> Made:
-    """Stops early after `seconds`, so that a slow worker never holds much unsaved work."""
-    engine, started = _engine(order), time.perf_counter()
-    job = _cache.job = _cache.job or Job(experiment, seed, engine.threads)
+) -> ShotsResult:
+    """Makes the first of `shots`, whose rejected `attempts` so far are given.
+
+    It stops early after `seconds`, so that a slow worker never holds much unsaved work.
+    """
+    engine = _engine(context)
+    started = time.perf_counter()
+    if _cache.job is None:
+        _cache.job = Job(experiment, seed, _cache.threads)
+    rejected = _Deadline(attempts, started + seconds)
     parts: list[Records] = []
-    job.ledger = _Deadline(attempts, started + seconds)
     with contextlib.suppress(_OutOfTime):
-        while shots and sum(part.nbytes for part in parts) < FULL_BYTES:
-            parts.append(to_records(job.batch(engine, shots.start, len(shots), no_progress)))
-            shots = shots[len(parts[-1]) :]
-            if time.perf_counter() - started > seconds:
+        for batch in _cache.job.batches(engine, shots, earlier=rejected):
+            parts.append(to_records(batch))
+            full = sum(part.nbytes for part in parts) >= FULL_BYTES
+            if full or time.perf_counter() - started > seconds:
                 break
-    return Made(parts, job.ledger.attempts, time.perf_counter() - started, engine.name)
+    return ShotsResult(parts, rejected.by_shot, time.perf_counter() - started, engine.name)

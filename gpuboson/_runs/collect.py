@@ -13,9 +13,11 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.progress import duration
 from .._base.types import PathLike
+from .._engines.selector import EngineSelector
 from .._files.atomic import as_path
 from .._files.save_samples import open_writer
-from .._samples import Samples, join
+from .._model.shots import ShotTable, join
+from .._sampling.job import Job
 from .checkpoints import longest_sum
 from .chunks import Chunk, check_chunks, from_records
 from .manifest import Manifest, read_manifest
@@ -74,11 +76,15 @@ class RunStatus:
 
 
 def summary(manifest: Manifest, whole: list[Chunk], damaged: list[Chunk]) -> RunStatus:
+    """Returns the status of a folder that has these chunks."""
     goal = manifest.goal()
     missing = without([range(goal)], [chunk.shots for chunk in whole])
-    done, busy = goal - size(missing), size(merged(chunk.milliseconds for chunk in whole)) / 1e3
-    rate, stage, left = done / busy if busy else None, None, None
-    if missing and (longest := longest_sum(manifest.folder)):
+    done = goal - size(missing)
+    busy_seconds = size(merged(chunk.milliseconds for chunk in whole)) / 1e3
+    rate = done / busy_seconds if busy_seconds else None
+    stage = left = None
+    longest = longest_sum(manifest.folder) if missing else None
+    if longest:
         k, partial = longest
         stage = k, size(partial.done) / partial.terms
         # With post-selection, this attempt's end may not be the shot's.
@@ -105,20 +111,22 @@ def collect(
         partial: whether an unfinished run may give the shots that it has.
         format: the columns of a .csv file. By default, what `run` was given.
     """
-    manifest, out = read_manifest(as_path("dir", dir)), as_path("out", out)
+    manifest = read_manifest(as_path("dir", dir))
+    out = as_path("out", out)
     with contextlib.closing(open_writer(out, format or manifest.fields["csv_format"])) as writer:
         found, batches = read_run(manifest, partial)
         writer.write(batches)
     return found
 
 
-def load_run(folder: Path, partial: bool) -> Samples:
+def load_run(folder: Path, partial: bool) -> ShotTable:
+    """Returns all of a run's shots. `partial` is as for `collect`."""
     found, batches = read_run(read_manifest(folder), partial)
     return join(batches, found.done)
 
 
-def read_run(manifest: Manifest, partial: bool) -> tuple[RunStatus, Iterator[Samples]]:
-    """Returns the status, and at least one batch."""
+def read_run(manifest: Manifest, partial: bool) -> tuple[RunStatus, Iterator[ShotTable]]:
+    """Returns a run's status, and its shots in one batch or more. `partial` is `collect`'s."""
     whole, damaged = check_chunks(manifest)
     found = summary(manifest, whole, damaged)
     if found.missing and not (partial and found.done):
@@ -130,12 +138,14 @@ def read_run(manifest: Manifest, partial: bool) -> tuple[RunStatus, Iterator[Sam
     return found, _batches(manifest, whole, found)
 
 
-def _batches(manifest: Manifest, chunks: list[Chunk], found: RunStatus) -> Iterator[Samples]:
-    origin, present = manifest.origin(), without([range(found.shots)], found.missing)
+def _batches(manifest: Manifest, chunks: list[Chunk], found: RunStatus) -> Iterator[ShotTable]:
+    """Yields the shots on disk in order, each once, from chunks that may overlap."""
+    description = manifest.description()
+    present = without([range(found.shots)], found.missing)
     backend = "+".join(sorted({name for chunk in chunks for name in chunk.backend.split("+")}))
     if not present:
         yield _no_shots(manifest)
-    chunks = chunks[::-1]
+    chunks = chunks[::-1]  # the next one to read is last
     for shots in present:
         while shots:
             while chunks and chunks[-1].shots.stop <= shots.start:
@@ -144,24 +154,23 @@ def _batches(manifest: Manifest, chunks: list[Chunk], found: RunStatus) -> Itera
                 held = chunks and shots.start in chunks[-1].shots
                 records = chunks[-1].read(manifest) if held else None
             except FileNotFoundError:  # a running job replaced it with a longer one
-                chunks = check_chunks(manifest, [range(shots.start, found.shots)])[0][::-1]
+                whole, _ = check_chunks(manifest, [range(shots.start, found.shots)])
+                chunks = whole[::-1]
                 continue
             if records is None:
                 raise InputError(
                     f"shot {shots.start} was lost while it was read; run the job again."
                 )
-            records = records[shots.start - chunks[-1].shots.start :][: len(shots)]
-            batch = from_records(records, origin, backend, shots.start)
+            offset = shots.start - chunks[-1].shots.start
+            records = records[offset : offset + len(shots)]
+            batch = from_records(records, description, backend, shots.start)
             if len(present) > 1:
                 batch._numbers = shots.start + np.arange(len(batch))
             shots = shots[len(batch) :]
             yield batch
 
 
-def _no_shots(manifest: Manifest) -> Samples:
-    from .._api.sampler import sample
-
-    origin = manifest.origin()
-    assert origin.matrix is not None
-    state = origin.given_input
-    return sample(origin.matrix, state, shots=0, rng=origin.seed, **origin.settings.keywords())
+def _no_shots(manifest: Manifest) -> ShotTable:
+    """Returns an empty batch with the columns that the job's shots would have."""
+    job = Job(manifest.experiment(), manifest.seed, threads=1)
+    return job.make_batch(EngineSelector().select(), range(0))

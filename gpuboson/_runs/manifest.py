@@ -18,9 +18,9 @@ from .._base.errors import InputError
 from .._base.stream import as_seed
 from .._base.types import Complexes
 from .._files.atomic import create_once, replacing, sync_folder
-from .._model.experiment import Experiment
+from .._model.experiment import Experiment, check_experiment
 from .._model.settings import Settings
-from .._samples import JobDescription
+from .._model.shots import JobDescription
 from .._version import __version__
 
 FORMAT_VERSION = 1
@@ -37,12 +37,16 @@ def _checksum(fields: dict[str, Any]) -> str:
 
 
 def _matrix_file(matrix: Complexes) -> tuple[str, bytes]:
-    np.save(file := io.BytesIO(), matrix, allow_pickle=False)
+    """Returns the name and the content of a matrix's file."""
+    file = io.BytesIO()
+    np.save(file, matrix, allow_pickle=False)
     return f"matrix-{_digest(file.getvalue())}.npy", file.getvalue()
 
 
 @dataclass(frozen=True)
 class Manifest:
+    """The checked `fields` of a run folder's manifest.json."""
+
     folder: Path
     checksum: str
     fields: dict[str, Any]
@@ -55,16 +59,28 @@ class Manifest:
     def settings(self) -> Settings:
         return Settings.from_json(json.dumps(self.fields["settings"]))
 
-    def origin(self) -> JobDescription:
+    def matrix(self) -> Complexes:
+        """Reads the job's matrix, and checks it against the hash in its file's name."""
         path = self.folder / Path(self.fields["matrix"]).name
         data = path.read_bytes() if path.exists() else b""
         if _digest(data) not in path.name:
             raise InputError(
                 f"{path} is damaged or missing; running the job with its matrix restores it."
             )
-        matrix = np.load(io.BytesIO(data), allow_pickle=False)
+        matrix: Complexes = np.load(io.BytesIO(data), allow_pickle=False)
+        return matrix
+
+    def description(self) -> JobDescription:
+        """Returns what the folder's shots say of their job."""
+        matrix = self.matrix()
         state = np.array(self.fields["input_state"], np.int32)
         return JobDescription(len(matrix), matrix, state, self.seed, self.settings)
+
+    def experiment(self) -> Experiment:
+        """Returns the folder's job, checked as if a caller had given it."""
+        stored = self.description()
+        assert stored.matrix is not None
+        return check_experiment(stored.matrix, stored.given_input, stored.settings)
 
     def goal(self) -> int:
         """The most shots that were ever asked for."""
@@ -72,23 +88,27 @@ class Manifest:
         return max([int(self.fields["shots"]), *(int(match[1]) for match in found if match)])
 
     def raise_goal(self, shots: int) -> None:
+        """Records that the run should have this many shots, if that is more than before."""
         if shots > self.goal():
             (self.folder / f"goal-{shots}").touch()
 
 
 def read_manifest(folder: Path) -> Manifest:
+    """Returns a folder's manifest, or refuses one that is absent, damaged or too new."""
     path = folder / NAME
     if not path.is_file():
         raise InputError(
             f"{folder} is not a run folder: it has no {NAME}; name one that `run` made."
         )
     for patience in 0.2, 1, 0:  # without hard links, a new manifest is empty for a moment
-        if text := path.read_bytes():
+        text = path.read_bytes()
+        if text:
             break
         time.sleep(patience)
     try:
         fields = json.loads(text)
-        version, checksum = int(fields["format_version"]), fields.pop("checksum", None)
+        version = int(fields["format_version"])
+        checksum = fields.pop("checksum", None)
     except (ValueError, TypeError, KeyError):
         fields, version, checksum = {}, 0, None
     if version > FORMAT_VERSION:
@@ -107,7 +127,8 @@ def open_for(
     """Starts a folder for this job, or checks that it holds this job. If not, nothing changes."""
     name, data = _matrix_file(experiment.matrix)
     had_chunks = any((folder / "chunks").glob("*.npy"))  # asked first: they come after a manifest
-    if new := not (folder / NAME).exists():
+    new = not (folder / NAME).exists()
+    if new:
         if had_chunks:
             raise InputError(
                 f"{folder} holds shots but no {NAME}; restore it, or use a new folder."
@@ -132,7 +153,7 @@ def open_for(
     if manifest.fields["matrix"] != name:
         if new:  # another process won the race to write the manifest
             (folder / name).unlink(missing_ok=True)
-        _refuse_another_job(manifest, experiment, seed, manifest.origin().matrix)
+        _refuse_another_job(manifest, experiment, seed, manifest.matrix())
         return manifest
     _refuse_another_job(manifest, experiment, seed, experiment.matrix)
     if not (folder / name).exists() or (folder / name).read_bytes() != data:
@@ -151,8 +172,9 @@ def _make_folder(folder: Path) -> None:
 
 
 def _refuse_another_job(
-    manifest: Manifest, experiment: Experiment, seed: int | None, matrix: Any
+    manifest: Manifest, experiment: Experiment, seed: int | None, matrix: Complexes
 ) -> None:
+    """Names every way in which the caller's job differs from the folder's, with its `matrix`."""
     differences = []
     if matrix.shape != experiment.matrix.shape:
         differences.append(
@@ -160,12 +182,9 @@ def _refuse_another_job(
         )
     elif (gap := np.abs(matrix - experiment.matrix).max(initial=0)) > _SAME_MATRIX:
         differences.append(f"the matrix differs, by up to {gap:.2g}")
-    there, here = _flat(manifest.settings), _flat(experiment.settings)
-    there["the input"], here["the input"] = (
-        f"in the modes {np.repeat(np.arange(len(state)), state).tolist()}"
-        for state in (manifest.fields["input_state"], experiment.input_state)
-    )
-    there["the seed"], here["the seed"] = manifest.seed, manifest.seed if seed is None else seed
+    there = _named_values(manifest.settings, manifest.fields["input_state"], manifest.seed)
+    own_seed = manifest.seed if seed is None else seed
+    here = _named_values(experiment.settings, experiment.input_state.tolist(), own_seed)
     differences += [
         f"{name} is {there[name]} there, not {here[name]}"
         for name in there
@@ -178,9 +197,13 @@ def _refuse_another_job(
         )
 
 
-def _flat(settings: Settings) -> dict[str, Any]:
-    fields = {"lossy": settings.lossy, "scattershot": settings.scattershot}
+def _named_values(settings: Settings, input_state: list[int], seed: int) -> dict[str, Any]:
+    """Returns all that defines a job but its matrix, under the names that errors use."""
+    fields: dict[str, Any] = {"lossy": settings.lossy, "scattershot": settings.scattershot}
     for part in settings.noise, settings.detectors, settings.postselect:
         fields |= dataclasses.asdict(part)
     del fields["max_trials"]  # it changes no shot, so it may be raised after a run gave up
+    input_modes = np.repeat(np.arange(len(input_state)), input_state)
+    fields["the input"] = f"in the modes {input_modes.tolist()}"
+    fields["the seed"] = seed
     return fields

@@ -5,129 +5,138 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from .._base.limits import most_terms
-from .._base.progress import Stages
+from .._base.progress import no_progress
 from .._base.types import Complexes, Floats, Ints, ProgressCallback
 from .._engines.base import Batch, Engine, LoadedMatrix
 from .._engines.numpy_engine import NumpyMatrix
+from .._sums.plan import ShotPlan, Sum, sum_work
 from . import schedule
-from .checkpoints import Checkpoints, sum_name
+from .checkpoints import Checkpoints, checkpoint_name
 from .ranges import without
-from .schedule import Pace, Piece, Schedule, Summed
+from .schedule import Pace, Piece, PieceResult, Schedule
 
 _BATCH_SECONDS = 60.0
 
 
 class Workers(ABC):
+    """What sums the pieces: this process, or a cluster.
+
+    Attributes:
+        name: the ``backend`` of their engines.
+        pace: how fast they are.
+        least_work: a sum of less work is not worth cutting.
+    """
+
     name: str
     pace: Pace
-    least_work: float  # a shorter sum is not worth cutting
+    least_work: float
 
     @abstractmethod
-    def sum_pieces(self, take: Callable[[], Piece | None]) -> Iterator[tuple[Piece, Summed]]:
-        """Takes each piece only when it has room for it, and yields them in any order.
+    def sum_pieces(self, take: Callable[[], Piece | None]) -> Iterator[tuple[Piece, PieceResult]]:
+        """Takes each piece only when it has room for it, and yields the results in any order.
 
         It asks again after each one, and ends when there is none to take and none running.
         """
 
 
 class ThisProcess(Workers):
+    """One engine, which sums the pieces in turn."""
+
     def __init__(self, engine: Engine) -> None:
-        self._engine, self.name, self.pace = engine, engine.name, Pace(1, engine.work_per_second)
+        self._engine = engine
+        self.name = engine.name
+        self.pace = Pace(1, engine.work_per_second)
         self.least_work = engine.work_per_second * schedule.PIECE_SECONDS / 4
 
-    def sum_pieces(self, take: Callable[[], Piece | None]) -> Iterator[tuple[Piece, Summed]]:
+    def sum_pieces(self, take: Callable[[], Piece | None]) -> Iterator[tuple[Piece, PieceResult]]:
         while piece := take():
-            started, value = time.perf_counter(), piece.sum_on(self._engine)
-            yield piece, Summed(len(piece.terms), value, time.perf_counter() - started)
+            started = time.perf_counter()
+            value = self._engine.add_up(piece.sum, no_progress)
+            yield piece, PieceResult(len(piece.terms), value, time.perf_counter() - started)
 
 
-class InPieces(Engine):
-    """Leaves short shots, and the short sums of long ones, to `engine`."""
+class PiecewiseEngine(Engine):
+    """Gives long sums to `workers` in pieces, and keeps what they return in `checkpoints`.
+
+    Short shots, and the short sums of long ones, are left to the `local` engine. `shot_work` is the
+    work of one of the job's shots.
+    """
 
     def __init__(
-        self, engine: Engine, workers: Workers, checkpoints: Checkpoints, shot_work: float
+        self, local: Engine, workers: Workers, checkpoints: Checkpoints, shot_work: float
     ) -> None:
-        self._engine, self._workers, self._checkpoints = engine, workers, checkpoints
-        self.name, self.threads, self.mixed = workers.name, engine.threads, engine.mixed
-        self.work_per_second = workers.pace.total
+        self._local = local
+        self._workers = workers
+        self._checkpoints = checkpoints
+        self.name = workers.name
+        self.mixed = local.mixed
+        self.plan_under_way: ShotPlan | None = None  # of the long shots that are being summed
         # Workers wait for each other at every stage, so short shots go through them together. But
         # no shot of a batch is delivered before its last.
         shots = _BATCH_SECONDS * self.work_per_second / shot_work
         self.least_batch = max(1, min(workers.pace.slots, int(shots)))
 
+    @property
+    def work_per_second(self) -> float:
+        return self._workers.pace.total
+
     def load(self, matrix: Complexes) -> LoadedMatrix:
-        self._circuit = _Either(
-            self._engine.load(matrix), NumpyMatrix(self, matrix), self._workers.least_work
-        )
-        return self._circuit
+        return _PiecewiseMatrix(self, self._local.load(matrix), NumpyMatrix(self, matrix))
 
-    def sum_terms(
-        self,
-        rows: Complexes,
-        orders: tuple[int, ...],
-        terms: range,
-        minors: bool,
-        on_progress: ProgressCallback,
-    ) -> Complexes:
-        return self._sum(
-            Piece(rows, orders, "minors" if minors else "permanent", terms), on_progress
-        )
+    def cuts(self, work: float) -> bool:
+        """Whether a sum of this much work is cut into pieces."""
+        return work >= self._workers.least_work
 
-    def sum_roughly(
-        self, rows: Complexes, orders: tuple[int, ...], terms: range, on_progress: ProgressCallback
-    ) -> Complexes:
-        return self._sum(Piece(rows, orders, "rough", terms), on_progress)
-
-    def _sum(self, whole: Piece, on_progress: ProgressCallback) -> Complexes:
-        if whole.work < self._workers.least_work:
-            return whole.sum_on(self._engine, on_progress)
-        k, stored = whole.rows.shape[2], self._checkpoints
-        shape = whole.terms.stop, {"permanent": 1, "minors": k, "rough": k + 1}[whole.kind]
-        names = [sum_name(rows, whole.orders, whole.kind) for rows in whole.rows]
-        sums = dict(zip(names, whole.rows, strict=True))  # two shots may need the same sum
+    def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
+        if not self.cuts(sum_work(wanted)):
+            return self._local.add_up(wanted, on_progress)
+        stored = self._checkpoints
+        each_shot = wanted.one_by_one()
+        names = [checkpoint_name(one) for one in each_shot]
+        sums = dict(zip(names, each_shot, strict=True))  # two shots may need the same sum
         gaps = [
-            replace(whole, rows=rows[None], terms=gap, name=name)
-            for name, rows in sums.items()
-            for gap in without([whole.terms], stored.get(name, *shape).done)
+            Piece(one.over(gap), name)
+            for name, one in sums.items()
+            for gap in without([one.terms], stored.get(name, one).done)
         ]
-        plan, total = Schedule(gaps, self._workers.pace), len(sums) * len(whole.terms) * k
-        left, later = sum(gap.work for gap in gaps), total * self._circuit.work_after(k)
-        for piece, summed in self._workers.sum_pieces(plan.take):
-            plan.hear(piece, summed)
-            left -= summed.count * k
-            seconds_left = (left + later) / self._workers.pace.total
-            partial, terms = stored.get(piece.name, *shape), piece.terms[: summed.count]
-            stored.put(piece.name, partial.plus(terms, summed.value[0], seconds_left))
-            on_progress(1 - left / total)
-        return np.array([stored.get(name, *shape).total for name in names])
+        total_work = sum(map(sum_work, sums.values()))
+        work_left = sum(gap.work for gap in gaps)
+        assert self.plan_under_way is not None
+        later_work = sum(map(self.plan_under_way.work_after, sums.values()))
+
+        pieces = Schedule(gaps, self._workers.pace)
+        for piece, result in self._workers.sum_pieces(pieces.take):
+            pieces.record(piece, result)
+            reached = piece.sum.over(piece.terms[: result.count])
+            work_left -= sum_work(reached)
+            seconds_left = (work_left + later_work) / self.work_per_second
+            so_far = stored.get(piece.name, sums[piece.name])
+            stored.put(piece.name, so_far.plus(reached.terms, result.value[0], seconds_left))
+            on_progress(1 - work_left / total_work)
+        return np.array([stored.get(name, sums[name]).total for name in names])
 
 
-class _Either(LoadedMatrix):
-    def __init__(self, short: LoadedMatrix, long: LoadedMatrix, least_work: float) -> None:
-        self._short, self._long, self._least_work, self.modes = short, long, least_work, short.modes
-        self._stages, self._photons = Stages(self.modes), 0  # of the shots under way
+class _PiecewiseMatrix(LoadedMatrix):
+    """Runs short shots wholly on the local engine. Long ones take NumPy's stages, whose sums go to
+    the piecewise engine."""
 
-    def _for(self, photons: int) -> LoadedMatrix:
-        long = photons * most_terms(photons - 1, self.modes) >= self._least_work
-        return self._long if long else self._short
+    def __init__(self, engine: PiecewiseEngine, short: LoadedMatrix, long: LoadedMatrix) -> None:
+        self._engine = engine
+        self._short = short
+        self._long = long
 
-    def work_after(self, k: int) -> float:
-        """What the shots under way need after stage k, as a multiple of that stage."""
-        so_far = self._stages.work
-        return (so_far(self._photons) - so_far(k)) / (so_far(k) - so_far(k - 1))
+    def _matrix_for(self, plan: ShotPlan) -> LoadedMatrix:
+        return self._long if self._engine.cuts(plan.longest_sum_work) else self._short
 
-    def most_shots(self, photons: int) -> int:
-        return self._for(photons).most_shots(photons)
+    def most_shots(self, plan: ShotPlan) -> int:
+        return self._matrix_for(plan).most_shots(plan)
 
-    def start(self, columns: Ints, uniforms: Floats) -> Batch:
-        self._photons = columns.shape[1]
-        return self._for(self._photons).start(columns, uniforms)
+    def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
+        self._engine.plan_under_way = plan
+        return self._matrix_for(plan).start(plan, columns, uniforms)
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
-        self._photons = columns.shape[1]
-        return self._for(self._photons).permanents(modes, columns, on_progress)
+        return self._short.permanents(modes, columns, on_progress)  # only shots are checkpointed

@@ -7,6 +7,7 @@ _STRIPES = 4
 
 
 def merged(ranges: Iterable[range]) -> list[range]:
+    """Returns the union, as ascending ranges that do not touch."""
     result: list[range] = []
     for one in sorted(filter(None, ranges), key=lambda r: r.start):
         if result and one.start <= result[-1].stop:
@@ -17,6 +18,7 @@ def merged(ranges: Iterable[range]) -> list[range]:
 
 
 def without(wanted: Iterable[range], done: Iterable[range]) -> list[range]:
+    """Returns the numbers that are `wanted` but not `done`."""
     gaps, covered = [], merged(done)
     for one in wanted:
         start = one.start
@@ -29,10 +31,12 @@ def without(wanted: Iterable[range], done: Iterable[range]) -> list[range]:
 
 
 def size(ranges: Iterable[range]) -> int:
+    """Returns how many numbers some disjoint ranges hold."""
     return sum(map(len, ranges))
 
 
 def overlap(one: range, others: Iterable[range]) -> bool:
+    """Whether `one` shares a number with any of the `others`."""
     return any(one.start < other.stop and other.start < one.stop for other in others)
 
 
@@ -44,5 +48,6 @@ def shard_of(shots: int, index: int, shards: int) -> list[range]:
 
 
 def describe(ranges: list[range]) -> str:
+    """Returns text such as "0-9, 20", of bounded length."""
     shown = [f"{r.start}" if len(r) == 1 else f"{r.start}-{r.stop - 1}" for r in ranges[:8]]
     return ", ".join(shown) + (f" and {len(ranges) - 8:,} more ranges" if len(ranges) > 8 else "")

@@ -9,10 +9,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._api.sampler import check_shots
 from .._base.checks import whole_number
 from .._base.errors import InputError, warn
-from .._base.progress import Bar, say, say_if_long
+from .._base.limits import check_shots
+from .._base.progress import Bar, progress_between, say, say_if_long
 from .._base.stream import as_seed
 from .._base.types import PathLike, Rng
 from .._engines.base import Engine
@@ -21,13 +21,13 @@ from .._files.atomic import as_path
 from .._files.samples_csv import check_layout
 from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Detectors, Noise, PostSelect, Settings
-from .._sampling.estimate import announce
+from .._sampling.estimate import announce_if_long
 from .._sampling.job import Job
 from .checkpoints import tidy
 from .chunks import check_chunks, list_chunks, set_aside, to_records
 from .collect import RunStatus, summary
 from .manifest import Manifest, open_for, read_manifest
-from .pieces import InPieces, ThisProcess, Workers
+from .pieces import PiecewiseEngine, ThisProcess, Workers
 from .ranges import describe, shard_of, size, without
 from .saver import Saver
 
@@ -72,7 +72,8 @@ def run(
         ...     gb.run(gb.haar_unitary(16, rng=1), 4, dir=folder, shots=100).done
         100
     """
-    folder, (index, shards) = as_path("dir", dir), _check_shard(shard)
+    folder = as_path("dir", dir)
+    index, shards = _check_shard(shard)
     shots = None if shots is None else check_shots(shots)
     seed = None if rng is None else as_seed(rng)
     check_layout(format)
@@ -81,20 +82,26 @@ def run(
     work = Job(experiment, 0, 1).work  # this also refuses a job that cannot run
     with contextlib.ExitStack() as stack:
         # The engine or the cluster is checked before the folder is touched.
+        cluster = None
         if client is None:
-            selector, cluster = EngineSelector(backend, threads, devices, precision), None
+            selector = EngineSelector(backend, threads, devices, precision)
         else:
             from .cluster import Cluster, connected
 
-            own = {"backend": backend, "devices": devices, "precision": precision}
             client = stack.enter_context(connected(client))
-            cluster = Cluster(client, {**own, "threads": threads or 1}, work * (shots or 2**62))
-            selector = EngineSelector(threads=threads, precision=precision)
+            for_workers = {
+                "backend": backend,
+                "threads": threads or 1,
+                "devices": devices,
+                "precision": precision,
+            }
+            cluster = Cluster(client, for_workers, work * (shots or 2**62))
+            selector = EngineSelector(threads=threads, precision=precision)  # for the short sums
 
         manifest = open_for(folder, experiment, seed, 1 if shots is None else shots, format)
         shots = manifest.goal() if shots is None else shots
         manifest.raise_goal(shots)
-        wanted = _lacking(manifest, shard_of(shots, index, shards))
+        wanted = _missing_shots(manifest, shard_of(shots, index, shards))
         job = Job(_as_stored(experiment, manifest), manifest.seed, selector.threads)
         if progress:
             say(f"seed: {manifest.seed}")
@@ -103,7 +110,7 @@ def run(
         if cluster is None:
             engine = selector.select(work * size(wanted))
             if progress:
-                announce(job, engine, size(wanted))
+                announce_if_long(job, selector, size(wanted))
             _make_shots(job, engine, ThisProcess(engine), wanted, saver)
         else:
             if progress:
@@ -134,27 +141,26 @@ def _check_shard(shard: Any) -> tuple[int, int]:
 def _experiment(
     folder: Path, matrix: ArrayLike | None, input_state: InputState, settings: Settings
 ) -> Experiment:
+    """Returns the caller's experiment or, if they gave none, the folder's."""
     if matrix is not None:
         return check_experiment(matrix, input_state, settings)
     if input_state is not None or settings != Settings():
         raise InputError(
             "an input or settings need their matrix; give all of the job, or none of it."
         )
-    origin = read_manifest(folder).origin()
-    assert origin.matrix is not None
-    return check_experiment(origin.matrix, origin.given_input, origin.settings)
+    return read_manifest(folder).experiment()
 
 
 def _as_stored(experiment: Experiment, manifest: Manifest) -> Experiment:
-    """All shards use the folder's matrix, of which this machine's may be a rounded copy."""
-    stored = manifest.origin()
-    assert stored.matrix is not None
-    if (stored.matrix == experiment.matrix).all():
+    """Returns the experiment with the folder's matrix, which may differ from ours by rounding."""
+    stored = manifest.matrix()
+    if (stored == experiment.matrix).all():
         return experiment
-    return check_experiment(stored.matrix, stored.given_input, experiment.settings)
+    return check_experiment(stored, manifest.description().given_input, experiment.settings)
 
 
-def _lacking(manifest: Manifest, own: list[range]) -> list[range]:
+def _missing_shots(manifest: Manifest, own: list[range]) -> list[range]:
+    """Returns the shots that this shard must make. It sets damaged chunks aside."""
     whole, damaged = check_chunks(manifest, own)
     for chunk in damaged:
         warn(f"the chunk {chunk.path} is damaged; shots {describe([chunk.shots])} are made again.")
@@ -166,11 +172,14 @@ def _lacking(manifest: Manifest, own: list[range]) -> list[range]:
 def _make_shots(
     job: Job, local: Engine, workers: Workers, wanted: list[range], saver: Saver
 ) -> None:
-    engine, job.ledger = InPieces(local, workers, saver.checkpoints, job.work), saver.checkpoints
+    """Makes the shots wanted in this process, with their long sums cut up for `workers`."""
+    engine = PiecewiseEngine(local, workers, saver.checkpoints, job.work)
     for shots in wanted:
         while shots:
             started = time.perf_counter()
-            records = to_records(job.batch(engine, shots.start, len(shots), saver.on_progress))
+            numbers = shots[: job.batch_size(engine)]
+            on_progress = progress_between(saver.on_progress, 0, len(numbers))
+            records = to_records(job.make_batch(engine, numbers, on_progress, saver.checkpoints))
             saver.add(shots.start, records, time.perf_counter() - started, engine.name)
             saver.batch_ended()
-            shots = shots[len(records) :]
+            shots = shots[len(numbers) :]

@@ -16,12 +16,19 @@ _STILL_VALID = "The folder is valid: the same command resumes from what it holds
 
 
 class Saver:
-    """A context that saves as it is left, whatever the reason."""
+    """Holds a run's new shots and checkpoints, and saves them now and then.
+
+    As a context it also saves as it is left, whatever the reason. `on_progress` is told the shots
+    that are done.
+    """
 
     def __init__(self, manifest: Manifest, on_progress: ProgressCallback) -> None:
-        self.checkpoints, self._chunks = Checkpoints(manifest.folder), ChunkWriter(manifest)
-        self._on_progress, self._done = on_progress, 0
-        self._wait, self._saved = FIRST_SECONDS, time.monotonic()
+        self.checkpoints = Checkpoints(manifest.folder)
+        self._chunks = ChunkWriter(manifest)
+        self._on_progress = on_progress
+        self._done = 0
+        self._wait = FIRST_SECONDS
+        self._saved = time.monotonic()
         self._outdated: list[Path] = []
 
     def __enter__(self) -> Saver:
@@ -40,7 +47,7 @@ class Saver:
             error.add_note(_STILL_VALID)
 
     def on_progress(self, shots: float) -> None:
-        """Hears how far the current batch has come."""
+        """The progress callback of the batch under way, in shots. It also saves when due."""
         self.save_if_due()
         self._on_progress(self._done + shots)
 
@@ -50,10 +57,12 @@ class Saver:
             self._wait = min(2 * self._wait, MOST_SECONDS)
 
     def add(self, first: int, records: Records, seconds: float, backend: str) -> None:
+        """Takes the finished shots from number `first`, which `backend` made in `seconds`."""
         self._chunks.add(first, records, seconds, backend)
         self._done += len(records)
 
     def batch_ended(self) -> None:
+        """Marks the batch's checkpoints for removal, once its shots are on disk."""
         self._outdated += self.checkpoints.batch_ended()
         self.on_progress(0)
 

@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import collections
-import itertools
-import operator
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from .._base.progress import no_progress
-from .._base.types import Complexes, ProgressCallback
-from .._engines.base import Engine
+from .._base.types import Complexes
+from .._sums.plan import Sum, first_piece, sum_work
 
 PIECE_SECONDS = 2.0
 _DISPATCH_SECONDS = 0.01  # the processor time that Dask spends on a task
-_ALIGNMENT = 2**14  # terms, at least: no engine walks a longer range
 
 
 def task_seconds(unsent: float, slots: int, most: float) -> float:
@@ -28,37 +24,31 @@ def task_seconds(unsent: float, slots: int, most: float) -> float:
 
 @dataclass(frozen=True)
 class Piece:
-    rows: Complexes
-    orders: tuple[int, ...]
-    kind: str  # "permanent", "minors" or "rough"
-    terms: range
-    name: str = ""  # of its sum's checkpoint
+    """Some terms of a long sum, with the `name` of that sum's checkpoint."""
+
+    sum: Sum
+    name: str = ""
 
     @property
-    def work(self) -> int:
-        return len(self.terms) * len(self.rows) * int(self.rows.shape[2])
+    def terms(self) -> range:
+        return self.sum.terms
 
-    def sum_on(self, engine: Engine, on_progress: ProgressCallback = no_progress) -> Complexes:
-        if self.kind == "rough":
-            return engine.sum_roughly(self.rows, self.orders, self.terms, on_progress)
-        return engine.sum_terms(
-            self.rows, self.orders, self.terms, self.kind == "minors", on_progress
-        )
+    @property
+    def work(self) -> float:
+        return sum_work(self.sum)
 
-    def head(self, work: float) -> Piece:
-        """Its first terms, never none: about `work`, cut where the engines stay fast."""
-        products = itertools.accumulate(self.orders, operator.mul)
-        unit = next((product for product in products if product >= _ALIGNMENT), len(self.terms))
-        units = round(work / self.work * len(self.terms) / unit)
-        return replace(self, terms=self.terms[: max(1, units) * unit])
+    def first(self, work: float) -> Piece:
+        """Returns its first terms, never none: about `work`."""
+        return Piece(first_piece(self.sum, work), self.name)
 
     def after(self, count: int) -> Piece:
-        return replace(self, terms=self.terms[count:])
+        """Returns all but its first `count` terms."""
+        return Piece(self.sum.over(self.terms[count:]), self.name)
 
 
 @dataclass(frozen=True)
-class Summed:
-    """The `value` of a piece's first `count` terms."""
+class PieceResult:
+    """The `value` of a piece's first `count` terms, and the `seconds` that they took."""
 
     count: int
     value: Complexes
@@ -67,13 +57,19 @@ class Summed:
 
 @dataclass
 class Pace:
-    """The pieces that run at once, and the speed of one of them, which is at first a guess."""
+    """How fast the workers are.
+
+    Attributes:
+        slots: how many pieces they sum at once.
+        work_per_second: the speed of one slot. It starts as a guess, and then follows the results.
+    """
 
     slots: int
     work_per_second: float
 
     @property
     def total(self) -> float:
+        """The work a second of all slots together."""
         return self.slots * self.work_per_second
 
 
@@ -81,24 +77,28 @@ class Schedule:
     """Hands out pieces of `gaps`, and takes back the terms that a slow worker did not reach."""
 
     def __init__(self, gaps: Iterable[Piece], pace: Pace) -> None:
-        self._unsent, self._pace = collections.deque(gaps), pace
+        self._unsent = collections.deque(gaps)
+        self._pace = pace
         self._unsent_work = sum(gap.work for gap in self._unsent)
 
     def take(self) -> Piece | None:
+        """Returns the next piece, or None if all terms are handed out."""
         if not self._unsent:
             return None
         rate = self._pace.work_per_second
         seconds = task_seconds(self._unsent_work / rate, self._pace.slots, PIECE_SECONDS)
         gap = self._unsent.popleft()
-        piece = gap.head(rate * seconds)
+        piece = gap.first(rate * seconds)
         self._unsent_work -= gap.work
         self._put_back(gap.after(len(piece.terms)))
         return piece
 
-    def hear(self, piece: Piece, summed: Summed) -> None:
-        self._put_back(rest := piece.after(summed.count))
-        if summed.seconds > _DISPATCH_SECONDS / 2:
-            rate = (piece.work - rest.work) / summed.seconds
+    def record(self, piece: Piece, result: PieceResult) -> None:
+        """Takes back the terms that were not reached, and updates the pace."""
+        rest = piece.after(result.count)
+        self._put_back(rest)
+        if result.seconds > _DISPATCH_SECONDS / 2:
+            rate = (piece.work - rest.work) / result.seconds
             self._pace.work_per_second += (rate - self._pace.work_per_second) / 4
 
     def _put_back(self, piece: Piece) -> None:

@@ -1,42 +1,114 @@
-"""Algorithm B of Clifford and Clifford (2017), for a batch of shots on any engine."""
+"""Algorithm B of Clifford and Clifford (2017), for many shots at once on any engine."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-from .._base.types import Floats, Ints, ProgressCallback
-from .._engines.base import Batch
+import numpy as np
 
-# Stages this small cost less than a look at their draws.
+from .._base.progress import no_progress, progress_between
+from .._base.stream import Draws, Purpose, draw_levels
+from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
+from .._engines.base import Batch, Engine
+from .._sums.plan import ShotPlan
+from .interferometer import Interferometer
+
+# Given the places of some trials and the modes that they have drawn so far, says which of them
+# post-selection may still accept.
+MayBeAccepted = Callable[[Indices, Ints], Mask]
+
+# Stages this small cost less than asking whether their trials may be accepted.
 _UNWATCHED_STAGES = 6
 
 
-def algorithm_b(
+class Outcomes(NamedTuple):
+    """What Algorithm B gives for the trials that ran to their end.
+
+    Attributes:
+        trials: the places of those trials among all.
+        modes: the paper's z for each, (trials, n).
+        probabilities: its q(z), which the last stage gives for free.
+    """
+
+    trials: Indices
+    modes: Ints
+    probabilities: Floats
+
+
+def run_stages(
     batch: Batch,
-    photons: int,
-    on_progress: Callable[[int], ProgressCallback],
-    weed: Callable[[Batch, int], bool] | None = None,
-) -> tuple[Ints, Floats]:
-    """Runs a batch of shots through all their stages.
+    plan: ShotPlan,
+    trials: Indices,
+    on_progress: ProgressCallback = no_progress,
+    may_be_accepted: MayBeAccepted | None = None,
+) -> Outcomes:
+    """Runs one batch through its stages. `trials` has the place of each of its shots.
 
     The comments give the lines of the paper's listing. Its first draw needs no case of its own:
     at k = 1 the only minor is the permanent of an empty matrix, 1.
-
-    Args:
-        batch: the shots, each with its columns of A and its uniforms, and r empty.
-        photons: the paper's n.
-        on_progress: gives what hears the progress of stage k.
-        weed: drops the shots that post-selection is sure to reject after k stages, and says
-            whether any are left.
-
-    Returns:
-        The paper's z, (shots, n), and q(z), (shots,), which the last stage gives for free.
     """
     batch.permute()  # A <- Permute(A)
-    # An engine may run the smallest stages in one call.
-    done = batch.fuse(min(photons, _UNWATCHED_STAGES) if weed else photons)
-    for k in range(done + 1, photons + 1):
-        if weed and k > _UNWATCHED_STAGES and not weed(batch, k - 1):
-            break
+    done = batch.run_first_stages(_UNWATCHED_STAGES if may_be_accepted else plan.photons)
+    for k in range(done + 1, plan.photons + 1):
+        if may_be_accepted and k > _UNWATCHED_STAGES:
+            wanted = may_be_accepted(trials, batch.drawn(k - 1))
+            if not wanted.all():
+                batch.keep(wanted)
+                trials = trials[wanted]
+            if not len(trials):
+                break
+        stage_progress = progress_between(on_progress, *plan.share_of_stage(k))
         with batch.stage(k):
-            minors = batch.minors(k, on_progress(k))  # {Per B_k,l : l in [k]}, by Lemma 2
+            minors = batch.minors(k, stage_progress)  # {Per B_k,l : l in [k]}, by Lemma 2
             batch.draw(k, minors)  # w_i <- |sum_l a_il Per B_k,l|^2; r <- (r, Sample(w))
-    return batch.result()  # z <- IncSort(r)
+    return Outcomes(trials, *batch.result())  # z <- IncSort(r)
+
+
+def algorithm_b(
+    interferometer: Interferometer,
+    engine: Engine,
+    columns: Ints,
+    draws: Draws,
+    on_progress: ProgressCallback = no_progress,
+    may_be_accepted: MayBeAccepted | None = None,
+) -> Outcomes:
+    """Samples trials of equally many photons, in batches that fit the engine's memory.
+
+    Args:
+        interferometer: the paper's A.
+        engine: what does the arithmetic.
+        columns: (trials, n), each photon's column of A.
+        draws: the trials' random numbers.
+        on_progress: is told the fraction that is done.
+        may_be_accepted: with post-selection, lets trials stop as soon as they are sure to fail.
+    """
+    count, n = columns.shape
+    if n == 0 or count == 0:
+        return Outcomes(np.arange(count), np.empty((count, n), np.int32), np.ones(count))
+    plan = interferometer.plan(n)
+    loaded = interferometer.loaded_on(engine)
+
+    def run_batch(start: int, stop: int) -> Outcomes:
+        uniforms_a_stage = 1 + draw_levels(plan.outline.modes)
+        with engine.batch(stop - start):
+            uniforms = draws[start:stop].uniforms(Purpose.STAGES, n * uniforms_a_stage)
+            uniforms = uniforms.reshape(-1, n, uniforms_a_stage)
+            batch = loaded.start(plan, columns[start:stop].copy(), uniforms)
+            batch_progress = progress_between(on_progress, start / count, stop / count)
+            return run_stages(batch, plan, np.arange(start, stop), batch_progress, may_be_accepted)
+
+    batches: list[Outcomes] = []
+    done = 0
+    while done < count:
+        size = min(count - done, interferometer.most_shots(engine, plan))
+        try:
+            batches.append(run_batch(done, done + size))
+            done += size
+        except MemoryError:  # another program may have taken a GPU's memory
+            if size == 1:
+                raise
+            interferometer.limit_shots(engine, plan, size // 2)
+    if len(batches) == 1:
+        return batches[0]
+    return Outcomes(*map(np.concatenate, zip(*batches, strict=True)))

@@ -5,15 +5,15 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 
-from .._api.sampler import check_shots
 from .._base import limits
 from .._base.checks import whole_number
 from .._base.memory import size_text
-from .._base.progress import LONG_SECONDS, Stages, duration, no_progress, say_if_long
+from .._base.progress import LONG_SECONDS, duration, say_if_long
 from .._engines.base import Engine
 from .._engines.selector import Devices, EngineSelector
 from .._model.experiment import check_experiment
 from .._model.haar import haar_unitary
+from .._sums.plan import MatrixOutline, check_shot, plan_shot
 from .job import Job
 
 _CALL_SECONDS = 0.04
@@ -58,59 +58,73 @@ def estimate(
         >>> gb.estimate(50, 2500, backend="cpu").seconds > 3600
         True
     """
-    photons, modes = whole_number("photons", photons), whole_number("modes", modes, least=1)
-    shots = check_shots(shots)
+    photons = whole_number("photons", photons)
+    modes = whole_number("modes", modes, least=1)
+    shots = limits.check_shots(shots)
     limits.check_photons(photons, "the job")
     limits.check_modes(modes)
-    limits.check_shot(photons, modes)
-    work = Stages(modes).work(photons)
-    engine = EngineSelector(backend, threads, devices, precision).select(shots * work)
-    seconds = shots * work / measured_rate(engine, photons, modes, shots) if shots * work else 0.0
-    matrix = 5 * 16 * modes * min(photons, modes)  # it is copied as it is checked and laid out
-    batch = min(shots * photons * (100 + modes), 3 * 10**7)
-    return Estimate(seconds, matrix + batch + shots * (4 * photons + 8), engine.name)
+    check_shot(MatrixOutline.dense(modes), photons)
+    work = shots * _shot_work(photons, modes)
+    selector = EngineSelector(backend, threads, devices, precision)
+    engine = selector.select(work)
+    seconds = work / measured_rate(engine, selector.threads, photons, modes, shots) if work else 0.0
+
+    matrix_bytes = 5 * 16 * modes * min(photons, modes)  # copies, as it is checked and laid out
+    batch_bytes = min(shots * photons * (100 + modes), 3 * 10**7)
+    result_bytes = shots * (4 * photons + 8)
+    return Estimate(seconds, matrix_bytes + batch_bytes + result_bytes, engine.name)
 
 
-def measured_rate(engine: Engine, photons: int, modes: int, shots: int) -> float:
-    """Columns times terms a second, in a job with as many photons to a mode, and so collisions."""
-    budget = _CALL_SECONDS * engine.work_per_second
+def _shot_work(photons: int, modes: int) -> float:
+    return plan_shot(MatrixOutline.dense(modes), photons).work
+
+
+def _smaller_job(photons: int, modes: int, most_work: float) -> tuple[int, int]:
+    """Returns the photons and modes of the largest shot that is no more than `most_work`.
+
+    It has about as many photons to a mode, and so as many collisions.
+    """
     for n in range(photons, 0, -1):
+        in_proportion = min(round(modes * n / photons), _MOST_ENTRIES // n)
         # With more photons than modes, the modes decide the shape of the sums.
-        m = max(min(modes, n), min(round(modes * n / photons), _MOST_ENTRIES // n))
-        if (work := Stages(m).work(n)) <= budget:
+        m = max(min(modes, n), in_proportion)
+        if _shot_work(n, m) <= most_work:
             break
-    count = max(1, int(min(budget, shots * Stages(modes).work(photons)) / work))
-    columns = min(n, m)
-    matrix = haar_unitary(m, columns=columns, rng=0)
-    state = [len(range(column, n, columns)) for column in range(columns)]
+    return n, m
 
+
+def measured_rate(engine: Engine, threads: int, photons: int, modes: int, shots: int) -> float:
+    """Returns the work a second that the engine does, timed on a smaller job like this one."""
+    work_a_call = _CALL_SECONDS * engine.work_per_second
+    n, m = _smaller_job(photons, modes, work_a_call)
+    work_a_call = min(work_a_call, shots * _shot_work(photons, modes))
+    count = max(1, int(work_a_call / _shot_work(n, m)))
+    columns = min(n, m)
+    evenly_spread = [len(range(column, n, columns)) for column in range(columns)]
     # Only once: the threads of BLAS spin for a while after the check, and would slow every call.
-    experiment = check_experiment(matrix, state)
+    experiment = check_experiment(haar_unitary(m, columns=columns, rng=0), evenly_spread)
 
     def call(seed: int) -> None:
-        job, done = Job(experiment, seed, engine.threads), 0
-        while done < count:
-            done += len(job.batch(engine, done, count - done, no_progress))
+        for _ in Job(experiment, seed, threads).batches(engine, range(count)):
+            pass
 
     call(0)  # may compile kernels
-    calls, started = 0, time.perf_counter()
+    calls = 0
+    started = time.perf_counter()
     while (seconds := time.perf_counter() - started) < _CALIBRATION_SECONDS:
         calls += 1
         call(calls)
-    return calls * count * work / seconds
+    return calls * count * _shot_work(n, m) / seconds
 
 
-def announce(job: Job, engine: Engine, shots: int, advice: str = "") -> None:
-    """Says so if a job is long. Only one that may be is worth a calibration."""
-    if shots * job.work > engine.work_per_second * LONG_SECONDS / 20:
-        experiment = job.experiment
-        photons = max(
-            1,
-            round(
-                experiment.photons
-                * float(experiment.interfering().mean() if experiment.photons else 0)
-            ),
-        )
-        say_if_long(
-            shots * job.work / measured_rate(engine, photons, experiment.modes, shots), advice
-        )
+def announce_if_long(job: Job, selector: EngineSelector, shots: int, advice: str = "") -> None:
+    """Tells the user, with any `advice`, if this many shots of a job will take over an hour."""
+    work = shots * job.work
+    engine = selector.select(work)
+    if work <= engine.work_per_second * LONG_SECONDS / 20:  # too short to be worth timing
+        return
+    experiment = job.experiment
+    chance = float(experiment.interfering().mean()) if experiment.photons else 0
+    photons = max(1, round(experiment.photons * chance))
+    rate = measured_rate(engine, selector.threads, photons, experiment.modes, shots)
+    say_if_long(work / rate, advice)

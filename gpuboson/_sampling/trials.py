@@ -1,113 +1,172 @@
-"""Trials of an experiment, from the sources to the detectors."""
+"""Trials, and the repeating of those that post-selection rejects.
+
+A trial is one attempt at one shot. Shot i is the first of its attempts 0, 1, ... that is accepted.
+"""
 
 from __future__ import annotations
 
+import math
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._base.limits import binomial
+from .._base.errors import InputError, warn
 from .._base.progress import progress_between
-from .._base.stream import Draws
+from .._base.stream import Counters, Draws, Stream
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
-from .._engines.base import Engine
-from .._model.detection import Detection
-from .._model.experiment import Experiment, scaled_for_bunching
-from .._model.sources import NOWHERE, Photons, Sources
-from .interference import Interference
 
-_MOST_NUMBERS = 2**19  # uniforms or modes that the host holds for one call
+_PATIENCE_SECONDS = 20  # of nothing but rejections, before a warning
+
+Counts = NDArray[np.int64]
 
 
 @dataclass
-class Outcomes:
-    """Some trials. The rows of those that are not `accepted` mean nothing."""
+class Trials:
+    """What the detectors report in some trials, with the arrays of `gpuboson.Samples`.
+
+    The rows of those that are not `accepted` mean nothing.
+    """
 
     modes: Ints
     probabilities: Floats | None
     inputs: Ints | None
     accepted: Mask
 
+    def blank(self, count: int) -> Trials:
+        """Returns room for `count` trials like these."""
+        arrays: dict[str, Any] = dict.fromkeys(vars(self))
+        for name, array in vars(self).items():
+            if array is not None:
+                arrays[name] = np.empty((count, *array.shape[1:]), array.dtype)
+        return Trials(**arrays)
 
-class Trials:
-    """Attributes:
-    work: the mean columns times terms of a trial that runs to its end.
-    most: the most trials that one call should make.
+    def fill(self, places: Indices, source: Trials, rows: Indices) -> None:
+        """Copies the `rows` of `source` to `places`."""
+        for name, array in vars(self).items():
+            if array is not None:
+                array[places] = getattr(source, name)[rows]
+
+
+class RejectedAttempts:
+    """Lets unfinished shots skip the attempts that an earlier process saw rejected.
+
+    Attributes:
+        by_shot: {a shot's number: how many of its first attempts were rejected}.
     """
 
-    def __init__(self, experiment: Experiment) -> None:
-        experiment.check_shots_are_possible()
-        self._experiment, n = experiment, experiment.photons
-        self._sources = Sources(experiment)
-        self._detection = Detection(experiment)
-        self._interference = Interference(
-            scaled_for_bunching(experiment.isometry, experiment.occupations)
-        )
-        self._input_modes = np.flatnonzero(experiment.input_state).astype(np.int32)
-        self.selective = self._detection.selective
+    def __init__(self, by_shot: dict[int, int] | None = None) -> None:
+        self.by_shot = dict(by_shot or {})
 
-        chances = experiment.interfering()[experiment.photon_columns]
-        law = binomial(n, float(chances.mean()) if n else 0)
-        self.work = 1 + sum(p * self._interference.stages.work(k) for k, p in enumerate(law) if p)
-        per_trial = 1 + (n if experiment.ideal else 4 * n + self._detection.uniforms)
-        self.most = max(1, _MOST_NUMBERS // per_trial)
+    def counts(self, shots: Counters) -> Counts:
+        """Returns that count for each of these shots."""
+        if not self.by_shot:
+            return np.zeros(len(shots), np.int64)
+        return np.array([self.by_shot.get(shot, 0) for shot in shots.tolist()], np.int64)
 
-    def run(self, engine: Engine, draws: Draws, on_progress: ProgressCallback) -> Outcomes:
-        experiment = self._experiment
-        photons = self._sources.fire(draws)
-        inputs = self._input_modes[photons.columns] if experiment.settings.scattershot else None
-        if experiment.ideal and not self.selective:
-            modes, probabilities, done = self._interference.run(
-                engine, photons.columns, draws, on_progress
-            )
-            return Outcomes(modes, probabilities, inputs, done)
+    def record(self, shots: Counters, rejected: Counts) -> None:
+        """Is given an unfinished batch's counts after each round. A subclass may store them.
 
-        arrivals, probabilities, accepted = self._arrivals(engine, photons, draws, on_progress)
-        reported = self._detection.report(arrivals)[:, : self._detection.width]
-        accepted &= self._detection.may_be_accepted(reported, 0)
-        modes = np.where(reported < NOWHERE, reported, np.int32(-1))
-        return Outcomes(modes, probabilities if experiment.ideal else None, inputs, accepted)
-
-    def _arrivals(
-        self, engine: Engine, photons: Photons, draws: Draws, on_progress: ProgressCallback
-    ) -> tuple[Ints, Floats, Mask]:
-        """Returns where everything lands, dark counts included, and which trials were finished.
-
-        The cheap events come first, so that a trial which they rule out is never summed. The rest
-        are batched by their number of interfering photons.
+        It may raise to stop the trials.
         """
-        detection, count = self._detection, len(draws)
-        common = np.ones(photons.columns.shape, bool) if photons.common is None else photons.common
-        others = detection.dark_counts(draws)
-        if photons.landed is not None:
-            others = detection.report(np.hstack([photons.landed, others]))
-        others = others[:, : np.count_nonzero((others < NOWHERE).any(axis=0))]
-        sizes = np.count_nonzero(common, axis=1)
-        finished = detection.may_be_accepted(others, sizes)
 
-        arrivals = np.full(
-            (count, max(detection.width, common.shape[1] + others.shape[1])), NOWHERE, np.int32
+
+class PostSelection:
+    """Repeats a job's trials in rounds until each shot is accepted, and learns how often one is."""
+
+    def __init__(self, stream: Stream, max_trials: int) -> None:
+        self._stream = stream
+        self._max_trials = max_trials
+        self._made = 0
+        self._accepted = 0
+
+    @property
+    def _rate(self) -> float:
+        """The share of trials that are accepted, as far as it is known."""
+        return (self._accepted + 1) / (self._made + 1)
+
+    def shots_from(self, trials: int) -> int:
+        """Returns how many shots to expect of `trials`. It grows no faster than the rate shows."""
+        return 1 + int(min(trials * self._rate, 8 * self._accepted))
+
+    def first_accepted(
+        self,
+        shots: Counters,
+        earlier: RejectedAttempts,
+        run_trials: Callable[[Draws, ProgressCallback], Trials],
+        round_size: Callable[[], int],
+        on_progress: ProgressCallback,
+    ) -> tuple[Trials, Counts]:
+        """Returns each shot's first accepted trial, and how many trials it took.
+
+        Args:
+            shots: the shots' numbers; at least one.
+            earlier: knows the attempts that need not be made again, and is told of new ones.
+            run_trials: runs one round.
+            round_size: gives the number of trials that a round should have.
+            on_progress: is told the fraction of the shots that are accepted.
+
+        Raises:
+            InputError: a shot was rejected ``max_trials`` times.
+        """
+        rejected = earlier.counts(shots)
+        waiting = np.argsort(-rejected, kind="stable")  # the one tried most stays in front
+        result = None
+        warn_at = time.monotonic() + _PATIENCE_SECONDS
+        while len(waiting):
+            size = round_size()
+            repeats = self._attempts_at_once(size, len(waiting), int(rejected[waiting[0]]))
+            current, later = np.split(waiting, [max(1, size // repeats)])
+            attempts = (rejected[current, None] + np.arange(repeats)).astype(np.uint64)
+            draws = Draws(self._stream, np.repeat(shots[current], repeats), attempts.ravel())
+
+            done = 1 - len(waiting) / len(shots)
+            chance = min(1, repeats * self._rate) if self._accepted else 0
+            expected = done + chance * len(current) / len(shots)
+            trials = run_trials(draws, progress_between(on_progress, done, expected))
+            self._made += len(draws)
+            self._accepted += int(np.count_nonzero(trials.accepted))
+
+            accepted = trials.accepted.reshape(len(current), repeats)
+            finished = accepted.any(axis=1)
+            first = accepted.argmax(axis=1)
+            rejected[current] += np.where(finished, first, repeats)
+            result = result or trials.blank(len(shots))
+            rows = np.arange(len(current)) * repeats + first
+            result.fill(current[finished], trials, rows[finished])
+            waiting = np.concatenate([current[~finished], later])
+
+            if len(waiting):
+                on_progress(1 - len(waiting) / len(shots))
+                earlier.record(shots, rejected)
+                if rejected[waiting[0]] >= self._max_trials:
+                    self._give_up(int(shots[waiting[0]]))
+            if not self._accepted and time.monotonic() > warn_at:
+                warn_at = math.inf
+                warn(
+                    f"post-selection has rejected all {self._made:,} trials so far, and may be "
+                    f"impossible. It gives up after max_trials = {self._max_trials:,}."
+                )
+        assert result is not None
+        return result, rejected + 1
+
+    def _attempts_at_once(self, round_size: int, waiting: int, most_rejected: int) -> int:
+        """Returns how many attempts each shot gets in the next round.
+
+        Attempts after a shot's first success are wasted. So it gets several only while each is
+        unlikely to succeed, or the round would be too small to be efficient.
+        """
+        while_unlikely = 0.1 / self._rate
+        to_fill_the_round = min(round_size / 100 / waiting, 5 / self._rate)
+        wanted = int(max(while_unlikely, to_fill_the_round))
+        return max(1, min(wanted, round_size, self._max_trials - most_rejected))
+
+    def _give_up(self, shot: int) -> NoReturn:
+        raise InputError(
+            f"post-selection rejected all {self._max_trials:,} trials of shot {shot:,} "
+            f"({self._accepted:,} of {self._made:,} trials were accepted in all). Ask for less or, "
+            "if such outcomes are only rare, raise max_trials (--max-trials)."
         )
-        arrivals[:, arrivals.shape[1] - others.shape[1] :] = others
-        probabilities = np.ones(count)
-        tally = np.bincount(sizes[finished]).tolist()
-        works = [trials * (1 + self._interference.stages.work(n)) for n, trials in enumerate(tally)]
-        ends = np.cumsum([0, *works]) / max(1, sum(works))
-        for n in np.flatnonzero(tally).tolist():
-            group = np.flatnonzero(finished & (sizes == n))
-
-            def may_be_accepted(
-                trials: Indices, drawn: Ints, group: Indices = group, n: int = n
-            ) -> Mask:
-                so_far = detection.report(np.hstack([drawn, others[group[trials]]]))
-                return detection.may_be_accepted(so_far, n - drawn.shape[1])
-
-            columns = photons.columns[group][common[group]].reshape(len(group), n)
-            arrivals[group, :n], probabilities[group], finished[group] = self._interference.run(
-                engine,
-                columns,
-                draws[group],
-                progress_between(on_progress, ends[n], ends[n + 1]),
-                may_be_accepted if self.selective else None,
-            )
-        return arrivals, probabilities, finished

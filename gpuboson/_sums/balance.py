@@ -20,7 +20,8 @@ def times_two_to(values: Complexes, exponents: Exponents) -> Complexes:
     result = np.empty(np.broadcast_shapes(values.shape, exponents.shape), np.complex128)
     powers = exponents.astype(np.intc)
     with np.errstate(over="ignore", under="ignore"):
-        result.real, result.imag = np.ldexp(values.real, powers), np.ldexp(values.imag, powers)
+        result.real = np.ldexp(values.real, powers)
+        result.imag = np.ldexp(values.imag, powers)
     return result
 
 
@@ -39,7 +40,8 @@ def balance(rows: Complexes, repeats: tuple[int, ...]) -> tuple[Complexes, Expon
     column_powers = np.where(sizes.any(axis=1), relative.max(axis=1), 0)
     unit = times_two_to(rows, -row_powers[:, :, None] - column_powers[:, None, :])
 
-    squares, weights = unit.real**2 + unit.imag**2, np.array(repeats, float)
+    squares = unit.real**2 + unit.imag**2
+    weights = np.array(repeats, float)
     row_gain = np.ones(row_powers.shape)
     for _ in range(_SWEEPS):  # Sinkhorn's iteration
         column_gain = 1 / _or_one(np.einsum("br,brc->bc", row_gain * weights, squares))
@@ -55,6 +57,7 @@ def balance(rows: Complexes, repeats: tuple[int, ...]) -> tuple[Complexes, Expon
 
 
 def _or_one(sums: Floats) -> Floats:
+    """Replaces the sums of empty rows or columns by 1, so that they can be divided by."""
     return np.where(sums > 0, sums, 1.0)
 
 

@@ -1,4 +1,4 @@
-"""Repeated rows, and the sum over roots of unity that they allow.
+"""The paper's way to sum: signs on the rows, or roots of unity where rows repeat.
 
 For distinct rows a_i that occur s_i times, let z_i run over the (s_i + 1)-th roots of unity, but
 hold z = 1 for the least repeated row, and let v_j = sum_i sqrt(s_i) z_i a_ij. Then
@@ -11,25 +11,87 @@ terms, but its terms cancel: it loses every digit by 40 photons in a mode.
 
 from __future__ import annotations
 
+import enum
 import functools
+import hashlib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.types import Complexes, Indices
+from .._base.limits import MAX_PHOTONS
+from .._base.types import Complexes, Floats, Indices, Ints
+from .repeats import rows_with_repeats, run_lengths
+
+
+class Kind(enum.Enum):
+    """What a sum gives. The values are part of the names of stored checkpoints."""
+
+    PERMANENT = "permanent"  # one number, with every v_j in the product
+    MINORS = "minors"  # k numbers, each with one v_j left out
+    FLOAT_MINORS = "rough"  # the same with products in float, and then their energy (see mixed.py)
+
+    @classmethod
+    def in_double(cls, minors: bool) -> Kind:
+        return cls.MINORS if minors else cls.PERMANENT
 
 
 @dataclass(frozen=True)
-class Pattern:
-    """The members of a batch whose rows repeat alike.
+class RowSignSum:
+    """Some terms (prod_i z_i)(prod_j v_j), with v_j = sum_i z_i rows[i, j], for an engine to add.
+
+    Attributes:
+        rows: a stack (batch, r, k), already scaled. For float, its columns have norm 1.
+        orders: z_i runs over the orders[i]-th roots of unity. The first is 1, and they ascend.
+        kind: what is wanted of each matrix.
+        terms: numbers in mixed radix with row 1 as the lowest digit; digit d stands for
+            exp(2 pi i d / order). A range whose ends are multiples of a long product of the
+            first orders is walked in Gray code, and so is fast.
+    """
+
+    rows: Complexes
+    orders: tuple[int, ...]
+    kind: Kind
+    terms: range
+
+    @property
+    def columns(self) -> int:
+        """k, which in a shot is the number of the stage."""
+        return int(self.rows.shape[2])
+
+    @property
+    def width(self) -> int:
+        """How many numbers an engine returns for each matrix."""
+        if self.kind is Kind.PERMANENT:
+            return 1
+        return self.columns if self.kind is Kind.MINORS else self.columns + 1
+
+    def over(self, terms: range) -> RowSignSum:
+        """Returns the sum of other terms. The values of disjoint ranges add."""
+        return replace(self, terms=terms)
+
+    def one_by_one(self) -> list[RowSignSum]:
+        """Returns a sum for each matrix of the stack."""
+        return [replace(self, rows=rows[None]) for rows in self.rows]
+
+    def fingerprint(self) -> str:
+        """Returns a hash of all but `terms`, with the rows rounded so that all machines agree."""
+        parts = np.ascontiguousarray(self.rows).view(np.float64)
+        rounded = np.rint(parts * 2**24).astype("<i8")
+        definition = repr((self.orders, self.kind.value)).encode()
+        return hashlib.sha256(definition + rounded.tobytes()).hexdigest()[:24]
+
+
+@dataclass(frozen=True)
+class RepeatGroup:
+    """The members of a batch whose rows repeat alike, so that their sums have the same terms.
 
     Attributes:
         members: (g,), their places in the batch.
         labels: (g, r), the distinct rows of each, least repeated first.
-        repeats: the r multiplicities, ascending.
+        repeats: the r multiplicities s_i, ascending.
     """
 
     members: Indices
@@ -43,6 +105,7 @@ class Pattern:
 
     @property
     def terms(self) -> int:
+        """How many terms each member's sum has."""
         return math.prod(self.orders)
 
     @property
@@ -50,25 +113,19 @@ class Pattern:
         """Turns the sum of all terms into Per / sqrt(mu), where mu = prod_i s_i!."""
         return math.prod(map(_row_factor, self.repeats)) / self.terms
 
+    def whole_sum(self, rows: Complexes, kind: Kind) -> RowSignSum:
+        """Returns the sum of all terms, for the members' distinct and scaled rows (g, r, k)."""
+        return RowSignSum(rows, self.orders, kind, range(self.terms))
+
 
 @functools.cache
 def _row_factor(s: int) -> float:
     return math.sqrt(math.factorial(s) / s**s)
 
 
-def run_lengths(ordered: NDArray[np.integer]) -> Indices:
-    """For sorted rows, the length of each run of equal entries at its last entry, else 0."""
-    count, n = ordered.shape
-    last = np.ones((count, n), bool)
-    last[:, :-1] = ordered[:, 1:] != ordered[:, :-1]
-    lengths = np.zeros((count, n), np.intp)
-    lengths[last] = np.diff(np.flatnonzero(last), prepend=-1)
-    return lengths
-
-
-def find_patterns(labels: Indices) -> Iterator[Pattern]:
-    """Groups the rows of `labels`, (batch, n), by how their entries repeat."""
-    ordered = np.sort(labels, axis=1)
+def group_by_repeats(labels: NDArray[np.integer]) -> Iterator[RepeatGroup]:
+    """Groups a batch by how its rows repeat. `labels`, (batch, n), is equal where rows are."""
+    ordered = np.sort(labels, axis=1).astype(np.intp)
     lengths = run_lengths(ordered)
     by_length = np.argsort(lengths, axis=1, kind="stable")
     ordered = np.take_along_axis(ordered, by_length, axis=1)
@@ -77,33 +134,58 @@ def find_patterns(labels: Indices) -> Iterator[Pattern]:
     changes = np.flatnonzero((np.diff(lengths[order], axis=0) != 0).any(axis=1)) + 1
     for members in np.split(order, changes):
         repeats = tuple(s for s in lengths[members[0]].tolist() if s)
-        yield Pattern(members, ordered[members, -len(repeats) :], repeats)
-
-
-def label_rows(matrices: Complexes) -> Indices:
-    """For a stack (batch, r, c), gives each row the index of the first row that equals it."""
-    count, rows, columns = matrices.shape
-    words = np.ascontiguousarray(matrices + 0.0).view(np.uint64)  # adding 0 turns -0 into 0
-    salts = np.arange(1, 2 * columns + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (words ^ (words >> np.uint64(32))) * (salts | np.uint64(1))
-    hashes = (mixed ^ (mixed >> np.uint64(29))).sum(axis=2)
-    first = (hashes[:, :, None] == hashes[:, None, :]).argmax(axis=2)
-    equal = (matrices[np.arange(count)[:, None], first] == matrices).all(axis=2)
-    return np.where(equal, first, np.arange(rows))
+        yield RepeatGroup(members, ordered[members, -len(repeats) :], repeats)
 
 
 @functools.cache
 def roots_of_unity(order: int) -> Complexes:
-    """The roots, by angle. 1, i, -1 and -i are exact."""
+    """Returns the roots, by angle. 1, i, -1 and -i are exact."""
     quarters, rest = np.divmod(4 * np.arange(order), order)
     roots: Complexes = np.array([1, 1j, -1, -1j])[quarters] * np.exp(0.5j * np.pi * rest / order)
     return roots
 
 
 def roots_at(terms: Indices, orders: tuple[int, ...]) -> Complexes:
-    """The z_i of some terms, as (rows, terms)."""
+    """Returns the z_i of the terms with these numbers, as (rows, terms)."""
     z = np.empty((len(orders), len(terms)), np.complex128)
     for i, order in enumerate(orders):
         terms, digits = np.divmod(terms, order)
         z[i] = roots_of_unity(order)[digits]
     return z
+
+
+def log_terms(ordered: Ints | Indices) -> Floats:
+    """Returns the log of the number of terms, for each row of sorted labels (batch, n)."""
+    count, n = ordered.shape
+    logs = np.full(count, (n - 1) * math.log(2))
+    repeating = rows_with_repeats(ordered)
+    lengths = run_lengths(ordered[repeating])
+    least = np.where(lengths > 0, lengths, MAX_PHOTONS).min(axis=1, initial=MAX_PHOTONS)
+    logs[repeating] = np.log1p(lengths).sum(axis=1) - np.log1p(least)
+    return logs
+
+
+def most_terms(rows: int, modes: int) -> int:
+    """The largest prod(s_i + 1) / (min s_i + 1) over all ways to put `rows` photons in `modes`."""
+    # The held row costs nothing, so the worst case gives it one photon and spreads the rest evenly.
+    others = min(rows, modes) - 1
+    if others <= 0:
+        return 1
+    each, extra = divmod(rows - 1, others)
+    return int((each + 2) ** extra * (each + 1) ** (others - extra))
+
+
+def typical_terms(rows: int, modes: int) -> float:
+    """About how many terms a sum over `rows` photons has, for a Haar-random matrix.
+
+    All outcomes are then equally likely, and the mean of prod(s_i + 1) is
+    C(2m + n - 1, n) / C(m + n - 1, n) (Clifford and Clifford 2020).
+    """
+    log_mean = (
+        math.lgamma(2 * modes + rows)
+        - math.lgamma(2 * modes)
+        - math.lgamma(modes + rows)
+        + math.lgamma(modes)
+    )
+    held = 2 + rows / modes**2  # the least of m counts is about n / m^2
+    return min(max(1.0, math.exp(log_mean) / held), float(most_terms(rows, modes)))

@@ -1,18 +1,15 @@
-"""Events, and their first two moments as observed and as a model has them."""
+"""Events, and the rates at which a model puts pairs of photons into pairs of modes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
 from .._model.experiment import Experiment
-from .._samples import Samples, occupations_of
-
-MOST_CORRELATED = 500  # modes whose covariance is kept, for plots
-_BLOCK_CELLS = 2**20
+from .._model.shots import ShotTable
 
 
 @dataclass(frozen=True)
@@ -23,11 +20,12 @@ class Events:
     inputs: Ints | None = None
 
     @classmethod
-    def joined(cls, parts: Sequence[Events | Samples]) -> Events:
+    def joined(cls, parts: Sequence[Events | ShotTable]) -> Events:
+        """Returns the events of all the parts, one after another."""
         width = max(part.modes.shape[1] for part in parts)
-        pads = [((0, 0), (0, width - part.modes.shape[1])) for part in parts]
         modes = [
-            np.pad(p.modes, pad, constant_values=-1) for p, pad in zip(parts, pads, strict=True)
+            np.pad(part.modes, ((0, 0), (0, width - part.modes.shape[1])), constant_values=-1)
+            for part in parts
         ]
         inputs = [part.inputs for part in parts if part.inputs is not None]
         return cls(np.concatenate(modes), np.concatenate(inputs) if inputs else None)
@@ -40,6 +38,7 @@ class Events:
 
     @property
     def sizes(self) -> Indices:
+        """The photons in each event."""
         sizes: Indices = np.count_nonzero(self.modes >= 0, axis=1)
         return sizes
 
@@ -51,29 +50,6 @@ class Events:
         return collisions
 
 
-@dataclass(frozen=True)
-class Moments:
-    """Each mode's mean occupation and its standard error, and the first modes' covariance."""
-
-    means: Floats
-    errors: Floats
-    covariance: Floats
-
-
-def observed_moments(modes: Ints, mode_count: int) -> Moments:
-    sums, squares, count = np.zeros(mode_count), np.zeros(mode_count), max(1, len(modes))
-    kept, step = min(mode_count, MOST_CORRELATED), max(1, _BLOCK_CELLS // mode_count)
-    products = np.zeros((kept, kept))
-    for start in range(0, len(modes), step):
-        block = occupations_of(modes[start : start + step], mode_count).astype(np.float64)
-        sums += block.sum(axis=0)
-        squares += np.einsum("ij,ij->j", block, block)
-        products += block[:, :kept].T @ block[:, :kept]
-    means = sums / count
-    errors = np.sqrt((squares / count - means**2).clip(0) / count)
-    return Moments(means, errors, products / count - np.outer(means[:kept], means[:kept]))
-
-
 def transfer_matrix(experiment: Experiment) -> Complexes:
     """(m, c): the amplitudes from each source to each detector, with every loss in them."""
     passing = experiment.survival * experiment.settings.noise.brightness
@@ -81,36 +57,22 @@ def transfer_matrix(experiment: Experiment) -> Complexes:
 
 
 def has_closed_form(experiment: Experiment) -> bool:
+    """Whether `pair_rates` gives the exact first two moments of what the detectors report."""
     settings = experiment.settings
-    flawed = (
-        settings.noise.g2 or settings.detectors.threshold or np.any(settings.detectors.dark_count)
-    )
+    detectors = settings.detectors
+    flawed = settings.noise.g2 or detectors.threshold or detectors._has_dark_counts
     return not (settings.postselect._has_rules or flawed or settings.scattershot)
 
 
 def pair_rates(a: Complexes, b: Complexes, photons: Ints) -> tuple[Floats, Floats]:
-    """For rows a_i and b_j of a transfer matrix, the mean number of ordered pairs of photons in
-    the modes (i, j) is classical + V exchange. Returns those two. The rows may be stacked."""
-    t, p, q = photons.astype(np.float64), np.abs(a) ** 2, np.abs(b).swapaxes(-1, -2) ** 2
+    """Returns (classical, exchange) for the rows a_i and b_j of a transfer matrix, or for stacks.
+
+    With `photons` in its columns and visibility V, the mean number of ordered pairs of photons in
+    the modes (i, j) is classical + V exchange.
+    """
+    t = photons.astype(np.float64)
+    p = np.abs(a) ** 2
+    q = np.abs(b).swapaxes(-1, -2) ** 2
     classical = (p @ t)[..., :, None] * (t @ q)[..., None, :] - (p * t) @ q
-    return classical, np.abs((a * t) @ b.conj().swapaxes(-1, -2)) ** 2 - (p * t**2) @ q
-
-
-def model_moments(experiment: Experiment, visibility: float) -> Moments:
-    """Exact for an experiment that `has_closed_form`. Otherwise a rough guide."""
-    transfer = transfer_matrix(experiment)
-    means, first = np.abs(transfer) ** 2 @ experiment.occupations, transfer[:MOST_CORRELATED]
-    classical, exchange = pair_rates(first, first, experiment.occupations)
-    own = means[:MOST_CORRELATED]
-    covariance = classical + visibility * exchange + np.diag(own) - np.outer(own, own)
-    return Moments(means, np.zeros_like(means), covariance)
-
-
-def expected_moments(
-    experiment: Experiment, visibility: float, reference: Callable[[], Events | None]
-) -> Moments | None:
-    """By the closed form, else from exact samples, if there are any."""
-    if has_closed_form(experiment):
-        return model_moments(experiment, visibility)
-    events = reference()
-    return None if events is None else observed_moments(events.modes, experiment.modes)
+    exchange = np.abs((a * t) @ b.conj().swapaxes(-1, -2)) ** 2 - (p * t**2) @ q
+    return classical, exchange

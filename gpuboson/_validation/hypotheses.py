@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.errors import InputError
 from .._base.limits import MAX_TERMS
-from .._base.progress import no_progress
 from .._base.stream import Draws, Stream
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
+from .._model.shots import ShotTable
 from .._model.sources import random_subsets
-from .._samples import Samples
 from .._sampling.job import Job
 from .events import Events
 
@@ -21,56 +21,75 @@ NAMES = "indistinguishable", "distinguishable", "uniform"
 LEAST_REFERENCE = 200
 
 
+class Reference(NamedTuple):
+    """Exact samples of a hypothesis, and the share of its trials that were accepted."""
+
+    events: Events
+    acceptance: float
+
+
 def simulate(
     experiment: Experiment,
     visibility: float,
     count: int,
     work: float,
-    scoring: float,
+    scoring_work: float,
     seed: int,
     selector: EngineSelector,
-) -> tuple[Events, float] | None:
-    """Up to `count` events, as many as `work` pays for with `scoring` each, and the rate of
-    acceptance. None if that is too few to be of use."""
+) -> Reference | None:
+    """Samples the device with photons of this `visibility`.
+
+    Returns:
+        Up to `count` events: as many as `work` pays for, if each later costs `scoring_work` too.
+        None if that is too few to be of use.
+    """
     settings = experiment.settings
     noise = dataclasses.replace(settings.noise, indistinguishability=visibility)
     try:
-        each = _job(experiment, seed, selector, noise=noise).work + 300 * experiment.photons
-        if LEAST_REFERENCE * (each + scoring) > min(work, MAX_TERMS):
+        trial_work = _job(experiment, seed, selector, noise=noise).work + 300 * experiment.photons
+        if LEAST_REFERENCE * (trial_work + scoring_work) > min(work, MAX_TERMS):
             return None
-        rules = dataclasses.replace(settings.postselect, max_trials=1 + int(work / each / 10))
+        rules = dataclasses.replace(settings.postselect, max_trials=1 + int(work / trial_work / 10))
         job = _job(experiment, seed, selector, noise=noise, postselect=rules)
-        engine, done, trials = selector.select(min(work, count * each)), 0, 0
-        batches: list[Samples] = []
+        engine = selector.select(min(work, count * trial_work))
+        batches: list[ShotTable] = []
+        done = trials = 0
+        spent = 0.0
         # The count depends on the shots alone, and not on how they were batched.
-        while done < count and (spent := trials * each + done * scoring) < work:
-            cost = spent / done if done else each + scoring
-            goal = min(count, done + max(1, min(4 * done, int((work - spent) / cost))))
-            while done < goal:
-                batches.append(job.batch(engine, done, goal - done, no_progress))
-                done, trials = done + len(batches[-1]), trials + batches[-1].trials
+        while done < count and spent < work:
+            work_an_event = spent / done if done else trial_work + scoring_work
+            affordable = int((work - spent) / work_an_event)
+            goal = min(count, done + max(1, min(4 * done, affordable)))
+            for batch in job.batches(engine, range(done, goal)):
+                batches.append(batch)
+                trials += batch.trials
+            done = goal
+            spent = trials * trial_work + done * scoring_work
     except InputError:  # past the limits, or hardly any trial is accepted
         return None
-    return (Events.joined(batches), done / trials) if done >= LEAST_REFERENCE else None
+    return Reference(Events.joined(batches), done / trials) if done >= LEAST_REFERENCE else None
 
 
 def _job(experiment: Experiment, seed: int, selector: EngineSelector, **changes: object) -> Job:
+    """Returns the experiment's job, with these fields of its settings replaced."""
     settings = dataclasses.replace(experiment.settings, **changes)  # type: ignore[arg-type]
     return Job(dataclasses.replace(experiment, settings=settings), seed, selector.threads)
 
 
 def uniform(experiment: Experiment, observed: Events, count: int, seed: int) -> Events:
-    """All outcomes that the detectors and the selection allow are equally likely, among those with
-    a given number of photons. That number, and any input, are drawn from the observed events."""
-    settings, like = (
-        experiment.settings,
-        np.random.default_rng(seed).integers(len(observed), size=count),
-    )
+    """Returns `count` events of the uniform sampler.
+
+    All outcomes that the detectors and the selection allow are equally likely, among those with a
+    given number of photons. That number, and any input, are drawn from the observed events.
+    """
+    settings = experiment.settings
+    like = np.random.default_rng(seed).integers(len(observed), size=count)
     heralds = settings.postselect.heralds or {}
     held = np.repeat(np.array(list(heralds), np.int32), list(heralds.values()) or 0)
     free = np.setdiff1d(np.arange(experiment.modes, dtype=np.int32), list(heralds))
     apart = settings.detectors.threshold or settings.postselect.collision_free
-    sizes, stream = observed.sizes[like] - len(held), Stream(seed)
+    sizes = observed.sizes[like] - len(held)
+    stream = Stream(seed)
     modes = np.full((count, observed.modes.shape[1]), -1, np.int32)
     for size in np.unique(sizes).tolist():
         group = np.flatnonzero(sizes == size)

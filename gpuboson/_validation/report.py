@@ -6,12 +6,11 @@ import dataclasses
 import math
 import textwrap
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from .._base.types import Floats, PathLike
-
-if TYPE_CHECKING:
-    from .study import ValidationData
+from .data import ValidationData
+from .pictures import picture_of_report
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,7 @@ class Test:
         p_value: under the model, not yet corrected for the number of tests. None for an estimate,
             or where only the rival could be sampled.
         sentence: what the statistic is, in plain words.
-        rival, rival_p_value: the impostor that this test is aimed at, and the p-value under it.
+        rival, rival_p_value: the sampler that this test is aimed at, and the p-value under it.
         interval: for an estimate.
     """
 
@@ -38,6 +37,8 @@ class Test:
 
 
 class Interval(NamedTuple):
+    """An estimate, and the ends of its confidence interval."""
+
     estimate: float
     low: float
     high: float
@@ -50,7 +51,7 @@ class Report:
     Attributes:
         consistent: whether no test rejects the model. A true model is rejected with a chance of
             at most `level`. With too few events nothing can be rejected, so see `conclusive` too.
-        conclusive: whether the events reject the model, or else reject both impostors.
+        conclusive: whether the events reject the model, or else reject both rivals.
         favoured: "indistinguishable", "distinguishable" or "uniform": the one that fits best,
             even if none fits.
         indistinguishability: (estimate, low, high), at 95%. (NaN, 0, 1) if it cannot be told.
@@ -73,7 +74,7 @@ class Report:
     left_out: dict[str, str]
     notes: list[str]
     seed: int
-    _study: ValidationData = field(repr=False, compare=False)
+    _data: ValidationData = field(repr=False, compare=False)
     _evidence: Floats | None = field(repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -88,14 +89,14 @@ class Report:
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Returns a matplotlib figure (extra ``plot``), and saves it if `path` is given."""
-        from .._plots.figures import plot_report
-
-        return plot_report(self, path)
+        return picture_of_report(self._data, self._evidence, self.verdict, path)
 
     def __str__(self) -> str:
         lines = [f"{'test':<22}{'statistic':>10}{'p, model':>11}  {'p, rival':>9}"]
         for test in self.tests:
-            last = "" if test.rival_p_value is None else f"{_p(test.rival_p_value):>9} {test.rival}"
+            last = ""
+            if test.rival_p_value is not None:
+                last = f"{_p(test.rival_p_value):>9} {test.rival}"
             if test.interval:
                 last = f"{test.interval[0]:.2f} to {test.interval[1]:.2f}"
             lines.append(
@@ -103,10 +104,12 @@ class Report:
             )
         remarks = [f"Left out: {name}, since {why}." for name, why in self.left_out.items()]
         remarks += [f"Note: {note}" for note in self.notes] + [self.verdict]
-        return "\n".join(
-            [*lines, "", *(textwrap.fill(text, 100, break_on_hyphens=False) for text in remarks)]
-        )
+        wrapped = [textwrap.fill(text, 100, break_on_hyphens=False) for text in remarks]
+        return "\n".join([*lines, "", *wrapped])
 
 
 def _p(value: float | None) -> str:
-    return "" if value is None else "<1e-12" if value < 1e-12 else f"{value:.2g}"
+    """Returns a p-value as the table shows it."""
+    if value is None:
+        return ""
+    return "<1e-12" if value < 1e-12 else f"{value:.2g}"

@@ -13,14 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.limits import typical_terms
 from .._base.progress import no_progress
 from .._base.types import Complexes, Floats, Indices, Ints
 from .._engines.selector import EngineSelector
 from .._laws.probability import log_probabilities, occupied_columns
-from .._laws.transitions import LOG_FACTORIALS, log_mu, log_transitions
+from .._laws.transitions import log_transitions
 from .._model.experiment import Experiment
 from .._model.settings import Settings
+from .._sums import plan
+from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .events import Events, pair_rates, transfer_matrix
 
 _BLOCK_CELLS = 2**18
@@ -31,11 +32,14 @@ _MOST_PAIRED_MODES = 20_000
 
 @dataclass(frozen=True)
 class Scores:
-    """Attributes:
-    row_norm: log prod_i (m / n) |row i|^2 over the event's photons (Aaronson and Arkhipov).
-    pairs: the sum, over its pairs of photons, of exchange / classical for their two modes.
-    ideal, classical: the log-probability of identical photons and of distinguishable ones. NaN
-        where it was not computed.
+    """The scores of some events, with one entry for each in every array.
+
+    Attributes:
+        sizes, collisions: as in `Events`.
+        row_norm: log prod_i (m / n) |row i|^2 over the event's photons (Aaronson and Arkhipov).
+        pairs: the sum, over its pairs of photons, of exchange / classical for their two modes.
+        ideal, classical: the log-probability of identical photons and of distinguishable ones. NaN
+            where it was not computed.
     """
 
     sizes: Indices
@@ -53,15 +57,20 @@ class Scores:
 
     @property
     def log_q(self) -> Floats:
+        """`ideal`, for the events that have it."""
         return self.ideal[~np.isnan(self.ideal)]
 
     @property
     def log_ratio(self) -> Floats:
+        """`ideal` less `classical`, for the events that have them."""
         return (self.ideal - self.classical)[~np.isnan(self.ideal)]
 
 
 class MeanScores(NamedTuple):
-    """Each `gain` is what interference adds, in proportion to the visibility."""
+    """The exact means of some scores, for distinguishable photons.
+
+    Each `gain` is what interference adds, in proportion to the visibility.
+    """
 
     row_norm: float
     pairs: float
@@ -71,12 +80,12 @@ class MeanScores(NamedTuple):
 
 
 class Scorer:
+    """Scores events for one experiment, with all its loss put into one transfer matrix."""
+
     def __init__(self, experiment: Experiment, selector: EngineSelector) -> None:
-        self._selector, self._transfer, self._n = (
-            selector,
-            transfer_matrix(experiment),
-            experiment.photons,
-        )
+        self._selector = selector
+        self._transfer = transfer_matrix(experiment)
+        self._n = experiment.photons
         self._lost = (1 - (np.abs(self._transfer) ** 2).sum(axis=0)).clip(0)
         self._lossy = bool((self._lost > 1e-5).any())
         settings = Settings(self._lossy, scattershot=experiment.settings.scattershot)
@@ -86,22 +95,17 @@ class Scorer:
 
     @property
     def permanent_work(self) -> float:
-        """For one event, in columns times terms."""
-        rows = min(2 * self._n - 1, _MOST_LOSSY_ROWS) if self._lossy else 0
-        lossless = self._n * (typical_terms(self._n, len(self._transfer)) + 1000)
-        return 1 + lossless + rows * (2.0**rows / 8 + 1000 * rows)
+        """The work of one event's probabilities."""
+        lossy_rows = min(2 * self._n - 1, _MOST_LOSSY_ROWS) if self._lossy else 0
+        return plan.outcome_work(plan.MatrixOutline.of(self._transfer), self._n, lossy_rows)
 
     def score(self, events: Events, permanents: Indices) -> Scores:
-        """`permanents` names the events whose probabilities are worth their cost."""
+        """Returns the events' scores. Only those at the places `permanents` get probabilities."""
         # Once for each outcome. So equal events tie exactly, which the tests rely on.
-        rows = events.modes if events.inputs is None else np.hstack([events.modes, events.inputs])
-        order = np.lexsort(rows.T) if rows.size else np.arange(len(rows))
-        first = np.diff(rows[order], axis=0, prepend=-2).any(axis=1) | (order == order[:1])
-        distinct, inverse = events[order[first]], np.empty(len(rows), np.intp)
-        inverse[order] = np.cumsum(first) - 1
-
-        sizes, n = distinct.sizes, self._n
-        row_norm, pairs = np.empty(len(sizes)), np.empty(len(sizes))
+        distinct, inverse = _distinct(events)
+        sizes = distinct.sizes
+        n = self._n
+        row_norm, pairs = np.empty((2, len(sizes)))
         step = max(1, _BLOCK_CELLS // ((1 + n) * (1 + distinct.modes.shape[1])))
         for start in range(0, len(sizes), step):
             block = slice(start, start + step)
@@ -113,12 +117,13 @@ class Scorer:
         if wanted.any():
             ideal[wanted], classical[wanted] = self._log_probabilities(distinct[wanted])
         scores = Scores(sizes, distinct.collisions, row_norm, pairs, ideal, classical)[inverse]
-        unwanted = np.ones(len(rows), bool)
+        unwanted = np.ones(len(events), bool)
         unwanted[permanents] = False  # or common outcomes would be scored more often than rare ones
         scores.ideal[unwanted] = scores.classical[unwanted] = np.nan
         return scores
 
     def _columns(self, events: Events) -> Ints:
+        """Returns each event's photons' columns, or one row for all if the input is fixed."""
         if events.inputs is None:
             return self._experiment.photon_columns[None]
         return occupied_columns(self._experiment, events.inputs)
@@ -129,37 +134,37 @@ class Scorer:
         transfer, photons = self._transfer, self._experiment.occupations
         if len(transfer) > _MOST_TABLED_MODES or self._experiment.settings.scattershot:
             return None
-        return np.abs(transfer) ** 2 @ photons, pair_weights(
-            *pair_rates(transfer, transfer, photons)
-        )
+        light = np.abs(transfer) ** 2 @ photons
+        return light, pair_weights(*pair_rates(transfer, transfer, photons))
 
     @property
     def cheap_work(self) -> float:
-        """For the scores of one event that need no permanent."""
+        """The work of one event's scores that need no permanent."""
         return 1 + 20 * self._n**2 * (1 if self._table else 1 + self._n / 4)
 
     def _cheap_scores(self, events: Events) -> tuple[Floats, Floats]:
-        modes, present, photons = events.modes, events.modes >= 0, self._experiment.occupations
+        """Returns the scores that need no permanent: `row_norm` and `pairs`."""
+        modes = events.modes
+        present = modes >= 0
+        photons = self._experiment.occupations
         if self._table:
-            light, weights = (
-                self._table[0][modes],
-                self._table[1][modes[:, :, None], modes[:, None]],
-            )
+            light_by_mode, weights_by_pair = self._table
+            light = light_by_mode[modes]
+            weights = weights_by_pair[modes[:, :, None], modes[:, None]]
         else:
             if events.inputs is None:
                 rows = self._transfer[modes]
             else:
                 rows = self._transfer[modes[:, :, None], self._columns(events)[:, None, :]]
                 photons = np.ones(self._n, np.int32)
-            light, weights = (
-                np.abs(rows) ** 2 @ photons,
-                pair_weights(*pair_rates(rows, rows, photons)),
-            )
+            light = np.abs(rows) ** 2 @ photons
+            weights = pair_weights(*pair_rates(rows, rows, photons))
         norms = np.log(light * len(self._transfer) / max(1, self._n) + 1e-30)
         pairs = (np.triu(weights, 1) * present[:, None, :]).sum(axis=(1, 2))
         return (norms * present).sum(axis=1).round(9), pairs.round(9)
 
     def _log_probabilities(self, events: Events) -> tuple[Floats, Floats]:
+        """Returns the scores `ideal` and `classical`."""
         experiment, n = self._experiment, self._n
         ideal = log_probabilities(
             experiment, events.modes, self._selector, no_progress, events.inputs
@@ -167,32 +172,41 @@ class Scorer:
         # Distinguishable photons follow Per |a|^2, with one more mode for all that are lost.
         intensities: Complexes = np.vstack([np.abs(self._transfer) ** 2, self._lost]) + 0j
         modes = np.pad(events.modes, ((0, 0), (0, n)), constant_values=-1)[:, :n]
-        modes, columns = (
-            np.where(modes < 0, np.int32(experiment.modes), modes),
-            self._columns(events),
-        )
+        modes = np.where(modes < 0, np.int32(experiment.modes), modes)
+        columns = self._columns(events)
         squared = log_transitions(intensities, modes, columns, self._selector, no_progress)
         classical = (squared + log_mu(columns) - log_mu(modes)) / 2
         # An exact 0 is only rounding away from any tiny number.
         least = -2 * LOG_FACTORIALS[n] - n * np.log(experiment.modes) - 100
         forbidden = classical < least
-        return np.where(forbidden, least - 60, np.maximum(ideal, classical - 60)), np.maximum(
-            classical, least
-        )
+        ideal = np.where(forbidden, least - 60, np.maximum(ideal, classical - 60))
+        return ideal, np.maximum(classical, least)
 
     def mean_scores(self) -> MeanScores | None:
-        """For an experiment that `has_closed_form`. It needs no permanents."""
+        """Returns them for an experiment that `has_closed_form`, unless it has too many modes."""
         transfer, photons = self._transfer, self._experiment.occupations
         if len(transfer) > _MOST_PAIRED_MODES:
             return None
         means = np.abs(transfer) ** 2 @ photons
         row_norm = means @ np.log(means * len(transfer) / max(1, self._n) + 1e-30)
-        totals, step = np.zeros(4), max(1, _BLOCK_CELLS // len(transfer))
+        totals = np.zeros(4)
+        step = max(1, _BLOCK_CELLS // len(transfer))
         for start in range(0, len(transfer), step):
             rates = pair_rates(transfer[start : start + step], transfer, photons)
             weights = pair_weights(*rates)
             totals += [(weights * r).sum() for r in rates] + [np.trace(r, start) for r in rates]
         return MeanScores(float(row_norm), *(totals / 2).tolist())
+
+
+def _distinct(events: Events) -> tuple[Events, Indices]:
+    """Returns the distinct events, and each event's place among them."""
+    rows = events.modes if events.inputs is None else np.hstack([events.modes, events.inputs])
+    order = np.lexsort(rows.T) if rows.size else np.arange(len(rows))
+    first = np.ones(len(rows), bool)
+    first[1:] = np.diff(rows[order], axis=0).any(axis=1)
+    places = np.empty(len(rows), np.intp)
+    places[order] = np.cumsum(first) - 1
+    return events[order[first]], places
 
 
 def pair_weights(classical: Floats, exchange: Floats) -> Floats:

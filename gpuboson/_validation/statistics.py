@@ -22,10 +22,11 @@ def same_level(observed: Values, reference: Values) -> float:
     values, counts = np.unique(np.concatenate([observed, reference]), return_counts=True)
     if (1 - counts.max() / counts.sum()) * min(len(observed), len(reference)) < 25:
         # Nearly all tie, or there are few: the normal approximation would be too bold.
-        commonest = values[counts.argmax()]
-        split = commonest if counts.max() > counts.sum() / 2 else np.median(reference)
-        rare = np.not_equal if counts.max() > counts.sum() / 2 else np.greater
-        table = [[(n := int(rare(x, split).sum())), len(x) - n] for x in (observed, reference)]
+        if counts.max() > counts.sum() / 2:
+            marks = [x != values[counts.argmax()] for x in (observed, reference)]
+        else:
+            marks = [x > np.median(reference) for x in (observed, reference)]
+        table = [[int(marked.sum()), int((~marked).sum())] for marked in marks]
         return float(stats.fisher_exact(table)[1])
     return float(stats.mannwhitneyu(observed, reference, method="asymptotic").pvalue)
 
@@ -82,19 +83,19 @@ def log_likelihoods(classes: list[Floats], observed: Floats) -> Floats:
         scaled = (rows - centre) / np.where(spread > 1e-7, spread, np.inf)
         return np.column_stack([np.ones(len(rows)), scaled])
 
-    x, labels = standard(pooled), np.repeat(np.arange(len(classes)), list(map(len, classes)))
+    x = standard(pooled)
+    labels = np.repeat(np.arange(len(classes)), list(map(len, classes)))
     weights = 1 / np.bincount(labels)[labels]  # the classes count equally
-    wanted, ridge = np.eye(len(classes))[labels], 1 / len(x)
+    wanted = np.eye(len(classes))[labels]
+    ridge = 1 / len(x)
 
     def loss(flat: Floats) -> tuple[float, Floats]:
         logs = special.log_softmax(x @ flat.reshape(x.shape[1], -1), axis=1)
         slope = x.T @ ((np.exp(logs) - wanted) * weights[:, None])
-        return -weights @ (logs * wanted).sum(
-            axis=1
-        ) + ridge * flat @ flat / 2, slope.ravel() + ridge * flat
+        value = -weights @ (logs * wanted).sum(axis=1) + ridge * flat @ flat / 2
+        return value, slope.ravel() + ridge * flat
 
-    best = optimize.minimize(
-        loss, np.zeros(x.shape[1] * len(classes)), jac=True, method="L-BFGS-B"
-    ).x
+    start = np.zeros(x.shape[1] * len(classes))
+    best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B").x
     logs: Floats = standard(observed) @ best.reshape(x.shape[1], -1)
     return logs

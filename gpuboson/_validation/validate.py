@@ -14,7 +14,8 @@ from .._engines.selector import Devices, EngineSelector
 from .._laws.probability import occupied_columns, outcomes_as_modes
 from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Detectors, Noise, PostSelect, Settings
-from .._samples import Samples
+from .._model.shots import ShotTable
+from .data import ValidationData
 from .events import Events
 from .report import Report
 
@@ -24,7 +25,7 @@ _WORK_A_SECOND = 2e9  # of two cores. The budget is counted in work, so that a r
 def validate(
     matrix: ArrayLike,
     input_state: InputState,
-    samples: Samples | ArrayLike,
+    samples: ShotTable | ArrayLike,
     *,
     lossy: bool = False,
     noise: Noise | None = None,
@@ -43,7 +44,7 @@ def validate(
     Args:
         samples: `Samples`, as from `load_samples`, or occupations (events, m).
         lossy, noise, detectors, postselect: the device as it is known to be. They are part of the
-            model, and of the impostors.
+            model, and of its rivals.
         level: the most that the chance of rejecting a true model may be.
         budget: about how many seconds of two cores exact samples and permanents may take. A test
             that needs more uses fewer events, or is left out by name.
@@ -55,8 +56,7 @@ def validate(
         >>> report.consistent, report.favoured
         (True, 'indistinguishable')
     """
-    from .study import ValidationData
-    from .verdict import judge
+    from .verdict import judge  # it imports SciPy's statistics, which is slow
 
     if not isinstance(level, numbers.Real) or not 0 < level < 0.5:
         raise InputError(
@@ -67,16 +67,17 @@ def validate(
     experiment = check_experiment(
         matrix, input_state, Settings.of(lossy, noise, detectors, postselect)
     )
-    events, seed = _events(experiment, samples), as_seed(rng)
+    events = _checked_events(experiment, samples)
+    seed = as_seed(rng)
+    work = float(budget) * _WORK_A_SECOND
     selector = EngineSelector(backend, threads, devices)
     with Bar("validating", 1, enabled=progress) as bar:
-        study = ValidationData(
-            experiment, events, seed, float(budget) * _WORK_A_SECOND, selector, bar.update
-        )
-        return judge(study, float(level), seed)
+        data = ValidationData(experiment, events, seed, work, selector, bar.update)
+        return judge(data, float(level), seed)
 
 
-def _events(experiment: Experiment, samples: Samples | ArrayLike) -> Events:
+def _checked_events(experiment: Experiment, samples: ShotTable | ArrayLike) -> Events:
+    """Returns the argument ``samples`` as events of this experiment, or refuses it."""
     most = 2 * experiment.photons + experiment.modes + 1
     modes, _ = outcomes_as_modes("samples", samples, experiment.modes, most)
     if not len(modes):
@@ -85,7 +86,7 @@ def _events(experiment: Experiment, samples: Samples | ArrayLike) -> Events:
         )
     if not experiment.settings.scattershot:
         return Events(modes)
-    if not isinstance(samples, Samples) or samples.inputs is None:
+    if not isinstance(samples, ShotTable) or samples.inputs is None:
         raise InputError(
             "with a Scattershot, each event needs its input modes; give Samples that have .inputs, "
             "as from a file with the columns input_0, input_1, ..."

@@ -31,7 +31,9 @@ using namespace in_double;
 
 #include "plain_walk.h"
 #include "draw.h"
+#include "table.h"
 #include "small_stages.h"
+#include "small_permanents.h"
 // clang-format on
 
 size_t walk_scratch(int columns) {
@@ -51,6 +53,8 @@ const Isa GB_ISA{GB_NAME(GB_ISA),
                  walk_scratch,
                  small_stages,
                  small_scratch,
+                 small_permanents,
+                 small_stack_scratch,
                  draw,
                  in_doubt,
                  draw_scratch};

@@ -15,7 +15,7 @@ constexpr int kMaxLevels = 5;       // 16^5 modes
 constexpr int kInnerSigns = 3;      // sign bits that the paired walk unrolls
 constexpr int kMaxWalkedSigns = 7;  // v is seeded anew after 2^7 steps, before it can drift
 constexpr int kMaxRoughSigns = 5;   // in float: 2^7 steps would double the error, to save 3%
-constexpr int kMaxFusedStages = 14;
+constexpr int kMaxTableColumns = 14;
 
 // The sum, over z_i among the order[i]-th roots of unity, of (prod_i z_i) (prod_j v_j), where
 // v_j = sum_i z_i a_ij. With `minors`, one such sum for each column left out of the product.
@@ -48,6 +48,14 @@ struct Shots {
   double* probabilities;   // (shots,): |Per|^2 / mu(z) at the latest stage
 };
 
+// Matrices for the table of sub-permanents: square, or with one row fewer for their minors.
+struct SmallStack {
+  int rows, columns;
+  double entry_range;     // a matrix with an entry further from 1 than this factor, but 0, gets NaN
+  const double* entries;  // (count, rows, columns) complex
+  double* out;            // (count, 1) or (count, columns) complex
+};
+
 // A range is all values of the digits of rows 1 to `low`, for one value of the other digits.
 // A walk adds up the ranges [first, last) and writes `columns` complex sums, or one.
 using Walk = void(const Sum& sum, int low, uint64_t first, uint64_t last, void* scratch,
@@ -69,6 +77,10 @@ struct Isa {
   void (*small_stages)(const Columns& matrix, const Shots& shots, size_t first, size_t last,
                        int stages, void* scratch);
   size_t (*small_scratch)(const Columns& matrix, int stages);
+
+  // Sums the matrices [first, last).
+  void (*small_permanents)(const SmallStack& stack, size_t first, size_t last, void* scratch);
+  size_t (*small_stack_scratch)(int columns, size_t count);
 
   // Ends stage k of one shot, given its minors over sqrt(mu) of the modes drawn so far.
   void (*draw)(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,

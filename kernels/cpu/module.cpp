@@ -71,6 +71,26 @@ void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::v
   });
 }
 
+void by_table(const std::string& name, Array<const Number, 3> matrices, double entry_range,
+              Array<Number, 2> out, int threads, nb::handle tick) {
+  const size_t count = matrices.shape(0), rows = matrices.shape(1), columns = matrices.shape(2);
+  require(rows >= 1 && columns <= kMaxTableColumns && (columns == rows || columns == rows + 1),
+          "the matrices do not suit the table");
+  require(out.shape(0) == count && out.shape(1) == (columns == rows ? 1 : columns),
+          "out has a wrong shape");
+  const Isa& isa = find_isa(name);
+  const SmallStack stack{int(rows), int(columns), entry_range,
+                         reinterpret_cast<const double*>(matrices.data()),
+                         reinterpret_cast<double*>(out.data())};
+  const double seconds_each = 50e-9 + 0.2e-9 * (columns << columns);
+  run(threads, tick, [&](const Team& team) {
+    parallel_blocks(count, seconds_each, team, [&](size_t first, size_t last, Aligned& scratch) {
+      const size_t bytes = isa.small_stack_scratch(stack.columns, last - first);
+      isa.small_permanents(stack, first, last, scratch.reserve(bytes));
+    });
+  });
+}
+
 void uniforms(const Key& key, Array<const uint64_t, 1> shots,
               std::optional<Array<const uint64_t, 1>> attempts, uint64_t purpose,
               Array<double, 2> out, int threads) {
@@ -139,6 +159,8 @@ NB_MODULE(_gpuboson_cpu, module) {
   });
   module.def("sum_terms", sum_terms, "isa"_a, "rows"_a, "orders"_a, "start"_a, "stop"_a, "minors"_a,
              "rough"_a, "out"_a.noconvert(), "threads"_a, "tick"_a.none());
+  module.def("by_table", by_table, "isa"_a, "matrices"_a, "entry_range"_a, "out"_a.noconvert(),
+             "threads"_a, "tick"_a.none());
   module.def("uniforms", uniforms, "key"_a, "shots"_a, "attempts"_a.none(), "purpose"_a,
              "out"_a.noconvert(), "threads"_a);
   module.def("read_numbers", read_numbers);
@@ -173,7 +195,7 @@ NB_MODULE(_gpuboson_cpu, module) {
            })
       .def("small_stages",
            [](const Batch& batch, int stages) {
-             require(stages <= kMaxFusedStages, "too many stages to fuse");
+             require(stages <= kMaxTableColumns, "too many stages for the table");
              run(batch.threads, nb::none(), [&](const Team& team) {
                batch.device.small_stages(batch.shots(stages), batch.size(), stages, team);
              });

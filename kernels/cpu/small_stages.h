@@ -1,51 +1,21 @@
-// The first stages, one shot in each lane, from a table of sub-permanents.
+// The first stages, one shot in each lane, from the table of sub-permanents (table.h).
 //
-// f(S) is the permanent of the first |S| rows drawn and the set S of columns. By the Laplace
-// expansion, f(S) = sum over l in S of a[row |S|, l] f(S - l). Stage k fills the sets whose last
-// column is k, and its minors are the sets that lack one column. That is 4 multiply-adds per column
-// and term, but the table has 2^k entries, so it pays only while that fits in cache.
+// The table's rows are those drawn so far. Stage k fills the sets whose last column is k, and its
+// minors are the sets that lack one column. That is 4 multiply-adds per column and term.
 #pragma once
 
 constexpr int kTileGroups = 7;  // 21 kB at 12 photons
 
 size_t small_scratch(const Columns& matrix, int stages) {
-  return ((size_t(1) << stages) + (stages + 1) * kMaxFusedStages) * sizeof(Lanes) +
+  return ((size_t(1) << stages) + (stages + 1) * kMaxTableColumns) * sizeof(Lanes) +
          kLanes * sums_size(matrix) * sizeof(double) + 128;
-}
-
-using RowsBySize = Lanes (*)[kMaxFusedStages];  // [size of S][l]: a[row |S|, l]
-
-GB_INLINE Lanes expand(const Lanes* table, unsigned set, const Lanes* row) {
-  Lanes total{};
-  for (unsigned rest = set; rest; rest &= rest - 1)
-    total = add_product(total, row[__builtin_ctz(rest)], table[set ^ (rest & -rest)]);
-  return total;
-}
-
-// Fills four sets that differ in columns 0 and 1, which gives four independent chains.
-GB_INLINE void expand_four(Lanes* table, unsigned set, RowsBySize rows) {
-  const int size = __builtin_popcount(set);
-  const Lanes *row0 = rows[size], *row1 = rows[size + 1], *row2 = rows[size + 2];
-  Lanes f0{}, f1{}, f2{}, f3{};
-  for (unsigned rest = set; rest; rest &= rest - 1) {
-    const int l = __builtin_ctz(rest);
-    const Lanes* smaller = table + (set ^ (rest & -rest));
-    f0 = add_product(f0, row0[l], smaller[0]);
-    f1 = add_product(f1, row1[l], smaller[1]);
-    f2 = add_product(f2, row1[l], smaller[2]);
-    f3 = add_product(f3, row2[l], smaller[3]);
-  }
-  table[set] = f0;
-  table[set + 1] = f1 = add_product(f1, row1[0], f0);
-  table[set + 2] = f2 = add_product(f2, row1[1], f0);
-  table[set + 3] = add_product(add_product(f3, row2[0], f2), row2[1], f1);
 }
 
 void small_stages(const Columns& matrix, const Shots& shots, size_t first, size_t last, int stages,
                   void* scratch) {
   Arena arena{static_cast<char*>(scratch)};
   Lanes* table = arena.take<Lanes>(size_t(1) << stages);
-  RowsBySize rows = arena.take<Lanes[kMaxFusedStages]>(stages + 1);
+  RowsBySize<Lanes> rows = arena.take<Lanes[kMaxTableColumns]>(stages + 1);
   double* sums = reinterpret_cast<double*>(arena.next);
   for (int size = 0; size <= stages; ++size)
     for (int l = 0; l < stages; ++l) rows[size][l] = Lanes{};
@@ -60,12 +30,12 @@ void small_stages(const Columns& matrix, const Shots& shots, size_t first, size_
       const unsigned newest = 1u << (k - 1), all = 2 * newest - 1;
       // The set of the earlier columns had to wait for row k - 1. The set of all k columns gets a
       // meaningless value now, and waits in its turn.
-      if (k > 1) table[newest - 1] = expand(table, newest - 1, rows[k - 1]);
+      if (k > 1) table[newest - 1] = expand<Fused>(table, newest - 1, rows[k - 1]);
       if (k == 2) table[2] = rows[1][1];
       if (k > 2)
-        for (unsigned set = newest; set < all; set += 4) expand_four(table, set, rows);
+        for (unsigned set = newest; set < all; set += 4) expand_four<Fused>(table, set, rows);
 
-      Scalar minors[kLanes][kMaxFusedStages];
+      Scalar minors[kLanes][kMaxTableColumns];
       for (int l = 0; l < k; ++l) {
         const double* minor = reinterpret_cast<const double*>(table + (all ^ 1u << l));
         GB_UNROLL for (int lane = 0; lane < kLanes; ++lane)

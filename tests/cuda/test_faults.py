@@ -81,7 +81,12 @@ FAULTS = {
         "near_boundary",
         lambda: test_mixed.test_uniforms_beside_a_boundary("cuda", "own stages"),
     ),
-    "dropped last chunk": (sums.CardSums.work, "-(-lengths //", "-1 - (-lengths //", many_chunks),
+    "dropped last chunk": (
+        sums.CardSums.launches,
+        "-(-lengths //",
+        "-1 - (-lengths //",
+        many_chunks,
+    ),
     "swapped arguments of one type": (
         sums.CardSums._walk,
         "np.uint64(self.terms.start), np.uint64(self.terms.stop)",

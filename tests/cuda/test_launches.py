@@ -12,6 +12,7 @@ from gpuboson._engines.cuda.engine import CudaEngine
 from gpuboson._engines.cuda.layouts import Layout
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.numpy_engine import NumpyEngine
+from gpuboson._sums.row_signs import Kind, RowSignSum
 
 from ..oracles import assert_close, unitary
 from .stand_in import Gpu
@@ -45,8 +46,9 @@ def test_every_layout_sums_as_numpy_does(install, layout):
     rows[:, 0] += 1
     length = 2 * layout.chunk_terms(4) + 256 if layout.width in (13, 20, 32, 64) else 320
     terms = range(2**36 - 256, 2**36 - 256 + length)
-    found = CudaEngine(open_cards(None), 1)._totals(rows, orders, terms, layout, no_progress)
-    expected = NumpyEngine().sum_terms(rows, orders, terms, layout.minors, no_progress)
+    found = CudaEngine(open_cards(None))._totals(rows, orders, terms, layout, no_progress)
+    wanted = RowSignSum(rows, orders, Kind.in_double(layout.minors), terms)
+    expected = NumpyEngine().add_up(wanted, no_progress)
     tolerance = 1e-5 if layout.single else 1e-12
     assert np.abs(found[:, : expected.shape[1]] - expected).max() < tolerance * length
 
@@ -78,7 +80,9 @@ def test_launches_are_bounded_and_ctrl_c_is_heard_between_them(install):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        engine.sum_terms(U[None, :59, :60], (1,) + (2,) * 58, range(2**58), True, on_progress)
+        engine.add_up(
+            RowSignSum(U[None, :59, :60], (1,) + (2,) * 58, Kind.MINORS, range(2**58)), on_progress
+        )
     layout = Layout.of(60)
     instructions = max(walked(cupy)) * layout.chunk_terms(4) * 14 * layout.width
     assert instructions <= sums.LAUNCH_SECONDS * engine.cards[0].peak()

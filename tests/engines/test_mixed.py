@@ -10,7 +10,9 @@ from gpuboson._engines import mixed
 from gpuboson._engines.numpy_engine import NumpyMatrix
 from gpuboson._engines.selector import EngineSelector
 from gpuboson._model.experiment import scaled_for_bunching
-from gpuboson._sampling.algorithm_b import algorithm_b
+from gpuboson._sampling.algorithm_b import run_stages
+from gpuboson._sums.plan import MatrixOutline, plan_shot
+from gpuboson._sums.row_signs import Kind, RowSignSum
 
 from ..oracles import SPLITTER, fourier, unitary
 
@@ -36,13 +38,21 @@ def test_mixed_gives_the_shots_of_double(fast_backend, kind):
         assert np.median(abs(found.probabilities / exact.probabilities - 1)) > 1e-9
 
 
-def start(circuit, state, uniforms):
+def start(loaded, state, uniforms, modes):
     columns = np.repeat(np.arange(len(state), dtype=np.int32), state)
-    return circuit.start(np.tile(columns, (len(uniforms), 1)), uniforms)
+    plan = plan_shot(MatrixOutline.dense(modes), len(columns))
+    return loaded.start(plan, np.tile(columns, (len(uniforms), 1)), uniforms)
 
 
-def up_to_the_last_stage(circuit, state, uniforms):
-    batch = start(circuit, state, uniforms)
+def whole_shots(loaded, state, uniforms, modes):
+    """Returns their modes and their probabilities."""
+    plan = plan_shot(MatrixOutline.dense(modes), sum(state))
+    batch = start(loaded, state, uniforms, modes)
+    return run_stages(batch, plan, np.arange(len(uniforms)))[1:]
+
+
+def up_to_the_last_stage(loaded, state, uniforms, modes):
+    batch = start(loaded, state, uniforms, modes)
     batch.permute()
     for k in range(1, sum(state)):
         batch.draw(k, batch.minors(k, no_progress))
@@ -54,16 +64,18 @@ def test_the_estimate_has_a_wide_margin(fast_backend, kind):
     matrix, state = KINDS[kind]
     n, matrix = sum(state), scaled_for_bunching(matrix, np.array(state))
     uniforms = np.random.default_rng(1).random((4, n, 3))
-    exact = up_to_the_last_stage(EngineSelector("cpu").select().load(matrix), state, uniforms)
+    exact = up_to_the_last_stage(
+        EngineSelector("cpu").select().load(matrix), state, uniforms, len(matrix)
+    )
     engine = EngineSelector(fast_backend, precision="mixed").select()
-    rough = start(NumpyMatrix(engine, matrix), state, uniforms)
+    rough = start(NumpyMatrix(engine, matrix), state, uniforms, len(matrix))
     rough._columns, rough._modes = exact._columns, exact._modes
-    minors, errors = rough.rough_minors(n, mixed.rounding(n, max(state)), no_progress)
+    minors, errors = rough.float_minors(n, mixed.rounding(n, max(state)), no_progress)
     assert (abs(minors - exact.minors(n, no_progress)) ** 2).sum() < errors.sum() / 5**2
     # Most draws are sure, by the engine's own check too: its probabilities stay those of float.
     assert rough.doubts(n, minors, errors).sum() <= 1
     if kind == "haar":
-        own = algorithm_b(start(engine.load(matrix), state, uniforms), n, lambda k: no_progress)[1]
+        own = whole_shots(engine.load(matrix), state, uniforms, len(matrix))[1]
         exact.draw(n, exact.minors(n, no_progress))
         assert np.median(abs(own / exact.result()[1] - 1)) > 1e-9
 
@@ -77,7 +89,7 @@ def test_uniforms_beside_a_boundary(fast_backend, stages):
     matrix, state = KINDS["haar"]
     uniforms = np.random.default_rng(2).random((16, 16, 3))
     exact = EngineSelector("cpu").select().load(matrix)
-    batch = up_to_the_last_stage(exact, state, uniforms)
+    batch = up_to_the_last_stage(exact, state, uniforms, len(matrix))
     for shot, (columns, minors) in enumerate(
         zip(batch._columns, batch.minors(16, no_progress), strict=True)
     ):
@@ -94,10 +106,8 @@ def test_uniforms_beside_a_boundary(fast_backend, stages):
         )
 
     engine = EngineSelector(fast_backend, precision="mixed").select()
-    circuit = engine.load(matrix) if stages == "own stages" else NumpyMatrix(engine, matrix)
-    found, expected = (
-        algorithm_b(start(c, state, uniforms), 16, lambda k: no_progress) for c in (circuit, exact)
-    )
+    loaded = engine.load(matrix) if stages == "own stages" else NumpyMatrix(engine, matrix)
+    found, expected = (whole_shots(one, state, uniforms, len(matrix)) for one in (loaded, exact))
     np.testing.assert_array_equal(found[0], expected[0])
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)
 
@@ -107,7 +117,9 @@ def test_an_overflow_of_float_is_a_doubt(fast_backend):
     job = fourier(16)[:, :1], [44]
     rows = np.full((1, 43, 44), 43**-0.5, complex)
     engine = EngineSelector(fast_backend, precision="mixed").select()
-    sums = engine.sum_roughly(rows, (1,) + (2,) * 42, range(2**14), no_progress)
+    sums = engine.add_up(
+        RowSignSum(rows, (1,) + (2,) * 42, Kind.FLOAT_MINORS, range(2**14)), no_progress
+    )
     with np.errstate(all="ignore"):
         errors = np.repeat(mixed.squared_sizes(sums, 2**14)[0], 44)
     assert not np.isfinite(errors).any()

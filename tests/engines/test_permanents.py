@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import gpuboson as gb
 from gpuboson._base.progress import no_progress
 from gpuboson._engines.selector import EngineSelector
+from gpuboson._sums.row_signs import Kind, RowSignSum
 
 from ..oracles import (
     assert_close,
@@ -102,7 +103,6 @@ def test_stacks_and_empty_matrices(backend):
 def test_any_range_equals_its_terms_summed_directly(backend, orders, terms, minors):
     photons = 1 + sum(order - 1 for order in orders)
     rows = gaussian_integers((len(orders), photons + minors), 4) / 20 + 0.01
-    found = (
-        EngineSelector(backend).select().sum_terms(rows[None], orders, terms, minors, no_progress)
-    )
+    wanted = RowSignSum(rows[None], orders, Kind.in_double(minors), terms)
+    found = EngineSelector(backend).select().add_up(wanted, no_progress)
     assert_close(found[0], terms_summed_directly(rows, orders, terms, minors), 1e-10)

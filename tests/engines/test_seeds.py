@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._sampling import job
+from gpuboson._sampling import job as jobs
 
 from ..oracles import fourier, unitary
 
@@ -41,7 +41,7 @@ def test_threads_change_no_bit(backend, name):
 def test_the_batch_size_changes_no_shot(backend, size, monkeypatch):
     matrix, state, shots = JOBS["collisions"]
     whole = gb.sample(matrix, state, shots=shots, rng=3, backend=backend)
-    monkeypatch.setattr(job.Job, "_size", lambda self, engine: size)
+    monkeypatch.setattr(jobs.Job, "_round_size", lambda self, engine: size)
     batches = list(gb.Sampler(matrix, state, rng=3, backend=backend).batches(shots))
     assert [batch.first_shot for batch in batches] == list(range(0, shots, size))
     np.testing.assert_array_equal(np.concatenate([b.modes for b in batches]), whole.modes)
@@ -61,7 +61,7 @@ DEVICES = {
 def test_real_devices_keep_the_promise_too(backend, name, monkeypatch):
     job = unitary(30, 1), gb.Scattershot(9, sources=12)
     found = gb.sample(*job, shots=12, rng=1, backend=backend, **DEVICES[name])
-    monkeypatch.setattr(job.Job, "_size", lambda self, engine: 1)
+    monkeypatch.setattr(jobs.Job, "_round_size", lambda self, engine: 1)
     alone = gb.sample(*job, shots=12, rng=1, backend="numpy", **DEVICES[name])
     np.testing.assert_array_equal(found.modes, alone.modes)
     np.testing.assert_array_equal(found.inputs, alone.inputs)

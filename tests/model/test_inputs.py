@@ -1,17 +1,13 @@
 """What is accepted, what is mended with a warning, and what is refused."""
 
-import itertools
-import math
-
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
 
 import gpuboson as gb
-from gpuboson._base.limits import most_terms, typical_terms
 
-from ..oracles import SPLITTER, outcomes, unitary
+from ..oracles import SPLITTER, unitary
 
 U = unitary(6, 1)
 
@@ -110,21 +106,6 @@ def test_the_errors_have_their_promised_bases():
 def test_a_permanent_beyond_a_double_warns():
     with pytest.warns(UserWarning, match="too large"):
         assert gb.permanent(np.ones((200, 200))).real == np.inf
-
-
-def terms_of(outcome):
-    counts = [s + 1 for s in outcome if s]
-    return math.prod(counts) // min(counts)
-
-
-def test_the_worst_case_of_terms_matches_enumeration():
-    for photons, count in itertools.product(range(1, 10), range(1, 6)):
-        assert most_terms(photons, count) == max(map(terms_of, outcomes(count, photons)))
-
-
-def test_typical_terms_are_near_the_mean_over_outcomes():
-    mean = np.mean([terms_of(outcome) for outcome in outcomes(9, 9)])
-    assert typical_terms(9, 9) == pytest.approx(mean, rel=0.1)
 
 
 def test_precision_is_checked():

@@ -183,7 +183,10 @@ def test_public_names_stay():
 @pytest.mark.parametrize("name", INTERFACE["signatures"])
 def test_a_released_call_still_binds_alike(name):
     """Old parameters keep their place, kind and default, and new ones are optional."""
-    released, today = INTERFACE["signatures"][name], interface.signatures()[name]
+    released, today = (
+        [one for one in signatures[name] if not one[0].startswith("_")]
+        for signatures in (INTERFACE["signatures"], interface.signatures())
+    )
     positional = [one for one in released if one[1] != "KEYWORD_ONLY"]
     assert today[: len(positional)] == positional
     assert [one for one in released if one not in today] == []

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import gpuboson as gb
 from gpuboson._engines.cpu import CpuEngine
 from gpuboson._runs import chunks, ranges, saver, schedule
-from gpuboson._sampling import job
+from gpuboson._sampling.job import Job
 
 from ..oracles import unitary
 from ..processes import python
@@ -88,7 +88,7 @@ def test_slow_shots_share_a_file_and_a_million_need_few(tmp_path, monkeypatch):
     run(tmp_path / "many", 10**6)
     assert len(list((tmp_path / "many").rglob("*"))) < 10
     monkeypatch.setattr(saver, "FIRST_SECONDS", 0)
-    monkeypatch.setattr(job.Job, "_size", lambda self, engine: 1)
+    monkeypatch.setattr(Job, "_round_size", lambda self, engine: 1)
     run(tmp_path / "slow", 50)
     assert len(list((tmp_path / "slow/chunks").iterdir())) == 1
     assert_plain_shots(tmp_path / "slow", U, 3, 50)
@@ -189,15 +189,15 @@ def summed(monkeypatch):
     class Counter(list):
         limit = float("inf")
 
-    counter, sum_terms = Counter(), CpuEngine.sum_terms
+    counter, add_up = Counter(), CpuEngine.add_up
 
-    def counted(engine, rows, orders, terms, *more):
+    def counted(engine, wanted, on_progress):
         if sum(counter) >= counter.limit:
             raise KeyboardInterrupt
-        counter.append(len(terms))
-        return sum_terms(engine, rows, orders, terms, *more)
+        counter.append(len(wanted.terms))
+        return add_up(engine, wanted, on_progress)
 
-    monkeypatch.setattr(CpuEngine, "sum_terms", counted)
+    monkeypatch.setattr(CpuEngine, "add_up", counted)
     monkeypatch.setattr(schedule, "PIECE_SECONDS", 1e-3)
     return counter
 
@@ -268,11 +268,11 @@ def test_a_damaged_checkpoint_is_only_lost_time(tmp_path, summed):
 
 
 def test_rejected_attempts_are_not_made_again(tmp_path, monkeypatch):
-    matrix, attempts, made = unitary(7, 1), [], job.Job._try
+    matrix, attempts, made = unitary(7, 1), [], Job._run_trials
     with pytest.raises(gb.InputError, match="max_trials"):
         gb.run(matrix, dir=tmp_path, rng=1, postselect=gb.PostSelect(True, max_trials=100))
     monkeypatch.setattr(
-        job.Job, "_try", lambda s, e, d, t: attempts.extend(d.attempts) or made(s, e, d, t)
+        Job, "_run_trials", lambda s, e, d, t: attempts.extend(d.attempts) or made(s, e, d, t)
     )
     gb.run(matrix, dir=tmp_path, postselect=gb.PostSelect(True))
     assert min(attempts) == 100

@@ -9,8 +9,9 @@ import pytest
 
 from gpuboson._engines.cpu import CpuEngine
 from gpuboson._runs import cluster, cluster_tasks
-from gpuboson._runs.pieces import InPieces
-from gpuboson._runs.schedule import Pace, Piece, Schedule, Summed
+from gpuboson._runs.pieces import PiecewiseEngine
+from gpuboson._runs.schedule import Pace, Piece, PieceResult, Schedule
+from gpuboson._sums.row_signs import Kind, RowSignSum
 from gpuboson._version import __version__
 
 from ..oracles import unitary
@@ -18,7 +19,7 @@ from ..oracles import unitary
 
 def stage(k):
     rows = unitary(k, 1)[None, 1:]
-    return Piece(rows, (1,) + (2,) * (k - 2), "minors", range(2 ** (k - 2)))
+    return Piece(RowSignSum(rows, (1,) + (2,) * (k - 2), Kind.MINORS, range(2 ** (k - 2))))
 
 
 def play(whole, rates):
@@ -32,13 +33,13 @@ def play(whole, rates):
         for worker in set(range(len(rates))) - {entry[1] for entry in running}:
             if held[worker]:
                 piece, patience = held[worker][0]
-                part = piece.head(rates[worker] * patience)
+                part = piece.first(rates[worker] * patience)
                 heapq.heappush(running, (now + part.work / rates[worker], worker, part))
         if not running:
             return now, done
         now, worker, part = heapq.heappop(running)
         piece, _ = held[worker].popleft()
-        plan.hear(piece, Summed(len(part.terms), None, part.work / rates[worker]))
+        plan.record(piece, PieceResult(len(part.terms), None, part.work / rates[worker]))
         done.append(part.terms)
 
 
@@ -71,15 +72,15 @@ def test_the_scheduler_gets_few_tasks(name):
 @pytest.mark.parametrize(("photons", "shots"), [(38, 64), (50, 1)])
 def test_only_short_shots_go_through_the_stages_together(photons, shots):
     gpus = SimpleNamespace(name="cuda", pace=Pace(64, 3e11))
-    assert InPieces(CpuEngine(1), gpus, None, 2 * stage(photons).work).least_batch == shots
+    assert PiecewiseEngine(CpuEngine(1), gpus, None, 2 * stage(photons).work).least_batch == shots
 
 
 @pytest.mark.parametrize(("seconds", "count"), [(0, 2**14), (600, 2**18 - 2**15)])
 def test_a_task_returns_the_sum_of_the_terms_that_it_reached(seconds, count):
-    order = cluster_tasks.Order("a", __version__, {"backend": "cpu", "threads": 1}, 0)
+    context = cluster_tasks.RunContext("a", __version__, {"backend": "cpu", "threads": 1}, 0)
     piece = stage(20).after(2**15)
-    summed = cluster_tasks.sum_piece(order, piece, seconds)
+    summed = cluster_tasks.sum_piece(context, piece, seconds)
     assert summed.count == count
     terms = piece.terms[: summed.count]
-    expected = CpuEngine(1).sum_terms(piece.rows, piece.orders, terms, True, lambda _: None)
+    expected = CpuEngine(1).add_up(piece.sum.over(terms), lambda _: None)
     np.testing.assert_allclose(summed.value, expected, rtol=1e-9)

@@ -10,7 +10,7 @@ import gpuboson as gb
 from gpuboson._base.stream import Draws, Stream
 from gpuboson._engines.cpu import CpuBatch, CpuMatrix
 from gpuboson._model.sources import random_subsets
-from gpuboson._sampling import job
+from gpuboson._sampling import trials
 
 from ..checker import assert_follows
 from ..oracles import SPLITTER, law_by_definition, selected, unitary
@@ -36,13 +36,13 @@ def test_a_first_attempt_is_the_plain_shot():
 
 
 def test_a_trial_stops_at_its_first_collision(monkeypatch):
-    summed, minors = [], CpuBatch.exact_minors
+    summed, minors = [], CpuBatch.double_minors
 
     def watched(batch, k, on_progress):
         summed.append((np.diff(batch.drawn(k - 1)) > 0).all())
         return minors(batch, k, on_progress)
 
-    monkeypatch.setattr(CpuBatch, "exact_minors", watched)
+    monkeypatch.setattr(CpuBatch, "double_minors", watched)
     assert gb.sample(unitary(50, 1), 12, shots=20, rng=1, postselect=APART).trials > 100
     assert summed
     assert all(summed)
@@ -50,7 +50,9 @@ def test_a_trial_stops_at_its_first_collision(monkeypatch):
 
 def test_a_trial_with_too_few_photons_is_never_started(monkeypatch):
     sizes, start = set(), CpuMatrix.start
-    monkeypatch.setattr(CpuMatrix, "start", lambda s, c, u: sizes.add(c.shape[1]) or start(s, c, u))
+    monkeypatch.setattr(
+        CpuMatrix, "start", lambda s, p, c, u: sizes.add(c.shape[1]) or start(s, p, c, u)
+    )
     settings = {"noise": gb.Noise(transmittance=0.5), "postselect": gb.PostSelect(min_photons=5)}
     gb.sample(unitary(8, 1), 6, shots=500, rng=1, **settings)
     assert sizes == {5, 6}
@@ -64,7 +66,7 @@ def test_a_selection_that_interference_forbids_ends_in_an_error():
 
 
 def test_a_long_wait_is_announced(monkeypatch):
-    monkeypatch.setattr(job, "_PATIENCE_SECONDS", -1)
+    monkeypatch.setattr(trials, "_PATIENCE_SECONDS", -1)
     with (
         pytest.warns(UserWarning, match="may be impossible"),
         pytest.raises(gb.InputError, match="all 50 "),

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.limits import most_terms
+from ..._base.limits import MAX_TERMS
 from ..._base.stream import draw_levels
 from ..._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
+from ..._sums.plan import ShotPlan
+from ..._sums.row_signs import most_terms
 from .. import mixed
 from ..base import Batch
 from .card import Card, DeviceArray
@@ -29,15 +31,18 @@ class CardMatrix:
     """An experiment's matrix on one card."""
 
     def __init__(self, card: Card, matrix: Complexes, is_mixed: bool) -> None:
-        self.card, self.modes, self.mixed = card, len(matrix), is_mixed
+        self.card = card
+        self.modes = len(matrix)
+        self.mixed = is_mixed
         self.reach = int(np.count_nonzero(matrix.any(axis=1)))  # the modes that can be drawn
         self.data = card.upload(matrix.T, np.complex128)
 
     def stride(self, rows: int) -> int:
+        """Returns the room for distinct rows that a sum over `rows` photons needs."""
         return max(1, min(rows, self.reach, 64))
 
     def bytes_a_shot(self, photons: int) -> int:
-        """A bound: the gathered rows, twice for the pool's sake, and the rest."""
+        """Returns a bound on a shot's memory. Its gathered rows count twice, for CuPy's pool."""
         return (Layout.of(photons).width + 8) * (32 * self.stride(photons) + 160)
 
 
@@ -45,7 +50,9 @@ class CardShots:
     """The shots of a batch that one card holds. The `helpers` take shares of its long sums."""
 
     def __init__(self, matrix: CardMatrix, columns: Ints, helpers: Sequence[Card] = ()) -> None:
-        self._matrix, self._helpers, self.card = matrix, helpers, matrix.card
+        self._matrix = matrix
+        self._helpers = helpers
+        self.card = matrix.card
         self._size, self._n = columns.shape
         self._bunching = mixed.bunching(columns) if matrix.mixed else 1
         self._columns = self.card.upload(columns, np.int32)
@@ -54,11 +61,12 @@ class CardShots:
         self.choose(np.arange(self._size))
 
     def choose(self, members: Indices) -> None:
-        """Goes on with these shots alone."""
+        """Goes on with these shots alone, numbered by their place in the card's arrays."""
         self.members = members
         self._members = self.card.upload(members, np.int32) if len(members) else None
 
     def start(self, uniforms: Floats) -> None:
+        """Uploads the uniforms, and makes room for the results."""
         self._uniforms = self.card.upload(uniforms, np.float64)
         self._modes = self.card.zeros(self._size * self._n, np.int32)
         self._probabilities = self.card.zeros(self._size, np.float64)
@@ -69,19 +77,21 @@ class CardShots:
         arguments = self._columns, self._uniforms, self._size, self._n, levels
         self.card.launch("stage.cu", "permute", self._size, *arguments)
 
-    def minors(self, k: int) -> Launches:
-        if not (self._matrix.mixed and mixed.in_float(k, self._matrix.modes)):
-            yield from self._sum(k - 1, k, Layout.of_stage(k, self._n))
+    def minors(self, k: int, plan: ShotPlan) -> Launches:
+        """Leaves the minors of stage k on the card, for `draw`."""
+        in_double = Layout.of_stage(k, self._n)
+        if not (self._matrix.mixed and plan.tries_float(k)):
+            yield from self._sum(k - 1, k, in_double)
             return
-        yield from self._sum(
-            k - 1, k, Layout.of_stage(k, self._n, single=True), mixed.rounding(k, self._bunching)
-        )
+        in_float = Layout.of_stage(k, self._n, single=True)
+        yield from self._sum(k - 1, k, in_float, mixed.rounding(k, self._bunching))
         self.draw(k, rehearse=True)
         yield 1.0  # the other cards launch theirs before the host waits
-        if (doubts := self._read_doubts()).any():
-            again = copy.copy(self)  # it shares the arrays, and overwrites its own minors
-            again.choose(self.members[doubts])
-            yield from again._sum(k - 1, k, Layout.of_stage(k, self._n))
+        doubts = self._read_doubts()
+        if doubts.any():
+            doubtful = copy.copy(self)  # it shares the arrays, and overwrites its own minors
+            doubtful.choose(self.members[doubts])
+            yield from doubtful._sum(k - 1, k, in_double)
 
     def _read_doubts(self) -> Mask:
         return self.card.download(self._doubts)[: len(self.members)].astype(bool)
@@ -92,6 +102,7 @@ class CardShots:
         yield from self._sum(self._n, self._n, Layout.of(self._n, minors=False))
 
     def _sum(self, drawn: int, k: int, layout: Layout, rounding: float = 0.0) -> Launches:
+        """Gathers each shot's `drawn` rows and first k columns, sums them and rescales the sums."""
         card, matrix, count = self.card, self._matrix, len(self.members)
         stride, width = matrix.stride(drawn), layout.width
         rows = card.empty(count * stride * width, layout.dtype)
@@ -105,9 +116,9 @@ class CardShots:
             *(self._n, drawn, k, stride, width, rows, orders, scales),
             shared=BLOCK_WARPS * _ROWS_BYTES,
         )
-        terms = range(min(most_terms(drawn, matrix.reach), 2**62))
+        terms = range(min(most_terms(drawn, matrix.reach), MAX_TERMS))
         sums = CardSums(card, layout, count, stride, rows, orders, terms)
-        yield from sums.work(self._helpers)
+        yield from sums.launches(self._helpers)
         wanted = k if layout.minors else 1
         card.launch(
             "stage.cu",
@@ -118,6 +129,7 @@ class CardShots:
         )
 
     def draw(self, k: int, rehearse: bool = False) -> None:
+        """Draws each shot's k-th mode. To `rehearse` is only to mark the shots in doubt."""
         matrix, count = self._matrix, len(self.members)
         team = _DRAW_WARPS if matrix.modes >= _MANY_MODES else 1
         warps = max(team, BLOCK_WARPS)
@@ -146,7 +158,10 @@ class CardShots:
 
 
 class CudaBatch(Batch):
-    def __init__(self, parts: list[CardShots]) -> None:
+    """A batch, as the `parts` that the cards hold."""
+
+    def __init__(self, plan: ShotPlan, parts: list[CardShots]) -> None:
+        self._plan = plan
         self._all = parts
 
     @property
@@ -162,7 +177,7 @@ class CudaBatch(Batch):
 
     def minors(self, k: int, on_progress: ProgressCallback) -> None:
         with mark("minors", k):
-            finish(together(part.minors(k) for part in self._parts), on_progress)
+            finish(together(part.minors(k, self._plan) for part in self._parts), on_progress)
 
     def draw(self, k: int, minors: None) -> None:
         with mark("draw", k):
@@ -174,7 +189,7 @@ class CudaBatch(Batch):
 
     def keep(self, wanted: Mask) -> None:
         for part in self._parts:
-            own, wanted = wanted[: len(part.members)], wanted[len(part.members) :]
+            own, wanted = np.split(wanted, [len(part.members)])
             part.choose(part.members[own])
 
     def result(self) -> tuple[Ints, Floats]:

@@ -1,4 +1,4 @@
-"""The engine: shares work among the cards."""
+"""The CUDA engine, which shares its work among the cards."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from ..._base.types import Complexes, Floats, Ints, ProgressCallback
+from ..._sums.plan import ShotPlan, Sum
+from ..._sums.row_signs import Kind
 from ..base import Engine, LoadedMatrix
 from .batch import CardMatrix, CardShots, CudaBatch
 from .card import Card
@@ -21,9 +23,14 @@ SHOTS_TO_SHARE = 8  # for each card. Fewer would share out unevenly, so their su
 class CudaEngine(Engine):
     name = "cuda"
 
-    def __init__(self, cards: list[Card], threads: int, mixed: bool = False) -> None:
-        self.cards, self.threads, self.mixed = cards, threads, mixed
-        self.work_per_second = 0.5 * sum(card.peak(mixed) for card in cards) / 14
+    def __init__(self, cards: list[Card], mixed: bool = False) -> None:
+        self.cards = cards
+        self.mixed = mixed
+
+    @property
+    def work_per_second(self) -> float:
+        """Half of the cards' peak, at 14 instructions for each column of a term."""
+        return 0.5 * sum(card.peak(self.mixed) for card in self.cards) / 14
 
     def load(self, matrix: Complexes) -> LoadedMatrix:
         return CudaMatrix([CardMatrix(card, matrix, self.mixed) for card in self.cards])
@@ -31,26 +38,14 @@ class CudaEngine(Engine):
     def batch(self, shots: int) -> AbstractContextManager[object]:
         return mark("batch", shots)
 
-    def sum_terms(
-        self,
-        rows: Complexes,
-        orders: tuple[int, ...],
-        terms: range,
-        minors: bool,
-        on_progress: ProgressCallback,
-    ) -> Complexes:
-        k = rows.shape[2]
-        return self._totals(rows, orders, terms, Layout.of(k, minors), on_progress)[
-            :, : k if minors else 1
-        ]
-
-    def sum_roughly(
-        self, rows: Complexes, orders: tuple[int, ...], terms: range, on_progress: ProgressCallback
-    ) -> Complexes:
-        k = rows.shape[2]
-        return self._totals(rows, orders, terms, Layout.of(k, single=True), on_progress)[
-            :, [*range(k), -1]
-        ]
+    def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
+        k = wanted.columns
+        in_float = wanted.kind is Kind.FLOAT_MINORS
+        layout = Layout.of(k, minors=wanted.kind is not Kind.PERMANENT, single=in_float)
+        totals = self._totals(wanted.rows, wanted.orders, wanted.terms, layout, on_progress)
+        if in_float:
+            return totals[:, [*range(k), -1]]
+        return totals[:, : wanted.width]
 
     def _totals(
         self,
@@ -60,35 +55,41 @@ class CudaEngine(Engine):
         layout: Layout,
         on_progress: ProgressCallback,
     ) -> Complexes:
+        """Returns (batch, layout.results + 1): the sums of the padded rows, then their energy."""
         count, height, k = rows.shape
         padded = np.zeros((count, height, layout.width), np.complex128)
-        padded[:, 0], padded[:, :, :k] = 1, rows
+        padded[:, 0] = 1  # so that v_j = 1 in each column of padding
+        padded[:, :, :k] = rows
         all_orders = np.tile(np.array(orders, np.int32), (count, 1))
         card, *helpers = self.cards
         with mark("minors", k):
             on_card = card.upload(padded, layout.dtype), card.upload(all_orders, np.int32)
             sums = CardSums(card, layout, count, height, *on_card, terms)
-            finish(sums.work(helpers, all_orders), on_progress)
+            finish(sums.launches(helpers, all_orders), on_progress)
             return card.download(sums.totals).reshape(count, -1)
 
 
 class CudaMatrix(LoadedMatrix):
+    """The matrix on each of the cards."""
+
     def __init__(self, matrices: list[CardMatrix]) -> None:
-        self._matrices, self.modes = matrices, matrices[0].modes
+        self._matrices = matrices
         self._cards = [matrix.card for matrix in matrices]
 
-    def most_shots(self, photons: int) -> int:
+    def most_shots(self, plan: ShotPlan) -> int:
+        photons = plan.photons
         room = min(BATCH_BYTES, *(card.free_bytes() // 2 for card in self._cards))
         first = self._matrices[0]
         # A draw is one launch, which this keeps short however many the modes.
         drawn = min(card.peak() for card in self._cards) / (400 * photons * first.modes)
-        return max(1, int(min(room // first.bytes_a_shot(photons), drawn))) * len(self._cards)
+        shots_a_card = max(1, int(min(room // first.bytes_a_shot(photons), drawn)))
+        return shots_a_card * len(self._cards)
 
-    def start(self, columns: Ints, uniforms: Floats) -> CudaBatch:
+    def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> CudaBatch:
         parts = self._deal(columns)
         for part, shots in parts:
             part.start(uniforms[shots])
-        return CudaBatch([part for part, _ in parts])
+        return CudaBatch(plan, [part for part, _ in parts])
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         parts = self._deal(columns)
@@ -96,6 +97,7 @@ class CudaMatrix(LoadedMatrix):
         return np.concatenate([part.read_minors()[:, 0] for part, _ in parts])
 
     def _deal(self, columns: Ints) -> list[tuple[CardShots, slice]]:
+        """Shares a batch among the cards. Returns each card's shots, and their place in it."""
         if len(columns) < SHOTS_TO_SHARE * len(self._cards):
             return [(CardShots(self._matrices[0], columns, self._cards[1:]), slice(None))]
         shares = [slice(own.start, own.stop) for own in share(len(columns), self._cards)]

@@ -16,7 +16,8 @@ from .layouts import BLOCK_WARPS, WARP, Layout
 LAUNCH_SECONDS = 0.05  # at the card's peak; a display's watchdog allows 2 s
 WAVE_BYTES = 2**26  # of partial sums, between one launch and the second pass
 
-Launches = Iterator[float]  # yields the fraction that it has launched, whenever it has waited
+# Launches kernels as it is iterated. Whenever it has waited, it yields the fraction launched.
+Launches = Iterator[float]
 
 
 @dataclass
@@ -34,7 +35,7 @@ class CardSums:
     def __post_init__(self) -> None:
         self.totals = self.card.zeros(self.count * (self.layout.results + 1), np.complex128)
 
-    def work(self, helpers: Sequence[Card] = (), orders: Ints | None = None) -> Launches:
+    def launches(self, helpers: Sequence[Card] = (), orders: Ints | None = None) -> Launches:
         """Fills `totals`, with a share for each of the `helpers` if the work is long."""
         if self.terms.stop - self.terms.start <= self.layout.chunk_terms(1):
             yield from self._one_warp_each()
@@ -47,11 +48,11 @@ class CardSums:
         )
         chunks = -(-lengths // self.layout.chunk_terms(BLOCK_WARPS))
         first_chunks = np.concatenate([[0], np.cumsum(chunks)])
-        each = self.layout.chunk_terms(BLOCK_WARPS) * self.layout.instructions(
-            self.stride, int(np.count_nonzero(orders == 2, axis=1).min())
-        )
-        if not helpers or first_chunks[-1] <= self._tasks_a_launch(each) // 4:
-            yield from self._waves(first_chunks, range(first_chunks[-1]), each)
+        signs = int(np.count_nonzero(orders == 2, axis=1).min())
+        term_cost = self.layout.instructions(self.stride, signs)
+        chunk_cost = self.layout.chunk_terms(BLOCK_WARPS) * term_cost
+        if not helpers or first_chunks[-1] <= self._tasks_a_launch(chunk_cost) // 4:
+            yield from self._waves(first_chunks, range(first_chunks[-1]), chunk_cost)
             return
 
         rows, layout = self.card.download(self.rows), self.layout
@@ -66,13 +67,14 @@ class CardSums:
         ]
         shares = share(int(first_chunks[-1]), [part.card for part in parts], layout.single)
         yield from together(
-            part._waves(first_chunks, tasks, each)
+            part._waves(first_chunks, tasks, chunk_cost)
             for part, tasks in zip(parts, shares, strict=True)
         )
         totals = np.sum([part.card.download(part.totals) for part in parts], axis=0)
         self.totals = self.card.upload(totals, np.complex128)
 
     def _tasks_a_launch(self, instructions: float) -> int:
+        """Returns how many tasks of this many instructions take `LAUNCH_SECONDS`."""
         return max(1, int(LAUNCH_SECONDS * self.card.peak(self.layout.single) / instructions))
 
     def _one_warp_each(self) -> Launches:
@@ -85,10 +87,10 @@ class CardSums:
             self._walk(unread, wave, 1, self.totals, wave.start)
             yield wave.start / self.count
 
-    def _waves(self, first_chunks: NDArray[np.int64], tasks: range, each: float) -> Launches:
+    def _waves(self, first_chunks: NDArray[np.int64], tasks: range, chunk_cost: float) -> Launches:
         """Each block sums one chunk, and a second pass adds the blocks' sums."""
         width = self.layout.results + 1
-        size = max(1, min(self._tasks_a_launch(each), WAVE_BYTES // (16 * width), len(tasks)))
+        size = max(1, min(self._tasks_a_launch(chunk_cost), WAVE_BYTES // (16 * width), len(tasks)))
         on_card = self.card.upload(first_chunks, np.int64)
         while True:
             try:
@@ -114,6 +116,7 @@ class CardSums:
     def _walk(
         self, first_chunks: DeviceArray, wave: range, warps: int, out: DeviceArray, first_out: int
     ) -> None:
+        """Launches the tasks of one wave, with `warps` warps for each."""
         layout = self.layout
         self.card.launch(
             "walk.cu",
@@ -144,12 +147,13 @@ def share(count: int, cards: Sequence[Card], single: bool = False) -> list[range
     return [range(start, stop) for start, stop in itertools.pairwise(ends)]
 
 
-def together(works: Iterable[Launches]) -> Launches:
+def together(launches: Iterable[Launches]) -> Launches:
     """Takes turns among the cards' work. A launch returns at once, so they run side by side."""
-    for fractions in itertools.zip_longest(*works, fillvalue=1.0):
+    for fractions in itertools.zip_longest(*launches, fillvalue=1.0):
         yield min(fractions)
 
 
-def finish(work: Launches, on_progress: ProgressCallback) -> None:
-    for done in work:
+def finish(launches: Launches, on_progress: ProgressCallback) -> None:
+    """Runs the launches to their end, and reports their progress."""
+    for done in launches:
         on_progress(done)

@@ -1,0 +1,112 @@
+"""``Samples`` and ``load_samples``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._base.checks import flag, whole_number
+from .._base.types import PathLike
+from .._model.settings import Settings
+from .._model.shots import JobDescription, ShotTable
+from .pickles import check_version
+
+_PICKLE_VERSION = 2  # the pickles of gpuboson 0.1.0 do not say that they are version 1
+
+
+class Samples(ShotTable):
+    """Shots, and the job that made them. `sample` and `load_samples` return these.
+
+    Attributes:
+        modes: ints, (shots, photons): each photon's output mode, sorted within a shot. A shot with
+            fewer photons than the job could report ends in -1.
+        probabilities: (shots,): the probability q(z) of each outcome, given its input and before
+            any post-selection. None with loss, noise or imperfect detectors.
+        inputs: with `Scattershot`, ints, (shots, photons): each shot's input modes. Else None.
+        backend: the engine that ran.
+        trials: the attempts made, counting those that post-selection rejected.
+        first_shot: the number of the first of these shots in the stream of their seed.
+    """
+
+    __module__ = "gpuboson"
+
+    @classmethod
+    def _of(cls, table: ShotTable) -> Samples:
+        """Returns the table's shots as the user gets them. The arrays are not copied."""
+        samples = cls.__new__(cls)
+        vars(samples).update(vars(table))
+        return samples
+
+    def save(self, path: PathLike, *, format: str = "modes") -> None:
+        """Writes a file. If that fails, a file already at `path` stays as it was.
+
+        Args:
+            path: ``.npz`` holds everything that repeats the run; ``.csv`` is for other tools.
+            format: the columns of a ``.csv`` file, "modes" or "occupations".
+        """
+        from .._files.save_samples import save
+
+        save(self, path, format)
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Returns a matplotlib figure (extra ``plot``), and saves it if `path` is given."""
+        from .._validation.pictures import picture_of_shots
+
+        return picture_of_shots(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Samples: {len(self):,} shots of {self.modes.shape[1]} photons in "
+            f"{self._description.modes} modes, seed={self.seed}, backend={self.backend!r}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Returns plain data, which names no private class."""
+        settings = self._description.settings.to_json()
+        description = {**vars(self._description), "settings": settings}
+        return {**vars(self), "format_version": _PICKLE_VERSION, "_description": description}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "format_version" not in state:
+            vars(self).update(state)
+            self._description = vars(self).pop("_origin")
+            return
+        vars(self).update(check_version("Samples", state, _PICKLE_VERSION))
+        settings = Settings.from_json(state["_description"]["settings"])
+        self._description = JobDescription(**{**state["_description"], "settings": settings})
+
+
+def load_samples(
+    path: PathLike,
+    *,
+    modes: int | None = None,
+    layout: str | None = None,
+    one_based: bool | None = None,
+    partial: bool = False,
+) -> Samples:
+    """Reads shots from our own files, a run folder, or a lab's list of events or counts.
+
+    docs/files.md lists the forms. Where a file can be read in two ways, the error says so.
+
+    Args:
+        path: the file or folder.
+        modes: the number of output modes, for a file that lists each photon's mode.
+        layout: "occupations" or "modes": what a line lists.
+        one_based: whether a list of modes counts from 1.
+        partial: whether an unfinished run folder may give the shots that it has.
+    """
+    from .._files.atomic import as_path
+    from .._files.load_samples import read_samples, with_mode_count
+    from .._files.reading import opened
+    from .._files.samples_csv import check_layout
+
+    modes = None if modes is None else whole_number("modes", modes, least=1)
+    one_based = None if one_based is None else flag("one_based", one_based)
+    if layout is not None:
+        check_layout(layout, "layout")
+    path = as_path("path", path)
+    if path.is_dir():
+        from .._runs.collect import load_run
+
+        return Samples._of(with_mode_count(load_run(path, partial), modes))
+    with opened(path) as file:
+        return Samples._of(read_samples(file, modes, layout, one_based))

@@ -1,0 +1,96 @@
+"""Carries out the plan of a stack of matrices, on any engine."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.progress import no_progress, split_progress
+from .._base.types import Complexes, Floats, ProgressCallback
+from .._sums.balance import Exponents, balance, best_radii, times_two_to
+from .._sums.plan import StackPart, StackPlan, plan_stack
+from .._sums.row_signs import Kind
+from .base import Engine
+
+
+class ScaledValues(NamedTuple):
+    """Numbers as mantissas times 2^exponents, since 512! is far beyond a double.
+
+    `exponents` is None where all are 0.
+    """
+
+    mantissas: Complexes
+    exponents: Exponents | None
+
+    def plain(self) -> Complexes:
+        """Returns the numbers themselves, with infinity for those that are too large."""
+        if self.exponents is None:
+            return self.mantissas
+        return times_two_to(self.mantissas, self.exponents)
+
+    def log_sizes(self) -> Floats:
+        """Returns the log of each number's modulus."""
+        with np.errstate(divide="ignore"):
+            logs: Floats = np.log(np.abs(self.mantissas))
+        return logs if self.exponents is None else logs + self.exponents * math.log(2)
+
+
+def sum_stack(engine: Engine, plan: StackPlan, on_progress: ProgressCallback) -> ScaledValues:
+    """Returns the permanents (batch, 1) or the minors (batch, k) of the plan's stack."""
+    if not plan.by_table:
+        return ScaledValues(*_sum_parts(engine, plan, on_progress))
+    values = engine.by_table(plan.stack, plan.minors, on_progress)
+    if values is None:
+        return sum_stack(engine, plan_stack(plan.stack, plan.minors, table=False), on_progress)
+    unsummed = np.isnan(values)
+    if not np.count_nonzero(unsummed):
+        return ScaledValues(values, None)
+
+    # Some matrices have entries of a size that the table cannot take, so they need balancing.
+    wild = unsummed.any(axis=1)
+    exponents = np.zeros(values.shape, np.int64)
+    wild_plan = plan_stack(plan.stack[wild], plan.minors, table=False)
+    values[wild], exponents[wild] = _sum_parts(engine, wild_plan, no_progress)
+    return ScaledValues(values, exponents)
+
+
+def _sum_parts(
+    engine: Engine, plan: StackPlan, on_progress: ProgressCallback
+) -> tuple[Complexes, Exponents]:
+    """Returns the mantissas and exponents of a stack that is summed with signs on the rows."""
+    count, _, columns = plan.stack.shape
+    mantissas = np.empty((count, columns if plan.minors else 1), np.complex128)
+    exponents = np.empty(mantissas.shape, np.int64)
+    callbacks = split_progress(on_progress, (part.work for part in plan.parts))
+    for part, part_progress in zip(plan.parts, callbacks, strict=True):
+        places = part.start + part.group.members
+        mantissas[places], exponents[places] = _sum_part(engine, part, plan.minors, part_progress)
+        part_progress(1)
+    return mantissas, exponents
+
+
+def _sum_part(
+    engine: Engine, part: StackPart, minors: bool, on_progress: ProgressCallback
+) -> tuple[Complexes, Exponents]:
+    """Balances the part's matrices, sums them with signs on the rows, and undoes the scaling."""
+    group = part.group
+    repeats = np.array(group.repeats)
+    distinct_rows = part.block[group.members[:, None], group.labels]
+    rows, row_powers, column_powers = balance(distinct_rows, group.repeats)
+    radii = best_radii(rows, group.repeats)
+    rows = rows * (radii * np.sqrt(repeats))[:, :, None]
+    sums = engine.add_up(group.whole_sum(rows, Kind.in_double(minors)), on_progress)
+
+    # Per = sum * factor * sqrt(mu) / prod radius^s, with the powers of two kept apart.
+    mu = math.prod(map(math.factorial, group.repeats))
+    half_bits = mu.bit_length() // 2
+    factor = group.factor * math.sqrt(mu / 4**half_bits)
+    radius_bits = np.log2(radii) @ repeats
+    whole_bits = np.rint(radius_bits).astype(np.int64)
+    mantissas = sums * (factor * np.exp2(whole_bits - radius_bits))[:, None]
+    exponents = (row_powers @ repeats + column_powers.sum(axis=1) + half_bits - whole_bits)[:, None]
+    if minors:  # each lacks one column, and so that column's power
+        exponents = exponents - column_powers
+    return mantissas, exponents

@@ -1,0 +1,54 @@
+"""The two forms of an outcome: each photon's mode, and the number of photons in each mode."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.memory import check_fits
+from .._base.types import Ints
+
+
+def occupations_of(modes: Ints, mode_count: int) -> Ints:
+    """Returns (shots, mode_count): the photons in each mode. An entry of -1 is no photon."""
+    check_fits(
+        4 * len(modes) * mode_count,
+        f"the occupations of {len(modes):,} shots in {mode_count:,} modes",
+        "use .modes, or Sampler.batches",
+    )
+    occupations = np.zeros((len(modes), mode_count), np.int32)
+    shots = np.arange(len(modes))
+    for column in modes.T:
+        occupations[shots, column] += column >= 0
+    return occupations
+
+
+def modes_of(occupations: NDArray[np.integer], most: int | None = None) -> Ints:
+    """Returns each shot's modes in order. Rows with fewer photons end in -1.
+
+    A shot with more than `most` photons is cut to that many, so that it cannot fill the memory.
+    """
+    count, mode_count = occupations.shape
+    flat = occupations.reshape(-1)
+    filled = np.flatnonzero(flat != 0)  # the only pass over all the entries, most of which are 0
+    shots, filled_modes = np.divmod(filled, max(1, mode_count))
+    counts = flat[filled].astype(np.intp)
+    photons = np.bincount(shots, counts, count).astype(np.intp)
+    width = photons.max(initial=0)
+    if most is not None and width > most:
+        running_totals = np.minimum(occupations.cumsum(axis=1), most)
+        return modes_of(np.diff(running_totals, axis=1, prepend=0))
+    modes = np.full((count, width), -1, np.int32)
+    modes[np.arange(width) < photons[:, None]] = np.repeat(filled_modes, counts)
+    return modes
+
+
+def distinct_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
+    """Returns the distinct rows in order, and their counts. Far faster than ``numpy.unique``."""
+    if rows.shape[1]:
+        rows = rows[np.lexsort(rows.T[::-1])]
+    first = np.ones(len(rows), bool)
+    first[1:] = (rows[1:] != rows[:-1]).any(axis=1)
+    return rows[first], np.diff(np.flatnonzero(first), append=len(rows))

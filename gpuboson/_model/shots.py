@@ -1,0 +1,157 @@
+"""Shots as plain data, with the description of the job that made them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.errors import InputError
+from .._base.memory import check_fits
+from .._base.types import Complexes, Floats, Ints
+from .experiment import Experiment
+from .occupations import distinct_rows, occupations_of
+from .settings import Scattershot, Settings
+
+
+@dataclass(frozen=True)
+class JobDescription:
+    """The job that shots came from. What is not known, as of a CSV file, is None.
+
+    Attributes:
+        modes: the number of output modes.
+        input_state: the photons in each column of `matrix`. With scattershot, 1 for each source.
+    """
+
+    modes: int | None
+    matrix: Complexes | None = None
+    input_state: Ints | None = None
+    seed: int | None = None
+    settings: Settings = field(default_factory=Settings)
+
+    @property
+    def given_input(self) -> Ints | Scattershot | None:
+        """The argument ``input_state`` that repeats the job."""
+        return self.settings.scattershot or self.input_state
+
+    @classmethod
+    def of(cls, experiment: Experiment, seed: int) -> JobDescription:
+        return cls(
+            experiment.modes, experiment.matrix, experiment.input_state, seed, experiment.settings
+        )
+
+
+class ShotTable:
+    """The data of `gpuboson.Samples`, whose docstring describes it.
+
+    Sampling, files, runs and validation exchange these. `Samples` adds the methods that need those
+    layers, so that none of them has to import it.
+    """
+
+    def __init__(
+        self,
+        origin: JobDescription,
+        modes: Ints,
+        probabilities: Floats | None,
+        inputs: Ints | None,
+        backend: str | None,
+        trials: int,
+        first_shot: int = 0,
+    ) -> None:
+        self._description = origin
+        self.modes = modes
+        self.probabilities = probabilities
+        self.inputs = inputs
+        self.backend = backend
+        self.trials = trials
+        self.first_shot = first_shot
+        self._attempts: NDArray[np.int64] | None = None  # each shot's trials, for run folders
+        self._numbers: NDArray[np.int64] | None = None  # the shot numbers, if they have gaps
+
+    @property
+    def shot_numbers(self) -> NDArray[np.int64]:
+        """Each shot's place in the stream. They have gaps only if a run was unfinished."""
+        return self.first_shot + np.arange(len(self)) if self._numbers is None else self._numbers
+
+    @property
+    def seed(self) -> int | None:
+        """The int that repeats the run when passed as `rng`."""
+        return self._description.seed
+
+    @property
+    def matrix(self) -> Complexes | None:
+        """The matrix as it was given."""
+        return self._description.matrix
+
+    @property
+    def input_state(self) -> Ints | Scattershot | None:
+        """The photons in each column of the matrix, or the `Scattershot`."""
+        return self._description.given_input
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The other keywords of `sample` that defined the job, such as `noise`."""
+        return self._description.settings.keywords()
+
+    @functools.cached_property
+    def occupations(self) -> Ints:
+        """ints, (shots, m): the photons in each output mode. Built on first use."""
+        return occupations_of(self.modes, self._mode_count())
+
+    def counts(self) -> dict[tuple[int, ...], int]:
+        """Returns how often each occupation tuple occurred, commonest first."""
+        outcomes, counts = distinct_rows(self.modes)
+        order = np.argsort(-counts, kind="stable")
+        patterns = occupations_of(outcomes[order], self._mode_count()).tolist()
+        return dict(zip(map(tuple, patterns), counts[order].tolist(), strict=True))
+
+    def __len__(self) -> int:
+        return len(self.modes)
+
+    def _per_shot(self) -> dict[str, NDArray[Any]]:
+        """Returns the arrays that have a row for each shot, by the name of their attribute."""
+        names = "modes", "probabilities", "inputs", "_numbers"
+        arrays = {name: getattr(self, name) for name in names}
+        return {name: array for name, array in arrays.items() if array is not None}
+
+    def _mode_count(self) -> int:
+        """Returns the number of output modes, or says how to supply it."""
+        if self._description.modes is None:
+            raise InputError(
+                "these shots came from a file that does not say how many modes there are; "
+                "read it with load_samples(path, modes=M)."
+            )
+        return self._description.modes
+
+
+def join(batches: Iterator[ShotTable], shots: int) -> ShotTable:
+    """Joins consecutive batches, `shots` in all, holding only one of them at a time."""
+    whole = next(batches)
+    if len(whole) == shots:
+        return whole
+    check_fits(
+        shots * (4 * whole.modes.shape[1] + 8),
+        f"{shots:,} shots",
+        "take them in pieces with Sampler.batches, or use the command line, which streams",
+    )
+    done = len(whole)
+    whole._attempts = None  # they would be the first batch's alone
+    for name, array in whole._per_shot().items():
+        setattr(whole, name, _grown(array, shots))
+    for batch in batches:
+        for name, array in batch._per_shot().items():
+            getattr(whole, name)[done : done + len(batch)] = array
+        whole.trials += batch.trials
+        done += len(batch)
+    return whole
+
+
+def _grown(array: NDArray[Any], length: int) -> NDArray[Any]:
+    """Returns a longer array that starts with `array`. The rest is not yet filled."""
+    longer = np.empty((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer

@@ -1,0 +1,52 @@
+"""The table of sub-permanents: the way to sum small matrices. kernels/cpu/table.h is its C++.
+
+f(S) is the permanent of the first |S| rows and the set S of columns. By the Laplace expansion,
+
+    f(S) = sum over l in S of a[row |S|, l] f(S - l).
+
+The set of all columns gives the permanent, and the sets that lack one column give the minors. It
+needs no set-up, and no terms cancel but the permanent's own, so the matrix need not be balanced.
+But the table has 2^k entries, so it pays only while that fits in cache.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+
+import numpy as np
+
+from .._base.types import Complexes, Indices
+
+# If each entry is 0 or within this factor of 1, no product of up to 14 can overflow or underflow.
+ENTRY_RANGE = 2.0**64
+
+
+def by_table(stack: Complexes, minors: bool) -> Complexes:
+    """Returns the permanents (batch, 1) or the minors (batch, k) of a stack (batch, r, k).
+
+    A matrix with an entry outside `ENTRY_RANGE` gets NaN.
+    """
+    count, rows, columns = stack.shape
+    sizes = np.maximum(np.abs(stack.real), np.abs(stack.imag))
+    in_range = (sizes == 0) | ((sizes >= 1 / ENTRY_RANGE) & (sizes <= ENTRY_RANGE))
+    entries = np.where(in_range, stack, 0).transpose(1, 2, 0)  # (r, k, batch)
+
+    table = np.empty((2**columns, count), np.complex128)  # by the set's bits
+    table[0] = 1
+    for row in range(rows):
+        sets, members, smaller_sets = _sets_of_size(row + 1, columns)
+        table[sets] = (entries[row, members] * table[smaller_sets]).sum(axis=1)
+
+    everything = 2**columns - 1
+    wanted = [everything - 2**l for l in range(columns)] if minors else [everything]
+    return np.where(in_range.all(axis=(1, 2))[:, None], table[wanted].T, np.nan)
+
+
+@functools.cache
+def _sets_of_size(size: int, columns: int) -> tuple[Indices, Indices, Indices]:
+    """Returns the sets' bits, their members (sets, size), and each set without each member."""
+    members = np.array(list(itertools.combinations(range(columns), size)), np.intp)
+    bits = 1 << members
+    sets = bits.sum(axis=1)
+    return sets, members, sets[:, None] - bits

@@ -1,0 +1,74 @@
+// The permanents or the minors of a stack of small matrices, from the table of sub-permanents.
+#pragma once
+
+// A matrix alone is summed in scalars, whose table is smaller, and several in the lanes.
+size_t small_stack_scratch(int columns, size_t count) {
+  const size_t numbers = (size_t(1) << columns) + (columns + 1) * kMaxTableColumns;
+  return numbers * (count == 1 ? sizeof(Scalar) : sizeof(Lanes)) + 128;
+}
+
+// Whether each entry is 0 or within a factor `range` of 1.
+GB_INLINE bool in_range(const Scalar* entries, int count, double range) {
+  const double least = 1 / range;
+  bool all = true;
+  for (int i = 0; i < count; ++i) {
+    const double re = __builtin_fabs(entries[i].re), im = __builtin_fabs(entries[i].im);
+    const double size = re > im ? re : im;
+    all &= (size <= range) & ((size >= least) | (size == 0));
+  }
+  return all;
+}
+
+// Sums the `used` matrices from number `first`, one in each lane of a Number.
+template <class Number>
+void sum_side_by_side(const SmallStack& stack, size_t first, int used, void* scratch) {
+  constexpr int kWidth = sizeof(Number) / sizeof(Scalar);
+  const int k = stack.columns, entries = stack.rows * k;
+  const Scalar* matrices = as_complex(stack.entries) + first * entries;
+  Arena arena{static_cast<char*>(scratch)};
+  Number* table = arena.take<Number>(size_t(1) << k);
+  RowsBySize<Number> rows = arena.take<Number[kMaxTableColumns]>(k + 1);
+
+  for (int l = 0; l < k; ++l) rows[k][l] = Number{};  // the minors' matrices lack this row
+  for (int lane = 0; lane < kWidth; ++lane) {
+    const Scalar* matrix = matrices + (lane < used ? lane : 0) * entries;
+    for (int i = 0; i < stack.rows; ++i)
+      for (int l = 0; l < k; ++l) {
+        double* parts = reinterpret_cast<double*>(&rows[i + 1][l]);
+        parts[lane] = matrix[i * k + l].re, parts[kWidth + lane] = matrix[i * k + l].im;
+      }
+  }
+
+  const unsigned all = (1u << k) - 1;
+  table[1] = rows[1][0];
+  if (k > 1) {
+    table[0] = Number{};
+    table[0].re += 1;
+    table[2] = rows[1][1];
+    table[3] = expand<Rounded>(table, 3, rows[2]);
+  }
+  for (unsigned set = 4; set < all; set += 4) expand_four<Rounded>(table, set, rows);
+
+  const bool minors = stack.rows < k;
+  const int results = minors ? k : 1;
+  for (int lane = 0; lane < used; ++lane) {
+    const bool safe = in_range(matrices + lane * entries, entries, stack.entry_range);
+    double* out = stack.out + 2 * (first + lane) * results;
+    for (int l = 0; l < results; ++l) {
+      const double* parts = reinterpret_cast<const double*>(table + (minors ? all ^ 1u << l : all));
+      out[2 * l] = safe ? parts[lane] : __builtin_nan("");
+      out[2 * l + 1] = parts[kWidth + lane];
+    }
+  }
+}
+
+void small_permanents(const SmallStack& stack, size_t first, size_t last, void* scratch) {
+  for (; first < last; first += kLanes) {
+    const int used = last - first < kLanes ? int(last - first) : kLanes;
+    if (used == 1) {
+      sum_side_by_side<Scalar>(stack, first, used, scratch);
+    } else {
+      sum_side_by_side<Lanes>(stack, first, used, scratch);
+    }
+  }
+}
