@@ -1,12 +1,14 @@
-"""Times gpuboson beside Perceval and Piquasso, on the same matrices and cores, and prints ratios.
+"""Times gpuboson beside its peers, on the same matrices and cores, and prints ratios.
 
-Set-up is left out on both sides, and each peer is called in its fastest way.
+Each peer is called in its fastest way. Set-up is left out on both sides, but for the small calls:
+there each call has a new matrix, so set-up is most of the job.
 """
 
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
+from typing import Any
 
 import exqalibur
 import numpy as np
@@ -166,6 +168,67 @@ def as_backend(photons: int, modes: int, shots: int) -> Case:
     return Case(name, ours, "Perceval", [through_processor("CliffordClifford2017", *job)])
 
 
+def ensemble(size: int, count: int) -> list[Complexes]:
+    return [gb.haar_unitary(size, rng=seed) for seed in range(count)]
+
+
+def calls_of(call: Callable[[Complexes], object], matrices: list[Complexes]) -> Side:
+    call(matrices[0])  # it may import or compile
+    return Side(lambda: [call(matrix) for matrix in matrices], len(matrices))
+
+
+def small_samples(photons: int, modes: int, shots: int, calls: int) -> Case:
+    matrices = ensemble(modes, calls)
+    state = exqalibur.FockState([1] * photons + [0] * (modes - photons))
+    reused = exqalibur.Clifford2017()
+
+    def peer(matrix: Complexes, sampler: Any) -> object:
+        sampler.set_unitary(matrix)
+        sampler.set_input_state(state)
+        return sampler.samples(shots)
+
+    ours = calls_of(lambda matrix: gb.sample(matrix, photons, shots=shots), matrices)
+    ways = [
+        calls_of(lambda matrix: peer(matrix, exqalibur.Clifford2017()), matrices),
+        calls_of(lambda matrix: peer(matrix, reused), matrices),
+    ]
+    name = f"`sample`, a new matrix each call, {photons} photons, {modes} modes, {shots} shots"
+    return Case(name, ours, "Perceval", ways)
+
+
+def one_probability(photons: int, modes: int, calls: int) -> Case:
+    matrices = ensemble(modes, calls)
+    state, output = [1] * photons + [0] * (modes - photons), [1, 0] * photons
+    fock_states = pcvl.BasicState(state), pcvl.BasicState(output)
+    naive = pcvl.NaiveBackend()
+
+    def peer(matrix: Complexes) -> float:
+        naive.set_circuit(pcvl.Unitary(pcvl.Matrix(matrix)))
+        naive.set_input_state(fock_states[0])
+        return naive.probability(fock_states[1])
+
+    ours = calls_of(lambda matrix: gb.probability(matrix, photons, output), matrices)
+    name = f"`probability`, a new matrix each call, one output of {photons} photons, {modes} modes"
+    return Case(name, ours, "Perceval", [calls_of(peer, matrices)])
+
+
+def small_permanents(n: int, count: int, as_stack: bool) -> Case:
+    import thewalrus
+
+    matrices = ensemble(n, count)
+    ways = [
+        calls_of(functools.partial(thewalrus.perm, method=method), matrices)
+        for method in ("bbfg", "ryser")
+    ]
+    if not as_stack:
+        return Case(
+            f"One {n} x {n} permanent", calls_of(gb.permanent, matrices), "The Walrus", ways
+        )
+    stack = np.array(matrices)
+    ours = Side(lambda: gb.permanent(stack), count)
+    return Case(f"A stack of {count:,} {n} x {n} permanents", ours, "The Walrus", ways)
+
+
 def cases(tiny: bool) -> Iterator[Callable[[], Case]]:
     def size(full: int, small: int) -> int:
         return small if tiny else full
@@ -180,6 +243,10 @@ def cases(tiny: bool) -> Iterator[Callable[[], Case]]:
     yield lambda: whole_law(size(6, 2), 16)
     yield lambda: noisy(size(20, 6), 60, size(1000, 10))
     yield lambda: as_backend(size(20, 6), 256, size(50, 5))
+    yield lambda: small_samples(4, 8, 10, size(1000, 5))
+    yield lambda: one_probability(6, 12, size(1000, 5))
+    yield lambda: small_permanents(8, size(5000, 5), as_stack=False)
+    yield lambda: small_permanents(8, size(5000, 5), as_stack=True)
 
 
 @functools.cache
@@ -223,7 +290,8 @@ def main() -> None:
     parser.add_argument("--only", type=int, nargs="+", metavar="ROW", help="counted from 0")
     options = parser.parse_args()
     exqalibur.Config.compute_max_thread_count = usable_cores()
-    print(f"{machine()}; Perceval {version('perceval-quandela')}, Piquasso {version('piquasso')}")
+    packages = "perceval-quandela", "piquasso", "thewalrus"
+    print(f"{machine()};", ", ".join(f"{name} {version(name)}" for name in packages))
     print("GPUs:", ", ".join(map(str, cards())) or "none, so the CUDA engine is not timed")
     print_header("Job", "Ours, ms each", "Peer", "Peer, ms each", "Ratio", "Mixed", "CUDA")
     for row, make in enumerate(cases(options.tiny)):

@@ -17,13 +17,13 @@ import numpy as np
 from ._api.pickles import check_version
 from ._base.errors import InputError
 from ._base.limits import check_photons, check_shots
-from ._base.stream import Draws, Stream, as_seed
+from ._base.stream import as_seed
 from ._base.types import Ints, Rng
 from ._engines.selector import Devices, EngineSelector
 from ._model.experiment import check_matrix, scaled_for_bunching
 from ._model.occupations import occupations_of
 from ._model.transfer import nearest_isometry
-from ._sampling.algorithm_b import algorithm_b
+from ._sampling.algorithm_b import plain_shots
 from ._sampling.counter import ShotCounter
 from ._sampling.interferometer import Interferometer
 from ._sums.plan import check_shot
@@ -72,10 +72,6 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         self._selector = EngineSelector(backend, threads, devices, precision)
         self._seed = None if rng is None else as_seed(rng)
         self._counter = ShotCounter()
-        self._open_stream()
-
-    def _open_stream(self) -> None:
-        self._stream = None if self._seed is None else Stream(self._seed, self._selector.threads)
 
     def __getstate__(self) -> dict[str, Any]:
         """Returns Perceval's own attributes, and ours as plain data without any engine."""
@@ -84,7 +80,6 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
             "format_version": _PICKLE_VERSION,
             "_selector": self._selector.keywords(),
             "_counter": self.shots_made,
-            "_stream": None,
         }
         for name in state.keys() & _INTERFEROMETERS:
             state[name] = state[name].matrix
@@ -94,7 +89,6 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         self.__dict__.update(check_version("Backend", state, _PICKLE_VERSION))
         self._selector = EngineSelector(**state["_selector"])
         self._counter = ShotCounter(state["_counter"])
-        self._open_stream()
         for name in state.keys() & _INTERFEROMETERS:
             setattr(self, name, Interferometer(state[name]))
 
@@ -150,13 +144,10 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
     def _draw(self, count: int) -> Ints:
         """Returns the sorted modes of the next `count` shots."""
         with self._counter.take(count) as shots:
-            stream = self._stream
-            if stream is None:  # each call starts a stream of its own
+            seed = self._seed
+            if seed is None:  # each call starts a stream of its own
                 seed = int(np.random.randint(2**63, dtype=np.uint64))  # noqa: NPY002
-                stream = Stream(seed, self._selector.threads)
                 shots = range(count)
-            draws = Draws(stream, np.arange(shots.start, shots.stop, dtype=np.uint64))
-            columns = self._columns[None].repeat(count, axis=0)
             work = count * self._interferometer.plan(len(self._columns)).work
             engine = self._selector.select(work)
-            return algorithm_b(self._interferometer, engine, columns, draws).modes
+            return plain_shots(self._interferometer, engine, self._columns, seed, shots)[0]

@@ -14,7 +14,6 @@ from .._base.types import Rng
 from .._engines.selector import Devices, EngineSelector
 from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Detectors, Noise, PostSelect, Settings
-from .._model.shots import join
 from .._sampling.counter import ShotCounter
 from .._sampling.job import Job
 from .pickles import check_version
@@ -77,7 +76,7 @@ class Sampler:
         experiment = check_experiment(matrix, input_state, settings)
         self._selector = EngineSelector(backend, threads, devices, precision)
         self._seed = as_seed(rng)
-        self._job = Job(experiment, self._seed, self._selector.threads)
+        self._job = Job(experiment, self._seed)
         self._progress = progress
         self._counter = ShotCounter()
 
@@ -98,7 +97,7 @@ class Sampler:
             self._counter.take(shots) as numbers,
             Bar("sampling", shots, enabled=self._progress) as bar,
         ):
-            return Samples._of(join(self._job.batches(engine, numbers, bar.update), shots))
+            return Samples._of(self._job.make_shots(engine, numbers, bar.update))
 
     def batches(self, shots: int) -> Iterator[Samples]:
         """Yields the next `shots` shots in batches, each of a fraction of a second or one shot.
@@ -145,7 +144,7 @@ class Sampler:
             job[name].flags.writeable = False
         settings = Settings.from_json(job["settings"])
         experiment = Experiment(job["matrix"], job["input_state"], settings, job["occupied"])
-        self._job = Job(experiment, self._seed, self._selector.threads)
+        self._job = Job(experiment, self._seed)
 
 
 def sample(

@@ -59,7 +59,7 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
     else:
         array = _converted(name, value)
     finite = np.isfinite(array)
-    if np.count_nonzero(finite) < array.size:  # quicker than finite.all() on a small array
+    if 0 in finite.tobytes():  # any False; `finite.all()` takes as long as a small permanent
         index = [int(i) for i in np.unravel_index(np.argmin(finite), array.shape)]
         raise InputError(
             f"{name} must be finite, but its entry {index} is {array[tuple(index)]}; "
@@ -91,6 +91,11 @@ def _converted(name: str, value: object) -> Complexes:
     return array
 
 
+def _all_fit_31_bits(integers: NDArray[np.signedinteger]) -> bool:
+    """Whether all are from 0 to 2^31 - 1. One pass shows it: the others set a higher bit."""
+    return 0 <= int(np.bitwise_or.reduce(integers, axis=None)) < 2**31
+
+
 def count_array(name: str, value: object, what: str = "photon counts") -> NDArray[np.signedinteger]:
     """Returns an array of photon counts: whole numbers, none negative. It may be `value` itself."""
     try:
@@ -106,7 +111,7 @@ def count_array(name: str, value: object, what: str = "photon counts") -> NDArra
             f"{name} must hold {what}, but is {reprlib.repr(value)}; "
             "give whole numbers, such as [1, 0, 2, 0]."
         ) from None
-    if array.dtype.kind == "i" and array.min(initial=0) >= 0 and array.max(initial=0) < 2**31:
+    if array.dtype.kind == "i" and _all_fit_31_bits(array):
         return array
     bad = (array < 0) | (array > 2**31 - 1)
     if array.dtype.kind == "f":

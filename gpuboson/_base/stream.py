@@ -69,11 +69,18 @@ def as_seed(rng: Rng) -> int:
     return int(generator.bit_generator.random_raw()) >> 1
 
 
+def key_of(seed: int) -> list[int]:
+    """Returns the two words of a seed's Philox key."""
+    if native.module is not None and seed < 2**64:
+        return list(native.module.key_of_seed(seed))
+    return list(np.random.SeedSequence(seed).generate_state(2, np.uint64).tolist())
+
+
 class Stream:
-    """The uniforms of one seed, in any order."""
+    """The uniforms of one seed, in any order. Up to `threads` threads make them."""
 
     def __init__(self, seed: int, threads: int = 1) -> None:
-        self._key = np.random.SeedSequence(seed).generate_state(2, np.uint64)
+        self._key = key_of(seed)
         self._threads = threads
 
     def uniforms(
@@ -82,7 +89,7 @@ class Stream:
         """Returns (len(shots), count) uniforms in [0, 1). No `attempts` means attempt 0."""
         out = np.empty((len(shots), count))
         if native.module is not None:
-            native.module.uniforms(self._key.tolist(), shots, attempts, purpose, out, self._threads)
+            native.module.uniforms(self._key, shots, attempts, purpose, out, self._threads)
             return out
         if attempts is None:
             attempts = np.zeros_like(shots)
@@ -93,7 +100,7 @@ class Stream:
         """Fills `out` without the compiled module: NumPy's Philox makes runs of nearby shots."""
         if not out.size:
             return
-        philox = np.random.Philox(key=self._key)
+        philox = np.random.Philox(key=np.array(self._key, np.uint64))
         generator = np.random.Generator(philox)
         state = philox.state
         order = np.lexsort((shots, attempts))
@@ -114,6 +121,11 @@ class Draws:
     stream: Stream
     shots: Counters
     attempts: Counters | None = None
+
+    @classmethod
+    def first_attempts(cls, stream: Stream, shots: range) -> Draws:
+        """Returns those of attempt 0 at each of these shots."""
+        return cls(stream, np.arange(shots.start, shots.stop, dtype=np.uint64))
 
     def __len__(self) -> int:
         return len(self.shots)

@@ -61,10 +61,10 @@ def sample(
             return
         experiment = check_experiment(matrix, state, device.settings())
         selector = EngineSelector(**engine.keywords())
-        job = Job(experiment, as_seed(seed), selector.threads)
+        job = Job(experiment, as_seed(seed))
         say(f"seed: {job.description.seed}")
-        announce_if_long(job, selector, count, " `gpuboson run` can resume after an interruption.")
         chosen = selector.select(count * job.work)
+        announce_if_long(job, chosen, count, " `gpuboson run` can resume after an interruption.")
         destination.write(job.batches(chosen, range(count), bar.update), bar)
         if destination.trials > count:
             say(f"kept {count:,} of {destination.trials:,} trials")

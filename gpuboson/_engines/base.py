@@ -73,6 +73,21 @@ class LoadedMatrix(ABC):
             uniforms: (shots, n, 1 + levels), as docs/random-stream.md defines them.
         """
 
+    def whole_shots(
+        self, plan: ShotPlan, columns: Ints, seed: int, shots: range
+    ) -> tuple[Ints, Floats] | None:
+        """May make plain shots of one input in a single call, with their uniforms.
+
+        Args:
+            plan: how each is summed.
+            columns: (n,), each photon's column.
+            seed, shots: their stream, and their numbers in it.
+
+        Returns:
+            What `Batch.result` would, or None if the shots must go through `start`.
+        """
+        return None
+
     @abstractmethod
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         """Returns Per / sqrt(mu(modes)) for each row of sorted `modes` and of `columns`."""
@@ -90,6 +105,11 @@ class Engine(ABC):
     name: str
     mixed = False
     least_batch = 1
+
+    @property
+    def threads(self) -> int:
+        """The most threads that it, or the host on its behalf, may use."""
+        return 1
 
     @property
     @abstractmethod
@@ -115,5 +135,5 @@ class Engine(ABC):
     def by_table(
         self, stack: Complexes, minors: bool, on_progress: ProgressCallback
     ) -> Complexes | None:
-        """Returns what `_sums.table.by_table` does, or None if this engine has no table."""
+        """Returns what `_sums.table.by_table` does. An engine without a table returns None."""
         return None

@@ -11,6 +11,7 @@ import numpy as np
 from .._base import native
 from .._base.cores import usable_cores
 from .._base.errors import BackendError
+from .._base.stream import key_of
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._sums.plan import ShotPlan, Sum
 from .._sums.row_signs import Kind
@@ -19,6 +20,7 @@ from .base import Batch, Engine, LoadedMatrix
 from .host_batch import HostBatch
 
 _WORK_PER_SECOND = 1.5e9  # of one core, in double
+_ONE_THREAD_WORK = 2e5  # is done before a second thread could help
 
 
 @functools.cache
@@ -78,14 +80,16 @@ class CpuEngine(Engine):
         )
         return sums
 
-    def by_table(self, stack: Complexes, minors: bool, on_progress: ProgressCallback) -> Complexes:
+    def by_table(
+        self, stack: Complexes, minors: bool, on_progress: ProgressCallback
+    ) -> Complexes | None:
         count, _, columns = stack.shape
         values = np.empty((count, columns if minors else 1), np.complex128)
         threads = 1 if count == 1 else self.threads
-        native.module.by_table(
+        in_range = native.module.by_table(
             self.instruction_set, stack, ENTRY_RANGE, values, threads, on_progress
         )
-        return values
+        return values if in_range else None
 
 
 class CpuMatrix(LoadedMatrix):
@@ -97,6 +101,19 @@ class CpuMatrix(LoadedMatrix):
 
     def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
         return CpuBatch(self, plan, columns, uniforms)
+
+    def whole_shots(
+        self, plan: ShotPlan, columns: Ints, seed: int, shots: range
+    ) -> tuple[Ints, Floats] | None:
+        if not 0 < plan.photons == plan.table_stages:
+            return None
+        modes = np.empty((len(shots), plan.photons), np.int32)
+        probabilities = np.empty(len(shots))
+        threads = 1 if len(shots) * plan.work < _ONE_THREAD_WORK else self.engine.threads
+        self.native.whole_shots(
+            columns.tolist(), key_of(seed), shots.start, modes, probabilities, threads
+        )
+        return modes, probabilities
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         values = np.empty(len(modes), np.complex128)

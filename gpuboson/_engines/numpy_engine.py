@@ -61,13 +61,18 @@ class NumpyEngine(Engine):
                 step_progress(done / len(blocks))
         return sums
 
-    def by_table(self, stack: Complexes, minors: bool, on_progress: ProgressCallback) -> Complexes:
+    def by_table(
+        self, stack: Complexes, minors: bool, on_progress: ProgressCallback
+    ) -> Complexes | None:
         count, _, columns = stack.shape
         values = np.empty((count, columns if minors else 1), np.complex128)
         step = max(1, BLOCK // 2**columns)
         for first in range(0, count, step):
             on_progress(first / count)
-            values[first : first + step] = table.by_table(stack[first : first + step], minors)
+            block = table.by_table(stack[first : first + step], minors)
+            if block is None:
+                return None
+            values[first : first + step] = block
         return values
 
 

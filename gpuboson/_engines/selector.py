@@ -55,18 +55,13 @@ class EngineSelector:
             threads = min(whole_number("threads", threads, least=1), _MOST_THREADS)
         self._backend = backend
         self._threads = threads
-        self._devices = _check_devices(devices, backend)
+        self._devices = None if devices is None else _check_devices(devices, backend)
         self._precision = precision
         self._announce = announce
 
         self._engine = self._first_engine()
         self._gpu_may_take_over = backend == "auto" and devices is None
         self._gpu: Engine | None = None
-
-    @property
-    def threads(self) -> int:
-        """The most threads that the host may use."""
-        return self._threads or usable_cores()
 
     def keywords(self) -> dict[str, Any]:
         """Returns the keywords that make a selector like this one, on any machine."""
@@ -132,12 +127,12 @@ class EngineSelector:
         from .cuda.engine import CudaEngine
         from .cuda.probe import open_cards
 
-        return CudaEngine(open_cards(self._devices), self._precision == "mixed")
+        threads = self._threads or usable_cores()
+        return CudaEngine(open_cards(self._devices), threads, self._precision == "mixed")
 
 
-def _check_devices(devices: Devices, backend: str) -> tuple[int, ...] | None:
-    if devices is None:
-        return None
+def _check_devices(devices: int | Iterable[int], backend: str) -> tuple[int, ...]:
+    """Returns the argument ``devices`` as distinct GPU numbers, or refuses it."""
     if backend in ("cpu", "numpy"):
         raise InputError(f"devices names GPUs, but backend is {backend!r}; drop one of the two.")
     listed = [devices] if isinstance(devices, numbers.Number | str) else devices

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.progress import no_progress, split_progress
 from .._base.types import Complexes, Floats, ProgressCallback
 from .._sums.balance import Exponents, balance, best_radii, times_two_to
-from .._sums.plan import StackPart, StackPlan, plan_stack
+from .._sums.plan import StackPart, StackPlan, plan_stack, suits_table
 from .._sums.row_signs import Kind
 from .base import Engine
 
@@ -37,29 +37,25 @@ class ScaledValues(NamedTuple):
         return logs if self.exponents is None else logs + self.exponents * math.log(2)
 
 
+def sum_if_small(engine: Engine, matrix: Complexes, minors: bool) -> Complexes | None:
+    """Returns the permanent (1, 1) or the minors (1, k) of one small matrix, or else None.
+
+    This is the short way: planning such a matrix would take longer than summing it.
+    """
+    rows, columns = matrix.shape
+    if rows == 0 or not suits_table(columns):
+        return None
+    return engine.by_table(matrix[None], minors, no_progress)
+
+
 def sum_stack(engine: Engine, plan: StackPlan, on_progress: ProgressCallback) -> ScaledValues:
     """Returns the permanents (batch, 1) or the minors (batch, k) of the plan's stack."""
-    if not plan.by_table:
-        return ScaledValues(*_sum_parts(engine, plan, on_progress))
-    values = engine.by_table(plan.stack, plan.minors, on_progress)
-    if values is None:
-        return sum_stack(engine, plan_stack(plan.stack, plan.minors, table=False), on_progress)
-    unsummed = np.isnan(values)
-    if not np.count_nonzero(unsummed):
-        return ScaledValues(values, None)
+    if plan.by_table:
+        values = engine.by_table(plan.stack, plan.minors, on_progress)
+        if values is not None:
+            return ScaledValues(values, None)
+        plan = plan_stack(plan.stack, plan.minors, table=False)
 
-    # Some matrices have entries of a size that the table cannot take, so they need balancing.
-    wild = unsummed.any(axis=1)
-    exponents = np.zeros(values.shape, np.int64)
-    wild_plan = plan_stack(plan.stack[wild], plan.minors, table=False)
-    values[wild], exponents[wild] = _sum_parts(engine, wild_plan, no_progress)
-    return ScaledValues(values, exponents)
-
-
-def _sum_parts(
-    engine: Engine, plan: StackPlan, on_progress: ProgressCallback
-) -> tuple[Complexes, Exponents]:
-    """Returns the mantissas and exponents of a stack that is summed with signs on the rows."""
     count, _, columns = plan.stack.shape
     mantissas = np.empty((count, columns if plan.minors else 1), np.complex128)
     exponents = np.empty(mantissas.shape, np.int64)
@@ -68,7 +64,7 @@ def _sum_parts(
         places = part.start + part.group.members
         mantissas[places], exponents[places] = _sum_part(engine, part, plan.minors, part_progress)
         part_progress(1)
-    return mantissas, exponents
+    return ScaledValues(mantissas, exponents)
 
 
 def _sum_part(

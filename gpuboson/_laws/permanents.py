@@ -13,7 +13,7 @@ from .._base.limits import MAX_PHOTONS
 from .._base.progress import Bar
 from .._base.types import Complexes
 from .._engines.selector import Devices, EngineSelector
-from .._engines.stacks import sum_stack
+from .._engines.stacks import sum_if_small, sum_stack
 from .._sums.plan import plan_stack
 
 
@@ -49,7 +49,7 @@ def permanent(
         )
     selector = EngineSelector(backend, threads, devices, announce=progress)
     values = _evaluate(stack, False, selector, progress)
-    return values.reshape(stack.shape[:-2])[()]  # for one matrix, a number
+    return values[0, 0] if stack.ndim == 2 else values.reshape(stack.shape[:-2])
 
 
 def permanent_minors(
@@ -89,6 +89,10 @@ def _evaluate(
     stack: Complexes, minors: bool, selector: EngineSelector, progress: bool
 ) -> Complexes:
     """Returns the permanents or minors of a stack (..., r, k), with a row for each matrix."""
+    if stack.ndim == 2:
+        values = sum_if_small(selector.select(), stack, minors)
+        if values is not None:
+            return values
     rows, columns = stack.shape[-2:]
     if rows > MAX_PHOTONS:
         raise InputError(

@@ -6,13 +6,14 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._base.checks import count_array
 from .._base.errors import InputError
 from .._base.progress import Bar, no_progress, split_progress
 from .._base.types import Floats, Ints, ProgressCallback
 from .._engines.selector import Devices, EngineSelector
+from .._engines.stacks import sum_if_small
 from .._model.experiment import Experiment, InputState, check_experiment, check_fixed_experiment
 from .._model.occupations import modes_of
 from .._model.settings import Settings
@@ -57,11 +58,35 @@ def probability(
     inputs = outputs.inputs if isinstance(outputs, ShotTable) else None
     check = check_fixed_experiment if inputs is None else check_experiment
     experiment = check(matrix, input_state, Settings.of(lossy))
-    modes, shape = outcomes_as_modes("outputs", outputs, experiment.modes, experiment.photons + 1)
+    if not isinstance(outputs, np.ndarray | ShotTable):
+        outputs = count_array("outputs", outputs)
     selector = EngineSelector(backend, threads, devices, announce=progress)
+    if isinstance(outputs, np.ndarray) and outputs.shape == (experiment.modes,):
+        q = _one_small_outcome(experiment, count_array("outputs", outputs), selector)
+        if q is not None:
+            return q
+    modes, shape = outcomes_as_modes("outputs", outputs, experiment.modes, experiment.photons + 1)
     with Bar("summing", 1, enabled=progress) as bar:
         logs = log_probabilities(experiment, modes, selector, bar.update, inputs)
     return np.exp(logs).reshape(shape)[()]
+
+
+def _one_small_outcome(
+    experiment: Experiment, occupations: NDArray[np.signedinteger], selector: EngineSelector
+) -> np.float64 | None:
+    """Returns q = |Per A_z|^2 / (mu(z) mu(input)), if z has all the photons and they are few.
+
+    Otherwise it returns None. This is the short way, without the cost of sorting many outcomes.
+    """
+    seen = occupations.tolist()
+    if sum(seen) != experiment.photons:
+        return None
+    rows = experiment.occupied.repeat(seen, axis=0)
+    value = sum_if_small(selector.select(), rows.take(experiment.photon_columns, axis=1), False)
+    if value is None:
+        return None
+    mu = math.prod(map(math.factorial, seen + experiment.occupations.tolist()))
+    return np.float64(abs(value.item()) ** 2 / mu)
 
 
 def outcomes_as_modes(

@@ -7,7 +7,7 @@ import functools
 import math
 import numbers
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,11 +15,32 @@ from numpy.typing import ArrayLike, NDArray
 from .._base import limits
 from .._base.checks import complex_array, count_array, whole_number
 from .._base.errors import InputError, warn
-from .._base.types import Complexes, Floats, Ints
-from .settings import Detectors, Noise, Scattershot, Settings, distinct_values
+from .._base.types import Complexes, Floats, Indices, Ints
+from .settings import DEFAULT_SETTINGS, Detectors, Noise, Scattershot, Settings, distinct_values
 from .transfer import check_passive, nearest_isometry, split_loss
 
 InputState: TypeAlias = ArrayLike | Scattershot | None
+
+
+class _Input(NamedTuple):
+    """What follows from an input alone. `Experiment` describes the fields."""
+
+    photons: int
+    occupied_columns: Indices
+    occupations: Ints
+    photon_columns: Ints
+
+
+@functools.lru_cache(maxsize=64)
+def _describe_input(input_state: bytes) -> _Input:
+    """Cached by the input's bytes, since loops call with many matrices and few inputs."""
+    state = np.frombuffer(input_state, np.int32)
+    columns = np.flatnonzero(state)
+    occupations = state[columns]
+    photon_columns = np.arange(len(columns), dtype=np.int32).repeat(occupations)
+    for shared in columns, occupations, photon_columns:
+        shared.setflags(write=False)
+    return _Input(len(photon_columns), columns, occupations, photon_columns)
 
 
 @dataclass(frozen=True)
@@ -41,11 +62,15 @@ class Experiment:
     def modes(self) -> int:
         return int(self.matrix.shape[0])
 
-    @functools.cached_property
+    @property
+    def _input(self) -> _Input:
+        return _describe_input(self.input_state.tobytes())
+
+    @property
     def photons(self) -> int:
         """The sources that fire in each shot."""
         scattershot = self.settings.scattershot
-        return scattershot.photons if scattershot else sum(self.occupations.tolist())
+        return scattershot.photons if scattershot else self._input.photons
 
     @property
     def most_photons(self) -> int:
@@ -53,35 +78,38 @@ class Experiment:
         return self.photons * (2 if self.settings.noise.g2 else 1)
 
     @property
+    def occupied_columns(self) -> Indices:
+        """(c,), the numbers of the columns that photons enter."""
+        return self._input.occupied_columns
+
+    @property
     def occupations(self) -> Ints:
         """(c,), the photons in each occupied column."""
-        return self.input_state[self.input_state > 0]
+        return self._input.occupations
 
     @property
     def photon_columns(self) -> Ints:
         """(n,), each photon's occupied column."""
-        occupations = self.occupations
-        return np.arange(len(occupations), dtype=np.int32).repeat(occupations)
+        return self._input.photon_columns
 
     @property
     def ideal(self) -> bool:
-        """Whether each trial is a plain shot of Algorithm B, whose probability is then known."""
-        settings = self.settings
-        return not settings.lossy and settings.noise._perfect and settings.detectors._perfect
+        """See `Settings.ideal`."""
+        return self.settings.ideal
 
     @property
     def survival(self) -> Floats:
         """(c,), the chance that a photon of each occupied column enters the `isometry`."""
         transmittance = np.array(self.settings.noise.transmittance)
         if transmittance.ndim:
-            transmittance = transmittance[self.input_state > 0]
+            transmittance = transmittance[self.occupied_columns]
         survival: Floats = self._loss_and_isometry[0] * transmittance
         return survival
 
     @property
     def isometry(self) -> Complexes:
         """The m output modes, then any modes of loss. It includes the detectors' efficiency."""
-        return self._loss_and_isometry[1]
+        return self.occupied if self.ideal else self._loss_and_isometry[1]
 
     @functools.cached_property
     def _loss_and_isometry(self) -> tuple[Floats, Complexes]:
@@ -104,7 +132,10 @@ def scaled_for_bunching(isometry: Complexes, occupations: Ints) -> Complexes:
     That puts 1 / mu(input) into |Per|^2 and leaves every draw as it was. It also bounds each
     product of an n-photon shot by e^(n/2), so that no stage can overflow.
     """
-    scales = [math.exp(-math.lgamma(t + 1) / (2 * t)) if t else 1 for t in occupations.tolist()]
+    photons = occupations.tolist()
+    if max(photons, default=0) <= 1:
+        return isometry
+    scales = [math.exp(-math.lgamma(t + 1) / (2 * t)) if t else 1 for t in photons]
     return isometry * np.array(scales, np.complex128)
 
 
@@ -117,14 +148,15 @@ def check_experiment(
     must then not advise ``lossy=True``.
     """
     array = check_matrix(matrix)
-    checked = settings or Settings()
+    checked = settings or DEFAULT_SETTINGS
     if isinstance(input_state, Scattershot):
         state = source_modes(input_state, array.shape[1])
         checked = dataclasses.replace(checked, scattershot=input_state)
     else:
         state = check_input_state(input_state, array.shape[1])
-    _check_lengths(checked.noise, checked.detectors, array.shape)
-    occupied = array.compress(state, axis=1)
+    if checked is not DEFAULT_SETTINGS:
+        _check_lengths(checked.noise, checked.detectors, array.shape)
+    occupied = array.take(_describe_input(state.tobytes()).occupied_columns, axis=1)
     if checked.lossy:
         return Experiment(array, state, checked, check_passive(occupied))
     isometry = nearest_isometry(occupied, lossy_hint=settings is not None)
@@ -172,7 +204,7 @@ def source_modes(scattershot: Scattershot, columns: int) -> Ints:
             "use fewer photons or more sources."
         )
     state = np.bincount(np.array(modes, np.intp), minlength=columns).astype(np.int32)
-    state.flags.writeable = False
+    state.setflags(write=False)
     return state
 
 
@@ -194,7 +226,7 @@ def check_matrix(matrix: ArrayLike) -> Complexes:
             f"the matrix has more columns ({columns}) than rows ({rows}), so it may be stored as "
             "[input, output]. If so, use --transpose, or pass matrix.T."
         )
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array
 
 
@@ -203,7 +235,7 @@ def check_input_state(input_state: ArrayLike | None, columns: int) -> Ints:
     if input_state is None:
         input_state = columns
     counts: NDArray[np.signedinteger]
-    if isinstance(input_state, numbers.Number) or getattr(input_state, "ndim", None) == 0:
+    if isinstance(input_state, (int, numbers.Number)) or getattr(input_state, "ndim", None) == 0:
         photons = whole_number("input_state (the number of photons)", input_state)
         limits.check_photons(photons)
         if photons > columns:
@@ -218,9 +250,9 @@ def check_input_state(input_state: ArrayLike | None, columns: int) -> Ints:
         counts = count_array("input_state", input_state)
         if counts.shape != (columns,):
             raise InputError(_wrong_length(counts.tolist(), counts.shape, columns))
-        limits.check_photons(int(counts.sum()))
+        limits.check_photons(sum(counts.tolist()))
     state = counts.astype(np.int32)
-    state.flags.writeable = False
+    state.setflags(write=False)
     return state
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import json
 import math
 import numbers
@@ -22,9 +23,9 @@ def _set(settings: object, name: str, value: object) -> None:
     object.__setattr__(settings, name, value)  # they are frozen, once checked
 
 
-def distinct_values(chance: float | Sequence[float]) -> set[float]:
+def distinct_values(chance: Any) -> set[float]:
     """Returns the values of a checked field, which is one number or a tuple of them."""
-    return set(chance) if isinstance(chance, Sequence) else {chance}
+    return set(chance) if isinstance(chance, tuple) else {chance}
 
 
 def _check_chance(settings: object, name: str, each: str = "") -> None:
@@ -231,6 +232,8 @@ class Settings:
         postselect: PostSelect | None = None,
     ) -> Settings:
         """Returns the settings of the caller's keywords, or refuses them."""
+        if lossy is False and noise is None and detectors is None and postselect is None:
+            return DEFAULT_SETTINGS
         keywords = {"noise": noise, "detectors": detectors, "postselect": postselect}
         given: dict[str, Any] = {
             name: value for name, value in keywords.items() if value is not None
@@ -242,6 +245,16 @@ class Settings:
                     f"{reprlib.repr(value)}; make one from its fields."
                 )
         return cls(flag("lossy", lossy), **given)
+
+    @functools.cached_property
+    def ideal(self) -> bool:
+        """Whether each trial is a plain shot of Algorithm B, whose probability is then known."""
+        return not self.lossy and self.noise._perfect and self.detectors._perfect
+
+    @functools.cached_property
+    def plain(self) -> bool:
+        """Whether the job is Algorithm B alone: ideal, with one input and no post-selection."""
+        return self.ideal and self.scattershot is None and not self.postselect._has_rules
 
     def keywords(self) -> dict[str, Any]:
         """Returns the keywords of `sample` that differ from their defaults."""
@@ -265,3 +278,6 @@ class Settings:
         for name in fields.keys() & _CLASSES.keys():
             fields[name] = _CLASSES[name](**fields[name])
         return cls(**fields)
+
+
+DEFAULT_SETTINGS = Settings()

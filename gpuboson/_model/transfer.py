@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._base import native
 from .._base.errors import InputError, warn
 from .._base.types import Complexes, Floats
 
@@ -10,6 +11,7 @@ SILENT_DEFECT = 1e-6  # covers complex64
 MENDED_DEFECT = 1e-2  # covers a unitary printed to a few decimals
 
 _ROUNDING = 1e-12
+_SMALL_PRODUCTS = 10_000  # in A^H A: up to here a plain loop is quicker than BLAS
 _AMPLIFIES = (
     "No passive device amplifies; check that the entries are amplitudes, scaled so that no column "
     "has a norm above 1, and indexed [output, input]"
@@ -27,6 +29,8 @@ def _singular(columns: Complexes) -> tuple[Floats, Complexes]:
 
 def _plainly_isometric(columns: Complexes, tolerance: float) -> bool:
     """Whether A^H A is this near to I. The test spares most matrices their eigenvalues."""
+    if native.module is not None and columns.size * columns.shape[1] <= _SMALL_PRODUCTS:
+        return bool(native.module.gram_defect(columns) <= tolerance**2)
     with np.errstate(all="ignore"):
         defect = (columns.conj().T @ columns).ravel()
         defect[:: columns.shape[1] + 1] -= 1

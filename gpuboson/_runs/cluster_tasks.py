@@ -57,9 +57,7 @@ def _engine(context: RunContext) -> Engine:
     if context.version != _version.__version__:  # it joined after the workers were checked
         raise version_error("a Dask worker", _version.__version__, context.version)
     if getattr(_cache, "context", None) != context:
-        selector = EngineSelector(**context.engine)
-        _cache.engine = selector.select(context.work)
-        _cache.threads = selector.threads
+        _cache.engine = EngineSelector(**context.engine).select(context.work)
         _cache.job = None
         _cache.context = context
     engine: Engine = _cache.engine
@@ -141,7 +139,7 @@ def make_shots(
     engine = _engine(context)
     started = time.perf_counter()
     if _cache.job is None:
-        _cache.job = Job(experiment, seed, _cache.threads)
+        _cache.job = Job(experiment, seed)
     rejected = _Deadline(attempts, started + seconds)
     parts: list[Records] = []
     with contextlib.suppress(_OutOfTime):

@@ -172,5 +172,5 @@ def _batches(manifest: Manifest, chunks: list[Chunk], found: RunStatus) -> Itera
 
 def _no_shots(manifest: Manifest) -> ShotTable:
     """Returns an empty batch with the columns that the job's shots would have."""
-    job = Job(manifest.experiment(), manifest.seed, threads=1)
+    job = Job(manifest.experiment(), manifest.seed)
     return job.make_batch(EngineSelector().select(), range(0))

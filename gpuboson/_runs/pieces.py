@@ -80,6 +80,10 @@ class PiecewiseEngine(Engine):
         self.least_batch = max(1, min(workers.pace.slots, int(shots)))
 
     @property
+    def threads(self) -> int:
+        return self._local.threads
+
+    @property
     def work_per_second(self) -> float:
         return self._workers.pace.total
 
@@ -137,6 +141,11 @@ class _PiecewiseMatrix(LoadedMatrix):
     def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
         self._engine.plan_under_way = plan
         return self._matrix_for(plan).start(plan, columns, uniforms)
+
+    def whole_shots(
+        self, plan: ShotPlan, columns: Ints, seed: int, shots: range
+    ) -> tuple[Ints, Floats] | None:
+        return self._matrix_for(plan).whole_shots(plan, columns, seed, shots)
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         return self._short.permanents(modes, columns, on_progress)  # only shots are checkpointed

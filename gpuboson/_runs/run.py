@@ -79,7 +79,7 @@ def run(
     check_layout(format)
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = _experiment(folder, matrix, input_state, settings)
-    work = Job(experiment, 0, 1).work  # this also refuses a job that cannot run
+    work = Job(experiment, seed=0).work  # this also refuses a job that cannot run
     with contextlib.ExitStack() as stack:
         # The engine or the cluster is checked before the folder is touched.
         cluster = None
@@ -102,7 +102,7 @@ def run(
         shots = manifest.goal() if shots is None else shots
         manifest.raise_goal(shots)
         wanted = _missing_shots(manifest, shard_of(shots, index, shards))
-        job = Job(_as_stored(experiment, manifest), manifest.seed, selector.threads)
+        job = Job(_as_stored(experiment, manifest), manifest.seed)
         if progress:
             say(f"seed: {manifest.seed}")
         bar = stack.enter_context(Bar("sampling", size(wanted), enabled=progress))
@@ -110,7 +110,7 @@ def run(
         if cluster is None:
             engine = selector.select(work * size(wanted))
             if progress:
-                announce_if_long(job, selector, size(wanted))
+                announce_if_long(job, engine, size(wanted))
             _make_shots(job, engine, ThisProcess(engine), wanted, saver)
         else:
             if progress:

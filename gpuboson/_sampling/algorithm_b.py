@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.progress import no_progress, progress_between
-from .._base.stream import Draws, Purpose, draw_levels
+from .._base.stream import Draws, Purpose, Stream, draw_levels
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.base import Batch, Engine
 from .._sums.plan import ShotPlan
@@ -112,3 +112,25 @@ def algorithm_b(
     if len(batches) == 1:
         return batches[0]
     return Outcomes(*map(np.concatenate, zip(*batches, strict=True)))
+
+
+def plain_shots(
+    interferometer: Interferometer,
+    engine: Engine,
+    columns: Ints,
+    seed: int,
+    shots: range,
+    on_progress: ProgressCallback = no_progress,
+) -> tuple[Ints, Floats]:
+    """Returns the modes and probabilities of shots that need nothing but Algorithm B.
+
+    They all have the photons' `columns`, (n,), and `shots` has their numbers in the seed's stream.
+    """
+    plan = interferometer.plan(len(columns))
+    at_once = interferometer.loaded_on(engine).whole_shots(plan, columns, seed, shots)
+    if at_once is not None:
+        return at_once
+    draws = Draws.first_attempts(Stream(seed, engine.threads), shots)
+    each_shots_columns = columns[None].repeat(len(shots), axis=0)
+    found = algorithm_b(interferometer, engine, each_shots_columns, draws, on_progress)
+    return found.modes, found.probabilities

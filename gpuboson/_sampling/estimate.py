@@ -65,9 +65,8 @@ def estimate(
     limits.check_modes(modes)
     check_shot(MatrixOutline.dense(modes), photons)
     work = shots * _shot_work(photons, modes)
-    selector = EngineSelector(backend, threads, devices, precision)
-    engine = selector.select(work)
-    seconds = work / measured_rate(engine, selector.threads, photons, modes, shots) if work else 0.0
+    engine = EngineSelector(backend, threads, devices, precision).select(work)
+    seconds = work / measured_rate(engine, photons, modes, shots) if work else 0.0
 
     matrix_bytes = 5 * 16 * modes * min(photons, modes)  # copies, as it is checked and laid out
     batch_bytes = min(shots * photons * (100 + modes), 3 * 10**7)
@@ -93,7 +92,7 @@ def _smaller_job(photons: int, modes: int, most_work: float) -> tuple[int, int]:
     return n, m
 
 
-def measured_rate(engine: Engine, threads: int, photons: int, modes: int, shots: int) -> float:
+def measured_rate(engine: Engine, photons: int, modes: int, shots: int) -> float:
     """Returns the work a second that the engine does, timed on a smaller job like this one."""
     work_a_call = _CALL_SECONDS * engine.work_per_second
     n, m = _smaller_job(photons, modes, work_a_call)
@@ -105,7 +104,7 @@ def measured_rate(engine: Engine, threads: int, photons: int, modes: int, shots:
     experiment = check_experiment(haar_unitary(m, columns=columns, rng=0), evenly_spread)
 
     def call(seed: int) -> None:
-        for _ in Job(experiment, seed, threads).batches(engine, range(count)):
+        for _ in Job(experiment, seed).batches(engine, range(count)):
             pass
 
     call(0)  # may compile kernels
@@ -117,14 +116,13 @@ def measured_rate(engine: Engine, threads: int, photons: int, modes: int, shots:
     return calls * count * _shot_work(n, m) / seconds
 
 
-def announce_if_long(job: Job, selector: EngineSelector, shots: int, advice: str = "") -> None:
+def announce_if_long(job: Job, engine: Engine, shots: int, advice: str = "") -> None:
     """Tells the user, with any `advice`, if this many shots of a job will take over an hour."""
     work = shots * job.work
-    engine = selector.select(work)
     if work <= engine.work_per_second * LONG_SECONDS / 20:  # too short to be worth timing
         return
     experiment = job.experiment
     chance = float(experiment.interfering().mean()) if experiment.photons else 0
     photons = max(1, round(experiment.photons * chance))
-    rate = measured_rate(engine, selector.threads, photons, experiment.modes, shots)
+    rate = measured_rate(engine, photons, experiment.modes, shots)
     say_if_long(work / rate, advice)

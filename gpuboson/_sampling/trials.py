@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .._base.errors import InputError, warn
 from .._base.progress import progress_between
-from .._base.stream import Counters, Draws, Stream
+from .._base.stream import Counters, Draws
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 
 _PATIENCE_SECONDS = 20  # of nothing but rejections, before a warning
@@ -77,8 +77,7 @@ class RejectedAttempts:
 class PostSelection:
     """Repeats a job's trials in rounds until each shot is accepted, and learns how often one is."""
 
-    def __init__(self, stream: Stream, max_trials: int) -> None:
-        self._stream = stream
+    def __init__(self, max_trials: int) -> None:
         self._max_trials = max_trials
         self._made = 0
         self._accepted = 0
@@ -94,7 +93,7 @@ class PostSelection:
 
     def first_accepted(
         self,
-        shots: Counters,
+        first_attempts: Draws,
         earlier: RejectedAttempts,
         run_trials: Callable[[Draws, ProgressCallback], Trials],
         round_size: Callable[[], int],
@@ -103,7 +102,7 @@ class PostSelection:
         """Returns each shot's first accepted trial, and how many trials it took.
 
         Args:
-            shots: the shots' numbers; at least one.
+            first_attempts: those of the shots, of which there is at least one.
             earlier: knows the attempts that need not be made again, and is told of new ones.
             run_trials: runs one round.
             round_size: gives the number of trials that a round should have.
@@ -112,6 +111,7 @@ class PostSelection:
         Raises:
             InputError: a shot was rejected ``max_trials`` times.
         """
+        stream, shots = first_attempts.stream, first_attempts.shots
         rejected = earlier.counts(shots)
         waiting = np.argsort(-rejected, kind="stable")  # the one tried most stays in front
         result = None
@@ -121,7 +121,7 @@ class PostSelection:
             repeats = self._attempts_at_once(size, len(waiting), int(rejected[waiting[0]]))
             current, later = np.split(waiting, [max(1, size // repeats)])
             attempts = (rejected[current, None] + np.arange(repeats)).astype(np.uint64)
-            draws = Draws(self._stream, np.repeat(shots[current], repeats), attempts.ravel())
+            draws = Draws(stream, np.repeat(shots[current], repeats), attempts.ravel())
 
             done = 1 - len(waiting) / len(shots)
             chance = min(1, repeats * self._rate) if self._accepted else 0

@@ -68,7 +68,10 @@ class MatrixOutline(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Complexes) -> MatrixOutline:
-        return cls(len(matrix), int(np.count_nonzero(matrix.any(axis=1))))
+        modes = len(matrix)
+        if np.count_nonzero(matrix[:, :1]) == modes:  # one column shows it, as a rule
+            return cls(modes, modes)
+        return cls(modes, int(np.count_nonzero(matrix.any(axis=1))))
 
     @classmethod
     def dense(cls, modes: int) -> MatrixOutline:
@@ -139,12 +142,14 @@ def _most_shot_terms(outline: MatrixOutline, photons: int) -> int:
     return row_signs.most_terms(photons - 1, outline.reachable_modes)
 
 
+@functools.lru_cache(maxsize=256)
 def trial_work(outline: MatrixOutline, sources: int, chance: float) -> float:
     """Returns the mean work of a trial whose `sources` each interfere with this `chance`."""
     law = binomial(sources, chance)
     return 1 + sum(p * plan_shot(outline, photons).work for photons, p in enumerate(law) if p)
 
 
+@functools.lru_cache(maxsize=256)
 def check_shot(outline: MatrixOutline, sources: int, chance: float = 1) -> None:
     """Refuses a shot that could pass the limit, if each source interferes with this `chance`."""
     if _most_shot_terms(outline, sources) <= MAX_TERMS:
@@ -201,13 +206,18 @@ class StackPlan(NamedTuple):
     parts: tuple[StackPart, ...] = ()
 
 
+def suits_table(columns: int) -> bool:
+    """Whether a matrix with this many columns is summed by the table of sub-permanents."""
+    return columns <= TABLE_COLUMNS
+
+
 def plan_stack(stack: Complexes, minors: bool, table: bool = True) -> StackPlan:
     """Plans a stack (batch, r, k) with r > 0, or refuses it if any sum would pass the limit.
 
     `table` is False where the table has been tried and cannot serve.
     """
     count, _, columns = stack.shape
-    if table and columns <= TABLE_COLUMNS:
+    if table and suits_table(columns):
         return StackPlan(stack, minors, count * _table_work(columns), True)
     parts = tuple(_stack_parts(stack, minors))
     return StackPlan(stack, minors, sum(part.work for part in parts), False, parts)
@@ -286,7 +296,7 @@ def plan_outcomes(matrix: Complexes, modes: Ints, columns: Ints) -> list[Outcome
         columns: (count, n), its sorted columns, or (1, n) for the same in all.
     """
     count, n = modes.shape
-    if n <= TABLE_COLUMNS and count * _table_work(n) <= _FEW_OUTCOMES_WORK:
+    if suits_table(n) and count * _table_work(n) <= _FEW_OUTCOMES_WORK:
         return [OutcomeGroup(np.arange(count), count * _table_work(n), in_place=False)]
 
     by_rows = row_signs.log_terms(modes)

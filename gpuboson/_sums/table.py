@@ -22,15 +22,16 @@ from .._base.types import Complexes, Indices
 ENTRY_RANGE = 2.0**64
 
 
-def by_table(stack: Complexes, minors: bool) -> Complexes:
+def by_table(stack: Complexes, minors: bool) -> Complexes | None:
     """Returns the permanents (batch, 1) or the minors (batch, k) of a stack (batch, r, k).
 
-    A matrix with an entry outside `ENTRY_RANGE` gets NaN.
+    If any entry is outside `ENTRY_RANGE`, it returns None: such a stack must be balanced.
     """
     count, rows, columns = stack.shape
     sizes = np.maximum(np.abs(stack.real), np.abs(stack.imag))
-    in_range = (sizes == 0) | ((sizes >= 1 / ENTRY_RANGE) & (sizes <= ENTRY_RANGE))
-    entries = np.where(in_range, stack, 0).transpose(1, 2, 0)  # (r, k, batch)
+    if ((sizes > ENTRY_RANGE) | ((sizes > 0) & (sizes < 1 / ENTRY_RANGE))).any():
+        return None
+    entries = stack.transpose(1, 2, 0)  # (r, k, batch)
 
     table = np.empty((2**columns, count), np.complex128)  # by the set's bits
     table[0] = 1
@@ -40,7 +41,7 @@ def by_table(stack: Complexes, minors: bool) -> Complexes:
 
     everything = 2**columns - 1
     wanted = [everything - 2**l for l in range(columns)] if minors else [everything]
-    return np.where(in_range.all(axis=(1, 2))[:, None], table[wanted].T, np.nan)
+    return table[wanted].T
 
 
 @functools.cache

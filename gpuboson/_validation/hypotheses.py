@@ -46,11 +46,11 @@ def simulate(
     settings = experiment.settings
     noise = dataclasses.replace(settings.noise, indistinguishability=visibility)
     try:
-        trial_work = _job(experiment, seed, selector, noise=noise).work + 300 * experiment.photons
+        trial_work = _job(experiment, seed, noise=noise).work + 300 * experiment.photons
         if LEAST_REFERENCE * (trial_work + scoring_work) > min(work, MAX_TERMS):
             return None
         rules = dataclasses.replace(settings.postselect, max_trials=1 + int(work / trial_work / 10))
-        job = _job(experiment, seed, selector, noise=noise, postselect=rules)
+        job = _job(experiment, seed, noise=noise, postselect=rules)
         engine = selector.select(min(work, count * trial_work))
         batches: list[ShotTable] = []
         done = trials = 0
@@ -70,10 +70,10 @@ def simulate(
     return Reference(Events.joined(batches), done / trials) if done >= LEAST_REFERENCE else None
 
 
-def _job(experiment: Experiment, seed: int, selector: EngineSelector, **changes: object) -> Job:
+def _job(experiment: Experiment, seed: int, **changes: object) -> Job:
     """Returns the experiment's job, with these fields of its settings replaced."""
     settings = dataclasses.replace(experiment.settings, **changes)  # type: ignore[arg-type]
-    return Job(dataclasses.replace(experiment, settings=settings), seed, selector.threads)
+    return Job(dataclasses.replace(experiment, settings=settings), seed)
 
 
 def uniform(experiment: Experiment, observed: Events, count: int, seed: int) -> Events:

@@ -175,24 +175,50 @@ Interferometer::Interferometer(const Isa& isa, const Number* matrix, int modes, 
     }
 }
 
-void Interferometer::permute(const Shots& shots, size_t count, const Team& team) const {
+void Interferometer::permute_one(const Shots& shots, size_t shot) const {
   const size_t n = shots.photons, stride = 1 + levels();
-  parallel_blocks(count, (n + 1) * 2e-9, team, [&](size_t first, size_t last, Aligned&) {
-    for (size_t shot = first; shot < last; ++shot) {
-      int32_t* columns = shots.columns + shot * n;
-      for (int i = 1; i < shots.photons; ++i)
-        std::swap(columns[i], columns[int(shots.uniforms[(shot * n + i) * stride] * (i + 1))]);
-    }
+  int32_t* columns = shots.columns + shot * n;
+  for (int i = 1; i < shots.photons; ++i)
+    std::swap(columns[i], columns[int(shots.uniforms[(shot * n + i) * stride] * (i + 1))]);
+}
+
+void Interferometer::permute(const Shots& shots, size_t count, const Team& team) const {
+  parallel_blocks(count, (shots.photons + 1) * 2e-9, team, [&](size_t first, size_t last, Aligned&) {
+    for (size_t shot = first; shot < last; ++shot) permute_one(shots, shot);
   });
+}
+
+double Interferometer::small_stages_seconds(int stages) const {
+  return stages * (30e-9 + kSecondsPerEntry * stages * modes() / 2 + 0.1e-9 * (1 << stages));
 }
 
 void Interferometer::small_stages(const Shots& shots, size_t count, int stages,
                                   const Team& team) const {
-  const double seconds =
-      stages * (30e-9 + kSecondsPerEntry * stages * modes() / 2 + 0.1e-9 * (1 << stages));
   const size_t bytes = isa_.small_scratch(matrix_, stages);
-  parallel_blocks(count, seconds, team, [&](size_t first, size_t last, Aligned& scratch) {
-    isa_.small_stages(matrix_, shots, first, last, stages, scratch.reserve(bytes));
+  parallel_blocks(count, small_stages_seconds(stages), team,
+                  [&](size_t first, size_t last, Aligned& scratch) {
+                    isa_.small_stages(matrix_, shots, first, last, stages, scratch.reserve(bytes));
+                  });
+}
+
+void Interferometer::whole_shots(const std::vector<int32_t>& columns, const Key& key, uint64_t first,
+                                 size_t count, const Team& team, int32_t* modes,
+                                 double* probabilities) const {
+  constexpr uint64_t kAttempt = 0, kPurpose = 0;  // of Algorithm B: see docs/random-stream.md
+  const int n = int(columns.size());
+  const size_t uniforms_each = n * (1 + levels()), bytes = isa_.small_scratch(matrix_, n);
+  parallel_blocks(count, small_stages_seconds(n), team, [&](size_t from, size_t to, Aligned& scratch) {
+    const size_t size = to - from;
+    std::vector<int32_t> own_columns(size * n);
+    std::vector<double> uniforms(size * uniforms_each);
+    const Shots shots{n, own_columns.data(), uniforms.data(), modes + from * n, probabilities + from};
+    for (size_t shot = 0; shot < size; ++shot) {
+      std::copy(columns.begin(), columns.end(), &own_columns[shot * n]);
+      fill_uniforms(key, first + from + shot, kAttempt, kPurpose, uniforms_each,
+                    &uniforms[shot * uniforms_each]);
+      permute_one(shots, shot);
+    }
+    isa_.small_stages(matrix_, shots, 0, size, n, scratch.reserve(bytes));
   });
 }
 

@@ -3,6 +3,7 @@
 
 #include "isa.h"
 #include "parallel.h"
+#include "philox.h"
 #include "sums.h"
 
 namespace gpuboson {
@@ -21,6 +22,11 @@ class Interferometer {
 
   void small_stages(const Shots& shots, size_t count, int stages, const Team& team) const;
 
+  // Makes `count` shots from number `first` in one go: their uniforms, `permute`, and all their
+  // stages by `small_stages`. `columns` has each photon's.
+  void whole_shots(const std::vector<int32_t>& columns, const Key& key, uint64_t first, size_t count,
+                   const Team& team, int32_t* modes, double* probabilities) const;
+
   // Writes (count, k) minors of stage k, each over sqrt(mu) of the modes drawn so far.
   void minors(const Shots& shots, size_t count, int k, const Team& team, Number* out) const;
 
@@ -38,6 +44,9 @@ class Interferometer {
   void draw(const Shots& shots, size_t count, int k, const Number* minors, const Team& team) const;
 
  private:
+  void permute_one(const Shots& shots, size_t shot) const;
+  double small_stages_seconds(int stages) const;
+
   const Isa& isa_;
   int columns_;
   Aligned memory_;

@@ -51,7 +51,7 @@ struct Shots {
 // Matrices for the table of sub-permanents: square, or with one row fewer for their minors.
 struct SmallStack {
   int rows, columns;
-  double entry_range;     // a matrix with an entry further from 1 than this factor, but 0, gets NaN
+  double entry_range;     // each entry must be 0 or within this factor of 1
   const double* entries;  // (count, rows, columns) complex
   double* out;            // (count, 1) or (count, columns) complex
 };
@@ -78,8 +78,8 @@ struct Isa {
                        int stages, void* scratch);
   size_t (*small_scratch)(const Columns& matrix, int stages);
 
-  // Sums the matrices [first, last).
-  void (*small_permanents)(const SmallStack& stack, size_t first, size_t last, void* scratch);
+  // Sums the matrices [first, last). Returns false, and stops, at an entry that is out of range.
+  bool (*small_permanents)(const SmallStack& stack, size_t first, size_t last, void* scratch);
   size_t (*small_stack_scratch)(int columns, size_t count);
 
   // Ends stage k of one shot, given its minors over sqrt(mu) of the modes drawn so far.

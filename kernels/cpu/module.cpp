@@ -71,7 +71,8 @@ void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::v
   });
 }
 
-void by_table(const std::string& name, Array<const Number, 3> matrices, double entry_range,
+// Returns false if an entry is out of range.
+bool by_table(const std::string& name, Array<const Number, 3> matrices, double entry_range,
               Array<Number, 2> out, int threads, nb::handle tick) {
   const size_t count = matrices.shape(0), rows = matrices.shape(1), columns = matrices.shape(2);
   require(rows >= 1 && columns <= kMaxTableColumns && (columns == rows || columns == rows + 1),
@@ -83,12 +84,15 @@ void by_table(const std::string& name, Array<const Number, 3> matrices, double e
                          reinterpret_cast<const double*>(matrices.data()),
                          reinterpret_cast<double*>(out.data())};
   const double seconds_each = 50e-9 + 0.2e-9 * (columns << columns);
+  std::atomic<bool> in_range{true};
   run(threads, tick, [&](const Team& team) {
     parallel_blocks(count, seconds_each, team, [&](size_t first, size_t last, Aligned& scratch) {
       const size_t bytes = isa.small_stack_scratch(stack.columns, last - first);
-      isa.small_permanents(stack, first, last, scratch.reserve(bytes));
+      if (in_range && !isa.small_permanents(stack, first, last, scratch.reserve(bytes)))
+        in_range = false;
     });
   });
+  return in_range;
 }
 
 void uniforms(const Key& key, Array<const uint64_t, 1> shots,
@@ -117,6 +121,33 @@ void permanents(const Interferometer& device, Array<int32_t, 2> modes, Array<int
     const Shots shots{int(n), columns.data(), nullptr, modes.data(), nullptr};
     device.permanents(shots, out.size(), team, out.data());
   });
+}
+
+// Makes shots of one input, with numbers from `first`, all of whose stages suit the table.
+void whole_shots(const Interferometer& device, const std::vector<int32_t>& columns, const Key& key,
+                 uint64_t first, Array<int32_t, 2> modes, Array<double, 1> probabilities,
+                 int threads) {
+  const size_t n = columns.size();
+  require(n >= 1 && n <= kMaxTableColumns && modes.shape(1) == n &&
+              modes.shape(0) == probabilities.size(),
+          "the shots do not suit the table");
+  for (int32_t column : columns) require(column >= 0 && column < device.columns(), "no such column");
+  run(threads, nb::none(), [&](const Team& team) {
+    device.whole_shots(columns, key, first, probabilities.size(), team, modes.data(),
+                       probabilities.data());
+  });
+}
+
+// The squared Frobenius norm of A^H A - I, for a matrix so small that a call of BLAS costs more.
+double gram_defect(Array<const Number, 2> a) {
+  double total = 0;
+  for (size_t j = 0; j < a.shape(1); ++j)
+    for (size_t l = 0; l <= j; ++l) {
+      Number entry = l == j ? -1 : 0;
+      for (size_t i = 0; i < a.shape(0); ++i) entry += std::conj(a(i, j)) * a(i, l);
+      total += (l == j ? 1 : 2) * std::norm(entry);
+    }
+  return total;
 }
 
 // A batch of shots. Python owns the arrays, and vouches for the indices in them.
@@ -163,6 +194,8 @@ NB_MODULE(_gpuboson_cpu, module) {
              "threads"_a, "tick"_a.none());
   module.def("uniforms", uniforms, "key"_a, "shots"_a, "attempts"_a.none(), "purpose"_a,
              "out"_a.noconvert(), "threads"_a);
+  module.def("key_of_seed", key_of_seed);
+  module.def("gram_defect", gram_defect);
   module.def("read_numbers", read_numbers);
   module.def(
       "csv_rows",
@@ -179,6 +212,8 @@ NB_MODULE(_gpuboson_cpu, module) {
            [](Interferometer* self, const std::string& isa, Array<const Number, 2> a) {
              new (self) Interferometer(find_isa(isa), a.data(), int(a.shape(0)), int(a.shape(1)));
            })
+      .def("whole_shots", whole_shots, "columns"_a, "key"_a, "first"_a, "modes"_a.noconvert(),
+           "probabilities"_a.noconvert(), "threads"_a)
       .def("permanents", permanents, "modes"_a, "columns"_a, "out"_a.noconvert(), "threads"_a,
            "tick"_a.none());
 

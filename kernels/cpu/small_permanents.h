@@ -20,8 +20,9 @@ GB_INLINE bool in_range(const Scalar* entries, int count, double range) {
 }
 
 // Sums the `used` matrices from number `first`, one in each lane of a Number.
+// Inlined, it would run some AVX-512 for a Scalar too, and that slows the caller's core for a while.
 template <class Number>
-void sum_side_by_side(const SmallStack& stack, size_t first, int used, void* scratch) {
+__attribute__((noinline)) void sum_side_by_side(const SmallStack& stack, size_t first, int used, void* scratch) {
   constexpr int kWidth = sizeof(Number) / sizeof(Scalar);
   const int k = stack.columns, entries = stack.rows * k;
   const Scalar* matrices = as_complex(stack.entries) + first * entries;
@@ -52,23 +53,25 @@ void sum_side_by_side(const SmallStack& stack, size_t first, int used, void* scr
   const bool minors = stack.rows < k;
   const int results = minors ? k : 1;
   for (int lane = 0; lane < used; ++lane) {
-    const bool safe = in_range(matrices + lane * entries, entries, stack.entry_range);
     double* out = stack.out + 2 * (first + lane) * results;
     for (int l = 0; l < results; ++l) {
       const double* parts = reinterpret_cast<const double*>(table + (minors ? all ^ 1u << l : all));
-      out[2 * l] = safe ? parts[lane] : __builtin_nan("");
-      out[2 * l + 1] = parts[kWidth + lane];
+      out[2 * l] = parts[lane], out[2 * l + 1] = parts[kWidth + lane];
     }
   }
 }
 
-void small_permanents(const SmallStack& stack, size_t first, size_t last, void* scratch) {
+bool small_permanents(const SmallStack& stack, size_t first, size_t last, void* scratch) {
+  const int entries = stack.rows * stack.columns;
   for (; first < last; first += kLanes) {
     const int used = last - first < kLanes ? int(last - first) : kLanes;
+    const Scalar* matrices = as_complex(stack.entries) + first * entries;
+    if (!in_range(matrices, used * entries, stack.entry_range)) return false;
     if (used == 1) {
       sum_side_by_side<Scalar>(stack, first, used, scratch);
     } else {
       sum_side_by_side<Lanes>(stack, first, used, scratch);
     }
   }
+  return true;
 }

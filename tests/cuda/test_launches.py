@@ -46,7 +46,7 @@ def test_every_layout_sums_as_numpy_does(install, layout):
     rows[:, 0] += 1
     length = 2 * layout.chunk_terms(4) + 256 if layout.width in (13, 20, 32, 64) else 320
     terms = range(2**36 - 256, 2**36 - 256 + length)
-    found = CudaEngine(open_cards(None))._totals(rows, orders, terms, layout, no_progress)
+    found = CudaEngine(open_cards(None), 1)._totals(rows, orders, terms, layout, no_progress)
     wanted = RowSignSum(rows, orders, Kind.in_double(layout.minors), terms)
     expected = NumpyEngine().add_up(wanted, no_progress)
     tolerance = 1e-5 if layout.single else 1e-12

@@ -23,9 +23,14 @@ SHOTS_TO_SHARE = 8  # for each card. Fewer would share out unevenly, so their su
 class CudaEngine(Engine):
     name = "cuda"
 
-    def __init__(self, cards: list[Card], mixed: bool = False) -> None:
+    def __init__(self, cards: list[Card], threads: int, mixed: bool = False) -> None:
         self.cards = cards
+        self._threads = threads
         self.mixed = mixed
+
+    @property
+    def threads(self) -> int:
+        return self._threads
 
     @property
     def work_per_second(self) -> float:
