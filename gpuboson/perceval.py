@@ -30,6 +30,7 @@ from ._sums.plan import check_shot
 
 try:
     from exqalibur import BSSamples, FockState
+    from perceval import BasicState
     from perceval.backends import ASamplingBackend
 except ImportError as error:
     raise ImportError(
@@ -83,6 +84,8 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         }
         for name in state.keys() & _INTERFEROMETERS:
             state[name] = state[name].matrix
+        if self._input_state is not None:  # Perceval's states cannot be pickled
+            state["_input_state"] = str(self._input_state)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -91,6 +94,8 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         self._counter = ShotCounter(state["_counter"])
         for name in state.keys() & _INTERFEROMETERS:
             setattr(self, name, Interferometer(state[name]))
+        if state["_input_state"] is not None:
+            self._input_state = BasicState(state["_input_state"])
 
     @property
     def name(self) -> str:

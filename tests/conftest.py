@@ -2,6 +2,7 @@ import hypothesis
 import pytest
 
 from gpuboson._engines.cpu import instruction_sets
+from gpuboson._sums import plan
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -29,3 +30,10 @@ def fast_backend(request, monkeypatch):
     """The same without NumPy, which has no mixed precision."""
     monkeypatch.setenv("GPUBOSON_ISA", request.param)
     return "cpu"
+
+
+@pytest.fixture(params=["as planned", "no table"])
+def _each_way(request, monkeypatch):
+    """Small cases have exact answers, so they must also reach the ways that serve large ones."""
+    if request.param == "no table":
+        monkeypatch.setattr(plan, "TABLE_COLUMNS", 0)

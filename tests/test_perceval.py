@@ -1,6 +1,9 @@
 """A Perceval program, with one line changed."""
 
 import collections
+import copy
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import perceval as pcvl
@@ -65,6 +68,37 @@ def test_it_serves_percevals_sampler():
     counts = pcvl.algorithm.Sampler(program(gb.perceval.Backend())).sample_count(100)["results"]
     assert sum(counts.values()) == 100
     assert np.all([state.n == 3 for state in counts])
+
+
+@pytest.mark.parametrize(
+    "duplicate", [lambda b: pickle.loads(pickle.dumps(b)), copy.deepcopy, copy.copy]
+)
+@pytest.mark.parametrize("state", [[2, 1], [120, 1]])
+def test_a_copy_continues_the_stream_on_its_own(duplicate, state):
+    backend = duplicate(gb.perceval.Backend(rng=5))
+    backend.set_circuit(pcvl.Unitary(pcvl.Matrix(unitary(2, 1))))
+    backend = duplicate(backend)
+    backend.set_input_state(pcvl.BasicState(state))
+    backend.samples(4)
+    expected = gb.sample(unitary(2, 1), state, shots=10, rng=5).occupations[4:].tolist()
+    for one in duplicate(backend), backend:
+        assert list(map(list, one.samples(6))) == expected
+        assert one.shots_made == 10
+
+
+def test_a_processor_can_be_copied_after_use():
+    processor = program(gb.perceval.Backend(rng=5))
+    shots(processor, 10)
+    assert shots(copy.deepcopy(processor), 20) == shots(processor, 20)
+
+
+def test_threads_get_different_shots():
+    backend = gb.perceval.Backend(rng=5)
+    backend.set_circuit(pcvl.Unitary(pcvl.Matrix(U)))
+    backend.set_input_state(pcvl.BasicState([4, 4, 4, 4]))
+    with ThreadPoolExecutor(4) as pool:
+        found = [tuple(shot) for some in pool.map(backend.samples, [500] * 4) for shot in some]
+    assert collections.Counter(found) == gb.sample(U, [4] * 4, shots=2000, rng=5).counts()
 
 
 def test_it_needs_an_input():

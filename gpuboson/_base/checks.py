@@ -54,7 +54,7 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
         copy: whether the result must be a new array. If not, it may be `value` itself.
     """
     array: Complexes
-    if type(value) is np.ndarray and value.dtype in _PLAIN_TYPES:
+    if type(value) is np.ndarray and value.dtype in _PLAIN_TYPES and value.flags.aligned:
         array = value.astype(np.complex128, order="C", copy=copy)
     else:
         array = _converted(name, value)

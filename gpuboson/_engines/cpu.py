@@ -105,7 +105,7 @@ class CpuMatrix(LoadedMatrix):
     def whole_shots(
         self, plan: ShotPlan, columns: Ints, seed: int, shots: range
     ) -> tuple[Ints, Floats] | None:
-        if not 0 < plan.photons == plan.table_stages:
+        if plan.table_stages < plan.photons:
             return None
         modes = np.empty((len(shots), plan.photons), np.int32)
         probabilities = np.empty(len(shots))

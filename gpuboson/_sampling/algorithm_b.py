@@ -126,10 +126,11 @@ def plain_shots(
 
     They all have the photons' `columns`, (n,), and `shots` has their numbers in the seed's stream.
     """
-    plan = interferometer.plan(len(columns))
-    at_once = interferometer.loaded_on(engine).whole_shots(plan, columns, seed, shots)
-    if at_once is not None:
-        return at_once
+    if len(columns) and shots:
+        plan = interferometer.plan(len(columns))
+        at_once = interferometer.loaded_on(engine).whole_shots(plan, columns, seed, shots)
+        if at_once is not None:
+            return at_once
     draws = Draws.first_attempts(Stream(seed, engine.threads), shots)
     each_shots_columns = columns[None].repeat(len(shots), axis=0)
     found = algorithm_b(interferometer, engine, each_shots_columns, draws, on_progress)

@@ -65,6 +65,7 @@ def test_an_interrupted_sampler_stays_where_it_was():
     assert sampler.sample(1).first_shot == 0
 
 
+@pytest.mark.slow
 def test_the_engine_suite_passes_under_the_sanitizers(tmp_path):
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     cmake = shutil.which("cmake", path=path)
@@ -87,7 +88,7 @@ def test_the_engine_suite_passes_under_the_sanitizers(tmp_path):
         sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
         assert "eight_lanes" in module.instruction_sets()
-        tests = [{str(ROOT / "tests")!r} + name for name in ("/engines", "/files")]
+        tests = [{str(ROOT / "tests")!r} + name for name in ("/engines", "/sums", "/files")]
         sys.exit(pytest.main(["-qxs", "-n0", "-k", "not numpy and not state2", *tests]))
         """,
         **sanitizer_variables(),

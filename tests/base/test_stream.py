@@ -4,7 +4,7 @@ from scipy import stats
 
 import gpuboson as gb
 from gpuboson._base import native
-from gpuboson._base.stream import Stream, draw_levels
+from gpuboson._base.stream import Stream, draw_levels, key_of
 
 from ..oracles import unitary
 
@@ -29,6 +29,12 @@ def test_uniforms_follow_the_documented_definition(compiled, monkeypatch):
         [uniform(s, a, word) for word in range(7)] for s, a in zip(shots, attempts, strict=True)
     ]
     assert Stream(9).uniforms(2, shots, attempts, 7).tolist() == expected
+
+
+def test_the_key_is_that_of_numpys_seed_sequence():
+    drawn = np.random.default_rng(1).integers(2**64, size=200, dtype=np.uint64).tolist()
+    for seed in 0, 1, 2**32 - 1, 2**32, 2**64 - 1, 2**64, 2**200, *drawn:
+        assert key_of(seed) == np.random.SeedSequence(seed).generate_state(2, np.uint64).tolist()
 
 
 def test_levels():

@@ -24,6 +24,7 @@ JOBS = [(layout, 80) for layout in LAYOUTS]
 JOBS += [(layout, sm) for layout in SPREAD for sm in ARCHITECTURES if sm != 80]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("layout", "sm"), JOBS, ids=lambda x: getattr(x, "kernel", x))
 def test_walks_compile_and_the_long_ones_are_lean(layout, sm):
     code = compile_kernels([layout.kernel, "add_chunks"], sm)

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from ..processes import ROOT, environment, python, sanitizer_variables
 
 CHOSEN = (
@@ -11,6 +13,7 @@ CHOSEN = (
 )
 
 
+@pytest.mark.slow
 def test_the_kernels_pass_under_the_sanitizers():
     tests = [
         str(ROOT / "tests/cuda" / name) for name in ("test_engine_suite.py", "test_launches.py")

@@ -10,6 +10,7 @@ import gpuboson as gb
 from ..oracles import SPLITTER, exact_permanent, law_by_definition, splitter_law, unitary
 
 
+@pytest.mark.usefixtures("_each_way")
 @pytest.mark.parametrize("state", [[1, 1, 1, 1], [3, 0, 1, 1], [5, 0, 0, 0], [0, 0, 0, 0]])
 def test_probabilities_match_the_definition(backend, state):
     matrix = unitary(5, 1)[:, :4]
@@ -18,6 +19,7 @@ def test_probabilities_match_the_definition(backend, state):
     np.testing.assert_allclose(found, list(law.values()), rtol=1e-10)
 
 
+@pytest.mark.usefixtures("_each_way")
 def test_twelve_photons_match_exact_arithmetic(backend):
     """A Hadamard matrix is a unitary of whole numbers, over 4."""
     whole = np.kron(np.kron([[1, 1], [1, -1]], [[1, 1j], [1j, 1]]), np.fft.fft(np.eye(4)).round())

@@ -1,5 +1,7 @@
 """Shot i is a function of the seed and i alone."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -75,6 +77,25 @@ def test_a_sampler_continues_its_stream(backend):
     assert not np.array_equal(first, second)
     whole = gb.sample(matrix, 3, shots=200, rng=5, backend=backend).modes
     np.testing.assert_array_equal(np.concatenate([first, second]), whole)
+
+
+def test_a_used_sampler_can_be_pickled(backend):
+    sampler = gb.Sampler(unitary(8, 1), 3, rng=5, backend=backend)
+    sampler.sample(10)
+    found, expected = pickle.loads(pickle.dumps(sampler)).sample(10), sampler.sample(10)
+    assert (found.backend, found.modes.tolist()) == (backend, expected.modes.tolist())
+
+
+@pytest.mark.parametrize("state", [[1], [1, 0, 1, 1], [5, 7], [1] * 12])
+def test_shots_made_in_one_call_are_those_of_the_stage_loop(fast_backend, state):
+    """Post-selection that rejects nothing sends the same job the long way."""
+    job = {"matrix": unitary(20, 1)[:, : len(state)], "input_state": state, "shots": 21}
+    short = gb.sample(**job, rng=2**63 + 1, backend=fast_backend)
+    long = gb.sample(
+        **job, rng=2**63 + 1, backend=fast_backend, postselect=gb.PostSelect(min_photons=1)
+    )
+    np.testing.assert_array_equal(short.modes, long.modes)
+    np.testing.assert_allclose(short.probabilities, long.probabilities, rtol=1e-10)
 
 
 # Stored runs resume by these streams. A change here breaks the promise to users.

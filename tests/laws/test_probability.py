@@ -9,6 +9,8 @@ from gpuboson._sums import plan
 
 from ..oracles import SPLITTER, law_by_definition, perceval_law, splitter_law, unitary
 
+pytestmark = pytest.mark.usefixtures("_each_way")
+
 U = unitary(5, 1)
 LOSSY = {
     "by path": unitary(4, 1) @ np.diag([0.9, 0.8, 0.6, 0.3]) @ unitary(4, 2)[:, :3],
@@ -31,6 +33,17 @@ def test_samples_get_the_probabilities_that_they_carry(state):
     np.testing.assert_allclose(gb.probability(U, state, result), result.probabilities, 1e-10)
 
 
+@pytest.mark.parametrize("state", [[1, 1, 1, 0, 0], [2, 0, 0, 2, 1], [0] * 5])
+def test_outcomes_asked_for_one_at_a_time(state):
+    law = law_by_definition(U, state)
+    found = [gb.probability(U, state, outcome) for outcome in law]
+    np.testing.assert_allclose(found, list(law.values()), rtol=1e-10)
+    assert {type(q) for q in found} == {np.float64}
+    assert gb.probability(U, state, [10**9, 0, 0, 0, 0]) == 0
+    with pytest.raises(gb.InputError, match=r"outputs must hold.*\[1\] is -1"):
+        gb.probability(U, state, np.array([sum(state) + 1, -1, 0, 0, 0]))
+
+
 def test_an_outcome_in_a_dim_mode_keeps_its_digits():
     dim = np.linalg.qr(U[:, :3] * np.array([[1], [1], [1], [1e-9], [1e-9]]))[0]
     law = law_by_definition(dim, [1, 1, 1])
@@ -43,6 +56,8 @@ def test_lossy_probabilities_match_perceval(name, state):
     law = perceval_law(LOSSY[name], state, lossy=True)
     found = gb.probability(LOSSY[name], state, list(law), lossy=True)
     np.testing.assert_allclose(found, list(law.values()), atol=1e-12)
+    alone = [gb.probability(LOSSY[name], state, outcome, lossy=True) for outcome in law]
+    np.testing.assert_allclose(alone, list(law.values()), atol=1e-12)
 
 
 def test_uniform_loss_of_many_photons_is_a_short_sum():

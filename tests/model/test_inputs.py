@@ -6,6 +6,7 @@ import scipy.linalg
 import scipy.sparse
 
 import gpuboson as gb
+from gpuboson._base import native
 
 from ..oracles import SPLITTER, unitary
 
@@ -54,6 +55,17 @@ def test_a_rounded_unitary_is_mended_with_one_warning():
     assert [warning.filename for warning in caught] == [__file__]
     nearest = gb.sample(scipy.linalg.polar(rounded[:, :3])[0], 3, shots=50, rng=1)
     np.testing.assert_allclose(result.probabilities, nearest.probabilities, rtol=1e-10)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("flaw", [np.diag([1, 0, 0]), 1j * np.eye(3, k=2) - 1j * np.eye(3, k=-2)])
+def test_the_least_defect_that_warns_is_the_same_with_either_check(compiled, flaw, monkeypatch):
+    """I + d flaw has singular values as far as d from 1."""
+    if not compiled:
+        monkeypatch.setattr(native, "module", None)
+    gb.sample(U[:, :3] @ (np.eye(3) + 3e-7 * flaw), backend="numpy")
+    with pytest.warns(UserWarning, match="d = 1.2e-06"):
+        gb.sample(U[:, :3] @ (np.eye(3) + 1.2e-6 * flaw), backend="numpy")
 
 
 def test_a_wide_matrix_warns_of_transposing():

@@ -61,6 +61,14 @@ def test_many_shots_spread_by_chunk(client, submitted, tmp_path, monkeypatch):
     assert_plain_shots(tmp_path, *job, 30_000, **REAL_DEVICE)
 
 
+def test_a_large_matrix_is_sent_without_a_warning(client, submitted, tmp_path):
+    """Its 12.8 MB would be past Dask's threshold as one task, and warnings are errors here."""
+    matrix = gb.haar_unitary(100_000, columns=8, rng=1)
+    gb.run(matrix, dir=tmp_path, shots=6, rng=1, client=client)
+    assert [name for name, _ in submitted].count("hold") == 3
+    assert_plain_shots(tmp_path, matrix, None, 6)
+
+
 def test_the_first_tasks_are_dealt_to_all_workers(client, tmp_path, monkeypatch):
     client.wait_for_workers(2)
     monkeypatch.setattr(cluster, "TASK_SECONDS", 1e-9)  # a shot a task
@@ -98,6 +106,7 @@ def test_a_task_out_of_time_hands_back_its_terms(client, submitted, tmp_path, mo
     assert_plain_shots(tmp_path / "hasty", matrix, None, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("photons", "shots"), [(18, 2000), (29, 1)], ids=["by chunk", "by range"])
 def test_a_killed_worker_costs_only_its_tasks(client, submitted, tmp_path, photons, shots):
     matrix, victim = (
@@ -156,6 +165,7 @@ def test_an_unreachable_scheduler_is_a_clear_error(tmp_path, monkeypatch):
         gb.run([[1]], dir=tmp_path, client=tmp_path / "absent.json")
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_ends_the_run_and_keeps_its_shots(tmp_path):
     with local_cluster(1) as workers:
         flags = "--haar", 60, "--photons", 14, "--shots", "1e9", "--dir", tmp_path

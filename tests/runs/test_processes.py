@@ -35,6 +35,7 @@ def has_changed(folder, before):
         return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(60, 16, 8000), (900, 28, 1)], ids=["many shots", "one shot"])
 def test_sigkill_at_random_moments(tmp_path, size):
     moments, progress = random.Random(1), []

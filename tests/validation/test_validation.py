@@ -58,6 +58,7 @@ def test_perceval_passes_and_impostors_fail(source, postselect):
         assert report.favoured == source
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("postselect", [None, APART], ids=["all", "collision-free"])
 def test_a_quick_calibration(postselect):
     """benchmarks/calibration.py is the long one."""

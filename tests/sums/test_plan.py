@@ -1,0 +1,96 @@
+"""The plan's costs against the sums that are really done, and who asks it."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import gpuboson as gb
+from gpuboson._engines.numpy_engine import NumpyEngine
+from gpuboson._sampling import estimate
+from gpuboson._sums import plan, row_signs
+from gpuboson._sums.plan import MatrixOutline, first_piece, plan_shot, plan_stack, sum_work
+
+from ..oracles import gaussian_integers, unitary
+
+
+@pytest.fixture
+def added(monkeypatch):
+    """The sums that the NumPy engine is given."""
+    sums, add_up = [], NumpyEngine.add_up
+    monkeypatch.setattr(NumpyEngine, "add_up", lambda e, s, p: sums.append(s) or add_up(e, s, p))
+    return sums
+
+
+@pytest.mark.parametrize("modes", [14, 50])
+def test_a_shots_work_is_near_that_of_its_sums(added, modes):
+    gb.sample(unitary(modes, 1), 14, shots=200, rng=1, backend="numpy")
+    planned = plan_shot(MatrixOutline.dense(modes), 14)
+    draws = sum(200 + k * modes / 4 for k in range(1, 15))
+    assert sum(map(sum_work, added)) / 200 == pytest.approx(planned.work - draws, rel=0.15)
+    assert max(sum_work(one) / len(one.rows) for one in added) <= planned.longest_sum_work
+
+
+def test_a_stacks_work_is_that_of_its_sums(added):
+    stack = gaussian_integers((3, 15, 15), 1)
+    stack[1, 1:6] = stack[1, 0]
+    stack[2, :, 1:9] = stack[2, :, :1]
+    gb.permanent(stack, backend="numpy")
+    assert sorted(len(one.terms) for one in added) == [2**5 * 10, 2**8 * 7, 2**14]
+    assert plan_stack(stack, minors=False).work == sum(map(sum_work, added))
+
+
+def test_the_stages_share_out_a_shot():
+    shares = list(map(plan_shot(MatrixOutline.dense(10**5), 30).share_of_stage, range(1, 31)))
+    assert (shares[0][0], shares[-1][1]) == (0, 1)
+    assert all(one[1] == after[0] for one, after in itertools.pairwise(shares))
+    assert shares[-1][0] == pytest.approx(0.5 * 28 / 29, rel=0.01)  # stage k costs k 2^(k - 2)
+
+
+def test_modes_that_no_photon_reaches_do_not_count_against_the_limit():
+    matrix = np.vstack([np.zeros((200, 2)), unitary(2, 1)])
+    assert MatrixOutline.of(matrix) == (202, 2)
+    assert gb.sample(matrix, [60, 60], rng=1).modes.min() >= 200
+
+
+@pytest.mark.parametrize("work", [0, 3e6, 1e12])
+def test_a_piece_is_never_empty_and_ends_where_a_walk_does(work):
+    orders = (1, 2, 2, *[3] * 12)
+    whole = row_signs.RowSignSum(
+        np.ones((1, 15, 28)), orders, row_signs.Kind.MINORS, range(4 * 3**12)
+    )
+    piece, walk = first_piece(whole, work), 4 * 3**8
+    assert piece.terms.start == len(piece.terms) % walk == 0 < len(piece.terms)
+    assert sum_work(piece) == pytest.approx(min(work, sum_work(whole)), abs=28 * walk)
+
+
+@pytest.fixture
+def dearer(monkeypatch):
+    """Once called, the plan finds that sums have 2^50 times their terms."""
+    caches = plan.plan_shot, plan._stage_work, plan.trial_work, plan.check_shot
+
+    def forget():
+        for cache in caches:
+            cache.cache_clear()
+
+    def dearer():
+        for name in "typical_terms", "most_terms":
+            real = getattr(row_signs, name)
+            monkeypatch.setattr(row_signs, name, lambda *size, real=real: 2**50 * real(*size))
+        forget()
+
+    yield dearer
+    forget()
+
+
+def test_limits_estimates_and_batches_all_follow_the_plan(dearer, monkeypatch):
+    monkeypatch.setattr(estimate, "measured_rate", lambda *_: 1e9)
+    matrix = unitary(40, 1)
+    assert gb.estimate(4, 40).seconds < 1
+    assert len(next(gb.Sampler(matrix, 4).batches(100))) == 100
+    gb.Sampler(matrix, 20)
+    dearer()
+    assert gb.estimate(4, 40, backend="cpu").seconds > 1e6
+    assert len(next(gb.Sampler(matrix, 4, backend="cpu").batches(100))) == 1
+    with pytest.raises(gb.InputError, match="use at most 14 photons"):
+        gb.Sampler(matrix, 20)
