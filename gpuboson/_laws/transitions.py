@@ -9,7 +9,7 @@ from .._base.types import Complexes, Floats, Ints, ProgressCallback
 from .._engines.base import Engine
 from .._engines.selector import EngineSelector
 from .._engines.stacks import sum_stack
-from .._sums.plan import MatrixOutline, plan_outcomes, plan_shot, plan_stack
+from .._sums.plan import MatrixOutline, plan_outcomes, plan_shot, plan_stack, too_few_to_sort
 from .._sums.repeats import log_mu
 
 _BLOCK_ENTRIES = 2**21  # of a stack that the host gathers at once
@@ -89,7 +89,7 @@ def log_permanents(
     choices[:, :n] = rows
     choices[:, n:] = columns
     places = np.arange(count)
-    if count > 1:  # equal choices are summed once
+    if not too_few_to_sort(count, n):  # equal choices are summed once
         choices, places = np.unique(choices, axis=0, return_inverse=True)
 
     logs = np.empty(len(choices))

@@ -268,7 +268,8 @@ def _cheaper_side(block: Complexes, labels: Indices) -> tuple[Complexes, Indices
 # balancing each matrix on the host would cost more than its sum.
 _UNSCALED_PHOTONS = 22
 _UNLIKE_ROWS = 30  # the ratio of their norms from which unscaled rows lose digits
-_FEW_OUTCOMES_WORK = 5e5  # about what it costs the host to sort outcomes by their repeats
+_SORTING_WORK = 5e5  # the least that it costs the host to sort outcomes, however few
+_GATHER_WORK = 50  # for each entry of a stack that the host makes
 _MOST_PAIRED_PHOTONS = 40  # past this the paired sum could overflow
 
 
@@ -287,6 +288,11 @@ class OutcomeGroup(NamedTuple):
     transposed: bool = False
 
 
+def too_few_to_sort(count: int, n: int) -> bool:
+    """Whether `count` permanents of n rows are summed sooner than their repeats are found."""
+    return suits_table(n) and count * (_table_work(n) + _GATHER_WORK * n**2) <= _SORTING_WORK
+
+
 def plan_outcomes(matrix: Complexes, modes: Ints, columns: Ints) -> list[OutcomeGroup]:
     """Plans the permanents of some outcomes, or refuses them if any would pass the limit.
 
@@ -296,7 +302,7 @@ def plan_outcomes(matrix: Complexes, modes: Ints, columns: Ints) -> list[Outcome
         columns: (count, n), its sorted columns, or (1, n) for the same in all.
     """
     count, n = modes.shape
-    if suits_table(n) and count * _table_work(n) <= _FEW_OUTCOMES_WORK:
+    if too_few_to_sort(count, n):
         return [OutcomeGroup(np.arange(count), count * _table_work(n), in_place=False)]
 
     by_rows = row_signs.log_terms(modes)

@@ -32,4 +32,13 @@ inline const Isa& find_isa(const std::string& name) {
   throw std::invalid_argument("this CPU cannot run the instruction set " + name);
 }
 
+// The instruction set for a call of about `seconds`. AVX-512 lowers many cores' clocks for a
+// millisecond, which costs the Python around a very short call more than the wide lanes save.
+inline const Isa& isa_for(const Isa& chosen, [[maybe_unused]] double seconds) {
+#ifdef GB_X86
+  if (&chosen == &avx512 && seconds < 20e-6) return avx2;
+#endif
+  return chosen;
+}
+
 }  // namespace gpuboson

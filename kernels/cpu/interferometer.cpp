@@ -3,6 +3,8 @@
 #include <array>
 #include <stdexcept>
 
+#include "dispatch.h"
+
 namespace gpuboson {
 namespace {
 
@@ -183,9 +185,10 @@ void Interferometer::permute_one(const Shots& shots, size_t shot) const {
 }
 
 void Interferometer::permute(const Shots& shots, size_t count, const Team& team) const {
-  parallel_blocks(count, (shots.photons + 1) * 2e-9, team, [&](size_t first, size_t last, Aligned&) {
-    for (size_t shot = first; shot < last; ++shot) permute_one(shots, shot);
-  });
+  parallel_blocks(count, (shots.photons + 1) * 2e-9, team,
+                  [&](size_t first, size_t last, Aligned&) {
+                    for (size_t shot = first; shot < last; ++shot) permute_one(shots, shot);
+                  });
 }
 
 double Interferometer::small_stages_seconds(int stages) const {
@@ -201,25 +204,30 @@ void Interferometer::small_stages(const Shots& shots, size_t count, int stages,
                   });
 }
 
-void Interferometer::whole_shots(const std::vector<int32_t>& columns, const Key& key, uint64_t first,
-                                 size_t count, const Team& team, int32_t* modes,
+void Interferometer::whole_shots(const std::vector<int32_t>& columns, const Key& key,
+                                 uint64_t first, size_t count, const Team& team, int32_t* modes,
                                  double* probabilities) const {
   constexpr uint64_t kAttempt = 0, kPurpose = 0;  // of Algorithm B: see docs/random-stream.md
   const int n = int(columns.size());
-  const size_t uniforms_each = n * (1 + levels()), bytes = isa_.small_scratch(matrix_, n);
-  parallel_blocks(count, small_stages_seconds(n), team, [&](size_t from, size_t to, Aligned& scratch) {
+  const size_t uniforms_each = n * (1 + levels());
+  const double seconds_each = small_stages_seconds(n);
+  const Isa& isa = isa_for(isa_, count * seconds_each);
+  const size_t bytes = isa.small_scratch(matrix_, n);
+  auto make_block = [&](size_t from, size_t to, Aligned& scratch) {
     const size_t size = to - from;
     std::vector<int32_t> own_columns(size * n);
     std::vector<double> uniforms(size * uniforms_each);
-    const Shots shots{n, own_columns.data(), uniforms.data(), modes + from * n, probabilities + from};
+    const Shots shots{n, own_columns.data(), uniforms.data(), modes + from * n,
+                      probabilities + from};
     for (size_t shot = 0; shot < size; ++shot) {
       std::copy(columns.begin(), columns.end(), &own_columns[shot * n]);
       fill_uniforms(key, first + from + shot, kAttempt, kPurpose, uniforms_each,
                     &uniforms[shot * uniforms_each]);
       permute_one(shots, shot);
     }
-    isa_.small_stages(matrix_, shots, 0, size, n, scratch.reserve(bytes));
-  });
+    isa.small_stages(matrix_, shots, 0, size, n, scratch.reserve(bytes));
+  };
+  parallel_blocks(count, seconds_each, team, make_block);
 }
 
 void Interferometer::minors(const Shots& shots, size_t count, int k, const Team& team,

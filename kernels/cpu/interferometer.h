@@ -24,8 +24,8 @@ class Interferometer {
 
   // Makes `count` shots from number `first` in one go: their uniforms, `permute`, and all their
   // stages by `small_stages`. `columns` has each photon's.
-  void whole_shots(const std::vector<int32_t>& columns, const Key& key, uint64_t first, size_t count,
-                   const Team& team, int32_t* modes, double* probabilities) const;
+  void whole_shots(const std::vector<int32_t>& columns, const Key& key, uint64_t first,
+                   size_t count, const Team& team, int32_t* modes, double* probabilities) const;
 
   // Writes (count, k) minors of stage k, each over sqrt(mu) of the modes drawn so far.
   void minors(const Shots& shots, size_t count, int k, const Team& team, Number* out) const;

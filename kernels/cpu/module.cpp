@@ -131,7 +131,8 @@ void whole_shots(const Interferometer& device, const std::vector<int32_t>& colum
   require(n >= 1 && n <= kMaxTableColumns && modes.shape(1) == n &&
               modes.shape(0) == probabilities.size(),
           "the shots do not suit the table");
-  for (int32_t column : columns) require(column >= 0 && column < device.columns(), "no such column");
+  for (int32_t column : columns)
+    require(column >= 0 && column < device.columns(), "no such column");
   run(threads, nb::none(), [&](const Team& team) {
     device.whole_shots(columns, key, first, probabilities.size(), team, modes.data(),
                        probabilities.data());

@@ -37,8 +37,8 @@ inline void fill_uniforms(const Key& key, uint64_t shot, uint64_t attempt, uint6
 }
 
 // What NumPy's SeedSequence(seed).generate_state(2, uint64) gives, in a hundredth of its time.
-// It hashes the seed's 32-bit words into a pool of four, mixes each with the others, and hashes them
-// out again.
+// It hashes the seed's 32-bit words into a pool of four, mixes each with the others, and hashes
+// them out again.
 inline Key key_of_seed(uint64_t seed) {
   auto hash = [](uint32_t value, uint32_t& state, uint32_t multiplier) {
     value ^= state;

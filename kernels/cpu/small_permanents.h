@@ -20,9 +20,10 @@ GB_INLINE bool in_range(const Scalar* entries, int count, double range) {
 }
 
 // Sums the `used` matrices from number `first`, one in each lane of a Number.
-// Inlined, it would run some AVX-512 for a Scalar too, and that slows the caller's core for a while.
+// It is not inlined, so that no AVX-512 runs for a Scalar: dispatch.h says what that would cost.
 template <class Number>
-__attribute__((noinline)) void sum_side_by_side(const SmallStack& stack, size_t first, int used, void* scratch) {
+__attribute__((noinline)) void sum_side_by_side(const SmallStack& stack, size_t first, int used,
+                                                void* scratch) {
   constexpr int kWidth = sizeof(Number) / sizeof(Scalar);
   const int k = stack.columns, entries = stack.rows * k;
   const Scalar* matrices = as_complex(stack.entries) + first * entries;

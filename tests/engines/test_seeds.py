@@ -98,6 +98,15 @@ def test_shots_made_in_one_call_are_those_of_the_stage_loop(fast_backend, state)
     np.testing.assert_allclose(short.probabilities, long.probabilities, rtol=1e-10)
 
 
+def test_short_calls_change_no_bit(fast_backend):
+    """They may use narrower vectors than a long one."""
+    matrix = unitary(20, 1)
+    sampler = gb.Sampler(matrix, 4, rng=5, backend=fast_backend)
+    parts = [sampler.sample(shots).probabilities for shots in (1, 2, 10, 17)]
+    whole = gb.sample(matrix, 4, shots=300, rng=5, backend=fast_backend)
+    np.testing.assert_array_equal(np.concatenate(parts), whole.probabilities[:30])
+
+
 # Stored runs resume by these streams. A change here breaks the promise to users.
 PINNED = [
     (8, [1, 1, 1], 0, [[1, 3, 7], [1, 1, 2], [1, 2, 4], [1, 5, 7]]),
