@@ -31,7 +31,7 @@ def whole_number(name: str, value: object, *, least: int = 0) -> int:
 
 def flag(name: str, value: object) -> bool:
     """Returns `value` as a bool. 0 and 1 are accepted."""
-    if isinstance(value, (int, numbers.Integral, np.bool_)) and value in (0, 1):
+    if isinstance(value, numbers.Integral | np.bool_) and value in (0, 1):
         return bool(value)
     raise InputError(
         f"{name} must be True or False, but is {reprlib.repr(value)}; give one of those."

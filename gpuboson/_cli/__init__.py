@@ -100,6 +100,7 @@ for _command in (
 
 
 def main() -> None:
+    """Runs the command that the process's arguments name."""
     warnings.showwarning = lambda message, *where, **more: say(f"warning: {message}")
     # A scheduler ends a job with SIGTERM. Finished shots are kept, as after Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -37,6 +37,8 @@ def _heralds(text: str | None) -> dict[int, int]:
 
 @dataclass
 class DeviceOptions:
+    """The flags for loss, `Noise`, `Detectors` and `PostSelect`."""
+
     lossy: Lossy = False
     brightness: Annotated[float, Option(metavar="P", help="The chance that a source emits.")] = 1
     g2: Annotated[float, Option(metavar="G", help="The sources' second-order correlation.")] = 0

@@ -140,7 +140,8 @@ def time_engine(keywords: Keywords) -> Iterator[str]:
         sampler.sample(1)  # compiles its kernels
         shots, seconds = 0, 0.0
         while seconds <= TIMING_SECONDS / 4:
-            shots, started = max(1, 4 * shots), time.perf_counter()
+            shots = max(1, 4 * shots)
+            started = time.perf_counter()
             sampler.sample(shots)
             seconds = time.perf_counter() - started
         yield f"{photons} photons in {photons**2} modes: {1e3 * seconds / shots:.3g} ms a shot"

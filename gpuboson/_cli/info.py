@@ -35,10 +35,12 @@ def describe_machine() -> list[tuple[str, str]]:
         cards = []
         lines.append(("cuda", f"unavailable: {error}"))
     try:
-        chosen, host = CpuEngine(1).instruction_set, "cpu"
+        chosen = CpuEngine(1).instruction_set
+        host = "cpu"
         cpu = f"available, using {chosen} (this CPU runs {', '.join(instruction_sets())})"
     except BackendError as error:
-        cpu, host = f"unavailable: {error}", "numpy"
+        host = "numpy"
+        cpu = f"unavailable: {error}"
     auto = f"cuda for jobs of seconds or more, unless {host} is far faster" if cards else host
     lines += [("cpu", cpu), ("numpy", f"available, NumPy {np.__version__}"), ("auto", auto)]
     gains = [f"{card.peak(True) / card.peak():.0f}x on device {card.number}" for card in cards]

@@ -100,7 +100,8 @@ def moments(
 ) -> None:
     """Print each mode's mean occupation, and the bound on the chance of a collision."""
     job = load_experiment(source, photons)
-    table, names = _moments.mean_occupations(*job, lossy=lossy)[:, None], ["mode", "mean"]
+    table = _moments.mean_occupations(*job, lossy=lossy)[:, None]
+    names = ["mode", "mean"]
     if correlations:
         table = np.hstack([table, _moments.correlations(*job, lossy=lossy)])
         names += [f"covariance_{mode}" for mode in range(len(table))]

@@ -30,6 +30,8 @@ Layout = Annotated[
 
 @dataclass
 class MatrixOptions:
+    """The flags that name a matrix: a file and how to read it, or a Haar-random one."""
+
     matrix: Annotated[
         Path | None, Argument(metavar="MATRIX", help="A file with matrix[output, input].")
     ] = None
@@ -60,9 +62,11 @@ class MatrixOptions:
     ] = None
 
     def files(self) -> list[Path | None]:
+        """Returns the files that it reads, which no output may overwrite."""
         return [self.matrix, self.imag, self.phase]
 
     def check(self) -> None:
+        """Refuses flags that contradict each other, before any file is read."""
         if (self.matrix is None) == (self.haar is None):
             raise InputError("give either a matrix file or --haar M, and only one of them.")
         if self.haar is None and self.haar_seed is not None:
@@ -94,6 +98,8 @@ class MatrixOptions:
 
 @dataclass
 class InputOptions:
+    """The flags that say which photons enter."""
+
     photons: Annotated[
         int | None,
         Option(metavar="N", help="One photon in each of the first N modes.  [default: all modes]"),
@@ -165,6 +171,8 @@ def load_experiment(
 
 @dataclass
 class EventOptions:
+    """The flags that say how to read a file of events."""
+
     event_layout: Annotated[
         str | None,
         Option("--layout", metavar="modes|occupations", help="What a line of SAMPLES lists."),
@@ -183,7 +191,8 @@ def load_with_events(
 ) -> tuple[Complexes, Any, Samples]:
     """Returns the matrix, the input and the events. Our own files can supply the first two."""
     if samples is None:  # the only file named holds the events
-        source, samples = dataclasses.replace(source, matrix=None), source.matrix
+        samples = source.matrix
+        source = dataclasses.replace(source, matrix=None)
     if samples is None:
         raise InputError("no events were given; name a file of samples after the matrix.")
     read = functools.partial(
@@ -193,7 +202,8 @@ def load_with_events(
         shots = read()
         if shots.matrix is None:
             raise InputError(f"{samples} holds no matrix; name the matrix first, or use --haar.")
-        matrix, state = shots.matrix, photons.state(shots.matrix.shape[1])
+        matrix = shots.matrix
+        state = photons.state(matrix.shape[1])
     else:
         matrix, state = load_experiment(source, photons, settings)
         shots = read(modes=len(matrix))
@@ -207,6 +217,8 @@ def load_with_events(
 
 @dataclass
 class EngineOptions:
+    """The flags that choose the engine."""
+
     backend: Annotated[str, Option(metavar="|".join(BACKENDS), help="The engine.")] = "auto"
     threads: Annotated[
         int | None, Option(metavar="N", help="[default: the cores that this process may use]")
@@ -216,12 +228,15 @@ class EngineOptions:
     ] = None
 
     def keywords(self) -> dict[str, Any]:
+        """Returns them as the Python functions take them."""
         devices = None if self.devices is None else parse_counts("--devices", self.devices)
         return {**dataclasses.asdict(self), "devices": devices}
 
 
 @dataclass
 class SamplingEngineOptions(EngineOptions):
+    """The same, with the precision, which only sampling has."""
+
     precision: Annotated[
         str, Option(metavar="double|mixed", help="mixed gives the same shots, mostly in float.")
     ] = "double"

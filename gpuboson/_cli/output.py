@@ -15,6 +15,7 @@ from .._model.shots import ShotTable
 
 
 def refuse_to_overwrite(out: Path | None, inputs: Iterable[Path | None]) -> None:
+    """Refuses an output that is one of the command's input files."""
     for path in inputs:
         with contextlib.suppress(OSError):
             if out is not None and path is not None and out.samefile(path):
@@ -37,6 +38,7 @@ class Destination:
             self._writer.close()
 
     def write(self, batches: Iterator[ShotTable], bar: Bar) -> None:
+        """Writes batches as they come. If that fails, a file's finished shots are rescued."""
         batches = self._counted(batches)
         if self._writer is None:
             return self._print(batches, bar)

@@ -16,6 +16,7 @@ from .._base.errors import InputError
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Returns the command with each group's fields as its own parameters, as Typer needs."""
     parameters: list[inspect.Parameter] = []
     groups: dict[str, Any] = {}
     for name, parameter in inspect.signature(command).parameters.items():

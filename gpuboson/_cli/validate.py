@@ -83,7 +83,6 @@ def plot(
         shots._description = dataclasses.replace(shots._description, modes=count)
     else:
         matrix, state, shots = load_with_events(source, photons, samples, events)
-        shots._description = JobDescription.of(
-            check_experiment(matrix, state, device.settings()), 0
-        )
+        experiment = check_experiment(matrix, state, device.settings())
+        shots._description = JobDescription.of(experiment, seed=0)
     shots.plot(out)

@@ -93,6 +93,8 @@ class CpuEngine(Engine):
 
 
 class CpuMatrix(LoadedMatrix):
+    """The matrix in C++, laid out for the draw."""
+
     def __init__(self, engine: CpuEngine, matrix: Complexes) -> None:
         self.engine = engine
         self.native = native.module.Interferometer(
@@ -122,6 +124,8 @@ class CpuMatrix(LoadedMatrix):
 
 
 class CpuBatch(HostBatch):
+    """A batch whose steps run in C++, on its NumPy arrays."""
+
     def __init__(self, matrix: CpuMatrix, plan: ShotPlan, columns: Ints, uniforms: Floats) -> None:
         super().__init__(plan, columns, uniforms, matrix.engine.mixed)
         self._matrix = matrix

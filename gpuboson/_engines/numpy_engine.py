@@ -21,6 +21,8 @@ BLOCK = 2**16  # complex numbers in a working array: 1 MB, so that a few of them
 
 
 class NumpyEngine(Engine):
+    """Sums in NumPy, on one thread and only in double."""
+
     name = "numpy"
 
     @property
@@ -130,6 +132,8 @@ class NumpyMatrix(LoadedMatrix):
 
 
 class NumpyBatch(HostBatch):
+    """A batch whose steps are written as in the paper, but for all shots at once."""
+
     def __init__(
         self, matrix: NumpyMatrix, plan: ShotPlan, columns: Ints, uniforms: Floats
     ) -> None:

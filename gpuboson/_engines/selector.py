@@ -72,16 +72,22 @@ class EngineSelector:
             "precision": self._precision,
         }
 
-    def select(self, work: float = 0) -> Engine:
-        """Returns the engine for a job of this much work, as the plan counts it."""
+    def select(self, work: float = 0, *, by_table: bool = False) -> Engine:
+        """Returns the engine for a job of this much work, as the plan counts it.
+
+        A job that the plan sums `by_table` stays on the vector engine, which ends it sooner than
+        the host could prepare it for a GPU.
+        """
         if work < _WARM_SECONDS * _SLOWEST_RATE:
             return self._engine
         seconds = work / self._engine.work_per_second
         if seconds < _WARM_SECONDS:
             return self._engine
-        if self._gpu_may_take_over:
-            self._look_for_gpu(seconds)
-        engine = self._gpu or self._engine
+        engine = self._engine
+        if not (by_table and isinstance(engine, CpuEngine)):
+            if self._gpu_may_take_over:
+                self._look_for_gpu(seconds)
+            engine = self._gpu or engine
         seconds = work / engine.work_per_second
         if self._announce and seconds > LONG_SECONDS:
             say_if_long(seconds)

@@ -13,6 +13,7 @@ from .._sums.balance import Exponents, balance, best_radii, times_two_to
 from .._sums.plan import StackPart, StackPlan, plan_stack, suits_table
 from .._sums.row_signs import Kind
 from .base import Engine
+from .selector import EngineSelector
 
 
 class ScaledValues(NamedTuple):
@@ -48,14 +49,18 @@ def sum_if_small(engine: Engine, matrix: Complexes, minors: bool) -> Complexes |
     return engine.by_table(matrix[None], minors, no_progress)
 
 
-def sum_stack(engine: Engine, plan: StackPlan, on_progress: ProgressCallback) -> ScaledValues:
+def sum_stack(
+    selector: EngineSelector, plan: StackPlan, on_progress: ProgressCallback
+) -> ScaledValues:
     """Returns the permanents (batch, 1) or the minors (batch, k) of the plan's stack."""
     if plan.by_table:
+        engine = selector.select(plan.work, by_table=True)
         values = engine.by_table(plan.stack, plan.minors, on_progress)
         if values is not None:
             return ScaledValues(values, None)
         plan = plan_stack(plan.stack, plan.minors, table=False)
 
+    engine = selector.select(plan.work)
     count, _, columns = plan.stack.shape
     mantissas = np.empty((count, columns if plan.minors else 1), np.complex128)
     exponents = np.empty(mantissas.shape, np.int64)

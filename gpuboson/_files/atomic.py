@@ -15,6 +15,7 @@ from .._base.types import PathLike
 
 
 def as_path(name: str, path: PathLike) -> Path:
+    """Returns the argument `name` as a path with ~ expanded, or refuses it."""
     try:
         if "\0" in os.fspath(path):
             raise TypeError

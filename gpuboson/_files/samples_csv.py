@@ -17,6 +17,7 @@ _BLOCK_CELLS = 2**18
 
 
 def check_layout(layout: str, name: str = "format") -> None:
+    """Refuses an unknown layout. `name` is the argument that gave it."""
     if layout not in LAYOUTS:
         raise InputError(f"{name} is {layout!r}; choose 'modes' or 'occupations'.")
 
@@ -26,6 +27,7 @@ def _width(samples: ShotTable, layout: str) -> int:
 
 
 def header(samples: ShotTable, layout: str) -> bytes:
+    """Returns the first line, which names the columns."""
     names = _names(LAYOUTS[layout], _width(samples, layout))
     if samples.inputs is not None:
         names += _names("input", samples.inputs.shape[1])
@@ -49,6 +51,7 @@ def lines(samples: ShotTable, layout: str) -> Iterator[bytes]:
 
 
 def format_rows(values: Ints, probabilities: Floats | None) -> bytes:
+    """Returns a line for each row of `values`, ending in its probability if there are any."""
     if native.module is not None:
         return bytes(native.module.csv_rows(values, probabilities))
     cells = [column.tolist() for column in values.T]

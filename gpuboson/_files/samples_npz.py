@@ -57,6 +57,7 @@ def write(
 
 
 def read(archive: Any) -> ShotTable:
+    """Returns the shots of an archive that ``numpy.load`` has opened."""
     if not {"format_version", "modes"} <= set(getattr(archive, "files", ())):
         raise InputError("this is not a file of gpuboson samples; for a matrix, use load_matrix.")
     version = int(archive["format_version"])
@@ -69,10 +70,11 @@ def read(archive: Any) -> ShotTable:
     def optional(name: str, convert: Callable[[Any], Any] = np.asarray) -> Any:
         return convert(archive[name][()]) if name in archive.files else None
 
-    modes, probabilities = archive["modes"], optional("probabilities")
+    modes = archive["modes"]
+    probabilities = optional("probabilities")
     if modes.ndim != 2 or (probabilities is not None and probabilities.shape != (len(modes),)):
         raise ValueError("its arrays differ in length")
-    origin = JobDescription(
+    description = JobDescription(
         optional("mode_count", int),
         optional("matrix"),
         optional("input_state"),
@@ -80,7 +82,7 @@ def read(archive: Any) -> ShotTable:
         Settings.from_json(str(archive["settings"][()])),
     )
     samples = ShotTable(
-        origin,
+        description,
         modes,
         probabilities,
         optional("inputs"),

@@ -31,6 +31,7 @@ def _is_csv(path: Path, layout: str) -> bool:
 
 
 def save(samples: ShotTable, path: PathLike, layout: str) -> None:
+    """Writes shots that are all in memory. `gpuboson.Samples.save` describes the arguments."""
     path = as_path("path", path)
     csv = _is_csv(path, layout)
     with replacing(path) as file:
@@ -50,21 +51,25 @@ class Writer(ABC):
         self.shots = 0
 
     def write(self, batches: Iterable[ShotTable]) -> None:
+        """Adds all the batches, and finishes."""
         for batch in batches:
             self.add(batch)
         self.finish()
 
     @abstractmethod
-    def add(self, batch: ShotTable) -> None: ...
+    def add(self, batch: ShotTable) -> None:
+        """Takes the next batch."""
 
     @abstractmethod
-    def finish(self) -> None: ...
+    def finish(self) -> None:
+        """Puts the finished file in the target's place."""
 
     @abstractmethod
     def rescue(self) -> Path:
         """After a failure, keeps the whole batches in a new file, and returns its path."""
 
     def close(self) -> None:
+        """Removes whatever was neither finished nor rescued."""
         self._draft.discard()
 
     def _spare_name(self, folder: Path) -> Path:
@@ -90,6 +95,7 @@ class _CsvWriter(Writer):
             file.write(samples_csv.header(batch, self._layout))
         file.writelines(samples_csv.lines(batch, self._layout))
         file.flush()
+        # One statement, so that Ctrl-C cannot leave a count of shots that the bytes do not hold.
         self._whole_bytes, self.shots = file.tell(), self.shots + len(batch)
 
     def finish(self) -> None:

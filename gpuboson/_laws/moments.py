@@ -40,7 +40,8 @@ def correlations(
         f"the correlations of {experiment.modes:,} modes",
         "pass only the rows that you need, with lossy=True",
     )
-    a, (p, t) = experiment.occupied, _intensities(experiment)
+    a = experiment.occupied
+    p, t = _intensities(experiment)
     exchange = (a * t) @ a.conj().T
     covariance: Floats = exchange.real**2
     covariance += exchange.imag**2

@@ -102,7 +102,7 @@ def _evaluate(
         return np.ones(stack.shape[:-2], np.complex128).reshape(-1, 1)
     plan = plan_stack(stack.reshape(-1, rows, columns), minors)
     with Bar("summing", 1, enabled=progress) as bar:
-        scaled = sum_stack(selector.select(plan.work), plan, bar.update)
+        scaled = sum_stack(selector, plan, bar.update)
     values = scaled.plain()
     if scaled.exponents is not None and not np.isfinite(values).all():
         warn(

@@ -99,6 +99,6 @@ def log_permanents(
         stop = start + len(block)
         plan = plan_stack(matrix[block[:, :n, None], block[:, None, n:]], minors=False)
         block_progress = progress_between(on_progress, start / len(choices), stop / len(choices))
-        values = sum_stack(selector.select(plan.work), plan, block_progress)
+        values = sum_stack(selector, plan, block_progress)
         logs[start:stop] = values.log_sizes()[:, 0]
     return logs[places.ravel()]

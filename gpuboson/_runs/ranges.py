@@ -19,7 +19,8 @@ def merged(ranges: Iterable[range]) -> list[range]:
 
 def without(wanted: Iterable[range], done: Iterable[range]) -> list[range]:
     """Returns the numbers that are `wanted` but not `done`."""
-    gaps, covered = [], merged(done)
+    covered = merged(done)
+    gaps = []
     for one in wanted:
         start = one.start
         for other in covered:

@@ -77,7 +77,8 @@ def log_likelihoods(classes: list[Floats], observed: Floats) -> Floats:
     log-probabilities, that finds just their normalisations, which selection makes unknown.
     """
     pooled = np.vstack(classes)
-    centre, spread = pooled.mean(axis=0), pooled.std(axis=0)
+    centre = pooled.mean(axis=0)
+    spread = pooled.std(axis=0)
 
     def standard(rows: Floats) -> Floats:
         scaled = (rows - centre) / np.where(spread > 1e-7, spread, np.inf)

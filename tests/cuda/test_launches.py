@@ -1,5 +1,7 @@
 """How the host drives the cards: its waits, its shares, its memory and its choices."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -158,6 +160,16 @@ def test_auto_gives_large_jobs_to_the_gpu(install, monkeypatch):
     monkeypatch.setattr(selector, "_COLD_SECONDS", 0)
     monkeypatch.setattr(selector, "_WARM_SECONDS", 0)
     assert_cpu_shots(5, 20)
+
+
+def test_auto_keeps_a_stack_of_small_matrices_on_the_cpu(install, monkeypatch):
+    cupy = install(Gpu(kilohertz=10**9))
+    monkeypatch.setattr(selector, "_COLD_SECONDS", 0)
+    monkeypatch.setattr(selector, "_WARM_SECONDS", 0)
+    assert gb.permanent(np.ones((50, 6, 6))).tolist() == [720] * 50
+    assert not cupy.log
+    assert_close(gb.permanent(np.ones((2, 15, 15))), [math.factorial(15)] * 2)
+    assert cupy.log
 
 
 def test_auto_passes_over_a_card_far_slower_than_the_cpu(install):

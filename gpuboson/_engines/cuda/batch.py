@@ -103,8 +103,10 @@ class CardShots:
 
     def _sum(self, drawn: int, k: int, layout: Layout, rounding: float = 0.0) -> Launches:
         """Gathers each shot's `drawn` rows and first k columns, sums them and rescales the sums."""
-        card, matrix, count = self.card, self._matrix, len(self.members)
-        stride, width = matrix.stride(drawn), layout.width
+        card, matrix = self.card, self._matrix
+        count = len(self.members)
+        stride = matrix.stride(drawn)
+        width = layout.width
         rows = card.empty(count * stride * width, layout.dtype)
         orders = card.empty(count * stride, np.int32)
         scales = card.empty(count * width, np.float64)
@@ -130,7 +132,8 @@ class CardShots:
 
     def draw(self, k: int, rehearse: bool = False) -> None:
         """Draws each shot's k-th mode. To `rehearse` is only to mark the shots in doubt."""
-        matrix, count = self._matrix, len(self.members)
+        matrix = self._matrix
+        count = len(self.members)
         team = _DRAW_WARPS if matrix.modes >= _MANY_MODES else 1
         warps = max(team, BLOCK_WARPS)
         self.card.launch(

@@ -34,6 +34,7 @@ def kernel_folder() -> Path:
 
 
 def compile_options() -> tuple[str, ...]:
+    """Returns the options with which NVRTC compiles every kernel."""
     # CuPy keys its cache on disk by the source and the options, but not by included files.
     folder = kernel_folder()
     headers = sorted([*folder.glob("*.cuh"), *folder.parent.glob("*.h")])
@@ -47,6 +48,8 @@ def _all_roots() -> NDArray[np.complex128]:
 
 
 class Card:
+    """The GPU with this `number`: its specification, its memory and its compiled kernels."""
+
     def __init__(self, cupy: Any, number: int) -> None:
         self._cupy, self.number = cupy, number
         self._kernels: dict[str, Any] = {}

@@ -21,6 +21,8 @@ SHOTS_TO_SHARE = 8  # for each card. Fewer would share out unevenly, so their su
 
 
 class CudaEngine(Engine):
+    """Runs on these `cards`. The host makes the uniforms, on up to `threads` threads."""
+
     name = "cuda"
 
     def __init__(self, cards: list[Card], threads: int, mixed: bool = False) -> None:

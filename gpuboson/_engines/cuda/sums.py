@@ -55,7 +55,8 @@ class CardSums:
             yield from self._waves(first_chunks, range(first_chunks[-1]), chunk_cost)
             return
 
-        rows, layout = self.card.download(self.rows), self.layout
+        layout = self.layout
+        rows = self.card.download(self.rows)
         parts = [self] + [
             replace(
                 self,
