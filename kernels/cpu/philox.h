@@ -36,7 +36,7 @@ inline void fill_uniforms(const Key& key, uint64_t shot, uint64_t attempt, uint6
   for (size_t i = 0; done + i < count; ++i) out[done + i] = uniform(words[i]);
 }
 
-// What NumPy's SeedSequence(seed).generate_state(2, uint64) gives, in a hundredth of its time.
+// What NumPy's SeedSequence(seed).generate_state(2, uint64) gives, without its overhead.
 // It hashes the seed's 32-bit words into a pool of four, mixes each with the others, and hashes
 // them out again.
 inline Key key_of_seed(uint64_t seed) {
