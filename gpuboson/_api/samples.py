@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Literal
 
-from .._base.checks import flag, whole_number
 from .._base.types import PathLike
 from .._model.settings import Settings
 from .._model.shots import JobDescription, ShotTable
 from .pickles import check_version
+
+if TYPE_CHECKING:
+    from .._files.account import Account
+    from .._files.events.hints import EventHints
 
 _PICKLE_VERSION = 2  # the pickles of gpuboson 0.1.0 do not say that they are version 1
 
@@ -82,10 +86,16 @@ def load_samples(
     layout: str | None = None,
     one_based: bool | None = None,
     partial: bool = False,
+    key: str | None = None,
+    columns: Iterable[str | int] | None = None,
+    count: str | int | Literal[False] | None = None,
+    header: bool | None = None,
+    vacuum: bool | None = None,
 ) -> Samples:
     """Reads shots from our own files, a run folder, or a lab's list of events or counts.
 
-    docs/files.md lists the forms. Where a file can be read in two ways, the error says so.
+    docs/files.md lists the forms. Where a file can be read in two ways, the error names the
+    argument that settles it.
 
     Args:
         path: the file or folder.
@@ -93,20 +103,40 @@ def load_samples(
         layout: "occupations" or "modes": what a line lists.
         one_based: whether a list of modes counts from 1.
         partial: whether an unfinished run folder may give the shots that it has.
+        key: the array or sheet to take from a file that holds several.
+        columns: the columns that hold the events, by header or by place, counted from 0.
+        count: the column that says how often each row occurred, or False if there is none.
+        header: whether a first line such as 0,1,2 is a header, and no event.
+        vacuum: whether an empty line in a list of modes is an event with no photon.
     """
-    from .._files.atomic import as_path
-    from .._files.load_samples import read_samples, with_mode_count
-    from .._files.reading import opened
-    from .._files.samples_csv import check_layout
+    from .._files.events.hints import EventHints
 
-    modes = None if modes is None else whole_number("modes", modes, least=1)
-    one_based = None if one_based is None else flag("one_based", one_based)
-    if layout is not None:
-        check_layout(layout, "layout")
-    path = as_path("path", path)
+    hints = EventHints.checked(
+        modes=modes,
+        layout=layout,
+        one_based=one_based,
+        key=key,
+        columns=columns,
+        count=count,
+        header=header,
+        vacuum=vacuum,
+    )
+    return load_samples_with_account(path, hints, partial)[0]
+
+
+def load_samples_with_account(
+    path: PathLike, hints: EventHints, partial: bool = False
+) -> tuple[Samples, Account]:
+    """Returns what `load_samples` does, and an account of how the file was read."""
+    from .._files.account import Account
+    from .._files.atomic import as_path
+    from .._files.events.load import read_samples, with_mode_count
+    from .._files.reading import opened
+
+    path, account = as_path("path", path), Account()
     if path.is_dir():
         from .._runs.collect import load_run
 
-        return Samples._of(with_mode_count(load_run(path, partial), modes))
+        return Samples._of(with_mode_count(load_run(path, partial), hints.modes)), account
     with opened(path) as file:
-        return Samples._of(read_samples(file, modes, layout, one_based))
+        return Samples._of(read_samples(file, path.name, hints, account)), account

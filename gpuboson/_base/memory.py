@@ -11,8 +11,14 @@ _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limi
 
 
 def memory_bytes() -> int:
-    """The memory of this machine, or of this container if that is less."""
+    """The memory of this machine, or what its container or `ulimit -v` allows if that is less."""
     sizes = []
+    with contextlib.suppress(ImportError):  # Windows has no such module
+        import resource
+
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            sizes.append(address_space)
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for path in _CGROUP_LIMITS:

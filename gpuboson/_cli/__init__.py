@@ -15,7 +15,7 @@ import typer
 from .._base.errors import BackendError, InputError
 from .._base.progress import say
 from .._version import __version__
-from . import estimate, info, laws, permanent, runs, sample, selftest, validate
+from . import estimate, info, laws, outcomes, permanent, runs, sample, selftest, validate
 
 app = typer.Typer(
     help="Exact Boson Sampling by Clifford and Clifford's Algorithm B.",
@@ -87,7 +87,7 @@ for _command in (
     runs.collect,
     validate.validate,
     validate.plot,
-    laws.probability,
+    outcomes.probability,
     laws.distribution,
     laws.marginal,
     laws.moments,

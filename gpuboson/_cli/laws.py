@@ -1,67 +1,25 @@
-"""``gpuboson probability``, ``distribution``, ``marginal`` and ``moments``."""
+"""``gpuboson distribution``, ``marginal`` and ``moments``."""
 
 import sys
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from typer import Argument, Option
+from typer import Option
 
-from .._api.samples import Samples
-from .._base.errors import InputError
-from .._base.progress import Bar, say
+from .._base.progress import say
 from .._files import samples_csv
 from .._laws import distribution as _distribution
 from .._laws import moments as _moments
 from .._laws import probability as _probability
-from .._model.occupations import modes_of
-from .._model.shots import JobDescription
 from .device import DeviceOptions, Lossy
 from .options import (
     EngineOptions,
-    EventOptions,
     InputOptions,
-    Layout,
     MatrixOptions,
     load_experiment,
-    load_with_events,
 )
-from .output import Destination, refuse_to_overwrite
 from .parsing import parse_counts, with_groups
-
-
-@with_groups
-def probability(
-    *,
-    source: MatrixOptions,
-    samples: Annotated[Path | None, Argument(metavar="SAMPLES", help="A file of outcomes.")] = None,
-    output: Annotated[
-        str | None, Option(metavar="1,0,2,0", help="One outcome's occupations, not a file.")
-    ] = None,
-    photons: InputOptions,
-    events: EventOptions,
-    lossy: Lossy = False,
-    out: Annotated[Path | None, Option(metavar="FILE", help=".npz or .csv.")] = None,
-    layout: Layout = "modes",
-    engine: EngineOptions,
-) -> None:
-    """Print each outcome in a file with its probability."""
-    refuse_to_overwrite(out, [*source.files(), samples])
-    with Destination(out, layout) as destination:
-        if output is None:
-            matrix, state, shots = load_with_events(source, photons, samples, events)
-        elif samples is None:
-            matrix, state = load_experiment(source, photons)
-            occupations = parse_counts("--output", output)
-            modes = modes_of(np.array([occupations]), 1025)
-            shots = Samples(JobDescription(len(occupations)), modes, None, None, None, 1)
-        else:
-            raise InputError("give either a file of samples or --output, and only one of them.")
-        shots.probabilities = _probability.probability(
-            matrix, state, shots, lossy=lossy, progress=True, **engine.keywords()
-        )
-        destination.write(iter([shots]), Bar("", 1, enabled=False))
 
 
 @with_groups

@@ -1,7 +1,6 @@
-"""The flags for the matrix, the input, the events and the engine."""
+"""The flags for the matrix, the input and the engine."""
 
 import dataclasses
-import functools
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,13 +8,15 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from .._api.samples import Samples, load_samples
 from .._base import limits
 from .._base.checks import whole_number
 from .._base.errors import InputError
+from .._base.progress import say
 from .._base.types import Complexes
 from .._engines.selector import BACKENDS
-from .._files.matrix import PARTS, load_matrix
+from .._files.matrices.interpret import MatrixHints
+from .._files.matrices.load import load_matrix_and_tell
+from .._files.matrices.parts import PARTS
 from .._model.experiment import check_input_state, source_modes
 from .._model.haar import haar_unitary
 from .._model.settings import Scattershot, Settings
@@ -51,7 +52,8 @@ class MatrixOptions:
         bool, Option("--transpose", help="The file is stored as [input, output].")
     ] = False
     key: Annotated[
-        str | None, Option(metavar="NAME", help="The array to take from a file of several.")
+        str | None,
+        Option(metavar="NAME", help="The array or sheet to take from a file of several."),
     ] = None
     parts: Annotated[
         str | None,
@@ -79,18 +81,13 @@ class MatrixOptions:
                 )
 
     def load(self, columns: int | None = None) -> Complexes:
-        """Returns the matrix; of a Haar matrix, only the first `columns`."""
+        """Returns the matrix; of a Haar matrix, only the first `columns`. Says what was read."""
         self.check()
         if self.matrix is not None:
-            return load_matrix(
-                self.matrix,
-                imag=self.imag,
-                phase=self.phase,
-                transpose=self.transpose,
-                key=self.key,
-                parts=self.parts,
-                degrees=self.degrees,
-            )
+            hints = MatrixHints(self.key, self.parts, self.degrees, self.transpose)
+            matrix, line = load_matrix_and_tell(self.matrix, self.imag, self.phase, hints)
+            say(line)
+            return matrix
         assert self.haar is not None
         seed = whole_number("--haar-seed", self.haar_seed or 0)
         return haar_unitary(self.haar, columns=columns, rng=seed)
@@ -167,52 +164,6 @@ def load_experiment(
     if settings is None or np.ndim(settings.noise.transmittance) == 0:
         lit = np.trim_zeros(lit, "b")
     return source.load(len(lit)), given if photons.scattershot else lit
-
-
-@dataclass
-class EventOptions:
-    """The flags that say how to read a file of events."""
-
-    event_layout: Annotated[
-        str | None,
-        Option("--layout", metavar="modes|occupations", help="What a line of SAMPLES lists."),
-    ] = None
-    one_based: Annotated[
-        bool | None, Option("--one-based/--zero-based", help="How SAMPLES counts its modes.")
-    ] = None
-
-
-def load_with_events(
-    source: MatrixOptions,
-    photons: InputOptions,
-    samples: Path | None,
-    events: EventOptions,
-    settings: Settings | None = None,
-) -> tuple[Complexes, Any, Samples]:
-    """Returns the matrix, the input and the events. Our own files can supply the first two."""
-    if samples is None:  # the only file named holds the events
-        samples = source.matrix
-        source = dataclasses.replace(source, matrix=None)
-    if samples is None:
-        raise InputError("no events were given; name a file of samples after the matrix.")
-    read = functools.partial(
-        load_samples, samples, layout=events.event_layout, one_based=events.one_based
-    )
-    if source == MatrixOptions():
-        shots = read()
-        if shots.matrix is None:
-            raise InputError(f"{samples} holds no matrix; name the matrix first, or use --haar.")
-        matrix = shots.matrix
-        state = photons.state(matrix.shape[1])
-    else:
-        matrix, state = load_experiment(source, photons, settings)
-        shots = read(modes=len(matrix))
-    if photons == InputOptions():
-        if shots.matrix is not None and shots.matrix.shape == matrix.shape:
-            state = shots.input_state
-        elif shots.inputs is not None:
-            state = Scattershot(shots.inputs.shape[1])
-    return matrix, state, shots
 
 
 @dataclass

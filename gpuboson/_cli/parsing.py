@@ -1,7 +1,7 @@
 """Reads flags, and lets several commands share groups of them.
 
 A group is a dataclass. A command that is wrapped in `with_groups` and has a parameter of that type
-gets the group's fields as flags.
+gets the group's fields as flags. A group with a field `given` learns which of them were typed.
 """
 
 import dataclasses
@@ -10,6 +10,8 @@ import inspect
 import re
 from collections.abc import Callable
 from typing import Any
+
+from typer import Context
 
 from .._base.checks import whole_number
 from .._base.errors import InputError
@@ -27,16 +29,26 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter)
 
     @functools.wraps(command)
-    def flat(**options: Any) -> None:
+    def flat(context: Context, **options: Any) -> None:
         for name, group in groups.items():
-            fields = {field.name: options.pop(field.name) for field in dataclasses.fields(group)}
-            options[name] = group(**fields)
+            flags = inspect.signature(group).parameters
+            options[name] = group(**{flag: options.pop(flag) for flag in flags})
+            if hasattr(group, "given"):
+                options[name].given = frozenset(flag for flag in flags if _was_typed(context, flag))
         command(**options)
 
+    parameters.append(
+        inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=Context)
+    )
     keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
     flat.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
     flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return flat
+
+
+def _was_typed(context: Context, flag: str) -> bool:
+    source = context.get_parameter_source(flag)
+    return source is not None and source.name == "COMMANDLINE"
 
 
 def parse_count(flag: str, text: str) -> int:

@@ -3,17 +3,16 @@
 import dataclasses
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from .._api.samples import load_samples
 from .._base.progress import say
 from .._model.experiment import check_experiment
-from .._model.settings import Settings
 from .._model.shots import JobDescription
 from .device import DeviceOptions
-from .options import EngineOptions, EventOptions, InputOptions, MatrixOptions, load_with_events
+from .events import EventOptions, load_with_events, with_job
+from .options import EngineOptions, InputOptions, MatrixOptions
 from .output import refuse_to_overwrite
 from .parsing import with_groups
 
@@ -47,11 +46,10 @@ def validate(
 
     if picture is not None:
         refuse_to_overwrite(check_target(picture), [*source.files(), samples])
-    matrix, state, shots = load_with_events(source, photons, samples, events)
-    own = samples is None and source.haar is None and device.settings() == Settings()
-    settings = shots.settings if own else device.keywords()  # one of our files, named alone
+    job = load_with_events(source, photons, samples, events, device)
     options = {"rng": seed, "level": level, "budget": budget, "progress": True}
-    report = validate(matrix, state, shots, **settings, **options, **engine.keywords())  # type: ignore[arg-type]
+    keywords: dict[str, Any] = {**job.settings.keywords(), **options, **engine.keywords()}
+    report = validate(job.matrix, job.state, job.shots, **keywords)
     say(f"seed: {report.seed}")
     print(json.dumps(report.to_dict(), indent=2) if as_json else report, flush=True)
     if picture is not None:
@@ -76,13 +74,15 @@ def plot(
 
     refuse_to_overwrite(check_target(out), [*source.files(), samples])
     if samples is None and source.matrix is not None and source == MatrixOptions(source.matrix):
-        shots = load_samples(
-            source.matrix, modes=modes, layout=events.event_layout, one_based=events.one_based
-        )
-        count = shots._description.modes or int(shots.modes.max(initial=0)) + 1
-        shots._description = dataclasses.replace(shots._description, modes=count)
+        shots = events.load(source.matrix, modes)
+        if shots.matrix is None:
+            count = shots._description.modes or int(shots.modes.max(initial=0)) + 1
+            shots._description = dataclasses.replace(shots._description, modes=count)
+            shots.plot(out)
+            return
+        job = with_job(shots, shots.matrix, photons, device)
     else:
-        matrix, state, shots = load_with_events(source, photons, samples, events)
-        experiment = check_experiment(matrix, state, device.settings())
-        shots._description = JobDescription.of(experiment, seed=0)
-    shots.plot(out)
+        job = load_with_events(source, photons, samples, events, device)
+    experiment = check_experiment(job.matrix, job.state, job.settings)
+    job.shots._description = JobDescription.of(experiment, seed=job.shots.seed or 0)
+    job.shots.plot(out)

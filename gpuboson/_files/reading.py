@@ -1,120 +1,149 @@
-"""What every reader starts with: an open file, and its text as numbered lines."""
+"""What every reader starts with: an open file, unpacked and within the limits."""
 
 from __future__ import annotations
 
-import codecs
 import contextlib
-import gzip
+import importlib
 import io
+import math
 import re
-import zlib
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, NoReturn
+from typing import IO, NoReturn
+
+import numpy as np
 
 from .._base.errors import InputError
+from .._base.memory import check_fits
 
 MAX_TEXT_BYTES = 2**30  # a 4,000 x 4,000 matrix with all its digits
+MAX_ENTRIES = 2**28  # 16,384 x 16,384
 
-Line = tuple[int, str]  # its number, counted from 1, and its text
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_PLAIN = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
-    | dict.fromkeys("\u00a0\u2009\u202f\u3000⎡⎢⎣⎤⎥⎦⎛⎜⎝⎞⎟⎠│", " ")
-    | dict.fromkeys("\ufeff\u200b\u200e\u200f", "")
-    | dict.fromkeys("\u201c\u201d\u201e\u2018\u2019", '"')
-    | dict.fromkeys("\u00d7\u00b7\u22c5", "*")
-    | dict.fromkeys("\u2148\u2149\U0001d456", "i")
-    | dict.fromkeys("\u27e9\u3009", ">")
-    | dict.fromkeys("\u2026\u22ee\u22ef\u22f1", "...")
-    | {"\u03c0": "pi", "\u2028": "\n", "\u0085": "\n"}
-)
-# A spreadsheet's errors start with # too, and 50% is no comment.
-_COMMENT = re.compile(
-    r"""(?:^["\s]*+|\s)(?:#(?!(?:value|n/a|num|div/0|ref|name|null)\b|##+[,;\t])|%|//)"""
+_PACKED = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "lzma": rb"\xfd7zXZ\0"}  # how each starts
+_PIECE_BYTES = 2**20
+_TRUSTED_RATIO = (
+    100  # of unpacked to packed size. Beyond it, a stream is measured before it is kept
 )
 
 
 def refuse(line: int, cause: str) -> NoReturn:
+    """Raises an error about a line of the file, counted from 1."""
     raise InputError(f"line {line} {cause}.")
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[BinaryIO]:
+def opened(path: Path) -> Iterator[IO[bytes]]:
     """Yields a seekable file. Errors in the block gain the file's name."""
     try:
-        with path.open("rb") as raw:
-            file: BinaryIO = raw if raw.seekable() else io.BytesIO(read_all(raw))
-            if peek(file, 2) == b"\x1f\x8b":
-                file = io.BytesIO(read_all(gzip.GzipFile(fileobj=file)))
-            yield file
-    except (OSError, EOFError, zlib.error) as error:
-        cause = getattr(error, "strerror", None) or error
+        with path.open("rb") as file:
+            yield file if file.seekable() else io.BytesIO(_read_stream(file, math.inf))
+    except OSError as error:
         raise InputError(
-            f"cannot read {path}: {cause}; check the file's name and folder."
+            f"cannot read {path}: {error.strerror or error}; check the file's name and folder."
         ) from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def peek(file: BinaryIO, size: int) -> bytes:
+@contextlib.contextmanager
+def damage_reported(kind: str) -> Iterator[None]:
+    """Turns whatever a library raises on a damaged file of this `kind` into `InputError`.
+
+    The library's warnings reach the caller: to hide them, the filters of all threads would have to
+    change.
+    """
+    try:
+        with np.errstate(all="ignore"):  # numbers that are not finite are refused later, by place
+            yield
+    except (InputError, UserWarning):  # the caller's filters may make an error of a warning
+        raise
+    except Exception as error:  # each library, and zipfile and zlib below it, has its own
+        if "allow_pickle" in str(error):
+            raise InputError(
+                "it holds Python objects, which are never unpickled; save a plain numeric array."
+            ) from None
+        raise InputError(
+            f"this {kind} file is damaged or cut short ({error}); copy or save it again."
+        ) from None
+
+
+def peek(file: IO[bytes], size: int) -> bytes:
+    """Returns the first bytes, and leaves the file at its start."""
+    file.seek(0)
     head = file.read(size)
     file.seek(0)
     return head
 
 
-def read_all(file: BinaryIO | gzip.GzipFile) -> bytes:
-    size = 0
-    if isinstance(file, io.BufferedReader) and file.seekable():
-        size = file.seek(0, io.SEEK_END)
-        file.seek(0)
-    pieces = []
-    while size <= MAX_TEXT_BYTES and (piece := file.read(2**24)):
-        pieces.append(piece)
-        size = max(size, sum(map(len, pieces)))
+def size_of(file: IO[bytes]) -> int:
+    """Returns the number of bytes, and leaves the file at its start."""
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    return size
+
+
+def check_text_size(size: int) -> None:
+    """Refuses `size` bytes of text, or of unpacked data, that pass the limit or cannot be read."""
     if size > MAX_TEXT_BYTES:
-        raise InputError("it is past the limit of 1 GiB for text; save it as .npy or .npz.")
-    return b"".join(pieces)
+        raise InputError(
+            "it is past the limit of 1 GiB for text and for what is unpacked; save it as .npy or "
+            ".npz."
+        )
+    check_fits(4 * size, "reading it", "save it as .npy or .npz, or use a part of it")
 
 
-def decode(data: bytes) -> str:
-    """Decodes by the byte-order mark, else as UTF-8, else as the Windows code page."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and (zero := data.find(0, 0, 8)) >= 0:  # no mark, but ASCII in wide units
-        order = "be" if zero % 2 == 0 else "le"
-        encoding = f"utf-32-{order}" if data[:4].count(0) == 3 else f"utf-16-{order}"
-    try:
-        text = data.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode(encoding or "cp1252", errors="replace")
-    text = text.rstrip("\0\x1a")
-    if "\0" in text:
-        raise InputError("this is neither text nor a known format; save it as .npy or as text.")
-    return text
+def check_shape(shape: tuple[int, ...], entry_bytes: int = 16) -> None:
+    """Refuses an array by the shape that a file declares, before it is read."""
+    entries = math.prod(max(length, 1) for length in shape)
+    if entries > MAX_ENTRIES:
+        raise InputError(
+            f"its array has shape {shape}, past the limit of 2^28 entries; save only the part "
+            "that you need."
+        )
+    check_fits(entries * entry_bytes, f"its array of shape {shape}", "save a part of it")
 
 
-def numbered_lines(data: bytes) -> tuple[list[Line], list[Line]]:
-    """Returns the lines that hold anything, and the comments, in lower case and plain signs."""
-    text = decode(data).lower()
-    if not text.isascii():
-        text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
-        for code, plain in _PLAIN.items():  # str.translate is 20 times slower on such text
-            text = text.replace(chr(code), plain)
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    lines, comments = [], []
-    commented = "#" in text or "%" in text or "//" in text
-    for number, line in enumerate(text.split("\n"), 1):
-        marked = commented and ("#" in line or "%" in line or "//" in line)
-        if marked and (found := _COMMENT.search(line)):
-            comments.append((number, line[found.end() :]))
-            line = line[: found.start()]
-        if line.strip(' \t,;"\f'):
-            lines.append((number, line))
-    return lines, comments
+def unpacked(file: IO[bytes]) -> tuple[IO[bytes], str | None]:
+    """Returns what a gzip, bzip2 or xz file holds, or a zip archive of one file; else `file`.
+
+    The second value is the name of the file within a zip archive.
+    """
+    head = peek(file, 10)
+    if head.startswith(b"PK\x03\x04"):
+        return _from_zip(file)
+    library = next((name for name, start in _PACKED.items() if re.match(start, head)), None)
+    if library is None:
+        return file, None
+    trusted_size = _TRUSTED_RATIO * size_of(file)
+    with damage_reported("compressed"), importlib.import_module(library).open(file) as stream:
+        return io.BytesIO(_read_stream(stream, trusted_size)), None
+
+
+def _read_stream(stream: IO[bytes], trusted_size: float) -> bytes:
+    """Reads a stream of unknown size. Past `trusted_size`, it is first measured to its end."""
+    kept, size = io.BytesIO(), 0
+    while piece := stream.read(_PIECE_BYTES):
+        size += len(piece)
+        check_text_size(size)
+        if size <= max(trusted_size, _PIECE_BYTES):
+            kept.write(piece)
+    if kept.tell() == size:
+        return kept.getvalue()
+    stream.seek(0)
+    return _read_stream(stream, math.inf)
+
+
+def _from_zip(file: IO[bytes]) -> tuple[IO[bytes], str | None]:
+    """Archives that are formats of their own, such as .npz and .xlsx, stay as they are."""
+    with damage_reported("zip or .npz"), zipfile.ZipFile(file) as archive:
+        entries = [
+            entry
+            for entry in archive.infolist()
+            if not entry.is_dir() and not entry.filename.startswith("__MACOSX/")
+        ]
+        if len(entries) != 1 or entries[0].filename.endswith(".npy"):
+            return file, None
+        check_text_size(entries[0].file_size)
+        with archive.open(entries[0]) as stream:
+            return io.BytesIO(_read_stream(stream, math.inf)), entries[0].filename

@@ -13,6 +13,7 @@ from .._model.occupations import occupations_of
 from .._model.shots import ShotTable
 
 LAYOUTS = {"modes": "photon", "occupations": "mode"}  # and what a column stands for
+NO_PHOTONS = "photons"  # the header, over zeros, where there would be no column at all
 _BLOCK_CELLS = 2**18
 
 
@@ -33,7 +34,7 @@ def header(samples: ShotTable, layout: str) -> bytes:
         names += _names("input", samples.inputs.shape[1])
     if samples.probabilities is not None:
         names.append("probability")
-    return (",".join(names) + "\n").encode()
+    return (",".join(names or [NO_PHOTONS]) + "\n").encode()
 
 
 def lines(samples: ShotTable, layout: str) -> Iterator[bytes]:
@@ -44,6 +45,9 @@ def lines(samples: ShotTable, layout: str) -> Iterator[bytes]:
         block = slice(first, first + step)
         modes = samples.modes[block]
         values = modes if layout == "modes" else occupations_of(modes, width)
+        if not width and samples.probabilities is None:
+            yield b"0\n" * len(values)
+            continue
         yield format_rows(
             values if samples.inputs is None else np.hstack([values, samples.inputs[block]]),
             None if samples.probabilities is None else samples.probabilities[block],

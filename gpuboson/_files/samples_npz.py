@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import zipfile
 from collections.abc import Callable, Iterable
 from typing import Any, BinaryIO
@@ -10,9 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError
+from .._base.memory import check_fits
 from .._model.settings import Settings
 from .._model.shots import JobDescription, ShotTable
 from .._version import __version__
+from .decode.numpy_files import NpzArchive
 
 FORMAT_VERSION = 1
 
@@ -56,11 +59,13 @@ def write(
                     member.write(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)
 
 
-def read(archive: Any) -> ShotTable:
-    """Returns the shots of an archive that ``numpy.load`` has opened."""
-    if not {"format_version", "modes"} <= set(getattr(archive, "files", ())):
+def read(archive: NpzArchive) -> ShotTable:
+    """Returns the shots of an archive."""
+    if not {"format_version", "modes"} <= archive.headers.keys():
         raise InputError("this is not a file of gpuboson samples; for a matrix, use load_matrix.")
-    version = int(archive["format_version"])
+    size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in archive.headers.values())
+    check_fits(size, "its shots", "read them on a machine with more memory")
+    version = int(archive.read("format_version"))
     if version > FORMAT_VERSION:
         raise InputError(
             f"it has format version {version}, and this gpuboson reads up to {FORMAT_VERSION}; "
@@ -68,9 +73,9 @@ def read(archive: Any) -> ShotTable:
         )
 
     def optional(name: str, convert: Callable[[Any], Any] = np.asarray) -> Any:
-        return convert(archive[name][()]) if name in archive.files else None
+        return convert(archive.read(name)[()]) if name in archive.headers else None
 
-    modes = archive["modes"]
+    modes = archive.read("modes")
     probabilities = optional("probabilities")
     if modes.ndim != 2 or (probabilities is not None and probabilities.shape != (len(modes),)):
         raise ValueError("its arrays differ in length")
@@ -79,7 +84,7 @@ def read(archive: Any) -> ShotTable:
         optional("matrix"),
         optional("input_state"),
         optional("seed", int),
-        Settings.from_json(str(archive["settings"][()])),
+        Settings.from_json(str(archive.read("settings")[()])),
     )
     samples = ShotTable(
         description,
@@ -87,8 +92,8 @@ def read(archive: Any) -> ShotTable:
         probabilities,
         optional("inputs"),
         optional("backend", str),
-        int(archive["trials"]),
-        int(archive["first_shot"]),
+        int(archive.read("trials")),
+        int(archive.read("first_shot")),
     )
     samples._numbers = optional("shot_numbers")
     return samples

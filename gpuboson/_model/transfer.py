@@ -16,6 +16,10 @@ _AMPLIFIES = (
     "No passive device amplifies; check that the entries are amplitudes, scaled so that no column "
     "has a norm above 1, and indexed [output, input]"
 )
+_INTENSITIES = (
+    "The matrix looks like intensities, the squared moduli: each column is positive and sums to 1. "
+    "Give the complex amplitudes, or their moduli with a file of phases (--phase)"
+)
 
 
 def _singular(columns: Complexes) -> tuple[Floats, Complexes]:
@@ -61,22 +65,43 @@ def nearest_isometry(columns: Complexes, lossy_hint: bool = True) -> Complexes:
         if lossy_hint
         else "This function is for lossless devices; for one with lossy=True, use sample"
     )
+    if _look_like_intensities(columns):
+        remedy = _INTENSITIES
+    elif singular[-1] > 1 + SILENT_DEFECT:
+        remedy = _AMPLIFIES
+    elif _may_lack_imaginary_part(columns, singular):
+        remedy = f"The matrix is real; if it is only the real part, add the rest (--imag). {remedy}"
     raise InputError(
         f"the occupied columns of the matrix must be orthonormal, as in a unitary, but their "
         f"singular values run from {singular[0]:.4g} to {singular[-1]:.4g}, not 1. "
-        f"{remedy if singular[-1] <= 1 + SILENT_DEFECT else _AMPLIFIES}."
+        f"{remedy}."
     )
+
+
+def _look_like_intensities(columns: Complexes) -> bool:
+    """Whether the columns are real, not negative, and each sum to 1, as squared moduli do."""
+    if columns.imag.any() or columns.real.min() < 0:
+        return False
+    with np.errstate(over="ignore"):
+        return bool(np.abs(columns.real.sum(axis=0) - 1).max() <= MENDED_DEFECT)
+
+
+def _may_lack_imaginary_part(columns: Complexes, singular: Floats) -> bool:
+    """Whether the columns are real and unevenly short, as a unitary's real part is."""
+    return not columns.imag.any() and singular[-1] - singular[0] > MENDED_DEFECT
 
 
 def check_passive(columns: Complexes) -> Complexes:
     """Returns the columns of a lossy device, or refuses them if they would amplify light."""
     largest = float(_singular(columns)[0][-1]) if columns.size else 0
     if largest > 1 + SILENT_DEFECT:
-        remedy = (
-            f"If that is only rounding, divide the matrix by {largest:.8g}, or drop lossy=True"
-            if largest <= 1 + MENDED_DEFECT
-            else _AMPLIFIES
-        )
+        remedy = _AMPLIFIES
+        if _look_like_intensities(columns) and columns.real.max() < 1 - MENDED_DEFECT:
+            remedy = _INTENSITIES
+        elif largest <= 1 + MENDED_DEFECT:
+            remedy = (
+                f"If that is only rounding, divide the matrix by {largest:.8g}, or drop lossy=True"
+            )
         raise InputError(
             f"with lossy=True, the singular values of the occupied columns must be at most 1, but "
             f"the largest is {largest:.7g}. {remedy}."

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from .._base.errors import InputError, warn
 from .._base.stream import Counters
 from .._base.types import Complexes
-from .._files.arrays import damage_reported
 from .._files.atomic import replacing
+from .._files.reading import damage_reported
 from .._sampling.trials import RejectedAttempts
 from .._sums.plan import Sum
 from .ranges import merged

@@ -18,7 +18,7 @@ def test_sample_prints_the_shots_of_the_python_call(cli, matrix, flags):
     result = cli(f"sample u.txt {flags} --shots 1e1 --seed 0")
     expected = gb.sample(matrix, 2, shots=10, rng=0)
     assert result.stdout.startswith("photon_0,photon_1,probability\n")
-    assert result.stderr == "seed: 0\n"
+    assert result.stderr == "u.txt: a complex matrix of 6 x 6\nseed: 0\n"
     np.testing.assert_array_equal(table(result), np.c_[expected.modes, expected.probabilities])
 
 
@@ -80,5 +80,6 @@ def test_info_and_version(cli):
 def test_bad_input_gives_one_line_and_status_2(cli, line, message):
     result = cli(line, status=2)
     assert message in result.stderr
-    assert (result.stdout, result.stderr.count("\n")) == ("", 1)
+    error = result.stderr.removeprefix("u.txt: a complex matrix of 6 x 6\n")
+    assert (result.stdout, error.count("\n")) == ("", 1)
     assert os.listdir() == ["u.txt"]

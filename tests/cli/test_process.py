@@ -35,7 +35,7 @@ def test_a_closed_pipe_ends_it_quietly(matrix):
     process.stdout.close()
     assert process.wait(timeout=60) == 0
     with process.stderr:
-        assert process.stderr.read().splitlines()[2:] == []  # the seed, and that it is a long job
+        assert process.stderr.read().splitlines()[3:] == []  # the file, the seed, the long wait
 
 
 @pytest.mark.parametrize(("ending", "number"), [("csv", signal.SIGINT), ("npz", signal.SIGTERM)])

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._files.load_samples import read_samples
 
 from ..oracles import unitary
+from .readers import read_events as read
 
 SHOTS = gb.sample(unitary(6, 1), 3, shots=300, rng=1)
 COUNTS = SHOTS.counts()
@@ -24,12 +24,6 @@ def lines(rows, separator=",", form="{}"):
 
 def counted(counts, form, separator=","):
     return "".join(form.format(separator.join(map(str, s)), n) + "\n" for s, n in counts.items())
-
-
-def read(text, modes=6, layout=None, one_based=None):
-    return read_samples(
-        io.BytesIO(text if isinstance(text, bytes) else text.encode()), modes, layout, one_based
-    )
 
 
 FORMS = {

@@ -1,6 +1,5 @@
 import contextlib
 import gzip
-import io
 import pickle
 import warnings
 
@@ -13,16 +12,14 @@ from hypothesis import strategies as st
 
 import gpuboson as gb
 from gpuboson._files import reading
-from gpuboson._files.matrix import read_matrix
 
 from ..oracles import SPLITTER, unitary
 from .forms import FORMS, savetxt
+from .readers import read_matrix as read
 
 U = unitary(4, 1)[:, :3]
 
 
-def read(text, **options):
-    return read_matrix(io.BytesIO(text if isinstance(text, bytes) else text.encode()), **options)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -91,12 +88,12 @@ def test_what_people_type(text, expected):
         ("1 0\n0 1 0\n", "line 2 has 3 cells"),
         ("1 0\n0 x\n", "line 2 has 'x'"),
         ("0.5,oops,0\n1,0,0\n0,0,1", "line 1 has 'oops'"),
-        ("#VALUE!,0,0\n1,0,0\n0,0,1", "line 1 has '#value!'"),
+        ("#VALUE!,0,0\n1,0,0\n0,0,1", "line 1 has '#VALUE!'"),
         ("0.6,,0.8\n0,1,0\n1,0,0", "line 1 has an empty cell"),
         ("0.6,0.8,0\n0,0,1\n0.8", "line 3"),
         ("1 0\nnan 1", "line 2.*not finite"),
         ("0.6,0.8\n0.8,(0.6)", "line 2.*negative"),
-        ("a,0.6,0.8\nb,0.8,-0.6\nTotal,1.4,0.2", "line 3 has 'total'"),
+        ("a,0.6,0.8\nb,0.8,-0.6\nTotal,1.4,0.2", "line 3 has 'Total'"),
         ("50% 50%\n50% 50%", "line 1"),
         ("0.7 -0.7j\n0.7 +0.7j", "line 1.*add commas"),
         ("0,6;0.8\n0,8;-0,6", "comma.*point"),
@@ -104,7 +101,6 @@ def test_what_people_type(text, expected):
         ("1,2\n3,4\n5,6", "labels or entries"),
         ("Real\n1 0\n0 1\nImag\n0 0\n0 0", "line 4.*--imag"),
         ("1 0\n0 1\n\n0 0\n0 0", "line 4.*--parts stacked"),
-        ("row,col,re,im\n0,0,1,0\n1,1,1,0", "list of rows"),
         ("[[1, 0], [0, 1]", "cut short"),
         ("[[1, 0], [0, 1]].T", "--transpose"),
         ("[[1, 0], [0, 1]]\n[[1, 0], [0, 1]]", "more than one"),
@@ -114,9 +110,8 @@ def test_what_people_type(text, expected):
         ("0 __import__('os')\n0 1", "line 1"),
         ("0 " + "(" * 60 + "1" + ")" * 60 + "\n0 1", "50 nested"),
         ("[" * 10**5, "2 deep"),
-        ("%%MatrixMarket matrix array real general\n1 1\n1", "mmread"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR", "neither text"),
-        (b"PK\x03\x04....[Content_Types].xml", "as CSV"),
+        (b"\xd0\xcf\x11\xe0....", "as CSV"),
         (pickle.dumps([[1]]), "never unpickled"),
     ],
     ids=lambda value: repr(value)[:30],

@@ -1,24 +1,59 @@
-"""Rewrites what programs print, with its brackets and wrapped rows, as one row on each line."""
+"""Reads a table as programs print it, with its brackets and wrapped rows."""
 
 from __future__ import annotations
 
 import re
 
+import numpy as np
+
+from ..reading import refuse
+from .delimited import read_delimited, refuse_cut_printout
 from .expressions import FUNCTIONS, MAX_NESTING, parse_entry
-from .reading import Line, refuse
+from .syntax import Syntax
+from .table import Table
+from .text import Line, Text
 
 _NUMBER = r"[-+]?[\d.]++(?:[ed][-+]?\d++)?"
 _PAIR = re.compile(rf"(?:complex)?\( *+({_NUMBER}) *+, *+({_NUMBER}) *+\)")
 _JSON_PAIR = re.compile(rf"\[ *+({_NUMBER}) *+, *+({_NUMBER}) *+\]")
 _CALL = re.compile(rf"({'|'.join(FUNCTIONS)})\[([^][]*+)\]")
-_OPENING = re.compile(r"[\[{][\[{\s]*+(?:$|[-+.\d(√\"]|(?:sqrt|exp|sin|cos|np|complex|i|j|im)\b)")
+_OPENING = re.compile(
+    r"[\[{][\[{\s]*+(?:$|[-+.\d(√\"']|(?:sqrt|exp|sin|cos|np|array|complex|i|j|im)\b)"
+)
 _NAME_AND_CALLS = re.compile(r"^[^=:]*+[=:]|[a-z_.]{0,20}(?:array|matrix|tensor)\(|complexf\d\d$")
 _AFTER = re.compile(r",\s*+(?:dtype|shape|device)=(?:\([^()]*+\)|[^,()]*+)")
 _COLUMNS = re.compile(r"\s*+columns? \d+(?: (?:through|and) \d+)?:?\s*$")
 _FACTOR = re.compile(rf"\s*+({_NUMBER}) +\*\s*$")
+_BETWEEN_ROWS = re.compile(r"(?:np\.)?array\(|dtype=[\w.]+|[\s,;)]")
+_WRAPPED = re.compile(r"^\s*+(?:\[,1\]|columns? \d)", re.IGNORECASE | re.MULTILINE)
+_SCALED = re.compile(r"\d +\*[ \t]*$", re.MULTILINE)
 
 
-def plain_rows(lines: list[Line]) -> tuple[list[Line], complex]:
+def is_wrapped(text: Text) -> bool:
+    """Whether R, MATLAB or Octave printed it, in blocks of columns."""
+    return bool(_WRAPPED.search(text.body[:2000]))
+
+
+def is_printed(text: Text) -> bool:
+    """Whether a matrix has more to it than the cells of a text table."""
+    body = text.body
+    has_pairs = "(" in body and "," in body and body.count("(") > body.count("j)")
+    has_factor = bool(_SCALED.search(body[:2000]))
+    return "[" in body or "{" in body or has_pairs or has_factor or is_wrapped(text)
+
+
+def read_printed(text: Text, syntax: Syntax) -> Table:
+    """Returns the table of a printout, times any factor that stands beside it."""
+    lines, factor = _plain_rows([(number, line.lower()) for number, line in text.lines()])
+    table = read_delimited(text.rearranged(lines), syntax)
+    if factor != 1:
+        with np.errstate(all="ignore"):
+            table.numbers = table.numbers * (factor if factor.imag else np.float64(factor.real))
+        table.typed = []
+    return table
+
+
+def _plain_rows(lines: list[Line]) -> tuple[list[Line], complex]:
     """Returns lines without brackets, and any factor that stands beside the whole matrix."""
     if any("[[[" in text[:200] for _, text in lines[:50]):  # JSON has [re, im] for an entry
         lines = [(number, _from_pairs(_JSON_PAIR, text)) for number, text in lines]
@@ -32,12 +67,10 @@ def plain_rows(lines: list[Line]) -> tuple[list[Line], complex]:
     for index, (_, text) in enumerate(lines):
         if ("[" in text or "{" in text) and (found := _OPENING.search(text)):
             before = _NAME_AND_CALLS.sub("", text[: found.start()][:200]).strip()
-            if (
-                factor := parse_entry(before + "1") if before[-1:] in ("", "*") else None
-            ) is not None:
-                rows, after = _bracketed(
-                    [(lines[index][0], text[found.start() :]), *lines[index + 1 :]]
-                )
+            factor = parse_entry(before + "1") if before[-1:] in ("", "*") else None
+            if factor is not None:
+                first = lines[index][0], text[found.start() :]
+                rows, after = _bracketed([first, *lines[index + 1 :]])
                 return lines[:index] + rows, factor * after
 
     factor = 1
@@ -90,7 +123,7 @@ def _bracketed(lines: list[Line]) -> tuple[list[Line], complex]:
             continue
         for piece in _split_at_brackets(text):
             if piece in ("[", "{"):
-                if inner and any(part.strip() for _, part in groups[-1][1]):
+                if inner and any(_BETWEEN_ROWS.sub("", part) for _, part in groups[-1][1]):
                     refuse(number, "mixes entries with rows; put each row in brackets of its own")
                 groups[len(groups) - inner :] = [(depth := depth + 1, [])]
                 inner, tops = True, tops + (depth == 1)
@@ -104,7 +137,7 @@ def _bracketed(lines: list[Line]) -> tuple[list[Line], complex]:
                 groups[-1][1].append((number, piece))
             elif depth == 0:
                 outside += piece
-            elif piece.strip(" \t,;"):
+            elif _BETWEEN_ROWS.sub("", piece):
                 _refuse_piece(number, piece)
     last = lines[-1][0]
     if depth:
@@ -124,7 +157,7 @@ def _split_at_brackets(text: str) -> list[str]:
 
 def _refuse_piece(number: int, piece: str) -> None:
     if "..." in piece:
-        refuse(number, "leaves entries out with '...'; save the matrix, do not print it")
+        refuse_cut_printout(f"line {number}")
     refuse(number, f"has {piece.strip()[:30]!r} between the rows; remove it")
 
 

@@ -1,0 +1,151 @@
+"""The flags for a file of events, and the job that they came from."""
+
+import dataclasses
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+from .._api.samples import Samples, load_samples_with_account
+from .._base.errors import InputError
+from .._base.progress import say
+from .._base.types import Complexes
+from .._files.events.hints import EventHints
+from .._files.events.load import summary
+from .._model.settings import Scattershot, Settings
+from .device import FlawOptions
+from .options import InputOptions, MatrixOptions, load_experiment
+
+_MANY_EVENTS = 20  # all of one size, which loss would hardly leave so
+
+
+@dataclass
+class EventOptions:
+    """The flags that say how to read a file of events."""
+
+    event_layout: Annotated[
+        str | None,
+        Option("--layout", metavar="modes|occupations", help="What a line of SAMPLES lists."),
+    ] = None
+    one_based: Annotated[
+        bool | None, Option("--one-based/--zero-based", help="How SAMPLES counts its modes.")
+    ] = None
+    events_key: Annotated[
+        str | None, Option(metavar="NAME", help="The array or sheet of SAMPLES to take.")
+    ] = None
+    columns: Annotated[
+        str | None,
+        Option(
+            metavar="a,b,c", help="The columns of the events, by header or place: 1,2,3 or 1-3."
+        ),
+    ] = None
+    count: Annotated[
+        str | None, Option(metavar="COLUMN|none", help="The column that holds their counts.")
+    ] = None
+    header: Annotated[
+        bool | None,
+        Option("--header/--no-header", help="Whether a first line such as 0,1,2 is a header."),
+    ] = None
+    vacuum: Annotated[
+        bool | None,
+        Option("--vacuum/--no-vacuum", help="Whether an empty line is an event with no photon."),
+    ] = None
+
+    def load(self, path: Path, modes: int | None = None) -> Samples:
+        """Returns the events in a file or run folder, and says what was read."""
+        hints = EventHints.checked(
+            modes=modes,
+            layout=self.event_layout,
+            one_based=self.one_based,
+            key=self.events_key,
+            columns=None if self.columns is None else _parse_columns(self.columns),
+            count=False if self.count == "none" else self.count,
+            header=self.header,
+            vacuum=self.vacuum,
+        )
+        shots, account = load_samples_with_account(path, hints)
+        say(account.line(path, summary(shots)))
+        return shots
+
+
+def _parse_columns(text: str) -> list[str]:
+    """Reads a,b,c or 1-3, also as errors spell them for Python: ['a', 'b']."""
+    names: list[str] = []
+    for cell in text.strip("[] ").split(","):
+        name = cell.strip().strip("'\"")
+        ends = re.fullmatch(r"(\d{1,6})-(\d{1,6})", name)
+        names += map(str, range(int(ends[1]), int(ends[2]) + 1)) if ends else [name]
+    return names
+
+
+@dataclass
+class EventsAndJob:
+    """Events, with the arguments of `sample` that should have made them."""
+
+    shots: Samples
+    matrix: Complexes
+    state: Any
+    settings: Settings
+
+
+def load_with_events(
+    source: MatrixOptions,
+    photons: InputOptions,
+    samples: Path | None,
+    events: EventOptions,
+    device: FlawOptions,
+) -> EventsAndJob:
+    """Reads the files. What one of our own stores applies, unless a flag replaces it."""
+    if samples is None:  # the only file named holds the events
+        samples = source.matrix
+        source = dataclasses.replace(source, matrix=None)
+    if samples is None:
+        raise InputError("no events were given; name a file of samples after the matrix.")
+    if source == MatrixOptions():
+        shots = events.load(samples)
+        if shots.matrix is None:
+            raise InputError(f"{samples} holds no matrix; name the matrix first, or use --haar.")
+        return with_job(shots, shots.matrix, photons, device)
+    matrix, _ = load_experiment(source, photons)
+    return with_job(events.load(samples, len(matrix)), matrix, photons, device)
+
+
+def with_job(
+    shots: Samples, matrix: Complexes, photons: InputOptions, device: FlawOptions
+) -> EventsAndJob:
+    """Returns the job of the flags, completed by what the shots store."""
+    settings = device.settings(Settings.of(**shots.settings))
+    columns = matrix.shape[1]
+    state: Any = shots.input_state
+    if photons != InputOptions():
+        state = photons.state(columns)
+    elif isinstance(state, np.ndarray):  # a Haar matrix is stored up to its last occupied column
+        lit = np.trim_zeros(state, "b")
+        state = np.pad(lit, (0, max(0, columns - len(lit))))
+    elif isinstance(state, Scattershot):
+        if state.sources is None and shots.matrix is not None:
+            state = Scattershot(state.photons, shots.matrix.shape[1])
+    elif shots.inputs is not None:
+        state = Scattershot(shots.inputs.shape[1])
+    else:
+        _check_default_input(shots, columns, settings)
+    return EventsAndJob(shots, matrix, state, settings)
+
+
+def _check_default_input(shots: Samples, columns: int, settings: Settings) -> None:
+    """By default every column has a photon. Asks for the input if the events do not look so."""
+    photons = np.count_nonzero(shots.modes >= 0, axis=1)
+    most = int(photons.max(initial=0))
+    if not len(photons) or most >= columns:
+        return
+    is_one_size = len(photons) >= _MANY_EVENTS and photons.min() == most
+    if settings.ideal or (is_one_size and not settings.postselect._has_rules):
+        raise InputError(
+            f"the events have at most {most} photons, but the matrix has {columns} inputs; say "
+            f"which are lit, with --photons {most} for the first ones, or with --input or "
+            "--input-modes."
+        )
+    say(f"note: the input is taken to be one photon in each of the {columns} modes; see --photons.")

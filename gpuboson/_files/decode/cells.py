@@ -1,0 +1,104 @@
+"""Finds what separates the cells of a text table, and splits its lines."""
+
+from __future__ import annotations
+
+import collections
+import csv
+import operator
+import re
+from collections.abc import Sequence
+
+from ..._base.errors import InputError
+
+_QUOTED = re.compile(r'"[^"]*"')
+_SPACE_BEFORE_TIME = re.compile(r"(?<=\d) (?=\d\d?:\d\d|[AaPp][Mm]\b)")
+_SEPARATING_COMMA = re.compile(r"(?<!\d),|,(?!\d)")
+_FRACTION = re.compile(r",0*+[1-9]")
+_SPACED_UNIT = re.compile(r"( [-+] [\d.]+) (im|i|j)\b", re.IGNORECASE)
+
+
+def find_separator(lines: Sequence[str], whole_numbers: bool) -> str:
+    """Returns the separator that lines vote for, weighed by their digits. " " means any space.
+
+    `whole_numbers` is whether the cells should be such, so that 4,12 is no decimal.
+    """
+    votes: collections.Counter[str] = collections.Counter()
+    for line in lines:
+        line = line[:300]
+        if '"' in line:
+            line = _QUOTED.sub("q", line)
+        if ":" in line:
+            line = _SPACE_BEFORE_TIME.sub("", line)
+        if separator := _separator(line.strip(" \t;,|"), whole_numbers):
+            votes[separator] += sum(map(line.count, "0123456789")) + 1
+    if votes:
+        return votes.most_common(1)[0][0]
+    return next((sign for sign in ",;|" if any(sign in _QUOTED.sub("", s) for s in lines)), " ")
+
+
+def _separator(line: str, whole_numbers: bool) -> str | None:
+    for separator in ";|":
+        if separator in line:
+            return separator
+    space = "\t" if "\t" in line else " " if " " in line else None
+    if "," not in line:
+        return space
+    if space is None or _SEPARATING_COMMA.search(line) or ("." in line and space == " "):
+        return ","
+    # Every comma lies between digits, and something else separates: they may be decimal commas.
+    list_and_count = space == " " and line.count(",") <= line.count(" ") and _FRACTION.search(line)
+    return "," if whole_numbers and list_and_count else space
+
+
+def split_cells(line: str, separator: str, join_entries: bool = False) -> list[str]:
+    """Returns the cells of a line, without their quotes, and without empty ones at the end.
+
+    `join_entries` keeps `1 + 2i` and `1 / sqrt(2)` whole, where spaces separate.
+    """
+    if "'" in line and (line.lstrip().startswith("'") or f"{separator}'" in line):
+        line = line.replace("'", '"')
+    if separator == " ":
+        words = line.rstrip("; \t").split()
+        loose = join_entries and _any_loose(words)
+        if '"' not in line and not loose:
+            return words
+        line = _join_entries(words) if loose else " ".join(words)
+    if '"' in line and line.count('"') % 2 == 0:  # a lone one would swallow the cells after it
+        try:
+            quoted = [line.replace('="', '"')]  # as spreadsheets keep leading zeros
+            cells = next(csv.reader(quoted, delimiter=separator, skipinitialspace=True))
+        except csv.Error as error:
+            raise InputError(f"a quoted cell cannot be read ({error}); check its quotes.") from None
+    else:
+        cells = line.split(separator)
+    return trimmed(cells)
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Removes the empty cells at the end, and a semicolon that ends the line."""
+    while cells and not cells[-1].strip("; \t\f"):
+        cells.pop()
+    if cells:
+        cells[-1] = cells[-1].rstrip("; \t")
+    return cells
+
+
+def _any_loose(words: list[str]) -> bool:
+    ends, starts = set(map(operator.itemgetter(-1), words)), set(map(operator.itemgetter(0), words))
+    return not (ends.isdisjoint("+-*/^(") and starts.isdisjoint("*/^)ijIJ"))
+
+
+def _join_entries(words: list[str]) -> str:
+    """Joins the words of one entry, as in `1 + 2i` and `1 / sqrt(2)`."""
+    text = " ".join(words)
+    if min(map(len, words), default=0) <= 2:
+        if not {"i", "j", "im", "I", "J"}.isdisjoint(words):
+            text = _SPACED_UNIT.sub(r"\1\2", text)
+        text = text.replace(" + ", "+").replace(" - ", "-")
+    for sign in "+-*/^(":
+        if sign in text:  # a search for one character is far faster than for two
+            text = text.replace(f"{sign} ", sign)
+    for sign in "*/^)":
+        if sign in text:
+            text = text.replace(f" {sign}", sign)
+    return text

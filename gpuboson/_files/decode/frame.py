@@ -1,0 +1,232 @@
+"""Tells the rows of a text table from the titles, header and notes around them.
+
+A line that may be a damaged row counts as a row, so that its fault is reported and not skipped.
+"""
+
+from __future__ import annotations
+
+import collections
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..labels import is_numbering, numbered_series, whole_numbers
+from ..reading import refuse
+from .syntax import DATE, Syntax
+
+NOT_A_LABEL = re.compile(
+    r"\s*+(?:[-+(]*\d*[.,]\d|[-+]?\d+[-+*/^]|#\w|n/?a\s*$|\.\.\.|null|none|total|sum\b)",
+    re.IGNORECASE,
+)
+_DECIMAL = re.compile(r"\d[.,]\d{3}")
+_DIGIT = re.compile(r"\d")
+_UNIT = re.compile(r"[(\[].*[)\]]|-?")
+
+
+@dataclass
+class Row:
+    """A line of a table, with the places of its values and of its other cells."""
+
+    line: int
+    cells: list[str]
+    values: list[int]
+    texts: list[int]
+
+    @classmethod
+    def of(cls, line: int, cells: list[str], syntax: Syntax) -> Row:
+        row = cls(line, [cell.strip() for cell in cells], [], [])
+        for place, cell in enumerate(row.cells):
+            if cell:
+                (row.values if syntax.is_value(cell) else row.texts).append(place)
+        return row
+
+    @cached_property
+    def labels(self) -> tuple[int, ...]:
+        """The places of text to the left of its last value."""
+        return tuple(place for place in self.texts if self.values and place < self.values[-1])
+
+    @cached_property
+    def indent(self) -> int:
+        """The number of empty cells that it starts with."""
+        return min(self.values[:1] + self.texts[:1], default=0)
+
+    @cached_property
+    def whole_values(self) -> list[int] | None:
+        return whole_numbers([self.cells[place] for place in self.values])
+
+
+def take_im_for_a_label(rows: list[Row]) -> None:
+    """`im` is Julia's imaginary unit, but not in a column that also has `re`."""
+    columns = {place for row in rows for place in row.texts if row.cells[place].lower() == "re"}
+    for row in rows:
+        for place in columns.intersection(row.values):
+            if row.cells[place].lower() == "im":
+                row.values.remove(place)
+                row.texts = sorted([*row.texts, place])
+
+
+@dataclass
+class RowForm:
+    """What most rows of a table look like.
+
+    Attributes:
+        labels: the columns of text among or before the values.
+        end: the column after the last value. Any further cells are remarks.
+        shortest: the same for the shortest row that is common.
+    """
+
+    labels: tuple[int, ...]
+    end: int
+    shortest: int
+
+    @classmethod
+    def of(cls, rows: list[Row]) -> RowForm | None:
+        """Lets the rows vote, each with the number of its values. None if there are no values."""
+        votes: collections.Counter[tuple[int, ...]] = collections.Counter()
+        for row in reversed(rows):  # a tie goes to the later row, since titles come first
+            if row.values:
+                votes[row.labels] += len(row.values)
+        if not votes:
+            return None
+        labels = votes.most_common(1)[0][0]
+        ends = sorted(row.values[-1] + 1 for row in rows if row.values and row.labels == labels)
+        return cls(labels, ends[-1], ends[len(ends) // 2])
+
+    def fits(self, row: Row) -> bool:
+        """Whether the line has values, and text only where the rows have text."""
+        if not row.values or any(j < self.end and j not in self.labels for j in row.texts):
+            return False
+        is_note = bool(row.labels) and len(row.values) == 1 and row.values[0] + 1 < self.shortest
+        return not is_note or self._may_be_damaged(row)
+
+    def may_be_row(self, row: Row) -> bool:
+        """Whether the line is a row, sound or damaged. `wavelength,1550` is a note."""
+        return self.fits(row) or self._may_be_damaged(row)
+
+    def _may_be_damaged(self, row: Row) -> bool:
+        numbers = [row.cells[place] for place in row.values if _DIGIT.search(row.cells[place])]
+        first = row.cells[row.indent]
+        if len(_DECIMAL.findall(" ".join(row.cells))) >= max(3, self.end - 1):
+            return True
+        if first[:1] in "|([" and _DIGIT.match(first[1:].lstrip()):  # a pattern that is cut short
+            return True
+        if not numbers or row.cells[-1].endswith(":"):
+            return False
+        if DATE.match(first):
+            return bool(self.labels) and len(row.values) < len(row.cells) <= self.end
+        if NOT_A_LABEL.match(first):
+            return True
+        if 2 * len(numbers) < len(row.cells) - row.indent - max(0, len(self.labels) - 1):
+            return False
+        if row.indent in row.values or len(numbers) > 2:
+            return True
+        small = all(re.match(r"[-+(]*0?[.,]|[01]$", number) for number in numbers)
+        same_length = len(row.cells) == self.end
+        return (same_length and self.end > 2) or (small and (same_length or bool(self.labels)))
+
+
+def first_data_row(head: list[Row], form: RowForm) -> int:
+    """Returns the index of the first row among the first lines of a table."""
+    for index, row in enumerate(head):
+        below = head[index + 1 :]
+        if form.may_be_row(row) and not _numbers_the_columns(row, below, form):
+            is_setting = len(row.values) == 1 and bool(row.texts)  # such as `photons,3`
+            if not (is_setting and any(_is_plain_header(other, form) for other in below[:20])):
+                return index
+    return len(head)
+
+
+def _is_plain_header(row: Row, form: RowForm) -> bool:
+    return not row.values and len(row.cells) >= max(2, form.end)
+
+
+def _numbers_the_columns(row: Row, below: list[Row], form: RowForm) -> bool:
+    """Whether a line of whole numbers is plainly a header, such as `,0,1,2` or `0,1,2,count`."""
+    numbers = row.whole_values if row.values else None
+    rows = [other for other in below if form.fits(other)]
+    if not numbers or not rows:
+        return False
+    numbering = is_numbering(sorted(set(numbers)))  # they repeat under `re` and `im`
+    if any(j < form.end and j not in form.labels for j in row.texts):
+        names = [row.cells[place] for place in row.texts]
+        return is_numbering(numbers) and len(numbers) > 1 and not any(map(NOT_A_LABEL.match, names))
+    if row.indent > max(other.indent for other in rows):  # its corner is empty
+        return numbering or (len(set(numbers)) == len(numbers) and _first_cells_differ(rows))
+    if row.labels and is_numbering(numbers) and len(numbers) > 1:  # `time` above times
+        return not _DIGIT.search(row.cells[0]) and all(_DIGIT.search(r.cells[0]) for r in rows)
+    lacks_corner = all(len(other.cells) == len(row.cells) + 1 for other in rows)
+    may_be_short_row = len(rows) < 5 and all(other.whole_values for other in rows)
+    is_header = is_numbering(numbers) and len(numbers) > 1 and not may_be_short_row
+    return lacks_corner and is_header and _first_cells_differ(rows)
+
+
+def _first_cells_differ(rows: list[Row]) -> bool:
+    """Whether the first column may label the rows: it has text or whole numbers, and no repeats."""
+    cells = [row.cells[row.indent] for row in rows]
+    labels = all(row.indent in row.texts for row in rows) or whole_numbers(cells) is not None
+    return labels and len(set(cells)) == len(cells)
+
+
+@dataclass
+class Header:
+    """The names of the columns, and the lines that they came from."""
+
+    names: list[str]
+    lines: list[int]
+
+
+def find_header(above: list[Row], rows: list[Row], form: RowForm, spaced: bool) -> Header | None:
+    """Returns the header among the lines `above` the first `rows`, if there is one.
+
+    `spaced` is whether only spaces separate the cells, so that a title too has several.
+    """
+    for index in reversed(range(max(0, len(above) - 3), len(above))):
+        row, later = above[index], above[index + 1 :]
+        names = aligned_names(row.cells, rows, form, spaced)
+        if names is None:
+            if numbered_series(row.cells) and not row.values and not spaced:
+                longest = max(rows, key=lambda other: len(other.cells))
+                refuse(
+                    longest.line,
+                    f"has {len(longest.cells)} cells, but the header in line {row.line} has "
+                    f"{len(row.cells)}; give every column a name",
+                )
+            continue
+        header = Header(names, [row.line])
+        if index and not spaced and _continues(above[index - 1], row):
+            pairs = zip(above[index - 1].cells, row.cells, strict=True)
+            header.names[: len(row.cells)] = [" ".join(pair).strip() for pair in pairs]
+            header.lines.append(above[index - 1].line)
+        if len(later) == 1 and len(later[0].cells) == 1 and _first_cells_differ(rows):
+            header.names[0] = later[0].cells[0]  # pandas puts the name of the index below
+            header.lines.append(later[0].line)
+        return header
+    return None
+
+
+def _continues(upper: Row, lower: Row) -> bool:
+    """Whether two lines are one header: `re,re,im,im` over `0,1,0,1`, or names over units."""
+    names = [cell for cell in lower.cells if cell]
+    incomplete = len(set(names)) < len(names) or all(map(_UNIT.fullmatch, names))
+    return incomplete and len(upper.cells) == len(lower.cells)
+
+
+def aligned_names(
+    cells: list[str], rows: list[Row], form: RowForm, spaced: bool
+) -> list[str] | None:
+    """Returns a name for each column of `rows`, or None if `cells` cannot be their header."""
+    longest = max(len(row.cells) for row in rows)
+    named = len(cells) - next(place for place, cell in enumerate([*cells, "end"]) if cell)
+    if len(cells) >= form.end and named:
+        too_long = spaced and len(cells) > longest and not numbered_series(cells)
+        return None if too_long else list(cells)
+    lacks_corner = all(len(row.cells) == len(cells) + 1 for row in rows)
+    if not lacks_corner or not _first_cells_differ(rows):
+        return None
+    first_cells = whole_numbers([row.cells[row.indent] for row in rows])
+    counts_up = first_cells is not None and is_numbering(first_cells)
+    if numbered_series(cells):
+        plausible = first_cells is None or counts_up or spaced
+    else:
+        plausible = len(cells) > 1 and (first_cells is None or (counts_up and len(rows) > 3))
+    return ["", *cells] if plausible else None

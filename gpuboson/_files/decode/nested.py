@@ -1,0 +1,262 @@
+"""Walks nested lists and dictionaries in text, such as JSON, and makes members of them.
+
+A long list is read an item at a time: as Python objects it would take 20 times its text.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from ..._base.errors import InputError
+from . import perceval
+from .syntax import Syntax
+from .table import Member, Members, Table
+from .values import complex_of, member_of_items, side_by_side, table_of_items
+
+MOST_NESTING = 20
+
+_MOST_MEMBERS = 10_000
+_SPACE = re.compile(r"\s*+")
+_COMMA = re.compile(r"\s*+(,?)\s*+")
+_COLON = re.compile(r"\s*+:\s*+")
+
+
+class Unexpected(Exception):
+    """The text does not go on as the walker's grammar says, at the place in `args[0]`."""
+
+
+@dataclass
+class Dictionary:
+    """A dictionary that is no item of a list. A key may occur twice."""
+
+    keys: list[str]
+    values: list[Any]
+
+
+class JsonWalker:
+    """Reads one JSON value, or one on each line. The `json` module reads the items."""
+
+    closers = {"[": "]", "{": "}"}  # noqa: RUF012
+
+    def __init__(self, text: str, syntax: Syntax, start: int = 0) -> None:
+        self.text, self.syntax, self.place = text, syntax, start
+        self._scan = json.JSONDecoder(strict=False).raw_decode
+        self._last_keys: list[str] = []
+
+    def members(self) -> Members:
+        """Returns what the text holds. Raises `Unexpected` if it is not of this grammar."""
+        self.skip(_SPACE)
+        start = self.place
+        value = self.value(0)
+        if not self.at_end():  # each value is a row
+            if self.syntax.holds_entries and isinstance(value, Member) and len(value.shape) > 1:
+                raise Unexpected(self.place)
+            self.place = start
+            return {"": member_of_items(self._to_the_end(), self.syntax)}
+        if isinstance(value, Member) and len(value.shape) == 1 and not value.is_text:
+            return {"": Member.of(Table(value.load().numbers.T))}  # the same, with just one row
+        return members_of("", value, self.syntax)
+
+    def _to_the_end(self) -> Iterator[Any]:
+        while not self.at_end():
+            yield self.item(0)
+
+    def at_end(self) -> bool:
+        """Whether nothing follows."""
+        self.skip(_SPACE)
+        return self.place == len(self.text)
+
+    def skip(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
+        """Moves past `pattern`, if the text goes on with it."""
+        found = pattern.match(self.text, self.place)
+        if found:
+            self.place = found.end()
+        return found
+
+    def item(self, depth: int) -> Any:
+        """Returns the next value whole, as Python objects."""
+        try:
+            value, self.place = self._scan(self.text, self.place)
+        except (ValueError, RecursionError) as error:
+            raise Unexpected(getattr(error, "pos", self.place)) from None
+        return value
+
+    def value(self, depth: int) -> Any:
+        """Returns the next value: a `Member` for a list, a `Dictionary`, or a single one."""
+        opener = self.text[self.place : self.place + 1]
+        if depth > MOST_NESTING:
+            raise Unexpected(self.place)
+        if opener not in self.closers:
+            return self.item(depth)
+        if not self.is_dictionary(depth):
+            return member_of_items((self.item(depth + 1) for _ in self.entries()), self.syntax)
+        keys, values = [], []
+        for _ in self.entries():
+            keys.append(self.key(depth))
+            is_small = len(keys) > _MOST_MEMBERS or keys[-1].isdecimal()
+            values.append(self.item(depth + 1) if is_small else self.value(depth + 1))
+        if keys == self._last_keys:  # the columns of a table share their labels
+            keys = self._last_keys
+        self._last_keys = keys
+        return Dictionary(keys, values)
+
+    def is_dictionary(self, depth: int) -> bool:
+        """Whether the bracket at hand opens a dictionary."""
+        return self.text[self.place] == "{"
+
+    def key(self, depth: int) -> str:
+        """Returns the next key, and moves past its colon."""
+        key = self.item(depth + 1)
+        if not self.is_key(key) or not self.skip(_COLON):
+            raise Unexpected(self.place)
+        return str(key)
+
+    def is_key(self, key: Any) -> bool:
+        return isinstance(key, str)
+
+    def entries(self) -> Iterator[None]:
+        """Yields at each entry within the bracket at hand. The caller must then read the entry."""
+        closer = self.closers[self.text[self.place]]
+        self.place += 1
+        self.skip(_SPACE)
+        while not self.text.startswith(closer, self.place):
+            yield
+            self.separator(closer)
+        self.place += 1
+
+    def separator(self, closer: str) -> None:
+        """Moves past the comma after an entry."""
+        comma = self.skip(_COMMA)
+        if not (comma and comma[1]) and not self.text.startswith(closer, self.place):
+            raise Unexpected(self.place)
+
+
+def members_of(path: str, value: Any, syntax: Syntax) -> Members:
+    """Returns the members within a value. That of key b within key a is named a/b."""
+    if isinstance(value, Member):
+        return {path: value}
+    if isinstance(value, list):
+        return {path: member_of_items(value, syntax)}
+    if isinstance(value, str) and value.startswith(perceval.PREFIX):
+        return {path: perceval.decode_perceval(value, syntax)}
+    if isinstance(value, dict):
+        value = Dictionary(list(value), list(value.values()))
+    if not isinstance(value, Dictionary):
+        return {path: Member.unreadable("a single value")}
+    table = _counts(value, syntax) or _split_frame(value, syntax) or _frame(value, syntax)
+    if table is not None:
+        return {path: Member.of(table)}
+    if len(value.keys) > _MOST_MEMBERS or path.count("/") > MOST_NESTING:
+        return {path: Member.unreadable("a large dictionary that is no table")}
+    if len(set(value.keys)) < len(value.keys):
+        raise InputError("a dictionary in it has a key twice; give each a name of its own.")
+    members: Members = {}
+    for key, inner in zip(value.keys, value.values, strict=True):
+        members |= members_of(f"{path}/{key}" if path else key, inner, syntax)
+    return members
+
+
+def _counts(value: Dictionary, syntax: Syntax) -> Table | None:
+    """Returns the table of a dictionary from patterns to counts, or None."""
+    if syntax.holds_entries or not value.keys:
+        return None
+    if not all(isinstance(count, int | float | str) for count in value.values):
+        return None
+    patterns = sum(not key or syntax.is_value(key.strip()) for key in value.keys[:100])
+    if 2 * patterns <= min(100, len(value.keys)):
+        return None
+    pairs = zip(value.keys, value.values, strict=True)
+    table = table_of_items(({"pattern": key, "count": count} for key, count in pairs), syntax)
+    if 1 in table.words and table.words[1].all():  # a list of patterns, under their numbers
+        table.names = ["", "pattern"]
+    return table
+
+
+def _split_frame(value: Dictionary, syntax: Syntax) -> Table | None:
+    """Returns the table that pandas writes with orient="split", or None."""
+    if not {"columns", "data"} <= set(value.keys) <= {"columns", "index", "data"}:
+        return None
+    if not all(isinstance(part, Member) and part.shape for part in value.values):
+        return None
+    parts: dict[str, Table] = {
+        key: part.load() for key, part in zip(value.keys, value.values, strict=True)
+    }
+    data, names = parts["data"], _labels(parts["columns"])
+    if data.numbers.ndim == 3 and data.numbers.shape[2] == 2:
+        data = Table(data.numbers[..., 0] + 1j * data.numbers[..., 1])
+    if len(names) != data.width or parts.get("index", data).height != data.height:
+        raise InputError("its columns, index and data differ in length; save it again.")
+    if "index" not in parts:
+        data.names = names
+        return data
+    table = side_by_side([parts["index"], data], ["", ""])
+    table.names = [""] * parts["index"].width + names
+    return table
+
+
+def _labels(table: Table) -> list[str]:
+    """Returns the text of each row. A label of several levels is a list."""
+    if table.numbers.ndim != 2:
+        raise InputError("its labels are nested lists; give each column one name.")
+    return [" ".join(cells) for cells in zip(*map(table.texts, range(table.width)), strict=True)]
+
+
+def _frame(value: Dictionary, syntax: Syntax) -> Table | None:
+    """Returns the table in a dictionary of like dictionaries, or of numbered lists, or None.
+
+    pandas puts either the columns or the rows outermost, and only the labels can tell which.
+    """
+    if not value.keys:
+        return None
+    is_numbered = all(key.isdecimal() for key in value.keys)
+    if is_numbered and all(isinstance(inner, list) for inner in value.values):
+        table = table_of_items(value.values, syntax)
+        table.may_be_transposed = table.lengths is None
+        return table
+    labels: list[str] = []
+    lines = []
+    for inner in value.values:
+        part = _keys_and_cells(inner)
+        if part is None or (labels and part[0] != labels):
+            return None
+        labels = part[0]
+        lines.append(part[1])
+    has_numbered_labels = all(label.isdecimal() for label in labels)
+    if len(lines) == 1 and not (is_numbered or _counts_up(labels)):
+        return None
+    if has_numbered_labels and not is_numbered:
+        rows, index, names = map(list, zip(*lines, strict=True)), labels, value.keys
+    else:
+        rows, index, names = iter(lines), value.keys, labels  # type: ignore[assignment]
+    headed = ([label, *row] for label, row in zip(index, rows, strict=True))
+    table = table_of_items(headed, syntax, may_have_header=False)
+    table.names = ["", *names]
+    table.may_be_transposed = syntax.holds_entries or is_numbered == has_numbered_labels
+    return table
+
+
+def _counts_up(labels: list[str]) -> bool:
+    return len(labels) > 2 and labels == list(map(str, range(len(labels))))
+
+
+def _keys_and_cells(value: Any) -> tuple[list[str], list[Any]] | None:
+    """Returns the parts of a dictionary whose values can be the cells of a table, or None."""
+    if isinstance(value, dict):
+        value = Dictionary(list(value), list(value.values()))
+    if not isinstance(value, Dictionary) or not value.keys:
+        return None
+    if all(isinstance(cell, int | float | str | list | None) for cell in value.values):
+        return value.keys, value.values
+    cells = [
+        dict(zip(cell.keys, cell.values, strict=True)) if isinstance(cell, Dictionary) else cell
+        for cell in value.values
+    ]
+    is_nested = any(
+        isinstance(cell, Member) or (isinstance(cell, dict) and complex_of(cell) is None)
+        for cell in cells
+    )
+    return None if is_nested else (value.keys, cells)

@@ -1,0 +1,171 @@
+"""Reads events as Python, NumPy, Perceval and MATLAB print them."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NoReturn
+
+from ..reading import refuse
+from .delimited import read_delimited, refuse_cut_printout
+from .nested import MOST_NESTING, JsonWalker, Unexpected
+from .printed_matrix import is_wrapped, read_printed
+from .syntax import BRACKETS, KET, NUMPY_SCALAR, Syntax
+from .table import Member, Members
+from .text import Text, end_of_line, line_at
+
+_HEAD = 20_000  # characters that show the form
+_CALL = r"(?:[A-Za-z_][\w.]*+(?:\((?:<class '\w+'>, *)?(?=\s*+[\[{(])|(?=\{)))"  # Counter(, BSCount
+_NAME = r"^[ \t]*+(?:[A-Za-z_][\w \[\]]{0,60}+[=:][ \t]*+)?"
+_OUTERMOST = re.compile(
+    rf"""{_NAME}(?P<start>{_CALL}?(?:\{{(?=\s*+[-\d'"(\[{{|])"""
+    rf"""|[\[(](?=\s*+(?:['"(\[{{|]|{_CALL}|\w+\(\d))))""",
+    re.MULTILINE,
+)
+_MATLAB_ROWS = re.compile(rf"{_NAME}\[\s*+\d++(?:[ ,]++\d++)++ *+(?:;|\n[^\]]*+\];)", re.MULTILINE)
+_PATTERN = re.compile(f"{KET}|{BRACKETS}")
+_DATA_LINE = re.compile(rf"^\W*+\d[\W\d]*$|{KET}", re.MULTILINE)
+_COUNT_LINE = re.compile(
+    r"""^[ \t]*+["']?(\d(?:\d{2}|\d*+[-, ]|\d(?=["']|: ))[-\d, ]*?)["']? *(?::|=>?|->) *"""
+    r"""([\d.]++),?[ \t]*$""",
+    re.MULTILINE,
+)
+
+_GAP = re.compile(r"[\s,;]*+")
+_CALL_START = re.compile(_CALL + r"\s*+")
+_CALL_END = re.compile(r"(?:,\s*+(?:dtype|shape)=(?:\([^()]*+\)|[^,()]*+))*+\s*+\)")
+_FLAT_LIST = re.compile(r"\[[\d,\s]*+\]|\([\d,\s]*+\)")
+_STATE_CALL = re.compile(rf"""\w+\(\s*+["']?({KET})["']?\s*+\)""")
+_ATOM = re.compile(
+    r"""(?P<number>[-+]?\d++(?P<decimals>\.(?!\.)\d*+)?(?:[eE][-+]?\d++)?)"""
+    r"""|(?P<ket>\|[^|>\n]*+>)|'(?P<single>[^'\n]*+)'|"(?P<double>[^"\n]*+)"|"""
+    r"""(?:np\.)?(?P<word>True|False|None|true|false|null|nan)_?\b"""
+)
+_WORDS = {"true": True, "false": False}
+_COUNT_AFTER = re.compile(r" *+[:=] *+(\d++)")
+
+
+def decode_printed_events(text: Text, syntax: Syntax) -> Members:
+    """Returns the members of a text that is no JSON: a printout, or else a text table."""
+    head = text.body[:_HEAD]
+    if is_wrapped(text) or _MATLAB_ROWS.search(head):
+        return {"": Member.of(read_printed(text, syntax))}
+    found = _OUTERMOST.search(head)
+    if found and not _DATA_LINE.search(head, 0, found.start()):
+        return _read_nested(text.body, found.start("start"), syntax)
+    if _runs_on(head):
+        return _read_nested(f"[{text.body}]", 0, syntax)
+    if any(sign in head for sign in ":=>") and _COUNT_LINE.search(head):
+        pairs = Text(_COUNT_LINE.sub(r'"\1",\2', text.body), text.comments)
+        table = read_delimited(pairs, syntax, ",")
+        if table.width == 2:
+            table.names = ["pattern", "count"]
+        return {"": Member.of(table)}
+    return {"": Member.of(read_delimited(text, syntax))}
+
+
+def _runs_on(head: str) -> bool:
+    """Whether patterns follow each other on a line. Two on every line are two columns."""
+    first, _, rest = head.strip().partition("\n")
+    patterns = len(_PATTERN.findall(first)) if _PATTERN.match(first) else 0
+    return patterns > 2 or (patterns == 2 and len(_PATTERN.findall(rest.rpartition("\n")[2])) < 2)
+
+
+def _read_nested(body: str, start: int, syntax: Syntax) -> Members:
+    try:
+        return _PrintoutWalker(body, syntax, start).members()
+    except Unexpected as stop:
+        _refuse_at(body, stop.args[0])
+
+
+def _refuse_at(body: str, place: int) -> NoReturn:
+    line, rest = line_at(body, place), body[place : end_of_line(body, place)].strip()
+    if rest.startswith(".."):
+        refuse_cut_printout(f"line {line}")
+    if not body[place:].strip():
+        refuse(line, "ends before all brackets are closed; the file is cut short, so save it again")
+    refuse(line, f"has {rest[:30]!r}, which is no event; write it as (1, 2, 3) or |1,0,2>")
+
+
+class _PrintoutWalker(JsonWalker):
+    """The grammar of JSON, with tuples, kets, calls such as Counter(...), and commas optional."""
+
+    closers = {"[": "]", "{": "}", "(": ")"}  # noqa: RUF012
+
+    def at_end(self) -> bool:
+        """A closing remark without digits or brackets, such as a prompt, is no data."""
+        self.skip(_GAP)
+        rest = self.text[self.place : self.place + 200]
+        return len(rest) < 200 and not re.search(r"[\d\[\](){}]|\.\.", rest)
+
+    def value(self, depth: int) -> Any:
+        call = self.skip(_CALL_START)
+        value = super().value(depth)
+        self._end_call(call)
+        return value
+
+    def item(self, depth: int) -> Any:
+        if depth > MOST_NESTING:
+            raise Unexpected(self.place)
+        value = self._bare_item(depth)
+        if depth == 1 and self._lists_counts and (count := self.skip(_COUNT_AFTER)):
+            return {"pattern": value, "count": count[1]}
+        return value
+
+    @property
+    def _lists_counts(self) -> bool:
+        return self.text.startswith("[")
+
+    def _bare_item(self, depth: int) -> Any:
+        if found := self.skip(_FLAT_LIST):
+            return [_number(cell) for cell in found[0][1:-1].replace(",", " ").split()]
+        if found := self.skip(_ATOM):
+            return _atom(found)
+        if found := self.skip(NUMPY_SCALAR):
+            return _number(found[1])
+        if found := self.skip(_STATE_CALL):
+            return found[1]
+        call = self.skip(_CALL_START)
+        if self.text[self.place : self.place + 1] not in self.closers:
+            raise Unexpected(self.place)
+        value: Any
+        if self.is_dictionary(depth):
+            value = {self.key(depth + 1): self.item(depth + 2) for _ in self.entries()}
+        else:
+            value = [self.item(depth + 2) for _ in self.entries()]
+        self._end_call(call)
+        return value
+
+    def _end_call(self, call: re.Match[str] | None) -> None:
+        if call and "(" in call[0] and not self.skip(_CALL_END):
+            raise Unexpected(self.place)
+
+    def is_dictionary(self, depth: int) -> bool:
+        """Braces without a colon in them are a list, as Mathematica prints it."""
+        if self.text[self.place] != "{":
+            return False
+        end = self.text.find("}", self.place)
+        return self.text.find(":", self.place, len(self.text) if end < 0 else end) >= 0
+
+    def is_key(self, key: Any) -> bool:
+        return not isinstance(key, dict)
+
+    def separator(self, closer: str) -> None:
+        self.skip(_GAP)
+
+
+def _atom(found: re.Match[str]) -> Any:
+    if found["number"]:
+        return _number(found["number"])
+    if found["word"]:
+        return _WORDS.get(found["word"].lower())
+    return found["ket"] or found["single"] or found["double"] or ""
+
+
+def _number(text: str) -> int | float | str:
+    """Digits that would lose something as a number stay text, as those of 0110 do."""
+    if text.isdecimal():
+        return int(text) if len(text) < 16 and (text[0] != "0" or text == "0") else text
+    try:
+        return float(text)
+    except ValueError:
+        return text

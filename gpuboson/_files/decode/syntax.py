@@ -1,0 +1,176 @@
+"""How cells are written in a matrix and in a list of events: which are values, and what values."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base import native
+from .expressions import parse_entry
+from .table import Words, lengths_of, padded
+
+Block = tuple[NDArray[Any], dict[int, Words], NDArray[np.int32] | None]  # see `TableBuilder.add`
+
+DATE = re.compile(r"\s*+\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ tT][\d:.]*)?\s*$")
+KET = r"\|[\d,;\s.]*+>"
+BRACKETS = r"\([-\d,;\s.]*+\)|\[[-\d,;\s.]*+\]"
+NUMPY_SCALAR = re.compile(r"(?:np|numpy)\.(?:u?int|float)\d*\(([-\d.e+]*+)\)")
+IN_PARENTHESES = re.compile(r"\s*+\([\d.,]++\)\s*$")  # a spreadsheet's way to write a negative
+
+
+class Syntax(ABC):
+    """Turns cells of text into numbers. What is no number stays a word."""
+
+    holds_entries: bool
+
+    @abstractmethod
+    def is_value(self, cell: str) -> bool:
+        """Whether a stripped cell is data, as against a label, a time or a remark."""
+
+    @abstractmethod
+    def number(self, cell: str) -> complex | None:
+        """Returns the number that a stripped cell holds, or None."""
+
+    def numbers(self, cells: list[str]) -> NDArray[Any] | None:
+        """Returns the cells as numbers if a quick way reads them all, else None."""
+        return None
+
+    def block(self, rows: list[list[str]], labels: Collection[int] = ()) -> Block:
+        """Reads rows of cells. The columns `labels` stay words, whatever they spell."""
+        lengths = lengths_of(rows)
+        words = {j: _take_column(rows, j) for j in labels}
+        cells = list(itertools.chain.from_iterable(rows))
+        values = self.numbers(cells)
+        if values is None:
+            values, flat_words = self._one_by_one(cells)
+            words |= _words_by_column(flat_words, lengths)
+        numbers = padded(values, lengths, math.nan)
+        words = {j: column for j, column in words.items() if column.any()}
+        for j in words.keys() & labels:
+            numbers[:, j] = math.nan
+        return numbers, words, None if numbers.size == len(cells) else lengths
+
+    def _one_by_one(self, cells: list[str]) -> tuple[NDArray[Any], Words | None]:
+        """Reads each distinct cell once. Returns their numbers, and any words."""
+        numbers: dict[str, complex] = {}
+        words: dict[str, str] = {}
+        for cell in set(cells):
+            plain = cell.strip()
+            number = self.number(plain) if plain else math.nan
+            numbers[cell] = math.nan if number is None else number
+            if number is None:
+                words[cell] = plain
+        dtype = complex if self.holds_entries else float
+        values = np.fromiter(map(numbers.__getitem__, cells), dtype, len(cells))
+        return values, np.fromiter(map(words.get, cells), object, len(cells)) if words else None
+
+
+def _take_column(rows: list[list[str]], column: int) -> Words:
+    """Returns the cells of a column, and leaves zeros in their places."""
+    words = np.empty(len(rows), object)
+    for index, row in enumerate(rows):
+        if column < len(row):
+            words[index], row[column] = row[column].strip() or None, "0"
+    return words
+
+
+def _words_by_column(flat: Words | None, lengths: NDArray[np.int32]) -> dict[int, Words]:
+    if flat is None:
+        return {}
+    grid = padded(flat, lengths, None)  # type: ignore[arg-type]
+    return {j: grid[:, j].copy() for j in np.flatnonzero(grid.astype(bool).any(axis=0)).tolist()}
+
+
+class EntrySyntax(Syntax):
+    """The entries of a matrix: complex numbers and expressions, with decimal points or commas."""
+
+    holds_entries = True
+
+    _PLAIN = re.compile(
+        r"\(?[-+]?[\d.,]*\d[\d.,]*+(?:[eE][-+]?\d+)?(?: ?[-+][-+\d.,eE ]*+)?[ij]?\)?"
+    )
+    _LABEL = re.compile(r"(?:im|i|j) ?\d+", re.IGNORECASE)  # not the unit times a number
+    _SPELLINGS = (  # a character that must be there, and what to replace
+        (",", ",", "."),
+        (" ", " + ", "+"),
+        (" ", " - ", "-"),
+        ("^", "*^", "e"),
+        ("m", "im", "i"),
+        ("i", "i", "j"),
+        ("*", "*j", "j"),
+        (" ", " j", "j"),
+    )
+
+    def is_value(self, cell: str) -> bool:
+        if len(cell) < 100 and self._PLAIN.fullmatch(cell):
+            return not DATE.match(cell)
+        return self.number(cell) is not None
+
+    def number(self, cell: str) -> complex | None:
+        if DATE.match(cell) or self._LABEL.fullmatch(cell) or IN_PARENTHESES.match(cell):
+            return None
+        values = self._spelled_as_python(cell, 1)
+        return values[0] if values else parse_entry(cell.lower().replace(",", "."))
+
+    def numbers(self, cells: list[str]) -> NDArray[Any] | None:
+        values = self._spelled_as_python("\0".join(cells), len(cells))
+        return None if values is None else np.array(values, complex)
+
+    def _spelled_as_python(self, text: str, count: int) -> Sequence[complex] | None:
+        """Most cells need only to be spelled as Python spells numbers, which is 20 times faster."""
+        if "_" in text or not text.isascii():
+            return None
+        text = text.lower()
+        for sign, old, new in self._SPELLINGS:
+            if sign in text:  # a search for one character is far faster than for two
+                text = text.replace(old, new)
+        if "(" in text and text.count("(") != text.count("j)"):
+            return None
+        values: Sequence[complex] | None = native.module and native.module.read_numbers(text)
+        try:
+            values = values or list(map(complex, text.split("\0")))
+        except ValueError:
+            return None
+        return values if len(values) == count else None
+
+
+class EventSyntax(Syntax):
+    """The cells of a list of events: numbers, clicks, and whole patterns such as |1,0,2>.
+
+    A cell stays a word if a number would lose something of it: the zeros of 0110, the digits of a
+    long pattern, or the separator of 2,000.
+    """
+
+    holds_entries = False
+
+    _VALUE = re.compile(
+        rf"[-+]?[.,]?\d[-\d.,;\s]*+(?:e[-+]?\d+)?|{KET}|{BRACKETS}|[(\[]np\..*|true|false|nan?"
+        r"|0[xb][\da-f]+",
+        re.IGNORECASE,
+    )
+    _NUMBER = re.compile(r"[-+]?(?!0\d|\d{16})(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+    _YEAR = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
+    _MISSING = frozenset(["nan", "NaN", "NA", "<NA>", "None", "null"])
+
+    def __init__(self, all_decimals: bool = False) -> None:
+        """`all_decimals` is whether every number has decimals, so that 2.000 and 2,000 are 2."""
+        self.all_decimals = all_decimals
+
+    def is_value(self, cell: str) -> bool:
+        return cell.isdecimal() or bool(self._VALUE.fullmatch(cell) and not self._YEAR.match(cell))
+
+    def number(self, cell: str) -> complex | None:
+        if self.all_decimals:
+            cell = cell.replace(",", ".")
+        elif cell.endswith(".000") and cell != "0.000":
+            return None
+        if self._NUMBER.fullmatch(cell):
+            return float(cell)
+        return math.nan if cell in self._MISSING else None

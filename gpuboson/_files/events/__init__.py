@@ -1,0 +1,1 @@
+"""The second step of reading events: what their table means."""

@@ -1,0 +1,84 @@
+"""Whether the first line of a text table is its header, where it could also be an event."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._base.errors import InputError
+from ..decode.table import Table
+from ..labels import is_numbering, numbered_series, whole_numbers
+from . import patterns
+from .columns import columns_of, smallest
+from .headers import Role, role_of
+from .hints import EventHints
+from .regularity import rows_ascend, sums_agree
+
+_EVENT_WORDS = "pattern", "state", "mode", "channel", "outcome", "detector"
+
+
+def with_header_settled(table: Table, hints: EventHints) -> tuple[Table, bool]:
+    """Returns the table with its header, and whether its first row may yet be one."""
+    if table.names and table.header_may_be_prose and not _names_anything(table.names):
+        table.names = []
+    if table.names or not table.typed or not table.height or hints.header is False:
+        return table, False
+    if hints.header:
+        return table.with_first_row_as_header(), False
+    numbers = whole_numbers(table.typed[0])
+    if not numbers or not is_numbering(numbers) or len(numbers) != table.width or table.height < 2:
+        return table, False
+    if _cannot_be_an_event(table, numbers, hints):
+        return table.with_first_row_as_header(), False
+    # pandas numbers its columns from 0. Two or three typed lines are taken as they are said to be.
+    is_typed_example = table.height <= 3 and (hints.layout or hints.one_based is not None)
+    return table, 0 in numbers and not is_typed_example
+
+
+def _names_anything(names: list[str]) -> bool:
+    """Whether the words of a line are a header, as against a title with as many words."""
+    series = numbered_series(names)
+    if any(stem or is_numbering(list(numbers.values())) for stem, numbers in series.items()):
+        return True
+    known = [
+        role_of(name) is not Role.UNKNOWN or name.lower().startswith(_EVENT_WORDS) for name in names
+    ]
+    has_count = any(role_of(name) is Role.COUNT for name in names[:1] + names[-1:])
+    is_lettered = sum(len(name) == 1 for name in names) >= len(names) - 1
+    return all(known) or ((has_count and len(names) == 2) or (any(known) and is_lettered))
+
+
+def _cannot_be_an_event(table: Table, first: list[int], hints: EventHints) -> bool:
+    """Whether the rows below show that a first row such as 0,1,2 is not one of them."""
+    below = table.without_first_row()
+    for column in columns_of(below):
+        if patterns.holds_lists(column) or column.is_text or column.holds_clicks:
+            return True
+        if len(first) <= 2 and patterns.holds_digit_strings(column, hints):
+            return True
+    if below.typed and all("." in cell for cells in below.typed for cell in cells if cell):
+        return True
+    if below.words or not np.isfinite(below.numbers).all() or np.abs(below.numbers).max() > 2**31:
+        return False
+    values = smallest(below.numbers)
+    if hints.layout == "modes" or table.width != (hints.modes or table.width):
+        return False
+    if rows_ascend(values) and hints.layout is None:
+        return False
+    sums = values.sum(axis=1, dtype=np.int64)
+    if sums_agree(values) and len(values) > 2:
+        return bool(sums[0] != sum(first))
+    return len(first) > 3 and bool(sums.max() < sum(first) and values.max() < max(first))
+
+
+def refuse_doubtful_header(table: Table, error: InputError | None = None) -> None:
+    """Refuses a table whose first row may be a header. `error` is why it cannot be an event."""
+    cells = ",".join(table.typed[0][:6])
+    if error is not None:
+        raise InputError(
+            f"{error} If {table.place(0)} is a header, say header=True (--header)."
+        ) from None
+    table.refuse(
+        0,
+        f"({cells}) may be a header, as pandas writes one, or an event; say which with "
+        "header=True or header=False (--header or --no-header)",
+    )

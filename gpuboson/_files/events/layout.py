@@ -1,0 +1,197 @@
+"""Turns rows of whole numbers into shots: as occupations or as modes, from 0 or from 1."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._base.errors import InputError
+from ..._base.limits import MAX_MODES
+from ..._base.memory import check_fits
+from ..._base.types import Ints
+from ..._model.occupations import modes_of
+from ..._model.shots import JobDescription, ShotTable
+from ..account import Account, counted
+from .columns import Whole
+from .hints import EventHints
+from .regularity import is_orderly, rows_ascend, sums_agree
+from .selection import Events
+
+_MOST_PHOTONS = 200_000  # in an event: every mode dark, and more
+_BLOCK_CELLS = 2**15
+
+
+def shots_of(events: Events, hints: EventHints, account: Account) -> ShotTable:
+    """Returns a shot for each time that an event occurred."""
+    mode_count = hints.modes
+    if _layout(events, hints) == "modes":
+        modes = _from_modes(events, hints, account)
+        modes = _with_vacuum(modes, events, hints, account)
+    else:
+        modes, mode_count = _from_occupations(events), events.values.shape[1]
+
+    inputs = None if events.inputs is None else events.inputs.astype(np.int32, order="C")
+    shots = ShotTable(
+        JobDescription(mode_count), modes, events.probabilities, inputs, None, len(modes)
+    )
+    if events.counts is not None:
+        shots.trials = total = int(events.counts.sum(dtype=float))
+        check_fits(total * (4 * modes.shape[1] + 16), f"its {total:,} events", "use a part of them")
+        for name, array in shots._per_shot().items():
+            setattr(shots, name, np.repeat(array, events.counts, axis=0))
+    return shots
+
+
+def _is_numbered(events: Events, word: str, first: int = 0) -> bool:
+    """Whether the headers are `word`_0, `word`_1 and so on."""
+    names = events.names
+    return names is not None and names == [f"{word}_{i + first}" for i in range(len(names))]
+
+
+def _layout(events: Events, hints: EventHints) -> str:
+    values = events.values
+    if events.are_occupations:
+        if hints.layout == "modes":
+            raise InputError("it lists occupations, but layout='modes' (--layout); drop that.")
+        return "occupations"
+    if hints.layout:
+        return hints.layout
+    if not values.size and not events.names:
+        return "modes"
+    if _is_numbered(events, "photon") or _is_numbered(events, "photon", 1):
+        return "modes"
+    if _is_numbered(events, "mode") and not _are_modes_under_our_header(events, hints):
+        return "occupations"
+    return "modes" if hints.one_based else _guess_layout(values, hints.modes)
+
+
+def _are_modes_under_our_header(events: Events, hints: EventHints) -> bool:
+    """Under mode_0, mode_1, ... we write occupations, but a lab may list each photon's mode."""
+    values = events.values
+    if values.min(initial=0) < 0:
+        return hints.modes not in (None, values.shape[1])
+    if events.probabilities is not None or not rows_ascend(values) or sums_agree(values):
+        return False
+    if hints.modes not in (None, values.shape[1]):
+        return len(values) > 0
+    return len(values) > 20 and values.shape[1] > 1 and values[:, 0].max() > 1
+
+
+def _guess_layout(values: Whole, mode_count: int | None) -> str:
+    height, width = values.shape
+    _refuse_transposed(values, mode_count)
+    if values.min(initial=0) < 0 or width != (mode_count or width):
+        is_sparse = width > 3 and (
+            values.max() <= 1 or np.count_nonzero(values) < 0.55 * values.size
+        )
+        is_lossless = height > 8 and sums_agree(values) and values.min() == 0
+        if (mode_count or 0) > 3 and (is_sparse or is_lossless) and not rows_ascend(values):
+            raise InputError(
+                f"it seems to list occupations of {width} modes, but there are {mode_count}; check "
+                "the matrix, name the columns of the modes with columns= (--columns), or say "
+                "otherwise with --layout modes."
+            )
+        return "modes"
+    ascending, equal_sums = rows_ascend(values), sums_agree(values)
+    if not ascending and (values.mean() <= 1 or (equal_sums and height > 3)):
+        return "occupations"
+    if ascending and not equal_sums and values.max() > 1:
+        return "modes"
+    raise InputError(
+        "its lines may list each mode's photons or each photon's mode; say which with "
+        "layout='occupations' or layout='modes' (--layout)."
+    )
+
+
+def _refuse_transposed(values: Whole, mode_count: int | None) -> None:
+    height, width = values.shape
+    if width <= max(12, height) or height < 2 or width == mode_count or is_orderly(values):
+        return
+    if height == mode_count or is_orderly(values.T):
+        raise InputError(
+            f"it has {height} rows of {width:,} numbers, and seems to have an event in each "
+            "column; save it transposed, with a row for each event. If it has that, say how the "
+            "rows list them with layout= (--layout)."
+        )
+
+
+def _from_occupations(events: Events) -> Ints:
+    values = events.values
+    height, width = values.shape
+    if values.min(initial=0) < 0:
+        events.refuse(
+            (values < 0).any(axis=1).argmax(), f"lacks some of the {width} occupations; mend it"
+        )
+    photons = values.sum(axis=1, dtype=float)
+    most = int(photons.max(initial=0))
+    if most > _MOST_PHOTONS:
+        events.refuse(
+            photons.argmax(), "has too many photons; name any counts with count= (--count)"
+        )
+    check_fits(4 * height * most, "its events", "use a part of them")
+    modes = np.full((height, most), -1, np.int32)
+    step = 1 + _BLOCK_CELLS // max(1, width, most)
+    for start in range(0, height, step):
+        block = modes_of(values[start : start + step])
+        modes[start : start + step, : block.shape[1]] = block
+    return modes
+
+
+def _from_modes(events: Events, hints: EventHints, account: Account) -> Ints:
+    values, one_based = events.values, hints.one_based
+    count = hints.modes or MAX_MODES
+    highest, has_zero = int(values.max(initial=-1)), bool((values == 0).any())
+    if one_based is None and _is_numbered(events, "photon"):  # our own header
+        one_based = False
+    if one_based is None:
+        if not has_zero and 0 < highest < count:
+            raise InputError(
+                "it never names mode 0 or the last mode, so it may count from 0 or from 1; say "
+                "which with --zero-based or --one-based (one_based=False or True)."
+            )
+        one_based = not has_zero and highest > 0
+    if highest >= count + one_based or (has_zero and one_based):
+        wrong = (values.max(axis=1).astype(np.int64) >= count + one_based) | (
+            (values == 0).any(axis=1) & one_based
+        )
+        events.refuse(
+            wrong.argmax(),
+            f"names a mode outside {int(one_based)} to {count - 1 + one_based}; there are only "
+            f"{count} modes. Check --one-based and --layout, and name the columns of the events "
+            "with columns= (--columns) and any counts with count= (--count)",
+        )
+    account.steps.append(f"modes counted from {int(one_based)}")
+    check_fits(4 * values.size, "its events", "use a part of them")
+    modes = values.astype(np.int32, order="C")
+    if one_based:
+        modes -= modes > 0
+    modes.view(np.uint32).sort(axis=1)  # so that -1 comes last
+    return modes
+
+
+def _with_vacuum(modes: Ints, events: Events, hints: EventHints, account: Account) -> Ints:
+    """In a list of modes, an event without photons is an empty line. So is mere spacing."""
+    table = events.table
+    empty = table.empty_lines
+    is_plain_list = events.counts is None and events.first_rows is None
+    if empty is None or table.lines is None or not len(empty) or not is_plain_list:
+        return modes
+    if hints.vacuum is None and _may_have_vacuum(modes, events, empty[0] < table.lines[-1]):
+        raise InputError(
+            f"line {empty[0]} is empty, and may be an event with no photon or only spacing; say "
+            "which with vacuum=True or vacuum=False (--vacuum or --no-vacuum)."
+        )
+    if not hints.vacuum or events.probabilities is not None or events.inputs is not None:
+        return modes
+    account.steps.append(f"{counted(len(empty), 'empty line')} read as no photon")
+    return np.insert(modes, np.searchsorted(table.lines, empty), -1, axis=0)
+
+
+def _may_have_vacuum(modes: Ints, events: Events, between_rows: bool) -> bool:
+    """Whether the events show enough loss, and an event of no photons would leave no trace."""
+    table = events.table
+    is_bracketed = any(cell[:1] in ("(", "[") for cells in table.typed[:1] for cell in cells)
+    has_other_cells = table.width > (1 if events.is_pattern else modes.shape[1])
+    if is_bracketed or has_other_cells:
+        return False
+    signs = bool(modes.min(initial=0) < 0), bool(((modes >= 0).sum(axis=1) == 1).any())
+    return any(signs) if between_rows else all(signs)

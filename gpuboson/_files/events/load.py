@@ -1,0 +1,123 @@
+"""Reads shots from an open file of any form."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import zipfile
+from typing import IO
+
+import numpy as np
+
+from ..._base.errors import InputError, warn
+from ..._base.memory import check_fits
+from ..._model.shots import JobDescription, ShotTable
+from .. import samples_npz
+from ..account import Account, counted
+from ..decode.formats import ZIP_SIGNATURES, decode
+from ..decode.numpy_files import NpzArchive
+from ..decode.syntax import EventSyntax
+from ..decode.table import Table
+from ..reading import damage_reported, peek, unpacked
+from .columns import Column, columns_of
+from .first_line import refuse_doubtful_header, with_header_settled
+from .hints import EventHints
+from .layout import shots_of
+from .members import table_and_vectors
+from .named import events_of
+
+_OUR_FIRST_HEADERS = "photon_0", "mode_0", "input_0", "probability", "photons"
+_ROW_BYTES = 64  # for sorting the rows, and for their sums
+
+
+def read_samples(file: IO[bytes], name: str, hints: EventHints, account: Account) -> ShotTable:
+    """Returns the shots in a file, and notes in `account` how they were read."""
+    file, inner_name = unpacked(file)
+    is_archive = peek(file, 4).startswith(ZIP_SIGNATURES)
+    shots = _our_npz(file, hints) if is_archive else _our_empty_csv(file)
+    if shots is None:
+        with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
+            members = decode(file, inner_name or name, EventSyntax(), stack)
+            table, vectors = table_and_vectors(members, hints, account)
+            shots = _from_table(table, vectors, hints, account)
+    return with_mode_count(shots, hints.modes)
+
+
+def _our_npz(file: IO[bytes], hints: EventHints) -> ShotTable | None:
+    with damage_reported("zip or .npz"), zipfile.ZipFile(file) as archive:
+        if "format_version.npy" not in archive.namelist() or hints.key is not None:
+            return None
+        if hints.columns is not None or not (hints.count is None or hints.count is False):
+            raise InputError("it is gpuboson's own file, which has no columns to name; drop them.")
+        return samples_npz.read(NpzArchive(archive))
+
+
+def _our_empty_csv(file: IO[bytes]) -> ShotTable | None:
+    """gpuboson 0.1.0 wrote only empty lines for a real device's shots of no photons."""
+    if not peek(file, 2).startswith(b"\n\n"):
+        return None
+    lines = 0
+    while piece := file.read(2**20):
+        if piece.strip(b"\n"):
+            return None
+        lines += len(piece)
+    shots = lines - 1
+    warn(f"this file has only empty lines, and is read as {counted(shots, 'shot')} of no photons.")
+    return ShotTable(JobDescription(None), np.zeros((shots, 0), np.int32), None, None, None, shots)
+
+
+def _from_table(
+    table: Table, vectors: dict[str, Table], hints: EventHints, account: Account
+) -> ShotTable:
+    if table.numbers.ndim != 2:
+        raise InputError(
+            f"its array has shape {table.numbers.shape}; save a table with a row for each event."
+        )
+    if table.may_be_transposed:
+        raise InputError(
+            "its keys do not say whether the events or the modes are outermost; save it with "
+            "orient='split', or as a list of events."
+        )
+    if not table.height and (table.names or [""])[0].lower() not in _OUR_FIRST_HEADERS:
+        if table.lines is not None and len(table.lines):
+            table.refuse(0, "is not an event; write whole numbers, such as 1,0,2 or |1,0,2>")
+        if not table.width:
+            raise InputError("it holds no events; write one on each line.")
+    check_fits(_ROW_BYTES * table.height, f"its {table.height:,} rows", "use a part of them")
+    account.ignored += table.ignored
+
+    table, may_have_header = with_header_settled(table, hints)
+    columns = columns_of(table)
+    for place, (name, vector) in enumerate(vectors.items(), table.width):
+        columns.append(Column(name, place, vector.numbers.ravel(), vector.words.get(0), table))
+    try:
+        shots = shots_of(events_of(columns, table, hints, account), hints, account)
+    except InputError as error:
+        if may_have_header:
+            refuse_doubtful_header(table, error)
+        raise
+    if may_have_header:
+        refuse_doubtful_header(table)
+    return shots
+
+
+def with_mode_count(samples: ShotTable, given: int | None) -> ShotTable:
+    """Gives shots the caller's number of modes, or refuses it if they have another."""
+    known = samples._description.modes
+    if given is not None and known not in (None, given):
+        raise InputError(
+            f"it has {known} modes, but {given} are expected; check that it belongs to this matrix."
+        )
+    samples._description = dataclasses.replace(samples._description, modes=known or given)
+    return samples
+
+
+def summary(shots: ShotTable) -> str:
+    """Returns, for example, `200 events of 3 photons in 6 modes`."""
+    text = counted(len(shots), "event")
+    if len(shots):
+        photons = np.count_nonzero(shots.modes >= 0, axis=1)
+        least, most = int(photons.min()), int(photons.max())
+        text += f" of {f'{least:,} to ' * (least < most)}{counted(most, 'photon')}"
+    modes = shots._description.modes
+    return text if modes is None else f"{text} in {counted(modes, 'mode')}"

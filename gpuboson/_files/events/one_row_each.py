@@ -1,0 +1,102 @@
+"""Tables with one row for each photon, whose ids say which photons make an event."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.errors import InputError
+from ..account import Account
+from ..decode.table import padded
+from .columns import Column
+from .headers import Role
+from .hints import EventHints
+from .selection import Events, refuse_unclear
+
+
+def group_photons(
+    events: Events, others: dict[Column, Role], hints: EventHints, account: Account
+) -> Events:
+    """Returns the events of a table with one column of modes. Without ids, each row is an event."""
+    ids = _id_columns(others)
+    keys = _keys(ids) if ids else None
+    if keys is None or keys.max(initial=-1) + 1 == len(keys):
+        is_identified = any(others[column] is Role.EVENT_ID for column in ids)
+        if Role.TIME in others.values() and not is_identified and events.counts is None:
+            _refuse_time_tags(hints)
+        return events
+    if events.counts is not None or events.are_occupations or hints.layout == "occupations":
+        raise InputError(
+            f"its rows share values of {ids[0]}, so each seems to be one photon, but it also has "
+            "counts or clicks; write one row for each photon, with its event and its mode."
+        )
+    modes = events.values[:, 0]
+    blocks = 1 + np.count_nonzero(np.diff(keys))
+    is_by_mode = (modes[1:] >= modes[:-1]).all()
+    if keys.max() + 1 < blocks < 0.75 * len(keys) and not is_by_mode and len(keys) > 20:
+        raise InputError(
+            f"values of {ids[0]} come back after others, as if several runs were joined; give each "
+            "event an id of its own, or add a column `run`."
+        )
+    order = np.argsort(keys, kind="stable")
+    photons = np.bincount(keys).astype(np.int32)
+    account.steps.append(f"one row for each photon, grouped by {' and '.join(map(str, ids))}")
+    for column in ids:
+        if str(column) in account.ignored:
+            account.ignored.remove(str(column))
+    first_rows = order[np.cumsum(photons) - photons]
+    values = padded(modes[order], photons, -1)
+    return Events(values, events.table, names=["photon_1"], first_rows=first_rows)
+
+
+def _refuse_time_tags(hints: EventHints) -> None:
+    if hints.columns is None:
+        raise InputError(
+            "it lists raw time tags, a time and a channel for each click, and which clicks "
+            "coincide depends on your window and delays; group them first, and give each row its "
+            "event's number in a column `event`. If each row is an event of one photon, name its "
+            "channel with columns= (--columns)."
+        )
+
+
+def _id_columns(others: dict[Column, Role]) -> list[Column]:
+    """Returns the columns that together name an event. An exploded pandas table has its index."""
+    named = [column for column, role in others.items() if role is Role.EVENT_ID]
+    if len(named) > 1:  # such as `id` for the row, beside `event`
+        named = [column for column in named if _repeats(column)] or named
+    ids = named or [c for c, role in others.items() if role is Role.INDEX and _repeats(c)]
+    runs = [c for c in others if (c.name or "").lower().startswith(("run", "batch"))]
+    return ids and ids + runs
+
+
+def _repeats(column: Column) -> bool:
+    return bool(_keys([column]).max(initial=-1) + 1 < len(column.numbers))
+
+
+def _keys(columns: list[Column]) -> NDArray[np.intp]:
+    """Numbers the distinct rows of these columns, in the order in which they first occur."""
+    keys = np.zeros(len(columns[0].numbers), np.intp)
+    for column in columns:
+        cells = column.numbers.real
+        if column.words is not None:
+            seen: dict[object, int] = {}
+            pairs = zip(column.words, cells, strict=True)
+            cells = np.fromiter((seen.setdefault(w or n, len(seen)) for w, n in pairs), np.intp)
+        is_missing = np.isnan(column.numbers) & (column.words is None or ~column.words.astype(bool))
+        if is_missing.any():
+            column.refuse(is_missing.argmax(), f"has nothing under {column}; fill it in")
+        distinct, places = np.unique(cells, return_inverse=True)
+        _, firsts, keys = np.unique(keys * len(distinct) + places, True, True)
+        keys = np.argsort(np.argsort(firsts))[keys]
+    return keys
+
+
+def refuse_shared_ids(events: Events, own: list[Column], others: dict[Column, Role]) -> None:
+    """Refuses rows of several numbers if many share their id, as under `event, photon, mode`."""
+    ids = [column for column, role in others.items() if role is Role.EVENT_ID]
+    if not ids or events.is_pattern or len(own) < 2:
+        return
+    is_shared = np.logical_and.reduce([c.numbers[1:] == c.numbers[:-1] for c in ids])
+    if len(is_shared) / 4 < np.count_nonzero(is_shared) < len(is_shared):
+        why = f", since rows share values of {ids[0]}, as if each were one photon"
+        refuse_unclear(own[:-1], own[-1:], why)

@@ -1,0 +1,59 @@
+"""The regularities that tell events from the other numbers in a table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .columns import Whole
+
+_FIRST_ROWS = 2000
+
+
+def rows_ascend(values: Whole) -> bool:
+    """Whether each row is in order, as lists of modes mostly are."""
+    return bool(((values[:, 1:] >= values[:, :-1]) | (values[:, 1:] < 0)).all())
+
+
+def sums_agree(values: Whole) -> bool:
+    """Whether all rows have one sum, as occupations have without loss."""
+    if not len(values) or values.min(initial=0) < 0:
+        return False
+    return bool(np.ptp(values.sum(axis=1, dtype=np.int64)) == 0)
+
+
+def is_orderly(values: Whole) -> bool:
+    """Whether the rows have one of those two regularities."""
+    return values.shape[1] > 1 and (sums_agree(values) or rows_ascend(values))
+
+
+def rows_are_distinct(values: Whole) -> bool:
+    """Whether no row occurs twice, as in a table of counts."""
+    for rows in values[:_FIRST_ROWS], values:  # a list of events mostly repeats one early
+        if not rows.shape[1]:
+            return len(values) < 2
+        ordered = rows[np.lexsort(rows.T)]
+        if (ordered[1:] == ordered[:-1]).all(axis=1).any():
+            return False
+    return True
+
+
+def counts_up(numbers: NDArray[Any]) -> bool:
+    """Whether each number is one more than the last."""
+    return bool((np.diff(numbers.astype(float)) == 1).all())
+
+
+def rises(numbers: NDArray[Any]) -> bool:
+    """Whether the numbers never fall and are not all alike, as times and ids do."""
+    return len(numbers) > 1 and bool(
+        (numbers[1:] >= numbers[:-1]).all() and numbers[-1] > numbers[0]
+    )
+
+
+def is_photon_total(numbers: NDArray[Any], values: Whole) -> bool:
+    """Whether each number is that of the photons in its row, as occupations or as modes."""
+    if np.array_equal(numbers, (values >= 0).sum(axis=1)):
+        return True
+    return np.array_equal(numbers, values.sum(axis=1, dtype=np.int64))

@@ -1,0 +1,93 @@
+"""The columns that hold the events, and the numbers in them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+
+from ..._base.errors import InputError
+from ..._base.types import Floats
+from ..account import listed
+from ..decode.table import Table
+from . import patterns
+from .columns import Column, Whole, stacked
+from .hints import EventHints
+from .regularity import rows_are_distinct
+
+
+@dataclass
+class Events:
+    """The rows of a table, as numbers that are either occupations or modes.
+
+    Attributes:
+        values: a row for each row of the table, which ends in -1 if it is short.
+        table: knows the place of each row in the file.
+        are_occupations: whether the cells leave no doubt of that, as kets and clicks do.
+        is_pattern: whether each row came from one cell.
+        names: the headers of the columns of `values`, in lower case, if they have any.
+        first_rows: the table's row where each event starts, if events span several.
+    """
+
+    values: Whole
+    table: Table
+    are_occupations: bool = False
+    is_pattern: bool = False
+    names: list[str] | None = None
+    counts: Whole | None = None
+    probabilities: Floats | None = None
+    inputs: Whole | None = None
+    first_rows: Whole | None = None
+
+    @cached_property
+    def are_distinct(self) -> bool:
+        """Whether no row occurs twice, as in a table of counts."""
+        return rows_are_distinct(self.values)
+
+    def refuse(self, row: int | np.integer, cause: str) -> NoReturn:
+        self.table.refuse(row if self.first_rows is None else self.first_rows[row], cause)
+
+    def count_by(self, column: Column) -> None:
+        """Takes `column` for how often each row occurred."""
+        self.counts = column.whole("counts")
+        if self.counts.min(initial=0) < 0:
+            column.refuse(self.counts.argmin(), "has a missing or negative count; fill it in")
+
+
+def events_in(columns: list[Column], table: Table, hints: EventHints) -> Events:
+    """Returns the events in these columns: one of patterns, or several of numbers."""
+    names = [(column.name or "").lower() for column in columns]
+    if len(columns) == 1 and names[0] not in ("photon_0", "mode_0"):
+        if patterns.holds_lists(columns[0], alone=True):
+            values, has_kets = patterns.read_lists(columns[0])
+            return Events(values, table, has_kets, is_pattern=True)
+        if patterns.holds_digit_strings(columns[0], hints):
+            return Events(patterns.read_digit_strings(columns[0]), table, True, is_pattern=True)
+        if hints.layout != "modes":
+            patterns.refuse_lost_zeros(columns[0], hints.modes)
+    values = stacked(columns, table.height)
+    for before, after in zip(columns, range(1, len(columns)), strict=False):
+        holes = (values[:, after - 1] < 0) & (values[:, after] >= 0)
+        if holes.any() and (holes := holes & np.isnan(before.as_floats())).any():
+            table.refuse(holes.argmax(), "has an empty cell before a number; fill it in")
+    are_clicks = bool(columns) and all(column.holds_clicks for column in columns)
+    return Events(values, table, are_clicks, names=names if any(names) else None)
+
+
+def refuse_unclear(columns: list[Column], events: list[Column], why: str = "") -> NoReturn:
+    """Raises the error for columns whose role cannot be told. `events` are the likely events."""
+    example = [_reference(column) for column in events]
+    if len(example) > 6:
+        example[2:-1] = ["..."]
+    names = listed([repr(column.name) if column.name else str(column) for column in columns])
+    raise InputError(
+        f"it is unclear what {names} hold{'s' * (len(columns) == 1)}{why}. Name the columns of the "
+        f"events with columns=[{', '.join(example)}] (--columns), and any column of counts with "
+        f"count={_reference(columns[-1])} (--count)."
+    )
+
+
+def _reference(column: Column) -> str:
+    return repr(column.name) if column.name else str(column.place)

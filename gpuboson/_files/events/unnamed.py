@@ -1,0 +1,207 @@
+"""Tells events from ids, times and counts by their numbers alone, where no header does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..account import Account
+from ..decode.table import Table
+from . import patterns
+from .columns import Column, Whole
+from .hints import EventHints
+from .regularity import (
+    counts_up,
+    is_orderly,
+    is_photon_total,
+    rises,
+    rows_are_distinct,
+    rows_ascend,
+    sums_agree,
+)
+from .selection import Events, events_in, refuse_unclear
+
+_RISE_BY_CHANCE = 4  # rows. Five counts are in rising order once in 120 times
+_EPOCH = 10**8  # no count of one pattern is as large, and every Unix time is larger
+
+
+def from_unnamed(
+    columns: list[Column], table: Table, hints: EventHints, may_count: bool, account: Account
+) -> Events:
+    """Returns the events in columns whose headers say nothing, and sets the other columns aside.
+
+    `may_count` is whether one of them may hold counts.
+    """
+    columns = _without_dates_and_remarks(columns, account)
+    pattern = _pattern_column(columns, hints)
+    if pattern is not None:
+        events = events_in([pattern], table, hints)
+        for column in columns:
+            if column is not pattern:
+                _place_beside_pattern(column, pattern, events, may_count, account)
+        return events
+
+    while len(columns) > 1 and (time := _fractional_time(columns)):
+        columns = [column for column in columns if column is not time]
+        account.ignored.append(f"{time}, a time")
+    events = events_in(columns, table, hints)
+    while len(columns) > 1 and len(events.values) > 1:
+        place, role = _odd_column(columns, events.values, hints, may_count)
+        if role is None:
+            break
+        odd = columns[place]
+        columns = [column for column in columns if column is not odd]
+        events = events_in(columns, table, hints)
+        if role == "counts":
+            events.count_by(odd)
+            account.steps.append(f"counts from {odd}")
+            break
+        account.ignored.append(f"{odd}, {role}")
+    return events
+
+
+def _without_dates_and_remarks(columns: list[Column], account: Account) -> list[Column]:
+    """Text at either end. Text between the numbers is refused with them."""
+    kept = list(columns)
+    for end in 0, -1:
+        while len(kept) > 1 and kept[end].is_text and len(kept[end].sample) > 0:
+            if end == -1 and _is_stray(kept[end]):
+                break
+            account.ignored.append(f"{kept.pop(end)}, text")
+    return kept
+
+
+def _is_stray(column: Column) -> bool:
+    """Whether a column of mostly text also has numbers, so that its text may be damaged ones."""
+    return not np.isnan(column.numbers).all()
+
+
+def _pattern_column(columns: list[Column], hints: EventHints) -> Column | None:
+    lists = [column for column in columns if patterns.holds_lists(column, len(columns) == 1)]
+    if len(lists) > 1:
+        refuse_unclear(lists[:-1], lists[-1:], ", as several columns hold patterns")
+    if lists:
+        return lists[0]
+    if len(columns) > 3:
+        return None
+    strings = [column for column in columns if patterns.holds_digit_strings(column, hints)]
+    strings = [c for c in strings if len(c.sample[0]) == hints.modes] or [
+        column for column in strings if len(columns) == 1 or not _is_like_a_time(column)
+    ]
+    if len(strings) == 1 and (hints.layout != "occupations" or hints.modes != len(columns)):
+        return strings[0]
+    if len(columns) == 2 and not strings and columns[0].words is not None:
+        return columns[0] if patterns.holds_lists(columns[0], alone=True) else None
+    return None
+
+
+def _is_like_a_time(column: Column) -> bool:
+    return rises(column.as_floats()) and max(map(max, column.sample)) > "6"
+
+
+def _place_beside_pattern(
+    column: Column, pattern: Column, events: Events, may_count: bool, account: Account
+) -> None:
+    """Takes a column for the counts, sets it aside, or refuses it."""
+    numbers, height = column.as_floats(), len(events.values)
+    comes_first = column.place < pattern.place
+    is_long = height > (2 if comes_first else _RISE_BY_CHANCE)
+    if column.is_text or not may_count:
+        account.ignored.append(str(column))
+    elif counts_up(numbers) and numbers[0] <= 1 and (is_long or (comes_first and height > 1)):
+        account.ignored.append(f"{column}, an index")
+    elif rises(numbers) and is_long and not events.are_distinct:
+        account.ignored.append(f"{column}, a time or an id")
+    elif (
+        events.counts is not None
+        or (rises(numbers) and (is_long or numbers[0] > _EPOCH))
+        or (height > 2 and is_photon_total(numbers, events.values))
+        or (comes_first and _are_like_ids(numbers, events.values))
+    ):
+        refuse_unclear([column], [pattern])
+    else:
+        events.count_by(column)
+        account.steps.append(f"counts from {column}")
+
+
+def _are_like_ids(numbers: np.ndarray, values: Whole) -> bool:
+    """Whether all differ, while neither they nor the rows are sorted as tables of counts are."""
+    if len(numbers) <= _RISE_BY_CHANCE or len(np.unique(numbers)) < len(numbers):
+        return False
+    order = np.lexsort(values.T[::-1]) if values.shape[1] else numbers
+    return not (rises(numbers[::-1]) or rises(order) or rises(order[::-1]))
+
+
+def _fractional_time(columns: list[Column]) -> Column | None:
+    for column in columns[0], columns[-1]:
+        if column.is_fractional and rises(column.as_floats()) and len(column.numbers) > 2:
+            could_be_shares = column.as_floats().sum() < 1.01
+            if not could_be_shares:
+                return column
+    return None
+
+
+def _odd_column(
+    columns: list[Column], values: Whole, hints: EventHints, may_count: bool
+) -> tuple[int, str | None]:
+    """Returns the place and the role of a column at either end that is no part of the events."""
+    height, width = values.shape
+    if height > max(8, hints.modes or 0) and values[0, 0] <= 1 and counts_up(values[:, 0]):
+        return 0, "an index"
+    fits_as_occupations = width == hints.modes and sums_agree(values)
+    if fits_as_occupations:
+        return 0, None
+    doubtful = None
+    for place, rest in (-1, values[:, :-1]), (0, values[:, 1:]):
+        column = values[:, place]
+        if column.min() < 0 or not _stands_out(column, rest, values, hints):
+            continue
+        is_distinct = rest.min() >= 0 and rows_are_distinct(rest)
+        is_long = height > (_RISE_BY_CHANCE if place else 2)
+        if rises(column) and is_long and rest.shape[1] > 1 and not rows_are_distinct(rest):
+            if len(np.unique(column)) > height / 2:
+                return place, "a time or an id"
+        elif is_distinct and may_count and not _may_be_no_count(column, rest, place, is_long):
+            is_a_mode = column.max() <= (hints.modes or rest.max() + 1)
+            by_chance = not sums_agree(rest) and height * (rest.shape[1] - 1) < 8
+            if not (is_a_mode and by_chance):
+                return place, "counts"
+        doubtful = place if doubtful is None else doubtful
+    if doubtful is not None:
+        others = [column for column in columns if column is not columns[doubtful]]
+        refuse_unclear([columns[doubtful]], others, ": photons, counts, times or ids")
+    return 0, None
+
+
+def _may_be_no_count(column: Whole, rest: Whole, place: int, is_long: bool) -> bool:
+    if rises(column) and (is_long or column[0] > _EPOCH):
+        return True
+    if is_long and (column == column[0]).all():  # a run's number, a trigger or a total
+        return True
+    if len(column) > 2 and is_photon_total(column, rest):
+        return True
+    return place == 0 and _are_like_ids(column, rest)
+
+
+def _stands_out(column: Whole, rest: Whole, values: Whole, hints: EventHints) -> bool:
+    """Whether the rows are events only without `column`."""
+    height, width = values.shape
+    highest = int(column.max())
+    bound = hints.modes or 10 * (int(rest.max()) + 1)
+    if width != hints.modes and height > 3 and rest.shape[1] > 1 and highest > 0:
+        is_sum = np.array_equal(column, rest.sum(axis=1, dtype=np.int64))
+        is_spare = rest.shape[1] == hints.modes and sums_agree(rest)
+        if (is_sum and rest.shape[1] > 2) or is_spare:
+            return True
+    if sums_agree(values) or (rows_ascend(values) and highest <= bound):
+        return False
+    if highest > bound:
+        is_rare = 10 * np.count_nonzero(column > bound) < height  # a damaged cell, refused later
+        is_like_the_rest = highest <= 2 * int(rest.max())
+        is_countable = rest.min() >= 0 and rows_are_distinct(rest)
+        return is_countable or not (is_rare or is_like_the_rest)
+    if width == hints.modes or height < 3:
+        return False
+    if rest.shape[1] == hints.modes and rest.min() >= 0 and rest.mean() <= 1 < highest:
+        return True
+    is_telling = height > 2 * _RISE_BY_CHANCE or (rest.min() >= 0 and rows_are_distinct(rest))
+    return is_orderly(rest) and is_telling

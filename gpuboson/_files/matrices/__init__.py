@@ -1,0 +1,1 @@
+"""The second step of reading a matrix: what its table means."""

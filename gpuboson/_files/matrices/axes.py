@@ -1,0 +1,79 @@
+"""What the labels of the rows and the columns say: the order of the modes, and which are inputs."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+from ..._base.errors import InputError
+from ..account import listed
+from ..labels import numbered_series, stem_and_number, words_of
+from .grid import Grid
+
+INPUT_WORDS = frozenset(["in", "inp", "input", "inputs", "source", "src", "from"])
+OUTPUT_WORDS = frozenset(["out", "output", "outputs", "det", "detector", "to"])
+
+
+def order_of(labels: Sequence[str], axis: str) -> list[int] | None:
+    """Returns the places of the labels in the order of their numbers, or None if they have none.
+
+    `axis` is "rows" or "columns", for errors.
+    """
+    series = numbered_series(labels)
+    for numbers in series.values():
+        if len(set(numbers.values())) < len(numbers):
+            raise InputError(
+                f"two of its {axis} have one number, among {listed([labels[j] for j in numbers])}; "
+                "give each mode one label."
+            )
+        if len(numbers) == len(labels):
+            return sorted(numbers, key=numbers.__getitem__)
+    for numbers in series.values():
+        if any(later < earlier for earlier, later in itertools.pairwise(numbers.values())):
+            raise InputError(
+                f"its {axis} {listed([labels[j] for j in numbers])} are out of order, and other "
+                "labels stand among them; put them in the order of the modes."
+            )
+    return None
+
+
+def check_same_order(rows: Sequence[str], columns: Sequence[str]) -> None:
+    """Refuses names such as a, b, c that stand on both axes, but in two orders."""
+    if rows and list(rows) != list(columns) and sorted(rows) == sorted(columns):
+        raise InputError(
+            f"its rows are {listed(rows)}, but its columns are {listed(columns)}; put both in one "
+            "order, or number the modes."
+        )
+
+
+def outsiders(labels: Sequence[str]) -> list[str]:
+    """Returns the labels without a number, if all the others are numbered alike."""
+    series = numbered_series(labels)
+    unnumbered = [label for label in labels if stem_and_number(label)[1] is None]
+    return unnumbered if series and len(unnumbered) < len(labels) / 2 + 1 else []
+
+
+def rows_are_inputs(grid: Grid) -> bool | None:
+    """Returns what the labels say, or None if they are silent."""
+    rows, columns = _side(grid.row_labels), _side(grid.column_labels)
+    if rows is not None and rows == columns:
+        side = "inputs" if rows else "outputs"
+        raise InputError(f"its labels call both the rows and the columns {side}; correct them.")
+    if rows is not None or columns is not None:
+        return not columns if rows is None else rows
+    # A corner such as out\in names the rows first.
+    sides = (_side([word]) for word in words_of(grid.corner))
+    return next((is_input for is_input in sides if is_input is not None), None)
+
+
+def _side(labels: Sequence[str]) -> bool | None:
+    """Returns True if all the labels name inputs, False if all name outputs, else None."""
+    sides = set()
+    for stem in {stem_and_number(label)[0] for label in labels}:
+        words = set(words_of(stem))
+        is_input, is_output = bool(words & INPUT_WORDS), bool(words & OUTPUT_WORDS)
+        if is_input != is_output:
+            sides.add(is_input)
+        elif is_input:
+            return None
+    return sides.pop() if len(sides) == 1 else None

@@ -1,0 +1,143 @@
+"""A matrix as a list of its entries, with the columns row, col, re and im or their kin."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.errors import InputError
+from ..._base.types import Complexes
+from ..account import Account, listed
+from ..decode.table import Table
+from ..labels import stem_and_number, words_of
+from ..reading import check_shape
+from .axes import INPUT_WORDS, OUTPUT_WORDS
+from .parts import is_real, named_parts
+from .physics import are_whole, is_passive
+
+_ROW_WORDS = frozenset(["row", "rows", "i", "r"])
+_COLUMN_WORDS = frozenset(["col", "cols", "column", "columns", "j", "c"])
+_FILLERS = frozenset(["mode", "port", "channel", "ch", "index", "idx", "no", "number", "id"])
+_HEADER = "row,col,re,im"
+
+
+def from_entry_list(table: Table, degrees: bool | None, account: Account) -> Complexes | None:
+    """Returns the matrix, or None if the header is not that of a list. Absent entries are 0."""
+    names = table.names
+    sides = _columns_named(names, OUTPUT_WORDS), _columns_named(names, INPUT_WORDS)
+    says_sides = all(len(places) == 1 for places in sides)
+    if not says_sides:
+        sides = _columns_named(names, _ROW_WORDS), _columns_named(names, _COLUMN_WORDS)
+    if any(len(places) != 1 for places in sides) or table.width < 3 or _is_lettered(names):
+        return None
+    (row_place,), (column_place,) = sides
+    rows, columns = _indices(table, row_place), _indices(table, column_place)
+    others = [j for j in range(table.width) if j not in (row_place, column_place)]
+    entries = _entries(table, others, degrees, account)
+
+    rows, columns = _from_zero(rows, columns)
+    shape = int(rows.max()) + 1, int(columns.max()) + 1
+    check_shape(shape)
+    places = rows * shape[1] + columns
+    order = np.argsort(places, kind="stable")
+    repeats = order[1:][np.diff(places[order]) == 0]
+    if len(repeats):
+        table.refuse(repeats.min(), "gives an entry for the second time; keep one matrix in a file")
+    matrix = np.zeros(shape, complex)
+    matrix.flat[places] = entries
+    account.steps.append(f"a list of {table.height:,} entries")
+    return matrix
+
+
+def names_its_inputs(table: Table) -> bool:
+    """Whether the header of a list says which index is the input, so that no order is assumed."""
+    return all(len(_columns_named(table.names, side)) == 1 for side in (INPUT_WORDS, OUTPUT_WORDS))
+
+
+def _columns_named(names: list[str], vocabulary: frozenset[str]) -> list[int]:
+    places = []
+    for place, name in enumerate(names):
+        words = set(words_of(name)) - _FILLERS
+        if words and words <= vocabulary and stem_and_number(name)[1] is None:
+            places.append(place)
+    return places
+
+
+def _is_lettered(names: list[str]) -> bool:
+    """Whether the columns are simply named a, b, c and on past i and j."""
+    return {"a", "b", "c", "d"} <= {name.lower() for name in names}
+
+
+def _indices(table: Table, column: int) -> NDArray[np.int64]:
+    """Reads a column of numbers, or of labels such as out3."""
+    if column in table.words:
+        numbers = np.array([stem_and_number(text)[1] for text in table.texts(column)], float)
+    else:
+        numbers = table.numbers[:, column]
+    real = numbers.real.astype(float)
+    sound = (numbers == np.floor(real)) & (real >= 0) & (real < 2**31)
+    if not sound.all():
+        table.refuse(sound.argmin(), f"has no mode number under {table.names[column]!r}; mend it")
+    return real.astype(np.int64)
+
+
+def _entries(table: Table, places: list[int], degrees: bool | None, account: Account) -> Any:
+    parts = named_parts([table.names[j] for j in places])
+    if parts and len(parts.first) == len(parts.second) == 1:
+        used = [places[parts.first[0]], places[parts.second[0]]]
+    else:
+        parts = None
+        used = [j for j in places if table.names[j] and not table.is_word(j).all()]
+        used = [j for j in used if words_of(table.names[j])[:1] not in (["unnamed"], ["index"])]
+    if not parts and len(used) != 1:
+        raise InputError(
+            f"it lists entries by row and column, but their values may be in any of "
+            f"{listed([table.names[j] for j in places])}; head the columns {_HEADER}."
+        )
+    account.ignored += [table.names[j] for j in places if j not in used and table.names[j]]
+    values = table.numbers[:, used]
+    sound = np.isfinite(values).all(axis=1)
+    if not sound.all():
+        table.refuse(sound.argmin(), "has an entry that is missing or is not a number; mend it")
+    if parts and not is_real(values):
+        raise InputError("the parts of its entries are themselves complex; save real numbers.")
+    return parts.join(values[:, 0], values[:, 1], degrees) if parts else values[:, 0]
+
+
+def _from_zero(
+    rows: NDArray[np.int64], columns: NDArray[np.int64]
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    firsts = int(rows.min()), int(columns.min())
+    is_complete = len(rows) == (np.ptp(rows) + 1) * (np.ptp(columns) + 1)
+    if is_complete or firsts == (1, 1):
+        return rows - firsts[0], columns - firsts[1]
+    if 0 not in firsts:
+        raise InputError(
+            "it leaves entries out, and may count its modes from 0 or from 1; add a line for the "
+            "first entry, even if that is 0."
+        )
+    return rows, columns
+
+
+def refuse_unnamed_list(table: Table) -> None:
+    """Refuses what looks like a list of entries, if no header tells its rows from its columns."""
+    if not 3 <= table.width <= 5 or table.height < 3 or table.words:
+        return
+    for start in range(table.width - 2):
+        indices, values = table.numbers[:, start : start + 2], table.numbers[:, start + 2 :]
+        if values.shape[1] > 2 or not are_whole(indices) or indices.real.min() < 0:
+            continue
+        distinct = len(np.unique(indices.real, axis=0))
+        rows, columns = (len(np.unique(side)) for side in indices.real.T)
+        is_full = min(rows, columns) > 1 and rows * columns == table.height
+        is_sparse = table.height > table.width and np.abs(values).max() <= 1
+        is_list = (is_full and np.abs(values[:, 0]).max() <= 1) or is_sparse
+        is_list = is_list or (is_full and not are_whole(values))
+        if distinct == table.height and is_list and not is_passive(table.numbers):
+            raise InputError(
+                "it seems to be a list of rows, columns and values, but no header says which "
+                f"index is the row; head it {_HEADER}, or output,input,re,im. If each number is an "
+                "entry, use --parts whole."
+            )

@@ -1,0 +1,169 @@
+"""Works out the matrix that a table holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.errors import InputError
+from ..account import Account, listed
+from ..decode.table import Table
+from ..labels import is_numbering, numbered_series, stem_and_number
+from . import axes
+from .entry_list import from_entry_list, names_its_inputs, refuse_unnamed_list
+from .grid import Grid, grid_of, without_margins
+from .parts import (
+    as_its_numbers_show,
+    combined,
+    from_three_axes,
+    is_real,
+    named_parts,
+    without_part,
+)
+from .physics import is_isometry
+
+
+@dataclass(frozen=True)
+class MatrixHints:
+    """The arguments of `load_matrix` that say how to read one file."""
+
+    key: str | None = None
+    parts: str | None = None
+    degrees: bool | None = None
+    transpose: bool = False
+
+
+@dataclass
+class StoredMatrix:
+    """A matrix with its modes in order, and its axes as the file has them.
+
+    Attributes:
+        rows_are_inputs: what its labels say, or None if they are silent.
+        is_numbered: whether labels gave the order of any modes.
+        was_reordered: whether that order is not the file's.
+    """
+
+    values: NDArray[Any]
+    rows_are_inputs: bool | None = None
+    is_numbered: bool = False
+    was_reordered: bool = False
+
+
+def matrix_of(table: Table, hints: MatrixHints, account: Account) -> StoredMatrix:
+    """Returns the matrix in a table, and notes in `account` how it was read."""
+    account.ignored += table.ignored
+    if table.numbers.ndim != 2:
+        return StoredMatrix(from_three_axes(table.numbers, hints.parts, account))
+    if not table.numbers.size and table.lines is None:
+        return StoredMatrix(table.numbers)
+    table = without_margins(table)
+    listed_entries = from_entry_list(table, hints.degrees, account)
+    if listed_entries is not None:
+        return StoredMatrix(listed_entries, False if names_its_inputs(table) else None, True)
+    if hints.parts is None:
+        refuse_unnamed_list(table)
+
+    grid = grid_of(table, account)
+    _refuse_decimal_commas(grid)
+    _drop_a_title(grid)
+    stored = StoredMatrix(grid.values, axes.rows_are_inputs(grid))
+    if table.may_be_transposed and stored.rows_are_inputs is None:
+        raise InputError(
+            "its keys do not say whether the rows or the columns are outermost; save it with "
+            "orient='split', or as a list of rows."
+        )
+    if hints.parts in (None, "whole"):
+        _follow_labels(stored, grid, hints, account)
+    else:
+        _order(stored, grid.row_labels if hints.parts != "stacked" else [], 0)
+        _order(stored, grid.column_labels if hints.parts == "stacked" else [], 1)
+        stored.values = combined(stored.values, hints.parts)
+    if stored.was_reordered:
+        account.steps.append("modes put in the order of their labels")
+    return stored
+
+
+def _refuse_decimal_commas(grid: Grid) -> None:
+    """0,5,0,25 is far more likely 0.5 and 0.25 than four entries."""
+    values, table = grid.values, grid.table
+    if not table.typed or table.separator != "," or values.shape[1] % 2 or values[:, ::2].any():
+        return
+    has_points = any("." in cell for cells in table.typed for cell in cells)
+    if np.abs(values.real.astype(float)).max() >= 2 and not has_points:
+        table.refuse(0, "may use commas both as decimal points and as separators; use points")
+
+
+def _drop_a_title(grid: Grid) -> None:
+    """A title may happen to have as many words as there are columns. Then it labels nothing."""
+    labels = grid.column_labels
+    if not grid.table.header_may_be_prose or named_parts(labels):
+        return
+    for stem, numbers in numbered_series(labels).items():
+        is_sound = bool(stem) or is_numbering(list(numbers.values()))
+        if is_sound and 2 * len(numbers) > len(labels):
+            return
+    grid.column_labels = []
+    if not grid.row_labels:
+        grid.corner = ""
+
+
+def _follow_labels(stored: StoredMatrix, grid: Grid, hints: MatrixHints, account: Account) -> None:
+    """Joins the parts that the labels name, and puts the modes in the order that they give."""
+    labels = [grid.row_labels, grid.column_labels]
+    has_parts = False
+    for axis in 1, 0:
+        if not has_parts and is_real(stored.values) and named_parts(labels[axis]):
+            if hints.parts is None:
+                _join_parts(stored, labels[axis], axis, hints.degrees)
+                has_parts = True
+            labels[axis] = []
+    axes.check_same_order(*(own if not numbered_series(own) else [] for own in labels))
+    for axis, own in enumerate(labels):
+        strays = axes.outsiders(own)
+        if strays and hints.parts is None and not is_isometry(stored.values):
+            raise InputError(
+                f"its {('rows', 'columns')[axis]} are numbered as modes, but for {listed(strays)}; "
+                "delete what is no mode, or use --parts whole if each number is an entry."
+            )
+        _order(stored, own, axis)
+    if not has_parts and hints.parts is None:
+        transposed = hints.transpose or bool(stored.rows_are_inputs)
+        stored.values = as_its_numbers_show(stored.values, grid.table, transposed, account)
+    elif has_parts and stored.values.shape[1] == 1:
+        as_its_numbers_show(stored.values, grid.table, False, account)
+
+
+def _order(stored: StoredMatrix, labels: list[str], axis: int) -> None:
+    order = axes.order_of(labels, ("rows", "columns")[axis])
+    if order is not None:
+        stored.is_numbered = True
+        if order != sorted(order):
+            stored.values, stored.was_reordered = stored.values.take(order, axis), True
+
+
+def _join_parts(stored: StoredMatrix, labels: list[str], axis: int, degrees: bool | None) -> None:
+    parts = named_parts(labels)
+    assert parts is not None
+    name = ("rows", "columns")[axis]
+    halves, numbers = [], []
+    for places in parts.first, parts.second:
+        rests = [without_part(labels[place]) for place in places]
+        order = axes.order_of(rests, name) or list(range(len(places)))
+        stored.was_reordered = stored.was_reordered or order != sorted(order)
+        halves.append([places[index] for index in order])
+        numbers.append([stem_and_number(rests[index])[1] for index in order])
+    if None in numbers[0] or None in numbers[1]:  # they pair by their places
+        do_pair = halves == [parts.first, parts.second] and len(halves[0]) == len(halves[1])
+    else:
+        do_pair = numbers[0] == numbers[1]
+    if not do_pair or sorted(halves[0] + halves[1]) != list(range(len(labels))):
+        raise InputError(
+            f"the parts in its {name} {listed(labels)} do not pair up; mend the labels, or use "
+            "--parts."
+        )
+    stored.is_numbered = stored.is_numbered or None not in numbers[0]
+    first, second = (stored.values.take(half, axis) for half in halves)
+    stored.values = parts.join(first, second, degrees)

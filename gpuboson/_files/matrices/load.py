@@ -1,0 +1,205 @@
+"""``load_matrix``: finds the matrix in a file or two, and puts their parts together."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.checks import complex_array, flag
+from ..._base.errors import InputError
+from ..._base.limits import MAX_MODES
+from ..._base.types import Complexes, PathLike
+from ..account import Account
+from ..atomic import as_path
+from ..decode.formats import decode
+from ..decode.syntax import EntrySyntax
+from ..decode.table import Member, Members
+from ..decode.values import side_by_side
+from ..members import group_of, last_name, refuse_to_choose, under_key
+from ..reading import check_shape, opened, unpacked
+from .interpret import MatrixHints, StoredMatrix, matrix_of
+from .parts import PARTS, from_parts, is_real, named_parts, polar, without_part
+
+_ENTRY_BYTES = 40  # as read, as a complex number, and transposed
+
+
+def load_matrix(
+    path: PathLike,
+    *,
+    imag: PathLike | None = None,
+    phase: PathLike | None = None,
+    transpose: bool = False,
+    key: str | None = None,
+    parts: str | None = None,
+    degrees: bool | None = None,
+) -> Complexes:
+    """Reads a matrix from text, JSON, or a NumPy, MATLAB, HDF5 or Excel file. See docs/files.md.
+
+    Args:
+        path: the file. Its content, not its ending, tells the format.
+        imag: a second file with the imaginary part; `path` then holds the real part.
+        phase: a second file with the phases; `path` then holds the amplitudes.
+        transpose: whether the file is stored as [input, output]. Labels that say so are followed
+            without it.
+        key: the array or sheet to take from a file that holds several.
+        parts: how one table of real numbers holds real and imaginary parts, where no header says
+            so: "interleaved", "side-by-side", "stacked", or "whole" if each number is an entry.
+        degrees: whether phases are in degrees. By default they are radians, and at most 2 pi.
+
+    Returns:
+        complex128, indexed ``[output, input]``.
+    """
+    return load_matrix_and_tell(path, imag, phase, MatrixHints(key, parts, degrees, transpose))[0]
+
+
+def load_matrix_and_tell(
+    path: PathLike, imag: PathLike | None, phase: PathLike | None, hints: MatrixHints
+) -> tuple[Complexes, str]:
+    """Returns what `load_matrix` does, and a line that says what was read."""
+    if imag is not None and phase is not None:
+        raise InputError("give either imag (--imag) or phase (--phase), and only one of them.")
+    if hints.parts not in (None, *PARTS):
+        raise InputError(f"parts is {hints.parts!r}; choose one of {', '.join(PARTS)}.")
+    if not isinstance(hints.key, str | None):
+        raise InputError(
+            f"key must be the name of an array, but is {hints.key!r}; give one such as 'U'."
+        )
+    hints = dataclasses.replace(hints, transpose=flag("transpose", hints.transpose))
+    second = phase if imag is None else imag
+    if second is not None:
+        hints = dataclasses.replace(hints, parts="whole")
+
+    account = Account()
+    path = as_path("path", path)
+    with opened(path) as file:
+        stored = read_matrix(file, path.name, hints, account)
+    if second is not None:
+        second = as_path("phase" if imag is None else "imag", second)
+        with opened(second) as file:
+            other = read_matrix(file, second.name, hints, account)
+            if phase is None:
+                stored = _joined(stored, other, from_parts)
+            else:
+                stored = _joined(stored, other, lambda *both: polar(*both, hints.degrees))  # type: ignore[call-arg]
+        account.steps.append(f"{'imaginary part' if phase is None else 'phases'} from {second}")
+
+    matrix = stored.values
+    if hints.transpose or stored.rows_are_inputs:
+        matrix = np.ascontiguousarray(matrix.T)
+        account.steps.append("transposed" + ", as its rows are inputs" * (not hints.transpose))
+    kind = "real" if is_real(matrix) else "complex"
+    return matrix, account.line(path, f"a {kind} matrix of {len(matrix):,} x {matrix.shape[1]:,}")
+
+
+def read_matrix(file: IO[bytes], name: str, hints: MatrixHints, account: Account) -> StoredMatrix:
+    """Returns the matrix in an open file, as complex128."""
+    file, inner_name = unpacked(file)
+    with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
+        members = decode(file, inner_name or name, EntrySyntax(), stack)
+        stored = _from_members(members, hints, account)
+    stored.values = complex_array("the matrix", stored.values, copy=False)
+    return stored
+
+
+def _from_members(members: Members, hints: MatrixHints, account: Account) -> StoredMatrix:
+    if hints.key is not None:
+        members = under_key(members, hints.key, "--key")
+    elif {"format_version", "matrix"} <= members.keys():  # shots that gpuboson saved
+        members = {"matrix": members["matrix"]}
+    chosen = _choose(members)
+    account.ignored += [name for name in members if name not in chosen]
+    if chosen != [""]:
+        account.steps.append(f"from {' and '.join(chosen) if len(chosen) < 3 else 'its vectors'}")
+
+    parts = named_parts(list(map(last_name, chosen))) if len(chosen) == 2 else None
+    if parts:
+        whole = dataclasses.replace(hints, parts="whole")
+        first, second = (
+            _from_member(members[chosen[places[0]]], whole, account)
+            for places in (parts.first, parts.second)
+        )
+        return _joined(first, second, lambda *both: parts.join(*both, hints.degrees))  # type: ignore[call-arg]
+    if len(chosen) > 1:
+        columns = [members[name].load() for name in chosen]
+        for column in columns:
+            column.numbers = column.numbers.reshape(-1, 1)
+        return matrix_of(side_by_side(columns, list(map(last_name, chosen))), hints, account)
+    return _from_member(members[chosen[0]], hints, account)
+
+
+def _choose(members: Members) -> list[str]:
+    """Returns the names of the matrix, of its two parts, or of the columns of a list of entries."""
+    if len(members) == 1:
+        return list(members)
+    arrays = {name: member for name, member in members.items() if member.shape}
+    tables = [name for name, member in arrays.items() if _may_be_matrix(member)]
+    tables = [name for name in tables if not arrays[name].in_struct] or tables
+    if len(tables) == 1:
+        return tables
+    if len(tables) == 2 and _are_two_parts(tables):
+        return tables
+    if not tables:
+        vectors = [name for name, member in arrays.items() if member.long_axes == 1]
+        names = {last_name(name).lower() for name in vectors}
+        is_even = len({max(arrays[name].shape) for name in vectors}) == 1
+        if is_even and any(pair <= names for pair in ({"row", "col"}, {"input", "output"})):
+            return vectors
+        if len(arrays) == 1:
+            return list(arrays)
+    refuse_to_choose(members, "--key")
+
+
+def _may_be_matrix(member: Member) -> bool:
+    has_parts = len(member.shape) == 3 and 2 in (member.shape[0], member.shape[2])
+    return (len(member.shape) == 2 or has_parts) and min(member.shape) > 1
+
+
+def _are_two_parts(paths: list[str]) -> bool:
+    """Whether they are named like re and im, or U_abs and U_phase."""
+    names = list(map(last_name, paths))
+    parts = named_parts(names)
+    if not parts or parts.first == parts.second or group_of(paths[0]) != group_of(paths[1]):
+        return False
+    rests = [without_part(name).replace("deg", "").replace("rad", "") for name in names]
+    return len({"".join(filter(str.isalnum, rest)) for rest in rests}) == 1
+
+
+def _from_member(member: Member, hints: MatrixHints, account: Account) -> StoredMatrix:
+    if member.is_array:
+        if len(member.shape) not in (2, 3):
+            raise InputError(f"its array has shape {member.shape}; save a two-dimensional one.")
+        check_shape(member.shape, _ENTRY_BYTES)
+        if member.shape[int(hints.transpose)] > 10 * MAX_MODES:
+            raise InputError(
+                f"its array has shape {member.shape}, but the limit is {MAX_MODES:,} modes; check "
+                "that it is the matrix."
+            )
+    return matrix_of(member.load(), hints, account)
+
+
+def _joined(
+    first: StoredMatrix,
+    second: StoredMatrix,
+    join: Callable[[NDArray[Any], NDArray[Any]], Complexes],
+) -> StoredMatrix:
+    """Returns the matrix of two parts. One that has no labels is stored as the other is."""
+    other = second.values
+    if {first.rows_are_inputs, second.rows_are_inputs} == {True, False}:
+        other = other.T
+    if other.shape != first.values.shape or not (is_real(other) and is_real(first.values)):
+        raise InputError(
+            f"its two parts have the shapes {first.values.shape} and {other.shape}, but both must "
+            "be real and of one shape; check that they are the two parts of one matrix."
+        )
+    if first.is_numbered != second.is_numbered and (first.was_reordered or second.was_reordered):
+        raise InputError(
+            "the labels of one part give its modes another order, but the other part has no "
+            "labels; label both."
+        )
+    sides = first.rows_are_inputs, second.rows_are_inputs
+    return StoredMatrix(join(first.values, other), sides[1] if sides[0] is None else sides[0])

@@ -1,0 +1,259 @@
+"""Puts real and imaginary parts, or amplitudes and phases, together."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.errors import InputError, warn
+from ..._base.types import Complexes
+from ..account import Account
+from ..decode.table import Table
+from .physics import are_whole, defect, gram, is_isometry, is_passive, is_truly_complex
+
+PARTS = "whole", "interleaved", "side-by-side", "stacked"
+
+_KINDS = {
+    "real": re.compile(r"real|(?<![a-z])re(?![a-z])"),
+    "imaginary": re.compile(r"imag[a-z]*|(?<![a-z])im(?![a-z])"),
+    "amplitude": re.compile(r"(?<![a-z])(?:abs|amp|mag|modul)[a-z]*"),
+    "phase": re.compile(r"phases?|angles?|(?<![a-z])(?:arg|phi|theta)[a-z]*"),
+}
+_IN_DEGREES = re.compile("deg|°")
+_IN_RADIANS = re.compile(r"(?<![a-z])rad")
+_IN_PI = re.compile(r"(?<![a-z])(2\W*)?pi(?![a-z])")
+_SQUARED = re.compile(r"\^ ?2|\*\*2|²|squared|(?<![a-z])(?:sq|db)(?![a-z])|abs2")
+
+
+@dataclass
+class NamedParts:
+    """The places of the labels that name the first and the second part of the entries."""
+
+    first: list[int]
+    second: list[int]
+    is_polar: bool
+    phase_label: str
+
+    def join(self, first: NDArray[Any], second: NDArray[Any], degrees: bool | None) -> Complexes:
+        """Returns the entries. The unit in the phases' label counts unless `degrees` is given."""
+        if not self.is_polar:
+            return from_parts(first, second)
+        label = self.phase_label
+        if degrees is None and (pi := _IN_PI.search(label)) and not _IN_DEGREES.search(label):
+            if "/" not in label and "unit" not in label and not re.search(r"[(\[]2?\W*pi", label):
+                raise InputError(
+                    f"the unit of {label!r} is unclear; head it phase/pi, or say --radians."
+                )
+            return polar(first, second * (2 * math.pi if pi[1] else math.pi), False)
+        if degrees is None and (_IN_DEGREES.search(label) or _IN_RADIANS.search(label)):
+            degrees = bool(_IN_DEGREES.search(label))
+        return polar(first, second, degrees)
+
+
+def named_parts(labels: Sequence[str]) -> NamedParts | None:
+    """Returns the parts that the labels name, or None. Real and imaginary parts come first."""
+    plain = [re.sub(r"(?<=[a-z])(?=Re|Im)", " ", label).lower() for label in labels]
+    places = {
+        kind: [place for place, label in enumerate(plain) if pattern.search(label)]
+        for kind, pattern in _KINDS.items()
+    }
+    if places["real"] and places["imaginary"]:
+        return NamedParts(places["real"], places["imaginary"], False, "")
+    if not (places["amplitude"] and places["phase"]):
+        return None
+    if _SQUARED.search(plain[places["amplitude"][0]]):
+        raise InputError(
+            f"{labels[places['amplitude'][0]]!r} is a power, not an amplitude; save the amplitudes."
+        )
+    return NamedParts(places["amplitude"], places["phase"], True, plain[places["phase"][0]])
+
+
+def without_part(label: str) -> str:
+    """Returns the rest of a label that names a part: `Re(in 3)` gives `(in 3)`."""
+    label = _IN_PI.sub("", label.lower())
+    for pattern in _KINDS.values():
+        label = pattern.sub("", label)
+    return label
+
+
+def from_parts(real: NDArray[Any], imaginary: NDArray[Any]) -> Complexes:
+    """Returns real + i imaginary, for arrays of any type that hold real numbers."""
+    entries = np.empty(real.shape, complex)
+    entries.real, entries.imag = real.real, imaginary.real
+    return entries
+
+
+def polar(sizes: NDArray[Any], angles: NDArray[Any], degrees: bool | None) -> Complexes:
+    """Returns the entries of these amplitudes and phases."""
+    angles = angles.real.astype(float)
+    largest = float(np.abs(angles).max(initial=0))
+    if degrees is None and largest > 6.3:
+        raise InputError(
+            f"a phase is {largest:.4g}, beyond 2 pi, so they may be degrees; say which with "
+            "--degrees or --radians (degrees=True or False)."
+        )
+    entries: Complexes = sizes * np.exp(1j * (np.radians(angles) if degrees else angles))
+    return entries
+
+
+def is_real(values: NDArray[Any]) -> bool:
+    """Whether no entry has an imaginary part."""
+    return values.dtype.kind != "c" or not values.imag.any()
+
+
+def combined(values: NDArray[Any], parts: str) -> NDArray[Any]:
+    """Returns the matrix that a real table holds in the way `parts`, one of `PARTS`."""
+    if parts == "whole":
+        return values
+    axis = int(parts != "stacked")
+    if values.shape[axis] % 2 or not is_real(values):
+        raise InputError(
+            f"parts={parts!r} needs real numbers in an even number of {('rows', 'columns')[axis]}, "
+            f"but the table has shape {values.shape}; check the file, or drop --parts."
+        )
+    if parts == "interleaved":
+        return from_parts(values[:, ::2], values[:, 1::2])
+    return from_parts(*np.split(values, 2, axis))
+
+
+def from_three_axes(values: NDArray[Any], parts: str | None, account: Account) -> Complexes:
+    """Returns the matrix of an array (m, n, 2) of [re, im] pairs, or (2, m, n) of two planes."""
+    readings = {}
+    if values.ndim == 3 and is_real(values):
+        if values.shape[2] == 2 and parts in (None, "interleaved", "whole"):
+            readings["[re, im] pairs"] = from_parts(values[..., 0], values[..., 1])
+        if values.shape[0] == 2 and parts in (None, "stacked"):
+            readings["real and imaginary planes"] = from_parts(*values)
+    if not readings:
+        raise InputError(f"its array has shape {values.shape}; save a two-dimensional one.")
+    if parts is None and "real and imaginary planes" in readings:
+        # Two planes may as well be two real matrices, and with two columns they may be pairs.
+        unitary = {name: own for name, own in readings.items() if is_isometry(own)}
+        pairs, planes = readings.get("[re, im] pairs"), readings["real and imaginary planes"]
+        if pairs is not None and not unitary:
+            readings = {"[re, im] pairs": pairs}
+        elif len(unitary) == 1 or (pairs is not None and np.array_equal(pairs, planes)):
+            readings = unitary
+        else:
+            or_pairs = "" if pairs is None else "; if it holds [re, im] pairs, --parts interleaved"
+            raise InputError(
+                f"its array has shape {values.shape}. If it holds the real and then the imaginary "
+                f"part, use --parts stacked (parts='stacked'){or_pairs}."
+            )
+    name, matrix = readings.popitem()
+    account.steps.append(f"read as {name}")
+    return matrix
+
+
+def as_its_numbers_show(
+    values: NDArray[Any], table: Table, transposed: bool, account: Account
+) -> NDArray[Any]:
+    """Returns the matrix of a table whose labels name no parts, unless it is ambiguous."""
+    _refuse_a_flat_list(values)
+    if not is_real(values):
+        return values
+    height, width = values.shape
+    _refuse_two_blocks(values.real, table)
+    if width == 2 * height > 2:
+        return _twice_as_wide(values, table, transposed, account)
+    if width % 2 == 0 and 2 < width < 2 * height and not transposed:
+        _refuse_parts_in_columns(values.real)
+    return values
+
+
+def _refuse_a_flat_list(values: NDArray[Any]) -> None:
+    """Refuses the n^2 entries of a device in one row or column, whose order cannot be known."""
+    if values.shape[1] == 2 < len(values) and is_real(values):
+        entries = from_parts(*values.T)
+    elif 1 in values.shape:
+        entries = values.ravel()
+    else:
+        return
+    side = math.isqrt(entries.size)
+    is_square = side > 1 and side**2 == entries.size
+    if is_square and is_passive(entries.reshape(side, side)) and not is_passive(entries[:, None]):
+        if (
+            values.shape[1] == 2
+            and is_passive(values)
+            and not is_isometry(entries.reshape(side, -1))
+        ):
+            return
+        if values.shape[1] == 2 and is_isometry(values):
+            return
+        raise InputError(
+            f"it seems to list the entries of a {side} x {side} matrix one after another, by rows "
+            "or by columns; save them as a table. If it is the matrix itself, use --parts whole."
+        )
+
+
+def _refuse_two_blocks(values: NDArray[Any], table: Table) -> None:
+    """The real part above the imaginary part of a unitary is itself a real isometry."""
+    height, width = values.shape
+    if height % 2 or not 2 < 2 * width <= height:
+        return
+    half, lines = height // 2, table.lines
+    has_gap = lines is not None and lines[half] - lines[half - 1] > max(1, lines[1] - lines[0])
+    is_near_square = half == width
+    tolerance = max(5 * defect(values), 1e-6) if is_isometry(values) else 0
+
+    def is_unitary(reading: Complexes) -> bool:
+        return defect(reading) < min(tolerance, 0.01) and is_truly_complex(reading)
+
+    if (has_gap and is_near_square) or is_unitary(combined(values, "stacked")):
+        table.refuse(
+            half,
+            "starts a second block. If it is the imaginary part, use --parts stacked; if it "
+            "holds more rows, --parts whole",
+        )
+    if is_unitary(from_parts(values[::2], values[1::2])):
+        raise InputError(
+            "its rows may be real and imaginary parts in turn. If so, label them re 0, im 0, re 1 "
+            "and so on; if each is a mode, use --parts whole."
+        )
+
+
+def _twice_as_wide(
+    values: NDArray[Any], table: Table, transposed: bool, account: Account
+) -> NDArray[Any]:
+    height, width = values.shape
+    readings = {parts: combined(values, parts) for parts in ("interleaved", "side-by-side")}
+    unitary = [parts for parts, reading in readings.items() if is_isometry(reading.T)]
+    is_binary = table.lines is None and not table.names
+    if transposed or is_binary:  # its rows may well be the columns of a real isometry
+        unitary = [parts for parts in unitary if is_truly_complex(readings[parts].T)]
+    if len(unitary) != 1:
+        if not transposed:
+            warn(
+                f"a table of {height} x {width} real numbers is read as a real matrix. If it holds "
+                "real and imaginary parts, use --parts interleaved or --parts side-by-side. "
+                "--parts whole silences this."
+            )
+        return values
+    warn(
+        f"a table of {height} x {width} real numbers is read as {unitary[0]} real and imaginary "
+        f"parts, which makes it unitary. Say so with --parts {unitary[0]}, or use --parts whole."
+    )
+    account.steps.append(f"{unitary[0]} parts")
+    return readings[unitary[0]]
+
+
+def _refuse_parts_in_columns(values: NDArray[Any]) -> None:
+    """Refuses a real table that is an isometry only if pairs of its columns are complex ones."""
+    if are_whole(values[:1]) and are_whole(values):
+        return
+    products = gram(values[:, :64])
+    if np.abs(products - np.diag(products.diagonal())).max() < 0.01:  # a real device, with loss
+        return
+    for parts in "interleaved", "side-by-side":
+        if is_isometry(combined(values, parts)):
+            raise InputError(
+                f"its {values.shape[1]} real columns are orthonormal as {parts} real and imaginary "
+                f"parts; say --parts {parts} (parts={parts!r}), or --parts whole if each number is "
+                "an entry."
+            )

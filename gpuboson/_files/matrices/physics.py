@@ -1,0 +1,49 @@
+"""Tests of a reading against what a device can be. They choose between readings, or show a tie."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+PRINTED_DEFECT = 0.01  # of a unitary that is printed to a few decimals
+
+_MOST_TESTED = 64  # columns. They tell as much as all would, in a time that stays linear
+
+
+def is_passive(values: NDArray[Any]) -> bool:
+    """Whether no row and no column has a norm much above 1."""
+    squares = np.abs(values, dtype=np.float64 if values.dtype.kind != "c" else None) ** 2
+    return bool(max(squares.sum(axis=axis).max(initial=0) for axis in (0, 1)) < 1.05)
+
+
+def gram(values: NDArray[Any]) -> NDArray[np.complex128]:
+    """Returns A^H A for some of the columns, spread over all."""
+    columns = values[:, :: 1 + values.shape[1] // _MOST_TESTED].astype(complex)
+    products: NDArray[np.complex128] = columns.conj().T @ columns
+    return products
+
+
+def defect(values: NDArray[Any]) -> float:
+    """Returns how far the columns are from orthonormal."""
+    products = gram(values)
+    return float(np.abs(products - np.eye(len(products))).max(initial=0))
+
+
+def is_isometry(values: NDArray[Any]) -> bool:
+    """Whether the columns are orthonormal, to a few decimals."""
+    return defect(values) < PRINTED_DEFECT
+
+
+def is_truly_complex(isometry: NDArray[Any]) -> bool:
+    """Whether a column of norm 1 is more than a real one times a phase.
+
+    The halves of a real Hadamard or permutation matrix combine to an isometry that is not.
+    """
+    return bool(np.abs((isometry**2).sum(axis=0)).min(initial=1) < 1 - PRINTED_DEFECT)
+
+
+def are_whole(values: NDArray[Any]) -> bool:
+    """Whether all are whole real numbers."""
+    return bool((values == np.round(values.real.astype(float))).all())

@@ -1,0 +1,51 @@
+"""Picks from the members of a file by name, as both readers do."""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+from .._base.errors import InputError
+from .account import printable
+from .decode.table import Members
+
+_MOST_LISTED = 20
+
+
+def under_key(members: Members, key: str, flag: str) -> Members:
+    """Returns the member named `key`, or those within a group or struct of that name.
+
+    `flag` is the key's name on the command line.
+    """
+    if list(members) == [""]:
+        raise InputError(f"it has no named arrays, so key={key!r} ({flag}) must be left out.")
+    path = key.strip("/")
+    # MATLAB writes a field as chip.U, and Octave's HDF5 keeps the variable U in U/value.
+    for name in key, path, path.replace(".", "/"), path.removesuffix("/value"):
+        if name in members:
+            return {name: members[name]}
+        within = {own: member for own, member in members.items() if own.startswith(f"{name}/")}
+        if within:
+            return within
+    refuse_to_choose(members, flag, f"it has nothing named {key!r}, but")
+
+
+def refuse_to_choose(members: Members, flag: str, opening: str = "it") -> NoReturn:
+    """Raises the error that lists the members which could be read."""
+    shown = [f"{name[:60]!r} {member.shape}" for name, member in members.items() if member.shape][
+        :_MOST_LISTED
+    ]
+    if not shown:
+        raise InputError(f"{opening} holds no plain numeric array; save one.")
+    raise InputError(
+        printable(f"{opening} holds {', '.join(shown)}; name the one to read with key= ({flag}).")
+    )
+
+
+def last_name(path: str) -> str:
+    """Returns a member's name without its groups."""
+    return path.rpartition("/")[2]
+
+
+def group_of(path: str) -> str:
+    """Returns the group or struct that a member is in."""
+    return path.rpartition("/")[0]
