@@ -54,14 +54,16 @@ def save_frame(rng, frame, path, index=None):
     index = rng.random() < 0.5 if index is None else index
     way = rng.choice(["csv"] * 6 + ["excel", "json", "json", "print"])
     if way == "csv":
+        encoding = rng.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16"])
+        packings = ["gzip", "zip"] + ["bz2", "xz"] * (encoding != "utf-16")
         frame.to_csv(
             path,
             index=index,
             sep=rng.choice(",,,;\t|"),
             quoting=rng.choice([0, 0, 0, 1, 2]),
             lineterminator=rng.choice(["\n", "\r\n"]),
-            encoding=rng.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16"]),
-            compression=rng.choice([None] * 6 + ["gzip", "zip", "bz2", "xz"]),
+            encoding=encoding,
+            compression=rng.choice([None] * 6 + packings),
         )
     elif way == "excel":
         with path.open("wb") as file:
@@ -241,7 +243,8 @@ def event_frame(rng, shots):
         return pd.DataFrame({rng.choice(["pattern", "state", "modes"]): pattern_cells(rng, shots)})
     if way == "modes":
         frame = pd.DataFrame(mode_lists(shots))
-        frame.columns = labels(rng, frame.shape[1], ["det{}", "photon_{}", "p{}", "mode_{}", None])
+        if rng.random() < 0.8:  # else 0, 1, 2. A header 1, 2, 3 would be read as an event
+            frame.columns = labels(rng, frame.shape[1], ["det{}", "photon_{}", "p{}", "mode_{}"])
         return frame
     frame = pd.DataFrame(shots.occupations)
     frame.columns = labels(rng, frame.shape[1], ["ch{}", "D{}", "mode_{}", "n{}", "out {}", None])

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ..._base.errors import InputError
 from ..labels import whole_numbers
 from ..reading import refuse
+from .aligned import with_tabs
 from .cells import find_separator, split_cells, trimmed
 from .frame import (
     Header,
@@ -23,6 +24,7 @@ from .frame import (
     aligned_names,
     find_header,
     first_data_row,
+    is_row_without_values,
     take_im_for_a_label,
 )
 from .syntax import BRACKETS, KET, NUMPY_SCALAR, EventSyntax, Syntax
@@ -62,6 +64,8 @@ class _Span:
 
 def read_delimited(text: Text, syntax: Syntax, separator: str | None = None) -> Table:
     """Returns the table in `text`. The separator is found from the text, unless it is given."""
+    if separator is None and (tabbed := with_tabs(text)):
+        text, separator = tabbed, "\t"
     return _Reader(text, syntax, separator).table()
 
 
@@ -104,6 +108,12 @@ class _Reader:
         stop = len(sample)
         while not form.may_be_row(sample[stop - 1]):
             stop -= 1
+        if not self._syntax.holds_entries:  # an event may have no photons
+            rows = sample[first:stop]
+            while first > 1 and is_row_without_values(sample[first - 1], rows):
+                first -= 1
+            while stop < len(sample) and is_row_without_values(sample[stop], rows):
+                stop += 1
         above, rows, below = sample[:first], sample[first:stop], sample[stop:]
         head = [row for span, row in self._sample[first:stop] if span in self._head_spans] or rows
 
@@ -115,6 +125,10 @@ class _Reader:
         start, end = self._sample[first][0], self._sample[stop - 1][0]
         table = self._read_rows(start, end, form, len(names))
         _check_for_dots(table)
+        if table.lengths is not None and "dtype:" in self._body[-100:]:
+            refuse(
+                sample[-1].line, "ends a printout that omits repeated labels; use to_csv instead"
+            )
 
         table.typed, table.separator = [row.cells for row in head], self._separator
         table.header_may_be_prose = spaced or header is None

@@ -20,6 +20,7 @@ NOT_A_LABEL = re.compile(
 )
 _DECIMAL = re.compile(r"\d[.,]\d{3}")
 _DIGIT = re.compile(r"\d")
+_NUMBER_AFTER_WORD = re.compile(r"([A-Za-z])\0(\d+\)?)(?=\0|$)")
 _UNIT = re.compile(r"[(\[].*[)\]]|-?")
 
 
@@ -136,6 +137,15 @@ def first_data_row(head: list[Row], form: RowForm) -> int:
     return len(head)
 
 
+def is_row_without_values(row: Row, rows: list[Row]) -> bool:
+    """Whether a line has only cells such as the rows have beside their values: a time, say."""
+
+    def shapes(own: Row) -> set[tuple[int, str]]:
+        return {(place, _DIGIT.sub("0", own.cells[place])) for place in own.texts}
+
+    return not row.values and shapes(row) <= set().union(*map(shapes, rows))
+
+
 def _is_plain_header(row: Row, form: RowForm) -> bool:
     return not row.values and len(row.cells) >= max(2, form.end)
 
@@ -216,6 +226,8 @@ def aligned_names(
 ) -> list[str] | None:
     """Returns a name for each column of `rows`, or None if `cells` cannot be their header."""
     longest = max(len(row.cells) for row in rows)
+    if spaced and len(cells) > longest:  # such as `out 1 out 2`
+        cells = _NUMBER_AFTER_WORD.sub(r"\1 \2", "\0".join(cells)).split("\0")
     named = len(cells) - next(place for place, cell in enumerate([*cells, "end"]) if cell)
     if len(cells) >= form.end and named:
         too_long = spaced and len(cells) > longest and not numbered_series(cells)

@@ -171,7 +171,9 @@ def _counts(value: Dictionary, syntax: Syntax) -> Table | None:
         return None
     pairs = zip(value.keys, value.values, strict=True)
     table = table_of_items(({"pattern": key, "count": count} for key, count in pairs), syntax)
-    if 1 in table.words and table.words[1].all():  # a list of patterns, under their numbers
+    are_numbers = 0 not in table.words and len(set(map(len, value.keys))) > 1
+    are_texts = all(isinstance(cell, str) for cell in value.values)
+    if are_texts and (are_numbers or 1 in table.words):  # a list of patterns, under their numbers
         table.names = ["", "pattern"]
     return table
 

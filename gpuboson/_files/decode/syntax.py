@@ -65,7 +65,7 @@ class Syntax(ABC):
             plain = cell.strip()
             number = self.number(plain) if plain else math.nan
             numbers[cell] = math.nan if number is None else number
-            if number is None:
+            if number is None or (self.holds_entries and plain.isalpha()):  # `im` may be a label
                 words[cell] = plain
         dtype = complex if self.holds_entries else float
         values = np.fromiter(map(numbers.__getitem__, cells), dtype, len(cells))

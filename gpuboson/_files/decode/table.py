@@ -23,7 +23,8 @@ class Table:
     Attributes:
         numbers: (rows, columns), in any numeric type. NaN stands where a cell is empty or is text.
             An array of more axes keeps them.
-        words: the cells that are text, for each column that has any.
+        words: the cells that are text, for each column that has any. A word such as `i` or `pi`
+            is among the numbers too.
         names: a header for each column, or none at all.
         header_may_be_prose: whether `names` came from a comment, or from a line that only spaces
             divide, so that they may be the words of a title.

@@ -11,8 +11,9 @@ from . import patterns
 from .columns import columns_of, smallest
 from .headers import Role, role_of
 from .hints import EventHints
-from .regularity import rows_ascend, sums_agree
+from .regularity import counts_up, rows_ascend, sums_agree
 
+_CLICKS = "true", "false"
 _EVENT_WORDS = "pattern", "state", "mode", "channel", "outcome", "detector"
 
 
@@ -24,14 +25,20 @@ def with_header_settled(table: Table, hints: EventHints) -> tuple[Table, bool]:
         return table, False
     if hints.header:
         return table.with_first_row_as_header(), False
-    numbers = whole_numbers(table.typed[0])
-    if not numbers or not is_numbering(numbers) or len(numbers) != table.width or table.height < 2:
+    cells = table.typed[0]
+    names = [cell for cell in cells if cell[:1].isalpha() and cell.lower() not in _CLICKS]
+    numbers = whole_numbers([cell for cell in cells if cell not in names])
+    if not numbers or not is_numbering(numbers) or len(cells) != table.width or table.height < 2:
         return table, False
-    if _cannot_be_an_event(table, numbers, hints):
+    if any(name in other for name in names for other in table.typed[1:]):
+        return table, False
+    has_known_name = any(role_of(name) is not Role.UNKNOWN for name in names)
+    if has_known_name or _cannot_be_an_event(table, numbers, hints):
         return table.with_first_row_as_header(), False
     # pandas numbers its columns from 0. Two or three typed lines are taken as they are said to be.
     is_typed_example = table.height <= 3 and (hints.layout or hints.one_based is not None)
-    return table, 0 in numbers and not is_typed_example
+    starts_an_index = table.height > 8 and numbers[0] == 1 and counts_up(table.numbers[:, 0])
+    return table, (0 in numbers or bool(names)) and not (is_typed_example or starts_an_index)
 
 
 def _names_anything(names: list[str]) -> bool:
@@ -50,17 +57,19 @@ def _names_anything(names: list[str]) -> bool:
 def _cannot_be_an_event(table: Table, first: list[int], hints: EventHints) -> bool:
     """Whether the rows below show that a first row such as 0,1,2 is not one of them."""
     below = table.without_first_row()
-    for column in columns_of(below):
+    columns = [c for c in columns_of(below) if table.typed[0][c.place].isdecimal()]
+    for column in columns:
         if patterns.holds_lists(column) or column.is_text or column.holds_clicks:
             return True
         if len(first) <= 2 and patterns.holds_digit_strings(column, hints):
             return True
     if below.typed and all("." in cell for cells in below.typed for cell in cells if cell):
         return True
-    if below.words or not np.isfinite(below.numbers).all() or np.abs(below.numbers).max() > 2**31:
+    numbers = below.numbers[:, [column.place for column in columns]]
+    if not numbers.size or not np.isfinite(numbers).all() or np.abs(numbers).max() > 2**31:
         return False
-    values = smallest(below.numbers)
-    if hints.layout == "modes" or table.width != (hints.modes or table.width):
+    values = smallest(numbers)
+    if hints.layout == "modes" or len(first) != (hints.modes or len(first)):
         return False
     if rows_ascend(values) and hints.layout is None:
         return False

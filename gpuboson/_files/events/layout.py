@@ -69,7 +69,8 @@ def _are_modes_under_our_header(events: Events, hints: EventHints) -> bool:
     values = events.values
     if values.min(initial=0) < 0:
         return hints.modes not in (None, values.shape[1])
-    if events.probabilities is not None or not rows_ascend(values) or sums_agree(values):
+    is_ours = events.probabilities is not None and events.counts is None
+    if is_ours or not rows_ascend(values) or sums_agree(values):
         return False
     if hints.modes not in (None, values.shape[1]):
         return len(values) > 0

@@ -16,7 +16,7 @@ from .columns import Column, find, stacked
 from .headers import Role, may_number_events, role_of
 from .hints import EventHints
 from .one_row_each import group_photons, refuse_shared_ids
-from .regularity import counts_up, is_photon_total, rises, sums_agree
+from .regularity import are_like_ids, counts_up, is_photon_total, rises, sums_agree
 from .selection import Events, events_in, refuse_unclear
 from .unnamed import from_unnamed
 
@@ -268,7 +268,7 @@ def _count_or_total(column: Column, role: Role, events: Events) -> Role:
     if role is Role.COUNT:
         is_counter = height > 8 and counts_up(numbers) and not events.are_distinct
         return Role.UNCLEAR if is_counter else Role.COUNT
-    is_id = height > 3 and counts_up(numbers)
+    is_id = (height > 3 and counts_up(numbers)) or are_like_ids(numbers, events.values)
     return Role.COUNT if events.are_distinct and not is_id else Role.UNCLEAR
 
 

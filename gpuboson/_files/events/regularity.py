@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from .columns import Whole
 
+RISE_BY_CHANCE = 4  # rows. Five counts are in rising order once in 120 times
+
 _FIRST_ROWS = 2000
 
 
@@ -50,6 +52,16 @@ def rises(numbers: NDArray[Any]) -> bool:
     return len(numbers) > 1 and bool(
         (numbers[1:] >= numbers[:-1]).all() and numbers[-1] > numbers[0]
     )
+
+
+def are_like_ids(numbers: NDArray[Any], values: Whole) -> bool:
+    """Whether all differ, while neither they nor the rows are sorted as tables of counts are."""
+    if len(numbers) <= RISE_BY_CHANCE or len(np.unique(numbers)) < len(numbers):
+        return False
+    if len(numbers) > 2 * RISE_BY_CHANCE and counts_up(np.sort(numbers)):
+        return True
+    order = np.lexsort(values.T[::-1]) if values.shape[1] else numbers
+    return not (rises(numbers[::-1]) or rises(order) or rises(order[::-1]))
 
 
 def is_photon_total(numbers: NDArray[Any], values: Whole) -> bool:

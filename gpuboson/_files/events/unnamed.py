@@ -10,6 +10,8 @@ from . import patterns
 from .columns import Column, Whole
 from .hints import EventHints
 from .regularity import (
+    RISE_BY_CHANCE,
+    are_like_ids,
     counts_up,
     is_orderly,
     is_photon_total,
@@ -20,7 +22,6 @@ from .regularity import (
 )
 from .selection import Events, events_in, refuse_unclear
 
-_RISE_BY_CHANCE = 4  # rows. Five counts are in rising order once in 120 times
 _EPOCH = 10**8  # no count of one pattern is as large, and every Unix time is larger
 
 
@@ -104,7 +105,7 @@ def _place_beside_pattern(
     """Takes a column for the counts, sets it aside, or refuses it."""
     numbers, height = column.as_floats(), len(events.values)
     comes_first = column.place < pattern.place
-    is_long = height > (2 if comes_first else _RISE_BY_CHANCE)
+    is_long = height > (2 if comes_first else RISE_BY_CHANCE)
     if column.is_text or not may_count:
         account.ignored.append(str(column))
     elif counts_up(numbers) and numbers[0] <= 1 and (is_long or (comes_first and height > 1)):
@@ -115,20 +116,12 @@ def _place_beside_pattern(
         events.counts is not None
         or (rises(numbers) and (is_long or numbers[0] > _EPOCH))
         or (height > 2 and is_photon_total(numbers, events.values))
-        or (comes_first and _are_like_ids(numbers, events.values))
+        or (comes_first and are_like_ids(numbers, events.values))
     ):
         refuse_unclear([column], [pattern])
     else:
         events.count_by(column)
         account.steps.append(f"counts from {column}")
-
-
-def _are_like_ids(numbers: np.ndarray, values: Whole) -> bool:
-    """Whether all differ, while neither they nor the rows are sorted as tables of counts are."""
-    if len(numbers) <= _RISE_BY_CHANCE or len(np.unique(numbers)) < len(numbers):
-        return False
-    order = np.lexsort(values.T[::-1]) if values.shape[1] else numbers
-    return not (rises(numbers[::-1]) or rises(order) or rises(order[::-1]))
 
 
 def _fractional_time(columns: list[Column]) -> Column | None:
@@ -156,7 +149,7 @@ def _odd_column(
         if column.min() < 0 or not _stands_out(column, rest, values, hints):
             continue
         is_distinct = rest.min() >= 0 and rows_are_distinct(rest)
-        is_long = height > (_RISE_BY_CHANCE if place else 2)
+        is_long = height > (RISE_BY_CHANCE if place else 2)
         if rises(column) and is_long and rest.shape[1] > 1 and not rows_are_distinct(rest):
             if len(np.unique(column)) > height / 2:
                 return place, "a time or an id"
@@ -179,7 +172,7 @@ def _may_be_no_count(column: Whole, rest: Whole, place: int, is_long: bool) -> b
         return True
     if len(column) > 2 and is_photon_total(column, rest):
         return True
-    return place == 0 and _are_like_ids(column, rest)
+    return place == 0 and are_like_ids(column, rest)
 
 
 def _stands_out(column: Whole, rest: Whole, values: Whole, hints: EventHints) -> bool:
@@ -203,5 +196,5 @@ def _stands_out(column: Whole, rest: Whole, values: Whole, hints: EventHints) ->
         return False
     if rest.shape[1] == hints.modes and rest.min() >= 0 and rest.mean() <= 1 < highest:
         return True
-    is_telling = height > 2 * _RISE_BY_CHANCE or (rest.min() >= 0 and rows_are_distinct(rest))
+    is_telling = height > 2 * RISE_BY_CHANCE or (rest.min() >= 0 and rows_are_distinct(rest))
     return is_orderly(rest) and is_telling

@@ -1,0 +1,74 @@
+"""Tables as pandas and R print them, with each header flush right above its column.
+
+Splitting their lines at spaces would tear labels such as `out 1` and times apart.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+
+from .text import Text
+
+_HEAD = 200_000  # characters that show the form
+_SAMPLE_ROWS = 60
+_MOST_TITLE_LINES = 10
+_WORD_END = re.compile(r"(?<=\S)(?= |$)")
+_WORD = re.compile(r"\([^()]*+\)|\[[^\[\]]*+\]|\S++")
+_NOT_IN_A_HEADER = re.compile(r"\d[.,]\d|[,;\t\"|]")
+_HAS_NAMES = re.compile(r"[a-df-hk-z]", re.IGNORECASE)
+
+
+def with_tabs(text: Text) -> Text | None:
+    """Returns the text with a tab between its columns, or None if it is not such a table."""
+    lines = text.body[:_HEAD].split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS]
+    if len(text.body) > _HEAD:
+        lines.pop()
+    for index, header in enumerate(lines[:_MOST_TITLE_LINES]):
+        rows = list(itertools.takewhile(str.strip, lines[index + 1 :]))
+        if rows and all(len(row) == len(header) for row in rows):
+            cuts = _cuts(header, rows)
+            return None if cuts is None else _cut(text, index, cuts)
+    return None
+
+
+def _cuts(header: str, rows: list[str]) -> list[int] | None:
+    """Returns where the columns start and end."""
+    if _NOT_IN_A_HEADER.search(header) or any("\t" in row for row in rows):
+        return None
+    rows = [row for row in rows if not row.endswith(" ")]  # one may have only the index's name
+    if not rows or header.endswith(" "):
+        return None
+    has_index = header.startswith(" ") and not any(row.startswith(" ") for row in rows)
+    if not (_HAS_NAMES.search(header) or (has_index and header.replace(" ", "").isdecimal())):
+        return None
+    ends = {found.start() for found in _WORD_END.finditer(header)}
+    for row in rows:
+        ends &= {found.end() for found in _WORD.finditer(row)}
+    cuts = [0, *sorted(ends)]
+    names = [header[start:end].strip() for start, end in itertools.pairwise(cuts)]
+    return cuts if names and not any("  " in name for name in names) else None
+
+
+def _cut(text: Text, first: int, cuts: list[int]) -> Text | None:
+    """Returns None if a row does not keep to the columns. Line `first` is the header."""
+    lines = text.body.split("\n")
+    stop = next((i for i in range(first, len(lines)) if len(lines[i]) != cuts[-1]), len(lines))
+    if any(len(line) == cuts[-1] for line in lines[stop:]):
+        return None
+    spans = list(itertools.pairwise(cuts))
+    # The first column's cell is the last word before its end. Any others are the row's label.
+    has_index = lines[first].startswith(" ") and len(_WORD.findall(lines[stop - 1], 0, cuts[1])) > 1
+    for index in range(first, stop):
+        line = lines[index]
+        if line.endswith(" ") and index == first + 1:  # it has only the name of the index
+            lines[index] = line.strip()
+            continue
+        if any(line[cut] != " " for cut in cuts[1:-1]):
+            return None
+        cells = [line[start:end].strip() for start, end in spans]
+        if has_index:
+            last = cells[0] if index == first else "".join(_WORD.findall(cells[0])[-1:])
+            cells[:1] = cells[0].removesuffix(last).rstrip(), last
+        lines[index] = "\t".join(cells)
+    return Text("\n".join(lines), text.comments, text.numbers)
