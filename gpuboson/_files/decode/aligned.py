@@ -16,7 +16,9 @@ _MOST_TITLE_LINES = 10
 _WORD_END = re.compile(r"(?<=\S)(?= |$)")
 _WORD = re.compile(r"\([^()]*+\)|\[[^\[\]]*+\]|\S++")
 _NOT_IN_A_HEADER = re.compile(r"\d[.,]\d|[,;\t\"|]")
-_HAS_NAMES = re.compile(r"[a-df-hk-z]", re.IGNORECASE)
+_HAS_NAMES = re.compile(r"(?!(?<=i)m\b)[a-df-hk-z]", re.IGNORECASE)  # not those of 1e3 or 2im
+_NUMBER_AND_MORE = re.compile(r"[-+]?\d\S* ")
+_MAY_HAVE_SPACES = re.compile(r"[:(\[]|^\D+$")
 
 
 def with_tabs(text: Text) -> Text | None:
@@ -47,7 +49,15 @@ def _cuts(header: str, rows: list[str]) -> list[int] | None:
         ends &= {found.end() for found in _WORD.finditer(row)}
     cuts = [0, *sorted(ends)]
     names = [header[start:end].strip() for start, end in itertools.pairwise(cuts)]
-    return cuts if names and not any("  " in name for name in names) else None
+    if not names or any("  " in name or _NUMBER_AND_MORE.match(name) for name in names):
+        return None
+    for row in rows:  # only a time, a list or a row's label has spaces in it
+        for start, end in itertools.pairwise(cuts):
+            cell = row[start:end].strip()
+            is_labelled = start == 0 and header.startswith(" ")
+            if " " in cell and not (is_labelled or _MAY_HAVE_SPACES.search(cell)):
+                return None
+    return cuts
 
 
 def _cut(text: Text, first: int, cuts: list[int]) -> Text | None:

@@ -25,6 +25,7 @@ from .frame import (
     find_header,
     first_data_row,
     is_row_without_values,
+    refuse_damaged_rows,
     take_im_for_a_label,
 )
 from .syntax import BRACKETS, KET, NUMPY_SCALAR, EventSyntax, Syntax
@@ -121,6 +122,7 @@ class _Reader:
         header = find_header(above, head, form, spaced)
         in_comment = None if header else self._header_in_comment(head, form)
         names = (header or in_comment or Header([], [])).names
+        refuse_damaged_rows(above + below, header, head)
         self._note_decimals(head)
         start, end = self._sample[first][0], self._sample[stop - 1][0]
         table = self._read_rows(start, end, form, len(names))

@@ -21,6 +21,11 @@ NOT_A_LABEL = re.compile(
 _DECIMAL = re.compile(r"\d[.,]\d{3}")
 _DIGIT = re.compile(r"\d")
 _NUMBER_AFTER_WORD = re.compile(r"([A-Za-z])\0(\d+\)?)(?=\0|$)")
+_OPEN_PATTERN = re.compile(r"[|(\[]\s*+\d(?![\d, ]*+>$)")  # a pattern that is cut short
+_NOT_IN_A_ROW = re.compile(
+    r"(?!NaN)[A-Za-z]{3}|=|:$|\d:\d\d|\d([-/.])\d\d?\1\d{2,4}\b|\d[ *]?[xX*] ?\d+$"
+)
+_CLOCK = re.compile(r"\d:\d")
 _UNIT = re.compile(r"[(\[].*[)\]]|-?")
 
 
@@ -109,9 +114,9 @@ class RowForm:
         first = row.cells[row.indent]
         if len(_DECIMAL.findall(" ".join(row.cells))) >= max(3, self.end - 1):
             return True
-        if first[:1] in "|([" and _DIGIT.match(first[1:].lstrip()):  # a pattern that is cut short
+        if _OPEN_PATTERN.match(first):
             return True
-        if not numbers or row.cells[-1].endswith(":"):
+        if not numbers or row.cells[-1].endswith(":") or first.startswith(">>"):
             return False
         if DATE.match(first):
             return bool(self.labels) and len(row.values) < len(row.cells) <= self.end
@@ -135,6 +140,26 @@ def first_data_row(head: list[Row], form: RowForm) -> int:
             if not (is_setting and any(_is_plain_header(other, form) for other in below[:20])):
                 return index
     return len(head)
+
+
+def refuse_damaged_rows(others: list[Row], header: Header | None, rows: list[Row]) -> None:
+    """Refuses a title, header or note that has no word in it, and about as many digits as a row."""
+
+    def digits(own: Row) -> int:
+        return len(_DIGIT.findall("".join(own.cells[:100])))
+
+    least = max(3, 0.6 * min(map(digits, rows)))
+    for row in others:
+        text = " ".join(row.cells[:100])
+        if digits(row) < least or _NOT_IN_A_ROW.search(text):
+            continue
+        if header and row.line in header.lines:
+            names = list(filter(None, row.cells))
+            if numbered_series(names) or all(
+                name[0].isalpha() or name.isdecimal() for name in names
+            ):
+                continue
+        refuse(row.line, f"({text[:40]!r}) seems to be a damaged row; mend it, or start it with #")
 
 
 def is_row_without_values(row: Row, rows: list[Row]) -> bool:
@@ -161,7 +186,9 @@ def _numbers_the_columns(row: Row, below: list[Row], form: RowForm) -> bool:
         names = [row.cells[place] for place in row.texts]
         return is_numbering(numbers) and len(numbers) > 1 and not any(map(NOT_A_LABEL.match, names))
     if row.indent > max(other.indent for other in rows):  # its corner is empty
-        return numbering or (len(set(numbers)) == len(numbers) and _first_cells_differ(rows))
+        if _first_cells_differ(rows):
+            return numbering or len(set(numbers)) == len(numbers)
+        return numbering and (numbers == sorted(numbers) or bool(form.labels))
     if row.labels and is_numbering(numbers) and len(numbers) > 1:  # `time` above times
         return not _DIGIT.search(row.cells[0]) and all(_DIGIT.search(r.cells[0]) for r in rows)
     lacks_corner = all(len(other.cells) == len(row.cells) + 1 for other in rows)
@@ -240,5 +267,6 @@ def aligned_names(
     if numbered_series(cells):
         plausible = first_cells is None or counts_up or spaced
     else:
-        plausible = len(cells) > 1 and (first_cells is None or (counts_up and len(rows) > 3))
+        has_labels = first_cells is None and not _CLOCK.search(rows[0].cells[rows[0].indent])
+        plausible = len(cells) > 1 and (has_labels or (counts_up and len(rows) > 3))
     return ["", *cells] if plausible else None

@@ -21,7 +21,11 @@ Whole = NDArray[np.signedinteger[Any]]  # in the smallest type that holds them. 
 _CLICKS = {"true": 1, "false": 0}
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
 _WHOLE = re.compile(r"(\d{1,15})(?:[.,]0*)?", re.ASCII)
+_PART_OF_A_PATTERN = re.compile(r"[(\[|] ?\d+, ?\d|\d, ?\d+[)\]>]|^\d+[)\]>]")
 _SAMPLED_CELLS = 200
+_ARE_WHOLE = (
+    "are whole numbers, 0 or more, not rates or frequencies; save how often each pattern occurred"
+)
 
 
 @dataclass(eq=False)
@@ -64,7 +68,7 @@ class Column:
     @property
     def is_text(self) -> bool:
         """Whether most of its cells are neither numbers nor patterns, as dates and remarks are."""
-        if self.words is None:
+        if self.words is None or any(map(_PART_OF_A_PATTERN.search, self.sample[:3])):
             return False
         return 2 * sum(map(EventSyntax().is_value, self.sample)) < max(1, len(self.sample))
 
@@ -123,7 +127,7 @@ class Column:
             sound = (values >= -1) & (values < 2**53) if values.itemsize > 4 else values >= -1
         if not sound.all():
             row = sound.argmin()
-            self.refuse(row, f"has {values[row]:g}; {what} are whole numbers, 0 or more, not rates")
+            self.refuse(row, f"has {values[row]:g}, but {what} {_ARE_WHOLE}")
         return smallest(values)
 
     def _refuse_word(self, row: np.integer, word: str) -> NoReturn:
@@ -136,7 +140,7 @@ class Column:
                 "write a digit for each mode, first mode first, as 0110",
             )
         if not np.isnan(_float(word)):
-            self.refuse(row, f"has {word[:30]}; events and counts are whole numbers, not rates")
+            self.refuse(row, f"has {word[:30]}, but events and counts {_ARE_WHOLE}")
         self.refuse(row, f"has {word[:30]!r}, which is not a number; write whole numbers")
 
 

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from string import ascii_letters
+
 import numpy as np
 
 from ..._base.errors import InputError
 from ..decode.table import Table
 from ..labels import is_numbering, numbered_series, whole_numbers
+from ..samples_csv import NO_PHOTONS
 from . import patterns
 from .columns import columns_of, smallest
 from .headers import Role, role_of
 from .hints import EventHints
-from .regularity import counts_up, rows_ascend, sums_agree
+from .regularity import counts_up, rows_are_distinct, rows_ascend, sums_agree
 
 _CLICKS = "true", "false"
 _EVENT_WORDS = "pattern", "state", "mode", "channel", "outcome", "detector"
@@ -19,7 +22,7 @@ _EVENT_WORDS = "pattern", "state", "mode", "channel", "outcome", "detector"
 
 def with_header_settled(table: Table, hints: EventHints) -> tuple[Table, bool]:
     """Returns the table with its header, and whether its first row may yet be one."""
-    if table.names and table.header_may_be_prose and not _names_anything(table.names):
+    if table.names and table.header_may_be_prose and not _is_a_header(table):
         table.names = []
     if table.names or not table.typed or not table.height or hints.header is False:
         return table, False
@@ -30,8 +33,12 @@ def with_header_settled(table: Table, hints: EventHints) -> tuple[Table, bool]:
     numbers = whole_numbers([cell for cell in cells if cell not in names])
     if not numbers or not is_numbering(numbers) or len(cells) != table.width or table.height < 2:
         return table, False
+    if any(len(cell) > 1 and cell[0] == "0" for cell in cells):  # a pattern, such as 01
+        return table, False
     if any(name in other for name in names for other in table.typed[1:]):
         return table, False
+    if names and len(numbers) == 1:  # a title such as `Run 1`
+        return (table.without_first_row() if len(names[0]) > 2 else table), False
     has_known_name = any(role_of(name) is not Role.UNKNOWN for name in names)
     if has_known_name or _cannot_be_an_event(table, numbers, hints):
         return table.with_first_row_as_header(), False
@@ -41,17 +48,24 @@ def with_header_settled(table: Table, hints: EventHints) -> tuple[Table, bool]:
     return table, (0 in numbers or bool(names)) and not (is_typed_example or starts_an_index)
 
 
-def _names_anything(names: list[str]) -> bool:
-    """Whether the words of a line are a header, as against a title with as many words."""
-    series = numbered_series(names)
-    if any(stem or is_numbering(list(numbers.values())) for stem, numbers in series.items()):
+def _is_a_header(table: Table) -> bool:
+    """Whether the words above the rows name the columns, as against a title with as many words."""
+    names = table.names
+    for stem, numbers in numbered_series(names).items():
+        if stem or (is_numbering(list(numbers.values())) and 2 * len(numbers) > len(names)):
+            return True
+    roles = [role_of(name) for name in names]
+    others = [name for name, role in zip(names, roles, strict=True) if role is Role.UNKNOWN]
+    if not others:
+        is_ours = names in (["probability"], [NO_PHOTONS]) or not table.height
+        return is_ours or any(map(patterns.holds_lists, columns_of(table)))
+    if all(name.lower().startswith(_EVENT_WORDS) or name in {*ascii_letters} for name in others):
         return True
-    known = [
-        role_of(name) is not Role.UNKNOWN or name.lower().startswith(_EVENT_WORDS) for name in names
-    ]
-    has_count = any(role_of(name) is Role.COUNT for name in names[:1] + names[-1:])
-    is_lettered = sum(len(name) == 1 for name in names) >= len(names) - 1
-    return all(known) or ((has_count and len(names) == 2) or (any(known) and is_lettered))
+    if Role.COUNT not in (roles[0], roles[-1]):
+        return False
+    # `signal idler counts` and `two photon counts` differ only in what stands below them.
+    rest = np.delete(table.numbers, roles.index(Role.COUNT), axis=1)
+    return bool(table.words) or rows_are_distinct(np.nan_to_num(rest))
 
 
 def _cannot_be_an_event(table: Table, first: list[int], hints: EventHints) -> bool:

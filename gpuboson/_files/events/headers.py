@@ -81,7 +81,7 @@ def role_of(header: str) -> Role:
         return Role.COUNT_OR_TOTAL
     if words <= {"total", "sum"}:
         return Role.SUM
-    if words & _TIMES or words <= _TIME_UNITS - {"s", "h"}:
+    if words & _TIMES or words <= _TIME_UNITS - {"s", "h", "second", "min"}:
         return Role.TIME
     if words & _EVENT_IDS and words <= _EVENT_IDS | _NUMBER_OF:
         return Role.EVENT_ID

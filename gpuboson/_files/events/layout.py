@@ -86,6 +86,8 @@ def _guess_layout(values: Whole, mode_count: int | None) -> str:
         )
         is_lossless = height > 8 and sums_agree(values) and values.min() == 0
         if (mode_count or 0) > 3 and (is_sparse or is_lossless) and not rows_ascend(values):
+            if width == mode_count:  # a row is short, which is refused by its place
+                return "occupations"
             raise InputError(
                 f"it seems to list occupations of {width} modes, but there are {mode_count}; check "
                 "the matrix, name the columns of the modes with columns= (--columns), or say "

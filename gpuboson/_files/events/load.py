@@ -19,6 +19,7 @@ from ..decode.numpy_files import NpzArchive
 from ..decode.syntax import EventSyntax
 from ..decode.table import Table
 from ..reading import damage_reported, peek, unpacked
+from ..samples_csv import NO_PHOTONS
 from .columns import Column, columns_of
 from .first_line import refuse_doubtful_header, with_header_settled
 from .hints import EventHints
@@ -26,7 +27,7 @@ from .layout import shots_of
 from .members import table_and_vectors
 from .named import events_of
 
-_OUR_FIRST_HEADERS = "photon_0", "mode_0", "input_0", "probability", "photons"
+_OUR_FIRST_HEADERS = "photon_0", "mode_0", "input_0", "probability", NO_PHOTONS
 _ROW_BYTES = 64  # for sorting the rows, and for their sums
 
 

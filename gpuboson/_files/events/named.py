@@ -11,6 +11,7 @@ from ..._base.errors import InputError, warn
 from ..account import Account, listed
 from ..decode.table import Table
 from ..labels import numbered_series, stem_and_number
+from ..samples_csv import NO_PHOTONS
 from . import patterns
 from .columns import Column, find, stacked
 from .headers import Role, may_number_events, role_of
@@ -72,8 +73,12 @@ def _roles(columns: list[Column], hints: EventHints) -> dict[Column, Role]:
             roles[place] = (
                 Role.UNCLEAR if role is Role.UNKNOWN and not may_number_events(stem) else role
             )
+    first_named = next((place for place, name in enumerate(names) if name), len(names))
+    for place in range(first_named, len(columns)):  # only on the left is an index without a name
+        if columns[place].name == "":
+            roles[place] = Role.UNCLEAR
     letters = "".join(name.lower() for name in names if len(name) == 1)
-    if len(letters) > 3 and letters in string.ascii_lowercase:  # a, b, c: n and t mean nothing
+    if len(letters) > 1 and letters in string.ascii_lowercase:  # in p, q, r, p means nothing
         roles = [Role.UNKNOWN if len(n) == 1 else r for n, r in zip(names, roles, strict=True)]
     found = dict(zip(columns, roles, strict=True))
     if hints.columns is None:
@@ -137,7 +142,7 @@ def _find_events(
             return events_in(together, table, hints), together
     ordered = _in_order(own, account)
     if stem in _EMPTY_STEMS:
-        if any(len(c.name or "") > 5 or re.match(r"0\d", c.name or "") for c in own if not stem):
+        if any(len(c.name or "") > 3 or re.match(r"0\d", c.name or "") for c in own if not stem):
             refuse_unclear(own, own, ", whose headers look like patterns")
         return from_unnamed(ordered, table, hints, not has_count, account), own
     return events_in(ordered, table, hints), own
@@ -146,7 +151,7 @@ def _find_events(
 def _is_our_empty_table(roles: dict[Column, Role], table: Table) -> bool:
     """Whether it is our own file of shots without photons."""
     names = [column.name for column in roles]
-    return names == ["probability"] or (names == ["photons"] and not table.numbers.any())
+    return names == ["probability"] or (names == [NO_PHOTONS] and not table.numbers.any())
 
 
 def _from_words(

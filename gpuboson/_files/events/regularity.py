@@ -60,8 +60,15 @@ def are_like_ids(numbers: NDArray[Any], values: Whole) -> bool:
         return False
     if len(numbers) > 2 * RISE_BY_CHANCE and counts_up(np.sort(numbers)):
         return True
-    order = np.lexsort(values.T[::-1]) if values.shape[1] else numbers
-    return not (rises(numbers[::-1]) or rises(order) or rises(order[::-1]))
+    return not (rises(numbers[::-1]) or rows_are_sorted(values))
+
+
+def rows_are_sorted(values: Whole) -> bool:
+    """Whether the rows follow each other in order, up or down, as no events in time do."""
+    if not values.shape[1]:
+        return False
+    order = np.lexsort(values.T[::-1])
+    return rises(order) or rises(order[::-1])
 
 
 def is_photon_total(numbers: NDArray[Any], values: Whole) -> bool:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ..account import Account
 from ..decode.table import Table
@@ -17,6 +20,7 @@ from .regularity import (
     is_photon_total,
     rises,
     rows_are_distinct,
+    rows_are_sorted,
     rows_ascend,
     sums_agree,
 )
@@ -112,12 +116,7 @@ def _place_beside_pattern(
         account.ignored.append(f"{column}, an index")
     elif rises(numbers) and is_long and not events.are_distinct:
         account.ignored.append(f"{column}, a time or an id")
-    elif (
-        events.counts is not None
-        or (rises(numbers) and (is_long or numbers[0] > _EPOCH))
-        or (height > 2 and is_photon_total(numbers, events.values))
-        or (comes_first and are_like_ids(numbers, events.values))
-    ):
+    elif events.counts is not None or _may_be_no_count(numbers, events.values, comes_first):
         refuse_unclear([column], [pattern])
     else:
         events.count_by(column)
@@ -153,10 +152,11 @@ def _odd_column(
         if rises(column) and is_long and rest.shape[1] > 1 and not rows_are_distinct(rest):
             if len(np.unique(column)) > height / 2:
                 return place, "a time or an id"
-        elif is_distinct and may_count and not _may_be_no_count(column, rest, place, is_long):
+        elif is_distinct and may_count and not _may_be_no_count(column, rest, place == 0):
             is_a_mode = column.max() <= (hints.modes or rest.max() + 1)
             by_chance = not sums_agree(rest) and height * (rest.shape[1] - 1) < 8
-            if not (is_a_mode and by_chance):
+            is_constant = is_long and np.ptp(column) == 0  # a run's number, a herald or a trigger
+            if not (is_a_mode and (by_chance or is_constant)):
                 return place, "counts"
         doubtful = place if doubtful is None else doubtful
     if doubtful is not None:
@@ -165,14 +165,17 @@ def _odd_column(
     return 0, None
 
 
-def _may_be_no_count(column: Whole, rest: Whole, place: int, is_long: bool) -> bool:
-    if rises(column) and (is_long or column[0] > _EPOCH):
+def _may_be_no_count(numbers: NDArray[Any], events: Whole, comes_first: bool) -> bool:
+    """Whether a column beside these rows could as well hold times, ids or photon totals."""
+    height = len(numbers)
+    is_table = rows_are_distinct(events) and rows_are_sorted(events)
+    if rises(numbers) and numbers[0] > _EPOCH:
         return True
-    if is_long and (column == column[0]).all():  # a run's number, a trigger or a total
-        return True
-    if len(column) > 2 and is_photon_total(column, rest):
-        return True
-    return place == 0 and are_like_ids(column, rest)
+    if rises(numbers) and height > (2 if comes_first else RISE_BY_CHANCE):
+        return not (is_table and height > RISE_BY_CHANCE)
+    if height > 2 and is_photon_total(numbers, events):
+        return not is_table
+    return comes_first and are_like_ids(numbers, events)
 
 
 def _stands_out(column: Whole, rest: Whole, values: Whole, hints: EventHints) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Sequence
 
 from ..._base.errors import InputError
@@ -13,15 +14,21 @@ from .grid import Grid
 INPUT_WORDS = frozenset(["in", "inp", "input", "inputs", "source", "src", "from"])
 OUTPUT_WORDS = frozenset(["out", "output", "outputs", "det", "detector", "to"])
 
+_STATE = re.compile(r"[|(]?[01](?:[01]|, ?[01])+[>)]?")  # |10> is the first mode, not the tenth
+
 
 def order_of(labels: Sequence[str], axis: str) -> list[int] | None:
     """Returns the places of the labels in the order of their numbers, or None if they have none.
 
     `axis` is "rows" or "columns", for errors.
     """
+    if all(map(_STATE.fullmatch, labels)):
+        return None
     series = numbered_series(labels)
     for numbers in series.values():
         if len(set(numbers.values())) < len(numbers):
+            if list(numbers.values()) == sorted(numbers.values()):  # as over two parts of a port
+                return None
             raise InputError(
                 f"two of its {axis} have one number, among {listed([labels[j] for j in numbers])}; "
                 "give each mode one label."
@@ -53,8 +60,8 @@ def outsiders(labels: Sequence[str]) -> list[str]:
     return unnumbered if series and len(unnumbered) < len(labels) / 2 + 1 else []
 
 
-def rows_are_inputs(grid: Grid) -> bool | None:
-    """Returns what the labels say, or None if they are silent."""
+def rows_are_inputs(grid: Grid, transpose: bool) -> bool | None:
+    """Returns what the labels say, or None if they are silent. `transpose` is the caller's word."""
     rows, columns = _side(grid.row_labels), _side(grid.column_labels)
     if rows is not None and rows == columns:
         side = "inputs" if rows else "outputs"
@@ -62,8 +69,14 @@ def rows_are_inputs(grid: Grid) -> bool | None:
     if rows is not None or columns is not None:
         return not columns if rows is None else rows
     # A corner such as out\in names the rows first.
-    sides = (_side([word]) for word in words_of(grid.corner))
-    return next((is_input for is_input in sides if is_input is not None), None)
+    sides = [_side([word]) for word in words_of(grid.corner)]
+    sides = [is_input for is_input in sides if is_input is not None]
+    if sides[:2] == [True, False] and "\\" not in grid.corner and not transpose:
+        raise InputError(
+            f"its corner {grid.corner[:40]!r} may mean that the rows are inputs. If they are, use "
+            "--transpose (transpose=True); if they are outputs, write out\\in there."
+        )
+    return sides[0] if sides else None
 
 
 def _side(labels: Sequence[str]) -> bool | None:

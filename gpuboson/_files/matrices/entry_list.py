@@ -20,6 +20,7 @@ from .physics import are_whole, is_passive
 _ROW_WORDS = frozenset(["row", "rows", "i", "r"])
 _COLUMN_WORDS = frozenset(["col", "cols", "column", "columns", "j", "c"])
 _FILLERS = frozenset(["mode", "port", "channel", "ch", "index", "idx", "no", "number", "id"])
+_VALUE_WORDS = frozenset(["value", "val", "v", "entry", "u", "z", "amplitude", "re", "real"])
 _HEADER = "row,col,re,im"
 
 
@@ -49,6 +50,14 @@ def from_entry_list(table: Table, degrees: bool | None, account: Account) -> Com
     matrix.flat[places] = entries
     account.steps.append(f"a list of {table.height:,} entries")
     return matrix
+
+
+def is_header_of_a_list(names: list[str]) -> bool:
+    """Whether every word is one that heads a list: `row col value`, but not `row by column`."""
+    known = _ROW_WORDS | _COLUMN_WORDS | INPUT_WORDS | OUTPUT_WORDS | _FILLERS | _VALUE_WORDS
+    words = [set(words_of(name)) for name in names]
+    has_values = any(own & _VALUE_WORDS for own in words)
+    return len(names) > 2 and has_values and all(own <= known for own in words)
 
 
 def names_its_inputs(table: Table) -> bool:
@@ -133,6 +142,8 @@ def refuse_unnamed_list(table: Table) -> None:
         rows, columns = (len(np.unique(side)) for side in indices.real.T)
         is_full = min(rows, columns) > 1 and rows * columns == table.height
         is_sparse = table.height > table.width and np.abs(values).max() <= 1
+        if table.height == table.width and are_whole(values):  # such as a matrix of 0 and 1
+            return
         is_list = (is_full and np.abs(values[:, 0]).max() <= 1) or is_sparse
         is_list = is_list or (is_full and not are_whole(values))
         if distinct == table.height and is_list and not is_passive(table.numbers):

@@ -44,7 +44,7 @@ class Grid:
 
 def without_margins(table: Table) -> Table:
     """Removes a first line that gives the shape, and the empty columns on the left."""
-    if not table.height:
+    if not table.numbers.size:
         if table.typed and table.lines is not None and len(table.lines):
             _refuse_word(f"line {table.lines[0]}", next(filter(None, table.typed[0])))
         raise InputError("it holds no numbers; write one row of the matrix on each line.")
@@ -158,6 +158,11 @@ def _end_of_entries(table: Table, left: int) -> int:
         name = table.names[right - 1] if table.names else ""
         if words is not None and (table.height == 1 or any(map(_is_damaged_entry, words))):
             break
+        if (
+            table.lengths is not None
+            and ((table.lengths == right) & ~table.is_word(right - 1)).any()
+        ):
+            break  # a cell that says nan
         if any(sign.isdigit() for sign in name) or _PARTS_OF_AN_ENTRY & set(words_of(name)):
             break
         right -= 1
@@ -236,7 +241,12 @@ def _numbered_frame(
     first_row = [] if has_header else whole_numbers(table.typed[0][left:right]) or []
     if left:
         is_header = height > 1 and width > 1 and is_numbering(first_row)
-        return int(is_header and (height != width or not is_passive(values))), left
+        if is_header and (height != width or not is_passive(values)):
+            return 1, left
+        # In `out 1 0.6 0.8`, the label is two words.
+        is_one_word = height > 1 and len(set(table.texts(left - 1))) == 1
+        numbers = whole_numbers([cells[left] for cells in table.typed])
+        return 0, left + (is_one_word and width > 1 and is_numbering(numbers))
 
     is_typed_whole = whole_numbers([cells[0] for cells in table.typed]) is not None
     first_column = []

@@ -13,7 +13,7 @@ from ..account import Account, listed
 from ..decode.table import Table
 from ..labels import is_numbering, numbered_series, stem_and_number
 from . import axes
-from .entry_list import from_entry_list, names_its_inputs, refuse_unnamed_list
+from .entry_list import from_entry_list, is_header_of_a_list, names_its_inputs, refuse_unnamed_list
 from .grid import Grid, grid_of, without_margins
 from .parts import (
     as_its_numbers_show,
@@ -57,8 +57,8 @@ def matrix_of(table: Table, hints: MatrixHints, account: Account) -> StoredMatri
     account.ignored += table.ignored
     if table.numbers.ndim != 2:
         return StoredMatrix(from_three_axes(table.numbers, hints.parts, account))
-    if not table.numbers.size and table.lines is None:
-        return StoredMatrix(table.numbers)
+    if table.names and table.header_may_be_prose and _is_a_title(table.names):
+        table.names = []
     table = without_margins(table)
     listed_entries = from_entry_list(table, hints.degrees, account)
     if listed_entries is not None:
@@ -68,8 +68,7 @@ def matrix_of(table: Table, hints: MatrixHints, account: Account) -> StoredMatri
 
     grid = grid_of(table, account)
     _refuse_decimal_commas(grid)
-    _drop_a_title(grid)
-    stored = StoredMatrix(grid.values, axes.rows_are_inputs(grid))
+    stored = StoredMatrix(grid.values, axes.rows_are_inputs(grid, hints.transpose))
     if table.may_be_transposed and stored.rows_are_inputs is None:
         raise InputError(
             "its keys do not say whether the rows or the columns are outermost; save it with "
@@ -96,18 +95,15 @@ def _refuse_decimal_commas(grid: Grid) -> None:
         table.refuse(0, "may use commas both as decimal points and as separators; use points")
 
 
-def _drop_a_title(grid: Grid) -> None:
+def _is_a_title(names: list[str]) -> bool:
     """A title may happen to have as many words as there are columns. Then it labels nothing."""
-    labels = grid.column_labels
-    if not grid.table.header_may_be_prose or named_parts(labels):
-        return
-    for stem, numbers in numbered_series(labels).items():
+    if not names[0] or named_parts(names) or is_header_of_a_list(names):
+        return False
+    for stem, numbers in numbered_series(names).items():
         is_sound = bool(stem) or is_numbering(list(numbers.values()))
-        if is_sound and 2 * len(numbers) > len(labels):
-            return
-    grid.column_labels = []
-    if not grid.row_labels:
-        grid.corner = ""
+        if is_sound and 2 * len(numbers) > len(names):
+            return False
+    return True
 
 
 def _follow_labels(stored: StoredMatrix, grid: Grid, hints: MatrixHints, account: Account) -> None:

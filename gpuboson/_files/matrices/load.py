@@ -179,6 +179,8 @@ def _from_member(member: Member, hints: MatrixHints, account: Account) -> Stored
                 f"its array has shape {member.shape}, but the limit is {MAX_MODES:,} modes; check "
                 "that it is the matrix."
             )
+        if 0 in member.shape:
+            return StoredMatrix(np.zeros(member.shape[:2]))
     return matrix_of(member.load(), hints, account)
 
 

@@ -134,17 +134,13 @@ def from_three_axes(values: NDArray[Any], parts: str | None, account: Account) -
         raise InputError(f"its array has shape {values.shape}; save a two-dimensional one.")
     if parts is None and "real and imaginary planes" in readings:
         # Two planes may as well be two real matrices, and with two columns they may be pairs.
-        unitary = {name: own for name, own in readings.items() if is_isometry(own)}
         pairs, planes = readings.get("[re, im] pairs"), readings["real and imaginary planes"]
-        if pairs is not None and not unitary:
+        if pairs is not None and (is_isometry(pairs) or not is_isometry(planes)):
             readings = {"[re, im] pairs": pairs}
-        elif len(unitary) == 1 or (pairs is not None and np.array_equal(pairs, planes)):
-            readings = unitary
-        else:
-            or_pairs = "" if pairs is None else "; if it holds [re, im] pairs, --parts interleaved"
+        elif not is_isometry(planes):
             raise InputError(
                 f"its array has shape {values.shape}. If it holds the real and then the imaginary "
-                f"part, use --parts stacked (parts='stacked'){or_pairs}."
+                "part, use --parts stacked (parts='stacked')."
             )
     name, matrix = readings.popitem()
     account.steps.append(f"read as {name}")
