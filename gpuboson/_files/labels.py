@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import functools
 import re
 from collections.abc import Sequence
 
@@ -18,6 +19,7 @@ def words_of(label: str) -> list[str]:
     return [word.lower() for word in _WORD.findall(label[:_LONGEST_LABEL])]
 
 
+@functools.lru_cache(maxsize=4096)
 def stem_and_number(label: str) -> tuple[str, int | None]:
     """Returns the label without its last number, in lower case, and that number."""
     plain = label[:_LONGEST_LABEL].strip().lower()

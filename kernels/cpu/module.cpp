@@ -197,7 +197,12 @@ NB_MODULE(_gpuboson_cpu, module) {
              "out"_a.noconvert(), "threads"_a);
   module.def("key_of_seed", key_of_seed);
   module.def("gram_defect", gram_defect);
-  module.def("read_numbers", read_numbers);
+  module.def("read_rows", [](std::string_view text, char separator, bool labelled) -> nb::object {
+    const std::optional<Rows> rows = RowReader(text, separator).read(labelled);
+    if (!rows) return nb::none();
+    const size_t bytes = rows->entries.size() * sizeof(rows->entries[0]);
+    return nb::make_tuple(nb::bytearray(rows->entries.data(), bytes), rows->width);
+  });
   module.def(
       "csv_rows",
       [](Array<const int32_t, 2> values, std::optional<Array<const double, 1>> probabilities) {

@@ -3,41 +3,119 @@
 
 #include <charconv>
 #include <complex>
+#include <cstddef>
 #include <optional>
 #include <string_view>
 #include <vector>
 
 namespace gpuboson {
 
-// Reads cells such as "0.5", "-2j" or " (1e-3+2j)", which zero bytes separate. Anything else gives
-// nothing, and is left to Python.
-inline std::optional<std::vector<std::complex<double>>> read_numbers(std::string_view text) {
-#ifdef __cpp_lib_to_chars
-  const char *at = text.data(), *const end = at + text.size();
-  auto take = [&](char wanted) { return at < end && *at == wanted && ++at; };
-  auto number = [&](double& value) {
-    if (take('+') && take('-')) return false;
-    const std::from_chars_result found = std::from_chars(at, end, value);
-    at = found.ptr;
-    return found.ec == std::errc{} && at[-1] != ')';  // it would take "nan(...)"
-  };
-  std::vector<std::complex<double>> values;
-  do {
-    while (take(' ')) continue;
-    const bool bracketed = take('(');
-    double real = 0, imaginary = 0;
-    if (!number(real)) return {};
-    if (take('j')) {
+struct Rows {
+  std::vector<std::complex<double>> entries;
+  size_t width = 0;
+};
+
+// Reads lines of one length whose cells are plain numbers: 0.5, -2j, "(1e-3+2i)" or 1 - 2*I.
+// Anything else, and anything that could be read in two ways, is left to Python.
+class RowReader {
+ public:
+  // A `separator` that is a space stands for any number of spaces and tabs.
+  RowReader(std::string_view text, char separator)
+      : at_(text.data()), end_(at_ + text.size()), separator_(separator) {}
+
+  // If `labelled`, the first cell of each line is passed over, and gives 0.
+  std::optional<Rows> read(bool labelled) {
+    Rows rows;
+    do {
+      const size_t before = rows.entries.size();
+      if (labelled) {
+        while (at_ < end_ && *at_ != separator_ && *at_ != '\n') ++at_;
+        if (!take(separator_)) return {};
+        rows.entries.emplace_back();
+      }
+      if (!line(rows.entries)) return {};
+      if (before == 0) rows.width = rows.entries.size();
+      if (rows.entries.size() - before != rows.width) return {};
+    } while (take('\n'));
+    return rows;
+  }
+
+ private:
+  bool line(std::vector<std::complex<double>>& entries) {
+    bool after_real = false;
+    do {
+      double real = 0, imaginary = 0;
+      bool has_real = false, has_imaginary = false;
+      skip_spaces();
+      const bool quoted = take('"'), bracketed = take('(');
+      if (!entry(real, imaginary, has_real, has_imaginary)) return false;
+      // A spreadsheet means (0.5) as negative, and NumPy prints one entry as 0.5 -0.1j.
+      if (bracketed && !(has_imaginary && take(')'))) return false;
+      if (separator_ == ' ' && after_real && !has_real) return false;
+      if (quoted && !take('"')) return false;
+      after_real = !has_imaginary;
+      entries.emplace_back(real, imaginary);
+      const bool spaced = skip_spaces();
+      if (at_end_of_line()) return true;
+      if (!(separator_ == ' ' ? spaced : take(separator_))) return false;
+      skip_spaces();
+    } while (!at_end_of_line());
+    return true;
+  }
+
+  bool entry(double& real, double& imaginary, bool& has_real, bool& has_imaginary) {
+    const bool negative = !take('+') && take('-');
+    if (!magnitude(real, negative)) return false;
+    has_imaginary = unit();
+    has_real = !has_imaginary;
+    if (has_imaginary) {
       std::swap(real, imaginary);
-    } else if (at < end && (*at == '+' || *at == '-') && !(number(imaginary) && take('j'))) {
-      return {};
+      return true;
     }
-    if (bracketed && !take(')')) return {};
-    values.emplace_back(real, imaginary);
-  } while (take('\0'));
-  if (at == end) return values;
+    const bool spaced = end_ - at_ > 2 && at_[0] == ' ' && at_[2] == ' ';
+    if (at_ == end_ || (at_[spaced] != '+' && at_[spaced] != '-')) return true;
+    const bool subtracts = at_[spaced] == '-';
+    at_ += spaced ? 3 : 1;
+    has_imaginary = true;
+    return magnitude(imaginary, subtracts) && unit();
+  }
+
+  bool magnitude([[maybe_unused]] double& value, [[maybe_unused]] bool negative) {
+#ifdef __cpp_lib_to_chars
+    if (at_ == end_ || !(*at_ == '.' || (*at_ >= '0' && *at_ <= '9'))) return false;
+    const std::from_chars_result found = std::from_chars(at_, end_, value);
+    at_ = found.ptr;
+    if (negative) value = -value;
+    return found.ec == std::errc{};
+#else
+    return false;
 #endif
-  return {};
-}
+  }
+
+  bool unit() {
+    const char* const start = at_;
+    take('*');
+    if (take('i')) {
+      take('m');
+      return true;
+    }
+    if (take('j') || take('I') || take('J')) return true;
+    at_ = start;
+    return false;
+  }
+
+  bool take(char wanted) { return at_ < end_ && *at_ == wanted && ++at_; }
+  bool at_end_of_line() const { return at_ == end_ || *at_ == '\n'; }
+
+  bool skip_spaces() {
+    const char* const start = at_;
+    while (take(' ') || (separator_ != '\t' && take('\t'))) continue;
+    return at_ != start;
+  }
+
+  const char* at_;
+  const char* const end_;
+  const char separator_;
+};
 
 }  // namespace gpuboson

@@ -28,9 +28,10 @@ from .frame import (
     refuse_damaged_rows,
     take_im_for_a_label,
 )
-from .syntax import BRACKETS, KET, NUMPY_SCALAR, EventSyntax, Syntax
+from .plain_rows import plain_rows, row_labels
+from .syntax import BRACKETS, KET, NUMPY_SCALAR, Block, EventSyntax, Syntax
 from .table import Table, TableBuilder
-from .text import Text, end_of_line
+from .text import Text, end_of_line, line_at
 
 _SAMPLE_ROWS = 20  # at each end, to learn the table's form from
 _SAMPLE_CHARACTERS = 20_000  # but no more than this, once there are a few rows
@@ -75,7 +76,7 @@ class _Reader:
 
     def __init__(self, text: Text, syntax: Syntax, separator: str | None) -> None:
         self._text, self._body, self._syntax = text, text.body, syntax
-        self._line_count = self._body.count("\n") + 1
+        self._line_count = line_at(self._body, len(self._body))
         self._head_spans = _sample(self._forwards(), self._body)
         last_of_head = self._head_spans[-1].index if self._head_spans else 0
         after_head = itertools.takewhile(lambda span: span.index > last_of_head, self._backwards())
@@ -98,7 +99,7 @@ class _Reader:
         """Returns the rows, with their header and an account of the other lines."""
         sample = [row for _, row in self._sample]
         for row in sample:
-            if _CUT_SHORT.search(" ".join(row.cells[:12])):
+            if row.texts and _CUT_SHORT.search(" ".join(row.cells[:12])):
                 refuse_cut_printout(f"line {row.line}")
             if row.cells[-1] == "\\":
                 refuse(row.line, "goes on in a later block, as pandas prints; save it with to_csv")
@@ -116,7 +117,7 @@ class _Reader:
             while stop < len(sample) and is_row_without_values(sample[stop], rows):
                 stop += 1
         above, rows, below = sample[:first], sample[first:stop], sample[stop:]
-        head = [row for span, row in self._sample[first:stop] if span in self._head_spans] or rows
+        head = rows[: max(1, len(self._head_spans) - first)]
 
         spaced = self._separator == " "
         header = find_header(above, head, form, spaced)
@@ -267,17 +268,18 @@ class _Reader:
         labels = form.labels if self._syntax.holds_entries else ()
         index = first.index
         for text in _blocks(self._body, first.start, last.end):
-            count = text.count("\n") + 1
+            count = line_at(text, len(text))
             lines = np.arange(index + 1, index + count + 1, dtype=np.int32)
             if self._text.numbers is not None:
                 lines = np.array(self._text.numbers[index : index + count], np.int32)
             index += count
-            numbers = None if form.labels else self._plain_numbers(text, count)
-            if numbers is not None:
-                builder.add(numbers)
+            if (plain := self._plain_block(text, count, form)) is not None:
+                builder.add(*plain)
                 filled.append(lines)
-                if "." in text:
-                    self._first_with.setdefault(".", lines[text.count("\n", 0, text.index("."))])
+                for mark in "." if self._separator == "," else ",.":
+                    if mark in text and not form.labels:
+                        line = lines[text.count("\n", 0, text.index(mark))]
+                        self._first_with.setdefault(mark, line)
                 continue
             rows, starts = self._split_block(text)
             lines = lines if starts is None else lines[starts]
@@ -303,6 +305,19 @@ class _Reader:
         if self._text.comments and len(table.empty_lines):
             table.empty_lines = np.setdiff1d(table.empty_lines, list(self._text.comments))
         return table
+
+    def _plain_block(self, text: str, count: int, form: RowForm) -> Block | None:
+        """Reads `count` lines in one go, if they hold nothing but plain numbers and a label."""
+        has_labels = form.labels == (0,) and self._separator != " "
+        if self._syntax.holds_entries and (has_labels or not form.labels):
+            entries = plain_rows(text, self._separator, has_labels)
+            if entries is not None and has_labels:
+                entries[:, 0] = np.nan
+                return entries, {0: row_labels(text, self._separator)}, None
+            if entries is not None:
+                return entries, {}, None
+        numbers = None if form.labels else self._plain_numbers(text, count)
+        return None if numbers is None else (numbers, {}, None)
 
     def _plain_numbers(self, text: str, count: int) -> NDArray[Any] | None:
         """Reads `count` lines of plain real numbers with NumPy, which is several times faster."""

@@ -12,6 +12,7 @@ from ..reading import check_text_size, damage_reported, peek, refuse, size_of
 from . import hdf5, matlab, matrix_market, numpy_files, octave_text, perceval
 from .delimited import read_delimited
 from .nested import JsonWalker, Unexpected
+from .plain_rows import read_plain_table
 from .printed_events import decode_printed_events
 from .printed_matrix import is_printed, read_printed
 from .syntax import Syntax
@@ -102,5 +103,7 @@ def _decode_text(text: str, name: str, syntax: Syntax) -> Members:
     plain = without_comments(text)
     if not syntax.holds_entries:
         return decode_printed_events(plain, syntax)
-    read = read_printed if is_printed(plain) else read_delimited
-    return {"": Member.of(read(plain, syntax))}
+    table = read_plain_table(plain)
+    if table is None:
+        table = (read_printed if is_printed(plain) else read_delimited)(plain, syntax)
+    return {"": Member.of(table)}

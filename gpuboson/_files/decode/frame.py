@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import collections
 import re
+import string
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -41,9 +42,11 @@ class Row:
     @classmethod
     def of(cls, line: int, cells: list[str], syntax: Syntax) -> Row:
         row = cls(line, [cell.strip() for cell in cells], [], [])
-        for place, cell in enumerate(row.cells):
+        tested = 1 if len(cells) > 2 and syntax.are_values(row.cells[1:]) else len(cells)
+        for place, cell in enumerate(row.cells[:tested]):
             if cell:
                 (row.values if syntax.is_value(cell) else row.texts).append(place)
+        row.values += range(tested, len(cells))
         return row
 
     @cached_property
@@ -146,12 +149,13 @@ def refuse_damaged_rows(others: list[Row], header: Header | None, rows: list[Row
     """Refuses a title, header or note that has no word in it, and about as many digits as a row."""
 
     def digits(own: Row) -> int:
-        return len(_DIGIT.findall("".join(own.cells[:100])))
+        return sum(map("".join(own.cells[:100]).count, string.digits))
 
-    least = max(3, 0.6 * min(map(digits, rows)))
     for row in others:
         text = " ".join(row.cells[:100])
-        if digits(row) < least or _NOT_IN_A_ROW.search(text):
+        if _NOT_IN_A_ROW.search(text) or digits(row) < 3:
+            continue
+        if all(digits(row) < 0.6 * digits(other) for other in rows[:5]):
             continue
         if header and row.line in header.lines:
             names = list(filter(None, row.cells))

@@ -29,7 +29,7 @@ class Unexpected(Exception):
     """The text does not go on as the walker's grammar says, at the place in `args[0]`."""
 
 
-@dataclass
+@dataclass(slots=True)
 class Dictionary:
     """A dictionary that is no item of a list. A key may occur twice."""
 
@@ -41,6 +41,7 @@ class JsonWalker:
     """Reads one JSON value, or one on each line. The `json` module reads the items."""
 
     closers = {"[": "]", "{": "}"}  # noqa: RUF012
+    count_and_comma = re.compile(r'"([^"\\]*+)": *+(\d{1,15}+),\s*+(?=")')
 
     def __init__(self, text: str, syntax: Syntax, start: int = 0) -> None:
         self.text, self.syntax, self.place = text, syntax, start
@@ -94,15 +95,25 @@ class JsonWalker:
             return self.item(depth)
         if not self.is_dictionary(depth):
             return member_of_items((self.item(depth + 1) for _ in self.entries()), self.syntax)
-        keys, values = [], []
+        keys: list[str] = []
+        values: list[Any] = []
         for _ in self.entries():
+            while pair := self.skip(self.count_and_comma):  # the bulk of a dictionary of counts
+                keys.append(pair[1])
+                values.append(int(pair[2]))
             keys.append(self.key(depth))
-            is_small = len(keys) > _MOST_MEMBERS or keys[-1].isdecimal()
-            values.append(self.item(depth + 1) if is_small else self.value(depth + 1))
-        if keys == self._last_keys:  # the columns of a table share their labels
-            keys = self._last_keys
-        self._last_keys = keys
-        return Dictionary(keys, values)
+            is_row = len(keys) > _MOST_MEMBERS or keys[-1].isdecimal()
+            inner = self.item(depth + 1) if is_row else self.value(depth + 1)
+            if isinstance(inner, dict):
+                inner = self._dictionary(list(inner), list(inner.values()))
+            values.append(inner)
+        return self._dictionary(keys, values)
+
+    def _dictionary(self, keys: list[str], values: list[Any]) -> Dictionary:
+        """The rows or columns of a table share one list of their keys."""
+        if keys != self._last_keys:
+            self._last_keys = keys
+        return Dictionary(self._last_keys, values)
 
     def is_dictionary(self, depth: int) -> bool:
         """Whether the bracket at hand opens a dictionary."""
@@ -169,8 +180,9 @@ def _counts(value: Dictionary, syntax: Syntax) -> Table | None:
     patterns = sum(not key or syntax.is_value(key.strip()) for key in value.keys[:100])
     if 2 * patterns <= min(100, len(value.keys)):
         return None
-    pairs = zip(value.keys, value.values, strict=True)
-    table = table_of_items(({"pattern": key, "count": count} for key, count in pairs), syntax)
+    pairs = map(list, zip(value.keys, value.values, strict=True))
+    table = table_of_items(pairs, syntax, may_have_header=False)
+    table.names = ["pattern", "count"]
     are_numbers = 0 not in table.words and len(set(map(len, value.keys))) > 1
     are_texts = all(isinstance(cell, str) for cell in value.values)
     if are_texts and (are_numbers or 1 in table.words):  # a list of patterns, under their numbers

@@ -90,6 +90,7 @@ class _PrintoutWalker(JsonWalker):
     """The grammar of JSON, with tuples, kets, calls such as Counter(...), and commas optional."""
 
     closers = {"[": "]", "{": "}", "(": ")"}  # noqa: RUF012
+    count_and_comma = re.compile(r"([(|][\d, ]*+[)>]): (\d{1,15}+)[,\n]\s*+(?=[(|])")
 
     def at_end(self) -> bool:
         """A closing remark without digits or brackets, such as a prompt, is no data."""

@@ -26,19 +26,21 @@ _COLUMNS = re.compile(r"\s*+columns? \d+(?: (?:through|and) \d+)?:?\s*$")
 _FACTOR = re.compile(rf"\s*+({_NUMBER}) +\*\s*$")
 _BETWEEN_ROWS = re.compile(r"(?:np\.)?array\(|dtype=[\w.]+|[\s,;)]")
 _WRAPPED = re.compile(r"^\s*+(?:\[,1\]|columns? \d)", re.IGNORECASE | re.MULTILINE)
-_SCALED = re.compile(r"\d +\*[ \t]*$", re.MULTILINE)
+_SCALED = re.compile(r" \*[ \t]*$", re.MULTILINE)
 
 
 def is_wrapped(text: Text) -> bool:
     """Whether R, MATLAB or Octave printed it, in blocks of columns."""
-    return bool(_WRAPPED.search(text.body[:2000]))
+    head = text.body[:2000]
+    return ("[," in head or "olumn" in head) and bool(_WRAPPED.search(head))
 
 
 def is_printed(text: Text) -> bool:
     """Whether a matrix has more to it than the cells of a text table."""
     body = text.body
-    has_pairs = "(" in body and "," in body and body.count("(") > body.count("j)")
-    has_factor = bool(_SCALED.search(body[:2000]))
+    tail = body[-2000:]
+    has_pairs = "," in tail and tail.count("(") > tail.count("j)")
+    has_factor = "*" in body[:2000] and bool(_SCALED.search(body[:2000]))
     return "[" in body or "{" in body or has_pairs or has_factor or is_wrapped(text)
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base import native
 from .expressions import parse_entry
+from .plain_rows import plain_rows
 from .table import Words, lengths_of, padded
 
 Block = tuple[NDArray[Any], dict[int, Words], NDArray[np.int32] | None]  # see `TableBuilder.add`
@@ -37,6 +37,10 @@ class Syntax(ABC):
     @abstractmethod
     def number(self, cell: str) -> complex | None:
         """Returns the number that a stripped cell holds, or None."""
+
+    def are_values(self, cells: list[str]) -> bool:
+        """Whether a quick test shows all the cells to be values. False proves nothing."""
+        return all(map(str.isdecimal, cells))
 
     def numbers(self, cells: list[str]) -> NDArray[Any] | None:
         """Returns the cells as numbers if a quick way reads them all, else None."""
@@ -113,6 +117,10 @@ class EntrySyntax(Syntax):
             return not DATE.match(cell)
         return self.number(cell) is not None
 
+    def are_values(self, cells: list[str]) -> bool:
+        row = plain_rows("\0".join(cells), "\0")
+        return row is not None and row.size == len(cells)
+
     def number(self, cell: str) -> complex | None:
         if DATE.match(cell) or self._LABEL.fullmatch(cell) or IN_PARENTHESES.match(cell):
             return None
@@ -120,7 +128,11 @@ class EntrySyntax(Syntax):
         return values[0] if values else parse_entry(cell.lower().replace(",", "."))
 
     def numbers(self, cells: list[str]) -> NDArray[Any] | None:
-        values = self._spelled_as_python("\0".join(cells), len(cells))
+        text = "\0".join(cells)
+        row = plain_rows(text, "\0")
+        if row is not None and row.size == len(cells):
+            return row.ravel()
+        values = self._spelled_as_python(text, len(cells))
         return None if values is None else np.array(values, complex)
 
     def _spelled_as_python(self, text: str, count: int) -> Sequence[complex] | None:
@@ -133,9 +145,8 @@ class EntrySyntax(Syntax):
                 text = text.replace(old, new)
         if "(" in text and text.count("(") != text.count("j)"):
             return None
-        values: Sequence[complex] | None = native.module and native.module.read_numbers(text)
         try:
-            values = values or list(map(complex, text.split("\0")))
+            values = list(map(complex, text.split("\0")))
         except ValueError:
             return None
         return values if len(values) == count else None

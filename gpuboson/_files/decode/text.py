@@ -35,7 +35,7 @@ _COMMENT = re.compile(
     re.IGNORECASE,
 )
 _RULE = re.compile(r"[-+=|: ]*+")  # of a drawn table
-_MARKS_OF_COMMENTS = "#", "%", "//", "---"
+_MARKS_OF_COMMENTS = "#", "%", "//"
 
 
 @dataclass
@@ -94,7 +94,9 @@ def without_comments(text: str) -> Text:
     """Cuts out what follows #, % or //, and the rules of a drawn table."""
     pieces, comments = [], {}
     copied, number = 0, 1
-    for start in sorted({start for mark in _MARKS_OF_COMMENTS for start in _starts(text, mark)}):
+    may_have_rules = "---" in text[:20_000]  # a drawn table has one near its top
+    marks = _MARKS_OF_COMMENTS + ("---",) * may_have_rules
+    for start in sorted({start for mark in marks for start in _starts(text, mark)}):
         line = text[start : end_of_line(text, start)]
         found = _COMMENT.search(line)
         if found or _RULE.fullmatch(line):
@@ -121,4 +123,9 @@ def end_of_line(text: str, place: int) -> int:
 
 def line_at(text: str, place: int) -> int:
     """Returns the number of the line that has `place` in it."""
+    if place > 10_000 and text.find("\n", 0, 1000) < 0:  # long lines are found faster than counted
+        number, start = 1, 0
+        while start := text.find("\n", start, place) + 1:
+            number += 1
+        return number
     return text.count("\n", 0, place) + 1

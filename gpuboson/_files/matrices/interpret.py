@@ -110,14 +110,17 @@ def _follow_labels(stored: StoredMatrix, grid: Grid, hints: MatrixHints, account
     """Joins the parts that the labels name, and puts the modes in the order that they give."""
     labels = [grid.row_labels, grid.column_labels]
     has_parts = False
-    for axis in 1, 0:
+    for axis in (1, 0) if any(labels) else ():
         if not has_parts and is_real(stored.values) and named_parts(labels[axis]):
             if hints.parts is None:
                 _join_parts(stored, labels[axis], axis, hints.degrees)
                 has_parts = True
             labels[axis] = []
-    axes.check_same_order(*(own if not numbered_series(own) else [] for own in labels))
+    if not numbered_series(labels[0]):
+        axes.check_same_order(*labels)
     for axis, own in enumerate(labels):
+        if not own:
+            continue
         strays = axes.outsiders(own)
         if strays and hints.parts is None and not is_isometry(stored.values):
             raise InputError(

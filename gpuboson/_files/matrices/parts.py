@@ -15,7 +15,7 @@ from ..._base.errors import InputError, warn
 from ..._base.types import Complexes
 from ..account import Account
 from ..decode.table import Table
-from .physics import are_whole, defect, gram, is_isometry, is_passive, is_truly_complex
+from .physics import defect, gram, has_norm_one, is_isometry, is_passive, is_truly_complex
 
 PARTS = "whole", "interleaved", "side-by-side", "stacked"
 
@@ -196,11 +196,14 @@ def _refuse_two_blocks(values: NDArray[Any], table: Table) -> None:
     half, lines = height // 2, table.lines
     has_gap = lines is not None and lines[half] - lines[half - 1] > max(1, lines[1] - lines[0])
     is_near_square = half == width
-    tolerance = max(5 * defect(values), 1e-6) if is_isometry(values) else 0
+    values = values[:, :16]  # these tell as much as all would
 
     def is_unitary(reading: Complexes) -> bool:
-        return defect(reading) < min(tolerance, 0.01) and is_truly_complex(reading)
+        tolerance = min(max(5 * defect(values), 1e-6), 0.01)
+        return defect(reading) < tolerance and is_truly_complex(reading)
 
+    if not (has_gap and is_near_square) and not has_norm_one(values[:, 0]):
+        return
     if (has_gap and is_near_square) or is_unitary(combined(values, "stacked")):
         table.refuse(
             half,
@@ -241,13 +244,11 @@ def _twice_as_wide(
 
 def _refuse_parts_in_columns(values: NDArray[Any]) -> None:
     """Refuses a real table that is an isometry only if pairs of its columns are complex ones."""
-    if are_whole(values[:1]) and are_whole(values):
-        return
-    products = gram(values[:, :64])
-    if np.abs(products - np.diag(products.diagonal())).max() < 0.01:  # a real device, with loss
-        return
-    for parts in "interleaved", "side-by-side":
-        if is_isometry(combined(values, parts)):
+    for parts, partner in ("interleaved", 1), ("side-by-side", values.shape[1] // 2):
+        if not has_norm_one(values[:, [0, partner]]) or not is_isometry(combined(values, parts)):
+            continue
+        products = gram(values[:, :64])
+        if np.abs(products - np.diag(products.diagonal())).max() > 0.01:  # else real, with loss
             raise InputError(
                 f"its {values.shape[1]} real columns are orthonormal as {parts} real and imaginary "
                 f"parts; say --parts {parts} (parts={parts!r}), or --parts whole if each number is "

@@ -31,6 +31,11 @@ def defect(values: NDArray[Any]) -> float:
     return float(np.abs(products - np.eye(len(products))).max(initial=0))
 
 
+def has_norm_one(values: NDArray[Any]) -> bool:
+    """Whether the squares of real numbers sum to 1, to a few decimals."""
+    return abs(float(np.square(values, dtype=float).sum()) - 1) < PRINTED_DEFECT
+
+
 def is_isometry(values: NDArray[Any]) -> bool:
     """Whether the columns are orthonormal, to a few decimals."""
     return defect(values) < PRINTED_DEFECT
