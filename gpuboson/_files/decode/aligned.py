@@ -5,6 +5,7 @@ Splitting their lines at spaces would tear labels such as `out 1` and times apar
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import re
 
@@ -81,4 +82,4 @@ def _cut(text: Text, first: int, cuts: list[int]) -> Text | None:
             last = cells[0] if index == first else "".join(_WORD.findall(cells[0])[-1:])
             cells[:1] = cells[0].removesuffix(last).rstrip(), last
         lines[index] = "\t".join(cells)
-    return Text("\n".join(lines), text.comments, text.numbers)
+    return dataclasses.replace(text, body="\n".join(lines))

@@ -8,6 +8,7 @@ import zipfile
 from typing import IO
 
 from ..._base.errors import InputError
+from ..._base.limits import MAX_MODES
 from ..reading import check_text_size, damage_reported, peek, refuse, size_of
 from . import hdf5, matlab, matrix_market, numpy_files, octave_text, perceval
 from .delimited import read_delimited
@@ -100,6 +101,8 @@ def _decode_text(text: str, name: str, syntax: Syntax) -> Members:
             if syntax.holds_entries and _JSON_OBJECT.match(start):
                 cause = "is not valid JSON; the file is damaged or cut short, so save it again"
                 refuse(line_at(text, stop.args[0]), cause)
+    if syntax.holds_entries:
+        _refuse_short_lines(text)
     plain = without_comments(text)
     if not syntax.holds_entries:
         return decode_printed_events(plain, syntax)
@@ -107,3 +110,13 @@ def _decode_text(text: str, name: str, syntax: Syntax) -> Members:
     if table is None:
         table = (read_printed if is_printed(plain) else read_delimited)(plain, syntax)
     return {"": Member.of(table)}
+
+
+def _refuse_short_lines(text: str) -> None:
+    """Only a list of entries has more lines than there can be modes, and its lines are longer."""
+    lines = line_at(text, len(text)) if len(text) > 10 * MAX_MODES else 0
+    if lines > max(10 * MAX_MODES, len(text) / 9):
+        raise InputError(
+            f"it has {lines:,} lines, but the limit is {MAX_MODES:,} modes; check that it is the "
+            "matrix, and not the events."
+        )

@@ -55,6 +55,7 @@ class _Walk:
 
         if isinstance(item, h5py.Dataset):
             self.members[path] = self._dataset(item, column_major)
+            self._counts_in_attributes(item, path)
         elif not isinstance(item, h5py.Group):
             return
         elif "OCTAVE_NEW_FORMAT" in item.attrs:
@@ -69,6 +70,16 @@ class _Walk:
             self.members[path] = Member.unreadable("pandas data that only pandas can read")
         else:
             self.group(item, f"{path}/", column_major)
+
+    def _counts_in_attributes(self, dataset: Any, path: str) -> None:
+        """An attribute with a number for each row is a vector beside the dataset."""
+        for name in dataset.attrs:
+            attribute = dataset.attrs.get_id(name)
+            is_column = dataset.shape and attribute.shape == dataset.shape[:1] != (1,)
+            if is_column and attribute.dtype.kind in "iuf":
+                beside = path.removesuffix(path.rpartition("/")[2]) + name
+                vector = Member.of(Table(dataset.attrs[name][:, None]), vector=True)
+                self.members.setdefault(beside, vector)
 
     def _octave_variable(self, group: Any, path: str) -> None:
         kind, value = bytes(group["type"][()]).decode(), group["value"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 from typing import Any, NoReturn
 
@@ -55,7 +56,7 @@ def decode_printed_events(text: Text, syntax: Syntax) -> Members:
     if _runs_on(head):
         return _read_nested(f"[{text.body}]", 0, syntax)
     if any(sign in head for sign in ":=>") and _COUNT_LINE.search(head):
-        pairs = Text(_COUNT_LINE.sub(r'"\1",\2', text.body), text.comments)
+        pairs = dataclasses.replace(text, body=_COUNT_LINE.sub(r'"\1",\2', text.body))
         table = read_delimited(pairs, syntax, ",")
         if table.width == 2:
             table.names = ["pattern", "count"]

@@ -20,7 +20,7 @@ _CALL = re.compile(rf"({'|'.join(FUNCTIONS)})\[([^][]*+)\]")
 _OPENING = re.compile(
     r"[\[{][\[{\s]*+(?:$|[-+.\d(√\"']|(?:sqrt|exp|sin|cos|np|array|complex|i|j|im)\b)"
 )
-_NAME_AND_CALLS = re.compile(r"^[^=:]*+[=:]|[a-z_.]{0,20}(?:array|matrix|tensor)\(|complexf\d\d$")
+_NAME_AND_CALLS = re.compile(r"^[^=:]*+[=:]|[a-z_.]{0,20}(?:array|matrixn?|tensor)\(|complexf\d\d$")
 _AFTER = re.compile(r",\s*+(?:dtype|shape|device)=(?:\([^()]*+\)|[^,()]*+)")
 _COLUMNS = re.compile(r"\s*+columns? \d+(?: (?:through|and) \d+)?:?\s*$")
 _FACTOR = re.compile(rf"\s*+({_NUMBER}) +\*\s*$")

@@ -77,8 +77,11 @@ class Table:
 
     def texts(self, column: int, rows: slice = slice(None)) -> list[str]:
         """Returns the cells of a column as text, also those that are numbers."""
+        words: list[Any] = self.words[column][rows].tolist() if column in self.words else []
+        if words and all(words):
+            return words
         numbers = self.numbers[rows, column].tolist()
-        words = self.words[column][rows].tolist() if column in self.words else [None] * len(numbers)
+        words = words or [None] * len(numbers)
         return [word or _spelled(number) for word, number in zip(words, numbers, strict=True)]
 
     def without_first_row(self) -> Table:
@@ -166,11 +169,17 @@ class TableBuilder:
         numbers: NDArray[Any],
         words: dict[int, Words] | None = None,
         lengths: NDArray[np.int32] | None = None,
+        order: NDArray[np.intp] | None = None,
     ) -> None:
-        """Adds rows. The arguments are as the attributes of `Table`."""
+        """Adds rows, as the attributes of `Table` describe them.
+
+        With `order`, `numbers` has only the distinct rows, and each row's place among them is given.
+        """
+        numbers = _compact(numbers, force=order is not None)
+        numbers = numbers if order is None else numbers[order]
         if self._blocks and numbers.shape[2:] != self._blocks[0].shape[2:]:
             raise InputError("its lists are nested unevenly; give all rows one form.")
-        self._blocks.append(_compact(numbers))
+        self._blocks.append(numbers)
         self._words.append(words or {})
         self._lengths.append(lengths)
         self._height += len(numbers)
@@ -235,9 +244,9 @@ def lengths_of(rows: Sequence[Sequence[Any]]) -> NDArray[np.int32]:
     return np.fromiter(map(len, rows), np.int32, len(rows))
 
 
-def _compact(numbers: NDArray[Any]) -> NDArray[Any]:
-    """Returns the same numbers in a smaller type, if one holds them exactly."""
-    if numbers.dtype.kind not in "if" or numbers.size < 1000:
+def _compact(numbers: NDArray[Any], force: bool) -> NDArray[Any]:
+    """Returns the numbers in a smaller type that holds them exactly, if they are many or `force`."""
+    if numbers.dtype.kind not in "if" or (numbers.size < 1000 and not force):
         return numbers
     with np.errstate(all="ignore"):
         for dtype in np.int8, np.int16, np.float32:

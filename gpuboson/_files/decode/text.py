@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import array
 import codecs
+import dataclasses
+import heapq
+import io
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -35,6 +40,7 @@ _COMMENT = re.compile(
     re.IGNORECASE,
 )
 _RULE = re.compile(r"[-+=|: ]*+")  # of a drawn table
+_MOST_KEPT = 5000  # comments. Only those above the rows are of use
 _MARKS_OF_COMMENTS = "#", "%", "//"
 
 
@@ -44,13 +50,19 @@ class Text:
 
     Attributes:
         body: the rest, with every line in its place.
-        comments: the text of each comment, by its line.
+        comments: the text of the first comments, by their lines.
+        comment_lines: the lines of all of them.
         numbers: the line of the file that each line of `body` came from, if they were rearranged.
     """
 
     body: str
     comments: dict[int, str] = field(default_factory=dict)
+    comment_lines: array.array[int] = field(default_factory=lambda: array.array("i"))
     numbers: list[int] | None = None
+
+    def line_number(self, index: int) -> int:
+        """Returns the line of the file for a line of `body`, which is counted from 0."""
+        return index + 1 if self.numbers is None else self.numbers[index]
 
     def lines(self) -> list[Line]:
         """Returns the lines that hold anything."""
@@ -60,7 +72,7 @@ class Text:
     def rearranged(self, lines: list[Line]) -> Text:
         """Returns a text of these lines, which keep their numbers."""
         body = "\n".join(line for _, line in lines)
-        return Text(body, self.comments, [number for number, _ in lines])
+        return dataclasses.replace(self, body=body, numbers=[number for number, _ in lines])
 
 
 def decode_text(data: bytes) -> str:
@@ -92,24 +104,30 @@ def with_plain_signs(text: str) -> str:
 
 def without_comments(text: str) -> Text:
     """Cuts out what follows #, % or //, and the rules of a drawn table."""
-    pieces, comments = [], {}
-    copied, number = 0, 1
     may_have_rules = "---" in text[:20_000]  # a drawn table has one near its top
-    marks = _MARKS_OF_COMMENTS + ("---",) * may_have_rules
-    for start in sorted({start for mark in marks for start in _starts(text, mark)}):
+    marks = [mark for mark in _MARKS_OF_COMMENTS + ("---",) * may_have_rules if mark[0] in text]
+    if not marks:
+        return Text(text)
+    result, body = Text(text), io.StringIO()
+    copied, number = 0, 1
+    for start, _ in itertools.groupby(heapq.merge(*(_starts(text, mark) for mark in marks))):
         line = text[start : end_of_line(text, start)]
         found = _COMMENT.search(line)
         if found or _RULE.fullmatch(line):
             number += text.count("\n", copied, start)
-            comments[number] = line[found.end() :] if found else ""
-            pieces.append(text[copied : start + (found.start() if found else 0)])
+            if len(result.comments) < _MOST_KEPT:
+                result.comments[number] = line[found.end() :] if found else ""
+            result.comment_lines.append(number)
+            body.write(text[copied : start + (found.start() if found else 0)])
             copied = start + len(line)
-    return Text("".join([*pieces, text[copied:]]), comments)
+    if result.comments:
+        result.body = body.getvalue() + text[copied:]
+    return result
 
 
 def _starts(text: str, mark: str) -> Iterator[int]:
     """Yields where each line starts that has `mark` in it."""
-    place = text.find(mark) if mark[0] in text else -1  # one character is found far faster
+    place = text.find(mark)
     while place >= 0:
         yield text.rfind("\n", 0, place) + 1
         place = text.find(mark, end_of_line(text, place))

@@ -25,6 +25,8 @@ def table_and_vectors(
     If the events are stored as vectors alone, the table has no columns.
     """
     scope = members if hints.key is None else under_key(members, hints.key, _FLAG)
+    if len(scope) == 1 and hints.layout != "modes":
+        _refuse_a_flat_array(*scope.values())
     if len(members) == 1:
         return next(iter(scope.values())).load(), {}
     name, table = _main_table(scope, is_named=hints.key is not None and len(scope) == 1)
@@ -52,6 +54,14 @@ def table_and_vectors(
         else:
             account.ignored.append(other)
     return table, vectors
+
+
+def _refuse_a_flat_array(member: Member) -> None:
+    if member.is_array and len(member.shape) == 1:
+        raise InputError(
+            f"its array has shape {member.shape}; save a table with a row for each event. If each "
+            "number is the mode of a single photon, say layout='modes' (--layout modes)."
+        )
 
 
 def _length(member: Member) -> int | None:

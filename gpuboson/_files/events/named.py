@@ -36,8 +36,9 @@ def events_of(columns: list[Column], table: Table, hints: EventHints, account: A
     chosen = [find(columns, name, "columns (--columns)") for name in hints.columns or ()]
     if count in chosen or len(set(chosen)) < len(chosen):
         raise InputError("columns and count name one column twice; name each once.")
-    inputs = [c for c in columns if _OUR_INPUT.fullmatch(c.name or "") and c not in chosen]
-    taken = {count, *inputs, *chosen}
+    taken = {count, *chosen}
+    inputs = [c for c in columns if _OUR_INPUT.fullmatch(c.name or "") and c not in taken]
+    taken.update(inputs)
     roles = _roles([column for column in columns if column not in taken], hints)
 
     if chosen:
@@ -47,7 +48,8 @@ def events_of(columns: list[Column], table: Table, hints: EventHints, account: A
     else:
         own = [column for column, role in roles.items() if role is Role.UNKNOWN]
         events, own = _find_events(own, roles, table, hints, account)
-    others = {column: role for column, role in roles.items() if column not in own}
+    taken.update(own)
+    others = {column: role for column, role in roles.items() if column not in taken}
 
     if count is not None:
         events.count_by(count)
@@ -133,19 +135,21 @@ def _find_events(
     if not series:
         return _from_words(unknown, roles, table, hints, account)
     stem, own = max(series.items(), key=lambda item: len(item[1]))
-    strays = [
-        c for c in unknown if c not in own and not (c.is_text or c.is_blank or c.is_fractional)
-    ]
-    if strays:
-        together = [column for column in unknown if column in own or column in strays]
-        if _are_one_row_of_modes(together, own, len(series), table, hints):
-            return events_in(together, table, hints), together
+    in_series = set(own)
+    together = [column for column in unknown if column in in_series or _may_be_events(column)]
+    has_strays = len(together) > len(own)
+    if has_strays and _are_one_row_of_modes(together, own, len(series), table, hints):
+        return events_in(together, table, hints), together
     ordered = _in_order(own, account)
     if stem in _EMPTY_STEMS:
         if any(len(c.name or "") > 3 or re.match(r"0\d", c.name or "") for c in own if not stem):
             refuse_unclear(own, own, ", whose headers look like patterns")
         return from_unnamed(ordered, table, hints, not has_count, account), own
     return events_in(ordered, table, hints), own
+
+
+def _may_be_events(column: Column) -> bool:
+    return not (column.is_text or column.is_blank or column.is_fractional)
 
 
 def _is_our_empty_table(roles: dict[Column, Role], table: Table) -> bool:
@@ -167,9 +171,7 @@ def _from_words(
         lists = [c for c in roles if roles[c] is not Role.TIME and patterns.holds_lists(c)]
     if len(lists) > 1:
         refuse_unclear(lists[:-1], lists[-1:], ", as several columns hold patterns")
-    own = (
-        lists or [c for c in unknown if not (c.is_text or c.is_blank or c.is_fractional)] or unknown
-    )
+    own = lists or list(filter(_may_be_events, unknown)) or unknown
     if len(own) > 1:
         strings = [column for column in own if patterns.holds_digit_strings(column, hints)]
         if len(strings) == 1 and hints.layout != "occupations":

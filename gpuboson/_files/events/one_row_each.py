@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ..._base.errors import InputError
 from ..account import Account
 from ..decode.table import padded
+from ..labels import numbered_series
 from .columns import Column
 from .headers import Role
 from .hints import EventHints
@@ -97,6 +98,9 @@ def refuse_shared_ids(events: Events, own: list[Column], others: dict[Column, Ro
     if not ids or events.is_pattern or len(own) < 2:
         return
     is_shared = np.logical_and.reduce([c.numbers[1:] == c.numbers[:-1] for c in ids])
-    if len(is_shared) / 4 < np.count_nonzero(is_shared) < len(is_shared):
+    are_neighbours = len(is_shared) / 4 < np.count_nonzero(is_shared) < len(is_shared)
+    # Ids also repeat where runs were joined, but the columns are then numbered alike.
+    is_numbered = bool(numbered_series([column.name or "" for column in own]))
+    if are_neighbours or (len(own) == 2 and not is_numbered and all(map(_repeats, ids))):
         why = f", since rows share values of {ids[0]}, as if each were one photon"
         refuse_unclear(own[:-1], own[-1:], why)

@@ -12,7 +12,7 @@ from ..decode.table import TableBuilder, lengths_of, padded
 from .columns import Column, Whole, smallest
 from .hints import EventHints
 
-_BLOCK_ROWS = 2048
+_BLOCK_ROWS = 4096
 _LONGEST_MODE_NUMBER = 6  # digits
 _LIST = re.compile(r"[|(\[].*|\d++(?:[-; ]++\d++|, *+\d++)++[,;]?", re.DOTALL)
 _DECIMAL_COMMA = re.compile(r"\d+,\d+")
@@ -66,6 +66,8 @@ def refuse_lost_zeros(column: Column, modes: int | None) -> None:
 
 def read_digit_strings(column: Column) -> Whole:
     """Returns the occupations."""
+    if (is_rounded := column.numbers > 2**53).any():
+        column.refuse(is_rounded.argmax(), "has a long pattern as a number; save it as text")
     lengths = sorted(map(len, column.sample))
     length = lengths[len(lengths) // 2]
     blocks = []

@@ -71,7 +71,9 @@ def rows_are_inputs(grid: Grid, transpose: bool) -> bool | None:
     # A corner such as out\in names the rows first.
     sides = [_side([word]) for word in words_of(grid.corner)]
     sides = [is_input for is_input in sides if is_input is not None]
-    if sides[:2] == [True, False] and "\\" not in grid.corner and not transpose:
+    is_printed = grid.table.separator == " "  # pandas prints the name of the columns there
+    is_unclear = sides[:2] == [True, False] or (sides == [True] and is_printed)
+    if is_unclear and "\\" not in grid.corner and not transpose:
         raise InputError(
             f"its corner {grid.corner[:40]!r} may mean that the rows are inputs. If they are, use "
             "--transpose (transpose=True); if they are outputs, write out\\in there."

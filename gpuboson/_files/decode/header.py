@@ -1,0 +1,114 @@
+"""Finds the header among the lines above the rows of a text table."""
+
+from __future__ import annotations
+
+import re
+import string
+from dataclasses import dataclass
+
+from ..labels import is_numbering, numbered_series, whole_numbers
+from ..reading import refuse
+from .frame import Row, RowForm, first_cells_differ
+
+_NUMBER_AFTER_WORD = re.compile(r"([A-Za-z])\0(\d+\)?)(?=\0|$)")
+_NOT_IN_A_ROW = re.compile(
+    r"(?!NaN)[A-Za-z]{3}|=|:$|\d:\d\d|\d([-/.])\d\d?\1\d{2,4}\b|\d[ *]?[xX*] ?\d+$"
+)
+_CLOCK = re.compile(r"\d:\d")
+_UNIT = re.compile(r"[(\[].*[)\]]|-?")
+
+
+@dataclass
+class Header:
+    """The names of the columns, and the lines that they came from."""
+
+    names: list[str]
+    lines: list[int]
+
+
+def find_header(above: list[Row], rows: list[Row], form: RowForm, spaced: bool) -> Header | None:
+    """Returns the header among the lines `above` the first `rows`, if there is one.
+
+    `spaced` is whether only spaces separate the cells, so that a title too has several.
+    """
+    for index in reversed(range(max(0, len(above) - 3), len(above))):
+        row, later = above[index], above[index + 1 :]
+        names = aligned_names(row.cells, rows, form, spaced)
+        if names is None:
+            series = numbered_series(row.cells).values()
+            is_all_numbered = any(len(places) == len(row.cells) for places in series)
+            if series and not row.values and (is_all_numbered or not spaced):
+                longest = max(rows, key=lambda other: len(other.cells))
+                refuse(
+                    longest.line,
+                    f"has {len(longest.cells)} cells, but the header in line {row.line} has "
+                    f"{len(row.cells)}; give every column a name",
+                )
+            continue
+        header = Header(names, [row.line])
+        if index and not spaced and _continues(above[index - 1], row):
+            upper = ""
+            for place, name in enumerate(row.cells):  # a merged cell has its text on the left
+                upper = "".join(above[index - 1].cells[place : place + 1]) or upper
+                header.names[place] = f"{upper} {name}".strip()
+            header.lines.append(above[index - 1].line)
+        if len(later) == 1 and len(later[0].cells) == 1 and first_cells_differ(rows):
+            header.names[0] = later[0].cells[0]  # pandas puts the name of the index below
+            header.lines.append(later[0].line)
+        return header
+    return None
+
+
+def _continues(upper: Row, lower: Row) -> bool:
+    """Whether two lines are one header: `re,re,im,im` over `0,1,0,1`, or names over units."""
+    names = [cell for cell in lower.cells if cell]
+    incomplete = len(set(names)) < len(names) or all(map(_UNIT.fullmatch, names))
+    is_merged = len(upper.cells) - upper.cells.count("") > 1 and len(set(names)) < len(names)
+    if is_merged:
+        return len(upper.cells) <= len(lower.cells)
+    return incomplete and len(upper.cells) == len(lower.cells)
+
+
+def aligned_names(
+    cells: list[str], rows: list[Row], form: RowForm, spaced: bool
+) -> list[str] | None:
+    """Returns a name for each column of `rows`, or None if `cells` cannot be their header."""
+    longest = max(len(row.cells) for row in rows)
+    if spaced and len(cells) > longest:  # such as `out 1 out 2`
+        cells = _NUMBER_AFTER_WORD.sub(r"\1 \2", "\0".join(cells)).split("\0")
+    named = len(cells) - next(place for place, cell in enumerate([*cells, "end"]) if cell)
+    if len(cells) >= form.end and named:
+        too_long = spaced and len(cells) > longest and not numbered_series(cells)
+        return None if too_long else list(cells)
+    lacks_corner = all(len(row.cells) == len(cells) + 1 for row in rows)
+    if not lacks_corner or not first_cells_differ(rows):
+        return None
+    first_cells = whole_numbers([row.cells[row.indent] for row in rows])
+    counts_up = first_cells is not None and is_numbering(first_cells)
+    if numbered_series(cells):
+        plausible = first_cells is None or counts_up or spaced
+    else:
+        has_labels = first_cells is None and not _CLOCK.search(rows[0].cells[rows[0].indent])
+        plausible = len(cells) > 1 and (has_labels or (counts_up and len(rows) > 3))
+    return ["", *cells] if plausible else None
+
+
+def refuse_damaged_rows(others: list[Row], header: Header | None, rows: list[Row]) -> None:
+    """Refuses a title, header or note that has no word in it, and about as many digits as a row."""
+
+    def digits(own: Row) -> int:
+        return sum(map("".join(own.cells[:100]).count, string.digits))
+
+    for row in others:
+        text = " ".join(row.cells[:100])
+        if _NOT_IN_A_ROW.search(text) or digits(row) < 3:
+            continue
+        if all(digits(row) < 0.6 * digits(other) for other in rows[:5]):
+            continue
+        if header and row.line in header.lines:
+            names = list(filter(None, row.cells))
+            if numbered_series(names) or all(
+                name[0].isalpha() or name.isdecimal() for name in names
+            ):
+                continue
+        refuse(row.line, f"({text[:40]!r}) seems to be a damaged row; mend it, or start it with #")
