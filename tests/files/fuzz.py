@@ -9,6 +9,7 @@ import contextlib
 import gc
 import inspect
 import io
+import random
 import sys
 import tempfile
 import warnings
@@ -17,25 +18,61 @@ from pathlib import Path
 import atheris
 import numpy as np
 
-from gpuboson import InputError
+import gpuboson as gb
 from gpuboson._base import memory
-from gpuboson._files.load_samples import read_samples
-from gpuboson._files.matrix import read_matrix
+from gpuboson._files.account import Account
+from gpuboson._files.events.hints import EventHints
+from gpuboson._files.events.load import read_samples
+from gpuboson._files.matrices.interpret import MatrixHints
+from gpuboson._files.matrices.load import read_matrix
 
 from ..oracles import unitary
-from . import forms, test_events, test_matrix
+from . import forms, samples_of_formats, test_events, writers
+
+MATRIX_HINTS = [MatrixHints(), MatrixHints(parts="stacked"), MatrixHints("U", "whole", True, True)]
+EVENT_HINTS = [
+    EventHints(),
+    EventHints(4),
+    EventHints(4, "modes", False, header=True, vacuum=True),
+    EventHints(None, "occupations", key="events", count=False),
+    EventHints(4, columns=(0, "1"), count=-1, header=False),
+]
+# These go whole to a compiled library, whose robustness is its own affair.
+FOREIGN = b"MATLAB", b"\x89HDF"
 
 
 def matrix(data):
-    found = read_matrix(io.BytesIO(data))
-    assert found.ndim == 2
-    assert np.isfinite(found).all()
+    for hints in MATRIX_HINTS[0], MATRIX_HINTS[len(data) % len(MATRIX_HINTS)]:
+        with contextlib.suppress(gb.InputError):
+            found = read_matrix(io.BytesIO(data), "u.txt", hints, Account()).values
+            assert found.ndim == 2
+            assert np.isfinite(found).all()
 
 
 def events(data):
-    for modes in None, 6:
-        with contextlib.suppress(InputError):
-            assert read_samples(io.BytesIO(data), modes, None, None).modes.min(initial=0) >= -1
+    for hints in EVENT_HINTS[1], EVENT_HINTS[len(data) % len(EVENT_HINTS)]:
+        with contextlib.suppress(gb.InputError):
+            found = read_samples(io.BytesIO(data), "events.txt", hints, Account())
+            assert found.modes.min(initial=0) >= -1
+            assert found.modes.max(initial=0) < (hints.modes or np.inf)
+
+
+def write_seeds(reader, folder):
+    """Small files of every form."""
+    known = samples_of_formats
+    if reader == "matrix":
+        data, savers = unitary(2, 1), writers.MATRIX_WRITERS
+        texts = [form(data) for form in forms.FORMS.values()]
+        texts += [*known.OCTAVE_MATRICES, known.perceval_row(1j, 2)]
+    else:
+        data, savers = gb.sample(unitary(4, 1), 2, shots=10, rng=1), writers.EVENT_WRITERS
+        texts = ["\n".join(text.splitlines()[:6])[:200] for text in test_events.FORMS.values()]
+        texts += [known.PERCEVAL_SAMPLES, known.perceval_zipped(known.PERCEVAL_COUNTS)]
+    for index, text in enumerate(texts):
+        Path(folder, str(index)).write_text(text)
+    for saver in savers:
+        for seed in range(30):
+            saver(random.Random(seed), data, Path(folder, f"{saver.__name__}{seed}"))
 
 
 def instrument():
@@ -47,23 +84,16 @@ def instrument():
 
 def main(reader, *flags):
     def run(data):
-        with contextlib.suppress(InputError):
+        if not data.startswith(FOREIGN):
             globals()[reader](data)
 
-    memory.memory_bytes = lambda: 0  # a few digits can ask for billions of events
-    warnings.simplefilter("error")
-    warnings.simplefilter("ignore", UserWarning)
     with tempfile.TemporaryDirectory() as folder:
-        texts = [form(unitary(2, 1)) for form in forms.FORMS.values()]
-        if reader == "events":
-            texts = ["\n".join(text.splitlines()[:6])[:200] for text in test_events.FORMS.values()]
-        else:
-            for name in "u.npy", "u.npz", "u.txt.gz":
-                test_matrix.BINARY[name](Path(folder, name), unitary(2, 1))
-        for index, text in enumerate(texts):
-            Path(folder, str(index)).write_text(text)
+        write_seeds(reader, folder)
+        memory.memory_bytes = lambda: 0  # a few digits can ask for billions of events
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", UserWarning)
         instrument()
-        atheris.Setup([sys.argv[0], folder, "-max_len=800", *flags], run)
+        atheris.Setup([sys.argv[0], folder, "-max_len=1000", *flags], run)
         atheris.Fuzz()
 
 

@@ -20,8 +20,6 @@ from .readers import read_matrix as read
 U = unitary(4, 1)[:, :3]
 
 
-
-
 @pytest.mark.parametrize("form", FORMS)
 @settings(max_examples=15)
 @given(

@@ -124,3 +124,34 @@ def test_a_real_devices_shots_come_back(tmp_path, name):
     if name == "a.npz":
         assert (loaded.settings, loaded.input_state) == (settings, result.input_state)
         assert loaded.trials == result.trials
+
+
+@pytest.mark.parametrize("layout", ["modes", "occupations"])
+def test_a_real_devices_shots_of_no_photons_come_back(tmp_path, layout):
+    gb.sample(U, 0, shots=4, noise=gb.Noise(0.5)).save(tmp_path / "a.csv", format=layout)
+    assert gb.load_samples(tmp_path / "a.csv", modes=6).counts() == {(0,) * 6: 4}
+
+
+def test_so_do_the_empty_lines_that_version_0_1_wrote_for_them(tmp_path):
+    (tmp_path / "a.csv").write_bytes(b"\n" * 5)
+    with pytest.warns(UserWarning, match="4 shots of no photons"):
+        assert gb.load_samples(tmp_path / "a.csv").modes.shape == (4, 0)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_all_that_we_write_as_csv_reads_back(tmp_path, seed):
+    """Few modes, photons and shots, where a table says least about itself."""
+    rng = np.random.default_rng(seed)
+    modes, shots = rng.choice([1, 2, 3, 4, 12]), rng.choice([1, 2, 5, 30])
+    state = gb.Scattershot(rng.integers(modes + 1)) if seed % 3 == 0 else rng.integers(0, 3, modes)
+    settings = [{}, {"noise": gb.Noise(0.4)}, {"detectors": gb.Detectors(0.5, 0.1)}][
+        rng.integers(3)
+    ]
+    result = gb.sample(unitary(modes, seed), state, shots=shots, rng=seed, **settings)
+    for layout in "modes", "occupations":
+        result.save(tmp_path / "a.csv", format=layout)
+        for given in {modes, modes if layout == "modes" else None}:
+            loaded = gb.load_samples(tmp_path / "a.csv", modes=given)
+            np.testing.assert_array_equal(loaded.occupations, result.occupations)
+            np.testing.assert_array_equal(loaded.probabilities, result.probabilities)
+            assert np.size(loaded.inputs) < 2 or np.array_equal(loaded.inputs, result.inputs)

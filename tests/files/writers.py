@@ -242,7 +242,7 @@ def event_frame(rng, shots):
     if way == "patterns":
         return pd.DataFrame({rng.choice(["pattern", "state", "modes"]): pattern_cells(rng, shots)})
     if way == "modes":
-        frame = pd.DataFrame(mode_lists(shots))
+        frame = pd.DataFrame([dict(enumerate(row)) for row in mode_lists(shots)])
         if rng.random() < 0.8:  # else 0, 1, 2. A header 1, 2, 3 would be read as an event
             frame.columns = labels(rng, frame.shape[1], ["det{}", "photon_{}", "p{}", "mode_{}"])
         return frame

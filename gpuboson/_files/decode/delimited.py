@@ -18,7 +18,7 @@ from .frame import (
     Row,
     RowForm,
     first_data_row,
-    is_row_without_values,
+    is_short_row,
     take_im_for_a_label,
 )
 from .header import aligned_names, find_header, refuse_damaged_rows
@@ -120,11 +120,16 @@ def _extent(sample: list[Row], first: int, form: RowForm, syntax: Syntax) -> tup
         stop -= 1
     if not syntax.holds_entries:  # an event may have no photons
         rows = sample[first:stop]
-        while first > 1 and is_row_without_values(sample[first - 1], rows):
+        while first > 0 and _may_be_event(sample[first - 1], rows, is_first=first == 1):
             first -= 1
-        while stop < len(sample) and is_row_without_values(sample[stop], rows):
+        while stop < len(sample) and is_short_row(sample[stop], rows):
             stop += 1
     return first, stop
+
+
+def _may_be_event(row: Row, rows: list[Row], is_first: bool) -> bool:
+    """A first line without values is a title or a header, whatever it looks like."""
+    return is_short_row(row, rows) and (bool(row.values) or not is_first)
 
 
 def _names_in_comment(text: Text, head: list[Row], form: RowForm, separator: str) -> list[str]:

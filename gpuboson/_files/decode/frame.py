@@ -18,6 +18,8 @@ NOT_A_LABEL = re.compile(
     re.IGNORECASE,
 )
 _DECIMAL = re.compile(r"\d[.,]\d{3}")
+_DIGITS = re.compile(r"\d+")
+_LETTER = re.compile(r"[A-Za-z]")
 _DIGIT = re.compile(r"\d")
 _OPEN_PATTERN = re.compile(r"[|(\[]\s*+\d(?![\d, ]*+>$)")  # a pattern that is cut short
 
@@ -137,13 +139,17 @@ def first_data_row(head: list[Row], form: RowForm) -> int:
     return len(head)
 
 
-def is_row_without_values(row: Row, rows: list[Row]) -> bool:
-    """Whether a line has only cells such as the rows have beside their values: a time, say."""
+def is_short_row(row: Row, rows: list[Row]) -> bool:
+    """Whether all the text in a line looks like that of the rows, as its time or its id would.
+
+    An event may have one photon or none, and then has as few numbers as a note.
+    """
 
     def shapes(own: Row) -> set[tuple[int, str]]:
-        return {(place, _DIGIT.sub("0", own.cells[place])) for place in own.texts}
+        texts = ((place, _DIGITS.sub("0", own.cells[place])) for place in own.texts)
+        return {(place, _LETTER.sub("a", text)) for place, text in texts}
 
-    return not row.values and shapes(row) <= set().union(*map(shapes, rows))
+    return bool(row.texts) and shapes(row) <= set().union(*map(shapes, rows))
 
 
 def _is_plain_header(row: Row, form: RowForm) -> bool:

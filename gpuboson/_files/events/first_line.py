@@ -17,7 +17,7 @@ from .hints import EventHints
 from .regularity import counts_up, rows_are_distinct, rows_ascend, sums_agree
 
 _CLICKS = "true", "false"
-_EVENT_WORDS = "pattern", "state", "mode", "channel", "outcome", "detector"
+_EVENT_WORDS = "pattern", "photon", "state", "mode", "channel", "outcome", "detector"
 
 
 def with_header_settled(table: Table, hints: EventHints) -> tuple[Table, bool]:
@@ -57,8 +57,10 @@ def _is_a_header(table: Table) -> bool:
     roles = [role_of(name) for name in names]
     others = [name for name, role in zip(names, roles, strict=True) if role is Role.UNKNOWN]
     if not others:
-        is_ours = names in (["probability"], [NO_PHOTONS]) or not table.height
+        is_ours = names in (["probability"], [NO_PHOTONS], ["input_0"]) or not table.height
         return is_ours or any(map(patterns.holds_lists, columns_of(table)))
+    if len(names) == 1:
+        return True
     if all(name.lower().startswith(_EVENT_WORDS) or name in {*ascii_letters} for name in others):
         return True
     if Role.COUNT not in (roles[0], roles[-1]):

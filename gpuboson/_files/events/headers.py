@@ -50,9 +50,9 @@ _EVENT_IDS = _words("event evt shot sample trial pulse frame id ids")
 _INDICES = _words("index idx unnamed row line seq no nr # rank")
 _NUMBER_OF = _words("id ids index idx no nr num number #")
 _REMARKS = _words(
-    "run batch err error errors std sigma uncertainty remark remarks note notes comment comments "
-    "label status"
+    "err error errors std sigma uncertainty remark remarks note notes comment comments label status"
 )
+_RUNS = _words("run batch")
 _UNCLEAR = _words(
     "num number size weight weights value values trigger trig sync herald heralds in input inputs "
     "source valid flag"
@@ -65,7 +65,7 @@ def role_of(header: str) -> Role:
     words = set(words_of(header))
     if not words:
         return Role.UNKNOWN if header.strip() else Role.INDEX
-    if words & _REMARKS:
+    if words & _REMARKS or (words & _RUNS and not words & _COUNTS):
         return Role.REMARK
     if words & _FREQUENCIES or _PER_TIME.search(header):
         return Role.FREQUENCY
@@ -74,7 +74,10 @@ def role_of(header: str) -> Role:
             return Role.UNKNOWN
         return Role.TOTAL
     if words & _COUNTS:
-        return Role.COUNT if words <= _COUNTS | _FILLERS | _TIME_UNITS else _time_or_unclear(words)
+        if words <= _COUNTS | _FILLERS | _TIME_UNITS:
+            return Role.COUNT
+        is_time = words & _TIMES and not words & {"count", "counts"}  # `coincidence time`
+        return Role.TIME if is_time else Role.UNCLEAR
     if words & _MANY_EVENTS and words & _HOW_MANY and words <= _MANY_EVENTS | _HOW_MANY:
         return Role.COUNT
     if len(words) == 1 and words <= _COUNTS_OR_TOTALS:
@@ -92,14 +95,12 @@ def role_of(header: str) -> Role:
     return Role.UNCLEAR if words <= _UNCLEAR else Role.UNKNOWN
 
 
-def _time_or_unclear(words: set[str]) -> Role:
-    """Such as `coincidence time`, or `dark counts`."""
-    return Role.TIME if words & _TIMES else Role.UNCLEAR
-
-
-def may_number_events(stem: str) -> bool:
-    """Whether columns named `stem` and a number may be the modes or the photons of events."""
+def role_of_series(stem: str) -> Role:
+    """Returns the role of columns named `stem` and a number. UNKNOWN ones may hold the events."""
     words = set(words_of(stem))
-    if words & {"in", "input", "source", "herald", "unnamed", "level"}:
-        return False
-    return bool(words & {"bin"}) or role_of(stem or "0") not in (Role.TIME, Role.REMARK)
+    if words & {"unnamed", "level"}:
+        return Role.INDEX
+    if words & ({"in", "input", "source", "herald"} | _RUNS):
+        return Role.UNCLEAR
+    role = role_of(stem)
+    return role if role in (Role.TIME, Role.REMARK) and "bin" not in words else Role.UNKNOWN

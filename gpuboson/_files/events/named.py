@@ -1,4 +1,4 @@
-"""Gives each column of a table its role, by the caller's word, by its header, or by its cells."""
+"""Finds the columns that hold the events, by the caller's word or by their headers."""
 
 from __future__ import annotations
 
@@ -7,25 +7,24 @@ import string
 
 import numpy as np
 
-from ..._base.errors import InputError, warn
+from ..._base.errors import InputError
 from ..account import Account, listed
 from ..decode.table import Table
 from ..labels import numbered_series, stem_and_number
 from ..samples_csv import NO_PHOTONS
 from . import patterns
+from .beside import use_other_columns
 from .columns import Column, find, stacked
-from .headers import Role, may_number_events, role_of
+from .headers import Role, role_of, role_of_series
 from .hints import EventHints
 from .one_row_each import group_photons, refuse_shared_ids
-from .regularity import are_like_ids, counts_up, is_photon_total, rises, sums_agree
+from .regularity import sums_agree
 from .selection import Events, events_in, refuse_unclear
 from .unnamed import from_unnamed
 
 # What programs call columns that have no names.
 _EMPTY_STEMS = frozenset(["", "v", "x", "var", "col", "column", "field", "f"])
 _OUR_INPUT = re.compile(r"input_\d+")
-_OUR_PROBABILITY = re.compile(r"\d\.\d{16}e[-+]\d{2,3}")
-_SET_ASIDE = Role.TIME, Role.EVENT_ID, Role.INDEX, Role.REMARK, Role.TOTAL
 
 
 def events_of(columns: list[Column], table: Table, hints: EventHints, account: Account) -> Events:
@@ -57,7 +56,7 @@ def events_of(columns: list[Column], table: Table, hints: EventHints, account: A
         events.inputs = stacked(_in_order(inputs, account), table.height)
         if events.inputs.min(initial=0) < 0:
             table.refuse(events.inputs.min(axis=1).argmin(), "is cut short; mend or remove it")
-    _use_others(events, own, others, hints, account)
+    use_other_columns(events, own, others, hints, account)
     if events.values.shape[1] == 1 and not events.is_pattern:
         return group_photons(events, others, hints, account)
     if not chosen:
@@ -70,11 +69,9 @@ def _roles(columns: list[Column], hints: EventHints) -> dict[Column, Role]:
     names = [column.name or "" for column in columns]
     roles = [Role.UNKNOWN if c.name is None else role_of(c.name) for c in columns]
     for stem, places in numbered_series(names).items():
-        role = Role.UNKNOWN if may_number_events(stem) else role_of(stem)
+        role = role_of_series(stem)
         for place in places:
-            roles[place] = (
-                Role.UNCLEAR if role is Role.UNKNOWN and not may_number_events(stem) else role
-            )
+            roles[place] = role
     first_named = next((place for place, name in enumerate(names) if name), len(names))
     for place in range(first_named, len(columns)):  # only on the left is an index without a name
         if columns[place].name == "":
@@ -177,13 +174,12 @@ def _from_words(
         if len(strings) == 1 and hints.layout != "occupations":
             own = strings
         else:  # the numbers may show a stranger among them, but it is then the caller's to name
-            trial = Account()
-            found = from_unnamed(own, table, hints, True, trial)
-            if found.values.shape[1] == len(own):
+            found = from_unnamed(own, table, hints, True, Account())
+            if not found.is_pattern and found.values.shape[1] == len(own):
                 return found, own
-            notes = " ".join(trial.ignored + trial.steps)
-            odd = [c for c in (own[0], own[-1]) if str(c) in notes] or own[-1:]
-            refuse_unclear(odd, [column for column in own if column not in odd])
+            if found.is_pattern or np.array_equal(found.values[:, 0], own[0].numbers):
+                refuse_unclear(own[-1:], own[:-1])
+            refuse_unclear(own[:1], own[1:])
     return events_in(own, table, hints), own
 
 
@@ -191,12 +187,11 @@ def _are_one_row_of_modes(
     together: list[Column], own: list[Column], series_count: int, table: Table, hints: EventHints
 ) -> bool:
     """Whether columns such as H1, V1, H2, V2 are the modes, in the file's order."""
-    if len(together) != (hints.modes or len(together)) or any(
-        c.words is not None for c in together
-    ):
+    has_words = any(column.words is not None and not column.holds_clicks for column in together)
+    if has_words or hints.modes not in (None, len(together)):
         return False
     numbered = numbered_series([column.name or "" for column in together])
-    if any(list(own.values()) != sorted(own.values()) for own in numbered.values()):
+    if any(list(series.values()) != sorted(series.values()) for series in numbered.values()):
         return False
     if hints.modes and series_count > 1 and sum(map(len, numbered.values())) == len(together):
         return True
@@ -218,106 +213,3 @@ def _in_order(columns: list[Column], account: Account) -> list[Column]:
     if numbers != sorted(numbers):
         account.steps.append("columns put in the order of their numbers")
     return [columns[place] for place in np.argsort(numbers)]
-
-
-def _use_others(
-    events: Events,
-    own: list[Column],
-    others: dict[Column, Role],
-    hints: EventHints,
-    account: Account,
-) -> None:
-    """Finds the counts among the other columns, and sets the rest aside or refuses them."""
-    counts_are_settled = hints.count is not None
-    may_ignore = hints.columns is not None or hints.count is False
-    counts, unclear, frequencies = [], [], []
-    for column, role in others.items():
-        if role is Role.FREQUENCY:
-            frequencies.append(column)
-        elif role in (Role.COUNT, Role.COUNT_OR_TOTAL) and not counts_are_settled:
-            role = _count_or_total(column, role, events)
-            if role is Role.COUNT:
-                counts.append(column)
-            elif role is Role.TOTAL or hints.columns is not None:
-                account.ignored.append(str(column))
-            else:
-                unclear.append(column)
-        elif may_ignore or _is_plainly_no_count(column, role, events, counts_are_settled):
-            if column.name != "":  # the index of pandas and R needs no mention
-                account.ignored.append(str(column))
-        else:
-            unclear.append(column)
-
-    named_so = [column for column in counts if others[column] is Role.COUNT]
-    if len(counts) > 1 and len(named_so) == 1:
-        account.ignored += [str(column) for column in counts if column not in named_so]
-        counts = named_so
-    if len(counts) + (events.counts is not None and bool(counts)) > 1:
-        refuse_unclear(counts, own, ", as each may be the counts")
-    if counts and all(column.is_fractional for column in unclear):
-        account.ignored += map(str, unclear)
-    elif unclear:
-        refuse_unclear(unclear, own)
-    if counts:
-        events.count_by(counts[0])
-        account.steps.append(f"counts from {counts[0]}")
-    for column in frequencies:
-        _use_frequencies(column, events, hints, account)
-
-
-def _count_or_total(column: Column, role: Role, events: Events) -> Role:
-    """Returns COUNT, TOTAL or UNCLEAR, for a column whose header may mean counts."""
-    numbers, height = column.as_floats(), len(events.values)
-    if height > 2 and is_photon_total(numbers, events.values) and numbers.max() > 1:
-        is_total = role is Role.COUNT_OR_TOTAL and not events.are_distinct
-        is_count = role is Role.COUNT and events.are_distinct
-        return Role.TOTAL if is_total else Role.COUNT if is_count else Role.UNCLEAR
-    if role is Role.COUNT:
-        is_counter = height > 8 and counts_up(numbers) and not events.are_distinct
-        return Role.UNCLEAR if is_counter else Role.COUNT
-    is_id = (height > 3 and counts_up(numbers)) or are_like_ids(numbers, events.values)
-    return Role.COUNT if events.are_distinct and not is_id else Role.UNCLEAR
-
-
-def _is_plainly_no_count(column: Column, role: Role, events: Events, has_count: bool) -> bool:
-    """Whether a column can be neither a part of the events nor their weights."""
-    if role in (*_SET_ASIDE, Role.COUNT, Role.COUNT_OR_TOTAL) or column.is_text or column.is_blank:
-        return True
-    if role is Role.SUM:
-        return is_photon_total(column.as_floats(), events.values) and not events.are_distinct
-    if role is Role.UNKNOWN and column.is_fractional:
-        return has_count or not events.are_distinct
-    is_id = len(events.values) > 8 and rises(numbers := column.as_floats()) and counts_up(numbers)
-    return is_id and not events.are_distinct
-
-
-def _use_frequencies(column: Column, events: Events, hints: EventHints, account: Account) -> None:
-    """Refuses them in place of counts. Beside counts or a list of events, they only annotate."""
-    numbers = column.as_floats()
-    is_probability = (column.name or "").lower() == "probability"
-    first_name = (events.names or ["photon_0"])[0]
-    has_our_header = (
-        is_probability and not events.is_pattern and first_name in ("photon_0", "mode_0")
-    )
-    is_whole_law = np.nansum(numbers) > 0.5
-    if events.counts is None and hints.count is None and len(numbers) > 1 and events.are_distinct:
-        typed = [cells[-1] for cells in events.table.typed[:1]]
-        is_ours = has_our_header and any(map(_OUR_PROBABILITY.fullmatch, typed))
-        if not is_ours and (is_whole_law or not has_our_header):
-            raise InputError(
-                f"each pattern occurs once, with {column.name!r} but no count, and frequencies "
-                "cannot tell how many events there were; save the counts. If each line is one "
-                "event, say count=False (--count none)."
-            )
-        if len(numbers) > 3 and abs(np.nansum(numbers) - 1) < 1e-6:
-            warn("this file lists a whole distribution, not shots; each outcome is read once.")
-    if not is_probability or events.probabilities is not None:
-        account.ignored.append(str(column))
-        return
-    is_sound = numbers >= 0
-    if has_our_header and not is_sound.all():
-        column.refuse(is_sound.argmin(), "is cut short; mend or remove it")
-    if is_sound.all():
-        events.probabilities = numbers
-    else:
-        account.ignored.append(str(column))

@@ -68,19 +68,15 @@ def _without_dates_and_remarks(columns: list[Column], account: Account) -> list[
     """Text at either end. Text between the numbers is refused with them."""
     kept = list(columns)
     for end in 0, -1:
-        while len(kept) > 1 and kept[end].is_text and len(kept[end].sample) > 0:
-            if end == -1 and _is_stray(kept[end]):
+        while len(kept) > 1 and kept[end].is_text and kept[end].sample:
+            if end == -1 and not np.isnan(kept[end].numbers).all():  # it may be damaged numbers
                 break
             account.ignored.append(f"{kept.pop(end)}, text")
     return kept
 
 
-def _is_stray(column: Column) -> bool:
-    """Whether a column of mostly text also has numbers, so that its text may be damaged ones."""
-    return not np.isnan(column.numbers).all()
-
-
 def _pattern_column(columns: list[Column], hints: EventHints) -> Column | None:
+    """Returns the column whose every cell is a whole event, if there is one."""
     lists = [column for column in columns if patterns.holds_lists(column, len(columns) == 1)]
     if len(lists) > 1:
         refuse_unclear(lists[:-1], lists[-1:], ", as several columns hold patterns")
@@ -100,6 +96,7 @@ def _pattern_column(columns: list[Column], hints: EventHints) -> Column | None:
 
 
 def _is_like_a_time(column: Column) -> bool:
+    """Whether long numbers rise, and have digits that are too high for occupations."""
     return rises(column.as_floats()) and max(map(max, column.sample)) > "6"
 
 
@@ -124,6 +121,7 @@ def _place_beside_pattern(
 
 
 def _fractional_time(columns: list[Column]) -> Column | None:
+    """Returns a column at either end of rising fractions, unless they could be frequencies."""
     for column in columns[0], columns[-1]:
         if column.is_fractional and rises(column.as_floats()) and len(column.numbers) > 2:
             could_be_shares = column.as_floats().sum() < 1.01
