@@ -1,9 +1,7 @@
-"""Measures `estimate` against the real time, scattershot against a fixed input, and two chores."""
+"""Measures `estimate` against the real time, scattershot against a fixed input, and the moments."""
 
 import functools
-import tempfile
 
-import numpy as np
 from timing import arguments, figure, machine, print_header, print_row, seconds, take_turns
 
 import gpuboson as gb
@@ -35,18 +33,13 @@ def main() -> None:
 
     n, m = (3, 9) if tiny else (50, 2500)
     matrix = gb.haar_unitary(m, columns=n, rng=1)
-    with tempfile.NamedTemporaryFile() as file:
-        np.savetxt(file.name, gb.haar_unitary(size := 5 if tiny else 1000, rng=1))
-        jobs = {
-            f"`mean_occupations`, {n} photons in {m:,} modes": lambda: gb.mean_occupations(matrix),
-            "`correlations`, the same": lambda: gb.correlations(matrix),
-            f"`load_matrix`, {size:,} x {size:,} from `numpy.savetxt`": lambda: gb.load_matrix(
-                file.name
-            ),
-        }
-        print_header("Job", "Seconds")
-        for name, time in take_turns(jobs, 3).items():
-            print_row([name, figure(time)])
+    jobs = {
+        f"`mean_occupations`, {n} photons in {m:,} modes": lambda: gb.mean_occupations(matrix),
+        "`correlations`, the same": lambda: gb.correlations(matrix),
+    }
+    print_header("Job", "Seconds")
+    for name, time in take_turns(jobs, 3).items():
+        print_row([name, figure(time)])
 
 
 if __name__ == "__main__":

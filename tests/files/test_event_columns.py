@@ -4,12 +4,15 @@ import collections
 import io
 import itertools
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpuboson as gb
+from gpuboson._files.events.headers import Role, role_of
 
 from ..oracles import unitary
 from .readers import read_events as read
@@ -23,6 +26,7 @@ EXTRAS = {
     "timestamp": TICKS,
     "t (ns)": TICKS / 8,
     "Date": pd.to_datetime(TICKS, unit="s"),
+    "day": pd.to_datetime(TICKS + 1.8e9, unit="s").strftime("%d %b %Y"),
     "event_id": np.arange(200),
     "shot": TICKS,
     "n_photons": 3,
@@ -61,6 +65,20 @@ def test_nor_is_it_without_a_header(frame, first):
 def test_counts_beside_patterns_are_used(name):
     table = counted(MODES, name)
     assert read(table.assign(rate=table[name] / 60).to_csv()).counts() == SHOTS.counts()
+
+
+def test_beside_a_column_of_patterns_an_amount_is_the_count():
+    assert read('pattern,weight\n"(0, 5)",2\n"(1, 1)",1').modes.tolist() == [[0, 5], [0, 5], [1, 1]]
+
+
+def test_the_manuals_table_of_headers_is_the_readers():
+    page = (Path(__file__).parents[2] / "docs/files.md").read_text()
+    rows = page.partition("| Headers such as | Are |\n|---|---|\n")[2].partition("\n\n")[0]
+    roles = [
+        set(map(role_of, re.findall("`(.+?)`", row.split(" | ")[0]))) for row in rows.split("\n")
+    ]
+    assert all(len(own) == 1 for own in roles)
+    assert set().union(*roles) == set(Role) - {Role.UNKNOWN}
 
 
 def test_columns_follow_their_numbers():
@@ -160,6 +178,7 @@ def test_long_strings_of_digits_keep_them_all():
         ('a,b,count\n0,1,"2,000"', "thousands"),
         ("pattern,count\n20010,12\n110100,8\n12,4", "leading zeros"),
         ("pattern,run1,run2\n110000,5,7\n101000,3,2", "unclear what 'run1', 'run2'"),
+        ("event,channel\n0,1\n#REF!,2\n1,0\n1,3", "line 3 has no id"),
         ("0x05\n0x21", "mask"),
         (str(np.tile(SHOTS.occupations, (2, 1))), r"line 4 .*'\.\.\.'"),
         (str(OCCUPATIONS), r"'\.\.\.'"),

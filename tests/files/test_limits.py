@@ -1,4 +1,4 @@
-"""The limits hold before memory is spent, and reading takes at most ten times its text or result."""
+"""The limits hold before memory is spent, and the peak is within ten times the text or result."""
 
 import gzip
 import json

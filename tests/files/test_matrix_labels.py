@@ -77,6 +77,8 @@ def test_entries_that_a_list_leaves_out_are_zero():
         ("abs^2 0,phase 0\n0.5,1\n0.5,0", "not an amplitude"),
         ("row,col,re,im\n0,0,1,0\n0,0,1,0", "line 3 gives an entry for the second time"),
         ("row,col,a,b\n0,0,1,0\n1,1,1,0", "head the columns row,col,re,im"),
+        ("row,col,im\n0,0,1\n1,1,1", "head the columns"),
+        ("row,col,re,im", "line 1"),
         ("row,col,value\n2,3,1\n4,2,1", "from 0 or from 1"),
         ("m,n,re,im\n0,0,.6,0\n0,1,.8,0\n1,0,.8,0\n1,1,-.6,0", "which index is the row"),
         ('{"0": {"0": 0.1, "1": 0.3}, "1": {"0": 0.2, "1": 0.4}}', "orient='split'"),

@@ -12,7 +12,9 @@ from ..._base.errors import InputError
 
 _QUOTED = re.compile(r'"[^"]*"')
 _SPACE_BEFORE_TIME = re.compile(r"(?<=\d) (?=\d\d?:\d\d|[AaPp][Mm]\b)")
+_NAME_OF_MONTH = re.compile(r" (?:Jan|Feb|Ma[ry]|Apr|Ju[nl]|Aug|Sep|Oct|Nov|Dec)[a-z]* (?=\d)")
 _SEPARATING_COMMA = re.compile(r"(?<!\d),|,(?!\d)")
+_COMMA_BEFORE_NAME = re.compile(r",[A-Za-z]{2}")
 _FRACTION = re.compile(r",0*+[1-9]")
 _SPACED_UNIT = re.compile(r"( [-+] [\d.]+) (im|i|j)\b", re.IGNORECASE)
 
@@ -22,11 +24,17 @@ def find_separator(lines: Sequence[str], whole_numbers: bool) -> str:
 
     `whole_numbers` is whether the cells should be such, so that 4,12 is no decimal.
     """
+    if lines and _COMMA_BEFORE_NAME.search(lines[0]) and not any(s in lines[-1] for s in ";\t|"):
+        commas = {_QUOTED.sub("", line).count(",") for line in lines[:5]}
+        if len(commas) == 1 and ", " not in lines[0]:  # a header, and rows with as many cells
+            return ","
     votes: collections.Counter[str] = collections.Counter()
     for line in lines:
         line = line[:300]
         if '"' in line:
             line = _QUOTED.sub("q", line)
+        if " " in line:
+            line = _NAME_OF_MONTH.sub("", line)
         if ":" in line:
             line = _SPACE_BEFORE_TIME.sub("", line)
         if separator := _separator(line.strip(" \t;,|"), whole_numbers):

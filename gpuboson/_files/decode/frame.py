@@ -59,10 +59,11 @@ class Row:
 
 
 def take_im_for_a_label(rows: list[Row]) -> None:
-    """`im` is Julia's imaginary unit, but not in a column that also has `re`."""
+    """`im` is Julia's imaginary unit, but not in a column or a line that also has `re`."""
     columns = {place for row in rows for place in row.texts if row.cells[place].lower() == "re"}
     for row in rows:
-        for place in columns.intersection(row.values):
+        has_re = any(row.cells[place].lower() == "re" for place in row.texts)
+        for place in list(row.values) if has_re else columns.intersection(row.values):
             if row.cells[place].lower() == "im":
                 row.values.remove(place)
                 row.texts = sorted([*row.texts, place])

@@ -175,7 +175,7 @@ def _counts(value: Dictionary, syntax: Syntax) -> Table | None:
     """Returns the table of a dictionary from patterns to counts, or None."""
     if syntax.holds_entries or not value.keys:
         return None
-    if not all(isinstance(count, int | float | str) for count in value.values):
+    if not all(isinstance(count, int | float | str | None) for count in value.values):
         return None
     patterns = sum(not key or syntax.is_value(key.strip()) for key in value.keys[:100])
     if 2 * patterns <= min(100, len(value.keys)):

@@ -173,7 +173,7 @@ class TableBuilder:
     ) -> None:
         """Adds rows, as the attributes of `Table` describe them.
 
-        With `order`, `numbers` has only the distinct rows, and each row's place among them is given.
+        With `order`, `numbers` has only the distinct rows, and `order` each row's place there.
         """
         numbers = _compact(numbers, force=order is not None)
         numbers = numbers if order is None else numbers[order]
@@ -245,7 +245,7 @@ def lengths_of(rows: Sequence[Sequence[Any]]) -> NDArray[np.int32]:
 
 
 def _compact(numbers: NDArray[Any], force: bool) -> NDArray[Any]:
-    """Returns the numbers in a smaller type that holds them exactly, if they are many or `force`."""
+    """Returns many numbers, or with `force` any, in a smaller type that holds them exactly."""
     if numbers.dtype.kind not in "if" or (numbers.size < 1000 and not force):
         return numbers
     with np.errstate(all="ignore"):

@@ -63,6 +63,8 @@ def _checked_role(column: Column, role: Role, events: Events) -> Role:
     """
     if role in (Role.COUNT, Role.COUNT_OR_TOTAL):
         return _count_or_total(column, role, events)
+    if role in (Role.AMOUNT, Role.SUM) and events.is_pattern and not column.is_text:
+        return _count_or_total(column, Role.COUNT_OR_TOTAL, events)
     if role in (Role.TIME, Role.REMARK, Role.FREQUENCY):
         return role
     if column.is_text or column.is_blank:

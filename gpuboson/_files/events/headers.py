@@ -16,6 +16,7 @@ class Role(enum.Enum):
     COUNT_OR_TOTAL = enum.auto()  # that, or the number of photons in its row
     TOTAL = enum.auto()  # the number of photons in its row
     SUM = enum.auto()  # of something: it is set aside only if that is the photons
+    AMOUNT = enum.auto()  # of something: it is the counts only beside a column of patterns
     UNCLEAR = enum.auto()  # never taken for a part of the events
     FREQUENCY = enum.auto()  # a rate, share or probability
     TIME = enum.auto()
@@ -53,10 +54,8 @@ _REMARKS = _words(
     "err error errors std sigma uncertainty remark remarks note notes comment comments label status"
 )
 _RUNS = _words("run batch")
-_UNCLEAR = _words(
-    "num number size weight weights value values trigger trig sync herald heralds in input inputs "
-    "source valid flag"
-)
+_AMOUNTS = _words("num number size weight weights value values")
+_UNCLEAR = _words("trigger trig sync herald heralds in input inputs source valid flag")
 _PER_TIME = re.compile(r"(?:/|per)[ _]?(?:s|sec|second|min|minute|h|hour)\b", re.IGNORECASE)
 
 
@@ -92,7 +91,9 @@ def role_of(header: str) -> Role:
         return Role.EVENT_ID
     if words <= _INDICES:
         return Role.INDEX
-    return Role.UNCLEAR if words <= _UNCLEAR else Role.UNKNOWN
+    if words <= _AMOUNTS:
+        return Role.AMOUNT
+    return Role.UNCLEAR if words <= _UNCLEAR | _AMOUNTS else Role.UNKNOWN
 
 
 def role_of_series(stem: str) -> Role:

@@ -56,11 +56,11 @@ def events_of(columns: list[Column], table: Table, hints: EventHints, account: A
         events.inputs = stacked(_in_order(inputs, account), table.height)
         if events.inputs.min(initial=0) < 0:
             table.refuse(events.inputs.min(axis=1).argmin(), "is cut short; mend or remove it")
+    if not chosen:
+        refuse_shared_ids(events, own, others)
     use_other_columns(events, own, others, hints, account)
     if events.values.shape[1] == 1 and not events.is_pattern:
         return group_photons(events, others, hints, account)
-    if not chosen:
-        refuse_shared_ids(events, own, others)
     return events
 
 

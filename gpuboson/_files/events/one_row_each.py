@@ -83,9 +83,12 @@ def _keys(columns: list[Column]) -> NDArray[np.intp]:
             seen: dict[object, int] = {}
             pairs = zip(column.words, cells, strict=True)
             cells = np.fromiter((seen.setdefault(w or n, len(seen)) for w, n in pairs), np.intp)
-        is_missing = np.isnan(column.numbers) & (column.words is None or ~column.words.astype(bool))
-        if is_missing.any():
-            column.refuse(is_missing.argmax(), f"has nothing under {column}; fill it in")
+        is_id = np.isfinite(column.numbers)
+        if column.words is not None:  # ids may be text, but not a stray one among numbers
+            are_numbers = 2 * np.count_nonzero(is_id) > len(is_id)
+            is_id |= np.isfinite(column.as_floats()) if are_numbers else column.words.astype(bool)
+        if not is_id.all():
+            column.refuse(is_id.argmin(), f"has no id like the others under {column}; mend it")
         distinct, places = np.unique(cells, return_inverse=True)
         _, firsts, keys = np.unique(keys * len(distinct) + places, True, True)
         keys = np.argsort(np.argsort(firsts))[keys]

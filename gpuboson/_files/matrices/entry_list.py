@@ -21,6 +21,7 @@ _ROW_WORDS = frozenset(["row", "rows", "i", "r"])
 _COLUMN_WORDS = frozenset(["col", "cols", "column", "columns", "j", "c"])
 _FILLERS = frozenset(["mode", "port", "channel", "ch", "index", "idx", "no", "number", "id"])
 _VALUE_WORDS = frozenset(["value", "val", "v", "entry", "u", "z", "amplitude", "re", "real"])
+_SECOND_PARTS = frozenset(["im", "imag", "imaginary", "phase", "angle", "arg"])
 _HEADER = "row,col,re,im"
 
 
@@ -100,10 +101,12 @@ def _entries(table: Table, places: list[int], degrees: bool | None, account: Acc
         parts = None
         used = [j for j in places if table.names[j] and not table.is_word(j).all()]
         used = [j for j in used if words_of(table.names[j])[:1] not in (["unnamed"], ["index"])]
-    if not parts and len(used) != 1:
+    is_half = len(used) == 1 and _SECOND_PARTS & set(words_of(table.names[used[0]]))
+    if not parts and (len(used) != 1 or is_half):
+        names = listed([table.names[j] for j in places])
         raise InputError(
-            f"it lists entries by row and column, but their values may be in any of "
-            f"{listed([table.names[j] for j in places])}; head the columns {_HEADER}."
+            f"it lists entries by row and column, but it is unclear how {names} give their values; "
+            f"head the columns {_HEADER}."
         )
     account.ignored += [table.names[j] for j in places if j not in used and table.names[j]]
     values = table.numbers[:, used]
