@@ -93,6 +93,20 @@ def test_the_sheets_of_a_workbook():
     np.testing.assert_allclose(read_matrix(written(write), key="Real"), U.real, atol=1e-15)
 
 
+def test_events_are_told_from_the_matrix_beside_them():
+    strings = ["".join(map(str, row)) for row in SHOTS.occupations]
+    content = json.dumps({"U": U.real.tolist(), "names": ["a", "b"], "samples": strings})
+    assert read_events(content).counts() == SHOTS.counts()
+
+    def write(file):
+        with pd.ExcelWriter(file, engine="openpyxl") as book:
+            pd.DataFrame(U).to_excel(book, sheet_name="U")
+            pd.DataFrame(SHOTS.occupations).to_excel(book, sheet_name="events")
+            pd.DataFrame({"x": range(99)}).to_excel(book, sheet_name="other", index=False)
+
+    assert read_events(written(write)).counts() == SHOTS.counts()
+
+
 def test_a_formula_that_was_never_calculated_is_refused():
     book = openpyxl.Workbook()
     for row in ["=1/SQRT(2)", 0.7], [0.7, -0.7]:

@@ -38,6 +38,7 @@ def test_rows_that_are_inputs_are_transposed_once(transpose):
         "1,0\n0.2,0.1\n0.4,0.3",
         "2,0.3,0.4\n1,0.1,0.2",
         ",Unnamed: 0,0,1\n0,1,0.3,0.4\n1,0,0.1,0.2",
+        "1550nm,in0,in1\n1,0.3,0.4\n0,0.1,0.2",
         "input,0,1\n0,0.1,0.3\n1,0.2,0.4",
         "in\\out,0,1\n0,0.1,0.3\n1,0.2,0.4",
         "out/in,0,1\n0,0.1,0.2\n1,0.3,0.4",
@@ -127,6 +128,12 @@ def test_real_matrices_whose_halves_look_like_parts_stay_whole():
     for matrix in hadamard[:, :2], np.eye(6, 3), lossy:
         np.testing.assert_array_equal(read(savetxt(matrix)), matrix)
         np.testing.assert_array_equal(read(npy(matrix)), matrix)
+
+
+@pytest.mark.parametrize("dtype", [bool, "u1", "i1", ">i8", "f2", "c8", np.longdouble])
+@pytest.mark.parametrize("shape", [(4, 4), (8, 2), (4, 2), (4, 1), (3, 4)])
+def test_arrays_of_any_type(dtype, shape):
+    np.testing.assert_array_equal(read(npy(np.eye(*shape, dtype=dtype))), np.eye(*shape))
 
 
 def test_each_of_two_files_follows_its_own_labels():

@@ -107,18 +107,14 @@ class BlockReader:
     def _plain_reals(self, block: str, count: int) -> Block | None:
         if self._form.labels or not block.isascii() or not block.strip():
             return None
-        if any(sign in block for sign in '"(ijn'):
+        if any(sign in block for sign in '"(ijnIJ^'):
             return None
         if isinstance(self._syntax, EventSyntax):
             may_have_thousands = not self._syntax.all_decimals and "." in block
             if (may_have_thousands and _THOUSANDS.search(block)) or _has_leading_zeros(block):
                 return None
-        delimiter = None if self._splitter.separator == " " else self._splitter.separator
-        try:
-            numbers: NDArray[Any] = np.loadtxt(
-                block.split("\n"), delimiter=delimiter, comments=None, ndmin=2
-            )
-        except ValueError:
+        numbers = _reals(block, self._splitter.separator)
+        if numbers is None:
             return None
         loses_digits = not self._syntax.holds_entries and numbers.max() > 1e15
         return None if len(numbers) != count or loses_digits else (numbers, {}, None)
@@ -162,6 +158,20 @@ def _blocks(body: str, start: int, stop: int) -> Iterator[str]:
             quotes += body.count('"', previous, end)
         yield body[start:end]
         start = end + 1
+
+
+def _reals(block: str, separator: str) -> NDArray[Any] | None:
+    """Returns lines of real numbers with decimal points, or None. NumPy is the slower way."""
+    if separator != "," and "," in block:
+        return None
+    numbers = plain_rows(block, separator)
+    if numbers is not None:
+        return numbers.real.copy()
+    delimiter = None if separator == " " else separator
+    try:
+        return np.loadtxt(block.split("\n"), delimiter=delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return None
 
 
 def _has_leading_zeros(text: str) -> bool:

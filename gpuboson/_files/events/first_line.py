@@ -37,8 +37,11 @@ def with_header_settled(table: Table, hints: EventHints) -> tuple[Table, bool]:
         return table, False
     if any(name in other for name in names for other in table.typed[1:]):
         return table, False
-    if names and len(numbers) == 1:  # a title such as `Run 1`
-        return (table.without_first_row() if len(names[0]) > 2 else table), False
+    if names and len(numbers) == 1:
+        if len(names[0]) > 2:  # a title such as `Run 1`
+            table.ignored.append(table.place(0))
+            table = table.without_first_row()
+        return table, False
     has_known_name = any(role_of(name) is not Role.UNKNOWN for name in names)
     if has_known_name or _cannot_be_an_event(table, numbers, hints):
         return table.with_first_row_as_header(), False

@@ -85,12 +85,12 @@ def _from_table(
         if not table.width:
             raise InputError("it holds no events; write one on each line.")
     check_fits(_ROW_BYTES * table.height, f"its {table.height:,} rows", "use a part of them")
-    account.ignored += table.ignored
-
     table, may_have_header = with_header_settled(table, hints)
+    account.ignored += table.ignored
     columns = columns_of(table)
     for place, (name, vector) in enumerate(vectors.items(), table.width):
-        columns.append(Column(name, place, vector.numbers.ravel(), vector.words.get(0), table))
+        words = vector.words.get(0) if vector.width == 1 else None
+        columns.append(Column(name, place, vector.numbers.ravel(), words, table))
     try:
         shots = shots_of(events_of(columns, table, hints, account), hints, account)
     except InputError as error:

@@ -15,6 +15,7 @@ from .hints import EventHints
 from .patterns import holds_digit_strings, holds_lists
 
 _FLAG = "--events-key"
+_MOST_TABLES = 20  # that are loaded, to see which holds the events
 
 
 def table_and_vectors(
@@ -44,8 +45,9 @@ def table_and_vectors(
         holds_counts = is_beside and role_of(last_name(other)) is Role.COUNT
         is_wanted = last_name(other) in (hints.count, *(hints.columns or ())) or holds_counts
         is_column = _length(member) == table.height and (table.height > 1 or is_wanted)
-        if is_column and (is_beside or is_wanted):
-            vectors[last_name(other)] = member.load()
+        vector = member.load() if is_column and (is_beside or is_wanted) else None
+        if vector is not None and vector.numbers.size == table.height:  # a sheet has a header too
+            vectors[last_name(other)] = vector
         elif holds_counts and member.long_axes == 1 and hints.count is None:
             raise InputError(
                 f"{other!r} has {_length(member):,} cells, but there are {table.height:,} rows of "
@@ -70,51 +72,63 @@ def _length(member: Member) -> int | None:
 
 
 def _main_table(members: Members, is_named: bool) -> tuple[str | None, Table]:
+    """Returns the one table that can be the events, or None and no columns for vectors alone."""
     if is_named:
         ((name, member),) = members.items()
         return name, member.load()
+    candidates = {name: member for name, member in members.items() if _may_be_events(member)}
+    if len(candidates) > _MOST_TABLES:
+        refuse_to_choose(members, _FLAG)
+    try:
+        tables = {name: member.load() for name, member in candidates.items()}
+    except InputError:
+        if len(candidates) == 1:
+            raise
+        refuse_to_choose(members, _FLAG)
     tables = {
-        name: member
-        for name, member in members.items()
-        if len(member.shape) == 2 and member.long_axes == 2 and not member.is_complex
+        name: table
+        for name, table in tables.items()
+        if members[name].long_axes == 2 or _holds_patterns(table)
     }
-    loaded = {name: member.load() for name, member in tables.items() if len(tables) < 20}
-    if len(loaded) > 1:  # such as the events and the matrix
-        loaded = {name: table for name, table in loaded.items() if not _is_a_matrix(table)}
-    if not tables:
-        loaded = _short_tables(members)
-    if len(loaded) == 1:
-        return loaded.popitem()
-    vectors = [name for name in members if members[name].long_axes == 1]
-    if not tables and not loaded and len(vectors) > 1:
-        names = list(map(last_name, vectors))
-        is_keyed = numbered_series(names) or Role.EVENT_ID in map(role_of, names)
-        is_timed = Role.TIME in map(role_of, names) or Role.COUNT in map(role_of, names)
-        lengths = {(_length(members[name]), group_of(name)) for name in vectors}
-        if (is_keyed or is_timed) and len(lengths) == 1:
-            return None, Table(np.zeros((lengths.pop()[0] or 0, 0), np.int8))
+    if len(tables) > 1:  # such as the events and the matrix
+        tables = {name: table for name, table in tables.items() if not _is_a_matrix(table)}
+    if len(tables) == 1:
+        return tables.popitem()
+
+    long = [name for name, member in members.items() if member.long_axes]
+    if len(long) == 1 and len(members[long[0]].shape) == 2:  # a table of one row or one column
+        return long[0], members[long[0]].load()
+    vectors = [name for name in long if members[name].long_axes == 1]
+    names = list(map(last_name, vectors))
+    has_roles = {Role.EVENT_ID, Role.TIME, Role.COUNT}.intersection(map(role_of, names))
+    places = {(max(members[name].shape), group_of(name)) for name in vectors}
+    if (
+        not tables
+        and len(vectors) > 1
+        and len(places) == 1
+        and (has_roles or numbered_series(names))
+    ):
+        return None, Table(np.zeros((places.pop()[0], 0), np.int8))
     refuse_to_choose(members, _FLAG)
 
 
-def _short_tables(members: Members) -> dict[str, Table]:
-    """Returns the vectors of patterns, or else a lone table of one row or column."""
-    tables = {}
-    for name, member in members.items():
-        if member.shape and member.is_text:
-            table = member.load()
-            has_patterns = any(
-                holds_lists(column, alone=True) or holds_digit_strings(column, EventHints())
-                for column in (columns_of(table) if table.numbers.ndim == 2 else [])
-            )
-            if has_patterns or table.lengths is not None or table.width > 1:
-                tables[name] = table
-    lone = [name for name, member in members.items() if member.long_axes]
-    if not tables and len(lone) == 1 and len(members[lone[0]].shape) == 2:
-        return {lone[0]: members[lone[0]].load()}
-    return tables
+def _may_be_events(member: Member) -> bool:
+    is_table = len(member.shape) == member.long_axes == 2
+    return not member.is_complex and (is_table or (member.is_text and bool(member.shape)))
+
+
+def _holds_patterns(table: Table) -> bool:
+    """Whether a table of one row or one column has whole events in its cells."""
+    if table.numbers.ndim != 2 or table.lengths is not None:
+        return table.lengths is not None
+    return any(
+        holds_lists(column, alone=True) or holds_digit_strings(column, EventHints())
+        for column in columns_of(table)
+    )
 
 
 def _is_a_matrix(table: Table) -> bool:
+    """Whether it has complex numbers as text, or fractions in most of its columns."""
     numbers = table.numbers[:100]
     if numbers.dtype.kind not in "fc":
         return False

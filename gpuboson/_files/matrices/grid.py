@@ -15,7 +15,7 @@ from ..decode.expressions import MAX_LENGTH, MAX_NESTING
 from ..decode.frame import NOT_A_LABEL
 from ..decode.syntax import IN_PARENTHESES
 from ..decode.table import Table
-from ..labels import is_numbering, whole_numbers, words_of
+from ..labels import is_numbering, numbered_series, whole_numbers, words_of
 from .physics import are_whole, is_passive
 
 _INDEX_WORDS = frozenset(
@@ -93,7 +93,7 @@ def grid_of(table: Table, account: Account) -> Grid:
     top = 0
     if table.typed and not (table.names and not table.header_may_be_prose):
         top, left = _numbered_frame(table, left, right)
-    elif table.typed and not left and not _is_label_like(table):
+    elif table.typed and not left and not _first_is_a_mode(table.names):
         left = _numbered_frame(table, left, right, has_header=True)[1]
     if top:
         table = table.with_first_row_as_header()
@@ -108,9 +108,9 @@ def grid_of(table: Table, account: Account) -> Grid:
     )
 
 
-def _is_label_like(table: Table) -> bool:
+def _first_is_a_mode(names: list[str]) -> bool:
     """Whether the first name is that of a column of entries, such as in0 beside in1."""
-    return any(sign.isdigit() for sign in table.names[0])
+    return any(0 in places for places in numbered_series(names).values())
 
 
 def _column_name(table: Table, column: int) -> str:
@@ -158,11 +158,11 @@ def _end_of_entries(table: Table, left: int) -> int:
         name = table.names[right - 1] if table.names else ""
         if words is not None and (table.height == 1 or any(map(_is_damaged_entry, words))):
             break
-        if (
-            table.lengths is not None
-            and ((table.lengths == right) & ~table.is_word(right - 1)).any()
-        ):
-            break  # a cell that says nan
+        says_nan = table.lengths is not None and (table.lengths == right) & ~table.is_word(
+            right - 1
+        )
+        if np.any(says_nan):
+            break
         if any(sign.isdigit() for sign in name) or _PARTS_OF_AN_ENTRY & set(words_of(name)):
             break
         right -= 1

@@ -16,7 +16,6 @@ from . import axes
 from .entry_list import from_entry_list, is_header_of_a_list, names_its_inputs, refuse_unnamed_list
 from .grid import Grid, grid_of, without_margins
 from .parts import (
-    as_its_numbers_show,
     combined,
     from_three_axes,
     is_real,
@@ -24,6 +23,7 @@ from .parts import (
     without_part,
 )
 from .physics import is_isometry
+from .unlabelled import as_its_numbers_show, refuse_a_flat_list
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ def _follow_labels(stored: StoredMatrix, grid: Grid, hints: MatrixHints, account
         transposed = hints.transpose or bool(stored.rows_are_inputs)
         stored.values = as_its_numbers_show(stored.values, grid.table, transposed, account)
     elif has_parts and stored.values.shape[1] == 1:
-        as_its_numbers_show(stored.values, grid.table, False, account)
+        refuse_a_flat_list(stored.values)
 
 
 def _order(stored: StoredMatrix, labels: list[str], axis: int) -> None:

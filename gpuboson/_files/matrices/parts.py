@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.errors import InputError, warn
+from ..._base.errors import InputError
 from ..._base.types import Complexes
 from ..account import Account
-from ..decode.table import Table
-from .physics import defect, gram, has_norm_one, is_isometry, is_passive, is_truly_complex
+from .physics import is_isometry
 
 PARTS = "whole", "interleaved", "side-by-side", "stacked"
 
@@ -145,112 +144,3 @@ def from_three_axes(values: NDArray[Any], parts: str | None, account: Account) -
     name, matrix = readings.popitem()
     account.steps.append(f"read as {name}")
     return matrix
-
-
-def as_its_numbers_show(
-    values: NDArray[Any], table: Table, transposed: bool, account: Account
-) -> NDArray[Any]:
-    """Returns the matrix of a table whose labels name no parts, unless it is ambiguous."""
-    _refuse_a_flat_list(values)
-    if not is_real(values):
-        return values
-    height, width = values.shape
-    _refuse_two_blocks(values.real, table)
-    if width == 2 * height > 2:
-        return _twice_as_wide(values, table, transposed, account)
-    if width % 2 == 0 and 2 < width < 2 * height and not transposed:
-        _refuse_parts_in_columns(values.real)
-    return values
-
-
-def _refuse_a_flat_list(values: NDArray[Any]) -> None:
-    """Refuses the n^2 entries of a device in one row or column, whose order cannot be known."""
-    if values.shape[1] == 2 < len(values) and is_real(values):
-        entries = from_parts(*values.T)
-    elif 1 in values.shape:
-        entries = values.ravel()
-    else:
-        return
-    side = math.isqrt(entries.size)
-    is_square = side > 1 and side**2 == entries.size
-    if is_square and is_passive(entries.reshape(side, side)) and not is_passive(entries[:, None]):
-        if (
-            values.shape[1] == 2
-            and is_passive(values)
-            and not is_isometry(entries.reshape(side, -1))
-        ):
-            return
-        if values.shape[1] == 2 and is_isometry(values):
-            return
-        raise InputError(
-            f"it seems to list the entries of a {side} x {side} matrix one after another, by rows "
-            "or by columns; save them as a table. If it is the matrix itself, use --parts whole."
-        )
-
-
-def _refuse_two_blocks(values: NDArray[Any], table: Table) -> None:
-    """The real part above the imaginary part of a unitary is itself a real isometry."""
-    height, width = values.shape
-    if height % 2 or not 2 < 2 * width <= height:
-        return
-    half, lines = height // 2, table.lines
-    has_gap = lines is not None and lines[half] - lines[half - 1] > max(1, lines[1] - lines[0])
-    is_near_square = half == width
-    values = values[:, :16]  # these tell as much as all would
-
-    def is_unitary(reading: Complexes) -> bool:
-        tolerance = min(max(5 * defect(values), 1e-6), 0.01)
-        return defect(reading) < tolerance and is_truly_complex(reading)
-
-    if not (has_gap and is_near_square) and not has_norm_one(values[:, 0]):
-        return
-    if (has_gap and is_near_square) or is_unitary(combined(values, "stacked")):
-        table.refuse(
-            half,
-            "starts a second block. If it is the imaginary part, use --parts stacked; if it "
-            "holds more rows, --parts whole",
-        )
-    if is_unitary(from_parts(values[::2], values[1::2])):
-        raise InputError(
-            "its rows may be real and imaginary parts in turn. If so, label them re 0, im 0, re 1 "
-            "and so on; if each is a mode, use --parts whole."
-        )
-
-
-def _twice_as_wide(
-    values: NDArray[Any], table: Table, transposed: bool, account: Account
-) -> NDArray[Any]:
-    height, width = values.shape
-    readings = {parts: combined(values, parts) for parts in ("interleaved", "side-by-side")}
-    unitary = [parts for parts, reading in readings.items() if is_isometry(reading.T)]
-    is_binary = table.lines is None and not table.names
-    if transposed or is_binary:  # its rows may well be the columns of a real isometry
-        unitary = [parts for parts in unitary if is_truly_complex(readings[parts].T)]
-    if len(unitary) != 1:
-        if not transposed:
-            warn(
-                f"a table of {height} x {width} real numbers is read as a real matrix. If it holds "
-                "real and imaginary parts, use --parts interleaved or --parts side-by-side. "
-                "--parts whole silences this."
-            )
-        return values
-    warn(
-        f"a table of {height} x {width} real numbers is read as {unitary[0]} real and imaginary "
-        f"parts, which makes it unitary. Say so with --parts {unitary[0]}, or use --parts whole."
-    )
-    account.steps.append(f"{unitary[0]} parts")
-    return readings[unitary[0]]
-
-
-def _refuse_parts_in_columns(values: NDArray[Any]) -> None:
-    """Refuses a real table that is an isometry only if pairs of its columns are complex ones."""
-    for parts, partner in ("interleaved", 1), ("side-by-side", values.shape[1] // 2):
-        if not has_norm_one(values[:, [0, partner]]) or not is_isometry(combined(values, parts)):
-            continue
-        products = gram(values[:, :64])
-        if np.abs(products - np.diag(products.diagonal())).max() > 0.01:  # else real, with loss
-            raise InputError(
-                f"its {values.shape[1]} real columns are orthonormal as {parts} real and imaginary "
-                f"parts; say --parts {parts} (parts={parts!r}), or --parts whole if each number is "
-                "an entry."
-            )
