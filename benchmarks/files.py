@@ -31,7 +31,7 @@ def measure(name: str, write: Call, read: Call, peer: str, rounds: int) -> None:
         size = max(read(path).nbytes, path.stat().st_size)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    ratio = f"{times['us'] / times['peer']:.2f} of `{peer}`"
+    ratio = f"{times['us'] / times['peer']:.2f}x `{peer}`"
     print_row([name, figure(times["us"]), ratio, f"{peak / size:.1f}x"])
 
 
@@ -51,7 +51,7 @@ def main() -> None:
     square, many = f"{side:,} x {side:,}", f"{count:,} events of 5 photons"
     pairs = np.dstack([u.real, u.imag])
     print(machine())
-    print_header("File", "Seconds", "As a share of", "Peak memory")
+    print_header("File", "Seconds", "Time over the library's", "Peak memory")
     for case in (
         (f"{square}, `savetxt`", lambda path: np.savetxt(path, u), gb.load_matrix, "numpy.loadtxt"),
         (f"{square}, JSON pairs", as_json(pairs), gb.load_matrix, "json.loads"),

@@ -107,7 +107,8 @@ def load_samples(
         columns: the columns that hold the events, by header or by place, counted from 0.
         count: the column that says how often each row occurred, or False if there is none.
         header: whether a first line such as 0,1,2 is a header, and no event.
-        vacuum: whether an empty line in a list of modes is an event with no photon.
+        vacuum: whether an empty line in a list of modes, or an event's id that is skipped, is an
+            event with no photon.
     """
     from .._files.events.hints import EventHints
 

@@ -51,7 +51,7 @@ class EventOptions:
     ] = None
     vacuum: Annotated[
         bool | None,
-        Option("--vacuum/--no-vacuum", help="Whether an empty line is an event with no photon."),
+        Option("--vacuum/--no-vacuum", help="Whether empty lines or skipped ids are events."),
     ] = None
 
     def load(self, path: Path, modes: int | None = None) -> Samples:

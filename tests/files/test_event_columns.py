@@ -88,7 +88,7 @@ def test_columns_follow_their_numbers():
 
 def test_one_row_for_each_photon():
     lists = [row[row >= 0] for row in LOSSY.modes]
-    table = pd.DataFrame({"event": TICKS, "channel": lists}).explode("channel")
+    table = pd.DataFrame({"event": range(200), "channel": lists}).explode("channel")
     np.testing.assert_array_equal(read(csv(table)).modes, LOSSY.modes)
     assert read(csv(table.sample(frac=1, random_state=1))).counts() == LOSSY.counts()
     two_runs = pd.concat([table.assign(run=1), table.assign(run=2)])
@@ -115,6 +115,9 @@ def npz(**arrays):
 PATTERNS, COUNTS = np.unique(SHOTS.occupations, axis=0, return_counts=True)
 DETECTORS = ["det1", "det2", "det3"]
 RAGGED = "".join(",".join(map(str, row[row >= 0])) + "\n" for row in LOSSY.modes)
+LONG = "event,mode\n" + "".join(
+    f"{event},{mode}\n" for (event, _), mode in np.ndenumerate(LOSSY.modes) if mode >= 0
+)
 ONCE = collections.Counter(dict.fromkeys(SHOTS.counts(), 1))
 
 
@@ -131,6 +134,7 @@ ONCE = collections.Counter(dict.fromkeys(SHOTS.counts(), 1))
         (csv(MODES.assign(x=1), header=False), "column 3", {"columns": range(3)}, SHOTS),
         (csv(MODES.set_axis(range(3), axis=1)), "header=True", {"header": True}, SHOTS),
         (RAGGED, "vacuum=True", {"vacuum": True}, LOSSY),
+        (LONG, "skips .*vacuum=True", {"vacuum": True}, LOSSY),
         (npz(a=SHOTS.modes, b=LOSSY.modes), "--events-key", {"key": "b"}, LOSSY),
         (npz(a=PATTERNS, w=COUNTS), "count='w'", {"count": "w"}, SHOTS),
         (npz(a=SHOTS.modes, counts=COUNTS), "count=False", {"count": False}, SHOTS),
@@ -147,6 +151,7 @@ def test_the_remedy_that_an_error_names_works(content, message, options, expecte
 def test_the_other_answers_to_those_questions_work_too():
     assert read("0,1,2\n" + csv(MODES, header=False), header=False).modes[0].tolist() == [0, 1, 2]
     assert len(read(RAGGED, vacuum=False)) == np.count_nonzero(LOSSY.modes[:, 0] >= 0) < 200
+    assert len(read(LONG, vacuum=False)) == len(read(RAGGED, vacuum=False))
     assert read("time,channel\n5,0\n9,3", columns=["channel"]).modes.tolist() == [[0], [3]]
     assert read("a,b\n1,0\n1,0", 2, "occupations", columns=["b", "a"]).counts() == {(0, 1): 2}
 

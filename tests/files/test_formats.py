@@ -141,6 +141,7 @@ def test_what_perceval_serialises(compress):
         '{"shots": 3, "counts": {"|1,0,1>": 2, "|0,2,0>": 1}}',
         "defaultdict(<class 'int'>, {(np.int32(0), np.int32(2)): 2, (1, 1): np.int64(1)})",
         "run 7\nevents = array([[0, 2],\n       [1, 1],\n       [0, 2]], dtype=int32)",
+        "[0, 2] 2\n[1, 1] 1",
         "E = [0 2; 1 1; 0 2];",
         "     [,1] [,2]\n[1,]    0    2\n[2,]    1    1\n[3,]    0    2",
         "'101': 2\n'020': 1",

@@ -100,6 +100,7 @@ def npy(array):
 
 
 TALL = U[:, :3].copy()
+REAL = np.linalg.qr(U.real)[0]
 STACKED = np.vstack([U.real, U.imag])
 
 
@@ -107,6 +108,7 @@ STACKED = np.vstack([U.real, U.imag])
     ("content", "remedy", "options", "expected"),
     [
         (savetxt(STACKED), "--parts stacked", {"parts": "stacked"}, U),
+        (npy(np.vstack([REAL, 0 * REAL])), "--parts stacked", {"parts": "stacked"}, REAL),
         (npy(STACKED), "--parts whole", {"parts": "whole"}, STACKED),
         (savetxt(TALL.view(float)), "--parts interleaved", {"parts": "interleaved"}, TALL),
         (npy(np.stack([U.real, U.imag]) / 2), "--parts stacked", {"parts": "stacked"}, U / 2),
@@ -124,8 +126,12 @@ def test_the_remedy_that_an_error_names_works(content, remedy, options, expected
 
 def test_real_matrices_whose_halves_look_like_parts_stay_whole():
     hadamard = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
-    lossy = np.linalg.qr(U.real)[0] / np.sqrt(2)
-    for matrix in hadamard[:, :2], np.eye(6, 3), lossy:
+    for matrix in (
+        hadamard[:, :2],
+        np.eye(6, 3),
+        REAL / np.sqrt(2),
+        np.pad(REAL[:, :3], ((0, 12), (0, 0))),
+    ):
         np.testing.assert_array_equal(read(savetxt(matrix)), matrix)
         np.testing.assert_array_equal(read(npy(matrix)), matrix)
 

@@ -64,7 +64,11 @@ class JsonWalker:
 
     def _to_the_end(self) -> Iterator[Any]:
         while not self.at_end():
-            yield self.item(0)
+            start = self.place
+            row = self.item(0)
+            if not isinstance(row, list | dict):  # such as the count in `[0, 1] 5`
+                raise Unexpected(start)
+            yield row
 
     def at_end(self) -> bool:
         """Whether nothing follows."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.errors import InputError
-from ..account import Account
+from ..account import Account, counted
 from ..decode.table import padded
 from ..labels import numbered_series
 from .columns import Column
@@ -47,7 +47,28 @@ def group_photons(
             account.ignored.remove(str(column))
     first_rows = order[np.cumsum(photons) - photons]
     values = padded(modes[order], photons, -1)
-    return Events(values, events.table, names=["photon_1"], first_rows=first_rows)
+    grouped = Events(values, events.table, names=["photon_1"], first_rows=first_rows)
+    if len(ids) == 1 and ids[0].words is None:
+        _add_skipped_ids(grouped, ids[0], photons, hints, account)
+    return grouped
+
+
+def _add_skipped_ids(
+    events: Events, ids: Column, photons: NDArray[np.int32], hints: EventHints, account: Account
+) -> None:
+    """An event with no photon has no row. Its id is skipped, like that of one not kept."""
+    skipped = int(np.ptp(ids.as_floats())) + 1 - len(photons)
+    if skipped <= 0 or hints.vacuum is False:
+        return
+    if hints.vacuum:
+        events.values = np.pad(events.values, ((0, 1), (0, 0)), constant_values=-1)
+        events.counts = np.append(np.ones(len(photons), np.int64), min(skipped, 2**62))
+        account.steps.append(f"{counted(skipped, 'skipped id')} read as no photon, at the end")
+    elif photons.min() == 1:
+        raise InputError(
+            f"{ids} skips {counted(skipped, 'number')}, which may be events with no photon; say "
+            "whether they are with vacuum=True or vacuum=False (--vacuum or --no-vacuum)."
+        )
 
 
 def _refuse_time_tags(hints: EventHints) -> None:

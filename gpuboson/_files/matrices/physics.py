@@ -49,6 +49,11 @@ def is_truly_complex(isometry: NDArray[Any]) -> bool:
     return bool(np.abs((isometry**2).sum(axis=0)).min(initial=1) < 1 - PRINTED_DEFECT)
 
 
+def has_few_sizes(values: NDArray[Any]) -> bool:
+    """Whether the numbers are as regular as those of a permutation or of a splitter."""
+    return len(np.unique(np.abs(values[:, :16].astype(complex)).round(6))) <= 3
+
+
 def are_whole(values: NDArray[Any]) -> bool:
     """Whether all are whole real numbers."""
     return bool((values == np.round(values.real.astype(float))).all())

@@ -13,7 +13,15 @@ from ..._base.types import Complexes
 from ..account import Account
 from ..decode.table import Table
 from .parts import combined, from_parts, is_real
-from .physics import defect, gram, has_norm_one, is_isometry, is_passive, is_truly_complex
+from .physics import (
+    defect,
+    gram,
+    has_few_sizes,
+    has_norm_one,
+    is_isometry,
+    is_passive,
+    is_truly_complex,
+)
 
 
 def as_its_numbers_show(
@@ -62,16 +70,18 @@ def _refuse_two_blocks(values: NDArray[Any], table: Table) -> None:
         return
     half, lines = height // 2, table.lines
     has_gap = lines is not None and lines[half] - lines[half - 1] > max(1, lines[1] - lines[0])
-    is_near_square = half == width
+    are_square = half == width
     values = values[:, :16]  # these tell as much as all would
 
     def is_unitary(reading: Complexes) -> bool:
         tolerance = min(max(5 * defect(values), 1e-6), 0.01)
-        return defect(reading) < tolerance and is_truly_complex(reading)
+        if defect(reading) >= tolerance:
+            return False
+        return is_truly_complex(reading) or (are_square and not has_few_sizes(values))
 
-    if not (has_gap and is_near_square) and not has_norm_one(values[:, 0]):
+    if not (has_gap and are_square) and not has_norm_one(values[:, 0]):
         return
-    if (has_gap and is_near_square) or is_unitary(combined(values, "stacked")):
+    if (has_gap and are_square) or is_unitary(combined(values, "stacked")):
         table.refuse(
             half,
             "starts a second block. If it is the imaginary part, use --parts stacked; if it "
@@ -92,7 +102,9 @@ def _twice_as_wide(
     readings = {parts: combined(values, parts) for parts in ("interleaved", "side-by-side")}
     unitary = [parts for parts, reading in readings.items() if is_isometry(reading.T)]
     is_binary = table.lines is None and not table.names
-    if transposed or is_binary:  # its rows may well be the columns of a real isometry
+    if transposed or (
+        is_binary and has_few_sizes(values)
+    ):  # its rows may well be the columns of a real isometry
         unitary = [parts for parts in unitary if is_truly_complex(readings[parts].T)]
     if len(unitary) != 1:
         if not transposed:
