@@ -28,7 +28,7 @@ def _chances(flag: str, text: str) -> float | list[float]:
 
 
 def _heralds(text: str | None) -> dict[int, int]:
-    cells = [] if text in (None, "none") else str(text).strip("{} ").split(",")
+    cells = [] if text is None or text == "none" else text.strip("{} ").split(",")
     pairs = [re.fullmatch(r"\s*(\d{1,9})\s*[:=]\s*(\d{1,9})\s*", cell) for cell in cells]
     heralds = {int(pair[1]): int(pair[2]) for pair in pairs if pair}
     if len(heralds) < len(pairs):
@@ -85,9 +85,8 @@ class FlawOptions:
         return self.settings().keywords()
 
     def _replaced(self, stored: Any, **fields: object) -> Any:
-        return dataclasses.replace(
-            stored, **{name: fields[name] for name in self.given & {*fields}}
-        )
+        typed = {name: value for name, value in fields.items() if name in self.given}
+        return dataclasses.replace(stored, **typed)
 
 
 @dataclass

@@ -107,6 +107,12 @@ def test_events_are_told_from_the_matrix_beside_them():
     assert read_events(written(write)).counts() == SHOTS.counts()
 
 
+def test_two_parts_are_found_beside_the_events():
+    data = written(lambda file: np.savez(file, U_re=U.real, events=SHOTS.modes, U_im=U.imag))
+    np.testing.assert_array_equal(read_matrix(data), U)
+    np.testing.assert_array_equal(read_events(data).modes, SHOTS.modes)
+
+
 def test_a_formula_that_was_never_calculated_is_refused():
     book = openpyxl.Workbook()
     for row in ["=1/SQRT(2)", 0.7], [0.7, -0.7]:
@@ -142,6 +148,9 @@ def test_what_perceval_serialises(compress):
         "defaultdict(<class 'int'>, {(np.int32(0), np.int32(2)): 2, (1, 1): np.int64(1)})",
         "run 7\nevents = array([[0, 2],\n       [1, 1],\n       [0, 2]], dtype=int32)",
         "[0, 2] 2\n[1, 1] 1",
+        "{np.str_('101'): np.int64(2), np.str_('020'): np.int64(1)}",
+        "[np.str_('101'), np.str_('020'), np.str_('101')]",
+        "|1,0,1>: 2, |0,2,0>: 1",
         "E = [0 2; 1 1; 0 2];",
         "     [,1] [,2]\n[1,]    0    2\n[2,]    1    1\n[3,]    0    2",
         "'101': 2\n'020': 1",

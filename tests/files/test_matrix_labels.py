@@ -63,6 +63,23 @@ def test_a_title_with_a_word_for_each_column_labels_nothing(title):
     np.testing.assert_array_equal(read(f"# {title}\n0 1 0\n0 0 1\n1 0 0"), np.eye(3)[[1, 2, 0]])
 
 
+@pytest.mark.parametrize("values", ["z", ["z"], ["re", "im"]], ids=str)
+@pytest.mark.parametrize("axes", [("output", "input"), ("input", "output")], ids=str)
+@pytest.mark.parametrize("numbered", [True, False])
+def test_pivots(values, axes, numbered):
+    table = FRAME.stack().rename("z").rename_axis(["output", "input"]).reset_index()
+    if numbered:
+        table["output"], table["input"] = np.indices(U.shape).reshape(2, -1)
+    table = table.assign(re=U.real.ravel(), im=U.imag.ravel())
+    pivot = table.pivot(index=axes[0], columns=axes[1], values=values)
+    np.testing.assert_array_equal(read(pivot.to_csv()), U)
+
+
+def test_numbered_columns_are_put_in_order_before_their_parts_are_joined():
+    text = pd.DataFrame(U.copy().view(float)).add_prefix("c").sort_index(axis=1).to_csv()
+    np.testing.assert_array_equal(read(text, parts="interleaved"), U)
+
+
 def test_entries_that_a_list_leaves_out_are_zero():
     np.testing.assert_array_equal(read("row,col,re,im\n0,1,1,0\n1,0,0,1"), [[0, 1], [1j, 0]])
 

@@ -164,6 +164,9 @@ def _numbers_the_columns(row: Row, below: list[Row], form: RowForm) -> bool:
     if not numbers or not rows:
         return False
     numbering = is_numbering(sorted(set(numbers)))  # they repeat under `re` and `im`
+    has_name_below = below[0].texts == [0] and not below[0].values and 0 not in form.labels
+    if numbering and row.texts == [0] and has_name_below:  # as in pandas' header of several lines
+        return True
     if any(j < form.end and j not in form.labels for j in row.texts):
         names = [row.cells[place] for place in row.texts]
         return is_numbering(numbers) and len(numbers) > 1 and not any(map(NOT_A_LABEL.match, names))

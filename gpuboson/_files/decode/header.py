@@ -107,8 +107,7 @@ def refuse_damaged_rows(others: list[Row], header: Header | None, rows: list[Row
             continue
         if header and row.line in header.lines:
             names = list(filter(None, row.cells))
-            if numbered_series(names) or all(
-                name[0].isalpha() or name.isdecimal() for name in names
-            ):
+            are_names = all(name[0].isalpha() or name.isdecimal() for name in names)
+            if are_names or numbered_series(names):
                 continue
         refuse(row.line, f"({text[:40]!r}) seems to be a damaged row; mend it, or start it with #")

@@ -17,14 +17,16 @@ from .text import Text, end_of_line, line_at
 _HEAD = 20_000  # characters that show the form
 _CALL = r"(?:[A-Za-z_][\w.]*+(?:\((?:<class '\w+'>, *)?(?=\s*+[\[{(])|(?=\{)))"  # Counter(, BSCount
 _NAME = r"^[ \t]*+(?:[A-Za-z_][\w \[\]]{0,60}+[=:][ \t]*+)?"
+# A bracket that opens a whole dictionary or list of events, as against a single event.
 _OUTERMOST = re.compile(
-    rf"""{_NAME}(?P<start>{_CALL}?(?:\{{(?=\s*+[-\d'"(\[{{|])"""
-    rf"""|[\[(](?=\s*+(?:['"(\[{{|]|{_CALL}|\w+\([\d'"|]))))""",
+    rf"""{_NAME}(?P<start>{_CALL}?(?:\{{(?=\s*+(?:[-\d'"(\[{{|]|np\.))"""
+    rf"""|[\[(](?=\s*+(?:['"(\[{{|]|{_CALL}|[\w.]+\([\d'"|]))))""",
     re.MULTILINE,
 )
 _MATLAB_ROWS = re.compile(rf"{_NAME}\[\s*+\d++(?:[ ,]++\d++)++ *+(?:;|\n[^\]]*+\];)", re.MULTILINE)
 _PATTERN = re.compile(f"{KET}|{BRACKETS}")
 _DATA_LINE = re.compile(rf"^\W*+\d[\W\d]*$|{KET}", re.MULTILINE)
+# A pattern without brackets and its count, as in `0110: 5`, but no time such as 12:30.
 _COUNT_LINE = re.compile(
     r"""^[ \t]*+["']?(\d(?:\d{2}|\d*+[-, ]|\d(?=["']|: ))[-\d, ]*?)["']? *(?::|=>?|->) *"""
     r"""([\d.]++),?[ \t]*$""",
@@ -35,9 +37,9 @@ _GAP = re.compile(r"[\s,;]*+")
 _CALL_START = re.compile(_CALL + r"\s*+")
 _CALL_END = re.compile(r"(?:,\s*+(?:dtype|shape)=(?:\([^()]*+\)|[^,()]*+))*+\s*+\)")
 _FLAT_LIST = re.compile(r"\[[\d,\s]*+\]|\([\d,\s]*+\)")
-_STATE_CALL = re.compile(rf"""\w+\(\s*+["']?({KET})["']?\s*+\)""")
+_TEXT_CALL = re.compile(rf"""[\w.]++\(["']?({KET}|(?<=["'])[^"'\n]*+)["']?\)""")  # np.str_('01')
 _ATOM = re.compile(
-    r"""(?P<number>[-+]?\d++(?P<decimals>\.(?!\.)\d*+)?(?:[eE][-+]?\d++)?)"""
+    r"""(?P<number>[-+]?\d++(?:\.(?!\.)\d*+)?(?:[eE][-+]?\d++)?)"""
     r"""|(?P<ket>\|[^|>\n]*+>)|'(?P<single>[^'\n]*+)'|"(?P<double>[^"\n]*+)"|"""
     r"""(?:np\.)?(?P<word>True|False|None|true|false|null|nan)_?\b"""
 )
@@ -109,13 +111,10 @@ class _PrintoutWalker(JsonWalker):
         if depth > MOST_NESTING:
             raise Unexpected(self.place)
         value = self._bare_item(depth)
-        if depth == 1 and self._lists_counts and (count := self.skip(_COUNT_AFTER)):
+        is_in_outer_list = depth == 1 and self.text.startswith("[")
+        if is_in_outer_list and (count := self.skip(_COUNT_AFTER)):  # |1,0>: 5, without braces
             return {"pattern": value, "count": count[1]}
         return value
-
-    @property
-    def _lists_counts(self) -> bool:
-        return self.text.startswith("[")
 
     def _bare_item(self, depth: int) -> Any:
         if found := self.skip(_FLAT_LIST):
@@ -124,7 +123,7 @@ class _PrintoutWalker(JsonWalker):
             return _atom(found)
         if found := self.skip(NUMPY_SCALAR):
             return _number(found[1])
-        if found := self.skip(_STATE_CALL):
+        if found := self.skip(_TEXT_CALL):
             return found[1]
         call = self.skip(_CALL_START)
         if self.text[self.place : self.place + 1] not in self.closers:

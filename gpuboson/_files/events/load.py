@@ -119,6 +119,7 @@ def summary(shots: ShotTable) -> str:
     if len(shots):
         photons = np.count_nonzero(shots.modes >= 0, axis=1)
         least, most = int(photons.min()), int(photons.max())
-        text += f" of {f'{least:,} to ' * (least < most)}{counted(most, 'photon')}"
+        start = f"{least:,} to " if least < most else ""
+        text += f" of {start}{counted(most, 'photon')}"
     modes = shots._description.modes
     return text if modes is None else f"{text} in {counted(modes, 'mode')}"

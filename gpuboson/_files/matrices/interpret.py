@@ -77,8 +77,11 @@ def matrix_of(table: Table, hints: MatrixHints, account: Account) -> StoredMatri
     if hints.parts in (None, "whole"):
         _follow_labels(stored, grid, hints, account)
     else:
-        _order(stored, grid.row_labels if hints.parts != "stacked" else [], 0)
-        _order(stored, grid.column_labels if hints.parts == "stacked" else [], 1)
+        for axis, labels in enumerate([grid.row_labels, grid.column_labels]):
+            has_parts = axis == (hints.parts != "stacked")
+            series = numbered_series(labels).values()
+            if not has_parts or any(len(set(own.values())) == len(labels) for own in series):
+                _order(stored, labels, axis)
         stored.values = combined(stored.values, hints.parts)
     if stored.was_reordered:
         account.steps.append("modes put in the order of their labels")
@@ -136,6 +139,7 @@ def _follow_labels(stored: StoredMatrix, grid: Grid, hints: MatrixHints, account
 
 
 def _order(stored: StoredMatrix, labels: list[str], axis: int) -> None:
+    """Puts one axis in the order of the numbers in its labels, if they have any."""
     order = axes.order_of(labels, ("rows", "columns")[axis])
     if order is not None:
         stored.is_numbered = True
@@ -144,6 +148,7 @@ def _order(stored: StoredMatrix, labels: list[str], axis: int) -> None:
 
 
 def _join_parts(stored: StoredMatrix, labels: list[str], axis: int, degrees: bool | None) -> None:
+    """Joins the columns, or rows, that `labels` call the two parts of the same modes."""
     parts = named_parts(labels)
     assert parts is not None
     name = ("rows", "columns")[axis]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable
 from typing import IO, Any
 
@@ -82,16 +84,15 @@ def load_matrix_and_tell(
         second = as_path("phase" if imag is None else "imag", second)
         with opened(second) as file:
             other = read_matrix(file, second.name, hints, account)
-            if phase is None:
-                stored = _joined(stored, other, from_parts)
-            else:
-                stored = _joined(stored, other, lambda *both: polar(*both, hints.degrees))  # type: ignore[call-arg]
+            from_polar = functools.partial(polar, degrees=hints.degrees)
+            stored = _joined(stored, other, from_parts if phase is None else from_polar)
         account.steps.append(f"{'imaginary part' if phase is None else 'phases'} from {second}")
 
     matrix = stored.values
     if hints.transpose or stored.rows_are_inputs:
         matrix = np.ascontiguousarray(matrix.T)
-        account.steps.append("transposed" + ", as its rows are inputs" * (not hints.transpose))
+        why = "" if hints.transpose else ", as its rows are inputs"
+        account.steps.append(f"transposed{why}")
     kind = "real" if is_real(matrix) else "complex"
     return matrix, account.line(path, f"a {kind} matrix of {len(matrix):,} x {matrix.shape[1]:,}")
 
@@ -123,7 +124,7 @@ def _from_members(members: Members, hints: MatrixHints, account: Account) -> Sto
             _from_member(members[chosen[places[0]]], whole, account)
             for places in (parts.first, parts.second)
         )
-        return _joined(first, second, lambda *both: parts.join(*both, hints.degrees))  # type: ignore[call-arg]
+        return _joined(first, second, functools.partial(parts.join, degrees=hints.degrees))
     if len(chosen) > 1:
         columns = [members[name].load() for name in chosen]
         for column in columns:
@@ -141,8 +142,11 @@ def _choose(members: Members) -> list[str]:
     tables = [name for name in tables if not arrays[name].in_struct] or tables
     if len(tables) == 1:
         return tables
-    if len(tables) == 2 and _are_two_parts(tables):
-        return tables
+    pairs = [list(two) for two in itertools.combinations(tables[:20], 2) if _are_two_parts(*two)]
+    if len(pairs) == 1:
+        shapes = {arrays[name].shape for name in tables if name not in pairs[0]}
+        if arrays[pairs[0][0]].shape not in shapes:  # else another may be the matrix
+            return pairs[0]
     if not tables:
         vectors = [name for name, member in arrays.items() if member.long_axes == 1]
         names = {last_name(name).lower() for name in vectors}
@@ -159,7 +163,7 @@ def _may_be_matrix(member: Member) -> bool:
     return (len(member.shape) == 2 or has_parts) and min(member.shape) > 1
 
 
-def _are_two_parts(paths: list[str]) -> bool:
+def _are_two_parts(*paths: str) -> bool:
     """Whether they are named like re and im, or U_abs and U_phase."""
     names = list(map(last_name, paths))
     parts = named_parts(names)
