@@ -83,6 +83,7 @@ def test_what_people_type(text, expected):
     ("text", "message"),
     [
         ("", "no numbers"),
+        (", \x1f", "no numbers"),
         ("1 0\n0 1 0\n", "line 2 has 3 cells"),
         ("1 0\n0 x\n", "line 2 has 'x'"),
         ("0.5,oops,0\n1,0,0\n0,0,1", "line 1 has 'oops'"),

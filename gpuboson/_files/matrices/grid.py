@@ -45,8 +45,8 @@ class Grid:
 def without_margins(table: Table) -> Table:
     """Removes a first line that gives the shape, and the empty columns on the left."""
     if not table.numbers.size:
-        if table.typed and table.lines is not None and len(table.lines):
-            _refuse_word(f"line {table.lines[0]}", next(filter(None, table.typed[0])))
+        if table.typed and any(table.typed[0]):
+            _refuse_word(table.place(0), next(filter(None, table.typed[0])))
         raise InputError("it holds no numbers; write one row of the matrix on each line.")
     if _starts_with_its_shape(table):
         table = table.without_first_row()
