@@ -57,6 +57,9 @@ def matrix_of(table: Table, hints: MatrixHints, account: Account) -> StoredMatri
     account.ignored += table.ignored
     if table.numbers.ndim != 2:
         return StoredMatrix(from_three_axes(table.numbers, hints.parts, account))
+    if hints.parts is None and _has_only_entries(table):
+        refuse_unnamed_list(table)
+        return StoredMatrix(as_its_numbers_show(table.numbers, table, hints.transpose, account))
     if table.names and table.header_may_be_prose and _is_a_title(table.names):
         table.names = []
     table = without_margins(table)
@@ -86,6 +89,12 @@ def matrix_of(table: Table, hints: MatrixHints, account: Account) -> StoredMatri
     if stored.was_reordered:
         account.steps.append("modes put in the order of their labels")
     return stored
+
+
+def _has_only_entries(table: Table) -> bool:
+    """Whether it is a bare rectangle of finite numbers, with nothing that could be a label."""
+    has_more = table.names or table.words or table.typed or table.may_be_transposed
+    return not has_more and table.numbers.size > 0 and bool(np.isfinite(table.numbers).all())
 
 
 def _refuse_decimal_commas(grid: Grid) -> None:
