@@ -89,6 +89,8 @@ def test_flags_settle_what_is_ambiguous():
     [
         ("", "no events"),
         ("hello", "line 1"),
+        ('[["a", "b", "c", "d", "e", "f"]]', "no events"),
+        ("mode_0,b,c,d,e,f", "no events|unclear"),
         ("0,1\n0,x\n0,2", "line 2 has 'x'"),
         ("0,1\n#DIV/0!,1\n0,2", "line 2"),
         ("0,1,2\n0,,2\n0,1,3", "line 2 has an empty cell"),

@@ -127,9 +127,10 @@ def test_a_real_devices_shots_come_back(tmp_path, name):
 
 
 @pytest.mark.parametrize("layout", ["modes", "occupations"])
-def test_a_real_devices_shots_of_no_photons_come_back(tmp_path, layout):
-    gb.sample(U, 0, shots=4, noise=gb.Noise(0.5)).save(tmp_path / "a.csv", format=layout)
-    assert gb.load_samples(tmp_path / "a.csv", modes=6).counts() == {(0,) * 6: 4}
+@pytest.mark.parametrize("shots", [0, 4])
+def test_a_real_devices_shots_of_no_photons_come_back(tmp_path, layout, shots):
+    gb.sample(U, 0, shots=shots, noise=gb.Noise(0.5)).save(tmp_path / "a.csv", format=layout)
+    assert gb.load_samples(tmp_path / "a.csv", modes=6).occupations.tolist() == [[0] * 6] * shots
 
 
 def test_so_do_the_empty_lines_that_version_0_1_wrote_for_them(tmp_path):

@@ -67,7 +67,7 @@ def _checked_role(column: Column, role: Role, events: Events) -> Role:
         return _count_or_total(column, Role.COUNT_OR_TOTAL, events)
     if role in (Role.TIME, Role.REMARK, Role.FREQUENCY):
         return role
-    if column.is_text or column.is_blank:
+    if column.is_text or column.is_blank or not len(column.numbers):
         return Role.REMARK
     # Where a pattern occurs twice, the rows are single events, and no column is needed to count.
     is_list = not events.are_distinct

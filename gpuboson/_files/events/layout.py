@@ -79,6 +79,8 @@ def _are_modes_under_our_header(events: Events, hints: EventHints) -> bool:
 
 def _guess_layout(values: Whole, mode_count: int | None) -> str:
     height, width = values.shape
+    if not height:
+        raise InputError("it has a header but no events; write one on each line.")
     _refuse_transposed(values, mode_count)
     if values.min(initial=0) < 0 or width != (mode_count or width):
         is_sparse = width > 3 and (
