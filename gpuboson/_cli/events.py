@@ -13,8 +13,6 @@ from .._api.samples import Samples, load_samples_with_account
 from .._base.errors import InputError
 from .._base.progress import say
 from .._base.types import Complexes
-from .._files.events.hints import EventHints
-from .._files.events.load import summary
 from .._model.settings import Scattershot, Settings
 from .device import FlawOptions
 from .options import InputOptions, MatrixOptions, load_experiment
@@ -56,6 +54,9 @@ class EventOptions:
 
     def load(self, path: Path, modes: int | None = None) -> Samples:
         """Returns the events in a file or run folder, and says what was read."""
+        from .._files.events.hints import EventHints
+        from .._files.events.load import summary
+
         hints = EventHints.checked(
             modes=modes,
             layout=self.event_layout,

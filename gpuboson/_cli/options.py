@@ -14,8 +14,6 @@ from .._base.errors import InputError
 from .._base.progress import say
 from .._base.types import Complexes
 from .._engines.selector import BACKENDS
-from .._files.matrices.interpret import MatrixHints
-from .._files.matrices.load import load_matrix_and_tell
 from .._files.matrices.parts import PARTS
 from .._model.experiment import check_input_state, source_modes
 from .._model.haar import haar_unitary
@@ -84,6 +82,9 @@ class MatrixOptions:
         """Returns the matrix; of a Haar matrix, only the first `columns`. Says what was read."""
         self.check()
         if self.matrix is not None:
+            from .._files.matrices.interpret import MatrixHints
+            from .._files.matrices.load import load_matrix_and_tell
+
             hints = MatrixHints(self.key, self.parts, self.degrees, self.transpose)
             matrix, line = load_matrix_and_tell(self.matrix, self.imag, self.phase, hints)
             say(line)

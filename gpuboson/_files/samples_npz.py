@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import zipfile
 from collections.abc import Callable, Iterable
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,9 @@ from .._base.memory import check_fits
 from .._model.settings import Settings
 from .._model.shots import JobDescription, ShotTable
 from .._version import __version__
-from .decode.numpy_files import NpzArchive
+
+if TYPE_CHECKING:
+    from .decode.numpy_files import NpzArchive
 
 FORMAT_VERSION = 1
 

@@ -1,6 +1,8 @@
 """What commands say of the files that they read, and what they take from our own."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -127,3 +129,12 @@ def test_validate_and_plot_use_them_beside_a_matrix(cli, matrix, monkeypatch):
 def test_the_input_is_asked_for_if_the_events_have_too_few_photons(cli, frame, command):
     frame.to_csv("events.csv")
     assert "--photons 3" in cli(f"{command} u.txt events.csv", status=2).stderr
+
+
+def test_a_command_that_reads_no_file_does_not_load_the_readers():
+    code = "import sys, gpuboson._cli; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert "gpuboson._cli.events" in loaded.stdout
+    assert "gpuboson._files.decode" not in loaded.stdout
