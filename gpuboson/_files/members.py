@@ -11,6 +11,14 @@ from .decode.table import Members
 _MOST_LISTED = 20
 
 
+def check_key(key: object, example: str) -> None:
+    """Refuses a `key` that is neither text nor None."""
+    if not isinstance(key, str | None):
+        raise InputError(
+            f"key must be the name of an array, but is {key!r}; give one such as {example!r}."
+        )
+
+
 def under_key(members: Members, key: str, flag: str) -> Members:
     """Returns the member named `key`, or those within a group or struct of that name.
 

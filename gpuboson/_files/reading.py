@@ -22,9 +22,8 @@ MAX_ENTRIES = 2**28  # 16,384 x 16,384
 
 _PACKED = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "lzma": rb"\xfd7zXZ\0"}  # how each starts
 _PIECE_BYTES = 2**20
-_TRUSTED_RATIO = (
-    100  # of unpacked to packed size. Beyond it, a stream is measured before it is kept
-)
+# Of unpacked to packed size. Beyond it, a stream is measured before it is kept.
+_TRUSTED_RATIO = 100
 
 
 def refuse(line: int, cause: str) -> NoReturn:

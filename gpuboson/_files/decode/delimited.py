@@ -39,6 +39,11 @@ def refuse_cut_printout(place: str) -> NoReturn:
     )
 
 
+def refuse_open_brackets(line: int) -> NoReturn:
+    """Raises the error for a printout that ends, at this line, within brackets."""
+    refuse(line, "ends before all brackets are closed; the file is cut short, so save it again")
+
+
 def read_delimited(text: Text, syntax: Syntax, separator: str | None = None) -> Table:
     """Returns the table in `text`. The separator is found from the text, unless it is given."""
     if separator is None and (tabbed := with_tabs(text)):

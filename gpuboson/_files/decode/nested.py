@@ -97,7 +97,7 @@ class JsonWalker:
             raise Unexpected(self.place)
         if opener not in self.closers:
             return self.item(depth)
-        if not self.is_dictionary(depth):
+        if not self.is_dictionary():
             return member_of_items((self.item(depth + 1) for _ in self.entries()), self.syntax)
         keys: list[str] = []
         values: list[Any] = []
@@ -119,7 +119,7 @@ class JsonWalker:
             self._last_keys = keys
         return Dictionary(self._last_keys, values)
 
-    def is_dictionary(self, depth: int) -> bool:
+    def is_dictionary(self) -> bool:
         """Whether the bracket at hand opens a dictionary."""
         return self.text[self.place] == "{"
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.errors import InputError
-from ..reading import check_shape, damage_reported
+from ..reading import damage_reported
 from .syntax import Syntax
 from .table import Member, Members
 from .values import array_member
@@ -63,7 +63,6 @@ def _variable(kind: str, fields: dict[str, str], body: str, syntax: Syntax) -> M
 
 
 def _read(kind: str, fields: dict[str, str], shape: tuple[int, ...], body: str) -> NDArray[Any]:
-    check_shape(shape)
     if not body.strip():
         raise InputError("its matrix has no entries; save it again.")
     numbers = np.loadtxt(io.StringIO(body.translate(_NO_BRACKETS)), comments=None, ndmin=2)

@@ -7,7 +7,7 @@ import re
 from typing import Any, NoReturn
 
 from ..reading import refuse
-from .delimited import read_delimited, refuse_cut_printout
+from .delimited import read_delimited, refuse_cut_printout, refuse_open_brackets
 from .nested import MOST_NESTING, JsonWalker, Unexpected
 from .printed_matrix import is_wrapped, read_printed
 from .syntax import BRACKETS, KET, NUMPY_SCALAR, Syntax
@@ -85,7 +85,7 @@ def _refuse_at(body: str, place: int) -> NoReturn:
     if rest.startswith(".."):
         refuse_cut_printout(f"line {line}")
     if not body[place:].strip():
-        refuse(line, "ends before all brackets are closed; the file is cut short, so save it again")
+        refuse_open_brackets(line)
     refuse(line, f"has {rest[:30]!r}, which is no event; write it as (1, 2, 3) or |1,0,2>")
 
 
@@ -129,7 +129,7 @@ class _PrintoutWalker(JsonWalker):
         if self.text[self.place : self.place + 1] not in self.closers:
             raise Unexpected(self.place)
         value: Any
-        if self.is_dictionary(depth):
+        if self.is_dictionary():
             value = {self.key(depth + 1): self.item(depth + 2) for _ in self.entries()}
         else:
             value = [self.item(depth + 2) for _ in self.entries()]
@@ -140,7 +140,7 @@ class _PrintoutWalker(JsonWalker):
         if call and "(" in call[0] and not self.skip(_CALL_END):
             raise Unexpected(self.place)
 
-    def is_dictionary(self, depth: int) -> bool:
+    def is_dictionary(self) -> bool:
         """Braces without a colon in them are a list, as Mathematica prints it."""
         if self.text[self.place] != "{":
             return False

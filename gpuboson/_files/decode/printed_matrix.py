@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from ..reading import refuse
-from .delimited import read_delimited, refuse_cut_printout
+from .delimited import read_delimited, refuse_cut_printout, refuse_open_brackets
 from .expressions import FUNCTIONS, MAX_NESTING, parse_entry
 from .syntax import Syntax
 from .table import Table
@@ -143,7 +143,7 @@ def _bracketed(lines: list[Line]) -> tuple[list[Line], complex]:
                 _refuse_piece(number, piece)
     last = lines[-1][0]
     if depth:
-        refuse(last, "ends before all brackets are closed; the file is cut short, so save it again")
+        refuse_open_brackets(last)
     depths = {depth for depth, _ in groups}
     if len(depths) > 1 or (tops > 1 and depths != {1}):
         refuse(last, "ends more than one array; keep one in a file, and give another with --imag")

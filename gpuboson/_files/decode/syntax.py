@@ -92,6 +92,12 @@ def _words_by_column(flat: Words | None, lengths: NDArray[np.int32]) -> dict[int
     return {j: grid[:, j].copy() for j in np.flatnonzero(grid.astype(bool).any(axis=0)).tolist()}
 
 
+def _plain_cells(text: str, count: int) -> NDArray[np.complex128] | None:
+    """Returns `count` plain entries that zero bytes separate, or None."""
+    row = plain_rows(text, "\0")
+    return row.ravel() if row is not None and row.size == count else None
+
+
 class EntrySyntax(Syntax):
     """The entries of a matrix: complex numbers and expressions, with decimal points or commas."""
 
@@ -118,8 +124,7 @@ class EntrySyntax(Syntax):
         return self.number(cell) is not None
 
     def are_values(self, cells: list[str]) -> bool:
-        row = plain_rows("\0".join(cells), "\0")
-        return row is not None and row.size == len(cells)
+        return _plain_cells("\0".join(cells), len(cells)) is not None
 
     def number(self, cell: str) -> complex | None:
         if DATE.match(cell) or self._LABEL.fullmatch(cell) or IN_PARENTHESES.match(cell):
@@ -129,9 +134,8 @@ class EntrySyntax(Syntax):
 
     def numbers(self, cells: list[str]) -> NDArray[Any] | None:
         text = "\0".join(cells)
-        row = plain_rows(text, "\0")
-        if row is not None and row.size == len(cells):
-            return row.ravel()
+        if (plain := _plain_cells(text, len(cells))) is not None:
+            return plain
         values = self._spelled_as_python(text, len(cells))
         return None if values is None else np.array(values, complex)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
@@ -18,7 +19,7 @@ from .hints import ColumnName
 
 Whole = NDArray[np.signedinteger[Any]]  # in the smallest type that holds them. -1 is no number
 
-_CLICKS = {"true": 1, "false": 0}
+CLICKS = {"true": 1, "false": 0}
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
 _WHOLE = re.compile(r"(\d{1,15})(?:[.,]0*)?", re.ASCII)
 _PART_OF_A_PATTERN = re.compile(r"[(\[|] ?\d+, ?\d|\d, ?\d+[)\]>]|^\d+[)\]>]")
@@ -65,14 +66,14 @@ class Column:
         words = {} if self.words is None else {0: self.words}
         return Table(self.numbers[:, None], words).texts(0, rows)
 
-    @property
+    @cached_property
     def is_text(self) -> bool:
         """Whether most of its cells are neither numbers nor patterns, as dates and remarks are."""
         if self.words is None or any(map(_PART_OF_A_PATTERN.search, self.sample[:3])):
             return False
         return 2 * sum(map(EventSyntax().is_value, self.sample)) < max(1, len(self.sample))
 
-    @property
+    @cached_property
     def is_fractional(self) -> bool:
         """Whether many of its cells are numbers that are not whole."""
         if self.words is None and self.numbers.dtype.kind != "f":
@@ -89,18 +90,21 @@ class Column:
         """Whether its cells are true and false."""
         if self.numbers.dtype.kind == "b":
             return True
-        return self.words is not None and any(cell.lower() in _CLICKS for cell in self.sample[:1])
+        return self.words is not None and any(cell.lower() in CLICKS for cell in self.sample[:1])
 
     def refuse(self, row: int | np.integer, cause: str) -> NoReturn:
         self.table.refuse(row, cause)
 
     def as_floats(self) -> NDArray[np.float64]:
         """Returns its numbers, also those such as 007 and 0,5. Any other cell gives NaN."""
+        return self._with_words_read(_float)
+
+    def _with_words_read(self, read: Callable[[str], float]) -> NDArray[np.float64]:
         values = self.numbers.real.astype(float)
         if self.words is not None:
             rows = np.flatnonzero(self.words)
             words = self.words[rows].tolist()
-            known = {word: _float(word) for word in set(words)}
+            known = {word: read(word) for word in set(words)}
             values[rows] = np.fromiter(map(known.__getitem__, words), float, len(rows))
         return values
 
@@ -113,13 +117,9 @@ class Column:
         if values.dtype.kind == "c":
             raise InputError("it holds complex numbers, not events; for a matrix, use load_matrix.")
         if self.words is not None:
-            values = values.astype(float)
-            rows = np.flatnonzero(self.words)
-            words = self.words[rows].tolist()
-            known = {word: _whole_number(word) for word in set(words)}
-            values[rows] = np.fromiter(map(known.__getitem__, words), float, len(rows))
-            if (wrong := np.isnan(values[rows])).any():
-                self._refuse_word(rows[wrong.argmax()], words[wrong.argmax()])
+            values = self._with_words_read(_whole_number)
+            if (wrong := np.isnan(values) & self.words.astype(bool)).any():
+                self._refuse_word(wrong.argmax(), self.words[wrong.argmax()])
         if values.dtype.kind == "f":
             values = np.where(np.isnan(values), -1, values)
             sound = (values >= -1) & (values < 2**53) & (values == np.floor(values))
@@ -153,8 +153,8 @@ def _float(word: str) -> float:
 
 def _whole_number(word: str) -> float:
     """Returns NaN for a word that is no whole number, or may be two, as 2,000 may."""
-    if word.lower() in _CLICKS:
-        return _CLICKS[word.lower()]
+    if word.lower() in CLICKS:
+        return CLICKS[word.lower()]
     found = _WHOLE.fullmatch(word)
     return int(found[1]) if found and not _THOUSANDS.fullmatch(word) else np.nan
 

@@ -11,12 +11,11 @@ from ..decode.table import Table
 from ..labels import is_numbering, numbered_series, whole_numbers
 from ..samples_csv import NO_PHOTONS
 from . import patterns
-from .columns import columns_of, smallest
+from .columns import CLICKS, columns_of, smallest
 from .headers import Role, role_of
 from .hints import EventHints
 from .regularity import counts_up, rows_are_distinct, rows_ascend, sums_agree
 
-_CLICKS = "true", "false"
 _EVENT_WORDS = "pattern", "photon", "state", "mode", "channel", "outcome", "detector"
 
 
@@ -29,7 +28,7 @@ def with_header_settled(table: Table, hints: EventHints) -> tuple[Table, bool]:
     if hints.header:
         return table.with_first_row_as_header(), False
     cells = table.typed[0]
-    names = [cell for cell in cells if cell[:1].isalpha() and cell.lower() not in _CLICKS]
+    names = [cell for cell in cells if cell[:1].isalpha() and cell.lower() not in CLICKS]
     numbers = whole_numbers([cell for cell in cells if cell not in names])
     if not numbers or not is_numbering(numbers) or len(cells) != table.width or table.height < 2:
         return table, False

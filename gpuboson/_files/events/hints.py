@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from ..._base.checks import flag, whole_number
 from ..._base.errors import InputError
+from ..members import check_key
 from ..samples_csv import check_layout
 
 ColumnName = str | int  # a header, or a place counted from 0
@@ -37,11 +38,7 @@ class EventHints:
             fields["modes"] = whole_number("modes", fields["modes"], least=1)
         if "layout" in fields:
             check_layout(fields["layout"], "layout")
-        if not isinstance(fields.get("key", ""), str):
-            raise InputError(
-                f"key must be the name of an array, but is {fields['key']!r}; give one such as "
-                "'events'."
-            )
+        check_key(fields.get("key"), "events")
         if fields.get("count", False) is not False:
             fields["count"] = _column_name("count", fields["count"])
         if "columns" in fields:

@@ -12,7 +12,7 @@ from ..members import group_of, last_name, refuse_to_choose, under_key
 from .columns import columns_of
 from .headers import Role, role_of
 from .hints import EventHints
-from .patterns import holds_digit_strings, holds_lists
+from .patterns import holds_patterns
 
 _FLAG = "--events-key"
 _MOST_TABLES = 20  # that are loaded, to see which holds the events
@@ -121,10 +121,7 @@ def _holds_patterns(table: Table) -> bool:
     """Whether a table of one row or one column has whole events in its cells."""
     if table.numbers.ndim != 2 or table.lengths is not None:
         return table.lengths is not None
-    return any(
-        holds_lists(column, alone=True) or holds_digit_strings(column, EventHints())
-        for column in columns_of(table)
-    )
+    return any(holds_patterns(column, EventHints()) for column in columns_of(table))
 
 
 def _is_a_matrix(table: Table) -> bool:

@@ -91,16 +91,12 @@ def _find_events_in_the_index(roles: dict[Column, Role], hints: EventHints) -> N
     unknown = [column for column, role in roles.items() if role is Role.UNKNOWN]
     if not blank or [column.name for column in unknown] not in ([], ["0"]):
         return
-    if any(_holds_patterns(column, hints) for column in unknown):
+    if any(patterns.holds_patterns(column, hints) for column in unknown):
         return
-    if len(blank) > 1 or not unknown or _holds_patterns(blank[0], hints):
+    if len(blank) > 1 or not unknown or patterns.holds_patterns(blank[0], hints):
         roles |= dict.fromkeys(unknown, Role.COUNT) | dict.fromkeys(blank, Role.UNKNOWN)
         for column in blank:
             column.name = None
-
-
-def _holds_patterns(column: Column, hints: EventHints) -> bool:
-    return patterns.holds_lists(column, alone=True) or patterns.holds_digit_strings(column, hints)
 
 
 def _find_events(
@@ -116,7 +112,9 @@ def _find_events(
     if unnamed:
         return from_unnamed(unnamed, table, hints, not has_count, account), unnamed
     if not unknown:  # such as a column of patterns headed `sample` or `clicks`
-        unknown = [c for c in roles if roles[c] is not Role.TIME and _holds_patterns(c, hints)][:1]
+        unknown = [
+            c for c in roles if roles[c] is not Role.TIME and patterns.holds_patterns(c, hints)
+        ][:1]
     if not unknown and roles:
         if _is_our_empty_table(roles, table):
             return events_in([], table, hints), []

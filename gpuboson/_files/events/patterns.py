@@ -51,6 +51,11 @@ def holds_digit_strings(column: Column, hints: EventHints) -> bool:
     return has_zeros or is_too_long or hints.layout == "occupations"
 
 
+def holds_patterns(column: Column, hints: EventHints) -> bool:
+    """Whether its cells are whole events, in either form, if no other column can hold them."""
+    return holds_lists(column, alone=True) or holds_digit_strings(column, hints)
+
+
 def refuse_lost_zeros(column: Column, modes: int | None) -> None:
     """Refuses strings of digits that were read as numbers before they were saved."""
     cells = column.sample

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._model.occupations import distinct_rows
 from .columns import Whole
 
 RISE_BY_CHANCE = 4  # rows. Five counts are in rising order once in 120 times
@@ -33,13 +34,9 @@ def is_orderly(values: Whole) -> bool:
 
 def rows_are_distinct(values: Whole) -> bool:
     """Whether no row occurs twice, as in a table of counts."""
-    for rows in values[:_FIRST_ROWS], values:  # a list of events mostly repeats one early
-        if not rows.shape[1]:
-            return len(values) < 2
-        ordered = rows[np.lexsort(rows.T)]
-        if (ordered[1:] == ordered[:-1]).all(axis=1).any():
-            return False
-    return True
+    if len(values) > _FIRST_ROWS and not rows_are_distinct(values[:_FIRST_ROWS]):
+        return False  # a list of events mostly repeats one early
+    return len(distinct_rows(values)[0]) == len(values)
 
 
 def counts_up(numbers: NDArray[Any]) -> bool:

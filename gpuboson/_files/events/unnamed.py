@@ -123,9 +123,10 @@ def _place_beside_pattern(
 def _fractional_time(columns: list[Column]) -> Column | None:
     """Returns a column at either end of rising fractions, unless they could be frequencies."""
     for column in columns[0], columns[-1]:
-        if column.is_fractional and rises(column.as_floats()) and len(column.numbers) > 2:
-            could_be_shares = column.as_floats().sum() < 1.01
-            if not could_be_shares:
+        if column.is_fractional and len(column.numbers) > 2:
+            numbers = column.as_floats()
+            could_be_shares = numbers.sum() < 1.01
+            if rises(numbers) and not could_be_shares:
                 return column
     return None
 
@@ -145,12 +146,13 @@ def _odd_column(
         column = values[:, place]
         if column.min() < 0 or not _stands_out(column, rest, values, hints):
             continue
-        is_distinct = rest.min() >= 0 and rows_are_distinct(rest)
+        is_distinct = rows_are_distinct(rest)
+        is_countable = is_distinct and may_count and rest.min() >= 0
         is_long = height > (RISE_BY_CHANCE if place else 2)
-        if rises(column) and is_long and rest.shape[1] > 1 and not rows_are_distinct(rest):
+        if rises(column) and is_long and rest.shape[1] > 1 and not is_distinct:
             if len(np.unique(column)) > height / 2:
                 return place, "a time or an id"
-        elif is_distinct and may_count and not _may_be_no_count(column, rest, place == 0):
+        elif is_countable and not _may_be_no_count(column, rest, place == 0):
             is_a_mode = column.max() <= (hints.modes or rest.max() + 1)
             by_chance = not sums_agree(rest) and height * (rest.shape[1] - 1) < 8
             is_constant = is_long and np.ptp(column) == 0  # a run's number, a herald or a trigger
@@ -166,14 +168,17 @@ def _odd_column(
 def _may_be_no_count(numbers: NDArray[Any], events: Whole, comes_first: bool) -> bool:
     """Whether a column beside these rows could as well hold times, ids or photon totals."""
     height = len(numbers)
-    is_table = rows_are_distinct(events) and rows_are_sorted(events)
     if rises(numbers) and numbers[0] > _EPOCH:
         return True
     if rises(numbers) and height > (2 if comes_first else RISE_BY_CHANCE):
-        return not (is_table and height > RISE_BY_CHANCE)
+        return not (height > RISE_BY_CHANCE and _is_sorted_table(events))
     if height > 2 and is_photon_total(numbers, events):
-        return not is_table
+        return not _is_sorted_table(events)
     return comes_first and are_like_ids(numbers, events)
+
+
+def _is_sorted_table(events: Whole) -> bool:
+    return rows_are_distinct(events) and rows_are_sorted(events)
 
 
 def _stands_out(column: Whole, rest: Whole, values: Whole, hints: EventHints) -> bool:

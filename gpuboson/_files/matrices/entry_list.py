@@ -28,10 +28,8 @@ _HEADER = "row,col,re,im"
 def from_entry_list(table: Table, degrees: bool | None, account: Account) -> Complexes | None:
     """Returns the matrix, or None if the header is not that of a list. Absent entries are 0."""
     names = table.names
-    sides = _columns_named(names, OUTPUT_WORDS), _columns_named(names, INPUT_WORDS)
-    says_sides = all(len(places) == 1 for places in sides)
-    if not says_sides:
-        sides = _columns_named(names, _ROW_WORDS), _columns_named(names, _COLUMN_WORDS)
+    words = (OUTPUT_WORDS, INPUT_WORDS) if names_its_inputs(table) else (_ROW_WORDS, _COLUMN_WORDS)
+    sides = [_columns_named(names, vocabulary) for vocabulary in words]
     if any(len(places) != 1 for places in sides) or table.width < 3 or _is_lettered(names):
         return None
     (row_place,), (column_place,) = sides

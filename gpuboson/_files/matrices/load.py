@@ -22,7 +22,7 @@ from ..decode.formats import decode
 from ..decode.syntax import EntrySyntax
 from ..decode.table import Member, Members
 from ..decode.values import side_by_side
-from ..members import group_of, last_name, refuse_to_choose, under_key
+from ..members import check_key, group_of, last_name, refuse_to_choose, under_key
 from ..reading import check_shape, opened, unpacked
 from .interpret import MatrixHints, StoredMatrix, matrix_of
 from .parts import PARTS, from_parts, is_real, named_parts, polar, without_part
@@ -67,10 +67,7 @@ def load_matrix_and_tell(
         raise InputError("give either imag (--imag) or phase (--phase), and only one of them.")
     if hints.parts not in (None, *PARTS):
         raise InputError(f"parts is {hints.parts!r}; choose one of {', '.join(PARTS)}.")
-    if not isinstance(hints.key, str | None):
-        raise InputError(
-            f"key must be the name of an array, but is {hints.key!r}; give one such as 'U'."
-        )
+    check_key(hints.key, "U")
     hints = dataclasses.replace(hints, transpose=flag("transpose", hints.transpose))
     second = phase if imag is None else imag
     if second is not None:

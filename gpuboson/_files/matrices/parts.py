@@ -36,14 +36,13 @@ class NamedParts:
 
     first: list[int]
     second: list[int]
-    is_polar: bool
-    phase_label: str
+    phase_label: str | None  # None for real and imaginary parts
 
     def join(self, first: NDArray[Any], second: NDArray[Any], degrees: bool | None) -> Complexes:
         """Returns the entries. The unit in the phases' label counts unless `degrees` is given."""
-        if not self.is_polar:
-            return from_parts(first, second)
         label = self.phase_label
+        if label is None:
+            return from_parts(first, second)
         if degrees is None and (pi := _IN_PI.search(label)) and not _IN_DEGREES.search(label):
             if "/" not in label and "unit" not in label and not re.search(r"[(\[]2?\W*pi", label):
                 raise InputError(
@@ -63,14 +62,14 @@ def named_parts(labels: Sequence[str]) -> NamedParts | None:
         for kind, pattern in _KINDS.items()
     }
     if places["real"] and places["imaginary"]:
-        return NamedParts(places["real"], places["imaginary"], False, "")
+        return NamedParts(places["real"], places["imaginary"], None)
     if not (places["amplitude"] and places["phase"]):
         return None
     if _SQUARED.search(plain[places["amplitude"][0]]):
         raise InputError(
             f"{labels[places['amplitude'][0]]!r} is a power, not an amplitude; save the amplitudes."
         )
-    return NamedParts(places["amplitude"], places["phase"], True, plain[places["phase"][0]])
+    return NamedParts(places["amplitude"], places["phase"], plain[places["phase"][0]])
 
 
 def without_part(label: str) -> str:

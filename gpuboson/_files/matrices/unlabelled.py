@@ -102,9 +102,8 @@ def _twice_as_wide(
     readings = {parts: combined(values, parts) for parts in ("interleaved", "side-by-side")}
     unitary = [parts for parts, reading in readings.items() if is_isometry(reading.T)]
     is_binary = table.lines is None and not table.names
-    if transposed or (
-        is_binary and has_few_sizes(values)
-    ):  # its rows may well be the columns of a real isometry
+    # Its rows may well be the columns of a real isometry.
+    if transposed or (is_binary and has_few_sizes(values)):
         unitary = [parts for parts in unitary if is_truly_complex(readings[parts].T)]
     if len(unitary) != 1:
         if not transposed:
