@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import gpuboson as gb
+from gpuboson._base import native
 
 from ..oracles import unitary
 from .forms import savetxt
@@ -78,6 +79,16 @@ def test_pivots(values, axes, numbered):
 def test_numbered_columns_are_put_in_order_before_their_parts_are_joined():
     text = pd.DataFrame(U.copy().view(float)).add_prefix("c").sort_index(axis=1).to_csv()
     np.testing.assert_array_equal(read(text, parts="interleaved"), U)
+
+
+def test_numbers_that_are_held_in_a_small_type_are_scaled_in_double_precision(monkeypatch):
+    row = {f"{name} {j}": x for j in range(30) for name, x in [("amp", 1), ("phase/pi", 0.5)]}
+    np.testing.assert_allclose(
+        read(json.dumps([row] * 30)), np.full((30, 30), 1j), atol=1e-15, rtol=0
+    )
+    monkeypatch.setattr(native, "module", None)  # the compiled reader gives complex128
+    printed = read("[" + "0.5 " * 40 + ("\n" + "0.5 " * 40) * 39 + "] / 3")
+    np.testing.assert_allclose(printed, np.full((40, 40), 1 / 6), rtol=1e-15)
 
 
 def test_entries_that_a_list_leaves_out_are_zero():

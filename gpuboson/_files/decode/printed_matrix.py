@@ -49,8 +49,9 @@ def read_printed(text: Text, syntax: Syntax) -> Table:
     lines, factor = _plain_rows([(number, line.lower()) for number, line in text.lines()])
     table = read_delimited(text.rearranged(lines), syntax)
     if factor != 1:
+        doubles = table.numbers.astype(np.promote_types(table.numbers.dtype, float))
         with np.errstate(all="ignore"):
-            table.numbers = table.numbers * (factor if factor.imag else np.float64(factor.real))
+            table.numbers = doubles * (factor if factor.imag else factor.real)
         table.typed = []
     return table
 

@@ -48,7 +48,8 @@ class NamedParts:
                 raise InputError(
                     f"the unit of {label!r} is unclear; head it phase/pi, or say --radians."
                 )
-            return polar(first, second * (2 * math.pi if pi[1] else math.pi), False)
+            unit = 2 * math.pi if pi[1] else math.pi
+            return polar(first, second.real.astype(float) * unit, False)
         if degrees is None and (_IN_DEGREES.search(label) or _IN_RADIANS.search(label)):
             degrees = bool(_IN_DEGREES.search(label))
         return polar(first, second, degrees)
