@@ -16,7 +16,7 @@ def binomial(tries: int, chance: float) -> list[float]:
     return [math.exp(log) for log in itertools.accumulate(log_steps, initial=log_of_none)]
 
 
-def most_successes(tries: int, chance: float) -> int:
-    """Returns the most successes that are likelier than `NEVER`. It sizes arrays and limits."""
+def most_successes(tries: int, chance: float, rare: float = NEVER) -> int:
+    """Returns the most successes that are likelier than `rare`. It sizes arrays and limits."""
     law = binomial(tries, chance)
-    return next(k for k in range(tries, -1, -1) if law[k] > NEVER)
+    return next(k for k in range(tries, -1, -1) if law[k] > rare)

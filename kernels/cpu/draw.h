@@ -106,7 +106,16 @@ GB_INLINE const double* draw_uniforms(const Columns& matrix, const Shots& shots,
 
 void draw(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
           void* scratch) {
-  const Expansion expansion{matrix, shots.columns + shot * shots.photons, k, as_complex(minors)};
+  // In a sparse matrix most minors are exactly 0. Leaving them out changes no bit.
+  int32_t columns[kMaxPhotons];
+  Scalar others[kMaxPhotons];
+  int count = 0;
+  for (int l = 0; l < k; ++l) {
+    columns[count] = shots.columns[shot * shots.photons + l];
+    others[count] = as_complex(minors)[l];
+    count += others[count].re != 0 || others[count].im != 0;
+  }
+  const Expansion expansion{matrix, columns, count, others};
   double *sums = static_cast<double*>(scratch), weight;
   expansion.add_groups(0, matrix.groups, sums);
   const int mode = expansion.draw(sums, draw_uniforms(matrix, shots, shot, k), weight);

@@ -13,6 +13,7 @@
 #include "interferometer.h"
 #include "numbers.h"
 #include "philox.h"
+#include "sweep.h"
 
 namespace nb = nanobind;
 using namespace nb::literals;
@@ -93,6 +94,36 @@ bool by_table(const std::string& name, Array<const Number, 3> matrices, double e
     });
   });
   return in_range;
+}
+
+// `wanted` is a value of Wanted. Python vouches for the sparse matrix.
+void run_sweeps(int width, Array<const int64_t, 1> starts, Array<const int32_t, 1> entry_columns,
+                Array<const Number, 1> entries, Array<const int32_t, 1> ranks,
+                Array<const int32_t, 2> rows, Array<const int32_t, 2> columns, int wanted,
+                double most_bytes, Array<Number, 2> values, Array<int64_t, 1> exponents,
+                int threads, nb::handle tick) {
+  const size_t count = rows.shape(0), row_count = rows.shape(1), column_count = columns.shape(1);
+  const bool minors = sweep::Wanted(wanted) != sweep::Wanted::kPermanent;
+  require(row_count >= 1 && column_count == row_count + minors && columns.shape(0) == count,
+          "rows and columns differ in shape");
+  require(values.shape(0) == count && values.shape(1) == (minors ? column_count : 1) &&
+              exponents.size() == count,
+          "values or exponents have a wrong shape");
+  for (size_t i = 0; i < rows.size(); ++i)
+    require(size_t(rows.data()[i]) < ranks.size(), "no such row");
+  for (size_t i = 0; i < columns.size(); ++i)
+    require(size_t(columns.data()[i]) < size_t(width), "no such column");
+  const sweep::Sweeps sweeps{
+      {width, starts.data(), entry_columns.data(), entries.data(), ranks.data()},
+      count,
+      int(row_count),
+      int(column_count),
+      rows.data(),
+      columns.data(),
+      sweep::Wanted(wanted)};
+  run(threads, tick, [&](const Team& team) {
+    sweep::run_all(sweeps, most_bytes, team, values.data(), exponents.data());
+  });
 }
 
 void uniforms(const Key& key, Array<const uint64_t, 1> shots,
@@ -193,6 +224,9 @@ NB_MODULE(_gpuboson_cpu, module) {
              "rough"_a, "out"_a.noconvert(), "threads"_a, "tick"_a.none());
   module.def("by_table", by_table, "isa"_a, "matrices"_a, "entry_range"_a, "out"_a.noconvert(),
              "threads"_a, "tick"_a.none());
+  module.def("sweep", run_sweeps, "width"_a, "starts"_a, "entry_columns"_a, "entries"_a, "ranks"_a,
+             "rows"_a, "columns"_a, "wanted"_a, "most_bytes"_a, "values"_a.noconvert(),
+             "exponents"_a.noconvert(), "threads"_a, "tick"_a.none());
   module.def("uniforms", uniforms, "key"_a, "shots"_a, "attempts"_a.none(), "purpose"_a,
              "out"_a.noconvert(), "threads"_a);
   module.def("key_of_seed", key_of_seed);

@@ -1,0 +1,63 @@
+"""Numbers whose powers of two are kept apart, since 512! is far beyond a double."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.types import Complexes, Floats
+
+Exponents = NDArray[np.int64]
+
+
+def times_two_to(values: Complexes, exponents: Exponents) -> Complexes:
+    """values * 2^exponents, exactly, also where 2^exponents alone would overflow."""
+    result = np.empty(np.broadcast_shapes(values.shape, exponents.shape), np.complex128)
+    powers = exponents.astype(np.intc)
+    with np.errstate(over="ignore", under="ignore"):
+        result.real = np.ldexp(values.real, powers)
+        result.imag = np.ldexp(values.imag, powers)
+    return result
+
+
+def larger_parts(values: Complexes) -> Floats:
+    """Returns max(|real|, |imag|) of each value: its size, found without overflow."""
+    sizes: Floats = np.maximum(np.abs(values.real), np.abs(values.imag))
+    return sizes
+
+
+def exponents_of(values: Complexes) -> Exponents:
+    """Returns the e for which each value / 2^e has a size in [1/2, 1), and 0 for a zero."""
+    exponents: Exponents = np.frexp(larger_parts(values))[1].astype(np.int64)
+    return exponents
+
+
+class ScaledValues(NamedTuple):
+    """Numbers as mantissas times 2^exponents.
+
+    `exponents` broadcasts against `mantissas`. It is None where all are 0.
+    """
+
+    mantissas: Complexes
+    exponents: Exponents | None = None
+
+    def plain(self) -> Complexes:
+        """Returns the numbers themselves, with infinity for those that are too large."""
+        if self.exponents is None:
+            return self.mantissas
+        return times_two_to(self.mantissas, self.exponents)
+
+    def normalised(self) -> tuple[Complexes, Exponents]:
+        """Returns mantissas of size 1/2 to 1, or 0, and an exponent for each."""
+        own = exponents_of(self.mantissas)
+        exponents = own if self.exponents is None else own + self.exponents
+        return times_two_to(self.mantissas, -own), exponents
+
+    def log_sizes(self) -> Floats:
+        """Returns the log of each number's modulus."""
+        with np.errstate(divide="ignore"):
+            logs: Floats = np.log(np.abs(self.mantissas))
+        return logs if self.exponents is None else logs + self.exponents * math.log(2)

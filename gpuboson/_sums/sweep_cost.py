@@ -1,0 +1,186 @@
+"""Counts the work and the memory of sweeps, from the zeros of a matrix and the order of its rows.
+
+A layer holds the states of one degree. If all degrees together have N states, the largest has about
+N / sqrt(2 pi variance), where the variance is that of the degree of a random state.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.binomial import most_successes
+from .._base.errors import InputError
+from .._base.memory import memory_bytes, size_text
+from .._base.types import Floats, Indices, Ints, Mask
+from .sweep_order import column_spans, independent_runs, over_open_columns
+
+# In the plan's units of work. The vector engine and NumPy have about the same.
+PRODUCT_WORK = 3.0  # of a state with one entry of a row
+STEP_WORK = 400.0  # of a row in one pass, however few the states
+
+_STATE_BYTES = 16
+_LOG_VAST = 300.0  # counts stop at e to this power, so that no sum of them overflows
+_RARE = 1e-12  # a cut this seldom as full is not planned for; its shot would end in an error
+_GRID = 17  # stages at which the work is counted; between them its log is near a straight line
+
+
+class SweepCost(NamedTuple):
+    """The work of a sweep, and the most bytes that it holds."""
+
+    work: float
+    bytes: float
+
+
+def _exp(logs: Floats) -> Floats:
+    return np.exp(np.minimum(logs, _LOG_VAST))
+
+
+def _log_spread(variances: Floats) -> Floats:
+    """Returns the log of the states of all degrees over those of the commonest."""
+    return np.log(np.maximum(2 * np.pi * variances, 1)) / 2
+
+
+def cost_of_matrix(
+    used: Mask, ranks: Ints, row_repeats: Indices, repeats: Indices, minors: bool
+) -> SweepCost:
+    """Returns the cost of one matrix, whose distinct rows and columns have these repeats."""
+    count = int(ranks.max()) + 1
+    first, last = column_spans(used, ranks)
+    by_column = np.column_stack(
+        [np.ones(len(repeats)), repeats, np.log1p(repeats), repeats * (repeats + 2) / 12]
+    )
+    steps = np.sort(ranks.repeat(row_repeats))
+    width, capacity, log_all, variances = over_open_columns(by_column, first, last, count)[steps].T
+    closing = np.bincount(last, repeats, count)
+    degrees = np.arange(1, len(steps) + 1) - (closing.cumsum() - closing)[steps]
+
+    # Far from the commonest degree there are only as many states as ways to place a few photons,
+    # or a few holes.
+    few = np.minimum(degrees, capacity - degrees).clip(0).astype(np.intp)
+    places = np.minimum(capacity, width + few).astype(np.intp)
+    log_factorials = np.log(np.arange(places.max() + 1).clip(1)).cumsum()
+    log_ways = log_factorials[places] - log_factorials[few] - log_factorials[places - few]
+    states = _exp(np.minimum(log_ways, log_all - _log_spread(variances)))
+
+    products = float(states @ (width * capacity / (width + capacity)))
+    passes = 2 if minors and count > 1 else 1
+    saved = _saved_states(states, steps, last, count) if minors else 0
+    work = passes * (PRODUCT_WORK * products + STEP_WORK * len(steps))
+    return SweepCost(work, _STATE_BYTES * (2 * passes * float(states.max()) + saved))
+
+
+def _saved_states(states: Floats, steps: Ints, last: Ints, count: int) -> float:
+    """Returns how many states both passes save, where columns close."""
+    ends = np.searchsorted(steps, np.arange(count), side="right") - 1
+    return float(states[ends[np.unique(last)]].sum())
+
+
+class SweepOutline:
+    """The cost of sweeps over photons chosen at random from an input, before any mode is drawn.
+
+    Args:
+        used: (m, c), the entries that are not 0.
+        ranks: (m,), the order of the rows.
+        repeats: (c,), the photons that each column can supply.
+        intensities: (m,), in proportion to the mean photons in each mode.
+    """
+
+    def __init__(self, used: Mask, ranks: Ints, repeats: Ints, intensities: Floats) -> None:
+        count = int(ranks.max()) + 1
+        first, last = column_spans(used, ranks)
+        self._supply = int(repeats.sum())
+        # Columns are counted by their repeats, of which there are few different ones.
+        self._repeats, kinds = np.unique(repeats, return_inverse=True)
+        self._open = over_open_columns(np.eye(len(self._repeats))[kinds], first, last, count)
+        self._shares = np.bincount(ranks, intensities, count) / intensities.sum()
+        runs = independent_runs(first, last, count)
+        self._run_shares = np.bincount(runs, self._shares)[runs]
+        self._passes = np.where(np.bincount(runs)[runs] > 1, 2, 1)
+        self._closing_ranks = np.unique(last)
+
+    def _means(self, photons: Floats) -> tuple[Floats, Floats, Floats]:
+        """Returns the mean steps at each rank, the states of each, and the products of a state.
+
+        Each is (ranks, len(photons)).
+        """
+        present = self._repeats[:, None] * (photons / self._supply)
+        steps = self._shares[:, None] * photons
+        log_all = np.minimum(self._open @ np.log1p(present), photons * math.log(2))
+        variances = self._open @ (present * (present + 2) / 12)
+        # Many steps at one rank go through all the degrees, and not only the commonest.
+        states = _exp(log_all - np.maximum(_log_spread(variances), np.log1p(steps)))
+        return steps, states, self._open @ (present / (1 + present))
+
+    def _pass_works(self, photons: Floats) -> Floats:
+        steps, states, products = self._means(photons)
+        return steps * (PRODUCT_WORK * states * products + STEP_WORK)
+
+    def permanent_work(self, photons: int) -> float:
+        """Returns the mean work of an outcome's permanent."""
+        return float(self._pass_works(np.array([float(photons)])).sum())
+
+    def stage_works(self, photons: int) -> tuple[Floats, Floats]:
+        """Returns the mean work of the ratios, and that of the minors, by stage up to `photons`."""
+        grid = np.unique(np.rint(np.geomspace(1, photons, _GRID)))
+        works = self._pass_works(grid)
+        ratios = (self._passes * self._run_shares) @ works + STEP_WORK * grid / 10
+        minors = min(2, len(works)) * works.sum(axis=0)
+        stages = np.arange(photons + 1)
+        return (
+            np.exp(np.interp(stages, grid, np.log(ratios))),
+            np.exp(np.interp(stages, grid, np.log(minors))),
+        )
+
+    def most_bytes(self, photons: int, chance: float = 1) -> float:
+        """Returns the memory for a sweep, if its photons crowd at the widest cut.
+
+        It has at most this many `photons`, each of which is there with this `chance`.
+        """
+        capacities = self._open @ self._repeats
+        widest = round(capacities.max())
+        share = min(1.0, chance * photons / self._supply)
+        crowd = min(photons, most_successes(widest, share, _RARE))
+        present = self._repeats * np.minimum(1, crowd / capacities.clip(1))[:, None]
+        log_all = np.minimum((self._open * np.log1p(present)).sum(axis=1), crowd * math.log(2))
+        variances = (self._open * present * (present + 2) / 12).sum(axis=1)
+        peak = float(_exp(log_all - _log_spread(variances)).max())
+        if len(capacities) == 1:
+            return _STATE_BYTES * 2 * peak
+        states = self._means(np.array([chance * photons]))[1]
+        return _STATE_BYTES * (4 * peak + float(states[self._closing_ranks].sum()))
+
+
+def dense_work(repeats: Ints) -> float:
+    """Returns the work of a sweep in which all columns are open at once."""
+    counts = repeats.tolist()
+    log_states = sum(map(math.log1p, counts))
+    return PRODUCT_WORK * math.exp(min(log_states, _LOG_VAST)) * sum(t / (t + 1) for t in counts)
+
+
+def memory_for_sweeps() -> float:
+    """Returns the bytes that sweeps may use: half of this machine's."""
+    return memory_bytes() / 2
+
+
+def fits(size: float) -> bool:
+    """Whether a sweep may hold this many bytes."""
+    return size < 1e8 or size <= memory_for_sweeps()
+
+
+def too_large(size: float) -> str:
+    """Returns the sentence of an error that says why a sweep of this many bytes cannot help."""
+    return (
+        f"A sweep, which uses zeros and repeats, would need {size_text(size)} of memory and may "
+        f"use {size_text(memory_for_sweeps())} here."
+    )
+
+
+def out_of_memory() -> InputError:
+    """Returns the error for a sweep that turns out larger than its plan allowed for."""
+    return InputError(
+        f"a sweep needs more than the {size_text(memory_for_sweeps())} of memory that it may use "
+        "here; use a machine with more memory, fewer photons or a shallower circuit."
+    )
