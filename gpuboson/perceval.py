@@ -27,6 +27,7 @@ from ._sampling.algorithm_b import plain_shots
 from ._sampling.counter import ShotCounter
 from ._sampling.interferometer import Interferometer
 from ._sums.plan import check_shot
+from ._sums.shot_planner import PhotonSupply, may_be_swept
 
 try:
     from exqalibur import BSSamples, FockState
@@ -40,10 +41,9 @@ except ImportError as error:
 
 __all__ = ["Backend"]
 
-_UNSCALED_PHOTONS = 100  # 100! is far inside a double, however they are bunched
 _BLOCK_CELLS = 2**18
 _PICKLE_VERSION = 1
-_INTERFEROMETERS = "_unscaled", "_interferometer"
+_NO_PHOTONS = PhotonSupply(np.zeros(0, np.int32), 0)
 
 
 # Not a Clifford2017Backend: a Processor would go straight to that one's C++, and never call us.
@@ -51,7 +51,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
     """Give this to a ``Processor`` in place of "CliffordClifford2017".
 
     Perceval applies its own noise model, heralds and detectors. It asks for a few shots of each
-    of many inputs, so a new input costs no set-up here, and one stream of shots runs through all.
+    of many inputs, so a new input costs little set-up here, and one stream of shots serves all.
     A copy, or a pickled one, continues that stream from where this one stands.
 
     Args:
@@ -82,8 +82,9 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
             "_selector": self._selector.keywords(),
             "_counter": self.shots_made,
         }
-        for name in state.keys() & _INTERFEROMETERS:
-            state[name] = state[name].matrix
+        state.pop("_interferometer", None)  # it follows from the matrix and the input
+        if "_unscaled" in state:
+            state["_unscaled"] = self._unscaled.matrix
         if self._input_state is not None:  # Perceval's states cannot be pickled
             state["_input_state"] = str(self._input_state)
         return state
@@ -92,10 +93,11 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         self.__dict__.update(check_version("Backend", state, _PICKLE_VERSION))
         self._selector = EngineSelector(**state["_selector"])
         self._counter = ShotCounter(state["_counter"])
-        for name in state.keys() & _INTERFEROMETERS:
-            setattr(self, name, Interferometer(state[name]))
+        if "_unscaled" in state:
+            self._unscaled = Interferometer(state["_unscaled"], _NO_PHOTONS)
         if state["_input_state"] is not None:
             self._input_state = BasicState(state["_input_state"])
+            self._prepare(self._input_state)
 
     @property
     def name(self) -> str:
@@ -113,20 +115,27 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
     def set_circuit(self, circuit: Any) -> None:
         super().set_circuit(circuit)
         matrix = nearest_isometry(check_matrix(np.asarray(self._umat)), lossy_hint=False)
-        self._unscaled = Interferometer(matrix)  # serves every input but the most bunched
+        self._unscaled = Interferometer(matrix, _NO_PHOTONS)  # serves all inputs that are not swept
 
     def set_input_state(self, input_state: Any) -> None:
         super().set_input_state(input_state)
-        n, m = input_state.n, input_state.m
+        self._prepare(input_state)
+
+    def _prepare(self, input_state: Any) -> None:
+        """Finds the interferometer for an input and its photons' columns, or refuses it."""
+        n = input_state.n
         check_photons(n)
-        check_shot(self._unscaled.outline, n)
-        self._columns = np.array([input_state.photon2mode(i) for i in range(n)], np.int32)
-        self._interferometer = self._unscaled
-        if n > _UNSCALED_PHOTONS:
-            counts = np.bincount(self._columns, minlength=m).astype(np.int32)
-            self._interferometer = Interferometer(
-                scaled_for_bunching(self._unscaled.matrix, counts)
-            )
+        columns = np.array([input_state.photon2mode(i) for i in range(n)], np.int32)
+        if not may_be_swept(self._unscaled.matrix, columns):
+            check_shot(self._unscaled.planner.outline, n)
+            self._interferometer, self._columns = self._unscaled, columns
+            return
+        occupied, places, counts = np.unique(columns, return_inverse=True, return_counts=True)
+        occupations = counts.astype(np.int32)
+        matrix = scaled_for_bunching(self._unscaled.matrix[:, occupied], occupations)
+        interferometer = Interferometer(matrix, PhotonSupply(occupations, n))
+        interferometer.planner.trial_work(self._selector.can_sweep)  # refuses what cannot be done
+        self._interferometer, self._columns = interferometer, places.astype(np.int32)
 
     def sample(self) -> Any:
         return self.samples(1)[0]
@@ -137,7 +146,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
                 "the backend has no input; call set_circuit and set_input_state first."
             )
         count = check_shots(count)
-        mode_count = self._unscaled.outline.modes
+        mode_count = len(self._unscaled.matrix)
         size = _BLOCK_CELLS // mode_count
         result = BSSamples()
         for done in range(0, count, size):
@@ -153,6 +162,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
             if seed is None:  # each call starts a stream of its own
                 seed = int(np.random.randint(2**63, dtype=np.uint64))  # noqa: NPY002
                 shots = range(count)
-            work = count * self._interferometer.plan(len(self._columns)).work
-            engine = self._selector.select(work)
+            planner = self._interferometer.planner
+            work = planner.shot_work(len(self._columns), self._selector.can_sweep)
+            engine = self._selector.select(count * work, count * planner.work_without_sweep)
             return plain_shots(self._interferometer, engine, self._columns, seed, shots)[0]

@@ -77,6 +77,7 @@ class Sampler:
         self._selector = EngineSelector(backend, threads, devices, precision)
         self._seed = as_seed(rng)
         self._job = Job(experiment, self._seed)
+        self._job.work_on(self._selector.can_sweep)  # refuses a job that this engine cannot do
         self._progress = progress
         self._counter = ShotCounter()
 
@@ -92,7 +93,7 @@ class Sampler:
         has taken later ones in the meantime are they skipped.
         """
         shots = check_shots(shots)
-        engine = self._selector.select(shots * self._job.work)
+        engine = self._job.select_engine(self._selector, shots)
         with (
             self._counter.take(shots) as numbers,
             Bar("sampling", shots, enabled=self._progress) as bar,
@@ -107,7 +108,7 @@ class Sampler:
         return self._batches(check_shots(shots))
 
     def _batches(self, shots: int) -> Iterator[Samples]:
-        engine = self._selector.select(shots * self._job.work)
+        engine = self._job.select_engine(self._selector, shots)
         done = 0
         with Bar("sampling", shots, enabled=self._progress) as bar:
             while done < shots:

@@ -69,6 +69,13 @@ def _zero_transmission(keywords: Keywords) -> str:
     return "a forbidden outcome occurred" if (modes.sum(axis=1) % 9).any() else ""
 
 
+def _band(keywords: Keywords) -> str:
+    """With 1 on three diagonals, the permanent is a Fibonacci number. It takes the sweep."""
+    n = 70
+    fibonacci = sum(math.comb(n - k, k) for k in range(n // 2 + 1))
+    return _differs(permanent(np.tri(n, k=1) - np.tri(n, k=-2), **keywords), float(fibonacci))
+
+
 def _far_ranges(keywords: Keywords) -> str:
     """Short pieces of the sums of large shots, which use other kernels than small ones."""
     engines = EngineSelector(**keywords).select(), EngineSelector("numpy").select()
@@ -121,6 +128,8 @@ def check_engine(keywords: Keywords) -> Iterator[tuple[str, str]]:
         "80 photons on a splitter": _splitter,
         "zero-transmission law": _zero_transmission,
     }
+    if keywords["backend"] != "cuda":
+        checks["permanent of a band matrix"] = _band
     if keywords["backend"] != "numpy":
         checks["NumPy's sums, for 24 to 63 photons"] = _far_ranges
         for name, job in _JOBS.items():

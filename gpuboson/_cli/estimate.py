@@ -1,25 +1,46 @@
 """``gpuboson estimate``."""
 
+import dataclasses
 from typing import Annotated
 
 from typer import Option
 
+from .._base.errors import InputError
 from .._base.progress import say
+from .._model.settings import Settings
 from .._sampling import estimate as _estimate
-from .options import SamplingEngineOptions, Shots
+from .device import FlawOptions
+from .options import InputOptions, MatrixOptions, SamplingEngineOptions, Shots, load_experiment
 from .parsing import parse_count, with_groups
 
 
 @with_groups
 def estimate(
     *,
-    photons: Annotated[int, Option(metavar="N", help="The photons in a shot.")],
-    modes: Annotated[int, Option("--modes", "--haar", metavar="M", help="The output modes.")],
+    source: MatrixOptions,
+    photons: InputOptions,
+    modes: Annotated[int | None, Option(metavar="M", help="The same as --haar.")] = None,
     shots: Shots = "1",
+    flaws: FlawOptions,
     engine: SamplingEngineOptions,
 ) -> None:
     """Estimate the time and memory of a job on this machine."""
-    count = parse_count("--shots", shots)
-    found = _estimate.estimate(photons, modes, shots=count, **engine.keywords())
+    keywords = {"shots": parse_count("--shots", shots), **engine.keywords()}
+    if modes is not None:
+        if source.haar not in (None, modes):
+            raise InputError("--modes and --haar both give the number of modes; drop one of them.")
+        source = dataclasses.replace(source, haar=modes)
+    source.check()
+    settings = flaws.settings()
+    only_counts = photons.photons is not None and photons == InputOptions(photons.photons)
+    if source.haar is not None and only_counts and settings == Settings():
+        found = _estimate.estimate(photons.photons, source.haar, **keywords)  # needs no matrix
+    else:
+        keywords |= {
+            "lossy": settings.lossy,
+            "noise": settings.noise,
+            "detectors": settings.detectors,
+        }
+        found = _estimate.estimate(*load_experiment(source, photons, settings), **keywords)
     print(f"seconds,bytes,backend\n{found.seconds:.3g},{found.bytes},{found.backend}")
     say(str(found))

@@ -1,7 +1,7 @@
 """``gpuboson permanent``."""
 
 from .._laws import permanents
-from .._sums.plan import check_dense_permanent
+from .._sums.stack_plan import check_dense_permanent
 from .options import EngineOptions, MatrixOptions
 from .parsing import with_groups
 

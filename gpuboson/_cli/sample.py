@@ -62,8 +62,8 @@ def sample(
         experiment = check_experiment(matrix, state, device.settings())
         selector = EngineSelector(**engine.keywords())
         job = Job(experiment, as_seed(seed))
+        chosen = job.select_engine(selector, count)
         say(f"seed: {job.description.seed}")
-        chosen = selector.select(count * job.work)
         announce_if_long(job, chosen, count, " `gpuboson run` can resume after an interruption.")
         destination.write(job.batches(chosen, range(count), bar.update), bar)
         if destination.trials > count:

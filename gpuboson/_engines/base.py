@@ -9,9 +9,12 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+from .._base.errors import BackendError
 from .._base.stream import draw_levels
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._sums.plan import ShotPlan, Sum
+from .._sums.scaled import ScaledValues
+from .._sums.sweep import Sweeps
 
 _MOST_UNIFORMS = 2**19  # of one batch on the host
 
@@ -35,7 +38,8 @@ class Batch(ABC):
     def minors(self, k: int, on_progress: ProgressCallback) -> Any:
         """Returns the (shots, k) minors of stage k, over sqrt(mu) of the modes drawn so far.
 
-        They stay in the engine's own memory and form, for `draw`.
+        They stay in the engine's own memory and form, for `draw`. Those of a swept stage lack a
+        further factor, which no draw depends on.
         """
 
     @abstractmethod
@@ -99,11 +103,13 @@ class Engine(ABC):
     Attributes:
         name: its value of ``backend``.
         mixed: whether its long stages are first tried in float.
+        can_sweep: whether it has `sweep` and `by_table`. No plan asks another engine for them.
         least_batch: the shots that keep it busy, however long they take.
     """
 
     name: str
     mixed = False
+    can_sweep = False
     least_batch = 1
 
     @property
@@ -137,3 +143,7 @@ class Engine(ABC):
     ) -> Complexes | None:
         """Returns what `_sums.table.by_table` does. An engine without a table returns None."""
         return None
+
+    def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
+        """Returns what `_sums.sweep.by_sweep` does."""
+        raise BackendError(f"the {self.name} engine has no sweep; use backend='auto'.")

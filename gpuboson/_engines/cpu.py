@@ -15,6 +15,9 @@ from .._base.stream import key_of
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._sums.plan import ShotPlan, Sum
 from .._sums.row_signs import Kind
+from .._sums.scaled import ScaledValues
+from .._sums.sweep import Sweeps
+from .._sums.sweep_cost import memory_for_sweeps, out_of_memory
 from .._sums.table import ENTRY_RANGE
 from .base import Batch, Engine, LoadedMatrix
 from .host_batch import HostBatch
@@ -33,6 +36,7 @@ class CpuEngine(Engine):
     """Runs on up to `threads` threads. None means the cores that this process may use."""
 
     name = "cpu"
+    can_sweep = True
 
     def __init__(self, threads: int | None, mixed: bool = False) -> None:
         if native.module is None:
@@ -91,6 +95,32 @@ class CpuEngine(Engine):
         )
         return values if in_range else None
 
+    @functools.cached_property
+    def _sweep_bytes(self) -> float:
+        return memory_for_sweeps()
+
+    def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
+        count = len(sweeps.rows)
+        values = np.empty((count, sweeps.width), np.complex128)
+        exponents = np.empty(count, np.int64)
+        try:
+            native.module.sweep(
+                sweeps.matrix.entries.shape[1],
+                *sweeps.matrix.sparse,
+                sweeps.matrix.ranks,
+                np.ascontiguousarray(sweeps.rows),
+                np.ascontiguousarray(sweeps.columns),
+                wanted=int(sweeps.wanted),
+                most_bytes=self._sweep_bytes,
+                values=values,
+                exponents=exponents,
+                threads=self.threads,
+                tick=on_progress,
+            )
+        except MemoryError:
+            raise out_of_memory() from None
+        return ScaledValues(values, exponents[:, None])
+
 
 class CpuMatrix(LoadedMatrix):
     """The matrix in C++, laid out for the draw."""
@@ -127,7 +157,7 @@ class CpuBatch(HostBatch):
     """A batch whose steps run in C++, on its NumPy arrays."""
 
     def __init__(self, matrix: CpuMatrix, plan: ShotPlan, columns: Ints, uniforms: Floats) -> None:
-        super().__init__(plan, columns, uniforms, matrix.engine.mixed)
+        super().__init__(plan, columns, uniforms, matrix.engine)
         self._matrix = matrix
 
     @property
@@ -162,7 +192,7 @@ class CpuBatch(HostBatch):
         self._native.doubts(k, minors, errors, doubts)
         return doubts
 
-    def draw(self, k: int, minors: Complexes) -> None:
+    def draw_modes(self, k: int, minors: Complexes) -> None:
         self._native.draw(k, minors)
 
     def result(self) -> tuple[Ints, Floats]:

@@ -3,29 +3,39 @@
 from __future__ import annotations
 
 import copy
+import math
 from abc import abstractmethod
 
 import numpy as np
 
+from .._base.errors import BackendError
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._sums.plan import ShotPlan
+from .._sums.repeats import log_mu
+from .._sums.sweep import Sweeps, Wanted
 from . import mixed
-from .base import Batch
+from .base import Batch, Engine
 
 
 class HostBatch(Batch):
-    """In mixed precision it tries a stage in float, and repeats the doubtful shots in double."""
+    """Gets each stage's minors in the way that the plan gives.
 
-    def __init__(self, plan: ShotPlan, columns: Ints, uniforms: Floats, is_mixed: bool) -> None:
+    In mixed precision it tries the signs in float, and repeats the doubtful shots in double.
+    """
+
+    def __init__(self, plan: ShotPlan, columns: Ints, uniforms: Floats, engine: Engine) -> None:
         self._plan = plan
-        self._mixed = is_mixed
+        self._engine = engine
         self._columns = columns  # the paper's alpha
         self._uniforms = uniforms
         self._modes = np.empty_like(columns)  # the paper's r
         self._probabilities = np.empty(len(columns))
+        self._log_scales: Floats | None = None  # what a swept last stage's probabilities lack
 
     def minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
-        if not (self._mixed and self._plan.tries_float(k)):
+        if k in self._plan.swept_stages:
+            return self._swept_minors(k, on_progress)
+        if not (self._engine.mixed and self._plan.tries_float(k)):
             return self.double_minors(k, on_progress)
         rounding = mixed.rounding(k, mixed.bunching(self._columns))
         minors, errors = self.float_minors(k, rounding, on_progress)
@@ -35,6 +45,32 @@ class HostBatch(Batch):
             doubtful.keep(doubts)
             minors[doubts] = doubtful.double_minors(k, on_progress)
         return minors
+
+    def _swept_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
+        """Returns the minors, with the largest of each shot scaled to about 1."""
+        assert self._plan.ranked is not None
+        is_last = k == self._plan.photons
+        wanted = Wanted.MINORS if is_last else Wanted.RATIOS
+        rows = self.drawn(k - 1)
+        sweeps = Sweeps(self._plan.ranked, rows, self._columns[:, :k], wanted)
+        minors, exponents = self._engine.sweep(sweeps, on_progress)
+        if not (np.isfinite(minors).all() and minors.any(axis=1).all()):
+            raise BackendError(
+                f"the sweep of stage {k} gave no minors to draw from. This is a fault of gpuboson "
+                "or of the hardware; please report it, with the job and its seed."
+            )
+        if is_last and exponents is not None:
+            self._log_scales = 2 * math.log(2) * exponents[:, 0] - log_mu(np.sort(rows, axis=1))
+        return minors
+
+    def draw(self, k: int, minors: Complexes) -> None:
+        self.draw_modes(k, minors)
+        if self._log_scales is not None:
+            self._probabilities *= np.exp(self._log_scales)
+
+    @abstractmethod
+    def draw_modes(self, k: int, minors: Complexes) -> None:
+        """Draws each shot's k-th mode, and sets its probability as these minors give it."""
 
     @abstractmethod
     def double_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:

@@ -13,6 +13,8 @@ from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallba
 from .._sums import table
 from .._sums.plan import ShotPlan, Sum
 from .._sums.row_signs import Kind, RepeatGroup, group_by_repeats, roots_at
+from .._sums.scaled import ScaledValues
+from .._sums.sweep import Sweeps, by_sweep
 from . import mixed
 from .base import Batch, Engine, LoadedMatrix
 from .host_batch import HostBatch
@@ -24,6 +26,7 @@ class NumpyEngine(Engine):
     """Sums in NumPy, on one thread and only in double."""
 
     name = "numpy"
+    can_sweep = True
 
     @property
     def work_per_second(self) -> float:
@@ -76,6 +79,9 @@ class NumpyEngine(Engine):
                 return None
             values[first : first + step] = block
         return values
+
+    def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
+        return by_sweep(sweeps, on_progress)
 
 
 def _leave_one_out(v: Complexes) -> Complexes:
@@ -137,15 +143,11 @@ class NumpyBatch(HostBatch):
     def __init__(
         self, matrix: NumpyMatrix, plan: ShotPlan, columns: Ints, uniforms: Floats
     ) -> None:
-        super().__init__(plan, columns, uniforms, matrix.engine.mixed)
+        super().__init__(plan, columns, uniforms, matrix.engine)
         self._matrix = matrix
 
     def permute(self) -> None:
-        columns = self._columns
-        shots = np.arange(len(columns))
-        for i in range(1, columns.shape[1]):
-            j = (self._uniforms[:, i, 0] * (i + 1)).astype(np.intp)
-            columns[:, i], columns[shots, j] = columns[shots, j], columns[:, i].copy()
+        shuffle_columns(self._columns, self._uniforms)
 
     def double_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         if k == 1:
@@ -177,7 +179,7 @@ class NumpyBatch(HostBatch):
             doubts[shot] = mixed.in_doubt(entries, minors[shot], errors[shot], uniforms, last)
         return doubts
 
-    def draw(self, k: int, minors: Complexes) -> None:
+    def draw_modes(self, k: int, minors: Complexes) -> None:
         step = max(1, BLOCK // (k * self._plan.outline.modes))
         for first in range(0, len(minors), step):
             shots = slice(first, first + step)
@@ -192,6 +194,14 @@ class NumpyBatch(HostBatch):
 
     def result(self) -> tuple[Ints, Floats]:
         return np.sort(self._modes, axis=1), self._probabilities
+
+
+def shuffle_columns(columns: Ints, uniforms: Floats) -> None:
+    """Does `Batch.permute` to the `columns` of some shots, in place."""
+    shots = np.arange(len(columns))
+    for i in range(1, columns.shape[1]):
+        j = (uniforms[:, i, 0] * (i + 1)).astype(np.intp)
+        columns[:, i], columns[shots, j] = columns[shots, j], columns[:, i].copy()
 
 
 def draw_in_levels(weights: Floats, uniforms: Floats) -> Indices:

@@ -24,6 +24,7 @@ _MOST_THREADS = 4096
 # CuPy and for loading kernels; later ones only for their launches.
 _COLD_SECONDS, _WARM_SECONDS = 2.0, 0.05
 _SLOWEST_RATE = NumpyEngine().work_per_second
+_FASTEST_RATE = 1e14  # is beyond all the GPUs of one machine
 
 Devices = int | Iterable[int] | None
 
@@ -72,11 +73,17 @@ class EngineSelector:
             "precision": self._precision,
         }
 
-    def select(self, work: float = 0, *, by_table: bool = False) -> Engine:
-        """Returns the engine for a job of this much work, as the plan counts it.
+    @property
+    def can_sweep(self) -> bool:
+        """Whether a job may be swept. It may not where the CUDA engine was asked for."""
+        return self._engine.can_sweep
 
-        A job that the plan sums `by_table` stays on the vector engine, which ends it sooner than
-        the host could prepare it for a GPU.
+    def select(self, work: float = 0, work_without_sweep: float = 0) -> Engine:
+        """Returns the engine for a job, by its work as the plan counts it.
+
+        Args:
+            work: that of the job, with any sweeps that `can_sweep` allows.
+            work_without_sweep: what a GPU would have to do, if that is more.
         """
         if work < _WARM_SECONDS * _SLOWEST_RATE:
             return self._engine
@@ -84,11 +91,12 @@ class EngineSelector:
         if seconds < _WARM_SECONDS:
             return self._engine
         engine = self._engine
-        if not (by_table and isinstance(engine, CpuEngine)):
-            if self._gpu_may_take_over:
-                self._look_for_gpu(seconds)
-            engine = self._gpu or engine
-        seconds = work / engine.work_per_second
+        gpu_work = max(work, work_without_sweep)
+        if self._gpu_may_take_over and gpu_work / _FASTEST_RATE < seconds:
+            self._look_for_gpu(seconds)
+        if self._gpu and (gpu_work == work or gpu_work / self._gpu.work_per_second < seconds):
+            engine = self._gpu
+            seconds = gpu_work / engine.work_per_second
         if self._announce and seconds > LONG_SECONDS:
             say_if_long(seconds)
             self._announce = False  # a job may ask again for each of its parts

@@ -2,40 +2,19 @@
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
 from .._base.progress import no_progress, split_progress
 from .._base.types import Complexes, Floats, ProgressCallback
-from .._sums.balance import Exponents, balance, best_radii, times_two_to
-from .._sums.plan import StackPart, StackPlan, plan_stack, suits_table
-from .._sums.row_signs import Kind
+from .._sums import rounding
+from .._sums.plan import suits_table
+from .._sums.row_signs import RowSignSum
+from .._sums.scaled import ScaledValues
+from .._sums.stack_plan import Part, StackPlan, plan_stack
+from .._sums.sweep import Sweeps
 from .base import Engine
+from .checked_sweeps import careful_sweep
 from .selector import EngineSelector
-
-
-class ScaledValues(NamedTuple):
-    """Numbers as mantissas times 2^exponents, since 512! is far beyond a double.
-
-    `exponents` is None where all are 0.
-    """
-
-    mantissas: Complexes
-    exponents: Exponents | None
-
-    def plain(self) -> Complexes:
-        """Returns the numbers themselves, with infinity for those that are too large."""
-        if self.exponents is None:
-            return self.mantissas
-        return times_two_to(self.mantissas, self.exponents)
-
-    def log_sizes(self) -> Floats:
-        """Returns the log of each number's modulus."""
-        with np.errstate(divide="ignore"):
-            logs: Floats = np.log(np.abs(self.mantissas))
-        return logs if self.exponents is None else logs + self.exponents * math.log(2)
 
 
 def sum_if_small(engine: Engine, matrix: Complexes, minors: bool) -> Complexes | None:
@@ -50,48 +29,83 @@ def sum_if_small(engine: Engine, matrix: Complexes, minors: bool) -> Complexes |
 
 
 def sum_stack(
-    selector: EngineSelector, plan: StackPlan, on_progress: ProgressCallback
+    selector: EngineSelector,
+    stack: Complexes,
+    on_progress: ProgressCallback,
+    *,
+    outcomes: bool = False,
+    split: bool = False,
+    errors: Floats | None = None,
 ) -> ScaledValues:
-    """Returns the permanents (batch, 1) or the minors (batch, k) of the plan's stack."""
-    if plan.by_table:
-        engine = selector.select(plan.work, by_table=True)
-        values = engine.by_table(plan.stack, plan.minors, on_progress)
-        if values is not None:
-            return ScaledValues(values, None)
-        plan = plan_stack(plan.stack, plan.minors, table=False)
+    """Returns the permanents (batch, 1) of a stack (batch, r, r), or the minors of (batch, r, k).
 
-    engine = selector.select(plan.work)
-    count, _, columns = plan.stack.shape
-    mantissas = np.empty((count, columns if plan.minors else 1), np.complex128)
-    exponents = np.empty(mantissas.shape, np.int64)
+    Args:
+        selector: picks the engine.
+        stack: the matrices, with r > 0.
+        on_progress: is told the fraction that is done.
+        outcomes, split: as for `plan_stack`.
+        errors: an array of the result's shape, to receive an estimate of each absolute error.
+    """
+    _, rows, columns = stack.shape
+    engine = selector.select()
+    if suits_table(columns) and errors is None:
+        values = engine.by_table(stack, columns > rows, on_progress)
+        if values is not None:
+            return ScaledValues(values)
+
+    plan = plan_stack(stack, engine.can_sweep, outcomes, split)
+    times = 1 if errors is None else 1 + rounding.REPEATS
+    if not suits_table(columns):  # the host ends those sooner than it could prepare them for a GPU
+        engine = selector.select(times * plan.work, times * plan.work_without_sweep)
+        if engine.can_sweep != selector.can_sweep:
+            plan = plan_stack(stack, engine.can_sweep, outcomes, split)
+    first_progress, *callbacks = split_progress(on_progress, [1] * times)
+    found = _carry_out(engine, plan, first_progress)
+    if errors is not None:
+        repeats = zip(rounding.moved_plans(plan), callbacks, strict=True)
+        errors[:] = rounding.errors(
+            found, [_carry_out(engine, *repeat) for repeat in repeats], rows
+        )
+
+    doubtful = (found.log_sizes() < plan.log_floors).any(axis=1)
+    if doubtful.any():
+        own_errors = None if errors is None else errors[doubtful]
+        again = sum_stack(selector, stack[doubtful], no_progress, split=True, errors=own_errors)
+        mantissas, exponents = found.normalised()
+        mantissas[doubtful], exponents[doubtful] = again.normalised()
+        found = ScaledValues(mantissas, exponents)
+        if errors is not None:
+            errors[doubtful] = own_errors
+    return found
+
+
+def _carry_out(engine: Engine, plan: StackPlan, on_progress: ProgressCallback) -> ScaledValues:
+    """Multiplies the parts together. A thousand mantissas stay within a double's range."""
+    mantissas = plan.possible.astype(np.complex128)
+    exponents = np.zeros(mantissas.shape, np.int64)
     callbacks = split_progress(on_progress, (part.work for part in plan.parts))
     for part, part_progress in zip(plan.parts, callbacks, strict=True):
-        places = part.start + part.group.members
-        mantissas[places], exponents[places] = _sum_part(engine, part, plan.minors, part_progress)
+        if len(part.places):
+            factors, powers = _sum_part(engine, part, part_progress).normalised()
+            where = part.places[:, None], np.arange(mantissas.shape[1])[part.columns]
+            np.multiply.at(mantissas, where, factors)
+            np.add.at(exponents, where, powers)
         part_progress(1)
     return ScaledValues(mantissas, exponents)
 
 
-def _sum_part(
-    engine: Engine, part: StackPart, minors: bool, on_progress: ProgressCallback
-) -> tuple[Complexes, Exponents]:
-    """Balances the part's matrices, sums them with signs on the rows, and undoes the scaling."""
-    group = part.group
-    repeats = np.array(group.repeats)
-    distinct_rows = part.block[group.members[:, None], group.labels]
-    rows, row_powers, column_powers = balance(distinct_rows, group.repeats)
-    radii = best_radii(rows, group.repeats)
-    rows = rows * (radii * np.sqrt(repeats))[:, :, None]
-    sums = engine.add_up(group.whole_sum(rows, Kind.in_double(minors)), on_progress)
-
-    # Per = sum * factor * sqrt(mu) / prod radius^s, with the powers of two kept apart.
-    mu = math.prod(map(math.factorial, group.repeats))
-    half_bits = mu.bit_length() // 2
-    factor = group.factor * math.sqrt(mu / 4**half_bits)
-    radius_bits = np.log2(radii) @ repeats
-    whole_bits = np.rint(radius_bits).astype(np.int64)
-    mantissas = sums * (factor * np.exp2(whole_bits - radius_bits))[:, None]
-    exponents = (row_powers @ repeats + column_powers.sum(axis=1) + half_bits - whole_bits)[:, None]
-    if minors:  # each lacks one column, and so that column's power
-        exponents = exponents - column_powers
-    return mantissas, exponents
+def _sum_part(engine: Engine, part: Part, on_progress: ProgressCallback) -> ScaledValues:
+    """Returns the part's values with their scales, in a row for each of its places."""
+    wanted = part.sum
+    if isinstance(wanted, RowSignSum):
+        found = ScaledValues(engine.add_up(wanted, on_progress))
+    elif isinstance(wanted, Sweeps):
+        found = careful_sweep(engine, wanted, part.work, on_progress)
+    else:
+        values = engine.by_table(wanted, wanted.shape[2] > wanted.shape[1], on_progress)
+        assert values is not None
+        found = ScaledValues(values)
+    mantissas, exponents = found.normalised()
+    shape = len(part.places), -1
+    scales, powers = part.scales.normalised()
+    return ScaledValues(mantissas.reshape(shape) * scales, exponents.reshape(shape) + powers)

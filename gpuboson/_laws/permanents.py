@@ -11,10 +11,9 @@ from .._base.checks import complex_array
 from .._base.errors import InputError, warn
 from .._base.limits import MAX_PHOTONS
 from .._base.progress import Bar
-from .._base.types import Complexes
+from .._base.types import Complexes, Floats
 from .._engines.selector import Devices, EngineSelector
 from .._engines.stacks import sum_if_small, sum_stack
-from .._sums.plan import plan_stack
 
 
 def permanent(
@@ -24,17 +23,23 @@ def permanent(
     threads: int | None = None,
     devices: Devices = None,
     progress: bool = False,
+    return_error: bool = False,
 ) -> Any:
     """Returns the permanent of a matrix, or of each matrix in a stack.
 
-    Equal rows or equal columns, whichever save more, are found and used.
+    Zeros, equal rows and equal columns are found and used. A matrix with no negative or complex
+    entry is right to a relative 1e-9, at any scaling, and a permanent that zeros force to 0 is 0.
+    Where terms cancel, digits are lost, and `return_error` tells how many.
 
     Args:
         matrix: (n, n) or (..., n, n).
         backend, threads, devices, progress: as for `Sampler`.
+        return_error: whether to return an estimate of the absolute rounding error too. It errs on
+            the high side, and takes three times as long.
 
     Returns:
-        A complex number, or a complex array of shape (...).
+        A complex number, or a complex array of shape (...). With `return_error`, the pair of that
+        and its error.
 
     Example:
         >>> import gpuboson as gb
@@ -48,8 +53,11 @@ def permanent(
             "give (n, n), or (..., n, n) for a stack."
         )
     selector = EngineSelector(backend, threads, devices, announce=progress)
-    values = _evaluate(stack, False, selector, progress)
-    return values[0, 0] if stack.ndim == 2 else values.reshape(stack.shape[:-2])
+    values, errors = _evaluate(stack, selector, progress, return_error)
+    value = values[0, 0] if stack.ndim == 2 else values.reshape(stack.shape[:-2])
+    if return_error and errors is not None:
+        return value, errors.reshape(stack.shape[:-2])[()]
+    return value
 
 
 def permanent_minors(
@@ -63,7 +71,7 @@ def permanent_minors(
     """Returns the k permanents of a (k - 1, k) matrix with one column left out (Lemma 2).
 
     Args:
-        matrix: (k - 1, k) or (..., k - 1, k). Equal rows are found and used.
+        matrix: (k - 1, k) or (..., k - 1, k). Each minor is as accurate as `permanent` says.
         backend, threads, devices, progress: as for `Sampler`.
 
     Returns:
@@ -81,32 +89,50 @@ def permanent_minors(
             f"{stack.shape}; give (k - 1, k), such as a square matrix without its last row."
         )
     selector = EngineSelector(backend, threads, devices, announce=progress)
-    values = _evaluate(stack, True, selector, progress)
+    values, _ = _evaluate(stack, selector, progress)
     return values.reshape(*stack.shape[:-2], stack.shape[-1])
 
 
 def _evaluate(
-    stack: Complexes, minors: bool, selector: EngineSelector, progress: bool
-) -> Complexes:
-    """Returns the permanents or minors of a stack (..., r, k), with a row for each matrix."""
-    if stack.ndim == 2:
-        values = sum_if_small(selector.select(), stack, minors)
-        if values is not None:
-            return values
+    stack: Complexes, selector: EngineSelector, progress: bool, with_errors: bool = False
+) -> tuple[Complexes, Floats | None]:
+    """Returns the permanents or minors of a stack (..., r, k), with a row for each matrix.
+
+    It also returns the errors of permanents if they are wanted, or else None.
+    """
     rows, columns = stack.shape[-2:]
+    if stack.ndim == 2 and not with_errors:
+        values = sum_if_small(selector.select(), stack, minors=columns > rows)
+        if values is not None:
+            return values, None
     if rows > MAX_PHOTONS:
         raise InputError(
             f"the matrix has {rows:,} rows, but the limit is {MAX_PHOTONS}; use a smaller one."
         )
     if rows == 0:  # the permanent of an empty matrix is 1
-        return np.ones(stack.shape[:-2], np.complex128).reshape(-1, 1)
-    plan = plan_stack(stack.reshape(-1, rows, columns), minors)
+        values = np.ones(stack.shape[:-2], np.complex128).reshape(-1, 1)
+        return values, np.zeros(values.shape)
+
+    stack = stack.reshape(-1, rows, columns)
+    errors = np.empty((len(stack), 1)) if with_errors else None
     with Bar("summing", 1, enabled=progress) as bar:
-        scaled = sum_stack(selector, plan, bar.update)
+        scaled = sum_stack(selector, stack, bar.update, errors=errors)
     values = scaled.plain()
-    if scaled.exponents is not None and not np.isfinite(values).all():
+    if scaled.exponents is None:  # by the table, which adds only what the definition adds
+        return values, errors
+    if not np.isfinite(values).all():
         warn(
             f"a permanent is too large for a double (near 2^{scaled.exponents.max()}); divide the "
             f"matrix by c, and multiply the result by c^{rows} in logarithms."
         )
-    return values
+    _drop_impossible_parts(stack, values, errors)
+    return values, errors
+
+
+def _drop_impossible_parts(stack: Complexes, values: Complexes, errors: Floats | None) -> None:
+    """Makes the values real where a matrix is, and whole where it is, in place."""
+    values.imag[~stack.imag.any(axis=(1, 2))] = 0
+    whole = (stack == np.rint(stack)).all(axis=(1, 2))
+    values[whole] = np.rint(values[whole]) + 0.0  # adding 0 turns -0 into 0
+    if errors is not None:
+        errors[whole] = np.where(errors[whole] < 0.5, 0, errors[whole] + 1)

@@ -18,8 +18,9 @@ from .._model.experiment import Experiment, InputState, check_experiment, check_
 from .._model.occupations import modes_of
 from .._model.settings import Settings
 from .._model.shots import ShotTable
-from .._sums import plan
+from .._sums.outcome_plan import sums_over_survivors
 from .._sums.repeats import LOG_FACTORIALS, log_mu
+from .._sums.sweep_order import NEGLIGIBLE, used_entries
 from .subsets import log_choices, log_subset_sums, log_survivors
 from .transitions import log_permanents, log_transitions
 
@@ -39,7 +40,8 @@ def probability(
 ) -> Any:
     """Returns the probability q of one outcome, or of each of many.
 
-    Repeats in the input or in an outcome, whichever save more, shorten its sum.
+    Repeats in the input or in an outcome, whichever save more, shorten its sum, and so do zeros in
+    the matrix. An entry below 1e-15 of its column's norm may count as one.
 
     Args:
         matrix, input_state, lossy, backend, threads, devices, progress: as for `Sampler`.
@@ -186,21 +188,23 @@ def _with_loss(
     q = Per [[I - A^H A, A_z^H], [A_z, 0]] / (mu(z) mu(input)), which has n + d rows. Where all loss
     is at the input, a sum over the photons that survive may be shorter.
     """
-    loss_is_at_input = len(experiment.isometry) == experiment.modes
-    if loss_is_at_input and not experiment.settings.scattershot:
-        pairs = zip(experiment.occupations.tolist(), experiment.survival.tolist(), strict=True)
-        weights = [log_survivors(photons, chance) for photons, chance in pairs]
-        if plan.sums_over_survivors(weights, modes, experiment.photons):
-            return log_subset_sums(experiment.isometry, weights, modes, selector, on_progress)
-
-    a = experiment.occupied
+    a = experiment.occupied * used_entries(experiment.occupied)
     used_modes, places = np.unique(modes, return_inverse=True)
     rows = a[used_modes]
     lost = np.eye(a.shape[1]) - a.conj().T @ a
+    lost[np.abs(lost) <= NEGLIGIBLE] = 0
     whole = np.block([[lost, rows.conj().T], [rows, np.zeros((len(rows), len(rows)))]])
     sent = np.broadcast_to(columns, (len(modes), columns.shape[1]))
     seen = places.reshape(modes.shape) + len(lost)
     chosen = np.hstack([sent, seen]).astype(np.int32)
+
+    loss_is_at_input = len(experiment.isometry) == experiment.modes
+    if loss_is_at_input and not experiment.settings.scattershot:
+        pairs = zip(experiment.occupations.tolist(), experiment.survival.tolist(), strict=True)
+        weights = [log_survivors(photons, chance) for photons, chance in pairs]
+        first_matrix = whole[chosen[0, :, None], chosen[0]]
+        if sums_over_survivors(weights, modes, first_matrix, selector.can_sweep):
+            return log_subset_sums(experiment.isometry, weights, modes, selector, on_progress)
     log_sizes = log_permanents(whole, chosen, chosen, selector, on_progress)
     return log_sizes - log_mu(modes) - log_mu(columns)
 

@@ -13,7 +13,7 @@ from .._base.progress import no_progress
 from .._base.types import Complexes, Floats, Ints, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._model.occupations import modes_of
-from .._sums import plan, subsets
+from .._sums import outcome_plan, subsets
 from .._sums.repeats import LOG_FACTORIALS
 from .transitions import log_transitions
 
@@ -47,7 +47,7 @@ def log_subset_sums(
     count, k = modes.shape
     if k == 0:
         return np.full(count, sum(column[0] for column in log_weights))
-    if plan.pairs_subsets(log_weights, modes):
+    if outcome_plan.pairs_subsets(log_weights, modes):
         return subsets.log_paired_sums(matrix, log_weights, modes, on_progress)
 
     logs = np.full(count, -np.inf)

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base.progress import progress_between, split_progress
-from .._base.types import Complexes, Floats, Ints, ProgressCallback
+from .._base.progress import no_progress, progress_between, split_progress
+from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.base import Engine
+from .._engines.checked_sweeps import sweep_twice
 from .._engines.selector import EngineSelector
 from .._engines.stacks import sum_stack
-from .._sums.plan import MatrixOutline, plan_outcomes, plan_shot, plan_stack, too_few_to_sort
+from .._sums.outcome_plan import OutcomePlan, Way, lost_digits, plan_outcomes, too_few_to_sort
+from .._sums.plan import MatrixOutline, plan_shot
 from .._sums.repeats import log_mu
+from .._sums.scaled import ScaledValues
+from .._sums.sweep import Sweeps, Wanted
 
 _BLOCK_ENTRIES = 2**21  # of a stack that the host gathers at once
 
@@ -34,30 +38,63 @@ def log_transitions(
     count, n = modes.shape
     if n == 0 or count == 0:
         return np.zeros(count)
-    groups = plan_outcomes(matrix, modes, columns)
-    works = [group.work for group in groups]
-    engine = selector.select(sum(works))
+    plan = plan_outcomes(matrix, modes, columns, selector.can_sweep)
+    engine = selector.select(plan.work, plan.work_without_sweep)
+    if selector.can_sweep and not engine.can_sweep:
+        plan = plan_outcomes(matrix, modes, columns, can_sweep=False)
 
-    logs = np.empty(count)
-    for group, group_progress in zip(groups, split_progress(on_progress, works), strict=True):
-        rows = modes[group.members]
-        own_columns = columns if len(columns) == 1 else columns[group.members]
-        if not group.in_place:
-            log_sizes = log_permanents(matrix, rows, own_columns, selector, group_progress)
-            found = 2 * log_sizes - log_mu(rows) - log_mu(own_columns)
-        elif group.transposed:
-            found = _in_place(engine, matrix.T, own_columns, rows, group_progress)
-        else:
-            found = _in_place(engine, matrix, rows, own_columns, group_progress)
-        logs[group.members] = found
-    return logs
+    log_sizes = np.empty(count)
+    callbacks = split_progress(on_progress, (group.work for group in plan.groups))
+    for (members, _, way), group_progress in zip(plan.groups, callbacks, strict=True):
+        chosen = modes[members], _of_members(columns, members)
+        if way is Way.STACK:
+            log_sizes[members] = log_permanents(plan.matrix, *chosen, selector, group_progress)
+            continue
+        log_sizes[members], doubtful = _in_place(engine, plan, way, *chosen, group_progress)
+        if doubtful.any():
+            again = members[doubtful]
+            chosen = modes[again], _of_members(columns, again)
+            log_sizes[again] = log_permanents(
+                plan.matrix, *chosen, selector, no_progress, split=True
+            )
+    return 2 * log_sizes - log_mu(modes) - log_mu(columns)
+
+
+def _of_members(columns: Ints, members: Indices) -> Ints:
+    """Returns the columns of some outcomes. A single row stands for all."""
+    return columns if len(columns) == 1 else columns[members]
 
 
 def _in_place(
+    engine: Engine,
+    plan: OutcomePlan,
+    way: Way,
+    modes: Ints,
+    columns: Ints,
+    on_progress: ProgressCallback,
+) -> tuple[Floats, Mask]:
+    """Has the engine take each outcome's entries from the matrix itself.
+
+    Returns:
+        Each log |Per|, and whether it may have lost so many digits that it must be summed again.
+    """
+    if way is Way.SWEEP:
+        assert plan.ranked is not None
+        sweeps = Sweeps(plan.ranked, modes, np.broadcast_to(columns, modes.shape), Wanted.PERMANENT)
+        values, doubtful = sweep_twice(engine, sweeps, on_progress)
+        return values.log_sizes()[:, 0], doubtful[:, 0]
+    if way is Way.SIGNS:
+        logs = _with_signs(engine, plan.matrix, modes, columns, on_progress)
+    else:
+        logs = _with_signs(engine, plan.matrix.T, columns, modes, on_progress)
+    return logs, lost_digits(plan.matrix, modes, columns, logs)
+
+
+def _with_signs(
     engine: Engine, matrix: Complexes, rows: Ints, columns: Ints, on_progress: ProgressCallback
 ) -> Floats:
-    """The same, where the engine takes each outcome's entries from the matrix itself."""
-    log_mu_columns = log_mu(columns)
+    """Returns each log |Per|, summed with signs on the `rows` as they are."""
+    log_mu_rows = log_mu(rows)
     rows, columns = np.broadcast_arrays(rows, columns)
     count, n = rows.shape
     loaded = engine.load(matrix)
@@ -68,9 +105,7 @@ def _in_place(
         part_progress = progress_between(on_progress, start / count, part.stop / count)
         values[part] = loaded.permanents(rows[part].copy(), columns[part].copy(), part_progress)
         part_progress(1)
-    with np.errstate(divide="ignore"):
-        logs: Floats = 2 * np.log(np.abs(values))
-    return logs - log_mu_columns
+    return ScaledValues(values).log_sizes() + log_mu_rows / 2
 
 
 def log_permanents(
@@ -79,10 +114,12 @@ def log_permanents(
     columns: Ints,
     selector: EngineSelector,
     on_progress: ProgressCallback,
+    split: bool = False,
 ) -> Floats:
     """Returns log |Per| of each choice of rows and columns, at any scale.
 
-    `rows` is (count, n) with n > 0. `columns` is too, or (1, n) for the same in all.
+    `rows` is (count, n) with n > 0. `columns` is too, or (1, n) for the same in all. `split` is
+    as for `plan_stack`.
     """
     count, n = rows.shape
     choices = np.empty((count, 2 * n), np.int32)
@@ -97,8 +134,8 @@ def log_permanents(
     for start in range(0, len(choices), size):
         block = choices[start : start + size]
         stop = start + len(block)
-        plan = plan_stack(matrix[block[:, :n, None], block[:, None, n:]], minors=False)
+        stack = matrix[block[:, :n, None], block[:, None, n:]]
         block_progress = progress_between(on_progress, start / len(choices), stop / len(choices))
-        values = sum_stack(selector, plan, block_progress)
+        values = sum_stack(selector, stack, block_progress, outcomes=True, split=split)
         logs[start:stop] = values.log_sizes()[:, 0]
     return logs[places.ravel()]

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._base import native
 from .._base.errors import InputError, warn
-from .._base.types import Complexes, Floats
+from .._base.types import Complexes, Floats, Indices
 
 # Bounds on d = max |s - 1| over the singular values s of the occupied columns.
 SILENT_DEFECT = 1e-6  # covers complex64
@@ -53,13 +53,7 @@ def nearest_isometry(columns: Complexes, lossy_hint: bool = True) -> Complexes:
     if defect <= SILENT_DEFECT:
         return columns
     if defect <= MENDED_DEFECT:
-        warn(
-            f"the occupied columns of the matrix are not quite orthonormal (a singular value is "
-            f"d = {defect:.2g} from 1), so the nearest isometry is used. Give more digits to "
-            "avoid this."
-        )
-        isometry: Complexes = columns @ (vectors / singular) @ vectors.conj().T
-        return isometry
+        return _mended(columns, singular, vectors)
     remedy = (
         "If the device is lossy, pass lossy=True (--lossy)"
         if lossy_hint
@@ -76,6 +70,20 @@ def nearest_isometry(columns: Complexes, lossy_hint: bool = True) -> Complexes:
         f"singular values run from {singular[0]:.4g} to {singular[-1]:.4g}, not 1. "
         f"{remedy}."
     )
+
+
+def _mended(columns: Complexes, singular: Floats, vectors: Complexes) -> Complexes:
+    """Returns the nearest isometry, with a warning."""
+    # As a correction, whose rounding errors are too small to spoil the zeros that stay zeros.
+    isometry: Complexes = columns + columns @ (vectors * (1 / singular - 1)) @ vectors.conj().T
+    fills_zeros = np.abs(isometry[columns == 0]).max(initial=0) > _ROUNDING
+    warn(
+        f"the occupied columns of the matrix are not quite orthonormal (a singular value is "
+        f"d = {np.abs(singular - 1).max():.2g} from 1), so the nearest isometry is used. "
+        + ("It has fewer zeros, which can make a large job far slower. " if fills_zeros else "")
+        + "Give more digits to avoid this."
+    )
+    return isometry
 
 
 def _look_like_intensities(columns: Complexes) -> bool:
@@ -136,3 +144,17 @@ def split_loss(transfer: Complexes) -> tuple[Floats, Complexes]:
     if lost.any():
         kept = np.vstack([kept, (vectors * np.sqrt(lost)) @ vectors.conj().T])
     return np.minimum(passing**2, 1), kept
+
+
+def with_triangular_loss(kept: Complexes, order: Indices) -> Complexes:
+    """Makes an isometry of a lossy matrix (m, c), with c modes of loss that keep its zeros.
+
+    They are the Cholesky factor of I - A^H A. With the columns in an `order` that makes A banded,
+    that factor is banded too.
+    """
+    ordered = kept[:, order]
+    # The small excess keeps the matrix definite where some light passes without any loss.
+    missing = (1 + _ROUNDING) * np.eye(len(order)) - ordered.conj().T @ ordered
+    loss = np.empty(missing.shape, np.complex128)
+    loss[:, order] = np.linalg.cholesky(missing).conj().T
+    return np.vstack([kept, loss])

@@ -83,14 +83,19 @@ def connected(client: Any) -> Iterator[Any]:
 class Cluster(Workers):
     """The workers of a Dask client. Each of their threads is a slot, which runs one task.
 
-    `engine` has the keywords of their `EngineSelector`, and `work` is that of the whole run.
+    `engine` has the keywords of their `EngineSelector`. The other arguments are those of its
+    `select`, for the whole run.
     """
 
     least_work = 1e8  # about 50 ms of one core
 
-    def __init__(self, client: Any, engine: dict[str, Any], work: float) -> None:
+    def __init__(
+        self, client: Any, engine: dict[str, Any], work: float, work_without_sweep: float = 0
+    ) -> None:
         self._client = client
-        self._context = tasks.RunContext(os.urandom(8).hex(), __version__, engine, work)
+        self._context = tasks.RunContext(
+            os.urandom(8).hex(), __version__, engine, work, work_without_sweep
+        )
         self.heartbeat: Callable[[], None] = lambda: None  # called while tasks are awaited
         self.pace = Pace(1, 0.0)
         self._counted_at = 0.0
@@ -99,7 +104,7 @@ class Cluster(Workers):
             self._count_slots()
         calls = iter([(None, (tasks.describe, (self._context,)))])
         for _, description in self._map(lambda: next(calls, None)):
-            self.name, self.pace.work_per_second = description
+            self.name, self.can_sweep, self.pace.work_per_second = description
         self._count_slots()
 
     def _check_versions(self) -> None:
@@ -184,9 +189,12 @@ class Cluster(Workers):
 
     def suits_whole_shots(self, job: Job, shots: int) -> bool:
         """Whether to send the workers whole shots, and not the pieces of their sums."""
-        short = job.work / self.pace.work_per_second < LONG_SHOT_SECONDS
+        if job.planner.is_swept(self.can_sweep):  # a sweep has no pieces
+            return True
+        work = job.work_on(self.can_sweep)
+        short = work / self.pace.work_per_second < LONG_SHOT_SECONDS
         enough_to_share = shots >= self.pace.slots
-        return short and (enough_to_share or job.work < self.least_work)
+        return short and (enough_to_share or work < self.least_work)
 
     def make_shots(self, job: Job, wanted: list[range], saver: Saver) -> None:
         """Has the workers make the shots wanted, and gives them to `saver` as they come."""
@@ -195,7 +203,8 @@ class Cluster(Workers):
         seed = job.description.seed
         unsent = collections.deque(wanted)
         attempts = saver.checkpoints.by_shot
-        rate = self.pace.work_per_second / job.work / 10  # shots a second, until that is measured
+        # Shots a second, until that is measured.
+        rate = self.pace.work_per_second / job.work_on(self.can_sweep) / 10
 
         def take() -> tuple[range, Call] | None:
             if not unsent:

@@ -36,12 +36,14 @@ class RunContext:
         version: the client's version of gpuboson.
         engine: the keywords of the workers' `EngineSelector`.
         work: that of the whole run, by which they choose their engine.
+        work_without_sweep: the same for a GPU, if that is more.
     """
 
     name: str
     version: str
     engine: dict[str, Any]
     work: float
+    work_without_sweep: float = 0
 
 
 def version_error(worker: str, theirs: str | None, ours: str) -> BackendError:
@@ -57,7 +59,8 @@ def _engine(context: RunContext) -> Engine:
     if context.version != _version.__version__:  # it joined after the workers were checked
         raise version_error("a Dask worker", _version.__version__, context.version)
     if getattr(_cache, "context", None) != context:
-        _cache.engine = EngineSelector(**context.engine).select(context.work)
+        selector = EngineSelector(**context.engine)
+        _cache.engine = selector.select(context.work, context.work_without_sweep)
         _cache.job = None
         _cache.context = context
     engine: Engine = _cache.engine
@@ -75,10 +78,10 @@ def keep(*parts: bytes) -> Experiment:
     return experiment
 
 
-def describe(context: RunContext) -> tuple[str, float]:
-    """Returns the name and the speed of this worker's engine."""
+def describe(context: RunContext) -> tuple[str, bool, float]:
+    """Returns the name of this worker's engine, whether it can sweep, and its speed."""
     engine = _engine(context)
-    return engine.name, engine.work_per_second
+    return engine.name, engine.can_sweep, engine.work_per_second
 
 
 def sum_piece(context: RunContext, piece: Piece, seconds: float) -> PieceResult:

@@ -13,6 +13,8 @@ from .._base.types import Complexes, Floats, Ints, ProgressCallback
 from .._engines.base import Batch, Engine, LoadedMatrix
 from .._engines.numpy_engine import NumpyMatrix
 from .._sums.plan import ShotPlan, Sum, sum_work
+from .._sums.scaled import ScaledValues
+from .._sums.sweep import Sweeps
 from . import schedule
 from .checkpoints import Checkpoints, checkpoint_name
 from .ranges import without
@@ -26,11 +28,13 @@ class Workers(ABC):
 
     Attributes:
         name: the ``backend`` of their engines.
+        can_sweep: whether those can.
         pace: how fast they are.
         least_work: a sum of less work is not worth cutting.
     """
 
     name: str
+    can_sweep: bool
     pace: Pace
     least_work: float
 
@@ -48,6 +52,7 @@ class ThisProcess(Workers):
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self.name = engine.name
+        self.can_sweep = engine.can_sweep
         self.pace = Pace(1, engine.work_per_second)
         self.least_work = engine.work_per_second * schedule.PIECE_SECONDS / 4
 
@@ -61,8 +66,8 @@ class ThisProcess(Workers):
 class PiecewiseEngine(Engine):
     """Gives long sums to `workers` in pieces, and keeps what they return in `checkpoints`.
 
-    Short shots, and the short sums of long ones, are left to the `local` engine. `shot_work` is the
-    work of one of the job's shots.
+    Short shots, the short sums of long ones, and all sweeps are left to the `local` engine.
+    `shot_work` is the work of one of the job's shots.
     """
 
     def __init__(
@@ -73,6 +78,7 @@ class PiecewiseEngine(Engine):
         self._checkpoints = checkpoints
         self.name = workers.name
         self.mixed = local.mixed
+        self.can_sweep = workers.can_sweep
         self.plan_under_way: ShotPlan | None = None  # of the long shots that are being summed
         # Workers wait for each other at every stage, so short shots go through them together. But
         # no shot of a batch is delivered before its last.
@@ -89,6 +95,9 @@ class PiecewiseEngine(Engine):
 
     def load(self, matrix: Complexes) -> LoadedMatrix:
         return _PiecewiseMatrix(self, self._local.load(matrix), NumpyMatrix(self, matrix))
+
+    def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
+        return self._local.sweep(sweeps, on_progress)
 
     def cuts(self, work: float) -> bool:
         """Whether a sum of this much work is cut into pieces."""

@@ -79,12 +79,13 @@ def run(
     check_layout(format)
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = _experiment(folder, matrix, input_state, settings)
-    work = Job(experiment, seed=0).work  # this also refuses a job that cannot run
+    unseeded = Job(experiment, seed=0)  # this refuses a job that cannot run
     with contextlib.ExitStack() as stack:
         # The engine or the cluster is checked before the folder is touched.
         cluster = None
         if client is None:
             selector = EngineSelector(backend, threads, devices, precision)
+            unseeded.work_on(selector.can_sweep)
         else:
             from .cluster import Cluster, connected
 
@@ -95,7 +96,9 @@ def run(
                 "devices": devices,
                 "precision": precision,
             }
-            cluster = Cluster(client, for_workers, work * (shots or 2**62))
+            works = unseeded.work, unseeded.planner.work_without_sweep
+            cluster = Cluster(client, for_workers, *(work * (shots or 2**62) for work in works))
+            unseeded.work_on(cluster.can_sweep)
             selector = EngineSelector(threads=threads, precision=precision)  # for the short sums
 
         manifest = open_for(folder, experiment, seed, 1 if shots is None else shots, format)
@@ -108,13 +111,13 @@ def run(
         bar = stack.enter_context(Bar("sampling", size(wanted), enabled=progress))
         saver = stack.enter_context(Saver(manifest, bar.update))
         if cluster is None:
-            engine = selector.select(work * size(wanted))
+            engine = job.select_engine(selector, size(wanted))
             if progress:
                 announce_if_long(job, engine, size(wanted))
             _make_shots(job, engine, ThisProcess(engine), wanted, saver)
         else:
             if progress:
-                say_if_long(work * size(wanted) / cluster.pace.total)
+                say_if_long(job.work_on(cluster.can_sweep) * size(wanted) / cluster.pace.total)
             if cluster.suits_whole_shots(job, size(wanted)):
                 cluster.make_shots(job, wanted, saver)
             else:
@@ -173,7 +176,7 @@ def _make_shots(
     job: Job, local: Engine, workers: Workers, wanted: list[range], saver: Saver
 ) -> None:
     """Makes the shots wanted in this process, with their long sums cut up for `workers`."""
-    engine = PiecewiseEngine(local, workers, saver.checkpoints, job.work)
+    engine = PiecewiseEngine(local, workers, saver.checkpoints, job.work_on(workers.can_sweep))
     for shots in wanted:
         while shots:
             started = time.perf_counter()

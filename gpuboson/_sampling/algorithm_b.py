@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.progress import no_progress, progress_between
+from .._base.progress import no_progress, progress_between, split_progress
 from .._base.stream import Draws, Purpose, Stream, draw_levels
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.base import Batch, Engine
+from .._engines.numpy_engine import shuffle_columns
 from .._sums.plan import ShotPlan
 from .interferometer import Interferometer
 
@@ -20,6 +21,7 @@ MayBeAccepted = Callable[[Indices, Ints], Mask]
 
 # Stages this small cost less than asking whether their trials may be accepted.
 _UNWATCHED_STAGES = 6
+_NO_SWAP = 1 - 2**-20  # as a uniform of the shuffle, it leaves each photon in its place
 
 
 class Outcomes(NamedTuple):
@@ -86,15 +88,37 @@ def algorithm_b(
     count, n = columns.shape
     if n == 0 or count == 0:
         return Outcomes(np.arange(count), np.empty((count, n), np.int32), np.ones(count))
-    plan = interferometer.plan(n)
+    uniforms_a_stage = 1 + draw_levels(len(interferometer.matrix))
+
+    def uniforms_of(trials: slice) -> Floats:
+        uniforms = draws[trials].uniforms(Purpose.STAGES, n * uniforms_a_stage)
+        return uniforms.reshape(-1, n, uniforms_a_stage)
+
+    if interferometer.planner.blocks:
+        uniforms = uniforms_of(slice(None))
+        return _block_by_block(interferometer, engine, columns, uniforms, on_progress)
+    plan = interferometer.planner.plan(n, engine.can_sweep)
+    return _in_batches(
+        interferometer, engine, plan, columns, uniforms_of, on_progress, may_be_accepted
+    )
+
+
+def _in_batches(
+    interferometer: Interferometer,
+    engine: Engine,
+    plan: ShotPlan,
+    columns: Ints,
+    uniforms_of: Callable[[slice], Floats],
+    on_progress: ProgressCallback,
+    may_be_accepted: MayBeAccepted | None = None,
+) -> Outcomes:
+    """Runs trials through their stages, as many at a time as fit the engine's memory."""
+    count = len(columns)
     loaded = interferometer.loaded_on(engine)
 
     def run_batch(start: int, stop: int) -> Outcomes:
-        uniforms_a_stage = 1 + draw_levels(plan.outline.modes)
         with engine.batch(stop - start):
-            uniforms = draws[start:stop].uniforms(Purpose.STAGES, n * uniforms_a_stage)
-            uniforms = uniforms.reshape(-1, n, uniforms_a_stage)
-            batch = loaded.start(plan, columns[start:stop].copy(), uniforms)
+            batch = loaded.start(plan, columns[start:stop].copy(), uniforms_of(slice(start, stop)))
             batch_progress = progress_between(on_progress, start / count, stop / count)
             return run_stages(batch, plan, np.arange(start, stop), batch_progress, may_be_accepted)
 
@@ -114,6 +138,45 @@ def algorithm_b(
     return Outcomes(*map(np.concatenate, zip(*batches, strict=True)))
 
 
+def _block_by_block(
+    interferometer: Interferometer,
+    engine: Engine,
+    columns: Ints,
+    uniforms: Floats,
+    on_progress: ProgressCallback,
+) -> Outcomes:
+    """Samples each independent block of the matrix as a shot of its own.
+
+    A stage's weights are 0 outside the block of its newest photon, and the other blocks give them
+    only a common factor. So with the uniforms of its own stages, a block draws the same modes.
+    """
+    count, n = columns.shape
+    columns = columns.copy()
+    shuffle_columns(columns, uniforms)
+    uniforms[:, :, 0] = _NO_SWAP
+
+    parts = []  # trials with equally many photons in a block: the plan, the trials, their stages
+    for block_columns, planner in interferometer.planner.blocks:
+        inside = np.isin(columns, block_columns)
+        sizes = np.count_nonzero(inside, axis=1)
+        for size in np.unique(sizes[sizes > 0]).tolist():
+            trials = np.flatnonzero(sizes == size)
+            stages = np.nonzero(inside[trials])[1].reshape(-1, size)
+            parts.append((planner.plan(size, engine.can_sweep), trials[:, None], stages))
+
+    modes = np.empty((count, n), np.int32)
+    probabilities = np.ones(count)
+    callbacks = split_progress(on_progress, (plan.work * len(stages) for plan, _, stages in parts))
+    for (plan, rows, stages), part_progress in zip(parts, callbacks, strict=True):
+        uniforms_of = uniforms[rows, stages].__getitem__
+        found = _in_batches(
+            interferometer, engine, plan, columns[rows, stages], uniforms_of, part_progress
+        )
+        modes[rows, stages] = found.modes
+        probabilities[rows[:, 0]] *= found.probabilities
+    return Outcomes(np.arange(count), np.sort(modes, axis=1), probabilities)
+
+
 def plain_shots(
     interferometer: Interferometer,
     engine: Engine,
@@ -126,8 +189,8 @@ def plain_shots(
 
     They all have the photons' `columns`, (n,), and `shots` has their numbers in the seed's stream.
     """
-    if len(columns) and shots:
-        plan = interferometer.plan(len(columns))
+    if len(columns) and shots and not interferometer.planner.blocks:
+        plan = interferometer.planner.plan(len(columns), engine.can_sweep)
         at_once = interferometer.loaded_on(engine).whole_shots(plan, columns, seed, shots)
         if at_once is not None:
             return at_once

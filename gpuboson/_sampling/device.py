@@ -78,8 +78,9 @@ class Device:
         finished = np.zeros(len(draws), bool)
 
         trials_by_photons = np.bincount(interfering[to_sum])
+        planner = self._interferometer.planner
         works = {
-            n: int(trials_by_photons[n]) * (1 + self._interferometer.plan(n).work)
+            n: int(trials_by_photons[n]) * (1 + planner.shot_work(n, engine.can_sweep))
             for n in np.flatnonzero(trials_by_photons).tolist()
         }
         callbacks = split_progress(on_progress, works.values())

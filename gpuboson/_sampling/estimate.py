@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+import functools
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
 
 from .._base import limits
 from .._base.checks import whole_number
+from .._base.errors import InputError
 from .._base.memory import size_text
 from .._base.progress import LONG_SECONDS, duration, say_if_long
 from .._engines.base import Engine
 from .._engines.selector import Devices, EngineSelector
-from .._model.experiment import check_experiment
+from .._model.experiment import InputState, check_experiment
 from .._model.haar import haar_unitary
+from .._model.settings import Detectors, Noise, Settings
 from .._sums.plan import MatrixOutline, check_shot, plan_shot
+from .._sums.sweep_cost import memory_for_sweeps
 from .job import Job
 
 _CALL_SECONDS = 0.04
+_SWEEP_CALL_SECONDS = 0.1
 _CALIBRATION_SECONDS = 0.5
 _MOST_ENTRIES = 200_000  # of the smaller job's matrix
 
@@ -42,36 +50,94 @@ class Estimate:
 
 
 def estimate(
-    photons: int,
-    modes: int,
+    photons: int | ArrayLike | None = None,
+    modes: int | InputState = None,
     *,
     shots: int = 1,
     backend: str = "auto",
     precision: str = "double",
     threads: int | None = None,
     devices: Devices = None,
+    matrix: ArrayLike | None = None,
+    input_state: InputState = None,
+    lossy: bool = False,
+    noise: Noise | None = None,
+    detectors: Detectors | None = None,
 ) -> Estimate:
-    """Estimates `shots` shots through a Haar-random matrix on this machine, in about a second.
+    """Estimates the time and memory of `shots` shots on this machine, in about a second.
+
+    ``estimate(photons, modes)`` is for a Haar-random matrix. ``estimate(matrix, input_state)`` is
+    for that job of `sample`, whose zeros, repeated inputs and loss may make it far quicker.
+
+    Args:
+        photons, modes: the two numbers, or else the matrix and the input.
+        matrix, input_state: the same two by name.
+        lossy, noise, detectors: as for `Sampler`. They need the matrix.
+        shots, backend, precision, threads, devices: as for `sample`.
+
+    Raises:
+        InputError: an argument cannot be used, or the job is past the limits.
 
     Example:
-        >>> import gpuboson as gb
+        >>> import numpy as np, gpuboson as gb
         >>> gb.estimate(50, 2500, backend="cpu").seconds > 3600
         True
+        >>> gb.estimate(np.eye(50), 50, backend="cpu").seconds < 1
+        True
     """
-    photons = whole_number("photons", photons)
-    modes = whole_number("modes", modes, least=1)
     shots = limits.check_shots(shots)
+    settings = Settings.of(lossy, noise, detectors)
+    selector = functools.partial(EngineSelector, backend, threads, devices, precision)
+    if matrix is None and (isinstance(photons, list | tuple) or getattr(photons, "ndim", 0) > 0):
+        if modes is not None and input_state is not None:
+            raise InputError("the input is given twice; drop input_state or the second argument.")
+        input_state = modes if input_state is None else input_state
+        matrix, photons, modes = photons, None, None
+    if matrix is None:
+        if input_state is not None or settings != Settings():
+            raise InputError(
+                "an input or settings need their matrix; call estimate(matrix, input_state, ...)."
+            )
+        sizes = whole_number("photons", photons), whole_number("modes", modes, least=1)
+        return _estimate_haar(*sizes, shots, selector)
+
+    experiment = check_experiment(matrix, photons if input_state is None else input_state, settings)
+    for name, given in ("photons", photons), ("modes", modes):
+        if given is not None and whole_number(name, given) != getattr(experiment, name):
+            raise InputError(
+                f"{name} is {given}, but the matrix and input have {getattr(experiment, name)}; "
+                f"leave {name} out."
+            )
+    return _estimate_job(Job(experiment, seed=0), shots, selector())
+
+
+def _estimate_haar(
+    photons: int, modes: int, shots: int, selector: Callable[[], EngineSelector]
+) -> Estimate:
     limits.check_photons(photons, "the job")
     limits.check_modes(modes)
     check_shot(MatrixOutline.dense(modes), photons)
     work = shots * _shot_work(photons, modes)
-    engine = EngineSelector(backend, threads, devices, precision).select(work)
+    engine = selector().select(work)
     seconds = work / measured_rate(engine, photons, modes, shots) if work else 0.0
+    return Estimate(seconds, _bytes(photons, modes, min(photons, modes), shots), engine.name)
 
-    matrix_bytes = 5 * 16 * modes * min(photons, modes)  # copies, as it is checked and laid out
+
+def _estimate_job(job: Job, shots: int, selector: EngineSelector) -> Estimate:
+    engine = job.select_engine(selector, shots)
+    experiment = job.experiment
+    seconds = shots * _trial_seconds(job, engine, shots) if shots and experiment.photons else 0.0
+    size = _bytes(experiment.most_photons, experiment.modes, len(experiment.occupations), shots)
+    sweep_bytes = job.planner.sweep_bytes(engine.can_sweep) * min(shots, engine.threads)
+    return Estimate(seconds, size + int(min(sweep_bytes, memory_for_sweeps())), engine.name)
+
+
+def _bytes(photons: int, modes: int, columns: int, shots: int) -> int:
+    """Returns the memory of a job, but for any sweeps."""
+    matrix_bytes = 5 * 16 * modes * columns  # copies, as it is checked and laid out
     batch_bytes = min(shots * photons * (100 + modes), 3 * 10**7)
     result_bytes = shots * (4 * photons + 8)
-    return Estimate(seconds, matrix_bytes + batch_bytes + result_bytes, engine.name)
+    return matrix_bytes + batch_bytes + result_bytes
 
 
 def _shot_work(photons: int, modes: int) -> float:
@@ -107,22 +173,48 @@ def measured_rate(engine: Engine, photons: int, modes: int, shots: int) -> float
         for _ in Job(experiment, seed).batches(engine, range(count)):
             pass
 
+    return count * _shot_work(n, m) / _seconds_a_call(call)
+
+
+def _seconds_a_call(call: Callable[[int], None]) -> float:
+    """Times `call`, with a new seed each time."""
     call(0)  # may compile kernels
     calls = 0
     started = time.perf_counter()
     while (seconds := time.perf_counter() - started) < _CALIBRATION_SECONDS:
         calls += 1
         call(calls)
-    return calls * count * _shot_work(n, m) / seconds
+    return seconds / calls
+
+
+def _trial_seconds(job: Job, engine: Engine, shots: int) -> float:
+    """Returns the mean time of one trial among those of `shots` shots."""
+    planner = job.planner
+    work = job.work_on(engine.can_sweep)
+    if not planner.is_swept(engine.can_sweep):
+        # The dearest block stands for all. Modes that it cannot reach hold no collisions.
+        blocks = [block.planner for block in planner.blocks] or [planner]
+        dearest = max(blocks, key=lambda block: block.trial_work(engine.can_sweep))
+        photons, modes = dearest.supply.typical_photons, dearest.outline.reachable_modes
+        return work / measured_rate(engine, photons, modes, shots)
+
+    # A sweep's speed depends on the matrix, so this one is timed: with all its photons or, if that
+    # would take too long, with a random choice of them, which is what a shot's first stages are.
+    work_a_call = _SWEEP_CALL_SECONDS * engine.work_per_second / engine.threads
+    photons = planner.supply.typical_photons
+    while photons > 1 and planner.shot_work(photons, can_sweep=True) > work_a_call:
+        photons -= 1
+    part_work = planner.shot_work(photons, can_sweep=True)
+    count = min(shots, engine.threads * int(work_a_call / part_work + 1))
+
+    def call(seed: int) -> None:
+        job.run_with_fewer_photons(engine, photons, count, seed)
+
+    return work * _seconds_a_call(call) / (count * part_work)
 
 
 def announce_if_long(job: Job, engine: Engine, shots: int, advice: str = "") -> None:
     """Tells the user, with any `advice`, if this many shots of a job will take over an hour."""
-    work = shots * job.work
-    if work <= engine.work_per_second * LONG_SECONDS / 20:  # too short to be worth timing
-        return
-    experiment = job.experiment
-    chance = float(experiment.interfering().mean()) if experiment.photons else 0
-    photons = max(1, round(experiment.photons * chance))
-    rate = measured_rate(engine, photons, experiment.modes, shots)
-    say_if_long(work / rate, advice)
+    work = shots * job.work_on(engine.can_sweep)
+    if work > engine.work_per_second * LONG_SECONDS / 20:  # else too short to be worth timing
+        say_if_long(shots * _trial_seconds(job, engine, shots), advice)

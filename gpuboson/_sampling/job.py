@@ -10,16 +10,20 @@ from .._base.progress import no_progress, progress_between
 from .._base.stream import Draws, Stream
 from .._base.types import ProgressCallback
 from .._engines.base import Engine
-from .._model.experiment import Experiment, scaled_for_bunching
+from .._engines.selector import EngineSelector
+from .._model.experiment import Experiment
 from .._model.shots import JobDescription, ShotTable, join
-from .._sums import plan
-from .algorithm_b import plain_shots
+from .._model.sources import random_subsets
+from .algorithm_b import algorithm_b, plain_shots
 from .device import Device
 from .interferometer import Interferometer
 from .trials import PostSelection, RejectedAttempts, Trials
 
 BATCH_SECONDS = 0.25  # how often results are handed on
 _QUICK_WORK = 1e6  # is less than a batch on any engine
+# Threads share a narrow sweep poorly. So swept shots go side by side: up to this many for each
+# thread, which evens out their stages, while that is no more than a few seconds' work.
+_SHOTS_A_THREAD, _WORK_A_THREAD = 4, 1e10
 _MOST_NUMBERS = 2**19  # uniforms or modes that the host holds for one round of trials
 
 
@@ -30,7 +34,8 @@ class Job:
 
     Attributes:
         description: what its shots say of their job.
-        work: the mean work of a trial that runs to its end, as the plan counts it.
+        planner: knows how its shots are summed.
+        work: the mean work of a trial that runs to its end, on an engine that can sweep.
 
     Raises:
         InputError: a shot could pass the limits, or post-selection cannot succeed.
@@ -40,10 +45,9 @@ class Job:
         self.experiment = experiment
         self.description = JobDescription.of(experiment, seed)
         self._seed = seed
-        self._interferometer = Interferometer(
-            scaled_for_bunching(experiment.isometry, experiment.occupations)
-        )
-        self.work = self._checked_work()
+        self._interferometer = Interferometer.of(experiment)
+        self.planner = self._interferometer.planner
+        self.work = self.planner.trial_work(can_sweep=True)
         self._device = None  # a plain job needs only Algorithm B
         self._selection = None
         if not experiment.settings.plain:
@@ -52,20 +56,18 @@ class Job:
                 self._selection = PostSelection(experiment.settings.postselect.max_trials)
         self._round_sizes: dict[Engine, int] = {}
 
-    def _checked_work(self) -> float:
-        """Returns the work of a trial, or refuses a job whose sums could pass the limit."""
-        outline = self._interferometer.outline
-        sources = self.experiment.photons
-        highest_chance = mean_chance = 1.0
-        if sources and not self.experiment.ideal:
-            chances = self.experiment.interfering()[self.experiment.photon_columns]
-            highest_chance, mean_chance = float(chances.max()), float(chances.mean())
-        plan.check_shot(outline, sources, highest_chance)
-        return plan.trial_work(outline, sources, mean_chance)
+    def work_on(self, can_sweep: bool) -> float:
+        """Returns the work of a trial on such an engine, or refuses a job that it cannot do."""
+        return self.work if can_sweep else self.planner.trial_work(can_sweep=False)
+
+    def select_engine(self, selector: EngineSelector, shots: int) -> Engine:
+        """Returns the engine for this many shots."""
+        work = self.work_on(selector.can_sweep)
+        return selector.select(shots * work, shots * self.planner.work_without_sweep)
 
     def make_shots(self, engine: Engine, shots: range, on_progress: ProgressCallback) -> ShotTable:
         """Returns the shots with these numbers, all together. `batches` has the arguments."""
-        if self._device is None and len(shots) * self.work < _QUICK_WORK:
+        if self._device is None and len(shots) * self.work_on(engine.can_sweep) < _QUICK_WORK:
             return self._plain_batch(engine, shots, no_progress)
         return join(self.batches(engine, shots, on_progress), len(shots))
 
@@ -129,6 +131,13 @@ class Job:
         table._attempts = attempts
         return table
 
+    def run_with_fewer_photons(self, engine: Engine, photons: int, count: int, seed: int) -> None:
+        """Runs `count` trials, to be timed, in which only so many photons interfere."""
+        draws = Draws.first_attempts(Stream(seed, engine.threads), range(count))
+        columns = self.experiment.photon_columns
+        chosen = columns[random_subsets(draws, photons, len(columns))]
+        algorithm_b(self._interferometer, engine, chosen, draws)
+
     def _plain_batch(
         self, engine: Engine, shots: range, on_progress: ProgressCallback
     ) -> ShotTable:
@@ -151,7 +160,8 @@ class Job:
     def _round_size(self, engine: Engine) -> int:
         """Returns how many trials take about `BATCH_SECONDS`: first by the plan, then as timed."""
         if engine not in self._round_sizes:
-            self._set_round_size(engine, BATCH_SECONDS * engine.work_per_second / self.work)
+            work = self.work_on(engine.can_sweep)
+            self._set_round_size(engine, BATCH_SECONDS * engine.work_per_second / work)
         return self._round_sizes[engine]
 
     def _learn_speed(self, engine: Engine, trials: int, started: float) -> None:
@@ -163,4 +173,8 @@ class Job:
     def _set_round_size(self, engine: Engine, trials: float) -> None:
         numbers = self._device.numbers_a_trial if self._device else self.experiment.photons
         most = _MOST_NUMBERS // (1 + numbers)
-        self._round_sizes[engine] = max(engine.least_batch, int(min(trials, most)))
+        least = engine.least_batch
+        if engine.threads > 1 and self.planner.is_swept(engine.can_sweep):
+            shots_a_thread = min(_SHOTS_A_THREAD, int(_WORK_A_THREAD / self.work))
+            least = max(least, engine.threads * shots_a_thread)
+        self._round_sizes[engine] = max(least, int(min(trials, most)))

@@ -16,10 +16,18 @@ import itertools
 
 import numpy as np
 
-from .._base.types import Complexes, Indices
+from .._base.types import Complexes, Indices, Mask
+from .scaled import larger_parts
 
 # If each entry is 0 or within this factor of 1, no product of up to 14 can overflow or underflow.
 ENTRY_RANGE = 2.0**64
+
+
+def in_range(matrices: Complexes, entry_range: float) -> Mask:
+    """Whether all entries are 0 or within this factor of 1, for one matrix or each of a stack."""
+    sizes = larger_parts(matrices)
+    outside = (sizes > entry_range) | ((sizes > 0) & (sizes < 1 / entry_range))
+    return np.asarray(~outside.any(axis=(-2, -1)))
 
 
 def by_table(stack: Complexes, minors: bool) -> Complexes | None:
@@ -28,8 +36,7 @@ def by_table(stack: Complexes, minors: bool) -> Complexes | None:
     If any entry is outside `ENTRY_RANGE`, it returns None: such a stack must be balanced.
     """
     count, rows, columns = stack.shape
-    sizes = np.maximum(np.abs(stack.real), np.abs(stack.imag))
-    if ((sizes > ENTRY_RANGE) | ((sizes > 0) & (sizes < 1 / ENTRY_RANGE))).any():
+    if not in_range(stack, ENTRY_RANGE).all():
         return None
     entries = stack.transpose(1, 2, 0)  # (r, k, batch)
 

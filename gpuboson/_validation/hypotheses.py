@@ -46,12 +46,13 @@ def simulate(
     settings = experiment.settings
     noise = dataclasses.replace(settings.noise, indistinguishability=visibility)
     try:
-        trial_work = _job(experiment, seed, noise=noise).work + 300 * experiment.photons
+        trial_work = _job(experiment, seed, noise=noise).work_on(selector.can_sweep)
+        trial_work += 300 * experiment.photons
         if LEAST_REFERENCE * (trial_work + scoring_work) > min(work, MAX_TERMS):
             return None
         rules = dataclasses.replace(settings.postselect, max_trials=1 + int(work / trial_work / 10))
         job = _job(experiment, seed, noise=noise, postselect=rules)
-        engine = selector.select(min(work, count * trial_work))
+        engine = job.select_engine(selector, min(int(work / trial_work), count))
         batches: list[ShotTable] = []
         done = trials = 0
         spent = 0.0

@@ -20,7 +20,7 @@ from .._laws.probability import log_probabilities, occupied_columns
 from .._laws.transitions import log_transitions
 from .._model.experiment import Experiment
 from .._model.settings import Settings
-from .._sums import plan
+from .._sums.outcome_plan import outcome_work
 from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .events import Events, pair_rates, transfer_matrix
 
@@ -97,7 +97,8 @@ class Scorer:
     def permanent_work(self) -> float:
         """The work of one event's probabilities."""
         lossy_rows = min(2 * self._n - 1, _MOST_LOSSY_ROWS) if self._lossy else 0
-        return plan.outcome_work(plan.MatrixOutline.of(self._transfer), self._n, lossy_rows)
+        columns = self._experiment.photon_columns[None, : self._n]
+        return outcome_work(self._transfer, columns, lossy_rows, self._selector.can_sweep)
 
     def score(self, events: Events, permanents: Indices) -> Scores:
         """Returns the events' scores. Only those at the places `permanents` get probabilities."""

@@ -124,4 +124,4 @@ def test_selftest_reports_a_wrong_engine(monkeypatch):
     monkeypatch.setattr("gpuboson._sums.row_signs._row_factor", lambda s: 1.01)
     result = CliRunner().invoke(app, "selftest --backend numpy")
     assert result.exit_code == 1
-    assert "FAILED permanent of a rank-one matrix: the relative error" in result.stdout
+    assert "FAILED 80 photons on a splitter: the relative error" in result.stdout

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._sums import plan
+from gpuboson._sums import outcome_plan
 
 from ..oracles import SPLITTER, law_by_definition, perceval_law, splitter_law, unitary
 
@@ -81,7 +81,7 @@ def marginal_by_definition(law, modes):
 @pytest.mark.parametrize("work", [(0, 1), (1, 0)], ids=["one by one", "paired"])
 @pytest.mark.parametrize("state", [[1, 1, 1, 1], [3, 0, 1, 1]])
 def test_marginals_match_the_definition(state, work, monkeypatch):
-    monkeypatch.setattr(plan, "subset_work", lambda *_: work)
+    monkeypatch.setattr(outcome_plan, "subset_work", lambda *_: work)
     law = law_by_definition(U[:, :4], state)
     for k in range(sum(state) + 1):
         choices = list(itertools.product([4, 0, 2], repeat=k))[::3]

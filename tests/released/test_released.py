@@ -182,11 +182,16 @@ def test_public_names_stay():
 
 @pytest.mark.parametrize("name", INTERFACE["signatures"])
 def test_a_released_call_still_binds_alike(name):
-    """Old parameters keep their place, kind and default, and new ones are optional."""
+    """Old parameters keep their place, kind and default, and new ones are optional.
+
+    One that was required may gain a default, since every old call gives it.
+    """
     released, today = (
         [one for one in signatures[name] if not one[0].startswith("_")]
         for signatures in (INTERFACE["signatures"], interface.signatures())
     )
+    required = {one[0] for one in released if one[2] is None}
+    today = [[*one[:2], None] if one[0] in required else one for one in today]
     positional = [one for one in released if one[1] != "KEYWORD_ONLY"]
     assert today[: len(positional)] == positional
     assert [one for one in released if one not in today] == []
@@ -196,5 +201,8 @@ def test_a_released_call_still_binds_alike(name):
 @pytest.mark.parametrize("command", INTERFACE["flags"])
 def test_released_flags_keep_their_meaning(command):
     released, today = INTERFACE["flags"][command], interface.flags()[command]
-    assert {flag: today.get(flag) for flag in released} == released
+    for flag, (takes_value, required, default) in released.items():
+        assert today[flag] in ([takes_value, required, default], [takes_value, False, default]), (
+            flag
+        )
     assert [flag for flag in today.keys() - released.keys() if today[flag][1]] == []

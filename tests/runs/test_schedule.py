@@ -71,7 +71,7 @@ def test_the_scheduler_gets_few_tasks(name):
 
 @pytest.mark.parametrize(("photons", "shots"), [(38, 64), (50, 1)])
 def test_only_short_shots_go_through_the_stages_together(photons, shots):
-    gpus = SimpleNamespace(name="cuda", pace=Pace(64, 3e11))
+    gpus = SimpleNamespace(name="cuda", can_sweep=False, pace=Pace(64, 3e11))
     assert PiecewiseEngine(CpuEngine(1), gpus, None, 2 * stage(photons).work).least_batch == shots
 
 

@@ -9,7 +9,8 @@ import gpuboson as gb
 from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._sampling import estimate
 from gpuboson._sums import plan, row_signs
-from gpuboson._sums.plan import MatrixOutline, first_piece, plan_shot, plan_stack, sum_work
+from gpuboson._sums.plan import MatrixOutline, first_piece, plan_shot, sum_work
+from gpuboson._sums.stack_plan import plan_stack
 
 from ..oracles import gaussian_integers, unitary
 
@@ -37,7 +38,7 @@ def test_a_stacks_work_is_that_of_its_sums(added):
     stack[2, :, 1:9] = stack[2, :, :1]
     gb.permanent(stack, backend="numpy")
     assert sorted(len(one.terms) for one in added) == [2**5 * 10, 2**8 * 7, 2**14]
-    assert plan_stack(stack, minors=False).work == sum(map(sum_work, added))
+    assert plan_stack(stack, can_sweep=True).work == sum(map(sum_work, added))
 
 
 def test_the_stages_share_out_a_shot():
@@ -67,7 +68,7 @@ def test_a_piece_is_never_empty_and_ends_where_a_walk_does(work):
 @pytest.fixture
 def dearer(monkeypatch):
     """Once called, the plan finds that sums have 2^50 times their terms."""
-    caches = plan.plan_shot, plan._stage_work, plan.trial_work, plan.check_shot
+    caches = plan.plan_shot, plan._stage_work, plan.trial_work, plan.signs_can_do
 
     def forget():
         for cache in caches:

@@ -1,0 +1,50 @@
+"""Sweeps that find out whether their terms have cancelled, and are then done exactly."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .._base.progress import split_progress
+from .._base.types import Mask, ProgressCallback
+from .._sums.exact_sweep import exact_permanent
+from .._sums.scaled import ScaledValues, times_two_to
+from .._sums.sweep import Sweeps, Wanted
+from .base import Engine
+
+_PHASE = np.exp(0.7j)  # a matrix that is turned by it rounds in another way
+_TOLERANCE = 1e-10  # relative, between two sweeps that are trusted
+_EXACT_WORK = 2e6  # of sweeps that are redone in integers, which then take about a second
+
+
+def sweep_twice(
+    engine: Engine, sweeps: Sweeps, on_progress: ProgressCallback
+) -> tuple[ScaledValues, Mask]:
+    """Returns the values, and for each whether a second sweep with other rounding disagrees."""
+    first_progress, second_progress = split_progress(on_progress, [1, 1])
+    mantissas, exponents = engine.sweep(sweeps, first_progress).normalised()
+    turned = dataclasses.replace(sweeps.matrix, entries=sweeps.matrix.entries * _PHASE)
+    again, powers = engine.sweep(sweeps._replace(matrix=turned), second_progress).normalised()
+    again = times_two_to(again / _PHASE ** sweeps.rows.shape[1], powers - exponents)
+    agree = np.abs(again - mantissas) <= _TOLERANCE * np.abs(mantissas)
+    return ScaledValues(mantissas, exponents), ~agree
+
+
+def careful_sweep(
+    engine: Engine, sweeps: Sweeps, work: float, on_progress: ProgressCallback
+) -> ScaledValues:
+    """Returns the values of sweeps of this `work`. Short ones keep all their digits."""
+    # The integers grow by 53 bits with each row.
+    work_each = work / len(sweeps.rows) * (1 + sweeps.rows.shape[1] / 100)
+    if work_each > _EXACT_WORK:
+        return engine.sweep(sweeps, on_progress)
+    values, doubtful = sweep_twice(engine, sweeps, on_progress)
+    mantissas, exponents = values.normalised()
+    if np.count_nonzero(doubtful) * work_each <= _EXACT_WORK:
+        for index, l in np.argwhere(doubtful):
+            rows, columns = sweeps.rows[index], sweeps.columns[index]
+            if sweeps.wanted is Wanted.MINORS:
+                columns = np.delete(columns, l)
+            mantissas[index, l], exponents[index, l] = exact_permanent(sweeps.matrix, rows, columns)
+    return ScaledValues(mantissas, exponents)

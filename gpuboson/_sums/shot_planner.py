@@ -1,0 +1,289 @@
+"""Plans the shots of one matrix and input: which stages are swept, and which blocks stand alone."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.binomial import binomial
+from .._base.types import Complexes, Floats, Indices, Ints, Mask
+from . import plan, sweep_cost
+from .plan import MatrixOutline, ShotPlan
+from .sweep import RankedMatrix
+from .sweep_cost import SweepOutline
+from .sweep_order import column_spans, has_full_row, independent_runs, rank_rows, used_entries
+
+# Where the signs' last stage is less work, a sweep gains too little to repay its planning.
+LEAST_PLANNED_WORK = 5e5
+
+
+class PhotonSupply(NamedTuple):
+    """The photons that may interfere in a trial.
+
+    Attributes:
+        occupations: (c,), the most that each column supplies.
+        sources: how many of them are sent in a trial. It is fewer than all with scattershot.
+        highest_chance, mean_chance: that a photon which is sent interferes.
+    """
+
+    occupations: Ints
+    sources: int
+    highest_chance: float = 1.0
+    mean_chance: float = 1.0
+
+    @property
+    def typical_photons(self) -> int:
+        """About as many as interfere on average, and at least one."""
+        return max(1, round(self.sources * self.mean_chance))
+
+    def of_columns(self, columns: Indices) -> PhotonSupply:
+        """Returns the supply of these columns alone."""
+        occupations = self.occupations[columns]
+        sources = min(self.sources, int(occupations.sum()))
+        share = self.sources * occupations.sum() / self.occupations.sum() / sources
+        chances = (min(1.0, share * chance) for chance in (self.highest_chance, self.mean_chance))
+        return PhotonSupply(occupations, sources, *chances)
+
+
+class Structure(NamedTuple):
+    """A circuit's matrix, ready to be swept.
+
+    Attributes:
+        ranked: the matrix without its negligible entries.
+        used: (m, c), the entries that are left. For a dense matrix, (1, c): one row stands for all.
+    """
+
+    ranked: RankedMatrix
+    used: Mask
+
+    @classmethod
+    def of(cls, matrix: Complexes, occupations: Ints, dense: bool) -> Structure:
+        if dense:
+            ranks = np.zeros(len(matrix), np.int32)
+            return cls(RankedMatrix(matrix, ranks), np.ones((1, len(occupations)), bool))
+        used = used_entries(matrix)
+        return cls(RankedMatrix(matrix * used, rank_rows(used, occupations)), used)
+
+    def outline(self, occupations: Ints, columns: Indices | slice = slice(None)) -> SweepOutline:
+        """Returns the cost of sweeps over these `columns`, which have these `occupations`."""
+        if len(self.used) == 1:
+            return SweepOutline(
+                self.used[:, columns], np.zeros(1, np.int32), occupations, np.ones(1)
+            )
+        used = self.used[:, columns]
+        reached = used.any(axis=1)
+        squares = np.abs(self.ranked.entries[reached][:, columns]) ** 2
+        intensities = squares @ (occupations / squares.sum(axis=0).clip(1e-300))
+        ranks = np.unique(self.ranked.ranks[reached], return_inverse=True)[1].astype(np.int32)
+        return SweepOutline(used[reached], ranks, occupations, intensities)
+
+    def independent_columns(self) -> list[Indices]:
+        """Returns the sets of columns that share no row with each other."""
+        if len(self.used) == 1:
+            return [np.arange(self.used.shape[1])]
+        first, last = column_spans(self.used, self.ranked.ranks)
+        runs = independent_runs(first, last, int(self.ranked.ranks.max()) + 1)[first]
+        order = np.argsort(runs, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(runs[order])) + 1)
+
+
+def _is_quick(outline: MatrixOutline, photons: int) -> bool:
+    return photons <= plan.TABLE_STAGES or plan.sign_work(outline, photons) < LEAST_PLANNED_WORK
+
+
+def may_be_swept(matrix: Complexes, columns: Ints) -> bool:
+    """Whether photons in these sorted `columns` deserve a `ShotPlanner` of their own."""
+    if len(columns) <= plan.TABLE_STAGES:
+        return False
+    return bool((columns[1:] == columns[:-1]).any()) or not has_full_row(matrix)
+
+
+class Block(NamedTuple):
+    """Columns whose photons meet no others, and so are sampled as a shot of their own."""
+
+    columns: Indices
+    planner: ShotPlanner
+
+
+class ShotPlanner:
+    """Knows the plans and the work of one job's shots, on engines that can sweep and others.
+
+    Attributes:
+        blocks: the parts of the matrix that are sampled one by one. Usually there are none, and
+            `plan` serves the whole. Otherwise each block has its own planner.
+    """
+
+    def __init__(
+        self, outline: MatrixOutline, supply: PhotonSupply, blocks: tuple[Block, ...] = ()
+    ) -> None:
+        self.outline = outline
+        self.blocks = blocks
+        self.supply = supply
+        self._stages: _StageChoices | None = None
+        self._sweep_bytes = 0.0  # what one sweep would need, where that was worth counting
+
+    @classmethod
+    def of(cls, matrix: Complexes, supply: PhotonSupply) -> ShotPlanner:
+        """Looks for zeros and repeats in an isometry (m, c). A dense one is told at a glance."""
+        planner = cls(MatrixOutline.of(matrix), supply)
+        if _is_quick(planner.outline, supply.sources):
+            return planner
+        dense = has_full_row(matrix)
+        if dense and not planner._repeats_may_pay():
+            return planner
+        structure = Structure.of(matrix, supply.occupations, dense)
+        blocks = _dense_blocks(structure, supply)
+        if blocks:
+            return cls(planner.outline, supply, blocks)
+        planner._offer_sweep(structure, slice(None))
+        return planner
+
+    def _repeats_may_pay(self) -> bool:
+        """Whether the sweep could be the better way for a matrix with no zeros."""
+        occupations, sources = self.supply.occupations, self.supply.sources
+        if occupations.max() == 1:
+            return False
+        return sweep_cost.dense_work(occupations) < plan.sign_work(self.outline, sources)
+
+    def _offer_sweep(self, structure: Structure, columns: Indices | slice) -> None:
+        """Lets the stages be swept where that is cheaper, if the sweep fits in memory."""
+        outline = structure.outline(self.supply.occupations, columns)
+        self._sweep_bytes = outline.most_bytes(self.supply.sources, self.supply.highest_chance)
+        if sweep_cost.fits(self._sweep_bytes):
+            self._stages = _StageChoices(structure.ranked, outline, self.outline, self.supply)
+
+    def plan(self, photons: int, can_sweep: bool) -> ShotPlan:
+        """Returns the plan of a shot in which this many photons interfere. It checks no limit."""
+        if can_sweep and self._stages:
+            return self._stages.plan(photons)
+        return plan.plan_shot(self.outline, photons)
+
+    def shot_work(self, photons: int, can_sweep: bool) -> float:
+        """Returns the mean work of such a shot."""
+        if not self.blocks:
+            return self.plan(photons, can_sweep).work
+        supplied = self.supply.occupations
+        return sum(
+            planner.shot_work(round(photons * supplied[columns].sum() / supplied.sum()), can_sweep)
+            for columns, planner in self.blocks
+        )
+
+    def trial_work(self, can_sweep: bool) -> float:
+        """Returns the mean work of a trial, or refuses a job that could pass the limits."""
+        if self.blocks:
+            return sum(block.planner.trial_work(can_sweep) for block in self.blocks)
+        if can_sweep and self._stages:
+            return self._stages.trial_work
+        _, sources, highest_chance, mean_chance = self.supply
+        if not plan.signs_can_do(self.outline, sources, highest_chance):
+            plan.check_shot(self.outline, sources, highest_chance, self._why_not_swept())
+        return plan.trial_work(self.outline, sources, mean_chance)
+
+    @property
+    def work_without_sweep(self) -> float:
+        """The work of a trial on an engine that cannot sweep: infinite past the limit."""
+        if self.blocks:
+            return sum(block.planner.work_without_sweep for block in self.blocks)
+        _, sources, highest_chance, mean_chance = self.supply
+        if not plan.signs_can_do(self.outline, sources, highest_chance):
+            return math.inf
+        return plan.trial_work(self.outline, sources, mean_chance)
+
+    def is_swept(self, can_sweep: bool) -> bool:
+        """Whether the sweep does a typical shot's last stage, and so most of its work."""
+        if not (can_sweep and self._stages):
+            return False
+        photons = self.supply.typical_photons
+        return photons in self._stages.plan(photons).swept_stages
+
+    def sweep_bytes(self, can_sweep: bool) -> float:
+        """Returns the most memory that one sweep needs."""
+        own = self._sweep_bytes if self.is_swept(can_sweep) else 0.0
+        return max([own, *(block.planner.sweep_bytes(can_sweep) for block in self.blocks)])
+
+    def _why_not_swept(self) -> str:
+        if self._stages:
+            return plan.NEEDS_THE_HOST
+        return sweep_cost.too_large(self._sweep_bytes) if self._sweep_bytes else ""
+
+
+class _StageChoices:
+    """For each stage, the cheaper of the sweep and the signs."""
+
+    def __init__(
+        self,
+        ranked: RankedMatrix,
+        sweep: SweepOutline,
+        outline: MatrixOutline,
+        supply: PhotonSupply,
+    ) -> None:
+        self._ranked = ranked
+        self._outline = outline
+        self._plans: dict[int, ShotPlan] = {}
+
+        stages = np.arange(supply.sources + 1)
+        by_signs = np.full(len(stages), math.inf)
+        for k in stages[1:].tolist():
+            by_signs[k] = plan.sign_work(outline, k)
+            if by_signs[k] == math.inf:
+                break
+
+        by_signs += plan.draw_work(outline, stages)
+
+        def choose(by_sweep: Floats) -> tuple[Mask, Floats]:
+            swept = (by_sweep < by_signs) & (stages > plan.TABLE_STAGES)
+            works = np.where(swept, by_sweep, by_signs)
+            works[0] = 0
+            return swept, works
+
+        # A shot's last stage gives its probability, and so needs the minors and not their ratios.
+        ratio_works, minor_works = sweep.stage_works(supply.sources)
+        distinct_columns = np.minimum(stages, len(supply.occupations))
+        self._swept, works = choose(ratio_works + plan.draw_work(outline, distinct_columns))
+        self._swept_if_last, last_works = choose(minor_works + plan.draw_work(outline, stages))
+        self._work_until = works.cumsum()
+        self._shot_works = self._work_until - works + last_works
+        self.trial_work = 1 + float(self._shot_works @ binomial(supply.sources, supply.mean_chance))
+
+    def plan(self, photons: int) -> ShotPlan:
+        if photons not in self._plans:
+            swept = np.append(self._swept[:photons], self._swept_if_last[photons])
+            work_until = (*self._work_until[:photons].tolist(), float(self._shot_works[photons]))
+            stages = frozenset(np.flatnonzero(swept).tolist())
+            self._plans[photons] = ShotPlan(
+                self._outline, photons, work_until, stages, self._ranked
+            )
+        return self._plans[photons]
+
+
+def _dense_blocks(structure: Structure, supply: PhotonSupply) -> tuple[Block, ...]:
+    """Parts a matrix whose independent blocks include some that the signs sum better.
+
+    Each of those stands alone, and all other columns make one more block. If there is none, or
+    nothing beside it, the matrix stays whole and the result is empty.
+    """
+
+    def block_of(columns: Indices) -> Block:
+        reachable_modes = int(np.count_nonzero(structure.used[:, columns].any(axis=1)))
+        outline = MatrixOutline(len(structure.used), reachable_modes)
+        planner = ShotPlanner(outline, supply.of_columns(columns))
+        planner._offer_sweep(structure, columns)
+        return Block(columns, planner)
+
+    independent = structure.independent_columns()
+    if len(independent) == 1:
+        return ()
+    alone: list[Block] = []
+    together: list[Indices] = []
+    for columns in independent:
+        own = supply.of_columns(columns)
+        is_large = own.typical_photons > plan.TABLE_STAGES
+        if is_large and not (block := block_of(columns)).planner.is_swept(can_sweep=True):
+            alone.append(block)
+        else:
+            together.append(columns)
+    if alone and together:
+        alone.append(block_of(np.concatenate(together)))
+    return tuple(alone)

@@ -1,0 +1,269 @@
+"""Plans the permanents or the minors of a stack of any matrices.
+
+Small matrices go to the table. Those that are quickly balanced, and have no zeros or repeats worth
+a closer look, are summed with signs, many at once. Each of the rest is split into blocks, and each
+block takes the cheapest way.
+"""
+
+from __future__ import annotations
+
+import collections
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._base.limits import MAX_TERMS
+from .._base.types import Complexes, Floats, Indices, Mask
+from . import plan, row_signs, sweep_cost, table
+from .balance import balance, has_no_negative_entry
+from .block_sweep import BlockSweep
+from .blocks import Block, split_into_blocks
+from .repeats import label_rows
+from .row_signs import Kind, RepeatGroup, RowSignSum
+from .scaled import Exponents, ScaledValues
+from .sweep import Sweeps
+
+SPLITTING_WORK = 3e7  # about what it costs the host to split one matrix and plan its blocks
+
+_SHORT_SWEEP_WORK = 1e6  # is preferred even to quicker signs, for its accuracy
+_SMALL_SHARE = 1e-4  # of a typical permanent: a sum with signs that is smaller has lost digits
+_SLAB_ENTRIES = 2**16  # of a stack, prepared at once
+_QUICK_ROUNDS = 30  # of balancing; a matrix that needs more is split and scaled first
+_ALL_ROUNDS = 100_000  # far more than any block has been seen to need
+_SAFE_RANGE = table.ENTRY_RANGE / 2  # leaves room for rounding.py to move and turn the entries
+_ALL = slice(None)
+_ONE = np.ones((1, 1), np.complex128)
+
+
+class Part(NamedTuple):
+    """Sums whose values, times their `scales`, are factors of a stack's results.
+
+    Attributes:
+        places: (g,), the matrix that each belongs to.
+        sum: what an engine does: a stack for the table, a sum with signs, or sweeps.
+        columns: the minors that it gives. A part with one value a matrix is a factor of them all.
+    """
+
+    places: Indices
+    sum: Complexes | RowSignSum | Sweeps
+    scales: ScaledValues
+    work: float
+    columns: Indices | slice = _ALL
+
+
+class StackPlan(NamedTuple):
+    """Each result is the product of its parts, or 0 where it is not `possible`.
+
+    Attributes:
+        possible: (batch, 1) for permanents, or (batch, k) for minors.
+        log_floors: of the same shape. A result whose log is below this has lost digits, which a
+            plan with `split` may keep.
+        work_without_sweep: infinite if the signs would pass the limit.
+    """
+
+    possible: Mask
+    log_floors: Floats
+    parts: list[Part]
+    work_without_sweep: float
+
+    @property
+    def work(self) -> float:
+        return sum(part.work for part in self.parts)
+
+
+def plan_stack(
+    stack: Complexes, can_sweep: bool, outcomes: bool = False, split: bool = False
+) -> StackPlan:
+    """Plans a stack (batch, r, r) or (batch, r, r + 1), or refuses it if it could pass the limits.
+
+    Args:
+        stack: the matrices, with r > 0.
+        can_sweep: whether the engine has the sweep and the table.
+        outcomes: whether the matrices are those of outcomes, as an error then says.
+        split: whether matrices with zeros are split even if signs would be quicker.
+    """
+    planner = _StackPlanner(stack, can_sweep, outcomes, split)
+    size = max(1, _SLAB_ENTRIES // math.prod(stack.shape[1:]))
+    for start in range(0, len(stack), size):
+        planner.add_slab(np.arange(start, min(start + size, len(stack))))
+    return planner.finished()
+
+
+def check_dense_permanent(rows: int, job: str) -> None:
+    """Refuses the permanent of a Haar-random matrix that is past the limit, before it is made."""
+    plan.check_terms(2 ** (rows - 1), job, f"use at most {MAX_TERMS.bit_length()}")
+
+
+class _StackPlanner:
+    """Gathers the parts of one stack's plan."""
+
+    def __init__(self, stack: Complexes, can_sweep: bool, outcomes: bool, split: bool) -> None:
+        self._stack = stack
+        self._can_sweep = can_sweep
+        self._outcomes = outcomes
+        self._least_work_to_split = 0 if split and can_sweep else SPLITTING_WORK
+        count, rows, columns = stack.shape
+        self._possible = np.ones((count, columns if columns > rows else 1), bool)
+        self._log_floors = np.full(self._possible.shape, -np.inf)
+        self._parts: list[Part] = []
+        self._work_saved_by_sweeps = 0.0
+
+    def finished(self) -> StackPlan:
+        work = sum(part.work for part in self._parts)
+        return StackPlan(
+            self._possible, self._log_floors, self._parts, work + self._work_saved_by_sweeps
+        )
+
+    def add_slab(self, places: Indices) -> None:
+        slab = self._stack[places]
+        if self._suits_table(slab):
+            small = table.in_range(slab, _SAFE_RANGE)
+            self._parts.append(_table_part(places[small], slab[small], np.zeros((1, 1), np.int64)))
+            places, slab = places[~small], slab[~small]
+            if not len(places):
+                return
+
+        for turned, group in _groups_for_signs(slab):
+            members = group.members
+            plain = np.ones(len(members), bool)
+            if _sign_work(group.terms, slab) > self._least_work_to_split:
+                plain = ~_has_structure(slab[members]) & (group.terms <= MAX_TERMS)
+            if plain.any():
+                group = RepeatGroup(members[plain], group.labels[plain], group.repeats)
+                part, plain[plain] = _sign_part(places, turned, group, _QUICK_ROUNDS)
+                self._parts.append(part)
+                self._set_floors(part, group.terms)
+            for place in places[members[~plain]].tolist():
+                self._add_matrix(place)
+
+    def _set_floors(self, part: Part, terms: int) -> None:
+        """The mean of a balanced sum's terms is about e^(-n/2), or more, unless they cancel."""
+        matrices = self._stack[part.places]
+        may_gain = np.asarray(self._can_sweep & ~matrices.all(axis=(1, 2)))
+        may_gain[may_gain] = ~has_no_negative_entry(matrices[may_gain])
+        log_floor = math.log(_SMALL_SHARE * terms) - matrices.shape[1] / 2
+        self._log_floors[part.places[may_gain]] = log_floor + part.scales.log_sizes()[may_gain]
+
+    def _suits_table(self, matrices: Complexes) -> bool:
+        return self._can_sweep and plan.suits_table(matrices.shape[-1])
+
+    def _add_matrix(self, place: int) -> None:
+        """Splits one matrix into blocks, and plans each."""
+        blocks = split_into_blocks(self._stack[place])
+        if blocks is None:
+            self._possible[place] = False
+            return
+        small_squares = collections.defaultdict(list)  # by size, for the table to take at once
+        for block in blocks:
+            rows, columns = block.entries.shape
+            if columns > rows:
+                self._possible[place] = np.isin(np.arange(self._possible.shape[1]), block.columns)
+            if rows == 0:
+                continue
+            if (
+                rows == columns
+                and self._suits_table(block.entries)
+                and table.in_range(block.entries, _SAFE_RANGE)
+            ):
+                small_squares[rows].append(block)
+                continue
+            part = self._block_part(place, block)
+            mantissas, exponents = part.scales.normalised()
+            scales = ScaledValues(mantissas, exponents + block.exponents)
+            given = block.columns if columns > rows else _ALL
+            self._parts.append(part._replace(scales=scales, columns=given))
+        for alike in small_squares.values():
+            entries = np.array([block.entries for block in alike])
+            exponents = np.array([block.exponents for block in alike])
+            self._parts.append(_table_part(np.full(len(alike), place), entries, exponents))
+
+    def _block_part(self, place: int, block: Block) -> Part:
+        """Returns the cheaper of a sweep and a sum with signs, or refuses the block."""
+        places, matrices = np.array([place]), block.entries[None]
+        turned, group = next(_groups_for_signs(matrices))
+        sign_work = _sign_work(group.terms, matrices)
+        why_not_swept = ""
+        if self._can_sweep or sign_work == math.inf:
+            sweep = BlockSweep.cheapest(block.entries)
+            if not sweep_cost.fits(sweep.cost.bytes):
+                why_not_swept = sweep_cost.too_large(sweep.cost.bytes)
+            elif not self._can_sweep:
+                why_not_swept = plan.NEEDS_THE_HOST
+            elif sweep.cost.work < max(sign_work, _SHORT_SWEEP_WORK):
+                self._work_saved_by_sweeps += max(0, sign_work - sweep.cost.work)
+                sweeps, exponents = sweep.balanced()
+                return Part(places, sweeps, ScaledValues(_ONE, exponents), sweep.cost.work)
+
+        if self._outcomes:
+            job, remedy = f"an outcome of {self._stack.shape[1]} photons", "use fewer photons"
+        else:
+            job, remedy = (
+                f"a matrix with {len(group.repeats)} distinct rows",
+                "use a smaller matrix",
+            )
+        plan.check_terms(group.terms, job, remedy, why_not_swept)
+        part, converged = _sign_part(places, turned, group, _ALL_ROUNDS)
+        if not converged.all():
+            raise InputError(
+                f"{job} could not be balanced, so its permanent might have no right digit; scale "
+                "its rows and columns to like sizes."
+            )
+        return part
+
+
+def _table_part(places: Indices, matrices: Complexes, exponents: Exponents) -> Part:
+    scales = ScaledValues(_ONE, exponents)
+    return Part(places, matrices, scales, len(places) * plan.table_work(matrices.shape[2]))
+
+
+def _sign_work(terms: int, matrices: Complexes) -> float:
+    """Returns the work of one matrix of the stack, for so many terms: infinite past the limit."""
+    _, rows, columns = matrices.shape
+    share = 1 if columns > rows else plan.PERMANENT_SHARE
+    return float(terms * columns * share) if terms <= MAX_TERMS else math.inf
+
+
+def _has_structure(matrices: Complexes) -> Mask:
+    """Whether each has zeros, or is wanted for its minors and has columns that repeat."""
+    _, rows, columns = matrices.shape
+    found = np.asarray(~matrices.all(axis=(1, 2)))
+    if columns > rows:
+        found |= (label_rows(matrices.swapaxes(1, 2)) != np.arange(columns)).any(axis=1)
+    return found
+
+
+def _groups_for_signs(matrices: Complexes) -> Iterator[tuple[Complexes, RepeatGroup]]:
+    """Yields each group whose rows repeat alike, after the stack that its members are in.
+
+    In that stack a square matrix is transposed if its columns repeat more than its rows.
+    """
+    labels = label_rows(matrices)
+    if matrices.shape[1] == matrices.shape[2]:
+        transposed = matrices.swapaxes(1, 2)
+        column_labels = label_rows(transposed)
+        by_rows = row_signs.log_terms(np.sort(labels, axis=1))
+        turn = row_signs.log_terms(np.sort(column_labels, axis=1)) < by_rows
+        if turn.any():
+            matrices = np.where(turn[:, None, None], transposed, matrices)
+            labels = np.where(turn[:, None], column_labels, labels)
+    for group in row_signs.group_by_repeats(labels):
+        yield matrices, group
+
+
+def _sign_part(
+    places: Indices, matrices: Complexes, group: RepeatGroup, rounds: int
+) -> tuple[Part, Mask]:
+    """Returns the part for the members that are balanced within `rounds`, and which those are."""
+    distinct_rows = matrices[group.members[:, None], group.labels]
+    rows, (mantissas, exponents), converged = balance(distinct_rows, group.repeats, rounds)
+    assert exponents is not None
+    mu = math.prod(map(math.factorial, group.repeats))
+    factor = mu / (group.terms << mu.bit_length())
+    scales = ScaledValues(factor * mantissas[converged], exponents[converged] + mu.bit_length())
+    minors = matrices.shape[2] > matrices.shape[1]
+    whole = group.whole_sum(rows[converged], Kind.in_double(minors))
+    work = len(whole.rows) * _sign_work(group.terms, matrices)
+    return Part(places[group.members[converged]], whole, scales, work), converged
