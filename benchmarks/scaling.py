@@ -16,6 +16,7 @@ def shot_seconds(photons: int, modes: int, shots: int, rounds: int = 5) -> float
 
 
 def peak_megabytes(flags: str) -> float:
+    """The most memory that `gpuboson sample` takes with these flags."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "gpuboson", "sample", *flags.split(), "--seed", "1"]
         process = subprocess.Popen(

@@ -1,8 +1,9 @@
 import hypothesis
 import pytest
 
-from gpuboson._engines.cpu import instruction_sets
-from gpuboson._sums import plan
+from gpuboson._engines.cpu import CpuEngine, instruction_sets
+from gpuboson._engines.numpy_engine import NumpyEngine
+from gpuboson._sums import plan, shot_planner, sweep_cost
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -37,3 +38,29 @@ def _each_way(request, monkeypatch):
     """Small cases have exact answers, so they must also reach the ways that serve large ones."""
     if request.param == "no table":
         monkeypatch.setattr(plan, "TABLE_COLUMNS", 0)
+
+
+@pytest.fixture(params=["numpy", "cpu"])
+def host_backend(request):
+    """The engines that sweep. The C++ sweep is the same for every instruction set."""
+    return request.param
+
+
+@pytest.fixture
+def sweeps(monkeypatch):
+    """The sweeps that either engine is given."""
+    given = []
+    for engine in CpuEngine, NumpyEngine:
+        monkeypatch.setattr(
+            engine, "sweep", lambda e, s, p, real=engine.sweep: given.append(s) or real(e, s, p)
+        )
+    return given
+
+
+@pytest.fixture
+def _free_sweeps(monkeypatch):
+    """Makes the plan sweep every stage but the first, if there are zeros or repeated inputs."""
+    monkeypatch.setattr(plan, "TABLE_STAGES", 1)
+    monkeypatch.setattr(shot_planner, "LEAST_PLANNED_WORK", 0)
+    monkeypatch.setattr(sweep_cost, "PRODUCT_WORK", 1e-9)
+    monkeypatch.setattr(sweep_cost, "STEP_WORK", 1e-9)

@@ -13,6 +13,7 @@ import gpuboson as gb
 
 from .checker import assert_follows
 from .oracles import unitary
+from .released.jobs import mesh
 
 U = unitary(4, 1)
 
@@ -104,3 +105,17 @@ def test_threads_get_different_shots():
 def test_it_needs_an_input():
     with pytest.raises(gb.InputError, match="set_input_state"):
         gb.perceval.Backend().samples(1)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "state"),
+    [(mesh(140, 3), [1, 0] * 70), (unitary(120, 1), [0, 60, 0, 50] + [0] * 116)],
+    ids=["shallow", "two inputs"],
+)
+def test_zeros_and_repeats_are_used(matrix, state):
+    backend = gb.perceval.Backend(rng=5)
+    backend.set_circuit(pcvl.Unitary(pcvl.Matrix(matrix)))
+    backend.set_input_state(pcvl.BasicState(state))
+    found = [*backend.samples(2), *pickle.loads(pickle.dumps(backend)).samples(1)]
+    expected = gb.sample(matrix, state, shots=3, rng=5).occupations
+    assert list(map(list, found)) == expected.tolist()

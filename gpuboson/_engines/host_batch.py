@@ -61,6 +61,7 @@ class HostBatch(Batch):
             )
         if is_last and exponents is not None:
             self._log_scales = 2 * math.log(2) * exponents[:, 0] - log_mu(np.sort(rows, axis=1))
+        on_progress(1)  # a long shot may have hundreds of stages that are too short to report
         return minors
 
     def draw(self, k: int, minors: Complexes) -> None:

@@ -164,6 +164,7 @@ def _typical_sum_work(outline: MatrixOutline, k: int) -> float:
     return k * row_signs.typical_terms(k - 1, max(1, outline.reachable_modes))
 
 
+@functools.lru_cache(maxsize=2048)
 def sign_work(outline: MatrixOutline, k: int) -> float:
     """Returns the mean work of stage k's sum with signs: infinite if it could pass the limit."""
     return _typical_sum_work(outline, k) if _most_shot_terms(outline, k) <= MAX_TERMS else math.inf

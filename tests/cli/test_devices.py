@@ -7,6 +7,7 @@ import gpuboson as gb
 
 from ..oracles import law_by_definition
 from ..processes import start
+from ..released.jobs import mesh
 from .test_commands import table
 
 
@@ -83,6 +84,14 @@ def test_estimate(cli):
     result = cli("estimate --photons 55 --modes 3000 --backend cpu")
     assert result.stdout.startswith("seconds,bytes,backend\n")
     assert "about" in result.stderr
+
+
+def test_zeros_and_repeats_lift_the_limit(cli):
+    np.save("mesh.npy", mesh(140, 3))
+    for job in "mesh.npy --photons 70", "--haar 200 --input-modes " + ",".join("01" * 35):
+        assert len(cli(f"sample {job}").stdout.splitlines()[1].split(",")) == 70 + 1
+        assert cli(f"estimate {job} --transmittance 0.9").stdout.endswith(",cpu\n")
+    assert "matrix file or --haar" in cli("estimate --photons 3", status=2).stderr
 
 
 @pytest.mark.parametrize("line", ["sample --haar 3000 --photons 55", "permanent --haar 55"])

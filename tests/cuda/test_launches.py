@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import gpuboson as gb
 from benchmarks.sass import LAYOUTS
@@ -17,6 +18,7 @@ from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._sums.row_signs import Kind, RowSignSum
 
 from ..oracles import assert_close, unitary
+from ..released.jobs import dense, mesh
 from .stand_in import Gpu
 
 U = unitary(200, 1)
@@ -175,3 +177,32 @@ def test_auto_keeps_a_stack_of_small_matrices_on_the_cpu(install, monkeypatch):
 def test_auto_passes_over_a_card_far_slower_than_the_cpu(install):
     install(Gpu(capability=86))
     assert selector.EngineSelector().select(1e14).name == "cpu"
+
+
+def test_auto_takes_the_gpu_only_where_it_beats_the_sweep(install, monkeypatch):
+    cupy = install(Gpu(kilohertz=10**9))
+    monkeypatch.setattr(selector, "_COLD_SECONDS", 0)
+    monkeypatch.setattr(selector, "_WARM_SECONDS", 0)
+    for photons in 60, 100:
+        assert gb.sample(mesh(120, 4), photons).backend == "cpu"
+    assert gb.permanent(np.tri(60, k=1)) == 2**59
+    assert not cupy.log
+    engine = selector.EngineSelector()
+    gain = engine.select(1e14).work_per_second / selector.CpuEngine(None).work_per_second
+    assert engine.select(1e10, 1e10 * gain / 2).name == "cuda"
+    assert engine.select(1e10, 1e10 * gain * 2).name == "cpu"
+
+
+def test_a_gpu_that_is_named_sums_with_signs_or_says_what_would_help(backend, tmp_path):
+    matrix = scipy.linalg.block_diag(dense(16, 14), mesh(6, 2))
+    found, expected = (gb.sample(matrix, shots=2, rng=1, backend=b) for b in (backend, "cpu"))
+    assert (found.backend, found.modes.tolist()) == ("cuda", expected.modes.tolist())
+    for call in (
+        lambda: gb.Sampler(mesh(100, 4), backend=backend),
+        lambda: gb.run(mesh(100, 4), dir=tmp_path / "run", backend=backend),
+        lambda: gb.probability(mesh(100, 4), 100, [1] * 100, backend=backend),
+        lambda: gb.permanent(np.tri(100, k=1), backend=backend),
+    ):
+        with pytest.raises(gb.InputError, match="CUDA engine has none.*backend='auto'"):
+            call()
+    assert not (tmp_path / "run").exists()

@@ -109,3 +109,32 @@ def test_any_range_equals_its_terms_summed_directly(backend, orders, terms, mino
     wanted = RowSignSum(rows[None], orders, Kind.in_double(minors), terms)
     found = EngineSelector(backend).select().add_up(wanted, no_progress)
     assert_close(found[0], terms_summed_directly(rows, orders, terms, minors), 1e-10)
+
+
+def no_perfect_matching():
+    matrix = np.random.default_rng(1).integers(2, size=(26, 26))
+    matrix[:14, 13:] = 0
+    return matrix
+
+
+@pytest.mark.parametrize(
+    ("matrix", "expected"),
+    [
+        (np.eye(8) + 1000 * np.eye(8, k=1), 1),
+        (np.eye(5) + np.triu(np.full((5, 5), 1e6), 1), 1),
+        (np.triu(np.ones((28, 28))), 1),
+        (no_perfect_matching(), 0),
+        (np.ones((3, 3)), 6),
+        (np.eye(64), 1),
+        (1 - np.eye(12), 176_214_841),
+    ],
+    ids=["steep", "steeper", "triangle", "no matching", "ones", "identity", "derangements"],
+)
+def test_integers_that_signs_alone_get_wrong(backend, matrix, expected):
+    assert gb.permanent(matrix, backend=backend) == expected
+
+
+def test_a_vandermonde_matrix(backend):
+    matrix = np.arange(1, 14)[:, None] ** np.arange(13)
+    value, error = gb.permanent(matrix, backend=backend, return_error=True)
+    assert abs(value - exact_permanent(matrix)) <= error < 1e-11 * abs(value)

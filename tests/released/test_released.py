@@ -1,7 +1,7 @@
 """What a release gave its users stays theirs: its shots, its files, its names and its flags.
 
-The folder 0.1.0 was written by that version: all but extended-run through make.py. A failure here
-is a broken promise, so mend the code and never the fixture.
+The folder 0.1.0 was written by that version: through make.py and sparse_jobs.py, but for
+extended-run. A failure here is a broken promise, so mend the code and never the fixture.
 """
 
 import json
@@ -15,11 +15,12 @@ import pytest
 import gpuboson as gb
 
 from ..runs.common import REAL_DEVICE, assert_plain_shots
-from . import interface
+from . import interface, sparse_jobs
 from .jobs import JOBS, LONG_SHOT, STORED, algorithm_a_shots, perceval_shots
 
 FOLDER = Path(__file__).with_name("0.1.0")
 SHOTS = json.loads((FOLDER / "shots.json").read_text())
+SHOTS |= json.loads((FOLDER / "sparse_shots.json").read_text())["jobs"]
 INTERFACE = json.loads((FOLDER / "interface.json").read_text())
 FIRST_OF_TWO_SHARDS = [shot for shot in range(40) if shot // 5 % 2 == 0]  # of the ideal job
 
@@ -71,6 +72,19 @@ def edit_checkpoint(path, member, change):
 @pytest.mark.parametrize("name", JOBS)
 def test_a_seed_keeps_its_shots(backend, name):
     assert_pinned(gb.sample(**JOBS[name], backend=backend), name)
+
+
+@pytest.mark.parametrize("name", sparse_jobs.JOBS)
+def test_a_seed_keeps_its_shots_where_zeros_or_repeats_are_used(host_backend, name, sweeps):
+    assert_pinned(gb.sample(**sparse_jobs.JOBS[name], backend=host_backend), name)
+    assert sweeps or name.startswith(("blocks", "unlike"))
+
+
+@pytest.mark.usefixtures("_free_sweeps")
+@pytest.mark.parametrize("name", [name for name in JOBS if "bunched" in name or "shallow" in name])
+def test_a_seed_keeps_its_shots_if_every_stage_is_swept(host_backend, name, sweeps):
+    assert_pinned(gb.sample(**JOBS[name], backend=host_backend), name)
+    assert sweeps[0].rows.shape[1] == 1
 
 
 @pytest.mark.parametrize("name", JOBS)

@@ -15,6 +15,7 @@ from gpuboson._runs import cluster
 
 from ..oracles import unitary
 from ..processes import finish, start
+from ..released.jobs import mesh
 from .common import REAL_DEVICE, assert_plain_shots, wait_for
 
 
@@ -174,3 +175,10 @@ def test_a_lost_scheduler_ends_the_run_and_keeps_its_shots(tmp_path):
     status, _, err = finish(process)
     assert (status, "lost the Dask scheduler" in err) == (1, True), err
     assert gb.status(tmp_path).done > 0
+
+
+def test_swept_shots_go_to_the_workers_whole(client, submitted, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "LONG_SHOT_SECONDS", 0)
+    gb.run(mesh(160, 5), 80, dir=tmp_path, shots=3, rng=1, client=client)
+    assert {name for name, _ in submitted} == {"describe", "keep", "make_shots"}
+    assert_plain_shots(tmp_path, mesh(160, 5), 80, 3)

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,6 +16,7 @@ from gpuboson._sampling.job import Job
 
 from ..oracles import unitary
 from ..processes import python
+from ..released.jobs import dense, mesh
 from .common import REAL_DEVICE, assert_plain_shots, contents
 
 U = unitary(8, 1)
@@ -295,3 +297,16 @@ def test_a_long_shot_in_mixed_precision(tmp_path, monkeypatch):
     found, exact = gb.load_samples(tmp_path), gb.sample(matrix, shots=3, rng=1)
     np.testing.assert_array_equal(found.modes, exact.modes)
     assert 1e-9 < abs(found.probabilities / exact.probabilities - 1).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [mesh(90, 3), scipy.linalg.block_diag(dense(40, 18), mesh(60, 2))],
+    ids=["mesh", "a dense block beside it"],
+)
+def test_a_swept_job_is_extended_and_its_long_sums_are_cut(tmp_path, matrix, monkeypatch):
+    monkeypatch.setattr("gpuboson._runs.schedule.PIECE_SECONDS", 1e-6)
+    noise = gb.Noise(transmittance=0.95)
+    gb.run(matrix, dir=tmp_path, shots=3, rng=1, noise=noise)
+    gb.run(dir=tmp_path, shots=7)
+    assert_plain_shots(tmp_path, matrix, None, 7, noise=noise)

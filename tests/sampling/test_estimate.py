@@ -1,9 +1,14 @@
 """How near the estimate comes is measured in benchmarks/estimates.py. Here the clock is a fake."""
 
+import math
+
+import numpy as np
 import pytest
 
 import gpuboson as gb
 from gpuboson._sampling import estimate
+
+from ..released.jobs import dense, mesh
 
 
 @pytest.fixture
@@ -35,3 +40,50 @@ def test_the_calibration_runs_at_any_size(photons, modes, monkeypatch):
 def test_a_job_that_cannot_run_has_no_estimate(job):
     with pytest.raises(gb.InputError):
         gb.estimate(*job)
+
+
+@pytest.mark.usefixtures("_steady")
+def test_a_dense_matrix_costs_what_a_haar_matrix_does():
+    matrix, haar = dense(400, 30), gb.estimate(30, 400, shots=5, backend="cpu")
+    for found in (
+        gb.estimate(matrix, shots=5, backend="cpu"),
+        gb.estimate(matrix, 30, shots=5, backend="cpu"),
+        gb.estimate(matrix=matrix, input_state=[1] * 30, shots=5, backend="cpu"),
+        gb.estimate(30, 400, matrix=matrix, shots=5, backend="cpu"),
+    ):
+        assert (found.seconds, found.bytes) == (pytest.approx(haar.seconds), haar.bytes)
+    lossy = gb.estimate(matrix, shots=5, backend="cpu", noise=gb.Noise(transmittance=0.5))
+    assert lossy.seconds < haar.seconds / 1000
+
+
+def test_a_sweep_is_timed_on_the_matrix_itself(monkeypatch, sweeps):
+    """The fake clock counts the rows that are swept, which grow as the photons squared."""
+
+    def rows_swept(call):
+        sweeps.clear()
+        call(1)
+        return sum(one.rows.size for one in sweeps)
+
+    monkeypatch.setattr(estimate, "_seconds_a_call", rows_swept)
+    small = gb.estimate(mesh(200, 2), 100, shots=1000, threads=1)
+    assert small.seconds == pytest.approx(1000 * sum(range(12, 100)))
+    deep = gb.estimate(mesh(200, 10), 100, threads=1)
+    assert sweeps[-1].rows.shape[1] < 99  # too long to be timed whole
+    assert deep.seconds > 5 * small.seconds / 1000
+    assert deep.bytes > 16 * 2 * math.comb(20, 10)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "keywords", "message"),
+    [
+        ((), {}, "photons"),
+        ((5, 20), {"input_state": [1] * 5}, "need their matrix"),
+        ((5, 20), {"lossy": True}, "need their matrix"),
+        ((np.eye(4), 2), {"input_state": 2}, "twice"),
+        ((2, 5), {"matrix": np.eye(4)}, "modes is 5, but .* have 4"),
+        ((mesh(200, 25), 100), {}, "A sweep"),
+    ],
+)
+def test_a_job_that_is_not_clear_has_no_estimate(arguments, keywords, message):
+    with pytest.raises(gb.InputError, match=message):
+        gb.estimate(*arguments, **keywords)

@@ -68,7 +68,7 @@ def test_a_piece_is_never_empty_and_ends_where_a_walk_does(work):
 @pytest.fixture
 def dearer(monkeypatch):
     """Once called, the plan finds that sums have 2^50 times their terms."""
-    caches = plan.plan_shot, plan._stage_work, plan.trial_work, plan.signs_can_do
+    caches = plan.plan_shot, plan._stage_work, plan.sign_work, plan.trial_work, plan.signs_can_do
 
     def forget():
         for cache in caches:

@@ -1,0 +1,69 @@
+"""Permanents of floating-point matrices in exact arithmetic, sharing no code with gpuboson."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+
+def _whole_rows(matrix):
+    """Each row as pairs of ints, and the product of the denominators that were taken out."""
+    rows, denominator = [], 1
+    for row in np.asarray(matrix, complex).tolist():
+        parts = [(Fraction(entry.real), Fraction(entry.imag)) for entry in row]
+        common = max(part.denominator for pair in parts for part in pair)
+        rows.append([(int(a * common), int(b * common)) for a, b in parts])
+        denominator *= common
+    return rows, denominator
+
+
+def by_ryser(matrix):
+    """The real and the imaginary part, by inclusion and exclusion. It suits up to 13 rows."""
+    rows, denominator = _whole_rows(matrix)
+    sums, real, imag = [(0, 0)] * len(rows), 0, 0
+    for count in range(1, 2 ** len(rows)):
+        column = (count & -count).bit_length() - 1
+        sign = 1 if (count ^ count >> 1) >> column & 1 else -1
+        sums = [
+            (a + sign * row[column][0], b + sign * row[column][1])
+            for (a, b), row in zip(sums, rows, strict=True)
+        ]
+        x, y = (-1) ** (len(rows) + count), 0
+        for a, b in sums:
+            x, y = x * a - y * b, x * b + y * a
+        real, imag = real + x, imag + y
+    return Fraction(real, denominator), Fraction(imag, denominator)
+
+
+def by_expansion(matrix, repeats=None):
+    """The same, row by row, for a narrow band or for few columns that have these `repeats`."""
+    rows, denominator = _whole_rows(matrix)
+    repeats = [1] * len(rows) if repeats is None else [int(count) for count in repeats]
+    still_reached = np.logical_or.accumulate(np.asarray(matrix)[::-1] != 0)[::-1]
+    table = {tuple(repeats): (1, 0)}  # by the copies of each column that are left
+    for row, reached in zip(rows, still_reached, strict=True):
+        entries = [(j, a, b) for j, (a, b) in enumerate(row) if a or b]
+        larger = {}
+        for left, (x, y) in table.items():
+            if np.array(left)[~reached].any():
+                continue
+            for j, a, b in entries:
+                if left[j]:
+                    key = (*left[:j], left[j] - 1, *left[j + 1 :])
+                    real, imag = larger.get(key, (0, 0))
+                    larger[key] = real + left[j] * (a * x - b * y), imag + left[j] * (a * y + b * x)
+        table = larger
+    real, imag = table.get((0,) * len(repeats), (0, 0))
+    return Fraction(real, denominator), Fraction(imag, denominator)
+
+
+def error_of(value, exact):
+    """How far a complex number is from an exact pair."""
+    return math.hypot(Fraction(value.real) - exact[0], Fraction(value.imag) - exact[1])
+
+
+def exact_probability(matrix, state, outcome):
+    occupied = np.flatnonzero(state)
+    rows = np.repeat(matrix[:, occupied], outcome, axis=0)
+    real, imag = by_expansion(rows, np.array(state)[occupied])
+    return float((real**2 + imag**2) / math.prod(map(math.factorial, [*state, *outcome])))
