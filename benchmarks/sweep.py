@@ -119,7 +119,7 @@ def plot(path: Path, most_seconds: float) -> None:
 
     picture = Figure(figsize=(7, 4.5), layout="constrained")
     axes = picture.subplots()
-    lines = [(None, "black"), *zip((12, 10, 8, 4, 2), COLOURS[::-1], strict=True)]
+    lines = [(None, "black"), *zip((16, 12, 8, 4, 2), COLOURS[::-1], strict=True)]
     for depth, colour in lines:
         points = curve(depth, most_seconds)
         label = "no zeros" if depth is None else f"depth {depth}"

@@ -12,9 +12,12 @@ from .._base.errors import BackendError
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._sums.plan import ShotPlan
 from .._sums.repeats import log_mu
+from .._sums.scaled import Exponents
+from .._sums.stack_plan import plan_stack
 from .._sums.sweep import Sweeps, Wanted
 from . import mixed
 from .base import Batch, Engine
+from .parts import carry_out
 
 
 class HostBatch(Batch):
@@ -48,12 +51,19 @@ class HostBatch(Batch):
 
     def _swept_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         """Returns the minors, with the largest of each shot scaled to about 1."""
-        assert self._plan.ranked is not None
+        ranked = self._plan.ranked
+        assert ranked is not None
         is_last = k == self._plan.photons
-        wanted = Wanted.MINORS if is_last else Wanted.RATIOS
-        rows = self.drawn(k - 1)
-        sweeps = Sweeps(self._plan.ranked, rows, self._columns[:, :k], wanted)
-        minors, exponents = self._engine.sweep(sweeps, on_progress)
+        rows, columns = self.drawn(k - 1), self._columns[:, :k]
+        exponents: Exponents | None
+        if self._plan.planned_anew:
+            stack = ranked.entries[rows[:, :, None], columns[:, None, :]]
+            own_plan = plan_stack(stack, can_sweep=True, split=True)
+            found = carry_out(self._engine, own_plan, on_progress, careful=False)
+            minors, exponents = found.with_common_exponent()
+        else:
+            sweeps = Sweeps(ranked, rows, columns, Wanted.MINORS if is_last else Wanted.RATIOS)
+            minors, exponents = self._engine.sweep(sweeps, on_progress)
         if not (np.isfinite(minors).all() and minors.any(axis=1).all()):
             raise BackendError(
                 f"the sweep of stage {k} gave no minors to draw from. This is a fault of gpuboson "

@@ -1,19 +1,15 @@
-"""Carries out the plan of a stack of matrices, on any engine."""
+"""The permanents or minors of a stack of matrices: picks the engine, plans, and sums."""
 
 from __future__ import annotations
-
-import numpy as np
 
 from .._base.progress import no_progress, split_progress
 from .._base.types import Complexes, Floats, ProgressCallback
 from .._sums import rounding
 from .._sums.plan import suits_table
-from .._sums.row_signs import RowSignSum
 from .._sums.scaled import ScaledValues
-from .._sums.stack_plan import Part, StackPlan, plan_stack
-from .._sums.sweep import Sweeps
+from .._sums.stack_plan import plan_stack
 from .base import Engine
-from .checked_sweeps import careful_sweep
+from .parts import carry_out
 from .selector import EngineSelector
 
 
@@ -60,12 +56,10 @@ def sum_stack(
         if engine.can_sweep != selector.can_sweep:
             plan = plan_stack(stack, engine.can_sweep, outcomes, split)
     first_progress, *callbacks = split_progress(on_progress, [1] * times)
-    found = _carry_out(engine, plan, first_progress)
+    found = carry_out(engine, plan, first_progress)
     if errors is not None:
         repeats = zip(rounding.moved_plans(plan), callbacks, strict=True)
-        errors[:] = rounding.errors(
-            found, [_carry_out(engine, *repeat) for repeat in repeats], rows
-        )
+        errors[:] = rounding.errors(found, [carry_out(engine, *repeat) for repeat in repeats], rows)
 
     doubtful = (found.log_sizes() < plan.log_floors).any(axis=1)
     if doubtful.any():
@@ -77,35 +71,3 @@ def sum_stack(
         if errors is not None:
             errors[doubtful] = own_errors
     return found
-
-
-def _carry_out(engine: Engine, plan: StackPlan, on_progress: ProgressCallback) -> ScaledValues:
-    """Multiplies the parts together. A thousand mantissas stay within a double's range."""
-    mantissas = plan.possible.astype(np.complex128)
-    exponents = np.zeros(mantissas.shape, np.int64)
-    callbacks = split_progress(on_progress, (part.work for part in plan.parts))
-    for part, part_progress in zip(plan.parts, callbacks, strict=True):
-        if len(part.places):
-            factors, powers = _sum_part(engine, part, part_progress).normalised()
-            where = part.places[:, None], np.arange(mantissas.shape[1])[part.columns]
-            np.multiply.at(mantissas, where, factors)
-            np.add.at(exponents, where, powers)
-        part_progress(1)
-    return ScaledValues(mantissas, exponents)
-
-
-def _sum_part(engine: Engine, part: Part, on_progress: ProgressCallback) -> ScaledValues:
-    """Returns the part's values with their scales, in a row for each of its places."""
-    wanted = part.sum
-    if isinstance(wanted, RowSignSum):
-        found = ScaledValues(engine.add_up(wanted, on_progress))
-    elif isinstance(wanted, Sweeps):
-        found = careful_sweep(engine, wanted, part.work, on_progress)
-    else:
-        values = engine.by_table(wanted, wanted.shape[2] > wanted.shape[1], on_progress)
-        assert values is not None
-        found = ScaledValues(values)
-    mantissas, exponents = found.normalised()
-    shape = len(part.places), -1
-    scales, powers = part.scales.normalised()
-    return ScaledValues(mantissas.reshape(shape) * scales, exponents.reshape(shape) + powers)

@@ -125,11 +125,11 @@ def _evaluate(
             f"a permanent is too large for a double (near 2^{scaled.exponents.max()}); divide the "
             f"matrix by c, and multiply the result by c^{rows} in logarithms."
         )
-    _drop_impossible_parts(stack, values, errors)
+    _round_as_the_matrix_allows(stack, values, errors)
     return values, errors
 
 
-def _drop_impossible_parts(stack: Complexes, values: Complexes, errors: Floats | None) -> None:
+def _round_as_the_matrix_allows(stack: Complexes, values: Complexes, errors: Floats | None) -> None:
     """Makes the values real where a matrix is, and whole where it is, in place."""
     values.imag[~stack.imag.any(axis=(1, 2))] = 0
     whole = (stack == np.rint(stack)).all(axis=(1, 2))

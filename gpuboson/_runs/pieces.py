@@ -96,6 +96,11 @@ class PiecewiseEngine(Engine):
     def load(self, matrix: Complexes) -> LoadedMatrix:
         return _PiecewiseMatrix(self, self._local.load(matrix), NumpyMatrix(self, matrix))
 
+    def by_table(
+        self, stack: Complexes, minors: bool, on_progress: ProgressCallback
+    ) -> Complexes | None:
+        return self._local.by_table(stack, minors, on_progress)
+
     def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
         return self._local.sweep(sweeps, on_progress)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -87,7 +86,7 @@ def estimate(
     """
     shots = limits.check_shots(shots)
     settings = Settings.of(lossy, noise, detectors)
-    selector = functools.partial(EngineSelector, backend, threads, devices, precision)
+    selector = EngineSelector(backend, threads, devices, precision)
     if matrix is None and (isinstance(photons, list | tuple) or getattr(photons, "ndim", 0) > 0):
         if modes is not None and input_state is not None:
             raise InputError("the input is given twice; drop input_state or the second argument.")
@@ -108,17 +107,15 @@ def estimate(
                 f"{name} is {given}, but the matrix and input have {getattr(experiment, name)}; "
                 f"leave {name} out."
             )
-    return _estimate_job(Job(experiment, seed=0), shots, selector())
+    return _estimate_job(Job(experiment, seed=0), shots, selector)
 
 
-def _estimate_haar(
-    photons: int, modes: int, shots: int, selector: Callable[[], EngineSelector]
-) -> Estimate:
+def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelector) -> Estimate:
     limits.check_photons(photons, "the job")
     limits.check_modes(modes)
     check_shot(MatrixOutline.dense(modes), photons)
     work = shots * _shot_work(photons, modes)
-    engine = selector().select(work)
+    engine = selector.select(work)
     seconds = work / measured_rate(engine, photons, modes, shots) if work else 0.0
     return Estimate(seconds, _bytes(photons, modes, min(photons, modes), shots), engine.name)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._base.types import Complexes
+from .._base.types import Complexes, Ints
 from .._engines.base import Engine, LoadedMatrix
 from .._model.experiment import Experiment, scaled_for_bunching
 from .._model.transfer import with_triangular_loss
@@ -30,11 +30,21 @@ class Interferometer:
         supply = PhotonSupply(experiment.occupations, experiment.photons)
         if experiment.photons and not experiment.ideal:
             chances = experiment.interfering()[experiment.photon_columns]
-            supply = PhotonSupply(*supply[:2], float(chances.max()), float(chances.mean()))
-        isometry = experiment.isometry
-        if len(isometry) > experiment.modes:
-            isometry = _with_sparse_loss(isometry, experiment.modes, supply)
-        return cls(scaled_for_bunching(isometry, experiment.occupations), supply)
+            supply = supply._replace(
+                highest_chance=float(chances.max()), mean_chance=float(chances.mean())
+            )
+        isometry, modes = experiment.isometry, experiment.modes
+        has_dense_loss = len(isometry) > modes
+        # Other modes of loss keep the law, but give a seed other shots. So they serve only jobs
+        # that the signs cannot do: earlier versions have promised the shots of all the rest.
+        if has_dense_loss and not signs_can_do(
+            MatrixOutline.of(isometry), supply.sources, supply.highest_chance
+        ):
+            isometry, has_dense_loss = _with_sparse_loss(isometry, modes, supply.occupations), False
+        interferometer = cls(scaled_for_bunching(isometry, supply.occupations), supply)
+        if has_dense_loss:
+            interferometer.planner.allow_for_dense_loss(interferometer.matrix, modes)
+        return interferometer
 
     def loaded_on(self, engine: Engine) -> LoadedMatrix:
         """Returns the matrix in the engine's memory. Only the first call copies it there."""
@@ -53,15 +63,10 @@ class Interferometer:
         self._most_shots[engine, plan.photons] = shots
 
 
-def _with_sparse_loss(isometry: Complexes, modes: int, supply: PhotonSupply) -> Complexes:
-    """Replaces the modes of loss, which have no zeros, by others that a sweep can use.
-
-    The law stays the same, but a seed gives other shots. So it is done only to jobs that the signs
-    cannot do, since earlier versions have promised the shots of all others.
-    """
+def _with_sparse_loss(isometry: Complexes, modes: int, occupations: Ints) -> Complexes:
+    """Replaces the modes of loss, the rows past `modes`, by some that keep the others' zeros."""
     watched = isometry[:modes]
-    outline = MatrixOutline.of(isometry)
-    if signs_can_do(outline, supply.sources, supply.highest_chance) or has_full_row(watched):
+    if has_full_row(watched):
         return isometry
     used = used_entries(watched)
-    return with_triangular_loss(watched * used, order_columns(used, supply.occupations))
+    return with_triangular_loss(watched * used, order_columns(used, occupations))

@@ -14,8 +14,8 @@ from .._base.limits import MAX_TERMS
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
 from . import plan, row_signs, subsets, sweep_cost
 from .repeats import LOG_FACTORIALS, run_lengths
-from .shot_planner import Structure
 from .stack_plan import SPLITTING_WORK, plan_stack
+from .structure import Structure
 from .sweep import RankedMatrix
 from .sweep_order import has_full_row, used_entries
 

@@ -102,6 +102,8 @@ class ShotPlan:
         work_until: entry k is the mean work of stages 1 to k, with a Haar matrix's collisions.
         swept_stages: those that the sweep does. The others have signs on the rows, or the table.
         ranked: the matrix as the sweep takes it, if any stage may be swept.
+        planned_anew: whether no one order of the rows suits all shots. Each swept stage of each
+            shot is then planned by `plan_stack`, as any matrix is.
     """
 
     outline: MatrixOutline
@@ -109,6 +111,7 @@ class ShotPlan:
     work_until: tuple[float, ...]
     swept_stages: frozenset[int] = frozenset()
     ranked: RankedMatrix | None = None
+    planned_anew: bool = False
 
     @property
     def work(self) -> float:

@@ -56,6 +56,13 @@ class ScaledValues(NamedTuple):
         exponents = own if self.exponents is None else own + self.exponents
         return times_two_to(self.mantissas, -own), exponents
 
+    def with_common_exponent(self) -> tuple[Complexes, Exponents]:
+        """Returns mantissas and one exponent for each run along the last axis: its largest's."""
+        mantissas, exponents = self.normalised()
+        lowest = exponents.min(initial=0)
+        highest = exponents.max(axis=-1, keepdims=True, where=mantissas != 0, initial=lowest)
+        return times_two_to(mantissas, exponents - highest), highest
+
     def log_sizes(self) -> Floats:
         """Returns the log of each number's modulus."""
         with np.errstate(divide="ignore"):

@@ -11,12 +11,13 @@ from .._base.binomial import binomial
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
 from . import plan, sweep_cost
 from .plan import MatrixOutline, ShotPlan
+from .stack_plan import SPLITTING_WORK
+from .structure import Structure
 from .sweep import RankedMatrix
-from .sweep_cost import SweepOutline
-from .sweep_order import column_spans, has_full_row, independent_runs, rank_rows, used_entries
+from .sweep_order import has_full_row
 
 # Where the signs' last stage is less work, a sweep gains too little to repay its planning.
-LEAST_PLANNED_WORK = 5e5
+LEAST_PLANNED_WORK = 5e4
 
 
 class PhotonSupply(NamedTuple):
@@ -47,49 +48,8 @@ class PhotonSupply(NamedTuple):
         return PhotonSupply(occupations, sources, *chances)
 
 
-class Structure(NamedTuple):
-    """A circuit's matrix, ready to be swept.
-
-    Attributes:
-        ranked: the matrix without its negligible entries.
-        used: (m, c), the entries that are left. For a dense matrix, (1, c): one row stands for all.
-    """
-
-    ranked: RankedMatrix
-    used: Mask
-
-    @classmethod
-    def of(cls, matrix: Complexes, occupations: Ints, dense: bool) -> Structure:
-        if dense:
-            ranks = np.zeros(len(matrix), np.int32)
-            return cls(RankedMatrix(matrix, ranks), np.ones((1, len(occupations)), bool))
-        used = used_entries(matrix)
-        return cls(RankedMatrix(matrix * used, rank_rows(used, occupations)), used)
-
-    def outline(self, occupations: Ints, columns: Indices | slice = slice(None)) -> SweepOutline:
-        """Returns the cost of sweeps over these `columns`, which have these `occupations`."""
-        if len(self.used) == 1:
-            return SweepOutline(
-                self.used[:, columns], np.zeros(1, np.int32), occupations, np.ones(1)
-            )
-        used = self.used[:, columns]
-        reached = used.any(axis=1)
-        squares = np.abs(self.ranked.entries[reached][:, columns]) ** 2
-        intensities = squares @ (occupations / squares.sum(axis=0).clip(1e-300))
-        ranks = np.unique(self.ranked.ranks[reached], return_inverse=True)[1].astype(np.int32)
-        return SweepOutline(used[reached], ranks, occupations, intensities)
-
-    def independent_columns(self) -> list[Indices]:
-        """Returns the sets of columns that share no row with each other."""
-        if len(self.used) == 1:
-            return [np.arange(self.used.shape[1])]
-        first, last = column_spans(self.used, self.ranked.ranks)
-        runs = independent_runs(first, last, int(self.ranked.ranks.max()) + 1)[first]
-        order = np.argsort(runs, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(runs[order])) + 1)
-
-
 def _is_quick(outline: MatrixOutline, photons: int) -> bool:
+    """Whether the table or the signs do such a shot too quickly for a sweep to matter."""
     return photons <= plan.TABLE_STAGES or plan.sign_work(outline, photons) < LEAST_PLANNED_WORK
 
 
@@ -152,7 +112,34 @@ class ShotPlanner:
         outline = structure.outline(self.supply.occupations, columns)
         self._sweep_bytes = outline.most_bytes(self.supply.sources, self.supply.highest_chance)
         if sweep_cost.fits(self._sweep_bytes):
-            self._stages = _StageChoices(structure.ranked, outline, self.outline, self.supply)
+            works = outline.stage_works(self.supply.sources)
+            self._stages = _StageChoices(structure.ranked, self.outline, self.supply, *works)
+
+    def allow_for_dense_loss(self, matrix: Complexes, modes: int) -> None:
+        """Considers one more way, for a matrix whose rows past `modes` are modes of loss.
+
+        Such a row has no zeros, and would keep all columns open. But a shot draws only a few, and
+        in a sweep along the columns each of them only doubles the states. That takes a sweep for
+        each minor and a plan for each stage. A plan can always fall back on the signs.
+        """
+        occupations, sources = self.supply.occupations, self.supply.sources
+        if self.blocks or self.trial_work(can_sweep=True) < SPLITTING_WORK:
+            return
+        if has_full_row(matrix[:modes]):
+            return
+        watched = Structure.of(matrix[:modes], occupations, dense=False)
+        squares = np.abs(matrix) ** 2
+        lost = (squares[modes:].sum(axis=0) / squares.sum(axis=0)) @ occupations / occupations.sum()
+        stages = np.arange(sources + 1)
+        pass_works = watched.outline(occupations).stage_works(sources)[1] / 2
+        works = SPLITTING_WORK + stages * pass_works * (1 + lost) ** stages
+        entries = np.vstack([watched.ranked.entries, matrix[modes:]])
+        unordered = RankedMatrix(entries, np.zeros(len(matrix), np.int32))
+        choices = _StageChoices(
+            unordered, self.outline, self.supply, works, works, planned_anew=True
+        )
+        if choices.trial_work < self.trial_work(can_sweep=True) / 2:
+            self._stages, self._sweep_bytes = choices, 0.0
 
     def plan(self, photons: int, can_sweep: bool) -> ShotPlan:
         """Returns the plan of a shot in which this many photons interfere. It checks no limit."""
@@ -210,16 +197,23 @@ class ShotPlanner:
 
 
 class _StageChoices:
-    """For each stage, the cheaper of the sweep and the signs."""
+    """For each stage, the cheaper of the sweep and the signs.
+
+    `ratio_works` and `minor_works` are the sweep's, by stage. A shot's last stage gives its
+    probability, and so needs the minors and not only their ratios.
+    """
 
     def __init__(
         self,
         ranked: RankedMatrix,
-        sweep: SweepOutline,
         outline: MatrixOutline,
         supply: PhotonSupply,
+        ratio_works: Floats,
+        minor_works: Floats,
+        planned_anew: bool = False,
     ) -> None:
         self._ranked = ranked
+        self._planned_anew = planned_anew
         self._outline = outline
         self._plans: dict[int, ShotPlan] = {}
 
@@ -229,7 +223,6 @@ class _StageChoices:
             by_signs[k] = plan.sign_work(outline, k)
             if by_signs[k] == math.inf:
                 break
-
         by_signs += plan.draw_work(outline, stages)
 
         def choose(by_sweep: Floats) -> tuple[Mask, Floats]:
@@ -238,8 +231,6 @@ class _StageChoices:
             works[0] = 0
             return swept, works
 
-        # A shot's last stage gives its probability, and so needs the minors and not their ratios.
-        ratio_works, minor_works = sweep.stage_works(supply.sources)
         distinct_columns = np.minimum(stages, len(supply.occupations))
         self._swept, works = choose(ratio_works + plan.draw_work(outline, distinct_columns))
         self._swept_if_last, last_works = choose(minor_works + plan.draw_work(outline, stages))
@@ -248,21 +239,22 @@ class _StageChoices:
         self.trial_work = 1 + float(self._shot_works @ binomial(supply.sources, supply.mean_chance))
 
     def plan(self, photons: int) -> ShotPlan:
+        """Returns the plan of a shot of this many photons."""
         if photons not in self._plans:
             swept = np.append(self._swept[:photons], self._swept_if_last[photons])
             work_until = (*self._work_until[:photons].tolist(), float(self._shot_works[photons]))
             stages = frozenset(np.flatnonzero(swept).tolist())
             self._plans[photons] = ShotPlan(
-                self._outline, photons, work_until, stages, self._ranked
+                self._outline, photons, work_until, stages, self._ranked, self._planned_anew
             )
         return self._plans[photons]
 
 
 def _dense_blocks(structure: Structure, supply: PhotonSupply) -> tuple[Block, ...]:
-    """Parts a matrix whose independent blocks include some that the signs sum better.
+    """Splits a matrix whose independent blocks include some that the signs sum better.
 
-    Each of those stands alone, and all other columns make one more block. If there is none, or
-    nothing beside it, the matrix stays whole and the result is empty.
+    Each of those stands alone, and all other columns make one more block. If there is none, the
+    matrix stays whole and the result is empty.
     """
 
     def block_of(columns: Indices) -> Block:
@@ -279,8 +271,8 @@ def _dense_blocks(structure: Structure, supply: PhotonSupply) -> tuple[Block, ..
     together: list[Indices] = []
     for columns in independent:
         own = supply.of_columns(columns)
-        is_large = own.typical_photons > plan.TABLE_STAGES
-        if is_large and not (block := block_of(columns)).planner.is_swept(can_sweep=True):
+        block = block_of(columns) if own.typical_photons > plan.TABLE_STAGES else None
+        if block and not block.planner.is_swept(can_sweep=True):
             alone.append(block)
         else:
             together.append(columns)

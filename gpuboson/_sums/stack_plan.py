@@ -112,12 +112,14 @@ class _StackPlanner:
         self._work_saved_by_sweeps = 0.0
 
     def finished(self) -> StackPlan:
+        """Returns the plan of all that was added."""
         work = sum(part.work for part in self._parts)
         return StackPlan(
             self._possible, self._log_floors, self._parts, work + self._work_saved_by_sweeps
         )
 
     def add_slab(self, places: Indices) -> None:
+        """Plans the matrices at these places: together where it can, else one by one."""
         slab = self._stack[places]
         if self._suits_table(slab):
             small = table.in_range(slab, _SAFE_RANGE)
@@ -128,19 +130,23 @@ class _StackPlanner:
 
         for turned, group in _groups_for_signs(slab):
             members = group.members
-            plain = np.ones(len(members), bool)
+            together = np.full(len(members), group.terms <= MAX_TERMS)
             if _sign_work(group.terms, slab) > self._least_work_to_split:
-                plain = ~_has_structure(slab[members]) & (group.terms <= MAX_TERMS)
-            if plain.any():
-                group = RepeatGroup(members[plain], group.labels[plain], group.repeats)
-                part, plain[plain] = _sign_part(places, turned, group, _QUICK_ROUNDS)
+                together &= ~_has_structure(slab[members])
+            if together.any():
+                chosen = RepeatGroup(members[together], group.labels[together], group.repeats)
+                part, converged = _sign_part(places, turned, chosen, _QUICK_ROUNDS)
                 self._parts.append(part)
                 self._set_floors(part, group.terms)
-            for place in places[members[~plain]].tolist():
+                together[together] = converged
+            for place in places[members[~together]].tolist():
                 self._add_matrix(place)
 
     def _set_floors(self, part: Part, terms: int) -> None:
-        """The mean of a balanced sum's terms is about e^(-n/2), or more, unless they cancel."""
+        """Sets the `log_floors` of those matrices of a part that have zeros and mixed signs.
+
+        The mean of a balanced sum's terms is about e^(-n/2), or more, unless they cancel.
+        """
         matrices = self._stack[part.places]
         may_gain = np.asarray(self._can_sweep & ~matrices.all(axis=(1, 2)))
         may_gain[may_gain] = ~has_no_negative_entry(matrices[may_gain])
@@ -197,13 +203,9 @@ class _StackPlanner:
                 sweeps, exponents = sweep.balanced()
                 return Part(places, sweeps, ScaledValues(_ONE, exponents), sweep.cost.work)
 
+        job, remedy = f"a matrix with {len(group.repeats)} distinct rows", "use a smaller matrix"
         if self._outcomes:
             job, remedy = f"an outcome of {self._stack.shape[1]} photons", "use fewer photons"
-        else:
-            job, remedy = (
-                f"a matrix with {len(group.repeats)} distinct rows",
-                "use a smaller matrix",
-            )
         plan.check_terms(group.terms, job, remedy, why_not_swept)
         part, converged = _sign_part(places, turned, group, _ALL_ROUNDS)
         if not converged.all():

@@ -33,7 +33,7 @@ from numpy.typing import NDArray
 
 from .._base.progress import progress_between
 from .._base.types import Complexes, Indices, Ints, ProgressCallback
-from .scaled import ScaledValues, times_two_to
+from .scaled import Exponents, ScaledValues
 from .sweep_cost import fits, out_of_memory
 from .sweep_order import used_ends
 
@@ -178,8 +178,8 @@ class _Route:
         factor, exponent = self._factorials()
         return factor * product.values.sum(), exponent + product.exponent
 
-    def minors(self, on_progress: ProgressCallback) -> tuple[Complexes, int]:
-        """Returns the minor that lacks a copy of each column, over 2^exponent, and the exponent."""
+    def minors(self, on_progress: ProgressCallback) -> tuple[Complexes, Exponents]:
+        """Returns the minor that lacks a copy of each column, with one exponent for all."""
         count = len(self._steps)
         later = {count - 1: self._empty_product()}  # by step, the product of the rows after it
         if self._last.min() < count - 1:
@@ -200,9 +200,7 @@ class _Route:
 
         factor, exponent = self._factorials()
         minors *= factor / self._repeats
-        minors, exponents = ScaledValues(minors, exponents).normalised()
-        highest = int(max(exponents[minors != 0], default=0))
-        return times_two_to(minors, exponents - highest), exponent + highest
+        return ScaledValues(minors, exponents + exponent).with_common_exponent()
 
     def _empty_product(self) -> _Layer:
         return _Layer(np.zeros(1, self._places.dtype), np.ones(1, np.complex128), 0)

@@ -18,6 +18,7 @@ from .make import as_plain_data, write_json
 
 MESH = mesh(44, 4)
 STRIDE = np.arange(44) * 17 % 44
+UNLIKE = 0.92 + 0.08 * np.sin(np.arange(62) ** 2)
 BLOCKS = scipy.linalg.block_diag(dense(20, 15), mesh(6, 2), dense(3, 2))
 
 JOBS = {
@@ -33,7 +34,7 @@ JOBS = {
     "mesh, scattershot": job(MESH, gb.Scattershot(22), 6, 10),
     "mesh, noisy": job(MESH, 26, 8, 11, noise=NOISE, detectors=gb.Detectors(0.95, 0.01, True)),
     "mesh, lossy inputs": job(MESH * np.linspace(0.85, 1, 44), 24, 6, 12, lossy=True),
-    "unlike detectors": job(MESH, 20, 3, 13, detectors=gb.Detectors(np.linspace(0.8, 1, 44))),
+    "unlike detectors": job(mesh(62, 3), [1, 0] * 31, 3, 13, detectors=gb.Detectors(UNLIKE)),
     "mesh, post-selected": job(
         MESH, [1, 0] * 22, 4, 14, postselect=gb.PostSelect(heralds={3: 1, 9: 0})
     ),

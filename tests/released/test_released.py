@@ -77,7 +77,7 @@ def test_a_seed_keeps_its_shots(backend, name):
 @pytest.mark.parametrize("name", sparse_jobs.JOBS)
 def test_a_seed_keeps_its_shots_where_zeros_or_repeats_are_used(host_backend, name, sweeps):
     assert_pinned(gb.sample(**sparse_jobs.JOBS[name], backend=host_backend), name)
-    assert sweeps or name.startswith(("blocks", "unlike"))
+    assert sweeps or name.startswith("blocks")
 
 
 @pytest.mark.usefixtures("_free_sweeps")

@@ -117,6 +117,16 @@ def test_modes_of_loss_that_keep_the_zeros_give_the_same_law():
     assert_follows(counts_of(shots.occupations.reshape(-1, 3)), law)
 
 
+def test_unlike_detectors_do_not_stop_the_sweep_of_a_job_that_signs_could_do(sweeps):
+    """With signs, each of these shots would take days."""
+    detectors = gb.Detectors(0.8 + UNLIKE[:110] / 5)
+    shots = gb.sample(np.kron(np.eye(55), SPLITTER)[:, :55], rng=1, shots=2, detectors=detectors)
+    assert shots.modes.max() <= 55
+    assert not shots.occupations[:, :54].reshape(-1, 2).all(axis=1).any()
+    assert len(gb.sample(mesh(110, 4), [1, 0] * 55, rng=1, detectors=detectors)) == 1
+    assert sweeps[-1].rows.shape[1] > 40
+
+
 def test_the_identity_and_separate_splitters(host_backend):
     shots = gb.sample(np.eye(70), rng=1, backend=host_backend)
     assert shots.modes.tolist() == [list(range(70))]

@@ -1,0 +1,52 @@
+"""Carries out the plan of a stack of matrices, part by part, on any engine."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base.progress import split_progress
+from .._base.types import ProgressCallback
+from .._sums.row_signs import RowSignSum
+from .._sums.scaled import ScaledValues
+from .._sums.stack_plan import Part, StackPlan
+from .._sums.sweep import Sweeps
+from .base import Engine
+from .checked_sweeps import careful_sweep
+
+
+def carry_out(
+    engine: Engine, plan: StackPlan, on_progress: ProgressCallback, careful: bool = True
+) -> ScaledValues:
+    """Returns the plan's results. If `careful`, short sweeps keep the digits of tiny values too."""
+    mantissas = plan.possible.astype(np.complex128)
+    exponents = np.zeros(mantissas.shape, np.int64)
+    callbacks = split_progress(on_progress, (part.work for part in plan.parts))
+    for part, part_progress in zip(plan.parts, callbacks, strict=True):
+        if len(part.places):
+            factors, powers = _sum_part(engine, part, part_progress, careful).normalised()
+            where = part.places[:, None], np.arange(mantissas.shape[1])[part.columns]
+            np.multiply.at(mantissas, where, factors)  # a thousand of them cannot underflow
+            np.add.at(exponents, where, powers)
+        part_progress(1)
+    return ScaledValues(mantissas, exponents)
+
+
+def _sum_part(
+    engine: Engine, part: Part, on_progress: ProgressCallback, careful: bool
+) -> ScaledValues:
+    """Returns the part's values with their scales, in a row for each of its places."""
+    wanted = part.sum
+    if isinstance(wanted, RowSignSum):
+        found = ScaledValues(engine.add_up(wanted, on_progress))
+    elif isinstance(wanted, Sweeps) and careful:
+        found = careful_sweep(engine, wanted, part.work, on_progress)
+    elif isinstance(wanted, Sweeps):
+        found = engine.sweep(wanted, on_progress)
+    else:
+        values = engine.by_table(wanted, wanted.shape[2] > wanted.shape[1], on_progress)
+        assert values is not None
+        found = ScaledValues(values)
+    mantissas, exponents = found.normalised()
+    shape = len(part.places), -1
+    scales, powers = part.scales.normalised()
+    return ScaledValues(mantissas.reshape(shape) * scales, exponents.reshape(shape) + powers)

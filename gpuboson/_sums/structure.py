@@ -1,0 +1,55 @@
+"""The zeros of a circuit's matrix, found once for all its shots or outcomes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Complexes, Indices, Ints, Mask
+from .sweep import RankedMatrix
+from .sweep_cost import SweepOutline
+from .sweep_order import column_spans, independent_runs, rank_rows, used_entries
+
+
+class Structure(NamedTuple):
+    """A circuit's matrix, ready to be swept.
+
+    Attributes:
+        ranked: the matrix without its negligible entries.
+        used: (m, c), the entries that are left. For a dense matrix, (1, c): one row stands for all.
+    """
+
+    ranked: RankedMatrix
+    used: Mask
+
+    @classmethod
+    def of(cls, matrix: Complexes, occupations: Ints, dense: bool) -> Structure:
+        """Orders the rows for an input of these `occupations`. A `dense` matrix needs no order."""
+        if dense:
+            ranks = np.zeros(len(matrix), np.int32)
+            return cls(RankedMatrix(matrix, ranks), np.ones((1, len(occupations)), bool))
+        used = used_entries(matrix)
+        return cls(RankedMatrix(matrix * used, rank_rows(used, occupations)), used)
+
+    def outline(self, occupations: Ints, columns: Indices | slice = slice(None)) -> SweepOutline:
+        """Returns the cost of sweeps over these `columns`, which have these `occupations`."""
+        if len(self.used) == 1:
+            return SweepOutline(
+                self.used[:, columns], np.zeros(1, np.int32), occupations, np.ones(1)
+            )
+        used = self.used[:, columns]
+        reached = used.any(axis=1)
+        squares = np.abs(self.ranked.entries[reached][:, columns]) ** 2
+        intensities = squares @ (occupations / squares.sum(axis=0).clip(1e-300))
+        ranks = np.unique(self.ranked.ranks[reached], return_inverse=True)[1].astype(np.int32)
+        return SweepOutline(used[reached], ranks, occupations, intensities)
+
+    def independent_columns(self) -> list[Indices]:
+        """Returns the sets of columns that share no row with each other."""
+        if len(self.used) == 1:
+            return [np.arange(self.used.shape[1])]
+        first, last = column_spans(self.used, self.ranked.ranks)
+        runs = independent_runs(first, last, int(self.ranked.ranks.max()) + 1)[first]
+        order = np.argsort(runs, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(runs[order])) + 1)
