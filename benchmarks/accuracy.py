@@ -18,7 +18,7 @@ import gpuboson as gb
 from gpuboson._base.types import Complexes, Floats, Mask
 from gpuboson._engines.cpu import CpuBatch
 from gpuboson._model.experiment import scaled_for_bunching
-from gpuboson._sums import plan
+from gpuboson._sums import plan, shot_planner
 from gpuboson._sums.row_signs import group_by_repeats
 
 Job = tuple[Complexes, list[int]]
@@ -124,6 +124,8 @@ def repeats_row(job: Job, shots: int) -> list[str]:
     ]
 
 
+# Errors in float belong to the signs, so no sparse or bunched job may be swept instead.
+@mock.patch.object(shot_planner, "LEAST_PLANNED_WORK", np.inf)
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--same-shots", type=int, metavar="N", help="only compare N shots in all")

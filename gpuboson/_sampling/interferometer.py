@@ -37,10 +37,9 @@ class Interferometer:
         has_dense_loss = len(isometry) > modes
         # Other modes of loss keep the law, but give a seed other shots. So they serve only jobs
         # that the signs cannot do: earlier versions have promised the shots of all the rest.
-        if has_dense_loss and not signs_can_do(
-            MatrixOutline.of(isometry), supply.sources, supply.highest_chance
-        ):
-            isometry, has_dense_loss = _with_sparse_loss(isometry, modes, supply.occupations), False
+        if has_dense_loss and _is_past_the_signs(isometry, supply):
+            isometry = _with_sparse_loss(isometry, modes, supply.occupations)
+            has_dense_loss = False
         interferometer = cls(scaled_for_bunching(isometry, supply.occupations), supply)
         if has_dense_loss:
             interferometer.planner.allow_for_dense_loss(interferometer.matrix, modes)
@@ -61,6 +60,10 @@ class Interferometer:
     def limit_shots(self, engine: Engine, plan: ShotPlan, shots: int) -> None:
         """Sets that size, as after a larger batch has run out of memory."""
         self._most_shots[engine, plan.photons] = shots
+
+
+def _is_past_the_signs(isometry: Complexes, supply: PhotonSupply) -> bool:
+    return not signs_can_do(MatrixOutline.of(isometry), supply.sources, supply.highest_chance)
 
 
 def _with_sparse_loss(isometry: Complexes, modes: int, occupations: Ints) -> Complexes:

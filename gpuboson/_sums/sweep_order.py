@@ -46,7 +46,11 @@ def rank_rows(used: Mask, repeats: Indices | Ints, may_cancel: bool = True) -> I
 
 
 def order_columns(used: Mask, repeats: Indices | Ints) -> Indices:
-    """Returns the columns in the order in which they should open."""
+    """Returns the columns in the order in which they should open.
+
+    Large jobs build their modes of loss in this order, so their shots depend on it. A better order
+    for the sweep must leave this one in place for them.
+    """
     as_given = np.arange(used.shape[1])
     rows = used[used.any(axis=1)]
     first, last = used_ends(rows)
@@ -97,10 +101,13 @@ def _ranks_along(used: Mask, order: Indices) -> Ints:
 
 
 def _log_states(used: Mask, weights: Floats, order: Indices) -> float:
-    """Returns the log of a bound on the states of all layers, to compare orders by."""
+    """Returns the log of a bound on the states of all layers, to compare orders by.
+
+    It is rounded, so that all machines break a tie alike.
+    """
     ranks = _ranks_along(used, order)
     logs = over_open_columns(weights, *column_spans(used, ranks), int(ranks.max()) + 1)
-    return float(np.logaddexp.reduce(logs[ranks]))
+    return round(float(np.logaddexp.reduce(logs[ranks])), 6)
 
 
 def _walk(used: Mask, weights: Floats, preference: Indices) -> tuple[Indices, Indices]:

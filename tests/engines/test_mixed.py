@@ -11,6 +11,7 @@ from gpuboson._engines.numpy_engine import NumpyMatrix
 from gpuboson._engines.selector import EngineSelector
 from gpuboson._model.experiment import scaled_for_bunching
 from gpuboson._sampling.algorithm_b import run_stages
+from gpuboson._sums import shot_planner
 from gpuboson._sums.plan import MatrixOutline, plan_shot
 from gpuboson._sums.row_signs import Kind, RowSignSum
 
@@ -29,7 +30,8 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_mixed_gives_the_shots_of_double(fast_backend, kind):
+def test_mixed_gives_the_shots_of_double(fast_backend, kind, monkeypatch):
+    monkeypatch.setattr(shot_planner, "LEAST_PLANNED_WORK", np.inf)  # a sweep is never in float
     found = gb.sample(*KINDS[kind], shots=17, rng=1, backend=fast_backend, precision="mixed")
     exact = gb.sample(*KINDS[kind], shots=17, rng=1, backend="cpu")
     np.testing.assert_array_equal(found.modes, exact.modes)

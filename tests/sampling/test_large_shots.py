@@ -117,6 +117,15 @@ def test_modes_of_loss_that_keep_the_zeros_give_the_same_law():
     assert_follows(counts_of(shots.occupations.reshape(-1, 3)), law)
 
 
+def test_pinned_shots_with_modes_of_loss_that_keep_the_zeros(host_backend):
+    """They depend on the order in which those modes are built, which must therefore stay."""
+    order = np.arange(160) * 37 % 160
+    matrix = (0.9 + 0.1 * np.sin(np.arange(160) ** 2))[:, None] * MESH
+    job = matrix[order][:, order], EVERY_OTHER[order]
+    shots = gb.sample(*job, shots=3, rng=1, lossy=True, backend=host_backend)
+    assert (shots.occupations @ np.arange(160)).tolist() == [4745, 5639, 5708]
+
+
 def test_unlike_detectors_do_not_stop_the_sweep_of_a_job_that_signs_could_do(sweeps):
     """With signs, each of these shots would take days."""
     detectors = gb.Detectors(0.8 + UNLIKE[:110] / 5)
