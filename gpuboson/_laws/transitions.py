@@ -43,20 +43,25 @@ def log_transitions(
     if selector.can_sweep and not engine.can_sweep:
         plan = plan_outcomes(matrix, modes, columns, can_sweep=False)
 
-    log_sizes = np.empty(count)
+    logs = np.empty(count)
     callbacks = split_progress(on_progress, (group.work for group in plan.groups))
     for (members, _, way), group_progress in zip(plan.groups, callbacks, strict=True):
         chosen = modes[members], _of_members(columns, members)
         if way is Way.STACK:
-            log_sizes[members] = log_permanents(plan.matrix, *chosen, selector, group_progress)
+            log_sizes = log_permanents(plan.matrix, *chosen, selector, group_progress)
+            logs[members] = _log_q(log_sizes, *chosen)
             continue
-        log_sizes[members], doubtful = _in_place(engine, plan, way, *chosen, group_progress)
+        logs[members], doubtful = _in_place(engine, plan, way, *chosen, group_progress)
         if doubtful.any():
             again = members[doubtful]
             chosen = modes[again], _of_members(columns, again)
-            log_sizes[again] = log_permanents(
-                plan.matrix, *chosen, selector, no_progress, split=True
-            )
+            log_sizes = log_permanents(plan.matrix, *chosen, selector, no_progress, split=True)
+            logs[again] = _log_q(log_sizes, *chosen)
+    return logs
+
+
+def _log_q(log_sizes: Floats, modes: Ints, columns: Ints) -> Floats:
+    """Turns each log |Per| into what `log_transitions` returns."""
     return 2 * log_sizes - log_mu(modes) - log_mu(columns)
 
 
@@ -76,25 +81,25 @@ def _in_place(
     """Has the engine take each outcome's entries from the matrix itself.
 
     Returns:
-        Each log |Per|, and whether it may have lost so many digits that it must be summed again.
+        Each log q, and whether it may have lost so many digits that it must be summed again.
     """
     if way is Way.SWEEP:
         assert plan.ranked is not None
         sweeps = Sweeps(plan.ranked, modes, np.broadcast_to(columns, modes.shape), Wanted.PERMANENT)
         values, doubtful = sweep_twice(engine, sweeps, on_progress)
-        return values.log_sizes()[:, 0], doubtful[:, 0]
+        return _log_q(values.log_sizes()[:, 0], modes, columns), doubtful[:, 0]
     if way is Way.SIGNS:
-        logs = _with_signs(engine, plan.matrix, modes, columns, on_progress)
+        matrix, rows, others = plan.matrix, modes, columns
     else:
-        logs = _with_signs(engine, plan.matrix.T, columns, modes, on_progress)
-    return logs, lost_digits(plan.matrix, modes, columns, logs)
+        matrix, rows, others = plan.matrix.T, columns, modes
+    logs = _with_signs(engine, matrix, rows, others, on_progress)
+    return 2 * logs - log_mu(others), lost_digits(plan.matrix, modes, columns, logs)
 
 
 def _with_signs(
     engine: Engine, matrix: Complexes, rows: Ints, columns: Ints, on_progress: ProgressCallback
 ) -> Floats:
-    """Returns each log |Per|, summed with signs on the `rows` as they are."""
-    log_mu_rows = log_mu(rows)
+    """Returns each log (|Per| / sqrt(mu(rows))), summed with signs on the `rows` as they are."""
     rows, columns = np.broadcast_arrays(rows, columns)
     count, n = rows.shape
     loaded = engine.load(matrix)
@@ -105,7 +110,7 @@ def _with_signs(
         part_progress = progress_between(on_progress, start / count, part.stop / count)
         values[part] = loaded.permanents(rows[part].copy(), columns[part].copy(), part_progress)
         part_progress(1)
-    return ScaledValues(values).log_sizes() + log_mu_rows / 2
+    return ScaledValues(values).log_sizes()
 
 
 def log_permanents(

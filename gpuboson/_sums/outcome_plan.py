@@ -140,12 +140,13 @@ def lost_digits(matrix: Complexes, modes: Ints, columns: Ints, log_sizes: Floats
 
     Its error follows the size of its terms. Those are as large as for a random matrix with the same
     mean squared entry, whose permanent is typically sqrt(n!) times that entry's n-th power.
-    `log_sizes` has each log |Per|, and the other arguments are as for `plan_outcomes`.
+    `log_sizes` has each log |Per|, without the factor sqrt(mu) that repeated rows give it. The
+    other arguments are as for `plan_outcomes`.
     """
     n = modes.shape[1]
     squares = matrix.real**2 + matrix.imag**2
     if len(columns) == 1:
-        totals = squares[:, columns[0]].sum(axis=1)[modes].sum(axis=1)
+        totals = squares[:, columns[0]].sum(axis=1)[modes.T].sum(axis=0)
     else:
         totals = sum(squares[modes, column[:, None]].sum(axis=1) for column in columns.T)
     with np.errstate(divide="ignore"):

@@ -148,7 +148,9 @@ class _StackPlanner:
         The mean of a balanced sum's terms is about e^(-n/2), or more, unless they cancel.
         """
         matrices = self._stack[part.places]
-        may_gain = np.asarray(self._can_sweep & ~matrices.all(axis=(1, 2)))
+        if not self._can_sweep or matrices.all():
+            return
+        may_gain = np.asarray(~matrices.all(axis=(1, 2)))
         may_gain[may_gain] = ~has_no_negative_entry(matrices[may_gain])
         log_floor = math.log(_SMALL_SHARE * terms) - matrices.shape[1] / 2
         self._log_floors[part.places[may_gain]] = log_floor + part.scales.log_sizes()[may_gain]
