@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._base.checks import count_array
 from .._base.errors import InputError
 from .._base.progress import Bar, no_progress, split_progress
-from .._base.types import Floats, Ints, ProgressCallback
+from .._base.types import Complexes, Floats, Ints, ProgressCallback
 from .._engines.selector import Devices, EngineSelector
 from .._engines.stacks import sum_if_small
 from .._model.experiment import Experiment, InputState, check_experiment, check_fixed_experiment
@@ -189,24 +189,35 @@ def _with_loss(
     is at the input, a sum over the photons that survive may be shorter.
     """
     a = experiment.occupied * used_entries(experiment.occupied)
-    used_modes, places = np.unique(modes, return_inverse=True)
-    rows = a[used_modes]
     lost = np.eye(a.shape[1]) - a.conj().T @ a
     lost[np.abs(lost) <= NEGLIGIBLE] = 0
-    whole = np.block([[lost, rows.conj().T], [rows, np.zeros((len(rows), len(rows)))]])
-    sent = np.broadcast_to(columns, (len(modes), columns.shape[1]))
-    seen = places.reshape(modes.shape) + len(lost)
-    chosen = np.hstack([sent, seen]).astype(np.int32)
 
     loss_is_at_input = len(experiment.isometry) == experiment.modes
     if loss_is_at_input and not experiment.settings.scattershot:
         pairs = zip(experiment.occupations.tolist(), experiment.survival.tolist(), strict=True)
         weights = [log_survivors(photons, chance) for photons, chance in pairs]
-        first_matrix = whole[chosen[0, :, None], chosen[0]]
-        if sums_over_survivors(weights, modes, first_matrix, selector.can_sweep):
+        whole, (first,) = _lossy_permanents(a, lost, modes[:1], columns)
+        if sums_over_survivors(weights, modes, whole[np.ix_(first, first)], selector.can_sweep):
             return log_subset_sums(experiment.isometry, weights, modes, selector, on_progress)
+
+    whole, chosen = _lossy_permanents(a, lost, modes, columns)
     log_sizes = log_permanents(whole, chosen, chosen, selector, on_progress)
     return log_sizes - log_mu(modes) - log_mu(columns)
+
+
+def _lossy_permanents(
+    a: Complexes, lost: Complexes, modes: Ints, columns: Ints
+) -> tuple[Complexes, Ints]:
+    """Returns one matrix that holds those of all these outcomes, and each outcome's rows in it.
+
+    `lost` is I - A^H A. The matrix grows as the square of the modes that the outcomes use.
+    """
+    used_modes, places = np.unique(modes, return_inverse=True)
+    rows = a[used_modes]
+    whole = np.block([[lost, rows.conj().T], [rows, np.zeros((len(rows), len(rows)))]])
+    sent = np.broadcast_to(columns, (len(modes), columns.shape[1]))
+    seen = places.reshape(modes.shape) + len(lost)
+    return whole, np.hstack([sent, seen]).astype(np.int32)
 
 
 def marginal_probability(

@@ -1,6 +1,7 @@
 """`probability` of many photons in circuits with zeros, and of outcomes that nearly cancel."""
 
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -77,3 +78,17 @@ def test_scattershot():
 def test_an_outcome_that_no_way_can_sum_is_refused():
     with pytest.raises(gb.InputError, match=r"an outcome of 100 photons.*2\^62"):
         gb.probability(mesh(100, 30), 100, [1] * 100)
+
+
+def test_many_outcomes_of_heavy_loss_take_little_memory():
+    """One matrix for the permanents of all 2,000 modes would take 65 MB, and is not needed."""
+    matrix = gb.haar_unitary(2000, columns=20, rng=1) * 0.05**0.5
+    outcomes = np.eye(2000, dtype=np.int8)
+    tracemalloc.start()
+    try:
+        found = gb.probability(matrix, 20, outcomes, lossy=True)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert found.sum() == pytest.approx(20 * 0.05 * 0.95**19)
+    assert peak < 30e6
