@@ -100,14 +100,15 @@ def plan_outcomes(matrix: Complexes, modes: Ints, columns: Ints, can_sweep: bool
 
     ranked = None
     sparse = not (plan.suits_table(n) or has_full_row(matrix))
-    if sparse:
-        matrix = matrix * used_entries(matrix)
     if sparse and can_sweep:
         ranked, sweep_work = _common_sweep(matrix, columns)
+        matrix = ranked.entries
         # An outcome's own plan may find a far cheaper order, but takes time to make.
         swept = (sweep_work < work) & (sweep_work < SPLITTING_WORK)
         ways[swept] = Way.SWEEP.value
         work[swept] = sweep_work
+    elif sparse:
+        matrix = matrix * used_entries(matrix)
 
     stacked = np.flatnonzero(ways == Way.STACK.value)
     if past_limit[stacked].any() or (sparse and (work[stacked] > SPLITTING_WORK).any()):

@@ -167,8 +167,8 @@ class _Route:
                 busy_until.append(0)
             digits[column] = free[0] if free else len(busy_until) - 1
             busy_until[digits[column]] = self._last[column]
-        fits = self._radix ** len(busy_until) < 2**63
-        return np.array([self._radix**digit for digit in digits], np.int64 if fits else object)
+        kind = np.int64 if self._radix ** len(busy_until) < 2**63 else object
+        return np.array([self._radix**digit for digit in digits], kind)
 
     def permanent(self, on_progress: ProgressCallback) -> tuple[complex, int]:
         """Returns the permanent as a mantissa and an exponent."""

@@ -93,7 +93,7 @@ class Scorer:
             experiment, settings=settings, occupied=self._transfer
         )
 
-    @property
+    @functools.cached_property
     def permanent_work(self) -> float:
         """The work of one event's probabilities."""
         lossy_rows = min(2 * self._n - 1, _MOST_LOSSY_ROWS) if self._lossy else 0
