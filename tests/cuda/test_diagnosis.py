@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import gpuboson as gb
 from gpuboson._cli import app, engine_checks
 from gpuboson._engines.cuda import probe
+from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._engines.selector import EngineSelector
 
 from . import stand_in
@@ -125,3 +126,11 @@ def test_selftest_reports_a_wrong_engine(monkeypatch):
     result = CliRunner().invoke(app, "selftest --backend numpy")
     assert result.exit_code == 1
     assert "FAILED 80 photons on a splitter: the relative error" in result.stdout
+
+
+def test_selftest_reports_a_wrong_sum(monkeypatch):
+    add_up = NumpyEngine.add_up
+    monkeypatch.setattr(NumpyEngine, "add_up", lambda *arguments: 1.01 * add_up(*arguments))
+    result = CliRunner().invoke(app, "selftest --backend numpy")
+    assert result.exit_code == 1
+    assert "FAILED permanent of a rank-one matrix: the relative error" in result.stdout
