@@ -1,22 +1,27 @@
 """Measures the minors' errors in double and in mixed precision, and how often stages are repeated.
 
 The reference is a sum in long double (64 bits of mantissa on x86), compiled here from
-reference_sum.cpp. Each stage is the last one of a real shot, so its rows are the likely ones.
+reference_sum.cpp. Each stage is the last one of a real shot, so its rows are the likely ones. Each
+way to sum is forced on all shots, also on those for which the plan would pick the other.
 """
 
+import contextlib
 import ctypes
+import itertools
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import scipy.linalg
 from timing import arguments, machine, print_header, print_row
 
 import gpuboson as gb
 from gpuboson._base.types import Complexes, Floats, Mask
 from gpuboson._engines.cpu import CpuBatch
+from gpuboson._engines.pass_sums import FAULT_MARGIN, PassSums
 from gpuboson._model.experiment import scaled_for_bunching
 from gpuboson._sums import plan, shot_planner
 from gpuboson._sums.row_signs import group_by_repeats
@@ -33,13 +38,55 @@ def shallow(modes: int, depth: int) -> Complexes:
     return matrix
 
 
+def near_identity(modes: int) -> Complexes:
+    """Each photon leaves its own mode with a chance of 0.2%."""
+    unitary = gb.haar_unitary(modes, rng=modes)
+    return scipy.linalg.expm(0.03j * (unitary + unitary.conj().T))
+
+
+def badly_scaled(n: int) -> Complexes:
+    """Photons stay in their own modes with chances from 1e-12 to nearly 1.
+
+    Otherwise they spread over modes whose amplitudes span a factor of 1,000.
+    """
+    spread = gb.haar_unitary(4 * n * n, columns=n, rng=n) * np.logspace(0, -3, 4 * n * n)[:, None]
+    own = np.diag(np.logspace(-6, 3, n))
+    return np.linalg.qr(np.vstack([own, spread]))[0]
+
+
 KINDS: dict[str, Callable[[int], Job]] = {
     "Haar, m = n^2": lambda n: (gb.haar_unitary(n * n, columns=n, rng=n), [1] * n),
     "Haar, m = n": lambda n: (gb.haar_unitary(n, rng=n), [1] * n),
     "Fourier": lambda n: (np.fft.fft(np.eye(4 * n, n), axis=0) / np.sqrt(4 * n), [1] * n),
     "sparse": lambda n: (shallow(2 * n, 4)[:, ::2], [1] * n),
+    "near the identity": lambda n: (near_identity(2 * n)[:, :n], [1] * n),
+    "badly scaled": lambda n: (badly_scaled(n), [1] * n),
+    "Hadamard": lambda n: (scipy.linalg.hadamard(256)[:, :n] / 16 + 0j, [1] * n),
+    "four in one input": lambda n: (
+        gb.haar_unitary(n * n, columns=n - 3, rng=n),
+        [4] + [1] * (n - 4),
+    ),
     "bunched": lambda n: (gb.haar_unitary(n * n, columns=3, rng=n), [n - 6, 4, 2]),
 }
+
+
+WAYS = "row signs", "look-ahead"
+NEVER_AHEAD = "Haar, m = n", "bunched"  # too many collisions, and too many equal columns
+
+
+@contextlib.contextmanager
+def summed_by(way: str) -> Iterator[None]:
+    """Makes every shot take this way, with the passes of a matrix of very many modes."""
+    plan_passes = plan.plan_passes
+
+    def forced(_: plan.MatrixOutline, latest: int) -> tuple[plan.Pass, ...]:
+        passes = plan_passes(plan.MatrixOutline.dense(10**5), latest)
+        return tuple(one._replace(least_terms=0) for one in passes if way == "look-ahead")
+
+    plan.plan_shot.cache_clear()
+    with mock.patch.object(plan, "plan_passes", forced):
+        yield
+    plan.plan_shot.cache_clear()
 
 
 def reference_sum() -> Callable[..., None]:
@@ -80,17 +127,26 @@ def watch(
 
 def errors_row(job: Job, shots: int, add_up: Callable[..., None]) -> list[str]:
     matrix = scaled_for_bunching(job[0], np.array(job[1], np.int32))
-    found = []
+    true, exact, rough, estimates = [], [], [], []
+    draw = CpuBatch.draw
 
-    def look(batch: CpuBatch, k: int, rough: Complexes, errors: Floats, _: Mask) -> None:
+    def look_in_double(batch: CpuBatch, k: int, minors: Complexes) -> None:
         if k == sum(job[1]):
-            true, exact = true_minors(batch, matrix, k, add_up), batch.double_minors(k, None)
-            sizes = np.linalg.norm([exact - true, rough - true, np.sqrt(errors)], axis=2)
-            found.extend((sizes / np.linalg.norm(true, axis=1)).T)
+            true.extend(true_minors(batch, matrix, k, add_up))
+            exact.extend(minors)
+        draw(batch, k, minors)
 
+    def look(batch: CpuBatch, k: int, minors: Complexes, errors: Floats, _: Mask) -> None:
+        if k == sum(job[1]):
+            rough.extend(minors.copy())
+            estimates.extend(np.sqrt(errors))
+
+    with mock.patch.object(CpuBatch, "draw", look_in_double):
+        gb.sample(*job, shots=shots, rng=1, backend="cpu")
     with mock.patch.object(plan, "LEAST_FLOAT_TERMS", 0):
         watch(job, shots, look)
-    return [f"{worst:.0e}" for worst in np.max(found, axis=0)]
+    sizes = np.linalg.norm([np.subtract(exact, true), np.subtract(rough, true), estimates], axis=2)
+    return [f"{worst:.0e}" for worst in (sizes / np.linalg.norm(true, axis=1)).max(axis=1)]
 
 
 def repeats_row(job: Job, shots: int) -> list[str]:
@@ -135,36 +191,55 @@ def main() -> None:
         return compare_shots(options.same_shots)
     add_up = reference_sum()
     print_header(
-        *("Matrix", "k", "Error in double", "Error in float", "Estimate"),
-        *(
-            "Shots",
-            "Last stage repeated",
-            "Worst amplitude",
-            "Worst boundary",
-            "Error of a probability",
-        ),
+        *("Matrix", "k", "Way", "Error in double", "Error in float", "Estimate"),
+        *("Shots", "Last stage repeated", "Worst amplitude", "Worst boundary"),
+        "Error of a probability",
     )
     for name, make in KINDS.items():
-        for k in [15] if options.tiny else [16, 20, 24] + [28, 30] * name.startswith("Haar"):
+        for k in [15] if options.tiny else [16, 24] + [30] * name.startswith("Haar"):
             few, many = (
                 (2, 5) if options.tiny else (max(1, 2 ** (10 - k // 2)), max(3, 2 ** (28 - k)))
             )
-            print_row([name, k, *errors_row(make(k), few, add_up), *repeats_row(make(k), many)])
+            for way in WAYS if name not in NEVER_AHEAD else WAYS[:1]:
+                with summed_by(way):
+                    cells = *errors_row(make(k), few, add_up), *repeats_row(make(k), many)
+                print_row([name, k, way, *cells])
 
 
 def compare_shots(total: int) -> None:
-    """Most shots are small, and there every stage past the fused ones is made to run in float."""
-    print_header("Matrix", "Photons", "Shots", "Shots that differ", "Error of a probability")
+    """Most shots are small, and there every stage past the fused ones is made to run in float.
+
+    The reference has signs on the rows, in double. "Check" is the largest vanishing moment of any
+    pass in double, over its usual rounding.
+    """
+    print_header(
+        *("Matrix", "Photons", "Shots", "Differ: look-ahead", "Differ: mixed look-ahead"),
+        *("Differ: mixed row signs", "Error of a probability", f"Check (fails at {FAULT_MARGIN})"),
+    )
+    checks: list[float] = []
+    faulty = PassSums.faulty
+
+    def watched(sums: PassSums) -> Mask:
+        checks.append(sums.vanishing_over_rounding().max())
+        return faulty(sums)
+
     for name, make in KINDS.items():
-        for n, share in (13, 0.4), (14, 0.3), (16, 0.25), (18, 0.04), (20, 0.009), (24, 0.001):
+        for n, share in (14, 0.4), (15, 0.3), (16, 0.25), (18, 0.04), (20, 0.009), (24, 0.001):
             job = {"shots": round(total * share / len(KINDS)), "rng": n, "backend": "cpu"}
-            with mock.patch.object(plan, "LEAST_FLOAT_TERMS", 0):
-                found, exact = (
-                    gb.sample(*make(n), precision=p, **job) for p in ("mixed", "double")
-                )
-            worst = np.abs(found.probabilities / exact.probabilities - 1).max(initial=0)
-            differ = (found.modes != exact.modes).any(axis=1).sum()
-            print_row([name, n, f"{len(found):,}", differ, f"{worst:.0e}"])
+            checks.clear()
+            runs = []
+            for way, precision in itertools.product(reversed(WAYS), ("double", "mixed")):
+                with (
+                    summed_by(way),
+                    mock.patch.object(plan, "LEAST_FLOAT_TERMS", 0),
+                    mock.patch.object(PassSums, "faulty", watched),
+                ):
+                    runs.append(gb.sample(*make(n), precision=precision, **job))
+            exact = runs.pop(2)
+            ratios = np.concatenate([found.probabilities / exact.probabilities for found in runs])
+            differ = [(found.modes != exact.modes).any(axis=1).sum() for found in runs]
+            worst = f"{np.abs(ratios - 1).max(initial=0):.0e}", f"{max(checks, default=0):.1f}"
+            print_row([name, n, f"{len(exact):,}", *differ, *worst])
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@
 #else
 #define GB_INLINE inline __attribute__((always_inline))
 #define GB_ALIGNED(T)
+#define GB_UNROLL _Pragma("GCC unroll 16")
 #endif
 
 template <class T>

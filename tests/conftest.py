@@ -1,8 +1,12 @@
+import contextlib
+
 import hypothesis
+import numpy as np
 import pytest
 
-from gpuboson._engines.cpu import CpuEngine, instruction_sets
-from gpuboson._engines.numpy_engine import NumpyEngine
+from gpuboson._engines.cpu import CpuBatch, CpuEngine, instruction_sets
+from gpuboson._engines.numpy_engine import NumpyBatch, NumpyEngine
+from gpuboson._sums import passes as pass_plan
 from gpuboson._sums import plan, shot_planner, sweep_cost
 
 hypothesis.settings.register_profile(
@@ -58,7 +62,55 @@ def sweeps(monkeypatch):
 
 
 @pytest.fixture
-def _free_sweeps(monkeypatch):
+def passes(monkeypatch):
+    """The sums of the passes of look-ahead that either engine makes."""
+    made = []
+    for batch in CpuBatch, NumpyBatch:
+        monkeypatch.setattr(
+            batch, "sum_pass", lambda *all, real=batch.sum_pass: made.append(real(*all)) or made[-1]
+        )
+    return made
+
+
+@pytest.fixture
+def forget_plans():
+    """Empties the caches of the plans: before the test, after it, and whenever it is called."""
+
+    def forget():
+        for function in [*vars(plan).values(), *vars(pass_plan).values()]:
+            getattr(function, "cache_clear", lambda: None)()
+
+    forget()
+    yield forget
+    forget()
+
+
+@pytest.fixture
+def without_passes(forget_plans):
+    """A context in which all shots have the signs on their rows."""
+
+    @contextlib.contextmanager
+    def context():
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(pass_plan, "MOST_DEPTH", 1)
+            forget_plans()
+            yield
+        forget_plans()
+
+    return context
+
+
+@pytest.fixture
+def _free_passes(monkeypatch, forget_plans):
+    """Makes every shot look ahead from its second stage, whatever its matrix and collisions."""
+    monkeypatch.setattr(plan, "TABLE_STAGES", 1)
+    monkeypatch.setattr(shot_planner, "LEAST_PLANNED_WORK", np.inf)
+    monkeypatch.setattr(shot_planner, "MOST_REPEATED_COLUMNS", np.inf)
+    monkeypatch.setattr(pass_plan, "pass_work", lambda last, depth: 1e-3)
+
+
+@pytest.fixture
+def _free_sweeps(monkeypatch, forget_plans):
     """Makes the plan sweep every stage but the first, if there are zeros or repeated inputs."""
     monkeypatch.setattr(plan, "TABLE_STAGES", 1)
     monkeypatch.setattr(shot_planner, "LEAST_PLANNED_WORK", 0)

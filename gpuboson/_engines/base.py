@@ -10,13 +10,10 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from .._base.errors import BackendError
-from .._base.stream import draw_levels
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._sums.plan import ShotPlan, Sum
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
-
-_MOST_UNIFORMS = 2**19  # of one batch on the host
 
 
 class Batch(ABC):
@@ -62,10 +59,9 @@ class Batch(ABC):
 class LoadedMatrix(ABC):
     """An experiment's matrix, in an engine's own memory and layout."""
 
+    @abstractmethod
     def most_shots(self, plan: ShotPlan) -> int:
         """Returns the size of the largest batch that fits the engine's memory."""
-        uniforms_a_shot = plan.photons * (1 + draw_levels(plan.outline.modes))
-        return max(1, _MOST_UNIFORMS // uniforms_a_shot)
 
     @abstractmethod
     def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
@@ -103,7 +99,8 @@ class Engine(ABC):
     Attributes:
         name: its value of ``backend``.
         mixed: whether its long stages are first tried in float.
-        can_sweep: whether it has `sweep` and `by_table`. No plan asks another engine for them.
+        can_sweep: whether it has `sweep`, `by_table` and look-ahead. No plan asks another engine
+            for them.
         least_batch: the shots that keep it busy, however long they take.
     """
 
@@ -134,8 +131,8 @@ class Engine(ABC):
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
         """Returns the sum of the terms for each matrix of their stack, (batch, wanted.width).
 
-        An engine without float gives the minors in double, and an energy of 0, where float is
-        wanted. A cluster's worker may have to.
+        An engine without float gives double where float is wanted, with an energy of 0 for the
+        minors. A cluster's worker may have to.
         """
 
     def by_table(

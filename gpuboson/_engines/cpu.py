@@ -14,13 +14,14 @@ from .._base.errors import BackendError
 from .._base.stream import key_of
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._sums.plan import ShotPlan, Sum
-from .._sums.row_signs import Kind
+from .._sums.row_signs import count_moments
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
 from .._sums.sweep_cost import memory_for_sweeps, out_of_memory
 from .._sums.table import ENTRY_RANGE
 from .base import Batch, Engine, LoadedMatrix
-from .host_batch import HostBatch
+from .host_batch import HostBatch, most_host_shots
+from .pass_sums import PassSums
 
 _WORK_PER_SECOND = 1.5e9  # of one core, in double
 _ONE_THREAD_WORK = 2e5  # is done before a second thread could help
@@ -76,8 +77,9 @@ class CpuEngine(Engine):
             wanted.orders,
             wanted.terms.start,
             wanted.terms.stop,
-            minors=wanted.kind is not Kind.PERMANENT,
-            rough=wanted.kind is Kind.FLOAT_MINORS,
+            minors=wanted.kind.is_minors,
+            depth=wanted.depth,
+            rough=wanted.kind.in_float,
             out=sums,
             threads=self.threads,
             tick=on_progress,
@@ -130,6 +132,9 @@ class CpuMatrix(LoadedMatrix):
         self.native = native.module.Interferometer(
             engine.instruction_set, np.ascontiguousarray(matrix)
         )
+
+    def most_shots(self, plan: ShotPlan) -> int:
+        return most_host_shots(plan, self.engine.threads)
 
     def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
         return CpuBatch(self, plan, columns, uniforms)
@@ -185,6 +190,24 @@ class CpuBatch(HostBatch):
         minors = np.empty((len(self._modes), k), np.complex128)
         errors = np.empty(minors.shape)
         self._native.rough_minors(k, rounding, minors, errors, on_progress)
+        return minors, errors
+
+    def sum_pass(
+        self, modes: Ints, last: int, in_float: bool, on_progress: ProgressCallback
+    ) -> PassSums:
+        count, rows = modes.shape
+        sums = np.empty((count, count_moments(last, last - rows) + 1), np.complex128)
+        scales = np.empty((count, last + 1))
+        self._native.sum_pass(modes, sums, scales, in_float, on_progress)
+        return PassSums(modes, sums, scales, in_float)
+
+    def minors_from_pass(
+        self, k: int, sums: PassSums, noise: Floats, rounding: float
+    ) -> tuple[Complexes, Floats]:
+        minors = np.empty((len(self._modes), k), np.complex128)
+        errors = np.empty(minors.shape)
+        arrays = sums.modes, sums.sums, sums.scales
+        self._native.minors_from_pass(*arrays, k, noise, rounding, minors, errors)
         return minors, errors
 
     def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:

@@ -8,8 +8,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from .._base.errors import BackendError
+from .._base.errors import BackendError, warn
+from .._base.progress import progress_between
+from .._base.stream import draw_levels
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
+from .._sums.passes import LEAST_DEPTH, Pass
 from .._sums.plan import ShotPlan
 from .._sums.repeats import log_mu
 from .._sums.scaled import Exponents
@@ -18,12 +21,24 @@ from .._sums.sweep import Sweeps, Wanted
 from . import mixed
 from .base import Batch, Engine
 from .parts import carry_out
+from .pass_sums import PassSums, pass_rounding
+
+_MOST_UNIFORMS = 2**19
+_MOMENTS_A_THREAD = 2**19  # 8 MB
+
+
+def most_host_shots(plan: ShotPlan, threads: int) -> int:
+    """Returns the size of the largest `HostBatch`, by what its shots hold."""
+    shots = _MOST_UNIFORMS // (plan.photons * (1 + draw_levels(plan.outline.modes)))
+    for ahead in plan.passes:
+        shots = min(shots, threads * _MOMENTS_A_THREAD // ahead.width)
+    return max(1, shots)
 
 
 class HostBatch(Batch):
     """Gets each stage's minors in the way that the plan gives.
 
-    In mixed precision it tries the signs in float, and repeats the doubtful shots in double.
+    In mixed precision it tries signs and passes in float, and repeats the doubtful shots in double.
     """
 
     def __init__(self, plan: ShotPlan, columns: Ints, uniforms: Floats, engine: Engine) -> None:
@@ -34,19 +49,95 @@ class HostBatch(Batch):
         self._modes = np.empty_like(columns)  # the paper's r
         self._probabilities = np.empty(len(columns))
         self._log_scales: Floats | None = None  # what a swept last stage's probabilities lack
+        self._in_pass = np.zeros(len(columns), bool)  # the shots that took the pass under way
+        self._pass_sums: PassSums | None = None  # theirs
 
     def minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         if k in self._plan.swept_stages:
             return self._swept_minors(k, on_progress)
-        if not (self._engine.mixed and self._plan.tries_float(k)):
+        ahead = self._plan.pass_of(k)
+        if ahead is None:
+            return self._row_sign_minors(k, on_progress)
+        if k == ahead.first:
+            self._pass_sums = None  # frees the last one's
+            self._in_pass = self.takes_pass(ahead)
+
+        # Of the work of all these stages, the pass comes first. Row signs double at each stage.
+        share = float(self._in_pass.mean())
+        minors = np.empty((len(self._modes), k), np.complex128)
+        if self._in_pass.any():
+            start, stop = (0, share) if k == ahead.first else (share, share)
+            pass_progress = progress_between(on_progress, start, stop)
+            taking = self._only(self._in_pass)
+            if k == ahead.first:
+                in_float = self.tries_float(ahead.last)
+                modes = taking.drawn(k - 1).copy()
+                self._pass_sums = taking._sum_and_check(modes, ahead.last, in_float, pass_progress)
+            assert self._pass_sums is not None
+            minors[self._in_pass] = taking._pass_minors(k, self._pass_sums, pass_progress)
+        if not self._in_pass.all():
+            ends = ((2 ** (j - ahead.first) - 1) / (2**ahead.depth - 1) for j in (k, k + 1))
+            sign_progress = progress_between(progress_between(on_progress, share, 1), *ends)
+            minors[~self._in_pass] = self._only(~self._in_pass)._row_sign_minors(k, sign_progress)
+        return minors
+
+    def takes_pass(self, ahead: Pass) -> Mask:
+        """Whether each shot looks ahead through these stages."""
+        return ahead.suits(self.drawn(ahead.first - 1))
+
+    def tries_float(self, k: int) -> bool:
+        """Whether the sum that ends at stage k is first tried in float."""
+        return self._engine.mixed and self._plan.tries_float(k)
+
+    def _row_sign_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
+        if not self.tries_float(k):
             return self.double_minors(k, on_progress)
         rounding = mixed.rounding(k, mixed.bunching(self._columns))
         minors, errors = self.float_minors(k, rounding, on_progress)
         doubts = self.doubts(k, minors, errors)
         if doubts.any():
-            doubtful = copy.copy(self)
-            doubtful.keep(doubts)
-            minors[doubts] = doubtful.double_minors(k, on_progress)
+            minors[doubts] = self._only(doubts).double_minors(k, on_progress)
+        return minors
+
+    def _sum_and_check(
+        self, modes: Ints, last: int, in_float: bool, on_progress: ProgressCallback
+    ) -> PassSums:
+        """Returns `sum_pass`. A sum in double that fails its check is done once more.
+
+        A sum in float needs no check here: what its vanishing moments show becomes a doubt.
+        """
+        found = self.sum_pass(modes, last, in_float, on_progress)
+        if in_float or not (faulty := found.faulty()).any():
+            return found
+        failed = self._only(faulty)
+        failed.forget_pass(found.of_shots(faulty))
+        again = failed.sum_pass(modes[faulty], last, False, on_progress)
+        problem = f"the sum for stages {modes.shape[1] + 1} to {last} failed its own check"
+        if again.faulty().any():
+            raise BackendError(
+                f"{problem} twice, so no shot is drawn from it. This is a fault of gpuboson or of "
+                "the hardware; run `gpuboson selftest`, and please report it, with the job and "
+                "its seed."
+            )
+        warn(
+            f"{problem}, and passed when it was repeated. The shots are right, but the hardware "
+            "may be failing; run `gpuboson selftest`."
+        )
+        found.sums[faulty] = again.sums
+        return found
+
+    def _pass_minors(self, k: int, sums: PassSums, on_progress: ProgressCallback) -> Complexes:
+        """Returns the minors of stage k, for a batch whose shots all have these `sums`."""
+        if not sums.in_float:
+            return self.minors_from_pass(k, sums, np.zeros(len(self._modes)), 0)[0]
+        rounding = pass_rounding(sums.last, mixed.bunching(self._columns))
+        minors, errors = self.minors_from_pass(k, sums, sums.noise(rounding), rounding)
+        doubts = self.doubts(k, minors, errors)
+        if doubts.any():
+            doubtful = self._only(doubts)
+            last = max(k, sums.modes.shape[1] + LEAST_DEPTH)  # no further than this stage needs
+            again = doubtful._sum_and_check(sums.modes[doubts], last, False, on_progress)
+            minors[doubts] = doubtful._pass_minors(k, again, on_progress)
         return minors
 
     def _swept_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
@@ -94,6 +185,21 @@ class HostBatch(Batch):
         """Returns the minors with their products in float, and their squared errors."""
 
     @abstractmethod
+    def sum_pass(
+        self, modes: Ints, last: int, in_float: bool, on_progress: ProgressCallback
+    ) -> PassSums:
+        """Returns the sums of a pass over the rows `modes` and the first `last` columns."""
+
+    def forget_pass(self, faulty: PassSums) -> None:
+        """Drops whatever is stored of these sums, so that `sum_pass` makes them anew."""
+
+    @abstractmethod
+    def minors_from_pass(
+        self, k: int, sums: PassSums, noise: Floats, rounding: float
+    ) -> tuple[Complexes, Floats]:
+        """Returns the minors of stage k and their squared errors, as `minors_from_table` does."""
+
+    @abstractmethod
     def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:
         """Whether those errors could change each shot's draw, or spoil its probability."""
 
@@ -101,7 +207,19 @@ class HostBatch(Batch):
         return self._modes[:, :k]
 
     def keep(self, wanted: Mask) -> None:
+        if self._pass_sums is not None:
+            self._pass_sums = self._pass_sums.of_shots(wanted[self._in_pass])
+        self._in_pass = self._in_pass[wanted]
         self._columns = self._columns[wanted]
         self._uniforms = self._uniforms[wanted]
         self._modes = self._modes[wanted]
         self._probabilities = self._probabilities[wanted]
+
+    def _only(self, wanted: Mask) -> HostBatch:
+        """Returns some of the shots, for their sums. It leaves this batch as it is."""
+        if wanted.all():
+            return self
+        some = copy.copy(self)
+        some._pass_sums = None
+        some.keep(wanted)
+        return some

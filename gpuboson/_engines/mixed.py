@@ -11,6 +11,8 @@ The energy measures the terms. The second part covers errors that all terms shar
 floor, for ranges whose terms cancel exactly: (e / 4)^k is the mean squared term of a whole unitary,
 whose orthogonal columns make it smaller than that of a part. An overflow makes the size infinite.
 
+A pass of look-ahead uses the same model, and adds the error that it measures: see pass_sums.py.
+
 This is a calibrated model, not a bound. benchmarks/accuracy.py compares it with true errors.
 Where the error, with its margin, could change the draw, the stage is repeated in double.
 """
@@ -53,8 +55,13 @@ def squared_sizes(sums: Complexes, terms: int) -> Floats:
     """For sums (batch, k + 1) that end in their energy, the size above: (batch, 1)."""
     k = sums.shape[1] - 1
     size: Floats = sums[:, k:].real + (np.abs(sums[:, :k]) ** 2).mean(axis=1, keepdims=True)
-    size += 0.68**k * terms
+    size += least_energy(k, terms)
     return size
+
+
+def least_energy(factors: int, terms: int) -> float:
+    """Returns the floor above, for terms of this many factors."""
+    return 0.68**factors * terms
 
 
 @np.errstate(all="ignore")

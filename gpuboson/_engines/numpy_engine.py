@@ -10,14 +10,16 @@ import numpy as np
 from .._base.progress import progress_between, split_progress
 from .._base.stream import RADIX
 from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
-from .._sums import table
+from .._sums import look_ahead, table
 from .._sums.plan import ShotPlan, Sum
+from .._sums.repeats import log_mu
 from .._sums.row_signs import Kind, RepeatGroup, group_by_repeats, roots_at
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps, by_sweep
 from . import mixed
 from .base import Batch, Engine, LoadedMatrix
-from .host_batch import HostBatch
+from .host_batch import HostBatch, most_host_shots
+from .pass_sums import PassSums
 
 BLOCK = 2**16  # complex numbers in a working array: 1 MB, so that a few of them stay in cache
 
@@ -38,7 +40,6 @@ class NumpyEngine(Engine):
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
         count, r, k = wanted.rows.shape
         orders, terms = wanted.orders, wanted.terms
-        minors = wanted.kind is not Kind.PERMANENT
         # The low digits of a term's number make a block of terms, whose v-vectors are found once.
         # Every other block is that one, shifted by the v-vector of its high digits.
         low = 1
@@ -60,9 +61,16 @@ class NumpyEngine(Engine):
                 inside = slice(max(0, terms.start - block * length), terms.stop - block * length)
                 z_high = roots_at(np.array([block]), orders[low:])
                 v = v_low[:, :, inside] + rows[:, :, low:] @ z_high
-                products = _leave_one_out(v) if minors else v.prod(axis=0, keepdims=True)
-                weights = low_weights[inside] * z_high.prod()
-                sums[first:last, : len(products)] += np.einsum("lst,t->sl", products, weights)
+                if wanted.kind.is_minors:
+                    weights = low_weights[inside] * z_high.prod()
+                    sums[first:last, :k] += np.einsum("lst,t->sl", _leave_one_out(v), weights)
+                elif wanted.kind.is_moments:
+                    products = np.zeros((last - first, length), np.complex128)
+                    products[:, inside] = v.prod(axis=0)
+                    sums[first:last] += look_ahead.moments_of_block(products, block, r - 1, r - k)
+                else:
+                    weights = low_weights[inside] * z_high.prod()
+                    sums[first:last, 0] += np.einsum("st,t->s", v.prod(axis=0), weights)
                 step_progress(done / len(blocks))
         return sums
 
@@ -109,6 +117,9 @@ class NumpyMatrix(LoadedMatrix):
     def __init__(self, engine: Engine, matrix: Complexes) -> None:
         self.engine = engine
         self.by_column = np.ascontiguousarray(matrix.T)
+
+    def most_shots(self, plan: ShotPlan) -> int:
+        return most_host_shots(plan, self.engine.threads)
 
     def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
         return NumpyBatch(self, plan, columns, uniforms)
@@ -169,6 +180,32 @@ class NumpyBatch(HostBatch):
                 sizes = mixed.squared_sizes(sums, group.terms)
                 errors[group.members] = sizes * (rounding * scales * group.factor) ** 2
         return minors, errors
+
+    def pass_sum(self, modes: Ints, last: int, in_float: bool) -> tuple[Sum, Floats]:
+        """Returns what `sum_pass` has the engine add up, and its scales."""
+        return look_ahead.balanced_sum(self._entries(modes, last), in_float)
+
+    def sum_pass(
+        self, modes: Ints, last: int, in_float: bool, on_progress: ProgressCallback
+    ) -> PassSums:
+        wanted, scales = self.pass_sum(modes, last, in_float)
+        return PassSums(modes, self._matrix.engine.add_up(wanted, on_progress), scales, in_float)
+
+    @np.errstate(all="ignore")  # an overflow of float becomes a doubt
+    def minors_from_pass(
+        self, k: int, sums: PassSums, noise: Floats, rounding: float
+    ) -> tuple[Complexes, Floats]:
+        modes = self.drawn(k - 1)
+        new_rows = self._entries(modes[:, sums.modes.shape[1] :], k)
+        minors, errors = look_ahead.minors_from_table(
+            sums.table, sums.scales, new_rows, noise, rounding
+        )
+        mu = np.exp(log_mu(np.sort(modes, axis=1)))[:, None]
+        return minors / np.sqrt(mu), errors / mu
+
+    def _entries(self, modes: Ints, k: int) -> Complexes:
+        """Returns each shot's matrix of these rows and its first k columns."""
+        return self._matrix.by_column[self._columns[:, None, :k], modes[:, :, None]]
 
     def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:
         last = k == self._plan.photons

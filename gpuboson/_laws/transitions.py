@@ -103,7 +103,7 @@ def _with_signs(
     rows, columns = np.broadcast_arrays(rows, columns)
     count, n = rows.shape
     loaded = engine.load(matrix)
-    size = loaded.most_shots(plan_shot(MatrixOutline.of(matrix), n))
+    size = loaded.most_shots(plan_shot(MatrixOutline.of(matrix), n, looks_ahead=False))
     values = np.empty(count, np.complex128)
     for start in range(0, count, size):
         part = slice(start, min(start + size, count))

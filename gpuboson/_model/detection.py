@@ -21,6 +21,7 @@ class Detection:
     Attributes:
         width: the most photons that a shot can report.
         selective: whether any trial can be rejected.
+        heralded: the photons that the heralds want.
         uniforms: how many a trial needs for its dark counts.
     """
 
@@ -43,6 +44,7 @@ class Detection:
         if self._threshold:
             self.width = min(self.width, self._modes)
         self.selective = bool(self._collision_free or self._min_photons or self._heralds)
+        self.heralded = sum(self._heralds.values())
         self.uniforms = self._modes if self._most_dark else 0
         if self.selective:
             self._refuse_the_impossible(experiment)

@@ -7,6 +7,7 @@ import fnmatch
 import math
 import os
 import time
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,10 @@ from .._sums.plan import Sum
 from .ranges import merged
 
 Arrays = dict[str, Any]
+
+# Version 1 has no member that says so, and all its sums have signs on the rows. Version 2 adds the
+# sums of look-ahead, and the marks of shots that go without it.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,11 @@ class PartialSum:
 
 def checkpoint_name(whole: Sum) -> str:
     """Returns the name of a sum's file: its stage, and a hash of its content."""
-    return f"sum-{whole.columns}-{whole.fingerprint()}.npz"
+    return f"sum-{whole.stage}-{whole.fingerprint()}.npz"
+
+
+def _stage_of(name: str) -> int:
+    return int(name.split("-")[1])
 
 
 def _load(path: Path, *names: str) -> Arrays | None:
@@ -63,10 +72,28 @@ def _load(path: Path, *names: str) -> Arrays | None:
         try:
             with damage_reported(".npz"):
                 archive = np.load(file, allow_pickle=False)
-                return {name: archive[name] for name in (*names, *archive.files)}
+                version = int(archive.get("format_version", 1))
+                if version <= FORMAT_VERSION:
+                    return {name: archive[name] for name in (*names, *archive.files)}
         except InputError:
             warn(f"the checkpoint {path} is damaged, so its work is done again.")
+            return None
+        raise InputError(
+            f"the checkpoint {path} has format version {version}, and this gpuboson reads up to "
+            f"{FORMAT_VERSION}; upgrade gpuboson."
+        )
     return None
+
+
+def _is_version_1(path: Path) -> bool:
+    """Whether a checkpoint is of that version. It reads only the archive's list of members."""
+    with (
+        contextlib.suppress(OSError, InputError),
+        damage_reported(".npz"),
+        zipfile.ZipFile(path) as archive,
+    ):
+        return "format_version.npy" not in archive.namelist()
+    return False
 
 
 def _load_sum(path: Path) -> PartialSum | None:
@@ -80,7 +107,7 @@ def _load_sum(path: Path) -> PartialSum | None:
 
 def longest_sum(folder: Path) -> tuple[int, PartialSum] | None:
     """The latest stage that has a checkpoint, and its sum."""
-    paths = {int(path.name.split("-")[1]): path for path in folder.glob("progress/sum-*-*.npz")}
+    paths = {_stage_of(path.name): path for path in folder.glob("progress/sum-*-*.npz")}
     if not paths:
         return None
     stage = max(paths)
@@ -100,6 +127,9 @@ class Checkpoints(RejectedAttempts):
         self._on_disk = {path.name for path in self._folder.glob("*.npz")}  # listed only once
         self._sums: dict[str, PartialSum] = {}
         self._unsaved: dict[str, Arrays] = {}
+        self._marks: set[str] = set()  # of the batch under way
+        sums_on_disk = fnmatch.filter(self._on_disk, "sum-*-*")
+        self._version_1_sums = [name for name in sums_on_disk if _is_version_1(self._folder / name)]
         self._attempts_name = f"attempts-{os.urandom(6).hex()}.npz"
         for name in fnmatch.filter(self._on_disk, "attempts-*"):
             found = _load(self._folder / name, "shots", "rejected")
@@ -122,6 +152,39 @@ class Checkpoints(RejectedAttempts):
         self._sums[name] = partial
         self._unsaved[name] = partial.arrays()
 
+    def forget(self, name: str) -> None:
+        """Drops what is done of a sum, if it was cut into pieces."""
+        if wrong := self._sums.get(name):
+            self.put(name, PartialSum(wrong.terms, [], np.zeros_like(wrong.total)))
+
+    def holds(self, name: str) -> bool:
+        """Whether the folder has a checkpoint of this name."""
+        return name in self._on_disk
+
+    def _version_1_stages(self) -> set[int]:
+        """Returns the stages of the sums of version 1 that no process has yet finished with."""
+        unclaimed = filter(self.holds, self._version_1_sums)
+        self._version_1_sums = [name for name in unclaimed if (self._folder / name).exists()]
+        return set(map(_stage_of, self._version_1_sums))
+
+    def keeps_row_signs(self, whole: Sum) -> bool:
+        """Whether a shot must go without the pass of look-ahead that has this sum.
+
+        A sum of version 1 within the pass may be this shot's. Only its own stages can tell, since
+        they draw the rows that name it. Such a shot leaves a mark, so that it resumes the same way
+        once the old sums are gone.
+        """
+        name = checkpoint_name(whole)
+        if self.holds(name):
+            return False
+        mark = name.replace("sum", "row-signs", 1)
+        stages = range(whole.stage - whole.depth + 1, whole.stage + 1)
+        if not self.holds(mark) and self._version_1_stages().isdisjoint(stages):
+            return False
+        self._marks.add(mark)
+        self._unsaved[mark] = {}
+        return True
+
     def record(self, shots: Counters, rejected: NDArray[np.int64]) -> None:
         self._unsaved[self._attempts_name] = {"shots": shots, "rejected": rejected.copy()}
 
@@ -130,15 +193,16 @@ class Checkpoints(RejectedAttempts):
         for name, arrays in list(self._unsaved.items()):
             self._folder.mkdir(exist_ok=True)
             with replacing(self._folder / name) as file:
-                np.savez(file, **arrays)
+                np.savez(file, format_version=FORMAT_VERSION, **arrays)
             self._on_disk.add(name)
             del self._unsaved[name]
 
     def batch_ended(self) -> list[Path]:
         """Forgets the batch. Returns its files, to be removed once its shots are on disk."""
-        names = self._on_disk & {*self._sums, self._attempts_name}
+        names = self._on_disk & {*self._sums, *self._marks, self._attempts_name}
         self._unsaved = {}
         self._sums = {}
+        self._marks = set()
         self._on_disk -= names
         return [self._folder / name for name in names]
 

@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._base.progress import no_progress
-from .._base.types import Complexes, Floats, Ints, ProgressCallback
+from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._engines.base import Batch, Engine, LoadedMatrix
-from .._engines.numpy_engine import NumpyMatrix
+from .._engines.numpy_engine import NumpyBatch, NumpyMatrix
+from .._engines.pass_sums import PassSums
+from .._sums.passes import Pass
 from .._sums.plan import ShotPlan, Sum, sum_work
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
@@ -94,7 +96,9 @@ class PiecewiseEngine(Engine):
         return self._workers.pace.total
 
     def load(self, matrix: Complexes) -> LoadedMatrix:
-        return _PiecewiseMatrix(self, self._local.load(matrix), NumpyMatrix(self, matrix))
+        return _PiecewiseMatrix(
+            self, self._local.load(matrix), _LongShotMatrix(self, matrix, self._checkpoints)
+        )
 
     def by_table(
         self, stack: Complexes, minors: bool, on_progress: ProgressCallback
@@ -109,11 +113,12 @@ class PiecewiseEngine(Engine):
         return work >= self._workers.least_work
 
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
-        if not self.cuts(sum_work(wanted)):
-            return self._local.add_up(wanted, on_progress)
         stored = self._checkpoints
         each_shot = wanted.one_by_one()
         names = [checkpoint_name(one) for one in each_shot]
+        # A slower engine may have cut a short sum. Its file stays until a shot has used it.
+        if not (self.cuts(sum_work(wanted)) or any(map(stored.holds, names))):
+            return self._local.add_up(wanted, on_progress)
         sums = dict(zip(names, each_shot, strict=True))  # two shots may need the same sum
         gaps = [
             Piece(one.over(gap), name)
@@ -135,6 +140,35 @@ class PiecewiseEngine(Engine):
             stored.put(piece.name, so_far.plus(reached.terms, result.value[0], seconds_left))
             on_progress(1 - work_left / total_work)
         return np.array([stored.get(name, sums[name]).total for name in names])
+
+
+class _LongShotMatrix(NumpyMatrix):
+    """NumPy's stages, for shots that may have checkpoints."""
+
+    def __init__(self, engine: Engine, matrix: Complexes, checkpoints: Checkpoints) -> None:
+        super().__init__(engine, matrix)
+        self.checkpoints = checkpoints
+
+    def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
+        return _LongShots(self, plan, columns, uniforms)
+
+
+class _LongShots(NumpyBatch):
+    """A batch whose passes of look-ahead take account of the checkpoints."""
+
+    _matrix: _LongShotMatrix
+
+    def takes_pass(self, ahead: Pass) -> Mask:
+        takes = super().takes_pass(ahead)
+        modes = self.drawn(ahead.first - 1)
+        sums = self.pass_sum(modes, ahead.last, self.tries_float(ahead.last))[0].one_by_one()
+        for shot in np.flatnonzero(takes):
+            takes[shot] = not self._matrix.checkpoints.keeps_row_signs(sums[shot])
+        return takes
+
+    def forget_pass(self, faulty: PassSums) -> None:
+        for one in self.pass_sum(faulty.modes, faulty.last, in_float=False)[0].one_by_one():
+            self._matrix.checkpoints.forget(checkpoint_name(one))
 
 
 class _PiecewiseMatrix(LoadedMatrix):

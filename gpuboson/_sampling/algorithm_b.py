@@ -62,7 +62,7 @@ def run_stages(
                 break
         stage_progress = progress_between(on_progress, *plan.share_of_stage(k))
         with batch.stage(k):
-            minors = batch.minors(k, stage_progress)  # {Per B_k,l : l in [k]}, by Lemma 2
+            minors = batch.minors(k, stage_progress)  # {Per B_k,l : l in [k]}, as the plan says
             batch.draw(k, minors)  # w_i <- |sum_l a_il Per B_k,l|^2; r <- (r, Sample(w))
     return Outcomes(trials, *batch.result())  # z <- IncSort(r)
 
@@ -74,6 +74,7 @@ def algorithm_b(
     draws: Draws,
     on_progress: ProgressCallback = no_progress,
     may_be_accepted: MayBeAccepted | None = None,
+    heralded: int = 0,
 ) -> Outcomes:
     """Samples trials of equally many photons, in batches that fit the engine's memory.
 
@@ -84,6 +85,7 @@ def algorithm_b(
         draws: the trials' random numbers.
         on_progress: is told the fraction that is done.
         may_be_accepted: with post-selection, lets trials stop as soon as they are sure to fail.
+        heralded: the photons that its heralds want. A trial stops once too few are left for them.
     """
     count, n = columns.shape
     if n == 0 or count == 0:
@@ -97,7 +99,7 @@ def algorithm_b(
     if interferometer.planner.blocks:
         uniforms = uniforms_of(slice(None))
         return _block_by_block(interferometer, engine, columns, uniforms, on_progress)
-    plan = interferometer.planner.plan(n, engine.can_sweep)
+    plan = interferometer.planner.plan(n, engine.can_sweep).looking_ahead_until(n + 1 - heralded)
     return _in_batches(
         interferometer, engine, plan, columns, uniforms_of, on_progress, may_be_accepted
     )

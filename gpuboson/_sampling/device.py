@@ -91,7 +91,13 @@ class Device:
             if self.selective:
                 may_be_accepted = functools.partial(self._may_be_accepted, others[group], n)
             found = algorithm_b(
-                self._interferometer, engine, columns, draws[group], group_progress, may_be_accepted
+                self._interferometer,
+                engine,
+                columns,
+                draws[group],
+                group_progress,
+                may_be_accepted,
+                detection.heralded,
             )
             places = group[found.trials]
             arrivals[places, :n] = found.modes

@@ -114,8 +114,9 @@ def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelecto
     limits.check_photons(photons, "the job")
     limits.check_modes(modes)
     check_shot(MatrixOutline.dense(modes), photons)
-    work = shots * _shot_work(photons, modes)
-    engine = selector.select(work)
+    works = {can: shots * _shot_work(photons, modes, can) for can in (True, False)}
+    engine = selector.select(works[selector.can_sweep], works[False])
+    work = works[engine.can_sweep]
     seconds = work / measured_rate(engine, photons, modes, shots) if work else 0.0
     return Estimate(seconds, _bytes(photons, modes, min(photons, modes), shots), engine.name)
 
@@ -137,11 +138,11 @@ def _bytes(photons: int, modes: int, columns: int, shots: int) -> int:
     return matrix_bytes + batch_bytes + result_bytes
 
 
-def _shot_work(photons: int, modes: int) -> float:
-    return plan_shot(MatrixOutline.dense(modes), photons).work
+def _shot_work(photons: int, modes: int, looks_ahead: bool) -> float:
+    return plan_shot(MatrixOutline.dense(modes), photons, looks_ahead).work
 
 
-def _smaller_job(photons: int, modes: int, most_work: float) -> tuple[int, int]:
+def _smaller_job(photons: int, modes: int, most_work: float, looks_ahead: bool) -> tuple[int, int]:
     """Returns the photons and modes of the largest shot that is no more than `most_work`.
 
     It has about as many photons to a mode, and so as many collisions.
@@ -150,7 +151,7 @@ def _smaller_job(photons: int, modes: int, most_work: float) -> tuple[int, int]:
         in_proportion = min(round(modes * n / photons), _MOST_ENTRIES // n)
         # With more photons than modes, the modes decide the shape of the sums.
         m = max(min(modes, n), in_proportion)
-        if _shot_work(n, m) <= most_work:
+        if _shot_work(n, m, looks_ahead) <= most_work:
             break
     return n, m
 
@@ -158,9 +159,10 @@ def _smaller_job(photons: int, modes: int, most_work: float) -> tuple[int, int]:
 def measured_rate(engine: Engine, photons: int, modes: int, shots: int) -> float:
     """Returns the work a second that the engine does, timed on a smaller job like this one."""
     work_a_call = _CALL_SECONDS * engine.work_per_second
-    n, m = _smaller_job(photons, modes, work_a_call)
-    work_a_call = min(work_a_call, shots * _shot_work(photons, modes))
-    count = max(1, int(work_a_call / _shot_work(n, m)))
+    n, m = _smaller_job(photons, modes, work_a_call, engine.can_sweep)
+    smaller_work = _shot_work(n, m, engine.can_sweep)
+    work_a_call = min(work_a_call, shots * _shot_work(photons, modes, engine.can_sweep))
+    count = max(1, int(work_a_call / smaller_work))
     columns = min(n, m)
     evenly_spread = [len(range(column, n, columns)) for column in range(columns)]
     # Only once: the threads of BLAS spin for a while after the check, and would slow every call.
@@ -170,7 +172,7 @@ def measured_rate(engine: Engine, photons: int, modes: int, shots: int) -> float
         for _ in Job(experiment, seed).batches(engine, range(count)):
             pass
 
-    return count * _shot_work(n, m) / _seconds_a_call(call)
+    return count * smaller_work / _seconds_a_call(call)
 
 
 def _seconds_a_call(call: Callable[[int], None]) -> float:

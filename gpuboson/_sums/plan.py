@@ -14,7 +14,7 @@ import functools
 import itertools
 import math
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,7 +23,8 @@ from .._base.binomial import binomial, most_successes
 from .._base.errors import InputError
 from .._base.limits import MAX_TERMS
 from .._base.types import Complexes, Floats, Indices
-from . import row_signs
+from . import passes, row_signs
+from .passes import Pass
 from .sweep import RankedMatrix
 
 # What an engine adds up, and what a run cuts into pieces. A new way with ranges of terms joins it.
@@ -100,7 +101,9 @@ class ShotPlan:
 
     Attributes:
         work_until: entry k is the mean work of stages 1 to k, with a Haar matrix's collisions.
-        swept_stages: those that the sweep does. The others have signs on the rows, or the table.
+        swept_stages: those that the sweep does.
+        passes: of look-ahead, for the shots that they suit. All other stages have signs on the
+            rows, or the table.
         ranked: the matrix as the sweep takes it, if any stage may be swept.
         planned_anew: whether no one order of the rows suits all shots. Each swept stage of each
             shot is then planned by `plan_stack`, as any matrix is.
@@ -110,6 +113,7 @@ class ShotPlan:
     photons: int
     work_until: tuple[float, ...]
     swept_stages: frozenset[int] = frozenset()
+    passes: tuple[Pass, ...] = ()
     ranked: RankedMatrix | None = None
     planned_anew: bool = False
 
@@ -131,6 +135,16 @@ class ShotPlan:
             k -= 1
         return k * _most_shot_terms(self.outline, k)
 
+    def pass_of(self, k: int) -> Pass | None:
+        """Returns the pass that stage k belongs to, if any."""
+        return next((one for one in self.passes if one.first <= k <= one.last), None)
+
+    def looking_ahead_until(self, latest: int) -> ShotPlan:
+        """Returns this plan with no pass after that stage, for shots that may well stop there."""
+        if not self.passes or latest >= self.photons:
+            return self
+        return replace(self, passes=plan_passes(self.outline, latest, self.swept_stages))
+
     def tries_float(self, k: int) -> bool:
         """Whether mixed precision tries stage k in float first."""
         if not 1 < k <= LAST_FLOAT_STAGE:
@@ -138,39 +152,67 @@ class ShotPlan:
         return row_signs.typical_terms(k - 1, self.outline.modes) >= LEAST_FLOAT_TERMS
 
     def share_of_stage(self, k: int) -> tuple[float, float]:
-        """Returns the fractions of the shot that are done before stage k and after it."""
-        return self.work_until[k - 1] / self.work, self.work_until[k] / self.work
+        """Returns the fractions of the shot that are done before stage k and after it.
+
+        The stages of a pass all get the fractions of the whole pass.
+        """
+        ahead = self.pass_of(k)
+        first, last = (ahead.first, ahead.last) if ahead else (k, k)
+        return self.work_until[first - 1] / self.work, self.work_until[last] / self.work
 
     def work_after(self, stage_sum: Sum) -> float:
         """Returns the work that the shots of this whole sum need in their later stages.
 
-        It is scaled by the sum's own work, which shows how many collisions they really have.
+        Signs on the rows show how many collisions the shots really have, and scale the result.
         """
-        k = stage_sum.columns
-        stage_work = self.work_until[k] - self.work_until[k - 1]
-        return sum_work(stage_sum) * (self.work - self.work_until[k]) / stage_work
+        k = stage_sum.stage
+        if stage_sum.depth:
+            return len(stage_sum.rows) * (self.work - self.work_until[k])
+        # Shots that have too many collisions for this pass will hardly take a later one.
+        own = plan_shot(self.outline, self.photons, False) if self.pass_of(k) else self
+        stage_work = own.work_until[k] - own.work_until[k - 1]
+        return sum_work(stage_sum) * (own.work - own.work_until[k]) / stage_work
 
 
 @functools.lru_cache(maxsize=2048)
-def plan_shot(outline: MatrixOutline, photons: int) -> ShotPlan:
-    """Returns the plan of a shot of `photons` photons, with no sweep. It checks no limit."""
-    stages = (_stage_work(outline, k) for k in range(1, photons + 1))
-    return ShotPlan(outline, photons, tuple(itertools.accumulate(stages, initial=0.0)))
+def plan_shot(outline: MatrixOutline, photons: int, looks_ahead: bool) -> ShotPlan:
+    """Returns the plan of a shot of `photons` photons, with no sweep. It checks no limit.
+
+    `looks_ahead` says whether the engine can.
+    """
+    stages = (_stage_work(outline, k, looks_ahead) for k in range(1, photons + 1))
+    work_until = tuple(itertools.accumulate(stages, initial=0.0))
+    own_passes = plan_passes(outline, photons) if looks_ahead else ()
+    return ShotPlan(outline, photons, work_until, passes=own_passes)
+
+
+def plan_passes(
+    outline: MatrixOutline, latest: int, swept_stages: frozenset[int] = frozenset()
+) -> tuple[Pass, ...]:
+    """Returns the passes of look-ahead after the table's stages, up to the stage `latest`."""
+    return passes.plan_passes(outline.reachable_modes, TABLE_STAGES + 1, latest, swept_stages)
 
 
 @functools.lru_cache(maxsize=2048)
-def _stage_work(outline: MatrixOutline, k: int) -> float:
-    return _typical_sum_work(outline, k) + float(draw_work(outline, k))
+def _stage_work(outline: MatrixOutline, k: int, looks_ahead: bool) -> float:
+    return _typical_sum_work(outline, k, looks_ahead) + float(draw_work(outline, k))
 
 
-def _typical_sum_work(outline: MatrixOutline, k: int) -> float:
-    return k * row_signs.typical_terms(k - 1, max(1, outline.reachable_modes))
+def _typical_sum_work(outline: MatrixOutline, k: int, looks_ahead: bool) -> float:
+    """Returns what a k-th photon adds to a shot's sums. Over a pass, that adds up to its work."""
+    modes = outline.reachable_modes
+    if not (looks_ahead and TABLE_STAGES < k <= passes.LAST_STAGE):
+        return passes.row_sign_work(modes, k)
+    with_it, without = (passes.cheapest(modes, n, TABLE_STAGES + 1).work for n in (k, k - 1))
+    return with_it - without
 
 
 @functools.lru_cache(maxsize=2048)
-def sign_work(outline: MatrixOutline, k: int) -> float:
+def sign_work(outline: MatrixOutline, k: int, looks_ahead: bool = False) -> float:
     """Returns the mean work of stage k's sum with signs: infinite if it could pass the limit."""
-    return _typical_sum_work(outline, k) if _most_shot_terms(outline, k) <= MAX_TERMS else math.inf
+    if _most_shot_terms(outline, k) > MAX_TERMS:
+        return math.inf
+    return _typical_sum_work(outline, k, looks_ahead)
 
 
 def draw_work(outline: MatrixOutline, k: int | Indices) -> float | Floats:
@@ -183,10 +225,10 @@ def _most_shot_terms(outline: MatrixOutline, photons: int) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def trial_work(outline: MatrixOutline, sources: int, chance: float) -> float:
+def trial_work(outline: MatrixOutline, sources: int, chance: float, looks_ahead: bool) -> float:
     """Returns the mean work of a trial whose `sources` each interfere with this `chance`."""
     law = binomial(sources, chance)
-    return 1 + sum(p * plan_shot(outline, photons).work for photons, p in enumerate(law) if p)
+    return 1 + sum(p * plan_shot(outline, n, looks_ahead).work for n, p in enumerate(law) if p)
 
 
 @functools.lru_cache(maxsize=256)
@@ -221,8 +263,11 @@ def check_shot(
 
 def sum_work(terms: Sum) -> float:
     """Returns the work of these terms, for all the matrices of their stack."""
-    share = PERMANENT_SHARE if terms.kind is row_signs.Kind.PERMANENT else 1
-    return len(terms.terms) * len(terms.rows) * terms.columns * share
+    if terms.depth:
+        a_term = passes.term_work(terms.columns, terms.depth)
+    else:
+        a_term = terms.columns * (1 if terms.kind.is_minors else PERMANENT_SHARE)
+    return len(terms.terms) * len(terms.rows) * a_term
 
 
 def first_piece(whole: Sum, work: float) -> Sum:

@@ -32,10 +32,29 @@ class Kind(enum.Enum):
     PERMANENT = "permanent"  # one number, with every v_j in the product
     MINORS = "minors"  # k numbers, each with one v_j left out
     FLOAT_MINORS = "rough"  # the same with products in float, and then their energy (see mixed.py)
+    MOMENTS = "moments"  # those of look_ahead.py, and then their energy
+    FLOAT_MOMENTS = "rough moments"  # the same with products in float
+
+    @property
+    def is_minors(self) -> bool:
+        return self in (Kind.MINORS, Kind.FLOAT_MINORS)
+
+    @property
+    def is_moments(self) -> bool:
+        return self in (Kind.MOMENTS, Kind.FLOAT_MOMENTS)
+
+    @property
+    def in_float(self) -> bool:
+        return self in (Kind.FLOAT_MINORS, Kind.FLOAT_MOMENTS)
 
     @classmethod
     def in_double(cls, minors: bool) -> Kind:
         return cls.MINORS if minors else cls.PERMANENT
+
+
+def count_moments(rows: int, depth: int) -> int:
+    """Returns the number of sets of up to `depth` rows, the first aside."""
+    return sum(math.comb(rows - 1, size) for size in range(depth + 1))
 
 
 @dataclass(frozen=True)
@@ -58,14 +77,26 @@ class RowSignSum:
 
     @property
     def columns(self) -> int:
-        """k, which in a shot is the number of the stage."""
+        """k, the number of factors v_j."""
         return int(self.rows.shape[2])
+
+    @property
+    def depth(self) -> int:
+        """The size of the largest sets that have a moment. It is 0 for the other kinds."""
+        return len(self.orders) - self.columns if self.kind.is_moments else 0
+
+    @property
+    def stage(self) -> int:
+        """In a shot, the last stage whose minors this sum gives."""
+        return self.columns + self.depth
 
     @property
     def width(self) -> int:
         """How many numbers an engine returns for each matrix."""
         if self.kind is Kind.PERMANENT:
             return 1
+        if self.kind.is_moments:
+            return count_moments(self.stage, self.depth) + 1
         return self.columns if self.kind is Kind.MINORS else self.columns + 1
 
     def over(self, terms: range) -> RowSignSum:

@@ -10,6 +10,7 @@ import numpy as np
 from .._base.binomial import binomial
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
 from . import plan, sweep_cost
+from .passes import MOST_REPEATED_COLUMNS
 from .plan import MatrixOutline, ShotPlan
 from .stack_plan import SPLITTING_WORK
 from .structure import Structure
@@ -38,6 +39,12 @@ class PhotonSupply(NamedTuple):
     def typical_photons(self) -> int:
         """About as many as interfere on average, and at least one."""
         return max(1, round(self.sources * self.mean_chance))
+
+    @property
+    def suits_look_ahead(self) -> bool:
+        """Whether few enough photons share their input mode."""
+        repeats = int(self.occupations.sum()) - np.count_nonzero(self.occupations)
+        return bool(repeats <= MOST_REPEATED_COLUMNS)
 
     def of_columns(self, columns: Indices) -> PhotonSupply:
         """Returns the supply of these columns alone."""
@@ -69,6 +76,8 @@ class Block(NamedTuple):
 
 class ShotPlanner:
     """Knows the plans and the work of one job's shots, on engines that can sweep and others.
+
+    Those that can sweep, the host's, are also the ones that can look ahead.
 
     Attributes:
         blocks: the parts of the matrix that are sampled one by one. Usually there are none, and
@@ -145,7 +154,7 @@ class ShotPlanner:
         """Returns the plan of a shot in which this many photons interfere. It checks no limit."""
         if can_sweep and self._stages:
             return self._stages.plan(photons)
-        return plan.plan_shot(self.outline, photons)
+        return plan.plan_shot(self.outline, photons, self._looks_ahead(photons, can_sweep))
 
     def shot_work(self, photons: int, can_sweep: bool) -> float:
         """Returns the mean work of such a shot."""
@@ -166,7 +175,9 @@ class ShotPlanner:
         _, sources, highest_chance, mean_chance = self.supply
         if not plan.signs_can_do(self.outline, sources, highest_chance):
             plan.check_shot(self.outline, sources, highest_chance, self._why_not_swept())
-        return plan.trial_work(self.outline, sources, mean_chance)
+        return plan.trial_work(
+            self.outline, sources, mean_chance, self._looks_ahead(sources, can_sweep)
+        )
 
     @property
     def work_without_sweep(self) -> float:
@@ -176,7 +187,7 @@ class ShotPlanner:
         _, sources, highest_chance, mean_chance = self.supply
         if not plan.signs_can_do(self.outline, sources, highest_chance):
             return math.inf
-        return plan.trial_work(self.outline, sources, mean_chance)
+        return plan.trial_work(self.outline, sources, mean_chance, False)
 
     def is_swept(self, can_sweep: bool) -> bool:
         """Whether the sweep does a typical shot's last stage, and so most of its work."""
@@ -190,6 +201,9 @@ class ShotPlanner:
         own = self._sweep_bytes if self.is_swept(can_sweep) else 0.0
         return max([own, *(block.planner.sweep_bytes(can_sweep) for block in self.blocks)])
 
+    def _looks_ahead(self, photons: int, can_sweep: bool) -> bool:
+        return can_sweep and photons > plan.TABLE_STAGES and self.supply.suits_look_ahead
+
     def _why_not_swept(self) -> str:
         if self._stages:
             return plan.NEEDS_THE_HOST
@@ -197,7 +211,7 @@ class ShotPlanner:
 
 
 class _StageChoices:
-    """For each stage, the cheaper of the sweep and the signs.
+    """For each stage, the cheaper of the sweep and the signs, which may look ahead.
 
     `ratio_works` and `minor_works` are the sweep's, by stage. A shot's last stage gives its
     probability, and so needs the minors and not only their ratios.
@@ -215,12 +229,13 @@ class _StageChoices:
         self._ranked = ranked
         self._planned_anew = planned_anew
         self._outline = outline
+        self._looks_ahead = supply.suits_look_ahead
         self._plans: dict[int, ShotPlan] = {}
 
         stages = np.arange(supply.sources + 1)
         by_signs = np.full(len(stages), math.inf)
         for k in stages[1:].tolist():
-            by_signs[k] = plan.sign_work(outline, k)
+            by_signs[k] = plan.sign_work(outline, k, self._looks_ahead)
             if by_signs[k] == math.inf:
                 break
         by_signs += plan.draw_work(outline, stages)
@@ -244,8 +259,9 @@ class _StageChoices:
             swept = np.append(self._swept[:photons], self._swept_if_last[photons])
             work_until = (*self._work_until[:photons].tolist(), float(self._shot_works[photons]))
             stages = frozenset(np.flatnonzero(swept).tolist())
+            passes = plan.plan_passes(self._outline, photons, stages) if self._looks_ahead else ()
             self._plans[photons] = ShotPlan(
-                self._outline, photons, work_until, stages, self._ranked, self._planned_anew
+                self._outline, photons, work_until, stages, passes, self._ranked, self._planned_anew
             )
         return self._plans[photons]
 

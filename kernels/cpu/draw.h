@@ -10,9 +10,9 @@ GB_INLINE size_t sums_size(const Columns& matrix) {
   return size_t(groups_of(matrix.groups) * 2 + kMaxLevels) * kRadix;
 }
 
-// That, and for `in_doubt` each mode's weight and error.
+// That, and for `in_doubt` each group's error.
 size_t draw_scratch(const Columns& matrix) {
-  return (sums_size(matrix) + size_t(matrix.groups) * 2 * kRadix) * sizeof(double);
+  return (sums_size(matrix) + size_t(groups_of(matrix.groups)) * kRadix) * sizeof(double);
 }
 
 template <int kCount>
@@ -21,6 +21,12 @@ GB_INLINE double sum_by_halves(const double* x) {
     return x[0];
   else
     return sum_by_halves<kCount / 2>(x) + sum_by_halves<kCount / 2>(x + kCount / 2);
+}
+
+// Adds up the numbers of one group of modes, which it overwrites.
+GB_INLINE double sum_of_group(Vector* numbers) {
+  GB_UNROLL for (int i = 1; i < kGroupVectors; ++i) numbers[0] += numbers[i];
+  return sum_by_halves<kLanes>(reinterpret_cast<const double*>(numbers));
 }
 
 // Picks one of kRadix weights: the first whose running sum exceeds u times their total.
@@ -50,13 +56,23 @@ struct Expansion {
     GB_UNROLL for (int i = 0; i < kGroupVectors; ++i) weights[i] = squared_modulus(amplitude[i]);
   }
 
+  // The squared error of each mode's amplitude, from those of the minors.
+  GB_INLINE void weigh_errors(int group, const double* errors, Vector* noise) const {
+    Vector sum[kGroupVectors] = {};
+    for (int l = 0; l < k; ++l) {
+      auto* entries = reinterpret_cast<const Vector*>(matrix.entry(group * kRadix, columns[l]));
+      GB_UNROLL for (int i = 0; i < kGroupVectors; ++i) sum[i] +=
+          squared_modulus(Lanes{entries[i], entries[kGroupVectors + i]}) * errors[l];
+    }
+    GB_UNROLL for (int i = 0; i < kGroupVectors; ++i) noise[i] = sum[i];
+  }
+
   // Fills sums[from, to), unless there is only one group.
   GB_INLINE void add_groups(int from, int to, double* sums) const {
     for (int group = from; group < to && matrix.levels > 1; ++group) {
       Vector weights[kGroupVectors];
       weigh(group, weights);
-      GB_UNROLL for (int i = 1; i < kGroupVectors; ++i) weights[0] += weights[i];
-      sums[group] = sum_by_halves<kLanes>(reinterpret_cast<const double*>(weights));
+      sums[group] = sum_of_group(weights);
     }
   }
 
@@ -130,34 +146,42 @@ bool in_doubt(const Columns& matrix, const Shots& shots, size_t shot, int k, con
   if (!(size > 1e-200 && size < 1e200)) return true;  // no draw can be made from these
   const int32_t* columns = shots.columns + shot * shots.photons;
   const double* uniforms = draw_uniforms(matrix, shots, shot, k);
-  double* noise = static_cast<double*>(scratch);  // the squared error of each mode's amplitude
-  double* weights = noise + matrix.groups * kRadix;
-  double *sums = weights + matrix.groups * kRadix, weight;
+  // For each group of modes, its weight and the squared error of its amplitudes.
+  double* noise = static_cast<double*>(scratch);
+  double *sums = noise + groups_of(matrix.groups) * kRadix, weight;
   const Expansion expansion{matrix, columns, k, as_complex(minors)};
-  expansion.add_groups(0, matrix.groups, sums);
-  const int mode = expansion.draw(sums, uniforms, weight);
-  for (int group = 0; group < matrix.groups; ++group) {
-    expansion.weigh(group, reinterpret_cast<Vector*>(weights + group * kRadix));
-    Vector sum[kGroupVectors] = {};
-    for (int l = 0; l < k; ++l) {
-      auto* entries = reinterpret_cast<const Vector*>(matrix.entry(group * kRadix, columns[l]));
-      GB_UNROLL for (int i = 0; i < kGroupVectors; ++i) sum[i] +=
-          squared_modulus(Lanes{entries[i], entries[kGroupVectors + i]}) * errors[l];
-    }
-    GB_UNROLL for (int i = 0; i < kGroupVectors;
-                   ++i) reinterpret_cast<Vector*>(noise)[group * kGroupVectors + i] = sum[i];
+  for (int group = 0; group < matrix.groups && matrix.levels > 1; ++group) {
+    expansion.add_groups(group, group + 1, sums);
+    Vector of_modes[kGroupVectors];
+    expansion.weigh_errors(group, errors, of_modes);
+    noise[group] = sum_of_group(of_modes);
   }
+  const int mode = expansion.draw(sums, uniforms, weight);
 
-  for (int level = 0; level < matrix.levels; ++level) {
-    const int span = 1 << 4 * (matrix.levels - 1 - level);
+  // Whether the uniform of a level is near a boundary between its choices, each of `span` weights.
+  auto is_near = [&](int level, const double* weights, const double* errors, int span, int count) {
     double running[kRadix], total = 0, total_noise = 0;
-    for (int digit = 0, i = mode / (span * kRadix) * span * kRadix; digit < kRadix; ++digit) {
-      for (const int end = i + span; i < end && i < matrix.modes; ++i)
-        total += weights[i], total_noise += noise[i];
+    for (int digit = 0, i = 0; digit < kRadix; ++digit) {
+      for (const int end = i + span; i < end && i < count; ++i)
+        total += weights[i], total_noise += errors[i];
       running[digit] = total;
     }
     for (int digit = 0; digit < kRadix - 1; ++digit)
       if (near_boundary(running[digit], uniforms[level] * total, total, total_noise)) return true;
+    return false;
+  };
+  const int group = mode / kRadix;
+  for (int level = 0; level + 1 < matrix.levels; ++level) {
+    const int span = 1 << 4 * (matrix.levels - 2 - level);
+    const int first = group / (span * kRadix) * span * kRadix;
+    if (is_near(level, sums + first, noise + first, span, matrix.groups - first)) return true;
   }
-  return k == shots.photons && inaccurate(weight, noise[mode]);
+  Vector mode_weights[kGroupVectors], mode_errors[kGroupVectors];
+  expansion.weigh(group, mode_weights);
+  expansion.weigh_errors(group, errors, mode_errors);
+  const double* mode_noise = reinterpret_cast<const double*>(mode_errors);
+  if (is_near(matrix.levels - 1, reinterpret_cast<const double*>(mode_weights), mode_noise, 1,
+              kRadix))
+    return true;
+  return k == shots.photons && inaccurate(weight, mode_noise[mode % kRadix]);
 }

@@ -53,7 +53,8 @@ class Stage : public Problems {
   void describe(size_t shot, Problem& problem) const override {
     const Rows rows = rows_of(shot);
     Sum& sum = problem.sum;
-    sum.rows = rows.size, sum.columns = k_, sum.minors = minors_, sum.rough = false;
+    sum.rows = rows.size, sum.columns = k_, sum.depth = 0;
+    sum.minors = minors_, sum.rough = false;
     for (int i = 0; i < rows.size; ++i) sum.order[i] = i == 0 ? 1 : rows.repeats[i] + 1;
     problem.start = 0, problem.stop = count_terms(sum);
   }

@@ -13,6 +13,8 @@ class Interferometer {
   // `matrix` is (modes, columns), row by row.
   Interferometer(const Isa& isa, const Number* matrix, int modes, int columns);
 
+  const Isa& isa() const { return isa_; }
+  const Columns& matrix() const { return matrix_; }
   int modes() const { return matrix_.modes; }
   int columns() const { return columns_; }
   int levels() const { return matrix_.levels; }

@@ -12,13 +12,16 @@ namespace {
 #include "../arithmetic.h"
 #include "../doubt.h"
 #include "arena.h"
+#include "moments.h"
 
-// The walk over pairs is read twice, for mixed precision.
+// The walks over pairs are read twice, for mixed precision.
 namespace in_float {
 using Real = float;
 #include "vector.h"
 #include "seed.h"
 #include "paired_walk.h"
+#include "forward_walk.h"
+#include "moment_walk.h"
 }  // namespace in_float
 
 namespace in_double {
@@ -26,9 +29,12 @@ using Real = double;
 #include "vector.h"
 #include "seed.h"
 #include "paired_walk.h"
+#include "forward_walk.h"
+#include "moment_walk.h"
 }  // namespace in_double
 using namespace in_double;
 
+#include "permanent_walk.h"
 #include "plain_walk.h"
 #include "draw.h"
 #include "table.h"
@@ -37,7 +43,8 @@ using namespace in_double;
 // clang-format on
 
 size_t walk_scratch(int columns) {
-  return plain_scratch(columns) + paired_scratch(columns) + in_float::paired_scratch(columns);
+  return plain_scratch(columns) + permanent_scratch(columns) + paired_scratch(columns) +
+         in_float::paired_scratch(columns);
 }
 
 }  // namespace
@@ -46,17 +53,21 @@ size_t walk_scratch(int columns) {
 #define GB_NAME(name) GB_QUOTE(name)
 
 extern const Isa GB_ISA;
-const Isa GB_ISA{GB_NAME(GB_ISA),
-                 {paired_walk, kLanes},
-                 {in_float::paired_walk, in_float::kLanes},
-                 {plain_walk, kLanes * Wide::kParts},
-                 walk_scratch,
-                 small_stages,
-                 small_scratch,
-                 small_permanents,
-                 small_stack_scratch,
-                 draw,
-                 in_doubt,
-                 draw_scratch};
+const Isa GB_ISA{
+    GB_NAME(GB_ISA),
+    {permanent_walk, kLanes},
+    {paired_walk, kLanes},
+    {in_float::paired_walk, in_float::kLanes},
+    {plain_walk, kLanes * Wide::kParts},
+    walk_scratch,
+    {moment_walk, moment_scratch, kUnrolledSigns + kLaneSigns},
+    {in_float::moment_walk, in_float::moment_scratch, kUnrolledSigns + in_float::kLaneSigns},
+    small_stages,
+    small_scratch,
+    small_permanents,
+    small_stack_scratch,
+    draw,
+    in_doubt,
+    draw_scratch};
 
 }  // namespace gpuboson

@@ -9,19 +9,24 @@
 namespace gpuboson {
 
 constexpr int kMaxPhotons = 512;
-constexpr int kMaxRows = 64;        // distinct rows: more would pass 2^62 terms
-constexpr int kRadix = 16;          // choices at each level of a draw; part of the random stream
-constexpr int kMaxLevels = 5;       // 16^5 modes
-constexpr int kInnerSigns = 3;      // sign bits that the paired walk unrolls
-constexpr int kMaxWalkedSigns = 7;  // v is seeded anew after 2^7 steps, before it can drift
-constexpr int kMaxRoughSigns = 5;   // in float: 2^7 steps would double the error, to save 3%
+constexpr int kMaxRows = 64;         // distinct rows: more would pass 2^62 terms
+constexpr int kRadix = 16;           // choices at each level of a draw; part of the random stream
+constexpr int kMaxLevels = 5;        // 16^5 modes
+constexpr int kInnerSigns = 3;       // sign bits that the paired walk unrolls
+constexpr int kMaxWalkedSigns = 7;   // v is seeded anew after 2^7 steps, before it can drift
+constexpr int kMaxRoughSigns = 5;    // in float: 2^7 steps would double the error, to save 3%
+constexpr int kUnrolledSigns = 6;    // the most that the forward walk unrolls
+constexpr int kMaxForwardSigns = 5;  // and the most that it walks
+constexpr int kMaxDepth = 4;         // of look-ahead
+constexpr int kMaxBlockSigns = 22;   // of look-ahead: 2^22 terms take some 30 ms
 constexpr int kMaxTableColumns = 14;
 
 // The sum, over z_i among the order[i]-th roots of unity, of (prod_i z_i) (prod_j v_j), where
 // v_j = sum_i z_i a_ij. With `minors`, one such sum for each column left out of the product.
+// With a `depth`, every z_i is a sign, and there is one sum for each moment (moments.h).
 // Row 0 has order 1. Terms are numbered in mixed radix, with row 1 as the lowest digit.
 struct Sum {
-  int rows, columns;
+  int rows, columns, depth;
   bool minors;
   bool rough;                     // whether products may be in float; for columns of norm 1
   const double* a;                // (rows, columns) complex
@@ -66,12 +71,22 @@ struct Walker {
   int lanes;  // the ranges that it walks at once
 };
 
+// Writes the moments of the terms from number `block` << `signs`, and then their energy.
+struct MomentWalker {
+  void (*walk)(const Sum& sum, int signs, uint64_t block, void* scratch, double* out);
+  size_t (*scratch)(const Sum& sum, int signs);
+  int least_signs;  // that fill its lanes
+};
+
 struct Isa {
   const char* name;
-  Walker paired;  // needs low >= kInnerSigns, order 2 in rows 1 to low, and 4 columns or more
-  Walker rough;   // the same in float, for minors alone; it writes one more number
+  // These three need low >= kInnerSigns, order 2 in rows 1 to low, and 4 columns or more.
+  Walker permanent;
+  Walker paired;  // for minors
+  Walker rough;   // the same in float; it writes one more number
   Walker plain;
   size_t (*walk_scratch)(int columns);
+  MomentWalker moments, rough_moments;
 
   // Runs stages 1 to `stages` of the shots [first, last).
   void (*small_stages)(const Columns& matrix, const Shots& shots, size_t first, size_t last,

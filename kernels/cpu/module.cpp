@@ -11,6 +11,7 @@
 #include "csv.h"
 #include "dispatch.h"
 #include "interferometer.h"
+#include "look_ahead.h"
 #include "numbers.h"
 #include "philox.h"
 #include "sweep.h"
@@ -52,22 +53,32 @@ struct Stack : Problems {
 };
 
 void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::vector<int>& orders,
-               uint64_t start, uint64_t stop, bool minors, bool rough, Array<Number, 2> out,
-               int threads, nb::handle tick) {
+               uint64_t start, uint64_t stop, bool minors, int depth, bool rough,
+               Array<Number, 2> out, int threads, nb::handle tick) {
   require(!orders.empty() && orders.size() <= kMaxRows && orders.size() == rows.shape(1) &&
               orders[0] == 1 && (orders.size() == 1 || orders[1] > 1) &&
               std::is_sorted(orders.begin(), orders.end()) && orders.back() <= kMaxPhotons + 1,
           "orders must be 1 and then ascend from 2, one for each row");
   require(rows.shape(2) >= 1 && rows.shape(2) <= kMaxPhotons + 1, "columns out of range");
+  require(depth == 0 || (depth > 0 && depth <= kMaxDepth && !minors && orders.back() == 2),
+          "moments need signs, and a depth that the engine has");
   Stack stack;
   Sum& sum = stack.shared.sum;
-  sum = {int(orders.size()), int(rows.shape(2)), minors, minors && rough, nullptr, {}, {}};
+  sum = {int(orders.size()),
+         int(rows.shape(2)),
+         depth,
+         minors,
+         (minors || depth) && rough,
+         nullptr,
+         {},
+         {}};
   std::copy(orders.begin(), orders.end(), sum.order);
   require(start < stop && stop <= count_terms(sum), "terms out of range");
-  const int width = minors ? sum.columns + rough : 1;
+  const int width = depth ? int(moments_width(sum.rows, depth)) : minors ? sum.columns + rough : 1;
   require(out.shape(0) == rows.shape(0) && out.shape(1) == size_t(width), "out has a wrong shape");
   stack.shared.start = start, stack.shared.stop = stop, stack.rows = rows.data();
   run(threads, tick, [&](const Team& team) {
+    if (depth) return add_up_moments(find_isa(isa), stack, rows.shape(0), team, out.data());
     add_up(find_isa(isa), stack, rows.shape(0), width, team, out.data());
   });
 }
@@ -208,6 +219,18 @@ struct Batch {
     require(minors.shape(0) == size() && minors.shape(1) == size_t(k), "minors have a wrong shape");
     return minors.data();
   }
+
+  Pass pass(const Array<const int32_t, 2>& earlier, const Array<Number, 2>& sums,
+            const Array<double, 2>& scales) const {
+    const int rows = int(earlier.shape(1)), last = int(scales.shape(1)) - 1;
+    require(rows >= 1 && last > rows && last - rows <= kMaxDepth && last < kMaxRows &&
+                size_t(last) <= columns.shape(1),
+            "no such pass");
+    require(earlier.shape(0) == size() && sums.shape(0) == size() && scales.shape(0) == size() &&
+                sums.shape(1) == moments_width(last, last - rows),
+            "the arrays of a pass differ in shape");
+    return {rows, last, earlier.data(), sums.data(), scales.data()};
+  }
 };
 
 }  // namespace
@@ -221,7 +244,7 @@ NB_MODULE(_gpuboson_cpu, module) {
     return names;
   });
   module.def("sum_terms", sum_terms, "isa"_a, "rows"_a, "orders"_a, "start"_a, "stop"_a, "minors"_a,
-             "rough"_a, "out"_a.noconvert(), "threads"_a, "tick"_a.none());
+             "depth"_a, "rough"_a, "out"_a.noconvert(), "threads"_a, "tick"_a.none());
   module.def("by_table", by_table, "isa"_a, "matrices"_a, "entry_range"_a, "out"_a.noconvert(),
              "threads"_a, "tick"_a.none());
   module.def("sweep", run_sweeps, "width"_a, "starts"_a, "entry_columns"_a, "entries"_a, "ranks"_a,
@@ -294,6 +317,33 @@ NB_MODULE(_gpuboson_cpu, module) {
             });
           },
           "k"_a, "rounding"_a, "out"_a.noconvert(), "errors"_a.noconvert(), "tick"_a.none())
+      .def(
+          "sum_pass",
+          [](const Batch& batch, Array<const int32_t, 2> earlier, Array<Number, 2> sums,
+             Array<double, 2> scales, bool rough, nb::handle tick) {
+            const Pass pass = batch.pass(earlier, sums, scales);
+            run(batch.threads, tick, [&](const Team& team) {
+              sum_pass(batch.device.isa(), batch.device.matrix(), batch.shots(pass.columns),
+                       batch.size(), pass, rough, team);
+            });
+          },
+          "earlier"_a, "sums"_a.noconvert(), "scales"_a.noconvert(), "rough"_a, "tick"_a.none())
+      .def(
+          "minors_from_pass",
+          [](const Batch& batch, Array<const int32_t, 2> earlier, Array<Number, 2> sums,
+             Array<double, 2> scales, int k, Array<const double, 1> noise, double rounding,
+             Array<Number, 2> out, Array<double, 2> errors) {
+            const Pass pass = batch.pass(earlier, sums, scales);
+            require(k > pass.rows && k <= pass.columns, "no such stage in the pass");
+            require(noise.size() == batch.size(), "one for each shot");
+            run(batch.threads, nb::none(), [&](const Team& team) {
+              minors_from_pass(batch.device.matrix(), batch.shots(k), batch.size(), pass, k,
+                               noise.data(), rounding, team, batch.per_column(out, k),
+                               batch.per_column(errors, k));
+            });
+          },
+          "earlier"_a, "sums"_a, "scales"_a, "k"_a, "noise"_a, "rounding"_a, "out"_a.noconvert(),
+          "errors"_a.noconvert())
       .def("doubts",
            [](const Batch& batch, int k, Array<const Number, 2> minors,
               Array<const double, 2> errors, Array<bool, 1> out) {

@@ -12,6 +12,7 @@
 // that can wait until the range ends.
 
 constexpr int kCorners = 4;
+constexpr bool kRough = sizeof(Real) < sizeof(double);
 
 struct Pair {
   Lanes x, y, xy;
@@ -109,16 +110,6 @@ GB_INLINE void add_minors(Pair* pairs, const Flip* flips, int count) {
   record<kCorner>(pairs[0], [&](int t) { return running.at[t]; });
 }
 
-template <int kCorner>
-GB_INLINE Lanes whole_products(Pair* pairs, const Flip* flips, int count) {
-  Terms running = start(pairs[0], flips, kCorner);
-  for (int p = 1; p < count; ++p) multiply<true>(running, pairs[p], flips + p, kCorner);
-  Lanes total = running.at[0] - running.at[1];
-  GB_UNROLL for (int c = 1; c < kTogether; ++c) total =
-      total + (running.at[2 * c] - running.at[2 * c + 1]);
-  return total;
-}
-
 // Fills the constants of each pair, and flips[(2 * sign + 1 + back) * count + pair]. The first
 // `count` flips do nothing: they serve the first step.
 void prepare_pairs(const Sum& sum, const Scalar* a, int signs, Pair* pairs, Flip* flips,
@@ -150,11 +141,9 @@ void prepare_pairs(const Sum& sum, const Scalar* a, int signs, Pair* pairs, Flip
   }
 }
 
-// Walks one seeded range in each lane. Returns the sum of whole products, unless kMinors.
-template <bool kMinors>
-__attribute__((noinline)) Lanes walk_signs(int signs, Pair* pairs, const Flip* all_flips,
-                                           int count) {
-  Lanes whole{};
+// Walks one seeded range in each lane.
+__attribute__((noinline)) void walk_signs(int signs, Pair* pairs, const Flip* all_flips,
+                                            int count) {
   for (unsigned step = 0; step < 1u << signs; ++step) {
     const Flip* flips = all_flips;
     if (step > 0) {
@@ -165,22 +154,14 @@ __attribute__((noinline)) Lanes walk_signs(int signs, Pair* pairs, const Flip* a
       const Lanes x = pairs[p].x + flips[p].x, y = pairs[p].y + flips[p].y;
       pairs[p].x = x, pairs[p].y = y, pairs[p].xy = x * y;
     }
-    if (kMinors) {
-      add_minors<0>(pairs, flips, count);
-      if constexpr (kTogether < kCorners) add_minors<kTogether>(pairs, flips, count);
-    } else {
-      whole = whole_products<0>(pairs, flips, count) - whole;
-      if constexpr (kTogether < kCorners)
-        whole = whole + whole_products<kTogether>(pairs, flips, count);
-    }
+    add_minors<0>(pairs, flips, count);
+    if constexpr (kTogether < kCorners) add_minors<kTogether>(pairs, flips, count);
   }
-  return whole;
 }
 
 // In float, the sum after the minors is their energy, which gpuboson/_engines/mixed.py defines.
 void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* scratch,
                  double* out) {
-  constexpr bool kRough = sizeof(Real) < sizeof(double);
   const int k = sum.columns, count = (k + 1) / 2, signs = low - kInnerSigns;
   Arena arena{static_cast<char*>(scratch)};
   Pair* pairs = arena.take<Pair>(count);
@@ -212,11 +193,7 @@ void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* s
         pair.even[c] = Lanes{};
       }
     }
-    if (!kRough && !sum.minors) {
-      add_in_double(sums[0], weight * walk_signs<false>(signs, pairs, flips, count));
-      continue;
-    }
-    walk_signs<true>(signs, pairs, flips, count);
+    walk_signs(signs, pairs, flips, count);
     Vector squares{};
     for (int p = 0; p < count; ++p) {
       Lanes without_x = pairs[p].without_x, without_y = pairs[p].without_y;
@@ -232,6 +209,6 @@ void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* s
     if (kRough) add_in_double(energy.re, squares);
   }
   auto* results = reinterpret_cast<Complex<double>*>(out);
-  for (int l = 0; l < (sum.minors ? k : 1); ++l) results[l] = sum_of_lanes(sums[l]);
+  for (int l = 0; l < k; ++l) results[l] = sum_of_lanes(sums[l]);
   if (kRough) results[k] = {sum_of_lanes(energy).re / k, 0};
 }

@@ -10,22 +10,6 @@ constexpr size_t kWaveNumbers = 1 << 18;   // partial sums held at once: 4 MB
 constexpr uint64_t kPlainSteps = 128;      // of a plain walk, unless one row alone has more
 constexpr double kSecondsPerColumnAndTerm = 0.5e-9;
 
-// The order-th roots of unity. 1, i, -1 and -i are exact.
-const double* roots_of_unity(int order) {
-  static std::once_flag made[kMaxPhotons + 2];
-  static std::vector<Number> roots[kMaxPhotons + 2];
-  std::call_once(made[order], [order] {
-    const long double quarter = std::acos(0.0L);
-    for (int d = 0; d < order; ++d) {
-      const long double angle = quarter * (4 * d % order) / order;
-      Number root(double(std::cos(angle)), double(std::sin(angle)));
-      for (int turn = 0; turn < 4 * d / order; ++turn) root = {-root.imag(), root.real()};
-      roots[order].push_back(root);
-    }
-  });
-  return reinterpret_cast<const double*>(roots[order].data());
-}
-
 // Many CPUs take 90 cycles to divide in 64 bits, and laying out a short sum would show it.
 uint64_t divide(uint64_t a, uint64_t b) {
   return (a | b) >> 32 ? a / b : uint32_t(a) / uint32_t(b);
@@ -49,23 +33,25 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
   };
   const bool paired =
       sum.columns >= 4 && sum.rows > kInnerSigns && sum.order[kInnerSigns] == 2 && aligned(8);
-  const Walker& walker = !paired ? isa.plain : sum.rough ? isa.rough : isa.paired;
+  const Walker& in_pairs = !sum.minors ? isa.permanent : sum.rough ? isa.rough : isa.paired;
+  const Walker& walker = paired ? in_pairs : isa.plain;
   const uint64_t lanes = walker.lanes;
 
-  const int signs = sum.rough ? kMaxRoughSigns : kMaxWalkedSigns;
+  const int most_low = sum.minors ? kInnerSigns + (sum.rough ? kMaxRoughSigns : kMaxWalkedSigns)
+                                  : kUnrolledSigns + kMaxForwardSigns;
 
   int low = paired ? kInnerSigns : 0;
   uint64_t length = 1 << low;
   for (; low + 1 < sum.rows; ++low) {
     const uint64_t longer = length * sum.order[low + 1];
     const uint64_t ranges = divide(problem.stop - problem.start, longer);
-    const bool allowed = paired ? sum.order[low + 1] == 2 && low < kInnerSigns + signs
-                                : low == 0 || longer <= kPlainSteps;
+    const bool allowed =
+        paired ? sum.order[low + 1] == 2 && low < most_low : low == 0 || longer <= kPlainSteps;
     const uint64_t idle = -ranges & (lanes - 1);
     if (!allowed || !aligned(longer) || idle * 6 > ranges) break;
     length = longer;
   }
-  const uint64_t terms = kChunkTerms << (&walker == &isa.rough);
+  const uint64_t terms = kChunkTerms << (&walker == &isa.rough || &walker == &isa.permanent);
   return {walker.walk, low, divide(problem.start, length), divide(problem.stop, length),
           std::max<uint64_t>(1, divide(terms, length * lanes)) * lanes};
 }
@@ -88,6 +74,21 @@ void add_chunk(const Isa& isa, const Problems& problems, size_t index, Problem& 
 }
 
 }  // namespace
+
+const double* roots_of_unity(int order) {
+  static std::once_flag made[kMaxPhotons + 2];
+  static std::vector<Number> roots[kMaxPhotons + 2];
+  std::call_once(made[order], [order] {
+    const long double quarter = std::acos(0.0L);
+    for (int d = 0; d < order; ++d) {
+      const long double angle = quarter * (4 * d % order) / order;
+      Number root(double(std::cos(angle)), double(std::sin(angle)));
+      for (int turn = 0; turn < 4 * d / order; ++turn) root = {-root.imag(), root.real()};
+      roots[order].push_back(root);
+    }
+  });
+  return reinterpret_cast<const double*>(roots[order].data());
+}
 
 uint64_t count_terms(const Sum& sum) {
   uint64_t terms = 1;

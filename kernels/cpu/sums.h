@@ -25,6 +25,9 @@ class Problems {
   virtual const Number* gather(size_t index, const Problem& problem, Number* room) const = 0;
 };
 
+// The order-th roots of unity. 1, i, -1 and -i are exact.
+const double* roots_of_unity(int order);
+
 // The product of the orders. Throws past 2^62.
 uint64_t count_terms(const Sum& sum);
 

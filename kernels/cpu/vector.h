@@ -7,8 +7,6 @@ typedef Real Vector __attribute__((vector_size(8 * GB_LANES)));
 using Scalar = Complex<Real>;
 using Lanes = Complex<Vector>;  // real and imaginary parts in separate registers
 
-#define GB_UNROLL _Pragma("GCC unroll 16")
-
 GB_INLINE Vector splat(Real x) { return x - Vector{}; }
 GB_INLINE Lanes splat(const Scalar& x) { return {splat(x.re), splat(x.im)}; }
 

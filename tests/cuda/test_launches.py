@@ -206,3 +206,9 @@ def test_a_gpu_that_is_named_sums_with_signs_or_says_what_would_help(backend, tm
         with pytest.raises(gb.InputError, match="CUDA engine has none.*backend='auto'"):
             call()
     assert not (tmp_path / "run").exists()
+
+
+def test_a_piece_of_look_ahead_from_a_mixed_cluster_is_summed_on_the_host(backend):
+    wanted = RowSignSum(U[None, :14, :11], (1,) + (2,) * 13, Kind.MOMENTS, range(2**10, 2**13))
+    found = selector.EngineSelector(backend).select().add_up(wanted, no_progress)
+    assert_close(found, NumpyEngine().add_up(wanted, no_progress))

@@ -25,6 +25,7 @@ KINDS = {
     "hadamard": (scipy.linalg.hadamard(128)[:, :16] / np.sqrt(128), [1] * 16),
     "sparse": (np.kron(np.eye(40), SPLITTER)[:, :20], [1] * 20),
     "nearly the identity": (scipy.linalg.expm(0.05j * HERMITIAN)[:, :17], [1] * 17),
+    "fanned out": (np.kron(fourier(16), np.ones((16, 1))) / 4, [1] * 16),
     "bunched": (unitary(200, 3)[:, :3], [10, 4, 2]),
 }
 
@@ -40,16 +41,20 @@ def test_mixed_gives_the_shots_of_double(fast_backend, kind, monkeypatch):
         assert np.median(abs(found.probabilities / exact.probabilities - 1)) > 1e-9
 
 
-def start(loaded, state, uniforms, modes):
+def plan_for(state, modes, looks_ahead):
+    return plan_shot(MatrixOutline.dense(modes), sum(state), looks_ahead)
+
+
+def start(loaded, state, uniforms, modes, looks_ahead=False):
     columns = np.repeat(np.arange(len(state), dtype=np.int32), state)
-    plan = plan_shot(MatrixOutline.dense(modes), len(columns))
+    plan = plan_for(state, modes, looks_ahead)
     return loaded.start(plan, np.tile(columns, (len(uniforms), 1)), uniforms)
 
 
-def whole_shots(loaded, state, uniforms, modes):
+def whole_shots(loaded, state, uniforms, modes, looks_ahead=False):
     """Returns their modes and their probabilities."""
-    plan = plan_shot(MatrixOutline.dense(modes), sum(state))
-    batch = start(loaded, state, uniforms, modes)
+    plan = plan_for(state, modes, looks_ahead)
+    batch = start(loaded, state, uniforms, modes, looks_ahead)
     return run_stages(batch, plan, np.arange(len(uniforms)))[1:]
 
 
@@ -84,6 +89,10 @@ def test_the_estimate_has_a_wide_margin(fast_backend, kind):
 
 @pytest.mark.parametrize("stages", ["own stages", "NumPy's stages"])
 def test_uniforms_beside_a_boundary(fast_backend, stages):
+    draw_beside_a_boundary(fast_backend, stages, looks_ahead=False)
+
+
+def draw_beside_a_boundary(fast_backend, stages, looks_ahead):
     """Each last uniform lies 1e-10 from a boundary, which float moves by 1e-7.
 
     Without the repeat in double, about half of these shots would change.
@@ -109,7 +118,9 @@ def test_uniforms_beside_a_boundary(fast_backend, stages):
 
     engine = EngineSelector(fast_backend, precision="mixed").select()
     loaded = engine.load(matrix) if stages == "own stages" else NumpyMatrix(engine, matrix)
-    found, expected = (whole_shots(one, state, uniforms, len(matrix)) for one in (loaded, exact))
+    found, expected = (
+        whole_shots(one, state, uniforms, len(matrix), looks_ahead) for one in (loaded, exact)
+    )
     np.testing.assert_array_equal(found[0], expected[0])
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)
 

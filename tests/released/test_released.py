@@ -87,6 +87,13 @@ def test_a_seed_keeps_its_shots_if_every_stage_is_swept(host_backend, name, swee
     assert sweeps[0].rows.shape[1] == 1
 
 
+@pytest.mark.usefixtures("_free_passes")
+@pytest.mark.parametrize("name", [name for name in JOBS if name != "bunched in few modes"])
+def test_a_seed_keeps_its_shots_if_every_stage_looks_ahead(host_backend, name, passes):
+    assert_pinned(gb.sample(**JOBS[name], backend=host_backend), name)
+    assert passes
+
+
 @pytest.mark.parametrize("name", JOBS)
 def test_a_seed_keeps_its_shots_in_mixed_precision(name):
     assert_pinned(gb.sample(**JOBS[name], precision="mixed"), name, tolerance=1e-3)

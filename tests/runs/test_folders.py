@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuboson as gb
-from gpuboson._engines.cpu import CpuEngine
 from gpuboson._runs import chunks, ranges, saver, schedule
 from gpuboson._sampling.job import Job
 
@@ -184,26 +183,6 @@ def test_a_chunk_that_grows_while_it_is_collected(tmp_path, monkeypatch):
     assert_plain_shots(tmp_path / "a", U, 3, 20)
 
 
-@pytest.fixture
-def summed(monkeypatch):
-    """The terms that the engine has summed in pieces. It is interrupted at `summed.limit`."""
-
-    class Counter(list):
-        limit = float("inf")
-
-    counter, add_up = Counter(), CpuEngine.add_up
-
-    def counted(engine, wanted, on_progress):
-        if sum(counter) >= counter.limit:
-            raise KeyboardInterrupt
-        counter.append(len(wanted.terms))
-        return add_up(engine, wanted, on_progress)
-
-    monkeypatch.setattr(CpuEngine, "add_up", counted)
-    monkeypatch.setattr(schedule, "PIECE_SECONDS", 1e-3)
-    return counter
-
-
 @pytest.mark.parametrize("modes", [900, 40])
 def test_an_interrupted_shot_repeats_almost_none_of_its_sums(tmp_path, summed, modes):
     matrix = gb.haar_unitary(modes, columns=24 if modes > 99 else 28, rng=1)
@@ -220,6 +199,12 @@ def test_an_interrupted_shot_repeats_almost_none_of_its_sums(tmp_path, summed, m
     assert_plain_shots(tmp_path / "cut", matrix, None, 1)
 
 
+@pytest.fixture
+def _row_signs(without_passes):
+    with without_passes():
+        yield
+
+
 def interrupted(folder, summed, monkeypatch, **settings):
     """A shot of 24 photons, cut short at stage 23 on an engine that reports 10^9 a second."""
     monkeypatch.setattr(schedule.Pace, "total", 1e9)
@@ -230,6 +215,7 @@ def interrupted(folder, summed, monkeypatch, **settings):
     return matrix
 
 
+@pytest.mark.usefixtures("_row_signs")
 def test_status_gives_the_time_left_within_a_shot(tmp_path, summed, monkeypatch):
     interrupted(tmp_path, summed, monkeypatch)
     found = gb.status(tmp_path)
@@ -239,11 +225,13 @@ def test_status_gives_the_time_left_within_a_shot(tmp_path, summed, monkeypatch)
     assert "time left" in str(found)
 
 
+@pytest.mark.usefixtures("_row_signs")
 def test_status_gives_no_time_for_an_attempt_that_may_be_rejected(tmp_path, summed, monkeypatch):
     interrupted(tmp_path, summed, monkeypatch, postselect=gb.PostSelect(collision_free=True))
     assert (gb.status(tmp_path).stage[0], gb.status(tmp_path).seconds_left) == (23, None)
 
 
+@pytest.mark.usefixtures("_row_signs")
 def test_a_checkpoint_needs_no_time_left(tmp_path, summed, monkeypatch):
     matrix = interrupted(tmp_path, summed, monkeypatch)
     for path in tmp_path.glob("progress/*"):

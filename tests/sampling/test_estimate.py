@@ -17,11 +17,13 @@ def _steady(monkeypatch):
 
 
 @pytest.mark.usefixtures("_steady")
-def test_it_follows_the_cost_of_the_algorithm():
+def test_it_follows_the_cost_of_the_algorithm(without_passes):
     def seconds(n, m, shots=1):
         return gb.estimate(n, m, shots=shots, backend="cpu").seconds
 
-    assert seconds(30, 10**5) == pytest.approx(29 * 2**29 / 1e9, rel=0.02)  # sum of k 2^(k - 2)
+    with without_passes():
+        assert seconds(30, 10**5) == pytest.approx(29 * 2**29 / 1e9, rel=0.02)  # sum of k 2^(k - 2)
+    assert 2 < 29 * 2**29 / 1e9 / seconds(30, 10**5) < 3
     assert seconds(41, 41) / seconds(40, 40) == pytest.approx(1.69 * 41 / 40, rel=0.02)
     assert seconds(20, 400, 1000) == pytest.approx(1000 * seconds(20, 400))
     assert seconds(0, 5) == seconds(5, 5, 0) == 0

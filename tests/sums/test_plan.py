@@ -8,7 +8,7 @@ import pytest
 import gpuboson as gb
 from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._sampling import estimate
-from gpuboson._sums import plan, row_signs
+from gpuboson._sums import passes, row_signs
 from gpuboson._sums.plan import MatrixOutline, first_piece, plan_shot, sum_work
 from gpuboson._sums.stack_plan import plan_stack
 
@@ -23,12 +23,14 @@ def added(monkeypatch):
     return sums
 
 
-@pytest.mark.parametrize("modes", [14, 50])
-def test_a_shots_work_is_near_that_of_its_sums(added, modes):
-    gb.sample(unitary(modes, 1), 14, shots=200, rng=1, backend="numpy")
-    planned = plan_shot(MatrixOutline.dense(modes), 14)
-    draws = sum(200 + k * modes / 4 for k in range(1, 15))
-    assert sum(map(sum_work, added)) / 200 == pytest.approx(planned.work - draws, rel=0.15)
+@pytest.mark.parametrize(
+    ("photons", "modes", "shots"), [(14, 14, 200), (14, 50, 200), (19, 120, 20)]
+)
+def test_a_shots_work_is_near_that_of_its_sums(added, photons, modes, shots):
+    gb.sample(unitary(modes, 1), photons, shots=shots, rng=1, backend="numpy")
+    planned = plan_shot(MatrixOutline.dense(modes), photons, looks_ahead=True)
+    draws = sum(200 + k * modes / 4 for k in range(1, photons + 1))
+    assert sum(map(sum_work, added)) / shots == pytest.approx(planned.work - draws, rel=0.15)
     assert max(sum_work(one) / len(one.rows) for one in added) <= planned.longest_sum_work
 
 
@@ -42,7 +44,16 @@ def test_a_stacks_work_is_that_of_its_sums(added):
 
 
 def test_the_stages_share_out_a_shot():
-    shares = list(map(plan_shot(MatrixOutline.dense(10**5), 30).share_of_stage, range(1, 31)))
+    ahead = plan_shot(MatrixOutline.dense(10**5), 30, looks_ahead=True)
+    assert (
+        ahead.share_of_stage(27) == ahead.share_of_stage(30) == (pytest.approx(0.056, rel=0.05), 1)
+    )
+    shares = list(
+        map(
+            plan_shot(MatrixOutline.dense(10**5), 30, looks_ahead=False).share_of_stage,
+            range(1, 31),
+        )
+    )
     assert (shares[0][0], shares[-1][1]) == (0, 1)
     assert all(one[1] == after[0] for one, after in itertools.pairwise(shares))
     assert shares[-1][0] == pytest.approx(0.5 * 28 / 29, rel=0.01)  # stage k costs k 2^(k - 2)
@@ -66,22 +77,19 @@ def test_a_piece_is_never_empty_and_ends_where_a_walk_does(work):
 
 
 @pytest.fixture
-def dearer(monkeypatch):
+def dearer(monkeypatch, forget_plans):
     """Once called, the plan finds that sums have 2^50 times their terms."""
-    caches = plan.plan_shot, plan._stage_work, plan.sign_work, plan.trial_work, plan.signs_can_do
-
-    def forget():
-        for cache in caches:
-            cache.cache_clear()
 
     def dearer():
         for name in "typical_terms", "most_terms":
             real = getattr(row_signs, name)
             monkeypatch.setattr(row_signs, name, lambda *size, real=real: 2**50 * real(*size))
-        forget()
+        monkeypatch.setattr(
+            passes, "pass_work", lambda *size, real=passes.pass_work: 2**50 * real(*size)
+        )
+        forget_plans()
 
-    yield dearer
-    forget()
+    return dearer
 
 
 def test_limits_estimates_and_batches_all_follow_the_plan(dearer, monkeypatch):

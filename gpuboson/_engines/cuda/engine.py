@@ -6,10 +6,13 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from ..._base import native
 from ..._base.types import Complexes, Floats, Ints, ProgressCallback
 from ..._sums.plan import ShotPlan, Sum
 from ..._sums.row_signs import Kind
 from ..base import Engine, LoadedMatrix
+from ..cpu import CpuEngine
+from ..numpy_engine import NumpyEngine
 from .batch import CardMatrix, CardShots, CudaBatch
 from .card import Card
 from .layouts import Layout
@@ -46,6 +49,9 @@ class CudaEngine(Engine):
         return mark("batch", shots)
 
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
+        if wanted.kind.is_moments:  # a cluster's pieces are planned for its first worker's engine
+            host = NumpyEngine() if native.module is None else CpuEngine(self._threads)
+            return host.add_up(wanted, on_progress)
         k = wanted.columns
         in_float = wanted.kind is Kind.FLOAT_MINORS
         layout = Layout.of(k, minors=wanted.kind is not Kind.PERMANENT, single=in_float)

@@ -1,0 +1,141 @@
+"""Look-ahead: one sum of forward products gives the minors of the next d stages.
+
+Take the k - d rows drawn so far, and the first k columns. Put the signs on the columns, with the
+last held at +1, and let
+
+    F(delta) = prod_i (sum_j delta_j a_ij).
+
+The *moment* of a set U of columns is the sum over all signs of F(delta) prod_(j not in U) delta_j.
+That keeps just the products of entries that use each column outside U an odd number of times. So
+
+- if U has d columns, the mean term is the permanent without U, as in Glynn's formula;
+- if U has fewer, no product can use all the other columns, and the moment *vanishes*.
+
+The held column changes no moment by being in U or not. So sums are over sets of the other k - 1:
+those of d, those of d - 1, which stand for a set with the held column, and the vanishing ones.
+Sets of one size are in the order of their bit masks. The first two sizes then make the *table* of
+all C(k, d) permanents, in that same order.
+
+Laplace's expansion along each newly drawn row leaves permanents that lack one column fewer. Those
+that lack a single column are the minors of the paper's Lemma 2.
+
+To an engine, this is a `RowSignSum` of the transposed matrix. kernels/cpu/look_ahead.cpp is the C++
+of this module.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.types import Complexes, Floats, Indices
+from .row_signs import Kind, RowSignSum
+
+# A column that the rows so far barely use belongs to a later photon. Raising it further would add
+# to the terms, and nothing to the permanents that matter.
+LEAST_COLUMN_WEIGHT = 1 / 16
+
+
+def balanced_sum(rows: Complexes, in_float: bool) -> tuple[RowSignSum, Floats]:
+    """Returns the whole sum of a pass over a stack (batch, k - d, k), and its scales.
+
+    Unequal columns make the terms cancel, so they are evened out. Rows get norm 1, for float.
+    The scales are (batch, k + 1): what each column was divided by, and then the factor that turns a
+    sum into a mean and gives back the rows' norms.
+    """
+    k = rows.shape[2]
+    squares = rows.real**2 + rows.imag**2
+    column_weights = (squares / squares.sum(axis=2, keepdims=True)).sum(axis=1)
+    column_scales = np.sqrt(np.maximum(column_weights, LEAST_COLUMN_WEIGHT))
+    balanced = rows / column_scales[:, None, :]
+    row_norms = np.linalg.norm(balanced, axis=2)
+    balanced /= row_norms[:, :, None]
+
+    held_first = np.roll(balanced.transpose(0, 2, 1), 1, axis=1)
+    kind = Kind.FLOAT_MOMENTS if in_float else Kind.MOMENTS
+    whole = RowSignSum(held_first, (1,) + (2,) * (k - 1), kind, range(2 ** (k - 1)))
+    return whole, np.column_stack([column_scales, row_norms.prod(axis=1) / 2.0 ** (k - 1)])
+
+
+def moments_of_block(terms: Complexes, block: int, signs: int, depth: int) -> Complexes:
+    """Returns what one block of terms adds to the moments of `signs` signs, and to their energy.
+
+    Args:
+        terms: F for each matrix, (batch, 2^low). Bit j of a term's place says that sign j is -1.
+        block: the same bits for the signs from `low` on, which all these terms share.
+        signs, depth: k - 1 and d.
+    """
+    count, length = terms.shape
+    low = length.bit_length() - 1
+    own = terms.T
+    for _ in range(low):  # a Walsh transform: each round turns the lowest sign into the highest set
+        plus, minus = own[0::2], own[1::2]
+        own = np.concatenate([plus - minus, plus + minus])
+
+    sets = np.concatenate([sets_of(signs, size) for size in range(depth, -1, -1)])
+    negative_outside = block & ~(sets >> low)
+    moments = np.empty((count, len(sets) + 1), np.complex128)
+    moments[:, :-1] = own[sets % length].T * (1 - 2 * _parity(negative_outside))
+    moments[:, -1] = (terms.real**2 + terms.imag**2).sum(axis=1)
+    return moments
+
+
+def parts_of(sums: Complexes, k: int, depth: int) -> tuple[Complexes, Complexes, Floats]:
+    """Returns the table, the vanishing moments and the energy of each of a pass's sums."""
+    size = math.comb(k, depth)
+    return sums[:, :size], sums[:, size:-1], sums[:, -1].real
+
+
+def minors_from_table(
+    table: Complexes, scales: Floats, new_rows: Complexes, noise: Floats, rounding: float
+) -> tuple[Complexes, Floats]:
+    """Returns the minors (batch, s) of a stage s within a pass, and their squared errors.
+
+    Args:
+        table, scales: those of the pass.
+        new_rows: (batch, j, s), the rows drawn since it began, in the stage's columns.
+        noise: (batch,), the squared error of each entry of the table.
+        rounding: the error that the terms share, as a fraction of the largest minor.
+    """
+    _, new, s = new_rows.shape
+    column_scales = scales[:, :s]
+    rows = new_rows / column_scales[:, None, :]
+    permanents = table[:, -math.comb(s, new + 1) :]  # those that lack all the later columns
+    for i in range(new):
+        columns, larger_sets = _expansion(s, new - i)
+        permanents = (rows[:, i, columns] * permanents[:, larger_sets]).sum(axis=2)
+
+    squares = rows.real**2 + rows.imag**2
+    growth = (squares.sum(axis=2, keepdims=True) - squares).prod(axis=1)
+    shared = rounding**2 * (np.abs(permanents) ** 2).max(axis=1, keepdims=True)
+    factors = scales[:, -1:] * column_scales.prod(axis=1, keepdims=True) / column_scales
+    return permanents * factors, (noise[:, None] * growth + shared) * factors**2
+
+
+@functools.lru_cache(maxsize=512)
+def sets_of(columns: int, size: int) -> NDArray[np.int64]:
+    """Returns the bit masks of all sets of this size, ascending."""
+    if size == 0 or size > columns:
+        return np.zeros(int(size == 0), np.int64)
+    smaller = sets_of(columns - 1, size - 1)
+    return np.concatenate(
+        [smaller[: math.comb(last, size - 1)] | 1 << last for last in range(size - 1, columns)]
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _expansion(columns: int, size: int) -> tuple[Indices, Indices]:
+    """Returns the columns outside each set of this size, and the place of the set with each."""
+    sets = sets_of(columns, size)[:, None]
+    outside = np.nonzero(sets >> np.arange(columns) & 1 == 0)[1].reshape(len(sets), -1)
+    return outside, np.searchsorted(sets_of(columns, size + 1), sets | 1 << outside)
+
+
+def _parity(masks: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Returns 1 where an odd number of bits is set, and otherwise 0."""
+    for shift in 32, 16, 8, 4, 2, 1:
+        masks = masks ^ masks >> shift
+    return masks & 1

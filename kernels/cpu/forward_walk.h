@@ -1,0 +1,155 @@
+// The forward products alone, for a permanent or for the moments of look-ahead: about 2
+// multiply-adds and 2 additions per column and term.
+//
+// Up to six signs are unrolled, as two halves. A setting of the first half adds (a, b) to a pair of
+// columns, and the opposite setting subtracts that. The second half adds or subtracts (c, d). So
+// the pair's four products take additions alone:
+//
+//     (x + s a + t c)(y + s b + t d) = xy + (a + s t c)(b + s t d) + s (ay + bx) + t (cy + dx).
+//
+// The second term is a constant. The last two, the halves' "cross" terms, follow the Gray code of
+// the other signs by additions too.
+
+template <int kSigns>
+struct Unrolled {
+  static constexpr int kFirstSigns = (kSigns + 1) / 2, kSecondSigns = kSigns / 2;
+  // The settings of a half whose last sign is +1. The others are their opposites.
+  static constexpr int kFirst = 1 << (kFirstSigns - 1), kSecond = 1 << (kSecondSigns - 1);
+  static constexpr int kSettings = kFirst + kSecond;
+
+  // Settings of the first half in flight: four terms fill 16 registers, and eight fill 32.
+  static constexpr int kTogether = GB_LANES == 8 ? 2 : 1;
+
+  struct Pair {
+    Lanes xy, cross[kSettings];
+    Scalar constant[kSecond][kFirst][2];  // for s t = 1 and -1
+    Lanes x, y;
+  };
+
+  // What each setting adds to a pair's columns.
+  struct Shifts {
+    Scalar x[kSettings], y[kSettings];
+  };
+
+  // What one flip of a walked sign adds to a pair.
+  struct Flip {
+    Scalar x, y, cross[kSettings];
+  };
+
+  Pair* pairs;
+  Shifts* shifts;
+  Flip* all_flips;  // [(2 * sign + 1 + back) * count + pair]; the first `count` do nothing
+  int count;
+
+  static size_t scratch(int columns) {
+    const size_t a_pair = sizeof(Pair) + sizeof(Shifts) + (2 * kMaxForwardSigns + 1) * sizeof(Flip);
+    return (columns + 1) / 2 * a_pair + 3 * 64;
+  }
+
+  // Fills the constants, for a walk of this many further `signs`.
+  Unrolled(const Sum& sum, const Scalar* a, int signs, Arena& arena)
+      : count((sum.columns + 1) / 2) {
+    pairs = arena.take<Pair>(count);
+    shifts = arena.take<Shifts>(count);
+    all_flips = arena.take<Flip>((2 * signs + 1) * count);
+    // An odd column is paired with a column whose v is always 1.
+    auto entry = [&](int i, int j) { return j < sum.columns ? a[i * sum.columns + j] : Scalar{}; };
+    auto shift_of_half = [&](int first_row, int rows, int j, Scalar* at) {
+      at[0] = entry(first_row + rows - 1, j);
+      for (int row = 0, filled = 1; row < rows - 1; ++row, filled *= 2)
+        for (int i = 0; i < filled; ++i) {
+          at[filled + i] = at[i] - entry(first_row + row, j);
+          at[i] = at[i] + entry(first_row + row, j);
+        }
+    };
+    for (int p = 0; p < count; ++p) {
+      Scalar *x = shifts[p].x, *y = shifts[p].y;
+      shift_of_half(1, kFirstSigns, 2 * p, x);
+      shift_of_half(1, kFirstSigns, 2 * p + 1, y);
+      shift_of_half(1 + kFirstSigns, kSecondSigns, 2 * p, x + kFirst);
+      shift_of_half(1 + kFirstSigns, kSecondSigns, 2 * p + 1, y + kFirst);
+      for (int j = 0; j < kSecond; ++j)
+        for (int i = 0; i < kFirst; ++i) {
+          pairs[p].constant[j][i][0] = (x[i] + x[kFirst + j]) * (y[i] + y[kFirst + j]);
+          pairs[p].constant[j][i][1] = (x[i] - x[kFirst + j]) * (y[i] - y[kFirst + j]);
+        }
+      all_flips[p] = {};
+      for (int sign = 0; sign < signs; ++sign) {
+        Flip& away = all_flips[(2 * sign + 1) * count + p];
+        Flip& back = all_flips[(2 * sign + 2) * count + p];
+        back.x = scaled(entry(kSigns + 1 + sign, 2 * p), Real(2));
+        back.y = scaled(entry(kSigns + 1 + sign, 2 * p + 1), Real(2));
+        away.x = scaled(back.x, Real(-1));
+        away.y = scaled(back.y, Real(-1));
+        for (int i = 0; i < kSettings; ++i) {
+          back.cross[i] = add_product(x[i] * back.y, y[i], back.x);
+          away.cross[i] = scaled(back.cross[i], Real(-1));
+        }
+      }
+    }
+    pairs[count - 1].y = splat(Scalar{1, 0});
+  }
+
+  // Starts the seeder's present ranges.
+  GB_INLINE void seed(const Seeder& seeder, const Scalar* base) const {
+    seeder.seed(base,
+                [&](int j, const Lanes& v) { (j % 2 ? pairs[j / 2].y : pairs[j / 2].x) = v; });
+    for (int p = 0; p < count; ++p) {
+      const Lanes x = pairs[p].x, y = pairs[p].y;
+      GB_UNROLL for (int i = 0; i < kSettings; ++i) pairs[p].cross[i] =
+          add_product(y * shifts[p].x[i], x, shifts[p].y[i]);
+    }
+  }
+
+  // Takes this step of the Gray code, and multiplies out its 2^kSigns terms. Calls take(i, j,
+  // terms) for each setting i of the first half and j of the second. Bit 0 of a term's place among
+  // the four says that the first half is opposite, and bit 1 that the second is.
+  template <class Take>
+  GB_INLINE void step(unsigned number, Take take) const {
+    const Flip* flips = all_flips;
+    if (number > 0) {
+      const int sign = __builtin_ctz(number);
+      flips += (2 * sign + 1 + (number >> (sign + 1) & 1)) * count;
+    }
+    for (Pair *pair = pairs, *end = pairs + count; pair != end; ++pair, ++flips) {
+      const Lanes x = pair->x + flips->x, y = pair->y + flips->y;
+      pair->x = x, pair->y = y, pair->xy = x * y;
+      GB_UNROLL for (int i = 0; i < kSettings; ++i) pair->cross[i] =
+          pair->cross[i] + flips->cross[i];
+    }
+    for (int j = 0; j < kSecond; ++j) {
+      GB_UNROLL for (int i = 0; i < kFirst; i += kTogether) multiply(i, j, take);
+    }
+  }
+
+ private:
+  // Calls use(t, product) with each of the pair's products for the settings in flight.
+  template <class Use>
+  static GB_INLINE void products(const Pair& pair, int i, int j, Use use) {
+    const Lanes& second = pair.cross[kFirst + j];
+    GB_UNROLL for (int c = 0; c < kTogether; ++c) {
+      const Lanes& first = pair.cross[i + c];
+      const Lanes alike = pair.xy + pair.constant[j][i + c][0], sum = first + second;
+      use(4 * c, alike + sum);
+      use(4 * c + 3, alike - sum);
+      const Lanes unlike = pair.xy + pair.constant[j][i + c][1], difference = first - second;
+      use(4 * c + 2, unlike + difference);
+      use(4 * c + 1, unlike - difference);
+    }
+  }
+
+  template <class Take>
+  GB_INLINE void multiply(int i, int j, Take take) const {
+    Lanes terms[4 * kTogether];
+    const Pair *pair = pairs, *const end = pairs + count;
+    products(*pair, i, j, [&](int t, const Lanes& factor) { terms[t] = factor; });
+    auto times = [&](int t, const Lanes& factor) { terms[t] = terms[t] * factor; };
+    // Two pairs a round spare the moves between registers, which cost 10% on a shared core.
+    if (count % 2 == 0) products(*++pair, i, j, times);
+    for (++pair; pair != end; pair += 2) {
+      products(pair[0], i, j, times);
+      products(pair[1], i, j, times);
+    }
+    GB_UNROLL for (int c = 0; c < kTogether; ++c) take(i + c, j, terms + 4 * c);
+  }
+};

@@ -1,0 +1,184 @@
+#include "look_ahead.h"
+
+namespace gpuboson {
+namespace {
+
+#include "../arithmetic.h"
+#include "moments.h"
+
+using Scalar = Complex<double>;
+
+constexpr double kLeastColumnWeight = 1.0 / 16;  // LEAST_COLUMN_WEIGHT in look_ahead.py
+
+Scalar entry_of(const Columns& matrix, int mode, int column) {
+  const double* entry = matrix.entry(mode, column);
+  return {entry[0], entry[kRadix]};
+}
+
+// The sums of a pass: each shot's matrix, balanced and transposed, with its last column first.
+class PassSums : public Problems {
+ public:
+  PassSums(const Columns& matrix, const Shots& shots, const Pass& pass, bool rough)
+      : matrix_(matrix), shots_(shots), pass_(pass), rough_(rough) {}
+
+  void describe(size_t, Problem& problem) const override {
+    Sum& sum = problem.sum;
+    sum.rows = pass_.columns, sum.columns = pass_.rows, sum.depth = pass_.depth();
+    sum.minors = false, sum.rough = rough_;
+    for (int i = 0; i < sum.rows; ++i) sum.order[i] = i == 0 ? 1 : 2;
+    problem.start = 0, problem.stop = count_terms(sum);
+  }
+
+  const Number* gather(size_t shot, const Problem&, Number* room) const override {
+    double scales[kMaxRows + 1];
+    balance(shot, reinterpret_cast<Scalar*>(room), scales);
+    return room;
+  }
+
+  // Writes the sum's matrix, and the shot's scales.
+  void balance(size_t shot, Scalar* transposed, double* scales) const {
+    const int rows = pass_.rows, k = pass_.columns;
+    const int32_t* modes = pass_.modes + shot * rows;
+    const int32_t* columns = shots_.columns + shot * shots_.photons;
+    auto column = [&](int l) { return transposed + (l + 1 < k ? l + 1 : 0) * rows; };
+    double gains[kMaxRows] = {}, weights[kMaxRows] = {};  // of the rows
+
+    for (int l = 0; l < k; ++l)
+      for (int i = 0; i < rows; ++i)
+        gains[i] += squared_modulus(column(l)[i] = entry_of(matrix_, modes[i], columns[l]));
+    for (int i = 0; i < rows; ++i) gains[i] = 1 / gains[i];
+
+    for (int l = 0; l < k; ++l) {
+      Scalar* entries = column(l);
+      double weight = 0;
+      for (int i = 0; i < rows; ++i) weight += squared_modulus(entries[i]) * gains[i];
+      scales[l] = std::sqrt(std::max(weight, kLeastColumnWeight));
+      const double gain = 1 / scales[l];
+      for (int i = 0; i < rows; ++i)
+        weights[i] += squared_modulus(entries[i] = scaled(entries[i], gain));
+    }
+
+    scales[k] = std::ldexp(1.0, 1 - k);  // which makes a sum a mean
+    for (int i = 0; i < rows; ++i) {
+      const double norm = std::sqrt(weights[i]), gain = 1 / norm;
+      scales[k] *= norm;
+      for (int l = 0; l < k; ++l) transposed[l * rows + i] = scaled(transposed[l * rows + i], gain);
+    }
+  }
+
+ private:
+  const Columns& matrix_;
+  const Shots& shots_;
+  const Pass& pass_;
+  const bool rough_;
+};
+
+// A complex number as one vector, and another laid out to multiply it.
+typedef double Parts __attribute__((vector_size(16), aligned(8), may_alias));
+
+struct Factor {
+  Parts re, im;
+
+  GB_INLINE Parts operator*(Parts x) const { return re * x + im * Parts{x[1], x[0]}; }
+};
+
+// Laplace's expansion along one more `row`. `table` has the permanents that lack each set of
+// kSize among k columns, and `out` gains those that lack kSize - 1. The sets whose last column is
+// l lie together, in the order of the smaller sets of the columns before l.
+template <int kSize>
+GB_INLINE void expand(const Parts* table, int k, const Factor* row, Parts* out) {
+  for (int l = kSize - 1; l < k; ++l) {
+    const Parts* with_l = table + choose(l, kSize);
+    const Factor entry = row[l];
+    const int count = choose(l, kSize - 1);
+    if constexpr (kSize == 2) {
+      Parts total = out[l];
+      for (int i = 0; i < l; ++i) out[i] += entry * with_l[i], total += row[i] * with_l[i];
+      out[l] = total;
+    } else {
+      for (int i = 0; i < count; ++i) out[i] += entry * with_l[i];
+      expand<kSize - 1>(with_l, l, row, out + count);
+    }
+  }
+}
+
+// 1 / sqrt(mu) of sorted modes.
+double inverse_root_of_mu(const int32_t* modes, int count) {
+  double mu = 1;
+  for (int i = 1, held = 1; i < count; ++i) mu *= held = modes[i] == modes[i - 1] ? held + 1 : 1;
+  return 1 / std::sqrt(mu);
+}
+
+}  // namespace
+
+void sum_pass(const Isa& isa, const Columns& matrix, const Shots& shots, size_t count,
+              const Pass& pass, bool rough, const Team& team) {
+  const PassSums sums(matrix, shots, pass, rough);
+  add_up_moments(isa, sums, count, team, pass.sums);
+  const int entries = pass.rows * pass.columns;
+  parallel_blocks(count, entries * 4e-9, team, [&](size_t first, size_t last, Aligned& scratch) {
+    auto* room = static_cast<Scalar*>(scratch.reserve(entries * sizeof(Scalar)));
+    for (size_t shot = first; shot < last; ++shot)
+      sums.balance(shot, room, pass.scales + shot * (pass.columns + 1));
+  });
+}
+
+void minors_from_pass(const Columns& matrix, const Shots& shots, size_t count, const Pass& pass,
+                      int k, const double* noise, double rounding, const Team& team, Number* minors,
+                      double* errors) {
+  // Stage k needs the sets that hold all later columns. They end the table, as sets of this size.
+  const int size = k - pass.rows;
+  const size_t width = moments_width(pass.columns, pass.depth());
+  const size_t skipped = choose(pass.columns, pass.depth()) - choose(k, size);
+  size_t room = 0;
+  for (int smaller = 1; smaller < size; ++smaller) room += choose(k, smaller);
+
+  auto one_shot = [&](size_t shot, Parts* next) {
+    const int32_t* modes = shots.modes + shot * shots.photons;
+    const int32_t* columns = shots.columns + shot * shots.photons;
+    const int32_t* earlier = pass.modes + shot * pass.rows;
+    const double* scales = pass.scales + shot * (pass.columns + 1);
+    int32_t new_modes[kMaxRows];
+    std::set_difference(modes, modes + k - 1, earlier, earlier + pass.rows, new_modes);
+
+    const Parts* table = reinterpret_cast<const Parts*>(pass.sums) + shot * width + skipped;
+    double growth[kMaxRows];  // of each minor's squared error
+    std::fill_n(growth, k, 1.0);
+    for (size_t i = 0; i < room; ++i) next[i] = Parts{};
+    for (int lacking = size; lacking > 1; --lacking) {
+      Factor row[kMaxRows];
+      double squares[kMaxRows], weight = 0;
+      for (int l = 0; l < k; ++l) {
+        const Scalar entry =
+            scaled(entry_of(matrix, new_modes[lacking - 2], columns[l]), 1 / scales[l]);
+        row[l] = {Parts{entry.re, entry.re}, Parts{-entry.im, entry.im}};
+        weight += squares[l] = squared_modulus(entry);
+      }
+      for (int l = 0; l < k; ++l) growth[l] *= weight - squares[l];
+      static_assert(kMaxDepth == 4);
+      if (lacking == 2) expand<2>(table, k, row, next);
+      if (lacking == 3) expand<3>(table, k, row, next);
+      if (lacking == 4) expand<4>(table, k, row, next);
+      table = next;
+      next += choose(k, lacking - 1);
+    }
+
+    const Scalar* found = reinterpret_cast<const Scalar*>(table);
+    double common = scales[pass.columns] * inverse_root_of_mu(modes, k - 1), largest = 0;
+    for (int l = 0; l < k; ++l)
+      common *= scales[l], largest = std::max(largest, squared_modulus(found[l]));
+    for (int l = 0; l < k; ++l) {
+      const double scale = common / scales[l];
+      minors[shot * k + l] = {found[l].re * scale, found[l].im * scale};
+      errors[shot * k + l] =
+          (noise[shot] * growth[l] + rounding * rounding * largest) * scale * scale;
+    }
+  };
+  const double seconds_each = 200e-9 + 1e-9 * size * choose(k, size);
+  parallel_blocks(count, seconds_each, team, [&](size_t first, size_t last, Aligned& scratch) {
+    auto* tables = static_cast<Parts*>(scratch.reserve((room + 1) * sizeof(Parts)));
+    for (size_t shot = first; shot < last; ++shot) one_shot(shot, tables);
+  });
+}
+
+}  // namespace gpuboson

@@ -1,0 +1,104 @@
+"""Checkpoints within a long shot, for both ways to sum it."""
+
+import numpy as np
+import pytest
+
+import gpuboson as gb
+from gpuboson._runs import schedule
+
+from .common import assert_plain_shots
+
+MATRIX = gb.haar_unitary(10_000, columns=24, rng=1)
+
+
+def interrupt(folder, summed, after_terms, **keywords):
+    summed.clear()
+    summed.limit = after_terms
+    with pytest.raises(KeyboardInterrupt):
+        gb.run(MATRIX, dir=folder, rng=1, **keywords)
+    summed.limit = float("inf")
+    summed.clear()
+
+
+def rewrite(path, **changes):
+    """Replaces members of a checkpoint. None removes one."""
+    with np.load(path) as archive:
+        members = {**archive, **changes}
+    np.savez(path, **{name: value for name, value in members.items() if value is not None})
+
+
+def as_version_1(folder):
+    paths = list(folder.glob("progress/sum-*"))
+    for path in paths:
+        rewrite(path, format_version=None)
+    return paths
+
+
+@pytest.mark.parametrize("precision", ["double", "mixed"])
+def test_a_pass_resumes_where_it_stopped(tmp_path, summed, precision, monkeypatch):
+    monkeypatch.setattr(schedule.Pace, "total", 1e9)
+    interrupt(tmp_path, summed, 2**22, precision=precision)
+    found = gb.status(tmp_path)
+    stage, share = found.stage
+    assert (stage, share) == (24, pytest.approx(0.45, abs=0.1))
+    assert found.seconds_left == pytest.approx(2**23 * (1 - share) * 9.6 / 1e9, rel=0.02)
+    gb.run(dir=tmp_path, precision=precision)
+    assert 2**23 * (1 - share) <= sum(summed) < 2**23 * (1.1 - share)
+    assert not list(tmp_path.glob("progress/*"))
+    np.testing.assert_array_equal(gb.load_samples(tmp_path).modes, gb.sample(MATRIX, rng=1).modes)
+
+
+def test_checkpoints_carry_their_version_and_a_newer_one_is_refused(tmp_path, summed):
+    interrupt(tmp_path, summed, 2**22)
+    for path in tmp_path.glob("progress/*"):
+        with np.load(path) as archive:
+            assert archive["format_version"] == 2
+    (path,) = tmp_path.glob("progress/sum-24-*")
+    rewrite(path, format_version=3, total=None)
+    for call in gb.status, gb.run:
+        with pytest.raises(gb.InputError, match=r"format version 3.*upgrade"):
+            call(dir=tmp_path)
+    assert path.exists()
+
+
+def test_a_wrong_checkpoint_is_found_out_and_summed_again(tmp_path, summed):
+    """It claims a range that was never added."""
+    interrupt(tmp_path, summed, 2**22)
+    (path,) = tmp_path.glob("progress/sum-24-*")
+    with np.load(path) as archive:
+        done = archive["done"] + [0, 2**14]
+    rewrite(path, done=done)
+    with pytest.warns(UserWarning, match="failed its own check"):
+        gb.run(dir=tmp_path)
+    assert_plain_shots(tmp_path, MATRIX, None, 1)
+
+
+def test_a_shot_of_version_1_ends_its_own_way_and_the_next_looks_ahead(
+    tmp_path, summed, without_passes, passes, monkeypatch
+):
+    monkeypatch.setattr("gpuboson._sampling.job.BATCH_SECONDS", 0)  # a shot a batch
+    with without_passes():
+        interrupt(tmp_path, summed, 7 * 2**20, shots=2)
+    as_version_1(tmp_path)
+    _, share = gb.status(tmp_path).stage
+    assert share > 0.5
+    gb.run(dir=tmp_path)
+    assert [one.last for one in passes].count(24) == 1
+    assert sum(summed) < 2**22 * (1 - share) + 1.2 * 2**23
+    assert_plain_shots(tmp_path, MATRIX, None, 2)
+
+
+def test_a_shot_keeps_its_way_once_another_shards_old_sums_are_gone(
+    tmp_path, summed, without_passes, passes
+):
+    with without_passes():
+        interrupt(tmp_path, summed, 7 * 2**20, shots=3, shard=(1, 2))
+    theirs = as_version_1(tmp_path)
+    ours = {"shots": 3, "shard": (0, 2)}
+    interrupt(tmp_path, summed, 7 * 2**20, **ours)
+    for path in theirs:
+        path.unlink()
+    gb.run(dir=tmp_path, **ours)
+    assert 24 not in [one.last for one in passes]
+    assert sum(summed) < 2**21
+    assert not list(tmp_path.glob("progress/*"))

@@ -1,0 +1,137 @@
+"""A pass's vanishing moments show a fault, and no shot comes from a sum that has one."""
+
+import collections
+import dataclasses
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import gpuboson as gb
+from gpuboson._base.progress import no_progress
+from gpuboson._engines.cpu import CpuBatch, CpuEngine
+from gpuboson._engines.numpy_engine import NumpyEngine, NumpyMatrix
+from gpuboson._engines.pass_sums import pass_rounding
+from gpuboson._sums import look_ahead
+
+from ..engines.test_mixed import KINDS
+from ..oracles import unitary
+
+JOB = {"matrix": unitary(300, 1)[:, :18], "shots": 3, "rng": 2}
+RANGE = range(5 * 2**10, 6 * 2**10)  # one in 128 of the last pass
+
+# What is wrong with a sum, given the value of that range.
+FAULTS = {
+    "a range is dropped": lambda sums, part: sums - part,
+    "a range is counted twice": lambda sums, part: sums + part,
+    "a range is off by a millionth": lambda sums, part: sums + 1e-6 * part,
+    "a range is not a number": lambda sums, part: sums + np.nan,
+    "a range overflows": lambda sums, part: sums + np.where(np.arange(len(sums)) % 2, np.inf, 0),
+}
+
+
+@pytest.fixture
+def plant(monkeypatch):
+    """Spoils the first shot of the next `times` sums that end at stage 18, on both engines."""
+
+    def plant(fault, times):
+        spoiled = []
+
+        def spoil(sums, wanted):
+            if wanted.stage == 18 and len(spoiled) < times:
+                spoiled.append(wanted.kind)
+                part = CpuEngine(1).add_up(wanted.over(RANGE), no_progress)
+                sums[0] = FAULTS[fault](sums[0], part[0])
+            return sums
+
+        def add_up(engine, wanted, on_progress, real=NumpyEngine.add_up):
+            return spoil(real(engine, wanted, on_progress), wanted)
+
+        def sum_pass(batch, modes, last, in_float, on_progress, real=CpuBatch.sum_pass):
+            found = real(batch, modes, last, in_float, on_progress)
+            rows = JOB["matrix"][modes[:, :, None], batch._columns[:, None, :last]]
+            wanted, _ = look_ahead.balanced_sum(rows, in_float)
+            return dataclasses.replace(found, sums=spoil(found.sums, wanted))
+
+        monkeypatch.setattr(NumpyEngine, "add_up", add_up)
+        monkeypatch.setattr(CpuBatch, "sum_pass", sum_pass)
+        return spoiled
+
+    return plant
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_passing_fault_is_repeated_and_reported(host_backend, plant, fault):
+    expected = gb.sample(**JOB, backend=host_backend)
+    plant(fault, times=1)
+    with pytest.warns(UserWarning, match="to 18 failed its own check, and passed"):
+        found = gb.sample(**JOB, backend=host_backend)
+    np.testing.assert_array_equal(found.modes, expected.modes)
+    np.testing.assert_allclose(found.probabilities, expected.probabilities, rtol=1e-12)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_lasting_fault_is_an_error_after_one_repeat(host_backend, plant, fault):
+    spoiled = plant(fault, times=9)
+    with pytest.raises(gb.BackendError, match="to 18 failed its own check twice"):
+        gb.sample(**JOB, backend=host_backend)
+    assert len(spoiled) == 2
+
+
+@pytest.mark.parametrize("fault", [name for name in FAULTS if "millionth" not in name])
+def test_in_float_a_fault_is_a_doubt(plant, fault):
+    expected = gb.sample(**JOB)
+    (_, *others) = gb.sample(**JOB, precision="mixed").probabilities
+    spoiled = plant(fault, times=1)
+    found = gb.sample(**JOB, precision="mixed")
+    assert spoiled[0].in_float
+    np.testing.assert_array_equal(found.modes, expected.modes)
+    assert found.probabilities[0] == pytest.approx(expected.probabilities[0], rel=1e-12, abs=0)
+    assert found.probabilities[1:].tolist() == others
+
+
+def test_without_the_check_a_dropped_range_changes_the_result(plant, monkeypatch):
+    expected = gb.sample(**JOB).probabilities[0]
+    plant("a range is dropped", times=1)
+    monkeypatch.setattr("gpuboson._engines.pass_sums.FAULT_MARGIN", 1e100)
+    assert gb.sample(**JOB).probabilities[0] != pytest.approx(expected, rel=1e-3, abs=0)
+
+
+SOUND = {name: job for name, job in KINDS.items() if name != "bunched"} | {
+    "the identity": (np.eye(16), None),
+    "real": (scipy.linalg.orth(unitary(200, 1).real[:, :16]), None),
+}
+
+
+@pytest.mark.usefixtures("_free_passes")
+@pytest.mark.parametrize("name", SOUND)
+def test_sound_sums_stay_far_below_the_limit(fast_backend, name, passes):
+    gb.sample(*SOUND[name], shots=12, rng=1, backend=fast_backend)
+    assert max(one.vanishing_over_rounding().max() for one in passes) < 40
+
+
+@pytest.mark.usefixtures("_free_passes")
+@pytest.mark.parametrize("name", SOUND)
+def test_the_estimate_in_float_has_a_wide_margin(fast_backend, name, monkeypatch):
+    """The two engines' own estimates agree, too."""
+    shares = []
+
+    def doubts(batch, k, minors, errors, real=CpuBatch.doubts):
+        sums = batch._pass_sums
+        rounding = pass_rounding(sums.last, 1)
+        reference = NumpyMatrix(NumpyEngine(), np.asarray(SOUND[name][0], complex))
+        twin = reference.start(batch._plan, batch._columns, batch._uniforms)
+        for shot, (earlier, modes) in enumerate(zip(sums.modes, batch.drawn(k - 1), strict=True)):
+            new = collections.Counter(modes) - collections.Counter(earlier)
+            twin._modes[shot, : k - 1] = [*earlier, *new.elements()]
+        _, expected = twin.minors_from_pass(k, sums, sums.noise(rounding), rounding)
+        np.testing.assert_allclose(errors, expected, rtol=1e-9)
+        true_errors = abs(minors - batch.double_minors(k, no_progress)) ** 2
+        shares.extend(true_errors.sum(axis=1) / errors.sum(axis=1))
+        return real(batch, k, minors, errors)
+
+    monkeypatch.setattr(CpuBatch, "doubts", doubts)
+    monkeypatch.setattr(CpuBatch, "tries_float", lambda batch, k: k > 12)
+    gb.sample(*SOUND[name], shots=12, rng=1, backend=fast_backend, precision="mixed")
+    assert len(shares) >= 48
+    assert max(shares) < 1 / 5**2
