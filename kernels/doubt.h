@@ -2,6 +2,9 @@
 // rules and is their reference. Like arithmetic.h, this header includes nothing.
 #pragma once
 
+// How much of the terms' own squares counts towards the energy.
+constexpr float kTermEnergyShare = 0.25f;
+
 // The squared size that the errors of k sums are relative to.
 GB_INLINE double squared_size(const Complex<double>* sums, int k, double energy, double terms) {
   double least = terms;

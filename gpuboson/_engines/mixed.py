@@ -5,11 +5,12 @@ can overflow or underflow. Each term carries a rounding error of about sqrt(k) 2
 These add up as a random walk, to about that times the root of
 
     size = energy + mean |sum|^2 + 0.68^k terms,
-    energy = the sum over ranges of mean |range's sum|^2.
+    energy = the sum over ranges of mean |range's sum|^2 + the sum over terms of |term|^2 / 4.
 
-The energy measures the terms. The second part covers errors that all terms share. The third is a
-floor, for ranges whose terms cancel exactly: (e / 4)^k is the mean squared term of a whole unitary,
-whose orthogonal columns make it smaller than that of a part. An overflow makes the size infinite.
+The energy measures the terms. Their own squares count where large ones cancel within a range, as
+when several modes have equal rows. The second part covers errors that all terms share. The third is
+a floor, for terms that are all 0: (e / 4)^k is the mean squared term of a whole unitary, whose
+orthogonal columns make it smaller than that of a part. An overflow makes the size infinite.
 
 A pass of look-ahead uses the same model, and adds the error that it measures: see pass_sums.py.
 

@@ -92,13 +92,19 @@ GB_INLINE void record(Pair& pair, Others others) {
   }
 }
 
+// In float, `energy` gains the squares of the terms. They lack the last pair, which is typically 1.
 template <int kCorner>
-GB_INLINE void add_minors(Pair* pairs, const Flip* flips, int count) {
+GB_INLINE void add_minors(Pair* pairs, const Flip* flips, int count, Vector& energy) {
   const int last = count - 1;
   Terms running = start(pairs[0], flips, kCorner);
   for (int p = 1; p < last; ++p) {
     GB_UNROLL for (int t = 0; t < 2 * kTogether; ++t) pairs[p].before[t] = running.at[t];
     multiply<true>(running, pairs[p], flips + p, kCorner);
+  }
+  if constexpr (kRough) {
+    Vector squares = squared_modulus(running.at[0]);
+    GB_UNROLL for (int t = 1; t < 2 * kTogether; ++t) squares += squared_modulus(running.at[t]);
+    energy += squares;
   }
   record<kCorner>(pairs[last], [&](int t) { return running.at[t]; });
   running = start(pairs[last], flips + last, kCorner);
@@ -141,9 +147,10 @@ void prepare_pairs(const Sum& sum, const Scalar* a, int signs, Pair* pairs, Flip
   }
 }
 
-// Walks one seeded range in each lane.
-__attribute__((noinline)) void walk_signs(int signs, Pair* pairs, const Flip* all_flips,
+// Walks one seeded range in each lane. In float, it returns the energy of its terms.
+__attribute__((noinline)) Vector walk_signs(int signs, Pair* pairs, const Flip* all_flips,
                                             int count) {
+  Vector energy{};
   for (unsigned step = 0; step < 1u << signs; ++step) {
     const Flip* flips = all_flips;
     if (step > 0) {
@@ -154,9 +161,10 @@ __attribute__((noinline)) void walk_signs(int signs, Pair* pairs, const Flip* al
       const Lanes x = pairs[p].x + flips[p].x, y = pairs[p].y + flips[p].y;
       pairs[p].x = x, pairs[p].y = y, pairs[p].xy = x * y;
     }
-    add_minors<0>(pairs, flips, count);
-    if constexpr (kTogether < kCorners) add_minors<kTogether>(pairs, flips, count);
+    add_minors<0>(pairs, flips, count, energy);
+    if constexpr (kTogether < kCorners) add_minors<kTogether>(pairs, flips, count, energy);
   }
+  return energy;
 }
 
 // In float, the sum after the minors is their energy, which gpuboson/_engines/mixed.py defines.
@@ -193,8 +201,8 @@ void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* s
         pair.even[c] = Lanes{};
       }
     }
-    walk_signs(signs, pairs, flips, count);
-    Vector squares{};
+    const Vector of_terms = walk_signs(signs, pairs, flips, count);
+    Vector squares = of_terms * squared_modulus(weight) * Real(k * kTermEnergyShare);
     for (int p = 0; p < count; ++p) {
       Lanes without_x = pairs[p].without_x, without_y = pairs[p].without_y;
       GB_UNROLL for (int c = 0; c < kCorners; ++c) {

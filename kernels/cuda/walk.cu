@@ -7,6 +7,8 @@
 // Only the rows of order 2 are walked. Repeated rows choose each range's first v and its weight.
 #include "warp.cuh"
 
+#include "../doubt.h"
+
 constexpr int kBlockWarps = 4;
 constexpr int kMaxWalkedSigns = 8;  // v is seeded anew after 2^8 steps, before it can drift
 
@@ -15,6 +17,7 @@ struct Walker {
   static constexpr int kWidth = G * C, kSums = kMinors ? C : 1;
 
   Complex<T> v[C], sums[kSums];
+  T squares;  // in float, of the whole products; each lane of a group has the same
 
   // Sets v for the first term of a range, where the `low` walked rows have z = 1. Returns prod z_i.
   GB_INLINE Complex<T> seed(const Complex<T>* rows, const int* orders, int height, int low,
@@ -59,6 +62,7 @@ struct Walker {
       if (kMinors) weight = weight * theirs;
       product = product * theirs;
     }
+    if (sizeof(T) == 4) squares = (squares + product.re * product.re) + product.im * product.im;
     if (kMinors) {
       sums[0] = sums[0] + add_backward_products(C - 1, v + 1, before + 1, weight, sums + 1);
     } else {
@@ -112,6 +116,7 @@ __global__ void __launch_bounds__(kBlockWarps* kWarp)
   Lane lane;
 #pragma unroll
   for (int c = 0; c < Lane::kSums; ++c) lane.sums[c] = {0, 0};
+  lane.squares = 0;
 
   if (busy) {
     const i64 chunk = first_chunk + team.task();
@@ -138,13 +143,15 @@ __global__ void __launch_bounds__(kBlockWarps* kWarp)
     for (u64 round = first >> low; round < last >> low; round += groups) {
       const u64 range = round + team.thread() / G;
       const Complex<T> weight = lane.seed(rows, orders, height, low, roots, range);
+      const T squares = lane.squares;
       lane.walk(rows, low, range < last >> low ? weight : Complex<T>{0, 0});
+      if (range >= last >> low) lane.squares = squares;
     }
   }
 
   // Across the groups of a warp by shuffles, then across the warps of a team in shared memory.
   Complex<T>* by_warp = reinterpret_cast<Complex<T>*>(shared);
-  T energy = 0;
+  T energy = lane.squares * T(C * kTermEnergyShare);
   Complex<T>* own = by_warp + warp_index() * (kResults + 1);
 #pragma unroll
   for (int c = 0; c < Lane::kSums; ++c) {

@@ -125,6 +125,21 @@ def draw_beside_a_boundary(fast_backend, stages, looks_ahead):
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)
 
 
+def test_large_terms_that_cancel_within_a_range_count(fast_backend):
+    """Twelve equal rows make a few terms huge, and orthogonal ones make them cancel in a range.
+
+    By the ranges' sums alone, the true error would be as large as the estimate.
+    """
+    rows = fourier(16)[None, [1, 2, 3] + [0] * 12] * np.sqrt(16 / 15)
+    engine = EngineSelector(fast_backend, precision="mixed").select()
+    rough, exact = (
+        engine.add_up(RowSignSum(rows, (1,) + (2,) * 14, kind, range(2**14)), no_progress)
+        for kind in (Kind.FLOAT_MINORS, Kind.MINORS)
+    )
+    estimate = mixed.rounding(16, 1) ** 2 * mixed.squared_sizes(rough, 2**14)
+    assert (abs(rough[:, :-1] - exact) ** 2).mean() < estimate[0, 0] / 5**2
+
+
 def test_an_overflow_of_float_is_a_doubt(fast_backend):
     """With 44 equal columns, some terms are 44^22 = 1e36 times the usual size."""
     job = fourier(16)[:, :1], [44]
