@@ -16,6 +16,7 @@ from gpuboson._engines.base import Engine
 from gpuboson._engines.cpu import instruction_sets
 from gpuboson._engines.cuda.layouts import Layout
 from gpuboson._engines.selector import EngineSelector
+from gpuboson._sums.look_ahead import balanced_sum
 from gpuboson._sums.row_signs import Kind, RowSignSum
 
 # Twelve independent chains of multiply-adds: the most arithmetic that one core can issue.
@@ -33,9 +34,11 @@ extern "C" double spin(long steps, double factor) {
 TARGETS = {"avx512": (8, "-mavx512f"), "avx2": (4, "-mavx2")}
 STEPS = 10**7
 
-# Multiplications, additions and multiply-adds for each column and term, counted in paired_walk.h.
-# All share the same units on most x86 cores.
-MINORS, PERMANENT = 11.9, 4.5
+# Multiplications, additions and multiply-adds for each column and term at k = 24, counted in
+# paired_walk.h, forward_walk.h and moment_walk.h. Intel's cores do all three on the same units.
+# AMD's have others for additions, and so can pass 100%.
+OPERATIONS = {"minors": 11.9, "permanent": 4.1, "look-ahead": 4.3}
+DEPTH = 4
 
 
 def peak_job(isa: str) -> Job:
@@ -60,10 +63,11 @@ def sum_jobs(engine: Engine, k: int) -> dict[str, Job]:
         "minors in float": Kind.FLOAT_MINORS,
         "permanent": Kind.PERMANENT,
     }
-    return {
-        name: functools.partial(engine.add_up, dataclasses.replace(terms, kind=kind), no_progress)
-        for name, kind in kinds.items()
-    }
+    sums = {name: dataclasses.replace(terms, kind=kind) for name, kind in kinds.items()}
+    if engine.can_sweep:
+        for name, in_float in ("look-ahead", False), ("look-ahead in float", True):
+            sums[name] = balanced_sum(rows[:, : k - DEPTH], in_float)[0].over(terms.terms)
+    return {name: functools.partial(engine.add_up, one, no_progress) for name, one in sums.items()}
 
 
 def best(jobs: dict[str, Job], rounds: int) -> dict[str, float]:
@@ -83,7 +87,8 @@ def main() -> None:
             {**sum_jobs(EngineSelector("cpu", 1).select(), k), "peak": peak_job(isa)}, rounds
         )
         peak = 12 * TARGETS[isa][0] * STEPS / times.pop("peak")
-        for (name, time), count in zip(times.items(), (MINORS, MINORS / 2, PERMANENT), strict=True):
+        for name, time in times.items():
+            count = OPERATIONS[name.split()[0]] / (2 if "float" in name else 1)
             each = time / (k * 2 ** (k - 2))
             print_row([isa, f"{name}, k = {k}", figure(1e9 * each), f"{count / each / peak:.0%}"])
 

@@ -81,12 +81,12 @@ def in_permanents(axes: Any, tiny: bool) -> None:
         [shot_seconds(k, 20 * k * k) / sum_seconds(gb.permanent, k, k) for k in n],
         "one shot, m = 20 n\u00b2",
     )
-    law(axes, n, 2, None, "about two")
+    law(axes, n, 2, None, "the paper's two")
     axes.set(
         title="A shot's cost in permanents",
         xlabel="photons, n",
         ylabel="shot over permanent",
-        ylim=(0, 4),
+        ylim=(0, 3),
     )
 
 
@@ -97,7 +97,7 @@ def minors_cost(axes: Any, tiny: bool) -> None:
     ]
     line(axes, n, ratios, "all k minors")
     law(axes, n, 1.25, None, "25% more")
-    axes.set(title="Lemma 2", xlabel="k", ylabel="minors over one permanent", ylim=(0, 2))
+    axes.set(title="Lemma 2", xlabel="k", ylabel="minors over one permanent", ylim=(0, 2.5))
 
 
 def a_against_b(axes: Any, tiny: bool) -> None:

@@ -58,28 +58,41 @@ class HostBatch(Batch):
         ahead = self._plan.pass_of(k)
         if ahead is None:
             return self._row_sign_minors(k, on_progress)
-        if k == ahead.first:
-            self._pass_sums = None  # frees the last one's
-            self._in_pass = self.takes_pass(ahead)
+        return self._minors_within(ahead, k, on_progress)
 
-        # Of the work of all these stages, the pass comes first. Row signs double at each stage.
-        share = float(self._in_pass.mean())
+    def _minors_within(self, ahead: Pass, k: int, on_progress: ProgressCallback) -> Complexes:
+        """Returns stage k's minors, from the pass for the shots that take it.
+
+        `on_progress` spans all the stages of the pass. Its sums come first, and then the other
+        shots' stages, each twice as long as the one before.
+        """
+        if k == ahead.first:
+            self._start_pass(ahead, on_progress)
+        share = np.count_nonzero(self._in_pass) / len(self._in_pass)
         minors = np.empty((len(self._modes), k), np.complex128)
-        if self._in_pass.any():
-            start, stop = (0, share) if k == ahead.first else (share, share)
-            pass_progress = progress_between(on_progress, start, stop)
+        if self._pass_sums is not None and share > 0:
+            repeat_progress = progress_between(on_progress, share, share)
             taking = self._only(self._in_pass)
-            if k == ahead.first:
-                in_float = self.tries_float(ahead.last)
-                modes = taking.drawn(k - 1).copy()
-                self._pass_sums = taking._sum_and_check(modes, ahead.last, in_float, pass_progress)
-            assert self._pass_sums is not None
-            minors[self._in_pass] = taking._pass_minors(k, self._pass_sums, pass_progress)
-        if not self._in_pass.all():
+            minors[self._in_pass] = taking._pass_minors(k, self._pass_sums, repeat_progress)
+        if share < 1:
             ends = ((2 ** (j - ahead.first) - 1) / (2**ahead.depth - 1) for j in (k, k + 1))
             sign_progress = progress_between(progress_between(on_progress, share, 1), *ends)
             minors[~self._in_pass] = self._only(~self._in_pass)._row_sign_minors(k, sign_progress)
         return minors
+
+    def _start_pass(self, ahead: Pass, on_progress: ProgressCallback) -> None:
+        """Picks the shots that take the pass, and makes their sums."""
+        self._pass_sums = None
+        self._in_pass = self.takes_pass(ahead)
+        share = np.count_nonzero(self._in_pass) / len(self._in_pass)
+        if share > 0:
+            taking = self._only(self._in_pass)
+            self._pass_sums = taking._sum_and_check(
+                taking.drawn(ahead.first - 1).copy(),
+                ahead.last,
+                self.tries_float(ahead.last),
+                progress_between(on_progress, 0, share),
+            )
 
     def takes_pass(self, ahead: Pass) -> Mask:
         """Whether each shot looks ahead through these stages."""

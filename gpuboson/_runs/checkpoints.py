@@ -127,7 +127,11 @@ class Checkpoints(RejectedAttempts):
         self._on_disk = {path.name for path in self._folder.glob("*.npz")}  # listed only once
         self._sums: dict[str, PartialSum] = {}
         self._unsaved: dict[str, Arrays] = {}
-        self._marks: set[str] = set()  # of the batch under way
+        # The names of the sums and marks of the round under way, of the batch's earlier rounds that
+        # gave a shot, and of those that gave none.
+        self._of_round: set[str] = set()
+        self._of_shots: set[str] = set()
+        self._spent: set[str] = set()
         sums_on_disk = fnmatch.filter(self._on_disk, "sum-*-*")
         self._version_1_sums = [name for name in sums_on_disk if _is_version_1(self._folder / name)]
         self._attempts_name = f"attempts-{os.urandom(6).hex()}.npz"
@@ -141,6 +145,7 @@ class Checkpoints(RejectedAttempts):
 
     def get(self, name: str, whole: Sum) -> PartialSum:
         """Returns what is done of the sum with this `checkpoint_name`, which may be nothing."""
+        self._of_round.add(name)
         if name not in self._sums:
             found = _load_sum(self._folder / name) if name in self._on_disk else None
             nothing = PartialSum(whole.terms.stop, [], np.zeros(whole.width, np.complex128))
@@ -181,28 +186,49 @@ class Checkpoints(RejectedAttempts):
         stages = range(whole.stage - whole.depth + 1, whole.stage + 1)
         if not self.holds(mark) and self._version_1_stages().isdisjoint(stages):
             return False
-        self._marks.add(mark)
+        self._of_round.add(mark)
         self._unsaved[mark] = {}
         return True
 
     def record(self, shots: Counters, rejected: NDArray[np.int64]) -> None:
         self._unsaved[self._attempts_name] = {"shots": shots, "rejected": rejected.copy()}
 
+    def round_ended(self, any_accepted: bool) -> None:
+        """Drops the sums of a round that was all rejected: thousands of them may take gigabytes."""
+        if any_accepted:
+            self._of_shots |= self._of_round
+        else:
+            for name in self._of_round - self._of_shots:
+                self._sums.pop(name, None)
+                self._unsaved.pop(name, None)
+                self._spent.add(name)
+        self._of_round = set()
+
     def save(self) -> None:
-        """Writes the checkpoints that have changed."""
+        """Writes the checkpoints that have changed, and then removes those that are spent."""
         for name, arrays in list(self._unsaved.items()):
             self._folder.mkdir(exist_ok=True)
             with replacing(self._folder / name) as file:
                 np.savez(file, format_version=FORMAT_VERSION, **arrays)
             self._on_disk.add(name)
             del self._unsaved[name]
+        # Two trials may need the same sum.
+        for name in (self._spent & self._on_disk) - self._of_round - self._of_shots:
+            (self._folder / name).unlink(missing_ok=True)
+            self._on_disk.remove(name)
+        self._spent = set()
 
     def batch_ended(self) -> list[Path]:
         """Forgets the batch. Returns its files, to be removed once its shots are on disk."""
-        names = self._on_disk & {*self._sums, *self._marks, self._attempts_name}
+        names = self._on_disk & {
+            *self._of_round,
+            *self._of_shots,
+            *self._spent,
+            self._attempts_name,
+        }
         self._unsaved = {}
         self._sums = {}
-        self._marks = set()
+        self._of_round, self._of_shots, self._spent = set(), set(), set()
         self._on_disk -= names
         return [self._folder / name for name in names]
 

@@ -73,6 +73,9 @@ class RejectedAttempts:
         It may raise to stop the trials.
         """
 
+    def round_ended(self, any_accepted: bool) -> None:
+        """Is called after `record`. A subclass may then drop what it holds of rejected trials."""
+
 
 class PostSelection:
     """Repeats a job's trials in rounds until each shot is accepted, and learns how often one is."""
@@ -142,6 +145,7 @@ class PostSelection:
             if len(waiting):
                 on_progress(1 - len(waiting) / len(shots))
                 earlier.record(shots, rejected)
+                earlier.round_ended(bool(finished.any()))
                 if rejected[waiting[0]] >= self._max_trials:
                     self._give_up(int(shots[waiting[0]]))
             if not self._accepted and time.monotonic() > warn_at:

@@ -5,6 +5,7 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._runs import schedule
+from gpuboson._runs.checkpoints import Checkpoints
 
 from .common import assert_plain_shots
 
@@ -102,3 +103,19 @@ def test_a_shot_keeps_its_way_once_another_shards_old_sums_are_gone(
     assert 24 not in [one.last for one in passes]
     assert sum(summed) < 2**21
     assert not list(tmp_path.glob("progress/*"))
+
+
+def test_the_sums_of_rejected_attempts_do_not_pile_up(tmp_path, summed, monkeypatch):
+    monkeypatch.setattr("gpuboson._sampling.job.BATCH_SECONDS", 0)  # a trial a round
+    monkeypatch.setattr("gpuboson._runs.saver.FIRST_SECONDS", 0)
+    matrix, counts, save = MATRIX[:, :19], [], Checkpoints.save
+
+    def counted(checkpoints):
+        save(checkpoints)
+        counts.append(max(len(checkpoints._sums), len(list(tmp_path.glob("progress/sum-*")))))
+
+    monkeypatch.setattr(Checkpoints, "save", counted)
+    with pytest.raises(gb.InputError, match="max_trials"):
+        gb.run(matrix, dir=tmp_path, rng=1, postselect=gb.PostSelect(heralds={0: 1}, max_trials=9))
+    assert sum(summed) > 9 * 2**18
+    assert (max(counts), counts[-1]) == (1, 0)
