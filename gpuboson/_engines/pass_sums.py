@@ -73,7 +73,8 @@ class PassSums:
         found = _squares(vanishing).max(axis=1) / squared_rounding
         sizes = self._squared_sizes()
         unsure = ~(found < limit**2 * sizes)
-        sizes[unsure] += _squares(table[unsure]).max(axis=1)
+        if unsure.any():
+            sizes[unsure] += _squares(table[unsure]).max(axis=1)
         return np.where(np.isfinite(sizes), np.sqrt(found / sizes), math.nan)
 
     def faulty(self) -> Mask:

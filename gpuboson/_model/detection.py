@@ -22,6 +22,7 @@ class Detection:
         width: the most photons that a shot can report.
         selective: whether any trial can be rejected.
         heralded: the photons that the heralds want.
+        any_photon_may_fail: whether one that interferes can end its trial, by a collision or loss.
         uniforms: how many a trial needs for its dark counts.
     """
 
@@ -45,6 +46,10 @@ class Detection:
             self.width = min(self.width, self._modes)
         self.selective = bool(self._collision_free or self._min_photons or self._heralds)
         self.heralded = sum(self._heralds.values())
+        may_go_unseen = self._threshold or len(experiment.isometry) > self._modes
+        self.any_photon_may_fail = bool(
+            self._collision_free or (self._min_photons and may_go_unseen)
+        )
         self.uniforms = self._modes if self._most_dark else 0
         if self.selective:
             self._refuse_the_impossible(experiment)

@@ -24,6 +24,14 @@ _UNWATCHED_STAGES = 6
 _NO_SWAP = 1 - 2**-20  # as a uniform of the shuffle, it leaves each photon in its place
 
 
+class EarlyStops(NamedTuple):
+    """How post-selection stops trials. `ShotPlan.with_early_stops` explains the last two."""
+
+    may_be_accepted: MayBeAccepted
+    heralded: int
+    at_any_stage: bool
+
+
 class Outcomes(NamedTuple):
     """What Algorithm B gives for the trials that ran to their end.
 
@@ -73,8 +81,7 @@ def algorithm_b(
     columns: Ints,
     draws: Draws,
     on_progress: ProgressCallback = no_progress,
-    may_be_accepted: MayBeAccepted | None = None,
-    heralded: int = 0,
+    early_stops: EarlyStops | None = None,
 ) -> Outcomes:
     """Samples trials of equally many photons, in batches that fit the engine's memory.
 
@@ -84,8 +91,7 @@ def algorithm_b(
         columns: (trials, n), each photon's column of A.
         draws: the trials' random numbers.
         on_progress: is told the fraction that is done.
-        may_be_accepted: with post-selection, lets trials stop as soon as they are sure to fail.
-        heralded: the photons that its heralds want. A trial stops once too few are left for them.
+        early_stops: with post-selection, lets trials stop as soon as they are sure to fail.
     """
     count, n = columns.shape
     if n == 0 or count == 0:
@@ -99,7 +105,11 @@ def algorithm_b(
     if interferometer.planner.blocks:
         uniforms = uniforms_of(slice(None))
         return _block_by_block(interferometer, engine, columns, uniforms, on_progress)
-    plan = interferometer.planner.plan(n, engine.can_sweep).looking_ahead_until(n + 1 - heralded)
+    plan = interferometer.planner.plan(n, engine.can_sweep)
+    may_be_accepted = None
+    if early_stops:
+        may_be_accepted = early_stops.may_be_accepted
+        plan = plan.with_early_stops(early_stops.heralded, early_stops.at_any_stage)
     return _in_batches(
         interferometer, engine, plan, columns, uniforms_of, on_progress, may_be_accepted
     )

@@ -13,7 +13,7 @@ from .._engines.base import Engine
 from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.sources import NOWHERE, Photons, Sources
-from .algorithm_b import algorithm_b
+from .algorithm_b import EarlyStops, algorithm_b
 from .interferometer import Interferometer
 from .trials import Trials
 
@@ -87,17 +87,14 @@ class Device:
         for n, group_progress in zip(works, callbacks, strict=True):
             group = np.flatnonzero(to_sum & (interfering == n))
             columns = photons.columns[group][common[group]].reshape(len(group), n)
-            may_be_accepted = None
+            stops = None
             if self.selective:
                 may_be_accepted = functools.partial(self._may_be_accepted, others[group], n)
+                stops = EarlyStops(
+                    may_be_accepted, detection.heralded, detection.any_photon_may_fail
+                )
             found = algorithm_b(
-                self._interferometer,
-                engine,
-                columns,
-                draws[group],
-                group_progress,
-                may_be_accepted,
-                detection.heralded,
+                self._interferometer, engine, columns, draws[group], group_progress, stops
             )
             places = group[found.trials]
             arrivals[places, :n] = found.modes

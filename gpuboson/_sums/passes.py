@@ -33,7 +33,7 @@ _MOMENT_WORK = 40.0  # of a moment, to store it and to expand it
 _SETUP_WORK = 12000.0
 
 _COLLISION_FACTOR = 0.73  # 3/4 for a mode's second photon, and 2/3 for its third
-_LEAST_GAIN = 0.02  # a pass that few shots take is not worth the others' time
+_LEAST_GAIN = 0.1  # a smaller one is lost in splitting a batch between the two ways
 
 
 class Pass(NamedTuple):
@@ -59,7 +59,10 @@ class Pass(NamedTuple):
 
     def suits(self, modes: Ints) -> Mask:
         """Whether each shot should take it, by the modes (shots, first - 1) that it has drawn."""
-        return np.exp(row_signs.log_terms(np.sort(modes, axis=1))) > self.least_terms
+        ordered = np.sort(modes, axis=1)
+        if not (ordered[:, 1:] == ordered[:, :-1]).any():  # quicker, for a single short shot
+            return np.full(len(modes), 2 ** (self.first - 2) > self.least_terms)
+        return np.exp(row_signs.log_terms(ordered)) > self.least_terms
 
 
 def term_work(factors: int, depth: int) -> float:
@@ -102,13 +105,18 @@ def cheapest(modes: int, photons: int, earliest: int) -> Cheapest:
 
 
 def plan_passes(
-    modes: int, earliest: int, latest: int, swept_stages: Container[int] = ()
+    modes: int, earliest: int, latest: int, swept_stages: Container[int], shallow: bool
 ) -> tuple[Pass, ...]:
-    """Returns the passes between these two stages, in order. They leave out the swept stages."""
+    """Returns the passes between these two stages, in order. They leave out the swept stages.
+
+    If `shallow`, they have the least depth.
+    """
     passes = []
     last = min(latest, LAST_STAGE)
     while last >= earliest:
         most = cheapest(modes, last, earliest).depth
+        if shallow:
+            most = min(most, LEAST_DEPTH)
         depth = next((d for d in range(most) if last - d in swept_stages), most)
         if depth >= LEAST_DEPTH:
             least_terms = pass_work(last, depth) / _row_sign_work_a_term(modes, last, depth)

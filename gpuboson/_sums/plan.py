@@ -139,11 +139,20 @@ class ShotPlan:
         """Returns the pass that stage k belongs to, if any."""
         return next((one for one in self.passes if one.first <= k <= one.last), None)
 
-    def looking_ahead_until(self, latest: int) -> ShotPlan:
-        """Returns this plan with no pass after that stage, for shots that may well stop there."""
-        if not self.passes or latest >= self.photons:
+    def with_early_stops(self, heralded: int, at_any_stage: bool) -> ShotPlan:
+        """Returns the plan for trials that may stop early, which wastes the rest of a pass.
+
+        Args:
+            heralded: the photons that heralds want. Most trials stop once too few are left for
+                those, so no pass goes further.
+            at_any_stage: whether each photon has a fair chance to end its trial. Passes are then
+                shallow.
+        """
+        if not self.passes:
             return self
-        return replace(self, passes=plan_passes(self.outline, latest, self.swept_stages))
+        latest = self.photons - max(0, heralded - 1)
+        own = plan_passes(self.outline, latest, self.swept_stages, shallow=at_any_stage)
+        return replace(self, passes=own)
 
     def tries_float(self, k: int) -> bool:
         """Whether mixed precision tries stage k in float first."""
@@ -187,10 +196,15 @@ def plan_shot(outline: MatrixOutline, photons: int, looks_ahead: bool) -> ShotPl
 
 
 def plan_passes(
-    outline: MatrixOutline, latest: int, swept_stages: frozenset[int] = frozenset()
+    outline: MatrixOutline,
+    latest: int,
+    swept_stages: frozenset[int] = frozenset(),
+    shallow: bool = False,
 ) -> tuple[Pass, ...]:
     """Returns the passes of look-ahead after the table's stages, up to the stage `latest`."""
-    return passes.plan_passes(outline.reachable_modes, TABLE_STAGES + 1, latest, swept_stages)
+    return passes.plan_passes(
+        outline.reachable_modes, TABLE_STAGES + 1, latest, swept_stages, shallow
+    )
 
 
 @functools.lru_cache(maxsize=2048)

@@ -38,21 +38,23 @@ struct Unrolled {
 
   Pair* pairs;
   Shifts* shifts;
-  Flip* all_flips;  // [(2 * sign + 1 + back) * count + pair]; the first `count` do nothing
+  Flip* flips;  // [(2 * sign + back) * count + pair]
   int count;
 
+  // `multiply` needs three pairs. Any that are short of a column get one whose v is always 1.
+  static int count_pairs(int columns) { return columns < 6 ? 3 : (columns + 1) / 2; }
+
   static size_t scratch(int columns) {
-    const size_t a_pair = sizeof(Pair) + sizeof(Shifts) + (2 * kMaxForwardSigns + 1) * sizeof(Flip);
-    return (columns + 1) / 2 * a_pair + 3 * 64;
+    const size_t a_pair = sizeof(Pair) + sizeof(Shifts) + 2 * kMaxForwardSigns * sizeof(Flip);
+    return count_pairs(columns) * a_pair + 3 * 64;
   }
 
   // Fills the constants, for a walk of this many further `signs`.
   Unrolled(const Sum& sum, const Scalar* a, int signs, Arena& arena)
-      : count((sum.columns + 1) / 2) {
+      : count(count_pairs(sum.columns)) {
     pairs = arena.take<Pair>(count);
     shifts = arena.take<Shifts>(count);
-    all_flips = arena.take<Flip>((2 * signs + 1) * count);
-    // An odd column is paired with a column whose v is always 1.
+    flips = arena.take<Flip>(2 * signs * count);
     auto entry = [&](int i, int j) { return j < sum.columns ? a[i * sum.columns + j] : Scalar{}; };
     auto shift_of_half = [&](int first_row, int rows, int j, Scalar* at) {
       at[0] = entry(first_row + rows - 1, j);
@@ -73,10 +75,9 @@ struct Unrolled {
           pairs[p].constant[j][i][0] = (x[i] + x[kFirst + j]) * (y[i] + y[kFirst + j]);
           pairs[p].constant[j][i][1] = (x[i] - x[kFirst + j]) * (y[i] - y[kFirst + j]);
         }
-      all_flips[p] = {};
       for (int sign = 0; sign < signs; ++sign) {
-        Flip& away = all_flips[(2 * sign + 1) * count + p];
-        Flip& back = all_flips[(2 * sign + 2) * count + p];
+        Flip& away = flips[2 * sign * count + p];
+        Flip& back = flips[(2 * sign + 1) * count + p];
         back.x = scaled(entry(kSigns + 1 + sign, 2 * p), Real(2));
         back.y = scaled(entry(kSigns + 1 + sign, 2 * p + 1), Real(2));
         away.x = scaled(back.x, Real(-1));
@@ -87,15 +88,15 @@ struct Unrolled {
         }
       }
     }
-    pairs[count - 1].y = splat(Scalar{1, 0});
+    for (int j = sum.columns; j < 2 * count; ++j) v_of(j) = splat(Scalar{1, 0});
   }
 
   // Starts the seeder's present ranges.
   GB_INLINE void seed(const Seeder& seeder, const Scalar* base) const {
-    seeder.seed(base,
-                [&](int j, const Lanes& v) { (j % 2 ? pairs[j / 2].y : pairs[j / 2].x) = v; });
+    seeder.seed(base, [&](int j, const Lanes& v) { v_of(j) = v; });
     for (int p = 0; p < count; ++p) {
       const Lanes x = pairs[p].x, y = pairs[p].y;
+      pairs[p].xy = x * y;
       GB_UNROLL for (int i = 0; i < kSettings; ++i) pairs[p].cross[i] =
           add_product(y * shifts[p].x[i], x, shifts[p].y[i]);
     }
@@ -106,23 +107,24 @@ struct Unrolled {
   // the four says that the first half is opposite, and bit 1 that the second is.
   template <class Take>
   GB_INLINE void step(unsigned number, Take take) const {
-    const Flip* flips = all_flips;
-    if (number > 0) {
-      const int sign = __builtin_ctz(number);
-      flips += (2 * sign + 1 + (number >> (sign + 1) & 1)) * count;
-    }
-    for (Pair *pair = pairs, *end = pairs + count; pair != end; ++pair, ++flips) {
-      const Lanes x = pair->x + flips->x, y = pair->y + flips->y;
-      pair->x = x, pair->y = y, pair->xy = x * y;
-      GB_UNROLL for (int i = 0; i < kSettings; ++i) pair->cross[i] =
-          pair->cross[i] + flips->cross[i];
-    }
-    for (int j = 0; j < kSecond; ++j) {
-      GB_UNROLL for (int i = 0; i < kFirst; i += kTogether) multiply(i, j, take);
-    }
+    if (number > 0) flip(number);
+    count % 2 == 0 ? multiply_all<true>(take) : multiply_all<false>(take);
   }
 
  private:
+  GB_INLINE Lanes& v_of(int j) const { return j % 2 ? pairs[j / 2].y : pairs[j / 2].x; }
+
+  GB_INLINE void flip(unsigned step) const {
+    const int sign = __builtin_ctz(step);
+    const Flip* change = flips + (2 * sign + (step >> (sign + 1) & 1)) * count;
+    for (Pair *pair = pairs, *end = pairs + count; pair != end; ++pair, ++change) {
+      const Lanes x = pair->x + change->x, y = pair->y + change->y;
+      pair->x = x, pair->y = y, pair->xy = x * y;
+      GB_UNROLL for (int i = 0; i < kSettings; ++i) pair->cross[i] =
+          pair->cross[i] + change->cross[i];
+    }
+  }
+
   // Calls use(t, product) with each of the pair's products for the settings in flight.
   template <class Use>
   static GB_INLINE void products(const Pair& pair, int i, int j, Use use) {
@@ -138,18 +140,26 @@ struct Unrolled {
     }
   }
 
-  template <class Take>
+  template <bool kCountIsEven, class Take>
+  GB_INLINE void multiply_all(Take take) const {
+    for (int j = 0; j < kSecond; ++j) {
+      GB_UNROLL for (int i = 0; i < kFirst; i += kTogether) multiply<kCountIsEven>(i, j, take);
+    }
+  }
+
+  template <bool kCountIsEven, class Take>
   GB_INLINE void multiply(int i, int j, Take take) const {
     Lanes terms[4 * kTogether];
-    const Pair *pair = pairs, *const end = pairs + count;
+    const Pair *pair = pairs, *const last = pairs + count - 1;
     products(*pair, i, j, [&](int t, const Lanes& factor) { terms[t] = factor; });
     auto times = [&](int t, const Lanes& factor) { terms[t] = terms[t] * factor; };
-    // Two pairs a round spare the moves between registers, which cost 10% on a shared core.
-    if (count % 2 == 0) products(*++pair, i, j, times);
-    for (++pair; pair != end; pair += 2) {
-      products(pair[0], i, j, times);
-      products(pair[1], i, j, times);
-    }
+    // Two pairs a round, and no branch around the loop: GCC then keeps the terms in their
+    // registers, which gains 5% to 15%.
+    if (kCountIsEven) products(*++pair, i, j, times);
+    do {
+      products(*++pair, i, j, times);
+      products(*++pair, i, j, times);
+    } while (pair != last);
     GB_UNROLL for (int c = 0; c < kTogether; ++c) take(i + c, j, terms + 4 * c);
   }
 };

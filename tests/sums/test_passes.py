@@ -107,6 +107,14 @@ def test_no_pass_reaches_the_stages_that_heralds_mostly_spare(passes):
     assert max(one.last for one in passes) == 18
 
 
+def test_passes_are_shallow_where_any_photon_may_end_the_trial(passes):
+    job = {"matrix": unitary(300, 1)[:, :18], "shots": 3, "rng": 1}
+    gb.sample(**job, postselect=gb.PostSelect(collision_free=True))
+    assert {one.last - one.modes.shape[1] for one in passes} == {2}
+    gb.sample(**job, noise=gb.Noise(transmittance=0.95), postselect=gb.PostSelect(min_photons=18))
+    assert passes[-1].last - passes[-1].modes.shape[1] > 2
+
+
 def test_a_batch_holds_few_moments():
     plan = plan_shot(MANY_MODES, 30, looks_ahead=True)
     shots = CpuEngine(2).load(unitary(30, 1)).most_shots(plan)
