@@ -11,6 +11,7 @@ SILENT_DEFECT = 1e-6  # covers complex64
 MENDED_DEFECT = 1e-2  # covers a unitary printed to a few decimals
 
 _ROUNDING = 1e-12
+_BLOCK_ENTRIES = 2**15  # of a tall matrix, in one product
 _SMALL_PRODUCTS = 10_000  # in A^H A: up to here a plain loop is quicker than BLAS
 _AMPLIFIES = (
     "No passive device amplifies; check that the entries are amplitudes, scaled so that no column "
@@ -35,9 +36,13 @@ def _plainly_isometric(columns: Complexes, tolerance: float) -> bool:
     """Whether A^H A is this near to I. The test spares most matrices their eigenvalues."""
     if native.module is not None and columns.size * columns.shape[1] <= _SMALL_PRODUCTS:
         return bool(native.module.gram_defect(columns) <= tolerance**2)
+    # A tall matrix goes in blocks: a whole conjugate copy would take longer than the product.
+    step = max(columns.shape[1], _BLOCK_ENTRIES // max(1, columns.shape[1]))
+    defect = -np.eye(columns.shape[1], dtype=np.complex128)
     with np.errstate(all="ignore"):
-        defect = (columns.conj().T @ columns).ravel()
-        defect[:: columns.shape[1] + 1] -= 1
+        for first in range(0, len(columns), step):
+            block = columns[first : first + step]
+            defect += block.conj().T @ block
         return bool(np.vdot(defect, defect).real <= tolerance**2)
 
 
