@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 
-from timing import arguments, figure, machine, print_header, print_row, take_turns
+from timing import arguments, figure, machine, print_header, print_row, seconds, take_turns
 
 import gpuboson as gb
 
@@ -38,7 +38,7 @@ def main() -> None:
     # First, while this process is small: a child's peak counts the memory that it was forked with.
     print_header("Command", "Peak memory, MB")
     for flags in (
-        f"--haar 784 --photons {8 if tiny else 28}",
+        f"--haar 900 --photons {8 if tiny else 30}",
         f"--haar 16 --photons 4 --shots {'1e3' if tiny else '1e7'}",
     ):
         print_row([f"`gpuboson sample {flags} --out a.csv`", figure(peak_megabytes(flags))])
@@ -49,6 +49,15 @@ def main() -> None:
         time = shot_seconds(photons, 2000, 2 if tiny else max(3, 2 ** (27 - photons)))
         print_row([photons, figure(1e3 * time), f"{(time / before) ** 0.5:.2f}x" if before else ""])
         before = time
+
+    print_header("Photons, modes", "Precision", "Shots", "Mean seconds a shot", "Least", "Most")
+    photons, modes, shots = (8, 12, 2) if tiny else (40, 60, 12)
+    sampler = gb.Sampler(
+        gb.haar_unitary(modes, rng=1), photons, rng=1, backend="cpu", precision="mixed"
+    )
+    times = [seconds(lambda: sampler.sample(1)) for _ in range(shots)]
+    cells = map(figure, (sum(times) / shots, min(times), max(times)))
+    print_row([f"{photons}, {modes}", "mixed", shots, *cells])
 
     print_header("Modes, for 10 photons", "ms a shot", "ns for each mode")
     for modes in 100, 1000, 10_000, 100_000:

@@ -25,6 +25,7 @@ from .pass_sums import PassSums, pass_rounding
 
 _MOST_UNIFORMS = 2**19
 _MOMENTS_A_THREAD = 2**19  # 8 MB
+_MOST_SCRATCH_BYTES = 4 * 10**6  # of a thread, for the moments that wait to be merged
 
 
 def most_host_shots(plan: ShotPlan, threads: int) -> int:
@@ -33,6 +34,13 @@ def most_host_shots(plan: ShotPlan, threads: int) -> int:
     for ahead in plan.passes:
         shots = min(shots, threads * _MOMENTS_A_THREAD // ahead.width)
     return max(1, shots)
+
+
+def pass_bytes(plan: ShotPlan, shots: int, threads: int) -> int:
+    """Returns about the most memory that the passes of such shots take at a time."""
+    width = max((ahead.width for ahead in plan.passes), default=0)
+    held = 16 * width * min(shots, most_host_shots(plan, threads)) if width else 0
+    return held + threads * min(100 * width, _MOST_SCRATCH_BYTES)
 
 
 class HostBatch(Batch):

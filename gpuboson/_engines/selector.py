@@ -23,6 +23,7 @@ _MOST_THREADS = 4096
 # A job that the CPU ends sooner than this stays there. The first one on a GPU pays for importing
 # CuPy and for loading kernels; later ones only for their launches.
 _COLD_SECONDS, _WARM_SECONDS = 2.0, 0.05
+_GPU_ALLOWANCE = 2  # a GPU's rate is a low guess, so the CPU must seem this many times as fast
 _SLOWEST_RATE = NumpyEngine().work_per_second
 _FASTEST_RATE = 1e14  # is beyond all the GPUs of one machine
 
@@ -94,7 +95,7 @@ class EngineSelector:
         gpu_work = max(work, work_without_sweep)
         if self._gpu_may_take_over and gpu_work / _FASTEST_RATE < seconds:
             self._look_for_gpu(seconds)
-        if self._gpu and (gpu_work == work or gpu_work / self._gpu.work_per_second < seconds):
+        if self._gpu and gpu_work / self._gpu.work_per_second < _GPU_ALLOWANCE * seconds:
             engine = self._gpu
             seconds = gpu_work / engine.work_per_second
         if self._announce and seconds > LONG_SECONDS:
@@ -134,7 +135,7 @@ class EngineSelector:
             )
             return
         # Graphics cards are slow in double, and many cores can beat one.
-        if 2 * gpu.work_per_second > self._engine.work_per_second:
+        if _GPU_ALLOWANCE * gpu.work_per_second > self._engine.work_per_second:
             self._gpu = gpu
 
     def _cuda(self) -> Engine:

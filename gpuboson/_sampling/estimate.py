@@ -14,6 +14,7 @@ from .._base.errors import InputError
 from .._base.memory import size_text
 from .._base.progress import LONG_SECONDS, duration, say_if_long
 from .._engines.base import Engine
+from .._engines.host_batch import pass_bytes
 from .._engines.selector import Devices, EngineSelector
 from .._model.experiment import InputState, check_experiment
 from .._model.haar import haar_unitary
@@ -118,7 +119,9 @@ def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelecto
     engine = selector.select(works[selector.can_sweep], works[False])
     work = works[engine.can_sweep]
     seconds = work / measured_rate(engine, photons, modes, shots) if work else 0.0
-    return Estimate(seconds, _bytes(photons, modes, min(photons, modes), shots), engine.name)
+    plan = plan_shot(MatrixOutline.dense(modes), photons, engine.can_sweep)
+    size = _bytes(photons, modes, min(photons, modes), shots)
+    return Estimate(seconds, size + pass_bytes(plan, shots, engine.threads), engine.name)
 
 
 def _estimate_job(job: Job, shots: int, selector: EngineSelector) -> Estimate:
@@ -126,12 +129,14 @@ def _estimate_job(job: Job, shots: int, selector: EngineSelector) -> Estimate:
     experiment = job.experiment
     seconds = shots * _trial_seconds(job, engine, shots) if shots and experiment.photons else 0.0
     size = _bytes(experiment.most_photons, experiment.modes, len(experiment.occupations), shots)
+    plan = job.planner.plan(job.planner.supply.typical_photons, engine.can_sweep)
+    size += pass_bytes(plan, shots, engine.threads)
     sweep_bytes = job.planner.sweep_bytes(engine.can_sweep) * min(shots, engine.threads)
     return Estimate(seconds, size + int(min(sweep_bytes, memory_for_sweeps())), engine.name)
 
 
 def _bytes(photons: int, modes: int, columns: int, shots: int) -> int:
-    """Returns the memory of a job, but for any sweeps."""
+    """Returns the memory of a job, but for any sweeps and passes."""
     matrix_bytes = 5 * 16 * modes * columns  # copies, as it is checked and laid out
     batch_bytes = min(shots * photons * (100 + modes), 3 * 10**7)
     result_bytes = shots * (4 * photons + 8)

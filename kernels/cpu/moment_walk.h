@@ -121,6 +121,7 @@ __attribute__((noinline)) Vector take_step(const Forward& walk, unsigned step, i
     walsh<2>(terms);
     GB_UNROLL for (int t = 0; t < 4; ++t) begun[t][4 * j + i] = terms[t];
   });
+  static_assert(kMaxDepth == 4);
   static constexpr void (*kFinish[kMaxDepth])(const Begun&, Lanes*) = {
       finish_step<1>, finish_step<2>, finish_step<3>, finish_step<4>};
   kFinish[depth - 1](begun, moments);

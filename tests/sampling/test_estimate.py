@@ -30,6 +30,12 @@ def test_it_follows_the_cost_of_the_algorithm(without_passes):
     assert gb.estimate(10, 100, shots=10**9).bytes == pytest.approx(48e9, rel=0.01)
 
 
+def test_each_thread_adds_memory_for_look_ahead():
+    few, many = (gb.estimate(30, 900, backend="cpu", threads=t).bytes for t in (2, 66))
+    assert 5e6 < few < 20e6
+    assert 1e6 < (many - few) / 64 < 5e6
+
+
 @pytest.mark.parametrize(("photons", "modes"), [(1, 1), (40, 1600), (300, 3), (12, 100_000)])
 def test_the_calibration_runs_at_any_size(photons, modes, monkeypatch):
     monkeypatch.setattr(estimate, "_CALIBRATION_SECONDS", 0.01)
