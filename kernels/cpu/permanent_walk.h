@@ -6,11 +6,12 @@ template <int kSigns>
 __attribute__((noinline)) Lanes signed_sum(const Unrolled<kSigns>& walk, int signs) {
   constexpr bool kFirstIsOdd = Unrolled<kSigns>::kFirstSigns % 2;
   constexpr bool kSecondIsOdd = Unrolled<kSigns>::kSecondSigns % 2;
+  constexpr unsigned kParities = 0x6996;  // bit t says whether t has an odd number of bits
   Lanes by_parity[2] = {};
   for (unsigned step = 0; step < 1u << signs; ++step) {
     walk.step(step, [&](int i, int j, Lanes* terms) {
       walsh<2>(terms);  // an opposite half changes a term's sign if it has an odd number of signs
-      Lanes& total = by_parity[(0x6996 >> (4 * j + i) ^ step) & 1];
+      Lanes& total = by_parity[(kParities >> (4 * j + i) ^ step) & 1];
       total = total + terms[!kFirstIsOdd + 2 * !kSecondIsOdd];
     });
   }

@@ -17,7 +17,9 @@ struct Walker {
   static constexpr int kWidth = G * C, kSums = kMinors ? C : 1;
 
   Complex<T> v[C], sums[kSums];
-  T squares;  // in float, of the whole products; each lane of a group has the same
+  // In float, of the whole products; each lane of a group has the same. Idle ranges count too,
+  // which errs on the safe side: leaving them out would take one register too many.
+  T squares;
 
   // Sets v for the first term of a range, where the `low` walked rows have z = 1. Returns prod z_i.
   GB_INLINE Complex<T> seed(const Complex<T>* rows, const int* orders, int height, int low,
@@ -143,9 +145,7 @@ __global__ void __launch_bounds__(kBlockWarps* kWarp)
     for (u64 round = first >> low; round < last >> low; round += groups) {
       const u64 range = round + team.thread() / G;
       const Complex<T> weight = lane.seed(rows, orders, height, low, roots, range);
-      const T squares = lane.squares;
       lane.walk(rows, low, range < last >> low ? weight : Complex<T>{0, 0});
-      if (range >= last >> low) lane.squares = squares;
     }
   }
 

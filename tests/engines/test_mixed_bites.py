@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
-from gpuboson._engines.cpu import CpuBatch
-from gpuboson._engines.numpy_engine import NumpyBatch
+import gpuboson as gb
+from gpuboson._base.stream import draw_levels
+from gpuboson._engines.cpu import CpuBatch, CpuEngine
+from gpuboson._engines.numpy_engine import NumpyBatch, NumpyEngine
 
 from . import test_mixed
 
@@ -20,3 +22,18 @@ def test_without_the_repeat_in_double_shots_change(batch, stages, looks_ahead, m
     monkeypatch.setattr(batch, "doubts", lambda self, k, minors, _: np.zeros(len(minors), bool))
     with pytest.raises(AssertionError, match="not equal"):
         test_mixed.draw_beside_a_boundary("cpu", stages, looks_ahead)
+
+
+@pytest.mark.parametrize("modes", [10, 200, 4000, 5000, 70_000])
+def test_the_vector_engine_has_numpys_doubts_at_every_level(fast_backend, modes):
+    matrix, rng = gb.haar_unitary(modes, columns=3, rng=1), np.random.default_rng(1)
+    uniforms = rng.random((100, 3, 1 + draw_levels(modes)))
+    minors = rng.normal(size=(100, 3)) + 1j * rng.normal(size=(100, 3))
+    errors = 10 ** rng.uniform(-8, -3, (100, 1)) * rng.random((100, 3))
+    loaded = (engine.load(matrix) for engine in (CpuEngine(1), NumpyEngine()))
+    batches = [test_mixed.start(one, [1, 1, 1], uniforms, modes) for one in loaded]
+    for k in 2, 3:
+        arrays = minors[:, :k].copy(), errors[:, :k].copy()
+        found, expected = (batch.doubts(k, *arrays) for batch in batches)
+        np.testing.assert_array_equal(found, expected)
+        assert 3 < expected.sum() < 97

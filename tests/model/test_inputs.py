@@ -124,3 +124,12 @@ def test_precision_is_checked():
     for keywords in {"precision": "single"}, {"precision": "mixed", "backend": "numpy"}:
         with pytest.raises(gb.InputError, match="precision is"):
             gb.sample(U, **keywords)
+
+
+@pytest.mark.parametrize("row", [0, 19_999])
+def test_every_row_of_a_tall_matrix_is_checked(row):
+    matrix = gb.haar_unitary(20_000, columns=4, rng=1)
+    assert len(gb.sample(matrix, rng=1)) == 1
+    matrix[row, 2] = 0.5
+    with pytest.raises(gb.InputError, match="singular"):
+        gb.sample(matrix)
