@@ -14,7 +14,7 @@ from .._base.errors import BackendError
 from .._base.stream import key_of
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._sums.plan import ShotPlan, Sum
-from .._sums.row_signs import count_moments
+from .._sums.row_signs import moments_width
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
 from .._sums.sweep_cost import memory_for_sweeps, out_of_memory
@@ -196,7 +196,7 @@ class CpuBatch(HostBatch):
         self, modes: Ints, last: int, in_float: bool, on_progress: ProgressCallback
     ) -> PassSums:
         count, rows = modes.shape
-        sums = np.empty((count, count_moments(last, last - rows) + 1), np.complex128)
+        sums = np.empty((count, moments_width(last, last - rows)), np.complex128)
         scales = np.empty((count, last + 1))
         self._native.sum_pass(modes, sums, scales, in_float, on_progress)
         return PassSums(modes, sums, scales, in_float)

@@ -86,11 +86,12 @@ class HostBatch(Batch):
             ends = ((2 ** (j - ahead.first) - 1) / (2**ahead.depth - 1) for j in (k, k + 1))
             sign_progress = progress_between(progress_between(on_progress, share, 1), *ends)
             minors[~self._in_pass] = self._only(~self._in_pass)._row_sign_minors(k, sign_progress)
+        if k == ahead.last:
+            self._pass_sums = None  # or `keep` would go on copying them
         return minors
 
     def _start_pass(self, ahead: Pass, on_progress: ProgressCallback) -> None:
         """Picks the shots that take the pass, and makes their sums."""
-        self._pass_sums = None
         self._in_pass = self.takes_pass(ahead)
         share = np.count_nonzero(self._in_pass) / len(self._in_pass)
         if share > 0:

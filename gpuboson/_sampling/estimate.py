@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -115,11 +116,13 @@ def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelecto
     limits.check_photons(photons, "the job")
     limits.check_modes(modes)
     check_shot(MatrixOutline.dense(modes), photons)
-    works = {can: shots * _shot_work(photons, modes, can) for can in (True, False)}
-    engine = selector.select(works[selector.can_sweep], works[False])
-    work = works[engine.can_sweep]
+    plan_for = functools.partial(plan_shot, MatrixOutline.dense(modes), photons)
+    engine = selector.select(
+        shots * plan_for(selector.can_sweep).work, shots * plan_for(False).work
+    )
+    plan = plan_for(engine.can_sweep)
+    work = shots * plan.work
     seconds = work / measured_rate(engine, photons, modes, shots) if work else 0.0
-    plan = plan_shot(MatrixOutline.dense(modes), photons, engine.can_sweep)
     size = _bytes(photons, modes, min(photons, modes), shots)
     return Estimate(seconds, size + pass_bytes(plan, shots, engine.threads), engine.name)
 

@@ -55,7 +55,7 @@ class Pass(NamedTuple):
     @property
     def width(self) -> int:
         """How many numbers a shot holds during the pass."""
-        return row_signs.count_moments(self.last, self.depth) + 1
+        return row_signs.moments_width(self.last, self.depth)
 
     def suits(self, modes: Ints) -> Mask:
         """Whether each shot should take it, by the modes (shots, first - 1) that it has drawn."""

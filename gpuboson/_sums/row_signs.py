@@ -57,6 +57,11 @@ def count_moments(rows: int, depth: int) -> int:
     return sum(math.comb(rows - 1, size) for size in range(depth + 1))
 
 
+def moments_width(rows: int, depth: int) -> int:
+    """Returns how many numbers such a sum gives: its moments, and then their energy."""
+    return count_moments(rows, depth) + 1
+
+
 @dataclass(frozen=True)
 class RowSignSum:
     """Some terms (prod_i z_i)(prod_j v_j), with v_j = sum_i z_i rows[i, j], for an engine to add.
@@ -96,7 +101,7 @@ class RowSignSum:
         if self.kind is Kind.PERMANENT:
             return 1
         if self.kind.is_moments:
-            return count_moments(self.stage, self.depth) + 1
+            return moments_width(self.stage, self.depth)
         return self.columns if self.kind is Kind.MINORS else self.columns + 1
 
     def over(self, terms: range) -> RowSignSum:

@@ -31,10 +31,7 @@ struct Unrolled {
     Scalar x[kSettings], y[kSettings];
   };
 
-  // What one flip of a walked sign adds to a pair.
-  struct Flip {
-    Scalar x, y, cross[kSettings];
-  };
+  using Flip = PairFlip<kSettings>;
 
   Pair* pairs;
   Shifts* shifts;
@@ -76,16 +73,10 @@ struct Unrolled {
           pairs[p].constant[j][i][1] = (x[i] - x[kFirst + j]) * (y[i] - y[kFirst + j]);
         }
       for (int sign = 0; sign < signs; ++sign) {
-        Flip& away = flips[2 * sign * count + p];
-        Flip& back = flips[(2 * sign + 1) * count + p];
-        back.x = scaled(entry(kSigns + 1 + sign, 2 * p), Real(2));
-        back.y = scaled(entry(kSigns + 1 + sign, 2 * p + 1), Real(2));
-        away.x = scaled(back.x, Real(-1));
-        away.y = scaled(back.y, Real(-1));
-        for (int i = 0; i < kSettings; ++i) {
-          back.cross[i] = add_product(x[i] * back.y, y[i], back.x);
-          away.cross[i] = scaled(back.cross[i], Real(-1));
-        }
+        const int row = kSigns + 1 + sign;
+        const Flip back = Flip::back(entry(row, 2 * p), entry(row, 2 * p + 1), x, y);
+        flips[2 * sign * count + p] = back.undone();
+        flips[(2 * sign + 1) * count + p] = back;
       }
     }
     for (int j = sum.columns; j < 2 * count; ++j) v_of(j) = splat(Scalar{1, 0});
@@ -115,8 +106,7 @@ struct Unrolled {
   GB_INLINE Lanes& v_of(int j) const { return j % 2 ? pairs[j / 2].y : pairs[j / 2].x; }
 
   GB_INLINE void flip(unsigned step) const {
-    const int sign = __builtin_ctz(step);
-    const Flip* change = flips + (2 * sign + (step >> (sign + 1) & 1)) * count;
+    const Flip* change = flips + flip_of_step(step) * count;
     for (Pair *pair = pairs, *end = pairs + count; pair != end; ++pair, ++change) {
       const Lanes x = pair->x + change->x, y = pair->y + change->y;
       pair->x = x, pair->y = y, pair->xy = x * y;

@@ -19,6 +19,7 @@ namespace in_float {
 using Real = float;
 #include "vector.h"
 #include "seed.h"
+#include "flips.h"
 #include "paired_walk.h"
 #include "forward_walk.h"
 #include "moment_walk.h"
@@ -28,6 +29,7 @@ namespace in_double {
 using Real = double;
 #include "vector.h"
 #include "seed.h"
+#include "flips.h"
 #include "paired_walk.h"
 #include "forward_walk.h"
 #include "moment_walk.h"

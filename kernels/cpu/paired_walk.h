@@ -24,10 +24,7 @@ struct Pair {
   Scalar a[kCorners], b[kCorners], ab[kCorners];
 };
 
-// What one flip of a walked sign adds to a pair.
-struct Flip {
-  Scalar x, y, cross[kCorners];
-};
+using Flip = PairFlip<kCorners>;
 
 size_t paired_scratch(int columns) {
   const size_t pairs = (columns + 1) / 2;
@@ -133,16 +130,10 @@ void prepare_pairs(const Sum& sum, const Scalar* a, int signs, Pair* pairs, Flip
     for (int c = 0; c < kCorners; ++c) pair.ab[c] = pair.a[c] * pair.b[c];
     flips[p] = {};
     for (int sign = 0; sign < signs; ++sign) {
-      Flip& away = flips[(2 * sign + 1) * count + p];
-      Flip& back = flips[(2 * sign + 2) * count + p];
-      back.x = scaled(entry(kInnerSigns + 1 + sign, 2 * p), Real(2));
-      back.y = scaled(entry(kInnerSigns + 1 + sign, 2 * p + 1), Real(2));
-      away.x = scaled(back.x, Real(-1));
-      away.y = scaled(back.y, Real(-1));
-      for (int c = 0; c < kCorners; ++c) {
-        back.cross[c] = add_product(pair.a[c] * back.y, pair.b[c], back.x);
-        away.cross[c] = scaled(back.cross[c], Real(-1));
-      }
+      const int row = kInnerSigns + 1 + sign;
+      const Flip back = Flip::back(entry(row, 2 * p), entry(row, 2 * p + 1), pair.a, pair.b);
+      flips[(2 * sign + 1) * count + p] = back.undone();
+      flips[(2 * sign + 2) * count + p] = back;
     }
   }
 }
@@ -153,10 +144,7 @@ __attribute__((noinline)) Vector walk_signs(int signs, Pair* pairs, const Flip* 
   Vector energy{};
   for (unsigned step = 0; step < 1u << signs; ++step) {
     const Flip* flips = all_flips;
-    if (step > 0) {
-      const int sign = __builtin_ctz(step);
-      flips += (2 * sign + 1 + (step >> (sign + 1) & 1)) * count;
-    }
+    if (step > 0) flips += (1 + flip_of_step(step)) * count;
     for (int p = 0; p < count; ++p) {
       const Lanes x = pairs[p].x + flips[p].x, y = pairs[p].y + flips[p].y;
       pairs[p].x = x, pairs[p].y = y, pairs[p].xy = x * y;
