@@ -1,12 +1,20 @@
-"""Prints the registers, the occupancy and the hot loop's instruction mix of the CUDA kernels.
+"""Prints the registers and the hot loop's instruction mix of the CUDA kernels.
 
 These are read from the compiler's output, so no GPU is needed, and no time is measured.
 """
 
-from sass import ARCHITECTURES, arithmetic_share, compile_kernels
+from sass import ARCHITECTURES, Compiled, Operations, arithmetic, compile_kernel
 from timing import arguments, print_header, print_row
 
 from gpuboson._engines.cuda.layouts import Layout
+from gpuboson._engines.cuda.modules import moments_kernel, real_name
+
+
+def print_kernel(name: str, in_float: bool, code: Compiled, loop: Operations) -> None:
+    mix = ", ".join(f"{count} {operation}" for operation, count in loop.most_common(4))
+    share = arithmetic(loop, in_float) / loop.total()
+    cells = code.registers, code.stack_bytes, f"{share:.0%}", f"{loop.total()}: {mix}"
+    print_row([name, real_name(in_float), *cells])
 
 
 def main() -> None:
@@ -14,23 +22,13 @@ def main() -> None:
     parser.add_argument("--sm", type=int, default=80, choices=ARCHITECTURES)
     options = parser.parse_args()
     print(f"sm_{options.sm}")
-    print_header(
-        *("Photons", "Type", "Lanes x columns", "Registers", "Spills", "Occupancy"),
-        *("Arithmetic", "Hot loop"),
-    )
-    for single in False, True:
-        for k in [24] if options.tiny else [24, 28, 32, 40, 48, 56]:
-            layout = Layout.of(k, single=single)
-            code = compile_kernels([layout.kernel], options.sm)
-            loop = code.hot_loop()
-            mix = ", ".join(f"{count} {name}" for name, count in loop.most_common(5))
-            print_row(
-                [
-                    *(k, layout.real, f"{layout.lanes} x {layout.columns}"),
-                    *(code.registers, code.spilled_bytes, f"{code.occupancy:.0%}"),
-                    *(f"{arithmetic_share(loop, single):.0%}", f"{loop.total()}: {mix}"),
-                ]
-            )
+    print_header("Kernel", "Type", "Registers", "Spills", "Arithmetic", "Hot loop")
+    for in_float in False, True:
+        code = compile_kernel(moments_kernel(in_float), options.sm)
+        print_kernel("Look-ahead, any size", in_float, code, code.pair_loop())
+        for k in [24] if options.tiny else [24, 40, 56]:
+            code = compile_kernel(Layout.of(k, single=in_float).kernel, options.sm)
+            print_kernel(f"Row signs, {k} photons", in_float, code, code.walk_loop())
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from gpuboson._base.progress import no_progress
 from gpuboson._engines.base import Engine
 from gpuboson._engines.cpu import instruction_sets
 from gpuboson._engines.cuda.layouts import Layout
+from gpuboson._engines.cuda.moment_sums import term_instructions
 from gpuboson._engines.selector import EngineSelector
 from gpuboson._sums.look_ahead import balanced_sum
 from gpuboson._sums.row_signs import Kind, RowSignSum
@@ -61,12 +62,12 @@ def sum_jobs(engine: Engine, k: int) -> dict[str, Job]:
     kinds = {
         "minors": Kind.MINORS,
         "minors in float": Kind.FLOAT_MINORS,
-        "permanent": Kind.PERMANENT,
     }
     sums = {name: dataclasses.replace(terms, kind=kind) for name, kind in kinds.items()}
-    if engine.can_sweep:
-        for name, in_float in ("look-ahead", False), ("look-ahead in float", True):
-            sums[name] = balanced_sum(rows[:, : k - DEPTH], in_float)[0].over(terms.terms)
+    square = gb.haar_unitary(2 * k, rng=1)[None, :k, :k]
+    sums["permanent"] = RowSignSum(square, (*terms.orders, 2), Kind.PERMANENT, terms.terms)
+    for name, in_float in ("look-ahead", False), ("look-ahead in float", True):
+        sums[name] = balanced_sum(rows[:, : k - DEPTH], in_float)[0].over(terms.terms)
     return {name: functools.partial(engine.add_up, one, no_progress) for name, one in sums.items()}
 
 
@@ -98,11 +99,15 @@ def main() -> None:
         print(f"\nNo GPU is timed: {error}")
         return
     card = engine.cards[0]
-    print_header(str(card), "ms", "Share of the specified peak (the goal is 80%)")
+    print_header(str(card), "ms", "Share of the peak (the goal is 80%)")
     for k in [12] if tiny else [28, 32, 34]:
         for name, time in best(sum_jobs(engine, k), 3).items():
-            layout = Layout.of(k, name != "permanent", "float" in name)
-            share = layout.instructions() * 2 ** (k - 2) / time / card.peak(layout.single)
+            if name.startswith("minors"):
+                a_term = Layout.of(k).instructions()
+            else:
+                depth = 0 if name == "permanent" else DEPTH
+                a_term = term_instructions(k - depth, depth)
+            share = a_term * 2 ** (k - 2) / time / card.peak("float" in name)
             print_row([f"{name}, k = {k}", figure(1e3 * time), f"{share:.0%}"])
 
 

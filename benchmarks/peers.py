@@ -19,8 +19,10 @@ import gpuboson as gb
 from gpuboson._base.cores import usable_cores
 from gpuboson._base.types import Complexes
 from gpuboson._engines.cuda.card import Card
+from gpuboson._engines.cuda.engine import INSTRUCTIONS_A_UNIT
+from gpuboson._engines.cuda.moment_sums import term_instructions
 from gpuboson._engines.cuda.probe import open_cards
-from gpuboson._sums.row_signs import typical_terms
+from gpuboson._sums.plan import MatrixOutline, plan_shot
 
 
 @dataclass
@@ -85,7 +87,9 @@ def sampling(photons: int, modes: int, peer: str, shots: int) -> Case:
     case.mixed = ours("cpu", "mixed") if photons >= 16 else None
     if cards():
         case.cuda = ours("cuda")
-        case.arithmetic = sum(14 * k * typical_terms(k - 1, modes) for k in range(1, photons + 1))
+        case.arithmetic = (
+            INSTRUCTIONS_A_UNIT * plan_shot(MatrixOutline.dense(modes), photons, True).work
+        )
     return case
 
 
@@ -101,7 +105,7 @@ def permanent(n: int) -> Case:
     if cards():
         case.cuda, case.arithmetic = (
             Side(lambda: gb.permanent(matrix, backend="cuda")),
-            3 * n * 2**n,
+            term_instructions(n, 0) * 2 ** (n - 1),
         )
     return case
 

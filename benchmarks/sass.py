@@ -2,21 +2,23 @@
 
 import collections
 import functools
-import os
+import math
 import re
+import struct
 import subprocess
 import tempfile
-from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.metadata import files
-from pathlib import Path
+from typing import Any, NamedTuple
 
-from gpuboson._engines.cuda.card import compile_options, kernel_folder
+from gpuboson._engines.cuda import modules, probe
 from gpuboson._engines.cuda.layouts import BLOCK_WARPS, WARP, Layout
+from gpuboson._engines.cuda.modules import Kernel, Module
+from gpuboson._sums.plan import MatrixOutline, plan_shot
+from gpuboson._sums.row_signs import count_moments
 
-ARCHITECTURES = 75, 80, 86, 89, 90
+ARCHITECTURES = 70, 75, 80, 86, 89, 90, 100, 120
 CUPY_OPTIONS = "-ftz=true", "--device-as-default-execution-space"
-MOST_WARPS = {75: 32, 80: 64, 86: 48, 89: 48, 90: 64}  # on one multiprocessor
 
 LAYOUTS = list(
     dict.fromkeys(
@@ -24,83 +26,148 @@ LAYOUTS = list(
         + [Layout.of(k, single=True) for k in range(1, 65)]
     )
 )
-STEPS = "permute", "gather<double>", "gather<float>", "rescale", "draw<false>", "draw<true>"
-# Each kernel that the engine can ask for, and its file.
-KERNELS = {
-    "square": "probe.cu",
-    "add_chunks": "walk.cu",
-    **dict.fromkeys(STEPS, "stage.cu"),
-    **{layout.kernel: "walk.cu" for layout in LAYOUTS},
-}
+# With the layouts' modules, these are all that the engine can ask for.
+STEPS = [
+    *(modules.PROBE, modules.DRAW, modules.REHEARSAL, modules.ROW_SIGNS, modules.PASS),
+    *map(modules.first_stages_module, (1, 16)),
+    *map(modules.moments_module, (False, True)),
+]
+
+Operations = collections.Counter[str]
+
+
+class Loop(NamedTuple):
+    addresses: range
+    operations: Operations  # those of the loops inside it too
 
 
 @dataclass
 class Compiled:
+    """One kernel: the compiler's report of it, and its machine code."""
+
     architecture: int
-    cubin: bytes
-    log: str
+    report: str
+    code: bytes
 
     @property
     def registers(self) -> int:
-        return max(map(int, re.findall(r"Used (\d+) registers", self.log)))
+        return int(re.findall(r"Used (\d+) registers", self.report)[0])
 
     @property
     def spilled_bytes(self) -> int:
-        """Spills, and arrays that did not stay in registers."""
-        return sum(map(int, re.findall(r"(\d+) bytes (?:spill stores|stack frame)", self.log)))
+        return sum(map(int, re.findall(r"(\d+) bytes spill stores", self.report)))
 
     @property
-    def occupancy(self) -> float:
-        """The share of a multiprocessor's warps that its 65,536 registers can hold."""
-        blocks = 65536 // (-(-self.registers // 8) * 8 * WARP * BLOCK_WARPS)
-        return min(1, blocks * BLOCK_WARPS / MOST_WARPS[self.architecture])
+    def stack_bytes(self) -> int:
+        """Spills, and arrays that did not stay in registers."""
+        return sum(map(int, re.findall(r"(\d+) bytes stack frame", self.report)))
 
     @functools.cached_property
     def instructions(self) -> list[tuple[int, str, str]]:
         """The address, the operation and the operands of each."""
-        tools = {
-            path.name: path.locate()
-            for name in ("cuobjdump", "nvdisasm")
-            for path in files(f"nvidia-cuda-{name}") or ()
-        }
-        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-            file.write(self.cubin + b"\0")  # CuPy drops the last byte
+        tool = next(path for path in files("nvidia-cuda-nvdisasm") or () if path.name == "nvdisasm")
+        with tempfile.NamedTemporaryFile() as file:
+            file.write(self.code)
             file.flush()
-            environment = {**os.environ, "NVDISASM_PATH": str(Path(tools["nvdisasm"]).parent)}
-            command = [str(tools["cuobjdump"]), "-sass", file.name]
-            text = subprocess.check_output(command, text=True, env=environment)
-        walk = next(part for part in text.split("Function : ") if part.startswith("_Z4walk"))
-        found = re.findall(r"/\*([0-9a-f]{4,})\*/\s+(?:@!?U?P\d )?(\w+)(.*?);", walk)
+            # This nvdisasm has dropped sm_70, whose instructions sm_75 encodes alike.
+            command = [str(tool.locate()), "-b", f"SM{max(self.architecture, 75)}", file.name]
+            text = subprocess.check_output(command, text=True)
+        found = re.findall(r"/\*([0-9a-f]{4,})\*/\s+(?:@!?U?P\d )?(\w+)(.*?);", text)
         return [(int(address, 16), operation, rest) for address, operation, rest in found]
 
-    def hot_loop(self) -> collections.Counter[str]:
-        """The operations of a walk's Gray-code loop: the shortest that finds a first set bit."""
-        code, loops = self.instructions, []
-        for end, operation, operands in code:
+    @functools.cached_property
+    def loops(self) -> list[Loop]:
+        """The shortest first."""
+        ends = {}
+        for end, operation, operands in self.instructions:
             if operation == "BRA" and (start := int(operands.split("0x")[-1], 16)) < end:
-                loops.append([name for address, name, _ in code if start <= address <= end])
-        return collections.Counter(min((o for o in loops if {"FLO", "UFLO"} & set(o)), key=len))
+                ends[start] = end
+        spans = sorted((range(start, end + 1) for start, end in ends.items()), key=len)
+        return [
+            Loop(span, Operations(name for at, name, _ in self.instructions if at in span))
+            for span in spans
+        ]
+
+    def walk_loop(self) -> Operations:
+        """Returns the Gray-code loop of walk.cu: the shortest that finds a first set bit."""
+        return next(found for _, found in self.loops if found["FLO"] + found["UFLO"])
+
+    def pair_loop(self) -> Operations:
+        """Returns the loop over pairs of factors of moments.cu: the shortest of many products."""
+        return next(found for _, found in self.loops if found["DMUL"] + found["FMUL"] > 16)
 
 
-def arithmetic_share(operations: collections.Counter[str], single: bool) -> float:
-    letter = "F" if single else "D"
-    return sum(operations[letter + name] for name in ("FMA", "MUL", "ADD")) / operations.total()
+def arithmetic(operations: Operations, single: bool) -> int:
+    """Returns how many are additions, multiplications and multiply-adds of this precision."""
+    return sum(operations[("F" if single else "D") + name] for name in ("FMA", "MUL", "ADD"))
 
 
-def compile_kernels(names: Sequence[str], architecture: int) -> Compiled:
-    from cupy_backends.cuda.libs import nvrtc
+def compiler() -> Any:
+    """Returns CuPy's NVRTC, the one that the engine would use."""
+    import cupy
 
-    program = nvrtc.createProgram(
-        (kernel_folder() / KERNELS[names[0]]).read_text(), "kern.cu", (), ()
-    )
-    options = *compile_options(), *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"
+    probe.load_own_nvrtc(cupy)
+    return cupy.cuda.nvrtc
+
+
+@functools.cache
+def compile_module(module: Module, architecture: int) -> dict[str, Compiled]:
+    """Returns its kernels by name. A warning is an error."""
+    nvrtc = compiler()
+    program = nvrtc.createProgram(module.source(), "kern.cu", (), ())
+    options = *module.options, *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"
     try:
-        for name in names:
-            nvrtc.addNameExpression(program, name)
         nvrtc.compileProgram(program, options)
-        assert all(nvrtc.getLoweredName(program, name) for name in names)
-        return Compiled(architecture, nvrtc.getCUBIN(program), nvrtc.getProgramLog(program))
+        log, cubin = nvrtc.getProgramLog(program), nvrtc.getCUBIN(program)
     except nvrtc.NVRTCError as error:
         raise RuntimeError(nvrtc.getProgramLog(program)) from error
     finally:
         nvrtc.destroyProgram(program)
+    if re.search("warning(?!: Architectures prior)", log):  # NVRTC 12 has one for sm_70 itself
+        raise RuntimeError(log)
+    sections = _sections(cubin + b"\0")  # CuPy drops the last byte
+    reports = re.findall(r"Compiling entry function '(\w+)'(.*?Used \d+ registers)", log, re.S)
+    return {name: Compiled(architecture, text, sections[f".text.{name}"]) for name, text in reports}
+
+
+def compile_kernel(kernel: Kernel, architecture: int) -> Compiled:
+    return compile_module(kernel.module, architecture)[kernel.name]
+
+
+def _sections(elf: bytes) -> dict[str, bytes]:
+    """Returns the sections of a 64-bit ELF file by name."""
+    table, size, count, names_at = struct.unpack_from("<Q10xHHH", elf, 0x28)
+    headers = [struct.unpack_from("<I20xQQ", elf, table + i * size) for i in range(count)]
+    names = elf[headers[names_at][1] :]
+    return {
+        names[name:].partition(b"\0")[0].decode(): elf[start : start + length]
+        for name, start, length in headers
+    }
+
+
+def row_sign_instructions(k: int, architecture: int) -> float:
+    """Returns the FP64 instructions of stage k with signs on its rows: the hot loop's alone."""
+    layout = Layout.of(k)
+    loop = compile_kernel(layout.kernel, architecture).walk_loop()
+    return 2.0 ** (k - 2) * layout.lanes * arithmetic(loop, False)
+
+
+def pass_instructions(last: int, depth: int, architecture: int) -> float:
+    """Returns the FP64 instructions of a pass, with every branch of a step counted as taken."""
+    code = compile_kernel(modules.moments_kernel(in_float=False), architecture)
+    step = max(code.loops, key=lambda loop: arithmetic(loop.operations, False))
+    inside = [loop.operations for loop in code.loops if loop.addresses.start in step.addresses]
+    *_, half_warps, pair, whole = sorted(arithmetic(operations, False) for operations in inside)
+    pairs = math.ceil((last - depth) / 2)
+    rounds = math.ceil(2 * count_moments(9, depth) / (BLOCK_WARPS * WARP))
+    # The first pair comes before the loop over pairs.
+    return 2.0 ** (last - 1) / 16 * (whole + (pairs - 2) * pair + (rounds - 1) * half_warps)
+
+
+def shot_instructions(photons: int, architecture: int, looks_ahead: bool) -> float:
+    """Returns the threads' FP64 instructions in the long sums of a collision-free shot."""
+    plan = plan_shot(MatrixOutline.dense(10**5), photons, looks_ahead)
+    stages = [k for k in range(plan.table_stages + 1, photons + 1) if not plan.pass_of(k)]
+    return sum(row_sign_instructions(k, architecture) for k in stages) + sum(
+        pass_instructions(one.last, one.depth, architecture) for one in plan.passes
+    )

@@ -164,5 +164,6 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
                 shots = range(count)
             planner = self._interferometer.planner
             work = planner.shot_work(len(self._columns), self._selector.can_sweep)
-            engine = self._selector.select(count * work, count * planner.work_without_sweep)
+            works = count * work, count * planner.work_without_sweep
+            engine = self._selector.select(*works, planner.float_share(self._selector.can_sweep))
             return plain_shots(self._interferometer, engine, self._columns, seed, shots)[0]

@@ -1,5 +1,5 @@
-// Complex arithmetic and Lemma 2 for one term, over any number type: a scalar on a GPU, or a
-// SIMD vector on a CPU.
+// Complex arithmetic, Lemma 2 for one term and the Walsh transform, over any number type: a scalar
+// on a GPU, or a SIMD vector on a CPU.
 //
 // This header includes nothing, so that it can be read inside a namespace (each instruction set
 // needs its own copy) and by compilers that have no standard library.
@@ -8,6 +8,7 @@
 #ifdef __CUDACC__
 #define GB_INLINE __device__ __forceinline__
 #define GB_ALIGNED(T) alignas(2 * sizeof(T))  // one load for both parts
+#define GB_UNROLL _Pragma("unroll")
 #else
 #define GB_INLINE inline __attribute__((always_inline))
 #define GB_ALIGNED(T)
@@ -78,4 +79,17 @@ GB_INLINE Complex<T> add_backward_products(int count, const Complex<T>* v, const
     last = last * v[l];
   }
   return last;
+}
+
+// The Walsh transform, in place. Entry t is the term whose signs are -1 at the bits of t, and
+// becomes the moment of the set t. The compiler drops the sums that are not used.
+template <int kSigns, class T>
+GB_INLINE void walsh(T* x) {
+  GB_UNROLL for (int bit = 1; bit < 1 << kSigns; bit *= 2) {
+    GB_UNROLL for (int set = 0; set < 1 << kSigns; ++set) {
+      if (set & bit) continue;
+      const T plus = x[set], minus = x[set | bit];
+      x[set] = plus - minus, x[set | bit] = plus + minus;
+    }
+  }
 }

@@ -1,4 +1,6 @@
 import contextlib
+import os
+from pathlib import Path
 
 import hypothesis
 import numpy as np
@@ -8,6 +10,10 @@ from gpuboson._engines.cpu import CpuBatch, CpuEngine, instruction_sets
 from gpuboson._engines.numpy_engine import NumpyBatch, NumpyEngine
 from gpuboson._sums import passes as pass_plan
 from gpuboson._sums import plan, shot_planner, sweep_cost
+
+# Importing Perceval makes a folder of its own, and warns if another process has just made it.
+WORKER = os.environ.get("PYTEST_XDIST_WORKER", "main")
+os.environ["XDG_DATA_HOME"] = str(Path(__file__).parent.parent / ".pytest_cache" / "data" / WORKER)
 
 hypothesis.settings.register_profile(
     "seeded",

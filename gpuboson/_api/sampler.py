@@ -115,7 +115,8 @@ class Sampler:
                 count = min(shots - done, self._job.batch_size(engine))
                 with self._counter.take(count) as numbers:
                     batch_progress = progress_between(bar.update, done, done + count)
-                    batch = self._job.make_batch(engine, numbers, batch_progress)
+                    later = shots - done - count
+                    batch = self._job.make_batch(engine, numbers, batch_progress, later=later)
                     batch_progress(1)
                 done += count
                 yield Samples._of(batch)

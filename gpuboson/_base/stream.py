@@ -80,7 +80,7 @@ class Stream:
     """The uniforms of one seed, in any order. Up to `threads` threads make them."""
 
     def __init__(self, seed: int, threads: int = 1) -> None:
-        self._key = key_of(seed)
+        self.key = key_of(seed)
         self._threads = threads
 
     def uniforms(
@@ -89,7 +89,7 @@ class Stream:
         """Returns (len(shots), count) uniforms in [0, 1). No `attempts` means attempt 0."""
         out = np.empty((len(shots), count))
         if native.module is not None:
-            native.module.uniforms(self._key, shots, attempts, purpose, out, self._threads)
+            native.module.uniforms(self.key, shots, attempts, purpose, out, self._threads)
             return out
         if attempts is None:
             attempts = np.zeros_like(shots)
@@ -100,7 +100,7 @@ class Stream:
         """Fills `out` without the compiled module: NumPy's Philox makes runs of nearby shots."""
         if not out.size:
             return
-        philox = np.random.Philox(key=np.array(self._key, np.uint64))
+        philox = np.random.Philox(key=np.array(self.key, np.uint64))
         generator = np.random.Generator(philox)
         state = philox.state
         order = np.lexsort((shots, attempts))
@@ -137,3 +137,8 @@ class Draws:
     def uniforms(self, purpose: Purpose, count: int) -> Floats:
         """Returns (trials, count): each trial's first uniforms for this purpose."""
         return self.stream.uniforms(int(purpose), self.shots, self.attempts, count)
+
+    def stage_uniforms(self, photons: int, modes: int) -> Floats:
+        """Returns (trials, photons, 1 + levels): the uniforms of Algorithm B."""
+        a_stage = 1 + draw_levels(modes)
+        return self.uniforms(Purpose.STAGES, photons * a_stage).reshape(-1, photons, a_stage)

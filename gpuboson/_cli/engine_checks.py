@@ -20,6 +20,7 @@ from .._engines.selector import EngineSelector
 from .._laws.permanents import permanent
 from .._model.haar import haar_unitary
 from .._model.settings import Noise, PostSelect
+from .._sums.look_ahead import balanced_sum
 from .._sums.row_signs import Kind, RowSignSum
 
 Keywords = dict[str, Any]
@@ -90,8 +91,23 @@ def _far_ranges(keywords: Keywords) -> str:
     return ""
 
 
+def _far_passes(keywords: Keywords) -> str:
+    """Pieces of the passes of large shots, in double and in float. Each needs several merges."""
+    engines = EngineSelector(**keywords).select(), EngineSelector("numpy").select()
+    for k, depth, in_float in (24, 4, False), (33, 3, True), (50, 2, False):
+        whole = balanced_sum(haar_unitary(k, rng=k)[None, : k - depth], in_float)[0]
+        start = 2 ** (k - 2) + 2**17
+        piece = whole.over(range(start - 2**11, start + 2**17))
+        found, expected = (engine.add_up(piece, no_progress)[:, :-1] for engine in engines)
+        problem = _differs(found, expected, 1e-3 if in_float else 1e-9)
+        if problem:
+            return f"{problem} at {k} photons"
+    return ""
+
+
 _JOBS: dict[str, Keywords] = {
     "many small shots": {"modes": 20, "input_state": 4, "shots": 300},
+    "twelve photons": {"modes": 100, "input_state": 12, "shots": 40},
     "many modes": {"modes": 5000, "input_state": 5, "shots": 5},
     "collisions": {"modes": 14, "input_state": 14, "shots": 20},
     "one long shot": {"modes": 400, "input_state": 19, "shots": 1},
@@ -132,6 +148,7 @@ def check_engine(keywords: Keywords) -> Iterator[tuple[str, str]]:
         checks["permanent of a band matrix"] = _band
     if keywords["backend"] != "numpy":
         checks["NumPy's sums, for 24 to 63 photons"] = _far_ranges
+        checks["NumPy's look-ahead, for 24 to 50 photons"] = _far_passes
         for name, job in _JOBS.items():
             precision = "mixed" if "mixed" in name else "double"
             checks[f"NumPy's shots: {name}"] = functools.partial(_same_shots, job, precision)
@@ -156,3 +173,26 @@ def time_engine(keywords: Keywords) -> Iterator[str]:
         yield f"{photons} photons in {photons**2} modes: {1e3 * seconds / shots:.3g} ms a shot"
         if seconds / shots > TIMING_SECONDS / 3:
             return
+
+
+def time_against_peak(keywords: Keywords) -> Iterator[str]:
+    """Times a pass of look-ahead on the cards, as a share of what they can do at most."""
+    from .._engines.cuda.engine import CudaEngine
+    from .._engines.cuda.moment_sums import term_instructions
+
+    engine = EngineSelector(**keywords).select()
+    if not isinstance(engine, CudaEngine):
+        return
+    for in_float in False, True:
+        whole = balanced_sum(haar_unitary(48, rng=1)[None, :45], in_float)[0]
+        peak = sum(card.peak(in_float) for card in engine.cards)
+        a_term = term_instructions(whole.columns, whole.depth)
+        piece = whole.over(range(2 ** round(math.log2(1 + TIMING_SECONDS * peak / a_term))))
+        engine.add_up(piece, no_progress)  # compiles its kernels, and raises the card's clock
+        started = time.perf_counter()
+        engine.add_up(piece, no_progress)
+        rate = len(piece.terms) * a_term / (time.perf_counter() - started)
+        yield (
+            f"look-ahead in {'float' if in_float else 'double'}: {rate / peak:.0%} of the peak of "
+            f"{peak / 1e12:.3g} x 10^12 multiply-adds a second"
+        )

@@ -1,5 +1,6 @@
 """``gpuboson selftest``."""
 
+import itertools
 from typing import Annotated
 
 from typer import Exit, Option
@@ -15,7 +16,7 @@ def selftest(
     ] = None,
 ) -> None:
     """Check and time every engine here. The report is fit to paste into a bug report."""
-    from .engine_checks import check_engine, engines_here, time_engine
+    from .engine_checks import check_engine, engines_here, time_against_peak, time_engine
 
     if backend is not None:
         EngineSelector(backend)
@@ -31,7 +32,8 @@ def selftest(
             print(f"  {line}", flush=True)
             problems += bool(problem)
         try:
-            for line in () if problems else time_engine(keywords):
+            timings = itertools.chain(time_engine(keywords), time_against_peak(keywords))
+            for line in () if problems else timings:
                 print(f"  {'time':<7}{line}", flush=True)
         except (BackendError, MemoryError) as error:
             print(f"  FAILED timing: {error}")

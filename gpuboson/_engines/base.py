@@ -10,10 +10,16 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from .._base.errors import BackendError
+from .._base.stream import Draws
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._sums.plan import ShotPlan, Sum
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
+
+
+def mixed_gain(float_share: float, float_gain: float) -> float:
+    """Returns how many times faster a job is if this share of it gains so much in float."""
+    return 1 / (1 - float_share + float_share / float_gain)
 
 
 class Batch(ABC):
@@ -23,8 +29,12 @@ class Batch(ABC):
     def permute(self) -> None:
         """Shuffles each shot's columns: column i swaps with floor(uniforms[i, 0] * (i + 1))."""
 
-    def run_first_stages(self, most: int) -> int:
-        """May run up to `most` first stages in one call. Returns how many it ran."""
+    def run_first_stages(self, unwatched: int) -> int:
+        """May run some first stages in one call. Returns how many it ran.
+
+        Past the `unwatched` ones, post-selection may stop trials. An engine goes further only if
+        that is quicker than to let it.
+        """
         return 0
 
     def stage(self, k: int) -> AbstractContextManager[object]:
@@ -73,8 +83,12 @@ class LoadedMatrix(ABC):
             uniforms: (shots, n, 1 + levels), as docs/random-stream.md defines them.
         """
 
+    def start_trials(self, plan: ShotPlan, columns: Ints, draws: Draws) -> Batch:
+        """Does `start` with the uniforms of these trials, which an engine may make itself."""
+        return self.start(plan, columns, draws.stage_uniforms(plan.photons, plan.outline.modes))
+
     def whole_shots(
-        self, plan: ShotPlan, columns: Ints, seed: int, shots: range
+        self, plan: ShotPlan, columns: Ints, seed: int, shots: range, later: int = 0
     ) -> tuple[Ints, Floats] | None:
         """May make plain shots of one input in a single call, with their uniforms.
 
@@ -82,6 +96,8 @@ class LoadedMatrix(ABC):
             plan: how each is summed.
             columns: (n,), each photon's column.
             seed, shots: their stream, and their numbers in it.
+            later: how many of the following shots the caller will ask for. An engine may start
+                on them.
 
         Returns:
             What `Batch.result` would, or None if the shots must go through `start`.
@@ -99,8 +115,7 @@ class Engine(ABC):
     Attributes:
         name: its value of ``backend``.
         mixed: whether its long stages are first tried in float.
-        can_sweep: whether it has `sweep`, `by_table` and look-ahead. No plan asks another engine
-            for them.
+        can_sweep: whether it has `sweep` and `by_table`. No plan asks another engine for them.
         least_batch: the shots that keep it busy, however long they take.
     """
 
@@ -117,7 +132,18 @@ class Engine(ABC):
     @property
     @abstractmethod
     def work_per_second(self) -> float:
-        """A guess at its speed, in the plan's units of work."""
+        """A guess at its speed in double, in the plan's units of work."""
+
+    @property
+    def float_gain(self) -> float:
+        """A guess at how many times faster its sums are in float."""
+        return 1.0
+
+    def speed(self, float_share: float) -> float:
+        """Returns its work a second on a job of which mixed precision does this share in float."""
+        return self.work_per_second * (
+            mixed_gain(float_share, self.float_gain) if self.mixed else 1
+        )
 
     @abstractmethod
     def load(self, matrix: Complexes) -> LoadedMatrix:

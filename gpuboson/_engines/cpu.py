@@ -64,7 +64,11 @@ class CpuEngine(Engine):
 
     @property
     def work_per_second(self) -> float:
-        return _WORK_PER_SECOND * self.threads * (2 if self.mixed else 1)
+        return _WORK_PER_SECOND * self.threads
+
+    @property
+    def float_gain(self) -> float:
+        return 2.0
 
     def load(self, matrix: Complexes) -> LoadedMatrix:
         return CpuMatrix(self, matrix)
@@ -140,7 +144,7 @@ class CpuMatrix(LoadedMatrix):
         return CpuBatch(self, plan, columns, uniforms)
 
     def whole_shots(
-        self, plan: ShotPlan, columns: Ints, seed: int, shots: range
+        self, plan: ShotPlan, columns: Ints, seed: int, shots: range, later: int = 0
     ) -> tuple[Ints, Floats] | None:
         if plan.table_stages < plan.photons:
             return None
@@ -174,8 +178,8 @@ class CpuBatch(HostBatch):
     def permute(self) -> None:
         self._native.permute()
 
-    def run_first_stages(self, most: int) -> int:
-        stages = min(most, self._plan.table_stages)
+    def run_first_stages(self, unwatched: int) -> int:
+        stages = min(unwatched, self._plan.table_stages)
         self._native.small_stages(stages)
         return stages
 

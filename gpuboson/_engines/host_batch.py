@@ -72,7 +72,7 @@ class HostBatch(Batch):
         """Returns stage k's minors, from the pass for the shots that take it.
 
         `on_progress` spans all the stages of the pass. Its sums come first, and then the other
-        shots' stages, each twice as long as the one before.
+        shots' stages.
         """
         if k == ahead.first:
             self._start_pass(ahead, on_progress)
@@ -83,7 +83,7 @@ class HostBatch(Batch):
             taking = self._only(self._in_pass)
             minors[self._in_pass] = taking._pass_minors(k, self._pass_sums, repeat_progress)
         if share < 1:
-            ends = ((2 ** (j - ahead.first) - 1) / (2**ahead.depth - 1) for j in (k, k + 1))
+            ends = ahead.share_of_stage(k)
             sign_progress = progress_between(progress_between(on_progress, share, 1), *ends)
             minors[~self._in_pass] = self._only(~self._in_pass)._row_sign_minors(k, sign_progress)
         if k == ahead.last:

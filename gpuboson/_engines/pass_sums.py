@@ -34,6 +34,11 @@ def pass_rounding(k: int, bunching: int) -> float:
     return mixed.rounding(k, bunching) / 2
 
 
+def squared_rounding(k: int) -> float:
+    """Returns the usual squared relative error of a term in double."""
+    return k * 2.0**-106
+
+
 @dataclass(frozen=True)
 class PassSums:
     """What some shots keep of a pass until its last stage.
@@ -69,8 +74,7 @@ class PassSums:
         it is left out where the result is below `limit` without it. A broken sum may give NaN.
         """
         table, vanishing, _ = self._parts()
-        squared_rounding = self.last * 2.0**-106
-        found = _squares(vanishing).max(axis=1) / squared_rounding
+        found = _squares(vanishing).max(axis=1) / squared_rounding(self.last)
         sizes = self._squared_sizes()
         unsure = ~(found < limit**2 * sizes)
         if unsure.any():

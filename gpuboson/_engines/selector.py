@@ -12,8 +12,8 @@ from .._base import native
 from .._base.checks import whole_number
 from .._base.cores import usable_cores
 from .._base.errors import BackendError, InputError, warn
-from .._base.progress import LONG_SECONDS, say_if_long
-from .base import Engine
+from .._base.progress import LONG_SECONDS, say, say_if_long
+from .base import Engine, mixed_gain
 from .cpu import CpuEngine
 from .numpy_engine import NumpyEngine
 
@@ -26,6 +26,10 @@ _COLD_SECONDS, _WARM_SECONDS = 2.0, 0.05
 _GPU_ALLOWANCE = 2  # a GPU's rate is a low guess, so the CPU must seem this many times as fast
 _SLOWEST_RATE = NumpyEngine().work_per_second
 _FASTEST_RATE = 1e14  # is beyond all the GPUs of one machine
+
+# A job in double is told of mixed precision if it takes this long, and would gain this much.
+_ADVICE_SECONDS, _ADVICE_GAIN = 60.0, 4.0
+_has_advised = False
 
 Devices = int | Iterable[int] | None
 
@@ -79,25 +83,31 @@ class EngineSelector:
         """Whether a job may be swept. It may not where the CUDA engine was asked for."""
         return self._engine.can_sweep
 
-    def select(self, work: float = 0, work_without_sweep: float = 0) -> Engine:
+    def select(
+        self, work: float = 0, work_without_sweep: float = 0, float_share: float = 0
+    ) -> Engine:
         """Returns the engine for a job, by its work as the plan counts it.
 
         Args:
             work: that of the job, with any sweeps that `can_sweep` allows.
             work_without_sweep: what a GPU would have to do, if that is more.
+            float_share: how much of it mixed precision would try in float.
         """
         if work < _WARM_SECONDS * _SLOWEST_RATE:
             return self._engine
-        seconds = work / self._engine.work_per_second
+        seconds = work / self._engine.speed(float_share)
         if seconds < _WARM_SECONDS:
             return self._engine
         engine = self._engine
         gpu_work = max(work, work_without_sweep)
         if self._gpu_may_take_over and gpu_work / _FASTEST_RATE < seconds:
             self._look_for_gpu(seconds)
-        if self._gpu and gpu_work / self._gpu.work_per_second < _GPU_ALLOWANCE * seconds:
+        # Graphics cards are slow in double, and many cores can beat one.
+        if self._gpu and gpu_work / self._gpu.speed(float_share) < _GPU_ALLOWANCE * seconds:
             engine = self._gpu
-            seconds = gpu_work / engine.work_per_second
+            seconds = gpu_work / engine.speed(float_share)
+        if seconds > _ADVICE_SECONDS and not engine.mixed:
+            _advise_mixed(engine, float_share)
         if self._announce and seconds > LONG_SECONDS:
             say_if_long(seconds)
             self._announce = False  # a job may ask again for each of its parts
@@ -127,16 +137,12 @@ class EngineSelector:
         if not probe.gpu_present():
             return
         try:
-            gpu = self._cuda()
+            self._gpu = self._cuda()
         except BackendError as error:
             _warn_once(
                 f"this machine has a GPU, but the job runs on the CPU: {error} "
                 "Pass backend='cpu' to silence this."
             )
-            return
-        # Graphics cards are slow in double, and many cores can beat one.
-        if _GPU_ALLOWANCE * gpu.work_per_second > self._engine.work_per_second:
-            self._gpu = gpu
 
     def _cuda(self) -> Engine:
         from .cuda.engine import CudaEngine
@@ -159,6 +165,18 @@ def _check_devices(devices: int | Iterable[int], backend: str) -> tuple[int, ...
         f"devices must list GPU numbers, each once, but is {reprlib.repr(devices)}; "
         "give a list such as [0, 1]."
     )
+
+
+def _advise_mixed(engine: Engine, float_share: float) -> None:
+    """Says, once in a process, what mixed precision would gain on a card that is slow in double."""
+    global _has_advised
+    gain = mixed_gain(float_share, engine.float_gain)
+    if gain >= _ADVICE_GAIN and not _has_advised:
+        _has_advised = True
+        say(
+            "note: this GPU is slow in double. With precision='mixed' (--precision mixed), this "
+            f"job would give the same shots up to {gain:.0f} times faster."
+        )
 
 
 @functools.cache

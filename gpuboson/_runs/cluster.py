@@ -90,11 +90,16 @@ class Cluster(Workers):
     least_work = 1e8  # about 50 ms of one core
 
     def __init__(
-        self, client: Any, engine: dict[str, Any], work: float, work_without_sweep: float = 0
+        self,
+        client: Any,
+        engine: dict[str, Any],
+        work: float,
+        work_without_sweep: float = 0,
+        float_share: float = 0,
     ) -> None:
         self._client = client
         self._context = tasks.RunContext(
-            os.urandom(8).hex(), __version__, engine, work, work_without_sweep
+            os.urandom(8).hex(), __version__, engine, work, work_without_sweep, float_share
         )
         self.heartbeat: Callable[[], None] = lambda: None  # called while tasks are awaited
         self.pace = Pace(1, 0.0)
@@ -104,7 +109,7 @@ class Cluster(Workers):
             self._count_slots()
         calls = iter([(None, (tasks.describe, (self._context,)))])
         for _, description in self._map(lambda: next(calls, None)):
-            self.name, self.can_sweep, self.pace.work_per_second = description
+            self.name, self.can_sweep, self.pace = description
         self._count_slots()
 
     def _check_versions(self) -> None:
@@ -191,7 +196,7 @@ class Cluster(Workers):
         """Whether to send the workers whole shots, and not the pieces of their sums."""
         if job.planner.is_swept(self.can_sweep):  # a sweep has no pieces
             return True
-        work = job.work_on(self.can_sweep)
+        work = self.trial_work(job)
         short = work / self.pace.work_per_second < LONG_SHOT_SECONDS
         enough_to_share = shots >= self.pace.slots
         return short and (enough_to_share or work < self.least_work)
@@ -204,7 +209,7 @@ class Cluster(Workers):
         unsent = collections.deque(wanted)
         attempts = saver.checkpoints.by_shot
         # Shots a second, until that is measured.
-        rate = self.pace.work_per_second / job.work_on(self.can_sweep) / 10
+        rate = self.pace.work_per_second / self.trial_work(job) / 10
 
         def take() -> tuple[range, Call] | None:
             if not unsent:

@@ -6,7 +6,7 @@ import contextlib
 import pickle
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from .._model.experiment import Experiment
 from .._sampling.job import Job
 from .._sampling.trials import RejectedAttempts
 from .chunks import FULL_BYTES, Records, to_records
-from .schedule import Piece, PieceResult
+from .schedule import Pace, Piece, PieceResult
 
 _cache = threading.local()
 
@@ -37,6 +37,7 @@ class RunContext:
         engine: the keywords of the workers' `EngineSelector`.
         work: that of the whole run, by which they choose their engine.
         work_without_sweep: the same for a GPU, if that is more.
+        float_share: how much of it mixed precision would try in float.
     """
 
     name: str
@@ -44,6 +45,7 @@ class RunContext:
     engine: dict[str, Any]
     work: float
     work_without_sweep: float = 0
+    float_share: float = 0
 
 
 def version_error(worker: str, theirs: str | None, ours: str) -> BackendError:
@@ -60,7 +62,9 @@ def _engine(context: RunContext) -> Engine:
         raise version_error("a Dask worker", _version.__version__, context.version)
     if getattr(_cache, "context", None) != context:
         selector = EngineSelector(**context.engine)
-        _cache.engine = selector.select(context.work, context.work_without_sweep)
+        _cache.engine = selector.select(
+            context.work, context.work_without_sweep, context.float_share
+        )
         _cache.job = None
         _cache.context = context
     engine: Engine = _cache.engine
@@ -78,17 +82,17 @@ def keep(*parts: bytes) -> Experiment:
     return experiment
 
 
-def describe(context: RunContext) -> tuple[str, bool, float]:
+def describe(context: RunContext) -> tuple[str, bool, Pace]:
     """Returns the name of this worker's engine, whether it can sweep, and its speed."""
     engine = _engine(context)
-    return engine.name, engine.can_sweep, engine.work_per_second
+    return engine.name, engine.can_sweep, Pace.of(engine)
 
 
 def sum_piece(context: RunContext, piece: Piece, seconds: float) -> PieceResult:
     """Sums a piece. It stops early after `seconds`, so that a slow worker holds up no others."""
     engine = _engine(context)
     started = time.perf_counter()
-    rest = piece
+    rest = replace(piece, float_gain=Pace.of(engine).float_gain)  # workers may differ
     values = []
     while rest.terms:
         part = rest.first(engine.work_per_second * seconds / 4)

@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._base.progress import no_progress
+from .._base.stream import Draws
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._engines.base import Batch, Engine, LoadedMatrix
 from .._engines.numpy_engine import NumpyBatch, NumpyMatrix
 from .._engines.pass_sums import PassSums
+from .._sampling.job import Job
 from .._sums.passes import Pass
-from .._sums.plan import ShotPlan, Sum, sum_work
+from .._sums.plan import ShotPlan, Sum
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
 from . import schedule
@@ -33,12 +35,19 @@ class Workers(ABC):
         can_sweep: whether those can.
         pace: how fast they are.
         least_work: a sum of less work is not worth cutting.
+
+    All work here is counted as `Piece` counts it.
     """
 
     name: str
     can_sweep: bool
     pace: Pace
     least_work: float
+
+    def trial_work(self, job: Job) -> float:
+        """Returns the work of one of the job's trials."""
+        float_share = job.planner.float_share(self.can_sweep)
+        return self.pace.in_double(job.work_on(self.can_sweep), float_share)
 
     @abstractmethod
     def sum_pieces(self, take: Callable[[], Piece | None]) -> Iterator[tuple[Piece, PieceResult]]:
@@ -55,7 +64,7 @@ class ThisProcess(Workers):
         self._engine = engine
         self.name = engine.name
         self.can_sweep = engine.can_sweep
-        self.pace = Pace(1, engine.work_per_second)
+        self.pace = Pace.of(engine)
         self.least_work = engine.work_per_second * schedule.PIECE_SECONDS / 4
 
     def sum_pieces(self, take: Callable[[], Piece | None]) -> Iterator[tuple[Piece, PieceResult]]:
@@ -95,6 +104,10 @@ class PiecewiseEngine(Engine):
     def work_per_second(self) -> float:
         return self._workers.pace.total
 
+    @property
+    def float_gain(self) -> float:
+        return self._workers.pace.float_gain
+
     def load(self, matrix: Complexes) -> LoadedMatrix:
         return _PiecewiseMatrix(
             self, self._local.load(matrix), _LongShotMatrix(self, matrix, self._checkpoints)
@@ -108,8 +121,9 @@ class PiecewiseEngine(Engine):
     def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
         return self._local.sweep(sweeps, on_progress)
 
-    def cuts(self, work: float) -> bool:
-        """Whether a sum of this much work is cut into pieces."""
+    def cuts(self, plan: ShotPlan) -> bool:
+        """Whether any sum of such a shot may be cut into pieces."""
+        work = self._workers.pace.in_double(plan.longest_sum_work, plan.float_share)
         return work >= self._workers.least_work
 
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
@@ -117,24 +131,28 @@ class PiecewiseEngine(Engine):
         each_shot = wanted.one_by_one()
         names = [checkpoint_name(one) for one in each_shot]
         # A slower engine may have cut a short sum. Its file stays until a shot has used it.
-        if not (self.cuts(sum_work(wanted)) or any(map(stored.holds, names))):
+        is_long = Piece(wanted, float_gain=self.float_gain).work >= self._workers.least_work
+        if not (is_long or any(map(stored.holds, names))):
             return self._local.add_up(wanted, on_progress)
         sums = dict(zip(names, each_shot, strict=True))  # two shots may need the same sum
+        wholes = [Piece(one, name, self.float_gain) for name, one in sums.items()]
         gaps = [
-            Piece(one.over(gap), name)
-            for name, one in sums.items()
-            for gap in without([one.terms], stored.get(name, one).done)
+            whole.over(gap)
+            for whole in wholes
+            for gap in without([whole.terms], stored.get(whole.name, whole.sum).done)
         ]
-        total_work = sum(map(sum_work, sums.values()))
+        total_work = sum(whole.work for whole in wholes)
         work_left = sum(gap.work for gap in gaps)
-        assert self.plan_under_way is not None
-        later_work = sum(map(self.plan_under_way.work_after, sums.values()))
+        plan = self.plan_under_way
+        assert plan is not None
+        later_work = sum(map(plan.work_after, sums.values()))
+        later_work = self._workers.pace.in_double(later_work, plan.float_share)
 
         pieces = Schedule(gaps, self._workers.pace)
         for piece, result in self._workers.sum_pieces(pieces.take):
             pieces.record(piece, result)
-            reached = piece.sum.over(piece.terms[: result.count])
-            work_left -= sum_work(reached)
+            reached = piece.over(piece.terms[: result.count])
+            work_left -= reached.work
             seconds_left = (work_left + later_work) / self.work_per_second
             so_far = stored.get(piece.name, sums[piece.name])
             stored.put(piece.name, so_far.plus(reached.terms, result.value[0], seconds_left))
@@ -181,7 +199,7 @@ class _PiecewiseMatrix(LoadedMatrix):
         self._long = long
 
     def _matrix_for(self, plan: ShotPlan) -> LoadedMatrix:
-        return self._long if self._engine.cuts(plan.longest_sum_work) else self._short
+        return self._long if self._engine.cuts(plan) else self._short
 
     def most_shots(self, plan: ShotPlan) -> int:
         return self._matrix_for(plan).most_shots(plan)
@@ -190,10 +208,14 @@ class _PiecewiseMatrix(LoadedMatrix):
         self._engine.plan_under_way = plan
         return self._matrix_for(plan).start(plan, columns, uniforms)
 
+    def start_trials(self, plan: ShotPlan, columns: Ints, draws: Draws) -> Batch:
+        self._engine.plan_under_way = plan
+        return self._matrix_for(plan).start_trials(plan, columns, draws)
+
     def whole_shots(
-        self, plan: ShotPlan, columns: Ints, seed: int, shots: range
+        self, plan: ShotPlan, columns: Ints, seed: int, shots: range, later: int = 0
     ) -> tuple[Ints, Floats] | None:
-        return self._matrix_for(plan).whole_shots(plan, columns, seed, shots)
+        return self._matrix_for(plan).whole_shots(plan, columns, seed, shots, later)
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         return self._short.permanents(modes, columns, on_progress)  # only shots are checkpointed

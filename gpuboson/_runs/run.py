@@ -96,8 +96,9 @@ def run(
                 "devices": devices,
                 "precision": precision,
             }
-            works = unseeded.work, unseeded.planner.work_without_sweep
-            cluster = Cluster(client, for_workers, *(work * (shots or 2**62) for work in works))
+            planner, count = unseeded.planner, shots or 2**62
+            works = count * unseeded.work, count * planner.work_without_sweep
+            cluster = Cluster(client, for_workers, *works, planner.float_share(can_sweep=True))
             unseeded.work_on(cluster.can_sweep)
             selector = EngineSelector(threads=threads, precision=precision)  # for the short sums
 
@@ -117,7 +118,7 @@ def run(
             _make_shots(job, engine, ThisProcess(engine), wanted, saver)
         else:
             if progress:
-                say_if_long(job.work_on(cluster.can_sweep) * size(wanted) / cluster.pace.total)
+                say_if_long(cluster.trial_work(job) * size(wanted) / cluster.pace.total)
             if cluster.suits_whole_shots(job, size(wanted)):
                 cluster.make_shots(job, wanted, saver)
             else:
@@ -176,13 +177,16 @@ def _make_shots(
     job: Job, local: Engine, workers: Workers, wanted: list[range], saver: Saver
 ) -> None:
     """Makes the shots wanted in this process, with their long sums cut up for `workers`."""
-    engine = PiecewiseEngine(local, workers, saver.checkpoints, job.work_on(workers.can_sweep))
+    engine = PiecewiseEngine(local, workers, saver.checkpoints, workers.trial_work(job))
     for shots in wanted:
         while shots:
             started = time.perf_counter()
             numbers = shots[: job.batch_size(engine)]
             on_progress = progress_between(saver.on_progress, 0, len(numbers))
-            records = to_records(job.make_batch(engine, numbers, on_progress, saver.checkpoints))
+            later = len(shots) - len(numbers)
+            records = to_records(
+                job.make_batch(engine, numbers, on_progress, saver.checkpoints, later)
+            )
             saver.add(shots.start, records, time.perf_counter() - started, engine.name)
             saver.batch_ended()
             shots = shots[len(numbers) :]

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import collections
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._base.types import Complexes
+from .._engines.base import Engine, mixed_gain
 from .._sums.plan import Sum, first_piece, sum_work
 
 PIECE_SECONDS = 2.0
@@ -24,10 +25,15 @@ def task_seconds(unsent: float, slots: int, most: float) -> float:
 
 @dataclass(frozen=True)
 class Piece:
-    """Some terms of a long sum, with the `name` of that sum's checkpoint."""
+    """Some terms of a long sum, with the `name` of that sum's checkpoint.
+
+    Its work is counted as that of a sum in double which takes equally long. `float_gain` says how
+    many times faster the workers are in float.
+    """
 
     sum: Sum
     name: str = ""
+    float_gain: float = 1.0
 
     @property
     def terms(self) -> range:
@@ -35,15 +41,23 @@ class Piece:
 
     @property
     def work(self) -> float:
-        return sum_work(self.sum)
+        return sum_work(self.sum) / self._gain
+
+    @property
+    def _gain(self) -> float:
+        return self.float_gain if self.sum.kind.in_float else 1.0
 
     def first(self, work: float) -> Piece:
         """Returns its first terms, never none: about `work`."""
-        return Piece(first_piece(self.sum, work), self.name)
+        return replace(self, sum=first_piece(self.sum, work * self._gain))
 
     def after(self, count: int) -> Piece:
         """Returns all but its first `count` terms."""
-        return Piece(self.sum.over(self.terms[count:]), self.name)
+        return self.over(self.terms[count:])
+
+    def over(self, terms: range) -> Piece:
+        """Returns other terms of the same sum."""
+        return replace(self, sum=self.sum.over(terms))
 
 
 @dataclass(frozen=True)
@@ -61,16 +75,28 @@ class Pace:
 
     Attributes:
         slots: how many pieces they sum at once.
-        work_per_second: the speed of one slot. It starts as a guess, and then follows the results.
+        work_per_second: the speed of one slot in double. It starts as a guess, and then follows the
+            results.
+        float_gain: how many times faster their sums in float are. It is 1 if they do none.
     """
 
     slots: int
     work_per_second: float
+    float_gain: float = 1.0
+
+    @classmethod
+    def of(cls, engine: Engine) -> Pace:
+        """Returns the first guess for a single slot with this engine."""
+        return cls(1, engine.work_per_second, engine.float_gain if engine.mixed else 1.0)
 
     @property
     def total(self) -> float:
-        """The work a second of all slots together."""
+        """The work a second of all slots together, in double."""
         return self.slots * self.work_per_second
+
+    def in_double(self, work: float, float_share: float) -> float:
+        """Returns the work in double that takes as long as this, of which a share is in float."""
+        return work / mixed_gain(float_share, self.float_gain)
 
 
 class Schedule:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.progress import no_progress, progress_between, split_progress
-from .._base.stream import Draws, Purpose, Stream, draw_levels
+from .._base.stream import Draws, Stream
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.base import Batch, Engine
 from .._engines.numpy_engine import shuffle_columns
@@ -96,23 +96,15 @@ def algorithm_b(
     count, n = columns.shape
     if n == 0 or count == 0:
         return Outcomes(np.arange(count), np.empty((count, n), np.int32), np.ones(count))
-    uniforms_a_stage = 1 + draw_levels(len(interferometer.matrix))
-
-    def uniforms_of(trials: slice) -> Floats:
-        uniforms = draws[trials].uniforms(Purpose.STAGES, n * uniforms_a_stage)
-        return uniforms.reshape(-1, n, uniforms_a_stage)
-
     if interferometer.planner.blocks:
-        uniforms = uniforms_of(slice(None))
+        uniforms = draws.stage_uniforms(n, len(interferometer.matrix))
         return _block_by_block(interferometer, engine, columns, uniforms, on_progress)
     plan = interferometer.planner.plan(n, engine.can_sweep)
     may_be_accepted = None
     if early_stops:
         may_be_accepted = early_stops.may_be_accepted
         plan = plan.with_early_stops(early_stops.heralded, early_stops.at_any_stage)
-    return _in_batches(
-        interferometer, engine, plan, columns, uniforms_of, on_progress, may_be_accepted
-    )
+    return _in_batches(interferometer, engine, plan, columns, draws, on_progress, may_be_accepted)
 
 
 def _in_batches(
@@ -120,17 +112,24 @@ def _in_batches(
     engine: Engine,
     plan: ShotPlan,
     columns: Ints,
-    uniforms_of: Callable[[slice], Floats],
+    randomness: Draws | Floats,
     on_progress: ProgressCallback,
     may_be_accepted: MayBeAccepted | None = None,
 ) -> Outcomes:
-    """Runs trials through their stages, as many at a time as fit the engine's memory."""
+    """Runs trials through their stages, as many at a time as fit the engine's memory.
+
+    `randomness` has their random numbers, or the uniforms of their stages.
+    """
     count = len(columns)
     loaded = interferometer.loaded_on(engine)
 
     def run_batch(start: int, stop: int) -> Outcomes:
         with engine.batch(stop - start):
-            batch = loaded.start(plan, columns[start:stop].copy(), uniforms_of(slice(start, stop)))
+            own_columns = columns[start:stop].copy()
+            if isinstance(randomness, Draws):
+                batch = loaded.start_trials(plan, own_columns, randomness[start:stop])
+            else:
+                batch = loaded.start(plan, own_columns, randomness[start:stop])
             batch_progress = progress_between(on_progress, start / count, stop / count)
             return run_stages(batch, plan, np.arange(start, stop), batch_progress, may_be_accepted)
 
@@ -180,9 +179,13 @@ def _block_by_block(
     probabilities = np.ones(count)
     callbacks = split_progress(on_progress, (plan.work * len(stages) for plan, _, stages in parts))
     for (plan, rows, stages), part_progress in zip(parts, callbacks, strict=True):
-        uniforms_of = uniforms[rows, stages].__getitem__
         found = _in_batches(
-            interferometer, engine, plan, columns[rows, stages], uniforms_of, part_progress
+            interferometer,
+            engine,
+            plan,
+            columns[rows, stages],
+            uniforms[rows, stages],
+            part_progress,
         )
         modes[rows, stages] = found.modes
         probabilities[rows[:, 0]] *= found.probabilities
@@ -196,14 +199,16 @@ def plain_shots(
     seed: int,
     shots: range,
     on_progress: ProgressCallback = no_progress,
+    later: int = 0,
 ) -> tuple[Ints, Floats]:
     """Returns the modes and probabilities of shots that need nothing but Algorithm B.
 
     They all have the photons' `columns`, (n,), and `shots` has their numbers in the seed's stream.
+    The caller will ask for `later` more, which follow them.
     """
     if len(columns) and shots and not interferometer.planner.blocks:
         plan = interferometer.planner.plan(len(columns), engine.can_sweep)
-        at_once = interferometer.loaded_on(engine).whole_shots(plan, columns, seed, shots)
+        at_once = interferometer.loaded_on(engine).whole_shots(plan, columns, seed, shots, later)
         if at_once is not None:
             return at_once
     draws = Draws.first_attempts(Stream(seed, engine.threads), shots)

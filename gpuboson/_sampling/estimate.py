@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import copy
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from .._engines.selector import Devices, EngineSelector
 from .._model.experiment import InputState, check_experiment
 from .._model.haar import haar_unitary
 from .._model.settings import Detectors, Noise, Settings
-from .._sums.plan import MatrixOutline, check_shot, plan_shot
+from .._sums.plan import MatrixOutline, ShotPlan, check_shot, plan_shot
 from .._sums.sweep_cost import memory_for_sweeps
 from .job import Job
 
@@ -116,13 +116,10 @@ def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelecto
     limits.check_photons(photons, "the job")
     limits.check_modes(modes)
     check_shot(MatrixOutline.dense(modes), photons)
-    plan_for = functools.partial(plan_shot, MatrixOutline.dense(modes), photons)
-    engine = selector.select(
-        shots * plan_for(selector.can_sweep).work, shots * plan_for(False).work
-    )
-    plan = plan_for(engine.can_sweep)
+    plan = _haar_plan(photons, modes)
     work = shots * plan.work
-    seconds = work / measured_rate(engine, photons, modes, shots) if work else 0.0
+    engine = selector.select(work, work, plan.float_share)
+    seconds = work / measured_rate(engine, photons, modes, shots, plan.float_share) if work else 0.0
     size = _bytes(photons, modes, min(photons, modes), shots)
     return Estimate(seconds, size + pass_bytes(plan, shots, engine.threads), engine.name)
 
@@ -146,11 +143,11 @@ def _bytes(photons: int, modes: int, columns: int, shots: int) -> int:
     return matrix_bytes + batch_bytes + result_bytes
 
 
-def _shot_work(photons: int, modes: int, looks_ahead: bool) -> float:
-    return plan_shot(MatrixOutline.dense(modes), photons, looks_ahead).work
+def _haar_plan(photons: int, modes: int) -> ShotPlan:
+    return plan_shot(MatrixOutline.dense(modes), photons, looks_ahead=True)
 
 
-def _smaller_job(photons: int, modes: int, most_work: float, looks_ahead: bool) -> tuple[int, int]:
+def _smaller_job(photons: int, modes: int, most_work: float) -> tuple[int, int]:
     """Returns the photons and modes of the largest shot that is no more than `most_work`.
 
     It has about as many photons to a mode, and so as many collisions.
@@ -159,18 +156,28 @@ def _smaller_job(photons: int, modes: int, most_work: float, looks_ahead: bool) 
         in_proportion = min(round(modes * n / photons), _MOST_ENTRIES // n)
         # With more photons than modes, the modes decide the shape of the sums.
         m = max(min(modes, n), in_proportion)
-        if _shot_work(n, m, looks_ahead) <= most_work:
+        if _haar_plan(n, m).work <= most_work:
             break
     return n, m
 
 
-def measured_rate(engine: Engine, photons: int, modes: int, shots: int) -> float:
-    """Returns the work a second that the engine does, timed on a smaller job like this one."""
-    work_a_call = _CALL_SECONDS * engine.work_per_second
-    n, m = _smaller_job(photons, modes, work_a_call, engine.can_sweep)
-    smaller_work = _shot_work(n, m, engine.can_sweep)
-    work_a_call = min(work_a_call, shots * _shot_work(photons, modes, engine.can_sweep))
-    count = max(1, int(work_a_call / smaller_work))
+def measured_rate(
+    engine: Engine, photons: int, modes: int, shots: int, float_share: float
+) -> float:
+    """Returns the work a second that the engine does, timed on a smaller job like this one.
+
+    A smaller job may have another `float_share`. So it is timed in the precision that takes most of
+    this one's time, and the rest follows from the engine's own guess at float's gain.
+    """
+    speed = engine.speed(float_share)
+    if engine.mixed and float_share / engine.float_gain < 1 - float_share:
+        engine = copy.copy(engine)
+        engine.mixed = False
+    work_a_call = _CALL_SECONDS * engine.speed(float_share)
+    n, m = _smaller_job(photons, modes, work_a_call)
+    smaller = _haar_plan(n, m)
+    work_a_call = min(work_a_call, shots * _haar_plan(photons, modes).work)
+    count = max(1, int(work_a_call / smaller.work))
     columns = min(n, m)
     evenly_spread = [len(range(column, n, columns)) for column in range(columns)]
     # Only once: the threads of BLAS spin for a while after the check, and would slow every call.
@@ -180,7 +187,8 @@ def measured_rate(engine: Engine, photons: int, modes: int, shots: int) -> float
         for _ in Job(experiment, seed).batches(engine, range(count)):
             pass
 
-    return count * smaller_work / _seconds_a_call(call)
+    timed_rate = count * smaller.work / _seconds_a_call(call)
+    return timed_rate * speed / engine.speed(smaller.float_share)
 
 
 def _seconds_a_call(call: Callable[[int], None]) -> float:
@@ -203,7 +211,8 @@ def _trial_seconds(job: Job, engine: Engine, shots: int) -> float:
         blocks = [block.planner for block in planner.blocks] or [planner]
         dearest = max(blocks, key=lambda block: block.trial_work(engine.can_sweep))
         photons, modes = dearest.supply.typical_photons, dearest.outline.reachable_modes
-        return work / measured_rate(engine, photons, modes, shots)
+        float_share = planner.float_share(engine.can_sweep)
+        return work / measured_rate(engine, photons, modes, shots, float_share)
 
     # A sweep's speed depends on the matrix, so this one is timed: with all its photons or, if that
     # would take too long, with a random choice of them, which is what a shot's first stages are.
@@ -223,5 +232,5 @@ def _trial_seconds(job: Job, engine: Engine, shots: int) -> float:
 def announce_if_long(job: Job, engine: Engine, shots: int, advice: str = "") -> None:
     """Tells the user, with any `advice`, if this many shots of a job will take over an hour."""
     work = shots * job.work_on(engine.can_sweep)
-    if work > engine.work_per_second * LONG_SECONDS / 20:  # else too short to be worth timing
+    if work > job.speed_on(engine) * LONG_SECONDS / 20:  # else too short to be worth timing
         say_if_long(shots * _trial_seconds(job, engine, shots), advice)

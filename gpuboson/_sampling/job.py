@@ -63,7 +63,13 @@ class Job:
     def select_engine(self, selector: EngineSelector, shots: int) -> Engine:
         """Returns the engine for this many shots."""
         work = self.work_on(selector.can_sweep)
-        return selector.select(shots * work, shots * self.planner.work_without_sweep)
+        work_without_sweep = self.planner.work_without_sweep
+        float_share = self.planner.float_share(selector.can_sweep)
+        return selector.select(shots * work, shots * work_without_sweep, float_share)
+
+    def speed_on(self, engine: Engine) -> float:
+        """Returns a guess at the work a second that the engine does on this job."""
+        return engine.speed(self.planner.float_share(engine.can_sweep))
 
     def make_shots(self, engine: Engine, shots: range, on_progress: ProgressCallback) -> ShotTable:
         """Returns the shots with these numbers, all together. `batches` has the arguments."""
@@ -95,8 +101,8 @@ class Job:
         while True:
             numbers = shots[done : done + self.batch_size(engine)]
             batch_progress = progress_between(on_progress, done, done + len(numbers))
-            yield self.make_batch(engine, numbers, batch_progress, earlier)
             done += len(numbers)
+            yield self.make_batch(engine, numbers, batch_progress, earlier, len(shots) - done)
             on_progress(done)
             if done == len(shots):
                 return
@@ -107,11 +113,15 @@ class Job:
         shots: range,
         on_progress: ProgressCallback = no_progress,
         earlier: RejectedAttempts | None = None,
+        later: int = 0,
     ) -> ShotTable:
-        """Returns one batch, of at most `batch_size` shots. Its progress runs from 0 to 1."""
+        """Returns one batch, of at most `batch_size` shots. Its progress runs from 0 to 1.
+
+        The caller will ask for `later` more, which follow them. A GPU starts on those early.
+        """
         if self._device is None:
             started = time.perf_counter()
-            table = self._plain_batch(engine, shots, on_progress)
+            table = self._plain_batch(engine, shots, on_progress, later)
             self._learn_speed(engine, len(shots), started)
             return table
 
@@ -139,11 +149,11 @@ class Job:
         algorithm_b(self._interferometer, engine, chosen, draws)
 
     def _plain_batch(
-        self, engine: Engine, shots: range, on_progress: ProgressCallback
+        self, engine: Engine, shots: range, on_progress: ProgressCallback, later: int = 0
     ) -> ShotTable:
         columns = self.experiment.photon_columns
         modes, probabilities = plain_shots(
-            self._interferometer, engine, columns, self._seed, shots, on_progress
+            self._interferometer, engine, columns, self._seed, shots, on_progress, later
         )
         return ShotTable(
             self.description, modes, probabilities, None, engine.name, len(shots), shots.start
@@ -161,7 +171,7 @@ class Job:
         """Returns how many trials take about `BATCH_SECONDS`: first by the plan, then as timed."""
         if engine not in self._round_sizes:
             work = self.work_on(engine.can_sweep)
-            self._set_round_size(engine, BATCH_SECONDS * engine.work_per_second / work)
+            self._set_round_size(engine, BATCH_SECONDS * self.speed_on(engine) / work)
         return self._round_sizes[engine]
 
     def _learn_speed(self, engine: Engine, trials: int, started: float) -> None:

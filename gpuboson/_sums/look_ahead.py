@@ -20,7 +20,7 @@ Laplace's expansion along each newly drawn row leaves permanents that lack one c
 that lack a single column are the minors of the paper's Lemma 2.
 
 To an engine, this is a `RowSignSum` of the transposed matrix. kernels/cpu/look_ahead.cpp is the C++
-of this module.
+of this module, and kernels/cuda/pass.cu its CUDA.
 """
 
 from __future__ import annotations
@@ -75,7 +75,7 @@ def moments_of_block(terms: Complexes, block: int, signs: int, depth: int) -> Co
         plus, minus = own[0::2], own[1::2]
         own = np.concatenate([plus - minus, plus + minus])
 
-    sets = np.concatenate([sets_of(signs, size) for size in range(depth, -1, -1)])
+    sets = moment_sets(signs, depth)
     negative_outside = block & ~(sets >> low)
     moments = np.empty((count, len(sets) + 1), np.complex128)
     moments[:, :-1] = own[sets % length].T * (1 - 2 * _parity(negative_outside))
@@ -105,7 +105,7 @@ def minors_from_table(
     rows = new_rows / column_scales[:, None, :]
     permanents = table[:, -math.comb(s, new + 1) :]  # those that lack all the later columns
     for i in range(new):
-        columns, larger_sets = _expansion(s, new - i)
+        columns, larger_sets = expansion(s, new - i)
         permanents = (rows[:, i, columns] * permanents[:, larger_sets]).sum(axis=2)
 
     squares = rows.real**2 + rows.imag**2
@@ -113,6 +113,11 @@ def minors_from_table(
     shared = rounding**2 * (np.abs(permanents) ** 2).max(axis=1, keepdims=True)
     factors = scales[:, -1:] * column_scales.prod(axis=1, keepdims=True) / column_scales
     return permanents * factors, (noise[:, None] * growth + shared) * factors**2
+
+
+def moment_sets(signs: int, depth: int) -> NDArray[np.int64]:
+    """Returns the bit masks of the sets that have a moment, in the order of a sum."""
+    return np.concatenate([sets_of(signs, size) for size in range(depth, -1, -1)])
 
 
 @functools.lru_cache(maxsize=512)
@@ -127,7 +132,7 @@ def sets_of(columns: int, size: int) -> NDArray[np.int64]:
 
 
 @functools.lru_cache(maxsize=64)
-def _expansion(columns: int, size: int) -> tuple[Indices, Indices]:
+def expansion(columns: int, size: int) -> tuple[Indices, Indices]:
     """Returns the columns outside each set of this size, and the place of the set with each."""
     sets = sets_of(columns, size)[:, None]
     outside = np.nonzero(sets >> np.arange(columns) & 1 == 0)[1].reshape(len(sets), -1)

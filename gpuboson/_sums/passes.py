@@ -57,6 +57,14 @@ class Pass(NamedTuple):
         """How many numbers a shot holds during the pass."""
         return row_signs.moments_width(self.last, self.depth)
 
+    def share_of_stage(self, k: int) -> tuple[float, float]:
+        """For shots that leave the pass, the fractions of its stages done before and after k.
+
+        Each of their stages is twice as long as the one before.
+        """
+        whole = 2**self.depth - 1
+        return (2 ** (k - self.first) - 1) / whole, (2 ** (k + 1 - self.first) - 1) / whole
+
     def suits(self, modes: Ints) -> Mask:
         """Whether each shot should take it, by the modes (shots, first - 1) that it has drawn."""
         ordered = np.sort(modes, axis=1)

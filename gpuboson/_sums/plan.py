@@ -160,6 +160,16 @@ class ShotPlan:
             return False
         return row_signs.typical_terms(k - 1, self.outline.modes) >= LEAST_FLOAT_TERMS
 
+    @functools.cached_property
+    def float_share(self) -> float:
+        """The share of the work that mixed precision tries in float."""
+        work = 0.0
+        for k in range(1, min(self.photons, LAST_FLOAT_STAGE) + 1):
+            ahead = self.pass_of(k)
+            if k not in self.swept_stages and self.tries_float(ahead.last if ahead else k):
+                work += self.work_until[k] - self.work_until[k - 1]
+        return work and work / self.work
+
     def share_of_stage(self, k: int) -> tuple[float, float]:
         """Returns the fractions of the shot that are done before stage k and after it.
 
@@ -187,7 +197,7 @@ class ShotPlan:
 def plan_shot(outline: MatrixOutline, photons: int, looks_ahead: bool) -> ShotPlan:
     """Returns the plan of a shot of `photons` photons, with no sweep. It checks no limit.
 
-    `looks_ahead` says whether the engine can.
+    `looks_ahead` says whether its input allows that.
     """
     stages = (_stage_work(outline, k, looks_ahead) for k in range(1, photons + 1))
     work_until = tuple(itertools.accumulate(stages, initial=0.0))
@@ -243,6 +253,15 @@ def trial_work(outline: MatrixOutline, sources: int, chance: float, looks_ahead:
     """Returns the mean work of a trial whose `sources` each interfere with this `chance`."""
     law = binomial(sources, chance)
     return 1 + sum(p * plan_shot(outline, n, looks_ahead).work for n, p in enumerate(law) if p)
+
+
+@functools.lru_cache(maxsize=256)
+def float_share(outline: MatrixOutline, sources: int, chance: float, looks_ahead: bool) -> float:
+    """Returns the share of `trial_work` that mixed precision tries in float."""
+    law = binomial(sources, chance)
+    plans = [(p, plan_shot(outline, n, looks_ahead)) for n, p in enumerate(law) if p]
+    in_float = sum(p * one.work * one.float_share for p, one in plans)
+    return float(in_float / trial_work(outline, sources, chance, looks_ahead))
 
 
 @functools.lru_cache(maxsize=256)

@@ -77,8 +77,6 @@ class Block(NamedTuple):
 class ShotPlanner:
     """Knows the plans and the work of one job's shots, on engines that can sweep and others.
 
-    Those that can sweep, the host's, are also the ones that can look ahead.
-
     Attributes:
         blocks: the parts of the matrix that are sampled one by one. Usually there are none, and
             `plan` serves the whole. Otherwise each block has its own planner.
@@ -154,7 +152,7 @@ class ShotPlanner:
         """Returns the plan of a shot in which this many photons interfere. It checks no limit."""
         if can_sweep and self._stages:
             return self._stages.plan(photons)
-        return plan.plan_shot(self.outline, photons, self._looks_ahead(photons, can_sweep))
+        return plan.plan_shot(self.outline, photons, self._looks_ahead(photons))
 
     def shot_work(self, photons: int, can_sweep: bool) -> float:
         """Returns the mean work of such a shot."""
@@ -175,9 +173,7 @@ class ShotPlanner:
         _, sources, highest_chance, mean_chance = self.supply
         if not plan.signs_can_do(self.outline, sources, highest_chance):
             plan.check_shot(self.outline, sources, highest_chance, self._why_not_swept())
-        return plan.trial_work(
-            self.outline, sources, mean_chance, self._looks_ahead(sources, can_sweep)
-        )
+        return plan.trial_work(self.outline, sources, mean_chance, self._looks_ahead(sources))
 
     @property
     def work_without_sweep(self) -> float:
@@ -187,7 +183,18 @@ class ShotPlanner:
         _, sources, highest_chance, mean_chance = self.supply
         if not plan.signs_can_do(self.outline, sources, highest_chance):
             return math.inf
-        return plan.trial_work(self.outline, sources, mean_chance, False)
+        return plan.trial_work(self.outline, sources, mean_chance, self._looks_ahead(sources))
+
+    def float_share(self, can_sweep: bool) -> float:
+        """Returns the share of a trial's work that mixed precision tries in float."""
+        _, sources, _, mean_chance = self.supply
+        if sources <= plan.TABLE_STAGES or self.is_swept(can_sweep):
+            return 0.0
+        if not self.blocks:
+            return plan.float_share(self.outline, sources, mean_chance, self._looks_ahead(sources))
+        planners = [block.planner for block in self.blocks]
+        in_float = sum(one.float_share(can_sweep) * one.trial_work(can_sweep) for one in planners)
+        return in_float / self.trial_work(can_sweep)
 
     def is_swept(self, can_sweep: bool) -> bool:
         """Whether the sweep does a typical shot's last stage, and so most of its work."""
@@ -201,8 +208,8 @@ class ShotPlanner:
         own = self._sweep_bytes if self.is_swept(can_sweep) else 0.0
         return max([own, *(block.planner.sweep_bytes(can_sweep) for block in self.blocks)])
 
-    def _looks_ahead(self, photons: int, can_sweep: bool) -> bool:
-        return can_sweep and photons > plan.TABLE_STAGES and self.supply.suits_look_ahead
+    def _looks_ahead(self, photons: int) -> bool:
+        return photons > plan.TABLE_STAGES and self.supply.suits_look_ahead
 
     def _why_not_swept(self) -> str:
         if self._stages:

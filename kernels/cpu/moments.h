@@ -38,19 +38,6 @@ constexpr int place_of(int signs, int depth, int size, int set, int offset) {
   return first_moment(signs, depth, size) + place;
 }
 
-// The Walsh transform, in place. Entry t is the term whose signs are -1 at the bits of t, and
-// becomes the moment of the set t. The compiler drops the sums that are not used.
-template <int kSigns, class T>
-GB_INLINE void walsh(T* x) {
-  GB_UNROLL for (int bit = 1; bit < 1 << kSigns; bit *= 2) {
-    GB_UNROLL for (int set = 0; set < 1 << kSigns; ++set) {
-      if (set & bit) continue;
-      const T plus = x[set], minus = x[set | bit];
-      x[set] = plus - minus, x[set | bit] = plus + minus;
-    }
-  }
-}
-
 // Turns the moments of 2^added neighbouring blocks into those of the block that they make up.
 // Real and imaginary parts are merged alike, so it counts each moment as two numbers.
 class Merge {

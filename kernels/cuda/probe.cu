@@ -1,2 +1,36 @@
-// The smallest proof that a card works: this compiles, launches, and its result comes back.
-__global__ void square(double* values) { values[threadIdx.x] *= values[threadIdx.x]; }
+// What a card does before it is used: it proves that it works, and shows how fast it is.
+#include "warp.cuh"
+
+GB_KERNEL square(double* values) { values[threadIdx.x] *= values[threadIdx.x]; }
+
+// Returns the clock cycles in which this block's threads each do 32 multiply-adds a round. Cycles,
+// unlike seconds, do not depend on whether an idle card has yet raised its clock.
+template <class T>
+GB_INLINE i64 cycles_of(int rounds, double* results) {
+  __syncthreads();
+  const i64 started = clock64();
+  __syncthreads();
+  // The work depends on the first reading and is stored before the second, so it stays between.
+  const T factor = started < 0 ? T(1) : T(0.5);
+  T x[8];
+#pragma unroll
+  for (int i = 0; i < 8; ++i) x[i] = T(i + threadIdx.x);
+#pragma unroll 1
+  for (int round = 0; round < rounds; ++round) {
+#pragma unroll
+    for (int i = 0; i < 32; ++i) x[i % 8] = x[i % 8] * factor + factor;
+  }
+  results[threadIdx.x] = ((x[0] + x[1]) + (x[2] + x[3])) + ((x[4] + x[5]) + (x[6] + x[7]));
+  __syncthreads();
+  return clock64() - started;
+}
+
+// One block, on one multiprocessor. cycles (tries, 2) gets those in double and in float.
+GB_KERNEL time_arithmetic(int tries, int rounds, double* results, i64* cycles) {
+#pragma unroll 1
+  for (int i = 0; i < tries; ++i) {
+    const i64 in_double = cycles_of<double>(rounds, results);
+    const i64 in_float = cycles_of<float>(rounds, results);
+    if (threadIdx.x == 0) cycles[2 * i] = in_double, cycles[2 * i + 1] = in_float;
+  }
+}

@@ -1,18 +1,22 @@
-// Lemma 2 over Gray-code ranges: the sums of Engine.sum_terms, one chunk of terms for each team.
+// Lemma 2 over Gray-code ranges: the sums with signs on the rows, one chunk of terms for each team.
 //
 // One thread cannot hold v, the forward products and the sums of many columns in its registers. So
 // a group of G neighbouring lanes walks one range, each lane with C of its columns, and the lanes
 // exchange their products by shuffles. Lane g has the columns g, G + g, 2 G + g, ...
 //
 // Only the rows of order 2 are walked. Repeated rows choose each range's first v and its weight.
+//
+// It is compiled for each layout, with GB_NAME, GB_REAL, GB_LANES, GB_COLUMNS and GB_MINORS.
 #include "warp.cuh"
 
 #include "../doubt.h"
 
-constexpr int kBlockWarps = 4;
 constexpr int kMaxWalkedSigns = 8;  // v is seeded anew after 2^8 steps, before it can drift
 
-template <class T, int G, int C, bool kMinors>
+using T = GB_REAL;
+constexpr int G = GB_LANES, C = GB_COLUMNS;
+constexpr bool kMinors = GB_MINORS;
+
 struct Walker {
   static constexpr int kWidth = G * C, kSums = kMinors ? C : 1;
 
@@ -84,69 +88,62 @@ struct Walker {
   }
 };
 
-// The last problem whose first chunk is not after `chunk`.
-GB_INLINE int find_problem(const i64* first_chunks, int problems, i64 chunk) {
-  int low = 0;
-  for (int high = problems; high - low > 1;) {
-    const int middle = (low + high) / 2;
-    (first_chunks[middle] <= chunk ? low : high) = middle;
-  }
-  return low;
-}
-
-// Sums the chunks [first_chunk, first_chunk + tasks), numbered through all the problems.
+// Sums the tasks [first_task, first_task + tasks). Each problem has `chunks` of them, enough for
+// the longest, and a task past its problem's end gives 0.
 //
-//   rows          (problems, stride, G C); a spare column is 1 in row 0 and 0 below, so its v is 1
-//   orders        (problems, stride): 1, then ascending, then 1 for each spare row
-//   roots         the d-th root of order n is at n (n - 1) / 2 + d
-//   first_chunks  (problems + 1,); not read by teams of one warp, whose problems have one chunk
-//   each start, stop   the terms wanted of each problem; `stop` may lie past its last out the sums
-//   of task t go to row first_out + t: G C minors or one permanent, and then
-//                 the energy, which mixed.py defines
+//   rows         (problems, stride, G C); a spare column is 1 in row 0 and 0 below, so its v is 1
+//   orders       (problems, stride): 1, then ascending, then 1 for each spare row; or 0, for a gap
+//   roots        the d-th root of order n is at n (n - 1) / 2 + d
+//   start, stop  the terms wanted of each problem; `stop` may lie past its last
+//   out          (tasks, results + 1): G C minors or one permanent, then the energy of mixed.py
 //
 // `rows` is not __restrict__: the compiler would keep row 0 in registers, a third more of them.
-template <class T, int G, int C, bool kMinors>
-__global__ void __launch_bounds__(kBlockWarps* kWarp)
-    walk(const Complex<T>* rows, const int* __restrict__ orders, int stride,
-         const Complex<T>* __restrict__ roots, const i64* __restrict__ first_chunks, int problems,
-         i64 first_chunk, int tasks, u64 start, u64 stop, u64 chunk_terms, int team_warps,
-         Number* __restrict__ out, int first_out) {
-  using Lane = Walker<T, G, C, kMinors>;
+// With no least number of blocks, it aims at fewer registers than it needs, and spills or repeats
+// work.
+GB_KERNEL __launch_bounds__(kBlockThreads, 2)
+    GB_NAME(const Complex<T>* rows, const int* __restrict__ orders, int stride,
+            const Complex<T>* __restrict__ roots, i64 chunks, i64 first_task, int tasks, u64 start,
+            u64 stop, u64 chunk_terms, int team_warps, Number* __restrict__ out) {
   constexpr int kResults = kMinors ? G * C : 1;
   const Team team{team_warps};
-  const bool busy = team.task() < tasks;
-  Lane lane;
+  if (team.task() >= tasks) return;
+  const i64 task = first_task + team.task(), problem = task / chunks;
+  rows += problem * stride * Walker::kWidth + lane_index() % G;
+  orders += problem * stride;
+  out += i64(team.task()) * (kResults + 1);
+
+  int height = 1, signs = 0;
+  u64 last = orders[0];
+#pragma unroll 1
+  for (; last && height < stride && orders[height] > 1; ++height) {
+    last *= orders[height];
+    signs += orders[height] == 2;
+  }
+  const u64 first = start + (task - problem * chunks) * chunk_terms;
+  last = min(min(last, stop), first + chunk_terms);
+  if (first >= last) {
+#pragma unroll 1
+    for (int l = team.thread(); l <= kResults; l += team.threads()) out[l] = {0, 0};
+    return;
+  }
+
+  // The longest ranges that start and stop with the chunk and leave no group idle.
+  const int groups = team.threads() / G;
+  int low = 0;
+#pragma unroll 1
+  while (low < min(signs, kMaxWalkedSigns) && !((first | last) >> low & 1) &&
+         (last - first) >> (low + 1) >= u64(groups))
+    ++low;
+
+  Walker lane;
 #pragma unroll
-  for (int c = 0; c < Lane::kSums; ++c) lane.sums[c] = {0, 0};
+  for (int c = 0; c < Walker::kSums; ++c) lane.sums[c] = {0, 0};
   lane.squares = 0;
-
-  if (busy) {
-    const i64 chunk = first_chunk + team.task();
-    const int problem = team.warps == 1 ? int(chunk) : find_problem(first_chunks, problems, chunk);
-    rows += i64(problem) * stride * Lane::kWidth + lane_index() % G;
-    orders += i64(problem) * stride;
-    int height = 1, signs = 0;
-    u64 last = 1;
-    for (; height < stride && orders[height] > 1; ++height) {
-      last *= orders[height];
-      signs += orders[height] == 2;
-    }
-    const u64 first = start + (team.warps == 1 ? 0 : chunk - first_chunks[problem]) * chunk_terms;
-    last = min(min(last, stop), first + chunk_terms);
-
-    // The longest ranges that start and stop with the chunk and leave no group idle.
-    const int groups = team.threads() / G;
-    int low = 0;
-    while (low < min(signs, kMaxWalkedSigns) && !((first | last) >> low & 1) &&
-           (last - first) >> (low + 1) >= u64(groups))
-      ++low;
-
-    // Every lane goes round equally often, for the shuffles. A range past the end weighs 0.
-    for (u64 round = first >> low; round < last >> low; round += groups) {
-      const u64 range = round + team.thread() / G;
-      const Complex<T> weight = lane.seed(rows, orders, height, low, roots, range);
-      lane.walk(rows, low, range < last >> low ? weight : Complex<T>{0, 0});
-    }
+  // Every lane goes round equally often, for the shuffles. A range past the end weighs 0.
+  for (u64 round = first >> low; round < last >> low; round += groups) {
+    const u64 range = round + team.thread() / G;
+    const Complex<T> weight = lane.seed(rows, orders, height, low, roots, range);
+    lane.walk(rows, low, range < last >> low ? weight : Complex<T>{0, 0});
   }
 
   // Across the groups of a warp by shuffles, then across the warps of a team in shared memory.
@@ -154,36 +151,20 @@ __global__ void __launch_bounds__(kBlockWarps* kWarp)
   T energy = lane.squares * T(C * kTermEnergyShare);
   Complex<T>* own = by_warp + warp_index() * (kResults + 1);
 #pragma unroll
-  for (int c = 0; c < Lane::kSums; ++c) {
-    if (sizeof(T) == 4) energy += squared_modulus(lane.sums[c]);
-    const Complex<T> sum = add_lanes<G, kWarp>(lane.sums[c]);
-    if (lane_index() < (kMinors ? G : 1)) own[c * G + lane_index()] = sum;
-  }
-  energy = sizeof(T) == 4 ? add_lanes<1, kWarp>(energy) / Lane::kWidth : 0;
+  for (int c = 0; c < Walker::kSums; ++c) energy += squared_modulus(lane.sums[c]);
+  add_lanes_of_each<G, kWarp, Walker::kSums>(lane.sums);
+#pragma unroll
+  for (int c = 0; c < Walker::kSums; ++c)
+    if (lane_index() < (kMinors ? G : 1)) own[c * G + lane_index()] = lane.sums[c];
+  energy = sizeof(T) == 4 ? add_lanes<1, kWarp>(energy) / Walker::kWidth : 0;
   if (lane_index() == 0) own[kResults] = {energy, 0};
-  __syncthreads();
-  if (!busy) return;
+  team.barrier();
+#pragma unroll 1
   for (int l = team.thread(); l <= kResults; l += team.threads()) {
     Number total{0, 0};
+#pragma unroll 1
     for (int warp = team.first_warp(); warp < team.first_warp() + team.warps; ++warp)
       total = total + by_warp[warp * (kResults + 1) + l];
-    out[i64(first_out + team.task()) * (kResults + 1) + l] = total;
+    out[l] = total;
   }
-}
-
-// The second pass: adds the sums of the chunks [first_chunk, last_chunk) to their problems' totals.
-// One warp owns each total and adds in a fixed order, so no atomics are needed and the bits repeat.
-__global__ void add_chunks(const Number* __restrict__ sums, const i64* __restrict__ first_chunks,
-                           i64 first_chunk, i64 last_chunk, int first_problem, int problems,
-                           int width, Number* __restrict__ totals) {
-  const int task = Team{1}.task();
-  if (task >= problems * width) return;
-  const int problem = first_problem + task / width, l = task % width;
-  const i64 from = max(first_chunks[problem], first_chunk);
-  const i64 to = min(first_chunks[problem + 1], last_chunk);
-  Number sum{0, 0};
-  for (i64 chunk = from + lane_index(); chunk < to; chunk += kWarp)
-    sum = sum + sums[(chunk - first_chunk) * width + l];
-  sum = add_lanes<1, kWarp>(sum);
-  if (lane_index() == 0) totals[i64(problem) * width + l] = totals[i64(problem) * width + l] + sum;
 }

@@ -1,47 +1,72 @@
-import functools
-import sys
+"""These tests run on the virtual GPU, unless GPUBOSON_TEST_GPU is "real".
+
+With GPUBOSON_TEST_GPU=nvrtc13, it runs the code of the `cuda13` extra's compiler.
+"""
+
+import os
+from pathlib import Path
 
 import pytest
 
-from gpuboson import BackendError
 from gpuboson._engines import selector
 from gpuboson._engines.cuda import probe
 
-from .emulator import SANITIZED
-from .stand_in import Cupy, Gpu
+IS_REAL = os.environ.get("GPUBOSON_TEST_GPU") == "real"
 
+if IS_REAL:
+    NEED_NO_VIRTUAL_GPU = "test_engine_suite.py", "test_compiler.py", "test_installed_cupy.py"
+    collect_ignore = [
+        path.name
+        for path in Path(__file__).parent.glob("test_*.py")
+        if path.name not in NEED_NO_VIRTUAL_GPU
+    ]
+else:
+    from . import virtual_gpu
+    from .emulator import SANITIZED, Emulated
+    from .signatures import checked_modules
+    from .virtual_gpu import Gpu
 
-@functools.cache
-def has_real_gpu():
-    try:
-        return not SANITIZED and probe.gpu_present() and bool(probe.open_cards(None))
-    except BackendError:
-        return False
+    if os.environ.get("GPUBOSON_TEST_GPU") == "nvrtc13":
+        virtual_gpu.use_nvrtc_13()
+    virtual_gpu.connect()  # before any test imports CuPy
 
 
 @pytest.fixture
 def install(monkeypatch):
-    """Puts the stand-in in CuPy's place, with the GPUs given."""
+    """Makes this a machine with the GPUs given, and returns its driver.
+
+    A test that expects the driver to refuse something must clear its `faults`.
+    """
+    import cupy
+
+    virtual_gpu.allow_several_cards()
+    driver = virtual_gpu.connect()
+    modules = checked_modules(cupy.RawModule, driver, Emulated if SANITIZED else None)
+    monkeypatch.setattr(cupy, "RawModule", modules)
+    monkeypatch.setattr(probe, "gpu_present", lambda: True)
 
     def install(*gpus):
-        has_real_gpu()  # ask while CuPy is still the real one
-        monkeypatch.setitem(sys.modules, "cupy", Cupy(*gpus))
         monkeypatch.setattr(probe, "_cards", {})
-        monkeypatch.setattr(probe, "gpu_present", lambda: True)
+        monkeypatch.setattr(selector, "_has_advised", False)
         selector._warn_once.cache_clear()
-        return sys.modules["cupy"]
+        return virtual_gpu.plug(*gpus)
 
-    return install
+    yield install
+    faults = driver.faults
+    driver.plug()
+    assert not faults, faults[0]
 
 
 @pytest.fixture(params=["one device", "two devices"])
-def backend(request, install, monkeypatch):
-    """The CUDA engine: on the real GPUs where there are enough, else on the stand-in."""
+def backend(request, monkeypatch):
+    """The CUDA engine. A machine with one real GPU uses it as both."""
     count = 1 + (request.param == "two devices")
-    if has_real_gpu() and len(cards := probe.open_cards(None)) >= count:
-        monkeypatch.setattr(probe, "open_cards", lambda _: cards[:count])
+    if IS_REAL:
+        cards = (2 * probe.open_cards(None))[:count]
+        monkeypatch.setattr(probe, "open_cards", lambda _: cards)
     else:
-        install(*[Gpu(), Gpu(kilohertz=2_500)][:count])
+        request.getfixturevalue("install")(*[Gpu(), Gpu(kilohertz=2_500)][:count])
+    assert len(probe.open_cards(None)) == count  # it passes over a card that fails
     return "cuda"
 
 

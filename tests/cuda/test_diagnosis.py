@@ -1,6 +1,8 @@
 """Each missing link has its own error and remedy. `info` and `selftest` report them."""
 
 import os
+import re
+import shutil
 import sys
 
 import numpy as np
@@ -9,13 +11,13 @@ from typer.testing import CliRunner
 
 import gpuboson as gb
 from gpuboson._cli import app, engine_checks
-from gpuboson._engines.cuda import probe
+from gpuboson._engines.cuda import modules, probe
 from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._engines.selector import EngineSelector
 
-from . import stand_in
-from .conftest import has_real_gpu
-from .stand_in import CUDARuntimeError, Gpu
+from ..processes import python
+from .common import assert_cpu_shots
+from .virtual_gpu import Gpu, entries
 
 
 def raising(error):
@@ -25,37 +27,66 @@ def raising(error):
     return fail
 
 
-def break_link(cupy, link):
-    runtime = cupy.cuda.runtime
-    if link == "cupy":
-        sys.modules["cupy"] = None  # `install` puts the real one back
-    elif link in ("driver", "old driver"):
-        runtime.getDeviceCount = raising(CUDARuntimeError(35))
-        runtime.driverGetVersion = lambda: 12040 * (link == "old driver")
-    elif link == "device":
-        runtime.getDeviceCount = raising(CUDARuntimeError(100))
-    elif link == "nvrtc":
-        cupy.RawModule = raising(RuntimeError("libnvrtc.so.13: cannot open shared object file"))
-    elif link == "card":
-        cupy.gpus[0].capability = 70
-    elif link == "memory":
-        cupy.gpus[0].memory = 0
+@pytest.fixture
+def break_kernel(monkeypatch, tmp_path):
+    """Gives one of the kernels' files a mistake."""
+
+    def break_kernel(file):
+        folder = shutil.copytree(modules.kernel_folder().parent, tmp_path / "kernels") / "cuda"
+        (folder / file).write_text((folder / file).read_text() + "no such thing;\n")
+        monkeypatch.setattr(modules, "kernel_folder", lambda: folder)
+
+    return break_kernel
+
+
+@pytest.fixture
+def break_link(install, monkeypatch, break_kernel):
+    import cupy
+
+    def break_link(link):
+        cards = {
+            "old card": Gpu(capability=35),
+            "new card": Gpu(capability=200),
+            "memory": Gpu(memory=0),
+            "busy": Gpu(exclusive=True),
+        }
+        driver = install(cards.get(link, Gpu()))
+        if link == "cupy":
+            monkeypatch.setitem(sys.modules, "cupy", None)
+        elif link in ("driver", "old driver"):
+            driver.version = 11080 * (link == "old driver")
+        elif link == "device":
+            driver.gpus = ()
+        elif link == "nvrtc":
+            missing = RuntimeError("libnvrtc.so.12: cannot open shared object file")
+            monkeypatch.setattr(cupy.cuda.nvrtc, "getVersion", raising(missing))
+        elif link == "header":
+            break_kernel("warp.cuh")
+        elif link == "cuda 13":
+            driver.gpus[0].capability = 70
+            monkeypatch.setattr(cupy.cuda.runtime, "runtimeGetVersion", lambda: 13000)
+
+    return break_link
 
 
 MESSAGES = {
     "cupy": r"CuPy is not installed.*\[cuda13\]",
     "driver": "no NVIDIA driver.*nvidia-smi",
-    "old driver": r"only CUDA 12\.4.*\[cuda12\]",
+    "old driver": r"only CUDA 11\.8.*\[cuda12\]",
     "device": "no CUDA device.*CUDA_VISIBLE_DEVICES",
     "nvrtc": r"NVRTC.*libnvrtc.*\[cuda13\]",
-    "card": r"sm_70\) is too old for CUDA 13.*\[cuda12\]",
+    "header": r"cannot compile probe\.cu.*warp\.cuh\(\d+\): error",
+    "old card": r"sm_35\) is too old for CUDA 12; use the CPU",
+    "new card": r"NVRTC 12\.\d is too old for .*sm_200",
+    "busy": "exclusive use.*--devices",
+    "cuda 13": r"sm_70\) is too old for CUDA 13.*\[cuda12\]",
     "memory": "no free memory",
 }
 
 
 @pytest.mark.parametrize("link", MESSAGES)
-def test_cuda_never_falls_back_and_auto_warns_once(install, link):
-    break_link(install(Gpu()), link)
+def test_cuda_never_falls_back_and_auto_warns_once(break_link, link):
+    break_link(link)
     with pytest.raises(gb.BackendError, match=MESSAGES[link]) as caught:
         gb.sample([[1]], backend="cuda")
     assert str(caught.value) in CliRunner().invoke(app, "info").stdout
@@ -65,12 +96,66 @@ def test_cuda_never_falls_back_and_auto_warns_once(install, link):
     assert EngineSelector().select(1e14).name == "cpu"  # a second warning would be an error
 
 
-def test_the_installed_cupy_gives_a_card_or_a_diagnosis():
-    if has_real_gpu():
-        assert gb.sample([[1]], backend="cuda").backend == "cuda"
-    else:
-        with pytest.raises(gb.BackendError, match="driver|too old"):
-            gb.sample([[1]], backend="cuda")
+@pytest.mark.parametrize("file", ["first_stages.cu", "forward.cuh", "walk.cu", "draw.cu"])
+def test_a_later_compile_error_is_a_backend_error(install, break_kernel, file):
+    install(Gpu())
+    break_kernel(file)
+    last_line = (modules.kernel_folder() / file).read_text().count("\n")
+    with pytest.raises(gb.BackendError, match=rf"{file}\({last_line}\): error.*backend='cpu'"):
+        assert_cpu_shots(14, 9, backend="cuda")
+
+
+def test_a_cache_that_cannot_be_written_is_a_backend_error(install, monkeypatch):
+    import cupy
+
+    install(Gpu())
+    monkeypatch.setattr(modules.Module, "source", lambda _: '#line 1 "new.cu"')
+    cache = cupy.cuda.compiler._kernel_cache_backend
+    monkeypatch.setattr(cache, "load", lambda name: None)
+    monkeypatch.setattr(cache, "save", raising(OSError(122, "Disk quota exceeded")))
+    with pytest.raises(gb.BackendError, match="quota.*CUPY_CACHE_DIR"):
+        gb.sample([[1]], backend="cuda")
+
+
+V100 = """if True:
+    from tests.cuda import virtual_gpu
+    {first}
+    virtual_gpu.plug(virtual_gpu.Gpu(capability={capability})).version = 12090
+    import cupy, gpuboson as gb
+    try:
+        print(gb.sample([[1]], backend="cuda").backend, cupy.cuda.nvrtc.getVersion()[0])
+    except gb.BackendError as error:
+        print(error)
+    """
+
+
+@pytest.mark.parametrize(
+    ("first", "capability", "said"),
+    [
+        ("", 70, "cuda 12"),
+        ("import gpuboson._engines.cuda.probe as p; p.load_own_nvrtc = id", 70, "NVRTC 13.*sm_70"),
+        ("virtual_gpu.use_nvrtc_13()", 70, "NVRTC 13.*too new for.*sm_70.*another package"),
+        ("virtual_gpu.use_nvrtc_13()", 80, "NVRTC 13.*too new for a CUDA 12 driver"),
+    ],
+    ids=["ours is taken", "CuPy alone takes 13", "13 is loaded", "13 with an old driver"],
+)
+def test_with_nvrtc_12_and_13_both_installed(first, capability, said):
+    assert re.search(said, python(V100.format(first=first, capability=capability)).stdout)
+
+
+def test_a_second_process_compiles_nothing(tmp_path):
+    code = """if True:
+        from tests.cuda import virtual_gpu
+        virtual_gpu.plug(virtual_gpu.Gpu())
+        import cupy, gpuboson as gb
+        def compile(*all, real=cupy.cuda.compiler._compile_using_nvrtc_no_warning):
+            print("compiled")
+            return real(*all)
+        cupy.cuda.compiler._compile_using_nvrtc_no_warning = compile
+        gb.sample([[1]], backend="cuda")
+        """
+    runs = [python(code, CUPY_CACHE_DIR=str(tmp_path)).stdout for _ in range(2)]
+    assert runs == ["compiled\n" * 2, ""]
 
 
 def test_with_no_gpu_auto_is_silent(monkeypatch):
@@ -80,7 +165,7 @@ def test_with_no_gpu_auto_is_silent(monkeypatch):
 
 
 def test_an_old_display_card_is_passed_over_unless_it_is_named(install):
-    install(Gpu(capability=61), Gpu())
+    install(Gpu(capability=35), Gpu())
     assert [card.number for card in probe.open_cards(None)] == [1]
     with pytest.raises(gb.BackendError, match="too old"):
         gb.sample([[1]], devices=[0, 1])
@@ -104,20 +189,43 @@ def test_a_read_only_home_gets_another_cache(install, monkeypatch, tmp_path):
     os.rmdir(os.environ["CUPY_CACHE_DIR"])  # it exists
 
 
-def test_a_card_that_fails_during_a_job_gives_a_backend_error(install, monkeypatch):
-    install(Gpu())
+def test_a_card_that_fails_during_a_job_gives_a_backend_error(install):
+    driver = install(Gpu())
     sampler = gb.Sampler(np.eye(2), backend="cuda")
-    monkeypatch.setattr(stand_in.RawKernel, "__call__", raising(stand_in.CUDADriverError(702)))
-    with pytest.raises(gb.BackendError, match="702.*new one"):
+    driver.gpus[0].error = 702
+    with pytest.raises(gb.BackendError, match="timed out.*new one"):
         sampler.sample(1)
 
 
+@pytest.mark.parametrize("photons", [4, 14])
+def test_a_card_that_is_not_named_gets_no_context(install, photons):
+    """The longer job compiles on other threads, whose default card is the first too."""
+    driver = install(Gpu(exclusive=True), Gpu(), Gpu())
+    for devices in [1], [2, 1], None:
+        assert_cpu_shots(photons, 20, backend="cuda", devices=devices)
+    driver.gpus[0].exclusive = False
+    assert_cpu_shots(photons, 20, devices=[1])
+    assert not entries(driver, "context", 0)
+
+
+def test_the_callers_own_card_stays_current(install):
+    import cupy
+
+    install(Gpu(), Gpu())
+    cupy.cuda.runtime.setDevice(0)
+    assert_cpu_shots(4, 5, devices=[1])
+    assert cupy.cuda.runtime.getDevice() == 0
+
+
 def test_selftest_passes_on_every_engine(install, monkeypatch):
-    install(Gpu())
+    driver = install(Gpu())
     monkeypatch.setattr(engine_checks, "TIMING_SECONDS", 0)
     result = CliRunner().invoke(app, "selftest")
     assert (result.exit_code, result.stdout.count("ms a shot")) == (0, 3), result.stdout
-    assert "cuda on Stand-in" in result.stdout
+    assert "cuda on Virtual" in result.stdout
+    assert result.stdout.count("% of the peak") == 2
+    launched = {one.name for one in entries(driver, "launch")}
+    assert launched >= {"first_stages", "moments_double", "moments_float", "minors_from_pass"}
     assert "FAILED" not in result.stdout
 
 

@@ -1,4 +1,4 @@
-"""Proofs 1 and 2: the whole engine suite, through the real launch code and the real kernels."""
+"""The whole engine suite, through the real launch code and the real kernels."""
 
 from ..engines.test_mixed import *  # noqa: F403
 from ..engines.test_permanents import *  # noqa: F403

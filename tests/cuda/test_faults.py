@@ -1,21 +1,32 @@
-"""Proof 5: faults, planted one at a time, are each caught by a test of the engine suite."""
+"""Faults, planted one at a time, are each caught by one of the other tests."""
 
 import inspect
-import os
+import re
 import shutil
 import textwrap
-import warnings
 
 import pytest
 
-from gpuboson._engines.cuda import card, sums
+import gpuboson as gb
+from gpuboson._engines.cuda import batch, card, modules, moment_sums, row_sign_sums, shot_queue
 
 from ..engines import test_mixed, test_permanents, test_seeds
-from .stand_in import Gpu
+from . import test_look_ahead, test_small_shots
+from .common import assert_cpu_shots
+from .virtual_gpu import Gpu
+
+
+def later_stages(modes):
+    matrix = gb.haar_unitary(modes, columns=14, rng=1)
+    return lambda: assert_cpu_shots(14, 6, matrix, backend="cuda")
 
 
 def shots(name):
     return lambda: test_seeds.test_engines_give_the_same_shots("cuda", name)
+
+
+def moments(name):
+    return lambda: test_look_ahead.assert_numpys_moments(name)
 
 
 def far_range():
@@ -29,22 +40,27 @@ def many_chunks():
     test_permanents.test_a_sum_of_many_chunks("cuda")
 
 
-# Where, the right text, the fault, and a test that must notice.
-FAULTS = {
-    "lost barrier in the sum": ("walk.cu", "__syncthreads();", "", many_chunks),
-    "lost barrier before a read": (
-        "stage.cu",
-        "__syncthreads();\n    Number own",
-        "Number own",
-        shots("many modes"),
-    ),
-    "lost barrier before a write": (
-        "stage.cu",
-        "__syncthreads();\n\n    double running",
-        "double running",
-        shots("many modes"),
-    ),
-    "lost warp barrier": ("stage.cu", "__syncwarp();", "", shots("small")),
+def beside_a_boundary(looks_ahead):
+    return lambda: test_mixed.draw_beside_a_boundary("cuda", "own stages", looks_ahead)
+
+
+def deep_passes():
+    assert_cpu_shots(20, 1, gb.haar_unitary(2000, columns=20, rng=1), backend="cuda")
+
+
+def mixed_collisions():
+    assert_cpu_shots(20, 4, test_mixed.KINDS["collisions"][0], "mixed", backend="cuda")
+
+
+def early_shots():
+    test_small_shots.test_shots_that_were_made_early_serve_only_their_own_job("cuda")
+
+
+# Where, the right text, the fault, and a test that must notice. Spaces match any white space.
+ROW_SIGN_FAULTS = {
+    "lost barrier in the sum": ("walk.cu", "team.barrier();", "", many_chunks),
+    "lost warp barrier": ("row_signs.cu", "__syncwarp();", "", shots("collisions")),
+    "lost barrier in the float norms": ("row_signs.cu", "__syncwarp(); }", "}", mixed_collisions),
     "wrong shuffle": (
         "walk.cu",
         "exchange(product, distance)",
@@ -57,83 +73,209 @@ FAULTS = {
         "if (i < 14) weight = scaled(weight, z);",
         many_chunks,
     ),
-    "32-bit counter": (
-        "walk.cu",
-        "const u64 range = round",
-        "const unsigned range = round",
-        far_range,
-    ),
+    "32-bit counter": ("walk.cu", "const u64 range =", "const unsigned range =", far_range),
     "a wave overwrites the last": (
-        "walk.cu",
-        "totals[i64(problem) * width + l] + sum",
+        "row_signs.cu",
+        "totals[problem * width + l] + sum",
         "sum",
         many_chunks,
     ),
-    "lost barrier in the float norms": (
-        "stage.cu",
-        "    __syncwarp();\n  }",
-        "  }",
-        lambda: test_mixed.test_the_estimate_has_a_wide_margin("cuda", "haar"),
-    ),
-    "no repeat in double": (
-        "stage.cu",
-        "doubt |= near_boundary",
-        "near_boundary",
-        lambda: test_mixed.test_uniforms_beside_a_boundary("cuda", "own stages"),
-    ),
+    "a gap gets minors": ("row_signs.cu", "if (shot == kGap) return;", "", later_stages(200)),
     "dropped last chunk": (
-        sums.CardSums.launches,
-        "-(-lengths //",
-        "-1 - (-lengths //",
+        row_sign_sums.RowSignSums._in_chunks,
+        "-(-len(terms) //",
+        "-1 - (-len(terms) //",
         many_chunks,
     ),
     "swapped arguments of one type": (
-        sums.CardSums._walk,
-        "np.uint64(self.terms.start), np.uint64(self.terms.stop)",
-        "np.uint64(self.terms.stop), np.uint64(self.terms.start)",
+        row_sign_sums.RowSignSums._walk,
+        "np.uint64(terms.start), np.uint64(terms.stop)",
+        "np.uint64(terms.stop), np.uint64(terms.start)",
         far_range,
     ),
     "swapped arguments of two types": (
-        sums.CardSums._walk,
-        "self.rows, self.orders",
-        "self.orders, self.rows",
+        row_sign_sums.RowSignSums._walk,
+        'self.inputs["rows"], self.inputs["orders"]',
+        'self.inputs["orders"], self.inputs["rows"]',
         far_range,
     ),
-    "64-bit argument for a 32-bit one": (card.Card.launch, "np.int32(a)", "a", far_range),
+    "64-bit argument for a 32-bit one": (card._as_argument, "np.int32(value)", "value", far_range),
 }
+DRAW_FAULTS = {
+    "lost barrier before a read": (
+        "draw.cu",
+        "team.barrier(); Number own",
+        "Number own",
+        later_stages(4100),
+    ),
+    "lost barrier before a write": (
+        "draw.cu",
+        "team.barrier(); double running",
+        "double running",
+        later_stages(4100),
+    ),
+    "no repeat in double": (
+        "draw.cu",
+        "doubt |= near_boundary",
+        "near_boundary",
+        beside_a_boundary(False),
+    ),
+}
+SMALL_SHOT_FAULTS = {
+    "a round of Philox too few": ("start.cuh", "round < 10", "round < 9", shots("small")),
+    "32-bit shot numbers": (
+        "start.cuh",
+        "first + shot)",
+        "unsigned(first + shot))",
+        lambda: test_small_shots.assert_numpys_uniforms(3, 200, consecutive=True),
+    ),
+    "a spare column counts": (
+        "first_stages.cu",
+        "minors[l] = {0, 0}; } //",
+        "{} } //",
+        shots("small"),
+    ),
+    "idle lanes add terms": ("first_stages.cu", "first >> signs ? 0 :", "", shots("many modes")),
+    "collisions are not counted": (
+        "batch.cuh",
+        "held += modes[at - 1] == mode;",
+        "",
+        shots("small"),
+    ),
+    "a copy does not wait for its kernels": (
+        card.Card.start_download,
+        "stream.wait_event(self.event())",
+        "",
+        shots("small"),
+    ),
+    "the host does not wait for a copy": (
+        card.Card.wait,
+        "event.synchronize()",
+        "pass",
+        shots("small"),
+    ),
+    "another job's early shots": (
+        shot_queue.ShotQueue.take,
+        "job != self._job or",
+        "",
+        early_shots,
+    ),
+}
+LOOK_AHEAD_FAULTS = {
+    "lost barrier in the tables": ("forward.cuh", "__syncthreads();", "", moments("one step")),
+    "lost barrier before a flip": (
+        "moments.cu",
+        "forward.multiply(terms); __syncthreads();",
+        "forward.multiply(terms);",
+        moments("chunks"),
+    ),
+    "lost barrier in the transposition": ("moments.cu", "__syncwarp();", "", moments("one step")),
+    "lost barrier between the half warps": (
+        "moments.cu",
+        "__syncthreads(); T* parts",
+        "T* parts",
+        moments("one step"),
+    ),
+    "a flip goes the wrong way": (
+        "forward.cuh",
+        "step >> row & 1 ? 2 : -2",
+        "-2",
+        moments("chunks"),
+    ),
+    "32-bit seed": (
+        "forward.cuh",
+        "int to, u64 negative",
+        "int to, unsigned negative",
+        moments("far"),
+    ),
+    "a merge forgets the wave's signs": ("moments.cu", "(negative + part)", "part", moments("far")),
+    "a merge overwrites the totals": (
+        "moments.cu",
+        "totals[index] + sum",
+        "Number{sum.re, sum.im}",
+        moments("ragged"),
+    ),
+    "terms past the end count": ("moments.cu", "own_first + t >= stop", "false", moments("ragged")),
+    "dropped last block": (
+        moment_sums._aligned_blocks,
+        "-(-terms.stop // step)",
+        "(terms.stop // step)",
+        moments("ragged"),
+    ),
+    "lost barrier in the balance": (
+        "pass.cu",
+        "__syncwarp(); weigh_rows(true)",
+        "weigh_rows(true)",
+        later_stages(200),
+    ),
+    "lost barrier between expansions": (
+        "pass.cu",
+        "__syncthreads(); permanents = scratch",
+        "permanents = scratch",
+        deep_passes,
+    ),
+    "the minors forget mu": (
+        "pass.cu",
+        "mu *= held;",
+        "",
+        lambda: assert_cpu_shots(17, 12, backend="cuda"),
+    ),
+    "no repeat of a pass": (
+        batch.CardShots._pass_minors,
+        "again.leave_minors(k)",
+        "pass",
+        beside_a_boundary(True),
+    ),
+}
+FAULTS = ROW_SIGN_FAULTS | DRAW_FAULTS | SMALL_SHOT_FAULTS | LOOK_AHEAD_FAULTS
 
 
-def fails(test):
-    """Runs a test in a child process, since a faulty kernel may wreck its memory."""
-    with warnings.catch_warnings(action="ignore"):
-        child = os.fork()
-    if child == 0:
-        status = 2  # an error of another kind, as when the fault does not compile
-        try:
-            test()
-            status = 0
-        except (AssertionError, UserWarning):  # a NaN warns
-            status = 1
-        finally:
-            os._exit(status)
-    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    assert status != 2
-    return status != 0
+def planted(source, right, wrong):
+    pattern = r"\s+".join(map(re.escape, right.split()))
+    changed, count = re.subn(pattern, lambda _: wrong, source, count=1)
+    assert count == 1
+    return changed
+
+
+@pytest.fixture
+def plant(monkeypatch, tmp_path):
+    def plant(where, right, wrong):
+        if isinstance(where, str):
+            folder = shutil.copytree(modules.kernel_folder().parent, tmp_path / "kernels") / "cuda"
+            (folder / where).write_text(planted((folder / where).read_text(), right, wrong))
+            monkeypatch.setattr(modules, "kernel_folder", lambda: folder)
+        else:
+            source, scope = textwrap.dedent(inspect.getsource(where)), {}
+            exec(planted(source, right, wrong), where.__globals__, scope)
+            monkeypatch.setattr(f"{where.__module__}.{where.__qualname__}", scope[where.__name__])
+
+    return plant
 
 
 @pytest.mark.parametrize("name", FAULTS)
-def test_a_planted_fault_is_caught(name, install, monkeypatch, tmp_path):
-    where, right, wrong, test = FAULTS[name]
+def test_a_planted_fault_is_caught(name, install, plant):
+    *fault, test = FAULTS[name]
     install(Gpu())
-    assert not fails(test)
-    if isinstance(where, str):
-        folder = shutil.copytree(card.kernel_folder().parent, tmp_path / "kernels") / "cuda"
-        source = (folder / where).read_text()
-        (folder / where).write_text(source.replace(right, wrong, 1))
-        monkeypatch.setattr(card, "kernel_folder", lambda: folder)
-    else:
-        source, scope = textwrap.dedent(inspect.getsource(where)), {}
-        exec(source.replace(right, wrong, 1), where.__globals__, scope)
-        monkeypatch.setattr(f"{where.__module__}.{where.__qualname__}", scope[where.__name__])
-    assert right in source
-    assert fails(test)
+    test()
+    driver = install(Gpu())
+    plant(*fault)
+    with pytest.raises((AssertionError, gb.BackendError)) as caught:
+        test()
+    assert "NVRTC" not in str(caught.value)  # the fault must compile
+    assert not [fault for fault in driver.faults if "does not know" in fault]
+    driver.faults.clear()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "a flip goes the wrong way",
+        "a merge forgets the wave's signs",
+        "a merge overwrites the totals",
+    ],
+)
+def test_the_self_check_alone_catches_a_wrong_sum(name, install, plant):
+    install(Gpu(kilohertz=1000))
+    plant(*FAULTS[name][:-1])
+    with pytest.raises(gb.BackendError, match="failed its own check"):
+        gb.sample(test_look_ahead.WIDE, rng=1, backend="cuda")

@@ -1,46 +1,27 @@
-"""How the host drives the cards: its waits, its shares, its memory and its choices."""
+"""How the host drives the cards: its waits, its shares and its memory."""
 
-import math
+import gc
 
 import numpy as np
 import pytest
-import scipy.linalg
 
 import gpuboson as gb
 from benchmarks.sass import LAYOUTS
 from gpuboson._base.progress import no_progress
 from gpuboson._engines import selector
 from gpuboson._engines.cuda import sums
-from gpuboson._engines.cuda.engine import CudaEngine
-from gpuboson._engines.cuda.layouts import Layout
+from gpuboson._engines.cuda.engine import upload_sums
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.numpy_engine import NumpyEngine
+from gpuboson._sums.look_ahead import balanced_sum
 from gpuboson._sums.row_signs import Kind, RowSignSum
 
 from ..oracles import assert_close, unitary
-from ..released.jobs import dense, mesh
-from .stand_in import Gpu
-
-U = unitary(200, 1)
-FAST = {"kilohertz": 1_500_000}
+from .common import FAST, U, assert_cpu_shots, blocks_of
+from .virtual_gpu import Gpu, counted, entries
 
 
-def entries(cupy, what, device=None):
-    return [detail for kind, at, detail in cupy.log if kind == what and device in (None, at)]
-
-
-def walked(cupy, device=None):
-    return [blocks for name, blocks in entries(cupy, "launch", device) if name.startswith("walk")]
-
-
-def assert_cpu_shots(photons, shots, **keywords):
-    found = gb.sample(U, photons, shots=shots, rng=1, **keywords)
-    assert found.backend == "cuda"
-    expected = gb.sample(U, photons, shots=shots, rng=1, backend="cpu")
-    np.testing.assert_array_equal(found.modes, expected.modes)
-
-
-@pytest.mark.parametrize("layout", LAYOUTS, ids=lambda x: x.kernel)
+@pytest.mark.parametrize("layout", LAYOUTS, ids=lambda x: x.name)
 def test_every_layout_sums_as_numpy_does(install, layout):
     """With spare columns, two chunks and a part, repeated rows, and a start past 2^32."""
     install(Gpu())
@@ -50,33 +31,56 @@ def test_every_layout_sums_as_numpy_does(install, layout):
     rows[:, 0] += 1
     length = 2 * layout.chunk_terms(4) + 256 if layout.width in (13, 20, 32, 64) else 320
     terms = range(2**36 - 256, 2**36 - 256 + length)
-    found = CudaEngine(open_cards(None), 1)._totals(rows, orders, terms, layout, no_progress)
     wanted = RowSignSum(rows, orders, Kind.in_double(layout.minors), terms)
-    expected = NumpyEngine().add_up(wanted, no_progress)
+    (card,) = open_cards(None)
+    on_card = upload_sums(card, wanted, layout)
+    sums.finish(on_card.launches([terms]), no_progress)
+    expected = NumpyEngine().add_up(wanted, no_progress)[0]
     tolerance = 1e-5 if layout.single else 1e-12
-    assert np.abs(found[:, : expected.shape[1]] - expected).max() < tolerance * length
+    found = card.download(on_card.totals)[: len(expected)]
+    assert np.abs(found - expected).max() < tolerance * length
 
 
-def test_blocks_span_small_shots_and_the_host_waits_only_for_the_result(install):
-    cupy = install(Gpu(**FAST))
+@pytest.mark.parametrize("precision", ["double", "mixed"])
+@pytest.mark.parametrize(
+    ("matrix", "photons"), [(U, 17), (unitary(18, 1), 18)], ids=["few collisions", "many"]
+)
+def test_the_host_waits_only_for_the_result_of_short_sums(install, matrix, photons, precision):
+    """The card itself finds their lengths, their ways, and those to repeat in double."""
+    driver = install(Gpu(**FAST))
     open_cards(None)
-    cupy.log.clear()
-    assert_cpu_shots(6, 200, backend="cuda")
-    assert walked(cupy) == [50] * 6
-    kinds = [kind for kind, _, _ in cupy.log if kind in ("launch", "wait", "download")]
-    assert set(kinds[:-2]) == {"launch"}
+    driver.log.clear()
+    assert_cpu_shots(photons, 9, matrix, precision, backend="cuda")
+    assert blocks_of(driver, "walk")
+    assert len(entries(driver, "wait")) == 1
 
 
 def test_blocks_span_one_long_shot_and_collisions_shorten_it(install):
-    cupy = install(Gpu(**FAST))
+    driver = install(Gpu(**FAST))
     gb.permanent_minors(U[:19, :20], backend="cuda")
     gb.permanent_minors(U[[*range(15), 0, 0, 1, 1], :20], backend="cuda")
-    assert walked(cupy) == [2**18 // 2**14, 2**12 * 4 * 4 // 2**14]
+    assert blocks_of(driver, "walk") == [2**18 // 2**14, 2**12 * 4 * 4 // 2**14]
 
 
-def test_launches_are_bounded_and_ctrl_c_is_heard_between_them(install):
-    cupy, heard = install(Gpu()), []
+def test_a_long_sum_is_launched_for_its_true_length(install):
+    """Twenty photons all but stay in one mode, where the worst case has 2^18 terms."""
+    driver = install(Gpu())
+    matrix = np.linalg.qr(np.eye(40, 1) + 1e-9)[0]
+    assert_cpu_shots([20], 2, matrix, backend="cuda")
+    assert blocks_of(driver, "walk")[-1] == 1
+
+
+ENDLESS = {
+    "walk": RowSignSum(U[None, :59, :60], (1,) + (2,) * 58, Kind.MINORS, range(2**58)),
+    "moments": balanced_sum(U[None, :57, :60], in_float=False)[0],
+}
+
+
+@pytest.mark.parametrize("kernel", ENDLESS)
+def test_launches_are_bounded_and_ctrl_c_is_heard_between_them(install, kernel):
+    driver, heard = install(Gpu(kilohertz=10_000)), []
     engine = selector.EngineSelector("cuda").select()
+    driver.log.clear()
 
     def on_progress(done):
         heard.append(done)
@@ -84,131 +88,111 @@ def test_launches_are_bounded_and_ctrl_c_is_heard_between_them(install):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        engine.add_up(
-            RowSignSum(U[None, :59, :60], (1,) + (2,) * 58, Kind.MINORS, range(2**58)), on_progress
-        )
-    layout = Layout.of(60)
-    instructions = max(walked(cupy)) * layout.chunk_terms(4) * 14 * layout.width
-    assert instructions <= sums.LAUNCH_SECONDS * engine.cards[0].peak()
-    assert (len(walked(cupy)), len(entries(cupy, "wait"))) == (5, 3)
+        engine.add_up(ENDLESS[kernel], on_progress)
+    first = next(one for one in entries(driver, "launch") if one.name.startswith(kernel))
+    assert 0.5 < 32 * first.counts.double / (sums.LAUNCH_SECONDS * engine.cards[0].peak()) < 1.3
+    assert (len(blocks_of(driver, kernel)), len(entries(driver, "wait"))) == (5, 3)
     assert heard == sorted(set(heard))
 
 
-@pytest.mark.parametrize(("photons", "shots"), [(5, 90), (20, 1)])
-def test_two_cards_share_a_batch_or_a_shot_by_their_speed(install, photons, shots):
-    cupy = install(Gpu(kilohertz=5_000), Gpu(kilohertz=2_500))
+@pytest.mark.parametrize(
+    ("matrix", "photons", "shots"),
+    [(U, 5, 900), (U, 14, 24), (U, 20, 1), (unitary(24, 1), 24, 2)],
+    ids=["small shots", "a batch", "a pass", "signs on the rows"],
+)
+def test_two_cards_share_a_batch_or_a_shot_by_their_speed(install, matrix, photons, shots):
+    driver = install(Gpu(kilohertz=5_000), Gpu(kilohertz=2_500))
+    open_cards(None)
+    driver.log.clear()
+    assert_cpu_shots(photons, shots, matrix, backend="cuda")
+    first, second = (counted(driver, device=device).double for device in (0, 1))
+    assert first > second > first / 8
+
+
+def test_two_cards_share_a_stack_by_its_matrices(install):
+    driver = install(Gpu(), Gpu())
+    stack = np.array([U[i : i + 14, :14] for i in range(20)])
+    assert_close(gb.permanent(stack, backend="cuda"), gb.permanent(stack, backend="cpu"))
+    assert sum(blocks_of(driver, "moments", 0)) == sum(blocks_of(driver, "moments", 1)) == 10
+
+
+@pytest.mark.parametrize(("photons", "shots", "memory"), [(8, 3000, 400_000), (14, 200, 2_500_000)])
+def test_batches_fit_the_free_memory(install, photons, shots, memory):
+    gc.collect()  # CuPy's pool would count the arrays of earlier tests as free
+    driver = install(Gpu(memory=memory + 2_200_000 * (photons > 12), **FAST))
     assert_cpu_shots(photons, shots, backend="cuda")
-    assert sum(walked(cupy, 0)) > sum(walked(cupy, 1)) > sum(walked(cupy, 0)) / 8
+    assert len(blocks_of(driver, "first_stages")) > 1
+    assert not entries(driver, "out of memory")
 
 
-def test_devices_chooses_the_cards(install):
-    cupy = install(Gpu(), Gpu())
-    assert_cpu_shots(4, 40, devices=[1])
-    assert not entries(cupy, "launch", 0)
+@pytest.mark.parametrize("job", [{}, {"noise": gb.Noise(0.99)}], ids=["plain", "noisy"])
+def test_batches_shrink_when_an_allocation_fails(install, job):
+    gc.collect()
+    driver = install(Gpu(hidden=2**30 - 200_000, **FAST))
+    assert_cpu_shots(8, 2000, backend="cuda", **job)
+    assert entries(driver, "out of memory")
 
 
-def test_batches_fit_the_free_memory(install):
-    cupy = install(Gpu(memory=2_500_000, **FAST))
-    assert_cpu_shots(8, 700, backend="cuda")
-    assert not entries(cupy, "out of memory")
+@pytest.mark.parametrize(
+    ("wanted", "room"),
+    [
+        (RowSignSum(U[None, :19, :20], (1,) + (2,) * 18, Kind.MINORS, range(2**18)), 1500),
+        (balanced_sum(U[None, :16, :19], in_float=False)[0], 50_000),
+    ],
+    ids=["walk", "moments"],
+)
+def test_waves_shrink_when_an_allocation_fails(install, wanted, room):
+    import cupy
+
+    driver = install(Gpu(**FAST))
+    (card,) = open_cards(None)
+    sums.finish(upload_sums(card, wanted).launches([wanted.terms]), no_progress)  # for its tables
+    gc.collect()
+    cupy.get_default_memory_pool().free_all_blocks()
+    on_card = upload_sums(card, wanted)
+    driver.gpus[0].memory = driver.gpus[0].used + room
+    sums.finish(on_card.launches([wanted.terms]), no_progress)
+    expected = NumpyEngine().add_up(wanted, no_progress)[0]
+    assert_close(card.download(on_card.totals)[: len(expected)], expected)
+    assert entries(driver, "out of memory")
 
 
-def test_batches_shrink_when_an_allocation_fails(install):
-    cupy = install(Gpu(hidden=2**30 - 2_300_000, **FAST))
-    assert_cpu_shots(8, 500, backend="cuda")
-    assert entries(cupy, "out of memory")
-
-
-def test_waves_shrink_when_an_allocation_fails(install):
-    cupy = install(Gpu(**FAST))
-    open_cards(None)[0].roots("complex128")
-    cupy.gpus[0].memory = cupy.gpus[0].used + 9000
-    assert_close(gb.permanent_minors(U[:19, :20], backend="cuda"), gb.permanent_minors(U[:19, :20]))
-    assert entries(cupy, "out of memory")
-
-
-def test_only_the_kernels_needed_are_compiled_and_each_once(install):
-    cupy = install(Gpu())
+@pytest.mark.parametrize(
+    ("photons", "shots", "files"),
+    [
+        (4, 5, ["first_stages.cu"]),
+        (16, 1, ["first_stages.cu", "moments.cu", "draw.cu", "pass.cu"]),
+    ],
+)
+def test_only_the_modules_needed_are_compiled_and_each_once(install, photons, shots, files):
+    driver = install(Gpu(**FAST))
     for _ in range(2):
-        assert_cpu_shots(4, 5, backend="cuda")
-    steps = "square", "permute", "gather<double>", Layout.of(4).kernel, "rescale", "draw<false>"
-    assert entries(cupy, "compile") == list(steps)
+        assert_cpu_shots(
+            photons, shots, gb.haar_unitary(5000, columns=photons, rng=1), backend="cuda"
+        )
+    assert sorted(file for file, _ in entries(driver, "compile")) == sorted(["probe.cu", *files])
 
 
-def test_bits_repeat(backend):
-    first, second = (gb.permanent_minors(U[:17, :18], backend=backend) for _ in range(2))
+@pytest.mark.parametrize("precision", ["double", "mixed"])
+def test_a_batch_compiles_all_its_modules_before_it_starts(install, precision):
+    """So they are compiled side by side."""
+    driver = install(Gpu(**FAST))
+    open_cards(None)
+    driver.log.clear()
+    assert_cpu_shots(17, 5, precision=precision, backend="cuda")
+    kinds = [one.what for one in driver.log if one.what in ("compile", "launch")]
+    assert kinds == sorted(kinds)
+
+
+@pytest.mark.parametrize("function", [gb.permanent_minors, gb.permanent])
+def test_bits_repeat(backend, function):
+    matrix = U[: 17 + (function is gb.permanent), :18]
+    first, second = (function(matrix, backend=backend) for _ in range(2))
     np.testing.assert_array_equal(first, second)
 
 
 def test_a_cupy_array_is_a_matrix(backend):
     import cupy
 
-    with cupy.cuda.Device(0):
-        on_card = cupy.asarray(U[:4, :4])
+    on_card = cupy.asarray(U[:4, :4].copy())
     assert_close(gb.permanent(on_card, backend=backend), gb.permanent(U[:4, :4]))
-
-
-def test_auto_keeps_small_jobs_on_the_cpu_without_starting_cuda(install):
-    cupy = install(Gpu(kilohertz=10**9))
-    assert gb.sample(U, 10, shots=100).backend == "cpu"
-    assert not cupy.log
-    assert selector.EngineSelector().select(1e14).name == "cuda"
-    assert selector.EngineSelector().select(1e5).name == "cpu"
-    assert selector.EngineSelector("cpu").select(1e14).name == "cpu"
-
-
-def test_auto_gives_large_jobs_to_the_gpu(install, monkeypatch):
-    install(Gpu(kilohertz=10**9))
-    monkeypatch.setattr(selector, "_COLD_SECONDS", 0)
-    monkeypatch.setattr(selector, "_WARM_SECONDS", 0)
-    assert_cpu_shots(5, 20)
-
-
-def test_auto_keeps_a_stack_of_small_matrices_on_the_cpu(install, monkeypatch):
-    cupy = install(Gpu(kilohertz=10**9))
-    monkeypatch.setattr(selector, "_COLD_SECONDS", 0)
-    monkeypatch.setattr(selector, "_WARM_SECONDS", 0)
-    assert gb.permanent(np.ones((50, 6, 6))).tolist() == [720] * 50
-    assert not cupy.log
-    assert_close(gb.permanent(np.ones((2, 15, 15))), [math.factorial(15)] * 2)
-    assert cupy.log
-
-
-def test_auto_passes_over_a_card_far_slower_than_the_cpu(install):
-    install(Gpu(capability=86))
-    assert selector.EngineSelector().select(1e14).name == "cpu"
-
-
-def test_auto_takes_the_gpu_only_where_it_beats_the_sweep(install, monkeypatch):
-    cupy = install(Gpu(kilohertz=10**9))
-    monkeypatch.setattr(selector, "_COLD_SECONDS", 0)
-    monkeypatch.setattr(selector, "_WARM_SECONDS", 0)
-    for photons in 60, 100:
-        assert gb.sample(mesh(120, 4), photons).backend == "cpu"
-    assert gb.permanent(np.tri(60, k=1)) == 2**59
-    assert not cupy.log
-    engine = selector.EngineSelector()
-    gain = engine.select(1e14).work_per_second / selector.CpuEngine(None).work_per_second
-    assert engine.select(1e10, 1e10 * gain / 2).name == "cuda"
-    assert engine.select(1e10, 1e10 * gain * 2).name == "cpu"
-
-
-def test_a_gpu_that_is_named_sums_with_signs_or_says_what_would_help(backend, tmp_path):
-    matrix = scipy.linalg.block_diag(dense(16, 14), mesh(6, 2))
-    found, expected = (gb.sample(matrix, shots=2, rng=1, backend=b) for b in (backend, "cpu"))
-    assert (found.backend, found.modes.tolist()) == ("cuda", expected.modes.tolist())
-    for call in (
-        lambda: gb.Sampler(mesh(100, 4), backend=backend),
-        lambda: gb.run(mesh(100, 4), dir=tmp_path / "run", backend=backend),
-        lambda: gb.probability(mesh(100, 4), 100, [1] * 100, backend=backend),
-        lambda: gb.permanent(np.tri(100, k=1), backend=backend),
-    ):
-        with pytest.raises(gb.InputError, match="CUDA engine has none.*backend='auto'"):
-            call()
-    assert not (tmp_path / "run").exists()
-
-
-def test_a_piece_of_look_ahead_from_a_mixed_cluster_is_summed_on_the_host(backend):
-    wanted = RowSignSum(U[None, :14, :11], (1,) + (2,) * 13, Kind.MOMENTS, range(2**10, 2**13))
-    found = selector.EngineSelector(backend).select().add_up(wanted, no_progress)
-    assert_close(found, NumpyEngine().add_up(wanted, no_progress))

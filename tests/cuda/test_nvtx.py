@@ -1,7 +1,7 @@
 """The NVTX ranges, as a profiler receives them."""
 
 from ..processes import python
-from .emulator import build
+from .native import build
 
 # A profiler in miniature: NVTX loads it, and it puts its own functions in NVTX's table.
 RECORDER = r"""
@@ -28,10 +28,10 @@ extern "C" int InitializeInjectionNvtx2(const void* (*exported)(unsigned)) {
 def test_ranges_nest_and_carry_their_numbers():
     done = python(
         """if True:
-        import sys, numpy as np, gpuboson as gb
-        from tests.cuda.stand_in import Cupy, Gpu
-        sys.modules["cupy"] = Cupy(Gpu())
-        gb.sample(np.eye(3), shots=7, backend="cuda")
+        import numpy as np, gpuboson as gb
+        from tests.cuda.virtual_gpu import Gpu, plug
+        plug(Gpu(kilohertz=10**6))
+        gb.sample(np.eye(14), shots=7, backend="cuda")
         """,
         NVTX_INJECTION64_PATH=build(RECORDER),
     )
@@ -43,7 +43,8 @@ def test_ranges_nest_and_carry_their_numbers():
             open_ranges.append(line.removeprefix("push "))
             seen.append(" / ".join(open_ranges))
     assert not open_ranges
-    for k in 1, 2, 3:
+    assert "7 batch / 12 first stages" in seen
+    for k in 13, 14:
         assert f"7 batch / {k} stage / {k} minors" in seen
         assert f"7 batch / {k} stage / {k} draw" in seen
-    assert {f"7 batch / {7 * 3 * 4} to device", f"7 batch / {7 * 3 * 4} to host"} <= set(seen)
+    assert {f"7 batch / {14 * 4} to device", f"7 batch / {7 * 64 + 4} to host"} <= set(seen)

@@ -1,4 +1,4 @@
-"""Proof 1: the kernels under AddressSanitizer and UBSan, where device memory has hard edges."""
+"""The kernels under AddressSanitizer and UBSan, where device memory has hard edges."""
 
 import subprocess
 import sys
@@ -8,16 +8,15 @@ import pytest
 from ..processes import ROOT, environment, python, sanitizer_variables
 
 CHOSEN = (
-    "same_shots and one and not long or any_range and one or stacks and one or two_cards"
+    "same_shots and one and not long or any_range and one or stacks and one or over_waves and two"
     " or every_layout and true and (17 or 13) or selected and one or beside and one"
+    " or moments_are and (ragged or merges) or look_ahead_gives and one or uniforms_are"
 )
 
 
 @pytest.mark.slow
 def test_the_kernels_pass_under_the_sanitizers():
-    tests = [
-        str(ROOT / "tests/cuda" / name) for name in ("test_engine_suite.py", "test_launches.py")
-    ]
+    tests = [str(ROOT / "tests/cuda")]
     done = python(
         f"import pytest, sys; sys.exit(pytest.main(['-qxs', '-n0', '-k', {CHOSEN!r}, *{tests}]))",
         **sanitizer_variables(),
@@ -27,10 +26,16 @@ def test_the_kernels_pass_under_the_sanitizers():
 
 def test_the_sanitizers_see_a_read_past_a_device_array():
     code = """if True:
-        from tests.cuda.stand_in import Cupy, Gpu
-        from gpuboson._engines.cuda.card import Card
-        card = Card(Cupy(Gpu()), 0)
-        card.launch("probe.cu", "square", 32, card.zeros(31, float), block=32)
+        from tests.cuda import emulator, signatures, virtual_gpu
+        driver = virtual_gpu.plug(virtual_gpu.Gpu())
+        import cupy
+        from gpuboson._engines.cuda import card, modules, probe
+        probe.load_own_nvrtc(cupy)
+        cupy.RawModule = signatures.checked_modules(cupy.RawModule, driver, emulator.Emulated)
+        own = card.Card(cupy, 0)
+        values = own.zeros(31, float)
+        own.launch(modules.PROBE.kernel("square"), 32, values, block=32)
+        own.download(values)
         """
     variables = environment(**sanitizer_variables())
     done = subprocess.run([sys.executable, "-c", code], env=variables, capture_output=True)

@@ -42,7 +42,8 @@ def test_a_pass_resumes_where_it_stopped(tmp_path, summed, precision, monkeypatc
     found = gb.status(tmp_path)
     stage, share = found.stage
     assert (stage, share) == (24, pytest.approx(0.45, abs=0.1))
-    assert found.seconds_left == pytest.approx(2**23 * (1 - share) * 9.6 / 1e9, rel=0.02)
+    rate = 2e9 if precision == "mixed" else 1e9  # the pace is that of double
+    assert found.seconds_left == pytest.approx(2**23 * (1 - share) * 9.6 / rate, rel=0.02)
     gb.run(dir=tmp_path, precision=precision)
     assert 2**23 * (1 - share) <= sum(summed) < 2**23 * (1.1 - share)
     assert not list(tmp_path.glob("progress/*"))

@@ -52,7 +52,7 @@ def test_many_equal_columns_keep_the_signs_on_the_rows(repeated, looks_ahead, mo
     state = [2] * repeated + [1] * 12
     job = Job(check_experiment(gb.haar_unitary(900, columns=len(state), rng=1), state), seed=1)
     assert bool(job.planner.plan(sum(state), can_sweep=True).passes) == looks_ahead
-    assert not job.planner.plan(sum(state), can_sweep=False).passes
+    assert bool(job.planner.plan(sum(state), can_sweep=False).passes) == looks_ahead
 
 
 @pytest.mark.parametrize("engine", [NumpyEngine(), CpuEngine(2)], ids=["numpy", "cpu"])

@@ -1,163 +1,178 @@
-"""A batch of shots on one card or several. stage.cu describes its arrays."""
+"""A batch of shots on one card or several, and the way that each of its stages takes."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._base.limits import MAX_TERMS
-from ..._base.stream import draw_levels
-from ..._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
+from ..._base.types import Floats, Indices, Ints, Mask, ProgressCallback
+from ..._sums.passes import LEAST_DEPTH, Pass
 from ..._sums.plan import ShotPlan
-from ..._sums.row_signs import most_terms
 from .. import mixed
 from ..base import Batch
-from .card import Card, DeviceArray
-from .layouts import BLOCK_WARPS, WARP, Layout
+from ..pass_sums import pass_rounding
+from . import card_pass, row_sign_stage
+from .card import Card
+from .card_pass import CardPass
+from .layouts import Layout
 from .marks import mark
-from .sums import CardSums, Launches, finish, together
+from .modules import DRAW, PASS, REHEARSAL, ROW_SIGNS, Module, first_stages_module, moments_module
+from .row_sign_stage import sum_with_row_signs
+from .shot_arrays import FIRST_STAGES, CardMatrix, Members, Results, ShotArrays
+from .sums import Launches, between, finish, is_long, together
 
-_ROWS_BYTES = 1040  # sizeof(Rows)
-_MANY_MODES = 2048  # from here a whole block draws for one shot
-_DRAW_WARPS = 8
+# In a batch of so few shots, most often all take a pass or none. One wait to learn that spares the
+# launches of the other way, and often its compilation.
+FEW_SHOTS = 4
 
 
-class CardMatrix:
-    """An experiment's matrix on one card."""
+def bytes_a_shot(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool) -> int:
+    """Returns a bound on a shot's memory on the card."""
+    size = plan.photons * (8 * (1 + matrix.levels) + 24) + 32
+    if plan.table_stages < plan.photons:
+        size += 24 * plan.photons + row_sign_stage.bytes_a_shot(matrix, plan.photons)
+    return size + (1 + is_mixed) * max(map(card_pass.bytes_a_shot, plan.passes), default=0)
 
-    def __init__(self, card: Card, matrix: Complexes, is_mixed: bool) -> None:
-        self.card = card
-        self.modes = len(matrix)
-        self.mixed = is_mixed
-        self.reach = int(np.count_nonzero(matrix.any(axis=1)))  # the modes that can be drawn
-        self.data = card.upload(matrix.T, np.complex128)
 
-    def stride(self, rows: int) -> int:
-        """Returns the room for distinct rows that a sum over `rows` photons needs."""
-        return max(1, min(rows, self.reach, 64))
+def modules_of(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool, shots: int) -> list[Module]:
+    """Returns the modules that such a batch is sure to need."""
+    modules = [first_stages_module(matrix.lanes_a_shot(plan.photons, shots))]
+    for k in range(plan.table_stages + 1, plan.photons + 1):
+        ahead = plan.pass_of(k)
+        if ahead:
+            modules += map(moments_module, _precisions(plan, is_mixed, ahead.last))
+        if not ahead or shots > FEW_SHOTS:
+            for in_float in _precisions(plan, is_mixed, k):
+                modules += Layout.of_stage(k, plan.photons, in_float).module, ROW_SIGNS
+        modules += [DRAW, PASS] if ahead else [DRAW]
+    if is_mixed and plan.float_share:
+        modules.append(REHEARSAL)
+    return modules
 
-    def bytes_a_shot(self, photons: int) -> int:
-        """Returns a bound on a shot's memory. Its gathered rows count twice, for CuPy's pool."""
-        return (Layout.of(photons).width + 8) * (32 * self.stride(photons) + 160)
+
+def _precisions(plan: ShotPlan, is_mixed: bool, k: int) -> list[bool]:
+    """Returns, for each sum that ends at stage k, whether it is in float."""
+    return [False, True] if is_mixed and plan.tries_float(k) else [False]
 
 
 class CardShots:
-    """The shots of a batch that one card holds. The `helpers` take shares of its long sums."""
+    """The shots of a batch that one card holds.
 
-    def __init__(self, matrix: CardMatrix, columns: Ints, helpers: Sequence[Card] = ()) -> None:
-        self._matrix = matrix
-        self._helpers = helpers
-        self.card = matrix.card
-        self._size, self._n = columns.shape
-        self._bunching = mixed.bunching(columns) if matrix.mixed else 1
-        self._columns = self.card.upload(columns, np.int32)
-        self._minors = self.card.empty(columns.size, np.complex128)
-        self._errors = self.card.empty(columns.size, np.float64)
-        self.choose(np.arange(self._size))
+    The card itself picks the shots that take a pass, and those that mixed precision must repeat in
+    double. The host waits to learn which they are only before a long sum.
 
-    def choose(self, members: Indices) -> None:
-        """Goes on with these shots alone, numbered by their place in the card's arrays."""
-        self.members = members
-        self._members = self.card.upload(members, np.int32) if len(members) else None
+    Attributes:
+        kept: the places in the card's arrays of the shots that go on.
+    """
 
-    def start(self, uniforms: Floats) -> None:
-        """Uploads the uniforms, and makes room for the results."""
-        self._uniforms = self.card.upload(uniforms, np.float64)
-        self._modes = self.card.zeros(self._size * self._n, np.int32)
-        self._probabilities = self.card.zeros(self._size, np.float64)
-        self._doubts = self.card.zeros(self._size, np.int32)
+    def __init__(
+        self,
+        arrays: ShotArrays,
+        plan: ShotPlan,
+        bunching: int | None,
+        helpers: Sequence[Card] = (),
+    ) -> None:
+        """`bunching` is `mixed.bunching`, or None in double. `helpers` share the long sums."""
+        self.arrays = arrays
+        self._plan, self._bunching, self._helpers = plan, bunching, helpers
+        self.kept: Indices | slice = slice(None)
+        self.count = arrays.size
+        self._listed: Members | None = None  # those, on the card
+        self._pass: CardPass | None = None  # the one under way
+        self._others: Members | None = None  # the shots that do not take it
+        self._pass_share = 0.0  # of the progress through its stages
 
-    def permute(self) -> None:
-        levels = draw_levels(self._matrix.modes)
-        arguments = self._columns, self._uniforms, self._size, self._n, levels
-        self.card.launch("stage.cu", "permute", self._size, *arguments)
+    @property
+    def _members(self) -> Members:
+        if self._listed is None:
+            self._listed = Members.of(self.arrays.card, np.arange(self.arrays.size)[self.kept])
+        return self._listed
 
-    def minors(self, k: int, plan: ShotPlan) -> Launches:
+    def keep(self, wanted: Mask) -> None:
+        kept = np.arange(self.arrays.size)[self.kept][wanted]
+        self.kept, self.count, self._listed = kept, len(kept), None
+        if self._pass is not None:
+            self._pass.members = self._pass.members.among(kept)
+        if self._others is not None:
+            self._others = self._others.among(kept)
+
+    def minors(self, k: int) -> Launches:
         """Leaves the minors of stage k on the card, for `draw`."""
-        in_double = Layout.of_stage(k, self._n)
-        if not (self._matrix.mixed and plan.tries_float(k)):
-            yield from self._sum(k - 1, k, in_double)
+        ahead = self._plan.pass_of(k)
+        if ahead is None:
+            yield from self._row_sign_minors(k, self._members)
             return
-        in_float = Layout.of_stage(k, self._n, single=True)
-        yield from self._sum(k - 1, k, in_float, mixed.rounding(k, self._bunching))
-        self.draw(k, rehearse=True)
-        yield 1.0  # the other cards launch theirs before the host waits
-        doubts = self._read_doubts()
-        if doubts.any():
-            doubtful = copy.copy(self)  # it shares the arrays, and overwrites its own minors
-            doubtful.choose(self.members[doubts])
-            yield from doubtful._sum(k - 1, k, in_double)
+        if k == ahead.first:
+            yield from self._start_pass(ahead)
+        # The pass's sums come first in the progress, and then the other shots' stages.
+        share = self._pass_share
+        start, stop = (share + (1 - share) * done for done in ahead.share_of_stage(k))
+        if self._pass is not None:
+            yield from between(self._pass_minors(k, self._pass), start, start)
+        if self._others is not None:
+            yield from between(self._row_sign_minors(k, self._others), start, stop)
+        if k == ahead.last:
+            self._pass = self._others = None
 
-    def _read_doubts(self) -> Mask:
-        return self.card.download(self._doubts)[: len(self.members)].astype(bool)
+    def draw(self, k: int) -> None:
+        self.arrays.draw(k, self._members)
 
-    def permanents(self, modes: Ints) -> Launches:
-        """Leaves each shot's Per / sqrt(mu) as its first minor."""
-        self._modes = self.card.upload(modes, np.int32)
-        yield from self._sum(self._n, self._n, Layout.of(self._n, minors=False))
+    def _tries_float(self, k: int) -> bool:
+        return self._bunching is not None and self._plan.tries_float(k)
 
-    def _sum(self, drawn: int, k: int, layout: Layout, rounding: float = 0.0) -> Launches:
-        """Gathers each shot's `drawn` rows and first k columns, sums them and rescales the sums."""
-        card, matrix = self.card, self._matrix
-        count = len(self.members)
-        stride = matrix.stride(drawn)
-        width = layout.width
-        rows = card.empty(count * stride * width, layout.dtype)
-        orders = card.empty(count * stride, np.int32)
-        scales = card.empty(count * width, np.float64)
-        card.launch(
-            "stage.cu",
-            f"gather<{layout.real}>",
-            count * WARP,
-            *(matrix.data, matrix.modes, self._members, count, self._columns, self._modes),
-            *(self._n, drawn, k, stride, width, rows, orders, scales),
-            shared=BLOCK_WARPS * _ROWS_BYTES,
-        )
-        terms = range(min(most_terms(drawn, matrix.reach), MAX_TERMS))
-        sums = CardSums(card, layout, count, stride, rows, orders, terms)
+    def _row_sign_minors(self, k: int, members: Members) -> Launches:
+        shots, start = self.arrays, 0
+        if self._tries_float(k):
+            layout = Layout.of_stage(k, shots.n, single=True)
+            rounding = mixed.rounding(k, self._bunching or 1)
+            yield from sum_with_row_signs(shots, members, k, layout, self._helpers, rounding)
+            members, start = shots.doubtful(k, members), 1
+        layout = Layout.of_stage(k, shots.n)
+        yield from between(sum_with_row_signs(shots, members, k, layout, self._helpers), start, 1)
+
+    def _start_pass(self, ahead: Pass) -> Launches:
+        """Picks the shots that take the pass, and makes their sums."""
+        rows, in_float = ahead.first - 1, self._tries_float(ahead.last)
+        takers, self._others = card_pass.choose_ways(self.arrays, self._members, ahead)
+        self._pass_share = 1.0
+        if self.count <= FEW_SHOTS or self._is_long(takers, rows, ahead.last, in_float):
+            yield 0.0  # the other cards launch theirs before the host waits
+            takers = takers.without_gaps()
+            self._pass_share = takers.size / self.count
+            if takers.size == self.count:
+                self._others = None
+        if takers.size:
+            rounding = pass_rounding(ahead.last, self._bunching or 1) if in_float else 0.0
+            self._pass = CardPass(self.arrays, takers, rows, ahead.last, rounding)
+            yield from between(self._sum_pass(self._pass), 0, self._pass_share)
+
+    def _pass_minors(self, k: int, sums: CardPass) -> Launches:
+        """Leaves the minors of the shots that have these `sums`."""
+        sums.leave_minors(k)
+        if not sums.rounding:
+            return
+        doubtful = self.arrays.doubtful(k, sums.members)
+        last = max(k, sums.rows + LEAST_DEPTH)  # no further than this stage needs
+        if self._is_long(doubtful, sums.rows, last, in_float=False):
+            yield 0.0
+            doubtful = doubtful.without_gaps()
+        if doubtful.size:
+            again = CardPass(self.arrays, doubtful, sums.rows, last)
+            yield from self._sum_pass(again)
+            again.leave_minors(k)
+
+    def _sum_pass(self, sums: CardPass) -> Launches:
+        """Makes the sums. A fault in long ones ends the batch at once, and not with its result."""
         yield from sums.launches(self._helpers)
-        wanted = k if layout.minors else 1
-        card.launch(
-            "stage.cu",
-            "rescale",
-            count * wanted,
-            *(sums.totals, layout.results, scales, width, orders, stride, self._members, count),
-            *(wanted, self._n, rounding, self._minors, self._errors),
-        )
+        if self._is_long(sums.members, sums.rows, sums.last, sums.rounding > 0):
+            yield 1.0
+            self.arrays.check()
 
-    def draw(self, k: int, rehearse: bool = False) -> None:
-        """Draws each shot's k-th mode. To `rehearse` is only to mark the shots in doubt."""
-        matrix = self._matrix
-        count = len(self.members)
-        team = _DRAW_WARPS if matrix.modes >= _MANY_MODES else 1
-        warps = max(team, BLOCK_WARPS)
-        self.card.launch(
-            "stage.cu",
-            f"draw<{str(rehearse).lower()}>",
-            count * team * WARP,
-            *(matrix.data, matrix.modes, draw_levels(matrix.modes), self._members, count),
-            *(self._columns, self._uniforms, self._n, k, self._minors, self._errors, team),
-            *(self._modes, self._probabilities, self._doubts),
-            block=warps * WARP,
-            shared=warps * 16 * 16,
-        )
-
-    def read_modes(self) -> Ints:
-        return self._read(self._modes)
-
-    def read_probabilities(self) -> Floats:
-        return self._read(self._probabilities)[:, 0]
-
-    def read_minors(self) -> Complexes:
-        return self._read(self._minors)
-
-    def _read(self, array: DeviceArray) -> NDArray[Any]:
-        return self.card.download(array).reshape(self._size, -1)[self.members]
+    def _is_long(self, members: Members, rows: int, last: int, in_float: bool) -> bool:
+        instructions = members.size * card_pass.pass_instructions(rows, last)
+        return is_long(self.arrays.card, instructions, in_float, self._helpers)
 
 
 class CudaBatch(Batch):
@@ -169,18 +184,26 @@ class CudaBatch(Batch):
 
     @property
     def _parts(self) -> list[CardShots]:
-        return [part for part in self._all if len(part.members)]
+        return [part for part in self._all if part.count]
 
     def permute(self) -> None:
         for part in self._parts:
-            part.permute()
+            part.arrays.permute()
+
+    def run_first_stages(self, unwatched: int) -> int:
+        """Runs all that it can, since they take less time than the host would to watch them."""
+        stages = min(self._plan.table_stages, FIRST_STAGES)
+        with mark("first stages", stages):
+            for part in self._parts:
+                part.arrays.run_first_stages(stages)
+        return stages
 
     def stage(self, k: int) -> AbstractContextManager[object]:
         return mark("stage", k)
 
     def minors(self, k: int, on_progress: ProgressCallback) -> None:
         with mark("minors", k):
-            finish(together(part.minors(k, self._plan) for part in self._parts), on_progress)
+            finish(together(part.minors(k) for part in self._parts), on_progress)
 
     def draw(self, k: int, minors: None) -> None:
         with mark("draw", k):
@@ -188,13 +211,21 @@ class CudaBatch(Batch):
                 part.draw(k)
 
     def drawn(self, k: int) -> Ints:
-        return np.concatenate([part.read_modes()[:, :k] for part in self._all])
+        return self.result()[0][:, :k]
 
     def keep(self, wanted: Mask) -> None:
         for part in self._parts:
-            own, wanted = np.split(wanted, [len(part.members)])
-            part.choose(part.members[own])
+            own, wanted = np.split(wanted, [part.count])
+            part.keep(own)
+
+    def start_downloads(self) -> list[Results]:
+        """Returns the results of each card's shots, kept or not, without waiting for them."""
+        return [part.arrays.start_download() for part in self._all]
 
     def result(self) -> tuple[Ints, Floats]:
-        modes = np.concatenate([part.read_modes() for part in self._all])
-        return modes, np.concatenate([part.read_probabilities() for part in self._all])
+        found = [results.get() for results in self.start_downloads()]
+        pairs = list(zip(self._all, found, strict=True))
+        return (
+            np.concatenate([modes[part.kept] for part, (modes, _) in pairs]),
+            np.concatenate([probabilities[part.kept] for part, (_, probabilities) in pairs]),
+        )

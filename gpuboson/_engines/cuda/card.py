@@ -4,47 +4,41 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import hashlib
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, TypeAlias
+import threading
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ..._base.cores import usable_cores
 from ..._base.errors import BackendError
-from ..._base.limits import MAX_PHOTONS
-from ..._sums.row_signs import roots_of_unity
 from .layouts import BLOCK_WARPS, WARP
 from .marks import mark
+from .modules import PROBE, Kernel, Module
 
 DeviceArray: TypeAlias = Any
 
-# (double, float) results a clock on one multiprocessor, by compute capability. Other cards are
-# taken for graphics cards, which errs towards short launches.
-_LANES = {60: (32, 64), 70: (32, 64), 75: (2, 64), 80: (32, 64), 90: (64, 128), 100: (64, 128)}
-_GRAPHICS_LANES = 2, 128
+_OUT_OF_MEMORY = 2  # the status, in both of CUDA's interfaces
+_BUSY = 46
+
+# The launch that times arithmetic: 16 warps fill every pipeline of a multiprocessor, and the cycles
+# of starting and stopping are a few percent.
+_TIMED_THREADS, _TIMED_ROUNDS, _TRIES = 512, 24, 2
+
+INSTALL_EXTRA = (
+    'in the gpuboson source folder, run `pip install ".[cuda13]"`, or ".[cuda12]" if nvidia-smi '
+    "shows CUDA 12 or the card is a V100 or older"
+)
 
 
-def kernel_folder() -> Path:
-    """In a wheel the sources are inside the package; in a checkout, beside it."""
-    package = Path(__file__).parents[2]
-    inside = package / "kernels" / "cuda"
-    return inside if inside.is_dir() else package.parent / "kernels" / "cuda"
+class Download(NamedTuple):
+    """Copies that are under way. Their `targets` on the host are whole after the `event`."""
 
-
-def compile_options() -> tuple[str, ...]:
-    """Returns the options with which NVRTC compiles every kernel."""
-    # CuPy keys its cache on disk by the source and the options, but not by included files.
-    folder = kernel_folder()
-    headers = sorted([*folder.glob("*.cuh"), *folder.parent.glob("*.h")])
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in headers)).hexdigest()
-    return "--std=c++17", f"-I{folder}", f"-DGB_HEADERS=h{digest[:16]}"
-
-
-@functools.cache
-def _all_roots() -> NDArray[np.complex128]:
-    return np.concatenate([roots_of_unity(order) for order in range(1, MAX_PHOTONS + 2)])
+    event: Any
+    targets: list[NDArray[Any]]
+    sources: Sequence[DeviceArray]
 
 
 class Card:
@@ -52,8 +46,11 @@ class Card:
 
     def __init__(self, cupy: Any, number: int) -> None:
         self._cupy, self.number = cupy, number
-        self._kernels: dict[str, Any] = {}
-        self._roots: dict[str, DeviceArray] = {}
+        self._modules: dict[Module, Any] = {}
+        self._kernels: dict[Kernel, Any] = {}
+        self._constants: dict[Hashable, DeviceArray] = {}
+        self._downloads: list[Download] = []
+        self._lock = threading.Lock()
         runtime = cupy.cuda.runtime
         properties = runtime.getDeviceProperties(number)
         self.name: str = properties["name"].decode()
@@ -72,8 +69,24 @@ class Card:
         )
 
     def peak(self, single: bool = False) -> float:
-        """Multiply-adds a second, by the card's specification."""
-        return self.processors * self._hertz * _LANES.get(self.capability, _GRAPHICS_LANES)[single]
+        """Returns the most multiply-adds a second, in double or in float."""
+        return self.processors * self._hertz * self._lanes[single]
+
+    @functools.cached_property
+    def _lanes(self) -> list[float]:
+        """The results a clock on one multiprocessor, in double and in float.
+
+        They are measured, since cards of one compute capability differ 20 times. Rounding to a
+        power of two takes out the launch's overhead, and lets every process cut its sums alike.
+        """
+        results, cycles = self.empty(_TIMED_THREADS, np.float64), self.empty(2 * _TRIES, np.int64)
+        arguments = _TRIES, _TIMED_ROUNDS, results, cycles
+        self.launch(
+            PROBE.kernel("time_arithmetic"), _TIMED_THREADS, *arguments, block=_TIMED_THREADS
+        )
+        least = self.download(cycles).reshape(_TRIES, 2).min(axis=0)
+        measured = 32 * _TIMED_ROUNDS * _TIMED_THREADS / np.maximum(least, 1)
+        return list((2 ** np.rint(np.log2(measured))).tolist())
 
     def free_bytes(self) -> int:
         with self._current():
@@ -93,21 +106,79 @@ class Card:
         with self._current(), mark("to device", flat.nbytes):
             return self._cupy.asarray(flat)
 
+    def constant(self, make: Callable[..., NDArray[Any]], *arguments: Hashable) -> DeviceArray:
+        """Returns make(*arguments) on the card. Only the first call makes it and uploads it."""
+        key = make, *arguments
+        if key not in self._constants:
+            array = make(*arguments)
+            self._constants[key] = self.upload(array, array.dtype)
+        return self._constants[key]
+
     def download(self, array: DeviceArray) -> NDArray[Any]:
+        """Waits for all that is launched, and returns a copy of the array."""
         with self._current(), mark("to host", array.nbytes):
             copy: NDArray[Any] = self._cupy.asnumpy(array)
             return copy
 
-    def roots(self, dtype: str) -> DeviceArray:
-        """The roots of unity of every order, as `walk` wants them."""
-        if dtype not in self._roots:
-            self._roots[dtype] = self.upload(_all_roots(), dtype)
-        return self._roots[dtype]
+    def start_download(self, *arrays: DeviceArray) -> Download:
+        """Has the arrays copied after all that is launched so far, and beside all that follows."""
+        cuda = self._cupy.cuda
+        with self._current(), mark("to host", sum(array.nbytes for array in arrays)), self._lock:
+            stream = self._copy_stream
+            stream.wait_event(self.event())
+            targets = [
+                np.frombuffer(cuda.alloc_pinned_memory(array.nbytes), array.dtype, array.size)
+                for array in arrays
+            ]
+            for array, target in zip(arrays, targets, strict=True):
+                array.get(stream=stream, out=target, blocking=False)
+            # A caller may drop its download, whose memory must not be used anew before it ends.
+            self._downloads = [one for one in self._downloads if not one.event.done]
+            self._downloads.append(Download(self.event(stream), targets, arrays))
+            return self._downloads[-1]
+
+    @functools.cached_property
+    def _copy_stream(self) -> Any:
+        return self._cupy.cuda.Stream(non_blocking=True)
+
+    def event(self, stream: Any = None) -> Any:
+        """Marks the end of all that is launched so far. Waiting for it leaves the core free."""
+        with self._current():
+            event = self._cupy.cuda.Event(block=True, disable_timing=True)
+            event.record(stream)
+            return event
+
+    def wait(self, event: Any) -> None:
+        with self._current():
+            event.synchronize()
+
+    def compile(self, modules: Iterable[Module]) -> None:
+        """Compiles, side by side, those of the modules that are new. CuPy keeps them on disk."""
+        new = [module for module in dict.fromkeys(modules) if module not in self._modules]
+        if len(new) == 1:
+            self._compile(new[0])
+        elif new:
+            with ThreadPoolExecutor(usable_cores()) as pool:  # NVRTC releases the GIL
+                list(pool.map(self._compile, new))
+
+    def _compile(self, module: Module) -> None:
+        try:
+            with self._current():
+                compiled = self._cupy.RawModule(code=module.source(), options=module.options)
+                compiled.compile()
+        except (BackendError, MemoryError):
+            raise
+        except Exception as error:  # CuPy has no one class for what can go wrong here
+            raise BackendError(
+                f"NVRTC, the CUDA compiler, is missing or cannot compile {module.file} for {self} "
+                f"({first_line(error)}); {INSTALL_EXTRA}. Check too that CuPy can write to its "
+                "cache, CUPY_CACHE_DIR. If it still fails, please report it, and use backend='cpu'."
+            ) from error
+        self._modules[module] = compiled
 
     def launch(
         self,
-        file: str,
-        name: str,
+        kernel: Kernel,
         threads: int,
         *arguments: object,
         block: int = BLOCK_WARPS * WARP,
@@ -115,40 +186,53 @@ class Card:
     ) -> None:
         """Starts at least `threads` threads, and does not wait for them.
 
-        A Python int is passed as a C int. Wider integers must be NumPy scalars.
+        A Python int is passed as a C int, and None as a null pointer. Wider integers must be NumPy
+        scalars.
         """
-        typed = tuple(np.int32(a) if type(a) is int else a for a in arguments)
+        typed = tuple(map(_as_argument, arguments))
         with self._current():
-            if name not in self._kernels:
-                module = self._cupy.RawModule(
-                    code=(kernel_folder() / file).read_text(),
-                    options=compile_options(),
-                    name_expressions=[name],
-                )
-                self._kernels[name] = module.get_function(name)
-            self._kernels[name]((-(-threads // block),), (block,), typed, shared_mem=shared)
-
-    def event(self) -> Any:
-        """Marks the end of all that is launched so far. Waiting for it leaves the core free."""
-        with self._current():
-            event = self._cupy.cuda.Event(block=True, disable_timing=True)
-            event.record()
-            return event
-
-    def wait(self, event: Any) -> None:
-        with self._current():
-            event.synchronize()
+            if kernel not in self._kernels:
+                self.compile([kernel.module])
+                self._kernels[kernel] = self._modules[kernel.module].get_function(kernel.name)
+            self._kernels[kernel]((-(-threads // block),), (block,), typed, shared_mem=shared)
 
     @contextlib.contextmanager
     def _current(self) -> Iterator[None]:
-        cuda = self._cupy.cuda
+        """Makes this card the thread's own, and turns CUDA's errors into ours.
+
+        Setting a device makes a context on it. So the thread's earlier one is set again only if it
+        was in use, and not merely the default: another program may have GPU 0 to itself.
+        """
+        runtime, driver = self._cupy.cuda.runtime, self._cupy.cuda.driver
         try:
-            with cuda.Device(self.number):
+            earlier = runtime.getDevice() if driver.ctxGetCurrent() else None
+            if earlier != self.number:
+                runtime.setDevice(self.number)
+            try:
                 yield
-        except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
-            if getattr(error, "status", None) == 2:  # out of memory, in both interfaces
+            finally:
+                if earlier not in (None, self.number):
+                    runtime.setDevice(earlier)
+        except (runtime.CUDARuntimeError, driver.CUDADriverError) as error:
+            if error.status == _OUT_OF_MEMORY:
                 raise MemoryError(f"{self} is out of memory") from error
+            if error.status == _BUSY:
+                raise BackendError(
+                    f"{self} is in exclusive use by another program; name another GPU with "
+                    "devices (--devices), or see what nvidia-smi lists."
+                ) from error
             raise BackendError(
                 f"{self} failed: {error}. This process may be unable to use CUDA again. Start a "
                 "new one (spawned, not forked) and run `gpuboson selftest`, or use backend='cpu'."
             ) from error
+
+
+def _as_argument(value: object) -> object:
+    if value is None:
+        return np.uint64(0)
+    return np.int32(value) if type(value) is int else value
+
+
+def first_line(error: Exception) -> str:
+    """Returns the first line of an error's message that says anything."""
+    return next((line for line in str(error).splitlines() if line.strip("= ")), repr(error))

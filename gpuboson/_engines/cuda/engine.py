@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 import numpy as np
 
-from ..._base import native
+from ..._base.progress import no_progress, progress_between
+from ..._base.stream import Draws, key_of
 from ..._base.types import Complexes, Floats, Ints, ProgressCallback
 from ..._sums.plan import ShotPlan, Sum
 from ..._sums.row_signs import Kind
+from .. import mixed
 from ..base import Engine, LoadedMatrix
-from ..cpu import CpuEngine
-from ..numpy_engine import NumpyEngine
-from .batch import CardMatrix, CardShots, CudaBatch
+from . import moment_sums, row_sign_stage
+from .batch import CardShots, CudaBatch, bytes_a_shot, modules_of
 from .card import Card
 from .layouts import Layout
 from .marks import mark
-from .sums import CardSums, finish, share, together
+from .modules import complex_dtype
+from .moment_sums import MomentSums
+from .row_sign_sums import RowSignSums
+from .shot_arrays import CardMatrix, Consecutive, Members, Results, ShotArrays
+from .shot_queue import ShotQueue
+from .sums import PROBLEMS_TO_SHARE, CardSums, cut_into, finish, share, together
 
 BATCH_BYTES = 2**29  # on each card, at most: more would fill it no better
-SHOTS_TO_SHARE = 8  # for each card. Fewer would share out unevenly, so their sums are split.
+INSTRUCTIONS_A_UNIT = 14  # of the plan's work, with either way to sum
+
+# Shorter shots take the card about as long as the host, so their batches overlap. They need no
+# progress within a batch.
+_SHORT_SHOT_WORK = 1e7
 
 
 class CudaEngine(Engine):
-    """Runs on these `cards`. The host makes the uniforms, on up to `threads` threads."""
+    """Runs on these `cards`. The host may use up to `threads` threads for a device's noise."""
 
     name = "cuda"
 
@@ -39,83 +50,160 @@ class CudaEngine(Engine):
 
     @property
     def work_per_second(self) -> float:
-        """Half of the cards' peak, at 14 instructions for each column of a term."""
-        return 0.5 * sum(card.peak(self.mixed) for card in self.cards) / 14
+        """Half of the cards' peak."""
+        return 0.5 * sum(card.peak() for card in self.cards) / INSTRUCTIONS_A_UNIT
+
+    @property
+    def float_gain(self) -> float:
+        return sum(card.peak(True) for card in self.cards) / sum(card.peak() for card in self.cards)
 
     def load(self, matrix: Complexes) -> LoadedMatrix:
-        return CudaMatrix([CardMatrix(card, matrix, self.mixed) for card in self.cards])
+        return CudaMatrix([CardMatrix(card, matrix) for card in self.cards], self.mixed)
 
     def batch(self, shots: int) -> AbstractContextManager[object]:
         return mark("batch", shots)
 
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
-        if wanted.kind.is_moments:  # a cluster's pieces are planned for its first worker's engine
-            host = NumpyEngine() if native.module is None else CpuEngine(self._threads)
-            return host.add_up(wanted, on_progress)
-        k = wanted.columns
-        in_float = wanted.kind is Kind.FLOAT_MINORS
-        layout = Layout.of(k, minors=wanted.kind is not Kind.PERMANENT, single=in_float)
-        totals = self._totals(wanted.rows, wanted.orders, wanted.terms, layout, on_progress)
-        if in_float:
-            return totals[:, [*range(k), -1]]
+        card, *helpers = self.cards
+        with mark("minors", wanted.stage):
+            sums = upload_sums(card, wanted)
+            finish(sums.launches([wanted.terms], helpers), on_progress)
+            totals = card.download(sums.totals).reshape(sums.count, -1)
+        if wanted.kind is Kind.FLOAT_MINORS:
+            return totals[:, [*range(wanted.columns), -1]]
         return totals[:, : wanted.width]
 
-    def _totals(
-        self,
-        rows: Complexes,
-        orders: tuple[int, ...],
-        terms: range,
-        layout: Layout,
-        on_progress: ProgressCallback,
-    ) -> Complexes:
-        """Returns (batch, layout.results + 1): the sums of the padded rows, then their energy."""
-        count, height, k = rows.shape
-        padded = np.zeros((count, height, layout.width), np.complex128)
-        padded[:, 0] = 1  # so that v_j = 1 in each column of padding
-        padded[:, :, :k] = rows
-        all_orders = np.tile(np.array(orders, np.int32), (count, 1))
-        card, *helpers = self.cards
-        with mark("minors", k):
-            on_card = card.upload(padded, layout.dtype), card.upload(all_orders, np.int32)
-            sums = CardSums(card, layout, count, height, *on_card, terms)
-            finish(sums.launches(helpers, all_orders), on_progress)
-            return card.download(sums.totals).reshape(count, -1)
+
+def upload_sums(card: Card, wanted: Sum, layout: Layout | None = None) -> CardSums:
+    """Puts a stack of sums on a card. A `layout` overrides the choice of their kernel."""
+    count, height, k = wanted.rows.shape
+    in_float = wanted.kind.in_float
+    if layout is None and (wanted.kind.is_moments or _suits_forward_products(wanted)):
+        rows = card.upload(wanted.rows, complex_dtype(in_float))
+        return MomentSums(card, rows, card.zeros(count, np.int32), k, wanted.depth, in_float)
+
+    layout = layout or Layout.of(k, wanted.kind.is_minors, in_float)
+    padded = np.zeros((count, height, layout.width), np.complex128)
+    padded[:, 0] = 1  # so that v_j = 1 in each column of padding
+    padded[:, :, :k] = wanted.rows
+    orders = card.upload(np.tile(wanted.orders, count), np.int32)
+    sums = RowSignSums(card, layout, height, card.upload(padded, layout.dtype), orders)
+    sums.signs = wanted.orders.count(2)
+    return sums
+
+
+def _suits_forward_products(wanted: Sum) -> bool:
+    """Whether it is a permanent with no repeated rows, and with terms enough for a block."""
+    return (
+        wanted.kind is Kind.PERMANENT
+        and wanted.orders == (1,) + (2,) * (wanted.columns - 1)
+        and moment_sums.STEP_SIGNS < wanted.columns <= moment_sums.MOST_ROWS
+    )
 
 
 class CudaMatrix(LoadedMatrix):
     """The matrix on each of the cards."""
 
-    def __init__(self, matrices: list[CardMatrix]) -> None:
+    def __init__(self, matrices: list[CardMatrix], is_mixed: bool) -> None:
         self._matrices = matrices
         self._cards = [matrix.card for matrix in matrices]
+        self._is_mixed = is_mixed
+        self._queue = ShotQueue()
+        self._queued_shots: dict[int, int] = {}  # the most in a batch, by their photons
 
     def most_shots(self, plan: ShotPlan) -> int:
-        photons = plan.photons
-        room = min(BATCH_BYTES, *(card.free_bytes() // 2 for card in self._cards))
         first = self._matrices[0]
-        # A draw is one launch, which this keeps short however many the modes.
-        drawn = min(card.peak() for card in self._cards) / (400 * photons * first.modes)
-        shots_a_card = max(1, int(min(room // first.bytes_a_shot(photons), drawn)))
-        return shots_a_card * len(self._cards)
+        # The first stages are one launch and so is a draw, which this keeps short.
+        instructions = 4 * first.modes * max(plan.photons, plan.table_stages**2)
+        instructions += 8 * plan.table_stages * 2**plan.table_stages
+        in_time = min(card.peak() for card in self._cards) / (20 * instructions)
+        in_memory = self._fitting(bytes_a_shot(first, plan, self._is_mixed))
+        return max(1, int(min(in_memory, in_time))) * len(self._cards)
+
+    def _fitting(self, bytes_each: int) -> int:
+        """Returns how many things of this size a batch may have on each card."""
+        return min(BATCH_BYTES, *(card.free_bytes() // 2 for card in self._cards)) // bytes_each
 
     def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> CudaBatch:
-        parts = self._deal(columns)
-        for part, shots in parts:
-            part.start(uniforms[shots])
-        return CudaBatch(plan, [part for part, _ in parts])
+        return self._start(plan, len(columns), columns, uniforms.__getitem__)
+
+    def start_trials(self, plan: ShotPlan, columns: Ints, draws: Draws) -> CudaBatch:
+        return self._start(plan, len(columns), columns, draws.__getitem__)
+
+    def _start(
+        self,
+        plan: ShotPlan,
+        count: int,
+        columns: Ints,
+        uniforms_of: Callable[[slice], Floats | Draws | Consecutive],
+    ) -> CudaBatch:
+        """Starts `count` shots, whose `columns` are (count, n), or (n,) if all have the same."""
+        bunching = mixed.bunching(np.atleast_2d(columns)) if self._is_mixed else None
+        parts = []
+        for matrix, own, helpers in self._deal(count):
+            size = own.stop - own.start
+            matrix.card.compile(modules_of(matrix, plan, self._is_mixed, size))
+            arrays = ShotArrays(matrix, size, columns[own] if columns.ndim == 2 else columns)
+            arrays.set_uniforms(uniforms_of(own))
+            parts.append(CardShots(arrays, plan, bunching, helpers))
+        return CudaBatch(plan, parts)
+
+    def whole_shots(
+        self, plan: ShotPlan, columns: Ints, seed: int, shots: range, later: int = 0
+    ) -> tuple[Ints, Floats] | None:
+        if plan.work > _SHORT_SHOT_WORK:
+            return None
+        key = key_of(seed)
+
+        def launch(numbers: range) -> list[Results]:
+            with mark("batch", len(numbers)):
+                batch = self._start(
+                    plan, len(numbers), columns, lambda own: Consecutive(key, numbers[own])
+                )
+                batch.permute()
+                for k in range(batch.run_first_stages(plan.photons) + 1, plan.photons + 1):
+                    with batch.stage(k):
+                        batch.minors(k, no_progress)
+                        batch.draw(k, None)
+                return batch.start_downloads()
+
+        if plan.photons not in self._queued_shots:
+            self._queued_shots[plan.photons] = self.most_shots(plan)
+        job = seed, columns.tobytes()
+        try:
+            most_shots = self._queued_shots[plan.photons]
+            return self._queue.take(job, launch, plan.photons, shots, later, most_shots)
+        except MemoryError:  # the stage loop tries ever smaller batches
+            self._queued_shots[plan.photons] = max(1, most_shots // 2)
+            return None
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
-        parts = self._deal(columns)
-        finish(together(part.permanents(modes[shots]) for part, shots in parts), on_progress)
-        return np.concatenate([part.read_minors()[:, 0] for part, _ in parts])
+        count, n = columns.shape
+        size = max(1, self._fitting(row_sign_stage.bytes_a_shot(self._matrices[0], n)))
+        values = np.empty(count, np.complex128)
+        for some in cut_into(range(count), size * len(self._cards)):
+            own = slice(some.start, some.stop)
+            own_progress = progress_between(on_progress, some.start / count, some.stop / count)
+            values[own] = self._permanents(modes[own], columns[own], own_progress)
+        return values
 
-    def _deal(self, columns: Ints) -> list[tuple[CardShots, slice]]:
-        """Shares a batch among the cards. Returns each card's shots, and their place in it."""
-        if len(columns) < SHOTS_TO_SHARE * len(self._cards):
-            return [(CardShots(self._matrices[0], columns, self._cards[1:]), slice(None))]
-        shares = [slice(own.start, own.stop) for own in share(len(columns), self._cards)]
-        return [
-            (CardShots(matrix, columns[shots]), shots)
-            for matrix, shots in zip(self._matrices, shares, strict=True)
-            if shots.stop > shots.start
-        ]
+    def _permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
+        """Returns `permanents` for as many as fit the cards' memory."""
+        n = columns.shape[1]
+        parts, launches = [], []
+        for matrix, own, helpers in self._deal(len(columns)):
+            arrays = ShotArrays(matrix, own.stop - own.start, columns[own])
+            arrays.modes = matrix.card.upload(modes[own], np.int32)
+            members = Members.of(matrix.card, np.arange(arrays.size))
+            layout = Layout.of(n, minors=False)
+            launches.append(row_sign_stage.sum_with_row_signs(arrays, members, n, layout, helpers))
+            parts.append(arrays)
+        finish(together(launches), on_progress)
+        return np.concatenate([part.card.download(part.minors)[::n] for part in parts])
+
+    def _deal(self, count: int) -> list[tuple[CardMatrix, slice, list[Card]]]:
+        """Shares a batch among the cards. Returns each one's matrix, its shots and its helpers."""
+        if count < PROBLEMS_TO_SHARE * len(self._cards):
+            return [(self._matrices[0], slice(0, count), self._cards[1:])]
+        shares = zip(self._matrices, share(count, self._cards, self._is_mixed), strict=True)
+        return [(matrix, slice(own.start, own.stop), []) for matrix, own in shares if own]

@@ -1,8 +1,10 @@
-"""How the columns of a sum are dealt to the lanes of a warp, and so which kernel runs."""
+"""How a sum with signs on the rows deals its columns to lanes, and so which kernel runs."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+
+from .modules import Kernel, Module, complex_dtype, real_name
 
 WARP = 32
 BLOCK_WARPS = 4  # kBlockWarps
@@ -10,6 +12,7 @@ WALK_STEPS = 256  # 2^kMaxWalkedSigns
 
 # A lane needs 12 registers for each column, and has 255 in all.
 _MOST_COLUMNS = 14
+_MOST_SPREAD_PHOTONS = 64  # more must be bunched
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,9 @@ class Layout:
     @classmethod
     def of_stage(cls, k: int, photons: int, single: bool = False) -> Layout:
         """All stages but the last four are under 7% of a shot's work, so they share kernels too."""
-        return cls.of(k if k > photons - 4 else -(-k // 8) * 8, single=single)
+        if k <= photons - 4:  # with heavy bunching they matter more, and a kernel serves only eight
+            k = photons - 3 if photons <= _MOST_SPREAD_PHOTONS else -(-k // 8) * 8
+        return cls.of(k, single=single)
 
     @property
     def width(self) -> int:
@@ -47,15 +52,26 @@ class Layout:
 
     @property
     def real(self) -> str:
-        return "float" if self.single else "double"
+        return real_name(self.single)
 
     @property
     def dtype(self) -> str:
-        return "complex64" if self.single else "complex128"
+        return complex_dtype(self.single)
 
     @property
-    def kernel(self) -> str:
-        return f"walk<{self.real}, {self.lanes}, {self.columns}, {str(self.minors).lower()}>"
+    def name(self) -> str:
+        """That of its kernel, which a profiler shows."""
+        wanted = "minors" if self.minors else "permanent"
+        return f"walk_{wanted}_{self.real}_{self.lanes}x{self.columns}"
+
+    @property
+    def module(self) -> Module:
+        shape = f"GB_LANES={self.lanes}", f"GB_COLUMNS={self.columns}", f"GB_MINORS={self.minors:d}"
+        return Module("walk.cu", (f"GB_NAME={self.name}", f"GB_REAL={self.real}", *shape))
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.module.kernel(self.name)
 
     @property
     def shared_bytes(self) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 # Integers, because an unknown colour name raises only under a profiler.
 _COLOURS = {
     "batch": 0x0072B2,
+    "first stages": 0xF0E442,
     "stage": 0x56B4E9,
     "minors": 0xD55E00,
     "draw": 0x009E73,

@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
-import importlib
+import importlib.metadata
 import os
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,15 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import BackendError
-from .card import Card
+from .card import INSTALL_EXTRA, Card, first_line
+from .modules import PROBE
 
 _NO_DEVICE = 100  # cudaErrorNoDevice
 _NO_DRIVER = 34, 35  # cudaErrorStubLibrary, cudaErrorInsufficientDriver
-_EXTRAS = (
-    'in the gpuboson source folder, run `pip install ".[cuda13]"`, or ".[cuda12]" if nvidia-smi '
-    "shows CUDA 12 or the card is a V100 or older"
-)
+_NVRTC_FILES = re.compile(r"libnvrtc(-builtins)?\.so\.12[.\d]*|nvrtc(-builtins)?64_12[_\d]+\.dll")
 
 _cards: dict[int, Card] = {}
+_libraries: list[ctypes.CDLL] = []
 
 
 def started() -> bool:
@@ -35,6 +35,7 @@ def open_cards(numbers: tuple[int, ...] | None) -> list[Card]:
     """Returns the cards named, or all the visible ones that work."""
     cupy = _import_cupy()
     count = _count_devices(cupy)
+    load_own_nvrtc(cupy)
     if numbers is not None and max(numbers) >= count:
         raise BackendError(
             f"devices names GPU {max(numbers)}, but this process sees {count}, counted from 0; "
@@ -64,8 +65,8 @@ def _import_cupy() -> Any:
         return importlib.import_module("cupy")
     except Exception as error:
         missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
-        cause = "is not installed" if missing else f"does not load ({_first_line(error)})"
-        raise BackendError(f"CuPy {cause}; {_EXTRAS}.") from error
+        cause = "is not installed" if missing else f"does not load ({first_line(error)})"
+        raise BackendError(f"CuPy {cause}; {INSTALL_EXTRA}.") from error
 
 
 def _count_devices(cupy: Any) -> int:
@@ -77,7 +78,7 @@ def _count_devices(cupy: Any) -> int:
             version = runtime.driverGetVersion()
             raise BackendError(
                 f"the NVIDIA driver supports only CUDA {version // 1000}.{version % 1000 // 10}, "
-                f"too old for this CuPy; update it, or uninstall CuPy and, {_EXTRAS}."
+                f"too old for this CuPy; update it, or uninstall CuPy and, {INSTALL_EXTRA}."
                 if version
                 else "no NVIDIA driver is loaded; install one, or move to a GPU node, so that "
                 "nvidia-smi works. In a container, pass --gpus all or --nv."
@@ -97,35 +98,71 @@ def _count_devices(cupy: Any) -> int:
     return count
 
 
-def _tried(cupy: Any, number: int) -> Card:
-    """Only a launch proves that the compiler, its headers and the card are all there."""
-    card = Card(cupy, number)
-    cuda = cupy.cuda.runtime.runtimeGetVersion() // 1000
+def _cuda_version(cupy: Any) -> int:
+    """Returns the major version of CUDA that this CuPy is built for."""
+    return int(cupy.cuda.runtime.runtimeGetVersion()) // 1000
+
+
+def load_own_nvrtc(cupy: Any) -> None:
+    """Loads the NVRTC that our extra for CUDA 12 brings, so that CuPy takes that one.
+
+    CuPy would otherwise take the newest, which may have come with another package. NVRTC 13 cannot
+    compile for a V100, and a CUDA 12 driver cannot run what it makes.
+    """
+    if _libraries or _cuda_version(cupy) != 12:
+        return
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError, OSError):
+        for file in importlib.metadata.files("nvidia-cuda-nvrtc-cu12") or ():
+            if _NVRTC_FILES.fullmatch(file.name):
+                _libraries.append(ctypes.CDLL(str(file.locate())))
+
+
+def _check_compiler(cupy: Any, card: Card) -> None:
+    """Refuses a card for which the NVRTC in use can make no code that the driver runs."""
+    cuda = _cuda_version(cupy)
     if card.capability < (75 if cuda >= 13 else 50):
         remedy = (
             'uninstall CuPy and install ".[cuda12]"' if card.capability >= 50 else "use the CPU"
         )
         raise BackendError(f"{card} is too old for CUDA {cuda}; {remedy}.")
     try:
+        major, minor = cupy.cuda.nvrtc.getVersion()
+        known = cupy.cuda.nvrtc.getSupportedArchs()
+    except Exception as error:  # CuPy has no one class for a missing library
+        raise BackendError(
+            f"NVRTC, the CUDA compiler, is missing ({first_line(error)}); {INSTALL_EXTRA}, which "
+            "brings it."
+        ) from error
+    driver = cupy.cuda.runtime.driverGetVersion() // 1000
+    if major > cuda and (card.capability < min(known) or major > driver):
+        obstacle = str(card) if card.capability < min(known) else f"a CUDA {driver} driver"
+        raise BackendError(
+            f"CuPy for CUDA {cuda} has loaded NVRTC {major}.{minor}, which is too new for "
+            f"{obstacle}; run `pip install nvidia-cuda-nvrtc-cu{cuda}`. If that is there, another "
+            f"package has loaded NVRTC {major} first: run gpuboson in a process without it."
+        )
+    if card.capability // 10 > max(known) // 10:
+        raise BackendError(
+            f"NVRTC {major}.{minor} is too old for {card}; upgrade it, or uninstall CuPy and, "
+            f"{INSTALL_EXTRA}."
+        )
+
+
+def _tried(cupy: Any, number: int) -> Card:
+    """Only a launch proves that the compiler and the card are both there."""
+    card = Card(cupy, number)
+    _check_compiler(cupy, card)
+    try:
         values = card.upload(np.arange(32), np.float64)
-        card.launch("probe.cu", "square", 32, values, block=32)
-        right = np.array_equal(card.download(values), np.arange(32) ** 2)
-    except BackendError:
-        raise
+        card.launch(PROBE.kernel("square"), 32, values, block=32)
+        if not np.array_equal(card.download(values), np.arange(32) ** 2):
+            raise BackendError(
+                f"{card} returns wrong numbers; check its health with nvidia-smi -q."
+            )
+        card.peak()
     except MemoryError as error:
         raise BackendError(f"{card} has no free memory; see what nvidia-smi lists.") from error
-    except Exception as error:  # CuPy has no one class for a missing library or header
-        raise BackendError(
-            f"NVRTC, the CUDA compiler, is missing or cannot compile ({_first_line(error)}); "
-            f"{_EXTRAS}, which brings NVRTC and its headers."
-        ) from error
-    if not right:
-        raise BackendError(f"{card} returns wrong numbers; check its health with nvidia-smi -q.")
     return card
-
-
-def _first_line(error: Exception) -> str:
-    return next((line for line in str(error).splitlines() if line.strip("= ")), repr(error))
 
 
 @functools.cache

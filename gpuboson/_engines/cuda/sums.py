@@ -1,144 +1,146 @@
-"""Cuts sums into chunks, and the chunks into launches of a fraction of a second."""
+"""What both ways to sum share: launches of a fraction of a second, and several cards."""
 
 from __future__ import annotations
 
+import copy
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike
 
-from ..._base.types import Ints, ProgressCallback
+from ..._base.types import ProgressCallback
 from .card import Card, DeviceArray
-from .layouts import BLOCK_WARPS, WARP, Layout
 
 LAUNCH_SECONDS = 0.05  # at the card's peak; a display's watchdog allows 2 s
-WAVE_BYTES = 2**26  # of partial sums, between one launch and the second pass
+WAVE_BYTES = 2**28  # of partial sums, between one launch and the step that adds them
+PROBLEMS_TO_SHARE = 8  # for each card. Fewer would share out unevenly, so their terms are split.
 
-# Launches kernels as it is iterated. Whenever it has waited, it yields the fraction launched.
+# Launches kernels as it is iterated. Whenever it may have waited, it yields the fraction launched.
 Launches = Iterator[float]
 
+Item = TypeVar("Item")
 
-@dataclass
-class CardSums:
-    """Equally wide sums on one card, laid out as walk.cu describes."""
 
-    card: Card
-    layout: Layout
-    count: int
-    stride: int
-    rows: DeviceArray
-    orders: DeviceArray
-    terms: range  # wanted of each; it may reach past the last of some
+class CardSums(ABC):
+    """Sums of one shape on one card. Each is called a problem.
 
-    def __post_init__(self) -> None:
-        self.totals = self.card.zeros(self.count * (self.layout.results + 1), np.complex128)
+    Attributes:
+        inputs: the device arrays that define them, by name.
+        totals: (count, width), the sums of the terms launched so far.
+        chunk_terms: ranges of terms are best cut at multiples of this.
+    """
 
-    def launches(self, helpers: Sequence[Card] = (), orders: Ints | None = None) -> Launches:
-        """Fills `totals`, with a share for each of the `helpers` if the work is long."""
-        if self.terms.stop - self.terms.start <= self.layout.chunk_terms(1):
-            yield from self._one_warp_each()
+    chunk_terms: int
+
+    def __init__(
+        self, card: Card, count: int, width: int, in_float: bool, **inputs: DeviceArray
+    ) -> None:
+        self.card, self.count, self.width, self.in_float = card, count, width, in_float
+        self.inputs = inputs
+        self.totals = card.zeros(count * width, np.complex128)
+
+    @property
+    @abstractmethod
+    def term_instructions(self) -> float:
+        """The floating-point instructions of one term."""
+
+    @abstractmethod
+    def launch_terms(self, problems: range, terms: range) -> Launches:
+        """Adds these terms of each problem to its totals."""
+
+    def launches(self, terms: Sequence[range], helpers: Sequence[Card] = ()) -> Launches:
+        """Fills `totals`, with a share for each of the `helpers` if the work is long.
+
+        `terms` has one range for each problem, or a single one that covers those of all.
+        """
+        widest = max(terms, key=len)
+        instructions = self.count * len(widest) * self.term_instructions
+        if not helpers or not is_long(self.card, instructions, self.in_float, helpers):
+            if widest:
+                yield from self.launch_terms(range(self.count), widest)
             return
-        # Collisions decide the lengths, so the host asks for them: once for the whole batch.
-        if orders is None:
-            orders = self.card.download(self.orders).reshape(self.count, self.stride)
-        lengths = (
-            np.minimum(orders.prod(axis=1, dtype=np.int64), self.terms.stop) - self.terms.start
-        )
-        chunks = -(-lengths // self.layout.chunk_terms(BLOCK_WARPS))
-        first_chunks = np.concatenate([[0], np.cumsum(chunks)])
-        signs = int(np.count_nonzero(orders == 2, axis=1).min())
-        term_cost = self.layout.instructions(self.stride, signs)
-        chunk_cost = self.layout.chunk_terms(BLOCK_WARPS) * term_cost
-        if not helpers or first_chunks[-1] <= self._tasks_a_launch(chunk_cost) // 4:
-            yield from self._waves(first_chunks, range(first_chunks[-1]), chunk_cost)
-            return
 
-        layout = self.layout
-        rows = self.card.download(self.rows)
-        parts = [self] + [
-            replace(
-                self,
-                card=card,
-                rows=card.upload(rows, layout.dtype),
-                orders=card.upload(orders, np.int32),
-            )
-            for card in helpers
-        ]
-        shares = share(int(first_chunks[-1]), [part.card for part in parts], layout.single)
-        yield from together(
-            part._waves(first_chunks, tasks, chunk_cost)
-            for part, tasks in zip(parts, shares, strict=True)
-        )
+        cards = [self.card, *helpers]
+        if self.count >= PROBLEMS_TO_SHARE * len(cards):
+            shares = [[(own, widest)] for own in share(self.count, cards, self.in_float)]
+        else:
+            each = terms if len(terms) == self.count else [widest] * self.count
+            cuts = [self._cut(own, cards) for own in each]
+            shares = [
+                [(range(p, p + 1), cut[i]) for p, cut in enumerate(cuts)] for i in range(len(cards))
+            ]
+        parts = [self, *map(self._copy_on, helpers)]
+        yield from together(map(CardSums._launch_each, parts, shares))
         totals = np.sum([part.card.download(part.totals) for part in parts], axis=0)
         self.totals = self.card.upload(totals, np.complex128)
 
-    def _tasks_a_launch(self, instructions: float) -> int:
-        """Returns how many tasks of this many instructions take `LAUNCH_SECONDS`."""
-        return max(1, int(LAUNCH_SECONDS * self.card.peak(self.layout.single) / instructions))
+    def _cut(self, terms: range, cards: Sequence[Card]) -> list[range]:
+        """Returns a share of these terms for each card."""
+        unit = self.chunk_terms
+        shares = share(-(-len(terms) // unit), cards, self.in_float)
+        return [terms[own.start * unit : own.stop * unit] for own in shares]
 
-    def _one_warp_each(self) -> Launches:
-        """Blocks span the sums, and nothing is read back."""
-        terms = max(len(self.terms), WARP)
-        signs = self.stride - 1 if terms >= 2 ** (self.stride - 1) else 0
-        size = self._tasks_a_launch(terms * self.layout.instructions(self.stride, signs))
-        unread = self.card.empty(1, np.int64)
-        for wave in _paced(self.card, range(self.count), size):
-            self._walk(unread, wave, 1, self.totals, wave.start)
-            yield wave.start / self.count
+    def _copy_on(self, card: Card) -> CardSums:
+        other = copy.copy(self)
+        other.card = card
+        other.inputs = {
+            name: card.upload(self.card.download(array), array.dtype)
+            for name, array in self.inputs.items()
+        }
+        other.totals = card.zeros(self.totals.size, np.complex128)
+        return other
 
-    def _waves(self, first_chunks: NDArray[np.int64], tasks: range, chunk_cost: float) -> Launches:
-        """Each block sums one chunk, and a second pass adds the blocks' sums."""
-        width = self.layout.results + 1
-        size = max(1, min(self._tasks_a_launch(chunk_cost), WAVE_BYTES // (16 * width), len(tasks)))
-        on_card = self.card.upload(first_chunks, np.int64)
+    def _launch_each(self, work: list[tuple[range, range]]) -> Launches:
+        """Launches several pairs of problems and terms, one after another."""
+        sizes = [len(problems) * len(terms) for problems, terms in work]
+        done = 0
+        for pair, size in zip(work, sizes, strict=True):
+            if size:
+                ends = done / sum(sizes), (done + size) / sum(sizes)
+                yield from between(self.launch_terms(*pair), *ends)
+                done += size
+
+    def _tasks_a_launch(self, terms: int) -> int:
+        """Returns how many tasks of this many terms take `LAUNCH_SECONDS`."""
+        instructions = LAUNCH_SECONDS * self.card.peak(self.in_float)
+        return max(1, int(instructions / (terms * self.term_instructions)))
+
+    def _room_for(self, tasks: int, width: int, dtype: DTypeLike) -> tuple[int, DeviceArray]:
+        """Returns how many of these tasks fit the memory at once, and an array for their sums."""
+        tasks = max(1, min(tasks, WAVE_BYTES // (width * np.dtype(dtype).itemsize)))
         while True:
             try:
-                partial = self.card.empty(size * width, np.complex128)
-                break
+                return tasks, self.card.empty(tasks * width, dtype)
             except MemoryError:
-                if size == 1:
+                if tasks == 1:
                     raise
-                size //= 2
-        for wave in _paced(self.card, tasks, size):
-            self._walk(on_card, wave, BLOCK_WARPS, partial, 0)
-            first, last = np.searchsorted(first_chunks, [wave[0], wave[-1]], "right").tolist()
-            problems = last - first + 1
-            self.card.launch(
-                "walk.cu",
-                "add_chunks",
-                problems * width * WARP,
-                *(partial, on_card, np.int64(wave.start), np.int64(wave.stop)),
-                *(first - 1, problems, width, self.totals),
-            )
-            yield (wave.start - tasks.start) / len(tasks)
-
-    def _walk(
-        self, first_chunks: DeviceArray, wave: range, warps: int, out: DeviceArray, first_out: int
-    ) -> None:
-        """Launches the tasks of one wave, with `warps` warps for each."""
-        layout = self.layout
-        self.card.launch(
-            "walk.cu",
-            layout.kernel,
-            len(wave) * warps * WARP,
-            *(self.rows, self.orders, self.stride, self.card.roots(layout.dtype)),
-            *(first_chunks, self.count, np.int64(wave.start), len(wave)),
-            *(np.uint64(self.terms.start), np.uint64(self.terms.stop)),
-            *(np.uint64(layout.chunk_terms(warps)), warps, out, first_out),
-            shared=layout.shared_bytes,
-        )
+                tasks //= 2
 
 
-def _paced(card: Card, tasks: range, size: int) -> Iterator[range]:
-    """Cuts `tasks` into waves, and keeps two in flight: the card is busy, Ctrl-C is heard."""
+def is_long(card: Card, instructions: float, in_float: bool, helpers: Sequence[Card]) -> bool:
+    """Whether sums of this many instructions are worth a wait, to learn how long they really are.
+
+    Shorter ones are launched for the worst case, and blocks with nothing to do end at once.
+    """
+    return instructions > LAUNCH_SECONDS * card.peak(in_float) / (4 if helpers else 1)
+
+
+def paced(card: Card, waves: Iterable[Item]) -> Iterator[Item]:
+    """Keeps two of the waves in flight: the card is busy, and Ctrl-C is heard."""
     previous = None
-    for start in range(0, len(tasks), size):
+    for number, wave in enumerate(waves):
         if previous is not None:
             card.wait(previous)
-        previous = card.event() if start else None
-        yield tasks[start : start + size]
+        previous = card.event() if number else None
+        yield wave
+
+
+def cut_into(whole: range, size: int) -> Iterator[range]:
+    """Yields the pieces of a range, which have this size but for the last."""
+    return (range(at, min(at + size, whole.stop)) for at in range(whole.start, whole.stop, size))
 
 
 def share(count: int, cards: Sequence[Card], single: bool = False) -> list[range]:
@@ -146,6 +148,11 @@ def share(count: int, cards: Sequence[Card], single: bool = False) -> list[range
     speeds = list(itertools.accumulate((round(card.peak(single)) for card in cards), initial=0))
     ends = [count * speed // speeds[-1] for speed in speeds]
     return [range(start, stop) for start, stop in itertools.pairwise(ends)]
+
+
+def between(launches: Launches, start: float, stop: float) -> Launches:
+    """Gives some launches their part, from `start` to `stop`, of the progress of more work."""
+    return (start + done * (stop - start) for done in launches)
 
 
 def together(launches: Iterable[Launches]) -> Launches:

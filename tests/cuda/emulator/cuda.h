@@ -7,7 +7,7 @@
 #define __device__
 #define __shared__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 
 struct Index {
   unsigned x;
@@ -36,7 +36,18 @@ T __shfl_xor_sync(unsigned mask, T x, int distance, int line = __builtin_LINE())
 #define __syncthreads() emulated_barrier(true, __LINE__)
 #define __syncwarp() emulated_barrier(false, __LINE__)
 #define __ffs __builtin_ffs
+#define __popc __builtin_popcount
+#define __popcll __builtin_popcountll
 #define sqrt __builtin_sqrt
+
+inline double fma(double a, double b, double c) { return __builtin_fma(a, b, c); }
+inline float fma(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
+
+inline unsigned long long __umul64hi(unsigned long long a, unsigned long long b) {
+  return __uint128_t(a) * b >> 64;
+}
+
+inline long long clock64() { return 0; }
 
 // Both of one type: CUDA's mixed overloads would turn a negative number into a vast one.
 template <class T>
@@ -63,13 +74,7 @@ void call(void (*kernel)(A...), void** arguments) {
   call(kernel, arguments, Indices<__integer_pack(sizeof...(A))...>{});
 }
 
-template <class... A>
-const char* describe(void (*)(A...)) {
-  return __PRETTY_FUNCTION__;  // "... [with A = {const int*, double}]"
-}
-
 }  // namespace emulator
 
-#define EXPORT_KERNEL(...)                                                           \
-  extern "C" void body(void** arguments) { emulator::call(__VA_ARGS__, arguments); } \
-  extern "C" const char* signature() { return emulator::describe(__VA_ARGS__); }
+#define EXPORT_KERNEL(name) \
+  extern "C" void body(void** arguments) { emulator::call(name, arguments); }

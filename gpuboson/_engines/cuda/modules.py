@@ -1,0 +1,91 @@
+"""The CUDA sources, and the modules that NVRTC makes of them."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+_INCLUDE = re.compile(r'^#include "(.*)"$', re.MULTILINE)
+
+
+def kernel_folder() -> Path:
+    """In a wheel the sources are inside the package; in a checkout, beside it."""
+    package = Path(__file__).parents[2]
+    inside = package / "kernels" / "cuda"
+    return inside if inside.is_dir() else package.parent / "kernels" / "cuda"
+
+
+class Module(NamedTuple):
+    """A source `file` with the values of its `macros`, each as NAME=value: one compilation."""
+
+    file: str
+    macros: tuple[str, ...] = ()
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        return "--std=c++17", *(f"-D{macro}" for macro in self.macros)
+
+    def source(self) -> str:
+        """Returns the text with its headers written in.
+
+        So NVRTC opens no path, which it may fail to do, and CuPy's cache sees every change.
+        """
+        return _with_headers(kernel_folder() / self.file, set())
+
+    def kernel(self, name: str) -> Kernel:
+        return Kernel(self, name)
+
+
+class Kernel(NamedTuple):
+    module: Module
+    name: str
+
+
+def _with_headers(path: Path, included: set[Path]) -> str:
+    """Returns a file's text, without the headers that are already `included`."""
+
+    def header(match: re.Match[str]) -> str:
+        found = (path.parent / match[1]).resolve()
+        is_new = found not in included
+        included.add(found)
+        line = text.count("\n", 0, match.end()) + 2
+        return f'{_with_headers(found, included)}#line {line} "{path.name}"' if is_new else ""
+
+    text = path.read_text(encoding="utf-8").replace("#pragma once", "")
+    return f'#line 1 "{path.name}"\n{_INCLUDE.sub(header, text)}'
+
+
+def real_name(in_float: bool) -> str:
+    """Returns the C type of a sum's products."""
+    return "float" if in_float else "double"
+
+
+def complex_dtype(in_float: bool) -> str:
+    return "complex64" if in_float else "complex128"
+
+
+PROBE = Module("probe.cu")
+DRAW = Module("draw.cu", ("GB_REHEARSE=0",))
+REHEARSAL = Module("draw.cu", ("GB_REHEARSE=1",))
+ROW_SIGNS = Module("row_signs.cu")
+PASS = Module("pass.cu")
+
+
+def first_stages_module(lanes: int) -> Module:
+    """Returns the module that starts shots, with this many lanes for each."""
+    return Module("first_stages.cu", (f"GB_LANES={lanes}",))
+
+
+def moments_module(in_float: bool) -> Module:
+    real = real_name(in_float)
+    names = f"GB_NAME=moments_{real}", f"GB_MERGE_NAME=merge_{real}"
+    return Module("moments.cu", (f"GB_REAL={real}", *names))
+
+
+def moments_kernel(in_float: bool) -> Kernel:
+    return moments_module(in_float).kernel(f"moments_{real_name(in_float)}")
+
+
+def merge_kernel(in_float: bool) -> Kernel:
+    return moments_module(in_float).kernel(f"merge_{real_name(in_float)}")

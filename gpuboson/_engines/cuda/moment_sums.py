@@ -1,0 +1,197 @@
+"""Sums of forward products, as moments.cu does them: those of look-ahead, and permanents."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.types import Indices, Ints
+from ..._sums.look_ahead import moment_sets
+from ..._sums.row_signs import count_moments, moments_width
+from .card import Card, DeviceArray
+from .layouts import BLOCK_WARPS, WARP
+from .modules import complex_dtype, merge_kernel, moments_kernel
+from .sums import CardSums, Launches, cut_into, paced
+
+MOST_ROWS = 63  # 2^62 terms
+STEP_SIGNS = 11  # kStepSigns
+CHUNK_SIGNS = 15  # a thread then holds 16 moments of depth 4
+_HALF_WARP_SIGNS = 8
+_HALF_WARP_MOMENTS = 163  # kHalfWarpMoments
+_PAIR_NUMBERS = 42  # in a Pair
+_MERGED_SIGNS = 4  # at a time: each merge then leaves about a fifth of the numbers
+
+
+def term_instructions(factors: int, depth: int) -> float:
+    """Returns the floating-point instructions of one term, as counted in the machine code."""
+    pairs = (factors + 1) // 2
+    return (172 * pairs - 64) / 16 + (15 + 2.3 * depth if depth else 2)
+
+
+def shared_bytes(factors: int, in_float: bool) -> int:
+    """Returns the shared memory of a block."""
+    numbers = 2 * BLOCK_WARPS * _HALF_WARP_MOMENTS + (factors + 1) // 2 * _PAIR_NUMBERS
+    return numbers * np.dtype(complex_dtype(in_float)).itemsize
+
+
+class MomentSums(CardSums):
+    """Problems whose `rows` are (count, factors + depth, factors). `members` has their gaps.
+
+    Their totals are those of `Engine.add_up` for moments. With depth 0 they are the permanent's sum
+    and a 0.
+    """
+
+    chunk_terms = 2**CHUNK_SIGNS
+
+    def __init__(
+        self,
+        card: Card,
+        rows: DeviceArray,
+        members: DeviceArray,
+        factors: int,
+        depth: int,
+        in_float: bool,
+    ) -> None:
+        self._factors, self._depth, self._height = factors, depth, factors + depth
+        width = moments_width(self._height, depth)
+        super().__init__(card, members.size, width, in_float, rows=rows, members=members)
+
+    @property
+    def term_instructions(self) -> float:
+        return term_instructions(self._factors, self._depth)
+
+    def launch_terms(self, problems: range, terms: range) -> Launches:
+        chunk_signs = min(CHUNK_SIGNS, max(STEP_SIGNS, self._height - 1))
+        needed = len(problems) * -(-len(terms) // 2**chunk_signs)
+        wanted = min(self._tasks_a_launch(2**chunk_signs), needed)
+        blocks, room = self._room_for(wanted, self._width_of(chunk_signs), self._dtype)
+        most_signs = chunk_signs + blocks.bit_length() - 1
+        waves = (
+            (some, first, signs)
+            for first, signs in _aligned_blocks(terms, most_signs)
+            for some in cut_into(problems, blocks >> max(0, signs - chunk_signs))
+        )
+        done = 0
+        for some, first, signs in paced(self.card, waves):
+            self._sum_chunks(some, first, signs, terms, room)
+            self._merge_chunks(some, first, signs, room)
+            yield min(1, done / (len(problems) * len(terms)))
+            done += len(some) << signs
+
+    @property
+    def _dtype(self) -> str:
+        return complex_dtype(self.in_float)
+
+    def _width_of(self, signs: int) -> int:
+        return moments_width(signs + 1, self._depth)
+
+    def _sum_chunks(
+        self, problems: range, first: int, signs: int, terms: range, out: DeviceArray
+    ) -> None:
+        """Launches a block for each chunk among the 2^signs terms from `first` of each problem."""
+        card, depth = self.card, self._depth
+        own_signs = min(signs, CHUNK_SIGNS)
+        card.launch(
+            moments_kernel(self.in_float),
+            (len(problems) << signs - own_signs) * BLOCK_WARPS * WARP,
+            self.inputs["rows"][problems.start * self._height * self._factors :],
+            *(self._height, self._factors, self.inputs["members"][problems.start :]),
+            *(np.uint64(first), signs - own_signs, own_signs - STEP_SIGNS),
+            *(np.uint64(terms.start), np.uint64(terms.stop)),
+            card.constant(_half_warp_places, depth),
+            count_moments(_HALF_WARP_SIGNS + 1, depth),
+            card.constant(_step_sources, own_signs, depth),
+            card.constant(_sets_above, STEP_SIGNS, own_signs, depth),
+            *(self._width_of(own_signs) - 1, out),
+            shared=shared_bytes(self._factors, self.in_float),
+        )
+
+    def _merge_chunks(self, problems: range, first: int, signs: int, parts: DeviceArray) -> None:
+        """Merges those chunks' moments, a few signs at a time, and adds them to the totals."""
+        card, depth = self.card, self._depth
+        part_signs = min(signs, CHUNK_SIGNS)
+        while True:
+            added = min(signs - part_signs, _MERGED_SIGNS)
+            signs_left = signs - part_signs - added
+            if signs_left:
+                whole_signs, negative, totals = part_signs + added, 0, None
+                size = (len(problems) << signs_left) * self._width_of(whole_signs)
+                wholes = card.empty(size, self._dtype)
+            else:
+                whole_signs, negative, wholes = self._height - 1, first >> part_signs, None
+                size = len(problems) * self.width
+                totals = self.totals[problems.start * self.width :]
+            card.launch(
+                merge_kernel(self.in_float),
+                size,
+                *(parts, self._width_of(part_signs), added, np.uint64(negative)),
+                *(self.inputs["members"][problems.start :], len(problems), signs_left),
+                card.constant(_sources, part_signs, whole_signs, depth),
+                card.constant(_sets_above, part_signs, whole_signs, depth),
+                *(self._width_of(whole_signs), wholes, totals),
+            )
+            if not signs_left:
+                return
+            parts, part_signs = wholes, whole_signs
+
+
+def _aligned_blocks(terms: range, most_signs: int) -> Iterator[tuple[int, int]]:
+    """Covers a range with whole steps, in blocks of 2^signs terms that start at a multiple of that.
+
+    Yields each block's first term and its signs.
+    """
+    step = 2**STEP_SIGNS
+    first, stop = terms.start // step * step, -(-terms.stop // step) * step
+    while first < stop:
+        alignment = first & -first or 2**most_signs
+        signs = min(alignment, stop - first, 2**most_signs).bit_length() - 1
+        yield first, signs
+        first += 2**signs
+
+
+# The tables of the merges. Those of a whole end with an entry for the energy.
+
+
+@functools.lru_cache(maxsize=64)
+def _in_order(signs: int, depth: int) -> tuple[NDArray[np.int64], Indices]:
+    """Returns the sets that have a moment, and the order that sorts them."""
+    sets = moment_sets(signs, depth)
+    return sets, np.argsort(sets)
+
+
+def _places(sets: NDArray[np.int64], signs: int, depth: int) -> Ints:
+    """Returns the place of each of these sets among the moments of `signs` signs."""
+    all_sets, order = _in_order(signs, depth)
+    return order[np.searchsorted(all_sets, sets, sorter=order)].astype(np.int32)
+
+
+def _sources(part_signs: int, whole_signs: int, depth: int) -> Ints:
+    """Returns, for each moment of a whole, the place of the parts' moments that it adds."""
+    places = _places(_in_order(whole_signs, depth)[0] % 2**part_signs, part_signs, depth)
+    return np.append(places, np.int32(count_moments(part_signs + 1, depth)))
+
+
+def _sets_above(part_signs: int, whole_signs: int, depth: int) -> NDArray[Any]:
+    """Returns the rest of each moment's set. The energy takes no sign, as if its set had all."""
+    return np.append(_in_order(whole_signs, depth)[0] >> part_signs, -1).view(np.uint64)
+
+
+def _step_sources(chunk_signs: int, depth: int) -> Ints:
+    """Returns `_sources` for the steps of a chunk, whose moments are laid out by half warps."""
+    high, low = np.divmod(_in_order(chunk_signs, depth)[0] % 2**STEP_SIGNS, 2**_HALF_WARP_SIGNS)
+    places: Ints = (
+        _places(low, _HALF_WARP_SIGNS, depth) + high.astype(np.int32) * _HALF_WARP_MOMENTS
+    )
+    return places
+
+
+def _half_warp_places(depth: int) -> Ints:
+    """Returns the place of every set of a half warp's signs, or -1 if it has no moment."""
+    sets = _in_order(_HALF_WARP_SIGNS, depth)[0]
+    places = np.full(2**_HALF_WARP_SIGNS, -1, np.int32)
+    places[sets] = np.arange(len(sets))
+    return places

@@ -1,0 +1,75 @@
+"""One stage of some shots with signs on their rows, as row_signs.cu prepares and ends it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._base.limits import MAX_TERMS
+from ..._sums.row_signs import most_terms
+from .card import Card
+from .layouts import BLOCK_WARPS, WARP, Layout
+from .modules import ROW_SIGNS
+from .row_sign_sums import RowSignSums
+from .shot_arrays import CardMatrix, Members, ShotArrays
+from .sums import Launches, is_long
+
+_ROWS_BYTES = 1040  # sizeof(Rows)
+_MOST_ROWS = 64  # kMaxRows
+
+
+def _stride(matrix: CardMatrix, rows: int) -> int:
+    """Returns the room for distinct rows that a sum over `rows` photons needs."""
+    return max(1, min(rows, matrix.reach, _MOST_ROWS))
+
+
+def bytes_a_shot(matrix: CardMatrix, photons: int) -> int:
+    """Returns a bound on a shot's memory here. Its gathered rows count twice, for CuPy's pool."""
+    return (Layout.of(photons).width + 8) * (32 * _stride(matrix, photons) + 80)
+
+
+def sum_with_row_signs(
+    shots: ShotArrays,
+    members: Members,
+    k: int,
+    layout: Layout,
+    helpers: Sequence[Card],
+    rounding: float = 0.0,
+) -> Launches:
+    """Leaves the members' minors of stage k or, if the layout has none, their permanents.
+
+    The `helpers` take shares of a long sum. With a `rounding`, it leaves their errors too.
+    """
+    card, matrix, count = shots.card, shots.matrix, members.size
+    drawn, wanted = (k - 1, k) if layout.minors else (k, 1)
+    stride, width = _stride(matrix, drawn), layout.width
+    rows = card.empty(count * stride * width, layout.dtype)
+    orders = card.empty(count * stride, np.int32)
+    scales = card.empty(count * width, np.float64)
+    card.launch(
+        ROW_SIGNS.kernel("gather"),
+        count * WARP,
+        *(matrix.by_column, matrix.modes, members.numbers, count, shots.columns, shots.modes),
+        *(shots.n, drawn, k, stride, width, int(layout.single), rows, orders, scales),
+        shared=BLOCK_WARPS * _ROWS_BYTES,
+    )
+
+    sums = RowSignSums(card, layout, stride, rows, orders)
+    terms = [range(min(most_terms(drawn, matrix.reach), MAX_TERMS))]
+    if drawn > stride:  # some rows repeat, and there may be no signs to walk
+        sums.signs = 0
+    if is_long(card, count * len(terms[0]) * sums.term_instructions, layout.single, helpers):
+        yield 0.0  # the other cards launch theirs before the host waits
+        found = card.download(orders).reshape(count, stride)
+        terms = list(map(range, found.prod(axis=1, dtype=np.int64).tolist()))
+        signs = np.count_nonzero(found[found[:, 0] > 0] == 2, axis=1)
+        sums.signs = int(signs.min(initial=stride))
+    yield from sums.launches(terms, helpers)
+
+    card.launch(
+        ROW_SIGNS.kernel("rescale"),
+        count * wanted,
+        *(sums.totals, layout.results, scales, width, orders, stride, members.numbers, count),
+        *(wanted, shots.n, rounding, shots.minors, shots.errors),
+    )

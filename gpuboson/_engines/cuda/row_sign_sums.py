@@ -1,0 +1,87 @@
+"""Sums with signs on the rows, as walk.cu does them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.limits import MAX_PHOTONS
+from ..._sums.row_signs import roots_of_unity
+from .card import Card, DeviceArray
+from .layouts import BLOCK_WARPS, WARP, Layout
+from .modules import ROW_SIGNS
+from .sums import CardSums, Launches, cut_into, paced
+
+
+def _all_roots(dtype: str) -> NDArray[Any]:
+    """Returns the roots of unity of every order, as walk.cu wants them."""
+    orders = range(1, MAX_PHOTONS + 2)
+    return np.concatenate([roots_of_unity(order) for order in orders]).astype(dtype)
+
+
+class RowSignSums(CardSums):
+    """Problems of `stride` rows, in the arrays that walk.cu describes.
+
+    Attributes:
+        signs: about how many rows of each have order 2, which decides the cost of seeding.
+    """
+
+    def __init__(
+        self, card: Card, layout: Layout, stride: int, rows: DeviceArray, orders: DeviceArray
+    ) -> None:
+        count = orders.size // stride
+        super().__init__(card, count, layout.results + 1, layout.single, rows=rows, orders=orders)
+        self._layout, self._stride = layout, stride
+        self.chunk_terms = layout.chunk_terms(BLOCK_WARPS)
+        self.signs = stride - 1
+
+    @property
+    def term_instructions(self) -> float:
+        return self._layout.instructions(self._stride, self.signs)
+
+    def launch_terms(self, problems: range, terms: range) -> Launches:
+        if len(terms) <= self._layout.chunk_terms(1):
+            return self._one_warp_each(problems, terms)
+        return self._in_chunks(problems, terms)
+
+    def _one_warp_each(self, problems: range, terms: range) -> Launches:
+        """Blocks span the problems, and write their totals."""
+        size = self._tasks_a_launch(max(len(terms), WARP))
+        for wave in paced(self.card, cut_into(problems, size)):
+            self._walk(wave, 1, terms, 1, self.totals[wave.start * self.width :])
+            yield (wave.start - problems.start) / len(problems)
+
+    def _in_chunks(self, problems: range, terms: range) -> Launches:
+        """Each block sums one chunk, and a second step adds the blocks' sums."""
+        chunks = -(-len(terms) // self.chunk_terms)
+        tasks = range(problems.start * chunks, problems.stop * chunks)
+        count = len(problems) * chunks
+        size = min(self._tasks_a_launch(self.chunk_terms), count)
+        size, partial = self._room_for(size, self.width, np.complex128)
+        for wave in paced(self.card, cut_into(tasks, size)):
+            self._walk(wave, chunks, terms, BLOCK_WARPS, partial)
+            first = wave[0] // chunks
+            spanned = wave[-1] // chunks - first + 1
+            self.card.launch(
+                ROW_SIGNS.kernel("add_chunks"),
+                spanned * self.width * WARP,
+                *(partial, np.int64(chunks), np.int64(wave.start), np.int64(wave.stop)),
+                *(first, spanned, self.width, self.totals),
+            )
+            yield (wave.start - tasks.start) / count
+
+    def _walk(self, tasks: range, chunks: int, terms: range, warps: int, out: DeviceArray) -> None:
+        """Launches the tasks of one wave, with `warps` warps for each."""
+        layout = self._layout
+        self.card.launch(
+            layout.kernel,
+            len(tasks) * warps * WARP,
+            *(self.inputs["rows"], self.inputs["orders"], self._stride),
+            self.card.constant(_all_roots, layout.dtype),
+            *(np.int64(chunks), np.int64(tasks.start), len(tasks)),
+            *(np.uint64(terms.start), np.uint64(terms.stop)),
+            *(np.uint64(layout.chunk_terms(warps)), warps, out),
+            shared=layout.shared_bytes,
+        )

@@ -1,0 +1,223 @@
+"""A matrix and some shots on one card, with the steps that all ways to sum share.
+
+kernels/cuda/batch.cuh describes the arrays.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base.errors import BackendError
+from ..._base.stream import RADIX, Draws, Purpose, draw_levels
+from ..._base.types import Complexes, Floats, Ints
+from .card import Card, DeviceArray, Download
+from .layouts import BLOCK_WARPS, WARP
+from .modules import DRAW, REHEARSAL, Kernel, first_stages_module
+
+GAP = -1  # kGap
+FIRST_STAGES = 12  # kMostStages
+_FEW_MODES = 256  # one thread weighs so few in no time
+_MANY_MODES = 2048  # from here a whole block draws for one shot
+_DRAW_WARPS = 8
+_BUSY_THREADS = 128  # on each multiprocessor: a warp for each of its schedulers
+
+
+class CardMatrix:
+    """An experiment's matrix on one card."""
+
+    def __init__(self, card: Card, matrix: Complexes) -> None:
+        self.card = card
+        self.modes, self.columns = matrix.shape
+        self.levels = draw_levels(self.modes)
+        self.reach = int(np.count_nonzero(matrix.any(axis=1)))  # the modes that can be drawn
+        self.by_column = card.upload(matrix.T, np.complex128)
+        self._on_host = matrix
+
+    @functools.cached_property
+    def by_mode(self) -> DeviceArray:
+        return self.card.upload(self._on_host, np.complex128)
+
+    def lanes_a_shot(self, photons: int, shots: int) -> int:
+        """Returns the lanes of the first stages. One wastes least, but needs many shots.
+
+        Where those stages give the probabilities, the batch has no say, and so changes no bit.
+        """
+        if photons <= FIRST_STAGES:
+            return 1 if self.modes <= _FEW_MODES else RADIX
+        fills_the_card = shots >= _BUSY_THREADS * self.card.processors
+        return 1 if fills_the_card and self.modes < _MANY_MODES else RADIX
+
+
+class Members(NamedTuple):
+    """The numbers of the shots that a launch works on, with a gap for each that was passed over."""
+
+    card: Card
+    numbers: DeviceArray
+
+    @classmethod
+    def of(cls, card: Card, numbers: NDArray[np.integer]) -> Members:
+        return cls(card, card.upload(numbers, np.int32))
+
+    @classmethod
+    def unset(cls, card: Card, size: int) -> Members:
+        """Returns room for a kernel to list some."""
+        return cls(card, card.empty(size, np.int32))
+
+    @property
+    def size(self) -> int:
+        """Their count, with the gaps."""
+        return int(self.numbers.size)
+
+    def without_gaps(self) -> Members:
+        """Waits for the card."""
+        numbers = self.card.download(self.numbers)
+        return Members.of(self.card, numbers[numbers != GAP])
+
+    def among(self, kept: NDArray[np.integer]) -> Members:
+        """Returns them in the same places, with gaps for those not `kept`. Waits for the card."""
+        numbers = self.card.download(self.numbers)
+        return Members.of(self.card, np.where(np.isin(numbers, kept), numbers, GAP))
+
+
+@dataclass(frozen=True)
+class Consecutive:
+    """The first attempts at some `shots` in a row, of the stream with this `key`."""
+
+    key: Sequence[int]
+    shots: range
+
+
+class ShotArrays:
+    """`size` shots of n photons.
+
+    Args:
+        matrix: theirs.
+        size: their count.
+        columns: before the shuffle: (size, n), or (n,) if all have the same.
+    """
+
+    def __init__(self, matrix: CardMatrix, size: int, columns: Ints) -> None:
+        self.matrix, self.card = matrix, matrix.card
+        self.size, self.n = size, columns.shape[-1]
+        self.columns = self.card.upload(columns, np.int32)
+        self._stride = self.n if columns.ndim == 2 else 0
+        self._lanes = matrix.lanes_a_shot(self.n, size)
+        self._first_module = first_stages_module(self._lanes)
+        self.modes = self.card.empty(size * self.n, np.int32)
+        self.drawn = self.card.empty(size * self.n, np.int32)
+        self.probabilities = self.card.empty(size, np.float64)
+        self.faults = self.card.zeros(1, np.int32)
+
+    # Only the later stages need these two.
+
+    @functools.cached_property
+    def minors(self) -> DeviceArray:
+        return self.card.empty(self.size * self.n, np.complex128)
+
+    @functools.cached_property
+    def errors(self) -> DeviceArray:
+        return self.card.empty(self.size * self.n, np.float64)
+
+    def set_uniforms(self, source: Floats | Draws | Consecutive) -> None:
+        """Uploads the uniforms of the stages, or makes those of some trials on the card."""
+        card = self.card
+        if isinstance(source, np.ndarray):
+            self.uniforms = card.upload(source, np.float64)
+            return
+        first, numbers, attempts = 0, None, None
+        if isinstance(source, Consecutive):
+            key, first = source.key, source.shots.start
+        else:
+            key, numbers = source.stream.key, card.upload(source.shots, np.uint64)
+            if source.attempts is not None:
+                attempts = card.upload(source.attempts, np.uint64)
+        count = self.n * (1 + self.matrix.levels)
+        self.uniforms = card.empty(self.size * count, np.float64)
+        card.launch(
+            self._first_module.kernel("make_uniforms"),
+            self.size * -(-count // 4),
+            *(np.uint64(key[0]), np.uint64(key[1]), np.uint64(first), numbers, attempts),
+            *(int(Purpose.STAGES), self.size, count, self.uniforms),
+        )
+
+    def permute(self) -> None:
+        given, self.columns = self.columns, self.card.empty(self.size * self.n, np.int32)
+        self.card.launch(
+            self._first_module.kernel("permute"),
+            self.size,
+            *(given, self._stride, self.uniforms, self.size, self.n, self.matrix.levels),
+            self.columns,
+        )
+
+    def run_first_stages(self, stages: int) -> None:
+        """Runs up to `FIRST_STAGES` stages of all the shots."""
+        matrix = self.matrix
+        self.card.launch(
+            self._first_module.kernel("first_stages"),
+            self.size * self._lanes,
+            matrix.by_mode if self._lanes == 1 else matrix.by_column,
+            *(matrix.modes, matrix.columns, matrix.levels, self.size, self.n, stages),
+            *(self.columns, self.uniforms, self.drawn, self.modes, self.probabilities, self.faults),
+        )
+
+    def draw(self, k: int, members: Members) -> None:
+        """Draws each member's k-th mode."""
+        self._choose(
+            DRAW.kernel("draw"), k, members, self.drawn, self.modes, self.probabilities, self.faults
+        )
+
+    def doubtful(self, k: int, members: Members) -> Members:
+        """Returns the members whose `errors` could change their k-th draw."""
+        doubtful = Members.unset(self.card, members.size)
+        self._choose(REHEARSAL.kernel("rehearse"), k, members, self.errors, doubtful.numbers)
+        return doubtful
+
+    def _choose(self, kernel: Kernel, k: int, members: Members, *arrays: DeviceArray) -> None:
+        matrix = self.matrix
+        team = _DRAW_WARPS if matrix.modes >= _MANY_MODES else 1
+        warps = max(team, BLOCK_WARPS)
+        self.card.launch(
+            kernel,
+            members.size * team * WARP,
+            *(matrix.by_column, matrix.modes, matrix.levels, members.numbers, members.size),
+            *(self.columns, self.uniforms, self.n, k, self.minors, team, *arrays),
+            block=warps * WARP,
+            shared=warps * RADIX * 16,
+        )
+
+    def check(self) -> None:
+        """Waits for the card, and raises if it has found a fault."""
+        _raise_on_fault(self.card, self.card.download(self.faults))
+
+    def start_download(self) -> Results:
+        arrays = self.modes, self.probabilities, self.faults
+        return Results(self.card, self.card.start_download(*arrays))
+
+
+class Results(NamedTuple):
+    """The modes and the probabilities of some shots, on their way to the host."""
+
+    card: Card
+    download: Download
+
+    def get(self) -> tuple[Ints, Floats]:
+        """Waits for them. They lie in pinned memory, which is scarce, so copy them."""
+        self.card.wait(self.download.event)
+        modes, probabilities, faults = self.download.targets
+        _raise_on_fault(self.card, faults)
+        return modes.reshape(len(probabilities), -1), probabilities
+
+
+def _raise_on_fault(card: Card, faults: NDArray[Any]) -> None:
+    if faults[0]:
+        raise BackendError(
+            f"on {card}, the sum for stage {faults[0]} failed its own check, so no shot is drawn "
+            "from it. This is a fault of gpuboson or of the card; run `gpuboson selftest`, and "
+            "please report it, with the job and its seed. Meanwhile, use backend='cpu'."
+        )

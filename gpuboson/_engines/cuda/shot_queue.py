@@ -1,0 +1,88 @@
+"""Keeps the cards at work on the next short shots while the host takes the last ones."""
+
+from __future__ import annotations
+
+import collections
+import threading
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.types import Floats, Ints
+from .shot_arrays import Results
+
+_IN_FLIGHT = 2  # batches: one that the host waits for, and the next
+
+
+class _Launched(NamedTuple):
+    shots: range
+    results: list[Results]  # of each card, in the order of the shots
+
+
+class ShotQueue:
+    """Batches of one job that are launched and not yet taken. Threads may share one.
+
+    A shot is a function of its number, so one that was made early is the same, and one that is
+    never asked for costs nothing but the card's time.
+    """
+
+    def __init__(self) -> None:
+        self._job: Hashable = None
+        self._queue: collections.deque[_Launched] = collections.deque()
+        self._lock = threading.Lock()
+
+    def take(
+        self,
+        job: Hashable,
+        launch: Callable[[range], list[Results]],
+        photons: int,
+        shots: range,
+        later: int,
+        most_shots: int,
+    ) -> tuple[Ints, Floats]:
+        """Returns the modes and probabilities of these `shots`.
+
+        Args:
+            job: tells the shots of one job from another's.
+            launch: starts a batch, of at most `most_shots` shots.
+            photons: of each shot.
+            later: how many of the following shots the caller will ask for. The first of them, up to
+                as many as now, are launched before the host waits.
+        """
+        modes = np.empty((len(shots), photons), np.int32)
+        probabilities = np.empty(len(shots))
+        stop = shots.stop + min(later, len(shots))
+        with self._lock:
+            queue, self._queue = self._queue, collections.deque()  # a failure leaves it empty
+            if job != self._job or not (queue and shots.start in queue[0].shots):
+                queue.clear()
+            done = shots.start
+            while done < shots.stop:
+                first = queue[-1].shots.stop if queue else done
+                if len(queue) < _IN_FLIGHT and first < stop:
+                    end = shots.stop if first < shots.stop else stop
+                    batch = range(first, min(first + most_shots, end))
+                    queue.append(_Launched(batch, launch(batch)))
+                    continue
+                _copy_out(queue[0], shots, modes, probabilities)
+                done = queue[0].shots.stop
+                if done <= shots.stop:
+                    queue.popleft()
+            self._job, self._queue = job, queue
+        return modes, probabilities
+
+
+def _copy_out(batch: _Launched, shots: range, modes: Ints, probabilities: Floats) -> None:
+    """Waits for a batch, and copies those of its shots that are among `shots` to their places."""
+    first = batch.shots.start
+    for results in batch.results:
+        found_modes, found_probabilities = results.get()
+        start, stop = max(first, shots.start), min(first + len(found_modes), shots.stop)
+        if start < stop:
+            own, places = (
+                slice(start - first, stop - first),
+                slice(start - shots.start, stop - shots.start),
+            )
+            modes[places], probabilities[places] = found_modes[own], found_probabilities[own]
+        first += len(found_modes)

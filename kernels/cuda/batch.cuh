@@ -1,0 +1,49 @@
+// A batch of shots stays on the device, as:
+//
+//   matrix         (columns, modes), the transpose of the experiment's
+//   columns        (shots, n): the paper's alpha
+//   uniforms       (shots, n, 1 + levels)
+//   drawn          (shots, n): the modes so far, in the order of their draws
+//   modes          (shots, n): the same, kept sorted
+//   minors         (shots, n), of which stage k fills k
+//   errors         (shots, n): their squared errors, in mixed precision
+//   probabilities  (shots,)
+//   faults         (1,): 0, or a stage whose numbers cannot be right
+//
+// A launch works on `members` (count,), the numbers of some shots. A kernel that picks among them
+// leaves a gap for each of the others, so that the host need not wait to learn how many remain.
+#pragma once
+
+#include "warp.cuh"
+
+constexpr int kGap = -1;
+constexpr int kRadix = 16;  // choices at each level of a draw
+
+GB_INLINE int member(const int* members, int count, i64 place) {
+  return place < count ? members[place] : kGap;
+}
+
+GB_INLINE bool is_finite(double x) { return x - x == 0; }
+
+// Whether a draw can be made from weights that add up to this.
+GB_INLINE bool is_sound(double total) { return total > 0 && is_finite(total); }
+
+// Puts a shot's k-th mode among its sorted ones, and returns how many photons that mode now holds.
+GB_INLINE int insert_sorted(int* modes, int k, int mode) {
+  int at = k - 1, held = 1;
+#pragma unroll 1
+  for (; at > 0 && modes[at - 1] >= mode; --at) {
+    held += modes[at - 1] == mode;
+    modes[at] = modes[at - 1];
+  }
+  modes[at] = mode;
+  return held;
+}
+
+// Writes an entry of the rows of a sum, which has its products in float or in double.
+GB_INLINE void store(void* rows, i64 place, const Number& entry, bool in_float) {
+  if (in_float)
+    static_cast<Complex<float>*>(rows)[place] = {float(entry.re), float(entry.im)};
+  else
+    static_cast<Number*>(rows)[place] = entry;
+}

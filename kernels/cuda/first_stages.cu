@@ -1,0 +1,160 @@
+// The first stages of a shot, all in one kernel, with GB_LANES lanes for each shot: 1 or 16.
+//
+// The sums have signs on all the rows, repeated or not. Every shot of a warp then takes the same
+// path, and so few rows lose no digits that matter.
+#include "batch.cuh"
+#include "start.cuh"
+
+constexpr int kLanes = GB_LANES;
+constexpr int kMostStages = 12;
+static_assert(kLanes == 1 || kLanes == kRadix);
+
+// With one lane a shot, a warp reads one mode of several columns, so the matrix is (modes,
+// columns). Otherwise it reads several modes of one column.
+constexpr bool kByMode = kLanes == 1;
+
+struct SmallShot {
+  const Number* matrix;
+  int mode_count, column_count, levels;
+  const int* columns;
+
+  GB_INLINE int lane() const { return threadIdx.x % kLanes; }
+  GB_INLINE const Number* column(int l) const {
+    return matrix + columns[l] * i64(kByMode ? 1 : mode_count);
+  }
+  GB_INLINE int place_of(int mode) const { return kByMode ? mode * column_count : mode; }
+};
+
+using Row = Number[kMostStages];  // a drawn mode's entries in the shot's columns
+
+// Stages share code for W columns, of which fewer than this are spare. With 16 lanes the later
+// stages are most of a shot, so the time to compile matters more than a few spare columns.
+constexpr int kWidthStep = kLanes == 1 ? 2 : 4;
+
+// Lemma 2 for k of W columns, times 2^(k - 2). The lanes take the highest signs.
+template <int W>
+GB_INLINE void add_terms(const SmallShot& shot, const Row* rows, int k, Number* minors) {
+  const int signs = max(k - 2, 0), walked = max(signs - (kLanes == 1 ? 0 : 4), 0);
+  const int first = shot.lane() << walked;
+  auto is_spare = [&](int l) { return l > W - kWidthStep && l >= k; };
+  Number v[W];
+  auto add_row = [&](const Row& row, double factor) {
+#pragma unroll
+    for (int l = 0; l < W; ++l)
+      if (!is_spare(l)) v[l] = v[l] + scaled(row[l], factor);
+  };
+#pragma unroll
+  for (int l = 0; l < W; ++l) v[l] = {is_spare(l) ? 1.0 : 0.0, 0}, minors[l] = {0, 0};
+#pragma unroll 1
+  for (int i = 0; i < k - 1; ++i) add_row(rows[i], 2 * first >> i & 1 ? -1 : 1);
+
+  double weight = first >> signs ? 0 : __popc(first) % 2 ? -1 : 1;
+#pragma unroll 1
+  for (int step = 1;; ++step, weight = -weight) {
+    Number before[W];
+    forward_products(W - 1, v + 1, v[0], before + 1);
+    minors[W - 1] = minors[W - 1] + scaled(before[W - 1], weight);
+    const Number last = scaled(v[W - 1], weight);
+    minors[0] = minors[0] + add_backward_products(W - 2, v + 1, before + 1, last, minors + 1);
+    if (step >> walked) break;
+    const int row = __ffs(step);
+    add_row(rows[row], step >> row & 1 ? 2 : -2);
+  }
+  add_lanes_of_each<1, kLanes, W>(minors);
+#pragma unroll
+  for (int l = 0; l < W; ++l)
+    if (is_spare(l)) minors[l] = {0, 0};
+}
+
+// Gives the weights of the 16 digits of one level, each of `span` modes from `first` on.
+template <int W>
+GB_INLINE void weigh_digits(const SmallShot& shot, const Number* minors, int k, int first, int span,
+                            double* weights) {
+  const Number* columns[W];
+#pragma unroll
+  for (int l = 0; l < W; ++l) columns[l] = shot.column(min(l, k - 1));
+  const bool a_lane_each = kLanes > 1 && span == 1;
+  const int length = a_lane_each ? kRadix : span;
+  double sum;
+#pragma unroll 1
+  for (int digit = 0; digit < (a_lane_each ? 1 : kRadix); ++digit, first += length) {
+    sum = 0;
+#pragma unroll 1
+    for (int mode = first + shot.lane(); mode < min(first + length, shot.mode_count);
+         mode += kLanes) {
+      Number amplitude{0, 0};
+#pragma unroll
+      for (int l = 0; l < W; ++l) {
+        const Number entry = columns[l][shot.place_of(mode)];
+        amplitude = add_product(amplitude, entry, minors[l]);
+      }
+      sum += squared_modulus(amplitude);
+    }
+    weights[digit] = sum;
+    if (!a_lane_each) add_lanes_of_each<1, kLanes, 1>(weights + digit);
+  }
+#pragma unroll 1
+  for (int digit = 0; a_lane_each && digit < kRadix; ++digit)
+    weights[digit] = __shfl_sync(kAllLanes, sum, lane_index() - shot.lane() + digit);
+}
+
+struct Draw {
+  int mode;
+  double weight;
+  bool is_sound;
+};
+
+// Stage k, by the code of the least width from W on. `uniforms` has one for each level.
+template <int W>
+GB_INLINE Draw run_stage(const SmallShot& shot, const Row* rows, int k, const double* uniforms,
+                         double* weights) {
+  if constexpr (W < kMostStages)
+    if (k > W) return run_stage<W + kWidthStep>(shot, rows, k, uniforms, weights);
+  Number minors[W];
+  add_terms<W>(shot, rows, k, minors);
+  Draw draw{0, 0, true};
+#pragma unroll 1
+  for (int level = 0; level < shot.levels; ++level) {
+    const int span = 1 << 4 * (shot.levels - 1 - level);
+    double total = 0, running = 0;
+    weigh_digits<W>(shot, minors, k, draw.mode, span, weights);
+#pragma unroll 1
+    for (int d = 0; d < kRadix; ++d) total += weights[d];
+    const double target = uniforms[level] * total;
+    int digit = 0;
+#pragma unroll 1
+    for (int d = 0; d < kRadix - 1; ++d) digit += (running += weights[d]) <= target;
+    draw = {min(draw.mode + digit * span, shot.mode_count - 1), weights[digit],
+            draw.is_sound && is_sound(total)};
+  }
+  return draw;
+}
+
+GB_KERNEL __launch_bounds__(kBlockThreads, 2)
+    first_stages(const Number* matrix, int mode_count, int column_count, int levels, int shots,
+                 int n, int stages, const int* columns, const double* uniforms, int* drawn,
+                 int* modes, double* probabilities, int* faults) {
+  // Lanes past the last shot repeat it, for the shuffles, and write nothing.
+  const i64 place = grid_index() / kLanes, number = min(place, i64(shots - 1));
+  if (place - lane_index() / kLanes >= shots) return;
+  const SmallShot shot{matrix, mode_count, column_count, levels, columns + number * n};
+  const bool writes = place < shots && shot.lane() == 0;
+
+  // These two are in local memory, which the driver reserves for every thread that the card holds.
+  Row rows[kMostStages - 1];
+  double weights[kRadix];
+  double divisor = 1;  // mu, and the squared number of terms
+#pragma unroll 1
+  for (int k = 1; k <= stages; ++k) {
+    const double* own = uniforms + (number * n + k - 1) * (1 + levels) + 1;
+    const Draw draw = run_stage<kWidthStep>(shot, rows, k, own, weights);
+#pragma unroll 1
+    for (int l = 0; l < stages && k < stages; ++l)
+      rows[k - 1][l] = shot.column(l)[shot.place_of(draw.mode)];
+    if (!writes) continue;
+    drawn[number * n + k - 1] = draw.mode;
+    divisor *= insert_sorted(modes + number * n, k, draw.mode) * (k > 2 ? 4 : 1);
+    if (k == stages) probabilities[number] = draw.weight / divisor;
+    if (!draw.is_sound) *faults = k;
+  }
+}

@@ -1,0 +1,125 @@
+// The steps around a sum with signs on the rows, which is walk.cu's.
+#include "batch.cuh"
+// After batch.cuh, which defines GB_INLINE.
+#include "../doubt.h"
+
+constexpr int kMaxRows = 64;  // distinct rows: more would pass 2^62 terms
+
+// The distinct modes among sorted ones, least repeated first.
+struct Rows {
+  double factor;  // turns the sum of all terms into Per / sqrt(mu)
+  double norms[kMaxRows];
+  int size, mode[kMaxRows], repeats[kMaxRows];
+
+  GB_INLINE void find(const int* modes, int count) {
+    size = 0;
+    double squared = 1;
+#pragma unroll 1
+    for (int from = 0, to = 0; from < count; from = to) {
+      while (to < count && modes[to] == modes[from]) ++to;
+      const int s = to - from;
+      int at = size++;
+      for (; at > 0 && repeats[at - 1] > s; --at)
+        mode[at] = mode[at - 1], repeats[at] = repeats[at - 1];
+      mode[at] = modes[from], repeats[at] = s;
+#pragma unroll 1
+      for (int i = 1; i < s; ++i) squared *= double(i) / s;
+    }
+    u64 terms = 1;
+#pragma unroll 1
+    for (int i = 1; i < size; ++i) terms *= repeats[i] + 1;
+    factor = sqrt(squared) / double(terms);
+  }
+
+  GB_INLINE Number entry(const Number* column, int i) const {
+    return repeats[i] == 1 ? column[mode[i]] : scaled(column[mode[i]], sqrt(double(repeats[i])));
+  }
+};
+static_assert(sizeof(Rows) == 1040,
+              "row_sign_stage.py asks for this much shared memory for each warp");
+
+// Lays out, for `walk`, each member's first `drawn` modes against its first k columns. One warp
+// serves one shot. In float, which takes k <= kMaxRows, the columns are scaled to norm 1.
+// scales (count, width) gets the factor that each sum then needs.
+GB_KERNEL gather(const Number* matrix, int mode_count, const int* members, int count,
+                 const int* columns, const int* modes, int n, int drawn, int k, int stride,
+                 int width, int in_float, void* rows, int* orders, double* scales) {
+  const i64 problem = Team{1}.task(), shot = member(members, count, problem);
+  if (shot == kGap) {
+    if (problem < count && lane_index() == 0) orders[problem * stride] = 0;
+    return;
+  }
+  columns += shot * n;
+  Rows& found = reinterpret_cast<Rows*>(shared)[warp_index()];
+  if (lane_index() == 0) found.find(modes + shot * n, drawn);
+  __syncwarp();
+#pragma unroll 1
+  for (int i = lane_index(); i < stride; i += kWarp)
+    orders[problem * stride + i] = i == 0 || i >= found.size ? 1 : found.repeats[i] + 1;
+
+  if (in_float) {
+#pragma unroll 1
+    for (int l = lane_index(); l < k; l += kWarp) {
+      double sum = 0;
+#pragma unroll 1
+      for (int i = 0; i < found.size; ++i)
+        sum += squared_modulus(found.entry(matrix + i64(columns[l]) * mode_count, i));
+      found.norms[l] = sqrt(sum);
+    }
+    __syncwarp();
+  }
+
+#pragma unroll 1
+  for (int l = lane_index(); l < width; l += kWarp) {
+    double scale = found.factor, shrink = 1;
+    if (in_float && l < k) {
+#pragma unroll 1
+      for (int j = 0; j < k; ++j) scale *= j == l ? 1 : found.norms[j];
+      shrink = found.norms[l] > 0 ? 1 / found.norms[l] : 0;
+    }
+    scales[problem * width + l] = scale;
+#pragma unroll 1
+    for (int i = 0; i < max(found.size, 1); ++i) {
+      Number entry{l >= k && i == 0 ? 1.0 : 0.0, 0};
+      if (l < k && i < found.size) entry = found.entry(matrix + i64(columns[l]) * mode_count, i);
+      store(rows, (problem * stride + i) * width + l, scaled(entry, shrink), in_float);
+    }
+  }
+}
+
+// Turns each member's totals (count, results + 1) into its first `wanted` minors, one for each
+// thread. With rounding > 0, also writes their squared errors.
+GB_KERNEL rescale(const Number* totals, int results, const double* scales, int width,
+                  const int* orders, int stride, const int* members, int count, int wanted, int n,
+                  double rounding, Number* minors, double* errors) {
+  const unsigned index = grid_index();
+  const i64 problem = index / wanted, l = index % wanted, shot = member(members, count, problem);
+  if (shot == kGap) return;
+  const i64 place = shot * n + l;
+  totals += problem * (results + 1);
+  const double scale = scales[problem * width + l];
+  minors[place] = scaled(totals[l], scale);
+  if (rounding == 0) return;
+  double terms = 1;
+#pragma unroll 1
+  for (int i = 0; i < stride; ++i) terms *= orders[problem * stride + i];
+  const double size = squared_size(totals, wanted, totals[results].re, terms);
+  errors[place] = rounding * rounding * size * scale * scale;
+}
+
+// The second step of a long sum: adds the sums of the tasks [first_task, last_task) to the totals
+// of their problems, each of which has `chunks` tasks. One warp owns each total and adds in a fixed
+// order, so no atomics are needed and the bits repeat.
+GB_KERNEL add_chunks(const Number* __restrict__ sums, i64 chunks, i64 first_task, i64 last_task,
+                     int first_problem, int problems, int width, Number* __restrict__ totals) {
+  const int task = Team{1}.task();
+  if (task >= problems * width) return;
+  const i64 problem = first_problem + task / width, l = task % width;
+  const i64 from = max(problem * chunks, first_task), to = min((problem + 1) * chunks, last_task);
+  Number sum{0, 0};
+#pragma unroll 2
+  for (i64 chunk = from + lane_index(); chunk < to; chunk += kWarp)
+    sum = sum + sums[(chunk - first_task) * width + l];
+  sum = add_lanes<1, kWarp>(sum);
+  if (lane_index() == 0) totals[problem * width + l] = totals[problem * width + l] + sum;
+}

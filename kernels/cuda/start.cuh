@@ -1,0 +1,43 @@
+// What comes before a shot's first stage: its uniforms and the shuffle of its columns.
+#pragma once
+
+#include "batch.cuh"
+
+// Fills uniforms (shots, count) as docs/random-stream.md defines them, with a thread for every four
+// (Philox4x64-10; Salmon et al. 2011). With no `numbers`, the shots are first, first + 1, ...; with
+// no `attempts`, all are at attempt 0.
+GB_KERNEL make_uniforms(u64 key0, u64 key1, u64 first, const u64* numbers, const u64* attempts,
+                        int purpose, int shots, int count, double* uniforms) {
+  const unsigned fours = (count + 3) / 4, index = grid_index();
+  const unsigned shot = index / fours, four = index % fours;
+  if (shot >= shots) return;
+  u64 x[4] = {(numbers ? numbers[shot] : first + shot) + 1, four, attempts ? attempts[shot] : 0,
+              u64(purpose)};
+#pragma unroll
+  for (int round = 0; round < 10; ++round) {
+    constexpr u64 kA = 0xD2E7470EE14C6C93, kB = 0xCA5A826395121157;
+    const u64 a = x[0], b = x[2];
+    x[0] = __umul64hi(kB, b) ^ x[1] ^ key0, x[1] = kB * b;
+    x[2] = __umul64hi(kA, a) ^ x[3] ^ key1, x[3] = kA * a;
+    key0 += 0x9E3779B97F4A7C15, key1 += 0xBB67AE8584CAA73B;
+  }
+#pragma unroll
+  for (int i = 0; i < 4; ++i)
+    if (4 * four + i < count)
+      uniforms[i64(shot) * count + 4 * four + i] = i64(x[i] >> 11) * 0x1p-53;
+}
+
+// Shuffles each shot's columns by its own uniforms, one shot for each thread. The shots' `given`
+// columns are `stride` apart, which is 0 if all have the same.
+GB_KERNEL permute(const int* given, int stride, const double* uniforms, int shots, int n,
+                  int levels, int* columns) {
+  const i64 shot = grid_index();
+  if (shot >= shots) return;
+  given += shot * stride, columns += shot * n;
+#pragma unroll 1
+  for (int i = 0; i < n; ++i) {
+    const int j = int(uniforms[(shot * n + i) * (1 + levels)] * (i + 1));
+    if (j < i) columns[i] = columns[j];
+    columns[j] = given[i];
+  }
+}

@@ -1,0 +1,29 @@
+import numpy as np
+
+import gpuboson as gb
+
+from ..oracles import unitary
+from .virtual_gpu import entries
+
+U = unitary(200, 1)
+FAST = {"kilohertz": 1_500_000}  # a card for which the tests' sums are short
+
+
+def assert_cpu_shots(
+    photons, shots, matrix=U, precision="double", devices=None, backend="auto", **job
+):
+    """Returns the GPU's shots."""
+    engine = {"backend": backend, "precision": precision, "devices": devices}
+    found = gb.sample(matrix, photons, shots=shots, rng=1, **job, **engine)
+    assert found.backend == "cuda"
+    expected = gb.sample(matrix, photons, shots=shots, rng=1, backend="cpu", **job)
+    np.testing.assert_array_equal(found.modes, expected.modes)
+    if expected.probabilities is not None:
+        tolerance = 1e-3 if precision == "mixed" else 1e-9
+        np.testing.assert_allclose(found.probabilities, expected.probabilities, rtol=tolerance)
+    return found
+
+
+def blocks_of(driver, prefix, device=None):
+    """Returns the size of each launch of the kernels whose names start so."""
+    return [one.blocks for one in entries(driver, "launch", device) if one.name.startswith(prefix)]

@@ -1,0 +1,182 @@
+"""When a GPU gets a job, and what its speed is taken to be."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import gpuboson as gb
+from gpuboson._engines import selector
+from gpuboson._engines.cuda.probe import open_cards
+from gpuboson._model.experiment import check_experiment
+from gpuboson._model.settings import Settings
+from gpuboson._runs import cluster_tasks, pieces
+from gpuboson._runs.schedule import PIECE_SECONDS, Piece, Schedule
+from gpuboson._sampling import estimate
+from gpuboson._sampling.job import Job
+from gpuboson._sums.look_ahead import balanced_sum
+from gpuboson._sums.plan import sum_work
+
+from ..oracles import assert_close
+from ..released.jobs import dense, mesh
+from .common import U, assert_cpu_shots
+from .virtual_gpu import Gpu
+
+
+def geforce():
+    return Gpu(capability=89, processors=128, kilohertz=2_520_000, double_lanes=2, float_lanes=128)
+
+
+def job_of(photons, **settings):
+    matrix = gb.haar_unitary(2500, columns=photons, rng=1)
+    return Job(check_experiment(matrix, photons, Settings.of(False, **settings)), seed=0)
+
+
+def test_auto_keeps_small_jobs_on_the_cpu_without_starting_cuda(install):
+    driver = install(Gpu(kilohertz=10**9))
+    assert gb.sample(U, 10, shots=100).backend == "cpu"
+    assert not driver.log
+    assert selector.EngineSelector().select(1e14).name == "cuda"
+    assert selector.EngineSelector().select(1e5).name == "cpu"
+    assert selector.EngineSelector("cpu").select(1e14).name == "cpu"
+
+
+def test_auto_gives_large_jobs_to_the_gpu(install, monkeypatch):
+    install(Gpu(kilohertz=10**9))
+    monkeypatch.setattr(selector, "_COLD_SECONDS", 0)
+    monkeypatch.setattr(selector, "_WARM_SECONDS", 0)
+    assert_cpu_shots(5, 20)
+
+
+def test_auto_keeps_a_stack_of_small_matrices_on_the_cpu(install, monkeypatch):
+    driver = install(Gpu(kilohertz=10**9))
+    monkeypatch.setattr(selector, "_COLD_SECONDS", 0)
+    monkeypatch.setattr(selector, "_WARM_SECONDS", 0)
+    assert gb.permanent(np.ones((50, 6, 6))).tolist() == [720] * 50
+    assert not driver.log
+    assert_close(gb.permanent(np.ones((2, 15, 15))), [math.factorial(15)] * 2)
+    assert driver.log
+
+
+def test_auto_passes_over_a_card_far_slower_than_the_cpu(install):
+    install(Gpu(double_lanes=2))
+    assert selector.EngineSelector().select(1e14).name == "cpu"
+
+
+def test_auto_takes_the_gpu_only_where_it_beats_the_sweep(install, monkeypatch):
+    driver = install(Gpu(kilohertz=10**9))
+    monkeypatch.setattr(selector, "_COLD_SECONDS", 0)
+    monkeypatch.setattr(selector, "_WARM_SECONDS", 0)
+    for photons in 60, 100:
+        assert gb.sample(mesh(120, 4), photons).backend == "cpu"
+    assert gb.permanent(np.tri(60, k=1)) == 2**59
+    assert not driver.log
+    engine = selector.EngineSelector()
+    gain = engine.select(1e14).work_per_second / selector.CpuEngine(None).work_per_second
+    assert engine.select(1e10, 1e10 * gain / 2).name == "cuda"
+    assert engine.select(1e10, 1e10 * gain * 2).name == "cpu"
+
+
+def test_a_gpu_that_is_named_sums_with_signs_or_says_what_would_help(backend, tmp_path):
+    matrix = scipy.linalg.block_diag(dense(16, 14), mesh(6, 2))
+    found, expected = (gb.sample(matrix, shots=2, rng=1, backend=b) for b in (backend, "cpu"))
+    assert (found.backend, found.modes.tolist()) == ("cuda", expected.modes.tolist())
+    for call in (
+        lambda: gb.Sampler(mesh(100, 4), backend=backend),
+        lambda: gb.run(mesh(100, 4), dir=tmp_path / "run", backend=backend),
+        lambda: gb.probability(mesh(100, 4), 100, [1] * 100, backend=backend),
+        lambda: gb.permanent(np.tri(100, k=1), backend=backend),
+    ):
+        with pytest.raises(gb.InputError, match="CUDA engine has none.*backend='auto'"):
+            call()
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(("double", "single"), [(64, 128), (32, 64), (4, 128), (2, 128), (1, 64)])
+def test_a_cards_rates_are_measured_whatever_its_capability(install, double, single):
+    install(Gpu(capability=90, processors=78, double_lanes=double, float_lanes=single))
+    (card,) = open_cards(None)
+    assert (card.peak(), card.peak(single=True)) == (78 * 5e6 * double, 78 * 5e6 * single)
+
+
+@pytest.mark.parametrize(
+    ("photons", "noise", "gains"),
+    [
+        (10, None, (1, 1)),
+        (40, None, (60, 64)),
+        (45, None, (1, 1.3)),
+        (50, None, (1, 1.1)),
+        (50, gb.Noise(transmittance=0.85), (1, 1.5)),  # the rare large shots are most of its work
+        (50, gb.Noise(transmittance=0.5), (40, 64)),
+    ],
+)
+def test_only_the_sums_in_float_are_costed_at_its_rate(install, photons, noise, gains):
+    install(geforce())
+    job = job_of(photons, noise=noise, detectors=None)
+    mixed, double = (
+        job.speed_on(selector.EngineSelector("cuda", precision=precision).select())
+        for precision in ("mixed", "double")
+    )
+    assert gains[0] <= mixed / double <= gains[1]
+
+
+@pytest.mark.parametrize(("photons", "gain"), [(40, 64), (50, 1)])
+def test_an_estimate_in_mixed_precision_knows_where_float_ends(install, monkeypatch, photons, gain):
+    """The smaller job that is timed runs at the card's peak here."""
+
+    def batches(job, engine, shots):
+        rate = engine.cards[0].peak(engine.mixed) / 14
+        seconds.append(len(shots) * job.work / rate)
+        return ()
+
+    install(geforce())
+    seconds = []
+    monkeypatch.setattr(Job, "batches", batches)
+    monkeypatch.setattr(estimate, "_seconds_a_call", lambda call: call(0) or seconds[-1])
+    mixed, double = (
+        gb.estimate(photons, 2500, backend="cuda", precision=precision).seconds
+        for precision in ("mixed", "double")
+    )
+    assert double / mixed == pytest.approx(gain, rel=0.1)
+
+
+@pytest.mark.parametrize("in_float", [False, True])
+def test_a_piece_takes_its_time_in_either_precision(install, monkeypatch, in_float):
+    """In a mixed job, those in double are of late stages, or repeat a sum that was in doubt."""
+    install(geforce())
+    engine = selector.EngineSelector("cuda", precision="mixed").select()
+    pace = pieces.ThisProcess(engine).pace
+    whole = Piece(balanced_sum(U[None, :41, :44], in_float)[0], float_gain=pace.float_gain)
+    rate = engine.cards[0].peak(in_float) / 28
+    assert sum_work(Schedule([whole], pace).take().sum) / rate == pytest.approx(PIECE_SECONDS, 0.01)
+
+    # A worker goes by its own card, whatever the run's first worker has.
+    parts = []
+    monkeypatch.setattr(type(engine), "add_up", lambda _, part, __: parts.append(part) or 0)
+    context = cluster_tasks.RunContext(
+        str(in_float), gb.__version__, {"backend": "cuda", "precision": "mixed"}, 1
+    )
+    cluster_tasks.sum_piece(context, Piece(whole.sum, float_gain=2), seconds=2)
+    assert sum_work(parts[0]) / rate == pytest.approx(0.5, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("card", "photons", "precision", "advised"),
+    [
+        (geforce, 40, "double", True),
+        (geforce, 40, "mixed", False),
+        (geforce, 30, "double", False),  # it takes a second
+        (geforce, 50, "double", False),  # its long sums would stay in double
+        (Gpu, 40, "double", False),
+    ],
+)
+def test_a_long_job_on_a_workstation_card_is_told_of_mixed_precision_once(
+    install, capsys, card, photons, precision, advised
+):
+    install(card())
+    job = job_of(photons, noise=None, detectors=None)
+    for _ in range(2):
+        job.select_engine(selector.EngineSelector("cuda", precision=precision), shots=1)
+    said = capsys.readouterr().err
+    assert said.count("precision='mixed'") == said.count("up to 64 times faster") == advised
