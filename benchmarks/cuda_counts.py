@@ -145,7 +145,7 @@ def main() -> None:
         *("Waits a batch", *names, "Host"),
     )
     for photons, modes, shots in SHORT_JOBS[: 1 if tiny else None]:
-        print_short_job(photons, modes, shots, shots if tiny else 2 ** (24 - photons // 2))
+        print_short_job(photons, modes, shots, shots if tiny else 2 ** (26 - photons // 2))
     print_header("Photons", "FP64 instructions", "Against row signs", "Spills", *names)
     for photons in [16] if tiny else [32, 40, 48, 50]:
         print_long_shot(photons)

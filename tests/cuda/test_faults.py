@@ -52,6 +52,10 @@ def mixed_collisions():
     assert_cpu_shots(20, 4, test_mixed.KINDS["collisions"][0], "mixed", backend="cuda")
 
 
+def far_shots():
+    test_small_shots.assert_numpys_uniforms(3, 200, consecutive=True)
+
+
 def early_shots():
     test_small_shots.test_shots_that_were_made_early_serve_only_their_own_job("cuda")
 
@@ -123,12 +127,7 @@ DRAW_FAULTS = {
 }
 SMALL_SHOT_FAULTS = {
     "a round of Philox too few": ("start.cuh", "round < 10", "round < 9", shots("small")),
-    "32-bit shot numbers": (
-        "start.cuh",
-        "first + shot)",
-        "unsigned(first + shot))",
-        lambda: test_small_shots.assert_numpys_uniforms(3, 200, consecutive=True),
-    ),
+    "32-bit shot numbers": ("start.cuh", "first + shot)", "unsigned(first + shot))", far_shots),
     "a spare column counts": (
         "first_stages.cu",
         "minors[l] = {0, 0}; } //",

@@ -26,7 +26,9 @@ from .shot_arrays import CardMatrix, Consecutive, Members, Results, ShotArrays
 from .shot_queue import ShotQueue
 from .sums import PROBLEMS_TO_SHARE, CardSums, cut_into, finish, share, together
 
-BATCH_BYTES = 2**29  # on each card, at most: more would fill it no better
+BATCH_BYTES = (
+    2**31
+)  # on each card, at most. The launches of such a batch take the host little time.
 INSTRUCTIONS_A_UNIT = 14  # of the plan's work, with either way to sum
 
 # Shorter shots take the card about as long as the host, so their batches overlap. They need no
@@ -122,7 +124,7 @@ class CudaMatrix(LoadedMatrix):
 
     def _fitting(self, bytes_each: int) -> int:
         """Returns how many things of this size a batch may have on each card."""
-        return min(BATCH_BYTES, *(card.free_bytes() // 2 for card in self._cards)) // bytes_each
+        return min(BATCH_BYTES, *(card.free_bytes() // 3 for card in self._cards)) // bytes_each
 
     def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> CudaBatch:
         return self._start(plan, len(columns), columns, uniforms.__getitem__)
