@@ -26,9 +26,7 @@ from .shot_arrays import CardMatrix, Consecutive, Members, Results, ShotArrays
 from .shot_queue import ShotQueue
 from .sums import PROBLEMS_TO_SHARE, CardSums, cut_into, finish, share, together
 
-BATCH_BYTES = (
-    2**31
-)  # on each card, at most. The launches of such a batch take the host little time.
+BATCH_BYTES = 2**31  # on each card, at most: beside so much work, the launches take no time
 INSTRUCTIONS_A_UNIT = 14  # of the plan's work, with either way to sum
 
 # Shorter shots take the card about as long as the host, so their batches overlap. They need no
