@@ -264,7 +264,9 @@ class Driver:
         require(kind in (TO_DEVICE, TO_HOST), "only copies to and from the host are modelled")
         self._check_array(to if kind == TO_DEVICE else source, size)
         self.note("upload" if kind == TO_DEVICE else "download", size)
-        if kind == TO_DEVICE and not self._pinned.find(source):
+        if kind == TO_HOST:
+            ctypes.memset(to, 0xFF, size)  # or an earlier copy's numbers might pass for these
+        elif not self._pinned.find(source):
             source = ctypes.string_at(source, size)  # CUDA stages pageable memory at once
         self._stream(stream).queue(lambda: ctypes.memmove(to, source, size))
 
