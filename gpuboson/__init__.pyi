@@ -7,6 +7,7 @@ from ._api.samples import load_samples as load_samples
 from ._base.errors import BackendError as BackendError
 from ._base.errors import InputError as InputError
 from ._files.matrices.load import load_matrix as load_matrix
+from ._laws.distribution import binned_distribution as binned_distribution
 from ._laws.distribution import distribution as distribution
 from ._laws.moments import collision_bound as collision_bound
 from ._laws.moments import correlations as correlations

@@ -1,8 +1,9 @@
 """Answers from the definitions, sharing no code with gpuboson."""
 
+import functools
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from fractions import Fraction
 
 import numpy as np
@@ -136,12 +137,14 @@ def detected(law, efficiency=1, dark_count=0, threshold=False):
     return {s: p for s, p in law.items() if p}
 
 
-def selected(law, collision_free=False, min_photons=0, heralds=None):
+def selected(law, collision_free=False, min_photons=0, heralds=None, detected=(0, None)):
     """The law among the outcomes kept, and the chance of keeping one."""
+    least, most = detected if isinstance(detected, tuple) else (detected, detected)
     kept = {
         s: p
         for s, p in law.items()
-        if sum(s) >= min_photons
+        if sum(s) >= max(min_photons, least)
+        and (most is None or sum(s) <= most)
         and (max(s) <= 1 or not collision_free)
         and all(s[mode] == count for mode, count in (heralds or {}).items())
     }
@@ -152,3 +155,96 @@ def selected(law, collision_free=False, min_photons=0, heralds=None):
 def assert_same_law(found, expected, tolerance=1e-10):
     for outcome in {*found, *expected}:
         assert abs(found.get(outcome, 0) - expected.get(outcome, 0)) < tolerance, outcome
+
+
+def law_with_overlaps(matrix, columns, overlaps):
+    """The law of photons in these `columns`, by the sum over pairs of permutations.
+
+    overlaps[p, q] is <phi_p|phi_q> for the photons p and q. The matrix is an isometry.
+    """
+    n = len(columns)
+    orders = np.array(list(itertools.permutations(range(n))), int).reshape(math.factorial(n), n)
+    weights = np.asarray(overlaps)[orders[:, None], orders[None]].prod(axis=2)
+    norm = permanent_by_definition(np.equal.outer(columns, columns) * overlaps)
+    law = {}
+    for outcome in outcomes(len(matrix), n):
+        rows = np.repeat(np.arange(len(matrix)), outcome)
+        amplitudes = matrix[rows, np.array(columns, int)[orders]].prod(axis=1)
+        mu = math.prod(map(math.factorial, outcome))
+        law[outcome] = (amplitudes.conj() @ weights @ amplitudes / norm).real / mu
+    return law
+
+
+def through_pixels(law, pixels):
+    """What is reported, by listing the pixel of every photon. None counts photons."""
+    m = len(next(iter(law)))
+    for i, count in enumerate(pixels if isinstance(pixels, list | tuple) else [pixels] * m):
+        if count is not None:
+            before, law = law, defaultdict(float)
+            for s, p in before.items():
+                for hit, ways in _pixels_hit(s[i], count).items():
+                    law[(*s[:i], hit, *s[i + 1 :])] += p * ways / count ** s[i]
+    return dict(law)
+
+
+@functools.cache
+def _pixels_hit(photons, pixels):
+    return Counter(len(set(hit)) for hit in itertools.product(range(pixels), repeat=photons))
+
+
+def device_law(matrix, state, lossy=False, noise=None, detectors=None):
+    """The whole model's law, from the fate of every source. The settings are given as dicts."""
+    noise, detectors = dict(noise or {}), dict(detectors or {})
+    occupied = np.flatnonzero(state)
+    a, m = np.asarray(matrix, complex)[:, occupied], len(matrix)
+    if lossy:
+        values, vectors = np.linalg.eigh(np.eye(len(occupied)) - a.conj().T @ a)
+        a = np.vstack([a, np.sqrt(values.clip(0))[:, None] * vectors.conj().T])
+    overlaps = np.array(noise.get("overlaps", np.ones((len(occupied),) * 2)))
+    if "visibilities" in noise:
+        overlaps = np.sqrt(noise["visibilities"])
+        np.fill_diagonal(overlaps, 1)
+    b, g2 = noise.get("brightness", 1), noise.get("g2", 0)
+    pair = b * b * g2 / (1 - b * g2 + math.sqrt(1 - 2 * b * g2))
+    same = math.sqrt(noise.get("indistinguishability", 1))
+    passing = np.broadcast_to(noise.get("transmittance", 1), len(state))[occupied]
+
+    inputs = {((), ()): 1.0}  # the columns of the photons in their own source's state, and the rest
+    for j in np.repeat(np.arange(len(occupied)), np.asarray(state)[occupied]).tolist():
+        t = passing[j]
+        firsts = [(0, 0, 1 - t), (1, 0, t * same), (0, 1, t * (1 - same))]
+        seconds = [(0, b - pair), (0, pair * (1 - t)), (1, pair * t)]
+        fates = [(0, 0, 1 - b)] + [(c, l + e, p * q) for c, l, p in firsts for e, q in seconds]
+        before, inputs = inputs, defaultdict(float)
+        for (common, lone), weight in before.items():
+            for c, l, p in fates:
+                if p:
+                    inputs[common + (j,) * c, lone + (j,) * l] += weight * p
+
+    @functools.cache
+    def arrivals(common, lone):
+        law = defaultdict(float)
+        if not lone:
+            for s, p in law_with_overlaps(a, common, overlaps[np.ix_(common, common)]).items():
+                law[s[:m]] += p
+            return law
+        for s, p in arrivals(common, lone[:-1]).items():
+            for i, entry in enumerate(a[:, lone[-1]]):
+                law[tuple(k + (i == mode) for mode, k in enumerate(s))] += p * abs(entry) ** 2
+        return law
+
+    law = defaultdict(float)
+    for photons, weight in inputs.items():
+        for s, p in arrivals(*photons).items():
+            law[s] += weight * p
+    pixels = detectors.pop("pixels", None)
+    return through_pixels(detected(law, **detectors), pixels)
+
+
+def random_overlaps(count, seed, rank=None):
+    """Complex overlaps of random states that are fairly alike."""
+    parts = np.random.default_rng(seed).standard_normal((rank or count, count, 2))
+    states = parts.view(complex)[..., 0]
+    states[0] += 1.5
+    states /= np.linalg.norm(states, axis=0)
+    return states.conj().T @ states

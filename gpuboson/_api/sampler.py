@@ -19,7 +19,7 @@ from .._sampling.job import Job
 from .pickles import check_version
 from .samples import Samples
 
-_PICKLE_VERSION = 1
+_PICKLE_VERSION = 2  # a pickle is of version 1 unless its settings have later fields
 
 
 class Sampler:
@@ -78,6 +78,7 @@ class Sampler:
         self._seed = as_seed(rng)
         self._job = Job(experiment, self._seed)
         self._job.work_on(self._selector.can_sweep)  # refuses a job that this engine cannot do
+        self._job.advise()
         self._progress = progress
         self._counter = ShotCounter()
 
@@ -126,7 +127,7 @@ class Sampler:
         experiment = self._job.experiment
         return {
             **vars(self),
-            "format_version": _PICKLE_VERSION,
+            "format_version": _PICKLE_VERSION if experiment.settings.has_later_fields else 1,
             "_selector": self._selector.keywords(),
             "_counter": self._counter.next_shot,
             "_job": {

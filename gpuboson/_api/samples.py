@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from .._files.account import Account
     from .._files.events.hints import EventHints
 
-_PICKLE_VERSION = 2  # the pickles of gpuboson 0.1.0 do not say that they are version 1
+# A pickle is of version 2 unless its settings have later fields. Those of gpuboson 0.1.0 do not say
+# that they are of version 1.
+_PICKLE_VERSION = 3
 
 
 class Samples(ShotTable):
@@ -27,7 +29,8 @@ class Samples(ShotTable):
             any post-selection. None with loss, noise or imperfect detectors.
         inputs: with `Scattershot`, ints, (shots, photons): each shot's input modes. Else None.
         backend: the engine that ran.
-        trials: the attempts made, counting those that post-selection rejected.
+        trials: the attempts made, counting those that post-selection rejected. With ``detected``,
+            those that a lab would have made.
         first_shot: the number of the first of these shots in the stream of their seed.
     """
 
@@ -67,7 +70,8 @@ class Samples(ShotTable):
         """Returns plain data, which names no private class."""
         settings = self._description.settings.to_json()
         description = {**vars(self._description), "settings": settings}
-        return {**vars(self), "format_version": _PICKLE_VERSION, "_description": description}
+        version = _PICKLE_VERSION if self._description.settings.has_later_fields else 2
+        return {**vars(self), "format_version": version, "_description": description}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "format_version" not in state:

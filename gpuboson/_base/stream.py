@@ -31,6 +31,10 @@ class Purpose(enum.IntEnum):
     SOURCES = 2
     LONE_PHOTONS = 3
     DARK_COUNTS = 4
+    PIXELS = 5
+    COINCIDENCES = 6
+    LAB_TRIALS = 7
+    LISTED = 8
 
 
 def draw_levels(modes: int) -> int:

@@ -89,6 +89,7 @@ for _command in (
     validate.plot,
     outcomes.probability,
     laws.distribution,
+    laws.binned,
     laws.marginal,
     laws.moments,
     permanent.permanent,

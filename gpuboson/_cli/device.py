@@ -1,13 +1,17 @@
 """The flags that describe sources, loss, detectors and post-selection."""
 
 import dataclasses
+import functools
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 from .._base.errors import InputError
+from .._base.progress import say
+from .._base.types import Complexes
 from .._model.settings import DEFAULT_SETTINGS, Settings
 from .parsing import parse_count
 
@@ -25,6 +29,43 @@ def _chances(flag: str, text: str) -> float | list[float]:
             "write it as 0.9 or 0.9,0.8,0.85."
         ) from None
     return values if len(values) > 1 else values[0]
+
+
+def _pixels(text: str | None) -> int | list[int | None] | None:
+    cells = re.split(r"\s*,\s*|\s+", (text or "none").strip("[]() ").lower())
+    if not all(cell == "none" or (cell.isdecimal() and len(cell) < 10) for cell in cells):
+        raise InputError(
+            f"--pixels must be a whole number, or one for each mode, but is {text!r}; write it as "
+            "4 or 4,4,1,none, where none is a detector that counts photons."
+        )
+    values = [None if cell == "none" else int(cell) for cell in cells]
+    return values if len(values) > 1 else values[0]
+
+
+def _detected(text: str | None) -> int | tuple[int, int | None] | None:
+    if text is None or text == "none":
+        return None
+    found = re.fullmatch(r"\s*(\d{1,9})?\s*(:)?\s*(\d{1,9})?\s*", text)
+    if not found or not (found[1] or found[3]) or (found[3] and not found[2]):
+        raise InputError(
+            f"--detected must be N, N:M or N:, but is {text!r}; write 6 for just six photons, 4:6 "
+            "for four to six, or 6: for six or more."
+        )
+    least = int(found[1] or 0)
+    return (least, int(found[3]) if found[3] else None) if found[2] else least
+
+
+def _pairwise(name: str, path: str | None) -> Complexes | None:
+    """Reads the file of overlaps or visibilities, and says what it held."""
+    from .._files.matrices.interpret import MatrixHints
+    from .._files.matrices.load import load_matrix_and_tell
+
+    if path is None or path == "none":
+        return None
+    hints = MatrixHints(None, "whole" if name == "visibilities" else None, None, False)
+    matrix, account = load_matrix_and_tell(path, None, None, hints)
+    say(f"{name}: {account}")
+    return matrix
 
 
 def _heralds(text: str | None) -> dict[int, int]:
@@ -48,6 +89,13 @@ class FlawOptions:
     indistinguishability: Annotated[
         float, Option(metavar="V", help="The Hong-Ou-Mandel visibility.")
     ] = 1
+    visibilities: Annotated[
+        str | None,
+        Option(metavar="FILE", help="A matrix of the visibility of each pair of sources."),
+    ] = None
+    overlaps: Annotated[
+        str | None, Option(metavar="FILE", help="Instead, the overlaps of their photons' states.")
+    ] = None
     transmittance: Annotated[
         str, Option(metavar="P[,P...]", help="The chance that a photon is not lost, by input.")
     ] = "1"
@@ -60,22 +108,43 @@ class FlawOptions:
     threshold: Annotated[
         bool, Option("--threshold/--no-threshold", help="Detectors report only 0 or 1.")
     ] = False
+    pixels: Annotated[
+        str | None, Option(metavar="N[,N...]", help="Each detector is N pixels that only click.")
+    ] = None
     given: frozenset[str] = dataclasses.field(default=frozenset(), init=False)
 
+    def files(self) -> list[Path]:
+        """Returns those that the flags name."""
+        return [Path(name) for name in (self.visibilities, self.overlaps) if name is not None]
+
+    @functools.cached_property
+    def _matrices(self) -> dict[str, Complexes | None]:
+        return {name: _pairwise(name, getattr(self, name)) for name in ("visibilities", "overlaps")}
+
     def settings(self, stored: Settings = DEFAULT_SETTINGS) -> Settings:
-        """Returns the `stored` settings, with each field replaced whose flag was given."""
+        """Returns the `stored` settings, with each field replaced whose flag was given.
+
+        Where two fields say one thing, a flag for either replaces both.
+        """
+        stored_noise, stored_detectors = stored.noise, stored.detectors
+        if self.given & self._matrices.keys():
+            stored_noise = dataclasses.replace(stored_noise, visibilities=None, overlaps=None)
+        if self.threshold or _pixels(self.pixels) is not None:
+            stored_detectors = dataclasses.replace(stored_detectors, threshold=False, pixels=None)
         noise = self._replaced(
-            stored.noise,
+            stored_noise,
+            **self._matrices,
             brightness=self.brightness,
             g2=self.g2,
             indistinguishability=self.indistinguishability,
             transmittance=_chances("--transmittance", self.transmittance),
         )
         detectors = self._replaced(
-            stored.detectors,
+            stored_detectors,
             efficiency=_chances("--efficiency", self.efficiency),
             dark_count=_chances("--dark-count", self.dark_count),
             threshold=self.threshold,
+            pixels=_pixels(self.pixels),
         )
         lossy = self.lossy if "lossy" in self.given else stored.lossy
         return Settings(lossy, noise, detectors, stored.postselect)
@@ -101,6 +170,10 @@ class DeviceOptions(FlawOptions):
         ),
     ] = False
     min_photons: Annotated[int, Option(metavar="N", help="Keep only shots with N or more.")] = 0
+    detected: Annotated[
+        str | None,
+        Option(metavar="N|N:M|N:", help="Keep only shots with so many. Loss then costs no time."),
+    ] = None
     heralds: Annotated[
         str | None,
         Option(metavar="0:1,5:0|none", help="Keep only shots with these counts, by mode."),
@@ -109,12 +182,18 @@ class DeviceOptions(FlawOptions):
         "1e6"
     )
 
+    @property
+    def selects(self) -> bool:
+        """Whether any flag for a rule of post-selection was typed."""
+        return bool(self.given & {"collision_free", "min_photons", "detected", "heralds"})
+
     def settings(self, stored: Settings = DEFAULT_SETTINGS) -> Settings:
         postselect = self._replaced(
             stored.postselect,
             collision_free=self.collision_free,
             min_photons=self.min_photons,
             heralds=_heralds(self.heralds),
+            detected=_detected(self.detected),
             max_trials=parse_count("--max-trials", self.max_trials),
         )
         return dataclasses.replace(super().settings(stored), postselect=postselect)

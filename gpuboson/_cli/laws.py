@@ -1,5 +1,6 @@
-"""``gpuboson distribution``, ``marginal`` and ``moments``."""
+"""``gpuboson distribution``, ``binned``, ``marginal`` and ``moments``."""
 
+import re
 import sys
 from collections.abc import Iterable
 from typing import Annotated
@@ -7,12 +8,14 @@ from typing import Annotated
 import numpy as np
 from typer import Option
 
+from .._base.errors import InputError
+from .._base.limits import MAX_MODES
 from .._base.progress import say
 from .._files import samples_csv
 from .._laws import distribution as _distribution
 from .._laws import moments as _moments
 from .._laws import probability as _probability
-from .device import DeviceOptions, Lossy
+from .device import DeviceOptions, FlawOptions
 from .options import (
     EngineOptions,
     InputOptions,
@@ -34,6 +37,45 @@ def distribution(*, source: MatrixOptions, photons: InputOptions, device: Device
 
 
 @with_groups
+def binned(
+    *,
+    source: MatrixOptions,
+    photons: InputOptions,
+    bins: Annotated[
+        str, Option(metavar="0-3,7/4-6", help="The output modes of each bin, with / between bins.")
+    ],
+    flaws: FlawOptions,
+    engine: EngineOptions,
+) -> None:
+    """Print the chance of each number of photons in some bins of modes."""
+    listed = _parse_bins(bins)
+    matrix, state = load_experiment(source, photons, flaws.settings())
+    keywords = {**flaws.keywords(), **engine.keywords()}
+    law = _distribution.binned_distribution(matrix, state, listed, **keywords)
+    _print_row([*(f"bin_{i}" for i in range(law.ndim)), "probability"])
+    sys.stdout.flush()
+    totals = np.ascontiguousarray(np.indices(law.shape, np.int32).reshape(law.ndim, -1).T)
+    sys.stdout.buffer.write(samples_csv.format_rows(totals, law.ravel()))
+
+
+def _parse_bins(text: str) -> list[list[int]]:
+    """Reads 0-3,7/4-6 as [[0, 1, 2, 3, 7], [4, 5, 6]]."""
+    bins: list[list[int]] = []
+    for part in text.split("/"):
+        bins.append([])
+        for cell in part.split(","):
+            found = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", cell)
+            first, last = (int(found[1]), int(found[2] or found[1])) if found else (1, 0)
+            if not first <= last <= MAX_MODES:
+                raise InputError(
+                    f"--bins must list output modes, with / between bins, but has {cell!r}; write "
+                    "it as 0-3,7/4-6."
+                )
+            bins[-1] += range(first, last + 1)
+    return bins
+
+
+@with_groups
 def marginal(
     *,
     source: MatrixOptions,
@@ -51,19 +93,22 @@ def moments(
     *,
     source: MatrixOptions,
     photons: InputOptions,
-    lossy: Lossy = False,
+    device: DeviceOptions,
     correlations: Annotated[
         bool, Option("--correlations", help="Add each mode's covariance with every other.")
     ] = False,
 ) -> None:
     """Print each mode's mean occupation, and the bound on the chance of a collision."""
-    job = load_experiment(source, photons)
-    table = _moments.mean_occupations(*job, lossy=lossy)[:, None]
+    keywords = device.keywords()
+    # A transmittance may list every column, which a Haar matrix must then have.
+    job = load_experiment(source, photons, device.settings() if "noise" in keywords else None)
+    table = _moments.mean_occupations(*job, **keywords)[:, None]
     names = ["mode", "mean"]
     if correlations:
-        table = np.hstack([table, _moments.correlations(*job, lossy=lossy)])
+        table = np.hstack([table, _moments.correlations(*job, **keywords)])
         names += [f"covariance_{mode}" for mode in range(len(table))]
-    say(f"collision bound: {_moments.collision_bound(*job, lossy=lossy)}")
+    if keywords.keys() <= {"lossy"}:
+        say(f"collision bound: {_moments.collision_bound(*job, **keywords)}")
     _print_row(names)
     for mode, row in enumerate(table):
         _print_row([mode, *row.tolist()])

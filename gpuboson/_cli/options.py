@@ -156,8 +156,9 @@ def load_experiment(
     given = photons.state(source.haar)
     check = source_modes if photons.scattershot else check_input_state
     lit = check(given, source.haar)
-    # Before the matrix is made, which can take seconds. Only repeats could lift this limit.
-    if settings and lit.max(initial=0) <= 1:
+    # Before the matrix is made, which can take seconds. Only repeats, overlaps or a
+    # selection could lift this limit.
+    if settings and lit.max(initial=0) <= 1 and not settings.has_later_fields:
         noise = settings.noise
         passing = np.min(noise.transmittance) * np.min(settings.detectors.efficiency)
         chance = float(noise.brightness * noise.indistinguishability * passing)

@@ -50,7 +50,7 @@ def sample(
 ) -> None:
     """Draw exact Boson Sampling shots."""
     count = check_shots(parse_count("--shots", shots))
-    refuse_to_overwrite(out, source.files())
+    refuse_to_overwrite(out, [*source.files(), *device.files()])
     if algorithm.lower() not in ("a", "b"):
         raise InputError(f"--algorithm is {algorithm!r}; choose a or b.")
     with Destination(out, layout) as destination, Bar("sampling", count) as bar:
@@ -64,6 +64,7 @@ def sample(
         job = Job(experiment, as_seed(seed))
         chosen = job.select_engine(selector, count)
         say(f"seed: {job.description.seed}")
+        job.advise()
         announce_if_long(job, chosen, count, " `gpuboson run` can resume after an interruption.")
         destination.write(job.batches(chosen, range(count), bar.update), bar)
         if destination.trials > count:

@@ -45,7 +45,7 @@ def validate(
     from .._validation.validate import validate
 
     if picture is not None:
-        refuse_to_overwrite(check_target(picture), [*source.files(), samples])
+        refuse_to_overwrite(check_target(picture), [*source.files(), *device.files(), samples])
     job = load_with_events(source, photons, samples, events, device)
     options = {"rng": seed, "level": level, "budget": budget, "progress": True}
     keywords: dict[str, Any] = {**job.settings.keywords(), **options, **engine.keywords()}
@@ -72,7 +72,7 @@ def plot(
     """Draw a file of shots. With a matrix before it, or one in it, also draw what is expected."""
     from .._plots.figures import check_target
 
-    refuse_to_overwrite(check_target(out), [*source.files(), samples])
+    refuse_to_overwrite(check_target(out), [*source.files(), *device.files(), samples])
     if samples is None and source.matrix is not None and source == MatrixOptions(source.matrix):
         shots = events.load(source.matrix, modes)
         if shots.matrix is None:

@@ -1,27 +1,31 @@
-"""``distribution``: the whole law of a small system, built photon by photon."""
+"""``distribution`` and ``binned_distribution``: whole laws, each by the cheaper of two ways."""
 
 from __future__ import annotations
 
 import math
+import reprlib
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from .._base.binomial import binomial
+from .._base.checks import count_array
 from .._base.errors import InputError
-from .._base.memory import check_fits, count_text
-from .._base.types import Floats
+from .._base.memory import check_fits
+from .._base.types import Floats, Indices
+from .._engines.selector import Devices, EngineSelector
 from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.occupations import modes_of
 from .._model.settings import Detectors, Noise, PostSelect, Settings
-from .fock import Basis
-
-Table = tuple[NDArray[Any], Floats]  # occupations (modes, outcomes), and their probabilities
+from .fock_laws import Table, fock_law, fock_work
+from .generating import ACCURACY, MOST_WORK, SourceLaws, check_work
+from .grid import Grid, add_up_totals, binned_shape
 
 _REMEDY = "draw shots with `sample`, or get single outcomes from `probability`"
-_MOST_STEPS = 1e12
+_QUICK_WORK = 1e9  # up to here the law is built photon by photon, which keeps every entry's digits
+_MOST_BINS = 32  # the dimensions of an array, in NumPy 1
 
 
 def distribution(
@@ -45,135 +49,142 @@ def distribution(
         {(0, 2): 0.5, (1, 1): 0.0, (2, 0): 0.5}
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
-    experiment = check_fixed_experiment(matrix, input_state, settings)
-    most = experiment.most_photons
-    _check_size(experiment, most)
-    if experiment.ideal:
-        basis = Basis(experiment.modes - 1, most)
-        law = basis.interfere(experiment.isometry, experiment.occupations)
-        table = basis.with_last_mode(most), law
-    else:
-        table = _detected(_Mixture(experiment, most).table(), settings.detectors)
-    occupations, law = _selected(table, Detection(experiment))
+    occupations, law = kept_law(check_fixed_experiment(matrix, input_state, settings), _REMEDY)
     return dict(zip(zip(*occupations.tolist(), strict=True), law.tolist(), strict=True))
 
 
-def _check_size(experiment: Experiment, most: int) -> None:
-    """Refuses a law, over outcomes of up to `most` photons, that is too large or too slow."""
-    m, n = experiment.modes, experiment.photons
-    detectors = experiment.settings.detectors
-    pure = math.comb(len(experiment.isometry) + n - 1, n)  # states of the photons that interfere
-    outcomes = pure if experiment.ideal else math.comb(m + most, most)
-    dark = int(np.count_nonzero(np.broadcast_to(detectors.dark_count, m)))
-    if dark:
-        with_dark = 2**m
-        if not detectors.threshold:  # j modes hold two or more, and the others 0 or 1
-            with_dark = sum(
-                math.comb(m, j) * math.comb(most, j) * 2 ** (m - j) for j in range(min(m, most) + 1)
-            )
-        outcomes = max(outcomes, min(outcomes * 2**dark, with_dark))
-    what = f"the {count_text(outcomes)} outcomes of {n} photons in {m:,} modes"
-    check_fits(max(outcomes * (24 * m + 200), pure * 24 * len(experiment.isometry)), what, _REMEDY)
-    uncertain = (experiment.interfering() > 0) & (experiment.interfering() < 1)
-    ways = math.prod(t + 1 for t in experiment.occupations[uncertain].tolist())
-    if ways * (1000 * n + pure) > _MOST_STEPS:
-        raise InputError(
-            f"{what} would be summed over {count_text(ways)} sets of photons; {_REMEDY}."
-        )
+def kept_law(experiment: Experiment, remedy: str) -> Table:
+    """Returns the law among the outcomes that post-selection keeps. `remedy` ends a refusal."""
+    occupations, law = kept_outcomes(experiment, remedy, EngineSelector())
+    return occupations, law / law.sum() if experiment.settings.postselect._has_rules else law
 
 
-class _Mixture:
-    """Mixes the laws of all sets of photons that may interfere, and adds the others one by one."""
-
-    def __init__(self, experiment: Experiment, most: int) -> None:
-        self._experiment = experiment
-        self._noise = experiment.settings.noise
-        self._pure = Basis(len(experiment.isometry) - 1, experiment.photons)
-        self._seen = Basis(experiment.modes, most)
-        self._intensities = np.abs(experiment.isometry) ** 2
-
-    def table(self) -> Table:
-        """Returns the law of the photons that reach the detectors."""
-        law, photons = self._law(())
-        return self._seen.occupations[:, : self._seen.size(photons)], law
-
-    def _law(self, common: tuple[int, ...]) -> tuple[Floats, int]:
-        """The law, given how many photons of the first columns interfere, and without their others.
-
-        Also returns the most photons that it can hold.
-        """
-        experiment = self._experiment
-        column = len(common)
-        if column == len(experiment.occupations):
-            photons = sum(common)
-            law = self._pure.interfere(experiment.isometry, np.array(common, np.int32))
-            seen = self._seen.numbers(self._pure.with_last_mode(photons)[: experiment.modes])
-            return np.bincount(seen, law, self._seen.size(photons)).astype(np.float64), photons
-        total = np.zeros(1)
-        most = 0
-        sources = int(experiment.occupations[column])
-        chance, if_common, if_not = self._source(column)
-        for count, weight in enumerate(binomial(sources, chance)):
-            if weight > 0:
-                law, photons = self._law((*common, count))
-                extra = np.ones(1)  # the law of the number of lone photons from this column
-                for lone in [if_common] * count + [if_not] * (sources - count):
-                    extra = np.trim_zeros(np.convolve(extra, lone), "b")
-                for added, share in enumerate(extra):
-                    if added:
-                        law = self._add(law, photons, column)
-                        photons += 1
-                    total = np.pad(total, (0, max(0, len(law) - len(total))))
-                    total[: len(law)] += weight * share * law
-                most = max(most, photons)
-        return total, most
-
-    def _source(self, column: int) -> tuple[float, Floats, Floats]:
-        """The chance of a common photon, and the law of the lone ones with it and without it."""
-        noise = self._noise
-        survival = float(self._experiment.survival[column])
-        pair = noise._pair_chance
-        same = math.sqrt(noise.indistinguishability)
-        second = np.array([noise.brightness - pair * survival, pair * survival])  # and a first
-        without = np.convolve(second, [1 - survival, survival * (1 - same)])
-        without[0] += 1 - noise.brightness
-        chance = noise.brightness * survival * same
-        return chance, second / (second.sum() or 1), without / (without.sum() or 1)
-
-    def _add(self, law: Floats, photons: int, column: int) -> Floats:
-        """Adds one distinguishable photon from this column to a law of up to `photons` photons."""
-        seen, lost = np.split(self._intensities[:, column], [self._experiment.modes])
-        return self._seen.add_classical(law, photons, seen, float(lost.sum()))
+def kept_outcomes(experiment: Experiment, remedy: str, selector: EngineSelector) -> Table:
+    """Returns the outcomes that post-selection keeps, with their probabilities before it."""
+    detection = Detection(experiment)
+    if experiment.settings.detectors._merges and experiment.modes < _MOST_BINS:
+        grid = Grid(SourceLaws(experiment), list(np.arange(experiment.modes)[:, None]))
+        if _prefers_grid(grid, experiment) and (table := _kept_of_grid(grid, detection, selector)):
+            return table
+    fock_work(experiment, remedy)
+    return kept_of(fock_law(experiment), experiment, detection)
 
 
-def _detected(table: Table, detectors: Detectors) -> Table:
-    """Applies dark counts and the threshold to the law of the photons that arrive."""
-
-    def merged(occupations: NDArray[Any], law: Floats) -> Table:
-        occupations, law = occupations[:, law > 0], law[law > 0]
-        if detectors.threshold:
-            occupations = np.minimum(occupations, 1)
-        order = np.lexsort(occupations)
-        occupations = occupations[:, order]
-        starts = np.flatnonzero(np.diff(occupations, axis=1, prepend=-1).any(axis=0))
-        return occupations[:, starts], np.add.reduceat(law[order], starts)
-
-    occupations, law = merged(*table)
-    for mode, chance in enumerate(np.broadcast_to(detectors.dark_count, len(occupations))):
-        if chance:
-            raised = occupations.copy()
-            raised[mode] += 1
-            law = np.hstack([(1 - chance) * law, chance * law])
-            occupations, law = merged(np.hstack([occupations, raised]), law)
-    return occupations, law
-
-
-def _selected(table: Table, detection: Detection) -> Table:
-    """Returns the law among the outcomes that post-selection keeps."""
+def kept_of(table: Table, experiment: Experiment, detection: Detection) -> Table:
+    """Returns the part of an experiment's `fock_law` that post-selection keeps."""
     if not detection.selective:
         return table
     occupations, law = table
     kept = detection.accepts(modes_of(occupations.T))
-    if not law[kept].sum() > 1e-28:  # the square of the amplitudes' rounding, with room
-        raise InputError("post-selection keeps no outcome that can occur; ask for less.")
-    return occupations[:, kept], law[kept] / law[kept].sum()
+    # What interference forbids is left as rounding, of the outcomes with as many photons. With
+    # overlaps that is the rounding of probabilities, and otherwise of amplitudes.
+    totals = occupations.sum(axis=0)
+    alike = law[np.isin(totals, totals[kept])].sum()
+    if not law[kept].sum() > alike * (1e-28 if experiment.overlaps is None else 1e-14):
+        raise nothing_is_kept()
+    return occupations[:, kept], law[kept]
+
+
+def _kept_of_grid(grid: Grid, detection: Detection, selector: EngineSelector) -> Table | None:
+    """Does `kept_outcomes` by a grid of all the modes. None means that rounding hides them."""
+    law, errors = grid.law(selector)
+    occupations = np.indices(law.shape, np.int16).reshape(law.ndim, -1)
+    law, errors = law.ravel(), errors.ravel()
+    kept = detection.accepts(modes_of(occupations.T))
+    if not np.linalg.norm(errors[kept]) < ACCURACY / 10 * law[kept].sum():
+        return None
+    kept &= law > 0
+    return occupations[:, kept], law[kept]
+
+
+def nothing_is_kept() -> InputError:
+    return InputError("post-selection keeps no outcome that can occur; ask for less.")
+
+
+def fock_work_or_infinity(experiment: Experiment) -> float:
+    try:
+        return fock_work(experiment, "")
+    except InputError:
+        return math.inf
+
+
+def _prefers_grid(grid: Grid, experiment: Experiment) -> bool:
+    return grid.work <= MOST_WORK and fock_work_or_infinity(experiment) > max(
+        grid.work, _QUICK_WORK
+    )
+
+
+def binned_distribution(
+    matrix: ArrayLike,
+    input_state: InputState,
+    bins: Iterable[Iterable[int]],
+    *,
+    lossy: bool = False,
+    noise: Noise | None = None,
+    detectors: Detectors | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    devices: Devices = None,
+) -> Floats:
+    """Returns the law of the photons that the detectors report in each of K bins of modes.
+
+    It takes about (n + 1)^K permanents of n photons, however many the modes. With threshold
+    detectors, each mode in a bin doubles that. A law that would take too long is refused.
+
+    Args:
+        bins: disjoint lists of modes. Other modes are not watched, so bins of one mode each give
+            the law of a subset of the modes.
+        matrix, input_state, lossy, noise, detectors, backend, threads, devices: as for `Sampler`.
+
+    Returns:
+        An array whose entry [k_1, ..., k_K] is the chance of those totals. Each axis reaches the
+        most that its bin can report.
+
+    Example:
+        >>> import numpy as np, gpuboson as gb
+        >>> splitter = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+        >>> gb.binned_distribution(splitter, [1, 1], [[0]]).round(12)
+        array([0.5, 0. , 0.5])
+    """
+    experiment = check_fixed_experiment(matrix, input_state, Settings.of(lossy, noise, detectors))
+    checked = _check_bins(bins, experiment.modes)
+    selector = EngineSelector(backend, threads, devices)
+    sources = SourceLaws(experiment)
+    shape = binned_shape(sources, checked)
+    what = f"the law of {experiment.photons} photons in {len(checked)} bins"
+    remedy = "use fewer bins or, with threshold or pixel detectors, fewer modes in them"
+    check_fits(8 * math.prod(shape), what, remedy)
+
+    grid = Grid(sources, checked)
+    by_fock = fock_work_or_infinity(experiment)
+    check_work(min(grid.work, by_fock), what, remedy)
+    if grid.work < by_fock and by_fock > _QUICK_WORK / 10:
+        return grid.law(selector)[0]
+    occupations, law = fock_law(experiment)
+    return add_up_totals([occupations[own].sum(axis=0) for own in checked], law, shape)
+
+
+def _check_bins(bins: Any, modes: int) -> Sequence[Indices]:
+    """Returns the argument ``bins`` as arrays of modes, or refuses it."""
+    is_list = isinstance(bins, Iterable) and not isinstance(bins, str)
+    listed = list(bins) if is_list else []
+    checked = [
+        count_array("each of bins", sorted(own) if isinstance(own, set) else own, "mode numbers")
+        for own in listed
+    ]
+    if not is_list or any(own.ndim != 1 for own in checked) or len(checked) > _MOST_BINS:
+        raise InputError(
+            f"bins must be up to {_MOST_BINS} lists of modes, but is {reprlib.repr(bins)}; give "
+            "[[0, 1], [2, 3]] for two bins, or [[0], [1]] for the law of two modes."
+        )
+    used, counts = np.unique(np.concatenate([[], *checked]).astype(np.intp), return_counts=True)
+    if len(used) and used[-1] >= modes:
+        raise InputError(
+            f"bins names mode {used[-1]}, but there are {modes} output modes; they count from 0 to "
+            f"{modes - 1}."
+        )
+    if (counts > 1).any():
+        raise InputError(
+            f"bins names mode {used[counts > 1][0]} twice; put each in at most one bin."
+        )
+    return [own.astype(np.intp) for own in checked]

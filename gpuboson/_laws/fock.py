@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,16 @@ class Basis:
         result[: len(law)] = lost * law
         for raised, chance in zip(self._raised, chances, strict=True):
             result[raised[: len(law)]] += chance * law
+        return result
+
+    def add_raised(self, parts: Iterable[Complexes], photons: int) -> Complexes:
+        """Returns the sum of arrays over lists with up to `photons` photons, each with one more in
+        its own mode. There is one for each mode, and a last that gets none."""
+        result = np.zeros(self.size(photons + 1), np.complex128)
+        for mode, part in enumerate(parts):
+            result[self._raised[mode, : len(part)] if mode < self._modes else slice(len(part))] += (
+                part
+            )
         return result
 
     def with_last_mode(self, photons: int) -> NDArray[np.int16]:

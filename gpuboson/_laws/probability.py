@@ -10,19 +10,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._base.checks import count_array
 from .._base.errors import InputError
-from .._base.progress import Bar, no_progress, split_progress
-from .._base.types import Complexes, Floats, Ints, ProgressCallback
+from .._base.progress import Bar, no_progress
+from .._base.types import Ints
 from .._engines.selector import Devices, EngineSelector
 from .._engines.stacks import sum_if_small
 from .._model.experiment import Experiment, InputState, check_experiment, check_fixed_experiment
 from .._model.occupations import modes_of
-from .._model.settings import Settings
+from .._model.settings import Detectors, Noise, PostSelect, Settings
 from .._model.shots import ShotTable
-from .._sums.outcome_plan import sums_over_survivors
 from .._sums.repeats import LOG_FACTORIALS, log_mu
-from .._sums.sweep_order import NEGLIGIBLE, used_entries
-from .subsets import log_choices, log_subset_sums, log_survivors
-from .transitions import log_permanents, log_transitions
+from .identical import log_probabilities
+from .subsets import log_choices, log_subset_sums
 
 _BLOCK_CELLS = 2**18
 
@@ -33,18 +31,26 @@ def probability(
     outputs: ArrayLike | ShotTable,
     *,
     lossy: bool = False,
+    noise: Noise | None = None,
+    detectors: Detectors | None = None,
+    postselect: PostSelect | None = None,
     backend: str = "auto",
     threads: int | None = None,
     devices: Devices = None,
     progress: bool = False,
 ) -> Any:
-    """Returns the probability q of one outcome, or of each of many.
+    """Returns the probability q that the detectors report one outcome, or each of many.
 
     Repeats in the input or in an outcome, whichever save more, shorten its sum, and so do zeros in
     the matrix. An entry below 1e-15 of its column's norm may count as one.
 
+    With photons that differ, dark counts, or detectors that merge photons, an outcome of c clicks
+    takes some 2^c permanents. It is right to 1e-9, or is refused by its cost: see docs/devices.md.
+
     Args:
-        matrix, input_state, lossy, backend, threads, devices, progress: as for `Sampler`.
+        matrix, input_state, lossy, noise, detectors, backend, threads, devices, progress: as for
+            `Sampler`.
+        postselect: with it, q is given that the shot is kept.
         outputs: an occupation list (m,), an array of them (..., m), or `Samples`. With a
             `Scattershot` they must be its `Samples`, and q is given each shot's input.
 
@@ -59,17 +65,26 @@ def probability(
     """
     inputs = outputs.inputs if isinstance(outputs, ShotTable) else None
     check = check_fixed_experiment if inputs is None else check_experiment
-    experiment = check(matrix, input_state, Settings.of(lossy))
+    experiment = check(matrix, input_state, Settings.of(lossy, noise, detectors, postselect))
+    settings = experiment.settings
+    is_flawless = settings.noise._perfect and settings.detectors._perfect
+    is_plain = is_flawless and not settings.postselect._has_rules
     if not isinstance(outputs, np.ndarray | ShotTable):
         outputs = count_array("outputs", outputs)
     selector = EngineSelector(backend, threads, devices, announce=progress)
-    if isinstance(outputs, np.ndarray) and outputs.shape == (experiment.modes,):
+    if is_plain and isinstance(outputs, np.ndarray) and outputs.shape == (experiment.modes,):
         q = _one_small_outcome(experiment, count_array("outputs", outputs), selector)
         if q is not None:
             return q
-    modes, shape = outcomes_as_modes("outputs", outputs, experiment.modes, experiment.photons + 1)
+    most = experiment.most_photons + experiment.modes * settings.detectors._has_dark_counts
+    modes, shape = outcomes_as_modes("outputs", outputs, experiment.modes, most + 1)
     with Bar("summing", 1, enabled=progress) as bar:
-        logs = log_probabilities(experiment, modes, selector, bar.update, inputs)
+        if is_plain:
+            logs = log_probabilities(experiment, modes, selector, bar.update, inputs)
+        else:
+            from .reports import log_reports
+
+            logs = log_reports(experiment, modes, selector, bar.update, inputs)
     return np.exp(logs).reshape(shape)[()]
 
 
@@ -125,99 +140,6 @@ def outcomes_as_modes(
     for start, block in zip(starts, blocks, strict=True):
         modes[start : start + step, : block.shape[1]] = block
     return modes, array.shape[:-1]
-
-
-def log_probabilities(
-    experiment: Experiment,
-    modes: Ints,
-    selector: EngineSelector,
-    on_progress: ProgressCallback,
-    inputs: Ints | None = None,
-) -> Floats:
-    """Returns log q for rows of sorted modes that end in -1, and with scattershot their `inputs`.
-
-    It allows for loss in the matrix, but for no other flaw.
-    """
-    n = experiment.photons
-    columns = experiment.photon_columns[None]
-    if experiment.settings.scattershot:
-        assert inputs is not None
-        columns = occupied_columns(experiment, inputs)
-    sizes = (modes >= 0).sum(axis=1)
-    fewest = 0 if experiment.settings.lossy else n
-    possible_sizes = [
-        size for size in np.flatnonzero(np.bincount(sizes)).tolist() if fewest <= size <= n
-    ]
-
-    logs = np.full(len(modes), -np.inf)
-    callbacks = split_progress(on_progress, [1] * len(possible_sizes))
-    for size, group_progress in zip(possible_sizes, callbacks, strict=True):
-        group = np.flatnonzero(sizes == size)
-        rows = modes[group, :size]
-        own_columns = columns if len(columns) == 1 else columns[group]
-        if size == n:
-            found = log_transitions(
-                experiment.occupied, rows, own_columns, selector, group_progress
-            )
-        else:
-            found = _with_loss(experiment, rows, own_columns, selector, group_progress)
-        logs[group] = found
-    return logs
-
-
-def occupied_columns(experiment: Experiment, inputs: Ints) -> Ints:
-    """Turns scattershot input modes into columns of `experiment.occupied`, or refuses them."""
-    sources = np.flatnonzero(experiment.input_state)
-    if inputs.shape[1] != experiment.photons or not np.isin(inputs, sources).all():
-        raise InputError(
-            f"the shots' inputs are not {experiment.photons} of the Scattershot's sources; pass "
-            "the Scattershot that made them."
-        )
-    return np.searchsorted(sources, inputs).astype(np.int32)
-
-
-def _with_loss(
-    experiment: Experiment,
-    modes: Ints,
-    columns: Ints,
-    selector: EngineSelector,
-    on_progress: ProgressCallback,
-) -> Floats:
-    """Returns log q for outcomes of d < n photons.
-
-    q = Per [[I - A^H A, A_z^H], [A_z, 0]] / (mu(z) mu(input)), which has n + d rows. Where all loss
-    is at the input, a sum over the photons that survive may be shorter.
-    """
-    a = experiment.occupied * used_entries(experiment.occupied)
-    lost = np.eye(a.shape[1]) - a.conj().T @ a
-    lost[np.abs(lost) <= NEGLIGIBLE] = 0
-
-    loss_is_at_input = len(experiment.isometry) == experiment.modes
-    if loss_is_at_input and not experiment.settings.scattershot:
-        pairs = zip(experiment.occupations.tolist(), experiment.survival.tolist(), strict=True)
-        weights = [log_survivors(photons, chance) for photons, chance in pairs]
-        whole, (first,) = _lossy_permanents(a, lost, modes[:1], columns)
-        if sums_over_survivors(weights, modes, whole[np.ix_(first, first)], selector.can_sweep):
-            return log_subset_sums(experiment.isometry, weights, modes, selector, on_progress)
-
-    whole, chosen = _lossy_permanents(a, lost, modes, columns)
-    log_sizes = log_permanents(whole, chosen, chosen, selector, on_progress)
-    return log_sizes - log_mu(modes) - log_mu(columns)
-
-
-def _lossy_permanents(
-    a: Complexes, lost: Complexes, modes: Ints, columns: Ints
-) -> tuple[Complexes, Ints]:
-    """Returns one matrix that holds those of all these outcomes, and each outcome's rows in it.
-
-    `lost` is I - A^H A. The matrix grows as the square of the modes that the outcomes use.
-    """
-    used_modes, places = np.unique(modes, return_inverse=True)
-    rows = a[used_modes]
-    whole = np.block([[lost, rows.conj().T], [rows, np.zeros((len(rows), len(rows)))]])
-    sent = np.broadcast_to(columns, (len(modes), columns.shape[1]))
-    seen = places.reshape(modes.shape) + len(lost)
-    return whole, np.hstack([sent, seen]).astype(np.int32)
 
 
 def marginal_probability(

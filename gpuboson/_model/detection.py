@@ -12,6 +12,7 @@ from .._base.errors import InputError
 from .._base.stream import Draws, Purpose
 from .._base.types import Indices, Ints, Mask
 from .experiment import Experiment
+from .settings import ANY_NUMBER
 from .sources import NOWHERE
 
 
@@ -24,40 +25,50 @@ class Detection:
         heralded: the photons that the heralds want.
         any_photon_may_fail: whether one that interferes can end its trial, by a collision or loss.
         uniforms: how many a trial needs for its dark counts.
+        most_dark: the most dark counts of a trial.
+        totals: the numbers of photons that a kept shot may report.
+        arrivals: the numbers of photons in the isometry and dark counts that it may come from.
     """
 
     def __init__(self, experiment: Experiment) -> None:
         detectors = experiment.settings.detectors
         rules = experiment.settings.postselect
         self._modes = experiment.modes
-        self._threshold = detectors.threshold
-        self._dark = np.asarray(detectors.dark_count)  # one chance, or one for each mode
-        self._most_dark = 0
-        if detectors._has_dark_counts:
-            noisy_modes = int(np.count_nonzero(np.broadcast_to(self._dark, self._modes)))
-            self._most_dark = most_successes(noisy_modes, float(self._dark.max()))
-        self._min_photons = rules.min_photons
+        self._threshold = detectors._only_clicks
+        self._pixels = detectors._pixels_by_mode(self._modes)
+        self._has_pixels = detectors._merges and not self._threshold
         self._heralds = rules.heralds or {}
+        self.heralded = sum(self._heralds.values())
+        self.totals = rules._totals
         # Threshold detectors never report a collision, so there the rule rejects nothing.
         self._collision_free = rules.collision_free and not self._threshold
+        may_go_unseen = detectors._merges or len(experiment.isometry) > self._modes
+        least = max(self.totals.start, self.heralded)
+        self.arrivals = range(least, ANY_NUMBER if may_go_unseen else self.totals.stop)
 
-        self.width = experiment.most_photons + self._most_dark
-        if self._threshold:
-            self.width = min(self.width, self._modes)
-        self.selective = bool(self._collision_free or self._min_photons or self._heralds)
-        self.heralded = sum(self._heralds.values())
-        may_go_unseen = self._threshold or len(experiment.isometry) > self._modes
-        self.any_photon_may_fail = bool(
-            self._collision_free or (self._min_photons and may_go_unseen)
-        )
-        self.uniforms = self._modes if self._most_dark else 0
+        self._dark = np.asarray(detectors.dark_count)  # one chance, or one for each mode
+        self.most_dark = 0
+        if detectors._has_dark_counts:
+            noisy_modes = int(np.count_nonzero(np.broadcast_to(self._dark, self._modes)))
+            self.most_dark = most_successes(noisy_modes, float(self._dark.max()))
+            if rules.detected is not None:  # they may have to make up for any number of photons
+                self.most_dark = min(noisy_modes, self.most_dark + least)
+
+        self.width = experiment.most_photons + self.most_dark
+        if detectors._merges:
+            self.width = int(min(self.width, self._pixels.sum()))
+        counts_photons = self.totals != range(ANY_NUMBER)
+        self.selective = bool(self._collision_free or counts_photons or self._heralds)
+        self.any_photon_may_fail = self._collision_free or (counts_photons and may_go_unseen)
+        self.uniforms = self._modes if self.most_dark else 0
         if self.selective:
             self._refuse_the_impossible(experiment)
+        self.width = min(self.width, self.totals.stop - 1)
 
     def dark_counts(self, draws: Draws) -> Ints:
         """Returns the modes with a dark count in each trial, then `NOWHERE`."""
-        modes = np.full((len(draws), self._most_dark), NOWHERE, np.int32)
-        if self._most_dark:
+        modes = np.full((len(draws), self.most_dark), NOWHERE, np.int32)
+        if self.most_dark:
             uniforms = draws.uniforms(Purpose.DARK_COUNTS, self._modes)
             trials, dark_modes = np.nonzero(uniforms < self._dark)
             place_in_trial = np.arange(len(trials)) - np.searchsorted(trials, trials)
@@ -65,38 +76,69 @@ class Detection:
         return modes
 
     def report(self, arrivals: Ints) -> Ints:
-        """Returns each trial's arrivals, sorted, with `NOWHERE` for those that are not reported."""
+        """Returns each trial's arrivals, sorted, with `NOWHERE` for those that are not reported.
+
+        Photons that may yet share a pixel are all there. `through_pixels` merges them.
+        """
         modes = np.sort(np.where(arrivals < self._modes, arrivals, NOWHERE), axis=1)
         if self._threshold:
             modes[:, 1:][modes[:, 1:] == modes[:, :-1]] = NOWHERE
             modes.sort(axis=1)
         return modes
 
+    def through_pixels(self, modes: Ints, draws: Draws) -> Ints:
+        """Returns what `report` gave for whole trials, with one photon for each pixel hit."""
+        if not self._has_pixels:
+            return modes
+        (trials,) = np.nonzero(_collisions(modes).any(axis=1))
+        own = modes[trials]
+        pixels = np.append(self._pixels, np.inf)[np.minimum(own, self._modes)]
+        uniforms = draws[trials].uniforms(Purpose.PIXELS, own.shape[1])
+        # Where a detector counts photons, each has a pixel of its own.
+        hit = np.where(pixels < np.inf, uniforms * pixels.clip(0, 2**31), np.arange(own.shape[1]))
+        places = np.sort(own.astype(np.int64) << 31 | hit.astype(np.int64), axis=1)
+        own[:, 1:][places[:, 1:] == places[:, :-1]] = NOWHERE
+        merged = modes.copy()
+        merged[trials] = np.sort(own, axis=1)
+        return merged
+
     def may_be_accepted(self, reported: Ints, coming: Indices | int) -> Mask:
         """Whether post-selection can still keep each trial.
 
         Args:
             reported: what `report` gives for the photons that have landed so far.
-            coming: how many are yet to land. With 0, the answer is final.
+            coming: how many are yet to land.
         """
-        seen = reported < NOWHERE
-        possible: Mask = np.ones(len(reported), bool)
-        if self._min_photons:
-            possible &= np.count_nonzero(seen, axis=1) + coming >= self._min_photons
+        if not self._has_pixels:
+            return self._fits(reported, reported, coming)
+        fewest = reported.copy()  # if all photons of a mode should hit one pixel
+        fewest[:, 1:][_collisions(reported)] = NOWHERE
+        return self._fits(fewest, reported, coming)
+
+    def is_accepted(self, reported: Ints) -> Mask:
+        """Whether post-selection keeps each trial, by what `through_pixels` gives."""
+        return self._fits(reported, reported, 0)
+
+    def _fits(self, fewest: Ints, most: Ints, coming: Indices | int) -> Mask:
+        """Whether each trial may be kept, if it has reported between `fewest` and `most`."""
+        possible: Mask = np.ones(len(most), bool)
+        if self.totals.start:
+            possible &= np.count_nonzero(most < NOWHERE, axis=1) + coming >= self.totals.start
+        if self.totals.stop <= most.shape[1]:
+            possible &= np.count_nonzero(fewest < NOWHERE, axis=1) < self.totals.stop
         if self._collision_free:
-            collisions = (reported[:, 1:] == reported[:, :-1]) & seen[:, 1:]
-            possible &= ~collisions.any(axis=1)
-        missing = np.zeros(len(reported), np.intp)
+            possible &= ~_collisions(fewest).any(axis=1)
+        missing = np.zeros(len(most), np.intp)
         for mode, wanted in self._heralds.items():
-            lacking = wanted - np.count_nonzero(reported == mode, axis=1)
-            possible &= lacking >= 0
-            missing += lacking
+            held = np.count_nonzero(most == mode, axis=1)
+            possible &= (held if fewest is most else np.minimum(held, 1)) <= wanted
+            missing += np.maximum(wanted - held, 0)
         possible &= missing <= coming
         return possible
 
     def accepts(self, modes: Ints) -> Mask:
         """Whether post-selection keeps each outcome, given as sorted modes that end in -1."""
-        return self.may_be_accepted(np.where(modes < 0, NOWHERE, modes), 0)
+        return self.is_accepted(np.where(modes < 0, NOWHERE, modes))
 
     def _refuse_the_impossible(self, experiment: Experiment) -> None:
         """Counting rules some selections out. Interference can rule out more, as trials show."""
@@ -107,26 +149,41 @@ class Detection:
             )
         reached = experiment.isometry[: self._modes].any(axis=1)
         room = reached * experiment.most_photons + (self._dark > 0)
-        if self._threshold or self._collision_free:
-            room = np.minimum(room, 1)
+        room = np.minimum(room, 1 if self._collision_free else self._pixels).astype(np.intp)
         for mode, wanted in self._heralds.items():
             if wanted > room[mode]:
                 _refuse(
                     f"heralds wants {wanted} photons in mode {mode}, which can report at most "
-                    f"{room[mode]} with this matrix and input, and with threshold and "
+                    f"{room[mode]} with this matrix and input, and with threshold, pixels and "
                     "collision_free as they are"
                 )
             room[mode] = wanted
         most = min(int(room.sum()), self.width)
+        rules = experiment.settings.postselect
         for name, wanted in (
-            ("min_photons", self._min_photons),
-            ("heralds", sum(self._heralds.values())),
+            ("min_photons", rules.min_photons),
+            ("detected", self.totals.start),
+            ("heralds", self.heralded),
         ):
             if wanted > most:
                 _refuse(f"{name} wants {wanted} photons, but at most {most} can be reported")
+            if wanted >= self.totals.stop:
+                _refuse(
+                    f"{name} wants {wanted} photons, but detected allows {self.totals.stop - 1}"
+                )
+        if experiment.ideal and experiment.photons >= self.totals.stop:
+            _refuse(
+                f"detected allows fewer than the {experiment.photons} photons, but none is lost"
+            )
         if experiment.ideal and experiment.photons > most:
             rule = "collision_free" if self._collision_free else "heralds"
             _refuse(f"{rule} leaves room for {most} of the {experiment.photons} photons")
+
+
+def _collisions(modes: Ints) -> Mask:
+    """Whether each photon after the first shares the mode of the one before it."""
+    shared: Mask = (modes[:, 1:] == modes[:, :-1]) & (modes[:, 1:] < NOWHERE)
+    return shared
 
 
 def _refuse(cause: str) -> None:

@@ -16,6 +16,7 @@ from .._base import limits
 from .._base.checks import complex_array, count_array, whole_number
 from .._base.errors import InputError, warn
 from .._base.types import Complexes, Floats, Indices, Ints
+from .overlaps import SILENT_CHANGE
 from .settings import DEFAULT_SETTINGS, Detectors, Noise, Scattershot, Settings, distinct_values
 from .transfer import check_passive, nearest_isometry, split_loss
 
@@ -120,6 +121,12 @@ class Experiment:
             return np.full(self.occupied.shape[1], distinct.pop()), self.occupied
         return split_loss(np.sqrt(efficiency).reshape(-1, 1) * self.occupied)
 
+    @property
+    def overlaps(self) -> Complexes | None:
+        """(c, c), the Gram matrix of the occupied columns' photons. None means all ones."""
+        found = self.settings.noise._gram
+        return None if found is None else found.matrix
+
     def interfering(self) -> Floats:
         """(c,), the chance that a source puts a photon of the common state into the isometry."""
         noise = self.settings.noise
@@ -156,6 +163,7 @@ def check_experiment(
         state = check_input_state(input_state, array.shape[1])
     if checked is not DEFAULT_SETTINGS:
         _check_lengths(checked.noise, checked.detectors, array.shape)
+        _check_pairwise(checked.noise, state)
     occupied = array.take(_describe_input(state.tobytes()).occupied_columns, axis=1)
     if checked.lossy:
         return Experiment(array, state, checked, check_passive(occupied))
@@ -181,12 +189,35 @@ def _check_lengths(noise: Noise, detectors: Detectors, shape: tuple[int, ...]) -
         ("transmittance", noise.transmittance, 1),
         ("efficiency", detectors.efficiency, 0),
         ("dark_count", detectors.dark_count, 0),
+        ("pixels", detectors.pixels, 0),
     ):
         if isinstance(value, tuple) and len(value) != shape[axis]:
             raise InputError(
                 f"{name} has {len(value)} entries, but the matrix has {shape[axis]} "
                 f"{('output', 'input')[axis]} modes; give one for each, or a single number."
             )
+
+
+def _check_pairwise(noise: Noise, state: Ints) -> None:
+    """Refuses overlaps or visibilities of other sources than these. Says if they were mended."""
+    name, found = noise._pairwise, noise._gram
+    if name is None or found is None:
+        return
+    occupations = state[state > 0]
+    if len(found.matrix) != len(occupations):
+        raise InputError(
+            f"{name} has {len(found.matrix)} rows, but photons enter {len(occupations)} modes; "
+            "give a row and a column for each occupied input mode, or each source of a "
+            "Scattershot, in their order."
+        )
+    if found.change > SILENT_CHANGE:
+        warn(f"{found.mending(name)}. The mended matrix is used.")
+    own = np.array(getattr(noise, name)).diagonal().real[occupations > 1]
+    if ((own > 0) & (own < 1 - SILENT_CHANGE)).any():
+        warn(
+            "the diagonal of visibilities is not used: photons of one input mode are identical, "
+            "but for indistinguishability."
+        )
 
 
 def source_modes(scattershot: Scattershot, columns: int) -> Ints:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.memory import check_fits
-from .._base.types import Ints
+from .._base.types import Indices, Ints
 
 
 def occupations_of(modes: Ints, mode_count: int) -> Ints:
@@ -52,3 +52,13 @@ def distinct_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
     first = np.ones(len(rows), bool)
     first[1:] = (rows[1:] != rows[:-1]).any(axis=1)
     return rows[first], np.diff(np.flatnonzero(first), append=len(rows))
+
+
+def distinct_places(rows: NDArray[Any]) -> tuple[Indices, Indices]:
+    """Returns the place of one of each distinct row, and each row's number among those."""
+    order = np.lexsort(rows.T) if rows.size else np.arange(len(rows))
+    first = np.ones(len(rows), bool)
+    first[1:] = np.diff(rows[order], axis=0).any(axis=1)
+    numbers = np.empty(len(rows), np.intp)
+    numbers[order] = np.cumsum(first) - 1
+    return order[first], numbers

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,9 @@ from .._base.types import Complexes, Floats, Ints
 from .experiment import Experiment
 from .occupations import distinct_rows, occupations_of
 from .settings import Scattershot, Settings
+
+# Each shot's trials. With ``detected`` they are a lab's, and may pass what an int64 holds.
+TrialCounts: TypeAlias = NDArray[np.int64] | Floats
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class ShotTable:
         self.backend = backend
         self.trials = trials
         self.first_shot = first_shot
-        self._attempts: NDArray[np.int64] | None = None  # each shot's trials, for run folders
+        self._attempts: TrialCounts | None = None  # each shot's trials, for run folders
         self._numbers: NDArray[np.int64] | None = None  # the shot numbers, if they have gaps
 
     @property
@@ -126,6 +129,12 @@ class ShotTable:
                 "read it with load_samples(path, modes=M)."
             )
         return self._description.modes
+
+
+def total_trials(counts: TrialCounts) -> int:
+    """Returns their exact sum, which is therefore the same however the shots were batched."""
+    total = counts.sum()
+    return int(total) if total < 2**53 else sum(map(int, counts.tolist()))
 
 
 def join(batches: Iterator[ShotTable], shots: int) -> ShotTable:

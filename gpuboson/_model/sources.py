@@ -58,10 +58,20 @@ class Sources:
         survival = self._experiment.survival[columns]
         first = (emission < noise.brightness) & (first_loss < survival)
         common = first & (state < math.sqrt(noise.indistinguishability))
-        lone = first & ~common
-        if noise.g2:
-            second = (emission < noise._pair_chance) & (second_loss < survival)
-            lone = np.hstack([lone, second])
+        second = (emission < noise._pair_chance) & (second_loss < survival) if noise.g2 else None
+        return self.land(draws, columns, common, first & ~common, second)
+
+    def land(
+        self, draws: Draws, columns: Ints, common: Mask, lone_first: Mask, second: Mask | None
+    ) -> Photons:
+        """Returns the photons of trials whose sources have fired.
+
+        The masks are (trials, n), and say which photons of each source enter the isometry: a first
+        in the common state, a first in one of its own, and a second.
+        """
+        lone = (
+            np.hstack([lone_first, second]) if self._noise.g2 and second is not None else lone_first
+        )
         return Photons(columns, common, self._land(draws, columns, lone))
 
     def _land(self, draws: Draws, columns: Ints, lone: Mask) -> Ints:

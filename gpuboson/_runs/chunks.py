@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._files.atomic import replacing, sync_folder
-from .._model.shots import JobDescription, ShotTable
+from .._model.shots import JobDescription, ShotTable, total_trials
 from .manifest import Manifest
 from .ranges import overlap
 
@@ -103,7 +103,7 @@ def from_records(
 ) -> ShotTable:
     """Returns stored records as the shots from number `first`."""
     arrays = {name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()}
-    trials = int(arrays["trials"].sum()) if "trials" in arrays else len(records)
+    trials = total_trials(arrays["trials"]) if "trials" in arrays else len(records)
     optional = arrays.get("probabilities"), arrays.get("inputs")
     return ShotTable(description, arrays["modes"], *optional, backend, trials, first)
 

@@ -23,7 +23,7 @@ from .._model.settings import Settings
 from .._model.shots import JobDescription
 from .._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a folder is of version 1 unless its settings have later fields
 NAME = "manifest.json"
 _SAME_MATRIX = 1e-12  # machines round a Haar matrix, or a product of components, differently
 
@@ -134,7 +134,7 @@ def open_for(
                 f"{folder} holds shots but no {NAME}; restore it, or use a new folder."
             )
         fields = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if experiment.settings.has_later_fields else 1,
             "gpuboson_version": __version__,
             "matrix": name,
             "input_state": experiment.input_state.tolist(),
@@ -186,15 +186,19 @@ def _refuse_another_job(
     own_seed = manifest.seed if seed is None else seed
     here = _named_values(experiment.settings, experiment.input_state.tolist(), own_seed)
     differences += [
-        f"{name} is {there[name]} there, not {here[name]}"
-        for name in there
-        if there[name] != here[name]
+        _difference(name, there[name], here[name]) for name in there if there[name] != here[name]
     ]
     if differences:
         raise InputError(
             f"{manifest.folder} holds another job: {'; '.join(differences)}. Use a new folder, or "
             "that job's arguments."
         )
+
+
+def _difference(name: str, there: object, here: object) -> str:
+    if name in ("overlaps", "visibilities"):
+        return f"the {name} differ"
+    return f"{name} is {there} there, not {here}"
 
 
 def _named_values(settings: Settings, input_state: list[int], seed: int) -> dict[str, Any]:

@@ -109,6 +109,7 @@ def run(
         job = Job(_as_stored(experiment, manifest), manifest.seed)
         if progress:
             say(f"seed: {manifest.seed}")
+        job.advise()
         bar = stack.enter_context(Bar("sampling", size(wanted), enabled=progress))
         saver = stack.enter_context(Saver(manifest, bar.update))
         if cluster is None:

@@ -6,16 +6,23 @@ import functools
 
 import numpy as np
 
-from .._base.progress import split_progress
+from .._base.errors import InputError
+from .._base.memory import count_text
+from .._base.progress import say, split_progress
 from .._base.stream import Draws
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.base import Engine
+from .._model.coincidences import Coincidences
 from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.sources import NOWHERE, Photons, Sources
 from .algorithm_b import EarlyStops, algorithm_b
 from .interferometer import Interferometer
+from .listed import ListedShots, is_listed
 from .trials import Trials
+
+_WORK_A_SOURCE = 300  # of a trial's uniforms and bookkeeping, in the plan's units
+_ADVISED_GAIN = 10
 
 
 class Device:
@@ -24,37 +31,81 @@ class Device:
     Attributes:
         selective: whether any trial can be rejected.
         numbers_a_trial: about how many uniforms and modes the host holds for each.
+        coincidences: with ``detected``, what draws only the trials that have enough photons.
+        listed: for a small job with it, what draws the shots without any trial.
+        interferometer: what the interfering photons go through.
     """
 
-    def __init__(self, experiment: Experiment, interferometer: Interferometer) -> None:
+    def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
-        self._interferometer = interferometer
         self._sources = Sources(experiment)
         self._detection = Detection(experiment)
         self.selective = self._detection.selective
         self.numbers_a_trial = experiment.photons
         if not experiment.ideal:
             self.numbers_a_trial = 4 * experiment.photons + self._detection.uniforms
+        self.listed = ListedShots(experiment, self._detection) if is_listed(experiment) else None
+        self.coincidences, photon_law = None, None
+        rules = experiment.settings.postselect
+        if rules.detected is not None and self.selective and not experiment.ideal:
+            self.coincidences = Coincidences(experiment, self._detection)
+            photon_law = self.coincidences.photon_law
+            self.numbers_a_trial = 3 * experiment.photons + self.coincidences.uniforms
+        self.interferometer = Interferometer.of(experiment, photon_law)
+
+    def advise_detected(self) -> None:
+        """Says so if ``detected`` would make the shots of ``min_photons``'s law far faster."""
+        experiment = self._experiment
+        rules = experiment.settings.postselect
+        if not rules.min_photons or rules.detected is not None or experiment.ideal:
+            return
+        try:
+            coincidences = Coincidences(experiment, self._detection)
+        except InputError:  # so it would be no help
+            return
+        photons = min(experiment.photons, len(coincidences.photon_law) - 1, rules.min_photons)
+        sum_work = self.interferometer.planner.shot_work(photons, can_sweep=True)
+        trial_work = _WORK_A_SOURCE * (1 + experiment.photons)
+        gain = (trial_work / coincidences.chance + sum_work) / (trial_work + sum_work)
+        if gain >= _ADVISED_GAIN:
+            least = rules.min_photons
+            say(
+                f"note: only 1 trial in {_roughly(1 / coincidences.chance)} has the photons for "
+                f"min_photons={least}. With PostSelect(detected=({least}, None)) or --detected "
+                f"{least}: other shots of the same law come some {_roughly(gain)} times faster."
+            )
 
     def run_trials(self, engine: Engine, draws: Draws, on_progress: ProgressCallback) -> Trials:
         """Returns what the detectors report in the trials that have these random numbers."""
         experiment = self._experiment
-        photons = self._sources.fire(draws)
+        if self.coincidences:
+            columns, common, lone_first, second, dark_modes = self.coincidences.draw(draws)
+            photons = self._sources.land(draws, columns, common, lone_first, second)
+        else:
+            photons, dark_modes = self._sources.fire(draws), self._detection.dark_counts(draws)
         inputs = None
         if experiment.settings.scattershot:
             inputs = experiment.occupied_columns.astype(np.int32)[photons.columns]
         if experiment.ideal and not self.selective:
-            found = algorithm_b(self._interferometer, engine, photons.columns, draws, on_progress)
+            found = algorithm_b(self.interferometer, engine, photons.columns, draws, on_progress)
             return Trials(found.modes, found.probabilities, inputs, np.ones(len(draws), bool))
 
-        arrivals, probabilities, finished = self._arrivals(engine, photons, draws, on_progress)
-        reported = self._detection.report(arrivals)[:, : self._detection.width]
-        accepted = finished & self._detection.may_be_accepted(reported, 0)
+        arrivals, probabilities, finished = self._arrivals(
+            engine, photons, dark_modes, draws, on_progress
+        )
+        reported = self._detection.through_pixels(self._detection.report(arrivals), draws)
+        accepted = finished & self._detection.is_accepted(reported)
+        reported = reported[:, : self._detection.width]
         modes = np.where(reported < NOWHERE, reported, np.int32(-1))
         return Trials(modes, probabilities if experiment.ideal else None, inputs, accepted)
 
     def _arrivals(
-        self, engine: Engine, photons: Photons, draws: Draws, on_progress: ProgressCallback
+        self,
+        engine: Engine,
+        photons: Photons,
+        dark_modes: Ints,
+        draws: Draws,
+        on_progress: ProgressCallback,
     ) -> tuple[Ints, Floats, Mask]:
         """Returns where everything lands, Algorithm B's probabilities, and which trials finished.
 
@@ -63,7 +114,7 @@ class Device:
         """
         detection = self._detection
         common = np.ones(photons.columns.shape, bool) if photons.common is None else photons.common
-        others = detection.dark_counts(draws)
+        others = dark_modes
         if photons.landed is not None:
             others = detection.report(np.hstack([photons.landed, others]))
         most_others = np.count_nonzero((others < NOWHERE).any(axis=0))
@@ -78,7 +129,7 @@ class Device:
         finished = np.zeros(len(draws), bool)
 
         trials_by_photons = np.bincount(interfering[to_sum])
-        planner = self._interferometer.planner
+        planner = self.interferometer.planner
         works = {
             n: int(trials_by_photons[n]) * (1 + planner.shot_work(n, engine.can_sweep))
             for n in np.flatnonzero(trials_by_photons).tolist()
@@ -94,15 +145,24 @@ class Device:
                     may_be_accepted, detection.heralded, detection.any_photon_may_fail
                 )
             found = algorithm_b(
-                self._interferometer, engine, columns, draws[group], group_progress, stops
+                self.interferometer, engine, columns, draws[group], group_progress, stops
             )
             places = group[found.trials]
-            arrivals[places, :n] = found.modes
+            arrivals[places, :n] = self._spatial(found.modes)
             probabilities[places] = found.probabilities
             finished[places] = True
         return arrivals, probabilities, finished
 
+    def _spatial(self, rows: Ints) -> Ints:
+        """Returns the modes of these rows of the interferometer."""
+        rank = self.interferometer.internal_modes
+        return rows if rank == 1 else rows // np.int32(rank)
+
     def _may_be_accepted(self, others: Ints, photons: int, trials: Indices, drawn: Ints) -> Mask:
         """Judges trials part of the way through their `photons` stages, with their `others`."""
-        so_far = self._detection.report(np.hstack([drawn, others[trials]]))
+        so_far = self._detection.report(np.hstack([self._spatial(drawn), others[trials]]))
         return self._detection.may_be_accepted(so_far, photons - drawn.shape[1])
+
+
+def _roughly(number: float) -> str:
+    return count_text(int(float(f"{number:.2g}")))

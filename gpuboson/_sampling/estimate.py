@@ -128,7 +128,8 @@ def _estimate_job(job: Job, shots: int, selector: EngineSelector) -> Estimate:
     engine = job.select_engine(selector, shots)
     experiment = job.experiment
     seconds = shots * _trial_seconds(job, engine, shots) if shots and experiment.photons else 0.0
-    size = _bytes(experiment.most_photons, experiment.modes, len(experiment.occupations), shots)
+    modes = job.planner.outline.modes  # with those of loss and of internal states
+    size = _bytes(experiment.most_photons, modes, len(experiment.occupations), shots)
     plan = job.planner.plan(job.planner.supply.typical_photons, engine.can_sweep)
     size += pass_bytes(plan, shots, engine.threads)
     sweep_bytes = job.planner.sweep_bytes(engine.can_sweep) * min(shots, engine.threads)

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
-from .._base.types import Complexes, Ints
+import math
+
+import numpy as np
+
+from .._base.memory import check_fits
+from .._base.types import Complexes, Floats, Ints
 from .._engines.base import Engine, LoadedMatrix
 from .._model.experiment import Experiment, scaled_for_bunching
+from .._model.overlaps import internal_states, with_internal_modes
 from .._model.transfer import with_triangular_loss
 from .._sums.plan import MatrixOutline, ShotPlan, signs_can_do
 from .._sums.shot_planner import PhotonSupply, ShotPlanner
@@ -16,24 +22,45 @@ class Interferometer:
 
     Attributes:
         planner: plans its shots, for the photons of `supply`.
+        internal_modes: the rows for each of the experiment's modes. With overlaps, they are the
+            internal states that the detectors do not tell apart.
     """
 
     def __init__(self, matrix: Complexes, supply: PhotonSupply) -> None:
         self.matrix = matrix
+        self.internal_modes = 1
         self.planner = ShotPlanner.of(matrix, supply)
         self._loaded: dict[Engine, LoadedMatrix] = {}
         self._most_shots: dict[tuple[Engine, int], int] = {}
 
     @classmethod
-    def of(cls, experiment: Experiment) -> Interferometer:
-        """Returns the one that an experiment's interfering photons go through."""
+    def of(cls, experiment: Experiment, photon_law: Floats | None = None) -> Interferometer:
+        """Returns the one that an experiment's interfering photons go through.
+
+        With ``detected``, `photon_law` has the chance that each number of photons enters it.
+        """
         supply = PhotonSupply(experiment.occupations, experiment.photons)
-        if experiment.photons and not experiment.ideal:
+        if photon_law is not None:
+            sources = max(1, min(experiment.photons, len(photon_law) - 1))
+            same = math.sqrt(experiment.settings.noise.indistinguishability)
+            mean = min(1.0, float(photon_law @ np.arange(len(photon_law))) / sources)
+            supply = PhotonSupply(supply.occupations, sources, float(same > 0), same * mean)
+        elif experiment.photons and not experiment.ideal:
             chances = experiment.interfering()[experiment.photon_columns]
             supply = supply._replace(
                 highest_chance=float(chances.max()), mean_chance=float(chances.mean())
             )
         isometry, modes = experiment.isometry, experiment.modes
+        rank = 1
+        if experiment.overlaps is not None:
+            states = internal_states(experiment.overlaps)
+            rank = len(states)
+            check_fits(
+                5 * isometry.nbytes * rank,
+                f"the {rank} internal states of {len(isometry):,} modes",
+                "use fewer modes or sources, or one indistinguishability for all pairs",
+            )
+            isometry, modes = with_internal_modes(isometry, states), modes * rank
         has_dense_loss = len(isometry) > modes
         # Other modes of loss keep the law, but give a seed other shots. So they serve only jobs
         # that the signs cannot do: earlier versions have promised the shots of all the rest.
@@ -41,6 +68,7 @@ class Interferometer:
             isometry = _with_sparse_loss(isometry, modes, supply.occupations)
             has_dense_loss = False
         interferometer = cls(scaled_for_bunching(isometry, supply.occupations), supply)
+        interferometer.internal_modes = rank
         if has_dense_loss:
             interferometer.planner.allow_for_dense_loss(interferometer.matrix, modes)
         return interferometer

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import functools
+import math
 import time
 from collections.abc import Iterator
+
+import numpy as np
 
 from .._base.progress import no_progress, progress_between
 from .._base.stream import Draws, Stream
@@ -12,7 +15,7 @@ from .._base.types import ProgressCallback
 from .._engines.base import Engine
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
-from .._model.shots import JobDescription, ShotTable, join
+from .._model.shots import JobDescription, ShotTable, TrialCounts, join, total_trials
 from .._model.sources import random_subsets
 from .algorithm_b import algorithm_b, plain_shots
 from .device import Device
@@ -45,16 +48,28 @@ class Job:
         self.experiment = experiment
         self.description = JobDescription.of(experiment, seed)
         self._seed = seed
-        self._interferometer = Interferometer.of(experiment)
+        self._device = None if experiment.settings.plain else Device(experiment)
+        device = self._device
+        self._interferometer = device.interferometer if device else Interferometer.of(experiment)
         self.planner = self._interferometer.planner
         self.work = self.planner.trial_work(can_sweep=True)
-        self._device = None  # a plain job needs only Algorithm B
         self._selection = None
-        if not experiment.settings.plain:
-            self._device = Device(experiment, self._interferometer)
-            if self._device.selective:
-                self._selection = PostSelection(experiment.settings.postselect.max_trials)
+        if device and device.selective and not device.listed:
+            self._selection = PostSelection(experiment.settings.postselect.max_trials)
+        self._coincidences = device.coincidences if device else None
         self._round_sizes: dict[Engine, int] = {}
+        self._least_rounds: dict[Engine, float] = {}
+
+    @property
+    def share_run(self) -> float:
+        """The share of a lab's trials that are run. ``detected`` passes over the others."""
+        given = self._device and (self._device.listed or self._device.coincidences)
+        return given.chance if given else 1.0
+
+    def advise(self) -> None:
+        """Tells the user of any setting that would give the same law far faster."""
+        if self._device:
+            self._device.advise_detected()
 
     def work_on(self, can_sweep: bool) -> float:
         """Returns the work of a trial on such an engine, or refuses a job that it cannot do."""
@@ -127,15 +142,20 @@ class Job:
 
         draws = Draws.first_attempts(Stream(self._seed, engine.threads), shots)
         run_trials = functools.partial(self._run_trials, engine)
-        attempts = None
-        if self._selection and shots:
-            round_size = functools.partial(self._round_size, engine)
-            trials, attempts = self._selection.first_accepted(
+        attempts: TrialCounts | None = None
+        if self._device.listed:
+            modes, probabilities, attempts = self._device.listed.draw(draws)
+            known = probabilities if self.experiment.ideal else None
+            trials = Trials(modes, known, None, np.ones(len(shots), bool))
+        elif self._selection and shots:
+            round_size = functools.partial(self._round_limits, engine)
+            trials, run = self._selection.first_accepted(
                 draws, earlier or RejectedAttempts(), run_trials, round_size, on_progress
             )
+            attempts = self._coincidences.lab_trials(draws, run) if self._coincidences else run
         else:
             trials = run_trials(draws, on_progress)
-        made = len(shots) if attempts is None else int(attempts.sum())
+        made = len(shots) if attempts is None else total_trials(attempts)
         arrays = trials.modes, trials.probabilities, trials.inputs
         table = ShotTable(self.description, *arrays, engine.name, made, shots.start)
         table._attempts = attempts
@@ -174,17 +194,24 @@ class Job:
             self._set_round_size(engine, BATCH_SECONDS * self.speed_on(engine) / work)
         return self._round_sizes[engine]
 
+    def _round_limits(self, engine: Engine) -> tuple[float, int]:
+        """Returns the trials below which a round is mostly set-up, and `_round_size`."""
+        most = self._round_size(engine)
+        return min(most, self._least_rounds.get(engine, 0)), most
+
     def _learn_speed(self, engine: Engine, trials: int, started: float) -> None:
         """Resizes the rounds after one of `trials` trials, which began at the time `started`."""
         if 2 * trials > self._round_size(engine):  # a small round says little of the speed
             seconds = time.perf_counter() - started + 1e-9
-            self._set_round_size(engine, trials * min(8, BATCH_SECONDS / seconds))
+            self._set_round_size(engine, trials * BATCH_SECONDS / seconds, 8 * trials)
 
-    def _set_round_size(self, engine: Engine, trials: float) -> None:
+    def _set_round_size(self, engine: Engine, trials: float, most: float = math.inf) -> None:
+        """Is told how many trials take `BATCH_SECONDS`, and the `most` that a round may grow to."""
         numbers = self._device.numbers_a_trial if self._device else self.experiment.photons
-        most = _MOST_NUMBERS // (1 + numbers)
+        most = min(most, _MOST_NUMBERS // (1 + numbers))
         least = engine.least_batch
         if engine.threads > 1 and self.planner.is_swept(engine.can_sweep):
             shots_a_thread = min(_SHOTS_A_THREAD, int(_WORK_A_THREAD / self.work))
             least = max(least, engine.threads * shots_a_thread)
+        self._least_rounds[engine] = trials / 100
         self._round_sizes[engine] = max(least, int(min(trials, most)))

@@ -99,7 +99,7 @@ class PostSelection:
         first_attempts: Draws,
         earlier: RejectedAttempts,
         run_trials: Callable[[Draws, ProgressCallback], Trials],
-        round_size: Callable[[], int],
+        round_size: Callable[[], tuple[float, int]],
         on_progress: ProgressCallback,
     ) -> tuple[Trials, Counts]:
         """Returns each shot's first accepted trial, and how many trials it took.
@@ -108,7 +108,7 @@ class PostSelection:
             first_attempts: those of the shots, of which there is at least one.
             earlier: knows the attempts that need not be made again, and is told of new ones.
             run_trials: runs one round.
-            round_size: gives the number of trials that a round should have.
+            round_size: gives the least trials that make a round efficient, and the most.
             on_progress: is told the fraction of the shots that are accepted.
 
         Raises:
@@ -120,8 +120,8 @@ class PostSelection:
         result = None
         warn_at = time.monotonic() + _PATIENCE_SECONDS
         while len(waiting):
-            size = round_size()
-            repeats = self._attempts_at_once(size, len(waiting), int(rejected[waiting[0]]))
+            least, size = round_size()
+            repeats = self._attempts_at_once(least, size, len(waiting), int(rejected[waiting[0]]))
             current, later = np.split(waiting, [max(1, size // repeats)])
             attempts = (rejected[current, None] + np.arange(repeats)).astype(np.uint64)
             draws = Draws(stream, np.repeat(shots[current], repeats), attempts.ravel())
@@ -157,14 +157,16 @@ class PostSelection:
         assert result is not None
         return result, rejected + 1
 
-    def _attempts_at_once(self, round_size: int, waiting: int, most_rejected: int) -> int:
+    def _attempts_at_once(
+        self, least_round: float, round_size: int, waiting: int, most_rejected: int
+    ) -> int:
         """Returns how many attempts each shot gets in the next round.
 
         Attempts after a shot's first success are wasted. So it gets several only while each is
         unlikely to succeed, or the round would be too small to be efficient.
         """
         while_unlikely = 0.1 / self._rate
-        to_fill_the_round = min(round_size / 100 / waiting, 5 / self._rate)
+        to_fill_the_round = min(least_round / waiting, 5 / self._rate)
         wanted = int(max(while_unlikely, to_fill_the_round))
         return max(1, min(wanted, round_size, self._max_trials - most_rejected))
 

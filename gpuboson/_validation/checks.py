@@ -104,7 +104,7 @@ def correlations(data: ValidationData) -> Test:
 def bunching(data: ValidationData) -> Test:
     """Tells the model from distinguishable photons, by how often photons share a mode."""
     settings, exact = data.experiment.settings, data.closed_form
-    if settings.detectors.threshold or settings.postselect.collision_free:
+    if settings.detectors._only_clicks or settings.postselect.collision_free:
         raise LeftOut("no event can show two photons in a mode")
     if MODEL in data.scores or exact is None or len(data.events) < LEAST_FOR_A_MEAN:
         what = "number of photons that join another"
@@ -177,10 +177,9 @@ def forbidden_outcomes(data: ValidationData) -> Test:
     settings = data.experiment.settings
     count = data.unreportable
     p = 1.0
-    flaws = data.visibility < 1, settings.noise.g2, settings.detectors._has_dark_counts
-    if len(data.events) and not any(flaws):
+    if len(data.events) and settings.noise._only_loses and not settings.detectors._has_dark_counts:
         scores = data.scores["observed"]
-        exact = (scores.sizes == data.experiment.photons) | (not settings.detectors.threshold)
+        exact = (scores.sizes == data.experiment.photons) | (not settings.detectors._merges)
         ratios = (scores.ideal - scores.classical)[exact & ~np.isnan(scores.ideal)]
         count += int((ratios < _FORBIDDEN).sum())
         if count:
@@ -219,9 +218,11 @@ def indistinguishability(data: ValidationData) -> Test:
     if abs(curve[-1, 1] - curve[0, 1]) < 1e-9:
         raise LeftOut("no two photons of this input interfere in this matrix")
     estimate, low, high = statistics.invert(observed, *curve.T)
+    given = data.experiment.settings.noise._pairwise
+    on_top = f" on top of the given {given}" if given else ""
     sentence = (
-        f"The pairs of modes look like a Hong-Ou-Mandel visibility of {estimate:.2f}, between "
-        f"{low:.2f} and {high:.2f} at {statistics.CONFIDENCE:.0%} confidence."
+        f"The pairs of modes look like a Hong-Ou-Mandel visibility of {estimate:.2f}{on_top}, "
+        f"between {low:.2f} and {high:.2f} at {statistics.CONFIDENCE:.0%} confidence."
     )
     return Test("indistinguishability", estimate, None, sentence, interval=(low, high))
 

@@ -8,6 +8,7 @@ from .._base.types import Mask, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._model.detection import Detection
 from .._model.experiment import Experiment
+from .._sums.repeats import run_lengths
 from . import hypotheses
 from .events import Events, has_closed_form
 from .scores import Scorer, Scores
@@ -122,8 +123,9 @@ class ValidationData:
 
         all_enter = (experiment.survival * settings.noise.brightness == 1).all()
         none_lost = all_enter and len(experiment.isometry) == experiment.modes
-        if settings.detectors.threshold:
-            allowed &= events.collisions == 0
+        if settings.detectors._merges:
+            pixels = np.append(settings.detectors._pixels_by_mode(experiment.modes), np.inf)
+            allowed &= (run_lengths(events.modes) <= pixels[events.modes]).all(axis=1)
         elif none_lost:
             allowed &= sizes >= experiment.photons
         return allowed

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
+from .._laws.identical import with_all_loss_in_the_matrix
 from .._model.experiment import Experiment
 from .._model.shots import ShotTable
 
@@ -52,15 +53,15 @@ class Events:
 
 def transfer_matrix(experiment: Experiment) -> Complexes:
     """(m, c): the amplitudes from each source to each detector, with every loss in them."""
-    passing = experiment.survival * experiment.settings.noise.brightness
-    return experiment.isometry[: experiment.modes] * np.sqrt(passing).astype(np.complex128)
+    return with_all_loss_in_the_matrix(experiment).occupied
 
 
 def has_closed_form(experiment: Experiment) -> bool:
     """Whether `pair_rates` gives the exact first two moments of what the detectors report."""
     settings = experiment.settings
     detectors = settings.detectors
-    flawed = settings.noise.g2 or detectors.threshold or detectors._has_dark_counts
+    noise = settings.noise
+    flawed = noise.g2 or noise._pairwise or detectors._merges or detectors._has_dark_counts
     return not (settings.postselect._has_rules or flawed or settings.scattershot)
 
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.limits import MAX_TERMS
-from .._base.stream import Draws, Stream
+from .._base.stream import Draws, Purpose, Stream
+from .._base.types import Floats, Ints
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
+from .._model.occupations import modes_of
 from .._model.shots import ShotTable
 from .._model.sources import random_subsets
 from .._sampling.job import Job
@@ -65,7 +67,7 @@ def simulate(
                 batches.append(batch)
                 trials += batch.trials
             done = goal
-            spent = trials * trial_work + done * scoring_work
+            spent = trials * job.share_run * trial_work + done * scoring_work
     except InputError:  # past the limits, or hardly any trial is accepted
         return None
     return Reference(Events.joined(batches), done / trials) if done >= LEAST_REFERENCE else None
@@ -88,7 +90,7 @@ def uniform(experiment: Experiment, observed: Events, count: int, seed: int) -> 
     heralds = settings.postselect.heralds or {}
     held = np.repeat(np.array(list(heralds), np.int32), list(heralds.values()) or 0)
     free = np.setdiff1d(np.arange(experiment.modes, dtype=np.int32), list(heralds))
-    apart = settings.detectors.threshold or settings.postselect.collision_free
+    apart = settings.detectors._only_clicks or settings.postselect.collision_free
     sizes = observed.sizes[like] - len(held)
     stream = Stream(seed)
     modes = np.full((count, observed.modes.shape[1]), -1, np.int32)
@@ -97,8 +99,31 @@ def uniform(experiment: Experiment, observed: Events, count: int, seed: int) -> 
         draws = Draws(stream, group.astype(np.uint64))
         if apart:
             places = random_subsets(draws, size, len(free))
+        elif settings.detectors._merges:
+            pixels = settings.detectors._pixels_by_mode(experiment.modes)[free]
+            places = _within_pixels(draws, size, pixels)
         else:  # stars and bars
             places = random_subsets(draws, size, len(free) + max(0, size - 1)) - np.arange(size)
         both = np.hstack([free[places], np.tile(held, (len(group), 1))])
         modes[group, : both.shape[1]] = np.sort(both, axis=1)
     return Events(modes, None if observed.inputs is None else observed.inputs[like])
+
+
+def _within_pixels(draws: Draws, photons: int, pixels: Floats) -> Ints:
+    """Returns sorted modes, uniform among all outcomes with at most `pixels` photons in each."""
+    counts = np.arange(photons + 1)
+    fits = counts[:, None] >= counts  # [photons left, those that a mode takes]
+    later = [np.eye(1, photons + 1)[0]]  # in proportion to the outcomes of the last i modes
+    for most in pixels[:0:-1]:
+        ways = np.convolve(later[-1], counts <= most)[: photons + 1]
+        later.append(ways / ways.max())
+    occupations = np.zeros((len(draws), len(pixels)), np.int32)
+    left = np.full(len(draws), photons)
+    for mode, uniforms in enumerate(draws.uniforms(Purpose.PIXELS, len(pixels)).T):
+        ways = later[-1 - mode][counts[:, None] - counts] * fits * (counts <= pixels[mode])
+        running = ways.cumsum(axis=1)[left]
+        occupations[:, mode] = np.count_nonzero(
+            running <= uniforms[:, None] * running[:, -1:], axis=1
+        )
+        left -= occupations[:, mode]
+    return modes_of(occupations)

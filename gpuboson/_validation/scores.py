@@ -16,9 +16,10 @@ import numpy as np
 from .._base.progress import no_progress
 from .._base.types import Complexes, Floats, Indices, Ints
 from .._engines.selector import EngineSelector
-from .._laws.probability import log_probabilities, occupied_columns
+from .._laws.identical import log_probabilities, occupied_columns
 from .._laws.transitions import log_transitions
 from .._model.experiment import Experiment
+from .._model.occupations import distinct_places
 from .._model.settings import Settings
 from .._sums.outcome_plan import outcome_work
 from .._sums.repeats import LOG_FACTORIALS, log_mu
@@ -202,12 +203,8 @@ class Scorer:
 def _distinct(events: Events) -> tuple[Events, Indices]:
     """Returns the distinct events, and each event's place among them."""
     rows = events.modes if events.inputs is None else np.hstack([events.modes, events.inputs])
-    order = np.lexsort(rows.T) if rows.size else np.arange(len(rows))
-    first = np.ones(len(rows), bool)
-    first[1:] = np.diff(rows[order], axis=0).any(axis=1)
-    places = np.empty(len(rows), np.intp)
-    places[order] = np.cumsum(first) - 1
-    return events[order[first]], places
+    firsts, places = distinct_places(rows)
+    return events[firsts], places
 
 
 def pair_weights(classical: Floats, exchange: Floats) -> Floats:

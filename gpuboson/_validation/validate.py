@@ -11,7 +11,8 @@ from .._base.progress import Bar
 from .._base.stream import as_seed
 from .._base.types import Rng
 from .._engines.selector import Devices, EngineSelector
-from .._laws.probability import occupied_columns, outcomes_as_modes
+from .._laws.identical import occupied_columns
+from .._laws.probability import outcomes_as_modes
 from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Detectors, Noise, PostSelect, Settings
 from .._model.shots import ShotTable

@@ -5,6 +5,7 @@ import pytest
 
 import gpuboson as gb
 
+from ..devices import OVERLAPS, VISIBILITIES
 from ..oracles import law_by_definition
 from ..processes import start
 from ..released.jobs import mesh
@@ -120,4 +121,55 @@ def test_a_long_job_says_so_as_it_starts(line):
     ],
 )
 def test_bad_flags_give_status_2(cli, line, message):
+    assert message in cli(line, status=2).stderr
+
+
+def test_the_flags_for_overlaps_pixels_and_coincidences(cli, matrix):
+    np.savetxt("v.csv", VISIBILITIES, delimiter=",")
+    np.save("g.npy", OVERLAPS)
+    cli(
+        "sample u.txt --photons 3 --visibilities v.csv --transmittance 0.01"
+        " --pixels 2,2,none,1,4,2 --detected 2: --shots 30 --seed 1 --out a.npz"
+    )
+    detectors, rules = gb.Detectors(pixels=[2, 2, None, 1, 4, 2]), gb.PostSelect(detected=(2, None))
+    noise = gb.Noise(transmittance=0.01, visibilities=VISIBILITIES)
+    keywords = {"noise": noise, "detectors": detectors}
+    expected = gb.sample(matrix, 3, shots=30, rng=1, postselect=rules, **keywords)
+    loaded = gb.load_samples("a.npz")
+    assert loaded.settings == expected.settings
+    np.testing.assert_array_equal(loaded.modes, expected.modes)
+
+    def assert_scored(flags, **more):
+        found = np.genfromtxt(cli(f"probability a.npz {flags}").stdout.split(), delimiter=",")
+        wanted = gb.probability(matrix, 3, expected, **keywords | more)
+        assert found[1:, -1] == pytest.approx(wanted, rel=1e-9, abs=0)
+
+    assert_scored("")
+    assert_scored("--detected 2:", postselect=rules)
+    assert_scored("--overlaps g.npy", noise=gb.Noise(transmittance=0.01, overlaps=OVERLAPS))
+    cli("sample u.txt --photons 3 --overlaps g.npy --out g.npy", status=2)
+    np.testing.assert_array_equal(np.load("g.npy"), OVERLAPS)
+
+
+def test_bins_and_moments_of_a_device(cli, matrix):
+    keywords = {"noise": gb.Noise(g2=0.1), "detectors": gb.Detectors(pixels=2)}
+    flags = "u.txt --photons 3 --g2 0.1 --pixels 2"
+    law = gb.binned_distribution(matrix, 3, [[0, 1, 2, 5], [3]], **keywords)
+    rows = table(cli(f"binned {flags} --bins 0-2,5/3"))
+    assert rows[:, 2] == pytest.approx(law[tuple(rows[:, :2].T.astype(int))])
+    assert rows[:, 2].sum() == pytest.approx(1)
+    means = table(cli(f"moments {flags}"))[:, 1]
+    assert means == pytest.approx(gb.mean_occupations(matrix, 3, **keywords))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("sample u.txt --detected 4-6", "4:6"),
+        ("sample u.txt --pixels many", "4,4,1,none"),
+        ("sample u.txt --visibilities missing.csv", "missing.csv"),
+        ("binned u.txt --bins 3-1", "0-3,7/4-6"),
+    ],
+)
+def test_bad_device_flags(cli, line, message):
     assert message in cli(line, status=2).stderr

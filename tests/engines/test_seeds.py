@@ -8,6 +8,7 @@ import pytest
 import gpuboson as gb
 from gpuboson._sampling import job as jobs
 
+from .. import devices
 from ..oracles import fourier, unitary
 
 JOBS = {
@@ -144,3 +145,12 @@ def test_pinned_shots_of_a_real_device(backend):
     ]
     assert result.inputs.tolist() == [[0, 3, 5], [0, 2, 3], [0, 1, 2], [1, 2, 3], [0, 1, 2]]
     assert result.trials == 5
+
+
+def test_overlaps_pixels_and_coincidences_give_the_same_shots_on_every_engine(backend):
+    matrix, state, keywords = devices.arguments("everything")
+    keywords |= {"postselect": gb.PostSelect(detected=(3, None)), "shots": 40, "rng": 1}
+    found, expected = (
+        gb.sample(matrix, state, backend=name, **keywords) for name in (backend, "numpy")
+    )
+    assert (found.modes.tolist(), found.trials) == (expected.modes.tolist(), expected.trials)

@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster
 import gpuboson as gb
 from gpuboson._runs import cluster
 
+from .. import devices
 from ..oracles import unitary
 from ..processes import finish, start
 from ..released.jobs import mesh
@@ -49,6 +50,14 @@ def submitted(client, monkeypatch):
 
     monkeypatch.setattr(client, "submit", logged)
     return log
+
+
+def test_workers_count_a_labs_trials(client, tmp_path):
+    matrix, state, keywords = devices.arguments("everything")
+    keywords |= {"postselect": gb.PostSelect(detected=3), "shots": 500, "rng": 1}
+    gb.run(matrix, state, dir=tmp_path, client=client, **keywords)
+    found, expected = gb.load_samples(tmp_path), gb.sample(matrix, state, **keywords)
+    assert (found.modes.tolist(), found.trials) == (expected.modes.tolist(), expected.trials)
 
 
 def test_many_shots_spread_by_chunk(client, submitted, tmp_path, monkeypatch):

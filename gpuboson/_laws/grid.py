@@ -1,0 +1,216 @@
+"""The joint law of some modes' reports from a grid of values of F.
+
+generating.py defines F. Each axis of the grid is one variable. Where photons are counted it goes
+round a *circle*, and a Fourier transform gives its coefficients. A detector of few pixels needs
+only a *line* of points, one for each report; all lines then share one more circle, for their
+degree. Each number of photons is read at a radius where it is typical, so loss costs no digits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.binomial import most_successes
+from .._base.memory import memory_bytes
+from .._base.types import Floats, Indices
+from .._engines.selector import EngineSelector
+from .._sums.scaled import ScaledValues
+from .generating import GeneratingFunction, SourceLaws
+from .pixels import differences, report_law
+from .rules import roots
+
+_FEW_PIXELS = 4  # with more, inclusion and exclusion would lose digits
+_RADIUS_LOSS = math.log(300)  # how much worse than its best radius a degree may be read
+_USUAL_RADII = 3
+_ROUNDING = 2e-16
+
+
+class _Axis(NamedTuple):
+    """Modes that count photons together, or one mode with `pixels`."""
+
+    modes: Indices
+    pixels: float
+    bin: int
+    is_circle: bool
+
+
+class Grid:
+    """The joint law of the photons that each of some `bins` of modes reports."""
+
+    def __init__(self, sources: SourceLaws, bins: Sequence[Indices]) -> None:
+        self._sources, self._bins = sources, bins
+        experiment = sources.experiment
+        detectors = experiment.settings.detectors
+        self._degree = sources.most_photons
+        self._dark = np.broadcast_to(detectors.dark_count, experiment.modes)
+        pixels = detectors._pixels_by_mode(experiment.modes)
+        axes = []
+        for number, modes in enumerate(bins):
+            counting = modes[pixels[modes] == np.inf]
+            if len(counting):
+                axes.append(_Axis(counting, math.inf, number, True))
+            for mode in modes[pixels[modes] < np.inf]:
+                is_circle = pixels[mode] > min(_FEW_PIXELS, self._degree)
+                axes.append(_Axis(np.array([mode]), pixels[mode], number, is_circle))
+        self._circles = [axis for axis in axes if axis.is_circle]
+        self._lines = [axis for axis in axes if not axis.is_circle]
+        self._watched = np.concatenate([np.zeros(0, np.intp), *bins])
+        self._unwatched = np.setdiff1d(np.arange(experiment.modes), self._watched)
+
+    @property
+    def _circle_count(self) -> int:
+        return len(self._circles) + bool(self._lines)
+
+    @property
+    def work(self) -> float:
+        """Infinite if the grid would not fit the memory."""
+        points = (self._degree + 1) ** self._circle_count
+        points *= math.prod(int(axis.pixels) + 1 for axis in self._lines)
+        with_dark = math.prod(self._most_of(axis) + 1 for axis in self._circles + self._lines)
+        if max(80 * points, 32 * with_dark) > memory_bytes() / 2:
+            return math.inf
+        return float(_USUAL_RADII * points / 2 + 4 * self._degree) * self._sources.point_work
+
+    def _most_of(self, axis: _Axis) -> int:
+        return int(min(axis.pixels, self._degree + _most_dark(self._dark[axis.modes])))
+
+    def law(self, selector: EngineSelector) -> tuple[Floats, Floats]:
+        """Returns the law, with an axis for each bin, and about each entry's rounding error."""
+        if not self._circle_count:
+            return np.ones((1,) * len(self._bins)), np.zeros((1,) * len(self._bins))
+        law, errors = map(self._binned, self._photon_laws(selector))
+        return law, errors
+
+    def _binned(self, law: Floats) -> Floats:
+        """Turns a law of `_photon_laws` into that of the bins' reports."""
+        axes = self._circles + self._lines
+        for place, axis in enumerate(axes):
+            law = np.moveaxis(self._reported(np.moveaxis(law, place, -1), axis), -1, place)
+        shape = binned_shape(self._sources, self._bins)
+        totals = [np.zeros((), np.intp)] * len(shape)
+        each_axis: tuple[Indices, ...] = np.indices(law.shape, sparse=True)
+        for axis, reports in zip(axes, each_axis, strict=True):
+            totals[axis.bin] = totals[axis.bin] + reports
+        return add_up_totals(totals, law, shape)
+
+    def _reported(self, law: Floats, axis: _Axis) -> Floats:
+        """Turns the last axis from what the photons do into what is reported, with dark counts."""
+        if axis.is_circle and axis.pixels < math.inf:
+            law = law @ report_law(axis.pixels, self._degree)
+        size = self._most_of(axis) + 1
+        law = law[..., :size]
+        law = np.pad(law, [(0, 0)] * (law.ndim - 1) + [(0, size - law.shape[-1])])
+        step = np.eye(size)  # [reports without the dark counts, with them]
+        for chance in self._dark[axis.modes][self._dark[axis.modes] > 0]:
+            raised = step * chance * (1 - np.arange(size) / axis.pixels)
+            step -= raised
+            step[:, 1:] += raised[:, :-1]
+        return law @ step
+
+    def _photon_laws(self, selector: EngineSelector) -> tuple[Floats, Floats]:
+        """Returns the law of each circle's photons and each line's pixels hit, and its errors."""
+        circles, length = self._circle_count, self._degree + 1
+        degrees = sum(np.indices((length,) * circles, sparse=True))
+        lines = [int(axis.pixels) + 1 for axis in self._lines]
+        law, noise = np.zeros([length] * circles + lines), np.zeros([length] * circles)
+        for log_radius, own_degrees in self._radii(selector):
+            coefficients, log_scale = self._coefficients(math.exp(log_radius), selector)
+            own = np.isin(degrees, own_degrees)
+            scales = np.exp(log_scale - np.asarray(degrees)[own] * log_radius)
+            law[own] = coefficients[own] * scales.reshape(-1, *[1] * len(lines))
+            noise[own] = _ROUNDING * scales
+
+        for place, size in enumerate(lines, circles):
+            weights = [
+                np.pad(math.comb(size - 1, r) * differences(r), (0, size - 1 - r))
+                for r in range(size)
+            ]
+            law = np.moveaxis(np.moveaxis(law, place, -1) @ np.transpose(weights), -1, place)
+        errors = np.broadcast_to(noise.reshape(*noise.shape, *[1] * len(lines)), law.shape)
+        law[law < errors] = 0
+        if not lines:
+            return law, errors
+        photons, *hits = np.indices((length, *lines), sparse=True)
+        possible = photons >= sum(hits)
+        return (law * possible).sum(axis=circles - 1), (errors * possible).sum(axis=circles - 1)
+
+    def _coefficients(self, radius: float, selector: EngineSelector) -> tuple[Floats, float]:
+        """Returns F's coefficients round the circles, at each point of the lines, over a scale."""
+        length, circles = self._degree + 1, self._circle_count
+        # The last circle needs only its upper half, since the coefficients are real.
+        values = [roots(length)] * (circles - 1) + [roots(length)[: length // 2 + 1]]
+        values += [np.arange(axis.pixels + 1) / axis.pixels + 0j for axis in self._lines]
+        shape = tuple(map(len, values))
+        sets = [axis.modes for axis in self._circles + self._lines]
+        function = GeneratingFunction(self._sources, sets, self._unwatched)
+        exponent = round(float(function.classical_logs(np.full(len(sets), radius))) / math.log(2))
+
+        found = np.empty(math.prod(shape), np.complex128)
+        for first in range(0, len(found), 2**16):
+            places = np.unravel_index(np.arange(first, min(first + 2**16, len(found))), shape)
+            z = np.column_stack([own[at] for own, at in zip(values, places, strict=True)])
+            if self._lines:
+                turns = z[:, circles - 1 : circles]
+                z = np.hstack([z[:, : circles - 1], turns * z[:, circles:]])
+            mantissas, powers = function.values(radius * z, selector).normalised()
+            found[first : first + len(z)] = ScaledValues(mantissas, powers - exponent).plain()
+        largest = float(np.abs(found).max())
+        coefficients = np.fft.irfftn(
+            found.reshape(shape).conj() / largest, [length] * circles, range(circles)
+        )
+        return coefficients, math.log(largest) + exponent * math.log(2)
+
+    def _radii(self, selector: EngineSelector) -> list[tuple[float, list[int]]]:
+        """Returns the logs of a few radii, each with the degrees that are read at it."""
+        function = GeneratingFunction(self._sources, [self._watched], self._unwatched)
+        degrees = np.arange(self._degree + 1)
+        if self._sources.loses_none and not len(self._unwatched):
+            degrees = degrees[self._sources.photons :]
+
+        # Where distinguishable photons have each mean; and further in, since others bunch.
+        steps = np.array(sorted(np.arange(-80, function.most_log_radius, 0.5), key=abs))
+        means = function.classical_means(np.exp(steps)[:, None])[:, 0]
+        targets = degrees.clip(0.1, self._degree - 0.1)
+        nearest = steps[np.abs(means[:, None] - targets).round(1).argmin(axis=0)]
+        shifts = np.arange(0, 1 + math.log(1 + self._degree))
+        logs = np.unique(nearest[:, None] - shifts)
+
+        # F(R) / R^k bounds the chance of degree k, and is the scale of its rounding error.
+        sizes = function.values(np.exp(logs)[:, None] + 0j, selector).log_sizes()
+        bounds = sizes[:, None] - logs[:, None] * degrees
+        serves = bounds <= bounds.min(axis=0) + _RADIUS_LOSS
+        chosen = []
+        while serves.any():
+            best = int(serves.sum(axis=1).argmax())
+            chosen.append((float(logs[best]), degrees[serves[best]].tolist()))
+            serves &= ~serves[best]
+        return chosen
+
+
+def _most_dark(chances: Floats) -> int:
+    """Returns the most dark counts that modes with these chances can have."""
+    count = int(np.count_nonzero(chances))
+    return most_successes(count, float(chances.max())) if count else 0
+
+
+def binned_shape(sources: SourceLaws, bins: Sequence[Indices]) -> tuple[int, ...]:
+    """Returns, for each bin, one more than the most photons that it can report."""
+    experiment = sources.experiment
+    detectors = experiment.settings.detectors
+    pixels = detectors._pixels_by_mode(experiment.modes)
+    dark = np.broadcast_to(detectors.dark_count, experiment.modes)
+    most = (min(pixels[own].sum(), sources.most_photons + _most_dark(dark[own])) for own in bins)
+    return tuple(int(count) + 1 for count in most)
+
+
+def add_up_totals(totals: Sequence[Indices], law: Floats, shape: tuple[int, ...]) -> Floats:
+    """Returns the law of the bins' `totals`, which broadcast against that of the outcomes."""
+    places, inside = np.zeros(law.shape, np.intp), np.ones(law.shape, bool)
+    for own, size in zip(totals, shape, strict=True):
+        places = places * size + own
+        inside &= own < size
+    return np.bincount(places[inside], law[inside], math.prod(shape)).reshape(shape).astype(float)

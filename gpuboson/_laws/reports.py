@@ -1,0 +1,221 @@
+"""The probabilities of what imperfect detectors report of imperfect sources."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._base.progress import no_progress, split_progress
+from .._base.types import Floats, Ints, ProgressCallback
+from .._engines.selector import EngineSelector
+from .._model.detection import Detection
+from .._model.experiment import Experiment
+from .._model.occupations import distinct_places, modes_of
+from .._model.settings import PostSelect
+from .distribution import fock_work_or_infinity, kept_outcomes, nothing_is_kept
+from .fock_laws import fock_law
+from .generating import MOST_WORK, SourceLaws, check_work
+from .identical import (
+    arrivals_behind,
+    log_probabilities,
+    occupied_columns,
+    with_all_loss_in_the_matrix,
+)
+from .pattern import PLANNING_WORK, Pattern, Reading
+
+_NO_MODES = np.zeros(0, np.intp)
+
+# Does the work that was planned, and returns the logs of the probabilities.
+Planned = Callable[[EngineSelector, ProgressCallback], Floats]
+
+
+def log_reports(
+    experiment: Experiment,
+    modes: Ints,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+    inputs: Ints | None = None,
+) -> Floats:
+    """Returns log q for rows of sorted modes that end in -1, and with scattershot their `inputs`.
+
+    It allows for the whole model. With post-selection, q is given that the shot is kept.
+    """
+    detection = Detection(experiment)
+    (wanted,) = np.nonzero(detection.accepts(modes))
+    jobs = [(experiment, wanted)]
+    if experiment.settings.scattershot:
+        assert inputs is not None
+        columns = np.sort(occupied_columns(experiment, inputs), axis=1)[wanted]
+        firsts, numbers = distinct_places(columns)
+        ends = np.cumsum(np.bincount(numbers))[:-1]
+        groups = np.split(wanted[np.argsort(numbers, kind="stable")], ends)
+        jobs = [
+            (_with_input(experiment, columns[i]), own)
+            for i, own in zip(firsts, groups, strict=False)
+        ]
+
+    parts = []  # the places of some outcomes, the number of each among the distinct, and their plan
+    works = []
+    for job, places in jobs:
+        firsts, numbers = distinct_places(modes[places])
+        work, plan = _plan_outcomes(job, modes[places[firsts]])
+        works.append(work)
+        parts.append((job, places, numbers, plan))
+        check_work(
+            sum(works),
+            f"with these flaws of {experiment.photons} sources, the probabilities",
+            "ask for fewer outcomes at a time, or for ones of fewer photons, or for a "
+            "`binned_distribution`",
+        )
+    planned = [plan() for *_, plan in parts]
+
+    logs = np.full(len(modes), -np.inf)
+    callbacks = split_progress(on_progress, (1 + work for work in works))
+    for (job, places, numbers, _), run, own_progress in zip(parts, planned, callbacks, strict=True):
+        kept = _log_chance_kept(job, selector) if detection.selective else 0.0
+        logs[places] = run(selector, own_progress)[numbers] - kept
+    return logs
+
+
+def _plan_outcomes(experiment: Experiment, modes: Ints) -> tuple[float, Callable[[], Planned]]:
+    """Returns the work of some distinct outcomes, before post-selection, and what plans them.
+
+    `modes` has their sorted modes, ending in -1, and the experiment a fixed input. Identical
+    photons need no generating function if they can arrive in few ways. That work is not limited.
+    """
+    settings = experiment.settings
+    if not settings.noise._only_loses or settings.detectors._has_dark_counts:
+        return _plan_reports(experiment, modes)
+    identical, n = with_all_loss_in_the_matrix(experiment), experiment.photons
+    if not settings.detectors._merges:
+        return 0.0, lambda: lambda *rest: log_probabilities(identical, modes, *rest)
+
+    pixels = settings.detectors._pixels_by_mode(experiment.modes)
+    listed = {}
+    for place, row in enumerate(modes):
+        report = row[row >= 0]
+        all_arrived = len(report) == n or (len(report) < n and not identical.settings.lossy)
+        if all_arrived and (found := arrivals_behind(report, pixels, n)) is not None:
+            listed[place] = found
+    rest = np.setdiff1d(np.arange(len(modes)), list(listed))
+    work, plan_rest = _plan_reports(experiment, modes[rest])
+
+    def log_chances(
+        run_rest: Planned, selector: EngineSelector, on_progress: ProgressCallback
+    ) -> Floats:
+        logs = np.full(len(modes), -np.inf)
+        first_progress, second_progress = split_progress(on_progress, [len(listed), len(rest)])
+        if listed:
+            arrivals, chances = map(np.concatenate, zip(*listed.values(), strict=True))
+            owners = np.repeat(list(listed), [len(ways) for ways, _ in listed.values()])
+            with np.errstate(divide="ignore"):
+                terms = np.log(chances) + log_probabilities(
+                    identical, arrivals, selector, first_progress
+                )
+            np.logaddexp.at(logs, owners, terms)
+        logs[rest] = run_rest(selector, second_progress)
+        return logs
+
+    return work, lambda: functools.partial(log_chances, plan_rest())
+
+
+def _with_input(experiment: Experiment, columns: Ints) -> Experiment:
+    """Returns the experiment in which just these sources of a scattershot one are lit."""
+    state = np.zeros_like(experiment.input_state)
+    state[experiment.occupied_columns[columns]] = 1
+    noise = experiment.settings.noise
+    if experiment.overlaps is not None:
+        own = experiment.overlaps[np.ix_(columns, columns)] if len(columns) else None
+        noise = dataclasses.replace(noise, visibilities=None, overlaps=own)
+    settings = dataclasses.replace(experiment.settings, scattershot=None, noise=noise)
+    return Experiment(experiment.matrix, state, settings, experiment.occupied.take(columns, axis=1))
+
+
+def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Callable[[], Planned]]:
+    """Does `_plan_outcomes` for any flaws: one pattern at a time, or from the whole law."""
+    sources = SourceLaws(experiment)
+    pixels = experiment.settings.detectors._pixels_by_mode(experiment.modes)
+
+    def pattern_of(row: Ints) -> Pattern:
+        lit, reports = np.unique(row[row >= 0], return_counts=True)
+        readings = [
+            Reading(np.array([mode]), range(report, report + 1), pixels[mode])
+            for mode, report in zip(lit, reports.tolist(), strict=True)
+        ]
+        return Pattern(sources, readings, _NO_MODES)
+
+    def by_patterns() -> Planned:
+        what = f"an outcome of {experiment.photons} sources"
+        for pattern in patterns:
+            pattern.plan(what)
+
+        def log_chances(selector: EngineSelector, on_progress: ProgressCallback) -> Floats:
+            callbacks = split_progress(on_progress, (pattern.work for pattern in patterns))
+            pairs = zip(patterns, callbacks, strict=True)
+            return np.array([pattern.log_chance(what, selector, own) for pattern, own in pairs])
+
+        return log_chances
+
+    def from_the_whole_law(selector: EngineSelector, on_progress: ProgressCallback) -> Floats:
+        occupations, law = fock_law(experiment)
+        whole = modes_of(occupations.T)
+        width = max(whole.shape[1], modes.shape[1])
+        both = [
+            np.pad(own, ((0, 0), (0, width - own.shape[1])), constant_values=-1)
+            for own in (whole, modes)
+        ]
+        places = distinct_places(np.vstack(both))[1]
+        with np.errstate(divide="ignore"):
+            return np.log(np.bincount(places[: len(law)], law, len(places)))[places[len(law) :]]
+
+    by_fock = fock_work_or_infinity(experiment)
+    work = len(modes) * PLANNING_WORK
+    patterns: list[Pattern] = []
+    if work < min(by_fock, MOST_WORK):
+        patterns = list(map(pattern_of, modes))
+        work += sum(pattern.work for pattern in patterns)
+    return (by_fock, lambda: from_the_whole_law) if by_fock <= work else (work, by_patterns)
+
+
+def _log_chance_kept(experiment: Experiment, selector: EngineSelector) -> float:
+    """Returns the log of the share of trials that post-selection keeps, or refuses by its cost."""
+    settings = experiment.settings
+    rules: PostSelect = settings.postselect
+    heralds = rules.heralds or {}
+    pixels = settings.detectors._pixels_by_mode(experiment.modes)
+    rest = np.setdiff1d(np.arange(experiment.modes), list(heralds))
+    detection = Detection(experiment)
+    totals, heralded = detection.totals, detection.heralded
+    totals = range(max(0, totals.start - heralded), totals.stop - heralded)
+    counts_the_rest = (
+        totals.start > 0 or totals.stop <= experiment.most_photons + detection.most_dark
+    )
+
+    what = "the chance that post-selection keeps a shot"
+    remedy = "leave postselect out, and divide by the share of trials that `sample` keeps"
+    forbids_collisions = rules.collision_free and not settings.detectors._only_clicks
+    if forbids_collisions or (counts_the_rest and (pixels[rest] < np.inf).any()):
+        try:
+            return math.log(kept_outcomes(experiment, remedy, selector)[1].sum())
+        except InputError as error:
+            raise InputError(f"{what} needs the whole law here, but {error}") from None
+
+    readings = [
+        Reading(np.array([mode]), range(count, count + 1), pixels[mode])
+        for mode, count in heralds.items()
+        if count
+    ]
+    if counts_the_rest and totals.stop > 1:
+        readings.append(Reading(rest, totals))
+    pattern = Pattern(SourceLaws(experiment), readings, _NO_MODES if counts_the_rest else rest)
+    check_work(pattern.work, what, remedy)
+    pattern.plan(what)
+    log_chance = pattern.log_chance(what, selector, no_progress, is_divisor=True)
+    if log_chance == -math.inf:
+        raise nothing_is_kept()
+    return log_chance
