@@ -1,10 +1,13 @@
-"""A sampling backend for Perceval. It needs the extra ``perceval``.
+"""Sampling for Perceval's programs. It needs the extra ``perceval``.
+
+`sample` runs a whole experiment natively. `Backend` serves a ``Processor`` that Perceval drives.
+Importing this module registers it as "gpuboson".
 
 Example:
     >>> import perceval as pcvl, gpuboson as gb
-    >>> processor = pcvl.Processor(gb.perceval.Backend(), pcvl.BS())
-    >>> processor.with_input(pcvl.BasicState([1, 1]))
-    >>> pcvl.BasicState([1, 1]) in processor.samples(100)["results"]
+    >>> experiment = pcvl.Experiment(pcvl.BS())
+    >>> experiment.with_input(pcvl.BasicState([1, 1]))
+    >>> pcvl.BasicState([1, 1]) in gb.perceval.sample(experiment, 100)["results"]
     False
 """
 
@@ -21,7 +24,6 @@ from ._base.stream import as_seed
 from ._base.types import Ints, Rng
 from ._engines.selector import Devices, EngineSelector
 from ._model.experiment import check_matrix, scaled_for_bunching
-from ._model.occupations import occupations_of
 from ._model.transfer import nearest_isometry
 from ._sampling.algorithm_b import plain_shots
 from ._sampling.counter import ShotCounter
@@ -30,20 +32,62 @@ from ._sums.plan import check_shot
 from ._sums.shot_planner import PhotonSupply, may_be_swept
 
 try:
-    from exqalibur import BSSamples, FockState
+    from exqalibur import BSSamples
     from perceval import BasicState
-    from perceval.backends import ASamplingBackend
+    from perceval.backends import BACKEND_LIST, ASamplingBackend
+
+    from ._api import from_perceval, to_perceval
 except ImportError as error:
     raise ImportError(
         'gpuboson.perceval needs Perceval; run `pip install ".[perceval]"` in the gpuboson source '
         "folder."
     ) from error
 
-__all__ = ["Backend"]
+__all__ = ["Backend", "sample"]
 
 _BLOCK_CELLS = 2**18
 _PICKLE_VERSION = 1
 _NO_PHOTONS = PhotonSupply(np.zeros(0, np.int32), 0)
+
+
+def sample(
+    processor_or_experiment: Any,
+    shots: int,
+    *,
+    rng: Rng = None,
+    backend: str = "auto",
+    precision: str = "double",
+    threads: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Samples a Perceval ``Processor`` or ``Experiment`` as one job, whatever its own backend.
+
+    It takes the circuit with any loss channels, the input, the noise model, the heralds, the
+    post-selection, the detectors and the photon filter. The argument is not changed.
+
+    Args:
+        processor_or_experiment: what to sample.
+        shots: how many to keep.
+        rng: as for `Backend`.
+        backend, precision, threads, devices, progress: as for `gpuboson.Sampler`.
+
+    Returns:
+        What ``Processor.samples`` does. "results" has the states without their herald modes, and
+        "global_perf" the share of trials that were kept.
+
+    Raises:
+        InputError: a part cannot be translated, which it names, or no shot can be kept.
+    """
+    shots = check_shots(shots)
+    selector = EngineSelector(backend, threads, devices, precision)
+    seed = _global_seed() if rng is None else as_seed(rng)
+    translated = from_perceval.translate(processor_or_experiment, seed)
+    return to_perceval.run(translated, shots, seed, selector, progress)
+
+
+def _global_seed() -> int:
+    return int(np.random.randint(2**63, dtype=np.uint64))  # noqa: NPY002
 
 
 # Not a Clifford2017Backend: a Processor would go straight to that one's C++, and never call us.
@@ -53,6 +97,9 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
     Perceval applies its own noise model, heralds and detectors. It asks for a few shots of each
     of many inputs, so a new input costs little set-up here, and one stream of shots serves all.
     A copy, or a pickled one, continues that stream from where this one stands.
+
+    Of a superposed input, a ``Processor`` passes on one term alone and says nothing, so the shots
+    are wrong. `sample` refuses such an input, and is faster with noise or heralds.
 
     Args:
         rng: as for `gpuboson.Sampler`. None takes a seed from NumPy's global generator, so that
@@ -118,6 +165,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         self._unscaled = Interferometer(matrix, _NO_PHOTONS)  # serves all inputs that are not swept
 
     def set_input_state(self, input_state: Any) -> None:
+        from_perceval.check_state(input_state)
         super().set_input_state(input_state)
         self._prepare(input_state)
 
@@ -150,9 +198,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         size = _BLOCK_CELLS // mode_count
         result = BSSamples()
         for done in range(0, count, size):
-            modes = self._draw(min(size, count - done))
-            for occupations in occupations_of(modes, mode_count).tolist():
-                result.append(FockState(occupations))
+            result.extend(to_perceval.fock_states(self._draw(min(size, count - done)), mode_count))
         return result
 
     def _draw(self, count: int) -> Ints:
@@ -160,10 +206,13 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         with self._counter.take(count) as shots:
             seed = self._seed
             if seed is None:  # each call starts a stream of its own
-                seed = int(np.random.randint(2**63, dtype=np.uint64))  # noqa: NPY002
+                seed = _global_seed()
                 shots = range(count)
             planner = self._interferometer.planner
             work = planner.shot_work(len(self._columns), self._selector.can_sweep)
             works = count * work, count * planner.work_without_sweep
             engine = self._selector.select(*works, planner.float_share(self._selector.can_sweep))
             return plain_shots(self._interferometer, engine, self._columns, seed, shots)[0]
+
+
+BACKEND_LIST["gpuboson"] = Backend
