@@ -39,8 +39,10 @@ def processor(photons: int, modes: int, least: int, **noise: float) -> pcvl.Proc
     return made
 
 
-def coincidences(shots: int) -> Case:
-    theirs = processor(6, 12, 6, transmittance=0.08)
+def coincidences(shots: int, visibility: float = 1) -> Case:
+    """Identical photons are drawn from the list of their outcomes, and others by trials."""
+    noise = {"transmittance": 0.08, "indistinguishability": visibility}
+    theirs = processor(6, 12, 6, **noise)
     for mode in range(12):
         theirs.add(mode, pcvl.Detector.threshold())
     matrix = gb.haar_unitary(12, rng=1)
@@ -50,12 +52,12 @@ def coincidences(shots: int) -> Case:
             matrix,
             6,
             shots=shots,
-            noise=gb.Noise(transmittance=0.08),
+            noise=gb.Noise(**noise),
             detectors=gb.Detectors(threshold=True),
             postselect=gb.PostSelect(detected=6),
         )
 
-    name = f"{shots:,} six-fold coincidences of 6/12, transmittance 0.08"
+    name = f"{shots:,} six-fold coincidences of 6/12, transmittance 0.08, V = {visibility}"
     return name, ours, "Perceval", lambda: theirs.samples(shots)
 
 
@@ -97,6 +99,7 @@ def main() -> None:
     cases = [
         with_overlaps(8 if tiny else 20, 256, 100),
         coincidences(shots),
+        coincidences(shots, SOURCE["indistinguishability"]),
         translated("a heralded CNOT", heralded_cnot(), shots),
         *(
             translated(f"noisy {n}/{m}", processor(n, m, 0, **SOURCE), shots)

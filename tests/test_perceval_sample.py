@@ -41,6 +41,7 @@ def cnot(kind, noise=None):
 DETECTORS = [(0, pcvl.Detector.threshold()), (1, pcvl.Detector.ppnr(3)), (2, pcvl.BSLayeredPPNR(1))]
 PROCESSORS = {
     "ideal": lambda: processor((2, 0, 1, 0)),
+    "vacuum": lambda: processor((0, 0, 0, 0)),
     "noise": lambda: processor(noise=NOISE, least=0),
     "filter": lambda: processor(noise=NOISE, least=3),
     "herald": lambda: processor((1, 0, 1), NOISE, 1, herald=(1, 1)),

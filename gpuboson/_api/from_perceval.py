@@ -10,7 +10,7 @@ import perceval as pcvl
 from exqalibur import AnnotatedFockState, FockState, NoisyFockState
 
 from .._base.errors import InputError
-from .._base.types import Complexes, Ints
+from .._base.types import Complexes, Indices, Ints
 from .._model.settings import Detectors, Noise, PostSelect, Settings
 
 
@@ -18,6 +18,7 @@ class Translated(NamedTuple):
     """A job, and what Perceval does to its shots afterwards.
 
     Attributes:
+        matrix, input_state: for the occupied input modes alone.
         settings: with the photon filter as ``detected``, but without the `heralds`.
         heralds: {mode: count}. These modes are left out of the results.
         condition: Perceval's ``PostSelect``, which judges a state with all its modes, or None.
@@ -46,7 +47,9 @@ def translate(given: Any, seed: int) -> Translated:
     noise_model = given.noise or pcvl.NoiseModel()
 
     state, noise = _input(experiment.input_state, noise_model)
-    matrix, lossy = _matrix(experiment, noise_model, seed)
+    columns = np.flatnonzero(state) if state.any() else np.zeros(1, np.intp)
+    matrix, lossy = _matrix(experiment, columns, noise_model, seed)
+    state = state[columns]
     heralds = dict(experiment.heralds)
     least = _least_photons(experiment, state, noise)
     settings = Settings(
@@ -117,8 +120,8 @@ def _input(given: Any, model: Any) -> tuple[Ints, Noise]:
     return occupations, Noise(overlaps=None if are_alike.all() else are_alike.astype(float))
 
 
-def _matrix(experiment: Any, model: Any, seed: int) -> tuple[Complexes, bool]:
-    """Returns the transfer matrix, and whether it has loss."""
+def _matrix(experiment: Any, columns: Indices, model: Any, seed: int) -> tuple[Complexes, bool]:
+    """Returns these columns of the transfer matrix, and whether it has loss."""
     if experiment.has_feedforward:
         _refuse("feed-forward")
     if experiment.has_td:
@@ -139,7 +142,7 @@ def _matrix(experiment: Any, model: Any, seed: int) -> tuple[Complexes, bool]:
         # Perceval too draws these once for each call.
         components = experiment.use_phase_noise(model, seed).flatten()
 
-    matrix, lossy = np.eye(experiment.circuit_size, dtype=np.complex128), False
+    matrix, lossy = np.eye(experiment.circuit_size, dtype=np.complex128)[:, columns], False
     for modes, component in components:
         rows = slice(modes[0], modes[-1] + 1)
         if isinstance(component, pcvl.LC):

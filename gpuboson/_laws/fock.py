@@ -60,13 +60,15 @@ class Basis:
         return result
 
     def add_raised(self, parts: Iterable[Complexes], photons: int) -> Complexes:
-        """Returns the sum of arrays over lists with up to `photons` photons, each with one more in
-        its own mode. There is one for each mode, and a last that gets none."""
+        """Returns the sum of the `parts`, each with one photon more in its own mode.
+
+        They are arrays over the lists of up to `photons` photons: one for each mode, and a last
+        that gets no photon.
+        """
         result = np.zeros(self.size(photons + 1), np.complex128)
         for mode, part in enumerate(parts):
-            result[self._raised[mode, : len(part)] if mode < self._modes else slice(len(part))] += (
-                part
-            )
+            places = self._raised[mode, : len(part)] if mode < self._modes else slice(len(part))
+            result[places] += part
         return result
 
     def with_last_mode(self, photons: int) -> NDArray[np.int16]:
