@@ -1,303 +1,76 @@
-"""The chance that the detectors report one pattern, as a weighted sum of values of F.
+"""The chance that the detectors report one pattern, by the cheapest sums that are accurate enough.
 
-generating.py defines F. Each *rule* gives points and weights for some of its variables, and all
-combinations of the rules' points are taken. Together they leave just the pattern's coefficients.
-
-Such sums cancel, and how far follows from distinguishable photons, whose law needs no permanent. So
-the rules are chosen, and their cost and error known, before any permanent is summed.
+How far a sum of pattern_sum.py cancels follows from distinguishable photons, whose law needs no
+permanent, and from a few of its permanents. So the sums are chosen, and their cost and error known,
+before the work starts.
 """
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from .._base.binomial import most_successes
 from .._base.errors import InputError
-from .._base.progress import progress_between
-from .._base.types import Complexes, Floats, Indices, ProgressCallback
+from .._base.progress import no_progress, split_progress
+from .._base.types import Indices, ProgressCallback
 from .._engines.selector import EngineSelector
-from .._sums.scaled import ScaledValues
-from . import pixels as pixel_laws
-from .generating import ACCURACY, MOST_WORK, GeneratingFunction, SourceLaws
-from .rules import Rule, circle_rule, counting_rule, merging_rule
+from .generating import ACCURACY, MOST_WORK, SourceLaws
+from .pattern_sum import PatternSum, Reading
 
 PLANNING_WORK = 5e6  # of a pattern, in the plan's units
 
-_ROUNDING = 2e-16  # of a permanent, for each root of its rows
-_MARGIN = 4  # of the planned error below `ACCURACY`
-_BLOCK_POINTS = 2**16
+_MARGIN = 2  # of the planned error below `ACCURACY`
+_SAFE_WITHOUT_PROBES = 1e-4 * ACCURACY  # a classical error that bunching cannot make too large
 
 
-@dataclass(frozen=True)
-class Reading:
-    """What some modes must report in all: a number in `reports`.
-
-    Attributes:
-        pixels: of their detector. Only a single mode with a single report can have finitely many.
-    """
-
-    modes: Indices
-    reports: range
-    pixels: float = math.inf
-
-    @property
-    def merges(self) -> bool:
-        return self.pixels < math.inf
-
-    @property
-    def is_count(self) -> bool:
-        """Whether it asks for one exact number of photons."""
-        return not self.merges and len(self.reports) == 1
-
-
-@dataclass
 class Pattern:
-    """The `readings` of some modes. Of the others, all but the `unwatched` report nothing.
+    """The `readings` of some modes. Of the others, all but the `unwatched` report nothing."""
 
-    Dark counts are photons like any other here, so that they too have the degree of their number.
-
-    Attributes:
-        alone: the merging readings that have a circle of their own. That costs more points, but
-            keeps the digits of a mode that is much darker than the others.
-    """
-
-    sources: SourceLaws
-    readings: list[Reading]
-    unwatched: Indices
-    alone: set[int] = field(default_factory=set)
-
-    def __post_init__(self) -> None:
-        experiment = self.sources.experiment
+    def __init__(self, sources: SourceLaws, readings: list[Reading], unwatched: Indices) -> None:
+        self._sums = [PatternSum(sources, readings, unwatched)]
+        self._untried = _ever_dearer_sums(self._sums[0])
+        self._log_classical = -math.inf
+        experiment = sources.experiment
         dark = np.broadcast_to(experiment.settings.detectors.dark_count, experiment.modes)
-        self._dark = [dark[one.modes][dark[one.modes] > 0] for one in self.readings]
-        self._least = np.array([one.reports.start for one in self.readings], np.intp)
-        least = int(self._least.sum())
-        most_dark = sum(
-            min(len(chances), least + most_successes(len(chances), float(chances.max())))
-            for chances in self._dark
-            if len(chances)
-        )
-        # How many degrees there are, from the pattern's own to the highest of F.
-        self._span = self.sources.most_photons + most_dark - least + 1
-        if any(one.reports.start > one.pixels for one in self.readings):
-            self._span = 0
-
         silent = np.ones(experiment.modes, bool)
-        for modes in self.unwatched, *(one.modes for one in self.readings):
+        for modes in unwatched, *(one.modes for one in readings):
             silent[modes] = False
         with np.errstate(divide="ignore"):
             self._log_silence = float(np.log1p(-dark[silent]).sum())
 
-    @functools.cached_property
-    def _function(self) -> GeneratingFunction:
-        variables = [one.modes for one in self.readings]
-        return GeneratingFunction(self.sources, variables, self.unwatched)
-
-    def _kinds(self) -> tuple[list[int], list[int], list[int]]:
-        """Returns the readings of the counting rule, of the merging one, and with own circles."""
-        counting, merging, circles = [], [], []
-        for i, one in enumerate(self.readings):
-            if one.is_count or (one.merges and self._span == 1):  # no photon is left to merge
-                counting.append(i)
-            elif one.merges and i not in self.alone:
-                merging.append(i)
-            else:
-                circles.append(i)
-        return counting, merging, circles
-
     @property
     def work(self) -> float:
-        """The most work that the present rules need."""
-        if self._span < 1:
-            return 0.0
-        counting, merging, circles = self._kinds()
-        directions = math.prod(int(self._least[i]) + 1 for i in counting + merging)
-        points = directions * self._span ** (bool(counting) + bool(merging))
-        points *= math.prod(self._span + int(self._least[i]) for i in circles)
-        return min(points, 1e200) * self.sources.point_work / (2 if self._span > 2 else 1)
+        """The most work that the present sums need."""
+        return sum(one.work for one in self._sums)
 
-    def plan(self, what: str) -> None:
-        """Finds rules that are accurate enough, or refuses the pattern, which `what` names.
+    def plan(self, what: str, selector: EngineSelector) -> None:
+        """Finds sums that are accurate enough, or refuses the pattern, which `what` names.
 
-        Its `work` must be within the limit. It may then grow.
+        Its `work` must be within the limit. It may then grow. Another call finds better sums.
         """
-        self._rules: list[Rule] = []
-        self._log_classical = -math.inf
-        while self._span >= 1:
-            self._fit_radii()
-            self._log_classical = self._classical()
-            if self._log_classical == -math.inf:  # and so is that of any photons
+        for sums in self._untried:
+            self._sums = sums
+            if self.work > MOST_WORK:
+                break
+            if len(sums) == 1:
+                self._log_classical = sums[0].log_classical()
+            # What distinguishable photons cannot do, no photons can.
+            if self._log_classical == -math.inf or self._is_accurate(selector):
                 return
-            self._rules = self._make_rules()
-            if self._planned_error() < ACCURACY / _MARGIN:
-                return
-            merging = self._kinds()[1]
-            if merging:
-                brightness = self._means(self._radii) / self._least.clip(1)
-                self.alone.add(min(merging, key=lambda i: brightness[i]))
-            if not merging or self.work > MOST_WORK:
-                raise _inaccurate(what)
+        raise InputError(
+            f"the sum for {what} would cancel too far to be right to {ACCURACY:g}, at any cost "
+            "within the limit; ask for fewer photons, or estimate it from the shots of `sample`."
+        )
 
-    def _means(self, z: Floats) -> Floats:
-        """Returns the classical mean of each reading's photons and dark counts at a point."""
-        dark = [(q * own / (1 - q + q * own)).sum() for q, own in zip(self._dark, z, strict=True)]
-        return np.asarray(self._function.classical_means(z) + np.array(dark))
-
-    def _fit_radii(self) -> None:
-        """Finds the point nearest to 1 at which the readings are typical.
-
-        The merging ones share a radius.
-        """
-        counting, merging, circles = self._kinds()
-        groups = [[i] for i in counting + circles] + [merging] * bool(merging)
-        belongs = np.zeros((len(groups), len(self.readings)))
-        for row, group in zip(belongs, groups, strict=True):
-            row[group] = 1
-        corner = np.ones(len(self.readings))  # the outermost direction of each rule
-        corner[merging] = [self._least[i] / self.readings[i].pixels for i in merging]
-        most = [
-            math.inf if one.merges and i not in counting else one.reports.stop - 1
-            for i, one in enumerate(self.readings)
-        ]
-        # A little less than the least, which may need every photon that there is.
-        total = max(1, self._least.sum())
-        low = belongs @ self._least * (1 - 0.1 / total)
-        high = np.array([max(0.1, sum(most[i] for i in group)) for group in groups])
-
-        logs, last, strides = np.zeros(len(groups)), np.zeros(len(groups)), np.ones(len(groups))
-        for _ in range(100):
-            self._radii = corner * np.exp(logs @ belongs)
-            with np.errstate(all="ignore"):
-                means = belongs @ self._means(self._radii)
-                steps = np.clip(-logs, np.log(low / means), np.log(high / means))
-            steps = np.nan_to_num(steps, nan=0, posinf=0, neginf=0)
-            if np.abs(steps).max(initial=0) * total < 0.3:
-                return
-            # The means level off between photons and the rarer kinds, so steps grow to cross that.
-            strides = np.where(steps * last > 0, 1.5 * strides, np.maximum(strides / 3, 0.5))
-            last = steps
-            longest = np.maximum(np.abs(steps), 3)
-            logs += np.clip(strides * steps, -longest, longest)
-            logs = logs.clip(-300, self._function.most_log_radius)
-
-    def _classical(self) -> float:
-        """Returns the log of the pattern's chance for distinguishable photons.
-
-        They are added one by one to a table of all the reports so far, so nothing cancels.
-        """
-        sources, function = self.sources, self._function
-        sizes = [min(one.reports.stop, one.reports.start + self._span) for one in self.readings]
-        # Each report has the weight of a radius, so that the table cannot underflow.
-        weights = [
-            radius * (one.pixels / one.reports.start if i in self._kinds()[1] else 1)
-            for i, (one, radius) in enumerate(zip(self.readings, self._radii, strict=True))
-        ]
-        hit = [
-            (np.arange(size) / one.pixels).reshape(-1, *[1] * (len(sizes) - 1 - i))
-            for i, (one, size) in enumerate(zip(self.readings, sizes, strict=True))
-        ]
-
-        def with_photon(table: Floats, chances: Floats, unseen: float) -> Floats:
-            result = table * sum((p * h for p, h in zip(chances, hit, strict=True)), unseen)
-            for i in np.flatnonzero(chances):
-                before = (slice(None),) * i
-                raised = table * (chances[i] * weights[i] * (1 - hit[i]))
-                result[(*before, slice(1, None))] += raised[(*before, slice(-1))]
-            return result
-
-        table, log_scale = np.zeros(sizes), 0.0
-        table[(0,) * len(sizes)] = 1
-        for j, s in enumerate(sources.survival):
-            fate = s * function.chances[:, j], 1 - s + s * function.unseen[j]
-            for _ in range(sources.counts[j]):
-                once = with_photon(table, *fate)
-                table = sources.silent * table + sources.single * once
-                if sources.pair:
-                    table += sources.pair * with_photon(once, *fate)
-                if not table.any():
-                    return -math.inf
-                log_scale += math.log(largest := table.max())
-                table /= largest
-        for i, chances in enumerate(self._dark):
-            for q in chances:
-                table = with_photon(table, q * (np.arange(len(sizes)) == i), 1 - q)
-
-        with np.errstate(divide="ignore"):
-            logs = np.log(table) - sum(
-                np.arange(size).reshape(h.shape) * math.log(weight)
-                for size, h, weight in zip(sizes, hit, weights, strict=True)
-            )
-        wanted = logs[tuple(slice(least, None) for least in self._least)]
-        return log_scale + float(np.logaddexp.reduce(wanted, axis=None))
-
-    def _make_rules(self) -> list[Rule]:
-        counting, merging, circles = self._kinds()
-        radii, least = self._radii, self._least
-        pixels = np.array([one.pixels for one in self.readings])
-        rules = []
-        if counting:
-            rule = counting_rule(counting, least[counting], radii[counting], self._span)
-            apart = sum(pixel_laws.log_all_apart(pixels[i], least[i]) for i in counting)
-            rules.append(rule._replace(log_factor=rule.log_factor + apart))
-        if merging:
-            radius = radii[merging[0]] * pixels[merging[0]] / least[merging[0]]
-            rules.append(merging_rule(merging, least[merging], pixels[merging], radius, self._span))
-        for i in circles:
-            reports = self.readings[i].reports
-            law = pixel_laws.report_law(pixels[i], least[i] + self._span - 1)
-            rules.append(circle_rule(i, law[:, reports.start : reports.stop].sum(axis=1), radii[i]))
-        if rules:
-            rules[0] = rules[0].without_conjugates()
-        return rules
-
-    def _blocks(self) -> Iterator[tuple[Complexes, Complexes]]:
-        """Yields all combinations of the rules' points, some at a time, with their weights."""
-        shape = [rule.size for rule in self._rules]
-        count = math.prod(shape)
-        for first in range(0, count, _BLOCK_POINTS):
-            numbers = np.arange(first, min(first + _BLOCK_POINTS, count))
-            z = np.empty((len(numbers), len(self.readings)), np.complex128)
-            weights = np.ones(len(numbers), np.complex128)
-            for rule in self._rules:
-                numbers, own = np.divmod(numbers, rule.size)
-                z[:, rule.variables], factors = rule.at(own)
-                weights *= factors
-            yield z, weights
-
-    def _dark_factors(self, z: Complexes | Floats) -> Any:
-        """Returns the dark counts' part of F at these points, over its value at the radii."""
-        factors = np.ones(len(z), z.dtype)
-        for i, chances in enumerate(self._dark):
-            for q, count in zip(*np.unique(chances, return_counts=True), strict=True):
-                factors *= ((1 - q + q * z[:, i]) / (1 - q + q * self._radii[i])) ** count
-        return factors
-
-    @property
-    def _log_factor(self) -> float:
-        """The log of what turns the weighted sum of F times `_dark_factors` into the chance."""
-        pairs = zip(self._dark, self._radii, strict=True)
-        dark = sum(float(np.log(1 - q + q * radius).sum()) for q, radius in pairs)
-        return dark + sum(rule.log_factor for rule in self._rules)
-
-    def _log_error(self, log_size: float) -> float:
-        """Returns the log of the chance's rounding error, from that of the terms' norm."""
-        rounding = _ROUNDING * math.sqrt(1 + self.sources.photons)
-        return math.log(rounding) + log_size + self._log_factor
-
-    def _planned_error(self) -> float:
-        """Returns the relative error that distinguishable photons would have."""
-        top = float(self._function.classical_logs(self._radii))
-        squares = 0.0
-        for z, weights in self._blocks():
-            sizes = np.exp(self._function.classical_logs(np.abs(z)) - top)
-            squares += float((np.abs(weights * sizes * self._dark_factors(np.abs(z))) ** 2).sum())
-        return math.exp(min(0, self._log_error(top + math.log(squares) / 2) - self._log_classical))
+    def _is_accurate(self, selector: EngineSelector) -> bool:
+        """Whether the present sums' errors will be small beside the classical chance."""
+        log_error = np.logaddexp.reduce([one.log_classical_error() for one in self._sums])
+        log_allowed = self._log_classical + math.log(ACCURACY / _MARGIN)
+        if self._log_classical + math.log(_SAFE_WITHOUT_PROBES) < log_error < log_allowed:
+            log_error = np.logaddexp.reduce([one.log_probed_error(selector) for one in self._sums])
+        return bool(log_error < log_allowed)
 
     def log_chance(
         self,
@@ -308,38 +81,28 @@ class Pattern:
     ) -> float:
         """Returns the log of the pattern's chance, after `plan`.
 
-        One that `is_divisor` must have its own digits, even where interference makes it small.
+        Sums that turn out less accurate than was planned give way to better ones. A chance
+        that `is_divisor` must have its own digits, even where interference makes it small.
         """
         if self._log_classical == -math.inf:
             return -math.inf
-        count, done = math.prod(rule.size for rule in self._rules), 0
-        exponent = round(float(self._function.classical_logs(self._radii)) / math.log(2))
-        total = squares = 0.0
-        for z, weights in self._blocks():
-            own_progress = progress_between(on_progress, done / count, (done + len(z)) / count)
-            mantissas, powers = self._function.values(z, selector, own_progress).normalised()
-            values = ScaledValues(mantissas, powers - exponent).plain()
-            terms = weights * values * self._dark_factors(z)
-            total += math.fsum(terms.real)
-            squares += float(np.vdot(terms, terms).real)
-            done += len(z)
-
-        log_scale = exponent * math.log(2)
-        with np.errstate(divide="ignore"):
-            log_chance = float(np.log(max(total, 0))) + log_scale + self._log_factor
-            log_error = self._log_error(log_scale + float(np.log(squares)) / 2)
-        # Photons that bunch can make the terms far larger than was planned.
-        is_rounding = log_chance < log_error + math.log(_MARGIN)
-        log_size = (
-            log_chance if is_divisor and not is_rounding else max(log_chance, self._log_classical)
-        )
-        if not log_error < math.log(ACCURACY) + log_size:
-            raise _inaccurate(what)
-        return -math.inf if is_rounding else log_chance + self._log_silence
+        callbacks = split_progress(on_progress, (one.work for one in self._sums))
+        pairs = zip(self._sums, callbacks, strict=True)
+        totals = [one.total(self._log_classical, selector, own) for one, own in pairs]
+        chance, error = map(math.fsum, zip(*totals, strict=True))  # over the classical chance
+        is_rounding = chance <= error
+        if not error < ACCURACY * (chance if is_divisor and not is_rounding else max(chance, 1)):
+            self.plan(what, selector)
+            return self.log_chance(what, selector, no_progress, is_divisor)
+        if is_rounding:
+            return -math.inf
+        return math.log(chance) + self._log_classical + self._log_silence
 
 
-def _inaccurate(what: str) -> InputError:
-    return InputError(
-        f"the sum for {what} would cancel too far to be right to {ACCURACY:g}, at any cost within "
-        "the limit; ask for fewer photons, or estimate it from the shots of `sample`."
-    )
+def _ever_dearer_sums(whole: PatternSum) -> Iterator[list[PatternSum]]:
+    """Yields lists of sums that add up to `whole`. The later ones cancel less."""
+    yield [whole]
+    while whole.has_merging_rule:
+        yield whole.in_two_parts()
+        whole = whole.with_darkest_alone()
+        yield [whole]

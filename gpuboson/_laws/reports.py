@@ -18,7 +18,7 @@ from .._model.experiment import Experiment
 from .._model.occupations import distinct_places, modes_of
 from .._model.settings import PostSelect
 from .distribution import fock_work_or_infinity, kept_outcomes, nothing_is_kept
-from .fock_laws import fock_law
+from .fock_laws import fock_law, fock_work
 from .generating import MOST_WORK, SourceLaws, check_work
 from .identical import (
     arrivals_behind,
@@ -26,12 +26,15 @@ from .identical import (
     occupied_columns,
     with_all_loss_in_the_matrix,
 )
-from .pattern import PLANNING_WORK, Pattern, Reading
+from .pattern import PLANNING_WORK, Pattern
+from .pattern_sum import Reading
 
 _NO_MODES = np.zeros(0, np.intp)
 
 # Does the work that was planned, and returns the logs of the probabilities.
 Planned = Callable[[EngineSelector, ProgressCallback], Floats]
+# Plans it, and returns it with its work, which accuracy may have raised. Any refusal comes here.
+Planner = Callable[[EngineSelector], tuple[float, Planned]]
 
 
 def log_reports(
@@ -60,29 +63,40 @@ def log_reports(
         ]
 
     parts = []  # the places of some outcomes, the number of each among the distinct, and their plan
-    works = []
+    works, total = [], 0.0
     for job, places in jobs:
         firsts, numbers = distinct_places(modes[places])
         work, plan = _plan_outcomes(job, modes[places[firsts]])
         works.append(work)
         parts.append((job, places, numbers, plan))
-        check_work(
-            sum(works),
-            f"with these flaws of {experiment.photons} sources, the probabilities",
-            "ask for fewer outcomes at a time, or for ones of fewer photons, or for a "
-            "`binned_distribution`",
-        )
-    planned = [plan() for *_, plan in parts]
+        total += work
+        _check_work(experiment, total)
+    planned = []
+    for i, (*_, plan) in enumerate(parts):
+        work, run = plan(selector)
+        planned.append(run)
+        works[i], total = work, total + work - works[i]
+        _check_work(experiment, total)
 
     logs = np.full(len(modes), -np.inf)
+    for job, places, *_ in parts:
+        logs[places] = -_log_chance_kept(job, selector, len(parts)) if detection.selective else 0
     callbacks = split_progress(on_progress, (1 + work for work in works))
-    for (job, places, numbers, _), run, own_progress in zip(parts, planned, callbacks, strict=True):
-        kept = _log_chance_kept(job, selector) if detection.selective else 0.0
-        logs[places] = run(selector, own_progress)[numbers] - kept
+    for (_, places, numbers, _), run, own_progress in zip(parts, planned, callbacks, strict=True):
+        logs[places] += run(selector, own_progress)[numbers]
     return logs
 
 
-def _plan_outcomes(experiment: Experiment, modes: Ints) -> tuple[float, Callable[[], Planned]]:
+def _check_work(experiment: Experiment, work: float) -> None:
+    check_work(
+        work,
+        f"with these flaws of {experiment.photons} sources, the probabilities",
+        "ask for fewer outcomes at a time, or for ones of fewer photons, or for a "
+        "`binned_distribution`",
+    )
+
+
+def _plan_outcomes(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
     """Returns the work of some distinct outcomes, before post-selection, and what plans them.
 
     `modes` has their sorted modes, ending in -1, and the experiment a fixed input. Identical
@@ -93,7 +107,7 @@ def _plan_outcomes(experiment: Experiment, modes: Ints) -> tuple[float, Callable
         return _plan_reports(experiment, modes)
     identical, n = with_all_loss_in_the_matrix(experiment), experiment.photons
     if not settings.detectors._merges:
-        return 0.0, lambda: lambda *rest: log_probabilities(identical, modes, *rest)
+        return 0.0, lambda _: (0.0, functools.partial(log_probabilities, identical, modes))
 
     pixels = settings.detectors._pixels_by_mode(experiment.modes)
     listed = {}
@@ -121,7 +135,11 @@ def _plan_outcomes(experiment: Experiment, modes: Ints) -> tuple[float, Callable
         logs[rest] = run_rest(selector, second_progress)
         return logs
 
-    return work, lambda: functools.partial(log_chances, plan_rest())
+    def plan(selector: EngineSelector) -> tuple[float, Planned]:
+        planned_work, run_rest = plan_rest(selector)
+        return planned_work, functools.partial(log_chances, run_rest)
+
+    return work, plan
 
 
 def _with_input(experiment: Experiment, columns: Ints) -> Experiment:
@@ -136,7 +154,7 @@ def _with_input(experiment: Experiment, columns: Ints) -> Experiment:
     return Experiment(experiment.matrix, state, settings, experiment.occupied.take(columns, axis=1))
 
 
-def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Callable[[], Planned]]:
+def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
     """Does `_plan_outcomes` for any flaws: one pattern at a time, or from the whole law."""
     sources = SourceLaws(experiment)
     pixels = experiment.settings.detectors._pixels_by_mode(experiment.modes)
@@ -149,17 +167,13 @@ def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Callable[
         ]
         return Pattern(sources, readings, _NO_MODES)
 
-    def by_patterns() -> Planned:
-        what = f"an outcome of {experiment.photons} sources"
-        for pattern in patterns:
-            pattern.plan(what)
+    def name_of(row: Ints) -> str:
+        return f"an outcome with {np.count_nonzero(row >= 0)} photons of {sources.photons} sources"
 
-        def log_chances(selector: EngineSelector, on_progress: ProgressCallback) -> Floats:
-            callbacks = split_progress(on_progress, (pattern.work for pattern in patterns))
-            pairs = zip(patterns, callbacks, strict=True)
-            return np.array([pattern.log_chance(what, selector, own) for pattern, own in pairs])
-
-        return log_chances
+    def by_patterns(selector: EngineSelector, on_progress: ProgressCallback) -> Floats:
+        callbacks = split_progress(on_progress, (pattern.work for pattern in patterns))
+        each = zip(patterns, modes, callbacks, strict=True)
+        return np.array([one.log_chance(name_of(row), selector, own) for one, row, own in each])
 
     def from_the_whole_law(selector: EngineSelector, on_progress: ProgressCallback) -> Floats:
         occupations, law = fock_law(experiment)
@@ -176,14 +190,38 @@ def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Callable[
     by_fock = fock_work_or_infinity(experiment)
     work = len(modes) * PLANNING_WORK
     patterns: list[Pattern] = []
-    if work < min(by_fock, MOST_WORK):
+    if work <= min(by_fock, MOST_WORK):
         patterns = list(map(pattern_of, modes))
         work += sum(pattern.work for pattern in patterns)
-    return (by_fock, lambda: from_the_whole_law) if by_fock <= work else (work, by_patterns)
+
+    def plan(selector: EngineSelector) -> tuple[float, Planned]:
+        planned_work = work
+        try:
+            # The dearest come first, since they are the likeliest to be refused.
+            for i in sorted(range(len(patterns)), key=lambda i: -patterns[i].work):
+                if by_fock <= planned_work or planned_work > MOST_WORK:
+                    break
+                planned_work -= patterns[i].work
+                patterns[i].plan(name_of(modes[i]), selector)
+                planned_work += patterns[i].work
+        except InputError:
+            if by_fock > MOST_WORK:
+                raise
+            planned_work = math.inf
+        return (
+            (by_fock, from_the_whole_law)
+            if by_fock <= planned_work
+            else (planned_work, by_patterns)
+        )
+
+    return min(by_fock, work), plan
 
 
-def _log_chance_kept(experiment: Experiment, selector: EngineSelector) -> float:
-    """Returns the log of the share of trials that post-selection keeps, or refuses by its cost."""
+def _log_chance_kept(experiment: Experiment, selector: EngineSelector, inputs: int) -> float:
+    """Returns the log of the share of trials that post-selection keeps.
+
+    It refuses by the cost of that for so many `inputs` like this one.
+    """
     settings = experiment.settings
     rules: PostSelect = settings.postselect
     heralds = rules.heralds or {}
@@ -201,6 +239,8 @@ def _log_chance_kept(experiment: Experiment, selector: EngineSelector) -> float:
     forbids_collisions = rules.collision_free and not settings.detectors._only_clicks
     if forbids_collisions or (counts_the_rest and (pixels[rest] < np.inf).any()):
         try:
+            if inputs > 1:
+                check_work(inputs * fock_work(experiment, remedy), f"{inputs:,} inputs", remedy)
             return math.log(kept_outcomes(experiment, remedy, selector)[1].sum())
         except InputError as error:
             raise InputError(f"{what} needs the whole law here, but {error}") from None
@@ -213,8 +253,8 @@ def _log_chance_kept(experiment: Experiment, selector: EngineSelector) -> float:
     if counts_the_rest and totals.stop > 1:
         readings.append(Reading(rest, totals))
     pattern = Pattern(SourceLaws(experiment), readings, _NO_MODES if counts_the_rest else rest)
-    check_work(pattern.work, what, remedy)
-    pattern.plan(what)
+    check_work(inputs * pattern.work, what, remedy)
+    pattern.plan(what, selector)
     log_chance = pattern.log_chance(what, selector, no_progress, is_divisor=True)
     if log_chance == -math.inf:
         raise nothing_is_kept()

@@ -1,4 +1,4 @@
-"""Points and weights that pick coefficients out of a polynomial, for pattern.py.
+"""Points and weights that pick coefficients out of a polynomial, for pattern_sum.py.
 
 A rule's points are its *directions*, each turned by every *turn* round a circle. The directions
 cancel all terms below the rule's own degree. So `span` turns tell apart the `span` degrees left.
@@ -78,18 +78,29 @@ def counting_rule(variables: list[int], counts: Indices, radii: Floats, span: in
 
 
 def merging_rule(
-    variables: list[int], reports: Indices, pixels: Floats, radius: float, span: int
+    variables: list[int],
+    reports: Indices,
+    pixels: Floats,
+    radius: float,
+    span: int,
+    must_merge: bool,
 ) -> Rule:
-    """Gives each coefficient the chance that its photons hit so many of each mode's pixels."""
-    if radius < _LEAST_RADIUS:
+    """Gives each coefficient the chance that its photons hit so many of each mode's pixels.
+
+    With `must_merge`, it leaves out the coefficient that has just one photon for each pixel hit.
+    """
+    if radius < _LEAST_RADIUS and not must_merge:
         radius, span = 1.0, 1
     pairs = list(zip(reports.tolist(), pixels.astype(np.int64).tolist(), strict=True))
     directions = [
         (radius * np.arange(r + 1, dtype=complex) / p, differences(r).astype(complex))
         for r, p in pairs
     ]
-    degree = int(reports.sum())
-    turns = _turns(degree, radius ** -np.arange(span, dtype=np.float64))
+    degree = int(reports.sum()) + must_merge
+    wanted = radius ** -np.arange(span, dtype=np.float64)
+    if must_merge:
+        wanted[-1] = 0  # round the circle, this is the degree below
+    turns = _turns(degree, wanted)
     log_choices = sum(math.log(math.comb(p, r)) for r, p in pairs)
     return Rule(variables, directions, turns, log_choices - degree * math.log(radius))
 

@@ -101,10 +101,18 @@ def test_with_scattershot_each_probability_is_given_its_input(cli, matrix):
     np.testing.assert_allclose(probabilities(cli("probability a.npz")), expected)
 
 
-def test_flaws_in_a_large_device_are_refused_with_a_remedy_that_works(cli):
-    cli("sample --haar 60 --photons 12 --threshold --shots 2 --out a.npz")
-    remedy = cli("probability a.npz", status=2).stderr.rpartition(", give ")[2].strip(".\n")
-    assert len(probabilities(cli(f"probability --haar 60 a.npz {remedy}"))) == 2
+def test_the_clicks_of_a_large_device_have_their_probabilities(cli):
+    """With one photon more than clicks, it is in one of the modes that clicked."""
+    cli("sample --haar 60 --photons 12 --threshold --detected 11 --shots 2 --seed 1 --out a.npz")
+    shots = gb.load_samples("a.npz")
+    arrivals = [row + np.eye(60, dtype=int)[row > 0] for row in shots.occupations]
+    expected = gb.probability(shots.matrix, shots.input_state, arrivals).sum(axis=1)
+    np.testing.assert_allclose(probabilities(cli("probability a.npz")), expected, rtol=1e-9)
+
+
+def test_flaws_in_too_large_a_device_are_refused_by_their_cost(cli):
+    cli("sample --haar 400 --photons 22 --threshold --g2 0.01 --shots 2 --seed 1 --out a.npz")
+    assert "would take about" in cli("probability a.npz", status=2).stderr
 
 
 def test_validate_and_plot_use_them_beside_a_matrix(cli, matrix, monkeypatch):

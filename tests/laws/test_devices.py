@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._laws import distribution, reports
+from gpuboson._laws import distribution, pattern, reports
+from gpuboson._laws.generating import GeneratingFunction
 
 from .. import devices
 from ..devices import DEVICES, OVERLAPS, THREE, U
-from ..oracles import assert_same_law, device_law, perceval_law, selected, unitary
+from ..oracles import assert_same_law, device_law, fourier, perceval_law, selected, unitary
 
 CLICKS = gb.Detectors(threshold=True)
 
@@ -65,6 +66,63 @@ class TestEachDevice:
         assert gb.correlations(matrix, state, **keywords) == pytest.approx(covariance, abs=1e-11)
 
 
+@pytest.mark.parametrize("alone", [0, 1])
+@pytest.mark.parametrize("name", ["pixels", "unlike detectors", "dark clicks", "everything"])
+def test_the_sums_for_patterns_that_cancel(name, alone, monkeypatch):
+    """Each pattern is summed in two parts, with so many of its modes on circles of their own."""
+
+    def is_accurate(self, _):
+        first = self._sums[0]
+        in_parts = len(self._sums) == 2 and len(first.alone) == alone
+        return in_parts or (len(self._sums) == 1 and not first.has_merging_rule)
+
+    monkeypatch.setattr(pattern.Pattern, "_is_accurate", is_accurate)
+    monkeypatch.setattr(reports, "fock_work_or_infinity", lambda _: math.inf)
+    matrix, state, keywords = devices.arguments(name)
+    found = gb.probability(matrix, state, list(devices.law(name)), **keywords)
+    assert found == pytest.approx(list(devices.law(name).values()), rel=1e-9, abs=1e-15)
+
+
+class TestPhotonsThatBunch:
+    """Their terms cancel up to a hundred times further than those of distinguishable photons."""
+
+    CLICKED = np.bincount([0, 3, 4, 9, 17, 22, 23, 31, 40, 42, 51, 57], minlength=60)
+
+    def chance(self, matrix, visibility=1):
+        noise = gb.Noise(transmittance=0.5, visibilities=np.full((13, 13), visibility))
+        return gb.probability(matrix, 13, self.CLICKED, noise=noise, detectors=CLICKS)
+
+    @pytest.mark.parametrize("matrix", [unitary(60, 1), fourier(60)], ids=["Haar", "Fourier"])
+    def test_twelve_clicks_are_the_sum_over_the_photons_behind_them(self, matrix):
+        arrivals = [self.CLICKED, *(self.CLICKED + np.eye(60, dtype=int)[self.CLICKED > 0])]
+        expected = gb.probability(matrix * np.sqrt(0.5), 13, arrivals, lossy=True).sum()
+        scale = max(expected, self.chance(matrix, visibility=0))
+        assert abs(self.chance(matrix) - expected) < 1e-9 * scale
+
+    def test_a_sum_that_was_planned_wrongly_gives_way_to_a_better_one(self, monkeypatch):
+        expected = self.chance(unitary(60, 1))
+        monkeypatch.setattr(pattern.Pattern, "_is_accurate", lambda *_: True)
+        assert self.chance(unitary(60, 1)) == expected
+
+    def test_a_refusal_comes_before_the_work(self, monkeypatch):
+        points, values = [], GeneratingFunction.values
+        monkeypatch.setattr(
+            GeneratingFunction, "values", lambda f, z, *a: points.extend(z) or values(f, z, *a)
+        )
+        monkeypatch.setattr(pattern, "MOST_WORK", 5e8)  # for one sum, but not for two
+        with pytest.raises(gb.InputError, match="12 photons of 13 sources would cancel"):
+            self.chance(unitary(60, 1))
+        assert 0 < len(points) < 500  # of 8,192
+
+
+def test_the_whole_law_serves_where_a_pattern_would_cancel(monkeypatch):
+    monkeypatch.setattr(pattern, "ACCURACY", 1e-30)
+    monkeypatch.setattr(reports, "fock_work_or_infinity", lambda _: reports.MOST_WORK)
+    matrix, state, keywords = devices.arguments("everything")
+    expected = devices.law("everything")[1, 0, 2, 1]
+    assert gb.probability(matrix, state, [1, 0, 2, 1], **keywords) == pytest.approx(expected, 1e-9)
+
+
 def test_the_phases_of_overlaps_matter():
     laws = [
         gb.distribution(U, THREE, noise=gb.Noise(overlaps=overlaps))
@@ -103,10 +161,10 @@ def test_heavy_loss_keeps_the_digits_of_every_pattern(transmittance):
 
 
 def test_as_many_clicks_as_photons_are_one_permanent_of_the_lossless_device():
-    matrix, pattern = unitary(60, 1), np.bincount(7 * np.arange(8), minlength=60)
+    matrix, clicked = unitary(60, 1), np.bincount(7 * np.arange(8), minlength=60)
     noise = gb.Noise(transmittance=1e-3, visibilities=np.ones((8, 8)))
-    found = gb.probability(matrix, 8, pattern, noise=noise, detectors=CLICKS)
-    assert found == pytest.approx(1e-24 * gb.probability(matrix, 8, pattern), rel=1e-9, abs=0)
+    found = gb.probability(matrix, 8, clicked, noise=noise, detectors=CLICKS)
+    assert found == pytest.approx(1e-24 * gb.probability(matrix, 8, clicked), rel=1e-9, abs=0)
 
 
 def test_the_bins_of_a_large_device_have_its_moments():
