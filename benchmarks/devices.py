@@ -8,6 +8,7 @@ import perceval as pcvl
 from timing import Job, arguments, figure, machine, print_header, print_row, take_turns
 
 import gpuboson as gb
+from gpuboson._api.to_perceval import fock_states
 from gpuboson._base.cores import usable_cores
 from gpuboson._base.types import Floats
 
@@ -66,6 +67,18 @@ def translated(name: str, made: pcvl.Processor, shots: int) -> Case:
     return name, lambda: gb.perceval.sample(made, shots), "Perceval", lambda: made.samples(shots)
 
 
+def states_alone(photons: int, modes: int, shots: int) -> Case:
+    """Times only the making of Perceval's states, from shots that are already drawn."""
+    made = processor(photons, modes, 0, **SOURCE)
+    drawn = gb.sample(gb.haar_unitary(modes, rng=1), photons, shots=shots, noise=gb.Noise(**SOURCE))
+    return (
+        f"Only Perceval's states for those of {photons}/{modes}",
+        lambda: exqalibur.BSSamples(fock_states(drawn.modes, modes)),
+        "Perceval",
+        lambda: made.samples(shots),
+    )
+
+
 def heralded_cnot() -> pcvl.Processor:
     made = pcvl.Processor("CliffordClifford2017", pcvl.catalog["heralded cnot"].build_experiment())
     made.with_input(pcvl.BasicState([0, 1, 1, 0]))
@@ -105,6 +118,8 @@ def main() -> None:
             translated(f"noisy {n}/{m}", processor(n, m, 0, **SOURCE), shots)
             for n, m in [(4, 16), (10, 100), (14, 40)]
         ),
+        states_alone(4, 16, shots),
+        states_alone(10, 100, shots),
     ]
     print(machine())
     print_header("Job (photons/modes)", "Ours, ms", "Beside", "Its ms", "Ratio")
