@@ -13,8 +13,12 @@ from .processes import ROOT, environment
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path):
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])],
+    ids=lambda page: page.name,
+)
+def test_a_pages_examples_run(page, tmp_path):
     """`python` and `sh` blocks run, in order. `bash` blocks install, time or need a cluster."""
     text = page.read_text()
     script = ["set -euo pipefail", f'gpuboson() {{ "{sys.executable}" -m gpuboson "$@"; }}']
@@ -24,8 +28,16 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path):
         ["bash", "-c", "\n".join(script)], cwd=tmp_path, env=environment(), capture_output=True
     )
     assert done.returncode == 0, done.stderr.decode()
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", one).replace(" ", "-") for one in headings]
 
 
 def test_docstring_examples():

@@ -149,6 +149,7 @@ def test_the_largest_size():
     assert gb.permanent(np.triu(np.full((n, n), 1e9), 1) + np.eye(n)) == 1
 
 
+@pytest.mark.slow
 def test_minors_with_few_distinct_columns_or_rows(host_backend):
     """Both are far past the limit of the signs on the rows, or of a sweep along them."""
     rng = np.random.default_rng(1)

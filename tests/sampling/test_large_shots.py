@@ -49,6 +49,7 @@ def assert_moments(occupations, transfer, state, visibility=1):
 
 
 @pytest.mark.parametrize("state", [EVERY_OTHER, np.ones(160, int), np.array([3, 0, 0, 1] * 40)])
+@pytest.mark.slow
 def test_means_and_correlations(state):
     occupations = gb.sample(MESH, state, shots=400, rng=1).occupations
     assert_moments(occupations, MESH, state)
@@ -154,6 +155,7 @@ def test_large_dense_blocks_are_sampled_one_by_one(sweeps):
     np.testing.assert_allclose(shots.probabilities, np.prod(each, axis=0), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_splitters_law_at_200_photons(sweeps):
     """Each output fans out into 50 modes, so that the signs would need over 2^100 terms."""
     matrix = np.kron(SPLITTER, dense(50, 1))
