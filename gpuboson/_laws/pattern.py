@@ -31,7 +31,10 @@ class Pattern:
     def __init__(self, sources: SourceLaws, readings: list[Reading], unwatched: Indices) -> None:
         self._sums = [PatternSum(sources, readings, unwatched)]
         self._untried = _ever_dearer_sums(self._sums[0])
+        self._summed: tuple[float, float] | None = None
         self._log_classical = -math.inf
+        # Identical photons are typically so much likelier than others to give these counts.
+        self._log_bunching = sum(math.lgamma(1 + r.reports.start) for r in readings if r.is_count)
         experiment = sources.experiment
         dark = np.broadcast_to(experiment.settings.detectors.dark_count, experiment.modes)
         silent = np.ones(experiment.modes, bool)
@@ -51,7 +54,7 @@ class Pattern:
         Its `work` must be within the limit. It may then grow. Another call finds better sums.
         """
         for sums in self._untried:
-            self._sums = sums
+            self._sums, self._summed = sums, None
             if self.work > MOST_WORK:
                 break
             if len(sums) == 1:
@@ -65,12 +68,27 @@ class Pattern:
         )
 
     def _is_accurate(self, selector: EngineSelector) -> bool:
-        """Whether the present sums' errors will be small beside the classical chance."""
+        """Whether the present sums' error will be small beside the real or classical chance."""
         log_error = np.logaddexp.reduce([one.log_classical_error() for one in self._sums])
         log_allowed = self._log_classical + math.log(ACCURACY / _MARGIN)
-        if self._log_classical + math.log(_SAFE_WITHOUT_PROBES) < log_error < log_allowed:
+        log_hopeless = log_allowed + self._log_bunching
+        if self._log_classical + math.log(_SAFE_WITHOUT_PROBES) < log_error < log_hopeless:
             log_error = np.logaddexp.reduce([one.log_probed_error(selector) for one in self._sums])
+        if log_allowed <= log_error < log_hopeless:  # only the chance itself can tell
+            chance, error = self._chance_and_error(selector, no_progress)
+            return error < ACCURACY * max(chance, 1)
         return bool(log_error < log_allowed)
+
+    def _chance_and_error(
+        self, selector: EngineSelector, on_progress: ProgressCallback
+    ) -> tuple[float, float]:
+        """Returns them over the classical chance. The present sums are done only once."""
+        if self._summed is None:
+            callbacks = split_progress(on_progress, (one.work for one in self._sums))
+            pairs = zip(self._sums, callbacks, strict=True)
+            totals = [one.total(self._log_classical, selector, own) for one, own in pairs]
+            self._summed = sum(part for part, _ in totals), sum(error for _, error in totals)
+        return self._summed
 
     def log_chance(
         self,
@@ -86,10 +104,7 @@ class Pattern:
         """
         if self._log_classical == -math.inf:
             return -math.inf
-        callbacks = split_progress(on_progress, (one.work for one in self._sums))
-        pairs = zip(self._sums, callbacks, strict=True)
-        totals = [one.total(self._log_classical, selector, own) for one, own in pairs]
-        chance, error = map(math.fsum, zip(*totals, strict=True))  # over the classical chance
+        chance, error = self._chance_and_error(selector, on_progress)
         is_rounding = chance <= error
         if not error < ACCURACY * (chance if is_divisor and not is_rounding else max(chance, 1)):
             self.plan(what, selector)

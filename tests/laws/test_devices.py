@@ -115,6 +115,15 @@ class TestPhotonsThatBunch:
         assert 0 < len(points) < 500  # of 8,192
 
 
+def test_a_bunched_outcome_is_judged_by_its_own_chance():
+    """It is some 300 times likelier than for distinguishable photons, and its error is larger."""
+    matrix = fourier(60).conj()
+    outcome = gb.sample(matrix, 12, shots=2, rng=1).occupations[1]
+    found = gb.probability(matrix, 12, outcome, noise=gb.Noise(visibilities=np.ones((12, 12))))
+    assert found == pytest.approx(gb.probability(matrix, 12, outcome), rel=1e-9, abs=0)
+    assert found > 100 * gb.probability(matrix, 12, outcome, noise=gb.Noise(indistinguishability=0))
+
+
 def test_the_whole_law_serves_where_a_pattern_would_cancel(monkeypatch):
     monkeypatch.setattr(pattern, "ACCURACY", 1e-30)
     monkeypatch.setattr(reports, "fock_work_or_infinity", lambda _: reports.MOST_WORK)
