@@ -54,6 +54,9 @@ struct Walker {
 #pragma unroll
     for (int c = 0; c < C; ++c) {
       const Complex<T> entry = row[c * G];
+      // No instruction, but no load moves across it. Without it NVRTC 13 runs out of registers on
+      // sm_100 and sm_120, and spills or repeats products.
+      if (c == C / 2) asm volatile("" ::: "memory");
       v[c] = v[c] + scaled(entry, factor);
     }
   }
