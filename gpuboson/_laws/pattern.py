@@ -32,7 +32,7 @@ class Pattern:
         self._sums = [PatternSum(sources, readings, unwatched)]
         self._untried = _ever_dearer_sums(self._sums[0])
         self._summed: tuple[float, float] | None = None
-        self._log_classical = -math.inf
+        self._log_classical = math.nan  # until it is planned
         # Identical photons are typically so much likelier than others to give these counts.
         self._log_bunching = sum(math.lgamma(1 + r.reports.start) for r in readings if r.is_count)
         experiment = sources.experiment

@@ -33,7 +33,7 @@ _NO_MODES = np.zeros(0, np.intp)
 
 # Does the work that was planned, and returns the logs of the probabilities.
 Planned = Callable[[EngineSelector, ProgressCallback], Floats]
-# Plans it, and returns it with its work, which accuracy may have raised. Any refusal comes here.
+# Plans it, and returns it with its work, which accuracy may have raised. It may refuse.
 Planner = Callable[[EngineSelector], tuple[float, Planned]]
 
 
