@@ -26,9 +26,15 @@ _SAFE_WITHOUT_PROBES = 1e-4 * ACCURACY  # a classical error that bunching cannot
 
 
 class Pattern:
-    """The `readings` of some modes. Of the others, all but the `unwatched` report nothing."""
+    """The `readings` of some modes. Of the others, all but the `unwatched` report nothing.
 
-    def __init__(self, sources: SourceLaws, readings: list[Reading], unwatched: Indices) -> None:
+    A refusal calls it by its `name`.
+    """
+
+    def __init__(
+        self, sources: SourceLaws, readings: list[Reading], unwatched: Indices, name: str
+    ) -> None:
+        self._name = name
         self._sums = [PatternSum(sources, readings, unwatched)]
         self._untried = _ever_dearer_sums(self._sums[0])
         self._summed: tuple[float, float] | None = None
@@ -48,8 +54,8 @@ class Pattern:
         """The most work that the present sums need."""
         return sum(one.work for one in self._sums)
 
-    def plan(self, what: str, selector: EngineSelector) -> None:
-        """Finds sums that are accurate enough, or refuses the pattern, which `what` names.
+    def plan(self, selector: EngineSelector) -> None:
+        """Finds sums that are accurate enough, or refuses the pattern.
 
         Its `work` must be within the limit. It may then grow. Another call finds better sums.
         """
@@ -63,8 +69,9 @@ class Pattern:
             if self._log_classical == -math.inf or self._is_accurate(selector):
                 return
         raise InputError(
-            f"the sum for {what} would cancel too far to be right to {ACCURACY:g}, at any cost "
-            "within the limit; ask for fewer photons, or estimate it from the shots of `sample`."
+            f"the sum for {self._name} would cancel too far to be right to {ACCURACY:g}, at any "
+            "cost within the limit; ask for fewer photons, or estimate it from the shots of "
+            "`sample`."
         )
 
     def _is_accurate(self, selector: EngineSelector) -> bool:
@@ -91,11 +98,7 @@ class Pattern:
         return self._summed
 
     def log_chance(
-        self,
-        what: str,
-        selector: EngineSelector,
-        on_progress: ProgressCallback,
-        is_divisor: bool = False,
+        self, selector: EngineSelector, on_progress: ProgressCallback, is_divisor: bool = False
     ) -> float:
         """Returns the log of the pattern's chance, after `plan`.
 
@@ -107,8 +110,8 @@ class Pattern:
         chance, error = self._chance_and_error(selector, on_progress)
         is_rounding = chance <= error
         if not error < ACCURACY * (chance if is_divisor and not is_rounding else max(chance, 1)):
-            self.plan(what, selector)
-            return self.log_chance(what, selector, no_progress, is_divisor)
+            self.plan(selector)
+            return self.log_chance(selector, no_progress, is_divisor)
         if is_rounding:
             return -math.inf
         return math.log(chance) + self._log_classical + self._log_silence

@@ -92,8 +92,9 @@ class PatternSum:
         variables = [one.modes for one in self.readings]
         return GeneratingFunction(self.sources, variables, self.unwatched)
 
+    @functools.cached_property
     def _kinds(self) -> tuple[list[int], list[int], list[int]]:
-        """Returns the readings of the counting rule, of the merging one, and with own circles."""
+        """The readings of the counting rule, of the merging one, and with own circles."""
         counting, merging, circles = [], [], []
         for i, one in enumerate(self.readings):
             none_merge = self._span == 1 or (self.merged == "none" and i not in self.alone)
@@ -108,7 +109,7 @@ class PatternSum:
     @property
     def has_merging_rule(self) -> bool:
         """Whether it has one. Only then can the next two methods help."""
-        return bool(self._kinds()[1])
+        return bool(self._kinds[1])
 
     def in_two_parts(self) -> list[PatternSum]:
         """Returns two sums that add up to this one, and cancel far less.
@@ -120,7 +121,7 @@ class PatternSum:
     def with_darkest_alone(self) -> PatternSum:
         """Returns the same sum, with the merging rule's darkest reading taken out of that rule."""
         brightness = self._means(self._radii) / self._least.clip(1)
-        darkest = min(self._kinds()[1], key=lambda i: brightness[i])
+        darkest = min(self._kinds[1], key=lambda i: brightness[i])
         return dataclasses.replace(self, alone=self.alone | {darkest})
 
     @property
@@ -128,7 +129,7 @@ class PatternSum:
         """The most work that it needs."""
         if self._span < 1:
             return 0.0
-        counting, merging, circles = self._kinds()
+        counting, merging, circles = self._kinds
         directions = math.prod(int(self._least[i]) + 1 for i in counting + merging)
         points = directions * self._span ** (bool(counting) + bool(merging))
         points *= math.prod(self._span + int(self._least[i]) for i in circles)
@@ -145,7 +146,7 @@ class PatternSum:
 
         The merging ones share a radius.
         """
-        counting, merging, circles = self._kinds()
+        counting, merging, circles = self._kinds
         groups = [[i] for i in counting + circles] + [merging] * bool(merging)
         belongs = np.zeros((len(groups), len(self.readings)))
         for row, group in zip(belongs, groups, strict=True):
@@ -156,11 +157,11 @@ class PatternSum:
             math.inf if one.merges and i not in counting else one.reports.stop - 1
             for i, one in enumerate(self.readings)
         ]
-        # A little less than the least, which may need every photon that there is.
         least = belongs @ self._least
         if self.merged == "some":
-            least[-1] += 1
+            least[-1] += 1  # the merging group then has a photon more than it reports
         total = max(1, least.sum())
+        # A little less than the least, which may need every photon that there is.
         low = least * (1 - 0.1 / total)
         high = np.array([max(0.1, sum(most[i] for i in group)) for group in groups])
 
@@ -192,7 +193,7 @@ class PatternSum:
         sizes = [min(one.reports.stop, one.reports.start + self._span) for one in self.readings]
         # Each report has the weight of a radius, so that the table cannot underflow.
         weights = [
-            radius * (one.pixels / one.reports.start if i in self._kinds()[1] else 1)
+            radius * (one.pixels / one.reports.start if i in self._kinds[1] else 1)
             for i, (one, radius) in enumerate(zip(self.readings, self._radii, strict=True))
         ]
         hit = [
@@ -235,7 +236,7 @@ class PatternSum:
 
     @functools.cached_property
     def _rules(self) -> list[Rule]:
-        counting, merging, circles = self._kinds()
+        counting, merging, circles = self._kinds
         radii, least = self._radii, self._least
         pixels = np.array([one.pixels for one in self.readings])
         rules = []
@@ -255,10 +256,13 @@ class PatternSum:
             rules[0] = rules[0].without_conjugates()
         return rules
 
+    @property
+    def _point_count(self) -> int:
+        return math.prod(rule.size for rule in self._rules)
+
     def _blocks(self) -> Iterator[tuple[Complexes, Complexes]]:
         """Yields all combinations of the rules' points, some at a time, with their weights."""
-        shape = [rule.size for rule in self._rules]
-        count = math.prod(shape)
+        count = self._point_count
         for first in range(0, count, _BLOCK_POINTS):
             numbers = np.arange(first, min(first + _BLOCK_POINTS, count))
             z = np.empty((len(numbers), len(self.readings)), np.complex128)
@@ -296,7 +300,6 @@ class PatternSum:
         The last array has the log of the share of that norm's square which each stands for.
         """
         top = float(self._function.classical_logs(self._radii))
-        count = math.prod(rule.size for rule in self._rules)
         points, shares = [], []
         for z, weights in self._blocks():
             sizes = np.exp(self._function.classical_logs(np.abs(z)) - top)
@@ -304,7 +307,7 @@ class PatternSum:
             order = np.argsort(squares)
             running = squares[order].cumsum()
             if running[-1]:
-                probes = math.ceil(len(z) * max(_PROBES / count, _PROBED_SHARE))
+                probes = math.ceil(len(z) * max(_PROBES / self._point_count, _PROBED_SHARE))
                 middles = (np.arange(probes) + 0.5) / probes * running[-1]
                 places, repeats = np.unique(np.searchsorted(running, middles), return_counts=True)
                 points.append(z[order[places]])
@@ -328,7 +331,7 @@ class PatternSum:
         self, log_unit: float, selector: EngineSelector, on_progress: ProgressCallback
     ) -> tuple[float, float]:
         """Returns the sum and its rounding error, in a unit that is near the pattern's chance."""
-        count, done = math.prod(rule.size for rule in self._rules), 0
+        count, done = self._point_count, 0
         exponent = round(float(self._function.classical_logs(self._radii)) / math.log(2))
         total = squares = 0.0
         for z, weights in self._blocks():

@@ -165,15 +165,13 @@ def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
             Reading(np.array([mode]), range(report, report + 1), pixels[mode])
             for mode, report in zip(lit, reports.tolist(), strict=True)
         ]
-        return Pattern(sources, readings, _NO_MODES)
-
-    def name_of(row: Ints) -> str:
-        return f"an outcome with {np.count_nonzero(row >= 0)} photons of {sources.photons} sources"
+        name = f"an outcome with {reports.sum()} photons of {sources.photons} sources"
+        return Pattern(sources, readings, _NO_MODES, name)
 
     def by_patterns(selector: EngineSelector, on_progress: ProgressCallback) -> Floats:
         callbacks = split_progress(on_progress, (pattern.work for pattern in patterns))
-        each = zip(patterns, modes, callbacks, strict=True)
-        return np.array([one.log_chance(name_of(row), selector, own) for one, row, own in each])
+        pairs = zip(patterns, callbacks, strict=True)
+        return np.array([pattern.log_chance(selector, own) for pattern, own in pairs])
 
     def from_the_whole_law(selector: EngineSelector, on_progress: ProgressCallback) -> Floats:
         occupations, law = fock_law(experiment)
@@ -198,21 +196,19 @@ def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
         planned_work = work
         try:
             # The dearest come first, since they are the likeliest to be refused.
-            for i in sorted(range(len(patterns)), key=lambda i: -patterns[i].work):
+            for pattern in sorted(patterns, key=lambda one: -one.work):
                 if by_fock <= planned_work or planned_work > MOST_WORK:
                     break
-                planned_work -= patterns[i].work
-                patterns[i].plan(name_of(modes[i]), selector)
-                planned_work += patterns[i].work
+                planned_work -= pattern.work
+                pattern.plan(selector)
+                planned_work += pattern.work
         except InputError:
             if by_fock > MOST_WORK:
                 raise
             planned_work = math.inf
-        return (
-            (by_fock, from_the_whole_law)
-            if by_fock <= planned_work
-            else (planned_work, by_patterns)
-        )
+        if by_fock <= planned_work:
+            return by_fock, from_the_whole_law
+        return planned_work, by_patterns
 
     return min(by_fock, work), plan
 
@@ -252,10 +248,11 @@ def _log_chance_kept(experiment: Experiment, selector: EngineSelector, inputs: i
     ]
     if counts_the_rest and totals.stop > 1:
         readings.append(Reading(rest, totals))
-    pattern = Pattern(SourceLaws(experiment), readings, _NO_MODES if counts_the_rest else rest)
+    unwatched = _NO_MODES if counts_the_rest else rest
+    pattern = Pattern(SourceLaws(experiment), readings, unwatched, what)
     check_work(inputs * pattern.work, what, remedy)
-    pattern.plan(what, selector)
-    log_chance = pattern.log_chance(what, selector, no_progress, is_divisor=True)
+    pattern.plan(selector)
+    log_chance = pattern.log_chance(selector, no_progress, is_divisor=True)
     if log_chance == -math.inf:
         raise nothing_is_kept()
     return log_chance
