@@ -16,11 +16,11 @@ from ._laws.permanents import permanent as permanent
 from ._laws.permanents import permanent_minors as permanent_minors
 from ._laws.probability import marginal_probability as marginal_probability
 from ._laws.probability import probability as probability
+from ._model.apparatus import Detectors as Detectors
+from ._model.apparatus import Noise as Noise
+from ._model.apparatus import PostSelect as PostSelect
+from ._model.apparatus import Scattershot as Scattershot
 from ._model.haar import haar_unitary as haar_unitary
-from ._model.settings import Detectors as Detectors
-from ._model.settings import Noise as Noise
-from ._model.settings import PostSelect as PostSelect
-from ._model.settings import Scattershot as Scattershot
 from ._runs.collect import RunStatus as RunStatus
 from ._runs.collect import collect as collect
 from ._runs.collect import status as status

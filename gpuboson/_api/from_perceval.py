@@ -11,7 +11,8 @@ from exqalibur import AnnotatedFockState, FockState, NoisyFockState
 
 from .._base.errors import InputError
 from .._base.types import Complexes, Indices, Ints
-from .._model.settings import Detectors, Noise, PostSelect, Settings
+from .._model.apparatus import Detectors, Noise, PostSelect
+from .._model.settings import Settings
 
 
 class Translated(NamedTuple):

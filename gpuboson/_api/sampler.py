@@ -12,8 +12,9 @@ from .._base.progress import Bar, progress_between
 from .._base.stream import as_seed
 from .._base.types import Rng
 from .._engines.selector import Devices, EngineSelector
+from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState, check_experiment
-from .._model.settings import Detectors, Noise, PostSelect, Settings
+from .._model.settings import Settings
 from .._sampling.counter import ShotCounter
 from .._sampling.job import Job
 from .pickles import check_version

@@ -18,8 +18,8 @@ from .._base.progress import no_progress
 from .._engines.mixed import ACCURACY
 from .._engines.selector import EngineSelector
 from .._laws.permanents import permanent
+from .._model.apparatus import Noise, PostSelect
 from .._model.haar import haar_unitary
-from .._model.settings import Noise, PostSelect
 from .._sums.look_ahead import balanced_sum
 from .._sums.row_signs import Kind, RowSignSum
 

@@ -13,7 +13,8 @@ from .._api.samples import Samples, load_samples_with_account
 from .._base.errors import InputError
 from .._base.progress import say
 from .._base.types import Complexes
-from .._model.settings import Scattershot, Settings
+from .._model.apparatus import Scattershot
+from .._model.settings import Settings
 from .device import FlawOptions
 from .options import InputOptions, MatrixOptions, load_experiment
 

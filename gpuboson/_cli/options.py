@@ -15,9 +15,10 @@ from .._base.progress import say
 from .._base.types import Complexes
 from .._engines.selector import BACKENDS
 from .._files.matrices.parts import PARTS
+from .._model.apparatus import Scattershot
 from .._model.experiment import check_input_state, source_modes
 from .._model.haar import haar_unitary
-from .._model.settings import Scattershot, Settings
+from .._model.settings import Settings
 from .._sums.plan import MatrixOutline, check_shot
 from .parsing import parse_counts
 

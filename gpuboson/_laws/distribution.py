@@ -15,10 +15,11 @@ from .._base.errors import InputError
 from .._base.memory import check_fits
 from .._base.types import Floats, Indices
 from .._engines.selector import Devices, EngineSelector
+from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.occupations import modes_of
-from .._model.settings import Detectors, Noise, PostSelect, Settings
+from .._model.settings import Settings
 from .fock_laws import Table, fock_law, fock_work
 from .generating import ACCURACY, MOST_WORK, SourceLaws, check_work
 from .grid import Grid, add_up_totals, binned_shape

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from .._base.memory import check_fits
 from .._base.types import Floats
+from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState, check_fixed_experiment
-from .._model.settings import Detectors, Noise, PostSelect, Settings
+from .._model.settings import Settings
 from .clicks import ClickMoments
 from .distribution import kept_law
 

@@ -14,9 +14,10 @@ from .._base.progress import Bar, no_progress
 from .._base.types import Ints
 from .._engines.selector import Devices, EngineSelector
 from .._engines.stacks import sum_if_small
+from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState, check_experiment, check_fixed_experiment
 from .._model.occupations import modes_of
-from .._model.settings import Detectors, Noise, PostSelect, Settings
+from .._model.settings import Settings
 from .._model.shots import ShotTable
 from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .identical import log_probabilities

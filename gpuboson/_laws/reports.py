@@ -13,10 +13,10 @@ from .._base.errors import InputError
 from .._base.progress import no_progress, split_progress
 from .._base.types import Floats, Ints, ProgressCallback
 from .._engines.selector import EngineSelector
+from .._model.apparatus import PostSelect
 from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.occupations import distinct_places, modes_of
-from .._model.settings import PostSelect
 from .distribution import fock_work_or_infinity, kept_outcomes, nothing_is_kept
 from .fock_laws import fock_law, fock_work
 from .generating import MOST_WORK, SourceLaws, check_work

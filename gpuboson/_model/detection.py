@@ -11,8 +11,8 @@ from .._base.binomial import most_successes
 from .._base.errors import InputError
 from .._base.stream import Draws, Purpose
 from .._base.types import Indices, Ints, Mask
+from .apparatus import ANY_NUMBER
 from .experiment import Experiment
-from .settings import ANY_NUMBER
 from .sources import NOWHERE
 
 

@@ -16,8 +16,9 @@ from .._base import limits
 from .._base.checks import complex_array, count_array, whole_number
 from .._base.errors import InputError, warn
 from .._base.types import Complexes, Floats, Indices, Ints
+from .apparatus import Detectors, Noise, Scattershot, distinct_values
 from .overlaps import SILENT_CHANGE
-from .settings import DEFAULT_SETTINGS, Detectors, Noise, Scattershot, Settings, distinct_values
+from .settings import DEFAULT_SETTINGS, Settings
 from .transfer import check_passive, nearest_isometry, split_loss
 
 InputState: TypeAlias = ArrayLike | Scattershot | None

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from .._base.errors import InputError
 from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Ints
+from .apparatus import Scattershot
 from .experiment import Experiment
 from .occupations import distinct_rows, occupations_of
-from .settings import Scattershot, Settings
+from .settings import Settings
 
 # Each shot's trials. With ``detected`` they are a lab's, and may pass what an int64 holds.
 TrialCounts: TypeAlias = NDArray[np.int64] | Floats

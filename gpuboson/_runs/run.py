@@ -19,8 +19,9 @@ from .._engines.base import Engine
 from .._engines.selector import Devices, EngineSelector
 from .._files.atomic import as_path
 from .._files.samples_csv import check_layout
+from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState, check_experiment
-from .._model.settings import Detectors, Noise, PostSelect, Settings
+from .._model.settings import Settings
 from .._sampling.estimate import announce_if_long
 from .._sampling.job import Job
 from .checkpoints import tidy

@@ -17,9 +17,10 @@ from .._base.progress import LONG_SECONDS, duration, say_if_long
 from .._engines.base import Engine
 from .._engines.host_batch import pass_bytes
 from .._engines.selector import Devices, EngineSelector
+from .._model.apparatus import Detectors, Noise
 from .._model.experiment import InputState, check_experiment
 from .._model.haar import haar_unitary
-from .._model.settings import Detectors, Noise, Settings
+from .._model.settings import Settings
 from .._sums.plan import MatrixOutline, ShotPlan, check_shot, plan_shot
 from .._sums.sweep_cost import memory_for_sweeps
 from .job import Job

@@ -13,8 +13,9 @@ from .._base.types import Rng
 from .._engines.selector import Devices, EngineSelector
 from .._laws.identical import occupied_columns
 from .._laws.probability import outcomes_as_modes
+from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState, check_experiment
-from .._model.settings import Detectors, Noise, PostSelect, Settings
+from .._model.settings import Settings
 from .._model.shots import ShotTable
 from .data import ValidationData
 from .events import Events

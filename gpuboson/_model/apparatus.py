@@ -1,0 +1,303 @@
+"""Sources, detectors and post-selection, as users give them. docs/devices.md has the model."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import flag, whole_number
+from .._base.errors import InputError
+from .._base.limits import check_photons
+from .._base.types import Floats
+from .overlaps import Gram, check_overlaps, check_visibilities, gram
+
+MOST_PIXELS = 10**6
+ANY_NUMBER = 2**31  # of photons: more than a shot can hold
+
+
+def _set(settings: object, name: str, value: object) -> None:
+    object.__setattr__(settings, name, value)  # they are frozen, once checked
+
+
+def distinct_values(chance: Any) -> set[Any]:
+    """Returns the values of a checked field, which is one number or a tuple of them."""
+    return set(chance) if isinstance(chance, tuple) else {chance}
+
+
+def _check_chance(settings: object, name: str, each: str = "") -> None:
+    """Makes a field a float in [0, 1], or refuses it.
+
+    If `each` is "input" or "output", the field may instead list one for each of those modes, and
+    then becomes a tuple.
+    """
+    value = getattr(settings, name)
+    if type(value) in (int, float) and 0 <= value <= 1:
+        _set(settings, name, float(value))
+        return
+    most_dimensions = 1 if each else 0
+    try:
+        array = np.asarray(value)
+        valid = array.dtype.kind in "iuf" and array.ndim <= most_dimensions and array.size > 0
+    except ValueError:
+        valid = False
+    if not valid or not ((array >= 0) & (array <= 1)).all():
+        or_a_list = f", or one for each {each} mode" if each else ""
+        raise InputError(
+            f"{name} must be a number from 0 to 1{or_a_list}, but is {reprlib.repr(value)}; "
+            "give a fraction such as 0.9, not a percentage or decibels."
+        )
+    _set(settings, name, tuple(map(float, array)) if array.ndim else float(array))
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Imperfect single-photon sources. The first four fields are Perceval's ``NoiseModel``'s.
+
+    Attributes:
+        brightness: the chance that a source emits anything.
+        g2: its second-order correlation. A second photon is distinguishable from all others.
+        indistinguishability: the Hong-Ou-Mandel visibility V. Each photon is in the common internal
+            state with probability sqrt(V), else in one of its own.
+        transmittance: the chance that a photon is not lost: a number, or one for each input mode.
+        visibilities: the Hong-Ou-Mandel visibility of each pair of sources, as a symmetric matrix.
+            Their overlaps are its positive roots, and its diagonal is not used.
+        overlaps: instead, the Gram matrix <phi_i|phi_j> of their photons' internal states, which
+            may be complex. Either matrix has a row for each occupied input mode, in order, or for
+            each source of a `Scattershot`. Photons of one mode share a state, which then stands in
+            for the common one of `indistinguishability`.
+    """
+
+    __module__ = "gpuboson"
+
+    brightness: float = 1
+    g2: float = 0
+    indistinguishability: float = 1
+    transmittance: float | Sequence[float] = 1
+    visibilities: ArrayLike | None = None
+    overlaps: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        for name in "brightness", "g2", "indistinguishability":
+            _check_chance(self, name)
+        _check_chance(self, "transmittance", "input")
+        if 2 * self.brightness * self.g2 > 1:
+            raise InputError(
+                f"brightness times g2 is {self.brightness * self.g2:.3g}, but no source of one or "
+                "two photons has more than 0.5; lower one of them."
+            )
+        if self.visibilities is not None and self.overlaps is not None:
+            raise InputError("visibilities and overlaps are both given; drop one of them.")
+        if self.visibilities is not None:
+            _set(self, "visibilities", check_visibilities(self.visibilities))
+        if self.overlaps is not None:
+            _set(self, "overlaps", check_overlaps(self.overlaps))
+
+    @property
+    def _pairwise(self) -> str | None:
+        """The name of the field that gives each pair its overlap, if either does."""
+        if self.visibilities is not None:
+            return "visibilities"
+        return None if self.overlaps is None else "overlaps"
+
+    @property
+    def _gram(self) -> Gram | None:
+        return gram(getattr(self, self._pairwise), self._pairwise) if self._pairwise else None
+
+    @property
+    def _only_loses(self) -> bool:
+        """Whether all photons are identical, so that its one flaw can be loss."""
+        return self.g2 == 0 and self.indistinguishability == 1 and not self._pairwise
+
+    @property
+    def _perfect(self) -> bool:
+        """Whether every source sends one photon, of the common state, into the matrix."""
+        return self._only_loses and {self.brightness, *distinct_values(self.transmittance)} == {1}
+
+    @property
+    def _pair_chance(self) -> float:
+        """The chance of two photons: (1 - b g2 - sqrt(1 - 2 b g2)) / g2, without its cancelling."""
+        x = self.brightness * self.g2
+        return self.brightness * x / (1 - x + math.sqrt(1 - 2 * x))
+
+
+@dataclass(frozen=True)
+class Detectors:
+    """Imperfect detectors. They apply the efficiency, then dark counts, then any pixels.
+
+    Attributes:
+        efficiency: the chance that a photon is seen: a number, or one for each output mode.
+        dark_count: the chance that a mode reports one photon too many, in the same forms.
+        threshold: whether any number of photons is reported as one.
+        pixels: each photon or dark count hits one of this many click pixels at random, and those
+            hit are reported. A number, or one for each output mode, where None stands for a
+            detector that counts photons. One pixel is a `threshold`.
+    """
+
+    __module__ = "gpuboson"
+
+    efficiency: float | Sequence[float] = 1
+    dark_count: float | Sequence[float] = 0
+    threshold: bool = False
+    pixels: int | Sequence[int | None] | None = None
+
+    def __post_init__(self) -> None:
+        _check_chance(self, "efficiency", "output")
+        _check_chance(self, "dark_count", "output")
+        _set(self, "threshold", flag("threshold", self.threshold))
+        if self.pixels is not None:
+            _set(self, "pixels", _checked_pixels(self.pixels))
+            if self.threshold and distinct_values(self.pixels) != {1}:
+                raise InputError(
+                    f"threshold means one pixel, but pixels is {reprlib.repr(self.pixels)}; drop "
+                    "one of them."
+                )
+
+    @property
+    def _only_clicks(self) -> bool:
+        """Whether every mode reports 0 or 1."""
+        return self.threshold or distinct_values(self.pixels) == {1}
+
+    @property
+    def _merges(self) -> bool:
+        """Whether any mode may report two photons as one."""
+        return self.threshold or distinct_values(self.pixels) != {None}
+
+    def _pixels_by_mode(self, modes: int) -> Floats:
+        """Returns (modes,), infinite where a detector counts photons."""
+        given = np.array(1 if self.threshold else self.pixels, np.float64)  # None becomes NaN
+        return np.broadcast_to(np.nan_to_num(given, nan=np.inf), modes)
+
+    @property
+    def _perfect(self) -> bool:
+        """Whether the detectors report just the photons that arrive."""
+        sees_all = distinct_values(self.efficiency) == {1}
+        return sees_all and not self._has_dark_counts and not self._merges
+
+    @property
+    def _has_dark_counts(self) -> bool:
+        return distinct_values(self.dark_count) != {0}
+
+
+def _checked_pixels(pixels: Any) -> int | tuple[int | None, ...]:
+    def checked(value: Any) -> int:
+        count = whole_number("pixels", value, least=1)
+        if count > MOST_PIXELS:
+            raise InputError(
+                f"pixels must be at most {MOST_PIXELS:,}, but is {count:,}; for a detector that "
+                "counts photons, give None."
+            )
+        return count
+
+    if not _is_list(pixels):
+        return checked(pixels)
+    return tuple(None if value is None else checked(value) for value in pixels)
+
+
+def _is_list(value: Any) -> bool:
+    is_array = isinstance(value, np.ndarray) and value.ndim > 0
+    return (is_array or isinstance(value, list | tuple)) and len(value) > 0
+
+
+def _checked_detected(detected: Any) -> int | tuple[int, int | None]:
+    if not _is_list(detected):
+        return whole_number("detected", detected)
+    if len(detected) == 2:
+        least = whole_number("the least of detected", detected[0])
+        most = None if detected[1] is None else whole_number("the most of detected", detected[1])
+        if most is None or least <= most:
+            return least, most
+    raise InputError(
+        f"detected must be a number of photons, or (least, most), but is {reprlib.repr(detected)}; "
+        "give 6 for just six, or (6, None) for six or more."
+    )
+
+
+@dataclass(frozen=True)
+class PostSelect:
+    """Keeps only some outcomes, judged by what the detectors report. `shots` counts those kept.
+
+    Attributes:
+        collision_free: whether no mode may report two photons.
+        min_photons: the least photons in all, those in herald modes included.
+        heralds: {mode: the count that it must report}. These modes stay in the result.
+        max_trials: the most trials for any one shot, after which the job ends in an error.
+        detected: the photons in all, those in herald modes included: a number, or (least, most),
+            where most may be None. Unlike with `min_photons`, trials in which too few photons
+            survive are counted but never run, so loss costs no time.
+    """
+
+    __module__ = "gpuboson"
+
+    collision_free: bool = False
+    min_photons: int = 0
+    heralds: Mapping[int, int] | None = None
+    max_trials: int = 1_000_000
+    detected: int | tuple[int, int | None] | None = None
+
+    def __post_init__(self) -> None:
+        _set(self, "collision_free", flag("collision_free", self.collision_free))
+        _set(self, "min_photons", whole_number("min_photons", self.min_photons))
+        _set(self, "max_trials", min(whole_number("max_trials", self.max_trials, least=1), 2**62))
+        if not isinstance(self.heralds, Mapping | None):
+            raise InputError(
+                f"heralds must map modes to counts, but is {reprlib.repr(self.heralds)}; give a "
+                "dict such as {0: 1, 5: 0}."
+            )
+        heralds = {
+            whole_number("each mode of heralds", mode): whole_number("each count of heralds", count)
+            for mode, count in (self.heralds or {}).items()
+        }
+        _set(self, "heralds", dict(sorted(heralds.items())) or None)
+        if self.detected is not None:
+            _set(self, "detected", _checked_detected(self.detected))
+
+    def __hash__(self) -> int:
+        return hash(repr(self))  # the generated one would fail on the dict
+
+    @property
+    def _has_rules(self) -> bool:
+        """Whether it asks for anything."""
+        return bool(self.collision_free or self.heralds) or self._totals != range(ANY_NUMBER)
+
+    @property
+    def _totals(self) -> range:
+        """The numbers of photons that `min_photons` and `detected` allow."""
+        least, most = self.detected if isinstance(self.detected, tuple) else (self.detected,) * 2
+        stop = ANY_NUMBER if most is None else min(most + 1, ANY_NUMBER)
+        return range(max(least or 0, self.min_photons), stop)
+
+
+@dataclass(frozen=True)
+class Scattershot:
+    """An input that differs from shot to shot: one photon in each of a random set of modes.
+
+    Attributes:
+        photons: how many modes are lit in each shot. All sets of that size are equally likely.
+        sources: the modes that can be lit, as a list, or as s for the first s. By default, all.
+    """
+
+    __module__ = "gpuboson"
+
+    photons: int
+    sources: int | Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        _set(self, "photons", whole_number("photons", self.photons))
+        check_photons(self.photons, "Scattershot")
+        if isinstance(self.sources, Iterable) and not isinstance(self.sources, numbers.Number):
+            modes = sorted(whole_number("each of sources", mode) for mode in self.sources)
+            if len(set(modes)) < len(modes):
+                raise InputError(
+                    f"sources must list each mode once, but is {reprlib.repr(self.sources)}; "
+                    "give mode numbers, not occupations."
+                )
+            _set(self, "sources", tuple(modes))
+        elif self.sources is not None:
+            _set(self, "sources", whole_number("sources", self.sources))
