@@ -11,14 +11,11 @@ from .._base.progress import Bar
 from .._base.stream import as_seed
 from .._base.types import Rng
 from .._engines.selector import Devices, EngineSelector
-from .._laws.identical import occupied_columns
-from .._laws.probability import outcomes_as_modes
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_experiment
+from .._model.experiment import InputState, check_experiment
 from .._model.settings import Settings
-from .._model.shots import ShotTable
 from .data import ValidationData
-from .events import Events
+from .given import GivenEvents, checked_events
 from .report import Report
 
 _WORK_A_SECOND = 2e9  # of two cores. The budget is counted in work, so that a report repeats.
@@ -27,7 +24,7 @@ _WORK_A_SECOND = 2e9  # of two cores. The budget is counted in work, so that a r
 def validate(
     matrix: ArrayLike,
     input_state: InputState,
-    samples: ShotTable | ArrayLike,
+    samples: GivenEvents,
     *,
     lossy: bool = False,
     noise: Noise | None = None,
@@ -44,7 +41,8 @@ def validate(
     """Tests whether a device's events are boson sampling. `Sampler` describes the other arguments.
 
     Args:
-        samples: `Samples`, as from `load_samples`, or occupations (events, m).
+        samples: `Samples`, as from `load_samples`; occupations (events, m); or a mapping from
+            occupations to their counts, such as ``Samples.counts()`` or Perceval's ``BSCount``.
         lossy, noise, detectors, postselect: the device as it is known to be. They are part of the
             model, and of its rivals.
         level: the most that the chance of rejecting a true model may be.
@@ -69,29 +67,10 @@ def validate(
     experiment = check_experiment(
         matrix, input_state, Settings.of(lossy, noise, detectors, postselect)
     )
-    events = _checked_events(experiment, samples)
+    events = checked_events(experiment, samples)
     seed = as_seed(rng)
     work = float(budget) * _WORK_A_SECOND
     selector = EngineSelector(backend, threads, devices)
     with Bar("validating", 1, enabled=progress) as bar:
         data = ValidationData(experiment, events, seed, work, selector, bar.update)
         return judge(data, float(level), seed)
-
-
-def _checked_events(experiment: Experiment, samples: ShotTable | ArrayLike) -> Events:
-    """Returns the argument ``samples`` as events of this experiment, or refuses it."""
-    most = 2 * experiment.photons + experiment.modes + 1
-    modes, _ = outcomes_as_modes("samples", samples, experiment.modes, most)
-    if not len(modes):
-        raise InputError(
-            "samples holds no events; give at least one, and some hundreds if you can."
-        )
-    if not experiment.settings.scattershot:
-        return Events(modes)
-    if not isinstance(samples, ShotTable) or samples.inputs is None:
-        raise InputError(
-            "with a Scattershot, each event needs its input modes; give Samples that have .inputs, "
-            "as from a file with the columns input_0, input_1, ..."
-        )
-    occupied_columns(experiment, samples.inputs)  # refuses other inputs than the sources
-    return Events(modes, samples.inputs)

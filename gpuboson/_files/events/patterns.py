@@ -100,7 +100,7 @@ def read_lists(column: Column) -> tuple[Whole, bool]:
         distinct = list(places)
         has_kets = has_kets or any(cell[:1] == "|" for cell in distinct)
         try:
-            rows = _numbers(distinct)
+            rows = numbers_of_lists(distinct)
         except ValueError:
             wrong = next(cell for cell in distinct if not _is_readable(cell))
             column.refuse(
@@ -117,14 +117,14 @@ def read_lists(column: Column) -> tuple[Whole, bool]:
 
 def _is_readable(cell: str) -> bool:
     try:
-        _numbers([cell])
+        numbers_of_lists([cell])
     except ValueError:
         return False
     return True
 
 
-def _numbers(cells: list[str]) -> Whole:
-    """Raises ValueError if a cell is no list of whole numbers."""
+def numbers_of_lists(cells: list[str]) -> Whole:
+    """Returns a row for each cell, or raises ValueError if one is no list of whole numbers."""
     cells = [
         _plain(cell) if "," not in cell or "p" in cell or "e" in cell else cell for cell in cells
     ]

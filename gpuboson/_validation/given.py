@@ -1,0 +1,86 @@
+"""Checks the events that the caller gives, in any of their forms."""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import count_array, whole_number
+from .._base.errors import InputError
+from .._base.memory import check_fits
+from .._base.types import Ints
+from .._laws.identical import occupied_columns
+from .._laws.probability import outcomes_as_modes
+from .._model.experiment import Experiment
+from .._model.shots import ShotTable
+from .events import Events
+
+GivenEvents: TypeAlias = ShotTable | ArrayLike | Mapping[Any, int]
+
+_BYTES_AN_EVENT, _BYTES_A_PHOTON = 200, 40  # of all its copies and scores
+
+
+def checked_events(experiment: Experiment, samples: GivenEvents) -> Events:
+    """Returns the argument ``samples`` as events of this experiment, or refuses it."""
+    most = 2 * experiment.photons + experiment.modes + 1
+    given: Any = samples
+    # Perceval's BSCount is no Mapping, and a table of pandas has items but is an array.
+    if hasattr(given, "items") and getattr(given, "ndim", 1) == 1:
+        modes = _counted_modes(dict(given.items()), experiment.modes, most)
+    else:
+        modes, _ = outcomes_as_modes("samples", given, experiment.modes, most)
+    if not len(modes):
+        raise InputError(
+            "samples holds no events; give at least one, and some hundreds if you can."
+        )
+    if not experiment.settings.scattershot:
+        return Events(modes)
+    if not isinstance(samples, ShotTable) or samples.inputs is None:
+        raise InputError(
+            "with a Scattershot, each event needs its input modes; give Samples that have .inputs, "
+            "as from a file with the columns input_0, input_1, ..."
+        )
+    occupied_columns(experiment, samples.inputs)  # refuses other inputs than the sources
+    return Events(modes, samples.inputs)
+
+
+def _counted_modes(counts: dict[Any, Any], mode_count: int, most: int) -> Ints:
+    """Returns the sorted modes of each pattern, as often as it was counted."""
+    if "results" in counts:
+        raise InputError(
+            'samples is the whole result of a Perceval sampler; give its entry ["results"].'
+        )
+    repeats = [whole_number("each count of samples", count) for count in counts.values()]
+    occupations = np.zeros((len(counts), mode_count), np.int32)
+    for row, pattern in zip(occupations, counts, strict=True):
+        row[:] = _occupations(pattern, mode_count)
+    modes, _ = outcomes_as_modes("samples", occupations, mode_count, most)
+    check_fits(
+        sum(repeats) * (_BYTES_AN_EVENT + _BYTES_A_PHOTON * modes.shape[1]),
+        f"the {sum(repeats):,} events of samples",
+        "give the counts of a shorter run",
+    )
+    return modes.repeat(repeats, axis=0)
+
+
+def _occupations(pattern: Any, mode_count: int) -> Ints:
+    """Reads a key of the counts: a tuple, a Fock state, or text such as |1,0,2> or 102."""
+    numbers = pattern
+    if isinstance(pattern, str):
+        from .._files.events.patterns import numbers_of_lists
+
+        try:
+            numbers = numbers_of_lists([f"|{pattern}>" if pattern.isdecimal() else pattern])[0]
+        except ValueError:
+            numbers = ()
+    occupations = count_array("each pattern of samples", numbers)
+    if occupations.shape != (mode_count,):
+        raise InputError(
+            f"samples has the pattern {reprlib.repr(pattern)}, but the matrix has {mode_count} "
+            "rows; each key must give one occupation for each output mode."
+        )
+    return occupations.astype(np.int32)
