@@ -29,6 +29,10 @@ def validate(
     photons: InputOptions,
     events: EventOptions,
     device: DeviceOptions,
+    fit: Annotated[
+        bool,
+        Option("--fit", help="First fit the visibility, the efficiencies and the transmittances."),
+    ] = False,
     seed: Annotated[int | None, Option(metavar="S", help="Fixes the reference samples.")] = None,
     level: Annotated[float, Option(metavar="P", help="The chance of a false alarm.")] = 0.01,
     budget: Annotated[
@@ -47,7 +51,7 @@ def validate(
     if picture is not None:
         refuse_to_overwrite(check_target(picture), [*source.files(), *device.files(), samples])
     job = load_with_events(source, photons, samples, events, device)
-    options = {"rng": seed, "level": level, "budget": budget, "progress": True}
+    options = {"fit": fit, "rng": seed, "level": level, "budget": budget, "progress": True}
     keywords: dict[str, Any] = {**job.settings.keywords(), **options, **engine.keywords()}
     report = validate(job.matrix, job.state, job.shots, **keywords)
     say(f"seed: {report.seed}")

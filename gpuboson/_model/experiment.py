@@ -7,7 +7,7 @@ import functools
 import math
 import numbers
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -127,6 +127,10 @@ class Experiment:
         """(c, c), the Gram matrix of the occupied columns' photons. None means all ones."""
         found = self.settings.noise._gram
         return None if found is None else found.matrix
+
+    def with_settings(self, **changes: Any) -> Experiment:
+        """Returns the experiment with these fields of its settings replaced, unchecked."""
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
 
     def interfering(self) -> Floats:
         """(c,), the chance that a source puts a photon of the common state into the isometry."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from .._base.errors import BackendError, InputError
 from .._base.types import Floats, PathLike
 from .._files.atomic import Draft, as_path, replacing
 from . import panels
-from .panels import ExpectedMoments, Moments
+from .panels import ExpectedMoments, FittedValues, Moments, Outcomes
 
 
 def _figure_class() -> Any:
@@ -45,7 +46,7 @@ def _figure(path: PathLike | None, rows: int, columns: int) -> tuple[Any, Any]:
         from matplotlib.pyplot import figure as make
     else:
         check_target(path)
-    figure = make(figsize=(5.2 * columns, 3.8 * rows), layout="constrained")
+    figure = make(figsize=(5.6 * columns, 3.8 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
@@ -74,19 +75,36 @@ def shots_figure(
     return _saved(figure, path)
 
 
-def report_figure(
-    observed: Moments,
-    expected: ExpectedMoments | None,
-    log_q: dict[str, Floats],
-    evidence: Floats | None,
-    verdict: str,
-    path: PathLike | None,
-) -> Any:
+@dataclass(frozen=True)
+class ReportPicture:
+    """What the figure of a validation shows. Text in place of numbers says why they are left out.
+
+    Attributes:
+        probabilities: the outcomes of a small device, or else log q by the set of events.
+        evidence: as for `draw_evidence`.
+    """
+
+    verdict: str
+    observed: Moments
+    expected: ExpectedMoments | None
+    probabilities: Outcomes | dict[str, Floats] | str
+    evidence: Floats | str
+    fitted: FittedValues | None
+
+
+def report_figure(picture: ReportPicture, path: PathLike | None) -> Any:
     """Returns the figure of a validation, and saves it if `path` is given."""
-    figure, axes = _figure(path, rows=2, columns=2)
-    panels.draw_occupations(axes[0], observed, expected)
-    panels.draw_correlations(axes[1], observed, expected)
-    panels.draw_probabilities(axes[2], log_q)
-    panels.draw_evidence(axes[3], evidence)
-    figure.suptitle(f"{observed.events:,} events. {verdict}", wrap=True, fontsize="medium")
+    figure, axes = _figure(path, rows=3 if picture.fitted else 2, columns=2)
+    panels.draw_occupations(axes[0], picture.observed, picture.expected)
+    panels.draw_correlations(axes[1], picture.observed, picture.expected)
+    if isinstance(picture.probabilities, Outcomes):
+        panels.draw_outcomes(axes[2], picture.probabilities)
+    else:
+        panels.draw_probabilities(axes[2], picture.probabilities)
+    panels.draw_evidence(axes[3], picture.evidence)
+    if picture.fitted:
+        panels.draw_visibilities(axes[4], picture.fitted)
+        panels.draw_efficiencies(axes[5], picture.fitted)
+    title = f"{picture.observed.events:,} events. {picture.verdict}"
+    figure.suptitle(title, wrap=True, fontsize="medium")
     return _saved(figure, path)

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._base.types import Floats
+from .._base.types import Floats, Indices
 
 _STYLES: dict[str, dict[str, Any]] = {
     "observed": {"color": "#000000"},
     "indistinguishable": {"color": "#0072B2", "linestyle": "-"},
     "distinguishable": {"color": "#D55E00", "linestyle": "--"},
     "uniform": {"color": "#009E73", "linestyle": ":"},
+    "mean-field": {"color": "#CC79A7", "linestyle": "-."},
 }
 _MOST_POINTS = 60  # more are shown in order of their expected value, or in bins
+_MOST_NAMED, _MOST_WRITTEN = 40, 7  # outcomes on an axis; sources whose visibilities are written
+_DECISIVE = 30  # log10 of a likelihood ratio, past which the axis ends
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,31 @@ class ExpectedMoments:
     model: Moments
     classical: Moments | None
     guide: Moments
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """The counts of some outcomes: under the `model`, for distinguishable photons, and observed.
+
+    The `names` list their modes. With `has_others`, rarer outcomes are left out.
+    """
+
+    names: list[str]
+    model: Floats
+    classical: Floats
+    observed: Floats
+    has_others: bool
+
+
+@dataclass(frozen=True)
+class FittedValues:
+    """The visibilities of the pairs of `sources`, NaN if unknown, and the detectors' values."""
+
+    sources: Indices
+    visibilities: Floats
+    low: Floats
+    high: Floats
+    efficiencies: Floats
 
 
 def _points(axes: Any, x: Any, y: Any, errors: Any, many: bool = False) -> None:
@@ -124,12 +153,32 @@ def draw_correlations(axes: Any, observed: Moments, expected: ExpectedMoments | 
     return None
 
 
-def draw_probabilities(axes: Any, logs: dict[str, Floats]) -> None:
-    """Draws a histogram of log q for the observed events and for each hypothesis's."""
+def draw_outcomes(axes: Any, outcomes: Outcomes) -> None:
+    """Draws each outcome's expected count as a bar, and the observed one on it."""
+    places = np.arange(len(outcomes.names))
+    colour = _STYLES["indistinguishable"]["color"]
+    axes.bar(places, outcomes.model, label="expected", color=colour, alpha=0.45)
+    style = _STYLES["distinguishable"] | {"linestyle": "", "marker": "x", "markersize": 3.5}
+    axes.plot(places, outcomes.classical, label="distinguishable", **style)
+    _points(axes, places, outcomes.observed, np.sqrt(outcomes.observed))
+    label = f"the {len(places)} commonest outcomes" if outcomes.has_others else "outcomes"
+    if len(places) <= _MOST_NAMED:
+        axes.set_xticks(places, outcomes.names, rotation=90, fontsize="x-small")
+        label += ", by their photons' modes"
+    else:
+        label += ", from the likeliest"
+    axes.set(title="Outcomes", xlabel=label, ylabel="events", ylim=(0, None))
+    axes.legend(fontsize="small")
+
+
+def draw_probabilities(axes: Any, logs: dict[str, Floats] | str) -> None:
+    """Draws a histogram of log q for each set of events, or says why there is none."""
     axes.set_title("Probabilities of the outcomes")
+    if isinstance(logs, str):
+        return _absent(axes, logs)
     logs = {name: values / np.log(10) for name, values in logs.items() if len(values)}
     if "observed" not in logs:
-        return _absent(axes, "too costly at this size")
+        return _absent(axes, "no event with a photon has one")
     pooled = np.concatenate(list(logs.values()))
     low = max(np.quantile(pooled, 0.002), pooled.max() - 20)
     edges = np.linspace(low - 0.05, pooled.max() + 0.05, 41)
@@ -146,23 +195,24 @@ def draw_probabilities(axes: Any, logs: dict[str, Floats]) -> None:
     return None
 
 
-def draw_evidence(axes: Any, logs: Floats | None) -> None:
-    """Draws the running log-likelihood ratio against each rival.
+def draw_evidence(axes: Any, logs: Floats | str) -> None:
+    """Draws the running log-likelihood ratio against each rival, or says why there is none.
 
-    `logs` is (events, 3): for indistinguishable photons, distinguishable ones and uniform sampling.
+    `logs` is (events, 4): for indistinguishable photons, and for distinguishable, uniform and
+    mean-field sampling. A line leaves the panel once its ratio is beyond all doubt.
     """
     axes.set_title("Evidence for indistinguishable photons")
-    if logs is None:
-        return _absent(axes, "too costly at this size")
+    if isinstance(logs, str):
+        return _absent(axes, logs)
     running = np.cumsum(logs[:, :1] - logs, axis=0) / np.log(10)
     shown = np.unique(np.geomspace(1, len(logs), 600).round().astype(int))
-    for index, name in enumerate(["distinguishable", "uniform"], 1):
+    for index, name in enumerate(["distinguishable", "uniform", "mean-field"], 1):
         axes.plot(shown, running[shown - 1, index], label=f"against {name}", **_STYLES[name])
     axes.axhline(0, color="#888888", linewidth=0.8)
-    axes.set_yscale("symlog", linthresh=1, linscale=0.5)
-    axes.set_ylim(min(-1, 2 * running.min()), max(1, 2 * running.max()))
+    ends = 1.1 * np.array([running.min() - 2, running.max() + 2])
     axes.set(
         xscale="log",
+        ylim=ends.clip(-_DECISIVE, _DECISIVE),
         xlabel="events, in random order",
         ylabel="log\u2081\u2080 of the likelihood ratio",
     )
@@ -170,7 +220,38 @@ def draw_evidence(axes: Any, logs: Floats | None) -> None:
     return None
 
 
+def draw_visibilities(axes: Any, fitted: FittedValues) -> None:
+    """Draws the matrix of the pairs' visibilities, with their intervals if there is room."""
+    axes.set_title("Visibilities of the pairs of sources")
+    count = len(fitted.sources)
+    values = np.where(np.eye(count, dtype=bool), np.nan, fitted.visibilities)
+    if np.isnan(values).all():
+        return _absent(axes, "the report gives none")
+    lowest = min(0.5, float(np.nanmin(values)))
+    image = axes.imshow(values, cmap="viridis", vmin=lowest, vmax=1, aspect="auto")
+    axes.figure.colorbar(image, ax=axes, label="Hong-Ou-Mandel visibility")
+    for i, j in np.argwhere(~np.isnan(values)) if count <= _MOST_WRITTEN else ():
+        text = f"{values[i, j]:.2f}\n{fitted.low[i, j]:.2f}\u2013{fitted.high[i, j]:.2f}"
+        colour = "black" if values[i, j] > (lowest + 1) / 2 else "white"
+        size = "small" if count < 6 else "xx-small"
+        axes.text(j, i, text, ha="center", va="center", color=colour, fontsize=size)
+    ticks = np.arange(0, count, 1 + count // 17)
+    axes.set_xticks(ticks, fitted.sources[ticks])
+    axes.set_yticks(ticks, fitted.sources[ticks])
+    axes.set(xlabel="input mode", ylabel="input mode")
+    return None
+
+
+def draw_efficiencies(axes: Any, fitted: FittedValues) -> None:
+    """Draws each detector's fitted efficiency."""
+    colour = _STYLES["indistinguishable"]["color"]
+    axes.bar(np.arange(len(fitted.efficiencies)), fitted.efficiencies, color=colour, alpha=0.45)
+    axes.set(title="Fitted detectors", xlabel="output mode", ylabel="efficiency", ylim=(0, 1.05))
+    axes.locator_params(axis="x", integer=True)
+
+
 def _absent(axes: Any, reason: str) -> None:
     """Replaces a panel by the reason that it cannot be drawn."""
-    axes.text(0.5, 0.5, f"left out: {reason}", ha="center", transform=axes.transAxes)
+    text = textwrap.fill(f"Left out, since {reason}.", 50)
+    axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
     axes.set_axis_off()

@@ -78,14 +78,8 @@ class Device:
     def run_trials(self, engine: Engine, draws: Draws, on_progress: ProgressCallback) -> Trials:
         """Returns what the detectors report in the trials that have these random numbers."""
         experiment = self._experiment
-        if self.coincidences:
-            columns, common, lone_first, second, dark_modes = self.coincidences.draw(draws)
-            photons = self._sources.land(draws, columns, common, lone_first, second)
-        else:
-            photons, dark_modes = self._sources.fire(draws), self._detection.dark_counts(draws)
-        inputs = None
-        if experiment.settings.scattershot:
-            inputs = experiment.occupied_columns.astype(np.int32)[photons.columns]
+        photons, dark_modes = self.fire(draws)
+        inputs = self.inputs_of(photons)
         if experiment.ideal and not self.selective:
             found = algorithm_b(self.interferometer, engine, photons.columns, draws, on_progress)
             return Trials(found.modes, found.probabilities, inputs, np.ones(len(draws), bool))
@@ -93,11 +87,29 @@ class Device:
         arrivals, probabilities, finished = self._arrivals(
             engine, photons, dark_modes, draws, on_progress
         )
+        modes, accepted = self.detect(arrivals, draws)
+        known = probabilities if experiment.ideal else None
+        return Trials(modes, known, inputs, finished & accepted)
+
+    def fire(self, draws: Draws) -> tuple[Photons, Ints]:
+        """Returns each trial's photons, and the modes of its dark counts."""
+        if self.coincidences:
+            columns, common, lone_first, second, dark_modes = self.coincidences.draw(draws)
+            return self._sources.land(draws, columns, common, lone_first, second), dark_modes
+        return self._sources.fire(draws), self._detection.dark_counts(draws)
+
+    def inputs_of(self, photons: Photons) -> Ints | None:
+        """Returns each trial's input modes, if they vary."""
+        if not self._experiment.settings.scattershot:
+            return None
+        return self._experiment.occupied_columns.astype(np.int32)[photons.columns]
+
+    def detect(self, arrivals: Ints, draws: Draws) -> tuple[Ints, Mask]:
+        """Returns the sorted modes that each trial reports, and whether it is kept."""
         reported = self._detection.through_pixels(self._detection.report(arrivals), draws)
-        accepted = finished & self._detection.is_accepted(reported)
+        accepted = self._detection.is_accepted(reported)
         reported = reported[:, : self._detection.width]
-        modes = np.where(reported < NOWHERE, reported, np.int32(-1))
-        return Trials(modes, probabilities if experiment.ideal else None, inputs, accepted)
+        return np.where(reported < NOWHERE, reported, np.int32(-1)), accepted
 
     def _arrivals(
         self,

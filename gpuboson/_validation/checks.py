@@ -1,4 +1,4 @@
-"""The tests. Each returns a `Test`, or raises `LeftOut` with the reason."""
+"""The tests. Each returns a `Test`, or None if it does not apply, or raises `LeftOut`."""
 
 from __future__ import annotations
 
@@ -7,98 +7,106 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base.types import Floats
 from .._model.occupations import occupations_of
 from . import statistics
-from .data import MIDDLE, ValidationData
+from .data import ValidationData
+from .events import Events
+from .hypotheses import MODEL, LeftOut
 from .report import Test
-from .statistics import LEAST_FOR_A_MEAN, Values
+from .statistics import LEAST_FOR_A_MEAN, Sample
 
-MODEL = "indistinguishable"
 _PHOTONS_A_BIN, _MOST_BINS = 25, 40
 _FORBIDDEN = -25  # log q / p_classical, where interference leaves only rounding
 
 
-class LeftOut(Exception):
-    """A test cannot be made. The message completes "Left out: the test, since ..."."""
+def p_against(data: ValidationData, name: str, score: str) -> float | None:
+    """Compares a score of the events with that of a hypothesis's reference, if both have it."""
+    observed, reference = data.sample("observed", score), data.sample(name, score)
+    if observed is None or reference is None:
+        return None
+    return statistics.inflated(statistics.same_level(observed, reference), data.inflation)
 
 
-def _too_costly() -> LeftOut:
-    return LeftOut("exact samples of this size and selection cost more than the budget allows")
+def _has_exact_mean(data: ValidationData, observed: Sample, score: str) -> float | None:
+    """Compares a score with its exact mean, if that is known and tells more than the reference."""
+    exact = data.closed_form
+    if exact is None or len(data.references.get(MODEL, ())) >= len(data.events):
+        return None
+    counted = observed.where(observed.strata >= (1 if score == "row_norm" else 2))
+    if len(counted.values) < LEAST_FOR_A_MEAN:
+        return None
+    gaps = counted.values - exact.given(counted.strata, score, data.visibility)
+    least_variance = 0.0
+    if score == "sharing":  # it is at least Poisson's
+        least_variance = max(exact.mean(score, data.visibility), 10 / len(gaps))
+    return statistics.inflated(statistics.has_mean(gaps, 0, least_variance), data.inflation)
 
 
-def _values(data: ValidationData, score: str, name: str | float) -> Values | None:
-    """Returns one score of the set of events with this name, or None if it has none."""
-    values: Values = getattr(data.scores[name], score) if name in data.scores else np.zeros(0)
-    return values if len(values) else None
+def _against_rival(data: ValidationData, name: str, what: str, score: str, rival: str) -> Test:
+    """Tests one `score`, which is `what` in words, under the model and under a `rival`."""
+    observed, ours, theirs = (data.sample(key, score) for key in ("observed", MODEL, rival))
+    assert observed is not None
+    if all(np.ptp(x.centred()) < 1e-6 for x in (observed, ours, theirs) if x is not None):
+        means = [x.mean_like(observed.strata)[0] for x in (observed, ours, theirs) if x is not None]
+        if len(means) > 1 and not np.ptp(means) > 1e-6:
+            raise LeftOut("it is the same for all events and samples with as many photons")
 
+    expected = {}
+    exact = data.closed_form
+    p = None
+    if exact and hasattr(exact, score):
+        expected["the model"] = exact.given(observed.strata, score, data.visibility).mean()
+        p = _has_exact_mean(data, observed, score)
+    elif ours:
+        expected["the model"] = ours.mean_like(observed.strata)[0]
+    if theirs:
+        expected[f"{rival} sampling"] = theirs.mean_like(observed.strata)[0]
+    p = p_against(data, MODEL, score) if p is None else p
+    rival_p = p_against(data, rival, score)
+    if p is None and rival_p is None:
+        raise LeftOut(data.missing[MODEL])
 
-def _p_value(
-    data: ValidationData, score: str, name: str, mean: float | None = None
-) -> float | None:
-    """Compares the events with a hypothesis's reference or, failing that, its exact `mean`."""
-    observed = _values(data, score, "observed")
-    reference = _values(data, score, name)
-    if observed is not None and reference is not None:
-        return statistics.same_level(observed, reference)
-    if observed is not None and mean is not None and len(observed) >= LEAST_FOR_A_MEAN:
-        return statistics.has_mean(observed, mean)
-    return None
-
-
-def _against_rival(
-    data: ValidationData, name: str, what: str, score: str, rival: str, mean: float | None
-) -> Test:
-    """Tests one `score` under the model and under a `rival`.
-
-    `name` is the test's, `what` describes the score, and `mean` is the model's exact one, if known.
-    """
-    observed, theirs, ours = (_values(data, score, key) for key in ("observed", rival, MODEL))
-    p = _p_value(data, score, MODEL, mean)
-    rival_p = _p_value(data, score, rival)
-    if observed is None or (p is None and rival_p is None):
-        raise _too_costly()
-    if np.ptp(np.concatenate([x for x in (observed, theirs, ours) if x is not None])) < 1e-6:
-        raise LeftOut("it is the same for every outcome of this matrix and input")
-    expected = {"the model": ours.mean() if mean is None and ours is not None else mean}
-    expected[f"{rival} sampling"] = None if theirs is None else theirs.mean()
-    told = " and ".join(
-        f"{who} {value:.3g}" for who, value in expected.items() if value is not None
-    )
-    sentence = f"The mean {what} is {observed.mean():.3g}; expected from {told}."
-    return Test(name, float(observed.mean()), p, sentence, rival=rival, rival_p_value=rival_p)
+    mean = float(observed.values.mean())
+    told = " and ".join(f"{who} {x:.3g}" for who, x in expected.items() if not math.isnan(x))
+    sentence = f"The mean {what} is {mean:.3g}" + (f"; expected from {told}." if told else ".")
+    return Test(name, mean, p, sentence, rival=rival, rival_p_value=rival_p)
 
 
 def row_norm(data: ValidationData) -> Test:
     """Tells the model from uniform sampling, by how bright the events' modes are."""
-    mean = data.closed_form and data.closed_form.row_norm
-    return _against_rival(data, "row norm", "log row norm", "row_norm", "uniform", mean)
+    return _against_rival(data, "row norm", "log row norm", "row_norm", "uniform")
 
 
-def _need_permanents(data: ValidationData) -> None:
-    """Leaves a test out unless both the events and the model's reference have probabilities."""
-    if MODEL not in data.scores:
-        raise _too_costly()
-    if not len(data.scores["observed"].log_q) or len(data.scores[MODEL].log_q) < 50:
-        raise LeftOut(
-            "too few events hold all the photons, and the others' permanents cost too much"
-        )
+def _need(data: ValidationData, what: str) -> None:
+    """Leaves a test out if the permanents, or the reference of this name, are missing."""
+    if what in data.missing:
+        raise LeftOut(data.missing[what])
+
+
+def _need_pairs(data: ValidationData) -> None:
+    if data.events.sizes.max() < 2:
+        raise LeftOut("no event has two photons")
 
 
 def likelihood_ratio(data: ValidationData) -> Test:
     """Tells the model from distinguishable photons, by each event's two probabilities."""
-    _need_permanents(data)
+    _need(data, "permanents")
+    _need_pairs(data)
     what = "log-likelihood ratio for interference"
-    return _against_rival(data, "likelihood ratio", what, "log_ratio", "distinguishable", None)
+    return _against_rival(data, "likelihood ratio", what, "log_ratio", "distinguishable")
 
 
 def correlations(data: ValidationData) -> Test:
     """Tells the model from distinguishable photons, by the events' pairs of modes."""
-    exact = data.closed_form
-    mean = exact and exact.pairs + data.visibility * exact.pairs_gain
-    return _against_rival(
-        data, "correlations", "score of mode pairs", "pairs", "distinguishable", mean
-    )
+    _need_pairs(data)
+    return _against_rival(data, "correlations", "score of mode pairs", "pairs", "distinguishable")
+
+
+def source_reuse(data: ValidationData) -> Test:
+    """Tells the model from mean-field light, by the pairs of modes that one source lights."""
+    _need_pairs(data)
+    what = "score of pairs that point at one source"
+    return _against_rival(data, "source reuse", what, "reuse", "mean-field")
 
 
 def bunching(data: ValidationData) -> Test:
@@ -106,36 +114,36 @@ def bunching(data: ValidationData) -> Test:
     settings, exact = data.experiment.settings, data.closed_form
     if settings.detectors._only_clicks or settings.postselect.collision_free:
         raise LeftOut("no event can show two photons in a mode")
-    if MODEL in data.scores or exact is None or len(data.events) < LEAST_FOR_A_MEAN:
+    _need_pairs(data)
+    if MODEL in data.scores or exact is None:
         what = "number of photons that join another"
-        return _against_rival(data, "bunching", what, "collisions", "distinguishable", None)
-    modes = data.events.modes
-    mean = exact.sharing + data.visibility * exact.sharing_gain
-    pairs = np.zeros(len(modes))
-    for gap in range(1, modes.shape[1]):
-        pairs += ((modes[:, gap:] == modes[:, :-gap]) & (modes[:, gap:] >= 0)).sum(axis=1)
+        return _against_rival(data, "bunching", what, "collisions", "distinguishable")
+    pairs, sizes = np.zeros(len(data.events)), data.events.sizes
+    for events, lower, higher in data.events.pairs():
+        pairs += np.bincount(events[lower == higher], minlength=len(pairs))
+    ours, theirs = (exact.given(sizes, "sharing", v).mean() for v in (data.visibility, 0))
     return Test(
         "bunching",
         float(pairs.mean()),
-        statistics.has_mean(pairs, mean, max(mean, 10 / len(pairs))),  # at least Poisson's variance
+        _has_exact_mean(data, Sample(pairs, sizes), "sharing"),
         f"The mean number of pairs that share a mode is {pairs.mean():.3g}; expected from the "
-        f"model {mean:.3g} and distinguishable sampling {exact.sharing:.3g}.",
+        f"model {ours:.3g} and distinguishable sampling {theirs:.3g}.",
         rival="distinguishable",
-        rival_p_value=_p_value(data, "collisions", "distinguishable"),
+        rival_p_value=p_against(data, "distinguishable", "collisions"),
     )
 
 
 def log_probability(data: ValidationData) -> Test:
     """Compares the distribution of log q with that of exact samples."""
-    _need_permanents(data)
-    observed, reference = data.scores["observed"].log_q, data.scores[MODEL].log_q
-    distance, p = statistics.same_shape(observed, reference)
+    _need(data, "permanents")
+    observed, reference = (data.scores[name].sample("ideal") for name in ("observed", MODEL))
+    distance, p = statistics.same_shape(*(x.where(x.strata > 0) for x in (observed, reference)))
     sentence = (
-        f"The log-probabilities of {len(observed):,} events and of {len(reference):,} exact "
-        "samples "
-        f"differ by up to {distance:.1%} in their distribution."
+        f"The log-probabilities of {len(observed.values):,} events and of "
+        f"{len(reference.values):,} exact samples differ by up to {distance:.1%} in their "
+        "distribution."
     )
-    return Test("log-probability", distance, p, sentence)
+    return Test("log-probability", distance, statistics.inflated(p, data.inflation), sentence)
 
 
 def binned_modes(data: ValidationData) -> Test:
@@ -143,25 +151,26 @@ def binned_modes(data: ValidationData) -> Test:
 
     Modes of like brightness share a bin, so that a wrong matrix does not average out.
     """
-    reference = data.references.get(MODEL)
-    if reference is None:
-        raise _too_costly()
+    _need(data, MODEL)
+    reference = data.references[MODEL]
     events = data.events[: 10 * len(reference)]
     m = data.experiment.modes
     # The bins must not depend on either sample, so they follow the matrix.
     light = np.abs(data.experiment.isometry[:m]) ** 2 @ (
         data.experiment.occupations * data.experiment.survival
     )
-    photons = min(len(events), len(reference)) * reference.sizes.mean()
-    count = int(min(photons / _PHOTONS_A_BIN, len(events) / 10, _MOST_BINS, m))
+    photons = min(events.sizes.sum(), reference.sizes.sum())
+    count = int(min(photons / _PHOTONS_A_BIN, np.count_nonzero(events.sizes) / 10, _MOST_BINS, m))
     if count < 2 or not light.any():
-        raise LeftOut("there are too few events or modes for two bins")
+        raise LeftOut("there is only one mode" if m < 2 else "the photons are too few for two bins")
     order = np.argsort(light, kind="stable")
     bins = np.full(m + 1, -1, np.int32)  # the last entry keeps -1, no photon, as it is
     middles = (np.cumsum(light[order]) - light[order] / 2) / light.sum()
     bins[order] = np.minimum(middles * count, count - 1)
-    binned = (occupations_of(bins[some.modes], count) for some in (events, reference))
-    chi2, degrees, p = statistics.same_means(*binned)
+    ours, theirs = (
+        Sample(occupations_of(bins[x.modes], count), x.sizes) for x in (events, reference)
+    )
+    chi2, degrees, p = statistics.same_means(ours, theirs, data.inflation)
     sentence = (
         f"The photons in bins of modes differ from exact samples by chi^2 = {chi2:.3g}, with "
         f"{degrees} degrees of freedom."
@@ -169,22 +178,72 @@ def binned_modes(data: ValidationData) -> Test:
     return Test("binned modes", chi2, p, sentence)
 
 
+def photon_number(data: ValidationData) -> Test | None:
+    """Compares the numbers of photons, which the other tests take as given, if they can vary."""
+    sizes = data.events.sizes
+    like = data.references.get(MODEL, data.references.get("distinguishable", data.events))
+    if not np.ptp(np.concatenate([sizes, like.sizes])):
+        return None
+    exact = data.closed_form
+    if MODEL in data.references:
+        mean = float(like.sizes.mean())
+        p = statistics.same_level(*(Sample(x, np.zeros_like(x)) for x in (sizes, like.sizes)))
+    elif exact and len(sizes) >= LEAST_FOR_A_MEAN:
+        mean = exact.photons
+        p = statistics.has_mean(sizes, mean, max(float(like.sizes.var()), 10 / len(sizes)))
+    else:
+        raise LeftOut(data.missing[MODEL])
+    sentence = f"The mean number of photons is {sizes.mean():.4g}; expected {mean:.4g}."
+    p = statistics.inflated(p, data.inflation)
+    return Test("photon number", float(sizes.mean()), p, sentence)
+
+
+def repeats(data: ValidationData) -> Test:
+    """Looks for events that were recorded twice.
+
+    An outcome of independent events is seen an odd number of times at least as often as an even
+    one. And they repeat earlier ones no more often than exact samples do.
+    """
+    counts = np.bincount(data.given.distinct()[1])
+    even = int(np.count_nonzero(counts % 2 == 0))
+    # The total's own parity settles that of one outcome.
+    p = statistics.more_than_half(even - 1, len(counts) - 1)
+    sentence = f"{even:,} of the {len(counts):,} outcomes were seen an even number of times."
+    if MODEL in data.references:
+        both = data.events, data.references[MODEL]
+        count = min(map(len, both))
+        ours, theirs = (_repeated(some[:count]) for some in both)
+        # Only twice too many count, so that other faults hardly look like this one.
+        p = min(1, 2 * min(p, statistics.more_than_half(ours, ours + 2 * theirs)))
+        sentence += (
+            f" Among {count:,} events, {ours:,} repeat an earlier one, and among as many exact "
+            f"samples {theirs:,}."
+        )
+    return Test("repeats", len(data.given) - len(counts), p, sentence)
+
+
+def _repeated(events: Events) -> int:
+    return len(events) - len(events.distinct()[0])
+
+
 def forbidden_outcomes(data: ValidationData) -> Test:
     """Counts the events that the model rules out.
 
-    Under the model, q / p_classical is below t with a chance of at most t.
+    Under the model, q / p_classical is below t with a chance of at most t, or with selection t
+    times the ratio of the shares of trials that the two keep.
     """
     settings = data.experiment.settings
     count = data.unreportable
     p = 1.0
-    if len(data.events) and settings.noise._only_loses and not settings.detectors._has_dark_counts:
-        scores = data.scores["observed"]
-        exact = (scores.sizes == data.experiment.photons) | (not settings.detectors._merges)
-        ratios = (scores.ideal - scores.classical)[exact & ~np.isnan(scores.ideal)]
+    is_exact = settings.noise._only_loses and not settings.detectors._has_dark_counts
+    if is_exact and "permanents" not in data.missing:
+        ratios, sizes = data.scores["observed"].sample("log_ratio")
+        ratios = ratios[(sizes == data.experiment.photons) | (not settings.detectors._merges)]
         count += int((ratios < _FORBIDDEN).sum())
         if count:
-            p = len(ratios) * math.exp(ratios.min(initial=0)) / data.acceptance
-    sentence = f"{count:,} of {len(data.given):,} events cannot occur in the model"
+            kept = data.acceptance.get("distinguishable", 1) / data.acceptance[MODEL]
+            p = len(ratios) * math.exp(ratios.min(initial=0)) * kept
+    sentence = f"{count:,} of {len(data.given):,} events were found that cannot occur in the model"
     if data.unreportable:
         sentence += (
             f", {data.unreportable:,} of them by their number of photons or their modes alone"
@@ -194,46 +253,15 @@ def forbidden_outcomes(data: ValidationData) -> Test:
     )
 
 
-def indistinguishability(data: ValidationData) -> Test:
-    """Estimates the visibility V.
-
-    The mean score of mode pairs is linear in V, or with selection a smooth curve.
-    """
-    observed = _values(data, "pairs", "observed")
-    if observed is None or len(observed) < LEAST_FOR_A_MEAN:
-        raise LeftOut(f"it needs {LEAST_FOR_A_MEAN} events")
-    curve: Floats  # rows of a visibility, the mean score there, and that mean's variance
-    exact = data.closed_form
-    if exact:
-        curve = np.array([[0, exact.pairs, 0], [1, exact.pairs + exact.pairs_gain, 0]])
-    else:
-        keys: dict[float, str | float] = {0: "distinguishable", **{v: v for v in MIDDLE}}
-        keys[1] = MODEL if data.visibility == 1 else 1.0
-        found = {v: _values(data, "pairs", key) for v, key in keys.items()}
-        if found[0] is None or found[1] is None:
-            raise _too_costly()
-        curve = np.array(
-            [[v, x.mean(), x.var() / len(x)] for v, x in found.items() if x is not None]
-        )
-    if abs(curve[-1, 1] - curve[0, 1]) < 1e-9:
-        raise LeftOut("no two photons of this input interfere in this matrix")
-    estimate, low, high = statistics.invert(observed, *curve.T)
-    given = data.experiment.settings.noise._pairwise
-    on_top = f" on top of the given {given}" if given else ""
-    sentence = (
-        f"The pairs of modes look like a Hong-Ou-Mandel visibility of {estimate:.2f}{on_top}, "
-        f"between {low:.2f} and {high:.2f} at {statistics.CONFIDENCE:.0%} confidence."
-    )
-    return Test("indistinguishability", estimate, None, sentence, interval=(low, high))
-
-
-CHECKS: dict[str, Callable[[ValidationData], Test]] = {
+CHECKS: dict[str, Callable[[ValidationData], Test | None]] = {
     "row norm": row_norm,
     "likelihood ratio": likelihood_ratio,
     "correlations": correlations,
     "bunching": bunching,
+    "source reuse": source_reuse,
     "log-probability": log_probability,
     "binned modes": binned_modes,
+    "photon number": photon_number,
+    "repeats": repeats,
     "forbidden outcomes": forbidden_outcomes,
-    "indistinguishability": indistinguishability,
 }

@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 
+from .._base.progress import progress_between
 from .._base.types import Mask, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._model.detection import Detection
@@ -11,132 +17,189 @@ from .._model.experiment import Experiment
 from .._sums.repeats import run_lengths
 from . import hypotheses
 from .events import Events, has_closed_form
+from .hypotheses import LEAST_REFERENCE, MODEL, RIVALS, LeftOut
+from .mean_field import mean_field
 from .scores import Scorer, Scores
+from .statistics import Sample
 
-_LEAST_WANTED = 4000
-_MOST_REFERENCE = 200_000
+_LEAST_WANTED, _AMPLE, _MOST_WANTED = 4000, 25_000, 200_000  # samples of the model
+_MOST_RIVAL_PERMANENTS = 5000
 MIDDLE = 1 / 3, 2 / 3  # the visibilities at which a selected model is also sampled
 
+# The shares of the work.
+_MODEL_SAMPLES = 0.35
+_OTHER_VISIBILITIES = 0.15
+_A_RIVALS_SAMPLES = 0.08
+_CHEAP_SCORES = 0.1
+_PERMANENTS = 0.12  # of the events, again of the model's samples, and again of all the rivals'
+_LEAST_RIVAL_WORK = 1e8  # whatever the budget: a twentieth of a second
+
 Name = str | float  # of a set of events: "observed", a hypothesis, or a visibility
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a validation may use. The budget is counted in `work`, so that a report repeats."""
+
+    work: float
+    selector: EngineSelector
+    rng: np.random.Generator
+    on_progress: ProgressCallback
+
+    def seed(self) -> int:
+        return int(self.rng.integers(2**63))
+
+    def part(self, start: float, stop: float) -> Resources:
+        """Returns those of one step, which takes the work from the share `start` to `stop`."""
+        on_progress = progress_between(self.on_progress, start, stop)
+        return Resources((stop - start) * self.work, self.selector, self.rng, on_progress)
+
+
+class FittedOn(NamedTuple):
+    """The events that a model was fitted on, and the number of events whose errors the fit has."""
+
+    events: Mask
+    worth: float
 
 
 class ValidationData:
     """A device's events, reference events under each hypothesis, and the scores of all.
 
-    Half of the `work` goes to the model's reference, and a sixth to each of the events' permanents,
-    the rivals' permanents and the other visibilities.
-
     Attributes:
         given: the device's events.
-        events: those that the detectors and the selection allow, in random order.
-        unreportable: how many others there were.
+        unreportable: how many of them the detectors and the selection do not allow.
+        events: the others in random order, but for any that the experiment was `fitted_on`.
+        inflation: the factor by which the errors of that fit raise a test's variance.
         visibility: the model's.
         closed_form: the model's exact mean scores, where they are known.
-        references: by hypothesis, or by visibility. One that cost too much is absent.
+        references: by hypothesis, or by visibility.
+        missing: why any other reference is absent, and under "permanents" why those are.
         scores: those of the references, and under "observed" those of the events.
-        acceptance: the share of the model's trials that it keeps.
+        acceptance: for each exact reference, the share of a lab's trials that it keeps.
     """
 
     def __init__(
         self,
         experiment: Experiment,
         given: Events,
-        seed: int,
-        work: float,
-        selector: EngineSelector,
-        on_progress: ProgressCallback,
+        resources: Resources,
+        fitted_on: FittedOn | None = None,
     ) -> None:
-        rng = np.random.default_rng(seed)
-        scorer = Scorer(experiment, selector)
         self.experiment = experiment
         self.given = given
-        self.events = given[rng.permutation(np.flatnonzero(self._reportable(given)))]
-        self.unreportable = len(given) - len(self.events)
+        judged = reportable(experiment, given)
+        self.unreportable = len(given) - int(judged.sum())
+        self.inflation = 1.0
+        if fitted_on is not None:
+            judged &= ~fitted_on.events
+            self.inflation += judged.sum() / fitted_on.worth
+        self.events = given[resources.rng.permutation(np.flatnonzero(judged))]
         self.visibility = experiment.settings.noise.indistinguishability
-        self.closed_form = scorer.mean_scores() if has_closed_form(experiment) else None
         self.references: dict[Name, Events] = {}
-        self.acceptance = 1.0
+        self.missing: dict[Name, str] = {}
+        self.acceptance: dict[Name, float] = {}
 
-        wanted = min(3 * len(self.events), _MOST_REFERENCE, work / scorer.cheap_work)
-        count = int(max(_LEAST_WANTED, wanted))
-        affordable = int(work / 6 / scorer.permanent_work)  # events whose permanents are found
-        with_permanents = affordable >= hypotheses.LEAST_REFERENCE / 2
+        work = resources.work
+        scorer = Scorer(experiment, resources.selector, _PERMANENTS * work)
+        self.closed_form = scorer.mean_scores() if has_closed_form(experiment) else None
         if len(self.events):
-            scoring_work = scorer.permanent_work if with_permanents else 0
-            self._draw_references(count, work, scoring_work, rng, selector, on_progress)
+            # All references together hold some four times as many events as the model's.
+            affordable = _CHEAP_SCORES * work / scorer.cheap_work / 4
+            wanted = np.clip(_AMPLE, 3 * len(self.events), 8 * len(self.events))
+            wanted = min(wanted, _MOST_WANTED, affordable)
+            self._draw_references(int(max(_LEAST_WANTED, wanted)), resources)
+        else:
+            self.missing = dict.fromkeys(hypotheses.NAMES, "the model allows none of the events")
+        resources.on_progress(0.6)
+        self.scores = self._score(scorer, _PERMANENTS * work)
 
-        on_progress(0.6)
-        quota: dict[Name, int] = {}
-        if with_permanents and "indistinguishable" in self.references:
-            rivals = min(affordable // 2, 5000)
-            quota = {
-                "observed": affordable,
-                "indistinguishable": count,
-                "distinguishable": rivals,
-                "uniform": rivals,
-            }
-        self.scores = _score_together(scorer, {"observed": self.events, **self.references}, quota)
+    def sample(self, name: Name, score: str) -> Sample | None:
+        """Returns one score of the set of events with this name, or None if it has none."""
+        found = self.scores[name].sample(score) if name in self.scores else None
+        return found if found and len(found.values) else None
 
-    def _draw_references(
-        self,
-        count: int,
-        work: float,
-        scoring_work: float,
-        rng: np.random.Generator,
-        selector: EngineSelector,
-        on_progress: ProgressCallback,
-    ) -> None:
+    def _draw_references(self, count: int, resources: Resources) -> None:
         """Fills `references`, with up to `count` events for the model and half that for others."""
-        # For each: the visibility, the most events, their work, and that of scoring one.
-        wanted: dict[Name, tuple[float, int, float, float]] = {
-            "indistinguishable": (self.visibility, count, work / 2, scoring_work),
-            "distinguishable": (0.0, count // 2, work / 2, 0),
+        experiment, work, half = self.experiment, resources.work, count // 2
+
+        def exact(name: Name, visibility: float, count: int, work: float, seed: int) -> Events:
+            device = hypotheses.with_visibility(experiment, visibility)
+            found = hypotheses.simulate(device, count, work, seed, resources.selector)
+            self.acceptance[name] = found.acceptance
+            return found.events
+
+        rival_work = max(_A_RIVALS_SAMPLES * work, _LEAST_RIVAL_WORK)
+        partial = functools.partial
+        draws: dict[Name, Callable[[int], Events]] = {
+            MODEL: partial(exact, MODEL, self.visibility, count, _MODEL_SAMPLES * work),
+            "distinguishable": partial(exact, "distinguishable", 0.0, half, rival_work),
+            "uniform": partial(hypotheses.uniform, experiment, self.events, half),
+            "mean-field": partial(mean_field, experiment, count, rival_work),
         }
-        if self.closed_form is None:
+        if self.closed_form is None and self.inflation == 1:  # a fit has its own visibility
             others = [*MIDDLE, 1.0] if self.visibility < 1 else MIDDLE
-            for visibility in others:
-                wanted[visibility] = visibility, count // 2, work / 6 / len(others), 0
-        for step, (name, request) in enumerate(wanted.items()):
-            on_progress(0.6 * step / len(wanted))
-            seed = int(rng.integers(2**63))
-            found = hypotheses.simulate(self.experiment, *request, seed, selector)
-            if found is None:
-                continue
-            self.references[name] = found.events
-            if name == "indistinguishable":
-                self.acceptance = found.acceptance
-        seed = int(rng.integers(2**63))
-        uniform = hypotheses.uniform(self.experiment, self.events, count // 2, seed)
-        self.references["uniform"] = uniform
+            for v in others:
+                draws[v] = partial(exact, v, v, half, _OTHER_VISIBILITIES * work / len(others))
+        for step, (name, draw) in enumerate(draws.items()):
+            resources.on_progress(0.6 * step / len(draws))
+            try:
+                self.references[name] = draw(resources.seed())
+            except LeftOut as reason:
+                self.missing[name] = str(reason)
 
-    def _reportable(self, events: Events) -> Mask:
-        """Whether the device could report each event, by its number of photons and its modes."""
-        experiment = self.experiment
-        settings = experiment.settings
-        detection = Detection(experiment)
-        sizes = events.sizes
-        dark = np.broadcast_to(settings.detectors.dark_count, experiment.modes) > 0
-        reached = experiment.isometry[: experiment.modes].any(axis=1) | dark
-        reached = np.append(reached, True)  # for the -1 that stands for no photon
-        allowed = detection.accepts(events.modes)
-        allowed &= (sizes <= detection.width) & reached[events.modes].all(axis=1)
-
-        all_enter = (experiment.survival * settings.noise.brightness == 1).all()
-        none_lost = all_enter and len(experiment.isometry) == experiment.modes
-        if settings.detectors._merges:
-            pixels = np.append(settings.detectors._pixels_by_mode(experiment.modes), np.inf)
-            allowed &= (run_lengths(events.modes) <= pixels[events.modes]).all(axis=1)
-        elif none_lost:
-            allowed &= sizes >= experiment.photons
-        return allowed
+    def _score(self, scorer: Scorer, work: float) -> dict[Name, Scores]:
+        """Returns all the scores. The `work` is for the permanents of the events."""
+        sets: dict[Name, Events] = {"observed": self.events, **self.references}
+        quota: dict[Name, int] = {}
+        try:
+            if MODEL in self.missing:
+                raise LeftOut(self.missing[MODEL])
+            affordable = affordable_permanents(scorer, self.events, sets[MODEL], work)
+            quota = {"observed": affordable, MODEL: affordable}
+            quota |= dict.fromkeys(RIVALS, min(affordable // len(RIVALS), _MOST_RIVAL_PERMANENTS))
+        except LeftOut as reason:
+            self.missing["permanents"] = str(reason)
+        scores = scorer.score_together(list(sets.values()), [quota.get(name, 0) for name in sets])
+        return dict(zip(sets, scores, strict=True))
 
 
-def _score_together(
-    scorer: Scorer, sets: dict[Name, Events], quota: dict[Name, int]
-) -> dict[Name, Scores]:
-    """Scores all sets in one call. The first `quota` events of each also get their permanents."""
-    ends = np.cumsum([0, *map(len, sets.values())])
-    places = {name: np.arange(ends[i], ends[i + 1]) for i, name in enumerate(sets)}
-    permanents = np.concatenate([own[: quota.get(name, 0)] for name, own in places.items()])
-    scores = scorer.score(Events.joined(list(sets.values())), permanents)
-    return {name: scores[own] for name, own in places.items()}
+def affordable_permanents(scorer: Scorer, events: Events, reference: Events, work: float) -> int:
+    """Returns how many events like these get their probabilities for this `work`.
+
+    Raises:
+        LeftOut: that would leave none of the `events`, or too few of the `reference`.
+    """
+    least = LEAST_REFERENCE // 2
+    mean_work = 1.0
+    for sizes, needed in (events.sizes, 1), (reference.sizes, least):
+        works = scorer.likelihoods.work(sizes)
+        if np.count_nonzero(works) < needed:
+            raise LeftOut(scorer.likelihoods.why_none(sizes))
+        mean_work = max(mean_work, float(works.mean()))
+    affordable = int(work / mean_work)
+    are_scored = (scorer.likelihoods.work(some.sizes[:affordable]) for some in (events, reference))
+    ours, theirs = map(np.count_nonzero, are_scored)
+    if not ours or theirs < least:
+        raise LeftOut(f"the permanents of {least} events cost more than the budget allows")
+    return affordable
+
+
+def reportable(experiment: Experiment, events: Events) -> Mask:
+    """Whether the device could report each event, by its number of photons and its modes."""
+    settings = experiment.settings
+    detection = Detection(experiment)
+    sizes = events.sizes
+    dark = np.broadcast_to(settings.detectors.dark_count, experiment.modes) > 0
+    reached = experiment.isometry[: experiment.modes].any(axis=1) | dark
+    reached = np.append(reached, True)  # for the -1 that stands for no photon
+    allowed = detection.accepts(events.modes)
+    allowed &= (sizes <= detection.width) & reached[events.modes].all(axis=1)
+
+    all_enter = (experiment.survival * settings.noise.brightness == 1).all()
+    none_lost = all_enter and len(experiment.isometry) == experiment.modes
+    if settings.detectors._merges:
+        pixels = np.append(settings.detectors._pixels_by_mode(experiment.modes), np.inf)
+        allowed &= (run_lengths(events.modes) <= pixels[events.modes]).all(axis=1)
+    elif none_lost:
+        allowed &= sizes >= experiment.photons
+    return allowed

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
-from .._laws.identical import with_all_loss_in_the_matrix
+from .._laws.identical import occupied_columns, with_all_loss_in_the_matrix
 from .._model.experiment import Experiment
+from .._model.occupations import distinct_places
 from .._model.shots import ShotTable
 
 
@@ -37,6 +38,12 @@ class Events:
     def __getitem__(self, which: Indices | Mask | slice) -> Events:
         return Events(self.modes[which], None if self.inputs is None else self.inputs[which])
 
+    def distinct(self) -> tuple[Events, Indices]:
+        """Returns the distinct events, and each event's place among them."""
+        rows = self.modes if self.inputs is None else np.hstack([self.modes, self.inputs])
+        firsts, places = distinct_places(rows)
+        return self[firsts], places
+
     @property
     def sizes(self) -> Indices:
         """The photons in each event."""
@@ -50,10 +57,38 @@ class Events:
         collisions: Indices = np.count_nonzero(again, axis=1)
         return collisions
 
+    def pairs(self) -> Iterator[tuple[Indices, Ints, Ints]]:
+        """Yields all pairs of photons, some at a time: their event, the lower mode, the higher."""
+        for gap in range(1, self.modes.shape[1]):
+            events, places = np.nonzero(self.modes[:, gap:] >= 0)
+            yield events, self.modes[events, places], self.modes[events, places + gap]
+
+
+def source_columns(experiment: Experiment, inputs: Ints | None) -> Ints:
+    """Returns the columns of each event's photons, or one row for all if the input is fixed."""
+    if inputs is None:
+        return experiment.photon_columns[None]
+    return occupied_columns(experiment, inputs)
+
 
 def transfer_matrix(experiment: Experiment) -> Complexes:
     """(m, c): the amplitudes from each source to each detector, with every loss in them."""
     return with_all_loss_in_the_matrix(experiment).occupied
+
+
+def mean_survival(transfer: Complexes) -> float:
+    """Returns the share of the light that a transfer matrix passes, or 1 if it passes none."""
+    return float((np.abs(transfer) ** 2).sum()) / max(1, transfer.shape[1]) or 1.0
+
+
+def can_interfere(experiment: Experiment) -> bool:
+    """Whether two photons that are at all alike can reach one detector."""
+    reaches = (np.abs(experiment.isometry[: experiment.modes]) ** 2 > 1e-12).astype(np.float64)
+    reaches *= experiment.interfering() > 0
+    meet = reaches.T @ reaches
+    if experiment.overlaps is not None:
+        meet *= np.abs(experiment.overlaps) > 1e-6
+    return experiment.photons > 1 and bool(np.triu(meet, 1).any())
 
 
 def has_closed_form(experiment: Experiment) -> bool:

@@ -12,6 +12,7 @@ from .._base.limits import MAX_TERMS
 from .._base.stream import Draws, Purpose, Stream
 from .._base.types import Floats, Ints
 from .._engines.selector import EngineSelector
+from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.occupations import modes_of
 from .._model.shots import ShotTable
@@ -19,64 +20,95 @@ from .._model.sources import random_subsets
 from .._sampling.job import Job
 from .events import Events
 
-NAMES = "indistinguishable", "distinguishable", "uniform"
+MODEL = "indistinguishable"
+RIVALS = "distinguishable", "uniform", "mean-field"
+NAMES = MODEL, *RIVALS
 LEAST_REFERENCE = 200
+
+_WORK_A_PHOTON, _WORK_A_DARK_MODE = 500, 20  # of the host, in each trial
+
+
+class LeftOut(Exception):
+    """Something cannot be done. The message completes "Left out: it, since ..."."""
+
+
+def too_costly() -> LeftOut:
+    return LeftOut(f"{LEAST_REFERENCE} exact samples of this size cost more than the budget allows")
+
+
+def too_rare() -> LeftOut:
+    return LeftOut(
+        f"the selection keeps so few trials that {LEAST_REFERENCE} samples cost more than the "
+        "budget allows"
+    )
 
 
 class Reference(NamedTuple):
-    """Exact samples of a hypothesis, and the share of its trials that were accepted."""
+    """Exact samples of a hypothesis, and the share of a lab's trials that it would keep."""
 
     events: Events
     acceptance: float
 
 
+def with_visibility(experiment: Experiment, visibility: float) -> Experiment:
+    """Returns the device with this `visibility`, on top of any that it has for each pair."""
+    noise = dataclasses.replace(experiment.settings.noise, indistinguishability=visibility)
+    if not visibility:
+        noise = dataclasses.replace(noise, visibilities=None, overlaps=None)
+    return experiment.with_settings(noise=noise)
+
+
+def given_the_selection(experiment: Experiment) -> Experiment:
+    """Returns a device of the same law, which runs only the trials that have enough photons."""
+    rules = experiment.settings.postselect
+    least = Detection(experiment).arrivals.start
+    if rules.detected is not None or not least or experiment.ideal:
+        return experiment
+    return experiment.with_settings(postselect=dataclasses.replace(rules, detected=(least, None)))
+
+
+def host_work(experiment: Experiment) -> float:
+    """Returns the work of a trial's sources and detectors."""
+    dark_modes = experiment.modes * experiment.settings.detectors._has_dark_counts
+    return _WORK_A_PHOTON * (1 + experiment.most_photons) + _WORK_A_DARK_MODE * dark_modes
+
+
 def simulate(
-    experiment: Experiment,
-    visibility: float,
-    count: int,
-    work: float,
-    scoring_work: float,
-    seed: int,
-    selector: EngineSelector,
-) -> Reference | None:
-    """Samples the device with photons of this `visibility`.
+    experiment: Experiment, count: int, work: float, seed: int, selector: EngineSelector
+) -> Reference:
+    """Returns up to `count` exact samples of the device: as many as `work` pays for.
 
-    Returns:
-        Up to `count` events: as many as `work` pays for, if each later costs `scoring_work` too.
-        None if that is too few to be of use.
+    Raises:
+        LeftOut: they would be too few to be of use.
     """
-    settings = experiment.settings
-    noise = dataclasses.replace(settings.noise, indistinguishability=visibility)
+    experiment = given_the_selection(experiment)
     try:
-        trial_work = _job(experiment, seed, noise=noise).work_on(selector.can_sweep)
-        trial_work += 300 * experiment.photons
-        if LEAST_REFERENCE * (trial_work + scoring_work) > min(work, MAX_TERMS):
-            return None
-        rules = dataclasses.replace(settings.postselect, max_trials=1 + int(work / trial_work / 10))
-        job = _job(experiment, seed, noise=noise, postselect=rules)
-        engine = job.select_engine(selector, min(int(work / trial_work), count))
-        batches: list[ShotTable] = []
-        done = trials = 0
-        spent = 0.0
-        # The count depends on the shots alone, and not on how they were batched.
-        while done < count and spent < work:
-            work_an_event = spent / done if done else trial_work + scoring_work
-            affordable = int((work - spent) / work_an_event)
-            goal = min(count, done + max(1, min(4 * done, affordable)))
-            for batch in job.batches(engine, range(done, goal)):
-                batches.append(batch)
-                trials += batch.trials
-            done = goal
-            spent = trials * job.share_run * trial_work + done * scoring_work
-    except InputError:  # past the limits, or hardly any trial is accepted
-        return None
-    return Reference(Events.joined(batches), done / trials) if done >= LEAST_REFERENCE else None
-
-
-def _job(experiment: Experiment, seed: int, **changes: object) -> Job:
-    """Returns the experiment's job, with these fields of its settings replaced."""
-    settings = dataclasses.replace(experiment.settings, **changes)  # type: ignore[arg-type]
-    return Job(dataclasses.replace(experiment, settings=settings), seed)
+        trial_work = Job(experiment, seed).work_on(selector.can_sweep) + host_work(experiment)
+    except InputError as error:
+        raise LeftOut(f"the model cannot be sampled: {str(error).partition(';')[0]}") from None
+    if LEAST_REFERENCE * trial_work > min(work, MAX_TERMS):
+        raise too_costly()
+    # A shot that needs this many trials shows that the least reference is out of reach.
+    most_trials = 100 + int(20 * work / trial_work / LEAST_REFERENCE)
+    rules = dataclasses.replace(experiment.settings.postselect, max_trials=most_trials)
+    job = Job(experiment.with_settings(postselect=rules), seed)
+    engine = job.select_engine(selector, min(int(work / trial_work), count))
+    batches: list[ShotTable] = []
+    done = trials = 0
+    spent = 0.0
+    # The count depends on the shots alone, and not on how they were batched.
+    while done < count and spent < work:
+        affordable = int((work - spent) * done / spent) if done else 1
+        goal = min(count, done + max(1, min(4 * done, affordable)))
+        try:
+            batches += job.batches(engine, range(done, goal))
+        except InputError:
+            raise too_rare() from None
+        done, trials = goal, sum(batch.trials for batch in batches)
+        spent = trials * job.share_run * trial_work
+    if done < LEAST_REFERENCE:
+        raise too_rare()
+    return Reference(Events.joined(batches), done / trials)
 
 
 def uniform(experiment: Experiment, observed: Events, count: int, seed: int) -> Events:

@@ -3,88 +3,125 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.types import Floats, Ints, PathLike
+from .._base.types import Floats, PathLike
 from .._engines.selector import EngineSelector
+from .._laws.distribution import fock_work_or_infinity, kept_law
 from .._model.experiment import Experiment, check_experiment
-from .._model.occupations import occupations_of
+from .._model.occupations import modes_of
 from .._model.shots import ShotTable
-from .._plots.figures import report_figure, shots_figure
-from .._plots.panels import ExpectedMoments, Moments
-from .data import ValidationData
-from .events import Events, has_closed_form, pair_rates, transfer_matrix
-from .hypotheses import NAMES, simulate
+from .._plots.figures import ReportPicture, report_figure, shots_figure
+from .._plots.panels import ExpectedMoments, FittedValues, Moments, Outcomes
+from .events import Events, has_closed_form, transfer_matrix
+from .hypotheses import MODEL, NAMES, LeftOut, simulate, with_visibility
+from .moments import exact_rates, measured_rates
+
+if TYPE_CHECKING:  # it imports SciPy's statistics, which a picture of shots need not wait for
+    from .data import ValidationData
 
 _MOST_CORRELATED = 500  # modes whose covariance is shown
-_BLOCK_CELLS = 2**20
 _REFERENCE_WORK = 4e9  # a second or two, for shots whose moments have no closed form
+_LAW_WORK = 1e9
+_MOST_BARS, _LEAST_SHARE_SHOWN = 70, 0.5  # of the outcomes, and of the events that they should hold
 
 
 def picture_of_shots(shots: ShotTable, path: PathLike | None) -> Any:
     """Returns the figure of `Samples.plot`. If the shots know their matrix, it shows the model."""
     if not len(shots):
         raise InputError("there are no shots to plot; draw some first.")
-    observed = _observed_moments(shots.modes, shots._mode_count())
+    observed = _observed_moments(Events(shots.modes), shots._mode_count())
     if shots.matrix is None:
         return shots_figure(observed, None, shots.probabilities, path)
     experiment = check_experiment(shots.matrix, shots.input_state, shots._description.settings)
 
     def reference(hypothesis: str) -> Events | None:
-        visibility = experiment.settings.noise.indistinguishability
-        if hypothesis == "distinguishable":
-            visibility = 0
+        device = experiment if hypothesis == MODEL else with_visibility(experiment, 0)
         count = min(10 * len(shots) + 10_000, 200_000)
         seed = (shots.seed or 0) + 1
-        found = simulate(experiment, visibility, count, _REFERENCE_WORK, 0, seed, EngineSelector())
-        return None if found is None else found.events
+        try:
+            return simulate(device, count, _REFERENCE_WORK, seed, EngineSelector()).events
+        except LeftOut:
+            return None
 
     expected = _expected_moments(experiment, reference)
     return shots_figure(observed, expected, shots.probabilities, path)
 
 
 def picture_of_report(
-    data: ValidationData, evidence: Floats | None, verdict: str, path: PathLike | None
+    data: ValidationData,
+    evidence: Floats | str,
+    visibilities: tuple[Floats, Floats, Floats] | None,
+    verdict: str,
+    path: PathLike | None,
 ) -> Any:
-    """Returns the figure of `Report.plot`."""
-    observed = _observed_moments(data.given.modes, data.experiment.modes)
-    expected = _expected_moments(data.experiment, data.references.get)
-    log_q = {name: data.scores[name].log_q for name in ("observed", *NAMES) if name in data.scores}
-    return report_figure(observed, expected, log_q, evidence, verdict, path)
+    """Returns the figure of `Report.plot`. Text in place of `evidence` says why there is none."""
+    experiment = data.experiment
+    found = {name: data.sample(name, "ideal") for name in ("observed", *NAMES)}
+    log_q = {name: own.values[own.strata > 0] for name, own in found.items() if own}
+    fitted = None
+    if visibilities is not None:
+        efficiency = np.broadcast_to(experiment.settings.detectors.efficiency, experiment.modes)
+        fitted = FittedValues(experiment.occupied_columns, *visibilities, efficiency)
+    picture = ReportPicture(
+        verdict,
+        _observed_moments(data.given, experiment.modes),
+        _expected_moments(experiment, data.references.get),
+        _outcomes(experiment, data.given) or data.missing.get("permanents", log_q),
+        evidence,
+        fitted,
+    )
+    return report_figure(picture, path)
 
 
-def _observed_moments(modes: Ints, mode_count: int) -> Moments:
-    """Returns the moments of some events, whose sorted modes end in -1."""
-    correlated = min(mode_count, _MOST_CORRELATED)
-    sums = np.zeros(mode_count)
-    squares = np.zeros(mode_count)
-    products = np.zeros((correlated, correlated))
-    step = max(1, _BLOCK_CELLS // mode_count)
-    for start in range(0, len(modes), step):
-        block = occupations_of(modes[start : start + step], mode_count).astype(np.float64)
-        sums += block.sum(axis=0)
-        squares += np.einsum("ij,ij->j", block, block)
-        products += block[:, :correlated].T @ block[:, :correlated]
-    count = max(1, len(modes))
-    means = sums / count
-    errors = np.sqrt((squares / count - means**2).clip(0) / count)
-    covariance = products / count - np.outer(means[:correlated], means[:correlated])
-    return Moments(means, errors, covariance, len(modes))
+def _outcomes(experiment: Experiment, given: Events) -> Outcomes | None:
+    """Returns the counts of a small device's commonest outcomes, and None for another device."""
+    classical = with_visibility(experiment, 0)
+    if experiment.settings.scattershot:
+        return None
+    if max(map(fock_work_or_infinity, (experiment, classical))) > _LAW_WORK:
+        return None
+    try:
+        laws = [kept_law(device, "") for device in (experiment, classical)]
+    except InputError:  # the selection keeps nothing
+        return None
+    listed = [Events(modes_of(occupations.T)) for occupations, _ in laws]
+    distinct, places = Events.joined([*listed, given]).distinct()
+    by_set = np.split(places, np.cumsum([len(own) for own in listed]))
+    weights = [law * len(given) for _, law in laws] + [None]
+    counts = np.array(
+        [np.bincount(own, x, len(distinct)) for own, x in zip(by_set, weights, strict=True)]
+    )
+    counts[:, distinct.sizes == 0] = 0  # under heavy loss it would dwarf the others
+    shown = np.argsort(-np.maximum(counts[0], counts[2]), kind="stable")[:_MOST_BARS]
+    shown = shown[counts[:, shown].max(axis=0) > 1e-3]
+    if not len(shown) or counts[0, shown].sum() < _LEAST_SHARE_SHOWN * counts[0].sum():
+        return None
+    shown = shown[np.argsort(-counts[0, shown], kind="stable")]
+    names = [" ".join(map(str, row[row >= 0])) for row in distinct.modes[shown]]
+    expected, without_interference, observed = counts[:, shown]
+    has_others = np.count_nonzero(counts.max(axis=0) > 1e-3) > len(shown)
+    return Outcomes(names, expected, without_interference, observed, bool(has_others))
+
+
+def _observed_moments(events: Events, mode_count: int) -> Moments:
+    """Returns the moments of some events."""
+    rates = measured_rates(events, mode_count, _MOST_CORRELATED)
+    squares = rates.singles.copy()
+    for _, lower, higher in events.pairs():
+        squares += 2 * np.bincount(lower[lower == higher], minlength=mode_count) / len(events)
+    errors = np.sqrt((squares - rates.singles**2).clip(0) / len(events))
+    return Moments(rates.singles, errors, rates.covariance, len(events))
 
 
 def _closed_form_moments(experiment: Experiment, visibility: float) -> Moments:
     """Returns the model's moments: exact if it `has_closed_form`, and otherwise a rough guide."""
     transfer = transfer_matrix(experiment)
-    means = np.abs(transfer) ** 2 @ experiment.occupations
-    first_rows = transfer[:_MOST_CORRELATED]
-    first_means = means[:_MOST_CORRELATED]
-    classical, exchange = pair_rates(first_rows, first_rows, experiment.occupations)
-    pairs = classical + visibility * exchange
-    covariance = pairs + np.diag(first_means) - np.outer(first_means, first_means)
-    return Moments(means, np.zeros_like(means), covariance)
+    rates = exact_rates(transfer, experiment.occupations, visibility, _MOST_CORRELATED)
+    return Moments(rates.singles, np.zeros_like(rates.singles), rates.covariance)
 
 
 def _expected_moments(
@@ -97,7 +134,7 @@ def _expected_moments(
 
     def sampled(hypothesis: str) -> Moments | None:
         events = reference(hypothesis)
-        return None if events is None else _observed_moments(events.modes, experiment.modes)
+        return None if events is None else _observed_moments(events, experiment.modes)
 
-    model = sampled("indistinguishable")
+    model = sampled(MODEL)
     return None if model is None else ExpectedMoments(model, sampled("distinguishable"), guide)

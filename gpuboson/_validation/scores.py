@@ -6,27 +6,21 @@ since the same function is applied to exact samples of the whole model.
 
 from __future__ import annotations
 
-import dataclasses
 import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.progress import no_progress
 from .._base.types import Complexes, Floats, Indices, Ints
 from .._engines.selector import EngineSelector
-from .._laws.identical import log_probabilities, occupied_columns
-from .._laws.transitions import log_transitions
 from .._model.experiment import Experiment
-from .._model.occupations import distinct_places
-from .._model.settings import Settings
-from .._sums.outcome_plan import outcome_work
-from .._sums.repeats import LOG_FACTORIALS, log_mu
-from .events import Events, pair_rates, transfer_matrix
+from .events import Events, mean_survival, pair_rates, source_columns, transfer_matrix
+from .likelihoods import Likelihoods
+from .statistics import Sample
 
 _BLOCK_CELLS = 2**18
-_MOST_LOSSY_ROWS = 18  # of the permanent for an event that lost photons
 _MOST_TABLED_MODES = 2000
 _MOST_PAIRED_MODES = 20_000
 
@@ -39,6 +33,7 @@ class Scores:
         sizes, collisions: as in `Events`.
         row_norm: log prod_i (m / n) |row i|^2 over the event's photons (Aaronson and Arkhipov).
         pairs: the sum, over its pairs of photons, of exchange / classical for their two modes.
+        reuse: the sum, over the same pairs, of how much both look as if they had one source.
         ideal, classical: the log-probability of identical photons and of distinguishable ones. NaN
             where it was not computed.
     """
@@ -47,6 +42,7 @@ class Scores:
     collisions: Indices
     row_norm: Floats
     pairs: Floats
+    reuse: Floats
     ideal: Floats
     classical: Floats
 
@@ -57,14 +53,15 @@ class Scores:
         return Scores(**{name: values[which] for name, values in vars(self).items()})
 
     @property
-    def log_q(self) -> Floats:
-        """`ideal`, for the events that have it."""
-        return self.ideal[~np.isnan(self.ideal)]
-
-    @property
     def log_ratio(self) -> Floats:
-        """`ideal` less `classical`, for the events that have them."""
-        return (self.ideal - self.classical)[~np.isnan(self.ideal)]
+        """`ideal` less `classical`. It is rounded, so that what should tie does."""
+        return (self.ideal - self.classical).round(9)
+
+    def sample(self, score: str) -> Sample:
+        """Returns a score and the number of photons, for the events that have the score."""
+        values = getattr(self, score)
+        known = ~np.isnan(values)
+        return Sample(values[known], self.sizes[known])
 
 
 class MeanScores(NamedTuple):
@@ -76,137 +73,148 @@ class MeanScores(NamedTuple):
     row_norm: float
     pairs: float
     pairs_gain: float
+    reuse: float
+    reuse_gain: float
     sharing: float  # the pairs of photons that share a mode
     sharing_gain: float
+    all_pairs: float  # all pairs of photons
+    all_pairs_gain: float
+    photons: float
+
+    def mean(self, score: str, visibility: float) -> float:
+        """Returns the mean of a score at this visibility."""
+        return float(getattr(self, score) + visibility * getattr(self, f"{score}_gain", 0))
+
+    def given(self, sizes: Indices, score: str, visibility: float) -> Floats:
+        """Returns the mean, shared out by the photons or the pairs of events of these sizes.
+
+        So the scores less these have the mean 0, and hardly depend on how many photons are lost.
+        """
+        terms, mean_terms = sizes * (sizes - 1) / 2, self.mean("all_pairs", visibility)
+        if score == "row_norm":
+            terms, mean_terms = sizes.astype(np.float64), self.photons
+        return terms * (self.mean(score, visibility) / mean_terms if mean_terms > 0 else 0.0)
 
 
 class Scorer:
-    """Scores events for one experiment, with all its loss put into one transfer matrix."""
+    """Scores events for one experiment, with all its loss put into one transfer matrix.
 
-    def __init__(self, experiment: Experiment, selector: EngineSelector) -> None:
-        self._selector = selector
-        self._transfer = transfer_matrix(experiment)
+    Attributes:
+        likelihoods: gives the scores that need permanents, with this `work` for a set of events.
+    """
+
+    def __init__(
+        self, experiment: Experiment, selector: EngineSelector, work: float = math.inf
+    ) -> None:
+        self.likelihoods = Likelihoods(experiment, selector, work)
+        self._experiment = experiment
         self._n = experiment.photons
-        self._lost = (1 - (np.abs(self._transfer) ** 2).sum(axis=0)).clip(0)
-        self._lossy = bool((self._lost > 1e-5).any())
-        settings = Settings(self._lossy, scattershot=experiment.settings.scattershot)
-        self._experiment = dataclasses.replace(
-            experiment, settings=settings, occupied=self._transfer
-        )
-
-    @functools.cached_property
-    def permanent_work(self) -> float:
-        """The work of one event's probabilities."""
-        lossy_rows = min(2 * self._n - 1, _MOST_LOSSY_ROWS) if self._lossy else 0
-        columns = self._experiment.photon_columns[None, : self._n]
-        return outcome_work(self._transfer, columns, lossy_rows, self._selector.can_sweep)
+        transfer = transfer_matrix(experiment)
+        self._survival = mean_survival(transfer)
+        self._rows = transfer / math.sqrt(self._survival)  # so that no loss is too heavy
+        self._column_light = (np.abs(self._rows) ** 2).sum(axis=0)
 
     def score(self, events: Events, permanents: Indices) -> Scores:
         """Returns the events' scores. Only those at the places `permanents` get probabilities."""
         # Once for each outcome. So equal events tie exactly, which the tests rely on.
-        distinct, inverse = _distinct(events)
-        sizes = distinct.sizes
-        n = self._n
-        row_norm, pairs = np.empty((2, len(sizes)))
-        step = max(1, _BLOCK_CELLS // ((1 + n) * (1 + distinct.modes.shape[1])))
-        for start in range(0, len(sizes), step):
-            block = slice(start, start + step)
-            row_norm[block], pairs[block] = self._cheap_scores(distinct[block])
-        ideal, classical = np.full((2, len(sizes)), np.nan)
-        wanted = np.zeros(len(sizes), bool)
-        wanted[inverse[permanents]] = True
-        wanted &= (sizes == n) | ((sizes < n) & (sizes + n <= _MOST_LOSSY_ROWS) & self._lossy)
-        if wanted.any():
-            ideal[wanted], classical[wanted] = self._log_probabilities(distinct[wanted])
-        scores = Scores(sizes, distinct.collisions, row_norm, pairs, ideal, classical)[inverse]
+        distinct, inverse = events.distinct()
+        cheap = np.empty((3, len(distinct)))
+        step = max(1, _BLOCK_CELLS // ((1 + self._n) * (1 + distinct.modes.shape[1])))
+        for start in range(0, len(distinct), step):
+            cheap[:, start : start + step] = self._cheap_scores(distinct[start : start + step])
+        logs = np.full((2, len(distinct)), np.nan)
+        wanted = np.unique(inverse[permanents])
+        if len(wanted):
+            logs[:, wanted] = self.likelihoods.logs(distinct[wanted])
+        scores = Scores(distinct.sizes, distinct.collisions, *cheap, *logs)[inverse]
         unwanted = np.ones(len(events), bool)
         unwanted[permanents] = False  # or common outcomes would be scored more often than rare ones
         scores.ideal[unwanted] = scores.classical[unwanted] = np.nan
         return scores
 
-    def _columns(self, events: Events) -> Ints:
-        """Returns each event's photons' columns, or one row for all if the input is fixed."""
-        if events.inputs is None:
-            return self._experiment.photon_columns[None]
-        return occupied_columns(self._experiment, events.inputs)
+    def score_together(self, sets: list[Events], permanents: list[int]) -> list[Scores]:
+        """Scores some sets in one call. So many of the first events of each get probabilities."""
+        ends = np.cumsum([len(events) for events in sets])
+        places = np.split(np.arange(ends[-1]), ends[:-1])
+        wanted = [own[:count] for own, count in zip(places, permanents, strict=True)]
+        scores = self.score(Events.joined(sets), np.concatenate(wanted))
+        return [scores[own] for own in places]
 
     @functools.cached_property
-    def _table(self) -> tuple[Floats, Floats] | None:
-        """Each mode's light and each pair's weight, where that is small and the input is fixed."""
-        transfer, photons = self._transfer, self._experiment.occupations
-        if len(transfer) > _MOST_TABLED_MODES or self._experiment.settings.scattershot:
+    def _table(self) -> tuple[Floats, Floats, Floats] | None:
+        """Each mode's light and each pair's weights, where that is small and the input is fixed."""
+        rows, photons = self._rows, self._experiment.occupations
+        if len(rows) > _MOST_TABLED_MODES or self._experiment.settings.scattershot:
             return None
-        light = np.abs(transfer) ** 2 @ photons
-        return light, pair_weights(*pair_rates(transfer, transfer, photons))
+        return np.abs(rows) ** 2 @ photons, *_weights(rows, rows, photons, self._column_light)
 
     @property
     def cheap_work(self) -> float:
         """The work of one event's scores that need no permanent."""
-        return 1 + 20 * self._n**2 * (1 if self._table else 1 + self._n / 4)
+        return 2000 + self._n**2 * (40 if self._table else 150 + 2 * self._n)
 
-    def _cheap_scores(self, events: Events) -> tuple[Floats, Floats]:
-        """Returns the scores that need no permanent: `row_norm` and `pairs`."""
+    def _cheap_scores(self, events: Events) -> tuple[Floats, ...]:
+        """Returns the scores that need no permanent: `row_norm`, `pairs` and `reuse`."""
         modes = events.modes
         present = modes >= 0
-        photons = self._experiment.occupations
         if self._table:
-            light_by_mode, weights_by_pair = self._table
-            light = light_by_mode[modes]
-            weights = weights_by_pair[modes[:, :, None], modes[:, None]]
+            light = self._table[0][modes]
+            weights = [table[modes[:, :, None], modes[:, None]] for table in self._table[1:]]
         else:
+            photons, column_light = self._experiment.occupations, self._column_light
             if events.inputs is None:
-                rows = self._transfer[modes]
+                rows = self._rows[modes]
             else:
-                rows = self._transfer[modes[:, :, None], self._columns(events)[:, None, :]]
+                columns = source_columns(self._experiment, events.inputs)[:, None, :]
+                rows, column_light = self._rows[modes[:, :, None], columns], column_light[columns]
                 photons = np.ones(self._n, np.int32)
             light = np.abs(rows) ** 2 @ photons
-            weights = pair_weights(*pair_rates(rows, rows, photons))
-        norms = np.log(light * len(self._transfer) / max(1, self._n) + 1e-30)
-        pairs = (np.triu(weights, 1) * present[:, None, :]).sum(axis=(1, 2))
-        return (norms * present).sum(axis=1).round(9), pairs.round(9)
+            weights = list(_weights(rows, rows, photons, column_light))
+        is_pair = np.triu(present[:, :, None] & present[:, None, :], 1)
+        sums = [(own * is_pair).sum(axis=(1, 2)) for own in weights]
+        row_norm = (self._log_norms(light) * present).sum(axis=1)
+        return tuple(score.round(9) for score in (row_norm, *sums))
 
-    def _log_probabilities(self, events: Events) -> tuple[Floats, Floats]:
-        """Returns the scores `ideal` and `classical`."""
-        experiment, n = self._experiment, self._n
-        ideal = log_probabilities(
-            experiment, events.modes, self._selector, no_progress, events.inputs
-        )
-        # Distinguishable photons follow Per |a|^2, with one more mode for all that are lost.
-        intensities: Complexes = np.vstack([np.abs(self._transfer) ** 2, self._lost]) + 0j
-        modes = np.pad(events.modes, ((0, 0), (0, n)), constant_values=-1)[:, :n]
-        modes = np.where(modes < 0, np.int32(experiment.modes), modes)
-        columns = self._columns(events)
-        squared = log_transitions(intensities, modes, columns, self._selector, no_progress)
-        classical = (squared + log_mu(columns) - log_mu(modes)) / 2
-        # An exact 0 is only rounding away from any tiny number.
-        least = -2 * LOG_FACTORIALS[n] - n * np.log(experiment.modes) - 100
-        forbidden = classical < least
-        ideal = np.where(forbidden, least - 60, np.maximum(ideal, classical - 60))
-        return ideal, np.maximum(classical, least)
+    def _log_norms(self, light: Floats) -> Floats:
+        return np.asarray(np.log(light * len(self._rows) / max(1, self._n) + 1e-30))
 
     def mean_scores(self) -> MeanScores | None:
         """Returns them for an experiment that `has_closed_form`, unless it has too many modes."""
-        transfer, photons = self._transfer, self._experiment.occupations
-        if len(transfer) > _MOST_PAIRED_MODES:
+        rows, photons = self._rows, self._experiment.occupations
+        if len(rows) > _MOST_PAIRED_MODES:
             return None
-        means = np.abs(transfer) ** 2 @ photons
-        row_norm = means @ np.log(means * len(transfer) / max(1, self._n) + 1e-30)
-        totals = np.zeros(4)
-        step = max(1, _BLOCK_CELLS // len(transfer))
-        for start in range(0, len(transfer), step):
-            rates = pair_rates(transfer[start : start + step], transfer, photons)
-            weights = pair_weights(*rates)
-            totals += [(weights * r).sum() for r in rates] + [np.trace(r, start) for r in rates]
-        return MeanScores(float(row_norm), *(totals / 2).tolist())
+        totals = np.zeros((4, 2))
+        step = max(1, _BLOCK_CELLS // len(rows))
+        for start in range(0, len(rows), step):
+            block = rows[start : start + step]
+            rates = pair_rates(block, rows, photons)
+            weights = _weights(block, rows, photons, self._column_light)
+            same_mode = np.eye(len(block), len(rows), start)
+            totals += [[(w * r).sum() for r in rates] for w in (*weights, same_mode, 1)]
+        light = np.abs(rows) ** 2 @ photons
+        row_norm = self._survival * float(light @ self._log_norms(light))
+        of_pairs = (totals * self._survival**2 / 2).ravel().tolist()
+        return MeanScores._make([row_norm, *of_pairs, self._survival * float(light.sum())])
 
 
-def _distinct(events: Events) -> tuple[Events, Indices]:
-    """Returns the distinct events, and each event's place among them."""
-    rows = events.modes if events.inputs is None else np.hstack([events.modes, events.inputs])
-    firsts, places = distinct_places(rows)
-    return events[firsts], places
+def _weights(
+    a: Complexes, b: Complexes, photons: Ints, column_light: Floats
+) -> tuple[Floats, Floats]:
+    """Returns the weights of `Scores.pairs` and `Scores.reuse`, with the arguments of `pair_rates`.
 
+    The first are the best for seeing a little interference, and lie between -1 and 1.
 
-def pair_weights(classical: Floats, exchange: Floats) -> Floats:
-    """The best weights for seeing a little interference. They lie between -1 and 1."""
-    return (exchange / np.where(classical > 1e-14, classical, np.inf)).clip(-1, 1)
+    The second see what sets mean-field light apart: it may draw two photons from one source. They
+    are the log of the ratio of its pair rates to the photons', to first order, less the part that
+    single modes explain. So unequal detectors hardly move them.
+    """
+    classical, exchange = pair_rates(a, b, photons)
+    interference = (exchange / np.where(classical > 1e-14, classical, np.inf)).clip(-1, 1)
+
+    def shares(light: Floats) -> Floats:
+        return np.asarray(light / (light @ photons)[..., None].clip(1e-300))
+
+    # How much more than usual a photon in each mode points at each source.
+    left, right = (shares(np.abs(rows) ** 2) - shares(column_light) for rows in (a, b))
+    reuse = (left * photons) @ right.swapaxes(-1, -2)
+    return interference, reuse / (1 + interference.clip(0))

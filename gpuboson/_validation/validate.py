@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numbers
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.checks import flag
 from .._base.errors import InputError
 from .._base.progress import Bar
 from .._base.stream import as_seed
@@ -14,11 +16,15 @@ from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import InputState, check_experiment
 from .._model.settings import Settings
-from .data import ValidationData
+from .data import Resources, ValidationData
+from .fit.fit import fit_device
 from .given import GivenEvents, checked_events
+from .hypotheses import LeftOut
 from .report import Report
+from .verdict import judge
 
 _WORK_A_SECOND = 2e9  # of two cores. The budget is counted in work, so that a report repeats.
+_FIT_SHARE = 0.6  # of the work
 
 
 def validate(
@@ -30,6 +36,7 @@ def validate(
     noise: Noise | None = None,
     detectors: Detectors | None = None,
     postselect: PostSelect | None = None,
+    fit: bool = False,
     rng: Rng = None,
     level: float = 0.01,
     budget: float = 15,
@@ -45,6 +52,8 @@ def validate(
             occupations to their counts, such as ``Samples.counts()`` or Perceval's ``BSCount``.
         lossy, noise, detectors, postselect: the device as it is known to be. They are part of the
             model, and of its rivals.
+        fit: whether to fit the visibility, the detectors' efficiencies and the sources'
+            transmittances to two thirds of the events, and judge that device on the rest.
         level: the most that the chance of rejecting a true model may be.
         budget: about how many seconds of two cores exact samples and permanents may take. A test
             that needs more uses fewer events, or is left out by name.
@@ -56,8 +65,7 @@ def validate(
         >>> report.consistent, report.favoured
         (True, 'indistinguishable')
     """
-    from .verdict import judge  # it imports SciPy's statistics, which is slow
-
+    fit = flag("fit", fit)
     if not isinstance(level, numbers.Real) or not 0 < level < 0.5:
         raise InputError(
             f"level must be between 0 and 0.5, but is {level!r}; give one such as 0.01."
@@ -72,5 +80,15 @@ def validate(
     work = float(budget) * _WORK_A_SECOND
     selector = EngineSelector(backend, threads, devices)
     with Bar("validating", 1, enabled=progress) as bar:
-        data = ValidationData(experiment, events, seed, work, selector, bar.update)
-        return judge(data, float(level), seed)
+        resources = Resources(work, selector, np.random.default_rng(seed), bar.update)
+        if not fit:
+            data = ValidationData(experiment, events, resources)
+            return judge(experiment, data, None, float(level), seed)
+        for_fit, for_tests = resources.part(0, _FIT_SHARE), resources.part(_FIT_SHARE, 1)
+        try:
+            found = fit_device(experiment, events, float(level), for_fit)
+        except LeftOut as reason:
+            data = ValidationData(experiment, events, for_tests)
+            return judge(experiment, data, reason, float(level), seed)
+        data = ValidationData(found.device, events, for_tests, found.fitted_on)
+        return judge(experiment, data, found, float(level), seed)

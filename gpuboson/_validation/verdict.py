@@ -1,204 +1,226 @@
-"""Weighs the tests into a verdict, and looks for settings that the model lacks."""
+"""Weighs the tests into a verdict."""
 
 from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from .._base.types import Floats, Indices
-from . import statistics
-from .checks import CHECKS, MODEL, LeftOut
+from .._model.experiment import Experiment
+from . import causes
+from .checks import CHECKS, p_against
 from .data import ValidationData
-from .hypotheses import NAMES
-from .report import Interval, Report, Test
-from .scores import Scores
-from .statistics import LEAST_FOR_A_MEAN
+from .events import can_interfere
+from .evidence import favoured
+from .fit.fit import Fit
+from .hypotheses import MODEL, RIVALS, LeftOut
+from .report import Interval, Report, Test, Visibilities
+from .statistics import CONFIDENCE, LEAST_FOR_A_MEAN
+from .visibility import estimate_visibility
 
-_MOST_FITTED = 4000  # events of each reference that the regression learns from
-_ALIKE = 0.01  # in log-likelihood for each event: hypotheses this close cannot be told apart
+# These tell a rival too, even in a matrix where the tests aimed at it cannot, such as Fourier's.
+_OTHER_SCORES = {"uniform": ("ideal", "pairs"), "mean-field": ("log_ratio", "pairs")}
+_OF_SINGLE_MODES = {"row norm", "binned modes"}
+_OF_THE_RECORD = {"repeats", "forbidden outcomes"}  # to pass these says little of the model
 
 
-def judge(data: ValidationData, level: float, seed: int) -> Report:
-    """Makes every test that it can, and returns the report. `level` is as for `validate`."""
-    tests = []
-    left_out = {}
-    for name, check in CHECKS.items():
-        try:
-            if not len(data.events) and name != "forbidden outcomes":
-                raise LeftOut("the model allows none of the events")
-            tests.append(check(data))
-        except LeftOut as reason:
-            left_out[name] = str(reason)
+def judge(
+    declared: Experiment, data: ValidationData, fit: Fit | LeftOut | None, level: float, seed: int
+) -> Report:
+    """Makes every test that it can, and returns the report. `level` is as for `validate`.
 
+    The `data` are of the `declared` device, unless there is a `fit`, or why it was left out.
+    """
+    tests, left_out = _make_tests(data)
+    if isinstance(fit, LeftOut):
+        left_out["fit"], fit = str(fit), None
     failed = failed_tests(tests, level)
-    standing = [rival for rival in NAMES[1:] if not _rejected(rival, data, tests, level)]
-    evidence, alike = _evidence(data)
-    favoured = _favoured(data, evidence, alike)
-    intervals = [Interval(test.statistic, *test.interval) for test in tests if test.interval]
-    estimate = intervals[0] if intervals else Interval(math.nan, 0, 1)
+    standing = [rival for rival in RIVALS if not _is_rejected(rival, data, tests, level)]
+    best = favoured(data, standing if failed else [MODEL, *standing])
 
-    count = len(data.given)
-    enough = count >= LEAST_FOR_A_MEAN
-    tested = sum(test.p_value is not None for test in tests) > 1
-    if failed:
-        verdict = (
-            f"NOT CONSISTENT with boson sampling at the {100 * level:g}% level; failed: "
-            f"{', '.join(failed)}."
-        )
-    elif not enough or (standing and not alike.issuperset(standing)):
-        rivals = " or ".join(standing) or "any other"
-        verdict = (
-            f"TOO FEW EVENTS: {count:,} do not reject boson sampling, but cannot tell it from "
-            f"{rivals} sampling."
-        )
-    elif not tested:
-        verdict = (
-            "UNDECIDED: the impostors are rejected, but boson sampling itself was too costly "
-            "to test."
-        )
-    elif standing:
-        verdict = (
-            "UNDECIDED: boson sampling fits, but with this matrix and input so does "
-            f"{' or '.join(standing)} sampling."
-        )
-    else:
-        verdict = (
-            f"CONSISTENT with boson sampling at the {100 * level:g}% level; distinguishable and "
-            "uniform sampling are rejected."
-        )
-    verdict += f" Of the three hypotheses, {favoured} fits best."
-    conclusive = bool(failed) or (enough and tested and not standing)
+    notes, is_mistaken = _notes(declared, data, failed, has_fit=fit is not None)
+    visibility = None
+    try:
+        visibility = _visibility(data, fit, standing, is_mistaken)
+        tests.append(_visibility_test(data, visibility, has_fit=fit is not None))
+    except LeftOut as reason:
+        left_out["indistinguishability"] = str(reason)
+    if visibility and not notes and failed and not fit and not standing:
+        notes += _other_visibility(data, visibility)
+
+    visibilities = None
+    if fit:
+        notes += fit.notes
+        if fit.odd_source and visibility:
+            notes.append(fit.odd_source)
+        unknown = Visibilities.unknown(len(declared.occupations))
+        visibilities = fit.visibilities if visibility else unknown
+    claim = "boson sampling"
+    if fit:
+        claim = f"a device of visibility {visibility:.2f}" if visibility else "the fitted device"
+    verdict, conclusive = _verdict(data, tests, failed, standing, best, claim, level)
     return Report(
-        events=count,
+        events=len(data.given),
         consistent=not failed,
         conclusive=conclusive,
-        favoured=favoured,
-        indistinguishability=estimate,
+        favoured=best,
+        indistinguishability=visibility or Interval(math.nan, 0, 1),
         verdict=verdict,
         level=level,
         tests=tests,
         left_out=left_out,
-        notes=_notes(data),
+        notes=notes,
         seed=seed,
         _data=data,
-        _evidence=evidence,
+        fitted=fit.device.settings.keywords() if fit else None,
+        visibilities=visibilities,
     )
+
+
+def _make_tests(data: ValidationData) -> tuple[list[Test], dict[str, str]]:
+    """Returns the tests that were made, and why each other one was not."""
+    tests, left_out = [], {}
+    for name, check in CHECKS.items():
+        try:
+            if not len(data.events) and name != "forbidden outcomes":
+                raise LeftOut(data.missing[MODEL])
+            if test := check(data):
+                tests.append(test)
+        except LeftOut as reason:
+            left_out[name] = str(reason)
+    return tests, left_out
 
 
 def failed_tests(tests: list[Test], level: float) -> list[str]:
     """Returns the names of the tests that reject the model.
 
-    That is Bonferroni's rule on half the level. The other half allows for approximate p-values.
+    They share half the level equally, by Bonferroni's rule. Source reuse, which alone may see
+    mean-field light, gets a quarter more. The last quarter allows for approximate p-values.
     """
-    fitted = {test.name: test.p_value for test in tests if test.p_value is not None}
-    return [name for name, p in fitted.items() if p < level / 2 / len(fitted)]
-
-
-def _rejected(rival: str, data: ValidationData, tests: list[Test], level: float) -> bool:
-    """Whether any test aimed at this rival rejects it, by Bonferroni's rule."""
-    found = [t.rival_p_value for t in tests if t.rival == rival and t.rival_p_value is not None]
-    if rival == "uniform" and rival in data.scores:  # where all rows have one norm, others tell
-        for score in "log_q", "pairs":
-            ours, theirs = (getattr(data.scores[name], score) for name in ("observed", rival))
-            if len(ours) and len(theirs):
-                found.append(statistics.same_level(ours, theirs))
-    return any(p < level / len(found) for p in found)
-
-
-def _features(scores: Scores, permanents: bool, sizes: Indices) -> Floats:
-    """Returns (events, features): the scores from which the regression learns."""
-    known = ~np.isnan(scores.ideal)
-    columns = [
-        scores.row_norm.clip(-50),
-        scores.pairs,
-        scores.collisions,
-        *(scores.sizes == s for s in sizes),
+    found = {test.name: test.p_value for test in tests if test.p_value is not None}
+    return [
+        name
+        for name, p in found.items()
+        if p < level * (1 / 2 / len(found) + (name == "source reuse") / 4)
     ]
-    if permanents:
-        columns += [known, np.where(known, scores.ideal, 0), np.where(known, scores.classical, 0)]
-    return np.column_stack(columns).astype(np.float64)
 
 
-def _evidence(data: ValidationData) -> tuple[Floats | None, set[str]]:
-    """Each event's log-likelihood under the three hypotheses, and the rivals that are the model."""
-    if any(name not in data.scores for name in NAMES):
-        return None, set()
-    sets = [data.scores[name] for name in ("observed", *NAMES)]
-    permanents = all(len(scores.log_q) for scores in sets)
-    if permanents:  # keep the events whose permanents were wanted, which come first
-        sets = [scores[: np.flatnonzero(~np.isnan(scores.ideal))[-1] + 1] for scores in sets]
-    sizes = np.unique(sets[1].sizes)[1:50]
-    observed = _features(sets[0], permanents, sizes)
-    classes = [_features(scores[:_MOST_FITTED], permanents, sizes) for scores in sets[1:]]
-    logs = statistics.log_likelihoods(classes, np.vstack([observed, classes[0]]))
-    gaps = (logs[len(observed) :, :1] - logs[len(observed) :]).mean(axis=0)
-    return logs[: len(observed)], {NAMES[i] for i in (1, 2) if gaps[i] < _ALIKE}
+def _is_rejected(rival: str, data: ValidationData, tests: list[Test], level: float) -> bool:
+    """Whether a test rejects this rival, by Bonferroni's rule. Those aimed at it count most."""
+    if not len(data.events):  # the rivals have the model's detectors and selection
+        return True
+    weighted = [(test.rival_p_value, 6) for test in tests if test.rival == rival]
+    weighted += [(p_against(data, rival, score), 1) for score in _OTHER_SCORES.get(rival, ())]
+    known = [(p, weight) for p, weight in weighted if p is not None]
+    total = sum(weight for _, weight in known)
+    return any(p < level * weight / total for p, weight in known)
 
 
-def _favoured(data: ValidationData, evidence: Floats | None, alike: set[str]) -> str:
-    """Returns the hypothesis that fits best: by the evidence, or else by the cheap scores."""
-    if evidence is not None:
-        best = NAMES[int(evidence.sum(axis=0).argmax())]
-        return MODEL if best in alike else best
-    if "distinguishable" not in data.scores or not len(data.events):
-        return "uniform"  # the only one that allows any event
-    observed, classical, uniform = (data.scores[name] for name in ("observed", *NAMES[1:]))
-    # Interference leaves each photon's own law alone, and raises the mean score of pairs by about
-    # its variance.
-    bright, flat = classical.row_norm.mean(), uniform.row_norm.mean()
-    if bright - flat > 1e-6 and observed.row_norm.mean() < (bright + flat) / 2:
-        return "uniform"
-    rise = observed.pairs.mean() - classical.pairs.mean()
-    return MODEL if rise >= classical.pairs.var() / 2 else "distinguishable"
-
-
-def _notes(data: ValidationData) -> list[str]:
-    """Returns a sentence for each sign that the events were made with an undeclared setting."""
-    experiment = data.experiment
-    given = data.given
-    sizes = given.sizes
-    notes = []
-    model = data.references.get(MODEL, data.references.get("distinguishable"))
-
-    def surprising(share: float) -> bool:
-        """Whether all events would hardly be of a kind that the model gives this `share`."""
-        return bool(share ** len(given) < 1e-3)
-
-    if (
-        model is not None
-        and not given.collisions.any()
-        and surprising(np.mean(model.collisions == 0))
-    ):
+def _notes(
+    declared: Experiment, data: ValidationData, failed: list[str], has_fit: bool
+) -> tuple[list[str], bool]:
+    """Returns the likely causes of a failure, and whether one is a wrong matrix or input."""
+    notes = causes.missing_settings(data)
+    if not failed:
+        return notes, False
+    suspects = causes.Suspects(declared, data)
+    if not notes and (mistake := suspects.mistake()):
+        return [mistake], True
+    if "repeats" in failed:
         notes.append(
-            f"no event has two photons in a mode, but {np.mean(model.collisions > 0):.0%} or so "
-            "should. "
-            "If they were selected so, pass --collision-free (PostSelect(collision_free=True)); if "
-            "the detectors only click, --threshold."
+            "events repeat as if they were recorded twice. Check that no file or run was added "
+            "twice, and that no count was doubled."
         )
-    if model is not None and surprising(np.mean(model.sizes >= sizes.min())):
+    elif not notes and not has_fit and _OF_SINGLE_MODES & set(failed):
+        notes += filter(None, [suspects.unequal_detectors()])
+    if not notes and "photon number" in failed and not has_fit:
         notes.append(
-            f"no event has fewer than {sizes.min()} photons, but with this loss some should. "
-            "If they "
-            f"were selected so, pass --min-photons {sizes.min()} (PostSelect(min_photons=...))."
+            "the events have more or fewer photons than this loss leaves. Check --transmittance "
+            "and --efficiency, or have --fit (fit=True) find them."
         )
-    if data.unreportable and sizes.min() < experiment.photons and experiment.ideal:
-        notes.append(
-            f"some events have fewer than the input's {experiment.photons} photons. Check "
-            "the input, "
-            "or describe the loss with --lossy, --efficiency or --threshold."
-        )
-    if model is None:
-        return notes
-    heralds = experiment.settings.postselect.heralds or {}
-    for mode in np.unique(given.modes[0]).tolist():
-        if mode < 0 or mode in heralds:
-            continue
-        in_all_events = (given.modes == mode).any(axis=1).all()
-        model_share = (model.modes == mode).any(axis=1).mean()
-        if in_all_events and surprising(model_share ** (1 / 3)):
-            notes.append(
-                f"every event has a photon in mode {mode}. If it heralds them, pass --heralds "
-                f"{mode}:1."
-            )
-    return notes
+    return notes, False
+
+
+def _visibility(
+    data: ValidationData, fit: Fit | None, standing: list[str], is_mistaken: bool
+) -> Interval:
+    """Returns the visibility, or raises `LeftOut` if it is unknown or would mislead."""
+    if not len(data.events):
+        raise LeftOut(data.missing[MODEL])
+    if is_mistaken:
+        raise LeftOut("it assumes that the matrix and the input are right")
+    found = fit.visibility if fit else estimate_visibility(data)
+    if isinstance(found, str):
+        raise LeftOut(found)
+    if "mean-field" in standing:
+        raise LeftOut("mean-field light, which mimics a high visibility, is not rejected")
+    return found
+
+
+def _visibility_test(data: ValidationData, found: Interval, has_fit: bool) -> Test:
+    given = data.experiment.settings.noise._pairwise
+    on_top = f" on top of the given {given}" if given and not has_fit else ""
+    source = (
+        "The fitted pairs of sources have a mean" if has_fit else "The pairs of modes look like a"
+    )
+    sentence = (
+        f"{source} Hong-Ou-Mandel visibility of {found.estimate:.2f}{on_top}, between "
+        f"{found.low:.2f} and {found.high:.2f} at {CONFIDENCE:.0%} confidence."
+    )
+    return Test("indistinguishability", found.estimate, None, sentence, interval=found[1:])
+
+
+def _other_visibility(data: ValidationData, found: Interval) -> list[str]:
+    """Returns a note if the visibility is not the model's."""
+    if found.low <= data.visibility <= found.high:
+        return []
+    return [
+        f"the visibility looks like {found:.2f}, and not {data.visibility:g}. Pass --fit "
+        "(fit=True) to judge the device as it is."
+    ]
+
+
+def _verdict(
+    data: ValidationData,
+    tests: list[Test],
+    failed: list[str],
+    standing: list[str],
+    best: str,
+    claim: str,
+    level: float,
+) -> tuple[str, bool]:
+    """Returns the verdict on a `claim` in words, and whether it is conclusive."""
+    at_level = f"at the {100 * level:g}% level"
+    rivals = f"{_listed(standing, 'or') or 'any other'} sampling"
+    fits_best = f" {best.capitalize()} sampling fits best." * (best in standing)
+    if failed:
+        rest = fits_best or " The three rivals are rejected too."
+        return f"NOT CONSISTENT with {claim} {at_level}; failed: {', '.join(failed)}.{rest}", True
+
+    is_tested = any(t.p_value is not None and t.name not in _OF_THE_RECORD for t in tests)
+    unsampled = [rival for rival in standing if rival in data.missing]
+    if len(data.given) >= LEAST_FOR_A_MEAN:
+        if not can_interfere(data.experiment):
+            return (
+                "UNDECIDED: the model fits, but no two of its photons interfere, so no number of "
+                "events can tell it from distinguishable sampling."
+            ), False
+        if not is_tested and MODEL in data.missing:
+            rest = f"The events may be {rivals}." if standing else "The three rivals are rejected."
+            why = data.missing[MODEL]
+            return f"UNDECIDED: {claim} was not tested, since {why}. {rest}{fits_best}", False
+        if unsampled:
+            return (
+                f"UNDECIDED: the events do not reject {claim}, but {unsampled[0]} sampling was not "
+                f"tested, since {data.missing[unsampled[0]]}."
+            ), False
+        if is_tested and not standing:
+            rejected = f"{_listed(list(RIVALS), 'and')} sampling are rejected"
+            return f"CONSISTENT with {claim} {at_level}; {rejected}.", True
+    return (
+        f"TOO FEW EVENTS: {len(data.given):,} do not reject {claim}, but cannot tell it from "
+        f"{rivals}.{fits_best}"
+    ), False
+
+
+def _listed(names: list[str], word: str) -> str:
+    """Returns "a, b and c", with this `word` before the last."""
+    return f" {word} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

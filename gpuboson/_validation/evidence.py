@@ -1,0 +1,96 @@
+"""How well each hypothesis fits the events, compared with the others."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base.types import Floats
+from . import statistics
+from .data import ValidationData
+from .hypotheses import MODEL, NAMES, LeftOut
+from .scores import Scores
+from .statistics import Sample
+
+_MOST_FITTED = 6000  # events of each reference that the regression learns from
+_LEAST_A_SIZE = 5  # of them, for their number of photons to be used
+_CHEAP = "row_norm", "pairs", "reuse"
+_STRONG = 3  # in log-likelihood: a factor of 20
+
+
+def evidence_by_event(data: ValidationData) -> Floats:
+    """Returns (events, hypotheses): log-likelihoods given the number of photons, as in `NAMES`.
+
+    Raises:
+        LeftOut: a reference is missing, or has no event like those observed.
+    """
+    for name in NAMES:
+        if name in data.missing:
+            whose = "" if name == MODEL else f"for {name} sampling, "
+            raise LeftOut(whose + data.missing[name])
+    sets = [data.scores[name] for name in ("observed", *NAMES)]
+    permanents = all(data.sample(name, "ideal") for name in ("observed", *NAMES))
+    if permanents:  # keep the events whose permanents were wanted, which come first
+        sets = [scores[: np.flatnonzero(~np.isnan(scores.ideal))[-1] + 1] for scores in sets]
+    observed, *classes = (scores[np.flatnonzero(scores.sizes)] for scores in sets)
+    classes = [scores[:_MOST_FITTED] for scores in classes]
+    sizes = statistics.common_strata([scores.sizes for scores in classes], _LEAST_A_SIZE)
+    observed = observed[np.flatnonzero(np.isin(observed.sizes, sizes))]
+    if not len(observed):
+        raise LeftOut("too few events and samples have the same number of photons, other than 0")
+    return statistics.log_likelihoods(
+        [_features(scores, permanents) for scores in classes], _features(observed, permanents)
+    )
+
+
+def _features(scores: Scores, permanents: bool) -> Sample:
+    """Returns the rows of scores from which the regression learns."""
+    columns = [scores.row_norm.clip(-50), scores.pairs, scores.reuse, scores.collisions]
+    if permanents:
+        columns += [np.nan_to_num(scores.ideal), np.nan_to_num(scores.classical)]
+    return Sample(np.column_stack(columns).astype(np.float64), scores.sizes)
+
+
+def favoured(data: ValidationData, standing: list[str]) -> str:
+    """Returns the hypothesis that fits best: of those `standing`, or else of all.
+
+    A model that stands gives way only to strong evidence.
+    """
+    if len(standing) == 1:
+        return standing[0]
+    try:
+        totals = dict(zip(NAMES, evidence_by_event(data).sum(axis=0).tolist(), strict=True))
+    except LeftOut:
+        totals = _rough_totals(data)
+    if MODEL in standing:
+        totals[MODEL] = totals.get(MODEL, np.inf) + _STRONG
+    if not totals and not standing:
+        return "uniform"  # the only one that allows any event
+    return max(standing or NAMES, key=lambda name: totals.get(name, -np.inf))
+
+
+def _rough_totals(data: ValidationData) -> dict[str, float]:
+    """Returns log-likelihoods from the means of the cheap scores, taken as normal."""
+    observed = data.scores["observed"]
+    sizes = observed.sizes
+    means = {
+        name: np.array([data.scores[name].sample(score).mean_like(sizes)[0] for score in _CHEAP])
+        for name in NAMES
+        if name in data.scores
+    }
+    if "distinguishable" not in means:
+        return {}
+    if exact := data.closed_form:
+        means[MODEL] = np.array([exact.given(sizes, s, data.visibility).mean() for s in _CHEAP])
+    elif MODEL not in means and "mean-field" in means:
+        # Photons have the correlations of mean-field light, and are else like distinguishable ones.
+        means[MODEL] = np.where(
+            np.equal(_CHEAP, "pairs"), means["mean-field"], means["distinguishable"]
+        )
+    classical = data.scores["distinguishable"]
+    variances = np.array([classical.sample(score).centred().var() for score in _CHEAP]) + 1e-12
+    found = np.array([getattr(observed, score).mean() for score in _CHEAP])
+    return {
+        name: float(-len(sizes) / 2 * ((found - own) ** 2 / variances).sum())
+        for name, own in means.items()
+        if not np.isnan(own).any()
+    }

@@ -1,0 +1,138 @@
+"""Each event's probability for identical photons and for distinguishable ones."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+import math
+
+import numpy as np
+from scipy import special
+
+from .._base.progress import no_progress
+from .._base.types import Complexes, Floats, Indices, Ints
+from .._engines.selector import EngineSelector
+from .._laws.identical import log_probabilities
+from .._laws.transitions import log_transitions
+from .._model.experiment import Experiment
+from .._model.settings import Settings
+from .._sums.outcome_plan import outcome_work
+from .._sums.repeats import LOG_FACTORIALS, log_mu
+from .events import Events, mean_survival, source_columns, transfer_matrix
+
+# Events that lack photons say less, so they get probabilities only if the work pays for so many.
+_LEAST_EVENTS = 1000
+_BLOCK_EVENTS = 2**16
+
+
+class Likelihoods:
+    """The probabilities of events in one experiment, with all its loss and no other flaw.
+
+    A click may hide several photons, and its probability is the sum over all that it may hide.
+    Where that is too dear, clicks are taken as single photons. `work` is for one set of events.
+    """
+
+    def __init__(self, experiment: Experiment, selector: EngineSelector, work: float) -> None:
+        self._selector = selector
+        self._work = work
+        self._n = experiment.photons
+        self._only_clicks = experiment.settings.detectors._only_clicks
+        self._transfer = transfer_matrix(experiment)
+        self._lost = (1 - (np.abs(self._transfer) ** 2).sum(axis=0)).clip(0)
+        self._lossy = bool((self._lost > 1e-5).any())
+        settings = Settings(self._lossy, scattershot=experiment.settings.scattershot)
+        self._experiment = dataclasses.replace(
+            experiment, settings=settings, occupied=self._transfer
+        )
+
+    def work(self, sizes: Indices) -> Floats:
+        """Returns the work of events with so many photons. It is 0 for those that get none."""
+        by_size = np.zeros(sizes.max(initial=0) + 1)
+        for size in np.unique(sizes).tolist():
+            by_size[size] = self._work_of_sum(size, self._arrivals(size))
+        return by_size[sizes]
+
+    def why_none(self, sizes: Indices) -> str:
+        """Returns why most events of these `sizes` get no probabilities, as `LeftOut` says it."""
+        size = int(np.median(sizes[self.work(sizes) == 0]))
+        if not size:
+            return "too few events hold a photon"
+        if size > self._n:
+            return f"most events have more photons than the {self._n} of the input"
+        if self._lossy or self._only_clicks:
+            return f"the permanents of events with {size} photons cost more than the budget allows"
+        return "too few events show all their photons"
+
+    def logs(self, events: Events) -> tuple[Floats, Floats]:
+        """Returns the logs of both probabilities: NaN for an event whose `work` is 0."""
+        logs = np.full((2, len(events)), np.nan)
+        sizes = events.sizes
+        for size in np.unique(sizes).tolist():
+            if not (arrivals := self._arrivals(size)):
+                continue
+            (places,) = np.nonzero(sizes == size)
+            ways = self._ways(size, arrivals)
+            step = max(1, _BLOCK_EVENTS // len(ways))
+            for block in np.split(places, range(step, len(places), step)):
+                logs[:, block] = self._summed(events[block], size, ways)
+        # An exact 0 is only rounding away from any tiny number.
+        least = -2 * LOG_FACTORIALS[self._n] - self._n * np.log(len(self._transfer)) - 100
+        least = least + sizes * np.log(mean_survival(self._transfer))
+        ideal, classical = logs
+        forbidden = classical < least
+        ideal = np.where(forbidden, least - 60, np.maximum(ideal, classical - 60))
+        return ideal, np.maximum(classical, least)
+
+    @functools.cached_property
+    def _works(self) -> dict[int, float]:
+        """The work of one outcome, for each number of photons that gets permanents."""
+        n = self._n
+        columns = self._experiment.photon_columns[None, :n]
+        lossy_rows = {size: n + size for size in range(n * self._lossy)} | {n: 0}
+        works = {
+            size: outcome_work(self._transfer, columns, rows, self._selector.can_sweep)
+            for size, rows in lossy_rows.items()
+        }
+        most = self._work / _LEAST_EVENTS
+        return {size: work for size, work in works.items() if work <= most or size == n}
+
+    def _arrivals(self, size: int) -> list[int]:
+        """Returns the numbers of photons over which an event of this size is summed."""
+        if self._only_clicks and 0 < size < self._n:
+            hidden = list(range(size if self._lossy else self._n, self._n + 1))
+            is_known = self._works.keys() >= set(hidden)
+            if is_known and self._work_of_sum(size, hidden) <= self._work / _LEAST_EVENTS:
+                return hidden
+        return [size] if size in self._works else []
+
+    def _work_of_sum(self, size: int, arrivals: list[int]) -> float:
+        return sum((math.comb(k - 1, k - size) if k else 1) * self._works[k] for k in arrivals)
+
+    def _ways(self, size: int, arrivals: list[int]) -> Indices:
+        """Returns (ways, n): the click that each photon causes, or `size` if it is lost."""
+        clicks = range(size)
+        ways = [
+            [*sorted([*clicks, *hidden]), *[size] * (self._n - photons)]
+            for photons in arrivals
+            for hidden in itertools.combinations_with_replacement(clicks, photons - size)
+        ]
+        return np.array(ways, np.intp).reshape(len(ways), self._n)
+
+    def _summed(self, events: Events, size: int, ways: Indices) -> Floats:
+        """Returns (2, events): both logs for events of one size, summed over the `ways`."""
+        clicks = np.pad(events.modes[:, :size], ((0, 0), (0, 1)), constant_values=-1)
+        modes = clicks[:, ways].reshape(len(events) * len(ways), self._n)
+        inputs = None if events.inputs is None else events.inputs.repeat(len(ways), axis=0)
+        ideal = log_probabilities(self._experiment, modes, self._selector, no_progress, inputs)
+        classical = self._classical(modes, source_columns(self._experiment, inputs))
+        both = np.reshape([ideal, classical], (2, len(events), len(ways)))
+        with np.errstate(divide="ignore"):
+            return np.asarray(special.logsumexp(both, axis=2))
+
+    def _classical(self, modes: Ints, columns: Ints) -> Floats:
+        """Distinguishable photons follow Per |a|^2, with one more mode for all that are lost."""
+        intensities: Complexes = np.vstack([np.abs(self._transfer) ** 2, self._lost]) + 0j
+        modes = np.where(modes < 0, np.int32(len(self._transfer)), modes)
+        squared = log_transitions(intensities, modes, columns, self._selector, no_progress)
+        return (squared + log_mu(columns) - log_mu(modes)) / 2

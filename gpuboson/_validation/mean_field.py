@@ -1,0 +1,108 @@
+"""The mean-field sampler of Tichy et al.: classical light that mimics photons' correlations.
+
+In each trial every source gets a random phase. The fields add up, and the photons then land one by
+one, each independently of the others, in proportion to the intensities.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._base.stream import Draws, Stream
+from .._base.types import Ints
+from .._model.experiment import Experiment
+from .._model.overlaps import internal_states, with_internal_modes
+from .._model.sources import NOWHERE
+from .._sampling.device import Device
+from .events import Events
+from .hypotheses import (
+    LEAST_REFERENCE,
+    LeftOut,
+    given_the_selection,
+    host_work,
+    too_rare,
+    with_visibility,
+)
+
+_BLOCK_CELLS = 2**18
+_WORK_A_ROW, _WORK_AN_ENTRY = 50, 1  # of the matrix, in each trial
+
+
+def mean_field(experiment: Experiment, count: int, work: float, seed: int) -> Events:
+    """Returns up to `count` events of mean-field light in this device: as many as `work` pays for.
+
+    The light is as coherent as the model's photons are alike, so that it mimics their visibility.
+
+    Raises:
+        LeftOut: they would be too few to be of use.
+    """
+    try:
+        device = Device(given_the_selection(with_visibility(experiment, 0)))
+    except InputError as error:
+        raise LeftOut(f"it cannot be sampled: {str(error).partition(';')[0]}") from None
+    light = _Light(experiment, seed)
+    affordable = int(work / (2 * host_work(experiment) + light.work))
+    if affordable < LEAST_REFERENCE:
+        raise LeftOut(f"{LEAST_REFERENCE} samples of this size cost more than the budget allows")
+
+    stream = Stream(seed)
+    step = max(1, min(count, _BLOCK_CELLS // (light.rows + device.numbers_a_trial)))
+    parts, done = [], 0
+    for start in range(0, affordable, step):
+        draws = Draws.first_attempts(stream, range(start, min(start + step, affordable)))
+        photons, dark_modes = device.fire(draws)
+        # The sources say how many photons enter, and the light says where they land.
+        entering = np.zeros((len(draws), 0), bool)
+        if photons.landed is not None:
+            entering = photons.landed < NOWHERE
+        landed = np.where(entering, light.land(photons.columns, entering.shape[1]), NOWHERE)
+        modes, accepted = device.detect(np.hstack([landed, dark_modes]), draws)
+        parts.append(Events(modes, device.inputs_of(photons))[accepted])
+        done += len(parts[-1])
+        if done >= count:
+            break
+    if done < LEAST_REFERENCE:
+        raise too_rare()
+    return Events.joined(parts)[:count]
+
+
+class _Light:
+    """The fields of an experiment's sources in the modes of its isometry.
+
+    Attributes:
+        rows: the modes, each once for every internal state that the overlaps need.
+        work: that of one trial's intensities.
+    """
+
+    def __init__(self, experiment: Experiment, seed: int) -> None:
+        self._rng = np.random.default_rng(seed)
+        self._coherence = math.sqrt(experiment.settings.noise.indistinguishability)
+        fields = experiment.isometry * np.sqrt(experiment.survival)
+        self._rank = 1
+        if experiment.overlaps is not None:
+            states = internal_states(experiment.overlaps)
+            fields, self._rank = with_internal_modes(fields, states), len(states)
+        self._fields = fields.T
+        self._intensities = np.abs(self._fields) ** 2
+        self.rows = len(fields)
+        self.work = _WORK_A_ROW * self.rows + _WORK_AN_ENTRY * fields.size
+
+    def land(self, columns: Ints, photons: int) -> Ints:
+        """Returns the modes of so many photons in each trial, whose lit sources are `columns`."""
+        trials = np.arange(len(columns))[:, None]
+        strengths = np.zeros((len(columns), len(self._fields)))
+        np.add.at(strengths, (trials, columns), 1)
+        phases = np.exp(2j * np.pi * self._rng.random(strengths.shape))
+        fields = (np.sqrt(strengths) * phases) @ self._fields
+        intensities = self._coherence * (fields.real**2 + fields.imag**2)
+        intensities += (1 - self._coherence) * strengths @ self._intensities
+        running = intensities.cumsum(axis=1)
+        # With its number added, each trial's running shares follow those of the one before.
+        keys = running / running[:, -1:].clip(1e-300) + trials
+        targets = self._rng.random((len(columns), photons)) + trials
+        rows = np.searchsorted(keys.ravel(), targets, side="right") % self.rows
+        modes: Ints = (rows // self._rank).astype(np.int32)
+        return modes
