@@ -11,6 +11,7 @@ from scipy import optimize
 from .._base.types import Complexes, Floats, Ints
 from .._model.experiment import Experiment
 from .data import ValidationData
+from .events import saturates
 from .hypotheses import MODEL
 from .moments import Rates, exact_rates, measured_rates
 
@@ -88,7 +89,7 @@ class Suspects:
             np.arange(experiment.modes), list(settings.postselect.heralds or ())
         )
         self._observed = measured_rates(data.given, experiment.modes, _MOST_PAIRED)
-        self._saturates = settings.detectors._only_clicks or settings.postselect.collision_free
+        self._saturates = saturates(experiment)
         self._declared = self._match(experiment.matrix, experiment.input_state)
 
     def mistake(self) -> str | None:

@@ -10,7 +10,7 @@ import numpy as np
 from .._model.occupations import occupations_of
 from . import statistics
 from .data import ValidationData
-from .events import Events
+from .events import Events, saturates
 from .hypotheses import MODEL, LeftOut
 from .report import Test
 from .statistics import LEAST_FOR_A_MEAN, Sample
@@ -111,8 +111,8 @@ def source_reuse(data: ValidationData) -> Test:
 
 def bunching(data: ValidationData) -> Test:
     """Tells the model from distinguishable photons, by how often photons share a mode."""
-    settings, exact = data.experiment.settings, data.closed_form
-    if settings.detectors._only_clicks or settings.postselect.collision_free:
+    exact = data.closed_form
+    if saturates(data.experiment):
         raise LeftOut("no event can show two photons in a mode")
     _need_pairs(data)
     if MODEL in data.scores or exact is None:

@@ -91,6 +91,12 @@ def can_interfere(experiment: Experiment) -> bool:
     return experiment.photons > 1 and bool(np.triu(meet, 1).any())
 
 
+def saturates(experiment: Experiment) -> bool:
+    """Whether no event can show two photons in a mode."""
+    settings = experiment.settings
+    return settings.detectors._only_clicks or settings.postselect.collision_free
+
+
 def has_closed_form(experiment: Experiment) -> bool:
     """Whether `pair_rates` gives the exact first two moments of what the detectors report."""
     settings = experiment.settings

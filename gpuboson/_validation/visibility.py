@@ -4,16 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._model.experiment import Experiment
 from . import statistics
 from .data import MIDDLE, Name, ValidationData
-from .events import can_interfere
+from .events import Events, can_interfere
 from .hypotheses import MODEL, LeftOut, with_visibility
 from .report import Interval
 from .statistics import LEAST_FOR_A_MEAN, Sample
 
 _LEAST_A_SIZE = 5  # events of a reference, for their number of photons to be used
-NO_INTERFERENCE = "no two photons of this input interfere in this matrix"
-FEW_PAIRS = f"it needs {LEAST_FOR_A_MEAN} events with two photons or more"
+
+
+def why_no_visibility(experiment: Experiment, events: Events) -> str | None:
+    """Returns why the events can show none, as `LeftOut` says it, or None if they may."""
+    if not can_interfere(with_visibility(experiment, 1)):
+        return "no two photons of this input interfere in this matrix"
+    if np.count_nonzero(events.sizes > 1) < LEAST_FOR_A_MEAN:
+        return f"fewer than {LEAST_FOR_A_MEAN} events have two photons or more"
+    return None
 
 
 def estimate_visibility(data: ValidationData) -> Interval:
@@ -22,12 +30,10 @@ def estimate_visibility(data: ValidationData) -> Interval:
     Raises:
         LeftOut: the events or the references do not allow it.
     """
-    if not can_interfere(with_visibility(data.experiment, 1)):
-        raise LeftOut(NO_INTERFERENCE)
+    if why := why_no_visibility(data.experiment, data.events):
+        raise LeftOut(why)
     observed = data.scores["observed"].sample("pairs")
     observed = observed.where(observed.strata > 1)
-    if len(observed.values) < LEAST_FOR_A_MEAN:
-        raise LeftOut(FEW_PAIRS)
 
     if exact := data.closed_form:
         points = np.array([0, *MIDDLE, 1])

@@ -19,8 +19,7 @@ class Values:
     """What a fit varies. The first three are logs of factors on what was declared.
 
     Attributes:
-        efficiencies: (m,), with the mean 0 over the light that the modes get.
-        transmittances: (c,), with the mean 0.
+        efficiencies, transmittances: (m,) and (c,).
         level: on all the light.
         visibility: the device's ``indistinguishability``.
         deviations: (c, c), what each pair's visibility has beyond that and the declared overlaps.
@@ -40,16 +39,28 @@ def squared_overlaps(experiment: Experiment) -> Floats:
     return np.asarray(np.abs(overlaps) ** 2 * (1 - np.eye(sources)))
 
 
+def mean_overlap(experiment: Experiment) -> float:
+    """Returns the mean visibility of two sources or more if ``indistinguishability`` is 1."""
+    overlaps = squared_overlaps(experiment)
+    return float(overlaps.sum() / (overlaps.size - len(overlaps)))
+
+
 class Devices:
     """The devices that differ from a `declared` one by some `Values`.
+
+    They keep only what `detected` allows. If all events have as many photons, any level fits. Then
+    `one_level` is taken, or the highest that the other values leave room for.
 
     Attributes:
         light: (m,), the share of it that each mode gets.
     """
 
-    def __init__(self, declared: Experiment, detected: int | tuple[int, None] | None) -> None:
+    def __init__(
+        self, declared: Experiment, detected: int | tuple[int, None] | None, one_level: float | None
+    ) -> None:
         self.declared = declared
-        self._detected = detected
+        self.has_one_size = one_level is not None
+        self._detected, self._one_level = detected, one_level
         settings = declared.settings
         self._efficiency = np.broadcast_to(settings.detectors.efficiency, declared.modes)
         self._all_inputs = np.broadcast_to(settings.noise.transmittance, len(declared.input_state))
@@ -58,7 +69,10 @@ class Devices:
         self.light = light / light.sum()
 
     def values_of(self, device: Experiment) -> Values:
-        """Returns those of a device, which its bounds may have moved from the ones asked for."""
+        """Returns those of a device, which its bounds may have moved from the ones asked for.
+
+        The level takes the transmittances' mean, and the efficiencies' over the `light`.
+        """
         noise = device.settings.noise
         transmittance = np.broadcast_to(noise.transmittance, len(device.input_state))
         by_mode = _log_ratio(np.array(device.settings.detectors.efficiency), self._efficiency)
@@ -67,12 +81,6 @@ class Devices:
         visibility = noise.indistinguishability
         deviations = visibility * (squared_overlaps(device) - squared_overlaps(self.declared))
         return Values(by_mode - means[0], by_source - means[1], sum(means), visibility, deviations)
-
-    def highest_level(self, values: Values) -> float:
-        """Returns the level past which some photon of these values would be seen too often."""
-        efficiency = self._efficiency * np.exp(values.efficiencies)
-        transmittance = self._transmittance * np.exp(values.transmittances)
-        return -math.log(efficiency.max() * transmittance.max())
 
     def device(self, values: Values) -> Experiment:
         """Returns the one that is nearest to these values, with no chance above 1."""
@@ -95,11 +103,14 @@ class Devices:
         device = self.declared.with_settings(noise=noise, detectors=detectors)
         sends_one_each = transmittance == noise.brightness == 1 and not noise.g2
         shows_all = sends_one_each and detectors._perfect and not settings.lossy
-        if self._detected is None or shows_all:
+        return device if shows_all else self.selected(device)
+
+    def selected(self, device: Experiment) -> Experiment:
+        """Returns the device with the selection that the events show."""
+        if self._detected is None:
             return device
-        return device.with_settings(
-            postselect=dataclasses.replace(settings.postselect, detected=self._detected)
-        )
+        rules = dataclasses.replace(device.settings.postselect, detected=self._detected)
+        return device.with_settings(postselect=rules)
 
     def _chances(self, values: Values) -> tuple[float | list[float], float | list[float]]:
         """Returns the settings ``efficiency`` and ``transmittance``.
@@ -109,7 +120,12 @@ class Devices:
         more alike.
         """
         efficiency = self._efficiency * np.exp(values.efficiencies)
-        transmittance = self._transmittance * np.exp(values.transmittances + values.level)
+        transmittance = self._transmittance * np.exp(values.transmittances)
+        if self._one_level is None:
+            transmittance *= math.exp(values.level)
+        else:
+            room = 1 / (efficiency.max() * transmittance.max())
+            transmittance *= min(math.exp(self._one_level), room)
         best = min(1, max(self._efficiency.max(), efficiency.max() * transmittance.max()))
         transmittance = transmittance * (efficiency.max() / best)
         efficiency = efficiency * (best / efficiency.max())

@@ -8,25 +8,25 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ..._base.types import Floats
 from ..._model.detection import Detection
 from ..._model.experiment import Experiment
 from ..data import FittedOn, Resources, reportable
 from ..events import Events, transfer_matrix
 from ..hypotheses import LeftOut, with_visibility
 from ..report import Interval, Visibilities
-from ..statistics import CONFIDENCE
-from .device import Devices, Values, squared_overlaps
+from ..visibility import why_no_visibility
+from . import whole_law
+from .device import Devices, Values, mean_overlap
+from .pairs import unknowns_of_pairs
 from .refine import refined_visibility
-from .rounds import FREE, Rounds
+from .rounds import Rounds
+from .sources import Sources, mean_visibility
+from .unknowns import Solution, Unknowns
 
 _FITTED_SHARE = 2 / 3  # of the events
 _LEAST_EVENTS = 150
 _MOST_MODES = 1000
-_LEAST_UNIT, _MOST_UNIT = 5000, 100_000  # exact samples
-_ROUNDS_SHARE = 0.55  # of the work; the rest refines the visibility
-_TRANSMITTANCE_SPREAD = 0.5  # of their logs, as the pairs' intervals allow for it
-_REACH = float(stats.norm.ppf(0.5 + CONFIDENCE / 2))  # of an interval, in standard errors
+_ROUNDS_SHARE = 0.6  # of the work; the rest refines the visibility
 
 
 @dataclass(frozen=True)
@@ -58,24 +58,55 @@ def fit_device(declared: Experiment, given: Events, level: float, resources: Res
         raise LeftOut(f"it takes at most {_MOST_MODES:,} modes")
     if not given.sizes.any() or not transfer_matrix(declared).any():
         raise LeftOut("it needs photons, in the model and in the events")
-    devices = Devices(declared, _selection_shown(declared, given))
     start = _start(declared, given)
+    one_level = None if np.ptp(given.sizes) else start.level
+    devices = Devices(declared, _selection_shown(declared, given), one_level)
     (allowed,) = np.nonzero(reportable(devices.device(start), given))
     if len(allowed) < _LEAST_EVENTS:
         raise LeftOut(f"it needs {_LEAST_EVENTS} events that the detectors and the selection allow")
     places = resources.rng.permutation(allowed)[: int(_FITTED_SHARE * len(allowed))]
     events = given[places]
 
-    unit = int(np.clip(len(events), _LEAST_UNIT, _MOST_UNIT))
-    rounds = Rounds(devices, start, events, unit, resources.part(0, _ROUNDS_SHARE))
-    rounds.run()
-    device, visibility = _with_visibility(
-        rounds, events, 4 * unit, resources.part(_ROUNDS_SHARE, 1)
-    )
-    pairs = _Pairs(declared, rounds, visibility)
-    fitted_on = FittedOn(np.isin(np.arange(len(given)), places), rounds.worth)
-    notes = [*_notes_on_loss(declared, device, events), *pairs.notes()]
-    return Fit(device, fitted_on, visibility, pairs.visibilities(), notes, pairs.odd_source(level))
+    is_small = whole_law.is_affordable(devices, start, resources.work)
+    solve = _by_law if is_small and not why_no_visibility(declared, events) else _by_samples
+    solution, visibility = solve(devices, start, events, resources)
+    device = solution.device
+    sources = Sources(declared, solution, visibility)
+    fitted_on = FittedOn(np.isin(np.arange(len(given)), places), solution.worth)
+    notes = [*_notes_on_loss(declared, device, given), *sources.notes()]
+    return Fit(device, fitted_on, visibility, sources.visibilities(), notes, sources.odd_one(level))
+
+
+def _by_law(
+    devices: Devices, start: Values, events: Events, resources: Resources
+) -> tuple[Solution, Interval | str]:
+    """Returns the likeliest device, and its `mean_visibility`."""
+    only_visibility = Unknowns(devices.declared, most=1)
+    rounds = Rounds(devices, only_visibility, events, resources.part(0, 0.1), by_law=True)
+    near = rounds.solve(devices.device(start)).device
+    solution = whole_law.likeliest(devices, near, events, resources.part(0.1, 1))
+    return solution, mean_visibility(devices.declared, solution)
+
+
+def _by_samples(
+    devices: Devices, start: Values, events: Events, resources: Resources
+) -> tuple[Solution, Interval | str]:
+    """Returns the device whose exact samples match the events, and its `mean_visibility`."""
+    unknowns = unknowns_of_pairs(devices.declared, events)
+    rounds = Rounds(devices, unknowns, events, resources.part(0, _ROUNDS_SHARE))
+    solution = rounds.solve(devices.device(start))
+    rough = mean_visibility(devices.declared, solution)
+    if isinstance(rough, str):
+        return solution, rough
+    device, scale = solution.device, mean_overlap(solution.device)
+    rough_of_device = Interval(*(min(1, x / scale) for x in rough))
+    rest = resources.part(_ROUNDS_SHARE, 1)
+    refined = refined_visibility(device, events, rough_of_device, 4 * rounds.unit, rest)
+    device = rounds.settled(with_visibility(device, refined.estimate))
+    found = Interval(*(scale * x for x in refined))
+    if solution.spreads[unknowns.deviations].any():  # their errors are in the rough one alone
+        found = Interval(found.estimate, min(found.low, rough.low), max(found.high, rough.high))
+    return solution._replace(device=device), found
 
 
 def _selection_shown(declared: Experiment, given: Events) -> int | tuple[int, None] | None:
@@ -107,28 +138,6 @@ def _start(declared: Experiment, given: Events) -> Values:
     )
 
 
-def _with_visibility(
-    rounds: Rounds, events: Events, count: int, resources: Resources
-) -> tuple[Experiment, Interval | str]:
-    """Returns the device with its final V, and the mean visibility or why there is none."""
-    device = rounds.device
-    if rounds.equations is None:
-        return device, rounds.no_pairs or "no exact sample has two photons"
-    unknowns = rounds.unknowns
-    _, covariance = rounds.equations.solve(rounds.spreads)
-    mean = np.zeros(unknowns.count)  # of the pairs' visibilities, in the unknowns
-    mean[0], mean[unknowns.deviations] = 1, 1 / max(1, len(unknowns.deviations))
-    reach = _REACH * math.sqrt(mean @ covariance @ mean)
-    if reach > 1:
-        return device, "the events allow any visibility"
-    v = device.settings.noise.indistinguishability
-    rough = Interval(v, max(0, v - reach), min(1, v + reach))
-    found = refined_visibility(device, events, rough, count, resources)
-    overlaps = squared_overlaps(device)
-    scale = overlaps.sum() / (overlaps.size - len(overlaps))
-    return with_visibility(device, found.estimate), Interval(*(float(scale * x) for x in found))
-
-
 def _notes_on_loss(declared: Experiment, device: Experiment, events: Events) -> list[str]:
     """Returns what the fit assumed of the selection, and cannot tell of the loss."""
     notes = []
@@ -146,79 +155,3 @@ def _notes_on_loss(declared: Experiment, device: Experiment, events: Events) -> 
             f"the efficiencies of heralds and of unlit modes are not determined: {listed}."
         )
     return notes
-
-
-class _Pairs:
-    """The visibility of each pair of sources, with nothing assumed of the others'."""
-
-    def __init__(self, declared: Experiment, rounds: Rounds, mean: Interval | str) -> None:
-        self._declared, self._mean = declared, mean
-        self._sources = len(declared.occupations)
-        self._unknowns = unknowns = rounds.unknowns
-        self._no_pairs = rounds.no_pairs
-        self._found, self._covariance = np.zeros(unknowns.count), np.eye(unknowns.count)
-        if rounds.equations is not None:
-            spreads = np.full(unknowns.count, float(FREE))
-            spreads[unknowns.transmittances] = _TRANSMITTANCE_SPREAD
-            self._found, self._covariance = rounds.equations.solve(spreads)
-        # Each pair's visibility, in the unknowns.
-        self._pairs = np.eye(unknowns.count)[unknowns.deviations]
-        self._pairs[:, 0] = squared_overlaps(declared)[unknowns.pairs]
-
-    def _estimate(self, sums: Floats) -> tuple[Floats, Floats]:
-        """Returns the values and the standard errors of some `sums` of the unknowns."""
-        return sums @ self._found, np.sqrt(((sums @ self._covariance) * sums).sum(axis=-1))
-
-    def visibilities(self) -> Visibilities:
-        matrices = Visibilities.unknown(self._sources)
-        if isinstance(self._mean, str):
-            return matrices
-        values, errors = self._estimate(self._pairs)
-        estimate = values.clip(0, 1)
-        low, high = (estimate - _REACH * errors).clip(0), (estimate + _REACH * errors).clip(0, 1)
-        first, second = self._unknowns.pairs
-        found = np.array([np.where(_REACH * errors < 1, estimate, np.nan), low, high])
-        if self._sources == 2:
-            first, second, found = np.array([0]), np.array([1]), np.reshape(self._mean, (3, 1))
-        for matrix, entries in zip(matrices, found, strict=True):
-            matrix[first, second] = matrix[second, first] = entries
-        return matrices
-
-    def notes(self) -> list[str]:
-        """Returns what the pairs of modes do not determine of the sources."""
-        if self._sources < 2:
-            return []
-        unknowns, notes = self._unknowns, []
-        why = self._no_pairs or (None if len(unknowns.transmittances) else unknowns.why_fewer)
-        if why is None:
-            own = np.eye(unknowns.count)[unknowns.transmittances]
-            if self._estimate(own - own.mean(axis=0))[1].min() > _TRANSMITTANCE_SPREAD / 2:
-                why = "the pairs of modes in these events hardly depend on them"
-        if why:
-            notes.append(f"the sources' relative transmittances are not determined, since {why}.")
-        missing = np.count_nonzero(np.isnan(self.visibilities().estimate)) // 2
-        if missing and not isinstance(self._mean, str):
-            why = "the events allow any" if len(unknowns.deviations) else unknowns.why_fewer
-            notes.append(
-                f"the visibilities of {missing} of the {math.comb(self._sources, 2)} pairs of "
-                f"sources are not determined, since {why}."
-            )
-        return notes
-
-    def odd_source(self, level: float) -> str | None:
-        """Returns a sentence on the source that differs most from the others, if by any doubt."""
-        if isinstance(self._mean, str) or not len(self._pairs):
-            return None
-        first, second = self._unknowns.pairs
-        sources = np.arange(self._sources)[:, None]
-        has_source = (first == sources) | (second == sources)
-        own, others = (x / x.sum(axis=1, keepdims=True) for x in (has_source, ~has_source))
-        gaps, errors = self._estimate((own - others) @ self._pairs)
-        odd = int(np.argmax(np.abs(gaps) / errors))
-        if 2 * stats.norm.sf(abs(gaps[odd]) / errors[odd]) > level / self._sources:
-            return None
-        ours, theirs = self._estimate(np.array([own[odd], others[odd]]) @ self._pairs)[0].clip(0, 1)
-        return (
-            f"the source at input mode {self._declared.occupied_columns[odd]} stands out: its "
-            f"pairs have a mean visibility of {ours:.2f}, and the other pairs of {theirs:.2f}."
-        )

@@ -45,5 +45,14 @@ class Equations(NamedTuple):
 
         return with_choice(max(itertools.product(_SPREADS, repeat=len(groups)), key=merit))
 
+    def of_the_first(self, count: int, spread: float) -> Equations:
+        """Returns those of the first unknowns alone, if the others have this `spread`."""
+        first, rest = slice(count), slice(count, None)
+        others = Equations(self.information[rest, rest], self.pull[rest])
+        found, covariance = others.solve(np.full(len(others.pull), spread))
+        between = self.information[first, rest]
+        information = self.information[first, first] - between @ covariance @ between.T
+        return Equations(information, self.pull[first] - between @ found)
+
     def _precision(self, spreads: Floats) -> Floats:
         return np.eye(len(spreads)) + self.information * np.outer(spreads, spreads)

@@ -15,66 +15,60 @@ from scipy import sparse
 
 from ..._base.types import Floats, Indices
 from ..._model.experiment import Experiment
-from ..events import Events, mean_survival, pair_rates, transfer_matrix
+from ..._model.occupations import occupations_of
+from ..events import Events, mean_survival, pair_rates, saturates, transfer_matrix
 from ..moments import Rates
-from .device import Values, squared_overlaps
+from .device import squared_overlaps
 from .linear import Equations
+from .unknowns import Unknowns
 
 _EVENTS_AN_UNKNOWN = 15  # with two photons or more; with fewer, their covariance is too rough
 _MOST_WEIGHTS = 2**24  # one for each pair of modes and each unknown
-_MOST_FOR_COVARIANCE = 20_000  # events
+_MOST_FOR_COVARIANCE = 20_000  # such events
+_MOST_CLICKS_A_MODE = 0.3  # past it, the slopes for single pairs of sources were found too rough
 _FLOOR = 0.1  # of a pair's classical rate, so that a suppressed pair gets no vast weight
 
 
-class Unknowns:
-    """Lays out V, the logs of the transmittances, and the deviations of the pairs of sources.
+def unknowns_of_pairs(declared: Experiment, events: Events) -> Unknowns:
+    """Returns as many as the pairs of modes in these events can determine."""
+    sources, modes = len(declared.occupations), declared.modes
+    by_events = np.count_nonzero(events.sizes > 1) / _EVENTS_AN_UNKNOWN
+    limits = {
+        "too few events have two photons or more": by_events,
+        "the pairs of modes are too many": _MOST_WEIGHTS / (modes * (modes + 1) / 2),
+    }
+    if saturates(declared) and by_events and _typical_size(events) > _MOST_CLICKS_A_MODE * modes:
+        why = "with so many clicks for each mode they need the whole law, which costs more than "
+        limits[why + "the budget allows"] = 1 + sources
+    why = min(limits, key=limits.__getitem__)
+    return Unknowns(declared, limits[why], why)
 
-    Attributes:
-        transmittances, deviations: their places, after V's. Those left out have none.
-        pairs: the two sources of each deviation.
-        why_fewer: the reason for any that are left out, as `LeftOut` says it.
-    """
 
-    def __init__(self, declared: Experiment, events: Events) -> None:
-        sources, modes = len(declared.occupations), declared.modes
-        by_events = int(np.count_nonzero(events.sizes > 1)) // _EVENTS_AN_UNKNOWN
-        by_memory = _MOST_WEIGHTS // (modes * (modes + 1) // 2)
-        pairs = np.triu_indices(sources, 1)
-        most, all_of_them = min(by_events, by_memory), 1 + sources + len(pairs[0])
-        self.transmittances = 1 + np.arange(sources if 1 + sources <= most else 0)
-        self.pairs = pairs if all_of_them <= most and sources > 2 else (pairs[0][:0], pairs[1][:0])
-        self.deviations = 1 + sources + np.arange(len(self.pairs[0]))
-        self.count = 1 + len(self.transmittances) + len(self.deviations)
-        self.why_fewer = (
-            "too few events have two photons or more"
-            if by_events < by_memory
-            else "the pairs of modes are too many"
-        )
-
-    def vector(self, values: Values) -> Floats:
-        transmittances = values.transmittances[: len(self.transmittances)]
-        return np.concatenate([[values.visibility], transmittances, values.deviations[self.pairs]])
-
-    def as_matrix(self, by_pair: Floats, sources: int) -> Floats:
-        """Returns the symmetric matrix that has a number for each of the `pairs`."""
-        matrix = np.zeros((sources, sources))
-        matrix[self.pairs] = by_pair
-        return matrix + matrix.T
+def _typical_size(events: Events) -> float:
+    """Returns the mean number of photons in the event of a random pair."""
+    sizes = events.sizes.astype(np.float64)
+    return float(np.average(sizes, weights=sizes * (sizes - 1)))
 
 
 class PairScores:
     """A score of the pairs of modes for each of the `unknowns`, whose mean in a `device` is 0.
 
-    What single modes explain is taken out, so that the efficiencies hardly move the scores.
+    What single modes explain is taken out, so that the efficiencies hardly move the scores. The
+    device has the `expected` rates, and the `events` show the scores' noise.
 
     Attributes:
         slopes: [score, unknown], how each mean follows each unknown if there is no selection.
     """
 
     def __init__(
-        self, declared: Experiment, device: Experiment, unknowns: Unknowns, expected: Rates
+        self,
+        declared: Experiment,
+        device: Experiment,
+        unknowns: Unknowns,
+        expected: Rates,
+        events: Events,
     ) -> None:
-        self._unknowns = unknowns
+        self._unknowns, self._expected = unknowns, expected
         self._modes = device.modes
         self._lower, self._higher = np.triu_indices(device.modes)
         transfer = transfer_matrix(device)
@@ -96,33 +90,44 @@ class PairScores:
         rest = self._less_single_modes(weights, measure)
         self._weights = rest - seen @ rest / seen.sum()
         self.slopes: Floats = self._weights.T @ (weights * measure[:, None])
+        paired = np.cumsum(events.sizes > 1)
+        self._by_mode, self._precision = self._learn_noise(
+            events[paired <= _MOST_FOR_COVARIANCE], saturates(device)
+        )
 
     def means(self, rates: Rates) -> Floats:
         """Returns each score's mean for each event."""
-        return np.asarray(self._unordered(rates.pairs) @ self._weights)
+        of_singles = (rates.singles - self._expected.singles) @ self._by_mode
+        return np.asarray(self._unordered(rates.pairs) @ self._weights - of_singles)
 
-    def equations(
-        self, events: Events, observed: Rates, expected: Rates, current: Values, slopes: Floats
-    ) -> Equations:
-        """Returns those of the unknowns, whose `current` values gave the `expected` rates."""
-        scores = self._by_event(events)
-        count, size = scores.shape
-        covariance = scores.T @ scores / count * (count / len(events[:_MOST_FOR_COVARIANCE]))
-        covariance *= 1 / observed.events + 1 / expected.events
-        # An estimated covariance is too sure of its least directions, by Hartlap's factor.
-        precision = np.linalg.pinv(covariance, 1e-8, hermitian=True) * (1 - (size + 1) / count)
-        gaps = self.means(observed) + slopes @ self._unknowns.vector(current)
+    def equations(self, observed: Rates, current: Floats, responses: Floats) -> Equations:
+        """Returns those of the unknowns, which are the `current` ones in the device.
+
+        `responses` has the factor by which each unknown's slopes are truly steeper.
+        """
+        slopes = self.slopes * responses
+        precision = self._precision / (1 / observed.events + 1 / self._expected.events)
+        gaps = self.means(observed) + slopes @ current
         return Equations(slopes.T @ precision @ slopes, slopes.T @ precision @ gaps)
 
-    def _by_event(self, events: Events) -> Floats:
-        """Returns (events, scores), for those among the first that have two photons or more."""
-        events = events[:_MOST_FOR_COVARIANCE]
-        events = events[events.sizes > 1]
+    def _learn_noise(self, events: Events, regresses: bool) -> tuple[Floats, Floats]:
+        """Returns what a photon in each mode adds to the scores, and the rest's inverse covariance.
+
+        The former is 0 unless it `regresses`, for clicks that make the closed form inexact.
+        """
         owners, lower, higher = map(np.concatenate, zip(*events.pairs(), strict=True))
-        places = self._places[lower, higher]
-        shape = len(events), len(self._weights)
-        has_pair = sparse.csr_matrix((np.ones(len(owners)), (owners, places)), shape)
-        return np.asarray(has_pair @ self._weights)
+        places, shape = (owners, self._places[lower, higher]), (len(events), len(self._weights))
+        scores = sparse.csr_matrix((np.ones(len(owners)), places), shape) @ self._weights
+        by_mode = np.zeros((self._modes, self._unknowns.count))
+        paired, fitted = np.count_nonzero(events.sizes > 1), self._unknowns.count + 1
+        if regresses and paired > _EVENTS_AN_UNKNOWN * (self._modes + fitted):
+            counts = occupations_of(events.modes, self._modes).astype(np.float64)
+            counts -= counts.mean(axis=0)
+            by_mode = np.linalg.pinv(counts.T @ counts, 1e-10, hermitian=True) @ counts.T @ scores
+            scores, fitted = scores - counts @ by_mode, fitted + self._modes
+        precision = np.linalg.pinv(scores.T @ scores / len(events), 1e-8, hermitian=True)
+        # An estimated covariance is too sure of its least directions, by Hartlap's factor.
+        return by_mode, precision * max(0.1, 1 - fitted / paired)
 
     @functools.cached_property
     def _places(self) -> Indices:
@@ -176,8 +181,6 @@ def transmittance_response(device: Experiment, events: Events) -> float:
 
     It is 0 if each event holds all the photons, and exact for equal sources and counted photons.
     """
-    n, sizes = device.photons, events.sizes.astype(np.float64)
-    pairs = sizes * (sizes - 1)
-    missing = max(0.0, n - pairs @ sizes / pairs.sum())  # in the event of a typical pair
-    unselected = (n - 2) * (1 - mean_survival(transfer_matrix(device)))
+    missing = max(0.0, device.photons - _typical_size(events))
+    unselected = (device.photons - 2) * (1 - mean_survival(transfer_matrix(device)))
     return min(1.0, missing / max(unselected, 1e-9))

@@ -1,4 +1,4 @@
-"""Newton's method for the device whose exact samples match the events."""
+"""Newton's method for the device whose counts in single modes and pairs match the events."""
 
 from __future__ import annotations
 
@@ -6,139 +6,137 @@ import dataclasses
 
 import numpy as np
 
-from ..._base.types import Floats
 from ..._model.detection import Detection
 from ..._model.experiment import Experiment
 from ..data import Resources
-from ..events import Events, can_interfere, has_closed_form, mean_survival, transfer_matrix
+from ..events import Events, has_closed_form, mean_survival, transfer_matrix
 from ..hypotheses import simulate, with_visibility
 from ..moments import Rates, exact_rates, measured_rates
-from ..statistics import LEAST_FOR_A_MEAN
-from ..visibility import FEW_PAIRS, NO_INTERFERENCE
+from ..visibility import why_no_visibility
 from . import singles
 from .device import Devices, Values
 from .linear import Equations
-from .pairs import PairScores, Unknowns, transmittance_response
+from .pairs import PairScores, transmittance_response
+from .unknowns import FREE, Solution, Unknowns
+from .whole_law import rates_by_law
 
 # The samples of each round, in units. In the probing one, two nearby devices are sampled as well.
-_ROUNDS, _PROBING_ROUND = (1, 1, 2, 1, 2, 5), 2
-_UNITS = sum(_ROUNDS) + 2 * _ROUNDS[_PROBING_ROUND]
+_ROUNDS, _PROBING_ROUND, _SETTLING_UNITS = (1, 1, 2, 2, 3, 4), 2, 4
+_UNITS = sum(_ROUNDS) + 2 * _ROUNDS[_PROBING_ROUND] + _SETTLING_UNITS
+_LEAST_UNIT, _MOST_UNIT = 5000, 100_000  # exact samples
 _VISIBILITY_PROBE, _LEVEL_PROBE = 0.3, 0.2
-FREE = 3  # the spread of an unknown of which nothing is assumed
+_DAMPING = 0.7  # of the deviations' steps, whose slopes may be up to twice those assumed
 
 
 class Rounds:
-    """Fits one of the `devices` to the `events`, from the `start` values.
+    """Fits one of the `devices` to the `events`. With `by_law`, it needs no samples.
 
     Attributes:
-        device: the latest.
-        unknowns: those of the sources.
-        no_pairs: why the pairs of modes say nothing, as `LeftOut` says it, or None.
-        equations: the latest of the unknowns, unless there are `no_pairs`.
-        spreads: those with which they were solved.
-        worth: the number of events whose errors the fit has, with those of its own samples.
+        unit: a number of exact samples that is about as precise as the events.
     """
 
     def __init__(
-        self, devices: Devices, start: Values, events: Events, unit: int, resources: Resources
+        self,
+        devices: Devices,
+        unknowns: Unknowns,
+        events: Events,
+        resources: Resources,
+        by_law: bool = False,
     ) -> None:
-        self._devices, self._events = devices, events
-        self._unit, self._resources = unit, resources
+        self._devices, self._unknowns, self._events = devices, unknowns, events
+        self._resources, self._by_law = resources, by_law
+        self.unit = int(np.clip(len(events), _LEAST_UNIT, _MOST_UNIT))
         self._observed = measured_rates(events, devices.declared.modes)
-        self._start_level = start.level
+        self._why_no_pairs = why_no_visibility(devices.declared, events)
         self._visibility_response = 1.0
         self._level_response: float | None = None
-        self.device = devices.device(start)
-        self.unknowns = Unknowns(devices.declared, events)
-        self.no_pairs = None
-        if not can_interfere(with_visibility(devices.declared, 1)):
-            self.no_pairs = NO_INTERFERENCE
-        elif np.count_nonzero(events.sizes > 1) < LEAST_FOR_A_MEAN:
-            self.no_pairs = FEW_PAIRS
-        self.equations: Equations | None = None
-        self.spreads = np.full(self.unknowns.count, float(FREE))
-        self.worth = float(len(events))
+        self._equations: Equations | None = None
+        self._spreads = np.full(unknowns.count, float(FREE))
 
-    def run(self) -> None:
-        """Makes all the rounds.
+    def solve(self, device: Experiment) -> Solution:
+        """Returns what all the rounds make of a first guess.
 
         Raises:
             LeftOut: the devices cannot be sampled.
         """
         for number, units in enumerate(_ROUNDS):
             self._resources.on_progress(number / len(_ROUNDS))
-            expected = self._rates(self.device, units)
-            current = self._devices.values_of(self.device)
-            probe_units = units if number == _PROBING_ROUND else 0
-            efficiencies = singles.next_efficiencies(self._observed, expected, current.efficiencies)
-            values = dataclasses.replace(
-                self._with_next_sources(current, expected, probe_units),
-                efficiencies=efficiencies - self._devices.light @ efficiencies,
-            )
-            if np.ptp(self._events.sizes):
-                level = self._next_level(current, expected, probe_units)
-            else:  # any level fits, so it gives way to the other values
-                level = min(self._start_level, self._devices.highest_level(values))
-            self.device = self._devices.device(dataclasses.replace(values, level=level))
-            self.worth = 1 / (1 / len(self._events) + 1 / expected.events)
+            expected = self._rates(device, units)
+            probe_units = units if number == _PROBING_ROUND and expected.events < np.inf else 0
+            values = self._with_next_sources(device, expected, probe_units)
+            device = self._with_next_loss(device, values, expected, probe_units)
+        worth = 1 / (1 / len(self._events) + 1 / expected.events)
+        equations = self._equations or self._why_no_pairs or "no exact sample has two photons"
+        return Solution(device, self._unknowns, equations, self._spreads, worth)
+
+    def settled(self, device: Experiment) -> Experiment:
+        """Returns the device with the loss that suits it, after its visibility was changed."""
+        expected = self._rates(device, _SETTLING_UNITS)
+        return self._with_next_loss(device, self._devices.values_of(device), expected, 0)
 
     def _rates(self, device: Experiment, units: int) -> Rates:
-        """Returns a device's rates: in closed form, or else from so many units of exact samples."""
+        """Returns a device's rates: exact ones, or else from so many units of exact samples."""
         if has_closed_form(device):
             visibility = device.settings.noise.indistinguishability
             return exact_rates(transfer_matrix(device), device.occupations, visibility)
+        if self._by_law:
+            return rates_by_law(device)
         resources = self._resources
         work = resources.work * units / _UNITS
-        found = simulate(device, units * self._unit, work, resources.seed(), resources.selector)
+        found = simulate(device, units * self.unit, work, resources.seed(), resources.selector)
         return measured_rates(found.events, device.modes)
 
-    def _next_level(self, current: Values, expected: Rates, probe_units: int) -> float:
-        """Returns the level at which the mean photon number should match."""
-        guess = singles.guessed_response(expected, mean_survival(transfer_matrix(self.device)))
-        if probe_units and np.isfinite(expected.events):
+    def _with_next_loss(
+        self, device: Experiment, values: Values, expected: Rates, probe_units: int
+    ) -> Experiment:
+        """Returns the device of these `values`, but with the loss at which the counts should match.
+
+        The `expected` rates are of the `device`.
+        """
+        devices, current = self._devices, self._devices.values_of(device)
+        efficiencies = singles.next_efficiencies(self._observed, expected, current.efficiencies)
+        efficiencies -= devices.light @ efficiencies
+        guess = singles.guessed_response(expected, mean_survival(transfer_matrix(device)))
+        if probe_units and not devices.has_one_size:
             dimmer = dataclasses.replace(current, level=current.level - _LEVEL_PROBE)
-            rates = self._rates(self._devices.device(dimmer), probe_units)
+            rates = self._rates(devices.device(dimmer), probe_units)
             measured = (expected.singles.sum() - rates.singles.sum()) / _LEVEL_PROBE
             self._level_response = float(np.clip(measured, guess / 5, 2 * guess))
-        fewest = Detection(self.device).arrivals.start
-        response = self._level_response or guess
-        return current.level + singles.level_step(self._observed, expected, fewest, response)
+        fewest = Detection(device).arrivals.start
+        step = singles.level_step(self._observed, expected, fewest, self._level_response or guess)
+        return devices.device(
+            dataclasses.replace(values, efficiencies=efficiencies, level=current.level + step)
+        )
 
-    def _with_next_sources(self, current: Values, expected: Rates, probe_units: int) -> Values:
-        """Returns the values with those of the sources at which the pairs of modes should match."""
-        if self.no_pairs or not expected.pairs.any():
+    def _with_next_sources(self, device: Experiment, expected: Rates, probe_units: int) -> Values:
+        """Returns the device's values, with the sources' at which the pairs should match."""
+        unknowns, current = self._unknowns, self._devices.values_of(device)
+        if self._why_no_pairs or not expected.pairs.any():
             return current
-        unknowns, device = self.unknowns, self.device
-        scores = PairScores(self._devices.declared, device, unknowns, expected)
-        if probe_units and np.isfinite(expected.events):
-            self._probe_visibility(scores, current, probe_units)
+        scores = PairScores(self._devices.declared, device, unknowns, expected, self._events)
+        if probe_units:
+            self._probe_visibility(device, scores, probe_units)
         responses = np.full(unknowns.count, self._visibility_response)
         responses[unknowns.transmittances] = transmittance_response(device, self._events)
         # The scores are sums over pairs, which the events may have more or fewer of.
         responses *= self._observed.pairs.sum() / expected.pairs.sum()
-        self.equations = scores.equations(
-            self._events, self._observed, expected, current, scores.slopes * responses
-        )
-        groups = [own for own in (unknowns.transmittances, unknowns.deviations) if len(own)]
-        self.spreads = self.equations.likeliest_spreads(self.spreads, groups)
-        found, covariance = self.equations.solve(self.spreads)
-        transmittances: Floats = np.zeros_like(current.transmittances)
-        transmittances[: len(unknowns.transmittances)] = found[unknowns.transmittances]
-        # Where the events say nothing, V stays as it was declared.
-        declared = self._devices.declared.settings.noise.indistinguishability
-        return dataclasses.replace(
-            current,
-            visibility=found[0] + declared * covariance[0, 0] / FREE**2,
-            transmittances=transmittances - transmittances.mean(),
-            deviations=unknowns.as_matrix(found[unknowns.deviations], len(transmittances)),
-        )
+        before = unknowns.vector(current)
+        self._equations = scores.equations(self._observed, before, responses)
+        self._spreads = self._equations.likeliest_spreads(self._spreads, unknowns.groups)
+        found = self._equations.solve(self._spreads)[0]
+        if found[unknowns.deviations].any() and before[unknowns.deviations].any():
+            found = before + _DAMPING * (found - before)
+        values = unknowns.applied_to(current, found)
+        centred = values.transmittances - values.transmittances.mean()
+        return dataclasses.replace(values, transmittances=centred)
 
-    def _probe_visibility(self, scores: PairScores, current: Values, units: int) -> None:
+    def _probe_visibility(self, device: Experiment, scores: PairScores, units: int) -> None:
         """Measures how much the selection and the detectors change the scores' response to V."""
-        step = _VISIBILITY_PROBE * (-1 if current.visibility > _VISIBILITY_PROBE else 1)
-        other = with_visibility(self.device, current.visibility + step)
-        moved = self.unknowns.vector(self._devices.values_of(other)) - self.unknowns.vector(current)
-        predicted = scores.slopes[0] @ moved
+        visibility = device.settings.noise.indistinguishability
+        step = _VISIBILITY_PROBE * (-1 if visibility > _VISIBILITY_PROBE else 1)
+        other = with_visibility(device, visibility + step)
+        ours, theirs = (self._unknowns.vector(self._devices.values_of(x)) for x in (device, other))
+        predicted = scores.slopes[0] @ (theirs - ours)
         if abs(predicted) > 1e-12:
             measured = scores.means(self._rates(other, units))[0]
-            self._visibility_response = float(np.clip(measured / predicted, 0.3, 2))
+            self._visibility_response = float(np.clip(measured / predicted, 0.2, 2))
