@@ -1,139 +1,249 @@
-"""Checks `validate` on seeded data sets: its false alarms, its intervals, and its power.
+"""Checks `validate` on seeded data sets: its false alarms, its intervals, its fits and its power.
 
-Each data set has its own Haar matrix, of 6 photons in 30 modes.
+Each data set has its own Haar matrix. The rules of `validate` were settled on seeds below 10,000,
+and the figures come from those above.
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from timing import arguments, machine, print_header, print_row, seconds
 
 import gpuboson as gb
-from gpuboson._validation.verdict import failed_tests
+from gpuboson._validation.checks import failed_tests
 
-PHOTONS, MODES = 6, 30
-MODELS: dict[str, dict[str, Any]] = {
-    "ideal": {},
-    "collision-free": {"postselect": gb.PostSelect(collision_free=True)},
-    "lossy, threshold, 5 clicks or more": {
-        "detectors": gb.Detectors(efficiency=0.8, threshold=True),
-        "postselect": gb.PostSelect(min_photons=5),
-    },
+
+@dataclass(frozen=True)
+class Device:
+    """A kind of device. Its data sets have the `events` in turn, and a `transmittance` range."""
+
+    photons: int = 6
+    modes: int = 30
+    transmittance: tuple[float, float] = (1, 1)
+    threshold: bool = False
+    collision_free: bool = False
+    fewest: int = 0
+    events: tuple[int, ...] = (50, 300, 1000)
+
+    def keywords(self, seed: int, visibility: float = 1) -> dict[str, Any]:
+        low, high = self.transmittance
+        transmittance = low * (high / low) ** np.random.default_rng(seed).random()
+        return {
+            "noise": gb.Noise(indistinguishability=visibility, transmittance=transmittance),
+            "detectors": gb.Detectors(threshold=self.threshold),
+            "postselect": gb.PostSelect(self.collision_free, detected=(self.fewest, None)),
+        }
+
+
+DEVICES = {
+    "ideal": Device(),
+    "collision-free": Device(collision_free=True),
+    "transmittance 0.8, threshold, 5 clicks or more": Device(6, 30, (0.8, 0.8), True, fewest=5),
+    "transmittance 0.01 to 0.1, all trials": Device(4, 8, (0.01, 0.1), events=(500, 3000, 30_000)),
+    "the same, threshold, 3 clicks or more": Device(6, 12, (0.01, 0.1), True, fewest=3),
+}
+LARGE = {
+    "24 photons in 100 modes": Device(24, 100),
+    "14 in 60, transmittance 0.4, threshold, 7 clicks or more": Device(
+        14, 60, (0.4, 0.4), True, fewest=7
+    ),
+}
+FITTED = {
+    "4 in 8, all trials": Device(4, 8, events=(20_000,)),
+    "4 in 8, four clicks": Device(4, 8, threshold=True, fewest=4, events=(20_000,)),
+    "4 in 12, unequal sources near 0.5": Device(4, 12, (0.5, 0.5), events=(20_000,)),
+    "6 in 30, all photons": Device(6, 30, fewest=6, events=(6000,)),
 }
 
-
-def uniform_events(count: int, seed: int, apart: bool = False) -> np.ndarray:
-    rng, spots = np.random.default_rng(seed), MODES if apart else MODES + PHOTONS - 1
-    modes = np.sort(rng.random((count, spots)).argsort(axis=1)[:, :PHOTONS])
-    modes = modes if apart else modes - np.arange(PHOTONS)
-    return (modes[:, :, None] == np.arange(MODES)).sum(axis=1)
+Source = Callable[[np.ndarray, Device, int, int], Any]
 
 
-def source(visibility: float = 1, transposed: bool = False) -> Callable[..., Any]:
-    def make(matrix: np.ndarray, count: int, seed: int, **model: Any) -> gb.Samples:
-        noise = gb.Noise(indistinguishability=visibility)
-        device = matrix.T if transposed else matrix
-        return gb.sample(device, PHOTONS, shots=count, rng=seed, noise=noise, **model)
+def photons(visibility: float = 1, transposed: bool = False) -> Source:
+    def make(matrix: np.ndarray, device: Device, count: int, seed: int) -> gb.Samples:
+        keywords = device.keywords(seed, visibility)
+        chip = matrix.T if transposed else matrix
+        return gb.sample(chip, device.photons, shots=count, rng=seed, **keywords)
 
     return make
 
 
-IMPOSTORS: dict[str, Callable[..., Any]] = {
-    "uniform": lambda _, count, seed, **model: uniform_events(count, seed, bool(model)),
-    "distinguishable": source(0),
-    "transposed matrix": source(transposed=True),
-    "visibility 0.8": source(0.8),
+def classical(intensities: Callable[..., np.ndarray]) -> Source:
+    """Returns a sampler whose photons land one by one, by the `intensities` of each trial."""
+
+    def make(matrix: np.ndarray, device: Device, count: int, seed: int) -> np.ndarray:
+        rng, kept = np.random.default_rng([seed, 1]), np.zeros((0, device.modes), int)
+        transmittance = device.keywords(seed)["noise"].transmittance
+        while len(kept) < count:
+            light = intensities(matrix[:, : device.photons], rng, 10_000)
+            arriving = rng.binomial(device.photons, transmittance, len(light))
+            events = rng.multinomial(arriving, light / light.sum(axis=1, keepdims=True))
+            events = events.clip(0, 1) if device.threshold else events
+            is_kept = events.sum(axis=1) >= device.fewest
+            is_kept &= (events.max(axis=1) <= 1) | (not device.collision_free)
+            kept = np.vstack([kept, events[is_kept]])
+        return kept[:count]
+
+    return make
+
+
+# Dirichlet intensities make all outcomes of a number of photons equally likely.
+UNIFORM = classical(lambda columns, rng, trials: rng.exponential(size=(trials, len(columns))))
+MEAN_FIELD = classical(
+    lambda columns, rng, trials: (
+        abs(np.exp(2j * np.pi * rng.random((trials, columns.shape[1]))) @ columns.T) ** 2
+    )
+)
+RIVALS = {
+    "uniform": UNIFORM,
+    "distinguishable": photons(0),
+    "mean-field": MEAN_FIELD,
+    "transposed matrix": photons(transposed=True),
+    "visibility 0.8": photons(0.8),
 }
 
 
-def report(
-    make: Callable[..., Any], count: int, seed: int, model: dict[str, Any], level: float = 0.01
-) -> gb.Report:
-    matrix = gb.haar_unitary(MODES, rng=seed)
-    events = make(matrix, count, seed, **model)
-    return gb.validate(matrix, PHOTONS, events, rng=10**6 + seed, level=level, **model)
+def judged(source: Source, device: Device, seed: int, count: int | None = None) -> gb.Report:
+    matrix = gb.haar_unitary(device.modes, rng=seed)
+    events = source(matrix, device, count or device.events[seed % len(device.events)], seed)
+    return gb.validate(matrix, device.photons, events, rng=10**6 + seed, **device.keywords(seed))
 
 
-def covers(found: gb.Report, visibility: float) -> bool:
-    return found.indistinguishability.low <= visibility <= found.indistinguishability.high
+def alarms(report: gb.Report) -> list[bool]:
+    """Whether it rejects the model at 1%, and at 5%."""
+    return [not report.consistent, bool(failed_tests(report.tests, 0.05))]
 
 
-def events_to_reject(make: Callable[..., Any], model: dict[str, Any], sets: int) -> str:
+def covers(report: gb.Report, visibility: float) -> float:
+    """Whether its interval holds the visibility, and NaN if it gives none."""
+    estimate, low, high = report.indistinguishability
+    return np.nan if np.isnan(estimate) else low <= visibility <= high
+
+
+def shares(rows: list[list[Any]]) -> Iterator[str]:
+    """Yields each column's mean. One with gaps also says how many entries it has."""
+    for column in np.array(rows, float).T:
+        known = column[~np.isnan(column)]
+        of = "" if len(known) == len(column) else f" of {len(known)}"
+        yield f"{known.mean():.1%}{of}" if len(known) else "none"
+
+
+def false_alarms(seeds: range) -> None:
+    print_header(
+        "True device",
+        "False alarms at 1%",
+        "At 5%",
+        "A rival favoured",
+        "Intervals that hold 1",
+        "That hold a visibility of 0.3 to 0.9",
+    )
+    for name, device in DEVICES.items():
+        rows = []
+        for seed in seeds:
+            report = judged(photons(), device, seed)
+            visibility = np.random.default_rng([seed, 2]).uniform(0.3, 0.9)
+            lower = covers(judged(photons(visibility), device, seed), visibility)
+            wrong = report.favoured != "indistinguishable"
+            rows.append([*alarms(report), wrong, covers(report, 1), lower])
+        print_row([name, *shares(rows)])
+
+
+def fitted(device: Device, seed: int) -> tuple[list[Any], float]:
+    """Returns a fit's alarms and what its intervals hold, and the error of its visibility."""
+    rng, n = np.random.default_rng([seed, 3]), device.photons
+    visibility, matrix = rng.uniform(0.7, 0.95), gb.haar_unitary(device.modes, rng=seed)
+    true = device.keywords(seed, visibility)
+    if (transmittance := true["noise"].transmittance) < 1:
+        each = transmittance * rng.uniform(0.7, 1.3, device.modes)
+        true["noise"] = dataclasses.replace(true["noise"], transmittance=each)
+    told = true["detectors"]
+    true["detectors"] = dataclasses.replace(told, efficiency=rng.uniform(0.6, 1, device.modes))
+    events = gb.sample(matrix, n, shots=device.events[0], rng=seed, **true)
+    report = gb.validate(matrix, n, events, detectors=told, fit=True, rng=10**6 + seed)
+    _, low, high = (matrix[np.triu_indices(n, 1)] for matrix in report.visibilities)
+    pairs = np.mean((low <= visibility) & (visibility <= high))
+    accused = any("stands out" in note for note in report.notes)
+    error = abs(report.indistinguishability.estimate - visibility)
+    return [*alarms(report), covers(report, visibility), pairs, accused], error
+
+
+def fits(seeds: range) -> None:
+    print_header(
+        "Fitted device",
+        "Events",
+        "False alarms at 1%",
+        "At 5%",
+        "Intervals that hold the visibility",
+        "That hold a pair's",
+        "A sound source accused",
+        "Error of the visibility, 9 times in 10",
+    )
+    for name, device in FITTED.items():
+        rows, errors = zip(*(fitted(device, seed) for seed in seeds), strict=True)
+        error = f"{np.nanquantile(errors, 0.9):.3f}"
+        print_row([name, f"{device.events[0]:,}", *shares(list(rows)), error])
+
+
+def events_to_reject(source: Source, device: Device, seeds: range) -> str:
     """The least of 10, 20, 50, ... events with which nine data sets in ten are rejected."""
-    for count in (step * 10**power for power in range(1, 5) for step in (1, 2, 5)):
+    for count in (step * 10**power for power in range(1, 6) for step in (1, 2, 5)):
         passed = 0
-        for seed in range(sets):
-            passed += report(make, count, seed, model).consistent
-            if passed > sets // 10:
+        for seed in seeds:
+            passed += judged(source, device, seed, count).consistent
+            if passed > len(seeds) // 10:
                 break
         else:
             return f"{count:,}"
     return "more"
 
 
+def power(seeds: range, rivals: dict[str, Source]) -> None:
+    devices = {name: DEVICES[name] for name in ("ideal", "collision-free")}
+    devices["4 in 8, transmittance 0.1, all trials"] = Device(4, 8, (0.1, 0.1))
+    print_header("Events that reject it 9 times in 10", *devices)
+    for name, source in rivals.items():
+        print_row([name, *(events_to_reject(source, own, seeds) for own in devices.values())])
+
+
+def large(seeds: range, events: int) -> None:
+    print_header(f"{events:,} events of mean-field light", "Rejected")
+    for name, device in LARGE.items():
+        rows = [[not judged(MEAN_FIELD, device, seed, events).consistent] for seed in seeds]
+        print_row([name, *shares(rows)])
+
+
+def timed(count: int, events: int) -> None:
+    matrix = gb.haar_unitary(256, rng=1)
+    shots = gb.sample(matrix, count, shots=events, rng=1).occupations
+    time = seconds(lambda: gb.validate(matrix, count, shots, rng=2))
+    print(f"\n{events:,} events of {count} photons in 256 modes are judged in {time:.1f} s")
+
+
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--sets", type=int, default=500)
-    parser.add_argument("--part", choices=["alarms", "intervals", "power", "time"], nargs="+")
+    parser.add_argument("--sets", type=int, default=400, help="for each row of false alarms")
+    parser.add_argument("--first-seed", type=int, default=10_000)
+    parts = ["alarms", "fits", "power", "large", "time"]
+    parser.add_argument("--part", choices=parts, nargs="+", default=parts)
     options = parser.parse_args()
-    sets, parts = (
-        1 if options.tiny else options.sets,
-        options.part or ["alarms", "intervals", "power", "time"],
-    )
-    sizes = 50, 300, 1000
-    print(f"{machine()}; {sets} data sets a row, of {sizes} events in turn")
-    if "alarms" in parts:
-        print_header(
-            "Model",
-            "Data sets",
-            "False alarms at 1%",
-            "At 5%",
-            "Wrong hypothesis favoured",
-            "Intervals that hold 1",
-        )
-        for name, model in MODELS.items():
-            rows = []
-            for seed in range(sets if model else 2 * sets):
-                found = report(source(), sizes[seed % 3], seed, model)
-                wrong = found.favoured != "indistinguishable"
-                rows.append(
-                    [
-                        not found.consistent,
-                        bool(failed_tests(found.tests, 0.05)),
-                        wrong,
-                        covers(found, 1),
-                    ]
-                )
-            print_row(
-                [name, f"{len(rows):,}", *(f"{share:.1%}" for share in np.mean(rows, axis=0))]
-            )
-    if "intervals" in parts:
-        print_header("Model", "95% intervals that hold the visibility, drawn from 0.3 to 0.9")
-        for name, model in list(MODELS.items())[:2]:
-            truths = np.random.default_rng(0).uniform(0.3, 0.9, sets)
-            held = [
-                covers(report(source(v), sizes[seed % 3], seed, model), v)
-                for seed, v in enumerate(truths)
-            ]
-            print_row([name, f"{np.mean(held):.1%}"])
-    if "power" in parts:
-        print_header("Impostor", "Events to reject it 9 times in 10", "The same, collision-free")
-        for name, make in list(IMPOSTORS.items())[: 1 if options.tiny else None]:
-            print_row(
-                [
-                    name,
-                    *(events_to_reject(make, m, min(sets, 20)) for m in list(MODELS.values())[:2]),
-                ]
-            )
-    if "time" in parts:
-        matrix, (photons, count) = (
-            gb.haar_unitary(256, rng=1),
-            (4, 100) if options.tiny else (16, 10_000),
-        )
-        events = gb.sample(matrix, photons, shots=count, rng=1).occupations
-        time = seconds(lambda: gb.validate(matrix, photons, events, rng=2))
-        print(f"\n{count:,} events of {photons} photons in 256 modes are judged in {time:.1f} s")
+    tiny = options.tiny
+
+    def seeds(count: int) -> range:
+        return range(options.first_seed, options.first_seed + (1 if tiny else count))
+
+    print(machine())
+    if "alarms" in options.part:
+        false_alarms(seeds(options.sets))
+    if "fits" in options.part:
+        fits(seeds(options.sets // 2))
+    if "power" in options.part:
+        power(seeds(20), {"uniform": UNIFORM} if tiny else RIVALS)
+    if "large" in options.part:
+        large(seeds(options.sets // 4), 100 if tiny else 3000)
+    if "time" in options.part:
+        timed(*((4, 100) if tiny else (16, 10_000)))
 
 
 if __name__ == "__main__":

@@ -178,6 +178,24 @@ def binned_modes(data: ValidationData) -> Test:
     return Test("binned modes", chi2, p, sentence)
 
 
+def outcome_counts(data: ValidationData) -> Test | None:
+    """Compares each outcome's count with that among exact samples, if some are common enough.
+
+    A fit has so many values that a small device could match all the scores with a wrong matrix.
+    """
+    if MODEL in data.missing:
+        return None
+    both = data.events, data.references[MODEL]
+    outcomes = np.split(Events.joined(both).distinct()[1], [len(data.events)])
+    ours, theirs = (Sample(own, x.sizes) for own, x in zip(outcomes, both, strict=True))
+    chi2, degrees, p = statistics.same_shares(ours, theirs, data.inflation)
+    sentence = (
+        f"The counts of the common outcomes differ from exact samples by chi^2 = {chi2:.3g}, with "
+        f"{degrees} degrees of freedom."
+    )
+    return Test("outcome counts", chi2, p, sentence) if degrees else None
+
+
 def photon_number(data: ValidationData) -> Test | None:
     """Compares the numbers of photons, which the other tests take as given, if they can vary."""
     sizes = data.events.sizes
@@ -261,7 +279,36 @@ CHECKS: dict[str, Callable[[ValidationData], Test | None]] = {
     "source reuse": source_reuse,
     "log-probability": log_probability,
     "binned modes": binned_modes,
+    "outcome counts": outcome_counts,
     "photon number": photon_number,
     "repeats": repeats,
     "forbidden outcomes": forbidden_outcomes,
 }
+
+
+def make_tests(data: ValidationData) -> tuple[list[Test], dict[str, str]]:
+    """Returns the tests that were made, and why each other one was not."""
+    tests, left_out = [], {}
+    for name, check in CHECKS.items():
+        try:
+            if not len(data.events) and name != "forbidden outcomes":
+                raise LeftOut(data.missing[MODEL])
+            if test := check(data):
+                tests.append(test)
+        except LeftOut as reason:
+            left_out[name] = str(reason)
+    return tests, left_out
+
+
+def failed_tests(tests: list[Test], level: float) -> list[str]:
+    """Returns the names of the tests that reject the model.
+
+    They share half the level equally, by Bonferroni's rule. Source reuse, which alone may see
+    mean-field light, gets a quarter more. The last quarter allows for approximate p-values.
+    """
+    found = {test.name: test.p_value for test in tests if test.p_value is not None}
+    return [
+        name
+        for name, p in found.items()
+        if p < level * (1 / 2 / len(found) + (name == "source reuse") / 4)
+    ]

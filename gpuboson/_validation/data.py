@@ -69,6 +69,7 @@ class ValidationData:
         given: the device's events.
         unreportable: how many of them the detectors and the selection do not allow.
         events: the others in random order, but for any that the experiment was `fitted_on`.
+        is_fitted: whether there are such.
         inflation: the factor by which the errors of that fit raise a test's variance.
         visibility: the model's.
         closed_form: the model's exact mean scores, where they are known.
@@ -89,7 +90,7 @@ class ValidationData:
         self.given = given
         judged = reportable(experiment, given)
         self.unreportable = len(given) - int(judged.sum())
-        self.inflation = 1.0
+        self.is_fitted, self.inflation = fitted_on is not None, 1.0
         if fitted_on is not None:
             judged &= ~fitted_on.events
             self.inflation += judged.sum() / fitted_on.worth
@@ -136,7 +137,7 @@ class ValidationData:
             "uniform": partial(hypotheses.uniform, experiment, self.events, half),
             "mean-field": partial(mean_field, experiment, count, rival_work),
         }
-        if self.closed_form is None and self.inflation == 1:  # a fit has its own visibility
+        if self.closed_form is None and not self.is_fitted:  # a fit has its own visibility
             others = [*MIDDLE, 1.0] if self.visibility < 1 else MIDDLE
             for v in others:
                 draws[v] = partial(exact, v, v, half, _OTHER_VISIBILITIES * work / len(others))

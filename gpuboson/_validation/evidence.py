@@ -65,7 +65,19 @@ def favoured(data: ValidationData, standing: list[str]) -> str:
         totals[MODEL] = totals.get(MODEL, np.inf) + _STRONG
     if not totals and not standing:
         return "uniform"  # the only one that allows any event
+    if not standing and not reuses_sources(data):
+        totals.pop("mean-field", None)  # partly distinguishable photons may be near it otherwise
     return max(standing or NAMES, key=lambda name: totals.get(name, -np.inf))
+
+
+def reuses_sources(data: ValidationData) -> bool:
+    """Whether the events' source reuse is nearer to mean-field light's than to photons'."""
+    observed, light = (data.sample(name, "reuse") for name in ("observed", "mean-field"))
+    photons = data.sample(MODEL, "reuse") or data.sample("distinguishable", "reuse")
+    if observed is None or light is None or photons is None:
+        return True
+    gaps = [abs(x.mean_like(observed.strata)[0] - observed.values.mean()) for x in (light, photons)]
+    return not gaps[0] > gaps[1] + 1e-9
 
 
 def _rough_totals(data: ValidationData) -> dict[str, float]:

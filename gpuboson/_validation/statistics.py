@@ -19,6 +19,7 @@ Values = NDArray[Any]
 CONFIDENCE = 0.95
 LEAST_FOR_A_MEAN = 30  # fewer values have no trustworthy standard error
 _LEAST_FOR_RANKS = 25  # values that do not tie
+_LEAST_A_CELL = 10  # values expected, for chi^2
 
 
 class Sample(NamedTuple):
@@ -140,6 +141,24 @@ def same_means(observed: Sample, reference: Sample, inflation: float) -> tuple[f
     free = variances > 1e-9 * max(variances.max(), 1e-9)  # a fixed total leaves one direction none
     chi2 = float(((gaps @ axes[:, free]) ** 2 / variances[free]).sum() / inflation)
     return chi2, int(free.sum()), float(stats.chi2.sf(chi2, free.sum())) if free.any() else 1.0
+
+
+def same_shares(observed: Sample, reference: Sample, inflation: float) -> tuple[float, int, float]:
+    """Does what `same_means` does, for how often each value occurs. Rare ones count as one."""
+    chi2, degrees = 0.0, 0
+    for _, values, count in _pooled(observed, reference):
+        _, places, totals = np.unique(values, return_inverse=True, return_counts=True)
+        share = count / len(values)
+        cells = np.array([np.bincount(places[:count], minlength=len(totals)), totals])
+        least = _LEAST_A_CELL / min(share, 1 - share)
+        cells = np.column_stack([cells[:, totals >= least], cells[:, totals < least].sum(axis=1)])
+        ours, totals = cells[:, cells[1] >= least]
+        if len(totals) > 1:
+            share = ours.sum() / totals.sum()
+            variances = totals * max(share * (1 - share), 1e-12) * inflation
+            chi2 += float(((ours - share * totals) ** 2 / variances).sum())
+            degrees += len(totals) - 1
+    return chi2, degrees, float(stats.chi2.sf(chi2, degrees)) if degrees else 1.0
 
 
 def inflated(p: float, inflation: float) -> float:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import flag
 from .._base.errors import InputError
-from .._base.progress import Bar
+from .._base.progress import Bar, no_progress
 from .._base.stream import as_seed
 from .._base.types import Rng
 from .._engines.selector import Devices, EngineSelector
@@ -17,7 +17,7 @@ from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import InputState, check_experiment
 from .._model.settings import Settings
 from .data import Resources, ValidationData
-from .fit.fit import fit_device
+from .fit.fit import Fit, fit_device
 from .given import GivenEvents, checked_events
 from .hypotheses import LeftOut
 from .report import Report
@@ -25,6 +25,7 @@ from .verdict import judge
 
 _WORK_A_SECOND = 2e9  # of two cores. The budget is counted in work, so that a report repeats.
 _FIT_SHARE = 0.6  # of the work
+_CAUSES_SHARE = 0.4  # on top of it, for a failure in few modes
 
 
 def validate(
@@ -81,14 +82,16 @@ def validate(
     selector = EngineSelector(backend, threads, devices)
     with Bar("validating", 1, enabled=progress) as bar:
         resources = Resources(work, selector, np.random.default_rng(seed), bar.update)
-        if not fit:
-            data = ValidationData(experiment, events, resources)
-            return judge(experiment, data, None, float(level), seed)
-        for_fit, for_tests = resources.part(0, _FIT_SHARE), resources.part(_FIT_SHARE, 1)
-        try:
-            found = fit_device(experiment, events, float(level), for_fit)
-        except LeftOut as reason:
+        found: Fit | LeftOut | None = None
+        if fit:
+            try:
+                found = fit_device(experiment, events, float(level), resources.part(0, _FIT_SHARE))
+            except LeftOut as reason:
+                found = reason
+        for_tests = resources.part(_FIT_SHARE * fit, 1)
+        if isinstance(found, Fit):
+            data = ValidationData(found.device, events, for_tests, found.fitted_on)
+        else:
             data = ValidationData(experiment, events, for_tests)
-            return judge(experiment, data, reason, float(level), seed)
-        data = ValidationData(found.device, events, for_tests, found.fitted_on)
-        return judge(experiment, data, found, float(level), seed)
+        for_causes = Resources(_CAUSES_SHARE * work, selector, resources.rng, no_progress)
+        return judge(experiment, data, found, float(level), seed, for_causes)

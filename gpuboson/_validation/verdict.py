@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 
 from .._model.experiment import Experiment
-from . import causes
-from .checks import CHECKS, p_against
-from .data import ValidationData
+from .causes import likely_causes
+from .checks import failed_tests, make_tests, p_against
+from .data import Resources, ValidationData
 from .events import can_interfere
-from .evidence import favoured
+from .evidence import favoured, reuses_sources
 from .fit.fit import Fit
 from .hypotheses import MODEL, RIVALS, LeftOut
 from .report import Interval, Report, Test, Visibilities
@@ -18,29 +18,34 @@ from .visibility import estimate_visibility
 
 # These tell a rival too, even in a matrix where the tests aimed at it cannot, such as Fourier's.
 _OTHER_SCORES = {"uniform": ("ideal", "pairs"), "mean-field": ("log_ratio", "pairs")}
-_OF_SINGLE_MODES = {"row norm", "binned modes"}
 _OF_THE_RECORD = {"repeats", "forbidden outcomes"}  # to pass these says little of the model
 
 
 def judge(
-    declared: Experiment, data: ValidationData, fit: Fit | LeftOut | None, level: float, seed: int
+    declared: Experiment,
+    data: ValidationData,
+    fit: Fit | LeftOut | None,
+    level: float,
+    seed: int,
+    resources: Resources,
 ) -> Report:
     """Makes every test that it can, and returns the report. `level` is as for `validate`.
 
-    The `data` are of the `declared` device, unless there is a `fit`, or why it was left out.
+    The `data` are of the `declared` device, unless there is a `fit`, or why it was left out. The
+    `resources` are for finding the cause of a failure.
     """
-    tests, left_out = _make_tests(data)
+    tests, left_out = make_tests(data)
     if isinstance(fit, LeftOut):
         left_out["fit"], fit = str(fit), None
     failed = failed_tests(tests, level)
     standing = [rival for rival in RIVALS if not _is_rejected(rival, data, tests, level)]
     best = favoured(data, standing if failed else [MODEL, *standing])
 
-    notes, is_mistaken = _notes(declared, data, failed, has_fit=fit is not None)
+    notes, is_mistaken = likely_causes(declared, data, failed, standing, resources)
     visibility = None
     try:
-        visibility = _visibility(data, fit, standing, is_mistaken)
-        tests.append(_visibility_test(data, visibility, has_fit=fit is not None))
+        visibility = _visibility(data, fit, failed, standing, is_mistaken)
+        tests.append(_visibility_test(data, visibility))
     except LeftOut as reason:
         left_out["indistinguishability"] = str(reason)
     if visibility and not notes and failed and not fit and not standing:
@@ -75,34 +80,6 @@ def judge(
     )
 
 
-def _make_tests(data: ValidationData) -> tuple[list[Test], dict[str, str]]:
-    """Returns the tests that were made, and why each other one was not."""
-    tests, left_out = [], {}
-    for name, check in CHECKS.items():
-        try:
-            if not len(data.events) and name != "forbidden outcomes":
-                raise LeftOut(data.missing[MODEL])
-            if test := check(data):
-                tests.append(test)
-        except LeftOut as reason:
-            left_out[name] = str(reason)
-    return tests, left_out
-
-
-def failed_tests(tests: list[Test], level: float) -> list[str]:
-    """Returns the names of the tests that reject the model.
-
-    They share half the level equally, by Bonferroni's rule. Source reuse, which alone may see
-    mean-field light, gets a quarter more. The last quarter allows for approximate p-values.
-    """
-    found = {test.name: test.p_value for test in tests if test.p_value is not None}
-    return [
-        name
-        for name, p in found.items()
-        if p < level * (1 / 2 / len(found) + (name == "source reuse") / 4)
-    ]
-
-
 def _is_rejected(rival: str, data: ValidationData, tests: list[Test], level: float) -> bool:
     """Whether a test rejects this rival, by Bonferroni's rule. Those aimed at it count most."""
     if not len(data.events):  # the rivals have the model's detectors and selection
@@ -114,33 +91,8 @@ def _is_rejected(rival: str, data: ValidationData, tests: list[Test], level: flo
     return any(p < level * weight / total for p, weight in known)
 
 
-def _notes(
-    declared: Experiment, data: ValidationData, failed: list[str], has_fit: bool
-) -> tuple[list[str], bool]:
-    """Returns the likely causes of a failure, and whether one is a wrong matrix or input."""
-    notes = causes.missing_settings(data)
-    if not failed:
-        return notes, False
-    suspects = causes.Suspects(declared, data)
-    if not notes and (mistake := suspects.mistake()):
-        return [mistake], True
-    if "repeats" in failed:
-        notes.append(
-            "events repeat as if they were recorded twice. Check that no file or run was added "
-            "twice, and that no count was doubled."
-        )
-    elif not notes and not has_fit and _OF_SINGLE_MODES & set(failed):
-        notes += filter(None, [suspects.unequal_detectors()])
-    if not notes and "photon number" in failed and not has_fit:
-        notes.append(
-            "the events have more or fewer photons than this loss leaves. Check --transmittance "
-            "and --efficiency, or have --fit (fit=True) find them."
-        )
-    return notes, False
-
-
 def _visibility(
-    data: ValidationData, fit: Fit | None, standing: list[str], is_mistaken: bool
+    data: ValidationData, fit: Fit | None, failed: list[str], standing: list[str], is_mistaken: bool
 ) -> Interval:
     """Returns the visibility, or raises `LeftOut` if it is unknown or would mislead."""
     if not len(data.events):
@@ -152,14 +104,18 @@ def _visibility(
         raise LeftOut(found)
     if "mean-field" in standing:
         raise LeftOut("mean-field light, which mimics a high visibility, is not rejected")
+    if "source reuse" in failed and reuses_sources(data):  # as light of another coherence would
+        raise LeftOut("the events reuse sources as mean-field light does, which mimics it")
     return found
 
 
-def _visibility_test(data: ValidationData, found: Interval, has_fit: bool) -> Test:
+def _visibility_test(data: ValidationData, found: Interval) -> Test:
     given = data.experiment.settings.noise._pairwise
-    on_top = f" on top of the given {given}" if given and not has_fit else ""
+    on_top = f" on top of the given {given}" if given and not data.is_fitted else ""
     source = (
-        "The fitted pairs of sources have a mean" if has_fit else "The pairs of modes look like a"
+        "The fitted pairs of sources have a mean"
+        if data.is_fitted
+        else "The pairs of modes look like a"
     )
     sentence = (
         f"{source} Hong-Ou-Mandel visibility of {found.estimate:.2f}{on_top}, between "
@@ -173,8 +129,8 @@ def _other_visibility(data: ValidationData, found: Interval) -> list[str]:
     if found.low <= data.visibility <= found.high:
         return []
     return [
-        f"the visibility looks like {found:.2f}, and not {data.visibility:g}. Pass --fit "
-        "(fit=True) to judge the device as it is."
+        f"if the matrix is right, the visibility is {found:.2f}, and not {data.visibility:g}. Pass "
+        "--fit (fit=True) to judge the device as it is."
     ]
 
 
