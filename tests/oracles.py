@@ -248,3 +248,15 @@ def random_overlaps(count, seed, rank=None):
     states[0] += 1.5
     states /= np.linalg.norm(states, axis=0)
     return states.conj().T @ states
+
+
+def mean_field(columns, count, seed, transmittance=1, threshold=False, fewest=0):
+    """Occupations by Tichy et al.'s recipe: random phases, then independent photons."""
+    rng, photons, kept = np.random.default_rng(seed), columns.shape[1], []
+    while sum(map(len, kept)) < count:
+        light = abs(np.exp(2j * np.pi * rng.random((count, photons))) @ columns.T) ** 2
+        arriving = rng.binomial(photons, transmittance, count)
+        events = rng.multinomial(arriving, light / light.sum(axis=1, keepdims=True))
+        events = events.clip(0, 1) if threshold else events
+        kept.append(events[events.sum(axis=1) >= fewest])
+    return np.vstack(kept)[:count]

@@ -32,7 +32,7 @@ def likely_causes(
             "events repeat as if they were recorded twice. Check that no file or run was added "
             "twice, and that no count was doubled."
         )
-    may_hide = data.is_fitted and "distinguishable" in standing
+    may_hide = data.fitted and "distinguishable" in standing
     if (notes and "repeats" not in failed) or not (set(failed) - {"repeats"} or may_hide):
         return notes, False
     suspects = Suspects(declared, data.given, resources)
@@ -43,14 +43,14 @@ def likely_causes(
     if _OF_SINGLE_MODES.intersection(failed):
         if suspects.pairs_speak_against():
             return ["neither single modes nor pairs fit this matrix and input. Check both."], True
-        if suspects.pairs_speak_for() and not data.is_fitted:
+        if suspects.pairs_speak_for() and not data.fitted:
             or_visibility = ", or a lower visibility" * saturates(declared)
             notes.append(
                 "the pairs of modes fit this matrix, but the counts in single modes do not, as "
                 f"with undeclared efficiencies of the detectors or the sources{or_visibility}. "
                 f"Give --efficiency and --transmittance, {_OR_FIT} them."
             )
-    elif "photon number" in failed and not data.is_fitted:
+    elif "photon number" in failed and not data.fitted:
         notes.append(
             "the events have more or fewer photons than this loss leaves. Check --transmittance "
             f"and --efficiency, {_OR_FIT} them."

@@ -26,13 +26,15 @@ _LEAST_WANTED, _AMPLE, _MOST_WANTED = 4000, 25_000, 200_000  # samples of the mo
 _MOST_RIVAL_PERMANENTS = 5000
 MIDDLE = 1 / 3, 2 / 3  # the visibilities at which a selected model is also sampled
 
-# The shares of the work.
+# The most that each step takes of the work. Few jobs need them all.
 _MODEL_SAMPLES = 0.35
 _OTHER_VISIBILITIES = 0.15
 _A_RIVALS_SAMPLES = 0.08
 _CHEAP_SCORES = 0.1
 _PERMANENTS = 0.12  # of the events, again of the model's samples, and again of all the rivals'
-_LEAST_RIVAL_WORK = 1e8  # whatever the budget: a twentieth of a second
+_TESTS = 0.5
+_WORK_AN_EVENT = 20_000  # of the tests
+_LEAST_WORK = 1e8  # for a rival or the closed form, whatever the budget: a twentieth of a second
 
 Name = str | float  # of a set of events: "observed", a hypothesis, or a visibility
 
@@ -68,8 +70,8 @@ class ValidationData:
     Attributes:
         given: the device's events.
         unreportable: how many of them the detectors and the selection do not allow.
-        events: the others in random order, but for any that the experiment was `fitted_on`.
-        is_fitted: whether there are such.
+        fitted, unused: how many others it was `fitted_on`, and how many the budget leaves out.
+        events: the rest, in random order.
         inflation: the factor by which the errors of that fit raise a test's variance.
         visibility: the model's.
         closed_form: the model's exact mean scores, where they are known.
@@ -90,19 +92,23 @@ class ValidationData:
         self.given = given
         judged = reportable(experiment, given)
         self.unreportable = len(given) - int(judged.sum())
-        self.is_fitted, self.inflation = fitted_on is not None, 1.0
+        work = resources.work
+        scorer = Scorer(experiment, resources.selector, _PERMANENTS * work)
+        self.fitted = 0
         if fitted_on is not None:
+            self.fitted = int(fitted_on.events.sum())
             judged &= ~fitted_on.events
-            self.inflation += judged.sum() / fitted_on.worth
-        self.events = given[resources.rng.permutation(np.flatnonzero(judged))]
+        most = max(_AMPLE, int(_TESTS * work / (_WORK_AN_EVENT + scorer.cheap_work)))
+        self.events = given[resources.rng.permutation(np.flatnonzero(judged))[:most]]
+        self.unused = int(judged.sum()) - len(self.events)
+        self.inflation = 1 + len(self.events) / fitted_on.worth if fitted_on else 1.0
         self.visibility = experiment.settings.noise.indistinguishability
         self.references: dict[Name, Events] = {}
         self.missing: dict[Name, str] = {}
         self.acceptance: dict[Name, float] = {}
 
-        work = resources.work
-        scorer = Scorer(experiment, resources.selector, _PERMANENTS * work)
-        self.closed_form = scorer.mean_scores() if has_closed_form(experiment) else None
+        is_closed = has_closed_form(experiment) and scorer.mean_work <= max(work, _LEAST_WORK)
+        self.closed_form = scorer.mean_scores() if is_closed else None
         if len(self.events):
             # All references together hold some four times as many events as the model's.
             affordable = _CHEAP_SCORES * work / scorer.cheap_work / 4
@@ -129,7 +135,7 @@ class ValidationData:
             self.acceptance[name] = found.acceptance
             return found.events
 
-        rival_work = max(_A_RIVALS_SAMPLES * work, _LEAST_RIVAL_WORK)
+        rival_work = max(_A_RIVALS_SAMPLES * work, _LEAST_WORK)
         partial = functools.partial
         draws: dict[Name, Callable[[int], Events]] = {
             MODEL: partial(exact, MODEL, self.visibility, count, _MODEL_SAMPLES * work),
@@ -137,7 +143,7 @@ class ValidationData:
             "uniform": partial(hypotheses.uniform, experiment, self.events, half),
             "mean-field": partial(mean_field, experiment, count, rival_work),
         }
-        if self.closed_form is None and not self.is_fitted:  # a fit has its own visibility
+        if self.closed_form is None and not self.fitted:  # a fit has its own visibility
             others = [*MIDDLE, 1.0] if self.visibility < 1 else MIDDLE
             for v in others:
                 draws[v] = partial(exact, v, v, half, _OTHER_VISIBILITIES * work / len(others))

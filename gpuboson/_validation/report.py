@@ -162,7 +162,7 @@ class Report:
         if transmittance.ndim:
             transmittance = transmittance[device.occupied_columns]
         lines = [
-            f"Fitted on {self.events - self._data.unreportable - len(self._data.events):,} events, "
+            f"Fitted on {self._data.fitted:,} events, "
             f"and judged on {len(self._data.events):,} others:",
             _values_line("efficiency", np.array(detectors.efficiency), "detectors"),
             _values_line("transmittance", transmittance, "sources"),

@@ -22,7 +22,6 @@ from .statistics import Sample
 
 _BLOCK_CELLS = 2**18
 _MOST_TABLED_MODES = 2000
-_MOST_PAIRED_MODES = 20_000
 
 
 @dataclass(frozen=True)
@@ -178,11 +177,14 @@ class Scorer:
     def _log_norms(self, light: Floats) -> Floats:
         return np.asarray(np.log(light * len(self._rows) / max(1, self._n) + 1e-30))
 
-    def mean_scores(self) -> MeanScores | None:
-        """Returns them for an experiment that `has_closed_form`, unless it has too many modes."""
+    @property
+    def mean_work(self) -> float:
+        """The work of `mean_scores`."""
+        return (200 + self._n) * len(self._rows) ** 2
+
+    def mean_scores(self) -> MeanScores:
+        """Returns them for an experiment that `has_closed_form`."""
         rows, photons = self._rows, self._experiment.occupations
-        if len(rows) > _MOST_PAIRED_MODES:
-            return None
         totals = np.zeros((4, 2))
         step = max(1, _BLOCK_CELLS // len(rows))
         for start in range(0, len(rows), step):

@@ -51,6 +51,8 @@ def judge(
     if visibility and not notes and failed and not fit and not standing:
         notes += _other_visibility(data, visibility)
 
+    if data.unused:
+        notes.append(f"the budget leaves {data.unused:,} events out of the tests.")
     visibilities = None
     if fit:
         notes += fit.notes
@@ -111,10 +113,10 @@ def _visibility(
 
 def _visibility_test(data: ValidationData, found: Interval) -> Test:
     given = data.experiment.settings.noise._pairwise
-    on_top = f" on top of the given {given}" if given and not data.is_fitted else ""
+    on_top = f" on top of the given {given}" if given and not data.fitted else ""
     source = (
         "The fitted pairs of sources have a mean"
-        if data.is_fitted
+        if data.fitted
         else "The pairs of modes look like a"
     )
     sentence = (

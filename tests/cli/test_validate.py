@@ -46,3 +46,11 @@ def test_plot(cli, files):
 )
 def test_bad_flags_give_status_2(cli, line, message):
     assert message in cli(line, status=2).stderr
+
+
+def test_a_fit_hands_back_the_settings(cli):
+    cli("sample u.txt --photons 3 --indistinguishability 0.8 --shots 9000 --seed 1 --out a.csv")
+    job = "validate u.txt a.csv --photons 3 --seed 1 --fit"
+    assert "CONSISTENT with a device of visibility 0." in cli(job).stdout
+    noise = json.loads(cli(f"{job} --json").stdout)["fitted"]["noise"]
+    assert noise["indistinguishability"] == pytest.approx(0.8, abs=0.05)

@@ -42,3 +42,36 @@ def test_a_reports_panels_are_labelled(tmp_path, modes, postselect, budget):
     assert all(
         a.get_title() and a.get_xlabel() and a.get_ylabel() and a.get_legend() for a in shown
     )
+
+
+def panel(figure, title):
+    return next(axes for axes in figure.axes if axes.get_title().startswith(title))
+
+
+def test_a_small_device_shows_its_outcomes_and_a_fit_its_visibilities(tmp_path):
+    matrix = unitary(4, 1)
+    events = gb.sample(matrix, 3, shots=6000, rng=1)
+    law, counts = law_by_definition(matrix, [1, 1, 1, 0]), events.counts()
+    outcomes = panel(gb.validate(matrix, 3, events, rng=1).plot(tmp_path / "a.png"), "Outcomes")
+    names = [label.get_text().split() for label in outcomes.get_xticklabels()]
+    shown = [tuple(np.bincount(np.array(name, int), minlength=4).tolist()) for name in names]
+    heights = [bar.get_height() for bar in drawn(outcomes, "expected")]
+    np.testing.assert_allclose(heights, [6000 * law[outcome] for outcome in shown])
+    assert list(drawn(outcomes, "observed")[0].get_ydata()) == [counts.get(s, 0) for s in shown]
+
+    report = gb.validate(matrix, 3, events, fit=True, rng=1)
+    figure = report.plot(tmp_path / "b.png")
+    assert (
+        panel(figure, "Visibilities").images[0].get_array()[0, 1]
+        == (report.visibilities.estimate[0, 1])
+    )
+    assert panel(figure, "Evidence").get_yscale() == "linear"
+
+
+def test_a_panel_that_is_left_out_gives_the_reports_reason(tmp_path):
+    matrix, noise = gb.haar_unitary(60, rng=1), gb.Noise(transmittance=0.3)
+    events = gb.sample(matrix, 24, shots=100, rng=1, noise=noise)
+    report = gb.validate(matrix, 24, events, noise=noise, rng=1, budget=1)
+    (text,) = panel(report.plot(tmp_path / "a.png"), "Probabilities").texts
+    assert "permanents of events with" in report.left_out["log-probability"]
+    assert report.left_out["log-probability"] in text.get_text().replace("\n", " ")

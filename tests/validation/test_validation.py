@@ -123,6 +123,9 @@ def test_the_scores_are_the_true_log_probabilities():
     exact = scorer.mean_scores()
     assert (p @ scores.row_norm, q @ scores.pairs) == pytest.approx(exact[:2])
     assert (p - q) @ scores.pairs == pytest.approx(exact.pairs_gain)
+    assert (q @ scores.reuse, p @ scores.reuse) == pytest.approx(
+        [exact.mean("reuse", visibility) for visibility in (0, 1)]
+    )
 
 
 @pytest.mark.parametrize("rules", [{}, {"collision_free": True, "heralds": {1: 1}}])
@@ -209,6 +212,13 @@ def test_eighty_photons_are_beyond_sampling_but_not_beyond_testing():
     assert (report.consistent, report.favoured) == (False, "distinguishable")
 
 
+def test_events_past_the_budget_are_counted_out():
+    matrix = unitary(4, 1)
+    report = gb.validate(matrix, 2, gb.sample(matrix, 2, shots=30_000, rng=1), rng=1, budget=0.1)
+    assert (report.events, report.consistent) == (30_000, True)
+    assert report.notes == ["the budget leaves 5,000 events out of the tests."]
+
+
 def test_a_seed_repeats_the_report():
     events = gb.sample(U, 4, shots=100, rng=1)
     first = gb.validate(U, 4, events, postselect=None, budget=0.02)
@@ -222,6 +232,7 @@ def test_a_seed_repeats_the_report():
         (6, np.ones((9, 6)), {}, "30 rows"),
         (6, np.eye(30), {"level": 5}, "level"),
         (6, np.eye(30), {"budget": 0}, "budget"),
+        (6, np.eye(30), {"fit": "yes"}, "fit"),
         (gb.Scattershot(1), np.eye(30), {}, "input modes"),
     ],
 )

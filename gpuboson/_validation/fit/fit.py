@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ..._model.detection import Detection
+from ..._base.errors import InputError
+from ..._model.apparatus import ANY_NUMBER
 from ..._model.experiment import Experiment
 from ..data import FittedOn, Resources, reportable
 from ..events import Events, transfer_matrix
@@ -19,13 +20,15 @@ from . import whole_law
 from .device import Devices, Values, mean_overlap
 from .pairs import unknowns_of_pairs
 from .refine import refined_visibility
-from .rounds import Rounds
+from .rounds import ROUNDS, Rounds
 from .sources import Sources, mean_visibility
 from .unknowns import Solution, Unknowns
 
 _FITTED_SHARE = 2 / 3  # of the events
 _LEAST_EVENTS = 150
-_MOST_MODES = 1000
+_WORK_A_CUBE = 40  # of the modes, for the equations of all the rounds
+_LEAST_WORK = 1e8
+_SURPRISING = 7  # events expected, where there is none
 _ROUNDS_SHARE = 0.6  # of the work; the rest refines the visibility
 
 
@@ -54,14 +57,17 @@ def fit_device(declared: Experiment, given: Events, level: float, resources: Res
     Raises:
         LeftOut: the events or the budget do not allow a fit.
     """
-    if declared.modes > _MOST_MODES:
-        raise LeftOut(f"it takes at most {_MOST_MODES:,} modes")
+    if _WORK_A_CUBE * declared.modes**3 > max(resources.work, _LEAST_WORK):
+        raise LeftOut(f"the equations of {declared.modes:,} modes cost more than the budget allows")
     if not given.sizes.any() or not transfer_matrix(declared).any():
         raise LeftOut("it needs photons, in the model and in the events")
     start = _start(declared, given)
     one_level = None if np.ptp(given.sizes) else start.level
     devices = Devices(declared, _selection_shown(declared, given), one_level)
-    (allowed,) = np.nonzero(reportable(devices.device(start), given))
+    try:
+        (allowed,) = np.nonzero(reportable(devices.device(start), given))
+    except InputError:
+        raise LeftOut("no loss lets the model meet the selection that the events show") from None
     if len(allowed) < _LEAST_EVENTS:
         raise LeftOut(f"it needs {_LEAST_EVENTS} events that the detectors and the selection allow")
     places = resources.rng.permutation(allowed)[: int(_FITTED_SHARE * len(allowed))]
@@ -92,7 +98,7 @@ def _by_samples(
     devices: Devices, start: Values, events: Events, resources: Resources
 ) -> tuple[Solution, Interval | str]:
     """Returns the device whose exact samples match the events, and its `mean_visibility`."""
-    unknowns = unknowns_of_pairs(devices.declared, events)
+    unknowns = unknowns_of_pairs(devices.declared, events, resources.work / len(ROUNDS))
     rounds = Rounds(devices, unknowns, events, resources.part(0, _ROUNDS_SHARE))
     solution = rounds.solve(devices.device(start))
     rough = mean_visibility(devices.declared, solution)
@@ -114,16 +120,15 @@ def _selection_shown(declared: Experiment, given: Events) -> int | tuple[int, No
 
     Labs often record only coincidences, and seldom the trials without a click.
     """
-    sizes, n = given.sizes, declared.photons
-    fewest, detection = int(sizes.min()), Detection(declared)
-    if declared.settings.postselect.detected is not None or fewest not in detection.totals:
-        return None
-    if not detection.heralded <= fewest <= detection.width:
+    sizes, n, rules = given.sizes, declared.photons, declared.settings.postselect
+    fewest, heralded = int(sizes.min()), sum((rules.heralds or {}).values())
+    if fewest not in rules._totals or not heralded <= fewest <= declared.most_photons:
         return None
     if not np.ptp(sizes):
         return fewest
     fewer = stats.binom.cdf(fewest - 1, n, min(1, sizes.mean() / n)) * len(sizes)
-    return (fewest, None) if fewest > detection.arrivals.start and fewer > 7 else None
+    is_new = fewest > max(rules._totals.start, heralded) and rules._totals.stop == ANY_NUMBER
+    return (fewest, None) if is_new and fewer > _SURPRISING else None
 
 
 def _start(declared: Experiment, given: Events) -> Values:
@@ -141,8 +146,8 @@ def _start(declared: Experiment, given: Events) -> Values:
 def _notes_on_loss(declared: Experiment, device: Experiment, events: Events) -> list[str]:
     """Returns what the fit assumed of the selection, and cannot tell of the loss."""
     notes = []
-    totals = Detection(device).totals
-    if totals.start > Detection(declared).totals.start:
+    totals = device.settings.postselect._totals
+    if totals.start > declared.settings.postselect._totals.start:
         more = "" if len(totals) == 1 else " or more"
         notes.append(f"all events have {totals.start} photons{more}, so the fit selects those.")
     if not np.ptp(events.sizes):

@@ -24,18 +24,23 @@ from .unknowns import Unknowns
 
 _EVENTS_AN_UNKNOWN = 15  # with two photons or more; with fewer, their covariance is too rough
 _MOST_WEIGHTS = 2**24  # one for each pair of modes and each unknown
+_WORK_A_WEIGHT, _WORK_A_PAIR = 250, 9  # for each unknown; the pairs are of photons
 _MOST_FOR_COVARIANCE = 20_000  # such events
 _MOST_CLICKS_A_MODE = 0.3  # past it, the slopes for single pairs of sources were found too rough
 _FLOOR = 0.1  # of a pair's classical rate, so that a suppressed pair gets no vast weight
 
 
-def unknowns_of_pairs(declared: Experiment, events: Events) -> Unknowns:
-    """Returns as many as the pairs of modes in these events can determine."""
+def unknowns_of_pairs(declared: Experiment, events: Events, work: float) -> Unknowns:
+    """Returns as many as the pairs of modes in these events can determine, for a round's `work`."""
     sources, modes = len(declared.occupations), declared.modes
     by_events = np.count_nonzero(events.sizes > 1) / _EVENTS_AN_UNKNOWN
+    cells = modes * (modes + 1) / 2
+    pairs = min(len(events), _MOST_FOR_COVARIANCE) * np.mean(events.sizes**2) / 2
     limits = {
         "too few events have two photons or more": by_events,
-        "the pairs of modes are too many": _MOST_WEIGHTS / (modes * (modes + 1) / 2),
+        "the pairs of modes are too many": _MOST_WEIGHTS / cells,
+        "they cost more than the budget allows": work
+        / (_WORK_A_WEIGHT * cells + _WORK_A_PAIR * pairs),
     }
     if saturates(declared) and by_events and _typical_size(events) > _MOST_CLICKS_A_MODE * modes:
         why = "with so many clicks for each mode they need the whole law, which costs more than "

@@ -21,8 +21,8 @@ from .unknowns import FREE, Solution, Unknowns
 from .whole_law import rates_by_law
 
 # The samples of each round, in units. In the probing one, two nearby devices are sampled as well.
-_ROUNDS, _PROBING_ROUND, _SETTLING_UNITS = (1, 1, 2, 2, 3, 4), 2, 4
-_UNITS = sum(_ROUNDS) + 2 * _ROUNDS[_PROBING_ROUND] + _SETTLING_UNITS
+ROUNDS, _PROBING_ROUND, _SETTLING_UNITS = (1, 1, 2, 2, 3, 4), 2, 4
+_UNITS = sum(ROUNDS) + 2 * ROUNDS[_PROBING_ROUND] + _SETTLING_UNITS
 _LEAST_UNIT, _MOST_UNIT = 5000, 100_000  # exact samples
 _VISIBILITY_PROBE, _LEVEL_PROBE = 0.3, 0.2
 _DAMPING = 0.7  # of the deviations' steps, whose slopes may be up to twice those assumed
@@ -59,8 +59,8 @@ class Rounds:
         Raises:
             LeftOut: the devices cannot be sampled.
         """
-        for number, units in enumerate(_ROUNDS):
-            self._resources.on_progress(number / len(_ROUNDS))
+        for number, units in enumerate(ROUNDS):
+            self._resources.on_progress(number / len(ROUNDS))
             expected = self._rates(device, units)
             probe_units = units if number == _PROBING_ROUND and expected.events < np.inf else 0
             values = self._with_next_sources(device, expected, probe_units)

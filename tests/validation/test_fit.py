@@ -1,0 +1,155 @@
+"""``fit=True``: the fitted values against the true ones of simulated devices."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+
+import gpuboson as gb
+
+from ..oracles import unitary
+
+NOISE = gb.Noise(indistinguishability=0.85)
+
+
+def relative(values):
+    return np.array(values) / np.mean(values)
+
+
+def off_diagonal(matrix):
+    return matrix[~np.eye(len(matrix), dtype=bool)]
+
+
+def noted(report, text):
+    return any(text in note for note in report.notes)
+
+
+# The first three are fitted by their whole law, and the last by exact samples.
+@pytest.mark.parametrize(
+    ("modes", "threshold", "detected", "budget"),
+    [(8, False, None, 15), (8, False, 4, 15), (8, True, 4, 15), (30, False, 4, 4)],
+)
+def test_an_imperfect_device_passes_once_it_is_fitted(modes, threshold, detected, budget):
+    matrix, efficiency = unitary(modes, 1), np.random.default_rng(1).uniform(0.5, 1, modes)
+    true = {
+        "noise": NOISE,
+        "detectors": gb.Detectors(efficiency, threshold=threshold),
+        "postselect": gb.PostSelect(detected=detected),
+    }
+    events = gb.sample(matrix, 4, shots=20_000, rng=1, **true).occupations
+    told = {"detectors": gb.Detectors(threshold=threshold), "rng": 1, "budget": budget}
+    report = gb.validate(matrix, 4, events, fit=True, **told)
+    found = report.indistinguishability
+    assert report.verdict.startswith(
+        f"CONSISTENT with a device of visibility {found.estimate:.2f} "
+        f"({found.low:.2f} to {found.high:.2f})"
+    )
+    assert found.estimate == pytest.approx(0.85, abs=0.04)
+    assert found.high - found.low < 0.08
+    fitted = relative(report.fitted["detectors"].efficiency)
+    assert np.std(fitted / relative(efficiency)) < 0.05
+    assert noted(report, "transmittances are not determined") == bool(detected)
+    assert not noted(report, "stands out")
+
+    # The settings simulate the device: other shots of it agree in every mode.
+    again = gb.sample(matrix, 4, shots=100_000, rng=2, **report.fitted).occupations
+    np.testing.assert_allclose(again.mean(axis=0), events.mean(axis=0), atol=0.025)
+
+
+@pytest.mark.parametrize("modes", [8, pytest.param(40, marks=pytest.mark.slow)])
+def test_unequal_sources_are_found_from_the_events_that_lost_photons(modes):
+    matrix, transmittance = unitary(modes, 2)[:, :4], [0.8, 0.3, 0.6, 0.5]
+    noise = gb.Noise(indistinguishability=0.9, transmittance=transmittance)
+    events = gb.sample(matrix, 4, shots=100_000, rng=1, noise=noise)
+    report = gb.validate(matrix, 4, events, fit=True, rng=1)
+    assert report.consistent
+    efficiency = np.mean(report.fitted.get("detectors", gb.Detectors()).efficiency)
+    found = efficiency * np.array(report.fitted["noise"].transmittance)
+    np.testing.assert_allclose(found, transmittance, atol=0.05)
+
+
+@pytest.mark.parametrize("modes", [10, pytest.param(40, marks=pytest.mark.slow)])
+def test_a_poor_source_stands_out(modes):
+    purity = np.array([0.97, 0.97, 0.55, 0.97])
+    matrix, true = unitary(modes, 3), np.outer(purity, purity)
+    state = np.bincount([0, 2, 5, 7], minlength=modes)
+    events = gb.sample(matrix, state, shots=50_000, rng=1, noise=gb.Noise(visibilities=true))
+    report = gb.validate(matrix, state, events, fit=True, rng=1)
+    estimate, low, high = report.visibilities
+    assert report.consistent
+    assert noted(report, "the source at input mode 5 stands out")
+    assert off_diagonal(abs(estimate - true) <= high - low).all()
+    assert off_diagonal(high - low).max() < 0.3
+    assert "visibility 2 with 5" in str(report)
+    assert report.indistinguishability.estimate == pytest.approx(
+        off_diagonal(true).mean(), abs=0.03
+    )
+
+
+def test_two_photons_at_a_splitter_give_the_depth_of_their_dip():
+    splitter = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    report = gb.validate(splitter, 2, {(1, 1): 501, (2, 0): 4750, (0, 2): 4749}, fit=True, rng=1)
+    estimate, low, high = report.indistinguishability
+    assert estimate == pytest.approx(0.9, abs=0.01)
+    assert (high - low) / 2 == pytest.approx(1.96 * 2 * math.sqrt(0.05 * 0.95 / 6666), rel=0.2)
+    assert [matrix[0, 1] for matrix in report.visibilities] == [estimate, low, high]
+
+
+def test_a_dead_detector_is_found():
+    matrix, detectors = unitary(6, 1), gb.Detectors([1, 1, 0, 1, 1, 1])
+    events = gb.sample(matrix, 3, shots=10_000, rng=1, detectors=detectors)
+    report = gb.validate(matrix, 3, events, fit=True, rng=1)
+    assert report.consistent
+    np.testing.assert_allclose(
+        report.fitted["detectors"].efficiency, detectors.efficiency, atol=0.05
+    )
+
+
+def test_what_is_declared_stays():
+    matrix = unitary(6, 1)
+    told = {"noise": gb.Noise(g2=0.04), "postselect": gb.PostSelect(heralds={0: 0}, detected=2)}
+    true = {**told, "noise": gb.Noise(g2=0.04, indistinguishability=0.8, transmittance=0.5)}
+    report = gb.validate(
+        matrix, 2, gb.sample(matrix, 2, shots=9000, rng=1, **true), fit=True, rng=1, **told
+    )
+    assert report.consistent
+    assert (report.fitted["noise"].g2, report.fitted["postselect"]) == (0.04, told["postselect"])
+    assert noted(report, "heralds")
+
+
+def test_a_record_without_its_empty_trials_is_taken_as_selected():
+    matrix, noise = unitary(6, 1), gb.Noise(transmittance=0.2)
+    events = gb.sample(matrix, 3, shots=30_000, rng=1, noise=noise).occupations
+    report = gb.validate(matrix, 3, events[events.any(axis=1)], fit=True, rng=1)
+    assert (report.consistent, report.fitted["postselect"].detected) == (True, (1, None))
+    assert report.fitted["noise"].transmittance == pytest.approx(0.2, abs=0.015)
+
+
+def test_events_without_pairs_give_no_visibility():
+    matrix, noise = unitary(6, 1), gb.Noise(transmittance=0.01)
+    events = gb.sample(matrix, 3, shots=5000, rng=1, noise=noise)
+    report = gb.validate(matrix, 3, events, fit=True, rng=1)
+    assert (report.consistent, report.conclusive) == (True, False)
+    assert "two photons" in report.left_out["indistinguishability"]
+    plain = json.loads(json.dumps(report.to_dict(), allow_nan=False))
+    assert plain["visibilities"]["estimate"][0] == [1, None, None]
+    assert plain["fitted"]["noise"]["transmittance"] == pytest.approx(0.01, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("shots", "budget", "why"), [(50, 15, "150 events"), (500, 1e-4, "budget")]
+)
+def test_a_fit_that_cannot_be_made_is_left_out_by_name(shots, budget, why):
+    matrix, told = unitary(12, 1), {"postselect": gb.PostSelect(collision_free=True)}
+    events = gb.sample(matrix, 3, shots=shots, rng=1, **told)
+    report = gb.validate(matrix, 3, events, fit=True, rng=1, budget=budget, **told)
+    assert (report.fitted, report.visibilities) == (None, None)
+    assert why in report.left_out["fit"]
+
+
+def test_a_seed_repeats_the_fit():
+    matrix, told = unitary(30, 1), {"detectors": gb.Detectors(threshold=True), "budget": 1}
+    events = gb.sample(matrix, 4, shots=1000, rng=1, noise=NOISE, detectors=told["detectors"])
+    first = gb.validate(matrix, 4, events, fit=True, **told)
+    assert gb.validate(matrix, 4, events, fit=True, rng=first.seed, **told) == first

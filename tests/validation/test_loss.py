@@ -1,0 +1,97 @@
+"""Heavy loss, selection and clicks."""
+
+import numpy as np
+import pytest
+
+import gpuboson as gb
+from gpuboson._engines.selector import EngineSelector
+from gpuboson._model.experiment import check_experiment
+from gpuboson._model.occupations import modes_of
+from gpuboson._model.settings import Settings
+from gpuboson._sampling.device import Device
+from gpuboson._validation.events import Events
+from gpuboson._validation.likelihoods import Likelihoods
+
+from ..oracles import perceval_law, unitary
+
+CLICKS = gb.Detectors(threshold=True)
+
+
+@pytest.fixture
+def trials_run(monkeypatch):
+    """Counts the trials whose sources are fired, which is what a budget mostly pays for."""
+    counts, fire = [], Device.fire
+    monkeypatch.setattr(
+        Device, "fire", lambda self, draws: counts.append(len(draws)) or fire(self, draws)
+    )
+    return counts
+
+
+@pytest.mark.parametrize("transmittance", [0.08, 0.3, 1e-9])
+def test_six_clicks_of_six_photons_need_no_wait(trials_run, transmittance):
+    matrix, device = unitary(12, 1), {"noise": gb.Noise(transmittance=transmittance)}
+    device["detectors"] = CLICKS
+    events = gb.sample(matrix, 6, shots=1000, rng=1, postselect=gb.PostSelect(detected=6), **device)
+    rules = gb.PostSelect(min_photons=6)
+    report = gb.validate(matrix, 6, events, rng=1, postselect=rules, **device)
+    assert (report.consistent, report.conclusive) == (True, True)
+    assert report.favoured == "indistinguishable"
+    assert sum(trials_run) < 10**6  # a lab would need 10^8 or more
+
+
+def test_a_rare_selection_is_given_up_within_the_budget_and_named(trials_run):
+    matrix, rules = unitary(12, 1), gb.PostSelect(heralds={0: 4, 1: 4})
+    events = np.tile([4, 4] + [0] * 10, (100, 1))
+    report = gb.validate(matrix, 8, events, postselect=rules, rng=1, budget=0.2)
+    assert sum(trials_run) < 200_000
+    assert "the selection keeps so few trials" in report.left_out["binned modes"]
+    assert report.verdict.startswith("UNDECIDED")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_events_that_say_little_give_an_interval_that_holds_the_truth(seed):
+    matrix, noise = unitary(8, seed), gb.Noise(transmittance=0.01)
+    events = gb.sample(matrix, 4, shots=500, rng=seed, noise=noise)
+    report = gb.validate(matrix, 4, events, noise=noise, rng=seed)
+    assert report.indistinguishability[1:] == (0, 1)
+    assert "two photons" in report.left_out["indistinguishability"]
+    assert (report.consistent, report.favoured) == (True, "indistinguishable")
+
+
+def test_single_photons_reject_uniform_sampling():
+    matrix, noise = unitary(8, 1), gb.Noise(transmittance=0.1)
+    events = gb.sample(matrix, 4, shots=3000, rng=1, noise=noise)
+    report = gb.validate(matrix, 4, events, noise=noise, rng=1)
+    assert (report.consistent, report.tests[0].rival) == (True, "uniform")
+    assert report.tests[0].rival_p_value < 1e-6
+    assert "uniform" not in report.verdict or report.conclusive
+
+
+def test_a_perfect_dip_in_few_events_leaves_room_below():
+    splitter = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    report = gb.validate(splitter, 2, {(2, 0): 21, (0, 2): 20}, rng=1)
+    # 41 events without a coincidence exclude a rate above 7% or so, which is (1 - V) / 2.
+    assert report.indistinguishability == pytest.approx((1, 1 - 2 * 0.07, 1), abs=0.06)
+
+
+def test_a_wrong_loss_fails_by_the_photon_number_and_spoils_nothing_else():
+    matrix = unitary(12, 1)
+    events = gb.sample(matrix, 4, shots=5000, rng=1, noise=gb.Noise(transmittance=0.5))
+    report = gb.validate(matrix, 4, events, noise=gb.Noise(transmittance=0.8), rng=1)
+    assert "failed: photon number." in report.verdict
+    assert report.indistinguishability.low > 0.8
+    assert "--transmittance" in report.notes[0]
+
+
+@pytest.mark.parametrize("lossy", [False, True])
+def test_clicks_get_their_true_probabilities(lossy):
+    matrix, state = unitary(6, 1)[:4, :3] if lossy else unitary(4, 1)[:, :3], [2, 1, 1]
+    experiment = check_experiment(matrix, state, Settings(lossy, detectors=CLICKS))
+    laws = [perceval_law(matrix, state, {"indistinguishability": v}, lossy=lossy) for v in (1, 0)]
+    patterns = np.unique(np.clip(list(laws[1]), 0, 1), axis=0)
+    expected = [
+        [sum(p for s, p in law.items() if (np.clip(s, 0, 1) == x).all()) for x in patterns]
+        for law in laws
+    ]
+    logs = Likelihoods(experiment, EngineSelector(), np.inf).logs(Events(modes_of(patterns)))
+    np.testing.assert_allclose(np.exp(logs), expected, 1e-8)
