@@ -37,7 +37,7 @@ def test_an_imperfect_device_passes_once_it_is_fitted(modes, threshold, detected
         "detectors": gb.Detectors(efficiency, threshold=threshold),
         "postselect": gb.PostSelect(detected=detected),
     }
-    events = gb.sample(matrix, 4, shots=20_000, rng=1, **true).occupations
+    events = gb.sample(matrix, 4, shots=20_000, rng=2, **true).occupations
     told = {"detectors": gb.Detectors(threshold=threshold), "rng": 1, "budget": budget}
     report = gb.validate(matrix, 4, events, fit=True, **told)
     found = report.indistinguishability
@@ -53,7 +53,7 @@ def test_an_imperfect_device_passes_once_it_is_fitted(modes, threshold, detected
     assert not noted(report, "stands out")
 
     # The settings simulate the device: other shots of it agree in every mode.
-    again = gb.sample(matrix, 4, shots=100_000, rng=2, **report.fitted).occupations
+    again = gb.sample(matrix, 4, shots=100_000, rng=3, **report.fitted).occupations
     np.testing.assert_allclose(again.mean(axis=0), events.mean(axis=0), atol=0.025)
 
 
@@ -102,7 +102,7 @@ def test_a_dead_detector_is_found():
     report = gb.validate(matrix, 3, events, fit=True, rng=1)
     assert report.consistent
     np.testing.assert_allclose(
-        report.fitted["detectors"].efficiency, detectors.efficiency, atol=0.05
+        report.fitted["detectors"].efficiency, detectors.efficiency, atol=0.02
     )
 
 

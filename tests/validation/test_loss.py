@@ -85,7 +85,7 @@ def test_a_wrong_loss_fails_by_the_photon_number_and_spoils_nothing_else():
 
 @pytest.mark.parametrize("lossy", [False, True])
 def test_clicks_get_their_true_probabilities(lossy):
-    matrix, state = unitary(6, 1)[:4, :3] if lossy else unitary(4, 1)[:, :3], [2, 1, 1]
+    matrix, state = unitary(6, 1)[:4, :4] if lossy else unitary(4, 1), [2, 1, 1, 0]
     experiment = check_experiment(matrix, state, Settings(lossy, detectors=CLICKS))
     laws = [perceval_law(matrix, state, {"indistinguishability": v}, lossy=lossy) for v in (1, 0)]
     patterns = np.unique(np.clip(list(laws[1]), 0, 1), axis=0)

@@ -13,14 +13,17 @@ from ..._base.types import Floats
 from ..._model.experiment import Experiment
 from ..._model.overlaps import gram
 
+_LEAST_FACTOR = 1e-6
+_MOST_RAISED = 1.2  # or a dead detector would have to make up for all the others
+
 
 @dataclass(frozen=True)
 class Values:
-    """What a fit varies. The first three are logs of factors on what was declared.
+    """What a fit varies.
 
     Attributes:
-        efficiencies, transmittances: (m,) and (c,).
-        level: on all the light.
+        efficiencies, transmittances: (m,) and (c,), factors on the declared ones, of mean 1.
+        level: the log of a factor on all the light.
         visibility: the device's ``indistinguishability``.
         deviations: (c, c), what each pair's visibility has beyond that and the declared overlaps.
     """
@@ -52,7 +55,7 @@ class Devices:
     `one_level` is taken, or the highest that the other values leave room for.
 
     Attributes:
-        light: (m,), the share of it that each mode gets.
+        light: (m,), the share of the declared device's that each mode gets.
     """
 
     def __init__(
@@ -69,18 +72,16 @@ class Devices:
         self.light = light / light.sum()
 
     def values_of(self, device: Experiment) -> Values:
-        """Returns those of a device, which its bounds may have moved from the ones asked for.
-
-        The level takes the transmittances' mean, and the efficiencies' over the `light`.
-        """
+        """Returns those of a device, which its bounds may have moved from the ones asked for."""
         noise = device.settings.noise
         transmittance = np.broadcast_to(noise.transmittance, len(device.input_state))
-        by_mode = _log_ratio(np.array(device.settings.detectors.efficiency), self._efficiency)
-        by_source = _log_ratio(transmittance[device.occupied_columns], self._transmittance)
-        means = self.light @ by_mode, by_source.mean()
+        by_mode = _factors(np.array(device.settings.detectors.efficiency), self._efficiency)
+        by_source = _factors(transmittance[device.occupied_columns], self._transmittance)
+        means = by_mode.mean(), by_source.mean()
+        level = math.log(math.prod(means))
         visibility = noise.indistinguishability
         deviations = visibility * (squared_overlaps(device) - squared_overlaps(self.declared))
-        return Values(by_mode - means[0], by_source - means[1], sum(means), visibility, deviations)
+        return Values(by_mode / means[0], by_source / means[1], level, visibility, deviations)
 
     def device(self, values: Values) -> Experiment:
         """Returns the one that is nearest to these values, with no chance above 1."""
@@ -119,8 +120,8 @@ class Devices:
         sources take the rest of the loss. A product above 1 makes them, and then the detectors,
         more alike.
         """
-        efficiency = self._efficiency * np.exp(values.efficiencies)
-        transmittance = self._transmittance * np.exp(values.transmittances)
+        efficiency = self._efficiency * values.efficiencies
+        transmittance = self._transmittance * values.transmittances
         if self._one_level is None:
             transmittance *= math.exp(values.level)
         else:
@@ -138,26 +139,32 @@ class Devices:
         return _as_setting(efficiency), _as_setting(transmittance)
 
 
-def _log_ratio(values: Floats, declared: Floats) -> Floats:
-    """Returns log(values / declared), and 0 where 0 was declared."""
-    return np.asarray(np.log(values.clip(1e-300) / declared.clip(1e-300)))
+def bounded(current: Floats, wanted: Floats) -> Floats:
+    """Returns some factors, moved no further than linear equations can be trusted."""
+    return np.clip(wanted, np.maximum(current / 20, _LEAST_FACTOR), 3 * current)
+
+
+def _factors(values: Floats, declared: Floats) -> Floats:
+    """Returns values / declared, and 1 where 0 was declared."""
+    return np.asarray(values.clip(1e-300) / declared.clip(1e-300))
 
 
 def _capped(chances: Floats, weights: Floats) -> tuple[Floats, float]:
-    """Lowers those above 1 to 1, and raises the others so that the weighted sum stays.
+    """Lowers those above 1 to 1, and raises the others a little so that the weighted sum stays.
 
     Returns:
-        Those, and the factor by which their sum falls short, if all have reached 1.
+        Those, and the factor by which their sum still falls short.
     """
-    wanted, most = weights @ chances, weights @ (chances > 0)
     if chances.max() <= 1:
         return chances, 1.0
-    if wanted >= most * (1 - 1e-9):
-        return np.sign(chances), float(wanted / most)
-    factor = optimize.brentq(
-        lambda x: weights @ np.minimum(1, x * chances) - wanted, 0.5, 1 / chances[chances > 0].min()
-    )
-    return np.minimum(1, factor * chances), 1.0
+
+    def shortfall(factor: float) -> float:
+        return float(weights @ chances / (weights @ np.minimum(1, factor * chances)))
+
+    factor = _MOST_RAISED
+    if shortfall(factor) < 1:
+        factor = optimize.brentq(lambda x: shortfall(x) - 1, 0.5, factor)
+    return np.minimum(1, factor * chances), shortfall(factor)
 
 
 def _as_setting(chances: Floats) -> float | list[float]:

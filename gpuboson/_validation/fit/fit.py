@@ -73,9 +73,11 @@ def fit_device(declared: Experiment, given: Events, level: float, resources: Res
     places = resources.rng.permutation(allowed)[: int(_FITTED_SHARE * len(allowed))]
     events = given[places]
 
-    is_small = whole_law.is_affordable(devices, start, resources.work)
-    solve = _by_law if is_small and not why_no_visibility(declared, events) else _by_samples
-    solution, visibility = solve(devices, start, events, resources)
+    passes = whole_law.affordable_passes(devices, start, resources.work)
+    if passes and not why_no_visibility(declared, events):
+        solution, visibility = _by_law(devices, start, events, passes, resources)
+    else:
+        solution, visibility = _by_samples(devices, start, events, resources)
     device = solution.device
     sources = Sources(declared, solution, visibility)
     fitted_on = FittedOn(np.isin(np.arange(len(given)), places), solution.worth)
@@ -84,13 +86,13 @@ def fit_device(declared: Experiment, given: Events, level: float, resources: Res
 
 
 def _by_law(
-    devices: Devices, start: Values, events: Events, resources: Resources
+    devices: Devices, start: Values, events: Events, passes: int, resources: Resources
 ) -> tuple[Solution, Interval | str]:
     """Returns the likeliest device, and its `mean_visibility`."""
     only_visibility = Unknowns(devices.declared, most=1)
     rounds = Rounds(devices, only_visibility, events, resources.part(0, 0.1), by_law=True)
     near = rounds.solve(devices.device(start)).device
-    solution = whole_law.likeliest(devices, near, events, resources.part(0.1, 1))
+    solution = whole_law.likeliest(devices, near, events, passes, resources.part(0.1, 1))
     return solution, mean_visibility(devices.declared, solution)
 
 
@@ -139,7 +141,7 @@ def _start(declared: Experiment, given: Events) -> Values:
     sources = len(declared.occupations)
     visibility = declared.settings.noise.indistinguishability
     return Values(
-        np.zeros(declared.modes), np.zeros(sources), level, visibility, np.zeros((sources, sources))
+        np.ones(declared.modes), np.ones(sources), level, visibility, np.zeros((sources, sources))
     )
 
 

@@ -45,6 +45,15 @@ class Equations(NamedTuple):
 
         return with_choice(max(itertools.product(_SPREADS, repeat=len(groups)), key=merit))
 
+    def centred(self, *groups: Indices) -> Equations:
+        """Returns the equations in which the unknowns of each group have the mean 0."""
+        information, pull = self.information.copy(), self.pull.copy()
+        for group in filter(len, groups):
+            pull[group] -= pull[group].mean()
+            information[group] -= information[group].mean(axis=0)
+            information[:, group] -= information[:, group].mean(axis=1, keepdims=True)
+        return Equations(information, pull)
+
     def of_the_first(self, count: int, spread: float) -> Equations:
         """Returns those of the first unknowns alone, if the others have this `spread`."""
         first, rest = slice(count), slice(count, None)

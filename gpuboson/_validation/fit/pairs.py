@@ -62,7 +62,8 @@ class PairScores:
     device has the `expected` rates, and the `events` show the scores' noise.
 
     Attributes:
-        slopes: [score, unknown], how each mean follows each unknown if there is no selection.
+        slopes: [score, unknown], how each mean follows each unknown, or a transmittance's log, if
+            there is no selection.
     """
 
     def __init__(

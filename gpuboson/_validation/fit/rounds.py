@@ -95,7 +95,8 @@ class Rounds:
         """
         devices, current = self._devices, self._devices.values_of(device)
         efficiencies = singles.next_efficiencies(self._observed, expected, current.efficiencies)
-        efficiencies -= devices.light @ efficiencies
+        # This much light stays as it was, for the level's step to start from.
+        efficiencies *= (devices.light @ current.efficiencies) / (devices.light @ efficiencies)
         guess = singles.guessed_response(expected, mean_survival(transfer_matrix(device)))
         if probe_units and not devices.has_one_size:
             dimmer = dataclasses.replace(current, level=current.level - _LEVEL_PROBE)
@@ -117,18 +118,19 @@ class Rounds:
         if probe_units:
             self._probe_visibility(device, scores, probe_units)
         responses = np.full(unknowns.count, self._visibility_response)
-        responses[unknowns.transmittances] = transmittance_response(device, self._events)
+        by_source = transmittance_response(device, self._events) / current.transmittances
+        responses[unknowns.transmittances] = by_source[: len(unknowns.transmittances)]
         # The scores are sums over pairs, which the events may have more or fewer of.
         responses *= self._observed.pairs.sum() / expected.pairs.sum()
         before = unknowns.vector(current)
-        self._equations = scores.equations(self._observed, before, responses)
+        self._equations = scores.equations(self._observed, before, responses).centred(
+            unknowns.transmittances
+        )
         self._spreads = self._equations.likeliest_spreads(self._spreads, unknowns.groups)
         found = self._equations.solve(self._spreads)[0]
         if found[unknowns.deviations].any() and before[unknowns.deviations].any():
             found = before + _DAMPING * (found - before)
-        values = unknowns.applied_to(current, found)
-        centred = values.transmittances - values.transmittances.mean()
-        return dataclasses.replace(values, transmittances=centred)
+        return unknowns.applied_to(current, found)
 
     def _probe_visibility(self, device: Experiment, scores: PairScores, units: int) -> None:
         """Measures how much the selection and the detectors change the scores' response to V."""

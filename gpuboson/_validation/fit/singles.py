@@ -6,31 +6,30 @@ import numpy as np
 
 from ..._base.types import Floats
 from ..moments import Rates
+from .device import bounded
 from .linear import Equations
 
 _MOST_STEP = 1.5  # of the level
 
 
 def next_efficiencies(observed: Rates, expected: Rates, current: Floats) -> Floats:
-    """Returns the logs of relative efficiencies at which the counts in single modes should match.
+    """Returns the relative efficiencies at which the counts in single modes should match.
 
     `expected` is of the device with the `current` ones. Given an event's number of photons, an
     efficiency weights it once for each count, so the counts' covariance is their response.
     """
-    response = expected.covariance
-    # As logs, so that a dead detector takes a few steps only.
-    half = 0.5 / observed.events
-    gaps = expected.singles * np.log((observed.singles + half) / (expected.singles + half))
-    total_gap = observed.singles.sum() - expected.singles.sum()
-    gaps += (total_gap - gaps.sum()) * expected.singles / expected.singles.sum()
+    response, gaps = expected.covariance, observed.singles - expected.singles
     with_size = response.sum(axis=1)
     if with_size.sum() > 1e-9 * expected.singles.sum():
-        gaps -= with_size * gaps.sum() / with_size.sum()
+        gaps = gaps - with_size * gaps.sum() / with_size.sum()
         response = response - np.outer(with_size, with_size) / with_size.sum()
     count = 1 / (1 / observed.events + 1 / expected.events)
-    equations = Equations(count * response, count * (response @ current + gaps))
+    information = count * response / np.outer(current, current)
     modes = np.arange(len(current))
-    return equations.solve(equations.likeliest_spreads(np.zeros(len(modes)), [modes]))[0]
+    pull = count * gaps / current + information @ (current - 1)
+    equations = Equations(information, pull).centred(modes)
+    spreads = equations.likeliest_spreads(np.zeros(len(modes)), [modes])
+    return bounded(current, 1 + equations.solve(spreads)[0])
 
 
 def guessed_response(expected: Rates, survival: float) -> float:

@@ -14,7 +14,7 @@ from ..statistics import CONFIDENCE
 from .device import mean_overlap, squared_overlaps
 from .unknowns import FREE, Solution
 
-_TRANSMITTANCE_SPREAD = 0.5  # of their logs, which the intervals allow for
+_TRANSMITTANCE_SPREAD = 0.5  # relative to their mean, which the intervals allow for
 _REACH = float(stats.norm.ppf(0.5 + CONFIDENCE / 2))  # of an interval, in standard errors
 
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from ..._base.types import Floats, Indices
 from ..._model.experiment import Experiment
-from .device import Values
+from .device import Values, bounded
 from .linear import Equations
 
 FREE = 3  # the spread of an unknown of which nothing is assumed
 
 
 class Unknowns:
-    """Lays out V, the logs of the transmittances, and the deviations of the pairs of sources.
+    """Lays out V, the transmittances, and the deviations of the pairs of sources.
 
     Attributes:
         transmittances, deviations: their places, after V's. Those left out have none.
@@ -41,21 +41,21 @@ class Unknowns:
         return [own for own in (self.transmittances, self.deviations) if len(own)]
 
     def vector(self, values: Values) -> Floats:
-        """Returns the unknowns of these values. V counts from the declared one."""
+        """Returns the unknowns of these values. Each is 0 for the declared device."""
         visibility = values.visibility - self._declared_visibility
-        transmittances = values.transmittances[: len(self.transmittances)]
+        transmittances = values.transmittances[: len(self.transmittances)] - 1
         return np.concatenate([[visibility], transmittances, values.deviations[self.pairs]])
 
     def applied_to(self, values: Values, vector: Floats) -> Values:
-        """Returns the `values` with those of the sources from a `vector`."""
-        transmittances = np.zeros(self._sources)
-        transmittances[: len(self.transmittances)] = vector[self.transmittances]
+        """Returns the `values` with those of the sources from a `vector`, if they are near."""
+        transmittances = np.ones(self._sources)
+        transmittances[: len(self.transmittances)] += vector[self.transmittances]
         deviations = np.zeros((self._sources, self._sources))
         deviations[self.pairs] = vector[self.deviations]
         return dataclasses.replace(
             values,
             visibility=self._declared_visibility + vector[0],
-            transmittances=transmittances,
+            transmittances=bounded(values.transmittances, transmittances),
             deviations=deviations + deviations.T,
         )
 

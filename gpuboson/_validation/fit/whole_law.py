@@ -21,24 +21,27 @@ from ..data import Resources
 from ..events import Events
 from ..hypotheses import LeftOut
 from ..moments import Rates
-from .device import Devices, Values, squared_overlaps
+from .device import Devices, Values, bounded, squared_overlaps
 from .linear import Equations
 from .unknowns import FREE, Solution, Unknowns
 
-_PASSES, _STEPS = 2, 3  # a pass differentiates the law, and then makes so many steps
-_OTHER_LAWS = 15  # those of the steps, and of the rounds that find the start
-_SHARE_OF_FOCK_WORK = 0.4  # that such laws were measured to take
+_LEAST_PASSES, _MOST_PASSES, _STEPS = 2, 8, 3  # a pass differentiates the law, then makes steps
+_LAWS_OF_THE_START = 6
+_LEAST_WORK, _SHARE_OF_FOCK_WORK = 5e6, 0.4  # of a law, as measured
+_SETTLED, _LOSS_BY_SHRINKING = 1, 10  # in log-likelihood
 _CHANGE = 1e-4  # of a value, for a derivative
 _MARGIN = 0.02  # from the bounds of the visibilities, where derivatives fail
 
 
-def is_affordable(devices: Devices, start: Values, work: float) -> bool:
-    """Whether the `work` pays for all the laws of a fit."""
+def affordable_passes(devices: Devices, start: Values, work: float) -> int:
+    """Returns how many the `work` pays for, or 0 if those are too few."""
     declared = devices.declared
     if declared.settings.scattershot:
-        return False
-    laws = _OTHER_LAWS + _PASSES * (Unknowns(declared).count + declared.modes)
-    return laws * _SHARE_OF_FOCK_WORK * fock_work_or_infinity(_inner(devices, start)) <= work
+        return 0
+    law_work = _LEAST_WORK + _SHARE_OF_FOCK_WORK * fock_work_or_infinity(_inner(devices, start))
+    laws_a_pass = Unknowns(declared).count + declared.modes + _STEPS + 2
+    passes = int(work / law_work - _LAWS_OF_THE_START) // laws_a_pass
+    return min(passes, _MOST_PASSES) if passes >= _LEAST_PASSES else 0
 
 
 def _law(device: Experiment) -> tuple[Ints, Floats]:
@@ -56,34 +59,50 @@ def rates_by_law(device: Experiment) -> Rates:
 
 
 def likeliest(
-    devices: Devices, start: Experiment, events: Events, resources: Resources
+    devices: Devices, start: Experiment, events: Events, passes: int, resources: Resources
 ) -> Solution:
-    """Returns the device that fits best, by Fisher's scoring from one near it.
+    """Returns the device that fits best, by up to so many `passes` of Fisher's scoring.
 
-    The unknowns are the sources', then the logs of the efficiencies, and last the level.
+    The unknowns are the sources', then the efficiencies, and last the level.
     """
     unknowns = Unknowns(devices.declared)
     efficiencies = unknowns.count + np.arange(devices.declared.modes)
-    groups = [*unknowns.groups, efficiencies]
     spreads = np.full(efficiencies[-1] + 2, float(FREE))
-    device = start
-    for number in range(_PASSES):
-        resources.on_progress(number / _PASSES)
+
+    def vector_of(values: Values) -> Floats:
+        return np.concatenate([unknowns.vector(values), values.efficiencies - 1, [values.level]])
+
+    def moved(values: Values, vector: Floats) -> Experiment:
+        return devices.device(
+            dataclasses.replace(
+                unknowns.applied_to(values, vector),
+                efficiencies=bounded(values.efficiencies, 1 + vector[efficiencies]),
+                level=float(np.clip(vector[-1], values.level - 1, values.level + 1)),
+            )
+        )
+
+    device, before = start, -math.inf
+    for number in range(passes):
+        resources.on_progress(number / passes)
         device = _inner(devices, devices.values_of(device))
         scores = _Scores(devices, device, unknowns, events)
+        law = scores.law(device)
         for _ in range(_STEPS):
             values = devices.values_of(device)
-            vector = np.concatenate([unknowns.vector(values), values.efficiencies, [values.level]])
-            equations = scores.equations(device, vector)
-            spreads = equations.likeliest_spreads(spreads, groups)
+            vector = vector_of(values)
+            equations = scores.equations(law, vector).centred(unknowns.transmittances, efficiencies)
+            spreads = equations.likeliest_spreads(spreads, [*unknowns.groups, efficiencies])
             found = equations.solve(spreads)[0]
-            device = devices.device(
-                dataclasses.replace(
-                    unknowns.applied_to(values, found),
-                    efficiencies=found[efficiencies],
-                    level=float(np.clip(found[-1], values.level - 1, values.level + 1)),
-                )
-            )
+            # Shrinking may cost some likelihood. A step that costs more has gone too far.
+            least = scores.log_likelihood(law) - _LOSS_BY_SHRINKING - len(vector)
+            for share in 1, 0.4, 0.1, 0:
+                device = moved(values, vector + share * (found - vector))
+                law = scores.law(device)
+                if scores.log_likelihood(law) > least:
+                    break
+        if abs(scores.log_likelihood(law) - before) < _SETTLED:
+            break
+        before = scores.log_likelihood(law)
     of_sources = equations.of_the_first(unknowns.count, FREE)
     return Solution(device, unknowns, of_sources, spreads[: unknowns.count], len(events))
 
@@ -114,27 +133,35 @@ class _Scores:
     ) -> None:
         self._occupations, law = _law(device)
         self._outcomes = Events(modes_of(self._occupations.T))
-        changes = np.array([law - self._aligned_law(own) for own in _lowered(device, unknowns)])
+        changes = np.array([law - self.law(own) for own in _lowered(device, unknowns)])
         changes /= _CHANGE
-        # Those are by the logs of V and of the squared overlaps. The unknowns are V and what the
-        # pairs' visibilities have beyond V times the declared ones.
+        # Those are by the logs of the values. The unknowns are the values themselves, and for the
+        # pairs what their visibilities have beyond V times the declared ones.
         visibility = device.settings.noise.indistinguishability
         overlaps = squared_overlaps(device)[unknowns.pairs]
         changes[unknowns.deviations] /= visibility * overlaps[:, None]
         beyond = overlaps - squared_overlaps(devices.declared)[unknowns.pairs]
         changes[0] = changes[0] / visibility - beyond @ changes[unknowns.deviations]
         changes = np.vstack([changes, changes[unknowns.transmittances].sum(axis=0)])
+        values = devices.values_of(device)
+        changes[unknowns.transmittances] /= values.transmittances[:, None]
+        changes[unknowns.count : -1] /= values.efficiencies[:, None]
 
         self._scores = changes / np.where(law > 1e-12 * law.max(), law, np.inf)
         self._counts = self._on_outcomes(events, np.ones(len(events)))
         self._information = self._counts.sum() * self._scores @ changes.T
 
-    def equations(self, device: Experiment, vector: Floats) -> Equations:
-        """Returns those of the unknowns near a `device`, in which they are this `vector`."""
-        gaps = self._counts - self._counts.sum() * self._aligned_law(device)
+    def log_likelihood(self, law: Floats) -> float:
+        """Returns that of the events."""
+        return float(self._counts @ np.log(law.clip(1e-15)))
+
+    def equations(self, law: Floats, vector: Floats) -> Equations:
+        """Returns those of the unknowns near a device of this `law`, where they are a `vector`."""
+        gaps = self._counts - self._counts.sum() * law
         return Equations(self._information, self._scores @ gaps + self._information @ vector)
 
-    def _aligned_law(self, device: Experiment) -> Floats:
+    def law(self, device: Experiment) -> Floats:
+        """Returns the chances of the same outcomes in another device."""
         occupations, law = _law(device)
         if np.array_equal(occupations, self._occupations):
             return law
