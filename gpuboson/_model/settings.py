@@ -92,7 +92,7 @@ class Settings:
         fields = self.keywords()
         if self.scattershot:
             fields["scattershot"] = self.scattershot
-        return json.dumps(fields, default=_as_json)
+        return json.dumps(fields, default=as_json)
 
     @classmethod
     def from_json(cls, text: str) -> Settings:
@@ -108,7 +108,7 @@ class Settings:
         return cls(**fields)
 
 
-def _as_json(part: Any) -> dict[str, Any]:
+def as_json(part: Any) -> dict[str, Any]:
     """Returns the fields of a `Noise`, `Detectors`, `PostSelect` or `Scattershot`."""
     values = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
     if values.get("overlaps") is not None:

@@ -64,12 +64,10 @@ class Outcomes:
 
 @dataclass(frozen=True)
 class FittedValues:
-    """The visibilities of the pairs of `sources`, NaN if unknown, and the detectors' values."""
+    """Those of the pairs of `sources` (estimate, low, high) or why not, and the detectors'."""
 
     sources: Indices
-    visibilities: Floats
-    low: Floats
-    high: Floats
+    visibilities: tuple[Floats, Floats, Floats] | str
     efficiencies: Floats
 
 
@@ -223,15 +221,16 @@ def draw_evidence(axes: Any, logs: Floats | str) -> None:
 def draw_visibilities(axes: Any, fitted: FittedValues) -> None:
     """Draws the matrix of the pairs' visibilities, with their intervals if there is room."""
     axes.set_title("Visibilities of the pairs of sources")
+    if isinstance(fitted.visibilities, str):
+        return _absent(axes, fitted.visibilities)
     count = len(fitted.sources)
-    values = np.where(np.eye(count, dtype=bool), np.nan, fitted.visibilities)
-    if np.isnan(values).all():
-        return _absent(axes, "the report gives none")
+    estimate, low, high = fitted.visibilities
+    values = np.where(np.eye(count, dtype=bool), np.nan, estimate)
     lowest = min(0.5, float(np.nanmin(values)))
     image = axes.imshow(values, cmap="viridis", vmin=lowest, vmax=1, aspect="auto")
     axes.figure.colorbar(image, ax=axes, label="Hong-Ou-Mandel visibility")
     for i, j in np.argwhere(~np.isnan(values)) if count <= _MOST_WRITTEN else ():
-        text = f"{values[i, j]:.2f}\n{fitted.low[i, j]:.2f}\u2013{fitted.high[i, j]:.2f}"
+        text = f"{values[i, j]:.2f}\n{low[i, j]:.2f}\u2013{high[i, j]:.2f}"
         colour = "black" if values[i, j] > (lowest + 1) / 2 else "white"
         size = "small" if count < 6 else "xx-small"
         axes.text(j, i, text, ha="center", va="center", color=colour, fontsize=size)

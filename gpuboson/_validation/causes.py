@@ -68,7 +68,8 @@ def _missing_settings(data: ValidationData) -> list[str]:
             f"some events have fewer than the input's {experiment.photons} photons. Check the "
             f"input, or describe the loss with --lossy, --efficiency or --threshold, {_OR_FIT} it."
         )
-    if data.unreportable and given.sizes.max() > experiment.most_photons:
+    has_dark_counts = experiment.settings.detectors._has_dark_counts
+    if given.sizes.max() > experiment.most_photons and not has_dark_counts:
         notes.append(
             f"some events have more than the input's {experiment.photons} photons. Check the "
             "input, or describe the others with --g2 or --dark-count."

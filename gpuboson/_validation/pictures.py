@@ -27,6 +27,7 @@ _MOST_CORRELATED = 500  # modes whose covariance is shown
 _REFERENCE_WORK = 4e9  # a second or two, for shots whose moments have no closed form
 _LAW_WORK = 1e9
 _MOST_BARS, _LEAST_SHARE_SHOWN = 70, 0.5  # of the outcomes, and of the events that they should hold
+_LEAST_COUNT_SHOWN = 0.5
 
 
 def picture_of_shots(shots: ShotTable, path: PathLike | None) -> Any:
@@ -54,18 +55,18 @@ def picture_of_shots(shots: ShotTable, path: PathLike | None) -> Any:
 def picture_of_report(
     data: ValidationData,
     evidence: Floats | str,
-    visibilities: tuple[Floats, Floats, Floats] | None,
+    visibilities: tuple[Floats, Floats, Floats] | str | None,
     verdict: str,
     path: PathLike | None,
 ) -> Any:
-    """Returns the figure of `Report.plot`. Text in place of `evidence` says why there is none."""
+    """Returns the figure of `Report.plot`. Text in place of numbers says why there are none."""
     experiment = data.experiment
     found = {name: data.sample(name, "ideal") for name in ("observed", *NAMES)}
     log_q = {name: own.values[own.strata > 0] for name, own in found.items() if own}
     fitted = None
     if visibilities is not None:
         efficiency = np.broadcast_to(experiment.settings.detectors.efficiency, experiment.modes)
-        fitted = FittedValues(experiment.occupied_columns, *visibilities, efficiency)
+        fitted = FittedValues(experiment.occupied_columns, visibilities, efficiency)
     picture = ReportPicture(
         verdict,
         _observed_moments(data.given, experiment.modes),
@@ -97,13 +98,13 @@ def _outcomes(experiment: Experiment, given: Events) -> Outcomes | None:
     )
     counts[:, distinct.sizes == 0] = 0  # under heavy loss it would dwarf the others
     shown = np.argsort(-np.maximum(counts[0], counts[2]), kind="stable")[:_MOST_BARS]
-    shown = shown[counts[:, shown].max(axis=0) > 1e-3]
+    shown = shown[counts[:, shown].max(axis=0) > _LEAST_COUNT_SHOWN]
     if not len(shown) or counts[0, shown].sum() < _LEAST_SHARE_SHOWN * counts[0].sum():
         return None
     shown = shown[np.argsort(-counts[0, shown], kind="stable")]
     names = [" ".join(map(str, row[row >= 0])) for row in distinct.modes[shown]]
     expected, without_interference, observed = counts[:, shown]
-    has_others = np.count_nonzero(counts.max(axis=0) > 1e-3) > len(shown)
+    has_others = len(distinct) > len(shown)
     return Outcomes(names, expected, without_interference, observed, bool(has_others))
 
 

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.types import Floats, PathLike
-from .._model.settings import Settings
+from .._model.settings import as_json
 from .data import ValidationData
 from .evidence import evidence_by_event
 from .hypotheses import LeftOut
 from .pictures import picture_of_report
 
 _WIDTH = 100
-_MOST_SHOWN_SOURCES, _MOST_SHOWN_VALUES = 8, 40
+_MOST_SHOWN_PAIRS, _SHOWN_OF_MANY, _MOST_SHOWN_VALUES = 28, 8, 40
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Report:
         }
         plain["tests"] = [dataclasses.asdict(test) for test in self.tests]
         if self.fitted is not None:
-            plain["fitted"] = json.loads(Settings.of(**self.fitted).to_json())
+            plain["fitted"] = json.loads(json.dumps(self.fitted, default=as_json))
         if self.visibilities is not None:
             plain["visibilities"] = {
                 name: [[None if math.isnan(x) else x for x in row] for row in matrix.tolist()]
@@ -135,7 +135,10 @@ class Report:
             evidence = evidence_by_event(self._data)
         except LeftOut as reason:
             evidence = str(reason)
-        return picture_of_report(self._data, evidence, self.visibilities, self.verdict, path)
+        pairs: Visibilities | str | None = self.visibilities
+        if self.visibilities and not self._known_pairs():
+            pairs = self.left_out.get("indistinguishability", "no single pair is determined")
+        return picture_of_report(self._data, evidence, pairs, self.verdict, path)
 
     def __str__(self) -> str:
         lines = [f"{'test':<22}{'statistic':>10}{'p, model':>11}  {'p, rival':>9}"]
@@ -167,19 +170,25 @@ class Report:
             _values_line("efficiency", np.array(detectors.efficiency), "detectors"),
             _values_line("transmittance", transmittance, "sources"),
         ]
-        if self.visibilities is None:
-            return lines
-        estimate, _, high = self.visibilities
-        pairs = list(map(tuple, np.argwhere(np.triu(~np.isnan(estimate), 1))))
-        pairs_shown = pairs
-        if len(estimate) > _MOST_SHOWN_SOURCES:
-            pairs_shown = sorted(pairs, key=high.__getitem__)[:_MOST_SHOWN_SOURCES]
-            lines += [f"the {len(pairs_shown)} lowest of {len(pairs)} visibilities:"] * bool(pairs)
-        for first, second in pairs_shown:
-            modes = device.occupied_columns[[first, second]]
-            found = Interval(*(float(matrix[first, second]) for matrix in self.visibilities))
-            lines.append(f"{f'visibility {modes[0]} with {modes[1]}':<22}{found:.2f}")
+        known = self._known_pairs()
+        shown = list(known)
+        if len(known) > _MOST_SHOWN_PAIRS:
+            shown = sorted(known, key=lambda pair: known[pair].high)[:_SHOWN_OF_MANY]
+            lines.append(f"the {len(shown)} lowest of {len(known)} pairs:")
+        for first, second in shown:
+            lines.append(f"{f'visibility {first} with {second}':<21} {known[first, second]:.2f}")
         return lines
+
+    def _known_pairs(self) -> dict[tuple[int, int], Interval]:
+        """Returns the `visibilities` that are determined, by their sources' input modes."""
+        if self.visibilities is None:
+            return {}
+        modes = self._data.experiment.occupied_columns.tolist()
+        places = np.argwhere(np.triu(~np.isnan(self.visibilities.estimate), 1))
+        return {
+            (modes[i], modes[j]): Interval(*(matrix[i, j] for matrix in self.visibilities))
+            for i, j in places
+        }
 
 
 def _values_line(name: str, values: Floats, things: str) -> str:

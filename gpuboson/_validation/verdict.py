@@ -39,30 +39,30 @@ def judge(
         left_out["fit"], fit = str(fit), None
     failed = failed_tests(tests, level)
     standing = [rival for rival in RIVALS if not _is_rejected(rival, data, tests, level)]
-    best = favoured(data, standing if failed else [MODEL, *standing])
+    sampled = [rival for rival in standing if rival not in data.missing]
+    best = favoured(data, sampled if failed else [MODEL, *sampled])
 
-    notes, is_mistaken = likely_causes(declared, data, failed, standing, resources)
+    notes, is_mistaken = likely_causes(declared, data, failed, sampled, resources)
     visibility = None
     try:
         visibility = _visibility(data, fit, failed, standing, is_mistaken)
         tests.append(_visibility_test(data, visibility))
     except LeftOut as reason:
         left_out["indistinguishability"] = str(reason)
-    if visibility and not notes and failed and not fit and not standing:
+    if visibility and failed and not (notes or fit or sampled):
         notes += _other_visibility(data, visibility)
-
     if data.unused:
         notes.append(f"the budget leaves {data.unused:,} events out of the tests.")
-    visibilities = None
+
+    claim, fitted, visibilities = "boson sampling", None, None
     if fit:
+        settings = fit.device.settings
+        fitted = {"noise": settings.noise, "detectors": settings.detectors, **settings.keywords()}
         notes += fit.notes
-        if fit.odd_source and visibility:
-            notes.append(fit.odd_source)
-        unknown = Visibilities.unknown(len(declared.occupations))
-        visibilities = fit.visibilities if visibility else unknown
-    claim = "boson sampling"
-    if fit:
-        claim = f"a device of visibility {visibility:.2f}" if visibility else "the fitted device"
+        claim, visibilities = "the fitted device", Visibilities.unknown(len(declared.occupations))
+        if visibility:
+            claim, visibilities = f"a device of visibility {visibility:.2f}", fit.visibilities
+            notes += filter(None, [fit.odd_source])
     verdict, conclusive = _verdict(data, tests, failed, standing, best, claim, level)
     return Report(
         events=len(data.given),
@@ -77,15 +77,13 @@ def judge(
         notes=notes,
         seed=seed,
         _data=data,
-        fitted=fit.device.settings.keywords() if fit else None,
+        fitted=fitted,
         visibilities=visibilities,
     )
 
 
 def _is_rejected(rival: str, data: ValidationData, tests: list[Test], level: float) -> bool:
     """Whether a test rejects this rival, by Bonferroni's rule. Those aimed at it count most."""
-    if not len(data.events):  # the rivals have the model's detectors and selection
-        return True
     weighted = [(test.rival_p_value, 6) for test in tests if test.rival == rival]
     weighted += [(p_against(data, rival, score), 1) for score in _OTHER_SCORES.get(rival, ())]
     known = [(p, weight) for p, weight in weighted if p is not None]
@@ -148,13 +146,15 @@ def _verdict(
     """Returns the verdict on a `claim` in words, and whether it is conclusive."""
     at_level = f"at the {100 * level:g}% level"
     rivals = f"{_listed(standing, 'or') or 'any other'} sampling"
-    fits_best = f" {best.capitalize()} sampling fits best." * (best in standing)
+    unsampled = [rival for rival in standing if rival in data.missing]
+    fits_best = ""
+    if best in standing and best not in unsampled:
+        fits_best = f" Of the hypotheses that are not rejected, {best} sampling fits best."
     if failed:
-        rest = fits_best or " The three rivals are rejected too."
+        rest = fits_best if standing else " The three rivals are rejected too."
         return f"NOT CONSISTENT with {claim} {at_level}; failed: {', '.join(failed)}.{rest}", True
 
     is_tested = any(t.p_value is not None and t.name not in _OF_THE_RECORD for t in tests)
-    unsampled = [rival for rival in standing if rival in data.missing]
     if len(data.given) >= LEAST_FOR_A_MEAN:
         if not can_interfere(data.experiment):
             return (

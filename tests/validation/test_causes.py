@@ -37,7 +37,7 @@ def test_a_failure_names_its_cause_and_no_other(cause, modes):
     report = gb.validate(matrix, 3, MISTAKES[cause](matrix, 3), rng=1)
     assert not report.consistent
     assert [cause in note for note in report.notes] == [True]
-    assert "Indistinguishable" not in report.verdict
+    assert "indistinguishable" not in report.verdict
 
 
 def test_a_part_recorded_twice_is_found_where_outcomes_seldom_repeat():
@@ -66,7 +66,7 @@ def test_photons_that_the_input_lacks_are_pointed_out():
     assert "more than the input's 3 photons" in report.notes[0]
 
 
-@pytest.mark.parametrize(("visibility", "best"), [(0, "Distinguishable"), (0.7, None)])
+@pytest.mark.parametrize(("visibility", "best"), [(0, "distinguishable"), (0.7, None)])
 def test_the_verdict_favours_only_what_it_does_not_reject(visibility, best):
     matrix = unitary(24, 1)
     events = shots(matrix, 4, noise=gb.Noise(indistinguishability=visibility))

@@ -64,7 +64,7 @@ def test_unequal_sources_are_found_from_the_events_that_lost_photons(modes):
     events = gb.sample(matrix, 4, shots=100_000, rng=1, noise=noise)
     report = gb.validate(matrix, 4, events, fit=True, rng=1)
     assert report.consistent
-    efficiency = np.mean(report.fitted.get("detectors", gb.Detectors()).efficiency)
+    efficiency = np.mean(report.fitted["detectors"].efficiency)
     found = efficiency * np.array(report.fitted["noise"].transmittance)
     np.testing.assert_allclose(found, transmittance, atol=0.05)
 

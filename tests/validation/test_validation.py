@@ -191,6 +191,7 @@ def test_a_missing_setting_is_pointed_out(made, told, flag):
 def test_events_that_the_model_never_gives():
     report = gb.validate(U, 6, np.eye(30), rng=1)
     assert (report.consistent, len(report.tests)) == (False, 1)
+    assert report.verdict.endswith("failed: forbidden outcomes.")  # and no word of the rivals
 
 
 @pytest.mark.parametrize("visibility", [1, 0])
