@@ -163,6 +163,8 @@ class Suspects:
         """Returns the input of as many photons whose light is nearest to the counts."""
         experiment = self._experiment
         counts = self._observed.singles[self._watched]
+        if not counts.any():
+            return None
         if self._saturates:
             counts = -np.log1p(-counts.clip(0, 0.99))
         errors = np.sqrt(counts + counts.mean() / 10 + 1e-300)
