@@ -36,7 +36,7 @@ def validate(
     seed: Annotated[int | None, Option(metavar="S", help="Fixes the reference samples.")] = None,
     level: Annotated[float, Option(metavar="P", help="The chance of a false alarm.")] = 0.01,
     budget: Annotated[
-        float, Option(metavar="SECONDS", help="For exact samples and permanents, on two cores.")
+        float, Option(metavar="SECONDS", help="For the fit and the tests, on two cores.")
     ] = 15,
     picture: Annotated[
         Path | None, Option("--plot", metavar="FILE", help="Also draw it: .png, .pdf or .svg.")

@@ -40,7 +40,7 @@ class _Mistake(NamedTuple):
 
 
 class _Match(NamedTuple):
-    """How well the events match a matrix and an input. Only small devices' selection counts.
+    """How well the events match a matrix and an input.
 
     Attributes:
         misfit: chi^2 of the counts in single modes, less what chance gives.
@@ -59,9 +59,8 @@ class Suspects:
         self._experiment, self._given, self._resources = experiment, given, resources
         settings = experiment.settings
         # A herald's count is fixed, and says nothing.
-        self._watched = ~np.isin(
-            np.arange(experiment.modes), list(settings.postselect.heralds or ())
-        )
+        heralds = list(settings.postselect.heralds or ())
+        self._watched = ~np.isin(np.arange(experiment.modes), heralds)
         self._observed = measured_rates(given, experiment.modes, _MOST_PAIRED)
         self._saturates = saturates(experiment)
         is_dense = self._saturates and experiment.modes <= _FEW_MODES and not settings.scattershot
@@ -107,10 +106,9 @@ class Suspects:
             with contextlib.suppress(LeftOut):
                 fit = fit_device(device, events, _LEVEL, resources.part(0, 0.7))
                 device, fitted_on = fit.device, fit.fitted_on
+                # With little interference, free efficiencies fit nearly any matrix.
                 if not isinstance(fit.visibility, str) and fit.visibility.estimate < 0.5:
-                    return (
-                        False  # with little interference, free efficiencies fit nearly any matrix
-                    )
+                    return False
             data = ValidationData(device, events, resources.part(0.7, 1), fitted_on)
         except InputError:  # it cannot meet the selection
             return False
@@ -171,7 +169,7 @@ class Suspects:
         light = np.abs(self._seen(experiment.matrix)[self._watched]) ** 2 / errors[:, None]
         try:
             strengths = optimize.nnls(light, counts / errors, maxiter=30 * light.shape[1])[0]
-        except (RuntimeError, ValueError, np.linalg.LinAlgError):  # it did not converge
+        except (RuntimeError, np.linalg.LinAlgError):  # it did not converge
             return None
         strengths *= experiment.photons / max(strengths.sum(), 1e-300)
         state = np.zeros(len(strengths), np.int32)
@@ -213,9 +211,8 @@ class Suspects:
         counts = self._observed.pairs * self._observed.events * used
         singles = expected.singles[: len(watched)]
         structure = expected.pairs / np.outer(singles, singles).clip(1e-300) + 0.02
-        return _log_likelihood(counts, structure * used) - _log_likelihood(
-            counts, used.astype(float)
-        )
+        flat = used.astype(np.float64)
+        return _log_likelihood(counts, structure * flat) - _log_likelihood(counts, flat)
 
 
 def _log_likelihood(counts: Floats, structure: Floats) -> float:

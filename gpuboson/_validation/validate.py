@@ -56,8 +56,8 @@ def validate(
         fit: whether to fit the visibility, the detectors' efficiencies and the sources'
             transmittances to two thirds of the events, and judge that device on the rest.
         level: the most that the chance of rejecting a true model may be.
-        budget: about how many seconds of two cores exact samples and permanents may take. A test
-            that needs more uses fewer events, or is left out by name.
+        budget: about how many seconds of two cores the fit and the tests may take. What needs more
+            uses fewer events, or is left out by name.
 
     Example:
         >>> import gpuboson as gb

@@ -27,7 +27,7 @@ from .unknowns import Solution, Unknowns
 _FITTED_SHARE = 2 / 3  # of the events
 _LEAST_EVENTS = 150
 _WORK_A_CUBE = 40  # of the modes, for the equations of all the rounds
-_LEAST_WORK = 1e8
+_LEAST_WORK = 1e8  # that those may take, whatever the budget
 _SURPRISING = 7  # events expected, where there is none
 _ROUNDS_SHARE = 0.6  # of the work; the rest refines the visibility
 

@@ -36,11 +36,11 @@ def unknowns_of_pairs(declared: Experiment, events: Events, work: float) -> Unkn
     by_events = np.count_nonzero(events.sizes > 1) / _EVENTS_AN_UNKNOWN
     cells = modes * (modes + 1) / 2
     pairs = min(len(events), _MOST_FOR_COVARIANCE) * np.mean(events.sizes**2) / 2
+    work_an_unknown = _WORK_A_WEIGHT * cells + _WORK_A_PAIR * pairs
     limits = {
         "too few events have two photons or more": by_events,
         "the pairs of modes are too many": _MOST_WEIGHTS / cells,
-        "they cost more than the budget allows": work
-        / (_WORK_A_WEIGHT * cells + _WORK_A_PAIR * pairs),
+        "they cost more than the budget allows": work / work_an_unknown,
     }
     if saturates(declared) and by_events and _typical_size(events) > _MOST_CLICKS_A_MODE * modes:
         why = "with so many clicks for each mode they need the whole law, which costs more than "
@@ -109,7 +109,7 @@ class PairScores:
     def equations(self, observed: Rates, current: Floats, responses: Floats) -> Equations:
         """Returns those of the unknowns, which are the `current` ones in the device.
 
-        `responses` has the factor by which each unknown's slopes are truly steeper.
+        `responses` has the factor by which each unknown's true slopes differ from `slopes`.
         """
         slopes = self.slopes * responses
         precision = self._precision / (1 / observed.events + 1 / self._expected.events)

@@ -21,7 +21,8 @@ from .unknowns import FREE, Solution, Unknowns
 from .whole_law import rates_by_law
 
 # The samples of each round, in units. In the probing one, two nearby devices are sampled as well.
-ROUNDS, _PROBING_ROUND, _SETTLING_UNITS = (1, 1, 2, 2, 3, 4), 2, 4
+ROUNDS = 1, 1, 2, 2, 3, 4
+_PROBING_ROUND, _SETTLING_UNITS = 2, 4
 _UNITS = sum(ROUNDS) + 2 * ROUNDS[_PROBING_ROUND] + _SETTLING_UNITS
 _LEAST_UNIT, _MOST_UNIT = 5000, 100_000  # exact samples
 _VISIBILITY_PROBE, _LEVEL_PROBE = 0.3, 0.2

@@ -142,7 +142,8 @@ class _Scores:
         changes[unknowns.deviations] /= visibility * overlaps[:, None]
         beyond = overlaps - squared_overlaps(devices.declared)[unknowns.pairs]
         changes[0] = changes[0] / visibility - beyond @ changes[unknowns.deviations]
-        changes = np.vstack([changes, changes[unknowns.transmittances].sum(axis=0)])
+        by_level = changes[unknowns.transmittances].sum(axis=0)
+        changes = np.vstack([changes, np.zeros_like(law) if devices.has_one_size else by_level])
         values = devices.values_of(device)
         changes[unknowns.transmittances] /= values.transmittances[:, None]
         changes[unknowns.count : -1] /= values.efficiencies[:, None]
