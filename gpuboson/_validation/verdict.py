@@ -63,6 +63,12 @@ def judge(
         if visibility:
             claim, visibilities = f"a device of visibility {visibility:.2f}", fit.visibilities
             notes += filter(None, [fit.odd_source])
+            if failed:
+                notes.append(
+                    "the fitted device fails, so its values may be further off than their "
+                    "intervals say. Errors in a measured matrix, for one, lower the visibility and "
+                    "can make a sound source stand out."
+                )
     verdict, conclusive = _verdict(data, tests, failed, standing, best, claim, level)
     return Report(
         events=len(data.given),

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import gpuboson as gb
 
@@ -51,6 +52,7 @@ def test_an_imperfect_device_passes_once_it_is_fitted(modes, threshold, detected
     assert np.std(fitted / relative(efficiency)) < 0.05
     assert noted(report, "transmittances are not determined") == bool(detected)
     assert not noted(report, "stands out")
+    assert not noted(report, "further off")
 
     # The settings simulate the device: other shots of it agree in every mode.
     again = gb.sample(matrix, 4, shots=100_000, rng=3, **report.fitted).occupations
@@ -94,6 +96,15 @@ def test_two_photons_at_a_splitter_give_the_depth_of_their_dip():
     assert estimate == pytest.approx(0.9, abs=0.01)
     assert (high - low) / 2 == pytest.approx(1.96 * 2 * math.sqrt(0.05 * 0.95 / 6666), rel=0.2)
     assert [matrix[0, 1] for matrix in report.visibilities] == [estimate, low, high]
+
+
+def test_errors_in_the_matrix_fail_the_fit_which_then_doubts_its_own_values():
+    matrix, error = unitary(6, 1), np.random.default_rng(1).normal(0, 0.05, (6, 6))
+    events = gb.sample(expm(error - error.T) @ matrix, 3, shots=20_000, rng=1, noise=NOISE)
+    report = gb.validate(matrix, 3, events.occupations, fit=True, rng=1)
+    assert not report.consistent
+    assert report.indistinguishability.high < NOISE.indistinguishability
+    assert noted(report, "further off than their intervals say")
 
 
 def test_a_dead_detector_is_found():
