@@ -1,10 +1,11 @@
 """Checks `validate` on seeded data sets: its false alarms, its intervals, its fits and its power.
 
-Each data set has its own Haar matrix. The rules of `validate` were settled on seeds below 10,000,
+Each data set has its own Haar matrix. The rules of `validate` were settled on seeds below 20,000,
 and the figures come from those above.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -207,11 +208,12 @@ def power(seeds: range, rivals: dict[str, Source]) -> None:
         print_row([name, *(events_to_reject(source, own, seeds) for own in devices.values())])
 
 
-def large(seeds: range, events: int) -> None:
-    print_header(f"{events:,} events of mean-field light", "Rejected")
-    for name, device in LARGE.items():
-        rows = [[not judged(MEAN_FIELD, device, seed, events).consistent] for seed in seeds]
-        print_row([name, *shares(rows)])
+def large(seeds: range, counts: list[int]) -> None:
+    print_header("Mean-field light", "Events", "Rejected", "Called CONSISTENT")
+    for (name, device), events in itertools.product(LARGE.items(), counts):
+        reports = (judged(MEAN_FIELD, device, seed, events) for seed in seeds)
+        rows = [[not own.consistent, own.consistent and own.conclusive] for own in reports]
+        print_row([name, f"{events:,}", *shares(rows)])
 
 
 def timed(count: int, events: int) -> None:
@@ -224,7 +226,7 @@ def timed(count: int, events: int) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--sets", type=int, default=400, help="for each row of false alarms")
-    parser.add_argument("--first-seed", type=int, default=10_000)
+    parser.add_argument("--first-seed", type=int, default=20_000)
     parts = ["alarms", "fits", "power", "large", "time"]
     parser.add_argument("--part", choices=parts, nargs="+", default=parts)
     options = parser.parse_args()
@@ -241,7 +243,7 @@ def main() -> None:
     if "power" in options.part:
         power(seeds(20), {"uniform": UNIFORM} if tiny else RIVALS)
     if "large" in options.part:
-        large(seeds(options.sets // 4), 100 if tiny else 3000)
+        large(seeds(options.sets // 4), [100] if tiny else [3000, 6000])
     if "time" in options.part:
         timed(*((4, 100) if tiny else (16, 10_000)))
 

@@ -23,7 +23,7 @@ from .scores import Scorer, Scores
 from .statistics import Sample
 
 _LEAST_WANTED, _AMPLE, _MOST_WANTED = 4000, 25_000, 200_000  # samples of the model
-_MOST_RIVAL_PERMANENTS = 5000
+_MOST_RIVAL_PERMANENTS = 5000  # of two photons or more
 MIDDLE = 1 / 3, 2 / 3  # the visibilities at which a selected model is also sampled
 
 # The most that each step takes of the work. Few jobs need them all.
@@ -163,7 +163,9 @@ class ValidationData:
                 raise LeftOut(self.missing[MODEL])
             affordable = affordable_permanents(scorer, self.events, sets[MODEL], work)
             quota = {"observed": affordable, MODEL: affordable}
-            quota |= dict.fromkeys(RIVALS, min(affordable // len(RIVALS), _MOST_RIVAL_PERMANENTS))
+            for rival in set(RIVALS).intersection(sets):
+                is_wanted = np.cumsum(sets[rival].sizes > 1) <= _MOST_RIVAL_PERMANENTS
+                quota[rival] = min(affordable // len(RIVALS), int(is_wanted.sum()))
         except LeftOut as reason:
             self.missing["permanents"] = str(reason)
         scores = scorer.score_together(list(sets.values()), [quota.get(name, 0) for name in sets])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._base.types import Floats
@@ -14,6 +16,8 @@ from .statistics import Sample
 _MOST_FITTED = 6000  # events of each reference that the regression learns from
 _LEAST_A_SIZE = 5  # of them, for their number of photons to be used
 _CHEAP = "row_norm", "pairs", "reuse"
+_MOST_FEATURES = 6  # those of `_features`
+_AS_FOR_A_LONE_PHOTON = [NAMES.index(name if name == "uniform" else MODEL) for name in NAMES]
 _STRONG = 3  # in log-likelihood: a factor of 20
 
 
@@ -31,15 +35,27 @@ def evidence_by_event(data: ValidationData) -> Floats:
     permanents = all(data.sample(name, "ideal") for name in ("observed", *NAMES))
     if permanents:  # keep the events whose permanents were wanted, which come first
         sets = [scores[: np.flatnonzero(~np.isnan(scores.ideal))[-1] + 1] for scores in sets]
-    observed, *classes = (scores[np.flatnonzero(scores.sizes)] for scores in sets)
-    classes = [scores[:_MOST_FITTED] for scores in classes]
-    sizes = statistics.common_strata([scores.sizes for scores in classes], _LEAST_A_SIZE)
-    observed = observed[np.flatnonzero(np.isin(observed.sizes, sizes))]
-    if not len(observed):
+    observed, *classes = sets
+    logs: Floats = np.full((len(observed.sizes), len(NAMES)), np.nan)
+    # Under heavy loss most events are lone photons. They have a regression of their own, so that
+    # they do not crowd out the others, and they count only against uniform sampling: they show next
+    # to nothing of interference, and its errors on so many would outweigh all true evidence.
+    for fewest in 1, 2:
+        learned = [
+            own[np.flatnonzero(own.sizes.clip(max=2) == fewest)[:_MOST_FITTED]] for own in classes
+        ]
+        sizes = statistics.common_strata([own.sizes for own in learned], _LEAST_A_SIZE)
+        places = np.flatnonzero(np.isin(observed.sizes, sizes))
+        if len(places):
+            found = statistics.log_likelihoods(
+                [_features(own, permanents) for own in learned],
+                _features(observed[places], permanents),
+            )
+            logs[places] = found[:, _AS_FOR_A_LONE_PHOTON] if fewest == 1 else found
+    logs = logs[~np.isnan(logs[:, 0])]
+    if not len(logs):
         raise LeftOut("too few events and samples have the same number of photons, other than 0")
-    return statistics.log_likelihoods(
-        [_features(scores, permanents) for scores in classes], _features(observed, permanents)
-    )
+    return logs
 
 
 def _features(scores: Scores, permanents: bool) -> Sample:
@@ -53,21 +69,31 @@ def _features(scores: Scores, permanents: bool) -> Sample:
 def favoured(data: ValidationData, standing: list[str]) -> str:
     """Returns the hypothesis that fits best: of those `standing`, or else of all.
 
-    A model that stands gives way only to strong evidence.
+    A model that stands gives way only to strong evidence, beyond the regression's own errors.
     """
     if len(standing) == 1:
         return standing[0]
     try:
         totals = dict(zip(NAMES, evidence_by_event(data).sum(axis=0).tolist(), strict=True))
+        margin = _STRONG + 2 * _error_of_totals(data)
     except LeftOut:
-        totals = _rough_totals(data)
+        totals, margin = _rough_totals(data), _STRONG
     if MODEL in standing:
-        totals[MODEL] = totals.get(MODEL, np.inf) + _STRONG
+        totals[MODEL] = totals.get(MODEL, np.inf) + margin
     if not totals and not standing:
         return "uniform"  # the only one that allows any event
     if not standing and not reuses_sources(data):
         totals.pop("mean-field", None)  # partly distinguishable photons may be near it otherwise
     return max(standing or NAMES, key=lambda name: totals.get(name, -np.inf))
+
+
+def _error_of_totals(data: ValidationData) -> float:
+    """Returns about the standard error of the summed evidence between two hypotheses that are near.
+
+    Each slope is learned from two references, and its error then acts on all the observed events.
+    """
+    ratio = 2 * len(data.events) / min(len(data.references[name]) for name in NAMES)
+    return math.sqrt(_MOST_FEATURES * ratio * (1 + ratio))
 
 
 def reuses_sources(data: ValidationData) -> bool:

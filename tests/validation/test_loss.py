@@ -10,6 +10,7 @@ from gpuboson._model.occupations import modes_of
 from gpuboson._model.settings import Settings
 from gpuboson._sampling.device import Device
 from gpuboson._validation.events import Events
+from gpuboson._validation.evidence import evidence_by_event
 from gpuboson._validation.likelihoods import Likelihoods
 
 from ..oracles import perceval_law, unitary
@@ -56,6 +57,20 @@ def test_events_that_say_little_give_an_interval_that_holds_the_truth(seed):
     assert report.indistinguishability[1:] == (0, 1)
     assert "two photons" in report.left_out["indistinguishability"]
     assert (report.consistent, report.favoured) == (True, "indistinguishable")
+
+
+@pytest.mark.parametrize(
+    ("seed", "events", "transmittance"),
+    [(461, 30_000, 0.07), (414, 500, 0.028)],
+)
+def test_chance_in_the_few_samples_with_pairs_favours_no_rival(seed, events, transmittance):
+    matrix, noise = gb.haar_unitary(8, rng=seed), gb.Noise(transmittance=transmittance)
+    shots = gb.sample(matrix, 4, shots=events, rng=seed, noise=noise)
+    report = gb.validate(matrix, 4, shots, noise=noise, rng=10**6 + seed)
+    assert report.favoured == "indistinguishable"
+    # A true likelihood ratio for a false hypothesis exceeds e^12 once in 160,000 times at most.
+    totals = evidence_by_event(report._data).sum(axis=0)
+    assert totals.max() - totals[0] < 12
 
 
 def test_single_photons_reject_uniform_sampling():
