@@ -13,7 +13,7 @@ from .hypotheses import MODEL, NAMES, LeftOut
 from .scores import Scores
 from .statistics import Sample
 
-_MOST_FITTED = 6000  # events of each reference that the regression learns from
+_MOST_FITTED = 6000  # events of each reference that each of the two regressions learns from
 _LEAST_A_SIZE = 5  # of them, for their number of photons to be used
 _CHEAP = "row_norm", "pairs", "reuse"
 _MOST_FEATURES = 6  # those of `_features`

@@ -18,7 +18,7 @@ from .._model.occupations import modes_of
 from .._model.shots import ShotTable
 from .._model.sources import random_subsets
 from .._sampling.job import Job
-from .events import Events
+from .events import Events, saturates
 
 MODEL = "indistinguishable"
 RIVALS = "distinguishable", "uniform", "mean-field"
@@ -30,10 +30,6 @@ _WORK_A_PHOTON, _WORK_A_DARK_MODE = 500, 20  # of the host, in each trial
 
 class LeftOut(Exception):
     """Something cannot be done. The message completes "Left out: it, since ..."."""
-
-
-def too_costly() -> LeftOut:
-    return LeftOut(f"{LEAST_REFERENCE} exact samples of this size cost more than the budget allows")
 
 
 def too_rare() -> LeftOut:
@@ -87,7 +83,9 @@ def simulate(
     except InputError as error:
         raise LeftOut(f"the model cannot be sampled: {str(error).partition(';')[0]}") from None
     if LEAST_REFERENCE * trial_work > min(work, MAX_TERMS):
-        raise too_costly()
+        raise LeftOut(
+            f"{LEAST_REFERENCE} exact samples of this size cost more than the budget allows"
+        )
     # A shot that needs this many trials shows that the least reference is out of reach.
     most_trials = 100 + int(20 * work / trial_work / LEAST_REFERENCE)
     rules = dataclasses.replace(experiment.settings.postselect, max_trials=most_trials)
@@ -122,14 +120,13 @@ def uniform(experiment: Experiment, observed: Events, count: int, seed: int) -> 
     heralds = settings.postselect.heralds or {}
     held = np.repeat(np.array(list(heralds), np.int32), list(heralds.values()) or 0)
     free = np.setdiff1d(np.arange(experiment.modes, dtype=np.int32), list(heralds))
-    apart = settings.detectors._only_clicks or settings.postselect.collision_free
     sizes = observed.sizes[like] - len(held)
     stream = Stream(seed)
     modes = np.full((count, observed.modes.shape[1]), -1, np.int32)
     for size in np.unique(sizes).tolist():
         group = np.flatnonzero(sizes == size)
         draws = Draws(stream, group.astype(np.uint64))
-        if apart:
+        if saturates(experiment):
             places = random_subsets(draws, size, len(free))
         elif settings.detectors._merges:
             pixels = settings.detectors._pixels_by_mode(experiment.modes)[free]

@@ -1,1 +1,1 @@
-"""Fits a device to events, by matching them with its exact samples. See docs/validation.md."""
+"""Fits a device to events, by its whole law or by its exact samples. See docs/validation.md."""
