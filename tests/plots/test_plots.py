@@ -48,6 +48,7 @@ def panel(figure, title):
     return next(axes for axes in figure.axes if axes.get_title().startswith(title))
 
 
+@pytest.mark.slow
 def test_a_small_device_shows_its_outcomes_and_a_fit_its_visibilities(tmp_path):
     matrix = unitary(4, 1)
     events = gb.sample(matrix, 3, shots=6000, rng=1)
@@ -68,6 +69,7 @@ def test_a_small_device_shows_its_outcomes_and_a_fit_its_visibilities(tmp_path):
     assert panel(figure, "Evidence").get_yscale() == "linear"
 
 
+@pytest.mark.slow
 def test_a_panel_that_is_left_out_gives_the_reports_reason(tmp_path):
     matrix, noise = gb.haar_unitary(60, rng=1), gb.Noise(transmittance=0.3)
     events = gb.sample(matrix, 24, shots=100, rng=1, noise=noise)

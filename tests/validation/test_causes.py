@@ -48,6 +48,7 @@ def test_a_part_recorded_twice_is_found_where_outcomes_seldom_repeat():
 
 
 @pytest.mark.parametrize("fit", [False, True])
+@pytest.mark.slow
 def test_a_wrong_matrix_shows_no_visibility(fit):
     matrix = unitary(24, 1)
     report = gb.validate(matrix, 4, shots(matrix.T, 4), rng=1, fit=fit, budget=2)

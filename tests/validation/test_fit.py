@@ -29,7 +29,12 @@ def noted(report, text):
 # The first three are fitted by their whole law, and the last by exact samples.
 @pytest.mark.parametrize(
     ("modes", "threshold", "detected", "budget"),
-    [(8, False, None, 15), (8, False, 4, 15), (8, True, 4, 15), (30, False, 4, 4)],
+    [
+        (8, False, None, 15),
+        (8, False, 4, 15),
+        (8, True, 4, 15),
+        pytest.param(30, False, 4, 4, marks=pytest.mark.slow),
+    ],
 )
 def test_an_imperfect_device_passes_once_it_is_fitted(modes, threshold, detected, budget):
     matrix, efficiency = unitary(modes, 1), np.random.default_rng(1).uniform(0.5, 1, modes)
@@ -59,7 +64,8 @@ def test_an_imperfect_device_passes_once_it_is_fitted(modes, threshold, detected
     np.testing.assert_allclose(again.mean(axis=0), events.mean(axis=0), atol=0.025)
 
 
-@pytest.mark.parametrize("modes", [8, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("modes", [8, 40])
+@pytest.mark.slow
 def test_unequal_sources_are_found_from_the_events_that_lost_photons(modes):
     matrix, transmittance = unitary(modes, 2)[:, :4], [0.8, 0.3, 0.6, 0.5]
     noise = gb.Noise(indistinguishability=0.9, transmittance=transmittance)
@@ -159,6 +165,7 @@ def test_a_fit_that_cannot_be_made_is_left_out_by_name(shots, budget, why):
     assert why in report.left_out["fit"]
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_the_fit():
     matrix, told = unitary(30, 1), {"detectors": gb.Detectors(threshold=True), "budget": 1}
     events = gb.sample(matrix, 4, shots=1000, rng=1, noise=NOISE, detectors=told["detectors"])

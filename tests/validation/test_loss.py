@@ -63,6 +63,7 @@ def test_events_that_say_little_give_an_interval_that_holds_the_truth(seed):
     ("seed", "events", "transmittance"),
     [(461, 30_000, 0.07), (414, 500, 0.028)],
 )
+@pytest.mark.slow
 def test_chance_in_the_few_samples_with_pairs_favours_no_rival(seed, events, transmittance):
     matrix, noise = gb.haar_unitary(8, rng=seed), gb.Noise(transmittance=transmittance)
     shots = gb.sample(matrix, 4, shots=events, rng=seed, noise=noise)

@@ -57,7 +57,11 @@ def test_the_rival_follows_its_definition_with_loss_and_selection(noise, coheren
 
 @pytest.mark.parametrize(
     ("photons", "modes", "made", "told"),
-    [(24, 100, (), {}), (14, 60, (0.4, True, 7), LAB), (3, 6, (), {})],
+    [
+        (24, 100, (), {}),
+        pytest.param(14, 60, (0.4, True, 7), LAB, marks=pytest.mark.slow),
+        (3, 6, (), {}),
+    ],
     ids=["24 photons", "a lab's 14 sources", "3 photons"],
 )
 def test_it_is_rejected_and_shows_no_visibility(photons, modes, made, told):
@@ -70,6 +74,7 @@ def test_it_is_rejected_and_shows_no_visibility(photons, modes, made, told):
     assert "mean-field" in report.left_out["indistinguishability"]
 
 
+@pytest.mark.slow
 def test_the_labs_true_events_reject_it():
     matrix = unitary(60, 1)
     made = {**LAB, "postselect": gb.PostSelect(detected=(7, None))}
@@ -99,6 +104,7 @@ def test_nothing_is_consistent_while_it_stands():
     assert "cannot tell it from mean-field sampling" in report.verdict
 
 
+@pytest.mark.slow
 def test_with_clicks_beyond_exact_samples_the_verdict_says_what_was_not_tested():
     matrix, told = unitary(120, 1), {"detectors": gb.Detectors(threshold=True)}
     events = mean_field(matrix[:, :30], 6000, 1, threshold=True)
