@@ -1,30 +1,73 @@
 """Refuses a result that could not fit in memory, before any work is spent on it."""
 
 import contextlib
+import functools
 import math
 import os
 from pathlib import Path
 
+from .cgroups import cgroup_folders
+from .cores import granted
 from .errors import InputError
 
-_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+# Past memory.high, version 2 lets a job live, but slows it to a crawl.
+_CGROUP_LIMITS = "memory.max", "memory.high", "memory.limit_in_bytes"
 
 
 def memory_bytes() -> int:
-    """The memory of this machine, or what its container or `ulimit -v` allows if that is less."""
-    sizes = []
-    with contextlib.suppress(ImportError):  # Windows has no such module
-        import resource
-
-        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if address_space != resource.RLIM_INFINITY:
-            sizes.append(address_space)
+    """The least of the machine's memory, the cgroup's limit, the scheduler's grant and `ulimit`."""
+    # PBS sets no variable. It passes a job's grant on as a cgroup or as these limits.
+    sizes = [*cgroup_limits(), *_slurm_grants(), *_ulimits("AS", "DATA", "RSS")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            sizes.append(int(Path(path).read_text()))
     return min(sizes, default=2**40)
+
+
+def memory_left() -> int:
+    """What this process may still allocate, given what it holds already."""
+    try:
+        pages = Path("/proc/self/statm").read_text().split()
+    except OSError:  # not Linux
+        return memory_bytes()
+    mapped, resident, from_files, _, _, data = (
+        int(count) * os.sysconf("SC_PAGE_SIZE") for count in pages[:6]
+    )
+    rooms = [memory_bytes() - (resident - from_files)]
+    rooms += [limit - mapped for limit in _ulimits("AS")]
+    rooms += [limit - data for limit in _ulimits("DATA")]
+    return max(0, min(rooms))
+
+
+@functools.cache
+def cgroup_limits(root: Path = Path("/")) -> tuple[int, ...]:
+    """The limits, in bytes, of this process's control group and those above it."""
+    limits = []
+    for folder in cgroup_folders("memory", root):
+        for name in _CGROUP_LIMITS:
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                limits.append(int((folder / name).read_text()))
+    return tuple(limits)
+
+
+def _slurm_grants() -> list[int]:
+    """Returns the bytes that SLURM gave the job on this node. --mem=0 asks for all of them."""
+    mebibytes = (
+        granted("SLURM_MEM_PER_NODE"),
+        granted("SLURM_MEM_PER_CPU")
+        * (granted("SLURM_CPUS_ON_NODE") or granted("SLURM_CPUS_PER_TASK")),
+        granted("SLURM_MEM_PER_GPU") * granted("SLURM_GPUS_ON_NODE"),
+    )
+    return [size * 2**20 for size in mebibytes if size]
+
+
+def _ulimits(*names: str) -> list[int]:
+    """Returns those of the limits RLIMIT_<name> that are set, in bytes."""
+    try:
+        import resource
+    except ImportError:  # Windows
+        return []
+    limits = (resource.getrlimit(getattr(resource, f"RLIMIT_{name}"))[0] for name in names)
+    return [limit for limit in limits if limit != resource.RLIM_INFINITY]
 
 
 def count_text(count: int) -> str:
@@ -43,9 +86,12 @@ def size_text(size: float) -> str:
 
 
 def check_fits(size: float, what: str, remedy: str) -> None:
-    """Refuses `size` bytes that cannot fit. `what` and `remedy` complete the message."""
-    if size > 1e8 and size > memory_bytes():
+    """Refuses to allocate `size` more bytes if they cannot fit.
+
+    `size` is the peak, with all temporary arrays. `what` and `remedy` complete the message.
+    """
+    if size > 1e8 and size > (left := memory_left()):
         raise InputError(
-            f"{what} would take {size_text(size)} of memory, but this machine has "
-            f"{size_text(memory_bytes())}; {remedy}."
+            f"{what} would take {size_text(size)} of memory, but this process has "
+            f"{size_text(left)} left of its {size_text(memory_bytes())}; {remedy}."
         )
