@@ -135,11 +135,12 @@ def load_samples_with_account(
     """Returns what `load_samples` does, and an account of how the file was read."""
     from .._files.account import Account
     from .._files.atomic import as_path
+    from .._files.disk_errors import patiently
     from .._files.events.load import read_samples, with_mode_count
     from .._files.reading import opened
 
     path, account = as_path("path", path), Account()
-    if path.is_dir():
+    if patiently(path.is_dir):
         from .._runs.collect import load_run
 
         return Samples._of(with_mode_count(load_run(path, partial), hints.modes)), account

@@ -80,7 +80,8 @@ class Bar:
     def hide(self) -> None:
         """Clears the bar, until the next update."""
         if self._display is not None:
-            self._display.stop()
+            with contextlib.suppress(OSError):  # the terminal may have been closed
+                self._display.stop()
             self._display = None
 
     def _new_display(self) -> Progress:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Callable
@@ -14,6 +13,8 @@ import typer
 
 from .._base.errors import BackendError, InputError
 from .._base.progress import say
+from .._base.signals import EXIT_STATUS, command_stopping
+from .._files.disk_errors import explained
 from .._version import __version__
 from . import estimate, info, laws, outcomes, permanent, runs, sample, selftest, validate
 
@@ -49,12 +50,15 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
         except BackendError as error:
             _fail(1, f"error: {error}", error)
         except OSError as error:
-            _drop_output()
-            _fail(1, f"error: {error}. Check the disk's free space and your quota.", error)
+            try:
+                sys.stdout.flush()
+            except OSError:
+                _drop_output()
+            _fail(1, f"error: {explained(error)}", error)
         except MemoryError as error:
             _fail(1, "error: out of memory. Use a smaller job, or ask for more memory.", error)
         except KeyboardInterrupt as error:
-            _fail(130, "interrupted", error)
+            _fail(EXIT_STATUS, f"interrupted by {error}" if error.args else "interrupted", error)
 
     return run
 
@@ -103,6 +107,5 @@ for _command in (
 def main() -> None:
     """Runs the command that the process's arguments name."""
     warnings.showwarning = lambda message, *where, **more: say(f"warning: {message}")
-    # A scheduler ends a job with SIGTERM. Finished shots are kept, as after Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    app(prog_name="gpuboson")
+    with command_stopping():
+        app(prog_name="gpuboson")

@@ -9,8 +9,10 @@ from pathlib import Path
 
 from .._base.errors import InputError
 from .._base.progress import Bar
+from .._base.signals import uninterrupted
 from .._files import samples_csv
-from .._files.save_samples import open_writer
+from .._files.disk_errors import patiently
+from .._files.save_samples import Writer, open_writer
 from .._model.shots import ShotTable
 
 
@@ -45,11 +47,21 @@ class Destination:
         try:
             self._writer.write(batches)
         except BaseException as error:
-            if self._writer.shots:
-                with contextlib.suppress(OSError, InputError):
-                    path = self._writer.rescue()
-                    error.add_note(f"The {self._writer.shots:,} finished shots are in {path}.")
+            with uninterrupted():
+                self._rescue(self._writer, error)
             raise
+
+    @staticmethod
+    def _rescue(writer: Writer, error: BaseException) -> None:
+        """Keeps the finished shots, and adds to the `error` where they are."""
+        if writer.is_finished:
+            error.add_note(f"All {writer.shots:,} shots were written.")
+        elif writer.shots:
+            try:
+                path = patiently(writer.rescue)
+                error.add_note(f"The {writer.shots:,} finished shots are in {path}.")
+            except (OSError, InputError) as failure:
+                error.add_note(f"The finished shots could not be kept: {failure}")
 
     def _counted(self, batches: Iterator[ShotTable]) -> Iterator[ShotTable]:
         for batch in batches:

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from .._base.errors import InputError
 from .._base.progress import Bar, say
+from .._files.disk_errors import patiently
 from .device import DeviceOptions
 from .options import InputOptions, Layout, MatrixOptions, SamplingEngineOptions, load_experiment
 from .output import Destination
@@ -24,7 +25,10 @@ def run(
     folder: Annotated[Path, Option("--dir", metavar="DIR", help="The run folder.")],
     shots: Annotated[
         str | None,
-        Option(metavar="N", help="More than before extends it.  [default: the folder's]"),
+        Option(
+            metavar="N",
+            help="The goal. It may be raised or lowered later.  [default: the folder's]",
+        ),
     ] = None,
     seed: Annotated[
         int | None, Option(metavar="S", help="[default: the folder's, or a fresh one]")
@@ -42,7 +46,7 @@ def run(
 
     if not (part := re.fullmatch(r"(\d{1,9})/(\d{1,9})", shard.strip())):
         raise InputError(f"--shard must be I/N, but is {shard!r}; the first of four is 0/4.")
-    resume = source == MatrixOptions() and photons == InputOptions() and folder.is_dir()
+    resume = source == MatrixOptions() and photons == InputOptions() and patiently(folder.is_dir)
     matrix, state = (None, None) if resume else load_experiment(source, photons, device.settings())
     found = run(
         matrix,

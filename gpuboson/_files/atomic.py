@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
 import shutil
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from typing import BinaryIO
 
 from .._base.errors import InputError
 from .._base.types import PathLike
+from .disk_errors import is_about_the_name
 
 
 def as_path(name: str, path: PathLike) -> Path:
@@ -41,7 +41,7 @@ class Draft:
             self._hidden = self.path.with_name(f".{self.path.name[:50]}.{os.urandom(6).hex()}.tmp")
             self.file: BinaryIO = self._hidden.open("xb")
         except (OSError, ValueError) as error:
-            if getattr(error, "errno", 0) in (errno.ENOSPC, errno.EDQUOT):
+            if not is_about_the_name(error):
                 raise
             reason = getattr(error, "strerror", error)
             if isinstance(error, FileNotFoundError):
@@ -53,21 +53,22 @@ class Draft:
     def publish(self, path: Path | None = None) -> None:
         """Moves the finished file to its own path, or to `path`."""
         path = path or self.path
-        self._close()
+        self.close()
         with contextlib.suppress(OSError):
             shutil.copymode(path, self._hidden)
         os.replace(self._hidden, path)
 
-    def publish_new(self, content: bytes) -> None:
-        """Raises ``FileExistsError`` if the path is taken. A link is atomic, also on NFS."""
-        self._close()
-        try:
-            os.link(self._hidden, self.path)
-        except OSError:  # taken, or a file system with no links, where readers must be patient
-            with self.path.open("xb") as file:
-                file.write(content)
+    def publish_new(self) -> None:
+        """Gives the closed file its path by a hard link, which is atomic also on NFS.
 
-    def _close(self) -> None:
+        Raises:
+            FileExistsError: the path is taken.
+            OSError: also where the file system has no links.
+        """
+        os.link(self._hidden, self.path)
+
+    def close(self) -> None:
+        """Puts all that was written on the disk."""
         if not self.file.closed:
             self.file.flush()
             os.fsync(self.file.fileno())
@@ -80,10 +81,11 @@ class Draft:
         os.truncate(self._hidden, size)
 
     def discard(self) -> None:
-        """Removes the file, unless it was published."""
+        """Removes the file, unless it was published or the disk will not let it go."""
         with contextlib.suppress(OSError):
             self.file.close()
-        self._hidden.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            self._hidden.unlink()
 
 
 @contextlib.contextmanager
@@ -93,17 +95,6 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     try:
         yield draft.file
         draft.publish()
-    finally:
-        draft.discard()
-
-
-def create_once(path: Path, content: bytes) -> None:
-    """Writes a file unless it exists. Of many processes that try at once, exactly one succeeds."""
-    draft = Draft(path)
-    try:
-        draft.file.write(content)
-        with contextlib.suppress(FileExistsError):
-            draft.publish_new(content)
     finally:
         draft.discard()
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import itertools
 import tempfile
 from abc import ABC, abstractmethod
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError
+from .._base.signals import uninterrupted
 from .._base.types import PathLike
 from .._model.shots import ShotTable
 from . import samples_csv, samples_npz
@@ -49,12 +51,16 @@ class Writer(ABC):
     def __init__(self, path: Path) -> None:
         self._draft = Draft(path)
         self.shots = 0
+        self.is_finished = False
 
     def write(self, batches: Iterable[ShotTable]) -> None:
-        """Adds all the batches, and finishes."""
+        """Adds all the batches, and finishes. A signal waits for the step that is under way."""
         for batch in batches:
-            self.add(batch)
-        self.finish()
+            with uninterrupted():
+                self.add(batch)
+        with uninterrupted():
+            self.finish()
+            self.is_finished = True
 
     @abstractmethod
     def add(self, batch: ShotTable) -> None:
@@ -124,9 +130,17 @@ class _NpzWriter(Writer):
         places = {}
         for name, array in batch._per_shot().items():
             places[name] = self._spool.tell()
-            np.save(self._spool, array)
+            self._append(array)
         self._places.append(places)
         self.shots, self._trials = self.shots + len(batch), self._trials + batch.trials
+
+    def _append(self, array: NDArray[Any]) -> None:
+        """Writes an array to the spool. If NumPy wrote there, its errors would have no cause."""
+        content = io.BytesIO()
+        np.save(content, array)
+        rest = content.getbuffer()
+        while rest:
+            rest = rest[self._spool.write(rest) :]
 
     def finish(self) -> None:
         self._assemble(self._draft.file)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import fnmatch
+import io
 import math
 import os
 import time
@@ -18,10 +19,11 @@ from numpy.typing import NDArray
 from .._base.errors import InputError, warn
 from .._base.stream import Counters
 from .._base.types import Complexes
-from .._files.atomic import replacing
+from .._files.disk_errors import is_about_the_process, patiently
 from .._files.reading import damage_reported
 from .._sampling.trials import RejectedAttempts
 from .._sums.plan import Sum
+from . import disk
 from .ranges import merged
 
 Arrays = dict[str, Any]
@@ -68,32 +70,44 @@ def _load(path: Path, *names: str) -> Arrays | None:
 
     The archive's own checksums find any damage.
     """
-    with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
-        try:
-            with damage_reported(".npz"):
-                archive = np.load(file, allow_pickle=False)
-                version = int(archive.get("format_version", 1))
-                if version <= FORMAT_VERSION:
-                    return {name: archive[name] for name in (*names, *archive.files)}
-        except InputError:
-            warn(f"the checkpoint {path} is damaged, so its work is done again.")
-            return None
-        raise InputError(
-            f"the checkpoint {path} has format version {version}, and this gpuboson reads up to "
-            f"{FORMAT_VERSION}; upgrade gpuboson."
-        )
-    return None
+    try:
+        data = disk.read(path)
+    except OSError as error:
+        if is_about_the_process(error):
+            raise
+        warn(f"the checkpoint {path} cannot be read ({error.strerror}), so its work is done again.")
+        return None
+    if data is None:
+        return None
+    try:
+        with damage_reported(".npz"):
+            archive = np.load(io.BytesIO(data), allow_pickle=False)
+            version = int(archive.get("format_version", 1))
+            if version <= FORMAT_VERSION:
+                return {name: archive[name] for name in (*names, *archive.files)}
+    except InputError:
+        warn(f"the checkpoint {path} is damaged, so its work is done again.")
+        return None
+    raise InputError(
+        f"the checkpoint {path} has format version {version}, and this gpuboson reads up to "
+        f"{FORMAT_VERSION}; upgrade gpuboson."
+    )
 
 
 def _is_version_1(path: Path) -> bool:
     """Whether a checkpoint is of that version. It reads only the archive's list of members."""
-    with (
-        contextlib.suppress(OSError, InputError),
-        damage_reported(".npz"),
-        zipfile.ZipFile(path) as archive,
-    ):
-        return "format_version.npy" not in archive.namelist()
+
+    def members() -> list[str]:
+        with zipfile.ZipFile(path) as archive:
+            return archive.namelist()
+
+    with contextlib.suppress(InputError), damage_reported(".npz"):
+        return "format_version.npy" not in patiently(members)
     return False
+
+
+def _names(folder: Path, pattern: str) -> list[str]:
+    return fnmatch.filter(disk.names_in(folder), pattern)
 
 
 def _load_sum(path: Path) -> PartialSum | None:
@@ -107,11 +121,11 @@ def _load_sum(path: Path) -> PartialSum | None:
 
 def longest_sum(folder: Path) -> tuple[int, PartialSum] | None:
     """The latest stage that has a checkpoint, and its sum."""
-    paths = {_stage_of(path.name): path for path in folder.glob("progress/sum-*-*.npz")}
-    if not paths:
+    names = {_stage_of(name): name for name in _names(folder / "progress", "sum-*-*.npz")}
+    if not names:
         return None
-    stage = max(paths)
-    found = _load_sum(paths[stage])
+    stage = max(names)
+    found = _load_sum(folder / "progress" / names[stage])
     return None if found is None else (stage, found)
 
 
@@ -124,7 +138,7 @@ class Checkpoints(RejectedAttempts):
     def __init__(self, folder: Path) -> None:
         super().__init__()
         self._folder = folder / "progress"
-        self._on_disk = {path.name for path in self._folder.glob("*.npz")}  # listed only once
+        self._on_disk = set(_names(self._folder, "*.npz"))  # listed only once
         self._sums: dict[str, PartialSum] = {}
         self._unsaved: dict[str, Arrays] = {}
         # The names of the sums and marks of the round under way, of the batch's earlier rounds that
@@ -168,8 +182,9 @@ class Checkpoints(RejectedAttempts):
 
     def _version_1_stages(self) -> set[int]:
         """Returns the stages of the sums of version 1 that no process has yet finished with."""
-        unclaimed = filter(self.holds, self._version_1_sums)
-        self._version_1_sums = [name for name in unclaimed if (self._folder / name).exists()]
+        if self._version_1_sums:
+            unclaimed = self._on_disk.intersection(disk.names_in(self._folder))
+            self._version_1_sums = [name for name in self._version_1_sums if name in unclaimed]
         return set(map(_stage_of, self._version_1_sums))
 
     def keeps_row_signs(self, whole: Sum) -> bool:
@@ -207,14 +222,15 @@ class Checkpoints(RejectedAttempts):
     def save(self) -> None:
         """Writes the checkpoints that have changed, and then removes those that are spent."""
         for name, arrays in list(self._unsaved.items()):
-            self._folder.mkdir(exist_ok=True)
-            with replacing(self._folder / name) as file:
-                np.savez(file, format_version=FORMAT_VERSION, **arrays)
+            content = io.BytesIO()
+            np.savez(content, format_version=FORMAT_VERSION, **arrays)
+            disk.make_folder(self._folder)
+            disk.write(self._folder / name, content.getbuffer())
             self._on_disk.add(name)
             del self._unsaved[name]
         # Two trials may need the same sum.
         for name in (self._spent & self._on_disk) - self._of_round - self._of_shots:
-            (self._folder / name).unlink(missing_ok=True)
+            disk.remove(self._folder / name)
             self._on_disk.remove(name)
         self._spent = set()
 
@@ -235,7 +251,8 @@ class Checkpoints(RejectedAttempts):
 
 def tidy(folder: Path) -> None:
     """Removes what killed processes left in a finished run."""
-    for path in [*folder.glob("progress/*.npz"), *folder.glob("*/.*.tmp")]:
-        with contextlib.suppress(OSError):
-            if path.suffix == ".npz" or time.time() - path.stat().st_mtime > 3600:
-                path.unlink()
+    with contextlib.suppress(OSError):
+        for path in [*folder.glob("progress/*.npz"), *folder.glob("*/.*.tmp")]:
+            with contextlib.suppress(OSError):
+                if path.suffix == ".npz" or time.time() - path.stat().st_mtime > 3600:
+                    path.unlink()

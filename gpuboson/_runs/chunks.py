@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._files.atomic import replacing, sync_folder
+from .._files.atomic import sync_folder
+from .._files.disk_errors import attempts, is_about_the_process, may_pass
 from .._model.shots import JobDescription, ShotTable, total_trials
+from . import disk
 from .manifest import Manifest
 from .ranges import overlap
 
@@ -42,10 +44,11 @@ class Chunk:
     backend: str
 
     def read(self, manifest: Manifest) -> Records | None:
-        """Returns its shots, or None if it is damaged.
+        """Returns its shots, or None if it fails its checksum.
 
         Raises:
             FileNotFoundError: a running job has replaced it with a longer one.
+            OSError: it cannot be read, now or for good.
         """
         data = self.path.read_bytes()
         stem, _, crc = self.path.stem.rpartition("-")
@@ -58,8 +61,9 @@ class Chunk:
 def list_chunks(manifest: Manifest) -> list[Chunk]:
     """Returns a folder's chunks, unchecked, by their first shot and then the longest first."""
     chunks = []
-    for path in (manifest.folder / "chunks").glob("*.npy"):
-        if found := _NAME.fullmatch(path.name):
+    for name in disk.names_in(manifest.folder / "chunks"):
+        if found := _NAME.fullmatch(name):
+            path = manifest.folder / "chunks" / name
             first, stop, began, length = map(int, found.group(2, 3, 4, 5))
             chunks.append(Chunk(path, range(first, stop), range(began, began + length), found[6]))
     return sorted(chunks, key=lambda chunk: (chunk.shots.start, -chunk.shots.stop, chunk.path))
@@ -67,23 +71,40 @@ def list_chunks(manifest: Manifest) -> list[Chunk]:
 
 def check_chunks(
     manifest: Manifest, wanted: list[range] | None = None
-) -> tuple[list[Chunk], list[Chunk]]:
-    """Returns the whole chunks and the damaged ones, among those with any of the shots wanted."""
-    whole: dict[Chunk, bool] = {}
-    while True:
+) -> tuple[list[Chunk], dict[Chunk, str]]:
+    """Reads the chunks that have any of the shots wanted.
+
+    Returns:
+        Those that are whole, and for each of the others what is wrong with it.
+    """
+    faults: dict[Chunk, str | None] = {}
+    in_doubt: set[Chunk] = set()
+    # Chunks are tried again together, so that many bad ones take no longer than one.
+    for _ in attempts():
         listed = [c for c in list_chunks(manifest) if wanted is None or overlap(c.shots, wanted)]
-        with contextlib.suppress(FileNotFoundError):  # a running job replaced one: look again
-            for chunk in listed:
-                if chunk not in whole:
-                    whole[chunk] = chunk.read(manifest) is not None
-            return [c for c in listed if whole[c]], [c for c in listed if not whole[c]]
+        unread = [chunk for chunk in listed if chunk not in faults or chunk in in_doubt]
+        in_doubt = set()
+        for chunk in unread:
+            try:
+                faults[chunk] = "it fails its checksum" if chunk.read(manifest) is None else None
+            except OSError as error:
+                if is_about_the_process(error):
+                    raise
+                faults[chunk] = f"it cannot be read: {error.strerror or error}"
+                # A running job may have replaced it. The next listing then has the longer one.
+                if may_pass(error) or isinstance(error, FileNotFoundError):
+                    in_doubt.add(chunk)
+        if not in_doubt:
+            break
+    damaged = {chunk: fault for chunk in listed if (fault := faults[chunk])}
+    return [chunk for chunk in listed if chunk not in damaged], damaged
 
 
 def set_aside(chunk: Chunk) -> None:
-    """Moves a damaged chunk to the folder damaged/, where nothing reads it."""
+    """Moves a damaged chunk to the folder damaged/. If the disk refuses, it stays where it is."""
     folder = chunk.path.parent.with_name("damaged")
-    folder.mkdir(exist_ok=True)
-    with contextlib.suppress(FileNotFoundError):  # another shard was first
+    with contextlib.suppress(OSError):  # also when another shard was first
+        folder.mkdir(exist_ok=True)
         chunk.path.rename(folder / f"{chunk.path.name}.bad")
 
 
@@ -144,7 +165,7 @@ class ChunkWriter:
     def __init__(self, manifest: Manifest) -> None:
         self._manifest = manifest
         self._folder = manifest.folder / "chunks"
-        self._folder.mkdir(exist_ok=True)
+        disk.make_folder(self._folder)
         self._open: list[tuple[Stretch, bool]] = []  # and whether all of each is on disk
 
     def add(self, first: int, records: Records, seconds: float, backend: str) -> None:
@@ -186,10 +207,9 @@ class ChunkWriter:
         backend = "+".join(sorted(stretch.backends))
         stem = f"{stretch.first:012}-{stretch.stop:012}-{clock}-{backend}-{os.urandom(4).hex()}"
         path = self._folder / f"{stem}-{_crc(self._manifest, stem, content.getbuffer())}.npy"
-        with replacing(path) as file:
-            file.write(content.getbuffer())
+        disk.write(path, content.getbuffer())
         if stretch.files:
             sync_folder(self._folder)
         for shorter in stretch.files:
-            shorter.unlink(missing_ok=True)
+            disk.remove(shorter)
         return replace(stretch, files=(path,))

@@ -71,15 +71,25 @@ def _engine(context: RunContext) -> Engine:
     return engine
 
 
-def hold(data: bytes) -> bytes:
-    """Holds a later part of a large experiment, for `keep`."""
-    return data
+def experiment_key(context: RunContext) -> str:
+    """Returns the name under which the scheduler holds the run's experiment, as metadata."""
+    return f"gpuboson-{context.name}"
 
 
-def keep(*parts: bytes) -> Experiment:
-    """Returns the experiment whose pickle the client sent in these parts."""
-    experiment: Experiment = pickle.loads(b"".join(parts))
-    return experiment
+def _fetch_experiment(context: RunContext) -> Experiment | None:
+    """Returns the experiment from the scheduler, or None if that does not hold it.
+
+    Were it a task's result, Dask would send the other tasks to the worker that holds it, and they
+    would all wait if that worker froze.
+    """
+    import distributed
+
+    worker = distributed.get_worker()
+    keys = [experiment_key(context)]
+    data = distributed.utils.sync(
+        worker.loop, worker.scheduler.get_metadata, keys=keys, default=None
+    )
+    return None if data is None else pickle.loads(data)
 
 
 def describe(context: RunContext) -> tuple[str, bool, Pace]:
@@ -133,19 +143,22 @@ class _Deadline(RejectedAttempts):
 
 def make_shots(
     context: RunContext,
-    experiment: Experiment,
     seed: int,
     shots: range,
     attempts: dict[int, int],
     seconds: float,
-) -> ShotsResult:
+) -> ShotsResult | None:
     """Makes the first of `shots`, whose rejected `attempts` so far are given.
 
-    It stops early after `seconds`, so that a slow worker never holds much unsaved work.
+    It stops early after `seconds`, so that a slow worker never holds much unsaved work. It returns
+    None if the scheduler has forgotten the experiment, as it does when the cluster is restarted.
     """
     engine = _engine(context)
     started = time.perf_counter()
     if _cache.job is None:
+        experiment = _fetch_experiment(context)
+        if experiment is None:
+            return None
         _cache.job = Job(experiment, seed)
     rejected = _Deadline(attempts, started + seconds)
     parts: list[Records] = []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,11 +15,13 @@ from .._base.progress import duration
 from .._base.types import PathLike
 from .._engines.selector import EngineSelector
 from .._files.atomic import as_path
+from .._files.disk_errors import patiently
 from .._files.save_samples import open_writer
-from .._model.shots import ShotTable, join
+from .._model.shots import JobDescription, ShotTable, join
 from .._sampling.job import Job
 from .checkpoints import longest_sum
-from .chunks import Chunk, check_chunks, from_records
+from .chunks import Chunk, Records, check_chunks, from_records
+from .goal import read_goal
 from .manifest import Manifest, read_manifest
 from .ranges import describe, merged, size, without
 
@@ -31,10 +33,12 @@ class RunStatus:
     Attributes:
         shots, done: the shots asked for, and those on disk.
         missing: the ranges of shots that are not.
-        damaged: the chunks that fail their checksum.
+        damaged: the chunks that fail their checksum, or cannot be read.
         rate: shots a second, over the time in which any process was making them.
         stage: the latest stage of an unfinished shot, and how much of it is checkpointed.
         shot_seconds_left: what that shot still needs, at the speed of its last checkpoint.
+        beyond_goal: the further shots on disk, made before the goal was lowered. They count again
+            when it is raised.
     """
 
     __module__ = "gpuboson"
@@ -47,6 +51,7 @@ class RunStatus:
     rate: float | None
     stage: tuple[int, float] | None
     shot_seconds_left: float | None = None
+    beyond_goal: int = 0
 
     @property
     def finished(self) -> bool:
@@ -63,6 +68,8 @@ class RunStatus:
         lines = [("seed", self.seed), ("done", f"{self.done} of {self.shots} shots")]
         if self.missing:
             lines.append(("missing", describe(self.missing)))
+        if self.beyond_goal:
+            lines.append(("kept", f"{self.beyond_goal} more shots, for a higher goal"))
         lines += [("damaged", path) for path in self.damaged]
         if self.missing and self.stage:
             text = f"stage {self.stage[0]} of a shot, {self.stage[1]:.1%} done"
@@ -75,13 +82,14 @@ class RunStatus:
         return "\n".join(f"{name + ':':<11}{text}" for name, text in lines)
 
 
-def summary(manifest: Manifest, whole: list[Chunk], damaged: list[Chunk]) -> RunStatus:
+def summary(manifest: Manifest, whole: list[Chunk], damaged: Iterable[Chunk]) -> RunStatus:
     """Returns the status of a folder that has these chunks."""
-    goal = manifest.goal()
+    goal = read_goal(manifest)
     missing = without([range(goal)], [chunk.shots for chunk in whole])
     done = goal - size(missing)
+    on_disk = size(merged(chunk.shots for chunk in whole))
     busy_seconds = size(merged(chunk.milliseconds for chunk in whole)) / 1e3
-    rate = done / busy_seconds if busy_seconds else None
+    rate = on_disk / busy_seconds if busy_seconds else None
     stage = left = None
     longest = longest_sum(manifest.folder) if missing else None
     if longest:
@@ -91,13 +99,25 @@ def summary(manifest: Manifest, whole: list[Chunk], damaged: list[Chunk]) -> Run
         if math.isfinite(partial.seconds_left) and not manifest.settings.postselect._has_rules:
             left = partial.seconds_left
     paths = [chunk.path for chunk in damaged]
-    return RunStatus(manifest.seed, goal, done, missing, paths, rate, stage, left)
+    return RunStatus(manifest.seed, goal, done, missing, paths, rate, stage, left, on_disk - done)
 
 
 def status(dir: PathLike) -> RunStatus:
-    """Checks every chunk of a run folder, and says how far the run has come. Changes nothing."""
-    manifest = read_manifest(as_path("dir", dir))
-    return summary(manifest, *check_chunks(manifest))
+    """Checks every file of a run folder, and says how far the run has come. Changes nothing.
+
+    If it says that the run is finished, `collect` gives all its shots.
+
+    Raises:
+        InputError: the folder's manifest or matrix is missing or damaged.
+    """
+    return _checked(read_manifest(as_path("dir", dir)))[0]
+
+
+def _checked(manifest: Manifest) -> tuple[RunStatus, list[Chunk], JobDescription]:
+    """Reads all that a folder's shots need. Returns its status, its whole chunks and its job."""
+    description = manifest.description()
+    whole, damaged = check_chunks(manifest)
+    return summary(manifest, whole, damaged), whole, description
 
 
 def collect(
@@ -113,10 +133,15 @@ def collect(
     """
     manifest = read_manifest(as_path("dir", dir))
     out = as_path("out", out)
-    with contextlib.closing(open_writer(out, format or manifest.fields["csv_format"])) as writer:
-        found, batches = read_run(manifest, partial)
-        writer.write(batches)
-    return found
+    layout = format or manifest.fields["csv_format"]
+
+    def attempt() -> RunStatus:
+        with contextlib.closing(open_writer(out, layout)) as writer:
+            found, batches = read_run(manifest, partial)
+            writer.write(batches)
+        return found
+
+    return patiently(attempt)
 
 
 def load_run(folder: Path, partial: bool) -> ShotTable:
@@ -127,40 +152,40 @@ def load_run(folder: Path, partial: bool) -> ShotTable:
 
 def read_run(manifest: Manifest, partial: bool) -> tuple[RunStatus, Iterator[ShotTable]]:
     """Returns a run's status, and its shots in one batch or more. `partial` is `collect`'s."""
-    whole, damaged = check_chunks(manifest)
-    found = summary(manifest, whole, damaged)
+    found, whole, description = _checked(manifest)
     if found.missing and not (partial and found.done):
         raise InputError(
             f"the run in {manifest.folder} is unfinished: shots {describe(found.missing)} are "
-            f"missing{' or damaged' if damaged else ''}. Run it again to finish it"
+            f"missing{' or damaged' if found.damaged else ''}. Run it again to finish it"
             + (", or take the rest with --partial (partial=True)." if found.done else ".")
         )
-    return found, _batches(manifest, whole, found)
+    return found, _batches(manifest, description, whole, found)
 
 
-def _batches(manifest: Manifest, chunks: list[Chunk], found: RunStatus) -> Iterator[ShotTable]:
+def _batches(
+    manifest: Manifest, description: JobDescription, chunks: list[Chunk], found: RunStatus
+) -> Iterator[ShotTable]:
     """Yields the shots on disk in order, each once, from chunks that may overlap."""
-    description = manifest.description()
     present = without([range(found.shots)], found.missing)
     backend = "+".join(sorted({name for chunk in chunks for name in chunk.backend.split("+")}))
     if not present:
         yield _no_shots(manifest)
     chunks = chunks[::-1]  # the next one to read is last
+    failed: set[Chunk] = set()
     for shots in present:
         while shots:
             while chunks and chunks[-1].shots.stop <= shots.start:
                 chunks.pop()
-            try:
-                held = chunks and shots.start in chunks[-1].shots
-                records = chunks[-1].read(manifest) if held else None
-            except FileNotFoundError:  # a running job replaced it with a longer one
-                whole, _ = check_chunks(manifest, [range(shots.start, found.shots)])
-                chunks = whole[::-1]
-                continue
-            if records is None:
+            if not chunks or shots.start not in chunks[-1].shots:
                 raise InputError(
                     f"shot {shots.start} was lost while it was read; run the job again."
                 )
+            records = _read_again(chunks[-1], manifest)
+            if records is None:  # a running job may have replaced it with a longer one
+                failed.add(chunks[-1])
+                whole, _ = check_chunks(manifest, [range(shots.start, found.shots)])
+                chunks = [chunk for chunk in reversed(whole) if chunk not in failed]
+                continue
             offset = shots.start - chunks[-1].shots.start
             records = records[offset : offset + len(shots)]
             batch = from_records(records, description, backend, shots.start)
@@ -168,6 +193,14 @@ def _batches(manifest: Manifest, chunks: list[Chunk], found: RunStatus) -> Itera
                 batch._numbers = shots.start + np.arange(len(batch))
             shots = shots[len(batch) :]
             yield batch
+
+
+def _read_again(chunk: Chunk, manifest: Manifest) -> Records | None:
+    """Returns the shots of a chunk that was whole a moment ago, or None if it no longer is."""
+    try:
+        return patiently(lambda: chunk.read(manifest))
+    except OSError:
+        return None
 
 
 def _no_shots(manifest: Manifest) -> ShotTable:

@@ -7,7 +7,6 @@ import hashlib
 import io
 import json
 import re
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,11 +16,13 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.stream import as_seed
 from .._base.types import Complexes
-from .._files.atomic import create_once, replacing, sync_folder
+from .._files.atomic import sync_folder
+from .._files.disk_errors import is_about_the_name, patiently
 from .._model.experiment import Experiment, check_experiment
 from .._model.settings import Settings
 from .._model.shots import JobDescription
 from .._version import __version__
+from . import disk
 
 FORMAT_VERSION = 2  # a folder is of version 1 unless its settings have later fields
 NAME = "manifest.json"
@@ -56,16 +57,22 @@ class Manifest:
         return int(self.fields["seed"])
 
     @property
+    def first_goal(self) -> int:
+        """The shots that were asked for when the folder was started."""
+        return int(self.fields["shots"])
+
+    @property
     def settings(self) -> Settings:
         return Settings.from_json(json.dumps(self.fields["settings"]))
 
     def matrix(self) -> Complexes:
         """Reads the job's matrix, and checks it against the hash in its file's name."""
         path = self.folder / Path(self.fields["matrix"]).name
-        data = path.read_bytes() if path.exists() else b""
-        if _digest(data) not in path.name:
+        data = disk.read(path)
+        if data is None or _digest(data) not in path.name:
             raise InputError(
-                f"{path} is damaged or missing; running the job with its matrix restores it."
+                f"the run's matrix {path} is {'missing' if data is None else 'damaged'}. No shot "
+                "is lost: running the job with its matrix restores it."
             )
         matrix: Complexes = np.load(io.BytesIO(data), allow_pickle=False)
         return matrix
@@ -82,29 +89,35 @@ class Manifest:
         assert stored.matrix is not None
         return check_experiment(stored.matrix, stored.given_input, stored.settings)
 
-    def goal(self) -> int:
-        """The most shots that were ever asked for."""
-        found = (re.fullmatch(r"goal-(\d+)", path.name) for path in self.folder.glob("goal-*"))
-        return max([int(self.fields["shots"]), *(int(match[1]) for match in found if match)])
 
-    def raise_goal(self, shots: int) -> None:
-        """Records that the run should have this many shots, if that is more than before."""
-        if shots > self.goal():
-            (self.folder / f"goal-{shots}").touch()
+def _is_stump(text: bytes) -> bool:
+    """Whether this is only the start of a manifest.
+
+    Without hard links, gpuboson 0.1.0 left that behind if its first write failed.
+    """
+    opening = b'{"format_version": '
+    if not opening.startswith(text[: len(opening)]):
+        return False
+    try:
+        json.loads(text)
+    except ValueError:
+        return re.search(rb'"checksum": "[0-9a-f]+"}', text) is None  # else it was edited
+    return False
 
 
 def read_manifest(folder: Path) -> Manifest:
     """Returns a folder's manifest, or refuses one that is absent, damaged or too new."""
     path = folder / NAME
-    if not path.is_file():
+    text = disk.read(path)
+    if text is None:
         raise InputError(
             f"{folder} is not a run folder: it has no {NAME}; name one that `run` made."
         )
-    for patience in 0.2, 1, 0:  # without hard links, a new manifest is empty for a moment
-        text = path.read_bytes()
-        if text:
-            break
-        time.sleep(patience)
+    if _is_stump(text) and not _has_chunks(folder):
+        raise InputError(
+            f"the run in {folder} failed as it started, and made no shots; start it again, with "
+            "its matrix and all its arguments."
+        )
     try:
         fields = json.loads(text)
         version = int(fields["format_version"])
@@ -121,17 +134,22 @@ def read_manifest(folder: Path) -> Manifest:
     return Manifest(folder, str(checksum), fields)
 
 
+def _has_chunks(folder: Path) -> bool:
+    return any(name.endswith(".npy") for name in disk.names_in(folder / "chunks"))
+
+
 def open_for(
     folder: Path, experiment: Experiment, seed: int | None, shots: int, layout: str
 ) -> Manifest:
     """Starts a folder for this job, or checks that it holds this job. If not, nothing changes."""
     name, data = _matrix_file(experiment.matrix)
-    had_chunks = any((folder / "chunks").glob("*.npy"))  # asked first: they come after a manifest
-    new = not (folder / NAME).exists()
+    had_chunks = _has_chunks(folder)  # asked first: they come after a manifest
+    found = disk.read(folder / NAME)
+    new = found is None or _is_stump(found)
     if new:
         if had_chunks:
             raise InputError(
-                f"{folder} holds shots but no {NAME}; restore it, or use a new folder."
+                f"{folder} holds shots but no whole {NAME}; restore it, or use a new folder."
             )
         fields = {
             "format_version": FORMAT_VERSION if experiment.settings.has_later_fields else 1,
@@ -144,28 +162,37 @@ def open_for(
             "csv_format": layout,
         }
         _make_folder(folder)
-        create_once(folder / name, data)
+        disk.write(folder / name, data)
         text = json.dumps({**fields, "checksum": _checksum(fields)}) + "\n"
-        create_once(folder / NAME, text.encode())
+        disk.create_once(folder / NAME, text.encode(), _is_stump)
         sync_folder(folder)
 
     manifest = read_manifest(folder)
     if manifest.fields["matrix"] != name:
         if new:  # another process won the race to write the manifest
-            (folder / name).unlink(missing_ok=True)
+            disk.remove(folder / name)
         _refuse_another_job(manifest, experiment, seed, manifest.matrix())
         return manifest
     _refuse_another_job(manifest, experiment, seed, experiment.matrix)
-    if not (folder / name).exists() or (folder / name).read_bytes() != data:
-        with replacing(folder / name) as file:
-            file.write(data)
+    if not _holds(folder / name, data):
+        disk.write(folder / name, data)
     return manifest
+
+
+def _holds(path: Path, data: bytes) -> bool:
+    """Whether a file can be read, and has this content."""
+    try:
+        return disk.read(path) == data
+    except OSError:
+        return False
 
 
 def _make_folder(folder: Path) -> None:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError, PermissionError, FileNotFoundError) as error:
+        patiently(lambda: folder.mkdir(parents=True, exist_ok=True))
+    except OSError as error:
+        if not is_about_the_name(error):
+            raise
         raise InputError(
             f"cannot make the folder {folder}: {error.strerror}; name one that you can write to."
         ) from None

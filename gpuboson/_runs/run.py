@@ -13,6 +13,7 @@ from .._base.checks import whole_number
 from .._base.errors import InputError, warn
 from .._base.limits import check_shots
 from .._base.progress import Bar, progress_between, say, say_if_long
+from .._base.signals import script_stopping
 from .._base.stream import as_seed
 from .._base.types import PathLike, Rng
 from .._engines.base import Engine
@@ -27,6 +28,7 @@ from .._sampling.job import Job
 from .checkpoints import tidy
 from .chunks import check_chunks, list_chunks, set_aside, to_records
 from .collect import RunStatus, summary
+from .goal import lower_goal, raise_goal, read_goal
 from .manifest import Manifest, open_for, read_manifest
 from .pieces import PiecewiseEngine, ThisProcess, Workers
 from .ranges import describe, shard_of, size, without
@@ -57,10 +59,15 @@ def run(
 
     The shots are those of `sample` with the same seed. `Sampler` describes the other arguments.
 
+    In the main thread, SIGTERM and Ctrl-C first save the work so far. Ctrl-C then raises
+    ``KeyboardInterrupt``. SIGTERM calls the program's own handler, if it has one, and then raises a
+    ``KeyboardInterrupt`` that is also a ``SystemExit``, with status 130.
+
     Args:
         matrix: may be left out, with all else that defines the job, to resume the folder's.
         dir: the run folder. One that holds another job is refused.
-        shots: by default the folder's, or 1. More than before extends the run.
+        shots: by default the folder's, or 1. More than before extends the run. Fewer lowers the
+            goal of an unfinished run, unless this is one shard of several; its shots stay on disk.
         rng: by default the folder's seed, or a fresh one.
         shard: (I, N), to make only part I of N, counted from 0.
         client: a Dask ``Client``, a scheduler's address or a scheduler file. The engine's arguments
@@ -81,16 +88,17 @@ def run(
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = _experiment(folder, matrix, input_state, settings)
     unseeded = Job(experiment, seed=0)  # this refuses a job that cannot run
-    with contextlib.ExitStack() as stack:
+    with script_stopping(), contextlib.ExitStack() as stack:
         # The engine or the cluster is checked before the folder is touched.
         cluster = None
         if client is None:
             selector = EngineSelector(backend, threads, devices, precision)
             unseeded.work_on(selector.can_sweep)
         else:
-            from .cluster import Cluster, connected
+            from .cluster import Cluster
+            from .dask_link import connected
 
-            client = stack.enter_context(connected(client))
+            link = stack.enter_context(connected(client))
             for_workers = {
                 "backend": backend,
                 "threads": threads or 1,
@@ -99,17 +107,19 @@ def run(
             }
             planner, count = unseeded.planner, shots or 2**62
             works = count * unseeded.work, count * planner.work_without_sweep
-            cluster = Cluster(client, for_workers, *works, planner.float_share(can_sweep=True))
+            cluster = Cluster(link, for_workers, *works, planner.float_share(can_sweep=True))
             unseeded.work_on(cluster.can_sweep)
             selector = EngineSelector(threads=threads, precision=precision)  # for the short sums
 
         manifest = open_for(folder, experiment, seed, 1 if shots is None else shots, format)
-        shots = manifest.goal() if shots is None else shots
-        manifest.raise_goal(shots)
-        wanted = _missing_shots(manifest, shard_of(shots, index, shards))
         job = Job(_as_stored(experiment, manifest), manifest.seed)
         if progress:
             say(f"seed: {manifest.seed}")
+        if shots is None:
+            shots = read_goal(manifest)
+        else:
+            _set_goal(manifest, shots, is_shard=shards > 1, announce=progress)
+        wanted = _missing_shots(manifest, shard_of(shots, index, shards))
         job.advise()
         bar = stack.enter_context(Bar("sampling", size(wanted), enabled=progress))
         saver = stack.enter_context(Saver(manifest, bar.update))
@@ -119,13 +129,14 @@ def run(
                 announce_if_long(job, engine, size(wanted))
             _make_shots(job, engine, ThisProcess(engine), wanted, saver)
         else:
+            cluster.report_to(saver)
             if progress:
                 say_if_long(cluster.trial_work(job) * size(wanted) / cluster.pace.total)
             if cluster.suits_whole_shots(job, size(wanted)):
                 cluster.make_shots(job, wanted, saver)
             else:
-                cluster.heartbeat = saver.save_if_due
                 _make_shots(job, selector.select(), cluster, wanted, saver)
+        saver.save()  # here a signal still has the saver's own exit behind it
 
     status = summary(manifest, list_chunks(manifest), [])
     if status.finished:
@@ -165,11 +176,31 @@ def _as_stored(experiment: Experiment, manifest: Manifest) -> Experiment:
     return check_experiment(stored, manifest.description().given_input, experiment.settings)
 
 
+def _set_goal(manifest: Manifest, shots: int, is_shard: bool, announce: bool) -> None:
+    """Makes `shots` the run's goal, as far as this caller may.
+
+    A shard never lowers it: one that a queue restarts may be from before the run was extended.
+    """
+    before = read_goal(manifest)
+    if shots >= before:
+        return raise_goal(manifest, shots)
+    if not is_shard:
+        lower_goal(manifest, shots, [chunk.shots for chunk in list_chunks(manifest)])
+    if not announce:
+        return
+    if is_shard:
+        say(f"note: the run's goal stays at {before:,} shots. To lower it, leave out --shard.")
+    elif (goal := read_goal(manifest)) < before:
+        say(f"note: the run's goal is lowered from {before:,} to {goal:,} shots.")
+
+
 def _missing_shots(manifest: Manifest, own: list[range]) -> list[range]:
     """Returns the shots that this shard must make. It sets damaged chunks aside."""
     whole, damaged = check_chunks(manifest, own)
-    for chunk in damaged:
-        warn(f"the chunk {chunk.path} is damaged; shots {describe([chunk.shots])} are made again.")
+    for chunk, fault in damaged.items():
+        lost = without([chunk.shots], [other.shots for other in whole])
+        outcome = f"shots {describe(lost)} are made again" if lost else "others hold its shots"
+        warn(f"the chunk {chunk.path} is damaged ({fault}); {outcome}.")
         set_aside(chunk)
     # Another shard may have passed a chunk before it was damaged, so all its shots are made here.
     return without([*own, *(chunk.shots for chunk in damaged)], [chunk.shots for chunk in whole])

@@ -5,7 +5,10 @@ from __future__ import annotations
 import time
 from pathlib import Path
 
+from .._base.errors import InputError
+from .._base.signals import uninterrupted
 from .._base.types import ProgressCallback
+from . import disk
 from .checkpoints import Checkpoints
 from .chunks import ChunkWriter, Records
 from .manifest import Manifest
@@ -37,14 +40,16 @@ class Saver:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: object
     ) -> None:
-        try:
-            self._save()
-        except OSError as failure:
-            if error is None:  # otherwise the first error is the one to report
-                failure.add_note(_STILL_VALID)
-                raise
         if error is not None:
             error.add_note(_STILL_VALID)
+        try:
+            self.save()
+        except (OSError, InputError) as failure:
+            if error is None:
+                failure.add_note(_STILL_VALID)
+                raise
+            if not isinstance(error, OSError | InputError):  # the first error is the one to report
+                error.add_note(f"The latest work could not be saved: {failure}")
 
     def on_progress(self, shots: float) -> None:
         """The progress callback of the batch under way, in shots. It also saves when due."""
@@ -53,7 +58,7 @@ class Saver:
 
     def save_if_due(self) -> None:
         if time.monotonic() - self._saved >= self._wait:
-            self._save()
+            self.save()
             self._wait = min(2 * self._wait, MOST_SECONDS)
 
     def add(self, first: int, records: Records, seconds: float, backend: str) -> None:
@@ -66,10 +71,12 @@ class Saver:
         self._outdated += self.checkpoints.batch_ended()
         self.on_progress(0)
 
-    def _save(self) -> None:
-        self._chunks.save()
-        for path in self._outdated:
-            path.unlink(missing_ok=True)
-        self._outdated = []
-        self.checkpoints.save()
-        self._saved = time.monotonic()
+    def save(self) -> None:
+        """Writes all that is new. A signal waits until that is done."""
+        with uninterrupted():
+            self._chunks.save()
+            for path in self._outdated:
+                disk.remove(path)
+            self._outdated = []
+            self.checkpoints.save()
+            self._saved = time.monotonic()

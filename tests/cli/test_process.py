@@ -38,19 +38,80 @@ def test_a_closed_pipe_ends_it_quietly(matrix):
         assert process.stderr.read().splitlines()[3:] == []  # the file, the seed, the long wait
 
 
-@pytest.mark.parametrize(("ending", "number"), [("csv", signal.SIGINT), ("npz", signal.SIGTERM)])
-def test_an_interruption_keeps_the_old_file_and_the_finished_shots(matrix, ending, number):
+def under_way(ending, **options):
     Path(f"a.{ending}").write_text("precious")
-    process = start(*ENDLESS, "--out", f"a.{ending}")
+    process = start(*ENDLESS, "--out", f"a.{ending}", **options)
     process.stderr.readline()
     while not any(path.stat().st_size > 10**5 for path in written(process)):
         time.sleep(0.02)
     time.sleep(0.2)
-    process.send_signal(number)
+    return process
+
+
+def assert_rescued(process, ending, matrix):
     status, _, err = finish(process)
     assert (status, Path(f"a.{ending}").read_text()) == (130, "precious")
     assert f"a.partial.{ending}" in err
+    assert "Traceback" not in err
+    assert set(os.listdir()) == {f"a.{ending}", f"a.partial.{ending}", "u.txt"}
     assert_first_shots(f"a.partial.{ending}", matrix)
+
+
+@pytest.mark.parametrize(
+    ("ending", "name"),
+    [
+        ("csv", "SIGINT"),
+        ("npz", "SIGTERM"),
+        *(
+            pytest.param(ending, name, marks=pytest.mark.slow)
+            for ending in ("csv", "npz")
+            for name in ("SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
+        ),
+    ],
+)
+def test_a_signal_keeps_the_old_file_and_the_finished_shots(matrix, ending, name):
+    process = under_way(ending)
+    process.send_signal(getattr(signal, name))
+    assert_rescued(process, ending, matrix)
+
+
+@pytest.mark.parametrize("ending", [pytest.param("csv", marks=pytest.mark.slow), "npz"])
+def test_ctrl_c_again_and_again_keeps_the_finished_shots(matrix, ending):
+    process = under_way(ending)
+    while process.poll() is None:
+        process.send_signal(signal.SIGINT)
+        time.sleep(0.001)
+    assert_rescued(process, ending, matrix)
+
+
+def test_a_signal_during_the_last_write_lets_it_end(matrix):
+    code = """if True:
+        import signal
+        from gpuboson._cli import main
+        from gpuboson._files import samples_npz
+        write = samples_npz.write
+        samples_npz.write = lambda *given: signal.raise_signal(signal.SIGTERM) or write(*given)
+        main()
+    """
+    flags = "sample", "u.txt", "--photons", 3, "--shots", 50, "--seed", 1, "--out", "a.npz"
+    status, _, err = finish(start(*flags, code=code))
+    assert (status, "All 50 shots were written" in err) == (130, True)
+    assert sorted(os.listdir()) == ["a.npz", "u.txt"]
+    assert_first_shots("a.npz", matrix)
+
+
+@pytest.mark.slow
+def test_a_closed_terminal_keeps_the_finished_shots(matrix):
+    ours, theirs = pty.openpty()
+    process = start(*ENDLESS, "--out", "a.csv", stderr=theirs, env=environment(TERM="xterm"))
+    os.close(theirs)
+    shown = b""
+    while b" left" not in shown:
+        shown += os.read(ours, 1000)
+    os.close(ours)
+    process.send_signal(signal.SIGHUP)
+    assert finish(process)[0] == 130
+    assert_first_shots("a.partial.csv", matrix)
 
 
 @pytest.mark.parametrize("ending", ["csv", "npz"])

@@ -1,17 +1,18 @@
 """A real cluster of processes, on loopback."""
 
+import functools
 import json
 import os
 import signal
 import socket
 import threading
-from unittest.mock import Mock
+from unittest.mock import Mock, create_autospec
 
 import pytest
 from distributed import Client, LocalCluster
 
 import gpuboson as gb
-from gpuboson._runs import cluster
+from gpuboson._runs import cluster, cluster_tasks, dask_link, dispatch, saver
 
 from .. import devices
 from ..oracles import unitary
@@ -65,27 +66,30 @@ def test_many_shots_spread_by_chunk(client, submitted, tmp_path, monkeypatch):
     job = unitary(20, 1), gb.Scattershot(6)
     gb.run(*job, dir=tmp_path, shots=30_000, rng=1, client=client, **REAL_DEVICE)
     names = [name for name, _ in submitted]
-    assert names.count("keep") == 1 < 4 < names.count("make_shots")
-    assert max(flying for _, flying in submitted) <= 5
+    assert names.count("make_shots") > 4
+    assert max(flying for _, flying in submitted) <= 4
     assert len(list(tmp_path.glob("chunks/*"))) == 1
     assert_plain_shots(tmp_path, *job, 30_000, **REAL_DEVICE)
 
 
-def test_a_large_matrix_is_sent_without_a_warning(client, submitted, tmp_path):
+def test_a_large_matrix_is_sent_without_a_warning_and_then_forgotten(client, tmp_path):
     """Its 12.8 MB would be past Dask's threshold as one task, and warnings are errors here."""
     matrix = gb.haar_unitary(100_000, columns=8, rng=1)
     gb.run(matrix, dir=tmp_path, shots=6, rng=1, client=client)
-    assert [name for name, _ in submitted].count("hold") == 3
+    held = client.cluster.scheduler.task_metadata
+    assert {data for name, data in held.items() if name.startswith("gpuboson")} == {None}
     assert_plain_shots(tmp_path, matrix, None, 6)
 
 
-def test_the_first_tasks_are_dealt_to_all_workers(client, tmp_path, monkeypatch):
+def test_the_first_tasks_reach_all_workers_and_name_none(client, tmp_path, monkeypatch):
     client.wait_for_workers(2)
     monkeypatch.setattr(cluster, "TASK_SECONDS", 1e-9)  # a shot a task
     monkeypatch.setattr(client, "submit", submit := Mock(wraps=client.submit))
-    gb.run(unitary(9, 1), 4, dir=tmp_path, shots=4, rng=1, client=client)
-    places = [call.kwargs["workers"] for call in submit.call_args_list[-4:]]
-    assert sorted(places) == sorted([worker] for worker in 2 * list(client.nthreads()))
+    before = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    gb.run(unitary(40, 1), 20, dir=tmp_path, shots=4, rng=1, client=client)
+    after = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert min(after[worker] - before[worker] for worker in before) >= 2
+    assert [call.kwargs for call in submit.call_args_list] == 5 * [{"pure": False}]
 
 
 @pytest.mark.parametrize("shots", [1, 3])
@@ -160,13 +164,88 @@ def test_a_worker_with_another_version_is_named(client, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+def hang_once(dask_worker):
+    """The worker's heart beats on, but its next task waits until `hung` is set, as on a bad GPU."""
+    from gpuboson._runs import cluster_tasks
+
+    dask_worker.hung, engine = threading.Event(), cluster_tasks._engine
+
+    def hanging(context):
+        cluster_tasks._engine = engine
+        dask_worker.hung.wait(100)
+        return engine(context)
+
+    cluster_tasks._engine = hanging
+
+
+@pytest.mark.parametrize(("photons", "shots"), [(16, 300), (26, 1)], ids=["by chunk", "by range"])
+@pytest.mark.parametrize("trouble", ["a hung task", "all are overdue"])
+def test_an_overdue_task_is_sent_again_and_counts_once(
+    client, submitted, tmp_path, monkeypatch, photons, shots, trouble
+):
+    monkeypatch.setattr(dispatch, "GRACE_SECONDS", 0.3 if trouble == "a hung task" else 1e-3)
+    monkeypatch.setattr(dispatch, "OVERDUE_FACTOR", 0)
+    matrix, worker = gb.haar_unitary(2000, columns=photons, rng=1), [min(client.nthreads())]
+    client.run(hang_once, workers=worker)
+    release = functools.partial(
+        client.run, lambda dask_worker: dask_worker.hung.set(), workers=worker
+    )
+    if trouble != "a hung task":
+        release()
+    monkeypatch.setattr(
+        saver.Saver, "add", add := create_autospec(saver.Saver.add, side_effect=saver.Saver.add)
+    )
+    try:
+        gb.run(matrix, dir=tmp_path, shots=shots, rng=1, client=client)
+    finally:
+        release()
+    assert sum(len(call.args[2]) for call in add.call_args_list) == shots
+    assert_plain_shots(tmp_path, matrix, None, shots)
+
+
+@pytest.mark.slow
+def test_a_restart_of_the_cluster_costs_only_the_tasks_under_way(client, submitted, tmp_path):
+    def restart():
+        wait_for(lambda: len(submitted) > 3)
+        client.restart()
+
+    matrix = gb.haar_unitary(400, columns=19, rng=1)
+    (restarter := threading.Thread(target=restart)).start()
+    gb.run(matrix, dir=tmp_path, shots=4000, rng=1, client=client)
+    restarter.join()
+    assert_plain_shots(tmp_path, matrix, None, 4000)
+
+
+@pytest.mark.parametrize(
+    ("error", "message", "tasks"),
+    [(ConnectionResetError, "keep dying", 6), (ImportError, "ImportError.*same version", 1)],
+)
+def test_a_task_that_cannot_succeed_ends_the_run(
+    client, submitted, tmp_path, monkeypatch, error, message, tasks
+):
+    def fail(context):
+        raise error
+
+    monkeypatch.setattr(cluster_tasks, "describe", fail)
+    with pytest.raises(gb.BackendError, match=message):
+        gb.run([[1]], dir=tmp_path, client=client)
+    assert len(submitted) == tasks
+
+
+def test_a_closed_client_is_a_lost_scheduler(client, tmp_path):
+    closed = Client(client.scheduler.address, set_as_default=False)
+    closed.close()
+    with pytest.raises(gb.BackendError, match="lost the Dask scheduler"):
+        gb.run([[1]], dir=tmp_path, client=closed)
+
+
 def test_a_workers_error_reaches_the_caller(client, tmp_path):
     with pytest.raises(gb.InputError, match="choose one of"):
         gb.run([[1]], dir=tmp_path, client=client, backend="abacus")
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(dask_link, "CONNECT_SECONDS", 0.5)
     with socket.socket() as closed:  # our own port, on which nothing listens
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(gb.BackendError, match="cannot reach"):
@@ -175,19 +254,8 @@ def test_an_unreachable_scheduler_is_a_clear_error(tmp_path, monkeypatch):
         gb.run([[1]], dir=tmp_path, client=tmp_path / "absent.json")
 
 
-@pytest.mark.slow
-def test_a_lost_scheduler_ends_the_run_and_keeps_its_shots(tmp_path):
-    with local_cluster(1) as workers:
-        flags = "--haar", 60, "--photons", 14, "--shots", "1e9", "--dir", tmp_path
-        process = start("run", *flags, "--scheduler", workers.scheduler_address)
-        wait_for(lambda: list(tmp_path.glob("chunks/*.npy")))
-    status, _, err = finish(process)
-    assert (status, "lost the Dask scheduler" in err) == (1, True), err
-    assert gb.status(tmp_path).done > 0
-
-
 def test_swept_shots_go_to_the_workers_whole(client, submitted, tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "LONG_SHOT_SECONDS", 0)
     gb.run(mesh(160, 5), 80, dir=tmp_path, shots=3, rng=1, client=client)
-    assert {name for name, _ in submitted} == {"describe", "keep", "make_shots"}
+    assert {name for name, _ in submitted} == {"describe", "make_shots"}
     assert_plain_shots(tmp_path, mesh(160, 5), 80, 3)

@@ -137,18 +137,9 @@ def test_damage_to_the_manifest_or_the_matrix_costs_no_shots(tmp_path):
         with pytest.raises(gb.InputError, match=message):
             run(tmp_path, rng=None)
     manifest.unlink()
-    with pytest.raises(gb.InputError, match="holds shots but no"):
+    with pytest.raises(gb.InputError, match="holds shots but no whole"):
         run(tmp_path, rng=None)
     manifest.write_text(text)
-    assert_plain_shots(tmp_path, U, 3, 1000)
-
-
-def test_a_file_system_without_links(tmp_path, monkeypatch):
-    def refuse(*_):
-        raise PermissionError
-
-    monkeypatch.setattr(os, "link", refuse)
-    run(tmp_path)
     assert_plain_shots(tmp_path, U, 3, 1000)
 
 

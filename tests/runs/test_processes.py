@@ -2,7 +2,6 @@
 
 import random
 import resource
-import signal
 import time
 
 import numpy as np
@@ -52,32 +51,6 @@ def test_sigkill_at_random_moments(tmp_path, size):
     assert progress == sorted(progress)
     assert finish(start(*job(tmp_path, *size)))[0] == 0
     check(tmp_path, *size)
-
-
-def test_sigterm_saves_and_exits(tmp_path):
-    process = start(*job(tmp_path, 3000, 45, 1))
-    wait_for(lambda: saved(tmp_path))
-    before = gb.status(tmp_path).stage
-    process.terminate()
-    status, _, err = finish(process)
-    assert (status, "resumes" in err, "Traceback" in err) == (130, True, False)
-    assert gb.status(tmp_path).stage >= before
-
-
-def test_sigterm_keeps_shots_that_were_not_yet_due_to_be_saved(tmp_path):
-    patient = """if True:
-        from gpuboson._runs import saver
-        from gpuboson._cli import main
-        saver.FIRST_SECONDS = 1e9
-        saver.Saver.batch_ended = lambda self: print(flush=True)
-        main()
-    """
-    process = start(*job(tmp_path, 400, 18, "1e9"), code=patient)
-    process.stdout.readline()
-    assert not saved(tmp_path)
-    process.send_signal(signal.SIGTERM)
-    assert finish(process)[0] == 130
-    assert gb.status(tmp_path).done > 0
 
 
 def test_shards_that_start_together_and_twice_agree_on_a_seed(tmp_path):

@@ -1,0 +1,83 @@
+"""What a file system's errors mean, and patience with those that pass.
+
+On NFS or Lustre, a handle goes stale when another node replaces its file, and any call may fail
+while a server restarts.
+"""
+
+from __future__ import annotations
+
+import errno
+import time
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+Result = TypeVar("Result")
+
+RETRY_SECONDS = 10.0
+_GAVE_UP = "It was tried several times."
+
+
+def _codes(*names: str) -> frozenset[int]:
+    return frozenset(getattr(errno, name) for name in names if hasattr(errno, name))
+
+
+_PASSING = _codes(
+    *("ESTALE", "EIO", "EAGAIN", "EBUSY", "EINTR", "ETIMEDOUT"),
+    *("ENOTCONN", "ESHUTDOWN", "EHOSTDOWN", "ECOMM", "EREMOTEIO"),
+)
+_NO_ROOM = _codes("ENOSPC", "EDQUOT", "EFBIG")
+_PROCESS_LIMITS = _codes("EMFILE", "ENFILE", "ENOMEM")
+_REMEDIES = {
+    _PASSING: "The disk or its server is failing; try again once it is back.",
+    _NO_ROOM: "Check the disk's free space and your quota.",
+    _PROCESS_LIMITS: "Raise the job's limits on open files and memory.",
+    _codes("EROFS"): "The disk is read-only; use a folder that you can write to.",
+    _codes("EACCES", "EPERM"): "Check the permissions of the file and its folder.",
+    _codes("ENOENT", "ENOTDIR"): "Check that the folder was not moved or removed.",
+}
+
+
+def may_pass(error: BaseException) -> bool:
+    """Whether the same call may work a moment later."""
+    return isinstance(error, OSError) and error.errno in _PASSING
+
+
+def is_about_the_name(error: BaseException) -> bool:
+    """Whether the fault is with the path given, and not with the disk's state or the process."""
+    return getattr(error, "errno", None) not in _PASSING | _NO_ROOM | _PROCESS_LIMITS
+
+
+def is_about_the_process(error: OSError) -> bool:
+    """Whether the process is out of handles or memory, which says nothing of the file."""
+    return error.errno in _PROCESS_LIMITS
+
+
+def explained(error: OSError) -> str:
+    """Returns an error's cause, its file if it names one, and the remedy that fits that cause."""
+    cause = error.strerror or str(error)
+    if error.filename is not None:
+        cause = f"{error.filename2 or error.filename}: {cause}"
+    remedy = next((text for codes, text in _REMEDIES.items() if error.errno in codes), "")
+    return f"{cause}. {remedy}".strip()
+
+
+def attempts() -> Iterator[None]:
+    """Yields at once, and then after ever longer waits, which add up to `RETRY_SECONDS`."""
+    yield
+    doublings = 10
+    for step in range(doublings):
+        time.sleep(RETRY_SECONDS * 2**step / 2**doublings)
+        yield
+
+
+def patiently(action: Callable[[], Result]) -> Result:
+    """Returns what `action` does, and repeats it for a while after an error that `may_pass`."""
+    for _ in attempts():
+        try:
+            return action()
+        except OSError as error:
+            if not may_pass(error) or _GAVE_UP in getattr(error, "__notes__", ()):
+                raise
+            last = error
+    last.add_note(_GAVE_UP)  # so that a patient caller does not start all over
+    raise last

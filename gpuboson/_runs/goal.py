@@ -1,0 +1,51 @@
+"""A run's goal: how many shots it should have. Empty files beside the manifest change it."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Iterable
+
+from .._files.disk_errors import patiently
+from . import disk
+from .manifest import Manifest
+from .ranges import without
+
+_FIRST_WITHDRAWN = "first-goal-withdrawn"  # the manifest holds the first goal, and never changes
+
+
+def _goals(manifest: Manifest) -> list[int]:
+    """Returns every goal that was set and not withdrawn."""
+    names = disk.names_in(manifest.folder)
+    goals = [int(found[1]) for name in names if (found := re.fullmatch(r"goal-(0|[1-9]\d*)", name))]
+    if goals and _FIRST_WITHDRAWN in names:
+        return goals
+    return [manifest.first_goal, *goals]
+
+
+def read_goal(manifest: Manifest) -> int:
+    """Returns how many shots the run should have."""
+    return max(_goals(manifest))
+
+
+def raise_goal(manifest: Manifest, shots: int) -> None:
+    """Records that the run should have this many shots, if that is more than before."""
+    if shots > read_goal(manifest):
+        disk.write(manifest.folder / f"goal-{shots}", b"")
+
+
+def lower_goal(manifest: Manifest, shots: int, on_disk: Iterable[range]) -> None:
+    """Withdraws the goals above `shots`, but for those that the shots `on_disk` have met.
+
+    So a run that was once finished never gives fewer shots than it did then. No chunk is touched.
+    """
+    goals = _goals(manifest)
+    gaps = without([range(max(goals))], on_disk)
+    withdrawn = [goal for goal in goals if gaps and goal > max(shots, gaps[0].start)]
+    if not withdrawn:
+        return
+    disk.write(manifest.folder / f"goal-{shots}", b"")
+    if manifest.first_goal in withdrawn:
+        disk.write(manifest.folder / _FIRST_WITHDRAWN, b"")
+    for goal in withdrawn:
+        patiently(functools.partial((manifest.folder / f"goal-{goal}").unlink, missing_ok=True))
