@@ -1,5 +1,6 @@
 """Turns arguments into numbers and arrays, or says why they are not."""
 
+import math
 import numbers
 import reprlib
 from typing import Any
@@ -8,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .errors import InputError
+from .memory import check_fits
 from .types import Complexes
 
 _PLAIN_TYPES = np.dtype(np.complex128), np.dtype(np.float64), np.dtype(np.int64)
+_MANY_ENTRIES = 10**6
 
 
 def whole_number(name: str, value: object, *, least: int = 0) -> int:
@@ -55,8 +58,11 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
     """
     array: Complexes
     if type(value) is np.ndarray and value.dtype in _PLAIN_TYPES and value.flags.aligned:
+        if value.size > _MANY_ENTRIES and (copy or value.dtype != np.complex128):
+            _check_copy_fits(name, value)
         array = value.astype(np.complex128, order="C", copy=copy)
     else:
+        _check_copy_fits(name, value)
         array = _converted(name, value)
     finite = np.isfinite(array)
     if 0 in finite.tobytes():  # any False; `finite.all()` takes as long as a small permanent
@@ -66,6 +72,14 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
             "replace each NaN and infinity with a number."
         )
     return array
+
+
+def _check_copy_fits(name: str, value: object) -> None:
+    """Refuses an array whose complex copy cannot fit. A sparse one is made dense on the way."""
+    shape = getattr(value, "shape", None)
+    if isinstance(shape, tuple) and (entries := math.prod(shape)) > _MANY_ENTRIES:
+        size = entries * (34 if hasattr(value, "toarray") else 18)
+        check_fits(size, f"{name}, of shape {shape},", "give only the columns that you need")
 
 
 def _converted(name: str, value: object) -> Complexes:

@@ -2,6 +2,7 @@
 
 from .checks import whole_number
 from .errors import InputError
+from .memory import count_text
 
 MAX_PHOTONS = 512
 MAX_MODES = 100_000
@@ -13,7 +14,8 @@ def check_photons(photons: int, name: str = "input_state") -> None:
     """Refuses too many photons. `name` is the argument that asked for them."""
     if photons > MAX_PHOTONS:
         raise InputError(
-            f"{name} has {photons:,} photons, but the limit is {MAX_PHOTONS}; use fewer photons."
+            f"{name} has {count_text(photons)} photons, but the limit is {MAX_PHOTONS}; use fewer "
+            "photons."
         )
 
 
@@ -21,7 +23,7 @@ def check_modes(modes: int) -> None:
     """Refuses too many output modes."""
     if modes > MAX_MODES:
         raise InputError(
-            f"the matrix has {modes:,} output modes, but the limit is {MAX_MODES:,}; "
+            f"the matrix has {count_text(modes)} output modes, but the limit is {MAX_MODES:,}; "
             "use fewer modes."
         )
 
@@ -30,5 +32,7 @@ def check_shots(shots: object) -> int:
     """Returns the argument ``shots`` as an int, or refuses it."""
     count = whole_number("shots", shots)
     if count > MAX_SHOTS:
-        raise InputError(f"shots is {count:.3g}, but the limit is 2^63 - 1; ask for fewer.")
+        raise InputError(
+            f"shots is about {count_text(count)}, but the limit is 2^63 - 1; ask for fewer."
+        )
     return count

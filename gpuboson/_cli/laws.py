@@ -1,5 +1,6 @@
 """``gpuboson distribution``, ``binned``, ``marginal`` and ``moments``."""
 
+import itertools
 import re
 import sys
 from collections.abc import Iterable
@@ -24,6 +25,8 @@ from .options import (
 )
 from .parsing import parse_counts, with_groups
 
+_BLOCK_CELLS = 2**18  # that are printed at once; a whole law as text might not fit the memory
+
 
 @with_groups
 def distribution(*, source: MatrixOptions, photons: InputOptions, device: DeviceOptions) -> None:
@@ -32,8 +35,10 @@ def distribution(*, source: MatrixOptions, photons: InputOptions, device: Device
     law = _distribution.distribution(matrix, state, **device.keywords())
     _print_row([*(f"mode_{i}" for i in range(len(matrix))), "probability"])
     sys.stdout.flush()
-    table = np.array(list(law), np.int32), np.array(list(law.values()))
-    sys.stdout.buffer.write(samples_csv.format_rows(*table))
+    outcomes = iter(law.items())
+    while block := dict(itertools.islice(outcomes, 1 + _BLOCK_CELLS // len(matrix))):
+        table = np.array(list(block), np.int32), np.array(list(block.values()))
+        sys.stdout.buffer.write(samples_csv.format_rows(*table))
 
 
 @with_groups
@@ -54,8 +59,11 @@ def binned(
     law = _distribution.binned_distribution(matrix, state, listed, **keywords)
     _print_row([*(f"bin_{i}" for i in range(law.ndim)), "probability"])
     sys.stdout.flush()
-    totals = np.ascontiguousarray(np.indices(law.shape, np.int32).reshape(law.ndim, -1).T)
-    sys.stdout.buffer.write(samples_csv.format_rows(totals, law.ravel()))
+    step = _BLOCK_CELLS // (1 + law.ndim)
+    for first in range(0, law.size, step):
+        places = np.arange(first, min(first + step, law.size))
+        totals = np.stack(np.unravel_index(places, law.shape), axis=1).astype(np.int32)
+        sys.stdout.buffer.write(samples_csv.format_rows(totals, law.flat[places]))
 
 
 def _parse_bins(text: str) -> list[list[int]]:

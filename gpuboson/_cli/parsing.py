@@ -7,6 +7,7 @@ gets the group's fields as flags. A group with a field `given` learns which of t
 import dataclasses
 import functools
 import inspect
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -58,6 +59,8 @@ def parse_count(flag: str, text: str) -> int:
             value = kind(text)
         except ValueError:
             continue
+        if value == math.inf:
+            raise InputError(f"{flag} is past any limit; give a smaller number.")
         return whole_number(flag, value)
     return whole_number(flag, text)
 

@@ -46,11 +46,12 @@ def validate(
 ) -> None:
     """Test whether a device's events are boson sampling. The exit status is 0 for any verdict."""
     from .._plots.figures import check_target
-    from .._validation.validate import validate
 
     if picture is not None:
         refuse_to_overwrite(check_target(picture), [*source.files(), *device.files(), samples])
     job = load_with_events(source, photons, samples, events, device)
+    from .._validation.validate import validate  # a second of imports, which a refusal is spared
+
     options = {"fit": fit, "rng": seed, "level": level, "budget": budget, "progress": True}
     keywords: dict[str, Any] = {**job.settings.keywords(), **options, **engine.keywords()}
     report = validate(job.matrix, job.state, job.shots, **keywords)

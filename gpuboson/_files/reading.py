@@ -22,6 +22,7 @@ MAX_ENTRIES = 2**28  # 16,384 x 16,384
 
 _PACKED = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "lzma": rb"\xfd7zXZ\0"}  # how each starts
 _PIECE_BYTES = 2**20
+_ROW_BYTES = 48  # for a row's line number, its place among the others, and its sum
 # Of unpacked to packed size. Beyond it, a stream is measured before it is kept.
 _TRUSTED_RATIO = 100
 
@@ -90,6 +91,11 @@ def check_text_size(size: int) -> None:
             ".npz."
         )
     check_fits(4 * size, "reading it", "save it as .npy or .npz, or use a part of it")
+
+
+def check_rows(count: int) -> None:
+    """Refuses a table with more rows than can be read and sorted."""
+    check_fits(_ROW_BYTES * count, f"its {count:,} rows", "use a part of them")
 
 
 def check_shape(shape: tuple[int, ...], entry_bytes: int = 16) -> None:

@@ -154,7 +154,7 @@ def binned_distribution(
     shape = binned_shape(sources, checked)
     what = f"the law of {experiment.photons} photons in {len(checked)} bins"
     remedy = "use fewer bins or, with threshold or pixel detectors, fewer modes in them"
-    check_fits(8 * math.prod(shape), what, remedy)
+    check_fits(11 * math.prod(shape), what, remedy)
 
     grid = Grid(sources, checked)
     by_fock = fock_work_or_infinity(experiment)

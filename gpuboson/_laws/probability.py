@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._base.checks import count_array
 from .._base.errors import InputError
+from .._base.memory import check_fits
 from .._base.progress import Bar, no_progress
 from .._base.types import Ints
 from .._engines.selector import Devices, EngineSelector
@@ -24,6 +25,7 @@ from .identical import log_probabilities
 from .subsets import log_choices, log_subset_sums
 
 _BLOCK_CELLS = 2**18
+_BYTES_AN_OUTCOME, _BYTES_A_PHOTON = 80, 16  # at the peak, while they are sorted
 
 
 def probability(
@@ -79,6 +81,11 @@ def probability(
             return q
     most = experiment.most_photons + experiment.modes * settings.detectors._has_dark_counts
     modes, shape = outcomes_as_modes("outputs", outputs, experiment.modes, most + 1)
+    check_fits(
+        len(modes) * (_BYTES_AN_OUTCOME + _BYTES_A_PHOTON * modes.shape[1]),
+        f"the probabilities of {len(modes):,} outcomes",
+        "give a part of them at a time",
+    )
     with Bar("summing", 1, enabled=progress) as bar:
         if is_plain:
             logs = log_probabilities(experiment, modes, selector, bar.update, inputs)

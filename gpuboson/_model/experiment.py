@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._base import limits
 from .._base.checks import complex_array, count_array, whole_number
 from .._base.errors import InputError, warn
+from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Indices, Ints
 from .apparatus import Detectors, Noise, Scattershot, distinct_values
 from .overlaps import SILENT_CHANGE
@@ -170,6 +171,9 @@ def check_experiment(
         _check_lengths(checked.noise, checked.detectors, array.shape)
         _check_pairwise(checked.noise, state)
     occupied = array.take(_describe_input(state.tobytes()).occupied_columns, axis=1)
+    if occupied.size > 10**6:
+        what = f"checking {occupied.shape[1]} columns of {len(occupied):,} modes"
+        check_fits(6 * occupied.nbytes, what, "use fewer modes or inputs")
     if checked.lossy:
         return Experiment(array, state, checked, check_passive(occupied))
     isometry = nearest_isometry(occupied, lossy_hint=settings is not None)

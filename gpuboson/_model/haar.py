@@ -35,7 +35,7 @@ def haar_unitary(modes: int, *, columns: int | None = None, rng: Rng = None) -> 
             "use fewer columns or more modes."
         )
     check_fits(
-        4 * 16 * modes * columns,
+        5 * 16 * modes * columns,  # the factorisation makes four more arrays of this size
         f"making a Haar matrix of {modes:,} x {columns:,}",
         "put the photons in the first n modes and make only those columns, with columns=n",
     )

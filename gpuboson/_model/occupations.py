@@ -10,6 +10,10 @@ from numpy.typing import NDArray
 from .._base.memory import check_fits
 from .._base.types import Indices, Ints
 
+# Work goes a block at a time, so that its temporary arrays stay small beside the result.
+_BLOCK_SHOTS, _BLOCK_CELLS = 2**15, 2**16
+_BYTES_A_KEY = 170  # a tuple's own head, and its place in a dict that is being enlarged
+
 
 def occupations_of(modes: Ints, mode_count: int) -> Ints:
     """Returns (shots, mode_count): the photons in each mode. An entry of -1 is no photon."""
@@ -19,10 +23,32 @@ def occupations_of(modes: Ints, mode_count: int) -> Ints:
         "use .modes, or Sampler.batches",
     )
     occupations = np.zeros((len(modes), mode_count), np.int32)
-    shots = np.arange(len(modes))
-    for column in modes.T:
-        occupations[shots, column] += column >= 0
+    for first in range(0, len(modes), _BLOCK_SHOTS):
+        block = slice(first, first + _BLOCK_SHOTS)
+        shots = np.arange(len(modes[block]))
+        for column in modes[block].T:
+            occupations[block][shots, column] += column >= 0
     return occupations
+
+
+def counts_of(modes: Ints, mode_count: int) -> dict[tuple[int, ...], int]:
+    """Returns how often each occupation tuple occurs among the shots, commonest first."""
+    remedy = "count .modes, or a part of the shots"
+    check_fits(len(modes) * (24 + 9 * modes.shape[1]), f"sorting {len(modes):,} shots", remedy)
+    outcomes, counts = distinct_rows(modes)
+    step = 1 + _BLOCK_CELLS // (mode_count + 8)
+    check_fits(
+        len(outcomes) * (8 * mode_count + _BYTES_A_KEY) + 12 * _BLOCK_CELLS,
+        f"the counts of {len(outcomes):,} outcomes in {mode_count:,} modes",
+        remedy,
+    )
+    order = np.argsort(-counts, kind="stable")
+    result: dict[tuple[int, ...], int] = {}
+    for first in range(0, len(order), step):
+        block = order[first : first + step]
+        patterns = map(tuple, occupations_of(outcomes[block], mode_count).tolist())
+        result.update(zip(patterns, counts[block].tolist(), strict=True))
+    return result
 
 
 def modes_of(occupations: NDArray[np.integer], most: int | None = None) -> Ints:

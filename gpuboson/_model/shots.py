@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -15,7 +16,7 @@ from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Ints
 from .apparatus import Scattershot
 from .experiment import Experiment
-from .occupations import distinct_rows, occupations_of
+from .occupations import counts_of, occupations_of
 from .settings import Settings
 
 # Each shot's trials. With ``detected`` they are a lab's, and may pass what an int64 holds.
@@ -108,10 +109,7 @@ class ShotTable:
 
     def counts(self) -> dict[tuple[int, ...], int]:
         """Returns how often each occupation tuple occurred, commonest first."""
-        outcomes, counts = distinct_rows(self.modes)
-        order = np.argsort(-counts, kind="stable")
-        patterns = occupations_of(outcomes[order], self._mode_count()).tolist()
-        return dict(zip(map(tuple, patterns), counts[order].tolist(), strict=True))
+        return counts_of(self.modes, self._mode_count())
 
     def __len__(self) -> int:
         return len(self.modes)
@@ -144,7 +142,7 @@ def join(batches: Iterator[ShotTable], shots: int) -> ShotTable:
     if len(whole) == shots:
         return whole
     check_fits(
-        shots * (4 * whole.modes.shape[1] + 8),
+        shots * sum(a.itemsize * math.prod(a.shape[1:]) for a in whole._per_shot().values()),
         f"{shots:,} shots",
         "take them in pieces with Sampler.batches, or use the command line, which streams",
     )

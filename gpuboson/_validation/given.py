@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import count_array, whole_number
 from .._base.errors import InputError
-from .._base.memory import check_fits
+from .._base.memory import check_fits, count_text
 from .._base.types import Ints
 from .._laws.identical import occupied_columns
 from .._laws.probability import outcomes_as_modes
@@ -21,18 +21,34 @@ from .events import Events
 
 GivenEvents: TypeAlias = ShotTable | ArrayLike | Mapping[Any, int]
 
-_BYTES_AN_EVENT, _BYTES_A_PHOTON = 200, 40  # of all its copies and scores
+# At the peak: the copies of every event, and the scores and references that the budget pays for.
+_BYTES_AN_EVENT, _BYTES_A_PHOTON = 64, 16
+_MOST_COPIES, _BYTES_A_SECOND = 3, 4e6
 
 
-def checked_events(experiment: Experiment, samples: GivenEvents) -> Events:
-    """Returns the argument ``samples`` as events of this experiment, or refuses it."""
+def check_events_fit(events: int, photons: int, budget: float = 0) -> None:
+    """Refuses more events, of up to so many photons, than can be drawn or tested in memory."""
+    size = events * (_BYTES_AN_EVENT + _BYTES_A_PHOTON * photons)
+    check_fits(
+        min(_MOST_COPIES * size, size + int(_BYTES_A_SECOND * budget)),
+        f"the {count_text(events)} events of samples",
+        "give those of a shorter run",
+    )
+
+
+def checked_events(experiment: Experiment, samples: GivenEvents, budget: float) -> Events:
+    """Returns the argument ``samples`` as events of this experiment, or refuses it.
+
+    They must fit the memory while they are tested for `budget` seconds.
+    """
     most = 2 * experiment.photons + experiment.modes + 1
     given: Any = samples
     # Perceval's BSCount is no Mapping, and a table of pandas has items but is an array.
     if hasattr(given, "items") and getattr(given, "ndim", 1) == 1:
-        modes = _counted_modes(dict(given.items()), experiment.modes, most)
+        modes = _counted_modes(dict(given.items()), experiment.modes, most, budget)
     else:
         modes, _ = outcomes_as_modes("samples", given, experiment.modes, most)
+        check_events_fit(len(modes), modes.shape[1], budget)
     if not len(modes):
         raise InputError(
             "samples holds no events; give at least one, and some hundreds if you can."
@@ -48,7 +64,7 @@ def checked_events(experiment: Experiment, samples: GivenEvents) -> Events:
     return Events(modes, samples.inputs)
 
 
-def _counted_modes(counts: dict[Any, Any], mode_count: int, most: int) -> Ints:
+def _counted_modes(counts: dict[Any, Any], mode_count: int, most: int, budget: float) -> Ints:
     """Returns the sorted modes of each pattern, as often as it was counted."""
     if "results" in counts:
         raise InputError(
@@ -59,11 +75,7 @@ def _counted_modes(counts: dict[Any, Any], mode_count: int, most: int) -> Ints:
     for row, pattern in zip(occupations, counts, strict=True):
         row[:] = _occupations(pattern, mode_count)
     modes, _ = outcomes_as_modes("samples", occupations, mode_count, most)
-    check_fits(
-        sum(repeats) * (_BYTES_AN_EVENT + _BYTES_A_PHOTON * modes.shape[1]),
-        f"the {sum(repeats):,} events of samples",
-        "give the counts of a shorter run",
-    )
+    check_events_fit(sum(repeats), modes.shape[1], budget)
     return modes.repeat(repeats, axis=0)
 
 

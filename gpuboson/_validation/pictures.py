@@ -17,6 +17,7 @@ from .._model.shots import ShotTable
 from .._plots.figures import ReportPicture, report_figure, shots_figure
 from .._plots.panels import ExpectedMoments, FittedValues, Moments, Outcomes
 from .events import Events, has_closed_form, transfer_matrix
+from .given import check_events_fit
 from .hypotheses import MODEL, NAMES, LeftOut, simulate, with_visibility
 from .moments import exact_rates, measured_rates
 
@@ -34,6 +35,7 @@ def picture_of_shots(shots: ShotTable, path: PathLike | None) -> Any:
     """Returns the figure of `Samples.plot`. If the shots know their matrix, it shows the model."""
     if not len(shots):
         raise InputError("there are no shots to plot; draw some first.")
+    check_events_fit(*shots.modes.shape)
     observed = _observed_moments(Events(shots.modes), shots._mode_count())
     if shots.matrix is None:
         return shots_figure(observed, None, shots.probabilities, path)

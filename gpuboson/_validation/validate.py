@@ -76,7 +76,7 @@ def validate(
     experiment = check_experiment(
         matrix, input_state, Settings.of(lossy, noise, detectors, postselect)
     )
-    events = checked_events(experiment, samples)
+    events = checked_events(experiment, samples, float(budget))
     seed = as_seed(rng)
     work = float(budget) * _WORK_A_SECOND
     selector = EngineSelector(backend, threads, devices)

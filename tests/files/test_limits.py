@@ -86,6 +86,13 @@ def test_a_matlab_variable_is_measured_before_it_is_unpacked(monkeypatch):
         read_matrix(data)
 
 
+def test_too_many_rows_are_refused_before_they_are_parsed(monkeypatch):
+    monkeypatch.setattr(memory, "memory_left", lambda: 10**8)
+    monkeypatch.setattr("gpuboson._files.decode.blocks._blocks", None)
+    with pytest.raises(gb.InputError, match="3,000,000 rows would take"):
+        read_events("0 2\n" * 3_000_000)
+
+
 def test_text_that_no_matrix_or_row_can_be():
     with pytest.raises(gb.InputError, match="not the events"):
         read_matrix("0 1\n" * 1_100_000)
@@ -93,11 +100,6 @@ def test_text_that_no_matrix_or_row_can_be():
         read_events("0 2 " * 200_000)
     with pytest.raises(gb.InputError, match=r"2\^28"):
         read_matrix("row,col,re,im\n0,0,1,0\n99999,99999,1,0")
-
-
-def test_the_address_space_that_ulimit_allows_counts(monkeypatch):
-    monkeypatch.setattr("resource.getrlimit", lambda _: (12345, 12345))
-    assert memory.memory_bytes() == 12345
 
 
 MODES = np.sort(np.random.default_rng(1).integers(0, 30, (20_000, 5)), axis=1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..reading import refuse
+from ..reading import check_rows, refuse
 from .ends import MOST_CHARACTERS, Span, refuse_long_line
 from .frame import RowForm
 from .plain_rows import plain_rows, row_labels
@@ -37,6 +37,7 @@ class BlockReader:
 
     def read(self, first: Span, last: Span, least_width: int) -> Table:
         """Returns the lines from `first` to `last`."""
+        check_rows(last.index - first.index + 1)
         index = first.index
         for block in _blocks(self._text.body, first.start, last.end):
             count = line_at(block, len(block))

@@ -10,7 +10,6 @@ from typing import IO
 import numpy as np
 
 from ..._base.errors import InputError, warn
-from ..._base.memory import check_fits
 from ..._model.shots import JobDescription, ShotTable
 from .. import samples_npz
 from ..account import Account, counted
@@ -18,7 +17,7 @@ from ..decode.formats import ZIP_SIGNATURES, decode
 from ..decode.numpy_files import NpzArchive
 from ..decode.syntax import EventSyntax
 from ..decode.table import Table
-from ..reading import damage_reported, peek, unpacked
+from ..reading import check_rows, damage_reported, peek, unpacked
 from ..samples_csv import NO_PHOTONS
 from .columns import Column, columns_of
 from .first_line import refuse_doubtful_header, with_header_settled
@@ -28,7 +27,6 @@ from .members import table_and_vectors
 from .named import events_of
 
 _OUR_FIRST_HEADERS = "photon_0", "mode_0", "input_0", "probability", NO_PHOTONS
-_ROW_BYTES = 64  # for sorting the rows, and for their sums
 
 
 def read_samples(file: IO[bytes], name: str, hints: EventHints, account: Account) -> ShotTable:
@@ -84,7 +82,7 @@ def _from_table(
             table.refuse(0, "is not an event; write whole numbers, such as 1,0,2 or |1,0,2>")
         if not table.width:
             raise InputError("it holds no events; write one on each line.")
-    check_fits(_ROW_BYTES * table.height, f"its {table.height:,} rows", "use a part of them")
+    check_rows(table.height)
     table, may_have_header = with_header_settled(table, hints)
     account.ignored += table.ignored
     columns = columns_of(table)
