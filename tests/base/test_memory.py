@@ -1,5 +1,6 @@
 """Past a limit there is a refusal, and a check counts what is really allocated."""
 
+import functools
 import gzip
 import resource
 import sys
@@ -34,7 +35,7 @@ def with_its_job(function, made, **keywords):
 CALLS = {
     "counts of many modes": lambda: shots(400, 5, 5000).counts,
     "counts of many outcomes": lambda: shots(30, 8, 40_000).counts,
-    "occupations": lambda: lambda made=shots(3, 2, 10**6): made.occupations,
+    "occupations": lambda: functools.partial(getattr, shots(3, 2, 10**6), "occupations"),
     "correlations": lambda: lambda: gb.correlations(chip(1000, 5)),
     "distribution": lambda: lambda: gb.distribution(chip(18, 5)),
     "probability": lambda: with_its_job(gb.probability, shots(50, 4, 300_000)),
