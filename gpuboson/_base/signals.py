@@ -22,14 +22,14 @@ _handled_before: BaseException | None = None  # what a script was handling when 
 
 
 class Terminated(KeyboardInterrupt, SystemExit):
-    """The process was told to end, by the signal `number`. Its text is that signal's name.
+    """The process was told to end, by the signal `name`.
 
     Code that tidies up after Ctrl-C does so after this too. If nothing catches it, Python exits
     with `EXIT_STATUS` and no traceback.
     """
 
-    def __init__(self, number: int) -> None:
-        super().__init__(signal.Signals(number).name)
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
         self.code = EXIT_STATUS
 
 
@@ -40,7 +40,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
     if _held is not None:
         _held.append(number)
         return
-    raise KeyboardInterrupt if number == signal.SIGINT else Terminated(number)
+    raise KeyboardInterrupt if number == signal.SIGINT else Terminated(signal.Signals(number).name)
 
 
 def _is_stopping() -> bool:

@@ -75,8 +75,10 @@ class Cluster(Workers):
         self.pace.slots = max(1, self._watch.slots)
 
     def _check_versions(self) -> None:
-        """Names a machine with another version. If a worker is silent, each task's own check has
-        to do."""
+        """Refuses a machine with another version, by its name.
+
+        If any worker is silent, the workers are left to the check that each task makes.
+        """
 
         def version() -> str | None:  # defined here, so that it is sent whole and needs no gpuboson
             try:

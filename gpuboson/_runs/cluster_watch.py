@@ -87,10 +87,8 @@ class ClusterWatch:
         self._clock += passed
         if self.stall is None:
             self.working_seconds += passed
-        if self._was_counted:  # so that the caller of `count_now` may have the first word
-            self._report(self._scheduler_stall() or self._worker_stall())
-        else:
-            self._report(self._scheduler_stall() or self.stall)
+        of_workers = self._worker_stall() if self._was_counted else self.stall
+        self._report(self._scheduler_stall() or of_workers)
         self._follow_census()
         self.on_tick()
 

@@ -24,8 +24,7 @@ Label = TypeVar("Label")
 
 @dataclass(frozen=True)
 class Call(Generic[Label]):
-    """A function to run on any worker, the `seconds` that it should take, and the caller's name
-    for it."""
+    """A function to run on any worker. It should take `seconds`. Its answer gets the `label`."""
 
     label: Label
     seconds: float

@@ -136,7 +136,7 @@ def run(
                 cluster.make_shots(job, wanted, saver)
             else:
                 _make_shots(job, selector.select(), cluster, wanted, saver)
-        saver.save()  # here a signal still has the saver's own exit behind it
+        saver.save()  # not left to its exit, which a signal could strike before it begins
 
     status = summary(manifest, list_chunks(manifest), [])
     if status.finished:

@@ -21,14 +21,15 @@ from ..released.jobs import mesh
 from .common import REAL_DEVICE, assert_plain_shots, wait_for
 
 
-def local_cluster(workers):
+def local_cluster(workers, processes=True):
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
-        host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         silence_logs=50,
+        processes=processes,
+        host="127.0.0.1" if processes else None,
     )
 
 
@@ -230,6 +231,12 @@ def test_a_task_that_cannot_succeed_ends_the_run(
     with pytest.raises(gb.BackendError, match=message):
         gb.run([[1]], dir=tmp_path, client=client)
     assert len(submitted) == tasks
+
+
+def test_workers_that_are_threads_of_this_process(tmp_path):
+    with local_cluster(1, processes=False) as workers, Client(workers, set_as_default=False) as own:
+        gb.run(unitary(9, 1), 4, dir=tmp_path, shots=50, rng=1, client=own)
+    assert_plain_shots(tmp_path, unitary(9, 1), 4, 50)
 
 
 def test_a_closed_client_is_a_lost_scheduler(client, tmp_path):

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -57,6 +58,27 @@ def test_another_job_is_refused_and_changes_nothing(tmp_path, change, message):
     with pytest.raises(gb.InputError, match=message):
         gb.run(**{"matrix": U, "input_state": 3, "dir": tmp_path, "shots": 5000, **change})
     assert contents(tmp_path) == before
+
+
+def test_the_engine_the_precision_and_the_limit_of_trials_may_change(tmp_path):
+    run(tmp_path, 10, backend="numpy", postselect=gb.PostSelect(True))
+    run(tmp_path, 20, precision="mixed", postselect=gb.PostSelect(True, max_trials=10**9))
+    assert_plain_shots(tmp_path, U, 3, 20, postselect=gb.PostSelect(True))
+
+
+def test_no_shot_waits_over_twenty_seconds_to_be_saved(tmp_path, monkeypatch):
+    """On this clock, each shot takes a second."""
+    unsaved, batch_ended = [], saver.Saver.batch_ended
+
+    def watched(self):
+        unsaved.append(len(unsaved) + 1 - gb.status(tmp_path).done)
+        batch_ended(self)
+
+    monkeypatch.setattr(saver, "time", SimpleNamespace(monotonic=lambda: len(unsaved)))
+    monkeypatch.setattr(saver.Saver, "batch_ended", watched)
+    monkeypatch.setattr(Job, "batch_size", lambda *_: 1)
+    run(tmp_path, 100)
+    assert max(unsaved) == 20
 
 
 def test_a_matrix_that_differs_by_rounding_is_the_same_job(tmp_path):
