@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.cores import usable_cores
 from .._base.errors import BackendError
+from .._base.memory import memory_bytes, size_text
 from .._engines.cpu import CpuEngine, instruction_sets
 from .._sums.plan import LAST_FLOAT_STAGE
 from .._version import __version__
@@ -25,6 +26,7 @@ def describe_machine() -> list[tuple[str, str]]:
         ("gpuboson", __version__),
         ("python", f"{platform.python_version()} on {platform.system()} {platform.machine()}"),
         ("threads", str(usable_cores())),
+        ("memory", size_text(memory_bytes())),
     ]
     try:
         cards = open_cards(None)

@@ -51,7 +51,9 @@ def test_permanent(cli, matrix):
     )
 
 
-def test_info_and_version(cli):
+def test_info_and_version(cli, monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "1000")
+    assert "memory:   1.05 GB" in cli("info").stdout
     assert "portable" in cli("info").stdout
     assert cli("--version").stdout == f"gpuboson {gb.__version__}\n"
 
