@@ -183,7 +183,8 @@ def _set_goal(manifest: Manifest, shots: int, is_shard: bool, announce: bool) ->
     """
     before = read_goal(manifest)
     if shots >= before:
-        return raise_goal(manifest, shots)
+        raise_goal(manifest, shots)
+        return
     if not is_shard:
         lower_goal(manifest, shots, [chunk.shots for chunk in list_chunks(manifest)])
     if not announce:

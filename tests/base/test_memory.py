@@ -56,8 +56,8 @@ def test_the_peak_is_about_what_was_checked(name, monkeypatch):
     def record(size, what, remedy):
         checked.append(tracemalloc.get_traced_memory()[0] + size)
 
-    for module in list(sys.modules.values()):
-        if module.__name__.startswith("gpuboson.") and vars(module).get("check_fits") is real:
+    for path, module in list(sys.modules.items()):
+        if path.startswith("gpuboson.") and vars(module).get("check_fits") is real:
             monkeypatch.setattr(module, "check_fits", record)
     tracemalloc.start()
     try:
