@@ -234,14 +234,6 @@ def test_a_task_that_cannot_succeed_ends_the_run(
 
 
 @pytest.mark.slow
-def test_a_task_that_kills_its_workers_ends_the_run(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster_tasks, "describe", lambda _: os.kill(os.getpid(), signal.SIGKILL))
-    monkeypatch.setattr(dispatch, "_MOST_FAILURES", 2)
-    with pytest.raises(gb.BackendError, match="keep dying"):
-        gb.run([[1]], dir=tmp_path, client=client)
-    client.wait_for_workers(2)
-
-
 def test_workers_that_are_threads_of_this_process(tmp_path):
     with local_cluster(1, processes=False) as workers, Client(workers, set_as_default=False) as own:
         gb.run(unitary(9, 1), 4, dir=tmp_path, shots=50, rng=1, client=own)

@@ -83,6 +83,17 @@ def test_a_run_waits_for_its_first_worker(cluster):
     assert run.said.count("no workers") == 1
 
 
+def test_a_task_that_kills_its_workers_ends_the_run(cluster):
+    deadly = "import os; cluster.tasks.describe = lambda _: os._exit(1); "
+    deadly += "dispatch._MOST_FAILURES = 2"
+    run, workers = start(cluster, (9, 4, 100), deadly), []
+    while run.process.poll() is None:
+        assert len(workers) < 20
+        workers += cluster.add_workers(wait=False)
+        wait_for(lambda: workers[-1].poll() is not None or run.process.poll() is not None)
+    assert (run.status(), "workers keep dying" in run.said) == (1, True), run.said
+
+
 @pytest.mark.parametrize("who", ["scheduler", "workers"])
 def test_silence_is_told_and_the_work_is_saved(cluster, who):
     (worker,) = cluster.add_workers()

@@ -86,10 +86,11 @@ def command(*words):
     return result.exit_code, result.output
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_many_saves")
 @pytest.mark.parametrize(
     ("code", "links"),
-    [(errno.ESTALE, True), pytest.param(errno.EIO, False, marks=pytest.mark.slow)],
+    [(errno.ESTALE, True), (errno.EIO, False)],
 )
 def test_an_error_that_passes_changes_nothing_at_any_call(tmp_path, disk, code, links):
     for failing in itertools.count():
@@ -236,6 +237,7 @@ def test_another_programs_manifest_is_never_replaced(tmp_path):
         assert (tmp_path / "manifest.json").read_text() == text
 
 
+@pytest.mark.slow
 def test_without_links_those_who_start_together_agree_on_a_seed(tmp_path, disk):
     chance = random.Random(1)
 

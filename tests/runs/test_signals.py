@@ -63,6 +63,7 @@ def test_a_signal_keeps_shots_that_were_not_yet_due_to_be_saved(tmp_path, name):
     assert_kept(tmp_path)
 
 
+@pytest.mark.slow
 def test_sigterm_keeps_the_sums_of_a_long_shot(tmp_path):
     process = start("run", "--haar", 3000, "--photons", 45, "--threads", 1, "--dir", tmp_path)
     wait_for(lambda: list(tmp_path.glob("progress/*.npz")))
