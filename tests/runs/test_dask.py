@@ -33,6 +33,16 @@ def local_cluster(workers, processes=True):
     )
 
 
+@pytest.fixture(autouse=True)
+def _deadline():
+    """A run waits for ever on a cluster with no workers. A test must fail instead."""
+    before = signal.signal(signal.SIGALRM, lambda *_: pytest.fail("the run does not end"))
+    signal.alarm(200)
+    yield
+    signal.alarm(0)
+    signal.signal(signal.SIGALRM, before)
+
+
 @pytest.fixture(scope="module")
 def client():
     with local_cluster(2) as workers, Client(workers, set_as_default=False) as client:

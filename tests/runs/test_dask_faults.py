@@ -89,7 +89,7 @@ def test_a_task_that_kills_its_workers_ends_the_run(cluster):
     run, workers = start(cluster, (9, 4, 100), deadly), []
     while run.process.poll() is None:
         assert len(workers) < 20
-        workers += cluster.add_workers(wait=False)
+        workers.extend(cluster.add_workers(wait=False))
         wait_for(lambda: workers[-1].poll() is not None or run.process.poll() is not None)
     assert (run.status(), "workers keep dying" in run.said) == (1, True), run.said
 
