@@ -14,6 +14,8 @@ import gpuboson as gb
 
 from ..processes import environment, finish, start
 
+pytestmark = pytest.mark.slow
+
 ENDLESS = "sample", "u.txt", "--photons", 3, "--shots", "1e12", "--seed", 1
 
 
@@ -63,7 +65,7 @@ def assert_rescued(process, ending, matrix):
         ("csv", "SIGINT"),
         ("npz", "SIGTERM"),
         *(
-            pytest.param(ending, name, marks=pytest.mark.slow)
+            (ending, name)
             for ending in ("csv", "npz")
             for name in ("SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
         ),
@@ -75,7 +77,7 @@ def test_a_signal_keeps_the_old_file_and_the_finished_shots(matrix, ending, name
     assert_rescued(process, ending, matrix)
 
 
-@pytest.mark.parametrize("ending", [pytest.param("csv", marks=pytest.mark.slow), "npz"])
+@pytest.mark.parametrize("ending", ["csv", "npz"])
 def test_ctrl_c_again_and_again_keeps_the_finished_shots(matrix, ending):
     process = under_way(ending)
     while process.poll() is None:
@@ -100,7 +102,6 @@ def test_a_signal_during_the_last_write_lets_it_end(matrix):
     assert_first_shots("a.npz", matrix)
 
 
-@pytest.mark.slow
 def test_a_closed_terminal_keeps_the_finished_shots(matrix):
     ours, theirs = pty.openpty()
     process = start(*ENDLESS, "--out", "a.csv", stderr=theirs, env=environment(TERM="xterm"))

@@ -20,6 +20,8 @@ from ..processes import finish, start
 from ..released.jobs import mesh
 from .common import REAL_DEVICE, assert_plain_shots, wait_for
 
+pytestmark = pytest.mark.slow
+
 
 def local_cluster(workers, processes=True):
     return LocalCluster(
@@ -131,7 +133,6 @@ def test_a_task_out_of_time_hands_back_its_terms(client, submitted, tmp_path, mo
     assert_plain_shots(tmp_path / "hasty", matrix, None, 1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("photons", "shots"), [(18, 2000), (29, 1)], ids=["by chunk", "by range"])
 def test_a_killed_worker_costs_only_its_tasks(client, submitted, tmp_path, photons, shots):
     matrix, victim = (
@@ -214,7 +215,6 @@ def test_an_overdue_task_is_sent_again_and_counts_once(
     assert_plain_shots(tmp_path, matrix, None, shots)
 
 
-@pytest.mark.slow
 def test_a_restart_of_the_cluster_costs_only_the_tasks_under_way(client, submitted, tmp_path):
     def restart():
         wait_for(lambda: len(submitted) > 3)
@@ -243,7 +243,6 @@ def test_a_task_that_cannot_succeed_ends_the_run(
     assert len(submitted) == tasks
 
 
-@pytest.mark.slow
 def test_workers_that_are_threads_of_this_process(tmp_path):
     with local_cluster(1, processes=False) as workers, Client(workers, set_as_default=False) as own:
         gb.run(unitary(9, 1), 4, dir=tmp_path, shots=50, rng=1, client=own)

@@ -12,6 +12,8 @@ import gpuboson as gb
 from ..processes import finish, start
 from .common import HASTY, assert_plain_shots, wait_for
 
+pytestmark = pytest.mark.slow
+
 
 def job(folder, modes, photons, shots):
     flags = "--haar", modes, "--photons", photons, "--shots", shots, "--threads", 1
@@ -34,7 +36,6 @@ def has_changed(folder, before):
         return True
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("size", [(60, 16, 8000), (900, 28, 1)], ids=["many shots", "one shot"])
 def test_sigkill_at_random_moments(tmp_path, size):
     moments, progress = random.Random(1), []
