@@ -215,15 +215,19 @@ def test_an_overdue_task_is_sent_again_and_counts_once(
     assert_plain_shots(tmp_path, matrix, None, shots)
 
 
-def test_a_restart_of_the_cluster_costs_only_the_tasks_under_way(client, submitted, tmp_path):
+def test_a_restart_of_the_cluster_costs_only_the_tasks_under_way(tmp_path):
+    """It has a cluster of its own, so that no later test inherits a restarted one."""
+
     def restart():
-        wait_for(lambda: len(submitted) > 3)
-        client.restart()
+        wait_for(lambda: own.submit.call_count > 3)
+        own.restart()
 
     matrix = gb.haar_unitary(400, columns=19, rng=1)
-    (restarter := threading.Thread(target=restart)).start()
-    gb.run(matrix, dir=tmp_path, shots=4000, rng=1, client=client)
-    restarter.join()
+    with local_cluster(2) as workers, Client(workers, set_as_default=False) as own:
+        own.submit = Mock(wraps=own.submit)
+        (restarter := threading.Thread(target=restart)).start()
+        gb.run(matrix, dir=tmp_path, shots=4000, rng=1, client=own)
+        restarter.join()
     assert_plain_shots(tmp_path, matrix, None, 4000)
 
 
