@@ -3,11 +3,16 @@
 import sys
 import warnings
 
+from .text import printable
+
 
 class InputError(ValueError):
     """An argument or a file cannot be used. The message gives the cause and the remedy."""
 
     __module__ = "gpuboson"
+
+    def __str__(self) -> str:
+        return printable(super().__str__())  # it may quote a file, or its name
 
 
 class BackendError(RuntimeError):
@@ -23,4 +28,4 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpuboson":
         level += 1
         frame = frame.f_back
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(printable(message), stacklevel=level)

@@ -7,14 +7,12 @@ import itertools
 import sys
 import time
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
+from .text import printable
 from .types import ProgressCallback
 
-if TYPE_CHECKING:
-    from rich.progress import Progress
-
 LONG_SECONDS = 3600  # a longer job says so as it starts
+_FRAMES_A_SECOND = 4
 
 
 def no_progress(done: float) -> None:
@@ -50,9 +48,9 @@ class Bar:
 
     def __init__(self, label: str, total: float, *, enabled: bool = True) -> None:
         self._label, self._total = label, total
-        self._enabled = enabled and (_is_terminal() or "ipykernel" in sys.modules)
+        self._kind_of_display = _kind_of_display() if enabled else None
         self._started = time.monotonic()
-        self._display: Progress | None = None
+        self._display: _TerminalDisplay | _NotebookDisplay | None = None
 
     def __enter__(self) -> Bar:
         return self
@@ -61,62 +59,91 @@ class Bar:
         self.hide()
 
     def update(self, done: float) -> None:
-        if not self._enabled:
+        if self._kind_of_display is None:
             return
         elapsed = time.monotonic() - self._started
         if elapsed < self._DELAY or done <= 0:
             return
-        display = self._display or self._new_display()
-        display.update(
-            display.task_ids[0],
-            completed=done,
-            count=f"{int(done):,}/{int(self._total):,}" if self._total > 1 else "",
-            left=duration(elapsed * (self._total - done) / done),
-        )
         if self._display is None:
-            self._display = display
-            display.start()
+            self._display = self._kind_of_display(self._label)
+        count = f"{int(done):,}/{int(self._total):,} " if self._total > 1 else ""
+        left = duration(elapsed * (self._total - done) / done)
+        self._display.show(done / (self._total or 1), f"{count}{left} left")
 
     def hide(self) -> None:
         """Clears the bar, until the next update."""
         if self._display is not None:
             with contextlib.suppress(OSError):  # the terminal may have been closed
-                self._display.stop()
+                self._display.clear()
             self._display = None
 
-    def _new_display(self) -> Progress:
+
+class _TerminalDisplay:
+    """A bar that rich draws."""
+
+    def __init__(self, label: str) -> None:
         from rich.console import Console
         from rich.progress import BarColumn, Progress, TaskProgressColumn
 
-        display = Progress(
+        self._progress = Progress(
             "{task.description}",
             BarColumn(),
             TaskProgressColumn(),
-            "{task.fields[count]}",
-            "{task.fields[left]} left",
-            console=Console(stderr=True),
+            "{task.fields[remark]}",
+            console=Console(stderr=True, force_jupyter=False),
             transient=True,
             redirect_stdout=False,
-            refresh_per_second=4,
+            refresh_per_second=_FRAMES_A_SECOND,
         )
-        display.add_task(self._label, total=self._total, count="", left="")
-        return display
+        self._task = self._progress.add_task(label, total=1, remark="")
+
+    def show(self, share: float, remark: str) -> None:
+        self._progress.update(self._task, completed=share, remark=remark)
+        self._progress.start()  # only the first call does anything
+
+    def clear(self) -> None:
+        self._progress.stop()
+
+
+class _NotebookDisplay:
+    """A line of text that is written over. Unlike rich's bar, it needs no widgets."""
+
+    _CELLS = 30
+
+    def __init__(self, label: str) -> None:
+        self._label, self._width, self._next_frame = label, 0, 0.0
+
+    def show(self, share: float, remark: str) -> None:
+        if time.monotonic() < self._next_frame:
+            return
+        self._next_frame = time.monotonic() + 1 / _FRAMES_A_SECOND
+        bar = ("#" * round(share * self._CELLS)).ljust(self._CELLS, "-")
+        line = f"{self._label} [{bar}] {share:4.0%} {remark}".ljust(self._width)
+        self._width = len(line)
+        print(f"\r{line}", end="", file=sys.stderr, flush=True)
+
+    def clear(self) -> None:
+        print(f"\r{' ' * self._width}\r", end="", file=sys.stderr, flush=True)
+
+
+def _kind_of_display() -> type[_TerminalDisplay | _NotebookDisplay] | None:
+    """Returns what standard error can show. A file or a pipe gets no bar."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel"):
+        return _NotebookDisplay
+    return _TerminalDisplay if sys.stderr is not None and sys.stderr.isatty() else None
 
 
 def say(message: str) -> None:
-    """Writes a remark to standard error. That may be closed, which must not end the job."""
+    """Writes one line to standard error. That may be closed, which must not end the job."""
     with contextlib.suppress(OSError):
-        print(message, file=sys.stderr, flush=True)
+        print(printable(message), file=sys.stderr, flush=True)
 
 
 def say_if_long(seconds: float, advice: str = "") -> None:
     """Tells the user, with any `advice`, if a job of `seconds` is a long one."""
     if seconds > LONG_SECONDS:
         say(f"note: this will run for over an hour here: about {duration(seconds)}.{advice}")
-
-
-def _is_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
 
 
 def duration(seconds: float) -> str:

@@ -29,9 +29,10 @@ app = typer.Typer(
 
 
 def _fail(status: int, message: str, error: BaseException) -> NoReturn:
-    say(message)
-    for note in getattr(error, "__notes__", ()):
-        say(note)
+    # Only an engine's error has lines of its own, such as a compiler's log.
+    lines = message.splitlines() if isinstance(error, BackendError) else [message]
+    for line in *lines, *getattr(error, "__notes__", ()):
+        say(line)
     raise typer.Exit(status)
 
 

@@ -25,23 +25,11 @@ class Account:
         parts = [found, *dict.fromkeys(self.steps)]
         if self.ignored:
             parts.append(f"ignored: {listed(self.ignored)}")
-        return printable(f"{path}: {'; '.join(parts)}")
+        return f"{path}: {'; '.join(parts)}"
 
 
 def listed(names: Sequence[str]) -> str:
     """Returns the first few of `names`, each cut to a length that suits a message."""
-    shown = ", ".join(printable(name[:60]) for name in names[:_MOST_LISTED])
+    shown = ", ".join(name[:60] for name in names[:_MOST_LISTED])
     more = len(names) - _MOST_LISTED
     return f"{shown} and {more} more" if more > 0 else shown
-
-
-def printable(text: str) -> str:
-    """Escapes what a terminal would obey or hide, so that text from a file stays text."""
-    if text.isprintable():
-        return text
-    return "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in text)
-
-
-def counted(number: int, thing: str) -> str:
-    """Returns `1 event` or `2,000 events`."""
-    return f"{number:,} {thing}{'' if number == 1 else 's'}"

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NoReturn
 
 from .._base.errors import InputError
-from .account import printable
 from .decode.table import Members
 
 _MOST_LISTED = 20
@@ -45,7 +44,7 @@ def refuse_to_choose(members: Members, flag: str, opening: str = "it") -> NoRetu
     if not shown:
         raise InputError(f"{opening} holds no plain numeric array; save one.")
     raise InputError(
-        printable(f"{opening} holds {', '.join(shown)}; name the one to read with key= ({flag}).")
+        f"{opening} holds {', '.join(shown)}; name the one to read with key= ({flag})."
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.progress import duration
+from .._base.text import printable
 from .._base.types import PathLike
 from .._engines.selector import EngineSelector
 from .._files.atomic import as_path
@@ -79,7 +80,7 @@ class RunStatus:
         lines.append(("rate", f"{self.rate:.3g} shots a second" if self.rate else "not known yet"))
         if self.missing and self.seconds_left:
             lines.append(("time left", duration(self.seconds_left)))
-        return "\n".join(f"{name + ':':<11}{text}" for name, text in lines)
+        return "\n".join(f"{name + ':':<11}{printable(str(text))}" for name, text in lines)
 
 
 def summary(manifest: Manifest, whole: list[Chunk], damaged: Iterable[Chunk]) -> RunStatus:

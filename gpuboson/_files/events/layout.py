@@ -7,10 +7,11 @@ import numpy as np
 from ..._base.errors import InputError
 from ..._base.limits import MAX_MODES
 from ..._base.memory import check_fits
+from ..._base.text import counted
 from ..._base.types import Ints
 from ..._model.occupations import modes_of
 from ..._model.shots import JobDescription, ShotTable
-from ..account import Account, counted
+from ..account import Account
 from .columns import Whole
 from .hints import EventHints
 from .regularity import is_orderly, rows_ascend, sums_agree

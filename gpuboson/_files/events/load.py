@@ -10,9 +10,10 @@ from typing import IO
 import numpy as np
 
 from ..._base.errors import InputError, warn
+from ..._base.text import counted
 from ..._model.shots import JobDescription, ShotTable
 from .. import samples_npz
-from ..account import Account, counted
+from ..account import Account
 from ..decode.formats import ZIP_SIGNATURES, decode
 from ..decode.numpy_files import NpzArchive
 from ..decode.syntax import EventSyntax

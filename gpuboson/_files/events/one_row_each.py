@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.errors import InputError
-from ..account import Account, counted
+from ..._base.text import counted
+from ..account import Account
 from ..decode.table import padded
 from ..labels import numbered_series
 from .columns import Column
