@@ -119,3 +119,26 @@ def test_zeros_and_repeats_are_used(matrix, state):
     found = [*backend.samples(2), *pickle.loads(pickle.dumps(backend)).samples(1)]
     expected = gb.sample(matrix, state, shots=3, rng=5).occupations
     assert list(map(list, found)) == expected.tolist()
+
+
+def test_a_circuit_is_taken_as_its_matrix():
+    circuit = pcvl.Circuit(3) // pcvl.BS(0.7) // pcvl.PS(0.4) // (1, pcvl.BS.H(1.9)) // pcvl.BS(2)
+    peer = pcvl.BackendFactory.get_backend("SLOS")
+    peer.set_circuit(circuit)
+    peer.set_input_state(pcvl.BasicState([1, 0, 1]))
+    for pattern, chance in gb.distribution(circuit, pcvl.BasicState([1, 0, 1])).items():
+        assert chance == pytest.approx(peer.probability(pcvl.BasicState(list(pattern))), abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("make", "remedy"),
+    [
+        (lambda: pcvl.Circuit(2) // pcvl.BS(pcvl.P("theta")), "set_value"),
+        (lambda: pcvl.Circuit(2) // pcvl.PBS(), "two rows for each mode"),
+        (lambda: pcvl.Processor("SLOS", pcvl.BS()), "gpuboson.perceval.sample"),
+    ],
+    ids=["parameter", "polarisation", "processor"],
+)
+def test_what_is_no_plain_matrix_is_refused(make, remedy):
+    with pytest.raises(gb.InputError, match=remedy):
+        gb.sample(make(), 1)

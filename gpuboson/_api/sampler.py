@@ -7,9 +7,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from .._base.errors import InputError
 from .._base.limits import check_shots
 from .._base.progress import Bar, progress_between
 from .._base.stream import as_seed
+from .._base.text import counted
 from .._base.types import Rng
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
@@ -77,8 +79,16 @@ class Sampler:
         experiment = check_experiment(matrix, input_state, settings)
         self._selector = EngineSelector(backend, threads, devices, precision)
         self._seed = as_seed(rng)
-        self._job = Job(experiment, self._seed)
-        self._job.work_on(self._selector.can_sweep)  # refuses a job that this engine cannot do
+        try:
+            self._job = Job(experiment, self._seed)
+            self._job.work_on(self._selector.can_sweep)  # refuses a job that this engine cannot do
+        except InputError as error:
+            if input_state is None:
+                error.add_note(
+                    "No input_state was given, so a photon enters every column. For one in each of "
+                    "the first 4, pass 4 after the matrix."
+                )
+            raise
         self._job.advise()
         self._progress = progress
         self._counter = ShotCounter()
@@ -122,6 +132,17 @@ class Sampler:
                     batch_progress(1)
                 done += count
                 yield Samples._of(batch)
+
+    def __repr__(self) -> str:
+        experiment = self._job.experiment
+        parts = [
+            f"{counted(experiment.photons, 'photon')} in {counted(experiment.modes, 'mode')}",
+            *experiment.settings.in_words(),
+            f"seed={self._seed}",
+            f"backend={self._selector.keywords()['backend']!r}",
+            f"next shot {self._counter.next_shot:,}",
+        ]
+        return f"<Sampler: {', '.join(parts)}>"
 
     def __getstate__(self) -> dict[str, Any]:
         """Returns plain data, which names no private class and holds nothing of an engine."""

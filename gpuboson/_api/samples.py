@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal
+import reprlib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from .._base.types import PathLike
+from .._model.occupations import patterns_of
 from .._model.settings import Settings
 from .._model.shots import JobDescription, ShotTable
 from .pickles import check_version
@@ -22,16 +27,27 @@ _PICKLE_VERSION = 3
 class Samples(ShotTable):
     """Shots, and the job that made them. `sample` and `load_samples` return these.
 
+    They behave as a sequence of patterns: tuples with the photons in each output mode. A slice, a
+    mask or a list of places gives the `Samples` of those shots.
+
     Attributes:
         modes: ints, (shots, photons): each photon's output mode, sorted within a shot. A shot with
             fewer photons than the job could report ends in -1.
-        probabilities: (shots,): the probability q(z) of each outcome, given its input and before
+        probabilities: (shots,): the probability of each outcome, given its input and before
             any post-selection. None with loss, noise or imperfect detectors.
         inputs: with `Scattershot`, ints, (shots, photons): each shot's input modes. Else None.
         backend: the engine that ran.
         trials: the attempts made, counting those that post-selection rejected. With ``detected``,
-            those that a lab would have made.
+            those that a lab would have made. None for a part of post-selected shots.
         first_shot: the number of the first of these shots in the stream of their seed.
+
+    Example:
+        >>> import gpuboson as gb
+        >>> shots = gb.sample(gb.haar_unitary(4, rng=1), 2, shots=100, rng=7)
+        >>> shots[0]
+        (0, 1, 1, 0)
+        >>> len(shots[shots.occupations[:, 0] == 2])  # those with both photons in mode 0
+        6
     """
 
     __module__ = "gpuboson"
@@ -55,16 +71,49 @@ class Samples(ShotTable):
         save(self, path, format)
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """Returns a matplotlib figure (extra ``plot``), and saves it if `path` is given."""
+        """Draws the shots beside what their job should give. It needs the extra ``plot``.
+
+        Args:
+            path: a .png, .pdf or .svg file to save it in.
+
+        Returns:
+            The matplotlib figure.
+        """
         from .._validation.pictures import picture_of_shots
 
         return picture_of_shots(self, path)
 
-    def __repr__(self) -> str:
-        return (
-            f"<Samples: {len(self):,} shots of {self.modes.shape[1]} photons in "
-            f"{self._description.modes} modes, seed={self.seed}, backend={self.backend!r}>"
+    @overload
+    def __getitem__(self, which: int | np.integer) -> tuple[int, ...]: ...
+
+    @overload
+    def __getitem__(self, which: slice | Sequence[int] | NDArray[Any]) -> Samples: ...
+
+    def __getitem__(self, which: Any) -> tuple[int, ...] | Samples:
+        if isinstance(which, slice):
+            return Samples._of(self._part(which))
+        places = np.asarray(which if np.size(which) else np.zeros(0, np.intp))
+        if places.dtype.kind in "iu" and places.ndim == 0:
+            return next(patterns_of(self.modes[places][None], self._mode_count()))
+        if places.dtype.kind in "biu" and places.ndim == 1 and not isinstance(which, tuple):
+            return Samples._of(self._part(places))
+        raise TypeError(
+            "Samples take an int, a slice, a list of ints or a mask as their index, not "
+            f"{reprlib.repr(which)}; for single modes, index .occupations or .modes."
         )
+
+    def __iter__(self) -> Iterator[tuple[int, ...]]:
+        return patterns_of(self.modes, self._mode_count())
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        """Gives NumPy the occupations at once, which it would else gather shot by shot."""
+        return (np.array if copy else np.asarray)(self.occupations, dtype)
+
+    def __repr__(self) -> str:
+        parts = [self._summary("shot"), *self._description.settings.in_words()]
+        known = {"seed": self.seed, "backend": self.backend}
+        parts += [f"{name}={value!r}" for name, value in known.items() if value is not None]
+        return f"<Samples: {', '.join(parts)}>"
 
     def __getstate__(self) -> dict[str, Any]:
         """Returns plain data, which names no private class."""
@@ -113,6 +162,9 @@ def load_samples(
         header: whether a first line such as 0,1,2 is a header, and no event.
         vacuum: whether an empty line in a list of modes, or an event's id that is skipped, is an
             event with no photon.
+
+    Returns:
+        The events, each as often as it was counted.
     """
     from .._files.events.hints import EventHints
 

@@ -3,6 +3,7 @@
 import math
 import numbers
 import reprlib
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from .memory import check_fits
 from .types import Complexes
 
 _PLAIN_TYPES = np.dtype(np.complex128), np.dtype(np.float64), np.dtype(np.int64)
-_MANY_ENTRIES = 10**6
+MANY_ENTRIES = 10**6  # below this, a check of the memory would slow a call down for nothing
+_BYTES_A_DENSE_ENTRY, _BYTES_A_SPARSE_ENTRY = 18, 34  # measured, at the peak of a conversion
 
 
 def whole_number(name: str, value: object, *, least: int = 0) -> int:
@@ -41,6 +43,25 @@ def flag(name: str, value: object) -> bool:
     )
 
 
+def check_mode_numbers(name: str, modes: Collection[int], count: int, kind: str) -> None:
+    """Refuses a mode past the last of `count`, and says so if they seem to count from 1.
+
+    Args:
+        name: the argument that lists the `modes`.
+        kind: "input" or "output".
+    """
+    highest = max(modes, default=-1)
+    if highest < count:
+        return
+    hint = ""
+    if highest == count and min(modes) > 0:
+        hint = " These seem to count from 1, so take 1 from each."
+    raise InputError(
+        f"{name} names mode {highest}, but there are {count} {kind} modes; they count from 0 to "
+        f"{count - 1}.{hint}"
+    )
+
+
 def _on_host(value: Any) -> Any:
     """Unpacks a sparse matrix, and fetches a CuPy array, which refuses to convert by itself."""
     dense = value.toarray() if hasattr(value, "toarray") else value
@@ -53,15 +74,18 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
 
     Args:
         name: the argument's name, for errors.
-        value: an array, a nested list, a SciPy sparse matrix or a CuPy array.
+        value: an array, a nested list, a SciPy sparse matrix, a CuPy array, or a circuit: an
+            object with ``compute_unitary()``.
         copy: whether the result must be a new array. If not, it may be `value` itself.
     """
     array: Complexes
     if type(value) is np.ndarray and value.dtype in _PLAIN_TYPES and value.flags.aligned:
-        if value.size > _MANY_ENTRIES and (copy or value.dtype != np.complex128):
+        if value.size > MANY_ENTRIES and (copy or value.dtype != np.complex128):
             _check_copy_fits(name, value)
         array = value.astype(np.complex128, order="C", copy=copy)
     else:
+        if hasattr(value, "compute_unitary"):
+            value = _unitary_of(name, value)
         _check_copy_fits(name, value)
         array = _converted(name, value)
     finite = np.isfinite(array)
@@ -74,11 +98,26 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
     return array
 
 
+def _unitary_of(name: str, circuit: Any) -> object:
+    """Returns the matrix of a circuit, such as Perceval's, whose convention is ours."""
+    if getattr(circuit, "requires_polarization", False):
+        raise InputError(
+            f"{name} is a circuit that acts on polarisation, so its matrix has two rows for each "
+            "mode; pass circuit.compute_unitary(), and give the input for those modes."
+        )
+    if not getattr(circuit, "defined", True):
+        raise InputError(
+            f"{name} is a circuit with parameters that have no value; set each with set_value()."
+        )
+    return circuit.compute_unitary()
+
+
 def _check_copy_fits(name: str, value: object) -> None:
     """Refuses an array whose complex copy cannot fit. A sparse one is made dense on the way."""
     shape = getattr(value, "shape", None)
-    if isinstance(shape, tuple) and (entries := math.prod(shape)) > _MANY_ENTRIES:
-        size = entries * (34 if hasattr(value, "toarray") else 18)
+    if isinstance(shape, tuple) and (entries := math.prod(shape)) > MANY_ENTRIES:
+        is_sparse = hasattr(value, "toarray")
+        size = entries * (_BYTES_A_SPARSE_ENTRY if is_sparse else _BYTES_A_DENSE_ENTRY)
         check_fits(size, f"{name}, of shape {shape},", "give only the columns that you need")
 
 
@@ -88,6 +127,11 @@ def _converted(name: str, value: object) -> Complexes:
         raise InputError(
             f"{name} must be an array of numbers, but is {reprlib.repr(value)}; "
             "to read a file, pass gpuboson.load_matrix(path)."
+        )
+    if hasattr(value, "with_input"):
+        raise InputError(
+            f"{name} is a Perceval {type(value).__name__}, which is more than a matrix; sample it "
+            "with gpuboson.perceval.sample, or pass its circuit."
         )
     try:
         given = np.asarray(_on_host(value))

@@ -56,7 +56,6 @@ class EventOptions:
     def load(self, path: Path, modes: int | None = None) -> Samples:
         """Returns the events in a file or run folder, and says what was read."""
         from .._files.events.hints import EventHints
-        from .._files.events.load import summary
 
         hints = EventHints.checked(
             modes=modes,
@@ -69,7 +68,7 @@ class EventOptions:
             vacuum=self.vacuum,
         )
         shots, account = load_samples_with_account(path, hints)
-        say(account.line(path, summary(shots)))
+        say(account.line(path, shots._summary("event")))
         return shots
 
 

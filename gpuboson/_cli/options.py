@@ -9,7 +9,7 @@ import numpy as np
 from typer import Argument, Option
 
 from .._base import limits
-from .._base.checks import whole_number
+from .._base.checks import check_mode_numbers, whole_number
 from .._base.errors import InputError
 from .._base.progress import say
 from .._base.types import Complexes
@@ -135,11 +135,7 @@ class InputOptions:
         if self.input_modes is None:
             return None if self.photons is None else whole_number("--photons", self.photons)
         modes = parse_counts("--input-modes", self.input_modes)
-        if max(modes, default=-1) >= columns:
-            raise InputError(
-                f"--input-modes names mode {max(modes)}, but the matrix has {columns} columns; "
-                f"modes count from 0 to {columns - 1}."
-            )
+        check_mode_numbers("--input-modes", modes, columns, "input")
         return np.bincount(np.array(modes, np.intp), minlength=columns)
 
 

@@ -65,7 +65,7 @@ class Destination:
 
     def _counted(self, batches: Iterator[ShotTable]) -> Iterator[ShotTable]:
         for batch in batches:
-            self.trials += batch.trials
+            self.trials += batch.trials or 0
             yield batch
 
     def _print(self, batches: Iterator[ShotTable], bar: Bar) -> None:

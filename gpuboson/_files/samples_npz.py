@@ -19,22 +19,23 @@ from .._version import __version__
 if TYPE_CHECKING:
     from .decode.numpy_files import NpzArchive
 
-FORMAT_VERSION = 2  # a file is of version 1 unless its settings have later fields
+FORMAT_VERSION = 2  # a file is of version 1 unless it has later settings, or no trials
 
 
 def write(
     file: BinaryIO,
     first: ShotTable,
     shots: int,
-    trials: int,
+    trials: int | None,
     pieces: Callable[[str], Iterable[NDArray[Any]]],
 ) -> None:
     """Writes `shots` shots that start with the batch `first`.
 
     `pieces(name)` gives the rows of a per-shot member, so that they need not all be in memory.
     """
+    needs_later_format = first._description.settings.has_later_fields or trials is None
     small: dict[str, Any] = {
-        "format_version": FORMAT_VERSION if first._description.settings.has_later_fields else 1,
+        "format_version": FORMAT_VERSION if needs_later_format else 1,
         "gpuboson_version": __version__,
         "matrix": first.matrix,
         "input_state": first._description.input_state,
@@ -42,7 +43,7 @@ def write(
         "settings": first._description.settings.to_json(),
         "seed": None if first.seed is None else str(first.seed),  # it may pass 64 bits
         "first_shot": first.first_shot,
-        "trials": trials if trials < 2**63 else str(trials),
+        "trials": trials if trials is None or trials < 2**63 else str(trials),
         "backend": first.backend,
     }
     with zipfile.ZipFile(file, "w") as archive:
@@ -94,7 +95,7 @@ def read(archive: NpzArchive) -> ShotTable:
         probabilities,
         optional("inputs"),
         optional("backend", str),
-        int(archive.read("trials")[()]),
+        optional("trials", int),
         int(archive.read("first_shot")),
     )
     samples._numbers = optional("shot_numbers")

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from .._base.errors import InputError
 from .._base.signals import uninterrupted
 from .._base.types import PathLike
-from .._model.shots import ShotTable
+from .._model.shots import ShotTable, sum_of_trials
 from . import samples_csv, samples_npz
 from .atomic import Draft, as_path, replacing
 
@@ -122,7 +122,7 @@ class _NpzWriter(Writer):
         self._spool = tempfile.TemporaryFile(dir=self._draft.path.parent, buffering=0)  # noqa: SIM115
         self._first: ShotTable | None = None
         self._places: list[dict[str, int]] = []
-        self._trials = 0
+        self._trials: int | None = 0
 
     def add(self, batch: ShotTable) -> None:
         if self._first is None:
@@ -132,7 +132,8 @@ class _NpzWriter(Writer):
             places[name] = self._spool.tell()
             self._append(array)
         self._places.append(places)
-        self.shots, self._trials = self.shots + len(batch), self._trials + batch.trials
+        trials = sum_of_trials([self._trials, batch.trials])
+        self.shots, self._trials = self.shots + len(batch), trials
 
     def _append(self, array: NDArray[Any]) -> None:
         """Writes an array to the spool. If NumPy wrote there, its errors would have no cause."""

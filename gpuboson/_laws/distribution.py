@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import count_array
+from .._base.checks import check_mode_numbers, count_array
 from .._base.errors import InputError
 from .._base.memory import check_fits
 from .._base.types import Floats, Indices
@@ -154,7 +154,7 @@ def binned_distribution(
     shape = binned_shape(sources, checked)
     what = f"the law of {experiment.photons} photons in {len(checked)} bins"
     remedy = "use fewer bins or, with threshold or pixel detectors, fewer modes in them"
-    check_fits(11 * math.prod(shape), what, remedy)
+    check_fits(11 * math.prod(shape), what, remedy)  # bytes an entry, measured at the peak
 
     grid = Grid(sources, checked)
     by_fock = fock_work_or_infinity(experiment)
@@ -179,11 +179,7 @@ def _check_bins(bins: Any, modes: int) -> Sequence[Indices]:
             "[[0, 1], [2, 3]] for two bins, or [[0], [1]] for the law of two modes."
         )
     used, counts = np.unique(np.concatenate([[], *checked]).astype(np.intp), return_counts=True)
-    if len(used) and used[-1] >= modes:
-        raise InputError(
-            f"bins names mode {used[-1]}, but there are {modes} output modes; they count from 0 to "
-            f"{modes - 1}."
-        )
+    check_mode_numbers("bins", used.tolist(), modes, "output")
     if (counts > 1).any():
         raise InputError(
             f"bins names mode {used[counts > 1][0]} twice; put each in at most one bin."

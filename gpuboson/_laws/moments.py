@@ -67,7 +67,7 @@ def correlations(
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = check_fixed_experiment(matrix, input_state, settings)
     check_fits(
-        41 * experiment.modes**2,
+        41 * experiment.modes**2,  # bytes an entry, measured at the peak
         f"the correlations of {experiment.modes:,} modes",
         "pass only the rows that you need, with lossy=True",
     )

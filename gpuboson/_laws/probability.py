@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._base.checks import count_array
+from .._base.checks import check_mode_numbers, count_array
 from .._base.errors import InputError
 from .._base.memory import check_fits
 from .._base.progress import Bar, no_progress
@@ -176,12 +176,12 @@ def marginal_probability(
     experiment = check_fixed_experiment(matrix, input_state)
     rows = count_array("modes", modes, "mode numbers")
     n = experiment.photons
-    if rows.ndim == 0 or rows.shape[-1] > n or rows.max(initial=0) >= experiment.modes:
+    if rows.ndim == 0 or rows.shape[-1] > n:
         raise InputError(
-            f"modes must list at most {n} output modes (one for each photon), each from 0 to "
-            f"{experiment.modes - 1}, but is {np.array2string(rows, threshold=20)}; give a list "
-            "such as [0]."
+            f"modes must list at most {n} output modes (one for each photon), but is "
+            f"{np.array2string(rows, threshold=20)}; give a list such as [0]."
         )
+    check_mode_numbers("modes", np.unique(rows).tolist(), experiment.modes, "output")
     *shape, k = rows.shape
     ordered = np.sort(rows.reshape(math.prod(shape), k), axis=1).astype(np.int32)
     weights = [log_choices(photons) for photons in experiment.occupations.tolist()]

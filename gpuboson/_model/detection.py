@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._base.binomial import most_successes
+from .._base.checks import check_mode_numbers
 from .._base.errors import InputError
 from .._base.stream import Draws, Purpose
 from .._base.types import Indices, Ints, Mask
@@ -142,11 +143,7 @@ class Detection:
 
     def _refuse_the_impossible(self, experiment: Experiment) -> None:
         """Counting rules some selections out. Interference can rule out more, as trials show."""
-        if max(self._heralds, default=0) >= self._modes:
-            raise InputError(
-                f"heralds names mode {max(self._heralds)}, but there are {self._modes} output "
-                f"modes; they count from 0 to {self._modes - 1}."
-            )
+        check_mode_numbers("heralds", self._heralds, self._modes, "output")
         reached = experiment.isometry[: self._modes].any(axis=1)
         room = reached * experiment.most_photons + (self._dark > 0)
         room = np.minimum(room, 1 if self._collision_free else self._pixels).astype(np.intp)

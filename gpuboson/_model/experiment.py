@@ -13,7 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base import limits
-from .._base.checks import complex_array, count_array, whole_number
+from .._base.checks import (
+    MANY_ENTRIES,
+    check_mode_numbers,
+    complex_array,
+    count_array,
+    whole_number,
+)
 from .._base.errors import InputError, warn
 from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Indices, Ints
@@ -23,6 +29,8 @@ from .settings import DEFAULT_SETTINGS, Settings
 from .transfer import check_passive, nearest_isometry, split_loss
 
 InputState: TypeAlias = ArrayLike | Scattershot | None
+
+_COPIES_IN_A_CHECK = 6  # of the occupied columns: measured, at the peak
 
 
 class _Input(NamedTuple):
@@ -171,9 +179,9 @@ def check_experiment(
         _check_lengths(checked.noise, checked.detectors, array.shape)
         _check_pairwise(checked.noise, state)
     occupied = array.take(_describe_input(state.tobytes()).occupied_columns, axis=1)
-    if occupied.size > 10**6:
+    if occupied.size > MANY_ENTRIES:
         what = f"checking {occupied.shape[1]} columns of {len(occupied):,} modes"
-        check_fits(6 * occupied.nbytes, what, "use fewer modes or inputs")
+        check_fits(_COPIES_IN_A_CHECK * occupied.nbytes, what, "use fewer modes or inputs")
     if checked.lossy:
         return Experiment(array, state, checked, check_passive(occupied))
     isometry = nearest_isometry(occupied, lossy_hint=settings is not None)
@@ -233,11 +241,8 @@ def source_modes(scattershot: Scattershot, columns: int) -> Ints:
     """Returns 1 for each column that is a source, else 0."""
     sources = columns if scattershot.sources is None else scattershot.sources
     modes = range(sources) if isinstance(sources, int) else sources
-    if modes and modes[-1] >= columns:
-        raise InputError(
-            f"sources reaches mode {modes[-1]}, but the matrix has {columns} columns; modes count "
-            f"from 0 to {columns - 1}."
-        )
+    ends = [modes[0], modes[-1]] if modes else []  # they are sorted, and a range may be vast
+    check_mode_numbers("sources", ends, columns, "input")
     if scattershot.photons > len(modes):
         raise InputError(
             f"Scattershot lights {scattershot.photons} modes, but has only {len(modes)} sources; "
@@ -253,6 +258,11 @@ def check_matrix(matrix: ArrayLike) -> Complexes:
     shape: tuple[int, ...] = getattr(matrix, "shape", ())
     if len(shape) == 2:  # before the copy, which could be vast
         limits.check_modes(shape[0])
+    elif hasattr(matrix, "shot_numbers") or hasattr(matrix, "items"):
+        raise InputError(
+            f"matrix is a {type(matrix).__name__}, as events are; give the matrix first, then the "
+            "input, then the events."
+        )
     array = complex_array("matrix", matrix)
     if array.ndim != 2 or array.shape[0] == 0:
         raise InputError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,24 +32,26 @@ def occupations_of(modes: Ints, mode_count: int) -> Ints:
     return occupations
 
 
+def patterns_of(modes: Ints, mode_count: int) -> Iterator[tuple[int, ...]]:
+    """Yields each shot's occupations as a tuple, in bounded memory."""
+    step = 1 + _BLOCK_CELLS // (mode_count + 8)
+    for first in range(0, len(modes), step):
+        yield from map(tuple, occupations_of(modes[first : first + step], mode_count).tolist())
+
+
 def counts_of(modes: Ints, mode_count: int) -> dict[tuple[int, ...], int]:
     """Returns how often each occupation tuple occurs among the shots, commonest first."""
     remedy = "count .modes, or a part of the shots"
     check_fits(len(modes) * (24 + 9 * modes.shape[1]), f"sorting {len(modes):,} shots", remedy)
     outcomes, counts = distinct_rows(modes)
-    step = 1 + _BLOCK_CELLS // (mode_count + 8)
     check_fits(
         len(outcomes) * (8 * mode_count + _BYTES_A_KEY) + 12 * _BLOCK_CELLS,
         f"the counts of {len(outcomes):,} outcomes in {mode_count:,} modes",
         remedy,
     )
     order = np.argsort(-counts, kind="stable")
-    result: dict[tuple[int, ...], int] = {}
-    for first in range(0, len(order), step):
-        block = order[first : first + step]
-        patterns = map(tuple, occupations_of(outcomes[block], mode_count).tolist())
-        result.update(zip(patterns, counts[block].tolist(), strict=True))
-    return result
+    outcomes, counts = outcomes[order], counts[order]
+    return dict(zip(patterns_of(outcomes, mode_count), map(int, counts), strict=True))
 
 
 def modes_of(occupations: NDArray[np.integer], most: int | None = None) -> Ints:

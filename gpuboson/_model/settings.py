@@ -81,6 +81,16 @@ class Settings:
         values = {name: getattr(self, name) for name in _DEFAULTS}
         return {name: value for name, value in values.items() if value != _DEFAULTS[name]}
 
+    def in_words(self) -> list[str]:
+        """Returns a word or two for each part that is not ideal."""
+        words = {
+            "lossy": "lossy",
+            "noise": "noisy sources",
+            "detectors": "real detectors",
+            "postselect": "post-selected",
+        }
+        return ["scattershot"] * bool(self.scattershot) + [words[name] for name in self.keywords()]
+
     @property
     def has_later_fields(self) -> bool:
         """Whether it needs the later version of each format that stores it."""

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from .._base.errors import InputError
 from .._base.memory import check_fits
+from .._base.text import counted
 from .._base.types import Complexes, Floats, Ints
 from .apparatus import Scattershot
 from .experiment import Experiment
@@ -64,7 +65,7 @@ class ShotTable:
         probabilities: Floats | None,
         inputs: Ints | None,
         backend: str | None,
-        trials: int,
+        trials: int | None,
         first_shot: int = 0,
     ) -> None:
         self._description = origin
@@ -79,7 +80,7 @@ class ShotTable:
 
     @property
     def shot_numbers(self) -> NDArray[np.int64]:
-        """Each shot's place in the stream. They have gaps only if a run was unfinished."""
+        """Each shot's place in the stream of its seed. They have gaps if shots were left out."""
         return self.first_shot + np.arange(len(self)) if self._numbers is None else self._numbers
 
     @property
@@ -104,7 +105,7 @@ class ShotTable:
 
     @functools.cached_property
     def occupations(self) -> Ints:
-        """ints, (shots, m): the photons in each output mode. Built on first use."""
+        """Ints, (shots, m): the photons in each output mode. Built on first use."""
         return occupations_of(self.modes, self._mode_count())
 
     def counts(self) -> dict[tuple[int, ...], int]:
@@ -113,6 +114,37 @@ class ShotTable:
 
     def __len__(self) -> int:
         return len(self.modes)
+
+    def _summary(self, thing: str) -> str:
+        """Returns, if the `thing` is "event", for example `200 events of 3 photons in 6 modes`."""
+        text = counted(len(self), thing)
+        if len(self):
+            photons = np.count_nonzero(self.modes >= 0, axis=1)
+            least, most = int(photons.min()), int(photons.max())
+            start = f"{least:,} to " if least < most else ""
+            text += f" of {start}{counted(most, 'photon')}"
+        modes = self._description.modes
+        return text if modes is None else f"{text} in {counted(modes, 'mode')}"
+
+    def _part(self, which: slice | NDArray[np.bool_ | np.integer]) -> ShotTable:
+        """Returns some of the shots, each with its number, its probability and its input."""
+        if isinstance(which, slice) and which.step in (None, 1) and self._numbers is None:
+            numbers, first_shot = None, self.first_shot + which.indices(len(self))[0]
+        else:
+            numbers = self.shot_numbers[which]
+            first_shot = int(numbers[0]) if len(numbers) else self.first_shot
+        modes = self.modes[which]
+        probabilities = None if self.probabilities is None else self.probabilities[which]
+        inputs = None if self.inputs is None else self.inputs[which]
+        # Rejected trials are only kept as a total, which cannot be shared out among the shots.
+        trials = None if self._description.settings.postselect._has_rules else len(modes)
+        if isinstance(which, slice) and len(modes) == len(self):
+            trials = self.trials
+        part = ShotTable(
+            self._description, modes, probabilities, inputs, self.backend, trials, first_shot
+        )
+        part._numbers = numbers
+        return part
 
     def _per_shot(self) -> dict[str, NDArray[Any]]:
         """Returns the arrays that have a row for each shot, by the name of their attribute."""
@@ -136,6 +168,11 @@ def total_trials(counts: TrialCounts) -> int:
     return int(total) if total < 2**53 else sum(map(int, counts.tolist()))
 
 
+def sum_of_trials(totals: list[int | None]) -> int | None:
+    """Returns the trials of several batches together, or None if those of one are not known."""
+    return None if None in totals else sum(filter(None, totals))
+
+
 def join(batches: Iterator[ShotTable], shots: int) -> ShotTable:
     """Joins consecutive batches, `shots` in all, holding only one of them at a time."""
     whole = next(batches)
@@ -153,7 +190,7 @@ def join(batches: Iterator[ShotTable], shots: int) -> ShotTable:
     for batch in batches:
         for name, array in batch._per_shot().items():
             getattr(whole, name)[done : done + len(batch)] = array
-        whole.trials += batch.trials
+        whole.trials = sum_of_trials([whole.trials, batch.trials])
         done += len(batch)
     return whole
 

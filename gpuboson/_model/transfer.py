@@ -17,10 +17,7 @@ _AMPLIFIES = (
     "No passive device amplifies; check that the entries are amplitudes, scaled so that no column "
     "has a norm above 1, and indexed [output, input]"
 )
-_INTENSITIES = (
-    "The matrix looks like intensities, the squared moduli: each column is positive and sums to 1. "
-    "Give the complex amplitudes, or their moduli with a file of phases (--phase)"
-)
+_GIVE_PHASES = "Give the complex amplitudes, or their moduli with a file of phases (--phase)"
 
 
 def _singular(columns: Complexes) -> tuple[Floats, Complexes]:
@@ -64,8 +61,8 @@ def nearest_isometry(columns: Complexes, lossy_hint: bool = True) -> Complexes:
         if lossy_hint
         else "This function is for lossless devices; for one with lossy=True, use sample"
     )
-    if _look_like_intensities(columns):
-        remedy = _INTENSITIES
+    if mistake := _other_than_amplitudes(columns):
+        remedy = mistake
     elif singular[-1] > 1 + SILENT_DEFECT:
         remedy = _AMPLIFIES
     elif _may_lack_imaginary_part(columns, singular):
@@ -91,12 +88,35 @@ def _mended(columns: Complexes, singular: Floats, vectors: Complexes) -> Complex
     return isometry
 
 
-def _look_like_intensities(columns: Complexes) -> bool:
-    """Whether the columns are real, not negative, and each sum to 1, as squared moduli do."""
-    if columns.imag.any() or columns.real.min() < 0:
-        return False
+def _other_than_amplitudes(columns: Complexes) -> str:
+    """Returns what the columns seem to hold in place of amplitudes, and the remedy; or "".
+
+    Where two inputs of an interferometer reach the same output, some entry is negative or complex.
+    """
+    values = columns.real
+    if columns.imag.any() or values.min() < 0:
+        return ""
+    lit = values > 0
     with np.errstate(over="ignore"):
-        return bool(np.abs(columns.real.sum(axis=0) - 1).max() <= MENDED_DEFECT)
+        sums, squares = values.sum(axis=0), (values**2).sum(axis=0)
+    if np.abs(sums - 1).max() <= MENDED_DEFECT and values.max() < 1 - MENDED_DEFECT:
+        return (
+            "The matrix looks like intensities, the squared moduli: each column is positive and "
+            f"sums to 1. {_GIVE_PHASES}"
+        )
+    if np.count_nonzero(lit, axis=1).max() < 2:
+        return ""
+    if (values == values.round()).all():
+        return (
+            "The matrix has only whole numbers, as events and counted intensities do. If these are "
+            f"the events, name the matrix before them. {_GIVE_PHASES}"
+        )
+    if np.abs(squares - 1).max() <= MENDED_DEFECT:
+        return f"The matrix looks like moduli without their phases. {_GIVE_PHASES}"
+    return (
+        "The matrix looks like intensities or moduli: no entry is negative or complex. "
+        f"{_GIVE_PHASES}"
+    )
 
 
 def _may_lack_imaginary_part(columns: Complexes, singular: Floats) -> bool:
@@ -107,11 +127,10 @@ def _may_lack_imaginary_part(columns: Complexes, singular: Floats) -> bool:
 def check_passive(columns: Complexes) -> Complexes:
     """Returns the columns of a lossy device, or refuses them if they would amplify light."""
     largest = float(_singular(columns)[0][-1]) if columns.size else 0
+    mistake = _other_than_amplitudes(columns) if columns.size else ""
     if largest > 1 + SILENT_DEFECT:
-        remedy = _AMPLIFIES
-        if _look_like_intensities(columns) and columns.real.max() < 1 - MENDED_DEFECT:
-            remedy = _INTENSITIES
-        elif largest <= 1 + MENDED_DEFECT:
+        remedy = mistake or _AMPLIFIES
+        if not mistake and largest <= 1 + MENDED_DEFECT:
             remedy = (
                 f"If that is only rounding, divide the matrix by {largest:.8g}, or drop lossy=True"
             )
@@ -119,6 +138,9 @@ def check_passive(columns: Complexes) -> Complexes:
             f"with lossy=True, the singular values of the occupied columns must be at most 1, but "
             f"the largest is {largest:.7g}. {remedy}."
         )
+    # One column needs no phases, and equal entries are a model, such as a splitter that absorbs.
+    if mistake and columns.shape[1] > 1 and np.ptp(columns.real[columns.real > 0]) > _ROUNDING:
+        warn(f"the entries are taken for amplitudes, which they may not be. {mistake}.")
     return columns
 
 

@@ -90,7 +90,7 @@ def estimate(
     shots = limits.check_shots(shots)
     settings = Settings.of(lossy, noise, detectors)
     selector = EngineSelector(backend, threads, devices, precision)
-    if matrix is None and (isinstance(photons, list | tuple) or getattr(photons, "ndim", 0) > 0):
+    if matrix is None and _is_matrix(photons):
         if modes is not None and input_state is not None:
             raise InputError("the input is given twice; drop input_state or the second argument.")
         input_state = modes if input_state is None else input_state
@@ -111,6 +111,12 @@ def estimate(
                 f"leave {name} out."
             )
     return _estimate_job(Job(experiment, seed=0), shots, selector)
+
+
+def _is_matrix(value: object) -> bool:
+    """Whether the first argument is meant as a matrix, and not as a number of photons."""
+    is_circuit = hasattr(value, "compute_unitary")
+    return is_circuit or isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
 def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelector) -> Estimate:

@@ -102,7 +102,7 @@ def simulate(
             batches += job.batches(engine, range(done, goal))
         except InputError:
             raise too_rare() from None
-        done, trials = goal, sum(batch.trials for batch in batches)
+        done, trials = goal, sum(batch.trials or 0 for batch in batches)
         spent = trials * job.share_run * trial_work
     if done < LEAST_REFERENCE:
         raise too_rare()

@@ -5,21 +5,21 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
-import textwrap
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.text import counted
 from .._base.types import Floats, PathLike
 from .._model.settings import as_json
 from .data import ValidationData
 from .evidence import evidence_by_event
 from .hypotheses import LeftOut
 from .pictures import picture_of_report
+from .report_text import ReportText, TestRow, p_value_text, values_text
 
-_WIDTH = 100
-_MOST_SHOWN_PAIRS, _SHOWN_OF_MANY, _MOST_SHOWN_VALUES = 28, 8, 40
+_MOST_SHOWN_PAIRS, _SHOWN_OF_MANY = 28, 8
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,13 @@ class Test:
     """One test of the events.
 
     Attributes:
+        name: as in the table.
+        statistic: what the test found in the events.
         p_value: under the model, not yet corrected for the number of tests. None for an estimate,
             or where only the rival could be sampled.
         sentence: what the statistic is, in plain words.
-        rival, rival_p_value: the sampler that this test is aimed at, and the p-value under it.
+        rival: the classical sampler that this test is aimed at, if any.
+        rival_p_value: the p-value if the events came from that rival.
         interval: for an estimate.
     """
 
@@ -74,11 +77,12 @@ class Visibilities(NamedTuple):
         return cls(*(np.where(np.eye(sources), 1.0, value) for value in (np.nan, 0, 1)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Report:
-    """The verdict on a device's events.
+    """The verdict on a device's events. `print` shows it as a table, and so does a notebook.
 
     Attributes:
+        events: how many were given.
         consistent: whether no test rejects the model. A true model is rejected with a chance of
             at most `level`. With too few events nothing can be rejected, so see `conclusive` too.
         conclusive: whether the events reject the model, or else reject all three rivals.
@@ -87,6 +91,9 @@ class Report:
         indistinguishability: (estimate, low, high), at 95%. (NaN, 0, 1) if it cannot be told, or
             if mean-field light, which mimics it, is not rejected.
         verdict: all that in a sentence or two.
+        level: as it was given to `validate`.
+        tests: each with its `name`, `statistic` and `p_value`, its `rival` and `rival_p_value`,
+            and a `sentence` that says what it measures.
         left_out: the tests that were not made, and why.
         notes: the likely causes of a failure, and what a fit does not determine.
         seed: repeats the report when passed as `rng`.
@@ -107,12 +114,12 @@ class Report:
     left_out: dict[str, str]
     notes: list[str]
     seed: int
-    _data: ValidationData = field(repr=False, compare=False)
+    _data: ValidationData = field(compare=False)
     fitted: dict[str, Any] | None = None
     visibilities: Visibilities | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, fit for JSON."""
+        """Returns the attributes as plain values, fit for JSON."""
         plain = {name: value for name, value in vars(self).items() if name[0] != "_"}
         interval = self.indistinguishability._asdict()
         plain["indistinguishability"] = {
@@ -129,7 +136,14 @@ class Report:
         return plain
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """Returns a matplotlib figure (extra ``plot``), and saves it if `path` is given."""
+        """Draws the events beside the model and its rivals. It needs the extra ``plot``.
+
+        Args:
+            path: a .png, .pdf or .svg file to save it in.
+
+        Returns:
+            The matplotlib figure.
+        """
         evidence: Floats | str
         try:
             evidence = evidence_by_event(self._data)
@@ -140,44 +154,45 @@ class Report:
             pairs = self.left_out.get("indistinguishability", "no single pair is determined")
         return picture_of_report(self._data, evidence, pairs, self.verdict, path)
 
-    def __str__(self) -> str:
-        lines = [f"{'test':<22}{'statistic':>10}{'p, model':>11}  {'p, rival':>9}"]
-        for test in self.tests:
-            last = ""
-            if test.rival_p_value is not None:
-                last = f"{_p(test.rival_p_value):>9} {test.rival}"
-            if test.interval:
-                last = f"{test.interval[0]:.2f} to {test.interval[1]:.2f}"
-            statistic = f"{test.statistic:{',.0f' if abs(test.statistic) >= 1000 else '.3g'}}"
-            lines.append(f"{test.name:<22}{statistic:>10}{_p(test.p_value):>11}  {last}".rstrip())
-        if self.fitted is not None:
-            lines += ["", *self._fit_lines()]
-        remarks = [f"Left out: {name}, since {why}." for name, why in self.left_out.items()]
-        remarks += [f"Note: {note}" for note in self.notes] + [self.verdict]
-        wrapped = [textwrap.fill(text, _WIDTH, break_on_hyphens=False) for text in remarks]
-        return "\n".join([*lines, "", *wrapped])
+    def __repr__(self) -> str:
+        return f"<Report on {counted(self.events, 'event')}: {self.verdict}>"
 
-    def _fit_lines(self) -> list[str]:
-        """Returns the fitted values, as far as they fit on a screen."""
+    def __str__(self) -> str:
+        return self._text().plain()
+
+    def _repr_html_(self) -> str:
+        """Returns what a notebook shows."""
+        return self._text().html()
+
+    def _text(self) -> ReportText:
+        remarks = [f"Left out: {name}, since {why}." for name, why in self.left_out.items()]
+        remarks += [f"Note: {note}" for note in self.notes]
+        fit_title, fit_rows = "", []
+        if self.fitted is not None:
+            fit_title = (
+                f"Fitted on {self._data.fitted:,} events, "
+                f"and judged on {len(self._data.events):,} others:"
+            )
+            fit_rows = self._fit_rows()
+        return ReportText(list(map(_row, self.tests)), fit_title, fit_rows, remarks, self.verdict)
+
+    def _fit_rows(self) -> list[tuple[str, str]]:
+        """Returns the fitted values by name, as far as they fit on a screen."""
         device = self._data.experiment
         noise, detectors = device.settings.noise, device.settings.detectors
         transmittance = np.array(noise.transmittance)
         if transmittance.ndim:
             transmittance = transmittance[device.occupied_columns]
-        lines = [
-            f"Fitted on {self._data.fitted:,} events, "
-            f"and judged on {len(self._data.events):,} others:",
-            _values_line("efficiency", np.array(detectors.efficiency), "detectors"),
-            _values_line("transmittance", transmittance, "sources"),
+        rows = [
+            ("efficiency", values_text(np.array(detectors.efficiency), "detectors")),
+            ("transmittance", values_text(transmittance, "sources")),
         ]
         known = self._known_pairs()
         shown = list(known)
         if len(known) > _MOST_SHOWN_PAIRS:
             shown = sorted(known, key=lambda pair: known[pair].high)[:_SHOWN_OF_MANY]
-            lines.append(f"the {len(shown)} lowest of {len(known)} pairs:")
-        for first, second in shown:
-            lines.append(f"{f'visibility {first} with {second}':<21} {known[first, second]:.2f}")
-        return lines
+            rows.append((f"the {len(shown)} lowest of {len(known)} pairs:", ""))
+        return rows + [(f"visibility {i} with {j}", f"{known[i, j]:.2f}") for i, j in shown]
 
     def _known_pairs(self) -> dict[tuple[int, int], Interval]:
         """Returns the `visibilities` that are determined, by their sources' input modes."""
@@ -191,18 +206,11 @@ class Report:
         }
 
 
-def _values_line(name: str, values: Floats, things: str) -> str:
-    """Returns a setting that has one value, or one for each of some `things`."""
-    text = " ".join(f"{value:#.2g}" if value < 0.1 else f"{value:.2f}" for value in values.flat)
-    if not values.ndim:
-        text += f" for all {things}"
-    elif len(values) > _MOST_SHOWN_VALUES:
-        text = f"from {values.min():.2g} to {values.max():.2g}, for {len(values):,} {things}"
-    return textwrap.fill(f"{name:<22}{text}", _WIDTH, subsequent_indent=" " * 22)
-
-
-def _p(value: float | None) -> str:
-    """Returns a p-value as the table shows it."""
-    if value is None:
-        return ""
-    return "<1e-12" if value < 1e-12 else f"{value:.2g}"
+def _row(test: Test) -> TestRow:
+    """Returns a test as the table shows it."""
+    statistic = f"{test.statistic:{',.0f' if abs(test.statistic) >= 1000 else '.3g'}}"
+    rival = "" if test.rival_p_value is None else test.rival or ""
+    if test.interval:
+        rival = f"{test.interval[0]:.2f} to {test.interval[1]:.2f}"
+    p_values = p_value_text(test.p_value), p_value_text(test.rival_p_value)
+    return TestRow(test.name, statistic, *p_values, rival, test.sentence)

@@ -110,15 +110,3 @@ def with_mode_count(samples: ShotTable, given: int | None) -> ShotTable:
         )
     samples._description = dataclasses.replace(samples._description, modes=known or given)
     return samples
-
-
-def summary(shots: ShotTable) -> str:
-    """Returns, for example, `200 events of 3 photons in 6 modes`."""
-    text = counted(len(shots), "event")
-    if len(shots):
-        photons = np.count_nonzero(shots.modes >= 0, axis=1)
-        least, most = int(photons.min()), int(photons.max())
-        start = f"{least:,} to " if least < most else ""
-        text += f" of {start}{counted(most, 'photon')}"
-    modes = shots._description.modes
-    return text if modes is None else f"{text} in {counted(modes, 'mode')}"
