@@ -17,9 +17,10 @@ from .._base.signals import EXIT_STATUS, command_stopping
 from .._files.disk_errors import explained
 from .._version import __version__
 from . import estimate, info, laws, outcomes, permanent, runs, sample, selftest, validate
+from .help import Command, Commands
 
 app = typer.Typer(
-    help="Exact Boson Sampling by Clifford and Clifford's Algorithm B.",
+    cls=Commands,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -82,27 +83,33 @@ def _top(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    pass
+    """Exact Boson Sampling by Clifford and Clifford's Algorithm B.
+
+    A matrix has a row for each output and a column for each input, and modes count from 0.
+    `gpuboson COMMAND --help` shows a command's flags.
+
+    Examples:
+        gpuboson sample --haar 100 -n 10 --shots 5
+    """
 
 
-for _command in (
-    sample.sample,
-    runs.run,
-    runs.status,
-    runs.collect,
-    validate.validate,
-    validate.plot,
-    outcomes.probability,
-    laws.distribution,
-    laws.binned,
-    laws.marginal,
-    laws.moments,
-    permanent.permanent,
-    estimate.estimate,
-    info.info,
-    selftest.selftest,
-):
-    app.command()(_guarded(_command))
+_COMMANDS: dict[str, list[Callable[..., None]]] = {
+    "Sampling": [sample.sample, estimate.estimate],
+    "Long jobs": [runs.run, runs.status, runs.collect],
+    "A lab's events": [validate.validate, validate.plot],
+    "Exact results": [
+        outcomes.probability,
+        laws.distribution,
+        laws.binned,
+        laws.marginal,
+        laws.moments,
+        permanent.permanent,
+    ],
+    "This machine": [info.info, selftest.selftest],
+}
+for _heading, _commands in _COMMANDS.items():
+    for _command in _commands:
+        app.command(cls=Command, rich_help_panel=_heading)(_guarded(_command))
 
 
 def main() -> None:

@@ -7,17 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
-
 from .._base.errors import InputError
 from .._base.progress import say
 from .._base.types import Complexes
 from .._model.settings import DEFAULT_SETTINGS, Settings
+from .help import device_flag, selection_flag
 from .parsing import parse_count
-
-Lossy = Annotated[
-    bool, Option("--lossy/--no-lossy", help="The matrix is a transfer matrix with loss.")
-]
 
 
 def _chances(flag: str, text: str) -> float | list[float]:
@@ -83,33 +78,59 @@ def _heralds(text: str | None) -> dict[int, int]:
 class FlawOptions:
     """The flags for loss, `Noise` and `Detectors`. `given` names those that were typed."""
 
-    lossy: Lossy = False
-    brightness: Annotated[float, Option(metavar="P", help="The chance that a source emits.")] = 1
-    g2: Annotated[float, Option(metavar="G", help="The sources' second-order correlation.")] = 0
+    lossy: Annotated[
+        bool,
+        device_flag(
+            "--lossy/--no-lossy",
+            show_default=False,
+            help="The matrix includes loss, and so is not unitary.",
+        ),
+    ] = False
+    brightness: Annotated[
+        float, device_flag(metavar="P", help="The chance that a source emits.")
+    ] = 1
+    g2: Annotated[
+        float, device_flag(metavar="G", help="The sources' second-order correlation.")
+    ] = 0
     indistinguishability: Annotated[
-        float, Option(metavar="V", help="The Hong-Ou-Mandel visibility.")
+        float, device_flag(metavar="V", help="The Hong-Ou-Mandel visibility of any two sources.")
     ] = 1
     visibilities: Annotated[
         str | None,
-        Option(metavar="FILE", help="A matrix of the visibility of each pair of sources."),
+        device_flag(metavar="FILE", help="A matrix of the visibility of each pair of sources."),
     ] = None
     overlaps: Annotated[
-        str | None, Option(metavar="FILE", help="Instead, the overlaps of their photons' states.")
+        str | None,
+        device_flag(metavar="FILE", help="Instead, the overlaps of their photons' states."),
     ] = None
     transmittance: Annotated[
-        str, Option(metavar="P[,P...]", help="The chance that a photon is not lost, by input.")
+        str,
+        device_flag(
+            metavar="P[,P...]",
+            help="The chance that a photon is not lost: one number, or one for each input mode.",
+        ),
     ] = "1"
     efficiency: Annotated[
-        str, Option(metavar="P[,P...]", help="The chance that a photon is detected, by output.")
+        str,
+        device_flag(
+            metavar="P[,P...]",
+            help="The chance that a photon is detected: one number, or one for each output mode.",
+        ),
     ] = "1"
     dark_count: Annotated[
-        str, Option(metavar="P[,P...]", help="The chance of a dark count in a mode.")
+        str, device_flag(metavar="P[,P...]", help="The chance of a dark count in a mode.")
     ] = "0"
     threshold: Annotated[
-        bool, Option("--threshold/--no-threshold", help="Detectors report only 0 or 1.")
+        bool,
+        device_flag(
+            "--threshold/--no-threshold",
+            show_default=False,
+            help="The detectors only click: they report 0 or 1.",
+        ),
     ] = False
     pixels: Annotated[
-        str | None, Option(metavar="N[,N...]", help="Each detector is N pixels that only click.")
+        str | None,
+        device_flag(metavar="N[,N...]", help="Each detector is N pixels that only click."),
     ] = None
     given: frozenset[str] = dataclasses.field(default=frozenset(), init=False)
 
@@ -164,23 +185,34 @@ class DeviceOptions(FlawOptions):
 
     collision_free: Annotated[
         bool,
-        Option(
+        selection_flag(
             "--collision-free/--no-collision-free",
+            show_default=False,
             help="Keep only shots with no two photons in a mode.",
         ),
     ] = False
-    min_photons: Annotated[int, Option(metavar="N", help="Keep only shots with N or more.")] = 0
+    min_photons: Annotated[
+        int,
+        selection_flag(
+            metavar="N", help="Keep only shots with N photons or more. --detected N: is faster."
+        ),
+    ] = 0
     detected: Annotated[
         str | None,
-        Option(metavar="N|N:M|N:", help="Keep only shots with so many. Loss then costs no time."),
+        selection_flag(
+            metavar="N|N:M|N:",
+            help="Keep only shots with N photons, N to M, or N or more. Loss then costs no time.",
+        ),
     ] = None
     heralds: Annotated[
         str | None,
-        Option(metavar="0:1,5:0|none", help="Keep only shots with these counts, by mode."),
+        selection_flag(
+            metavar="0:1,5:0|none", help="Keep only shots with these photons, as mode:count."
+        ),
     ] = None
-    max_trials: Annotated[str, Option(metavar="N", help="Give up on a shot after N trials.")] = (
-        "1e6"
-    )
+    max_trials: Annotated[
+        str, selection_flag(metavar="N", help="Give up on a shot after N trials.")
+    ] = "1e6"
 
     @property
     def selects(self) -> bool:

@@ -3,13 +3,12 @@
 import dataclasses
 from typing import Annotated
 
-from typer import Option
-
 from .._base.errors import InputError
 from .._base.progress import say
 from .._model.settings import Settings
 from .._sampling import estimate as _estimate
 from .device import FlawOptions
+from .help import matrix_flag
 from .options import InputOptions, MatrixOptions, SamplingEngineOptions, Shots, load_experiment
 from .parsing import parse_count, with_groups
 
@@ -19,12 +18,17 @@ def estimate(
     *,
     source: MatrixOptions,
     photons: InputOptions,
-    modes: Annotated[int | None, Option(metavar="M", help="The same as --haar.")] = None,
+    modes: Annotated[int | None, matrix_flag(metavar="M", help="The same as --haar.")] = None,
     shots: Shots = "1",
     flaws: FlawOptions,
     engine: SamplingEngineOptions,
 ) -> None:
-    """Estimate the time and memory of a job on this machine."""
+    """Estimate the time and memory of a job on this machine.
+
+    Examples:
+        gpuboson estimate --haar 900 -n 30 --shots 100
+        gpuboson estimate chip.xlsx --input 9,9,9,0,0,0,0,0
+    """
     keywords = {"shots": parse_count("--shots", shots), **engine.keywords()}
     if modes is not None:
         if source.haar not in (None, modes):

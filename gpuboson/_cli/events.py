@@ -7,18 +7,29 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from typer import Option
 
 from .._api.samples import Samples, load_samples_with_account
 from .._base.errors import InputError
 from .._base.progress import say
 from .._base.types import Complexes
+from .._files.account import Account
 from .._model.apparatus import Scattershot
 from .._model.settings import Settings
 from .device import FlawOptions
-from .options import InputOptions, MatrixOptions, load_experiment
+from .help import events_argument, events_flag
+from .mistakes import places_checked
+from .options import InputOptions, MatrixOptions, load_matrix_for
 
 _MANY_EVENTS = 20  # all of one size, which loss would hardly leave so
+
+EventsFile = Annotated[
+    Path | None,
+    events_argument(
+        metavar="EVENTS",
+        help="A lab's events or counts, a file of shots, or a run folder. Our .npz files "
+        "and run folders bring their own matrix, input and device.",
+    ),
+]
 
 
 @dataclass
@@ -27,34 +38,47 @@ class EventOptions:
 
     event_layout: Annotated[
         str | None,
-        Option("--layout", metavar="modes|occupations", help="What a line of SAMPLES lists."),
+        events_flag(
+            "--layout",
+            metavar="modes|occupations",
+            help="What a line of EVENTS lists: each photon's mode, or each mode's photons.",
+        ),
     ] = None
     one_based: Annotated[
-        bool | None, Option("--one-based/--zero-based", help="How SAMPLES counts its modes.")
+        bool | None, events_flag("--one-based/--zero-based", help="How EVENTS counts its modes.")
     ] = None
     events_key: Annotated[
-        str | None, Option(metavar="NAME", help="The array or sheet of SAMPLES to take.")
+        str | None, events_flag(metavar="NAME", help="The array or sheet of EVENTS to take.")
     ] = None
     columns: Annotated[
         str | None,
-        Option(
+        events_flag(
             metavar="a,b,c", help="The columns of the events, by header or place: 1,2,3 or 1-3."
         ),
     ] = None
     count: Annotated[
-        str | None, Option(metavar="COLUMN|none", help="The column that holds their counts.")
+        str | None, events_flag(metavar="COLUMN|none", help="The column that holds their counts.")
     ] = None
     header: Annotated[
         bool | None,
-        Option("--header/--no-header", help="Whether a first line such as 0,1,2 is a header."),
+        events_flag("--header/--no-header", help="Whether a first line such as 0,1,2 is a header."),
     ] = None
     vacuum: Annotated[
         bool | None,
-        Option("--vacuum/--no-vacuum", help="Whether empty lines or skipped ids are events."),
+        events_flag("--vacuum/--no-vacuum", help="Whether empty lines or skipped ids are events."),
     ] = None
+    partial: Annotated[
+        bool, events_flag("--partial", help="Take the shots that an unfinished run has.")
+    ] = False
 
     def load(self, path: Path, modes: int | None = None) -> Samples:
         """Returns the events in a file or run folder, and says what was read."""
+        shots, account = self.read(path, modes)
+        say(account.line(path, shots._summary("event")))
+        return shots
+
+    def read(self, path: Path, modes: int | None = None) -> tuple[Samples, Account]:
+        """Returns the events, and an account of how they were read."""
         from .._files.events.hints import EventHints
 
         hints = EventHints.checked(
@@ -67,9 +91,7 @@ class EventOptions:
             header=self.header,
             vacuum=self.vacuum,
         )
-        shots, account = load_samples_with_account(path, hints)
-        say(account.line(path, shots._summary("event")))
-        return shots
+        return load_samples_with_account(path, hints, self.partial)
 
 
 def _parse_columns(text: str) -> list[str]:
@@ -104,14 +126,14 @@ def load_with_events(
         samples = source.matrix
         source = dataclasses.replace(source, matrix=None)
     if samples is None:
-        raise InputError("no events were given; name a file of samples after the matrix.")
-    if source == MatrixOptions():
-        shots = events.load(samples)
-        if shots.matrix is None:
-            raise InputError(f"{samples} holds no matrix; name the matrix first, or use --haar.")
-        return with_job(shots, shots.matrix, photons, device)
-    matrix, _ = load_experiment(source, photons)
-    return with_job(events.load(samples, len(matrix)), matrix, photons, device)
+        raise InputError("no events were given; name their file after the matrix.")
+    with places_checked(source, samples, events.read):
+        matrix = None if source == MatrixOptions() else load_matrix_for(source, photons)
+        shots = events.load(samples, None if matrix is None else len(matrix))
+    matrix = shots.matrix if matrix is None else matrix
+    if matrix is None:
+        raise InputError(f"{samples} holds no matrix; name the matrix first, or use --haar.")
+    return with_job(shots, matrix, photons, device)
 
 
 def with_job(
@@ -133,12 +155,13 @@ def with_job(
         state = Scattershot(shots.inputs.shape[1])
     else:
         _check_default_input(shots, columns, settings)
+        photons.note_default(columns)
     return EventsAndJob(shots, matrix, state, settings)
 
 
 def _check_default_input(shots: Samples, columns: int, settings: Settings) -> None:
     """By default every column has a photon. Asks for the input if the events do not look so."""
-    photons = np.count_nonzero(shots.modes >= 0, axis=1)
+    photons = shots._photons()
     most = int(photons.max(initial=0))
     if not len(photons) or most >= columns:
         return
@@ -149,4 +172,3 @@ def _check_default_input(shots: Samples, columns: int, settings: Settings) -> No
             f"which are lit, with --photons {most} for the first ones, or with --input or "
             "--input-modes."
         )
-    say(f"note: the input is taken to be one photon in each of the {columns} modes; see --photons.")

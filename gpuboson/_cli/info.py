@@ -13,7 +13,11 @@ from .._version import __version__
 
 
 def info() -> None:
-    """Show which engines run here, and how to get the others."""
+    """Show which engines run here, and how to get the others.
+
+    Examples:
+        gpuboson info
+    """
     for name, text in describe_machine():
         print(f"{name + ':':<10}{text}")
 

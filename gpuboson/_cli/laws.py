@@ -30,7 +30,11 @@ _BLOCK_CELLS = 2**18  # that are printed at once; a whole law as text might not 
 
 @with_groups
 def distribution(*, source: MatrixOptions, photons: InputOptions, device: DeviceOptions) -> None:
-    """Print every outcome of a small system with its probability."""
+    """Print every outcome of a small device with its probability.
+
+    Examples:
+        gpuboson distribution chip.xlsx -n 2
+    """
     matrix, state = load_experiment(source, photons, device.settings())
     law = _distribution.distribution(matrix, state, **device.keywords())
     _print_row([*(f"mode_{i}" for i in range(len(matrix))), "probability"])
@@ -52,7 +56,11 @@ def binned(
     flaws: FlawOptions,
     engine: EngineOptions,
 ) -> None:
-    """Print the chance of each number of photons in some bins of modes."""
+    """Print the chance of each photon number in bins of modes.
+
+    Examples:
+        gpuboson binned chip.xlsx -n 4 --bins 0-3/4-7
+    """
     listed = _parse_bins(bins)
     matrix, state = load_experiment(source, photons, flaws.settings())
     keywords = {**flaws.keywords(), **engine.keywords()}
@@ -88,11 +96,22 @@ def marginal(
     *,
     source: MatrixOptions,
     photons: InputOptions,
-    modes: Annotated[str, Option(metavar="0,3", help="The output modes of the first photons.")],
+    modes: Annotated[
+        str,
+        Option(
+            "--output-modes", "--modes", metavar="0,3", help="Their output modes, counted from 0."
+        ),
+    ],
     engine: EngineOptions,
 ) -> None:
-    """Print the chance that the first photons, in random order, are in these modes."""
-    job = *load_experiment(source, photons), parse_counts("--modes", modes)
+    """Print the chance that the first few photons are in given modes.
+
+    The photons of a shot are taken in random order, as in Lemma 1 of the paper.
+
+    Examples:
+        gpuboson marginal chip.xlsx -n 4 --output-modes 0,3
+    """
+    job = *load_experiment(source, photons), parse_counts("--output-modes", modes)
     print(f"probability\n{_probability.marginal_probability(*job, **engine.keywords())}")
 
 
@@ -106,7 +125,14 @@ def moments(
         bool, Option("--correlations", help="Add each mode's covariance with every other.")
     ] = False,
 ) -> None:
-    """Print each mode's mean occupation, and the bound on the chance of a collision."""
+    """Print each output mode's mean number of photons.
+
+    For ideal sources and detectors it also gives a bound on the chance of a collision, which is
+    two photons in one mode.
+
+    Examples:
+        gpuboson moments chip.xlsx -n 4 --correlations
+    """
     keywords = device.keywords()
     # A transmittance may list every column, which a Haar matrix must then have.
     job = load_experiment(source, photons, device.settings() if "noise" in keywords else None)

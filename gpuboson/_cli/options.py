@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from typer import Argument, Option
+from typer import Option
 
 from .._base import limits
 from .._base.checks import check_mode_numbers, whole_number
@@ -20,12 +20,10 @@ from .._model.experiment import check_input_state, source_modes
 from .._model.haar import haar_unitary
 from .._model.settings import Settings
 from .._sums.plan import MatrixOutline, check_shot
+from .help import engine_flag, input_flag, matrix_argument, matrix_flag
 from .parsing import parse_counts
 
-Shots = Annotated[str, Option(metavar="N", help="How many, such as 1000 or 1e6.")]
-Layout = Annotated[
-    str, Option("--format", metavar="modes|occupations", help="The columns of the CSV.")
-]
+Shots = Annotated[str, Option(metavar="N", help="How many shots, such as 1000 or 1e6.")]
 
 
 @dataclass
@@ -33,33 +31,42 @@ class MatrixOptions:
     """The flags that name a matrix: a file and how to read it, or a Haar-random one."""
 
     matrix: Annotated[
-        Path | None, Argument(metavar="MATRIX", help="A file with matrix[output, input].")
+        Path | None,
+        matrix_argument(
+            metavar="MATRIX",
+            help="A file of amplitudes, with a row for each output and a column for each input: "
+            "text, .xlsx, .npy, .mat, HDF5, JSON and more.",
+        ),
     ] = None
     haar: Annotated[
-        int | None, Option(metavar="M", help="Use a Haar-random unitary on M modes, not a file.")
+        int | None,
+        matrix_flag(metavar="M", help="Use a Haar-random unitary on M modes, not a file."),
     ] = None
     haar_seed: Annotated[
-        int | None, Option(metavar="S", help="Chooses the Haar matrix.  [default: 0]")
+        int | None, matrix_flag(metavar="S", help="Chooses the Haar matrix.  [default: 0]")
     ] = None
     imag: Annotated[
-        Path | None, Option(metavar="FILE", help="The imaginary part, if MATRIX is the real part.")
+        Path | None,
+        matrix_flag(metavar="FILE", help="The imaginary part, if MATRIX is the real part."),
     ] = None
     phase: Annotated[
-        Path | None, Option(metavar="FILE", help="The phases, if MATRIX holds the amplitudes.")
+        Path | None, matrix_flag(metavar="FILE", help="The phases, if MATRIX holds the amplitudes.")
     ] = None
     transpose: Annotated[
-        bool, Option("--transpose", help="The file is stored as [input, output].")
+        bool, matrix_flag("--transpose", help="The file is stored as [input, output].")
     ] = False
     key: Annotated[
         str | None,
-        Option(metavar="NAME", help="The array or sheet to take from a file of several."),
+        matrix_flag(metavar="NAME", help="The array or sheet to take from a file of several."),
     ] = None
     parts: Annotated[
         str | None,
-        Option(metavar="FORM", help=f"How a real table holds a complex one: {', '.join(PARTS)}."),
+        matrix_flag(
+            metavar="FORM", help=f"How a real table holds a complex one: {', '.join(PARTS)}."
+        ),
     ] = None
     degrees: Annotated[
-        bool | None, Option("--degrees/--radians", help="The unit of the phases.")
+        bool | None, matrix_flag("--degrees/--radians", help="The unit of the phases.")
     ] = None
 
     def files(self) -> list[Path | None]:
@@ -68,7 +75,9 @@ class MatrixOptions:
 
     def check(self) -> None:
         """Refuses flags that contradict each other, before any file is read."""
-        if (self.matrix is None) == (self.haar is None):
+        if self.matrix is None and self.haar is None:
+            raise InputError("no matrix was given; name a file, or use --haar M for a random one.")
+        if self.matrix is not None and self.haar is not None:
             raise InputError("give either a matrix file or --haar M, and only one of them.")
         if self.haar is None and self.haar_seed is not None:
             raise InputError("--haar-seed needs --haar; to seed the shots, use --seed.")
@@ -79,15 +88,20 @@ class MatrixOptions:
                     "--transpose, --imag and their kin describe a file; drop them with --haar."
                 )
 
+    def read(self) -> tuple[Complexes, str]:
+        """Returns the file's matrix, and a line that says what was read."""
+        from .._files.matrices.interpret import MatrixHints
+        from .._files.matrices.load import load_matrix_and_tell
+
+        assert self.matrix is not None
+        hints = MatrixHints(self.key, self.parts, self.degrees, self.transpose)
+        return load_matrix_and_tell(self.matrix, self.imag, self.phase, hints)
+
     def load(self, columns: int | None = None) -> Complexes:
         """Returns the matrix; of a Haar matrix, only the first `columns`. Says what was read."""
         self.check()
         if self.matrix is not None:
-            from .._files.matrices.interpret import MatrixHints
-            from .._files.matrices.load import load_matrix_and_tell
-
-            hints = MatrixHints(self.key, self.parts, self.degrees, self.transpose)
-            matrix, line = load_matrix_and_tell(self.matrix, self.imag, self.phase, hints)
+            matrix, line = self.read()
             say(line)
             return matrix
         assert self.haar is not None
@@ -101,20 +115,39 @@ class InputOptions:
 
     photons: Annotated[
         int | None,
-        Option(metavar="N", help="One photon in each of the first N modes.  [default: all modes]"),
+        input_flag(
+            "--photons",
+            "-n",
+            metavar="N",
+            help="One photon in each of the first N modes.  [default: in every mode]",
+        ),
     ] = None
     occupations: Annotated[
-        str | None, Option("--input", metavar="1,1,0,0", help="The photons in each input mode.")
+        str | None, input_flag("--input", metavar="1,1,0,0", help="The photons in each input mode.")
     ] = None
     input_modes: Annotated[
-        str | None, Option(metavar="0,3,7", help="Each photon's input mode, counted from 0.")
+        str | None, input_flag(metavar="0,3,7", help="Each photon's input mode, counted from 0.")
     ] = None
     scattershot: Annotated[
-        bool, Option("--scattershot", help="Each shot lights a random set of --photons modes.")
+        bool,
+        input_flag(
+            "--scattershot", help="In each shot, the N photons enter a random set of modes."
+        ),
     ] = False
     sources: Annotated[
-        str | None, Option(metavar="0,1,2", help="The modes that it may light.  [default: all]")
+        str | None,
+        input_flag(
+            metavar="0,1,2", help="The modes that --scattershot picks from.  [default: all]"
+        ),
     ] = None
+
+    def note_default(self, columns: int) -> None:
+        """Says what enters if no flag does, since the flag may have been forgotten."""
+        if self == InputOptions() and columns > 1:
+            say(
+                f"note: no input was given, so one photon enters each of the {columns:,} modes. "
+                "For fewer, use --photons N (-n N), --input or --input-modes."
+            )
 
     def state(self, columns: int) -> Any:
         """Returns the ``input_state`` for a matrix with `columns` columns."""
@@ -139,6 +172,11 @@ class InputOptions:
         return np.bincount(np.array(modes, np.intp), minlength=columns)
 
 
+def load_matrix_for(source: MatrixOptions, photons: InputOptions) -> Complexes:
+    """Returns the matrix for some events, which may bring their own input if no flag gives one."""
+    return source.load() if photons == InputOptions() else load_experiment(source, photons)[0]
+
+
 def load_experiment(
     source: MatrixOptions, photons: InputOptions, settings: Settings | None = None
 ) -> tuple[Complexes, Any]:
@@ -149,7 +187,9 @@ def load_experiment(
     source.check()
     if source.haar is None:
         matrix = source.load()
+        photons.note_default(matrix.shape[1])
         return matrix, photons.state(matrix.shape[1])
+    photons.note_default(source.haar)
     given = photons.state(source.haar)
     check = source_modes if photons.scattershot else check_input_state
     lit = check(given, source.haar)
@@ -170,12 +210,18 @@ def load_experiment(
 class EngineOptions:
     """The flags that choose the engine."""
 
-    backend: Annotated[str, Option(metavar="|".join(BACKENDS), help="The engine.")] = "auto"
+    backend: Annotated[
+        str,
+        engine_flag(metavar="|".join(BACKENDS), help="What does the sums; see `gpuboson info`."),
+    ] = "auto"
     threads: Annotated[
-        int | None, Option(metavar="N", help="[default: the cores that this process may use]")
+        int | None,
+        engine_flag(
+            metavar="N", help="The most threads.  [default: the cores that this process may use]"
+        ),
     ] = None
     devices: Annotated[
-        str | None, Option(metavar="0,1", help="The GPUs to use.  [default: all visible]")
+        str | None, engine_flag(metavar="0,1", help="The GPUs to use.  [default: all visible]")
     ] = None
 
     def keywords(self) -> dict[str, Any]:
@@ -189,5 +235,9 @@ class SamplingEngineOptions(EngineOptions):
     """The same, with the precision, which only sampling has."""
 
     precision: Annotated[
-        str, Option(metavar="double|mixed", help="mixed gives the same shots, mostly in float.")
+        str,
+        engine_flag(
+            metavar="double|mixed",
+            help="mixed gives the same shots sooner, working mostly in float.",
+        ),
     ] = "double"

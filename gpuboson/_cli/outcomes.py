@@ -1,21 +1,24 @@
 """``gpuboson probability``."""
 
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from typer import Argument, Option
+from typer import Option
 
 from .._api.samples import Samples
+from .._base.checks import check_mode_numbers
 from .._base.errors import InputError
 from .._base.progress import Bar, say
+from .._base.text import counted
 from .._laws import probability as _probability
+from .._model.apparatus import Scattershot
+from .._model.experiment import check_input_state
 from .._model.occupations import modes_of
 from .._model.shots import JobDescription
 from .device import DeviceOptions
-from .events import EventOptions, load_with_events, with_job
-from .options import EngineOptions, InputOptions, Layout, MatrixOptions, load_experiment
-from .output import Destination, refuse_to_overwrite
+from .events import EventOptions, EventsAndJob, EventsFile, load_with_events, with_job
+from .options import EngineOptions, InputOptions, MatrixOptions, load_matrix_for
+from .output import Destination, Layout, Out, refuse_to_overwrite
 from .parsing import parse_counts, with_groups
 
 
@@ -23,38 +26,42 @@ from .parsing import parse_counts, with_groups
 def probability(
     *,
     source: MatrixOptions,
-    samples: Annotated[Path | None, Argument(metavar="SAMPLES", help="A file of outcomes.")] = None,
+    samples: EventsFile = None,
     output: Annotated[
-        str | None, Option(metavar="1,0,2,0", help="One outcome's occupations, not a file.")
+        str | None,
+        Option(
+            metavar="1,0,2,0",
+            help="One outcome in place of EVENTS: the photons in each output mode.",
+        ),
+    ] = None,
+    output_modes: Annotated[
+        str | None,
+        Option(metavar="0,2,2", help="The same, as each photon's output mode, counted from 0."),
     ] = None,
     photons: InputOptions,
     events: EventOptions,
     device: DeviceOptions,
-    out: Annotated[Path | None, Option(metavar="FILE", help=".npz or .csv.")] = None,
+    out: Out = None,
     layout: Layout = "modes",
     engine: EngineOptions,
 ) -> None:
-    """Print each outcome in a file with its probability.
+    """Print the probability of an outcome, or of each event in a file.
 
     A selection that the file stores is left out, unless one of its flags is given.
+
+    Examples:
+        gpuboson probability chip.xlsx -n 3 --output-modes 0,2,2
+        gpuboson probability chip.xlsx shots.csv -n 4
     """
     refuse_to_overwrite(out, [*source.files(), *device.files(), samples])
     with Destination(out, layout) as destination:
-        if output is None:
+        if output is None and output_modes is None:
             job = load_with_events(source, photons, samples, events, device)
-        elif samples is None:
-            matrix, _ = load_experiment(source, photons)
-            occupations = parse_counts("--output", output)
-            if len(occupations) != len(matrix):
-                raise InputError(
-                    f"--output has {len(occupations)} modes, but the matrix has {len(matrix)}; "
-                    "give one occupation for each output mode."
-                )
-            modes = modes_of(np.array([occupations]), 1025)
-            shots = Samples(JobDescription(len(occupations)), modes, None, None, None, 1)
-            job = with_job(shots, matrix, photons, device)
+        elif samples is None and None in (output, output_modes):
+            matrix = load_matrix_for(source, photons)
+            job = with_job(_one_outcome(output, output_modes, len(matrix)), matrix, photons, device)
         else:
-            raise InputError("give either a file of samples or --output, and only one of them.")
+            raise InputError("give only one of a file of events, --output and --output-modes.")
         keywords = job.settings.keywords()
         if job.settings.postselect._has_rules and not device.selects:
             say("note: these are the probabilities before post-selection.")
@@ -62,4 +69,36 @@ def probability(
         job.shots.probabilities = _probability.probability(
             job.matrix, job.state, job.shots, progress=True, **keywords, **engine.keywords()
         )
+        _note_other_sizes(job)
         destination.write(iter([job.shots]), Bar("", 1, enabled=False))
+
+
+def _one_outcome(output: str | None, output_modes: str | None, mode_count: int) -> Samples:
+    """Returns the outcome that one of the two flags gives."""
+    if output is None:
+        listed = parse_counts("--output-modes", output_modes or "")
+        check_mode_numbers("--output-modes", listed, mode_count, "output")
+        modes = np.sort(np.array([listed], np.int32))
+    else:
+        occupations = parse_counts("--output", output)
+        if len(occupations) != mode_count:
+            raise InputError(
+                f"--output has {len(occupations)} modes, but the matrix has {mode_count}; give one "
+                "occupation for each output mode. If this is a list of modes, use --output-modes."
+            )
+        modes = modes_of(np.array([occupations]), 1025)
+    return Samples(JobDescription(mode_count), modes, None, None, None, 1)
+
+
+def _note_other_sizes(job: EventsAndJob) -> None:
+    """Explains the zeros that come from a wrong input, or from loss that was not declared."""
+    if not job.settings.ideal or isinstance(job.state, Scattershot):
+        return
+    photons = int(check_input_state(job.state, job.matrix.shape[1]).sum())
+    others = int(np.count_nonzero(job.shots._photons() != photons))
+    if others:
+        say(
+            f"note: the probability is 0 for {counted(others, 'outcome')} without the input's "
+            f"{counted(photons, 'photon')}. Check the input, or describe the loss with --lossy, "
+            "--transmittance or --efficiency."
+        )

@@ -6,6 +6,7 @@ import contextlib
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Annotated
 
 from .._base.errors import InputError
 from .._base.progress import Bar
@@ -14,6 +15,20 @@ from .._files import samples_csv
 from .._files.disk_errors import patiently
 from .._files.save_samples import Writer, open_writer
 from .._model.shots import ShotTable
+from .help import out_flag
+
+LAYOUT_HELP = "What a line of CSV lists: each photon's mode, or each mode's photons."
+
+Layout = Annotated[str, out_flag("--format", metavar="modes|occupations", help=LAYOUT_HELP)]
+Out = Annotated[
+    Path | None,
+    out_flag(
+        "--out",
+        "-o",
+        metavar="FILE",
+        help=".npz, which keeps the whole job, or .csv.  [default: CSV on standard output]",
+    ),
+]
 
 
 def refuse_to_overwrite(out: Path | None, inputs: Iterable[Path | None]) -> None:

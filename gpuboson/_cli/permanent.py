@@ -8,7 +8,11 @@ from .parsing import with_groups
 
 @with_groups
 def permanent(*, source: MatrixOptions, engine: EngineOptions) -> None:
-    """Compute the permanent of a square matrix."""
+    """Print the permanent of a square matrix.
+
+    Examples:
+        gpuboson permanent chip.xlsx
+    """
     source.check()
     if source.haar is not None:
         check_dense_permanent(source.haar, f"--haar {source.haar}")

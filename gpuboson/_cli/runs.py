@@ -10,11 +10,23 @@ from .._base.errors import InputError
 from .._base.progress import Bar, say
 from .._files.disk_errors import patiently
 from .device import DeviceOptions
-from .options import InputOptions, Layout, MatrixOptions, SamplingEngineOptions, load_experiment
-from .output import Destination
+from .help import engine_flag, out_flag
+from .options import InputOptions, MatrixOptions, SamplingEngineOptions, load_experiment
+from .output import LAYOUT_HELP, Destination, Layout, Out
 from .parsing import parse_count, with_groups
 
-Folder = Annotated[Path, Argument(metavar="DIR", help="The run folder.")]
+Folder = Annotated[Path | None, Argument(metavar="DIR", help="The run folder.")]
+FolderFlag = Annotated[
+    Path | None, Option("--dir", metavar="DIR", help="The same, as `run` has it.")
+]
+
+
+def _one_folder(folder: Path | None, flag: Path | None) -> Path:
+    """Returns the run folder, which may be named in either way."""
+    given = [path for path in (folder, flag) if path is not None]
+    if len(given) != 1:
+        raise InputError("name one run folder, as DIR or as --dir DIR.")
+    return given[0]
 
 
 @with_groups
@@ -22,26 +34,35 @@ def run(
     *,
     source: MatrixOptions,
     photons: InputOptions,
-    folder: Annotated[Path, Option("--dir", metavar="DIR", help="The run folder.")],
+    folder: Annotated[Path, out_flag("--dir", metavar="DIR", help="The run folder.")],
     shots: Annotated[
         str | None,
         Option(
             metavar="N",
-            help="The goal. It may be raised or lowered later.  [default: the folder's]",
+            help="How many shots. It may be changed later.  [default: the folder's]",
         ),
     ] = None,
     seed: Annotated[
-        int | None, Option(metavar="S", help="[default: the folder's, or a fresh one]")
+        int | None,
+        Option(metavar="S", help="Fixes the shots.  [default: the folder's, or a fresh one]"),
     ] = None,
     shard: Annotated[str, Option(metavar="I/N", help="Make only part I of N, from 0.")] = "0/1",
     scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS_OR_FILE", help="Spread the work over a Dask cluster.")
+        str | None,
+        engine_flag(metavar="ADDRESS_OR_FILE", help="Spread the work over a Dask cluster."),
     ] = None,
     layout: Layout = "modes",
     device: DeviceOptions,
     engine: SamplingEngineOptions,
 ) -> None:
-    """Sample into a folder. After any failure, the same command finishes the job."""
+    """Draw shots into a folder, so that the job can resume.
+
+    After any failure, the same command finishes the job.
+
+    Examples:
+        gpuboson run chip.xlsx -n 4 --shots 1e4 --dir job
+        gpuboson run --dir job --shots 3e4
+    """
     from .._runs.run import run
 
     if not (part := re.fullmatch(r"(\d{1,9})/(\d{1,9})", shard.strip())):
@@ -64,29 +85,42 @@ def run(
     say(f"{folder} holds {found.done:,} of {found.shots:,} shots")
 
 
-def status(folder: Folder) -> None:
-    """Show a run's shots done, missing and damaged, its rate and its time left."""
+def status(folder: Folder = None, flag: FolderFlag = None) -> None:
+    """Show how far a run has come.
+
+    It lists the shots that are done, missing and damaged, the rate and the time left.
+
+    Examples:
+        gpuboson status job
+    """
     from .._runs.collect import status
 
-    print(status(folder))
+    print(status(_one_folder(folder, flag)))
 
 
 def collect(
-    folder: Folder,
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help=".npz or .csv.  [default: CSV on standard output]")
-    ] = None,
+    folder: Folder = None,
+    flag: FolderFlag = None,
+    out: Out = None,
     partial: Annotated[
         bool, Option("--partial", help="Take the shots that an unfinished run has.")
     ] = False,
     layout: Annotated[
-        str | None, Option("--format", metavar="modes|occupations", help="[default: as in run]")
+        str | None,
+        out_flag(
+            "--format", metavar="modes|occupations", help=f"{LAYOUT_HELP}  [default: as in run]"
+        ),
     ] = None,
 ) -> None:
-    """Merge a run's shots into one file, in order."""
+    """Merge a run's shots into one file, in order.
+
+    Examples:
+        gpuboson collect job -o shots.npz
+    """
     from .._runs import collect as reading
     from .._runs.manifest import read_manifest
 
+    folder = _one_folder(folder, flag)
     if out is not None:
         found = reading.collect(folder, out, partial=partial, format=layout)
     else:

@@ -1,6 +1,5 @@
 """``gpuboson sample``."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -19,13 +18,12 @@ from .._sampling.job import Job
 from .device import DeviceOptions
 from .options import (
     InputOptions,
-    Layout,
     MatrixOptions,
     SamplingEngineOptions,
     Shots,
     load_experiment,
 )
-from .output import Destination, refuse_to_overwrite
+from .output import Destination, Layout, Out, refuse_to_overwrite
 from .parsing import parse_count, with_groups
 
 
@@ -38,9 +36,7 @@ def sample(
     seed: Annotated[
         int | None, Option(metavar="S", help="Fixes the shots.  [default: a fresh one, shown]")
     ] = None,
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help=".npz or .csv.  [default: CSV on standard output]")
-    ] = None,
+    out: Out = None,
     layout: Layout = "modes",
     device: DeviceOptions,
     engine: SamplingEngineOptions,
@@ -48,7 +44,13 @@ def sample(
         str, Option(metavar="b|a", help="The paper's Algorithm A is a slow check on B.")
     ] = "b",
 ) -> None:
-    """Draw exact Boson Sampling shots."""
+    """Draw exact Boson Sampling shots.
+
+    Examples:
+        gpuboson sample --haar 100 -n 10 --shots 5
+        gpuboson sample chip.xlsx -n 4 --shots 1e4 -o shots.npz
+        gpuboson sample chip.xlsx -n 4 --visibilities visibilities.csv --shots 5
+    """
     count = check_shots(parse_count("--shots", shots))
     refuse_to_overwrite(out, [*source.files(), *device.files()])
     if algorithm.lower() not in ("a", "b"):

@@ -15,7 +15,13 @@ def selftest(
         str | None, Option(metavar="cuda|cpu|numpy", help="Test only this one, which must run.")
     ] = None,
 ) -> None:
-    """Check and time every engine here. The report is fit to paste into a bug report."""
+    """Check and time every engine here.
+
+    What it prints is fit to paste into a bug report.
+
+    Examples:
+        gpuboson selftest --backend cpu
+    """
     from .engine_checks import check_engine, engines_here, time_against_peak, time_engine
 
     if backend is not None:

@@ -5,27 +5,27 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from .._base.progress import say
 from .._model.experiment import check_experiment
 from .._model.shots import JobDescription
 from .device import DeviceOptions
-from .events import EventOptions, load_with_events, with_job
+from .events import EventOptions, EventsFile, load_with_events, with_job
+from .help import events_flag, out_flag
+from .mistakes import places_checked
 from .options import EngineOptions, InputOptions, MatrixOptions
 from .output import refuse_to_overwrite
 from .parsing import with_groups
 
-Events = Annotated[
-    Path | None, Argument(metavar="SAMPLES", help="The events: a file or a run folder.")
-]
+_PICTURE_FLAGS = "--out", "-o", "--plot"
 
 
 @with_groups
 def validate(
     *,
     source: MatrixOptions,
-    samples: Events = None,
+    samples: EventsFile = None,
     photons: InputOptions,
     events: EventOptions,
     device: DeviceOptions,
@@ -33,18 +33,34 @@ def validate(
         bool,
         Option("--fit", help="First fit the visibility, the efficiencies and the transmittances."),
     ] = False,
-    seed: Annotated[int | None, Option(metavar="S", help="Fixes the reference samples.")] = None,
-    level: Annotated[float, Option(metavar="P", help="The chance of a false alarm.")] = 0.01,
+    seed: Annotated[
+        int | None, Option(metavar="S", help="Fixes the report.  [default: a fresh one, shown]")
+    ] = None,
+    level: Annotated[
+        float, Option(metavar="P", help="The highest chance that a true model is rejected.")
+    ] = 0.01,
     budget: Annotated[
-        float, Option(metavar="SECONDS", help="For the fit and the tests, on two cores.")
+        float,
+        Option(
+            metavar="SECONDS", help="About how long the fit and the tests may take on two cores."
+        ),
     ] = 15,
     picture: Annotated[
-        Path | None, Option("--plot", metavar="FILE", help="Also draw it: .png, .pdf or .svg.")
+        Path | None,
+        out_flag(*_PICTURE_FLAGS, metavar="FILE", help="Also draw a picture: .png, .pdf or .svg."),
     ] = None,
-    as_json: Annotated[bool, Option("--json", help="Print the report for scripts.")] = False,
+    as_json: Annotated[bool, out_flag("--json", help="Print the report as JSON.")] = False,
     engine: EngineOptions,
 ) -> None:
-    """Test whether a device's events are boson sampling. The exit status is 0 for any verdict."""
+    """Test whether a device's events are boson sampling.
+
+    Describe the device with the flags under Device and Selection, or have --fit find its
+    visibilities and efficiencies. The exit status is 0 for any verdict.
+
+    Examples:
+        gpuboson validate chip.xlsx shots.csv -n 4
+        gpuboson validate chip.xlsx counts.json -n 4 --threshold --detected 4 --fit
+    """
     from .._plots.figures import check_target
 
     if picture is not None:
@@ -65,21 +81,31 @@ def validate(
 def plot(
     *,
     source: MatrixOptions,
-    samples: Events = None,
-    out: Annotated[Path, Option(metavar="FILE", help=".png, .pdf or .svg.")],
+    samples: EventsFile = None,
+    out: Annotated[
+        Path, out_flag(*_PICTURE_FLAGS, metavar="FILE", help="The picture: .png, .pdf or .svg.")
+    ],
     photons: InputOptions,
     events: EventOptions,
     modes: Annotated[
-        int | None, Option(metavar="M", help="The output modes, if there is no matrix.")
+        int | None,
+        events_flag(metavar="M", help="The number of output modes, if there is no matrix."),
     ] = None,
     device: DeviceOptions,
 ) -> None:
-    """Draw a file of shots. With a matrix before it, or one in it, also draw what is expected."""
+    """Draw a picture of some events, with no verdict.
+
+    With a matrix before their file, or one in it, it also draws what is expected.
+
+    Examples:
+        gpuboson plot chip.xlsx shots.csv -n 4 -o shots.png
+    """
     from .._plots.figures import check_target
 
     refuse_to_overwrite(check_target(out), [*source.files(), *device.files(), samples])
     if samples is None and source.matrix is not None and source == MatrixOptions(source.matrix):
-        shots = events.load(source.matrix, modes)
+        with places_checked(MatrixOptions(), source.matrix, events.read):
+            shots = events.load(source.matrix, modes)
         if shots.matrix is None:
             count = shots._description.modes or int(shots.modes.max(initial=0)) + 1
             shots._description = dataclasses.replace(shots._description, modes=count)

@@ -70,7 +70,7 @@ def test_info_and_version(cli, monkeypatch):
         ("sample u.txt --input 0,3", "--input-modes"),
         ("sample u.txt --input-modes 6", "from 0 to 5"),
         ("sample u.txt --shots 1.5", "--shots must"),
-        ("sample u.txt --seed -1", "seed"),
+        ("sample u.txt -n 3 --seed -1", "seed"),
         ("sample u.txt --format kets", "'occupations'"),
         ("sample u.txt --out u.txt", "overwrite"),
         ("sample u.txt --out a.xlsx", ".npz"),

@@ -92,7 +92,7 @@ def test_zeros_and_repeats_lift_the_limit(cli):
     for job in "mesh.npy --photons 70", "--haar 200 --input-modes " + ",".join("01" * 35):
         assert len(cli(f"sample {job}").stdout.splitlines()[1].split(",")) == 70 + 1
         assert cli(f"estimate {job} --transmittance 0.9").stdout.endswith(",cpu\n")
-    assert "matrix file or --haar" in cli("estimate --photons 3", status=2).stderr
+    assert "name a file, or use --haar" in cli("estimate --photons 3", status=2).stderr
 
 
 @pytest.mark.parametrize("line", ["sample --haar 3000 --photons 55", "permanent --haar 55"])

@@ -47,15 +47,31 @@ def attributes():
     return {name: members(kind) for name, kind in public_objects().items() if inspect.isclass(kind)}
 
 
+def commands():
+    top = typer.main.get_command(app)
+    return {"gpuboson": top, **top.commands}
+
+
+def spelled(command):
+    """Yields each parameter with its spellings. That of an argument is its place."""
+    place = 0
+    for one in command.params:
+        spellings = [*one.opts, *one.secondary_opts]
+        if one.param_type_name == "argument":
+            spellings, place = [f"argument {place}"], place + 1
+        yield one, spellings
+
+
+def required_flags(name):
+    return [set(spellings) for one, spellings in spelled(commands()[name]) if one.required]
+
+
 def flags():
     """For each command, {flag or place of an argument: [takes a value, required, default]}."""
-    top, found = typer.main.get_command(app), {}
-    for name, command in {"gpuboson": top, **top.commands}.items():
-        found[name], place = {}, 0
-        for one in command.params:
-            spellings = [*one.opts, *one.secondary_opts]
-            if one.param_type_name == "argument":
-                spellings, place = [f"argument {place}"], place + 1
+    found = {}
+    for name, command in commands().items():
+        found[name] = {}
+        for one, spellings in spelled(command):
             default = one.default if isinstance(one.default, str | int | float) else None
             meaning = [not getattr(one, "is_flag", False), one.required, default]
             found[name] |= dict.fromkeys(spellings, meaning)

@@ -226,4 +226,5 @@ def test_released_flags_keep_their_meaning(command):
         assert today[flag] in ([takes_value, required, default], [takes_value, False, default]), (
             flag
         )
-    assert [flag for flag in today.keys() - released.keys() if today[flag][1]] == []
+    for spellings in interface.required_flags(command):  # a new one would fail old command lines
+        assert any(released[flag][1] for flag in spellings & released.keys()), spellings
