@@ -69,8 +69,13 @@ def sample(
     Args:
         processor_or_experiment: what to sample.
         shots: how many to keep.
-        rng: as for `Backend`.
-        backend, precision, threads, devices, progress: as for `gpuboson.Sampler`.
+        rng: the seed: an int, a ``SeedSequence`` or a ``Generator``. None takes one from NumPy's
+            global generator, so that ``perceval.random_seed`` fixes the shots.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        precision: "double", or "mixed" for the same shots with most products in float.
+        threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
+        progress: whether to show a bar, on a terminal or in a notebook.
 
     Returns:
         What ``Processor.samples`` does. "results" has the states without their herald modes, and
@@ -102,9 +107,12 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
     are wrong. `sample` refuses such an input, and is faster with noise or heralds.
 
     Args:
-        rng: as for `gpuboson.Sampler`. None takes a seed from NumPy's global generator, so that
-            ``perceval.random_seed`` fixes the shots, as it does for Perceval's own backends.
-        backend, precision, threads, devices: as for `gpuboson.Sampler`.
+        rng: the seed: an int, a ``SeedSequence`` or a ``Generator``. None takes one from NumPy's
+            global generator, so that ``perceval.random_seed`` fixes the shots.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        precision: "double", or "mixed" for the same shots with most products in float.
+        threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
     """
 
     def __init__(
@@ -160,11 +168,21 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         self._counter = ShotCounter(count)
 
     def set_circuit(self, circuit: Any) -> None:
+        """Takes the circuit to sample.
+
+        Args:
+            circuit: one of Perceval's, without loss.
+        """
         super().set_circuit(circuit)
         matrix = nearest_isometry(check_matrix(np.asarray(self._umat)), lossy_hint=False)
         self._unscaled = Interferometer(matrix, _NO_PHOTONS)  # serves all inputs that are not swept
 
     def set_input_state(self, input_state: Any) -> None:
+        """Takes the photons that enter the circuit.
+
+        Args:
+            input_state: a Fock state, without labels or polarisation.
+        """
         from_perceval.check_state(input_state)
         super().set_input_state(input_state)
         self._prepare(input_state)
@@ -186,9 +204,15 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         self._interferometer, self._columns = interferometer, places.astype(np.int32)
 
     def sample(self) -> Any:
+        """Returns the next shot, as a Fock state."""
         return self.samples(1)[0]
 
     def samples(self, count: int) -> Any:
+        """Returns the next shots, as ``BSSamples``.
+
+        Args:
+            count: how many.
+        """
         if self._input_state is None:
             raise InputError(
                 "the backend has no input; call set_circuit and set_input_state first."

@@ -36,9 +36,19 @@ def sample_algorithm_a(
     backend: str = "auto",
     threads: int | None = None,
 ) -> Samples:
-    """Draws shots in O(m n 3^n) time each. They have the law of `sample`'s, but another stream.
+    """Draws shots by Algorithm A, in O(m n 3^n) time each, for up to 20 photons.
 
-    `gpuboson.Sampler` describes the arguments.
+    They have the distribution of `gpuboson.sample`'s, but a seed gives other shots.
+
+    Args:
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; or None, for one in every mode.
+        shots: how many to draw.
+        rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh one.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        threads: the most threads to use. By default, the cores that this process may use.
 
     Example:
         >>> import gpuboson as gb

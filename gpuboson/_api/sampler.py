@@ -32,19 +32,20 @@ class Sampler:
     continues from where this one stands, and so repeats the shots that this one gives next.
 
     Args:
-        matrix: (m, k), indexed ``[output, input]``. The occupied columns must be orthonormal.
-        input_state: an int n, for one photon in each of the first n columns; a list with the
-            photons in each column; None, for one photon in every column; or a `Scattershot`.
-        rng: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh seed. Shot i depends
-            on the seed and i alone.
-        lossy: whether the matrix is a transfer matrix with loss, whose singular values may be
-            anything up to 1.
-        noise, detectors, postselect: see `Noise`, `Detectors` and `PostSelect`.
-        backend: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; None, for one in every mode; or a `Scattershot`.
+        rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh one.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+        postselect: which shots are kept, as a `PostSelect`.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         precision: "double", or "mixed" for the same shots with most products in float.
         threads: the most threads to use. By default, the cores that this process may use.
         devices: the numbers of the GPUs to use. By default, all that are visible.
-        progress: whether to show a bar, where standard error is a terminal.
+        progress: whether to show a bar, on a terminal or in a notebook.
 
     Raises:
         InputError: an argument cannot be used, or the job is past the limits.
@@ -99,10 +100,13 @@ class Sampler:
         return self._seed
 
     def sample(self, shots: int = 1) -> Samples:
-        """Returns the next `shots` shots.
+        """Returns the next shots.
 
         If the call fails or is interrupted, the next one gives these shots. Only if another thread
         has taken later ones in the meantime are they skipped.
+
+        Args:
+            shots: how many to draw. With `postselect`, how many to keep.
         """
         shots = check_shots(shots)
         engine = self._job.select_engine(self._selector, shots)
@@ -113,9 +117,12 @@ class Sampler:
             return Samples._of(self._job.make_shots(engine, numbers, bar.update))
 
     def batches(self, shots: int) -> Iterator[Samples]:
-        """Yields the next `shots` shots in batches, each of a fraction of a second or one shot.
+        """Yields the next shots in batches, each of a fraction of a second or one shot.
 
         A batch leaves the stream only as it is made, so a loop that ends early skips no shots.
+
+        Args:
+            shots: how many in all the batches together.
         """
         return self._batches(check_shots(shots))
 
@@ -188,7 +195,34 @@ def sample(
     devices: Devices = None,
     progress: bool = False,
 ) -> Samples:
-    """Draws `shots` exact Boson Sampling shots. `Sampler` describes the other arguments.
+    """Draws exact Boson Sampling shots.
+
+    A shot is one run of the experiment: the output mode of each photon. The seed fixes the shots,
+    whatever the engine. To draw from one experiment many times, use a `Sampler`.
+
+    Args:
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; None, for one in every mode; or a `Scattershot`.
+        shots: how many to draw. With `postselect`, how many to keep.
+        rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh one.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+        postselect: which shots are kept, as a `PostSelect`.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        precision: "double", or "mixed" for the same shots with most products in float.
+        threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
+        progress: whether to show a bar, on a terminal or in a notebook.
+
+    Returns:
+        The shots, with the job and the seed that made them.
+
+    Raises:
+        InputError: an argument cannot be used, or the job is past the limits.
+        BackendError: the engine that was asked for cannot run here.
 
     Example:
         Two photons never leave a balanced splitter apart:

@@ -38,10 +38,23 @@ def distribution(
     detectors: Detectors | None = None,
     postselect: PostSelect | None = None,
 ) -> dict[tuple[int, ...], float]:
-    """Returns a dict from each occupation tuple to its probability. See `Sampler` for arguments.
+    """Returns the probability of every outcome of a small device.
 
     An ideal device lists every outcome of its n photons. Otherwise those of probability exactly 0
-    are left out. With `postselect`, the probabilities are those among the kept shots.
+    are left out.
+
+    Args:
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; or None, for one in every mode.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+        postselect: a `PostSelect`. The probabilities are then those among the kept shots.
+
+    Returns:
+        A dict from each pattern, a tuple with the photons in each output mode, to its probability.
 
     Example:
         >>> import numpy as np, gpuboson as gb
@@ -127,15 +140,24 @@ def binned_distribution(
     threads: int | None = None,
     devices: Devices = None,
 ) -> Floats:
-    """Returns the law of the photons that the detectors report in each of K bins of modes.
+    """Returns the distribution of the photons that are reported in each of K bins of modes.
 
     It takes about (n + 1)^K permanents of n photons, however many the modes. With threshold
-    detectors, each mode in a bin doubles that. A law that would take too long is refused.
+    detectors, each mode in a bin doubles that. One that would take too long is refused.
 
     Args:
-        bins: disjoint lists of modes. Other modes are not watched, so bins of one mode each give
-            the law of a subset of the modes.
-        matrix, input_state, lossy, noise, detectors, backend, threads, devices: as for `Sampler`.
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; or None, for one in every mode.
+        bins: disjoint lists of output modes. Other modes are not watched, so bins of one mode each
+            give the distribution of a subset of the modes.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
 
     Returns:
         An array whose entry [k_1, ..., k_K] is the chance of those totals. Each axis reaches the

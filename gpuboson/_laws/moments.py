@@ -28,10 +28,23 @@ def mean_occupations(
     detectors: Detectors | None = None,
     postselect: PostSelect | None = None,
 ) -> Floats:
-    """Returns E[s_i], (m,), of what the detectors report. `Sampler` describes the arguments.
+    """Returns the mean number of photons that each detector reports.
 
     Threshold and pixel detectors need a few permanents for each mode, and `postselect` the whole
     `distribution`. Either is refused if it would take too long.
+
+    Args:
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; or None, for one in every mode.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+        postselect: a `PostSelect`. The result is then that of the kept shots.
+
+    Returns:
+        (m,), a mean for each output mode.
 
     Example:
         >>> import gpuboson as gb
@@ -60,9 +73,23 @@ def correlations(
     detectors: Detectors | None = None,
     postselect: PostSelect | None = None,
 ) -> Floats:
-    """Returns the covariance E[s_i s_j] - E[s_i] E[s_j], (m, m), as `mean_occupations` the means.
+    """Returns the covariance of the photons that each pair of detectors reports.
 
     With detectors that count and no selection, it takes O(m^2 n) time; with overlaps, n times that.
+    Otherwise its cost grows as that of `mean_occupations`.
+
+    Args:
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; or None, for one in every mode.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+        postselect: a `PostSelect`. The result is then that of the kept shots.
+
+    Returns:
+        (m, m), E[s_i s_j] - E[s_i] E[s_j], where s_i are the photons in output mode i.
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = check_fixed_experiment(matrix, input_state, settings)
@@ -126,6 +153,13 @@ def collision_bound(
 
     It is the mean number of pairs that share a mode, sum_i E[s_i (s_i - 1)] / 2, and may exceed 1.
     Over Haar matrices, with n single photons, its mean is n (n - 1) / (m + 1).
+
+    Args:
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; or None, for one in every mode.
+        lossy: whether the matrix includes loss, and so is not unitary.
     """
     experiment = check_fixed_experiment(matrix, input_state, Settings.of(lossy))
     p, t = np.abs(experiment.occupied) ** 2, experiment.occupations.astype(np.float64)

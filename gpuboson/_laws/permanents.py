@@ -32,8 +32,11 @@ def permanent(
     Where terms cancel, digits are lost, and `return_error` tells how many.
 
     Args:
-        matrix: (n, n) or (..., n, n).
-        backend, threads, devices, progress: as for `Sampler`.
+        matrix: (n, n), or a stack (..., n, n). A SciPy sparse matrix or a Perceval circuit will do.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
+        progress: whether to show a bar, on a terminal or in a notebook.
         return_error: whether to return an estimate of the absolute rounding error too. It errs on
             the high side, and takes three times as long.
 
@@ -72,7 +75,10 @@ def permanent_minors(
 
     Args:
         matrix: (k - 1, k) or (..., k - 1, k). Each minor is as accurate as `permanent` says.
-        backend, threads, devices, progress: as for `Sampler`.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
+        progress: whether to show a bar, on a terminal or in a notebook.
 
     Returns:
         (..., k), where entry l leaves out column l.

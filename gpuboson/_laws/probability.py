@@ -42,20 +42,30 @@ def probability(
     devices: Devices = None,
     progress: bool = False,
 ) -> Any:
-    """Returns the probability q that the detectors report one outcome, or each of many.
+    """Returns the probability that the detectors report one outcome, or each of many.
 
     Repeats in the input or in an outcome, whichever save more, shorten its sum, and so do zeros in
-    the matrix. An entry below 1e-15 of its column's norm may count as one.
+    the matrix. An entry below 1e-15 of its column's norm may count as a zero.
 
     With photons that differ, dark counts, or detectors that merge photons, an outcome of c clicks
     takes some 2^c permanents. It is right to 1e-9, or is refused by its cost: see docs/devices.md.
 
     Args:
-        matrix, input_state, lossy, noise, detectors, backend, threads, devices, progress: as for
-            `Sampler`.
-        postselect: with it, q is given that the shot is kept.
-        outputs: an occupation list (m,), an array of them (..., m), or `Samples`. With a
-            `Scattershot` they must be its `Samples`, and q is given each shot's input.
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; None, for one in every mode; or a `Scattershot`.
+        outputs: the photons in each output mode (m,), an array of such patterns (..., m), or
+            `Samples`. With a `Scattershot` they must be its `Samples`, and each probability is for
+            that shot's input.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+        postselect: a `PostSelect`. The probability is then that among the kept shots.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
+        progress: whether to show a bar, on a terminal or in a notebook.
 
     Returns:
         A float, or an array of shape (...).
@@ -159,14 +169,23 @@ def marginal_probability(
     threads: int | None = None,
     devices: Devices = None,
 ) -> Any:
-    """Returns the paper's p(r_1, ..., r_k) (Lemma 1).
+    """Returns the chance that the first k of a shot's photons are in given modes.
 
-    That is the chance that the first k of a shot's photons, taken in random order, are in the modes
-    r_1, ..., r_k. The work is the lesser of about C(n, k) 2^k and 4^k n.
+    The photons are taken in random order, so this is the paper's p(r_1, ..., r_k) (Lemma 1). The
+    work is the lesser of about C(n, k) 2^k and 4^k n.
 
     Args:
-        matrix, input_state, backend, threads, devices: as for `Sampler`.
-        modes: (k,), or (..., k) for several, with k <= n. They may repeat.
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; or None, for one in every mode.
+        modes: their output modes: (k,), or (..., k) for several, with k <= n. They may repeat.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
+
+    Returns:
+        A float, or an array of shape (...).
 
     Example:
         >>> import gpuboson as gb

@@ -32,7 +32,9 @@ class RunStatus:
     """How far a run has come.
 
     Attributes:
-        shots, done: the shots asked for, and those on disk.
+        seed: the seed of its shots.
+        shots: its goal.
+        done: the shots on disk, within the goal.
         missing: the ranges of shots that are not.
         damaged: the chunks that fail their checksum, or cannot be read.
         rate: shots a second, over the time in which any process was making them.
@@ -56,11 +58,12 @@ class RunStatus:
 
     @property
     def finished(self) -> bool:
+        """Whether no shot is missing."""
         return not self.missing
 
     @property
     def seconds_left(self) -> float | None:
-        """None while it is not known."""
+        """The time that the missing shots need, or None while it is not known."""
         if self.shots - self.done == 1 and self.shot_seconds_left is not None:
             return self.shot_seconds_left
         return (self.shots - self.done) / self.rate if self.rate else None
@@ -108,6 +111,9 @@ def status(dir: PathLike) -> RunStatus:
 
     If it says that the run is finished, `collect` gives all its shots.
 
+    Args:
+        dir: the run folder.
+
     Raises:
         InputError: the folder's manifest or matrix is missing or damaged.
     """
@@ -131,6 +137,9 @@ def collect(
         out: .npz or .csv, as for `Samples.save`.
         partial: whether an unfinished run may give the shots that it has.
         format: the columns of a .csv file. By default, what `run` was given.
+
+    Returns:
+        The run's status.
     """
     manifest = read_manifest(as_path("dir", dir))
     out = as_path("out", out)

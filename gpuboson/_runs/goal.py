@@ -28,10 +28,9 @@ def read_goal(manifest: Manifest) -> int:
     return max(_goals(manifest))
 
 
-def raise_goal(manifest: Manifest, shots: int) -> None:
-    """Records that the run should have this many shots, if that is more than before."""
-    if shots > read_goal(manifest):
-        disk.write(manifest.folder / f"goal-{shots}", b"")
+def add_goal(manifest: Manifest, shots: int) -> None:
+    """Records that the run should have this many shots. The highest goal holds."""
+    disk.write(manifest.folder / f"goal-{shots}", b"")
 
 
 def lower_goal(manifest: Manifest, shots: int, on_disk: Iterable[range]) -> None:
@@ -44,7 +43,7 @@ def lower_goal(manifest: Manifest, shots: int, on_disk: Iterable[range]) -> None
     withdrawn = [goal for goal in goals if gaps and goal > max(shots, gaps[0].start)]
     if not withdrawn:
         return
-    disk.write(manifest.folder / f"goal-{shots}", b"")
+    add_goal(manifest, shots)
     if manifest.first_goal in withdrawn:
         disk.write(manifest.folder / _FIRST_WITHDRAWN, b"")
     for goal in withdrawn:

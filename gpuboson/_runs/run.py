@@ -28,7 +28,7 @@ from .._sampling.job import Job
 from .checkpoints import tidy
 from .chunks import check_chunks, list_chunks, set_aside, to_records
 from .collect import RunStatus, summary
-from .goal import lower_goal, raise_goal, read_goal
+from .goal import add_goal, lower_goal, read_goal
 from .manifest import Manifest, open_for, read_manifest
 from .pieces import PiecewiseEngine, ThisProcess, Workers
 from .ranges import describe, shard_of, size, without
@@ -57,22 +57,38 @@ def run(
 ) -> RunStatus:
     """Samples into a folder. After any failure, the same call finishes the job.
 
-    The shots are those of `sample` with the same seed. `Sampler` describes the other arguments.
+    The shots are those of `sample` with the same seed.
 
     In the main thread, SIGTERM and Ctrl-C first save the work so far. Ctrl-C then raises
     ``KeyboardInterrupt``. SIGTERM calls the program's own handler, if it has one, and then raises a
     ``KeyboardInterrupt`` that is also a ``SystemExit``, with status 130.
 
     Args:
-        matrix: may be left out, with all else that defines the job, to resume the folder's.
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit. Leave it out, with all else that defines the job, to resume the
+            folder's.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; None, for one in every mode; or a `Scattershot`.
         dir: the run folder. One that holds another job is refused.
         shots: by default the folder's, or 1. More than before extends the run. Fewer lowers the
             goal of an unfinished run, unless this is one shard of several; its shots stay on disk.
-        rng: by default the folder's seed, or a fresh one.
+        rng: the seed. By default the folder's, or a fresh one.
         shard: (I, N), to make only part I of N, counted from 0.
         client: a Dask ``Client``, a scheduler's address or a scheduler file. The engine's arguments
             then apply to each task, and `threads` is 1 by default.
-        format: what `collect` writes to CSV by default.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+        postselect: which shots are kept, as a `PostSelect`.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        precision: "double", or "mixed" for the same shots with most products in float.
+        threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
+        progress: whether to show a bar, the seed and notes.
+        format: the columns that `collect` writes to CSV by default: "modes" or "occupations".
+
+    Returns:
+        How far the run has come.
 
     Example:
         >>> import tempfile, gpuboson as gb
@@ -182,8 +198,9 @@ def _set_goal(manifest: Manifest, shots: int, is_shard: bool, announce: bool) ->
     A shard never lowers it: one that a queue restarts may be from before the run was extended.
     """
     before = read_goal(manifest)
+    if shots > before:
+        add_goal(manifest, shots)
     if shots >= before:
-        raise_goal(manifest, shots)
         return
     if not is_shard:
         lower_goal(manifest, shots, [chunk.shots for chunk in list_chunks(manifest)])

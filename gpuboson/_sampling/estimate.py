@@ -72,10 +72,22 @@ def estimate(
     for that job of `sample`, whose zeros, repeated inputs and loss may make it far quicker.
 
     Args:
-        photons, modes: the two numbers, or else the matrix and the input.
-        matrix, input_state: the same two by name.
-        lossy, noise, detectors: as for `Sampler`. They need the matrix.
-        shots, backend, precision, threads, devices: as for `sample`.
+        photons: the number of photons; or else the matrix.
+        modes: the number of modes; or else, after a matrix, the input.
+        shots: how many the job draws.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        precision: "double", or "mixed" for the same shots with most products in float.
+        threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
+        matrix: the matrix by name, as ``matrix[output, input]``. The input, `lossy`, `noise` and
+            `detectors` need one.
+        input_state: the input by name: the number of photons, or the photons in each input mode.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+
+    Returns:
+        The seconds, the bytes and the engine.
 
     Raises:
         InputError: an argument cannot be used, or the job is past the limits.

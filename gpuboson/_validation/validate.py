@@ -46,18 +46,36 @@ def validate(
     devices: Devices = None,
     progress: bool = False,
 ) -> Report:
-    """Tests whether a device's events are boson sampling. `Sampler` describes the other arguments.
+    """Tests whether a device's events are boson sampling.
+
+    It compares them with the model, which is the device as these arguments describe it, and with
+    three rivals that a classical machine can sample. docs/validation.md explains the tests.
 
     Args:
-        samples: `Samples`, as from `load_samples`; occupations (events, m); or a mapping from
-            occupations to their counts, such as ``Samples.counts()`` or Perceval's ``BSCount``.
-        lossy, noise, detectors, postselect: the device as it is known to be. They are part of the
-            model, and of its rivals.
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; None, for one in every mode; or a `Scattershot`.
+        samples: the events: `Samples`, as from `load_samples`; occupations (events, m); or a
+            mapping from patterns to their counts, such as ``Samples.counts()`` or Perceval's
+            ``BSCount``.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+        postselect: which events were kept, as a `PostSelect`.
         fit: whether to fit the visibility, the detectors' efficiencies and the sources'
             transmittances to two thirds of the events, and judge that device on the rest.
+        rng: the seed of the samples that the events are compared with. It fixes the report.
         level: the most that the chance of rejecting a true model may be.
         budget: about how many seconds of two cores the fit and the tests may take. What needs more
             uses fewer events, or is left out by name.
+        backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
+        threads: the most threads to use. By default, the cores that this process may use.
+        devices: the numbers of the GPUs to use. By default, all that are visible.
+        progress: whether to show a bar, on a terminal or in a notebook.
+
+    Returns:
+        The verdict and each test. Print it to see them.
 
     Example:
         >>> import gpuboson as gb

@@ -1,0 +1,37 @@
+"""What `help` shows of the public names, and that the reference lists them all."""
+
+import inspect
+import re
+
+import gpuboson as gb
+
+from ..processes import ROOT
+from ..released import interface
+
+
+def documented_objects():
+    """Yields (name, object) for each public function, class and method."""
+    found = {**interface.public_objects(), "perceval.sample": gb.perceval.sample}
+    for name, value in found.items():
+        if not (inspect.isclass(value) and issubclass(value, Exception)):
+            yield name, value
+        for member, method in inspect.getmembers(value, inspect.isfunction):
+            if member[0] != "_" and method.__module__.startswith("gpuboson"):
+                yield f"{name}.{member}", method
+
+
+def test_each_public_docstring_explains_each_argument():
+    unexplained = []
+    for name, value in documented_objects():
+        assert value.__doc__, name
+        if value is gb.Samples:  # only the package makes them
+            continue
+        explained = {"self", "_data", *re.findall(r"^ +(\w+): \S", value.__doc__, re.M)}
+        arguments = inspect.signature(value).parameters
+        unexplained += [f"{name}({one})" for one in arguments if one not in explained]
+    assert unexplained == []
+
+
+def test_the_reference_lists_each_public_name():
+    listed = re.findall(r"^::: gpuboson\.(\S+)", (ROOT / "docs/api.md").read_text(), re.M)
+    assert sorted(listed) == sorted([*interface.public_objects(), "perceval.sample"])
