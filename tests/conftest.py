@@ -1,5 +1,6 @@
 import contextlib
 import os
+import signal
 from pathlib import Path
 
 import hypothesis
@@ -14,6 +15,9 @@ from gpuboson._sums import plan, shot_planner, sweep_cost
 # Importing Perceval makes a folder of its own, and warns if another process has just made it.
 WORKER = os.environ.get("PYTEST_XDIST_WORKER", "main")
 os.environ["XDG_DATA_HOME"] = str(Path(__file__).parent.parent / ".pytest_cache" / "data" / WORKER)
+
+# A shell starts a background job with Ctrl-C ignored, and the tests that send one would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 hypothesis.settings.register_profile(
     "seeded",

@@ -2,10 +2,13 @@
 
 import contextlib
 import dataclasses
+import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from .._base.errors import InputError
+from .._files import samples_npz
+from .._files.reading import damage_reported
 from .options import MatrixOptions
 
 _MOST_PROBED_BYTES = 2**26  # a matrix of 1,000 x 1,000 as text; a refusal must stay quick
@@ -26,7 +29,7 @@ def places_checked(
                 return not path.is_fifo() and bool(read_events(path, modes))  # a pipe is used up
             return False
 
-        if modes is None or holds_events(samples):  # our own files hold both
+        if modes is None or holds_events(samples):
             raise
         first = source.matrix
         if first is not None and holds_events(first):
@@ -45,10 +48,18 @@ def _modes_of_device(source: MatrixOptions) -> int | None:
     """Returns the rows of the file's matrix, or None unless it is one that a device could have."""
     from .._files.matrices.physics import is_passive
 
-    assert source.matrix is not None
+    path = source.matrix
+    assert path is not None
     with contextlib.suppress(InputError, OSError):
-        if source.matrix.is_file() and source.matrix.stat().st_size <= _MOST_PROBED_BYTES:
+        if path.is_file() and path.stat().st_size <= _MOST_PROBED_BYTES and not _is_our_npz(path):
             matrix = source.read()[0]
             if matrix.size > 1 and is_passive(matrix):
                 return len(matrix)
     return None
+
+
+def _is_our_npz(path: Path) -> bool:
+    """Such a file is one of events, though it holds their matrix too."""
+    with contextlib.suppress(InputError), damage_reported("zip"), zipfile.ZipFile(path) as archive:
+        return samples_npz.is_ours(archive)
+    return False

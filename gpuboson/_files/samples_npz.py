@@ -62,6 +62,11 @@ def write(
                     member.write(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)
 
 
+def is_ours(archive: zipfile.ZipFile) -> bool:
+    """Whether gpuboson wrote this archive."""
+    return "format_version.npy" in archive.namelist()
+
+
 def read(archive: NpzArchive) -> ShotTable:
     """Returns the shots of an archive."""
     if not {"format_version", "modes"} <= archive.headers.keys():

@@ -260,8 +260,8 @@ def check_matrix(matrix: ArrayLike) -> Complexes:
         limits.check_modes(shape[0])
     elif hasattr(matrix, "shot_numbers") or hasattr(matrix, "items"):
         raise InputError(
-            f"matrix is a {type(matrix).__name__}, as events are; give the matrix first, then the "
-            "input, then the events."
+            f"matrix is a {type(matrix).__name__}, and so seems to hold events; give the matrix "
+            "first, then the input, then the events."
         )
     array = complex_array("matrix", matrix)
     if array.ndim != 2 or array.shape[0] == 0:

@@ -119,6 +119,15 @@ def _other_than_amplitudes(columns: Complexes) -> str:
     )
 
 
+def _phases_would_matter(values: Floats) -> bool:
+    """Whether two outputs each have several inputs, in a matrix that seems to be measured.
+
+    Equal entries are rather a model, such as that of a splitter which absorbs.
+    """
+    shared_outputs = np.count_nonzero(np.count_nonzero(values, axis=1) > 1)
+    return bool(shared_outputs > 1 and np.ptp(values[values > 0]) > _ROUNDING)
+
+
 def _may_lack_imaginary_part(columns: Complexes, singular: Floats) -> bool:
     """Whether the columns are real and unevenly short, as a unitary's real part is."""
     return not columns.imag.any() and singular[-1] - singular[0] > MENDED_DEFECT
@@ -138,8 +147,7 @@ def check_passive(columns: Complexes) -> Complexes:
             f"with lossy=True, the singular values of the occupied columns must be at most 1, but "
             f"the largest is {largest:.7g}. {remedy}."
         )
-    # One column needs no phases, and equal entries are a model, such as a splitter that absorbs.
-    if mistake and columns.shape[1] > 1 and np.ptp(columns.real[columns.real > 0]) > _ROUNDING:
+    if mistake and _phases_would_matter(columns.real):
         warn(f"the entries are taken for amplitudes, which they may not be. {mistake}.")
     return columns
 

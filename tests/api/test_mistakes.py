@@ -80,7 +80,9 @@ def test_a_matrix_without_phases_is_never_sampled_in_silence(matrix, hint, lossy
 
 
 @pytest.mark.parametrize(
-    "matrix", [np.diag([0.9, 0.5]), np.full((2, 2), 0.5), [[0.3], [0.7]], 0.5 * U.real], ids=str
+    "matrix",
+    [np.diag([0.9, 0.5]), np.full((2, 2), 0.5), [[0.3], [0.7]], [[0.6, 0.8], [0, 0]], 0.5 * U.real],
+    ids=str,
 )
 def test_real_lossy_amplitudes_get_no_warning(matrix):
     assert sum(gb.distribution(matrix, lossy=True).values()) == pytest.approx(1)

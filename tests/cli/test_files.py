@@ -146,3 +146,11 @@ def test_a_command_that_reads_no_file_does_not_load_the_readers():
     )
     assert "gpuboson._cli.events" in loaded.stdout
     assert "gpuboson._files.decode" not in loaded.stdout
+
+
+def test_a_part_of_selected_shots_is_copied_without_trials(cli, matrix):
+    shots = gb.sample(matrix, 3, shots=20, rng=1, postselect=gb.PostSelect(collision_free=True))
+    shots[5:9].save("part.npz")
+    cli("probability part.npz -o copy.npz")
+    copy = gb.load_samples("copy.npz")
+    assert (list(copy), copy.trials) == (list(shots)[5:9], None)

@@ -63,7 +63,8 @@ def test_a_matrix_in_the_place_of_the_events(cli, line):
 
 
 @pytest.mark.parametrize(
-    "files", ["missing.txt shots.npz", "u.txt missing.csv", "--haar 5 shots.npz"]
+    "files",
+    ["missing.txt shots.npz", "u.txt missing.csv", "--haar 5 shots.npz", "shots.npz --count n"],
 )
 def test_other_faults_are_not_blamed_on_the_order(cli, shots, files):
     said = cli(f"validate {files}", 2).stderr

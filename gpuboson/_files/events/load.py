@@ -45,7 +45,7 @@ def read_samples(file: IO[bytes], name: str, hints: EventHints, account: Account
 
 def _our_npz(file: IO[bytes], hints: EventHints) -> ShotTable | None:
     with damage_reported("zip or .npz"), zipfile.ZipFile(file) as archive:
-        if "format_version.npy" not in archive.namelist() or hints.key is not None:
+        if not samples_npz.is_ours(archive) or hints.key is not None:
             return None
         if hints.columns is not None or not (hints.count is None or hints.count is False):
             raise InputError("it is gpuboson's own file, which has no columns to name; drop them.")
