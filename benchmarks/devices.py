@@ -96,7 +96,7 @@ def exact_laws(sources: int, clicks: int) -> dict[str, Job]:
         f"One pattern of {clicks} clicks": lambda: gb.probability(
             matrix, sources, pattern, noise=noise, detectors=clicking
         ),
-        "The law of three bins, with detectors that count": lambda: gb.binned_distribution(
+        "The distribution of three bins, with detectors that count": lambda: gb.binned_distribution(
             matrix, sources, thirds, noise=noise
         ),
         "The correlations of all clicks": lambda: gb.correlations(

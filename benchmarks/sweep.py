@@ -1,4 +1,4 @@
-"""Times shallow meshes and inputs in few modes, beside our own signs and Perceval.
+"""Times shallow meshes and inputs in few modes, beside our own dense sums and Perceval.
 
 It writes sweep.png, by default into docs/.
 """
@@ -151,7 +151,7 @@ def main() -> None:
             "ms a shot, of many",
             "Alone",
             "With set-up",
-            "Over our signs",
+            "Over our dense sums",
             "Over Perceval",
             "Estimate over real time",
         )

@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import re
+import shutil
 import subprocess
 import sys
 
@@ -13,21 +14,48 @@ from .processes import ROOT, environment
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+EXAMPLE = re.compile(
+    r"^```(python|sh)\n((?:(?!```).*\n)*)```\n(?:\n```text\n((?:(?!```).*\n)*)```)?", re.M
+)
+NUMBER = re.compile(r"(\d+\.\d+(?:e[-+]\d+)?)")
+
+
+def outputs_of(page, folder):
+    """Runs a page's examples in order, beside a copy of examples/. Returns what each printed."""
+    shutil.copytree(ROOT / "examples", folder / "examples")
+    script = ["set -euo pipefail", f'gpuboson() {{ "{sys.executable}" -m gpuboson "$@"; }}']
+    for kind, code, _ in EXAMPLE.findall(page.read_text()):
+        script.append(code if kind == "sh" else f'"{sys.executable}" -W error - <<"END"\n{code}END')
+        script.append(r"printf '\0'")
+    done = subprocess.run(
+        ["bash", "-c", "\n".join(script)],
+        cwd=folder,
+        env=environment(),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout
+    return done.stdout.split("\0")[:-1]
+
+
 @pytest.mark.parametrize(
     "page",
     [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])],
     ids=lambda page: page.name,
 )
-def test_a_pages_examples_run(page, tmp_path):
-    """`python` and `sh` blocks run, in order. `bash` blocks install, time or need a cluster."""
-    text = page.read_text()
-    script = ["set -euo pipefail", f'gpuboson() {{ "{sys.executable}" -m gpuboson "$@"; }}']
-    for kind, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S):
-        script.append(code if kind == "sh" else f'"{sys.executable}" -W error - <<"END"\n{code}END')
-    done = subprocess.run(
-        ["bash", "-c", "\n".join(script)], cwd=tmp_path, env=environment(), capture_output=True
-    )
-    assert done.returncode == 0, done.stderr.decode()
+def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path):
+    """`python` and `sh` blocks run. A `text` block right after one is its output.
+
+    `bash` blocks install, time or need a cluster, and are not run.
+    """
+    examples = EXAMPLE.findall(page.read_text())
+    for (_, code, shown), printed in zip(examples, outputs_of(page, tmp_path), strict=True):
+        if shown:
+            wanted, found = NUMBER.split(shown), NUMBER.split(printed)
+            assert found[::2] == wanted[::2], code
+            numbers = [list(map(float, parts[1::2])) for parts in (found, wanted)]
+            assert numbers[0] == pytest.approx(numbers[1], rel=1e-9, abs=0), code
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
