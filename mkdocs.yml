@@ -4,12 +4,13 @@ strict: true
 use_directory_urls: false  # so that site/index.html opens without a server
 exclude_docs: hooks.py
 hooks: [docs/hooks.py]
+extra_css: [site.css]
 watch: [README.md, gpuboson]
 
 theme:
   name: material
   font: false  # the site fetches nothing from elsewhere
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
   palette:
     - { media: "(prefers-color-scheme: light)", scheme: default }
     - { media: "(prefers-color-scheme: dark)", scheme: slate }
@@ -40,7 +41,6 @@ validation:
   anchors: warn
 
 markdown_extensions:
-  - admonition
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }

@@ -2,7 +2,7 @@
 
 Matrices are indexed ``matrix[output, input]``, and modes count from 0.
 
-Example:
+Examples:
     >>> import gpuboson as gb
     >>> gb.sample(gb.haar_unitary(16, rng=1), 4, shots=100, rng=7).modes.shape
     (100, 4)

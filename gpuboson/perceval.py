@@ -3,7 +3,7 @@
 `sample` runs a whole experiment natively. `Backend` serves a ``Processor`` that Perceval drives.
 Importing this module registers it as "gpuboson".
 
-Example:
+Examples:
     >>> import perceval as pcvl, gpuboson as gb
     >>> experiment = pcvl.Experiment(pcvl.BS())
     >>> experiment.with_input(pcvl.BasicState([1, 1]))

@@ -50,7 +50,7 @@ def sample_algorithm_a(
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         threads: the most threads to use. By default, the cores that this process may use.
 
-    Example:
+    Examples:
         >>> import gpuboson as gb
         >>> gb.reference.sample_algorithm_a(gb.haar_unitary(6, rng=1), 3, shots=5).modes.shape
         (5, 3)

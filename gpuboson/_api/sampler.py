@@ -51,7 +51,7 @@ class Sampler:
         InputError: an argument cannot be used, or the job is past the limits.
         BackendError: the engine that was asked for cannot run here.
 
-    Example:
+    Examples:
         >>> import gpuboson as gb
         >>> sampler = gb.Sampler(gb.haar_unitary(16, rng=1), 4, rng=7)
         >>> sampler.sample(100).first_shot, sampler.sample(100).first_shot
@@ -224,7 +224,7 @@ def sample(
         InputError: an argument cannot be used, or the job is past the limits.
         BackendError: the engine that was asked for cannot run here.
 
-    Example:
+    Examples:
         Two photons never leave a balanced splitter apart:
 
         >>> import numpy as np, gpuboson as gb

@@ -41,7 +41,7 @@ class Samples(ShotTable):
             those that a lab would have made. None for a part of post-selected shots.
         first_shot: the number of the first of these shots in the stream of their seed.
 
-    Example:
+    Examples:
         >>> import gpuboson as gb
         >>> shots = gb.sample(gb.haar_unitary(4, rng=1), 2, shots=100, rng=7)
         >>> shots[0]

@@ -56,7 +56,7 @@ def distribution(
     Returns:
         A dict from each pattern, a tuple with the photons in each output mode, to its probability.
 
-    Example:
+    Examples:
         >>> import numpy as np, gpuboson as gb
         >>> law = gb.distribution(np.array([[1, 1], [1, -1]]) / np.sqrt(2))
         >>> {outcome: round(p, 12) for outcome, p in law.items()}
@@ -163,7 +163,7 @@ def binned_distribution(
         An array whose entry [k_1, ..., k_K] is the chance of those totals. Each axis reaches the
         most that its bin can report.
 
-    Example:
+    Examples:
         >>> import numpy as np, gpuboson as gb
         >>> splitter = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
         >>> gb.binned_distribution(splitter, [1, 1], [[0]]).round(12)

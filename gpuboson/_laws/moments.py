@@ -46,7 +46,7 @@ def mean_occupations(
     Returns:
         (m,), a mean for each output mode.
 
-    Example:
+    Examples:
         >>> import gpuboson as gb
         >>> gb.mean_occupations([[0.6, 0.8], [0.8, -0.6]], [2, 0])
         array([0.72, 1.28])

@@ -44,7 +44,7 @@ def permanent(
         A complex number, or a complex array of shape (...). With `return_error`, the pair of that
         and its error.
 
-    Example:
+    Examples:
         >>> import gpuboson as gb
         >>> complex(gb.permanent([[1, 2], [3, 4]]))
         (10+0j)
@@ -83,7 +83,7 @@ def permanent_minors(
     Returns:
         (..., k), where entry l leaves out column l.
 
-    Example:
+    Examples:
         >>> import gpuboson as gb
         >>> gb.permanent_minors([[1, 2, 3], [4, 5, 6]]).real
         array([27., 18., 13.])

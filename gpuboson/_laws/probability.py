@@ -70,7 +70,7 @@ def probability(
     Returns:
         A float, or an array of shape (...).
 
-    Example:
+    Examples:
         >>> import numpy as np, gpuboson as gb
         >>> splitter = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
         >>> gb.probability(splitter, [2, 2], [[4, 0], [3, 1], [2, 2]]).round(12)
@@ -187,7 +187,7 @@ def marginal_probability(
     Returns:
         A float, or an array of shape (...).
 
-    Example:
+    Examples:
         >>> import gpuboson as gb
         >>> float(gb.marginal_probability([[0.6, 0.8], [0.8, -0.6]], [1, 1], [0]).round(12))
         0.5

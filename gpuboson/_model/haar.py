@@ -21,7 +21,7 @@ def haar_unitary(modes: int, *, columns: int | None = None, rng: Rng = None) -> 
             columns of the whole matrix of the same seed.
         rng: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh seed.
 
-    Example:
+    Examples:
         >>> import gpuboson as gb
         >>> gb.haar_unitary(10_000, columns=20, rng=1).shape
         (10000, 20)

@@ -90,7 +90,7 @@ def run(
     Returns:
         How far the run has come.
 
-    Example:
+    Examples:
         >>> import tempfile, gpuboson as gb
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     gb.run(gb.haar_unitary(16, rng=1), 4, dir=folder, shots=100).done

@@ -92,7 +92,7 @@ def estimate(
     Raises:
         InputError: an argument cannot be used, or the job is past the limits.
 
-    Example:
+    Examples:
         >>> import numpy as np, gpuboson as gb
         >>> gb.estimate(50, 2500, backend="cpu").seconds > 3600
         True

@@ -73,7 +73,12 @@ def _paragraph(text: str) -> str:
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def row(tag: str, cells: Sequence[str]) -> str:
-        marked = (f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in cells)
+        # Only the last cell may wrap, so that no number is broken.
+        styles = ["text-align:left;white-space:nowrap"] * (len(cells) - 1) + ["text-align:left"]
+        marked = (
+            f'<{tag} style="{style}">{html.escape(cell)}</{tag}>'
+            for style, cell in zip(styles, cells, strict=True)
+        )
         return f"<tr>{''.join(marked)}</tr>"
 
     body = "".join(row("td", cells) for cells in rows)

@@ -77,7 +77,7 @@ def validate(
     Returns:
         The verdict and each test. Print it to see them.
 
-    Example:
+    Examples:
         >>> import gpuboson as gb
         >>> U = gb.haar_unitary(12, rng=1)
         >>> report = gb.validate(U, 4, gb.sample(U, 4, shots=1000, rng=1), rng=2)
