@@ -14,6 +14,7 @@ from .._base.progress import say
 from .._base.types import Complexes
 from .._files.account import Account
 from .._model.apparatus import Scattershot
+from .._model.occupations import photons_of
 from .._model.settings import Settings
 from .device import FlawOptions
 from .help import events_argument, events_flag
@@ -161,7 +162,7 @@ def with_job(
 
 def _check_default_input(shots: Samples, columns: int, settings: Settings) -> None:
     """By default every column has a photon. Asks for the input if the events do not look so."""
-    photons = shots._photons()
+    photons = photons_of(shots.modes)
     most = int(photons.max(initial=0))
     if not len(photons) or most >= columns:
         return

@@ -13,7 +13,7 @@ from .._base.text import counted
 from .._laws import probability as _probability
 from .._model.apparatus import Scattershot
 from .._model.experiment import check_input_state
-from .._model.occupations import modes_of
+from .._model.occupations import modes_of, photons_of
 from .._model.shots import JobDescription
 from .device import DeviceOptions
 from .events import EventOptions, EventsAndJob, EventsFile, load_with_events, with_job
@@ -95,7 +95,7 @@ def _note_other_sizes(job: EventsAndJob) -> None:
     if not job.settings.ideal or isinstance(job.state, Scattershot):
         return
     photons = int(check_input_state(job.state, job.matrix.shape[1]).sum())
-    others = int(np.count_nonzero(job.shots._photons() != photons))
+    others = int(np.count_nonzero(photons_of(job.shots.modes) != photons))
     if others:
         say(
             f"note: the probability is 0 for {counted(others, 'outcome')} without the input's "

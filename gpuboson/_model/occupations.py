@@ -16,6 +16,12 @@ _BLOCK_SHOTS, _BLOCK_CELLS = 2**15, 2**16
 _BYTES_A_KEY = 170  # a tuple's own head, and its place in a dict that is being enlarged
 
 
+def photons_of(modes: Ints) -> Indices:
+    """Returns (shots,): the photons in each shot. An entry of -1 is no photon."""
+    photons: Indices = np.count_nonzero(modes >= 0, axis=1)
+    return photons
+
+
 def occupations_of(modes: Ints, mode_count: int) -> Ints:
     """Returns (shots, mode_count): the photons in each mode. An entry of -1 is no photon."""
     check_fits(

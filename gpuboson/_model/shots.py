@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from .._base.errors import InputError
 from .._base.memory import check_fits
 from .._base.text import counted
-from .._base.types import Complexes, Floats, Indices, Ints
+from .._base.types import Complexes, Floats, Ints
 from .apparatus import Scattershot
 from .experiment import Experiment
-from .occupations import counts_of, occupations_of
+from .occupations import counts_of, occupations_of, photons_of
 from .settings import Settings
 
 # Each shot's trials. With ``detected`` they are a lab's, and may pass what an int64 holds.
@@ -115,16 +115,11 @@ class ShotTable:
     def __len__(self) -> int:
         return len(self.modes)
 
-    def _photons(self) -> Indices:
-        """Returns how many each shot has."""
-        photons: Indices = np.count_nonzero(self.modes >= 0, axis=1)
-        return photons
-
     def _summary(self, thing: str) -> str:
         """Returns, if the `thing` is "event", for example `200 events of 3 photons in 6 modes`."""
         text = counted(len(self), thing)
         if len(self):
-            photons = self._photons()
+            photons = photons_of(self.modes)
             least, most = int(photons.min()), int(photons.max())
             start = f"{least:,} to " if least < most else ""
             text += f" of {start}{counted(most, 'photon')}"

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
 from .._laws.identical import occupied_columns, with_all_loss_in_the_matrix
 from .._model.experiment import Experiment
-from .._model.occupations import distinct_places
+from .._model.occupations import distinct_places, photons_of
 from .._model.shots import ShotTable
 
 
@@ -47,8 +47,7 @@ class Events:
     @property
     def sizes(self) -> Indices:
         """The photons in each event."""
-        sizes: Indices = np.count_nonzero(self.modes >= 0, axis=1)
-        return sizes
+        return photons_of(self.modes)
 
     @property
     def collisions(self) -> Indices:
