@@ -100,7 +100,7 @@ def read(archive: NpzArchive) -> ShotTable:
         probabilities,
         optional("inputs"),
         optional("backend", str),
-        optional("trials", int),
+        optional("trials", int) if version > 1 else int(archive.read("trials")[()]),
         int(archive.read("first_shot")),
     )
     samples._numbers = optional("shot_numbers")

@@ -76,6 +76,14 @@ def test_a_part_of_selected_shots_does_not_claim_their_trials(tmp_path):
         assert stored["format_version"] == 2  # gpuboson 0.1.0 would call it damaged
 
 
+def test_a_file_of_version_1_without_trials_is_damaged(tmp_path):
+    gb.sample(U, 3, shots=5, rng=1).save(tmp_path / "a.npz")
+    with np.load(tmp_path / "a.npz") as stored:
+        np.savez(tmp_path / "b.npz", **{name: stored[name] for name in stored if name != "trials"})
+    with pytest.raises(gb.InputError, match="damaged"):
+        gb.load_samples(tmp_path / "b.npz")
+
+
 @pytest.mark.parametrize("which", [5, -6, [0, 5], np.ones(4, bool)])
 def test_an_index_out_of_range(which):
     with pytest.raises(IndexError):
