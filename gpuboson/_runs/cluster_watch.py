@@ -28,7 +28,7 @@ class ClusterWatch:
     Attributes:
         slots: the threads of the workers that are running and have been heard from lately.
         silent_workers: the addresses of those that have not.
-        stuck_tasks: the keys of the tasks that were given to those.
+        stuck_tasks: the keys of the tasks that those were given, or whose results they hold.
         working_seconds: a clock that stands still while the cluster cannot work.
         stall: why it cannot, or None.
         on_tick: is called several times a second.
@@ -101,8 +101,13 @@ class ClusterWatch:
 
         async def census() -> tuple[dict[str, Any], set[str]]:
             workers = (await scheduler.identity())["workers"]
-            given = await scheduler.processing() if silent else {}
-            return workers, {key for address in silent for key in given.get(address, ())}
+            if not silent:
+                return workers, set()
+            given = await scheduler.processing()  # of all: naming one that has left is an error
+            held = await scheduler.has_what(workers=silent)  # results that cannot be fetched
+            return workers, {
+                key for keys in (given, held) for address in silent for key in keys.get(address, ())
+            }
 
         self._asked = self._clock
         return self._link.ask(census)

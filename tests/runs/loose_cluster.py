@@ -41,8 +41,11 @@ class LooseCluster:
         self.processes.append(process)
         return process
 
-    def add_workers(self, count=1, wait=True):
+    def add_workers(self, count=1, wait=True, preload=None):
+        """`preload` is code with a ``dask_setup(worker)``, which each calls as it starts."""
         flags = self.address, "--no-nanny", "--nthreads", 1, "--memory-limit", 0
+        if preload:
+            flags += "--preload", preload
         workers = [self._start("worker", *flags, "--dashboard-address") for _ in range(count)]
         if wait:
             wait_for(lambda: all("Registered to" in one.log.read_text() for one in workers))

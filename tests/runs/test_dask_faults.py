@@ -23,6 +23,21 @@ SHORT_TASKS = """if True:
     {}
     main()
 """
+# A worker that freezes when it is asked for its third result, so with a task finished.
+FREEZES_WITH_A_RESULT = """
+import itertools, signal, sys
+
+def dask_setup(worker):
+    requests, get_data = itertools.count(1), worker.handlers["get_data"]
+
+    async def freezing(comm, **request):
+        if next(requests) == 3:
+            print("frozen", file=sys.stderr, flush=True)
+            signal.raise_signal(signal.SIGSTOP)
+        return await get_data(comm, **request)
+
+    worker.handlers["get_data"] = freezing
+"""
 
 
 @pytest.fixture
@@ -67,6 +82,16 @@ def test_a_frozen_workers_tasks_go_to_the_other(cluster, job):
     run = under_way(cluster, job, "dispatch.GRACE_SECONDS = 1e9")
     freeze(workers[0])
     assert not gb.status(cluster.dir).finished
+    assert_ends_well(run, cluster, job)
+
+
+@both_jobs
+def test_a_result_that_a_frozen_worker_holds_is_made_again(cluster, job):
+    """No task is ever overdue here either, and Dask counts this one as done."""
+    (frozen,) = cluster.add_workers(preload=FREEZES_WITH_A_RESULT)
+    run = start(cluster, job, "dispatch.GRACE_SECONDS = 1e9")
+    wait_for(lambda: "frozen" in frozen.log.read_text().splitlines())
+    cluster.add_workers()
     assert_ends_well(run, cluster, job)
 
 
