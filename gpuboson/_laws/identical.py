@@ -13,6 +13,7 @@ from .._base.progress import split_progress
 from .._base.types import Complexes, Floats, Ints, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
+from .._model.occupations import photons_of
 from .._model.settings import Settings
 from .._sums.outcome_plan import sums_over_survivors
 from .._sums.repeats import log_mu
@@ -69,7 +70,7 @@ def log_probabilities(
     if experiment.settings.scattershot:
         assert inputs is not None
         columns = occupied_columns(experiment, inputs)
-    sizes = (modes >= 0).sum(axis=1)
+    sizes = photons_of(modes)
     fewest = 0 if experiment.settings.lossy else n
     possible_sizes = [
         size for size in np.flatnonzero(np.bincount(sizes)).tolist() if fewest <= size <= n

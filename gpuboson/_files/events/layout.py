@@ -9,7 +9,7 @@ from ..._base.limits import MAX_MODES
 from ..._base.memory import check_fits
 from ..._base.text import counted
 from ..._base.types import Ints
-from ..._model.occupations import modes_of
+from ..._model.occupations import modes_of, photons_of
 from ..._model.shots import JobDescription, ShotTable
 from ..account import Account
 from .columns import Whole
@@ -199,5 +199,5 @@ def _may_have_vacuum(modes: Ints, events: Events, between_rows: bool) -> bool:
     has_other_cells = table.width > (1 if events.is_pattern else modes.shape[1])
     if is_bracketed or has_other_cells:
         return False
-    signs = bool(modes.min(initial=0) < 0), bool(((modes >= 0).sum(axis=1) == 1).any())
+    signs = bool(modes.min(initial=0) < 0), bool((photons_of(modes) == 1).any())
     return any(signs) if between_rows else all(signs)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._model.occupations import distinct_rows
+from ..._model.occupations import distinct_rows, photons_of
 from .columns import Whole
 
 RISE_BY_CHANCE = 4  # rows. Five counts are in rising order once in 120 times
@@ -70,6 +70,6 @@ def rows_are_sorted(values: Whole) -> bool:
 
 def is_photon_total(numbers: NDArray[Any], values: Whole) -> bool:
     """Whether each number is that of the photons in its row, as occupations or as modes."""
-    if np.array_equal(numbers, (values >= 0).sum(axis=1)):
+    if np.array_equal(numbers, photons_of(values)):
         return True
     return np.array_equal(numbers, values.sum(axis=1, dtype=np.int64))
