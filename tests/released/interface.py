@@ -19,7 +19,7 @@ def parameters(function):
 
 def public_objects():
     found = {name: getattr(gb, name) for name in gb.__all__ if name != "__version__"}
-    found["perceval.Backend"] = gb.perceval.Backend
+    found |= {f"perceval.{name}": getattr(gb.perceval, name) for name in gb.perceval.__all__}
     found["reference.sample_algorithm_a"] = gb.reference.sample_algorithm_a
     return found
 
