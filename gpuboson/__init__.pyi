@@ -7,6 +7,7 @@ from ._api.samples import load_samples as load_samples
 from ._base.errors import BackendError as BackendError
 from ._base.errors import InputError as InputError
 from ._files.matrices.load import load_matrix as load_matrix
+from ._files.matrices.visibilities import load_visibilities as load_visibilities
 from ._laws.distribution import binned_distribution as binned_distribution
 from ._laws.distribution import distribution as distribution
 from ._laws.moments import collision_bound as collision_bound
@@ -21,6 +22,7 @@ from ._model.apparatus import Noise as Noise
 from ._model.apparatus import PostSelect as PostSelect
 from ._model.apparatus import Scattershot as Scattershot
 from ._model.haar import haar_unitary as haar_unitary
+from ._model.transfer import nearest_isometry as nearest_isometry
 from ._runs.collect import RunStatus as RunStatus
 from ._runs.collect import collect as collect
 from ._runs.collect import status as status

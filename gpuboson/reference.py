@@ -44,7 +44,7 @@ def sample_algorithm_a(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; or None, for one in every mode.
+            photons in each; a dict {mode: count}; or None, for one in every mode.
         shots: how many to draw.
         rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh one.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".

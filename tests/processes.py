@@ -1,5 +1,6 @@
 """Runs the product as a user does, in a process of its own."""
 
+import ctypes
 import os
 import subprocess
 import sys
@@ -40,6 +41,14 @@ def python(code, **variables):
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done
+
+
+def obey_permissions():
+    """A ``preexec_fn`` after which root, too, is bound by the permissions of files, on Linux."""
+    if os.geteuid() == 0:
+        drop_capability, override_permissions, search_anywhere = 24, 1, 2
+        for capability in override_permissions, search_anywhere:
+            assert ctypes.CDLL(None).prctl(drop_capability, capability, 0, 0, 0) == 0
 
 
 def sanitizer_variables():

@@ -35,7 +35,7 @@ class Sampler:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; None, for one in every mode; or a `Scattershot`.
+            photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
         rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh one.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' flaws, as a `Noise`.
@@ -204,7 +204,7 @@ def sample(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; None, for one in every mode; or a `Scattershot`.
+            photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
         shots: how many to draw. With `postselect`, how many to keep.
         rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh one.
         lossy: whether the matrix includes loss, and so is not unitary.

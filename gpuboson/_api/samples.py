@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .._base.checks import unpacked
 from .._base.types import PathLike
 from .._model.occupations import patterns_of
 from .._model.settings import Settings
@@ -92,6 +93,9 @@ class Samples(ShotTable):
     def __getitem__(self, which: Any) -> tuple[int, ...] | Samples:
         if isinstance(which, slice):
             return Samples._of(self._part(which))
+        if hasattr(which, "mask"):  # a masked array or a Series, whose labels matter to a mask
+            is_mask = np.asarray(which).dtype.kind == "b"
+            which = unpacked("the index", which, "give a plain array", mode_axes=int(is_mask))
         places = np.asarray(which if np.size(which) else np.zeros(0, np.intp))
         if places.dtype.kind in "iu" and places.ndim == 0:
             return next(patterns_of(self.modes[places][None], self._mode_count()))
@@ -148,7 +152,8 @@ def load_samples(
     """Reads shots from our own files, a run folder, or a lab's list of events or counts.
 
     docs/files.md lists the forms. Where a file can be read in two ways, the error names the
-    argument that settles it.
+    argument that settles it. A warning names any line that is set aside, such as a title or a row
+    of totals.
 
     Args:
         path: the file or folder.
@@ -156,7 +161,8 @@ def load_samples(
         layout: "occupations" or "modes": what a line lists.
         one_based: whether a list of modes counts from 1.
         partial: whether an unfinished run folder may give the shots that it has.
-        key: the array or sheet to take from a file that holds several.
+        key: the array, sheet or setting to take from a file that holds several. A number picks an
+            item of a JSON list, as in "iterations/0/counts".
         columns: the columns that hold the events, by header or by place, counted from 0.
         count: the column that says how often each row occurred, or False if there is none.
         header: whether a first line such as 0,1,2 is a header, and no event.
@@ -178,7 +184,9 @@ def load_samples(
         header=header,
         vacuum=vacuum,
     )
-    return load_samples_with_account(path, hints, partial)[0]
+    samples, account = load_samples_with_account(path, hints, partial)
+    account.warn_of_skipped_lines(path)
+    return samples
 
 
 def load_samples_with_account(
@@ -187,12 +195,12 @@ def load_samples_with_account(
     """Returns what `load_samples` does, and an account of how the file was read."""
     from .._files.account import Account
     from .._files.atomic import as_path
-    from .._files.disk_errors import patiently
+    from .._files.disk_errors import is_folder
     from .._files.events.load import read_samples, with_mode_count
     from .._files.reading import opened
 
     path, account = as_path("path", path), Account()
-    if patiently(path.is_dir):
+    if is_folder(path):
         from .._runs.collect import load_run
 
         return Samples._of(with_mode_count(load_run(path, partial), hints.modes)), account

@@ -1,9 +1,11 @@
 """Turns arguments into numbers and arrays, or says why they are not."""
 
+import itertools
 import math
 import numbers
+import re
 import reprlib
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable, Iterator, MappingView, Set
 from typing import Any
 
 import numpy as np
@@ -16,13 +18,20 @@ from .types import Complexes
 _PLAIN_TYPES = np.dtype(np.complex128), np.dtype(np.float64), np.dtype(np.int64)
 MANY_ENTRIES = 10**6  # below this, a check of the memory would slow a call down for nothing
 _BYTES_A_DENSE_ENTRY, _BYTES_A_SPARSE_ENTRY = 18, 34  # measured, at the peak of a conversion
+_BYTES_AN_OBJECT = 40  # a number of Python's, and its place in a list
+
+_SCALARS = frozenset([int, float, complex, bool, np.int32, np.int64, np.float64, np.complex128])
+_LISTS = frozenset([list, tuple])
+_SETS: tuple[type, ...] = Set, type(iter(set()))
+_VIEWS: tuple[type, ...] = MappingView, type(iter({})), type(iter({}.values()))
+_EXAMPLES = {"photon counts": "[1, 0, 2, 0]", "mode numbers": "[0, 3]"}
 
 
 def whole_number(name: str, value: object, *, least: int = 0) -> int:
     """Returns `value` as an int. A float such as 1e6 is accepted if it is whole."""
     if type(value) is int and value >= least:
         return value
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, np.ndarray) and value.ndim == 0 and not _is_masked(value):
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0:
         number = int(value)  # type: ignore[call-overload]
@@ -62,11 +71,150 @@ def check_mode_numbers(name: str, modes: Collection[int], count: int, kind: str)
     )
 
 
-def _on_host(value: Any) -> Any:
-    """Unpacks a sparse matrix, and fetches a CuPy array, which refuses to convert by itself."""
-    dense = value.toarray() if hasattr(value, "toarray") else value
-    on_gpu = hasattr(dense, "__cuda_array_interface__") and hasattr(dense, "get")
-    return dense.get() if on_gpu else dense
+def unpacked(
+    name: str,
+    value: Any,
+    remedy: str,
+    *,
+    mode_axes: int = 1,
+    read_mapping: Callable[[Any], Any] | None = None,
+) -> Any:
+    """Returns an argument as scalars, lists and plain arrays, or refuses it if that loses meaning.
+
+    Every argument that may be a collection goes through here, since NumPy and ``list`` drop masks,
+    labels and a mapping's values in silence, and give a set some order. An iterator is read once.
+
+    Args:
+        name: the argument's name, for errors.
+        value: anything. What is no collection is returned as it is, for the caller to judge.
+        remedy: what to give instead, to end an error.
+        mode_axes: along how many of the last axes a place stands for a mode: 1 for occupations and
+            2 for a matrix. With 0, the innermost collections may have any order, as sets do.
+        read_mapping: returns what a mapping stands for. Without it, mappings are refused.
+    """
+    if is_plain(value):
+        _check_expansion_fits(name, value)
+        return value
+    return _Unpacker(name, remedy, mode_axes, read_mapping).unpack(value, 0)
+
+
+def _check_expansion_fits(name: str, value: Any) -> None:
+    """Refuses a range or a broadcast array, which take no memory, if its entries would not fit."""
+    if type(value) is range:
+        entries = len(value[: 2**62])
+    elif type(value) is np.ndarray and value.size > MANY_ENTRIES and 0 in value.strides:
+        entries = value.size
+    else:
+        return
+    check_fits(_BYTES_AN_OBJECT * entries, f"the {entries:,} entries of {name}", "give fewer")
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it is a number, an array of them, or one or two levels of lists. This is quick."""
+    kind = type(value)
+    if kind not in _LISTS:
+        return not value.dtype.hasobject if kind is np.ndarray else kind in _SCALARS
+    return _SCALARS.issuperset(map(type, value)) or (
+        _LISTS.issuperset(map(type, value))
+        and _SCALARS.issuperset(map(type, itertools.chain.from_iterable(value)))
+    )
+
+
+class _Unpacker:
+    """Does the work of `unpacked`, whose arguments it holds."""
+
+    _DEEPEST = 32  # the dimensions of an array, in NumPy 1
+
+    def __init__(
+        self, name: str, remedy: str, mode_axes: int, read_mapping: Callable[[Any], Any] | None
+    ) -> None:
+        self._name, self._remedy = name, remedy
+        self._mode_axes, self._read_mapping = mode_axes, read_mapping
+
+    def unpack(self, value: Any, depth: int) -> Any:
+        """Unpacks the argument, or a part that is `depth` collections deep in it."""
+        _check_expansion_fits(self._name, value)
+        if is_plain(value) or isinstance(value, str | np.generic):
+            return value
+        if depth > self._DEEPEST:
+            raise self._refusal(0, "nested too deeply to be an array")
+        if isinstance(value.obj if isinstance(value, memoryview) else value, bytes | bytearray):
+            raise self._refusal(depth, "bytes, which may be text and not numbers")
+        if isinstance(value, memoryview) or any(
+            hasattr(value, way) for way in ("__array__", "toarray", "__cuda_array_interface__")
+        ):
+            return self._array(value, depth)
+        if hasattr(value, "items"):  # Perceval's counts are no Mapping
+            if self._read_mapping is None:
+                raise self._refusal(depth, "a mapping, of which only the keys would be read")
+            return self.unpack(self._read_mapping(value), depth + 1)
+        try:
+            iterator = iter(value)
+        except TypeError:
+            return value
+        items = self._each(list(iterator), depth)
+        if isinstance(value, Iterator) and not items:
+            raise self._refusal(depth, "an iterator that yields nothing, as one does once read")
+        if isinstance(value, _VIEWS):
+            if _axes_of(items) <= self._mode_axes:
+                raise self._refusal(depth, "a view of a dict, whose order is not that of the modes")
+        elif isinstance(value, _SETS) and (self._mode_axes or _axes_of(items) > 1):
+            raise self._refusal(depth, "a set, which keeps neither order nor repeats")
+        return items
+
+    def _each(self, items: list[Any], depth: int) -> list[Any]:
+        return items if is_plain(items) else [self.unpack(item, depth + 1) for item in items]
+
+    def _array(self, value: Any, depth: int) -> Any:
+        """Unpacks an array of any library."""
+        _check_copy_fits(self._name, value, only_sparse=True)
+        dense = value.toarray() if hasattr(value, "toarray") else value
+        if hasattr(dense, "__cuda_array_interface__") and hasattr(dense, "get"):
+            dense = dense.get()  # CuPy's arrays refuse to convert by themselves
+        array = np.asanyarray(dense)
+        if _is_masked(array):
+            raise InputError(
+                f"{self._name} has masked entries, whose hidden values would be read; fill them "
+                "in, as with .filled(0), or leave them out."
+            )
+        result: Any = np.asarray(array)
+        if array.dtype.kind == "O":
+            result = self.unpack(result.tolist(), depth + 1)
+            if _axes_of(result) == array.ndim:  # it holds scalars, whose type is kept
+                result = np.array(result, object)
+        axes = getattr(value, "axes", ())  # the labels of pandas
+        for height, labels in enumerate(reversed(axes), _axes_of(result) - array.ndim + 1):
+            if height <= self._mode_axes and _are_shuffled(labels):
+                raise InputError(
+                    f"{self._name} is read by position, but its labels "
+                    f"{reprlib.repr(list(labels))} are out of order; sort it by them, as with "
+                    ".sort_index(), or pass .to_numpy() if the positions are right."
+                )
+        return result
+
+    def _refusal(self, depth: int, what: str) -> InputError:
+        return InputError(f"{self._name} {'holds' if depth else 'is'} {what}; {self._remedy}.")
+
+
+def _is_masked(array: NDArray[Any]) -> bool:
+    """Whether an entry is hidden. NumPy's module for masks is loaded only if it could be."""
+    return hasattr(array, "mask") and not array.dtype.names and np.ma.is_masked(array)
+
+
+def _axes_of(value: Any) -> int:
+    """Returns the dimensions of something that is unpacked, going by its first entries."""
+    if isinstance(value, list | tuple):
+        return 1 + (_axes_of(value[0]) if value else 0)
+    return value.ndim if isinstance(value, np.ndarray) else 0
+
+
+def _are_shuffled(labels: Iterable[object]) -> bool:
+    """Whether labels such as 2, 0, 1 or mode_1, mode_10, mode_2 number things out of order."""
+    found = [re.fullmatch(r"(\D*)(\d{1,18})(?:\.0)?(\D*)", str(label)) for label in labels]
+    numbered = [(match[1], match[3], int(match[2])) for match in found if match]
+    if len(numbered) < len(found) or len({label[:2] for label in numbered}) > 1:
+        return False
+    return len(set(numbered)) == len(numbered) and numbered != sorted(numbered)
 
 
 def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
@@ -80,10 +228,15 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
     """
     array: Complexes
     if type(value) is np.ndarray and value.dtype in _PLAIN_TYPES and value.flags.aligned:
-        if value.size > MANY_ENTRIES and (copy or value.dtype != np.complex128):
+        if value.size > MANY_ENTRIES and (
+            copy or value.dtype != np.complex128 or not value.flags.c_contiguous
+        ):
             _check_copy_fits(name, value)
         array = value.astype(np.complex128, order="C", copy=copy)
+    elif type(value) in _LISTS:
+        array = _converted(name, value)
     else:
+        _refuse_other_than_matrix(name, value)
         if hasattr(value, "compute_unitary"):
             value = _unitary_of(name, value)
         _check_copy_fits(name, value)
@@ -105,24 +258,28 @@ def _unitary_of(name: str, circuit: Any) -> object:
             f"{name} is a circuit that acts on polarisation, so its matrix has two rows for each "
             "mode; pass circuit.compute_unitary(), and give the input for those modes."
         )
-    if not getattr(circuit, "defined", True):
+    # A circuit's own `defined` misses the parameters that a part of it got after it was added.
+    parameters = circuit.get_parameters() if hasattr(circuit, "get_parameters") else ()
+    if not all(getattr(part, "defined", True) for part in (circuit, *parameters)):
         raise InputError(
             f"{name} is a circuit with parameters that have no value; set each with set_value()."
         )
     return circuit.compute_unitary()
 
 
-def _check_copy_fits(name: str, value: object) -> None:
+def _check_copy_fits(name: str, value: object, only_sparse: bool = False) -> None:
     """Refuses an array whose complex copy cannot fit. A sparse one is made dense on the way."""
     shape = getattr(value, "shape", None)
     if isinstance(shape, tuple) and (entries := math.prod(shape)) > MANY_ENTRIES:
         is_sparse = hasattr(value, "toarray")
+        if only_sparse and not is_sparse:
+            return
         size = entries * (_BYTES_A_SPARSE_ENTRY if is_sparse else _BYTES_A_DENSE_ENTRY)
         check_fits(size, f"{name}, of shape {shape},", "give only the columns that you need")
 
 
-def _converted(name: str, value: object) -> Complexes:
-    """Returns a new complex128 array from anything that holds only numbers."""
+def _refuse_other_than_matrix(name: str, value: object) -> None:
+    """Refuses a file's name and a whole Perceval experiment, each with its own remedy."""
     if isinstance(value, str | bytes) or hasattr(value, "__fspath__"):
         raise InputError(
             f"{name} must be an array of numbers, but is {reprlib.repr(value)}; "
@@ -133,20 +290,25 @@ def _converted(name: str, value: object) -> Complexes:
             f"{name} is a Perceval {type(value).__name__}, which is more than a matrix; sample it "
             "with gpuboson.perceval.sample, or pass its circuit."
         )
+
+
+def _converted(name: str, value: object) -> Complexes:
+    """Returns a new complex128 array from anything that holds only numbers."""
     try:
-        given = np.asarray(_on_host(value))
+        given = np.asarray(unpacked(name, value, "give an array, or a list of rows", mode_axes=2))
         if given.dtype.kind not in "biufcO" or value is None:
             raise TypeError(f"it holds {type(given.flat[0]).__name__ if given.size else 'text'}")
+        if given.dtype in _PLAIN_TYPES:
+            return given.astype(np.complex128, order="C")
         with np.errstate(over="ignore"):
-            array = np.array(given, dtype=np.complex128, order="C")
+            return np.array(given, dtype=np.complex128, order="C")
+    except InputError:
+        raise
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(
             f"{name} must be a rectangular array of numbers, but {reprlib.repr(value)} is not "
             f"({error}); give rows of equal length."
         ) from None
-    if hasattr(value, "filled") and np.ma.is_masked(value):
-        raise InputError(f"{name} has masked entries; fill them in, as with .filled(0).")
-    return array
 
 
 def _all_fit_31_bits(integers: NDArray[np.signedinteger]) -> bool:
@@ -155,22 +317,39 @@ def _all_fit_31_bits(integers: NDArray[np.signedinteger]) -> bool:
 
 
 def count_array(name: str, value: object, what: str = "photon counts") -> NDArray[np.signedinteger]:
-    """Returns an array of photon counts: whole numbers, none negative. It may be `value` itself."""
+    """Returns an array of whole numbers, none negative. It may be `value` itself.
+
+    Args:
+        name: the argument's name, for errors.
+        value: any collection of them, nested or not.
+        what: "photon counts", one for each mode; or "mode numbers", whose order is free.
+    """
+    if not is_plain(value):
+        remedy = f"give a list of {what}, such as {_EXAMPLES[what]}"
+        value = unpacked(name, value, remedy, mode_axes=0 if what == "mode numbers" else 1)
+    return whole_numbers(name, value, what)
+
+
+def whole_numbers(name: str, value: object, what: str) -> NDArray[np.signedinteger]:
+    """Does what `count_array` does, for a value that is plain or has been `unpacked`."""
+    _check_expansion_fits(name, value)
+    if what == "mode numbers" and isinstance(value, list | tuple) and bool in map(type, value):
+        raise _mask_refusal(name, what)
     try:
         array: NDArray[Any] = np.asarray(value)
-        if array.dtype.kind == "O" and array.ndim == 0:  # an iterable, such as a Fock state
-            array = np.asarray(list(array.item()))
+        if array.dtype.kind == "i" and _all_fit_31_bits(array):
+            return array
         if array.dtype.kind == "O":
-            array = array.astype(np.float64)
+            array = _numbers_of_objects(array)
         if array.dtype.kind not in "biuf":
             raise TypeError
     except (TypeError, ValueError, OverflowError):
         raise InputError(
             f"{name} must hold {what}, but is {reprlib.repr(value)}; "
-            "give whole numbers, such as [1, 0, 2, 0]."
+            f"give whole numbers, such as {_EXAMPLES[what]}."
         ) from None
-    if array.dtype.kind == "i" and _all_fit_31_bits(array):
-        return array
+    if what == "mode numbers" and array.dtype.kind == "b":
+        raise _mask_refusal(name, what)
     bad = (array < 0) | (array > 2**31 - 1)
     if array.dtype.kind == "f":
         bad |= array != np.floor(array)
@@ -178,6 +357,31 @@ def count_array(name: str, value: object, what: str = "photon counts") -> NDArra
         index = np.unravel_index(np.argmax(bad), array.shape)
         raise InputError(
             f"{name} must hold {what}: whole numbers, 0 or more. Its entry "
-            f"{[int(i) for i in index]} is {array[index]}; give a list such as [1, 0, 2, 0]."
+            f"{[int(i) for i in index]} is {array[index]}; give a list such as {_EXAMPLES[what]}."
         )
     return array.astype(np.int64)
+
+
+def listed_numbers(name: str, value: object, what: str) -> int | list[int]:
+    """Returns one whole number, or a list of them in any order. `what` says what they are."""
+    given = unpacked(name, value, f"give a list of {what}, such as [0, 1]", mode_axes=0)
+    if not _axes_of(given):
+        return whole_number(name, given)
+    if len(given) and all(isinstance(item, bool | np.bool_) for item in given):
+        raise _mask_refusal(name, what)
+    return [whole_number(f"each of {name}", item) for item in given]
+
+
+def _mask_refusal(name: str, what: str) -> InputError:
+    return InputError(
+        f"{name} must hold {what}, but holds True and False; for the places that a mask picks, "
+        "give numpy.flatnonzero(mask)."
+    )
+
+
+def _numbers_of_objects(objects: NDArray[Any]) -> NDArray[Any]:
+    """Converts an array of Python's objects. Text such as "110" may be a pattern, and no number."""
+    if any(item is None or (isinstance(item, str) and len(item) > 1) for item in objects.flat):
+        raise TypeError
+    is_mask = objects.size and all(isinstance(item, bool | np.bool_) for item in objects.flat)
+    return objects.astype(bool if is_mask else np.float64)

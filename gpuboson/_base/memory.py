@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import os
 from pathlib import Path
 
 from .cgroups import cgroup_folders
@@ -17,25 +16,34 @@ _CGROUP_LIMITS = "memory.max", "memory.high", "memory.limit_in_bytes"
 def memory_bytes() -> int:
     """The least of the machine's memory, the cgroup's limit, the scheduler's grant and `ulimit`."""
     # PBS sets no variable. It passes a job's grant on as a cgroup or as these limits.
-    sizes = [*cgroup_limits(), *_slurm_grants(), *_ulimits("AS", "DATA", "RSS")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min(sizes, default=2**40)
+    limits = *cgroup_limits(), *_slurm_grants(), *_ulimits("AS", "DATA", "RSS")
+    return min([_machine_bytes(), *limits])
+
+
+@functools.cache  # every sweep asks, and psutil takes longer than a small one
+def _machine_bytes() -> int:
+    """Returns the machine's physical memory, or a generous guess where a sandbox hides it."""
+    import psutil
+
+    try:
+        return int(psutil.virtual_memory().total)
+    except OSError:
+        return 2**40
 
 
 def memory_left() -> int:
     """What this process may still allocate, given what it holds already."""
+    import psutil
+
     try:
-        pages = Path("/proc/self/statm").read_text().split()
-    except OSError:  # not Linux
+        held = psutil.Process().memory_info()
+    except (OSError, psutil.Error):
         return memory_bytes()
-    mapped, resident, from_files, _, _, data = (
-        int(count) * os.sysconf("SC_PAGE_SIZE") for count in pages[:6]
-    )
-    rooms = [memory_bytes() - (resident - from_files)]
-    rooms += [limit - mapped for limit in _ulimits("AS")]
-    rooms += [limit - data for limit in _ulimits("DATA")]
-    return max(0, min(rooms))
+    # Only Linux tells the pages that are mapped from files, and the size of the data segment.
+    rooms = [memory_bytes() - (held.rss - getattr(held, "shared", 0))]
+    rooms += [limit - held.vms for limit in _ulimits("AS")]
+    rooms += [limit - getattr(held, "data", held.rss) for limit in _ulimits("DATA")]
+    return max(0, int(min(rooms)))
 
 
 @functools.cache

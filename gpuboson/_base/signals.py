@@ -10,7 +10,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from types import FrameType
+from types import FrameType, TracebackType
 
 EXIT_STATUS = 130
 # Ctrl-C; a closed terminal; and what SLURM, PBS, Grid Engine and LSF send as a job's time runs out.
@@ -33,6 +33,31 @@ class Terminated(KeyboardInterrupt, SystemExit):
         self.code = EXIT_STATUS
 
 
+class _ExitHook:
+    """A ``sys.excepthook`` that exits on `Terminated`, and passes on all other errors.
+
+    Python 3.14 tests an uncaught error for ``KeyboardInterrupt`` before ``SystemExit``, so it would
+    print a traceback and die of SIGINT. The hook is set only once such a signal has come.
+    """
+
+    def __init__(self) -> None:
+        self._previous = sys.excepthook
+
+    def __call__(
+        self, kind: type[BaseException], error: BaseException, traceback: TracebackType | None
+    ) -> None:
+        if isinstance(error, Terminated) and not sys.flags.inspect:  # python -i never exits so
+            # Python exits while it still holds the error. So that the script's objects are
+            # finalized and its files flushed, the error must not hold the inner frames. The
+            # outermost holds the script's globals, which Python clears if their module is alive.
+            if traceback is not None:
+                traceback.tb_next = None
+            error.__context__ = None
+            vars(error)["_script"] = sys.modules.get("__main__")
+            raise SystemExit(error.code)
+        self._previous(kind, error, traceback)
+
+
 def _interrupt(number: int, frame: FrameType | None) -> None:
     """The handler. A further signal must not cut short the saving that the first one began."""
     if _is_stopping():
@@ -40,7 +65,11 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
     if _held is not None:
         _held.append(number)
         return
-    raise KeyboardInterrupt if number == signal.SIGINT else Terminated(signal.Signals(number).name)
+    if number == signal.SIGINT:
+        raise KeyboardInterrupt
+    if not isinstance(sys.excepthook, _ExitHook):
+        sys.excepthook = _ExitHook()
+    raise Terminated(signal.Signals(number).name)
 
 
 def _is_stopping() -> bool:

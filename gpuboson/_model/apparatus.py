@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-import numbers
 import reprlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import flag, whole_number
+from .._base.checks import flag, listed_numbers, unpacked, whole_number
 from .._base.errors import InputError
 from .._base.limits import check_photons
 from .._base.types import Floats
@@ -42,6 +41,8 @@ def _check_chance(settings: object, name: str, each: str = "") -> None:
         _set(settings, name, float(value))
         return
     most_dimensions = 1 if each else 0
+    or_a_list = f", or a list with one for each {each} mode" if each else ""
+    value = unpacked(name, value, f"give a number from 0 to 1{or_a_list}")
     try:
         array = np.asarray(value)
         valid = array.dtype.kind in "iuf" and array.ndim <= most_dimensions and array.size > 0
@@ -195,6 +196,7 @@ def _checked_pixels(pixels: Any) -> int | tuple[int | None, ...]:
             )
         return count
 
+    pixels = unpacked("pixels", pixels, "give a number, or a list with one for each output mode")
     if not _is_list(pixels):
         return checked(pixels)
     return tuple(None if value is None else checked(value) for value in pixels)
@@ -206,6 +208,8 @@ def _is_list(value: Any) -> bool:
 
 
 def _checked_detected(detected: Any) -> int | tuple[int, int | None]:
+    if not isinstance(detected, range):  # range(4, 6) is not the pair (4, 5) that it lists
+        detected = unpacked("detected", detected, "give a number, or the tuple (least, most)")
     if not _is_list(detected):
         return whole_number("detected", detected)
     if len(detected) == 2:
@@ -291,13 +295,12 @@ class Scattershot:
     def __post_init__(self) -> None:
         _set(self, "photons", whole_number("photons", self.photons))
         check_photons(self.photons, "Scattershot")
-        if isinstance(self.sources, Iterable) and not isinstance(self.sources, numbers.Number):
-            modes = sorted(whole_number("each of sources", mode) for mode in self.sources)
-            if len(set(modes)) < len(modes):
-                raise InputError(
-                    f"sources must list each mode once, but is {reprlib.repr(self.sources)}; "
-                    "give mode numbers, not occupations."
-                )
-            _set(self, "sources", tuple(modes))
-        elif self.sources is not None:
-            _set(self, "sources", whole_number("sources", self.sources))
+        if self.sources is None:
+            return
+        sources = listed_numbers("sources", self.sources, "mode numbers")
+        if isinstance(sources, list) and len(set(sources)) < len(sources):
+            raise InputError(
+                f"sources must list each mode once, but is {reprlib.repr(sources)}; "
+                "give mode numbers, not occupations."
+            )
+        _set(self, "sources", tuple(sorted(sources)) if isinstance(sources, list) else sources)

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,18 +18,18 @@ from .._base.checks import (
     MANY_ENTRIES,
     check_mode_numbers,
     complex_array,
-    count_array,
     whole_number,
 )
 from .._base.errors import InputError, warn
 from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Indices, Ints
 from .apparatus import Detectors, Noise, Scattershot, distinct_values
+from .given_occupations import occupation_array
 from .overlaps import SILENT_CHANGE
 from .settings import DEFAULT_SETTINGS, Settings
-from .transfer import check_passive, nearest_isometry, split_loss
+from .transfer import check_isometric, check_passive, split_loss, without_noise
 
-InputState: TypeAlias = ArrayLike | Scattershot | None
+InputState: TypeAlias = ArrayLike | Mapping[int, int] | Scattershot | None
 
 _COPIES_IN_A_CHECK = 6  # of the occupied columns: measured, at the peak
 
@@ -178,14 +179,19 @@ def check_experiment(
     if checked is not DEFAULT_SETTINGS:
         _check_lengths(checked.noise, checked.detectors, array.shape)
         _check_pairwise(checked.noise, state)
-    occupied = array.take(_describe_input(state.tobytes()).occupied_columns, axis=1)
+    columns = _describe_input(state.tobytes()).occupied_columns
+    occupied = array.take(columns, axis=1)
     if occupied.size > MANY_ENTRIES:
         what = f"checking {occupied.shape[1]} columns of {len(occupied):,} modes"
         check_fits(_COPIES_IN_A_CHECK * occupied.nbytes, what, "use fewer modes or inputs")
     if checked.lossy:
-        return Experiment(array, state, checked, check_passive(occupied))
-    isometry = nearest_isometry(occupied, lossy_hint=settings is not None)
-    return Experiment(array, state, checked, isometry)
+        occupied = check_passive(occupied, (array, columns))
+    else:
+        occupied = check_isometric(occupied, settings is not None, (array, columns))
+    if checked is not DEFAULT_SETTINGS and checked.postselect._has_rules:
+        # A selection could scale that noise up to a distribution.
+        occupied = without_noise(occupied, array if checked.lossy else None)
+    return Experiment(array, state, checked, occupied)
 
 
 def check_fixed_experiment(
@@ -280,7 +286,7 @@ def check_matrix(matrix: ArrayLike) -> Complexes:
     return array
 
 
-def check_input_state(input_state: ArrayLike | None, columns: int) -> Ints:
+def check_input_state(input_state: ArrayLike | Mapping[int, int] | None, columns: int) -> Ints:
     """Returns the read-only occupation of each column."""
     if input_state is None:
         input_state = columns
@@ -297,7 +303,7 @@ def check_input_state(input_state: ArrayLike | None, columns: int) -> Ints:
         counts = np.zeros(columns, np.int32)
         counts[:photons] = 1
     else:
-        counts = count_array("input_state", input_state)
+        counts = occupation_array("input_state", input_state, columns, "input")
         if counts.shape != (columns,):
             raise InputError(_wrong_length(counts.tolist(), counts.shape, columns))
         limits.check_photons(sum(counts.tolist()))

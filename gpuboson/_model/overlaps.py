@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
-from .._base.checks import complex_array
+from .._base.checks import complex_array, unpacked
 from .._base.errors import InputError
 from .._base.types import Complexes
 
@@ -78,7 +78,11 @@ def check_visibilities(value: object) -> Entries:
 
 
 def _without_blank_diagonal(value: Any) -> Any:
-    """A source is not measured against itself, so tables often have NaN there."""
+    """A source is not measured against itself, so tables often have NaN or a mask there."""
+    if hasattr(value, "soften_mask") and value.ndim == 2:
+        value = value.copy().soften_mask()
+        value[np.diag_indices(min(value.shape))] = value.diagonal().filled(1)
+    value = unpacked("visibilities", value, "give an array, or a list of rows", mode_axes=2)
     try:
         array = np.array(value)
     except ValueError:

@@ -1,29 +1,46 @@
 """Judges the occupied columns of a matrix, and turns any loss in them into an isometry."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from .._base import native
+from .._base.checks import MANY_ENTRIES, complex_array
 from .._base.errors import InputError, warn
+from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Indices
-
-# Bounds on d = max |s - 1| over the singular values s of the occupied columns.
-SILENT_DEFECT = 1e-6  # covers complex64
-MENDED_DEFECT = 1e-2  # covers a unitary printed to a few decimals
+from .defects import (
+    LEAST_SINGULAR_RATIO,
+    MENDED_DEFECT,
+    SILENT_DEFECT,
+    Origin,
+    advice_with_loss,
+    advice_without_loss,
+    is_nearly_orthogonal,
+    other_than_a_device,
+    other_than_amplitudes,
+    phases_would_matter,
+)
 
 _ROUNDING = 1e-12
+_NOISE = 1e-14  # of an amplitude of 1: a product of many components may leave this in place of 0
+_DARK = 1e-6  # of a column's largest entry: a larger one is never taken for noise
+_FAINTEST = 1e-4  # a matrix that has no larger entry is taken to be scaled down, with its noise
+_COPIES_IN_AN_SVD = 8  # of a square matrix, with LAPACK's workspace
 _BLOCK_ENTRIES = 2**15  # of a tall matrix, in one product
 _SMALL_PRODUCTS = 10_000  # in A^H A: up to here a plain loop is quicker than BLAS
-_AMPLIFIES = (
-    "No passive device amplifies; check that the entries are amplitudes, scaled so that no column "
-    "has a norm above 1, and indexed [output, input]"
-)
-_GIVE_PHASES = "Give the complex amplitudes, or their moduli with a file of phases (--phase)"
+
+
+def _peak(columns: Complexes) -> float:
+    """Returns the largest real or imaginary part. Divided by it, no square can overflow."""
+    return max(float(np.abs(columns.real).max()), float(np.abs(columns.imag).max()), 1e-300)
 
 
 def _singular(columns: Complexes) -> tuple[Floats, Complexes]:
     """The singular values, ascending, and the right singular vectors."""
-    peak = max(float(np.abs(columns.real).max()), float(np.abs(columns.imag).max()), 1e-300)
-    unit = columns / peak  # so that the squares cannot overflow
+    peak = _peak(columns)
+    unit = columns / peak
     squares, vectors = np.linalg.eigh(unit.conj().T @ unit)
     with np.errstate(over="ignore"):
         return np.sqrt(squares.clip(0)) * peak, vectors
@@ -43,10 +60,94 @@ def _plainly_isometric(columns: Complexes, tolerance: float) -> bool:
         return bool(np.vdot(defect, defect).real <= tolerance**2)
 
 
-def nearest_isometry(columns: Complexes, lossy_hint: bool = True) -> Complexes:
+def nearest_isometry(matrix: ArrayLike) -> NDArray[Any]:
+    """Returns the closest matrix with orthonormal columns, such as a measured device's should have.
+
+    It is the unitary factor of the polar decomposition, and is closest both entry by entry, in the
+    sum of squares, and in the spectral norm. It removes all loss. Each column given moves the
+    others, so give only those that were measured, or only those that photons enter.
+
+    Args:
+        matrix: (m, k) with k <= m, the amplitudes as ``matrix[output, input]``, at any scale: an
+            array, a SciPy sparse matrix or a Perceval circuit.
+
+    Returns:
+        (m, k): complex128, or float64 for an array of a real type.
+
+    Raises:
+        InputError: the columns are not independent, so that no one isometry is the nearest.
+
+    Examples:
+        >>> import gpuboson as gb
+        >>> gb.nearest_isometry([[0.72, 0.69], [0.70, -0.71]]).real.round(3)
+        array([[ 0.717,  0.697],
+               [ 0.697, -0.717]])
+    """
+    array = complex_array("matrix", matrix)
+    if array.ndim != 2:
+        raise InputError(
+            f"matrix must have two dimensions, but its shape is {array.shape}; give "
+            "matrix[output, input], with one column for each input mode."
+        )
+    rows, columns = array.shape
+    if columns > rows:
+        raise InputError(
+            f"an isometry has no more columns than rows, but the matrix has {columns} columns and "
+            f"{rows} rows; give only the columns that photons enter or, if it is stored as "
+            "[input, output], give matrix.T (--transpose)."
+        )
+    if not columns:
+        return array
+    if array.size > MANY_ENTRIES:
+        what = f"the nearest isometry of {rows:,} x {columns:,}"
+        check_fits(_COPIES_IN_AN_SVD * array.nbytes, what, "give only the columns that you need")
+    left, singular, right = np.linalg.svd(array / _peak(array), full_matrices=False)
+    if _ROUNDING * singular[0] < singular[-1] <= LEAST_SINGULAR_RATIO * singular[0]:
+        # The columns may only differ in length.
+        singular = np.linalg.svd(array / np.abs(array).max(axis=0), compute_uv=False)
+    if not singular[-1] > LEAST_SINGULAR_RATIO * singular[0]:
+        raise InputError(
+            "the matrix has no one nearest isometry, since its columns are not independent: their "
+            f"rank is {np.count_nonzero(singular > LEAST_SINGULAR_RATIO * singular[0])}, not "
+            f"{columns}; leave out any column that is empty, or that repeats others."
+        )
+    isometry: Complexes = left @ right
+    isometry[(array == 0) & (np.abs(isometry) < _ROUNDING)] = 0  # zeros make sums shorter
+    is_real = isinstance(matrix, np.ndarray) and matrix.dtype.kind in "biuf"
+    return isometry.real.copy() if is_real else isometry
+
+
+def with_isometric_columns(matrix: Complexes, occupied: Indices) -> Complexes:
+    """Returns a copy of the matrix, with the `occupied` columns replaced by their nearest isometry.
+
+    That would hide from the later checks that the matrix is no measured isometry at all. So this
+    refuses one without phases or that seems transposed, and warns if it is far from an isometry.
+    """
+    columns = matrix[:, occupied]
+    if not columns.size:
+        return matrix
+    if mistake := other_than_a_device(columns, (matrix, occupied)):
+        raise InputError(f"the nearest isometry would be that of another device. {mistake}.")
+    result = matrix.copy()
+    result[:, occupied] = nearest_isometry(columns)
+    if not is_nearly_orthogonal(columns):
+        warn(
+            "the occupied columns are further from orthogonal than errors of measurement explain, "
+            "so their nearest isometry is another device. Check for unequal loss (--lossy), and "
+            "for a missing imaginary part (--imag)."
+        )
+    return result
+
+
+def check_isometric(
+    columns: Complexes, lossy_hint: bool = True, origin: Origin | None = None
+) -> Complexes:
     """Returns the columns, made orthonormal if they are nearly so, or refuses them.
 
-    `lossy_hint` is whether the caller takes ``lossy=True``, which the error may then advise.
+    Args:
+        columns: (m, c), those that photons enter.
+        lossy_hint: whether the caller takes ``lossy=True``, which the error may then advise.
+        origin: where they were taken from, for that advice. None if they are a whole matrix.
     """
     if _plainly_isometric(columns, SILENT_DEFECT):
         return columns
@@ -56,21 +157,10 @@ def nearest_isometry(columns: Complexes, lossy_hint: bool = True) -> Complexes:
         return columns
     if defect <= MENDED_DEFECT:
         return _mended(columns, singular, vectors)
-    remedy = (
-        "If the device is lossy, pass lossy=True (--lossy)"
-        if lossy_hint
-        else "This function is for lossless devices; for one with lossy=True, use sample"
-    )
-    if mistake := _other_than_amplitudes(columns):
-        remedy = mistake
-    elif singular[-1] > 1 + SILENT_DEFECT:
-        remedy = _AMPLIFIES
-    elif _may_lack_imaginary_part(columns, singular):
-        remedy = f"The matrix is real; if it is only the real part, add the rest (--imag). {remedy}"
     raise InputError(
         f"the occupied columns of the matrix must be orthonormal, as in a unitary, but their "
         f"singular values run from {singular[0]:.4g} to {singular[-1]:.4g}, not 1. "
-        f"{remedy}."
+        f"{advice_without_loss(columns, singular, origin, lossy_hint)}."
     )
 
 
@@ -83,71 +173,23 @@ def _mended(columns: Complexes, singular: Floats, vectors: Complexes) -> Complex
         f"the occupied columns of the matrix are not quite orthonormal (a singular value is "
         f"d = {np.abs(singular - 1).max():.2g} from 1), so the nearest isometry is used. "
         + ("It has fewer zeros, which can make a large job far slower. " if fills_zeros else "")
-        + "Give more digits to avoid this."
+        + "Give more digits to avoid this or, for a measured matrix, first apply "
+        "gpuboson.nearest_isometry (--nearest-isometry)."
     )
     return isometry
 
 
-def _other_than_amplitudes(columns: Complexes) -> str:
-    """Returns what the columns seem to hold in place of amplitudes, and the remedy; or "".
-
-    Where two inputs of an interferometer reach the same output, some entry is negative or complex.
-    """
-    values = columns.real
-    if columns.imag.any() or values.min() < 0:
-        return ""
-    lit = values > 0
-    with np.errstate(over="ignore"):
-        sums, squares = values.sum(axis=0), (values**2).sum(axis=0)
-    if np.abs(sums - 1).max() <= MENDED_DEFECT and values.max() < 1 - MENDED_DEFECT:
-        return (
-            "The matrix looks like intensities, the squared moduli: each column is positive and "
-            f"sums to 1. {_GIVE_PHASES}"
-        )
-    if np.count_nonzero(lit, axis=1).max() < 2:
-        return ""
-    if (values == values.round()).all():
-        return (
-            "The matrix has only whole numbers, as events and counted intensities do. If these are "
-            f"the events, name the matrix before them. {_GIVE_PHASES}"
-        )
-    if np.abs(squares - 1).max() <= MENDED_DEFECT:
-        return f"The matrix looks like moduli without their phases. {_GIVE_PHASES}"
-    return (
-        "The matrix looks like intensities or moduli: no entry is negative or complex. "
-        f"{_GIVE_PHASES}"
-    )
-
-
-def _phases_would_matter(values: Floats) -> bool:
-    """Whether two outputs each have several inputs, in a matrix that seems to be measured.
-
-    Equal entries are rather a model, such as that of a splitter which absorbs.
-    """
-    shared_outputs = np.count_nonzero(np.count_nonzero(values, axis=1) > 1)
-    return bool(shared_outputs > 1 and np.ptp(values[values > 0]) > _ROUNDING)
-
-
-def _may_lack_imaginary_part(columns: Complexes, singular: Floats) -> bool:
-    """Whether the columns are real and unevenly short, as a unitary's real part is."""
-    return not columns.imag.any() and singular[-1] - singular[0] > MENDED_DEFECT
-
-
-def check_passive(columns: Complexes) -> Complexes:
+def check_passive(columns: Complexes, origin: Origin | None = None) -> Complexes:
     """Returns the columns of a lossy device, or refuses them if they would amplify light."""
-    largest = float(_singular(columns)[0][-1]) if columns.size else 0
-    mistake = _other_than_amplitudes(columns) if columns.size else ""
-    if largest > 1 + SILENT_DEFECT:
-        remedy = mistake or _AMPLIFIES
-        if not mistake and largest <= 1 + MENDED_DEFECT:
-            remedy = (
-                f"If that is only rounding, divide the matrix by {largest:.8g}, or drop lossy=True"
-            )
+    if not columns.size:
+        return columns
+    singular = _singular(columns)[0]
+    if singular[-1] > 1 + SILENT_DEFECT:
         raise InputError(
             f"with lossy=True, the singular values of the occupied columns must be at most 1, but "
-            f"the largest is {largest:.7g}. {remedy}."
+            f"the largest is {singular[-1]:.7g}. {advice_with_loss(columns, singular, origin)}."
         )
-    if mistake and _phases_would_matter(columns.real):
+    if (mistake := other_than_amplitudes(columns)) and phases_would_matter(columns.real):
         warn(f"the entries are taken for amplitudes, which they may not be. {mistake}.")
     return columns
 
@@ -177,8 +219,24 @@ def split_loss(transfer: Complexes) -> tuple[Floats, Complexes]:
     # The square root would blow rounding errors up to 1e-8, and with them change some shots.
     lost = np.where(singular**2 < 1 - _ROUNDING, 1 - singular**2, 0)
     if lost.any():
-        kept = np.vstack([kept, (vectors * np.sqrt(lost)) @ vectors.conj().T])
-    return np.minimum(passing**2, 1), kept
+        loss = (vectors * np.sqrt(lost)) @ vectors.conj().T
+        kept = np.vstack([kept, loss * (np.abs(loss) > _NOISE)])
+    return np.where(passing**2 < 1 - _ROUNDING, passing**2, 1), kept
+
+
+def without_noise(columns: Complexes, matrix: Complexes | None = None) -> Complexes:
+    """Returns the columns with 0 for each entry that is only rounding, as cos(pi / 2) is.
+
+    Loss can dim a column's bright entries and leave its noise. So for columns with loss, the whole
+    `matrix` tells how large their entries may once have been.
+    """
+    sizes = np.abs(columns)
+    largest = sizes.max(axis=0)
+    floors = _NOISE * largest
+    if matrix is not None and columns.size:
+        noise = _NOISE * min(1, _peak(matrix) / _FAINTEST)
+        floors = np.where(largest > noise, np.minimum(noise, _DARK * largest), noise)
+    return np.where(sizes > floors, columns, 0)
 
 
 def with_triangular_loss(kept: Complexes, order: Indices) -> Complexes:

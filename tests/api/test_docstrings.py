@@ -11,8 +11,7 @@ from ..released import interface
 
 def documented_objects():
     """Yields (name, object) for each public function, class and method."""
-    found = {**interface.public_objects(), "perceval.sample": gb.perceval.sample}
-    for name, value in found.items():
+    for name, value in interface.public_objects().items():
         if not (inspect.isclass(value) and issubclass(value, Exception)):
             yield name, value
         for member, method in inspect.getmembers(value, inspect.isfunction):
@@ -34,4 +33,4 @@ def test_each_public_docstring_explains_each_argument():
 
 def test_the_reference_lists_each_public_name():
     listed = re.findall(r"^::: gpuboson\.(\S+)", (ROOT / "docs/api.md").read_text(), re.M)
-    assert sorted(listed) == sorted([*interface.public_objects(), "perceval.sample"])
+    assert sorted(listed) == sorted(interface.public_objects())

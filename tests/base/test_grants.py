@@ -2,10 +2,15 @@
 
 import os
 import resource
+import sys
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from gpuboson._base import cores, memory
+
+from ..processes import python
 
 GIB = 2**30
 
@@ -58,6 +63,39 @@ def test_a_cgroup_bounds_both(monkeypatch):
     monkeypatch.setattr(memory, "cgroup_limits", lambda: (GIB, 2**63))
     monkeypatch.setattr(cores, "cgroup_quotas", lambda: (1,))
     assert (memory.memory_bytes(), cores.usable_cores()) == (GIB, 1)
+
+
+@pytest.fixture
+def _another_machine(monkeypatch):
+    monkeypatch.setattr(memory, "_machine_bytes", memory._machine_bytes.__wrapped__)
+
+
+@pytest.mark.usefixtures("_another_machine")
+def test_the_memory_is_known_on_a_system_like_windows(monkeypatch):
+    monkeypatch.delattr(os, "sysconf")
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.setattr(memory, "cgroup_limits", tuple)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=8 * GIB))
+    monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(rss=GIB, vms=GIB))
+    assert (memory.memory_bytes(), memory.memory_left()) == (8 * GIB, 7 * GIB)
+
+
+@pytest.mark.usefixtures("_another_machine")
+def test_a_grant_holds_where_proc_is_hidden(monkeypatch):
+    def hidden(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(psutil, "virtual_memory", hidden)
+    monkeypatch.setattr(psutil.Process, "memory_info", hidden)
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "1024")
+    assert (memory.memory_bytes(), memory.memory_left()) == (GIB, GIB)
+
+
+def test_a_small_job_does_not_import_psutil():
+    code = (
+        "import gpuboson as gb, sys; gb.sample(gb.haar_unitary(9, rng=1), 3); print(*sys.modules)"
+    )
+    assert "psutil" not in python(code).stdout.split()
 
 
 def machine(root, groups, files, mounts=""):
