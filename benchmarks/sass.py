@@ -23,6 +23,7 @@ CUPY_OPTIONS = "-ftz=true", "--device-as-default-execution-space"
 LAYOUTS = list(
     dict.fromkeys(
         [Layout.of(k, minors) for minors in (True, False) for k in range(1, 514)]
+        + [Layout.of(k, minors=False) for k in range(514, 1024)]
         + [Layout.of(k, single=True) for k in range(1, 65)]
     )
 )

@@ -1,5 +1,6 @@
 """Permanents of floating-point matrices in exact arithmetic, sharing no code with gpuboson."""
 
+import itertools
 import math
 from fractions import Fraction
 
@@ -67,3 +68,23 @@ def exact_probability(matrix, state, outcome):
     rows = np.repeat(matrix[:, occupied], outcome, axis=0)
     real, imag = by_expansion(rows, np.array(state)[occupied])
     return float((real**2 + imag**2) / math.prod(map(math.factorial, [*state, *outcome])))
+
+
+def chance_with_input_loss(matrix, state, transmittances, outcome, identical=True):
+    """An outcome's probability: the sum over which photons survive, with no rounding at all."""
+    rows = np.repeat(np.asarray(matrix, complex), outcome, axis=0)
+    kept = [Fraction(float(chance)) for chance in transmittances]
+    reaching = [j for j, t in enumerate(state) if rows[:, j].any() for _ in range(t)]
+    total = Fraction(0)
+    for columns in set(itertools.combinations(reaching, len(rows))):
+        counts = np.bincount(columns, minlength=len(state)).tolist()
+        weight = math.prod(
+            math.comb(t, c) * s**c * (1 - s) ** (t - c)
+            for t, c, s in zip(map(int, state), counts, kept, strict=True)
+        )
+        used = np.flatnonzero(counts)
+        entries = rows[:, used] if identical else abs(rows[:, used]) ** 2
+        real, imag = by_expansion(entries, np.take(counts, used)) if len(rows) else (1, 0)
+        mu = math.prod(map(math.factorial, counts))
+        total += weight * ((real**2 + imag**2) / Fraction(mu) if identical else real)
+    return total / math.prod(map(math.factorial, outcome))

@@ -7,13 +7,14 @@ import dataclasses
 import numpy as np
 
 from .._base.progress import split_progress
-from .._base.types import Mask, ProgressCallback
+from .._base.types import Complexes, Mask, ProgressCallback
+from .._sums.block_sweep import BlockSweep
 from .._sums.exact_sweep import exact_permanent
 from .._sums.scaled import ScaledValues, times_two_to
 from .._sums.sweep import Sweeps, Wanted
 from .base import Engine
 
-_PHASE = np.exp(0.7j)  # a matrix that is turned by it rounds in another way
+PHASE = np.exp(0.7j)  # a matrix that is turned by it rounds in another way
 _TOLERANCE = 1e-10  # relative, between two sweeps that are trusted
 _EXACT_WORK = 2e6  # of sweeps that are redone in integers, which then take about a second
 
@@ -24,9 +25,9 @@ def sweep_twice(
     """Returns the values, and for each whether a second sweep with other rounding disagrees."""
     first_progress, second_progress = split_progress(on_progress, [1, 1])
     mantissas, exponents = engine.sweep(sweeps, first_progress).normalised()
-    turned = dataclasses.replace(sweeps.matrix, entries=sweeps.matrix.entries * _PHASE)
+    turned = dataclasses.replace(sweeps.matrix, entries=sweeps.matrix.entries * PHASE)
     again, powers = engine.sweep(sweeps._replace(matrix=turned), second_progress).normalised()
-    again = times_two_to(again / _PHASE ** sweeps.rows.shape[1], powers - exponents)
+    again = times_two_to(again / PHASE ** sweeps.rows.shape[1], powers - exponents)
     agree = np.abs(again - mantissas) <= _TOLERANCE * np.abs(mantissas)
     return ScaledValues(mantissas, exponents), ~agree
 
@@ -35,8 +36,7 @@ def careful_sweep(
     engine: Engine, sweeps: Sweeps, work: float, on_progress: ProgressCallback
 ) -> ScaledValues:
     """Returns the values of sweeps of this `work`. Short ones keep all their digits."""
-    # The integers grow by 53 bits with each row.
-    work_each = work / len(sweeps.rows) * (1 + sweeps.rows.shape[1] / 100)
+    work_each = _in_integers(work / len(sweeps.rows), sweeps.rows.shape[1])
     if work_each > _EXACT_WORK:
         return engine.sweep(sweeps, on_progress)
     values, doubtful = sweep_twice(engine, sweeps, on_progress)
@@ -48,3 +48,18 @@ def careful_sweep(
                 columns = np.delete(columns, l)
             mantissas[index, l], exponents[index, l] = exact_permanent(sweeps.matrix, rows, columns)
     return ScaledValues(mantissas, exponents)
+
+
+def exact_if_short(matrix: Complexes) -> ScaledValues | None:
+    """Returns a permanent with all its digits, or None if integers would take over a minute."""
+    way = BlockSweep.cheapest(matrix)
+    if _in_integers(way.cost.work, len(matrix)) > 60 * _EXACT_WORK:
+        return None
+    sweeps, exponents = way.balanced()
+    mantissa, exponent = exact_permanent(sweeps.matrix, sweeps.rows[0], sweeps.columns[0])
+    return ScaledValues(np.array([mantissa]), exponents[0] + exponent)
+
+
+def _in_integers(work: float, rows: int) -> float:
+    """Returns the work of a sweep in integers, which grow by 53 bits with each row."""
+    return work * (1 + rows / 100)

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import functools
-import numbers
 import reprlib
 from collections.abc import Iterable
 from typing import Any
 
 from .._base import native
-from .._base.checks import whole_number
+from .._base.checks import listed_numbers, whole_number
 from .._base.cores import usable_cores
 from .._base.errors import BackendError, InputError, warn
 from .._base.progress import LONG_SECONDS, say, say_if_long
@@ -156,13 +155,12 @@ def _check_devices(devices: int | Iterable[int], backend: str) -> tuple[int, ...
     """Returns the argument ``devices`` as distinct GPU numbers, or refuses it."""
     if backend in ("cpu", "numpy"):
         raise InputError(f"devices names GPUs, but backend is {backend!r}; drop one of the two.")
-    listed = [devices] if isinstance(devices, numbers.Number | str) else devices
-    if isinstance(listed, Iterable):
-        checked = tuple(whole_number("each of devices", number) for number in listed)
-        if checked and len(set(checked)) == len(checked):
-            return checked
+    listed = listed_numbers("devices", devices, "GPU numbers")
+    checked = tuple(listed) if isinstance(listed, list) else (listed,)
+    if checked and len(set(checked)) == len(checked):
+        return checked
     raise InputError(
-        f"devices must list GPU numbers, each once, but is {reprlib.repr(devices)}; "
+        f"devices must list GPU numbers, each once, but is {reprlib.repr(listed)}; "
         "give a list such as [0, 1]."
     )
 

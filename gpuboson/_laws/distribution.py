@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_mode_numbers, count_array
+from .._base.checks import check_mode_numbers, count_array, unpacked
 from .._base.errors import InputError
 from .._base.memory import check_fits
 from .._base.types import Floats, Indices
@@ -20,8 +20,10 @@ from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.occupations import modes_of
 from .._model.settings import Settings
+from .accuracy import ACCURACY
 from .fock_laws import Table, fock_law, fock_work
-from .generating import ACCURACY, MOST_WORK, SourceLaws, check_work
+from .fock_selection import kept_fock_law
+from .generating import MOST_WORK, SourceLaws, check_work
 from .grid import Grid, add_up_totals, binned_shape
 
 _REMEDY = "draw shots with `sample`, or get single outcomes from `probability`"
@@ -41,13 +43,14 @@ def distribution(
     """Returns the probability of every outcome of a small device.
 
     An ideal device lists every outcome of its n photons. Otherwise those of probability exactly 0
-    are left out.
+    are left out. Every device has the same order: most photons first, then most in the last mode,
+    then most in the mode before it, and so on.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; or None, for one in every mode.
+            photons in each; a dict {mode: count}; or None, for one in every mode.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' flaws, as a `Noise`.
         detectors: the detectors' flaws, as `Detectors`.
@@ -64,55 +67,45 @@ def distribution(
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
     occupations, law = kept_law(check_fixed_experiment(matrix, input_state, settings), _REMEDY)
+    if not settings.ideal:  # an ideal device's are made in this order
+        order = np.lexsort([*occupations, occupations.sum(axis=0)])[::-1]
+        occupations, law = occupations[:, order], law[order]
     return dict(zip(zip(*occupations.tolist(), strict=True), law.tolist(), strict=True))
 
 
 def kept_law(experiment: Experiment, remedy: str) -> Table:
     """Returns the law among the outcomes that post-selection keeps. `remedy` ends a refusal."""
-    occupations, law = kept_outcomes(experiment, remedy, EngineSelector())
+    (occupations, law), _ = kept_outcomes(experiment, remedy, EngineSelector())
     return occupations, law / law.sum() if experiment.settings.postselect._has_rules else law
 
 
-def kept_outcomes(experiment: Experiment, remedy: str, selector: EngineSelector) -> Table:
-    """Returns the outcomes that post-selection keeps, with their probabilities before it."""
+def kept_outcomes(
+    experiment: Experiment, remedy: str, selector: EngineSelector
+) -> tuple[Table, bool]:
+    """Returns the outcomes that post-selection keeps, with their probabilities before it.
+
+    It also returns whether each is as accurate as `probability` promises, however rare it is.
+    """
     detection = Detection(experiment)
     if experiment.settings.detectors._merges and experiment.modes < _MOST_BINS:
         grid = Grid(SourceLaws(experiment), list(np.arange(experiment.modes)[:, None]))
         if _prefers_grid(grid, experiment) and (table := _kept_of_grid(grid, detection, selector)):
-            return table
+            return table, False
     fock_work(experiment, remedy)
-    return kept_of(fock_law(experiment), experiment, detection)
-
-
-def kept_of(table: Table, experiment: Experiment, detection: Detection) -> Table:
-    """Returns the part of an experiment's `fock_law` that post-selection keeps."""
-    if not detection.selective:
-        return table
-    occupations, law = table
-    kept = detection.accepts(modes_of(occupations.T))
-    # What interference forbids is left as rounding, of the outcomes with as many photons. With
-    # overlaps that is the rounding of probabilities, and otherwise of amplitudes.
-    totals = occupations.sum(axis=0)
-    alike = law[np.isin(totals, totals[kept])].sum()
-    if not law[kept].sum() > alike * (1e-28 if experiment.overlaps is None else 1e-14):
-        raise nothing_is_kept()
-    return occupations[:, kept], law[kept]
+    return kept_fock_law(experiment, detection), True
 
 
 def _kept_of_grid(grid: Grid, detection: Detection, selector: EngineSelector) -> Table | None:
     """Does `kept_outcomes` by a grid of all the modes. None means that rounding hides them."""
-    law, errors = grid.law(selector)
-    occupations = np.indices(law.shape, np.int16).reshape(law.ndim, -1)
-    law, errors = law.ravel(), errors.ravel()
+    if (found := grid.law(selector)) is None:
+        return None
+    occupations = np.indices(found[0].shape, np.int16).reshape(found[0].ndim, -1)
+    law, errors = (part.ravel() for part in found)
     kept = detection.accepts(modes_of(occupations.T))
     if not np.linalg.norm(errors[kept]) < ACCURACY / 10 * law[kept].sum():
         return None
     kept &= law > 0
     return occupations[:, kept], law[kept]
-
-
-def nothing_is_kept() -> InputError:
-    return InputError("post-selection keeps no outcome that can occur; ask for less.")
 
 
 def fock_work_or_infinity(experiment: Experiment) -> float:
@@ -149,7 +142,7 @@ def binned_distribution(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; or None, for one in every mode.
+            photons in each; a dict {mode: count}; or None, for one in every mode.
         bins: disjoint lists of output modes. Other modes are not watched, so bins of one mode each
             give the distribution of a subset of the modes.
         lossy: whether the matrix includes loss, and so is not unitary.
@@ -182,19 +175,21 @@ def binned_distribution(
     by_fock = fock_work_or_infinity(experiment)
     check_work(min(grid.work, by_fock), what, remedy)
     if grid.work < by_fock and by_fock > _QUICK_WORK / 10:
-        return grid.law(selector)[0]
+        if found := grid.law(selector):
+            return found[0]
+        if by_fock > MOST_WORK:
+            raise InputError(
+                f"the sums for {what} cancel too far to be right to {ACCURACY:g}; {remedy}."
+            )
     occupations, law = fock_law(experiment)
     return add_up_totals([occupations[own].sum(axis=0) for own in checked], law, shape)
 
 
 def _check_bins(bins: Any, modes: int) -> Sequence[Indices]:
     """Returns the argument ``bins`` as arrays of modes, or refuses it."""
-    is_list = isinstance(bins, Iterable) and not isinstance(bins, str)
-    listed = list(bins) if is_list else []
-    checked = [
-        count_array("each of bins", sorted(own) if isinstance(own, set) else own, "mode numbers")
-        for own in listed
-    ]
+    bins = unpacked("bins", bins, "give a list of lists, such as [[0, 1], [2, 3]]", mode_axes=0)
+    is_list = isinstance(bins, list | tuple) or np.ndim(bins) > 0
+    checked = [count_array("each of bins", own, "mode numbers") for own in bins] if is_list else []
     if not is_list or any(own.ndim != 1 for own in checked) or len(checked) > _MOST_BINS:
         raise InputError(
             f"bins must be up to {_MOST_BINS} lists of modes, but is {reprlib.repr(bins)}; give "

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.types import Complexes, Floats, Indices, Ints
+
+ROUNDING = 2e-16  # of one step, beside the size of its terms
+
+# Takes a law, an estimate of each entry's rounding error, and a function that bounds those errors
+# by the sizes of the terms, at the cost of a second sum. It returns the law to use.
+Review = Callable[[Floats, Floats, Callable[[], Floats]], Floats]
 
 
 class Basis:
@@ -76,8 +82,23 @@ class Basis:
         size = self.size(photons)
         return np.vstack([self.occupations[:, :size], photons - self._totals[-1, :size]])
 
-    def interfere(self, isometry: Complexes, counts: Ints) -> Floats:
+    def interfere(self, isometry: Complexes, counts: Ints, review: Review | None = None) -> Floats:
         """The law of identical photons over `with_last_mode`, from counts[j] in each column j."""
+        state = self._amplitudes(isometry, counts)
+        law: Floats = state.real**2 + state.imag**2
+        if review is None:
+            return law
+
+        def errors(sizes: Floats | float) -> Floats:
+            """Those of the law, if the terms of its amplitudes add up to these `sizes`."""
+            of_amplitudes = ROUNDING * math.sqrt(counts.sum()) * np.minimum(sizes, 1)
+            return np.asarray(of_amplitudes * (2 * np.sqrt(law) + of_amplitudes))
+
+        # The state has the norm 1 at every step, and the moduli give a sum that cannot cancel.
+        moduli = np.abs(isometry) + 0j
+        return review(law, errors(1.0), lambda: errors(self._amplitudes(moduli, counts).real))
+
+    def _amplitudes(self, isometry: Complexes, counts: Ints) -> Complexes:
         # Columns take turns, in proportion. One after another, they would amplify rounding errors
         # by up to the square root of a multinomial coefficient.
         turns = sorted(
@@ -93,5 +114,4 @@ class Basis:
             state[:size] = amplitudes[-1] * roots[photons - self._totals[-1, :size]] * old
             for i, raised in enumerate(self._raised):
                 state[raised[:size]] += amplitudes[i] * roots[self.occupations[i, :size]] * old
-        law: Floats = state.real**2 + state.imag**2
-        return law
+        return state

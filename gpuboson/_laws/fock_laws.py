@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import Any
 
@@ -15,8 +14,8 @@ from .._base.memory import check_fits, count_text
 from .._base.types import Complexes, Floats
 from .._model.experiment import Experiment
 from .._model.overlaps import internal_states, with_internal_modes
-from .fock import Basis
-from .generating import SourceLaws
+from .fock import Basis, Review
+from .fock_expansion import expanded_law
 from .pixels import report_law
 
 Table = tuple[NDArray[Any], Floats]  # occupations (modes, outcomes), and their probabilities
@@ -27,17 +26,20 @@ _STEP_WORK = 10  # in the plan's units
 _MOST_EXPANDED_PHOTONS, _MOST_EXPANDED_REPEATS = 14, 3
 
 
-def fock_law(experiment: Experiment) -> Table:
-    """Returns the law of what the detectors report, before any post-selection."""
+def fock_law(experiment: Experiment, review: Review | None = None) -> Table:
+    """Returns the law of what the detectors report, before any post-selection.
+
+    Each law in it that comes from interference first goes through the `review`, if there is one.
+    """
     most = experiment.most_photons
     if experiment.ideal:
         basis = Basis(experiment.modes - 1, most)
-        law = basis.interfere(experiment.isometry, experiment.occupations)
+        law = basis.interfere(experiment.isometry, experiment.occupations, review)
         return basis.with_last_mode(most), law
-    arrivals = (
-        _expanded(experiment) if _is_expanded(experiment) else _Mixture(experiment, most).table()
-    )
-    return _detected(arrivals, experiment)
+    if _is_expanded(experiment):
+        basis = Basis(experiment.modes, most)
+        return _detected((basis.occupations, expanded_law(experiment, basis, review)), experiment)
+    return _detected(_Mixture(experiment, most, review).table(), experiment)
 
 
 def fock_work(experiment: Experiment, remedy: str) -> float:
@@ -77,7 +79,7 @@ def fock_work(experiment: Experiment, remedy: str) -> float:
 
 
 def _is_expanded(experiment: Experiment) -> bool:
-    """Whether the law is found by `_expanded`, since internal modes would be too many."""
+    """Whether the law is found by `expanded_law`, since internal modes would be too many."""
     return (
         experiment.overlaps is not None
         and experiment.photons <= _MOST_EXPANDED_PHOTONS
@@ -91,48 +93,11 @@ def _interfering_isometry(experiment: Experiment) -> Complexes:
     return with_internal_modes(experiment.isometry, internal_states(experiment.overlaps))
 
 
-def _expanded(experiment: Experiment) -> Table:
-    """Returns the law of the photons that arrive, as the coefficients of generating.py's F.
-
-    Its permanent is expanded row by row, with a polynomial in z for each set of columns.
-    """
-    sources, m = SourceLaws(experiment), experiment.modes
-    basis = Basis(m, experiment.most_photons)
-    a, columns = sources.isometry, experiment.photon_columns
-    # [i, j, l]: the coefficient of z_i in N_jl, and for i = m its constant.
-    terms = a.conj()[:, :, None] * a[:, None, :] * sources.overlaps
-    terms = np.concatenate([terms[:m], terms[m:].sum(axis=0, keepdims=True)])
-    constant = np.eye(1, m + 1, m)[0]
-
-    table: dict[tuple[int, ...], Complexes] = {(): np.ones(1, np.complex128)}
-    degree = 0
-    for size, j in enumerate(columns, 1):
-        s, y = sources.survival[j], terms[:, j, j].real
-        row = s * sources.same * terms[:, j]  # without the factor p1 + p2 f, and 1 - p1 - p2
-        row[:, j] += (1 - s) * constant + s * (1 - sources.same) * y
-        emits = sources.single * constant + sources.pair * ((1 - s) * constant + s * y)
-        larger = {}
-        for used in itertools.combinations(range(len(columns)), size):
-            smaller = np.array([table[used[:i] + used[i + 1 :]] for i in range(size)])
-            own = columns[list(used)]
-            polynomial = basis.add_raised(row[:, own] @ smaller, degree)
-            if sources.pair:
-                polynomial = basis.add_raised((e * polynomial for e in emits), degree + 1)
-            else:
-                polynomial *= sources.single
-            polynomial[: smaller.shape[1]] += sources.silent * smaller[own == j].sum(axis=0)
-            larger[used] = polynomial
-        table, degree = larger, degree + (2 if sources.pair else 1)
-    (law,) = table.values()
-    mu = math.prod(map(math.factorial, sources.counts.tolist()))
-    return basis.occupations, law.real.clip(0) / mu
-
-
 class _Mixture:
     """Mixes the laws of all sets of photons that may interfere, and adds the others one by one."""
 
-    def __init__(self, experiment: Experiment, most: int) -> None:
-        self._experiment = experiment
+    def __init__(self, experiment: Experiment, most: int, review: Review | None) -> None:
+        self._experiment, self._review = experiment, review
         self._noise = experiment.settings.noise
         self._isometry = _interfering_isometry(experiment)
         self._pure = Basis(len(self._isometry) - 1, experiment.photons)
@@ -153,7 +118,7 @@ class _Mixture:
         column = len(common)
         if column == len(experiment.occupations):
             photons = sum(common)
-            law = self._pure.interfere(self._isometry, np.array(common, np.int32))
+            law = self._pure.interfere(self._isometry, np.array(common, np.int32), self._review)
             rows = self._pure.with_last_mode(photons)
             by_mode = rows.reshape(len(experiment.isometry), -1, rows.shape[1])[: experiment.modes]
             seen = self._seen.numbers(by_mode.sum(axis=1, dtype=rows.dtype))

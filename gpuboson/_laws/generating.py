@@ -33,7 +33,6 @@ from .._sums.plan import suits_table, table_work
 from .._sums.scaled import ScaledValues
 from .._sums.stack_plan import plan_stack
 
-ACCURACY = 1e-9  # of a probability, or of that of distinguishable photons if that is larger
 MOST_WORK = 2e12  # of one call: about ten minutes of two cores
 _WORK_A_SECOND = MOST_WORK / 600
 _ENTRY_WORK = 60  # to make an entry of a matrix, in the plan's units

@@ -19,14 +19,31 @@ from .._base.memory import memory_bytes
 from .._base.types import Floats, Indices
 from .._engines.selector import EngineSelector
 from .._sums.scaled import ScaledValues
-from .generating import GeneratingFunction, SourceLaws
+from .accuracy import ACCURACY
+from .generating import MOST_WORK, GeneratingFunction, SourceLaws
 from .pixels import differences, report_law
 from .rules import roots
 
-_FEW_PIXELS = 4  # with more, inclusion and exclusion would lose digits
-_RADIUS_LOSS = math.log(300)  # how much worse than its best radius a degree may be read
-_USUAL_RADII = 3
 _ROUNDING = 2e-16
+_LEAST_ERROR = 1e-3 * _ROUNDING  # beside the largest value of F
+
+
+class _Care(NamedTuple):
+    """How a grid trades work for digits.
+
+    Attributes:
+        line_pixels: the most pixels of a detector that gets a line. Inclusion and exclusion lose
+            digits with each.
+        radius_loss: how many times worse than at its best radius a degree may be read.
+        radii: how many that usually takes.
+    """
+
+    line_pixels: int
+    radius_loss: float
+    radii: int
+
+
+_CARES = _Care(4, 300, 3), _Care(4, 2, 9), _Care(1, 2, 9)  # each is tried if the last cancelled
 
 
 class _Axis(NamedTuple):
@@ -41,8 +58,11 @@ class _Axis(NamedTuple):
 class Grid:
     """The joint law of the photons that each of some `bins` of modes reports."""
 
-    def __init__(self, sources: SourceLaws, bins: Sequence[Indices]) -> None:
+    def __init__(
+        self, sources: SourceLaws, bins: Sequence[Indices], cares: Sequence[_Care] = _CARES
+    ) -> None:
         self._sources, self._bins = sources, bins
+        self._care, *self._later_cares = cares
         experiment = sources.experiment
         detectors = experiment.settings.detectors
         self._degree = sources.most_photons
@@ -54,7 +74,7 @@ class Grid:
             if len(counting):
                 axes.append(_Axis(counting, math.inf, number, True))
             for mode in modes[pixels[modes] < np.inf]:
-                is_circle = pixels[mode] > min(_FEW_PIXELS, self._degree)
+                is_circle = pixels[mode] > min(self._care.line_pixels, self._degree)
                 axes.append(_Axis(np.array([mode]), pixels[mode], number, is_circle))
         self._circles = [axis for axis in axes if axis.is_circle]
         self._lines = [axis for axis in axes if not axis.is_circle]
@@ -73,17 +93,24 @@ class Grid:
         with_dark = math.prod(self._most_of(axis) + 1 for axis in self._circles + self._lines)
         if max(80 * points, 32 * with_dark) > memory_bytes() / 2:
             return math.inf
-        return float(_USUAL_RADII * points / 2 + 4 * self._degree) * self._sources.point_work
+        return float(self._care.radii * points / 2 + 4 * self._degree) * self._sources.point_work
 
     def _most_of(self, axis: _Axis) -> int:
         return int(min(axis.pixels, self._degree + _most_dark(self._dark[axis.modes])))
 
-    def law(self, selector: EngineSelector) -> tuple[Floats, Floats]:
-        """Returns the law, with an axis for each bin, and about each entry's rounding error."""
+    def law(self, selector: EngineSelector) -> tuple[Floats, Floats] | None:
+        """Returns the law, with an axis for each bin, and about each entry's rounding error.
+
+        It returns None if every grid within the limit of work cancels too far for `ACCURACY`.
+        """
         if not self._circle_count:
             return np.ones((1,) * len(self._bins)), np.zeros((1,) * len(self._bins))
-        law, errors = map(self._binned, self._photon_laws(selector))
-        return law, errors
+        if found := self._photon_laws(selector):
+            return self._binned(found[0]), self._binned(found[1])
+        if not self._later_cares:
+            return None
+        finer = Grid(self._sources, self._bins, self._later_cares)
+        return finer.law(selector) if finer.work <= MOST_WORK else None
 
     def _binned(self, law: Floats) -> Floats:
         """Turns a law of `_photon_laws` into that of the bins' reports."""
@@ -111,35 +138,55 @@ class Grid:
             step[:, 1:] += raised[:, :-1]
         return law @ step
 
-    def _photon_laws(self, selector: EngineSelector) -> tuple[Floats, Floats]:
+    def _photon_laws(self, selector: EngineSelector) -> tuple[Floats, Floats] | None:
         """Returns the law of each circle's photons and each line's pixels hit, and its errors."""
         circles, length = self._circle_count, self._degree + 1
-        degrees = sum(np.indices((length,) * circles, sparse=True))
+        degrees = np.asarray(sum(np.indices((length,) * circles, sparse=True)))
         lines = [int(axis.pixels) + 1 for axis in self._lines]
-        law, noise = np.zeros([length] * circles + lines), np.zeros([length] * circles)
-        for log_radius, own_degrees in self._radii(selector):
-            coefficients, log_scale = self._coefficients(math.exp(log_radius), selector)
-            own = np.isin(degrees, own_degrees)
-            scales = np.exp(log_scale - np.asarray(degrees)[own] * log_radius)
-            law[own] = coefficients[own] * scales.reshape(-1, *[1] * len(lines))
-            noise[own] = _ROUNDING * scales
-
-        for place, size in enumerate(lines, circles):
-            weights = [
-                np.pad(math.comb(size - 1, r) * differences(r), (0, size - 1 - r))
-                for r in range(size)
-            ]
-            law = np.moveaxis(np.moveaxis(law, place, -1) @ np.transpose(weights), -1, place)
-        errors = np.broadcast_to(noise.reshape(*noise.shape, *[1] * len(lines)), law.shape)
-        law[law < errors] = 0
+        photons, *hits = np.indices((length, *lines), sparse=True)
+        possible = photons >= sum(hits)  # the last circle counts the photons of all lines
+        shape = [length] * circles + lines
+        law, errors = np.zeros(shape), np.zeros(shape)
+        for log_radius, log_bounds in self._radii(selector):
+            coefficients, sizes, log_scale = self._coefficients(math.exp(log_radius), selector)
+            coefficients = self._by_pixels_hit(coefficients, 1)
+            estimate = (_ROUNDING * np.sqrt(self._by_pixels_hit(sizes**2, 2))).clip(_LEAST_ERROR)
+            # What is negative or impossible is rounding error, and so tests the estimate.
+            seen = np.abs(coefficients - coefficients.clip(0) * possible)
+            for degree, log_bound in log_bounds.items():
+                own, log_unit = degrees == degree, log_scale - degree * log_radius
+                own_errors = estimate * max(1, (seen[own] / estimate).max())
+                worst = (own_errors * np.broadcast_to(possible, shape)[own]).max()
+                if not math.log(worst) + log_unit < log_bound + math.log(ACCURACY / 10):
+                    return None
+                above_errors = np.where(coefficients[own] > own_errors, coefficients[own], 0)
+                law[own] = above_errors * math.exp(log_unit)
+                errors[own] = own_errors * math.exp(log_unit)
         if not lines:
             return law, errors
-        photons, *hits = np.indices((length, *lines), sparse=True)
-        possible = photons >= sum(hits)
         return (law * possible).sum(axis=circles - 1), (errors * possible).sum(axis=circles - 1)
 
-    def _coefficients(self, radius: float, selector: EngineSelector) -> tuple[Floats, float]:
-        """Returns F's coefficients round the circles, at each point of the lines, over a scale."""
+    def _by_pixels_hit(self, values: Floats, power: int) -> Floats:
+        """Applies inclusion and exclusion along each line, which are the last axes.
+
+        The weights are raised to the `power`, which is 2 for the variances of the values.
+        """
+        for place, axis in enumerate(self._lines, -len(self._lines)):
+            pixels = int(axis.pixels)
+            weights = [
+                np.pad(math.comb(pixels, r) * differences(r), (0, pixels - r)) ** power
+                for r in range(pixels + 1)
+            ]
+            values = np.moveaxis(np.moveaxis(values, place, -1) @ np.transpose(weights), -1, place)
+        return values
+
+    def _coefficients(
+        self, radius: float, selector: EngineSelector
+    ) -> tuple[Floats, Floats, float]:
+        """Returns F's coefficients round the circles, at each point of the lines.
+
+        It also returns F's largest value at each of those points, and the log of the unit of both.
+        """
         length, circles = self._degree + 1, self._circle_count
         # The last circle needs only its upper half, since the coefficients are real.
         values = [roots(length)] * (circles - 1) + [roots(length)[: length // 2 + 1]]
@@ -162,10 +209,14 @@ class Grid:
         coefficients = np.fft.irfftn(
             found.reshape(shape).conj() / largest, [length] * circles, range(circles)
         )
-        return coefficients, math.log(largest) + exponent * math.log(2)
+        sizes = np.abs(found.reshape(shape)[(0,) * circles]) / largest  # where z is positive
+        return coefficients, np.asarray(sizes), math.log(largest) + exponent * math.log(2)
 
-    def _radii(self, selector: EngineSelector) -> list[tuple[float, list[int]]]:
-        """Returns the logs of a few radii, each with the degrees that are read at it."""
+    def _radii(self, selector: EngineSelector) -> list[tuple[float, dict[int, float]]]:
+        """Returns the logs of a few radii, each with the degrees that are read at it.
+
+        Each degree comes with the log of a bound on its chance, beside which its error is judged.
+        """
         function = GeneratingFunction(self._sources, [self._watched], self._unwatched)
         degrees = np.arange(self._degree + 1)
         if self._sources.loses_none and not len(self._unwatched):
@@ -182,11 +233,13 @@ class Grid:
         # F(R) / R^k bounds the chance of degree k, and is the scale of its rounding error.
         sizes = function.values(np.exp(logs)[:, None] + 0j, selector).log_sizes()
         bounds = sizes[:, None] - logs[:, None] * degrees
-        serves = bounds <= bounds.min(axis=0) + _RADIUS_LOSS
+        least = bounds.min(axis=0)
+        serves = bounds <= least + math.log(self._care.radius_loss)
         chosen = []
         while serves.any():
             best = int(serves.sum(axis=1).argmax())
-            chosen.append((float(logs[best]), degrees[serves[best]].tolist()))
+            own = zip(degrees[serves[best]].tolist(), least[serves[best]].tolist(), strict=True)
+            chosen.append((float(logs[best]), dict(own)))
             serves &= ~serves[best]
         return chosen
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 
@@ -10,28 +9,38 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.progress import split_progress
-from .._base.types import Complexes, Floats, Ints, ProgressCallback
+from .._base.types import Floats, Ints, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
 from .._model.occupations import photons_of
-from .._model.settings import Settings
-from .._sums.outcome_plan import sums_over_survivors
-from .._sums.repeats import log_mu
 from .._sums.sweep_order import NEGLIGIBLE, used_entries
+from .partial_outcomes import Paths, log_partial_outcomes
 from .pixels import report_law
-from .subsets import log_subset_sums, log_survivors
-from .transitions import log_permanents, log_transitions
+from .transitions import log_transitions
 
 _MOST_ARRIVALS = 2**16  # for one report
 
 
-def with_all_loss_in_the_matrix(experiment: Experiment) -> Experiment:
-    """Returns the experiment with that loss, identical photons, and no other flaw or selection."""
-    passing = experiment.survival * experiment.settings.noise.brightness
-    transfer = experiment.isometry[: experiment.modes] * np.sqrt(passing).astype(np.complex128)
-    lossy = len(experiment.isometry) > experiment.modes or bool((passing < 1).any())
-    settings = Settings(lossy, scattershot=experiment.settings.scattershot)
-    return dataclasses.replace(experiment, settings=settings, occupied=transfer)
+def entering(experiment: Experiment) -> Floats:
+    """(c,): the chance that a source of each occupied column puts a photon into the isometry."""
+    return experiment.survival * experiment.settings.noise.brightness
+
+
+def loses_photons(experiment: Experiment) -> bool:
+    """Whether a source's photon may fail to be detected."""
+    return len(experiment.isometry) > experiment.modes or bool((entering(experiment) < 1).any())
+
+
+def _paths(experiment: Experiment) -> Paths:
+    """Returns the experiment's loss, with the negligible entries of its matrix set to 0."""
+    matrix, kept = experiment.isometry[: experiment.modes], entering(experiment)
+    matrix = matrix * used_entries(matrix)
+    if len(experiment.isometry) == experiment.modes:
+        return Paths(matrix, kept, 1 - kept)
+    lost = np.eye(matrix.shape[1]) - matrix.conj().T @ matrix
+    loses = experiment.isometry[experiment.modes :].any(axis=0) & (lost.diagonal().real > 0)
+    lost *= (np.abs(lost) > NEGLIGIBLE) & np.outer(loses, loses)
+    return Paths(matrix, kept, 1 - kept, lost)
 
 
 def arrivals_behind(report: Ints, pixels: Floats, photons: int) -> tuple[Ints, Floats] | None:
@@ -60,10 +69,12 @@ def log_probabilities(
     selector: EngineSelector,
     on_progress: ProgressCallback,
     inputs: Ints | None = None,
+    log_most_unit: float = 0,
 ) -> Floats:
     """Returns log q for rows of sorted modes that end in -1, and with scattershot their `inputs`.
 
-    It allows for loss in the matrix, but for no other flaw.
+    It allows for all the experiment's loss, but for no other flaw and no selection.
+    `log_most_unit` is as for `log_partial_outcomes`.
     """
     n = experiment.photons
     columns = experiment.photon_columns[None]
@@ -71,23 +82,25 @@ def log_probabilities(
         assert inputs is not None
         columns = occupied_columns(experiment, inputs)
     sizes = photons_of(modes)
-    fewest = 0 if experiment.settings.lossy else n
+    fewest = 0 if not experiment.ideal and loses_photons(experiment) else n
     possible_sizes = [
         size for size in np.flatnonzero(np.bincount(sizes)).tolist() if fewest <= size <= n
     ]
+    paths = _paths(experiment) if min(possible_sizes, default=n) < n else None
 
     logs = np.full(len(modes), -np.inf)
     callbacks = split_progress(on_progress, [1] * len(possible_sizes))
     for size, group_progress in zip(possible_sizes, callbacks, strict=True):
         group = np.flatnonzero(sizes == size)
-        rows = modes[group, :size]
-        own_columns = columns if len(columns) == 1 else columns[group]
-        if size == n:
-            found = log_transitions(
-                experiment.occupied, rows, own_columns, selector, group_progress
-            )
+        chosen = modes[group, :size], columns if len(columns) == 1 else columns[group]
+        if paths and size < n:
+            found = log_partial_outcomes(paths, *chosen, selector, group_progress, log_most_unit)
         else:
-            found = _with_loss(experiment, rows, own_columns, selector, group_progress)
+            matrix = experiment.isometry[: experiment.modes]
+            found = log_transitions(matrix, *chosen, selector, group_progress)
+            if fewest < n:
+                with np.errstate(divide="ignore"):
+                    found += np.log(entering(experiment))[chosen[1]].sum(axis=1)
         logs[group] = found
     return logs
 
@@ -101,47 +114,3 @@ def occupied_columns(experiment: Experiment, inputs: Ints) -> Ints:
             "the Scattershot that made them."
         )
     return np.searchsorted(sources, inputs).astype(np.int32)
-
-
-def _with_loss(
-    experiment: Experiment,
-    modes: Ints,
-    columns: Ints,
-    selector: EngineSelector,
-    on_progress: ProgressCallback,
-) -> Floats:
-    """Returns log q for outcomes of d < n photons.
-
-    q = Per [[I - A^H A, A_z^H], [A_z, 0]] / (mu(z) mu(input)), which has n + d rows. Where all loss
-    is at the input, a sum over the photons that survive may be shorter.
-    """
-    a = experiment.occupied * used_entries(experiment.occupied)
-    lost = np.eye(a.shape[1]) - a.conj().T @ a
-    lost[np.abs(lost) <= NEGLIGIBLE] = 0
-
-    loss_is_at_input = len(experiment.isometry) == experiment.modes
-    if loss_is_at_input and not experiment.settings.scattershot:
-        pairs = zip(experiment.occupations.tolist(), experiment.survival.tolist(), strict=True)
-        weights = [log_survivors(photons, chance) for photons, chance in pairs]
-        whole, (first,) = _lossy_permanents(a, lost, modes[:1], columns)
-        if sums_over_survivors(weights, modes, whole[np.ix_(first, first)], selector.can_sweep):
-            return log_subset_sums(experiment.isometry, weights, modes, selector, on_progress)
-
-    whole, chosen = _lossy_permanents(a, lost, modes, columns)
-    log_sizes = log_permanents(whole, chosen, chosen, selector, on_progress)
-    return log_sizes - log_mu(modes) - log_mu(columns)
-
-
-def _lossy_permanents(
-    a: Complexes, lost: Complexes, modes: Ints, columns: Ints
-) -> tuple[Complexes, Ints]:
-    """Returns one matrix that holds those of all these outcomes, and each outcome's rows in it.
-
-    `lost` is I - A^H A. The matrix grows as the square of the modes that the outcomes use.
-    """
-    used_modes, places = np.unique(modes, return_inverse=True)
-    rows = a[used_modes]
-    whole = np.block([[lost, rows.conj().T], [rows, np.zeros((len(rows), len(rows)))]])
-    sent = np.broadcast_to(columns, (len(modes), columns.shape[1]))
-    seen = places.reshape(modes.shape) + len(lost)
-    return whole, np.hstack([sent, seen]).astype(np.int32)

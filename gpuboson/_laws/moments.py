@@ -37,7 +37,7 @@ def mean_occupations(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; or None, for one in every mode.
+            photons in each; a dict {mode: count}; or None, for one in every mode.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' flaws, as a `Noise`.
         detectors: the detectors' flaws, as `Detectors`.
@@ -82,7 +82,7 @@ def correlations(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; or None, for one in every mode.
+            photons in each; a dict {mode: count}; or None, for one in every mode.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' flaws, as a `Noise`.
         detectors: the detectors' flaws, as `Detectors`.
@@ -158,9 +158,12 @@ def collision_bound(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; or None, for one in every mode.
+            photons in each; a dict {mode: count}; or None, for one in every mode.
         lossy: whether the matrix includes loss, and so is not unitary.
     """
     experiment = check_fixed_experiment(matrix, input_state, Settings.of(lossy))
     p, t = np.abs(experiment.occupied) ** 2, experiment.occupations.astype(np.float64)
-    return max(0.0, float(((p @ t) ** 2 - p**2 @ (t * (t + 1) / 2)).sum()))
+    means = p * t
+    # Each column pairs with those before it and with itself, so that no term is negative.
+    between = (means[:, 1:] * means[:, :-1].cumsum(axis=1)).sum()
+    return float(2 * between + (p**2 @ (t * (t - 1) / 2)).sum())

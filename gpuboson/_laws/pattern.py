@@ -16,7 +16,8 @@ from .._base.errors import InputError
 from .._base.progress import no_progress, split_progress
 from .._base.types import Indices, ProgressCallback
 from .._engines.selector import EngineSelector
-from .generating import ACCURACY, MOST_WORK, SourceLaws
+from .accuracy import ACCURACY
+from .generating import MOST_WORK, SourceLaws
 from .pattern_sum import PatternSum, Reading
 
 PLANNING_WORK = 5e6  # of a pattern, in the plan's units
@@ -94,24 +95,30 @@ class Pattern:
             callbacks = split_progress(on_progress, (one.work for one in self._sums))
             pairs = zip(self._sums, callbacks, strict=True)
             totals = [one.total(self._log_classical, selector, own) for one, own in pairs]
-            self._summed = sum(part for part, _ in totals), sum(error for _, error in totals)
+            chance, error = map(sum, zip(*totals, strict=True))
+            self._summed = chance, max(error, -2 * chance)  # a negative total shows its error
         return self._summed
 
     def log_chance(
-        self, selector: EngineSelector, on_progress: ProgressCallback, is_divisor: bool = False
+        self, selector: EngineSelector, on_progress: ProgressCallback, log_most_unit: float = 0
     ) -> float:
         """Returns the log of the pattern's chance, after `plan`.
 
-        Sums that turn out less accurate than was planned give way to better ones. A chance
-        that `is_divisor` must have its own digits, even where interference makes it small.
+        Sums that turn out less accurate than was planned give way to better ones. The error must be
+        small beside the chance, or beside both the classical chance and `log_most_unit`. With -inf
+        for that, as a divisor needs, the chance has its own digits or is only rounding, and then 0.
         """
         if self._log_classical == -math.inf:
             return -math.inf
         chance, error = self._chance_and_error(selector, on_progress)
+        unit = math.exp(min(0, log_most_unit - self._log_classical - self._log_silence))
+        if unit < 1 and chance < 1:  # interference may have left only rounding in the terms too
+            log_error = np.logaddexp.reduce([one.log_classical_error() for one in self._sums])
+            error = max(error, math.exp(log_error - self._log_classical))
         is_rounding = chance <= error
-        if not error < ACCURACY * (chance if is_divisor and not is_rounding else max(chance, 1)):
+        if not error < ACCURACY * max(chance, 1 if is_rounding and not unit else unit):
             self.plan(selector)
-            return self.log_chance(selector, no_progress, is_divisor)
+            return self.log_chance(selector, no_progress, log_most_unit)
         if is_rounding:
             return -math.inf
         return math.log(chance) + self._log_classical + self._log_silence

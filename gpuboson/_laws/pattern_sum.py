@@ -20,13 +20,11 @@ from .._base.progress import progress_between
 from .._base.types import Complexes, Floats, Indices, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._sums.scaled import ScaledValues
+from .._sums.subsets import TERM_ROUNDING
 from . import pixels as pixel_laws
 from .generating import GeneratingFunction, SourceLaws
 from .rules import Rule, circle_rule, counting_rule, merging_rule
 
-# Of a term, for each root of its rows. It is ten times the usual, since the terms of a matrix with
-# entries of one size, such as Fourier's, share their errors.
-_ROUNDING = 2e-15
 _BLOCK_POINTS = 2**16
 _PROBES, _PROBED_SHARE = 64, 0.02  # at least so many permanents plan a sum's error
 
@@ -290,7 +288,7 @@ class PatternSum:
 
     def _log_error(self, log_size: float) -> float:
         """Returns the log of the chance's rounding error, from that of the terms' norm."""
-        rounding = _ROUNDING * math.sqrt(1 + self.sources.photons)
+        rounding = TERM_ROUNDING * math.sqrt(1 + self.sources.photons)
         return math.log(rounding) + log_size + self._log_factor
 
     @functools.cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,14 @@ from numpy.typing import ArrayLike
 from .._base.checks import complex_array
 from .._base.errors import InputError, warn
 from .._base.limits import MAX_PHOTONS
-from .._base.progress import Bar
-from .._base.types import Complexes, Floats
+from .._base.memory import check_fits
+from .._base.progress import Bar, no_progress
+from .._base.types import Complexes, Floats, Mask
 from .._engines.selector import Devices, EngineSelector
 from .._engines.stacks import sum_if_small, sum_stack
+from .._sums.plan import suits_table
+
+_BYTES_AN_ENTRY, _BYTES_A_MATRIX = 18, 16  # of a complex copy and its check; of a result
 
 
 def permanent(
@@ -49,12 +54,7 @@ def permanent(
         >>> complex(gb.permanent([[1, 2], [3, 4]]))
         (10+0j)
     """
-    stack = complex_array("matrix", matrix, copy=False)
-    if stack.ndim < 2 or stack.shape[-1] != stack.shape[-2]:
-        raise InputError(
-            f"a permanent needs a square matrix, but the shape is {stack.shape}; "
-            "give (n, n), or (..., n, n) for a stack."
-        )
+    stack = _checked_stack(matrix, minors=False)
     selector = EngineSelector(backend, threads, devices, announce=progress)
     values, errors = _evaluate(stack, selector, progress, return_error)
     value = values[0, 0] if stack.ndim == 2 else values.reshape(stack.shape[:-2])
@@ -88,15 +88,44 @@ def permanent_minors(
         >>> gb.permanent_minors([[1, 2, 3], [4, 5, 6]]).real
         array([27., 18., 13.])
     """
-    stack = complex_array("matrix", matrix, copy=False)
-    if stack.ndim < 2 or stack.shape[-1] != stack.shape[-2] + 1:
-        raise InputError(
-            f"the minors need a matrix with one more column than rows, but the shape is "
-            f"{stack.shape}; give (k - 1, k), such as a square matrix without its last row."
-        )
+    stack = _checked_stack(matrix, minors=True)
     selector = EngineSelector(backend, threads, devices, announce=progress)
     values, _ = _evaluate(stack, selector, progress)
     return values.reshape(*stack.shape[:-2], stack.shape[-1])
+
+
+def _checked_stack(matrix: ArrayLike, minors: bool) -> Complexes:
+    """Returns the argument as an array. One that has a shape is judged before it is copied."""
+    shape = getattr(matrix, "shape", ())
+    if len(shape) >= 2:
+        _check_shape(shape, minors)
+    stack = complex_array("matrix", matrix, copy=False)
+    if len(shape) < 2 or stack.shape != shape:
+        _check_shape(stack.shape, minors)
+    return stack
+
+
+def _check_shape(shape: tuple[int, ...], minors: bool) -> None:
+    if len(shape) < 2 or shape[-1] != shape[-2] + minors:
+        raise InputError(
+            f"the minors need a matrix with one more column than rows, but the shape is {shape}; "
+            "give (k - 1, k), such as a square matrix without its last row."
+            if minors
+            else f"a permanent needs a square matrix, but the shape is {shape}; give (n, n), or "
+            "(..., n, n) for a stack."
+        )
+    rows = shape[-2]
+    if rows > MAX_PHOTONS:
+        raise InputError(
+            f"the matrix has {rows:,} rows, but the limit is {MAX_PHOTONS}; use a smaller one."
+        )
+    if len(shape) > 2:
+        count = math.prod(shape[:-2])
+        check_fits(
+            count * (_BYTES_AN_ENTRY * rows * shape[-1] + _BYTES_A_MATRIX),
+            f"a stack of {count:,} matrices",
+            "give a part of them at a time",
+        )
 
 
 def _evaluate(
@@ -111,10 +140,6 @@ def _evaluate(
         values = sum_if_small(selector.select(), stack, minors=columns > rows)
         if values is not None:
             return values, None
-    if rows > MAX_PHOTONS:
-        raise InputError(
-            f"the matrix has {rows:,} rows, but the limit is {MAX_PHOTONS}; use a smaller one."
-        )
     if rows == 0:  # the permanent of an empty matrix is 1
         values = np.ones(stack.shape[:-2], np.complex128).reshape(-1, 1)
         return values, np.zeros(values.shape)
@@ -132,6 +157,8 @@ def _evaluate(
             f"matrix by c, and multiply the result by c^{rows} in logarithms."
         )
     _round_as_the_matrix_allows(stack, values, errors)
+    if errors is not None and errors.any() and suits_table(columns):
+        errors[_are_exact_by_table(stack, selector)] = 0
     return values, errors
 
 
@@ -142,3 +169,13 @@ def _round_as_the_matrix_allows(stack: Complexes, values: Complexes, errors: Flo
     values[whole] = np.rint(values[whole]) + 0.0  # adding 0 turns -0 into 0
     if errors is not None:
         errors[whole] = np.where(errors[whole] < 0.5, 0, errors[whole] + 1)
+
+
+def _are_exact_by_table(stack: Complexes, selector: EngineSelector) -> Mask:
+    """Whether each small matrix has whole entries, and no partial sum that a double would round."""
+    exact = np.asarray((stack == np.rint(stack)).all(axis=(1, 2)))
+    if exact.any():
+        moduli = np.abs(stack[exact].real) + np.abs(stack[exact].imag) + 0j
+        bounds = selector.select().by_table(moduli, False, no_progress)
+        exact[exact] = False if bounds is None else bounds[:, 0].real < 2**53
+    return exact

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,13 @@ from .._engines.selector import Devices, EngineSelector
 from .._engines.stacks import sum_if_small
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState, check_experiment, check_fixed_experiment
+from .._model.given_occupations import occupation_array
 from .._model.occupations import modes_of
 from .._model.settings import Settings
 from .._model.shots import ShotTable
 from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .identical import log_probabilities
-from .subsets import log_choices, log_subset_sums
+from .partial_outcomes import Paths, log_partial_outcomes
 
 _BLOCK_CELLS = 2**18
 _BYTES_AN_OUTCOME, _BYTES_A_PHOTON = 80, 16  # at the peak, while they are sorted
@@ -31,7 +33,7 @@ _BYTES_AN_OUTCOME, _BYTES_A_PHOTON = 80, 16  # at the peak, while they are sorte
 def probability(
     matrix: ArrayLike,
     input_state: InputState,
-    outputs: ArrayLike | ShotTable,
+    outputs: ArrayLike | Mapping[int, int] | ShotTable,
     *,
     lossy: bool = False,
     noise: Noise | None = None,
@@ -54,10 +56,10 @@ def probability(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; None, for one in every mode; or a `Scattershot`.
-        outputs: the photons in each output mode (m,), an array of such patterns (..., m), or
-            `Samples`. With a `Scattershot` they must be its `Samples`, and each probability is for
-            that shot's input.
+            photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
+        outputs: the photons in each output mode (m,), or a dict {mode: count}; an array or a list
+            of such outcomes (..., m); or `Samples`. With a `Scattershot` they must be its
+            `Samples`, and each probability is for that shot's input.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' flaws, as a `Noise`.
         detectors: the detectors' flaws, as `Detectors`.
@@ -82,8 +84,7 @@ def probability(
     settings = experiment.settings
     is_flawless = settings.noise._perfect and settings.detectors._perfect
     is_plain = is_flawless and not settings.postselect._has_rules
-    if not isinstance(outputs, np.ndarray | ShotTable):
-        outputs = count_array("outputs", outputs)
+    outputs = _as_array("outputs", outputs, experiment.modes)
     selector = EngineSelector(backend, threads, devices, announce=progress)
     if is_plain and isinstance(outputs, np.ndarray) and outputs.shape == (experiment.modes,):
         q = _one_small_outcome(experiment, count_array("outputs", outputs), selector)
@@ -91,11 +92,7 @@ def probability(
             return q
     most = experiment.most_photons + experiment.modes * settings.detectors._has_dark_counts
     modes, shape = outcomes_as_modes("outputs", outputs, experiment.modes, most + 1)
-    check_fits(
-        len(modes) * (_BYTES_AN_OUTCOME + _BYTES_A_PHOTON * modes.shape[1]),
-        f"the probabilities of {len(modes):,} outcomes",
-        "give a part of them at a time",
-    )
+    _check_outcomes_fit(*modes.shape)
     with Bar("summing", 1, enabled=progress) as bar:
         if is_plain:
             logs = log_probabilities(experiment, modes, selector, bar.update, inputs)
@@ -104,6 +101,14 @@ def probability(
 
             logs = log_reports(experiment, modes, selector, bar.update, inputs)
     return np.exp(logs).reshape(shape)[()]
+
+
+def _check_outcomes_fit(count: int, photons: int) -> None:
+    check_fits(
+        count * (_BYTES_AN_OUTCOME + _BYTES_A_PHOTON * photons),
+        f"the probabilities of {count:,} outcomes",
+        "give a part of them at a time",
+    )
 
 
 def _one_small_outcome(
@@ -124,6 +129,14 @@ def _one_small_outcome(
     return np.float64(abs(value.item()) ** 2 / mu)
 
 
+def _as_array(name: str, outcomes: Any, mode_count: int) -> Any:
+    """Returns `Samples` as they are, and other outcomes as an array. A plain one is unchecked."""
+    is_plain = type(outcomes) is np.ndarray and not outcomes.dtype.hasobject
+    if is_plain or isinstance(outcomes, ShotTable):
+        return outcomes
+    return occupation_array(name, outcomes, mode_count)
+
+
 def outcomes_as_modes(
     name: str, outcomes: ArrayLike | ShotTable, mode_count: int, most: int
 ) -> tuple[Ints, tuple[int, ...]]:
@@ -133,22 +146,23 @@ def outcomes_as_modes(
         Each outcome's sorted modes, ending in -1, and the shape in which the outcomes came. An
         outcome with more than `most` photons may be cut to that many.
     """
-    if isinstance(outcomes, ShotTable):
-        known = outcomes._description.modes
-        highest = int(outcomes.modes.max(initial=0))
+    array = _as_array(name, outcomes, mode_count)
+    if isinstance(array, ShotTable):
+        known = array._description.modes
+        highest = int(array.modes.max(initial=0))
         if known not in (None, mode_count) or highest >= mode_count:
             raise InputError(
                 f"{name} has {known or f'at least {highest + 1}'} modes, but the matrix has "
                 f"{mode_count} rows; check that they belong together, and that modes count from 0."
             )
-        return outcomes.modes, (len(outcomes),)
-    array = outcomes if isinstance(outcomes, np.ndarray) else count_array(name, outcomes)
+        return array.modes, (len(array),)
     if array.ndim == 0 or array.shape[-1] != mode_count:
         raise InputError(
             f"{name} has shape {array.shape}, but the matrix has {mode_count} rows; give one "
             f"occupation for each output mode. For a list of modes, use "
             f"numpy.bincount(modes, minlength={mode_count})."
         )
+    _check_outcomes_fit(array.size // mode_count, 0)  # a broadcast array may stand for billions
     flat = array.reshape(-1, mode_count)
     step = max(1, _BLOCK_CELLS // mode_count)
     starts = range(0, len(flat), step)
@@ -178,7 +192,7 @@ def marginal_probability(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; or None, for one in every mode.
+            photons in each; a dict {mode: count}; or None, for one in every mode.
         modes: their output modes: (k,), or (..., k) for several, with k <= n. They may repeat.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         threads: the most threads to use. By default, the cores that this process may use.
@@ -193,6 +207,8 @@ def marginal_probability(
         0.5
     """
     experiment = check_fixed_experiment(matrix, input_state)
+    if isinstance(modes, np.ndarray) and modes.ndim:
+        _check_outcomes_fit(math.prod(modes.shape[:-1]), modes.shape[-1])
     rows = count_array("modes", modes, "mode numbers")
     n = experiment.photons
     if rows.ndim == 0 or rows.shape[-1] > n:
@@ -203,10 +219,13 @@ def marginal_probability(
     check_mode_numbers("modes", np.unique(rows).tolist(), experiment.modes, "output")
     *shape, k = rows.shape
     ordered = np.sort(rows.reshape(math.prod(shape), k), axis=1).astype(np.int32)
-    weights = [log_choices(photons) for photons in experiment.occupations.tolist()]
     selector = EngineSelector(backend, threads, devices)
     if not len(ordered):
         return np.zeros(shape)
-    logs = log_subset_sums(experiment.occupied, weights, ordered, selector, no_progress)
+    if k == 0:
+        return np.ones(shape)[()]
+    ones = np.ones(len(experiment.occupations))  # every way to take k photons counts alike
+    paths, columns = Paths(experiment.occupied, ones, ones), experiment.photon_columns[None]
+    logs = log_partial_outcomes(paths, ordered, columns, selector, no_progress, math.inf)
     logs = logs + log_mu(ordered) + LOG_FACTORIALS[n - k] - LOG_FACTORIALS[n]
     return np.exp(logs).reshape(shape)[()]

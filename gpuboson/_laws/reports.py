@@ -17,22 +17,20 @@ from .._model.apparatus import PostSelect
 from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.occupations import distinct_places, modes_of
-from .distribution import fock_work_or_infinity, kept_outcomes, nothing_is_kept
-from .fock_laws import fock_law, fock_work
+from .distribution import fock_work_or_infinity, kept_outcomes
+from .fock_laws import Table, fock_law, fock_work
+from .fock_selection import kept_fock_law, nothing_is_kept
 from .generating import MOST_WORK, SourceLaws, check_work
-from .identical import (
-    arrivals_behind,
-    log_probabilities,
-    occupied_columns,
-    with_all_loss_in_the_matrix,
-)
+from .identical import arrivals_behind, log_probabilities, loses_photons, occupied_columns
 from .pattern import PLANNING_WORK, Pattern
 from .pattern_sum import Reading
 
 _NO_MODES = np.zeros(0, np.intp)
+_SECOND_LOOK_WORK = 1e10  # some seconds, at a selection that seems to keep nothing
 
-# Does the work that was planned, and returns the logs of the probabilities.
-Planned = Callable[[EngineSelector, ProgressCallback], Floats]
+# Does the work that was planned, and returns the logs of the probabilities. Its last argument is
+# the log of what they will be divided by, beside which their errors must be small too.
+Planned = Callable[[EngineSelector, ProgressCallback, float], Floats]
 # Plans it, and returns it with its work, which accuracy may have raised. It may refuse.
 Planner = Callable[[EngineSelector], tuple[float, Planned]]
 
@@ -79,12 +77,33 @@ def log_reports(
         _check_work(experiment, total)
 
     logs = np.full(len(modes), -np.inf)
-    for job, places, *_ in parts:
-        logs[places] = -_log_chance_kept(job, selector, len(parts)) if detection.selective else 0
+    selections = [
+        _selection(job, selector, len(parts)) if detection.selective else (0.0, None)
+        for job, *_ in parts
+    ]
     callbacks = split_progress(on_progress, (1 + work for work in works))
-    for (_, places, numbers, _), run, own_progress in zip(parts, planned, callbacks, strict=True):
-        logs[places] += run(selector, own_progress)[numbers]
+    for (_, places, numbers, _), run, (log_kept, kept), own_progress in zip(
+        parts, planned, selections, callbacks, strict=True
+    ):
+        if kept is None:
+            logs[places] = run(selector, own_progress, log_kept)[numbers] - log_kept
+        else:
+            logs[places] = _look_up(kept, modes[places]) - log_kept
     return logs
+
+
+def _look_up(table: Table, modes: Ints) -> Floats:
+    """Returns the log of a table's probability for each row of sorted modes that end in -1."""
+    occupations, law = table
+    whole = modes_of(occupations.T)
+    width = max(whole.shape[1], modes.shape[1])
+    both = [
+        np.pad(own, ((0, 0), (0, width - own.shape[1])), constant_values=-1)
+        for own in (whole, modes)
+    ]
+    places = distinct_places(np.vstack(both))[1]
+    with np.errstate(divide="ignore"):
+        return np.log(np.bincount(places[: len(law)], law, len(places)))[places[len(law) :]]
 
 
 def _check_work(experiment: Experiment, work: float) -> None:
@@ -105,22 +124,29 @@ def _plan_outcomes(experiment: Experiment, modes: Ints) -> tuple[float, Planner]
     settings = experiment.settings
     if not settings.noise._only_loses or settings.detectors._has_dark_counts:
         return _plan_reports(experiment, modes)
-    identical, n = with_all_loss_in_the_matrix(experiment), experiment.photons
-    if not settings.detectors._merges:
-        return 0.0, lambda _: (0.0, functools.partial(log_probabilities, identical, modes))
+    n = experiment.photons
 
+    def of_arrivals(
+        arrivals: Ints, selector: EngineSelector, on_progress: ProgressCallback, log_kept: float
+    ) -> Floats:
+        return log_probabilities(experiment, arrivals, selector, on_progress, None, log_kept)
+
+    if not settings.detectors._merges:
+        return 0.0, lambda _: (0.0, functools.partial(of_arrivals, modes))
+
+    is_lossless = not loses_photons(experiment)
     pixels = settings.detectors._pixels_by_mode(experiment.modes)
     listed = {}
     for place, row in enumerate(modes):
         report = row[row >= 0]
-        all_arrived = len(report) == n or (len(report) < n and not identical.settings.lossy)
+        all_arrived = len(report) == n or (len(report) < n and is_lossless)
         if all_arrived and (found := arrivals_behind(report, pixels, n)) is not None:
             listed[place] = found
     rest = np.setdiff1d(np.arange(len(modes)), list(listed))
     work, plan_rest = _plan_reports(experiment, modes[rest])
 
     def log_chances(
-        run_rest: Planned, selector: EngineSelector, on_progress: ProgressCallback
+        run_rest: Planned, selector: EngineSelector, on_progress: ProgressCallback, log_kept: float
     ) -> Floats:
         logs = np.full(len(modes), -np.inf)
         first_progress, second_progress = split_progress(on_progress, [len(listed), len(rest)])
@@ -128,11 +154,9 @@ def _plan_outcomes(experiment: Experiment, modes: Ints) -> tuple[float, Planner]
             arrivals, chances = map(np.concatenate, zip(*listed.values(), strict=True))
             owners = np.repeat(list(listed), [len(ways) for ways, _ in listed.values()])
             with np.errstate(divide="ignore"):
-                terms = np.log(chances) + log_probabilities(
-                    identical, arrivals, selector, first_progress
-                )
+                terms = np.log(chances) + of_arrivals(arrivals, selector, first_progress, log_kept)
             np.logaddexp.at(logs, owners, terms)
-        logs[rest] = run_rest(selector, second_progress)
+        logs[rest] = run_rest(selector, second_progress, log_kept)
         return logs
 
     def plan(selector: EngineSelector) -> tuple[float, Planned]:
@@ -168,22 +192,20 @@ def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
         name = f"an outcome with {reports.sum()} photons of {sources.photons} sources"
         return Pattern(sources, readings, _NO_MODES, name)
 
-    def by_patterns(selector: EngineSelector, on_progress: ProgressCallback) -> Floats:
+    def by_patterns(
+        selector: EngineSelector, on_progress: ProgressCallback, log_kept: float
+    ) -> Floats:
         callbacks = split_progress(on_progress, (pattern.work for pattern in patterns))
         pairs = zip(patterns, callbacks, strict=True)
-        return np.array([pattern.log_chance(selector, own) for pattern, own in pairs])
+        try:
+            return np.array([pattern.log_chance(selector, own, log_kept) for pattern, own in pairs])
+        except InputError:  # a sum cancelled further than was planned
+            if by_fock > MOST_WORK:
+                raise
+        return from_the_whole_law()
 
-    def from_the_whole_law(selector: EngineSelector, on_progress: ProgressCallback) -> Floats:
-        occupations, law = fock_law(experiment)
-        whole = modes_of(occupations.T)
-        width = max(whole.shape[1], modes.shape[1])
-        both = [
-            np.pad(own, ((0, 0), (0, width - own.shape[1])), constant_values=-1)
-            for own in (whole, modes)
-        ]
-        places = distinct_places(np.vstack(both))[1]
-        with np.errstate(divide="ignore"):
-            return np.log(np.bincount(places[: len(law)], law, len(places)))[places[len(law) :]]
+    def from_the_whole_law(*_: object) -> Floats:
+        return _look_up(fock_law(experiment), modes)
 
     by_fock = fock_work_or_infinity(experiment)
     work = len(modes) * PLANNING_WORK
@@ -213,10 +235,13 @@ def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
     return min(by_fock, work), plan
 
 
-def _log_chance_kept(experiment: Experiment, selector: EngineSelector, inputs: int) -> float:
+def _selection(
+    experiment: Experiment, selector: EngineSelector, inputs: int
+) -> tuple[float, Table | None]:
     """Returns the log of the share of trials that post-selection keeps.
 
-    It refuses by the cost of that for so many `inputs` like this one.
+    If that needed the probability of each kept outcome, it returns those too. It refuses by the
+    cost for so many `inputs` like this one.
     """
     settings = experiment.settings
     rules: PostSelect = settings.postselect
@@ -237,9 +262,10 @@ def _log_chance_kept(experiment: Experiment, selector: EngineSelector, inputs: i
         try:
             if inputs > 1:
                 check_work(inputs * fock_work(experiment, remedy), f"{inputs:,} inputs", remedy)
-            return math.log(kept_outcomes(experiment, remedy, selector)[1].sum())
+            table, keeps_digits = kept_outcomes(experiment, remedy, selector)
         except InputError as error:
             raise InputError(f"{what} needs the whole law here, but {error}") from None
+        return math.log(table[1].sum()), table if keeps_digits else None
 
     readings = [
         Reading(np.array([mode]), range(count, count + 1), pixels[mode])
@@ -251,8 +277,16 @@ def _log_chance_kept(experiment: Experiment, selector: EngineSelector, inputs: i
     unwatched = _NO_MODES if counts_the_rest else rest
     pattern = Pattern(SourceLaws(experiment), readings, unwatched, what)
     check_work(inputs * pattern.work, what, remedy)
-    pattern.plan(selector)
-    log_chance = pattern.log_chance(selector, no_progress, is_divisor=True)
-    if log_chance == -math.inf:
-        raise nothing_is_kept()
-    return log_chance
+    refusal, most_work = nothing_is_kept(), _SECOND_LOOK_WORK
+    try:
+        pattern.plan(selector)
+        log_chance = pattern.log_chance(selector, no_progress, -math.inf)
+        if log_chance > -math.inf:
+            return log_chance, None
+    except InputError as error:
+        refusal, most_work = error, MOST_WORK
+    # The whole law squares amplitudes, so it resolves a chance that a pattern's sum cannot.
+    if inputs * fock_work_or_infinity(experiment) > most_work:
+        raise refusal
+    table = kept_fock_law(experiment, detection)
+    return math.log(table[1].sum()), table

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
+
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.progress import no_progress, progress_between, split_progress
 from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.base import Engine
-from .._engines.checked_sweeps import sweep_twice
+from .._engines.checked_sweeps import PHASE, exact_if_short, sweep_twice
 from .._engines.selector import EngineSelector
 from .._engines.stacks import sum_stack
 from .._sums.outcome_plan import OutcomePlan, Way, lost_digits, plan_outcomes, too_few_to_sort
@@ -15,8 +19,14 @@ from .._sums.plan import MatrixOutline, plan_shot
 from .._sums.repeats import log_mu
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps, Wanted
+from .accuracy import ACCURACY
 
 _BLOCK_ENTRIES = 2**21  # of a stack that the host gathers at once
+
+# An amplitude's error follows the typical outcome near it, and bunching makes that up to mu(z)
+# times likelier than for distinguishable photons. So a rare one with a large mu(z) is summed twice.
+_LOG_RARE, _LOG_BUNCHED = math.log(1e-10), math.log(1e8)
+_BUNCHED_PHOTONS = 12  # the fewest that can have such a mu(z)
 
 
 def log_transitions(
@@ -57,7 +67,55 @@ def log_transitions(
             chosen = modes[again], _of_members(columns, again)
             log_sizes = log_permanents(plan.matrix, *chosen, selector, no_progress, split=True)
             logs[again] = _log_q(log_sizes, *chosen)
+
+    if n >= _BUNCHED_PHOTONS:
+        (bunched,) = np.nonzero((logs < _LOG_RARE) & (log_mu(modes) > _LOG_BUNCHED))
+        if len(bunched):
+            chosen = modes[bunched], _of_members(columns, bunched)
+            logs[bunched] = _checked(plan.matrix, *chosen, logs[bunched], selector)
     return logs
+
+
+def _checked(
+    matrix: Complexes, modes: Ints, columns: Ints, logs: Floats, selector: EngineSelector
+) -> Floats:
+    """Returns the `logs` of q, corrected where a second sum shows that they cancelled too far."""
+    turned = log_permanents(matrix * PHASE, modes, columns, selector, no_progress)
+    again = _log_q(turned, modes, columns)
+    with np.errstate(invalid="ignore"):
+        (doubtful,) = np.nonzero(~(np.abs(again - logs) < ACCURACY / 10))
+    if not len(doubtful):
+        return logs
+    chosen = modes[doubtful], _of_members(columns, doubtful)
+    classical = log_classical(np.abs(matrix) ** 2, *chosen, selector)
+    # Each result may be all error.
+    too_large = np.maximum(again, logs)[doubtful] > classical + math.log(ACCURACY / 100)
+    for place in doubtful[too_large]:
+        rows, own = modes[place, None], _of_members(columns, place[None])
+        value = exact_if_short(matrix[rows.T, own])
+        if value is None:
+            raise InputError(
+                f"the sum for an outcome of {rows.size} bunched photons cancels too far to be "
+                f"right to {ACCURACY:g}. Its probability is about {math.exp(logs[place]):.0e} or "
+                "less; leave it out, or use fewer photons."
+            )
+        logs[place] = _log_q(value.log_sizes(), rows, own)[0]
+    return logs
+
+
+def log_classical(
+    intensities: Floats, modes: Ints, columns: Ints, selector: EngineSelector
+) -> Floats:
+    """Returns log q of distinguishable photons, by permanents that have no negative entry.
+
+    `intensities` has the chance that a photon of each column takes each row. Past the limits, the
+    result is the least finite number.
+    """
+    with contextlib.suppress(InputError):
+        entries = intensities.astype(np.complex128)
+        sizes = log_permanents(entries, modes, columns, selector, no_progress)
+        return sizes - log_mu(modes)
+    return np.full(len(modes), np.finfo(float).min)
 
 
 def _log_q(log_sizes: Floats, modes: Ints, columns: Ints) -> Floats:
@@ -121,7 +179,19 @@ def log_permanents(
     on_progress: ProgressCallback,
     split: bool = False,
 ) -> Floats:
-    """Returns log |Per| of each choice of rows and columns, at any scale.
+    """Returns log |Per| for each of `chosen_permanents`."""
+    return chosen_permanents(matrix, rows, columns, selector, on_progress, split).log_sizes()
+
+
+def chosen_permanents(
+    matrix: Complexes,
+    rows: Ints,
+    columns: Ints,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+    split: bool = False,
+) -> ScaledValues:
+    """Returns the permanent of each choice of rows and columns, at any scale.
 
     `rows` is (count, n) with n > 0. `columns` is too, or (1, n) for the same in all. `split` is
     as for `plan_stack`.
@@ -134,7 +204,7 @@ def log_permanents(
     if not too_few_to_sort(count, n):  # equal choices are summed once
         choices, places = np.unique(choices, axis=0, return_inverse=True)
 
-    logs = np.empty(len(choices))
+    mantissas, exponents = np.empty(len(choices), np.complex128), np.zeros(len(choices), np.int64)
     size = max(1, _BLOCK_ENTRIES // n**2)
     for start in range(0, len(choices), size):
         block = choices[start : start + size]
@@ -142,5 +212,7 @@ def log_permanents(
         stack = matrix[block[:, :n, None], block[:, None, n:]]
         block_progress = progress_between(on_progress, start / len(choices), stop / len(choices))
         values = sum_stack(selector, stack, block_progress, outcomes=True, split=split)
-        logs[start:stop] = values.log_sizes()[:, 0]
-    return logs[places.ravel()]
+        mantissas[start:stop] = values.mantissas[:, 0]
+        if values.exponents is not None:
+            exponents[start:stop] = values.exponents[:, 0]
+    return ScaledValues(mantissas[places.ravel()], exponents[places.ravel()])

@@ -81,7 +81,8 @@ def estimate(
         devices: the numbers of the GPUs to use. By default, all that are visible.
         matrix: the matrix by name, as ``matrix[output, input]``. The input, `lossy`, `noise` and
             `detectors` need one.
-        input_state: the input by name: the number of photons, or the photons in each input mode.
+        input_state: the input by name: the number of photons, the photons in each input mode, or a
+            dict {mode: count}.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' flaws, as a `Noise`.
         detectors: the detectors' flaws, as `Detectors`.

@@ -13,14 +13,14 @@ import numpy as np
 
 from .._base.stream import Draws, Purpose
 from .._base.types import Floats, Ints
-from .._laws.distribution import kept_of
-from .._laws.fock_laws import fock_law
+from .._laws.fock_selection import kept_fock_law
 from .._model.coincidences import check_countable, trials_without
 from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.occupations import modes_of
 
 MOST_LISTED = 2**15
+_ACCURACY = 1e-6  # of an outcome's share, which it would take 10^12 shots to notice
 
 
 def _needs_all_photons(experiment: Experiment) -> bool:
@@ -63,7 +63,7 @@ class ListedShots:
                 log_chance = float(np.log(passing) @ experiment.occupations)
             check_countable(log_chance)
             experiment = _without_input_loss(experiment)
-        occupations, law = kept_of(fock_law(experiment), experiment, detection)
+        occupations, law = kept_fock_law(experiment, detection, _ACCURACY)
         log_chance += math.log(law.sum())
         check_countable(log_chance)
         self.chance = min(1.0, math.exp(log_chance))

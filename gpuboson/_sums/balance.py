@@ -54,7 +54,7 @@ def balance(rows: Complexes, repeats: tuple[int, ...], rounds: int) -> Balanced:
     plain = has_no_negative_entry(rows)
     weights = np.where(plain[:, None, None], unit.real, unit.real**2 + unit.imag**2)
     degree = np.where(plain, 1.0, 2.0)[:, None]  # the power of the moduli that `weights` are
-    gains, _, converged = _sinkhorn(weights, counts, np.ones(columns), rounds)
+    gains, _, converged = sinkhorn(weights, counts, np.ones(columns), rounds)
 
     # Powers of two round nothing, and are near enough for rows that occur once.
     log_radii = np.log2(counts * gains / gains[:, :1]) / degree
@@ -88,7 +88,7 @@ def balance_for_sweep(
         The scaled matrix, and the exponents of its rows and of its columns.
     """
     counts = row_repeats.astype(float), column_repeats.astype(float)
-    row_gains, column_gains, _ = _sinkhorn(np.abs(matrix)[None], *counts, _SWEEP_ROUNDS)
+    row_gains, column_gains, _ = sinkhorn(np.abs(matrix)[None], *counts, _SWEEP_ROUNDS)
     row_shifts = np.rint(np.log2(row_gains[0])).astype(np.int64)
     # A column's states are then commonest where it has its share of the photons so far.
     column_shifts = np.rint(np.log2(column_gains[0] * column_repeats)).astype(np.int64)
@@ -106,7 +106,7 @@ def _within_range(rows: Complexes) -> tuple[Complexes, Exponents, Exponents]:
     return unit, row_powers, column_powers
 
 
-def _sinkhorn(
+def sinkhorn(
     weights: Floats, row_counts: Floats, column_counts: Floats, rounds: int
 ) -> tuple[Floats, Floats, Mask]:
     """Returns the gains of the rows and columns of a stack, and which matrices converged.

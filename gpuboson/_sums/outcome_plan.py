@@ -173,44 +173,47 @@ def outcome_work(matrix: Complexes, columns: Ints, lossy_rows: int, can_sweep: b
 
 
 def subset_work(log_weights: list[Floats], modes: Ints) -> tuple[float, float]:
-    """Returns the work of a sum over subsets of the input (see subsets.py): way by way; paired."""
+    """Returns an outcome's mean work in a sum of subsets.py: way by way, and paired."""
     k = modes.shape[1]
+    if k == 0:
+        return 0.0, math.inf
     photons = sum(len(column) - 1 for column in log_weights)
-    terms = np.exp(row_signs.log_terms(modes))
-    work_a_way = float((terms * k * plan.PERMANENT_SHARE + 200 * k).sum())
-    paired = float((10 * terms**2 * photons * k + 2e4 * photons).sum())
+    terms = np.exp(row_signs.log_terms(modes).clip(0, 300))
+    work_a_way = float((terms * k * plan.PERMANENT_SHARE + 200 * k).mean())
+    paired = float((13 * terms**2 * photons * k + 3e4 * photons).mean())
     way_by_way = subsets.count_ways(log_weights, k) * work_a_way
     return way_by_way, paired if k <= _MOST_PAIRED_PHOTONS else math.inf
 
 
-def pairs_subsets(log_weights: list[Floats], modes: Ints) -> bool:
-    """Whether the paired sum is the cheaper for these outcomes. Refuses if both pass the limit."""
-    count, k = modes.shape
-    way_by_way, paired = subset_work(log_weights, modes)
-    if min(way_by_way, paired) > MAX_TERMS * count:
-        raise InputError(
-            f"the sum over the {subsets.count_ways(log_weights, k):.3g} ways to choose {k} of the "
-            "photons is past the limit of 2^62 terms; use fewer photons."
-        )
-    return paired < way_by_way
+def lost_outcomes_work(log_weights: list[Floats], modes: Ints, columns: Ints) -> float:
+    """Returns an outcome's mean work in a sum over the outcomes of its lost photons.
 
-
-def sums_over_survivors(
-    log_weights: list[Floats], modes: Ints, first_matrix: Complexes, can_sweep: bool
-) -> bool:
-    """Whether outcomes with loss at the input are best summed over the subsets that survive.
-
-    The other way is one permanent for each, with a row for every photon sent and every one seen.
-    `first_matrix` is the matrix of the first outcome's.
+    `log_weights` has an entry for each count that each mode of loss can have, and `columns` is
+    (1, n).
     """
-    count, seen = modes.shape
-    if seen == 0:
-        return True
-    rows = len(first_matrix)
-    over_survivors = min(subset_work(log_weights, modes)) / count
-    as_permanent = rows * (2.0**rows / 4 + 500 * rows) if rows <= 60 else math.inf
-    is_sparse = not first_matrix[-seen:, :-seen].all()
-    if is_sparse and min(over_survivors, as_permanent) > SPLITTING_WORK:
+    n, missing = columns.shape[1], columns.shape[1] - modes.shape[1]
+    spread = np.arange(missing) * len(log_weights) // missing + modes.max(initial=0) + 1
+    rows = np.hstack([modes, np.broadcast_to(spread, (len(modes), missing))])
+    terms = np.exp(np.minimum(row_signs.log_terms(rows), row_signs.log_terms(columns)))
+    host = 200 * n if n <= _UNSCALED_PHOTONS else 10 * _GATHER_WORK * n**2
+    work_a_way: float = float(terms.mean()) * n * plan.PERMANENT_SHARE + host
+    return subsets.count_ways(log_weights, missing) * work_a_way
+
+
+def lossy_permanent_work(whole: Complexes, chosen: Ints, rival: float, can_sweep: bool) -> float:
+    """Returns the work of a permanent that has a row for every photon sent and every one seen.
+
+    Args:
+        whole: the distinct rows and columns.
+        chosen: the sorted numbers of the permanent's rows, which are those of its columns too.
+        rival: the work of another method. If that is small, no time is spent on the zeros.
+        can_sweep: whether the engine has the sweep.
+    """
+    rows = len(chosen)
+    terms = math.exp(row_signs.log_terms(chosen[None])[0].clip(0, 300))
+    work = rows * (terms * plan.PERMANENT_SHARE + 500 * rows) if terms <= MAX_TERMS else math.inf
+    if min(rival, work) > SPLITTING_WORK:
         with contextlib.suppress(InputError):  # past the limits
-            as_permanent = SPLITTING_WORK + plan_stack(first_matrix[None], can_sweep).work
-    return bool(over_survivors <= as_permanent)
+            matrix = whole[np.ix_(chosen, chosen)]
+            return min(work, SPLITTING_WORK + plan_stack(matrix[None], can_sweep).work)
+    return work

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
-from .._laws.identical import occupied_columns, with_all_loss_in_the_matrix
+from .._laws.identical import entering, occupied_columns
 from .._model.experiment import Experiment
 from .._model.occupations import distinct_places, photons_of
 from .._model.shots import ShotTable
@@ -72,7 +72,8 @@ def source_columns(experiment: Experiment, inputs: Ints | None) -> Ints:
 
 def transfer_matrix(experiment: Experiment) -> Complexes:
     """(m, c): the amplitudes from each source to each detector, with every loss in them."""
-    return with_all_loss_in_the_matrix(experiment).occupied
+    transfer: Complexes = experiment.isometry[: experiment.modes] * np.sqrt(entering(experiment))
+    return transfer
 
 
 def mean_survival(transfer: Complexes) -> float:

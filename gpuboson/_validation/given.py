@@ -70,6 +70,11 @@ def _counted_modes(counts: dict[Any, Any], mode_count: int, most: int, budget: f
         raise InputError(
             'samples is the whole result of a Perceval sampler; give its entry ["results"].'
         )
+    if counts and all(isinstance(key, int | np.integer) for key in counts):
+        raise InputError(
+            "samples maps numbers to counts, but its keys must be whole patterns, such as "
+            "(1, 0, 2); for events as dicts {mode: count}, give a list of them."
+        )
     repeats = [whole_number("each count of samples", count) for count in counts.values()]
     occupations = np.zeros((len(counts), mode_count), np.int32)
     for row, pattern in zip(occupations, counts, strict=True):

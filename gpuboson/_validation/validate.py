@@ -55,10 +55,10 @@ def validate(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; None, for one in every mode; or a `Scattershot`.
-        samples: the events: `Samples`, as from `load_samples`; occupations (events, m); or a
-            mapping from patterns to their counts, such as ``Samples.counts()`` or Perceval's
-            ``BSCount``.
+            photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
+        samples: the events: `Samples`, as from `load_samples`; occupations (events, m); a list of
+            dicts {mode: count}; or a mapping from patterns to their counts, such as
+            ``Samples.counts()`` or Perceval's ``BSCount``.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' flaws, as a `Noise`.
         detectors: the detectors' flaws, as `Detectors`.

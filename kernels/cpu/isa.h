@@ -9,9 +9,10 @@
 namespace gpuboson {
 
 constexpr int kMaxPhotons = 512;
+constexpr int kMaxColumns = 1024;    // with loss, one for each photon sent and each one seen
 constexpr int kMaxRows = 64;         // distinct rows: more would pass 2^62 terms
 constexpr int kRadix = 16;           // choices at each level of a draw; part of the random stream
-constexpr int kMaxLevels = 5;        // 16^5 modes
+constexpr int kMaxLevels = 7;        // 16^7 rows: the most modes, each with 512 internal states
 constexpr int kInnerSigns = 3;       // sign bits that the paired walk unrolls
 constexpr int kMaxWalkedSigns = 7;   // v is seeded anew after 2^7 steps, before it can drift
 constexpr int kMaxRoughSigns = 5;    // in float: 2^7 steps would double the error, to save 3%

@@ -59,7 +59,7 @@ void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::v
               orders[0] == 1 && (orders.size() == 1 || orders[1] > 1) &&
               std::is_sorted(orders.begin(), orders.end()) && orders.back() <= kMaxPhotons + 1,
           "orders must be 1 and then ascend from 2, one for each row");
-  require(rows.shape(2) >= 1 && rows.shape(2) <= kMaxPhotons + 1, "columns out of range");
+  require(rows.shape(2) >= 1 && rows.shape(2) <= kMaxColumns, "columns out of range");
   require(depth == 0 || (depth > 0 && depth <= kMaxDepth && !minors && orders.back() == 2),
           "moments need signs, and a depth that the engine has");
   Stack stack;

@@ -14,7 +14,10 @@ LONG = list(dict.fromkeys(Layout.of(k, single=s) for k in range(24, 57) for s in
 WIDEST = [Layout.of(k) for k in (28, 40, 52, 56)] + [Layout.of(56, single=True)]
 JOBS = [(layout, 80) for layout in sass.LAYOUTS]
 JOBS += [
-    (layout, sm) for layout in [*WIDEST, Layout.of(513, False)] for sm in ARCHITECTURES if sm != 80
+    (layout, sm)
+    for layout in [*WIDEST, Layout.of(513, False), Layout.of(1023, False)]
+    for sm in ARCHITECTURES
+    if sm != 80
 ]
 JOBS += [
     (layout, sm)

@@ -111,6 +111,15 @@ def test_any_range_equals_its_terms_summed_directly(backend, orders, terms, mino
     assert_close(found[0], terms_summed_directly(rows, orders, terms, minors), 1e-10)
 
 
+@pytest.mark.parametrize("columns", [680, 1023])
+def test_a_permanent_may_have_a_column_for_each_photon_sent_and_each_seen(backend, columns):
+    rows = np.exp(1j * np.arange(3 * columns).reshape(3, -1) ** 2) / [[1], [3], [3]]
+    orders, terms = (1, 201, 513), range(1400, 1420)
+    wanted = RowSignSum(rows[None], orders, Kind.PERMANENT, terms)
+    found = EngineSelector(backend).select().add_up(wanted, no_progress)
+    assert_close(found[0], terms_summed_directly(rows, orders, terms, False), 1e-10)
+
+
 def no_perfect_matching():
     matrix = np.random.default_rng(1).integers(2, size=(26, 26))
     matrix[:14, 13:] = 0

@@ -13,6 +13,9 @@ WALK_STEPS = 256  # 2^kMaxWalkedSigns
 # A lane needs 12 registers for each column, and has 255 in all.
 _MOST_COLUMNS = 14
 _MOST_SPREAD_PHOTONS = 64  # more must be bunched
+# The columns of a lane in the kernels that many sums share. The last two serve only the permanents
+# of outcomes with loss, which have a column for each photon sent and each one seen.
+_TINY, _BUNCHED = (4, 8, 12), (8, 11, 14, 17, 24, 32)
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Layout:
         columns = -(-k // lanes)
         # Sums that are tiny, or short through bunching, share kernels: each takes time to compile.
         if k <= 12 or lanes > 4:
-            columns = next(c for c in ((4, 8, 12) if k <= 12 else (8, 11, 14, 17)) if c >= columns)
+            columns = next(c for c in (_TINY if k <= 12 else _BUNCHED) if c >= columns)
         return cls(lanes, columns, minors, single)
 
     @classmethod

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import ctypes
 import functools
 import importlib.metadata
 import os
 import re
+import shutil
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -41,29 +43,49 @@ def open_cards(numbers: tuple[int, ...] | None) -> list[Card]:
             f"devices names GPU {max(numbers)}, but this process sees {count}, counted from 0; "
             "name those, or check CUDA_VISIBLE_DEVICES."
         )
-    failures = []
+    failures = []  # as text, since an error kept here would be in a cycle with this frame
     for number in numbers or range(count):
         try:
             if number not in _cards:
                 _cards[number] = _tried(cupy, number)
         except BackendError as error:
-            failures.append(error)
+            failures.append(str(error))
     # An old card that only drives the display must not stand in the way of the others.
     cards = [_cards[number] for number in numbers or range(count) if number in _cards]
     if failures and (numbers is not None or not cards):
-        raise failures[0]
+        raise BackendError(failures[0])
     return cards
 
 
+def _can_use_default_cache() -> bool:
+    """Whether CuPy can write to ~/.cupy/kernel_cache, or make it within an existing home."""
+    home = os.path.expanduser("~")  # which stays "~" for a user who has no home
+    if not os.path.isabs(home):
+        return False
+    for folder in Path(home, ".cupy", "kernel_cache"), Path(home, ".cupy"), Path(home):
+        if os.path.lexists(folder):
+            return os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK)
+    return False
+
+
+def _choose_cache() -> None:
+    """Gives CuPy a temporary cache where its own cannot be used, as on some compute nodes."""
+    if "CUPY_CACHE_DIR" not in os.environ and not _can_use_default_cache():
+        with contextlib.suppress(OSError):  # CuPy's import then fails, and says where
+            folder = os.environ["CUPY_CACHE_DIR"] = tempfile.mkdtemp(prefix="gpuboson-kernels-")
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+
+
 def _import_cupy() -> Any:
-    cache = Path.home() / ".cupy"
-    if "CUPY_CACHE_DIR" not in os.environ and not os.access(
-        cache if cache.exists() else cache.parent, os.W_OK
-    ):  # as on some compute nodes, where CuPy would fail to import
-        os.environ["CUPY_CACHE_DIR"] = tempfile.mkdtemp(prefix="gpuboson-kernels-")
+    _choose_cache()
     try:
         return importlib.import_module("cupy")
     except Exception as error:
+        if isinstance(error, OSError) and error.filename is not None:
+            raise BackendError(
+                f"CuPy cannot use {error.filename} ({error.strerror}); if that is its cache, set "
+                "CUPY_CACHE_DIR to a folder that you can write to."
+            ) from error
         missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         cause = "is not installed" if missing else f"does not load ({first_line(error)})"
         raise BackendError(f"CuPy {cause}; {INSTALL_EXTRA}.") from error
@@ -173,7 +195,9 @@ def gpu_present() -> bool:
     try:
         driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
     except OSError:
-        return any(map(_is_nvidia_gpu, Path("/sys/bus/pci/devices").glob("*")))
+        with contextlib.suppress(OSError):
+            return any(map(_is_nvidia_gpu, Path("/sys/bus/pci/devices").iterdir()))
+        return False
     return driver.cuInit(0) not in (_NO_DEVICE, _NO_DRIVER[0])
 
 
