@@ -24,7 +24,7 @@ from ._base.stream import as_seed
 from ._base.types import Ints, Rng
 from ._engines.selector import Devices, EngineSelector
 from ._model.experiment import check_matrix, scaled_for_bunching
-from ._model.transfer import nearest_isometry
+from ._model.transfer import check_isometric
 from ._sampling.algorithm_b import plain_shots
 from ._sampling.counter import ShotCounter
 from ._sampling.interferometer import Interferometer
@@ -66,8 +66,13 @@ def sample(
     It takes the circuit with any loss channels, the input, the noise model, the heralds, the
     post-selection, the detectors and the photon filter. The argument is not changed.
 
+    With no photon filter set, Perceval's default for the argument applies. A ``Processor`` keeps
+    any number of photons. An ``Experiment`` keeps only shots with all its photons, as a
+    ``Computer`` does, and with noisy sources it needs a filter.
+
     Args:
-        processor_or_experiment: what to sample.
+        processor_or_experiment: what to sample. For an ``Experiment`` with the noise and settings
+            of a ``SimulatedComputer``, give their ``ExecutionFactory``.
         shots: how many to keep.
         rng: the seed: an int, a ``SeedSequence`` or a ``Generator``. None takes one from NumPy's
             global generator, so that ``perceval.random_seed`` fixes the shots.
@@ -174,7 +179,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
             circuit: one of Perceval's, without loss.
         """
         super().set_circuit(circuit)
-        matrix = nearest_isometry(check_matrix(np.asarray(self._umat)), lossy_hint=False)
+        matrix = check_isometric(check_matrix(np.asarray(self._umat)), lossy_hint=False)
         self._unscaled = Interferometer(matrix, _NO_PHOTONS)  # serves all inputs that are not swept
 
     def set_input_state(self, input_state: Any) -> None:

@@ -2,7 +2,9 @@
 
 import collections
 import math
+import random
 
+import numpy as np
 import perceval as pcvl
 import pytest
 
@@ -10,6 +12,7 @@ import gpuboson as gb
 
 from .checker import assert_follows
 from .oracles import assert_same_law, unitary
+from .perceval_experiments import assert_agrees, circuit, mzi, random_case
 
 U = unitary(4, 1)
 SHOTS = 8000
@@ -103,6 +106,138 @@ def test_an_experiment_serves_too_and_percevals_seed_fixes_the_shots():
     assert not gb.perceval.sample(made, 0)["results"]
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_random_experiments_agree_with_perceval(seed):
+    assert_agrees(*random_case(seed), shots=1000, seed=seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(100, 400, 100))
+def test_many_random_experiments_agree_with_perceval(first):
+    for seed in range(first, first + 100):
+        assert_agrees(*random_case(seed), shots=2000, seed=seed)
+
+
+def states(given, shots=5):
+    return [tuple(state) for state in gb.perceval.sample(given, shots, rng=1)["results"]]
+
+
+def with_input(made, state):
+    made.with_input(pcvl.BasicState(state))
+    return made
+
+
+def test_a_nested_circuit_keeps_its_offset_on_every_way_in():
+    swap = pcvl.Circuit(2).add(0, pcvl.Circuit(2).add(0, pcvl.PERM([1, 0])))
+    circuit, state, expected = pcvl.Circuit(4).add(2, swap), [1, 0, 1, 0], [(1, 0, 0, 1)] * 5
+    assert states(with_input(pcvl.Experiment(circuit), state)) == expected
+    assert list(gb.sample(circuit, state, shots=5)) == expected
+    driven = with_input(pcvl.Processor(gb.perceval.Backend(), circuit), state)
+    assert list(map(tuple, driven.samples(5)["results"])) == expected
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_random_circuit_gives_the_same_shots_on_every_way_in(seed):
+    made, state = circuit(random.Random(seed), 6, depth=5), [1, 0, 2, 0, 0, 1]
+    expected = list(gb.sample(np.array(made.compute_unitary()), state, shots=50, rng=1))
+    assert list(gb.sample(made, state, shots=50, rng=1)) == expected
+    driven = with_input(pcvl.Processor(gb.perceval.Backend(rng=1), made), state)
+    assert list(map(tuple, driven.samples(50)["results"])) == expected
+
+
+def test_a_circuit_that_computes_its_own_matrix_is_asked_for_it():
+    class Crossed(pcvl.Circuit):
+        def compute_unitary(self, *args, **keywords):
+            return pcvl.PERM([1, 0]).compute_unitary() @ super().compute_unitary(*args, **keywords)
+
+    made = pcvl.Circuit(3).add(1, Crossed(2).add(0, pcvl.PS(0.3)))
+    assert states(with_input(pcvl.Experiment(made), [0, 1, 0])) == [(0, 0, 1)] * 5
+
+
+def test_a_chip_of_nested_mzis_fits_percevals_probabilities():
+    rng, chip = random.Random(1), pcvl.Circuit(12)
+    for layer in range(6):
+        for first in (0, 4, 8) if layer % 2 == 0 else (2, 6):
+            block = pcvl.Circuit(4)
+            for mode in 0, 2, 1:
+                block.add(mode, mzi(rng))
+            chip.add(first, block)
+    made = with_input(pcvl.Processor("SLOS", chip), [0, 1, 0, 0] * 3)
+    found = gb.perceval.sample(made, 20_000, rng=1, backend="cpu")["results"]
+    assert_follows(collections.Counter(map(tuple, found)), exact(made)[0])
+
+
+def test_errors_of_phase_reach_nested_shifters_as_in_perceval():
+    rng, noise = random.Random(2), pcvl.NoiseModel(phase_error=1.0)
+    block = pcvl.Circuit(3).add(1, mzi(rng)).add(0, mzi(rng)).add(0, pcvl.PS(1, max_error=2))
+    chip = pcvl.Circuit(4).add(1, block).add(0, pcvl.BS()).add(1, pcvl.BS())
+    made = with_input(pcvl.Processor("SLOS", chip, noise=noise), [1, 0, 1, 1])
+    before = chip.compute_unitary()
+    computer = pcvl.SimulatedComputer("SLOS")
+    computer.noise = noise
+    law = computer.probs(made.experiment, precision=0, compilation_seed=1)["results"]
+    assert_follows(collections.Counter(states(made, SHOTS)), {tuple(s): p for s, p in law.items()})
+    np.testing.assert_array_equal(chip.compute_unitary(), before)
+
+
+def clicks(noise=None):
+    made = pcvl.Processor("SLOS", pcvl.BS(1.0), noise=noise)
+    made.add(0, pcvl.Detector.threshold()).add(1, pcvl.Detector.threshold())
+    return with_input(made, [1, 1])
+
+
+def test_without_a_filter_a_processor_keeps_all_shots_and_an_experiment_all_photons():
+    both, made = math.cos(1) ** 2, clicks()
+    law = {(1, 1): both, (1, 0): (1 - both) / 2, (0, 1): (1 - both) / 2}
+    assert_follows(collections.Counter(states(made, SHOTS)), law)
+    assert set(states(made.experiment, 50)) == set(states(on_computer(made), 50)) == {(1, 1)}
+    assert made.experiment.min_photons_filter is None
+    noisy = clicks(NOISE)
+    assert_follows(collections.Counter(states(noisy, SHOTS)), exact(noisy)[0])
+
+
+THRESHOLDS = [(mode, pcvl.Detector.threshold()) for mode in range(4)]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        processor,
+        lambda: processor((1, 0, 1), herald=(1, 1)),
+        lambda: processor(parts=[(1, pcvl.LC(0))]),
+        lambda: processor((0, 1, 0, 0), parts=THRESHOLDS),
+        lambda: processor((1, 0, 1, 0), parts=THRESHOLDS, condition="[0,1] == 1 & [2,3] == 1"),
+        lambda: processor((1, 0, 0), parts=[(1, pcvl.LC(0.5))], herald=(1, 1), condition="[0] > 0"),
+    ],
+    ids=["ideal", "herald", "no loss", "one photon", "two qubits", "loss and a condition"],
+)
+def test_a_filter_that_changes_nothing_changes_no_shot(make):
+    assert states(make(), 100) == states(make().experiment, 100)
+
+
+def on_computer(made, *iterations):
+    factory = pcvl.ExecutionFactory(pcvl.SimulatedComputer("SLOS"), made.experiment)
+    factory.add_iteration_list(iterations)
+    return factory
+
+
+def late_parameter():
+    inner = pcvl.Circuit(2)
+    outer = pcvl.Circuit(2).add(0, inner)
+    inner.add(0, pcvl.PS(pcvl.P("late")))
+    return outer
+
+
+def feed_forward():
+    made = pcvl.Experiment(3).add(0, pcvl.Detector.pnr())
+    return made.add(0, pcvl.FFCircuitProvider(1, 0, pcvl.BS()))
+
+
+def test_a_circuit_with_a_late_parameter_is_no_matrix():
+    with pytest.raises(gb.InputError, match="set_value"):
+        gb.sample(late_parameter())
+
+
 SUPERPOSED = pcvl.StateVector([1, 0, 0, 0]) + pcvl.StateVector([0, 1, 0, 0])
 
 
@@ -114,10 +249,16 @@ SUPERPOSED = pcvl.StateVector([1, 0, 0, 0]) + pcvl.StateVector([0, 1, 0, 0])
         (lambda: processor(parts=[(0, pcvl.WP(0.1, 0.2))]), "polarisation"),
         (lambda: processor(parts=[(0, pcvl.PS(pcvl.P("phi")))]), "phi has no value"),
         (lambda: processor(parts=[(0, pcvl.Detector.ppnr(4, 2))]), "max_detections"),
-        (lambda: processor(noise=NOISE), "min_detected_photons_filter"),
+        (lambda: processor(noise=NOISE).experiment, "min_detected_photons_filter"),
         (lambda: processor("|{0}{1},0,0,0>", least=0), "unlike labels"),
         (lambda: processor(condition="[0] > 3"), "may be impossible"),
         (pcvl.BS, "Processor or Experiment"),
+        (lambda: pcvl.SimulatedComputer("SLOS"), "ExecutionFactory"),
+        (lambda: on_computer(processor()).probs.computation, "ExecutionFactory"),
+        (lambda: on_computer(processor(), {"min_detected_photons": 1}), "iterations"),
+        (lambda: processor(parts=[(0, late_parameter())]), "late has no value"),
+        (lambda: processor(parts=[(0, feed_forward())]), "feed-forward"),
+        (lambda: processor().add(0, pcvl.catalog["heralded cz"].build_experiment()), "with_input"),
     ],
 )
 def test_what_cannot_be_translated_is_refused_by_name(make, message):

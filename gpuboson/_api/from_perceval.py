@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple, NoReturn
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 import perceval as pcvl
 from exqalibur import AnnotatedFockState, FockState, NoisyFockState
 
 from .._base.errors import InputError
-from .._base.types import Complexes, Indices, Ints
+from .._base.types import Complexes, Ints
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.settings import Settings
+from .perceval_circuit import refuse, transfer_matrix
+
+_ROUNDING = 1e-12  # of an amplitude
+_LEAST_LOSS = 1e-9  # of a power: less is the rounding of many components
+_MOST_TRIED_CELLS = 10**5  # modes of the states that a condition is tried on: some 30 ms
 
 
 class Translated(NamedTuple):
@@ -34,49 +40,83 @@ class Translated(NamedTuple):
     splits_performance: bool
 
 
+class _Setup(NamedTuple):
+    """An experiment, and how Perceval would run it for the object that was passed.
+
+    Attributes:
+        source_noise, phase_noise: the ``NoiseModel`` of the sources, and that of the circuit.
+        wants_all_photons: whether no photon filter means all the photons, as for a ``Computer``,
+            and not any number, as for a ``Processor``.
+    """
+
+    experiment: Any
+    source_noise: Any
+    phase_noise: Any
+    wants_all_photons: bool
+    splits_performance: bool
+
+
 def translate(given: Any, seed: int) -> Translated:
-    """Translates a ``Processor`` or an ``Experiment``. The `seed` draws any errors of phase."""
-    if not isinstance(given, pcvl.Experiment) and not hasattr(given, "experiment"):
+    """Translates the first argument of `gpuboson.perceval.sample`. `seed` draws errors of phase."""
+    setup = _setup_of(given)
+    experiment = setup.experiment
+    state, noise = _input(experiment.input_state, setup.source_noise)
+    if len(state) != experiment.circuit_size:
+        raise InputError(
+            f"the experiment's input has {len(state)} modes, but its circuit has "
+            f"{experiment.circuit_size}; call with_input after the last component is added."
+        )
+    columns = np.flatnonzero(state) if state.any() else np.zeros(1, np.intp)
+    matrix, lossy = transfer_matrix(experiment, columns, setup.phase_noise, seed)
+    condition = experiment.post_select_fn
+    unfiltered = Translated(
+        matrix,
+        state[columns],
+        Settings(lossy, noise, _detectors(experiment.detectors)),
+        dict(experiment.heralds),
+        condition if condition.has_condition else None,
+        setup.splits_performance,
+    )
+    rules = PostSelect(detected=(_least_photons(setup, unfiltered), None))
+    return unfiltered._replace(settings=dataclasses.replace(unfiltered.settings, postselect=rules))
+
+
+def _setup_of(given: Any) -> _Setup:
+    """Returns the set-up of a ``Processor``, an ``Experiment`` or an ``ExecutionFactory``."""
+    if isinstance(given, pcvl.ExecutionFactory):
+        experiment, computer = given.experiment, given.computer
+        if given.n_iterations:
+            refuse("the iterations of an ExecutionFactory", "sample each experiment on its own")
+        if not isinstance(computer, pcvl.SimulatedComputer):
+            refuse(f"for a {type(computer).__name__}", "give its experiment, with a NoiseModel")
+        source_noise, phase_noise = experiment.noise or computer.noise, computer.noise
+    elif isinstance(given, pcvl.AProcessor | pcvl.Experiment):
+        experiment, computer = (
+            getattr(given, "experiment", given),
+            getattr(given, "_computer", None),
+        )
+        source_noise = phase_noise = given.noise or pcvl.NoiseModel()
+    else:
         raise InputError(
             f"the first argument must be a Perceval Processor or Experiment, but is a "
-            f"{type(given).__name__}; put a circuit in one, as with pcvl.Experiment(circuit)."
+            f"{type(given).__name__}; put a circuit in one, as with pcvl.Experiment(circuit). For "
+            "a Computer, give pcvl.ExecutionFactory(computer, experiment)."
         )
-    experiment = getattr(given, "experiment", given)
-    computer = getattr(given, "_computer", None)
-    if getattr(computer, "_error_mitigations", None):
-        _refuse("error mitigation")
-    noise_model = given.noise or pcvl.NoiseModel()
-
-    state, noise = _input(experiment.input_state, noise_model)
-    columns = np.flatnonzero(state) if state.any() else np.zeros(1, np.intp)
-    matrix, lossy = _matrix(experiment, columns, noise_model, seed)
-    state = state[columns]
-    heralds = dict(experiment.heralds)
-    least = _least_photons(experiment, state, noise)
-    settings = Settings(
-        lossy, noise, _detectors(experiment.detectors), PostSelect(detected=(least, None))
-    )
-    condition = experiment.post_select_fn
-    splits = getattr(computer, "_parameters", {}).get("compute_physical_logical_perf", False)
-    return Translated(
-        matrix, state, settings, heralds, condition if condition.has_condition else None, splits
-    )
-
-
-def _refuse(
-    what: str, remedy: str = "leave that out, or use one of Perceval's own backends"
-) -> NoReturn:
-    raise InputError(f"gpuboson cannot sample {what}; {remedy}.")
+    if getattr(computer, "mitigations", None):
+        refuse("error mitigation")
+    splits = getattr(computer, "parameters", {}).get("compute_physical_logical_perf", False)
+    wants_all_photons = not isinstance(given, pcvl.Processor)
+    return _Setup(experiment, source_noise, phase_noise, wants_all_photons, splits)
 
 
 def check_state(state: Any) -> None:
     """Refuses a state whose photons are polarised or differ, or that is no single Fock state."""
     if isinstance(state, pcvl.StateVector | pcvl.SVDistribution):
-        _refuse("a superposed or mixed input", "give one Fock state")
+        refuse("a superposed or mixed input", "give one Fock state")
     if isinstance(state, AnnotatedFockState) and state.has_polarization:
-        _refuse("polarised photons", "write each polarisation as a mode of its own")
+        refuse("polarised photons", "write each polarisation as a mode of its own")
     if len(set(_labels(state))) > 1:
-        _refuse(
+        refuse(
             "labelled photons in a backend",
             "give them to a Processor or to gpuboson.perceval.sample",
         )
@@ -99,65 +139,26 @@ def _input(given: Any, model: Any) -> tuple[Ints, Noise]:
         raise InputError("the experiment has no input; call with_input first.")
     if isinstance(given, FockState):
         if model.g2 and not model.g2_distinguishable:
-            _refuse("a second photon like the first (g2_distinguishable=False)")
+            refuse("a second photon like the first (g2_distinguishable=False)")
         noise = Noise(model.brightness, model.g2, model.indistinguishability, model.transmittance)
         return np.array(list(given), np.int32), noise
 
     if isinstance(given, pcvl.SVDistribution):
         if len(given) > 1:
-            _refuse("a mixed input (an SVDistribution of several states)", "sample each on its own")
+            refuse("a mixed input (an SVDistribution of several states)", "sample each on its own")
         (vector,) = given.keys()
         if len(vector) > 1:
-            _refuse("a superposed input", "use a backend that gives probabilities, such as SLOS")
+            refuse("a superposed input", "use a backend that gives probabilities, such as SLOS")
         given = vector[0]
     if isinstance(given, AnnotatedFockState):
         check_state(given)
     labelled = {(given.photon2mode(i), label) for i, label in enumerate(_labels(given))}
     occupations = np.array(list(given), np.int32)
     if len(labelled) > np.count_nonzero(occupations):
-        _refuse("photons of one input mode with unlike labels")
+        refuse("photons of one input mode with unlike labels")
     labels = np.array([label for _, label in sorted(labelled)], object)
     are_alike = labels[:, None] == labels
     return occupations, Noise(overlaps=None if are_alike.all() else are_alike.astype(float))
-
-
-def _matrix(experiment: Any, columns: Indices, model: Any, seed: int) -> tuple[Complexes, bool]:
-    """Returns these columns of the transfer matrix, and whether it has loss."""
-    if experiment.has_feedforward:
-        _refuse("feed-forward")
-    if experiment.has_td:
-        _refuse("a time delay (TD)")
-    if unset := [
-        name for name, one in experiment.get_circuit_parameters().items() if not one.defined
-    ]:
-        raise InputError(
-            f"the circuit's parameter {unset[0]} has no value; give it one with set_value."
-        )
-    components = experiment.flatten()
-    shifters = (one for _, one in components if isinstance(one, pcvl.PS))
-    if (
-        model.phase_error
-        or model.phase_imprecision
-        or any(float(one.param("max_error")) for one in shifters)
-    ):
-        # Perceval too draws these once for each call.
-        components = experiment.use_phase_noise(model, seed).flatten()
-
-    matrix, lossy = np.eye(experiment.circuit_size, dtype=np.complex128)[:, columns], False
-    for modes, component in components:
-        rows = slice(modes[0], modes[-1] + 1)
-        if isinstance(component, pcvl.LC):
-            matrix[rows] *= np.sqrt(1 - float(component.param("loss")))
-            lossy = True
-        elif isinstance(component, pcvl.components.IDetector):  # it is among the detectors too
-            continue
-        elif not isinstance(component, pcvl.ACircuit):
-            _refuse(f"the component {type(component).__name__}")
-        elif component.requires_polarization:
-            _refuse(f"the component {type(component).__name__}, which acts on polarisation")
-        else:
-            matrix[rows] = np.asarray(component.compute_unitary()) @ matrix[rows]
-    return matrix, lossy
 
 
 def _detectors(given: list[Any]) -> Detectors:
@@ -173,25 +174,62 @@ def _detector(given: Any) -> tuple[float, int | None]:
         return 1.0, None
     if type(given) is pcvl.BSLayeredPPNR:
         if given._r != 0.5:
-            _refuse("a BSLayeredPPNR whose reflectivity is not 0.5")
+            refuse("a BSLayeredPPNR whose reflectivity is not 0.5")
         return 1.0, given.max_detections
     if type(given) is not pcvl.Detector:
-        _refuse(f"the detector {type(given).__name__}")
+        refuse(f"the detector {type(given).__name__}")
     if given.max_detections not in (1, given._wires):
-        _refuse("a detector whose max_detections is below its number of wires")
+        refuse("a detector whose max_detections is below its number of wires")
     return given.efficiency, given.max_detections
 
 
-def _least_photons(experiment: Any, state: Ints, noise: Noise) -> int:
-    """Returns the photon filter, with the heralds' photons. Perfect sources need none to be set."""
+def _least_photons(setup: _Setup, job: Translated) -> int:
+    """Returns the photon filter, with the heralds' photons, or Perceval's default for it."""
+    experiment, photons = setup.experiment, int(job.input_state.sum())
+    heralded = sum(job.heralds.values())
     if experiment.min_photons_filter is not None:
-        return int(experiment.min_photons_filter + sum(experiment.heralds.values()))
-    if not isinstance(experiment.input_state, FockState) or not noise._perfect:
-        raise InputError(
-            "with noise or labels, Perceval needs to be told the least photons to keep; call "
-            "min_detected_photons_filter(n) first, where n may be 0."
-        )
-    return int(state.sum())
+        return int(experiment.min_photons_filter + heralded)
+    is_perfect = isinstance(experiment.input_state, FockState) and job.settings.noise._perfect
+    if setup.wants_all_photons:
+        if not is_perfect:
+            raise InputError(
+                "with noise or labels, Perceval needs to be told the least photons that an "
+                "Experiment keeps; call min_detected_photons_filter(n) first, where n may be 0."
+            )
+        return photons
+    # There is no filter. The highest one that changes no result spares the most trials, and gives
+    # a Processor the shots of its Experiment wherever their distributions agree.
+    if is_perfect and _reports_every_photon(job):
+        return max(photons, heralded)
+    if job.condition is None or job.splits_performance:
+        return heralded
+    return heralded + _least_for_condition(job, photons - heralded)
+
+
+def _reports_every_photon(job: Translated) -> bool:
+    """Whether no photon can be lost in the circuit, go unseen, or meet another in a pixel."""
+    detectors, powers = job.settings.detectors, np.abs(job.matrix) ** 2
+    lost = 1 - (np.reshape(detectors.efficiency, (-1, 1)) * powers).sum(axis=0)
+    may_meet = (powers > _ROUNDING**2) @ job.input_state > 1
+    has_pixels = np.isfinite(detectors._pixels_by_mode(len(powers)))
+    return bool(lost @ job.input_state < _LEAST_LOSS and not (may_meet & has_pixels).any())
+
+
+def _least_for_condition(job: Translated, most: int) -> int:
+    """Returns a number up to `most`, with fewer photons than which the condition keeps no state.
+
+    The photons are those outside the heralds' modes. It tries the states in turn, up to a limit.
+    """
+    modes = range(len(job.matrix))
+    free = [mode for mode in modes if mode not in job.heralds]
+    tried = 0
+    for photons in range(most):
+        for lit in itertools.combinations_with_replacement(free, photons):
+            state = FockState([job.heralds.get(mode) or lit.count(mode) for mode in modes])
+            tried += len(modes)
+            if tried > _MOST_TRIED_CELLS or job.condition(state):
+                return photons
+    return max(most, 0)
 
 
 def with_heralds(translated: Translated) -> Settings:
