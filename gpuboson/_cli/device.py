@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from .._base.errors import InputError
 from .._base.progress import say
-from .._base.types import Complexes
+from .._base.types import Complexes, Floats
 from .._model.settings import DEFAULT_SETTINGS, Settings
 from .help import device_flag, selection_flag
 from .parsing import parse_count
@@ -50,15 +50,19 @@ def _detected(text: str | None) -> int | tuple[int, int | None] | None:
     return (least, int(found[3]) if found[3] else None) if found[2] else least
 
 
-def _pairwise(name: str, path: str | None) -> Complexes | None:
+def _pairwise(name: str, path: str | None) -> Complexes | Floats | None:
     """Reads the file of overlaps or visibilities, and says what it held."""
     from .._files.matrices.interpret import MatrixHints
     from .._files.matrices.load import load_matrix_and_tell
+    from .._files.matrices.visibilities import load_visibilities_and_tell
 
     if path is None or path == "none":
         return None
-    hints = MatrixHints(None, "whole" if name == "visibilities" else None, None, False)
-    matrix, account = load_matrix_and_tell(path, None, None, hints)
+    matrix, account = (
+        load_visibilities_and_tell(path)
+        if name == "visibilities"
+        else load_matrix_and_tell(path, None, None, MatrixHints(None, None, None, False))
+    )
     say(f"{name}: {account}")
     return matrix
 
@@ -97,7 +101,10 @@ class FlawOptions:
     ] = 1
     visibilities: Annotated[
         str | None,
-        device_flag(metavar="FILE", help="A matrix of the visibility of each pair of sources."),
+        device_flag(
+            metavar="FILE",
+            help="The visibility of each pair of sources: a table, a triangle or a list.",
+        ),
     ] = None
     overlaps: Annotated[
         str | None,
@@ -139,7 +146,7 @@ class FlawOptions:
         return [Path(name) for name in (self.visibilities, self.overlaps) if name is not None]
 
     @functools.cached_property
-    def _matrices(self) -> dict[str, Complexes | None]:
+    def _matrices(self) -> dict[str, Complexes | Floats | None]:
         return {name: _pairwise(name, getattr(self, name)) for name in ("visibilities", "overlaps")}
 
     def settings(self, stored: Settings = DEFAULT_SETTINGS) -> Settings:

@@ -96,7 +96,9 @@ class EventOptions:
 
 
 def _parse_columns(text: str) -> list[str]:
-    """Reads a,b,c or 1-3, also as errors spell them for Python: ['a', 'b']."""
+    """Reads a,b,c or 1-3, also as errors spell them for Python: ['a', 'b'] or range(1, 4)."""
+    if ends := re.fullmatch(r"range\((\d{1,6}), *(\d{1,6})\)", text.strip()):
+        return list(map(str, range(int(ends[1]), int(ends[2]))))
     names: list[str] = []
     for cell in text.strip("[] ").split(","):
         name = cell.strip().strip("'\"")
@@ -157,7 +159,7 @@ def with_job(
     else:
         _check_default_input(shots, columns, settings)
         photons.note_default(columns)
-    return EventsAndJob(shots, matrix, state, settings)
+    return EventsAndJob(shots, photons.projected(matrix, state, settings.lossy), state, settings)
 
 
 def _check_default_input(shots: Samples, columns: int, settings: Settings) -> None:

@@ -1,6 +1,8 @@
 """The flags for the matrix, the input and the engine."""
 
 import dataclasses
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +14,7 @@ from .._base import limits
 from .._base.checks import check_mode_numbers, whole_number
 from .._base.errors import InputError
 from .._base.progress import say
+from .._base.text import counted
 from .._base.types import Complexes
 from .._engines.selector import BACKENDS
 from .._files.matrices.parts import PARTS
@@ -19,6 +22,7 @@ from .._model.apparatus import Scattershot
 from .._model.experiment import check_input_state, source_modes
 from .._model.haar import haar_unitary
 from .._model.settings import Settings
+from .._model.transfer import with_isometric_columns
 from .._sums.plan import MatrixOutline, check_shot
 from .help import engine_flag, input_flag, matrix_argument, matrix_flag
 from .parsing import parse_counts
@@ -140,6 +144,46 @@ class InputOptions:
             metavar="0,1,2", help="The modes that --scattershot picks from.  [default: all]"
         ),
     ] = None
+    # It needs the occupied columns, and so is here. It gives no input, and so is not compared.
+    nearest_isometry: Annotated[
+        bool,
+        matrix_flag(
+            "--nearest-isometry",
+            help="The matrix was measured: make its occupied columns orthonormal, with no loss.",
+        ),
+    ] = dataclasses.field(default=False, compare=False)
+
+    def check_beside(self, flags: Mapping[str, Any]) -> None:
+        """Refuses other `flags` of the command that contradict these."""
+        if self.nearest_isometry and flags.get("lossy"):
+            raise InputError(
+                "--nearest-isometry removes all loss from the matrix, but --lossy says that it has "
+                "some; drop one of them. Loss beside the matrix goes with --transmittance and "
+                "--efficiency."
+            )
+
+    def projected(self, matrix: Complexes, state: Any, lossy: bool = False) -> Complexes:
+        """Applies any --nearest-isometry to the columns that the input `state` occupies.
+
+        `lossy` is whether the settings that a file of events stores give the matrix loss.
+        """
+        if not self.nearest_isometry:
+            return matrix
+        if lossy:
+            raise InputError(
+                "--nearest-isometry removes all loss from the matrix, but the events were stored "
+                "with lossy=True; drop the flag, or add --no-lossy."
+            )
+        check = source_modes if isinstance(state, Scattershot) else check_input_state
+        occupied = np.flatnonzero(check(state, matrix.shape[1]))
+        result = with_isometric_columns(matrix, occupied)
+        moves = np.linalg.norm((result - matrix)[:, occupied], axis=0)
+        say(
+            f"nearest isometry: {counted(len(occupied), 'occupied column')} moved by "
+            f"{math.sqrt(moves @ moves / max(1, len(moves))):.2g} (root mean square), and by "
+            f"{moves.max(initial=0):.2g} at most; each now has the norm 1"
+        )
+        return result
 
     def note_default(self, columns: int) -> None:
         """Says what enters if no flag does, since the flag may have been forgotten."""
@@ -173,8 +217,11 @@ class InputOptions:
 
 
 def load_matrix_for(source: MatrixOptions, photons: InputOptions) -> Complexes:
-    """Returns the matrix for some events, which may bring their own input if no flag gives one."""
-    return source.load() if photons == InputOptions() else load_experiment(source, photons)[0]
+    """Returns the matrix for some events, which may bring their own input if no flag gives one.
+
+    `InputOptions.projected` is still to be applied, once that input is known.
+    """
+    return source.load() if photons == InputOptions() else _load(source, photons, None)[0]
 
 
 def load_experiment(
@@ -184,6 +231,14 @@ def load_experiment(
 
     A Haar matrix ends at its last occupied column, unless a transmittance lists every column.
     """
+    matrix, state = _load(source, photons, settings)
+    return photons.projected(matrix, state), state
+
+
+def _load(
+    source: MatrixOptions, photons: InputOptions, settings: Settings | None
+) -> tuple[Complexes, Any]:
+    """Does what `load_experiment` does, but for --nearest-isometry."""
     source.check()
     if source.haar is None:
         matrix = source.load()

@@ -2,6 +2,7 @@
 
 A group is a dataclass. A command that is wrapped in `with_groups` and has a parameter of that type
 gets the group's fields as flags. A group with a field `given` learns which of them were typed.
+One with a method `check_beside` is shown the values of all the command's flags.
 """
 
 import dataclasses
@@ -31,11 +32,14 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def flat(context: Context, **options: Any) -> None:
+        values = dict(options)
         for name, group in groups.items():
             flags = inspect.signature(group).parameters
             options[name] = group(**{flag: options.pop(flag) for flag in flags})
             if hasattr(group, "given"):
                 options[name].given = frozenset(flag for flag in flags if _was_typed(context, flag))
+            if hasattr(group, "check_beside"):
+                options[name].check_beside(values)
         command(**options)
 
     parameters.append(

@@ -1,5 +1,9 @@
 """``gpuboson permanent``."""
 
+import math
+from decimal import Decimal
+
+from .._base.progress import say
 from .._laws import permanents
 from .._sums.stack_plan import check_dense_permanent
 from .options import EngineOptions, MatrixOptions
@@ -8,7 +12,7 @@ from .parsing import with_groups
 
 @with_groups
 def permanent(*, source: MatrixOptions, engine: EngineOptions) -> None:
-    """Print the permanent of a square matrix.
+    """Print the permanent of a square matrix, to the digits that are sure.
 
     Examples:
         gpuboson permanent chip.xlsx
@@ -16,5 +20,23 @@ def permanent(*, source: MatrixOptions, engine: EngineOptions) -> None:
     source.check()
     if source.haar is not None:
         check_dense_permanent(source.haar, f"--haar {source.haar}")
-    value = complex(permanents.permanent(source.load(), progress=True, **engine.keywords()))
-    print(f"real,imag\n{value.real!r},{value.imag!r}")
+    matrix = source.load()
+    value, error = permanents.permanent(
+        matrix, progress=True, return_error=True, **engine.keywords()
+    )
+    imag = sure_digits(value.imag, error if matrix.imag.any() else 0)
+    print(f"real,imag\n{sure_digits(value.real, error)},{imag}")
+    if error:
+        say(f"estimated rounding error: at most {error:.1e}")
+
+
+def sure_digits(value: float, error: float) -> str:
+    """Returns a number as text whose last digit is off by less than 1, given its `error`.
+
+    A rounded number always has an exponent, so that a large one is not taken for an exact integer.
+    """
+    if not error or not math.isfinite(value):
+        return repr(float(value))
+    last_place = math.ceil(math.log10(2 * min(float(error), 1e307)))
+    digits = round(Decimal(float(value)).scaleb(-last_place))
+    return f"{Decimal(digits).scaleb(last_place):e}"

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from .._base.errors import InputError
 from .._base.progress import Bar, say
-from .._files.disk_errors import patiently
+from .._files.disk_errors import is_folder
 from .device import DeviceOptions
 from .help import engine_flag, out_flag
 from .options import InputOptions, MatrixOptions, SamplingEngineOptions, load_experiment
@@ -67,7 +67,9 @@ def run(
 
     if not (part := re.fullmatch(r"(\d{1,9})/(\d{1,9})", shard.strip())):
         raise InputError(f"--shard must be I/N, but is {shard!r}; the first of four is 0/4.")
-    resume = source == MatrixOptions() and photons == InputOptions() and patiently(folder.is_dir)
+    resume = source == MatrixOptions() and photons == InputOptions() and is_folder(folder)
+    if resume and photons.nearest_isometry:
+        raise InputError("--nearest-isometry needs the matrix; to resume the job, drop the flag.")
     matrix, state = (None, None) if resume else load_experiment(source, photons, device.settings())
     found = run(
         matrix,

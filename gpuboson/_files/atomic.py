@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import shutil
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -12,6 +13,7 @@ from typing import BinaryIO
 from .._base.errors import InputError
 from .._base.types import PathLike
 from .disk_errors import is_about_the_name
+from .leftovers import clear_beside, temporary_name
 
 
 def as_path(name: str, path: PathLike) -> Path:
@@ -27,18 +29,20 @@ def as_path(name: str, path: PathLike) -> Path:
 class Draft:
     """A hidden file beside `path`, which takes its place only when it is finished.
 
+    Opening one also clears the drafts that killed processes left in that folder. With `in_run` it
+    does not: a run writes many files, and clears its folder itself.
+
     Raises:
         InputError: `path` cannot be written. So a draft opened early finds that before any work.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, in_run: bool = False) -> None:
         try:
             self.path = Path(os.path.realpath(path))  # write through a link, not over it
-            if self.path.exists() and not self.path.is_file():
-                raise OSError(0, "it is not a regular file")
-            if self.path.exists() and not os.access(self.path, os.W_OK):
-                raise OSError(0, "it is read-only")
-            self._hidden = self.path.with_name(f".{self.path.name[:50]}.{os.urandom(6).hex()}.tmp")
+            _check_replaceable(self.path)
+            if not in_run:
+                clear_beside(self.path)
+            self._hidden = temporary_name(self.path, in_run=in_run)
             self.file: BinaryIO = self._hidden.open("xb")
         except (OSError, ValueError) as error:
             if not is_about_the_name(error):
@@ -88,10 +92,22 @@ class Draft:
             self._hidden.unlink()
 
 
+def _check_replaceable(path: Path) -> None:
+    """Raises ``OSError`` unless `path` is unused, or is a regular file that may be written."""
+    try:
+        mode = os.stat(path).st_mode
+    except FileNotFoundError:
+        return
+    if not stat.S_ISREG(mode):
+        raise OSError(0, "it is not a regular file")
+    if not os.access(path, os.W_OK):
+        raise OSError(0, "it is read-only")
+
+
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Yields a file that becomes `path` if the block ends well."""
-    draft = Draft(path)
+def replacing(path: Path, *, in_run: bool = False) -> Iterator[BinaryIO]:
+    """Yields a file that becomes `path` if the block ends well. `in_run` is as for `Draft`."""
+    draft = Draft(path, in_run=in_run)
     try:
         yield draft.file
         draft.publish()

@@ -1,4 +1,4 @@
-"""What a file system's errors mean, and patience with those that pass.
+"""What a file system's errors mean, and retries after the transient ones.
 
 On NFS or Lustre, a handle goes stale when another node replaces its file, and any call may fail
 while a server restarts.
@@ -7,8 +7,11 @@ while a server restarts.
 from __future__ import annotations
 
 import errno
+import os
+import stat
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TypeVar
 
 Result = TypeVar("Result")
@@ -61,23 +64,43 @@ def explained(error: OSError) -> str:
     return f"{cause}. {remedy}".strip()
 
 
-def attempts() -> Iterator[None]:
-    """Yields at once, and then after ever longer waits, which add up to `RETRY_SECONDS`."""
-    yield
+def attempts() -> Iterator[bool]:
+    """Yields at once, and then after ever longer waits, which add up to `RETRY_SECONDS`.
+
+    The value says whether this attempt is the last.
+    """
+    yield False
     doublings = 10
     for step in range(doublings):
         time.sleep(RETRY_SECONDS * 2**step / 2**doublings)
-        yield
+        yield step == doublings - 1
 
 
 def patiently(action: Callable[[], Result]) -> Result:
     """Returns what `action` does, and repeats it for a while after an error that `may_pass`."""
-    for _ in attempts():
+    # No variable keeps an error: through its traceback it would form a reference cycle, which
+    # would hold the data of the failed call until the next garbage collection.
+    for is_last in attempts():
         try:
             return action()
         except OSError as error:
             if not may_pass(error) or _GAVE_UP in getattr(error, "__notes__", ()):
                 raise
-            last = error
-    last.add_note(_GAVE_UP)  # so that a patient caller does not start all over
-    raise last
+            if is_last:
+                error.add_note(_GAVE_UP)  # so that a caller that retries does not start all over
+                raise
+    raise AssertionError("the last attempt returns or raises")
+
+
+def is_folder(path: Path) -> bool:
+    """Whether `path` leads to a folder that this process can reach. Transient errors are retried.
+
+    ``Path.is_dir`` raises on a forbidden path up to Python 3.13, and takes a failing disk for an
+    absent folder from 3.14.
+    """
+    try:
+        return stat.S_ISDIR(patiently(lambda: os.stat(path)).st_mode)
+    except OSError as error:
+        if not is_about_the_name(error):
+            raise
+        return False

@@ -11,12 +11,46 @@ _LAST_NUMBER = re.compile(r"(.*?)(\d{1,9})(?:\.0)?(\D*)", re.ASCII | re.DOTALL)
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[#%°]")
 _LONGEST_LABEL = 200
 
+# What spreadsheets and pandas call a summary, in the languages that labs most often use.
+_SUMMARY = re.compile(
+    "(?:sub)?totals?|sums?|summary|mean|average|avg|overall|totale|totaal|totalt|totaux"
+    "|(?:zwischen)?summe|(?:ins)?gesamt|(?:gesamt)?ergebnis|mittelwert|durchschnitt|somme|moyenne"
+    "|somma|m[eé]dia|suma|soma|promedio|som|gemiddelde|summa|razem|celkem|toplam|yhteensä|összesen"
+    "|\u03c3|\u2211|σύνολο|итого?|всего|сумма|среднее|[合总總総小][计計]|总和|平均值?|합계|총계|평균"
+)
+STATISTIC = re.compile("(?:all|(?:min|max)(?:imum)?|median|std(?:d?ev)?|count)[ :.]*", re.I | re.A)
+_TAG = re.compile(r"(?:grand |(?:day|run) ?\d+ )?\S{1,30}(?: \(.*\))?", re.IGNORECASE)
+_LETTERS = re.compile(r"[^\W\d_]+|\u2211")
+_SETTING = re.compile(
+    "settings?|config(?:uration)?|param(?:eter)?s|iteration|angle|theta|phi|phase|voltage|basis"
+)
+
 Series = dict[int, int]  # the places of labels that differ only in a number, and those numbers
 
 
 def words_of(label: str) -> list[str]:
     """Returns the words in lower case: `eventId (ns)` has event, id and ns."""
     return [word.lower() for word in _WORD.findall(label[:_LONGEST_LABEL])]
+
+
+def names_a_summary(label: str) -> bool:
+    """Whether a row's label is one such as `Total`, `Day 2 total`, `Sum of counts` or `max`."""
+    words = _LETTERS.findall(label[:_LONGEST_LABEL].lower())
+    if len(words) > 3 or not words:
+        return False
+    is_alone = STATISTIC.fullmatch(label.strip())
+    return bool(is_alone or _SUMMARY.fullmatch(words[0]) or _SUMMARY.fullmatch(words[-1]))
+
+
+def is_a_tag(remark: str) -> bool:
+    """Whether a remark is only a summary's name: `Grand total`, but not `total loss`."""
+    return names_a_summary(remark.lower().removeprefix("grand ")) and bool(_TAG.fullmatch(remark))
+
+
+@functools.lru_cache(maxsize=4096)
+def names_a_setting(label: str) -> bool:
+    """Whether a header is one such as `config` or `angle (rad)`."""
+    return any(map(_SETTING.fullmatch, words_of(label)))
 
 
 @functools.lru_cache(maxsize=4096)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NoReturn
 
 from .._base.errors import InputError
-from .decode.table import Members
+from .decode.table import Members, joined_path
 
 _MOST_LISTED = 20
 
@@ -18,8 +18,22 @@ def check_key(key: object, example: str) -> None:
         )
 
 
+def opened_to(members: Members, key: str | None) -> Members:
+    """Returns the members, with each JSON table that `key` reaches into replaced by its parts."""
+    if key is None or key in members:
+        return members
+    path = key.strip("/").replace(".", "/")
+    for name, member in members.items():
+        if member.parts and (not name or path.startswith(f"{name.replace('.', '/')}/")):
+            parts = {joined_path(name, own): part for own, part in member.parts().items()}
+            if any(part.shape for part in parts.values()):
+                others = {own: other for own, other in members.items() if own != name}
+                return opened_to(others | parts, key) if name not in parts else members
+    return members
+
+
 def under_key(members: Members, key: str, flag: str) -> Members:
-    """Returns the member named `key`, or those within a group or struct of that name.
+    """Returns the member named `key`, or those within a group, struct or list of that name.
 
     `flag` is the key's name on the command line.
     """
@@ -38,9 +52,8 @@ def under_key(members: Members, key: str, flag: str) -> Members:
 
 def refuse_to_choose(members: Members, flag: str, opening: str = "it") -> NoReturn:
     """Raises the error that lists the members which could be read."""
-    shown = [f"{name[:60]!r} {member.shape}" for name, member in members.items() if member.shape][
-        :_MOST_LISTED
-    ]
+    arrays = [name for name, member in members.items() if member.shape and 0 not in member.shape]
+    shown = [f"{name[:200]!r} {members[name].shape}" for name in arrays[:_MOST_LISTED]]
     if not shown:
         raise InputError(f"{opening} holds no plain numeric array; save one.")
     raise InputError(

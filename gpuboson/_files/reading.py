@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import importlib
+import inspect
 import io
 import math
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, NoReturn
+from typing import IO, Any, NoReturn
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def damage_reported(kind: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):  # numbers that are not finite are refused later, by place
             yield
-    except (InputError, UserWarning):  # the caller's filters may make an error of a warning
+    except (InputError, Warning):  # the caller's filters may make an error of a warning
         raise
     except Exception as error:  # each library, and zipfile and zlib below it, has its own
         if "allow_pickle" in str(error):
@@ -66,6 +67,11 @@ def damage_reported(kind: str) -> Iterator[None]:
         raise InputError(
             f"this {kind} file is damaged or cut short ({error}); copy or save it again."
         ) from None
+
+
+def sparse_as_arrays(reader: Callable[..., Any]) -> dict[str, bool]:
+    """Returns the keyword that SciPy 1.18 warns without, if this reader of SciPy's has it yet."""
+    return {"spmatrix": False} if "spmatrix" in inspect.signature(reader).parameters else {}
 
 
 def peek(file: IO[bytes], size: int) -> bytes:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import io
-import itertools
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -20,6 +19,7 @@ from .._base.types import PathLike
 from .._model.shots import ShotTable, sum_of_trials
 from . import samples_csv, samples_npz
 from .atomic import Draft, as_path, replacing
+from .leftovers import partial_names
 
 
 def _is_csv(path: Path, layout: str) -> bool:
@@ -79,10 +79,7 @@ class Writer(ABC):
         self._draft.discard()
 
     def _spare_name(self, folder: Path) -> Path:
-        path = self._draft.path
-        tags = itertools.chain(["partial"], (f"partial{i}" for i in itertools.count(2)))
-        names = (folder / f"{path.stem}.{tag}{path.suffix}" for tag in tags)
-        return next(name for name in names if not name.exists())
+        return next(partial_names(folder / self._draft.path.name))
 
 
 def open_writer(path: Path, layout: str) -> Writer:
@@ -139,7 +136,7 @@ class _NpzWriter(Writer):
         """Writes an array to the spool. If NumPy wrote there, its errors would have no cause."""
         content = io.BytesIO()
         np.save(content, array)
-        rest = content.getbuffer()
+        rest = memoryview(content.getvalue())
         while rest:
             rest = rest[self._spool.write(rest) :]
 

@@ -1,10 +1,13 @@
 import io
+import math
 import os
+from decimal import Decimal
 
 import numpy as np
 import pytest
 
 import gpuboson as gb
+from gpuboson._cli.permanent import sure_digits
 
 from ..oracles import permanent_by_definition
 
@@ -49,6 +52,45 @@ def test_permanent(cli, matrix):
     assert complex(*table(cli("permanent u.txt"))[0]) == pytest.approx(
         permanent_by_definition(matrix)
     )
+
+
+def test_permanent_prints_only_the_digits_that_are_sure(cli):
+    def printed(matrix):
+        np.savetxt("a.txt", matrix, "%d")
+        result = cli("permanent a.txt")
+        return result.stdout.splitlines()[1].split(",")[0], result.stderr
+
+    def menage(n):
+        return 1 - np.eye(n) - np.roll(np.eye(n), 1, axis=0)
+
+    text, said = printed(menage(17))
+    last_digit = 10 ** Decimal(text).as_tuple().exponent
+    assert abs(Decimal(text) - 45226435601207) < last_digit <= 10**5
+    assert "e+13" in text
+    assert "rounding error" in said
+    assert printed([[10**8 + 1, 10**8], [-(10**8), 10**8 - 1]])[0].startswith("0e+")  # it is -1
+    for matrix, exact in (
+        (menage(12), 59216642),
+        (2 * np.ones((14, 14)), 2**14 * math.factorial(14)),
+    ):
+        text, said = printed(matrix)
+        assert Decimal(text) == exact
+        assert "error" not in said
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (123456.789, 0.3, "1.23457e+5"),
+        (-0.99996, 4e-4, "-1.000e+0"),
+        (3e-17, 2e-15, "0e-14"),
+        (1.5e-300, 1e-302, "1.5e-300"),
+        (0.1, 0, "0.1"),
+        (math.inf, math.inf, "inf"),
+    ],
+)
+def test_sure_digits(value, error, text):
+    assert sure_digits(value, error) == text
 
 
 def test_info_and_version(cli, monkeypatch):

@@ -1,11 +1,15 @@
 """The flags for real devices, and the commands for exact results."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
+import scipy.linalg
 
 import gpuboson as gb
 
 from ..devices import OVERLAPS, VISIBILITIES
+from ..model.measured import measured
 from ..oracles import law_by_definition
 from ..processes import start
 from ..released.jobs import mesh
@@ -173,3 +177,91 @@ def test_bins_and_moments_of_a_device(cli, matrix):
 )
 def test_bad_device_flags(cli, line, message):
     assert message in cli(line, status=2).stderr
+
+
+@pytest.fixture
+def projected(matrix):
+    """Saves a matrix measured for the inputs 0, 2 and 3 as m.txt, and gives the nearest device."""
+    given, nearest = np.zeros((2, 6, 6), complex)
+    given[:, [0, 2, 3]] = measured(matrix[:, [0, 2, 3]], 0.05, 1)
+    nearest[:, [0, 2, 3]] = scipy.linalg.polar(given[:, [0, 2, 3]])[0]
+    np.savetxt("m.txt", given)
+    np.savetxt("nearest.txt", nearest)
+    return given, nearest
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "sample {} --input-modes 0,2,2,3 --shots 20 --seed 1",
+        "sample {} --scattershot -n 2 --sources 0,2,3 --shots 20 --seed 1",
+        "distribution {} --input-modes 0,2,3 --transmittance 0.9",
+        "binned {} --input-modes 0,2,3 --bins 0-2",
+        "marginal {} --input-modes 0,2,3 --modes 1",
+        "moments {} --input-modes 0,2,3",
+    ],
+)
+def test_the_flag_that_an_error_names_gives_the_nearest_isometry(cli, projected, command):
+    assert "--nearest-isometry" in cli(command.format("m.txt"), 2).stderr
+    result = cli(command.format("m.txt --nearest-isometry"))
+    expected = cli(command.format("nearest.txt"))
+    np.testing.assert_allclose(table(result), table(expected), atol=1e-12)
+    farthest = np.linalg.norm(np.subtract(*projected), axis=0).max()
+    assert "3 occupied columns moved" in result.stderr
+    assert f"by {farthest:.2g} at most" in result.stderr
+
+
+def test_a_run_stores_the_nearest_isometry(cli, projected):
+    for shots in 10, 20:
+        cli(f"run m.txt --nearest-isometry --input-modes 0,2,3 --dir job --shots {shots}")
+    np.testing.assert_allclose(gb.load_samples("job").matrix, projected[1], atol=1e-13)
+
+
+@pytest.mark.parametrize("command", ["sample", "moments", "estimate", "validate", "probability"])
+def test_the_nearest_isometry_is_never_lossy(cli, command):
+    assert "drop one" in cli(f"{command} u.txt -n 2 --nearest-isometry --lossy", 2).stderr
+
+
+def test_the_nearest_isometry_hides_no_other_mistake(cli, matrix):
+    for wrong, advice in (abs(matrix) ** 2, "--phase"), (matrix[:3], "--transpose"):
+        np.savetxt("wrong.txt", wrong)
+        assert advice in cli("sample wrong.txt -n 3 --nearest-isometry", 2).stderr
+    np.savetxt("real.txt", matrix.real)
+    with pytest.warns(UserWarning, match="another device"):
+        cli("sample real.txt --nearest-isometry")
+    assert "No such option" in cli("permanent u.txt --nearest-isometry", 2).stderr
+
+
+def test_visibilities_may_be_a_list_of_pairs(cli):
+    Path("pairs.csv").write_text("a,b,V\n1,2,94%\n1,3,91%\n2,3,93%\n")
+    cli("sample u.txt -n 3 --visibilities pairs.csv -o shots.npz")
+    expected = [[1, 0.94, 0.91], [0.94, 1, 0.93], [0.91, 0.93, 1]]
+    np.testing.assert_allclose(
+        gb.load_samples("shots.npz").settings["noise"].visibilities, expected
+    )
+
+
+def test_events_are_judged_by_the_nearest_isometry_for_their_own_input(cli, projected):
+    shots = gb.sample(projected[1], {0: 1, 2: 1, 3: 1}, shots=200, rng=1)
+    shots.save("shots.npz")
+    shots.save("shots.csv")
+    for events in "shots.npz", "shots.csv --input-modes 0,2,3":
+        result = cli(f"probability m.txt {events} --nearest-isometry")
+        np.testing.assert_allclose(table(result)[:, -1], shots.probabilities)
+        assert result.stderr.count("columns moved") == 1
+    assert "moved" in cli("validate m.txt shots.npz --nearest-isometry --budget 0.01").stderr
+
+
+def test_the_nearest_isometry_is_not_ignored_for_a_stored_job(cli):
+    cli("run u.txt -n 2 --lossy --dir job")
+    assert "--no-lossy" in cli("probability job --nearest-isometry", 2).stderr
+    assert "needs the matrix" in cli("run --dir job --nearest-isometry", 2).stderr
+
+
+def test_a_run_resumes_whatever_the_diagonal_of_its_visibilities(cli, matrix):
+    pairs = np.array([[0, 0.9], [0.9, 0]])
+    gb.run(matrix, 2, dir="job", shots=5, noise=gb.Noise(visibilities=pairs))
+    np.savetxt("v.txt", pairs)
+    assert "9 of 9" in cli("run u.txt -n 2 --visibilities v.txt --dir job --shots 9").stderr
+    np.savetxt("v.txt", pairs / 2)
+    assert "differ" in cli("run u.txt -n 2 --visibilities v.txt --dir job", 2).stderr

@@ -32,10 +32,18 @@ def test_one_line_says_what_was_read_from_each_file(cli, frame):
 
 def test_it_says_what_the_labels_changed(cli):
     Path("a.csv").write_text("Chip 7\n,out1,out0,note\nin0,0.1,0.2,ok\nin1,0.3,0.4,ok\n")
-    assert cli("permanent a.csv").stderr == (
+    assert cli("permanent a.csv").stderr.splitlines()[0] == (
         "a.csv: a real matrix of 2 x 2; modes put in the order of their labels; transposed, as its "
-        "rows are inputs; ignored: line 1, note\n"
+        "rows are inputs; ignored: line 1, note"
     )
+
+
+def test_it_names_a_row_of_totals_first(cli, frame):
+    frame.loc["Total"] = frame.sum()
+    frame.to_csv("events.csv")
+    assert cli("probability u.txt events.csv --photons 3").stderr.splitlines()[1:] == [
+        "events.csv: 200 events of 3 photons in 6 modes; ignored: line 202, timestamp"
+    ]
 
 
 def test_text_from_a_file_cannot_command_the_terminal(cli, frame):
@@ -43,7 +51,9 @@ def test_text_from_a_file_cannot_command_the_terminal(cli, frame):
     assert "note\\x1b[2J" in cli("probability u.txt events.csv --photons 3").stderr
 
 
-@pytest.mark.parametrize("columns", ["ch0,ch1,ch2,ch3,ch4,ch5", "0-5", '"[0, 1, 2, 3, 4, 5]"'])
+@pytest.mark.parametrize(
+    "columns", ["ch0,ch1,ch2,ch3,ch4,ch5", "0-5", '"range(0, 6)"', '"[0, 1, 2, 3, 4, 5]"']
+)
 def test_the_flags_that_errors_name(cli, frame, columns):
     frame.drop(columns="timestamp").value_counts().rename("w").to_csv("counts.csv")
     command = "probability u.txt counts.csv --photons 3"

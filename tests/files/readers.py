@@ -1,8 +1,12 @@
 """Calls the public readers on text or bytes."""
 
+import ast
 import contextlib
+import re
 import tempfile
 from pathlib import Path
+
+import pytest
 
 import gpuboson as gb
 
@@ -23,3 +27,22 @@ def read_matrix(content, name="file", **options):
 def read_events(content, modes=6, layout=None, one_based=None, **options):
     with saved(content) as path:
         return gb.load_samples(path, modes=modes, layout=layout, one_based=one_based, **options)
+
+
+def set_aside(lines):
+    """Expects the warning that names these lines."""
+    return pytest.warns(UserWarning, match=f"set aside {lines}")
+
+
+# For tests of files that have titles or notes. test_edges.py tests the warning itself.
+with_titles = pytest.mark.filterwarnings("ignore:.*set aside line")
+
+
+def follow(read, content, keyword, **options):
+    """Reads a file that is refused again, with the value that the error offers for `keyword`."""
+    with pytest.raises(gb.InputError) as caught:
+        read(content, **options)
+    offered = re.search(rf"{keyword}=(range\(.*?\)|\[.*?\]|'.*?'|\w+)", str(caught.value))[1]
+    value = ast.literal_eval(offered.removeprefix("range"))
+    value = range(*value) if offered.startswith("range") else value
+    return read(content, **options, **{keyword: value})

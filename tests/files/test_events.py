@@ -10,6 +10,7 @@ import gpuboson as gb
 
 from ..oracles import unitary
 from .readers import read_events as read
+from .readers import with_titles
 
 SHOTS = gb.sample(unitary(6, 1), 3, shots=300, rng=1)
 COUNTS = SHOTS.counts()
@@ -54,6 +55,7 @@ FORMS = {
 }
 
 
+@with_titles
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_every_form_gives_the_same_events(form, encoding):

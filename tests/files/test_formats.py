@@ -3,6 +3,7 @@
 import collections
 import io
 import json
+import warnings
 import zipfile
 
 import h5py
@@ -21,7 +22,7 @@ from gpuboson._base import native
 from ..oracles import unitary
 from . import samples_of_formats as known
 from .forms import FORMS
-from .readers import read_events, read_matrix
+from .readers import read_events, read_matrix, with_titles
 
 U = unitary(5, 1)[:, :3]
 SHOTS = gb.sample(unitary(6, 1), 3, shots=100, rng=2, noise=gb.Noise(transmittance=0.7))
@@ -159,6 +160,7 @@ def test_what_perceval_serialises(compress):
     ],
     ids=lambda text: text[:12],
 )
+@with_titles
 def test_printed_and_nested_events(text):
     assert read_events(text, 3).counts() == collections.Counter({(1, 0, 1): 2, (0, 2, 0): 1})
 
@@ -197,6 +199,21 @@ def test_what_cannot_be_read_is_named(content, message):
         read_matrix(content, "u.mtx")
 
 
+@pytest.mark.parametrize("write", [scipy.io.mmwrite, lambda f, a: scipy.io.savemat(f, {"a": a})])
+def test_a_sparse_file_is_read_without_a_warning(write):
+    data = written(lambda file: write(file, scipy.sparse.csc_matrix(np.tril(U))))
+    np.testing.assert_allclose(read_matrix(data), np.tril(U), atol=1e-15)
+
+
+def test_a_librarys_warning_is_not_called_damage(monkeypatch):
+    def deprecated(*_):
+        warnings.warn("this will change", DeprecationWarning, stacklevel=1)
+
+    monkeypatch.setattr(scipy.io, "mmread", deprecated)
+    with pytest.raises(DeprecationWarning, match="this will change"):
+        read_matrix(MARKET + "2 2 1\n1 2 5")
+
+
 def test_a_sparse_file_with_indices_out_of_range_is_refused():
     parts = {"format": b"csr", "shape": [2, 2], "data": [1.0], "indptr": [0, 1, 1]}
     with pytest.raises(gb.InputError, match="damaged"):
@@ -204,6 +221,7 @@ def test_a_sparse_file_with_indices_out_of_range_is_refused():
 
 
 @pytest.mark.parametrize("size", [3, 40])
+@with_titles
 def test_the_compiled_reader_and_python_agree(size, monkeypatch):
     assert native.module is not None
     texts = [form(unitary(size, 2)) for form in FORMS.values()]

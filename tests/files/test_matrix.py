@@ -16,10 +16,12 @@ from gpuboson._files import reading
 from ..oracles import SPLITTER, unitary
 from .forms import FORMS, savetxt
 from .readers import read_matrix as read
+from .readers import with_titles
 
 U = unitary(4, 1)[:, :3]
 
 
+@with_titles
 @pytest.mark.parametrize("form", FORMS)
 @settings(max_examples=15)
 @given(
@@ -75,6 +77,7 @@ def test_damaged_text_gives_a_matrix_or_an_input_error(form, place, noise, cut):
         ("Li\u2019s,0.6,0.8\nother,0.8,-0.6", [[0.6, 0.8], [0.8, -0.6]]),
     ],
 )
+@with_titles
 def test_what_people_type(text, expected):
     np.testing.assert_allclose(read(text), expected, atol=1e-15)
 
@@ -102,7 +105,7 @@ def test_what_people_type(text, expected):
         ("1 0\n0 1\n\n0 0\n0 0", "line 4.*--parts stacked"),
         ("[[1, 0], [0, 1]", "cut short"),
         ("[[1, 0], [0, 1]].T", "--transpose"),
-        ("[[1, 0], [0, 1]]\n[[1, 0], [0, 1]]", "more than one"),
+        ("[[1, 0], [0, 1]]\n[[1, 0], [0, 1]]", "holds '0'.*'1'.*key="),
         ("[[1 0 ... 0]\n [0 1 ... 0]]", r"'\.\.\.'"),
         ("1/0 0\n0 1", "line 1 has '1/0'"),
         ("9**9**9**9 0\n0 1", "line 1"),

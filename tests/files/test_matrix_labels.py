@@ -51,6 +51,7 @@ def test_rows_that_are_inputs_are_transposed_once(transpose):
         "amp 0,amp 1,phase/pi 0,phase/pi 1\n-0.1,0.2,1,0\n0.3,-0.4,2,-1",
         "row,col,re,im\n1,1,0.4,0\n0,1,0.2,0\n1,0,0.3,0\n0,0,0.1,0",
         "input,output,value\n1,1,0.1\n2,1,0.2\n1,2,0.3\n2,2,0.4",
+        "i,j,re,im\n0,0,0.1,0\n0,1,0.2,0\n1,0,0.3,0\n1,1,0.4,0",
         "# i j re im\n0 0 0.1 0\n0 1 0.2 0\n1 0 0.3 0\n1 1 0.4 0",
         '{"in0": {"out0": 0.1, "out1": 0.3}, "in1": {"out0": 0.2, "out1": 0.4}}',
     ],

@@ -42,6 +42,9 @@ def _cuts(header: str, rows: list[str]) -> list[int] | None:
     rows = [row for row in rows if not row.endswith(" ")]  # one may have only the index's name
     if not rows or header.endswith(" "):
         return None
+    kinds = [[word[0].isdigit() for word in line.split()] for line in (header, rows[0])]
+    if kinds[0] == kinds[1] and any(kinds[0]):  # it is a row, with a word in it
+        return None
     has_index = header.startswith(" ") and not any(row.startswith(" ") for row in rows)
     if not (_HAS_NAMES.search(header) or (has_index and header.replace(" ", "").isdecimal())):
         return None

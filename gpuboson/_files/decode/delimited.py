@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from typing import NoReturn
 
@@ -29,6 +30,8 @@ from .text import Text
 
 _MOST_CELLS = 2 * MAX_MODES + 100  # two parts of an entry for each mode, and labels
 _WITH_DECIMALS = re.compile(r"[-+]?\d*[.,]\d+(?:[eE][-+]?\d+)?")
+# What a console prints around a table: a prompt, `U =`, the type or the size.
+PRINTED = re.compile(r"^>>|^\w+ ?=$|(?i:matrix|array)\{|dtype: |^\[\d+ rows x ")
 _CUT_SHORT = re.compile(r"^\W*\.\.|reached .*max\.print|\d+ more rows|\d+ rows omitted")
 
 
@@ -50,6 +53,8 @@ def read_delimited(text: Text, syntax: Syntax, separator: str | None = None) -> 
         table = read_delimited(tabbed, syntax, "\t")
         table.separator = " "
         return table
+    if syntax.keeps_all_lines:
+        return _as_typed(text, syntax, separator)
 
     head_spans, tail_spans, has_middle = ends_of(text.body)
     spans = head_spans + tail_spans
@@ -63,19 +68,18 @@ def read_delimited(text: Text, syntax: Syntax, separator: str | None = None) -> 
     ]
     take_im_for_a_label(sample)
 
-    form = RowForm.of(sample)
+    form = RowForm.of(sample, spaced=splitter.separator == " ")
     first = len(sample) if form is None else first_data_row(sample, form)
     if form is None or first == len(sample):
         return _without_rows(sample)
-    first, stop = _extent(sample, first, form, syntax)
+    first, stop = _extent(sample, first, form)
     if has_middle and not first < len(head_spans) < stop:
         place = sample[stop if first < len(head_spans) else 0]
         refuse(place.line, "starts many lines that are no rows; remove them, or start each with #")
     above, below = sample[:first], sample[stop:]
     head = sample[first:stop][: len(head_spans) - first if has_middle else None]
 
-    spaced = splitter.separator == " "
-    header = find_header(above, head, form, spaced)
+    header = find_header(above, head, form)
     refuse_damaged_rows(above + below, header, head)
     names = header.names if header else _names_in_comment(text, head, form, splitter.separator)
     if not syntax.holds_entries and _all_have_decimals(head):
@@ -84,16 +88,35 @@ def read_delimited(text: Text, syntax: Syntax, separator: str | None = None) -> 
         spans[first], spans[stop - 1], len(names)
     )
     _refuse_omissions(table, text)
+    if syntax.holds_entries:
+        _refuse_blanked_rows(table, text, len(form.labels))
 
+    table.ends_abruptly = text.body[-1].isdigit() and not below
     table.typed, table.separator = [row.cells for row in head], splitter.separator
-    table.header_may_be_prose = spaced or header is None
+    table.header_may_be_prose = form.spaced or header is None
     _name_columns(table, names)
     header_lines = header.lines if header else []
-    table.ignored = [f"line {row.line}" for row in above + below if row.line not in header_lines]
+    others = [row for row in above + below if not PRINTED.search(" ".join(row.cells[:12]))]
+    table.header_lines = [f"line {row.line}" for row in others if row.line in header_lines]
+    table.ignored = [f"line {row.line}" for row in others if row.line not in header_lines]
     if not syntax.holds_entries and text.numbers is None and table.empty_lines is not None:
         around = empty_lines_around(text, spans[first], spans[stop - 1], header is not None)
         empty = np.sort(np.concatenate([table.empty_lines, around]))
         table.empty_lines = empty[~np.isin(empty, text.comment_lines)] if text.comments else empty
+    return table
+
+
+def _as_typed(text: Text, syntax: Syntax, separator: str | None) -> Table:
+    """Returns every line as a row of words."""
+    lines = [(text.line_number(number - 1), line) for number, line in text.lines()]
+    separator = separator or next((line[0] for _, line in lines if line[0] in ";\t"), None)
+    rows = Splitter(lines, len(lines), syntax, separator).sample
+    builder = TableBuilder()
+    if any(rows):
+        builder.add(*syntax.block(rows, range(max(map(len, rows)))))
+    table = builder.finish()
+    table.numbers = np.full(table.numbers.shape, np.nan)
+    table.lines = np.array([number for number, _ in lines], np.int32)
     return table
 
 
@@ -118,23 +141,22 @@ def _without_rows(sample: list[Row]) -> Table:
     return table
 
 
-def _extent(sample: list[Row], first: int, form: RowForm, syntax: Syntax) -> tuple[int, int]:
+def _extent(sample: list[Row], first: int, form: RowForm) -> tuple[int, int]:
     """Returns the slice of the sample that is rows, given the first one that has values."""
     stop = len(sample)
-    while not form.may_be_row(sample[stop - 1]):
+    while stop > first + 1 and not form.may_be_row(sample[stop - 1]):
         stop -= 1
-    if not syntax.holds_entries:  # an event may have no photons
-        rows = sample[first:stop]
-        while first > 0 and _may_be_event(sample[first - 1], rows, is_first=first == 1):
-            first -= 1
-        while stop < len(sample) and is_short_row(sample[stop], rows):
-            stop += 1
+    rows = list(filter(form.fits, sample[first:stop]))
+    while first > 0 and is_short_row(sample[first - 1], rows):
+        if first == 1 and not sample[0].values:  # a title or a header, whatever it looks like
+            break
+        first -= 1
+    for above, row in itertools.pairwise(sample[stop - 1 :]):
+        is_next = row.line == above.line + 1 and form.may_go_on_with(row)
+        if not (is_next or is_short_row(row, rows)):
+            break
+        stop += 1
     return first, stop
-
-
-def _may_be_event(row: Row, rows: list[Row], is_first: bool) -> bool:
-    """A first line without values is a title or a header, whatever it looks like."""
-    return is_short_row(row, rows) and (bool(row.values) or not is_first)
 
 
 def _names_in_comment(text: Text, head: list[Row], form: RowForm, separator: str) -> list[str]:
@@ -164,6 +186,14 @@ def _refuse_omissions(table: Table, text: Text) -> None:
             refuse_cut_printout(table.place(int(dots.argmax())))
     if table.lengths is not None and "dtype:" in text.body[-100:]:
         raise InputError("it is a printout that omits repeated labels; save it with to_csv.")
+
+
+def _refuse_blanked_rows(table: Table, text: Text, labels: int) -> None:
+    """Refuses rows of empty cells, if the matrix lacks just as many rows to be square."""
+    empty = [] if table.empty_lines is None else table.empty_lines.tolist()
+    is_short = len(empty) == table.width - labels - table.height > 0 and text.numbers is None
+    if is_short and text.body.split("\n", empty[0])[empty[0] - 1].strip():
+        refuse(empty[0], "has only empty cells; fill in its entries, or delete the line")
 
 
 def _name_columns(table: Table, names: list[str]) -> None:

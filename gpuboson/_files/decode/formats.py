@@ -94,7 +94,7 @@ def _decode_text(text: str, name: str, syntax: Syntax) -> Members:
         return octave_text.decode_octave_text(text, syntax)
     if _YAML.match(start):
         raise InputError("this is YAML, which is not read; save it as JSON.")
-    if start.startswith(("[", "{", f'"{perceval.PREFIX}')):
+    if start.startswith(("[", "{", '"{', '"[[', f'"{perceval.PREFIX}')):
         try:
             return JsonWalker(text, syntax).members()
         except Unexpected as stop:  # it may be a printout, which looks much the same

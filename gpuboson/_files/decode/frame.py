@@ -6,17 +6,21 @@ A line that may be a damaged row counts as a row, so that its fault is reported 
 from __future__ import annotations
 
 import collections
+import itertools
 import re
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..labels import is_numbering, whole_numbers
+from ..labels import is_numbering, names_a_summary, numbered_series, whole_numbers
 from .syntax import DATE, Syntax
+from .text import SPREADSHEET_ERROR
 
 NOT_A_LABEL = re.compile(
     r"\s*+(?:[-+(]*\d*[.,]\d|[-+]?\d+[-+*/^]|#\w|n/?a\s*$|\.\.\.|null|none|total|sum\b)",
     re.IGNORECASE,
 )
+_NO_VALUE = re.compile(rf"{SPREADSHEET_ERROR}|#{{3,}}|\?+|(?i:n/?a|null|none|err(?:or|:\d+))")
+_WORD = re.compile(r"[^\W\d_]{3}")
 _DECIMAL = re.compile(r"\d[.,]\d{3}")
 _DIGITS = re.compile(r"\d+")
 _LETTER = re.compile(r"[A-Za-z]")
@@ -54,6 +58,17 @@ class Row:
         return min(self.values[:1] + self.texts[:1], default=0)
 
     @cached_property
+    def numbers(self) -> list[str]:
+        """Its values that have digits. The others, such as `i` and `e`, may be names."""
+        return [self.cells[place] for place in self.values if _DIGIT.search(self.cells[place])]
+
+    @cached_property
+    def stems(self) -> set[tuple[int, str]]:
+        """The places and the text of its labels and remarks, with a 0 for each number in them."""
+        texts = ((place, _DIGITS.sub("0", self.cells[place])) for place in self.texts)
+        return {(place, text) for place, text in texts if any(map(str.isalnum, text))}
+
+    @cached_property
     def whole_values(self) -> list[int] | None:
         return whole_numbers([self.cells[place] for place in self.values])
 
@@ -77,14 +92,18 @@ class RowForm:
         labels: the columns of text among or before the values.
         end: the column after the last value. Any further cells are remarks.
         shortest: the same for the shortest row that is common.
+        stems: the `Row.stems` of all the rows.
+        spaced: whether only spaces separate the cells, so that a title too has several.
     """
 
     labels: tuple[int, ...]
     end: int
     shortest: int
+    stems: set[tuple[int, str]]
+    spaced: bool
 
     @classmethod
-    def of(cls, rows: list[Row]) -> RowForm | None:
+    def of(cls, rows: list[Row], spaced: bool) -> RowForm | None:
         """Lets the rows vote, each with the number of its values. None if there are no values."""
         votes: collections.Counter[tuple[int, ...]] = collections.Counter()
         for row in reversed(rows):  # a tie goes to the later row, since titles come first
@@ -93,8 +112,10 @@ class RowForm:
         if not votes:
             return None
         labels = votes.most_common(1)[0][0]
-        ends = sorted(row.values[-1] + 1 for row in rows if row.values and row.labels == labels)
-        return cls(labels, ends[-1], ends[len(ends) // 2])
+        rows = [row for row in rows if row.values and row.labels == labels]
+        ends = sorted(row.values[-1] + 1 for row in rows)
+        stems = set().union(*(row.stems for row in rows if row.numbers))
+        return cls(labels, ends[-1], ends[len(ends) // 2], stems, spaced)
 
     def fits(self, row: Row) -> bool:
         """Whether the line has values, and text only where the rows have text."""
@@ -107,13 +128,40 @@ class RowForm:
         """Whether the line is a row, sound or damaged. `wavelength,1550` is a note."""
         return self.fits(row) or self._may_be_damaged(row)
 
+    def may_go_on_with(self, row: Row) -> bool:
+        """Whether a line right below a row is one too. It need only be as wide."""
+        if row.stems & self.stems:
+            return True
+        if len(row.cells) < max(2, self.shortest):
+            return False
+        if self.spaced:
+            is_like_a_row = row.indent in row.values or 2 * len(row.numbers) >= len(row.cells)
+            return is_like_a_row and len(row.cells) <= self.end + 1
+        return bool(row.numbers) or not any(" " in cell for cell in row.cells[: self.end])
+
+    def is_headed_by(self, row: Row) -> bool:
+        """Whether a line is a whole header by itself, with a name of its own for each column."""
+        names = row.cells[row.indent :]
+        is_whole = len(row.cells) >= self.end and all(names) and len(set(names)) == len(names) > 1
+        return is_whole and not row.numbers and not (self.spaced and not numbered_series(names))
+
     def _may_be_damaged(self, row: Row) -> bool:
-        numbers = [row.cells[place] for place in row.values if _DIGIT.search(row.cells[place])]
-        first = row.cells[row.indent]
+        numbers, first = row.numbers, row.cells[row.indent]
+        if len(row.cells) >= self.shortest and not row.cells[-1].endswith(":"):
+            for_values = [row.cells[j] for j in row.texts if j < self.end and j not in self.labels]
+            is_labelled = bool(self.labels and numbers) and not self.spaced
+            errors = sum(bool(_NO_VALUE.fullmatch(cell)) for cell in for_values)
+            if is_labelled or (errors and numbers) or 2 * errors > len(for_values):
+                return True
+            is_a_header = len(set(for_values)) == len(for_values) and numbered_series(for_values)
+            if row.stems & self.stems and not is_a_header:
+                return True
         if len(_DECIMAL.findall(" ".join(row.cells))) >= max(3, self.end - 1):
             return True
         if _OPEN_PATTERN.match(first):
             return True
+        if len(row.cells) == self.end == 1 and first[:1].isdigit() and not _WORD.search(first):
+            return not DATE.match(first)
         if not numbers or row.cells[-1].endswith(":") or first.startswith(">>"):
             return False
         if DATE.match(first):
@@ -131,13 +179,34 @@ class RowForm:
 
 def first_data_row(head: list[Row], form: RowForm) -> int:
     """Returns the index of the first row among the first lines of a table."""
+    header = None
     for index, row in enumerate(head):
         below = head[index + 1 :]
+        # Above a header, a line may give a setting such as `photons,3`, or the totals.
+        if row.texts and (len(row.values) == 1 or names_a_summary(row.cells[row.indent])):
+            titles = itertools.takewhile(lambda other: len(other.numbers) < 2, below[:20])
+            if any(
+                _is_plain_header(other, form) and not form.may_be_row(other) for other in titles
+            ):
+                continue
+        unit = row.cells[0]  # such as UTC above times, with n/a for the other columns
+        is_unit = unit.isalpha() and below and below[0].cells[0][:1].isdigit() and not row.values
+        if is_unit and header is head[index - 1] and "n/a" in row.cells and len(row.cells) > 2:
+            continue
+        if header is not None and (row.stems & form.stems or _is_row_below(header, row, below)):
+            return index
         if form.may_be_row(row) and not _numbers_the_columns(row, below, form):
-            is_setting = len(row.values) == 1 and bool(row.texts)  # such as `photons,3`
-            if not (is_setting and any(_is_plain_header(other, form) for other in below[:20])):
-                return index
+            return index
+        header = row if form.is_headed_by(row) else header
     return len(head)
+
+
+def _is_row_below(header: Row, row: Row, below: list[Row]) -> bool:
+    """Below a whole header, a line with a number is a row, unless that was a title above `,0,1`."""
+    numbers = row.whole_values or []
+    may_be_header = row.indent > 0 and is_numbering(numbers) and not row.texts
+    may_be_header = may_be_header and first_cells_differ(below[:5])
+    return bool(row.numbers) and (bool(numbered_series(header.cells)) or not may_be_header)
 
 
 def is_short_row(row: Row, rows: list[Row]) -> bool:

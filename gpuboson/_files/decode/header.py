@@ -6,7 +6,7 @@ import re
 import string
 from dataclasses import dataclass
 
-from ..labels import is_numbering, numbered_series, whole_numbers
+from ..labels import is_numbering, numbered_series, whole_numbers, words_of
 from ..reading import refuse
 from .frame import Row, RowForm, first_cells_differ
 
@@ -20,19 +20,20 @@ _UNIT = re.compile(r"[(\[].*[)\]]|-?")
 
 @dataclass
 class Header:
-    """The names of the columns, and the lines that they came from."""
+    """The names of the columns, their `line`, and the `lines` that surely hold no data."""
 
     names: list[str]
+    line: int
     lines: list[int]
 
 
-def find_header(above: list[Row], rows: list[Row], form: RowForm, spaced: bool) -> Header | None:
-    """Returns the header among the lines `above` the first `rows`, if there is one.
-
-    `spaced` is whether only spaces separate the cells, so that a title too has several.
-    """
+def find_header(above: list[Row], rows: list[Row], form: RowForm) -> Header | None:
+    """Returns the header among the lines `above` the first `rows`, if there is one."""
+    spaced = form.spaced
     for index in reversed(range(max(0, len(above) - 3), len(above))):
         row, later = above[index], above[index + 1 :]
+        if index and form.is_headed_by(above[index - 1]) and _may_be_units(row):
+            return _with_units(above[index - 1], row)
         names = aligned_names(row.cells, rows, form, spaced)
         if names is None:
             series = numbered_series(row.cells).values()
@@ -45,18 +46,46 @@ def find_header(above: list[Row], rows: list[Row], form: RowForm, spaced: bool) 
                     f"{len(row.cells)}; give every column a name",
                 )
             continue
-        header = Header(names, [row.line])
+        numbers = sorted(set(whole_numbers(row.numbers) or ()))
+        may_be_row = len(numbers) > 1 and not is_numbering(numbers)
+        may_be_row = may_be_row or len(set(row.cells)) == 1 < len(row.cells)
+        header = Header(names, row.line, [] if may_be_row else [row.line])
         if index and not spaced and _continues(above[index - 1], row):
             upper = ""
             for place, name in enumerate(row.cells):  # a merged cell has its text on the left
                 upper = "".join(above[index - 1].cells[place : place + 1]) or upper
                 header.names[place] = f"{upper} {name}".strip()
             header.lines.append(above[index - 1].line)
-        if len(later) == 1 and len(later[0].cells) == 1 and first_cells_differ(rows):
+        elif index and len(set(above[index - 1].cells[1:])) == 1 < len(above[index - 1].cells) - 1:
+            header.lines.append(above[index - 1].line)  # pandas repeats the name of the values
+        is_mode = any(0 in places for places in numbered_series(names).values())
+        if [len(own.cells) for own in later] == [1] and first_cells_differ(rows) and not is_mode:
+            is_cut = any(rest.cells[0].startswith(later[0].cells[0]) for rest in rows)
+            is_printed = not names[0] and (spaced or not is_cut)
+            if is_printed or row.numbers or len(header.lines) > 1:  # else it may be a damaged row
+                header.lines.append(later[0].line)
             header.names[0] = later[0].cells[0]  # pandas puts the name of the index below
-            header.lines.append(later[0].line)
         return header
     return None
+
+
+def _may_be_units(row: Row) -> bool:
+    """Whether a line below a whole header cannot be a header itself."""
+    cells = row.cells[bool(row.indent) :]
+    is_partial = len(set(cells)) < len(cells) or any(map(_UNIT.fullmatch, cells))
+    return is_partial and not row.numbers
+
+
+def _with_units(names: Row, units: Row) -> Header:
+    """Units in brackets plainly belong to the header. Any others may be a damaged row."""
+    header = Header(list(names.cells), names.line, [names.line])
+    for place, unit in enumerate(units.cells[: len(names.cells)]):
+        if words_of(unit) and unit.lower() not in ("#", "n/a"):
+            unit = f"({unit})" if unit.endswith("pi") else unit.replace("1/", "/")
+            header.names[place] = f"{names.cells[place]} {unit}".strip()
+    if all(_UNIT.fullmatch(unit) and unit != "-" for unit in units.cells):
+        header.lines.append(units.line)
+    return header
 
 
 def _continues(upper: Row, lower: Row) -> bool:
@@ -101,13 +130,28 @@ def refuse_damaged_rows(others: list[Row], header: Header | None, rows: list[Row
 
     for row in others:
         text = " ".join(row.cells[:100])
+        is_units = header and row.line == header.line + 1 and not row.values  # such as s,0/1,0/1
+        if is_units and len(set(row.cells)) < len(row.cells):
+            continue
+        if min(map(len, row.cells)) > 2 and _shape(row) == _shape(rows[0]) and not rows[0].texts:
+            _refuse_as_damaged(row)
         if _NOT_IN_A_ROW.search(text) or digits(row) < 3:
             continue
         if all(digits(row) < 0.6 * digits(other) for other in rows[:5]):
             continue
-        if header and row.line in header.lines:
+        if header and row.line in (header.line, *header.lines):
             names = list(filter(None, row.cells))
             are_names = all(name[0].isalpha() or name.isdecimal() for name in names)
             if are_names or numbered_series(names):
                 continue
-        refuse(row.line, f"({text[:40]!r}) seems to be a damaged row; mend it, or start it with #")
+        _refuse_as_damaged(row)
+
+
+def _shape(row: Row) -> list[str]:
+    """Returns its cells with no sign, and with 0 for each digit and each letter like one."""
+    return [re.sub(r"[\dOolI]", "0", cell.lstrip("+-")) for cell in row.cells[:100]]
+
+
+def _refuse_as_damaged(row: Row) -> None:
+    text = " ".join(row.cells[:40])[:40]
+    refuse(row.line, f"({text!r}) seems to be a damaged row; mend it, or start it with #")

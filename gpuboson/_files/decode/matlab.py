@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from ..._base.memory import check_fits
-from ..reading import check_shape, size_of
+from ..reading import check_shape, size_of, sparse_as_arrays
 from .syntax import Syntax
 from .table import Member, Members
 from .values import array_member, member_of_items
@@ -48,7 +48,7 @@ def decode_matlab(file: IO[bytes], syntax: Syntax) -> Members:
 
     def read(name: str) -> Any:
         check_fits(3 * inflated, "its variables", "save only those that you need")
-        return loadmat(file, variable_names=[name])[name]
+        return loadmat(file, variable_names=[name], **sparse_as_arrays(loadmat))[name]
 
     inflated = _largest_variable_bytes(file)
     members: Members = {}

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import io
 import re
 
 import numpy as np
 
 from ..._base.errors import InputError
-from ..reading import check_shape, damage_reported
+from ..reading import check_shape, damage_reported, sparse_as_arrays
 from .syntax import Syntax
 from .table import Members
 from .values import array_member
@@ -46,8 +47,8 @@ def decode_matrix_market(text: str, syntax: Syntax) -> Members:
     if sum(1 for line in io.StringIO(body) if line.strip()) != entries + 1:
         raise InputError(f"it declares {entries:,} entries but has another number; save it again.")
     dtype = np.dtype(complex if field == "complex" else float)
-    member = array_member((rows, columns), dtype, lambda: mmread(io.BytesIO(data)), syntax, _KIND)
-    return {"": member}
+    read = functools.partial(mmread, **sparse_as_arrays(mmread))
+    return {"": array_member((rows, columns), dtype, lambda: read(io.BytesIO(data)), syntax, _KIND)}
 
 
 def _check_entries(body: str, numbers: int, field: str) -> None:

@@ -5,21 +5,31 @@ A long list is read an item at a time: as Python objects it would take 20 times 
 
 from __future__ import annotations
 
+import contextlib
+import copy
+import functools
+import itertools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..._base.errors import InputError
+from ..labels import names_a_summary
 from . import perceval
-from .syntax import Syntax
-from .table import Member, Members, Table
+from .syntax import PATTERN, Syntax
+from .table import Member, Members, Table, joined_path
 from .values import complex_of, member_of_items, side_by_side, table_of_items
 
 MOST_NESTING = 20
 
 _MOST_MEMBERS = 10_000
+_PROBED_ITEMS = 20  # of a list, which show whether it holds rows or whole tables
+_JSON_IN_A_STRING = re.compile(r'\s*+(?:\{\s*+"|\[\s*+[\[{"])')
+_PAIR = re.compile(r"\(?[A-Za-z]*\d+ ?[-,&] ?[A-Za-z]*\d+\)?")
 _SPACE = re.compile(r"\s*+")
 _COMMA = re.compile(r"\s*+(,?)\s*+")
 _COLON = re.compile(r"\s*+:\s*+")
@@ -54,13 +64,21 @@ class JsonWalker:
         start = self.place
         value = self.value(0)
         if not self.at_end():  # each value is a row
-            if self.syntax.holds_entries and isinstance(value, Member) and len(value.shape) > 1:
-                raise Unexpected(self.place)
             self.place = start
-            return {"": member_of_items(self._to_the_end(), self.syntax)}
-        if isinstance(value, Member) and len(value.shape) == 1 and not value.is_text:
+            if self.syntax.holds_entries and isinstance(value, Member) and len(value.shape) > 1:
+                tables = _members_within("", enumerate(self._to_the_end()), self.syntax)
+                if len({table.shape for table in tables.values()}) > 1:
+                    raise Unexpected(self.place)
+                return tables
+            value = self._list(JsonWalker._to_the_end)
+        elif isinstance(value, Member) and len(value.shape) == 1 and not value.is_text:
             return {"": Member.of(Table(value.load().numbers.T))}  # the same, with just one row
         return members_of("", value, self.syntax)
+
+    def _list(self, items: Callable[[JsonWalker], Iterator[Any]]) -> Member | Dictionary:
+        """Reads the list at hand with `items`, and again if a key asks for one of its items."""
+        at_start = copy.copy(self)
+        return _list_of(items(self), lambda: items(copy.copy(at_start)), self.syntax)
 
     def _to_the_end(self) -> Iterator[Any]:
         while not self.at_end():
@@ -91,14 +109,14 @@ class JsonWalker:
         return value
 
     def value(self, depth: int) -> Any:
-        """Returns the next value: a `Member` for a list, a `Dictionary`, or a single one."""
+        """Returns the next value: a `Member` for a table, a `Dictionary`, or a single one."""
         opener = self.text[self.place : self.place + 1]
         if depth > MOST_NESTING:
             raise Unexpected(self.place)
         if opener not in self.closers:
             return self.item(depth)
         if not self.is_dictionary():
-            return member_of_items((self.item(depth + 1) for _ in self.entries()), self.syntax)
+            return self._list(lambda walker: (walker.item(depth + 1) for _ in walker.entries()))
         keys: list[str] = []
         values: list[Any] = []
         for _ in self.entries():
@@ -150,12 +168,69 @@ class JsonWalker:
             raise Unexpected(self.place)
 
 
+def _list_of(
+    items: Iterator[Any], again: Callable[[], Iterable[Any]], syntax: Syntax
+) -> Member | Dictionary:
+    """Returns a list as one table or, if its items hold whole tables, as those by their paths.
+
+    `again` gives the items once more.
+    """
+    first = list(itertools.islice(items, _PROBED_ITEMS))
+    items = itertools.chain(first, items)
+    has_gaps = None in first and any(  # as a setting that failed leaves among the counts
+        isinstance(item, dict) and _holds_a_table(item, syntax, 0) for item in first
+    )
+    if has_gaps or any(_is_a_setting(item, syntax) for item in first):
+        members = _members_within("", enumerate(items), syntax)
+        return Dictionary(list(members), list(members.values()))
+    member = member_of_items(items, syntax)
+    member.parts = lambda: _members_within("", enumerate(again()), syntax)
+    return member
+
+
+def _is_a_setting(item: Any, syntax: Syntax) -> bool:
+    """Whether an item of a list is more than a row, as the result of one setting is."""
+    if isinstance(item, dict):
+        return any(_holds_a_table(value, syntax, 1) for value in item.values())
+    # A row of a matrix may be a list of pairs, and an event may be its input and its output.
+    may_be_row = isinstance(item, list) and (syntax.holds_entries or len(item) <= 2)
+    return not may_be_row and _holds_a_table(item, syntax, 0)
+
+
+def _holds_a_table(value: Any, syntax: Syntax, depth: int) -> bool:
+    if isinstance(value, str):
+        return value.startswith(perceval.PREFIX) or bool(_JSON_IN_A_STRING.match(value))
+    if depth > MOST_NESTING or not value or not isinstance(value, list | dict):
+        return False
+    if isinstance(value, list):
+        is_pattern = isinstance(value[0], str) and _is_pattern(value[0], syntax)
+        is_row = isinstance(value[0], list) and isinstance(value[-1], list)
+        return is_pattern or is_row or _holds_a_table(value[0], syntax, depth + 1)
+    if all(_is_pattern(key, syntax) for key in itertools.islice(value, 1)):
+        return True
+    return any(_holds_a_table(inner, syntax, depth + 1) for inner in value.values())
+
+
+def _is_pattern(text: str, syntax: Syntax) -> bool:
+    return not syntax.holds_entries and bool(PATTERN.fullmatch(text))
+
+
+def _members_within(path: str, entries: Iterable[tuple[object, Any]], syntax: Syntax) -> Members:
+    members: Members = {}
+    for key, inner in entries:
+        members |= members_of(joined_path(path, str(key)), inner, syntax)
+    return members
+
+
 def members_of(path: str, value: Any, syntax: Syntax) -> Members:
     """Returns the members within a value. That of key b within key a is named a/b."""
+    if isinstance(value, list):
+        value = _list_of(iter(value), value.__iter__, syntax)
     if isinstance(value, Member):
         return {path: value}
-    if isinstance(value, list):
-        return {path: member_of_items(value, syntax)}
+    if isinstance(value, str) and _JSON_IN_A_STRING.match(value):
+        with contextlib.suppress(Unexpected):  # then it is a text like any other
+            return _members_within(path, JsonWalker(value, syntax).members().items(), syntax)
     if isinstance(value, str) and value.startswith(perceval.PREFIX):
         return {path: perceval.decode_perceval(value, syntax)}
     if isinstance(value, dict):
@@ -163,29 +238,32 @@ def members_of(path: str, value: Any, syntax: Syntax) -> Members:
     if not isinstance(value, Dictionary):
         return {path: Member.unreadable("a single value")}
     table = _counts(value, syntax) or _split_frame(value, syntax) or _frame(value, syntax)
-    if table is not None:
-        return {path: Member.of(table)}
-    if len(value.keys) > _MOST_MEMBERS or path.count("/") > MOST_NESTING:
-        return {path: Member.unreadable("a large dictionary that is no table")}
+    entries = functools.partial(zip, value.keys, value.values, strict=True)
+    if table is not None or len(value.keys) > _MOST_MEMBERS or path.count("/") > MOST_NESTING:
+        too_large = "a large dictionary that is no table", "name a part of it with key="
+        member = Member.unreadable(*too_large) if table is None else Member.of(table)
+        member.parts = lambda: _members_within("", entries(), syntax)
+        return {path: member}
     if len(set(value.keys)) < len(value.keys):
         raise InputError("a dictionary in it has a key twice; give each a name of its own.")
-    members: Members = {}
-    for key, inner in zip(value.keys, value.values, strict=True):
-        members |= members_of(f"{path}/{key}" if path else key, inner, syntax)
-    return members
+    return _members_within(path, entries(), syntax)
 
 
 def _counts(value: Dictionary, syntax: Syntax) -> Table | None:
     """Returns the table of a dictionary from patterns to counts, or None."""
+    if syntax.keeps_all_lines and value.keys and all(map(_PAIR.fullmatch, value.keys)):
+        column = table_of_items(value.values, syntax)  # the visibilities of pairs, such as 1-2
+        pairs = Table(np.full((len(value.keys), 1), np.nan), {0: np.array(value.keys, object)})
+        return side_by_side([pairs, column], ["pair", "V"])
     if syntax.holds_entries or not value.keys:
         return None
     if not all(isinstance(count, int | float | str | None) for count in value.values):
         return None
     patterns = sum(not key or syntax.is_value(key.strip()) for key in value.keys[:100])
-    if 2 * patterns <= min(100, len(value.keys)):
+    if 2 * patterns <= sum(not names_a_summary(key) for key in value.keys[:100]):
         return None
-    pairs = map(list, zip(value.keys, value.values, strict=True))
-    table = table_of_items(pairs, syntax, may_have_header=False)
+    rows = map(list, zip(value.keys, value.values, strict=True))
+    table = table_of_items(rows, syntax, may_have_header=False)
     table.names = ["pattern", "count"]
     are_numbers = 0 not in table.words and len(set(map(len, value.keys))) > 1
     are_texts = all(isinstance(cell, str) for cell in value.values)
@@ -232,6 +310,8 @@ def _frame(value: Dictionary, syntax: Syntax) -> Table | None:
         return None
     is_numbered = all(key.isdecimal() for key in value.keys)
     if is_numbered and all(isinstance(inner, list) for inner in value.values):
+        if _is_a_setting(value.values[0], syntax):
+            return None
         table = table_of_items(value.values, syntax)
         table.may_be_transposed = table.lengths is None
         return table
@@ -240,6 +320,10 @@ def _frame(value: Dictionary, syntax: Syntax) -> Table | None:
     for inner in value.values:
         part = _keys_and_cells(inner)
         if part is None or (labels and part[0] != labels):
+            return None
+        if not labels and any(
+            str(cell).startswith((perceval.PREFIX, '{"')) for cell in part[1][:20]
+        ):
             return None
         labels = part[0]
         lines.append(part[1])

@@ -7,12 +7,12 @@ import re
 from typing import Any, NoReturn
 
 from ..reading import refuse
-from .delimited import read_delimited, refuse_cut_printout, refuse_open_brackets
+from .delimited import PRINTED, read_delimited, refuse_cut_printout, refuse_open_brackets
 from .nested import MOST_NESTING, JsonWalker, Unexpected
 from .printed_matrix import is_wrapped, read_printed
 from .syntax import BRACKETS, KET, NUMPY_SCALAR, Syntax
 from .table import Member, Members
-from .text import Text, end_of_line, line_at
+from .text import Line, Text, end_of_line, line_at
 
 _HEAD = 20_000  # characters that show the form
 _CALL = r"(?:[A-Za-z_][\w.]*+(?:\((?:<class '\w+'>, *)?(?=\s*+[\[{(])|(?=\{)))"  # Counter(, BSCount
@@ -54,9 +54,10 @@ def decode_printed_events(text: Text, syntax: Syntax) -> Members:
         return {"": Member.of(read_printed(text, syntax))}
     found = _OUTERMOST.search(head)
     if found and not _DATA_LINE.search(head, 0, found.start()):
-        return _read_nested(text.body, found.start("start"), syntax)
+        titles = dataclasses.replace(text, body=head[: found.start()]).lines()
+        return _read_nested(text.body, found.start("start"), syntax, titles)
     if _runs_on(head):
-        return _read_nested(f"[{text.body}]", 0, syntax)
+        return _read_nested(f"[{text.body}]", 0, syntax, [])
     if any(sign in head for sign in ":=>") and _COUNT_LINE.search(head):
         pairs = dataclasses.replace(text, body=_COUNT_LINE.sub(r'"\1",\2', text.body))
         table = read_delimited(pairs, syntax, ",")
@@ -73,11 +74,20 @@ def _runs_on(head: str) -> bool:
     return patterns > 2 or (patterns == 2 and len(_PATTERN.findall(rest.rpartition("\n")[2])) < 2)
 
 
-def _read_nested(body: str, start: int, syntax: Syntax) -> Members:
+def _read_nested(body: str, start: int, syntax: Syntax, titles: list[Line]) -> Members:
+    walker = _PrintoutWalker(body, syntax, start)
     try:
-        return _PrintoutWalker(body, syntax, start).members()
+        members = walker.members()
     except Unexpected as stop:
         _refuse_at(body, stop.args[0])
+    notes = [*titles, (line_at(body, walker.place), body[walker.place :])]
+    skipped = [
+        f"line {line}" for line, note in notes if note.strip() and not PRINTED.search(note.strip())
+    ]
+    for member in members.values():
+        if member.shape:  # its table is in memory
+            member.load().ignored += skipped
+    return members
 
 
 def _refuse_at(body: str, place: int) -> NoReturn:

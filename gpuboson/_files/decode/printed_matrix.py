@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 
 import numpy as np
 
 from ..reading import refuse
-from .delimited import read_delimited, refuse_cut_printout, refuse_open_brackets
+from .delimited import PRINTED, read_delimited, refuse_cut_printout, refuse_open_brackets
 from .expressions import FUNCTIONS, MAX_NESTING, parse_entry
 from .syntax import Syntax
 from .table import Table
@@ -15,6 +16,7 @@ from .text import Line, Text
 
 _NUMBER = r"[-+]?[\d.]++(?:[ed][-+]?\d++)?"
 _PAIR = re.compile(rf"(?:complex)?\( *+({_NUMBER}) *+, *+({_NUMBER}) *+\)")
+_PLACE = re.compile(r'^\s*+"?\((\d++), *+(\d++)\)"?(?=[\s,;]++\(?[-+.\d])')
 _JSON_PAIR = re.compile(rf"\[ *+({_NUMBER}) *+, *+({_NUMBER}) *+\]")
 _CALL = re.compile(rf"({'|'.join(FUNCTIONS)})\[([^][]*+)\]")
 _OPENING = re.compile(
@@ -46,8 +48,25 @@ def is_printed(text: Text) -> bool:
 
 def read_printed(text: Text, syntax: Syntax) -> Table:
     """Returns the table of a printout, times any factor that stands beside it."""
-    lines, factor = _plain_rows([(number, line.lower()) for number, line in text.lines()])
+    typed = [(number, line.lower()) for number, line in text.lines()]
+    if syntax.keeps_all_lines and any(_PLACE.match(line) for _, line in typed):  # pairs of sources
+        pairs = [(number, _PLACE.sub(r"\1-\2", line)) for number, line in text.lines()]
+        return read_delimited(text.rearranged(pairs), syntax)
+    last = [line for _, line in typed[-2:] if _PLACE.match(line) and line.count(",") == 1]
+    if len(last) == 2:
+        refuse(
+            typed[-1][0],
+            "seems to be an entry of a printed sparse matrix, whose size is unknown; save the full "
+            "matrix. If the bracket is a complex number, write it as 1+2i",
+        )
+    lines, factor = _plain_rows(typed)
     table = read_delimited(text.rearranged(lines), syntax)
+    if is_wrapped(text):  # the lines above its first block are no part of it
+        titles = itertools.takewhile(lambda line: not _WRAPPED.match(line[1]), typed)
+        notes = [
+            n for n, line in titles if not (PRINTED.search(line.strip()) or _FACTOR.match(line))
+        ]
+        table.ignored[:0] = [f"line {number}" for number in notes if number < lines[0][0]]
     if factor != 1:
         doubles = table.numbers.astype(np.promote_types(table.numbers.dtype, float))
         with np.errstate(all="ignore"):

@@ -31,7 +31,8 @@ class Splitter:
         self._syntax = syntax
         quoted = [self._quote_patterns(line) for _, line in lines]
         self.separator = separator or find_separator(quoted, not syntax.holds_entries)
-        rows = [split_cells(line, self.separator, syntax.holds_entries) for line in quoted]
+        joins = syntax.holds_entries and not syntax.keeps_all_lines  # there, a lone - is a blank
+        rows = [split_cells(line, self.separator, joins) for line in quoted]
         self._joins_parts = self._has_padded_parts(rows, [number for number, _ in lines], height)
         self.sample = list(map(self._joined, rows))
 

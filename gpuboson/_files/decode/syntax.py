@@ -21,6 +21,10 @@ Block = tuple[NDArray[Any], dict[int, Words], NDArray[np.int32] | None]  # see `
 DATE = re.compile(r"\s*+\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ tT][\d:.]*)?\s*$")
 KET = r"\|[\d,;\s.]*+>"
 BRACKETS = r"\([-\d,;\s.]*+\)|\[[-\d,;\s.]*+\]"
+# A whole event, where it is a key or a header. Shorter strings of digits may number rows or modes.
+PATTERN = re.compile(
+    rf"{KET}|{BRACKETS}|\d++(?:, *+\d++|[-; ]\d\d?\b)++|0\d++|[0-6]{{4,}}", re.ASCII
+)
 NUMPY_SCALAR = re.compile(r"(?:np|numpy)\.(?:u?int|float)\d*\(([-\d.e+]*+)\)")
 IN_PARENTHESES = re.compile(r"\s*+\([\d.,]++\)\s*$")  # a spreadsheet's way to write a negative
 
@@ -29,6 +33,7 @@ class Syntax(ABC):
     """Turns cells of text into numbers. What is no number stays a word."""
 
     holds_entries: bool
+    keeps_all_lines = False  # whether a text table stays as it is typed, with its titles and header
 
     @abstractmethod
     def is_value(self, cell: str) -> bool:
@@ -171,7 +176,8 @@ class EventSyntax(Syntax):
         re.IGNORECASE,
     )
     _NUMBER = re.compile(r"[-+]?(?!0\d|\d{16})(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
-    _YEAR = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
+    # A date, or the unit of a plain number.
+    _OTHER = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d{4}|[(\[]-[)\]]")
     _MISSING = frozenset(["nan", "NaN", "NA", "<NA>", "None", "null"])
 
     def __init__(self, all_decimals: bool = False) -> None:
@@ -179,7 +185,7 @@ class EventSyntax(Syntax):
         self.all_decimals = all_decimals
 
     def is_value(self, cell: str) -> bool:
-        return cell.isdecimal() or bool(self._VALUE.fullmatch(cell) and not self._YEAR.match(cell))
+        return cell.isdecimal() or bool(self._VALUE.fullmatch(cell) and not self._OTHER.match(cell))
 
     def number(self, cell: str) -> complex | None:
         if self.all_decimals:

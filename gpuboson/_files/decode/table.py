@@ -28,12 +28,14 @@ class Table:
         names: a header for each column, or none at all.
         header_may_be_prose: whether `names` came from a comment, or from a line that only spaces
             divide, so that they may be the words of a title.
+        header_lines: the places of the lines that gave `names`, unless that was a comment.
         lines: the line of each row, if the file is text.
         separator: what stands between the cells, if the file is a text table.
         lengths: the number of cells in each row, if they differ.
         typed: the first rows of a text table as they were typed, where 1 and 1.0 differ.
         empty_lines: the lines of a text table that have nothing in any cell, after its header.
-        ignored: the titles and notes that were set aside.
+        ignored: the places of the titles and notes that were set aside.
+        ends_abruptly: whether the text stops at a digit of the last row, with no end of line.
         may_be_transposed: whether the file leaves open which of its axes is the rows.
     """
 
@@ -41,12 +43,14 @@ class Table:
     words: dict[int, Words] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
     header_may_be_prose: bool = False
+    header_lines: list[str] = field(default_factory=list)
     lines: NDArray[np.int32] | None = None
     separator: str = ""
     lengths: NDArray[np.int32] | None = None
     typed: list[list[str]] = field(default_factory=list)
     empty_lines: NDArray[np.int32] | None = None
     ignored: list[str] = field(default_factory=list)
+    ends_abruptly: bool = False
     may_be_transposed: bool = False
 
     @property
@@ -84,6 +88,18 @@ class Table:
         words = words or [None] * len(numbers)
         return [word or _spelled(number) for word, number in zip(words, numbers, strict=True)]
 
+    def without_rows(self, rows: NDArray[np.intp]) -> Table:
+        """Returns a copy that lacks these rows."""
+        words = {j: np.delete(cells, rows) for j, cells in self.words.items()}
+        return dataclasses.replace(
+            self,
+            numbers=np.delete(self.numbers, rows, axis=0),
+            words={j: cells for j, cells in words.items() if cells.any()},
+            lines=None if self.lines is None else np.delete(self.lines, rows),
+            lengths=None if self.lengths is None else np.delete(self.lengths, rows),
+            typed=[cells for row, cells in enumerate(self.typed) if row not in rows],
+        )
+
     def without_first_row(self) -> Table:
         return dataclasses.replace(
             self,
@@ -118,6 +134,8 @@ class Member:
         is_array: whether it is a binary array of numbers alone, and not yet in memory.
         is_text: whether it is known to hold text.
         in_struct: whether it is a field of a MATLAB struct, not a variable of its own.
+        parts: if it is a JSON list or dictionary, returns the members within it, by their paths
+            from it.
     """
 
     shape: tuple[int, ...]
@@ -126,6 +144,7 @@ class Member:
     is_array: bool = False
     is_text: bool = False
     in_struct: bool = False
+    parts: Callable[[], Members] | None = None
 
     @classmethod
     def of(cls, table: Table, *, vector: bool = False) -> Member:
@@ -150,6 +169,11 @@ class Member:
 
 
 Members = dict[str, Member]  # by name. A file that names nothing has the one member ""
+
+
+def joined_path(*names: str) -> str:
+    """Returns the name of a member within others, as in a/b."""
+    return "/".join(filter(None, names))
 
 
 class TableBuilder:

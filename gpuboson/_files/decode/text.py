@@ -12,7 +12,9 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from ..._base.errors import InputError
+from ..._base.errors import InputError, warn
+from ..account import listed
+from ..labels import is_numbering, names_a_summary, whole_numbers
 
 Line = tuple[int, str]  # its number, counted from 1, and its text
 
@@ -33,14 +35,22 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u2026\u22ee\u22ef\u22f1", "...")
     | {"\u03c0": "pi", "\u2028": "\n", "\u0085": "\n"}
 )
-# A spreadsheet's errors start with # too, 50% is no comment, and `Event #,` is a header.
-_COMMENT = re.compile(
-    r"""^["\s]*+(?:#(?!(?:value|n/a|num|div/0|ref|name|null)\b|##+[,;\t])|%|//)"""
-    r"""|\s(?:#(?!(?:value|n/a|num|div/0|ref|name|null)\b|#*[,;\t"])|%(?![,;\t"])|//)""",
-    re.IGNORECASE,
+# In any language: #VALUE!, #NAME?, #N/A, #NV, and the ### of a narrow column.
+SPREADSHEET_ERROR = (
+    r"#(?:[^\s,;#]++(?<=[^a-z][!?])|(?i:value|n/a|num|div/0|ref|name|null)\b"
+    r"|(?:N[./]?[ABDV]|\u041d/\u0414)\b)"
 )
+# 50% and 50 % start no comment, and `Event #,` is a header.
+_COMMENT = re.compile(
+    rf"""^["\s]*+(?!{SPREADSHEET_ERROR}|###+[,;\t])(?:#|%|//)"""
+    rf"""|\s(?!{SPREADSHEET_ERROR})(?:#(?!#*[,;\t"])|%(?![,;\t"]| *+$| ++[\d.,]++ %)|//)"""
+)
+_WORDS_IN_A_CELL = re.compile(r"[A-Za-z]{2}[^,;\t]*+$")
+_MORE_NUMBERS = re.compile(r"""[,;\t]"?[-|(\[]?\d""")
+_A_VALUE = re.compile(r"""[ "|(\[]*+(?:[-+.]*+\d|true|false)""", re.IGNORECASE)
 _RULE = re.compile(r"[-+=|: ]*+")  # of a drawn table
 _MOST_KEPT = 5000  # comments. Only those above the rows are of use
+_MOST_MARKS = 20  # in a line. Each is judged by the whole line
 _MARKS_OF_COMMENTS = "#", "%", "//"
 
 
@@ -110,19 +120,74 @@ def without_comments(text: str) -> Text:
         return Text(text)
     result, body = Text(text), io.StringIO()
     copied, number = 0, 1
+    whole_lines: list[Line] = []
     for start, _ in itertools.groupby(heapq.merge(*(_starts(text, mark) for mark in marks))):
         line = text[start : end_of_line(text, start)]
-        found = _COMMENT.search(line)
+        marks_in_line = itertools.islice(_COMMENT.finditer(line), _MOST_MARKS)
+        beside = text.rfind("\n", 0, start - 1) + 1 if start else len(line) + 1
+        neighbour = text[beside : end_of_line(text, beside)]
+        found = next((mark for mark in marks_in_line if not _is_in_a_cell(neighbour, mark)), None)
         if found or _RULE.fullmatch(line):
             number += text.count("\n", copied, start)
             if len(result.comments) < _MOST_KEPT:
                 result.comments[number] = line[found.end() :] if found else ""
+                whole_lines += [(number, line)] if found and not found.start() else []
             result.comment_lines.append(number)
             body.write(text[copied : start + (found.start() if found else 0)])
             copied = start + len(line)
     if result.comments:
         result.body = body.getvalue() + text[copied:]
+        _warn_of_hidden_rows(whole_lines, result.body)
     return result
+
+
+def _warn_of_hidden_rows(comments: list[Line], body: str) -> None:
+    """Warns of comments that may be rows whose first cell, a remark or a path, starts with a mark.
+
+    Where the rows start with a number or a date, a mark before that is plainly meant.
+    """
+    rows = body[:20_000].split("\n")
+    top = next((number for number, row in enumerate(rows, 1) if row.strip()), 0)
+    rows = list(filter(str.strip, rows))[:20]
+    sign = max(",;\t", key="".join(rows).count)
+    separator = sign if sign in "".join(rows) else None
+
+    def form(line: str) -> tuple[int, ...]:
+        cells = line.split(separator)
+        return tuple(j for j, cell in enumerate(cells) if j and _A_VALUE.match(cell))
+
+    forms = {form(row): not _A_VALUE.match(row) for row in rows}  # whether they start with text
+    hidden = []
+    for number, line in comments:
+        first, *rest = line.split(separator)
+        is_narrow = first.startswith("###") and not first.strip("#")  # as a spreadsheet shows it
+        if (own := form(line)) and own in forms and (is_narrow or (forms[own] and separator)):
+            is_title = len(own) < 2 or is_numbering(whole_numbers(rest))
+            is_title = is_title and number < top and not is_narrow
+            hidden += [] if is_title or names_a_summary(first) else [f"line {number}"]
+    if hidden:
+        warn(
+            f"passed over as comments, though they look like rows: {listed(hidden)}. If such a "
+            "line is a row, take the #, % or // off its start; if not, delete it."
+        )
+
+
+def _is_in_a_cell(neighbour: str, mark: re.Match[str]) -> bool:
+    """Whether a mark is part of a remark such as `run #3`, since the row goes on after it.
+
+    `neighbour` is a line beside the mark's, which shows how many cells a row has.
+    """
+    line = mark.string
+    before, after = line[: mark.start()], line[mark.end() :]
+    if not before.strip('" \t'):
+        return False
+    if before.count('"') % 2 and '"' in after:
+        return True
+    is_as_wide = all(line.count(sign) == neighbour.count(sign) for sign in ",;\t")
+    is_row = _WORDS_IN_A_CELL.search(before[-100:]) or (
+        is_as_wide and not _COMMENT.search(neighbour)
+    )
+    return bool(is_row and _MORE_NUMBERS.search(after))
 
 
 def _starts(text: str, mark: str) -> Iterator[int]:

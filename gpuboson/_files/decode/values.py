@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.errors import InputError
+from ..labels import names_a_setting
 from ..reading import check_shape, damage_reported
 from .syntax import Syntax
 from .table import Member, Table, TableBuilder, lengths_of, padded
@@ -101,12 +102,21 @@ def table_of_items(items: Iterable[Any], syntax: Syntax, may_have_header: bool =
     builder = TableBuilder()
     names: dict[str, None] = {}
     forms: set[type] = set()
+    done = 0
     for batch in _batches(items):
         is_first = not forms
-        forms |= {type(item) if _is_row(item) else str for item in batch}
-        if len(forms) > 1:
-            raise InputError("its list mixes items of several forms; give all rows one form.")
+        own = [type(item) if _is_row(item) else str for item in batch]
+        forms = forms or {own[0]}
+        if others := set(own) - forms:
+            row = done + min(map(own.index, others)) + 1
+            raise InputError(
+                f"row {row} of its list has another form than the first; give all rows one form, "
+                "and delete any title or summary."
+            )
+        done += len(batch)
         if forms == {dict}:
+            if not syntax.holds_entries and dict in map(type, batch[0].values()):
+                batch = list(map(_with_inner_settings, batch))
             names |= dict.fromkeys(itertools.chain.from_iterable(batch))
             check_shape((len(batch), len(names)))
             batch = [[record.get(name) for name in names] for record in batch]
@@ -121,6 +131,17 @@ def table_of_items(items: Iterable[Any], syntax: Syntax, may_have_header: bool =
     if names:
         table.names = [*names, *[""] * (table.width - len(names))]
     return table
+
+
+def _with_inner_settings(record: dict[str, Any]) -> dict[str, Any]:
+    """Returns a record in which the settings that its dictionaries hold are fields of their own."""
+    found = {}
+    for name, fields in record.items():
+        if isinstance(fields, dict) and names_a_setting(str(name)):
+            found[name] = str(sorted(map(str, fields.items())))
+        elif isinstance(fields, dict):
+            found |= {f"{name}/{k}": str(v) for k, v in fields.items() if names_a_setting(str(k))}
+    return record | found
 
 
 def _is_row(item: Any) -> bool:

@@ -8,12 +8,14 @@ import numpy as np
 
 from ..._base.errors import InputError, warn
 from ..account import Account
+from ..labels import words_of
 from .columns import Column
 from .headers import Role
 from .hints import EventHints
 from .regularity import are_like_ids, counts_up, is_photon_total
-from .selection import Events, refuse_unclear
+from .selection import Events, columns_as_argument, refuse_unclear
 
+_TIME = re.compile(r"\d:\d|\d[-/. ]\w+[-/.,]? ?\d")
 _OUR_PROBABILITY = re.compile(r"\d\.\d{16}e[-+]\d{2,3}")
 
 
@@ -32,6 +34,8 @@ def use_other_columns(
         hints: with `columns`, or `count=False`, the caller has said that the rest are of no use.
         account: gains the names of those that are not used.
     """
+    if hints.columns is None:
+        _check_one_setting(events, own, others)
     roles = {column: _checked_role(column, role, events) for column, role in others.items()}
     counts = [column for column, role in roles.items() if role is Role.COUNT]
     if hints.count is not None:
@@ -56,6 +60,32 @@ def use_other_columns(
             account.ignored.append(str(column))
 
 
+def _check_one_setting(events: Events, own: list[Column], others: dict[Column, Role]) -> None:
+    """Refuses rows of several settings, and warns of a table of counts that may have them."""
+    is_counted = events.counts is not None or Role.COUNT in others.values()
+    for column, role in others.items():
+        if is_counted and "delay" in words_of(column.name or ""):
+            role = Role.SETTING  # only a single event's delay is its time
+        may_part_tables = role is Role.UNKNOWN and is_counted and not events.are_distinct
+        if (
+            not (role is Role.SETTING or may_part_tables)
+            or len(set(column.texts(slice(None))) - {""}) < 2
+        ):
+            continue
+        remedy = (
+            "keep the rows of one setting in a file. To pool them all, name the columns of the "
+            f"events with columns={columns_as_argument(own)} (--columns)."
+        )
+        if role is Role.SETTING:
+            raise InputError(
+                f"its rows differ in {column.name!r}, so it holds several settings; {remedy}"
+            )
+        # Any other column is refused as unclear, and a time in any language is no setting.
+        if column.is_fractional or (column.is_text and not _TIME.search(column.sample[0])):
+            added = f"the counts of rows that differ in {column.name!r} are added."
+            warn(f"{added} If it is a setting, {remedy}")
+
+
 def _checked_role(column: Column, role: Role, events: Events) -> Role:
     """Returns the role that a column's cells bear out.
 
@@ -65,7 +95,7 @@ def _checked_role(column: Column, role: Role, events: Events) -> Role:
         return _count_or_total(column, role, events)
     if role in (Role.AMOUNT, Role.SUM) and events.is_pattern and not column.is_text:
         return _count_or_total(column, Role.COUNT_OR_TOTAL, events)
-    if role in (Role.TIME, Role.REMARK, Role.FREQUENCY):
+    if role in (Role.TIME, Role.REMARK, Role.FREQUENCY, Role.SETTING):
         return role
     if column.is_text or column.is_blank or not len(column.numbers):
         return Role.REMARK

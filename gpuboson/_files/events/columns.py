@@ -96,7 +96,7 @@ class Column:
         self.table.refuse(row, cause)
 
     def as_floats(self) -> NDArray[np.float64]:
-        """Returns its numbers, also those such as 007 and 0,5. Any other cell gives NaN."""
+        """Returns its numbers, also those such as 007, 0,5 and true. Any other cell gives NaN."""
         return self._with_words_read(_float)
 
     def _with_words_read(self, read: Callable[[str], float]) -> NDArray[np.float64]:
@@ -148,7 +148,7 @@ def _float(word: str) -> float:
     try:
         return float(word.replace(",", "."))
     except ValueError:
-        return np.nan
+        return CLICKS.get(word.lower(), np.nan)
 
 
 def _whole_number(word: str) -> float:

@@ -23,6 +23,7 @@ def with_header_settled(table: Table, hints: EventHints) -> tuple[Table, bool]:
     """Returns the table with its header, and whether its first row may yet be one."""
     if table.names and table.header_may_be_prose and not _is_a_header(table):
         table.names = []
+        table.ignored += table.header_lines
     if table.names or not table.typed or not table.height or hints.header is False:
         return table, False
     if hints.header:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import re
 
-from ..labels import words_of
+from ..labels import names_a_setting, words_of
 
 
 class Role(enum.Enum):
@@ -23,6 +23,7 @@ class Role(enum.Enum):
     EVENT_ID = enum.auto()
     INDEX = enum.auto()  # the number of a line
     REMARK = enum.auto()
+    SETTING = enum.auto()  # of the device, so that rows which differ in it belong to different jobs
 
 
 def _words(text: str) -> frozenset[str]:
@@ -37,7 +38,9 @@ _COUNTS_OR_TOTALS = _words("n hits multiplicity events shots")
 _MANY_EVENTS = _words("events shots samples")
 _PHOTONS = _words("photon photons nphotons nphoton nph click clicks nclicks fold nfold")
 _HOW_MANY = _words("n num number no nb of total tot count counts sum detected")
-_FILLERS = _words("of in raw measured observed total n num number no nb event pattern shot sample")
+_FILLERS = _words(
+    "of in raw measured observed total n num number no nb event events pattern shot sample"
+)
 _TIME_UNITS = _words("s sec secs second seconds ms us ns ps min h")
 _TIMES = _words(
     "time times timestamp timestamps timetag timetags tag tags stamp date datetime t ts epoch utc "
@@ -91,6 +94,8 @@ def role_of(header: str) -> Role:
         return Role.EVENT_ID
     if words <= _INDICES:
         return Role.INDEX
+    if names_a_setting(header):
+        return Role.SETTING
     if words <= _AMOUNTS:
         return Role.AMOUNT
     return Role.UNCLEAR if words <= _UNCLEAR | _AMOUNTS else Role.UNKNOWN
@@ -104,4 +109,8 @@ def role_of_series(stem: str) -> Role:
     if words & ({"in", "input", "source", "herald"} | _RUNS):
         return Role.UNCLEAR
     role = role_of(stem)
-    return role if role in (Role.TIME, Role.REMARK) and "bin" not in words else Role.UNKNOWN
+    return (
+        role
+        if role in (Role.TIME, Role.REMARK, Role.SETTING) and "bin" not in words
+        else Role.UNKNOWN
+    )

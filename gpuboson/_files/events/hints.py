@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, KeysView
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ..._base.checks import flag, whole_number
+from ..._base.checks import flag, unpacked, whole_number
 from ..._base.errors import InputError
 from ..members import check_key
 from ..samples_csv import check_layout
@@ -43,6 +43,9 @@ class EventHints:
             fields["count"] = _column_name("count", fields["count"])
         if "columns" in fields:
             columns = fields["columns"]
+            if isinstance(columns, KeysView):  # their order is the caller's own
+                columns = list(columns)
+            columns = unpacked("columns", columns, "give a list of them, in the order of the modes")
             if isinstance(columns, str) or not isinstance(columns, Iterable):
                 columns = [columns]
             fields["columns"] = tuple(_column_name("each of columns", name) for name in columns)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._base.errors import InputError
+from ..._base.errors import InputError, warn
 from ..._base.limits import MAX_MODES
 from ..._base.memory import check_fits
 from ..._base.text import counted
@@ -83,6 +83,10 @@ def _guess_layout(values: Whole, mode_count: int | None) -> str:
     if not height:
         raise InputError("it has a header but no events; write one on each line.")
     _refuse_transposed(values, mode_count)
+    if values.min(initial=0) < 0 and width == (mode_count or width):
+        full = values[(values >= 0).all(axis=1)]
+        if 2 * len(full) > height and full.mean() <= 1 and not rows_ascend(full):
+            return "occupations"  # the short row is refused by its place
     if values.min(initial=0) < 0 or width != (mode_count or width):
         is_sparse = width > 3 and (
             values.max() <= 1 or np.count_nonzero(values) < 0.55 * values.size
@@ -164,6 +168,12 @@ def _from_modes(events: Events, hints: EventHints, account: Account) -> Ints:
             f"names a mode outside {int(one_based)} to {count - 1 + one_based}; there are only "
             f"{count} modes. Check --one-based and --layout, and name the columns of the events "
             "with columns= (--columns) and any counts with count= (--count)",
+        )
+    is_last_short = events.table.ends_abruptly and len(values) > 3 and values[-1, -1] < 0
+    if is_last_short and events.names and values[:-1].min() >= 0:
+        warn(
+            "the last event alone lacks a photon, and its line has no end, so the file may be cut "
+            "short. If it is whole, end that line."
         )
     account.steps.append(f"modes counted from {int(one_based)}")
     check_fits(4 * values.size, "its events", "use a part of them")

@@ -26,6 +26,7 @@ from .hints import EventHints
 from .layout import shots_of
 from .members import table_and_vectors
 from .named import events_of
+from .summaries import summary_rows
 
 _OUR_FIRST_HEADERS = "photon_0", "mode_0", "input_0", "probability", NO_PHOTONS
 
@@ -85,11 +86,13 @@ def _from_table(
             raise InputError("it holds no events; write one on each line.")
     check_rows(table.height)
     table, may_have_header = with_header_settled(table, hints)
-    account.ignored += table.ignored
-    columns = columns_of(table)
-    for place, (name, vector) in enumerate(vectors.items(), table.width):
-        words = vector.words.get(0) if vector.width == 1 else None
-        columns.append(Column(name, place, vector.numbers.ravel(), words, table))
+    account.skipped += table.ignored
+    columns = _all_columns(table, vectors)
+    while len(summaries := summary_rows(columns, table)):
+        account.skipped += map(table.place, summaries)
+        table = table.without_rows(summaries)
+        vectors = {name: vector.without_rows(summaries) for name, vector in vectors.items()}
+        columns = _all_columns(table, vectors)
     try:
         shots = shots_of(events_of(columns, table, hints, account), hints, account)
     except InputError as error:
@@ -99,6 +102,13 @@ def _from_table(
     if may_have_header:
         refuse_doubtful_header(table)
     return shots
+
+
+def _all_columns(table: Table, vectors: dict[str, Table]) -> list[Column]:
+    columns = columns_of(table)
+    for place, (name, vector) in enumerate(vectors.items(), table.width):
+        columns.append(Column(name, place, vector.numbers[:, 0], vector.words.get(0), table))
+    return columns
 
 
 def with_mode_count(samples: ShotTable, given: int | None) -> ShotTable:

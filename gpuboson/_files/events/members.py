@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._base.errors import InputError
 from ..account import Account
-from ..decode.table import Member, Members, Table
-from ..labels import numbered_series
-from ..members import group_of, last_name, refuse_to_choose, under_key
+from ..decode.syntax import PATTERN
+from ..decode.table import Member, Members, Table, joined_path
+from ..labels import numbered_series, words_of
+from ..members import group_of, last_name, opened_to, refuse_to_choose, under_key
 from .columns import columns_of
 from .headers import Role, role_of
 from .hints import EventHints
 from .patterns import holds_patterns
 
 _FLAG = "--events-key"
+_LIT = frozenset(["in", "input", "inputs", "source", "sources", "herald", "heralds"])
 _MOST_TABLES = 20  # that are loaded, to see which holds the events
 
 
@@ -25,37 +29,87 @@ def table_and_vectors(
 
     If the events are stored as vectors alone, the table has no columns.
     """
+    members = opened_to(members, hints.key)
     scope = members if hints.key is None else under_key(members, hints.key, _FLAG)
     if len(scope) == 1 and hints.layout != "modes":
         _refuse_a_flat_array(*scope.values())
     if len(members) == 1:
-        return next(iter(scope.values())).load(), {}
+        ((only, member),) = scope.items()
+        return _one_setting(only, member, member.load(), hints), {}
     name, table = _main_table(scope, is_named=hints.key is not None and len(scope) == 1)
+    rivals, named = [], (hints.count, *(hints.columns or ()))
     if name is not None:
+        rivals = [own for own in members if _is_like(own, members[own], members[name], table)]
+        rivals = [own for own in rivals if own != name and last_name(own) not in named]
+        if scope.keys() & rivals:
+            refuse_to_choose(scope, _FLAG)
+        table = _one_setting(name, members[name], table, hints)
         account.steps.append(f"from {name}")
         group = group_of(name)
     else:
         group = group_of(next(own for own in scope if _length(scope[own]) == table.height))
 
     vectors = {}
+    may_have_vectors = table.height > 1 and table.names[1:] != ["count"]  # a dictionary has none
     for other, member in members.items():
         if other == name:
             continue
         is_beside = group_of(other) == group
         holds_counts = is_beside and role_of(last_name(other)) is Role.COUNT
-        is_wanted = last_name(other) in (hints.count, *(hints.columns or ())) or holds_counts
-        is_column = _length(member) == table.height and (table.height > 1 or is_wanted)
+        is_wanted = last_name(other) in named or holds_counts
+        is_column = _length(member) == table.height and (is_wanted or may_have_vectors)
+        is_column = is_column and other not in rivals
         vector = member.load() if is_column and (is_beside or is_wanted) else None
         if vector is not None and vector.numbers.size == table.height:  # a sheet has a header too
-            vectors[last_name(other)] = vector
-        elif holds_counts and member.long_axes == 1 and hints.count is None:
+            is_row = vector.width > 1  # as MATLAB stores a vector
+            vectors[last_name(other)] = Table(vector.numbers.reshape(-1, 1)) if is_row else vector
+        elif holds_counts and hints.count is None and _may_count(member, table):
             raise InputError(
-                f"{other!r} has {_length(member):,} cells, but there are {table.height:,} rows of "
-                "events; store one count for each row, or say count=False (--count none)."
+                f"{other!r} has {math.prod(member.shape):,} cells, but there are {table.height:,} "
+                "rows of events; store one count for each row, of one setting. If each row is one "
+                "event, say count=False (--count none)."
             )
         else:
             account.ignored.append(other)
     return table, vectors
+
+
+def _is_like(name: str, member: Member, chosen: Member, table: Table) -> bool:
+    """Whether a JSON list or dictionary holds events as `chosen` does, even if only one."""
+    if not (member.parts and member.shape) or member.shape[1:] != chosen.shape[1:]:
+        return False
+    if _LIT.intersection(words_of(name)) or 0 in member.shape:
+        return False
+    own = member.load()
+    if len(member.shape) > 1:
+        return own.height == 1 and own.names == table.names and not _is_a_matrix(own)
+    cells = own.texts(0, slice(20)) + table.texts(0, slice(1))
+    is_plain = role_of(last_name(name)) in (Role.UNKNOWN, Role.SETTING, Role.REMARK)
+    return is_plain and len(set(map(len, cells))) == 1 and all(map(PATTERN.fullmatch, cells))
+
+
+def _may_count(member: Member, table: Table) -> bool:
+    """Whether it is a vector, or has the counts of the table's rows for several settings."""
+    if member.long_axes > 1 and table.height in member.shape:
+        return member.is_array or not (member.load().words or member.load().names)
+    return member.long_axes == 1
+
+
+def _one_setting(name: str, member: Member, table: Table, hints: EventHints) -> Table:
+    """Returns the member's `table`, unless its rows or columns are dictionaries of counts."""
+    if member.parts is None or not table.names or hints.count is not None:
+        return table
+    keys = table.names
+    if not keys[0] and Role.COUNT not in map(role_of, keys):  # its rows have keys too
+        keys = keys if PATTERN.fullmatch(keys[1]) else table.texts(0, slice(100))
+    if 2 * sum(bool(PATTERN.fullmatch(key)) for key in keys) <= len(keys):
+        return table
+    settings = {joined_path(name, own): part for own, part in member.parts().items()}
+    if len(settings) == 1:
+        return settings.popitem()[1].load()
+    refuse_to_choose(
+        settings, _FLAG, "its keys look like patterns, with counts for several settings. It"
+    )
 
 
 def _refuse_a_flat_array(member: Member) -> None:
@@ -99,6 +153,7 @@ def _main_table(members: Members, is_named: bool) -> tuple[str | None, Table]:
     if len(long) == 1 and len(members[long[0]].shape) == 2:  # a table of one row or one column
         return long[0], members[long[0]].load()
     vectors = [name for name in long if members[name].long_axes == 1]
+    vectors = [name for name in vectors if not (members[name].parts and members[name].load().names)]
     names = list(map(last_name, vectors))
     has_roles = {Role.EVENT_ID, Role.TIME, Role.COUNT}.intersection(map(role_of, names))
     places = {(max(members[name].shape), group_of(name)) for name in vectors}

@@ -17,7 +17,7 @@ _LONGEST_MODE_NUMBER = 6  # digits
 _LIST = re.compile(r"[|(\[].*|\d++(?:[-; ]++\d++|, *+\d++)++[,;]?", re.DOTALL)
 _DECIMAL_COMMA = re.compile(r"\d+,\d+")
 _ONE_LIST = r"[-\d,;. ]*+"
-_SOUND = re.compile(rf"\({_ONE_LIST}\)|\[{_ONE_LIST}\]|\|{_ONE_LIST}>|\d{_ONE_LIST}|", re.ASCII)
+_SOUND = re.compile(rf"\({_ONE_LIST}\)|\[{_ONE_LIST}\]|\|{_ONE_LIST}>|\d{_ONE_LIST}|-1|", re.A)
 _DASH = re.compile(r"(?<=\d)-")
 _PUNCTUATION = str.maketrans("()[]|>,;", " " * 8)
 

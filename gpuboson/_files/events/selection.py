@@ -78,15 +78,20 @@ def events_in(columns: list[Column], table: Table, hints: EventHints) -> Events:
 
 def refuse_unclear(columns: list[Column], events: list[Column], why: str = "") -> NoReturn:
     """Raises the error for columns whose role cannot be told. `events` are the likely events."""
-    example = [_reference(column) for column in events]
-    if len(example) > 6:
-        example[2:-1] = ["..."]
     names = listed([repr(column.name) if column.name else str(column) for column in columns])
     raise InputError(
         f"it is unclear what {names} hold{'s' * (len(columns) == 1)}{why}. Name the columns of the "
-        f"events with columns=[{', '.join(example)}] (--columns), and any column of counts with "
-        f"count={_reference(columns[-1])} (--count)."
+        f"events with columns={columns_as_argument(events)} (--columns), and any column of counts "
+        f"with count={_reference(columns[-1])} (--count)."
     )
+
+
+def columns_as_argument(columns: list[Column]) -> str:
+    """Returns the list that names these columns, as a caller would type it."""
+    places = sorted(column.place for column in columns)
+    if len(places) > 6 and places[-1] - places[0] == len(places) - 1:
+        return f"range({places[0]}, {places[-1] + 1})"
+    return f"[{', '.join(map(_reference, columns))}]"
 
 
 def _reference(column: Column) -> str:

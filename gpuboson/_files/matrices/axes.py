@@ -8,12 +8,13 @@ from collections.abc import Sequence
 
 from ..._base.errors import InputError
 from ..account import listed
-from ..labels import numbered_series, stem_and_number, words_of
+from ..labels import is_a_tag, numbered_series, stem_and_number, words_of
 from .grid import Grid
 
 INPUT_WORDS = frozenset(["in", "inp", "input", "inputs", "source", "src", "from"])
 OUTPUT_WORDS = frozenset(["out", "output", "outputs", "det", "detector", "to"])
 
+_NORMS = "norm", "norm2", "norm^2", "rms"
 _STATE = re.compile(r"[|(]?[01](?:[01]|, ?[01])+[>)]?")  # |10> is the first mode, not the tenth
 
 
@@ -54,7 +55,9 @@ def check_same_order(rows: Sequence[str], columns: Sequence[str]) -> None:
 
 
 def outsiders(labels: Sequence[str]) -> list[str]:
-    """Returns the labels without a number, if all the others are numbered alike."""
+    """Returns the labels of summaries, or those without a number if the others are numbered."""
+    if summaries := [own for own in labels if is_a_tag(own) or own.lower() in _NORMS]:
+        return summaries
     series = numbered_series(labels)
     unnumbered = [label for label in labels if stem_and_number(label)[1] is None]
     return unnumbered if series and len(unnumbered) < len(labels) / 2 + 1 else []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..._base.errors import InputError
 from ..._base.types import Complexes
 from ..account import Account, listed
 from ..decode.table import Table
-from ..labels import stem_and_number, words_of
+from ..labels import stem_and_number, whole_numbers, words_of
 from ..reading import check_shape
 from .axes import INPUT_WORDS, OUTPUT_WORDS
 from .parts import is_real, named_parts
@@ -142,7 +143,8 @@ def refuse_unnamed_list(table: Table) -> None:
         distinct = len(np.unique(indices.real, axis=0))
         rows, columns = (len(np.unique(side)) for side in indices.real.T)
         is_full = min(rows, columns) > 1 and rows * columns == table.height
-        is_sparse = table.height > table.width and np.abs(values).max() <= 1
+        is_typed = table.lines is not None and indices.real.max() <= table.height
+        is_sparse = table.height > table.width and (is_typed or np.abs(values).max() <= 1)
         if table.height == table.width and are_whole(values):  # such as a matrix of 0 and 1
             return
         is_list = (is_full and np.abs(values[:, 0]).max() <= 1) or is_sparse
@@ -150,6 +152,38 @@ def refuse_unnamed_list(table: Table) -> None:
         if distinct == table.height and is_list and not is_passive(table.numbers):
             raise InputError(
                 "it seems to be a list of rows, columns and values, but no header says which "
-                f"index is the row; head it {_HEADER}, or output,input,re,im. If each number is an "
-                "entry, use --parts whole."
+                f"index is the row; make its header {_header_for(table, start, values.shape[1])}. "
+                "If each number is an entry, use --parts whole."
             )
+
+
+def refuse_list_below_sizes(table: Table) -> None:
+    """Refuses a list whose first line gives the matrix's size, and then the number of entries."""
+    if len(table.typed) < 2 or not 3 <= (width := len(table.typed[1])) <= 4:
+        return
+    sizes = whole_numbers(list(itertools.takewhile(str.isdecimal, table.typed[0]))) or []
+    if not 2 <= len(sizes) <= 3 or sizes[-1] != table.height - 1:
+        return
+    indices = table.numbers[1:, :2].real
+    are_typed_whole = all(whole_numbers(cells[:2]) for cells in table.typed[1:])
+    if not are_typed_whole or not are_whole(indices) or indices.max() > max(sizes[:-1]):
+        return
+    may_be_dense = sizes == [width, width] and np.abs(table.numbers[1:]).max() <= 1
+    if len(np.unique(indices, axis=0)) == len(indices) and not may_be_dense:
+        table.refuse(
+            0,
+            "seems to give the size of a list of rows, columns and values, but not which index is "
+            f"the row; replace it with {_header_for(table, 0, width - 2)}. List the first and the "
+            "last entry of the diagonal even if they are 0, as they then give the size. If each "
+            "number is an entry, delete that line and use --parts whole",
+        )
+
+
+def _header_for(table: Table, spare_columns: int, parts: int) -> str:
+    """Returns the two headers that a list may need, with its own separator."""
+    values = ["value"] if parts == 1 else ["re", "im"]
+    first, second = (
+        (table.separator or ",").join(["index"] * spare_columns + sides + values)
+        for sides in (["row", "col"], ["col", "row"])
+    )
+    return f"'{first}', or '{second}' if the column comes first"

@@ -15,7 +15,14 @@ from ..decode.expressions import MAX_LENGTH, MAX_NESTING
 from ..decode.frame import NOT_A_LABEL
 from ..decode.syntax import IN_PARENTHESES
 from ..decode.table import Table
-from ..labels import is_numbering, numbered_series, whole_numbers, words_of
+from ..labels import (
+    is_a_tag,
+    is_numbering,
+    names_a_summary,
+    numbered_series,
+    whole_numbers,
+    words_of,
+)
 from .physics import are_whole, is_passive
 
 _INDEX_WORDS = frozenset(
@@ -177,8 +184,15 @@ def _check_cells(table: Table, left: int, right: int) -> None:
     """Refuses the first row that is not a full row of finite numbers."""
     for column in table.words.keys() & range(left):
         for row, word in enumerate(table.words[column]):
+            if word and names_a_summary(word):
+                table.refuse(
+                    row, f"has {word[:40]!r}, which labels a summary and no mode; delete it"
+                )
             if _is_damaged_entry(word) and not (word[0] in "([" and "." not in word):
                 _refuse_word(table.place(row), word)
+    for words in (table.words[j].tolist() for j in table.words if j >= right):
+        if (word := words[-1]) and words.count(word) == 1 and is_a_tag(word):
+            table.refuse(table.height - 1, f"is marked {word!r}, so it is no mode; delete it")
     sound = np.isfinite(table.numbers[:, left:right])
     if sound.all():
         return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,15 @@ from numpy.typing import NDArray
 from ..._base.errors import InputError
 from ..account import Account, listed
 from ..decode.table import Table
-from ..labels import is_numbering, numbered_series, stem_and_number
+from ..labels import is_numbering, names_a_setting, numbered_series, stem_and_number
 from . import axes
-from .entry_list import from_entry_list, is_header_of_a_list, names_its_inputs, refuse_unnamed_list
+from .entry_list import (
+    from_entry_list,
+    is_header_of_a_list,
+    names_its_inputs,
+    refuse_list_below_sizes,
+    refuse_unnamed_list,
+)
 from .grid import Grid, grid_of, without_margins
 from .parts import (
     combined,
@@ -23,7 +30,9 @@ from .parts import (
     without_part,
 )
 from .physics import is_isometry
-from .unlabelled import as_its_numbers_show, refuse_a_flat_list
+from .unlabelled import as_its_numbers_show, refuse_a_flat_list, refuse_sums
+
+_PHASE = re.compile("phase|angle|theta|phi", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -54,15 +63,20 @@ class StoredMatrix:
 
 def matrix_of(table: Table, hints: MatrixHints, account: Account) -> StoredMatrix:
     """Returns the matrix in a table, and notes in `account` how it was read."""
-    account.ignored += table.ignored
+    account.skipped += table.ignored
     if table.numbers.ndim != 2:
         return StoredMatrix(from_three_axes(table.numbers, hints.parts, account))
     if hints.parts is None and _has_only_entries(table):
         refuse_unnamed_list(table)
+        refuse_sums(table.numbers, table, [[], []])
         return StoredMatrix(as_its_numbers_show(table.numbers, table, hints.transpose, account))
     if table.names and table.header_may_be_prose and _is_a_title(table.names):
         table.names = []
+        account.skipped += table.header_lines
+    if hints.parts is None and not table.names:
+        refuse_list_below_sizes(table)
     table = without_margins(table)
+    _refuse_several_settings(table)
     listed_entries = from_entry_list(table, hints.degrees, account)
     if listed_entries is not None:
         return StoredMatrix(listed_entries, False if names_its_inputs(table) else None, True)
@@ -71,6 +85,8 @@ def matrix_of(table: Table, hints: MatrixHints, account: Account) -> StoredMatri
 
     grid = grid_of(table, account)
     _refuse_decimal_commas(grid)
+    if hints.parts is None:
+        refuse_sums(grid.values, grid.table, [grid.row_labels, grid.column_labels])
     stored = StoredMatrix(grid.values, axes.rows_are_inputs(grid, hints.transpose))
     if table.may_be_transposed and stored.rows_are_inputs is None:
         raise InputError(
@@ -95,6 +111,20 @@ def _has_only_entries(table: Table) -> bool:
     """Whether it is a bare rectangle of finite numbers, with nothing that could be a label."""
     has_more = table.names or table.words or table.typed or table.may_be_transposed
     return not has_more and table.numbers.size > 0 and bool(np.isfinite(table.numbers).all())
+
+
+def _refuse_several_settings(table: Table) -> None:
+    """Refuses a column such as `setting` that parts the rows into groups."""
+    places = [j for j, name in enumerate(table.names) if names_a_setting(name)]
+    parts = named_parts(table.names) if places else None
+    for j in places:
+        is_entry = _PHASE.search(table.names[j]) and (parts or len(places) > 1 or table.width < 3)
+        is_entry = is_entry or stem_and_number(table.names[j])[1] is not None
+        if not is_entry and 1 < len(set(table.texts(j)) - {""}) < table.height:
+            raise InputError(
+                f"its rows differ in {table.names[j]!r}, so it holds several settings; keep the "
+                "rows of one setting in a file. If they are one matrix, delete that column."
+            )
 
 
 def _refuse_decimal_commas(grid: Grid) -> None:
@@ -136,8 +166,9 @@ def _follow_labels(stored: StoredMatrix, grid: Grid, hints: MatrixHints, account
         strays = axes.outsiders(own)
         if strays and hints.parts is None and not is_isometry(stored.values):
             raise InputError(
-                f"its {('rows', 'columns')[axis]} are numbered as modes, but for {listed(strays)}; "
-                "delete what is no mode, or use --parts whole if each number is an entry."
+                f"its {('rows', 'columns')[axis]} are labelled as modes, but for "
+                f"{listed([label or 'a blank' for label in strays])}; delete what is no mode. Only "
+                "if all are modes, use --parts whole."
             )
         _order(stored, own, axis)
     if not has_parts and hints.parts is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -22,7 +23,7 @@ from ..decode.formats import decode
 from ..decode.syntax import EntrySyntax
 from ..decode.table import Member, Members
 from ..decode.values import side_by_side
-from ..members import check_key, group_of, last_name, refuse_to_choose, under_key
+from ..members import check_key, group_of, last_name, opened_to, refuse_to_choose, under_key
 from ..reading import check_shape, opened, unpacked
 from .interpret import MatrixHints, StoredMatrix, matrix_of
 from .parts import PARTS, from_parts, is_real, named_parts, polar, without_part
@@ -42,13 +43,16 @@ def load_matrix(
 ) -> Complexes:
     """Reads a matrix from text, JSON, or a NumPy, MATLAB, HDF5 or Excel file. See docs/files.md.
 
+    A warning names any line that is set aside, such as a title.
+
     Args:
         path: the file. Its content, not its ending, tells the format.
         imag: a second file with the imaginary part; `path` then holds the real part.
         phase: a second file with the phases; `path` then holds the amplitudes.
         transpose: whether the file is stored as [input, output]. Labels that say so are followed
             without it.
-        key: the array or sheet to take from a file that holds several.
+        key: the array or sheet to take from a file that holds several. A number picks an item of a
+            JSON list, as in "settings/0/U".
         parts: how one table of real numbers holds real and imaginary parts, where no header says
             so: "interleaved", "side-by-side", "stacked", or "whole" if each number is an entry.
         degrees: whether phases are in degrees. By default they are radians, and at most 2 pi.
@@ -56,13 +60,24 @@ def load_matrix(
     Returns:
         complex128, indexed ``[output, input]``.
     """
-    return load_matrix_and_tell(path, imag, phase, MatrixHints(key, parts, degrees, transpose))[0]
+    matrix, account = _load(path, imag, phase, MatrixHints(key, parts, degrees, transpose))
+    account.warn_of_skipped_lines(path)
+    return matrix
 
 
 def load_matrix_and_tell(
     path: PathLike, imag: PathLike | None, phase: PathLike | None, hints: MatrixHints
 ) -> tuple[Complexes, str]:
     """Returns what `load_matrix` does, and a line that says what was read."""
+    matrix, account = _load(path, imag, phase, hints)
+    kind = "real" if is_real(matrix) else "complex"
+    found = f"a {kind} matrix of {len(matrix):,} x {matrix.shape[1]:,}"
+    return matrix, account.line(as_path("path", path), found)
+
+
+def _load(
+    path: PathLike, imag: PathLike | None, phase: PathLike | None, hints: MatrixHints
+) -> tuple[Complexes, Account]:
     if imag is not None and phase is not None:
         raise InputError("give either imag (--imag) or phase (--phase), and only one of them.")
     if hints.parts not in (None, *PARTS):
@@ -79,10 +94,12 @@ def load_matrix_and_tell(
         stored = read_matrix(file, path.name, hints, account)
     if second is not None:
         second = as_path("phase" if imag is None else "imag", second)
+        own = len(account.skipped)
         with opened(second) as file:
             other = read_matrix(file, second.name, hints, account)
             from_polar = functools.partial(polar, degrees=hints.degrees)
             stored = _joined(stored, other, from_parts if phase is None else from_polar)
+        account.skipped[own:] = [f"{place} of {second.name}" for place in account.skipped[own:]]
         account.steps.append(f"{'imaginary part' if phase is None else 'phases'} from {second}")
 
     matrix = stored.values
@@ -90,8 +107,7 @@ def load_matrix_and_tell(
         matrix = np.ascontiguousarray(matrix.T)
         why = "" if hints.transpose else ", as its rows are inputs"
         account.steps.append(f"transposed{why}")
-    kind = "real" if is_real(matrix) else "complex"
-    return matrix, account.line(path, f"a {kind} matrix of {len(matrix):,} x {matrix.shape[1]:,}")
+    return matrix, account
 
 
 def read_matrix(file: IO[bytes], name: str, hints: MatrixHints, account: Account) -> StoredMatrix:
@@ -100,20 +116,27 @@ def read_matrix(file: IO[bytes], name: str, hints: MatrixHints, account: Account
     with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
         members = decode(file, inner_name or name, EntrySyntax(), stack)
         stored = _from_members(members, hints, account)
+        _check_size(members, stored, account)
     stored.values = complex_array("the matrix", stored.values, copy=False)
     return stored
 
 
-def _from_members(members: Members, hints: MatrixHints, account: Account) -> StoredMatrix:
-    if hints.key is not None:
-        members = under_key(members, hints.key, "--key")
-    elif {"format_version", "matrix"} <= members.keys():  # shots that gpuboson saved
-        members = {"matrix": members["matrix"]}
-    chosen = _choose(members)
-    account.ignored += [name for name in members if name not in chosen]
-    if chosen != [""]:
-        account.steps.append(f"from {' and '.join(chosen) if len(chosen) < 3 else 'its vectors'}")
+def _check_size(members: Members, stored: StoredMatrix, account: Account) -> None:
+    """Refuses a list of entries that gives another size than the `shape` stored beside it."""
+    names = [name for name in account.ignored if last_name(name) == "shape" and name in members]
+    is_list = any(step.startswith("a list of") for step in account.steps)
+    if is_list and len(names) == 1 and members[names[0]].shape in ((2,), (1, 2)):
+        shape = members[names[0]].load().numbers.real.ravel().tolist()
+        if shape != list(stored.values.shape):
+            raise InputError(
+                f"its entries fill {stored.values.shape}, but its shape is ({shape[0]:g}, "
+                f"{shape[1]:g}); list the matrix's first and last entries, even if they are 0."
+            )
 
+
+def _from_members(members: Members, hints: MatrixHints, account: Account) -> StoredMatrix:
+    members = chosen_members(members, hints.key, "--key", account)
+    chosen = list(members)
     parts = named_parts(list(map(last_name, chosen))) if len(chosen) == 2 else None
     if parts:
         whole = dataclasses.replace(hints, parts="whole")
@@ -130,8 +153,25 @@ def _from_members(members: Members, hints: MatrixHints, account: Account) -> Sto
     return _from_member(members[chosen[0]], hints, account)
 
 
-def _choose(members: Members) -> list[str]:
-    """Returns the names of the matrix, of its two parts, or of the columns of a list of entries."""
+def chosen_members(members: Members, key: str | None, flag: str, account: Account) -> Members:
+    """Returns the matrix, its two parts, or the columns of a list of its entries.
+
+    `flag` is the key's name on the command line.
+    """
+    members = opened_to(members, key)
+    if key is not None:
+        pair = None if key in members else _pairs_of_parts(members).get(key)
+        members = {name: members[name] for name in pair} if pair else under_key(members, key, flag)
+    elif {"format_version", "matrix"} <= members.keys():  # shots that gpuboson saved
+        members = {"matrix": members["matrix"]}
+    chosen = _choose(members, flag)
+    account.ignored += [name for name in members if name not in chosen]
+    if chosen != [""]:
+        account.steps.append(f"from {' and '.join(chosen) if len(chosen) < 3 else 'its vectors'}")
+    return {name: members[name] for name in chosen}
+
+
+def _choose(members: Members, flag: str) -> list[str]:
     if len(members) == 1:
         return list(members)
     arrays = {name: member for name, member in members.items() if member.shape}
@@ -139,20 +179,24 @@ def _choose(members: Members) -> list[str]:
     tables = [name for name in tables if not arrays[name].in_struct] or tables
     if len(tables) == 1:
         return tables
-    pairs = [list(two) for two in itertools.combinations(tables[:20], 2) if _are_two_parts(*two)]
+    pairs = _pairs_of_parts({name: arrays[name] for name in tables})
     if len(pairs) == 1:
-        shapes = {arrays[name].shape for name in tables if name not in pairs[0]}
-        if arrays[pairs[0][0]].shape not in shapes:  # else another may be the matrix
-            return pairs[0]
+        (pair,) = pairs.values()
+        shapes = {arrays[name].shape for name in tables if name not in pair}
+        if arrays[pair[0]].shape not in shapes:  # else another may be the matrix
+            return pair
     if not tables:
         vectors = [name for name, member in arrays.items() if member.long_axes == 1]
+        vectors = [name for name in vectors if last_name(name) != "shape"]
         names = {last_name(name).lower() for name in vectors}
         is_even = len({max(arrays[name].shape) for name in vectors}) == 1
         if is_even and any(pair <= names for pair in ({"row", "col"}, {"input", "output"})):
             return vectors
         if len(arrays) == 1:
             return list(arrays)
-    refuse_to_choose(members, "--key")
+    # The key of one part would give only that part.
+    whole = {name: key for key, pair in pairs.items() for name in pair if key not in members}
+    refuse_to_choose({whole.get(name, name): member for name, member in members.items()}, flag)
 
 
 def _may_be_matrix(member: Member) -> bool:
@@ -160,14 +204,24 @@ def _may_be_matrix(member: Member) -> bool:
     return (len(member.shape) == 2 or has_parts) and min(member.shape) > 1
 
 
-def _are_two_parts(*paths: str) -> bool:
-    """Whether they are named like re and im, or U_abs and U_phase."""
-    names = list(map(last_name, paths))
-    parts = named_parts(names)
-    if not parts or parts.first == parts.second or group_of(paths[0]) != group_of(paths[1]):
-        return False
-    rests = [without_part(name).replace("deg", "").replace("rad", "") for name in names]
-    return len({"".join(filter(str.isalnum, rest)) for rest in rests}) == 1
+def _pairs_of_parts(members: Members) -> dict[str, list[str]]:
+    """Returns the names of tables that are two parts, by the key of their matrix.
+
+    That is chip for chip/re and chip/im, and U_abs+U_phase for those two.
+    """
+    alike = collections.defaultdict(list)
+    for path in (name for name, member in members.items() if _may_be_matrix(member)):
+        rest = without_part(last_name(path)).replace("deg", "").replace("rad", "")
+        alike[group_of(path), "".join(filter(str.isalnum, rest))].append(path)
+    tables_in = collections.Counter(group for (group, _), paths in alike.items() for _ in paths)
+    pairs = {}
+    for (group, _), paths in alike.items():
+        for two in itertools.combinations(paths[:20], 2):
+            parts = named_parts(list(map(last_name, two)))
+            if parts and parts.first != parts.second:
+                is_alone = group and tables_in[group] == 2
+                pairs[group if is_alone else f"{two[0]}+{last_name(two[1])}"] = list(two)
+    return pairs
 
 
 def _from_member(member: Member, hints: MatrixHints, account: Account) -> StoredMatrix:

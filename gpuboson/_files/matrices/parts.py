@@ -27,6 +27,7 @@ _KINDS = {
 _IN_DEGREES = re.compile("deg|°")
 _IN_RADIANS = re.compile(r"(?<![a-z])rad")
 _IN_PI = re.compile(r"(?<![a-z])(2\W*)?pi(?![a-z])")
+_IN_TURNS = re.compile(r"(?<![a-z])(?:turns|cycles|revolutions|waves)\W*$")
 _SQUARED = re.compile(r"\^ ?2|\*\*2|²|squared|(?<![a-z])(?:sq|db)(?![a-z])|abs2")
 
 
@@ -43,10 +44,12 @@ class NamedParts:
         label = self.phase_label
         if label is None:
             return from_parts(first, second)
+        label = _IN_TURNS.sub("/2pi", label)
         if degrees is None and (pi := _IN_PI.search(label)) and not _IN_DEGREES.search(label):
             if "/" not in label and "unit" not in label and not re.search(r"[(\[]2?\W*pi", label):
                 raise InputError(
-                    f"the unit of {label!r} is unclear; head it phase/pi, or say --radians."
+                    f"the unit of {label!r} is unclear. If 1 means pi, head it phase/pi; only if "
+                    "3.14 does, say --radians."
                 )
             unit = 2 * math.pi if pi[1] else math.pi
             return polar(first, second.real.astype(float) * unit, False)
@@ -131,6 +134,13 @@ def from_three_axes(values: NDArray[Any], parts: str | None, account: Account) -
             readings["real and imaginary planes"] = from_parts(*values)
     if not readings:
         raise InputError(f"its array has shape {values.shape}; save a two-dimensional one.")
+    are_several = values.shape[1:] == (2, 2) and len(values) > 1 and all(map(is_isometry, values))
+    if parts is None and are_several:
+        raise InputError(
+            f"its array seems to hold {len(values)} real matrices of 2 x 2; keep one, or pick one "
+            "of a JSON list by its number in key= (--key). If it holds [re, im] pairs, use --parts "
+            "interleaved."
+        )
     if parts is None and "real and imaginary planes" in readings:
         # Two planes may as well be two real matrices, and with two columns they may be pairs.
         pairs, planes = readings.get("[re, im] pairs"), readings["real and imaginary planes"]

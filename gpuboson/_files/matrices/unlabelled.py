@@ -12,8 +12,10 @@ from ..._base.errors import InputError, warn
 from ..._base.types import Complexes
 from ..account import Account
 from ..decode.table import Table
+from ..labels import numbered_series
 from .parts import combined, from_parts, is_real
 from .physics import (
+    are_whole,
     defect,
     gram,
     has_few_sizes,
@@ -61,6 +63,29 @@ def refuse_a_flat_list(values: NDArray[Any]) -> None:
             f"it seems to list the entries of a {side} x {side} matrix one after another, by rows "
             "or by columns; save them as a table. If it is the matrix itself, use --parts whole."
         )
+
+
+def refuse_sums(values: NDArray[Any], table: Table, labels: list[list[str]]) -> None:
+    """Refuses a text table whose last row or column holds the sums or the means of the others.
+
+    One that `labels`, of the rows and of the columns, number as they do the others is a mode.
+    """
+    for axis, lines in enumerate([values, values.T] if table.lines is not None else []):
+        is_mode = any(len(lines) - 1 in own for own in numbered_series(labels[axis]).values())
+        if is_mode or len(lines) < 3 or lines.shape[1] < 2:
+            continue
+        others, last = lines[:-1, :16].astype(complex), lines[-1, :16]
+        sums, rounding = others.sum(axis=0), 0.005 * np.abs(last).max()
+        holds_sums = any(np.abs(last - own).max() < rounding for own in (sums, sums / len(others)))
+        are_varied = np.abs(others - others[0]).max() > 20 * rounding and not are_whole(others)
+        is_summary = holds_sums and are_varied and np.count_nonzero(others, axis=0).max() > 1
+        # A row of means is so small that an isometry stays one with it, but a row of sums is not.
+        if is_summary and not (np.abs(last - sums).max() < rounding and is_isometry(lines)):
+            place = "its last column" if axis else table.place(table.height - 1)
+            raise InputError(
+                f"{place} holds the sums or the means of the others; delete it. Only if it is a "
+                "mode, use --parts whole."
+            )
 
 
 def _refuse_two_blocks(values: NDArray[Any], table: Table) -> None:

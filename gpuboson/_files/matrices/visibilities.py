@@ -1,0 +1,146 @@
+"""``load_visibilities``: the Hong-Ou-Mandel visibilities of all pairs of sources, from a file."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import IO
+
+import numpy as np
+
+from ..._base.errors import InputError, warn
+from ..._base.text import counted
+from ..._base.types import Floats, PathLike
+from ..._model.overlaps import MENDED_CHANGE, SILENT_CHANGE
+from ..account import Account
+from ..atomic import as_path
+from ..decode.formats import decode
+from ..decode.syntax import EntrySyntax
+from ..members import check_key
+from ..reading import check_shape, opened, unpacked
+from .interpret import MatrixHints
+from .load import chosen_members, read_matrix
+from .pairwise import HIGHEST_FRACTION, Line, Pairwise, pairwise_of
+
+_NO_FLAG = "in load_visibilities; for --visibilities, save it in a file of its own"
+_CELL_BYTES = 100  # as a Python string
+
+
+class _CellsAsTyped(EntrySyntax):
+    """A triangle has no form that most of its rows share, so no line can be judged by one."""
+
+    keeps_all_lines = True
+
+
+def load_visibilities(path: PathLike, *, key: str | None = None) -> Floats:
+    """Reads the Hong-Ou-Mandel visibility of each pair of sources. See docs/files.md.
+
+    The file holds a full table, either triangle of one, or a list of pairs, in fractions or in per
+    cent. Its diagonal is not used. A warning names any line that is set aside, such as a title.
+
+    Args:
+        path: the file, in any format that `load_matrix` reads.
+        key: the array or sheet to take from a file that holds several.
+
+    Returns:
+        float64, (sources, sources): symmetric, with 1 on the diagonal, as ``Noise`` takes it.
+    """
+    matrix, account = _load(path, key)
+    account.warn_of_skipped_lines(path)
+    return matrix
+
+
+def load_visibilities_and_tell(path: PathLike, key: str | None = None) -> tuple[Floats, str]:
+    """Returns what `load_visibilities` does, and a line that says what was read."""
+    matrix, account = _load(path, key)
+    return matrix, account.line(path, counted(len(matrix), "source"))
+
+
+def _load(path: PathLike, key: str | None) -> tuple[Floats, Account]:
+    check_key(key, "V")
+    path, account = as_path("path", path), Account()
+    with opened(path) as file:
+        found = _as_a_matrix(file, path.name, key, account)
+        if found is None:
+            account = Account()
+            found = pairwise_of(_lines(file, path.name, key, account), account)
+        return _completed(found, account), account
+
+
+def _as_a_matrix(file: IO[bytes], name: str, key: str | None, account: Account) -> Pairwise | None:
+    """Returns a full symmetric table, in any form that a matrix may have, or else None."""
+    try:
+        values = read_matrix(file, name, MatrixHints(key, "whole"), account).values
+    except InputError:  # `pairwise_of` reads more, and knows better what is wrong
+        return None
+    if values.shape != values.T.shape or values.imag.any() or not values.size:
+        return None
+    is_one_pair = values.size == 1 and values.item() != 1
+    if is_one_pair or np.abs(values - values.T).max() > SILENT_CHANGE:
+        return None
+    is_list = any(step.startswith("a list of") for step in account.steps)
+    if is_list and not (values + np.eye(len(values))).all():
+        warn(f"{name}: any pair that this list leaves out is read as having the visibility 0.")
+    return Pairwise(values.real.copy(), list(map(str, range(len(values)))))
+
+
+def _lines(file: IO[bytes], name: str, key: str | None, account: Account) -> list[Line]:
+    """Returns the header and the rows of the file's table, as text."""
+    file, inner_name = unpacked(file)
+    with contextlib.ExitStack() as stack:
+        members = decode(file, inner_name or name, _CellsAsTyped(), stack)
+        first, *others = chosen_members(members, key, _NO_FLAG, account).values()
+        check_shape(first.shape, _CELL_BYTES)
+        table = first.load()
+    if others or table.numbers.ndim != 2 or np.nan_to_num(table.numbers).imag.any():
+        raise InputError(
+            "it holds no table of real numbers; save one, or give complex overlaps as overlaps "
+            "(--overlaps)."
+        )
+    table.numbers = table.numbers.real.astype(float)
+    lines = [Line("its header", table.names)] if table.names else []
+    for row, cells in enumerate(zip(*map(table.texts, range(table.width)), strict=True)):
+        cells = cells[: table.length(row)]
+        if table.lines is None:  # NaN and null hold a place, as a dash does in a text
+            cells = tuple(cell or "-" for cell in cells)
+        lines.append(Line(table.place(row), [cell for cell in cells if cell != "%"]))
+    return [line for line in lines if line.cells]
+
+
+def _completed(found: Pairwise, account: Account) -> Floats:
+    """Returns the symmetric matrix of fractions, or refuses a pair that is missing or in doubt."""
+    values = found.values
+    np.fill_diagonal(values, np.nan)
+
+    def refuse_where(wrong: np.ndarray, cause: str) -> None:
+        if wrong.any():
+            i, j = np.argwhere(wrong)[0]
+            cause = cause.format(f"{values[i, j]:g}", f"{values[j, i]:g}")
+            raise InputError(f"the sources {found.sources[i]} and {found.sources[j]} have {cause}.")
+
+    upper = np.triu_indices(len(values), 1)
+    for half, other in (upper, upper[::-1]), (upper[::-1], upper):
+        if not values[half].any() and not np.isnan(values[other]).any():  # zeros fill a triangle
+            values[half] = np.nan
+    values = np.where(np.isnan(values), values.T, values)
+    is_pair = ~np.eye(len(values), dtype=bool)
+    refuse_where(np.isnan(values) & is_pair, "no visibility; give one for every pair")
+    differ = np.abs(values - values.T) > SILENT_CHANGE
+    refuse_where(differ, "the visibilities {} and {}; keep one triangle, or give both their mean")
+
+    if (values > HIGHEST_FRACTION).any():
+        refuse_where(
+            (values > 0) & (values <= 1),
+            f"the visibility {{}}, but others have up to {np.nanmax(values):g}; write them all as "
+            "fractions, or all in per cent",
+        )
+        account.steps.append("in per cent")
+        scale = 100
+    else:
+        scale = 1
+    outside = (values < -scale * MENDED_CHANGE**2) | (values > scale * (1 + MENDED_CHANGE))
+    refuse_where(outside, "the visibility {}; give one from 0 to 1, or from 0 to 100 per cent")
+    # The sampler takes the mean of the two roots, so this leaves a seed its shots.
+    roots = np.sqrt(values.clip(0))
+    matrix: Floats = np.where(values == values.T, values, ((roots + roots.T) / 2) ** 2) / scale
+    np.fill_diagonal(matrix, 1)
+    return matrix
