@@ -7,7 +7,6 @@ import fnmatch
 import io
 import math
 import os
-import time
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -225,7 +224,7 @@ class Checkpoints(RejectedAttempts):
             content = io.BytesIO()
             np.savez(content, format_version=FORMAT_VERSION, **arrays)
             disk.make_folder(self._folder)
-            disk.write(self._folder / name, content.getbuffer())
+            disk.write(self._folder / name, content.getvalue())
             self._on_disk.add(name)
             del self._unsaved[name]
         # Two trials may need the same sum.
@@ -249,10 +248,8 @@ class Checkpoints(RejectedAttempts):
         return [self._folder / name for name in names]
 
 
-def tidy(folder: Path) -> None:
-    """Removes what killed processes left in a finished run."""
+def remove_checkpoints(folder: Path) -> None:
+    """Removes the checkpoints that killed processes left in a finished run."""
     with contextlib.suppress(OSError):
-        for path in [*folder.glob("progress/*.npz"), *folder.glob("*/.*.tmp")]:
-            with contextlib.suppress(OSError):
-                if path.suffix == ".npz" or time.time() - path.stat().st_mtime > 3600:
-                    path.unlink()
+        for name in _names(folder / "progress", "*.npz"):
+            disk.remove(folder / "progress" / name)

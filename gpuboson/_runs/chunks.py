@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import io
 import os
@@ -20,16 +21,17 @@ from .._files.disk_errors import attempts, is_about_the_process, may_pass
 from .._model.shots import JobDescription, ShotTable, total_trials
 from . import disk
 from .manifest import Manifest
-from .ranges import overlap
+from .ranges import RangeSet
 
 FULL_BYTES = 2**23  # a smaller chunk is written again as it grows, so that there are few files
+_MOST_OPEN = 1000  # saved chunks that are kept in memory, since they may yet grow
 
 Records = NDArray[Any]  # a structured array, with one record for each shot
 
 _NAME = re.compile(r"((\d+)-(\d+)-(\d+)-(\d+)-([a-z+]+)-[0-9a-f]+)-([0-9a-f]{8})\.npy")
 
 
-def _crc(manifest: Manifest, stem: str, data: bytes | memoryview) -> str:
+def _crc(manifest: Manifest, stem: str, data: bytes) -> str:
     """Returns a chunk's checksum. It covers the job and the name, so a stray chunk fails it."""
     return f"{zlib.crc32(data, zlib.crc32((manifest.checksum + stem).encode())):08x}"
 
@@ -79,9 +81,10 @@ def check_chunks(
     """
     faults: dict[Chunk, str | None] = {}
     in_doubt: set[Chunk] = set()
+    needed = None if wanted is None else RangeSet(wanted)
     # Chunks are tried again together, so that many bad ones take no longer than one.
     for _ in attempts():
-        listed = [c for c in list_chunks(manifest) if wanted is None or overlap(c.shots, wanted)]
+        listed = [c for c in list_chunks(manifest) if needed is None or needed.overlaps(c.shots)]
         unread = [chunk for chunk in listed if chunk not in faults or chunk in in_doubt]
         in_doubt = set()
         for chunk in unread:
@@ -104,7 +107,7 @@ def set_aside(chunk: Chunk) -> None:
     """Moves a damaged chunk to the folder damaged/. If the disk refuses, it stays where it is."""
     folder = chunk.path.parent.with_name("damaged")
     with contextlib.suppress(OSError):  # also when another shard was first
-        folder.mkdir(exist_ok=True)
+        disk.make_folder(folder)
         chunk.path.rename(folder / f"{chunk.path.name}.bad")
 
 
@@ -134,6 +137,7 @@ class Stretch:
     """Consecutive shots in memory, with the times of the clock between which they were made."""
 
     first: int
+    stop: int
     parts: tuple[Records, ...]
     began: float
     ended: float
@@ -141,55 +145,67 @@ class Stretch:
     files: tuple[Path, ...] = ()  # that hold some of them
 
     @property
-    def stop(self) -> int:
-        return self.first + sum(map(len, self.parts))
-
-    @property
     def full(self) -> bool:
-        return sum(part.nbytes for part in self.parts) >= FULL_BYTES
+        return (self.stop - self.first) * self.parts[0].itemsize >= FULL_BYTES
 
     def __add__(self, after: Stretch) -> Stretch:
         times = min(self.began, after.began), max(self.ended, after.ended)
         parts = self.parts + after.parts
-        files = self.files + after.files
-        return Stretch(self.first, parts, *times, self.backends | after.backends, files)
+        backends, files = self.backends | after.backends, self.files + after.files
+        return Stretch(self.first, after.stop, parts, *times, backends, files)
 
 
 class ChunkWriter:
     """Takes finished shots in any order, and joins those that meet.
 
     A file is removed only once a longer one with all its shots is safe on disk. Ctrl-C may strike
-    between any two lines, so each change of state is one assignment.
+    between any two lines, so a stretch is forgotten only once a longer one is among the unsaved.
     """
 
     def __init__(self, manifest: Manifest) -> None:
         self._manifest = manifest
         self._folder = manifest.folder / "chunks"
         disk.make_folder(self._folder)
-        self._open: list[tuple[Stretch, bool]] = []  # and whether all of each is on disk
+        self._unsaved: dict[int, Stretch] = {}  # by their first shot
+        # The stretches that may still grow, saved or not, by each of their two ends.
+        self._starting_at: collections.OrderedDict[int, Stretch] = collections.OrderedDict()
+        self._stopping_at: dict[int, Stretch] = {}
 
     def add(self, first: int, records: Records, seconds: float, backend: str) -> None:
         """Takes the shots from number `first`, which `backend` made in `seconds`."""
-        now = time.time()
-        others = []
-        stretch = Stretch(first, (records,), now - seconds, now, frozenset([backend]))
-        for other, saved in self._open:
-            if other.stop == stretch.first and not other.full:
-                stretch = other + stretch
-            elif stretch.stop == other.first and not other.full:
-                stretch = stretch + other
-            else:
-                others.append((other, saved))
-        self._open = [*others, (stretch, False)]
+        now, stop = time.time(), first + len(records)
+        stretch = Stretch(first, stop, (records,), now - seconds, now, frozenset([backend]))
+        if before := self._stopping_at.get(first):
+            stretch = before + stretch
+        if after := self._starting_at.get(stop):
+            stretch = stretch + after
+        self._unsaved[stretch.first] = stretch
+        if before:
+            self._close(before)
+        if after:
+            self._unsaved.pop(after.first, None)
+            self._close(after)
         if stretch.full:
             self.save()
+        else:
+            self._open(stretch)
 
     def save(self) -> None:
         """Writes all shots that are not yet on disk."""
-        for index, (stretch, saved) in enumerate(self._open):
-            if not saved:
-                self._open[index] = self._write(stretch), True
-        self._open = [(stretch, True) for stretch, _ in self._open[-1000:] if not stretch.full]
+        for first, stretch in list(self._unsaved.items()):
+            written = self._write(stretch)
+            del self._unsaved[first]
+            if not written.full:
+                self._open(written)
+        while len(self._starting_at) > _MOST_OPEN:
+            self._close(next(iter(self._starting_at.values())))
+
+    def _open(self, stretch: Stretch) -> None:
+        self._starting_at[stretch.first] = self._stopping_at[stretch.stop] = stretch
+
+    def _close(self, stretch: Stretch) -> None:
+        self._starting_at.pop(stretch.first, None)
+        self._stopping_at.pop(stretch.stop, None)
 
     def _write(self, stretch: Stretch) -> Stretch:
         """Writes a stretch as one chunk, removes its shorter ones, and returns it with its file."""
@@ -206,8 +222,9 @@ class ChunkWriter:
         clock = f"{int(1e3 * stretch.began)}-{1 + int(1e3 * max(0, stretch.ended - stretch.began))}"
         backend = "+".join(sorted(stretch.backends))
         stem = f"{stretch.first:012}-{stretch.stop:012}-{clock}-{backend}-{os.urandom(4).hex()}"
-        path = self._folder / f"{stem}-{_crc(self._manifest, stem, content.getbuffer())}.npy"
-        disk.write(path, content.getbuffer())
+        data = content.getvalue()
+        path = self._folder / f"{stem}-{_crc(self._manifest, stem, data)}.npy"
+        disk.write(path, data)
         if stretch.files:
             sync_folder(self._folder)
         for shorter in stretch.files:

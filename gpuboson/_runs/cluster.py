@@ -119,20 +119,27 @@ class Cluster(Workers):
         """Has the workers make the shots wanted, and gives them to `saver` as they come."""
         self._send_experiment(job)
         seed = job.description.seed
-        unsent = collections.deque(wanted)
+        unsent, unsent_shots = collections.deque(wanted), size(wanted)
         attempts = saver.checkpoints.by_shot
         trial_seconds = self.trial_work(job) / self.pace.work_per_second
         rate = 0.1 / trial_seconds  # shots a second, until that is measured
 
+        def put_back(shots: range) -> None:
+            nonlocal unsent_shots
+            if shots:
+                unsent.appendleft(shots)
+                unsent_shots += len(shots)
+
         def take() -> Call[range] | None:
+            nonlocal unsent_shots
             if not unsent:
                 return None
-            seconds = task_seconds(size(unsent) / rate, self.pace.slots, TASK_SECONDS)
+            seconds = task_seconds(unsent_shots / rate, self.pace.slots, TASK_SECONDS)
             count = max(1, int(rate * seconds))
             gap = unsent.popleft()
-            shots, rest = gap[:count], gap[count:]
-            if rest:
-                unsent.appendleft(rest)
+            unsent_shots -= len(gap)
+            shots = gap[:count]
+            put_back(gap[count:])
             known = {shot: n for shot, n in attempts.items() if shot in shots}
             arguments = self._context, seed, shots, known, 2 * TASK_SECONDS
             return Call(shots, max(seconds, trial_seconds), tasks.make_shots, arguments)
@@ -140,15 +147,14 @@ class Cluster(Workers):
         for shots, result in self._dispatcher.answers(take):
             if result is None:
                 self._send_experiment(job)
-                unsent.appendleft(shots)
+                put_back(shots)
                 continue
             count = sum(map(len, result.parts))
             rate += (max(count, 1) / result.seconds - rate) / 2
             for part in result.parts:
                 saver.add(shots.start, part, result.seconds, result.backend)
                 shots = shots[len(part) :]
-            if shots:  # the task ran out of time
-                unsent.appendleft(shots)
+            put_back(shots)  # those for which the task had no time
             for shot in result.attempts:
                 attempts.pop(shot, None)
             attempts.update({shot: n for shot, n in result.attempts.items() if shot in shots})

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._base.checks import flag
 from .._base.errors import InputError
 from .._base.progress import duration
 from .._base.text import printable
@@ -163,7 +164,7 @@ def load_run(folder: Path, partial: bool) -> ShotTable:
 def read_run(manifest: Manifest, partial: bool) -> tuple[RunStatus, Iterator[ShotTable]]:
     """Returns a run's status, and its shots in one batch or more. `partial` is `collect`'s."""
     found, whole, description = _checked(manifest)
-    if found.missing and not (partial and found.done):
+    if found.missing and not (partial and flag("partial", partial) and found.done):
         raise InputError(
             f"the run in {manifest.folder} is unfinished: shots {describe(found.missing)} are "
             f"missing{' or damaged' if found.damaged else ''}. Run it again to finish it"

@@ -1,6 +1,6 @@
 """All that a run does to its folder, made fit for a file system that many nodes share.
 
-Each call outlasts errors that pass. None takes an error for an absent file, as `Path.glob` and
+Each call retries transient errors. None takes an error for an absent file, as `Path.glob` and
 `Path.exists` may.
 """
 
@@ -13,7 +13,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from .._files.atomic import Draft, replacing
-from .._files.disk_errors import attempts, may_pass, patiently
+from .._files.disk_errors import attempts, is_folder, may_pass, patiently
+from .._files.leftovers import temporary_name
 
 
 def names_in(folder: Path) -> list[str]:
@@ -35,11 +36,15 @@ def read(path: Path) -> bytes | None:
         raise
 
 
-def write(path: Path, content: bytes | memoryview) -> None:
-    """Puts a whole file at `path`, or changes nothing."""
+def write(path: Path, content: bytes) -> None:
+    """Puts a whole file at `path`, or changes nothing.
+
+    `content` must not be a view from ``BytesIO.getbuffer``. An error's traceback would keep the
+    view, and from Python 3.12 the garbage collector fails on one that it finds in a cycle.
+    """
 
     def attempt() -> None:
-        with replacing(path) as file:
+        with replacing(path, in_run=True) as file:
             file.write(content)
 
     try:
@@ -50,9 +55,13 @@ def write(path: Path, content: bytes | memoryview) -> None:
         raise
 
 
-def make_folder(folder: Path) -> None:
-    """Makes a folder within the run's, unless it exists."""
-    patiently(lambda: folder.mkdir(exist_ok=True))
+def make_folder(folder: Path, *, parents: bool = False) -> None:
+    """Makes a folder unless it exists, and with `parents` those above it too."""
+    try:
+        patiently(lambda: folder.mkdir(parents=parents, exist_ok=True))
+    except FileExistsError:
+        if not is_folder(folder):  # from Python 3.14, mkdir takes a failed look for a plain file
+            raise
 
 
 def remove(path: Path) -> None:
@@ -91,7 +100,7 @@ def _linked(path: Path, content: bytes) -> bool:
     Raises:
         FileExistsError: the path is in use.
     """
-    draft = Draft(path)
+    draft = Draft(path, in_run=True)
     try:
         draft.file.write(content)
         draft.close()
@@ -115,8 +124,7 @@ def _create_by_claim(path: Path, content: bytes, is_taken: Callable[[], bool]) -
     """
     if is_taken():
         return
-    claim = path.with_name(f".{path.name}.claim")
-    offer = path.with_name(f".{path.name}.{os.urandom(6).hex()}.tmp")
+    claim, offer = _claim_of(path), temporary_name(path, in_run=True)
     offer.mkdir()
     try:
         write(offer / path.name, content)
@@ -131,4 +139,13 @@ def _create_by_claim(path: Path, content: bytes, is_taken: Callable[[], bool]) -
     # keeps out a second claim.
     if winner is not None and not is_taken():
         write(path, winner)
-    shutil.rmtree(claim, ignore_errors=True)
+    remove_claim(path)
+
+
+def _claim_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.claim")
+
+
+def remove_claim(path: Path) -> None:
+    """Removes what `create_once` may have left beside a file. That file must exist by now."""
+    shutil.rmtree(_claim_of(path), ignore_errors=True)

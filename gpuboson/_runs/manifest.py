@@ -17,7 +17,7 @@ from .._base.errors import InputError
 from .._base.stream import as_seed
 from .._base.types import Complexes
 from .._files.atomic import sync_folder
-from .._files.disk_errors import is_about_the_name, patiently
+from .._files.disk_errors import is_about_the_name
 from .._model.experiment import Experiment, check_experiment
 from .._model.settings import Settings
 from .._model.shots import JobDescription
@@ -189,7 +189,7 @@ def _holds(path: Path, data: bytes) -> bool:
 
 def _make_folder(folder: Path) -> None:
     try:
-        patiently(lambda: folder.mkdir(parents=True, exist_ok=True))
+        disk.make_folder(folder, parents=True)
     except OSError as error:
         if not is_about_the_name(error):
             raise
@@ -233,6 +233,8 @@ def _named_values(settings: Settings, input_state: list[int], seed: int) -> dict
     fields: dict[str, Any] = {"lossy": settings.lossy, "scattershot": settings.scattershot}
     for part in settings.noise, settings.detectors, settings.postselect:
         fields |= dataclasses.asdict(part)
+    if pairs := fields["visibilities"]:  # their diagonal is not used, and a file's is not kept
+        fields["visibilities"] = [row[:i] + row[i + 1 :] for i, row in enumerate(pairs)]
     del fields["max_trials"]  # it changes no shot, so it may be raised after a run gave up
     input_modes = np.repeat(np.arange(len(input_state)), input_state)
     fields["the input"] = f"in the modes {input_modes.tolist()}"

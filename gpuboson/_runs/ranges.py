@@ -1,5 +1,6 @@
 """Sets of shots or of terms, as lists of ranges."""
 
+import bisect
 from collections.abc import Iterable
 
 # Several stripes for each shard, so that all have work when a run is extended or resumed.
@@ -17,28 +18,45 @@ def merged(ranges: Iterable[range]) -> list[range]:
     return result
 
 
+class RangeSet:
+    """The union of some ranges, in which a look-up takes logarithmic time.
+
+    Attributes:
+        ranges: the union, as ascending ranges that do not touch.
+    """
+
+    def __init__(self, ranges: Iterable[range]) -> None:
+        self.ranges = merged(ranges)
+
+    def _meeting(self, one: range) -> range:
+        """Returns the indices of the ranges that share a number with `one`."""
+        if not one:
+            return range(0)
+        first = bisect.bisect_right(self.ranges, one.start, key=lambda r: r.stop)
+        return range(first, bisect.bisect_left(self.ranges, one.stop, key=lambda r: r.start))
+
+    def overlaps(self, one: range) -> bool:
+        """Whether the set holds any number of `one`."""
+        return bool(self._meeting(one))
+
+    def gaps_in(self, one: range) -> list[range]:
+        """Returns the numbers of `one` that the set lacks, as ascending ranges."""
+        gaps, start = [], one.start
+        for index in self._meeting(one):
+            gaps.append(range(start, self.ranges[index].start))
+            start = self.ranges[index].stop
+        return list(filter(None, [*gaps, range(start, one.stop)]))
+
+
 def without(wanted: Iterable[range], done: Iterable[range]) -> list[range]:
-    """Returns the numbers that are `wanted` but not `done`."""
-    covered = merged(done)
-    gaps = []
-    for one in wanted:
-        start = one.start
-        for other in covered:
-            if other.start < one.stop and other.stop > start:
-                gaps.append(range(start, other.start))
-                start = other.stop
-        gaps.append(range(start, one.stop))
-    return merged(gaps)
+    """Returns the numbers that are `wanted` but not `done`, as ascending ranges."""
+    covered = RangeSet(done)
+    return [gap for one in merged(wanted) for gap in covered.gaps_in(one)]
 
 
 def size(ranges: Iterable[range]) -> int:
     """Returns how many numbers some disjoint ranges hold."""
     return sum(map(len, ranges))
-
-
-def overlap(one: range, others: Iterable[range]) -> bool:
-    """Whether `one` shares a number with any of the `others`."""
-    return any(one.start < other.stop and other.start < one.stop for other in others)
 
 
 def shard_of(shots: int, index: int, shards: int) -> list[range]:

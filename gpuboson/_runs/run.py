@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._base.checks import whole_number
+from .._base.checks import listed_numbers, unpacked, whole_number
 from .._base.errors import InputError, warn
 from .._base.limits import check_shots
 from .._base.progress import Bar, progress_between, say, say_if_long
@@ -18,6 +18,7 @@ from .._base.stream import as_seed
 from .._base.types import PathLike, Rng
 from .._engines.base import Engine
 from .._engines.selector import Devices, EngineSelector
+from .._files import leftovers
 from .._files.atomic import as_path
 from .._files.samples_csv import check_layout
 from .._model.apparatus import Detectors, Noise, PostSelect
@@ -25,13 +26,14 @@ from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Settings
 from .._sampling.estimate import announce_if_long
 from .._sampling.job import Job
-from .checkpoints import tidy
+from . import disk
+from .checkpoints import remove_checkpoints
 from .chunks import check_chunks, list_chunks, set_aside, to_records
 from .collect import RunStatus, summary
 from .goal import add_goal, lower_goal, read_goal
-from .manifest import Manifest, open_for, read_manifest
+from .manifest import NAME, Manifest, open_for, read_manifest
 from .pieces import PiecewiseEngine, ThisProcess, Workers
-from .ranges import describe, shard_of, size, without
+from .ranges import RangeSet, describe, shard_of, size, without
 from .saver import Saver
 
 
@@ -68,7 +70,7 @@ def run(
             or a Perceval circuit. Leave it out, with all else that defines the job, to resume the
             folder's.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; None, for one in every mode; or a `Scattershot`.
+            photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
         dir: the run folder. One that holds another job is refused.
         shots: by default the folder's, or 1. More than before extends the run. Fewer lowers the
             goal of an unfinished run, unless this is one shard of several; its shots stay on disk.
@@ -118,7 +120,7 @@ def run(
             for_workers = {
                 "backend": backend,
                 "threads": threads or 1,
-                "devices": devices,
+                "devices": None if devices is None else listed_numbers("devices", devices, "GPUs"),
                 "precision": precision,
             }
             planner, count = unseeded.planner, shots or 2**62
@@ -131,6 +133,7 @@ def run(
         job = Job(_as_stored(experiment, manifest), manifest.seed)
         if progress:
             say(f"seed: {manifest.seed}")
+        _clear_leftovers(folder, is_finished=False)
         if shots is None:
             shots = read_goal(manifest)
         else:
@@ -156,11 +159,20 @@ def run(
 
     status = summary(manifest, list_chunks(manifest), [])
     if status.finished:
-        tidy(folder)
+        remove_checkpoints(folder)
+        _clear_leftovers(folder, is_finished=True)
     return status
 
 
+def _clear_leftovers(folder: Path, is_finished: bool) -> None:
+    """Removes or reports the temporary files of killed processes, in a folder with a manifest."""
+    disk.remove_claim(folder / NAME)
+    for part in folder, folder / "chunks", folder / "progress":
+        leftovers.clear(part, report_run=is_finished)
+
+
 def _check_shard(shard: Any) -> tuple[int, int]:
+    shard = unpacked("shard", shard, "give a tuple (I, N), such as (0, 4)")
     with contextlib.suppress(TypeError, ValueError):
         index, count = (whole_number("shard", number) for number in shard)
         if index < count:
@@ -215,13 +227,14 @@ def _set_goal(manifest: Manifest, shots: int, is_shard: bool, announce: bool) ->
 def _missing_shots(manifest: Manifest, own: list[range]) -> list[range]:
     """Returns the shots that this shard must make. It sets damaged chunks aside."""
     whole, damaged = check_chunks(manifest, own)
+    on_disk = RangeSet(chunk.shots for chunk in whole)
     for chunk, fault in damaged.items():
-        lost = without([chunk.shots], [other.shots for other in whole])
+        lost = on_disk.gaps_in(chunk.shots)
         outcome = f"shots {describe(lost)} are made again" if lost else "others hold its shots"
         warn(f"the chunk {chunk.path} is damaged ({fault}); {outcome}.")
         set_aside(chunk)
     # Another shard may have passed a chunk before it was damaged, so all its shots are made here.
-    return without([*own, *(chunk.shots for chunk in damaged)], [chunk.shots for chunk in whole])
+    return without([*own, *(chunk.shots for chunk in damaged)], on_disk.ranges)
 
 
 def _make_shots(

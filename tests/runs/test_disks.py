@@ -3,12 +3,14 @@
 import collections
 import concurrent.futures
 import errno
+import gc
 import io
 import itertools
 import os
 import random
 import shutil
 import threading
+import traceback
 
 import pytest
 from typer.testing import CliRunner
@@ -20,6 +22,7 @@ from gpuboson._runs import saver
 from gpuboson._sampling.job import Job
 
 from ..oracles import unitary
+from ..processes import python
 from .common import assert_plain_shots, contents
 
 U = unitary(8, 1)
@@ -113,6 +116,72 @@ def test_an_error_that_passes_changes_nothing_at_any_call(tmp_path, disk, code, 
         if next(calls) <= failing:
             break
     assert failing > 50
+
+
+@pytest.mark.slow
+def test_garbage_collection_after_a_retried_error_is_harmless(tmp_path):
+    code = f"""if True:
+        import errno, gc, os, gpuboson as gb
+        fsync, errors = os.fsync, [errno.ESTALE]
+        def stale_once(handle):
+            if "chunks" in os.readlink(f"/proc/self/fd/{{handle}}") and errors:
+                raise OSError(errors.pop(), "Stale file handle")
+            fsync(handle)
+        os.fsync = stale_once
+        found = gb.run(gb.haar_unitary(8, rng=1), 3, dir={str(tmp_path)!r}, shots=100, rng=1)
+        gc.collect()
+        print(found.done, errors)
+    """
+    done = python(code)
+    assert (done.stdout, done.stderr) == ("100 []\n", "")
+
+
+def test_a_retried_error_is_left_in_no_cycle(tmp_path, disk):
+    errors = [errno.ESTALE]
+    disk.fault = lambda call, path: "chunks/" in path and errors and errors.pop()
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        assert run(tmp_path).finished
+        gc.collect()
+        kept = [one for one in gc.garbage if isinstance(one, OSError) and one.errno == errno.ESTALE]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert (errors, kept) == ([], [])
+
+
+def views_of_buffers(error):
+    """The views from ``BytesIO.getbuffer`` that a caller would keep by keeping this error."""
+    values = [
+        v for frame, _ in traceback.walk_tb(error.__traceback__) for v in frame.f_locals.values()
+    ]
+    return [v for v in values if isinstance(v, memoryview) and not isinstance(v.obj, bytes)]
+
+
+@pytest.mark.parametrize("part", ["chunks", "progress"])
+def test_an_error_of_a_run_holds_no_view_of_a_buffer(tmp_path, disk, summed, monkeypatch, part):
+    monkeypatch.setattr(saver, "FIRST_SECONDS", 0)
+    disk.fault = lambda call, path: errno.ENOSPC * (call == "fsync" and f"/{part}/" in path)
+    with pytest.raises(OSError, match="No space") as caught:
+        gb.run(gb.haar_unitary(900, columns=22, rng=1), dir=tmp_path, rng=1)
+    assert not views_of_buffers(caught.value)
+
+
+def test_an_error_of_collect_holds_no_view_of_a_buffer(tmp_path, monkeypatch):
+    run(tmp_path)
+    with open("/dev/full", "wb", buffering=0) as full:
+        monkeypatch.setattr("tempfile.TemporaryFile", lambda **_: full)
+        with pytest.raises(OSError, match="No space") as caught:
+            gb.collect(tmp_path, tmp_path / "a.npz")
+    assert not views_of_buffers(caught.value)
+
+
+def test_a_stale_handle_is_not_taken_for_an_absent_folder(tmp_path, disk):
+    run(tmp_path)
+    errors = [errno.ESTALE]
+    disk.fault = lambda call, path: call == "stat" and errors and errors.pop()
+    assert (command("run", "--dir", tmp_path)[0], errors) == (0, [])
 
 
 def test_checkpoints_outlast_errors_that_pass(tmp_path, disk, summed, monkeypatch):

@@ -41,6 +41,9 @@ TESTS = {
         "a_damaged_checkpoint_is_only_lost_time",
         "a_checkpoint_that_cannot_be_read_is_only_lost_time",
     ],
+    "A temporary file of a killed process": [
+        "a_run_removes_its_dead_drafts_and_reports_those_of_other_hosts"
+    ],
     "A file that cannot be deleted": ["files_that_cannot_be_deleted_are_left"],
     "A missing or damaged matrix file": [
         "status_and_collect_agree_that_the_matrix_is_needed",

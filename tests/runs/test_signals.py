@@ -1,6 +1,8 @@
 """The signals that end a job, sent to the command and to a script."""
 
 import signal
+import subprocess
+import sys
 import threading
 import time
 
@@ -10,7 +12,7 @@ import gpuboson as gb
 from gpuboson._runs import chunks, saver
 
 from ..oracles import unitary
-from ..processes import finish, start
+from ..processes import environment, finish, start
 from .common import assert_plain_shots, wait_for
 
 # Nothing is saved but on the way out. It prints a line for each batch of shots.
@@ -102,6 +104,42 @@ def test_sigterm_ends_a_script_once_it_has_saved(tmp_path):
     status, _, err = finish(process)
     assert (status, err) == (130, "")
     assert_kept(tmp_path)
+
+
+SIGTERM_IN_A_RUN = """
+import atexit, signal, sys
+import gpuboson as gb
+from gpuboson._runs import saver
+saver.Saver.batch_ended = lambda self: signal.raise_signal(signal.SIGTERM)
+sys.excepthook = lambda kind, *_: print("hook:", kind.__name__)
+atexit.register(print, "exit")
+log, sampler = open("log", "w"), gb.Sampler(gb.haar_unitary(20, rng=1), 14)
+print(len(sampler.sample(1)), file=log)
+def run():
+    inner_log = open("inner", "w")
+    print(2, file=inner_log)
+    gb.run([[1]], dir="job")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", [["script.py"], ["-m", "script"]], ids=["file", "module"])
+@pytest.mark.parametrize(
+    ("code", "status", "printed"),
+    [
+        ("run()", 130, "exit\n"),
+        ("try: run()\nexcept KeyboardInterrupt: print('caught')", 0, "caught\nexit\n"),
+        ("try: run()\nexcept SystemExit: 1 / 0", 1, "hook: ZeroDivisionError\nexit\n"),
+    ],
+    ids=["uncaught", "caught", "a later error"],
+)
+def test_sigterm_leaves_the_script_its_own_ending(tmp_path, how, code, status, printed):
+    (tmp_path / "script.py").write_text(SIGTERM_IN_A_RUN + code)
+    done = subprocess.run(
+        [sys.executable, *how], cwd=tmp_path, env=environment(), capture_output=True, text=True
+    )
+    assert (done.returncode, done.stdout, done.stderr) == (status, printed, "")
+    assert [(tmp_path / name).read_text() for name in ("log", "inner")] == ["1\n", "2\n"]
 
 
 @pytest.fixture
