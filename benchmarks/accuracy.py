@@ -21,7 +21,7 @@ from timing import arguments, machine, print_header, print_row
 import gpuboson as gb
 from gpuboson._base.types import Complexes, Floats, Mask
 from gpuboson._engines.cpu import CpuBatch
-from gpuboson._engines.pass_sums import FAULT_MARGIN, PassSums
+from gpuboson._engines.look_ahead_sums import FAULT_MARGIN, LookAheadSums
 from gpuboson._model.experiment import scaled_for_bunching
 from gpuboson._sums import plan, shot_planner
 from gpuboson._sums.row_signs import group_by_repeats
@@ -77,14 +77,14 @@ NEVER_AHEAD = "Haar, m = n", "bunched"  # too many collisions, and too many equa
 @contextlib.contextmanager
 def summed_by(way: str) -> Iterator[None]:
     """Makes every shot take this way, with the passes of a matrix of very many modes."""
-    plan_passes = plan.plan_passes
+    plan_stage_groups = plan.plan_stage_groups
 
-    def forced(_: plan.MatrixOutline, latest: int) -> tuple[plan.Pass, ...]:
-        passes = plan_passes(plan.MatrixOutline.dense(10**5), latest)
+    def forced(_: plan.MatrixOutline, latest: int) -> tuple[plan.StageGroup, ...]:
+        passes = plan_stage_groups(plan.MatrixOutline.dense(10**5), latest)
         return tuple(one._replace(least_terms=0) for one in passes if way == "look-ahead")
 
     plan.plan_shot.cache_clear()
-    with mock.patch.object(plan, "plan_passes", forced):
+    with mock.patch.object(plan, "plan_stage_groups", forced):
         yield
     plan.plan_shot.cache_clear()
 
@@ -115,13 +115,13 @@ def watch(
     job: Job, shots: int, look: Callable[[CpuBatch, int, Complexes, Floats, Mask], None]
 ) -> gb.Samples:
     """Samples in mixed precision, and shows `look` each stage that is tried in float."""
-    doubts = CpuBatch.doubts
+    doubts = CpuBatch.flag_uncertain_draws
 
     def watched(batch: CpuBatch, k: int, minors: Complexes, errors: Floats) -> Mask:
         look(batch, k, minors, errors, found := doubts(batch, k, minors, errors))
         return found
 
-    with mock.patch.object(CpuBatch, "doubts", watched):
+    with mock.patch.object(CpuBatch, "flag_uncertain_draws", watched):
         return gb.sample(*job, shots=shots, rng=1, backend="cpu", precision="mixed")
 
 
@@ -217,9 +217,9 @@ def compare_shots(total: int) -> None:
         *("Differ: mixed row signs", "Error of a probability", f"Check (fails at {FAULT_MARGIN})"),
     )
     checks: list[float] = []
-    faulty = PassSums.faulty
+    faulty = LookAheadSums.faulty
 
-    def watched(sums: PassSums) -> Mask:
+    def watched(sums: LookAheadSums) -> Mask:
         checks.append(sums.vanishing_over_rounding().max())
         return faulty(sums)
 
@@ -232,7 +232,7 @@ def compare_shots(total: int) -> None:
                 with (
                     summed_by(way),
                     mock.patch.object(plan, "LEAST_FLOAT_TERMS", 0),
-                    mock.patch.object(PassSums, "faulty", watched),
+                    mock.patch.object(LookAheadSums, "faulty", watched),
                 ):
                     runs.append(gb.sample(*make(n), precision=precision, **job))
             exact = runs.pop(2)

@@ -10,11 +10,11 @@ from gpuboson._engines.cuda.layouts import Layout
 from gpuboson._engines.cuda.modules import moments_kernel, real_name
 
 
-def print_kernel(name: str, in_float: bool, code: Compiled, loop: Operations) -> None:
+def print_kernel(name: str, float32: bool, code: Compiled, loop: Operations) -> None:
     mix = ", ".join(f"{count} {operation}" for operation, count in loop.most_common(4))
-    share = arithmetic(loop, in_float) / loop.total()
+    share = arithmetic(loop, float32) / loop.total()
     cells = code.registers, code.stack_bytes, f"{share:.0%}", f"{loop.total()}: {mix}"
-    print_row([name, real_name(in_float), *cells])
+    print_row([name, real_name(float32), *cells])
 
 
 def main() -> None:
@@ -23,12 +23,12 @@ def main() -> None:
     options = parser.parse_args()
     print(f"sm_{options.sm}")
     print_header("Kernel", "Type", "Registers", "Spills", "Arithmetic", "Hot loop")
-    for in_float in False, True:
-        code = compile_kernel(moments_kernel(in_float), options.sm)
-        print_kernel("Look-ahead, any size", in_float, code, code.pair_loop())
+    for float32 in False, True:
+        code = compile_kernel(moments_kernel(float32), options.sm)
+        print_kernel("Look-ahead, any size", float32, code, code.pair_loop())
         for k in [24] if options.tiny else [24, 40, 56]:
-            code = compile_kernel(Layout.of(k, single=in_float).kernel, options.sm)
-            print_kernel(f"Row signs, {k} photons", in_float, code, code.walk_loop())
+            code = compile_kernel(Layout.of(k, single=float32).kernel, options.sm)
+            print_kernel(f"Row signs, {k} photons", float32, code, code.walk_loop())
 
 
 if __name__ == "__main__":

@@ -119,7 +119,7 @@ def print_short_job(photons: int, modes: int, shots: int, timed_shots: int) -> N
 
 def print_long_shot(photons: int) -> None:
     ours, by_signs = (sass.shot_instructions(photons, 80, ahead) for ahead in (True, False))
-    kernel = modules.moments_kernel(in_float=False)
+    kernel = modules.moments_kernel(float32=False)
     spills = sum(sass.compile_kernel(kernel, card.architecture).stack_bytes for card in CARDS)
     times = []
     for card in CARDS:

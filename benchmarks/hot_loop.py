@@ -66,8 +66,8 @@ def sum_jobs(engine: Engine, k: int) -> dict[str, Job]:
     sums = {name: dataclasses.replace(terms, kind=kind) for name, kind in kinds.items()}
     square = gb.haar_unitary(2 * k, rng=1)[None, :k, :k]
     sums["permanent"] = RowSignSum(square, (*terms.orders, 2), Kind.PERMANENT, terms.terms)
-    for name, in_float in ("look-ahead", False), ("look-ahead in float", True):
-        sums[name] = balanced_sum(rows[:, : k - DEPTH], in_float)[0].over(terms.terms)
+    for name, float32 in ("look-ahead", False), ("look-ahead in float", True):
+        sums[name] = balanced_sum(rows[:, : k - DEPTH], float32)[0].over(terms.terms)
     return {name: functools.partial(engine.add_up, one, no_progress) for name, one in sums.items()}
 
 

@@ -131,7 +131,7 @@ def probabilities(photons: int, modes: int, count: int) -> Case:
     return Case(f"`probability`, {count:,} outputs of {photons} photons", ours, "Perceval", ways)
 
 
-def whole_law(photons: int, modes: int) -> Case:
+def maximum_likelihood(photons: int, modes: int) -> Case:
     matrix, state = gb.haar_unitary(modes, rng=1), [1] * photons + [0] * (modes - photons)
 
     def slos() -> dict[tuple[int, ...], float]:
@@ -244,7 +244,7 @@ def cases(tiny: bool) -> Iterator[Callable[[], Case]]:
     yield lambda: sampling(size(24, 6), size(24, 6), "Piquasso", size(10, 2))
     yield lambda: permanent(size(26, 8))
     yield lambda: probabilities(12, 144, size(10_000, 20))
-    yield lambda: whole_law(size(6, 2), 16)
+    yield lambda: maximum_likelihood(size(6, 2), 16)
     yield lambda: noisy(size(20, 6), 60, size(1000, 10))
     yield lambda: as_backend(size(20, 6), 256, size(50, 5))
     yield lambda: small_samples(4, 8, 10, size(1000, 5))

@@ -29,7 +29,7 @@ LAYOUTS = list(
 )
 # With the layouts' modules, these are all that the engine can ask for.
 STEPS = [
-    *(modules.PROBE, modules.DRAW, modules.REHEARSAL, modules.ROW_SIGNS, modules.PASS),
+    *(modules.PROBE, modules.DRAW, modules.UNCERTAIN_DRAWS, modules.ROW_SIGNS, modules.LOOK_AHEAD),
     *map(modules.first_stages_module, (1, 16)),
     *map(modules.moments_module, (False, True)),
 ]
@@ -153,9 +153,9 @@ def row_sign_instructions(k: int, architecture: int) -> float:
     return 2.0 ** (k - 2) * layout.lanes * arithmetic(loop, False)
 
 
-def pass_instructions(last: int, depth: int, architecture: int) -> float:
+def look_ahead_instructions(last: int, depth: int, architecture: int) -> float:
     """Returns the FP64 instructions of a pass, with every branch of a step counted as taken."""
-    code = compile_kernel(modules.moments_kernel(in_float=False), architecture)
+    code = compile_kernel(modules.moments_kernel(float32=False), architecture)
     step = max(code.loops, key=lambda loop: arithmetic(loop.operations, False))
     inside = [loop.operations for loop in code.loops if loop.addresses.start in step.addresses]
     *_, half_warps, pair, whole = sorted(arithmetic(operations, False) for operations in inside)
@@ -168,7 +168,7 @@ def pass_instructions(last: int, depth: int, architecture: int) -> float:
 def shot_instructions(photons: int, architecture: int, looks_ahead: bool) -> float:
     """Returns the threads' FP64 instructions in the long sums of a collision-free shot."""
     plan = plan_shot(MatrixOutline.dense(10**5), photons, looks_ahead)
-    stages = [k for k in range(plan.table_stages + 1, photons + 1) if not plan.pass_of(k)]
+    stages = [k for k in range(plan.table_stages + 1, photons + 1) if not plan.stage_group_of(k)]
     return sum(row_sign_instructions(k, architecture) for k in stages) + sum(
-        pass_instructions(one.last, one.depth, architecture) for one in plan.passes
+        look_ahead_instructions(one.last, one.depth, architecture) for one in plan.stage_groups
     )

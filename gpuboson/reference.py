@@ -17,7 +17,7 @@ from ._base.limits import check_shots
 from ._base.memory import check_fits
 from ._base.stream import as_seed
 from ._base.types import Floats, Rng
-from ._laws.permanents import permanent
+from ._exact.permanents import permanent
 from ._model.experiment import InputState, check_fixed_experiment
 from ._model.shots import JobDescription
 

@@ -9,8 +9,8 @@ import pytest
 
 from gpuboson._engines.cpu import CpuBatch, CpuEngine, instruction_sets
 from gpuboson._engines.numpy_engine import NumpyBatch, NumpyEngine
-from gpuboson._sums import passes as pass_plan
 from gpuboson._sums import plan, shot_planner, sweep_cost
+from gpuboson._sums import stage_groups as look_ahead_plan
 
 # Importing Perceval makes a folder of its own, and warns if another process has just made it.
 WORKER = os.environ.get("PYTEST_XDIST_WORKER", "main")
@@ -72,12 +72,14 @@ def sweeps(monkeypatch):
 
 
 @pytest.fixture
-def passes(monkeypatch):
+def look_ahead_sums(monkeypatch):
     """The sums of the passes of look-ahead that either engine makes."""
     made = []
     for batch in CpuBatch, NumpyBatch:
         monkeypatch.setattr(
-            batch, "sum_pass", lambda *all, real=batch.sum_pass: made.append(real(*all)) or made[-1]
+            batch,
+            "sum_look_ahead",
+            lambda *all, real=batch.sum_look_ahead: made.append(real(*all)) or made[-1],
         )
     return made
 
@@ -87,7 +89,7 @@ def forget_plans():
     """Empties the caches of the plans: before the test, after it, and whenever it is called."""
 
     def forget():
-        for function in [*vars(plan).values(), *vars(pass_plan).values()]:
+        for function in [*vars(plan).values(), *vars(look_ahead_plan).values()]:
             getattr(function, "cache_clear", lambda: None)()
 
     forget()
@@ -96,13 +98,13 @@ def forget_plans():
 
 
 @pytest.fixture
-def without_passes(forget_plans):
+def without_look_ahead(forget_plans):
     """A context in which all shots have the signs on their rows."""
 
     @contextlib.contextmanager
     def context():
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(pass_plan, "MOST_DEPTH", 1)
+            patch.setattr(look_ahead_plan, "MOST_DEPTH", 1)
             forget_plans()
             yield
         forget_plans()
@@ -111,12 +113,12 @@ def without_passes(forget_plans):
 
 
 @pytest.fixture
-def _free_passes(monkeypatch, forget_plans):
+def _free_look_ahead(monkeypatch, forget_plans):
     """Makes every shot look ahead from its second stage, whatever its matrix and collisions."""
     monkeypatch.setattr(plan, "TABLE_STAGES", 1)
     monkeypatch.setattr(shot_planner, "LEAST_PLANNED_WORK", np.inf)
     monkeypatch.setattr(shot_planner, "MOST_REPEATED_COLUMNS", np.inf)
-    monkeypatch.setattr(pass_plan, "pass_work", lambda last, depth: 1e-3)
+    monkeypatch.setattr(look_ahead_plan, "look_ahead_work", lambda last, depth: 1e-3)
 
 
 @pytest.fixture

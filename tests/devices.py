@@ -6,7 +6,7 @@ import numpy as np
 
 import gpuboson as gb
 
-from .oracles import device_law, random_overlaps, selected, unitary
+from .oracles import device_distribution, random_overlaps, selected, unitary
 
 U = unitary(4, 3)
 LEAKY = np.diag([0.9, 0.7, 0.95, 0.8]) @ U @ np.diag([1, 0.8, 0.9, 0.85])
@@ -46,8 +46,8 @@ def arguments(name):
 @functools.cache
 def law(name):
     matrix, state, noise, detectors = DEVICES[name]
-    return device_law(matrix, state, matrix is LEAKY, noise, detectors)
+    return device_distribution(matrix, state, matrix is LEAKY, noise, detectors)
 
 
-def kept_law(name, **rules):
+def kept_distribution(name, **rules):
     return selected(law(name), **rules)

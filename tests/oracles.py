@@ -66,13 +66,13 @@ def probability_by_definition(matrix, state, outcome):
     return abs(permanent_by_definition(np.asarray(matrix)[np.ix_(rows, columns)])) ** 2 / mu
 
 
-def law_by_definition(matrix, state):
+def distribution_by_definition(matrix, state):
     return {
         s: probability_by_definition(matrix, state, s) for s in outcomes(len(matrix), sum(state))
     }
 
 
-def splitter_law(a, b):
+def splitter_distribution(a, b):
     """The exact law of |a, b> on a balanced splitter, from (x + y)^a (x - y)^b."""
     n, f = a + b, math.factorial
     law = {}
@@ -103,7 +103,7 @@ def assert_close(found, expected, tolerance=1e-12):
     assert np.abs(found - expected).max(initial=0) <= tolerance * np.abs(expected).max(initial=0)
 
 
-def perceval_law(matrix, state, noise=None, lossy=False):
+def perceval_distribution(matrix, state, noise=None, lossy=False):
     """The exact law by Perceval's SLOS. Loss by path goes through a larger unitary."""
     import perceval as pcvl
 
@@ -152,12 +152,12 @@ def selected(law, collision_free=False, min_photons=0, heralds=None, detected=(0
     return {s: p / chance for s, p in kept.items()}, chance
 
 
-def assert_same_law(found, expected, tolerance=1e-10):
+def assert_same_distribution(found, expected, tolerance=1e-10):
     for outcome in {*found, *expected}:
         assert abs(found.get(outcome, 0) - expected.get(outcome, 0)) < tolerance, outcome
 
 
-def law_with_overlaps(matrix, columns, overlaps):
+def distribution_with_overlaps(matrix, columns, overlaps):
     """The law of photons in these `columns`, by the sum over pairs of permutations.
 
     overlaps[p, q] is <phi_p|phi_q> for the photons p and q. The matrix is an isometry.
@@ -192,7 +192,7 @@ def _pixels_hit(photons, pixels):
     return Counter(len(set(hit)) for hit in itertools.product(range(pixels), repeat=photons))
 
 
-def device_law(matrix, state, lossy=False, noise=None, detectors=None):
+def device_distribution(matrix, state, lossy=False, noise=None, detectors=None):
     """The whole model's law, from the fate of every source. The settings are given as dicts."""
     noise, detectors = dict(noise or {}), dict(detectors or {})
     occupied = np.flatnonzero(state)
@@ -225,7 +225,9 @@ def device_law(matrix, state, lossy=False, noise=None, detectors=None):
     def arrivals(common, lone):
         law = defaultdict(float)
         if not lone:
-            for s, p in law_with_overlaps(a, common, overlaps[np.ix_(common, common)]).items():
+            for s, p in distribution_with_overlaps(
+                a, common, overlaps[np.ix_(common, common)]
+            ).items():
                 law[s[:m]] += p
             return law
         for s, p in arrivals(common, lone[:-1]).items():

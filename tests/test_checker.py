@@ -8,10 +8,16 @@ import gpuboson as gb
 from gpuboson._engines.numpy_engine import NumpyBatch
 
 from .checker import assert_follows
-from .oracles import SPLITTER, law_by_definition, outcomes, permanent_by_definition, unitary
+from .oracles import (
+    SPLITTER,
+    distribution_by_definition,
+    outcomes,
+    permanent_by_definition,
+    unitary,
+)
 
 U, STATE, SHOTS = unitary(4, 1), [1, 1, 1, 0], 4000
-LAW = law_by_definition(U, STATE)
+LAW = distribution_by_definition(U, STATE)
 
 
 def counts_from(law, shots=SHOTS, seed=0):
@@ -27,7 +33,7 @@ def distinguishable(outcome):
 
 WRONG_LAWS = {
     "uniform": dict.fromkeys(LAW, 1.0),
-    "transposed": law_by_definition(U.T, STATE),
+    "transposed": distribution_by_definition(U.T, STATE),
     "distinguishable": {s: distinguishable(s) for s in outcomes(4, 3)},
     "without mu": {s: p * math.prod(map(math.factorial, s)) for s, p in LAW.items()},
     "tilted": {s: p * w for (s, p), w in zip(LAW.items(), itertools.cycle([0.85, 1.15]))},
@@ -53,7 +59,9 @@ def test_algorithm_b_without_the_permutation_fails(monkeypatch):
 
 def test_one_impossible_outcome_fails():
     with pytest.raises(AssertionError, match="impossible"):
-        assert_follows({(2, 0): 5000, (0, 2): 5000, (1, 1): 1}, law_by_definition(SPLITTER, [1, 1]))
+        assert_follows(
+            {(2, 0): 5000, (0, 2): 5000, (1, 1): 1}, distribution_by_definition(SPLITTER, [1, 1])
+        )
 
 
 def test_too_few_shots_are_refused():

@@ -11,7 +11,7 @@ import pytest
 import gpuboson as gb
 
 from .checker import assert_follows
-from .oracles import assert_same_law, unitary
+from .oracles import assert_same_distribution, unitary
 from .perceval_experiments import assert_agrees, circuit, mzi, random_case
 
 U = unitary(4, 1)
@@ -94,7 +94,7 @@ def test_the_exact_law_with_pixels_is_percevals():
         detectors=gb.Detectors(pixels=[1, 3, 2, None]),
         postselect=gb.PostSelect(detected=(2, None)),
     )
-    assert_same_law(found, exact(PROCESSORS["detectors"]())[0], 1e-9)
+    assert_same_distribution(found, exact(PROCESSORS["detectors"]())[0], 1e-9)
 
 
 def test_an_experiment_serves_too_and_percevals_seed_fixes_the_shots():

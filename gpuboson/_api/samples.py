@@ -17,8 +17,8 @@ from .._model.shots import JobDescription, ShotTable
 from .pickles import check_version
 
 if TYPE_CHECKING:
-    from .._files.account import Account
     from .._files.events.hints import EventHints
+    from .._files.read_summary import ReadSummary
 
 # A pickle is of version 2 unless its settings have later fields. Those of gpuboson 0.1.0 do not say
 # that they are of version 1.
@@ -184,22 +184,22 @@ def load_samples(
         header=header,
         vacuum=vacuum,
     )
-    samples, account = load_samples_with_account(path, hints, partial)
+    samples, account = load_samples_with_summary(path, hints, partial)
     account.warn_of_skipped_lines(path)
     return samples
 
 
-def load_samples_with_account(
+def load_samples_with_summary(
     path: PathLike, hints: EventHints, partial: bool = False
-) -> tuple[Samples, Account]:
+) -> tuple[Samples, ReadSummary]:
     """Returns what `load_samples` does, and an account of how the file was read."""
-    from .._files.account import Account
     from .._files.atomic import as_path
     from .._files.disk_errors import is_folder
     from .._files.events.load import read_samples, with_mode_count
+    from .._files.read_summary import ReadSummary
     from .._files.reading import opened
 
-    path, account = as_path("path", path), Account()
+    path, account = as_path("path", path), ReadSummary()
     if is_folder(path):
         from .._runs.collect import load_run
 

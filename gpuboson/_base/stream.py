@@ -34,7 +34,7 @@ class Purpose(enum.IntEnum):
     PIXELS = 5
     COINCIDENCES = 6
     LAB_TRIALS = 7
-    LISTED = 8
+    ENUMERATED = 8
 
 
 def draw_levels(modes: int) -> int:

@@ -16,7 +16,7 @@ from .._base.progress import say
 from .._base.signals import EXIT_STATUS, command_stopping
 from .._files.disk_errors import explained
 from .._version import __version__
-from . import estimate, info, laws, outcomes, permanent, runs, sample, selftest, validate
+from . import distributions, estimate, info, outcomes, permanent, runs, sample, selftest, validate
 from .help import Command, Commands
 
 app = typer.Typer(
@@ -99,10 +99,10 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "A lab's events": [validate.validate, validate.plot],
     "Exact results": [
         outcomes.probability,
-        laws.distribution,
-        laws.binned,
-        laws.marginal,
-        laws.moments,
+        distributions.distribution,
+        distributions.binned,
+        distributions.marginal,
+        distributions.moments,
         permanent.permanent,
     ],
     "This machine": [info.info, selftest.selftest],

@@ -79,7 +79,7 @@ def _heralds(text: str | None) -> dict[int, int]:
 
 
 @dataclass
-class FlawOptions:
+class ImperfectionOptions:
     """The flags for loss, `Noise` and `Detectors`. `given` names those that were typed."""
 
     lossy: Annotated[
@@ -187,7 +187,7 @@ class FlawOptions:
 
 
 @dataclass
-class DeviceOptions(FlawOptions):
+class DeviceOptions(ImperfectionOptions):
     """The same, with the flags for `PostSelect`."""
 
     collision_free: Annotated[

@@ -17,7 +17,7 @@ from .._base.errors import BackendError
 from .._base.progress import no_progress
 from .._engines.mixed import ACCURACY
 from .._engines.selector import EngineSelector
-from .._laws.permanents import permanent
+from .._exact.permanents import permanent
 from .._model.apparatus import Noise, PostSelect
 from .._model.haar import haar_unitary
 from .._sums.look_ahead import balanced_sum
@@ -94,12 +94,12 @@ def _far_ranges(keywords: Keywords) -> str:
 def _far_passes(keywords: Keywords) -> str:
     """Pieces of the passes of large shots, in double and in float. Each needs several merges."""
     engines = EngineSelector(**keywords).select(), EngineSelector("numpy").select()
-    for k, depth, in_float in (24, 4, False), (33, 3, True), (50, 2, False):
-        whole = balanced_sum(haar_unitary(k, rng=k)[None, : k - depth], in_float)[0]
+    for k, depth, float32 in (24, 4, False), (33, 3, True), (50, 2, False):
+        whole = balanced_sum(haar_unitary(k, rng=k)[None, : k - depth], float32)[0]
         start = 2 ** (k - 2) + 2**17
         piece = whole.over(range(start - 2**11, start + 2**17))
         found, expected = (engine.add_up(piece, no_progress)[:, :-1] for engine in engines)
-        problem = _differs(found, expected, 1e-3 if in_float else 1e-9)
+        problem = _differs(found, expected, 1e-3 if float32 else 1e-9)
         if problem:
             return f"{problem} at {k} photons"
     return ""
@@ -183,9 +183,9 @@ def time_against_peak(keywords: Keywords) -> Iterator[str]:
     engine = EngineSelector(**keywords).select()
     if not isinstance(engine, CudaEngine):
         return
-    for in_float in False, True:
-        whole = balanced_sum(haar_unitary(48, rng=1)[None, :45], in_float)[0]
-        peak = sum(card.peak(in_float) for card in engine.cards)
+    for float32 in False, True:
+        whole = balanced_sum(haar_unitary(48, rng=1)[None, :45], float32)[0]
+        peak = sum(card.peak(float32) for card in engine.cards)
         a_term = term_instructions(whole.columns, whole.depth)
         piece = whole.over(range(2 ** round(math.log2(1 + TIMING_SECONDS * peak / a_term))))
         engine.add_up(piece, no_progress)  # compiles its kernels, and raises the card's clock
@@ -193,6 +193,6 @@ def time_against_peak(keywords: Keywords) -> Iterator[str]:
         engine.add_up(piece, no_progress)
         rate = len(piece.terms) * a_term / (time.perf_counter() - started)
         yield (
-            f"look-ahead in {'float' if in_float else 'double'}: {rate / peak:.0%} of the peak of "
+            f"look-ahead in {'float' if float32 else 'double'}: {rate / peak:.0%} of the peak of "
             f"{peak / 1e12:.3g} x 10^12 multiply-adds a second"
         )

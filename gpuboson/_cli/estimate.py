@@ -7,7 +7,7 @@ from .._base.errors import InputError
 from .._base.progress import say
 from .._model.settings import Settings
 from .._sampling import estimate as _estimate
-from .device import FlawOptions
+from .device import ImperfectionOptions
 from .help import matrix_flag
 from .options import InputOptions, MatrixOptions, SamplingEngineOptions, Shots, load_experiment
 from .parsing import parse_count, with_groups
@@ -20,7 +20,7 @@ def estimate(
     photons: InputOptions,
     modes: Annotated[int | None, matrix_flag(metavar="M", help="The same as --haar.")] = None,
     shots: Shots = "1",
-    flaws: FlawOptions,
+    flaws: ImperfectionOptions,
     engine: SamplingEngineOptions,
 ) -> None:
     """Estimate the time and memory of a job on this machine.

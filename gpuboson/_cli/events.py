@@ -8,15 +8,15 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from .._api.samples import Samples, load_samples_with_account
+from .._api.samples import Samples, load_samples_with_summary
 from .._base.errors import InputError
 from .._base.progress import say
 from .._base.types import Complexes
-from .._files.account import Account
+from .._files.read_summary import ReadSummary
 from .._model.apparatus import Scattershot
 from .._model.occupations import photons_of
 from .._model.settings import Settings
-from .device import FlawOptions
+from .device import ImperfectionOptions
 from .help import events_argument, events_flag
 from .mistakes import places_checked
 from .options import InputOptions, MatrixOptions, load_matrix_for
@@ -78,7 +78,7 @@ class EventOptions:
         say(account.line(path, shots._summary("event")))
         return shots
 
-    def read(self, path: Path, modes: int | None = None) -> tuple[Samples, Account]:
+    def read(self, path: Path, modes: int | None = None) -> tuple[Samples, ReadSummary]:
         """Returns the events, and an account of how they were read."""
         from .._files.events.hints import EventHints
 
@@ -92,7 +92,7 @@ class EventOptions:
             header=self.header,
             vacuum=self.vacuum,
         )
-        return load_samples_with_account(path, hints, self.partial)
+        return load_samples_with_summary(path, hints, self.partial)
 
 
 def _parse_columns(text: str) -> list[str]:
@@ -122,7 +122,7 @@ def load_with_events(
     photons: InputOptions,
     samples: Path | None,
     events: EventOptions,
-    device: FlawOptions,
+    device: ImperfectionOptions,
 ) -> EventsAndJob:
     """Reads the files. What one of our own stores applies, unless a flag replaces it."""
     if samples is None:  # the only file named holds the events
@@ -140,7 +140,7 @@ def load_with_events(
 
 
 def with_job(
-    shots: Samples, matrix: Complexes, photons: InputOptions, device: FlawOptions
+    shots: Samples, matrix: Complexes, photons: InputOptions, device: ImperfectionOptions
 ) -> EventsAndJob:
     """Returns the job of the flags, completed by what the shots store."""
     settings = device.settings(Settings.of(**shots.settings))

@@ -10,7 +10,7 @@ from .._base.checks import check_mode_numbers
 from .._base.errors import InputError
 from .._base.progress import Bar, say
 from .._base.text import counted
-from .._laws import probability as _probability
+from .._exact import probability as _probability
 from .._model.apparatus import Scattershot
 from .._model.experiment import check_input_state
 from .._model.occupations import modes_of, photons_of

@@ -12,7 +12,7 @@ from .._base.errors import InputError
 from .._base.progress import Bar
 from .._base.signals import uninterrupted
 from .._files import samples_csv
-from .._files.disk_errors import patiently
+from .._files.disk_errors import with_retries
 from .._files.save_samples import Writer, open_writer
 from .._model.shots import ShotTable
 from .help import out_flag
@@ -73,7 +73,7 @@ class Destination:
             error.add_note(f"All {writer.shots:,} shots were written.")
         elif writer.shots:
             try:
-                path = patiently(writer.rescue)
+                path = with_retries(writer.rescue)
                 error.add_note(f"The {writer.shots:,} finished shots are in {path}.")
             except (OSError, InputError) as failure:
                 error.add_note(f"The finished shots could not be kept: {failure}")

@@ -4,7 +4,7 @@ import math
 from decimal import Decimal
 
 from .._base.progress import say
-from .._laws import permanents
+from .._exact import permanents
 from .._sums.stack_plan import check_dense_permanent
 from .options import EngineOptions, MatrixOptions
 from .parsing import with_groups

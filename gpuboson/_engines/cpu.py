@@ -21,7 +21,7 @@ from .._sums.sweep_cost import memory_for_sweeps, out_of_memory
 from .._sums.table import ENTRY_RANGE
 from .base import Batch, Engine, LoadedMatrix
 from .host_batch import HostBatch, most_host_shots
-from .pass_sums import PassSums
+from .look_ahead_sums import LookAheadSums
 
 _WORK_PER_SECOND = 1.5e9  # of one core, in double
 _ONE_THREAD_WORK = 2e5  # is done before a second thread could help
@@ -83,7 +83,7 @@ class CpuEngine(Engine):
             wanted.terms.stop,
             minors=wanted.kind.is_minors,
             depth=wanted.depth,
-            rough=wanted.kind.in_float,
+            float32=wanted.kind.float32,
             out=sums,
             threads=self.threads,
             tick=on_progress,
@@ -193,30 +193,30 @@ class CpuBatch(HostBatch):
     ) -> tuple[Complexes, Floats]:
         minors = np.empty((len(self._modes), k), np.complex128)
         errors = np.empty(minors.shape)
-        self._native.rough_minors(k, rounding, minors, errors, on_progress)
+        self._native.float32_minors(k, rounding, minors, errors, on_progress)
         return minors, errors
 
-    def sum_pass(
-        self, modes: Ints, last: int, in_float: bool, on_progress: ProgressCallback
-    ) -> PassSums:
+    def sum_look_ahead(
+        self, modes: Ints, last: int, float32: bool, on_progress: ProgressCallback
+    ) -> LookAheadSums:
         count, rows = modes.shape
         sums = np.empty((count, moments_width(last, last - rows)), np.complex128)
         scales = np.empty((count, last + 1))
-        self._native.sum_pass(modes, sums, scales, in_float, on_progress)
-        return PassSums(modes, sums, scales, in_float)
+        self._native.sum_look_ahead(modes, sums, scales, float32, on_progress)
+        return LookAheadSums(modes, sums, scales, float32)
 
-    def minors_from_pass(
-        self, k: int, sums: PassSums, noise: Floats, rounding: float
+    def look_ahead_minors(
+        self, k: int, sums: LookAheadSums, noise: Floats, rounding: float
     ) -> tuple[Complexes, Floats]:
         minors = np.empty((len(self._modes), k), np.complex128)
         errors = np.empty(minors.shape)
         arrays = sums.modes, sums.sums, sums.scales
-        self._native.minors_from_pass(*arrays, k, noise, rounding, minors, errors)
+        self._native.look_ahead_minors(*arrays, k, noise, rounding, minors, errors)
         return minors, errors
 
-    def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:
+    def flag_uncertain_draws(self, k: int, minors: Complexes, errors: Floats) -> Mask:
         doubts = np.empty(len(minors), bool)
-        self._native.doubts(k, minors, errors, doubts)
+        self._native.flag_uncertain_draws(k, minors, errors, doubts)
         return doubts
 
     def draw_modes(self, k: int, minors: Complexes) -> None:

@@ -12,16 +12,16 @@ from .._base.errors import BackendError, warn
 from .._base.progress import progress_between
 from .._base.stream import draw_levels
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
-from .._sums.passes import LEAST_DEPTH, Pass
 from .._sums.plan import ShotPlan
 from .._sums.repeats import log_mu
 from .._sums.scaled import Exponents
 from .._sums.stack_plan import plan_stack
+from .._sums.stage_groups import LEAST_DEPTH, StageGroup
 from .._sums.sweep import Sweeps, Wanted
 from . import mixed
 from .base import Batch, Engine
+from .look_ahead_sums import LookAheadSums, look_ahead_rounding
 from .parts import carry_out
-from .pass_sums import PassSums, pass_rounding
 
 _MOST_UNIFORMS = 2**19
 _MOMENTS_A_THREAD = 2**19  # 8 MB
@@ -31,14 +31,14 @@ _MOST_SCRATCH_BYTES = 4 * 10**6  # of a thread, for the moments that wait to be 
 def most_host_shots(plan: ShotPlan, threads: int) -> int:
     """Returns the size of the largest `HostBatch`, by what its shots hold."""
     shots = _MOST_UNIFORMS // (plan.photons * (1 + draw_levels(plan.outline.modes)))
-    for ahead in plan.passes:
+    for ahead in plan.stage_groups:
         shots = min(shots, threads * _MOMENTS_A_THREAD // ahead.width)
     return max(1, shots)
 
 
-def pass_bytes(plan: ShotPlan, shots: int, threads: int) -> int:
+def look_ahead_bytes(plan: ShotPlan, shots: int, threads: int) -> int:
     """Returns about the most memory that the passes of such shots take at a time."""
-    width = max((ahead.width for ahead in plan.passes), default=0)
+    width = max((ahead.width for ahead in plan.stage_groups), default=0)
     held = 16 * width * min(shots, most_host_shots(plan, threads)) if width else 0
     return held + threads * min(100 * width, _MOST_SCRATCH_BYTES)
 
@@ -57,53 +57,57 @@ class HostBatch(Batch):
         self._modes = np.empty_like(columns)  # the paper's r
         self._probabilities = np.empty(len(columns))
         self._log_scales: Floats | None = None  # what a swept last stage's probabilities lack
-        self._in_pass = np.zeros(len(columns), bool)  # the shots that took the pass under way
-        self._pass_sums: PassSums | None = None  # theirs
+        self._looking_ahead = np.zeros(len(columns), bool)  # the shots that took the pass under way
+        self._look_ahead_sums: LookAheadSums | None = None  # theirs
 
     def minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         if k in self._plan.swept_stages:
             return self._swept_minors(k, on_progress)
-        ahead = self._plan.pass_of(k)
+        ahead = self._plan.stage_group_of(k)
         if ahead is None:
             return self._row_sign_minors(k, on_progress)
         return self._minors_within(ahead, k, on_progress)
 
-    def _minors_within(self, ahead: Pass, k: int, on_progress: ProgressCallback) -> Complexes:
+    def _minors_within(self, ahead: StageGroup, k: int, on_progress: ProgressCallback) -> Complexes:
         """Returns stage k's minors, from the pass for the shots that take it.
 
         `on_progress` spans all the stages of the pass. Its sums come first, and then the other
         shots' stages.
         """
         if k == ahead.first:
-            self._start_pass(ahead, on_progress)
-        share = np.count_nonzero(self._in_pass) / len(self._in_pass)
+            self._start_look_ahead(ahead, on_progress)
+        share = np.count_nonzero(self._looking_ahead) / len(self._looking_ahead)
         minors = np.empty((len(self._modes), k), np.complex128)
-        if self._pass_sums is not None and share > 0:
+        if self._look_ahead_sums is not None and share > 0:
             repeat_progress = progress_between(on_progress, share, share)
-            taking = self._only(self._in_pass)
-            minors[self._in_pass] = taking._pass_minors(k, self._pass_sums, repeat_progress)
+            taking = self._only(self._looking_ahead)
+            minors[self._looking_ahead] = taking._look_ahead_minors(
+                k, self._look_ahead_sums, repeat_progress
+            )
         if share < 1:
             ends = ahead.share_of_stage(k)
             sign_progress = progress_between(progress_between(on_progress, share, 1), *ends)
-            minors[~self._in_pass] = self._only(~self._in_pass)._row_sign_minors(k, sign_progress)
+            minors[~self._looking_ahead] = self._only(~self._looking_ahead)._row_sign_minors(
+                k, sign_progress
+            )
         if k == ahead.last:
-            self._pass_sums = None  # or `keep` would go on copying them
+            self._look_ahead_sums = None  # or `keep` would go on copying them
         return minors
 
-    def _start_pass(self, ahead: Pass, on_progress: ProgressCallback) -> None:
+    def _start_look_ahead(self, ahead: StageGroup, on_progress: ProgressCallback) -> None:
         """Picks the shots that take the pass, and makes their sums."""
-        self._in_pass = self.takes_pass(ahead)
-        share = np.count_nonzero(self._in_pass) / len(self._in_pass)
+        self._looking_ahead = self.looks_ahead(ahead)
+        share = np.count_nonzero(self._looking_ahead) / len(self._looking_ahead)
         if share > 0:
-            taking = self._only(self._in_pass)
-            self._pass_sums = taking._sum_and_check(
+            taking = self._only(self._looking_ahead)
+            self._look_ahead_sums = taking._sum_and_check(
                 taking.drawn(ahead.first - 1).copy(),
                 ahead.last,
                 self.tries_float(ahead.last),
                 progress_between(on_progress, 0, share),
             )
 
-    def takes_pass(self, ahead: Pass) -> Mask:
+    def looks_ahead(self, ahead: StageGroup) -> Mask:
         """Whether each shot looks ahead through these stages."""
         return ahead.suits(self.drawn(ahead.first - 1))
 
@@ -116,24 +120,24 @@ class HostBatch(Batch):
             return self.double_minors(k, on_progress)
         rounding = mixed.rounding(k, mixed.bunching(self._columns))
         minors, errors = self.float_minors(k, rounding, on_progress)
-        doubts = self.doubts(k, minors, errors)
+        doubts = self.flag_uncertain_draws(k, minors, errors)
         if doubts.any():
             minors[doubts] = self._only(doubts).double_minors(k, on_progress)
         return minors
 
     def _sum_and_check(
-        self, modes: Ints, last: int, in_float: bool, on_progress: ProgressCallback
-    ) -> PassSums:
-        """Returns `sum_pass`. A sum in double that fails its check is done once more.
+        self, modes: Ints, last: int, float32: bool, on_progress: ProgressCallback
+    ) -> LookAheadSums:
+        """Returns `sum_look_ahead`. A sum in double that fails its check is done once more.
 
         A sum in float needs no check here: what its vanishing moments show becomes a doubt.
         """
-        found = self.sum_pass(modes, last, in_float, on_progress)
-        if in_float or not (faulty := found.faulty()).any():
+        found = self.sum_look_ahead(modes, last, float32, on_progress)
+        if float32 or not (faulty := found.faulty()).any():
             return found
         failed = self._only(faulty)
-        failed.forget_pass(found.of_shots(faulty))
-        again = failed.sum_pass(modes[faulty], last, False, on_progress)
+        failed.forget_look_ahead(found.of_shots(faulty))
+        again = failed.sum_look_ahead(modes[faulty], last, False, on_progress)
         problem = f"the sum for stages {modes.shape[1] + 1} to {last} failed its own check"
         if again.faulty().any():
             raise BackendError(
@@ -148,18 +152,20 @@ class HostBatch(Batch):
         found.sums[faulty] = again.sums
         return found
 
-    def _pass_minors(self, k: int, sums: PassSums, on_progress: ProgressCallback) -> Complexes:
+    def _look_ahead_minors(
+        self, k: int, sums: LookAheadSums, on_progress: ProgressCallback
+    ) -> Complexes:
         """Returns the minors of stage k, for a batch whose shots all have these `sums`."""
-        if not sums.in_float:
-            return self.minors_from_pass(k, sums, np.zeros(len(self._modes)), 0)[0]
-        rounding = pass_rounding(sums.last, mixed.bunching(self._columns))
-        minors, errors = self.minors_from_pass(k, sums, sums.noise(rounding), rounding)
-        doubts = self.doubts(k, minors, errors)
+        if not sums.float32:
+            return self.look_ahead_minors(k, sums, np.zeros(len(self._modes)), 0)[0]
+        rounding = look_ahead_rounding(sums.last, mixed.bunching(self._columns))
+        minors, errors = self.look_ahead_minors(k, sums, sums.noise(rounding), rounding)
+        doubts = self.flag_uncertain_draws(k, minors, errors)
         if doubts.any():
             doubtful = self._only(doubts)
             last = max(k, sums.modes.shape[1] + LEAST_DEPTH)  # no further than this stage needs
             again = doubtful._sum_and_check(sums.modes[doubts], last, False, on_progress)
-            minors[doubts] = doubtful._pass_minors(k, again, on_progress)
+            minors[doubts] = doubtful._look_ahead_minors(k, again, on_progress)
         return minors
 
     def _swept_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
@@ -169,7 +175,7 @@ class HostBatch(Batch):
         is_last = k == self._plan.photons
         rows, columns = self.drawn(k - 1), self._columns[:, :k]
         exponents: Exponents | None
-        if self._plan.planned_anew:
+        if self._plan.replan_each_shot:
             stack = ranked.entries[rows[:, :, None], columns[:, None, :]]
             own_plan = plan_stack(stack, can_sweep=True, split=True)
             found = carry_out(self._engine, own_plan, on_progress, careful=False)
@@ -207,31 +213,31 @@ class HostBatch(Batch):
         """Returns the minors with their products in float, and their squared errors."""
 
     @abstractmethod
-    def sum_pass(
-        self, modes: Ints, last: int, in_float: bool, on_progress: ProgressCallback
-    ) -> PassSums:
+    def sum_look_ahead(
+        self, modes: Ints, last: int, float32: bool, on_progress: ProgressCallback
+    ) -> LookAheadSums:
         """Returns the sums of a pass over the rows `modes` and the first `last` columns."""
 
-    def forget_pass(self, faulty: PassSums) -> None:
-        """Drops whatever is stored of these sums, so that `sum_pass` makes them anew."""
+    def forget_look_ahead(self, faulty: LookAheadSums) -> None:
+        """Drops whatever is stored of these sums, so that `sum_look_ahead` makes them anew."""
 
     @abstractmethod
-    def minors_from_pass(
-        self, k: int, sums: PassSums, noise: Floats, rounding: float
+    def look_ahead_minors(
+        self, k: int, sums: LookAheadSums, noise: Floats, rounding: float
     ) -> tuple[Complexes, Floats]:
         """Returns the minors of stage k and their squared errors, as `minors_from_table` does."""
 
     @abstractmethod
-    def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:
+    def flag_uncertain_draws(self, k: int, minors: Complexes, errors: Floats) -> Mask:
         """Whether those errors could change each shot's draw, or spoil its probability."""
 
     def drawn(self, k: int) -> Ints:
         return self._modes[:, :k]
 
     def keep(self, wanted: Mask) -> None:
-        if self._pass_sums is not None:
-            self._pass_sums = self._pass_sums.of_shots(wanted[self._in_pass])
-        self._in_pass = self._in_pass[wanted]
+        if self._look_ahead_sums is not None:
+            self._look_ahead_sums = self._look_ahead_sums.of_shots(wanted[self._looking_ahead])
+        self._looking_ahead = self._looking_ahead[wanted]
         self._columns = self._columns[wanted]
         self._uniforms = self._uniforms[wanted]
         self._modes = self._modes[wanted]
@@ -242,6 +248,6 @@ class HostBatch(Batch):
         if wanted.all():
             return self
         some = copy.copy(self)
-        some._pass_sums = None
+        some._look_ahead_sums = None
         some.keep(wanted)
         return some

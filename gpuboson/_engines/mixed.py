@@ -12,7 +12,7 @@ when several modes have equal rows. The second part covers errors that all terms
 a floor, for terms that are all 0: (e / 4)^k is the mean squared term of a whole unitary, whose
 orthogonal columns make it smaller than that of a part. An overflow makes the size infinite.
 
-A pass of look-ahead uses the same model, and adds the error that it measures: see pass_sums.py.
+A pass of look-ahead uses the same model, and adds the error that it measures: see look_ahead_sums.py.
 
 This is a calibrated model, not a bound. benchmarks/accuracy.py compares it with true errors.
 Where the error, with its margin, could change the draw, the stage is repeated in double.
@@ -29,7 +29,7 @@ from .._base.types import Complexes, Floats, Ints
 from .._sums.repeats import run_lengths
 
 MARGIN = 64
-ACCURACY = 1e-3  # of a probability; kernels/doubt.h has the same figure
+ACCURACY = 1e-3  # of a probability; kernels/uncertain_draws.h has the same figure
 
 
 def bunching(columns: Ints) -> int:
@@ -56,17 +56,17 @@ def squared_sizes(sums: Complexes, terms: int) -> Floats:
     """For sums (batch, k + 1) that end in their energy, the size above: (batch, 1)."""
     k = sums.shape[1] - 1
     size: Floats = sums[:, k:].real + (np.abs(sums[:, :k]) ** 2).mean(axis=1, keepdims=True)
-    size += least_energy(k, terms)
+    size += least_sum_of_squares(k, terms)
     return size
 
 
-def least_energy(factors: int, terms: int) -> float:
+def least_sum_of_squares(factors: int, terms: int) -> float:
     """Returns the floor above, for terms of this many factors."""
     return 0.68**factors * terms
 
 
 @np.errstate(all="ignore")
-def in_doubt(
+def is_uncertain(
     entries: Complexes, minors: Complexes, errors: Floats, uniforms: Floats, last: bool
 ) -> bool:
     """Whether the minors' squared `errors` could change one draw, from its columns (k, m).

@@ -19,7 +19,7 @@ from .._sums.sweep import Sweeps, by_sweep
 from . import mixed
 from .base import Batch, Engine, LoadedMatrix
 from .host_batch import HostBatch, most_host_shots
-from .pass_sums import PassSums
+from .look_ahead_sums import LookAheadSums
 
 BLOCK = 2**16  # complex numbers in a working array: 1 MB, so that a few of them stay in cache
 
@@ -181,19 +181,21 @@ class NumpyBatch(HostBatch):
                 errors[group.members] = sizes * (rounding * scales * group.factor) ** 2
         return minors, errors
 
-    def pass_sum(self, modes: Ints, last: int, in_float: bool) -> tuple[Sum, Floats]:
-        """Returns what `sum_pass` has the engine add up, and its scales."""
-        return look_ahead.balanced_sum(self._entries(modes, last), in_float)
+    def look_ahead_sum(self, modes: Ints, last: int, float32: bool) -> tuple[Sum, Floats]:
+        """Returns what `sum_look_ahead` has the engine add up, and its scales."""
+        return look_ahead.balanced_sum(self._entries(modes, last), float32)
 
-    def sum_pass(
-        self, modes: Ints, last: int, in_float: bool, on_progress: ProgressCallback
-    ) -> PassSums:
-        wanted, scales = self.pass_sum(modes, last, in_float)
-        return PassSums(modes, self._matrix.engine.add_up(wanted, on_progress), scales, in_float)
+    def sum_look_ahead(
+        self, modes: Ints, last: int, float32: bool, on_progress: ProgressCallback
+    ) -> LookAheadSums:
+        wanted, scales = self.look_ahead_sum(modes, last, float32)
+        return LookAheadSums(
+            modes, self._matrix.engine.add_up(wanted, on_progress), scales, float32
+        )
 
     @np.errstate(all="ignore")  # an overflow of float becomes a doubt
-    def minors_from_pass(
-        self, k: int, sums: PassSums, noise: Floats, rounding: float
+    def look_ahead_minors(
+        self, k: int, sums: LookAheadSums, noise: Floats, rounding: float
     ) -> tuple[Complexes, Floats]:
         modes = self.drawn(k - 1)
         new_rows = self._entries(modes[:, sums.modes.shape[1] :], k)
@@ -207,13 +209,13 @@ class NumpyBatch(HostBatch):
         """Returns each shot's matrix of these rows and its first k columns."""
         return self._matrix.by_column[self._columns[:, None, :k], modes[:, :, None]]
 
-    def doubts(self, k: int, minors: Complexes, errors: Floats) -> Mask:
+    def flag_uncertain_draws(self, k: int, minors: Complexes, errors: Floats) -> Mask:
         last = k == self._plan.photons
         doubts = np.empty(len(minors), bool)
         for shot, columns in enumerate(self._columns[:, :k]):
             entries = self._matrix.by_column[columns]
             uniforms = self._uniforms[shot, k - 1, 1:]
-            doubts[shot] = mixed.in_doubt(entries, minors[shot], errors[shot], uniforms, last)
+            doubts[shot] = mixed.is_uncertain(entries, minors[shot], errors[shot], uniforms, last)
         return doubts
 
     def draw_modes(self, k: int, minors: Complexes) -> None:

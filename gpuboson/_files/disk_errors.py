@@ -24,14 +24,14 @@ def _codes(*names: str) -> frozenset[int]:
     return frozenset(getattr(errno, name) for name in names if hasattr(errno, name))
 
 
-_PASSING = _codes(
+_TRANSIENT = _codes(
     *("ESTALE", "EIO", "EAGAIN", "EBUSY", "EINTR", "ETIMEDOUT"),
     *("ENOTCONN", "ESHUTDOWN", "EHOSTDOWN", "ECOMM", "EREMOTEIO"),
 )
 _NO_ROOM = _codes("ENOSPC", "EDQUOT", "EFBIG")
 _PROCESS_LIMITS = _codes("EMFILE", "ENFILE", "ENOMEM")
 _REMEDIES = {
-    _PASSING: "The disk or its server is failing; try again once it is back.",
+    _TRANSIENT: "The disk or its server is failing; try again once it is back.",
     _NO_ROOM: "Check the disk's free space and your quota.",
     _PROCESS_LIMITS: "Raise the job's limits on open files and memory.",
     _codes("EROFS"): "The disk is read-only; use a folder that you can write to.",
@@ -40,14 +40,14 @@ _REMEDIES = {
 }
 
 
-def may_pass(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     """Whether the same call may work a moment later."""
-    return isinstance(error, OSError) and error.errno in _PASSING
+    return isinstance(error, OSError) and error.errno in _TRANSIENT
 
 
 def is_about_the_name(error: BaseException) -> bool:
     """Whether the fault is with the path given, and not with the disk's state or the process."""
-    return getattr(error, "errno", None) not in _PASSING | _NO_ROOM | _PROCESS_LIMITS
+    return getattr(error, "errno", None) not in _TRANSIENT | _NO_ROOM | _PROCESS_LIMITS
 
 
 def is_about_the_process(error: OSError) -> bool:
@@ -76,15 +76,15 @@ def attempts() -> Iterator[bool]:
         yield step == doublings - 1
 
 
-def patiently(action: Callable[[], Result]) -> Result:
-    """Returns what `action` does, and repeats it for a while after an error that `may_pass`."""
+def with_retries(action: Callable[[], Result]) -> Result:
+    """Returns what `action` does, and repeats it for a while after an error that `is_transient`."""
     # No variable keeps an error: through its traceback it would form a reference cycle, which
     # would hold the data of the failed call until the next garbage collection.
     for is_last in attempts():
         try:
             return action()
         except OSError as error:
-            if not may_pass(error) or _GAVE_UP in getattr(error, "__notes__", ()):
+            if not is_transient(error) or _GAVE_UP in getattr(error, "__notes__", ()):
                 raise
             if is_last:
                 error.add_note(_GAVE_UP)  # so that a caller that retries does not start all over
@@ -99,7 +99,7 @@ def is_folder(path: Path) -> bool:
     absent folder from 3.14.
     """
     try:
-        return stat.S_ISDIR(patiently(lambda: os.stat(path)).st_mode)
+        return stat.S_ISDIR(with_retries(lambda: os.stat(path)).st_mode)
     except OSError as error:
         if not is_about_the_name(error):
             raise

@@ -103,10 +103,12 @@ class Coincidences:
         self._dark = _DarkCounts(experiment, detection.most_dark)
 
         log_photons = self._log_ways[0, -1] - np.logaddexp.reduce(self._log_ways[0, -1])
-        totals = np.add.outer(np.arange(len(self._dark.log_law)), np.arange(len(log_photons)))
+        totals = np.add.outer(
+            np.arange(len(self._dark.log_distribution)), np.arange(len(log_photons))
+        )
         wanted = detection.arrivals
         inside = (totals >= wanted.start) & (totals < wanted.stop)
-        logs = np.where(inside, np.add.outer(self._dark.log_law, log_photons), -np.inf)
+        logs = np.where(inside, np.add.outer(self._dark.log_distribution, log_photons), -np.inf)
         log_chance = float(np.logaddexp.reduce(logs.ravel()))
         check_countable(log_chance)
         self.chance = min(1.0, math.exp(log_chance))
@@ -114,7 +116,7 @@ class Coincidences:
         self._law: Floats = np.where(law > NEVER, law, 0)  # [dark counts, photons]
 
     @property
-    def photon_law(self) -> Floats:
+    def photon_distribution(self) -> Floats:
         """The chance of each number of surviving photons, up to the most that can occur."""
         law: Floats = np.trim_zeros(self._law.sum(axis=0), "b")
         return law
@@ -238,7 +240,7 @@ class _DarkCounts:
     """The dark counts of all modes, given their number, which is at most `most`.
 
     Attributes:
-        log_law: that of their number.
+        log_distribution: that of their number.
     """
 
     def __init__(self, experiment: Experiment, most: int) -> None:
@@ -259,8 +261,10 @@ class _DarkCounts:
         for r in range(1, most + 1):
             starting_at = log_odds + self._log_sums[r - 1, 1:]
             self._log_sums[r, :-1] = np.logaddexp.accumulate(starting_at[::-1])[::-1]
-        log_law = self._log_sums[:, 0] + np.log1p(-chances).sum()
-        self.log_law: Floats = np.concatenate([np.full(len(self._always), -np.inf), log_law])
+        log_distribution = self._log_sums[:, 0] + np.log1p(-chances).sum()
+        self.log_distribution: Floats = np.concatenate(
+            [np.full(len(self._always), -np.inf), log_distribution]
+        )
 
     def place(self, counts: Indices, uniforms: Floats) -> Ints:
         """Returns the modes of so many in each trial. `uniforms` is (most counts, trials)."""

@@ -10,7 +10,7 @@ from .._base.types import Complexes, Floats, Indices
 
 # Bounds on d = max |s - 1| over the singular values s of the occupied columns.
 SILENT_DEFECT = 1e-6  # covers complex64
-MENDED_DEFECT = 1e-2  # covers a unitary printed to a few decimals
+REPAIRABLE_DEFECT = 1e-2  # covers a unitary printed to a few decimals
 
 LEAST_SINGULAR_RATIO = 1e-6  # to the largest singular value: a smaller one may be a rounded 0
 
@@ -158,7 +158,7 @@ def _is_plain_loss(columns: Complexes) -> bool:
     """Whether loss alone is the likely reason that these short columns are not orthogonal."""
     # Unequal loss inside a circuit skews the columns by about as much as it shortens them.
     shortening = 1 - np.linalg.norm(columns, axis=0).min()
-    return not MENDED_DEFECT / 10 < _skew(columns) < shortening / 6 or _outputs_explain(columns)
+    return not REPAIRABLE_DEFECT / 10 < _skew(columns) < shortening / 6 or _outputs_explain(columns)
 
 
 def _outputs_explain(columns: Complexes) -> bool:
@@ -205,7 +205,7 @@ def other_than_amplitudes(columns: Complexes) -> str:
     lit = values > 0
     with np.errstate(over="ignore"):
         sums, squares = values.sum(axis=0), (values**2).sum(axis=0)
-    if np.abs(sums - 1).max() <= MENDED_DEFECT and values.max() < 1 - MENDED_DEFECT:
+    if np.abs(sums - 1).max() <= REPAIRABLE_DEFECT and values.max() < 1 - REPAIRABLE_DEFECT:
         return (
             "The matrix looks like intensities, the squared moduli: each column is positive and "
             f"sums to 1. {_GIVE_PHASES}"
@@ -217,7 +217,7 @@ def other_than_amplitudes(columns: Complexes) -> str:
             "The matrix has only whole numbers, as events and counted intensities do. If these are "
             f"the events, name the matrix before them. {_GIVE_PHASES}"
         )
-    if np.abs(squares - 1).max() <= MENDED_DEFECT:
+    if np.abs(squares - 1).max() <= REPAIRABLE_DEFECT:
         return f"The matrix looks like moduli without their phases. {_GIVE_PHASES}"
     return (
         "The matrix looks like intensities or moduli: no entry is negative or complex. "
@@ -236,4 +236,4 @@ def phases_would_matter(values: Floats) -> bool:
 
 def _may_lack_imaginary_part(columns: Complexes, singular: Floats) -> bool:
     """Whether the columns are real and unevenly short, as a unitary's real part is."""
-    return not columns.imag.any() and singular[-1] - singular[0] > MENDED_DEFECT
+    return not columns.imag.any() and singular[-1] - singular[0] > REPAIRABLE_DEFECT

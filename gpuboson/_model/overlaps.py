@@ -16,7 +16,7 @@ Entries: TypeAlias = tuple[tuple[Any, ...], ...]  # a matrix, as a frozen datacl
 
 # Bounds on the largest change of an overlap that mending makes.
 SILENT_CHANGE = 1e-6  # covers complex64
-MENDED_CHANGE = 0.05  # covers measurements to a few percent
+REPAIRABLE_CHANGE = 0.05  # covers measurements to a few percent
 
 _ROUNDING = 1e-12
 
@@ -56,7 +56,7 @@ def check_overlaps(value: object) -> Entries:
     _refuse_where(
         "overlaps",
         matrix,
-        np.abs(matrix) > 1 + MENDED_CHANGE,
+        np.abs(matrix) > 1 + REPAIRABLE_CHANGE,
         "have moduli of at most 1",
         "give fractions, not percentages",
     )
@@ -66,7 +66,7 @@ def check_overlaps(value: object) -> Entries:
 def check_visibilities(value: object) -> Entries:
     """Returns the argument ``visibilities`` as it is stored, or refuses it."""
     matrix = _square("visibilities", _without_blank_diagonal(value))
-    outside = (matrix.real < -(MENDED_CHANGE**2)) | (matrix.real > 1 + MENDED_CHANGE)
+    outside = (matrix.real < -(REPAIRABLE_CHANGE**2)) | (matrix.real > 1 + REPAIRABLE_CHANGE)
     _refuse_where(
         "visibilities",
         matrix,
@@ -125,9 +125,9 @@ def _stored(name: str, matrix: Any) -> Entries:
     )
     entries = tuple(map(tuple, matrix.tolist()))
     found = gram(entries, name)
-    if found.change > MENDED_CHANGE:
+    if found.change > REPAIRABLE_CHANGE:
         raise InputError(
-            f"{found.mending(name)}, where at most {MENDED_CHANGE} is allowed. Two photons that "
+            f"{found.mending(name)}, where at most {REPAIRABLE_CHANGE} is allowed. Two photons that "
             "each match a third must match each other; check the entries and their order."
         )
     return entries

@@ -12,7 +12,7 @@ from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Indices
 from .defects import (
     LEAST_SINGULAR_RATIO,
-    MENDED_DEFECT,
+    REPAIRABLE_DEFECT,
     SILENT_DEFECT,
     Origin,
     advice_with_loss,
@@ -155,7 +155,7 @@ def check_isometric(
     defect = float(np.abs(singular - 1).max())
     if defect <= SILENT_DEFECT:
         return columns
-    if defect <= MENDED_DEFECT:
+    if defect <= REPAIRABLE_DEFECT:
         return _mended(columns, singular, vectors)
     raise InputError(
         f"the occupied columns of the matrix must be orthonormal, as in a unitary, but their "

@@ -12,7 +12,7 @@ from .._base.errors import BackendError, InputError
 from .._base.types import Floats, PathLike
 from .._files.atomic import Draft, as_path, replacing
 from . import panels
-from .panels import ExpectedMoments, FittedValues, Moments, Outcomes
+from .panels import ExpectedMoments, FittedValues, Moments, OutcomeCounts
 
 
 def _figure_class() -> Any:
@@ -87,7 +87,7 @@ class ReportPicture:
     verdict: str
     observed: Moments
     expected: ExpectedMoments | None
-    probabilities: Outcomes | dict[str, Floats] | str
+    probabilities: OutcomeCounts | dict[str, Floats] | str
     evidence: Floats | str
     fitted: FittedValues | None
 
@@ -97,7 +97,7 @@ def report_figure(picture: ReportPicture, path: PathLike | None) -> Any:
     figure, axes = _figure(path, rows=3 if picture.fitted else 2, columns=2)
     panels.draw_occupations(axes[0], picture.observed, picture.expected)
     panels.draw_correlations(axes[1], picture.observed, picture.expected)
-    if isinstance(picture.probabilities, Outcomes):
+    if isinstance(picture.probabilities, OutcomeCounts):
         panels.draw_outcomes(axes[2], picture.probabilities)
     else:
         panels.draw_probabilities(axes[2], picture.probabilities)

@@ -49,7 +49,7 @@ class ExpectedMoments:
 
 
 @dataclass(frozen=True)
-class Outcomes:
+class OutcomeCounts:
     """The counts of some outcomes: under the `model`, for distinguishable photons, and observed.
 
     The `names` list their modes. With `has_others`, rarer outcomes are left out.
@@ -151,7 +151,7 @@ def draw_correlations(axes: Any, observed: Moments, expected: ExpectedMoments | 
     return None
 
 
-def draw_outcomes(axes: Any, outcomes: Outcomes) -> None:
+def draw_outcomes(axes: Any, outcomes: OutcomeCounts) -> None:
     """Draws each outcome's expected count as a bar, and the observed one on it."""
     places = np.arange(len(outcomes.names))
     colour = _STYLES["indistinguishable"]["color"]

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from .._base.errors import InputError, warn
 from .._base.stream import Counters
 from .._base.types import Complexes
-from .._files.disk_errors import is_about_the_process, patiently
+from .._files.disk_errors import is_about_the_process, with_retries
 from .._files.reading import damage_reported
 from .._sampling.trials import RejectedAttempts
 from .._sums.plan import Sum
@@ -101,7 +101,7 @@ def _is_version_1(path: Path) -> bool:
             return archive.namelist()
 
     with contextlib.suppress(InputError), damage_reported(".npz"):
-        return "format_version.npy" not in patiently(members)
+        return "format_version.npy" not in with_retries(members)
     return False
 
 

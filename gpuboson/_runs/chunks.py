@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._files.atomic import sync_folder
-from .._files.disk_errors import attempts, is_about_the_process, may_pass
+from .._files.disk_errors import attempts, is_about_the_process, is_transient
 from .._model.shots import JobDescription, ShotTable, total_trials
 from . import disk
 from .manifest import Manifest
@@ -80,13 +80,13 @@ def check_chunks(
         Those that are whole, and for each of the others what is wrong with it.
     """
     faults: dict[Chunk, str | None] = {}
-    in_doubt: set[Chunk] = set()
+    is_uncertain: set[Chunk] = set()
     needed = None if wanted is None else RangeSet(wanted)
     # Chunks are tried again together, so that many bad ones take no longer than one.
     for _ in attempts():
         listed = [c for c in list_chunks(manifest) if needed is None or needed.overlaps(c.shots)]
-        unread = [chunk for chunk in listed if chunk not in faults or chunk in in_doubt]
-        in_doubt = set()
+        unread = [chunk for chunk in listed if chunk not in faults or chunk in is_uncertain]
+        is_uncertain = set()
         for chunk in unread:
             try:
                 faults[chunk] = "it fails its checksum" if chunk.read(manifest) is None else None
@@ -95,9 +95,9 @@ def check_chunks(
                     raise
                 faults[chunk] = f"it cannot be read: {error.strerror or error}"
                 # A running job may have replaced it. The next listing then has the longer one.
-                if may_pass(error) or isinstance(error, FileNotFoundError):
-                    in_doubt.add(chunk)
-        if not in_doubt:
+                if is_transient(error) or isinstance(error, FileNotFoundError):
+                    is_uncertain.add(chunk)
+        if not is_uncertain:
             break
     damaged = {chunk: fault for chunk in listed if (fault := faults[chunk])}
     return [chunk for chunk in listed if chunk not in damaged], damaged

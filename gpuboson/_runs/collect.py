@@ -17,7 +17,7 @@ from .._base.text import printable
 from .._base.types import PathLike
 from .._engines.selector import EngineSelector
 from .._files.atomic import as_path
-from .._files.disk_errors import patiently
+from .._files.disk_errors import with_retries
 from .._files.save_samples import open_writer
 from .._model.shots import JobDescription, ShotTable, join
 from .._sampling.job import Job
@@ -152,7 +152,7 @@ def collect(
             writer.write(batches)
         return found
 
-    return patiently(attempt)
+    return with_retries(attempt)
 
 
 def load_run(folder: Path, partial: bool) -> ShotTable:
@@ -209,7 +209,7 @@ def _batches(
 def _read_again(chunk: Chunk, manifest: Manifest) -> Records | None:
     """Returns the shots of a chunk that was whole a moment ago, or None if it no longer is."""
     try:
-        return patiently(lambda: chunk.read(manifest))
+        return with_retries(lambda: chunk.read(manifest))
     except OSError:
         return None
 

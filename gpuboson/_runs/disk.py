@@ -13,14 +13,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from .._files.atomic import Draft, replacing
-from .._files.disk_errors import attempts, is_folder, may_pass, patiently
+from .._files.disk_errors import attempts, is_folder, is_transient, with_retries
 from .._files.leftovers import temporary_name
 
 
 def names_in(folder: Path) -> list[str]:
     """Returns the names in a folder, or none if there is no such folder."""
     try:
-        return patiently(lambda: os.listdir(folder))
+        return with_retries(lambda: os.listdir(folder))
     except (FileNotFoundError, NotADirectoryError):
         return []
 
@@ -28,7 +28,7 @@ def names_in(folder: Path) -> list[str]:
 def read(path: Path) -> bytes | None:
     """Returns a file's content, or None if there is no such file."""
     try:
-        return patiently(path.read_bytes)
+        return with_retries(path.read_bytes)
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return None
     except OSError as error:
@@ -48,7 +48,7 @@ def write(path: Path, content: bytes) -> None:
             file.write(content)
 
     try:
-        patiently(attempt)
+        with_retries(attempt)
     except OSError as error:
         error.filename = str(path)  # and not its hidden draft
         del error.filename2
@@ -58,7 +58,7 @@ def write(path: Path, content: bytes) -> None:
 def make_folder(folder: Path, *, parents: bool = False) -> None:
     """Makes a folder unless it exists, and with `parents` those above it too."""
     try:
-        patiently(lambda: folder.mkdir(parents=parents, exist_ok=True))
+        with_retries(lambda: folder.mkdir(parents=parents, exist_ok=True))
     except FileExistsError:
         if not is_folder(folder):  # from Python 3.14, mkdir takes a failed look for a plain file
             raise
@@ -91,7 +91,7 @@ def create_once(path: Path, content: bytes, is_stump: Callable[[bytes], bool]) -
                 raise
         _create_by_claim(path, content, is_taken)
 
-    patiently(attempt)
+    with_retries(attempt)
 
 
 def _linked(path: Path, content: bytes) -> bool:
@@ -107,7 +107,7 @@ def _linked(path: Path, content: bytes) -> bool:
         try:
             draft.publish_new()
         except OSError as error:
-            if may_pass(error) or isinstance(error, FileExistsError):
+            if is_transient(error) or isinstance(error, FileExistsError):
                 raise
             return False
         return True

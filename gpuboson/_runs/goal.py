@@ -6,7 +6,7 @@ import functools
 import re
 from collections.abc import Iterable
 
-from .._files.disk_errors import patiently
+from .._files.disk_errors import with_retries
 from . import disk
 from .manifest import Manifest
 from .ranges import without
@@ -47,4 +47,4 @@ def lower_goal(manifest: Manifest, shots: int, on_disk: Iterable[range]) -> None
     if manifest.first_goal in withdrawn:
         disk.write(manifest.folder / _FIRST_WITHDRAWN, b"")
     for goal in withdrawn:
-        patiently(functools.partial((manifest.folder / f"goal-{goal}").unlink, missing_ok=True))
+        with_retries(functools.partial((manifest.folder / f"goal-{goal}").unlink, missing_ok=True))

@@ -12,12 +12,12 @@ from .._base.progress import no_progress
 from .._base.stream import Draws
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._engines.base import Batch, Engine, LoadedMatrix
+from .._engines.look_ahead_sums import LookAheadSums
 from .._engines.numpy_engine import NumpyBatch, NumpyMatrix
-from .._engines.pass_sums import PassSums
 from .._sampling.job import Job
-from .._sums.passes import Pass
 from .._sums.plan import ShotPlan, Sum
 from .._sums.scaled import ScaledValues
+from .._sums.stage_groups import StageGroup
 from .._sums.sweep import Sweeps
 from . import schedule
 from .checkpoints import Checkpoints, checkpoint_name
@@ -176,16 +176,16 @@ class _LongShots(NumpyBatch):
 
     _matrix: _LongShotMatrix
 
-    def takes_pass(self, ahead: Pass) -> Mask:
-        takes = super().takes_pass(ahead)
+    def looks_ahead(self, ahead: StageGroup) -> Mask:
+        takes = super().looks_ahead(ahead)
         modes = self.drawn(ahead.first - 1)
-        sums = self.pass_sum(modes, ahead.last, self.tries_float(ahead.last))[0].one_by_one()
+        sums = self.look_ahead_sum(modes, ahead.last, self.tries_float(ahead.last))[0].one_by_one()
         for shot in np.flatnonzero(takes):
             takes[shot] = not self._matrix.checkpoints.keeps_row_signs(sums[shot])
         return takes
 
-    def forget_pass(self, faulty: PassSums) -> None:
-        for one in self.pass_sum(faulty.modes, faulty.last, in_float=False)[0].one_by_one():
+    def forget_look_ahead(self, faulty: LookAheadSums) -> None:
+        for one in self.look_ahead_sum(faulty.modes, faulty.last, float32=False)[0].one_by_one():
             self._matrix.checkpoints.forget(checkpoint_name(one))
 
 

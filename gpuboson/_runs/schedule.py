@@ -45,7 +45,7 @@ class Piece:
 
     @property
     def _gain(self) -> float:
-        return self.float_gain if self.sum.kind.in_float else 1.0
+        return self.float_gain if self.sum.kind.float32 else 1.0
 
     def first(self, work: float) -> Piece:
         """Returns its first terms, never none: about `work`."""

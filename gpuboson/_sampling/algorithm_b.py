@@ -20,7 +20,7 @@ from .interferometer import Interferometer
 MayBeAccepted = Callable[[Indices, Ints], Mask]
 
 # Stages this small cost less than asking whether their trials may be accepted.
-_UNWATCHED_STAGES = 6
+_STAGES_BEFORE_POSTSELECTION = 6
 _NO_SWAP = 1 - 2**-20  # as a uniform of the shuffle, it leaves each photon in its place
 
 
@@ -59,9 +59,9 @@ def run_stages(
     at k = 1 the only minor is the permanent of an empty matrix, 1.
     """
     batch.permute()  # A <- Permute(A)
-    done = batch.run_first_stages(_UNWATCHED_STAGES if may_be_accepted else plan.photons)
+    done = batch.run_first_stages(_STAGES_BEFORE_POSTSELECTION if may_be_accepted else plan.photons)
     for k in range(done + 1, plan.photons + 1):
-        if may_be_accepted and k > _UNWATCHED_STAGES:
+        if may_be_accepted and k > _STAGES_BEFORE_POSTSELECTION:
             wanted = may_be_accepted(trials, batch.drawn(k - 1))
             if not wanted.all():
                 batch.keep(wanted)

@@ -17,8 +17,8 @@ from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.sources import NOWHERE, Photons, Sources
 from .algorithm_b import EarlyStops, algorithm_b
+from .enumerated import EnumeratedSampler, is_enumerated
 from .interferometer import Interferometer
-from .listed import ListedShots, is_listed
 from .trials import Trials
 
 _WORK_A_SOURCE = 300  # of a trial's uniforms and bookkeeping, in the plan's units
@@ -44,14 +44,16 @@ class Device:
         self.numbers_a_trial = experiment.photons
         if not experiment.ideal:
             self.numbers_a_trial = 4 * experiment.photons + self._detection.uniforms
-        self.listed = ListedShots(experiment, self._detection) if is_listed(experiment) else None
-        self.coincidences, photon_law = None, None
+        self.listed = (
+            EnumeratedSampler(experiment, self._detection) if is_enumerated(experiment) else None
+        )
+        self.coincidences, photon_distribution = None, None
         rules = experiment.settings.postselect
         if rules.detected is not None and self.selective and not experiment.ideal:
             self.coincidences = Coincidences(experiment, self._detection)
-            photon_law = self.coincidences.photon_law
+            photon_distribution = self.coincidences.photon_distribution
             self.numbers_a_trial = 3 * experiment.photons + self.coincidences.uniforms
-        self.interferometer = Interferometer.of(experiment, photon_law)
+        self.interferometer = Interferometer.of(experiment, photon_distribution)
 
     def advise_detected(self) -> None:
         """Says so if ``detected`` would make the shots of ``min_photons``'s law far faster."""
@@ -63,7 +65,9 @@ class Device:
             coincidences = Coincidences(experiment, self._detection)
         except InputError:  # so it would be no help
             return
-        photons = min(experiment.photons, len(coincidences.photon_law) - 1, rules.min_photons)
+        photons = min(
+            experiment.photons, len(coincidences.photon_distribution) - 1, rules.min_photons
+        )
         sum_work = self.interferometer.planner.shot_work(photons, can_sweep=True)
         trial_work = _WORK_A_SOURCE * (1 + experiment.photons)
         gain = (trial_work / coincidences.chance + sum_work) / (trial_work + sum_work)

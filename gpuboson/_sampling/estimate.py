@@ -15,7 +15,7 @@ from .._base.errors import InputError
 from .._base.memory import size_text
 from .._base.progress import LONG_SECONDS, duration, say_if_long
 from .._engines.base import Engine
-from .._engines.host_batch import pass_bytes
+from .._engines.host_batch import look_ahead_bytes
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise
 from .._model.experiment import InputState, check_experiment
@@ -141,7 +141,7 @@ def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelecto
     engine = selector.select(work, work, plan.float_share)
     seconds = work / measured_rate(engine, photons, modes, shots, plan.float_share) if work else 0.0
     size = _bytes(photons, modes, min(photons, modes), shots)
-    return Estimate(seconds, size + pass_bytes(plan, shots, engine.threads), engine.name)
+    return Estimate(seconds, size + look_ahead_bytes(plan, shots, engine.threads), engine.name)
 
 
 def _estimate_job(job: Job, shots: int, selector: EngineSelector) -> Estimate:
@@ -151,7 +151,7 @@ def _estimate_job(job: Job, shots: int, selector: EngineSelector) -> Estimate:
     modes = job.planner.outline.modes  # with those of loss and of internal states
     size = _bytes(experiment.most_photons, modes, len(experiment.occupations), shots)
     plan = job.planner.plan(job.planner.supply.typical_photons, engine.can_sweep)
-    size += pass_bytes(plan, shots, engine.threads)
+    size += look_ahead_bytes(plan, shots, engine.threads)
     sweep_bytes = job.planner.sweep_bytes(engine.can_sweep) * min(shots, engine.threads)
     return Estimate(seconds, size + int(min(sweep_bytes, memory_for_sweeps())), engine.name)
 

@@ -12,7 +12,7 @@ from .._engines.base import Engine, LoadedMatrix
 from .._model.experiment import Experiment, scaled_for_bunching
 from .._model.overlaps import internal_states, with_internal_modes
 from .._model.transfer import with_triangular_loss
-from .._sums.plan import MatrixOutline, ShotPlan, signs_can_do
+from .._sums.plan import MatrixOutline, ShotPlan, within_term_limit
 from .._sums.shot_planner import PhotonSupply, ShotPlanner
 from .._sums.sweep_order import has_full_row, order_columns, used_entries
 
@@ -34,16 +34,20 @@ class Interferometer:
         self._most_shots: dict[tuple[Engine, int], int] = {}
 
     @classmethod
-    def of(cls, experiment: Experiment, photon_law: Floats | None = None) -> Interferometer:
+    def of(
+        cls, experiment: Experiment, photon_distribution: Floats | None = None
+    ) -> Interferometer:
         """Returns the one that an experiment's interfering photons go through.
 
-        With ``detected``, `photon_law` has the chance that each number of photons enters it.
+        With ``detected``, `photon_distribution` has the chance that each number of photons enters it.
         """
         supply = PhotonSupply(experiment.occupations, experiment.photons)
-        if photon_law is not None:
-            sources = max(1, min(experiment.photons, len(photon_law) - 1))
+        if photon_distribution is not None:
+            sources = max(1, min(experiment.photons, len(photon_distribution) - 1))
             same = math.sqrt(experiment.settings.noise.indistinguishability)
-            mean = min(1.0, float(photon_law @ np.arange(len(photon_law))) / sources)
+            mean = min(
+                1.0, float(photon_distribution @ np.arange(len(photon_distribution))) / sources
+            )
             supply = PhotonSupply(supply.occupations, sources, float(same > 0), same * mean)
         elif experiment.photons and not experiment.ideal:
             chances = experiment.interfering()[experiment.photon_columns]
@@ -91,7 +95,7 @@ class Interferometer:
 
 
 def _is_past_the_signs(isometry: Complexes, supply: PhotonSupply) -> bool:
-    return not signs_can_do(MatrixOutline.of(isometry), supply.sources, supply.highest_chance)
+    return not within_term_limit(MatrixOutline.of(isometry), supply.sources, supply.highest_chance)
 
 
 def _with_sparse_loss(isometry: Complexes, modes: int, occupations: Ints) -> Complexes:

@@ -19,7 +19,7 @@ from .._base.progress import progress_between
 from .._base.stream import Counters, Draws
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 
-_PATIENCE_SECONDS = 20  # of nothing but rejections, before a warning
+_RETRY_SECONDS = 20  # of nothing but rejections, before a warning
 
 Counts = NDArray[np.int64]
 
@@ -118,7 +118,7 @@ class PostSelection:
         rejected = earlier.counts(shots)
         waiting = np.argsort(-rejected, kind="stable")  # the one tried most stays in front
         result = None
-        warn_at = time.monotonic() + _PATIENCE_SECONDS
+        warn_at = time.monotonic() + _RETRY_SECONDS
         while len(waiting):
             least, size = round_size()
             repeats = self._attempts_at_once(least, size, len(waiting), int(rejected[waiting[0]]))

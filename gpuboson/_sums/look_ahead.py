@@ -20,7 +20,7 @@ Laplace's expansion along each newly drawn row leaves permanents that lack one c
 that lack a single column are the minors of the paper's Lemma 2.
 
 To an engine, this is a `RowSignSum` of the transposed matrix. kernels/cpu/look_ahead.cpp is the C++
-of this module, and kernels/cuda/pass.cu its CUDA.
+of this module, and kernels/cuda/look_ahead.cu its CUDA.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ from .row_signs import Kind, RowSignSum
 LEAST_COLUMN_WEIGHT = 1 / 16
 
 
-def balanced_sum(rows: Complexes, in_float: bool) -> tuple[RowSignSum, Floats]:
+def balanced_sum(rows: Complexes, float32: bool) -> tuple[RowSignSum, Floats]:
     """Returns the whole sum of a pass over a stack (batch, k - d, k), and its scales.
 
     Unequal columns make the terms cancel, so they are evened out. Rows get norm 1, for float.
@@ -55,7 +55,7 @@ def balanced_sum(rows: Complexes, in_float: bool) -> tuple[RowSignSum, Floats]:
     balanced /= row_norms[:, :, None]
 
     held_first = np.roll(balanced.transpose(0, 2, 1), 1, axis=1)
-    kind = Kind.FLOAT_MOMENTS if in_float else Kind.MOMENTS
+    kind = Kind.FLOAT_MOMENTS if float32 else Kind.MOMENTS
     whole = RowSignSum(held_first, (1,) + (2,) * (k - 1), kind, range(2 ** (k - 1)))
     return whole, np.column_stack([column_scales, row_norms.prod(axis=1) / 2.0 ** (k - 1)])
 

@@ -23,8 +23,8 @@ from .._base.binomial import binomial, most_successes
 from .._base.errors import InputError
 from .._base.limits import MAX_TERMS
 from .._base.types import Complexes, Floats, Indices
-from . import passes, row_signs
-from .passes import Pass
+from . import row_signs, stage_groups
+from .stage_groups import StageGroup
 from .sweep import RankedMatrix
 
 # What an engine adds up, and what a run cuts into pieces. A new way with ranges of terms joins it.
@@ -102,10 +102,10 @@ class ShotPlan:
     Attributes:
         work_until: entry k is the mean work of stages 1 to k, with a Haar matrix's collisions.
         swept_stages: those that the sweep does.
-        passes: of look-ahead, for the shots that they suit. All other stages have signs on the
+        stage_groups: of look-ahead, for the shots that they suit. All other stages have signs on the
             rows, or the table.
         ranked: the matrix as the sweep takes it, if any stage may be swept.
-        planned_anew: whether no one order of the rows suits all shots. Each swept stage of each
+        replan_each_shot: whether no one order of the rows suits all shots. Each swept stage of each
             shot is then planned by `plan_stack`, as any matrix is.
     """
 
@@ -113,9 +113,9 @@ class ShotPlan:
     photons: int
     work_until: tuple[float, ...]
     swept_stages: frozenset[int] = frozenset()
-    passes: tuple[Pass, ...] = ()
+    stage_groups: tuple[StageGroup, ...] = ()
     ranked: RankedMatrix | None = None
-    planned_anew: bool = False
+    replan_each_shot: bool = False
 
     @property
     def work(self) -> float:
@@ -135,9 +135,9 @@ class ShotPlan:
             k -= 1
         return k * _most_shot_terms(self.outline, k)
 
-    def pass_of(self, k: int) -> Pass | None:
+    def stage_group_of(self, k: int) -> StageGroup | None:
         """Returns the pass that stage k belongs to, if any."""
-        return next((one for one in self.passes if one.first <= k <= one.last), None)
+        return next((one for one in self.stage_groups if one.first <= k <= one.last), None)
 
     def with_early_stops(self, heralded: int, at_any_stage: bool) -> ShotPlan:
         """Returns the plan for trials that may stop early, which wastes the rest of a pass.
@@ -148,11 +148,11 @@ class ShotPlan:
             at_any_stage: whether each photon has a fair chance to end its trial. Passes are then
                 shallow.
         """
-        if not self.passes:
+        if not self.stage_groups:
             return self
         latest = self.photons - max(0, heralded - 1)
-        own = plan_passes(self.outline, latest, self.swept_stages, shallow=at_any_stage)
-        return replace(self, passes=own)
+        own = plan_stage_groups(self.outline, latest, self.swept_stages, shallow=at_any_stage)
+        return replace(self, stage_groups=own)
 
     def tries_float(self, k: int) -> bool:
         """Whether mixed precision tries stage k in float first."""
@@ -165,7 +165,7 @@ class ShotPlan:
         """The share of the work that mixed precision tries in float."""
         work = 0.0
         for k in range(1, min(self.photons, LAST_FLOAT_STAGE) + 1):
-            ahead = self.pass_of(k)
+            ahead = self.stage_group_of(k)
             if k not in self.swept_stages and self.tries_float(ahead.last if ahead else k):
                 work += self.work_until[k] - self.work_until[k - 1]
         return work and work / self.work
@@ -175,7 +175,7 @@ class ShotPlan:
 
         The stages of a pass all get the fractions of the whole pass.
         """
-        ahead = self.pass_of(k)
+        ahead = self.stage_group_of(k)
         first, last = (ahead.first, ahead.last) if ahead else (k, k)
         return self.work_until[first - 1] / self.work, self.work_until[last] / self.work
 
@@ -188,7 +188,7 @@ class ShotPlan:
         if stage_sum.depth:
             return len(stage_sum.rows) * (self.work - self.work_until[k])
         # Shots that have too many collisions for this pass will hardly take a later one.
-        own = plan_shot(self.outline, self.photons, False) if self.pass_of(k) else self
+        own = plan_shot(self.outline, self.photons, False) if self.stage_group_of(k) else self
         stage_work = own.work_until[k] - own.work_until[k - 1]
         return sum_work(stage_sum) * (own.work - own.work_until[k]) / stage_work
 
@@ -201,18 +201,18 @@ def plan_shot(outline: MatrixOutline, photons: int, looks_ahead: bool) -> ShotPl
     """
     stages = (_stage_work(outline, k, looks_ahead) for k in range(1, photons + 1))
     work_until = tuple(itertools.accumulate(stages, initial=0.0))
-    own_passes = plan_passes(outline, photons) if looks_ahead else ()
-    return ShotPlan(outline, photons, work_until, passes=own_passes)
+    own_groups = plan_stage_groups(outline, photons) if looks_ahead else ()
+    return ShotPlan(outline, photons, work_until, stage_groups=own_groups)
 
 
-def plan_passes(
+def plan_stage_groups(
     outline: MatrixOutline,
     latest: int,
     swept_stages: frozenset[int] = frozenset(),
     shallow: bool = False,
-) -> tuple[Pass, ...]:
+) -> tuple[StageGroup, ...]:
     """Returns the passes of look-ahead after the table's stages, up to the stage `latest`."""
-    return passes.plan_passes(
+    return stage_groups.plan_stage_groups(
         outline.reachable_modes, TABLE_STAGES + 1, latest, swept_stages, shallow
     )
 
@@ -225,9 +225,9 @@ def _stage_work(outline: MatrixOutline, k: int, looks_ahead: bool) -> float:
 def _typical_sum_work(outline: MatrixOutline, k: int, looks_ahead: bool) -> float:
     """Returns what a k-th photon adds to a shot's sums. Over a pass, that adds up to its work."""
     modes = outline.reachable_modes
-    if not (looks_ahead and TABLE_STAGES < k <= passes.LAST_STAGE):
-        return passes.row_sign_work(modes, k)
-    with_it, without = (passes.cheapest(modes, n, TABLE_STAGES + 1).work for n in (k, k - 1))
+    if not (looks_ahead and TABLE_STAGES < k <= stage_groups.LAST_STAGE):
+        return stage_groups.row_sign_work(modes, k)
+    with_it, without = (stage_groups.cheapest(modes, n, TABLE_STAGES + 1).work for n in (k, k - 1))
     return with_it - without
 
 
@@ -260,12 +260,12 @@ def float_share(outline: MatrixOutline, sources: int, chance: float, looks_ahead
     """Returns the share of `trial_work` that mixed precision tries in float."""
     law = binomial(sources, chance)
     plans = [(p, plan_shot(outline, n, looks_ahead)) for n, p in enumerate(law) if p]
-    in_float = sum(p * one.work * one.float_share for p, one in plans)
-    return float(in_float / trial_work(outline, sources, chance, looks_ahead))
+    float32 = sum(p * one.work * one.float_share for p, one in plans)
+    return float(float32 / trial_work(outline, sources, chance, looks_ahead))
 
 
 @functools.lru_cache(maxsize=256)
-def signs_can_do(outline: MatrixOutline, sources: int, chance: float) -> bool:
+def within_term_limit(outline: MatrixOutline, sources: int, chance: float) -> bool:
     """Whether signs keep to the limit, if each source interferes with this `chance`.
 
     Version 0.1.0 accepted exactly these jobs, whose shots must therefore never change.
@@ -279,7 +279,7 @@ def check_shot(
     outline: MatrixOutline, sources: int, chance: float = 1, why_not_swept: str = ""
 ) -> None:
     """Refuses a shot that the signs cannot do."""
-    if signs_can_do(outline, sources, chance):
+    if within_term_limit(outline, sources, chance):
         return
     photons = most_successes(sources, chance)
     allowed = next(n for n in range(photons, -1, -1) if _most_shot_terms(outline, n) <= MAX_TERMS)
@@ -297,7 +297,7 @@ def check_shot(
 def sum_work(terms: Sum) -> float:
     """Returns the work of these terms, for all the matrices of their stack."""
     if terms.depth:
-        a_term = passes.term_work(terms.columns, terms.depth)
+        a_term = stage_groups.term_work(terms.columns, terms.depth)
     else:
         a_term = terms.columns * (1 if terms.kind.is_minors else PERMANENT_SHARE)
     return len(terms.terms) * len(terms.rows) * a_term

@@ -44,7 +44,7 @@ class Kind(enum.Enum):
         return self in (Kind.MOMENTS, Kind.FLOAT_MOMENTS)
 
     @property
-    def in_float(self) -> bool:
+    def float32(self) -> bool:
         return self in (Kind.FLOAT_MINORS, Kind.FLOAT_MOMENTS)
 
     @classmethod

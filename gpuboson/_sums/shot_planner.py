@@ -10,9 +10,9 @@ import numpy as np
 from .._base.binomial import binomial
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
 from . import plan, sweep_cost
-from .passes import MOST_REPEATED_COLUMNS
 from .plan import MatrixOutline, ShotPlan
 from .stack_plan import SPLITTING_WORK
+from .stage_groups import MOST_REPEATED_COLUMNS
 from .structure import Structure
 from .sweep import RankedMatrix
 from .sweep_order import has_full_row
@@ -67,7 +67,7 @@ def may_be_swept(matrix: Complexes, columns: Ints) -> bool:
     return bool((columns[1:] == columns[:-1]).any()) or not has_full_row(matrix)
 
 
-class Block(NamedTuple):
+class IndependentColumns(NamedTuple):
     """Columns whose photons meet no others, and so are sampled as a shot of their own."""
 
     columns: Indices
@@ -83,7 +83,10 @@ class ShotPlanner:
     """
 
     def __init__(
-        self, outline: MatrixOutline, supply: PhotonSupply, blocks: tuple[Block, ...] = ()
+        self,
+        outline: MatrixOutline,
+        supply: PhotonSupply,
+        blocks: tuple[IndependentColumns, ...] = (),
     ) -> None:
         self.outline = outline
         self.blocks = blocks
@@ -138,12 +141,12 @@ class ShotPlanner:
         squares = np.abs(matrix) ** 2
         lost = (squares[modes:].sum(axis=0) / squares.sum(axis=0)) @ occupations / occupations.sum()
         stages = np.arange(sources + 1)
-        pass_works = watched.outline(occupations).stage_works(sources)[1] / 2
-        works = SPLITTING_WORK + stages * pass_works * (1 + lost) ** stages
+        traversal_works = watched.outline(occupations).stage_works(sources)[1] / 2
+        works = SPLITTING_WORK + stages * traversal_works * (1 + lost) ** stages
         entries = np.vstack([watched.ranked.entries, matrix[modes:]])
         unordered = RankedMatrix(entries, np.zeros(len(matrix), np.int32))
         choices = _StageChoices(
-            unordered, self.outline, self.supply, works, works, planned_anew=True
+            unordered, self.outline, self.supply, works, works, replan_each_shot=True
         )
         if choices.trial_work < self.trial_work(can_sweep=True) / 2:
             self._stages, self._sweep_bytes = choices, 0.0
@@ -171,7 +174,7 @@ class ShotPlanner:
         if can_sweep and self._stages:
             return self._stages.trial_work
         _, sources, highest_chance, mean_chance = self.supply
-        if not plan.signs_can_do(self.outline, sources, highest_chance):
+        if not plan.within_term_limit(self.outline, sources, highest_chance):
             plan.check_shot(self.outline, sources, highest_chance, self._why_not_swept())
         return plan.trial_work(self.outline, sources, mean_chance, self._looks_ahead(sources))
 
@@ -181,7 +184,7 @@ class ShotPlanner:
         if self.blocks:
             return sum(block.planner.work_without_sweep for block in self.blocks)
         _, sources, highest_chance, mean_chance = self.supply
-        if not plan.signs_can_do(self.outline, sources, highest_chance):
+        if not plan.within_term_limit(self.outline, sources, highest_chance):
             return math.inf
         return plan.trial_work(self.outline, sources, mean_chance, self._looks_ahead(sources))
 
@@ -193,8 +196,8 @@ class ShotPlanner:
         if not self.blocks:
             return plan.float_share(self.outline, sources, mean_chance, self._looks_ahead(sources))
         planners = [block.planner for block in self.blocks]
-        in_float = sum(one.float_share(can_sweep) * one.trial_work(can_sweep) for one in planners)
-        return in_float / self.trial_work(can_sweep)
+        float32 = sum(one.float_share(can_sweep) * one.trial_work(can_sweep) for one in planners)
+        return float32 / self.trial_work(can_sweep)
 
     def is_swept(self, can_sweep: bool) -> bool:
         """Whether the sweep does a typical shot's last stage, and so most of its work."""
@@ -231,10 +234,10 @@ class _StageChoices:
         supply: PhotonSupply,
         ratio_works: Floats,
         minor_works: Floats,
-        planned_anew: bool = False,
+        replan_each_shot: bool = False,
     ) -> None:
         self._ranked = ranked
-        self._planned_anew = planned_anew
+        self._replan_each_shot = replan_each_shot
         self._outline = outline
         self._looks_ahead = supply.suits_look_ahead
         self._plans: dict[int, ShotPlan] = {}
@@ -266,31 +269,39 @@ class _StageChoices:
             swept = np.append(self._swept[:photons], self._swept_if_last[photons])
             work_until = (*self._work_until[:photons].tolist(), float(self._shot_works[photons]))
             stages = frozenset(np.flatnonzero(swept).tolist())
-            passes = plan.plan_passes(self._outline, photons, stages) if self._looks_ahead else ()
+            passes = (
+                plan.plan_stage_groups(self._outline, photons, stages) if self._looks_ahead else ()
+            )
             self._plans[photons] = ShotPlan(
-                self._outline, photons, work_until, stages, passes, self._ranked, self._planned_anew
+                self._outline,
+                photons,
+                work_until,
+                stages,
+                passes,
+                self._ranked,
+                self._replan_each_shot,
             )
         return self._plans[photons]
 
 
-def _dense_blocks(structure: Structure, supply: PhotonSupply) -> tuple[Block, ...]:
+def _dense_blocks(structure: Structure, supply: PhotonSupply) -> tuple[IndependentColumns, ...]:
     """Splits a matrix whose independent blocks include some that the signs sum better.
 
     Each of those stands alone, and all other columns make one more block. If there is none, the
     matrix stays whole and the result is empty.
     """
 
-    def block_of(columns: Indices) -> Block:
+    def block_of(columns: Indices) -> IndependentColumns:
         reachable_modes = int(np.count_nonzero(structure.used[:, columns].any(axis=1)))
         outline = MatrixOutline(len(structure.used), reachable_modes)
         planner = ShotPlanner(outline, supply.of_columns(columns))
         planner._offer_sweep(structure, columns)
-        return Block(columns, planner)
+        return IndependentColumns(columns, planner)
 
     independent = structure.independent_columns()
     if len(independent) == 1:
         return ()
-    alone: list[Block] = []
+    alone: list[IndependentColumns] = []
     together: list[Indices] = []
     for columns in independent:
         own = supply.of_columns(columns)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
-from .._laws.identical import entering, occupied_columns
+from .._exact.identical import entering, occupied_columns
 from .._model.experiment import Experiment
 from .._model.occupations import distinct_places, photons_of
 from .._model.shots import ShotTable

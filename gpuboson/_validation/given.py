@@ -13,8 +13,8 @@ from .._base.checks import count_array, whole_number
 from .._base.errors import InputError
 from .._base.memory import check_fits, count_text
 from .._base.types import Ints
-from .._laws.identical import occupied_columns
-from .._laws.probability import outcomes_as_modes
+from .._exact.identical import occupied_columns
+from .._exact.probability import outcomes_as_modes
 from .._model.experiment import Experiment
 from .._model.shots import ShotTable
 from .events import Events

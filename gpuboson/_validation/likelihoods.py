@@ -13,8 +13,8 @@ from scipy import special
 from .._base.progress import no_progress
 from .._base.types import Complexes, Floats, Indices, Ints
 from .._engines.selector import EngineSelector
-from .._laws.identical import log_probabilities
-from .._laws.transitions import log_transitions
+from .._exact.identical import log_probabilities
+from .._exact.transitions import log_transitions
 from .._model.experiment import Experiment
 from .._model.settings import Settings
 from .._sums.outcome_plan import outcome_work

@@ -10,12 +10,12 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Floats, PathLike
 from .._engines.selector import EngineSelector
-from .._laws.distribution import fock_work_or_infinity, kept_law
+from .._exact.distribution import fock_work_or_infinity, kept_distribution
 from .._model.experiment import Experiment, check_experiment
 from .._model.occupations import modes_of
 from .._model.shots import ShotTable
 from .._plots.figures import ReportPicture, report_figure, shots_figure
-from .._plots.panels import ExpectedMoments, FittedValues, Moments, Outcomes
+from .._plots.panels import ExpectedMoments, FittedValues, Moments, OutcomeCounts
 from .events import Events, has_closed_form, transfer_matrix
 from .given import check_events_fit
 from .hypotheses import MODEL, NAMES, LeftOut, simulate, with_visibility
@@ -80,7 +80,7 @@ def picture_of_report(
     return report_figure(picture, path)
 
 
-def _outcomes(experiment: Experiment, given: Events) -> Outcomes | None:
+def _outcomes(experiment: Experiment, given: Events) -> OutcomeCounts | None:
     """Returns the counts of a small device's commonest outcomes, and None for another device."""
     classical = with_visibility(experiment, 0)
     if experiment.settings.scattershot:
@@ -88,7 +88,7 @@ def _outcomes(experiment: Experiment, given: Events) -> Outcomes | None:
     if max(map(fock_work_or_infinity, (experiment, classical))) > _LAW_WORK:
         return None
     try:
-        laws = [kept_law(device, "") for device in (experiment, classical)]
+        laws = [kept_distribution(device, "") for device in (experiment, classical)]
     except InputError:  # the selection keeps nothing
         return None
     listed = [Events(modes_of(occupations.T)) for occupations, _ in laws]
@@ -107,7 +107,7 @@ def _outcomes(experiment: Experiment, given: Events) -> Outcomes | None:
     names = [" ".join(map(str, row[row >= 0])) for row in distinct.modes[shown]]
     expected, without_interference, observed = counts[:, shown]
     has_others = len(distinct) > len(shown)
-    return Outcomes(names, expected, without_interference, observed, bool(has_others))
+    return OutcomeCounts(names, expected, without_interference, observed, bool(has_others))
 
 
 def _observed_moments(events: Events, mode_count: int) -> Moments:

@@ -12,13 +12,13 @@ from scipy import optimize
 
 from .._base.errors import InputError
 from .._base.types import Complexes, Floats, Ints
-from .._laws.distribution import fock_work_or_infinity
+from .._exact.distribution import fock_work_or_infinity
 from .._model.experiment import Experiment
 from .checks import failed_tests, make_tests
 from .data import Resources, ValidationData
 from .events import Events, saturates
 from .fit.fit import fit_device
-from .fit.whole_law import rates_by_law
+from .fit.maximum_likelihood import rates_from_distribution
 from .hypotheses import LeftOut, with_visibility
 from .moments import Rates, exact_rates, measured_rates
 
@@ -75,8 +75,8 @@ class Suspects:
 
     def pairs_speak_against(self) -> bool:
         """Whether they are clearly not. With clicks in few modes, the closed form cannot tell."""
-        is_rough = self._saturates and self._experiment.modes <= _FEW_MODES and not self._by_law
-        return self._declared.gain < -_CLEAR and not is_rough
+        is_float32 = self._saturates and self._experiment.modes <= _FEW_MODES and not self._by_law
+        return self._declared.gain < -_CLEAR and not is_float32
 
     def mistake(self) -> str | None:
         """Returns a sentence on a mistake that fits the events, if there is one."""
@@ -190,7 +190,7 @@ class Suspects:
         """Returns the rates with no interference and with much: by the law, or in closed form."""
         if self._by_law and (device := self._mended(mistake)):
             with contextlib.suppress(LeftOut):
-                return [rates_by_law(with_visibility(device, v)) for v in _VISIBILITIES]
+                return [rates_from_distribution(with_visibility(device, v)) for v in _VISIBILITIES]
         transmittance = np.array(self._experiment.settings.noise.transmittance)
         lit = mistake.state > 0
         transfer = (self._seen(mistake.matrix) * np.sqrt(transmittance))[:, lit]

@@ -10,7 +10,7 @@ GB_INLINE size_t sums_size(const Columns& matrix) {
   return size_t(groups_of(matrix.groups) * 2 + kMaxLevels) * kRadix;
 }
 
-// That, and for `in_doubt` each group's error.
+// That, and for `is_uncertain` each group's error.
 size_t draw_scratch(const Columns& matrix) {
   return (sums_size(matrix) + size_t(groups_of(matrix.groups)) * kRadix) * sizeof(double);
 }
@@ -139,7 +139,7 @@ void draw(const Columns& matrix, const Shots& shots, size_t shot, int k, const d
       weight / insert_sorted(shots.modes + shot * shots.photons, k - 1, mode);
 }
 
-bool in_doubt(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
+bool is_uncertain(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
               const double* errors, void* scratch) {
   double size = 0;
   for (int l = 0; l < k; ++l) size += squared_modulus(as_complex(minors)[l]);

@@ -9,7 +9,7 @@ namespace gpuboson {
 namespace {
 
 #include "../arithmetic.h"
-#include "../doubt.h"
+#include "../uncertain_draws.h"
 
 constexpr double kSecondsPerEntry = 0.3e-9;  // of the matrix, in a draw
 
@@ -54,7 +54,7 @@ class Stage : public Problems {
     const Rows rows = rows_of(shot);
     Sum& sum = problem.sum;
     sum.rows = rows.size, sum.columns = k_, sum.depth = 0;
-    sum.minors = minors_, sum.rough = false;
+    sum.minors = minors_, sum.float32 = false;
     for (int i = 0; i < rows.size; ++i) sum.order[i] = i == 0 ? 1 : rows.repeats[i] + 1;
     problem.start = 0, problem.stop = count_terms(sum);
   }
@@ -108,13 +108,13 @@ class Stage : public Problems {
 };
 
 // The minors of a stage with the products in float, for which the columns are scaled to norm 1.
-class RoughStage : public Stage {
+class Float32Stage : public Stage {
  public:
-  RoughStage(const Columns& matrix, const Shots& shots, int k) : Stage(matrix, shots, k, true) {}
+  Float32Stage(const Columns& matrix, const Shots& shots, int k) : Stage(matrix, shots, k, true) {}
 
   void describe(size_t shot, Problem& problem) const override {
     Stage::describe(shot, problem);
-    problem.sum.rough = true;
+    problem.sum.float32 = true;
   }
 
   const Number* gather(size_t shot, const Problem&, Number* room) const override {
@@ -240,9 +240,9 @@ void Interferometer::minors(const Shots& shots, size_t count, int k, const Team&
   Stage(matrix_, shots, k, true).evaluate(isa_, count, team, out);
 }
 
-void Interferometer::rough_minors(const Shots& shots, size_t count, int k, double rounding,
+void Interferometer::float32_minors(const Shots& shots, size_t count, int k, double rounding,
                                   const Team& team, Number* out, double* errors) const {
-  const RoughStage stage(matrix_, shots, k);
+  const Float32Stage stage(matrix_, shots, k);
   std::vector<Number> sums(count * (k + 1));
   add_up(isa_, stage, count, k + 1, team, sums.data());
   parallel_blocks(count, k * k * 5e-9, team, [&](size_t first, size_t last, Aligned& scratch) {
@@ -252,13 +252,13 @@ void Interferometer::rough_minors(const Shots& shots, size_t count, int k, doubl
   });
 }
 
-void Interferometer::doubts(const Shots& shots, size_t count, int k, const Number* minors,
+void Interferometer::flag_uncertain_draws(const Shots& shots, size_t count, int k, const Number* minors,
                             const double* errors, const Team& team, bool* out) const {
   const size_t bytes = isa_.draw_scratch(matrix_);
   parallel_blocks(count, 100e-9 + 2 * kSecondsPerEntry * k * modes(), team,
                   [&](size_t first, size_t last, Aligned& scratch) {
                     for (size_t shot = first; shot < last; ++shot)
-                      out[shot] = isa_.in_doubt(matrix_, shots, shot, k,
+                      out[shot] = isa_.is_uncertain(matrix_, shots, shot, k,
                                                 reinterpret_cast<const double*>(minors + shot * k),
                                                 errors + shot * k, scratch.reserve(bytes));
                   });

@@ -33,11 +33,11 @@ class Interferometer {
   void minors(const Shots& shots, size_t count, int k, const Team& team, Number* out) const;
 
   // The same with products in float. Also writes their squared errors, for a unit `rounding`.
-  void rough_minors(const Shots& shots, size_t count, int k, double rounding, const Team& team,
+  void float32_minors(const Shots& shots, size_t count, int k, double rounding, const Team& team,
                     Number* out, double* errors) const;
 
   // Writes for each shot whether those errors could change its draw.
-  void doubts(const Shots& shots, size_t count, int k, const Number* minors, const double* errors,
+  void flag_uncertain_draws(const Shots& shots, size_t count, int k, const Number* minors, const double* errors,
               const Team& team, bool* out) const;
 
   // Writes (count,) permanents of all the modes and columns, each over sqrt(mu) of its modes.

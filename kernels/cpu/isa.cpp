@@ -10,12 +10,12 @@ namespace {
 
 // clang-format off
 #include "../arithmetic.h"
-#include "../doubt.h"
+#include "../uncertain_draws.h"
 #include "arena.h"
 #include "moments.h"
 
 // The walks over pairs are read twice, for mixed precision.
-namespace in_float {
+namespace float32 {
 using Real = float;
 #include "vector.h"
 #include "seed.h"
@@ -23,7 +23,7 @@ using Real = float;
 #include "paired_walk.h"
 #include "forward_walk.h"
 #include "moment_walk.h"
-}  // namespace in_float
+}  // namespace float32
 
 namespace in_double {
 using Real = double;
@@ -46,7 +46,7 @@ using namespace in_double;
 
 size_t walk_scratch(int columns) {
   return plain_scratch(columns) + permanent_scratch(columns) + paired_scratch(columns) +
-         in_float::paired_scratch(columns);
+         float32::paired_scratch(columns);
 }
 
 }  // namespace
@@ -59,17 +59,17 @@ const Isa GB_ISA{
     GB_NAME(GB_ISA),
     {permanent_walk, kLanes},
     {paired_walk, kLanes},
-    {in_float::paired_walk, in_float::kLanes},
+    {float32::paired_walk, float32::kLanes},
     {plain_walk, kLanes * Wide::kParts},
     walk_scratch,
     {moment_walk, moment_scratch, kUnrolledSigns + kLaneSigns},
-    {in_float::moment_walk, in_float::moment_scratch, kUnrolledSigns + in_float::kLaneSigns},
+    {float32::moment_walk, float32::moment_scratch, kUnrolledSigns + float32::kLaneSigns},
     small_stages,
     small_scratch,
     small_permanents,
     small_stack_scratch,
     draw,
-    in_doubt,
+    is_uncertain,
     draw_scratch};
 
 }  // namespace gpuboson

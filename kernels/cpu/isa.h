@@ -15,7 +15,7 @@ constexpr int kRadix = 16;           // choices at each level of a draw; part of
 constexpr int kMaxLevels = 7;        // 16^7 rows: the most modes, each with 512 internal states
 constexpr int kInnerSigns = 3;       // sign bits that the paired walk unrolls
 constexpr int kMaxWalkedSigns = 7;   // v is seeded anew after 2^7 steps, before it can drift
-constexpr int kMaxRoughSigns = 5;    // in float: 2^7 steps would double the error, to save 3%
+constexpr int kMaxFloat32Signs = 5;    // in float: 2^7 steps would double the error, to save 3%
 constexpr int kUnrolledSigns = 6;    // the most that the forward walk unrolls
 constexpr int kMaxForwardSigns = 5;  // and the most that it walks
 constexpr int kMaxDepth = 4;         // of look-ahead
@@ -29,7 +29,7 @@ constexpr int kMaxTableColumns = 14;
 struct Sum {
   int rows, columns, depth;
   bool minors;
-  bool rough;                     // whether products may be in float; for columns of norm 1
+  bool float32;                     // whether products may be in float; for columns of norm 1
   const double* a;                // (rows, columns) complex
   int order[kMaxRows];            // ascending
   const double* roots[kMaxRows];  // order[i] complex roots each
@@ -84,10 +84,10 @@ struct Isa {
   // These three need low >= kInnerSigns, order 2 in rows 1 to low, and 4 columns or more.
   Walker permanent;
   Walker paired;  // for minors
-  Walker rough;   // the same in float; it writes one more number
+  Walker float32;   // the same in float; it writes one more number
   Walker plain;
   size_t (*walk_scratch)(int columns);
-  MomentWalker moments, rough_moments;
+  MomentWalker moments, float32_moments;
 
   // Runs stages 1 to `stages` of the shots [first, last).
   void (*small_stages)(const Columns& matrix, const Shots& shots, size_t first, size_t last,
@@ -102,7 +102,7 @@ struct Isa {
   void (*draw)(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
                void* scratch);
   // Draws nothing, but says whether the minors' squared `errors` could change the draw.
-  bool (*in_doubt)(const Columns& matrix, const Shots& shots, size_t shot, int k,
+  bool (*is_uncertain)(const Columns& matrix, const Shots& shots, size_t shot, int k,
                    const double* minors, const double* errors, void* scratch);
   size_t (*draw_scratch)(const Columns& matrix);
 };

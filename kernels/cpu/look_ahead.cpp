@@ -16,15 +16,15 @@ Scalar entry_of(const Columns& matrix, int mode, int column) {
 }
 
 // The sums of a pass: each shot's matrix, balanced and transposed, with its last column first.
-class PassSums : public Problems {
+class LookAheadSums : public Problems {
  public:
-  PassSums(const Columns& matrix, const Shots& shots, const Pass& pass, bool rough)
-      : matrix_(matrix), shots_(shots), pass_(pass), rough_(rough) {}
+  LookAheadSums(const Columns& matrix, const Shots& shots, const StageGroup& pass, bool float32)
+      : matrix_(matrix), shots_(shots), pass_(pass), float32_(float32) {}
 
   void describe(size_t, Problem& problem) const override {
     Sum& sum = problem.sum;
     sum.rows = pass_.columns, sum.columns = pass_.rows, sum.depth = pass_.depth();
-    sum.minors = false, sum.rough = rough_;
+    sum.minors = false, sum.float32 = float32_;
     for (int i = 0; i < sum.rows; ++i) sum.order[i] = i == 0 ? 1 : 2;
     problem.start = 0, problem.stop = count_terms(sum);
   }
@@ -69,8 +69,8 @@ class PassSums : public Problems {
  private:
   const Columns& matrix_;
   const Shots& shots_;
-  const Pass& pass_;
-  const bool rough_;
+  const StageGroup& pass_;
+  const bool float32_;
 };
 
 // A complex number as one vector, and another laid out to multiply it.
@@ -111,9 +111,9 @@ double inverse_root_of_mu(const int32_t* modes, int count) {
 
 }  // namespace
 
-void sum_pass(const Isa& isa, const Columns& matrix, const Shots& shots, size_t count,
-              const Pass& pass, bool rough, const Team& team) {
-  const PassSums sums(matrix, shots, pass, rough);
+void sum_look_ahead(const Isa& isa, const Columns& matrix, const Shots& shots, size_t count,
+              const StageGroup& pass, bool float32, const Team& team) {
+  const LookAheadSums sums(matrix, shots, pass, float32);
   add_up_moments(isa, sums, count, team, pass.sums);
   const int entries = pass.rows * pass.columns;
   parallel_blocks(count, entries * 4e-9, team, [&](size_t first, size_t last, Aligned& scratch) {
@@ -123,7 +123,7 @@ void sum_pass(const Isa& isa, const Columns& matrix, const Shots& shots, size_t 
   });
 }
 
-void minors_from_pass(const Columns& matrix, const Shots& shots, size_t count, const Pass& pass,
+void look_ahead_minors(const Columns& matrix, const Shots& shots, size_t count, const StageGroup& pass,
                       int k, const double* noise, double rounding, const Team& team, Number* minors,
                       double* errors) {
   // Stage k needs the sets that hold all later columns. They end the table, as sets of this size.

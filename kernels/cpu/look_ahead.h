@@ -7,7 +7,7 @@
 namespace gpuboson {
 
 // One pass of some shots, over their first `columns` columns and the `rows` modes drawn before it.
-struct Pass {
+struct StageGroup {
   int rows, columns;
   const int32_t* modes;  // (shots, rows), sorted
   Number* sums;          // (shots, moments_width): those of the balanced matrices
@@ -16,13 +16,13 @@ struct Pass {
   int depth() const { return columns - rows; }
 };
 
-// Fills the sums and the scales. If `rough`, the products are in float.
-void sum_pass(const Isa& isa, const Columns& matrix, const Shots& shots, size_t count,
-              const Pass& pass, bool rough, const Team& team);
+// Fills the sums and the scales. If `float32`, the products are in float.
+void sum_look_ahead(const Isa& isa, const Columns& matrix, const Shots& shots, size_t count,
+              const StageGroup& pass, bool float32, const Team& team);
 
 // Writes (count, k) minors of stage k, each over sqrt(mu) of the modes drawn so far. From the
 // squared error `noise` of each shot's moments, it also writes the minors' squared `errors`.
-void minors_from_pass(const Columns& matrix, const Shots& shots, size_t count, const Pass& pass,
+void look_ahead_minors(const Columns& matrix, const Shots& shots, size_t count, const StageGroup& pass,
                       int k, const double* noise, double rounding, const Team& team, Number* minors,
                       double* errors);
 

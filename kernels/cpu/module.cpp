@@ -53,7 +53,7 @@ struct Stack : Problems {
 };
 
 void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::vector<int>& orders,
-               uint64_t start, uint64_t stop, bool minors, int depth, bool rough,
+               uint64_t start, uint64_t stop, bool minors, int depth, bool float32,
                Array<Number, 2> out, int threads, nb::handle tick) {
   require(!orders.empty() && orders.size() <= kMaxRows && orders.size() == rows.shape(1) &&
               orders[0] == 1 && (orders.size() == 1 || orders[1] > 1) &&
@@ -68,13 +68,13 @@ void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::v
          int(rows.shape(2)),
          depth,
          minors,
-         (minors || depth) && rough,
+         (minors || depth) && float32,
          nullptr,
          {},
          {}};
   std::copy(orders.begin(), orders.end(), sum.order);
   require(start < stop && stop <= count_terms(sum), "terms out of range");
-  const int width = depth ? int(moments_width(sum.rows, depth)) : minors ? sum.columns + rough : 1;
+  const int width = depth ? int(moments_width(sum.rows, depth)) : minors ? sum.columns + float32 : 1;
   require(out.shape(0) == rows.shape(0) && out.shape(1) == size_t(width), "out has a wrong shape");
   stack.shared.start = start, stack.shared.stop = stop, stack.rows = rows.data();
   run(threads, tick, [&](const Team& team) {
@@ -220,7 +220,7 @@ struct Batch {
     return minors.data();
   }
 
-  Pass pass(const Array<const int32_t, 2>& earlier, const Array<Number, 2>& sums,
+  StageGroup pass(const Array<const int32_t, 2>& earlier, const Array<Number, 2>& sums,
             const Array<double, 2>& scales) const {
     const int rows = int(earlier.shape(1)), last = int(scales.shape(1)) - 1;
     require(rows >= 1 && last > rows && last - rows <= kMaxDepth && last < kMaxRows &&
@@ -244,7 +244,7 @@ NB_MODULE(_gpuboson_cpu, module) {
     return names;
   });
   module.def("sum_terms", sum_terms, "isa"_a, "rows"_a, "orders"_a, "start"_a, "stop"_a, "minors"_a,
-             "depth"_a, "rough"_a, "out"_a.noconvert(), "threads"_a, "tick"_a.none());
+             "depth"_a, "float32"_a, "out"_a.noconvert(), "threads"_a, "tick"_a.none());
   module.def("by_table", by_table, "isa"_a, "matrices"_a, "entry_range"_a, "out"_a.noconvert(),
              "threads"_a, "tick"_a.none());
   module.def("sweep", run_sweeps, "width"_a, "starts"_a, "entry_columns"_a, "entries"_a, "ranks"_a,
@@ -307,49 +307,49 @@ NB_MODULE(_gpuboson_cpu, module) {
           },
           "k"_a, "out"_a.noconvert(), "tick"_a.none())
       .def(
-          "rough_minors",
+          "float32_minors",
           [](const Batch& batch, int k, double rounding, Array<Number, 2> out,
              Array<double, 2> errors, nb::handle tick) {
             require(k > 1 && k <= kMaxRows, "no such stage in float");
             run(batch.threads, tick, [&](const Team& team) {
-              batch.device.rough_minors(batch.shots(k), batch.size(), k, rounding, team,
+              batch.device.float32_minors(batch.shots(k), batch.size(), k, rounding, team,
                                         batch.per_column(out, k), batch.per_column(errors, k));
             });
           },
           "k"_a, "rounding"_a, "out"_a.noconvert(), "errors"_a.noconvert(), "tick"_a.none())
       .def(
-          "sum_pass",
+          "sum_look_ahead",
           [](const Batch& batch, Array<const int32_t, 2> earlier, Array<Number, 2> sums,
-             Array<double, 2> scales, bool rough, nb::handle tick) {
-            const Pass pass = batch.pass(earlier, sums, scales);
+             Array<double, 2> scales, bool float32, nb::handle tick) {
+            const StageGroup pass = batch.pass(earlier, sums, scales);
             run(batch.threads, tick, [&](const Team& team) {
-              sum_pass(batch.device.isa(), batch.device.matrix(), batch.shots(pass.columns),
-                       batch.size(), pass, rough, team);
+              sum_look_ahead(batch.device.isa(), batch.device.matrix(), batch.shots(pass.columns),
+                       batch.size(), pass, float32, team);
             });
           },
-          "earlier"_a, "sums"_a.noconvert(), "scales"_a.noconvert(), "rough"_a, "tick"_a.none())
+          "earlier"_a, "sums"_a.noconvert(), "scales"_a.noconvert(), "float32"_a, "tick"_a.none())
       .def(
-          "minors_from_pass",
+          "look_ahead_minors",
           [](const Batch& batch, Array<const int32_t, 2> earlier, Array<Number, 2> sums,
              Array<double, 2> scales, int k, Array<const double, 1> noise, double rounding,
              Array<Number, 2> out, Array<double, 2> errors) {
-            const Pass pass = batch.pass(earlier, sums, scales);
+            const StageGroup pass = batch.pass(earlier, sums, scales);
             require(k > pass.rows && k <= pass.columns, "no such stage in the pass");
             require(noise.size() == batch.size(), "one for each shot");
             run(batch.threads, nb::none(), [&](const Team& team) {
-              minors_from_pass(batch.device.matrix(), batch.shots(k), batch.size(), pass, k,
+              look_ahead_minors(batch.device.matrix(), batch.shots(k), batch.size(), pass, k,
                                noise.data(), rounding, team, batch.per_column(out, k),
                                batch.per_column(errors, k));
             });
           },
           "earlier"_a, "sums"_a, "scales"_a, "k"_a, "noise"_a, "rounding"_a, "out"_a.noconvert(),
           "errors"_a.noconvert())
-      .def("doubts",
+      .def("flag_uncertain_draws",
            [](const Batch& batch, int k, Array<const Number, 2> minors,
               Array<const double, 2> errors, Array<bool, 1> out) {
              require(out.size() == batch.size(), "one for each shot");
              run(batch.threads, nb::none(), [&](const Team& team) {
-               batch.device.doubts(batch.shots(k), batch.size(), k, batch.per_column(minors, k),
+               batch.device.flag_uncertain_draws(batch.shots(k), batch.size(), k, batch.per_column(minors, k),
                                    batch.per_column(errors, k), team, out.data());
              });
            })

@@ -142,7 +142,7 @@ void add_up_moments(const Isa& isa, const Problems& problems, size_t count, cons
   Problem shared;
   problems.describe(0, shared);
   for (int i = 1; i < shared.sum.rows; ++i) shared.sum.roots[i] = roots_of_unity(2);
-  const MomentWalker& walker = shared.sum.rough ? isa.rough_moments : isa.moments;
+  const MomentWalker& walker = shared.sum.float32 ? isa.float32_moments : isa.moments;
   const Blocks blocks(shared);
   Tree tree(shared, out);
 

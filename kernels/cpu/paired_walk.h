@@ -12,7 +12,7 @@
 // that can wait until the range ends.
 
 constexpr int kCorners = 4;
-constexpr bool kRough = sizeof(Real) < sizeof(double);
+constexpr bool kFloat32 = sizeof(Real) < sizeof(double);
 
 struct Pair {
   Lanes x, y, xy;
@@ -98,7 +98,7 @@ GB_INLINE void add_minors(Pair* pairs, const Flip* flips, int count, Vector& ene
     GB_UNROLL for (int t = 0; t < 2 * kTogether; ++t) pairs[p].before[t] = running.at[t];
     multiply<true>(running, pairs[p], flips + p, kCorner);
   }
-  if constexpr (kRough) {
+  if constexpr (kFloat32) {
     Vector squares = squared_modulus(running.at[0]);
     GB_UNROLL for (int t = 1; t < 2 * kTogether; ++t) squares += squared_modulus(running.at[t]);
     energy += squares;
@@ -165,7 +165,7 @@ void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* s
   auto* sums = arena.take<Complex<Doubles>>(2 * count);
   Scalar* base = arena.take<Scalar>(k);
   const Scalar* a = reinterpret_cast<const Scalar*>(sum.a);
-  if (kRough) {
+  if (kFloat32) {
     Real* rounded = arena.take<Real>(2 * sum.rows * k);
     for (int i = 0; i < 2 * sum.rows * k; ++i) rounded[i] = Real(sum.a[i]);
     a = reinterpret_cast<const Scalar*>(rounded);
@@ -190,7 +190,7 @@ void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* s
       }
     }
     const Vector of_terms = walk_signs(signs, pairs, flips, count);
-    Vector squares = of_terms * squared_modulus(weight) * Real(k * kTermEnergyShare);
+    Vector squares = of_terms * squared_modulus(weight) * Real(k * kTermSquaresShare);
     for (int p = 0; p < count; ++p) {
       Lanes without_x = pairs[p].without_x, without_y = pairs[p].without_y;
       GB_UNROLL for (int c = 0; c < kCorners; ++c) {
@@ -200,11 +200,11 @@ void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* s
       without_x = weight * without_x, without_y = weight * without_y;
       add_in_double(sums[2 * p], without_x);
       add_in_double(sums[2 * p + 1], without_y);
-      if (kRough) squares += squared_modulus(without_x) + squared_modulus(without_y);
+      if (kFloat32) squares += squared_modulus(without_x) + squared_modulus(without_y);
     }
-    if (kRough) add_in_double(energy.re, squares);
+    if (kFloat32) add_in_double(energy.re, squares);
   }
   auto* results = reinterpret_cast<Complex<double>*>(out);
   for (int l = 0; l < k; ++l) results[l] = sum_of_lanes(sums[l]);
-  if (kRough) results[k] = {sum_of_lanes(energy).re / k, 0};
+  if (kFloat32) results[k] = {sum_of_lanes(energy).re / k, 0};
 }

@@ -33,11 +33,11 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
   };
   const bool paired =
       sum.columns >= 4 && sum.rows > kInnerSigns && sum.order[kInnerSigns] == 2 && aligned(8);
-  const Walker& in_pairs = !sum.minors ? isa.permanent : sum.rough ? isa.rough : isa.paired;
+  const Walker& in_pairs = !sum.minors ? isa.permanent : sum.float32 ? isa.float32 : isa.paired;
   const Walker& walker = paired ? in_pairs : isa.plain;
   const uint64_t lanes = walker.lanes;
 
-  const int most_low = sum.minors ? kInnerSigns + (sum.rough ? kMaxRoughSigns : kMaxWalkedSigns)
+  const int most_low = sum.minors ? kInnerSigns + (sum.float32 ? kMaxFloat32Signs : kMaxWalkedSigns)
                                   : kUnrolledSigns + kMaxForwardSigns;
 
   int low = paired ? kInnerSigns : 0;
@@ -51,7 +51,7 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
     if (!allowed || !aligned(longer) || idle * 6 > ranges) break;
     length = longer;
   }
-  const uint64_t terms = kChunkTerms << (&walker == &isa.rough || &walker == &isa.permanent);
+  const uint64_t terms = kChunkTerms << (&walker == &isa.float32 || &walker == &isa.permanent);
   return {walker.walk, low, divide(problem.start, length), divide(problem.stop, length),
           std::max<uint64_t>(1, divide(terms, length * lanes)) * lanes};
 }
@@ -68,7 +68,7 @@ void add_chunk(const Isa& isa, const Problems& problems, size_t index, Problem& 
     sum.roots[i] =
         sum.order[i] == sum.order[i - 1] ? sum.roots[i - 1] : roots_of_unity(sum.order[i]);
   const uint64_t first = layout.first + chunk * layout.per_chunk;
-  if (sum.rough) out[sum.columns] = 0;  // for the plain walk, which stays in double
+  if (sum.float32) out[sum.columns] = 0;  // for the plain walk, which stays in double
   layout.walk(sum, layout.low, first, std::min(layout.last, first + layout.per_chunk), memory,
               reinterpret_cast<double*>(out));
 }

@@ -2,7 +2,7 @@
 
 #include <climits>
 
-#include "pass.h"
+#include "traversal.h"
 
 namespace gpuboson::sweep {
 namespace {
@@ -20,12 +20,12 @@ class Sweeper {
       : sweeps_(sweeps), minors_(sweeps.wanted != Wanted::kPermanent) {}
 
   // Lays out a sweep, and returns its cost.
-  Pass::Cost prepare(size_t index) {
+  Traversal::Cost prepare(size_t index) {
     route_.plan(sweeps_, index);
     const double bound = route_.most_products();
     if (bound < kQuickProducts) return {bound / 4, 0};
-    const Pass::Cost near = near_.measure(minors_);
-    const Pass::Cost far = minors_ ? far_.measure(true) : Pass::Cost{};
+    const Traversal::Cost near = near_.measure(minors_);
+    const Traversal::Cost far = minors_ ? far_.measure(true) : Traversal::Cost{};
     return {near.products + far.products, near.states_held + far.states_held};
   }
 
@@ -87,7 +87,7 @@ class Sweeper {
   // The coefficient of the state that lacks one photon of this column. Each state of the near rows
   // meets the state of the far rows that fills it up, which is at the same place from the end.
   Scaled meet(int column) const {
-    const Pass::Saved &near = near_.saved[column], &far = far_.saved[route_.last[column]];
+    const Traversal::Saved &near = near_.saved[column], &far = far_.saved[route_.last[column]];
     Value total{};
     for (int64_t i = 0; i < near.size && near.size == far.size; ++i) {
       const Value value = near_.store[near.start + i];
@@ -108,7 +108,7 @@ class Sweeper {
   const Sweeps& sweeps_;
   const bool minors_;
   Route route_;
-  Pass near_{route_, false}, far_{route_, true};
+  Traversal near_{route_, false}, far_{route_, true};
   std::vector<Scaled> by_column_;
 };
 
@@ -133,7 +133,7 @@ void run_all(const Sweeps& sweeps, double most_bytes, const Team& team, Number* 
   parallel_for(tasks, sweeps.count * seconds_each, across, [&](size_t task, Aligned&) {
     Sweeper own(sweeps);
     for (size_t index = task * each; index < std::min(sweeps.count, (task + 1) * each); ++index) {
-      const Pass::Cost cost = own.prepare(index);
+      const Traversal::Cost cost = own.prepare(index);
       is_long[index] =
           cost.products > kLongProducts || cost.states_held * team.threads > most_states;
       if (is_long[index]) {
@@ -149,7 +149,7 @@ void run_all(const Sweeps& sweeps, double most_bytes, const Team& team, Number* 
   const Team within{team.threads, [&](double done) { team.tick((finished + done) / long_count); }};
   for (size_t index = 0; index < sweeps.count; ++index) {
     if (!is_long[index]) continue;
-    const Pass::Cost cost = sweeper.prepare(index);
+    const Traversal::Cost cost = sweeper.prepare(index);
     if (cost.states_held > most_states) throw std::bad_alloc();
     sweeper.run_long(cost.products, within);
     sweeper.write(values + index * width, exponents[index]);

@@ -41,8 +41,8 @@ GB_INLINE int insert_sorted(int* modes, int k, int mode) {
 }
 
 // Writes an entry of the rows of a sum, which has its products in float or in double.
-GB_INLINE void store(void* rows, i64 place, const Number& entry, bool in_float) {
-  if (in_float)
+GB_INLINE void store(void* rows, i64 place, const Number& entry, bool float32) {
+  if (float32)
     static_cast<Complex<float>*>(rows)[place] = {float(entry.re), float(entry.im)};
   else
     static_cast<Number*>(rows)[place] = entry;

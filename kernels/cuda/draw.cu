@@ -1,19 +1,19 @@
-// The draw that ends each later stage or, with GB_REHEARSE, its rehearsal in mixed precision.
+// The draw that ends each later stage or, with GB_FLAG_UNCERTAIN, its rehearsal in mixed precision.
 #include "batch.cuh"
 // After batch.cuh, which defines GB_INLINE.
-#include "../doubt.h"
+#include "../uncertain_draws.h"
 
-constexpr bool kRehearse = GB_REHEARSE;
+constexpr bool kFlagsUncertain = GB_FLAG_UNCERTAIN;
 
 struct Choice {
   int mode;
   double weight;
-  bool in_doubt, is_sound;
+  bool is_uncertain, is_sound;
 };
 
 // Chooses a shot's mode with weight |sum_l a[mode, columns[l]] minors[l]|^2, one base-16 digit at a
 // time. Each level works out its 16 weights anew, which costs a fifteenth more than storing those
-// of all the modes, and no memory. With kRehearse it also finds whether `errors` could change that.
+// of all the modes, and no memory. With kFlagsUncertain it also finds whether `errors` could change that.
 GB_INLINE Choice choose_mode(const Team& team, const Number* matrix, int mode_count, int levels,
                              i64 shot, const int* columns, const double* uniforms, int n, int k,
                              const Number* minors, const double* errors) {
@@ -37,7 +37,7 @@ GB_INLINE Choice choose_mode(const Team& team, const Number* matrix, int mode_co
       for (int l = 0; l < (mode < end ? k : 0); ++l) {
         const Number entry = matrix[i64(columns[l]) * mode_count + mode];
         amplitude = add_product(amplitude, entry, minors[l]);
-        if (kRehearse) noise += squared_modulus(entry) * errors[shot * n + l];
+        if (kFlagsUncertain) noise += squared_modulus(entry) * errors[shot * n + l];
       }
       const Number weight{squared_modulus(amplitude), noise};
       if (span == 1) {
@@ -61,12 +61,12 @@ GB_INLINE Choice choose_mode(const Team& team, const Number* matrix, int mode_co
 #pragma unroll
     for (int d = 0; d < kRadix; ++d) running[d] = total += __shfl_sync(kAllLanes, own.re, d);
     const double target = uniforms[level] * total;
-    const double noise = kRehearse ? add_lanes<1, kRadix>(own.im) : 0;
+    const double noise = kFlagsUncertain ? add_lanes<1, kRadix>(own.im) : 0;
     int digit = 0;
 #pragma unroll
     for (int d = 0; d < kRadix - 1; ++d) {
       digit += running[d] <= target;
-      if (kRehearse) doubt |= near_boundary(running[d], target, total, noise);
+      if (kFlagsUncertain) doubt |= near_boundary(running[d], target, total, noise);
     }
     first = min(first + digit * span, mode_count - 1);
     sound &= is_sound(total);
@@ -75,7 +75,7 @@ GB_INLINE Choice choose_mode(const Team& team, const Number* matrix, int mode_co
   return {first, chosen.re, doubt || (k == n && inaccurate(chosen.re, chosen.im)), sound};
 }
 
-#if !GB_REHEARSE
+#if !GB_FLAG_UNCERTAIN
 
 // Draws each member's k-th mode.
 GB_KERNEL draw(const Number* matrix, int mode_count, int levels, const int* members, int count,
@@ -95,15 +95,15 @@ GB_KERNEL draw(const Number* matrix, int mode_count, int levels, const int* memb
 #else
 
 // Draws nothing, but lists in `doubtful` (count,) the members whose `errors` could change the draw.
-GB_KERNEL rehearse(const Number* matrix, int mode_count, int levels, const int* members, int count,
+GB_KERNEL flag_uncertain_draws(const Number* matrix, int mode_count, int levels, const int* members, int count,
                    const int* columns, const double* uniforms, int n, int k, const Number* minors,
                    int team_warps, const double* errors, int* doubtful) {
   const Team team{team_warps};
   const int shot = member(members, count, team.task());
-  const bool in_doubt = shot != kGap && choose_mode(team, matrix, mode_count, levels, shot, columns,
+  const bool is_uncertain = shot != kGap && choose_mode(team, matrix, mode_count, levels, shot, columns,
                                                     uniforms, n, k, minors, errors)
-                                            .in_doubt;
-  if (team.task() < count && team.thread() == 0) doubtful[team.task()] = in_doubt ? shot : kGap;
+                                            .is_uncertain;
+  if (team.task() < count && team.thread() == 0) doubtful[team.task()] = is_uncertain ? shot : kGap;
 }
 
 #endif

@@ -30,7 +30,7 @@ GB_KERNEL time_arithmetic(int tries, int rounds, double* results, i64* cycles) {
 #pragma unroll 1
   for (int i = 0; i < tries; ++i) {
     const i64 in_double = cycles_of<double>(rounds, results);
-    const i64 in_float = cycles_of<float>(rounds, results);
-    if (threadIdx.x == 0) cycles[2 * i] = in_double, cycles[2 * i + 1] = in_float;
+    const i64 float32 = cycles_of<float>(rounds, results);
+    if (threadIdx.x == 0) cycles[2 * i] = in_double, cycles[2 * i + 1] = float32;
   }
 }

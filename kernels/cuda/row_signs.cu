@@ -1,7 +1,7 @@
 // The steps around a sum with signs on the rows, which is walk.cu's.
 #include "batch.cuh"
 // After batch.cuh, which defines GB_INLINE.
-#include "../doubt.h"
+#include "../uncertain_draws.h"
 
 constexpr int kMaxRows = 64;  // distinct rows: more would pass 2^62 terms
 
@@ -43,7 +43,7 @@ static_assert(sizeof(Rows) == 1040,
 // scales (count, width) gets the factor that each sum then needs.
 GB_KERNEL gather(const Number* matrix, int mode_count, const int* members, int count,
                  const int* columns, const int* modes, int n, int drawn, int k, int stride,
-                 int width, int in_float, void* rows, int* orders, double* scales) {
+                 int width, int float32, void* rows, int* orders, double* scales) {
   const i64 problem = Team{1}.task(), shot = member(members, count, problem);
   if (shot == kGap) {
     if (problem < count && lane_index() == 0) orders[problem * stride] = 0;
@@ -57,7 +57,7 @@ GB_KERNEL gather(const Number* matrix, int mode_count, const int* members, int c
   for (int i = lane_index(); i < stride; i += kWarp)
     orders[problem * stride + i] = i == 0 || i >= found.size ? 1 : found.repeats[i] + 1;
 
-  if (in_float) {
+  if (float32) {
 #pragma unroll 1
     for (int l = lane_index(); l < k; l += kWarp) {
       double sum = 0;
@@ -72,7 +72,7 @@ GB_KERNEL gather(const Number* matrix, int mode_count, const int* members, int c
 #pragma unroll 1
   for (int l = lane_index(); l < width; l += kWarp) {
     double scale = found.factor, shrink = 1;
-    if (in_float && l < k) {
+    if (float32 && l < k) {
 #pragma unroll 1
       for (int j = 0; j < k; ++j) scale *= j == l ? 1 : found.norms[j];
       shrink = found.norms[l] > 0 ? 1 / found.norms[l] : 0;
@@ -82,7 +82,7 @@ GB_KERNEL gather(const Number* matrix, int mode_count, const int* members, int c
     for (int i = 0; i < max(found.size, 1); ++i) {
       Number entry{l >= k && i == 0 ? 1.0 : 0.0, 0};
       if (l < k && i < found.size) entry = found.entry(matrix + i64(columns[l]) * mode_count, i);
-      store(rows, (problem * stride + i) * width + l, scaled(entry, shrink), in_float);
+      store(rows, (problem * stride + i) * width + l, scaled(entry, shrink), float32);
     }
   }
 }

@@ -9,7 +9,7 @@
 // It is compiled for each layout, with GB_NAME, GB_REAL, GB_LANES, GB_COLUMNS and GB_MINORS.
 #include "warp.cuh"
 
-#include "../doubt.h"
+#include "../uncertain_draws.h"
 
 constexpr int kMaxWalkedSigns = 8;  // v is seeded anew after 2^8 steps, before it can drift
 
@@ -151,7 +151,7 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
 
   // Across the groups of a warp by shuffles, then across the warps of a team in shared memory.
   Complex<T>* by_warp = reinterpret_cast<Complex<T>*>(shared);
-  T energy = lane.squares * T(C * kTermEnergyShare);
+  T energy = lane.squares * T(C * kTermSquaresShare);
   Complex<T>* own = by_warp + warp_index() * (kResults + 1);
 #pragma unroll
   for (int c = 0; c < Walker::kSums; ++c) energy += squared_modulus(lane.sums[c]);

@@ -10,7 +10,7 @@ import gpuboson as gb
 
 from ..devices import OVERLAPS, VISIBILITIES
 from ..model.measured import measured
-from ..oracles import law_by_definition
+from ..oracles import distribution_by_definition
 from ..processes import start
 from ..released.jobs import mesh
 from .test_commands import table
@@ -65,7 +65,7 @@ def test_probability_of_a_file(cli, made, read):
 
 
 def test_exact_results(cli, matrix):
-    law = law_by_definition(matrix, [1, 1, 0, 0, 0, 0])
+    law = distribution_by_definition(matrix, [1, 1, 0, 0, 0, 0])
     s, p = np.array(list(law)), np.array(list(law.values()))
     printed = table(cli("distribution u.txt --photons 2"))
     assert {tuple(row[:-1]): row[-1] for row in printed} == pytest.approx(law)

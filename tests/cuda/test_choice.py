@@ -141,21 +141,21 @@ def test_an_estimate_in_mixed_precision_knows_where_float_ends(install, monkeypa
     assert double / mixed == pytest.approx(gain, rel=0.1)
 
 
-@pytest.mark.parametrize("in_float", [False, True])
-def test_a_piece_takes_its_time_in_either_precision(install, monkeypatch, in_float):
+@pytest.mark.parametrize("float32", [False, True])
+def test_a_piece_takes_its_time_in_either_precision(install, monkeypatch, float32):
     """In a mixed job, those in double are of late stages, or repeat a sum that was in doubt."""
     install(geforce())
     engine = selector.EngineSelector("cuda", precision="mixed").select()
     pace = pieces.ThisProcess(engine).pace
-    whole = Piece(balanced_sum(U[None, :41, :44], in_float)[0], float_gain=pace.float_gain)
-    rate = engine.cards[0].peak(in_float) / 28
+    whole = Piece(balanced_sum(U[None, :41, :44], float32)[0], float_gain=pace.float_gain)
+    rate = engine.cards[0].peak(float32) / 28
     assert sum_work(Schedule([whole], pace).take().sum) / rate == pytest.approx(PIECE_SECONDS, 0.01)
 
     # A worker goes by its own card, whatever the run's first worker has.
     parts = []
     monkeypatch.setattr(type(engine), "add_up", lambda _, part, __: parts.append(part) or 0)
     context = cluster_tasks.RunContext(
-        str(in_float), gb.__version__, {"backend": "cuda", "precision": "mixed"}, 1
+        str(float32), gb.__version__, {"backend": "cuda", "precision": "mixed"}, 1
     )
     cluster_tasks.sum_piece(context, Piece(whole.sum, float_gain=2), seconds=2)
     assert sum_work(parts[0]) / rate == pytest.approx(0.5, 0.01)

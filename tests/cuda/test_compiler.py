@@ -5,8 +5,8 @@ import pytest
 from benchmarks import sass
 from gpuboson._engines.cuda import modules, moment_sums
 from gpuboson._engines.cuda.layouts import Layout
-from gpuboson._sums.passes import MOST_DEPTH
 from gpuboson._sums.row_signs import count_moments
+from gpuboson._sums.stage_groups import MOST_DEPTH
 
 # NVRTC 13 has dropped sm_70.
 ARCHITECTURES = [sm for sm in sass.ARCHITECTURES if sm >= min(sass.compiler().getSupportedArchs())]
@@ -54,14 +54,14 @@ def test_walks_compile_and_the_long_ones_are_lean(layout, sm):
         assert not has_atomics(code)
 
 
-@pytest.mark.parametrize("in_float", [False, True])
+@pytest.mark.parametrize("float32", [False, True])
 @pytest.mark.parametrize(
     "sm", [pytest.param(sm, marks=() if sm == 90 else pytest.mark.slow) for sm in ARCHITECTURES]
 )
-def test_look_ahead_is_lean(sm, in_float):
-    code = sass.compile_kernel(modules.moments_kernel(in_float), sm)
+def test_look_ahead_is_lean(sm, float32):
+    code = sass.compile_kernel(modules.moments_kernel(float32), sm)
     assert code.stack_bytes == 0
-    assert_lean(code.pair_loop(), in_float, 172, 32)
+    assert_lean(code.pair_loop(), float32, 172, 32)
     assert not has_atomics(code)
 
 
@@ -70,7 +70,9 @@ def test_look_ahead_is_lean(sm, in_float):
 def test_the_other_kernels_compile_and_fit_their_blocks(sm):
     for module in sass.STEPS:
         for name, code in sass.compile_module(module, sm).items():
-            threads = {"time_arithmetic": 512, "draw": 256, "rehearse": 256}.get(name, 128)
+            threads = {"time_arithmetic": 512, "draw": 256, "flag_uncertain_draws": 256}.get(
+                name, 128
+            )
             assert code.registers * threads <= 65536
             assert code.spilled_bytes == 0
 
@@ -105,7 +107,7 @@ def test_the_list_holds_the_kernel_of_every_stage():
 
 
 def test_the_widest_pass_fits_every_card():
-    assert moment_sums.shared_bytes(moment_sums.MOST_ROWS, in_float=False) <= 48 * 1024
+    assert moment_sums.shared_bytes(moment_sums.MOST_ROWS, float32=False) <= 48 * 1024
     assert count_moments(9, MOST_DEPTH) <= moment_sums._HALF_WARP_MOMENTS
     assert count_moments(moment_sums.CHUNK_SIGNS + 1, MOST_DEPTH) <= 16 * 128
 

@@ -225,7 +225,7 @@ def test_selftest_passes_on_every_engine(install, monkeypatch):
     assert "cuda on Virtual" in result.stdout
     assert result.stdout.count("% of the peak") == 2
     launched = {one.name for one in entries(driver, "launch")}
-    assert launched >= {"first_stages", "moments_double", "moments_float", "minors_from_pass"}
+    assert launched >= {"first_stages", "moments_double", "moments_float", "look_ahead_minors"}
     assert "FAILED" not in result.stdout
 
 

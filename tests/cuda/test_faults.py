@@ -44,7 +44,7 @@ def beside_a_boundary(looks_ahead):
     return lambda: test_mixed.draw_beside_a_boundary("cuda", "own stages", looks_ahead)
 
 
-def deep_passes():
+def deep_stage_groups():
     assert_cpu_shots(20, 1, gb.haar_unitary(2000, columns=20, rng=1), backend="cuda")
 
 
@@ -202,25 +202,25 @@ LOOK_AHEAD_FAULTS = {
         moments("ragged"),
     ),
     "lost barrier in the balance": (
-        "pass.cu",
+        "look_ahead.cu",
         "__syncwarp(); weigh_rows(true)",
         "weigh_rows(true)",
         later_stages(200),
     ),
     "lost barrier between expansions": (
-        "pass.cu",
+        "look_ahead.cu",
         "__syncthreads(); permanents = scratch",
         "permanents = scratch",
-        deep_passes,
+        deep_stage_groups,
     ),
     "the minors forget mu": (
-        "pass.cu",
+        "look_ahead.cu",
         "mu *= held;",
         "",
         lambda: assert_cpu_shots(17, 12, backend="cuda"),
     ),
     "no repeat of a pass": (
-        batch.CardShots._pass_minors,
+        batch.CardShots._look_ahead_minors,
         "again.leave_minors(k)",
         "pass",
         beside_a_boundary(True),

@@ -72,7 +72,7 @@ def test_a_long_sum_is_launched_for_its_true_length(install):
 
 ENDLESS = {
     "walk": RowSignSum(U[None, :59, :60], (1,) + (2,) * 58, Kind.MINORS, range(2**58)),
-    "moments": balanced_sum(U[None, :57, :60], in_float=False)[0],
+    "moments": balanced_sum(U[None, :57, :60], float32=False)[0],
 }
 
 
@@ -137,7 +137,7 @@ def test_batches_shrink_when_an_allocation_fails(install, job):
     ("wanted", "room"),
     [
         (RowSignSum(U[None, :19, :20], (1,) + (2,) * 18, Kind.MINORS, range(2**18)), 1500),
-        (balanced_sum(U[None, :16, :19], in_float=False)[0], 50_000),
+        (balanced_sum(U[None, :16, :19], float32=False)[0], 50_000),
     ],
     ids=["walk", "moments"],
 )
@@ -161,7 +161,7 @@ def test_waves_shrink_when_an_allocation_fails(install, wanted, room):
     ("photons", "shots", "files"),
     [
         (4, 5, ["first_stages.cu"]),
-        (16, 1, ["first_stages.cu", "moments.cu", "draw.cu", "pass.cu"]),
+        (16, 1, ["first_stages.cu", "moments.cu", "draw.cu", "look_ahead.cu"]),
     ],
 )
 def test_only_the_modules_needed_are_compiled_and_each_once(install, photons, shots, files):

@@ -6,8 +6,8 @@ import pytest
 import gpuboson as gb
 from gpuboson._base.progress import no_progress
 from gpuboson._base.stream import Draws, Stream
-from gpuboson._engines import pass_sums
-from gpuboson._engines.cuda import card_pass, moment_sums
+from gpuboson._engines import look_ahead_sums
+from gpuboson._engines.cuda import card_look_ahead, moment_sums
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.numpy_engine import NumpyEngine, NumpyMatrix
 from gpuboson._engines.selector import EngineSelector
@@ -38,22 +38,20 @@ SUMS = {
 }
 
 
-@pytest.mark.parametrize("in_float", [False, True], ids=["double", "float"])
+@pytest.mark.parametrize("float32", [False, True], ids=["double", "float"])
 @pytest.mark.parametrize("name", SUMS)
-def test_moments_are_numpys(install, name, in_float):
+def test_moments_are_numpys(install, name, float32):
     install(Gpu(**FAST))
-    assert_numpys_moments(name, in_float)
+    assert_numpys_moments(name, float32)
 
 
-def assert_numpys_moments(name, in_float=False):
+def assert_numpys_moments(name, float32=False):
     k, depth, count, terms = SUMS[name]
-    wanted = look_ahead.balanced_sum(U[: count * (k - depth), :k].reshape(count, -1, k), in_float)[
-        0
-    ]
+    wanted = look_ahead.balanced_sum(U[: count * (k - depth), :k].reshape(count, -1, k), float32)[0]
     wanted = wanted.over(terms or wanted.terms)
     found = EngineSelector("cuda").select().add_up(wanted, no_progress)
     expected = NumpyEngine().add_up(wanted, no_progress)
-    tolerance = 3e-5 if in_float else 1e-13
+    tolerance = 3e-5 if float32 else 1e-13
     assert np.abs(found - expected)[:, :-1].max() < tolerance * np.abs(expected[:, :-1]).max()
     np.testing.assert_allclose(found[:, -1], expected[:, -1], rtol=tolerance)
 
@@ -105,7 +103,7 @@ def test_some_shots_take_a_pass_and_others_leave_it(install, speed, precision):
 def test_the_card_picks_the_shots_that_the_plan_does(install):
     install(Gpu(**FAST))
     plan = plan_shot(MatrixOutline.dense(100), 17, looks_ahead=True)
-    ahead = plan.passes[0]
+    ahead = plan.stage_groups[0]
     loaded = EngineSelector("cuda").select().load(unitary(100, 1)[:, :17])
     uniforms = np.random.default_rng(1).random((60, 17, 3))
     batch = test_mixed.start(loaded, [1] * 17, uniforms, 100, looks_ahead=True)
@@ -113,25 +111,25 @@ def test_the_card_picks_the_shots_that_the_plan_does(install):
     for k in range(batch.run_first_stages(12) + 1, ahead.first):
         batch.draw(k, batch.minors(k, no_progress))
     (part,) = batch._all
-    takers, others = card_pass.choose_ways(part.arrays, part._members, ahead)
+    takers, others = card_look_ahead.choose_ways(part.arrays, part._members, ahead)
     suits = ahead.suits(batch.drawn(ahead.first - 1))
     assert 5 < suits.sum() < 55
     assert takers.numbers.get().tolist() == np.where(suits, np.arange(60), -1).tolist()
     assert others.numbers.get().tolist() == np.where(suits, -1, np.arange(60)).tolist()
 
 
-@pytest.mark.usefixtures("_free_passes")
+@pytest.mark.usefixtures("_free_look_ahead")
 @pytest.mark.parametrize("name", ["haar", "fourier", "nearly the identity", "the identity"])
 def test_look_ahead_gives_the_cpus_shots_from_the_second_stage_on(backend, name):
     matrix, state = SOUND[name]
     assert_cpu_shots(state, 3, matrix, backend=backend)
 
 
-@pytest.mark.usefixtures("_free_passes")
+@pytest.mark.usefixtures("_free_look_ahead")
 @pytest.mark.parametrize("speed", [FAST, {}], ids=["no waits", "long sums"])
 def test_post_selection_stops_trials_within_a_pass(install, monkeypatch, speed):
     install(Gpu(**speed))
-    monkeypatch.setattr("gpuboson._sampling.algorithm_b._UNWATCHED_STAGES", 1)
+    monkeypatch.setattr("gpuboson._sampling.algorithm_b._STAGES_BEFORE_POSTSELECTION", 1)
     selection = gb.PostSelect(collision_free=True, heralds={3: 0})
     assert assert_cpu_shots(9, 20, unitary(40, 1), backend="cuda", postselect=selection).trials > 60
 
@@ -156,7 +154,7 @@ def test_the_estimate_in_float_is_the_references_and_has_a_wide_margin(install, 
     matrix, state = SOUND[name]
     reference, compared = NumpyMatrix(NumpyEngine(), np.asarray(matrix, complex)), []
 
-    def leave_minors(sums, k, real=card_pass.CardPass.leave_minors):
+    def leave_minors(sums, k, real=card_look_ahead.CardLookAhead.leave_minors):
         real(sums, k)
         if not sums.rounding:
             return
@@ -168,18 +166,20 @@ def test_the_estimate_in_float_is_the_references_and_has_a_wide_margin(install, 
 
         twin = reference.start(None, of_takers(arrays.columns), None)
         twin._modes = of_takers(arrays.drawn)
-        arrays_of_pass = (
+        look_ahead_arrays = (
             one.get().reshape(len(members), -1)[takes] for one in (sums._sums.totals, sums._scales)
         )
-        on_host = pass_sums.PassSums(twin._modes[:, : sums.rows], *arrays_of_pass, in_float=True)
-        expected = twin.minors_from_pass(k, on_host, on_host.noise(sums.rounding), sums.rounding)
+        on_host = look_ahead_sums.LookAheadSums(
+            twin._modes[:, : sums.rows], *look_ahead_arrays, float32=True
+        )
+        expected = twin.look_ahead_minors(k, on_host, on_host.noise(sums.rounding), sums.rounding)
         minors, errors = of_takers(arrays.minors)[:, :k], of_takers(arrays.errors)[:, :k]
         np.testing.assert_allclose(errors, expected[1], rtol=1e-9)
         true_errors = abs(minors - twin.double_minors(k, no_progress)) ** 2
         assert (true_errors.sum(axis=1) < errors.sum(axis=1) / 5**2).all()
         compared.append(k)
 
-    monkeypatch.setattr(card_pass.CardPass, "leave_minors", leave_minors)
+    monkeypatch.setattr(card_look_ahead.CardLookAhead, "leave_minors", leave_minors)
     assert_cpu_shots(state, 6, matrix, "mixed", backend="cuda")
     assert len(compared) >= 2
 
@@ -197,12 +197,12 @@ SPOILED = {
 def spoil(monkeypatch):
     """Spoils the first chunk of each sum that ends at stage 17, in double or in float."""
 
-    def spoil(fault, in_float):
+    def spoil(fault, float32):
         def sum_chunks(
             sums, problems, first, signs, terms, out, real=moment_sums.MomentSums._sum_chunks
         ):
             real(sums, problems, first, signs, terms, out)
-            if len(terms) == 2**16 and first == 0 and sums.in_float == in_float:
+            if len(terms) == 2**16 and first == 0 and sums.float32 == float32:
                 used = out[: sums._width_of(15)]
                 used.set(SPOILED[fault](used.get()).astype(used.dtype))
 
@@ -221,7 +221,7 @@ WIDE = gb.haar_unitary(3000, columns=17, rng=1)
 )
 def test_a_card_that_computes_wrongly_gives_no_shot(install, spoil, fault, speed, job):
     install(Gpu(**speed))
-    spoil(fault, in_float=False)
+    spoil(fault, float32=False)
     with pytest.raises(gb.BackendError, match="stage 17 failed its own check.*selftest"):
         gb.sample(WIDE, shots=1, rng=1, backend="cuda", **job)
 
@@ -229,16 +229,16 @@ def test_a_card_that_computes_wrongly_gives_no_shot(install, spoil, fault, speed
 @pytest.mark.parametrize("fault", [name for name in SPOILED if "millionth" not in name])
 def test_in_float_a_fault_is_repeated_in_double(install, spoil, fault):
     install(Gpu(**FAST))
-    spoil(fault, in_float=True)
+    spoil(fault, float32=True)
     found = assert_cpu_shots(17, 1, WIDE, "mixed", backend="cuda")
     assert_close(found.probabilities / gb.sample(WIDE, rng=1).probabilities, [1], 1e-11)
 
 
-@pytest.mark.usefixtures("_free_passes")
+@pytest.mark.usefixtures("_free_look_ahead")
 @pytest.mark.parametrize("name", SOUND)
 def test_sound_sums_stay_far_below_the_limit(install, monkeypatch, name):
     install(Gpu(**FAST))
-    monkeypatch.setattr(pass_sums, "FAULT_MARGIN", 40)
+    monkeypatch.setattr(look_ahead_sums, "FAULT_MARGIN", 40)
     assert len(gb.sample(*SOUND[name], shots=2, rng=1, backend="cuda")) == 2
 
 

@@ -80,7 +80,7 @@ def test_the_estimate_has_a_wide_margin(fast_backend, kind):
     minors, errors = rough.float_minors(n, mixed.rounding(n, max(state)), no_progress)
     assert (abs(minors - exact.minors(n, no_progress)) ** 2).sum() < errors.sum() / 5**2
     # Most draws are sure, by the engine's own check too: its probabilities stay those of float.
-    assert rough.doubts(n, minors, errors).sum() <= 1
+    assert rough.flag_uncertain_draws(n, minors, errors).sum() <= 1
     if kind == "haar":
         own = whole_shots(engine.load(matrix), state, uniforms, len(matrix))[1]
         exact.draw(n, exact.minors(n, no_progress))
@@ -151,4 +151,6 @@ def test_an_overflow_of_float_is_a_doubt(fast_backend):
     with np.errstate(all="ignore"):
         errors = np.repeat(mixed.squared_sizes(sums, 2**14)[0], 44)
     assert not np.isfinite(errors).any()
-    assert mixed.in_doubt(np.tile(job[0].T, (44, 1)), sums[0, :44], errors, np.array([0.3]), False)
+    assert mixed.is_uncertain(
+        np.tile(job[0].T, (44, 1)), sums[0, :44], errors, np.array([0.3]), False
+    )

@@ -9,17 +9,19 @@ from gpuboson._engines.numpy_engine import NumpyBatch, NumpyEngine
 from . import test_mixed
 
 
-@pytest.mark.usefixtures("_free_passes")
+@pytest.mark.usefixtures("_free_look_ahead")
 @pytest.mark.parametrize("stages", ["own stages", "NumPy's"])
-def test_uniforms_beside_a_boundary_in_a_pass(fast_backend, stages, passes):
+def test_uniforms_beside_a_boundary_in_a_pass(fast_backend, stages, look_ahead_sums):
     test_mixed.draw_beside_a_boundary(fast_backend, stages, looks_ahead=True)
-    assert [one.in_float for one in passes if one.last == 16][:2] == [True, False]
+    assert [one.float32 for one in look_ahead_sums if one.last == 16][:2] == [True, False]
 
 
 @pytest.mark.parametrize("looks_ahead", [False, True])
 @pytest.mark.parametrize(("batch", "stages"), [(CpuBatch, "own stages"), (NumpyBatch, "NumPy's")])
 def test_without_the_repeat_in_double_shots_change(batch, stages, looks_ahead, monkeypatch):
-    monkeypatch.setattr(batch, "doubts", lambda self, k, minors, _: np.zeros(len(minors), bool))
+    monkeypatch.setattr(
+        batch, "flag_uncertain_draws", lambda self, k, minors, _: np.zeros(len(minors), bool)
+    )
     with pytest.raises(AssertionError, match="not equal"):
         test_mixed.draw_beside_a_boundary("cpu", stages, looks_ahead)
 
@@ -34,6 +36,6 @@ def test_the_vector_engine_has_numpys_doubts_at_every_level(fast_backend, modes)
     batches = [test_mixed.start(one, [1, 1, 1], uniforms, modes) for one in loaded]
     for k in 2, 3:
         arrays = minors[:, :k].copy(), errors[:, :k].copy()
-        found, expected = (batch.doubts(k, *arrays) for batch in batches)
+        found, expected = (batch.flag_uncertain_draws(k, *arrays) for batch in batches)
         np.testing.assert_array_equal(found, expected)
         assert 3 < expected.sum() < 97

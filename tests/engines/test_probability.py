@@ -7,14 +7,20 @@ import pytest
 
 import gpuboson as gb
 
-from ..oracles import SPLITTER, exact_permanent, law_by_definition, splitter_law, unitary
+from ..oracles import (
+    SPLITTER,
+    distribution_by_definition,
+    exact_permanent,
+    splitter_distribution,
+    unitary,
+)
 
 
 @pytest.mark.usefixtures("_each_way")
 @pytest.mark.parametrize("state", [[1, 1, 1, 1], [3, 0, 1, 1], [5, 0, 0, 0], [0, 0, 0, 0]])
 def test_probabilities_match_the_definition(backend, state):
     matrix = unitary(5, 1)[:, :4]
-    law = law_by_definition(matrix, state)
+    law = distribution_by_definition(matrix, state)
     found = gb.probability(matrix, state, list(law), backend=backend)
     np.testing.assert_allclose(found, list(law.values()), rtol=1e-10)
 
@@ -36,7 +42,7 @@ def test_twelve_photons_match_exact_arithmetic(backend):
 
 @pytest.mark.parametrize("state", [(200, 0), (256, 256), (500, 12)])
 def test_probabilities_of_512_photons(backend, state):
-    n, law = sum(state), splitter_law(*state)
+    n, law = sum(state), splitter_distribution(*state)
     outputs = [(s, n - s) for s in (0, 2, n // 4, n // 2 - 2, n // 2, n)]
     found = gb.probability(SPLITTER, state, outputs, backend=backend)
     np.testing.assert_allclose(found, [law[s] for s in outputs], rtol=1e-8)

@@ -10,10 +10,10 @@ import gpuboson as gb
 from ..checker import assert_follows
 from ..oracles import (
     SPLITTER,
+    distribution_by_definition,
     fourier,
-    law_by_definition,
     probability_by_definition,
-    splitter_law,
+    splitter_distribution,
     unitary,
 )
 
@@ -35,7 +35,7 @@ SMALL_SYSTEMS = {
 @pytest.mark.parametrize("name", SMALL_SYSTEMS)
 def test_shots_follow_the_definition(backend, name):
     matrix, state = SMALL_SYSTEMS[name]
-    law = law_by_definition(matrix, state)
+    law = distribution_by_definition(matrix, state)
     result = gb.sample(matrix, state, shots=1500 + 6 * len(law), rng=1, backend=backend)
     assert result.backend == backend
     assert_follows(result.counts(), law)
@@ -65,13 +65,13 @@ def test_two_and_two_on_a_splitter(backend):
 def test_twenty_and_twenty_never_give_an_odd_count(backend):
     counts = gb.sample(SPLITTER, [20, 20], shots=250, rng=1, backend=backend).counts()
     assert all(first % 2 == 0 for first, _ in counts)
-    assert_follows(counts, splitter_law(20, 20))
+    assert_follows(counts, splitter_distribution(20, 20))
 
 
 @pytest.mark.parametrize("state", [(200, 0), (100, 100), (500, 12)])
 def test_hundreds_of_photons_keep_their_digits(backend, state):
-    law = splitter_law(*state)
-    assert splitter_law(200, 0)[100, 100] == 0.05634847900925642
+    law = splitter_distribution(*state)
+    assert splitter_distribution(200, 0)[100, 100] == 0.05634847900925642
     result = gb.sample(SPLITTER, state, shots=1 if sum(state) > 200 else 2, rng=1, backend=backend)
     expected = [law[tuple(row)] for row in result.occupations.tolist()]
     np.testing.assert_allclose(result.probabilities, expected, rtol=1e-10)

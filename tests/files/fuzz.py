@@ -20,11 +20,11 @@ import numpy as np
 
 import gpuboson as gb
 from gpuboson._base import memory
-from gpuboson._files.account import Account
 from gpuboson._files.events.hints import EventHints
 from gpuboson._files.events.load import read_samples
 from gpuboson._files.matrices.interpret import MatrixHints
 from gpuboson._files.matrices.load import read_matrix
+from gpuboson._files.read_summary import ReadSummary
 
 from ..oracles import unitary
 from . import forms, samples_of_formats, test_events, writers
@@ -44,7 +44,7 @@ FOREIGN = b"MATLAB", b"\x89HDF"
 def matrix(data):
     for hints in MATRIX_HINTS[0], MATRIX_HINTS[len(data) % len(MATRIX_HINTS)]:
         with contextlib.suppress(gb.InputError):
-            found = read_matrix(io.BytesIO(data), "u.txt", hints, Account()).values
+            found = read_matrix(io.BytesIO(data), "u.txt", hints, ReadSummary()).values
             assert found.ndim == 2
             assert np.isfinite(found).all()
 
@@ -52,7 +52,7 @@ def matrix(data):
 def events(data):
     for hints in EVENT_HINTS[1], EVENT_HINTS[len(data) % len(EVENT_HINTS)]:
         with contextlib.suppress(gb.InputError):
-            found = read_samples(io.BytesIO(data), "events.txt", hints, Account())
+            found = read_samples(io.BytesIO(data), "events.txt", hints, ReadSummary())
             assert found.modes.min(initial=0) >= -1
             assert found.modes.max(initial=0) < (hints.modes or np.inf)
 

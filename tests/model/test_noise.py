@@ -7,16 +7,23 @@ import gpuboson as gb
 from gpuboson._engines.cpu import CpuMatrix
 
 from ..checker import assert_follows
-from ..oracles import SPLITTER, assert_same_law, detected, perceval_law, selected, unitary
+from ..oracles import (
+    SPLITTER,
+    assert_same_distribution,
+    detected,
+    perceval_distribution,
+    selected,
+    unitary,
+)
 
 U = unitary(3, 1)
 BY_PATH = U @ np.diag([0.95, 0.8, 0.5]) @ unitary(3, 2)
 EVERY_NOISE = {"brightness": 0.9, "g2": 0.1, "indistinguishability": 0.7, "transmittance": 0.8}
-EVERY_FLAW = {"efficiency": [0.9, 0.6, 1], "dark_count": 0.05, "threshold": True}
+EVERY_IMPERFECTION = {"efficiency": [0.9, 0.6, 1], "dark_count": 0.05, "threshold": True}
 # The matrix, and the fields of Noise, Detectors and PostSelect.
 DEVICES = {
     **{name: (U, {name: value}, {}, {}) for name, value in EVERY_NOISE.items()},
-    **{name: (U, {}, {name: value}, {}) for name, value in EVERY_FLAW.items()},
+    **{name: (U, {}, {name: value}, {}) for name, value in EVERY_IMPERFECTION.items()},
     "uniform efficiency": (U, {}, {"efficiency": 0.6}, {}),
     "dark counts by mode": (U, {}, {"dark_count": [0, 1, 0.3]}, {}),
     "loss by path": (BY_PATH, {}, {}, {}),
@@ -28,7 +35,12 @@ DEVICES = {
     "heralds": (U, {}, {}, {"heralds": {1: 1}}),
     "every noise": (U, EVERY_NOISE, {}, {}),
     "counting detectors": (BY_PATH, EVERY_NOISE, {"dark_count": 0.1}, {"collision_free": True}),
-    "all together": (BY_PATH, EVERY_NOISE, EVERY_FLAW, {"min_photons": 1, "heralds": {0: 0}}),
+    "all together": (
+        BY_PATH,
+        EVERY_NOISE,
+        EVERY_IMPERFECTION,
+        {"min_photons": 1, "heralds": {0: 0}},
+    ),
 }
 
 
@@ -37,14 +49,16 @@ DEVICES = {
 def test_shots_and_distribution_match_perceval(name, state):
     matrix, noise, flaws, rules = DEVICES[name]
     lossy = matrix is not U
-    law, chance = selected(detected(perceval_law(matrix, state, noise, lossy), **flaws), **rules)
+    law, chance = selected(
+        detected(perceval_distribution(matrix, state, noise, lossy), **flaws), **rules
+    )
     settings = {
         "lossy": lossy,
         "noise": gb.Noise(**noise),
         "detectors": gb.Detectors(**flaws),
         "postselect": gb.PostSelect(**rules),
     }
-    assert_same_law(gb.distribution(matrix, state, **settings), law)
+    assert_same_distribution(gb.distribution(matrix, state, **settings), law)
     result = gb.sample(matrix, state, shots=30_000, rng=1, **settings)
     assert_follows(result.counts(), law)
     assert 30_000 / result.trials == pytest.approx(chance, rel=0.03)
@@ -57,9 +71,9 @@ def test_shots_and_distribution_match_perceval(name, state):
 def test_transmittance_by_input_is_loss_in_those_columns():
     noise, law = (
         gb.Noise(transmittance=[0.81, 1, 0.25]),
-        perceval_law(U * [0.9, 1, 0.5], [2, 0, 1], lossy=True),
+        perceval_distribution(U * [0.9, 1, 0.5], [2, 0, 1], lossy=True),
     )
-    assert_same_law(gb.distribution(U, [2, 0, 1], noise=noise), law)
+    assert_same_distribution(gb.distribution(U, [2, 0, 1], noise=noise), law)
     assert_follows(gb.sample(U, [2, 0, 1], shots=20_000, rng=1, noise=noise).counts(), law)
 
 
@@ -83,7 +97,7 @@ QUARTERS = {(0, 0): 1 / 4, (1, 0): 1 / 4, (0, 1): 1 / 4, (2, 0): 1 / 8, (0, 2): 
     ],
 )
 def test_laws_known_by_hand(matrix, settings, law):
-    assert_same_law(gb.distribution(matrix, **settings), law)
+    assert_same_distribution(gb.distribution(matrix, **settings), law)
     assert_follows(gb.sample(matrix, shots=20_000, rng=1, **settings).counts(), law)
 
 

@@ -4,7 +4,7 @@ import pytest
 
 import gpuboson as gb
 
-from ..oracles import law_by_definition, unitary
+from ..oracles import distribution_by_definition, unitary
 
 
 def drawn(axes, label):
@@ -14,7 +14,7 @@ def drawn(axes, label):
 
 
 def test_the_occupations_shown_are_the_observed_and_the_true_ones():
-    matrix, law = unitary(4, 1), law_by_definition(unitary(4, 1), [1, 1, 1, 0])
+    matrix, law = unitary(4, 1), distribution_by_definition(unitary(4, 1), [1, 1, 1, 0])
     result = gb.sample(matrix, 3, shots=500, rng=1)
     figure = result.plot()
     plt.close(figure)
@@ -52,7 +52,7 @@ def panel(figure, title):
 def test_a_small_device_shows_its_outcomes_and_a_fit_its_visibilities(tmp_path):
     matrix = unitary(4, 1)
     events = gb.sample(matrix, 3, shots=6000, rng=1)
-    law, counts = law_by_definition(matrix, [1, 1, 1, 0]), events.counts()
+    law, counts = distribution_by_definition(matrix, [1, 1, 1, 0]), events.counts()
     outcomes = panel(gb.validate(matrix, 3, events, rng=1).plot(tmp_path / "a.png"), "Outcomes")
     names = [label.get_text().split() for label in outcomes.get_xticklabels()]
     shown = [tuple(np.bincount(np.array(name, int), minlength=4).tolist()) for name in names]

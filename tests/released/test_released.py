@@ -43,11 +43,11 @@ def test_a_seed_keeps_its_shots_if_every_stage_is_swept(host_backend, name, swee
     assert sweeps[0].rows.shape[1] == 1
 
 
-@pytest.mark.usefixtures("_free_passes")
+@pytest.mark.usefixtures("_free_look_ahead")
 @pytest.mark.parametrize("name", [name for name in JOBS if name != "bunched in few modes"])
-def test_a_seed_keeps_its_shots_if_every_stage_looks_ahead(host_backend, name, passes):
+def test_a_seed_keeps_its_shots_if_every_stage_looks_ahead(host_backend, name, look_ahead_sums):
     RELEASE.assert_shots(gb.sample(**JOBS[name], backend=host_backend), name)
-    assert passes
+    assert look_ahead_sums
 
 
 @pytest.mark.parametrize("name", JOBS)

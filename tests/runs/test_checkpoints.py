@@ -76,24 +76,24 @@ def test_a_wrong_checkpoint_is_found_out_and_summed_again(tmp_path, summed):
 
 
 def test_a_shot_of_version_1_ends_its_own_way_and_the_next_looks_ahead(
-    tmp_path, summed, without_passes, passes, monkeypatch
+    tmp_path, summed, without_look_ahead, look_ahead_sums, monkeypatch
 ):
     monkeypatch.setattr("gpuboson._sampling.job.BATCH_SECONDS", 0)  # a shot a batch
-    with without_passes():
+    with without_look_ahead():
         interrupt(tmp_path, summed, 7 * 2**20, shots=2)
     as_version_1(tmp_path)
     _, share = gb.status(tmp_path).stage
     assert share > 0.5
     gb.run(dir=tmp_path)
-    assert [one.last for one in passes].count(24) == 1
+    assert [one.last for one in look_ahead_sums].count(24) == 1
     assert sum(summed) < 2**22 * (1 - share) + 1.2 * 2**23
     assert_plain_shots(tmp_path, MATRIX, None, 2)
 
 
 def test_a_shot_keeps_its_way_once_another_shards_old_sums_are_gone(
-    tmp_path, summed, without_passes, passes
+    tmp_path, summed, without_look_ahead, look_ahead_sums
 ):
-    with without_passes():
+    with without_look_ahead():
         interrupt(tmp_path, summed, 7 * 2**20, shots=3, shard=(1, 2))
     theirs = as_version_1(tmp_path)
     ours = {"shots": 3, "shard": (0, 2)}
@@ -101,7 +101,7 @@ def test_a_shot_keeps_its_way_once_another_shards_old_sums_are_gone(
     for path in theirs:
         path.unlink()
     gb.run(dir=tmp_path, **ours)
-    assert 24 not in [one.last for one in passes]
+    assert 24 not in [one.last for one in look_ahead_sums]
     assert sum(summed) < 2**21
     assert not list(tmp_path.glob("progress/*"))
 

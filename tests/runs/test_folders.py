@@ -213,8 +213,8 @@ def test_an_interrupted_shot_repeats_almost_none_of_its_sums(tmp_path, summed, m
 
 
 @pytest.fixture
-def _row_signs(without_passes):
-    with without_passes():
+def _row_signs(without_look_ahead):
+    with without_look_ahead():
         yield
 
 

@@ -13,7 +13,7 @@ from gpuboson._sampling import listed
 from .. import devices
 from ..checker import assert_follows
 from ..devices import DEVICES, OVERLAPS, THREE, U
-from ..oracles import device_law, random_overlaps, selected, unitary
+from ..oracles import device_distribution, random_overlaps, selected, unitary
 
 SHOTS = 20_000
 CLICKS = gb.Detectors(threshold=True)
@@ -27,7 +27,7 @@ RULES = [
 @pytest.fixture(params=["listed", "by trials"])
 def _listed_or_not(request, monkeypatch):
     if request.param == "by trials":
-        monkeypatch.setattr(listed, "MOST_LISTED", 0)
+        monkeypatch.setattr(listed, "MOST_ENUMERATED", 0)
 
 
 def assert_rate(result, chance):
@@ -56,7 +56,7 @@ def test_detected_gives_the_kept_law_and_a_labs_rate(name, rules):
     matrix, state, keywords = devices.arguments(name)
     postselect = gb.PostSelect(**rules)
     result = gb.sample(matrix, state, shots=SHOTS // 2, rng=2, postselect=postselect, **keywords)
-    law, chance = devices.kept_law(name, **rules)
+    law, chance = devices.kept_distribution(name, **rules)
     assert_follows(result.counts(), law)
     assert_rate(result, chance)
 
@@ -82,7 +82,7 @@ def test_six_clicks_of_six_photons_have_the_lossless_law(transmittance):
 @pytest.mark.usefixtures("_listed_or_not")
 def test_under_heavy_loss_rare_dark_counts_and_second_photons_still_count():
     noise, detectors = {"transmittance": 1e-12, "g2": 0.2}, {"dark_count": 1e-12}
-    law, chance = selected(device_law(U, THREE, False, noise, detectors), detected=4)
+    law, chance = selected(device_distribution(U, THREE, False, noise, detectors), detected=4)
     result = gb.sample(
         U,
         THREE,
@@ -102,7 +102,7 @@ def test_scattershot_favours_the_sources_that_survive(transmittance):
     joint = {}
     for lit in itertools.combinations(range(4), 3):
         own = {**noise, "overlaps": overlaps[np.ix_(lit, lit)]}
-        law = device_law(U, np.bincount(lit, minlength=4), False, own, {"pixels": 2})
+        law = device_distribution(U, np.bincount(lit, minlength=4), False, own, {"pixels": 2})
         joint |= {(lit, outcome): p / 4 for outcome, p in law.items() if sum(outcome) == 2}
     chance = sum(joint.values())
     result = gb.sample(

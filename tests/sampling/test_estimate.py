@@ -17,11 +17,11 @@ def _steady(monkeypatch):
 
 
 @pytest.mark.usefixtures("_steady")
-def test_it_follows_the_cost_of_the_algorithm(without_passes):
+def test_it_follows_the_cost_of_the_algorithm(without_look_ahead):
     def seconds(n, m, shots=1):
         return gb.estimate(n, m, shots=shots, backend="cpu").seconds
 
-    with without_passes():
+    with without_look_ahead():
         assert seconds(30, 10**5) == pytest.approx(29 * 2**29 / 1e9, rel=0.02)  # sum of k 2^(k - 2)
     assert 2 < 29 * 2**29 / 1e9 / seconds(30, 10**5) < 3
     assert seconds(41, 41) / seconds(40, 40) == pytest.approx(1.69 * 41 / 40, rel=0.02)

@@ -16,7 +16,7 @@ from gpuboson._sums import sweep_cost
 
 from ..checker import assert_follows
 from ..exact import exact_probability
-from ..oracles import SPLITTER, detected, law_by_definition, splitter_law, unitary
+from ..oracles import SPLITTER, detected, distribution_by_definition, splitter_distribution, unitary
 from ..released.jobs import dense, mesh
 
 EVERY_OTHER = np.array([1, 0] * 80)
@@ -97,7 +97,7 @@ def test_scattershot_and_heralds():
 def test_independent_blocks_follow_their_own_laws():
     blocks = [unitary(3, seed) for seed in range(40)]
     shots = gb.sample(scipy.linalg.block_diag(*blocks), [2, 1, 0] * 40, shots=1000, rng=1)
-    laws = [law_by_definition(block, [2, 1, 0]) for block in blocks]
+    laws = [distribution_by_definition(block, [2, 1, 0]) for block in blocks]
     outcomes = shots.occupations.reshape(-1, 40, 3)
     for block in 0, 17, 39:
         assert_follows(counts_of(outcomes[:, block]), laws[block])
@@ -114,7 +114,7 @@ def test_modes_of_loss_that_keep_the_zeros_give_the_same_law():
     block, efficiency = unitary(3, 1), [1, 0.7, 0.9]
     detectors = gb.Detectors(efficiency * 30)
     shots = gb.sample(np.kron(np.eye(30), block), shots=100, rng=1, detectors=detectors)
-    law = detected(law_by_definition(block, [1, 1, 1]), efficiency)
+    law = detected(distribution_by_definition(block, [1, 1, 1]), efficiency)
     assert_follows(counts_of(shots.occupations.reshape(-1, 3)), law)
 
 
@@ -161,7 +161,7 @@ def test_the_splitters_law_at_200_photons(sweeps):
     matrix = np.kron(SPLITTER, dense(50, 1))
     sides = gb.sample(matrix, [100, 100], shots=1500, rng=1).occupations.reshape(-1, 2, 50)
     assert sweeps
-    assert_follows(counts_of(sides.sum(axis=2)), splitter_law(100, 100))
+    assert_follows(counts_of(sides.sum(axis=2)), splitter_distribution(100, 100))
 
 
 @pytest.mark.parametrize("photons", [12, 20, 100])

@@ -13,7 +13,7 @@ from gpuboson._model.sources import random_subsets
 from gpuboson._sampling import trials
 
 from ..checker import assert_follows
-from ..oracles import SPLITTER, law_by_definition, selected, unitary
+from ..oracles import SPLITTER, distribution_by_definition, selected, unitary
 
 APART = gb.PostSelect(collision_free=True)
 
@@ -66,7 +66,7 @@ def test_a_selection_that_interference_forbids_ends_in_an_error():
 
 
 def test_a_long_wait_is_announced(monkeypatch):
-    monkeypatch.setattr(trials, "_PATIENCE_SECONDS", -1)
+    monkeypatch.setattr(trials, "_RETRY_SECONDS", -1)
     with (
         pytest.warns(UserWarning, match="may be impossible"),
         pytest.raises(gb.InputError, match="all 50 "),
@@ -97,7 +97,7 @@ def test_scattershot_follows_the_joint_law_of_inputs_and_outputs():
     law = {
         (lit, outcome): p / 6
         for lit in itertools.combinations(sources, 2)
-        for outcome, p in law_by_definition(matrix, np.bincount(lit, minlength=5)).items()
+        for outcome, p in distribution_by_definition(matrix, np.bincount(lit, minlength=5)).items()
     }
     result = gb.sample(matrix, gb.Scattershot(2, sources), shots=20_000, rng=1)
     seen = list(

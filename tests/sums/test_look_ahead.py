@@ -20,11 +20,11 @@ from ..checker import assert_follows
 from ..oracles import (
     SPLITTER,
     assert_close,
+    distribution_by_definition,
     exact_minors,
     exact_permanent,
     fourier,
     gaussian_integers,
-    law_by_definition,
     unitary,
 )
 
@@ -123,11 +123,11 @@ def test_each_stage_of_a_pass_has_the_exact_minors(backend, name, depth):
     batch = loaded.start(plan, np.arange(14, dtype=np.int32)[None], np.zeros((1, 14, 2)))
     in_order = np.array if isinstance(loaded, NumpyMatrix) else np.sort  # as its draws leave them
 
-    sums = batch.sum_pass(in_order(modes[: 14 - depth])[None], 14, False, no_progress)
+    sums = batch.sum_look_ahead(in_order(modes[: 14 - depth])[None], 14, False, no_progress)
     assert not sums.faulty().any()
     for k in range(15 - depth, 15):
         batch._modes[0, : k - 1] = in_order(modes[: k - 1])
-        found, _ = batch.minors_from_pass(k, sums, np.zeros(1), 0)
+        found, _ = batch.look_ahead_minors(k, sums, np.zeros(1), 0)
         powers = row_powers[: k - 1].sum() + column_powers[:k].sum() - column_powers[:k]
         mu = math.prod(map(math.factorial, np.bincount(modes[: k - 1])))
         expected = exact_minors(whole[: k - 1, :k]) * 2.0**powers / math.sqrt(mu)
@@ -142,23 +142,25 @@ SMALL_SYSTEMS = {
 }
 
 
-@pytest.mark.usefixtures("_free_passes")
+@pytest.mark.usefixtures("_free_look_ahead")
 @pytest.mark.parametrize("name", SMALL_SYSTEMS)
-def test_shots_follow_the_definition_if_every_stage_looks_ahead(host_backend, name, passes):
+def test_shots_follow_the_definition_if_every_stage_looks_ahead(
+    host_backend, name, look_ahead_sums
+):
     matrix, state = SMALL_SYSTEMS[name]
-    law = law_by_definition(matrix, state)
+    law = distribution_by_definition(matrix, state)
     result = gb.sample(matrix, state, shots=4000, rng=1, backend=host_backend)
-    assert sum(len(one.modes) for one in passes if one.last == sum(state)) == 4000
+    assert sum(len(one.modes) for one in look_ahead_sums if one.last == sum(state)) == 4000
     assert_follows(result.counts(), law)
     expected = [law[tuple(row)] for row in result.occupations.tolist()]
     np.testing.assert_allclose(result.probabilities, expected, rtol=1e-10)
 
 
-def test_shots_that_take_unlike_ways_share_a_batch(backend, passes, without_passes):
+def test_shots_that_take_unlike_ways_share_a_batch(backend, look_ahead_sums, without_look_ahead):
     job = {"matrix": unitary(70, 1)[:, :17], "shots": 12, "rng": 1}
     found = gb.sample(**job, backend=backend)
-    assert 0 < sum(len(one.modes) for one in passes if one.last == 17) < 12
-    with without_passes():
+    assert 0 < sum(len(one.modes) for one in look_ahead_sums if one.last == 17) < 12
+    with without_look_ahead():
         expected = gb.sample(**job)
     np.testing.assert_array_equal(found.modes, expected.modes)
     np.testing.assert_allclose(found.probabilities, expected.probabilities, rtol=1e-11)

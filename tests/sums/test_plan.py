@@ -8,7 +8,7 @@ import pytest
 import gpuboson as gb
 from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._sampling import estimate
-from gpuboson._sums import passes, row_signs
+from gpuboson._sums import row_signs, stage_groups
 from gpuboson._sums.plan import MatrixOutline, first_piece, plan_shot, sum_work
 from gpuboson._sums.stack_plan import plan_stack
 
@@ -85,7 +85,9 @@ def dearer(monkeypatch, forget_plans):
             real = getattr(row_signs, name)
             monkeypatch.setattr(row_signs, name, lambda *size, real=real: 2**50 * real(*size))
         monkeypatch.setattr(
-            passes, "pass_work", lambda *size, real=passes.pass_work: 2**50 * real(*size)
+            stage_groups,
+            "look_ahead_work",
+            lambda *size, real=stage_groups.look_ahead_work: 2**50 * real(*size),
         )
         forget_plans()
 

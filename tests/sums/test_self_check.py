@@ -10,8 +10,8 @@ import scipy.linalg
 import gpuboson as gb
 from gpuboson._base.progress import no_progress
 from gpuboson._engines.cpu import CpuBatch, CpuEngine
+from gpuboson._engines.look_ahead_sums import look_ahead_rounding
 from gpuboson._engines.numpy_engine import NumpyEngine, NumpyMatrix
-from gpuboson._engines.pass_sums import pass_rounding
 from gpuboson._sums import look_ahead
 
 from ..engines.test_mixed import KINDS
@@ -47,14 +47,14 @@ def plant(monkeypatch):
         def add_up(engine, wanted, on_progress, real=NumpyEngine.add_up):
             return spoil(real(engine, wanted, on_progress), wanted)
 
-        def sum_pass(batch, modes, last, in_float, on_progress, real=CpuBatch.sum_pass):
-            found = real(batch, modes, last, in_float, on_progress)
+        def sum_look_ahead(batch, modes, last, float32, on_progress, real=CpuBatch.sum_look_ahead):
+            found = real(batch, modes, last, float32, on_progress)
             rows = JOB["matrix"][modes[:, :, None], batch._columns[:, None, :last]]
-            wanted, _ = look_ahead.balanced_sum(rows, in_float)
+            wanted, _ = look_ahead.balanced_sum(rows, float32)
             return dataclasses.replace(found, sums=spoil(found.sums, wanted))
 
         monkeypatch.setattr(NumpyEngine, "add_up", add_up)
-        monkeypatch.setattr(CpuBatch, "sum_pass", sum_pass)
+        monkeypatch.setattr(CpuBatch, "sum_look_ahead", sum_look_ahead)
         return spoiled
 
     return plant
@@ -84,7 +84,7 @@ def test_in_float_a_fault_is_a_doubt(plant, fault):
     (_, *others) = gb.sample(**JOB, precision="mixed").probabilities
     spoiled = plant(fault, times=1)
     found = gb.sample(**JOB, precision="mixed")
-    assert spoiled[0].in_float
+    assert spoiled[0].float32
     np.testing.assert_array_equal(found.modes, expected.modes)
     assert found.probabilities[0] == pytest.approx(expected.probabilities[0], rel=1e-12, abs=0)
     assert found.probabilities[1:].tolist() == others
@@ -93,7 +93,7 @@ def test_in_float_a_fault_is_a_doubt(plant, fault):
 def test_without_the_check_a_dropped_range_changes_the_result(plant, monkeypatch):
     expected = gb.sample(**JOB).probabilities[0]
     plant("a range is dropped", times=1)
-    monkeypatch.setattr("gpuboson._engines.pass_sums.FAULT_MARGIN", 1e100)
+    monkeypatch.setattr("gpuboson._engines.look_ahead_sums.FAULT_MARGIN", 1e100)
     assert gb.sample(**JOB).probabilities[0] != pytest.approx(expected, rel=1e-3, abs=0)
 
 
@@ -103,34 +103,34 @@ SOUND = {name: job for name, job in KINDS.items() if name != "bunched"} | {
 }
 
 
-@pytest.mark.usefixtures("_free_passes")
+@pytest.mark.usefixtures("_free_look_ahead")
 @pytest.mark.parametrize("name", SOUND)
-def test_sound_sums_stay_far_below_the_limit(fast_backend, name, passes):
+def test_sound_sums_stay_far_below_the_limit(fast_backend, name, look_ahead_sums):
     gb.sample(*SOUND[name], shots=12, rng=1, backend=fast_backend)
-    assert max(one.vanishing_over_rounding().max() for one in passes) < 40
+    assert max(one.vanishing_over_rounding().max() for one in look_ahead_sums) < 40
 
 
-@pytest.mark.usefixtures("_free_passes")
+@pytest.mark.usefixtures("_free_look_ahead")
 @pytest.mark.parametrize("name", SOUND)
 def test_the_estimate_in_float_has_a_wide_margin(fast_backend, name, monkeypatch):
     """The two engines' own estimates agree, too."""
     shares = []
 
-    def doubts(batch, k, minors, errors, real=CpuBatch.doubts):
-        sums = batch._pass_sums
-        rounding = pass_rounding(sums.last, 1)
+    def flag_uncertain_draws(batch, k, minors, errors, real=CpuBatch.flag_uncertain_draws):
+        sums = batch._look_ahead_sums
+        rounding = look_ahead_rounding(sums.last, 1)
         reference = NumpyMatrix(NumpyEngine(), np.asarray(SOUND[name][0], complex))
         twin = reference.start(batch._plan, batch._columns, batch._uniforms)
         for shot, (earlier, modes) in enumerate(zip(sums.modes, batch.drawn(k - 1), strict=True)):
             new = collections.Counter(modes) - collections.Counter(earlier)
             twin._modes[shot, : k - 1] = [*earlier, *new.elements()]
-        _, expected = twin.minors_from_pass(k, sums, sums.noise(rounding), rounding)
+        _, expected = twin.look_ahead_minors(k, sums, sums.noise(rounding), rounding)
         np.testing.assert_allclose(errors, expected, rtol=1e-9)
         true_errors = abs(minors - batch.double_minors(k, no_progress)) ** 2
         shares.extend(true_errors.sum(axis=1) / errors.sum(axis=1))
         return real(batch, k, minors, errors)
 
-    monkeypatch.setattr(CpuBatch, "doubts", doubts)
+    monkeypatch.setattr(CpuBatch, "flag_uncertain_draws", flag_uncertain_draws)
     monkeypatch.setattr(CpuBatch, "tries_float", lambda batch, k: k > 12)
     gb.sample(*SOUND[name], shots=12, rng=1, backend=fast_backend, precision="mixed")
     assert len(shares) >= 48

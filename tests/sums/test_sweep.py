@@ -19,7 +19,7 @@ from gpuboson._sums.sweep import RankedMatrix, Sweeps, Wanted, _Route
 from gpuboson._sums.sweep_order import rank_rows, used_entries
 
 from ..exact import by_expansion, by_ryser, error_of
-from ..oracles import SPLITTER, assert_close, exact_minors, gaussian_integers, splitter_law
+from ..oracles import SPLITTER, assert_close, exact_minors, gaussian_integers, splitter_distribution
 from ..released.jobs import dense, mesh
 
 
@@ -102,7 +102,7 @@ def test_equal_rows_are_interleaved_and_nothing_overflows(host_backend):
     engine = EngineSelector(host_backend).select()
     found = engine.sweep(sweeps_of(SPLITTER, rows, columns, Wanted.PERMANENT), no_progress)
     log_mu = math.log(math.prod(map(math.factorial, [240, 272, 256, 256])))
-    expected = splitter_law(256, 256)[240, 272]
+    expected = splitter_distribution(256, 256)[240, 272]
     assert math.exp(2 * found.log_sizes()[0, 0] - log_mu) == pytest.approx(expected, 1e-10)
 
 

@@ -13,7 +13,7 @@ from gpuboson._validation.events import Events
 from gpuboson._validation.evidence import evidence_by_event
 from gpuboson._validation.likelihoods import Likelihoods
 
-from ..oracles import perceval_law, unitary
+from ..oracles import perceval_distribution, unitary
 
 CLICKS = gb.Detectors(threshold=True)
 
@@ -103,7 +103,10 @@ def test_a_wrong_loss_fails_by_the_photon_number_and_spoils_nothing_else():
 def test_clicks_get_their_true_probabilities(lossy):
     matrix, state = unitary(6, 1)[:4, :4] if lossy else unitary(4, 1), [2, 1, 1, 0]
     experiment = check_experiment(matrix, state, Settings(lossy, detectors=CLICKS))
-    laws = [perceval_law(matrix, state, {"indistinguishability": v}, lossy=lossy) for v in (1, 0)]
+    laws = [
+        perceval_distribution(matrix, state, {"indistinguishability": v}, lossy=lossy)
+        for v in (1, 0)
+    ]
     patterns = np.unique(np.clip(list(laws[1]), 0, 1), axis=0)
     expected = [
         [sum(p for s, p in law.items() if (np.clip(s, 0, 1) == x).all()) for x in patterns]

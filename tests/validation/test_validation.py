@@ -14,7 +14,7 @@ from gpuboson._validation.events import Events
 from gpuboson._validation.scores import Scorer
 
 from ..checker import assert_follows
-from ..oracles import fourier, outcomes, perceval_law, selected, unitary
+from ..oracles import fourier, outcomes, perceval_distribution, selected, unitary
 
 U, APART = unitary(30, 1), gb.PostSelect(collision_free=True)
 
@@ -114,7 +114,10 @@ def test_the_device_is_part_of_the_model(name):
 
 def test_the_scores_are_the_true_log_probabilities():
     matrix, state = unitary(5, 1)[:3, :2], [2, 1]
-    laws = [perceval_law(matrix, state, {"indistinguishability": v}, lossy=True) for v in (1, 0)]
+    laws = [
+        perceval_distribution(matrix, state, {"indistinguishability": v}, lossy=True)
+        for v in (1, 0)
+    ]
     scorer = Scorer(check_experiment(matrix, state, Settings(lossy=True)), EngineSelector())
     rows = [[*np.repeat(range(3), s), -1, -1, -1][:3] for s in laws[0]]
     scores = scorer.score(Events(np.array(rows, np.int32)), np.arange(len(rows)))

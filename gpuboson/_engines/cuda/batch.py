@@ -8,17 +8,25 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from ..._base.types import Floats, Indices, Ints, Mask, ProgressCallback
-from ..._sums.passes import LEAST_DEPTH, Pass
 from ..._sums.plan import ShotPlan
+from ..._sums.stage_groups import LEAST_DEPTH, StageGroup
 from .. import mixed
 from ..base import Batch
-from ..pass_sums import pass_rounding
-from . import card_pass, row_sign_stage
+from ..look_ahead_sums import look_ahead_rounding
+from . import card_look_ahead, row_sign_stage
 from .card import Card
-from .card_pass import CardPass
+from .card_look_ahead import CardLookAhead
 from .layouts import Layout
 from .marks import mark
-from .modules import DRAW, PASS, REHEARSAL, ROW_SIGNS, Module, first_stages_module, moments_module
+from .modules import (
+    DRAW,
+    LOOK_AHEAD,
+    ROW_SIGNS,
+    UNCERTAIN_DRAWS,
+    Module,
+    first_stages_module,
+    moments_module,
+)
 from .row_sign_stage import sum_with_row_signs
 from .shot_arrays import FIRST_STAGES, CardMatrix, Members, Results, ShotArrays
 from .sums import Launches, between, finish, is_long, together
@@ -33,22 +41,24 @@ def bytes_a_shot(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool) -> int:
     size = plan.photons * (8 * (1 + matrix.levels) + 24) + 32
     if plan.table_stages < plan.photons:
         size += 24 * plan.photons + row_sign_stage.bytes_a_shot(matrix, plan.photons)
-    return size + (1 + is_mixed) * max(map(card_pass.bytes_a_shot, plan.passes), default=0)
+    return size + (1 + is_mixed) * max(
+        map(card_look_ahead.bytes_a_shot, plan.stage_groups), default=0
+    )
 
 
 def modules_of(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool, shots: int) -> list[Module]:
     """Returns the modules that such a batch is sure to need."""
     modules = [first_stages_module(matrix.lanes_a_shot(plan.photons, shots))]
     for k in range(plan.table_stages + 1, plan.photons + 1):
-        ahead = plan.pass_of(k)
+        ahead = plan.stage_group_of(k)
         if ahead:
             modules += map(moments_module, _precisions(plan, is_mixed, ahead.last))
         if not ahead or shots > FEW_SHOTS:
-            for in_float in _precisions(plan, is_mixed, k):
-                modules += Layout.of_stage(k, plan.photons, in_float).module, ROW_SIGNS
-        modules += [DRAW, PASS] if ahead else [DRAW]
+            for float32 in _precisions(plan, is_mixed, k):
+                modules += Layout.of_stage(k, plan.photons, float32).module, ROW_SIGNS
+        modules += [DRAW, LOOK_AHEAD] if ahead else [DRAW]
     if is_mixed and plan.float_share:
-        modules.append(REHEARSAL)
+        modules.append(UNCERTAIN_DRAWS)
     return modules
 
 
@@ -80,7 +90,7 @@ class CardShots:
         self.kept: Indices | slice = slice(None)
         self.count = arrays.size
         self._listed: Members | None = None  # those, on the card
-        self._pass: CardPass | None = None  # the one under way
+        self._pass: CardLookAhead | None = None  # the one under way
         self._others: Members | None = None  # the shots that do not take it
         self._pass_share = 0.0  # of the progress through its stages
 
@@ -100,17 +110,17 @@ class CardShots:
 
     def minors(self, k: int) -> Launches:
         """Leaves the minors of stage k on the card, for `draw`."""
-        ahead = self._plan.pass_of(k)
+        ahead = self._plan.stage_group_of(k)
         if ahead is None:
             yield from self._row_sign_minors(k, self._members)
             return
         if k == ahead.first:
-            yield from self._start_pass(ahead)
+            yield from self._start_look_ahead(ahead)
         # The pass's sums come first in the progress, and then the other shots' stages.
         share = self._pass_share
         start, stop = (share + (1 - share) * done for done in ahead.share_of_stage(k))
         if self._pass is not None:
-            yield from between(self._pass_minors(k, self._pass), start, start)
+            yield from between(self._look_ahead_minors(k, self._pass), start, start)
         if self._others is not None:
             yield from between(self._row_sign_minors(k, self._others), start, stop)
         if k == ahead.last:
@@ -132,47 +142,47 @@ class CardShots:
         layout = Layout.of_stage(k, shots.n)
         yield from between(sum_with_row_signs(shots, members, k, layout, self._helpers), start, 1)
 
-    def _start_pass(self, ahead: Pass) -> Launches:
+    def _start_look_ahead(self, ahead: StageGroup) -> Launches:
         """Picks the shots that take the pass, and makes their sums."""
-        rows, in_float = ahead.first - 1, self._tries_float(ahead.last)
-        takers, self._others = card_pass.choose_ways(self.arrays, self._members, ahead)
+        rows, float32 = ahead.first - 1, self._tries_float(ahead.last)
+        takers, self._others = card_look_ahead.choose_ways(self.arrays, self._members, ahead)
         self._pass_share = 1.0
-        if self.count <= FEW_SHOTS or self._is_long(takers, rows, ahead.last, in_float):
+        if self.count <= FEW_SHOTS or self._is_long(takers, rows, ahead.last, float32):
             yield 0.0  # the other cards launch theirs before the host waits
             takers = takers.without_gaps()
             self._pass_share = takers.size / self.count
             if takers.size == self.count:
                 self._others = None
         if takers.size:
-            rounding = pass_rounding(ahead.last, self._bunching or 1) if in_float else 0.0
-            self._pass = CardPass(self.arrays, takers, rows, ahead.last, rounding)
-            yield from between(self._sum_pass(self._pass), 0, self._pass_share)
+            rounding = look_ahead_rounding(ahead.last, self._bunching or 1) if float32 else 0.0
+            self._pass = CardLookAhead(self.arrays, takers, rows, ahead.last, rounding)
+            yield from between(self._sum_look_ahead(self._pass), 0, self._pass_share)
 
-    def _pass_minors(self, k: int, sums: CardPass) -> Launches:
+    def _look_ahead_minors(self, k: int, sums: CardLookAhead) -> Launches:
         """Leaves the minors of the shots that have these `sums`."""
         sums.leave_minors(k)
         if not sums.rounding:
             return
         doubtful = self.arrays.doubtful(k, sums.members)
         last = max(k, sums.rows + LEAST_DEPTH)  # no further than this stage needs
-        if self._is_long(doubtful, sums.rows, last, in_float=False):
+        if self._is_long(doubtful, sums.rows, last, float32=False):
             yield 0.0
             doubtful = doubtful.without_gaps()
         if doubtful.size:
-            again = CardPass(self.arrays, doubtful, sums.rows, last)
-            yield from self._sum_pass(again)
+            again = CardLookAhead(self.arrays, doubtful, sums.rows, last)
+            yield from self._sum_look_ahead(again)
             again.leave_minors(k)
 
-    def _sum_pass(self, sums: CardPass) -> Launches:
+    def _sum_look_ahead(self, sums: CardLookAhead) -> Launches:
         """Makes the sums. A fault in long ones ends the batch at once, and not with its result."""
         yield from sums.launches(self._helpers)
         if self._is_long(sums.members, sums.rows, sums.last, sums.rounding > 0):
             yield 1.0
             self.arrays.check()
 
-    def _is_long(self, members: Members, rows: int, last: int, in_float: bool) -> bool:
-        instructions = members.size * card_pass.pass_instructions(rows, last)
-        return is_long(self.arrays.card, instructions, in_float, self._helpers)
+    def _is_long(self, members: Members, rows: int, last: int, float32: bool) -> bool:
+        instructions = members.size * card_look_ahead.look_ahead_instructions(rows, last)
+        return is_long(self.arrays.card, instructions, float32, self._helpers)
 
 
 class CudaBatch(Batch):

@@ -77,12 +77,12 @@ class CudaEngine(Engine):
 def upload_sums(card: Card, wanted: Sum, layout: Layout | None = None) -> CardSums:
     """Puts a stack of sums on a card. A `layout` overrides the choice of their kernel."""
     count, height, k = wanted.rows.shape
-    in_float = wanted.kind.in_float
+    float32 = wanted.kind.float32
     if layout is None and (wanted.kind.is_moments or _suits_forward_products(wanted)):
-        rows = card.upload(wanted.rows, complex_dtype(in_float))
-        return MomentSums(card, rows, card.zeros(count, np.int32), k, wanted.depth, in_float)
+        rows = card.upload(wanted.rows, complex_dtype(float32))
+        return MomentSums(card, rows, card.zeros(count, np.int32), k, wanted.depth, float32)
 
-    layout = layout or Layout.of(k, wanted.kind.is_minors, in_float)
+    layout = layout or Layout.of(k, wanted.kind.is_minors, float32)
     padded = np.zeros((count, height, layout.width), np.complex128)
     padded[:, 0] = 1  # so that v_j = 1 in each column of padding
     padded[:, :, :k] = wanted.rows

@@ -56,20 +56,20 @@ def _with_headers(path: Path, included: set[Path]) -> str:
     return f'#line 1 "{path.name}"\n{_INCLUDE.sub(header, text)}'
 
 
-def real_name(in_float: bool) -> str:
+def real_name(float32: bool) -> str:
     """Returns the C type of a sum's products."""
-    return "float" if in_float else "double"
+    return "float" if float32 else "double"
 
 
-def complex_dtype(in_float: bool) -> str:
-    return "complex64" if in_float else "complex128"
+def complex_dtype(float32: bool) -> str:
+    return "complex64" if float32 else "complex128"
 
 
 PROBE = Module("probe.cu")
-DRAW = Module("draw.cu", ("GB_REHEARSE=0",))
-REHEARSAL = Module("draw.cu", ("GB_REHEARSE=1",))
+DRAW = Module("draw.cu", ("GB_FLAG_UNCERTAIN=0",))
+UNCERTAIN_DRAWS = Module("draw.cu", ("GB_FLAG_UNCERTAIN=1",))
 ROW_SIGNS = Module("row_signs.cu")
-PASS = Module("pass.cu")
+LOOK_AHEAD = Module("look_ahead.cu")
 
 
 def first_stages_module(lanes: int) -> Module:
@@ -77,15 +77,15 @@ def first_stages_module(lanes: int) -> Module:
     return Module("first_stages.cu", (f"GB_LANES={lanes}",))
 
 
-def moments_module(in_float: bool) -> Module:
-    real = real_name(in_float)
+def moments_module(float32: bool) -> Module:
+    real = real_name(float32)
     names = f"GB_NAME=moments_{real}", f"GB_MERGE_NAME=merge_{real}"
     return Module("moments.cu", (f"GB_REAL={real}", *names))
 
 
-def moments_kernel(in_float: bool) -> Kernel:
-    return moments_module(in_float).kernel(f"moments_{real_name(in_float)}")
+def moments_kernel(float32: bool) -> Kernel:
+    return moments_module(float32).kernel(f"moments_{real_name(float32)}")
 
 
-def merge_kernel(in_float: bool) -> Kernel:
-    return moments_module(in_float).kernel(f"merge_{real_name(in_float)}")
+def merge_kernel(float32: bool) -> Kernel:
+    return moments_module(float32).kernel(f"merge_{real_name(float32)}")

@@ -32,10 +32,10 @@ def term_instructions(factors: int, depth: int) -> float:
     return (172 * pairs - 64) / 16 + (15 + 2.3 * depth if depth else 2)
 
 
-def shared_bytes(factors: int, in_float: bool) -> int:
+def shared_bytes(factors: int, float32: bool) -> int:
     """Returns the shared memory of a block."""
     numbers = 2 * BLOCK_WARPS * _HALF_WARP_MOMENTS + (factors + 1) // 2 * _PAIR_NUMBERS
-    return numbers * np.dtype(complex_dtype(in_float)).itemsize
+    return numbers * np.dtype(complex_dtype(float32)).itemsize
 
 
 class MomentSums(CardSums):
@@ -54,11 +54,11 @@ class MomentSums(CardSums):
         members: DeviceArray,
         factors: int,
         depth: int,
-        in_float: bool,
+        float32: bool,
     ) -> None:
         self._factors, self._depth, self._height = factors, depth, factors + depth
         width = moments_width(self._height, depth)
-        super().__init__(card, members.size, width, in_float, rows=rows, members=members)
+        super().__init__(card, members.size, width, float32, rows=rows, members=members)
 
     @property
     def term_instructions(self) -> float:
@@ -84,7 +84,7 @@ class MomentSums(CardSums):
 
     @property
     def _dtype(self) -> str:
-        return complex_dtype(self.in_float)
+        return complex_dtype(self.float32)
 
     def _width_of(self, signs: int) -> int:
         return moments_width(signs + 1, self._depth)
@@ -96,7 +96,7 @@ class MomentSums(CardSums):
         card, depth = self.card, self._depth
         own_signs = min(signs, CHUNK_SIGNS)
         card.launch(
-            moments_kernel(self.in_float),
+            moments_kernel(self.float32),
             (len(problems) << signs - own_signs) * BLOCK_WARPS * WARP,
             self.inputs["rows"][problems.start * self._height * self._factors :],
             *(self._height, self._factors, self.inputs["members"][problems.start :]),
@@ -107,7 +107,7 @@ class MomentSums(CardSums):
             card.constant(_step_sources, own_signs, depth),
             card.constant(_sets_above, STEP_SIGNS, own_signs, depth),
             *(self._width_of(own_signs) - 1, out),
-            shared=shared_bytes(self._factors, self.in_float),
+            shared=shared_bytes(self._factors, self.float32),
         )
 
     def _merge_chunks(self, problems: range, first: int, signs: int, parts: DeviceArray) -> None:
@@ -126,7 +126,7 @@ class MomentSums(CardSums):
                 size = len(problems) * self.width
                 totals = self.totals[problems.start * self.width :]
             card.launch(
-                merge_kernel(self.in_float),
+                merge_kernel(self.float32),
                 size,
                 *(parts, self._width_of(part_signs), added, np.uint64(negative)),
                 *(self.inputs["members"][problems.start :], len(problems), signs_left),

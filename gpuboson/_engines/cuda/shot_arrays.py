@@ -18,7 +18,7 @@ from ..._base.stream import RADIX, Draws, Purpose, draw_levels
 from ..._base.types import Complexes, Floats, Ints
 from .card import Card, DeviceArray, Download
 from .layouts import BLOCK_WARPS, WARP
-from .modules import DRAW, REHEARSAL, Kernel, first_stages_module
+from .modules import DRAW, UNCERTAIN_DRAWS, Kernel, first_stages_module
 
 GAP = -1  # kGap
 FIRST_STAGES = 12  # kMostStages
@@ -175,7 +175,13 @@ class ShotArrays:
     def doubtful(self, k: int, members: Members) -> Members:
         """Returns the members whose `errors` could change their k-th draw."""
         doubtful = Members.unset(self.card, members.size)
-        self._choose(REHEARSAL.kernel("rehearse"), k, members, self.errors, doubtful.numbers)
+        self._choose(
+            UNCERTAIN_DRAWS.kernel("flag_uncertain_draws"),
+            k,
+            members,
+            self.errors,
+            doubtful.numbers,
+        )
         return doubtful
 
     def _choose(self, kernel: Kernel, k: int, members: Members, *arrays: DeviceArray) -> None:

@@ -36,9 +36,9 @@ class CardSums(ABC):
     chunk_terms: int
 
     def __init__(
-        self, card: Card, count: int, width: int, in_float: bool, **inputs: DeviceArray
+        self, card: Card, count: int, width: int, float32: bool, **inputs: DeviceArray
     ) -> None:
-        self.card, self.count, self.width, self.in_float = card, count, width, in_float
+        self.card, self.count, self.width, self.float32 = card, count, width, float32
         self.inputs = inputs
         self.totals = card.zeros(count * width, np.complex128)
 
@@ -58,14 +58,14 @@ class CardSums(ABC):
         """
         widest = max(terms, key=len)
         instructions = self.count * len(widest) * self.term_instructions
-        if not helpers or not is_long(self.card, instructions, self.in_float, helpers):
+        if not helpers or not is_long(self.card, instructions, self.float32, helpers):
             if widest:
                 yield from self.launch_terms(range(self.count), widest)
             return
 
         cards = [self.card, *helpers]
         if self.count >= PROBLEMS_TO_SHARE * len(cards):
-            shares = [[(own, widest)] for own in share(self.count, cards, self.in_float)]
+            shares = [[(own, widest)] for own in share(self.count, cards, self.float32)]
         else:
             each = terms if len(terms) == self.count else [widest] * self.count
             cuts = [self._cut(own, cards) for own in each]
@@ -80,7 +80,7 @@ class CardSums(ABC):
     def _cut(self, terms: range, cards: Sequence[Card]) -> list[range]:
         """Returns a share of these terms for each card."""
         unit = self.chunk_terms
-        shares = share(-(-len(terms) // unit), cards, self.in_float)
+        shares = share(-(-len(terms) // unit), cards, self.float32)
         return [terms[own.start * unit : own.stop * unit] for own in shares]
 
     def _copy_on(self, card: Card) -> CardSums:
@@ -105,7 +105,7 @@ class CardSums(ABC):
 
     def _tasks_a_launch(self, terms: int) -> int:
         """Returns how many tasks of this many terms take `LAUNCH_SECONDS`."""
-        instructions = LAUNCH_SECONDS * self.card.peak(self.in_float)
+        instructions = LAUNCH_SECONDS * self.card.peak(self.float32)
         return max(1, int(instructions / (terms * self.term_instructions)))
 
     def _room_for(self, tasks: int, width: int, dtype: DTypeLike) -> tuple[int, DeviceArray]:
@@ -120,12 +120,12 @@ class CardSums(ABC):
                 tasks //= 2
 
 
-def is_long(card: Card, instructions: float, in_float: bool, helpers: Sequence[Card]) -> bool:
+def is_long(card: Card, instructions: float, float32: bool, helpers: Sequence[Card]) -> bool:
     """Whether sums of this many instructions are worth a wait, to learn how long they really are.
 
     Shorter ones are launched for the worst case, and blocks with nothing to do end at once.
     """
-    return instructions > LAUNCH_SECONDS * card.peak(in_float) / (4 if helpers else 1)
+    return instructions > LAUNCH_SECONDS * card.peak(float32) / (4 if helpers else 1)
 
 
 def paced(card: Card, waves: Iterable[Item]) -> Iterator[Item]:

@@ -13,8 +13,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ..._base.errors import InputError, warn
-from ..account import listed
 from ..labels import is_numbering, names_a_summary, whole_numbers
+from ..read_summary import listed
 
 Line = tuple[int, str]  # its number, counted from 1, and its text
 

@@ -7,24 +7,24 @@ import re
 import numpy as np
 
 from ..._base.errors import InputError, warn
-from ..account import Account
 from ..labels import words_of
+from ..read_summary import ReadSummary
 from .columns import Column
 from .headers import Role
 from .hints import EventHints
 from .regularity import are_like_ids, counts_up, is_photon_total
-from .selection import Events, columns_as_argument, refuse_unclear
+from .selection import EventRows, columns_as_argument, refuse_unclear
 
 _TIME = re.compile(r"\d:\d|\d[-/. ]\w+[-/.,]? ?\d")
 _OUR_PROBABILITY = re.compile(r"\d\.\d{16}e[-+]\d{2,3}")
 
 
 def use_other_columns(
-    events: Events,
+    events: EventRows,
     own: list[Column],
     others: dict[Column, Role],
     hints: EventHints,
-    account: Account,
+    account: ReadSummary,
 ) -> None:
     """Gives `events` their counts and probabilities, and notes in `account` what is set aside.
 
@@ -60,7 +60,7 @@ def use_other_columns(
             account.ignored.append(str(column))
 
 
-def _check_one_setting(events: Events, own: list[Column], others: dict[Column, Role]) -> None:
+def _check_one_setting(events: EventRows, own: list[Column], others: dict[Column, Role]) -> None:
     """Refuses rows of several settings, and warns of a table of counts that may have them."""
     is_counted = events.counts is not None or Role.COUNT in others.values()
     for column, role in others.items():
@@ -86,7 +86,7 @@ def _check_one_setting(events: Events, own: list[Column], others: dict[Column, R
             warn(f"{added} If it is a setting, {remedy}")
 
 
-def _checked_role(column: Column, role: Role, events: Events) -> Role:
+def _checked_role(column: Column, role: Role, events: EventRows) -> Role:
     """Returns the role that a column's cells bear out.
 
     That is COUNT, FREQUENCY or UNCLEAR, or any other for a column that can be set aside.
@@ -115,7 +115,7 @@ def _checked_role(column: Column, role: Role, events: Events) -> Role:
     return Role.REMARK if is_sound else Role.UNCLEAR
 
 
-def _count_or_total(column: Column, role: Role, events: Events) -> Role:
+def _count_or_total(column: Column, role: Role, events: EventRows) -> Role:
     """Returns COUNT, TOTAL or UNCLEAR, for a column whose header may mean counts."""
     numbers, height = column.as_floats(), len(events.values)
     if height > 2 and is_photon_total(numbers, events.values) and numbers.max() > 1:
@@ -129,7 +129,9 @@ def _count_or_total(column: Column, role: Role, events: Events) -> Role:
     return Role.COUNT if events.are_distinct and not is_id else Role.UNCLEAR
 
 
-def _use_frequencies(column: Column, events: Events, hints: EventHints, account: Account) -> None:
+def _use_frequencies(
+    column: Column, events: EventRows, hints: EventHints, account: ReadSummary
+) -> None:
     """Refuses them in place of counts. Beside counts or a list of events, they only annotate."""
     numbers = column.as_floats()
     is_probability = (column.name or "").lower() == "probability"

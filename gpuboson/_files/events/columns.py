@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.errors import InputError
-from ..account import listed
 from ..decode.syntax import EventSyntax
 from ..decode.table import Table, Words
+from ..read_summary import listed
 from .hints import ColumnName
 
 Whole = NDArray[np.signedinteger[Any]]  # in the smallest type that holds them. -1 is no number

@@ -11,17 +11,17 @@ from ..._base.text import counted
 from ..._base.types import Ints
 from ..._model.occupations import modes_of, photons_of
 from ..._model.shots import JobDescription, ShotTable
-from ..account import Account
+from ..read_summary import ReadSummary
 from .columns import Whole
 from .hints import EventHints
 from .regularity import is_orderly, rows_ascend, sums_agree
-from .selection import Events
+from .selection import EventRows
 
 _MOST_PHOTONS = 200_000  # in an event: every mode dark, and more
 _BLOCK_CELLS = 2**15
 
 
-def shots_of(events: Events, hints: EventHints, account: Account) -> ShotTable:
+def shots_of(events: EventRows, hints: EventHints, account: ReadSummary) -> ShotTable:
     """Returns a shot for each time that an event occurred."""
     mode_count = hints.modes
     if _layout(events, hints) == "modes":
@@ -42,13 +42,13 @@ def shots_of(events: Events, hints: EventHints, account: Account) -> ShotTable:
     return shots
 
 
-def _is_numbered(events: Events, word: str, first: int = 0) -> bool:
+def _is_numbered(events: EventRows, word: str, first: int = 0) -> bool:
     """Whether the headers are `word`_0, `word`_1 and so on."""
     names = events.names
     return names is not None and names == [f"{word}_{i + first}" for i in range(len(names))]
 
 
-def _layout(events: Events, hints: EventHints) -> str:
+def _layout(events: EventRows, hints: EventHints) -> str:
     values = events.values
     if events.are_occupations:
         if hints.layout == "modes":
@@ -65,7 +65,7 @@ def _layout(events: Events, hints: EventHints) -> str:
     return "modes" if hints.one_based else _guess_layout(values, hints.modes)
 
 
-def _are_modes_under_our_header(events: Events, hints: EventHints) -> bool:
+def _are_modes_under_our_header(events: EventRows, hints: EventHints) -> bool:
     """Under mode_0, mode_1, ... we write occupations, but a lab may list each photon's mode."""
     values = events.values
     if values.min(initial=0) < 0:
@@ -124,7 +124,7 @@ def _refuse_transposed(values: Whole, mode_count: int | None) -> None:
         )
 
 
-def _from_occupations(events: Events) -> Ints:
+def _from_occupations(events: EventRows) -> Ints:
     values = events.values
     height, width = values.shape
     if values.min(initial=0) < 0:
@@ -146,7 +146,7 @@ def _from_occupations(events: Events) -> Ints:
     return modes
 
 
-def _from_modes(events: Events, hints: EventHints, account: Account) -> Ints:
+def _from_modes(events: EventRows, hints: EventHints, account: ReadSummary) -> Ints:
     values, one_based = events.values, hints.one_based
     count = hints.modes or MAX_MODES
     highest, has_zero = int(values.max(initial=-1)), bool((values == 0).any())
@@ -184,7 +184,7 @@ def _from_modes(events: Events, hints: EventHints, account: Account) -> Ints:
     return modes
 
 
-def _with_vacuum(modes: Ints, events: Events, hints: EventHints, account: Account) -> Ints:
+def _with_vacuum(modes: Ints, events: EventRows, hints: EventHints, account: ReadSummary) -> Ints:
     """In a list of modes, an event without photons is an empty line. So is mere spacing."""
     table = events.table
     empty = table.empty_lines
@@ -202,7 +202,7 @@ def _with_vacuum(modes: Ints, events: Events, hints: EventHints, account: Accoun
     return np.insert(modes, np.searchsorted(table.lines, empty), -1, axis=0)
 
 
-def _may_have_vacuum(modes: Ints, events: Events, between_rows: bool) -> bool:
+def _may_have_vacuum(modes: Ints, events: EventRows, between_rows: bool) -> bool:
     """Whether the events show enough loss, and an event of no photons would leave no trace."""
     table = events.table
     is_bracketed = any(cell[:1] in ("(", "[") for cells in table.typed[:1] for cell in cells)

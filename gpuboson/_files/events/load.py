@@ -13,11 +13,11 @@ from ..._base.errors import InputError, warn
 from ..._base.text import counted
 from ..._model.shots import JobDescription, ShotTable
 from .. import samples_npz
-from ..account import Account
 from ..decode.formats import ZIP_SIGNATURES, decode
 from ..decode.numpy_files import NpzArchive
 from ..decode.syntax import EventSyntax
 from ..decode.table import Table
+from ..read_summary import ReadSummary
 from ..reading import check_rows, damage_reported, peek, unpacked
 from ..samples_csv import NO_PHOTONS
 from .columns import Column, columns_of
@@ -31,7 +31,7 @@ from .summaries import summary_rows
 _OUR_FIRST_HEADERS = "photon_0", "mode_0", "input_0", "probability", NO_PHOTONS
 
 
-def read_samples(file: IO[bytes], name: str, hints: EventHints, account: Account) -> ShotTable:
+def read_samples(file: IO[bytes], name: str, hints: EventHints, account: ReadSummary) -> ShotTable:
     """Returns the shots in a file, and notes in `account` how they were read."""
     file, inner_name = unpacked(file)
     is_archive = peek(file, 4).startswith(ZIP_SIGNATURES)
@@ -68,7 +68,7 @@ def _our_empty_csv(file: IO[bytes]) -> ShotTable | None:
 
 
 def _from_table(
-    table: Table, vectors: dict[str, Table], hints: EventHints, account: Account
+    table: Table, vectors: dict[str, Table], hints: EventHints, account: ReadSummary
 ) -> ShotTable:
     if table.numbers.ndim != 2:
         raise InputError(

@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from ..._base.errors import InputError
-from ..account import Account
 from ..decode.syntax import PATTERN
 from ..decode.table import Member, Members, Table, joined_path
 from ..labels import numbered_series, words_of
 from ..members import group_of, last_name, opened_to, refuse_to_choose, under_key
+from ..read_summary import ReadSummary
 from .columns import columns_of
 from .headers import Role, role_of
 from .hints import EventHints
@@ -23,7 +23,7 @@ _MOST_TABLES = 20  # that are loaded, to see which holds the events
 
 
 def table_and_vectors(
-    members: Members, hints: EventHints, account: Account
+    members: Members, hints: EventHints, account: ReadSummary
 ) -> tuple[Table, dict[str, Table]]:
     """Returns the table of the events, and the vectors beside it that have a cell for each row.
 

@@ -8,9 +8,9 @@ import string
 import numpy as np
 
 from ..._base.errors import InputError
-from ..account import Account, listed
 from ..decode.table import Table
 from ..labels import numbered_series, stem_and_number
+from ..read_summary import ReadSummary, listed
 from ..samples_csv import NO_PHOTONS
 from . import patterns
 from .beside import use_other_columns
@@ -19,7 +19,7 @@ from .headers import Role, role_of, role_of_series
 from .hints import EventHints
 from .one_row_each import group_photons, refuse_shared_ids
 from .regularity import sums_agree
-from .selection import Events, events_in, refuse_unclear
+from .selection import EventRows, events_in, refuse_unclear
 from .unnamed import from_unnamed
 
 # What programs call columns that have no names.
@@ -27,7 +27,9 @@ _EMPTY_STEMS = frozenset(["", "v", "x", "var", "col", "column", "field", "f"])
 _OUR_INPUT = re.compile(r"input_\d+")
 
 
-def events_of(columns: list[Column], table: Table, hints: EventHints, account: Account) -> Events:
+def events_of(
+    columns: list[Column], table: Table, hints: EventHints, account: ReadSummary
+) -> EventRows:
     """Returns the events of a table. Each other column is used, noted in `account`, or refused."""
     count = None
     if hints.count is not None and hints.count is not False:
@@ -104,8 +106,8 @@ def _find_events(
     roles: dict[Column, Role],
     table: Table,
     hints: EventHints,
-    account: Account,
-) -> tuple[Events, list[Column]]:
+    account: ReadSummary,
+) -> tuple[EventRows, list[Column]]:
     """Returns the events, and the columns whose roles are thereby settled."""
     has_count = hints.count is not None or Role.COUNT in roles.values()
     unnamed = [column for column in unknown if column.name is None]
@@ -158,8 +160,8 @@ def _from_words(
     roles: dict[Column, Role],
     table: Table,
     hints: EventHints,
-    account: Account,
-) -> tuple[Events, list[Column]]:
+    account: ReadSummary,
+) -> tuple[EventRows, list[Column]]:
     """The same, where no headers are numbered: `pattern`, or `signal, idler`."""
     lists = [column for column in unknown if patterns.holds_lists(column)]
     if not lists and len(unknown) == 1:  # `sample` is an id only if it holds no patterns
@@ -172,7 +174,7 @@ def _from_words(
         if len(strings) == 1 and hints.layout != "occupations":
             own = strings
         else:  # the numbers may show a stranger among them, but it is then the caller's to name
-            found = from_unnamed(own, table, hints, True, Account())
+            found = from_unnamed(own, table, hints, True, ReadSummary())
             if not found.is_pattern and found.values.shape[1] == len(own):
                 return found, own
             if found.is_pattern or np.array_equal(found.values[:, 0], own[0].numbers):
@@ -197,7 +199,7 @@ def _are_one_row_of_modes(
     return is_lossless and not sums_agree(stacked(own, table.height))
 
 
-def _in_order(columns: list[Column], account: Account) -> list[Column]:
+def _in_order(columns: list[Column], account: ReadSummary) -> list[Column]:
     """Returns columns in the order of their headers' numbers, if those are one series."""
     labels = [stem_and_number(column.name or "") for column in columns]
     numbers = [number for _, number in labels if number is not None]

@@ -7,18 +7,18 @@ from numpy.typing import NDArray
 
 from ..._base.errors import InputError
 from ..._base.text import counted
-from ..account import Account
 from ..decode.table import padded
 from ..labels import numbered_series
+from ..read_summary import ReadSummary
 from .columns import Column
 from .headers import Role
 from .hints import EventHints
-from .selection import Events, refuse_unclear
+from .selection import EventRows, refuse_unclear
 
 
 def group_photons(
-    events: Events, others: dict[Column, Role], hints: EventHints, account: Account
-) -> Events:
+    events: EventRows, others: dict[Column, Role], hints: EventHints, account: ReadSummary
+) -> EventRows:
     """Returns the events of a table with one column of modes. Without ids, each row is an event."""
     ids = _id_columns(others)
     keys = _keys(ids) if ids else None
@@ -48,14 +48,18 @@ def group_photons(
             account.ignored.remove(str(column))
     first_rows = order[np.cumsum(photons) - photons]
     values = padded(modes[order], photons, -1)
-    grouped = Events(values, events.table, names=["photon_1"], first_rows=first_rows)
+    grouped = EventRows(values, events.table, names=["photon_1"], first_rows=first_rows)
     if len(ids) == 1 and ids[0].words is None:
         _add_skipped_ids(grouped, ids[0], photons, hints, account)
     return grouped
 
 
 def _add_skipped_ids(
-    events: Events, ids: Column, photons: NDArray[np.int32], hints: EventHints, account: Account
+    events: EventRows,
+    ids: Column,
+    photons: NDArray[np.int32],
+    hints: EventHints,
+    account: ReadSummary,
 ) -> None:
     """An event with no photon has no row. Its id is skipped, like that of one not kept."""
     skipped = int(np.ptp(ids.as_floats())) + 1 - len(photons)
@@ -117,7 +121,7 @@ def _keys(columns: list[Column]) -> NDArray[np.intp]:
     return keys
 
 
-def refuse_shared_ids(events: Events, own: list[Column], others: dict[Column, Role]) -> None:
+def refuse_shared_ids(events: EventRows, own: list[Column], others: dict[Column, Role]) -> None:
     """Refuses rows of several numbers if many share their id, as under `event, photon, mode`."""
     ids = [column for column, role in others.items() if role is Role.EVENT_ID]
     if not ids or events.is_pattern or len(own) < 2:

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.types import Floats
-from ..account import listed
 from ..decode.table import Table
+from ..read_summary import listed
 from . import patterns
 from .columns import Column, Whole, stacked
 from .hints import EventHints
@@ -19,7 +19,7 @@ from .regularity import rows_are_distinct
 
 
 @dataclass
-class Events:
+class EventRows:
     """The rows of a table, as numbers that are either occupations or modes.
 
     Attributes:
@@ -56,15 +56,15 @@ class Events:
             column.refuse(self.counts.argmin(), "has a missing or negative count; fill it in")
 
 
-def events_in(columns: list[Column], table: Table, hints: EventHints) -> Events:
+def events_in(columns: list[Column], table: Table, hints: EventHints) -> EventRows:
     """Returns the events in these columns: one of patterns, or several of numbers."""
     names = [(column.name or "").lower() for column in columns]
     if len(columns) == 1 and names[0] not in ("photon_0", "mode_0"):
         if patterns.holds_lists(columns[0], alone=True):
             values, has_kets = patterns.read_lists(columns[0])
-            return Events(values, table, has_kets, is_pattern=True)
+            return EventRows(values, table, has_kets, is_pattern=True)
         if patterns.holds_digit_strings(columns[0], hints):
-            return Events(patterns.read_digit_strings(columns[0]), table, True, is_pattern=True)
+            return EventRows(patterns.read_digit_strings(columns[0]), table, True, is_pattern=True)
         if hints.layout != "modes":
             patterns.refuse_lost_zeros(columns[0], hints.modes)
     values = stacked(columns, table.height)
@@ -73,7 +73,7 @@ def events_in(columns: list[Column], table: Table, hints: EventHints) -> Events:
         if holes.any() and (holes := holes & np.isnan(before.as_floats())).any():
             table.refuse(holes.argmax(), "has an empty cell before a number; fill it in")
     are_clicks = bool(columns) and all(column.holds_clicks for column in columns)
-    return Events(values, table, are_clicks, names=names if any(names) else None)
+    return EventRows(values, table, are_clicks, names=names if any(names) else None)
 
 
 def refuse_unclear(columns: list[Column], events: list[Column], why: str = "") -> NoReturn:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..account import Account
 from ..decode.table import Table
+from ..read_summary import ReadSummary
 from . import patterns
 from .columns import Column, Whole
 from .hints import EventHints
@@ -24,14 +24,14 @@ from .regularity import (
     rows_ascend,
     sums_agree,
 )
-from .selection import Events, events_in, refuse_unclear
+from .selection import EventRows, events_in, refuse_unclear
 
 _EPOCH = 10**8  # no count of one pattern is as large, and every Unix time is larger
 
 
 def from_unnamed(
-    columns: list[Column], table: Table, hints: EventHints, may_count: bool, account: Account
-) -> Events:
+    columns: list[Column], table: Table, hints: EventHints, may_count: bool, account: ReadSummary
+) -> EventRows:
     """Returns the events in columns whose headers say nothing, and sets the other columns aside.
 
     `may_count` is whether one of them may hold counts.
@@ -64,7 +64,7 @@ def from_unnamed(
     return events
 
 
-def _without_dates_and_remarks(columns: list[Column], account: Account) -> list[Column]:
+def _without_dates_and_remarks(columns: list[Column], account: ReadSummary) -> list[Column]:
     """Text at either end. Text between the numbers is refused with them."""
     kept = list(columns)
     for end in 0, -1:
@@ -101,7 +101,7 @@ def _is_like_a_time(column: Column) -> bool:
 
 
 def _place_beside_pattern(
-    column: Column, pattern: Column, events: Events, may_count: bool, account: Account
+    column: Column, pattern: Column, events: EventRows, may_count: bool, account: ReadSummary
 ) -> None:
     """Takes a column for the counts, sets it aside, or refuses it."""
     numbers, height = column.as_floats(), len(events.values)

@@ -7,9 +7,9 @@ import re
 from collections.abc import Sequence
 
 from ..._base.errors import InputError
-from ..account import listed
 from ..labels import is_a_tag, numbered_series, stem_and_number, words_of
-from .grid import Grid
+from ..read_summary import listed
+from .grid import LabelledEntries
 
 INPUT_WORDS = frozenset(["in", "inp", "input", "inputs", "source", "src", "from"])
 OUTPUT_WORDS = frozenset(["out", "output", "outputs", "det", "detector", "to"])
@@ -63,7 +63,7 @@ def outsiders(labels: Sequence[str]) -> list[str]:
     return unnumbered if series and len(unnumbered) < len(labels) / 2 + 1 else []
 
 
-def rows_are_inputs(grid: Grid, transpose: bool) -> bool | None:
+def rows_are_inputs(grid: LabelledEntries, transpose: bool) -> bool | None:
     """Returns what the labels say, or None if they are silent. `transpose` is the caller's word."""
     rows, columns = _side(grid.row_labels), _side(grid.column_labels)
     if rows is not None and rows == columns:

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from ..._base.errors import InputError
 from ..._base.types import Complexes
-from ..account import Account, listed
 from ..decode.table import Table
 from ..labels import stem_and_number, whole_numbers, words_of
+from ..read_summary import ReadSummary, listed
 from ..reading import check_shape
 from .axes import INPUT_WORDS, OUTPUT_WORDS
 from .parts import is_real, named_parts
@@ -26,7 +26,7 @@ _SECOND_PARTS = frozenset(["im", "imag", "imaginary", "phase", "angle", "arg"])
 _HEADER = "row,col,re,im"
 
 
-def from_entry_list(table: Table, degrees: bool | None, account: Account) -> Complexes | None:
+def from_entry_list(table: Table, degrees: bool | None, account: ReadSummary) -> Complexes | None:
     """Returns the matrix, or None if the header is not that of a list. Absent entries are 0."""
     names = table.names
     words = (OUTPUT_WORDS, INPUT_WORDS) if names_its_inputs(table) else (_ROW_WORDS, _COLUMN_WORDS)
@@ -92,7 +92,7 @@ def _indices(table: Table, column: int) -> NDArray[np.int64]:
     return real.astype(np.int64)
 
 
-def _entries(table: Table, places: list[int], degrees: bool | None, account: Account) -> Any:
+def _entries(table: Table, places: list[int], degrees: bool | None, account: ReadSummary) -> Any:
     parts = named_parts([table.names[j] for j in places])
     if parts and len(parts.first) == len(parts.second) == 1:
         used = [places[parts.first[0]], places[parts.second[0]]]

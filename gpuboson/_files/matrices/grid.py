@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.errors import InputError
-from ..account import Account
 from ..decode.expressions import MAX_LENGTH, MAX_NESTING
 from ..decode.frame import NOT_A_LABEL
 from ..decode.syntax import IN_PARENTHESES
@@ -23,6 +22,7 @@ from ..labels import (
     whole_numbers,
     words_of,
 )
+from ..read_summary import ReadSummary
 from .physics import are_whole, is_passive
 
 _INDEX_WORDS = frozenset(
@@ -32,7 +32,7 @@ _PARTS_OF_AN_ENTRY = frozenset(["re", "im", "real", "imag", "amp", "abs", "phase
 
 
 @dataclass
-class Grid:
+class LabelledEntries:
     """The entries of a table, and its labels.
 
     Attributes:
@@ -90,7 +90,7 @@ def _starts_with_its_shape(table: Table) -> bool:
     return width == 2 <= height and is_passive(table.numbers[1:])
 
 
-def grid_of(table: Table, account: Account) -> Grid:
+def grid_of(table: Table, account: ReadSummary) -> LabelledEntries:
     """Returns the entries and labels, or refuses a cell that is neither."""
     left = _label_columns(table)
     right = _end_of_entries(table, left)
@@ -106,7 +106,7 @@ def grid_of(table: Table, account: Account) -> Grid:
         table = table.with_first_row_as_header()
     levels = [column for column in range(left) if not _is_spare_index(table, column, left)]
     labels = zip(*(table.texts(column) for column in levels), strict=True)
-    return Grid(
+    return LabelledEntries(
         table.numbers[:, left:right],
         table.names[left:right],
         [" ".join(parts).strip() for parts in labels],

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.errors import InputError
-from ..account import Account, listed
 from ..decode.table import Table
 from ..labels import is_numbering, names_a_setting, numbered_series, stem_and_number
+from ..read_summary import ReadSummary, listed
 from . import axes
 from .entry_list import (
     from_entry_list,
@@ -21,7 +21,7 @@ from .entry_list import (
     refuse_list_below_sizes,
     refuse_unnamed_list,
 )
-from .grid import Grid, grid_of, without_margins
+from .grid import LabelledEntries, grid_of, without_margins
 from .parts import (
     combined,
     from_three_axes,
@@ -61,7 +61,7 @@ class StoredMatrix:
     was_reordered: bool = False
 
 
-def matrix_of(table: Table, hints: MatrixHints, account: Account) -> StoredMatrix:
+def matrix_of(table: Table, hints: MatrixHints, account: ReadSummary) -> StoredMatrix:
     """Returns the matrix in a table, and notes in `account` how it was read."""
     account.skipped += table.ignored
     if table.numbers.ndim != 2:
@@ -127,7 +127,7 @@ def _refuse_several_settings(table: Table) -> None:
             )
 
 
-def _refuse_decimal_commas(grid: Grid) -> None:
+def _refuse_decimal_commas(grid: LabelledEntries) -> None:
     """0,5,0,25 is far more likely 0.5 and 0.25 than four entries."""
     values, table = grid.values, grid.table
     if not table.typed or table.separator != "," or values.shape[1] % 2 or values[:, ::2].any():
@@ -148,7 +148,9 @@ def _is_a_title(names: list[str]) -> bool:
     return True
 
 
-def _follow_labels(stored: StoredMatrix, grid: Grid, hints: MatrixHints, account: Account) -> None:
+def _follow_labels(
+    stored: StoredMatrix, grid: LabelledEntries, hints: MatrixHints, account: ReadSummary
+) -> None:
     """Joins the parts that the labels name, and puts the modes in the order that they give."""
     labels = [grid.row_labels, grid.column_labels]
     has_parts = False

@@ -17,13 +17,13 @@ from ..._base.checks import complex_array, flag
 from ..._base.errors import InputError
 from ..._base.limits import MAX_MODES
 from ..._base.types import Complexes, PathLike
-from ..account import Account
 from ..atomic import as_path
 from ..decode.formats import decode
 from ..decode.syntax import EntrySyntax
 from ..decode.table import Member, Members
 from ..decode.values import side_by_side
 from ..members import check_key, group_of, last_name, opened_to, refuse_to_choose, under_key
+from ..read_summary import ReadSummary
 from ..reading import check_shape, opened, unpacked
 from .interpret import MatrixHints, StoredMatrix, matrix_of
 from .parts import PARTS, from_parts, is_real, named_parts, polar, without_part
@@ -77,7 +77,7 @@ def load_matrix_and_tell(
 
 def _load(
     path: PathLike, imag: PathLike | None, phase: PathLike | None, hints: MatrixHints
-) -> tuple[Complexes, Account]:
+) -> tuple[Complexes, ReadSummary]:
     if imag is not None and phase is not None:
         raise InputError("give either imag (--imag) or phase (--phase), and only one of them.")
     if hints.parts not in (None, *PARTS):
@@ -88,7 +88,7 @@ def _load(
     if second is not None:
         hints = dataclasses.replace(hints, parts="whole")
 
-    account = Account()
+    account = ReadSummary()
     path = as_path("path", path)
     with opened(path) as file:
         stored = read_matrix(file, path.name, hints, account)
@@ -110,7 +110,9 @@ def _load(
     return matrix, account
 
 
-def read_matrix(file: IO[bytes], name: str, hints: MatrixHints, account: Account) -> StoredMatrix:
+def read_matrix(
+    file: IO[bytes], name: str, hints: MatrixHints, account: ReadSummary
+) -> StoredMatrix:
     """Returns the matrix in an open file, as complex128."""
     file, inner_name = unpacked(file)
     with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
@@ -121,7 +123,7 @@ def read_matrix(file: IO[bytes], name: str, hints: MatrixHints, account: Account
     return stored
 
 
-def _check_size(members: Members, stored: StoredMatrix, account: Account) -> None:
+def _check_size(members: Members, stored: StoredMatrix, account: ReadSummary) -> None:
     """Refuses a list of entries that gives another size than the `shape` stored beside it."""
     names = [name for name in account.ignored if last_name(name) == "shape" and name in members]
     is_list = any(step.startswith("a list of") for step in account.steps)
@@ -134,7 +136,7 @@ def _check_size(members: Members, stored: StoredMatrix, account: Account) -> Non
             )
 
 
-def _from_members(members: Members, hints: MatrixHints, account: Account) -> StoredMatrix:
+def _from_members(members: Members, hints: MatrixHints, account: ReadSummary) -> StoredMatrix:
     members = chosen_members(members, hints.key, "--key", account)
     chosen = list(members)
     parts = named_parts(list(map(last_name, chosen))) if len(chosen) == 2 else None
@@ -153,7 +155,7 @@ def _from_members(members: Members, hints: MatrixHints, account: Account) -> Sto
     return _from_member(members[chosen[0]], hints, account)
 
 
-def chosen_members(members: Members, key: str | None, flag: str, account: Account) -> Members:
+def chosen_members(members: Members, key: str | None, flag: str, account: ReadSummary) -> Members:
     """Returns the matrix, its two parts, or the columns of a list of its entries.
 
     `flag` is the key's name on the command line.
@@ -224,7 +226,7 @@ def _pairs_of_parts(members: Members) -> dict[str, list[str]]:
     return pairs
 
 
-def _from_member(member: Member, hints: MatrixHints, account: Account) -> StoredMatrix:
+def _from_member(member: Member, hints: MatrixHints, account: ReadSummary) -> StoredMatrix:
     if member.is_array:
         if len(member.shape) not in (2, 3):
             raise InputError(f"its array has shape {member.shape}; save a two-dimensional one.")

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._base.errors import InputError, warn
 from ..._base.types import Floats
-from ..account import Account, listed
 from ..decode.syntax import DATE
 from ..labels import is_numbering, numbered_series, stem_and_number, whole_numbers
+from ..read_summary import ReadSummary, listed
 
 HIGHEST_FRACTION = 2  # beyond it, a number is in per cent
 
@@ -50,7 +50,7 @@ class Pairwise:
     sources: list[str]
 
 
-def pairwise_of(lines: list[Line], account: Account) -> Pairwise:
+def pairwise_of(lines: list[Line], account: ReadSummary) -> Pairwise:
     """Returns the numbers in a file's lines. One with a per cent sign stays in per cent."""
     header, rows = _header_and_rows(lines, account)
     table = [header, *rows] if header else rows
@@ -106,7 +106,7 @@ def _are_labels(cells: list[str]) -> bool:
     return len(numbers) > 1 and numbers == sorted(set(numbers)) and is_plausible
 
 
-def _header_and_rows(lines: list[Line], account: Account) -> tuple[Line | None, list[Line]]:
+def _header_and_rows(lines: list[Line], account: ReadSummary) -> tuple[Line | None, list[Line]]:
     """Sets aside the lines above the header, and the prose below the rows."""
 
     def has_values(line: Line) -> bool:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..._base.errors import InputError
 from ..._base.types import Complexes
-from ..account import Account
+from ..read_summary import ReadSummary
 from .physics import is_isometry
 
 PARTS = "whole", "interleaved", "side-by-side", "stacked"
@@ -124,7 +124,7 @@ def combined(values: NDArray[Any], parts: str) -> NDArray[Any]:
     return from_parts(*np.split(values, 2, axis))
 
 
-def from_three_axes(values: NDArray[Any], parts: str | None, account: Account) -> Complexes:
+def from_three_axes(values: NDArray[Any], parts: str | None, account: ReadSummary) -> Complexes:
     """Returns the matrix of an array (m, n, 2) of [re, im] pairs, or (2, m, n) of two planes."""
     readings = {}
     if values.ndim == 3 and is_real(values):

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from ..._base.errors import InputError, warn
 from ..._base.types import Complexes
-from ..account import Account
 from ..decode.table import Table
 from ..labels import numbered_series
+from ..read_summary import ReadSummary
 from .parts import combined, from_parts, is_real
 from .physics import (
     are_whole,
@@ -27,7 +27,7 @@ from .physics import (
 
 
 def as_its_numbers_show(
-    values: NDArray[Any], table: Table, transposed: bool, account: Account
+    values: NDArray[Any], table: Table, transposed: bool, account: ReadSummary
 ) -> NDArray[Any]:
     """Returns the matrix of a table whose labels name no parts, unless it is ambiguous."""
     refuse_a_flat_list(values)
@@ -120,7 +120,7 @@ def _refuse_two_blocks(values: NDArray[Any], table: Table) -> None:
 
 
 def _twice_as_wide(
-    values: NDArray[Any], table: Table, transposed: bool, account: Account
+    values: NDArray[Any], table: Table, transposed: bool, account: ReadSummary
 ) -> NDArray[Any]:
     """Returns the one reading of n x 2n numbers that is unitary, or else the numbers."""
     height, width = values.shape

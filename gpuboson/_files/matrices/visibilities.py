@@ -10,12 +10,12 @@ import numpy as np
 from ..._base.errors import InputError, warn
 from ..._base.text import counted
 from ..._base.types import Floats, PathLike
-from ..._model.overlaps import MENDED_CHANGE, SILENT_CHANGE
-from ..account import Account
+from ..._model.overlaps import REPAIRABLE_CHANGE, SILENT_CHANGE
 from ..atomic import as_path
 from ..decode.formats import decode
 from ..decode.syntax import EntrySyntax
 from ..members import check_key
+from ..read_summary import ReadSummary
 from ..reading import check_shape, opened, unpacked
 from .interpret import MatrixHints
 from .load import chosen_members, read_matrix
@@ -55,18 +55,20 @@ def load_visibilities_and_tell(path: PathLike, key: str | None = None) -> tuple[
     return matrix, account.line(path, counted(len(matrix), "source"))
 
 
-def _load(path: PathLike, key: str | None) -> tuple[Floats, Account]:
+def _load(path: PathLike, key: str | None) -> tuple[Floats, ReadSummary]:
     check_key(key, "V")
-    path, account = as_path("path", path), Account()
+    path, account = as_path("path", path), ReadSummary()
     with opened(path) as file:
         found = _as_a_matrix(file, path.name, key, account)
         if found is None:
-            account = Account()
+            account = ReadSummary()
             found = pairwise_of(_lines(file, path.name, key, account), account)
         return _completed(found, account), account
 
 
-def _as_a_matrix(file: IO[bytes], name: str, key: str | None, account: Account) -> Pairwise | None:
+def _as_a_matrix(
+    file: IO[bytes], name: str, key: str | None, account: ReadSummary
+) -> Pairwise | None:
     """Returns a full symmetric table, in any form that a matrix may have, or else None."""
     try:
         values = read_matrix(file, name, MatrixHints(key, "whole"), account).values
@@ -83,7 +85,7 @@ def _as_a_matrix(file: IO[bytes], name: str, key: str | None, account: Account) 
     return Pairwise(values.real.copy(), list(map(str, range(len(values)))))
 
 
-def _lines(file: IO[bytes], name: str, key: str | None, account: Account) -> list[Line]:
+def _lines(file: IO[bytes], name: str, key: str | None, account: ReadSummary) -> list[Line]:
     """Returns the header and the rows of the file's table, as text."""
     file, inner_name = unpacked(file)
     with contextlib.ExitStack() as stack:
@@ -106,7 +108,7 @@ def _lines(file: IO[bytes], name: str, key: str | None, account: Account) -> lis
     return [line for line in lines if line.cells]
 
 
-def _completed(found: Pairwise, account: Account) -> Floats:
+def _completed(found: Pairwise, account: ReadSummary) -> Floats:
     """Returns the symmetric matrix of fractions, or refuses a pair that is missing or in doubt."""
     values = found.values
     np.fill_diagonal(values, np.nan)
@@ -137,7 +139,7 @@ def _completed(found: Pairwise, account: Account) -> Floats:
         scale = 100
     else:
         scale = 1
-    outside = (values < -scale * MENDED_CHANGE**2) | (values > scale * (1 + MENDED_CHANGE))
+    outside = (values < -scale * REPAIRABLE_CHANGE**2) | (values > scale * (1 + REPAIRABLE_CHANGE))
     refuse_where(outside, "the visibility {}; give one from 0 to 1, or from 0 to 100 per cent")
     # The sampler takes the mean of the two roots, so this leaves a seed its shots.
     roots = np.sqrt(values.clip(0))

@@ -16,12 +16,12 @@ from ..events import Events, transfer_matrix
 from ..hypotheses import LeftOut, with_visibility
 from ..report import Interval, Visibilities
 from ..visibility import why_no_visibility
-from . import whole_law
+from . import maximum_likelihood
 from .device import Devices, Values, mean_overlap
 from .pairs import unknowns_of_pairs
 from .refine import refined_visibility
 from .rounds import ROUNDS, Rounds
-from .sources import Sources, mean_visibility
+from .sources import SourceFit, mean_visibility
 from .unknowns import Solution, Unknowns
 
 _FITTED_SHARE = 2 / 3  # of the events
@@ -73,13 +73,13 @@ def fit_device(declared: Experiment, given: Events, level: float, resources: Res
     places = resources.rng.permutation(allowed)[: int(_FITTED_SHARE * len(allowed))]
     events = given[places]
 
-    passes = whole_law.affordable_passes(devices, start, resources.work)
+    passes = maximum_likelihood.affordable_iterations(devices, start, resources.work)
     if passes and not why_no_visibility(declared, events):
         solution, visibility = _by_law(devices, start, events, passes, resources)
     else:
         solution, visibility = _by_samples(devices, start, events, resources)
     device = solution.device
-    sources = Sources(declared, solution, visibility)
+    sources = SourceFit(declared, solution, visibility)
     fitted_on = FittedOn(np.isin(np.arange(len(given)), places), solution.worth)
     notes = [*_notes_on_loss(declared, device, given), *sources.notes()]
     return Fit(device, fitted_on, visibility, sources.visibilities(), notes, sources.odd_one(level))
@@ -92,7 +92,7 @@ def _by_law(
     only_visibility = Unknowns(devices.declared, most=1)
     rounds = Rounds(devices, only_visibility, events, resources.part(0, 0.1), by_law=True)
     near = rounds.solve(devices.device(start)).device
-    solution = whole_law.likeliest(devices, near, events, passes, resources.part(0.1, 1))
+    solution = maximum_likelihood.likeliest(devices, near, events, passes, resources.part(0.1, 1))
     return solution, mean_visibility(devices.declared, solution)
 
 

@@ -16,9 +16,9 @@ from ..visibility import why_no_visibility
 from . import singles
 from .device import Devices, Values
 from .linear import Equations
+from .maximum_likelihood import rates_from_distribution
 from .pairs import PairScores, transmittance_response
 from .unknowns import FREE, Solution, Unknowns
-from .whole_law import rates_by_law
 
 # The samples of each round, in units. In the probing one, two nearby devices are sampled as well.
 ROUNDS = 1, 1, 2, 2, 3, 4
@@ -81,7 +81,7 @@ class Rounds:
             visibility = device.settings.noise.indistinguishability
             return exact_rates(transfer_matrix(device), device.occupations, visibility)
         if self._by_law:
-            return rates_by_law(device)
+            return rates_from_distribution(device)
         resources = self._resources
         work = resources.work * units / _UNITS
         found = simulate(device, units * self.unit, work, resources.seed(), resources.selector)

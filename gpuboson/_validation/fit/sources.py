@@ -34,7 +34,7 @@ def mean_visibility(declared: Experiment, solution: Solution) -> Interval | str:
     return Interval(found, max(0, found - reach), min(1, found + reach))
 
 
-class Sources:
+class SourceFit:
     """The visibility of each pair of sources, with nothing assumed of the others'.
 
     `mean` is theirs, or why there is none.

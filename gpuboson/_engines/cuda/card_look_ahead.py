@@ -1,0 +1,115 @@
+"""A pass of look-ahead for some shots on one card, as look_ahead.cu prepares, checks and expands it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._base.types import Ints
+from ..._sums import look_ahead
+from ..._sums.stage_groups import StageGroup
+from .. import look_ahead_sums, mixed
+from .card import Card
+from .layouts import BLOCK_WARPS, WARP
+from .modules import LOOK_AHEAD, complex_dtype
+from .moment_sums import MomentSums, term_instructions
+from .shot_arrays import Members, ShotArrays
+from .sums import Launches
+
+_MOST_COLUMNS = 64  # kMaxColumns
+
+
+def choose_ways(shots: ShotArrays, members: Members, ahead: StageGroup) -> tuple[Members, Members]:
+    """Returns the members that take the pass, and those that keep the signs on their rows."""
+    takers, others = (Members.unset(shots.card, members.size) for _ in range(2))
+    shots.card.launch(
+        LOOK_AHEAD.kernel("choose_ways"),
+        members.size,
+        *(members.numbers, members.size, shots.modes, shots.n, ahead.first - 1),
+        *(float(ahead.least_terms), takers.numbers, others.numbers),
+    )
+    return takers, others
+
+
+def look_ahead_instructions(rows: int, last: int) -> float:
+    """Returns the floating-point instructions of one shot's pass from `rows` modes."""
+    return 2.0 ** (last - 1) * term_instructions(rows, last - rows)
+
+
+def bytes_a_shot(ahead: StageGroup) -> int:
+    """Returns a bound on a shot's memory here. Its sums count twice, for CuPy's pool."""
+    return 16 * (2 * ahead.width + ahead.last**2 + _scratch_size(ahead.last, ahead.depth - 1))
+
+
+class CardLookAhead:
+    """The pass of some `members`, from their first `rows` modes to the stage `last`.
+
+    With a `rounding`, its products are in float, and it gives the minors' errors too.
+    """
+
+    def __init__(
+        self, shots: ShotArrays, members: Members, rows: int, last: int, rounding: float = 0.0
+    ) -> None:
+        self._shots, self.members = shots, members
+        self.rows, self.last, self.rounding = rows, last, rounding
+        card, count = shots.card, members.size
+        self._scales = card.empty(count * (last + 1), np.float64)
+        self._noise = card.empty(count, np.float64)
+        self._table_size = math.comb(last, last - rows)
+        balanced = card.empty(count * last * rows, complex_dtype(rounding > 0))
+        self._sums = MomentSums(card, balanced, members.numbers, rows, last - rows, rounding > 0)
+
+    def launches(self, helpers: Sequence[Card]) -> Launches:
+        """Makes the sums and checks them. The `helpers` take shares of long ones."""
+        shots, members, sums = self._shots, self.members, self._sums
+        shots.card.launch(
+            LOOK_AHEAD.kernel("balance"),
+            members.size * WARP,
+            *(shots.matrix.by_column, shots.matrix.modes, members.numbers, members.size),
+            *(shots.columns, shots.drawn, shots.n, self.rows, self.last),
+            *(look_ahead.LEAST_COLUMN_WEIGHT, int(sums.float32), sums.inputs["rows"]),
+            self._scales,
+            shared=BLOCK_WARPS * 2 * _MOST_COLUMNS * 8,
+        )
+        terms = 2 ** (self.last - 1)
+        yield from sums.launches([range(terms)], helpers)
+        shots.card.launch(
+            LOOK_AHEAD.kernel("check_look_ahead"),
+            members.size * WARP,
+            *(sums.totals, sums.width, self._table_size, members.numbers, members.size),
+            *(mixed.least_sum_of_squares(self.rows, terms), self.rounding),
+            float(look_ahead_sums.MEASURED_MARGIN),
+            look_ahead_sums.FAULT_MARGIN**2 * look_ahead_sums.squared_rounding(self.last),
+            *(self.last, self._noise, shots.faults),
+        )
+
+    def leave_minors(self, k: int) -> None:
+        """Leaves the members' minors of stage k on the card."""
+        shots, card, count = self._shots, self._shots.card, self.members.size
+        new_rows = k - 1 - self.rows
+        scratch_size = _scratch_size(k, new_rows)
+        card.launch(
+            LOOK_AHEAD.kernel("look_ahead_minors"),
+            count * BLOCK_WARPS * WARP,
+            *(shots.matrix.by_column, shots.matrix.modes, self.members.numbers),
+            *(shots.columns, shots.drawn, shots.modes, shots.n, self.rows, k, self.last),
+            self._sums.totals[self._table_size - math.comb(k, new_rows + 1) :],
+            *(self._sums.width, self._scales, self._noise, self.rounding),
+            card.constant(_expansions, k, new_rows) if new_rows else None,
+            card.empty(count * scratch_size, np.complex128) if new_rows else None,
+            *(scratch_size, shots.minors, shots.errors),
+            shared=new_rows * _MOST_COLUMNS * 16,
+        )
+
+
+def _scratch_size(k: int, new_rows: int) -> int:
+    return sum(math.comb(k, size) for size in range(1, new_rows + 1))
+
+
+def _expansions(k: int, new_rows: int) -> Ints:
+    """Returns the Laplace expansions along these rows, as look_ahead_minors wants them."""
+    each_row = (look_ahead.expansion(k, size) for size in range(new_rows, 0, -1))
+    terms = [(larger * _MOST_COLUMNS + columns).T.ravel() for columns, larger in each_row]
+    return np.concatenate(terms).astype(np.int32)

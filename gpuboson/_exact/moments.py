@@ -1,0 +1,169 @@
+"""The first two moments of the occupations. With detectors that count, they have closed forms."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.memory import check_fits
+from .._base.types import Floats
+from .._model.apparatus import Detectors, Noise, PostSelect
+from .._model.detection import Detection
+from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.settings import Settings
+from .clicks import ClickMoments
+from .distribution import kept_distribution
+
+_REMEDY = "with postselect, estimate the moments from the shots of `sample`"
+
+
+def mean_occupations(
+    matrix: ArrayLike,
+    input_state: InputState = None,
+    *,
+    lossy: bool = False,
+    noise: Noise | None = None,
+    detectors: Detectors | None = None,
+    postselect: PostSelect | None = None,
+) -> Floats:
+    """Returns the mean number of photons that each detector reports.
+
+    Threshold and pixel detectors need a few permanents for each mode, and `postselect` the whole
+    `distribution`. Either is refused if it would take too long.
+
+    Args:
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; a dict {mode: count}; or None, for one in every mode.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+        postselect: a `PostSelect`. The result is then that of the kept shots.
+
+    Returns:
+        (m,), a mean for each output mode.
+
+    Examples:
+        >>> import gpuboson as gb
+        >>> gb.mean_occupations([[0.6, 0.8], [0.8, -0.6]], [2, 0])
+        array([0.72, 1.28])
+    """
+    settings = Settings.of(lossy, noise, detectors, postselect)
+    experiment = check_fixed_experiment(matrix, input_state, settings)
+    if Detection(experiment).selective:
+        occupations, law = kept_distribution(experiment, _REMEDY)
+        return np.asarray(occupations @ law)
+    photons = _mean_photons(experiment)
+    if not settings.detectors._merges:
+        return photons + np.array(settings.detectors.dark_count, np.float64)
+    clicks = ClickMoments(experiment, photons)
+    clicks.check_work(with_pairs=False)
+    return clicks.of_single_modes()[0]
+
+
+def correlations(
+    matrix: ArrayLike,
+    input_state: InputState = None,
+    *,
+    lossy: bool = False,
+    noise: Noise | None = None,
+    detectors: Detectors | None = None,
+    postselect: PostSelect | None = None,
+) -> Floats:
+    """Returns the covariance of the photons that each pair of detectors reports.
+
+    With detectors that count and no selection, it takes O(m^2 n) time; with overlaps, n times that.
+    Otherwise its cost grows as that of `mean_occupations`.
+
+    Args:
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; a dict {mode: count}; or None, for one in every mode.
+        lossy: whether the matrix includes loss, and so is not unitary.
+        noise: the sources' flaws, as a `Noise`.
+        detectors: the detectors' flaws, as `Detectors`.
+        postselect: a `PostSelect`. The result is then that of the kept shots.
+
+    Returns:
+        (m, m), E[s_i s_j] - E[s_i] E[s_j], where s_i are the photons in output mode i.
+    """
+    settings = Settings.of(lossy, noise, detectors, postselect)
+    experiment = check_fixed_experiment(matrix, input_state, settings)
+    check_fits(
+        41 * experiment.modes**2,  # bytes an entry, measured at the peak
+        f"the correlations of {experiment.modes:,} modes",
+        "pass only the rows that you need, with lossy=True",
+    )
+    if Detection(experiment).selective:
+        occupations, law = kept_distribution(experiment, _REMEDY)
+        centred = occupations - (occupations @ law)[:, None]
+        return (centred * law) @ centred.T
+    photons = _mean_photons(experiment)
+    if settings.detectors._merges:
+        clicks = ClickMoments(experiment, photons)
+        clicks.check_work(with_pairs=True)
+        means, squares = clicks.of_single_modes()
+        return clicks.of_pairs() + np.diag(squares) - np.outer(means, means)
+    dark = np.asarray(settings.detectors.dark_count)
+    covariance = _excess_of_pairs(experiment)
+    covariance[np.diag_indices(len(photons))] += photons + dark * (1 - dark)
+    return covariance
+
+
+def _seen(experiment: Experiment) -> Floats:
+    """(m, c): the chance that a photon from each column is detected in each mode."""
+    seen: Floats = np.abs(experiment.isometry[: experiment.modes]) ** 2 * experiment.survival
+    return seen
+
+
+def _mean_photons(experiment: Experiment) -> Floats:
+    """(m,): those that are detected, before any merge, and without dark counts."""
+    noise = experiment.settings.noise
+    emitted = experiment.occupations * (noise.brightness + noise._pair_chance)
+    return np.asarray(_seen(experiment) @ emitted)
+
+
+def _excess_of_pairs(experiment: Experiment) -> Floats:
+    """(m, m): the mean ordered pairs of photons in two modes, less the product of their means."""
+    noise, t = experiment.settings.noise, experiment.occupations
+    p, a = _seen(experiment), experiment.isometry[: experiment.modes]
+    # A source pairs with itself only by its second photon.
+    own_pairs = 2 * noise._pair_chance - (noise.brightness + noise._pair_chance) ** 2
+    # Photons of different columns interfere, by the squared moduli of their overlaps.
+    common = t * noise.brightness * math.sqrt(noise.indistinguishability)
+    excess: Floats = (p * (t * own_pairs - common**2)) @ p.T
+    values, vectors = np.ones(1), np.ones((len(t), 1))
+    if experiment.overlaps is not None:
+        values, vectors = np.linalg.eigh(np.abs(experiment.overlaps) ** 2)
+    for value, vector in zip(values, vectors.T, strict=True):
+        exchange = (a * (common * experiment.survival * vector)) @ a.conj().T
+        excess += value * exchange.real**2
+        excess += value * exchange.imag**2
+    return excess
+
+
+def collision_bound(
+    matrix: ArrayLike, input_state: InputState = None, *, lossy: bool = False
+) -> float:
+    """Returns the paper's bound on the chance that some mode holds two photons or more.
+
+    It is the mean number of pairs that share a mode, sum_i E[s_i (s_i - 1)] / 2, and may exceed 1.
+    Over Haar matrices, with n single photons, its mean is n (n - 1) / (m + 1).
+
+    Args:
+        matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
+            or a Perceval circuit.
+        input_state: an int n, for one photon in each of the first n input modes; a list with the
+            photons in each; a dict {mode: count}; or None, for one in every mode.
+        lossy: whether the matrix includes loss, and so is not unitary.
+    """
+    experiment = check_fixed_experiment(matrix, input_state, Settings.of(lossy))
+    p, t = np.abs(experiment.occupied) ** 2, experiment.occupations.astype(np.float64)
+    means = p * t
+    # Each column pairs with those before it and with itself, so that no term is negative.
+    between = (means[:, 1:] * means[:, :-1].cumsum(axis=1)).sum()
+    return float(2 * between + (p**2 @ (t * (t - 1) / 2)).sum())
