@@ -27,6 +27,7 @@ nav:
       - clusters.md
       - cuda.md
   - Reference:
+      - glossary.md
       - api.md
       - files.md
       - random-stream.md
