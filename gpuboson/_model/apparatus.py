@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import reprlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._base.checks import flag, listed_numbers, unpacked, whole_number
 from .._base.errors import InputError
 from .._base.limits import check_photons
 from .._base.types import Floats
+from .features import declare
 from .overlaps import Gram, check_overlaps, check_visibilities, gram
 
 MOST_PIXELS = 10**6
@@ -77,12 +78,12 @@ class Noise:
 
     __module__ = "gpuboson"
 
-    brightness: float = 1
-    g2: float = 0
-    indistinguishability: float = 1
-    transmittance: float | Sequence[float] = 1
-    visibilities: ArrayLike | None = None
-    overlaps: ArrayLike | None = None
+    brightness: float = field(default=1, metadata=declare(version=1))
+    g2: float = field(default=0, metadata=declare(version=1))
+    indistinguishability: float = field(default=1, metadata=declare(version=1))
+    transmittance: float | Sequence[float] = field(default=1, metadata=declare(version=1))
+    visibilities: ArrayLike | None = field(default=None, metadata=declare(version=2))
+    overlaps: ArrayLike | None = field(default=None, metadata=declare(version=2))
 
     def __post_init__(self) -> None:
         for name in "brightness", "g2", "indistinguishability":
@@ -143,10 +144,10 @@ class Detectors:
 
     __module__ = "gpuboson"
 
-    efficiency: float | Sequence[float] = 1
-    dark_count: float | Sequence[float] = 0
-    threshold: bool = False
-    pixels: int | Sequence[int | None] | None = None
+    efficiency: float | Sequence[float] = field(default=1, metadata=declare(version=1))
+    dark_count: float | Sequence[float] = field(default=0, metadata=declare(version=1))
+    threshold: bool = field(default=False, metadata=declare(version=1))
+    pixels: int | Sequence[int | None] | None = field(default=None, metadata=declare(version=2))
 
     def __post_init__(self) -> None:
         _check_chance(self, "efficiency", "output")
@@ -239,11 +240,11 @@ class PostSelect:
 
     __module__ = "gpuboson"
 
-    collision_free: bool = False
-    min_photons: int = 0
-    heralds: Mapping[int, int] | None = None
-    max_trials: int = 1_000_000
-    detected: int | tuple[int, int | None] | None = None
+    collision_free: bool = field(default=False, metadata=declare(version=1))
+    min_photons: int = field(default=0, metadata=declare(version=1))
+    heralds: Mapping[int, int] | None = field(default=None, metadata=declare(version=1))
+    max_trials: int = field(default=1_000_000, metadata=declare(version=1))
+    detected: int | tuple[int, int | None] | None = field(default=None, metadata=declare(version=2))
 
     def __post_init__(self) -> None:
         _set(self, "collision_free", flag("collision_free", self.collision_free))
@@ -289,8 +290,8 @@ class Scattershot:
 
     __module__ = "gpuboson"
 
-    photons: int
-    sources: int | Sequence[int] | None = None
+    photons: int = field(metadata=declare(version=1))
+    sources: int | Sequence[int] | None = field(default=None, metadata=declare(version=1))
 
     def __post_init__(self) -> None:
         _set(self, "photons", whole_number("photons", self.photons))

@@ -127,8 +127,8 @@ def _stored(name: str, matrix: Any) -> Entries:
     found = gram(entries, name)
     if found.change > REPAIRABLE_CHANGE:
         raise InputError(
-            f"{found.mending(name)}, where at most {REPAIRABLE_CHANGE} is allowed. Two photons that "
-            "each match a third must match each other; check the entries and their order."
+            f"{found.mending(name)}, where at most {REPAIRABLE_CHANGE} is allowed. Two photons "
+            "that each match a third must match each other; check the entries and their order."
         )
     return entries
 

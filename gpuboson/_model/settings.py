@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import json
 import reprlib
@@ -14,9 +13,7 @@ import numpy as np
 from .._base.checks import flag
 from .._base.errors import InputError
 from .apparatus import Detectors, Noise, PostSelect, Scattershot
-
-# gpuboson 0.1.0 does not know these fields. They are stored only where they are used.
-_LATER_FIELDS = "visibilities", "overlaps", "pixels", "detected"
+from .features import FIRST_VERSION, stored_versions
 
 _CLASSES: dict[str, Any] = {
     "noise": Noise,
@@ -92,10 +89,16 @@ class Settings:
         return ["scattershot"] * bool(self.scattershot) + [words[name] for name in self.keywords()]
 
     @property
+    def version(self) -> int:
+        """The lowest version of stored settings that can hold every field in use."""
+        parts = [part for name in _CLASSES if (part := getattr(self, name)) is not None]
+        versions = (version for part in parts for version in stored_versions(part).values())
+        return max(versions, default=FIRST_VERSION)
+
+    @property
     def has_later_fields(self) -> bool:
         """Whether it needs the later version of each format that stores it."""
-        values = {**vars(self.noise), **vars(self.detectors), **vars(self.postselect)}
-        return any(values.get(name) is not None for name in _LATER_FIELDS)
+        return self.version > FIRST_VERSION
 
     def to_json(self) -> str:
         """Returns the form in which files and run folders store the settings."""
@@ -119,16 +122,12 @@ class Settings:
 
 
 def as_json(part: Any) -> dict[str, Any]:
-    """Returns the fields of a `Noise`, `Detectors`, `PostSelect` or `Scattershot`."""
-    values = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
-    if values.get("overlaps") is not None:
+    """Returns the stored fields of a `Noise`, `Detectors`, `PostSelect` or `Scattershot`."""
+    values = {name: getattr(part, name) for name in stored_versions(part)}
+    if "overlaps" in values:
         overlaps = np.array(values["overlaps"])
         values["overlaps"] = {"real": overlaps.real.tolist(), "imag": overlaps.imag.tolist()}
-    return {
-        name: value
-        for name, value in values.items()
-        if value is not None or name not in _LATER_FIELDS
-    }
+    return values
 
 
 DEFAULT_SETTINGS = Settings()
