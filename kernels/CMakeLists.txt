@@ -32,6 +32,15 @@ target_link_libraries(_gpuboson_cpu PRIVATE Threads::Threads)
 target_compile_definitions(_gpuboson_cpu PRIVATE GB_VERSION="${SKBUILD_PROJECT_VERSION_FULL}")
 target_compile_options(_gpuboson_cpu PRIVATE -Wall)
 
+# The module reports the constants that it was built with, as "kName=LITERAL,...". Python reads
+# constants.h when it is imported, and refuses a module that was built with other values.
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS constants.h)
+file(READ constants.h header)
+string(REGEX MATCHALL "\nconstexpr [^;]+" constants "${header}")
+list(TRANSFORM constants REPLACE "^.* ([A-Za-z0-9]+) = " "\\1=")
+list(JOIN constants "," constants)
+set_property(SOURCE cpu/module.cpp APPEND PROPERTY COMPILE_DEFINITIONS GB_CONSTANTS="${constants}")
+
 # No -march=native and no -ffast-math: one install serves every node of a cluster, exactly.
 function(add_instruction_set name lanes)
   add_library(${name} OBJECT cpu/isa.cpp)

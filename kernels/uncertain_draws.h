@@ -2,13 +2,10 @@
 // rules and is their reference. Like arithmetic.h, this header includes nothing.
 #pragma once
 
-// How much of the terms' own squares counts towards the energy.
-constexpr float kTermSquaresShare = 0.25f;
-
 // The squared size that the errors of k sums are relative to.
 GB_INLINE double squared_size(const Complex<double>* sums, int k, double energy, double terms) {
   double least = terms;
-  for (int l = 0; l < k; ++l) energy += squared_modulus(sums[l]) / k, least *= 0.68;
+  for (int l = 0; l < k; ++l) energy += squared_modulus(sums[l]) / k, least *= kTermSquareFloorBase;
   return energy + least;
 }
 
@@ -16,8 +13,11 @@ GB_INLINE double squared_size(const Complex<double>* sums, int k, double energy,
 // up to `total`, and the squared errors of their amplitudes to `noise`. Any NaN is a doubt.
 GB_INLINE bool near_boundary(double boundary, double target, double total, double noise) {
   const double gap = boundary - target;
-  return !(gap * gap > 4 * noise * (total + noise));
+  return !(gap * gap > kSquaredBoundaryShift * noise * (total + noise));
 }
 
 // Whether a weight, whose amplitude has the squared error `noise`, may be off by more than 1e-3.
-GB_INLINE bool inaccurate(double weight, double noise) { return !(1e6 * noise < weight); }
+GB_INLINE bool inaccurate(double weight, double noise) {
+  constexpr double kLeastRatio = 1 / kProbabilityAccuracy;
+  return !(kLeastRatio * kLeastRatio * noise < weight);
+}

@@ -172,7 +172,7 @@ bool is_uncertain(const Columns& matrix, const Shots& shots, size_t shot, int k,
   };
   const int group = mode / kRadix;
   for (int level = 0; level + 1 < matrix.levels; ++level) {
-    const int span = 1 << 4 * (matrix.levels - 2 - level);
+    const int span = 1 << kRadixBits * (matrix.levels - 2 - level);
     const int first = group / (span * kRadix) * span * kRadix;
     if (is_near(level, sums + first, noise + first, span, matrix.groups - first)) return true;
   }

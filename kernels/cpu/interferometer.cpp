@@ -208,7 +208,7 @@ void Interferometer::small_stages(const Shots& shots, size_t count, int stages,
 void Interferometer::whole_shots(const std::vector<int32_t>& columns, const Key& key,
                                  uint64_t first, size_t count, const Team& team, int32_t* modes,
                                  double* probabilities) const {
-  constexpr uint64_t kAttempt = 0, kPurpose = 0;  // of Algorithm B: see docs/random-stream.md
+  constexpr uint64_t kAttempt = 0;  // no shot is rejected here
   const int n = int(columns.size());
   const size_t uniforms_each = n * (1 + levels());
   const double seconds_each = small_stages_seconds(n);
@@ -222,7 +222,7 @@ void Interferometer::whole_shots(const std::vector<int32_t>& columns, const Key&
                       probabilities + from};
     for (size_t shot = 0; shot < size; ++shot) {
       std::copy(columns.begin(), columns.end(), &own_columns[shot * n]);
-      fill_uniforms(key, first + from + shot, kAttempt, kPurpose, uniforms_each,
+      fill_uniforms(key, first + from + shot, kAttempt, kPurposeStages, uniforms_each,
                     &uniforms[shot * uniforms_each]);
       permute_one(shots, shot);
     }

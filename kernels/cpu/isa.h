@@ -6,21 +6,27 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "../constants.h"
+
 namespace gpuboson {
 
-constexpr int kMaxPhotons = 512;
-constexpr int kMaxColumns = 1024;    // with loss, one for each photon sent and each one seen
-constexpr int kMaxRows = 64;         // distinct rows: more would pass 2^62 terms
-constexpr int kRadix = 16;           // choices at each level of a draw; part of the random stream
-constexpr int kMaxLevels = 7;        // 16^7 rows: the most modes, each with 512 internal states
-constexpr int kInnerSigns = 3;       // sign bits that the paired walk unrolls
-constexpr int kMaxWalkedSigns = 7;   // v is seeded anew after 2^7 steps, before it can drift
-constexpr int kMaxFloat32Signs = 5;    // in float: 2^7 steps would double the error, to save 3%
-constexpr int kUnrolledSigns = 6;    // the most that the forward walk unrolls
-constexpr int kMaxForwardSigns = 5;  // and the most that it walks
-constexpr int kMaxDepth = 4;         // of look-ahead
-constexpr int kMaxBlockSigns = 22;   // of look-ahead: 2^22 terms take some 30 ms
-constexpr int kMaxTableColumns = 14;
+static_assert(kRadix == 1 << kRadixBits && kTableStages <= kMaxTableColumns);
+
+// With loss, a sum has one column for each photon that is sent and one for each that is detected.
+constexpr int kMaxColumns = 2 * kMaxPhotons;
+// The levels of a draw. 16^7 rows suffice for the most modes, each with 512 internal states.
+constexpr int kMaxLevels = 7;
+// The signs that paired_walk.h unrolls.
+constexpr int kInnerSigns = 3;
+// It computes its v-vector afresh after 2^7 Gray-code steps, before rounding errors build up.
+constexpr int kMaxWalkedSigns = 7;
+// In float32 it does so sooner: 2^7 steps would double the error, to save 3% of the time.
+constexpr int kMaxFloat32Signs = 5;
+// The most signs that forward_walk.h unrolls, and the most that it walks in Gray code.
+constexpr int kUnrolledSigns = 6;
+constexpr int kMaxForwardSigns = 5;
+// The signs of the longest block of a look-ahead sum: 2^22 terms take some 30 ms.
+constexpr int kMaxBlockSigns = 22;
 
 // The sum, over z_i among the order[i]-th roots of unity, of (prod_i z_i) (prod_j v_j), where
 // v_j = sum_i z_i a_ij. With `minors`, one such sum for each column left out of the product.

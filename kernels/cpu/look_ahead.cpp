@@ -8,8 +8,6 @@ namespace {
 
 using Scalar = Complex<double>;
 
-constexpr double kLeastColumnWeight = 1.0 / 16;  // LEAST_COLUMN_WEIGHT in look_ahead.py
-
 Scalar entry_of(const Columns& matrix, int mode, int column) {
   const double* entry = matrix.entry(mode, column);
   return {entry[0], entry[kRadix]};

@@ -237,6 +237,7 @@ struct Batch {
 
 NB_MODULE(_gpuboson_cpu, module) {
   module.attr("version") = GB_VERSION;
+  module.attr("constants") = GB_CONSTANTS;
 
   module.def("instruction_sets", [] {
     std::vector<std::string> names;

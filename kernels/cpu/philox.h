@@ -5,6 +5,8 @@
 #include <array>
 #include <cstdint>
 
+#include "../constants.h"
+
 namespace gpuboson {
 
 using Key = std::array<uint64_t, 2>;
@@ -12,12 +14,12 @@ using Block = std::array<uint64_t, 4>;
 
 inline Block philox(Block x, Key key) {
 #pragma GCC unroll 10
-  for (int round = 0; round < 10; ++round) {
-    const __uint128_t a = __uint128_t(0xD2E7470EE14C6C93) * x[0];
-    const __uint128_t b = __uint128_t(0xCA5A826395121157) * x[2];
+  for (int round = 0; round < kPhiloxRounds; ++round) {
+    const __uint128_t a = __uint128_t(kPhiloxMultiplier0) * x[0];
+    const __uint128_t b = __uint128_t(kPhiloxMultiplier2) * x[2];
     x = {uint64_t(b >> 64) ^ x[1] ^ key[0], uint64_t(b), uint64_t(a >> 64) ^ x[3] ^ key[1],
          uint64_t(a)};
-    key = {key[0] + 0x9E3779B97F4A7C15, key[1] + 0xBB67AE8584CAA73B};
+    key = {key[0] + kPhiloxKeyStep0, key[1] + kPhiloxKeyStep1};
   }
   return x;
 }
@@ -25,7 +27,7 @@ inline Block philox(Block x, Key key) {
 // The first `count` uniforms of one trial. docs/random-stream.md defines the counter.
 inline void fill_uniforms(const Key& key, uint64_t shot, uint64_t attempt, uint64_t purpose,
                           size_t count, double* out) {
-  auto uniform = [](uint64_t word) { return int64_t(word >> 11) * 0x1p-53; };
+  auto uniform = [](uint64_t word) { return int64_t(word >> kUniformDroppedBits) * kUniformSpacing; };
   size_t done = 0;
   for (; done + 4 <= count; done += 4) {
     const Block words = philox({shot + 1, done / 4, attempt, purpose}, key);

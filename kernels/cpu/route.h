@@ -75,7 +75,7 @@ class Route {
       keys_.push_back({uint64_t(matrix.ranks[rows[i]]) << 32, rows[i]});
     if (!std::is_sorted(keys_.begin(), keys_.end())) std::sort(keys_.begin(), keys_.end());
     if (capacity.size() == column_of.size()) return;
-    for (int i = 0; i < count; ++i) keys_[i].first |= uint32_t(i * 0x9E3779B9u);
+    for (int i = 0; i < count; ++i) keys_[i].first |= uint32_t(i * kGoldenRatioStep);
     std::sort(keys_.begin(), keys_.end());
   }
 

@@ -15,7 +15,7 @@ struct SparseMatrix {
   const int32_t* ranks;  // (rows,)
 };
 
-enum class Wanted { kPermanent, kMinors, kRatios };
+enum class Wanted { kPermanent = kSweepPermanent, kMinors = kSweepMinors, kRatios = kSweepRatios };
 
 struct Sweeps {
   SparseMatrix matrix;

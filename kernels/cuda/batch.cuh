@@ -16,9 +16,6 @@
 
 #include "warp.cuh"
 
-constexpr int kGap = -1;
-constexpr int kRadix = 16;  // choices at each level of a draw
-
 GB_INLINE int member(const int* members, int count, i64 place) {
   return place < count ? members[place] : kGap;
 }

@@ -26,7 +26,7 @@ GB_INLINE Choice choose_mode(const Team& team, const Number* matrix, int mode_co
   bool doubt = false, sound = true;
 #pragma unroll 1
   for (int level = 1; level <= levels; ++level) {
-    const int span = 1 << 4 * (levels - level), end = min(first + kRadix * span, mode_count);
+    const int span = 1 << kRadixBits * (levels - level), end = min(first + kRadix * span, mode_count);
     Number sum{0, 0};  // in lane d, that of digit d
 #pragma unroll 1
     for (int tile = first + team.thread() - lane_index(); tile < end; tile += team.threads()) {

@@ -6,7 +6,6 @@
 #include "start.cuh"
 
 constexpr int kLanes = GB_LANES;
-constexpr int kMostStages = 12;
 static_assert(kLanes == 1 || kLanes == kRadix);
 
 // With one lane a shot, a warp reads one mode of several columns, so the matrix is (modes,
@@ -25,16 +24,17 @@ struct SmallShot {
   GB_INLINE int place_of(int mode) const { return kByMode ? mode * column_count : mode; }
 };
 
-using Row = Number[kMostStages];  // a drawn mode's entries in the shot's columns
+using Row = Number[kTableStages];  // a drawn mode's entries in the shot's columns
 
 // Stages share code for W columns, of which fewer than this are spare. With 16 lanes the later
 // stages are most of a shot, so the time to compile matters more than a few spare columns.
 constexpr int kWidthStep = kLanes == 1 ? 2 : 4;
+static_assert(kTableStages % kWidthStep == 0);
 
 // Lemma 2 for k of W columns, times 2^(k - 2). The lanes take the highest signs.
 template <int W>
 GB_INLINE void add_terms(const SmallShot& shot, const Row* rows, int k, Number* minors) {
-  const int signs = max(k - 2, 0), walked = max(signs - (kLanes == 1 ? 0 : 4), 0);
+  const int signs = max(k - 2, 0), walked = max(signs - (kLanes == 1 ? 0 : kRadixBits), 0);
   const int first = shot.lane() << walked;
   auto is_spare = [&](int l) { return l > W - kWidthStep && l >= k; };
   Number v[W];
@@ -108,14 +108,14 @@ struct Draw {
 template <int W>
 GB_INLINE Draw run_stage(const SmallShot& shot, const Row* rows, int k, const double* uniforms,
                          double* weights) {
-  if constexpr (W < kMostStages)
+  if constexpr (W < kTableStages)
     if (k > W) return run_stage<W + kWidthStep>(shot, rows, k, uniforms, weights);
   Number minors[W];
   add_terms<W>(shot, rows, k, minors);
   Draw draw{0, 0, true};
 #pragma unroll 1
   for (int level = 0; level < shot.levels; ++level) {
-    const int span = 1 << 4 * (shot.levels - 1 - level);
+    const int span = 1 << kRadixBits * (shot.levels - 1 - level);
     double total = 0, running = 0;
     weigh_digits<W>(shot, minors, k, draw.mode, span, weights);
 #pragma unroll 1
@@ -141,7 +141,7 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
   const bool writes = place < shots && shot.lane() == 0;
 
   // These two are in local memory, which the driver reserves for every thread that the card holds.
-  Row rows[kMostStages - 1];
+  Row rows[kTableStages - 1];
   double weights[kRadix];
   double divisor = 1;  // mu, and the squared number of terms
 #pragma unroll 1

@@ -13,7 +13,8 @@
 
 constexpr int kThreadSigns = 4, kLaneSigns = 4, kHalfWarpSigns = 3;
 constexpr int kThreadTerms = 1 << kThreadSigns;
-constexpr int kStepSigns = kThreadSigns + kLaneSigns + kHalfWarpSigns;
+static_assert(kSignsInHalfWarp == kThreadSigns + kLaneSigns);
+static_assert(kStepSigns == kSignsInHalfWarp + kHalfWarpSigns);
 static_assert(kBlockThreads == 1 << (kLaneSigns + kHalfWarpSigns));
 
 // The matrix of a sum, (height, factors). Sign s is that of row 1 + s.
@@ -49,7 +50,7 @@ struct Pair {
   Factor<T> factors[2];
   Complex<T> constant[2][2][2];  // for a setting of each half, and whether just one is opposite
 };
-static_assert(sizeof(Pair<float>) == 42 * 8, "moment_sums.py asks for this much shared memory");
+static_assert(sizeof(Pair<float>) == kPairNumbers * sizeof(Complex<float>));
 
 template <class T>
 class Forward {

@@ -2,8 +2,6 @@
 // gpuboson/_sums/look_ahead.py and stage_groups.py, and in gpuboson/_engines/look_ahead_sums.py.
 #include "batch.cuh"
 
-constexpr int kMaxColumns = 64;
-
 // Lists the members that take a pass in `takers`, and the rest in `others`, a thread for each. A
 // shot takes it if signs on its `rows` modes would need more than `least_terms` terms.
 GB_KERNEL choose_ways(const int* members, int count, const int* modes, int n, int rows,
@@ -37,8 +35,8 @@ GB_KERNEL balance(const Number* matrix, int mode_count, const int* members, int 
     return matrix[i64(columns[shot * n + l]) * mode_count + drawn[shot * n + i]];
   };
   // What multiplies the squares of each row and of each column.
-  double* by_row = reinterpret_cast<double*>(shared) + warp_index() * 2 * kMaxColumns;
-  double* by_column = by_row + kMaxColumns;
+  double* by_row = reinterpret_cast<double*>(shared) + warp_index() * 2 * kLookAheadColumns;
+  double* by_column = by_row + kLookAheadColumns;
   auto weigh_rows = [&](bool with_columns) {
 #pragma unroll 1
     for (int i = lane_index(); i < rows; i += kWarp) {
@@ -125,7 +123,7 @@ GB_KERNEL check_look_ahead(const Number* sums, int width, int table_size, const 
 //
 //   permanents  where those that lack all the columns after k start, in the first member's sums
 //   expansions  for each row drawn since, (k - size, sets of that size): the place of a larger set
-//               times kMaxColumns, plus the column that it adds
+//               times kLookAheadColumns, plus the column that it adds
 //   scratch     (count, scratch_size), for the permanents after each expansion
 GB_KERNEL look_ahead_minors(const Number* matrix, int mode_count, const int* members,
                            const int* columns, const int* drawn, const int* modes, int n, int rows,
@@ -137,7 +135,7 @@ GB_KERNEL look_ahead_minors(const Number* matrix, int mode_count, const int* mem
   if (shot == kGap) return;
   permanents += problem * width, scales += problem * (last + 1), scratch += problem * scratch_size;
   const int new_count = k - 1 - rows, l = threadIdx.x;
-  auto new_rows = reinterpret_cast<Number(*)[kMaxColumns]>(shared);
+  auto new_rows = reinterpret_cast<Number(*)[kLookAheadColumns]>(shared);
 #pragma unroll 1
   for (int i = 0; i < new_count && l < k; ++i) {
     const Number entry =
@@ -156,7 +154,7 @@ GB_KERNEL look_ahead_minors(const Number* matrix, int mode_count, const int* mem
 #pragma unroll 2
       for (int j = 0; j < k - size; ++j) {
         const unsigned term = expansions[j * sets + set];
-        sum = add_product(sum, new_rows[i][term % kMaxColumns], permanents[term / kMaxColumns]);
+        sum = add_product(sum, new_rows[i][term % kLookAheadColumns], permanents[term / kLookAheadColumns]);
       }
       scratch[set] = sum;
     }

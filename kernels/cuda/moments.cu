@@ -12,9 +12,9 @@
 using T = GB_REAL;
 using Value = Complex<T>;
 
-// These two allow for depth 4.
-constexpr int kHalfWarpMoments = 163;  // of 8 signs
-constexpr int kThreadMoments = 16;     // the 1,941 of a chunk's 15 signs, among the threads
+// A chunk's moments are shared among the threads of its block.
+constexpr int kThreadMoments = 16;
+static_assert(kChunkSigns == 15 && kMaxDepth == 4, "count kThreadMoments and kHalfWarpMoments again");
 constexpr int kHalfWarps = 1 << kHalfWarpSigns;
 
 GB_INLINE T sign_of(u64 negative) { return __popcll(negative) % 2 ? -1 : 1; }

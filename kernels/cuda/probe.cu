@@ -18,7 +18,7 @@ GB_INLINE i64 cycles_of(int rounds, double* results) {
 #pragma unroll 1
   for (int round = 0; round < rounds; ++round) {
 #pragma unroll
-    for (int i = 0; i < 32; ++i) x[i % 8] = x[i % 8] * factor + factor;
+    for (int i = 0; i < kTimedMultiplyAdds; ++i) x[i % 8] = x[i % 8] * factor + factor;
   }
   results[threadIdx.x] = ((x[0] + x[1]) + (x[2] + x[3])) + ((x[4] + x[5]) + (x[6] + x[7]));
   __syncthreads();

@@ -3,8 +3,6 @@
 // After batch.cuh, which defines GB_INLINE.
 #include "../uncertain_draws.h"
 
-constexpr int kMaxRows = 64;  // distinct rows: more would pass 2^62 terms
-
 // The distinct modes among sorted ones, least repeated first.
 struct Rows {
   double factor;  // turns the sum of all terms into Per / sqrt(mu)
@@ -35,8 +33,7 @@ struct Rows {
     return repeats[i] == 1 ? column[mode[i]] : scaled(column[mode[i]], sqrt(double(repeats[i])));
   }
 };
-static_assert(sizeof(Rows) == 1040,
-              "row_sign_stage.py asks for this much shared memory for each warp");
+static_assert(sizeof(Rows) == kRowsBytes);
 
 // Lays out, for `walk`, each member's first `drawn` modes against its first k columns. One warp
 // serves one shot. In float, which takes k <= kMaxRows, the columns are scaled to norm 1.

@@ -14,17 +14,16 @@ GB_KERNEL make_uniforms(u64 key0, u64 key1, u64 first, const u64* numbers, const
   u64 x[4] = {(numbers ? numbers[shot] : first + shot) + 1, four, attempts ? attempts[shot] : 0,
               u64(purpose)};
 #pragma unroll
-  for (int round = 0; round < 10; ++round) {
-    constexpr u64 kA = 0xD2E7470EE14C6C93, kB = 0xCA5A826395121157;
+  for (int round = 0; round < kPhiloxRounds; ++round) {
     const u64 a = x[0], b = x[2];
-    x[0] = __umul64hi(kB, b) ^ x[1] ^ key0, x[1] = kB * b;
-    x[2] = __umul64hi(kA, a) ^ x[3] ^ key1, x[3] = kA * a;
-    key0 += 0x9E3779B97F4A7C15, key1 += 0xBB67AE8584CAA73B;
+    x[0] = __umul64hi(kPhiloxMultiplier2, b) ^ x[1] ^ key0, x[1] = kPhiloxMultiplier2 * b;
+    x[2] = __umul64hi(kPhiloxMultiplier0, a) ^ x[3] ^ key1, x[3] = kPhiloxMultiplier0 * a;
+    key0 += kPhiloxKeyStep0, key1 += kPhiloxKeyStep1;
   }
 #pragma unroll
   for (int i = 0; i < 4; ++i)
     if (4 * four + i < count)
-      uniforms[i64(shot) * count + 4 * four + i] = i64(x[i] >> 11) * 0x1p-53;
+      uniforms[i64(shot) * count + 4 * four + i] = i64(x[i] >> kUniformDroppedBits) * kUniformSpacing;
 }
 
 // Shuffles each shot's columns by its own uniforms, one shot for each thread. The shots' `given`

@@ -11,8 +11,6 @@
 
 #include "../uncertain_draws.h"
 
-constexpr int kMaxWalkedSigns = 8;  // v is seeded anew after 2^8 steps, before it can drift
-
 using T = GB_REAL;
 constexpr int G = GB_LANES, C = GB_COLUMNS;
 constexpr bool kMinors = GB_MINORS;
@@ -134,7 +132,7 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
   const int groups = team.threads() / G;
   int low = 0;
 #pragma unroll 1
-  while (low < min(signs, kMaxWalkedSigns) && !((first | last) >> low & 1) &&
+  while (low < min(signs, kCudaWalkedSigns) && !((first | last) >> low & 1) &&
          (last - first) >> (low + 1) >= u64(groups))
     ++low;
 

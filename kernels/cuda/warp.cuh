@@ -5,6 +5,7 @@
 #pragma once
 
 #include "../arithmetic.h"
+#include "../constants.h"
 
 // Plain names, which CuPy finds in its cache on disk whatever its version and the driver's.
 #define GB_KERNEL extern "C" __global__ void
@@ -13,8 +14,6 @@ using i64 = long long;
 using u64 = unsigned long long;
 using Number = Complex<double>;
 
-constexpr int kWarp = 32;
-constexpr int kBlockWarps = 4;  // unless a launch says otherwise
 constexpr int kBlockThreads = kBlockWarps * kWarp;
 constexpr unsigned kAllLanes = 0xffffffffu;
 

@@ -126,7 +126,7 @@ DRAW_FAULTS = {
     ),
 }
 SMALL_SHOT_FAULTS = {
-    "a round of Philox too few": ("start.cuh", "round < 10", "round < 9", shots("small")),
+    "a round of Philox too few": ("start.cuh", "< kPhiloxRounds", "< 9", shots("small")),
     "32-bit shot numbers": ("start.cuh", "first + shot)", "unsigned(first + shot))", far_shots),
     "a spare column counts": (
         "first_stages.cu",

@@ -6,14 +6,14 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from ..._base.kernel_constants import KERNEL_SOURCES
+
 _INCLUDE = re.compile(r'^#include "(.*)"$', re.MULTILINE)
 
 
 def kernel_folder() -> Path:
-    """In a wheel the sources are inside the package; in a checkout, beside it."""
-    package = Path(__file__).parents[2]
-    inside = package / "kernels" / "cuda"
-    return inside if inside.is_dir() else package.parent / "kernels" / "cuda"
+    """Returns the folder of the CUDA sources."""
+    return KERNEL_SOURCES / "cuda"
 
 
 class Module(NamedTuple):
