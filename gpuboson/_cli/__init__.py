@@ -1,4 +1,4 @@
-"""The command line: results on standard output, all else on standard error."""
+"""The command line. Results go to standard output, and all other messages to standard error."""
 
 from __future__ import annotations
 
@@ -30,15 +30,16 @@ app = typer.Typer(
 
 
 def _fail(status: int, message: str, error: BaseException) -> NoReturn:
-    # Only an engine's error has lines of its own, such as a compiler's log.
+    """Prints the message and the error's notes, and exits with the `status`."""
+    # Only an engine's error may span several lines, such as a compiler's log.
     lines = message.splitlines() if isinstance(error, BackendError) else [message]
     for line in *lines, *getattr(error, "__notes__", ()):
         say(line)
     raise typer.Exit(status)
 
 
-def _guarded(command: Callable[..., None]) -> Callable[..., None]:
-    """Turns the failures that users can meet into one line and an exit status."""
+def _with_error_messages(command: Callable[..., None]) -> Callable[..., None]:
+    """Wraps a command, so that an expected failure gives a short message and an exit status."""
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
@@ -47,15 +48,15 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
             sys.stdout.flush()
         except InputError as error:
             _fail(2, f"error: {error}", error)
-        except BrokenPipeError:  # the reader, such as `head`, has what it wants
-            _drop_output()
+        except BrokenPipeError:  # the reader, such as `head`, has closed the pipe
+            _discard_output()
         except BackendError as error:
             _fail(1, f"error: {error}", error)
         except OSError as error:
             try:
                 sys.stdout.flush()
             except OSError:
-                _drop_output()
+                _discard_output()
             _fail(1, f"error: {explained(error)}", error)
         except MemoryError as error:
             _fail(1, "error: out of memory. Use a smaller job, or ask for more memory.", error)
@@ -65,19 +66,19 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _drop_output() -> None:
-    """Stops Python from trying standard output again, and complaining, as it exits."""
+def _discard_output() -> None:
+    """Discards standard output, so that Python's final flush of it cannot fail again."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _show_version(requested: bool) -> None:
+    if requested:
         print(f"gpuboson {__version__}")
         raise typer.Exit
 
 
 @app.callback()
-def _top(
+def _global_options(
     version: Annotated[
         bool,
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
@@ -85,8 +86,8 @@ def _top(
 ) -> None:
     """Exact Boson Sampling by Clifford and Clifford's Algorithm B.
 
-    A matrix has a row for each output and a column for each input, and modes count from 0.
-    `gpuboson COMMAND --help` shows a command's flags.
+    A matrix has a row for each output mode and a column for each input mode. Modes are numbered
+    from 0. `gpuboson COMMAND --help` shows a command's flags.
 
     Examples:
         gpuboson sample --haar 100 -n 10 --shots 5
@@ -109,7 +110,7 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
 }
 for _heading, _commands in _COMMANDS.items():
     for _command in _commands:
-        app.command(cls=Command, rich_help_panel=_heading)(_guarded(_command))
+        app.command(cls=Command, rich_help_panel=_heading)(_with_error_messages(_command))
 
 
 def main() -> None:

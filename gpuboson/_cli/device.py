@@ -15,7 +15,8 @@ from .help import device_flag, selection_flag
 from .parsing import parse_count
 
 
-def _chances(flag: str, text: str) -> float | list[float]:
+def _parse_probabilities(flag: str, text: str) -> float | list[float]:
+    """Reads one probability, such as 0.9, or one for each mode, such as 0.9,0.8,0.85."""
     try:
         values = [float(cell) for cell in re.split(r"\s*,\s*|\s+", text.strip("[]() "))]
     except ValueError:
@@ -26,7 +27,8 @@ def _chances(flag: str, text: str) -> float | list[float]:
     return values if len(values) > 1 else values[0]
 
 
-def _pixels(text: str | None) -> int | list[int | None] | None:
+def _parse_pixels(text: str | None) -> int | list[int | None] | None:
+    """Reads one number of pixels, such as 4, or one for each mode, such as 4,4,1,none."""
     cells = re.split(r"\s*,\s*|\s+", (text or "none").strip("[]() ").lower())
     if not all(cell == "none" or (cell.isdecimal() and len(cell) < 10) for cell in cells):
         raise InputError(
@@ -37,37 +39,39 @@ def _pixels(text: str | None) -> int | list[int | None] | None:
     return values if len(values) > 1 else values[0]
 
 
-def _detected(text: str | None) -> int | tuple[int, int | None] | None:
+def _parse_detected(text: str | None) -> int | tuple[int, int | None] | None:
+    """Reads 6 as 6, 4:6 as (4, 6), and 6: as (6, None)."""
     if text is None or text == "none":
         return None
-    found = re.fullmatch(r"\s*(\d{1,9})?\s*(:)?\s*(\d{1,9})?\s*", text)
-    if not found or not (found[1] or found[3]) or (found[3] and not found[2]):
+    match = re.fullmatch(r"\s*(\d{1,9})?\s*(:)?\s*(\d{1,9})?\s*", text)
+    if not match or not (match[1] or match[3]) or (match[3] and not match[2]):
         raise InputError(
-            f"--detected must be N, N:M or N:, but is {text!r}; write 6 for just six photons, 4:6 "
-            "for four to six, or 6: for six or more."
+            f"--detected must be N, N:M or N:, but is {text!r}; write 6 for exactly six photons, "
+            "4:6 for four to six, or 6: for six or more."
         )
-    least = int(found[1] or 0)
-    return (least, int(found[3]) if found[3] else None) if found[2] else least
+    least = int(match[1] or 0)
+    return (least, int(match[3]) if match[3] else None) if match[2] else least
 
 
-def _pairwise(name: str, path: str | None) -> Complexes | Floats | None:
-    """Reads the file of overlaps or visibilities, and says what it held."""
+def _load_pair_matrix(name: str, path: str | None) -> Complexes | Floats | None:
+    """Reads the file of overlaps or visibilities, and prints its read summary."""
     from .._files.matrices.interpret import MatrixHints
     from .._files.matrices.load import load_matrix_and_tell
     from .._files.matrices.visibilities import load_visibilities_and_tell
 
     if path is None or path == "none":
         return None
-    matrix, account = (
+    matrix, summary = (
         load_visibilities_and_tell(path)
         if name == "visibilities"
         else load_matrix_and_tell(path, None, None, MatrixHints(None, None, None, False))
     )
-    say(f"{name}: {account}")
+    say(f"{name}: {summary}")
     return matrix
 
 
-def _heralds(text: str | None) -> dict[int, int]:
+def _parse_heralds(text: str | None) -> dict[int, int]:
+    """Reads 0:1,5:0 as {0: 1, 5: 0}, the required number of photons by output mode."""
     cells = [] if text is None or text == "none" else text.strip("{} ").split(",")
     pairs = [re.fullmatch(r"\s*(\d{1,9})\s*[:=]\s*(\d{1,9})\s*", cell) for cell in cells]
     heralds = {int(pair[1]): int(pair[2]) for pair in pairs if pair}
@@ -80,7 +84,7 @@ def _heralds(text: str | None) -> dict[int, int]:
 
 @dataclass
 class ImperfectionOptions:
-    """The flags for loss, `Noise` and `Detectors`. `given` names those that were typed."""
+    """The flags for loss, `Noise` and `Detectors`. `given` names those that the user typed."""
 
     lossy: Annotated[
         bool,
@@ -91,10 +95,10 @@ class ImperfectionOptions:
         ),
     ] = False
     brightness: Annotated[
-        float, device_flag(metavar="P", help="The chance that a source emits.")
+        float, device_flag(metavar="P", help="The probability that a source emits.")
     ] = 1
     g2: Annotated[
-        float, device_flag(metavar="G", help="The sources' second-order correlation.")
+        float, device_flag(metavar="G", help="The sources' second-order correlation, g2(0).")
     ] = 0
     indistinguishability: Annotated[
         float, device_flag(metavar="V", help="The Hong-Ou-Mandel visibility of any two sources.")
@@ -103,92 +107,106 @@ class ImperfectionOptions:
         str | None,
         device_flag(
             metavar="FILE",
-            help="The visibility of each pair of sources: a table, a triangle or a list.",
+            help="The visibility of each pair of sources, as a full matrix, a triangular matrix or "
+            "a list of pairs.",
         ),
     ] = None
     overlaps: Annotated[
         str | None,
-        device_flag(metavar="FILE", help="Instead, the overlaps of their photons' states."),
+        device_flag(
+            metavar="FILE",
+            help="The overlaps (Gram matrix) of the photons' internal states, in place of "
+            "--visibilities.",
+        ),
     ] = None
     transmittance: Annotated[
         str,
         device_flag(
             metavar="P[,P...]",
-            help="The chance that a photon is not lost: one number, or one for each input mode.",
+            help="The probability that a photon is not lost: one number, or one for each input "
+            "mode.",
         ),
     ] = "1"
     efficiency: Annotated[
         str,
         device_flag(
             metavar="P[,P...]",
-            help="The chance that a photon is detected: one number, or one for each output mode.",
+            help="The probability that a photon is detected: one number, or one for each output "
+            "mode.",
         ),
     ] = "1"
     dark_count: Annotated[
-        str, device_flag(metavar="P[,P...]", help="The chance of a dark count in a mode.")
+        str, device_flag(metavar="P[,P...]", help="The probability of a dark count in a mode.")
     ] = "0"
     threshold: Annotated[
         bool,
         device_flag(
             "--threshold/--no-threshold",
             show_default=False,
-            help="The detectors only click: they report 0 or 1.",
+            help="Use threshold (click) detectors, which report 0 or 1.",
         ),
     ] = False
     pixels: Annotated[
         str | None,
-        device_flag(metavar="N[,N...]", help="Each detector is N pixels that only click."),
+        device_flag(
+            metavar="N[,N...]", help="Each detector consists of N click detectors (pixels)."
+        ),
     ] = None
     given: frozenset[str] = dataclasses.field(default=frozenset(), init=False)
 
     def files(self) -> list[Path]:
-        """Returns those that the flags name."""
+        """Returns the files that the flags name, which no output may overwrite."""
         return [Path(name) for name in (self.visibilities, self.overlaps) if name is not None]
 
     @functools.cached_property
-    def _matrices(self) -> dict[str, Complexes | Floats | None]:
-        return {name: _pairwise(name, getattr(self, name)) for name in ("visibilities", "overlaps")}
+    def _pair_matrices(self) -> dict[str, Complexes | Floats | None]:
+        return {
+            name: _load_pair_matrix(name, getattr(self, name))
+            for name in ("visibilities", "overlaps")
+        }
 
     def settings(self, stored: Settings = DEFAULT_SETTINGS) -> Settings:
         """Returns the `stored` settings, with each field replaced whose flag was given.
 
-        Where two fields say one thing, a flag for either replaces both.
+        Visibilities and overlaps describe the same property, so a flag for either replaces both
+        stored fields. The same holds for threshold and pixels.
         """
         stored_noise, stored_detectors = stored.noise, stored.detectors
-        if self.given & self._matrices.keys():
+        if self.given & self._pair_matrices.keys():
             stored_noise = dataclasses.replace(stored_noise, visibilities=None, overlaps=None)
-        if self.threshold or _pixels(self.pixels) is not None:
+        if self.threshold or _parse_pixels(self.pixels) is not None:
             stored_detectors = dataclasses.replace(stored_detectors, threshold=False, pixels=None)
-        noise = self._replaced(
+        noise = self._with_typed_flags(
             stored_noise,
-            **self._matrices,
+            **self._pair_matrices,
             brightness=self.brightness,
             g2=self.g2,
             indistinguishability=self.indistinguishability,
-            transmittance=_chances("--transmittance", self.transmittance),
+            transmittance=_parse_probabilities("--transmittance", self.transmittance),
         )
-        detectors = self._replaced(
+        detectors = self._with_typed_flags(
             stored_detectors,
-            efficiency=_chances("--efficiency", self.efficiency),
-            dark_count=_chances("--dark-count", self.dark_count),
+            efficiency=_parse_probabilities("--efficiency", self.efficiency),
+            dark_count=_parse_probabilities("--dark-count", self.dark_count),
             threshold=self.threshold,
-            pixels=_pixels(self.pixels),
+            pixels=_parse_pixels(self.pixels),
         )
         lossy = self.lossy if "lossy" in self.given else stored.lossy
         return Settings(lossy, noise, detectors, stored.postselect)
 
     def keywords(self) -> dict[str, Any]:
-        """Returns them as the Python functions take them."""
+        """Returns the settings as keyword arguments of the Python functions."""
         return self.settings().keywords()
 
-    def _replaced(self, stored: Any, **fields: object) -> Any:
+    def _with_typed_flags(self, stored: Any, **fields: object) -> Any:
+        """Returns the dataclass `stored`, updated by those `fields` whose flags were typed."""
         typed = {name: value for name, value in fields.items() if name in self.given}
         return dataclasses.replace(stored, **typed)
 
 
 @dataclass
 class DeviceOptions(ImperfectionOptions):
-    """The same, with the flags for `PostSelect`."""
+    """The flags of `ImperfectionOptions`, and those for `PostSelect`."""
 
     collision_free: Annotated[
         bool,
@@ -208,13 +226,15 @@ class DeviceOptions(ImperfectionOptions):
         str | None,
         selection_flag(
             metavar="N|N:M|N:",
-            help="Keep only shots with N photons, N to M, or N or more. Loss then costs no time.",
+            help="Keep only shots with N, N to M, or at least N detected photons. Loss then does "
+            "not slow the sampling.",
         ),
     ] = None
     heralds: Annotated[
         str | None,
         selection_flag(
-            metavar="0:1,5:0|none", help="Keep only shots with these photons, as mode:count."
+            metavar="0:1,5:0|none",
+            help="Keep only shots with these photon numbers, each written as mode:count.",
         ),
     ] = None
     max_trials: Annotated[
@@ -227,12 +247,12 @@ class DeviceOptions(ImperfectionOptions):
         return bool(self.given & {"collision_free", "min_photons", "detected", "heralds"})
 
     def settings(self, stored: Settings = DEFAULT_SETTINGS) -> Settings:
-        postselect = self._replaced(
+        postselect = self._with_typed_flags(
             stored.postselect,
             collision_free=self.collision_free,
             min_photons=self.min_photons,
-            heralds=_heralds(self.heralds),
-            detected=_detected(self.detected),
+            heralds=_parse_heralds(self.heralds),
+            detected=_parse_detected(self.detected),
             max_trials=parse_count("--max-trials", self.max_trials),
         )
         return dataclasses.replace(super().settings(stored), postselect=postselect)

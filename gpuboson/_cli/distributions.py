@@ -1,4 +1,4 @@
-"""``gpuboson distribution``, ``binned``, ``marginal`` and ``moments``."""
+"""The commands ``distribution``, ``binned``, ``marginal`` and ``moments``, all exact results."""
 
 import itertools
 import re
@@ -25,7 +25,8 @@ from .options import (
 )
 from .parsing import parse_counts, with_groups
 
-_BLOCK_CELLS = 2**18  # that are printed at once; a whole law as text might not fit the memory
+# How many CSV cells are formatted at once. A full distribution as text might not fit in memory.
+_BLOCK_CELLS = 2**18
 
 
 @with_groups
@@ -36,10 +37,10 @@ def distribution(*, source: MatrixOptions, photons: InputOptions, device: Device
         gpuboson distribution chip.xlsx -n 2
     """
     matrix, state = load_experiment(source, photons, device.settings())
-    law = _distribution.distribution(matrix, state, **device.keywords())
+    probabilities = _distribution.distribution(matrix, state, **device.keywords())
     _print_row([*(f"mode_{i}" for i in range(len(matrix))), "probability"])
     sys.stdout.flush()
-    outcomes = iter(law.items())
+    outcomes = iter(probabilities.items())
     while block := dict(itertools.islice(outcomes, 1 + _BLOCK_CELLS // len(matrix))):
         table = np.array(list(block), np.int32), np.array(list(block.values()))
         sys.stdout.buffer.write(samples_csv.format_rows(*table))
@@ -53,25 +54,25 @@ def binned(
     bins: Annotated[
         str, Option(metavar="0-3,7/4-6", help="The output modes of each bin, with / between bins.")
     ],
-    flaws: ImperfectionOptions,
+    imperfections: ImperfectionOptions,
     engine: EngineOptions,
 ) -> None:
-    """Print the chance of each photon number in bins of modes.
+    """Print the joint distribution of the photon numbers in bins of output modes.
 
     Examples:
         gpuboson binned chip.xlsx -n 4 --bins 0-3/4-7
     """
-    listed = _parse_bins(bins)
-    matrix, state = load_experiment(source, photons, flaws.settings())
-    keywords = {**flaws.keywords(), **engine.keywords()}
-    law = _distribution.binned_distribution(matrix, state, listed, **keywords)
-    _print_row([*(f"bin_{i}" for i in range(law.ndim)), "probability"])
+    modes_by_bin = _parse_bins(bins)
+    matrix, state = load_experiment(source, photons, imperfections.settings())
+    keywords = {**imperfections.keywords(), **engine.keywords()}
+    probabilities = _distribution.binned_distribution(matrix, state, modes_by_bin, **keywords)
+    _print_row([*(f"bin_{i}" for i in range(probabilities.ndim)), "probability"])
     sys.stdout.flush()
-    step = _BLOCK_CELLS // (1 + law.ndim)
-    for first in range(0, law.size, step):
-        places = np.arange(first, min(first + step, law.size))
-        totals = np.stack(np.unravel_index(places, law.shape), axis=1).astype(np.int32)
-        sys.stdout.buffer.write(samples_csv.format_rows(totals, law.flat[places]))
+    step = _BLOCK_CELLS // (1 + probabilities.ndim)
+    for first in range(0, probabilities.size, step):
+        indices = np.arange(first, min(first + step, probabilities.size))
+        totals = np.stack(np.unravel_index(indices, probabilities.shape), axis=1).astype(np.int32)
+        sys.stdout.buffer.write(samples_csv.format_rows(totals, probabilities.flat[indices]))
 
 
 def _parse_bins(text: str) -> list[list[int]]:
@@ -80,8 +81,8 @@ def _parse_bins(text: str) -> list[list[int]]:
     for part in text.split("/"):
         bins.append([])
         for cell in part.split(","):
-            found = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", cell)
-            first, last = (int(found[1]), int(found[2] or found[1])) if found else (1, 0)
+            match = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", cell)
+            first, last = (int(match[1]), int(match[2] or match[1])) if match else (1, 0)
             if not first <= last <= MAX_MODES:
                 raise InputError(
                     f"--bins must list output modes, with / between bins, but has {cell!r}; write "
@@ -99,12 +100,15 @@ def marginal(
     modes: Annotated[
         str,
         Option(
-            "--output-modes", "--modes", metavar="0,3", help="Their output modes, counted from 0."
+            "--output-modes",
+            "--modes",
+            metavar="0,3",
+            help="The first photons' output modes, numbered from 0.",
         ),
     ],
     engine: EngineOptions,
 ) -> None:
-    """Print the chance that the first few photons are in given modes.
+    """Print the probability that the first few photons are in given modes.
 
     The photons of a shot are taken in random order, as in Lemma 1 of the paper.
 
@@ -127,14 +131,14 @@ def moments(
 ) -> None:
     """Print each output mode's mean number of photons.
 
-    For ideal sources and detectors it also gives a bound on the chance of a collision, which is
-    two photons in one mode.
+    For ideal sources and detectors it also gives a bound on the probability of a collision, that
+    is, of two photons in one mode.
 
     Examples:
         gpuboson moments chip.xlsx -n 4 --correlations
     """
     keywords = device.keywords()
-    # A transmittance may list every column, which a Haar matrix must then have.
+    # If there is a transmittance for every input mode, a Haar matrix needs all its columns.
     job = load_experiment(source, photons, device.settings() if "noise" in keywords else None)
     table = _moments.mean_occupations(*job, **keywords)[:, None]
     names = ["mode", "mean"]

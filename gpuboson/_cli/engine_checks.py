@@ -1,4 +1,7 @@
-"""Checks an engine on the user's own machine, against known answers and against NumPy."""
+"""The checks and timings of ``gpuboson selftest``.
+
+Each engine is compared with known answers and with the NumPy engine, on the user's own machine.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,8 @@ from .._sums.look_ahead import balanced_sum
 from .._sums.row_signs import Kind, RowSignSum
 
 Keywords = dict[str, Any]
-Check = Callable[[Keywords], str]  # returns what is wrong, or ""
+# A check takes the keywords that select an engine. It describes the failure, or returns "".
+Check = Callable[[Keywords], str]
 
 TIMING_SECONDS = 0.3
 
@@ -37,7 +41,7 @@ def engines_here() -> Iterator[tuple[str, Keywords]]:
     if native.module is not None:
         yield "cpu", {"backend": "cpu"}
     cards = []
-    with contextlib.suppress(BackendError):  # the head of the report says why
+    with contextlib.suppress(BackendError):  # the first lines of the report give the reason
         cards = open_cards(None)
     for card in cards:
         yield f"cuda on {card}", {"backend": "cuda", "devices": [card.number]}
@@ -45,61 +49,64 @@ def engines_here() -> Iterator[tuple[str, Keywords]]:
         yield "cuda on all devices", {"backend": "cuda"}
 
 
-def _differs(found: Any, expected: Any, tolerance: float = 1e-9) -> str:
-    """Returns what is wrong, or "" if the relative error is within the tolerance."""
-    error = float(np.abs(found - expected).max() / np.abs(expected).max())
+def _mismatch(actual: Any, expected: Any, tolerance: float = 1e-9) -> str:
+    """Describes the mismatch, or returns "" if the relative error is within the tolerance."""
+    error = float(np.abs(actual - expected).max() / np.abs(expected).max())
     return "" if error <= tolerance else f"the relative error is {error:.1e}"
 
 
-def _rank_one(keywords: Keywords) -> str:
+def _check_rank_one(keywords: Keywords) -> str:
     """Per(x y^T) = n! prod x prod y."""
     x, y = np.exp(1j * np.arange(36).reshape(2, 18) ** 2)
-    return _differs(permanent(np.outer(x, y), **keywords), math.factorial(18) * np.prod(x * y))
+    return _mismatch(permanent(np.outer(x, y), **keywords), math.factorial(18) * np.prod(x * y))
 
 
-def _splitter(keywords: Keywords) -> str:
-    """Photons of one input leave a balanced splitter by the binomial law."""
+def _check_beam_splitter(keywords: Keywords) -> str:
+    """Photons that enter one port of a balanced beam splitter leave it binomially distributed."""
     result = sample(np.array([[1, 1], [1, -1]]) / math.sqrt(2), [80, 0], shots=3, rng=1, **keywords)
     expected = [math.comb(80, int(count)) / 2**80 for count in result.occupations[:, 0]]
-    return _differs(result.probabilities, np.array(expected))
+    return _mismatch(result.probabilities, np.array(expected))
 
 
-def _zero_transmission(keywords: Keywords) -> str:
-    """Behind a Fourier matrix, the modes of a shot add up to a multiple of their number."""
+def _check_zero_transmission(keywords: Keywords) -> str:
+    """With a photon in each input of an m-mode Fourier matrix, the output modes sum to 0 mod m."""
     modes = sample(np.fft.fft(np.eye(9)) / 3, shots=100, rng=1, **keywords).modes
     return "a forbidden outcome occurred" if (modes.sum(axis=1) % 9).any() else ""
 
 
-def _band(keywords: Keywords) -> str:
-    """With 1 on three diagonals, the permanent is a Fibonacci number. It takes the sweep."""
+def _check_band_matrix(keywords: Keywords) -> str:
+    """A tridiagonal matrix of ones has a Fibonacci number as its permanent. A sweep computes it."""
     n = 70
     fibonacci = sum(math.comb(n - k, k) for k in range(n // 2 + 1))
-    return _differs(permanent(np.tri(n, k=1) - np.tri(n, k=-2), **keywords), float(fibonacci))
+    return _mismatch(permanent(np.tri(n, k=1) - np.tri(n, k=-2), **keywords), float(fibonacci))
 
 
-def _far_ranges(keywords: Keywords) -> str:
-    """Short pieces of the sums of large shots, which use other kernels than small ones."""
+def _check_large_glynn_sums(keywords: Keywords) -> str:
+    """Compares short pieces of Glynn's formula for large shots, which have their own kernels."""
     engines = EngineSelector(**keywords).select(), EngineSelector("numpy").select()
     for k in 24, 31, 40, 50, 56, 63:
         rows = haar_unitary(k, rng=k)[None, :-1]
         start = 2 ** (k - 3) + 2**16
         piece = RowSignSum(rows, (1,) + (2,) * (k - 2), Kind.MINORS, range(start, start + 2**14))
-        found, expected = (engine.add_up(piece, no_progress) for engine in engines)
-        problem = _differs(found, expected)
+        actual, expected = (engine.add_up(piece, no_progress) for engine in engines)
+        problem = _mismatch(actual, expected)
         if problem:
             return f"{problem} at {k} photons"
     return ""
 
 
-def _far_passes(keywords: Keywords) -> str:
-    """Pieces of the passes of large shots, in double and in float. Each needs several merges."""
+def _check_large_look_ahead_sums(keywords: Keywords) -> str:
+    """Compares pieces of the look-ahead sums of large shots, in double and in float32.
+
+    Each piece is long enough that its partial sums are merged several times.
+    """
     engines = EngineSelector(**keywords).select(), EngineSelector("numpy").select()
     for k, depth, float32 in (24, 4, False), (33, 3, True), (50, 2, False):
-        whole = balanced_sum(haar_unitary(k, rng=k)[None, : k - depth], float32)[0]
+        full_sum = balanced_sum(haar_unitary(k, rng=k)[None, : k - depth], float32)[0]
         start = 2 ** (k - 2) + 2**17
-        piece = whole.over(range(start - 2**11, start + 2**17))
-        found, expected = (engine.add_up(piece, no_progress)[:, :-1] for engine in engines)
-        problem = _differs(found, expected, 1e-3 if float32 else 1e-9)
+        piece = full_sum.over(range(start - 2**11, start + 2**17))
+        actual, expected = (engine.add_up(piece, no_progress)[:, :-1] for engine in engines)
+        problem = _mismatch(actual, expected, 1e-3 if float32 else 1e-9)
         if problem:
             return f"{problem} at {k} photons"
     return ""
@@ -122,40 +129,40 @@ _JOBS: dict[str, Keywords] = {
 }
 
 
-def _same_shots(job: Keywords, precision: str, keywords: Keywords) -> str:
-    """The engine gives NumPy's shots for one of the `_JOBS`."""
+def _check_same_shots(job: Keywords, precision: str, keywords: Keywords) -> str:
+    """Checks that the engine draws the same shots as the NumPy engine, for one of the `_JOBS`."""
     job = dict(job)
     matrix = haar_unitary(job.pop("modes"), columns=job["input_state"], rng=1)
-    found = sample(matrix, rng=1, precision=precision, **job, **keywords)
+    actual = sample(matrix, rng=1, precision=precision, **job, **keywords)
     expected = sample(matrix, rng=1, backend="numpy", **job)
-    wrong = int((found.modes != expected.modes).any(axis=1).sum())
+    wrong = int((actual.modes != expected.modes).any(axis=1).sum())
     if wrong:
-        return f"{wrong} of {len(found)} shots differ"
-    if found.probabilities is None or expected.probabilities is None:
+        return f"{wrong} of {len(actual)} shots differ"
+    if actual.probabilities is None or expected.probabilities is None:
         return ""
     tolerance = ACCURACY if precision == "mixed" else 1e-9
-    return _differs(found.probabilities / expected.probabilities, np.ones(1), tolerance)
+    return _mismatch(actual.probabilities / expected.probabilities, np.ones(1), tolerance)
 
 
 def check_engine(keywords: Keywords) -> Iterator[tuple[str, str]]:
-    """Yields each check's name, and what is wrong or ""."""
+    """Runs the checks. Yields the name of each, with a description of its failure or with ""."""
     checks: dict[str, Check] = {
-        "permanent of a rank-one matrix": _rank_one,
-        "80 photons on a splitter": _splitter,
-        "zero-transmission law": _zero_transmission,
+        "permanent of a rank-one matrix": _check_rank_one,
+        "80 photons on a splitter": _check_beam_splitter,
+        "zero-transmission law": _check_zero_transmission,
     }
     if keywords["backend"] != "cuda":
-        checks["permanent of a band matrix"] = _band
+        checks["permanent of a band matrix"] = _check_band_matrix
     if keywords["backend"] != "numpy":
-        checks["NumPy's sums, for 24 to 63 photons"] = _far_ranges
-        checks["NumPy's look-ahead, for 24 to 50 photons"] = _far_passes
+        checks["NumPy's sums, for 24 to 63 photons"] = _check_large_glynn_sums
+        checks["NumPy's look-ahead, for 24 to 50 photons"] = _check_large_look_ahead_sums
         for name, job in _JOBS.items():
             precision = "mixed" if "mixed" in name else "double"
-            checks[f"NumPy's shots: {name}"] = functools.partial(_same_shots, job, precision)
+            checks[f"NumPy's shots: {name}"] = functools.partial(_check_same_shots, job, precision)
     for name, check in checks.items():
         try:
             yield name, check(keywords)
-        except Exception as error:  # whatever it is, it belongs in the report
+        except Exception as error:  # every kind of failure belongs in the report
             yield name, f"{type(error).__name__}: {error}"
 
 
@@ -176,7 +183,7 @@ def time_engine(keywords: Keywords) -> Iterator[str]:
 
 
 def time_against_peak(keywords: Keywords) -> Iterator[str]:
-    """Times a pass of look-ahead on the cards, as a share of what they can do at most."""
+    """Times a look-ahead sum on the GPUs, and yields its speed as a fraction of their peak."""
     from .._engines.cuda.engine import CudaEngine
     from .._engines.cuda.moment_sums import term_instructions
 
@@ -184,15 +191,17 @@ def time_against_peak(keywords: Keywords) -> Iterator[str]:
     if not isinstance(engine, CudaEngine):
         return
     for float32 in False, True:
-        whole = balanced_sum(haar_unitary(48, rng=1)[None, :45], float32)[0]
+        full_sum = balanced_sum(haar_unitary(48, rng=1)[None, :45], float32)[0]
         peak = sum(card.peak(float32) for card in engine.cards)
-        a_term = term_instructions(whole.columns, whole.depth)
-        piece = whole.over(range(2 ** round(math.log2(1 + TIMING_SECONDS * peak / a_term))))
-        engine.add_up(piece, no_progress)  # compiles its kernels, and raises the card's clock
+        instructions_per_term = term_instructions(full_sum.columns, full_sum.depth)
+        piece = full_sum.over(
+            range(2 ** round(math.log2(1 + TIMING_SECONDS * peak / instructions_per_term)))
+        )
+        engine.add_up(piece, no_progress)  # compiles the kernels, and raises the GPU's clock rate
         started = time.perf_counter()
         engine.add_up(piece, no_progress)
-        rate = len(piece.terms) * a_term / (time.perf_counter() - started)
+        rate = len(piece.terms) * instructions_per_term / (time.perf_counter() - started)
         yield (
-            f"look-ahead in {'float' if float32 else 'double'}: {rate / peak:.0%} of the peak of "
-            f"{peak / 1e12:.3g} x 10^12 multiply-adds a second"
+            f"look-ahead in {'float32' if float32 else 'double'}: {rate / peak:.0%} of the peak "
+            f"of {peak / 1e12:.3g} x 10^12 multiply-adds a second"
         )

@@ -1,4 +1,4 @@
-"""``gpuboson estimate``."""
+"""The command ``gpuboson estimate``, which predicts a job's time and memory."""
 
 import dataclasses
 from typing import Annotated
@@ -20,7 +20,7 @@ def estimate(
     photons: InputOptions,
     modes: Annotated[int | None, matrix_flag(metavar="M", help="The same as --haar.")] = None,
     shots: Shots = "1",
-    flaws: ImperfectionOptions,
+    imperfections: ImperfectionOptions,
     engine: SamplingEngineOptions,
 ) -> None:
     """Estimate the time and memory of a job on this machine.
@@ -35,16 +35,16 @@ def estimate(
             raise InputError("--modes and --haar both give the number of modes; drop one of them.")
         source = dataclasses.replace(source, haar=modes)
     source.check()
-    settings = flaws.settings()
-    only_counts = photons.photons is not None and photons == InputOptions(photons.photons)
-    if source.haar is not None and only_counts and settings == Settings():
-        found = _estimate.estimate(photons.photons, source.haar, **keywords)  # needs no matrix
+    settings = imperfections.settings()
+    only_photon_number = photons.photons is not None and photons == InputOptions(photons.photons)
+    if source.haar is not None and only_photon_number and settings == Settings():
+        result = _estimate.estimate(photons.photons, source.haar, **keywords)  # needs no matrix
     else:
         keywords |= {
             "lossy": settings.lossy,
             "noise": settings.noise,
             "detectors": settings.detectors,
         }
-        found = _estimate.estimate(*load_experiment(source, photons, settings), **keywords)
-    print(f"seconds,bytes,backend\n{found.seconds:.3g},{found.bytes},{found.backend}")
-    say(str(found))
+        result = _estimate.estimate(*load_experiment(source, photons, settings), **keywords)
+    print(f"seconds,bytes,backend\n{result.seconds:.3g},{result.bytes},{result.backend}")
+    say(str(result))

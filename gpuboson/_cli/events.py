@@ -1,4 +1,4 @@
-"""The flags for a file of events, and the job that they came from."""
+"""Reads a file of events, and works out the matrix, input and settings that produced them."""
 
 import dataclasses
 import re
@@ -18,17 +18,18 @@ from .._model.occupations import photons_of
 from .._model.settings import Settings
 from .device import ImperfectionOptions
 from .help import events_argument, events_flag
-from .mistakes import places_checked
+from .mistakes import file_order_checked
 from .options import InputOptions, MatrixOptions, load_matrix_for
 
-_MANY_EVENTS = 20  # all of one size, which loss would hardly leave so
+# Loss is very unlikely to leave this many events all with the same number of photons.
+_MANY_EVENTS = 20
 
 EventsFile = Annotated[
     Path | None,
     events_argument(
         metavar="EVENTS",
-        help="A lab's events or counts, a file of shots, or a run folder. Our .npz files "
-        "and run folders bring their own matrix, input and device.",
+        help="A lab's events or counts, a file of shots, or a run folder. The .npz files and "
+        "run folders that gpuboson writes also store the matrix, the input and the device.",
     ),
 ]
 
@@ -46,19 +47,24 @@ class EventOptions:
         ),
     ] = None
     one_based: Annotated[
-        bool | None, events_flag("--one-based/--zero-based", help="How EVENTS counts its modes.")
+        bool | None,
+        events_flag(
+            "--one-based/--zero-based", help="Whether EVENTS numbers its modes from 1 or from 0."
+        ),
     ] = None
     events_key: Annotated[
-        str | None, events_flag(metavar="NAME", help="The array or sheet of EVENTS to take.")
+        str | None, events_flag(metavar="NAME", help="The array or sheet of EVENTS to read.")
     ] = None
     columns: Annotated[
         str | None,
         events_flag(
-            metavar="a,b,c", help="The columns of the events, by header or place: 1,2,3 or 1-3."
+            metavar="a,b,c",
+            help="The columns that hold the events, by header or by position: 1,2,3 or 1-3.",
         ),
     ] = None
     count: Annotated[
-        str | None, events_flag(metavar="COLUMN|none", help="The column that holds their counts.")
+        str | None,
+        events_flag(metavar="COLUMN|none", help="The column that holds each event's count."),
     ] = None
     header: Annotated[
         bool | None,
@@ -66,20 +72,23 @@ class EventOptions:
     ] = None
     vacuum: Annotated[
         bool | None,
-        events_flag("--vacuum/--no-vacuum", help="Whether empty lines or skipped ids are events."),
+        events_flag(
+            "--vacuum/--no-vacuum",
+            help="Whether empty lines and skipped event ids are events with no photons.",
+        ),
     ] = None
     partial: Annotated[
-        bool, events_flag("--partial", help="Take the shots that an unfinished run has.")
+        bool, events_flag("--partial", help="Accept an unfinished run, and use its shots so far.")
     ] = False
 
     def load(self, path: Path, modes: int | None = None) -> Samples:
-        """Returns the events in a file or run folder, and says what was read."""
-        shots, account = self.read(path, modes)
-        say(account.line(path, shots._summary("event")))
+        """Returns the events in a file or run folder, and prints their read summary."""
+        shots, summary = self.read(path, modes)
+        say(summary.line(path, shots._summary("event")))
         return shots
 
     def read(self, path: Path, modes: int | None = None) -> tuple[Samples, ReadSummary]:
-        """Returns the events, and an account of how they were read."""
+        """Returns the events, and a summary of how they were read."""
         from .._files.events.hints import EventHints
 
         hints = EventHints.checked(
@@ -96,20 +105,20 @@ class EventOptions:
 
 
 def _parse_columns(text: str) -> list[str]:
-    """Reads a,b,c or 1-3, also as errors spell them for Python: ['a', 'b'] or range(1, 4)."""
-    if ends := re.fullmatch(r"range\((\d{1,6}), *(\d{1,6})\)", text.strip()):
-        return list(map(str, range(int(ends[1]), int(ends[2]))))
+    """Reads a,b,c or 1-3, and the Python forms that errors suggest: ['a', 'b'] or range(1, 4)."""
+    if bounds := re.fullmatch(r"range\((\d{1,6}), *(\d{1,6})\)", text.strip()):
+        return list(map(str, range(int(bounds[1]), int(bounds[2]))))
     names: list[str] = []
     for cell in text.strip("[] ").split(","):
         name = cell.strip().strip("'\"")
-        ends = re.fullmatch(r"(\d{1,6})-(\d{1,6})", name)
-        names += map(str, range(int(ends[1]), int(ends[2]) + 1)) if ends else [name]
+        bounds = re.fullmatch(r"(\d{1,6})-(\d{1,6})", name)
+        names += map(str, range(int(bounds[1]), int(bounds[2]) + 1)) if bounds else [name]
     return names
 
 
 @dataclass
 class EventsAndJob:
-    """Events, with the arguments of `sample` that should have made them."""
+    """Events, with the arguments of `sample` that describe the device that produced them."""
 
     shots: Samples
     matrix: Complexes
@@ -124,13 +133,13 @@ def load_with_events(
     events: EventOptions,
     device: ImperfectionOptions,
 ) -> EventsAndJob:
-    """Reads the files. What one of our own stores applies, unless a flag replaces it."""
+    """Reads the matrix and the events. A job stored with the events applies unless flags differ."""
     if samples is None:  # the only file named holds the events
         samples = source.matrix
         source = dataclasses.replace(source, matrix=None)
     if samples is None:
         raise InputError("no events were given; name their file after the matrix.")
-    with places_checked(source, samples, events.read):
+    with file_order_checked(source, samples, events.read):
         matrix = None if source == MatrixOptions() else load_matrix_for(source, photons)
         shots = events.load(samples, None if matrix is None else len(matrix))
     matrix = shots.matrix if matrix is None else matrix
@@ -142,15 +151,15 @@ def load_with_events(
 def with_job(
     shots: Samples, matrix: Complexes, photons: InputOptions, device: ImperfectionOptions
 ) -> EventsAndJob:
-    """Returns the job of the flags, completed by what the shots store."""
+    """Returns the job that the flags describe, completed by the one stored with the shots."""
     settings = device.settings(Settings.of(**shots.settings))
     columns = matrix.shape[1]
     state: Any = shots.input_state
     if photons != InputOptions():
         state = photons.state(columns)
     elif isinstance(state, np.ndarray):  # a Haar matrix is stored up to its last occupied column
-        lit = np.trim_zeros(state, "b")
-        state = np.pad(lit, (0, max(0, columns - len(lit))))
+        trimmed = np.trim_zeros(state, "b")
+        state = np.pad(trimmed, (0, max(0, columns - len(trimmed))))
     elif isinstance(state, Scattershot):
         if state.sources is None and shots.matrix is not None:
             state = Scattershot(state.photons, shots.matrix.shape[1])
@@ -163,15 +172,15 @@ def with_job(
 
 
 def _check_default_input(shots: Samples, columns: int, settings: Settings) -> None:
-    """By default every column has a photon. Asks for the input if the events do not look so."""
+    """Asks for the input if the events contradict the default of one photon in every mode."""
     photons = photons_of(shots.modes)
     most = int(photons.max(initial=0))
     if not len(photons) or most >= columns:
         return
-    is_one_size = len(photons) >= _MANY_EVENTS and photons.min() == most
-    if settings.ideal or (is_one_size and not settings.postselect._has_rules):
+    has_constant_photon_number = len(photons) >= _MANY_EVENTS and photons.min() == most
+    if settings.ideal or (has_constant_photon_number and not settings.postselect._has_rules):
         raise InputError(
             f"the events have at most {most} photons, but the matrix has {columns} inputs; say "
-            f"which are lit, with --photons {most} for the first ones, or with --input or "
+            f"which are occupied, with --photons {most} for the first ones, or with --input or "
             "--input-modes."
         )

@@ -1,6 +1,7 @@
-"""Lays the help out: flags and commands under headings, and examples as they were written.
+"""Formats the help. Flags and commands are grouped under headings, and examples are not wrapped.
 
-A command's docstring is its help. Its first line is the summary, and "Examples:" starts the rest.
+A command's docstring is its help. Its first line is the summary, and its last section,
+"Examples:", lists command lines.
 """
 
 import functools
@@ -12,8 +13,8 @@ from typer.core import TyperCommand, TyperGroup
 
 from .._base.text import printable
 
-_OWN_FLAGS = "Options"
-_HEADINGS = "Matrix", "Input", "Events", _OWN_FLAGS, "Device", "Selection", "Engine", "Output"
+_DEFAULT_HEADING = "Options"
+_HEADINGS = "Matrix", "Input", "Events", _DEFAULT_HEADING, "Device", "Selection", "Engine", "Output"
 
 matrix_argument = functools.partial(Argument, rich_help_panel="Matrix")
 events_argument = functools.partial(Argument, rich_help_panel="Events")
@@ -25,7 +26,8 @@ selection_flag = functools.partial(Option, rich_help_panel="Selection")
 engine_flag = functools.partial(Option, rich_help_panel="Engine")
 out_flag = functools.partial(Option, rich_help_panel="Output")
 
-# Below, a context and a formatter are Click's, or those of the copy that later Typers carry.
+# Contexts and formatters are typed as Any. Their classes come from Click or, in later versions of
+# Typer, from Typer's own copy of Click.
 
 
 def _write_description(text: str | None, formatter: Any) -> None:
@@ -41,7 +43,7 @@ def _write_description(text: str | None, formatter: Any) -> None:
 
 
 def _write_sections(sections: dict[str, list[tuple[str, str]]], formatter: Any) -> None:
-    """Writes each heading that has rows, with those in two columns."""
+    """Writes each section that is not empty, as a heading and rows of two columns."""
     for heading, rows in sections.items():
         if rows:
             with formatter.section(heading):
@@ -60,11 +62,13 @@ class Command(TyperCommand):
         sections: dict[str, list[tuple[str, str]]] = {heading: [] for heading in _HEADINGS}
         for parameter in self.get_params(ctx):
             if row := parameter.get_help_record(ctx):
-                sections[getattr(parameter, "rich_help_panel", None) or _OWN_FLAGS].append(row)
+                sections[getattr(parameter, "rich_help_panel", None) or _DEFAULT_HEADING].append(
+                    row
+                )
         _write_sections(sections, formatter)
 
     def invoke(self, ctx: Any) -> Any:
-        """Runs the command. Click would print a stray file's name unescaped, and with no hint."""
+        """Runs the command. Refuses extra arguments itself, to escape them and to add a hint."""
         if ctx.args:
             hint = ""
             if ctx.args[0].isdecimal() and "photons" in ctx.params:
@@ -74,7 +78,7 @@ class Command(TyperCommand):
 
 
 class Commands(TyperGroup):
-    """The whole program, whose help has its commands in groups, each with its whole summary."""
+    """The whole program, whose help lists the commands in groups, with their full summaries."""
 
     def format_help_text(self, ctx: Any, formatter: Any) -> None:
         _write_description(self.help, formatter)

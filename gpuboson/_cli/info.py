@@ -1,4 +1,4 @@
-"""``gpuboson info``."""
+"""The command ``gpuboson info``, which describes this machine and its engines."""
 
 import platform
 
@@ -41,21 +41,21 @@ def describe_machine() -> list[tuple[str, str]]:
         cards = []
         lines.append(("cuda", f"unavailable: {error}"))
     try:
-        chosen = CpuEngine(1).instruction_set
+        instruction_set = CpuEngine(1).instruction_set
         host = "cpu"
-        cpu = f"available, using {chosen} (this CPU runs {', '.join(instruction_sets())})"
+        cpu = f"available, using {instruction_set} (this CPU runs {', '.join(instruction_sets())})"
     except BackendError as error:
         host = "numpy"
         cpu = f"unavailable: {error}"
     auto = f"cuda for jobs of seconds or more, unless {host} is far faster" if cards else host
     lines += [("cpu", cpu), ("numpy", f"available, NumPy {np.__version__}"), ("auto", auto)]
-    gains = [f"{card.peak(True) / card.peak():.0f}x on device {card.number}" for card in cards]
+    speedups = [f"{card.peak(True) / card.peak():.0f}x on device {card.number}" for card in cards]
     if host == "cpu":
-        gains.append("2x on the CPU")
+        speedups.append("2x on the CPU")
     mixed = "needs the cpu or cuda engine"
-    if gains:
+    if speedups:
         mixed = (
-            f"pays from about 16 to {LAST_FLOAT_STAGE} photons with few collisions: "
-            f"up to {', '.join(gains)}"
+            f"is faster from about 16 to {LAST_FLOAT_STAGE} photons with few collisions: "
+            f"up to {', '.join(speedups)}"
         )
     return [*lines, ("mixed", mixed)]

@@ -47,7 +47,7 @@ class MatrixOptions:
         matrix_flag(metavar="M", help="Use a Haar-random unitary on M modes, not a file."),
     ] = None
     haar_seed: Annotated[
-        int | None, matrix_flag(metavar="S", help="Chooses the Haar matrix.  [default: 0]")
+        int | None, matrix_flag(metavar="S", help="The seed of the Haar matrix.  [default: 0]")
     ] = None
     imag: Annotated[
         Path | None,
@@ -61,12 +61,13 @@ class MatrixOptions:
     ] = False
     key: Annotated[
         str | None,
-        matrix_flag(metavar="NAME", help="The array or sheet to take from a file of several."),
+        matrix_flag(metavar="NAME", help="The array or sheet to read, if the file has several."),
     ] = None
     parts: Annotated[
         str | None,
         matrix_flag(
-            metavar="FORM", help=f"How a real table holds a complex one: {', '.join(PARTS)}."
+            metavar="FORM",
+            help=f"How a table of real numbers encodes the complex matrix: {', '.join(PARTS)}.",
         ),
     ] = None
     degrees: Annotated[
@@ -74,7 +75,7 @@ class MatrixOptions:
     ] = None
 
     def files(self) -> list[Path | None]:
-        """Returns the files that it reads, which no output may overwrite."""
+        """Returns the files that the flags name, which no output may overwrite."""
         return [self.matrix, self.imag, self.phase]
 
     def check(self) -> None:
@@ -89,11 +90,11 @@ class MatrixOptions:
             limits.check_modes(whole_number("--haar", self.haar, least=1))
             if self != MatrixOptions(haar=self.haar, haar_seed=self.haar_seed):
                 raise InputError(
-                    "--transpose, --imag and their kin describe a file; drop them with --haar."
+                    "--transpose, --imag and similar flags describe a file; drop them with --haar."
                 )
 
     def read(self) -> tuple[Complexes, str]:
-        """Returns the file's matrix, and a line that says what was read."""
+        """Returns the file's matrix, and its read summary as one line."""
         from .._files.matrices.interpret import MatrixHints
         from .._files.matrices.load import load_matrix_and_tell
 
@@ -102,7 +103,10 @@ class MatrixOptions:
         return load_matrix_and_tell(self.matrix, self.imag, self.phase, hints)
 
     def load(self, columns: int | None = None) -> Complexes:
-        """Returns the matrix; of a Haar matrix, only the first `columns`. Says what was read."""
+        """Returns the file's matrix, and prints its read summary, or returns a Haar matrix.
+
+        Only the first `columns` columns of a Haar matrix are generated.
+        """
         self.check()
         if self.matrix is not None:
             matrix, line = self.read()
@@ -127,10 +131,11 @@ class InputOptions:
         ),
     ] = None
     occupations: Annotated[
-        str | None, input_flag("--input", metavar="1,1,0,0", help="The photons in each input mode.")
+        str | None,
+        input_flag("--input", metavar="1,1,0,0", help="The number of photons in each input mode."),
     ] = None
     input_modes: Annotated[
-        str | None, input_flag(metavar="0,3,7", help="Each photon's input mode, counted from 0.")
+        str | None, input_flag(metavar="0,3,7", help="Each photon's input mode, numbered from 0.")
     ] = None
     scattershot: Annotated[
         bool,
@@ -144,28 +149,31 @@ class InputOptions:
             metavar="0,1,2", help="The modes that --scattershot picks from.  [default: all]"
         ),
     ] = None
-    # It needs the occupied columns, and so is here. It gives no input, and so is not compared.
+    # This flag is in this group because it needs the occupied columns. It is left out of
+    # comparisons, so that `options == InputOptions()` still means that no input was given.
     nearest_isometry: Annotated[
         bool,
         matrix_flag(
             "--nearest-isometry",
-            help="The matrix was measured: make its occupied columns orthonormal, with no loss.",
+            help="For a measured matrix: replace its occupied columns by the nearest orthonormal "
+            "ones, which have no loss.",
         ),
     ] = dataclasses.field(default=False, compare=False)
 
-    def check_beside(self, flags: Mapping[str, Any]) -> None:
-        """Refuses other `flags` of the command that contradict these."""
+    def check_other_flags(self, flags: Mapping[str, Any]) -> None:
+        """Refuses any of the command's other `flags` that contradicts this group's."""
         if self.nearest_isometry and flags.get("lossy"):
             raise InputError(
                 "--nearest-isometry removes all loss from the matrix, but --lossy says that it has "
-                "some; drop one of them. Loss beside the matrix goes with --transmittance and "
-                "--efficiency."
+                "some; drop one of them. Describe loss outside the matrix with "
+                "--transmittance and --efficiency."
             )
 
     def projected(self, matrix: Complexes, state: Any, lossy: bool = False) -> Complexes:
-        """Applies any --nearest-isometry to the columns that the input `state` occupies.
+        """Returns the matrix, with --nearest-isometry applied if that flag was given.
 
-        `lossy` is whether the settings that a file of events stores give the matrix loss.
+        The flag changes only the columns that the input `state` occupies. `lossy` says whether a
+        file of events was stored with ``lossy=True``.
         """
         if not self.nearest_isometry:
             return matrix
@@ -177,16 +185,17 @@ class InputOptions:
         check = source_modes if isinstance(state, Scattershot) else check_input_state
         occupied = np.flatnonzero(check(state, matrix.shape[1]))
         result = with_isometric_columns(matrix, occupied)
-        moves = np.linalg.norm((result - matrix)[:, occupied], axis=0)
+        distances = np.linalg.norm((result - matrix)[:, occupied], axis=0)
+        root_mean_square = math.sqrt(distances @ distances / max(1, len(distances)))
         say(
             f"nearest isometry: {counted(len(occupied), 'occupied column')} moved by "
-            f"{math.sqrt(moves @ moves / max(1, len(moves))):.2g} (root mean square), and by "
-            f"{moves.max(initial=0):.2g} at most; each now has the norm 1"
+            f"{root_mean_square:.2g} (root mean square), and by "
+            f"{distances.max(initial=0):.2g} at most; each now has norm 1"
         )
         return result
 
     def note_default(self, columns: int) -> None:
-        """Says what enters if no flag does, since the flag may have been forgotten."""
+        """Prints the default input if no flag gives one, since the user may have forgotten it."""
         if self == InputOptions() and columns > 1:
             say(
                 f"note: no input was given, so one photon enters each of the {columns:,} modes. "
@@ -199,7 +208,7 @@ class InputOptions:
             if self.photons is None or self.occupations or self.input_modes:
                 raise InputError(
                     "--scattershot needs --photons N, and takes no --input or --input-modes; "
-                    "list the modes that it may light with --sources."
+                    "list the modes that it picks from with --sources."
                 )
             sources = None if self.sources is None else parse_counts("--sources", self.sources)
             return Scattershot(self.photons, sources)
@@ -217,9 +226,9 @@ class InputOptions:
 
 
 def load_matrix_for(source: MatrixOptions, photons: InputOptions) -> Complexes:
-    """Returns the matrix for some events, which may bring their own input if no flag gives one.
+    """Returns the matrix for some events, whose file may store the input if no flag gives one.
 
-    `InputOptions.projected` is still to be applied, once that input is known.
+    The caller must apply `InputOptions.projected` once the input is known.
     """
     return source.load() if photons == InputOptions() else _load(source, photons, None)[0]
 
@@ -229,7 +238,8 @@ def load_experiment(
 ) -> tuple[Complexes, Any]:
     """Returns the matrix and the input.
 
-    A Haar matrix ends at its last occupied column, unless a transmittance lists every column.
+    A Haar matrix ends at its last occupied column, unless there is a transmittance for every input
+    mode.
     """
     matrix, state = _load(source, photons, settings)
     return photons.projected(matrix, state), state
@@ -238,27 +248,42 @@ def load_experiment(
 def _load(
     source: MatrixOptions, photons: InputOptions, settings: Settings | None
 ) -> tuple[Complexes, Any]:
-    """Does what `load_experiment` does, but for --nearest-isometry."""
+    """Does what `load_experiment` does, except that it does not apply --nearest-isometry."""
     source.check()
     if source.haar is None:
         matrix = source.load()
         photons.note_default(matrix.shape[1])
         return matrix, photons.state(matrix.shape[1])
     photons.note_default(source.haar)
-    given = photons.state(source.haar)
+    state = photons.state(source.haar)
     check = source_modes if photons.scattershot else check_input_state
-    lit = check(given, source.haar)
-    # Before the matrix is made, which can take seconds. Only repeats, overlaps or a
-    # selection could lift this limit.
-    if settings and lit.max(initial=0) <= 1 and not settings.has_later_fields:
+    occupations = check(state, source.haar)
+    # A job that is too large is refused before the matrix is made, which can take seconds. Repeated
+    # inputs shorten the sums, so a job that has them is left to the later, full check.
+    if settings and occupations.max(initial=0) <= 1 and _allows_early_size_check(settings):
         noise = settings.noise
-        passing = np.min(noise.transmittance) * np.min(settings.detectors.efficiency)
-        chance = float(noise.brightness * noise.indistinguishability * passing)
-        count = given.photons if photons.scattershot else int(lit.sum())
-        check_shot(MatrixOutline.dense(source.haar), count, chance)
+        survival = np.min(noise.transmittance) * np.min(settings.detectors.efficiency)
+        interference_probability = float(noise.brightness * noise.indistinguishability * survival)
+        count = state.photons if photons.scattershot else int(occupations.sum())
+        check_shot(MatrixOutline.dense(source.haar), count, interference_probability)
     if settings is None or np.ndim(settings.noise.transmittance) == 0:
-        lit = np.trim_zeros(lit, "b")
-    return source.load(len(lit)), given if photons.scattershot else lit
+        occupations = np.trim_zeros(occupations, "b")
+    return source.load(len(occupations)), state if photons.scattershot else occupations
+
+
+def _allows_early_size_check(settings: Settings) -> bool:
+    """Whether a job may be refused by its number of photons alone, before its matrix exists.
+
+    That check assumes that each photon interferes independently, with one probability. Pairwise
+    visibilities, overlaps and `detected` break the assumption, and can make a job much smaller.
+    Jobs with pixel detectors are also left to the full check.
+    """
+    return (
+        settings.noise.visibilities is None
+        and settings.noise.overlaps is None
+        and settings.postselect.detected is None
+        and settings.detectors.pixels is None
+    )
 
 
 @dataclass
@@ -267,12 +292,16 @@ class EngineOptions:
 
     backend: Annotated[
         str,
-        engine_flag(metavar="|".join(BACKENDS), help="What does the sums; see `gpuboson info`."),
+        engine_flag(
+            metavar="|".join(BACKENDS),
+            help="The engine that computes the sums; see `gpuboson info`.",
+        ),
     ] = "auto"
     threads: Annotated[
         int | None,
         engine_flag(
-            metavar="N", help="The most threads.  [default: the cores that this process may use]"
+            metavar="N",
+            help="Use at most N threads.  [default: the cores that this process may use]",
         ),
     ] = None
     devices: Annotated[
@@ -280,19 +309,19 @@ class EngineOptions:
     ] = None
 
     def keywords(self) -> dict[str, Any]:
-        """Returns them as the Python functions take them."""
+        """Returns the flags as keyword arguments of the Python functions."""
         devices = None if self.devices is None else parse_counts("--devices", self.devices)
         return {**dataclasses.asdict(self), "devices": devices}
 
 
 @dataclass
 class SamplingEngineOptions(EngineOptions):
-    """The same, with the precision, which only sampling has."""
+    """The flags of `EngineOptions`, and --precision, which applies only to sampling."""
 
     precision: Annotated[
         str,
         engine_flag(
             metavar="double|mixed",
-            help="mixed gives the same shots sooner, working mostly in float.",
+            help="mixed gives the same shots faster, by computing mostly in float32.",
         ),
     ] = "double"

@@ -1,4 +1,4 @@
-"""``gpuboson probability``."""
+"""The command ``gpuboson probability``, which gives the exact probabilities of outcomes."""
 
 from typing import Annotated
 
@@ -31,12 +31,12 @@ def probability(
         str | None,
         Option(
             metavar="1,0,2,0",
-            help="One outcome in place of EVENTS: the photons in each output mode.",
+            help="One outcome in place of EVENTS: the number of photons in each output mode.",
         ),
     ] = None,
     output_modes: Annotated[
         str | None,
-        Option(metavar="0,2,2", help="The same, as each photon's output mode, counted from 0."),
+        Option(metavar="0,2,2", help="One outcome, as each photon's output mode, numbered from 0."),
     ] = None,
     photons: InputOptions,
     events: EventOptions,
@@ -47,7 +47,8 @@ def probability(
 ) -> None:
     """Print the probability of an outcome, or of each event in a file.
 
-    A selection that the file stores is left out, unless one of its flags is given.
+    Post-selection that is stored in the file is not applied, unless you give a flag for one of
+    the rules under Selection.
 
     Examples:
         gpuboson probability chip.xlsx -n 3 --output-modes 0,2,2
@@ -69,16 +70,16 @@ def probability(
         job.shots.probabilities = _probability.probability(
             job.matrix, job.state, job.shots, progress=True, **keywords, **engine.keywords()
         )
-        _note_other_sizes(job)
+        _note_other_photon_numbers(job)
         destination.write(iter([job.shots]), Bar("", 1, enabled=False))
 
 
 def _one_outcome(output: str | None, output_modes: str | None, mode_count: int) -> Samples:
     """Returns the outcome that one of the two flags gives."""
     if output is None:
-        listed = parse_counts("--output-modes", output_modes or "")
-        check_mode_numbers("--output-modes", listed, mode_count, "output")
-        modes = np.sort(np.array([listed], np.int32))
+        photon_modes = parse_counts("--output-modes", output_modes or "")
+        check_mode_numbers("--output-modes", photon_modes, mode_count, "output")
+        modes = np.sort(np.array([photon_modes], np.int32))
     else:
         occupations = parse_counts("--output", output)
         if len(occupations) != mode_count:
@@ -90,8 +91,8 @@ def _one_outcome(output: str | None, output_modes: str | None, mode_count: int) 
     return Samples(JobDescription(mode_count), modes, None, None, None, 1)
 
 
-def _note_other_sizes(job: EventsAndJob) -> None:
-    """Explains the zeros that come from a wrong input, or from loss that was not declared."""
+def _note_other_photon_numbers(job: EventsAndJob) -> None:
+    """Explains probabilities that are 0 because of a wrong input, or of undeclared loss."""
     if not job.settings.ideal or isinstance(job.state, Scattershot):
         return
     photons = int(check_input_state(job.state, job.matrix.shape[1]).sum())

@@ -1,4 +1,4 @@
-"""Where a command's results and remarks go."""
+"""The flags for the output, and the writing of shots to a file or to standard output."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ Out = Annotated[
         "--out",
         "-o",
         metavar="FILE",
-        help=".npz, which keeps the whole job, or .csv.  [default: CSV on standard output]",
+        help="The file to write: .csv, or .npz, which also stores the matrix, the input and the "
+        "device.  [default: CSV on standard output]",
     ),
 ]
 
@@ -40,7 +41,7 @@ def refuse_to_overwrite(out: Path | None, inputs: Iterable[Path | None]) -> None
 
 
 class Destination:
-    """Standard output, or a file. A file is checked now, before any work."""
+    """Writes shots to standard output or to a file, which is checked before any work starts."""
 
     def __init__(self, out: Path | None, layout: str) -> None:
         samples_csv.check_layout(layout)
@@ -55,8 +56,8 @@ class Destination:
             self._writer.close()
 
     def write(self, batches: Iterator[ShotTable], bar: Bar) -> None:
-        """Writes batches as they come. If that fails, a file's finished shots are rescued."""
-        batches = self._counted(batches)
+        """Writes batches as they come. If writing a file fails, its finished shots are kept."""
+        batches = self._counting_trials(batches)
         if self._writer is None:
             return self._print(batches, bar)
         try:
@@ -68,7 +69,7 @@ class Destination:
 
     @staticmethod
     def _rescue(writer: Writer, error: BaseException) -> None:
-        """Keeps the finished shots, and adds to the `error` where they are."""
+        """Saves the finished shots, and adds a note to the `error` that says where they are."""
         if writer.is_finished:
             error.add_note(f"All {writer.shots:,} shots were written.")
         elif writer.shots:
@@ -78,7 +79,7 @@ class Destination:
             except (OSError, InputError) as failure:
                 error.add_note(f"The finished shots could not be kept: {failure}")
 
-    def _counted(self, batches: Iterator[ShotTable]) -> Iterator[ShotTable]:
+    def _counting_trials(self, batches: Iterator[ShotTable]) -> Iterator[ShotTable]:
         for batch in batches:
             self.trials += batch.trials or 0
             yield batch

@@ -1,8 +1,9 @@
 """Reads flags, and lets several commands share groups of them.
 
 A group is a dataclass. A command that is wrapped in `with_groups` and has a parameter of that type
-gets the group's fields as flags. A group with a field `given` learns which of them were typed.
-One with a method `check_beside` is shown the values of all the command's flags.
+gets the group's fields as flags. If a group has a field `given`, that field is set to the names of
+the flags that the user typed. If it has a method `check_other_flags`, that method is called with
+the values of all the command's flags.
 """
 
 import dataclasses
@@ -31,24 +32,26 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter)
 
     @functools.wraps(command)
-    def flat(context: Context, **options: Any) -> None:
+    def with_flat_flags(context: Context, **options: Any) -> None:
         values = dict(options)
         for name, group in groups.items():
             flags = inspect.signature(group).parameters
             options[name] = group(**{flag: options.pop(flag) for flag in flags})
             if hasattr(group, "given"):
                 options[name].given = frozenset(flag for flag in flags if _was_typed(context, flag))
-            if hasattr(group, "check_beside"):
-                options[name].check_beside(values)
+            if hasattr(group, "check_other_flags"):
+                options[name].check_other_flags(values)
         command(**options)
 
     parameters.append(
         inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=Context)
     )
     keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
-    flat.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
-    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return flat
+    with_flat_flags.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    with_flat_flags.__annotations__ = {
+        parameter.name: parameter.annotation for parameter in parameters
+    }
+    return with_flat_flags
 
 
 def _was_typed(context: Context, flag: str) -> bool:
@@ -64,7 +67,7 @@ def parse_count(flag: str, text: str) -> int:
         except ValueError:
             continue
         if value == math.inf:
-            raise InputError(f"{flag} is past any limit; give a smaller number.")
+            raise InputError(f"{flag} is too large; give a smaller number.")
         return whole_number(flag, value)
     return whole_number(flag, text)
 

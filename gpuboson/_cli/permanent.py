@@ -1,4 +1,4 @@
-"""``gpuboson permanent``."""
+"""The command ``gpuboson permanent``, which prints only the digits that are reliable."""
 
 import math
 from decimal import Decimal
@@ -12,7 +12,7 @@ from .parsing import with_groups
 
 @with_groups
 def permanent(*, source: MatrixOptions, engine: EngineOptions) -> None:
-    """Print the permanent of a square matrix, to the digits that are sure.
+    """Print the permanent of a square matrix, rounded to its reliable digits.
 
     Examples:
         gpuboson permanent chip.xlsx
@@ -24,13 +24,13 @@ def permanent(*, source: MatrixOptions, engine: EngineOptions) -> None:
     value, error = permanents.permanent(
         matrix, progress=True, return_error=True, **engine.keywords()
     )
-    imag = sure_digits(value.imag, error if matrix.imag.any() else 0)
-    print(f"real,imag\n{sure_digits(value.real, error)},{imag}")
+    imag = reliable_digits(value.imag, error if matrix.imag.any() else 0)
+    print(f"real,imag\n{reliable_digits(value.real, error)},{imag}")
     if error:
         say(f"estimated rounding error: at most {error:.1e}")
 
 
-def sure_digits(value: float, error: float) -> str:
+def reliable_digits(value: float, error: float) -> str:
     """Returns a number as text whose last digit is off by less than 1, given its `error`.
 
     A rounded number always has an exponent, so that a large one is not taken for an exact integer.

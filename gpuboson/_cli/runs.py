@@ -1,4 +1,4 @@
-"""``gpuboson run``, ``status`` and ``collect``."""
+"""The commands ``run``, ``status`` and ``collect``, for jobs that are kept in a run folder."""
 
 import re
 from pathlib import Path
@@ -17,16 +17,16 @@ from .parsing import parse_count, with_groups
 
 Folder = Annotated[Path | None, Argument(metavar="DIR", help="The run folder.")]
 FolderFlag = Annotated[
-    Path | None, Option("--dir", metavar="DIR", help="The same, as `run` has it.")
+    Path | None, Option("--dir", metavar="DIR", help="The run folder, given as for `gpuboson run`.")
 ]
 
 
 def _one_folder(folder: Path | None, flag: Path | None) -> Path:
-    """Returns the run folder, which may be named in either way."""
-    given = [path for path in (folder, flag) if path is not None]
-    if len(given) != 1:
+    """Returns the run folder, which is given either as an argument or with --dir."""
+    paths = [path for path in (folder, flag) if path is not None]
+    if len(paths) != 1:
         raise InputError("name one run folder, as DIR or as --dir DIR.")
-    return given[0]
+    return paths[0]
 
 
 @with_groups
@@ -44,9 +44,13 @@ def run(
     ] = None,
     seed: Annotated[
         int | None,
-        Option(metavar="S", help="Fixes the shots.  [default: the folder's, or a fresh one]"),
+        Option(
+            metavar="S", help="The seed of the shots.  [default: the folder's, or a random one]"
+        ),
     ] = None,
-    shard: Annotated[str, Option(metavar="I/N", help="Make only part I of N, from 0.")] = "0/1",
+    shard: Annotated[
+        str, Option(metavar="I/N", help="Draw only part I of N parts, numbered from 0.")
+    ] = "0/1",
     scheduler: Annotated[
         str | None,
         engine_flag(metavar="ADDRESS_OR_FILE", help="Spread the work over a Dask cluster."),
@@ -71,7 +75,7 @@ def run(
     if resume and photons.nearest_isometry:
         raise InputError("--nearest-isometry needs the matrix; to resume the job, drop the flag.")
     matrix, state = (None, None) if resume else load_experiment(source, photons, device.settings())
-    found = run(
+    run_status = run(
         matrix,
         state,
         dir=folder,
@@ -84,11 +88,11 @@ def run(
         **device.keywords(),
         **engine.keywords(),
     )
-    say(f"{folder} holds {found.done:,} of {found.shots:,} shots")
+    say(f"{folder} holds {run_status.done:,} of {run_status.shots:,} shots")
 
 
 def status(folder: Folder = None, flag: FolderFlag = None) -> None:
-    """Show how far a run has come.
+    """Show the progress of a run.
 
     It lists the shots that are done, missing and damaged, the rate and the time left.
 
@@ -105,12 +109,12 @@ def collect(
     flag: FolderFlag = None,
     out: Out = None,
     partial: Annotated[
-        bool, Option("--partial", help="Take the shots that an unfinished run has.")
+        bool, Option("--partial", help="Accept an unfinished run, and use its shots so far.")
     ] = False,
     layout: Annotated[
         str | None,
         out_flag(
-            "--format", metavar="modes|occupations", help=f"{LAYOUT_HELP}  [default: as in run]"
+            "--format", metavar="modes|occupations", help=f"{LAYOUT_HELP}  [default: the run's]"
         ),
     ] = None,
 ) -> None:
@@ -124,10 +128,10 @@ def collect(
 
     folder = _one_folder(folder, flag)
     if out is not None:
-        found = reading.collect(folder, out, partial=partial, format=layout)
+        run_status = reading.collect(folder, out, partial=partial, format=layout)
     else:
         manifest = read_manifest(folder)
         with Destination(None, layout or manifest.fields["csv_format"]) as destination:
-            found, batches = reading.read_run(manifest, partial)
+            run_status, batches = reading.read_run(manifest, partial)
             destination.write(batches, Bar("", 1, enabled=False))
-    say(f"collected {found.done:,} of {found.shots:,} shots")
+    say(f"collected {run_status.done:,} of {run_status.shots:,} shots")

@@ -1,4 +1,4 @@
-"""``gpuboson selftest``."""
+"""The command ``gpuboson selftest``, which checks and times the engines."""
 
 import itertools
 from typing import Annotated
@@ -12,12 +12,15 @@ from .info import info
 
 def selftest(
     backend: Annotated[
-        str | None, Option(metavar="cuda|cpu|numpy", help="Test only this one, which must run.")
+        str | None,
+        Option(
+            metavar="cuda|cpu|numpy", help="Test only this engine, and fail if it is unavailable."
+        ),
     ] = None,
 ) -> None:
-    """Check and time every engine here.
+    """Check and time every engine that runs on this machine.
 
-    What it prints is fit to paste into a bug report.
+    You can paste its output into a bug report.
 
     Examples:
         gpuboson selftest --backend cpu

@@ -1,4 +1,4 @@
-"""``gpuboson validate`` and ``plot``."""
+"""The commands ``validate`` and ``plot``, which compare a device's events with its model."""
 
 import dataclasses
 import json
@@ -13,7 +13,7 @@ from .._model.shots import JobDescription
 from .device import DeviceOptions
 from .events import EventOptions, EventsFile, load_with_events, with_job
 from .help import events_flag, out_flag
-from .mistakes import places_checked
+from .mistakes import file_order_checked
 from .options import EngineOptions, InputOptions, MatrixOptions
 from .output import refuse_to_overwrite
 from .parsing import with_groups
@@ -34,10 +34,17 @@ def validate(
         Option("--fit", help="First fit the visibility, the efficiencies and the transmittances."),
     ] = False,
     seed: Annotated[
-        int | None, Option(metavar="S", help="Fixes the report.  [default: a fresh one, shown]")
+        int | None,
+        Option(
+            metavar="S", help="The seed of the report.  [default: a random one, which is printed]"
+        ),
     ] = None,
     level: Annotated[
-        float, Option(metavar="P", help="The highest chance that a true model is rejected.")
+        float,
+        Option(
+            metavar="P",
+            help="The significance level: the highest probability of rejecting a true model.",
+        ),
     ] = 0.01,
     budget: Annotated[
         float,
@@ -66,7 +73,8 @@ def validate(
     if picture is not None:
         refuse_to_overwrite(check_target(picture), [*source.files(), *device.files(), samples])
     job = load_with_events(source, photons, samples, events, device)
-    from .._validation.validate import validate  # a second of imports, which a refusal is spared
+    # This import takes a second, so it comes after the checks that may refuse the files.
+    from .._validation.validate import validate
 
     options = {"fit": fit, "rng": seed, "level": level, "budget": budget, "progress": True}
     keywords: dict[str, Any] = {**job.settings.keywords(), **options, **engine.keywords()}
@@ -95,7 +103,8 @@ def plot(
 ) -> None:
     """Draw a picture of some events, with no verdict.
 
-    With a matrix before their file, or one in it, it also draws what is expected.
+    If you name a matrix before the file of events, or that file stores one, the picture also shows
+    the expected values.
 
     Examples:
         gpuboson plot chip.xlsx shots.csv -n 4 -o shots.png
@@ -104,7 +113,7 @@ def plot(
 
     refuse_to_overwrite(check_target(out), [*source.files(), *device.files(), samples])
     if samples is None and source.matrix is not None and source == MatrixOptions(source.matrix):
-        with places_checked(MatrixOptions(), source.matrix, events.read):
+        with file_order_checked(MatrixOptions(), source.matrix, events.read):
             shots = events.load(source.matrix, modes)
         if shots.matrix is None:
             count = shots._description.modes or int(shots.modes.max(initial=0)) + 1

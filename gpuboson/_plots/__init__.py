@@ -1,1 +1,1 @@
-"""Pictures. They draw the numbers that they are given, and compute no physics."""
+"""Plots. These modules draw the numbers that they are given, and compute no physics."""

@@ -1,4 +1,4 @@
-"""Lays panels out as figures, and saves them."""
+"""Arranges panels into the figures of shots and of validation reports, and saves them."""
 
 from __future__ import annotations
 
@@ -27,11 +27,11 @@ def _figure_class() -> Any:
 
 
 def check_target(path: PathLike) -> Path:
-    """Refuses a picture that could not be saved, before any work."""
+    """Checks that a picture can be saved at `path`, so that no work is wasted. Returns the path."""
     path = as_path("path", path)
     empty_figure = _figure_class()()
-    endings = empty_figure.canvas.get_supported_filetypes()
-    if path.suffix.lower()[1:] not in endings:
+    extensions = empty_figure.canvas.get_supported_filetypes()
+    if path.suffix.lower()[1:] not in extensions:
         raise InputError(
             f"cannot tell a format from the name {path}; end it in .png, .pdf or .svg."
         )
@@ -40,13 +40,13 @@ def check_target(path: PathLike) -> Path:
 
 
 def _figure(path: PathLike | None, rows: int, columns: int) -> tuple[Any, Any]:
-    """Returns an empty figure and its axes. One that is only saved stays unknown to pyplot."""
-    make = _figure_class()
-    if path is None:  # for `show` and notebooks, pyplot must know of it
-        from matplotlib.pyplot import figure as make
+    """Returns an empty figure and its axes. pyplot manages the figure only if `path` is None."""
+    new_figure = _figure_class()
+    if path is None:  # `show` and notebooks display only the figures that pyplot manages
+        from matplotlib.pyplot import figure as new_figure
     else:
         check_target(path)
-    figure = make(figsize=(5.6 * columns, 3.8 * rows), layout="constrained")
+    figure = new_figure(figsize=(5.6 * columns, 3.8 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
@@ -77,11 +77,12 @@ def shots_figure(
 
 @dataclass(frozen=True)
 class ReportPicture:
-    """What the figure of a validation shows. Text in place of numbers says why they are left out.
+    """The data of a validation's figure. A string in place of data says why a panel is left out.
 
     Attributes:
-        probabilities: the outcomes of a small device, or else log q by the set of events.
-        evidence: as for `draw_evidence`.
+        probabilities: for a small device, the counts of its outcomes. For a larger one, the
+            log-probabilities that `panels.draw_probabilities` takes.
+        evidence: the log-likelihoods that `panels.draw_evidence` takes, of shape (events, 4).
     """
 
     verdict: str

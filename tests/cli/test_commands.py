@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._cli.permanent import sure_digits
+from gpuboson._cli.permanent import reliable_digits
 
 from ..oracles import permanent_by_definition
 
@@ -54,7 +54,7 @@ def test_permanent(cli, matrix):
     )
 
 
-def test_permanent_prints_only_the_digits_that_are_sure(cli):
+def test_permanent_prints_only_the_reliable_digits(cli):
     def printed(matrix):
         np.savetxt("a.txt", matrix, "%d")
         result = cli("permanent a.txt")
@@ -89,8 +89,8 @@ def test_permanent_prints_only_the_digits_that_are_sure(cli):
         (math.inf, math.inf, "inf"),
     ],
 )
-def test_sure_digits(value, error, text):
-    assert sure_digits(value, error) == text
+def test_reliable_digits(value, error, text):
+    assert reliable_digits(value, error) == text
 
 
 def test_info_and_version(cli, monkeypatch):
