@@ -1,7 +1,7 @@
 """Checks `validate` on seeded data sets: its false alarms, its intervals, its fits and its power.
 
-Each data set has its own Haar matrix. The rules of `validate` were settled on seeds below 20,000,
-and the figures come from those above.
+Each data set has its own Haar matrix. The tests of `validate` were tuned on seeds below 20,000,
+and the figures come from higher seeds.
 """
 
 import dataclasses
@@ -19,7 +19,13 @@ from gpuboson._validation.checks import failed_tests
 
 @dataclass(frozen=True)
 class Device:
-    """A kind of device. Its data sets have the `events` in turn, and a `transmittance` range."""
+    """A kind of device.
+
+    Attributes:
+        transmittance: the range from which each data set draws its own.
+        fewest: the fewest photons that an event may have.
+        events: the sizes of its data sets, which are used in turn.
+    """
 
     photons: int = 6
     modes: int = 30
@@ -59,10 +65,10 @@ FITTED = {
     "6 in 30, all photons": Device(6, 30, fewest=6, events=(6000,)),
 }
 
-Source = Callable[[np.ndarray, Device, int, int], Any]
+EventMaker = Callable[[np.ndarray, Device, int, int], Any]
 
 
-def photons(visibility: float = 1, transposed: bool = False) -> Source:
+def photons(visibility: float = 1, transposed: bool = False) -> EventMaker:
     def make(matrix: np.ndarray, device: Device, count: int, seed: int) -> gb.Samples:
         keywords = device.keywords(seed, visibility)
         chip = matrix.T if transposed else matrix
@@ -71,7 +77,7 @@ def photons(visibility: float = 1, transposed: bool = False) -> Source:
     return make
 
 
-def classical(intensities: Callable[..., np.ndarray]) -> Source:
+def classical(intensities: Callable[..., np.ndarray]) -> EventMaker:
     """Returns a sampler whose photons land one by one, by the `intensities` of each trial."""
 
     def make(matrix: np.ndarray, device: Device, count: int, seed: int) -> np.ndarray:
@@ -106,9 +112,11 @@ RIVALS = {
 }
 
 
-def judged(source: Source, device: Device, seed: int, count: int | None = None) -> gb.Report:
+def validated(
+    make_events: EventMaker, device: Device, seed: int, count: int | None = None
+) -> gb.Report:
     matrix = gb.haar_unitary(device.modes, rng=seed)
-    events = source(matrix, device, count or device.events[seed % len(device.events)], seed)
+    events = make_events(matrix, device, count or device.events[seed % len(device.events)], seed)
     return gb.validate(matrix, device.photons, events, rng=10**6 + seed, **device.keywords(seed))
 
 
@@ -118,13 +126,13 @@ def alarms(report: gb.Report) -> list[bool]:
 
 
 def covers(report: gb.Report, visibility: float) -> float:
-    """Whether its interval holds the visibility, and NaN if it gives none."""
+    """Whether its interval contains the visibility, and NaN if it gives none."""
     estimate, low, high = report.indistinguishability
     return np.nan if np.isnan(estimate) else low <= visibility <= high
 
 
 def shares(rows: list[list[Any]]) -> Iterator[str]:
-    """Yields each column's mean. One with gaps also says how many entries it has."""
+    """Yields each column's mean. For a column with NaNs, it also says how many entries count."""
     for column in np.array(rows, float).T:
         known = column[~np.isnan(column)]
         of = "" if len(known) == len(column) else f" of {len(known)}"
@@ -137,37 +145,37 @@ def false_alarms(seeds: range) -> None:
         "False alarms at 1%",
         "At 5%",
         "A rival favoured",
-        "Intervals that hold 1",
-        "That hold a visibility of 0.3 to 0.9",
+        "Intervals that contain 1",
+        "That contain a visibility of 0.3 to 0.9",
     )
     for name, device in DEVICES.items():
         rows = []
         for seed in seeds:
-            report = judged(photons(), device, seed)
+            report = validated(photons(), device, seed)
             visibility = np.random.default_rng([seed, 2]).uniform(0.3, 0.9)
-            lower = covers(judged(photons(visibility), device, seed), visibility)
+            lower = covers(validated(photons(visibility), device, seed), visibility)
             wrong = report.favoured != "indistinguishable"
             rows.append([*alarms(report), wrong, covers(report, 1), lower])
         print_row([name, *shares(rows)])
 
 
 def fitted(device: Device, seed: int) -> tuple[list[Any], float]:
-    """Returns a fit's alarms and what its intervals hold, and the error of its visibility."""
+    """Returns a fit's alarms and what its intervals contain, and the error of its visibility."""
     rng, n = np.random.default_rng([seed, 3]), device.photons
     visibility, matrix = rng.uniform(0.7, 0.95), gb.haar_unitary(device.modes, rng=seed)
     true = device.keywords(seed, visibility)
     if (transmittance := true["noise"].transmittance) < 1:
         each = transmittance * rng.uniform(0.7, 1.3, device.modes)
         true["noise"] = dataclasses.replace(true["noise"], transmittance=each)
-    told = true["detectors"]
-    true["detectors"] = dataclasses.replace(told, efficiency=rng.uniform(0.6, 1, device.modes))
+    declared = true["detectors"]
+    true["detectors"] = dataclasses.replace(declared, efficiency=rng.uniform(0.6, 1, device.modes))
     events = gb.sample(matrix, n, shots=device.events[0], rng=seed, **true)
-    report = gb.validate(matrix, n, events, detectors=told, fit=True, rng=10**6 + seed)
+    report = gb.validate(matrix, n, events, detectors=declared, fit=True, rng=10**6 + seed)
     _, low, high = (matrix[np.triu_indices(n, 1)] for matrix in report.visibilities)
     pairs = np.mean((low <= visibility) & (visibility <= high))
-    accused = any("stands out" in note for note in report.notes)
+    stands_out = any("stands out" in note for note in report.notes)
     error = abs(report.indistinguishability.estimate - visibility)
-    return [*alarms(report), covers(report, visibility), pairs, accused], error
+    return [*alarms(report), covers(report, visibility), pairs, stands_out], error
 
 
 def fits(seeds: range) -> None:
@@ -176,9 +184,9 @@ def fits(seeds: range) -> None:
         "Events",
         "False alarms at 1%",
         "At 5%",
-        "Intervals that hold the visibility",
-        "That hold a pair's",
-        "A sound source accused",
+        "Intervals that contain the visibility",
+        "That contain a pair's",
+        "A good source said to stand out",
         "Error of the visibility, 9 times in 10",
     )
     for name, device in FITTED.items():
@@ -187,12 +195,12 @@ def fits(seeds: range) -> None:
         print_row([name, f"{device.events[0]:,}", *shares(list(rows)), error])
 
 
-def events_to_reject(source: Source, device: Device, seeds: range) -> str:
-    """The least of 10, 20, 50, ... events with which nine data sets in ten are rejected."""
+def events_to_reject(make_events: EventMaker, device: Device, seeds: range) -> str:
+    """Returns the least of 10, 20, 50, ... events that reject nine data sets in ten."""
     for count in (step * 10**power for power in range(1, 6) for step in (1, 2, 5)):
         passed = 0
         for seed in seeds:
-            passed += judged(source, device, seed, count).consistent
+            passed += validated(make_events, device, seed, count).consistent
             if passed > len(seeds) // 10:
                 break
         else:
@@ -200,19 +208,23 @@ def events_to_reject(source: Source, device: Device, seeds: range) -> str:
     return "more"
 
 
-def power(seeds: range, rivals: dict[str, Source]) -> None:
+def power(seeds: range, rivals: dict[str, EventMaker]) -> None:
     devices = {name: DEVICES[name] for name in ("ideal", "collision-free")}
     devices["4 in 8, transmittance 0.1, all trials"] = Device(4, 8, (0.1, 0.1))
     print_header("Events that reject it 9 times in 10", *devices)
-    for name, source in rivals.items():
-        print_row([name, *(events_to_reject(source, own, seeds) for own in devices.values())])
+    for name, make_events in rivals.items():
+        print_row(
+            [name, *(events_to_reject(make_events, device, seeds) for device in devices.values())]
+        )
 
 
 def large(seeds: range, counts: list[int]) -> None:
     print_header("Mean-field light", "Events", "Rejected", "Called CONSISTENT")
     for (name, device), events in itertools.product(LARGE.items(), counts):
-        reports = (judged(MEAN_FIELD, device, seed, events) for seed in seeds)
-        rows = [[not own.consistent, own.consistent and own.conclusive] for own in reports]
+        reports = (validated(MEAN_FIELD, device, seed, events) for seed in seeds)
+        rows = [
+            [not report.consistent, report.consistent and report.conclusive] for report in reports
+        ]
         print_row([name, f"{events:,}", *shares(rows)])
 
 

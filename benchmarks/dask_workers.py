@@ -1,4 +1,4 @@
-"""Measures what a second one-thread Dask worker gains, beside what a second thread does.
+"""Measures the speed-up from a second one-thread Dask worker, and that from a second thread.
 
 It also measures what a frozen worker costs, against a cluster that never had that worker.
 """
@@ -25,9 +25,10 @@ def on_cluster(client: Client, matrix: Complexes, shots: int) -> float:
 
 
 def with_workers(count: int, matrix: Complexes, shots: int, freeze: bool = False) -> float:
-    """Each run has a cluster of its own, since even an idle one takes processor time.
+    """Returns the seconds that a run takes on a new cluster of `count` workers.
 
-    If `freeze`, one worker is stopped half a second into the run, and stays so.
+    Each run has a cluster of its own, since even an idle one takes processor time. If `freeze`,
+    one worker is stopped half a second into the run, and stays stopped.
     """
     ports = {"dashboard_address": "127.0.0.1:0"}
     cluster = LocalCluster(
@@ -39,24 +40,24 @@ def with_workers(count: int, matrix: Complexes, shots: int, freeze: bool = False
     )
     with cluster, Client(cluster) as client:
         on_cluster(client, matrix[:, :18], 100)  # the workers import gpuboson
-        victim = min(client.run(os.getpid).values())
-        freezer = threading.Timer(0.5, os.kill, (victim, signal.SIGSTOP))
+        frozen_pid = min(client.run(os.getpid).values())
+        freezer = threading.Timer(0.5, os.kill, (frozen_pid, signal.SIGSTOP))
         if freeze:
             freezer.start()
         try:
             return on_cluster(client, matrix, shots)
         finally:
             freezer.cancel()
-            os.kill(victim, signal.SIGCONT)
+            os.kill(frozen_pid, signal.SIGCONT)
 
 
 def with_threads(count: int, matrix: Complexes, shots: int) -> float:
     return seconds(lambda: gb.sample(matrix, shots=shots, rng=1, backend="cpu", threads=count))
 
 
-def gain(rounds: list[dict[int, float]]) -> str:
-    gains = [times[1] / times[2] for times in rounds]
-    return f"{statistics.median(gains):.2f}x ({min(gains):.2f} to {max(gains):.2f})"
+def speed_up(rounds: list[dict[int, float]]) -> str:
+    ratios = [times[1] / times[2] for times in rounds]
+    return f"{statistics.median(ratios):.2f}x ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def main() -> None:
@@ -65,7 +66,7 @@ def main() -> None:
     options = parser.parse_args()
     print(machine())
     print_header(
-        *("Job", "One worker, s", "Two workers, s", "Gain", "Gain of two threads, no Dask"),
+        *("Job", "One worker, s", "Two workers, s", "Speed-up", "Speed-up of two threads, no Dask"),
         "Two workers, one frozen, s",
     )
     for photons, shots in [(24, 1)] if options.tiny else [(20, 4000), (32, 1)]:
@@ -79,7 +80,7 @@ def main() -> None:
         name = f"{photons} photons, {shots:,} shot{'s' * (shots > 1)}"
         medians = [statistics.median(times[n] for times in workers) for n in (1, 2)]
         with_frozen = f"{figure(statistics.median(frozen))} (at most {figure(max(frozen))})"
-        print_row([name, *map(figure, medians), gain(workers), gain(threads), with_frozen])
+        print_row([name, *map(figure, medians), speed_up(workers), speed_up(threads), with_frozen])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Times real devices: overlaps beside ideal photons, and rare coincidences beside Perceval."""
+"""Times real devices: overlaps against ideal photons, and rare coincidences against Perceval."""
 
 import functools
 
@@ -14,11 +14,11 @@ from gpuboson._base.types import Floats
 
 SOURCE = {"brightness": 0.9, "g2": 0.01, "indistinguishability": 0.93, "transmittance": 0.7}
 
-Case = tuple[str, Job, str, Job]  # the job, ours, and what it is compared with
+Case = tuple[str, Job, str, Job]  # its name, our job, and the name and job to compare it with
 
 
 def visibilities(sources: int) -> Floats:
-    """Those of photons whose delays differ. The overlaps have full rank."""
+    """Returns the visibilities of photons whose delays differ. The overlaps have full rank."""
     delays = np.random.default_rng(1).normal(0, 0.1, sources)
     return 0.95 * np.exp(-(np.subtract.outer(delays, delays) ** 2))
 
@@ -32,16 +32,16 @@ def with_overlaps(photons: int, modes: int, shots: int) -> Case:
     return f"{shots} shots of {photons}/{modes}, full-rank overlaps", ours, "ideal photons", ideal
 
 
-def processor(photons: int, modes: int, least: int, **noise: float) -> pcvl.Processor:
+def processor(photons: int, modes: int, min_photons: int, **noise: float) -> pcvl.Processor:
     circuit = pcvl.Unitary(pcvl.Matrix(gb.haar_unitary(modes, rng=1)))
-    made = pcvl.Processor("CliffordClifford2017", circuit, noise=pcvl.NoiseModel(**noise))
-    made.with_input(pcvl.BasicState([1] * photons + [0] * (modes - photons)))
-    made.min_detected_photons_filter(least)
-    return made
+    program = pcvl.Processor("CliffordClifford2017", circuit, noise=pcvl.NoiseModel(**noise))
+    program.with_input(pcvl.BasicState([1] * photons + [0] * (modes - photons)))
+    program.min_detected_photons_filter(min_photons)
+    return program
 
 
 def coincidences(shots: int, visibility: float = 1) -> Case:
-    """Identical photons are drawn from the list of their outcomes, and others by trials."""
+    """With a visibility of 1 the job is enumerated. With a lower one it runs trials."""
     noise = {"transmittance": 0.08, "indistinguishability": visibility}
     theirs = processor(6, 12, 6, **noise)
     for mode in range(12):
@@ -62,31 +62,38 @@ def coincidences(shots: int, visibility: float = 1) -> Case:
     return name, ours, "Perceval", lambda: theirs.samples(shots)
 
 
-def translated(name: str, made: pcvl.Processor, shots: int) -> Case:
+def translated(name: str, program: pcvl.Processor, shots: int) -> Case:
     name = f"`gb.perceval.sample`: {shots:,} shots of {name}"
-    return name, lambda: gb.perceval.sample(made, shots), "Perceval", lambda: made.samples(shots)
+    return (
+        name,
+        lambda: gb.perceval.sample(program, shots),
+        "Perceval",
+        lambda: program.samples(shots),
+    )
 
 
 def states_alone(photons: int, modes: int, shots: int) -> Case:
     """Times only the making of Perceval's states, from shots that are already drawn."""
-    made = processor(photons, modes, 0, **SOURCE)
+    program = processor(photons, modes, 0, **SOURCE)
     drawn = gb.sample(gb.haar_unitary(modes, rng=1), photons, shots=shots, noise=gb.Noise(**SOURCE))
     return (
         f"Only Perceval's states for those of {photons}/{modes}",
         lambda: exqalibur.BSSamples(fock_states(drawn.modes, modes)),
         "Perceval",
-        lambda: made.samples(shots),
+        lambda: program.samples(shots),
     )
 
 
 def heralded_cnot() -> pcvl.Processor:
-    made = pcvl.Processor("CliffordClifford2017", pcvl.catalog["heralded cnot"].build_experiment())
-    made.with_input(pcvl.BasicState([0, 1, 1, 0]))
-    made.min_detected_photons_filter(2)
-    return made
+    program = pcvl.Processor(
+        "CliffordClifford2017", pcvl.catalog["heralded cnot"].build_experiment()
+    )
+    program.with_input(pcvl.BasicState([0, 1, 1, 0]))
+    program.min_detected_photons_filter(2)
+    return program
 
 
-def exact_laws(sources: int, clicks: int) -> dict[str, Job]:
+def exact_results(sources: int, clicks: int) -> dict[str, Job]:
     matrix = gb.haar_unitary(60, columns=sources, rng=1)
     noise = gb.Noise(**SOURCE | {"transmittance": 0.1}, visibilities=visibilities(sources))
     clicking = gb.Detectors(0.9, 1e-5, threshold=True)
@@ -122,7 +129,7 @@ def main() -> None:
         states_alone(10, 100, shots),
     ]
     print(machine())
-    print_header("Job (photons/modes)", "Ours, ms", "Beside", "Its ms", "Ratio")
+    print_header("Job (photons/modes)", "Ours, ms", "Compared with", "Its ms", "Ratio")
     for name, ours, peer, theirs in cases:
         times = take_turns({"ours": ours, "theirs": theirs}, rounds)
         ratio = f"{figure(times['theirs'] / times['ours'])}x"
@@ -130,7 +137,7 @@ def main() -> None:
 
     sources, clicks = (4, 3) if tiny else (12, 8)
     print_header(f"{sources} noisy sources in 60 modes, transmittance 0.1", "ms")
-    for name, time in take_turns(exact_laws(sources, clicks), min(rounds, 3)).items():
+    for name, time in take_turns(exact_results(sources, clicks), min(rounds, 3)).items():
         print_row([name, figure(1e3 * time)])
 
 

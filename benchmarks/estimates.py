@@ -1,4 +1,7 @@
-"""Measures `estimate` against the real time, scattershot against a fixed input, and the moments."""
+"""Compares `estimate` with the real time, and scattershot with a fixed input.
+
+It also times `mean_occupations` and `correlations`.
+"""
 
 import functools
 
@@ -10,24 +13,26 @@ import gpuboson as gb
 def main() -> None:
     tiny = arguments(__doc__).parse_args().tiny
     print(machine())
-    print_header("Photons", "Estimate over real time, m = n", "The same, m = n^2")
+    print_header("Photons", "Estimate / real time, m = n", "The same, m = n^2")
     for n in [8] if tiny else [16, 20, 24, 28]:
         ratios = []
         for m in n, n * n:
             shots = 2 if tiny else max(2, int(2 ** (28 - n) * (n - 14) ** (1.3 * (m == n))))
-            matrix, guess = gb.haar_unitary(m, rng=1), gb.estimate(n, m, shots=shots).seconds
+            matrix, predicted = gb.haar_unitary(m, rng=1), gb.estimate(n, m, shots=shots).seconds
             ratios.append(
-                guess / seconds(functools.partial(gb.sample, matrix, n, shots=shots, rng=1))
+                predicted / seconds(functools.partial(gb.sample, matrix, n, shots=shots, rng=1))
             )
         print_row([n, *(f"{ratio:.2f}" for ratio in ratios)])
 
-    print_header("Photons, modes", "Scattershot over a fixed input, without set-up")
+    print_header("Photons, modes", "Time of scattershot / a fixed input, without set-up")
     for n, m, shots in (
         [(4, 16, 10)] if tiny else [(4, 16, 400_000), (10, 100, 30_000), (20, 256, 50)]
     ):
         matrix, states = gb.haar_unitary(m, rng=1), {"fixed": n, "scattershot": gb.Scattershot(n)}
         samplers = {name: gb.Sampler(matrix, state, rng=1) for name, state in states.items()}
-        jobs = {name: functools.partial(one.sample, shots) for name, one in samplers.items()}
+        jobs = {
+            name: functools.partial(sampler.sample, shots) for name, sampler in samplers.items()
+        }
         times = take_turns(jobs, 1 if tiny else 9)
         print_row([f"{n}, {m}", f"{times['scattershot'] / times['fixed']:.2f}x"])
 

@@ -1,4 +1,4 @@
-"""Times the readers beside a library that only parses the same file, and measures their memory."""
+"""Times the readers against libraries that only parse the same files, and measures memory."""
 
 import functools
 import json
@@ -51,7 +51,7 @@ def main() -> None:
     square, many = f"{side:,} x {side:,}", f"{count:,} events of 5 photons"
     pairs = np.dstack([u.real, u.imag])
     print(machine())
-    print_header("File", "Seconds", "Time over the library's", "Peak memory")
+    print_header("File", "Seconds", "Time / the library's", "Peak memory")
     for case in (
         (f"{square}, `savetxt`", lambda path: np.savetxt(path, u), gb.load_matrix, "numpy.loadtxt"),
         (f"{square}, JSON pairs", as_json(pairs), gb.load_matrix, "json.loads"),

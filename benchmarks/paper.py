@@ -1,4 +1,4 @@
-"""Measures and plots what the paper claims, and our time beside the peers'.
+"""Measures and plots what the paper claims, and our time against Perceval's and Piquasso's.
 
 It writes paper.png and peers.png, by default into docs/.
 """
@@ -18,8 +18,8 @@ import gpuboson as gb
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7"  # Okabe and Ito's
 
 
-def least(job: Job) -> float:
-    """The best of a few runs, or the only one of a long job."""
+def best_seconds(job: Job) -> float:
+    """Returns the shortest time of a few runs. A long job runs only once."""
     first = seconds(job)
     return min([first] + [seconds(job) for _ in range(4 if first < 0.3 else 0)])
 
@@ -36,8 +36,8 @@ def line(axes: Any, x: Any, y: Any, label: str, index: int = 0) -> None:
     print(f"{label}: " + ", ".join(f"{a}: {b:.3g}" for a, b in zip(x, y, strict=True)), flush=True)
 
 
-def law(axes: Any, x: Any, y: Any, through: float | None, label: str) -> None:
-    """The paper's law, scaled to pass `through` our last point."""
+def prediction(axes: Any, x: Any, y: Any, through: float | None, label: str) -> None:
+    """Draws what the paper predicts. If `through` is given, the curve is scaled to end there."""
     y = np.array(y, float) * np.ones(len(x))
     axes.plot(x, y * (through / y[-1] if through else 1), "k--", linewidth=1, label=label)
 
@@ -47,7 +47,7 @@ def against_photons(axes: Any, tiny: bool) -> None:
     times = [shot_seconds(k, k * k) for k in n]
     line(axes, n, times, "m = n\u00b2")
     line(axes, n, [shot_seconds(k, k) for k in n], "m = n", 1)
-    law(axes, n, n * 2.0**n, times[-1], "n 2\u207f")
+    prediction(axes, n, n * 2.0**n, times[-1], "n 2\u207f")
     axes.set(
         title="Time against photons", xlabel="photons, n", ylabel="seconds a shot", yscale="log"
     )
@@ -57,7 +57,7 @@ def against_modes(axes: Any, tiny: bool) -> None:
     m = np.array([20, 40] if tiny else [30, 100, 300, 1000, 3000, 10_000, 30_000])
     for index, n in enumerate((6, 12)):
         line(axes, m, times := [shot_seconds(n, modes) for modes in m], f"n = {n}", index)
-    law(axes, m, m, times[-1], "m n\u00b2")
+    prediction(axes, m, m, times[-1], "m n\u00b2")
     axes.set(
         title="Time against modes",
         xlabel="modes, m",
@@ -68,7 +68,7 @@ def against_modes(axes: Any, tiny: bool) -> None:
 
 
 def sum_seconds(function: Any, rows: int, n: int) -> float:
-    return least(
+    return best_seconds(
         functools.partial(function, gb.haar_unitary(2 * n, rng=1)[:rows, :n], backend="cpu")
     )
 
@@ -81,7 +81,7 @@ def in_permanents(axes: Any, tiny: bool) -> None:
         [shot_seconds(k, 20 * k * k) / sum_seconds(gb.permanent, k, k) for k in n],
         "one shot, m = 20 n\u00b2",
     )
-    law(axes, n, 2, None, "the paper's two")
+    prediction(axes, n, 2, None, "the paper's two")
     axes.set(
         title="A shot's cost in permanents",
         xlabel="photons, n",
@@ -96,7 +96,7 @@ def minors_cost(axes: Any, tiny: bool) -> None:
         sum_seconds(gb.permanent_minors, k - 1, k) / sum_seconds(gb.permanent, k, k) for k in n
     ]
     line(axes, n, ratios, "all k minors")
-    law(axes, n, 1.25, None, "25% more")
+    prediction(axes, n, 1.25, None, "25% more")
     axes.set(title="Lemma 2", xlabel="k", ylabel="minors over one permanent", ylim=(0, 2.5))
 
 
@@ -106,9 +106,9 @@ def a_against_b(axes: Any, tiny: bool) -> None:
         functools.partial(gb.reference.sample_algorithm_a, gb.haar_unitary(30, rng=1), k, rng=1)
         for k in n
     ]
-    line(axes, n, times := [least(job) for job in jobs], "Algorithm A", 1)
+    line(axes, n, times := [best_seconds(job) for job in jobs], "Algorithm A", 1)
     line(axes, n, [shot_seconds(k, 30) for k in n], "Algorithm B")
-    law(axes, n, n * 3.0**n, times[-1], "n 3\u207f")
+    prediction(axes, n, n * 3.0**n, times[-1], "n 3\u207f")
     axes.set(
         title="A against B, in 30 modes", xlabel="photons, n", ylabel="seconds a shot", yscale="log"
     )
@@ -128,7 +128,7 @@ def collisions(axes: Any, tiny: bool) -> None:
         bounds.append(np.mean([gb.collision_bound(u) for u in matrices]))
     line(axes, m, rates, "shots with a collision")
     line(axes, m, bounds, "collision_bound", 1)
-    law(axes, m, n * (n - 1) / (m + 1), None, "n (n \u2212 1) / (m + 1)")
+    prediction(axes, m, n * (n - 1) / (m + 1), None, "n (n \u2212 1) / (m + 1)")
     axes.set(
         title="Collisions of 8 photons",
         xlabel="modes, m",
@@ -138,7 +138,7 @@ def collisions(axes: Any, tiny: bool) -> None:
     )
 
 
-def beside_peers(axes: Any, tiny: bool) -> None:
+def against_peers(axes: Any, tiny: bool) -> None:
     n, matrix = [2, 3] if tiny else range(4, 27, 2), gb.haar_unitary(8 if tiny else 256, rng=1)
     line(axes, n, [shot_seconds(k, len(matrix)) for k in n], "gpuboson")
     line(
@@ -153,7 +153,7 @@ def beside_peers(axes: Any, tiny: bool) -> None:
         line(
             axes,
             list(sides),
-            [least(side.job) / side.count for side in sides.values()],
+            [best_seconds(side.job) / side.count for side in sides.values()],
             name,
             index,
         )
@@ -192,7 +192,7 @@ def main() -> None:
             collisions,
         ]
         draw(panels, 3, folder / "paper.png", options.tiny)
-        draw([beside_peers], 1, folder / "peers.png", options.tiny)
+        draw([against_peers], 1, folder / "peers.png", options.tiny)
 
 
 if __name__ == "__main__":

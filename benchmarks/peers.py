@@ -1,7 +1,8 @@
-"""Times gpuboson beside its peers, on the same matrices and cores, and prints ratios.
+"""Times gpuboson and its peers (Perceval, Piquasso and The Walrus), and prints the ratios.
 
-Each peer is called in its fastest way. Set-up is left out on both sides, but for the small calls:
-there each call has a new matrix, so set-up is most of the job.
+Both sides get the same matrices and cores, and each peer is called by its fastest method. Set-up is
+left out on both sides, except in the small calls: there each call has a new matrix, so set-up is
+most of the job.
 """
 
 import functools
@@ -27,7 +28,7 @@ from gpuboson._sums.plan import MatrixOutline, plan_shot
 
 @dataclass
 class Side:
-    """A job that does `count` units of work, such as shots."""
+    """One side of a comparison: a job that makes `count` results, such as shots."""
 
     job: Job
     count: int = 1
@@ -35,13 +36,15 @@ class Side:
 
 @dataclass
 class Case:
+    """One row of the table: our side on each engine and precision, and the peer's."""
+
     name: str
     ours: Side
     peer: str
-    ways: list[Side]  # of calling the peer; the fastest counts
+    peer_calls: list[Side]  # the methods of calling the peer, of which the fastest counts
     mixed: Side | None = None
     cuda: Side | None = None
-    arithmetic: float = 0  # the floating-point instructions of one unit of work, on a GPU
+    arithmetic: float = 0  # the floating-point instructions for one result, on a GPU
 
 
 def perceval_shots(matrix: Complexes, photons: int, shots: int) -> Side:
@@ -95,12 +98,15 @@ def sampling(photons: int, modes: int, peer: str, shots: int) -> Case:
 
 def permanent(n: int) -> Case:
     matrix = np.ascontiguousarray(gb.haar_unitary(2 * n, rng=1)[:n, :n])
-    ways = [
+    peer_calls = [
         Side(lambda method=method: exqalibur.permanent_cx(matrix, method))
         for method in ("glynn", "ryser")
     ]
     case = Case(
-        f"{n} x {n} permanent", Side(lambda: gb.permanent(matrix, backend="cpu")), "Perceval", ways
+        f"{n} x {n} permanent",
+        Side(lambda: gb.permanent(matrix, backend="cpu")),
+        "Perceval",
+        peer_calls,
     )
     if cards():
         case.cuda, case.arithmetic = (
@@ -120,7 +126,7 @@ def probabilities(photons: int, modes: int, count: int) -> Case:
     )
     naive.set_circuit(pcvl.Unitary(pcvl.Matrix(matrix)))
     naive.set_input_state(pcvl.BasicState(state))
-    ways = [  # the bare permanents, which leave the factorials out, and Perceval's own interface
+    peer_calls = [  # the bare permanents, without the factorials, and Perceval's own interface
         Side(
             lambda: [exqalibur.permanent_cx(block, "glynn") for block in columns[shots.modes]],
             count,
@@ -128,10 +134,12 @@ def probabilities(photons: int, modes: int, count: int) -> Case:
         Side(lambda: [naive.probability(output) for output in states], len(states)),
     ]
     ours = Side(lambda: gb.probability(matrix, photons, outputs, backend="cpu"), count)
-    return Case(f"`probability`, {count:,} outputs of {photons} photons", ours, "Perceval", ways)
+    return Case(
+        f"`probability`, {count:,} outputs of {photons} photons", ours, "Perceval", peer_calls
+    )
 
 
-def maximum_likelihood(photons: int, modes: int) -> Case:
+def full_distribution(photons: int, modes: int) -> Case:
     matrix, state = gb.haar_unitary(modes, rng=1), [1] * photons + [0] * (modes - photons)
 
     def slos() -> dict[tuple[int, ...], float]:
@@ -177,6 +185,7 @@ def ensemble(size: int, count: int) -> list[Complexes]:
 
 
 def calls_of(call: Callable[[Complexes], object], matrices: list[Complexes]) -> Side:
+    """Returns the side that makes one call for each matrix."""
     call(matrices[0])  # it may import or compile
     return Side(lambda: [call(matrix) for matrix in matrices], len(matrices))
 
@@ -192,12 +201,12 @@ def small_samples(photons: int, modes: int, shots: int, calls: int) -> Case:
         return sampler.samples(shots)
 
     ours = calls_of(lambda matrix: gb.sample(matrix, photons, shots=shots), matrices)
-    ways = [
+    peer_calls = [
         calls_of(lambda matrix: peer(matrix, exqalibur.Clifford2017()), matrices),
         calls_of(lambda matrix: peer(matrix, reused), matrices),
     ]
     name = f"`sample`, a new matrix each call, {photons} photons, {modes} modes, {shots} shots"
-    return Case(name, ours, "Perceval", ways)
+    return Case(name, ours, "Perceval", peer_calls)
 
 
 def one_probability(photons: int, modes: int, calls: int) -> Case:
@@ -220,17 +229,17 @@ def small_permanents(n: int, count: int, as_stack: bool) -> Case:
     import thewalrus
 
     matrices = ensemble(n, count)
-    ways = [
+    peer_calls = [
         calls_of(functools.partial(thewalrus.perm, method=method), matrices)
         for method in ("bbfg", "ryser")
     ]
     if not as_stack:
         return Case(
-            f"One {n} x {n} permanent", calls_of(gb.permanent, matrices), "The Walrus", ways
+            f"One {n} x {n} permanent", calls_of(gb.permanent, matrices), "The Walrus", peer_calls
         )
     stack = np.array(matrices)
     ours = Side(lambda: gb.permanent(stack), count)
-    return Case(f"A stack of {count:,} {n} x {n} permanents", ours, "The Walrus", ways)
+    return Case(f"A stack of {count:,} {n} x {n} permanents", ours, "The Walrus", peer_calls)
 
 
 def cases(tiny: bool) -> Iterator[Callable[[], Case]]:
@@ -244,7 +253,7 @@ def cases(tiny: bool) -> Iterator[Callable[[], Case]]:
     yield lambda: sampling(size(24, 6), size(24, 6), "Piquasso", size(10, 2))
     yield lambda: permanent(size(26, 8))
     yield lambda: probabilities(12, 144, size(10_000, 20))
-    yield lambda: maximum_likelihood(size(6, 2), 16)
+    yield lambda: full_distribution(size(6, 2), 16)
     yield lambda: noisy(size(20, 6), 60, size(1000, 10))
     yield lambda: as_backend(size(20, 6), 256, size(50, 5))
     yield lambda: small_samples(4, 8, 10, size(1000, 5))
@@ -266,17 +275,19 @@ def measure(case: Case, rounds: int) -> list[str]:
         "ours": case.ours,
         "mixed": case.mixed,
         "cuda": case.cuda,
-        **dict(enumerate(case.ways)),
+        **dict(enumerate(case.peer_calls)),
     }
     jobs = {name: side.job for name, side in sides.items() if side}
-    each = {name: time / sides[name].count for name, time in take_turns(jobs, rounds).items()}
-    peer = min(each[index] for index in range(len(case.ways)))
-    ratios = {name: f"{figure(peer / time)}x" for name, time in each.items()}
+    seconds_each = {
+        name: time / sides[name].count for name, time in take_turns(jobs, rounds).items()
+    }
+    peer = min(seconds_each[index] for index in range(len(case.peer_calls)))
+    ratios = {name: f"{figure(peer / time)}x" for name, time in seconds_each.items()}
     cuda = "" if cards() else "no GPU"
     if case.cuda:
-        share = case.arithmetic / each["cuda"] / sum(card.peak() for card in cards())
+        share = case.arithmetic / seconds_each["cuda"] / sum(card.peak() for card in cards())
         cuda = f"{ratios['cuda']}, {share:.0%} of peak"
-    ours = figure(1e3 * each["ours"])
+    ours = figure(1e3 * seconds_each["ours"])
     return [
         case.name,
         ours,

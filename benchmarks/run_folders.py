@@ -1,4 +1,4 @@
-"""Measures what `gpuboson run` costs over `gpuboson sample`, on jobs of about a minute."""
+"""Measures how much longer `gpuboson run` takes than `sample`, on jobs of about a minute."""
 
 import contextlib
 import signal
@@ -15,7 +15,7 @@ TURN_SECONDS = 0.5
 
 
 def share_the_machine(commands: list[list[str]]) -> list[float]:
-    """Runs the commands in short turns, the others stopped, and returns the time each has had.
+    """Runs one command at a time, in short turns, and returns the total time of each.
 
     A machine's speed can drift by more in a minute than the commands differ.
     """
@@ -55,14 +55,14 @@ def compare(flags: str) -> None:
     print_row([f"`{flags}`", figure(sample), figure(run), *changes])
 
 
-def shots_in(wanted: float, photons: int) -> int:
-    """The shots that take `wanted` seconds, to two digits, by a trial of a twentieth of that."""
+def shots_in(duration: float, photons: int) -> int:
+    """Returns how many shots take `duration` seconds, to two digits, by timing a twentieth."""
     sampler = gb.Sampler(gb.haar_unitary(photons**2, columns=photons, rng=0), backend="cpu")
     started, made = time.perf_counter(), 0
     batches = sampler.batches(10**12)
-    while (elapsed := time.perf_counter() - started) < wanted / 20 or not made:
+    while (elapsed := time.perf_counter() - started) < duration / 20 or not made:
         made += len(next(batches))
-    return int(float(f"{made * wanted / elapsed:.2g}"))
+    return int(float(f"{made * duration / elapsed:.2g}"))
 
 
 def main() -> None:

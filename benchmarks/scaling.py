@@ -16,7 +16,7 @@ def shot_seconds(photons: int, modes: int, shots: int, rounds: int = 5) -> float
 
 
 def peak_megabytes(flags: str) -> float:
-    """The most memory that `gpuboson sample` takes with these flags."""
+    """Returns the peak memory that `gpuboson sample` takes with these flags."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "gpuboson", "sample", *flags.split(), "--seed", "1"]
         process = subprocess.Popen(
@@ -44,11 +44,13 @@ def main() -> None:
         print_row([f"`gpuboson sample {flags} --out a.csv`", figure(peak_megabytes(flags))])
 
     print_header("Photons, in 2,000 modes", "ms a shot", "Growth for each photon")
-    before = None
+    previous = None
     for photons in range(4, 8, 2) if tiny else range(18, 32, 2):
         time = shot_seconds(photons, 2000, 2 if tiny else max(3, 2 ** (27 - photons)))
-        print_row([photons, figure(1e3 * time), f"{(time / before) ** 0.5:.2f}x" if before else ""])
-        before = time
+        print_row(
+            [photons, figure(1e3 * time), f"{(time / previous) ** 0.5:.2f}x" if previous else ""]
+        )
+        previous = time
 
     print_header("Photons, modes", "Precision", "Shots", "Mean seconds a shot", "Least", "Most")
     photons, modes, shots = (8, 12, 2) if tiny else (40, 60, 12)

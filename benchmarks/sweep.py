@@ -1,4 +1,4 @@
-"""Times shallow meshes and inputs in few modes, beside our own dense sums and Perceval.
+"""Times the sweep on shallow meshes and repeated inputs, against Glynn's formula and Perceval.
 
 It writes sweep.png, by default into docs/.
 """
@@ -42,7 +42,8 @@ class Case(NamedTuple):
     shots: int  # of a call that takes some tenths of a second
 
     @property
-    def suits_signs(self) -> bool:
+    def is_small(self) -> bool:
+        """Whether it is quick enough to be timed without the sweep too."""
         return sum(self.state) <= 30
 
 
@@ -60,14 +61,14 @@ def cases(tiny: bool) -> Iterator[Case]:
         yield Case(f"{state} in {modes} modes", matrix, state + [0] * (modes - len(state)), shots)
 
 
-def with_signs(matrix: Complexes, state: list[int]) -> gb.Sampler:
-    """A sampler that does not look for zeros or repeated inputs."""
+def without_sweep(matrix: Complexes, state: list[int]) -> gb.Sampler:
+    """Returns a sampler that does not look for zeros or repeated inputs."""
     with mock.patch.object(shot_planner, "LEAST_PLANNED_WORK", math.inf):
         return gb.Sampler(matrix, state, rng=1, backend="cpu")
 
 
 def perceval_seconds(case: Case) -> float:
-    """The time of one shot, which is too long to repeat."""
+    """Returns the time of one shot, which is too long to measure more than once."""
     sampler = exqalibur.Clifford2017()
     sampler.set_unitary(case.matrix)
     sampler.set_input_state(exqalibur.FockState(case.state))
@@ -83,20 +84,20 @@ def measure(case: Case, rounds: int) -> list[str]:
         "one": lambda: sampler.sample(1),
         "set-up": lambda: gb.sample(matrix, state, rng=next(seeds), backend="cpu"),
     }
-    if case.suits_signs:
-        signs = with_signs(matrix, state)
-        jobs["signs"] = lambda: signs.sample(4)
+    if case.is_small:
+        glynn = without_sweep(matrix, state)
+        jobs["glynn"] = lambda: glynn.sample(4)
     times = take_turns(jobs, rounds)
     many = times["many"] / shots
-    guess = gb.estimate(matrix, state, shots=shots, backend="cpu").seconds / times["many"]
-    others = [times["signs"] / 4, perceval_seconds(case)] if case.suits_signs else []
+    estimate_ratio = gb.estimate(matrix, state, shots=shots, backend="cpu").seconds / times["many"]
+    others = [times["glynn"] / 4, perceval_seconds(case)] if case.is_small else []
     ratios = [f"{figure(other / many)}x, {figure(other / times['one'])}x" for other in others]
     milliseconds = [figure(1e3 * time) for time in (many, times["one"], times["set-up"])]
-    return [name, *milliseconds, *(ratios or ["", ""]), f"{guess:.2f}"]
+    return [name, *milliseconds, *(ratios or ["", ""]), f"{estimate_ratio:.2f}"]
 
 
 def curve(depth: int | None, most_seconds: float) -> dict[int, float]:
-    """Seconds a shot by photons, in twice as many modes. Without a depth the matrix is Haar's."""
+    """Returns {n: seconds a shot} for n photons in 2n modes. No `depth` means a Haar matrix."""
     points = {}
     for photons in PLOTTED_PHOTONS:
         modes = 2 * photons
@@ -140,7 +141,7 @@ def main() -> None:
     exqalibur.Config.compute_max_thread_count = usable_cores()
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:
-        # First, while this process is small: a child's peak counts what it was forked with.
+        # First, while this process is small: a child's peak includes the memory that it inherits.
         photons = 20 if options.tiny else 500
         np.save(f"{scratch}/mesh.npy", mesh(2 * photons, 6))
         megabytes = peak_megabytes(f"{scratch}/mesh.npy --photons {photons} --shots 8")
@@ -149,11 +150,11 @@ def main() -> None:
         print_header(
             "Job",
             "ms a shot, of many",
-            "Alone",
+            "One shot",
             "With set-up",
-            "Over our dense sums",
-            "Over Perceval",
-            "Estimate over real time",
+            "Speed-up from the sweep",
+            "Speed-up over Perceval",
+            "`estimate` / real time",
         )
         for case in cases(options.tiny):
             print_row(measure(case, 1 if options.tiny else 7))

@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing in turns, tables, and a line about the machine."""
+"""What the benchmarks share: alternating timed runs, tables, and a line about the machine."""
 
 import argparse
 import platform
@@ -29,13 +29,14 @@ def seconds(job: Job) -> float:
 def take_turns(jobs: Mapping[str, Job], rounds: int) -> dict[str, float]:
     """Runs the jobs one after another, `rounds` times, and returns the median time of each.
 
-    Taking turns puts a slow spell of the machine on all of them alike.
+    Taking turns makes a slow spell of the machine affect all the jobs equally.
     """
     times = [{name: seconds(job) for name, job in jobs.items()} for _ in range(rounds)]
-    return {name: statistics.median(one[name] for one in times) for name in jobs}
+    return {name: statistics.median(by_job[name] for by_job in times) for name in jobs}
 
 
 def machine() -> str:
+    """Returns the CPU's name, its usable cores and the instruction set of the vector engine."""
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     name = model[1] if model else platform.processor()
@@ -54,7 +55,7 @@ def print_row(cells: Iterable[object]) -> None:
 
 
 def figure(value: float) -> str:
-    """Three digits, without an exponent."""
+    """Formats a number to three significant digits, or to a whole number, without an exponent."""
     return (
         f"{value:,.0f}" if value >= 100 else f"{float(f'{value:.3g}'):.10f}".rstrip("0").rstrip(".")
     )

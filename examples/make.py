@@ -1,6 +1,6 @@
 """Makes the tutorial's files. They are simulated, and stand in for a lab's measurements.
 
-The lab's device has a flaw that visibilities.csv does not tell: its detectors are unequal.
+The lab's device has an imperfection that no file declares: its detectors are unequal.
 """
 
 import json

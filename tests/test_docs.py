@@ -52,9 +52,9 @@ def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path):
     examples = EXAMPLE.findall(page.read_text())
     for (_, code, shown), printed in zip(examples, outputs_of(page, tmp_path), strict=True):
         if shown:
-            wanted, found = NUMBER.split(shown), NUMBER.split(printed)
-            assert found[::2] == wanted[::2], code
-            numbers = [list(map(float, parts[1::2])) for parts in (found, wanted)]
+            expected, actual = NUMBER.split(shown), NUMBER.split(printed)
+            assert actual[::2] == expected[::2], code
+            numbers = [list(map(float, parts[1::2])) for parts in (actual, expected)]
             assert numbers[0] == pytest.approx(numbers[1], rel=1e-9, abs=0), code
 
 
@@ -65,7 +65,7 @@ def test_a_pages_links_lead_somewhere(page):
         assert target.exists(), name
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", one).replace(" ", "-") for one in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
 
 
 def test_docstring_examples():
