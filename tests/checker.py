@@ -1,25 +1,25 @@
-"""The one judge of sampled distributions. test_checker.py shows that it rejects wrong ones."""
+"""The goodness-of-fit test for all sampled distributions. test_checker.py shows its power."""
 
 import numpy as np
 from scipy import stats
 
-LEVEL = 1e-5  # seeds are fixed, so this is the chance that a new, right test fails
+LEVEL = 1e-5  # seeds are fixed, so this is the probability that a new, correct test fails
 IMPOSSIBLE = 1e-20
 LEAST_EXPECTED = 10
 
 
-def assert_follows(counts, law):
-    """Checks counts (a dict from outcome to count) against a law, by Pearson's test."""
-    assert abs(sum(law.values()) - 1) < 1e-9, "the law does not add up to 1"
-    impossible = [outcome for outcome in counts if law.get(outcome, 0) < IMPOSSIBLE]
+def assert_follows(counts, distribution):
+    """Checks counts against probabilities by Pearson's chi-squared test. Both are dicts by outcome."""
+    assert abs(sum(distribution.values()) - 1) < 1e-9, "the distribution does not add up to 1"
+    impossible = [outcome for outcome in counts if distribution.get(outcome, 0) < IMPOSSIBLE]
     assert not impossible, f"impossible outcomes: {impossible[:3]}"
 
     shots = sum(counts.values())
-    possible = sorted((p, counts.get(outcome, 0)) for outcome, p in law.items() if p >= IMPOSSIBLE)
+    possible = sorted((p, counts.get(outcome, 0)) for outcome, p in distribution.items() if p >= IMPOSSIBLE)
     if len(possible) == 1 and shots:
         return
     if sum(p for p, _ in possible if p * shots >= LEAST_EXPECTED) < 0.5 or shots < 200:
-        raise ValueError(f"{shots} shots are too few to test this law")
+        raise ValueError(f"{shots} shots are too few to test this distribution")
 
     bins = [np.zeros(2)]  # rare outcomes are pooled
     for p, count in possible:
@@ -28,4 +28,4 @@ def assert_follows(counts, law):
         bins[-1] += p * shots, count
     expected, observed = np.array(bins).T
     p_value = stats.chi2.sf(((observed - expected) ** 2 / expected).sum(), max(1, len(bins) - 1))
-    assert p_value > LEVEL, f"the counts do not follow the law: p = {p_value:.1e}"
+    assert p_value > LEVEL, f"the counts do not follow the distribution: p = {p_value:.1e}"

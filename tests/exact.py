@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 
-def _whole_rows(matrix):
+def _integer_rows(matrix):
     """Each row as pairs of ints, and the product of the denominators that were taken out."""
     rows, denominator = [], 1
     for row in np.asarray(matrix, complex).tolist():
@@ -19,8 +19,11 @@ def _whole_rows(matrix):
 
 
 def by_ryser(matrix):
-    """The real and the imaginary part, by inclusion and exclusion. It suits up to 13 rows."""
-    rows, denominator = _whole_rows(matrix)
+    """The permanent as two Fractions, (real, imaginary), by Ryser's formula in Gray-code order.
+
+    It is fast enough for up to 13 rows.
+    """
+    rows, denominator = _integer_rows(matrix)
     sums, real, imag = [(0, 0)] * len(rows), 0, 0
     for count in range(1, 2 ** len(rows)):
         column = (count & -count).bit_length() - 1
@@ -37,8 +40,11 @@ def by_ryser(matrix):
 
 
 def by_expansion(matrix, repeats=None):
-    """The same, row by row, for a narrow band or for few columns that have these `repeats`."""
-    rows, denominator = _whole_rows(matrix)
+    """The permanent as two Fractions, (real, imaginary), by Laplace expansion along each row.
+
+    Column j counts `repeats[j]` times. It is fast for a narrow band or for few distinct columns.
+    """
+    rows, denominator = _integer_rows(matrix)
     repeats = [1] * len(rows) if repeats is None else [int(count) for count in repeats]
     still_reached = np.logical_or.accumulate(np.asarray(matrix)[::-1] != 0)[::-1]
     table = {tuple(repeats): (1, 0)}  # by the copies of each column that are left
@@ -64,6 +70,7 @@ def error_of(value, exact):
 
 
 def exact_probability(matrix, state, outcome):
+    """An outcome's probability for identical photons without loss. Only the result is rounded."""
     occupied = np.flatnonzero(state)
     rows = np.repeat(matrix[:, occupied], outcome, axis=0)
     real, imag = by_expansion(rows, np.array(state)[occupied])
@@ -73,7 +80,7 @@ def exact_probability(matrix, state, outcome):
 def chance_with_input_loss(matrix, state, transmittances, outcome, identical=True):
     """An outcome's probability: the sum over which photons survive, with no rounding at all."""
     rows = np.repeat(np.asarray(matrix, complex), outcome, axis=0)
-    kept = [Fraction(float(chance)) for chance in transmittances]
+    kept = [Fraction(float(transmittance)) for transmittance in transmittances]
     reaching = [j for j, t in enumerate(state) if rows[:, j].any() for _ in range(t)]
     total = Fraction(0)
     for columns in set(itertools.combinations(reaching, len(rows))):

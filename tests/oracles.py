@@ -1,4 +1,7 @@
-"""Answers from the definitions, sharing no code with gpuboson."""
+"""Reference answers, computed from the definitions. They share no code with gpuboson.
+
+A distribution is a dict from an outcome, the tuple of each mode's photon count, to its probability.
+"""
 
 import functools
 import itertools
@@ -35,7 +38,7 @@ def permanent_by_definition(matrix):
 
 
 def exact_minors(matrix):
-    """The minors of a (k - 1, k) matrix of Gaussian integers, by expansion in Python ints."""
+    """The minors of a (k - 1, k) matrix of Gaussian integers, by Laplace expansion in ints."""
     k = matrix.shape[1]
     table = {0: (1, 0)}
     for row in matrix:
@@ -73,13 +76,13 @@ def distribution_by_definition(matrix, state):
 
 
 def splitter_distribution(a, b):
-    """The exact law of |a, b> on a balanced splitter, from (x + y)^a (x - y)^b."""
+    """The exact distribution of |a, b> on a 50:50 beam splitter, from (x + y)^a (x - y)^b."""
     n, f = a + b, math.factorial
-    law = {}
+    distribution = {}
     for s in range(n + 1):
         c = sum(math.comb(a, s - j) * math.comb(b, j) * (-1) ** j for j in range(min(b, s) + 1))
-        law[s, n - s] = float(Fraction(c * c * f(s) * f(n - s), f(a) * f(b) * 2**n))
-    return law
+        distribution[s, n - s] = float(Fraction(c * c * f(s) * f(n - s), f(a) * f(b) * 2**n))
+    return distribution
 
 
 def terms_summed_directly(rows, orders, terms, minors):
@@ -97,14 +100,14 @@ def terms_summed_directly(rows, orders, terms, minors):
 
 
 def assert_close(found, expected, tolerance=1e-12):
-    """Relative to the largest entry, since some entries cancel to 0."""
+    """Compares arrays. The tolerance is relative to the largest entry, since some cancel to 0."""
     expected = np.asarray(expected)
     assert np.shape(found) == expected.shape
     assert np.abs(found - expected).max(initial=0) <= tolerance * np.abs(expected).max(initial=0)
 
 
 def perceval_distribution(matrix, state, noise=None, lossy=False):
-    """The exact law by Perceval's SLOS. Loss by path goes through a larger unitary."""
+    """The exact distribution by Perceval's SLOS. A lossy matrix is embedded in a larger unitary."""
     import perceval as pcvl
 
     m, columns = np.shape(matrix)
@@ -118,38 +121,38 @@ def perceval_distribution(matrix, state, noise=None, lossy=False):
     processor = pcvl.Processor("SLOS", pcvl.Unitary(pcvl.Matrix(a)), noise=model)
     processor.min_detected_photons_filter(0)
     processor.with_input(pcvl.BasicState([*state, *[0] * (len(a) - len(state))]))
-    law = defaultdict(float)
+    distribution = defaultdict(float)
     for outcome, p in processor.probs(precision=0)["results"].items():
-        law[tuple(outcome)[:m]] += p
-    return dict(law)
+        distribution[tuple(outcome)[:m]] += p
+    return dict(distribution)
 
 
-def detected(law, efficiency=1, dark_count=0, threshold=False):
+def detected(distribution, efficiency=1, dark_count=0, threshold=False):
     """What the detectors report, one mode at a time, by their definition."""
-    m = len(next(iter(law)))
+    m = len(next(iter(distribution)))
     for i, (eta, dark) in enumerate(np.broadcast(np.broadcast_to(efficiency, m), dark_count)):
-        before, law = law, defaultdict(float)
+        before, distribution = distribution, defaultdict(float)
         for s, p in before.items():
             for seen, extra in itertools.product(range(s[i] + 1), (0, 1)):
-                chance = math.comb(s[i], seen) * eta**seen * (1 - eta) ** (s[i] - seen)
+                probability = math.comb(s[i], seen) * eta**seen * (1 - eta) ** (s[i] - seen)
                 count = min(seen + extra, 1) if threshold else seen + extra
-                law[(*s[:i], count, *s[i + 1 :])] += p * chance * (dark if extra else 1 - dark)
-    return {s: p for s, p in law.items() if p}
+                distribution[(*s[:i], count, *s[i + 1 :])] += p * probability * (dark if extra else 1 - dark)
+    return {s: p for s, p in distribution.items() if p}
 
 
-def selected(law, collision_free=False, min_photons=0, heralds=None, detected=(0, None)):
-    """The law among the outcomes kept, and the chance of keeping one."""
+def selected(distribution, collision_free=False, min_photons=0, heralds=None, detected=(0, None)):
+    """The distribution after post-selection, and the probability that an outcome is accepted."""
     least, most = detected if isinstance(detected, tuple) else (detected, detected)
     kept = {
         s: p
-        for s, p in law.items()
+        for s, p in distribution.items()
         if sum(s) >= max(min_photons, least)
         and (most is None or sum(s) <= most)
         and (max(s) <= 1 or not collision_free)
         and all(s[mode] == count for mode, count in (heralds or {}).items())
     }
-    chance = sum(kept.values())
-    return {s: p / chance for s, p in kept.items()}, chance
+    probability = sum(kept.values())
+    return {s: p / probability for s, p in kept.items()}, probability
 
 
 def assert_same_distribution(found, expected, tolerance=1e-10):
@@ -158,7 +161,7 @@ def assert_same_distribution(found, expected, tolerance=1e-10):
 
 
 def distribution_with_overlaps(matrix, columns, overlaps):
-    """The law of photons in these `columns`, by the sum over pairs of permutations.
+    """The distribution of photons sent into these `columns`, by the sum over pairs of permutations.
 
     overlaps[p, q] is <phi_p|phi_q> for the photons p and q. The matrix is an isometry.
     """
@@ -166,25 +169,28 @@ def distribution_with_overlaps(matrix, columns, overlaps):
     orders = np.array(list(itertools.permutations(range(n))), int).reshape(math.factorial(n), n)
     weights = np.asarray(overlaps)[orders[:, None], orders[None]].prod(axis=2)
     norm = permanent_by_definition(np.equal.outer(columns, columns) * overlaps)
-    law = {}
+    distribution = {}
     for outcome in outcomes(len(matrix), n):
         rows = np.repeat(np.arange(len(matrix)), outcome)
         amplitudes = matrix[rows, np.array(columns, int)[orders]].prod(axis=1)
         mu = math.prod(map(math.factorial, outcome))
-        law[outcome] = (amplitudes.conj() @ weights @ amplitudes / norm).real / mu
-    return law
+        distribution[outcome] = (amplitudes.conj() @ weights @ amplitudes / norm).real / mu
+    return distribution
 
 
-def through_pixels(law, pixels):
-    """What is reported, by listing the pixel of every photon. None counts photons."""
-    m = len(next(iter(law)))
+def through_pixels(distribution, pixels):
+    """What detectors with `pixels` report, by enumerating the pixel that each photon hits.
+
+    A detector whose number of pixels is None counts photons exactly.
+    """
+    m = len(next(iter(distribution)))
     for i, count in enumerate(pixels if isinstance(pixels, list | tuple) else [pixels] * m):
         if count is not None:
-            before, law = law, defaultdict(float)
+            before, distribution = distribution, defaultdict(float)
             for s, p in before.items():
                 for hit, ways in _pixels_hit(s[i], count).items():
-                    law[(*s[:i], hit, *s[i + 1 :])] += p * ways / count ** s[i]
-    return dict(law)
+                    distribution[(*s[:i], hit, *s[i + 1 :])] += p * ways / count ** s[i]
+    return dict(distribution)
 
 
 @functools.cache
@@ -193,7 +199,10 @@ def _pixels_hit(photons, pixels):
 
 
 def device_distribution(matrix, state, lossy=False, noise=None, detectors=None):
-    """The whole model's law, from the fate of every source. The settings are given as dicts."""
+    """The distribution of a device with any imperfections, by enumerating what each source emits.
+
+    `noise` and `detectors` are dicts of the fields of gpuboson's Noise and Detectors.
+    """
     noise, detectors = dict(noise or {}), dict(detectors or {})
     occupied = np.flatnonzero(state)
     a, m = np.asarray(matrix, complex)[:, occupied], len(matrix)
@@ -207,44 +216,46 @@ def device_distribution(matrix, state, lossy=False, noise=None, detectors=None):
     b, g2 = noise.get("brightness", 1), noise.get("g2", 0)
     pair = b * b * g2 / (1 - b * g2 + math.sqrt(1 - 2 * b * g2))
     same = math.sqrt(noise.get("indistinguishability", 1))
-    passing = np.broadcast_to(noise.get("transmittance", 1), len(state))[occupied]
+    transmittances = np.broadcast_to(noise.get("transmittance", 1), len(state))[occupied]
 
-    inputs = {((), ()): 1.0}  # the columns of the photons in their own source's state, and the rest
+    # A key has the columns of the photons that interfere, and those of the distinguishable ones.
+    inputs = {((), ()): 1.0}
     for j in np.repeat(np.arange(len(occupied)), np.asarray(state)[occupied]).tolist():
-        t = passing[j]
+        t = transmittances[j]
+        # A source's first photon is lost, interferes or is distinguishable. It may have a second.
         firsts = [(0, 0, 1 - t), (1, 0, t * same), (0, 1, t * (1 - same))]
         seconds = [(0, b - pair), (0, pair * (1 - t)), (1, pair * t)]
         fates = [(0, 0, 1 - b)] + [(c, l + e, p * q) for c, l, p in firsts for e, q in seconds]
         before, inputs = inputs, defaultdict(float)
-        for (common, lone), weight in before.items():
+        for (common, distinguishable), weight in before.items():
             for c, l, p in fates:
                 if p:
-                    inputs[common + (j,) * c, lone + (j,) * l] += weight * p
+                    inputs[common + (j,) * c, distinguishable + (j,) * l] += weight * p
 
     @functools.cache
-    def arrivals(common, lone):
-        law = defaultdict(float)
-        if not lone:
+    def arrivals(common, distinguishable):
+        distribution = defaultdict(float)
+        if not distinguishable:
             for s, p in distribution_with_overlaps(
                 a, common, overlaps[np.ix_(common, common)]
             ).items():
-                law[s[:m]] += p
-            return law
-        for s, p in arrivals(common, lone[:-1]).items():
-            for i, entry in enumerate(a[:, lone[-1]]):
-                law[tuple(k + (i == mode) for mode, k in enumerate(s))] += p * abs(entry) ** 2
-        return law
+                distribution[s[:m]] += p
+            return distribution
+        for s, p in arrivals(common, distinguishable[:-1]).items():
+            for i, entry in enumerate(a[:, distinguishable[-1]]):
+                distribution[tuple(k + (i == mode) for mode, k in enumerate(s))] += p * abs(entry) ** 2
+        return distribution
 
-    law = defaultdict(float)
+    distribution = defaultdict(float)
     for photons, weight in inputs.items():
         for s, p in arrivals(*photons).items():
-            law[s] += weight * p
+            distribution[s] += weight * p
     pixels = detectors.pop("pixels", None)
-    return through_pixels(detected(law, **detectors), pixels)
+    return through_pixels(detected(distribution, **detectors), pixels)
 
 
 def random_overlaps(count, seed, rank=None):
-    """Complex overlaps of random states that are fairly alike."""
+    """Complex overlaps of random states that are fairly similar."""
     parts = np.random.default_rng(seed).standard_normal((rank or count, count, 2))
     states = parts.view(complex)[..., 0]
     states[0] += 1.5
@@ -253,7 +264,7 @@ def random_overlaps(count, seed, rank=None):
 
 
 def mean_field(columns, count, seed, transmittance=1, threshold=False, fewest=0):
-    """Occupations by Tichy et al.'s recipe: random phases, then independent photons."""
+    """Occupations from Tichy et al.'s mean-field sampler: random phases, independent photons."""
     rng, photons, kept = np.random.default_rng(seed), columns.shape[1], []
     while sum(map(len, kept)) < count:
         light = abs(np.exp(2j * np.pi * rng.random((count, photons))) @ columns.T) ** 2

@@ -1,3 +1,5 @@
+"""The goodness-of-fit test accepts the true distribution and rejects plausible wrong ones."""
+
 import itertools
 import math
 
@@ -17,13 +19,13 @@ from .oracles import (
 )
 
 U, STATE, SHOTS = unitary(4, 1), [1, 1, 1, 0], 4000
-LAW = distribution_by_definition(U, STATE)
+DISTRIBUTION = distribution_by_definition(U, STATE)
 
 
-def counts_from(law, shots=SHOTS, seed=0):
-    p = np.array(list(law.values()))
+def counts_from(distribution, shots=SHOTS, seed=0):
+    p = np.array(list(distribution.values()))
     drawn = np.random.default_rng(seed).multinomial(shots, p / p.sum())
-    return {outcome: count for outcome, count in zip(law, drawn, strict=True) if count}
+    return {outcome: count for outcome, count in zip(distribution, drawn, strict=True) if count}
 
 
 def distinguishable(outcome):
@@ -31,30 +33,30 @@ def distinguishable(outcome):
     return permanent_by_definition(block) / math.prod(map(math.factorial, outcome))
 
 
-WRONG_LAWS = {
-    "uniform": dict.fromkeys(LAW, 1.0),
+WRONG_DISTRIBUTIONS = {
+    "uniform": dict.fromkeys(DISTRIBUTION, 1.0),
     "transposed": distribution_by_definition(U.T, STATE),
     "distinguishable": {s: distinguishable(s) for s in outcomes(4, 3)},
-    "without mu": {s: p * math.prod(map(math.factorial, s)) for s, p in LAW.items()},
-    "tilted": {s: p * w for (s, p), w in zip(LAW.items(), itertools.cycle([0.85, 1.15]))},
+    "without mu": {s: p * math.prod(map(math.factorial, s)) for s, p in DISTRIBUTION.items()},
+    "tilted": {s: p * w for (s, p), w in zip(DISTRIBUTION.items(), itertools.cycle([0.85, 1.15]))},
 }
 
 
-def test_the_true_law_passes():
+def test_the_true_distribution_passes():
     for seed in range(50):
-        assert_follows(counts_from(LAW, seed=seed), LAW)
+        assert_follows(counts_from(DISTRIBUTION, seed=seed), DISTRIBUTION)
 
 
-@pytest.mark.parametrize("name", WRONG_LAWS)
-def test_a_wrong_law_fails(name):
+@pytest.mark.parametrize("name", WRONG_DISTRIBUTIONS)
+def test_a_wrong_distribution_fails(name):
     with pytest.raises(AssertionError, match="do not follow"):
-        assert_follows(counts_from(WRONG_LAWS[name]), LAW)
+        assert_follows(counts_from(WRONG_DISTRIBUTIONS[name]), DISTRIBUTION)
 
 
 def test_algorithm_b_without_the_permutation_fails(monkeypatch):
     monkeypatch.setattr(NumpyBatch, "permute", lambda self: None)
     with pytest.raises(AssertionError, match="do not follow"):
-        assert_follows(gb.sample(U, STATE, shots=SHOTS, rng=1, backend="numpy").counts(), LAW)
+        assert_follows(gb.sample(U, STATE, shots=SHOTS, rng=1, backend="numpy").counts(), DISTRIBUTION)
 
 
 def test_one_impossible_outcome_fails():
@@ -66,4 +68,4 @@ def test_one_impossible_outcome_fails():
 
 def test_too_few_shots_are_refused():
     with pytest.raises(ValueError, match="too few"):
-        assert_follows(counts_from(LAW, shots=30), LAW)
+        assert_follows(counts_from(DISTRIBUTION, shots=30), DISTRIBUTION)

@@ -1,4 +1,4 @@
-"""Paths that are only probed, and that this user cannot enter or write to."""
+"""Folders that this user cannot enter or write to cause a fallback or a one-line error."""
 
 import os
 from pathlib import Path

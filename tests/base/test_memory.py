@@ -1,4 +1,4 @@
-"""Past a limit there is a refusal, and a check counts what is really allocated."""
+"""Inputs that exceed a limit are refused, and the memory checks count what is really allocated."""
 
 import functools
 import gzip
@@ -27,8 +27,8 @@ def shots(modes, photons, count):
     return gb.sample(chip(modes, photons), shots=count, rng=1)
 
 
-def with_its_job(function, made, **keywords):
-    return lambda: function(made.matrix, None, made, **keywords)
+def with_its_job(function, samples, **keywords):
+    return lambda: function(samples.matrix, None, samples, **keywords)
 
 
 # Each prepares a call that takes some tens of megabytes.
@@ -65,8 +65,8 @@ def test_the_peak_is_about_what_was_checked(name, monkeypatch):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    spare = 1.5 if name == "scattershot" else 1.1  # for one batch of trials, which is bounded
-    assert max(checked) / 3 < peak < spare * max(checked)
+    allowance = 1.5 if name == "scattershot" else 1.1  # for one batch of trials, which is bounded
+    assert max(checked) / 3 < peak < allowance * max(checked)
 
 
 def test_what_the_process_holds_counts_against_the_limit():
@@ -78,7 +78,7 @@ def test_what_the_process_holds_counts_against_the_limit():
 
 
 @pytest.mark.parametrize("count", [2**63, 10**400, 10**5000], ids=["2^63", "10^400", "10^5000"])
-def test_vast_counts_are_refused_in_few_words(count, tmp_path):
+def test_huge_counts_are_refused_in_a_short_message(count, tmp_path):
     for call in (
         lambda: gb.sample([[1]], shots=count),
         lambda: gb.run([[1]], dir=tmp_path, shots=count),

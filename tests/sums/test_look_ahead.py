@@ -39,13 +39,14 @@ def sets_in_order(columns, size):
 
 
 def moments_by_definition(rows, terms, places=None):
-    """Those at these places, or all, and then the energy."""
+    """The moments at these indices, or all of them, and the sum of squares of the terms."""
     k, factors = rows.shape
     signs = 1 - 2 * (np.array(terms)[:, None] >> np.arange(k - 1) & 1)
     products = (rows[0] + signs @ rows[1:]).prod(axis=1)
     sets = [one for size in range(k - factors, -1, -1) for one in sets_in_order(k - 1, size)]
     outside = (np.delete(signs, sets[place], axis=1) for place in places or range(len(sets)))
-    return [(products * own.prod(axis=1)).sum() for own in outside], (abs(products) ** 2).sum()
+    moments = [(products * other_signs.prod(axis=1)).sum() for other_signs in outside]
+    return moments, (abs(products) ** 2).sum()
 
 
 @pytest.mark.parametrize(
@@ -68,19 +69,19 @@ def test_any_range_gives_the_moments_of_the_definition(backend, k, depth, terms)
     engine = EngineSelector(backend).select()
     width = moment_sum(rows).width
     places = sorted({*range(0, width - 1, 1 + width // (40 if k > 14 else 400)), width - 2})
-    expected, energy = moments_by_definition(rows[1], terms, places)
+    expected, sum_of_squares = moments_by_definition(rows[1], terms, places)
     for kind, tolerance in (Kind.MOMENTS, 1e-13), (Kind.FLOAT_MOMENTS, 1e-4):
         found = engine.add_up(moment_sum(rows, kind, terms), no_progress)[1]
-        assert abs(found[places] - expected).max() < tolerance * math.sqrt(energy)
-        assert found[-1] == pytest.approx(energy, rel=tolerance)
+        assert abs(found[places] - expected).max() < tolerance * math.sqrt(sum_of_squares)
+        assert found[-1] == pytest.approx(sum_of_squares, rel=tolerance)
 
 
 @pytest.mark.parametrize(("k", "depth"), [(4, 2), (9, 4), (11, 2), (12, 3)])
 def test_the_table_holds_the_permanents_and_the_other_moments_vanish(backend, k, depth):
     """Small integers leave nothing to round."""
     matrix = gaussian_integers((k - depth, k), k, size=1)
-    wanted = moment_sum(np.roll(matrix.T, 1, axis=0)[None])
-    sums = EngineSelector(backend).select().add_up(wanted, no_progress)
+    requested = moment_sum(np.roll(matrix.T, 1, axis=0)[None])
+    sums = EngineSelector(backend).select().add_up(requested, no_progress)
     table, vanishing, _ = look_ahead.parts_of(sums, k, depth)
     assert vanishing.size == sum(math.comb(k - 1, size) for size in range(depth - 1))
     assert not vanishing.any()
@@ -89,11 +90,11 @@ def test_the_table_holds_the_permanents_and_the_other_moments_vanish(backend, k,
 
 
 def test_threads_change_no_bit_of_a_sum(fast_backend):
-    wanted = moment_sum(np.array([unitary(22, seed)[:, :18] for seed in (1, 2)]))
-    together = CpuEngine(1).add_up(wanted, no_progress)
+    requested = moment_sum(np.array([unitary(22, seed)[:, :18] for seed in (1, 2)]))
+    together = CpuEngine(1).add_up(requested, no_progress)
     for threads in 2, 7:
-        np.testing.assert_array_equal(CpuEngine(threads).add_up(wanted, no_progress), together)
-    alone = CpuEngine(3).add_up(wanted.one_by_one()[1], no_progress)
+        np.testing.assert_array_equal(CpuEngine(threads).add_up(requested, no_progress), together)
+    alone = CpuEngine(3).add_up(requested.one_by_one()[1], no_progress)
     np.testing.assert_array_equal(alone[0], together[1])
 
 
@@ -113,7 +114,7 @@ def hard_matrices():
 
 @pytest.mark.parametrize("name", hard_matrices())
 @pytest.mark.parametrize("depth", [2, 3, 4])
-def test_each_stage_of_a_pass_has_the_exact_minors(backend, name, depth):
+def test_each_stage_of_a_group_has_the_exact_minors(backend, name, depth):
     whole, row_powers, column_powers = hard_matrices()[name]
     matrix = whole * 2.0 ** (row_powers[:, None] + column_powers)
     distinct, modes = np.unique(matrix, axis=0, return_inverse=True)
@@ -148,15 +149,15 @@ def test_shots_follow_the_definition_if_every_stage_looks_ahead(
     host_backend, name, look_ahead_sums
 ):
     matrix, state = SMALL_SYSTEMS[name]
-    law = distribution_by_definition(matrix, state)
+    distribution = distribution_by_definition(matrix, state)
     result = gb.sample(matrix, state, shots=4000, rng=1, backend=host_backend)
     assert sum(len(one.modes) for one in look_ahead_sums if one.last == sum(state)) == 4000
-    assert_follows(result.counts(), law)
-    expected = [law[tuple(row)] for row in result.occupations.tolist()]
+    assert_follows(result.counts(), distribution)
+    expected = [distribution[tuple(row)] for row in result.occupations.tolist()]
     np.testing.assert_allclose(result.probabilities, expected, rtol=1e-10)
 
 
-def test_shots_that_take_unlike_ways_share_a_batch(backend, look_ahead_sums, without_look_ahead):
+def test_shots_that_look_ahead_share_a_batch_with_those_that_do_not(backend, look_ahead_sums, without_look_ahead):
     job = {"matrix": unitary(70, 1)[:, :17], "shots": 12, "rng": 1}
     found = gb.sample(**job, backend=backend)
     assert 0 < sum(len(one.modes) for one in look_ahead_sums if one.last == 17) < 12

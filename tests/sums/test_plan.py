@@ -1,4 +1,4 @@
-"""The plan's costs against the sums that are really done, and who asks it."""
+"""The planned costs match the sums that are really done, and limits and estimates follow them."""
 
 import itertools
 
@@ -43,10 +43,10 @@ def test_a_stacks_work_is_that_of_its_sums(added):
     assert plan_stack(stack, can_sweep=True).work == sum(map(sum_work, added))
 
 
-def test_the_stages_share_out_a_shot():
-    ahead = plan_shot(MatrixOutline.dense(10**5), 30, looks_ahead=True)
+def test_the_progress_shares_of_the_stages_cover_a_shot():
+    looking_ahead = plan_shot(MatrixOutline.dense(10**5), 30, looks_ahead=True)
     assert (
-        ahead.share_of_stage(27) == ahead.share_of_stage(30) == (pytest.approx(0.056, rel=0.05), 1)
+        looking_ahead.share_of_stage(27) == looking_ahead.share_of_stage(30) == (pytest.approx(0.056, rel=0.05), 1)
     )
     shares = list(
         map(
@@ -77,10 +77,10 @@ def test_a_piece_is_never_empty_and_ends_where_a_walk_does(work):
 
 
 @pytest.fixture
-def dearer(monkeypatch, forget_plans):
+def inflate_costs(monkeypatch, forget_plans):
     """Once called, the plan finds that sums have 2^50 times their terms."""
 
-    def dearer():
+    def inflate_costs():
         for name in "typical_terms", "most_terms":
             real = getattr(row_signs, name)
             monkeypatch.setattr(row_signs, name, lambda *size, real=real: 2**50 * real(*size))
@@ -91,16 +91,16 @@ def dearer(monkeypatch, forget_plans):
         )
         forget_plans()
 
-    return dearer
+    return inflate_costs
 
 
-def test_limits_estimates_and_batches_all_follow_the_plan(dearer, monkeypatch):
+def test_limits_estimates_and_batches_all_follow_the_plan(inflate_costs, monkeypatch):
     monkeypatch.setattr(estimate, "measured_rate", lambda *_: 1e9)
     matrix = unitary(40, 1)
     assert gb.estimate(4, 40).seconds < 1
     assert len(next(gb.Sampler(matrix, 4).batches(100))) == 100
     gb.Sampler(matrix, 20)
-    dearer()
+    inflate_costs()
     assert gb.estimate(4, 40, backend="cpu").seconds > 1e6
     assert len(next(gb.Sampler(matrix, 4, backend="cpu").batches(100))) == 1
     with pytest.raises(gb.InputError, match="use at most 14 photons"):

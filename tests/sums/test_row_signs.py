@@ -1,4 +1,4 @@
-"""How many terms a sum with signs on the rows has."""
+"""How many terms Glynn's formula has when rows repeat."""
 
 import itertools
 import math

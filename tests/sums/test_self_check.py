@@ -1,4 +1,4 @@
-"""A pass's vanishing moments show a fault, and no shot comes from a sum that has one."""
+"""The vanishing moments of a look-ahead sum reveal a fault, and no shot comes from a faulty sum."""
 
 import collections
 import dataclasses
@@ -18,9 +18,9 @@ from ..engines.test_mixed import KINDS
 from ..oracles import unitary
 
 JOB = {"matrix": unitary(300, 1)[:, :18], "shots": 3, "rng": 2}
-RANGE = range(5 * 2**10, 6 * 2**10)  # one in 128 of the last pass
+RANGE = range(5 * 2**10, 6 * 2**10)  # 1/128 of the terms of the last look-ahead sum
 
-# What is wrong with a sum, given the value of that range.
+# Each fault returns a corrupted sum, given the correct one and the part of it from `RANGE`.
 FAULTS = {
     "a range is dropped": lambda sums, part: sums - part,
     "a range is counted twice": lambda sums, part: sums + part,
@@ -31,39 +31,39 @@ FAULTS = {
 
 
 @pytest.fixture
-def plant(monkeypatch):
-    """Spoils the first shot of the next `times` sums that end at stage 18, on both engines."""
+def inject(monkeypatch):
+    """Corrupts the first shot of the next `times` sums that end at stage 18, on both engines."""
 
-    def plant(fault, times):
-        spoiled = []
+    def inject(fault, times):
+        corrupted = []
 
-        def spoil(sums, wanted):
-            if wanted.stage == 18 and len(spoiled) < times:
-                spoiled.append(wanted.kind)
-                part = CpuEngine(1).add_up(wanted.over(RANGE), no_progress)
+        def corrupt(sums, requested):
+            if requested.stage == 18 and len(corrupted) < times:
+                corrupted.append(requested.kind)
+                part = CpuEngine(1).add_up(requested.over(RANGE), no_progress)
                 sums[0] = FAULTS[fault](sums[0], part[0])
             return sums
 
-        def add_up(engine, wanted, on_progress, real=NumpyEngine.add_up):
-            return spoil(real(engine, wanted, on_progress), wanted)
+        def add_up(engine, requested, on_progress, real=NumpyEngine.add_up):
+            return corrupt(real(engine, requested, on_progress), requested)
 
         def sum_look_ahead(batch, modes, last, float32, on_progress, real=CpuBatch.sum_look_ahead):
             found = real(batch, modes, last, float32, on_progress)
             rows = JOB["matrix"][modes[:, :, None], batch._columns[:, None, :last]]
-            wanted, _ = look_ahead.balanced_sum(rows, float32)
-            return dataclasses.replace(found, sums=spoil(found.sums, wanted))
+            requested, _ = look_ahead.balanced_sum(rows, float32)
+            return dataclasses.replace(found, sums=corrupt(found.sums, requested))
 
         monkeypatch.setattr(NumpyEngine, "add_up", add_up)
         monkeypatch.setattr(CpuBatch, "sum_look_ahead", sum_look_ahead)
-        return spoiled
+        return corrupted
 
-    return plant
+    return inject
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_passing_fault_is_repeated_and_reported(host_backend, plant, fault):
+def test_a_transient_fault_is_retried_and_reported(host_backend, inject, fault):
     expected = gb.sample(**JOB, backend=host_backend)
-    plant(fault, times=1)
+    inject(fault, times=1)
     with pytest.warns(UserWarning, match="to 18 failed its own check, and passed"):
         found = gb.sample(**JOB, backend=host_backend)
     np.testing.assert_array_equal(found.modes, expected.modes)
@@ -71,32 +71,33 @@ def test_a_passing_fault_is_repeated_and_reported(host_backend, plant, fault):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_lasting_fault_is_an_error_after_one_repeat(host_backend, plant, fault):
-    spoiled = plant(fault, times=9)
+def test_a_persistent_fault_is_an_error_after_one_retry(host_backend, inject, fault):
+    corrupted = inject(fault, times=9)
     with pytest.raises(gb.BackendError, match="to 18 failed its own check twice"):
         gb.sample(**JOB, backend=host_backend)
-    assert len(spoiled) == 2
+    assert len(corrupted) == 2
 
 
 @pytest.mark.parametrize("fault", [name for name in FAULTS if "millionth" not in name])
-def test_in_float_a_fault_is_a_doubt(plant, fault):
+def test_a_fault_in_float32_causes_a_retry_in_double(inject, fault):
     expected = gb.sample(**JOB)
     (_, *others) = gb.sample(**JOB, precision="mixed").probabilities
-    spoiled = plant(fault, times=1)
+    corrupted = inject(fault, times=1)
     found = gb.sample(**JOB, precision="mixed")
-    assert spoiled[0].float32
+    assert corrupted[0].float32
     np.testing.assert_array_equal(found.modes, expected.modes)
     assert found.probabilities[0] == pytest.approx(expected.probabilities[0], rel=1e-12, abs=0)
     assert found.probabilities[1:].tolist() == others
 
 
-def test_without_the_check_a_dropped_range_changes_the_result(plant, monkeypatch):
+def test_without_the_check_a_dropped_range_changes_the_result(inject, monkeypatch):
     expected = gb.sample(**JOB).probabilities[0]
-    plant("a range is dropped", times=1)
+    inject("a range is dropped", times=1)
     monkeypatch.setattr("gpuboson._engines.look_ahead_sums.FAULT_MARGIN", 1e100)
     assert gb.sample(**JOB).probabilities[0] != pytest.approx(expected, rel=1e-3, abs=0)
 
 
+# Jobs without any injected fault.
 SOUND = {name: job for name, job in KINDS.items() if name != "bunched"} | {
     "the identity": (np.eye(16), None),
     "real": (scipy.linalg.orth(unitary(200, 1).real[:, :16]), None),
@@ -105,15 +106,15 @@ SOUND = {name: job for name, job in KINDS.items() if name != "bunched"} | {
 
 @pytest.mark.usefixtures("_free_look_ahead")
 @pytest.mark.parametrize("name", SOUND)
-def test_sound_sums_stay_far_below_the_limit(fast_backend, name, look_ahead_sums):
+def test_correct_sums_stay_far_below_the_limit(fast_backend, name, look_ahead_sums):
     gb.sample(*SOUND[name], shots=12, rng=1, backend=fast_backend)
     assert max(one.vanishing_over_rounding().max() for one in look_ahead_sums) < 40
 
 
 @pytest.mark.usefixtures("_free_look_ahead")
 @pytest.mark.parametrize("name", SOUND)
-def test_the_estimate_in_float_has_a_wide_margin(fast_backend, name, monkeypatch):
-    """The two engines' own estimates agree, too."""
+def test_the_error_estimate_in_float32_has_a_wide_margin(fast_backend, name, monkeypatch):
+    """The vector engine's error estimates must also agree with the NumPy engine's."""
     shares = []
 
     def flag_uncertain_draws(batch, k, minors, errors, real=CpuBatch.flag_uncertain_draws):

@@ -1,4 +1,4 @@
-"""The plan of a shot's passes, and the jobs that must work with them."""
+"""How a shot's stages are grouped for look-ahead, and the jobs that must work with the groups."""
 
 import _thread
 import itertools
@@ -20,14 +20,14 @@ MANY_MODES = MatrixOutline.dense(10**5)
 
 
 @pytest.mark.parametrize("photons", range(14, 64))
-def test_passes_follow_each_other_to_the_last_stage_and_can_check_themselves(photons):
+def test_groups_follow_each_other_to_the_last_stage_and_can_check_themselves(photons):
     found = plan_shot(MANY_MODES, photons, looks_ahead=True).stage_groups
     assert (found[0].first in (13, 14), found[-1].last) == (True, photons)
     assert all(one.last + 1 == after.first for one, after in itertools.pairwise(found))
     assert all(2 <= one.depth <= 4 and one.width <= 2**17 + 1 for one in found)
 
 
-def test_collisions_decide_the_way():
+def test_collisions_decide_whether_a_shot_looks_ahead():
     assert not plan_shot(MatrixOutline.dense(24), 24, looks_ahead=True).stage_groups
     assert not plan_shot(MatrixOutline.dense(3), 300, looks_ahead=True).stage_groups
     last = plan_shot(MatrixOutline.dense(576), 24, looks_ahead=True).stage_groups[-1]
@@ -37,7 +37,7 @@ def test_collisions_decide_the_way():
     assert last.suits(drawn).tolist() == [True] * 3 + [False] * 4
 
 
-def test_no_pass_holds_a_swept_stage():
+def test_no_group_holds_a_swept_stage():
     swept = frozenset({16, 17, 19, 25})
     stages = [
         k
@@ -49,7 +49,7 @@ def test_no_pass_holds_a_swept_stage():
 
 
 @pytest.mark.parametrize(("repeated", "looks_ahead"), [(3, True), (4, False)])
-def test_many_equal_columns_keep_the_signs_on_the_rows(repeated, looks_ahead, monkeypatch):
+def test_many_equal_columns_rule_out_look_ahead(repeated, looks_ahead, monkeypatch):
     monkeypatch.setattr("gpuboson._sums.shot_planner.LEAST_PLANNED_WORK", np.inf)
     state = [2] * repeated + [1] * 12
     job = Job(check_experiment(gb.haar_unitary(900, columns=len(state), rng=1), state), seed=1)
@@ -58,7 +58,7 @@ def test_many_equal_columns_keep_the_signs_on_the_rows(repeated, looks_ahead, mo
 
 
 @pytest.mark.parametrize("engine", [NumpyEngine(), CpuEngine(2)], ids=["numpy", "cpu"])
-def test_progress_only_rises_and_moves_within_a_pass(engine):
+def test_progress_only_rises_and_moves_within_a_look_ahead_sum(engine):
     photons = 19 if engine.name == "numpy" else 23
     job = Job(check_experiment(unitary(90, 1)[:, :photons], None), seed=1)
     reports = []
@@ -67,7 +67,7 @@ def test_progress_only_rises_and_moves_within_a_pass(engine):
     assert sum(0.2 < done < 0.95 for done in reports) >= 1
 
 
-def test_ctrl_c_ends_a_pass_that_would_take_years(backend):
+def test_ctrl_c_ends_a_look_ahead_sum_that_would_take_years(backend):
     rows = unitary(60, 1)[:, :57]
     batch_plan = plan_shot(MatrixOutline.dense(60), 60, looks_ahead=False)
     engine = NumpyEngine() if backend == "numpy" else CpuEngine(2)
@@ -81,7 +81,7 @@ def test_ctrl_c_ends_a_pass_that_would_take_years(backend):
 DEVICES = {
     "collision-free": {"postselect": gb.PostSelect(collision_free=True)},
     "noisy": {"noise": gb.Noise(0.97, 0.02, 0.95, 0.97), "detectors": gb.Detectors(0.9)},
-    "unlike detectors": {
+    "unequal detectors": {
         "detectors": gb.Detectors(np.linspace(0.9, 1, 150)),
         "postselect": gb.PostSelect(min_photons=17),
     },
@@ -101,7 +101,7 @@ def test_real_devices_keep_their_shots(name, precision, look_ahead_sums, without
     assert found.trials == expected.trials
 
 
-def test_no_pass_reaches_the_stages_that_heralds_mostly_spare(look_ahead_sums):
+def test_no_group_reaches_the_stages_that_most_heralded_trials_skip(look_ahead_sums):
     """A trial with none of three heralded photons by stage 18 of 20 stops there."""
     matrix = np.linalg.qr(unitary(300, 1)[:, :20] * np.where(np.arange(300) < 3, 4, 1)[:, None])[0]
     rules = gb.PostSelect(heralds={0: 1, 1: 1, 2: 1})
@@ -109,7 +109,7 @@ def test_no_pass_reaches_the_stages_that_heralds_mostly_spare(look_ahead_sums):
     assert max(one.last for one in look_ahead_sums) == 18
 
 
-def test_passes_are_shallow_where_any_photon_may_end_the_trial(look_ahead_sums):
+def test_groups_are_short_where_any_photon_may_end_the_trial(look_ahead_sums):
     job = {"matrix": unitary(300, 1)[:, :18], "shots": 3, "rng": 1}
     gb.sample(**job, postselect=gb.PostSelect(collision_free=True))
     assert {one.last - one.modes.shape[1] for one in look_ahead_sums} == {2}

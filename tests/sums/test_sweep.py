@@ -23,12 +23,12 @@ from ..oracles import SPLITTER, assert_close, exact_minors, gaussian_integers, s
 from ..released.jobs import dense, mesh
 
 
-def sweeps_of(matrix, rows, columns, wanted, ranks=None):
+def sweeps_of(matrix, rows, columns, requested, ranks=None):
     matrix = np.asarray(matrix, complex)
     if ranks is None:
         ranks = rank_rows(matrix != 0, np.bincount(columns, minlength=matrix.shape[1]))
     ranked = RankedMatrix(matrix, np.array(ranks, np.int32))
-    return Sweeps(ranked, np.array([rows], np.int32), np.array([columns], np.int32), wanted)
+    return Sweeps(ranked, np.array([rows], np.int32), np.array([columns], np.int32), requested)
 
 
 def swept(backend, *arguments):
@@ -92,7 +92,7 @@ def test_a_long_band_against_exact_arithmetic(host_backend):
 
 
 def test_states_with_more_digits_than_a_machine_word(host_backend):
-    """All columns of a Hessenberg matrix stay open. Of ones, its permanent is 2^(n - 1)."""
+    """All columns of a Hessenberg matrix stay open. With entries 1, its permanent is 2^(n - 1)."""
     found = swept(host_backend, np.tri(90, k=1), range(90), range(90), Wanted.PERMANENT)
     assert found.tolist() == [2**89]
 
@@ -115,25 +115,25 @@ def test_layers_that_threads_share(repeats):
     matrix[n // 2, -1] = matrix[0, -2] = 1e-300  # keeps them open, beside the others
     columns = np.repeat(np.arange(len(repeats) + 2), [*repeats, 1, 1])
     ranks = [0] * (n // 2) + [2] * (n - n // 2) + [1]
-    wanted = sweeps_of(matrix, range(n + 1), columns, Wanted.MINORS, ranks)
-    one, three = (CpuEngine(threads).sweep(wanted, no_progress).plain() for threads in (1, 3))
+    requested = sweeps_of(matrix, range(n + 1), columns, Wanted.MINORS, ranks)
+    one, three = (CpuEngine(threads).sweep(requested, no_progress).plain() for threads in (1, 3))
     np.testing.assert_array_equal(one, three)
     permanent = math.factorial(n) * x.prod() * y.repeat(repeats).prod()
     assert_close(one[0], np.array([0] * n + [3, 2]) * permanent)
 
 
-def test_a_long_sweep_tells_its_progress(host_backend):
+def test_a_long_sweep_reports_its_progress(host_backend):
     n = 25 if host_backend == "cpu" else 9
-    wanted = sweeps_of(np.ones((n, n)), range(n), range(n), Wanted.PERMANENT)
-    told = []
-    found = EngineSelector(host_backend).select().sweep(wanted, told.append)
+    requested = sweeps_of(np.ones((n, n)), range(n), range(n), Wanted.PERMANENT)
+    reported = []
+    found = EngineSelector(host_backend).select().sweep(requested, reported.append)
     assert found.plain()[0, 0] == pytest.approx(math.factorial(n), 1e-13)
-    assert len(told) >= n
-    assert told == sorted(told)
-    assert told[-1] == pytest.approx(1)
+    assert len(reported) >= n
+    assert reported == sorted(reported)
+    assert reported[-1] == pytest.approx(1)
 
 
-def test_a_sweep_past_the_memory_is_an_error(host_backend, monkeypatch):
+def test_a_sweep_that_exceeds_the_memory_is_an_error(host_backend, monkeypatch):
     monkeypatch.setattr(sweep_cost, "memory_bytes", lambda: 2e8)
     with pytest.raises(gb.InputError, match="a sweep needs more than the 100 MB"):
         swept(host_backend, np.ones((60, 60)), range(60), range(60), Wanted.PERMANENT)
@@ -158,7 +158,7 @@ def most_open(used, ranks):
 )
 def test_the_order_is_found_however_the_modes_are_numbered(matrix):
     used = used_entries(matrix)
-    width = used.sum(axis=1).max()  # a row needs all its columns open, so none can do better
+    width = used.sum(axis=1).max()  # a row needs all its columns open, so no order does better
     for seed in range(5):
         rng = np.random.default_rng(seed)
         shuffled = rng.permutation(rng.permutation(used), axis=1)

@@ -47,8 +47,8 @@ def test_the_largest_table_holds_the_ends_of_its_range(backend, size):
 
 @pytest.mark.parametrize("place", [0, 5, 8])
 @pytest.mark.parametrize("power", [600, -600])
-def test_products_that_leave_a_double_are_balanced_instead(backend, power, place):
-    """The first two rows multiply to 2^(2 power), and the others bring that back."""
+def test_products_outside_the_range_of_a_double_are_balanced_instead(backend, power, place):
+    """The first two rows multiply to 2^(2 power), and the last two to its reciprocal."""
     stack = gaussian_integers((9, 4, 4), 1)
     expected = list(map(exact_permanent, stack))
     stack[place] *= 2.0 ** np.array([power, power, -power, -power])[:, None]
@@ -67,7 +67,7 @@ def test_products_that_leave_a_double_are_balanced_instead(backend, power, place
         lambda a: np.frombuffer(b"-" + a.tobytes(), complex, offset=1).reshape(a.shape),
         np.ndarray.tolist,
     ],
-    ids=["Fortran", "strided", "big-endian", "single", "read-only", "misaligned", "list"],
+    ids=["Fortran", "strided", "big-endian", "complex64", "read-only", "misaligned", "list"],
 )
 def test_any_layout_is_read_and_left_as_it_was(convert):
     matrix = gaussian_integers((5, 5), 2)
@@ -78,7 +78,7 @@ def test_any_layout_is_read_and_left_as_it_was(convert):
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, complex(1, np.nan)])
-def test_the_short_way_keeps_its_checks(bad):
+def test_the_fast_path_for_small_matrices_keeps_its_checks(bad):
     matrix = np.ones((3, 3), complex)
     with pytest.raises(gb.InputError, match="threads must"):
         gb.permanent(matrix, threads=0)
