@@ -9,13 +9,15 @@ LEAST_EXPECTED = 10
 
 
 def assert_follows(counts, distribution):
-    """Checks counts against probabilities by Pearson's chi-squared test. Both are dicts by outcome."""
+    """Checks counts against probabilities (dicts by outcome) by Pearson's chi-squared test."""
     assert abs(sum(distribution.values()) - 1) < 1e-9, "the distribution does not add up to 1"
     impossible = [outcome for outcome in counts if distribution.get(outcome, 0) < IMPOSSIBLE]
     assert not impossible, f"impossible outcomes: {impossible[:3]}"
 
     shots = sum(counts.values())
-    possible = sorted((p, counts.get(outcome, 0)) for outcome, p in distribution.items() if p >= IMPOSSIBLE)
+    possible = sorted(
+        (p, counts.get(outcome, 0)) for outcome, p in distribution.items() if p >= IMPOSSIBLE
+    )
     if len(possible) == 1 and shots:
         return
     if sum(p for p, _ in possible if p * shots >= LEAST_EXPECTED) < 0.5 or shots < 200:

@@ -136,7 +136,9 @@ def detected(distribution, efficiency=1, dark_count=0, threshold=False):
             for seen, extra in itertools.product(range(s[i] + 1), (0, 1)):
                 probability = math.comb(s[i], seen) * eta**seen * (1 - eta) ** (s[i] - seen)
                 count = min(seen + extra, 1) if threshold else seen + extra
-                distribution[(*s[:i], count, *s[i + 1 :])] += p * probability * (dark if extra else 1 - dark)
+                distribution[(*s[:i], count, *s[i + 1 :])] += (
+                    p * probability * (dark if extra else 1 - dark)
+                )
     return {s: p for s, p in distribution.items() if p}
 
 
@@ -243,7 +245,9 @@ def device_distribution(matrix, state, lossy=False, noise=None, detectors=None):
             return distribution
         for s, p in arrivals(common, distinguishable[:-1]).items():
             for i, entry in enumerate(a[:, distinguishable[-1]]):
-                distribution[tuple(k + (i == mode) for mode, k in enumerate(s))] += p * abs(entry) ** 2
+                distribution[tuple(k + (i == mode) for mode, k in enumerate(s))] += (
+                    p * abs(entry) ** 2
+                )
         return distribution
 
     distribution = defaultdict(float)

@@ -56,7 +56,9 @@ def test_a_wrong_distribution_fails(name):
 def test_algorithm_b_without_the_permutation_fails(monkeypatch):
     monkeypatch.setattr(NumpyBatch, "permute", lambda self: None)
     with pytest.raises(AssertionError, match="do not follow"):
-        assert_follows(gb.sample(U, STATE, shots=SHOTS, rng=1, backend="numpy").counts(), DISTRIBUTION)
+        assert_follows(
+            gb.sample(U, STATE, shots=SHOTS, rng=1, backend="numpy").counts(), DISTRIBUTION
+        )
 
 
 def test_one_impossible_outcome_fails():

@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath
 
 
 def cgroup_folders(controller: str, root: Path = Path("/")) -> list[Path]:
-    """Returns the folders whose limits bind this process: its own group's and those above it.
+    """Returns the folders whose limits apply to this process: its own group's and those above it.
 
     Both versions of cgroups are searched, since a machine may use them side by side. Some of the
     folders may not exist.
@@ -25,8 +25,8 @@ def cgroup_folders(controller: str, root: Path = Path("/")) -> list[Path]:
             group = PurePosixPath(path)
             for mount_point, mounted_group in _mounts(root, controllers):
                 if group.is_relative_to(mounted_group):
-                    own = group.relative_to(mounted_group)
-                    folders += [mount_point / part for part in (own, *own.parents)]
+                    relative = group.relative_to(mounted_group)
+                    folders += [mount_point / part for part in (relative, *relative.parents)]
     return list(dict.fromkeys(folders))
 
 

@@ -1,4 +1,4 @@
-"""Turns arguments into numbers and arrays, or says why they are not."""
+"""Converts arguments to numbers and arrays, or raises an `InputError` that says what is wrong."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ from .types import Complexes
 _PLAIN_TYPES = np.dtype(np.complex128), np.dtype(np.float64), np.dtype(np.int64)
 MANY_ENTRIES = 10**6  # below this, a check of the memory would slow a call down for nothing
 _BYTES_A_DENSE_ENTRY, _BYTES_A_SPARSE_ENTRY = 18, 34  # measured, at the peak of a conversion
-_BYTES_AN_OBJECT = 40  # a number of Python's, and its place in a list
+_BYTES_AN_OBJECT = 40  # a Python number, and the pointer to it in a list
 
 _SCALARS = frozenset([int, float, complex, bool, np.int32, np.int64, np.float64, np.complex128])
 _LISTS = frozenset([list, tuple])
@@ -53,7 +53,7 @@ def flag(name: str, value: object) -> bool:
 
 
 def check_mode_numbers(name: str, modes: Collection[int], count: int, kind: str) -> None:
-    """Refuses a mode past the last of `count`, and says so if they seem to count from 1.
+    """Refuses a mode number of `count` or more, with a hint if the `modes` seem to count from 1.
 
     Args:
         name: the argument that lists the `modes`.
@@ -81,15 +81,16 @@ def unpacked(
 ) -> Any:
     """Returns an argument as scalars, lists and plain arrays, or refuses it if that loses meaning.
 
-    Every argument that may be a collection goes through here, since NumPy and ``list`` drop masks,
-    labels and a mapping's values in silence, and give a set some order. An iterator is read once.
+    Every argument that may be a collection goes through here, since NumPy and ``list`` silently
+    drop masks, labels and a mapping's values, and give a set an arbitrary order. An iterator is
+    read once.
 
     Args:
         name: the argument's name, for errors.
-        value: anything. What is no collection is returned as it is, for the caller to judge.
-        remedy: what to give instead, to end an error.
-        mode_axes: along how many of the last axes a place stands for a mode: 1 for occupations and
-            2 for a matrix. With 0, the innermost collections may have any order, as sets do.
+        value: anything. If it is not a collection, it is returned as it is for the caller to check.
+        remedy: the end of an error message, which says what to give instead.
+        mode_axes: how many of the last axes are indexed by mode: 1 for occupations and 2 for a
+            matrix. With 0, the innermost collections may have any order, as sets do.
         read_mapping: returns what a mapping stands for. Without it, mappings are refused.
     """
     if is_plain(value):
@@ -110,7 +111,10 @@ def _check_expansion_fits(name: str, value: Any) -> None:
 
 
 def is_plain(value: Any) -> bool:
-    """Whether it is a number, an array of them, or one or two levels of lists. This is quick."""
+    """Whether `value` is a number, a numeric array, or lists of numbers up to two levels deep.
+
+    Such a value needs no unpacking, and the test is quick.
+    """
     kind = type(value)
     if kind not in _LISTS:
         return not value.dtype.hasobject if kind is np.ndarray else kind in _SCALARS
@@ -123,7 +127,7 @@ def is_plain(value: Any) -> bool:
 class _Unpacker:
     """Does the work of `unpacked`, whose arguments it holds."""
 
-    _DEEPEST = 32  # the dimensions of an array, in NumPy 1
+    _DEEPEST = 32  # the most dimensions that an array can have in NumPy 1
 
     def __init__(
         self, name: str, remedy: str, mode_axes: int, read_mapping: Callable[[Any], Any] | None
@@ -141,10 +145,11 @@ class _Unpacker:
         if isinstance(value.obj if isinstance(value, memoryview) else value, bytes | bytearray):
             raise self._refusal(depth, "bytes, which may be text and not numbers")
         if isinstance(value, memoryview) or any(
-            hasattr(value, way) for way in ("__array__", "toarray", "__cuda_array_interface__")
+            hasattr(value, attribute)
+            for attribute in ("__array__", "toarray", "__cuda_array_interface__")
         ):
             return self._array(value, depth)
-        if hasattr(value, "items"):  # Perceval's counts are no Mapping
+        if hasattr(value, "items"):  # Perceval's counts have items, but are not a Mapping
             if self._read_mapping is None:
                 raise self._refusal(depth, "a mapping, of which only the keys would be read")
             return self.unpack(self._read_mapping(value), depth + 1)
@@ -152,7 +157,7 @@ class _Unpacker:
             iterator = iter(value)
         except TypeError:
             return value
-        items = self._each(list(iterator), depth)
+        items = self._unpack_items(list(iterator), depth)
         if isinstance(value, Iterator) and not items:
             raise self._refusal(depth, "an iterator that yields nothing, as one does once read")
         if isinstance(value, _VIEWS):
@@ -162,7 +167,7 @@ class _Unpacker:
             raise self._refusal(depth, "a set, which keeps neither order nor repeats")
         return items
 
-    def _each(self, items: list[Any], depth: int) -> list[Any]:
+    def _unpack_items(self, items: list[Any], depth: int) -> list[Any]:
         return items if is_plain(items) else [self.unpack(item, depth + 1) for item in items]
 
     def _array(self, value: Any, depth: int) -> Any:
@@ -197,12 +202,12 @@ class _Unpacker:
 
 
 def _is_masked(array: NDArray[Any]) -> bool:
-    """Whether an entry is hidden. NumPy's module for masks is loaded only if it could be."""
+    """Whether any entry is masked. This imports `numpy.ma` only for an array that has a mask."""
     return hasattr(array, "mask") and not array.dtype.names and np.ma.is_masked(array)
 
 
 def _axes_of(value: Any) -> int:
-    """Returns the dimensions of something that is unpacked, going by its first entries."""
+    """Returns the number of dimensions of an unpacked value, judged by its first entries."""
     if isinstance(value, list | tuple):
         return 1 + (_axes_of(value[0]) if value else 0)
     return value.ndim if isinstance(value, np.ndarray) else 0
@@ -210,9 +215,9 @@ def _axes_of(value: Any) -> int:
 
 def _are_shuffled(labels: Iterable[object]) -> bool:
     """Whether labels such as 2, 0, 1 or mode_1, mode_10, mode_2 number things out of order."""
-    found = [re.fullmatch(r"(\D*)(\d{1,18})(?:\.0)?(\D*)", str(label)) for label in labels]
-    numbered = [(match[1], match[3], int(match[2])) for match in found if match]
-    if len(numbered) < len(found) or len({label[:2] for label in numbered}) > 1:
+    matches = [re.fullmatch(r"(\D*)(\d{1,18})(?:\.0)?(\D*)", str(label)) for label in labels]
+    numbered = [(match[1], match[3], int(match[2])) for match in matches if match]
+    if len(numbered) < len(matches) or len({label[:2] for label in numbered}) > 1:
         return False
     return len(set(numbered)) == len(numbered) and numbered != sorted(numbered)
 
@@ -295,13 +300,15 @@ def _refuse_other_than_matrix(name: str, value: object) -> None:
 def _converted(name: str, value: object) -> Complexes:
     """Returns a new complex128 array from anything that holds only numbers."""
     try:
-        given = np.asarray(unpacked(name, value, "give an array, or a list of rows", mode_axes=2))
-        if given.dtype.kind not in "biufcO" or value is None:
-            raise TypeError(f"it holds {type(given.flat[0]).__name__ if given.size else 'text'}")
-        if given.dtype in _PLAIN_TYPES:
-            return given.astype(np.complex128, order="C")
+        entries = np.asarray(unpacked(name, value, "give an array, or a list of rows", mode_axes=2))
+        if entries.dtype.kind not in "biufcO" or value is None:
+            raise TypeError(
+                f"it holds {type(entries.flat[0]).__name__ if entries.size else 'text'}"
+            )
+        if entries.dtype in _PLAIN_TYPES:
+            return entries.astype(np.complex128, order="C")
         with np.errstate(over="ignore"):
-            return np.array(given, dtype=np.complex128, order="C")
+            return np.array(entries, dtype=np.complex128, order="C")
     except InputError:
         raise
     except (TypeError, ValueError, OverflowError) as error:
@@ -312,7 +319,7 @@ def _converted(name: str, value: object) -> Complexes:
 
 
 def _all_fit_31_bits(integers: NDArray[np.signedinteger]) -> bool:
-    """Whether all are from 0 to 2^31 - 1. One pass shows it: the others set a higher bit."""
+    """Whether all are from 0 to 2^31 - 1. One bitwise OR shows it, as others set a higher bit."""
     return 0 <= int(np.bitwise_or.reduce(integers, axis=None)) < 2**31
 
 
@@ -364,12 +371,12 @@ def whole_numbers(name: str, value: object, what: str) -> NDArray[np.signedinteg
 
 def listed_numbers(name: str, value: object, what: str) -> int | list[int]:
     """Returns one whole number, or a list of them in any order. `what` says what they are."""
-    given = unpacked(name, value, f"give a list of {what}, such as [0, 1]", mode_axes=0)
-    if not _axes_of(given):
-        return whole_number(name, given)
-    if len(given) and all(isinstance(item, bool | np.bool_) for item in given):
+    entries = unpacked(name, value, f"give a list of {what}, such as [0, 1]", mode_axes=0)
+    if not _axes_of(entries):
+        return whole_number(name, entries)
+    if len(entries) and all(isinstance(item, bool | np.bool_) for item in entries):
         raise _mask_refusal(name, what)
-    return [whole_number(f"each of {name}", item) for item in given]
+    return [whole_number(f"each of {name}", item) for item in entries]
 
 
 def _mask_refusal(name: str, what: str) -> InputError:
@@ -380,7 +387,7 @@ def _mask_refusal(name: str, what: str) -> InputError:
 
 
 def _numbers_of_objects(objects: NDArray[Any]) -> NDArray[Any]:
-    """Converts an array of Python's objects. Text such as "110" may be a pattern, and no number."""
+    """Converts an object array. It refuses text such as "110", which may mean occupations."""
     if any(item is None or (isinstance(item, str) and len(item) > 1) for item in objects.flat):
         raise TypeError
     is_mask = objects.size and all(isinstance(item, bool | np.bool_) for item in objects.flat)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .cgroups import cgroup_folders
 
-# A site may hand out cores without binding the job to them.
+# A cluster's scheduler may allocate cores to a job without setting its affinity mask.
 _SCHEDULER_VARIABLES = (
     "SLURM_CPUS_PER_TASK",
     "SLURM_CPUS_ON_NODE",
@@ -20,7 +20,7 @@ _SCHEDULER_VARIABLES = (
 
 
 def usable_cores() -> int:
-    """The least of the affinity mask, the cgroup quota and the scheduler's grant."""
+    """The least of the affinity mask, the cgroup quota and the scheduler's allocation."""
     affinity = getattr(os, "sched_getaffinity", None)
     allowed = len(affinity(0)) if affinity else os.cpu_count() or 1
     return min([allowed, *cgroup_quotas(), *filter(None, map(granted, _SCHEDULER_VARIABLES))])

@@ -1,4 +1,4 @@
-"""The two errors, and warnings that point at the caller's line."""
+"""The package's two exception classes, and warnings that point at the caller's line."""
 
 import sys
 import warnings

@@ -1,4 +1,4 @@
-"""The sizes that are accepted. Whether a sum keeps to `MAX_TERMS` is for the plan to say."""
+"""The largest sizes that are accepted. The plans in `_sums` check each sum against `MAX_TERMS`."""
 
 from .checks import whole_number
 from .errors import InputError

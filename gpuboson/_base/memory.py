@@ -9,18 +9,18 @@ from .cgroups import cgroup_folders
 from .cores import granted
 from .errors import InputError
 
-# Past memory.high, version 2 lets a job live, but slows it to a crawl.
+# With cgroups version 2, a job that exceeds memory.high is not killed, but becomes very slow.
 _CGROUP_LIMITS = "memory.max", "memory.high", "memory.limit_in_bytes"
 
 
 def memory_bytes() -> int:
-    """The least of the machine's memory, the cgroup's limit, the scheduler's grant and `ulimit`."""
-    # PBS sets no variable. It passes a job's grant on as a cgroup or as these limits.
-    limits = *cgroup_limits(), *_slurm_grants(), *_ulimits("AS", "DATA", "RSS")
+    """The least of physical memory, the cgroup's limit, the scheduler's allocation and `ulimit`."""
+    # PBS sets no environment variable. It enforces a job's allocation by a cgroup or by `ulimit`.
+    limits = *cgroup_limits(), *_slurm_allocations(), *_ulimits("AS", "DATA", "RSS")
     return min([_machine_bytes(), *limits])
 
 
-@functools.cache  # every sweep asks, and psutil takes longer than a small one
+@functools.cache  # every sweep calls this, and psutil takes longer than a small sweep
 def _machine_bytes() -> int:
     """Returns the machine's physical memory, or a generous guess where a sandbox hides it."""
     import psutil
@@ -32,18 +32,18 @@ def _machine_bytes() -> int:
 
 
 def memory_left() -> int:
-    """What this process may still allocate, given what it holds already."""
+    """The bytes that this process may still allocate, given what it holds already."""
     import psutil
 
     try:
         held = psutil.Process().memory_info()
     except (OSError, psutil.Error):
         return memory_bytes()
-    # Only Linux tells the pages that are mapped from files, and the size of the data segment.
-    rooms = [memory_bytes() - (held.rss - getattr(held, "shared", 0))]
-    rooms += [limit - held.vms for limit in _ulimits("AS")]
-    rooms += [limit - getattr(held, "data", held.rss) for limit in _ulimits("DATA")]
-    return max(0, int(min(rooms)))
+    # Only Linux reports the pages that are mapped from files, and the size of the data segment.
+    headrooms = [memory_bytes() - (held.rss - getattr(held, "shared", 0))]
+    headrooms += [limit - held.vms for limit in _ulimits("AS")]
+    headrooms += [limit - getattr(held, "data", held.rss) for limit in _ulimits("DATA")]
+    return max(0, int(min(headrooms)))
 
 
 @functools.cache
@@ -57,7 +57,7 @@ def cgroup_limits(root: Path = Path("/")) -> tuple[int, ...]:
     return tuple(limits)
 
 
-def _slurm_grants() -> list[int]:
+def _slurm_allocations() -> list[int]:
     """Returns the bytes that SLURM gave the job on this node. --mem=0 asks for all of them."""
     mebibytes = (
         granted("SLURM_MEM_PER_NODE"),
@@ -79,7 +79,7 @@ def _ulimits(*names: str) -> list[int]:
 
 
 def count_text(count: int) -> str:
-    """Returns a count as text, also one that is beyond a float."""
+    """Returns a count as text, even one that is too large for a float."""
     return f"{count:,}" if count < 1e15 else f"10^{math.log10(count):.0f}"
 
 

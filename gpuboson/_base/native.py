@@ -1,4 +1,4 @@
-"""The compiled module, if this install has one."""
+"""Loads the compiled C++ module as `module`. If it cannot, that is None and `problem` says why."""
 
 import importlib
 from typing import Any

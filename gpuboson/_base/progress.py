@@ -1,4 +1,4 @@
-"""How far a job has come, and a bar that shows it."""
+"""Progress callbacks, the progress bar, and notes to the user on standard error."""
 
 from __future__ import annotations
 
@@ -11,24 +11,24 @@ from collections.abc import Iterable
 from .text import printable
 from .types import ProgressCallback
 
-LONG_SECONDS = 3600  # a longer job says so as it starts
+LONG_SECONDS = 3600  # a longer job prints its expected time as it starts
 _FRAMES_A_SECOND = 4
 
 
 def no_progress(done: float) -> None:
-    """The progress callback of work that nobody watches."""
+    """A progress callback that does nothing."""
 
 
 def progress_between(on_progress: ProgressCallback, start: float, stop: float) -> ProgressCallback:
     """Returns the callback for one part of some work.
 
-    As that part goes from 0 to 1, `on_progress` is told values from `start` to `stop`.
+    As that part goes from 0 to 1, `on_progress` is called with values from `start` to `stop`.
     """
     return lambda done: on_progress(start + done * (stop - start))
 
 
 def split_progress(on_progress: ProgressCallback, works: Iterable[float]) -> list[ProgressCallback]:
-    """Returns a callback for each of several parts, whose shares are as their `works`."""
+    """Returns a callback for each of several parts, with shares in proportion to `works`."""
     ends = list(itertools.accumulate(works, initial=0.0))
     total = ends[-1] or 1
     return [
@@ -79,7 +79,7 @@ class Bar:
 
 
 class _TerminalDisplay:
-    """A bar that rich draws."""
+    """A bar that the library rich draws."""
 
     def __init__(self, label: str) -> None:
         from rich.console import Console
@@ -127,7 +127,7 @@ class _NotebookDisplay:
 
 
 def _kind_of_display() -> type[_TerminalDisplay | _NotebookDisplay] | None:
-    """Returns what standard error can show. A file or a pipe gets no bar."""
+    """Returns the kind of display that standard error can show. A file or a pipe gets no bar."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if hasattr(shell, "kernel"):
         return _NotebookDisplay

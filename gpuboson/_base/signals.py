@@ -1,6 +1,6 @@
 """Turns the signals that end a job into an exception, so that finished work is saved first.
 
-Python runs handlers in the main thread alone. In any other, these functions do nothing.
+Python runs signal handlers only in the main thread. In any other, these functions do nothing.
 """
 
 from __future__ import annotations
@@ -17,8 +17,9 @@ EXIT_STATUS = 130
 _NAMES = "SIGINT", "SIGHUP", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGXCPU"
 STOP_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 
-_held: list[int] | None = None  # within `uninterrupted`, the signals that have come
-_handled_before: BaseException | None = None  # what a script was handling when it called us
+_deferred: list[int] | None = None  # within `uninterrupted`, the signals that have been received
+# The exception, if any, that the calling script was already handling when it called the package.
+_handled_before: BaseException | None = None
 
 
 class Terminated(KeyboardInterrupt, SystemExit):
@@ -46,7 +47,7 @@ class _ExitHook:
     def __call__(
         self, kind: type[BaseException], error: BaseException, traceback: TracebackType | None
     ) -> None:
-        if isinstance(error, Terminated) and not sys.flags.inspect:  # python -i never exits so
+        if isinstance(error, Terminated) and not sys.flags.inspect:  # python -i must stay open
             # Python exits while it still holds the error. So that the script's objects are
             # finalized and its files flushed, the error must not hold the inner frames. The
             # outermost holds the script's globals, which Python clears if their module is alive.
@@ -59,11 +60,11 @@ class _ExitHook:
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
-    """The handler. A further signal must not cut short the saving that the first one began."""
+    """Handles a stop signal. A second one must not cut short the saving that the first began."""
     if _is_stopping():
         return
-    if _held is not None:
-        _held.append(number)
+    if _deferred is not None:
+        _deferred.append(number)
         return
     if number == signal.SIGINT:
         raise KeyboardInterrupt
@@ -73,7 +74,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 
 def _is_stopping() -> bool:
-    """Whether an interruption is on its way up the stack."""
+    """Whether an earlier interruption is still being handled."""
     error = sys.exception()
     while error is not None and error is not _handled_before:
         if isinstance(error, KeyboardInterrupt):
@@ -90,7 +91,7 @@ def _in_main_thread() -> bool:
 def command_stopping() -> Iterator[None]:
     """Handles all `STOP_SIGNALS` for a command, and ignores them once it has ended.
 
-    A signal that is ignored already, as under nohup, stays so.
+    A signal that is ignored already, as under nohup, stays ignored.
     """
     for number in STOP_SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN:
@@ -106,7 +107,8 @@ def command_stopping() -> Iterator[None]:
 def script_stopping() -> Iterator[None]:
     """Handles SIGTERM and Ctrl-C within a caller's program, and then puts its handlers back.
 
-    Its own handler of SIGTERM is called after the block has ended. One of Ctrl-C is left in place.
+    If the program has its own SIGTERM handler, that is called after the block has ended. If it has
+    its own Ctrl-C handler, that is left in place.
     """
     global _handled_before
     if not _in_main_thread():
@@ -135,16 +137,16 @@ def script_stopping() -> Iterator[None]:
 
 @contextlib.contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Makes a signal wait until the block has ended. An error in the block comes before it."""
-    global _held
-    if _held is not None or not _in_main_thread():
+    """Defers a stop signal until the block has ended. If the block raises, its error wins."""
+    global _deferred
+    if _deferred is not None or not _in_main_thread():
         yield
         return
-    came: list[int] = []
-    _held = came
+    received: list[int] = []
+    _deferred = received
     try:
         yield
     finally:
-        _held = None
-    if came:
-        _interrupt(came[0], None)
+        _deferred = None
+    if received:
+        _interrupt(received[0], None)

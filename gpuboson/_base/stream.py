@@ -18,13 +18,13 @@ from . import native
 from .errors import InputError
 from .types import Floats, Indices, Rng
 
-RADIX = 16  # choices at each level of a draw
+RADIX = 16  # a mode is drawn by descending a tree with this many branches at each level
 
 Counters = NDArray[np.uint64]
 
 
 class Purpose(enum.IntEnum):
-    """What uniforms are for. Each purpose has its own, so a new one changes no old shot."""
+    """What uniforms are for. Each purpose has its own, so adding one changes no existing shot."""
 
     STAGES = 0
     SCATTERSHOT = 1
@@ -56,7 +56,7 @@ def as_generator(rng: Rng) -> np.random.Generator:
 
 
 def as_seed(rng: Rng) -> int:
-    """Returns the int that stands for `rng`. A Generator is advanced by one draw."""
+    """Returns the integer seed that stands for `rng`. A Generator is advanced by one draw."""
     if rng is None:
         return int.from_bytes(os.urandom(8)) >> 1
     if type(rng) is int and rng >= 0:
@@ -81,7 +81,7 @@ def key_of(seed: int) -> list[int]:
 
 
 class Stream:
-    """The uniforms of one seed, in any order. Up to `threads` threads make them."""
+    """The uniforms of one seed, readable in any order. Up to `threads` threads make them."""
 
     def __init__(self, seed: int, threads: int = 1) -> None:
         self.key = key_of(seed)
@@ -90,7 +90,7 @@ class Stream:
     def uniforms(
         self, purpose: int, shots: Counters, attempts: Counters | None, count: int
     ) -> Floats:
-        """Returns (len(shots), count) uniforms in [0, 1). No `attempts` means attempt 0."""
+        """Returns (len(shots), count) uniforms in [0, 1). `attempts=None` means attempt 0."""
         out = np.empty((len(shots), count))
         if native.module is not None:
             native.module.uniforms(self.key, shots, attempts, purpose, out, self._threads)
@@ -101,7 +101,7 @@ class Stream:
         return out
 
     def _fill(self, out: Floats, purpose: int, shots: Counters, attempts: Counters) -> None:
-        """Fills `out` without the compiled module: NumPy's Philox makes runs of nearby shots."""
+        """Fills `out` without the compiled module. NumPy's Philox does nearby shots together."""
         if not out.size:
             return
         philox = np.random.Philox(key=np.array(self.key, np.uint64))
@@ -109,13 +109,18 @@ class Stream:
         state = philox.state
         order = np.lexsort((shots, attempts))
         apart = (np.diff(attempts[order]) != 0) | (np.diff(shots[order]) > 64)
-        for run in np.split(order, np.flatnonzero(apart) + 1):
-            offsets = (shots[run] - shots[run[0]]).astype(np.intp)
+        for nearby in np.split(order, np.flatnonzero(apart) + 1):
+            offsets = (shots[nearby] - shots[nearby[0]]).astype(np.intp)
             for done in range(0, out.shape[1], 4):
-                state["state"]["counter"][:] = shots[run[0]], done // 4, attempts[run[0]], purpose
+                state["state"]["counter"][:] = (
+                    shots[nearby[0]],
+                    done // 4,
+                    attempts[nearby[0]],
+                    purpose,
+                )
                 philox.state = state
                 block = generator.random((offsets[-1] + 1, 4))
-                out[run, done : done + 4] = block[offsets, : out.shape[1] - done]
+                out[nearby, done : done + 4] = block[offsets, : out.shape[1] - done]
 
 
 @dataclass(frozen=True)
@@ -128,7 +133,7 @@ class Draws:
 
     @classmethod
     def first_attempts(cls, stream: Stream, shots: range) -> Draws:
-        """Returns those of attempt 0 at each of these shots."""
+        """Returns the random numbers of attempt 0 at each of these shots."""
         return cls(stream, np.arange(shots.start, shots.stop, dtype=np.uint64))
 
     def __len__(self) -> int:
@@ -143,6 +148,9 @@ class Draws:
         return self.stream.uniforms(int(purpose), self.shots, self.attempts, count)
 
     def stage_uniforms(self, photons: int, modes: int) -> Floats:
-        """Returns (trials, photons, 1 + levels): the uniforms of Algorithm B."""
-        a_stage = 1 + draw_levels(modes)
-        return self.uniforms(Purpose.STAGES, photons * a_stage).reshape(-1, photons, a_stage)
+        """Returns the uniforms of Algorithm B, (trials, photons, 1 + levels).
+
+        Each stage has one for the shuffle of the columns, and one for each level of its draw.
+        """
+        per_stage = 1 + draw_levels(modes)
+        return self.uniforms(Purpose.STAGES, photons * per_stage).reshape(-1, photons, per_stage)

@@ -2,10 +2,12 @@
 
 
 def printable(text: str) -> str:
-    """Escapes what a terminal would obey or hide, so that a file's name or content stays text."""
+    """Escapes control and invisible characters, so that a file's name or content prints safely."""
     if text.isprintable():
         return text
-    return "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in text)
+    return "".join(
+        character if character.isprintable() else ascii(character)[1:-1] for character in text
+    )
 
 
 def counted(number: int, thing: str) -> str:

@@ -1,4 +1,4 @@
-"""Names for the types that recur."""
+"""Type aliases that the whole package uses."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""The mathematics of each way to sum, and the plan that picks one and knows its cost."""
+"""The methods that compute permanents and minors, and the plans that choose among them by cost."""

@@ -1,10 +1,14 @@
-"""Scales the rows and columns of any matrix so that its sum neither overflows nor cancels.
+"""Balances a matrix: scales its rows and columns so that its sum neither overflows nor cancels.
 
-Sampling needs none of this: an isometry is balanced as it is.
+Sampling needs none of this, because an isometry is already balanced.
 
-Sinkhorn's iteration makes all rows, and all columns, add up alike. It is applied to the squared
-moduli, which makes the mean squared term least. Where no entry is negative it is applied to the
-entries themselves: then no term exceeds 1, and the permanent is at least about e^-n.
+Sinkhorn's iteration makes all row sums equal, and all column sums equal. It is applied to the
+squared moduli of the entries, which minimises the mean squared term of Glynn's formula. If no entry
+is negative, it is applied to the entries themselves: then no term exceeds 1, and the permanent of
+n rows is at least about e^-n.
+
+In Glynn's formula a repeated row is multiplied by roots of unity. The factor by which such a row is
+scaled is called its *radius*, since it moves those roots to a circle of that radius.
 """
 
 from __future__ import annotations
@@ -20,20 +24,21 @@ from .scaled import Exponents, ScaledValues, larger_parts, times_two_to
 # The iteration has converged when the errors of all the rows' sums add up to less than this. Any
 # value below 1 also proves that the zeros leave a perfect matching.
 _TOLERANCE = 0.1
-_LEAST_SUM = 1e-100  # of a row or column that is divided by; nothing can overflow before it ends
-_SWEEP_ROUNDS = 100  # a sweep needs balance only to stay far inside the range of a double
-_HEAVY = 8  # repeats of a row from which a poor radius costs digits
-_PROBES = 256
+_LEAST_SUM = 1e-100  # the floor on a row or column sum that is a divisor, which prevents overflow
+_SWEEP_ROUNDS = 100  # iterations for a sweep, which only has to stay far inside a double's range
+_HEAVY = 8  # if a row repeats this often, a poorly chosen radius costs digits
+_PROBES = 256  # random terms by which radii are compared
 
 
 class Balanced(NamedTuple):
-    """Matrices that are ready to be summed with signs.
+    """Matrices that are ready to be summed by Glynn's formula.
 
     Attributes:
         rows: (batch, r, c), the distinct rows, each times the radius of its roots of unity.
-        scales: (batch, 1) for permanents or (batch, c) for minors. A mean of terms times its scale
-            is Per / prod_i s_i!.
-        converged: (batch,). The others' sums may lose any number of digits.
+        scales: (batch, 1) for permanents or (batch, c) for minors. The mean of the terms times its
+            scale is Per / prod_i s_i!, where row i occurs s_i times.
+        converged: (batch,), whether Sinkhorn's iteration converged. If it did not, the sum may lose
+            any number of digits.
     """
 
     rows: Complexes
@@ -46,30 +51,40 @@ def has_no_negative_entry(matrices: Complexes) -> Mask:
     return np.asarray(((matrices.imag == 0) & (matrices.real >= 0)).all(axis=(-2, -1)))
 
 
-def balance(rows: Complexes, repeats: tuple[int, ...], rounds: int) -> Balanced:
-    """Balances a stack (batch, r, c) of distinct rows with these repeats, in at most `rounds`."""
-    unit, row_powers, column_powers = _within_range(rows)
+def balance(rows: Complexes, repeats: tuple[int, ...], iterations: int) -> Balanced:
+    """Balances a stack of matrices for Glynn's formula.
+
+    Args:
+        rows: (batch, r, c), the distinct rows of each matrix.
+        repeats: how often each of the r rows occurs, in ascending order.
+        iterations: the most iterations of Sinkhorn's algorithm to make.
+    """
+    normalised, row_powers, column_powers = _normalise_exponents(rows)
     counts = np.array(repeats, float)
     columns = rows.shape[2]
-    plain = has_no_negative_entry(rows)
-    weights = np.where(plain[:, None, None], unit.real, unit.real**2 + unit.imag**2)
-    degree = np.where(plain, 1.0, 2.0)[:, None]  # the power of the moduli that `weights` are
-    gains, _, converged = sinkhorn(weights, counts, np.ones(columns), rounds)
+    nonnegative = has_no_negative_entry(rows)
+    weights = np.where(
+        nonnegative[:, None, None], normalised.real, normalised.real**2 + normalised.imag**2
+    )
+    degree = np.where(nonnegative, 1.0, 2.0)[:, None]  # the power of the moduli that `weights` are
+    row_factors, _, converged = sinkhorn(weights, counts, np.ones(columns), iterations)
 
-    # Powers of two round nothing, and are near enough for rows that occur once.
-    log_radii = np.log2(counts * gains / gains[:, :1]) / degree
+    # Scaling by a power of two is exact, and is close enough for rows that occur once.
+    log_radii = np.log2(counts * row_factors / row_factors[:, :1]) / degree
     log_radii = np.where(counts > 1, log_radii, np.rint(log_radii))
     if len(repeats) > 1 and repeats[-1] >= _HEAVY:
-        for index in np.flatnonzero(converged & ~plain):
-            log_radii[index] += _log_better_radii(unit[index], counts, np.exp2(log_radii[index]))
+        for index in np.flatnonzero(converged & ~nonnegative):
+            log_radii[index] += _log_better_radii(
+                normalised[index], counts, np.exp2(log_radii[index])
+            )
     row_shifts = np.rint(log_radii).astype(np.int64)
     fine_radii = np.exp2(log_radii - row_shifts)
 
     norms = np.einsum("br,brc->bc", np.exp2(log_radii * degree), weights).clip(_LEAST_SUM)
-    # Rounding the running total keeps the product of any run of columns near 1.
+    # Rounding the running total keeps the product of any consecutive columns near 1.
     totals = np.rint(np.cumsum(-np.log2(norms) / degree, axis=1)).astype(np.int64)
     column_shifts = np.diff(totals, axis=1, prepend=0)
-    scaled = times_two_to(unit, row_shifts[:, :, None] + column_shifts[:, None, :])
+    scaled = times_two_to(normalised, row_shifts[:, :, None] + column_shifts[:, None, :])
 
     column_powers = column_powers - column_shifts
     exponents = ((row_powers - row_shifts) @ np.array(repeats) + column_powers.sum(axis=1))[:, None]
@@ -82,60 +97,75 @@ def balance(rows: Complexes, repeats: tuple[int, ...], rounds: int) -> Balanced:
 def balance_for_sweep(
     matrix: Complexes, row_repeats: Indices, column_repeats: Indices
 ) -> tuple[Complexes, Exponents, Exponents]:
-    """Divides each distinct row and column by a power of two. No entry may be above 1.
+    """Divides each distinct row and column by a power of two. No entry may exceed 1 in modulus.
 
     Returns:
         The scaled matrix, and the exponents of its rows and of its columns.
     """
     counts = row_repeats.astype(float), column_repeats.astype(float)
-    row_gains, column_gains, _ = sinkhorn(np.abs(matrix)[None], *counts, _SWEEP_ROUNDS)
-    row_shifts = np.rint(np.log2(row_gains[0])).astype(np.int64)
-    # A column's states are then commonest where it has its share of the photons so far.
-    column_shifts = np.rint(np.log2(column_gains[0] * column_repeats)).astype(np.int64)
+    row_factors, column_factors, _ = sinkhorn(np.abs(matrix)[None], *counts, _SWEEP_ROUNDS)
+    row_shifts = np.rint(np.log2(row_factors[0])).astype(np.int64)
+    # The sweep's weight is then on states in which each column has its share of the rows so far.
+    column_shifts = np.rint(np.log2(column_factors[0] * column_repeats)).astype(np.int64)
     return times_two_to(matrix, row_shifts[:, None] + column_shifts), -row_shifts, -column_shifts
 
 
-def _within_range(rows: Complexes) -> tuple[Complexes, Exponents, Exponents]:
-    """Brings the largest entry of each row and column near 1. Also returns their exponents."""
+def _normalise_exponents(rows: Complexes) -> tuple[Complexes, Exponents, Exponents]:
+    """Scales by powers of two, so that the largest entry of each row and column is near 1.
+
+    Returns:
+        The scaled stack (batch, r, c), and the exponents that were taken out of its rows,
+        (batch, r), and out of its columns, (batch, c).
+    """
     sizes = larger_parts(rows)
     row_powers = np.frexp(sizes.max(axis=2))[1].astype(np.int64)
-    # On exponents, since a row may span more than a double can hold once it is scaled.
+    # This works on exponents, since the small entries of a scaled row could underflow.
     relative = np.where(sizes > 0, np.frexp(sizes)[1] - row_powers[:, :, None], -5000)
     column_powers = np.where(sizes.any(axis=1), relative.max(axis=1), 0)
-    unit = times_two_to(rows, -row_powers[:, :, None] - column_powers[:, None, :])
-    return unit, row_powers, column_powers
+    normalised = times_two_to(rows, -row_powers[:, :, None] - column_powers[:, None, :])
+    return normalised, row_powers, column_powers
 
 
 def sinkhorn(
-    weights: Floats, row_counts: Floats, column_counts: Floats, rounds: int
+    weights: Floats, row_counts: Floats, column_counts: Floats, iterations: int
 ) -> tuple[Floats, Floats, Mask]:
-    """Returns the gains of the rows and columns of a stack, and which matrices converged.
+    """Finds the factors that balance a stack of non-negative matrices, by Sinkhorn's iteration.
 
-    With the gains, and with each row and column as often as its count, all columns add up to 1.
+    When each row and column is scaled by its factor and repeated as often as its count, every
+    column adds up to 1.
+
+    Args:
+        weights: (batch, r, c).
+        row_counts, column_counts: (r,) and (c,).
+        iterations: the most iterations to make.
+
+    Returns:
+        The row factors (batch, r), the column factors (batch, c), and whether each matrix
+        converged, (batch,).
     """
-    target = column_counts.sum() / row_counts.sum()  # of each row
-    # With a column to spare, it takes a smaller error to prove that every minor has a matching.
+    target = column_counts.sum() / row_counts.sum()  # the sum of each row
+    # With an extra column, it takes a smaller error to prove that every minor has a matching.
     tolerance = _TOLERANCE if target == 1 else min(_TOLERANCE, 0.5 / column_counts.sum())
-    row_gains = np.ones(weights.shape[:2])
-    for _ in range(rounds):
-        column_sums = ((row_gains * row_counts)[:, None] @ weights)[:, 0]
-        column_gains = 1 / column_sums.clip(_LEAST_SUM)
-        row_sums = (weights @ (column_gains * column_counts)[:, :, None])[:, :, 0]
-        converged = np.abs(row_gains * row_sums - target) @ row_counts < tolerance
+    row_factors = np.ones(weights.shape[:2])
+    for _ in range(iterations):
+        column_sums = ((row_factors * row_counts)[:, None] @ weights)[:, 0]
+        column_factors = 1 / column_sums.clip(_LEAST_SUM)
+        row_sums = (weights @ (column_factors * column_counts)[:, :, None])[:, :, 0]
+        converged = np.abs(row_factors * row_sums - target) @ row_counts < tolerance
         if converged.all():
             break
-        next_gains = target / row_sums.clip(_LEAST_SUM)
-        row_gains = np.where(converged[:, None], row_gains, next_gains)
-    return row_gains, column_gains, converged
+        next_factors = target / row_sums.clip(_LEAST_SUM)
+        row_factors = np.where(converged[:, None], row_factors, next_factors)
+    return row_factors, column_factors, converged
 
 
 def _log_better_radii(matrix: Complexes, counts: Floats, radii: Floats) -> Floats:
     """Returns log2 of a factor for each row's radius that makes a sample of the terms smallest.
 
-    Any radii give the same sum, but the size of its terms is exponential in the repeats times the
-    distance from the best ones. The given `radii` are best for a likely outcome of an isometry.
-    From them this descends, one row at a time, on the log of the mean squared term, which is convex
-    in the log radii.
+    All radii give the same sum, but the size of its terms grows exponentially with the repeats
+    times the distance from the best radii. The given `radii` are best for a likely outcome of an
+    isometry. Starting from them, this does coordinate descent on the log of the mean squared term,
+    which is convex in the log radii.
     """
     probes = radii * np.exp(2j * np.pi * np.random.default_rng(0).random((_PROBES, len(counts))))
     columns, column_counts = np.unique(matrix, axis=1, return_counts=True)

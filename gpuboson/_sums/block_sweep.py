@@ -1,4 +1,7 @@
-"""Prepares the sweep of one block of any matrix, along its rows or its columns."""
+"""Prepares the sweep of one block of a matrix, along its rows or its columns, whichever is cheaper.
+
+The block is square for a permanent, and has one more column than rows for minors.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,13 @@ from .sweep_order import rank_rows
 
 
 class _Distinct(NamedTuple):
-    """The distinct rows of a matrix: where each first stands, which each row is, their repeats."""
+    """The distinct rows of a matrix.
+
+    Attributes:
+        first: for each distinct row, the index at which it first occurs.
+        labels: for each row of the matrix, which distinct row it equals.
+        repeats: how often each distinct row occurs.
+    """
 
     first: Indices
     labels: Indices
@@ -30,11 +39,12 @@ class _Distinct(NamedTuple):
 
 
 class BlockSweep(NamedTuple):
-    """A way to sweep a block.
+    """The sweep of a block in one direction, with its cost.
 
     Attributes:
-        matrix: its distinct rows and columns, transposed if the sweep runs along the columns.
-        rows, columns, ranks: those of `matrix`.
+        matrix: the block's distinct rows and columns, transposed if the sweep is along the columns.
+        rows, columns: how the rows and the columns of `matrix` repeat.
+        ranks: the order in which the rows of `matrix` are taken.
     """
 
     matrix: Complexes
@@ -45,12 +55,14 @@ class BlockSweep(NamedTuple):
 
     @classmethod
     def cheapest(cls, block: Complexes) -> BlockSweep:
-        """Returns the way of least work, among any that fit in memory."""
-        ways = _both_ways(block)
-        return min(ways, key=lambda way: (not sweep_cost.fits(way.cost.bytes), way.cost.work))
+        """Returns the direction of least work, but prefers one that fits in memory."""
+        directions = _both_directions(block)
+        return min(
+            directions, key=lambda sweep: (not sweep_cost.fits(sweep.cost.bytes), sweep.cost.work)
+        )
 
     def balanced(self) -> tuple[Sweeps, Exponents]:
-        """Returns the sweeps, and the power of two (1, width) that each of their values lacks."""
+        """Returns the balanced sweeps, and binary exponents (1, width) that undo the scaling."""
         entries, row_powers, column_powers = balance_for_sweep(
             self.matrix, self.rows.repeats, self.columns.repeats
         )
@@ -68,7 +80,7 @@ class BlockSweep(NamedTuple):
         return sweeps, np.atleast_2d(exponents)
 
 
-def _both_ways(block: Complexes) -> Iterator[BlockSweep]:
+def _both_directions(block: Complexes) -> Iterator[BlockSweep]:
     """Yields the sweeps along the rows and along the columns."""
     rows, columns = _Distinct.rows_of(block), _Distinct.rows_of(block.T)
     distinct = block[rows.first[:, None], columns.first]
@@ -76,8 +88,10 @@ def _both_ways(block: Complexes) -> Iterator[BlockSweep]:
     for matrix, steps, others in (distinct, rows, columns), (distinct.T, columns, rows):
         used = matrix != 0
         ranks = rank_rows(used, others.repeats, may_cancel)
-        spare = len(others.labels) - len(steps.labels)
-        cost = sweep_cost.cost_of_matrix(used, ranks, steps.repeats, others.repeats, spare > 0)
-        if spare < 0:
+        extra_columns = len(others.labels) - len(steps.labels)
+        cost = sweep_cost.cost_of_matrix(
+            used, ranks, steps.repeats, others.repeats, extra_columns > 0
+        )
+        if extra_columns < 0:
             cost = cost._replace(work=cost.work * len(steps.labels))
         yield BlockSweep(matrix, steps, others, ranks, cost)

@@ -1,8 +1,8 @@
-"""What sums cost, their limit, and the plan of one shot.
+"""What sums cost, the limit on their terms, and the plan of one shot.
 
 Limits, estimates, progress, batch sizes, cluster pieces and the choice of engine all ask the plans:
 shot_planner.py for a job's shots, stack_plan.py for permanents, and outcome_plan.py for
-probabilities. Only they and the engines know that there are several ways to sum.
+probabilities. Only the plans and the engines know that there are several methods.
 
 Cost is counted as *work*. One unit is one column of one term in a sum of minors, so stage k of a
 shot without collisions is about k 2^(k - 2) units. An engine states its speed in the same units.
@@ -27,21 +27,23 @@ from . import row_signs, stage_groups
 from .stage_groups import StageGroup
 from .sweep import RankedMatrix
 
-# What an engine adds up, and what a run cuts into pieces. A new way with ranges of terms joins it.
+# What an engine adds up, and what a run cuts into pieces. A new method whose sum can be cut into
+# ranges of terms adds its class here.
 Sum: TypeAlias = row_signs.RowSignSum
 
-# The table of sub-permanents beats the signs in a shot's first stages, until it fills 256 to
-# 512 kB. In `permanent` it wins for longer, since it also saves the host from balancing the matrix.
+# The table of sub-permanents is faster than Glynn's formula in a shot's first stages, until it
+# fills 256 to 512 kB. In `permanent` it stays faster for longer, since it also saves the host from
+# balancing the matrix.
 TABLE_STAGES = 12
 TABLE_COLUMNS = 14
 
-LEAST_FLOAT_TERMS = 2**12  # a shorter sum gains less in float than its check costs
-LAST_FLOAT_STAGE = 44  # past this, the terms cancel so far that float would mostly be repeated
+LEAST_FLOAT_TERMS = 2**12  # a shorter sum gains less in float32 than its error check costs
+LAST_FLOAT_STAGE = 44  # later sums cancel so far that most would have to be retried in double
 
 PERMANENT_SHARE = 0.5  # of the work of the minors: a permanent needs no backward products
 
-_STAGE_WORK = 200  # of a stage's uniforms and its draw, beside the weights of the modes
-_LEAST_PIECE_TERMS = 2**14  # no engine walks a longer range in one go
+_STAGE_WORK = 200  # of a stage's uniforms and its draw, apart from the weights of the modes
+_LEAST_PIECE_TERMS = 2**14  # no engine needs a longer Gray-code walk to reach its full speed
 
 NEEDS_THE_HOST = (
     "A sweep would use the zeros and repeats, but the CUDA engine has none: use backend='auto' "
@@ -64,7 +66,7 @@ def suits_table(columns: int) -> bool:
 
 
 def table_work(columns: int) -> float:
-    """Returns the work of one such matrix."""
+    """Returns the work of one matrix with this many columns, by the table of sub-permanents."""
     return columns * 2.0 ** (columns - 1) * PERMANENT_SHARE
 
 
@@ -72,11 +74,11 @@ def table_work(columns: int) -> float:
 
 
 class MatrixOutline(NamedTuple):
-    """All that the signs and the table need to know of the matrix, to plan a shot.
+    """All that must be known of the matrix to plan a shot that has no sweep.
 
     Attributes:
-        modes: its rows.
-        reachable_modes: those that are not all 0, and so can be drawn.
+        modes: the number of its rows.
+        reachable_modes: the number of rows that are not all 0, and so can be drawn.
     """
 
     modes: int
@@ -85,7 +87,7 @@ class MatrixOutline(NamedTuple):
     @classmethod
     def of(cls, matrix: Complexes) -> MatrixOutline:
         modes = len(matrix)
-        if np.count_nonzero(matrix[:, :1]) == modes:  # one column shows it, as a rule
+        if np.count_nonzero(matrix[:, :1]) == modes:  # usually one column has no zeros
             return cls(modes, modes)
         return cls(modes, int(np.count_nonzero(matrix.any(axis=1))))
 
@@ -101,12 +103,13 @@ class ShotPlan:
 
     Attributes:
         work_until: entry k is the mean work of stages 1 to k, with a Haar matrix's collisions.
-        swept_stages: those that the sweep does.
-        stage_groups: of look-ahead, for the shots that they suit. All other stages have signs on the
-            rows, or the table.
-        ranked: the matrix as the sweep takes it, if any stage may be swept.
-        replan_each_shot: whether no one order of the rows suits all shots. Each swept stage of each
-            shot is then planned by `plan_stack`, as any matrix is.
+        swept_stages: the stages that the sweep does.
+        stage_groups: the groups of stages over which a shot looks ahead, if its collisions make
+            that cheaper. All other stages use Glynn's formula with signs on the rows, or the table
+            of sub-permanents.
+        ranked: the matrix with the order in which a sweep takes its rows, if any stage is swept.
+        replan_each_shot: whether no single order of the rows suits all shots. Each swept stage of
+            each shot is then planned by `plan_stack`, as any matrix is.
     """
 
     outline: MatrixOutline
@@ -129,80 +132,81 @@ class ShotPlan:
 
     @property
     def longest_sum_work(self) -> int:
-        """The most work that any one of the shot's sums with signs can be."""
+        """The most work that one of the shot's sums can be, among the stages that are not swept."""
         k = self.photons
         while k in self.swept_stages:
             k -= 1
         return k * _most_shot_terms(self.outline, k)
 
     def stage_group_of(self, k: int) -> StageGroup | None:
-        """Returns the pass that stage k belongs to, if any."""
-        return next((one for one in self.stage_groups if one.first <= k <= one.last), None)
+        """Returns the stage group that stage k belongs to, if any."""
+        return next((group for group in self.stage_groups if group.first <= k <= group.last), None)
 
     def with_early_stops(self, heralded: int, at_any_stage: bool) -> ShotPlan:
-        """Returns the plan for trials that may stop early, which wastes the rest of a pass.
+        """Returns the plan for trials that may stop early, which wastes the rest of a stage group.
 
         Args:
-            heralded: the photons that heralds want. Most trials stop once too few are left for
-                those, so no pass goes further.
-            at_any_stage: whether each photon has a fair chance to end its trial. Passes are then
-                shallow.
+            heralded: how many photons the heralds require. Most trials stop once too few photons
+                are left for the heralds, so no stage group goes beyond that stage.
+            at_any_stage: whether each photon is fairly likely to end its trial. The stage groups
+                are then as short as possible.
         """
         if not self.stage_groups:
             return self
         latest = self.photons - max(0, heralded - 1)
-        own = plan_stage_groups(self.outline, latest, self.swept_stages, shallow=at_any_stage)
-        return replace(self, stage_groups=own)
+        groups = plan_stage_groups(self.outline, latest, self.swept_stages, shallow=at_any_stage)
+        return replace(self, stage_groups=groups)
 
     def tries_float(self, k: int) -> bool:
-        """Whether mixed precision tries stage k in float first."""
+        """Whether mixed precision tries stage k in float32 first."""
         if not 1 < k <= LAST_FLOAT_STAGE:
             return False
         return row_signs.typical_terms(k - 1, self.outline.modes) >= LEAST_FLOAT_TERMS
 
     @functools.cached_property
     def float_share(self) -> float:
-        """The share of the work that mixed precision tries in float."""
+        """The share of the work that mixed precision tries in float32."""
         work = 0.0
         for k in range(1, min(self.photons, LAST_FLOAT_STAGE) + 1):
-            ahead = self.stage_group_of(k)
-            if k not in self.swept_stages and self.tries_float(ahead.last if ahead else k):
+            group = self.stage_group_of(k)
+            if k not in self.swept_stages and self.tries_float(group.last if group else k):
                 work += self.work_until[k] - self.work_until[k - 1]
         return work and work / self.work
 
     def share_of_stage(self, k: int) -> tuple[float, float]:
         """Returns the fractions of the shot that are done before stage k and after it.
 
-        The stages of a pass all get the fractions of the whole pass.
+        The stages of a stage group all get the fractions of the whole group.
         """
-        ahead = self.stage_group_of(k)
-        first, last = (ahead.first, ahead.last) if ahead else (k, k)
+        group = self.stage_group_of(k)
+        first, last = (group.first, group.last) if group else (k, k)
         return self.work_until[first - 1] / self.work, self.work_until[last] / self.work
 
     def work_after(self, stage_sum: Sum) -> float:
-        """Returns the work that the shots of this whole sum need in their later stages.
+        """Returns the work that the shots in `stage_sum`, with all its terms, need after it.
 
-        Signs on the rows show how many collisions the shots really have, and scale the result.
+        With signs on the rows, the number of terms shows how many collisions the shots really have,
+        so the result is scaled by it.
         """
         k = stage_sum.stage
         if stage_sum.depth:
             return len(stage_sum.rows) * (self.work - self.work_until[k])
-        # Shots that have too many collisions for this pass will hardly take a later one.
-        own = plan_shot(self.outline, self.photons, False) if self.stage_group_of(k) else self
-        stage_work = own.work_until[k] - own.work_until[k - 1]
-        return sum_work(stage_sum) * (own.work - own.work_until[k]) / stage_work
+        # Shots that have too many collisions to look ahead now will rarely do so later.
+        plan = plan_shot(self.outline, self.photons, False) if self.stage_group_of(k) else self
+        stage_work = plan.work_until[k] - plan.work_until[k - 1]
+        return sum_work(stage_sum) * (plan.work - plan.work_until[k]) / stage_work
 
 
 @functools.lru_cache(maxsize=2048)
 def plan_shot(outline: MatrixOutline, photons: int, looks_ahead: bool) -> ShotPlan:
     """Returns the plan of a shot of `photons` photons, with no sweep. It checks no limit.
 
-    `looks_ahead` says whether its input allows that.
+    `looks_ahead` says whether the input state allows look-ahead.
     """
     stages = (_stage_work(outline, k, looks_ahead) for k in range(1, photons + 1))
     work_until = tuple(itertools.accumulate(stages, initial=0.0))
-    own_groups = plan_stage_groups(outline, photons) if looks_ahead else ()
-    return ShotPlan(outline, photons, work_until, stage_groups=own_groups)
+    groups = plan_stage_groups(outline, photons) if looks_ahead else ()
+    return ShotPlan(outline, photons, work_until, stage_groups=groups)
 
 
 def plan_stage_groups(
@@ -211,7 +215,7 @@ def plan_stage_groups(
     swept_stages: frozenset[int] = frozenset(),
     shallow: bool = False,
 ) -> tuple[StageGroup, ...]:
-    """Returns the passes of look-ahead after the table's stages, up to the stage `latest`."""
+    """Returns the stage groups that follow the table's stages, up to the stage `latest`."""
     return stage_groups.plan_stage_groups(
         outline.reachable_modes, TABLE_STAGES + 1, latest, swept_stages, shallow
     )
@@ -223,17 +227,22 @@ def _stage_work(outline: MatrixOutline, k: int, looks_ahead: bool) -> float:
 
 
 def _typical_sum_work(outline: MatrixOutline, k: int, looks_ahead: bool) -> float:
-    """Returns what a k-th photon adds to a shot's sums. Over a pass, that adds up to its work."""
+    """Returns the mean work that a k-th photon adds to a shot's sums.
+
+    Over the stages of a stage group, these increments add up to the group's work.
+    """
     modes = outline.reachable_modes
     if not (looks_ahead and TABLE_STAGES < k <= stage_groups.LAST_STAGE):
         return stage_groups.row_sign_work(modes, k)
-    with_it, without = (stage_groups.cheapest(modes, n, TABLE_STAGES + 1).work for n in (k, k - 1))
-    return with_it - without
+    with_photon, without = (
+        stage_groups.cheapest(modes, n, TABLE_STAGES + 1).work for n in (k, k - 1)
+    )
+    return with_photon - without
 
 
 @functools.lru_cache(maxsize=2048)
 def sign_work(outline: MatrixOutline, k: int, looks_ahead: bool = False) -> float:
-    """Returns the mean work of stage k's sum with signs: infinite if it could pass the limit."""
+    """Returns stage k's mean work by Glynn's formula, or infinity if it could exceed the limit."""
     if _most_shot_terms(outline, k) > MAX_TERMS:
         return math.inf
     return _typical_sum_work(outline, k, looks_ahead)
@@ -249,39 +258,45 @@ def _most_shot_terms(outline: MatrixOutline, photons: int) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def trial_work(outline: MatrixOutline, sources: int, chance: float, looks_ahead: bool) -> float:
-    """Returns the mean work of a trial whose `sources` each interfere with this `chance`."""
-    law = binomial(sources, chance)
-    return 1 + sum(p * plan_shot(outline, n, looks_ahead).work for n, p in enumerate(law) if p)
+def trial_work(
+    outline: MatrixOutline, sources: int, probability: float, looks_ahead: bool
+) -> float:
+    """Returns a trial's mean work, if each of `sources` photons interferes with `probability`."""
+    distribution = binomial(sources, probability)
+    return 1 + sum(
+        p * plan_shot(outline, n, looks_ahead).work for n, p in enumerate(distribution) if p
+    )
 
 
 @functools.lru_cache(maxsize=256)
-def float_share(outline: MatrixOutline, sources: int, chance: float, looks_ahead: bool) -> float:
-    """Returns the share of `trial_work` that mixed precision tries in float."""
-    law = binomial(sources, chance)
-    plans = [(p, plan_shot(outline, n, looks_ahead)) for n, p in enumerate(law) if p]
-    float32 = sum(p * one.work * one.float_share for p, one in plans)
-    return float(float32 / trial_work(outline, sources, chance, looks_ahead))
+def float_share(
+    outline: MatrixOutline, sources: int, probability: float, looks_ahead: bool
+) -> float:
+    """Returns the share of `trial_work` that mixed precision tries in float32."""
+    distribution = binomial(sources, probability)
+    plans = [(p, plan_shot(outline, n, looks_ahead)) for n, p in enumerate(distribution) if p]
+    float32_work = sum(p * plan.work * plan.float_share for p, plan in plans)
+    return float(float32_work / trial_work(outline, sources, probability, looks_ahead))
 
 
 @functools.lru_cache(maxsize=256)
-def within_term_limit(outline: MatrixOutline, sources: int, chance: float) -> bool:
-    """Whether signs keep to the limit, if each source interferes with this `chance`.
+def within_term_limit(outline: MatrixOutline, sources: int, probability: float) -> bool:
+    """Whether Glynn's formula is within `MAX_TERMS`, if each photon interferes with `probability`.
 
     Version 0.1.0 accepted exactly these jobs, whose shots must therefore never change.
     """
     if _most_shot_terms(outline, sources) <= MAX_TERMS:
         return True
-    return _most_shot_terms(outline, most_successes(sources, chance)) <= MAX_TERMS
+    return _most_shot_terms(outline, most_successes(sources, probability)) <= MAX_TERMS
 
 
 def check_shot(
-    outline: MatrixOutline, sources: int, chance: float = 1, why_not_swept: str = ""
+    outline: MatrixOutline, sources: int, probability: float = 1, why_not_swept: str = ""
 ) -> None:
-    """Refuses a shot that the signs cannot do."""
-    if within_term_limit(outline, sources, chance):
+    """Refuses a shot for which Glynn's formula could exceed the limit on terms."""
+    if within_term_limit(outline, sources, probability):
         return
-    photons = most_successes(sources, chance)
+    photons = most_successes(sources, probability)
     allowed = next(n for n in range(photons, -1, -1) if _most_shot_terms(outline, n) <= MAX_TERMS)
     check_terms(
         _most_shot_terms(outline, photons),
@@ -297,16 +312,19 @@ def check_shot(
 def sum_work(terms: Sum) -> float:
     """Returns the work of these terms, for all the matrices of their stack."""
     if terms.depth:
-        a_term = stage_groups.term_work(terms.columns, terms.depth)
+        work_per_term = stage_groups.term_work(terms.columns, terms.depth)
     else:
-        a_term = terms.columns * (1 if terms.kind.is_minors else PERMANENT_SHARE)
-    return len(terms.terms) * len(terms.rows) * a_term
+        work_per_term = terms.columns * (1 if terms.kind.is_minors else PERMANENT_SHARE)
+    return len(terms.terms) * len(terms.rows) * work_per_term
 
 
 def first_piece(whole: Sum, work: float) -> Sum:
-    """Returns the first terms of a sum, never none: about `work`, cut where engines stay fast."""
+    """Returns the first terms of a sum, with about this much `work`. The piece is never empty.
+
+    It ends where a long Gray-code walk ends, so that engines keep their speed.
+    """
     count = len(whole.terms)
-    walks = itertools.accumulate(whole.orders, operator.mul)
-    unit = next((length for length in walks if length >= _LEAST_PIECE_TERMS), count)
+    walk_lengths = itertools.accumulate(whole.orders, operator.mul)
+    unit = next((length for length in walk_lengths if length >= _LEAST_PIECE_TERMS), count)
     units = max(1, round(work / sum_work(whole) * count / unit))
     return whole.over(whole.terms[: units * unit])

@@ -14,7 +14,11 @@ LOG_FACTORIALS = np.array([math.lgamma(s + 1) for s in range(MAX_PHOTONS + 1)])
 
 
 def run_lengths(ordered: NDArray[np.integer]) -> Indices:
-    """For sorted rows, the length of each run of equal entries at its last entry, else 0."""
+    """Counts the equal entries in each sorted row of an array (count, n).
+
+    The result has the same shape. The last of each run of equal entries holds the run's length, and
+    the others hold 0. For example, [3, 3, 5] gives [0, 2, 1].
+    """
     count, n = ordered.shape
     last = np.ones((count, n), bool)
     last[:, :-1] = ordered[:, 1:] != ordered[:, :-1]
@@ -32,7 +36,7 @@ def rows_with_repeats(ordered: NDArray[np.integer]) -> Indices:
 
 
 def log_mu(ordered: Ints) -> Floats:
-    """Returns the log of the paper's mu = prod_i s_i!, for each row of sorted modes."""
+    """Returns log mu for each row of sorted modes. With s_i photons in mode i, mu = prod_i s_i!."""
     logs = np.zeros(len(ordered))
     repeating = rows_with_repeats(ordered)
     if len(repeating):

@@ -1,12 +1,15 @@
-"""The paper's way to sum: signs on the rows, or roots of unity where rows repeat.
+"""Glynn's formula, with signs on the rows, or with roots of unity where rows repeat.
+
+This is the method of Clifford and Clifford (2018) for a permanent, or for all the minors at once.
 
 For distinct rows a_i that occur s_i times, let z_i run over the (s_i + 1)-th roots of unity, but
-hold z = 1 for the least repeated row, and let v_j = sum_i sqrt(s_i) z_i a_ij. Then
+fix z = 1 for the least repeated row, and let v_j = sum_i sqrt(s_i) z_i a_ij. Then
 
     Per = prod_i (s_i! / s_i^(s_i/2)) * mean of (prod_i z_i)(prod_j v_j).
 
-With every s_i = 1 this is Glynn's formula. The usual form with binomial weights has as few
-terms, but its terms cancel: it loses every digit by 40 photons in a mode.
+With every s_i = 1 the z_i are signs, and this is Glynn's original formula. The usual form for
+repeated rows, with binomial weights, has as few terms, but its terms cancel: it loses every digit
+by 40 photons in a mode.
 """
 
 from __future__ import annotations
@@ -31,9 +34,9 @@ class Kind(enum.Enum):
 
     PERMANENT = "permanent"  # one number, with every v_j in the product
     MINORS = "minors"  # k numbers, each with one v_j left out
-    FLOAT_MINORS = "rough"  # the same with products in float, and then their energy (see mixed.py)
-    MOMENTS = "moments"  # those of look_ahead.py, and then their energy
-    FLOAT_MOMENTS = "rough moments"  # the same with products in float
+    FLOAT_MINORS = "rough"  # the same with products in float32, and then the sum of squares
+    MOMENTS = "moments"  # the moments of a look-ahead sum, and then the sum of squares of its terms
+    FLOAT_MOMENTS = "rough moments"  # the same with products in float32
 
     @property
     def is_minors(self) -> bool:
@@ -53,12 +56,15 @@ class Kind(enum.Enum):
 
 
 def count_moments(rows: int, depth: int) -> int:
-    """Returns the number of sets of up to `depth` rows, the first aside."""
+    """Returns the number of moments of a look-ahead sum: the sets of up to `depth` signed rows.
+
+    The first of the `rows` is in no set, since its sign is fixed.
+    """
     return sum(math.comb(rows - 1, size) for size in range(depth + 1))
 
 
 def moments_width(rows: int, depth: int) -> int:
-    """Returns how many numbers such a sum gives: its moments, and then their energy."""
+    """Returns how many numbers a look-ahead sum gives: its moments, and the sum of squares."""
     return count_moments(rows, depth) + 1
 
 
@@ -67,12 +73,12 @@ class RowSignSum:
     """Some terms (prod_i z_i)(prod_j v_j), with v_j = sum_i z_i rows[i, j], for an engine to add.
 
     Attributes:
-        rows: a stack (batch, r, k), already scaled. For float, its columns have norm 1.
+        rows: a stack (batch, r, k), already scaled. For float32, its columns have norm 1.
         orders: z_i runs over the orders[i]-th roots of unity. The first is 1, and they ascend.
-        kind: what is wanted of each matrix.
-        terms: numbers in mixed radix with row 1 as the lowest digit; digit d stands for
-            exp(2 pi i d / order). A range whose ends are multiples of a long product of the
-            first orders is walked in Gray code, and so is fast.
+        kind: what to compute for each matrix.
+        terms: the numbers of the terms to add, in mixed radix with row 1 as the lowest digit. Digit
+            d stands for z = exp(2 pi i d / order). A range whose ends are multiples of a long
+            product of the first orders is walked in Gray code, and so is fast.
     """
 
     rows: Complexes
@@ -87,7 +93,7 @@ class RowSignSum:
 
     @property
     def depth(self) -> int:
-        """The size of the largest sets that have a moment. It is 0 for the other kinds."""
+        """For a look-ahead sum, the number of stages that it serves. It is 0 for other kinds."""
         return len(self.orders) - self.columns if self.kind.is_moments else 0
 
     @property
@@ -105,7 +111,7 @@ class RowSignSum:
         return self.columns if self.kind is Kind.MINORS else self.columns + 1
 
     def over(self, terms: range) -> RowSignSum:
-        """Returns the sum of other terms. The values of disjoint ranges add."""
+        """Returns the same sum over another range of terms. The values of disjoint ranges add."""
         return replace(self, terms=terms)
 
     def one_by_one(self) -> list[RowSignSum]:
@@ -122,11 +128,11 @@ class RowSignSum:
 
 @dataclass(frozen=True)
 class RepeatGroup:
-    """The members of a batch whose rows repeat alike, so that their sums have the same terms.
+    """The members of a batch whose rows have the same multiplicities, and so the same terms.
 
     Attributes:
-        members: (g,), their places in the batch.
-        labels: (g, r), the distinct rows of each, least repeated first.
+        members: (g,), their indices in the batch.
+        labels: (g, r), the labels of each member's distinct rows, least repeated first.
         repeats: the r multiplicities s_i, ascending.
     """
 
@@ -146,7 +152,7 @@ class RepeatGroup:
 
     @property
     def factor(self) -> float:
-        """Turns the sum of all terms into Per / sqrt(mu), where mu = prod_i s_i!."""
+        """The factor that turns the sum of all terms into Per / sqrt(mu), with mu = prod_i s_i!."""
         return math.prod(map(_row_factor, self.repeats)) / self.terms
 
     def whole_sum(self, rows: Complexes, kind: Kind) -> RowSignSum:
@@ -203,7 +209,8 @@ def log_terms(ordered: Ints | Indices) -> Floats:
 
 def most_terms(rows: int, modes: int) -> int:
     """The largest prod(s_i + 1) / (min s_i + 1) over all ways to put `rows` photons in `modes`."""
-    # The held row costs nothing, so the worst case gives it one photon and spreads the rest evenly.
+    # The row with z = 1 adds no terms, so the worst case gives it one photon and spreads the rest
+    # evenly.
     others = min(rows, modes) - 1
     if others <= 0:
         return 1
@@ -223,5 +230,5 @@ def typical_terms(rows: int, modes: int) -> float:
         - math.lgamma(modes + rows)
         + math.lgamma(modes)
     )
-    held = 2 + rows / modes**2  # the least of m counts is about n / m^2
-    return min(max(1.0, math.exp(log_mean) / held), float(most_terms(rows, modes)))
+    fixed_row_factor = 2 + rows / modes**2  # the least of m counts is about n / m^2
+    return min(max(1.0, math.exp(log_mean) / fixed_row_factor), float(most_terms(rows, modes)))

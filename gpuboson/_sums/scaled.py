@@ -1,4 +1,4 @@
-"""Numbers whose powers of two are kept apart, since 512! is far beyond a double."""
+"""Numbers with a separate exponent of two, since factors such as 512! overflow a double."""
 
 from __future__ import annotations
 
@@ -52,12 +52,12 @@ class ScaledValues(NamedTuple):
 
     def normalised(self) -> tuple[Complexes, Exponents]:
         """Returns mantissas of size 1/2 to 1, or 0, and an exponent for each."""
-        own = exponents_of(self.mantissas)
-        exponents = own if self.exponents is None else own + self.exponents
-        return times_two_to(self.mantissas, -own), exponents
+        extra = exponents_of(self.mantissas)
+        exponents = extra if self.exponents is None else extra + self.exponents
+        return times_two_to(self.mantissas, -extra), exponents
 
     def with_common_exponent(self) -> tuple[Complexes, Exponents]:
-        """Returns mantissas and one exponent for each run along the last axis: its largest's."""
+        """Returns mantissas that share one exponent along the last axis, that of the largest."""
         mantissas, exponents = self.normalised()
         lowest = exponents.min(initial=0)
         highest = exponents.max(axis=-1, keepdims=True, where=mantissas != 0, initial=lowest)

@@ -1,4 +1,8 @@
-"""Plans the shots of one matrix and input: which stages are swept, and which blocks stand alone."""
+"""Plans the shots of one matrix and input state.
+
+It decides which stages are swept, and whether the independent blocks of the matrix are sampled
+separately.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from .structure import Structure
 from .sweep import RankedMatrix
 from .sweep_order import has_full_row
 
-# Where the signs' last stage is less work, a sweep gains too little to repay its planning.
+# If the last stage is less work than this by Glynn's formula, a sweep cannot repay its planning.
 LEAST_PLANNED_WORK = 5e4
 
 
@@ -25,9 +29,10 @@ class PhotonSupply(NamedTuple):
     """The photons that may interfere in a trial.
 
     Attributes:
-        occupations: (c,), the most that each column supplies.
+        occupations: (c,), the most photons that each column supplies.
         sources: how many of them are sent in a trial. It is fewer than all with scattershot.
-        highest_chance, mean_chance: that a photon which is sent interferes.
+        highest_chance, mean_chance: the highest and the mean probability that a photon which is
+            sent interferes.
     """
 
     occupations: Ints
@@ -37,7 +42,7 @@ class PhotonSupply(NamedTuple):
 
     @property
     def typical_photons(self) -> int:
-        """About as many as interfere on average, and at least one."""
+        """The mean number of photons that interfere, rounded, and at least one."""
         return max(1, round(self.sources * self.mean_chance))
 
     @property
@@ -51,17 +56,19 @@ class PhotonSupply(NamedTuple):
         occupations = self.occupations[columns]
         sources = min(self.sources, int(occupations.sum()))
         share = self.sources * occupations.sum() / self.occupations.sum() / sources
-        chances = (min(1.0, share * chance) for chance in (self.highest_chance, self.mean_chance))
-        return PhotonSupply(occupations, sources, *chances)
+        probabilities = (
+            min(1.0, share * probability) for probability in (self.highest_chance, self.mean_chance)
+        )
+        return PhotonSupply(occupations, sources, *probabilities)
 
 
 def _is_quick(outline: MatrixOutline, photons: int) -> bool:
-    """Whether the table or the signs do such a shot too quickly for a sweep to matter."""
+    """Whether a shot of this many photons is already so quick that a sweep cannot matter."""
     return photons <= plan.TABLE_STAGES or plan.sign_work(outline, photons) < LEAST_PLANNED_WORK
 
 
 def may_be_swept(matrix: Complexes, columns: Ints) -> bool:
-    """Whether photons in these sorted `columns` deserve a `ShotPlanner` of their own."""
+    """Whether a sweep may suit photons in these sorted `columns`, so that they need a planner."""
     if len(columns) <= plan.TABLE_STAGES:
         return False
     return bool((columns[1:] == columns[:-1]).any()) or not has_full_row(matrix)
@@ -75,11 +82,11 @@ class IndependentColumns(NamedTuple):
 
 
 class ShotPlanner:
-    """Knows the plans and the work of one job's shots, on engines that can sweep and others.
+    """Knows the plans and the work of one job's shots, for engines with and without the sweep.
 
     Attributes:
         blocks: the parts of the matrix that are sampled one by one. Usually there are none, and
-            `plan` serves the whole. Otherwise each block has its own planner.
+            `plan` serves the whole matrix. Otherwise each block has its own planner.
     """
 
     def __init__(
@@ -96,28 +103,31 @@ class ShotPlanner:
 
     @classmethod
     def of(cls, matrix: Complexes, supply: PhotonSupply) -> ShotPlanner:
-        """Looks for zeros and repeats in an isometry (m, c). A dense one is told at a glance."""
+        """Returns the planner for an isometry (m, c), after a look at its zeros and repeats.
+
+        A dense matrix is recognised from one row, and so takes almost no time.
+        """
         planner = cls(MatrixOutline.of(matrix), supply)
         if _is_quick(planner.outline, supply.sources):
             return planner
         dense = has_full_row(matrix)
-        if dense and not planner._repeats_may_pay():
+        if dense and not planner._sweep_may_gain_from_repeats():
             return planner
         structure = Structure.of(matrix, supply.occupations, dense)
         blocks = _dense_blocks(structure, supply)
         if blocks:
             return cls(planner.outline, supply, blocks)
-        planner._offer_sweep(structure, slice(None))
+        planner._consider_sweep(structure, slice(None))
         return planner
 
-    def _repeats_may_pay(self) -> bool:
-        """Whether the sweep could be the better way for a matrix with no zeros."""
+    def _sweep_may_gain_from_repeats(self) -> bool:
+        """Whether the sweep could be the cheaper method for a matrix with no zeros."""
         occupations, sources = self.supply.occupations, self.supply.sources
         if occupations.max() == 1:
             return False
         return sweep_cost.dense_work(occupations) < plan.sign_work(self.outline, sources)
 
-    def _offer_sweep(self, structure: Structure, columns: Indices | slice) -> None:
+    def _consider_sweep(self, structure: Structure, columns: Indices | slice) -> None:
         """Lets the stages be swept where that is cheaper, if the sweep fits in memory."""
         outline = structure.outline(self.supply.occupations, columns)
         self._sweep_bytes = outline.most_bytes(self.supply.sources, self.supply.highest_chance)
@@ -126,24 +136,25 @@ class ShotPlanner:
             self._stages = _StageChoices(structure.ranked, self.outline, self.supply, *works)
 
     def allow_for_dense_loss(self, matrix: Complexes, modes: int) -> None:
-        """Considers one more way, for a matrix whose rows past `modes` are modes of loss.
+        """Considers sweeps along the columns, if the rows from `modes` on are loss modes.
 
-        Such a row has no zeros, and would keep all columns open. But a shot draws only a few, and
-        in a sweep along the columns each of them only doubles the states. That takes a sweep for
-        each minor and a plan for each stage. A plan can always fall back on the signs.
+        Such a row has no zeros, and would keep all columns open in a sweep along the rows. But a
+        shot draws only a few loss modes, and in a sweep along the columns each of them only doubles
+        the states. That takes a sweep for each minor and a new plan for each stage. Each of those
+        plans can still fall back on Glynn's formula.
         """
         occupations, sources = self.supply.occupations, self.supply.sources
         if self.blocks or self.trial_work(can_sweep=True) < SPLITTING_WORK:
             return
         if has_full_row(matrix[:modes]):
             return
-        watched = Structure.of(matrix[:modes], occupations, dense=False)
+        without_loss = Structure.of(matrix[:modes], occupations, dense=False)
         squares = np.abs(matrix) ** 2
         lost = (squares[modes:].sum(axis=0) / squares.sum(axis=0)) @ occupations / occupations.sum()
         stages = np.arange(sources + 1)
-        traversal_works = watched.outline(occupations).stage_works(sources)[1] / 2
+        traversal_works = without_loss.outline(occupations).stage_works(sources)[1] / 2
         works = SPLITTING_WORK + stages * traversal_works * (1 + lost) ** stages
-        entries = np.vstack([watched.ranked.entries, matrix[modes:]])
+        entries = np.vstack([without_loss.ranked.entries, matrix[modes:]])
         unordered = RankedMatrix(entries, np.zeros(len(matrix), np.int32))
         choices = _StageChoices(
             unordered, self.outline, self.supply, works, works, replan_each_shot=True
@@ -158,7 +169,7 @@ class ShotPlanner:
         return plan.plan_shot(self.outline, photons, self._looks_ahead(photons))
 
     def shot_work(self, photons: int, can_sweep: bool) -> float:
-        """Returns the mean work of such a shot."""
+        """Returns the mean work of a shot in which this many photons interfere."""
         if not self.blocks:
             return self.plan(photons, can_sweep).work
         supplied = self.supply.occupations
@@ -168,7 +179,7 @@ class ShotPlanner:
         )
 
     def trial_work(self, can_sweep: bool) -> float:
-        """Returns the mean work of a trial, or refuses a job that could pass the limits."""
+        """Returns the mean work of a trial, or refuses a job that could exceed the limits."""
         if self.blocks:
             return sum(block.planner.trial_work(can_sweep) for block in self.blocks)
         if can_sweep and self._stages:
@@ -180,7 +191,7 @@ class ShotPlanner:
 
     @property
     def work_without_sweep(self) -> float:
-        """The work of a trial on an engine that cannot sweep: infinite past the limit."""
+        """The work of a trial on an engine that cannot sweep, or infinity beyond the limit."""
         if self.blocks:
             return sum(block.planner.work_without_sweep for block in self.blocks)
         _, sources, highest_chance, mean_chance = self.supply
@@ -189,15 +200,17 @@ class ShotPlanner:
         return plan.trial_work(self.outline, sources, mean_chance, self._looks_ahead(sources))
 
     def float_share(self, can_sweep: bool) -> float:
-        """Returns the share of a trial's work that mixed precision tries in float."""
+        """Returns the share of a trial's work that mixed precision tries in float32."""
         _, sources, _, mean_chance = self.supply
         if sources <= plan.TABLE_STAGES or self.is_swept(can_sweep):
             return 0.0
         if not self.blocks:
             return plan.float_share(self.outline, sources, mean_chance, self._looks_ahead(sources))
         planners = [block.planner for block in self.blocks]
-        float32 = sum(one.float_share(can_sweep) * one.trial_work(can_sweep) for one in planners)
-        return float32 / self.trial_work(can_sweep)
+        float32_work = sum(
+            planner.float_share(can_sweep) * planner.trial_work(can_sweep) for planner in planners
+        )
+        return float32_work / self.trial_work(can_sweep)
 
     def is_swept(self, can_sweep: bool) -> bool:
         """Whether the sweep does a typical shot's last stage, and so most of its work."""
@@ -208,8 +221,8 @@ class ShotPlanner:
 
     def sweep_bytes(self, can_sweep: bool) -> float:
         """Returns the most memory that one sweep needs."""
-        own = self._sweep_bytes if self.is_swept(can_sweep) else 0.0
-        return max([own, *(block.planner.sweep_bytes(can_sweep) for block in self.blocks)])
+        size = self._sweep_bytes if self.is_swept(can_sweep) else 0.0
+        return max([size, *(block.planner.sweep_bytes(can_sweep) for block in self.blocks)])
 
     def _looks_ahead(self, photons: int) -> bool:
         return photons > plan.TABLE_STAGES and self.supply.suits_look_ahead
@@ -221,10 +234,11 @@ class ShotPlanner:
 
 
 class _StageChoices:
-    """For each stage, the cheaper of the sweep and the signs, which may look ahead.
+    """Chooses for each stage the cheaper of the sweep and Glynn's formula, which may look ahead.
 
-    `ratio_works` and `minor_works` are the sweep's, by stage. A shot's last stage gives its
-    probability, and so needs the minors and not only their ratios.
+    `ratio_works` and `minor_works` have the sweep's work for each stage, if it gives the minors up
+    to a common factor or the minors themselves. A draw needs only their ratios, but a shot's last
+    stage also gives its probability, and so needs the minors.
     """
 
     def __init__(
@@ -243,16 +257,16 @@ class _StageChoices:
         self._plans: dict[int, ShotPlan] = {}
 
         stages = np.arange(supply.sources + 1)
-        by_signs = np.full(len(stages), math.inf)
+        by_glynn = np.full(len(stages), math.inf)
         for k in stages[1:].tolist():
-            by_signs[k] = plan.sign_work(outline, k, self._looks_ahead)
-            if by_signs[k] == math.inf:
+            by_glynn[k] = plan.sign_work(outline, k, self._looks_ahead)
+            if by_glynn[k] == math.inf:
                 break
-        by_signs += plan.draw_work(outline, stages)
+        by_glynn += plan.draw_work(outline, stages)
 
         def choose(by_sweep: Floats) -> tuple[Mask, Floats]:
-            swept = (by_sweep < by_signs) & (stages > plan.TABLE_STAGES)
-            works = np.where(swept, by_sweep, by_signs)
+            swept = (by_sweep < by_glynn) & (stages > plan.TABLE_STAGES)
+            works = np.where(swept, by_sweep, by_glynn)
             works[0] = 0
             return swept, works
 
@@ -269,7 +283,7 @@ class _StageChoices:
             swept = np.append(self._swept[:photons], self._swept_if_last[photons])
             work_until = (*self._work_until[:photons].tolist(), float(self._shot_works[photons]))
             stages = frozenset(np.flatnonzero(swept).tolist())
-            passes = (
+            groups = (
                 plan.plan_stage_groups(self._outline, photons, stages) if self._looks_ahead else ()
             )
             self._plans[photons] = ShotPlan(
@@ -277,7 +291,7 @@ class _StageChoices:
                 photons,
                 work_until,
                 stages,
-                passes,
+                groups,
                 self._ranked,
                 self._replan_each_shot,
             )
@@ -285,31 +299,31 @@ class _StageChoices:
 
 
 def _dense_blocks(structure: Structure, supply: PhotonSupply) -> tuple[IndependentColumns, ...]:
-    """Splits a matrix whose independent blocks include some that the signs sum better.
+    """Splits a matrix whose independent blocks include some that Glynn's formula sums faster.
 
-    Each of those stands alone, and all other columns make one more block. If there is none, the
-    matrix stays whole and the result is empty.
+    Each of those is sampled separately, and all other columns make one more block. If there is no
+    such block, the matrix stays whole and the result is empty.
     """
 
     def block_of(columns: Indices) -> IndependentColumns:
         reachable_modes = int(np.count_nonzero(structure.used[:, columns].any(axis=1)))
         outline = MatrixOutline(len(structure.used), reachable_modes)
         planner = ShotPlanner(outline, supply.of_columns(columns))
-        planner._offer_sweep(structure, columns)
+        planner._consider_sweep(structure, columns)
         return IndependentColumns(columns, planner)
 
     independent = structure.independent_columns()
     if len(independent) == 1:
         return ()
-    alone: list[IndependentColumns] = []
-    together: list[Indices] = []
+    separate: list[IndependentColumns] = []
+    remaining: list[Indices] = []
     for columns in independent:
-        own = supply.of_columns(columns)
-        block = block_of(columns) if own.typical_photons > plan.TABLE_STAGES else None
+        photons = supply.of_columns(columns).typical_photons
+        block = block_of(columns) if photons > plan.TABLE_STAGES else None
         if block and not block.planner.is_swept(can_sweep=True):
-            alone.append(block)
+            separate.append(block)
         else:
-            together.append(columns)
-    if alone and together:
-        alone.append(block_of(np.concatenate(together)))
-    return tuple(alone)
+            remaining.append(columns)
+    if separate and remaining:
+        separate.append(block_of(np.concatenate(remaining)))
+    return tuple(separate)

@@ -1,8 +1,8 @@
-"""Plans the permanents or the minors of a stack of any matrices.
+"""Plans the permanents or the minors of a stack of arbitrary matrices.
 
-Small matrices go to the table. Those that are quickly balanced, and have no zeros or repeats worth
-a closer look, are summed with signs, many at once. Each of the rest is split into blocks, and each
-block takes the cheapest way.
+Small matrices use the table of sub-permanents. Those that are quickly balanced, and have no zeros
+or repeats worth a closer look, are summed by Glynn's formula, many at once. Each of the rest is
+split into blocks by the Dulmage-Mendelsohn decomposition, and each block takes the cheapest method.
 """
 
 from __future__ import annotations
@@ -28,12 +28,12 @@ from .sweep import Sweeps
 
 SPLITTING_WORK = 3e7  # about what it costs the host to split one matrix and plan its blocks
 
-_SHORT_SWEEP_WORK = 1e6  # is preferred even to quicker signs, for its accuracy
-_SMALL_SHARE = 1e-4  # of a typical permanent: a sum with signs that is smaller has lost digits
-_SLAB_ENTRIES = 2**16  # of a stack, prepared at once
-_QUICK_ROUNDS = 30  # of balancing; a matrix that needs more is split and scaled first
-_ALL_ROUNDS = 100_000  # far more than any block has been seen to need
-_SAFE_RANGE = table.ENTRY_RANGE / 2  # leaves room for rounding.py to move and turn the entries
+_SHORT_SWEEP_WORK = 1e6  # a shorter sweep is used for its accuracy even if it is not the fastest
+_SMALL_SHARE = 1e-4  # below this share of a typical permanent, Glynn's formula has lost digits
+_SLAB_ENTRIES = 2**16  # a stack is prepared in slices ("slabs") of about this many entries
+_QUICK_ROUNDS = 30  # iterations of balancing; a matrix that needs more is split and scaled first
+_ALL_ROUNDS = 100_000  # far more iterations than any block has been seen to need
+_SAFE_RANGE = table.ENTRY_RANGE / 2  # leaves room for rounding.py to perturb the entries
 _ALL = slice(None)
 _ONE = np.ones((1, 1), np.complex128)
 
@@ -42,9 +42,9 @@ class Part(NamedTuple):
     """Sums whose values, times their `scales`, are factors of a stack's results.
 
     Attributes:
-        places: (g,), the matrix that each belongs to.
-        sum: what an engine does: a stack for the table, a sum with signs, or sweeps.
-        columns: the minors that it gives. A part with one value a matrix is a factor of them all.
+        places: (g,), the index in the stack of the matrix that each sum belongs to.
+        sum: what an engine computes: a stack for the table, Glynn's formula, or sweeps.
+        columns: which minors it gives. A part with one value per matrix is a factor of every minor.
     """
 
     places: Indices
@@ -59,9 +59,9 @@ class StackPlan(NamedTuple):
 
     Attributes:
         possible: (batch, 1) for permanents, or (batch, k) for minors.
-        log_floors: of the same shape. A result whose log is below this has lost digits, which a
-            plan with `split` may keep.
-        work_without_sweep: infinite if the signs would pass the limit.
+        log_floors: of the same shape. A result whose log modulus is below this has lost digits,
+            which a plan made with `split=True` may keep.
+        work_without_sweep: infinite if Glynn's formula would exceed the limit on terms.
     """
 
     possible: Mask
@@ -77,13 +77,13 @@ class StackPlan(NamedTuple):
 def plan_stack(
     stack: Complexes, can_sweep: bool, outcomes: bool = False, split: bool = False
 ) -> StackPlan:
-    """Plans a stack (batch, r, r) or (batch, r, r + 1), or refuses it if it could pass the limits.
+    """Plans a stack (batch, r, r) or (batch, r, r + 1), or refuses one that exceeds the limits.
 
     Args:
         stack: the matrices, with r > 0.
         can_sweep: whether the engine has the sweep and the table.
-        outcomes: whether the matrices are those of outcomes, as an error then says.
-        split: whether matrices with zeros are split even if signs would be quicker.
+        outcomes: whether the matrices are those of outcomes. This only changes an error's wording.
+        split: whether matrices with zeros are split even if Glynn's formula would be quicker.
     """
     planner = _StackPlanner(stack, can_sweep, outcomes, split)
     size = max(1, _SLAB_ENTRIES // math.prod(stack.shape[1:]))
@@ -93,7 +93,7 @@ def plan_stack(
 
 
 def check_dense_permanent(rows: int, job: str) -> None:
-    """Refuses the permanent of a Haar-random matrix that is past the limit, before it is made."""
+    """Refuses a Haar-random matrix, before it is made, if its permanent would exceed the limit."""
     plan.check_terms(2 ** (rows - 1), job, f"use at most {MAX_TERMS.bit_length()}")
 
 
@@ -119,7 +119,7 @@ class _StackPlanner:
         )
 
     def add_slab(self, places: Indices) -> None:
-        """Plans the matrices at these places: together where it can, else one by one."""
+        """Plans the matrices at these indices: together where possible, and otherwise singly."""
         slab = self._stack[places]
         if self._suits_table(slab):
             small = table.in_range(slab, _SAFE_RANGE)
@@ -128,19 +128,19 @@ class _StackPlanner:
             if not len(places):
                 return
 
-        for turned, group in _groups_for_signs(slab):
+        for oriented, group in _groups_for_glynn(slab):
             members = group.members
             together = np.full(len(members), group.terms <= MAX_TERMS)
-            if _sign_work(group.terms, slab) > self._least_work_to_split:
+            if _glynn_work(group.terms, slab) > self._least_work_to_split:
                 together &= ~_has_structure(slab[members])
             if together.any():
                 chosen = RepeatGroup(members[together], group.labels[together], group.repeats)
-                part, converged = _sign_part(places, turned, chosen, _QUICK_ROUNDS)
+                part, converged = _glynn_part(places, oriented, chosen, _QUICK_ROUNDS)
                 self._parts.append(part)
                 self._set_floors(part, group.terms)
                 together[together] = converged
-            for place in places[members[~together]].tolist():
-                self._add_matrix(place)
+            for index in places[members[~together]].tolist():
+                self._add_matrix(index)
 
     def _set_floors(self, part: Part, terms: int) -> None:
         """Sets the `log_floors` of those matrices of a part that have zeros and mixed signs.
@@ -158,17 +158,17 @@ class _StackPlanner:
     def _suits_table(self, matrices: Complexes) -> bool:
         return self._can_sweep and plan.suits_table(matrices.shape[-1])
 
-    def _add_matrix(self, place: int) -> None:
+    def _add_matrix(self, index: int) -> None:
         """Splits one matrix into blocks, and plans each."""
-        blocks = split_into_blocks(self._stack[place])
+        blocks = split_into_blocks(self._stack[index])
         if blocks is None:
-            self._possible[place] = False
+            self._possible[index] = False
             return
         small_squares = collections.defaultdict(list)  # by size, for the table to take at once
         for block in blocks:
             rows, columns = block.entries.shape
             if columns > rows:
-                self._possible[place] = np.isin(np.arange(self._possible.shape[1]), block.columns)
+                self._possible[index] = np.isin(np.arange(self._possible.shape[1]), block.columns)
             if rows == 0:
                 continue
             if (
@@ -178,30 +178,30 @@ class _StackPlanner:
             ):
                 small_squares[rows].append(block)
                 continue
-            part = self._block_part(place, block)
+            part = self._block_part(index, block)
             mantissas, exponents = part.scales.normalised()
             scales = ScaledValues(mantissas, exponents + block.exponents)
-            given = block.columns if columns > rows else _ALL
-            self._parts.append(part._replace(scales=scales, columns=given))
-        for alike in small_squares.values():
-            entries = np.array([block.entries for block in alike])
-            exponents = np.array([block.exponents for block in alike])
-            self._parts.append(_table_part(np.full(len(alike), place), entries, exponents))
+            minor_columns = block.columns if columns > rows else _ALL
+            self._parts.append(part._replace(scales=scales, columns=minor_columns))
+        for same_size in small_squares.values():
+            entries = np.array([block.entries for block in same_size])
+            exponents = np.array([block.exponents for block in same_size])
+            self._parts.append(_table_part(np.full(len(same_size), index), entries, exponents))
 
-    def _block_part(self, place: int, block: Block) -> Part:
-        """Returns the cheaper of a sweep and a sum with signs, or refuses the block."""
-        places, matrices = np.array([place]), block.entries[None]
-        turned, group = next(_groups_for_signs(matrices))
-        sign_work = _sign_work(group.terms, matrices)
+    def _block_part(self, index: int, block: Block) -> Part:
+        """Returns the cheaper of a sweep and Glynn's formula, or refuses the block."""
+        places, matrices = np.array([index]), block.entries[None]
+        oriented, group = next(_groups_for_glynn(matrices))
+        glynn_work = _glynn_work(group.terms, matrices)
         why_not_swept = ""
-        if self._can_sweep or sign_work == math.inf:
+        if self._can_sweep or glynn_work == math.inf:
             sweep = BlockSweep.cheapest(block.entries)
             if not sweep_cost.fits(sweep.cost.bytes):
                 why_not_swept = sweep_cost.too_large(sweep.cost.bytes)
             elif not self._can_sweep:
                 why_not_swept = plan.NEEDS_THE_HOST
-            elif sweep.cost.work < max(sign_work, _SHORT_SWEEP_WORK):
-                self._work_saved_by_sweeps += max(0, sign_work - sweep.cost.work)
+            elif sweep.cost.work < max(glynn_work, _SHORT_SWEEP_WORK):
+                self._work_saved_by_sweeps += max(0, glynn_work - sweep.cost.work)
                 sweeps, exponents = sweep.balanced()
                 return Part(places, sweeps, ScaledValues(_ONE, exponents), sweep.cost.work)
 
@@ -209,11 +209,11 @@ class _StackPlanner:
         if self._outcomes:
             job, remedy = f"an outcome of {self._stack.shape[1]} photons", "use fewer photons"
         plan.check_terms(group.terms, job, remedy, why_not_swept)
-        part, converged = _sign_part(places, turned, group, _ALL_ROUNDS)
+        part, converged = _glynn_part(places, oriented, group, _ALL_ROUNDS)
         if not converged.all():
             raise InputError(
-                f"{job} could not be balanced, so its permanent might have no right digit; scale "
-                "its rows and columns to like sizes."
+                f"{job} could not be balanced, so its permanent might have no correct digit; "
+                "scale its rows and columns to similar sizes."
             )
         return part
 
@@ -223,51 +223,52 @@ def _table_part(places: Indices, matrices: Complexes, exponents: Exponents) -> P
     return Part(places, matrices, scales, len(places) * plan.table_work(matrices.shape[2]))
 
 
-def _sign_work(terms: int, matrices: Complexes) -> float:
-    """Returns the work of one matrix of the stack, for so many terms: infinite past the limit."""
+def _glynn_work(terms: int, matrices: Complexes) -> float:
+    """Returns the work of one matrix with this many terms, or infinity if they exceed the limit."""
     _, rows, columns = matrices.shape
     share = 1 if columns > rows else plan.PERMANENT_SHARE
     return float(terms * columns * share) if terms <= MAX_TERMS else math.inf
 
 
 def _has_structure(matrices: Complexes) -> Mask:
-    """Whether each has zeros, or is wanted for its minors and has columns that repeat."""
+    """Whether each matrix has zeros or, if its minors are asked for, has columns that repeat."""
     _, rows, columns = matrices.shape
-    found = np.asarray(~matrices.all(axis=(1, 2)))
+    structured = np.asarray(~matrices.all(axis=(1, 2)))
     if columns > rows:
-        found |= (label_rows(matrices.swapaxes(1, 2)) != np.arange(columns)).any(axis=1)
-    return found
+        structured |= (label_rows(matrices.swapaxes(1, 2)) != np.arange(columns)).any(axis=1)
+    return structured
 
 
-def _groups_for_signs(matrices: Complexes) -> Iterator[tuple[Complexes, RepeatGroup]]:
-    """Yields each group whose rows repeat alike, after the stack that its members are in.
+def _groups_for_glynn(matrices: Complexes) -> Iterator[tuple[Complexes, RepeatGroup]]:
+    """Yields (stack, group) for each group of matrices whose rows have the same multiplicities.
 
-    In that stack a square matrix is transposed if its columns repeat more than its rows.
+    The stack is `matrices`, except that a square matrix is transposed if its columns repeat more
+    than its rows.
     """
     labels = label_rows(matrices)
     if matrices.shape[1] == matrices.shape[2]:
         transposed = matrices.swapaxes(1, 2)
         column_labels = label_rows(transposed)
         by_rows = row_signs.log_terms(np.sort(labels, axis=1))
-        turn = row_signs.log_terms(np.sort(column_labels, axis=1)) < by_rows
-        if turn.any():
-            matrices = np.where(turn[:, None, None], transposed, matrices)
-            labels = np.where(turn[:, None], column_labels, labels)
+        transpose = row_signs.log_terms(np.sort(column_labels, axis=1)) < by_rows
+        if transpose.any():
+            matrices = np.where(transpose[:, None, None], transposed, matrices)
+            labels = np.where(transpose[:, None], column_labels, labels)
     for group in row_signs.group_by_repeats(labels):
         yield matrices, group
 
 
-def _sign_part(
-    places: Indices, matrices: Complexes, group: RepeatGroup, rounds: int
+def _glynn_part(
+    places: Indices, matrices: Complexes, group: RepeatGroup, iterations: int
 ) -> tuple[Part, Mask]:
-    """Returns the part for the members that are balanced within `rounds`, and which those are."""
+    """Returns the part for the members that are balanced within `iterations`, and their mask."""
     distinct_rows = matrices[group.members[:, None], group.labels]
-    rows, (mantissas, exponents), converged = balance(distinct_rows, group.repeats, rounds)
+    rows, (mantissas, exponents), converged = balance(distinct_rows, group.repeats, iterations)
     assert exponents is not None
     mu = math.prod(map(math.factorial, group.repeats))
     factor = mu / (group.terms << mu.bit_length())
     scales = ScaledValues(factor * mantissas[converged], exponents[converged] + mu.bit_length())
     minors = matrices.shape[2] > matrices.shape[1]
     whole = group.whole_sum(rows[converged], Kind.in_double(minors))
-    work = len(whole.rows) * _sign_work(group.terms, matrices)
+    work = len(whole.rows) * _glynn_work(group.terms, matrices)
     return Part(places[group.members[converged]], whole, scales, work), converged

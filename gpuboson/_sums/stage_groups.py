@@ -1,8 +1,9 @@
-"""Plans a shot's passes of look-ahead: the stages of each, and the shots that take it.
+"""Groups a shot's stages for look-ahead, and decides which shots look ahead over each group.
 
-Collisions shorten the signs on the rows by about a quarter each, and look-ahead not at all. So the
-stages of each pass are fixed for a job, by the collisions that a Haar matrix would give. When a
-pass is due, each shot compares the two ways by the collisions that it really has.
+The alternative to one look-ahead sum is a sum for each stage, by Glynn's formula with signs on the
+rows ("row signs"). Each collision shortens those sums by about a quarter, but does not shorten
+look-ahead. So the stage groups are fixed for a job, by the collisions that a Haar matrix would
+give. When a group begins, each shot compares the two methods by the collisions that it really has.
 """
 
 from __future__ import annotations
@@ -27,20 +28,21 @@ MOST_REPEATED_COLUMNS = 3
 LAST_STAGE = MAX_TERMS.bit_length()
 
 # In units of work, fitted to the vector engine's times from 14 to 29 photons.
-_PAIR_WORK = 0.62  # of two factors of a term
-_DEPTH_WORK = 0.85  # of a term, for each size of its moments
+_PAIR_WORK = 0.62  # of multiplying two factors into a term
+_DEPTH_WORK = 0.85  # of a term, for each stage of the group
 _MOMENT_WORK = 40.0  # of a moment, to store it and to expand it
 _SETUP_WORK = 12000.0
 
-_COLLISION_FACTOR = 0.73  # 3/4 for a mode's second photon, and 2/3 for its third
-_LEAST_GAIN = 0.1  # a smaller one is lost in splitting a batch between the two ways
+# A collision multiplies the number of terms by 3/4 for a mode's second photon, and 2/3 for a third.
+_COLLISION_FACTOR = 0.73
+_LEAST_GAIN = 0.1  # a smaller relative gain is lost in splitting a batch between the two methods
 
 
 class StageGroup(NamedTuple):
-    """The stages `first` to `last`, whose minors one sum gives.
+    """The stages `first` to `last`, whose minors one look-ahead sum gives.
 
     Attributes:
-        least_terms: a shot takes the pass if signs on its rows have more terms at the first stage.
+        least_terms: a shot looks ahead if row signs would have more terms at the first stage.
     """
 
     first: int
@@ -54,19 +56,20 @@ class StageGroup(NamedTuple):
 
     @property
     def width(self) -> int:
-        """How many numbers a shot holds during the pass."""
+        """How many numbers a shot holds during these stages."""
         return row_signs.moments_width(self.last, self.depth)
 
     def share_of_stage(self, k: int) -> tuple[float, float]:
-        """For shots that leave the pass, the fractions of its stages done before and after k.
+        """Returns the fractions of the group's work that are done before stage k and after it.
 
-        Each of their stages is twice as long as the one before.
+        This is for shots that do not look ahead. Each of their stages is twice as long as the one
+        before.
         """
-        whole = 2**self.depth - 1
-        return (2 ** (k - self.first) - 1) / whole, (2 ** (k + 1 - self.first) - 1) / whole
+        total = 2**self.depth - 1
+        return (2 ** (k - self.first) - 1) / total, (2 ** (k + 1 - self.first) - 1) / total
 
     def suits(self, modes: Ints) -> Mask:
-        """Whether each shot should take it, by the modes (shots, first - 1) that it has drawn."""
+        """Whether each shot should look ahead, given its modes so far, (shots, first - 1)."""
         ordered = np.sort(modes, axis=1)
         if not (ordered[:, 1:] == ordered[:, :-1]).any():  # quicker, for a single short shot
             return np.full(len(modes), 2 ** (self.first - 2) > self.least_terms)
@@ -74,23 +77,23 @@ class StageGroup(NamedTuple):
 
 
 def term_work(factors: int, depth: int) -> float:
-    """Returns the work of one term. Its factors are taken in pairs."""
+    """Returns the work of one term of a look-ahead sum. Its factors are taken in pairs."""
     return math.ceil(factors / 2) * _PAIR_WORK + depth * _DEPTH_WORK
 
 
 def look_ahead_work(last: int, depth: int) -> float:
-    """Returns the work of one shot's pass, with the expansions of all its stages."""
+    """Returns the work of one shot's look-ahead sum, with the Laplace expansions of its stages."""
     moments = row_signs.count_moments(last, depth)
     return 2.0 ** (last - 1) * term_work(last - depth, depth) + moments * _MOMENT_WORK + _SETUP_WORK
 
 
 def row_sign_work(modes: int, k: int) -> float:
-    """Returns the mean work of stage k with signs on the rows, if so many modes can be drawn."""
+    """Returns the mean work of stage k with signs on the rows, if `modes` modes can be drawn."""
     return k * row_signs.typical_terms(k - 1, max(1, modes))
 
 
 class Cheapest(NamedTuple):
-    """The mean `work` of a shot's sums, and the `depth` of the pass that ends it, or else 1."""
+    """The mean `work` of a shot's sums, and the `depth` of the stage group that ends it, or 1."""
 
     work: float
     depth: int
@@ -98,16 +101,16 @@ class Cheapest(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def cheapest(modes: int, photons: int, earliest: int) -> Cheapest:
-    """Returns the best way to sum a shot whose passes may start from the stage `earliest`."""
+    """Returns the cheapest grouping of a shot's stages, if no group starts before `earliest`."""
     if photons == 0:
         return Cheapest(0.0, 1)
-    by_signs = cheapest(modes, photons - 1, earliest).work + row_sign_work(modes, photons)
-    best = Cheapest(by_signs, 1)
+    by_row_signs = cheapest(modes, photons - 1, earliest).work + row_sign_work(modes, photons)
+    best = Cheapest(by_row_signs, 1)
     for depth in range(LEAST_DEPTH, min(MOST_DEPTH, photons - earliest + 1) + 1):
         if row_signs.count_moments(photons, depth) > MOST_MOMENTS:
             break
         work = cheapest(modes, photons - depth, earliest).work + _mean_work(modes, photons, depth)
-        if work < min(best.work, (1 - _LEAST_GAIN) * by_signs):
+        if work < min(best.work, (1 - _LEAST_GAIN) * by_row_signs):
             best = Cheapest(work, depth)
     return best
 
@@ -115,9 +118,9 @@ def cheapest(modes: int, photons: int, earliest: int) -> Cheapest:
 def plan_stage_groups(
     modes: int, earliest: int, latest: int, swept_stages: Container[int], shallow: bool
 ) -> tuple[StageGroup, ...]:
-    """Returns the passes between these two stages, in order. They leave out the swept stages.
+    """Returns the stage groups from stage `earliest` to stage `latest`, in order.
 
-    If `shallow`, they have the least depth.
+    No group holds a swept stage. If `shallow`, each has only `LEAST_DEPTH` stages.
     """
     groups = []
     last = min(latest, LAST_STAGE)
@@ -127,38 +130,43 @@ def plan_stage_groups(
             most = min(most, LEAST_DEPTH)
         depth = next((d for d in range(most) if last - d in swept_stages), most)
         if depth >= LEAST_DEPTH:
-            least_terms = look_ahead_work(last, depth) / _row_sign_work_a_term(modes, last, depth)
+            least_terms = look_ahead_work(last, depth) / _row_sign_work_per_term(modes, last, depth)
             groups.append(StageGroup(last - depth + 1, last, least_terms))
         last -= max(depth, 1)
     return tuple(reversed(groups))
 
 
-def _row_sign_work_a_term(modes: int, last: int, depth: int) -> float:
-    """Returns the mean work of a pass's stages with row signs, for each term of the first."""
+def _row_sign_work_per_term(modes: int, last: int, depth: int) -> float:
+    """Returns the mean work of a group's stages with row signs, per term of its first stage."""
     work = sum(row_sign_work(modes, k) for k in range(last - depth + 1, last + 1))
     return work / row_signs.typical_terms(last - depth, max(1, modes))
 
 
 def _mean_work(modes: int, last: int, depth: int) -> float:
-    """Returns the mean work of a pass's stages, if each shot takes its cheaper way."""
-    ahead = look_ahead_work(last, depth)
-    a_term = _row_sign_work_a_term(modes, last, depth)
-    law = _distribution_of_terms(modes, last - depth)
-    return sum(chance * min(ahead, terms * a_term) for chance, terms in law)
+    """Returns the mean work of a group's stages, if each shot takes its cheaper method."""
+    looking_ahead = look_ahead_work(last, depth)
+    work_per_term = _row_sign_work_per_term(modes, last, depth)
+    distribution = _distribution_of_terms(modes, last - depth)
+    return sum(
+        probability * min(looking_ahead, terms * work_per_term)
+        for probability, terms in distribution
+    )
 
 
 @functools.lru_cache(maxsize=1024)
 def _distribution_of_terms(modes: int, rows: int) -> list[tuple[float, float]]:
-    """Returns (chance, terms of the row signs) for each number of distinct rows.
+    """Returns (probability, terms with row signs) for each number of distinct rows.
 
-    With a Haar matrix all outcomes are equally likely, so the chances count them.
+    With a Haar matrix all outcomes are equally likely, so each probability is a ratio of counts.
     """
     modes = max(1, modes)
     outcomes = math.comb(modes + rows - 1, rows)
-    chances = {
+    probabilities = {
         distinct: math.comb(modes, distinct) * math.comb(rows - 1, distinct - 1) / outcomes
         for distinct in range(1, min(rows, modes) + 1)
     }
-    shares = {distinct: _COLLISION_FACTOR ** (rows - distinct) for distinct in chances}
-    most = row_signs.typical_terms(rows, modes) / sum(chances[j] * shares[j] for j in chances)
-    return [(chances[j], most * shares[j]) for j in chances]
+    shares = {distinct: _COLLISION_FACTOR ** (rows - distinct) for distinct in probabilities}
+    most = row_signs.typical_terms(rows, modes) / sum(
+        probabilities[j] * shares[j] for j in probabilities
+    )
+    return [(probabilities[j], most * shares[j]) for j in probabilities]

@@ -1,4 +1,4 @@
-"""The zeros of a circuit's matrix, found once for all its shots or outcomes."""
+"""The pattern of zeros in a circuit's matrix, found once for all its shots or outcomes."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ import numpy as np
 from .._base.types import Complexes, Indices, Ints, Mask
 from .sweep import RankedMatrix
 from .sweep_cost import SweepOutline
-from .sweep_order import column_spans, independent_runs, rank_rows, used_entries
+from .sweep_order import column_spans, independent_segments, rank_rows, used_entries
 
 
 class Structure(NamedTuple):
     """A circuit's matrix, ready to be swept.
 
     Attributes:
-        ranked: the matrix without its negligible entries.
-        used: (m, c), the entries that are left. For a dense matrix, (1, c): one row stands for all.
+        ranked: the matrix with its negligible entries set to 0, and the order of its rows.
+        used: (m, c), which entries are not 0. A dense matrix has (1, c): one row stands for all.
     """
 
     ranked: RankedMatrix
@@ -50,6 +50,6 @@ class Structure(NamedTuple):
         if len(self.used) == 1:
             return [np.arange(self.used.shape[1])]
         first, last = column_spans(self.used, self.ranked.ranks)
-        runs = independent_runs(first, last, int(self.ranked.ranks.max()) + 1)[first]
-        order = np.argsort(runs, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(runs[order])) + 1)
+        segments = independent_segments(first, last, int(self.ranked.ranks.max()) + 1)[first]
+        order = np.argsort(segments, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(segments[order])) + 1)

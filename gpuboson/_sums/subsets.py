@@ -1,7 +1,11 @@
-"""Sums over the ways to take k of the n input photons: Lemma 1, and loss at the input.
+"""Sums over the selections of k of the n input photons.
 
-A way takes c_j photons from column j, and has the weight prod_j w_j[c_j]. The sum is that of the
-weights times q(modes | c). Here `log_weights[j][c]` is log w_j[c], or -inf where it cannot be.
+Such a sum gives the probability of an outcome with loss at the input. It also gives the marginal
+probability of k of the n photons, by Lemma 1 of Clifford and Clifford (2018).
+
+A *selection* c takes c_j photons from column j, and has the weight prod_j w_j[c_j]. The sum is over
+all selections, of the weight times the probability of the outcome for the input c. Throughout,
+`log_weights[j][c]` is log w_j[c], which is -inf if column j cannot give c photons.
 """
 
 from __future__ import annotations
@@ -22,16 +26,20 @@ from .repeats import LOG_FACTORIALS
 from .row_signs import RepeatGroup, group_by_repeats, roots_at
 
 _PAIRS_AT_ONCE = 2**11
-_ROUNDS = 1000  # of balancing. An outcome that needs more shows that in its error.
-# Of a term, for each root of its rows. It is ten times the usual, since the terms of a matrix
-# with entries of one size, such as Fourier's, share their errors.
+_ROUNDS = 1000  # iterations of balancing. An outcome that needs more gets a larger error estimate.
+# The relative rounding error of a term, divided by the square root of its number of rows. It is ten
+# times the usual figure, since the terms of a matrix whose entries all have one modulus, such as
+# the Fourier matrix, have correlated errors.
 TERM_ROUNDING = 2e-15
 _LEAST_NORM = 1e-250
 
 
 @dataclass(frozen=True)
 class Weights:
-    """For a column of t photons, w[c] = C(t, c) kept^c lost^(t - c). Each field is (columns,)."""
+    """Binomial weights: a column of t photons has w[c] = C(t, c) kept^c lost^(t - c).
+
+    Each field has one entry for each column.
+    """
 
     photons: Indices
     kept: Floats
@@ -39,7 +47,7 @@ class Weights:
 
     @functools.cached_property
     def logs(self) -> list[Floats]:
-        """The `log_weights`."""
+        """For each column, log w[c] for c from 0 to t."""
         return list(map(_log_binomials, self.photons.tolist(), self.kept, self.lost))
 
 
@@ -53,7 +61,7 @@ def _log_binomials(photons: int, kept: float, lost: float) -> Floats:
 
 
 def count_ways(log_weights: list[Floats], k: int) -> float:
-    """Returns how many ways of taking k photons have a weight above 0."""
+    """Returns how many selections of k photons have a weight above 0."""
     counts = np.ones(1)
     for column in log_weights:
         counts = np.convolve(counts, np.isfinite(column))[: k + 1]
@@ -61,36 +69,39 @@ def count_ways(log_weights: list[Floats], k: int) -> float:
 
 
 def list_ways(log_weights: list[Floats], k: int, size: int) -> Iterator[tuple[Ints, Floats]]:
-    """Yields blocks of at most `size` ways c, (ways, columns), with the log of their weights."""
+    """Yields the selections of k photons, (at most `size`, columns), and their log weights."""
     photons = [len(column) - 1 for column in log_weights]
-    unfinished = [(np.zeros((1, 0), np.int32), np.zeros(1))]  # ways through the first j columns
+    unfinished = [(np.zeros((1, 0), np.int32), np.zeros(1))]  # selections from the first j columns
     while unfinished:
-        ways, logs = unfinished.pop()
-        j = ways.shape[1]
-        if len(ways) > size:
-            for start in range(0, len(ways), size):
-                unfinished.append((ways[start : start + size], logs[start : start + size]))
-        elif len(ways) and j == len(log_weights):
-            yield ways, logs
-        elif len(ways):
-            still_wanted = k - ways.sum(axis=1, keepdims=True) - np.arange(photons[j] + 1)
-            can_finish = (still_wanted >= 0) & (still_wanted <= sum(photons[j + 1 :]))
+        selections, logs = unfinished.pop()
+        j = selections.shape[1]
+        if len(selections) > size:
+            for start in range(0, len(selections), size):
+                unfinished.append((selections[start : start + size], logs[start : start + size]))
+        elif len(selections) and j == len(log_weights):
+            yield selections, logs
+        elif len(selections):
+            still_needed = k - selections.sum(axis=1, keepdims=True) - np.arange(photons[j] + 1)
+            can_finish = (still_needed >= 0) & (still_needed <= sum(photons[j + 1 :]))
             old, taken = np.nonzero(can_finish & np.isfinite(log_weights[j]))
-            longer = np.column_stack([ways[old], taken.astype(np.int32)])
+            longer = np.column_stack([selections[old], taken.astype(np.int32)])
             unfinished.append((longer, logs[old] + log_weights[j][taken]))
 
 
 def paired_sums(
     matrix: Complexes, weights: Weights, modes: Ints, on_progress: ProgressCallback
 ) -> tuple[Floats, Floats, Floats]:
-    """Does the sum for each row of sorted `modes`, in about 4^k n k operations each.
+    """Does the sum for each outcome of sorted `modes` (count, k), in about 4^k n k operations each.
 
-    That takes all the ways at once, however many they are. Per and its conjugate are each a mean
-    over roots of unity, of prod_j u_j^c_j and of prod_j conj(u'_j)^c_j. For one pair of terms, the
-    sum over the ways is then the coefficient of x^k in prod_j sum_c w_j[c] (x u_j conj(u'_j))^c/c!.
+    This covers all the selections at once, however many there are. By Glynn's formula, the
+    permanent and its conjugate are each a mean over roots of unity, of prod_j u_j^c_j and of
+    prod_j conj(u'_j)^c_j, where u_j is the sum of column j with each row multiplied by its root.
+    For one pair of terms, the sum over the selections is then the coefficient of x^k in
+    prod_j sum_c w_j[c] (x u_j conj(u'_j))^c / c!.
 
     Returns:
-        The totals, their rounding errors, and the log of the unit of both.
+        The totals, their rounding errors, and the log of the factor by which both must be
+        multiplied. Each is (count,).
     """
     count = len(modes)
     totals, errors, log_units = np.empty((3, count))
@@ -108,25 +119,27 @@ def paired_sums(
 def _balanced(
     rows: Complexes, repeats: tuple[int, ...], weights: Weights
 ) -> tuple[Complexes, list[Floats], float]:
-    """Scales an outcome's distinct rows so that it is the typical one of distinguishable photons.
+    """Scales an outcome's distinct rows so that it becomes typical for distinguishable photons.
 
     Its terms then cancel least, however unequal the weights.
 
     Returns:
         The rows, with columns of norm 1; each column's w[c] / c! for those rows, scaled to the
-        order of 1; and the log of the factor that the sum then lacks.
+        order of 1; and the log of the factor that undoes all this scaling.
     """
     counts = np.array([*repeats, weights.photons.sum() - sum(repeats)], float)
     squares = rows.real**2 + rows.imag**2
-    chances = np.vstack([squares * weights.kept, weights.lost * (counts[-1] > 0)])
-    peaks = chances.max(axis=1)
+    probabilities = np.vstack([squares * weights.kept, weights.lost * (counts[-1] > 0)])
+    peaks = probabilities.max(axis=1)
     peaks[peaks == 0] = 1
-    reaches = len(counts) - (counts[-1] == 0)  # the row of the lost photons may stand for none
-    scaled = (chances / peaks[:, None])[None, :reaches]
-    gains = sinkhorn(scaled, counts[:reaches], weights.photons.astype(float), _ROUNDS)[0][0]
-    log_gains = np.log(gains.clip(1e-150, 1e150)) - np.log(peaks[:reaches])
-    # With these shares of the rows and of the loss, each column's chances add up to 1.
-    log_shares = log_gains + np.log(counts[:reaches])
+    active_rows = len(counts) - (counts[-1] == 0)  # the last row counts only if photons are lost
+    scaled = (probabilities / peaks[:, None])[None, :active_rows]
+    row_factors = sinkhorn(scaled, counts[:active_rows], weights.photons.astype(float), _ROUNDS)[0][
+        0
+    ]
+    log_row_factors = np.log(row_factors.clip(1e-150, 1e150)) - np.log(peaks[:active_rows])
+    # With these shares of the rows and of the loss, each column's probabilities add up to 1.
+    log_shares = log_row_factors + np.log(counts[:active_rows])
     log_shares -= log_shares[-1]
     top = log_shares[: len(rows)].max()
     radii = np.exp((log_shares[: len(rows)] - top).clip(-600) / 2)
@@ -135,10 +148,10 @@ def _balanced(
         log_norms = 2 * np.log(norms) + top
     series, log_factor = [], (np.log(repeats) - 2 * np.log(radii) - top) @ repeats
     for logs, log_norm in zip(weights.logs, log_norms, strict=True):
-        own = logs - LOG_FACTORIALS[: len(logs)]
-        own[1:] += log_norm * np.arange(1, len(logs))
-        peak = float(own.max()) if np.isfinite(own).any() else 0.0
-        series.append(np.exp(own - peak))
+        log_coefficients = logs - LOG_FACTORIALS[: len(logs)]
+        log_coefficients[1:] += log_norm * np.arange(1, len(logs))
+        peak = float(log_coefficients.max()) if np.isfinite(log_coefficients).any() else 0.0
+        series.append(np.exp(log_coefficients - peak))
         log_factor += peak
     return rows * radii[:, None] / np.where(norms > 0, norms, 1), series, float(log_factor)
 
@@ -165,7 +178,10 @@ def _sum_over_pairs(
 
 
 def _coefficient(series: list[Floats], values: NDArray[Any], k: int) -> NDArray[Any]:
-    """Returns that of x^k in prod_j sum_c series[j][c] (x values[j])^c, for each pair of terms."""
+    """Returns the coefficient of x^k in prod_j sum_c series[j][c] (x values[j])^c.
+
+    `values` is (columns, pairs), and the result has one entry for each pair of terms.
+    """
     product = np.zeros((k + 1, values.shape[1]), values.dtype)
     product[0] = 1
     for column, value in zip(series, values, strict=True):

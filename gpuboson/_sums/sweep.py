@@ -1,22 +1,24 @@
-"""The sweep: the way to sum a matrix with many zeros, or with few distinct columns.
+"""The sweep: dynamic programming for a matrix with many zeros, or with few distinct columns.
 
 Give each distinct column j, which occurs t_j times, a variable x_j. Then
 
     Per = prod_j t_j! * the coefficient of prod_j x_j^t_j in prod over rows i of (sum_j a_ij x_j).
 
-The sweep multiplies the rows in one at a time. A term of the product so far is a *state*: a count
-for each column. All the terms together are a *layer*. A column is *open* from its first row to its
-last. After that, only the states in which it is full can matter, so the others are dropped. A layer
-thus has at most prod (t_j + 1) states, over the open columns alone.
+The sweep multiplies by one row at each *step*. A monomial of the product so far is a *state*: a
+count for each column. All the states together, with their coefficients, are a *layer*. A column is
+*open* from its first nonzero row to its last. After that, only the states in which it is *full*,
+with the count t_j, can matter, so the others are dropped. A layer thus has at most prod (t_j + 1)
+states, where the product is over the open columns alone.
 
 A minor lacks one copy of a column j, and so is the coefficient with t_j - 1 in place of t_j. Where
-j closes, the states that lack one of it meet the layer of a second pass, from the far end.
+j closes, the states that lack one copy of it are combined with the layer of a second traversal,
+which runs backward from the last row.
 
 Nothing is subtracted but what the permanent itself subtracts. So a matrix with no negative entry
 keeps its digits, small integers give exact integers, and a permanent that zeros force to 0 is 0.
 
 sweep_order.py orders the rows, and sweep_cost.py counts the states. kernels/cpu/sweep.cpp is the
-C++ of `by_sweep`.
+C++ version of `by_sweep`.
 """
 
 from __future__ import annotations
@@ -66,7 +68,7 @@ class RankedMatrix:
 
     @functools.cached_property
     def sparse(self) -> tuple[NDArray[np.int64], Ints, Complexes]:
-        """Compressed rows: where each starts, then the columns and values of all but the zeros."""
+        """The matrix in CSR form: where each row starts, and the nonzeros' columns and values."""
         rows, columns = np.nonzero(self.entries)
         starts = np.searchsorted(rows, np.arange(len(self.entries) + 1)).astype(np.int64)
         return starts, columns.astype(np.int32), self.entries[rows, columns]
@@ -76,8 +78,8 @@ class Sweeps(NamedTuple):
     """Some sweeps for an engine to do, each of its own choice of rows and columns.
 
     Attributes:
-        rows: (count, r), with r > 0. Rows and columns may repeat.
-        columns: (count, r) for permanents, else (count, r + 1).
+        rows: (count, r), indices into `matrix`, with r > 0. Rows and columns may repeat.
+        columns: (count, r) for permanents, and otherwise (count, r + 1).
     """
 
     matrix: RankedMatrix
@@ -87,7 +89,7 @@ class Sweeps(NamedTuple):
 
     @property
     def width(self) -> int:
-        """How many numbers an engine returns for each."""
+        """How many numbers an engine returns for each sweep."""
         return 1 if self.wanted is Wanted.PERMANENT else int(self.columns.shape[1])
 
 
@@ -97,20 +99,20 @@ def by_sweep(sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
     values = np.zeros((count, sweeps.width), np.complex128)
     exponents = np.empty((count, 1), np.int64)
     for index, (rows, columns) in enumerate(zip(sweeps.rows, sweeps.columns, strict=True)):
-        own_progress = progress_between(on_progress, index / count, (index + 1) / count)
+        sweep_progress = progress_between(on_progress, index / count, (index + 1) / count)
         distinct, firsts, column_of, repeats = np.unique(
             columns, return_index=True, return_inverse=True, return_counts=True
         )
         steps = sweeps.matrix.entries[np.ix_(rows_in_order(rows, sweeps.matrix.ranks), distinct)]
         if sweeps.wanted is Wanted.PERMANENT:
-            found = _Route(steps, repeats).permanent(own_progress)
-            values[index], exponents[index] = found
+            permanent = _Route(steps, repeats).permanent(sweep_progress)
+            values[index], exponents[index] = permanent
             continue
         linked = np.arange(len(distinct))
         if sweeps.wanted is Wanted.RATIOS:
             steps, linked = _linked_to(steps, column_of[-1])
         minors = np.zeros(len(distinct), np.complex128)
-        minors[linked], exponents[index] = _Route(steps, repeats[linked]).minors(own_progress)
+        minors[linked], exponents[index] = _Route(steps, repeats[linked]).minors(sweep_progress)
         if sweeps.wanted is Wanted.RATIOS:
             values[index, firsts] = minors * repeats
         else:
@@ -121,8 +123,8 @@ def by_sweep(sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
 def rows_in_order(rows: Ints, ranks: Ints) -> Ints:
     """Sorts rows by rank, and spreads those of equal rank evenly by the golden ratio.
 
-    Then each part of them resembles the whole. With like rows together, 200 photons on a splitter
-    would lose every digit.
+    Any consecutive rows of one rank are then a fair sample of them all. With equal rows together,
+    200 photons on a beam splitter would lose every digit.
     """
     rows = rows[np.lexsort((rows, ranks[rows]))]
     spread = np.arange(len(rows), dtype=np.int64) * _GOLDEN % 2**32
@@ -130,7 +132,10 @@ def rows_in_order(rows: Ints, ranks: Ints) -> Ints:
 
 
 def _linked_to(steps: Complexes, column: int) -> tuple[Complexes, Indices]:
-    """Keeps the run of steps around a column that open columns link. Also returns its columns."""
+    """Returns the consecutive steps that overlapping open columns link to `column`.
+
+    The result is those steps, restricted to their own columns, and the indices of those columns.
+    """
     first, last = used_ends(steps.T != 0)
     cuts = np.arange(len(steps) + 1)  # cut i lies before step i
     clear = cuts[~((first < cuts[:, None]) & (last >= cuts[:, None])).any(axis=1)]
@@ -158,7 +163,7 @@ class _Route:
         self._places = self._place_values()
 
     def _place_values(self) -> NDArray[Any]:
-        """Gives each column a digit of the states. One that has closed hands its digit on."""
+        """Gives each column a digit of the states. The digit of a closed column is used again."""
         digits = [0] * len(self._repeats)
         busy_until: list[int] = []
         for column in np.argsort(self._first).tolist():
@@ -167,12 +172,12 @@ class _Route:
                 busy_until.append(0)
             digits[column] = free[0] if free else len(busy_until) - 1
             busy_until[digits[column]] = self._last[column]
-        kind = np.int64 if self._radix ** len(busy_until) < 2**63 else object
-        return np.array([self._radix**digit for digit in digits], kind)
+        dtype = np.int64 if self._radix ** len(busy_until) < 2**63 else object
+        return np.array([self._radix**digit for digit in digits], dtype)
 
     def permanent(self, on_progress: ProgressCallback) -> tuple[complex, int]:
         """Returns the permanent as a mantissa and an exponent."""
-        for step, _, layer in self._pass(backward=False):
+        for step, _, layer in self._traverse(backward=False):
             on_progress((step + 1) / len(self._steps))
             product = layer
         factor, exponent = self._factorials()
@@ -183,14 +188,14 @@ class _Route:
         count = len(self._steps)
         later = {count - 1: self._empty_product()}  # by step, the product of the rows after it
         if self._last.min() < count - 1:
-            for step, _, layer in self._pass(backward=True):
+            for step, _, layer in self._traverse(backward=True):
                 on_progress((count - step) / count / 2)
                 if step - 1 in self._last:
                     later[step - 1] = layer
 
         minors = np.zeros(len(self._repeats), np.complex128)
         exponents = np.zeros(len(self._repeats), np.int64)
-        for step, layer, _ in self._pass(backward=False):
+        for step, layer, _ in self._traverse(backward=False):
             on_progress((count + step) / count / 2)
             for column in np.flatnonzero(self._last == step):
                 open_columns = np.flatnonzero((self._first <= step) & (self._last >= step))
@@ -205,7 +210,7 @@ class _Route:
     def _empty_product(self) -> _Layer:
         return _Layer(np.zeros(1, self._places.dtype), np.ones(1, np.complex128), 0)
 
-    def _pass(self, backward: bool) -> Iterator[tuple[int, _Layer, _Layer]]:
+    def _traverse(self, backward: bool) -> Iterator[tuple[int, _Layer, _Layer]]:
         """Yields each step, with its layer before and after the columns that end there close."""
         closing_steps = self._first if backward else self._last
         layer = self._empty_product()
@@ -240,7 +245,7 @@ class _Route:
         return _Layer(states, values * 2.0**-shift, layer.exponent + shift)
 
     def _meet(self, near: _Layer, far: _Layer, columns: Indices, counts: Indices) -> complex:
-        """Returns the coefficient of the state with these `counts` in two layers' product."""
+        """Returns the coefficient of the state with these `counts` in the product of two layers."""
         lacking = counts - self._counts(near.states, columns)
         possible = np.flatnonzero((lacking >= 0).all(axis=1))
         partners = lacking[possible] @ self._places[columns]

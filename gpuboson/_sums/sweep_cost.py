@@ -1,6 +1,7 @@
 """Counts the work and the memory of sweeps, from the zeros of a matrix and the order of its rows.
 
-A layer holds the states of one degree. If all degrees together have N states, the largest has about
+The *degree* of a state is the total of its counts over the open columns, and all the states in one
+layer have the same degree. If all degrees together have N states, the largest layer has about
 N / sqrt(2 pi variance), where the variance is that of the degree of a random state.
 """
 
@@ -15,16 +16,18 @@ from .._base.binomial import most_successes
 from .._base.errors import InputError
 from .._base.memory import memory_bytes, size_text
 from .._base.types import Floats, Indices, Ints, Mask
-from .sweep_order import column_spans, independent_runs, over_open_columns
+from .sweep_order import column_spans, independent_segments, over_open_columns
 
 # In the plan's units of work. The vector engine and NumPy have about the same.
-PRODUCT_WORK = 3.0  # of a state with one entry of a row
-STEP_WORK = 400.0  # of a row in one pass, however few the states
+PRODUCT_WORK = 3.0  # of multiplying a state by one entry of a row
+STEP_WORK = 400.0  # of a row in one traversal, however few the states
 
 _STATE_BYTES = 16
-_LOG_VAST = 300.0  # counts stop at e to this power, so that no sum of them overflows
-_RARE = 1e-12  # a cut this seldom as full is not planned for; its shot would end in an error
-_GRID = 17  # stages at which the work is counted; between them its log is near a straight line
+_LOG_VAST = 300.0  # counts are capped at e to this power, so that no sum of them overflows
+# Memory is not planned for a crowding of photons that is less probable than this. Such a shot would
+# end in an error.
+_RARE = 1e-12
+_GRID = 17  # the work is counted at this many stages; between them its log is nearly linear
 
 
 class SweepCost(NamedTuple):
@@ -39,14 +42,21 @@ def _exp(logs: Floats) -> Floats:
 
 
 def _log_spread(variances: Floats) -> Floats:
-    """Returns the log of the states of all degrees over those of the commonest."""
+    """Returns the log of the ratio of all states to the states of the most common degree."""
     return np.log(np.maximum(2 * np.pi * variances, 1)) / 2
 
 
 def cost_of_matrix(
     used: Mask, ranks: Ints, row_repeats: Indices, repeats: Indices, minors: bool
 ) -> SweepCost:
-    """Returns the cost of one matrix, whose distinct rows and columns have these repeats."""
+    """Returns the cost of sweeping one matrix.
+
+    Args:
+        used: (r, c), which entries of its distinct rows and columns are not 0.
+        ranks: (r,), the order of the rows.
+        row_repeats, repeats: (r,) and (c,), how often each row and each column occurs.
+        minors: whether the sweep gives the minors, and not the permanent.
+    """
     count = int(ranks.max()) + 1
     first, last = column_spans(used, ranks)
     by_column = np.column_stack(
@@ -57,23 +67,23 @@ def cost_of_matrix(
     closing = np.bincount(last, repeats, count)
     degrees = np.arange(1, len(steps) + 1) - (closing.cumsum() - closing)[steps]
 
-    # Far from the commonest degree there are only as many states as ways to place a few photons,
-    # or a few holes.
+    # Far from the most common degree there are only as many states as ways to place a few photons,
+    # or a few vacancies.
     few = np.minimum(degrees, capacity - degrees).clip(0).astype(np.intp)
     places = np.minimum(capacity, width + few).astype(np.intp)
     log_factorials = np.log(np.arange(places.max() + 1).clip(1)).cumsum()
-    log_ways = log_factorials[places] - log_factorials[few] - log_factorials[places - few]
-    states = _exp(np.minimum(log_ways, log_all - _log_spread(variances)))
+    log_placements = log_factorials[places] - log_factorials[few] - log_factorials[places - few]
+    states = _exp(np.minimum(log_placements, log_all - _log_spread(variances)))
 
     products = float(states @ (width * capacity / (width + capacity)))
-    passes = 2 if minors and count > 1 else 1
+    traversals = 2 if minors and count > 1 else 1
     saved = _saved_states(states, steps, last, count) if minors else 0
-    work = passes * (PRODUCT_WORK * products + STEP_WORK * len(steps))
-    return SweepCost(work, _STATE_BYTES * (2 * passes * float(states.max()) + saved))
+    work = traversals * (PRODUCT_WORK * products + STEP_WORK * len(steps))
+    return SweepCost(work, _STATE_BYTES * (2 * traversals * float(states.max()) + saved))
 
 
 def _saved_states(states: Floats, steps: Ints, last: Ints, count: int) -> float:
-    """Returns how many states both passes save, where columns close."""
+    """Returns how many states the two traversals store at the steps where columns close."""
     ends = np.searchsorted(steps, np.arange(count), side="right") - 1
     return float(states[ends[np.unique(last)]].sum())
 
@@ -96,13 +106,13 @@ class SweepOutline:
         self._repeats, kinds = np.unique(repeats, return_inverse=True)
         self._open = over_open_columns(np.eye(len(self._repeats))[kinds], first, last, count)
         self._shares = np.bincount(ranks, intensities, count) / intensities.sum()
-        runs = independent_runs(first, last, count)
-        self._run_shares = np.bincount(runs, self._shares)[runs]
-        self._passes = np.where(np.bincount(runs)[runs] > 1, 2, 1)
+        segments = independent_segments(first, last, count)
+        self._segment_shares = np.bincount(segments, self._shares)[segments]
+        self._traversals = np.where(np.bincount(segments)[segments] > 1, 2, 1)
         self._closing_ranks = np.unique(last)
 
     def _means(self, photons: Floats) -> tuple[Floats, Floats, Floats]:
-        """Returns the mean steps at each rank, the states of each, and the products of a state.
+        """Returns the mean steps at each rank, the states per step, and the products per state.
 
         Each is (ranks, len(photons)).
         """
@@ -110,23 +120,26 @@ class SweepOutline:
         steps = self._shares[:, None] * photons
         log_all = np.minimum(self._open @ np.log1p(present), photons * math.log(2))
         variances = self._open @ (present * (present + 2) / 12)
-        # Many steps at one rank go through all the degrees, and not only the commonest.
+        # Many steps at one rank go through all the degrees, and not only the most common.
         states = _exp(log_all - np.maximum(_log_spread(variances), np.log1p(steps)))
         return steps, states, self._open @ (present / (1 + present))
 
-    def _pass_works(self, photons: Floats) -> Floats:
+    def _traversal_works(self, photons: Floats) -> Floats:
         steps, states, products = self._means(photons)
         return steps * (PRODUCT_WORK * states * products + STEP_WORK)
 
     def permanent_work(self, photons: int) -> float:
         """Returns the mean work of an outcome's permanent."""
-        return float(self._pass_works(np.array([float(photons)])).sum())
+        return float(self._traversal_works(np.array([float(photons)])).sum())
 
     def stage_works(self, photons: int) -> tuple[Floats, Floats]:
-        """Returns the mean work of the ratios, and that of the minors, by stage up to `photons`."""
+        """Returns each stage's mean work for the ratios of the minors, and for the minors.
+
+        Both arrays are indexed by stage, from 0 to `photons`.
+        """
         grid = np.unique(np.rint(np.geomspace(1, photons, _GRID)))
-        works = self._pass_works(grid)
-        ratios = (self._passes * self._run_shares) @ works + STEP_WORK * grid / 10
+        works = self._traversal_works(grid)
+        ratios = (self._traversals * self._segment_shares) @ works + STEP_WORK * grid / 10
         minors = min(2, len(works)) * works.sum(axis=0)
         stages = np.arange(photons + 1)
         return (
@@ -134,14 +147,14 @@ class SweepOutline:
             np.exp(np.interp(stages, grid, np.log(minors))),
         )
 
-    def most_bytes(self, photons: int, chance: float = 1) -> float:
-        """Returns the memory for a sweep, if its photons crowd at the widest cut.
+    def most_bytes(self, photons: int, probability: float = 1) -> float:
+        """Returns the memory for a sweep, if its photons crowd where the most columns are open.
 
-        It has at most this many `photons`, each of which is there with this `chance`.
+        The sweep has at most this many `photons`, each of which is present with this `probability`.
         """
         capacities = self._open @ self._repeats
         widest = round(capacities.max())
-        share = min(1.0, chance * photons / self._supply)
+        share = min(1.0, probability * photons / self._supply)
         crowd = min(photons, most_successes(widest, share, _RARE))
         present = self._repeats * np.minimum(1, crowd / capacities.clip(1))[:, None]
         log_all = np.minimum((self._open * np.log1p(present)).sum(axis=1), crowd * math.log(2))
@@ -149,7 +162,7 @@ class SweepOutline:
         peak = float(_exp(log_all - _log_spread(variances)).max())
         if len(capacities) == 1:
             return _STATE_BYTES * 2 * peak
-        states = self._means(np.array([chance * photons]))[1]
+        states = self._means(np.array([probability * photons]))[1]
         return _STATE_BYTES * (4 * peak + float(states[self._closing_ranks].sum()))
 
 
@@ -161,7 +174,7 @@ def dense_work(repeats: Ints) -> float:
 
 
 def memory_for_sweeps() -> float:
-    """Returns the bytes that sweeps may use: half of this machine's."""
+    """Returns the bytes that sweeps may use: half of the memory that this process may have."""
     return memory_bytes() / 2
 
 

@@ -1,12 +1,14 @@
-"""The table of sub-permanents: the way to sum small matrices. kernels/cpu/table.h is its C++.
+"""The table of sub-permanents: the method for small matrices.
 
 f(S) is the permanent of the first |S| rows and the set S of columns. By the Laplace expansion,
 
     f(S) = sum over l in S of a[row |S|, l] f(S - l).
 
-The set of all columns gives the permanent, and the sets that lack one column give the minors. It
-needs no set-up, and no terms cancel but the permanent's own, so the matrix need not be balanced.
-But the table has 2^k entries, so it pays only while that fits in cache.
+The set of all columns gives the permanent, and the sets that lack one column give the minors. The
+method needs no set-up, and no terms cancel but the permanent's own, so the matrix need not be
+balanced. But for k columns the table has 2^k entries, so it is fast only while that fits in cache.
+
+kernels/cpu/table.h is the C++ version of this module.
 """
 
 from __future__ import annotations
@@ -40,20 +42,25 @@ def by_table(stack: Complexes, minors: bool) -> Complexes | None:
         return None
     entries = stack.transpose(1, 2, 0)  # (r, k, batch)
 
-    table = np.empty((2**columns, count), np.complex128)  # by the set's bits
+    table = np.empty((2**columns, count), np.complex128)  # indexed by each set's bit mask
     table[0] = 1
     for row in range(rows):
         sets, members, smaller_sets = _sets_of_size(row + 1, columns)
         table[sets] = (entries[row, members] * table[smaller_sets]).sum(axis=1)
 
     everything = 2**columns - 1
-    wanted = [everything - 2**l for l in range(columns)] if minors else [everything]
-    return table[wanted].T
+    result_sets = [everything - 2**l for l in range(columns)] if minors else [everything]
+    return table[result_sets].T
 
 
 @functools.cache
 def _sets_of_size(size: int, columns: int) -> tuple[Indices, Indices, Indices]:
-    """Returns the sets' bits, their members (sets, size), and each set without each member."""
+    """Returns the sets of `size` columns.
+
+    Returns:
+        Their bit masks, (sets,); their members, (sets, size); and the bit mask of each set without
+        each of its members, (sets, size).
+    """
     members = np.array(list(itertools.combinations(range(columns), size)), np.intp)
     bits = 1 << members
     sets = bits.sum(axis=1)

@@ -157,7 +157,9 @@ def test_shots_follow_the_definition_if_every_stage_looks_ahead(
     np.testing.assert_allclose(result.probabilities, expected, rtol=1e-10)
 
 
-def test_shots_that_look_ahead_share_a_batch_with_those_that_do_not(backend, look_ahead_sums, without_look_ahead):
+def test_shots_that_look_ahead_share_a_batch_with_those_that_do_not(
+    backend, look_ahead_sums, without_look_ahead
+):
     job = {"matrix": unitary(70, 1)[:, :17], "shots": 12, "rng": 1}
     found = gb.sample(**job, backend=backend)
     assert 0 < sum(len(one.modes) for one in look_ahead_sums if one.last == 17) < 12

@@ -46,7 +46,9 @@ def test_a_stacks_work_is_that_of_its_sums(added):
 def test_the_progress_shares_of_the_stages_cover_a_shot():
     looking_ahead = plan_shot(MatrixOutline.dense(10**5), 30, looks_ahead=True)
     assert (
-        looking_ahead.share_of_stage(27) == looking_ahead.share_of_stage(30) == (pytest.approx(0.056, rel=0.05), 1)
+        looking_ahead.share_of_stage(27)
+        == looking_ahead.share_of_stage(30)
+        == (pytest.approx(0.056, rel=0.05), 1)
     )
     shares = list(
         map(
