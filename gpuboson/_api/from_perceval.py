@@ -13,6 +13,7 @@ from exqalibur import AnnotatedFockState, FockState, NoisyFockState
 from .._base.errors import InputError
 from .._base.types import Complexes, Ints
 from .._model.apparatus import Detectors, Noise, PostSelect
+from .._model.features import features_of
 from .._model.settings import Settings
 from .perceval_circuit import refuse, transfer_matrix
 
@@ -189,7 +190,8 @@ def _least_photons(setup: _Setup, job: Translated) -> int:
     heralded = sum(job.heralds.values())
     if experiment.min_photons_filter is not None:
         return int(experiment.min_photons_filter + heralded)
-    is_perfect = isinstance(experiment.input_state, FockState) and job.settings.noise._perfect
+    has_noise = bool(features_of(job.settings.noise))
+    is_perfect = isinstance(experiment.input_state, FockState) and not has_noise
     if setup.wants_all_photons:
         if not is_perfect:
             raise InputError(

@@ -16,8 +16,15 @@ import numpy as np
 from .._base.types import Complexes, Floats
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
+from .._model.features import feature_set
 from .generating import GeneratingFunction, SourceDistributions, check_work
 from .rules import roots
+
+# The features that `ClickMoments` handles. With clicks, collision_free rejects nothing.
+CLICK_FEATURES = feature_set(
+    "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
+    "efficiency dark_count threshold pixels collision_free",
+)
 
 # The coefficient of w^k is at most the k-th power of a mode's mean photons. On a circle where that
 # mean times the radius is this, the powers past the turns add under 1e-13.

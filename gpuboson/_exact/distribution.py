@@ -18,14 +18,16 @@ from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.features import check_supported
 from .._model.occupations import modes_of
 from .._model.settings import Settings
 from .accuracy import ACCURACY
-from .fock_distribution import Table, fock_distribution, fock_work
+from .fock_distribution import FOCK_FEATURES, Table, fock_distribution, fock_work
 from .fock_selection import kept_fock_distribution
-from .generating import MOST_WORK, SourceDistributions, check_work
+from .generating import GENERATING_FEATURES, MOST_WORK, SourceDistributions, check_work
 from .grid import Grid, add_up_totals, binned_shape
 
+SAMPLE_INSTEAD = "estimate the result from the shots of `sample`"
 _REMEDY = "draw shots with `sample`, or get single outcomes from `probability`"
 _QUICK_WORK = 1e9  # up to here the law is built photon by photon, which keeps every entry's digits
 _MOST_BINS = 32  # the dimensions of an array, in NumPy 1
@@ -66,6 +68,7 @@ def distribution(
         {(0, 2): 0.5, (1, 1): 0.0, (2, 0): 0.5}
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
+    check_supported(settings.features, FOCK_FEATURES, "`distribution`", SAMPLE_INSTEAD)
     occupations, law = kept_distribution(
         check_fixed_experiment(matrix, input_state, settings), _REMEDY
     )
@@ -89,7 +92,9 @@ def kept_outcomes(
     It also returns whether each is as accurate as `probability` promises, however rare it is.
     """
     detection = Detection(experiment)
-    if experiment.settings.detectors._merges and experiment.modes < _MOST_BINS:
+    settings = experiment.settings
+    suits_grid = settings.features <= GENERATING_FEATURES and experiment.modes < _MOST_BINS
+    if suits_grid and settings.detectors._merges:
         grid = Grid(SourceDistributions(experiment), list(np.arange(experiment.modes)[:, None]))
         if _prefers_grid(grid, experiment) and (table := _kept_of_grid(grid, detection, selector)):
             return table, False
@@ -164,7 +169,9 @@ def binned_distribution(
         >>> gb.binned_distribution(splitter, [1, 1], [[0]]).round(12)
         array([0.5, 0. , 0.5])
     """
-    experiment = check_fixed_experiment(matrix, input_state, Settings.of(lossy, noise, detectors))
+    settings = Settings.of(lossy, noise, detectors)
+    check_supported(settings.features, GENERATING_FEATURES, "`binned_distribution`", SAMPLE_INSTEAD)
+    experiment = check_fixed_experiment(matrix, input_state, settings)
     checked = _check_bins(bins, experiment.modes)
     selector = EngineSelector(backend, threads, devices)
     sources = SourceDistributions(experiment)

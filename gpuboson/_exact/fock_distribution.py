@@ -13,12 +13,20 @@ from .._base.errors import InputError
 from .._base.memory import check_fits, count_text
 from .._base.types import Complexes, Floats
 from .._model.experiment import Experiment
+from .._model.features import check_supported, feature_set
 from .._model.overlaps import internal_states, with_internal_modes
 from .fock import Basis, Review
 from .fock_expansion import expanded_distribution
+from .generating import GENERATING_FEATURES
 from .pixels import report_distribution
 
 Table = tuple[NDArray[Any], Floats]  # occupations (modes, outcomes), and their probabilities
+
+# The features that this file handles, and the rules by which fock_selection.py then post-selects.
+FOCK_FEATURES = feature_set(
+    "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
+    "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+)
 
 _MOST_STEPS = 1e12
 _STEP_WORK = 10  # in the plan's units
@@ -31,6 +39,7 @@ def fock_distribution(experiment: Experiment, review: Review | None = None) -> T
 
     Each law in it that comes from interference first goes through the `review`, if there is one.
     """
+    check_supported(experiment.settings.features, FOCK_FEATURES, "the full distribution")
     most = experiment.most_photons
     if experiment.ideal:
         basis = Basis(experiment.modes - 1, most)
@@ -46,6 +55,7 @@ def fock_distribution(experiment: Experiment, review: Review | None = None) -> T
 
 def fock_work(experiment: Experiment, remedy: str) -> float:
     """Returns the work of `fock_distribution`, or refuses one that is too large or too slow."""
+    check_supported(experiment.settings.features, FOCK_FEATURES, "the full distribution")
     m, n, most = experiment.modes, experiment.photons, experiment.most_photons
     detectors = experiment.settings.detectors
     arrivals = math.comb(m + n - 1, n) if experiment.ideal else math.comb(m + most, most)
@@ -81,9 +91,10 @@ def fock_work(experiment: Experiment, remedy: str) -> float:
 
 
 def _is_expanded(experiment: Experiment) -> bool:
-    """Whether the law is found by `expanded_distribution`, since internal modes would be too many."""
+    """Whether `expanded_distribution` is used, since internal modes would be too many."""
     return (
         experiment.overlaps is not None
+        and experiment.settings.features <= GENERATING_FEATURES
         and experiment.photons <= _MOST_EXPANDED_PHOTONS
         and bool(experiment.occupations.max() <= _MOST_EXPANDED_REPEATS)
     )

@@ -29,9 +29,17 @@ from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._engines.stacks import sum_stack
 from .._model.experiment import Experiment
+from .._model.features import check_supported, feature_set
 from .._sums.plan import suits_table, table_work
 from .._sums.scaled import ScaledValues
 from .._sums.stack_plan import plan_stack
+
+# The features of F itself, and those of the detectors and post-selection that are read from it by
+# pattern.py, grid.py and reports.py.
+GENERATING_FEATURES = feature_set(
+    "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
+    "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+)
 
 MOST_WORK = 2e12  # of one call: about ten minutes of two cores
 _WORK_A_SECOND = MOST_WORK / 600
@@ -61,6 +69,9 @@ class SourceDistributions:
 
     def __init__(self, experiment: Experiment, photon_columns: Ints | None = None) -> None:
         """`photon_columns` has each source's occupied column. By default all are lit."""
+        check_supported(
+            experiment.settings.features, GENERATING_FEATURES, "the generating function"
+        )
         self.experiment = experiment
         lit = experiment.photon_columns if photon_columns is None else photon_columns
         self.columns, self.counts = np.unique(lit, return_counts=True)

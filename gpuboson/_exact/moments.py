@@ -12,10 +12,17 @@ from .._base.types import Floats
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.features import check_supported, feature_set
 from .._model.settings import Settings
-from .clicks import ClickMoments
-from .distribution import kept_distribution
+from .clicks import CLICK_FEATURES, ClickMoments
+from .distribution import SAMPLE_INSTEAD, kept_distribution
+from .fock_distribution import FOCK_FEATURES
 
+# The features that the closed forms of this file handle.
+_CLOSED_FORM_FEATURES = feature_set(
+    "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
+    "efficiency dark_count",
+)
 _REMEDY = "with postselect, estimate the moments from the shots of `sample`"
 
 
@@ -53,7 +60,7 @@ def mean_occupations(
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = check_fixed_experiment(matrix, input_state, settings)
-    if Detection(experiment).selective:
+    if _needs_full_distribution(experiment, "`mean_occupations`"):
         occupations, law = kept_distribution(experiment, _REMEDY)
         return np.asarray(occupations @ law)
     photons = _mean_photons(experiment)
@@ -98,7 +105,7 @@ def correlations(
         f"the correlations of {experiment.modes:,} modes",
         "pass only the rows that you need, with lossy=True",
     )
-    if Detection(experiment).selective:
+    if _needs_full_distribution(experiment, "`correlations`"):
         occupations, law = kept_distribution(experiment, _REMEDY)
         centred = occupations - (occupations @ law)[:, None]
         return (centred * law) @ centred.T
@@ -112,6 +119,20 @@ def correlations(
     covariance = _excess_of_pairs(experiment)
     covariance[np.diag_indices(len(photons))] += photons + dark * (1 - dark)
     return covariance
+
+
+def _needs_full_distribution(experiment: Experiment, function: str) -> bool:
+    """Whether neither the closed forms nor `ClickMoments` can give the moments.
+
+    Raises:
+        InputError: the full distribution cannot give them either. It names the public `function`.
+    """
+    settings = experiment.settings
+    supported = CLICK_FEATURES if settings.detectors._merges else _CLOSED_FORM_FEATURES
+    if settings.features <= supported:
+        return Detection(experiment).selective
+    check_supported(settings.features, FOCK_FEATURES, function, SAMPLE_INSTEAD)
+    return True
 
 
 def _seen(experiment: Experiment) -> Floats:

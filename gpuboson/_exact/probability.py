@@ -18,6 +18,7 @@ from .._engines.selector import Devices, EngineSelector
 from .._engines.stacks import sum_if_small
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState, check_experiment, check_fixed_experiment
+from .._model.features import feature_set
 from .._model.given_occupations import occupation_array
 from .._model.occupations import modes_of
 from .._model.settings import Settings
@@ -25,6 +26,10 @@ from .._model.shots import ShotTable
 from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .identical import log_probabilities
 from .partial_outcomes import Paths, log_partial_outcomes
+
+# With these alone, each outcome's probability comes straight from the matrix. reports.py takes the
+# other jobs, and refuses those that it cannot do.
+_PLAIN_FEATURES = feature_set("lossy scattershot")
 
 _BLOCK_CELLS = 2**18
 _BYTES_AN_OUTCOME, _BYTES_A_PHOTON = 80, 16  # at the peak, while they are sorted
@@ -82,8 +87,7 @@ def probability(
     check = check_fixed_experiment if inputs is None else check_experiment
     experiment = check(matrix, input_state, Settings.of(lossy, noise, detectors, postselect))
     settings = experiment.settings
-    is_flawless = settings.noise._perfect and settings.detectors._perfect
-    is_plain = is_flawless and not settings.postselect._has_rules
+    is_plain = settings.features <= _PLAIN_FEATURES
     outputs = _as_array("outputs", outputs, experiment.modes)
     selector = EngineSelector(backend, threads, devices, announce=progress)
     if is_plain and isinstance(outputs, np.ndarray) and outputs.shape == (experiment.modes,):

@@ -16,14 +16,23 @@ from .._engines.selector import EngineSelector
 from .._model.apparatus import PostSelect
 from .._model.detection import Detection
 from .._model.experiment import Experiment
+from .._model.features import check_supported, feature_set
 from .._model.occupations import distinct_places, modes_of
-from .distribution import fock_work_or_infinity, kept_outcomes
-from .fock_distribution import Table, fock_distribution, fock_work
+from .distribution import SAMPLE_INSTEAD, fock_work_or_infinity, kept_outcomes
+from .fock_distribution import FOCK_FEATURES, Table, fock_distribution, fock_work
 from .fock_selection import kept_fock_distribution, nothing_is_kept
-from .generating import MOST_WORK, SourceDistributions, check_work
+from .generating import GENERATING_FEATURES, MOST_WORK, SourceDistributions, check_work
 from .identical import arrivals_behind, log_probabilities, loses_photons, occupied_columns
 from .pattern import PLANNING_WORK, Pattern
 from .pattern_sum import Reading
+
+# With these alone the photons are identical, and identical.py gives the probabilities of those that
+# arrive. This file adds the detectors and post-selection.
+_IDENTICAL_FEATURES = feature_set(
+    "lossy brightness transmittance",
+    "efficiency threshold pixels collision_free min_photons heralds detected",
+)
+_INPUT_FEATURES = feature_set("scattershot")  # `_with_input` turns it into fixed inputs
 
 _NO_MODES = np.zeros(0, np.intp)
 _SECOND_LOOK_WORK = 1e10  # some seconds, at a selection that seems to keep nothing
@@ -46,6 +55,8 @@ def log_reports(
 
     It allows for the whole model. With post-selection, q is given that the shot is kept.
     """
+    supported = _INPUT_FEATURES | _IDENTICAL_FEATURES | GENERATING_FEATURES | FOCK_FEATURES
+    check_supported(experiment.settings.features, supported, "`probability`", SAMPLE_INSTEAD)
     detection = Detection(experiment)
     (wanted,) = np.nonzero(detection.accepts(modes))
     jobs = [(experiment, wanted)]
@@ -122,7 +133,7 @@ def _plan_outcomes(experiment: Experiment, modes: Ints) -> tuple[float, Planner]
     photons need no generating function if they can arrive in few ways. That work is not limited.
     """
     settings = experiment.settings
-    if not settings.noise._only_loses or settings.detectors._has_dark_counts:
+    if not settings.features <= _IDENTICAL_FEATURES:
         return _plan_reports(experiment, modes)
     n = experiment.photons
 
@@ -180,6 +191,13 @@ def _with_input(experiment: Experiment, columns: Ints) -> Experiment:
 
 def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
     """Does `_plan_outcomes` for any flaws: one pattern at a time, or from the whole law."""
+
+    def from_the_whole_law(*_: object) -> Floats:
+        return _look_up(fock_distribution(experiment), modes)
+
+    if not experiment.settings.features <= GENERATING_FEATURES:
+        only_work = fock_work(experiment, SAMPLE_INSTEAD)
+        return only_work, lambda _: (only_work, from_the_whole_law)
     sources = SourceDistributions(experiment)
     pixels = experiment.settings.detectors._pixels_by_mode(experiment.modes)
 
@@ -203,9 +221,6 @@ def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
             if by_fock > MOST_WORK:
                 raise
         return from_the_whole_law()
-
-    def from_the_whole_law(*_: object) -> Floats:
-        return _look_up(fock_distribution(experiment), modes)
 
     by_fock = fock_work_or_infinity(experiment)
     work = len(modes) * PLANNING_WORK
@@ -258,7 +273,8 @@ def _selection(
     what = "the chance that post-selection keeps a shot"
     remedy = "leave postselect out, and divide by the share of trials that `sample` keeps"
     forbids_collisions = rules.collision_free and not settings.detectors._only_clicks
-    if forbids_collisions or (counts_the_rest and (pixels[rest] < np.inf).any()):
+    counts_clicks = counts_the_rest and (pixels[rest] < np.inf).any()
+    if forbids_collisions or counts_clicks or not settings.features <= GENERATING_FEATURES:
         try:
             if inputs > 1:
                 check_work(inputs * fock_work(experiment, remedy), f"{inputs:,} inputs", remedy)

@@ -15,7 +15,7 @@ from .._base.checks import flag, listed_numbers, unpacked, whole_number
 from .._base.errors import InputError
 from .._base.limits import check_photons
 from .._base.types import Floats
-from .features import declare
+from .features import declare, features_of, never_a_feature
 from .overlaps import Gram, check_overlaps, check_visibilities, gram
 
 MOST_PIXELS = 10**6
@@ -113,16 +113,6 @@ class Noise:
         return gram(getattr(self, self._pairwise), self._pairwise) if self._pairwise else None
 
     @property
-    def _only_loses(self) -> bool:
-        """Whether all photons are identical, so that its one flaw can be loss."""
-        return self.g2 == 0 and self.indistinguishability == 1 and not self._pairwise
-
-    @property
-    def _perfect(self) -> bool:
-        """Whether every source sends one photon, of the common state, into the matrix."""
-        return self._only_loses and {self.brightness, *distinct_values(self.transmittance)} == {1}
-
-    @property
     def _pair_chance(self) -> float:
         """The chance of two photons: (1 - b g2 - sqrt(1 - 2 b g2)) / g2, without its cancelling."""
         x = self.brightness * self.g2
@@ -177,12 +167,6 @@ class Detectors:
         return np.broadcast_to(np.nan_to_num(given, nan=np.inf), modes)
 
     @property
-    def _perfect(self) -> bool:
-        """Whether the detectors report just the photons that arrive."""
-        sees_all = distinct_values(self.efficiency) == {1}
-        return sees_all and not self._has_dark_counts and not self._merges
-
-    @property
     def _has_dark_counts(self) -> bool:
         return distinct_values(self.dark_count) != {0}
 
@@ -224,6 +208,16 @@ def _checked_detected(detected: Any) -> int | tuple[int, int | None]:
     )
 
 
+def _totals_allowed(detected: int | tuple[int, int | None] | None) -> range:
+    """Returns the numbers of photons that a checked value of ``detected`` allows."""
+    least, most = detected if isinstance(detected, tuple) else (detected, detected)
+    return range(least or 0, ANY_NUMBER if most is None else min(most + 1, ANY_NUMBER))
+
+
+def _allows_any_total(detected: int | tuple[int, int | None]) -> bool:
+    return _totals_allowed(detected) == range(ANY_NUMBER)
+
+
 @dataclass(frozen=True)
 class PostSelect:
     """Keeps only some outcomes, judged by what the detectors report. `shots` counts those kept.
@@ -243,8 +237,12 @@ class PostSelect:
     collision_free: bool = field(default=False, metadata=declare(version=1))
     min_photons: int = field(default=0, metadata=declare(version=1))
     heralds: Mapping[int, int] | None = field(default=None, metadata=declare(version=1))
-    max_trials: int = field(default=1_000_000, metadata=declare(version=1))
-    detected: int | tuple[int, int | None] | None = field(default=None, metadata=declare(version=2))
+    max_trials: int = field(
+        default=1_000_000, metadata=declare(version=1, is_neutral=never_a_feature)
+    )
+    detected: int | tuple[int, int | None] | None = field(
+        default=None, metadata=declare(version=2, is_neutral=_allows_any_total)
+    )
 
     def __post_init__(self) -> None:
         _set(self, "collision_free", flag("collision_free", self.collision_free))
@@ -269,14 +267,13 @@ class PostSelect:
     @property
     def _has_rules(self) -> bool:
         """Whether it asks for anything."""
-        return bool(self.collision_free or self.heralds) or self._totals != range(ANY_NUMBER)
+        return bool(features_of(self))
 
     @property
     def _totals(self) -> range:
         """The numbers of photons that `min_photons` and `detected` allow."""
-        least, most = self.detected if isinstance(self.detected, tuple) else (self.detected,) * 2
-        stop = ANY_NUMBER if most is None else min(most + 1, ANY_NUMBER)
-        return range(max(least or 0, self.min_photons), stop)
+        totals = _totals_allowed(self.detected)
+        return range(max(totals.start, self.min_photons), totals.stop)
 
 
 @dataclass(frozen=True)
@@ -290,8 +287,11 @@ class Scattershot:
 
     __module__ = "gpuboson"
 
-    photons: int = field(metadata=declare(version=1))
-    sources: int | Sequence[int] | None = field(default=None, metadata=declare(version=1))
+    # The one feature "scattershot" covers both of these fields.
+    photons: int = field(metadata=declare(version=1, is_neutral=never_a_feature))
+    sources: int | Sequence[int] | None = field(
+        default=None, metadata=declare(version=1, is_neutral=never_a_feature)
+    )
 
     def __post_init__(self) -> None:
         _set(self, "photons", whole_number("photons", self.photons))

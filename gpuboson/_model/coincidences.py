@@ -20,8 +20,15 @@ from .._base.stream import Draws, Purpose
 from .._base.types import Floats, Indices, Ints, Mask
 from .detection import Detection
 from .experiment import Experiment
-from .sources import NOWHERE, random_subsets
+from .features import check_supported, feature_set
+from .sources import NOWHERE, SAMPLING, random_subsets
 
+# `Coincidences` draws in place of `Sources.fire` and `Detection.dark_counts`, so it must handle
+# every feature that they do, or refuse it.
+COINCIDENCE_FEATURES = feature_set(
+    "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
+    "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+)
 _LEAST_CHANCE = 1e-290  # a lab's trials must fit a double
 _BLOCK = 2**18
 
@@ -91,6 +98,12 @@ class Coincidences:
     """
 
     def __init__(self, experiment: Experiment, detection: Detection) -> None:
+        check_supported(
+            experiment.settings.features,
+            COINCIDENCE_FEATURES,
+            f"with detected, {SAMPLING}",
+            "use min_photons in place of detected",
+        )
         self._experiment = experiment
         survival = experiment.survival
         # With unequal sources, a scattershot trial that has enough favours the better ones.

@@ -14,7 +14,13 @@ from .._base.stream import Draws, Purpose
 from .._base.types import Indices, Ints, Mask
 from .apparatus import ANY_NUMBER
 from .experiment import Experiment
-from .sources import NOWHERE
+from .features import check_supported, feature_set, features_of
+from .sources import NOWHERE, SAMPLING
+
+# The features of detectors and post-selection that `Detection` simulates.
+DETECTION_FEATURES = feature_set(
+    "efficiency dark_count threshold pixels collision_free min_photons heralds detected"
+)
 
 
 class Detection:
@@ -32,6 +38,7 @@ class Detection:
     """
 
     def __init__(self, experiment: Experiment) -> None:
+        check_supported(experiment.settings.detection_features, DETECTION_FEATURES, SAMPLING)
         detectors = experiment.settings.detectors
         rules = experiment.settings.postselect
         self._modes = experiment.modes
@@ -59,7 +66,7 @@ class Detection:
         if detectors._merges:
             self.width = int(min(self.width, self._pixels.sum()))
         counts_photons = self.totals != range(ANY_NUMBER)
-        self.selective = bool(self._collision_free or counts_photons or self._heralds)
+        self.selective = self._collision_free or bool(features_of(rules) - {"collision_free"})
         self.any_photon_may_fail = self._collision_free or (counts_photons and may_go_unseen)
         self.uniforms = self._modes if self.most_dark else 0
         if self.selective:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import json
 import reprlib
@@ -13,7 +14,7 @@ import numpy as np
 from .._base.checks import flag
 from .._base.errors import InputError
 from .apparatus import Detectors, Noise, PostSelect, Scattershot
-from .features import FIRST_VERSION, stored_versions
+from .features import FIRST_VERSION, Features, feature_set, features_of, stored_versions
 
 _CLASSES: dict[str, Any] = {
     "noise": Noise,
@@ -21,6 +22,7 @@ _CLASSES: dict[str, Any] = {
     "postselect": PostSelect,
     "scattershot": Scattershot,
 }
+_ALWAYS_PRESENT = Noise, Detectors, PostSelect
 # They are frozen, so all jobs can share them.
 _DEFAULTS: dict[str, Any] = {
     "lossy": False,
@@ -28,6 +30,8 @@ _DEFAULTS: dict[str, Any] = {
     "detectors": Detectors(),
     "postselect": PostSelect(),
 }
+# These choose a trial's input and whether it is kept, but do not change what happens in it.
+_IDEAL_FEATURES = feature_set("scattershot collision_free min_photons heralds detected")
 
 
 @dataclass(frozen=True)
@@ -63,15 +67,46 @@ class Settings:
                 )
         return cls(flag("lossy", lossy), **given)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Returns the fields alone, so that no cached property is stored in a pickle."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @functools.cached_property
+    def features(self) -> Features:
+        """The names of all the fields that are not neutral, as features.py explains."""
+        names: set[str] = set()
+        for name, default in _FIELD_DEFAULTS:
+            value = getattr(self, name)
+            if value is default:
+                continue
+            if name in _CLASSES:
+                names |= features_of(value)
+            # `Noise`, `Detectors` and `PostSelect` are always present, so only their fields count.
+            if not isinstance(default, _ALWAYS_PRESENT) and value != default:
+                names.add(name)
+        return frozenset(names)
+
+    @functools.cached_property
+    def detection_features(self) -> Features:
+        """The features of the detectors and of post-selection."""
+        if not self.features:
+            return self.features
+        return features_of(self.detectors) | features_of(self.postselect)
+
+    @property
+    def source_features(self) -> Features:
+        """All the other features: those of the input, the sources and the matrix."""
+        return self.features - self.detection_features
+
     @functools.cached_property
     def ideal(self) -> bool:
         """Whether each trial is a plain shot of Algorithm B, whose probability is then known."""
-        return not self.lossy and self.noise._perfect and self.detectors._perfect
+        return self.features <= _IDEAL_FEATURES
 
-    @functools.cached_property
+    @property
     def plain(self) -> bool:
         """Whether the job is Algorithm B alone: ideal, with one input and no post-selection."""
-        return self.ideal and self.scattershot is None and not self.postselect._has_rules
+        return not self.features
 
     def keywords(self) -> dict[str, Any]:
         """Returns the keywords of `sample` that differ from their defaults."""
@@ -130,4 +165,5 @@ def as_json(part: Any) -> dict[str, Any]:
     return values
 
 
+_FIELD_DEFAULTS = tuple((field.name, field.default) for field in dataclasses.fields(Settings))
 DEFAULT_SETTINGS = Settings()

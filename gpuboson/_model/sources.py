@@ -11,6 +11,18 @@ import numpy as np
 from .._base.stream import Draws, Purpose
 from .._base.types import Complexes, Ints, Mask
 from .experiment import Experiment
+from .features import check_supported, feature_set
+
+# The features that `Sources` simulates. `Detection` has those of detectors and post-selection.
+SOURCE_FEATURES = feature_set(
+    "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps"
+)
+# With these alone, a source sends at most one photon, and `Experiment.interfering` gives the
+# probability that it interferes.
+_ONE_PHOTON_FEATURES = feature_set(
+    "lossy scattershot brightness transmittance indistinguishability visibilities overlaps"
+)
+SAMPLING = "sampling (`sample`, `Sampler`, `run` and `estimate`)"  # as errors name it
 
 
 @dataclass
@@ -35,11 +47,13 @@ class Sources:
     """An experiment's sources, with all the loss that comes before the isometry."""
 
     def __init__(self, experiment: Experiment) -> None:
+        features = experiment.settings.source_features
+        check_supported(features, SOURCE_FEATURES, SAMPLING)
         self._experiment = experiment
         self._noise = experiment.settings.noise
         self._columns = experiment.photon_columns
         self._all_interfere = experiment.ideal or (
-            self._noise.g2 == 0 and bool((experiment.interfering() == 1).all())
+            features <= _ONE_PHOTON_FEATURES and bool((experiment.interfering() == 1).all())
         )
 
     def fire(self, draws: Draws) -> Photons:

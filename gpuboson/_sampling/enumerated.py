@@ -17,7 +17,23 @@ from .._exact.fock_selection import kept_fock_distribution
 from .._model.coincidences import check_countable, trials_without
 from .._model.detection import Detection
 from .._model.experiment import Experiment
+from .._model.features import feature_set
 from .._model.occupations import modes_of
+
+# A job with any other feature is sampled trial by trial.
+_ENUMERATED_FEATURES = feature_set(
+    "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
+    "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+)
+# With these alone, each reported photon is the only photon of some source.
+_NO_EXTRA_PHOTON_FEATURES = feature_set(
+    "lossy brightness transmittance indistinguishability visibilities overlaps",
+    "efficiency threshold pixels collision_free min_photons heralds detected",
+)
+# With these source features alone, every source sends a photon, and all photons interfere.
+_PERFECT_SOURCE_FEATURES = feature_set("lossy")
+# With these alone, all the photons that are not lost interfere.
+_LOSSY_SOURCE_FEATURES = feature_set("lossy brightness transmittance")
 
 MOST_ENUMERATED = 2**15
 _ACCURACY = 1e-6  # of an outcome's share, which it would take 10^12 shots to notice
@@ -25,16 +41,20 @@ _ACCURACY = 1e-6  # of an outcome's share, which it would take 10^12 shots to no
 
 def _needs_all_photons(experiment: Experiment) -> bool:
     """Whether a shot is kept only if each source's one photon survives."""
-    settings = experiment.settings
-    has_others = settings.noise.g2 or settings.detectors._has_dark_counts
-    return not has_others and Detection(experiment).arrivals.start >= experiment.photons
+    if not experiment.settings.features <= _NO_EXTRA_PHOTON_FEATURES:
+        return False
+    return Detection(experiment).arrivals.start >= experiment.photons
 
 
 def is_enumerated(experiment: Experiment) -> bool:
     """Whether the job is small, and may reject trials that have enough photons."""
     settings, m, n = experiment.settings, experiment.modes, experiment.photons
-    noise, detectors, rules = settings.noise, settings.detectors, settings.postselect
-    if rules.detected is None or settings.scattershot or not rules._has_rules:
+    detectors, rules = settings.detectors, settings.postselect
+    if (
+        rules.detected is None
+        or not rules._has_rules
+        or not settings.features <= _ENUMERATED_FEATURES
+    ):
         return False
     if not (rules.heralds or rules.collision_free or detectors._merges):
         return False
@@ -44,7 +64,9 @@ def is_enumerated(experiment: Experiment) -> bool:
         return False
     if detectors._has_dark_counts:
         size *= 2**m
-    all_interfere = noise._perfect or (noise._only_loses and _needs_all_photons(experiment))
+    all_interfere = settings.source_features <= _PERFECT_SOURCE_FEATURES or (
+        settings.source_features <= _LOSSY_SOURCE_FEATURES and _needs_all_photons(experiment)
+    )
     return bool(size * (1 if all_interfere else 2**n) <= MOST_ENUMERATED)
 
 

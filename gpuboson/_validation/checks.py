@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._model.features import feature_set
 from .._model.occupations import occupations_of
 from . import statistics
 from .data import ValidationData
@@ -17,6 +18,12 @@ from .statistics import LEAST_FOR_A_MEAN, Sample
 
 _PHOTONS_A_BIN, _MOST_BINS = 25, 40
 _FORBIDDEN = -25  # log q / p_classical, where interference leaves only rounding
+# With these alone, the device cannot give an event that interference forbids for identical photons.
+# The other tests compare with exact samples, or use the closed form only if it `has_closed_form`.
+_FORBIDDING_FEATURES = feature_set(
+    "lossy scattershot brightness transmittance",
+    "efficiency threshold pixels collision_free min_photons heralds detected",
+)
 
 
 def p_against(data: ValidationData, name: str, score: str) -> float | None:
@@ -253,7 +260,7 @@ def forbidden_outcomes(data: ValidationData) -> Test:
     settings = data.experiment.settings
     count = data.unreportable
     p = 1.0
-    is_exact = settings.noise._only_loses and not settings.detectors._has_dark_counts
+    is_exact = settings.features <= _FORBIDDING_FEATURES
     if is_exact and "permanents" not in data.missing:
         ratios, sizes = data.scores["observed"].sample("log_ratio")
         ratios = ratios[(sizes == data.experiment.photons) | (not settings.detectors._merges)]

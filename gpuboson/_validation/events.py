@@ -10,8 +10,14 @@ import numpy as np
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
 from .._exact.identical import entering, occupied_columns
 from .._model.experiment import Experiment
+from .._model.features import feature_set
 from .._model.occupations import distinct_places, photons_of
 from .._model.shots import ShotTable
+
+# The features for which `pair_rates` is exact.
+_CLOSED_FORM_FEATURES = feature_set(
+    "lossy brightness transmittance indistinguishability efficiency"
+)
 
 
 @dataclass(frozen=True)
@@ -99,11 +105,7 @@ def saturates(experiment: Experiment) -> bool:
 
 def has_closed_form(experiment: Experiment) -> bool:
     """Whether `pair_rates` gives the exact first two moments of what the detectors report."""
-    settings = experiment.settings
-    detectors = settings.detectors
-    noise = settings.noise
-    flawed = noise.g2 or noise._pairwise or detectors._merges or detectors._has_dark_counts
-    return not (settings.postselect._has_rules or flawed or settings.scattershot)
+    return experiment.settings.features <= _CLOSED_FORM_FEATURES
 
 
 def pair_rates(a: Complexes, b: Complexes, photons: Ints) -> tuple[Floats, Floats]:

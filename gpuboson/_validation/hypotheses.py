@@ -12,13 +12,23 @@ from .._base.limits import MAX_TERMS
 from .._base.stream import Draws, Purpose, Stream
 from .._base.types import Floats, Ints
 from .._engines.selector import EngineSelector
+from .._model.coincidences import COINCIDENCE_FEATURES
 from .._model.detection import Detection
 from .._model.experiment import Experiment
+from .._model.features import Features, feature_set, unsupported_names
 from .._model.occupations import modes_of
 from .._model.shots import ShotTable
 from .._model.sources import random_subsets
 from .._sampling.job import Job
 from .events import Events, saturates
+
+# The features that `validate` and the plots accept. Before you add one, check that it suits
+# `with_visibility` and `uniform` here, and `reportable` in data.py. The closed form, the mean-field
+# rival, the fit and the test of forbidden outcomes each have a set of their own.
+VALIDATED_FEATURES = feature_set(
+    "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
+    "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+)
 
 MODEL = "indistinguishable"
 RIVALS = "distinguishable", "uniform", "mean-field"
@@ -30,6 +40,12 @@ _WORK_A_PHOTON, _WORK_A_DARK_MODE = 500, 20  # of the host, in each trial
 
 class LeftOut(Exception):
     """Something cannot be done. The message completes "Left out: it, since ..."."""
+
+
+def leave_out_unsupported(experiment: Experiment, supported: Features) -> None:
+    """Raises `LeftOut` if the experiment has a feature that is not `supported`."""
+    if names := unsupported_names(experiment.settings.features, supported):
+        raise LeftOut(f"it does not support {names}")
 
 
 def too_rare() -> LeftOut:
@@ -59,6 +75,8 @@ def given_the_selection(experiment: Experiment) -> Experiment:
     rules = experiment.settings.postselect
     least = Detection(experiment).arrivals.start
     if rules.detected is not None or not least or experiment.ideal:
+        return experiment
+    if not experiment.settings.features <= COINCIDENCE_FEATURES:
         return experiment
     return experiment.with_settings(postselect=dataclasses.replace(rules, detected=(least, None)))
 

@@ -41,6 +41,9 @@ class Likelihoods:
         self._transfer = transfer_matrix(experiment)
         self._lost = (1 - (np.abs(self._transfer) ** 2).sum(axis=0)).clip(0)
         self._lossy = bool((self._lost > 1e-5).any())
+        # All other features are dropped on purpose. These probabilities are only scores, which the
+        # tests compare with those of exact samples of the real device. The one test that takes them
+        # as exact, `forbidden_outcomes`, lists the features for which they are.
         settings = Settings(self._lossy, scattershot=experiment.settings.scattershot)
         self._experiment = dataclasses.replace(
             experiment, settings=settings, occupied=self._transfer

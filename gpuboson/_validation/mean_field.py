@@ -14,6 +14,7 @@ from .._base.errors import InputError
 from .._base.stream import Draws, Stream
 from .._base.types import Ints
 from .._model.experiment import Experiment
+from .._model.features import feature_set
 from .._model.overlaps import internal_states, with_internal_modes
 from .._model.sources import NOWHERE
 from .._sampling.device import Device
@@ -23,8 +24,15 @@ from .hypotheses import (
     LeftOut,
     given_the_selection,
     host_work,
+    leave_out_unsupported,
     too_rare,
     with_visibility,
+)
+
+# The features that mean-field light is defined for.
+_MEAN_FIELD_FEATURES = feature_set(
+    "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
+    "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
 )
 
 _BLOCK_CELLS = 2**18
@@ -37,8 +45,9 @@ def mean_field(experiment: Experiment, count: int, work: float, seed: int) -> Ev
     The light is as coherent as the model's photons are alike, so that it mimics their visibility.
 
     Raises:
-        LeftOut: they would be too few to be of use.
+        LeftOut: they would be too few to be of use, or the device has an unsupported feature.
     """
+    leave_out_unsupported(experiment, _MEAN_FIELD_FEATURES)
     try:
         device = Device(given_the_selection(with_visibility(experiment, 0)))
     except InputError as error:

@@ -12,13 +12,14 @@ from .._base.types import Floats, PathLike
 from .._engines.selector import EngineSelector
 from .._exact.distribution import fock_work_or_infinity, kept_distribution
 from .._model.experiment import Experiment, check_experiment
+from .._model.features import check_supported
 from .._model.occupations import modes_of
 from .._model.shots import ShotTable
 from .._plots.figures import ReportPicture, report_figure, shots_figure
 from .._plots.panels import ExpectedMoments, FittedValues, Moments, OutcomeCounts
 from .events import Events, has_closed_form, transfer_matrix
 from .given import check_events_fit
-from .hypotheses import MODEL, NAMES, LeftOut, simulate, with_visibility
+from .hypotheses import MODEL, NAMES, VALIDATED_FEATURES, LeftOut, simulate, with_visibility
 from .moments import exact_rates, measured_rates
 
 if TYPE_CHECKING:  # it imports SciPy's statistics, which a picture of shots need not wait for
@@ -40,6 +41,7 @@ def picture_of_shots(shots: ShotTable, path: PathLike | None) -> Any:
     if shots.matrix is None:
         return shots_figure(observed, None, shots.probabilities, path)
     experiment = check_experiment(shots.matrix, shots.input_state, shots._description.settings)
+    check_supported(experiment.settings.features, VALIDATED_FEATURES, "`Samples.plot`")
 
     def reference(hypothesis: str) -> Events | None:
         device = experiment if hypothesis == MODEL else with_visibility(experiment, 0)

@@ -15,11 +15,12 @@ from .._base.types import Rng
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import InputState, check_experiment
+from .._model.features import check_supported
 from .._model.settings import Settings
 from .data import Resources, ValidationData
 from .fit.fit import Fit, fit_device
 from .given import GivenEvents, checked_events
-from .hypotheses import LeftOut
+from .hypotheses import VALIDATED_FEATURES, LeftOut
 from .report import Report
 from .verdict import judge
 
@@ -94,6 +95,7 @@ def validate(
     experiment = check_experiment(
         matrix, input_state, Settings.of(lossy, noise, detectors, postselect)
     )
+    check_supported(experiment.settings.features, VALIDATED_FEATURES, "`validate`")
     events = checked_events(experiment, samples, float(budget))
     seed = as_seed(rng)
     work = float(budget) * _WORK_A_SECOND

@@ -11,7 +11,14 @@ from scipy import optimize
 
 from ..._base.types import Floats
 from ..._model.experiment import Experiment
+from ..._model.features import feature_set
 from ..._model.overlaps import gram
+
+# With these alone, every event shows exactly one photon for each source.
+_SHOWS_ALL_FEATURES = feature_set(
+    "scattershot indistinguishability visibilities overlaps",
+    "collision_free min_photons heralds detected",
+)
 
 _LEAST_FACTOR = 1e-6
 _MOST_RAISED = 1.2  # or a dead detector would have to make up for all the others
@@ -102,8 +109,7 @@ class Devices:
             )
         detectors = dataclasses.replace(settings.detectors, efficiency=efficiency)
         device = self.declared.with_settings(noise=noise, detectors=detectors)
-        sends_one_each = transmittance == noise.brightness == 1 and not noise.g2
-        shows_all = sends_one_each and detectors._perfect and not settings.lossy
+        shows_all = device.settings.features <= _SHOWS_ALL_FEATURES
         return device if shows_all else self.selected(device)
 
     def selected(self, device: Experiment) -> Experiment:

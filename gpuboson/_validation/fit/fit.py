@@ -11,9 +11,10 @@ from scipy import stats
 from ..._base.errors import InputError
 from ..._model.apparatus import ANY_NUMBER
 from ..._model.experiment import Experiment
+from ..._model.features import feature_set
 from ..data import FittedOn, Resources, reportable
 from ..events import Events, transfer_matrix
-from ..hypotheses import LeftOut, with_visibility
+from ..hypotheses import LeftOut, leave_out_unsupported, with_visibility
 from ..report import Interval, Visibilities
 from ..visibility import why_no_visibility
 from . import maximum_likelihood
@@ -23,6 +24,12 @@ from .refine import refined_visibility
 from .rounds import ROUNDS, Rounds
 from .sources import SourceFit, mean_visibility
 from .unknowns import Solution, Unknowns
+
+# The features of a device that the fit can vary or hold fixed.
+_FIT_FEATURES = feature_set(
+    "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
+    "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+)
 
 _FITTED_SHARE = 2 / 3  # of the events
 _LEAST_EVENTS = 150
@@ -55,8 +62,9 @@ def fit_device(declared: Experiment, given: Events, level: float, resources: Res
     """Fits the visibilities, the efficiencies and the transmittances. `level` is `validate`'s.
 
     Raises:
-        LeftOut: the events or the budget do not allow a fit.
+        LeftOut: the device, the events or the budget do not allow a fit.
     """
+    leave_out_unsupported(declared, _FIT_FEATURES)
     if _WORK_A_CUBE * declared.modes**3 > max(resources.work, _LEAST_WORK):
         raise LeftOut(f"the equations of {declared.modes:,} modes cost more than the budget allows")
     if not given.sizes.any() or not transfer_matrix(declared).any():
