@@ -22,7 +22,6 @@ def cli(matrix):
     """Runs a command line in this process, and checks its exit status."""
 
     def run(line, status=0):
-
         result = CliRunner().invoke(app, shlex.split(line), catch_exceptions=False)
         assert result.exit_code == status, result.output
         return result

@@ -7,11 +7,12 @@ import pytest
 import scipy.linalg
 
 import gpuboson as gb
+from gpuboson._base import progress
+from gpuboson._sampling import estimate
 
 from ..devices import OVERLAPS, VISIBILITIES
 from ..model.measured import measured
 from ..oracles import distribution_by_definition
-from ..processes import start
 from ..released.jobs import mesh
 from .test_commands import table
 
@@ -65,12 +66,12 @@ def test_probability_of_a_file(cli, made, read):
 
 
 def test_exact_results(cli, matrix):
-    law = distribution_by_definition(matrix, [1, 1, 0, 0, 0, 0])
-    s, p = np.array(list(law)), np.array(list(law.values()))
+    exact = distribution_by_definition(matrix, [1, 1, 0, 0, 0, 0])
+    s, p = np.array(list(exact)), np.array(list(exact.values()))
     printed = table(cli("distribution u.txt --photons 2"))
-    assert {tuple(row[:-1]): row[-1] for row in printed} == pytest.approx(law)
+    assert {tuple(row[:-1]): row[-1] for row in printed} == pytest.approx(exact)
     one = table(cli("probability u.txt --photons 2 --output 0,2,0,0,0,0"))
-    assert one[0, -1] == pytest.approx(law[0, 2, 0, 0, 0, 0])
+    assert one[0, -1] == pytest.approx(exact[0, 2, 0, 0, 0, 0])
     assert table(cli("marginal u.txt --photons 2 --modes 3"))[0, 0] == pytest.approx(
         p @ s[:, 3] / 2
     )
@@ -85,12 +86,20 @@ def test_algorithm_a(cli, matrix):
     np.testing.assert_array_equal(printed[:, :3], expected.modes)
 
 
+@pytest.fixture
+def _short_calibration(monkeypatch):
+    """Shortens the timing run behind an estimate, for tests that do not need it to be accurate."""
+    monkeypatch.setattr(estimate, "_CALIBRATION_SECONDS", 0.01)
+
+
+@pytest.mark.usefixtures("_short_calibration")
 def test_estimate(cli):
     result = cli("estimate --photons 55 --modes 3000 --backend cpu")
     assert result.stdout.startswith("seconds,bytes,backend\n")
     assert "about" in result.stderr
 
 
+@pytest.mark.usefixtures("_short_calibration")
 def test_zeros_and_repeats_lift_the_limit(cli):
     np.save("mesh.npy", mesh(140, 3))
     for job in "mesh.npy --photons 70", "--haar 200 --input-modes " + ",".join("01" * 35):
@@ -99,11 +108,16 @@ def test_zeros_and_repeats_lift_the_limit(cli):
     assert "name a file, or use --haar" in cli("estimate --photons 3", status=2).stderr
 
 
+@pytest.mark.usefixtures("_short_calibration")
 @pytest.mark.parametrize("line", ["sample --haar 3000 --photons 55", "permanent --haar 55"])
-def test_a_long_job_says_so_as_it_starts(line):
-    with start(*line.split()) as process:
-        said = next(text for text in process.stderr if not text.startswith("seed"))
-        process.kill()
+def test_a_long_job_says_so_as_it_starts(cli, monkeypatch, line):
+    def say_and_interrupt(message, say=progress.say):
+        say(message)
+        raise KeyboardInterrupt  # the job would take years
+
+    monkeypatch.setattr(progress, "say", say_and_interrupt)
+    messages = cli(line, status=130).stderr.splitlines()
+    said = next(text for text in messages if not text.startswith("seed"))
     assert "over an hour" in said
 
 
@@ -158,9 +172,9 @@ def test_the_flags_for_overlaps_pixels_and_coincidences(cli, matrix):
 def test_bins_and_moments_of_a_device(cli, matrix):
     keywords = {"noise": gb.Noise(g2=0.1), "detectors": gb.Detectors(pixels=2)}
     flags = "u.txt --photons 3 --g2 0.1 --pixels 2"
-    law = gb.binned_distribution(matrix, 3, [[0, 1, 2, 5], [3]], **keywords)
+    exact = gb.binned_distribution(matrix, 3, [[0, 1, 2, 5], [3]], **keywords)
     rows = table(cli(f"binned {flags} --bins 0-2,5/3"))
-    assert rows[:, 2] == pytest.approx(law[tuple(rows[:, :2].T.astype(int))])
+    assert rows[:, 2] == pytest.approx(exact[tuple(rows[:, :2].T.astype(int))])
     assert rows[:, 2].sum() == pytest.approx(1)
     means = table(cli(f"moments {flags}"))[:, 1]
     assert means == pytest.approx(gb.mean_occupations(matrix, 3, **keywords))
@@ -181,7 +195,7 @@ def test_bad_device_flags(cli, line, message):
 
 @pytest.fixture
 def projected(matrix):
-    """Saves a matrix measured for the inputs 0, 2 and 3 as m.txt, and gives the nearest device."""
+    """Saves a matrix measured for inputs 0, 2 and 3 as m.txt. Returns it and its projection."""
     given, nearest = np.zeros((2, 6, 6), complex)
     given[:, [0, 2, 3]] = measured(matrix[:, [0, 2, 3]], 0.05, 1)
     nearest[:, [0, 2, 3]] = scipy.linalg.polar(given[:, [0, 2, 3]])[0]

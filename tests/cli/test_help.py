@@ -23,7 +23,7 @@ def examples(cli, command):
     return re.findall(r"^  gpuboson (.*)", sections(cli(f"{command} -h").stdout)["Examples"], re.M)
 
 
-def test_the_list_of_commands_has_whole_summaries(cli):
+def test_the_list_of_commands_has_full_summaries(cli):
     shown = " ".join(cli("--help").stdout.split())
     for name, command in COMMANDS.items():
         summary = command.help.splitlines()[0]
@@ -31,7 +31,7 @@ def test_the_list_of_commands_has_whole_summaries(cli):
         assert f"{name} {summary}" in shown
 
 
-def test_flags_stand_in_groups(cli):
+def test_flags_are_listed_in_groups(cli):
     found = sections(cli("sample --help").stdout)
     places = {
         "Matrix": "--transpose",
@@ -86,8 +86,8 @@ def test_an_unfinished_run_is_read_with_the_flag_that_its_error_names(cli):
 
 def test_output_modes(cli, matrix):
     for flag in "--modes", "--output-modes":
-        chance = float(cli(f"marginal u.txt -n 3 {flag} 4").stdout.split()[1])
-        assert chance == pytest.approx(np.mean(abs(matrix[4, :3]) ** 2))
+        probability = float(cli(f"marginal u.txt -n 3 {flag} 4").stdout.split()[1])
+        assert probability == pytest.approx(np.mean(abs(matrix[4, :3]) ** 2))
     by_modes = cli("probability u.txt -n 3 --output-modes 2,0,2").stdout
     assert by_modes == cli("probability u.txt -n 3 --output 1,0,2,0,0,0").stdout
     assert "only one of" in cli("probability u.txt --output 1 --output-modes 1", 2).stderr

@@ -1,4 +1,4 @@
-"""The hints for a new user's mistakes, and names that must stay text."""
+"""The hints for a new user's mistakes, and the escaping of control characters in file names."""
 
 import json
 import shlex
@@ -29,7 +29,7 @@ def test_a_forgotten_input_is_noted(cli, command):
     assert FORGOTTEN not in cli(f"{command} u.txt -n 6").stderr
 
 
-def test_it_is_noted_before_the_job_is_refused(cli):
+def test_a_forgotten_input_is_noted_before_the_job_is_refused(cli):
     assert f"{FORGOTTEN} 100 modes" in cli("sample --haar 100", 2).stderr
 
 
@@ -66,7 +66,7 @@ def test_a_matrix_in_the_place_of_the_events(cli, line):
     "files",
     ["missing.txt shots.npz", "u.txt missing.csv", "--haar 5 shots.npz", "shots.npz --count n"],
 )
-def test_other_faults_are_not_blamed_on_the_order(cli, shots, files):
+def test_other_errors_are_not_blamed_on_the_order_of_the_files(cli, shots, files):
     said = cli(f"validate {files}", 2).stderr
     assert "swapped" not in said
     assert "holds a matrix" not in said
@@ -98,14 +98,14 @@ SHOWN = r"a\x1b]0;title\x07\n[bold]\u202eb"
         ("status {}", 2),
     ],
 )
-def test_a_files_name_stays_text(cli, matrix, line, status):
+def test_a_files_name_is_escaped(cli, matrix, line, status):
     np.savetxt(f"{NAME}.txt", matrix)
     said = cli(line.format(shlex.quote(NAME)), status).stderr
     assert SHOWN in said
     assert said.replace("\n", "").isprintable()
 
 
-def test_it_stays_text_in_a_status_and_in_a_traceback(cli):
+def test_a_files_name_is_escaped_in_a_status_and_in_a_traceback(cli):
     cli(f"run u.txt --dir {shlex.quote(NAME)}")
     next(Path(NAME, "chunks").iterdir()).write_bytes(b"")
     assert f"damaged:   {SHOWN}" in str(gb.status(NAME))

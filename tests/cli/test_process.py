@@ -25,26 +25,29 @@ def assert_first_shots(path, matrix):
     np.testing.assert_array_equal(kept.modes, gb.sample(matrix, 3, shots=len(kept), rng=1).modes)
 
 
-def written(process):
+def open_files(process):
     """The files that a process has open in the working folder, nameless ones included."""
     links = Path(f"/proc/{process.pid}/fd").iterdir()
     return [link for link in links if os.path.realpath(link).startswith(os.getcwd())]
 
 
-def test_a_closed_pipe_ends_it_quietly(matrix):
+def test_a_closed_pipe_ends_the_command_quietly(matrix):
     process = start(*ENDLESS)
     assert process.stdout.readline().startswith("photon_0")
     process.stdout.close()
     assert process.wait(timeout=60) == 0
     with process.stderr:
-        assert process.stderr.read().splitlines()[3:] == []  # the file, the seed, the long wait
+        assert (
+            process.stderr.read().splitlines()[3:] == []
+        )  # after the file, seed and long-job notes
 
 
-def under_way(ending, **options):
+def start_writing(ending, **options):
+    """Starts an endless job that would replace a file, and returns once it has written shots."""
     Path(f"a.{ending}").write_text("precious")
     process = start(*ENDLESS, "--out", f"a.{ending}", **options)
     process.stderr.readline()
-    while not any(path.stat().st_size > 10**5 for path in written(process)):
+    while not any(path.stat().st_size > 10**5 for path in open_files(process)):
         time.sleep(0.02)
     time.sleep(0.2)
     return process
@@ -72,14 +75,14 @@ def assert_rescued(process, ending, matrix):
     ],
 )
 def test_a_signal_keeps_the_old_file_and_the_finished_shots(matrix, ending, name):
-    process = under_way(ending)
+    process = start_writing(ending)
     process.send_signal(getattr(signal, name))
     assert_rescued(process, ending, matrix)
 
 
 @pytest.mark.parametrize("ending", ["csv", "npz"])
-def test_ctrl_c_again_and_again_keeps_the_finished_shots(matrix, ending):
-    process = under_way(ending)
+def test_repeated_ctrl_c_keeps_the_finished_shots(matrix, ending):
+    process = start_writing(ending)
     while process.poll() is None:
         process.send_signal(signal.SIGINT)
         time.sleep(0.001)

@@ -17,12 +17,13 @@ def test_from_a_labs_files_to_a_verdict(cli, matrix):
     job = "validate u.txt counts.csv --input 1,1,1,0,0,0 --seed 1"
     assert "\nCONSISTENT" in cli(f"{job} --collision-free --plot a.svg").stdout
     assert os.path.getsize("a.svg") > 10_000
+    job += " --budget 0.1"  # enough to reject a wrong model
     unselected = json.loads(cli(f"{job} --json").stdout)
     assert (unselected["consistent"], "--collision-free" in unselected["notes"][0]) == (False, True)
     assert "NOT CONSISTENT" in cli(f"{job} --collision-free --transpose").stdout
 
 
-def test_our_own_file_brings_its_job(cli):
+def test_a_run_folder_supplies_its_own_job(cli):
     cli("run u.txt --photons 3 --efficiency 0.8 --shots 2000 --seed 1 --dir d")
     assert json.loads(cli("validate d --json --seed 2").stdout)["consistent"]
 
@@ -48,7 +49,7 @@ def test_bad_flags_give_status_2(cli, line, message):
     assert message in cli(line, status=2).stderr
 
 
-def test_a_fit_hands_back_the_settings(cli):
+def test_a_fit_reports_the_fitted_settings(cli):
     cli("sample u.txt --photons 3 --indistinguishability 0.8 --shots 9000 --seed 1 --out a.csv")
     job = "validate u.txt a.csv --photons 3 --seed 1 --fit"
     assert "CONSISTENT with a device of visibility 0." in cli(job).stdout

@@ -14,7 +14,7 @@ def drawn(axes, label):
 
 
 def test_the_occupations_shown_are_the_observed_and_the_true_ones():
-    matrix, law = unitary(4, 1), distribution_by_definition(unitary(4, 1), [1, 1, 1, 0])
+    matrix, exact = unitary(4, 1), distribution_by_definition(unitary(4, 1), [1, 1, 1, 0])
     result = gb.sample(matrix, 3, shots=500, rng=1)
     figure = result.plot()
     plt.close(figure)
@@ -22,7 +22,7 @@ def test_the_occupations_shown_are_the_observed_and_the_true_ones():
     np.testing.assert_allclose(points.get_ydata(), result.occupations.mean(axis=0))
     lengths = [np.ptp(segment[:, 1]) for segment in bars.get_segments()]
     np.testing.assert_allclose(lengths, 2 * result.occupations.std(axis=0) / np.sqrt(500))
-    expected = np.array(list(law.values())) @ np.array(list(law))
+    expected = np.array(list(exact.values())) @ np.array(list(exact))
     np.testing.assert_allclose(drawn(figure.axes[0], "expected").get_data().values, expected)
 
 
@@ -52,12 +52,12 @@ def panel(figure, title):
 def test_a_small_device_shows_its_outcomes_and_a_fit_its_visibilities(tmp_path):
     matrix = unitary(4, 1)
     events = gb.sample(matrix, 3, shots=6000, rng=1)
-    law, counts = distribution_by_definition(matrix, [1, 1, 1, 0]), events.counts()
+    exact, counts = distribution_by_definition(matrix, [1, 1, 1, 0]), events.counts()
     outcomes = panel(gb.validate(matrix, 3, events, rng=1).plot(tmp_path / "a.png"), "Outcomes")
     names = [label.get_text().split() for label in outcomes.get_xticklabels()]
     shown = [tuple(np.bincount(np.array(name, int), minlength=4).tolist()) for name in names]
     heights = [bar.get_height() for bar in drawn(outcomes, "expected")]
-    np.testing.assert_allclose(heights, [6000 * law[outcome] for outcome in shown])
+    np.testing.assert_allclose(heights, [6000 * exact[outcome] for outcome in shown])
     assert list(drawn(outcomes, "observed")[0].get_ydata()) == [counts.get(s, 0) for s in shown]
 
     report = gb.validate(matrix, 3, events, fit=True, rng=1)
