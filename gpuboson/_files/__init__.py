@@ -1,5 +1,6 @@
-"""Reading matrices, and reading and writing shots.
+"""Reads matrices, and reads and writes shots.
 
-Reading has two steps. `decode` turns a file of any format into named tables, and knows nothing of
-modes. `matrices` and `events` then work out what a table means, and know nothing of formats.
+Reading has two steps. The package `decode` turns a file of any format into named tables, and knows
+nothing about modes. The packages `matrices` and `events` then work out what a table means, and know
+nothing about formats.
 """

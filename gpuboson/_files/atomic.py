@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Atomic writes: a file appears under its name only once it is complete."""
 
 from __future__ import annotations
 
@@ -27,13 +27,13 @@ def as_path(name: str, path: PathLike) -> Path:
 
 
 class Draft:
-    """A hidden file beside `path`, which takes its place only when it is finished.
+    """A hidden temporary file beside `path`, which replaces `path` only when it is finished.
 
-    Opening one also clears the drafts that killed processes left in that folder. With `in_run` it
-    does not: a run writes many files, and clears its folder itself.
+    Creating a draft also clears the drafts that killed processes left in the same folder. With
+    `in_run` that step is skipped, because a run writes many files and clears its folder itself.
 
     Raises:
-        InputError: `path` cannot be written. So a draft opened early finds that before any work.
+        InputError: `path` cannot be written. Create the draft early to learn that before any work.
     """
 
     def __init__(self, path: Path, *, in_run: bool = False) -> None:
@@ -63,16 +63,18 @@ class Draft:
         os.replace(self._hidden, path)
 
     def publish_new(self) -> None:
-        """Gives the closed file its path by a hard link, which is atomic also on NFS.
+        """Publishes the closed file without overwriting.
+
+        It uses a hard link, which is atomic on NFS too.
 
         Raises:
-            FileExistsError: the path is taken.
-            OSError: also where the file system has no links.
+            FileExistsError: the path already exists.
+            OSError: any other failure, such as a file system that has no hard links.
         """
         os.link(self._hidden, self.path)
 
     def close(self) -> None:
-        """Puts all that was written on the disk."""
+        """Flushes all that was written to the disk, and closes the file."""
         if not self.file.closed:
             self.file.flush()
             os.fsync(self.file.fileno())
@@ -80,12 +82,12 @@ class Draft:
 
     def cut(self, size: int) -> None:
         """Closes the file and drops all but its first `size` bytes."""
-        with contextlib.suppress(OSError):  # what is still buffered may not fit
+        with contextlib.suppress(OSError):  # the disk may have no room for what is buffered
             self.file.close()
         os.truncate(self._hidden, size)
 
     def discard(self) -> None:
-        """Removes the file, unless it was published or the disk will not let it go."""
+        """Removes the temporary file, unless it was published. Errors of the disk are ignored."""
         with contextlib.suppress(OSError):
             self.file.close()
         with contextlib.suppress(OSError):
@@ -106,7 +108,10 @@ def _check_replaceable(path: Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path, *, in_run: bool = False) -> Iterator[BinaryIO]:
-    """Yields a file that becomes `path` if the block ends well. `in_run` is as for `Draft`."""
+    """Yields a file that replaces `path` unless the `with` block raises.
+
+    See `Draft` for `in_run`.
+    """
     draft = Draft(path, in_run=in_run)
     try:
         yield draft.file
@@ -116,7 +121,7 @@ def replacing(path: Path, *, in_run: bool = False) -> Iterator[BinaryIO]:
 
 
 def sync_folder(folder: Path) -> None:
-    """Makes the names in a folder outlast a power cut, where the system can."""
+    """Flushes a folder's entries so that they survive a power cut, where the system allows it."""
     with contextlib.suppress(OSError):
         handle = os.open(folder, os.O_RDONLY)
         try:

@@ -1,4 +1,4 @@
-"""What a file system's errors mean, and retries after the transient ones.
+"""Classifies the errors of a file system, and retries after the transient ones.
 
 On NFS or Lustre, a handle goes stale when another node replaces its file, and any call may fail
 while a server restarts.
@@ -46,12 +46,12 @@ def is_transient(error: BaseException) -> bool:
 
 
 def is_about_the_name(error: BaseException) -> bool:
-    """Whether the fault is with the path given, and not with the disk's state or the process."""
+    """Whether the path itself is at fault, and not the state of the disk or of the process."""
     return getattr(error, "errno", None) not in _TRANSIENT | _NO_ROOM | _PROCESS_LIMITS
 
 
 def is_about_the_process(error: OSError) -> bool:
-    """Whether the process is out of handles or memory, which says nothing of the file."""
+    """Whether the process is out of file handles or memory, in which case the file may be fine."""
     return error.errno in _PROCESS_LIMITS
 
 
@@ -65,9 +65,9 @@ def explained(error: OSError) -> str:
 
 
 def attempts() -> Iterator[bool]:
-    """Yields at once, and then after ever longer waits, which add up to `RETRY_SECONDS`.
+    """Yields once for each try: at once, then after doubling waits that add up to `RETRY_SECONDS`.
 
-    The value says whether this attempt is the last.
+    The value that is yielded says whether this try is the last.
     """
     yield False
     doublings = 10
@@ -77,7 +77,7 @@ def attempts() -> Iterator[bool]:
 
 
 def with_retries(action: Callable[[], Result]) -> Result:
-    """Returns what `action` does, and repeats it for a while after an error that `is_transient`."""
+    """Returns the result of `action`, which is retried for a while after a transient error."""
     # No variable keeps an error: through its traceback it would form a reference cycle, which
     # would hold the data of the failed call until the next garbage collection.
     for is_last in attempts():
@@ -95,8 +95,8 @@ def with_retries(action: Callable[[], Result]) -> Result:
 def is_folder(path: Path) -> bool:
     """Whether `path` leads to a folder that this process can reach. Transient errors are retried.
 
-    ``Path.is_dir`` raises on a forbidden path up to Python 3.13, and takes a failing disk for an
-    absent folder from 3.14.
+    ``Path.is_dir`` is not used: up to Python 3.13 it raises on a forbidden path, and from 3.14 it
+    reports a failing disk as an absent folder.
     """
     try:
         return stat.S_ISDIR(with_retries(lambda: os.stat(path)).st_mode)

@@ -1,4 +1,9 @@
-"""The numbers in labels such as `ch3` and `out 10`, which all readers treat alike."""
+"""Interprets the labels of rows and columns, such as `ch3` or `Total`, for all the readers.
+
+The *stem* of a label is its text without its last number: `ch` for `ch3`. A *series* is a set of
+labels with one stem. An *aggregate* is a row or column that is computed from the others, such as
+their total or their mean.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +16,8 @@ _LAST_NUMBER = re.compile(r"(.*?)(\d{1,9})(?:\.0)?(\D*)", re.ASCII | re.DOTALL)
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[#%°]")
 _LONGEST_LABEL = 200
 
-# What spreadsheets and pandas call a summary, in the languages that labs most often use.
-_SUMMARY = re.compile(
+# What spreadsheets and pandas call an aggregate, in the languages that labs most often use.
+_AGGREGATE = re.compile(
     "(?:sub)?totals?|sums?|summary|mean|average|avg|overall|totale|totaal|totalt|totaux"
     "|(?:zwischen)?summe|(?:ins)?gesamt|(?:gesamt)?ergebnis|mittelwert|durchschnitt|somme|moyenne"
     "|somma|m[eé]dia|suma|soma|promedio|som|gemiddelde|summa|razem|celkem|toplam|yhteensä|összesen"
@@ -25,31 +30,33 @@ _SETTING = re.compile(
     "settings?|config(?:uration)?|param(?:eter)?s|iteration|angle|theta|phi|phase|voltage|basis"
 )
 
-Series = dict[int, int]  # the places of labels that differ only in a number, and those numbers
+Series = dict[int, int]  # maps the position of each label of a series to its number
 
 
 def words_of(label: str) -> list[str]:
-    """Returns the words in lower case: `eventId (ns)` has event, id and ns."""
+    """Returns the words of a label in lower case: `eventId (ns)` has event, id and ns."""
     return [word.lower() for word in _WORD.findall(label[:_LONGEST_LABEL])]
 
 
-def names_a_summary(label: str) -> bool:
+def names_an_aggregate(label: str) -> bool:
     """Whether a row's label is one such as `Total`, `Day 2 total`, `Sum of counts` or `max`."""
     words = _LETTERS.findall(label[:_LONGEST_LABEL].lower())
     if len(words) > 3 or not words:
         return False
     is_alone = STATISTIC.fullmatch(label.strip())
-    return bool(is_alone or _SUMMARY.fullmatch(words[0]) or _SUMMARY.fullmatch(words[-1]))
+    return bool(is_alone or _AGGREGATE.fullmatch(words[0]) or _AGGREGATE.fullmatch(words[-1]))
 
 
-def is_a_tag(remark: str) -> bool:
-    """Whether a remark is only a summary's name: `Grand total`, but not `total loss`."""
-    return names_a_summary(remark.lower().removeprefix("grand ")) and bool(_TAG.fullmatch(remark))
+def is_only_an_aggregate_name(remark: str) -> bool:
+    """Whether a remark is only an aggregate's name: `Grand total` is, but `total loss` is not."""
+    return names_an_aggregate(remark.lower().removeprefix("grand ")) and bool(
+        _TAG.fullmatch(remark)
+    )
 
 
 @functools.lru_cache(maxsize=4096)
 def names_a_setting(label: str) -> bool:
-    """Whether a header is one such as `config` or `angle (rad)`."""
+    """Whether a header names a setting of the device, as `config` and `angle (rad)` do."""
     return any(map(_SETTING.fullmatch, words_of(label)))
 
 
@@ -66,15 +73,15 @@ def stem_and_number(label: str) -> tuple[str, int | None]:
 def numbered_series(labels: Sequence[str]) -> dict[str, Series]:
     """Returns each set of two or more labels that differ only in a number, by their stem."""
     series: dict[str, Series] = collections.defaultdict(dict)
-    for place, label in enumerate(labels):
+    for position, label in enumerate(labels):
         stem, number = stem_and_number(label)
         if number is not None:
-            series[stem][place] = number
-    return {stem: places for stem, places in series.items() if len(places) > 1}
+            series[stem][position] = number
+    return {stem: positions for stem, positions in series.items() if len(positions) > 1}
 
 
 def whole_numbers(cells: Sequence[str]) -> list[int] | None:
-    """Returns the cells as ints if all are written as such: 2, but not 2.0."""
+    """Returns the cells as integers if all are written like 2 and not like 2.0, or else None."""
     plain = [cell.strip() for cell in cells]
     if all(cell.isascii() and cell.isdecimal() and len(cell) < 10 for cell in plain):
         return [int(cell) for cell in plain]

@@ -1,4 +1,4 @@
-"""The temporary files that killed writers leave behind.
+"""Cleans up the temporary files that killed writers leave behind.
 
 The name of a temporary file says which process made it, and on which machine. A file is touched
 only if that process is known to have ended. No lock is used, since a shared disk may not carry
@@ -23,11 +23,11 @@ from pathlib import Path
 
 from .._base.progress import say
 
-_IDLE_SECONDS = 3600  # after so long without a change, a file is reported whatever its target
+_IDLE_SECONDS = 3600  # a file that is unchanged for this long is reported, whatever its target
 _MOST_REPORTED = 3
-_CROWDED_NAMES = 1000
+_CROWDED_NAMES = 1000  # a folder with more entries than this is crowded
 
-# Up to version 0.2.0, names had no part about the writer.
+# Up to version 0.2.0, the names did not say which machine and process wrote the file.
 _NAME = re.compile(
     r"\.(?P<target>.+?)\."
     r"(gpuboson(?P<run>-run)?-(?P<machine>[0-9a-f]{12})-(?P<pid>\d{1,9})-)?[0-9a-f]{12}\.tmp",
@@ -40,7 +40,8 @@ _crowded_folders: set[Path] = set()
 def temporary_name(path: Path, *, in_run: bool = False) -> Path:
     """Returns a new hidden path beside `path`, which names this process as its writer.
 
-    With `in_run`, it is marked as a file of a run folder, whose content the run makes again.
+    With `in_run`, the name marks it as a file of a run folder. The run can make such a file's
+    content again, so a leftover one is simply removed.
     """
     kind = "gpuboson-run" if in_run else "gpuboson"
     writer = f"{_machine()}-{os.getpid()}"
@@ -48,7 +49,7 @@ def temporary_name(path: Path, *, in_run: bool = False) -> Path:
 
 
 def partial_names(path: Path) -> Iterator[Path]:
-    """Yields the unused paths beside `path` at which a part of its content may be kept."""
+    """Yields unused paths such as `NAME.partial.csv`, at which an unfinished `path` may be kept."""
     for tag in itertools.chain(["partial"], (f"partial{i}" for i in itertools.count(2))):
         name = path.with_name(f"{path.stem}.{tag}{path.suffix}")
         try:
@@ -58,10 +59,10 @@ def partial_names(path: Path) -> Iterator[Path]:
 
 
 def clear_beside(target: Path) -> None:
-    """Does `clear` in the folder of a file that is about to be written.
+    """Cleans up as `clear` does, in the folder where `target` is about to be written.
 
-    A crowded folder is searched once in a process. Otherwise the time to save many files in it
-    would grow as the square of their number.
+    A crowded folder is searched only once in each process. Otherwise the time to save many files in
+    it would grow as the square of their number.
     """
     if target.parent not in _crowded_folders:
         names = _names_in(target.parent)
@@ -71,11 +72,11 @@ def clear_beside(target: Path) -> None:
 
 
 def clear(folder: Path, *, report_run: bool = False) -> None:
-    """Deals with the temporary files in a folder. No error of the disk stops the caller.
+    """Cleans up the temporary files in a folder. Errors of the disk never reach the caller.
 
-    Where the writer has ended, a file that holds results is given a visible name, and any other is
-    removed. The remaining files are left alone, and the suspicious ones are reported on standard
-    error.
+    If a file's writer has ended, the file is given a visible name if it holds results, and is
+    otherwise removed. The remaining files are left alone, and the suspicious ones are reported on
+    standard error.
 
     Args:
         folder: where to look. Its subfolders are not searched.
@@ -100,7 +101,7 @@ def _clear(folder: Path, names: list[str], target: Path | None, report_run: bool
             elif _has_ended(int(found["pid"])):
                 original = target if target and is_for_target else folder / found["target"]
                 _dispose_of(path, status, None if found["run"] else original, target)
-            elif is_idle:  # another process may have been given its writer's number
+            elif is_idle:  # the writer's process id may have been reused
                 suspects.append(path)
         except FileNotFoundError:  # it was finished, or another process has dealt with it
             continue
@@ -113,9 +114,10 @@ def _clear(folder: Path, names: list[str], target: Path | None, report_run: bool
 def _dispose_of(
     path: Path, status: os.stat_result, original: Path | None, target: Path | None
 ) -> None:
-    """Keeps a dead writer's results beside the `original` that it meant to write, if there is one.
+    """Removes a dead writer's file, or keeps it beside `original`, the path that it was meant for.
 
-    They never go to `target`, which the caller is about to replace.
+    The file is kept if `original` is given and the file has content. It is never renamed to
+    `target`, which the caller is about to replace.
     """
     if stat.S_ISDIR(status.st_mode):
         shutil.rmtree(path)
@@ -136,7 +138,10 @@ def _dispose_of(
 
 
 def _cut_to_whole_lines(path: Path, original: Path) -> bool:
-    """Returns whether anything is left. Half a line of CSV could be read as a different shot."""
+    """Drops an unfinished last line of a CSV file, and returns whether anything is left.
+
+    Half a line could be read as a different shot.
+    """
     if original.suffix.lower() != ".csv":
         return True
     with path.open("r+b") as file:
@@ -148,11 +153,11 @@ def _cut_to_whole_lines(path: Path, original: Path) -> bool:
 
 @functools.cache  # the same files are reported once
 def _report(paths: tuple[Path, ...]) -> None:
-    listed = ", ".join(map(str, paths[:_MOST_REPORTED]))
+    shown = ", ".join(map(str, paths[:_MOST_REPORTED]))
     if len(paths) > _MOST_REPORTED:
-        listed += f" and {len(paths) - _MOST_REPORTED:,} more"
+        shown += f" and {len(paths) - _MOST_REPORTED:,} more"
     say(
-        f"note: found temporary files of another process: {listed}. If no job on any machine is "
+        f"note: found temporary files of another process: {shown}. If no job on any machine is "
         "still writing them, that process was killed, and you can delete them."
     )
 
@@ -165,7 +170,10 @@ def _names_in(folder: Path) -> list[str]:
 
 
 def _short_name(path: Path) -> str:
-    """Returns a file's name. A long one has a hash for its middle, so that it fits in another."""
+    """Returns a file's name.
+
+    The middle of a long one becomes a hash, to fit in a temporary name.
+    """
     name = path.name
     return name if len(name) <= 50 else f"{name[:31]}~{_hash(name)}{name[-6:]}"
 
@@ -175,9 +183,9 @@ def _hash(value: object) -> str:
 
 
 def _machine() -> str:
-    """Returns a hash that is the same only for processes that see the same process numbers.
+    """Returns a hash that is the same only for processes that see the same process ids.
 
-    Hosts and containers may share a name, so the boot and the PID namespace are part of it.
+    Hosts and containers may share a name, so the hash includes the boot and the PID namespace.
     """
     parts = [socket.gethostname()]
     try:
@@ -193,13 +201,13 @@ def _machine() -> str:
 
 
 def _is_own(status: os.stat_result) -> bool:
-    """Whether a file belongs to this user, and is no link that leads to some other file."""
+    """Whether a file belongs to this user, and is a regular file or a folder, not a link."""
     is_plain = stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)
     return is_plain and (not hasattr(os, "geteuid") or status.st_uid == os.geteuid())
 
 
 def _has_ended(pid: int) -> bool:
-    """Whether the process with this number is known to be gone from this machine."""
+    """Whether the process with this id is known to be gone from this machine."""
     import psutil
 
     if not psutil.pid_exists(pid):

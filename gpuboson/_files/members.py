@@ -1,4 +1,4 @@
-"""Picks from the members of a file by name, as both readers do."""
+"""Selects among the members of a file (its arrays, sheets or JSON values) by the caller's key."""
 
 from __future__ import annotations
 
@@ -18,17 +18,20 @@ def check_key(key: object, example: str) -> None:
         )
 
 
-def opened_to(members: Members, key: str | None) -> Members:
-    """Returns the members, with each JSON table that `key` reaches into replaced by its parts."""
+def expanded_for_key(members: Members, key: str | None) -> Members:
+    """Returns the members, with each JSON list or dictionary that `key` points into expanded.
+
+    Such a member is replaced by the members within it, so that the key can select one of them.
+    """
     if key is None or key in members:
         return members
     path = key.strip("/").replace(".", "/")
     for name, member in members.items():
         if member.parts and (not name or path.startswith(f"{name.replace('.', '/')}/")):
-            parts = {joined_path(name, own): part for own, part in member.parts().items()}
+            parts = {joined_path(name, inner): part for inner, part in member.parts().items()}
             if any(part.shape for part in parts.values()):
-                others = {own: other for own, other in members.items() if own != name}
-                return opened_to(others | parts, key) if name not in parts else members
+                others = {inner: other for inner, other in members.items() if inner != name}
+                return expanded_for_key(others | parts, key) if name not in parts else members
     return members
 
 
@@ -44,7 +47,9 @@ def under_key(members: Members, key: str, flag: str) -> Members:
     for name in key, path, path.replace(".", "/"), path.removesuffix("/value"):
         if name in members:
             return {name: members[name]}
-        within = {own: member for own, member in members.items() if own.startswith(f"{name}/")}
+        within = {
+            inner: member for inner, member in members.items() if inner.startswith(f"{name}/")
+        }
         if within:
             return within
     refuse_to_choose(members, flag, f"it has nothing named {key!r}, but")

@@ -1,4 +1,4 @@
-"""What every reader starts with: an open file, unpacked and within the limits."""
+"""Opens and decompresses a file for a reader, and checks its size against the limits."""
 
 from __future__ import annotations
 
@@ -21,10 +21,11 @@ from .._base.memory import check_fits
 MAX_TEXT_BYTES = 2**30  # a 4,000 x 4,000 matrix with all its digits
 MAX_ENTRIES = 2**28  # 16,384 x 16,384
 
-_PACKED = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "lzma": rb"\xfd7zXZ\0"}  # how each starts
+# Each format's signature.
+_PACKED = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "lzma": rb"\xfd7zXZ\0"}
 _PIECE_BYTES = 2**20
-_ROW_BYTES = 48  # for a row's line number, its place among the others, and its sum
-# Of unpacked to packed size. Beyond it, a stream is measured before it is kept.
+_ROW_BYTES = 48  # for a row's line number, its rank in a sort, and its sum
+# A stream that expands by more than this factor is measured before it is kept in memory.
 _TRUSTED_RATIO = 100
 
 
@@ -35,7 +36,7 @@ def refuse(line: int, cause: str) -> NoReturn:
 
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[IO[bytes]]:
-    """Yields a seekable file. Errors in the block gain the file's name."""
+    """Yields the file, open and seekable. Errors in the `with` block gain the file's name."""
     try:
         with path.open("rb") as file:
             yield file if file.seekable() else io.BytesIO(_read_stream(file, math.inf))
@@ -51,15 +52,17 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
 def damage_reported(kind: str) -> Iterator[None]:
     """Turns whatever a library raises on a damaged file of this `kind` into `InputError`.
 
-    The library's warnings reach the caller: to hide them, the filters of all threads would have to
-    change.
+    The library's warnings still reach the caller, because hiding them would change the warning
+    filters of all threads.
     """
     try:
-        with np.errstate(all="ignore"):  # numbers that are not finite are refused later, by place
+        # Numbers that are not finite are refused later, with their location.
+        with np.errstate(all="ignore"):
             yield
-    except (InputError, Warning):  # the caller's filters may make an error of a warning
+    except (InputError, Warning):  # the caller's filters may turn a warning into an error
         raise
-    except Exception as error:  # each library, and zipfile and zlib below it, has its own
+    # Each library, and zipfile and zlib below it, has its own error types.
+    except Exception as error:
         if "allow_pickle" in str(error):
             raise InputError(
                 "it holds Python objects, which are never unpickled; save a plain numeric array."
@@ -70,7 +73,10 @@ def damage_reported(kind: str) -> Iterator[None]:
 
 
 def sparse_as_arrays(reader: Callable[..., Any]) -> dict[str, bool]:
-    """Returns the keyword that SciPy 1.18 warns without, if this reader of SciPy's has it yet."""
+    """Returns the keyword that asks a SciPy reader for sparse arrays, if the reader accepts it.
+
+    SciPy 1.18 warns without that keyword.
+    """
     return {"spmatrix": False} if "spmatrix" in inspect.signature(reader).parameters else {}
 
 
@@ -90,10 +96,10 @@ def size_of(file: IO[bytes]) -> int:
 
 
 def check_text_size(size: int) -> None:
-    """Refuses `size` bytes of text, or of unpacked data, that pass the limit or cannot be read."""
+    """Refuses `size` bytes of text or unpacked data if they exceed the limit or the memory."""
     if size > MAX_TEXT_BYTES:
         raise InputError(
-            "it is past the limit of 1 GiB for text and for what is unpacked; save it as .npy or "
+            "it exceeds the limit of 1 GiB for text and for what is unpacked; save it as .npy or "
             ".npz."
         )
     check_fits(4 * size, "reading it", "save it as .npy or .npz, or use a part of it")
@@ -109,16 +115,17 @@ def check_shape(shape: tuple[int, ...], entry_bytes: int = 16) -> None:
     entries = math.prod(max(length, 1) for length in shape)
     if entries > MAX_ENTRIES:
         raise InputError(
-            f"its array has shape {shape}, past the limit of 2^28 entries; save only the part "
-            "that you need."
+            f"its array has shape {shape}, which exceeds the limit of 2^28 entries; save only "
+            "the part that you need."
         )
     check_fits(entries * entry_bytes, f"its array of shape {shape}", "save a part of it")
 
 
 def unpacked(file: IO[bytes]) -> tuple[IO[bytes], str | None]:
-    """Returns what a gzip, bzip2 or xz file holds, or a zip archive of one file; else `file`.
+    """Decompresses a gzip, bzip2 or xz file, or a zip archive of one file.
 
-    The second value is the name of the file within a zip archive.
+    Returns the content, which for any other file is `file` itself, and the name of the file within
+    a zip archive, or None.
     """
     head = peek(file, 10)
     if head.startswith(b"PK\x03\x04"):
@@ -132,7 +139,7 @@ def unpacked(file: IO[bytes]) -> tuple[IO[bytes], str | None]:
 
 
 def _read_stream(stream: IO[bytes], trusted_size: float) -> bytes:
-    """Reads a stream of unknown size. Past `trusted_size`, it is first measured to its end."""
+    """Reads a stream of unknown size. One that exceeds `trusted_size` is measured first."""
     kept, size = io.BytesIO(), 0
     while piece := stream.read(_PIECE_BYTES):
         size += len(piece)
@@ -146,7 +153,10 @@ def _read_stream(stream: IO[bytes], trusted_size: float) -> bytes:
 
 
 def _from_zip(file: IO[bytes]) -> tuple[IO[bytes], str | None]:
-    """Archives that are formats of their own, such as .npz and .xlsx, stay as they are."""
+    """Unpacks a zip archive of one file.
+
+    Formats such as .npz and .xlsx are returned as they are.
+    """
     with damage_reported("zip or .npz"), zipfile.ZipFile(file) as archive:
         entries = [
             entry

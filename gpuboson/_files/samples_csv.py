@@ -1,4 +1,4 @@
-"""Shots as CSV, for other tools. The header names the layout: see docs/files.md."""
+"""Writes shots as CSV, for other tools. The header names the layout: see docs/files.md."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from .._base.types import Floats, Ints
 from .._model.occupations import occupations_of
 from .._model.shots import ShotTable
 
-LAYOUTS = {"modes": "photon", "occupations": "mode"}  # and what a column stands for
-NO_PHOTONS = "photons"  # the header, over zeros, where there would be no column at all
+LAYOUTS = {"modes": "photon", "occupations": "mode"}  # what a column stands for in each
+NO_PHOTONS = "photons"  # heads a column of zeros in a file that would have no column at all
 _BLOCK_CELLS = 2**18
 
 

@@ -46,7 +46,7 @@ def save(samples: ShotTable, path: PathLike, layout: str) -> None:
 
 
 class Writer(ABC):
-    """Takes batches as they come, in bounded memory. The target changes only in `finish`."""
+    """Writes batches of shots as they come, in bounded memory. Only `finish` changes the target."""
 
     def __init__(self, path: Path) -> None:
         self._draft = Draft(path)
@@ -54,7 +54,10 @@ class Writer(ABC):
         self.is_finished = False
 
     def write(self, batches: Iterable[ShotTable]) -> None:
-        """Adds all the batches, and finishes. A signal waits for the step that is under way."""
+        """Adds all the batches, and finishes the file.
+
+        Signals are deferred until a step has ended.
+        """
         for batch in batches:
             with uninterrupted():
                 self.add(batch)
@@ -64,15 +67,15 @@ class Writer(ABC):
 
     @abstractmethod
     def add(self, batch: ShotTable) -> None:
-        """Takes the next batch."""
+        """Appends the next batch."""
 
     @abstractmethod
     def finish(self) -> None:
-        """Puts the finished file in the target's place."""
+        """Replaces the target with the finished file."""
 
     @abstractmethod
     def rescue(self) -> Path:
-        """After a failure, keeps the whole batches in a new file, and returns its path."""
+        """After a failure, saves the complete batches in a new file, and returns its path."""
 
     def close(self) -> None:
         """Removes whatever was neither finished nor rescued."""
@@ -83,57 +86,60 @@ class Writer(ABC):
 
 
 def open_writer(path: Path, layout: str) -> Writer:
-    """Raises ``InputError`` at once if `path` cannot be written."""
+    """Returns the writer for a .csv or .npz file. Raises ``InputError`` if it is not writable."""
     return _CsvWriter(path, layout) if _is_csv(path, layout) else _NpzWriter(path)
 
 
 class _CsvWriter(Writer):
     def __init__(self, path: Path, layout: str) -> None:
         super().__init__(path)
-        self._layout, self._whole_bytes = layout, 0
+        self._layout, self._complete_bytes = layout, 0
 
     def add(self, batch: ShotTable) -> None:
         file = self._draft.file
-        if not self._whole_bytes:
+        if not self._complete_bytes:
             file.write(samples_csv.header(batch, self._layout))
         file.writelines(samples_csv.lines(batch, self._layout))
         file.flush()
-        # One statement, so that Ctrl-C cannot leave a count of shots that the bytes do not hold.
-        self._whole_bytes, self.shots = file.tell(), self.shots + len(batch)
+        # This is one statement, so that Ctrl-C cannot make the two counts disagree.
+        self._complete_bytes, self.shots = file.tell(), self.shots + len(batch)
 
     def finish(self) -> None:
         self._draft.publish()
 
     def rescue(self) -> Path:
         path = self._spare_name(self._draft.path.parent)
-        self._draft.cut(self._whole_bytes)
+        self._draft.cut(self._complete_bytes)
         self._draft.publish(path)
         return path
 
 
 class _NpzWriter(Writer):
-    """A member of an archive is written in one go, so batches wait in a nameless file."""
+    """Collects batches in an unnamed spool file, since an array of a .npz is written in one go."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._spool = tempfile.TemporaryFile(dir=self._draft.path.parent, buffering=0)  # noqa: SIM115
         self._first: ShotTable | None = None
-        self._places: list[dict[str, int]] = []
+        self._offsets: list[dict[str, int]] = []
         self._trials: int | None = 0
 
     def add(self, batch: ShotTable) -> None:
         if self._first is None:
             self._first = batch
-        places = {}
+        offsets = {}
         for name, array in batch._per_shot().items():
-            places[name] = self._spool.tell()
+            offsets[name] = self._spool.tell()
             self._append(array)
-        self._places.append(places)
+        self._offsets.append(offsets)
         trials = sum_of_trials([self._trials, batch.trials])
         self.shots, self._trials = self.shots + len(batch), trials
 
     def _append(self, array: NDArray[Any]) -> None:
-        """Writes an array to the spool. If NumPy wrote there, its errors would have no cause."""
+        """Writes an array to the spool file.
+
+        NumPy's own writes would raise errors without a cause.
+        """
         content = io.BytesIO()
         np.save(content, array)
         rest = memoryview(content.getvalue())
@@ -162,8 +168,8 @@ class _NpzWriter(Writer):
 
     def _assemble(self, file: Any) -> None:
         def pieces(name: str) -> Iterator[NDArray[Any]]:
-            for places in self._places:
-                self._spool.seek(places[name])
+            for offsets in self._offsets:
+                self._spool.seek(offsets[name])
                 yield np.load(self._spool)
 
         assert self._first is not None

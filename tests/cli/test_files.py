@@ -1,4 +1,4 @@
-"""What commands say of the files that they read, and what they take from our own."""
+"""What commands report about the files that they read, and what they take from gpuboson's own."""
 
 import json
 import subprocess
@@ -46,7 +46,7 @@ def test_it_names_a_row_of_totals_first(cli, frame):
     ]
 
 
-def test_text_from_a_file_cannot_command_the_terminal(cli, frame):
+def test_text_from_a_file_cannot_control_the_terminal(cli, frame):
     frame.assign(**{"note\x1b[2J": "a"}).to_csv("events.csv")
     assert "note\\x1b[2J" in cli("probability u.txt events.csv --photons 3").stderr
 
@@ -76,7 +76,7 @@ DEVICES = {
         "noise": gb.Noise(0.9, transmittance=np.linspace(0.5, 1, 6)),
         "detectors": gb.Detectors(np.linspace(1, 0.6, 6)),
     },
-    "other flaws": {"noise": gb.Noise(g2=0.05), "detectors": gb.Detectors(threshold=True)},
+    "other imperfections": {"noise": gb.Noise(g2=0.05), "detectors": gb.Detectors(threshold=True)},
 }
 
 
@@ -87,16 +87,16 @@ def test_probability_uses_the_stored_input_and_settings(cli, matrix, device, fil
     np.save("u.npy", job[0])
     gb.run(*job, dir="run", shots=30, rng=1, **DEVICES[device])
     gb.collect("run", "a.npz")
-    law = gb.distribution(*job, **DEVICES[device])
-    expected = [law[tuple(row)] for row in gb.load_samples("a.npz").occupations.tolist()]
+    exact = gb.distribution(*job, **DEVICES[device])
+    expected = [exact[tuple(row)] for row in gb.load_samples("a.npz").occupations.tolist()]
     np.testing.assert_allclose(probabilities(cli(f"probability {files}")), expected, rtol=1e-10)
 
 
 def test_a_flag_replaces_only_its_own_setting(cli, matrix):
     shots = gb.sample(matrix, 2, shots=20, rng=1, noise=gb.Noise(0.9, transmittance=0.5))
     shots.save("a.npz")
-    law = gb.distribution(matrix, 2, noise=gb.Noise(0.9))
-    expected = [law[tuple(row)] for row in shots.occupations.tolist()]
+    exact = gb.distribution(matrix, 2, noise=gb.Noise(0.9))
+    expected = [exact[tuple(row)] for row in shots.occupations.tolist()]
     np.testing.assert_allclose(probabilities(cli("probability a.npz --transmittance 1")), expected)
 
 
@@ -105,14 +105,14 @@ def test_with_scattershot_each_probability_is_given_its_input(cli, matrix):
     shots = gb.sample(matrix, gb.Scattershot(2), shots=10, rng=1, noise=noise)
     shots.save("a.npz")
     expected = [
-        gb.distribution(matrix, np.bincount(lit, minlength=6), noise=noise)[tuple(row)]
-        for lit, row in zip(shots.inputs, shots.occupations.tolist(), strict=True)
+        gb.distribution(matrix, np.bincount(inputs, minlength=6), noise=noise)[tuple(row)]
+        for inputs, row in zip(shots.inputs, shots.occupations.tolist(), strict=True)
     ]
     np.testing.assert_allclose(probabilities(cli("probability a.npz")), expected)
 
 
 def test_the_clicks_of_a_large_device_have_their_probabilities(cli):
-    """With one photon more than clicks, it is in one of the modes that clicked."""
+    """There is one photon more than there are clicks, and it is in a mode that clicked."""
     cli("sample --haar 60 --photons 12 --threshold --detected 11 --shots 2 --seed 1 --out a.npz")
     shots = gb.load_samples("a.npz")
     arrivals = [row + np.eye(60, dtype=int)[row > 0] for row in shots.occupations]
@@ -120,12 +120,12 @@ def test_the_clicks_of_a_large_device_have_their_probabilities(cli):
     np.testing.assert_allclose(probabilities(cli("probability a.npz")), expected, rtol=1e-9)
 
 
-def test_flaws_in_too_large_a_device_are_refused_by_their_cost(cli):
+def test_imperfections_in_too_large_a_device_are_refused_by_their_cost(cli):
     cli("sample --haar 400 --photons 22 --threshold --g2 0.01 --shots 2 --seed 1 --out a.npz")
     assert "would take about" in cli("probability a.npz", status=2).stderr
 
 
-def test_validate_and_plot_use_them_beside_a_matrix(cli, matrix, monkeypatch):
+def test_validate_and_plot_use_the_stored_settings_beside_a_matrix(cli, matrix, monkeypatch):
     np.save("u.npy", 0.8 * matrix)
     gb.sample(0.8 * matrix, 3, shots=300, rng=1, lossy=True).save("a.npz")
     command = "validate {} a.npz --seed 1 --budget 0.1 --json"
@@ -158,7 +158,7 @@ def test_a_command_that_reads_no_file_does_not_load_the_readers():
     assert "gpuboson._files.decode" not in loaded.stdout
 
 
-def test_a_part_of_selected_shots_is_copied_without_trials(cli, matrix):
+def test_a_part_of_postselected_shots_is_copied_without_trials(cli, matrix):
     shots = gb.sample(matrix, 3, shots=20, rng=1, postselect=gb.PostSelect(collision_free=True))
     shots[5:9].save("part.npz")
     cli("probability part.npz -o copy.npz")

@@ -37,8 +37,8 @@ EVENT_HINTS = [
     EventHints(None, "occupations", key="events", count=False),
     EventHints(4, columns=(0, "1"), count=-1, header=False),
 ]
-# These go whole to a compiled library, whose robustness is its own affair.
-FOREIGN = b"MATLAB", b"\x89HDF"
+# Files with these signatures go straight to a compiled library, which is not under test.
+LIBRARY_SIGNATURES = b"MATLAB", b"\x89HDF"
 
 
 def matrix(data):
@@ -58,7 +58,7 @@ def events(data):
 
 
 def write_seeds(reader, folder):
-    """Small files of every form."""
+    """Writes small files of every form, from which the fuzzer starts."""
     known = samples_of_formats
     if reader == "matrix":
         data, savers = unitary(2, 1), writers.MATRIX_WRITERS
@@ -76,7 +76,7 @@ def write_seeds(reader, folder):
 
 
 def instrument():
-    """One by one, since an editable install hides its imports from atheris."""
+    """Instruments the functions one by one, since an editable install hides them from atheris."""
     for function in gc.get_objects():
         if inspect.isfunction(function) and "/_files/" in function.__code__.co_filename:
             atheris.instrument_func(function)
@@ -84,7 +84,7 @@ def instrument():
 
 def main(reader, *flags):
     def run(data):
-        if not data.startswith(FOREIGN):
+        if not data.startswith(LIBRARY_SIGNATURES):
             globals()[reader](data)
 
     with tempfile.TemporaryDirectory() as folder:

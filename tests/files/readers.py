@@ -39,7 +39,7 @@ with_titles = pytest.mark.filterwarnings("ignore:.*set aside line")
 
 
 def follow(read, content, keyword, **options):
-    """Reads a file that is refused again, with the value that the error offers for `keyword`."""
+    """Expects an error, and reads the file again with the value that it offers for `keyword`."""
     with pytest.raises(gb.InputError) as caught:
         read(content, **options)
     offered = re.search(rf"{keyword}=(range\(.*?\)|\[.*?\]|'.*?'|\w+)", str(caught.value))[1]

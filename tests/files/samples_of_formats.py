@@ -1,4 +1,4 @@
-"""Small files in the formats that we parse by hand, written here after what their tools write."""
+"""Small files in the formats that gpuboson parses itself, modelled on what their tools write."""
 
 import base64
 import struct

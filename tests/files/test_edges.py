@@ -14,7 +14,7 @@ ROWS = ["2025-07-01,1,1,0,7,fine", "2025-07-01,1,0,1,2,", "2025-07-02,0,1,1,4,fi
 COUNTS = {(1, 1, 0): 7, (1, 0, 1): 2, (0, 1, 1): 4}
 U = [[0.6, 0.8], [0.8, -0.6]]
 
-# A header, some sound rows, and damaged rows that fit among them.
+# A header, some intact rows, and damaged rows that fit among them.
 EVENT_TABLES = [
     (
         HEADER,
@@ -88,7 +88,7 @@ def test_a_damaged_row_is_refused_wherever_it_stands(read, header, rows, damaged
         (read_matrix, "out1,bad,bad\nout2,0.1,0.2\nout3,0.3,0.4"),
     ],
 )
-def test_a_damaged_first_row_is_no_header(read, text):
+def test_a_damaged_first_row_is_not_a_header(read, text):
     with pytest.raises(gb.InputError, match="line 1 "):
         read(text)
 
@@ -98,7 +98,7 @@ def test_rows_of_one_length_below_a_longer_one_have_no_header_among_them():
     assert len(read_events(text)) == 100
 
 
-def test_a_first_event_without_its_date_is_no_header():
+def test_a_first_event_without_its_date_is_not_a_header():
     assert read_events("\n".join([HEADER, ",2,0,0,5,", *ROWS]), 3).counts()[2, 0, 0] == 5
 
 
@@ -119,7 +119,7 @@ def test_units_say_what_a_column_holds():
 
 
 @pytest.mark.parametrize("remark", ["run #3", "50 % power", '"a, b # c"', "see // log"])
-def test_a_sign_in_a_remark_starts_no_comment(remark):
+def test_a_comment_mark_in_a_remark_starts_no_comment(remark):
     text = f"day,remark,det1,det2\n2025-07-01,ok,0,5\n2025-07-01,{remark},1,2\n2025-07-02,ok,3,3"
     assert read_events(text).modes.tolist() == [[0, 5], [1, 2], [3, 3]]
 
@@ -145,7 +145,7 @@ def test_the_lines_that_are_set_aside_are_reported(read, text, lines):
     assert [warning.filename.endswith("readers.py") for warning in caught] == [True]
 
 
-def test_so_are_those_of_a_second_file():
+def test_the_lines_that_are_set_aside_in_a_second_file_are_reported():
     with saved("imaginary part,\n0,0\n0,0", "im.csv") as path, set_aside("line 1 of im.csv"):
         np.testing.assert_array_equal(read_matrix("0.6,0.8\n0.8,-0.6", imag=path), U)
 
@@ -173,7 +173,7 @@ def test_the_advice_for_sparse_triplets_gives_their_matrix(sizes, value, separat
     np.testing.assert_array_equal(read_matrix(f"{by_columns}\n{body}").T, SPARSE)
 
 
-def test_three_triplets_are_no_dense_matrix():
+def test_three_triplets_are_not_a_dense_matrix():
     with pytest.raises(gb.InputError, match="line 1 seems to give the size"):
         read_matrix("3 3\n0 0 2.0\n1 1 3.0\n2 2 5.0")
 
@@ -227,7 +227,7 @@ def test_a_comment_that_looks_like_a_row_is_reported(text):
         "day,a,b,c\n2025-07-01,1,1,0\n# 2025-07-01,1,0,1\n2025-07-02,0,1,1",
     ],
 )
-def test_other_comments_are_passed_over_in_silence(text):
+def test_other_comments_are_skipped_in_silence(text):
     assert len(read_events(text, 3, layout="occupations")) == 2
 
 

@@ -48,7 +48,7 @@ def csv(frame, **options):
 
 @pytest.mark.parametrize("frame", [MODES, OCCUPATIONS], ids=["modes", "occupations"])
 @pytest.mark.parametrize("name", EXTRAS)
-def test_an_id_a_time_or_a_total_is_no_photon_and_no_count(frame, name):
+def test_an_id_a_time_or_a_total_is_neither_a_photon_nor_a_count(frame, name):
     np.testing.assert_array_equal(
         read(csv(frame.assign(**{name: EXTRAS[name]}))).modes, SHOTS.modes
     )
@@ -56,7 +56,7 @@ def test_an_id_a_time_or_a_total_is_no_photon_and_no_count(frame, name):
 
 @pytest.mark.parametrize("frame", [MODES, OCCUPATIONS], ids=["modes", "occupations"])
 @pytest.mark.parametrize("first", [TICKS, EXTRAS["Date"], TICKS / 8, np.arange(200)], ids=type)
-def test_nor_is_it_without_a_header(frame, first):
+def test_an_id_or_a_time_is_recognised_without_a_header(frame, first):
     text = frame.set_index(first).to_csv(header=False)
     np.testing.assert_array_equal(read(text).modes, SHOTS.modes)
 
@@ -71,13 +71,13 @@ def test_beside_a_column_of_patterns_an_amount_is_the_count():
     assert read('pattern,weight\n"(0, 5)",2\n"(1, 1)",1').modes.tolist() == [[0, 5], [0, 5], [1, 1]]
 
 
-def test_the_manuals_table_of_headers_is_the_readers():
+def test_the_manuals_table_of_headers_matches_the_reader():
     page = (Path(__file__).parents[2] / "docs/files.md").read_text()
     rows = page.partition("| Headers such as | Are |\n|---|---|\n")[2].partition("\n\n")[0]
     roles = [
         set(map(role_of, re.findall("`(.+?)`", row.split(" | ")[0]))) for row in rows.split("\n")
     ]
-    assert all(len(own) == 1 for own in roles)
+    assert all(len(row) == 1 for row in roles)
     assert set().union(*roles) == set(Role) - {Role.UNKNOWN}
 
 
@@ -148,7 +148,7 @@ def test_the_remedy_that_an_error_names_works(content, message, options, expecte
     assert read(content, **options).counts() == (ONCE if expected is ONCE else expected.counts())
 
 
-def test_the_other_answers_to_those_questions_work_too():
+def test_the_other_values_of_the_arguments_that_errors_name_work_too():
     assert read("0,1,2\n" + csv(MODES, header=False), header=False).modes[0].tolist() == [0, 1, 2]
     assert len(read(RAGGED, vacuum=False)) == np.count_nonzero(LOSSY.modes[:, 0] >= 0) < 200
     assert len(read(LONG, vacuum=False)) == len(read(RAGGED, vacuum=False))
@@ -156,13 +156,13 @@ def test_the_other_answers_to_those_questions_work_too():
     assert read("a,b\n1,0\n1,0", 2, "occupations", columns=["b", "a"]).counts() == {(0, 1): 2}
 
 
-def test_a_sorted_table_of_rising_counts_is_no_list_of_times():
+def test_a_sorted_table_of_rising_counts_is_not_a_list_of_times():
     pairs = list(itertools.combinations(range(4), 2))
     text = "".join(f"{pair}\t{10 * (i + 1)}\n" for i, pair in enumerate(pairs))
     assert len(read(text)) == 210
 
 
-def test_a_first_pattern_is_no_header():
+def test_a_first_pattern_is_not_a_header():
     assert read("01\n10\n11", 2).counts() == {(0, 1): 1, (1, 0): 1, (1, 1): 1}
 
 
@@ -199,7 +199,7 @@ def test_long_strings_of_digits_keep_them_all():
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
 )
-def test_what_is_no_list_of_events_is_refused_with_its_cause(content, message):
+def test_what_is_not_a_list_of_events_is_refused_with_its_cause(content, message):
     with pytest.raises(gb.InputError, match=message):
         read(content)
 
@@ -210,7 +210,7 @@ def test_what_is_no_list_of_events_is_refused_with_its_cause(content, message):
         ({"columns": ["det9"]}, "'det9'.*none of its columns: det1, det2, det3"),
         ({"columns": [0, 1], "count": "det1"}, "twice"),
         ({"columns": []}, "columns is empty"),
-        ({"count": True}, "header or its place"),
+        ({"count": True}, "header or its position"),
         ({"key": "events"}, "no named arrays"),
         ({"key": 3}, "key must be"),
         ({"header": "yes"}, "header"),

@@ -68,7 +68,7 @@ def test_a_saved_array(array):
     np.testing.assert_array_equal(read(file.getvalue()).modes, SHOTS.modes)
 
 
-def test_events_of_unlike_sizes():
+def test_events_of_unequal_sizes():
     expected = [[0, 2, 5], [3, -1, -1], [1, 1, -1]]
     for text in "5 0 2\n3\n1 1", "0,2,5\n3,,\n1,1,-1", "(1, 3, 6)\n(4,)\n(2, 2)":
         assert read(text).modes.tolist() == expected

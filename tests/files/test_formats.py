@@ -94,7 +94,7 @@ def test_the_sheets_of_a_workbook():
     np.testing.assert_allclose(read_matrix(written(write), key="Real"), U.real, atol=1e-15)
 
 
-def test_events_are_told_from_the_matrix_beside_them():
+def test_events_are_distinguished_from_the_matrix_beside_them():
     strings = ["".join(map(str, row)) for row in SHOTS.occupations]
     content = json.dumps({"U": U.real.tolist(), "names": ["a", "b"], "samples": strings})
     assert read_events(content).counts() == SHOTS.counts()

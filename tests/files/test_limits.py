@@ -1,4 +1,4 @@
-"""The limits hold before memory is spent, and the peak is within ten times the text or result."""
+"""Limits are checked before memory is spent, and the peak is under ten times the text or result."""
 
 import gzip
 import json
@@ -23,6 +23,7 @@ HUGE = scipy.sparse.coo_array(([1.0], ([0], [0])), shape=(10**6, 10**3))
 
 
 def peak_of(call):
+    """Returns the result of `call`, and the peak memory that it allocated, in bytes."""
     call()  # imports the libraries
     tracemalloc.start()
     try:
@@ -72,9 +73,9 @@ def workbook(file):
     ],
     ids=["gzip", "zip", "xlsx", "perceval"],
 )
-def test_what_inflates_past_the_limit_is_refused(content, monkeypatch):
+def test_what_inflates_beyond_the_limit_is_refused(content, monkeypatch):
     monkeypatch.setattr(reading, "MAX_TEXT_BYTES", 20_000)
-    with pytest.raises(gb.InputError, match="past the limit"):
+    with pytest.raises(gb.InputError, match="exceeds the limit"):
         read_matrix(content)
 
 
@@ -93,7 +94,7 @@ def test_too_many_rows_are_refused_before_they_are_parsed(monkeypatch):
         read_events("0 2\n" * 3_000_000)
 
 
-def test_text_that_no_matrix_or_row_can_be():
+def test_text_too_large_for_a_matrix_or_a_row_is_refused():
     with pytest.raises(gb.InputError, match="not the events"):
         read_matrix("0 1\n" * 1_100_000)
     with pytest.raises(gb.InputError, match="line 1 is longer than any row"):
@@ -117,7 +118,7 @@ EVENT_TEXTS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", EVENT_TEXTS)
-def test_the_peak_for_events(form):
+def test_the_peak_memory_for_events(form):
     text = EVENT_TEXTS[form]()
     with saved(text) as path:
         shots, peak = peak_of(lambda: gb.load_samples(path, modes=30))
@@ -125,7 +126,7 @@ def test_the_peak_for_events(form):
 
 
 @pytest.mark.parametrize("write", [str, json.dumps, lambda rows: pd.DataFrame(rows).to_csv()])
-def test_the_peak_for_matrices(write):
+def test_the_peak_memory_for_matrices(write):
     text = write(np.eye(250, dtype=int).tolist())
     with saved(text) as path:
         matrix, peak = peak_of(lambda: gb.load_matrix(path))

@@ -163,7 +163,7 @@ BINARY = {
 
 
 @pytest.mark.parametrize("name", BINARY)
-def test_binary_files_come_back_and_cut_ones_are_refused(tmp_path, name):
+def test_binary_files_come_back_and_truncated_ones_are_refused(tmp_path, name):
     path = tmp_path / name
     BINARY[name](path, U)
     np.testing.assert_array_equal(gb.load_matrix(path), U)
@@ -186,7 +186,7 @@ def test_nothing_is_unpickled(tmp_path):
         gb.load_matrix(tmp_path / "u.npy")
 
 
-def test_files_past_the_limits_are_refused_unread(tmp_path, monkeypatch):
+def test_files_beyond_the_limits_are_refused_unread(tmp_path, monkeypatch):
     with (tmp_path / "u.npy").open("wb") as file:
         header = {"descr": "<c16", "fortran_order": False, "shape": (10**5, 10**5)}
         np.lib.format.write_array_header_1_0(file, header)

@@ -118,7 +118,7 @@ def test_entries_that_a_list_leaves_out_are_zero():
     ],
     ids=lambda value: repr(value)[:30],
 )
-def test_labels_that_leave_doubt_are_refused(text, message):
+def test_ambiguous_labels_are_refused(text, message):
     with pytest.raises(gb.InputError, match=message):
         read(text)
 
@@ -153,7 +153,7 @@ def test_the_remedy_that_an_error_names_works(content, remedy, options, expected
     np.testing.assert_array_equal(read(content, **options), expected)
 
 
-def test_real_matrices_whose_halves_look_like_parts_stay_whole():
+def test_real_matrices_whose_halves_look_like_parts_stay_real():
     hadamard = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
     for matrix in (
         hadamard[:, :2],

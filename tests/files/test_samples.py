@@ -34,8 +34,8 @@ def test_an_npz_file_holds_all_that_repeats_the_run(result, tmp_path):
     assert (loaded.backend, loaded.trials) == ("cpu", 40)
 
 
-def test_version_1_opens_whole(tmp_path):
-    """Written here from docs/files.md, so that it stays as the writer changes."""
+def test_a_file_of_version_1_opens_with_all_its_fields(tmp_path):
+    """The file is written here from docs/files.md, so it does not change with the writer."""
     members = {
         "format_version": 1,
         "gpuboson_version": "0.1.0",
@@ -133,7 +133,7 @@ def test_a_real_devices_shots_of_no_photons_come_back(tmp_path, layout, shots):
     assert gb.load_samples(tmp_path / "a.csv", modes=6).occupations.tolist() == [[0] * 6] * shots
 
 
-def test_so_do_the_empty_lines_that_version_0_1_wrote_for_them(tmp_path):
+def test_the_empty_lines_that_version_0_1_wrote_are_shots_of_no_photons(tmp_path):
     (tmp_path / "a.csv").write_bytes(b"\n" * 5)
     with pytest.warns(UserWarning, match="4 shots of no photons"):
         assert gb.load_samples(tmp_path / "a.csv").modes.shape == (4, 0)
@@ -141,7 +141,7 @@ def test_so_do_the_empty_lines_that_version_0_1_wrote_for_them(tmp_path):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_all_that_we_write_as_csv_reads_back(tmp_path, seed):
-    """Few modes, photons and shots, where a table says least about itself."""
+    """Uses few modes, photons and shots, because such tables are the most ambiguous."""
     rng = np.random.default_rng(seed)
     modes, shots = rng.choice([1, 2, 3, 4, 12]), rng.choice([1, 2, 5, 30])
     state = gb.Scattershot(rng.integers(modes + 1)) if seed % 3 == 0 else rng.integers(0, 3, modes)

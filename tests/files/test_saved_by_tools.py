@@ -15,6 +15,7 @@ SEEDS = [range(25), pytest.param(range(25, 400), marks=pytest.mark.slow)]
 
 
 def share_read(writer, seeds, make, check, path):
+    """Returns the fraction of the files that are read, and asserts that none is misread."""
     read = 0
     for seed in seeds:
         rng = random.Random(f"{writer.__name__} {seed}")

@@ -35,34 +35,36 @@ def keys_offered(read, content, **options):
     return re.findall(r"'([^']+)' \(", str(caught.value))
 
 
-SWEEPS = {
-    "records": lambda c: {"steps": [{"theta": 0.5, "counts": keyed(own)} for own in c]},
-    "with inputs": lambda c: [{"lit": [0, 1], "counts": keyed(own, separator="")} for own in c],
-    "lists": lambda c: [{"samples": listed(own)} for own in c],
+SCANS = {
+    "records": lambda c: {"steps": [{"theta": 0.5, "counts": keyed(result)} for result in c]},
+    "with inputs": lambda c: [
+        {"lit": [0, 1], "counts": keyed(result, separator="")} for result in c
+    ],
+    "lists": lambda c: [{"samples": listed(result)} for result in c],
     "bare lists": lambda c: list(map(listed, c)),
     "numbered lists": lambda c: dict(enumerate(map(listed, c))),
     "bare counts": lambda c: {"results": list(map(keyed, c))},
-    "named counts": lambda c: {f"s{i}": keyed(own, separator="") for i, own in enumerate(c)},
-    "named kets": lambda c: {f"s{i}": keyed(own, "|{}>") for i, own in enumerate(c)},
+    "named counts": lambda c: {f"s{i}": keyed(result, separator="") for i, result in enumerate(c)},
+    "named kets": lambda c: {f"s{i}": keyed(result, "|{}>") for i, result in enumerate(c)},
     "numbered counts": lambda c: dict(enumerate(map(keyed, c))),
-    "perceval": lambda c: {"results_list": [{"results": serialised(own)} for own in c]},
-    "jobs": lambda c: {f"job{i}": {"results": serialised(own)} for i, own in enumerate(c)},
-    "in a string": lambda c: {"results": json.dumps([{"counts": keyed(own)} for own in c])},
-    "after a failure": lambda c: [{"counts": None}, *({"counts": keyed(own)} for own in c)],
+    "perceval": lambda c: {"results_list": [{"results": serialised(result)} for result in c]},
+    "jobs": lambda c: {f"job{i}": {"results": serialised(result)} for i, result in enumerate(c)},
+    "in a string": lambda c: {"results": json.dumps([{"counts": keyed(result)} for result in c])},
+    "after a failure": lambda c: [{"counts": None}, *({"counts": keyed(result)} for result in c)],
 }
 
 
 @pytest.mark.parametrize("counts", [COUNTS, SAME_PATTERNS], ids=["other patterns", "the same"])
-@pytest.mark.parametrize("form", SWEEPS)
+@pytest.mark.parametrize("form", SCANS)
 def test_each_key_that_the_error_offers_gives_its_setting(form, counts):
-    content = json.dumps(SWEEPS[form](counts))
+    content = json.dumps(SCANS[form](counts))
     keys = keys_offered(read_events, content, modes=4)
     found = [read_events(content, 4, key=key).counts() for key in keys if "lit" not in key]
     assert found == counts
 
 
 def test_json_lines_of_settings():
-    content = "\n".join(json.dumps({"theta": 1, "counts": keyed(own)}) for own in COUNTS)
+    content = "\n".join(json.dumps({"theta": 1, "counts": keyed(result)}) for result in COUNTS)
     assert keys_offered(read_events, content, modes=4) == ["0/counts", "1/counts"]
     for key in "1", "1/counts", "1.counts", "/1/counts":
         assert read_events(content, 4, key=key).counts() == COUNTS[1]
@@ -70,7 +72,7 @@ def test_json_lines_of_settings():
         read_events(content, 4, key="2/counts")
 
 
-def test_a_key_reaches_into_a_long_sweep():
+def test_a_key_reaches_into_a_long_scan():
     content = json.dumps(
         {"steps": [dict.fromkeys("abcdefghijk", 0) | {"n": keyed(COUNTS[0])}] * 1000}
     )
@@ -156,7 +158,7 @@ def test_no_setting_is_too_small_to_be_offered(content, sizes):
     assert [len(read_events(text, 4, key=key)) for key in keys] == sizes
 
 
-def test_the_input_is_no_second_setting():
+def test_the_input_is_not_a_second_setting():
     content = {"input": [[1, 1, 0, 0]], "samples": [[1, 0, 1, 0], [0, 1, 1, 0]]}
     assert len(read_events(json.dumps(content), 4)) == 2
 
@@ -191,7 +193,7 @@ def test_the_matrices_of_several_settings_are_not_merged(text):
         read_matrix(text)
 
 
-def test_real_splitters_are_no_pairs_of_parts():
+def test_real_splitters_are_not_pairs_of_parts():
     splitters = [[[0.6, 0.8], [0.8, -0.6]], [[0.8, -0.6], [0.6, 0.8]]]
     for content, key in (
         (json.dumps({"U": splitters}), "U/1"),

@@ -153,8 +153,10 @@ def test_a_key_picks_one_table():
 def test_a_full_table_gives_the_shots_of_its_matrix():
     measured = THREE - 0.97 * np.eye(3) + np.triu(np.full((3, 3), 3e-7), 1)
     shots = [
-        gb.sample(gb.haar_unitary(5, rng=1), 3, shots=200, rng=2, noise=gb.Noise(visibilities=own))
-        for own in (measured, read(written(np.savetxt, measured)))
+        gb.sample(
+            gb.haar_unitary(5, rng=1), 3, shots=200, rng=2, noise=gb.Noise(visibilities=given)
+        )
+        for given in (measured, read(written(np.savetxt, measured)))
     ]
     np.testing.assert_array_equal(shots[0].modes, shots[1].modes)
 

@@ -20,7 +20,7 @@ from ..oracles import unitary
 
 
 def random_matrix(rng):
-    """A unitary, some of its columns, or a lossy or real one."""
+    """Returns a unitary, some of its columns, or a lossy or real one."""
     modes = rng.choice([2, 3, 4, 5, 8, 12])
     u = unitary(modes, rng.randrange(10**6))
     kind = rng.choice(["unitary", "unitary", "tall", "lossy", "real"])
@@ -52,8 +52,8 @@ def shuffled(rng, items):
 
 def save_frame(rng, frame, path, index=None):
     index = rng.random() < 0.5 if index is None else index
-    way = rng.choice(["csv"] * 6 + ["excel", "json", "json", "print"])
-    if way == "csv":
+    form_name = rng.choice(["csv"] * 6 + ["excel", "json", "json", "print"])
+    if form_name == "csv":
         encoding = rng.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16"])
         packings = ["gzip", "zip"] + ["bz2", "xz"] * (encoding != "utf-16")
         frame.to_csv(
@@ -65,10 +65,10 @@ def save_frame(rng, frame, path, index=None):
             encoding=encoding,
             compression=rng.choice([None] * 6 + packings),
         )
-    elif way == "excel":
+    elif form_name == "excel":
         with path.open("wb") as file:
             frame.to_excel(file, index=index, startrow=rng.choice([0, 0, 2]), engine="openpyxl")
-    elif way == "json" and frame.index.is_unique:
+    elif form_name == "json" and frame.index.is_unique:
         orient = rng.choice(["split", "columns", "index"] + ["records"] * (not index))
         lines = orient == "records" and rng.random() < 0.5
         indent = None if lines else rng.choice([None, 2])
@@ -87,18 +87,18 @@ def save_json(rng, value, path):
 def save_arrays(rng, arrays, path):
     if rng.random() < 0.5:
         arrays = {**arrays, "wavelength": 1550.0}
-    way = rng.choice(["npz", "mat", "struct", "hdf5", "json"])
-    if way == "json" and not any(map(np.iscomplexobj, arrays.values())):
+    form_name = rng.choice(["npz", "mat", "struct", "hdf5", "json"])
+    if form_name == "json" and not any(map(np.iscomplexobj, arrays.values())):
         save_json(rng, {name: np.asarray(array).tolist() for name, array in arrays.items()}, path)
-    elif way == "hdf5":
+    elif form_name == "hdf5":
         with h5py.File(path, "w") as file:
             group = file.require_group(rng.choice(["/", "run/7"]))
             group.update(arrays)
-    elif way == "npz":
+    elif form_name == "npz":
         with path.open("wb") as file:
             rng.choice([np.savez, np.savez_compressed])(file, **arrays)
     else:
-        content = {"chip": arrays} if way == "struct" else arrays
+        content = {"chip": arrays} if form_name == "struct" else arrays
         with path.open("wb") as file:
             oned_as = rng.choice(["row", "column"])
             scipy.io.savemat(file, content, do_compression=rng.random() < 0.5, oned_as=oned_as)
@@ -179,17 +179,19 @@ def matrix_arrays(rng, u, path):
 
 
 def numpy_matrix(rng, u, path):
-    way = rng.choice(["text", "text", "print", "repr", "npy", "pairs"])
-    if way == "text":
+    form_name = rng.choice(["text", "text", "print", "repr", "npy", "pairs"])
+    if form_name == "text":
         header = rng.choice(["", "chip 3, 1550 nm", "transfer matrix", "run 2 of 3"])
         delimiter, form = rng.choice(" ,\t;"), rng.choice(["%.18e", "%.8f", "%.9g"])
         np.savetxt(path, u, form, delimiter, header=header)
-    elif way in ("print", "repr"):
+    elif form_name in ("print", "repr"):
         with np.printoptions(linewidth=rng.choice([60, 75, 200]), threshold=rng.choice([20, 1000])):
-            path.write_text((str if way == "print" else repr)(u))
+            path.write_text((str if form_name == "print" else repr)(u))
     else:
         with path.open("wb") as file:
-            np.save(file, np.asfortranarray(u) if way == "npy" else np.dstack([u.real, u.imag]))
+            np.save(
+                file, np.asfortranarray(u) if form_name == "npy" else np.dstack([u.real, u.imag])
+            )
 
 
 def scipy_matrix(rng, u, path):
@@ -224,7 +226,7 @@ def mode_lists(shots, first=0):
 
 
 def pattern_cells(rng, shots):
-    """A pattern for each shot, in one of the ways to write it in a cell or a key."""
+    """Returns a pattern for each shot, in one of the forms that a cell or a key may have."""
     occupations, modes = shots.occupations.tolist(), mode_lists(shots)
     return rng.choice(
         [
@@ -238,10 +240,10 @@ def pattern_cells(rng, shots):
 
 
 def event_frame(rng, shots):
-    way = rng.choice(["occupations", "occupations", "modes", "patterns"])
-    if way == "patterns":
+    form_name = rng.choice(["occupations", "occupations", "modes", "patterns"])
+    if form_name == "patterns":
         return pd.DataFrame({rng.choice(["pattern", "state", "modes"]): pattern_cells(rng, shots)})
-    if way == "modes":
+    if form_name == "modes":
         frame = pd.DataFrame([dict(enumerate(row)) for row in mode_lists(shots)])
         if rng.random() < 0.8:  # else 0, 1, 2. A header 1, 2, 3 would be read as an event
             frame.columns = labels(rng, frame.shape[1], ["det{}", "photon_{}", "p{}", "mode_{}"])

@@ -1,1 +1,1 @@
-"""The first step of reading: a file becomes named tables, by its format's own parser."""
+"""The first step of reading: the parser of a file's format turns the file into named tables."""

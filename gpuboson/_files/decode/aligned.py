@@ -1,6 +1,6 @@
-"""Tables as pandas and R print them, with each header flush right above its column.
+"""Reads tables as pandas and R print them, with each header right-aligned above its column.
 
-Splitting their lines at spaces would tear labels such as `out 1` and times apart.
+Splitting their lines at spaces would break up times, and labels such as `out 1`.
 """
 
 from __future__ import annotations
@@ -11,20 +11,21 @@ import re
 
 from .text import Text
 
-_HEAD = 200_000  # characters that show the form
-_SAMPLE_ROWS = 60
+_HEAD = 200_000  # characters at the start of the text, from which its form is found
+_EXCERPT_ROWS = 60
 _MOST_TITLE_LINES = 10
 _WORD_END = re.compile(r"(?<=\S)(?= |$)")
 _WORD = re.compile(r"\([^()]*+\)|\[[^\[\]]*+\]|\S++")
 _NOT_IN_A_HEADER = re.compile(r"\d[.,]\d|[,;\t\"|]")
-_HAS_NAMES = re.compile(r"(?!(?<=i)m\b)[a-df-hk-z]", re.IGNORECASE)  # not those of 1e3 or 2im
+# Letters, except those of 1e3 or 2im.
+_HAS_NAMES = re.compile(r"(?!(?<=i)m\b)[a-df-hk-z]", re.IGNORECASE)
 _NUMBER_AND_MORE = re.compile(r"[-+]?\d\S* ")
 _MAY_HAVE_SPACES = re.compile(r"[:(\[]|^\D+$")
 
 
 def with_tabs(text: Text) -> Text | None:
-    """Returns the text with a tab between its columns, or None if it is not such a table."""
-    lines = text.body[:_HEAD].split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS]
+    """Returns the text with tabs between its columns, or None if it is not an aligned table."""
+    lines = text.body[:_HEAD].split("\n", _EXCERPT_ROWS)[:_EXCERPT_ROWS]
     if len(text.body) > _HEAD:
         lines.pop()
     for index, header in enumerate(lines[:_MOST_TITLE_LINES]):
@@ -36,14 +37,15 @@ def with_tabs(text: Text) -> Text | None:
 
 
 def _cuts(header: str, rows: list[str]) -> list[int] | None:
-    """Returns where the columns start and end."""
+    """Returns the character positions of the column boundaries, or None if they do not align."""
     if _NOT_IN_A_HEADER.search(header) or any("\t" in row for row in rows):
         return None
-    rows = [row for row in rows if not row.endswith(" ")]  # one may have only the index's name
+    # Such a row may hold only the name of the index.
+    rows = [row for row in rows if not row.endswith(" ")]
     if not rows or header.endswith(" "):
         return None
     kinds = [[word[0].isdigit() for word in line.split()] for line in (header, rows[0])]
-    if kinds[0] == kinds[1] and any(kinds[0]):  # it is a row, with a word in it
+    if kinds[0] == kinds[1] and any(kinds[0]):  # the supposed header is a row that contains a word
         return None
     has_index = header.startswith(" ") and not any(row.startswith(" ") for row in rows)
     if not (_HAS_NAMES.search(header) or (has_index and header.replace(" ", "").isdecimal())):
@@ -65,7 +67,7 @@ def _cuts(header: str, rows: list[str]) -> list[int] | None:
 
 
 def _cut(text: Text, first: int, cuts: list[int]) -> Text | None:
-    """Returns None if a row does not keep to the columns. Line `first` is the header."""
+    """Inserts tabs at `cuts`, from the header in line `first` on. None if a row is not aligned."""
     lines = text.body.split("\n")
     stop = next((i for i in range(first, len(lines)) if len(lines[i]) != cuts[-1]), len(lines))
     if any(len(line) == cuts[-1] for line in lines[stop:]):

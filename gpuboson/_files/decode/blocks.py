@@ -14,7 +14,7 @@ from .ends import MOST_CHARACTERS, Span, refuse_long_line
 from .frame import RowForm
 from .plain_rows import plain_rows, row_labels
 from .splitter import Splitter
-from .syntax import Block, EventSyntax, Syntax
+from .syntax import EventSyntax, ParsedRows, Syntax
 from .table import Table, TableBuilder
 from .text import Text, end_of_line, line_at
 
@@ -26,7 +26,7 @@ _PROBED_LINES = 500
 
 
 class BlockReader:
-    """Reads the rows of one table, each block in the quickest way that suits it."""
+    """Reads the rows of one table, each block of lines by the fastest method that suits it."""
 
     def __init__(self, text: Text, syntax: Syntax, splitter: Splitter, form: RowForm) -> None:
         self._text, self._syntax, self._splitter, self._form = text, syntax, splitter, form
@@ -36,7 +36,7 @@ class BlockReader:
         self._first_with: dict[str, int] = {}  # the first line with a decimal comma, or point
 
     def read(self, first: Span, last: Span, least_width: int) -> Table:
-        """Returns the lines from `first` to `last`."""
+        """Returns the lines from `first` to `last` as a table of `least_width` columns or more."""
         check_rows(last.index - first.index + 1)
         index = first.index
         for block in _blocks(self._text.body, first.start, last.end):
@@ -60,18 +60,21 @@ class BlockReader:
         return table
 
     def _add_repeats(self, block: str, lines: Lines) -> bool:
-        """Reads each distinct line once, if most of the events repeat. Returns whether it did."""
+        """Adds a block of mostly repeated events, parsing each distinct line once.
+
+        Returns False, and adds nothing, if the block is of another kind.
+        """
         if self._syntax.holds_entries or len(lines) < _PROBED_LINES:
             return False
         if 2 * len(set(block.split("\n", _PROBED_LINES))) > _PROBED_LINES:
             return False
         texts = block.split("\n")
-        places = {text: place for place, text in enumerate(dict.fromkeys(texts))}
-        if any(text.count('"') % 2 for text in places):
+        positions = {text: position for position, text in enumerate(dict.fromkeys(texts))}
+        if any(text.count('"') % 2 for text in positions):
             return False
-        rows, _ = self._splitter.split("\n".join(places))
+        rows, _ = self._splitter.split("\n".join(positions))
         has_cells = np.fromiter(map(bool, rows), bool, len(rows))
-        order = np.fromiter(map(places.__getitem__, texts), np.intp, len(texts))
+        order = np.fromiter(map(positions.__getitem__, texts), np.intp, len(texts))
         is_filled = has_cells[order]
         self._empty.append(lines[~is_filled])
         self._filled.append(lines[is_filled])
@@ -83,7 +86,10 @@ class BlockReader:
         return True
 
     def _add_plain(self, block: str, lines: Lines) -> bool:
-        """Reads lines of plain numbers, and at most a label, in one go. Returns whether it did."""
+        """Adds a block of plain numbers, with at most a label on each line, in one call.
+
+        Returns False, and adds nothing, if the block is of another kind.
+        """
         plain = self._plain_entries(block) or self._plain_reals(block, len(lines))
         if plain is None:
             return False
@@ -94,7 +100,8 @@ class BlockReader:
                 self._first_with.setdefault(mark, lines[line_at(block, block.index(mark)) - 1])
         return True
 
-    def _plain_entries(self, block: str) -> Block | None:
+    def _plain_entries(self, block: str) -> ParsedRows | None:
+        """Parses a block of matrix entries with the compiled reader, or returns None."""
         separator, labels = self._splitter.separator, self._form.labels
         has_labels = labels == (0,) and separator != " "
         if not self._syntax.holds_entries or (labels and not has_labels):
@@ -105,10 +112,11 @@ class BlockReader:
         entries[:, 0] = np.nan
         return entries, {0: row_labels(block, separator)}, None
 
-    def _plain_reals(self, block: str, count: int) -> Block | None:
+    def _plain_reals(self, block: str, count: int) -> ParsedRows | None:
+        """Parses a block of `count` lines of real numbers, or returns None."""
         if self._form.labels or not block.isascii() or not block.strip():
             return None
-        if any(sign in block for sign in '"(ijnIJ^'):
+        if any(char in block for char in '"(ijnIJ^'):
             return None
         if isinstance(self._syntax, EventSyntax):
             may_have_thousands = not self._syntax.all_decimals and "." in block
@@ -147,7 +155,7 @@ class BlockReader:
 
 
 def _blocks(body: str, start: int, stop: int) -> Iterator[str]:
-    """Yields whole lines, a small share of the text at a time. No block ends within quotes."""
+    """Yields the text in blocks of whole lines. No block ends within quotes."""
     size = min(max((stop - start) // 50, 2**15), 2**20)
     while start <= stop:
         end = end_of_line(body, min(start + size, stop))
@@ -162,7 +170,7 @@ def _blocks(body: str, start: int, stop: int) -> Iterator[str]:
 
 
 def _reals(block: str, separator: str) -> NDArray[Any] | None:
-    """Returns lines of real numbers with decimal points, or None. NumPy is the slower way."""
+    """Parses lines of real numbers with decimal points, or returns None. NumPy is the fallback."""
     if separator != "," and "," in block:
         return None
     numbers = plain_rows(block, separator)
@@ -179,5 +187,5 @@ def _has_leading_zeros(text: str) -> bool:
     """Whether a number starts like 01. This is ten times faster than a regular expression."""
     codes = np.frombuffer(f" {text} ".encode(), np.uint8)
     digit = (codes >= ord("0")) & (codes <= ord("9"))
-    places = np.flatnonzero((codes[1:-1] == ord("0")) & digit[2:] & ~digit[:-2])
-    return not set(codes[places].tobytes()) <= set(b".+-eE")
+    positions = np.flatnonzero((codes[1:-1] == ord("0")) & digit[2:] & ~digit[:-2])
+    return not set(codes[positions].tobytes()) <= set(b".+-eE")

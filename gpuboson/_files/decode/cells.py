@@ -1,4 +1,4 @@
-"""Finds what separates the cells of a text table, and splits its lines."""
+"""Finds the separator between the cells of a text table, and splits its lines."""
 
 from __future__ import annotations
 
@@ -20,9 +20,10 @@ _SPACED_UNIT = re.compile(r"( [-+] [\d.]+) (im|i|j)\b", re.IGNORECASE)
 
 
 def find_separator(lines: Sequence[str], whole_numbers: bool) -> str:
-    """Returns the separator that lines vote for, weighed by their digits. " " means any space.
+    """Returns the separator that most lines suggest, with each line weighted by its digits.
 
-    `whole_numbers` is whether the cells should be such, so that 4,12 is no decimal.
+    The result " " stands for any white space. `whole_numbers` says that the cells should be whole
+    numbers, so that the comma in 4,12 is not a decimal comma.
     """
     if lines and _COMMA_BEFORE_NAME.search(lines[0]) and not any(s in lines[-1] for s in ";\t|"):
         commas = {_QUOTED.sub("", line).count(",") for line in lines[:5]}
@@ -41,7 +42,7 @@ def find_separator(lines: Sequence[str], whole_numbers: bool) -> str:
             votes[separator] += sum(map(line.count, "0123456789")) + 1
     if votes:
         return votes.most_common(1)[0][0]
-    return next((sign for sign in ",;|" if any(sign in _QUOTED.sub("", s) for s in lines)), " ")
+    return next((char for char in ",;|" if any(char in _QUOTED.sub("", s) for s in lines)), " ")
 
 
 def _separator(line: str, whole_numbers: bool) -> str | None:
@@ -61,19 +62,20 @@ def _separator(line: str, whole_numbers: bool) -> str | None:
 def split_cells(line: str, separator: str, join_entries: bool = False) -> list[str]:
     """Returns the cells of a line, without their quotes, and without empty ones at the end.
 
-    `join_entries` keeps `1 + 2i` and `1 / sqrt(2)` whole, where spaces separate.
+    With `join_entries`, expressions such as `1 + 2i` and `1 / sqrt(2)` stay in one cell even if
+    spaces are the separator.
     """
     if "'" in line and (line.lstrip().startswith("'") or f"{separator}'" in line):
         line = line.replace("'", '"')
     if separator == " ":
         words = line.rstrip("; \t").split()
-        loose = join_entries and _any_loose(words)
-        if '"' not in line and not loose:
+        has_fragments = join_entries and _has_fragments(words)
+        if '"' not in line and not has_fragments:
             return words
-        line = _join_entries(words) if loose else " ".join(words)
-    if '"' in line and line.count('"') % 2 == 0:  # a lone one would swallow the cells after it
+        line = _join_entries(words) if has_fragments else " ".join(words)
+    if '"' in line and line.count('"') % 2 == 0:  # an unpaired quote would swallow the later cells
         try:
-            quoted = [line.replace('="', '"')]  # as spreadsheets keep leading zeros
+            quoted = [line.replace('="', '"')]  # spreadsheets write ="01" to keep leading zeros
             cells = next(csv.reader(quoted, delimiter=separator, skipinitialspace=True))
         except csv.Error as error:
             raise InputError(f"a quoted cell cannot be read ({error}); check its quotes.") from None
@@ -91,7 +93,8 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def _any_loose(words: list[str]) -> bool:
+def _has_fragments(words: list[str]) -> bool:
+    """Whether any word starts or ends like a fragment of an expression, such as `+` or `/2`."""
     ends, starts = set(map(operator.itemgetter(-1), words)), set(map(operator.itemgetter(0), words))
     return not (ends.isdisjoint("+-*/^(") and starts.isdisjoint("*/^)ijIJ"))
 
@@ -103,10 +106,10 @@ def _join_entries(words: list[str]) -> str:
         if not {"i", "j", "im", "I", "J"}.isdisjoint(words):
             text = _SPACED_UNIT.sub(r"\1\2", text)
         text = text.replace(" + ", "+").replace(" - ", "-")
-    for sign in "+-*/^(":
-        if sign in text:  # a search for one character is far faster than for two
-            text = text.replace(f"{sign} ", sign)
-    for sign in "*/^)":
-        if sign in text:
-            text = text.replace(f" {sign}", sign)
+    for char in "+-*/^(":
+        if char in text:  # a search for one character is far faster than for two
+            text = text.replace(f"{char} ", char)
+    for char in "*/^)":
+        if char in text:
+            text = text.replace(f" {char}", char)
     return text

@@ -1,4 +1,8 @@
-"""Reads a text table, such as CSV: its first and last lines show its form, then blocks follow."""
+"""Reads a text table, such as CSV.
+
+An excerpt, made of the first and the last lines, shows the separator, the header and the form of
+the rows. The rows are then read in blocks.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,7 @@ from .frame import (
     RowForm,
     first_data_row,
     is_short_row,
-    take_im_for_a_label,
+    treat_im_as_label,
 )
 from .header import aligned_names, find_header, refuse_damaged_rows
 from .splitter import Splitter
@@ -35,10 +39,10 @@ PRINTED = re.compile(r"^>>|^\w+ ?=$|(?i:matrix|array)\{|dtype: |^\[\d+ rows x ")
 _CUT_SHORT = re.compile(r"^\W*\.\.|reached .*max\.print|\d+ more rows|\d+ rows omitted")
 
 
-def refuse_cut_printout(place: str) -> NoReturn:
-    """Raises the error for a printout that shows `...` at `place`, such as "line 3"."""
+def refuse_abridged_printout(location: str) -> NoReturn:
+    """Raises the error for a printout that shows `...` at `position`, such as "line 3"."""
     raise InputError(
-        f"{place} leaves entries out with '...'; save the data to a file, do not print them."
+        f"{location} leaves entries out with '...'; save the data to a file, do not print them."
     )
 
 
@@ -61,23 +65,23 @@ def read_delimited(text: Text, syntax: Syntax, separator: str | None = None) -> 
     lines = [(text.line_number(span.index), text.body[span.start : span.end]) for span in spans]
     height = spans[-1].index - spans[0].index + 1 if has_middle else len(spans)
     splitter = Splitter(lines, height, syntax, separator)
-    spans = [span for span, cells in zip(spans, splitter.sample, strict=True) if cells]
-    sample = [
+    spans = [span for span, cells in zip(spans, splitter.excerpt, strict=True) if cells]
+    excerpt = [
         _row(text.line_number(span.index), cells, syntax)
-        for span, cells in zip(spans, filter(None, splitter.sample), strict=True)
+        for span, cells in zip(spans, filter(None, splitter.excerpt), strict=True)
     ]
-    take_im_for_a_label(sample)
+    treat_im_as_label(excerpt)
 
-    form = RowForm.of(sample, spaced=splitter.separator == " ")
-    first = len(sample) if form is None else first_data_row(sample, form)
-    if form is None or first == len(sample):
-        return _without_rows(sample)
-    first, stop = _extent(sample, first, form)
+    form = RowForm.of(excerpt, spaced=splitter.separator == " ")
+    first = len(excerpt) if form is None else first_data_row(excerpt, form)
+    if form is None or first == len(excerpt):
+        return _without_rows(excerpt)
+    first, stop = _extent(excerpt, first, form)
     if has_middle and not first < len(head_spans) < stop:
-        place = sample[stop if first < len(head_spans) else 0]
-        refuse(place.line, "starts many lines that are no rows; remove them, or start each with #")
-    above, below = sample[:first], sample[stop:]
-    head = sample[first:stop][: len(head_spans) - first if has_middle else None]
+        other = excerpt[stop if first < len(head_spans) else 0]
+        refuse(other.line, "starts many lines that are not rows; remove them, or start each with #")
+    above, below = excerpt[:first], excerpt[stop:]
+    head = excerpt[first:stop][: len(head_spans) - first if has_middle else None]
 
     header = find_header(above, head, form)
     refuse_damaged_rows(above + below, header, head)
@@ -107,10 +111,10 @@ def read_delimited(text: Text, syntax: Syntax, separator: str | None = None) -> 
 
 
 def _as_typed(text: Text, syntax: Syntax, separator: str | None) -> Table:
-    """Returns every line as a row of words."""
+    """Returns a table with every line as a row of text cells, also its titles and its header."""
     lines = [(text.line_number(number - 1), line) for number, line in text.lines()]
     separator = separator or next((line[0] for _, line in lines if line[0] in ";\t"), None)
-    rows = Splitter(lines, len(lines), syntax, separator).sample
+    rows = Splitter(lines, len(lines), syntax, separator).excerpt
     builder = TableBuilder()
     if any(rows):
         builder.add(*syntax.block(rows, range(max(map(len, rows)))))
@@ -121,38 +125,40 @@ def _as_typed(text: Text, syntax: Syntax, separator: str | None) -> Table:
 
 
 def _row(line: int, cells: list[str], syntax: Syntax) -> Row:
-    """Returns a line of the sample, unless it shows that the text is no whole table."""
+    """Returns a line of the excerpt as a `Row`. Refuses one that is too long or abridged."""
     if len(cells) > _MOST_CELLS:
         refuse_long_line(line)
     row = Row.of(line, cells, syntax)
     if row.texts and _CUT_SHORT.search(" ".join(row.cells[:12])):
-        refuse_cut_printout(f"line {line}")
+        refuse_abridged_printout(f"line {line}")
     if row.cells[-1] == "\\":
-        refuse(line, "goes on in a later block, as pandas prints; save it with to_csv")
+        refuse(
+            line, "continues in a later block, as pandas prints wide tables; save it with to_csv"
+        )
     return row
 
 
-def _without_rows(sample: list[Row]) -> Table:
+def _without_rows(excerpt: list[Row]) -> Table:
     """Returns a table of no rows, whose last line may be a header."""
-    names = sample[-1].cells if sample else []
+    names = excerpt[-1].cells if excerpt else []
     table = TableBuilder().finish(len(names))
-    table.names, table.typed = names, [row.cells for row in sample]
-    table.lines = np.array([row.line for row in sample], np.int32)
+    table.names, table.typed = names, [row.cells for row in excerpt]
+    table.lines = np.array([row.line for row in excerpt], np.int32)
     return table
 
 
-def _extent(sample: list[Row], first: int, form: RowForm) -> tuple[int, int]:
-    """Returns the slice of the sample that is rows, given the first one that has values."""
-    stop = len(sample)
-    while stop > first + 1 and not form.may_be_row(sample[stop - 1]):
+def _extent(excerpt: list[Row], first: int, form: RowForm) -> tuple[int, int]:
+    """Returns the start and stop of the rows in the excerpt. `first` is the first with values."""
+    stop = len(excerpt)
+    while stop > first + 1 and not form.may_be_row(excerpt[stop - 1]):
         stop -= 1
-    rows = list(filter(form.fits, sample[first:stop]))
-    while first > 0 and is_short_row(sample[first - 1], rows):
-        if first == 1 and not sample[0].values:  # a title or a header, whatever it looks like
+    rows = list(filter(form.fits, excerpt[first:stop]))
+    while first > 0 and is_short_row(excerpt[first - 1], rows):
+        if first == 1 and not excerpt[0].values:  # a title or a header, whatever it looks like
             break
         first -= 1
-    for above, row in itertools.pairwise(sample[stop - 1 :]):
-        is_next = row.line == above.line + 1 and form.may_go_on_with(row)
+    for above, row in itertools.pairwise(excerpt[stop - 1 :]):
+        is_next = row.line == above.line + 1 and form.may_continue_with(row)
         if not (is_next or is_short_row(row, rows)):
             break
         stop += 1
@@ -160,12 +166,12 @@ def _extent(sample: list[Row], first: int, form: RowForm) -> tuple[int, int]:
 
 
 def _names_in_comment(text: Text, head: list[Row], form: RowForm, separator: str) -> list[str]:
-    """NumPy writes the header as a comment."""
+    """Returns the column names in a comment above the rows, where NumPy writes them, or []."""
     lines = [line for line in text.comments if line < head[0].line]
     for line in reversed(lines[-3:]):
         comment = re.sub(r"^\s*+\w+:", "", text.comments[line])
-        for sign in dict.fromkeys([separator, ",", " "]):
-            cells = [cell.strip() for cell in split_cells(comment, sign)]
+        for char in dict.fromkeys([separator, ",", " "]):
+            cells = [cell.strip() for cell in split_cells(comment, char)]
             names = aligned_names(cells, head, form, spaced=True)
             if names and len(names) == max(len(row.cells) for row in head):
                 return names
@@ -173,8 +179,8 @@ def _names_in_comment(text: Text, head: list[Row], form: RowForm, separator: str
 
 
 def _all_have_decimals(head: list[Row]) -> bool:
-    """Whether all numbers have decimals, so that 2.000 is plainly 2."""
-    values = (row.cells[place] for row in head[-3:] for place in row.values)
+    """Whether all numbers have decimals, so that 2.000 means 2 and not two thousand."""
+    values = (row.cells[position] for row in head[-3:] for position in row.values)
     return any(len(row.values) > 1 for row in head) and all(map(_WITH_DECIMALS.fullmatch, values))
 
 
@@ -183,13 +189,13 @@ def _refuse_omissions(table: Table, text: Text) -> None:
     for words in table.words.values() if ".." in text.body else ():
         dots = (words == "...") | (words == "..")
         if dots.any():
-            refuse_cut_printout(table.place(int(dots.argmax())))
+            refuse_abridged_printout(table.location(int(dots.argmax())))
     if table.lengths is not None and "dtype:" in text.body[-100:]:
         raise InputError("it is a printout that omits repeated labels; save it with to_csv.")
 
 
 def _refuse_blanked_rows(table: Table, text: Text, labels: int) -> None:
-    """Refuses rows of empty cells, if the matrix lacks just as many rows to be square."""
+    """Refuses rows of empty cells, if the matrix would be square with exactly those rows."""
     empty = [] if table.empty_lines is None else table.empty_lines.tolist()
     is_short = len(empty) == table.width - labels - table.height > 0 and text.numbers is None
     if is_short and text.body.split("\n", empty[0])[empty[0] - 1].strip():
@@ -201,6 +207,6 @@ def _name_columns(table: Table, names: list[str]) -> None:
     if names and table.width > len(names):
         beyond = ~np.isnan(table.numbers[:, len(names) :]).all(axis=1)
         if beyond.any():
-            cause = f"has more than the {len(names)} cells of the header; mend it"
+            cause = f"has more than the {len(names)} cells of the header; correct it"
             table.refuse(beyond.argmax(), cause)
     table.names = names and names + [""] * (table.width - len(names))

@@ -1,4 +1,4 @@
-"""Reads one entry, such as `0.5 - 0.1i` or `exp(i pi/4)/sqrt(2)`. Nothing is evaluated as code."""
+"""Parses a matrix entry, such as `0.5 - 0.1i` or `exp(i pi/4)/sqrt(2)`, without `eval`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ MAX_NESTING = 50
 MAX_LENGTH = 2000
 
 FUNCTIONS: dict[str, Callable[[complex], complex]] = {
-    "sqrt": lambda z: cmath.sqrt(complex(z.real, z.imag + 0.0)),  # the root of -1 - 0i is i, too
+    "sqrt": lambda z: cmath.sqrt(complex(z.real, z.imag + 0.0)),  # so that sqrt(-1 - 0i) is i too
     "exp": cmath.exp,
     "sin": cmath.sin,
     "cos": cmath.cos,
@@ -44,21 +44,25 @@ def parse_entry(text: str) -> complex | None:
 
 
 class _Parser:
+    """A recursive-descent parser of one entry. It raises ValueError on anything else."""
+
     def __init__(self, text: str) -> None:
         self._tokens: list[re.Match[str]] = []
-        place = 0
-        while place < len(text):
-            if not (token := _TOKEN.match(text, place)):
+        position = 0
+        while position < len(text):
+            if not (token := _TOKEN.match(text, position)):
                 raise ValueError
             self._tokens.append(token)
-            place = token.end()
+            position = token.end()
         self._tokens.reverse()
 
     def next(self) -> str:
+        """Returns the kind of the next token without consuming it, or "" at the end."""
         token = self._tokens[-1] if self._tokens else None
         return "" if token is None else token["sign"] or token["name"] or "number"
 
     def _take(self, *wanted: str) -> str:
+        """Consumes and returns the next token if it is one of `wanted`, or else returns ""."""
         found = self.next()
         if found not in wanted:
             return ""
@@ -69,9 +73,11 @@ class _Parser:
         value = self._product(depth)
         while self.next() in ("+", "-"):
             sign = self._tokens.pop()
-            lopsided = sign["space"] and self._tokens and not self._tokens[-1]["space"]
+            looks_unary = sign["space"] and self._tokens and not self._tokens[-1]["space"]
             term = self._product(depth)
-            if lopsided and (value.imag or term.real):  # "1 -2" is two entries; "1 -2i" may be one
+            if looks_unary and (
+                value.imag or term.real
+            ):  # "1 -2" is two entries; "1 -2i" may be one
                 raise ValueError
             value += term if sign["sign"] == "+" else -term
         return value
@@ -81,7 +87,7 @@ class _Parser:
         while self.next() not in ("", "+", "-", ")"):
             operator = self._take("*", "/")
             if not operator and (divided or (self.next() == "number" and value != 1j)):
-                raise ValueError  # "1/2 pi" reads two ways, and "1 2" is two entries
+                raise ValueError  # "1/2 pi" is ambiguous, and "1 2" is two entries
             factor, divided = self._signed(depth), operator == "/"
             value = value / factor if divided else value * factor
         return value

@@ -1,4 +1,4 @@
-"""Tells a file's format by its content, and hands the file to that format's parser."""
+"""Recognises a file's format by its content, and passes the file to that format's parser."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .printed_events import decode_printed_events
 from .printed_matrix import is_printed, read_printed
 from .syntax import Syntax
 from .table import Member, Members
-from .text import decode_text, line_at, with_plain_signs, without_comments
+from .text import decode_text, line_at, with_ascii_punctuation, without_comments
 from .workbook import decode_workbook
 
 ZIP_SIGNATURES = b"PK\x03\x04", b"PK\x05\x06"
@@ -37,13 +37,13 @@ _JSON_OBJECT = re.compile(r'[\[\s]*+\{\s*+"')
 
 
 def decode(file: IO[bytes], name: str, syntax: Syntax, stack: contextlib.ExitStack) -> Members:
-    """Returns the members of a file that is already unpacked.
+    """Returns the members (arrays, sheets or JSON values) of a file that is already unpacked.
 
     Args:
-        file: it must stay open until the members are loaded.
-        name: the file's name. Only the ending .mtx counts.
-        syntax: reads the cells that are text.
-        stack: closes what the members need.
+        file: the open file, which must stay open until the members are loaded.
+        name: the file's name. It matters only if it ends in .mtx.
+        syntax: the rules for reading cells that are text.
+        stack: closes the resources that the members need, when the caller is done.
     """
     head = peek(file, 520)
     for signature, message in _NOT_READ.items():
@@ -65,7 +65,7 @@ def decode(file: IO[bytes], name: str, syntax: Syntax, stack: contextlib.ExitSta
     if head.startswith(ZIP_SIGNATURES):
         return _decode_archive(file, syntax, stack)
     check_text_size(size_of(file))
-    return _decode_text(with_plain_signs(decode_text(file.read())), name, syntax)
+    return _decode_text(with_ascii_punctuation(decode_text(file.read())), name, syntax)
 
 
 def _decode_archive(file: IO[bytes], syntax: Syntax, stack: contextlib.ExitStack) -> Members:
@@ -113,7 +113,10 @@ def _decode_text(text: str, name: str, syntax: Syntax) -> Members:
 
 
 def _refuse_short_lines(text: str) -> None:
-    """Only a list of entries has more lines than there can be modes, and its lines are longer."""
+    """Refuses a text of too many short lines to be a matrix.
+
+    Only a list of entries has more lines than there can be modes, and its lines are longer.
+    """
     lines = line_at(text, len(text)) if len(text) > 10 * MAX_MODES else 0
     if lines > max(10 * MAX_MODES, len(text) / 9):
         raise InputError(

@@ -1,6 +1,7 @@
-"""Tells the rows of a text table from the titles, header and notes around them.
+"""Distinguishes the rows of a text table from the titles, header and notes around them.
 
-A line that may be a damaged row counts as a row, so that its fault is reported and not skipped.
+A line that may be a damaged row counts as a row, so that its fault is reported and the line is not
+skipped in silence.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..labels import is_numbering, names_a_summary, numbered_series, whole_numbers
+from ..labels import is_numbering, names_an_aggregate, numbered_series, whole_numbers
 from .syntax import DATE, Syntax
 from .text import SPREADSHEET_ERROR
 
@@ -30,7 +31,11 @@ _OPEN_PATTERN = re.compile(r"[|(\[]\s*+\d(?![\d, ]*+>$)")  # a pattern that is c
 
 @dataclass
 class Row:
-    """A line of a table, with the places of its values and of its other cells."""
+    """A line of a table, split into cells.
+
+    `line` is its number in the file. `values` and `texts` are the positions of the cells that hold
+    data and of those that hold other text.
+    """
 
     line: int
     cells: list[str]
@@ -41,47 +46,53 @@ class Row:
     def of(cls, line: int, cells: list[str], syntax: Syntax) -> Row:
         row = cls(line, [cell.strip() for cell in cells], [], [])
         tested = 1 if len(cells) > 2 and syntax.are_values(row.cells[1:]) else len(cells)
-        for place, cell in enumerate(row.cells[:tested]):
+        for position, cell in enumerate(row.cells[:tested]):
             if cell:
-                (row.values if syntax.is_value(cell) else row.texts).append(place)
+                (row.values if syntax.is_value(cell) else row.texts).append(position)
         row.values += range(tested, len(cells))
         return row
 
     @cached_property
     def labels(self) -> tuple[int, ...]:
-        """The places of text to the left of its last value."""
-        return tuple(place for place in self.texts if self.values and place < self.values[-1])
+        """The positions of the text cells to the left of the last value."""
+        return tuple(
+            position for position in self.texts if self.values and position < self.values[-1]
+        )
 
     @cached_property
     def indent(self) -> int:
-        """The number of empty cells that it starts with."""
+        """The number of empty cells at the start of the line."""
         return min(self.values[:1] + self.texts[:1], default=0)
 
     @cached_property
     def numbers(self) -> list[str]:
-        """Its values that have digits. The others, such as `i` and `e`, may be names."""
-        return [self.cells[place] for place in self.values if _DIGIT.search(self.cells[place])]
+        """The values that contain digits. The others, such as `i` and `e`, may be names."""
+        return [
+            self.cells[position] for position in self.values if _DIGIT.search(self.cells[position])
+        ]
 
     @cached_property
     def stems(self) -> set[tuple[int, str]]:
-        """The places and the text of its labels and remarks, with a 0 for each number in them."""
-        texts = ((place, _DIGITS.sub("0", self.cells[place])) for place in self.texts)
-        return {(place, text) for place, text in texts if any(map(str.isalnum, text))}
+        """The position and the text of each label and remark, with every number replaced by 0."""
+        texts = ((position, _DIGITS.sub("0", self.cells[position])) for position in self.texts)
+        return {(position, text) for position, text in texts if any(map(str.isalnum, text))}
 
     @cached_property
     def whole_values(self) -> list[int] | None:
-        return whole_numbers([self.cells[place] for place in self.values])
+        return whole_numbers([self.cells[position] for position in self.values])
 
 
-def take_im_for_a_label(rows: list[Row]) -> None:
-    """`im` is Julia's imaginary unit, but not in a column or a line that also has `re`."""
-    columns = {place for row in rows for place in row.texts if row.cells[place].lower() == "re"}
+def treat_im_as_label(rows: list[Row]) -> None:
+    """Marks `im` as text in a column or line that also has `re`. Elsewhere it is Julia's i."""
+    columns = {
+        position for row in rows for position in row.texts if row.cells[position].lower() == "re"
+    }
     for row in rows:
-        has_re = any(row.cells[place].lower() == "re" for place in row.texts)
-        for place in list(row.values) if has_re else columns.intersection(row.values):
-            if row.cells[place].lower() == "im":
-                row.values.remove(place)
-                row.texts = sorted([*row.texts, place])
+        has_re = any(row.cells[position].lower() == "re" for position in row.texts)
+        for position in list(row.values) if has_re else columns.intersection(row.values):
+            if row.cells[position].lower() == "im":
+                row.values.remove(position)
+                row.texts = sorted([*row.texts, position])
 
 
 @dataclass
@@ -91,9 +102,9 @@ class RowForm:
     Attributes:
         labels: the columns of text among or before the values.
         end: the column after the last value. Any further cells are remarks.
-        shortest: the same for the shortest row that is common.
+        shortest: the median of that column over the rows, which is the shortest common length.
         stems: the `Row.stems` of all the rows.
-        spaced: whether only spaces separate the cells, so that a title too has several.
+        spaced: whether only spaces separate the cells, so that a title also has several cells.
     """
 
     labels: tuple[int, ...]
@@ -104,7 +115,7 @@ class RowForm:
 
     @classmethod
     def of(cls, rows: list[Row], spaced: bool) -> RowForm | None:
-        """Lets the rows vote, each with the number of its values. None if there are no values."""
+        """Returns the commonest form, weighting rows by their number of values, or None."""
         votes: collections.Counter[tuple[int, ...]] = collections.Counter()
         for row in reversed(rows):  # a tie goes to the later row, since titles come first
             if row.values:
@@ -125,11 +136,11 @@ class RowForm:
         return not is_note or self._may_be_damaged(row)
 
     def may_be_row(self, row: Row) -> bool:
-        """Whether the line is a row, sound or damaged. `wavelength,1550` is a note."""
+        """Whether the line is a row, intact or damaged. `wavelength,1550` is a note, not a row."""
         return self.fits(row) or self._may_be_damaged(row)
 
-    def may_go_on_with(self, row: Row) -> bool:
-        """Whether a line right below a row is one too. It need only be as wide."""
+    def may_continue_with(self, row: Row) -> bool:
+        """Whether a line directly below a row is also a row. It need only be as wide as one."""
         if row.stems & self.stems:
             return True
         if len(row.cells) < max(2, self.shortest):
@@ -140,12 +151,13 @@ class RowForm:
         return bool(row.numbers) or not any(" " in cell for cell in row.cells[: self.end])
 
     def is_headed_by(self, row: Row) -> bool:
-        """Whether a line is a whole header by itself, with a name of its own for each column."""
+        """Whether a line is a complete header by itself, with a distinct name for each column."""
         names = row.cells[row.indent :]
         is_whole = len(row.cells) >= self.end and all(names) and len(set(names)) == len(names) > 1
         return is_whole and not row.numbers and not (self.spaced and not numbered_series(names))
 
     def _may_be_damaged(self, row: Row) -> bool:
+        """Whether a line that does not have the form of the rows still resembles one."""
         numbers, first = row.numbers, row.cells[row.indent]
         if len(row.cells) >= self.shortest and not row.cells[-1].endswith(":"):
             for_values = [row.cells[j] for j in row.texts if j < self.end and j not in self.labels]
@@ -183,7 +195,7 @@ def first_data_row(head: list[Row], form: RowForm) -> int:
     for index, row in enumerate(head):
         below = head[index + 1 :]
         # Above a header, a line may give a setting such as `photons,3`, or the totals.
-        if row.texts and (len(row.values) == 1 or names_a_summary(row.cells[row.indent])):
+        if row.texts and (len(row.values) == 1 or names_an_aggregate(row.cells[row.indent])):
             titles = itertools.takewhile(lambda other: len(other.numbers) < 2, below[:20])
             if any(
                 _is_plain_header(other, form) and not form.may_be_row(other) for other in titles
@@ -202,7 +214,10 @@ def first_data_row(head: list[Row], form: RowForm) -> int:
 
 
 def _is_row_below(header: Row, row: Row, below: list[Row]) -> bool:
-    """Below a whole header, a line with a number is a row, unless that was a title above `,0,1`."""
+    """Whether a line below a complete header is a row.
+
+    A line with a number is a row, unless it looks like `,0,1` and the supposed header was a title.
+    """
     numbers = row.whole_values or []
     may_be_header = row.indent > 0 and is_numbering(numbers) and not row.texts
     may_be_header = may_be_header and first_cells_differ(below[:5])
@@ -212,12 +227,12 @@ def _is_row_below(header: Row, row: Row, below: list[Row]) -> bool:
 def is_short_row(row: Row, rows: list[Row]) -> bool:
     """Whether all the text in a line looks like that of the rows, as its time or its id would.
 
-    An event may have one photon or none, and then has as few numbers as a note.
+    An event with one photon or none has as few numbers as a note, so only its text identifies it.
     """
 
-    def shapes(own: Row) -> set[tuple[int, str]]:
-        texts = ((place, _DIGITS.sub("0", own.cells[place])) for place in own.texts)
-        return {(place, _LETTER.sub("a", text)) for place, text in texts}
+    def shapes(line: Row) -> set[tuple[int, str]]:
+        texts = ((position, _DIGITS.sub("0", line.cells[position])) for position in line.texts)
+        return {(position, _LETTER.sub("a", text)) for position, text in texts}
 
     return bool(row.texts) and shapes(row) <= set().union(*map(shapes, rows))
 
@@ -227,7 +242,7 @@ def _is_plain_header(row: Row, form: RowForm) -> bool:
 
 
 def _numbers_the_columns(row: Row, below: list[Row], form: RowForm) -> bool:
-    """Whether a line of whole numbers is plainly a header, such as `,0,1,2` or `0,1,2,count`."""
+    """Whether a line of whole numbers is clearly a header, such as `,0,1,2` or `0,1,2,count`."""
     numbers = row.whole_values if row.values else None
     rows = [other for other in below if form.fits(other)]
     if not numbers or not rows:
@@ -237,9 +252,9 @@ def _numbers_the_columns(row: Row, below: list[Row], form: RowForm) -> bool:
     if numbering and row.texts == [0] and has_name_below:  # as in pandas' header of several lines
         return True
     if any(j < form.end and j not in form.labels for j in row.texts):
-        names = [row.cells[place] for place in row.texts]
+        names = [row.cells[position] for position in row.texts]
         return is_numbering(numbers) and len(numbers) > 1 and not any(map(NOT_A_LABEL.match, names))
-    if row.indent > max(other.indent for other in rows):  # its corner is empty
+    if row.indent > max(other.indent for other in rows):  # the top left cell is empty
         if first_cells_differ(rows):
             return numbering or len(set(numbers)) == len(numbers)
         return numbering and (numbers == sorted(numbers) or bool(form.labels))

@@ -1,4 +1,4 @@
-"""HDF5, also as MATLAB 7.3, Octave, Julia's JLD2 and pandas write it."""
+"""Reads HDF5, also as MATLAB 7.3, Octave, Julia's JLD2 and pandas write it."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ def is_hdf5(head: bytes) -> bool:
 
 
 def decode_hdf5(root: Any, head: bytes, syntax: Syntax) -> Members:
-    """Returns the datasets of an open `h5py.File`, by path, with their writer's axes."""
+    """Returns the datasets of an open `h5py.File` by path, with axes as their writer meant."""
     walk = _Walk(syntax, is_matlab=head.startswith(b"MATLAB"))
     walk.group(root, "", column_major=head.startswith(_COLUMN_MAJOR_WRITERS))
     return walk.members
 
 
 class _Walk:
-    """Collects the members of one file."""
+    """Walks the groups of one file, and collects its members."""
 
     def __init__(self, syntax: Syntax, is_matlab: bool) -> None:
         self.members: Members = {}
@@ -72,7 +72,7 @@ class _Walk:
             self.group(item, f"{path}/", column_major)
 
     def _counts_in_attributes(self, dataset: Any, path: str) -> None:
-        """An attribute with a number for each row is a vector beside the dataset."""
+        """Adds each attribute that has a number for each row as a vector beside the dataset."""
         for name in dataset.attrs:
             attribute = dataset.attrs.get_id(name)
             is_column = dataset.shape and attribute.shape == dataset.shape[:1] != (1,)
@@ -125,22 +125,22 @@ class _Walk:
         return array_member(shape, np.dtype(float), read, self._syntax, "HDF5")
 
     def _pandas_frame(self, group: Any, shape: tuple[int, int]) -> Table:
-        """pandas stores the columns in blocks, one for each type."""
+        """Returns a pandas frame as a table. pandas stores a block of columns for each type."""
         check_shape(shape, 48)
         with damage_reported("HDF5"):
             columns = {"": table_of_array(_values(group["axis1"]), self._syntax)}
             for number in itertools.takewhile(lambda n: f"block{n}_items" in group, range(100)):
                 block = group[f"block{number}_values"]
-                for place, name in enumerate(_texts(group[f"block{number}_items"])):
+                for position, name in enumerate(_texts(group[f"block{number}_items"])):
                     is_pickled = block.dtype.kind == "O"
-                    cells = np.full(shape[0], "text") if is_pickled else block[:, place]
+                    cells = np.full(shape[0], "text") if is_pickled else block[:, position]
                     columns[name] = table_of_array(cells, self._syntax)
             names = ["", *_texts(group["axis0"])]
             return side_by_side([columns[name] for name in names], names)
 
 
 def _has_two_parts(dataset: Any) -> bool:
-    """Whether its records are complex numbers. Two named columns of a list are not."""
+    """Whether a dataset's records are complex numbers, and not two named columns of a list."""
     names = tuple(name.lower() for name in dataset.dtype.names or ())
     is_named_so = names in REAL_AND_IMAGINARY or names[::-1] in REAL_AND_IMAGINARY
     return is_named_so or (len(names) == 2 and len(dataset.shape) > 1)

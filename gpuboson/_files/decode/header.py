@@ -20,7 +20,7 @@ _UNIT = re.compile(r"[(\[].*[)\]]|-?")
 
 @dataclass
 class Header:
-    """The names of the columns, their `line`, and the `lines` that surely hold no data."""
+    """The column names, the `line` that has them, and the `lines` that surely hold no data."""
 
     names: list[str]
     line: int
@@ -37,7 +37,7 @@ def find_header(above: list[Row], rows: list[Row], form: RowForm) -> Header | No
         names = aligned_names(row.cells, rows, form, spaced)
         if names is None:
             series = numbered_series(row.cells).values()
-            is_all_numbered = any(len(places) == len(row.cells) for places in series)
+            is_all_numbered = any(len(positions) == len(row.cells) for positions in series)
             if series and not row.values and (is_all_numbered or not spaced):
                 longest = max(rows, key=lambda other: len(other.cells))
                 refuse(
@@ -52,14 +52,14 @@ def find_header(above: list[Row], rows: list[Row], form: RowForm) -> Header | No
         header = Header(names, row.line, [] if may_be_row else [row.line])
         if index and not spaced and _continues(above[index - 1], row):
             upper = ""
-            for place, name in enumerate(row.cells):  # a merged cell has its text on the left
-                upper = "".join(above[index - 1].cells[place : place + 1]) or upper
-                header.names[place] = f"{upper} {name}".strip()
+            for position, name in enumerate(row.cells):  # a merged cell has its text on the left
+                upper = "".join(above[index - 1].cells[position : position + 1]) or upper
+                header.names[position] = f"{upper} {name}".strip()
             header.lines.append(above[index - 1].line)
         elif index and len(set(above[index - 1].cells[1:])) == 1 < len(above[index - 1].cells) - 1:
             header.lines.append(above[index - 1].line)  # pandas repeats the name of the values
-        is_mode = any(0 in places for places in numbered_series(names).values())
-        if [len(own.cells) for own in later] == [1] and first_cells_differ(rows) and not is_mode:
+        is_mode = any(0 in positions for positions in numbered_series(names).values())
+        if [len(line.cells) for line in later] == [1] and first_cells_differ(rows) and not is_mode:
             is_cut = any(rest.cells[0].startswith(later[0].cells[0]) for rest in rows)
             is_printed = not names[0] and (spaced or not is_cut)
             if is_printed or row.numbers or len(header.lines) > 1:  # else it may be a damaged row
@@ -70,19 +70,23 @@ def find_header(above: list[Row], rows: list[Row], form: RowForm) -> Header | No
 
 
 def _may_be_units(row: Row) -> bool:
-    """Whether a line below a whole header cannot be a header itself."""
+    """Whether a line below a complete header may hold units, since it cannot be a header itself."""
     cells = row.cells[bool(row.indent) :]
     is_partial = len(set(cells)) < len(cells) or any(map(_UNIT.fullmatch, cells))
     return is_partial and not row.numbers
 
 
 def _with_units(names: Row, units: Row) -> Header:
-    """Units in brackets plainly belong to the header. Any others may be a damaged row."""
+    """Returns the header with the units added to its names.
+
+    The line of units counts as a part of the header only if all are in brackets. Otherwise it may
+    be a damaged row, and is reported.
+    """
     header = Header(list(names.cells), names.line, [names.line])
-    for place, unit in enumerate(units.cells[: len(names.cells)]):
+    for position, unit in enumerate(units.cells[: len(names.cells)]):
         if words_of(unit) and unit.lower() not in ("#", "n/a"):
             unit = f"({unit})" if unit.endswith("pi") else unit.replace("1/", "/")
-            header.names[place] = f"{names.cells[place]} {unit}".strip()
+            header.names[position] = f"{names.cells[position]} {unit}".strip()
     if all(_UNIT.fullmatch(unit) and unit != "-" for unit in units.cells):
         header.lines.append(units.line)
     return header
@@ -105,7 +109,7 @@ def aligned_names(
     longest = max(len(row.cells) for row in rows)
     if spaced and len(cells) > longest:  # such as `out 1 out 2`
         cells = _NUMBER_AFTER_WORD.sub(r"\1 \2", "\0".join(cells)).split("\0")
-    named = len(cells) - next(place for place, cell in enumerate([*cells, "end"]) if cell)
+    named = len(cells) - next(position for position, cell in enumerate([*cells, "end"]) if cell)
     if len(cells) >= form.end and named:
         too_long = spaced and len(cells) > longest and not numbered_series(cells)
         return None if too_long else list(cells)
@@ -125,8 +129,8 @@ def aligned_names(
 def refuse_damaged_rows(others: list[Row], header: Header | None, rows: list[Row]) -> None:
     """Refuses a title, header or note that has no word in it, and about as many digits as a row."""
 
-    def digits(own: Row) -> int:
-        return sum(map("".join(own.cells[:100]).count, string.digits))
+    def digits(line: Row) -> int:
+        return sum(map("".join(line.cells[:100]).count, string.digits))
 
     for row in others:
         text = " ".join(row.cells[:100])
@@ -148,10 +152,10 @@ def refuse_damaged_rows(others: list[Row], header: Header | None, rows: list[Row
 
 
 def _shape(row: Row) -> list[str]:
-    """Returns its cells with no sign, and with 0 for each digit and each letter like one."""
+    """Returns the cells without their signs, with 0 for each digit and each letter like one."""
     return [re.sub(r"[\dOolI]", "0", cell.lstrip("+-")) for cell in row.cells[:100]]
 
 
 def _refuse_as_damaged(row: Row) -> None:
     text = " ".join(row.cells[:40])[:40]
-    refuse(row.line, f"({text!r}) seems to be a damaged row; mend it, or start it with #")
+    refuse(row.line, f"({text!r}) seems to be a damaged row; correct it, or start it with #")

@@ -1,4 +1,4 @@
-"""MATLAB's files of versions 4 to 7, through SciPy. Version 7.3 is HDF5."""
+"""Reads MATLAB's files of versions 4 to 7, through SciPy. Version 7.3 is read as HDF5."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _MOST_NESTING = 8
 
 
 def is_matlab(head: bytes) -> bool:
-    """Whether a file that starts with `head` has one of these versions."""
+    """Whether a file that starts with `head` is a MATLAB file of version 4 to 7."""
     return _has_header(head) or any(_is_version_4(head, order) for order in "<>")
 
 
@@ -33,13 +33,16 @@ def _has_header(head: bytes) -> bool:
 
 
 def _is_version_4(head: bytes, order: str) -> bool:
-    """That version has no signature, only the description of its first variable."""
+    """Whether `head` describes a first variable as version 4 does.
+
+    That version has no signature.
+    """
     if len(head) < 22:
         return False
     code, rows, columns, has_imaginary, name_bytes = struct.unpack(f"{order}5I", head[:20])
     name = head[20 : 20 + name_bytes]
-    sound = code < 1053 and has_imaginary <= 1 and max(rows, columns) < 2**31
-    return sound and name.endswith(b"\0") and name[:-1].decode("latin-1").isidentifier()
+    is_valid = code < 1053 and has_imaginary <= 1 and max(rows, columns) < 2**31
+    return is_valid and name.endswith(b"\0") and name[:-1].decode("latin-1").isidentifier()
 
 
 def decode_matlab(file: IO[bytes], syntax: Syntax) -> Members:
@@ -65,17 +68,17 @@ def decode_matlab(file: IO[bytes], syntax: Syntax) -> Members:
 
 
 def _largest_variable_bytes(file: IO[bytes]) -> int:
-    """Returns the size of the largest variable, as each declares it for when it is unpacked."""
+    """Returns the declared size of the largest variable after decompression."""
     size = size_of(file)
     head = file.read(_HEADER_BYTES)
     if not _has_header(head):
         return size
     tag = struct.Struct("<2I" if head.endswith(b"IM") else ">2I")
-    largest, place = 0, _HEADER_BYTES
-    while place + tag.size <= size:
-        file.seek(place)
+    largest, position = 0, _HEADER_BYTES
+    while position + tag.size <= size:
+        file.seek(position)
         kind, length = tag.unpack(file.read(tag.size))
-        place += tag.size + length
+        position += tag.size + length
         if kind == _COMPRESSED:
             _, length = tag.unpack(zlib.decompressobj().decompress(file.read(1024), tag.size))
         largest = max(largest, length)
@@ -94,7 +97,9 @@ def _members_of(name: str, value: Any, syntax: Syntax, depth: int) -> Members:
         members: Members = {}
         for field in value.dtype.names:
             members |= _members_of(f"{name}/{field}", value.flat[0][field], syntax, depth + 1)
-        return {path: dataclasses.replace(own, in_struct=True) for path, own in members.items()}
+        return {
+            path: dataclasses.replace(member, in_struct=True) for path, member in members.items()
+        }
     if value.dtype.names or value.dtype.kind == "O":
         if math.prod(value.shape) != max(value.shape) or not all(map(_is_flat, value.flat)):
             return {name: Member.unreadable("a cell array or struct array of whole tables")}
@@ -116,5 +121,5 @@ def _is_flat(item: Any) -> bool:
 def _as_item(item: Any, in_struct: bool = False) -> Any:
     if isinstance(item, np.void):
         return {field: _as_item(item[field], True) for field in item.dtype.names or ()}
-    is_single = item.size == 1 and (in_struct or item.dtype.kind == "U")
-    return item.item() if is_single else item.ravel().tolist()
+    is_scalar = item.size == 1 and (in_struct or item.dtype.kind == "U")
+    return item.item() if is_scalar else item.ravel().tolist()

@@ -1,4 +1,4 @@
-"""Matrix Market files, through SciPy."""
+"""Reads Matrix Market files, through SciPy."""
 
 from __future__ import annotations
 
@@ -45,17 +45,20 @@ def decode_matrix_market(text: str, syntax: Syntax) -> Members:
     if form == "array" and symmetry != "general":
         entries = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
     if sum(1 for line in io.StringIO(body) if line.strip()) != entries + 1:
-        raise InputError(f"it declares {entries:,} entries but has another number; save it again.")
+        raise InputError(f"it declares {entries:,} entries, but has more or fewer; save it again.")
     dtype = np.dtype(complex if field == "complex" else float)
     read = functools.partial(mmread, **sparse_as_arrays(mmread))
     return {"": array_member((rows, columns), dtype, lambda: read(io.BytesIO(data)), syntax, _KIND)}
 
 
 def _check_entries(body: str, numbers: int, field: str) -> None:
-    """SciPy drops what it does not expect: the rest of 0,5, or a part that the banner omits."""
+    """Refuses entries that are not lines of `numbers` plain numbers.
+
+    SciPy silently drops what it does not expect: the rest of 0,5, or a part that the banner omits.
+    """
     lines = io.StringIO(body)
     lines.readline()
-    has_fractions = field == "integer" and any(sign in body for sign in ".eE")
+    has_fractions = field == "integer" and any(char in body for char in ".eE")
     is_uneven = any(len(line.split()) not in (0, numbers) for line in lines)
     if is_uneven or has_fractions or _NOT_IN_A_NUMBER.search(body):
         raise InputError(

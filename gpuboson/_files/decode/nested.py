@@ -1,6 +1,7 @@
-"""Walks nested lists and dictionaries in text, such as JSON, and makes members of them.
+"""Parses nested lists and dictionaries in text, such as JSON, into the members of a file.
 
-A long list is read an item at a time: as Python objects it would take 20 times its text.
+A long list is read an item at a time, because as Python objects it would take 20 times the memory
+of its text.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import InputError
-from ..labels import names_a_summary
+from ..labels import names_an_aggregate
 from . import perceval
 from .syntax import PATTERN, Syntax
 from .table import Member, Members, Table, joined_path
@@ -27,7 +28,7 @@ from .values import complex_of, member_of_items, side_by_side, table_of_items
 MOST_NESTING = 20
 
 _MOST_MEMBERS = 10_000
-_PROBED_ITEMS = 20  # of a list, which show whether it holds rows or whole tables
+_PROBED_ITEMS = 20  # at the start of a list, which show whether it holds rows or whole tables
 _JSON_IN_A_STRING = re.compile(r'\s*+(?:\{\s*+"|\[\s*+[\[{"])')
 _PAIR = re.compile(r"\(?[A-Za-z]*\d+ ?[-,&] ?[A-Za-z]*\d+\)?")
 _SPACE = re.compile(r"\s*+")
@@ -36,53 +37,54 @@ _COLON = re.compile(r"\s*+:\s*+")
 
 
 class Unexpected(Exception):
-    """The text does not go on as the walker's grammar says, at the place in `args[0]`."""
+    """The text departs from the walker's grammar, at the character position in `args[0]`."""
 
 
 @dataclass(slots=True)
 class Dictionary:
-    """A dictionary that is no item of a list. A key may occur twice."""
+    """A dictionary that is not an item of a list. A key may occur twice."""
 
     keys: list[str]
     values: list[Any]
 
 
 class JsonWalker:
-    """Reads one JSON value, or one on each line. The `json` module reads the items."""
+    """Reads one JSON value, or one on each line. The `json` module parses the items of lists."""
 
     closers = {"[": "]", "{": "}"}  # noqa: RUF012
     count_and_comma = re.compile(r'"([^"\\]*+)": *+(\d{1,15}+),\s*+(?=")')
 
     def __init__(self, text: str, syntax: Syntax, start: int = 0) -> None:
-        self.text, self.syntax, self.place = text, syntax, start
+        self.text, self.syntax, self.position = text, syntax, start
         self._scan = json.JSONDecoder(strict=False).raw_decode
         self._last_keys: list[str] = []
 
     def members(self) -> Members:
-        """Returns what the text holds. Raises `Unexpected` if it is not of this grammar."""
+        """Returns the members in the text. Raises `Unexpected` if the text breaks the grammar."""
         self.skip(_SPACE)
-        start = self.place
+        start = self.position
         value = self.value(0)
         if not self.at_end():  # each value is a row
-            self.place = start
+            self.position = start
             if self.syntax.holds_entries and isinstance(value, Member) and len(value.shape) > 1:
                 tables = _members_within("", enumerate(self._to_the_end()), self.syntax)
                 if len({table.shape for table in tables.values()}) > 1:
-                    raise Unexpected(self.place)
+                    raise Unexpected(self.position)
                 return tables
             value = self._list(JsonWalker._to_the_end)
         elif isinstance(value, Member) and len(value.shape) == 1 and not value.is_text:
-            return {"": Member.of(Table(value.load().numbers.T))}  # the same, with just one row
+            # A flat list is a table of one row.
+            return {"": Member.of(Table(value.load().numbers.T))}
         return members_of("", value, self.syntax)
 
     def _list(self, items: Callable[[JsonWalker], Iterator[Any]]) -> Member | Dictionary:
-        """Reads the list at hand with `items`, and again if a key asks for one of its items."""
+        """Reads the next list with `items`. It is read again if a key selects one of its items."""
         at_start = copy.copy(self)
         return _list_of(items(self), lambda: items(copy.copy(at_start)), self.syntax)
 
     def _to_the_end(self) -> Iterator[Any]:
         while not self.at_end():
-            start = self.place
+            start = self.position
             row = self.item(0)
             if not isinstance(row, list | dict):  # such as the count in `[0, 1] 5`
                 raise Unexpected(start)
@@ -91,28 +93,28 @@ class JsonWalker:
     def at_end(self) -> bool:
         """Whether nothing follows."""
         self.skip(_SPACE)
-        return self.place == len(self.text)
+        return self.position == len(self.text)
 
     def skip(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
-        """Moves past `pattern`, if the text goes on with it."""
-        found = pattern.match(self.text, self.place)
+        """Moves past `pattern` if the text continues with it, and returns the match."""
+        found = pattern.match(self.text, self.position)
         if found:
-            self.place = found.end()
+            self.position = found.end()
         return found
 
     def item(self, depth: int) -> Any:
         """Returns the next value whole, as Python objects."""
         try:
-            value, self.place = self._scan(self.text, self.place)
+            value, self.position = self._scan(self.text, self.position)
         except (ValueError, RecursionError) as error:
-            raise Unexpected(getattr(error, "pos", self.place)) from None
+            raise Unexpected(getattr(error, "pos", self.position)) from None
         return value
 
     def value(self, depth: int) -> Any:
-        """Returns the next value: a `Member` for a table, a `Dictionary`, or a single one."""
-        opener = self.text[self.place : self.place + 1]
+        """Returns the next value: a `Member` for a table, a `Dictionary`, or a scalar."""
+        opener = self.text[self.position : self.position + 1]
         if depth > MOST_NESTING:
-            raise Unexpected(self.place)
+            raise Unexpected(self.position)
         if opener not in self.closers:
             return self.item(depth)
         if not self.is_dictionary():
@@ -132,55 +134,55 @@ class JsonWalker:
         return self._dictionary(keys, values)
 
     def _dictionary(self, keys: list[str], values: list[Any]) -> Dictionary:
-        """The rows or columns of a table share one list of their keys."""
+        """Returns a `Dictionary`. The rows or columns of a table share one list of their keys."""
         if keys != self._last_keys:
             self._last_keys = keys
         return Dictionary(self._last_keys, values)
 
     def is_dictionary(self) -> bool:
-        """Whether the bracket at hand opens a dictionary."""
-        return self.text[self.place] == "{"
+        """Whether the bracket at the current position opens a dictionary."""
+        return self.text[self.position] == "{"
 
     def key(self, depth: int) -> str:
         """Returns the next key, and moves past its colon."""
         key = self.item(depth + 1)
         if not self.is_key(key) or not self.skip(_COLON):
-            raise Unexpected(self.place)
+            raise Unexpected(self.position)
         return str(key)
 
     def is_key(self, key: Any) -> bool:
         return isinstance(key, str)
 
     def entries(self) -> Iterator[None]:
-        """Yields at each entry within the bracket at hand. The caller must then read the entry."""
-        closer = self.closers[self.text[self.place]]
-        self.place += 1
+        """Yields before each entry within the next bracket. The caller must then read the entry."""
+        closer = self.closers[self.text[self.position]]
+        self.position += 1
         self.skip(_SPACE)
-        while not self.text.startswith(closer, self.place):
+        while not self.text.startswith(closer, self.position):
             yield
             self.separator(closer)
-        self.place += 1
+        self.position += 1
 
     def separator(self, closer: str) -> None:
         """Moves past the comma after an entry."""
         comma = self.skip(_COMMA)
-        if not (comma and comma[1]) and not self.text.startswith(closer, self.place):
-            raise Unexpected(self.place)
+        if not (comma and comma[1]) and not self.text.startswith(closer, self.position):
+            raise Unexpected(self.position)
 
 
 def _list_of(
     items: Iterator[Any], again: Callable[[], Iterable[Any]], syntax: Syntax
 ) -> Member | Dictionary:
-    """Returns a list as one table or, if its items hold whole tables, as those by their paths.
+    """Returns a list as one table or, if its items hold whole tables, as those tables by path.
 
-    `again` gives the items once more.
+    `again` returns a fresh iterable of the same items.
     """
     first = list(itertools.islice(items, _PROBED_ITEMS))
     items = itertools.chain(first, items)
-    has_gaps = None in first and any(  # as a setting that failed leaves among the counts
+    has_gaps = None in first and any(  # a failed measurement leaves a null
         isinstance(item, dict) and _holds_a_table(item, syntax, 0) for item in first
     )
-    if has_gaps or any(_is_a_setting(item, syntax) for item in first):
+    if has_gaps or any(_holds_a_result(item, syntax) for item in first):
         members = _members_within("", enumerate(items), syntax)
         return Dictionary(list(members), list(members.values()))
     member = member_of_items(items, syntax)
@@ -188,8 +190,8 @@ def _list_of(
     return member
 
 
-def _is_a_setting(item: Any, syntax: Syntax) -> bool:
-    """Whether an item of a list is more than a row, as the result of one setting is."""
+def _holds_a_result(item: Any, syntax: Syntax) -> bool:
+    """Whether an item of a list is more than a row, such as the result of one device setting."""
     if isinstance(item, dict):
         return any(_holds_a_table(value, syntax, 1) for value in item.values())
     # A row of a matrix may be a list of pairs, and an event may be its input and its output.
@@ -223,7 +225,7 @@ def _members_within(path: str, entries: Iterable[tuple[object, Any]], syntax: Sy
 
 
 def members_of(path: str, value: Any, syntax: Syntax) -> Members:
-    """Returns the members within a value. That of key b within key a is named a/b."""
+    """Returns the members within a value. The member under key b within key a is named a/b."""
     if isinstance(value, list):
         value = _list_of(iter(value), value.__iter__, syntax)
     if isinstance(value, Member):
@@ -240,7 +242,7 @@ def members_of(path: str, value: Any, syntax: Syntax) -> Members:
     table = _counts(value, syntax) or _split_frame(value, syntax) or _frame(value, syntax)
     entries = functools.partial(zip, value.keys, value.values, strict=True)
     if table is not None or len(value.keys) > _MOST_MEMBERS or path.count("/") > MOST_NESTING:
-        too_large = "a large dictionary that is no table", "name a part of it with key="
+        too_large = "a large dictionary that is not a table", "name a part of it with key="
         member = Member.unreadable(*too_large) if table is None else Member.of(table)
         member.parts = lambda: _members_within("", entries(), syntax)
         return {path: member}
@@ -260,14 +262,14 @@ def _counts(value: Dictionary, syntax: Syntax) -> Table | None:
     if not all(isinstance(count, int | float | str | None) for count in value.values):
         return None
     patterns = sum(not key or syntax.is_value(key.strip()) for key in value.keys[:100])
-    if 2 * patterns <= sum(not names_a_summary(key) for key in value.keys[:100]):
+    if 2 * patterns <= sum(not names_an_aggregate(key) for key in value.keys[:100]):
         return None
     rows = map(list, zip(value.keys, value.values, strict=True))
     table = table_of_items(rows, syntax, may_have_header=False)
     table.names = ["pattern", "count"]
     are_numbers = 0 not in table.words and len(set(map(len, value.keys))) > 1
     are_texts = all(isinstance(cell, str) for cell in value.values)
-    if are_texts and (are_numbers or 1 in table.words):  # a list of patterns, under their numbers
+    if are_texts and (are_numbers or 1 in table.words):  # the keys only number a list of patterns
         table.names = ["", "pattern"]
     return table
 
@@ -295,14 +297,14 @@ def _split_frame(value: Dictionary, syntax: Syntax) -> Table | None:
 
 
 def _labels(table: Table) -> list[str]:
-    """Returns the text of each row. A label of several levels is a list."""
+    """Returns the text of each row of a table of labels. A label of several levels is a list."""
     if table.numbers.ndim != 2:
         raise InputError("its labels are nested lists; give each column one name.")
     return [" ".join(cells) for cells in zip(*map(table.texts, range(table.width)), strict=True)]
 
 
 def _frame(value: Dictionary, syntax: Syntax) -> Table | None:
-    """Returns the table in a dictionary of like dictionaries, or of numbered lists, or None.
+    """Returns the table in a dictionary of numbered lists or of similar dictionaries, or None.
 
     pandas puts either the columns or the rows outermost, and only the labels can tell which.
     """
@@ -310,7 +312,7 @@ def _frame(value: Dictionary, syntax: Syntax) -> Table | None:
         return None
     is_numbered = all(key.isdecimal() for key in value.keys)
     if is_numbered and all(isinstance(inner, list) for inner in value.values):
-        if _is_a_setting(value.values[0], syntax):
+        if _holds_a_result(value.values[0], syntax):
             return None
         table = table_of_items(value.values, syntax)
         table.may_be_transposed = table.lengths is None
@@ -346,7 +348,7 @@ def _counts_up(labels: list[str]) -> bool:
 
 
 def _keys_and_cells(value: Any) -> tuple[list[str], list[Any]] | None:
-    """Returns the parts of a dictionary whose values can be the cells of a table, or None."""
+    """Returns the keys and values of a dictionary whose values can be table cells, or None."""
     if isinstance(value, dict):
         value = Dictionary(list(value), list(value.values()))
     if not isinstance(value, Dictionary) or not value.keys:

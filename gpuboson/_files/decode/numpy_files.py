@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz, and SciPy's sparse .npz. Nothing is unpickled."""
+"""Reads NumPy's .npy and .npz, and SciPy's sparse .npz. Nothing is unpickled."""
 
 from __future__ import annotations
 
@@ -58,7 +58,7 @@ class NpzArchive:
 def decode_npz(file: IO[bytes], archive: zipfile.ZipFile, syntax: Syntax) -> Members:
     """Returns the arrays of a .npz file, or the one matrix of `scipy.sparse.save_npz`.
 
-    `archive` is `file`, opened.
+    `archive` is `file`, opened as a zip archive.
     """
     arrays = NpzArchive(archive)
     if {"format", "shape", "data"} <= arrays.headers.keys():

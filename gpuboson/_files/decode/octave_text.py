@@ -1,4 +1,4 @@
-"""The text that Octave's `save` writes. No library reads it."""
+"""Reads the text format of Octave's `save`, for which there is no library."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def is_octave_text(text: str) -> bool:
 
 
 def decode_octave_text(text: str, syntax: Syntax) -> Members:
-    """Returns the variables. The fields of a struct go by their own names."""
+    """Returns the variables. The fields of a struct are named without the struct's name."""
     members: Members = {}
     with damage_reported(_KIND):
         for found, following in itertools.pairwise([*_VARIABLE.finditer(text), None]):
@@ -67,13 +67,13 @@ def _read(kind: str, fields: dict[str, str], shape: tuple[int, ...], body: str) 
         raise InputError("its matrix has no entries; save it again.")
     numbers = np.loadtxt(io.StringIO(body.translate(_NO_BRACKETS)), comments=None, ndmin=2)
     if "sparse" in kind:
-        places, numbers = numbers[:, :2].astype(np.intp) - 1, numbers[:, 2:]
+        positions, numbers = numbers[:, :2].astype(np.intp) - 1, numbers[:, 2:]
     values = np.ascontiguousarray(numbers).view(complex) if "complex" in kind else numbers
     if "ndims" in fields:
         return values.reshape(shape, order="F")
     if "sparse" in kind:
         matrix = np.zeros(shape, values.dtype)
-        matrix.flat[np.ravel_multi_index(tuple(places.T), shape)] = values.reshape(
+        matrix.flat[np.ravel_multi_index(tuple(positions.T), shape)] = values.reshape(
             int(fields["nnz"])
         )
         return matrix

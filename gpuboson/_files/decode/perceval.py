@@ -1,4 +1,4 @@
-"""What Perceval's `serialize` writes: counts, samples and matrices."""
+"""Reads what Perceval's `serialize` writes: counts, samples and matrices."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def _inflated(content: str) -> str:
     packed = base64.b64decode(content, validate=True)
     stream, size = zlib.decompressobj(), 0
     rest = packed
-    while piece := stream.decompress(rest, 2**20):  # measured before it is kept
+    while piece := stream.decompress(rest, 2**20):  # the size is checked before the data are kept
         size, rest = size + len(piece), stream.unconsumed_tail
         check_text_size(size)
     return zlib.decompress(packed).decode()
@@ -60,14 +60,17 @@ def _counts(content: str) -> Iterator[dict[str, str]]:
 
 
 def _samples(content: str) -> Iterator[dict[str, str]]:
-    """Reads |1,0>;|0,1>/0;1;0: the distinct states, and then the place of each sample's."""
+    """Reads |1,0>;|0,1>/0;1;0, which has the distinct states and then each sample's index."""
     distinct, order = content.rsplit("/", 1)
-    states = {str(place): {"state": state} for place, state in enumerate(distinct.split(";"))}
+    states = {str(position): {"state": state} for position, state in enumerate(distinct.split(";"))}
     return (states[piece[0]] for piece in _PIECE.finditer(order))
 
 
 def _matrix(message: bytes) -> np.ndarray:
-    """Reads a protocol buffer: 1 has the rows, 2 the columns, and 3 the entries, row by row."""
+    """Reads a matrix from a protocol buffer.
+
+    Field 1 is the number of rows, field 2 that of the columns, and field 3 has the entries by rows.
+    """
     fields = dict(_fields(message))
     if 3 not in fields:
         raise InputError("its matrix is symbolic; give its parameters values, and save it again.")
@@ -78,7 +81,7 @@ def _matrix(message: bytes) -> np.ndarray:
 
 
 def _complex(message: bytes) -> complex:
-    """Field 1 is the real part and 2 the imaginary one. A part that is 0 is left out."""
+    """Reads a complex number. Field 1 is the real part and 2 the imaginary; a 0 is left out."""
     parts = {number: struct.unpack("<d", value)[0] for number, value in _fields(message)}
     return complex(parts.get(1, 0), parts.get(2, 0))
 

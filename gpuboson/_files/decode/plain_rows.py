@@ -1,4 +1,4 @@
-"""The quick way to read rows of plain entries, and the short way for a file of nothing else."""
+"""Fast paths, through the compiled reader, for rows and whole files of plain numbers."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from ..._base import native
 from .table import Table
 from .text import Text, end_of_line
 
-_SHORT_TEXT = 2**20  # characters. Beyond it, the survey of a table's form takes no time to speak of
+_SHORT_TEXT = 2**20  # characters. In a longer text, the time to find the table's form is negligible
 _FRACTION = re.compile(r"\d[.,]\d")
 
 
 def plain_rows(text: str, separator: str, labelled: bool = False) -> NDArray[np.complex128] | None:
-    """Returns lines of plain entries as (rows, columns), or None if there is anything else.
+    """Returns lines of plain numbers as an array (rows, columns), or None for any other text.
 
-    If `labelled`, the first cell of each line is passed over, and gives 0.
+    If `labelled`, the first cell of each line is skipped, and its entry is 0.
     """
     if native.module is None or not text.isascii():
         return None
@@ -39,15 +39,16 @@ def row_labels(text: str, separator: str) -> NDArray[np.object_]:
 
 
 def read_plain_table(text: Text) -> Table | None:
-    """Returns a table of decimals, bare or with labels around an empty corner, or else None.
+    """Returns a table of decimal numbers, or None if the text needs the general reader.
 
-    It is the table that `read_delimited` would give, in a fraction of the time.
+    The table may have labels on both axes, with an empty top left cell. The result is the same as
+    that of `read_delimited`, in a fraction of the time.
     """
     if len(text.body) > _SHORT_TEXT or text.comments or text.numbers is not None:
         return None
     body = text.body.rstrip("\n")
     first, last = body[: end_of_line(body, 0)], body[body.rfind("\n") + 1 :]
-    separator = next((sign for sign in ";\t," if sign in last), " ")
+    separator = next((char for char in ";\t," if char in last), " ")
     if not _FRACTION.search(last) or (separator == "," and "." not in last):
         return None
     has_labels = separator != " " and first.startswith((separator, f'""{separator}'))

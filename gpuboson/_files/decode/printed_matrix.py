@@ -8,7 +8,7 @@ import re
 import numpy as np
 
 from ..reading import refuse
-from .delimited import PRINTED, read_delimited, refuse_cut_printout, refuse_open_brackets
+from .delimited import PRINTED, read_delimited, refuse_abridged_printout, refuse_open_brackets
 from .expressions import FUNCTIONS, MAX_NESTING, parse_entry
 from .syntax import Syntax
 from .table import Table
@@ -16,7 +16,7 @@ from .text import Line, Text
 
 _NUMBER = r"[-+]?[\d.]++(?:[ed][-+]?\d++)?"
 _PAIR = re.compile(rf"(?:complex)?\( *+({_NUMBER}) *+, *+({_NUMBER}) *+\)")
-_PLACE = re.compile(r'^\s*+"?\((\d++), *+(\d++)\)"?(?=[\s,;]++\(?[-+.\d])')
+_INDEX_PAIR = re.compile(r'^\s*+"?\((\d++), *+(\d++)\)"?(?=[\s,;]++\(?[-+.\d])')
 _JSON_PAIR = re.compile(rf"\[ *+({_NUMBER}) *+, *+({_NUMBER}) *+\]")
 _CALL = re.compile(rf"({'|'.join(FUNCTIONS)})\[([^][]*+)\]")
 _OPENING = re.compile(
@@ -32,13 +32,13 @@ _SCALED = re.compile(r" \*[ \t]*$", re.MULTILINE)
 
 
 def is_wrapped(text: Text) -> bool:
-    """Whether R, MATLAB or Octave printed it, in blocks of columns."""
+    """Whether R, MATLAB or Octave printed the text in blocks of columns."""
     head = text.body[:2000]
     return ("[," in head or "olumn" in head) and bool(_WRAPPED.search(head))
 
 
 def is_printed(text: Text) -> bool:
-    """Whether a matrix has more to it than the cells of a text table."""
+    """Whether the text has brackets, pairs, a common factor or blocks, as printouts do."""
     body = text.body
     tail = body[-2000:]
     has_pairs = "," in tail and tail.count("(") > tail.count("j)")
@@ -49,10 +49,12 @@ def is_printed(text: Text) -> bool:
 def read_printed(text: Text, syntax: Syntax) -> Table:
     """Returns the table of a printout, times any factor that stands beside it."""
     typed = [(number, line.lower()) for number, line in text.lines()]
-    if syntax.keeps_all_lines and any(_PLACE.match(line) for _, line in typed):  # pairs of sources
-        pairs = [(number, _PLACE.sub(r"\1-\2", line)) for number, line in text.lines()]
+    if syntax.keeps_all_lines and any(
+        _INDEX_PAIR.match(line) for _, line in typed
+    ):  # pairs of sources
+        pairs = [(number, _INDEX_PAIR.sub(r"\1-\2", line)) for number, line in text.lines()]
         return read_delimited(text.rearranged(pairs), syntax)
-    last = [line for _, line in typed[-2:] if _PLACE.match(line) and line.count(",") == 1]
+    last = [line for _, line in typed[-2:] if _INDEX_PAIR.match(line) and line.count(",") == 1]
     if len(last) == 2:
         refuse(
             typed[-1][0],
@@ -61,7 +63,7 @@ def read_printed(text: Text, syntax: Syntax) -> Table:
         )
     lines, factor = _plain_rows(typed)
     table = read_delimited(text.rearranged(lines), syntax)
-    if is_wrapped(text):  # the lines above its first block are no part of it
+    if is_wrapped(text):  # the lines above the first block are not a part of the table
         titles = itertools.takewhile(lambda line: not _WRAPPED.match(line[1]), typed)
         notes = [
             n for n, line in titles if not (PRINTED.search(line.strip()) or _FACTOR.match(line))
@@ -105,6 +107,7 @@ def _plain_rows(lines: list[Line]) -> tuple[list[Line], complex]:
 
 
 def _plain_entries(number: int, text: str) -> str:
+    """Rewrites Mathematica's calls and (re, im) pairs in line `number` as ordinary entries."""
     if "[" in text and any(f"{name}[" in text for name in FUNCTIONS if name[0] in text):
         for _ in range(MAX_NESTING):  # Mathematica's Sqrt[2]
             text, changed = _CALL.subn(r"\1(\2)", text)
@@ -137,6 +140,7 @@ def _unwrapped(lines: list[Line], heads: list[bool]) -> list[Line]:
 
 
 def _bracketed(lines: list[Line]) -> tuple[list[Line], complex]:
+    """Returns the rows of a matrix in brackets, and the factor that follows it."""
     groups: list[tuple[int, list[Line]]] = []  # each innermost group's depth, and its pieces
     depth, inner, outside, tops = 0, False, "", 0
     for number, text in lines:
@@ -179,7 +183,7 @@ def _split_at_brackets(text: str) -> list[str]:
 
 def _refuse_piece(number: int, piece: str) -> None:
     if "..." in piece:
-        refuse_cut_printout(f"line {number}")
+        refuse_abridged_printout(f"line {number}")
     refuse(number, f"has {piece.strip()[:30]!r} between the rows; remove it")
 
 

@@ -1,4 +1,7 @@
-"""Splits the lines of one text table into cells, in the way that its first and last lines show."""
+"""Splits the lines of one text table into cells, by the rules that its excerpt shows.
+
+The excerpt is the first and the last lines of the table.
+"""
 
 from __future__ import annotations
 
@@ -17,24 +20,24 @@ _BOTH_PARTS = re.compile(r"(?:[-+]?[\d.]++(?:e[-+]\d++)? ?[-+][\d.]++(?:e[-+]\d+
 
 
 class Splitter:
-    """Knows what separates the cells.
+    """Finds the separator of a table, and splits its lines.
 
     Attributes:
-        separator: " " stands for any spaces and tabs.
-        sample: the cells of the lines that it learnt from.
+        separator: the character between cells. " " stands for any spaces and tabs.
+        excerpt: the cells of the lines from which the separator was found.
     """
 
     def __init__(
         self, lines: list[Line], height: int, syntax: Syntax, separator: str | None
     ) -> None:
-        """Learns from `lines`. The whole table has `height` lines."""
+        """Finds the rules from the excerpt `lines`. The whole table has `height` lines."""
         self._syntax = syntax
         quoted = [self._quote_patterns(line) for _, line in lines]
         self.separator = separator or find_separator(quoted, not syntax.holds_entries)
-        joins = syntax.holds_entries and not syntax.keeps_all_lines  # there, a lone - is a blank
+        joins = syntax.holds_entries and not syntax.keeps_all_lines  # in visibilities, - is a blank
         rows = [split_cells(line, self.separator, joins) for line in quoted]
         self._joins_parts = self._has_padded_parts(rows, [number for number, _ in lines], height)
-        self.sample = list(map(self._joined, rows))
+        self.excerpt = list(map(self._joined, rows))
 
     def split(self, text: str) -> tuple[list[list[str]], list[int] | None]:
         """Returns the rows, and the index of each one's line if a quoted cell spans lines."""
@@ -48,23 +51,26 @@ class Splitter:
                 return _csv_rows(lines, separator)
             except csv.Error:  # a stray quote, which then harms only its own line
                 pass
-        if separator == " " and not entries and not any(sign in text for sign in "\"';"):
+        if separator == " " and not entries and not any(char in text for char in "\"';"):
             return list(map(str.split, lines)), None
         return [self._joined(split_cells(line, separator, entries)) for line in lines], None
 
     def _quote_patterns(self, text: str) -> str:
-        """Puts patterns such as (1, 2) in quotes, so that their commas separate nothing."""
-        if self._syntax.holds_entries or not any(sign in text for sign in "([>"):
+        """Puts patterns such as (1, 2) in quotes, so that their commas are not separators."""
+        if self._syntax.holds_entries or not any(char in text for char in "([>"):
             return text
         if "p." in text:
             text = NUMPY_SCALAR.sub(r"\1", text)
         if "'" in text:
             text = text.replace("'", '"')
         text = _QUOTED_OR_PATTERN.sub(lambda found: f'"{found[1]}"' if found[1] else found[0], text)
-        return _BESIDE_A_PATTERN.sub(" ", text) if any(sign in text for sign in ":=x*") else text
+        return _BESIDE_A_PATTERN.sub(" ", text) if any(char in text for char in ":=x*") else text
 
     def _has_padded_parts(self, rows: list[list[str]], lines: list[int], height: int) -> bool:
-        """NumPy pads `0.5  +0.25j`. That is one entry only if, read so, all have both parts."""
+        """Whether `0.5  +0.25j`, as NumPy pads it, is one entry.
+
+        It is if that reading gives every entry both a real and an imaginary part.
+        """
         if not self._syntax.holds_entries or self.separator != " ":
             return False
         shortened = []

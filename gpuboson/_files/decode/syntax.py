@@ -1,4 +1,4 @@
-"""How cells are written in a matrix and in a list of events: which are values, and what values."""
+"""The syntax of cells in a matrix and in a list of events: which are data, and their values."""
 
 from __future__ import annotations
 
@@ -16,12 +16,13 @@ from .expressions import parse_entry
 from .plain_rows import plain_rows
 from .table import Words, lengths_of, padded
 
-Block = tuple[NDArray[Any], dict[int, Words], NDArray[np.int32] | None]  # see `TableBuilder.add`
+# Numbers, words and lengths, as `TableBuilder.add` takes them.
+ParsedRows = tuple[NDArray[Any], dict[int, Words], NDArray[np.int32] | None]
 
 DATE = re.compile(r"\s*+\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ tT][\d:.]*)?\s*$")
 KET = r"\|[\d,;\s.]*+>"
 BRACKETS = r"\([-\d,;\s.]*+\)|\[[-\d,;\s.]*+\]"
-# A whole event, where it is a key or a header. Shorter strings of digits may number rows or modes.
+# A whole event as a key or a header. Shorter strings of digits may be numbers of rows or modes.
 PATTERN = re.compile(
     rf"{KET}|{BRACKETS}|\d++(?:, *+\d++|[-; ]\d\d?\b)++|0\d++|[0-6]{{4,}}", re.ASCII
 )
@@ -30,14 +31,14 @@ IN_PARENTHESES = re.compile(r"\s*+\([\d.,]++\)\s*$")  # a spreadsheet's way to w
 
 
 class Syntax(ABC):
-    """Turns cells of text into numbers. What is no number stays a word."""
+    """Turns cells of text into numbers. A cell that is not a number stays text, called a word."""
 
-    holds_entries: bool
-    keeps_all_lines = False  # whether a text table stays as it is typed, with its titles and header
+    holds_entries: bool  # whether the cells are entries of a matrix, and not events
+    keeps_all_lines = False  # whether a text table is kept as typed, with its titles and header
 
     @abstractmethod
     def is_value(self, cell: str) -> bool:
-        """Whether a stripped cell is data, as against a label, a time or a remark."""
+        """Whether a stripped cell is data, and not a label, a time or a remark."""
 
     @abstractmethod
     def number(self, cell: str) -> complex | None:
@@ -48,11 +49,11 @@ class Syntax(ABC):
         return all(map(str.isdecimal, cells))
 
     def numbers(self, cells: list[str]) -> NDArray[Any] | None:
-        """Returns the cells as numbers if a quick way reads them all, else None."""
+        """Returns the cells as numbers if a fast path reads them all, or else None."""
         return None
 
-    def block(self, rows: list[list[str]], labels: Collection[int] = ()) -> Block:
-        """Reads rows of cells. The columns `labels` stay words, whatever they spell."""
+    def block(self, rows: list[list[str]], labels: Collection[int] = ()) -> ParsedRows:
+        """Parses rows of cells. The columns `labels` stay text, even if they look like numbers."""
         lengths = lengths_of(rows)
         words = {j: _take_column(rows, j) for j in labels}
         cells = list(itertools.chain.from_iterable(rows))
@@ -82,7 +83,7 @@ class Syntax(ABC):
 
 
 def _take_column(rows: list[list[str]], column: int) -> Words:
-    """Returns the cells of a column, and leaves zeros in their places."""
+    """Returns the cells of a column, and replaces them with "0" in `rows`."""
     words = np.empty(len(rows), object)
     for index, row in enumerate(rows):
         if column < len(row):
@@ -98,7 +99,7 @@ def _words_by_column(flat: Words | None, lengths: NDArray[np.int32]) -> dict[int
 
 
 def _plain_cells(text: str, count: int) -> NDArray[np.complex128] | None:
-    """Returns `count` plain entries that zero bytes separate, or None."""
+    """Parses `count` plain numbers that are separated by zero bytes, or returns None."""
     row = plain_rows(text, "\0")
     return row.ravel() if row is not None and row.size == count else None
 
@@ -111,8 +112,8 @@ class EntrySyntax(Syntax):
     _PLAIN = re.compile(
         r"\(?[-+]?[\d.,]*\d[\d.,]*+(?:[eE][-+]?\d+)?(?: ?[-+][-+\d.,eE ]*+)?[ij]?\)?"
     )
-    _LABEL = re.compile(r"(?:im|i|j) ?\d+", re.IGNORECASE)  # not the unit times a number
-    _SPELLINGS = (  # a character that must be there, and what to replace
+    _LABEL = re.compile(r"(?:im|i|j) ?\d+", re.IGNORECASE)  # a label, not i times a number
+    _SPELLINGS = (  # a character to search for first, the old text, and the new text
         (",", ",", "."),
         (" ", " + ", "+"),
         (" ", " - ", "-"),
@@ -145,12 +146,15 @@ class EntrySyntax(Syntax):
         return None if values is None else np.array(values, complex)
 
     def _spelled_as_python(self, text: str, count: int) -> Sequence[complex] | None:
-        """Most cells need only to be spelled as Python spells numbers, which is 20 times faster."""
+        """Parses `count` cells by respelling them for Python's `complex`, or returns None.
+
+        That serves most cells, and is 20 times faster than the parser of expressions.
+        """
         if "_" in text or not text.isascii():
             return None
         text = text.lower()
-        for sign, old, new in self._SPELLINGS:
-            if sign in text:  # a search for one character is far faster than for two
+        for char, old, new in self._SPELLINGS:
+            if char in text:  # a search for one character is far faster than for two
                 text = text.replace(old, new)
         if "(" in text and text.count("(") != text.count("j)"):
             return None
@@ -164,7 +168,7 @@ class EntrySyntax(Syntax):
 class EventSyntax(Syntax):
     """The cells of a list of events: numbers, clicks, and whole patterns such as |1,0,2>.
 
-    A cell stays a word if a number would lose something of it: the zeros of 0110, the digits of a
+    A cell stays text if a number would lose a part of it: the leading zero of 0110, the digits of a
     long pattern, or the separator of 2,000.
     """
 
@@ -176,7 +180,7 @@ class EventSyntax(Syntax):
         re.IGNORECASE,
     )
     _NUMBER = re.compile(r"[-+]?(?!0\d|\d{16})(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
-    # A date, or the unit of a plain number.
+    # A date, or the unit (-) of a dimensionless number.
     _OTHER = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d{4}|[(\[]-[)\]]")
     _MISSING = frozenset(["nan", "NaN", "NA", "<NA>", "None", "null"])
 

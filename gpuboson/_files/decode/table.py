@@ -1,4 +1,7 @@
-"""What decoding gives: the members of a file, each of which loads as a table."""
+"""The result of decoding a file: its members, each of which loads as a table.
+
+A *member* is one array, sheet or JSON value. A *word* is a cell that holds text.
+"""
 
 from __future__ import annotations
 
@@ -22,19 +25,19 @@ class Table:
 
     Attributes:
         numbers: (rows, columns), in any numeric type. NaN stands where a cell is empty or is text.
-            An array of more axes keeps them.
+            An array with more than two axes keeps them all.
         words: the cells that are text, for each column that has any. A word such as `i` or `pi`
             is among the numbers too.
         names: a header for each column, or none at all.
         header_may_be_prose: whether `names` came from a comment, or from a line that only spaces
             divide, so that they may be the words of a title.
-        header_lines: the places of the lines that gave `names`, unless that was a comment.
+        header_lines: the locations, such as "line 2", of the header, unless it was a comment.
         lines: the line of each row, if the file is text.
         separator: what stands between the cells, if the file is a text table.
         lengths: the number of cells in each row, if they differ.
         typed: the first rows of a text table as they were typed, where 1 and 1.0 differ.
         empty_lines: the lines of a text table that have nothing in any cell, after its header.
-        ignored: the places of the titles and notes that were set aside.
+        ignored: the locations of the titles and notes that were set aside.
         ends_abruptly: whether the text stops at a digit of the last row, with no end of line.
         may_be_transposed: whether the file leaves open which of its axes is the rows.
     """
@@ -61,13 +64,13 @@ class Table:
     def width(self) -> int:
         return int(self.numbers.shape[1])
 
-    def place(self, row: int) -> str:
-        """Returns where the user finds a row: its line, or else its number counted from 1."""
+    def location(self, row: int) -> str:
+        """Returns where the user finds a row: "line 7", or else "row 3", counted from 1."""
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
 
     def refuse(self, row: int | np.integer, cause: str) -> NoReturn:
         """Raises an error about one row."""
-        raise InputError(f"{self.place(int(row))} {cause}.")
+        raise InputError(f"{self.location(int(row))} {cause}.")
 
     def length(self, row: int) -> int:
         """Returns the number of cells in a row."""
@@ -133,9 +136,9 @@ class Member:
         is_complex: whether it is known to hold complex numbers.
         is_array: whether it is a binary array of numbers alone, and not yet in memory.
         is_text: whether it is known to hold text.
-        in_struct: whether it is a field of a MATLAB struct, not a variable of its own.
-        parts: if it is a JSON list or dictionary, returns the members within it, by their paths
-            from it.
+        in_struct: whether it is a field of a MATLAB struct, and not a variable of its own.
+        parts: for a JSON list or dictionary, a function that returns the members within it, by
+            their relative paths.
     """
 
     shape: tuple[int, ...]
@@ -164,11 +167,14 @@ class Member:
 
     @property
     def long_axes(self) -> int:
-        """The axes longer than 1. MATLAB has no vectors, but only matrices of one row or column."""
+        """The number of axes longer than 1.
+
+        MATLAB stores a vector with two axes, one of them long.
+        """
         return sum(length > 1 for length in self.shape)
 
 
-Members = dict[str, Member]  # by name. A file that names nothing has the one member ""
+Members = dict[str, Member]  # by name. In a format without names, the one member is named ""
 
 
 def joined_path(*names: str) -> str:
@@ -179,7 +185,8 @@ def joined_path(*names: str) -> str:
 class TableBuilder:
     """Collects a table block by block, each in the smallest type that holds it.
 
-    Python's strings and lists take 30 times the room of their text, so they never outlive a block.
+    Python's strings and lists take 30 times the memory of their text, so they are kept for only one
+    block at a time.
     """
 
     def __init__(self) -> None:
@@ -197,7 +204,8 @@ class TableBuilder:
     ) -> None:
         """Adds rows, as the attributes of `Table` describe them.
 
-        With `order`, `numbers` has only the distinct rows, and `order` each row's place there.
+        With `order`, `numbers` has only the distinct rows, and `order` has each row's index among
+        them.
         """
         numbers = _compact(numbers, force=order is not None)
         numbers = numbers if order is None else numbers[order]
@@ -246,7 +254,7 @@ class TableBuilder:
 
 
 def check_padding(height: int, width: int, cells: int) -> None:
-    """Refuses rows of `cells` cells in all, if filling them up to `width` would waste memory."""
+    """Refuses `height` rows with `cells` cells in all, if padding them would waste much memory."""
     if height * width > 2**22 + 50 * cells:
         raise InputError(
             "its rows differ vastly in length; write one event, or one row of the matrix, on each."
@@ -254,7 +262,7 @@ def check_padding(height: int, width: int, cells: int) -> None:
 
 
 def padded(values: NDArray[Any], lengths: NDArray[np.int32], filler: float) -> NDArray[Any]:
-    """Cuts a flat array into rows of these lengths, which end in `filler`."""
+    """Cuts a flat array into rows of these lengths, padded with `filler`."""
     width = int(lengths.max(initial=0))
     if len(values) == len(lengths) * width:
         return values.reshape(len(lengths), width)
@@ -269,7 +277,10 @@ def lengths_of(rows: Sequence[Sequence[Any]]) -> NDArray[np.int32]:
 
 
 def _compact(numbers: NDArray[Any], force: bool) -> NDArray[Any]:
-    """Returns many numbers, or with `force` any, in a smaller type that holds them exactly."""
+    """Returns the numbers in a smaller type that holds them exactly.
+
+    A small array is left as it is, unless `force` is set.
+    """
     if numbers.dtype.kind not in "if" or (numbers.size < 1000 and not force):
         return numbers
     with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""Bytes as text, in plain signs and without comments."""
+"""Turns bytes into text, replaces typographic characters by ASCII, and removes comments."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ..._base.errors import InputError, warn
-from ..labels import is_numbering, names_a_summary, whole_numbers
-from ..read_summary import listed
+from ..labels import is_numbering, names_an_aggregate, whole_numbers
+from ..read_summary import short_list
 
 Line = tuple[int, str]  # its number, counted from 1, and its text
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -35,7 +35,7 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u2026\u22ee\u22ef\u22f1", "...")
     | {"\u03c0": "pi", "\u2028": "\n", "\u0085": "\n"}
 )
-# In any language: #VALUE!, #NAME?, #N/A, #NV, and the ### of a narrow column.
+# A spreadsheet's error value in any language: #VALUE!, #NAME?, #N/A, #NV, or a narrow column's ###.
 SPREADSHEET_ERROR = (
     r"#(?:[^\s,;#]++(?<=[^a-z][!?])|(?i:value|n/a|num|div/0|ref|name|null)\b"
     r"|(?:N[./]?[ABDV]|\u041d/\u0414)\b)"
@@ -48,20 +48,20 @@ _COMMENT = re.compile(
 _WORDS_IN_A_CELL = re.compile(r"[A-Za-z]{2}[^,;\t]*+$")
 _MORE_NUMBERS = re.compile(r"""[,;\t]"?[-|(\[]?\d""")
 _A_VALUE = re.compile(r"""[ "|(\[]*+(?:[-+.]*+\d|true|false)""", re.IGNORECASE)
-_RULE = re.compile(r"[-+=|: ]*+")  # of a drawn table
-_MOST_KEPT = 5000  # comments. Only those above the rows are of use
-_MOST_MARKS = 20  # in a line. Each is judged by the whole line
+_RULE = re.compile(r"[-+=|: ]*+")  # a horizontal line of a drawn table
+_MOST_KEPT = 5000  # comments. Only those above the rows are ever used
+_MOST_MARKS = 20  # comment marks that are tested in a line, since each test reads the whole line
 _MARKS_OF_COMMENTS = "#", "%", "//"
 
 
 @dataclass
 class Text:
-    """Text whose comments are cut out.
+    """A text with its comments removed.
 
     Attributes:
-        body: the rest, with every line in its place.
-        comments: the text of the first comments, by their lines.
-        comment_lines: the lines of all of them.
+        body: the remaining text, in which every line keeps its position.
+        comments: the text of the first comments, by line number.
+        comment_lines: the line numbers of all the comments.
         numbers: the line of the file that each line of `body` came from, if they were rearranged.
     """
 
@@ -75,7 +75,7 @@ class Text:
         return index + 1 if self.numbers is None else self.numbers[index]
 
     def lines(self) -> list[Line]:
-        """Returns the lines that hold anything."""
+        """Returns the lines that are not blank, with their numbers."""
         numbered = enumerate(self.body.split("\n"), 1)
         return [(number, line) for number, line in numbered if line.strip(' \t,;"\f')]
 
@@ -87,8 +87,8 @@ class Text:
 
 def decode_text(data: bytes) -> str:
     """Decodes by the byte-order mark, else as UTF-8, else as the Windows code page."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and (zero := data.find(0, 0, 8)) >= 0:  # no mark, but ASCII in wide units
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    if encoding is None and (zero := data.find(0, 0, 8)) >= 0:  # UTF-16 or UTF-32 with no mark
         order = "be" if zero % 2 == 0 else "le"
         encoding = f"utf-32-{order}" if data[:4].count(0) == 3 else f"utf-16-{order}"
     try:
@@ -101,8 +101,8 @@ def decode_text(data: bytes) -> str:
     return text
 
 
-def with_plain_signs(text: str) -> str:
-    """Returns the text with ASCII for typographic signs, and with \\n at the end of each line."""
+def with_ascii_punctuation(text: str) -> str:
+    """Returns the text with ASCII for typographic characters, and \\n at the end of each line."""
     if not text.isascii():
         text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
         for code, plain in _PLAIN.items():  # str.translate is 20 times slower on such text
@@ -113,7 +113,7 @@ def with_plain_signs(text: str) -> str:
 
 
 def without_comments(text: str) -> Text:
-    """Cuts out what follows #, % or //, and the rules of a drawn table."""
+    """Removes what follows #, % or //, and the horizontal lines of a drawn table."""
     may_have_rules = "---" in text[:20_000]  # a drawn table has one near its top
     marks = [mark for mark in _MARKS_OF_COMMENTS + ("---",) * may_have_rules if mark[0] in text]
     if not marks:
@@ -144,13 +144,13 @@ def without_comments(text: str) -> Text:
 def _warn_of_hidden_rows(comments: list[Line], body: str) -> None:
     """Warns of comments that may be rows whose first cell, a remark or a path, starts with a mark.
 
-    Where the rows start with a number or a date, a mark before that is plainly meant.
+    If the rows start with a number or a date, a mark before that is clearly meant as a comment.
     """
     rows = body[:20_000].split("\n")
     top = next((number for number, row in enumerate(rows, 1) if row.strip()), 0)
     rows = list(filter(str.strip, rows))[:20]
-    sign = max(",;\t", key="".join(rows).count)
-    separator = sign if sign in "".join(rows) else None
+    char = max(",;\t", key="".join(rows).count)
+    separator = char if char in "".join(rows) else None
 
     def form(line: str) -> tuple[int, ...]:
         cells = line.split(separator)
@@ -161,13 +161,17 @@ def _warn_of_hidden_rows(comments: list[Line], body: str) -> None:
     for number, line in comments:
         first, *rest = line.split(separator)
         is_narrow = first.startswith("###") and not first.strip("#")  # as a spreadsheet shows it
-        if (own := form(line)) and own in forms and (is_narrow or (forms[own] and separator)):
-            is_title = len(own) < 2 or is_numbering(whole_numbers(rest))
+        if (
+            (columns := form(line))
+            and columns in forms
+            and (is_narrow or (forms[columns] and separator))
+        ):
+            is_title = len(columns) < 2 or is_numbering(whole_numbers(rest))
             is_title = is_title and number < top and not is_narrow
-            hidden += [] if is_title or names_a_summary(first) else [f"line {number}"]
+            hidden += [] if is_title or names_an_aggregate(first) else [f"line {number}"]
     if hidden:
         warn(
-            f"passed over as comments, though they look like rows: {listed(hidden)}. If such a "
+            f"skipped as comments, though they look like rows: {short_list(hidden)}. If such a "
             "line is a row, take the #, % or // off its start; if not, delete it."
         )
 
@@ -175,7 +179,7 @@ def _warn_of_hidden_rows(comments: list[Line], body: str) -> None:
 def _is_in_a_cell(neighbour: str, mark: re.Match[str]) -> bool:
     """Whether a mark is part of a remark such as `run #3`, since the row goes on after it.
 
-    `neighbour` is a line beside the mark's, which shows how many cells a row has.
+    `neighbour` is the line above or below the mark's line, which shows how many cells a row has.
     """
     line = mark.string
     before, after = line[: mark.start()], line[mark.end() :]
@@ -183,7 +187,7 @@ def _is_in_a_cell(neighbour: str, mark: re.Match[str]) -> bool:
         return False
     if before.count('"') % 2 and '"' in after:
         return True
-    is_as_wide = all(line.count(sign) == neighbour.count(sign) for sign in ",;\t")
+    is_as_wide = all(line.count(char) == neighbour.count(char) for char in ",;\t")
     is_row = _WORDS_IN_A_CELL.search(before[-100:]) or (
         is_as_wide and not _COMMENT.search(neighbour)
     )
@@ -191,24 +195,24 @@ def _is_in_a_cell(neighbour: str, mark: re.Match[str]) -> bool:
 
 
 def _starts(text: str, mark: str) -> Iterator[int]:
-    """Yields where each line starts that has `mark` in it."""
-    place = text.find(mark)
-    while place >= 0:
-        yield text.rfind("\n", 0, place) + 1
-        place = text.find(mark, end_of_line(text, place))
+    """Yields the start of each line that contains `mark`."""
+    position = text.find(mark)
+    while position >= 0:
+        yield text.rfind("\n", 0, position) + 1
+        position = text.find(mark, end_of_line(text, position))
 
 
-def end_of_line(text: str, place: int) -> int:
-    """Returns where the line ends that has `place` in it."""
-    end = text.find("\n", place)
+def end_of_line(text: str, position: int) -> int:
+    """Returns the end of the line that contains the character position `position`."""
+    end = text.find("\n", position)
     return len(text) if end < 0 else end
 
 
-def line_at(text: str, place: int) -> int:
-    """Returns the number of the line that has `place` in it."""
-    if place > 10_000 and text.find("\n", 0, 1000) < 0:  # long lines are found faster than counted
+def line_at(text: str, position: int) -> int:
+    """Returns the number, from 1, of the line that contains the character position `position`."""
+    if position > 10_000 and text.find("\n", 0, 1000) < 0:  # for long lines, find beats count
         number, start = 1, 0
-        while start := text.find("\n", start, place) + 1:
+        while start := text.find("\n", start, position) + 1:
             number += 1
         return number
-    return text.count("\n", 0, place) + 1
+    return text.count("\n", 0, position) + 1

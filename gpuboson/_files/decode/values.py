@@ -1,4 +1,4 @@
-"""Arrays, lists and records as tables: what every parser but the one for text tables hands on."""
+"""Turns arrays, lists and records into tables, for every parser except that of text tables."""
 
 from __future__ import annotations
 
@@ -28,9 +28,9 @@ def array_member(
     """Returns the member of an array that a file declares.
 
     Args:
-        shape, dtype: as declared.
+        shape, dtype: as the file declares them.
         read: returns the array, dense or sparse. It is called only if the shape is within limits.
-        syntax: reads any text in the array.
+        syntax: the rules for reading any text in the array.
         kind: the file's format, for errors.
     """
     shape = tuple(map(int, shape))
@@ -50,7 +50,7 @@ def table_of_array(array: Any, syntax: Syntax) -> Table:
     """Returns a dense or sparse array as a table. A vector becomes one column."""
     if not isinstance(array, np.ndarray | np.generic):
         if array.format in ("csr", "csc", "bsr"):
-            array.check_format(full_check=True)  # SciPy trusts the indices, even to write with
+            array.check_format(full_check=True)  # SciPy would write to memory at a bad index
         array = array.toarray()
     array = np.atleast_1d(array)
     if array.dtype.kind in "biufc":
@@ -74,7 +74,10 @@ def _as_python(item: Any) -> Any:
 
 
 def side_by_side(tables: Sequence[Table], names: Sequence[str]) -> Table:
-    """Joins tables of one height. A table of several columns numbers them after its name."""
+    """Joins tables of equal height.
+
+    The columns of a wider one are headed `name 0`, `name 1`, ...
+    """
     if any(table.numbers.ndim != 2 for table in tables):
         raise InputError("its columns hold whole tables; save a plain numeric array.")
     joined = Table(np.hstack([table.numbers for table in tables]))
@@ -96,8 +99,8 @@ def member_of_items(items: Iterable[Any], syntax: Syntax) -> Member:
 def table_of_items(items: Iterable[Any], syntax: Syntax, may_have_header: bool = True) -> Table:
     """Returns a table with a row for each item: a list of cells, a record, or a single cell.
 
-    The items are taken a batch at a time, so they need never be all in memory. If
-    `may_have_header`, a first list of names is the header.
+    The items are taken a few thousand cells at a time, so they are never all in memory. If
+    `may_have_header`, a first item that is a list of names is the header.
     """
     builder = TableBuilder()
     names: dict[str, None] = {}
@@ -105,13 +108,13 @@ def table_of_items(items: Iterable[Any], syntax: Syntax, may_have_header: bool =
     done = 0
     for batch in _batches(items):
         is_first = not forms
-        own = [type(item) if _is_row(item) else str for item in batch]
-        forms = forms or {own[0]}
-        if others := set(own) - forms:
-            row = done + min(map(own.index, others)) + 1
+        item_forms = [type(item) if _is_row(item) else str for item in batch]
+        forms = forms or {item_forms[0]}
+        if others := set(item_forms) - forms:
+            row = done + min(map(item_forms.index, others)) + 1
             raise InputError(
                 f"row {row} of its list has another form than the first; give all rows one form, "
-                "and delete any title or summary."
+                "and delete any title or total."
             )
         done += len(batch)
         if forms == {dict}:
@@ -134,7 +137,7 @@ def table_of_items(items: Iterable[Any], syntax: Syntax, may_have_header: bool =
 
 
 def _with_inner_settings(record: dict[str, Any]) -> dict[str, Any]:
-    """Returns a record in which the settings that its dictionaries hold are fields of their own."""
+    """Returns the record with an added field for each device setting in its nested dictionaries."""
     found = {}
     for name, fields in record.items():
         if isinstance(fields, dict) and names_a_setting(str(name)):

@@ -1,4 +1,4 @@
-"""Excel workbooks, through openpyxl. Each sheet is then read as the text table that it shows."""
+"""Reads Excel workbooks, through openpyxl. Each sheet is converted to CSV and read as text."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from ..reading import check_text_size
 from .delimited import read_delimited
 from .syntax import Syntax
 from .table import Member, Members, Table
-from .text import with_plain_signs, without_comments
+from .text import with_ascii_punctuation, without_comments
 
 _MOST_ROWS = 2**20  # of a sheet, in Excel
 
 
 def decode_workbook(file: IO[bytes], archive: zipfile.ZipFile, syntax: Syntax) -> Members:
-    """Returns the sheets that hold anything. `archive` is `file`, opened."""
+    """Returns the sheets that are not empty. `archive` is `file`, opened as a zip archive."""
     import openpyxl
 
     check_text_size(sum(entry.file_size for entry in archive.infolist()))
@@ -57,4 +57,4 @@ def _as_csv(sheet: Any, syntax: Syntax) -> tuple[str, tuple[int, int], bool]:
 
 
 def _table(text: str, syntax: Syntax) -> Table:
-    return read_delimited(without_comments(with_plain_signs(text)), syntax, ",")
+    return read_delimited(without_comments(with_ascii_punctuation(text)), syntax, ",")

@@ -1,1 +1,1 @@
-"""The second step of reading events: what their table means."""
+"""The second step of reading events: working out what their table means."""

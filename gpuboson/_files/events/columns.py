@@ -14,16 +14,16 @@ from numpy.typing import NDArray
 from ..._base.errors import InputError
 from ..decode.syntax import EventSyntax
 from ..decode.table import Table, Words
-from ..read_summary import listed
+from ..read_summary import short_list
 from .hints import ColumnName
 
-Whole = NDArray[np.signedinteger[Any]]  # in the smallest type that holds them. -1 is no number
+WholeNumbers = NDArray[np.signedinteger[Any]]  # in the smallest type that holds them; -1 is a blank
 
 CLICKS = {"true": 1, "false": 0}
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
 _WHOLE = re.compile(r"(\d{1,15})(?:[.,]0*)?", re.ASCII)
 _PART_OF_A_PATTERN = re.compile(r"[(\[|] ?\d+, ?\d|\d, ?\d+[)\]>]|^\d+[)\]>]")
-_SAMPLED_CELLS = 200
+_EXCERPT_CELLS = 200
 _ARE_WHOLE = (
     "are whole numbers, 0 or more, not rates or frequencies; save how often each pattern occurred"
 )
@@ -35,19 +35,19 @@ class Column:
 
     Attributes:
         name: its header, or None if the table has no header.
-        place: its place, counted from 0.
-        numbers, words: as in `Table`.
-        table: knows the place of each row in the file.
+        position: its position in the table, counted from 0.
+        numbers, words: its cells that are numbers, and those that are text, as in `Table`.
+        table: the table that it came from, which locates each row in the file for errors.
     """
 
     name: str | None
-    place: int
+    position: int
     numbers: NDArray[Any]
     words: Words | None
     table: Table
 
     def __str__(self) -> str:
-        return self.name or f"column {self.place}"
+        return self.name or f"column {self.position}"
 
     @cached_property
     def is_blank(self) -> bool:
@@ -56,9 +56,9 @@ class Column:
         )
 
     @cached_property
-    def sample(self) -> list[str]:
-        """Some of its cells that are not empty, as text, from all its parts."""
-        rows = slice(None, None, 1 + len(self.numbers) // _SAMPLED_CELLS)
+    def excerpt(self) -> list[str]:
+        """The text of up to about 200 cells that are not empty, spread over the whole column."""
+        rows = slice(None, None, 1 + len(self.numbers) // _EXCERPT_CELLS)
         return list(filter(None, self.texts(rows)))
 
     def texts(self, rows: slice) -> list[str]:
@@ -69,9 +69,9 @@ class Column:
     @cached_property
     def is_text(self) -> bool:
         """Whether most of its cells are neither numbers nor patterns, as dates and remarks are."""
-        if self.words is None or any(map(_PART_OF_A_PATTERN.search, self.sample[:3])):
+        if self.words is None or any(map(_PART_OF_A_PATTERN.search, self.excerpt[:3])):
             return False
-        return 2 * sum(map(EventSyntax().is_value, self.sample)) < max(1, len(self.sample))
+        return 2 * sum(map(EventSyntax().is_value, self.excerpt)) < max(1, len(self.excerpt))
 
     @cached_property
     def is_fractional(self) -> bool:
@@ -80,17 +80,17 @@ class Column:
             return False
         fractions = [
             cell
-            for cell in self.sample
+            for cell in self.excerpt
             if re.fullmatch(r"[-+]?\d*[.,]\d*[1-9]\d*(e.*)?|.*e-.*", cell)
         ]
-        return len(fractions) > 1 and 3 * len(fractions) > len(self.sample)
+        return len(fractions) > 1 and 3 * len(fractions) > len(self.excerpt)
 
     @property
     def holds_clicks(self) -> bool:
         """Whether its cells are true and false."""
         if self.numbers.dtype.kind == "b":
             return True
-        return self.words is not None and any(cell.lower() in CLICKS for cell in self.sample[:1])
+        return self.words is not None and any(cell.lower() in CLICKS for cell in self.excerpt[:1])
 
     def refuse(self, row: int | np.integer, cause: str) -> NoReturn:
         self.table.refuse(row, cause)
@@ -108,10 +108,12 @@ class Column:
             values[rows] = np.fromiter(map(known.__getitem__, words), float, len(rows))
         return values
 
-    def whole(self, what: str = "events") -> Whole:
-        """Returns its cells as whole numbers, with -1 for an empty one, or refuses one.
+    def whole(self, what: str = "events") -> WholeNumbers:
+        """Returns its cells as whole numbers, with -1 for an empty one.
 
-        `what` they are completes the error.
+        Any other cell is refused.
+
+        `what` names the numbers in the error, such as "counts".
         """
         values = self.numbers
         if values.dtype.kind == "c":
@@ -122,11 +124,11 @@ class Column:
                 self._refuse_word(wrong.argmax(), self.words[wrong.argmax()])
         if values.dtype.kind == "f":
             values = np.where(np.isnan(values), -1, values)
-            sound = (values >= -1) & (values < 2**53) & (values == np.floor(values))
+            is_valid = (values >= -1) & (values < 2**53) & (values == np.floor(values))
         else:
-            sound = (values >= -1) & (values < 2**53) if values.itemsize > 4 else values >= -1
-        if not sound.all():
-            row = sound.argmin()
+            is_valid = (values >= -1) & (values < 2**53) if values.itemsize > 4 else values >= -1
+        if not is_valid.all():
+            row = is_valid.argmin()
             self.refuse(row, f"has {values[row]:g}, but {what} {_ARE_WHOLE}")
         return smallest(values)
 
@@ -152,14 +154,14 @@ def _float(word: str) -> float:
 
 
 def _whole_number(word: str) -> float:
-    """Returns NaN for a word that is no whole number, or may be two, as 2,000 may."""
+    """Returns the whole number in a word, or NaN if it has none or is ambiguous, like 2,000."""
     if word.lower() in CLICKS:
         return CLICKS[word.lower()]
     found = _WHOLE.fullmatch(word)
     return int(found[1]) if found and not _THOUSANDS.fullmatch(word) else np.nan
 
 
-def smallest(values: NDArray[Any]) -> Whole:
+def smallest(values: NDArray[Any]) -> WholeNumbers:
     """Returns whole numbers, of -1 or more, in the smallest type that holds them."""
     highest = int(values.max(initial=0))
     dtype = next(t for t in (np.int8, np.int16, np.int32, np.int64) if highest <= np.iinfo(t).max)
@@ -177,31 +179,32 @@ def columns_of(table: Table) -> list[Column]:
     return [column for column in columns if column.name or not column.is_blank]
 
 
-def stacked(columns: list[Column], height: int) -> Whole:
-    """Returns the whole numbers of columns, side by side."""
-    values: Whole = np.empty((height, len(columns)), np.int8, order="F")
-    for place, column in enumerate(columns):
+def stacked(columns: list[Column], height: int) -> WholeNumbers:
+    """Returns the whole numbers of the columns as an array (height, columns)."""
+    values: WholeNumbers = np.empty((height, len(columns)), np.int8, order="F")
+    for position, column in enumerate(columns):
         numbers = column.whole()
         if numbers.itemsize > values.itemsize:
             values = values.astype(numbers.dtype, order="F")
-        values[:, place] = numbers
+        values[:, position] = numbers
     return values
 
 
 def find(columns: list[Column], name: ColumnName, argument: str) -> Column:
-    """Returns the column that the caller named. Text is first a header, and then a place."""
+    """Returns the column that the caller named. Text is tried as a header, then as a position."""
     found = []
     if isinstance(name, str):
         found = [column for column in columns if column.name == name] or [
             column for column in columns if (column.name or "").lower() == name.strip().lower()
         ]
     if not found and (isinstance(name, int) or name.removeprefix("-").isdecimal()):
-        place = int(name) if len(str(name)) < 10 else len(columns)
-        place += (columns[-1].place + 1) * (place < 0) if columns else 0
-        found = [column for column in columns if column.place == place]
+        position = int(name) if len(str(name)) < 10 else len(columns)
+        position += (columns[-1].position + 1) * (position < 0) if columns else 0
+        found = [column for column in columns if column.position == position]
     if len(found) != 1:
         raise InputError(
-            f"{argument} names {name!r}, which is {'not just one' if found else 'none'} of its "
-            f"columns: {listed(list(map(str, columns)))}; give a header, or a place counted from 0."
+            f"{argument} names {name!r}, which matches {'several' if found else 'none'} of its "
+            f"columns: {short_list(list(map(str, columns)))}; give a header, or a position "
+            "counted from 0."
         )
     return found[0]

@@ -1,4 +1,4 @@
-"""Whether the first line of a text table is its header, where it could also be an event."""
+"""Decides whether the first line of a text table is a header, if it could also be an event."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _EVENT_WORDS = "pattern", "photon", "state", "mode", "channel", "outcome", "dete
 
 
 def with_header_settled(table: Table, hints: EventHints) -> tuple[Table, bool]:
-    """Returns the table with its header, and whether its first row may yet be one."""
+    """Returns the table with its header, and whether its first row may still be a header."""
     if table.names and table.header_may_be_prose and not _is_a_header(table):
         table.names = []
         table.ignored += table.header_lines
@@ -39,20 +39,21 @@ def with_header_settled(table: Table, hints: EventHints) -> tuple[Table, bool]:
         return table, False
     if names and len(numbers) == 1:
         if len(names[0]) > 2:  # a title such as `Run 1`
-            table.ignored.append(table.place(0))
+            table.ignored.append(table.location(0))
             table = table.without_first_row()
         return table, False
     has_known_name = any(role_of(name) is not Role.UNKNOWN for name in names)
     if has_known_name or _cannot_be_an_event(table, numbers, hints):
         return table.with_first_row_as_header(), False
-    # pandas numbers its columns from 0. Two or three typed lines are taken as they are said to be.
+    # pandas numbers its columns from 0. A hand-written example of two or three lines is taken as
+    # events if the caller gives their layout or their first mode.
     is_typed_example = table.height <= 3 and (hints.layout or hints.one_based is not None)
     starts_an_index = table.height > 8 and numbers[0] == 1 and counts_up(table.numbers[:, 0])
     return table, (0 in numbers or bool(names)) and not (is_typed_example or starts_an_index)
 
 
 def _is_a_header(table: Table) -> bool:
-    """Whether the words above the rows name the columns, as against a title with as many words."""
+    """Whether the words above the rows name the columns, and are not a title of as many words."""
     names = table.names
     for stem, numbers in numbered_series(names).items():
         if stem or (is_numbering(list(numbers.values())) and 2 * len(numbers) > len(names)):
@@ -76,7 +77,7 @@ def _is_a_header(table: Table) -> bool:
 def _cannot_be_an_event(table: Table, first: list[int], hints: EventHints) -> bool:
     """Whether the rows below show that a first row such as 0,1,2 is not one of them."""
     below = table.without_first_row()
-    columns = [c for c in columns_of(below) if table.typed[0][c.place].isdecimal()]
+    columns = [c for c in columns_of(below) if table.typed[0][c.position].isdecimal()]
     for column in columns:
         if patterns.holds_lists(column) or column.is_text or column.holds_clicks:
             return True
@@ -84,7 +85,7 @@ def _cannot_be_an_event(table: Table, first: list[int], hints: EventHints) -> bo
             return True
     if below.typed and all("." in cell for cells in below.typed for cell in cells if cell):
         return True
-    numbers = below.numbers[:, [column.place for column in columns]]
+    numbers = below.numbers[:, [column.position for column in columns]]
     if not numbers.size or not np.isfinite(numbers).all() or np.abs(numbers).max() > 2**31:
         return False
     values = smallest(numbers)
@@ -98,12 +99,15 @@ def _cannot_be_an_event(table: Table, first: list[int], hints: EventHints) -> bo
     return len(first) > 3 and bool(sums.max() < sum(first) and values.max() < max(first))
 
 
-def refuse_doubtful_header(table: Table, error: InputError | None = None) -> None:
-    """Refuses a table whose first row may be a header. `error` is why it cannot be an event."""
+def refuse_ambiguous_header(table: Table, error: InputError | None = None) -> None:
+    """Refuses a table whose first row may be a header.
+
+    `error` is the error, if any, that came from reading that row as an event.
+    """
     cells = ",".join(table.typed[0][:6])
     if error is not None:
         raise InputError(
-            f"{error} If {table.place(0)} is a header, say header=True (--header)."
+            f"{error} If {table.location(0)} is a header, say header=True (--header)."
         ) from None
     table.refuse(
         0,

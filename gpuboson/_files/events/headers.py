@@ -1,4 +1,4 @@
-"""What the header of a column says that it holds. docs/files.md lists the words."""
+"""Works out from a column's header what the column holds. docs/files.md lists the words."""
 
 from __future__ import annotations
 
@@ -13,17 +13,17 @@ class Role(enum.Enum):
 
     UNKNOWN = enum.auto()  # the events, or something else
     COUNT = enum.auto()  # how often its row occurred
-    COUNT_OR_TOTAL = enum.auto()  # that, or the number of photons in its row
+    COUNT_OR_TOTAL = enum.auto()  # a count, or the number of photons in its row
     TOTAL = enum.auto()  # the number of photons in its row
-    SUM = enum.auto()  # of something: it is set aside only if that is the photons
-    AMOUNT = enum.auto()  # of something: it is the counts only beside a column of patterns
-    UNCLEAR = enum.auto()  # never taken for a part of the events
+    SUM = enum.auto()  # a sum, which is set aside only if it is the number of photons
+    AMOUNT = enum.auto()  # a quantity, which is the count only beside a column of patterns
+    UNCLEAR = enum.auto()  # of unclear meaning, but never a part of the events
     FREQUENCY = enum.auto()  # a rate, share or probability
     TIME = enum.auto()
     EVENT_ID = enum.auto()
     INDEX = enum.auto()  # the number of a line
     REMARK = enum.auto()
-    SETTING = enum.auto()  # of the device, so that rows which differ in it belong to different jobs
+    SETTING = enum.auto()  # of the device; rows that differ in it belong to different jobs
 
 
 def _words(text: str) -> frozenset[str]:
@@ -63,7 +63,7 @@ _PER_TIME = re.compile(r"(?:/|per)[ _]?(?:s|sec|second|min|minute|h|hour)\b", re
 
 
 def role_of(header: str) -> Role:
-    """Returns what a header says. One that has no letters, such as 0, says nothing."""
+    """Returns the role that a header suggests. One without letters, such as 0, gives UNKNOWN."""
     words = set(words_of(header))
     if not words:
         return Role.UNKNOWN if header.strip() else Role.INDEX

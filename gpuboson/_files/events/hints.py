@@ -1,4 +1,4 @@
-"""What the caller says about a file of events."""
+"""The caller's arguments that say how to read a file of events."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from ..._base.errors import InputError
 from ..members import check_key
 from ..samples_csv import check_layout
 
-ColumnName = str | int  # a header, or a place counted from 0
+ColumnName = str | int  # a header, or a position counted from 0
 
 
 @dataclass(frozen=True)
 class EventHints:
-    """The arguments of `gpuboson.load_samples` that say how to read a file. None is not said."""
+    """The arguments of `gpuboson.load_samples` that say how to read a file. None means unset."""
 
     modes: int | None = None
     layout: str | None = None
@@ -30,7 +30,7 @@ class EventHints:
 
     @classmethod
     def checked(cls, **given: Any) -> EventHints:
-        """Returns the hints for these fields, or refuses them."""
+        """Returns the hints with these fields, after checking each one."""
         fields = {name: value for name, value in given.items() if value is not None}
         for name in fields.keys() & {"one_based", "header", "vacuum"}:
             fields[name] = flag(name, fields[name])
@@ -43,7 +43,7 @@ class EventHints:
             fields["count"] = _column_name("count", fields["count"])
         if "columns" in fields:
             columns = fields["columns"]
-            if isinstance(columns, KeysView):  # their order is the caller's own
+            if isinstance(columns, KeysView):  # the caller chose the order of the keys
                 columns = list(columns)
             columns = unpacked("columns", columns, "give a list of them, in the order of the modes")
             if isinstance(columns, str) or not isinstance(columns, Iterable):
@@ -60,6 +60,6 @@ def _column_name(argument: str, name: object) -> ColumnName:
     if isinstance(name, numbers.Integral) and not isinstance(name, bool):
         return int(name)
     raise InputError(
-        f"{argument} must be a column's header or its place, but is {name!r}; give one such as "
-        "'n' or 0."
+        f"{argument} must be a column's header or its position, but is {name!r}; give one such "
+        "as 'n' or 0."
     )

@@ -1,4 +1,7 @@
-"""Turns rows of whole numbers into shots: as occupations or as modes, from 0 or from 1."""
+"""Turns rows of whole numbers into shots.
+
+A row holds either occupations or each photon's mode, and modes may count from 0 or from 1.
+"""
 
 from __future__ import annotations
 
@@ -12,21 +15,21 @@ from ..._base.types import Ints
 from ..._model.occupations import modes_of, photons_of
 from ..._model.shots import JobDescription, ShotTable
 from ..read_summary import ReadSummary
-from .columns import Whole
+from .columns import WholeNumbers
 from .hints import EventHints
-from .regularity import is_orderly, rows_ascend, sums_agree
+from .regularity import is_regular, rows_ascend, sums_agree
 from .selection import EventRows
 
-_MOST_PHOTONS = 200_000  # in an event: every mode dark, and more
+_MOST_PHOTONS = 200_000  # in one event. This allows for a dark count in every mode, and more
 _BLOCK_CELLS = 2**15
 
 
-def shots_of(events: EventRows, hints: EventHints, account: ReadSummary) -> ShotTable:
+def shots_of(events: EventRows, hints: EventHints, summary: ReadSummary) -> ShotTable:
     """Returns a shot for each time that an event occurred."""
     mode_count = hints.modes
     if _layout(events, hints) == "modes":
-        modes = _from_modes(events, hints, account)
-        modes = _with_vacuum(modes, events, hints, account)
+        modes = _from_modes(events, hints, summary)
+        modes = _with_vacuum(modes, events, hints, summary)
     else:
         modes, mode_count = _from_occupations(events), events.values.shape[1]
 
@@ -49,6 +52,7 @@ def _is_numbered(events: EventRows, word: str, first: int = 0) -> bool:
 
 
 def _layout(events: EventRows, hints: EventHints) -> str:
+    """Returns "modes" or "occupations", from the cells, the caller, the headers or the numbers."""
     values = events.values
     if events.are_occupations:
         if hints.layout == "modes":
@@ -66,7 +70,10 @@ def _layout(events: EventRows, hints: EventHints) -> str:
 
 
 def _are_modes_under_our_header(events: EventRows, hints: EventHints) -> bool:
-    """Under mode_0, mode_1, ... we write occupations, but a lab may list each photon's mode."""
+    """Whether rows under mode_0, mode_1, ... list each photon's mode.
+
+    gpuboson writes occupations under these headers, but a lab may use them for modes.
+    """
     values = events.values
     if values.min(initial=0) < 0:
         return hints.modes not in (None, values.shape[1])
@@ -78,7 +85,7 @@ def _are_modes_under_our_header(events: EventRows, hints: EventHints) -> bool:
     return len(values) > 20 and values.shape[1] > 1 and values[:, 0].max() > 1
 
 
-def _guess_layout(values: Whole, mode_count: int | None) -> str:
+def _guess_layout(values: WholeNumbers, mode_count: int | None) -> str:
     height, width = values.shape
     if not height:
         raise InputError("it has a header but no events; write one on each line.")
@@ -86,14 +93,14 @@ def _guess_layout(values: Whole, mode_count: int | None) -> str:
     if values.min(initial=0) < 0 and width == (mode_count or width):
         full = values[(values >= 0).all(axis=1)]
         if 2 * len(full) > height and full.mean() <= 1 and not rows_ascend(full):
-            return "occupations"  # the short row is refused by its place
+            return "occupations"  # the short row is refused later, with its location
     if values.min(initial=0) < 0 or width != (mode_count or width):
         is_sparse = width > 3 and (
             values.max() <= 1 or np.count_nonzero(values) < 0.55 * values.size
         )
         is_lossless = height > 8 and sums_agree(values) and values.min() == 0
         if (mode_count or 0) > 3 and (is_sparse or is_lossless) and not rows_ascend(values):
-            if width == mode_count:  # a row is short, which is refused by its place
+            if width == mode_count:  # a short row is refused later, with its location
                 return "occupations"
             raise InputError(
                 f"it seems to list occupations of {width} modes, but there are {mode_count}; check "
@@ -112,11 +119,11 @@ def _guess_layout(values: Whole, mode_count: int | None) -> str:
     )
 
 
-def _refuse_transposed(values: Whole, mode_count: int | None) -> None:
+def _refuse_transposed(values: WholeNumbers, mode_count: int | None) -> None:
     height, width = values.shape
-    if width <= max(12, height) or height < 2 or width == mode_count or is_orderly(values):
+    if width <= max(12, height) or height < 2 or width == mode_count or is_regular(values):
         return
-    if height == mode_count or is_orderly(values.T):
+    if height == mode_count or is_regular(values.T):
         raise InputError(
             f"it has {height} rows of {width:,} numbers, and seems to have an event in each "
             "column; save it transposed, with a row for each event. If it has that, say how the "
@@ -125,11 +132,12 @@ def _refuse_transposed(values: Whole, mode_count: int | None) -> None:
 
 
 def _from_occupations(events: EventRows) -> Ints:
+    """Returns each photon's mode, (events, photons), padded with -1, from rows of occupations."""
     values = events.values
     height, width = values.shape
     if values.min(initial=0) < 0:
         events.refuse(
-            (values < 0).any(axis=1).argmax(), f"lacks some of the {width} occupations; mend it"
+            (values < 0).any(axis=1).argmax(), f"lacks some of the {width} occupations; correct it"
         )
     photons = values.sum(axis=1, dtype=float)
     most = int(photons.max(initial=0))
@@ -146,11 +154,12 @@ def _from_occupations(events: EventRows) -> Ints:
     return modes
 
 
-def _from_modes(events: EventRows, hints: EventHints, account: ReadSummary) -> Ints:
+def _from_modes(events: EventRows, hints: EventHints, summary: ReadSummary) -> Ints:
+    """Returns each photon's mode, (events, photons), counted from 0, sorted and padded with -1."""
     values, one_based = events.values, hints.one_based
     count = hints.modes or MAX_MODES
     highest, has_zero = int(values.max(initial=-1)), bool((values == 0).any())
-    if one_based is None and _is_numbered(events, "photon"):  # our own header
+    if one_based is None and _is_numbered(events, "photon"):  # gpuboson's own header
         one_based = False
     if one_based is None:
         if not has_zero and 0 < highest < count:
@@ -172,10 +181,10 @@ def _from_modes(events: EventRows, hints: EventHints, account: ReadSummary) -> I
     is_last_short = events.table.ends_abruptly and len(values) > 3 and values[-1, -1] < 0
     if is_last_short and events.names and values[:-1].min() >= 0:
         warn(
-            "the last event alone lacks a photon, and its line has no end, so the file may be cut "
-            "short. If it is whole, end that line."
+            "only the last event lacks a photon, and its line has no line break, so the file may "
+            "be cut short. If it is complete, end that line."
         )
-    account.steps.append(f"modes counted from {int(one_based)}")
+    summary.steps.append(f"modes counted from {int(one_based)}")
     check_fits(4 * values.size, "its events", "use a part of them")
     modes = values.astype(np.int32, order="C")
     if one_based:
@@ -184,8 +193,11 @@ def _from_modes(events: EventRows, hints: EventHints, account: ReadSummary) -> I
     return modes
 
 
-def _with_vacuum(modes: Ints, events: EventRows, hints: EventHints, account: ReadSummary) -> Ints:
-    """In a list of modes, an event without photons is an empty line. So is mere spacing."""
+def _with_vacuum(modes: Ints, events: EventRows, hints: EventHints, summary: ReadSummary) -> Ints:
+    """Inserts an event without photons for each empty line, if the caller says so.
+
+    In a list of modes, an empty line may be such an event, or only spacing.
+    """
     table = events.table
     empty = table.empty_lines
     is_plain_list = events.counts is None and events.first_rows is None
@@ -198,16 +210,20 @@ def _with_vacuum(modes: Ints, events: EventRows, hints: EventHints, account: Rea
         )
     if not hints.vacuum or events.probabilities is not None or events.inputs is not None:
         return modes
-    account.steps.append(f"{counted(len(empty), 'empty line')} read as no photon")
+    summary.steps.append(f"{counted(len(empty), 'empty line')} read as no photon")
     return np.insert(modes, np.searchsorted(table.lines, empty), -1, axis=0)
 
 
 def _may_have_vacuum(modes: Ints, events: EventRows, between_rows: bool) -> bool:
-    """Whether the events show enough loss, and an event of no photons would leave no trace."""
+    """Whether the events show enough loss for an empty line to be an event without photons.
+
+    That needs a form in which such an event leaves nothing on its line, not even brackets or a
+    time.
+    """
     table = events.table
     is_bracketed = any(cell[:1] in ("(", "[") for cells in table.typed[:1] for cell in cells)
     has_other_cells = table.width > (1 if events.is_pattern else modes.shape[1])
     if is_bracketed or has_other_cells:
         return False
-    signs = bool(modes.min(initial=0) < 0), bool((photons_of(modes) == 1).any())
-    return any(signs) if between_rows else all(signs)
+    evidence = bool(modes.min(initial=0) < 0), bool((photons_of(modes) == 1).any())
+    return any(evidence) if between_rows else all(evidence)

@@ -1,4 +1,4 @@
-"""Reads shots from an open file of any form."""
+"""Reads shots from an open file of any format."""
 
 from __future__ import annotations
 
@@ -20,27 +20,27 @@ from ..decode.table import Table
 from ..read_summary import ReadSummary
 from ..reading import check_rows, damage_reported, peek, unpacked
 from ..samples_csv import NO_PHOTONS
+from .aggregate_rows import find_aggregate_rows
 from .columns import Column, columns_of
-from .first_line import refuse_doubtful_header, with_header_settled
+from .first_line import refuse_ambiguous_header, with_header_settled
 from .hints import EventHints
 from .layout import shots_of
 from .members import table_and_vectors
 from .named import events_of
-from .summaries import summary_rows
 
 _OUR_FIRST_HEADERS = "photon_0", "mode_0", "input_0", "probability", NO_PHOTONS
 
 
-def read_samples(file: IO[bytes], name: str, hints: EventHints, account: ReadSummary) -> ShotTable:
-    """Returns the shots in a file, and notes in `account` how they were read."""
+def read_samples(file: IO[bytes], name: str, hints: EventHints, summary: ReadSummary) -> ShotTable:
+    """Returns the shots in a file, and notes in `summary` how they were read."""
     file, inner_name = unpacked(file)
     is_archive = peek(file, 4).startswith(ZIP_SIGNATURES)
     shots = _our_npz(file, hints) if is_archive else _our_empty_csv(file)
     if shots is None:
         with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
             members = decode(file, inner_name or name, EventSyntax(), stack)
-            table, vectors = table_and_vectors(members, hints, account)
-            shots = _from_table(table, vectors, hints, account)
+            table, vectors = table_and_vectors(members, hints, summary)
+            shots = _from_table(table, vectors, hints, summary)
     return with_mode_count(shots, hints.modes)
 
 
@@ -54,7 +54,10 @@ def _our_npz(file: IO[bytes], hints: EventHints) -> ShotTable | None:
 
 
 def _our_empty_csv(file: IO[bytes]) -> ShotTable | None:
-    """gpuboson 0.1.0 wrote only empty lines for a real device's shots of no photons."""
+    """Reads a file of only empty lines, or returns None for any other file.
+
+    gpuboson 0.1.0 wrote such files for a real device's shots of no photons.
+    """
     if not peek(file, 2).startswith(b"\n\n"):
         return None
     lines = 0
@@ -68,7 +71,7 @@ def _our_empty_csv(file: IO[bytes]) -> ShotTable | None:
 
 
 def _from_table(
-    table: Table, vectors: dict[str, Table], hints: EventHints, account: ReadSummary
+    table: Table, vectors: dict[str, Table], hints: EventHints, summary: ReadSummary
 ) -> ShotTable:
     if table.numbers.ndim != 2:
         raise InputError(
@@ -86,33 +89,33 @@ def _from_table(
             raise InputError("it holds no events; write one on each line.")
     check_rows(table.height)
     table, may_have_header = with_header_settled(table, hints)
-    account.skipped += table.ignored
+    summary.skipped += table.ignored
     columns = _all_columns(table, vectors)
-    while len(summaries := summary_rows(columns, table)):
-        account.skipped += map(table.place, summaries)
-        table = table.without_rows(summaries)
-        vectors = {name: vector.without_rows(summaries) for name, vector in vectors.items()}
+    while len(aggregate_rows := find_aggregate_rows(columns, table)):
+        summary.skipped += map(table.location, aggregate_rows)
+        table = table.without_rows(aggregate_rows)
+        vectors = {name: vector.without_rows(aggregate_rows) for name, vector in vectors.items()}
         columns = _all_columns(table, vectors)
     try:
-        shots = shots_of(events_of(columns, table, hints, account), hints, account)
+        shots = shots_of(events_of(columns, table, hints, summary), hints, summary)
     except InputError as error:
         if may_have_header:
-            refuse_doubtful_header(table, error)
+            refuse_ambiguous_header(table, error)
         raise
     if may_have_header:
-        refuse_doubtful_header(table)
+        refuse_ambiguous_header(table)
     return shots
 
 
 def _all_columns(table: Table, vectors: dict[str, Table]) -> list[Column]:
     columns = columns_of(table)
-    for place, (name, vector) in enumerate(vectors.items(), table.width):
-        columns.append(Column(name, place, vector.numbers[:, 0], vector.words.get(0), table))
+    for position, (name, vector) in enumerate(vectors.items(), table.width):
+        columns.append(Column(name, position, vector.numbers[:, 0], vector.words.get(0), table))
     return columns
 
 
 def with_mode_count(samples: ShotTable, given: int | None) -> ShotTable:
-    """Gives shots the caller's number of modes, or refuses it if they have another."""
+    """Sets the shots' number of modes to `given`. Refuses it if the file stores another number."""
     known = samples._description.modes
     if given is not None and known not in (None, given):
         raise InputError(

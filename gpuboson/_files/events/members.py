@@ -10,7 +10,7 @@ from ..._base.errors import InputError
 from ..decode.syntax import PATTERN
 from ..decode.table import Member, Members, Table, joined_path
 from ..labels import numbered_series, words_of
-from ..members import group_of, last_name, opened_to, refuse_to_choose, under_key
+from ..members import expanded_for_key, group_of, last_name, refuse_to_choose, under_key
 from ..read_summary import ReadSummary
 from .columns import columns_of
 from .headers import Role, role_of
@@ -18,18 +18,18 @@ from .hints import EventHints
 from .patterns import holds_patterns
 
 _FLAG = "--events-key"
-_LIT = frozenset(["in", "input", "inputs", "source", "sources", "herald", "heralds"])
-_MOST_TABLES = 20  # that are loaded, to see which holds the events
+_INPUT_WORDS = frozenset(["in", "input", "inputs", "source", "sources", "herald", "heralds"])
+_MOST_TABLES = 20  # that are loaded to find which of them holds the events
 
 
 def table_and_vectors(
-    members: Members, hints: EventHints, account: ReadSummary
+    members: Members, hints: EventHints, summary: ReadSummary
 ) -> tuple[Table, dict[str, Table]]:
     """Returns the table of the events, and the vectors beside it that have a cell for each row.
 
     If the events are stored as vectors alone, the table has no columns.
     """
-    members = opened_to(members, hints.key)
+    members = expanded_for_key(members, hints.key)
     scope = members if hints.key is None else under_key(members, hints.key, _FLAG)
     if len(scope) == 1 and hints.layout != "modes":
         _refuse_a_flat_array(*scope.values())
@@ -37,17 +37,19 @@ def table_and_vectors(
         ((only, member),) = scope.items()
         return _one_setting(only, member, member.load(), hints), {}
     name, table = _main_table(scope, is_named=hints.key is not None and len(scope) == 1)
-    rivals, named = [], (hints.count, *(hints.columns or ()))
+    alternatives, named = [], (hints.count, *(hints.columns or ()))
     if name is not None:
-        rivals = [own for own in members if _is_like(own, members[own], members[name], table)]
-        rivals = [own for own in rivals if own != name and last_name(own) not in named]
-        if scope.keys() & rivals:
+        alternatives = [
+            key for key in members if _holds_similar_events(key, members[key], members[name], table)
+        ]
+        alternatives = [key for key in alternatives if key != name and last_name(key) not in named]
+        if scope.keys() & alternatives:
             refuse_to_choose(scope, _FLAG)
         table = _one_setting(name, members[name], table, hints)
-        account.steps.append(f"from {name}")
+        summary.steps.append(f"from {name}")
         group = group_of(name)
     else:
-        group = group_of(next(own for own in scope if _length(scope[own]) == table.height))
+        group = group_of(next(key for key in scope if _length(scope[key]) == table.height))
 
     vectors = {}
     may_have_vectors = table.height > 1 and table.names[1:] != ["count"]  # a dictionary has none
@@ -58,7 +60,7 @@ def table_and_vectors(
         holds_counts = is_beside and role_of(last_name(other)) is Role.COUNT
         is_wanted = last_name(other) in named or holds_counts
         is_column = _length(member) == table.height and (is_wanted or may_have_vectors)
-        is_column = is_column and other not in rivals
+        is_column = is_column and other not in alternatives
         vector = member.load() if is_column and (is_beside or is_wanted) else None
         if vector is not None and vector.numbers.size == table.height:  # a sheet has a header too
             is_row = vector.width > 1  # as MATLAB stores a vector
@@ -70,33 +72,37 @@ def table_and_vectors(
                 "event, say count=False (--count none)."
             )
         else:
-            account.ignored.append(other)
+            summary.ignored.append(other)
     return table, vectors
 
 
-def _is_like(name: str, member: Member, chosen: Member, table: Table) -> bool:
-    """Whether a JSON list or dictionary holds events as `chosen` does, even if only one."""
+def _holds_similar_events(name: str, member: Member, chosen: Member, table: Table) -> bool:
+    """Whether a JSON list or dictionary holds events in the form of `chosen`, even just one."""
     if not (member.parts and member.shape) or member.shape[1:] != chosen.shape[1:]:
         return False
-    if _LIT.intersection(words_of(name)) or 0 in member.shape:
+    if _INPUT_WORDS.intersection(words_of(name)) or 0 in member.shape:
         return False
-    own = member.load()
+    loaded = member.load()
     if len(member.shape) > 1:
-        return own.height == 1 and own.names == table.names and not _is_a_matrix(own)
-    cells = own.texts(0, slice(20)) + table.texts(0, slice(1))
+        return loaded.height == 1 and loaded.names == table.names and not _is_a_matrix(loaded)
+    cells = loaded.texts(0, slice(20)) + table.texts(0, slice(1))
     is_plain = role_of(last_name(name)) in (Role.UNKNOWN, Role.SETTING, Role.REMARK)
     return is_plain and len(set(map(len, cells))) == 1 and all(map(PATTERN.fullmatch, cells))
 
 
 def _may_count(member: Member, table: Table) -> bool:
-    """Whether it is a vector, or has the counts of the table's rows for several settings."""
+    """Whether a member is a vector, or has counts of the table's rows for several settings."""
     if member.long_axes > 1 and table.height in member.shape:
         return member.is_array or not (member.load().words or member.load().names)
     return member.long_axes == 1
 
 
 def _one_setting(name: str, member: Member, table: Table, hints: EventHints) -> Table:
-    """Returns the member's `table`, unless its rows or columns are dictionaries of counts."""
+    """Returns the member's `table`, unless its rows or columns are dictionaries of counts.
+
+    A single such dictionary is returned in its place. Several are refused, since each is the result
+    of a different setting.
+    """
     if member.parts is None or not table.names or hints.count is not None:
         return table
     keys = table.names
@@ -104,7 +110,7 @@ def _one_setting(name: str, member: Member, table: Table, hints: EventHints) -> 
         keys = keys if PATTERN.fullmatch(keys[1]) else table.texts(0, slice(100))
     if 2 * sum(bool(PATTERN.fullmatch(key)) for key in keys) <= len(keys):
         return table
-    settings = {joined_path(name, own): part for own, part in member.parts().items()}
+    settings = {joined_path(name, inner): part for inner, part in member.parts().items()}
     if len(settings) == 1:
         return settings.popitem()[1].load()
     refuse_to_choose(
@@ -126,7 +132,10 @@ def _length(member: Member) -> int | None:
 
 
 def _main_table(members: Members, is_named: bool) -> tuple[str | None, Table]:
-    """Returns the one table that can be the events, or None and no columns for vectors alone."""
+    """Returns the name and the table of the one member that can be the events.
+
+    If the events are stored as vectors alone, the name is None and the table has no columns.
+    """
     if is_named:
         ((name, member),) = members.items()
         return name, member.load()
@@ -156,14 +165,14 @@ def _main_table(members: Members, is_named: bool) -> tuple[str | None, Table]:
     vectors = [name for name in vectors if not (members[name].parts and members[name].load().names)]
     names = list(map(last_name, vectors))
     has_roles = {Role.EVENT_ID, Role.TIME, Role.COUNT}.intersection(map(role_of, names))
-    places = {(max(members[name].shape), group_of(name)) for name in vectors}
+    lengths_and_groups = {(max(members[name].shape), group_of(name)) for name in vectors}
     if (
         not tables
         and len(vectors) > 1
-        and len(places) == 1
+        and len(lengths_and_groups) == 1
         and (has_roles or numbered_series(names))
     ):
-        return None, Table(np.zeros((places.pop()[0], 0), np.int8))
+        return None, Table(np.zeros((lengths_and_groups.pop()[0], 0), np.int8))
     refuse_to_choose(members, _FLAG)
 
 
@@ -180,7 +189,7 @@ def _holds_patterns(table: Table) -> bool:
 
 
 def _is_a_matrix(table: Table) -> bool:
-    """Whether it has complex numbers as text, or fractions in most of its columns."""
+    """Whether a table has complex numbers as text, or fractions in most of its columns."""
     numbers = table.numbers[:100]
     if numbers.dtype.kind not in "fc":
         return False

@@ -1,4 +1,4 @@
-"""Tables with one row for each photon, whose ids say which photons make an event."""
+"""Reads tables with one row for each photon, whose ids say which photons form an event."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .selection import EventRows, refuse_unclear
 
 
 def group_photons(
-    events: EventRows, others: dict[Column, Role], hints: EventHints, account: ReadSummary
+    events: EventRows, others: dict[Column, Role], hints: EventHints, summary: ReadSummary
 ) -> EventRows:
     """Returns the events of a table with one column of modes. Without ids, each row is an event."""
     ids = _id_columns(others)
@@ -42,15 +42,15 @@ def group_photons(
         )
     order = np.argsort(keys, kind="stable")
     photons = np.bincount(keys).astype(np.int32)
-    account.steps.append(f"one row for each photon, grouped by {' and '.join(map(str, ids))}")
+    summary.steps.append(f"one row for each photon, grouped by {' and '.join(map(str, ids))}")
     for column in ids:
-        if str(column) in account.ignored:
-            account.ignored.remove(str(column))
+        if str(column) in summary.ignored:
+            summary.ignored.remove(str(column))
     first_rows = order[np.cumsum(photons) - photons]
     values = padded(modes[order], photons, -1)
     grouped = EventRows(values, events.table, names=["photon_1"], first_rows=first_rows)
     if len(ids) == 1 and ids[0].words is None:
-        _add_skipped_ids(grouped, ids[0], photons, hints, account)
+        _add_skipped_ids(grouped, ids[0], photons, hints, summary)
     return grouped
 
 
@@ -59,16 +59,19 @@ def _add_skipped_ids(
     ids: Column,
     photons: NDArray[np.int32],
     hints: EventHints,
-    account: ReadSummary,
+    summary: ReadSummary,
 ) -> None:
-    """An event with no photon has no row. Its id is skipped, like that of one not kept."""
+    """Adds an event without photons for each skipped id, if the caller says so.
+
+    Such an event has no row, so its id is skipped. But so is the id of an event that was discarded.
+    """
     skipped = int(np.ptp(ids.as_floats())) + 1 - len(photons)
     if skipped <= 0 or hints.vacuum is False:
         return
     if hints.vacuum:
         events.values = np.pad(events.values, ((0, 1), (0, 0)), constant_values=-1)
         events.counts = np.append(np.ones(len(photons), np.int64), min(skipped, 2**62))
-        account.steps.append(f"{counted(skipped, 'skipped id')} read as no photon, at the end")
+        summary.steps.append(f"{counted(skipped, 'skipped id')} read as no photon, at the end")
     elif photons.min() == 1:
         raise InputError(
             f"{ids} skips {counted(skipped, 'number')}, which may be events with no photon; say "
@@ -87,7 +90,10 @@ def _refuse_time_tags(hints: EventHints) -> None:
 
 
 def _id_columns(others: dict[Column, Role]) -> list[Column]:
-    """Returns the columns that together name an event. An exploded pandas table has its index."""
+    """Returns the columns that together identify an event.
+
+    In a table from pandas' `explode`, that is the index.
+    """
     named = [column for column, role in others.items() if role is Role.EVENT_ID]
     if len(named) > 1:  # such as `id` for the row, beside `event`
         named = [column for column in named if _repeats(column)] or named
@@ -110,26 +116,28 @@ def _keys(columns: list[Column]) -> NDArray[np.intp]:
             pairs = zip(column.words, cells, strict=True)
             cells = np.fromiter((seen.setdefault(w or n, len(seen)) for w, n in pairs), np.intp)
         is_id = np.isfinite(column.numbers)
-        if column.words is not None:  # ids may be text, but not a stray one among numbers
+        if column.words is not None:  # ids may be text, but not just a few among numbers
             are_numbers = 2 * np.count_nonzero(is_id) > len(is_id)
             is_id |= np.isfinite(column.as_floats()) if are_numbers else column.words.astype(bool)
         if not is_id.all():
-            column.refuse(is_id.argmin(), f"has no id like the others under {column}; mend it")
-        distinct, places = np.unique(cells, return_inverse=True)
-        _, firsts, keys = np.unique(keys * len(distinct) + places, True, True)
+            column.refuse(is_id.argmin(), f"has no id like the others under {column}; correct it")
+        distinct, positions = np.unique(cells, return_inverse=True)
+        _, firsts, keys = np.unique(keys * len(distinct) + positions, True, True)
         keys = np.argsort(np.argsort(firsts))[keys]
     return keys
 
 
-def refuse_shared_ids(events: EventRows, own: list[Column], others: dict[Column, Role]) -> None:
+def refuse_shared_ids(
+    events: EventRows, event_columns: list[Column], others: dict[Column, Role]
+) -> None:
     """Refuses rows of several numbers if many share their id, as under `event, photon, mode`."""
     ids = [column for column, role in others.items() if role is Role.EVENT_ID]
-    if not ids or events.is_pattern or len(own) < 2:
+    if not ids or events.is_pattern or len(event_columns) < 2:
         return
     is_shared = np.logical_and.reduce([c.numbers[1:] == c.numbers[:-1] for c in ids])
     are_neighbours = len(is_shared) / 4 < np.count_nonzero(is_shared) < len(is_shared)
-    # Ids also repeat where runs were joined, but the columns are then numbered alike.
-    is_numbered = bool(numbered_series([column.name or "" for column in own]))
-    if are_neighbours or (len(own) == 2 and not is_numbered and all(map(_repeats, ids))):
+    # Ids also repeat where runs were joined, but the headers then form a numbered series.
+    is_numbered = bool(numbered_series([column.name or "" for column in event_columns]))
+    if are_neighbours or (len(event_columns) == 2 and not is_numbered and all(map(_repeats, ids))):
         why = f", since rows share values of {ids[0]}, as if each were one photon"
-        refuse_unclear(own[:-1], own[-1:], why)
+        refuse_unclear(event_columns[:-1], event_columns[-1:], why)

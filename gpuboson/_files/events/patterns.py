@@ -1,4 +1,4 @@
-"""Reads a column whose every cell is a whole event: |1,0,2>, (0, 2, 2), 0-2-2 or 102."""
+"""Reads a column of patterns. A pattern is a whole event in one cell: |1,0,2>, (0, 2) or 102."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.errors import InputError
 from ..decode.syntax import NUMPY_SCALAR
 from ..decode.table import TableBuilder, lengths_of, padded
-from .columns import Column, Whole, smallest
+from .columns import Column, WholeNumbers, smallest
 from .hints import EventHints
 
 _BLOCK_ROWS = 4096
@@ -17,7 +17,7 @@ _LONGEST_MODE_NUMBER = 6  # digits
 _LIST = re.compile(r"[|(\[].*|\d++(?:[-; ]++\d++|, *+\d++)++[,;]?", re.DOTALL)
 _DECIMAL_COMMA = re.compile(r"\d+,\d+")
 _ONE_LIST = r"[-\d,;. ]*+"
-_SOUND = re.compile(rf"\({_ONE_LIST}\)|\[{_ONE_LIST}\]|\|{_ONE_LIST}>|\d{_ONE_LIST}|-1|", re.A)
+_VALID_LIST = re.compile(rf"\({_ONE_LIST}\)|\[{_ONE_LIST}\]|\|{_ONE_LIST}>|\d{_ONE_LIST}|-1|", re.A)
 _DASH = re.compile(r"(?<=\d)-")
 _PUNCTUATION = str.maketrans("()[]|>,;", " " * 8)
 
@@ -25,40 +25,41 @@ _PUNCTUATION = str.maketrans("()[]|>,;", " " * 8)
 def holds_lists(column: Column, alone: bool = False) -> bool:
     """Whether most cells list several numbers.
 
-    0,5 is a list only if the column is `alone` in being able to hold the events.
+    A cell such as 0,5 counts as a list only if `alone`, which says that no other column can hold
+    the events.
     """
     if column.words is None or column.is_text:
         return False
-    lists = [cell for cell in column.sample if _LIST.fullmatch(cell)]
+    lists = [cell for cell in column.excerpt if _LIST.fullmatch(cell)]
     if not alone:
         lists = [cell for cell in lists if not _DECIMAL_COMMA.fullmatch(cell)]
-    return 2 * len(lists) > len(column.sample) or (alone and bool(lists))
+    return 2 * len(lists) > len(column.excerpt) or (alone and bool(lists))
 
 
 def holds_digit_strings(column: Column, hints: EventHints) -> bool:
-    """Whether most cells have a digit for each mode, such as 0110, and are no mode numbers."""
-    cells = [cell for cell in column.sample if cell.isdecimal()]
-    if 2 * len(cells) <= len(column.sample) or hints.layout == "modes":
+    """Whether most cells have a digit for each mode, such as 0110, and are not mode numbers."""
+    cells = [cell for cell in column.excerpt if cell.isdecimal()]
+    if 2 * len(cells) <= len(column.excerpt) or hints.layout == "modes":
         return False
     lengths = sorted(map(len, cells))
     length = lengths[len(lengths) // 2]
     if length < 2 or 10 * lengths.count(length) < 7 * len(lengths):
         return False
     if hints.modes is not None and length == len(str(hints.modes)) != hints.modes:
-        return hints.layout == "occupations"  # as 07 is among twelve modes
+        return hints.layout == "occupations"  # with twelve modes, 07 is a mode number
     has_zeros = any(cell[0] == "0" for cell in cells)
     is_too_long = length > _LONGEST_MODE_NUMBER or length == hints.modes
     return has_zeros or is_too_long or hints.layout == "occupations"
 
 
 def holds_patterns(column: Column, hints: EventHints) -> bool:
-    """Whether its cells are whole events, in either form, if no other column can hold them."""
+    """Whether the cells are lists or strings of digits, given that no other column has events."""
     return holds_lists(column, alone=True) or holds_digit_strings(column, hints)
 
 
 def refuse_lost_zeros(column: Column, modes: int | None) -> None:
     """Refuses strings of digits that were read as numbers before they were saved."""
-    cells = column.sample
+    cells = column.excerpt
     lengths = {len(cell) for cell in cells}
     if len(lengths) > 1 and all(cell.isdecimal() and max(cell) < "5" for cell in cells):
         longest = max(lengths)
@@ -69,20 +70,20 @@ def refuse_lost_zeros(column: Column, modes: int | None) -> None:
             )
 
 
-def read_digit_strings(column: Column) -> Whole:
-    """Returns the occupations."""
+def read_digit_strings(column: Column) -> WholeNumbers:
+    """Returns the occupations, (rows, modes), of cells that have a digit for each mode."""
     if (is_rounded := column.numbers > 2**53).any():
         column.refuse(is_rounded.argmax(), "has a long pattern as a number; save it as text")
-    lengths = sorted(map(len, column.sample))
+    lengths = sorted(map(len, column.excerpt))
     length = lengths[len(lengths) // 2]
     blocks = []
     for start in range(0, len(column.numbers), _BLOCK_ROWS):
         cells = column.texts(slice(start, start + _BLOCK_ROWS))
         digits = "".join(cells)
         if set(map(len, cells)) != {length} or not (digits.isascii() and digits.isdecimal()):
-            is_sound = [len(c) == length and c.isascii() and c.isdecimal() for c in cells]
+            is_valid = [len(c) == length and c.isascii() and c.isdecimal() for c in cells]
             column.refuse(
-                start + is_sound.index(False),
+                start + is_valid.index(False),
                 f"has a pattern of other than {length} digits, as if leading zeros were lost; "
                 "save the patterns as text, with all their digits",
             )
@@ -90,14 +91,14 @@ def read_digit_strings(column: Column) -> Whole:
     return np.concatenate(blocks)
 
 
-def read_lists(column: Column) -> tuple[Whole, bool]:
-    """Returns a row for each cell, which ends in -1 if it is short, and whether they are kets."""
+def read_lists(column: Column) -> tuple[WholeNumbers, bool]:
+    """Returns a row of numbers for each cell, padded with -1, and whether the cells are kets."""
     builder = TableBuilder()
     has_kets = False
     for start in range(0, len(column.numbers), _BLOCK_ROWS):
         cells = column.texts(slice(start, start + _BLOCK_ROWS))
-        places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
-        distinct = list(places)
+        positions = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
+        distinct = list(positions)
         has_kets = has_kets or any(cell[:1] == "|" for cell in distinct)
         try:
             rows = numbers_of_lists(distinct)
@@ -108,7 +109,7 @@ def read_lists(column: Column) -> tuple[Whole, bool]:
                 f"has {wrong[:30]!r}, which is not an event like the others; write whole numbers, "
                 "as (1, 2, 3) or |1,0,2>",
             )
-        builder.add(rows[np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))])
+        builder.add(rows[np.fromiter(map(positions.__getitem__, cells), np.intp, len(cells))])
     values = builder.finish().numbers
     if values.dtype.kind == "f":
         values[np.isnan(values)] = -1
@@ -123,12 +124,15 @@ def _is_readable(cell: str) -> bool:
     return True
 
 
-def numbers_of_lists(cells: list[str]) -> Whole:
-    """Returns a row for each cell, or raises ValueError if one is no list of whole numbers."""
+def numbers_of_lists(cells: list[str]) -> WholeNumbers:
+    """Returns a row for each cell, padded with -1.
+
+    Raises ValueError unless all are whole numbers.
+    """
     cells = [
         _plain(cell) if "," not in cell or "p" in cell or "e" in cell else cell for cell in cells
     ]
-    if not all(map(_SOUND.fullmatch, cells)):
+    if not all(map(_VALID_LIST.fullmatch, cells)):
         raise ValueError
     text = "\n".join(cells)
     if ",," in text.replace(" ", ""):

@@ -1,4 +1,4 @@
-"""The columns that hold the events, and the numbers in them."""
+"""Holds the numbers from the columns that were selected as the events."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ import numpy as np
 from ..._base.errors import InputError
 from ..._base.types import Floats
 from ..decode.table import Table
-from ..read_summary import listed
+from ..read_summary import short_list
 from . import patterns
-from .columns import Column, Whole, stacked
+from .columns import Column, WholeNumbers, stacked
 from .hints import EventHints
 from .regularity import rows_are_distinct
 
@@ -23,23 +23,23 @@ class EventRows:
     """The rows of a table, as numbers that are either occupations or modes.
 
     Attributes:
-        values: a row for each row of the table, which ends in -1 if it is short.
-        table: knows the place of each row in the file.
-        are_occupations: whether the cells leave no doubt of that, as kets and clicks do.
+        values: (rows, columns), with short rows padded with -1.
+        table: the table that they came from, which locates each row in the file for errors.
+        are_occupations: whether the cells can only be occupations, as kets and clicks are.
         is_pattern: whether each row came from one cell.
         names: the headers of the columns of `values`, in lower case, if they have any.
         first_rows: the table's row where each event starts, if events span several.
     """
 
-    values: Whole
+    values: WholeNumbers
     table: Table
     are_occupations: bool = False
     is_pattern: bool = False
     names: list[str] | None = None
-    counts: Whole | None = None
+    counts: WholeNumbers | None = None
     probabilities: Floats | None = None
-    inputs: Whole | None = None
-    first_rows: Whole | None = None
+    inputs: WholeNumbers | None = None
+    first_rows: WholeNumbers | None = None
 
     @cached_property
     def are_distinct(self) -> bool:
@@ -50,7 +50,7 @@ class EventRows:
         self.table.refuse(row if self.first_rows is None else self.first_rows[row], cause)
 
     def count_by(self, column: Column) -> None:
-        """Takes `column` for how often each row occurred."""
+        """Uses `column` as the number of times that each row occurred."""
         self.counts = column.whole("counts")
         if self.counts.min(initial=0) < 0:
             column.refuse(self.counts.argmin(), "has a missing or negative count; fill it in")
@@ -77,8 +77,8 @@ def events_in(columns: list[Column], table: Table, hints: EventHints) -> EventRo
 
 
 def refuse_unclear(columns: list[Column], events: list[Column], why: str = "") -> NoReturn:
-    """Raises the error for columns whose role cannot be told. `events` are the likely events."""
-    names = listed([repr(column.name) if column.name else str(column) for column in columns])
+    """Raises the error for columns of unclear role. `events` are the likely columns of events."""
+    names = short_list([repr(column.name) if column.name else str(column) for column in columns])
     raise InputError(
         f"it is unclear what {names} hold{'s' * (len(columns) == 1)}{why}. Name the columns of the "
         f"events with columns={columns_as_argument(events)} (--columns), and any column of counts "
@@ -88,11 +88,11 @@ def refuse_unclear(columns: list[Column], events: list[Column], why: str = "") -
 
 def columns_as_argument(columns: list[Column]) -> str:
     """Returns the list that names these columns, as a caller would type it."""
-    places = sorted(column.place for column in columns)
-    if len(places) > 6 and places[-1] - places[0] == len(places) - 1:
-        return f"range({places[0]}, {places[-1] + 1})"
+    positions = sorted(column.position for column in columns)
+    if len(positions) > 6 and positions[-1] - positions[0] == len(positions) - 1:
+        return f"range({positions[0]}, {positions[-1] + 1})"
     return f"[{', '.join(map(_reference, columns))}]"
 
 
 def _reference(column: Column) -> str:
-    return repr(column.name) if column.name else str(column.place)
+    return repr(column.name) if column.name else str(column.position)

@@ -1,4 +1,4 @@
-"""Tells events from ids, times and counts by their numbers alone, where no header does."""
+"""Distinguishes events from ids, times and counts by their numbers, where headers do not help."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from ..decode.table import Table
 from ..read_summary import ReadSummary
 from . import patterns
-from .columns import Column, Whole
+from .columns import Column, WholeNumbers
 from .hints import EventHints
 from .regularity import (
-    RISE_BY_CHANCE,
-    are_like_ids,
+    MOST_ROWS_RISING_AT_RANDOM,
     counts_up,
-    is_orderly,
     is_photon_total,
+    is_regular,
+    look_like_ids,
     rises,
     rows_are_distinct,
     rows_are_sorted,
@@ -26,52 +26,52 @@ from .regularity import (
 )
 from .selection import EventRows, events_in, refuse_unclear
 
-_EPOCH = 10**8  # no count of one pattern is as large, and every Unix time is larger
+_LEAST_UNIX_TIME = 10**8  # no count of one pattern is as large, and every Unix time is larger
 
 
 def from_unnamed(
-    columns: list[Column], table: Table, hints: EventHints, may_count: bool, account: ReadSummary
+    columns: list[Column], table: Table, hints: EventHints, may_count: bool, summary: ReadSummary
 ) -> EventRows:
     """Returns the events in columns whose headers say nothing, and sets the other columns aside.
 
     `may_count` is whether one of them may hold counts.
     """
-    columns = _without_dates_and_remarks(columns, account)
+    columns = _without_dates_and_remarks(columns, summary)
     pattern = _pattern_column(columns, hints)
     if pattern is not None:
         events = events_in([pattern], table, hints)
         for column in columns:
             if column is not pattern:
-                _place_beside_pattern(column, pattern, events, may_count, account)
+                _use_beside_pattern(column, pattern, events, may_count, summary)
         return events
 
     while len(columns) > 1 and (time := _fractional_time(columns)):
         columns = [column for column in columns if column is not time]
-        account.ignored.append(f"{time}, a time")
+        summary.ignored.append(f"{time}, a time")
     events = events_in(columns, table, hints)
     while len(columns) > 1 and len(events.values) > 1:
-        place, role = _odd_column(columns, events.values, hints, may_count)
+        position, role = _extra_column(columns, events.values, hints, may_count)
         if role is None:
             break
-        odd = columns[place]
-        columns = [column for column in columns if column is not odd]
+        extra = columns[position]
+        columns = [column for column in columns if column is not extra]
         events = events_in(columns, table, hints)
         if role == "counts":
-            events.count_by(odd)
-            account.steps.append(f"counts from {odd}")
+            events.count_by(extra)
+            summary.steps.append(f"counts from {extra}")
             break
-        account.ignored.append(f"{odd}, {role}")
+        summary.ignored.append(f"{extra}, {role}")
     return events
 
 
-def _without_dates_and_remarks(columns: list[Column], account: ReadSummary) -> list[Column]:
-    """Text at either end. Text between the numbers is refused with them."""
+def _without_dates_and_remarks(columns: list[Column], summary: ReadSummary) -> list[Column]:
+    """Drops the columns of text at either end. Text between the numbers is refused later."""
     kept = list(columns)
     for end in 0, -1:
-        while len(kept) > 1 and kept[end].is_text and kept[end].sample:
+        while len(kept) > 1 and kept[end].is_text and kept[end].excerpt:
             if end == -1 and not np.isnan(kept[end].numbers).all():  # it may be damaged numbers
                 break
-            account.ignored.append(f"{kept.pop(end)}, text")
+            summary.ignored.append(f"{kept.pop(end)}, text")
     return kept
 
 
@@ -85,7 +85,7 @@ def _pattern_column(columns: list[Column], hints: EventHints) -> Column | None:
     if len(columns) > 3:
         return None
     strings = [column for column in columns if patterns.holds_digit_strings(column, hints)]
-    strings = [c for c in strings if len(c.sample[0]) == hints.modes] or [
+    strings = [c for c in strings if len(c.excerpt[0]) == hints.modes] or [
         column for column in strings if len(columns) == 1 or not _is_like_a_time(column)
     ]
     if len(strings) == 1 and (hints.layout != "occupations" or hints.modes != len(columns)):
@@ -97,27 +97,27 @@ def _pattern_column(columns: list[Column], hints: EventHints) -> Column | None:
 
 def _is_like_a_time(column: Column) -> bool:
     """Whether long numbers rise, and have digits that are too high for occupations."""
-    return rises(column.as_floats()) and max(map(max, column.sample)) > "6"
+    return rises(column.as_floats()) and max(map(max, column.excerpt)) > "6"
 
 
-def _place_beside_pattern(
-    column: Column, pattern: Column, events: EventRows, may_count: bool, account: ReadSummary
+def _use_beside_pattern(
+    column: Column, pattern: Column, events: EventRows, may_count: bool, summary: ReadSummary
 ) -> None:
-    """Takes a column for the counts, sets it aside, or refuses it."""
+    """Uses a column beside the patterns as their counts, sets it aside, or refuses it."""
     numbers, height = column.as_floats(), len(events.values)
-    comes_first = column.place < pattern.place
-    is_long = height > (2 if comes_first else RISE_BY_CHANCE)
+    comes_first = column.position < pattern.position
+    is_long = height > (2 if comes_first else MOST_ROWS_RISING_AT_RANDOM)
     if column.is_text or not may_count:
-        account.ignored.append(str(column))
+        summary.ignored.append(str(column))
     elif counts_up(numbers) and numbers[0] <= 1 and (is_long or (comes_first and height > 1)):
-        account.ignored.append(f"{column}, an index")
+        summary.ignored.append(f"{column}, an index")
     elif rises(numbers) and is_long and not events.are_distinct:
-        account.ignored.append(f"{column}, a time or an id")
-    elif events.counts is not None or _may_be_no_count(numbers, events.values, comes_first):
+        summary.ignored.append(f"{column}, a time or an id")
+    elif events.counts is not None or _may_not_be_counts(numbers, events.values, comes_first):
         refuse_unclear([column], [pattern])
     else:
         events.count_by(column)
-        account.steps.append(f"counts from {column}")
+        summary.steps.append(f"counts from {column}")
 
 
 def _fractional_time(columns: list[Column]) -> Column | None:
@@ -131,58 +131,63 @@ def _fractional_time(columns: list[Column]) -> Column | None:
     return None
 
 
-def _odd_column(
-    columns: list[Column], values: Whole, hints: EventHints, may_count: bool
+def _extra_column(
+    columns: list[Column], values: WholeNumbers, hints: EventHints, may_count: bool
 ) -> tuple[int, str | None]:
-    """Returns the place and the role of a column at either end that is no part of the events."""
+    """Returns the position and the role of a first or last column that is not part of the events.
+
+    The role is None if there is no such column.
+    """
     height, width = values.shape
     if height > max(8, hints.modes or 0) and values[0, 0] <= 1 and counts_up(values[:, 0]):
         return 0, "an index"
     fits_as_occupations = width == hints.modes and sums_agree(values)
     if fits_as_occupations:
         return 0, None
-    doubtful = None
-    for place, rest in (-1, values[:, :-1]), (0, values[:, 1:]):
-        column = values[:, place]
+    ambiguous = None
+    for position, rest in (-1, values[:, :-1]), (0, values[:, 1:]):
+        column = values[:, position]
         if column.min() < 0 or not _stands_out(column, rest, values, hints):
             continue
         is_distinct = rows_are_distinct(rest)
         is_countable = is_distinct and may_count and rest.min() >= 0
-        is_long = height > (RISE_BY_CHANCE if place else 2)
+        is_long = height > (MOST_ROWS_RISING_AT_RANDOM if position else 2)
         if rises(column) and is_long and rest.shape[1] > 1 and not is_distinct:
             if len(np.unique(column)) > height / 2:
-                return place, "a time or an id"
-        elif is_countable and not _may_be_no_count(column, rest, place == 0):
+                return position, "a time or an id"
+        elif is_countable and not _may_not_be_counts(column, rest, position == 0):
             is_a_mode = column.max() <= (hints.modes or rest.max() + 1)
-            by_chance = not sums_agree(rest) and height * (rest.shape[1] - 1) < 8
+            may_be_coincidence = not sums_agree(rest) and height * (rest.shape[1] - 1) < 8
             is_constant = is_long and np.ptp(column) == 0  # a run's number, a herald or a trigger
-            if not (is_a_mode and (by_chance or is_constant)):
-                return place, "counts"
-        doubtful = place if doubtful is None else doubtful
-    if doubtful is not None:
-        others = [column for column in columns if column is not columns[doubtful]]
-        refuse_unclear([columns[doubtful]], others, ": photons, counts, times or ids")
+            if not (is_a_mode and (may_be_coincidence or is_constant)):
+                return position, "counts"
+        ambiguous = position if ambiguous is None else ambiguous
+    if ambiguous is not None:
+        others = [column for column in columns if column is not columns[ambiguous]]
+        refuse_unclear([columns[ambiguous]], others, ": photons, counts, times or ids")
     return 0, None
 
 
-def _may_be_no_count(numbers: NDArray[Any], events: Whole, comes_first: bool) -> bool:
+def _may_not_be_counts(numbers: NDArray[Any], events: WholeNumbers, comes_first: bool) -> bool:
     """Whether a column beside these rows could as well hold times, ids or photon totals."""
     height = len(numbers)
-    if rises(numbers) and numbers[0] > _EPOCH:
+    if rises(numbers) and numbers[0] > _LEAST_UNIX_TIME:
         return True
-    if rises(numbers) and height > (2 if comes_first else RISE_BY_CHANCE):
-        return not (height > RISE_BY_CHANCE and _is_sorted_table(events))
+    if rises(numbers) and height > (2 if comes_first else MOST_ROWS_RISING_AT_RANDOM):
+        return not (height > MOST_ROWS_RISING_AT_RANDOM and _is_sorted_table(events))
     if height > 2 and is_photon_total(numbers, events):
         return not _is_sorted_table(events)
-    return comes_first and are_like_ids(numbers, events)
+    return comes_first and look_like_ids(numbers, events)
 
 
-def _is_sorted_table(events: Whole) -> bool:
+def _is_sorted_table(events: WholeNumbers) -> bool:
     return rows_are_distinct(events) and rows_are_sorted(events)
 
 
-def _stands_out(column: Whole, rest: Whole, values: Whole, hints: EventHints) -> bool:
-    """Whether the rows are events only without `column`."""
+def _stands_out(
+    column: WholeNumbers, rest: WholeNumbers, values: WholeNumbers, hints: EventHints
+) -> bool:
+    """Whether the rows `values` look like events only without `column`, which leaves `rest`."""
     height, width = values.shape
     highest = int(column.max())
     bound = hints.modes or 10 * (int(rest.max()) + 1)
@@ -202,5 +207,7 @@ def _stands_out(column: Whole, rest: Whole, values: Whole, hints: EventHints) ->
         return False
     if rest.shape[1] == hints.modes and rest.min() >= 0 and rest.mean() <= 1 < highest:
         return True
-    is_telling = height > 2 * RISE_BY_CHANCE or (rest.min() >= 0 and rows_are_distinct(rest))
-    return is_orderly(rest) and is_telling
+    is_significant = height > 2 * MOST_ROWS_RISING_AT_RANDOM or (
+        rest.min() >= 0 and rows_are_distinct(rest)
+    )
+    return is_regular(rest) and is_significant

@@ -1,1 +1,1 @@
-"""The second step of reading a matrix: what its table means."""
+"""The second step of reading a matrix: working out what its table means."""

@@ -1,4 +1,4 @@
-"""What the labels of the rows and the columns say: the order of the modes, and which are inputs."""
+"""Reads the order of the modes, and which axis has the inputs, from a matrix's labels."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ import re
 from collections.abc import Sequence
 
 from ..._base.errors import InputError
-from ..labels import is_a_tag, numbered_series, stem_and_number, words_of
-from ..read_summary import listed
+from ..labels import is_only_an_aggregate_name, numbered_series, stem_and_number, words_of
+from ..read_summary import short_list
 from .grid import LabelledEntries
 
 INPUT_WORDS = frozenset(["in", "inp", "input", "inputs", "source", "src", "from"])
@@ -19,7 +19,7 @@ _STATE = re.compile(r"[|(]?[01](?:[01]|, ?[01])+[>)]?")  # |10> is the first mod
 
 
 def order_of(labels: Sequence[str], axis: str) -> list[int] | None:
-    """Returns the places of the labels in the order of their numbers, or None if they have none.
+    """Returns the positions of the labels, sorted by their numbers, or None if they have none.
 
     `axis` is "rows" or "columns", for errors.
     """
@@ -28,19 +28,20 @@ def order_of(labels: Sequence[str], axis: str) -> list[int] | None:
     series = numbered_series(labels)
     for numbers in series.values():
         if len(set(numbers.values())) < len(numbers):
-            if list(numbers.values()) == sorted(numbers.values()):  # as over two parts of a port
+            # As for the two parts of one port.
+            if list(numbers.values()) == sorted(numbers.values()):
                 return None
             raise InputError(
-                f"two of its {axis} have one number, among {listed([labels[j] for j in numbers])}; "
-                "give each mode one label."
+                f"two of its {axis} have one number, among "
+                f"{short_list([labels[j] for j in numbers])}; give each mode one label."
             )
         if len(numbers) == len(labels):
             return sorted(numbers, key=numbers.__getitem__)
     for numbers in series.values():
         if any(later < earlier for earlier, later in itertools.pairwise(numbers.values())):
             raise InputError(
-                f"its {axis} {listed([labels[j] for j in numbers])} are out of order, and other "
-                "labels stand among them; put them in the order of the modes."
+                f"its {axis} {short_list([labels[j] for j in numbers])} are out of order, and "
+                "other labels stand among them; put them in the order of the modes."
             )
     return None
 
@@ -49,29 +50,34 @@ def check_same_order(rows: Sequence[str], columns: Sequence[str]) -> None:
     """Refuses names such as a, b, c that stand on both axes, but in two orders."""
     if rows and list(rows) != list(columns) and sorted(rows) == sorted(columns):
         raise InputError(
-            f"its rows are {listed(rows)}, but its columns are {listed(columns)}; put both in one "
-            "order, or number the modes."
+            f"its rows are {short_list(rows)}, but its columns are {short_list(columns)}; put "
+            "both in one order, or number the modes."
         )
 
 
 def outsiders(labels: Sequence[str]) -> list[str]:
-    """Returns the labels of summaries, or those without a number if the others are numbered."""
-    if summaries := [own for own in labels if is_a_tag(own) or own.lower() in _NORMS]:
-        return summaries
+    """Returns the labels that may not be modes: aggregates, or unnumbered among numbered ones."""
+    if aggregates := [
+        label for label in labels if is_only_an_aggregate_name(label) or label.lower() in _NORMS
+    ]:
+        return aggregates
     series = numbered_series(labels)
     unnumbered = [label for label in labels if stem_and_number(label)[1] is None]
     return unnumbered if series and len(unnumbered) < len(labels) / 2 + 1 else []
 
 
 def rows_are_inputs(grid: LabelledEntries, transpose: bool) -> bool | None:
-    """Returns what the labels say, or None if they are silent. `transpose` is the caller's word."""
+    """Returns whether the labels call the rows inputs, or None if they do not say.
+
+    `transpose` is the caller's argument of that name.
+    """
     rows, columns = _side(grid.row_labels), _side(grid.column_labels)
     if rows is not None and rows == columns:
         side = "inputs" if rows else "outputs"
         raise InputError(f"its labels call both the rows and the columns {side}; correct them.")
     if rows is not None or columns is not None:
         return not columns if rows is None else rows
-    # A corner such as out\in names the rows first.
+    # The corner is the top left cell. One such as out\in names the rows first.
     sides = [_side([word]) for word in words_of(grid.corner)]
     sides = [is_input for is_input in sides if is_input is not None]
     is_printed = grid.table.separator == " "  # pandas prints the name of the columns there

@@ -1,4 +1,4 @@
-"""A matrix as a list of its entries, with the columns row, col, re and im or their kin."""
+"""Reads a matrix from a list of its entries, with columns such as row, col, re and im."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..._base.errors import InputError
 from ..._base.types import Complexes
 from ..decode.table import Table
 from ..labels import stem_and_number, whole_numbers, words_of
-from ..read_summary import ReadSummary, listed
+from ..read_summary import ReadSummary, short_list
 from ..reading import check_shape
 from .axes import INPUT_WORDS, OUTPUT_WORDS
 from .parts import is_real, named_parts
@@ -26,38 +26,38 @@ _SECOND_PARTS = frozenset(["im", "imag", "imaginary", "phase", "angle", "arg"])
 _HEADER = "row,col,re,im"
 
 
-def from_entry_list(table: Table, degrees: bool | None, account: ReadSummary) -> Complexes | None:
+def from_entry_list(table: Table, degrees: bool | None, summary: ReadSummary) -> Complexes | None:
     """Returns the matrix, or None if the header is not that of a list. Absent entries are 0."""
     names = table.names
     words = (OUTPUT_WORDS, INPUT_WORDS) if names_its_inputs(table) else (_ROW_WORDS, _COLUMN_WORDS)
     sides = [_columns_named(names, vocabulary) for vocabulary in words]
-    if any(len(places) != 1 for places in sides) or table.width < 3 or _is_lettered(names):
+    if any(len(positions) != 1 for positions in sides) or table.width < 3 or _is_lettered(names):
         return None
     (row_place,), (column_place,) = sides
     rows, columns = _indices(table, row_place), _indices(table, column_place)
     others = [j for j in range(table.width) if j not in (row_place, column_place)]
-    entries = _entries(table, others, degrees, account)
+    entries = _entries(table, others, degrees, summary)
 
     rows, columns = _from_zero(rows, columns)
     shape = int(rows.max()) + 1, int(columns.max()) + 1
     check_shape(shape)
-    places = rows * shape[1] + columns
-    order = np.argsort(places, kind="stable")
-    repeats = order[1:][np.diff(places[order]) == 0]
+    positions = rows * shape[1] + columns
+    order = np.argsort(positions, kind="stable")
+    repeats = order[1:][np.diff(positions[order]) == 0]
     if len(repeats):
         table.refuse(repeats.min(), "gives an entry for the second time; keep one matrix in a file")
     matrix = np.zeros(shape, complex)
-    matrix.flat[places] = entries
-    account.steps.append(f"a list of {table.height:,} entries")
+    matrix.flat[positions] = entries
+    summary.steps.append(f"a list of {table.height:,} entries")
     return matrix
 
 
 def is_header_of_a_list(names: list[str]) -> bool:
-    """Whether every word is one that heads a list: `row col value`, but not `row by column`."""
+    """Whether all words belong in a list's header: `row col value`, but not `row by column`."""
     known = _ROW_WORDS | _COLUMN_WORDS | INPUT_WORDS | OUTPUT_WORDS | _FILLERS | _VALUE_WORDS
     words = [set(words_of(name)) for name in names]
-    has_values = any(own & _VALUE_WORDS for own in words)
-    return len(names) > 2 and has_values and all(own <= known for own in words)
+    has_values = any(cell & _VALUE_WORDS for cell in words)
+    return len(names) > 2 and has_values and all(cell <= known for cell in words)
 
 
 def names_its_inputs(table: Table) -> bool:
@@ -66,16 +66,16 @@ def names_its_inputs(table: Table) -> bool:
 
 
 def _columns_named(names: list[str], vocabulary: frozenset[str]) -> list[int]:
-    places = []
-    for place, name in enumerate(names):
+    positions = []
+    for position, name in enumerate(names):
         words = set(words_of(name)) - _FILLERS
         if words and words <= vocabulary and stem_and_number(name)[1] is None:
-            places.append(place)
-    return places
+            positions.append(position)
+    return positions
 
 
 def _is_lettered(names: list[str]) -> bool:
-    """Whether the columns are simply named a, b, c and on past i and j."""
+    """Whether the columns are simply named a, b, c and so on, so that i and j mean nothing."""
     return {"a", "b", "c", "d"} <= {name.lower() for name in names}
 
 
@@ -86,32 +86,36 @@ def _indices(table: Table, column: int) -> NDArray[np.int64]:
     else:
         numbers = table.numbers[:, column]
     real = numbers.real.astype(float)
-    sound = (numbers == np.floor(real)) & (real >= 0) & (real < 2**31)
-    if not sound.all():
-        table.refuse(sound.argmin(), f"has no mode number under {table.names[column]!r}; mend it")
+    is_valid = (numbers == np.floor(real)) & (real >= 0) & (real < 2**31)
+    if not is_valid.all():
+        table.refuse(
+            is_valid.argmin(), f"has no mode number under {table.names[column]!r}; correct it"
+        )
     return real.astype(np.int64)
 
 
-def _entries(table: Table, places: list[int], degrees: bool | None, account: ReadSummary) -> Any:
-    parts = named_parts([table.names[j] for j in places])
+def _entries(table: Table, positions: list[int], degrees: bool | None, summary: ReadSummary) -> Any:
+    parts = named_parts([table.names[j] for j in positions])
     if parts and len(parts.first) == len(parts.second) == 1:
-        used = [places[parts.first[0]], places[parts.second[0]]]
+        used = [positions[parts.first[0]], positions[parts.second[0]]]
     else:
         parts = None
-        used = [j for j in places if table.names[j] and not table.is_word(j).all()]
+        used = [j for j in positions if table.names[j] and not table.is_word(j).all()]
         used = [j for j in used if words_of(table.names[j])[:1] not in (["unnamed"], ["index"])]
     is_half = len(used) == 1 and _SECOND_PARTS & set(words_of(table.names[used[0]]))
     if not parts and (len(used) != 1 or is_half):
-        names = listed([table.names[j] for j in places])
+        names = short_list([table.names[j] for j in positions])
         raise InputError(
             f"it lists entries by row and column, but it is unclear how {names} give their values; "
             f"head the columns {_HEADER}."
         )
-    account.ignored += [table.names[j] for j in places if j not in used and table.names[j]]
+    summary.ignored += [table.names[j] for j in positions if j not in used and table.names[j]]
     values = table.numbers[:, used]
-    sound = np.isfinite(values).all(axis=1)
-    if not sound.all():
-        table.refuse(sound.argmin(), "has an entry that is missing or is not a number; mend it")
+    is_valid = np.isfinite(values).all(axis=1)
+    if not is_valid.all():
+        table.refuse(
+            is_valid.argmin(), "has an entry that is missing or is not a number; correct it"
+        )
     if parts and not is_real(values):
         raise InputError("the parts of its entries are themselves complex; save real numbers.")
     return parts.join(values[:, 0], values[:, 1], degrees) if parts else values[:, 0]
@@ -120,6 +124,7 @@ def _entries(table: Table, places: list[int], degrees: bool | None, account: Rea
 def _from_zero(
     rows: NDArray[np.int64], columns: NDArray[np.int64]
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Returns the indices counted from 0. Refuses them if it is unclear where they start."""
     firsts = int(rows.min()), int(columns.min())
     is_complete = len(rows) == (np.ptp(rows) + 1) * (np.ptp(columns) + 1)
     if is_complete or firsts == (1, 1):
@@ -133,7 +138,7 @@ def _from_zero(
 
 
 def refuse_unnamed_list(table: Table) -> None:
-    """Refuses what looks like a list of entries, if no header tells its rows from its columns."""
+    """Refuses what looks like a list of entries, if no header says which index is the row."""
     if not 3 <= table.width <= 5 or table.height < 3 or table.words:
         return
     for start in range(table.width - 2):
@@ -180,7 +185,7 @@ def refuse_list_below_sizes(table: Table) -> None:
 
 
 def _header_for(table: Table, spare_columns: int, parts: int) -> str:
-    """Returns the two headers that a list may need, with its own separator."""
+    """Returns the two headers that an error suggests for a list, with the table's separator."""
     values = ["value"] if parts == 1 else ["re", "im"]
     first, second = (
         (table.separator or ",").join(["index"] * spare_columns + sides + values)

@@ -15,9 +15,9 @@ from ..decode.frame import NOT_A_LABEL
 from ..decode.syntax import IN_PARENTHESES
 from ..decode.table import Table
 from ..labels import (
-    is_a_tag,
     is_numbering,
-    names_a_summary,
+    is_only_an_aggregate_name,
+    names_an_aggregate,
     numbered_series,
     whole_numbers,
     words_of,
@@ -39,7 +39,7 @@ class LabelledEntries:
         values: (rows, columns), all finite.
         column_labels, row_labels: one for each column or row, or none at all.
         corner: the header of the row labels.
-        table: the table that it came from, which knows each row's place in the file.
+        table: the table that they came from, which locates each row in the file for errors.
     """
 
     values: NDArray[Any]
@@ -53,7 +53,7 @@ def without_margins(table: Table) -> Table:
     """Removes a first line that gives the shape, and the empty columns on the left."""
     if not table.numbers.size:
         if table.typed and any(table.typed[0]):
-            _refuse_word(table.place(0), next(filter(None, table.typed[0])))
+            _refuse_word(table.location(0), next(filter(None, table.typed[0])))
         raise InputError("it holds no numbers; write one row of the matrix on each line.")
     if _starts_with_its_shape(table):
         table = table.without_first_row()
@@ -90,12 +90,12 @@ def _starts_with_its_shape(table: Table) -> bool:
     return width == 2 <= height and is_passive(table.numbers[1:])
 
 
-def grid_of(table: Table, account: ReadSummary) -> LabelledEntries:
+def grid_of(table: Table, summary: ReadSummary) -> LabelledEntries:
     """Returns the entries and labels, or refuses a cell that is neither."""
     left = _label_columns(table)
     right = _end_of_entries(table, left)
     _check_cells(table, left, right)
-    account.ignored += [_column_name(table, column) for column in range(right, table.width)]
+    summary.ignored += [_column_name(table, column) for column in range(right, table.width)]
 
     top = 0
     if table.typed and not (table.names and not table.header_may_be_prose):
@@ -117,7 +117,7 @@ def grid_of(table: Table, account: ReadSummary) -> LabelledEntries:
 
 def _first_is_a_mode(names: list[str]) -> bool:
     """Whether the first name is that of a column of entries, such as in0 beside in1."""
-    return any(0 in places for places in numbered_series(names).values())
+    return any(0 in positions for positions in numbered_series(names).values())
 
 
 def _column_name(table: Table, column: int) -> str:
@@ -145,7 +145,7 @@ def _heads_an_index(name: str, table: Table) -> bool:
     words = words_of(name)
     if not name or words[:1] in (["unnamed"], ["level"]):
         return any(other and not other.lower().startswith("unnamed") for other in table.names)
-    is_numbered = any(sign.isdigit() for sign in name)
+    is_numbered = any(char.isdigit() for char in name)
     is_repeated = table.names.count(name) > 1
     return bool(words) and _INDEX_WORDS.issuperset(words) and not is_numbered and not is_repeated
 
@@ -170,7 +170,7 @@ def _end_of_entries(table: Table, left: int) -> int:
         )
         if np.any(says_nan):
             break
-        if any(sign.isdigit() for sign in name) or _PARTS_OF_AN_ENTRY & set(words_of(name)):
+        if any(char.isdigit() for char in name) or _PARTS_OF_AN_ENTRY & set(words_of(name)):
             break
         right -= 1
     return right
@@ -184,33 +184,35 @@ def _check_cells(table: Table, left: int, right: int) -> None:
     """Refuses the first row that is not a full row of finite numbers."""
     for column in table.words.keys() & range(left):
         for row, word in enumerate(table.words[column]):
-            if word and names_a_summary(word):
+            if word and names_an_aggregate(word):
                 table.refuse(
-                    row, f"has {word[:40]!r}, which labels a summary and no mode; delete it"
+                    row, f"has {word[:40]!r}, which labels an aggregate, not a mode; delete it"
                 )
             if _is_damaged_entry(word) and not (word[0] in "([" and "." not in word):
-                _refuse_word(table.place(row), word)
+                _refuse_word(table.location(row), word)
     for words in (table.words[j].tolist() for j in table.words if j >= right):
-        if (word := words[-1]) and words.count(word) == 1 and is_a_tag(word):
-            table.refuse(table.height - 1, f"is marked {word!r}, so it is no mode; delete it")
-    sound = np.isfinite(table.numbers[:, left:right])
-    if sound.all():
+        if (word := words[-1]) and words.count(word) == 1 and is_only_an_aggregate_name(word):
+            table.refuse(table.height - 1, f"is marked {word!r}, so it is not a mode; delete it")
+    is_valid = np.isfinite(table.numbers[:, left:right])
+    if is_valid.all():
         return
     lengths = np.full(table.height, table.width) if table.lengths is None else table.lengths
     lengths = np.minimum(lengths, right)
-    is_damaged = (~sound & (np.arange(left, right) < lengths[:, None])).any(axis=1)
+    is_damaged = (~is_valid & (np.arange(left, right) < lengths[:, None])).any(axis=1)
     if is_damaged.any():
-        _refuse_cell(table, int(is_damaged.argmax()), left, has_entries=sound[is_damaged][0].any())
+        _refuse_cell(
+            table, int(is_damaged.argmax()), left, has_entries=is_valid[is_damaged][0].any()
+        )
     model = int(np.bincount(lengths)[lengths].argmax())  # the first row of the commonest length
     row = int((lengths != lengths[model]).argmax())
     if row == model:
         table.refuse(0, f"has {lengths[0]} cells, but the header has {right}; give it them all")
-    if not sound[row].any():
+    if not is_valid[row].any():
         _refuse_cell(table, row, left, has_entries=False)
     table.refuse(
         row,
-        f"has {lengths[row]} cells, but {table.place(model)} has {lengths[model]}; give all rows "
-        "one form and length, and start any other line with #",
+        f"has {lengths[row]} cells, but {table.location(model)} has {lengths[model]}; give all "
+        "rows one form and length, and start any other line with #",
     )
 
 
@@ -224,31 +226,32 @@ def _refuse_cell(table: Table, row: int, left: int, has_entries: bool) -> NoRetu
             "part, put it in a file of its own and give that with --imag or --phase",
         )
     if words:
-        _refuse_word(table.place(row), words[0])
+        _refuse_word(table.location(row), words[0])
     table.refuse(row, "has an empty cell, or an entry that is not finite; replace it with a number")
 
 
-def _refuse_word(place: str, word: str) -> NoReturn:
+def _refuse_word(location: str, word: str) -> NoReturn:
     if IN_PARENTHESES.match(word):
         cause = f"has {word[:40]}, which a spreadsheet means as negative; write its sign"
     elif len(word) > MAX_LENGTH or word.count("(") > MAX_NESTING:
         cause = (
-            f"has an entry past {MAX_LENGTH} characters or {MAX_NESTING} nested brackets; cut it"
+            f"has an entry that exceeds {MAX_LENGTH} characters or {MAX_NESTING} nested brackets; "
+            "shorten it"
         )
     else:
         cause = (
             f"has {word[:40]!r}, which is not a number; write entries such as 0, 0.5-0.1i or "
             "1/sqrt(2)"
         )
-    raise InputError(f"{place} {cause}.")
+    raise InputError(f"{location} {cause}.")
 
 
 def _numbered_frame(
     table: Table, left: int, right: int, has_header: bool = False
 ) -> tuple[int, int]:
-    """Returns the rows and columns of labels, where whole numbers may be labels or entries.
+    """Returns how many rows and columns are labels, where whole numbers may also be entries.
 
-    They are labels if they number the modes, and the table is a device's only without them.
+    They are labels if they number the modes, and the table can describe a device only without them.
     """
     values = table.numbers[:, left:right]
     height, width = values.shape

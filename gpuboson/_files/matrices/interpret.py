@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..._base.errors import InputError
 from ..decode.table import Table
 from ..labels import is_numbering, names_a_setting, numbered_series, stem_and_number
-from ..read_summary import ReadSummary, listed
+from ..read_summary import ReadSummary, short_list
 from . import axes
 from .entry_list import (
     from_entry_list,
@@ -30,7 +30,7 @@ from .parts import (
     without_part,
 )
 from .physics import is_isometry
-from .unlabelled import as_its_numbers_show, refuse_a_flat_list, refuse_sums
+from .unlabelled import interpret_unlabelled, refuse_a_flat_list, refuse_sums
 
 _PHASE = re.compile("phase|angle|theta|phi", re.IGNORECASE)
 
@@ -50,7 +50,7 @@ class StoredMatrix:
     """A matrix with its modes in order, and its axes as the file has them.
 
     Attributes:
-        rows_are_inputs: what its labels say, or None if they are silent.
+        rows_are_inputs: what its labels say, or None if they do not say.
         is_numbered: whether labels gave the order of any modes.
         was_reordered: whether that order is not the file's.
     """
@@ -61,29 +61,29 @@ class StoredMatrix:
     was_reordered: bool = False
 
 
-def matrix_of(table: Table, hints: MatrixHints, account: ReadSummary) -> StoredMatrix:
-    """Returns the matrix in a table, and notes in `account` how it was read."""
-    account.skipped += table.ignored
+def matrix_of(table: Table, hints: MatrixHints, summary: ReadSummary) -> StoredMatrix:
+    """Returns the matrix in a table, and notes in `summary` how it was read."""
+    summary.skipped += table.ignored
     if table.numbers.ndim != 2:
-        return StoredMatrix(from_three_axes(table.numbers, hints.parts, account))
+        return StoredMatrix(from_three_axes(table.numbers, hints.parts, summary))
     if hints.parts is None and _has_only_entries(table):
         refuse_unnamed_list(table)
         refuse_sums(table.numbers, table, [[], []])
-        return StoredMatrix(as_its_numbers_show(table.numbers, table, hints.transpose, account))
+        return StoredMatrix(interpret_unlabelled(table.numbers, table, hints.transpose, summary))
     if table.names and table.header_may_be_prose and _is_a_title(table.names):
         table.names = []
-        account.skipped += table.header_lines
+        summary.skipped += table.header_lines
     if hints.parts is None and not table.names:
         refuse_list_below_sizes(table)
     table = without_margins(table)
     _refuse_several_settings(table)
-    listed_entries = from_entry_list(table, hints.degrees, account)
+    listed_entries = from_entry_list(table, hints.degrees, summary)
     if listed_entries is not None:
         return StoredMatrix(listed_entries, False if names_its_inputs(table) else None, True)
     if hints.parts is None:
         refuse_unnamed_list(table)
 
-    grid = grid_of(table, account)
+    grid = grid_of(table, summary)
     _refuse_decimal_commas(grid)
     if hints.parts is None:
         refuse_sums(grid.values, grid.table, [grid.row_labels, grid.column_labels])
@@ -94,16 +94,18 @@ def matrix_of(table: Table, hints: MatrixHints, account: ReadSummary) -> StoredM
             "orient='split', or as a list of rows."
         )
     if hints.parts in (None, "whole"):
-        _follow_labels(stored, grid, hints, account)
+        _follow_labels(stored, grid, hints, summary)
     else:
         for axis, labels in enumerate([grid.row_labels, grid.column_labels]):
             has_parts = axis == (hints.parts != "stacked")
             series = numbered_series(labels).values()
-            if not has_parts or any(len(set(own.values())) == len(labels) for own in series):
+            if not has_parts or any(
+                len(set(numbers.values())) == len(labels) for numbers in series
+            ):
                 _order(stored, labels, axis)
         stored.values = combined(stored.values, hints.parts)
     if stored.was_reordered:
-        account.steps.append("modes put in the order of their labels")
+        summary.steps.append("modes put in the order of their labels")
     return stored
 
 
@@ -114,11 +116,13 @@ def _has_only_entries(table: Table) -> bool:
 
 
 def _refuse_several_settings(table: Table) -> None:
-    """Refuses a column such as `setting` that parts the rows into groups."""
-    places = [j for j, name in enumerate(table.names) if names_a_setting(name)]
-    parts = named_parts(table.names) if places else None
-    for j in places:
-        is_entry = _PHASE.search(table.names[j]) and (parts or len(places) > 1 or table.width < 3)
+    """Refuses a column such as `setting` that divides the rows into groups."""
+    positions = [j for j, name in enumerate(table.names) if names_a_setting(name)]
+    parts = named_parts(table.names) if positions else None
+    for j in positions:
+        is_entry = _PHASE.search(table.names[j]) and (
+            parts or len(positions) > 1 or table.width < 3
+        )
         is_entry = is_entry or stem_and_number(table.names[j])[1] is not None
         if not is_entry and 1 < len(set(table.texts(j)) - {""}) < table.height:
             raise InputError(
@@ -138,18 +142,18 @@ def _refuse_decimal_commas(grid: LabelledEntries) -> None:
 
 
 def _is_a_title(names: list[str]) -> bool:
-    """A title may happen to have as many words as there are columns. Then it labels nothing."""
+    """Whether the supposed header is a title that happens to have a word for each column."""
     if not names[0] or named_parts(names) or is_header_of_a_list(names):
         return False
     for stem, numbers in numbered_series(names).items():
-        is_sound = bool(stem) or is_numbering(list(numbers.values()))
-        if is_sound and 2 * len(numbers) > len(names):
+        is_valid = bool(stem) or is_numbering(list(numbers.values()))
+        if is_valid and 2 * len(numbers) > len(names):
             return False
     return True
 
 
 def _follow_labels(
-    stored: StoredMatrix, grid: LabelledEntries, hints: MatrixHints, account: ReadSummary
+    stored: StoredMatrix, grid: LabelledEntries, hints: MatrixHints, summary: ReadSummary
 ) -> None:
     """Joins the parts that the labels name, and puts the modes in the order that they give."""
     labels = [grid.row_labels, grid.column_labels]
@@ -162,20 +166,20 @@ def _follow_labels(
             labels[axis] = []
     if not numbered_series(labels[0]):
         axes.check_same_order(*labels)
-    for axis, own in enumerate(labels):
-        if not own:
+    for axis, axis_labels in enumerate(labels):
+        if not axis_labels:
             continue
-        strays = axes.outsiders(own)
+        strays = axes.outsiders(axis_labels)
         if strays and hints.parts is None and not is_isometry(stored.values):
             raise InputError(
-                f"its {('rows', 'columns')[axis]} are labelled as modes, but for "
-                f"{listed([label or 'a blank' for label in strays])}; delete what is no mode. Only "
-                "if all are modes, use --parts whole."
+                f"its {('rows', 'columns')[axis]} are labelled as modes, except for "
+                f"{short_list([label or 'a blank' for label in strays])}; delete any that is not a "
+                "mode. If all are modes, use --parts whole."
             )
-        _order(stored, own, axis)
+        _order(stored, axis_labels, axis)
     if not has_parts and hints.parts is None:
         transposed = hints.transpose or bool(stored.rows_are_inputs)
-        stored.values = as_its_numbers_show(stored.values, grid.table, transposed, account)
+        stored.values = interpret_unlabelled(stored.values, grid.table, transposed, summary)
     elif has_parts and stored.values.shape[1] == 1:
         refuse_a_flat_list(stored.values)
 
@@ -195,20 +199,20 @@ def _join_parts(stored: StoredMatrix, labels: list[str], axis: int, degrees: boo
     assert parts is not None
     name = ("rows", "columns")[axis]
     halves, numbers = [], []
-    for places in parts.first, parts.second:
-        rests = [without_part(labels[place]) for place in places]
-        order = axes.order_of(rests, name) or list(range(len(places)))
+    for positions in parts.first, parts.second:
+        rests = [without_part(labels[position]) for position in positions]
+        order = axes.order_of(rests, name) or list(range(len(positions)))
         stored.was_reordered = stored.was_reordered or order != sorted(order)
-        halves.append([places[index] for index in order])
+        halves.append([positions[index] for index in order])
         numbers.append([stem_and_number(rests[index])[1] for index in order])
-    if None in numbers[0] or None in numbers[1]:  # they pair by their places
+    if None in numbers[0] or None in numbers[1]:  # without numbers, they are paired in order
         do_pair = halves == [parts.first, parts.second] and len(halves[0]) == len(halves[1])
     else:
         do_pair = numbers[0] == numbers[1]
     if not do_pair or sorted(halves[0] + halves[1]) != list(range(len(labels))):
         raise InputError(
-            f"the parts in its {name} {listed(labels)} do not pair up; mend the labels, or use "
-            "--parts."
+            f"the parts in its {name} {short_list(labels)} do not pair up; correct the labels, or "
+            "use --parts."
         )
     stored.is_numbered = stored.is_numbered or None not in numbers[0]
     first, second = (stored.values.take(half, axis) for half in halves)

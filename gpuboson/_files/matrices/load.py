@@ -1,4 +1,4 @@
-"""``load_matrix``: finds the matrix in a file or two, and puts their parts together."""
+"""``load_matrix``: finds the matrix in a file, or joins its two parts from two files."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ from ..decode.formats import decode
 from ..decode.syntax import EntrySyntax
 from ..decode.table import Member, Members
 from ..decode.values import side_by_side
-from ..members import check_key, group_of, last_name, opened_to, refuse_to_choose, under_key
+from ..members import check_key, expanded_for_key, group_of, last_name, refuse_to_choose, under_key
 from ..read_summary import ReadSummary
 from ..reading import check_shape, opened, unpacked
 from .interpret import MatrixHints, StoredMatrix, matrix_of
 from .parts import PARTS, from_parts, is_real, named_parts, polar, without_part
 
-_ENTRY_BYTES = 40  # as read, as a complex number, and transposed
+_ENTRY_BYTES = 40  # for an entry as it is read, as a complex number, and in the transposed copy
 
 
 def load_matrix(
@@ -60,8 +60,8 @@ def load_matrix(
     Returns:
         complex128, indexed ``[output, input]``.
     """
-    matrix, account = _load(path, imag, phase, MatrixHints(key, parts, degrees, transpose))
-    account.warn_of_skipped_lines(path)
+    matrix, summary = _load(path, imag, phase, MatrixHints(key, parts, degrees, transpose))
+    summary.warn_of_skipped_lines(path)
     return matrix
 
 
@@ -69,10 +69,10 @@ def load_matrix_and_tell(
     path: PathLike, imag: PathLike | None, phase: PathLike | None, hints: MatrixHints
 ) -> tuple[Complexes, str]:
     """Returns what `load_matrix` does, and a line that says what was read."""
-    matrix, account = _load(path, imag, phase, hints)
+    matrix, summary = _load(path, imag, phase, hints)
     kind = "real" if is_real(matrix) else "complex"
     found = f"a {kind} matrix of {len(matrix):,} x {matrix.shape[1]:,}"
-    return matrix, account.line(as_path("path", path), found)
+    return matrix, summary.line(as_path("path", path), found)
 
 
 def _load(
@@ -88,45 +88,47 @@ def _load(
     if second is not None:
         hints = dataclasses.replace(hints, parts="whole")
 
-    account = ReadSummary()
+    summary = ReadSummary()
     path = as_path("path", path)
     with opened(path) as file:
-        stored = read_matrix(file, path.name, hints, account)
+        stored = read_matrix(file, path.name, hints, summary)
     if second is not None:
         second = as_path("phase" if imag is None else "imag", second)
-        own = len(account.skipped)
+        first_count = len(summary.skipped)
         with opened(second) as file:
-            other = read_matrix(file, second.name, hints, account)
+            other = read_matrix(file, second.name, hints, summary)
             from_polar = functools.partial(polar, degrees=hints.degrees)
             stored = _joined(stored, other, from_parts if phase is None else from_polar)
-        account.skipped[own:] = [f"{place} of {second.name}" for place in account.skipped[own:]]
-        account.steps.append(f"{'imaginary part' if phase is None else 'phases'} from {second}")
+        summary.skipped[first_count:] = [
+            f"{location} of {second.name}" for location in summary.skipped[first_count:]
+        ]
+        summary.steps.append(f"{'imaginary part' if phase is None else 'phases'} from {second}")
 
     matrix = stored.values
     if hints.transpose or stored.rows_are_inputs:
         matrix = np.ascontiguousarray(matrix.T)
         why = "" if hints.transpose else ", as its rows are inputs"
-        account.steps.append(f"transposed{why}")
-    return matrix, account
+        summary.steps.append(f"transposed{why}")
+    return matrix, summary
 
 
 def read_matrix(
-    file: IO[bytes], name: str, hints: MatrixHints, account: ReadSummary
+    file: IO[bytes], name: str, hints: MatrixHints, summary: ReadSummary
 ) -> StoredMatrix:
     """Returns the matrix in an open file, as complex128."""
     file, inner_name = unpacked(file)
     with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
         members = decode(file, inner_name or name, EntrySyntax(), stack)
-        stored = _from_members(members, hints, account)
-        _check_size(members, stored, account)
+        stored = _from_members(members, hints, summary)
+        _check_size(members, stored, summary)
     stored.values = complex_array("the matrix", stored.values, copy=False)
     return stored
 
 
-def _check_size(members: Members, stored: StoredMatrix, account: ReadSummary) -> None:
+def _check_size(members: Members, stored: StoredMatrix, summary: ReadSummary) -> None:
     """Refuses a list of entries that gives another size than the `shape` stored beside it."""
-    names = [name for name in account.ignored if last_name(name) == "shape" and name in members]
-    is_list = any(step.startswith("a list of") for step in account.steps)
+    names = [name for name in summary.ignored if last_name(name) == "shape" and name in members]
+    is_list = any(step.startswith("a list of") for step in summary.steps)
     if is_list and len(names) == 1 and members[names[0]].shape in ((2,), (1, 2)):
         shape = members[names[0]].load().numbers.real.ravel().tolist()
         if shape != list(stored.values.shape):
@@ -136,40 +138,40 @@ def _check_size(members: Members, stored: StoredMatrix, account: ReadSummary) ->
             )
 
 
-def _from_members(members: Members, hints: MatrixHints, account: ReadSummary) -> StoredMatrix:
-    members = chosen_members(members, hints.key, "--key", account)
+def _from_members(members: Members, hints: MatrixHints, summary: ReadSummary) -> StoredMatrix:
+    members = chosen_members(members, hints.key, "--key", summary)
     chosen = list(members)
     parts = named_parts(list(map(last_name, chosen))) if len(chosen) == 2 else None
     if parts:
         whole = dataclasses.replace(hints, parts="whole")
         first, second = (
-            _from_member(members[chosen[places[0]]], whole, account)
-            for places in (parts.first, parts.second)
+            _from_member(members[chosen[positions[0]]], whole, summary)
+            for positions in (parts.first, parts.second)
         )
         return _joined(first, second, functools.partial(parts.join, degrees=hints.degrees))
     if len(chosen) > 1:
         columns = [members[name].load() for name in chosen]
         for column in columns:
             column.numbers = column.numbers.reshape(-1, 1)
-        return matrix_of(side_by_side(columns, list(map(last_name, chosen))), hints, account)
-    return _from_member(members[chosen[0]], hints, account)
+        return matrix_of(side_by_side(columns, list(map(last_name, chosen))), hints, summary)
+    return _from_member(members[chosen[0]], hints, summary)
 
 
-def chosen_members(members: Members, key: str | None, flag: str, account: ReadSummary) -> Members:
+def chosen_members(members: Members, key: str | None, flag: str, summary: ReadSummary) -> Members:
     """Returns the matrix, its two parts, or the columns of a list of its entries.
 
     `flag` is the key's name on the command line.
     """
-    members = opened_to(members, key)
+    members = expanded_for_key(members, key)
     if key is not None:
         pair = None if key in members else _pairs_of_parts(members).get(key)
         members = {name: members[name] for name in pair} if pair else under_key(members, key, flag)
     elif {"format_version", "matrix"} <= members.keys():  # shots that gpuboson saved
         members = {"matrix": members["matrix"]}
     chosen = _choose(members, flag)
-    account.ignored += [name for name in members if name not in chosen]
+    summary.ignored += [name for name in members if name not in chosen]
     if chosen != [""]:
-        account.steps.append(f"from {' and '.join(chosen) if len(chosen) < 3 else 'its vectors'}")
+        summary.steps.append(f"from {' and '.join(chosen) if len(chosen) < 3 else 'its vectors'}")
     return {name: members[name] for name in chosen}
 
 
@@ -196,7 +198,7 @@ def _choose(members: Members, flag: str) -> list[str]:
             return vectors
         if len(arrays) == 1:
             return list(arrays)
-    # The key of one part would give only that part.
+    # The error lists the key of a pair of parts, since the key of one would give only that part.
     whole = {name: key for key, pair in pairs.items() for name in pair if key not in members}
     refuse_to_choose({whole.get(name, name): member for name, member in members.items()}, flag)
 
@@ -207,9 +209,9 @@ def _may_be_matrix(member: Member) -> bool:
 
 
 def _pairs_of_parts(members: Members) -> dict[str, list[str]]:
-    """Returns the names of tables that are two parts, by the key of their matrix.
+    """Returns the pairs of tables that are two parts of a matrix, by the key that selects both.
 
-    That is chip for chip/re and chip/im, and U_abs+U_phase for those two.
+    That key is `chip` for chip/re and chip/im, and `U_abs+U_phase` for U_abs and U_phase.
     """
     alike = collections.defaultdict(list)
     for path in (name for name, member in members.items() if _may_be_matrix(member)):
@@ -226,7 +228,7 @@ def _pairs_of_parts(members: Members) -> dict[str, list[str]]:
     return pairs
 
 
-def _from_member(member: Member, hints: MatrixHints, account: ReadSummary) -> StoredMatrix:
+def _from_member(member: Member, hints: MatrixHints, summary: ReadSummary) -> StoredMatrix:
     if member.is_array:
         if len(member.shape) not in (2, 3):
             raise InputError(f"its array has shape {member.shape}; save a two-dimensional one.")
@@ -238,7 +240,7 @@ def _from_member(member: Member, hints: MatrixHints, account: ReadSummary) -> St
             )
         if 0 in member.shape:
             return StoredMatrix(np.zeros(member.shape[:2]))
-    return matrix_of(member.load(), hints, account)
+    return matrix_of(member.load(), hints, summary)
 
 
 def _joined(
@@ -246,7 +248,7 @@ def _joined(
     second: StoredMatrix,
     join: Callable[[NDArray[Any], NDArray[Any]], Complexes],
 ) -> StoredMatrix:
-    """Returns the matrix of two parts. One that has no labels is stored as the other is."""
+    """Joins the two parts of a matrix. A part without labels is taken to have the other's axes."""
     other = second.values
     if {first.rows_are_inputs, second.rows_are_inputs} == {True, False}:
         other = other.T

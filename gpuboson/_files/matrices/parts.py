@@ -1,4 +1,4 @@
-"""Puts real and imaginary parts, or amplitudes and phases, together."""
+"""Joins real and imaginary parts, or amplitudes and phases, into complex entries."""
 
 from __future__ import annotations
 
@@ -33,14 +33,17 @@ _SQUARED = re.compile(r"\^ ?2|\*\*2|²|squared|(?<![a-z])(?:sq|db)(?![a-z])|abs2
 
 @dataclass
 class NamedParts:
-    """The places of the labels that name the first and the second part of the entries."""
+    """The positions of the labels that name the first and the second part of the entries."""
 
     first: list[int]
     second: list[int]
     phase_label: str | None  # None for real and imaginary parts
 
     def join(self, first: NDArray[Any], second: NDArray[Any], degrees: bool | None) -> Complexes:
-        """Returns the entries. The unit in the phases' label counts unless `degrees` is given."""
+        """Returns the complex entries.
+
+        The unit in the phases' label applies if `degrees` is None.
+        """
         label = self.phase_label
         if label is None:
             return from_parts(first, second)
@@ -59,21 +62,22 @@ class NamedParts:
 
 
 def named_parts(labels: Sequence[str]) -> NamedParts | None:
-    """Returns the parts that the labels name, or None. Real and imaginary parts come first."""
+    """Returns the parts that the labels name, or None. Real and imaginary take precedence."""
     plain = [re.sub(r"(?<=[a-z])(?=Re|Im)", " ", label).lower() for label in labels]
-    places = {
-        kind: [place for place, label in enumerate(plain) if pattern.search(label)]
+    positions = {
+        kind: [position for position, label in enumerate(plain) if pattern.search(label)]
         for kind, pattern in _KINDS.items()
     }
-    if places["real"] and places["imaginary"]:
-        return NamedParts(places["real"], places["imaginary"], None)
-    if not (places["amplitude"] and places["phase"]):
+    if positions["real"] and positions["imaginary"]:
+        return NamedParts(positions["real"], positions["imaginary"], None)
+    if not (positions["amplitude"] and positions["phase"]):
         return None
-    if _SQUARED.search(plain[places["amplitude"][0]]):
+    if _SQUARED.search(plain[positions["amplitude"][0]]):
         raise InputError(
-            f"{labels[places['amplitude'][0]]!r} is a power, not an amplitude; save the amplitudes."
+            f"{labels[positions['amplitude'][0]]!r} is a power, not an amplitude; save the "
+            "amplitudes."
         )
-    return NamedParts(places["amplitude"], places["phase"], plain[places["phase"][0]])
+    return NamedParts(positions["amplitude"], positions["phase"], plain[positions["phase"][0]])
 
 
 def without_part(label: str) -> str:
@@ -91,7 +95,7 @@ def from_parts(real: NDArray[Any], imaginary: NDArray[Any]) -> Complexes:
     return entries
 
 
-def polar(sizes: NDArray[Any], angles: NDArray[Any], degrees: bool | None) -> Complexes:
+def polar(amplitudes: NDArray[Any], angles: NDArray[Any], degrees: bool | None) -> Complexes:
     """Returns the entries of these amplitudes and phases."""
     angles = angles.real.astype(float)
     largest = float(np.abs(angles).max(initial=0))
@@ -100,7 +104,7 @@ def polar(sizes: NDArray[Any], angles: NDArray[Any], degrees: bool | None) -> Co
             f"a phase is {largest:.4g}, beyond 2 pi, so they may be degrees; say which with "
             "--degrees or --radians (degrees=True or False)."
         )
-    entries: Complexes = sizes * np.exp(1j * (np.radians(angles) if degrees else angles))
+    entries: Complexes = amplitudes * np.exp(1j * (np.radians(angles) if degrees else angles))
     return entries
 
 
@@ -110,7 +114,7 @@ def is_real(values: NDArray[Any]) -> bool:
 
 
 def combined(values: NDArray[Any], parts: str) -> NDArray[Any]:
-    """Returns the matrix that a real table holds in the way `parts`, one of `PARTS`."""
+    """Returns the matrix that a real table holds in the arrangement `parts`, one of `PARTS`."""
     if parts == "whole":
         return values
     axis = int(parts != "stacked")
@@ -124,7 +128,7 @@ def combined(values: NDArray[Any], parts: str) -> NDArray[Any]:
     return from_parts(*np.split(values, 2, axis))
 
 
-def from_three_axes(values: NDArray[Any], parts: str | None, account: ReadSummary) -> Complexes:
+def from_three_axes(values: NDArray[Any], parts: str | None, summary: ReadSummary) -> Complexes:
     """Returns the matrix of an array (m, n, 2) of [re, im] pairs, or (2, m, n) of two planes."""
     readings = {}
     if values.ndim == 3 and is_real(values):
@@ -142,7 +146,7 @@ def from_three_axes(values: NDArray[Any], parts: str | None, account: ReadSummar
             "interleaved."
         )
     if parts is None and "real and imaginary planes" in readings:
-        # Two planes may as well be two real matrices, and with two columns they may be pairs.
+        # Two planes could also be two real matrices or, if they have two columns, [re, im] pairs.
         pairs, planes = readings.get("[re, im] pairs"), readings["real and imaginary planes"]
         if pairs is not None and (is_isometry(pairs) or not is_isometry(planes)):
             readings = {"[re, im] pairs": pairs}
@@ -152,5 +156,5 @@ def from_three_axes(values: NDArray[Any], parts: str | None, account: ReadSummar
                 "part, use --parts stacked (parts='stacked')."
             )
     name, matrix = readings.popitem()
-    account.steps.append(f"read as {name}")
+    summary.steps.append(f"read as {name}")
     return matrix

@@ -1,4 +1,4 @@
-"""Tests of a reading against what a device can be. They choose between readings, or show a tie."""
+"""Tests whether a matrix can describe a device, to choose between the readings of a file."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-PRINTED_DEFECT = 0.01  # of a unitary that is printed to a few decimals
+PRINTED_DEFECT = 0.01  # the largest error in A^H A for a unitary that is printed to a few decimals
 
-_MOST_TESTED = 64  # columns. They tell as much as all would, in a time that stays linear
+_MOST_TESTED = 64  # columns. These show as much as all would, and keep the time linear in the size
 
 
 def is_passive(values: NDArray[Any]) -> bool:
@@ -19,14 +19,14 @@ def is_passive(values: NDArray[Any]) -> bool:
 
 
 def gram(values: NDArray[Any]) -> NDArray[np.complex128]:
-    """Returns A^H A for some of the columns, spread over all."""
+    """Returns the Gram matrix A^H A of at most 64 evenly spaced columns of A = `values`."""
     columns = values[:, :: 1 + values.shape[1] // _MOST_TESTED].astype(complex)
     products: NDArray[np.complex128] = columns.conj().T @ columns
     return products
 
 
 def defect(values: NDArray[Any]) -> float:
-    """Returns how far the columns are from orthonormal."""
+    """Returns the largest entry of |A^H A - I|, which is 0 for orthonormal columns."""
     products = gram(values)
     return float(np.abs(products - np.eye(len(products))).max(initial=0))
 
@@ -42,18 +42,18 @@ def is_isometry(values: NDArray[Any]) -> bool:
 
 
 def is_truly_complex(isometry: NDArray[Any]) -> bool:
-    """Whether a column of norm 1 is more than a real one times a phase.
+    """Whether any column of an isometry is not just a real column times a phase.
 
-    The halves of a real Hadamard or permutation matrix combine to an isometry that is not.
+    The halves of a real Hadamard or permutation matrix combine to an isometry that fails this test.
     """
     return bool(np.abs((isometry**2).sum(axis=0)).min(initial=1) < 1 - PRINTED_DEFECT)
 
 
-def has_few_sizes(values: NDArray[Any]) -> bool:
-    """Whether the numbers are as regular as those of a permutation or of a splitter."""
+def has_few_magnitudes(values: NDArray[Any]) -> bool:
+    """Whether the entries have at most three magnitudes, as in a permutation or a beam splitter."""
     return len(np.unique(np.abs(values[:, :16].astype(complex)).round(6))) <= 3
 
 
 def are_whole(values: NDArray[Any]) -> bool:
-    """Whether all are whole real numbers."""
+    """Whether all entries are whole real numbers."""
     return bool((values == np.round(values.real.astype(float))).all())

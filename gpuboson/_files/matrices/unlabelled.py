@@ -1,4 +1,4 @@
-"""Tables of real numbers whose labels name no parts, but which may hold parts all the same."""
+"""Interprets tables of real numbers, which may hold real and imaginary parts without labels."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .physics import (
     are_whole,
     defect,
     gram,
-    has_few_sizes,
+    has_few_magnitudes,
     has_norm_one,
     is_isometry,
     is_passive,
@@ -26,8 +26,8 @@ from .physics import (
 )
 
 
-def as_its_numbers_show(
-    values: NDArray[Any], table: Table, transposed: bool, account: ReadSummary
+def interpret_unlabelled(
+    values: NDArray[Any], table: Table, transposed: bool, summary: ReadSummary
 ) -> NDArray[Any]:
     """Returns the matrix of a table whose labels name no parts, unless it is ambiguous."""
     refuse_a_flat_list(values)
@@ -36,7 +36,7 @@ def as_its_numbers_show(
     height, width = values.shape
     _refuse_two_blocks(values.real, table)
     if width == 2 * height > 2:
-        return _twice_as_wide(values, table, transposed, account)
+        return _twice_as_wide(values, table, transposed, summary)
     if width % 2 == 0 and 2 < width < 2 * height and not transposed:
         _refuse_parts_in_columns(values.real)
     return values
@@ -68,41 +68,45 @@ def refuse_a_flat_list(values: NDArray[Any]) -> None:
 def refuse_sums(values: NDArray[Any], table: Table, labels: list[list[str]]) -> None:
     """Refuses a text table whose last row or column holds the sums or the means of the others.
 
-    One that `labels`, of the rows and of the columns, number as they do the others is a mode.
+    `labels` has the labels of the rows and those of the columns. A last row or column that is
+    numbered like the others is a mode, and is accepted.
     """
     for axis, lines in enumerate([values, values.T] if table.lines is not None else []):
-        is_mode = any(len(lines) - 1 in own for own in numbered_series(labels[axis]).values())
+        is_mode = any(len(lines) - 1 in series for series in numbered_series(labels[axis]).values())
         if is_mode or len(lines) < 3 or lines.shape[1] < 2:
             continue
         others, last = lines[:-1, :16].astype(complex), lines[-1, :16]
         sums, rounding = others.sum(axis=0), 0.005 * np.abs(last).max()
-        holds_sums = any(np.abs(last - own).max() < rounding for own in (sums, sums / len(others)))
+        holds_sums = any(np.abs(last - row).max() < rounding for row in (sums, sums / len(others)))
         are_varied = np.abs(others - others[0]).max() > 20 * rounding and not are_whole(others)
-        is_summary = holds_sums and are_varied and np.count_nonzero(others, axis=0).max() > 1
+        is_aggregate = holds_sums and are_varied and np.count_nonzero(others, axis=0).max() > 1
         # A row of means is so small that an isometry stays one with it, but a row of sums is not.
-        if is_summary and not (np.abs(last - sums).max() < rounding and is_isometry(lines)):
-            place = "its last column" if axis else table.place(table.height - 1)
+        if is_aggregate and not (np.abs(last - sums).max() < rounding and is_isometry(lines)):
+            location = "its last column" if axis else table.location(table.height - 1)
             raise InputError(
-                f"{place} holds the sums or the means of the others; delete it. Only if it is a "
+                f"{location} holds the sums or the means of the others; delete it. Only if it is a "
                 "mode, use --parts whole."
             )
 
 
 def _refuse_two_blocks(values: NDArray[Any], table: Table) -> None:
-    """The real part above the imaginary part of a unitary is itself a real isometry."""
+    """Refuses a real table whose rows may hold real and imaginary parts, stacked or in turn.
+
+    The real part above the imaginary part of a unitary is itself a real isometry.
+    """
     height, width = values.shape
     if height % 2 or not 2 < 2 * width <= height:
         return
     half, lines = height // 2, table.lines
     has_gap = lines is not None and lines[half] - lines[half - 1] > max(1, lines[1] - lines[0])
     are_square = half == width
-    values = values[:, :16]  # these tell as much as all would
+    values = values[:, :16]  # these columns show as much as all would
 
     def is_unitary(reading: Complexes) -> bool:
         tolerance = min(max(5 * defect(values), 1e-6), 0.01)
         if defect(reading) >= tolerance:
             return False
-        return is_truly_complex(reading) or (are_square and not has_few_sizes(values))
+        return is_truly_complex(reading) or (are_square and not has_few_magnitudes(values))
 
     if not (has_gap and are_square) and not has_norm_one(values[:, 0]):
         return
@@ -120,7 +124,7 @@ def _refuse_two_blocks(values: NDArray[Any], table: Table) -> None:
 
 
 def _twice_as_wide(
-    values: NDArray[Any], table: Table, transposed: bool, account: ReadSummary
+    values: NDArray[Any], table: Table, transposed: bool, summary: ReadSummary
 ) -> NDArray[Any]:
     """Returns the one reading of n x 2n numbers that is unitary, or else the numbers."""
     height, width = values.shape
@@ -128,7 +132,7 @@ def _twice_as_wide(
     unitary = [parts for parts, reading in readings.items() if is_isometry(reading.T)]
     is_binary = table.lines is None and not table.names
     # Its rows may well be the columns of a real isometry.
-    if transposed or (is_binary and has_few_sizes(values)):
+    if transposed or (is_binary and has_few_magnitudes(values)):
         unitary = [parts for parts in unitary if is_truly_complex(readings[parts].T)]
     if len(unitary) != 1:
         if not transposed:
@@ -142,7 +146,7 @@ def _twice_as_wide(
         f"a table of {height} x {width} real numbers is read as {unitary[0]} real and imaginary "
         f"parts, which makes it unitary. Say so with --parts {unitary[0]}, or use --parts whole."
     )
-    account.steps.append(f"{unitary[0]} parts")
+    summary.steps.append(f"{unitary[0]} parts")
     return readings[unitary[0]]
 
 

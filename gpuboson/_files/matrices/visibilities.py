@@ -1,4 +1,4 @@
-"""``load_visibilities``: the Hong-Ou-Mandel visibilities of all pairs of sources, from a file."""
+"""``load_visibilities``: reads the Hong-Ou-Mandel visibilities of all pairs of sources."""
 
 from __future__ import annotations
 
@@ -19,14 +19,14 @@ from ..read_summary import ReadSummary
 from ..reading import check_shape, opened, unpacked
 from .interpret import MatrixHints
 from .load import chosen_members, read_matrix
-from .pairwise import HIGHEST_FRACTION, Line, Pairwise, pairwise_of
+from .pairwise import HIGHEST_FRACTION, CellRow, Pairwise, pairwise_of
 
 _NO_FLAG = "in load_visibilities; for --visibilities, save it in a file of its own"
 _CELL_BYTES = 100  # as a Python string
 
 
 class _CellsAsTyped(EntrySyntax):
-    """A triangle has no form that most of its rows share, so no line can be judged by one."""
+    """Keeps every line as text, because the rows of a triangle have no common form to test."""
 
     keeps_all_lines = True
 
@@ -44,53 +44,53 @@ def load_visibilities(path: PathLike, *, key: str | None = None) -> Floats:
     Returns:
         float64, (sources, sources): symmetric, with 1 on the diagonal, as ``Noise`` takes it.
     """
-    matrix, account = _load(path, key)
-    account.warn_of_skipped_lines(path)
+    matrix, summary = _load(path, key)
+    summary.warn_of_skipped_lines(path)
     return matrix
 
 
 def load_visibilities_and_tell(path: PathLike, key: str | None = None) -> tuple[Floats, str]:
     """Returns what `load_visibilities` does, and a line that says what was read."""
-    matrix, account = _load(path, key)
-    return matrix, account.line(path, counted(len(matrix), "source"))
+    matrix, summary = _load(path, key)
+    return matrix, summary.line(path, counted(len(matrix), "source"))
 
 
 def _load(path: PathLike, key: str | None) -> tuple[Floats, ReadSummary]:
     check_key(key, "V")
-    path, account = as_path("path", path), ReadSummary()
+    path, summary = as_path("path", path), ReadSummary()
     with opened(path) as file:
-        found = _as_a_matrix(file, path.name, key, account)
+        found = _as_a_matrix(file, path.name, key, summary)
         if found is None:
-            account = ReadSummary()
-            found = pairwise_of(_lines(file, path.name, key, account), account)
-        return _completed(found, account), account
+            summary = ReadSummary()
+            found = pairwise_of(_lines(file, path.name, key, summary), summary)
+        return _completed(found, summary), summary
 
 
 def _as_a_matrix(
-    file: IO[bytes], name: str, key: str | None, account: ReadSummary
+    file: IO[bytes], name: str, key: str | None, summary: ReadSummary
 ) -> Pairwise | None:
     """Returns a full symmetric table, in any form that a matrix may have, or else None."""
     try:
-        values = read_matrix(file, name, MatrixHints(key, "whole"), account).values
-    except InputError:  # `pairwise_of` reads more, and knows better what is wrong
+        values = read_matrix(file, name, MatrixHints(key, "whole"), summary).values
+    except InputError:  # `pairwise_of` reads more forms, and gives better errors
         return None
     if values.shape != values.T.shape or values.imag.any() or not values.size:
         return None
     is_one_pair = values.size == 1 and values.item() != 1
     if is_one_pair or np.abs(values - values.T).max() > SILENT_CHANGE:
         return None
-    is_list = any(step.startswith("a list of") for step in account.steps)
+    is_list = any(step.startswith("a list of") for step in summary.steps)
     if is_list and not (values + np.eye(len(values))).all():
         warn(f"{name}: any pair that this list leaves out is read as having the visibility 0.")
     return Pairwise(values.real.copy(), list(map(str, range(len(values)))))
 
 
-def _lines(file: IO[bytes], name: str, key: str | None, account: ReadSummary) -> list[Line]:
+def _lines(file: IO[bytes], name: str, key: str | None, summary: ReadSummary) -> list[CellRow]:
     """Returns the header and the rows of the file's table, as text."""
     file, inner_name = unpacked(file)
     with contextlib.ExitStack() as stack:
         members = decode(file, inner_name or name, _CellsAsTyped(), stack)
-        first, *others = chosen_members(members, key, _NO_FLAG, account).values()
+        first, *others = chosen_members(members, key, _NO_FLAG, summary).values()
         check_shape(first.shape, _CELL_BYTES)
         table = first.load()
     if others or table.numbers.ndim != 2 or np.nan_to_num(table.numbers).imag.any():
@@ -99,17 +99,17 @@ def _lines(file: IO[bytes], name: str, key: str | None, account: ReadSummary) ->
             "(--overlaps)."
         )
     table.numbers = table.numbers.real.astype(float)
-    lines = [Line("its header", table.names)] if table.names else []
+    lines = [CellRow("its header", table.names)] if table.names else []
     for row, cells in enumerate(zip(*map(table.texts, range(table.width)), strict=True)):
         cells = cells[: table.length(row)]
-        if table.lines is None:  # NaN and null hold a place, as a dash does in a text
+        if table.lines is None:  # NaN and null fill a cell, as a dash does in text
             cells = tuple(cell or "-" for cell in cells)
-        lines.append(Line(table.place(row), [cell for cell in cells if cell != "%"]))
+        lines.append(CellRow(table.location(row), [cell for cell in cells if cell != "%"]))
     return [line for line in lines if line.cells]
 
 
-def _completed(found: Pairwise, account: ReadSummary) -> Floats:
-    """Returns the symmetric matrix of fractions, or refuses a pair that is missing or in doubt."""
+def _completed(found: Pairwise, summary: ReadSummary) -> Floats:
+    """Returns the symmetric matrix of fractions. Refuses missing, conflicting or invalid pairs."""
     values = found.values
     np.fill_diagonal(values, np.nan)
 
@@ -135,13 +135,13 @@ def _completed(found: Pairwise, account: ReadSummary) -> Floats:
             f"the visibility {{}}, but others have up to {np.nanmax(values):g}; write them all as "
             "fractions, or all in per cent",
         )
-        account.steps.append("in per cent")
+        summary.steps.append("in per cent")
         scale = 100
     else:
         scale = 1
     outside = (values < -scale * REPAIRABLE_CHANGE**2) | (values > scale * (1 + REPAIRABLE_CHANGE))
     refuse_where(outside, "the visibility {}; give one from 0 to 1, or from 0 to 100 per cent")
-    # The sampler takes the mean of the two roots, so this leaves a seed its shots.
+    # The sampler averages the two square roots, so doing the same keeps the shots for a seed.
     roots = np.sqrt(values.clip(0))
     matrix: Floats = np.where(values == values.T, values, ((roots + roots.T) / 2) ** 2) / scale
     np.fill_diagonal(matrix, 1)

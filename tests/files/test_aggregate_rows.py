@@ -48,7 +48,7 @@ TABLES = {
 }
 
 
-def with_summary(table, label, is_first):
+def with_total(table, label, is_first):
     header, rows, total, _ = TABLES[table]
     total = total.format(label)
     return "\n".join([header, total, *rows] if is_first else [header, *rows, total])
@@ -59,7 +59,7 @@ def with_summary(table, label, is_first):
 @pytest.mark.parametrize("table", TABLES)
 def test_a_labelled_total_is_set_aside(table, label, is_first):
     with set_aside(f"line {2 if is_first else 5},"):
-        assert read_events(with_summary(table, label, is_first), 4).counts() == TABLES[table][3]
+        assert read_events(with_total(table, label, is_first), 4).counts() == TABLES[table][3]
 
 
 @pytest.mark.parametrize("is_first", [False, True])
@@ -67,7 +67,7 @@ def test_a_labelled_total_is_set_aside(table, label, is_first):
 @pytest.mark.parametrize("table", TABLES)
 def test_any_other_total_is_refused(table, label, is_first):
     with pytest.raises(gb.InputError, match=f"line {2 if is_first else 5} .*sums.*delete it"):
-        read_events(with_summary(table, label, is_first), 4)
+        read_events(with_total(table, label, is_first), 4)
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_any_other_total_is_refused(table, label, is_first):
         (["date,photon_0,photon_1", "2025-07-01,0,1", "new lamp", "2025-07-02,1,1"], 3),
     ],
 )
-def test_summaries_of_other_kinds_are_refused(lines, line):
+def test_aggregate_rows_of_other_kinds_are_refused(lines, line):
     with pytest.raises(gb.InputError, match=f"line {line} .*delete it"):
         read_events("\n".join(lines), 4)
 
@@ -115,17 +115,17 @@ def test_subtotals_and_means():
         assert read_events("\n".join(lines), 4).counts() == COUNTS
 
 
-def test_summaries_of_two_kinds():
+def test_aggregate_rows_of_two_kinds():
     with pytest.raises(gb.InputError, match="line 6 .*delete"):
-        read_events(with_summary("modes", "Total", False) + "\n,,,20", 4)
+        read_events(with_total("modes", "Total", False) + "\n,,,20", 4)
     days = ["1 May,a,0,1,5", "1 May,b,1,2,4", "1 May,Subtotal,1,3,9", "2 May,c,0,3,2"]
     with pytest.raises(gb.InputError, match="line 4 holds the sums or the means"):
         read_events("\n".join(["date,label,det1,det2,count", *days]), 4)
 
 
-def test_a_row_after_the_total_may_be_a_summary_too():
-    with pytest.raises(gb.InputError, match="line 6 follows the last summary"):
-        read_events(with_summary("names", "Sum", False) + "\nPeak,1,1,1,1,30", 4)
+def test_a_row_after_the_total_may_be_an_aggregate_too():
+    with pytest.raises(gb.InputError, match="line 6 follows the last aggregate row"):
+        read_events(with_total("names", "Sum", False) + "\nPeak,1,1,1,1,30", 4)
 
 
 def test_a_total_above_the_header():
@@ -136,7 +136,7 @@ def test_a_total_above_the_header():
 
 def test_a_total_in_a_workbook():
     book = openpyxl.Workbook()
-    for line in with_summary("dates", "Total", False).split("\n"):
+    for line in with_total("dates", "Total", False).split("\n"):
         book.active.append([int(cell) if cell.isdecimal() else cell for cell in line.split(",")])
     book.save(file := io.BytesIO())
     with set_aside("line 5,"):
@@ -195,7 +195,7 @@ def test_the_remedies_for_an_event_that_looks_like_a_total():
         ("a,b,comment\n0,1,mean power low\n0,3,max\n1,2,total loss", 3),
     ],
 )
-def test_events_that_are_no_summaries(text, events):
+def test_events_that_are_not_aggregates(text, events):
     assert len(read_events(text, 4, header=text[0] != "0")) == events
 
 
@@ -207,7 +207,7 @@ def test_our_own_short_files_are_read_in_silence(layout, tmp_path):
         assert list(gb.load_samples(tmp_path / "a.csv", modes=3)) == list(shots[start : start + 3])
 
 
-def test_a_total_is_no_row_of_a_matrix():
+def test_a_total_is_not_a_row_of_a_matrix():
     with pytest.raises(gb.InputError, match="line 3 has 'Summe'.*delete it"):
         read_matrix("a,0.6,0.8\nb,0.8,-0.6\nSumme,1.4,0.2")
 
@@ -227,7 +227,7 @@ UNREMARKED = [f"{HEADER},comment", *(f"{event}," for event in EVENTS)]
         "SUM-1 SUM-1 SUM-1 SUM-1 x x x",
     ],
 )
-def test_a_name_is_no_label_of_a_summary(words):
+def test_a_name_is_not_the_label_of_an_aggregate(words):
     left = [f"by,{HEADER}", *labelled(words.split(), EVENTS)]
     right = [f"{HEADER},by", *labelled(EVENTS, words.split())]
     assert [len(read_events("\n".join(lines), 4)) for lines in (left, right)] == [7, 7]
@@ -262,12 +262,12 @@ def test_a_total_that_a_remark_or_dashes_mark_is_set_aside(content):
         ([f"run,{HEADER}", *labelled("abcdefg", EVENTS), "max,1,1,1,0"], 9),
     ],
 )
-def test_stale_totals_maxima_and_bare_subtotals_are_refused(lines, line):
+def test_outdated_totals_maxima_and_unlabelled_subtotals_are_refused(lines, line):
     with pytest.raises(gb.InputError, match=f"line {line} .*delete"):
         read_events("\n".join(lines), 4)
 
 
-def test_the_highest_count_with_no_pattern_may_be_a_stale_total():
+def test_the_highest_count_with_no_pattern_may_be_a_outdated_total():
     text = "modes,count\n0 1,12\n0 2,30\n1 3,7\n{},42"
     with pytest.warns(UserWarning, match="line 5 has no pattern.*write -1"):
         assert len(read_events(text.format(""), 4)) == 91
@@ -281,11 +281,11 @@ def test_the_highest_count_with_no_pattern_may_be_a_stale_total():
         ("0.3,0.4\n0.4,-0.3\n0.7,0.1", "line 3 holds the sums"),
         (",in0,in1\nout0,0.3,0.4\nout1,0.4,-0.3\n,0.35,0.05", "line 4 holds the sums or the means"),
         ("0.3,0.4,0.7\n0.4,-0.3,0.1", "last column holds the sums"),
-        (",a,b\nA,0.3,0.4\nB,0.4,-0.3\nnorm,0.5,0.5", "but for norm"),
-        ("a,b,Total\n0.3,0.4,0.25\n0.4,-0.3,0.25", "but for Total"),
+        (",a,b\nA,0.3,0.4\nB,0.4,-0.3\nnorm,0.5,0.5", "except for norm"),
+        ("a,b,Total\n0.3,0.4,0.25\n0.4,-0.3,0.25", "except for Total"),
     ],
 )
-def test_other_summaries_of_a_matrix_are_refused(text, message):
+def test_other_aggregates_of_a_matrix_are_refused(text, message):
     with pytest.raises(gb.InputError, match=message):
         read_matrix(text)
 
@@ -299,5 +299,5 @@ def test_other_summaries_of_a_matrix_are_refused(text, message):
         "o0,0.3,0.4\no1,0.4,-0.3\no2,0.7,0.1",
     ],
 )
-def test_rows_of_a_matrix_that_are_no_summaries(text):
+def test_rows_of_a_matrix_that_are_not_aggregates(text):
     assert read_matrix(text).shape == (3, 2)
