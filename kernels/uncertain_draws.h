@@ -1,5 +1,5 @@
-// When a draw from float32 minors must be repeated in double. gpuboson/_engines/mixed.py explains the
-// rules and is their reference. Like arithmetic.h, this header includes nothing.
+// When a draw from float32 minors must be repeated in double. gpuboson/_engines/mixed.py explains
+// the rules and is their reference. Like arithmetic.h, this header includes nothing.
 #pragma once
 
 // The squared size that the errors of k sums are relative to.

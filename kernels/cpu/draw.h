@@ -139,8 +139,8 @@ void draw(const Columns& matrix, const Shots& shots, size_t shot, int k, const d
       weight / insert_sorted(shots.modes + shot * shots.photons, k - 1, mode);
 }
 
-bool is_uncertain(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
-              const double* errors, void* scratch) {
+bool is_uncertain(const Columns& matrix, const Shots& shots, size_t shot, int k,
+                  const double* minors, const double* errors, void* scratch) {
   double size = 0;
   for (int l = 0; l < k; ++l) size += squared_modulus(as_complex(minors)[l]);
   if (!(size > 1e-200 && size < 1e200)) return true;  // no draw can be made from these

@@ -241,7 +241,7 @@ void Interferometer::minors(const Shots& shots, size_t count, int k, const Team&
 }
 
 void Interferometer::float32_minors(const Shots& shots, size_t count, int k, double rounding,
-                                  const Team& team, Number* out, double* errors) const {
+                                    const Team& team, Number* out, double* errors) const {
   const Float32Stage stage(matrix_, shots, k);
   std::vector<Number> sums(count * (k + 1));
   add_up(isa_, stage, count, k + 1, team, sums.data());
@@ -252,15 +252,17 @@ void Interferometer::float32_minors(const Shots& shots, size_t count, int k, dou
   });
 }
 
-void Interferometer::flag_uncertain_draws(const Shots& shots, size_t count, int k, const Number* minors,
-                            const double* errors, const Team& team, bool* out) const {
+void Interferometer::flag_uncertain_draws(const Shots& shots, size_t count, int k,
+                                          const Number* minors, const double* errors,
+                                          const Team& team, bool* out) const {
   const size_t bytes = isa_.draw_scratch(matrix_);
   parallel_blocks(count, 100e-9 + 2 * kSecondsPerEntry * k * modes(), team,
                   [&](size_t first, size_t last, Aligned& scratch) {
                     for (size_t shot = first; shot < last; ++shot)
-                      out[shot] = isa_.is_uncertain(matrix_, shots, shot, k,
-                                                reinterpret_cast<const double*>(minors + shot * k),
-                                                errors + shot * k, scratch.reserve(bytes));
+                      out[shot] =
+                          isa_.is_uncertain(matrix_, shots, shot, k,
+                                            reinterpret_cast<const double*>(minors + shot * k),
+                                            errors + shot * k, scratch.reserve(bytes));
                   });
 }
 

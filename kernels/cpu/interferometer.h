@@ -34,11 +34,11 @@ class Interferometer {
 
   // The same with products in float. Also writes their squared errors, for a unit `rounding`.
   void float32_minors(const Shots& shots, size_t count, int k, double rounding, const Team& team,
-                    Number* out, double* errors) const;
+                      Number* out, double* errors) const;
 
   // Writes for each shot whether those errors could change its draw.
-  void flag_uncertain_draws(const Shots& shots, size_t count, int k, const Number* minors, const double* errors,
-              const Team& team, bool* out) const;
+  void flag_uncertain_draws(const Shots& shots, size_t count, int k, const Number* minors,
+                            const double* errors, const Team& team, bool* out) const;
 
   // Writes (count,) permanents of all the modes and columns, each over sqrt(mu) of its modes.
   void permanents(const Shots& shots, size_t count, const Team& team, Number* out) const;

@@ -60,7 +60,7 @@ const Isa GB_ISA{
     {permanent_walk, kLanes},
     {paired_walk, kLanes},
     {float32::paired_walk, float32::kLanes},
-    {plain_walk, kLanes * Wide::kParts},
+    {plain_walk, Wide::kParts* kLanes},
     walk_scratch,
     {moment_walk, moment_scratch, kUnrolledSigns + kLaneSigns},
     {float32::moment_walk, float32::moment_scratch, kUnrolledSigns + float32::kLaneSigns},

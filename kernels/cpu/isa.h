@@ -35,7 +35,7 @@ constexpr int kMaxBlockSigns = 22;
 struct Sum {
   int rows, columns, depth;
   bool minors;
-  bool float32;                     // whether products may be in float; for columns of norm 1
+  bool float32;                   // whether products may be in float; for columns of norm 1
   const double* a;                // (rows, columns) complex
   int order[kMaxRows];            // ascending
   const double* roots[kMaxRows];  // order[i] complex roots each
@@ -89,8 +89,8 @@ struct Isa {
   const char* name;
   // These three need low >= kInnerSigns, order 2 in rows 1 to low, and 4 columns or more.
   Walker permanent;
-  Walker paired;  // for minors
-  Walker float32;   // the same in float; it writes one more number
+  Walker paired;   // for minors
+  Walker float32;  // the same in float; it writes one more number
   Walker plain;
   size_t (*walk_scratch)(int columns);
   MomentWalker moments, float32_moments;
@@ -109,7 +109,7 @@ struct Isa {
                void* scratch);
   // Draws nothing, but says whether the minors' squared `errors` could change the draw.
   bool (*is_uncertain)(const Columns& matrix, const Shots& shots, size_t shot, int k,
-                   const double* minors, const double* errors, void* scratch);
+                       const double* minors, const double* errors, void* scratch);
   size_t (*draw_scratch)(const Columns& matrix);
 };
 

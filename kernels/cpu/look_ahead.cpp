@@ -110,7 +110,7 @@ double inverse_root_of_mu(const int32_t* modes, int count) {
 }  // namespace
 
 void sum_look_ahead(const Isa& isa, const Columns& matrix, const Shots& shots, size_t count,
-              const StageGroup& pass, bool float32, const Team& team) {
+                    const StageGroup& pass, bool float32, const Team& team) {
   const LookAheadSums sums(matrix, shots, pass, float32);
   add_up_moments(isa, sums, count, team, pass.sums);
   const int entries = pass.rows * pass.columns;
@@ -121,9 +121,9 @@ void sum_look_ahead(const Isa& isa, const Columns& matrix, const Shots& shots, s
   });
 }
 
-void look_ahead_minors(const Columns& matrix, const Shots& shots, size_t count, const StageGroup& pass,
-                      int k, const double* noise, double rounding, const Team& team, Number* minors,
-                      double* errors) {
+void look_ahead_minors(const Columns& matrix, const Shots& shots, size_t count,
+                       const StageGroup& pass, int k, const double* noise, double rounding,
+                       const Team& team, Number* minors, double* errors) {
   // Stage k needs the sets that hold all later columns. They end the table, as sets of this size.
   const int size = k - pass.rows;
   const size_t width = moments_width(pass.columns, pass.depth());

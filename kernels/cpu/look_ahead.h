@@ -18,12 +18,12 @@ struct StageGroup {
 
 // Fills the sums and the scales. If `float32`, the products are in float.
 void sum_look_ahead(const Isa& isa, const Columns& matrix, const Shots& shots, size_t count,
-              const StageGroup& pass, bool float32, const Team& team);
+                    const StageGroup& pass, bool float32, const Team& team);
 
 // Writes (count, k) minors of stage k, each over sqrt(mu) of the modes drawn so far. From the
 // squared error `noise` of each shot's moments, it also writes the minors' squared `errors`.
-void look_ahead_minors(const Columns& matrix, const Shots& shots, size_t count, const StageGroup& pass,
-                      int k, const double* noise, double rounding, const Team& team, Number* minors,
-                      double* errors);
+void look_ahead_minors(const Columns& matrix, const Shots& shots, size_t count,
+                       const StageGroup& pass, int k, const double* noise, double rounding,
+                       const Team& team, Number* minors, double* errors);
 
 }  // namespace gpuboson

@@ -74,7 +74,9 @@ void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::v
          {}};
   std::copy(orders.begin(), orders.end(), sum.order);
   require(start < stop && stop <= count_terms(sum), "terms out of range");
-  const int width = depth ? int(moments_width(sum.rows, depth)) : minors ? sum.columns + float32 : 1;
+  const int width = depth    ? int(moments_width(sum.rows, depth))
+                    : minors ? sum.columns + float32
+                             : 1;
   require(out.shape(0) == rows.shape(0) && out.shape(1) == size_t(width), "out has a wrong shape");
   stack.shared.start = start, stack.shared.stop = stop, stack.rows = rows.data();
   run(threads, tick, [&](const Team& team) {
@@ -221,7 +223,7 @@ struct Batch {
   }
 
   StageGroup pass(const Array<const int32_t, 2>& earlier, const Array<Number, 2>& sums,
-            const Array<double, 2>& scales) const {
+                  const Array<double, 2>& scales) const {
     const int rows = int(earlier.shape(1)), last = int(scales.shape(1)) - 1;
     require(rows >= 1 && last > rows && last - rows <= kMaxDepth && last < kMaxRows &&
                 size_t(last) <= columns.shape(1),
@@ -314,7 +316,7 @@ NB_MODULE(_gpuboson_cpu, module) {
             require(k > 1 && k <= kMaxRows, "no such stage in float");
             run(batch.threads, tick, [&](const Team& team) {
               batch.device.float32_minors(batch.shots(k), batch.size(), k, rounding, team,
-                                        batch.per_column(out, k), batch.per_column(errors, k));
+                                          batch.per_column(out, k), batch.per_column(errors, k));
             });
           },
           "k"_a, "rounding"_a, "out"_a.noconvert(), "errors"_a.noconvert(), "tick"_a.none())
@@ -325,7 +327,7 @@ NB_MODULE(_gpuboson_cpu, module) {
             const StageGroup pass = batch.pass(earlier, sums, scales);
             run(batch.threads, tick, [&](const Team& team) {
               sum_look_ahead(batch.device.isa(), batch.device.matrix(), batch.shots(pass.columns),
-                       batch.size(), pass, float32, team);
+                             batch.size(), pass, float32, team);
             });
           },
           "earlier"_a, "sums"_a.noconvert(), "scales"_a.noconvert(), "float32"_a, "tick"_a.none())
@@ -339,8 +341,8 @@ NB_MODULE(_gpuboson_cpu, module) {
             require(noise.size() == batch.size(), "one for each shot");
             run(batch.threads, nb::none(), [&](const Team& team) {
               look_ahead_minors(batch.device.matrix(), batch.shots(k), batch.size(), pass, k,
-                               noise.data(), rounding, team, batch.per_column(out, k),
-                               batch.per_column(errors, k));
+                                noise.data(), rounding, team, batch.per_column(out, k),
+                                batch.per_column(errors, k));
             });
           },
           "earlier"_a, "sums"_a, "scales"_a, "k"_a, "noise"_a, "rounding"_a, "out"_a.noconvert(),
@@ -350,8 +352,9 @@ NB_MODULE(_gpuboson_cpu, module) {
               Array<const double, 2> errors, Array<bool, 1> out) {
              require(out.size() == batch.size(), "one for each shot");
              run(batch.threads, nb::none(), [&](const Team& team) {
-               batch.device.flag_uncertain_draws(batch.shots(k), batch.size(), k, batch.per_column(minors, k),
-                                   batch.per_column(errors, k), team, out.data());
+               batch.device.flag_uncertain_draws(batch.shots(k), batch.size(), k,
+                                                 batch.per_column(minors, k),
+                                                 batch.per_column(errors, k), team, out.data());
              });
            })
       .def("draw", [](const Batch& batch, int k, Array<const Number, 2> minors) {

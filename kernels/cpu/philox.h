@@ -27,7 +27,9 @@ inline Block philox(Block x, Key key) {
 // The first `count` uniforms of one trial. docs/random-stream.md defines the counter.
 inline void fill_uniforms(const Key& key, uint64_t shot, uint64_t attempt, uint64_t purpose,
                           size_t count, double* out) {
-  auto uniform = [](uint64_t word) { return int64_t(word >> kUniformDroppedBits) * kUniformSpacing; };
+  auto uniform = [](uint64_t word) {
+    return int64_t(word >> kUniformDroppedBits) * kUniformSpacing;
+  };
   size_t done = 0;
   for (; done + 4 <= count; done += 4) {
     const Block words = philox({shot + 1, done / 4, attempt, purpose}, key);

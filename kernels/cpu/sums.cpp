@@ -93,7 +93,8 @@ const double* roots_of_unity(int order) {
 uint64_t count_terms(const Sum& sum) {
   uint64_t terms = 1;
   for (int i = 0; i < sum.rows; ++i)
-    if (__builtin_mul_overflow(terms, uint64_t(sum.order[i]), &terms) || terms > uint64_t(1) << kMaxTermBits)
+    if (__builtin_mul_overflow(terms, uint64_t(sum.order[i]), &terms) ||
+        terms > uint64_t(1) << kMaxTermBits)
       throw std::invalid_argument("the sum has more than 2^62 terms");
   return terms;
 }

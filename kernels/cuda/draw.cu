@@ -13,7 +13,8 @@ struct Choice {
 
 // Chooses a shot's mode with weight |sum_l a[mode, columns[l]] minors[l]|^2, one base-16 digit at a
 // time. Each level works out its 16 weights anew, which costs a fifteenth more than storing those
-// of all the modes, and no memory. With kFlagsUncertain it also finds whether `errors` could change that.
+// of all the modes, and no memory. With kFlagsUncertain it also finds whether `errors` could change
+// that.
 GB_INLINE Choice choose_mode(const Team& team, const Number* matrix, int mode_count, int levels,
                              i64 shot, const int* columns, const double* uniforms, int n, int k,
                              const Number* minors, const double* errors) {
@@ -26,7 +27,8 @@ GB_INLINE Choice choose_mode(const Team& team, const Number* matrix, int mode_co
   bool doubt = false, sound = true;
 #pragma unroll 1
   for (int level = 1; level <= levels; ++level) {
-    const int span = 1 << kRadixBits * (levels - level), end = min(first + kRadix * span, mode_count);
+    const int span = 1 << kRadixBits * (levels - level),
+              end = min(first + kRadix * span, mode_count);
     Number sum{0, 0};  // in lane d, that of digit d
 #pragma unroll 1
     for (int tile = first + team.thread() - lane_index(); tile < end; tile += team.threads()) {
@@ -95,14 +97,15 @@ GB_KERNEL draw(const Number* matrix, int mode_count, int levels, const int* memb
 #else
 
 // Draws nothing, but lists in `doubtful` (count,) the members whose `errors` could change the draw.
-GB_KERNEL flag_uncertain_draws(const Number* matrix, int mode_count, int levels, const int* members, int count,
-                   const int* columns, const double* uniforms, int n, int k, const Number* minors,
-                   int team_warps, const double* errors, int* doubtful) {
+GB_KERNEL flag_uncertain_draws(const Number* matrix, int mode_count, int levels, const int* members,
+                               int count, const int* columns, const double* uniforms, int n, int k,
+                               const Number* minors, int team_warps, const double* errors,
+                               int* doubtful) {
   const Team team{team_warps};
   const int shot = member(members, count, team.task());
-  const bool is_uncertain = shot != kGap && choose_mode(team, matrix, mode_count, levels, shot, columns,
-                                                    uniforms, n, k, minors, errors)
-                                            .is_uncertain;
+  const bool is_uncertain = shot != kGap && choose_mode(team, matrix, mode_count, levels, shot,
+                                                        columns, uniforms, n, k, minors, errors)
+                                                .is_uncertain;
   if (team.task() < count && team.thread() == 0) doubtful[team.task()] = is_uncertain ? shot : kGap;
 }
 

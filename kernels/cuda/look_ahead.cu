@@ -95,11 +95,12 @@ struct Squares {
 };
 
 // The self-check, with a warp for each member, of sums (count, width) that start with their table.
-// In float (rounding > 0) it gives their `noise`, as LookAheadSums.noise does. In double it reports the
-// `stage` of any whose squared vanishing moments pass `fault_limit` times the squared size.
-GB_KERNEL check_look_ahead(const Number* sums, int width, int table_size, const int* members, int count,
-                     double least_sum_of_squares, double rounding, double measured_margin,
-                     double fault_limit, int stage, double* noise, int* faults) {
+// In float (rounding > 0) it gives their `noise`, as LookAheadSums.noise does. In double it reports
+// the `stage` of any whose squared vanishing moments pass `fault_limit` times the squared size.
+GB_KERNEL check_look_ahead(const Number* sums, int width, int table_size, const int* members,
+                           int count, double least_sum_of_squares, double rounding,
+                           double measured_margin, double fault_limit, int stage, double* noise,
+                           int* faults) {
   const i64 problem = Team{1}.task();
   if (member(members, count, problem) == kGap) return;
   sums += problem * width;
@@ -126,11 +127,11 @@ GB_KERNEL check_look_ahead(const Number* sums, int width, int table_size, const 
 //               times kLookAheadColumns, plus the column that it adds
 //   scratch     (count, scratch_size), for the permanents after each expansion
 GB_KERNEL look_ahead_minors(const Number* matrix, int mode_count, const int* members,
-                           const int* columns, const int* drawn, const int* modes, int n, int rows,
-                           int k, int last, const Number* permanents, int width,
-                           const double* scales, const double* noise, double rounding,
-                           const int* expansions, Number* scratch, int scratch_size, Number* minors,
-                           double* errors) {
+                            const int* columns, const int* drawn, const int* modes, int n, int rows,
+                            int k, int last, const Number* permanents, int width,
+                            const double* scales, const double* noise, double rounding,
+                            const int* expansions, Number* scratch, int scratch_size,
+                            Number* minors, double* errors) {
   const i64 problem = blockIdx.x, shot = members[problem];
   if (shot == kGap) return;
   permanents += problem * width, scales += problem * (last + 1), scratch += problem * scratch_size;
@@ -154,7 +155,8 @@ GB_KERNEL look_ahead_minors(const Number* matrix, int mode_count, const int* mem
 #pragma unroll 2
       for (int j = 0; j < k - size; ++j) {
         const unsigned term = expansions[j * sets + set];
-        sum = add_product(sum, new_rows[i][term % kLookAheadColumns], permanents[term / kLookAheadColumns]);
+        sum = add_product(sum, new_rows[i][term % kLookAheadColumns],
+                          permanents[term / kLookAheadColumns]);
       }
       scratch[set] = sum;
     }

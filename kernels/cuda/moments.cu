@@ -14,7 +14,8 @@ using Value = Complex<T>;
 
 // A chunk's moments are shared among the threads of its block.
 constexpr int kThreadMoments = 16;
-static_assert(kChunkSigns == 15 && kMaxDepth == 4, "count kThreadMoments and kHalfWarpMoments again");
+static_assert(kChunkSigns == 15 && kMaxDepth == 4,
+              "count kThreadMoments and kHalfWarpMoments again");
 constexpr int kHalfWarps = 1 << kHalfWarpSigns;
 
 GB_INLINE T sign_of(u64 negative) { return __popcll(negative) % 2 ? -1 : 1; }

@@ -23,7 +23,8 @@ GB_KERNEL make_uniforms(u64 key0, u64 key1, u64 first, const u64* numbers, const
 #pragma unroll
   for (int i = 0; i < 4; ++i)
     if (4 * four + i < count)
-      uniforms[i64(shot) * count + 4 * four + i] = i64(x[i] >> kUniformDroppedBits) * kUniformSpacing;
+      uniforms[i64(shot) * count + 4 * four + i] =
+          i64(x[i] >> kUniformDroppedBits) * kUniformSpacing;
 }
 
 // Shuffles each shot's columns by its own uniforms, one shot for each thread. The shots' `given`
