@@ -1,4 +1,5 @@
-// The minors' sums in long double, for accuracy.py. It shares no code with the engines.
+// Sums the minors by Glynn's formula in long double, as the reference for accuracy.py. It shares no
+// code with the engines.
 #include <cmath>
 #include <complex>
 #include <vector>
@@ -7,7 +8,9 @@ using Long = std::complex<long double>;
 
 extern "C" void sum_minors(const std::complex<double>* a, const int* orders, int rows, int k,
                            std::complex<double>* out) {
-  // The low rows make a table of terms, and the others shift it. No v is ever updated, or drifts.
+  // The first rows give a table of partial v-vectors, and each choice of roots for the other rows
+  // shifts that table. No v-vector is ever updated step by step, so rounding errors cannot build
+  // up.
   auto add_rows = [&](int from, int to, long number, Long* v) {
     Long weight = 1;
     for (int i = from; i < to; number /= orders[i++]) {

@@ -1,6 +1,7 @@
+// Divides a thread's scratch memory among the arrays that a kernel needs.
 #pragma once
 
-// Hands out pieces of a 64-byte aligned scratch area.
+// Hands out consecutive arrays from a 64-byte aligned scratch area, each aligned in the same way.
 struct Arena {
   char* next;
 

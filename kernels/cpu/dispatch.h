@@ -1,4 +1,4 @@
-// Which instruction sets this CPU can run.
+// Finds the instruction sets that this CPU can run, and chooses among them.
 #pragma once
 
 #include <stdexcept>
@@ -11,19 +11,20 @@ namespace gpuboson {
 
 extern const Isa portable, avx2, avx512, eight_lanes;
 
-// Fastest first. __builtin_cpu_supports also checks that the operating system saves the registers.
+// Returns them with the fastest first. __builtin_cpu_supports also checks that the operating system
+// saves the vector registers.
 inline std::vector<const Isa*> supported_isas() {
-  std::vector<const Isa*> found;
+  std::vector<const Isa*> supported;
 #ifdef GB_X86
   const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (has_avx2 && __builtin_cpu_supports("avx512f")) found.push_back(&avx512);
-  if (has_avx2) found.push_back(&avx2);
+  if (has_avx2 && __builtin_cpu_supports("avx512f")) supported.push_back(&avx512);
+  if (has_avx2) supported.push_back(&avx2);
 #endif
-  found.push_back(&portable);
+  supported.push_back(&portable);
 #ifdef GB_SANITIZE
-  found.push_back(&eight_lanes);
+  supported.push_back(&eight_lanes);
 #endif
-  return found;
+  return supported;
 }
 
 inline const Isa& find_isa(const std::string& name) {
@@ -32,8 +33,9 @@ inline const Isa& find_isa(const std::string& name) {
   throw std::invalid_argument("this CPU cannot run the instruction set " + name);
 }
 
-// The instruction set for a call of about `seconds`. AVX-512 lowers many cores' clocks for a
-// millisecond, which costs the Python around a very short call more than the wide lanes save.
+// Returns the instruction set for a call that takes about `seconds`. AVX-512 lowers the clock of
+// many cores for a millisecond. Around a very short call, that costs the Python code more time than
+// the wide lanes save.
 inline const Isa& isa_for(const Isa& chosen, [[maybe_unused]] double seconds) {
 #ifdef GB_X86
   if (&chosen == &avx512 && seconds < 20e-6) return avx2;

@@ -1,16 +1,20 @@
-// The end of a stage: weights by the Laplace expansion, and the draw of the next mode.
+// The end of a stage: each mode gets its weight by the Laplace expansion, and the next mode is
+// drawn.
+//
+// A draw descends a tree with kRadix branches at each level, and uses one uniform at each. A
+// "group" is kRadix consecutive modes or, at a higher level, kRadix consecutive groups.
 #pragma once
 
 constexpr int kGroupVectors = kRadix / kLanes;
 
 GB_INLINE int groups_of(int count) { return (count + kRadix - 1) / kRadix; }
 
-// Room for the sums of the groups of kRadix modes, and for every level of groups above them.
+// Returns how many doubles hold the weights of the groups of modes, and of all the levels above.
 GB_INLINE size_t sums_size(const Columns& matrix) {
   return size_t(groups_of(matrix.groups) * 2 + kMaxLevels) * kRadix;
 }
 
-// That, and for `is_uncertain` each group's error.
+// Returns the bytes for those weights, and for each group's error, which `is_uncertain` needs.
 size_t draw_scratch(const Columns& matrix) {
   return (sums_size(matrix) + size_t(groups_of(matrix.groups)) * kRadix) * sizeof(double);
 }
@@ -34,18 +38,19 @@ GB_INLINE int pick(const double* weights, double u) {
   double running[kRadix], total = 0;
   GB_UNROLL for (int i = 0; i < kRadix; ++i) running[i] = total += weights[i];
   const double target = u * total;
-  int choice = 0;  // counted, since the branches of a search would be mispredicted
+  int choice = 0;  // found by counting, since the branches of a search would be mispredicted
   GB_UNROLL for (int i = 0; i < kRadix - 1; ++i) choice += running[i] <= target;
   return choice;
 }
 
-// One shot's side of the Laplace expansion: mode i weighs |sum_l a[i, columns[l]] minors[l]|^2.
+// The Laplace expansion of one shot: mode i has the weight |sum_l a[i, columns[l]] minors[l]|^2.
 struct Expansion {
   const Columns& matrix;
   const int32_t* columns;
   int k;
   const Scalar* minors;
 
+  // Writes the weights of the kRadix modes of a group.
   GB_INLINE void weigh(int group, Vector* weights) const {
     Lanes amplitude[kGroupVectors] = {};
     for (int l = 0; l < k; ++l) {
@@ -56,7 +61,7 @@ struct Expansion {
     GB_UNROLL for (int i = 0; i < kGroupVectors; ++i) weights[i] = squared_modulus(amplitude[i]);
   }
 
-  // The squared error of each mode's amplitude, from those of the minors.
+  // Writes the squared error of each mode's amplitude, given the squared `errors` of the minors.
   GB_INLINE void weigh_errors(int group, const double* errors, Vector* noise) const {
     Vector sum[kGroupVectors] = {};
     for (int l = 0; l < k; ++l) {
@@ -67,7 +72,7 @@ struct Expansion {
     GB_UNROLL for (int i = 0; i < kGroupVectors; ++i) noise[i] = sum[i];
   }
 
-  // Fills sums[from, to), unless there is only one group.
+  // Writes the total weight of each group in [from, to) to `sums`. A draw of one level needs none.
   GB_INLINE void add_groups(int from, int to, double* sums) const {
     for (int group = from; group < to && matrix.levels > 1; ++group) {
       Vector weights[kGroupVectors];
@@ -76,7 +81,8 @@ struct Expansion {
     }
   }
 
-  // Draws a mode from the sums of all groups, one uniform for each level. Also gives its weight.
+  // Draws a mode, given the total weights of all groups and one uniform for each level. Also writes
+  // the mode's `weight`.
   GB_INLINE int draw(double* sums, const double* uniforms, double& weight) const {
     double* level[kMaxLevels] = {nullptr, sums};
     int count = matrix.groups;
@@ -93,7 +99,7 @@ struct Expansion {
     int group = 0;
     for (int depth = matrix.levels - 1; depth > 0; --depth)
       group = group * kRadix + pick(level[depth] + group * kRadix, *uniforms++);
-    Vector weights[kGroupVectors];  // weighed again, which costs less than storing those of all
+    Vector weights[kGroupVectors];  // recomputed, which costs less than storing every mode's weight
     weigh(group, weights);
     const int last = pick(reinterpret_cast<const double*>(weights), *uniforms);
     weight = reinterpret_cast<const double*>(weights)[last];
@@ -103,18 +109,19 @@ struct Expansion {
 
 // Inserts a mode among `count` sorted ones, and returns how many photons it now holds.
 GB_INLINE int insert_sorted(int32_t* modes, int count, int32_t mode) {
-  int held = 1;
+  int occupation = 1;
   int32_t carried = mode;
   for (int i = 0; i < count; ++i) {  // no branches: they would be mispredicted
     const int32_t old = modes[i];
-    held += old == mode;
+    occupation += old == mode;
     modes[i] = old < carried ? old : carried;
     carried = old < carried ? carried : old;
   }
   modes[count] = carried;
-  return held;
+  return occupation;
 }
 
+// Returns the uniforms of a shot's draw at stage k. The uniform before them is for the shuffle.
 GB_INLINE const double* draw_uniforms(const Columns& matrix, const Shots& shots, size_t shot,
                                       int k) {
   return shots.uniforms + (shot * shots.photons + k - 1) * (1 + matrix.levels) + 1;
@@ -124,14 +131,14 @@ void draw(const Columns& matrix, const Shots& shots, size_t shot, int k, const d
           void* scratch) {
   // In a sparse matrix most minors are exactly 0. Leaving them out changes no bit.
   int32_t columns[kMaxPhotons];
-  Scalar others[kMaxPhotons];
+  Scalar nonzero_minors[kMaxPhotons];
   int count = 0;
   for (int l = 0; l < k; ++l) {
     columns[count] = shots.columns[shot * shots.photons + l];
-    others[count] = as_complex(minors)[l];
-    count += others[count].re != 0 || others[count].im != 0;
+    nonzero_minors[count] = as_complex(minors)[l];
+    count += nonzero_minors[count].re != 0 || nonzero_minors[count].im != 0;
   }
-  const Expansion expansion{matrix, columns, count, others};
+  const Expansion expansion{matrix, columns, count, nonzero_minors};
   double *sums = static_cast<double*>(scratch), weight;
   expansion.add_groups(0, matrix.groups, sums);
   const int mode = expansion.draw(sums, draw_uniforms(matrix, shots, shot, k), weight);
@@ -146,19 +153,20 @@ bool is_uncertain(const Columns& matrix, const Shots& shots, size_t shot, int k,
   if (!(size > 1e-200 && size < 1e200)) return true;  // no draw can be made from these
   const int32_t* columns = shots.columns + shot * shots.photons;
   const double* uniforms = draw_uniforms(matrix, shots, shot, k);
-  // For each group of modes, its weight and the squared error of its amplitudes.
+  // These two hold, for each group of modes, the squared error of its amplitudes and its weight.
   double* noise = static_cast<double*>(scratch);
   double *sums = noise + groups_of(matrix.groups) * kRadix, weight;
   const Expansion expansion{matrix, columns, k, as_complex(minors)};
   for (int group = 0; group < matrix.groups && matrix.levels > 1; ++group) {
     expansion.add_groups(group, group + 1, sums);
-    Vector of_modes[kGroupVectors];
-    expansion.weigh_errors(group, errors, of_modes);
-    noise[group] = sum_of_group(of_modes);
+    Vector noise_of_modes[kGroupVectors];
+    expansion.weigh_errors(group, errors, noise_of_modes);
+    noise[group] = sum_of_group(noise_of_modes);
   }
   const int mode = expansion.draw(sums, uniforms, weight);
 
-  // Whether the uniform of a level is near a boundary between its choices, each of `span` weights.
+  // Whether a level's uniform is near a boundary between two choices. A choice spans `span`
+  // weights.
   auto is_near = [&](int level, const double* weights, const double* errors, int span, int count) {
     double running[kRadix], total = 0, total_noise = 0;
     for (int digit = 0, i = 0; digit < kRadix; ++digit) {

@@ -1,12 +1,13 @@
-// The Gray code of the walks over pairs of columns.
+// The steps of the Gray code, for the kernels that multiply columns in pairs (forward_walk.h and
+// paired_walk.h). Each step flips the sign of one row.
 
-// What one flip of a walked sign adds to a pair: to its columns x and y, and to each of its cross
-// terms a y + b x.
+// What one flip adds to a pair of columns: to their entries x and y of the v-vector, and to each of
+// their cross terms a y + b x.
 template <int kCrosses>
 struct PairFlip {
   Scalar x, y, cross[kCrosses];
 
-  // The flip from -1 to +1 of a row with the entries `row_x` and `row_y`.
+  // Returns the flip from -1 to +1 of a row whose entries in the pair are `row_x` and `row_y`.
   static PairFlip back(const Scalar& row_x, const Scalar& row_y, const Scalar* a, const Scalar* b) {
     PairFlip flip;
     flip.x = scaled(row_x, Real(2)), flip.y = scaled(row_y, Real(2));
@@ -14,6 +15,7 @@ struct PairFlip {
     return flip;
   }
 
+  // Returns the opposite flip.
   PairFlip undone() const {
     PairFlip flip;
     flip.x = scaled(x, Real(-1)), flip.y = scaled(y, Real(-1));
@@ -22,7 +24,8 @@ struct PairFlip {
   }
 };
 
-// The flip that leads to a step after the first: 2 * sign, plus 1 if that sign goes back to +1.
+// Returns the index of the flip that leads to a step after the first. It is twice the number of the
+// sign that flips, plus 1 if that sign goes back to +1.
 GB_INLINE int flip_of_step(unsigned step) {
   const int sign = __builtin_ctz(step);
   return 2 * sign + (step >> (sign + 1) & 1);

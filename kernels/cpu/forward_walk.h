@@ -1,23 +1,27 @@
-// The forward products alone, for a permanent or for the moments of look-ahead: about 2
-// multiply-adds and 2 additions per column and term.
+// Multiplies out the terms of Glynn's formula, for a permanent or for the moments of look-ahead. A
+// term is the product of the entries of the v-vector, v_j = sum_i z_i a_ij, for one choice of the
+// signs z_i. Only the paper's forward products are needed, at about 2 multiply-adds and 2 additions
+// per column and term.
 //
-// Up to six signs are unrolled, as two halves. A setting of the first half adds (a, b) to a pair of
-// columns, and the opposite setting subtracts that. The second half adds or subtracts (c, d). So
-// the pair's four products take additions alone:
+// Up to six signs are unrolled, as two halves. A "setting" is one choice of a half's signs. Let a
+// pair of columns have the entries (x, y) without those signs. Each setting of the first half adds
+// some (a, b) to them, and the opposite setting subtracts that. In the same way, the second half
+// adds or subtracts (c, d). So the pair's four products, for s, t = +1 or -1, need only additions:
 //
 //     (x + s a + t c)(y + s b + t d) = xy + (a + s t c)(b + s t d) + s (ay + bx) + t (cy + dx).
 //
-// The second term is a constant. The last two, the halves' "cross" terms, follow the Gray code of
-// the other signs by additions too.
+// The second term is a constant. The last two are the "cross terms" of the halves. As the Gray code
+// flips the other signs, they too are updated by additions alone.
 
 template <int kSigns>
 struct Unrolled {
   static constexpr int kFirstSigns = (kSigns + 1) / 2, kSecondSigns = kSigns / 2;
-  // The settings of a half whose last sign is +1. The others are their opposites.
+  // The numbers of settings of each half whose last sign is +1. The others are their opposites.
   static constexpr int kFirst = 1 << (kFirstSigns - 1), kSecond = 1 << (kSecondSigns - 1);
   static constexpr int kSettings = kFirst + kSecond;
 
-  // Settings of the first half in flight: four terms fill 16 registers, and eight fill 32.
+  // How many settings of the first half are multiplied at once. Each gives four terms, which fill
+  // 16 registers; eight terms fill the 32 of AVX-512.
   static constexpr int kTogether = GB_LANES == 8 ? 2 : 1;
 
   struct Pair {
@@ -38,15 +42,16 @@ struct Unrolled {
   Flip* flips;  // [(2 * sign + back) * count + pair]
   int count;
 
-  // `multiply` needs three pairs. Any that are short of a column get one whose v is always 1.
+  // `multiply` needs at least three pairs. They are padded with columns whose v is always 1.
   static int count_pairs(int columns) { return columns < 6 ? 3 : (columns + 1) / 2; }
 
   static size_t scratch(int columns) {
-    const size_t a_pair = sizeof(Pair) + sizeof(Shifts) + 2 * kMaxForwardSigns * sizeof(Flip);
-    return count_pairs(columns) * a_pair + 3 * 64;
+    const size_t bytes_per_pair =
+        sizeof(Pair) + sizeof(Shifts) + 2 * kMaxForwardSigns * sizeof(Flip);
+    return count_pairs(columns) * bytes_per_pair + 3 * 64;
   }
 
-  // Fills the constants, for a walk of this many further `signs`.
+  // Computes the constants for the matrix `a`, of which this many further `signs` will be walked.
   Unrolled(const Sum& sum, const Scalar* a, int signs, Arena& arena)
       : count(count_pairs(sum.columns)) {
     pairs = arena.take<Pair>(count);
@@ -82,7 +87,7 @@ struct Unrolled {
     for (int j = sum.columns; j < 2 * count; ++j) v_of(j) = splat(Scalar{1, 0});
   }
 
-  // Starts the seeder's present ranges.
+  // Sets each pair to the first term of the seeder's current ranges.
   GB_INLINE void seed(const Seeder& seeder, const Scalar* base) const {
     seeder.seed(base, [&](int j, const Lanes& v) { v_of(j) = v; });
     for (int p = 0; p < count; ++p) {
@@ -93,9 +98,9 @@ struct Unrolled {
     }
   }
 
-  // Takes this step of the Gray code, and multiplies out its 2^kSigns terms. Calls take(i, j,
-  // terms) for each setting i of the first half and j of the second. Bit 0 of a term's place among
-  // the four says that the first half is opposite, and bit 1 that the second is.
+  // Takes this step of the Gray code, and multiplies out its 2^kSigns terms. For each setting i of
+  // the first half and j of the second, it calls take(i, j, terms) with four terms. Bit 0 of a
+  // term's place among the four says that the first half is opposite, and bit 1 that the second is.
   template <class Take>
   GB_INLINE void step(unsigned number, Take take) const {
     if (number > 0) flip(number);
@@ -115,18 +120,20 @@ struct Unrolled {
     }
   }
 
-  // Calls use(t, product) with each of the pair's products for the settings in flight.
+  // Calls use(t, product) with each of the pair's products for the settings that are multiplied at
+  // once, from setting i of the first half on, and for setting j of the second.
   template <class Use>
   static GB_INLINE void products(const Pair& pair, int i, int j, Use use) {
     const Lanes& second = pair.cross[kFirst + j];
     GB_UNROLL for (int c = 0; c < kTogether; ++c) {
       const Lanes& first = pair.cross[i + c];
-      const Lanes alike = pair.xy + pair.constant[j][i + c][0], sum = first + second;
-      use(4 * c, alike + sum);
-      use(4 * c + 3, alike - sum);
-      const Lanes unlike = pair.xy + pair.constant[j][i + c][1], difference = first - second;
-      use(4 * c + 2, unlike + difference);
-      use(4 * c + 1, unlike - difference);
+      const Lanes equal_signs = pair.xy + pair.constant[j][i + c][0], sum = first + second;
+      use(4 * c, equal_signs + sum);
+      use(4 * c + 3, equal_signs - sum);
+      const Lanes opposite_signs = pair.xy + pair.constant[j][i + c][1],
+                  difference = first - second;
+      use(4 * c + 2, opposite_signs + difference);
+      use(4 * c + 1, opposite_signs - difference);
     }
   }
 
@@ -143,7 +150,7 @@ struct Unrolled {
     const Pair *pair = pairs, *const last = pairs + count - 1;
     products(*pair, i, j, [&](int t, const Lanes& factor) { terms[t] = factor; });
     auto times = [&](int t, const Lanes& factor) { terms[t] = terms[t] * factor; };
-    // Two pairs a round, and no branch around the loop: GCC then keeps the terms in their
+    // With two pairs in each iteration and no branch around the loop, GCC keeps the terms in their
     // registers, which gains 5% to 15%.
     if (kCountIsEven) products(*++pair, i, j, times);
     do {

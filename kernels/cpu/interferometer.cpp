@@ -1,3 +1,4 @@
+// Runs the steps of Algorithm B for a batch of shots, and shares them among threads.
 #include "interferometer.h"
 
 #include <array>
@@ -11,9 +12,10 @@ namespace {
 #include "../arithmetic.h"
 #include "../uncertain_draws.h"
 
-constexpr double kSecondsPerEntry = 0.3e-9;  // of the matrix, in a draw
+constexpr double kSecondsPerEntry = 0.3e-9;  // what a draw spends on one entry of the matrix
 
-// sqrt(s!) / s^(s/2): what a row of multiplicity s contributes to Per / sqrt(mu).
+// Returns the factor sqrt(s!) / s^(s/2) that a row of multiplicity s gives to Per / sqrt(mu). Here
+// mu is the product of the factorials of the modes' occupations.
 double row_factor(int s) {
   static const auto table = [] {
     std::array<double, kMaxPhotons + 1> factors{};
@@ -44,7 +46,8 @@ struct Rows {
   }
 };
 
-// The sums of one stage: the rows drawn so far, each scaled by the root of its multiplicity.
+// The sums of Glynn's formula for stage k, one for each shot. A sum's rows are the distinct modes
+// drawn so far, each scaled by the square root of its multiplicity.
 class Stage : public Problems {
  public:
   Stage(const Columns& matrix, const Shots& shots, int k, bool minors)
@@ -59,26 +62,26 @@ class Stage : public Problems {
     problem.start = 0, problem.stop = count_terms(sum);
   }
 
-  const Number* gather(size_t shot, const Problem&, Number* room) const override {
-    copy_rows(shot, room);
-    return room;
+  const Number* gather(size_t shot, const Problem&, Number* buffer) const override {
+    copy_rows(shot, buffer);
+    return buffer;
   }
 
-  // Returns how many rows there are.
-  int copy_rows(size_t shot, Number* room) const {
+  // Writes the shot's (rows, k) matrix, and returns its number of rows.
+  int copy_rows(size_t shot, Number* buffer) const {
     const Rows rows = rows_of(shot);
     const int32_t* columns = shots_.columns + shot * shots_.photons;
     for (int i = 0; i < rows.size; ++i) {
       const double radius = rows.repeats[i] == 1 ? 1 : std::sqrt(double(rows.repeats[i]));
       for (int l = 0; l < k_; ++l) {
         const double* entry = matrix_.entry(rows.mode[i], columns[l]);
-        room[i * k_ + l] = {radius * entry[0], radius * entry[kRadix]};
+        buffer[i * k_ + l] = {radius * entry[0], radius * entry[kRadix]};
       }
     }
     return rows.size;
   }
 
-  // Writes the minors of each shot, or its permanent, over sqrt(mu) of its rows.
+  // Writes each shot's minors, or its permanent, divided by sqrt(mu) of its rows.
   void evaluate(const Isa& isa, size_t count, const Team& team, Number* out) const {
     const int width = minors_ ? k_ : 1;
     add_up(isa, *this, count, width, team, out);
@@ -91,6 +94,7 @@ class Stage : public Problems {
   }
 
  protected:
+  // Returns the factor that turns the sum of all the shot's terms into Per / sqrt(mu).
   double factor(size_t shot) const {
     const Rows rows = rows_of(shot);
     double product = row_factor(rows.repeats[0]);
@@ -107,7 +111,7 @@ class Stage : public Problems {
   const bool minors_;
 };
 
-// The minors of a stage with the products in float, for which the columns are scaled to norm 1.
+// The minors of a stage with products in float32, for which the columns are scaled to norm 1.
 class Float32Stage : public Stage {
  public:
   Float32Stage(const Columns& matrix, const Shots& shots, int k) : Stage(matrix, shots, k, true) {}
@@ -117,20 +121,21 @@ class Float32Stage : public Stage {
     problem.sum.float32 = true;
   }
 
-  const Number* gather(size_t shot, const Problem&, Number* room) const override {
-    double shrink[kMaxRows];
-    const int rows = copy_with_norms(shot, room, shrink);
-    for (int l = 0; l < k_; ++l) shrink[l] = shrink[l] > 0 ? 1 / shrink[l] : 0;
+  const Number* gather(size_t shot, const Problem&, Number* buffer) const override {
+    double inverse_norms[kMaxRows];
+    const int rows = copy_with_norms(shot, buffer, inverse_norms);
+    for (int l = 0; l < k_; ++l) inverse_norms[l] = inverse_norms[l] > 0 ? 1 / inverse_norms[l] : 0;
     for (int i = 0; i < rows; ++i)
-      for (int l = 0; l < k_; ++l) room[i * k_ + l] *= shrink[l];
-    return room;
+      for (int l = 0; l < k_; ++l) buffer[i * k_ + l] *= inverse_norms[l];
+    return buffer;
   }
 
-  // Turns a shot's sums, and their energy, into its minors and their squared errors.
-  void rescale(size_t shot, const Number* sums, double rounding, Number* room, Number* out,
+  // Turns a shot's k sums, which its sum of squares follows, into its minors and their squared
+  // errors.
+  void rescale(size_t shot, const Number* sums, double rounding, Number* buffer, Number* out,
                double* errors) const {
     double norms[kMaxRows];
-    copy_with_norms(shot, room, norms);
+    copy_with_norms(shot, buffer, norms);
     Problem problem;
     describe(shot, problem);
     const double size = squared_size(reinterpret_cast<const Complex<double>*>(sums), k_,
@@ -147,11 +152,11 @@ class Float32Stage : public Stage {
  private:
   static double squared(Number x) { return x.real() * x.real() + x.imag() * x.imag(); }
 
-  int copy_with_norms(size_t shot, Number* room, double* norms) const {
-    const int rows = copy_rows(shot, room);
+  int copy_with_norms(size_t shot, Number* buffer, double* norms) const {
+    const int rows = copy_rows(shot, buffer);
     std::fill_n(norms, k_, 0.0);
     for (int i = 0; i < rows; ++i)
-      for (int l = 0; l < k_; ++l) norms[l] += squared(room[i * k_ + l]);
+      for (int l = 0; l < k_; ++l) norms[l] += squared(buffer[i * k_ + l]);
     for (int l = 0; l < k_; ++l) norms[l] = std::sqrt(norms[l]);
     return rows;
   }
@@ -178,7 +183,7 @@ Interferometer::Interferometer(const Isa& isa, const Number* matrix, int modes, 
     }
 }
 
-void Interferometer::permute_one(const Shots& shots, size_t shot) const {
+void Interferometer::permute_shot(const Shots& shots, size_t shot) const {
   const size_t n = shots.photons, stride = 1 + levels();
   int32_t* columns = shots.columns + shot * n;
   for (int i = 1; i < shots.photons; ++i)
@@ -188,7 +193,7 @@ void Interferometer::permute_one(const Shots& shots, size_t shot) const {
 void Interferometer::permute(const Shots& shots, size_t count, const Team& team) const {
   parallel_blocks(count, (shots.photons + 1) * 2e-9, team,
                   [&](size_t first, size_t last, Aligned&) {
-                    for (size_t shot = first; shot < last; ++shot) permute_one(shots, shot);
+                    for (size_t shot = first; shot < last; ++shot) permute_shot(shots, shot);
                   });
 }
 
@@ -216,15 +221,15 @@ void Interferometer::whole_shots(const std::vector<int32_t>& columns, const Key&
   const size_t bytes = isa.small_scratch(matrix_, n);
   auto make_block = [&](size_t from, size_t to, Aligned& scratch) {
     const size_t size = to - from;
-    std::vector<int32_t> own_columns(size * n);
+    std::vector<int32_t> shuffled_columns(size * n);
     std::vector<double> uniforms(size * uniforms_each);
-    const Shots shots{n, own_columns.data(), uniforms.data(), modes + from * n,
+    const Shots shots{n, shuffled_columns.data(), uniforms.data(), modes + from * n,
                       probabilities + from};
     for (size_t shot = 0; shot < size; ++shot) {
-      std::copy(columns.begin(), columns.end(), &own_columns[shot * n]);
+      std::copy(columns.begin(), columns.end(), &shuffled_columns[shot * n]);
       fill_uniforms(key, first + from + shot, kAttempt, kPurposeStages, uniforms_each,
                     &uniforms[shot * uniforms_each]);
-      permute_one(shots, shot);
+      permute_shot(shots, shot);
     }
     isa.small_stages(matrix_, shots, 0, size, n, scratch.reserve(bytes));
   };
@@ -246,9 +251,10 @@ void Interferometer::float32_minors(const Shots& shots, size_t count, int k, dou
   std::vector<Number> sums(count * (k + 1));
   add_up(isa_, stage, count, k + 1, team, sums.data());
   parallel_blocks(count, k * k * 5e-9, team, [&](size_t first, size_t last, Aligned& scratch) {
-    auto* room = static_cast<Number*>(scratch.reserve(k * k * sizeof(Number)));
+    auto* buffer = static_cast<Number*>(scratch.reserve(k * k * sizeof(Number)));
     for (size_t shot = first; shot < last; ++shot)
-      stage.rescale(shot, &sums[shot * (k + 1)], rounding, room, out + shot * k, errors + shot * k);
+      stage.rescale(shot, &sums[shot * (k + 1)], rounding, buffer, out + shot * k,
+                    errors + shot * k);
   });
 }
 

@@ -1,4 +1,6 @@
 // An experiment's matrix, and the steps of Algorithm B for a batch of shots through it.
+//
+// Throughout, mu is the product of the factorials of the occupations of a shot's modes.
 #pragma once
 
 #include "isa.h"
@@ -22,17 +24,20 @@ class Interferometer {
   // Shuffles each shot's columns by its own uniforms.
   void permute(const Shots& shots, size_t count, const Team& team) const;
 
+  // Runs stages 1 to `stages` of each shot, by the table of sub-permanents.
   void small_stages(const Shots& shots, size_t count, int stages, const Team& team) const;
 
-  // Makes `count` shots from number `first` in one go: their uniforms, `permute`, and all their
-  // stages by `small_stages`. `columns` has each photon's.
+  // Makes `count` shots, numbered from `first`, in one call: it makes their uniforms, shuffles
+  // their columns and runs all their stages by the table. `columns` has the column of each input
+  // photon.
   void whole_shots(const std::vector<int32_t>& columns, const Key& key, uint64_t first,
                    size_t count, const Team& team, int32_t* modes, double* probabilities) const;
 
-  // Writes (count, k) minors of stage k, each over sqrt(mu) of the modes drawn so far.
+  // Writes the (count, k) minors of stage k, each divided by sqrt(mu) of the modes drawn so far.
   void minors(const Shots& shots, size_t count, int k, const Team& team, Number* out) const;
 
-  // The same with products in float. Also writes their squared errors, for a unit `rounding`.
+  // Does the same with products in float32. Also writes the minors' squared `errors`, given the
+  // relative error `rounding` of one term.
   void float32_minors(const Shots& shots, size_t count, int k, double rounding, const Team& team,
                       Number* out, double* errors) const;
 
@@ -40,13 +45,14 @@ class Interferometer {
   void flag_uncertain_draws(const Shots& shots, size_t count, int k, const Number* minors,
                             const double* errors, const Team& team, bool* out) const;
 
-  // Writes (count,) permanents of all the modes and columns, each over sqrt(mu) of its modes.
+  // Writes the (count,) permanents of all the modes and columns, each divided by its sqrt(mu).
   void permanents(const Shots& shots, size_t count, const Team& team, Number* out) const;
 
+  // Ends stage k: draws each shot's k-th mode from its minors, and updates its probability.
   void draw(const Shots& shots, size_t count, int k, const Number* minors, const Team& team) const;
 
  private:
-  void permute_one(const Shots& shots, size_t shot) const;
+  void permute_shot(const Shots& shots, size_t shot) const;
   double small_stages_seconds(int stages) const;
 
   const Isa& isa_;

@@ -14,7 +14,7 @@ namespace {
 #include "arena.h"
 #include "moments.h"
 
-// The walks over pairs are read twice, for mixed precision.
+// For mixed precision, these headers are included twice: once in float32 and once in double.
 namespace float32 {
 using Real = float;
 #include "vector.h"

@@ -1,4 +1,5 @@
-// What one instruction set offers. isa.cpp is compiled once for each; dispatch.h lists them.
+// The kernels that each instruction set (ISA) provides, and the data that they take. isa.cpp is
+// compiled once for each instruction set, and dispatch.h lists them.
 //
 // Only plain data crosses this boundary. Complex numbers are (real, imaginary) pairs of doubles.
 #pragma once
@@ -28,14 +29,15 @@ constexpr int kMaxForwardSigns = 5;
 // The signs of the longest block of a look-ahead sum: 2^22 terms take some 30 ms.
 constexpr int kMaxBlockSigns = 22;
 
-// The sum, over z_i among the order[i]-th roots of unity, of (prod_i z_i) (prod_j v_j), where
-// v_j = sum_i z_i a_ij. With `minors`, one such sum for each column left out of the product.
-// With a `depth`, every z_i is a sign, and there is one sum for each moment (moments.h).
-// Row 0 has order 1. Terms are numbered in mixed radix, with row 1 as the lowest digit.
+// A sum of Glynn's formula, extended to repeated rows. It is the sum, over each z_i among the
+// order[i]-th roots of unity, of (prod_i z_i) (prod_j v_j), where v_j = sum_i z_i a_ij is called
+// the v-vector. With `minors`, there is one such sum for each column left out of the product. With
+// a `depth`, every z_i is a sign, and there is one sum for each moment (see moments.h). Row 0 has
+// order 1. Terms are numbered in mixed radix, with row 1 as the lowest digit.
 struct Sum {
   int rows, columns, depth;
   bool minors;
-  bool float32;                   // whether products may be in float; for columns of norm 1
+  bool float32;                   // whether products may be in float32; needs columns of norm 1
   const double* a;                // (rows, columns) complex
   int order[kMaxRows];            // ascending
   const double* roots[kMaxRows];  // order[i] complex roots each
@@ -54,7 +56,7 @@ struct Columns {
 // The state of a batch of shots between stages.
 struct Shots {
   int photons;
-  int32_t* columns;        // (shots, photons): alpha
+  int32_t* columns;        // (shots, photons): the shuffled columns, the paper's alpha
   const double* uniforms;  // (shots, photons, 1 + levels)
   int32_t* modes;          // (shots, photons): those drawn so far, kept sorted
   double* probabilities;   // (shots,): |Per|^2 / mu(z) at the latest stage
@@ -68,21 +70,23 @@ struct SmallStack {
   double* out;            // (count, 1) or (count, columns) complex
 };
 
-// A range is all values of the digits of rows 1 to `low`, for one value of the other digits.
-// A walk adds up the ranges [first, last) and writes `columns` complex sums, or one.
+// A range holds the terms with all values of the digits of rows 1 to `low`, for one value of the
+// other digits. A walk visits them in Gray-code order. It adds up the ranges [first, last), and
+// writes `columns` complex sums for minors, or one for a permanent.
 using Walk = void(const Sum& sum, int low, uint64_t first, uint64_t last, void* scratch,
                   double* out);
 
 struct Walker {
   Walk* walk;
-  int lanes;  // the ranges that it walks at once
+  int lanes;  // how many ranges it walks at once
 };
 
-// Writes the moments of the terms from number `block` << `signs`, and then their energy.
+// Its `walk` writes the moments of the 2^signs terms that start at term `block` << `signs`, and
+// then their sum of squares. `scratch` returns the bytes that this needs.
 struct MomentWalker {
   void (*walk)(const Sum& sum, int signs, uint64_t block, void* scratch, double* out);
   size_t (*scratch)(const Sum& sum, int signs);
-  int least_signs;  // that fill its lanes
+  int min_signs;  // a block with fewer signs would not fill its lanes
 };
 
 struct Isa {
@@ -90,8 +94,8 @@ struct Isa {
   // These three need low >= kInnerSigns, order 2 in rows 1 to low, and 4 columns or more.
   Walker permanent;
   Walker paired;   // for minors
-  Walker float32;  // the same in float; it writes one more number
-  Walker plain;
+  Walker float32;  // for minors in float32; it also writes their sum of squares
+  Walker plain;    // for any sum
   size_t (*walk_scratch)(int columns);
   MomentWalker moments, float32_moments;
 
@@ -104,7 +108,8 @@ struct Isa {
   bool (*small_permanents)(const SmallStack& stack, size_t first, size_t last, void* scratch);
   size_t (*small_stack_scratch)(int columns, size_t count);
 
-  // Ends stage k of one shot, given its minors over sqrt(mu) of the modes drawn so far.
+  // Ends stage k of one shot, given its minors divided by sqrt(mu) of the modes drawn so far. Here
+  // mu is the product of the factorials of their occupations.
   void (*draw)(const Columns& matrix, const Shots& shots, size_t shot, int k, const double* minors,
                void* scratch);
   // Draws nothing, but says whether the minors' squared `errors` could change the draw.

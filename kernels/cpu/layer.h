@@ -1,5 +1,7 @@
-// One layer of the sweep: the terms of one degree of a polynomial in the open columns.
-// gpuboson/_sums/sweep.py has the mathematics.
+// One layer of the sweep. A sweep multiplies one linear form for each row, in a variable for each
+// column. A column is open from its first nonzero row to its last. A layer holds the coefficients
+// of one degree of the product so far, as a polynomial in the open columns. gpuboson/_sums/sweep.py
+// has the mathematics.
 #pragma once
 
 #include <algorithm>
@@ -21,15 +23,18 @@ struct Factor {
   Value times(Value x) const { return same * x + crossed * Value{x[1], x[0]}; }
 };
 
-// Numbers the states of each degree. A state gives each open column a count, up to its capacity.
+// Numbers the states of each degree. A state is a monomial: it gives each open column a count,
+// which is at most the column's capacity, the number of times that the column is repeated.
 //
-// States are in lexicographic order, with the last column as the highest digit. So those that share
-// their last counts lie together, and replacing each count by what it lacks reverses the order.
+// States are in lexicographic order, with the last column as the highest digit. So states that
+// share their last counts lie together, and replacing each count by its capacity minus that count
+// reverses the order.
 class Layout {
  public:
-  static constexpr int64_t kVast = int64_t(1) << 52;  // sizes stop here, so that none overflows
+  // Larger sizes are clamped to this, so that none overflows.
+  static constexpr int64_t kMaxSize = int64_t(1) << 52;
 
-  std::vector<int> columns;  // those that are open. After a change, call `count_states`.
+  std::vector<int> columns;  // the open columns; call `count_states` after changing them
 
   void count_states(const std::vector<int>& capacity_of) {
     capacities_.clear();
@@ -45,7 +50,7 @@ class Layout {
       int64_t window = 0;
       for (int degree = 0; degree <= totals_[w]; ++degree) {
         window += size(w - 1, degree) - size(w - 1, degree - 1 - capacities_[w - 1]);
-        sizes_[w * stride_ + degree] = std::min(window, kVast);
+        sizes_[w * stride_ + degree] = std::min(window, kMaxSize);
       }
     }
   }
@@ -60,9 +65,9 @@ class Layout {
   }
   int64_t size(int degree) const { return size(width(), degree); }
 
-  // The counts that the last of w columns has in those states.
-  int least_count(int w, int degree) const { return std::max(0, degree - totals_[w - 1]); }
-  int most_count(int w, int degree) const { return std::min(degree, capacities_[w - 1]); }
+  // The smallest and the largest count that the last of w columns has in those states.
+  int min_count(int w, int degree) const { return std::max(0, degree - totals_[w - 1]); }
+  int max_count(int w, int degree) const { return std::min(degree, capacities_[w - 1]); }
 
  private:
   std::vector<int> capacities_, totals_;
@@ -74,13 +79,13 @@ namespace unrolled {
 
 // Columns of one photon each are the usual case. Up to this many are unrolled, since the calls of
 // the recursion would cost several times their arithmetic.
-constexpr int kMostColumns = 6;
+constexpr int kMaxWidth = 6;
 
 constexpr int choose(int n, int k) {
   return k < 0 || k > n ? 0 : k == 0 ? 1 : choose(n - 1, k - 1) * n / k;
 }
 
-// Does what `add_product` does, for kWidth such columns.
+// Does what the general `add_product` below does, for kWidth such columns.
 template <int kWidth, int kDegree>
 __attribute__((always_inline)) inline void add_product(const Factor* __restrict row,
                                                        const Value* __restrict old,
@@ -95,12 +100,11 @@ __attribute__((always_inline)) inline void add_product(const Factor* __restrict 
 
 template <int... kIndex>
 constexpr auto list_products(std::integer_sequence<int, kIndex...>) {
-  return std::array{&add_product<1 + kIndex / kMostColumns, 1 + kIndex % kMostColumns>...};
+  return std::array{&add_product<1 + kIndex / kMaxWidth, 1 + kIndex % kMaxWidth>...};
 }
 
-// By (width - 1) * kMostColumns + degree - 1.
-constexpr auto kProducts =
-    list_products(std::make_integer_sequence<int, kMostColumns * kMostColumns>());
+// The function for a width and a degree is at (width - 1) * kMaxWidth + degree - 1.
+constexpr auto kProducts = list_products(std::make_integer_sequence<int, kMaxWidth * kMaxWidth>());
 
 }  // namespace unrolled
 
@@ -109,11 +113,11 @@ constexpr auto kProducts =
 inline void add_product(const Layout& layout, const Factor* row, int w, int degree,
                         const Value* old, Value* out, int64_t from, int64_t to) {
   const bool whole = from <= 0 && to >= layout.size(w, degree);
-  if (whole && w <= unrolled::kMostColumns && layout.total(w) == w)
-    return unrolled::kProducts[(w - 1) * unrolled::kMostColumns + degree - 1](row, old, out);
+  if (whole && w <= unrolled::kMaxWidth && layout.total(w) == w)
+    return unrolled::kProducts[(w - 1) * unrolled::kMaxWidth + degree - 1](row, old, out);
 
   const Factor last = row[w - 1];
-  const int least = layout.least_count(w, degree), most = layout.most_count(w, degree);
+  const int least = layout.min_count(w, degree), most = layout.max_count(w, degree);
   if (whole && w == 2) {  // each count of the last column is one state
     for (int count = least; count <= most; ++count, ++out) {
       if (count > 0) *out += last.times(*old++);
@@ -134,20 +138,20 @@ inline void add_product(const Layout& layout, const Factor* row, int w, int degr
   }
 }
 
-// Finds the states of a `narrow` layout among those of a `wide` one, which has more columns.
-// `held` gives the count of each of those, by its place in `wide`, and kFree for the shared ones.
+// Finds the states of a `narrow` layout among those of a `wide` one, which has more columns. For
+// each column of `wide`, `fixed_counts` has its count, or kFree if `narrow` has the column too.
 struct Embedding {
   static constexpr int kFree = -1;
 
   const Layout &wide, &narrow;
-  const std::vector<int>& held;
+  const std::vector<int>& fixed_counts;
 
   // Calls copy(index in wide, index in narrow, length) for runs that cover the narrow states
   // [from, to) of this degree.
   template <class Copy>
   void for_runs(int degree, int64_t from, int64_t to, Copy copy) const {
     int wide_degree = degree;
-    for (int count : held) wide_degree += count == kFree ? 0 : count;
+    for (int count : fixed_counts) wide_degree += count == kFree ? 0 : count;
     descend({wide.width(), wide_degree, 0}, {narrow.width(), degree, 0}, from, to, copy);
   }
 
@@ -158,26 +162,28 @@ struct Embedding {
   };
 
   template <class Copy>
-  void descend(Block big, Block small, int64_t from, int64_t to, Copy& copy) const {
-    for (; big.w > small.w && held[big.w - 1] != kFree; --big.w) {
-      for (int count = wide.least_count(big.w, big.degree); count < held[big.w - 1]; ++count)
-        big.start += wide.size(big.w - 1, big.degree - count);
-      big.degree -= held[big.w - 1];
+  void descend(Block in_wide, Block in_narrow, int64_t from, int64_t to, Copy& copy) const {
+    for (; in_wide.w > in_narrow.w && fixed_counts[in_wide.w - 1] != kFree; --in_wide.w) {
+      for (int count = wide.min_count(in_wide.w, in_wide.degree);
+           count < fixed_counts[in_wide.w - 1]; ++count)
+        in_wide.start += wide.size(in_wide.w - 1, in_wide.degree - count);
+      in_wide.degree -= fixed_counts[in_wide.w - 1];
     }
-    if (big.w == small.w) {
-      const int64_t first = std::max(from, small.start);
-      const int64_t last = std::min(to, small.start + narrow.size(small.w, small.degree));
-      return copy(big.start + first - small.start, first, last - first);
+    if (in_wide.w == in_narrow.w) {
+      const int64_t first = std::max(from, in_narrow.start);
+      const int64_t last =
+          std::min(to, in_narrow.start + narrow.size(in_narrow.w, in_narrow.degree));
+      return copy(in_wide.start + first - in_narrow.start, first, last - first);
     }
-    const int most = narrow.most_count(small.w, small.degree);
-    for (int count = wide.least_count(big.w, big.degree); count <= most && small.start < to;
-         ++count) {
-      const int64_t size = narrow.size(small.w - 1, small.degree - count);
-      if (size > 0 && small.start + size > from)
-        descend({big.w - 1, big.degree - count, big.start},
-                {small.w - 1, small.degree - count, small.start}, from, to, copy);
-      big.start += wide.size(big.w - 1, big.degree - count);
-      small.start += size;
+    const int most = narrow.max_count(in_narrow.w, in_narrow.degree);
+    for (int count = wide.min_count(in_wide.w, in_wide.degree);
+         count <= most && in_narrow.start < to; ++count) {
+      const int64_t size = narrow.size(in_narrow.w - 1, in_narrow.degree - count);
+      if (size > 0 && in_narrow.start + size > from)
+        descend({in_wide.w - 1, in_wide.degree - count, in_wide.start},
+                {in_narrow.w - 1, in_narrow.degree - count, in_narrow.start}, from, to, copy);
+      in_wide.start += wide.size(in_wide.w - 1, in_wide.degree - count);
+      in_narrow.start += size;
     }
   }
 };

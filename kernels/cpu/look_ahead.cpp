@@ -1,3 +1,4 @@
+// Prepares the look-ahead sums of a batch of shots, and expands them into each stage's minors.
 #include "look_ahead.h"
 
 namespace gpuboson {
@@ -13,33 +14,35 @@ Scalar entry_of(const Columns& matrix, int mode, int column) {
   return {entry[0], entry[kRadix]};
 }
 
-// The sums of a pass: each shot's matrix, balanced and transposed, with its last column first.
+// The look-ahead sums of a stage group. Each is over a shot's matrix, which is balanced and
+// transposed, with its last column first.
 class LookAheadSums : public Problems {
  public:
-  LookAheadSums(const Columns& matrix, const Shots& shots, const StageGroup& pass, bool float32)
-      : matrix_(matrix), shots_(shots), pass_(pass), float32_(float32) {}
+  LookAheadSums(const Columns& matrix, const Shots& shots, const StageGroup& group, bool float32)
+      : matrix_(matrix), shots_(shots), group_(group), float32_(float32) {}
 
   void describe(size_t, Problem& problem) const override {
     Sum& sum = problem.sum;
-    sum.rows = pass_.columns, sum.columns = pass_.rows, sum.depth = pass_.depth();
+    sum.rows = group_.columns, sum.columns = group_.rows, sum.depth = group_.depth();
     sum.minors = false, sum.float32 = float32_;
     for (int i = 0; i < sum.rows; ++i) sum.order[i] = i == 0 ? 1 : 2;
     problem.start = 0, problem.stop = count_terms(sum);
   }
 
-  const Number* gather(size_t shot, const Problem&, Number* room) const override {
+  const Number* gather(size_t shot, const Problem&, Number* buffer) const override {
     double scales[kMaxRows + 1];
-    balance(shot, reinterpret_cast<Scalar*>(room), scales);
-    return room;
+    balance(shot, reinterpret_cast<Scalar*>(buffer), scales);
+    return buffer;
   }
 
-  // Writes the sum's matrix, and the shot's scales.
+  // Scales the rows, the columns and the rows again towards norm 1, so that the terms cancel
+  // little. Writes the sum's matrix, and the `scales` that undo this.
   void balance(size_t shot, Scalar* transposed, double* scales) const {
-    const int rows = pass_.rows, k = pass_.columns;
-    const int32_t* modes = pass_.modes + shot * rows;
+    const int rows = group_.rows, k = group_.columns;
+    const int32_t* modes = group_.modes + shot * rows;
     const int32_t* columns = shots_.columns + shot * shots_.photons;
     auto column = [&](int l) { return transposed + (l + 1 < k ? l + 1 : 0) * rows; };
-    double gains[kMaxRows] = {}, weights[kMaxRows] = {};  // of the rows
+    double gains[kMaxRows] = {}, weights[kMaxRows] = {};  // one for each row
 
     for (int l = 0; l < k; ++l)
       for (int i = 0; i < rows; ++i)
@@ -56,7 +59,7 @@ class LookAheadSums : public Problems {
         weights[i] += squared_modulus(entries[i] = scaled(entries[i], gain));
     }
 
-    scales[k] = std::ldexp(1.0, 1 - k);  // which makes a sum a mean
+    scales[k] = std::ldexp(1.0, 1 - k);  // 1 / the number of terms
     for (int i = 0; i < rows; ++i) {
       const double norm = std::sqrt(weights[i]), gain = 1 / norm;
       scales[k] *= norm;
@@ -67,7 +70,7 @@ class LookAheadSums : public Problems {
  private:
   const Columns& matrix_;
   const Shots& shots_;
-  const StageGroup& pass_;
+  const StageGroup& group_;
   const bool float32_;
 };
 
@@ -80,9 +83,10 @@ struct Factor {
   GB_INLINE Parts operator*(Parts x) const { return re * x + im * Parts{x[1], x[0]}; }
 };
 
-// Laplace's expansion along one more `row`. `table` has the permanents that lack each set of
-// kSize among k columns, and `out` gains those that lack kSize - 1. The sets whose last column is
-// l lie together, in the order of the smaller sets of the columns before l.
+// The Laplace expansion along one more `row`. For each set of kSize among k columns, `table` has
+// the permanent without those columns. This adds to `out` the permanents for the sets with one
+// column fewer. The sets whose last column is l lie together, in the order of the smaller sets of
+// the columns before l.
 template <int kSize>
 GB_INLINE void expand(const Parts* table, int k, const Factor* row, Parts* out) {
   for (int l = kSize - 1; l < k; ++l) {
@@ -100,49 +104,51 @@ GB_INLINE void expand(const Parts* table, int k, const Factor* row, Parts* out) 
   }
 }
 
-// 1 / sqrt(mu) of sorted modes.
+// Returns 1 / sqrt(mu) for sorted modes, where mu is the product of their occupations' factorials.
 double inverse_root_of_mu(const int32_t* modes, int count) {
   double mu = 1;
-  for (int i = 1, held = 1; i < count; ++i) mu *= held = modes[i] == modes[i - 1] ? held + 1 : 1;
+  for (int i = 1, occupation = 1; i < count; ++i)
+    mu *= occupation = modes[i] == modes[i - 1] ? occupation + 1 : 1;
   return 1 / std::sqrt(mu);
 }
 
 }  // namespace
 
 void sum_look_ahead(const Isa& isa, const Columns& matrix, const Shots& shots, size_t count,
-                    const StageGroup& pass, bool float32, const Team& team) {
-  const LookAheadSums sums(matrix, shots, pass, float32);
-  add_up_moments(isa, sums, count, team, pass.sums);
-  const int entries = pass.rows * pass.columns;
+                    const StageGroup& group, bool float32, const Team& team) {
+  const LookAheadSums sums(matrix, shots, group, float32);
+  add_up_moments(isa, sums, count, team, group.sums);
+  const int entries = group.rows * group.columns;
   parallel_blocks(count, entries * 4e-9, team, [&](size_t first, size_t last, Aligned& scratch) {
-    auto* room = static_cast<Scalar*>(scratch.reserve(entries * sizeof(Scalar)));
+    auto* buffer = static_cast<Scalar*>(scratch.reserve(entries * sizeof(Scalar)));
     for (size_t shot = first; shot < last; ++shot)
-      sums.balance(shot, room, pass.scales + shot * (pass.columns + 1));
+      sums.balance(shot, buffer, group.scales + shot * (group.columns + 1));
   });
 }
 
 void look_ahead_minors(const Columns& matrix, const Shots& shots, size_t count,
-                       const StageGroup& pass, int k, const double* noise, double rounding,
+                       const StageGroup& group, int k, const double* noise, double rounding,
                        const Team& team, Number* minors, double* errors) {
-  // Stage k needs the sets that hold all later columns. They end the table, as sets of this size.
-  const int size = k - pass.rows;
-  const size_t width = moments_width(pass.columns, pass.depth());
-  const size_t skipped = choose(pass.columns, pass.depth()) - choose(k, size);
-  size_t room = 0;
-  for (int smaller = 1; smaller < size; ++smaller) room += choose(k, smaller);
+  // Stage k needs only the sets that hold all the columns after the k-th. These come last in the
+  // table, where they are laid out as the sets of `size` among k columns.
+  const int size = k - group.rows;
+  const size_t width = moments_width(group.columns, group.depth());
+  const size_t skipped = choose(group.columns, group.depth()) - choose(k, size);
+  size_t table_entries = 0;
+  for (int smaller = 1; smaller < size; ++smaller) table_entries += choose(k, smaller);
 
-  auto one_shot = [&](size_t shot, Parts* next) {
+  auto expand_shot = [&](size_t shot, Parts* next) {
     const int32_t* modes = shots.modes + shot * shots.photons;
     const int32_t* columns = shots.columns + shot * shots.photons;
-    const int32_t* earlier = pass.modes + shot * pass.rows;
-    const double* scales = pass.scales + shot * (pass.columns + 1);
+    const int32_t* earlier = group.modes + shot * group.rows;
+    const double* scales = group.scales + shot * (group.columns + 1);
     int32_t new_modes[kMaxRows];
-    std::set_difference(modes, modes + k - 1, earlier, earlier + pass.rows, new_modes);
+    std::set_difference(modes, modes + k - 1, earlier, earlier + group.rows, new_modes);
 
-    const Parts* table = reinterpret_cast<const Parts*>(pass.sums) + shot * width + skipped;
-    double growth[kMaxRows];  // of each minor's squared error
+    const Parts* table = reinterpret_cast<const Parts*>(group.sums) + shot * width + skipped;
+    double growth[kMaxRows];  // the factor by which each minor's squared error grows
     std::fill_n(growth, k, 1.0);
-    for (size_t i = 0; i < room; ++i) next[i] = Parts{};
+    for (size_t i = 0; i < table_entries; ++i) next[i] = Parts{};
     for (int lacking = size; lacking > 1; --lacking) {
       Factor row[kMaxRows];
       double squares[kMaxRows], weight = 0;
@@ -161,21 +167,21 @@ void look_ahead_minors(const Columns& matrix, const Shots& shots, size_t count,
       next += choose(k, lacking - 1);
     }
 
-    const Scalar* found = reinterpret_cast<const Scalar*>(table);
-    double common = scales[pass.columns] * inverse_root_of_mu(modes, k - 1), largest = 0;
+    const Scalar* permanents = reinterpret_cast<const Scalar*>(table);
+    double common = scales[group.columns] * inverse_root_of_mu(modes, k - 1), largest = 0;
     for (int l = 0; l < k; ++l)
-      common *= scales[l], largest = std::max(largest, squared_modulus(found[l]));
+      common *= scales[l], largest = std::max(largest, squared_modulus(permanents[l]));
     for (int l = 0; l < k; ++l) {
       const double scale = common / scales[l];
-      minors[shot * k + l] = {found[l].re * scale, found[l].im * scale};
+      minors[shot * k + l] = {permanents[l].re * scale, permanents[l].im * scale};
       errors[shot * k + l] =
           (noise[shot] * growth[l] + rounding * rounding * largest) * scale * scale;
     }
   };
   const double seconds_each = 200e-9 + 1e-9 * size * choose(k, size);
   parallel_blocks(count, seconds_each, team, [&](size_t first, size_t last, Aligned& scratch) {
-    auto* tables = static_cast<Parts*>(scratch.reserve((room + 1) * sizeof(Parts)));
-    for (size_t shot = first; shot < last; ++shot) one_shot(shot, tables);
+    auto* tables = static_cast<Parts*>(scratch.reserve((table_entries + 1) * sizeof(Parts)));
+    for (size_t shot = first; shot < last; ++shot) expand_shot(shot, tables);
   });
 }
 

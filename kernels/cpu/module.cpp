@@ -1,4 +1,5 @@
-// The Python face of the vector engine. Shapes are checked here; the work runs without the GIL.
+// The Python bindings of the vector engine. Shapes are checked here, and the work runs without the
+// GIL. A `tick` is a Python function, or None, that is told the fraction of the work that is done.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
@@ -52,6 +53,8 @@ struct Stack : Problems {
   }
 };
 
+// For each matrix of `rows` (count, rows, columns), adds up the terms [start, stop) of the `Sum`
+// that isa.h describes.
 void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::vector<int>& orders,
                uint64_t start, uint64_t stop, bool minors, int depth, bool float32,
                Array<Number, 2> out, int threads, nb::handle tick) {
@@ -85,7 +88,8 @@ void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::v
   });
 }
 
-// Returns false if an entry is out of range.
+// Writes the permanents or the minors of small `matrices`, by the table of sub-permanents. Returns
+// false if an entry is neither 0 nor within a factor `entry_range` of 1.
 bool by_table(const std::string& name, Array<const Number, 3> matrices, double entry_range,
               Array<Number, 2> out, int threads, nb::handle tick) {
   const size_t count = matrices.shape(0), rows = matrices.shape(1), columns = matrices.shape(2);
@@ -109,7 +113,8 @@ bool by_table(const std::string& name, Array<const Number, 3> matrices, double e
   return in_range;
 }
 
-// `wanted` is a value of Wanted. Python vouches for the sparse matrix.
+// Runs the sweeps that sweep.h describes. `wanted` is a value of sweep::Wanted. The caller must
+// give a valid sparse matrix, since that is not checked here.
 void run_sweeps(int width, Array<const int64_t, 1> starts, Array<const int32_t, 1> entry_columns,
                 Array<const Number, 1> entries, Array<const int32_t, 1> ranks,
                 Array<const int32_t, 2> rows, Array<const int32_t, 2> columns, int wanted,
@@ -139,12 +144,13 @@ void run_sweeps(int width, Array<const int64_t, 1> starts, Array<const int32_t, 
   });
 }
 
+// Fills each row of `out` with the first uniforms of one trial, for this purpose.
 void uniforms(const Key& key, Array<const uint64_t, 1> shots,
               std::optional<Array<const uint64_t, 1>> attempts, uint64_t purpose,
               Array<double, 2> out, int threads) {
   const size_t count = out.shape(1);
   require(out.shape(0) == shots.size() && (!attempts || attempts->size() == shots.size()),
-          "one row and one attempt for each shot");
+          "each shot needs one row and one attempt");
   run(threads, nb::none(), [&](const Team& team) {
     parallel_blocks(shots.size(), (count + 1) * 4e-9, team,
                     [&](size_t first, size_t last, Aligned&) {
@@ -155,6 +161,7 @@ void uniforms(const Key& key, Array<const uint64_t, 1> shots,
   });
 }
 
+// Writes Per / sqrt(mu) for each row of sorted `modes` and of `columns`.
 void permanents(const Interferometer& device, Array<int32_t, 2> modes, Array<int32_t, 2> columns,
                 Array<Number, 1> out, int threads, nb::handle tick) {
   const size_t n = modes.shape(1);
@@ -167,7 +174,7 @@ void permanents(const Interferometer& device, Array<int32_t, 2> modes, Array<int
   });
 }
 
-// Makes shots of one input, with numbers from `first`, all of whose stages suit the table.
+// Makes shots of one input state, numbered from `first`. The table must serve all their stages.
 void whole_shots(const Interferometer& device, const std::vector<int32_t>& columns, const Key& key,
                  uint64_t first, Array<int32_t, 2> modes, Array<double, 1> probabilities,
                  int threads) {
@@ -183,7 +190,7 @@ void whole_shots(const Interferometer& device, const std::vector<int32_t>& colum
   });
 }
 
-// The squared Frobenius norm of A^H A - I, for a matrix so small that a call of BLAS costs more.
+// Returns the squared Frobenius norm of A^H A - I, for a matrix so small that BLAS would be slower.
 double gram_defect(Array<const Number, 2> a) {
   double total = 0;
   for (size_t j = 0; j < a.shape(1); ++j)
@@ -195,7 +202,7 @@ double gram_defect(Array<const Number, 2> a) {
   return total;
 }
 
-// A batch of shots. Python owns the arrays, and vouches for the indices in them.
+// A batch of shots. Python owns the arrays, and must keep the indices in them valid.
 struct Batch {
   const Interferometer& device;
   Array<int32_t, 2> columns;
@@ -222,15 +229,15 @@ struct Batch {
     return minors.data();
   }
 
-  StageGroup pass(const Array<const int32_t, 2>& earlier, const Array<Number, 2>& sums,
-                  const Array<double, 2>& scales) const {
+  StageGroup stage_group(const Array<const int32_t, 2>& earlier, const Array<Number, 2>& sums,
+                         const Array<double, 2>& scales) const {
     const int rows = int(earlier.shape(1)), last = int(scales.shape(1)) - 1;
     require(rows >= 1 && last > rows && last - rows <= kMaxDepth && last < kMaxRows &&
                 size_t(last) <= columns.shape(1),
-            "no such pass");
+            "no such stage group");
     require(earlier.shape(0) == size() && sums.shape(0) == size() && scales.shape(0) == size() &&
                 sums.shape(1) == moments_width(last, last - rows),
-            "the arrays of a pass differ in shape");
+            "the arrays of a stage group differ in shape");
     return {rows, last, earlier.data(), sums.data(), scales.data()};
   }
 };
@@ -266,7 +273,8 @@ NB_MODULE(_gpuboson_cpu, module) {
   module.def(
       "csv_rows",
       [](Array<const int32_t, 2> values, std::optional<Array<const double, 1>> probabilities) {
-        require(!probabilities || probabilities->size() == values.shape(0), "one for each row");
+        require(!probabilities || probabilities->size() == values.shape(0),
+                "each row needs one probability");
         const std::string text = csv_rows(values.data(), values.shape(0), values.shape(1),
                                           probabilities ? probabilities->data() : nullptr);
         return nb::bytes(text.data(), text.size());
@@ -313,7 +321,7 @@ NB_MODULE(_gpuboson_cpu, module) {
           "float32_minors",
           [](const Batch& batch, int k, double rounding, Array<Number, 2> out,
              Array<double, 2> errors, nb::handle tick) {
-            require(k > 1 && k <= kMaxRows, "no such stage in float");
+            require(k > 1 && k <= kMaxRows, "no such stage in float32");
             run(batch.threads, tick, [&](const Team& team) {
               batch.device.float32_minors(batch.shots(k), batch.size(), k, rounding, team,
                                           batch.per_column(out, k), batch.per_column(errors, k));
@@ -324,10 +332,10 @@ NB_MODULE(_gpuboson_cpu, module) {
           "sum_look_ahead",
           [](const Batch& batch, Array<const int32_t, 2> earlier, Array<Number, 2> sums,
              Array<double, 2> scales, bool float32, nb::handle tick) {
-            const StageGroup pass = batch.pass(earlier, sums, scales);
+            const StageGroup group = batch.stage_group(earlier, sums, scales);
             run(batch.threads, tick, [&](const Team& team) {
-              sum_look_ahead(batch.device.isa(), batch.device.matrix(), batch.shots(pass.columns),
-                             batch.size(), pass, float32, team);
+              sum_look_ahead(batch.device.isa(), batch.device.matrix(), batch.shots(group.columns),
+                             batch.size(), group, float32, team);
             });
           },
           "earlier"_a, "sums"_a.noconvert(), "scales"_a.noconvert(), "float32"_a, "tick"_a.none())
@@ -336,11 +344,11 @@ NB_MODULE(_gpuboson_cpu, module) {
           [](const Batch& batch, Array<const int32_t, 2> earlier, Array<Number, 2> sums,
              Array<double, 2> scales, int k, Array<const double, 1> noise, double rounding,
              Array<Number, 2> out, Array<double, 2> errors) {
-            const StageGroup pass = batch.pass(earlier, sums, scales);
-            require(k > pass.rows && k <= pass.columns, "no such stage in the pass");
-            require(noise.size() == batch.size(), "one for each shot");
+            const StageGroup group = batch.stage_group(earlier, sums, scales);
+            require(k > group.rows && k <= group.columns, "no such stage in the stage group");
+            require(noise.size() == batch.size(), "the array needs one entry for each shot");
             run(batch.threads, nb::none(), [&](const Team& team) {
-              look_ahead_minors(batch.device.matrix(), batch.shots(k), batch.size(), pass, k,
+              look_ahead_minors(batch.device.matrix(), batch.shots(k), batch.size(), group, k,
                                 noise.data(), rounding, team, batch.per_column(out, k),
                                 batch.per_column(errors, k));
             });
@@ -350,7 +358,7 @@ NB_MODULE(_gpuboson_cpu, module) {
       .def("flag_uncertain_draws",
            [](const Batch& batch, int k, Array<const Number, 2> minors,
               Array<const double, 2> errors, Array<bool, 1> out) {
-             require(out.size() == batch.size(), "one for each shot");
+             require(out.size() == batch.size(), "the array needs one entry for each shot");
              run(batch.threads, nb::none(), [&](const Team& team) {
                batch.device.flag_uncertain_draws(batch.shots(k), batch.size(), k,
                                                  batch.per_column(minors, k),

@@ -1,3 +1,4 @@
+// Cuts look-ahead sums into blocks of terms, shares them among threads, and merges their moments.
 #include "moment_sums.h"
 
 #include <map>
@@ -11,25 +12,26 @@ namespace {
 
 constexpr double kSecondsPerColumnAndTerm = 0.2e-9;
 
-// The terms from number `index` << `signs`, which differ in their first `signs` signs.
+// The 2^signs terms that start at term `index` << `signs`. They differ in their first `signs`
+// signs.
 struct Block {
   int signs;
   uint64_t index;
 };
 
-// Covers a range of terms with blocks: equal ones, and smaller ones at its ends.
+// Covers a range of terms with blocks of the full size, and with smaller ones at its two ends.
 class Blocks {
  public:
   explicit Blocks(const Problem& problem) {
-    // A block's set-up and merge cost about 2^11 terms. Longer sums can spare longer blocks, and
-    // still have many for each thread.
+    // Setting up and merging a block costs as much as about 2^11 terms. Longer sums can afford
+    // longer blocks, and still have many of them for each thread.
     signs_ = std::min(problem.sum.rows / 3 + 11, kMaxBlockSigns);
     for (uint64_t next = problem.start; next < problem.stop;) {
       const int fitting = 63 - __builtin_clzll(problem.stop - next);
       const int signs = std::min(fitting, __builtin_ctzll(next | uint64_t(1) << signs_));
       if (signs == signs_) {
-        first_ = next >> signs, equal_ = (problem.stop - next) >> signs;
-        next += equal_ << signs;
+        first_ = next >> signs, full_count_ = (problem.stop - next) >> signs;
+        next += full_count_ << signs;
       } else {
         ends_.push_back({signs, next >> signs});
         next += uint64_t(1) << signs;
@@ -37,19 +39,20 @@ class Blocks {
     }
   }
 
-  uint64_t size() const { return equal_ + ends_.size(); }
+  uint64_t size() const { return full_count_ + ends_.size(); }
   Block operator[](uint64_t i) const {
-    return i < equal_ ? Block{signs_, first_ + i} : ends_[i - equal_];
+    return i < full_count_ ? Block{signs_, first_ + i} : ends_[i - full_count_];
   }
 
  private:
   int signs_;
-  uint64_t first_ = 0, equal_ = 0;
+  uint64_t first_ = 0, full_count_ = 0;
   std::vector<Block> ends_;
 };
 
-// Joins each block with its neighbour, up to the whole sum. Whichever thread ends the later of two
-// merges them, so no thread waits, and only a few blocks are held at a time.
+// Merges each block with its neighbour, in a binary tree whose root is the whole sum. The thread
+// that finishes the later of two blocks merges them, so no thread waits, and only a few blocks are
+// held at a time.
 class Tree {
  public:
   Tree(const Problem& problem, Number* out)
@@ -59,7 +62,7 @@ class Tree {
         depth_(problem.sum.depth),
         out_(reinterpret_cast<double*>(out)) {}
 
-  // Calls write(place) for the moments and the energy of one block of a problem.
+  // Adds one block of a problem. write(place) must write its moments and its sum of squares there.
   template <class Write>
   void add(size_t problem, Block block, Write write) {
     write(place(problem, block));
@@ -72,15 +75,15 @@ class Tree {
       block = {block.signs + 1, block.index / 2};
       double* whole = place(problem, block);
       merge.run<1>(halves.get(), half, whole);
-      double* energy = whole + numbers(block.signs) - 2;
-      energy[0] = halves[half - 2] + halves[2 * half - 2], energy[1] = 0;
+      double* sum_of_squares = whole + numbers(block.signs) - 2;
+      sum_of_squares[0] = halves[half - 2] + halves[2 * half - 2], sum_of_squares[1] = 0;
     }
   }
 
  private:
   struct Halves {
     std::unique_ptr<double[]> numbers;
-    int awaited = 2;
+    int missing = 2;
   };
   using Key = std::tuple<size_t, int, uint64_t>;
 
@@ -97,8 +100,8 @@ class Tree {
       halves.numbers.reset(new double[2 * half]);
       const uint64_t other = block.index ^ 1;
       if (other << block.signs >= stop_ || (other + 1) << block.signs <= start_) {
-        std::fill_n(&halves.numbers[other % 2 * half], half, 0.0);  // none of its terms is wanted
-        --halves.awaited;
+        std::fill_n(&halves.numbers[other % 2 * half], half, 0.0);  // it is outside the range
+        --halves.missing;
       }
     }
     return &halves.numbers[block.index % 2 * half];
@@ -108,7 +111,7 @@ class Tree {
   std::unique_ptr<double[]> take_if_complete(size_t problem, Block block) {
     std::lock_guard<std::mutex> hold(lock_);
     const auto found = waiting_.find(key(problem, block));
-    if (--found->second.awaited > 0) return nullptr;
+    if (--found->second.missing > 0) return nullptr;
     return std::move(waiting_.extract(found).mapped().numbers);
   }
 
@@ -119,7 +122,8 @@ class Tree {
   std::map<Key, Halves> waiting_;
 };
 
-// A block too short to fill the lanes is taken term by term. One term is its own only moment.
+// A block too short to fill the lanes is summed term by term. This writes one term as a block of
+// its own, whose only moment is the term itself.
 void write_term(const Sum& sum, uint64_t term, double* out) {
   const auto* a = reinterpret_cast<const Complex<double>*>(sum.a);
   Complex<double> product{1, 0};
@@ -149,16 +153,16 @@ void add_up_moments(const Isa& isa, const Problems& problems, size_t count, cons
   auto add_block = [&](size_t task, Aligned& scratch) {
     const size_t index = task / blocks.size();
     const Block block = blocks[task % blocks.size()];
-    const bool fills_lanes = block.signs >= walker.least_signs;
+    const bool fills_lanes = block.signs >= walker.min_signs;
     Sum sum = shared.sum;
-    const size_t for_rows = (size_t(sum.rows) * sum.columns * sizeof(Number) + 63) / 64 * 64;
+    const size_t matrix_bytes = (size_t(sum.rows) * sum.columns * sizeof(Number) + 63) / 64 * 64;
     char* memory = static_cast<char*>(
-        scratch.reserve(for_rows + (fills_lanes ? walker.scratch(sum, block.signs) : 0)));
+        scratch.reserve(matrix_bytes + (fills_lanes ? walker.scratch(sum, block.signs) : 0)));
     sum.a = reinterpret_cast<const double*>(
         problems.gather(index, shared, reinterpret_cast<Number*>(memory)));
     if (fills_lanes) {
       tree.add(index, block, [&](double* place) {
-        walker.walk(sum, block.signs, block.index, memory + for_rows, place);
+        walker.walk(sum, block.signs, block.index, memory + matrix_bytes, place);
       });
       return;
     }

@@ -5,11 +5,12 @@
 
 namespace gpuboson {
 
-// How many numbers such a sum gives: its moments, and then its energy.
+// Returns how many numbers a look-ahead sum gives: its moments, and then its sum of squares.
 size_t moments_width(int rows, int depth);
 
-// Writes those for each problem. All must have one shape and one range of terms. Blocks are merged
-// by their place and not by when they end, so the bits are the same for any number of threads.
+// Writes those numbers for each problem. All problems must have the same shape and range of terms.
+// Blocks are merged by their position and not by when they finish, so the result is the same, bit
+// for bit, for any number of threads.
 void add_up_moments(const Isa& isa, const Problems& problems, size_t count, const Team& team,
                     Number* out);
 

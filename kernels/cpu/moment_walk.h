@@ -1,30 +1,33 @@
-// Look-ahead: the forward products of one block of terms, turned into its moments (moments.h).
+// Look-ahead: multiplies out one block of terms, and turns them into its moments. moments.h defines
+// those, and forward_walk.h the "halves" of the unrolled signs and their "settings".
 //
-// Each lane walks its own part of the block. A step of the walk gives the moments of the unrolled
-// signs. Those of eight steps are merged, then eight of these, and so on. The lanes come last.
+// Each lane walks its own part of the block. One step of the Gray code gives the moments of the
+// unrolled signs. The moments of eight steps are merged, then eight of those results, and so on.
+// The lanes are merged last.
 
 using Forward = Unrolled<kUnrolledSigns>;
 
 constexpr int kLaneSigns = __builtin_ctz(kLanes);
 constexpr int kStepTerms = 1 << kUnrolledSigns;
 constexpr int kMergedSigns = 3;
-constexpr int kMostLevels = (kMaxBlockSigns - kUnrolledSigns) / kMergedSigns + 2;
+constexpr int kMaxMergeLevels = (kMaxBlockSigns - kUnrolledSigns) / kMergedSigns + 2;
 
 // The moments that wait to be merged. Level 0 holds those of single steps.
 class Levels {
  public:
-  // For parts of 2^signs terms. With no `arena`, it only counts the `bytes` that it would take.
+  // Each lane's part has 2^signs terms. With no `arena`, this only counts the `bytes` that it
+  // needs.
   Levels(int signs, int depth, Arena* arena) {
-    for (int held = kUnrolledSigns;; held += levels_[top_++].added) {
+    for (int block_signs = kUnrolledSigns;; block_signs += levels_[top_++].added) {
       Level& level = levels_[top_];
-      level.added = signs - held < kMergedSigns ? signs - held : kMergedSigns;
-      // An odd distance keeps the blocks in different sets of the cache.
-      level.stride = count_moments(held, depth) | 1;
+      level.added = signs - block_signs < kMergedSigns ? signs - block_signs : kMergedSigns;
+      // An odd stride keeps the blocks in different sets of the cache.
+      level.stride = count_moments(block_signs, depth) | 1;
       const size_t count = level.stride << level.added;
       bytes += count * sizeof(Lanes) + 64;
       if (arena) {
         level.blocks = arena->take<Lanes>(count);
-        level.merge.prepare(held, level.added ? level.added : kLaneSigns, depth);
+        level.merge.prepare(block_signs, level.added ? level.added : kLaneSigns, depth);
       }
       if (level.added == 0) return;
     }
@@ -32,11 +35,11 @@ class Levels {
 
   size_t bytes = 0;
 
-  // Where the moments go of the step whose signs are -1 at the bits of `code`.
+  // Returns the place for the moments of the step whose signs are -1 at the bits of `code`.
   Lanes* place(uint64_t code) const { return levels_[0].place(code); }
 
-  // Merges what is complete after the step of this `number`. A Gray code ends each aligned block
-  // before it starts another, so counting the steps tells which are.
+  // Merges the blocks that are complete after the step of this `number`. A Gray code finishes each
+  // aligned block before it starts another, so the step's number tells which ones are complete.
   void merge_after(uint64_t number, uint64_t code) const {
     for (const Level* level = levels_; level->added > 0; ++level) {
       if (~number & ((1 << level->added) - 1)) return;
@@ -59,30 +62,31 @@ class Levels {
   struct Level {
     Lanes* blocks;
     long stride;
-    int added;  // the signs that tell its blocks apart
+    int added;  // how many signs tell its blocks apart
     Merge merge;
 
     Lanes* place(uint64_t code) const { return blocks + (code & ((1 << added) - 1)) * stride; }
   };
 
-  Level levels_[kMostLevels];
+  Level levels_[kMaxMergeLevels];
   int top_ = 0;
 };
 
-// A half's moments come from its settings and their opposites, and not from its signs one by one.
-// The product of the signs outside a set changes with the opposite if they are odd in number. So
-// the transform over the settings gives the set's first two signs, and that over "opposite or not"
-// gives whether its size is odd.
+// The moments of a half are computed from its settings and their opposites, and not sign by sign.
+// Going to the opposite setting negates the product of the signs outside a set if their number is
+// odd. So the transform over the settings determines the set's first two signs, and the transform
+// over "opposite or not" determines whether the set's size is odd. This returns that set.
 constexpr int set_of_half(int setting, int odd) {
   return setting | (size_of(setting) % 2 != odd) << 2;
 }
 
-// A step's terms after the transform over "opposite or not": [its output][4 j + i].
-using Begun = Lanes[4][kStepTerms / 4];
+// A step's terms after the transform over "opposite or not". The first index is that transform's
+// output, and the second is 4 j + i, for setting i of the first half and j of the second.
+using PartialTransform = Lanes[4][kStepTerms / 4];
 
-// Ends that transform, over the settings, and writes the moments of up to kDepth signs.
+// Finishes the transform, over the settings, and writes the moments of sets of up to kDepth signs.
 template <int kDepth>
-void finish_step(const Begun& begun, Lanes* moments) {
+void finish_step(const PartialTransform& partial, Lanes* moments) {
   struct Places {
     int of[kStepTerms];
     constexpr Places() : of{} {
@@ -95,7 +99,7 @@ void finish_step(const Begun& begun, Lanes* moments) {
     for (int part = 0; part < 2; ++part) {
       Vector x[kStepTerms / 4];
       GB_UNROLL for (int t = 0; t < kStepTerms / 4; ++t) x[t] =
-          reinterpret_cast<const Vector*>(begun[odd] + t)[part];
+          reinterpret_cast<const Vector*>(partial[odd] + t)[part];
       walsh<kUnrolledSigns - 2>(x);
       GB_UNROLL for (int t = 0; t < kStepTerms / 4; ++t) {
         const int set = set_of_half(t % 4, odd % 2) | set_of_half(t / 4, odd / 2) << 3;
@@ -106,26 +110,26 @@ void finish_step(const Begun& begun, Lanes* moments) {
   }
 }
 
-// Writes the moments of one step of the walk, and returns the energy of its terms.
+// Writes the moments of one step of the walk, and returns the sum of squares of its terms.
 __attribute__((noinline)) Vector take_step(const Forward& walk, unsigned step, int depth,
                                            Lanes* moments) {
-  Begun begun;
-  Vector energy{};
+  PartialTransform partial;
+  Vector sum_of_squares{};
   walk.step(step, [&](int i, int j, Lanes* terms) {
     Vector squares[2];
     GB_UNROLL for (int t = 0; t < 2; ++t) {
       const Lanes &a = terms[t], &b = terms[t + 2];
       squares[t] = ((a.re * a.re + a.im * a.im) + b.re * b.re) + b.im * b.im;
     }
-    energy += squares[0] + squares[1];
+    sum_of_squares += squares[0] + squares[1];
     walsh<2>(terms);
-    GB_UNROLL for (int t = 0; t < 4; ++t) begun[t][4 * j + i] = terms[t];
+    GB_UNROLL for (int t = 0; t < 4; ++t) partial[t][4 * j + i] = terms[t];
   });
   static_assert(kMaxDepth == 4);
-  static constexpr void (*kFinish[kMaxDepth])(const Begun&, Lanes*) = {
+  static constexpr void (*kFinish[kMaxDepth])(const PartialTransform&, Lanes*) = {
       finish_step<1>, finish_step<2>, finish_step<3>, finish_step<4>};
-  kFinish[depth - 1](begun, moments);
-  return energy;
+  kFinish[depth - 1](partial, moments);
+  return sum_of_squares;
 }
 
 size_t moment_scratch(const Sum& sum, int signs) {
@@ -135,8 +139,8 @@ size_t moment_scratch(const Sum& sum, int signs) {
 
 void moment_walk(const Sum& sum, int signs, uint64_t block, void* scratch, double* out) {
   const int k = sum.columns, part_signs = signs - kLaneSigns;
-  const int most_low = kUnrolledSigns + kMaxForwardSigns;
-  const int low = part_signs < most_low ? part_signs : most_low, walked = low - kUnrolledSigns;
+  const int max_low = kUnrolledSigns + kMaxForwardSigns;
+  const int low = part_signs < max_low ? part_signs : max_low, walked = low - kUnrolledSigns;
   Arena arena{static_cast<char*>(scratch)};
 
   // The seeder tells lanes apart by the rows just above `low`, so the block's last rows move there.
@@ -151,7 +155,7 @@ void moment_walk(const Sum& sum, int signs, uint64_t block, void* scratch, doubl
   const Forward walk(sum, a, walked, arena);
   const Levels levels(part_signs, sum.depth, &arena);
 
-  Complex<Doubles> energy{};
+  Complex<Doubles> sum_of_squares{};
   uint64_t number = 0;
   Seeder seeder(sum, a, low, block << (signs - low), (block + 1) << (signs - low));
   while (!seeder.done()) {
@@ -159,10 +163,11 @@ void moment_walk(const Sum& sum, int signs, uint64_t block, void* scratch, doubl
     walk.seed(seeder, base);
     for (unsigned step = 0; step < 1u << walked; ++step, ++number) {
       const uint64_t code = number ^ step >> 1;
-      add_in_double(energy.re, take_step(walk, step, sum.depth, levels.place(code)));
+      add_in_double(sum_of_squares.re, take_step(walk, step, sum.depth, levels.place(code)));
       levels.merge_after(number, code);
     }
   }
   levels.merge_lanes(out);
-  reinterpret_cast<Complex<double>*>(out)[count_moments(signs, sum.depth)] = sum_of_lanes(energy);
+  reinterpret_cast<Complex<double>*>(out)[count_moments(signs, sum.depth)] =
+      sum_of_lanes(sum_of_squares);
 }

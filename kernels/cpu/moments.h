@@ -1,9 +1,9 @@
 // How the moments of a look-ahead sum are laid out and merged. gpuboson/_sums/look_ahead.py defines
 // them. Like arithmetic.h, this header includes nothing.
 //
-// A block of 2^signs terms has one moment for each set of at most `depth` of its signs: the sum of
-// the terms, each times the product of its signs outside the set. The largest sets come first, and
-// sets of one size are in the order of their bit masks.
+// A block of 2^signs terms has one moment for each set of at most `depth` of its signs. The moment
+// is the sum of the terms, each times the product of its signs outside the set. The largest sets
+// come first, and sets of one size are in the order of their bit masks.
 #pragma once
 
 struct Binomials {
@@ -19,7 +19,7 @@ constexpr Binomials kBinomials;
 
 constexpr int choose(int n, int j) { return kBinomials.of[n][j]; }
 
-// The place of the first set of this size.
+// Returns the place, among the moments, of the first set of this size.
 constexpr int first_moment(int signs, int depth, int size) {
   int place = 0;
   for (int larger = size + 1; larger <= depth; ++larger) place += choose(signs, larger);
@@ -30,7 +30,8 @@ constexpr int count_moments(int signs, int depth) { return first_moment(signs, d
 
 constexpr int size_of(int set) { return __builtin_popcount(set); }
 
-// The first `size` signs, joined with a `set` of the signs from number `offset`, have this place.
+// Returns the place of the set that holds the first `size` signs and also the signs of the bit mask
+// `set`, whose bit 0 stands for sign number `offset`.
 constexpr int place_of(int signs, int depth, int size, int set, int offset) {
   int place = 0;
   for (int sign = 0; set >> sign; ++sign)
@@ -38,8 +39,8 @@ constexpr int place_of(int signs, int depth, int size, int set, int offset) {
   return first_moment(signs, depth, size) + place;
 }
 
-// Turns the moments of 2^added neighbouring blocks into those of the block that they make up.
-// Real and imaginary parts are merged alike, so it counts each moment as two numbers.
+// Turns the moments of 2^added neighbouring blocks into those of the block that they make up. Real
+// and imaginary parts are merged in the same way, so each moment counts as two numbers.
 class Merge {
  public:
   static constexpr int kMaxAdded = 4;
@@ -58,30 +59,30 @@ class Merge {
   // Number i of block b is blocks[b * stride + i * kStep].
   template <int kAdded, int kStep = 1, class In, class Out>
   void run(const In* blocks, long stride, Out* whole) const {
-    with_room<kAdded, kStep, 0>(blocks, stride, whole);
+    merge_sets<kAdded, kStep, 0>(blocks, stride, whole);
   }
 
  private:
-  // Merges the sets that have room for kRoom more signs, and then those with more room.
-  template <int kAdded, int kStep, int kRoom, class In, class Out>
-  GB_INLINE void with_room(const In* blocks, long stride, Out* whole) const {
-    const int least = kRoom == kAdded ? 0 : depth_ - kRoom;
-    for (int size = depth_ - kRoom; size >= least && size >= 0; --size) {
+  // Merges the sets that can take kSpare more signs within the depth, and then the smaller sets.
+  template <int kAdded, int kStep, int kSpare, class In, class Out>
+  GB_INLINE void merge_sets(const In* blocks, long stride, Out* whole) const {
+    const int least = kSpare == kAdded ? 0 : depth_ - kSpare;
+    for (int size = depth_ - kSpare; size >= least && size >= 0; --size) {
       const In* in = blocks + long(from_[size]) * kStep;
       long to[1 << kAdded];
       GB_UNROLL for (int set = 0; set < 1 << kAdded; ++set) {
-        if (size_of(set) <= kRoom) to[set] = to_[size][set];
+        if (size_of(set) <= kSpare) to[set] = to_[size][set];
       }
       for (long i = 0, count = count_[size]; i < count; ++i) {
         Out x[1 << kAdded];
         GB_UNROLL for (int b = 0; b < 1 << kAdded; ++b) x[b] = in[b * stride + i * kStep];
         walsh<kAdded>(x);
         GB_UNROLL for (int set = 0; set < 1 << kAdded; ++set) {
-          if (size_of(set) <= kRoom) whole[to[set] + i] = x[set];
+          if (size_of(set) <= kSpare) whole[to[set] + i] = x[set];
         }
       }
     }
-    if constexpr (kRoom < kAdded) with_room<kAdded, kStep, kRoom + 1>(blocks, stride, whole);
+    if constexpr (kSpare < kAdded) merge_sets<kAdded, kStep, kSpare + 1>(blocks, stride, whole);
   }
 
   int depth_;

@@ -1,4 +1,4 @@
-// Complex numbers from text. With all 17 digits, Python takes five times as long over each.
+// Parses rows of complex numbers. With all 17 digits, Python takes five times as long for each.
 #pragma once
 
 #include <charconv>
@@ -15,15 +15,16 @@ struct Rows {
   size_t width = 0;
 };
 
-// Reads lines of one length whose cells are plain numbers: 0.5, -2j, "(1e-3+2i)" or 1 - 2*I.
-// Anything else, and anything that could be read in two ways, is left to Python.
+// Reads lines of equally many cells, each a plain number such as 0.5, -2j, "(1e-3+2i)" or 1 - 2*I.
+// For any other text, or text that could be read in two ways, it returns nothing, and Python reads
+// the text instead.
 class RowReader {
  public:
   // A `separator` that is a space stands for any number of spaces and tabs.
   RowReader(std::string_view text, char separator)
       : at_(text.data()), end_(at_ + text.size()), separator_(separator) {}
 
-  // If `labelled`, the first cell of each line is passed over, and gives 0.
+  // If `labelled`, the first cell of each line is skipped, and its entry is 0.
   std::optional<Rows> read(bool labelled) {
     Rows rows;
     do {
@@ -33,7 +34,7 @@ class RowReader {
         if (!take(separator_)) return {};
         rows.entries.emplace_back();
       }
-      if (!line(rows.entries)) return {};
+      if (!read_line(rows.entries)) return {};
       if (before == 0) rows.width = rows.entries.size();
       if (rows.entries.size() - before != rows.width) return {};
     } while (take('\n'));
@@ -41,15 +42,16 @@ class RowReader {
   }
 
  private:
-  bool line(std::vector<std::complex<double>>& entries) {
+  bool read_line(std::vector<std::complex<double>>& entries) {
     bool after_real = false;
     do {
       double real = 0, imaginary = 0;
       bool has_real = false, has_imaginary = false;
       skip_spaces();
       const bool quoted = take('"'), bracketed = take('(');
-      if (!entry(real, imaginary, has_real, has_imaginary)) return false;
-      // A spreadsheet means (0.5) as negative, and NumPy prints one entry as 0.5 -0.1j.
+      if (!read_entry(real, imaginary, has_real, has_imaginary)) return false;
+      // Both are ambiguous: a spreadsheet writes -0.5 as (0.5), and NumPy prints a single entry as
+      // 0.5 -0.1j.
       if (bracketed && !(has_imaginary && take(')'))) return false;
       if (separator_ == ' ' && after_real && !has_real) return false;
       if (quoted && !take('"')) return false;
@@ -63,10 +65,10 @@ class RowReader {
     return true;
   }
 
-  bool entry(double& real, double& imaginary, bool& has_real, bool& has_imaginary) {
+  bool read_entry(double& real, double& imaginary, bool& has_real, bool& has_imaginary) {
     const bool negative = !take('+') && take('-');
-    if (!magnitude(real, negative)) return false;
-    has_imaginary = unit();
+    if (!read_magnitude(real, negative)) return false;
+    has_imaginary = read_imaginary_unit();
     has_real = !has_imaginary;
     if (has_imaginary) {
       std::swap(real, imaginary);
@@ -77,22 +79,22 @@ class RowReader {
     const bool subtracts = at_[spaced] == '-';
     at_ += spaced ? 3 : 1;
     has_imaginary = true;
-    return magnitude(imaginary, subtracts) && unit();
+    return read_magnitude(imaginary, subtracts) && read_imaginary_unit();
   }
 
-  bool magnitude([[maybe_unused]] double& value, [[maybe_unused]] bool negative) {
+  bool read_magnitude([[maybe_unused]] double& value, [[maybe_unused]] bool negative) {
 #ifdef __cpp_lib_to_chars
     if (at_ == end_ || !(*at_ == '.' || (*at_ >= '0' && *at_ <= '9'))) return false;
-    const std::from_chars_result found = std::from_chars(at_, end_, value);
-    at_ = found.ptr;
+    const std::from_chars_result parsed = std::from_chars(at_, end_, value);
+    at_ = parsed.ptr;
     if (negative) value = -value;
-    return found.ec == std::errc{};
+    return parsed.ec == std::errc{};
 #else
     return false;
 #endif
   }
 
-  bool unit() {
+  bool read_imaginary_unit() {
     const char* const start = at_;
     take('*');
     if (take('i')) {
@@ -104,7 +106,7 @@ class RowReader {
     return false;
   }
 
-  bool take(char wanted) { return at_ < end_ && *at_ == wanted && ++at_; }
+  bool take(char expected) { return at_ < end_ && *at_ == expected && ++at_; }
   bool at_end_of_line() const { return at_ == end_ || *at_ == '\n'; }
 
   bool skip_spaces() {

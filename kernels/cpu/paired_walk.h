@@ -1,15 +1,18 @@
-// Lemma 2 with the columns taken in pairs: about 7 multiply-adds per column and term, not 12.
+// All the minors of a stage, by Glynn's formula and the paper's Lemma 2, with the columns taken in
+// pairs. That needs about 7 multiply-adds per column and term, in place of 12.
 //
-// The signs of rows 1 to 3 are unrolled. Their eight settings are four "corners" of sign product
-// +1 and the four opposites. At a corner a pair of columns has the values (x + a, y + b), and at
-// its opposite (x - a, y - b), so its two products take additions alone:
+// The signs of rows 1 to 3 are unrolled. Their eight settings are four "corners", whose signs have
+// the product +1, and the four opposites. At a corner, the v-vector has the entries (x + a, y + b)
+// in a pair of columns, and at its opposite (x - a, y - b). So the pair's two products need only
+// additions:
 //
 //     (x +- a)(y +- b) = (xy + ab) +- cross,    cross = ay + bx,
 //
-// and `cross` follows the Gray code by additions too. The forward and backward products then run
-// over pairs, half as many as columns. With c+ and c- the products of all other pairs, the minor
-// that leaves out x gains c+ (y + b) - c- (y - b) = y (c+ - c-) + b (c+ + c-), and b is a constant
-// that can wait until the range ends.
+// As the Gray code flips the other signs, `cross` too is updated by additions. The forward and
+// backward products then run over pairs, which are half as many as the columns. Let c+ and c- be
+// the products of all other pairs, at a corner and at its opposite. The minor that leaves out x
+// then gains c+ (y + b) - c- (y - b) = y (c+ - c-) + b (c+ + c-). Since b is a constant, the
+// multiplication by it can wait until the range ends.
 
 constexpr int kCorners = 4;
 constexpr bool kFloat32 = sizeof(Real) < sizeof(double);
@@ -18,9 +21,9 @@ struct Pair {
   Lanes x, y, xy;
   Lanes cross[kCorners];
   Lanes before[2 * kCorners];  // forward products at each corner and its opposite
-  Lanes odd;                   // c+ - c-, over the corners of this step
-  Lanes even[kCorners];        // c+ + c-, over the steps of this range
-  Lanes without_x, without_y;  // over the steps of this range
+  Lanes odd;                   // c+ - c-, summed over the corners of this step
+  Lanes even[kCorners];        // c+ + c-, summed over the steps of this range
+  Lanes without_x, without_y;  // the two minors, summed over the steps of this range
   Scalar a[kCorners], b[kCorners], ab[kCorners];
 };
 
@@ -33,14 +36,15 @@ size_t paired_scratch(int columns) {
          5 * 64;
 }
 
-// Corners in flight: four terms fill 16 registers, and eight fill the 32 of AVX-512.
+// How many corners are multiplied at once. Each gives two terms. Four terms fill 16 registers, and
+// eight fill the 32 of AVX-512.
 constexpr int kTogether = GB_LANES == 8 ? 4 : 2;
 
 struct Terms {
   Lanes at[2 * kTogether];  // a corner, its opposite, the next corner, ...
 };
 
-// The pair's products at a corner and its opposite. With a flip, `cross` takes that step first.
+// Writes the pair's products at a corner and at its opposite. With kFlip, it first updates `cross`.
 template <bool kFlip>
 GB_INLINE void pair_products(Pair& pair, const Lanes& xy, const Flip* flip, int corner, Lanes& plus,
                              Lanes& minus) {
@@ -70,8 +74,9 @@ GB_INLINE Terms start(Pair& pair, const Flip* flip, int corner) {
   return running;
 }
 
-// Every step changes the sign of the terms. So each sum over steps is kept as "new - old", which
-// needs no sign at all.
+// Adds to the pair's two minors, given others(t), the product of all other pairs for term t. Every
+// step changes the sign of the terms. So each sum over steps is updated as "new - old", which needs
+// no explicit sign.
 template <int kCorner, class Others>
 GB_INLINE void record(Pair& pair, Others others) {
   Lanes odd;
@@ -89,9 +94,10 @@ GB_INLINE void record(Pair& pair, Others others) {
   }
 }
 
-// In float, `energy` gains the squares of the terms. They lack the last pair, which is typically 1.
+// Adds the terms of kTogether corners to all the minors. In float32, it also adds their squares to
+// `sum_of_squares`. Those squares leave out the last pair, whose product is typically about 1.
 template <int kCorner>
-GB_INLINE void add_minors(Pair* pairs, const Flip* flips, int count, Vector& energy) {
+GB_INLINE void add_minors(Pair* pairs, const Flip* flips, int count, Vector& sum_of_squares) {
   const int last = count - 1;
   Terms running = start(pairs[0], flips, kCorner);
   for (int p = 1; p < last; ++p) {
@@ -101,13 +107,13 @@ GB_INLINE void add_minors(Pair* pairs, const Flip* flips, int count, Vector& ene
   if constexpr (kFloat32) {
     Vector squares = squared_modulus(running.at[0]);
     GB_UNROLL for (int t = 1; t < 2 * kTogether; ++t) squares += squared_modulus(running.at[t]);
-    energy += squares;
+    sum_of_squares += squares;
   }
   record<kCorner>(pairs[last], [&](int t) { return running.at[t]; });
   running = start(pairs[last], flips + last, kCorner);
   for (int p = last - 1; p > 0; --p) {
     record<kCorner>(pairs[p], [&](int t) { return pairs[p].before[t] * running.at[t]; });
-    // Adding the products up again is cheaper than storing them on the way forward.
+    // Computing the pair's products again is cheaper than storing them on the way forward.
     multiply<false>(running, pairs[p], nullptr, kCorner);
   }
   record<kCorner>(pairs[0], [&](int t) { return running.at[t]; });
@@ -117,7 +123,7 @@ GB_INLINE void add_minors(Pair* pairs, const Flip* flips, int count, Vector& ene
 // `count` flips do nothing: they serve the first step.
 void prepare_pairs(const Sum& sum, const Scalar* a, int signs, Pair* pairs, Flip* flips,
                    int count) {
-  // An odd column is paired with a column whose v is always 1.
+  // If the number of columns is odd, the last is paired with a column whose v is always 1.
   auto entry = [&](int i, int j) { return j < sum.columns ? a[i * sum.columns + j] : Scalar{}; };
   auto corners = [&](int j, Scalar* at) {
     const Scalar r = entry(1, j), s = entry(2, j), t = entry(3, j);
@@ -138,10 +144,11 @@ void prepare_pairs(const Sum& sum, const Scalar* a, int signs, Pair* pairs, Flip
   }
 }
 
-// Walks one seeded range in each lane. In float, it returns the energy of its terms.
+// Walks one range in each lane, from its first term. In float32, it returns the terms' sum of
+// squares.
 __attribute__((noinline)) Vector walk_signs(int signs, Pair* pairs, const Flip* all_flips,
                                             int count) {
-  Vector energy{};
+  Vector sum_of_squares{};
   for (unsigned step = 0; step < 1u << signs; ++step) {
     const Flip* flips = all_flips;
     if (step > 0) flips += (1 + flip_of_step(step)) * count;
@@ -149,13 +156,14 @@ __attribute__((noinline)) Vector walk_signs(int signs, Pair* pairs, const Flip* 
       const Lanes x = pairs[p].x + flips[p].x, y = pairs[p].y + flips[p].y;
       pairs[p].x = x, pairs[p].y = y, pairs[p].xy = x * y;
     }
-    add_minors<0>(pairs, flips, count, energy);
-    if constexpr (kTogether < kCorners) add_minors<kTogether>(pairs, flips, count, energy);
+    add_minors<0>(pairs, flips, count, sum_of_squares);
+    if constexpr (kTogether < kCorners) add_minors<kTogether>(pairs, flips, count, sum_of_squares);
   }
-  return energy;
+  return sum_of_squares;
 }
 
-// In float, the sum after the minors is their energy, which gpuboson/_engines/mixed.py defines.
+// A `Walk`, as isa.h defines it. In float32, the minors are followed by their sum of squares, which
+// gpuboson/_engines/mixed.py defines.
 void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* scratch,
                  double* out) {
   const int k = sum.columns, count = (k + 1) / 2, signs = low - kInnerSigns;
@@ -175,7 +183,7 @@ void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* s
   for (int l = 0; l < 2 * count; ++l) sums[l] = Complex<Doubles>{};
   pairs[count - 1].y = splat(Scalar{1, 0});
 
-  Complex<Doubles> energy{};
+  Complex<Doubles> sum_of_squares{};
   for (Seeder seeder(sum, a, low, first, last); !seeder.done();) {
     // "new - old" leaves the last step positive, and its true sign is -1 if there is a walk.
     const Lanes weight = scaled(seeder.advance(), Real(signs > 0 ? -1 : 1));
@@ -189,8 +197,8 @@ void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* s
         pair.even[c] = Lanes{};
       }
     }
-    const Vector of_terms = walk_signs(signs, pairs, flips, count);
-    Vector squares = of_terms * squared_modulus(weight) * Real(k * kTermSquaresShare);
+    const Vector term_squares = walk_signs(signs, pairs, flips, count);
+    Vector squares = term_squares * squared_modulus(weight) * Real(k * kTermSquaresShare);
     for (int p = 0; p < count; ++p) {
       Lanes without_x = pairs[p].without_x, without_y = pairs[p].without_y;
       GB_UNROLL for (int c = 0; c < kCorners; ++c) {
@@ -202,9 +210,9 @@ void paired_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* s
       add_in_double(sums[2 * p + 1], without_y);
       if (kFloat32) squares += squared_modulus(without_x) + squared_modulus(without_y);
     }
-    if (kFloat32) add_in_double(energy.re, squares);
+    if (kFloat32) add_in_double(sum_of_squares.re, squares);
   }
   auto* results = reinterpret_cast<Complex<double>*>(out);
   for (int l = 0; l < k; ++l) results[l] = sum_of_lanes(sums[l]);
-  if (kFloat32) results[k] = {sum_of_lanes(energy).re / k, 0};
+  if (kFloat32) results[k] = {sum_of_lanes(sum_of_squares).re / k, 0};
 }

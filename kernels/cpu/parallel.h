@@ -20,15 +20,17 @@
 
 namespace gpuboson {
 
-// Told the fraction of the work that is done, some 20 times a second, on the calling thread.
-// It stops the work by throwing.
+// A progress callback. The calling thread tells it the fraction of the work that is done, some 20
+// times a second. It can stop the work by throwing.
 using Tick = std::function<void(double)>;
 
+// The most threads that a call may use, and where it reports its progress.
 struct Team {
   int threads;
   Tick tick;
 };
 
+// Scratch memory that is aligned to 64 bytes. It grows on demand, and then loses its contents.
 class Aligned {
  public:
   void* reserve(size_t bytes) {
@@ -48,8 +50,9 @@ class Aligned {
   size_t size_ = 0;
 };
 
-// Terms that cancel to 1e-17 and are then multiplied together reach the subnormal numbers, which
-// cost some CPUs a hundred cycles each. The scaling keeps everything that matters far above them.
+// While one of these exists, its thread flushes subnormal results to 0. Factors that cancel to
+// 1e-17 and are then multiplied together become subnormal, which costs some CPUs a hundred cycles
+// each time. The matrices are scaled so that every number that matters is far larger.
 class FlushSubnormals {
 #if defined(__x86_64__)
  public:
@@ -68,10 +71,10 @@ class FlushSubnormals {
 // Threads live for one call, so that a forked process inherits none.
 template <class Run>
 void parallel_for(size_t tasks, double seconds, const Team& team, Run run) {
-  // t threads take seconds / t + t * kStart, which is least at this count.
-  constexpr double kStart = 40e-6;
-  const size_t threads =
-      std::min<double>({std::sqrt(seconds / kStart), double(team.threads), double(tasks)});
+  // With t threads the time is seconds / t + t * kThreadStartSeconds, which this count minimises.
+  constexpr double kThreadStartSeconds = 40e-6;
+  const size_t threads = std::min<double>(
+      {std::sqrt(seconds / kThreadStartSeconds), double(team.threads), double(tasks)});
 
   std::atomic<size_t> next{0};
   std::exception_ptr failure;
@@ -98,19 +101,19 @@ void parallel_for(size_t tasks, double seconds, const Team& team, Run run) {
     }
   };
 
-  std::vector<std::thread> helpers;
-  helpers.reserve(threads);
+  std::vector<std::thread> workers;
+  workers.reserve(threads);
   try {
-    while (helpers.size() + 1 < threads) helpers.emplace_back(work, false);
+    while (workers.size() + 1 < threads) workers.emplace_back(work, false);
   } catch (const std::system_error&) {
     // The system grants no more threads. Those that started do all the work.
   }
   work(true);
-  for (std::thread& helper : helpers) helper.join();
+  for (std::thread& worker : workers) worker.join();
   if (failure) std::rethrow_exception(failure);
 }
 
-// The same for many cheap items: calls run(first, last, scratch) on blocks of about 50 us.
+// Does the same for many cheap items: calls run(first, last, scratch) on blocks of about 50 us.
 template <class Run>
 void parallel_blocks(size_t items, double seconds_each, const Team& team, Run run) {
   constexpr size_t kWidestVector = 8;

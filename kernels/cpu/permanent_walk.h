@@ -1,7 +1,8 @@
-// A permanent: the forward products, added up with their signs. It is look-ahead at depth 0.
+// A permanent by Glynn's formula: forward_walk.h multiplies out the terms, and this file adds them
+// up with their signs. That is the same as a look-ahead sum of depth 0.
 #pragma once
 
-// Walks one seeded range in each lane, and returns the sum of its terms.
+// Walks one range in each lane, from its first term, and returns the sum of its terms.
 template <int kSigns>
 __attribute__((noinline)) Lanes signed_sum(const Unrolled<kSigns>& walk, int signs) {
   constexpr bool kFirstIsOdd = Unrolled<kSigns>::kFirstSigns % 2;
@@ -10,7 +11,9 @@ __attribute__((noinline)) Lanes signed_sum(const Unrolled<kSigns>& walk, int sig
   Lanes by_parity[2] = {};
   for (unsigned step = 0; step < 1u << signs; ++step) {
     walk.step(step, [&](int i, int j, Lanes* terms) {
-      walsh<2>(terms);  // an opposite half changes a term's sign if it has an odd number of signs
+      // Going to a half's opposite setting negates a term if the half has an odd number of signs,
+      // which the transform takes care of.
+      walsh<2>(terms);
       Lanes& total = by_parity[(kParities >> (4 * j + i) ^ step) & 1];
       total = total + terms[!kFirstIsOdd + 2 * !kSecondIsOdd];
     });

@@ -1,5 +1,6 @@
-// The random stream, word for word that of NumPy's Philox (Philox4x64-10; Salmon et al. 2011).
-// NumPy makes consecutive counters on one thread; this makes any counters on all threads.
+// The random stream, which is bit for bit that of NumPy's Philox (Philox4x64-10; Salmon et al.
+// 2011). NumPy can only step through consecutive counters on one thread; this code takes any
+// counters, on any thread.
 #pragma once
 
 #include <array>
@@ -24,7 +25,7 @@ inline Block philox(Block x, Key key) {
   return x;
 }
 
-// The first `count` uniforms of one trial. docs/random-stream.md defines the counter.
+// Writes the first `count` uniforms of one trial. docs/random-stream.md defines the counter.
 inline void fill_uniforms(const Key& key, uint64_t shot, uint64_t attempt, uint64_t purpose,
                           size_t count, double* out) {
   auto uniform = [](uint64_t word) {
@@ -40,9 +41,9 @@ inline void fill_uniforms(const Key& key, uint64_t shot, uint64_t attempt, uint6
   for (size_t i = 0; done + i < count; ++i) out[done + i] = uniform(words[i]);
 }
 
-// What NumPy's SeedSequence(seed).generate_state(2, uint64) gives, without its overhead.
-// It hashes the seed's 32-bit words into a pool of four, mixes each with the others, and hashes
-// them out again.
+// Returns what NumPy's SeedSequence(seed).generate_state(2, uint64) does, without its overhead. It
+// hashes the seed's 32-bit words into a pool of four, mixes each with the others, and hashes them
+// out again.
 inline Key key_of_seed(uint64_t seed) {
   auto hash = [](uint32_t value, uint32_t& state, uint32_t multiplier) {
     value ^= state;

@@ -1,11 +1,12 @@
-// Lemma 2 as the paper gives it, for rows of any multiplicity.
+// Glynn's formula for a permanent or for all the minors, as the paper's Lemma 2 gives it, but for
+// rows of any multiplicity.
 //
-// Each lane walks one range in mixed-radix Gray code: a step moves one z_i on to its next root, so
-// v changes by a multiple of one row.
+// Each lane walks one range in mixed-radix Gray code. A step moves one z_i on to its next root of
+// unity, so the v-vector changes by a multiple of one row.
 #pragma once
 
-// Several vectors as one number. A chain of complex products waits on its own latency; four
-// independent chains keep the multipliers busy.
+// Several SIMD vectors that act as one number. In a single chain of complex products each must wait
+// for the one before, whereas four independent chains keep the multipliers busy.
 struct Wide {
   static constexpr int kParts = 4;
   Vector part[kParts];

@@ -1,4 +1,5 @@
-// The route of one sweep: its rows in order, and the steps at which each column opens and closes.
+// The route of one sweep: the order of its rows, one for each step, and the steps at which each
+// column opens and closes. A column is open from its first nonzero row to its last.
 #pragma once
 
 #include <algorithm>
@@ -9,7 +10,7 @@
 
 namespace gpuboson::sweep {
 
-// The distinct columns have numbers of their own here, from 0.
+// The sweep's distinct columns are numbered here from 0, apart from their numbers in the matrix.
 class Route {
  public:
   struct Entry {
@@ -30,7 +31,7 @@ class Route {
     list_columns(sweeps.matrix, columns, sweeps.column_count);
     order_rows(sweeps.matrix, sweeps.rows + index * sweeps.row_count, sweeps.row_count);
     list_entries(sweeps.matrix);
-    for (int l = 0; l < sweeps.column_count; ++l) own_number_[columns[l]] = kAbsent;
+    for (int l = 0; l < sweeps.column_count; ++l) local_number_[columns[l]] = kAbsent;
 
     first_step = 0, end_step = sweeps.row_count;
     if (sweeps.wanted == Wanted::kRatios) keep_steps_linked_to(column_of.back());
@@ -40,8 +41,8 @@ class Route {
   // Whether `a` stands before `b` in a layout. The column that closes first is the highest digit.
   bool closes_later(int a, int b) const { return last[a] != last[b] ? last[a] > last[b] : a < b; }
 
-  // A quick upper bound on the products of one pass: it counts the states of all degrees.
-  double most_products() const {
+  // Returns a quick upper bound on the products of one traversal, from the states of all degrees.
+  double max_products() const {
     double states = 1, products = 0;
     size_t opened = 0, closed = 0;
     for (int step = first_step; step < end_step && states < 1e30; ++step) {
@@ -58,17 +59,18 @@ class Route {
   static constexpr int kAbsent = -1;
 
   void list_columns(const SparseMatrix& matrix, const int32_t* columns, int count) {
-    own_number_.resize(matrix.width, kAbsent);
+    local_number_.resize(matrix.width, kAbsent);
     capacity.clear(), column_of.clear();
     for (int l = 0; l < count; ++l) {
-      int& column = own_number_[columns[l]];
+      int& column = local_number_[columns[l]];
       if (column == kAbsent) column = int(capacity.size()), capacity.push_back(0);
       ++capacity[column];
       column_of.push_back(column);
     }
   }
 
-  // By rank. If columns repeat, rows of equal rank are then spread by the golden ratio.
+  // Sorts the rows by their rank, which is their place in the order that the plan chose. If columns
+  // repeat, rows of equal rank are then spread out by multiples of the golden ratio.
   void order_rows(const SparseMatrix& matrix, const int32_t* rows, int count) {
     keys_.clear();
     for (int i = 0; i < count; ++i)
@@ -87,7 +89,7 @@ class Route {
     for (int step = 0; step < int(keys_.size()); ++step) {
       const int32_t row = keys_[step].second;
       for (int64_t at = matrix.starts[row]; at < matrix.starts[row + 1]; ++at) {
-        const int column = own_number_[matrix.columns[at]];
+        const int column = local_number_[matrix.columns[at]];
         if (column == kAbsent) continue;
         entries.push_back({column, matrix.entries[at]});
         if (first[column] == kAbsent) first[column] = step;
@@ -98,7 +100,8 @@ class Route {
     for (int& step : first) step = std::max(step, 0);  // an empty column is open for step 0 alone
   }
 
-  // Where no column is open between two steps, the rows on either side are independent.
+  // Keeps only the steps that affect this column. Where no column is open between two steps, the
+  // rows on either side are independent.
   void keep_steps_linked_to(int column) {
     opened_minus_closed_.assign(end_step, 0);
     for (size_t other = 0; other < capacity.size(); ++other)
@@ -118,7 +121,7 @@ class Route {
     std::sort(by_last.begin(), by_last.end(), [&](int a, int b) { return closes_later(b, a); });
   }
 
-  std::vector<int> own_number_;                     // by column of the matrix
+  std::vector<int> local_number_;                   // by column of the matrix
   std::vector<std::pair<uint64_t, int32_t>> keys_;  // each row, after the key that sorts it
   std::vector<int> opened_minus_closed_;
 };

@@ -1,19 +1,21 @@
-// Starts consecutive ranges, one in each lane. The rows above `low` give a range its first
-// v-vector and its weight, whatever their multiplicity.
+// Starts consecutive ranges of terms, one in each lane. Within a range only the z_i of rows 1 to
+// `low` vary (see `Sum` and `Walk` in isa.h). The rows above `low`, whatever their multiplicity,
+// give the range its weight and its first v-vector. Computing that v-vector is called seeding.
 
 class Seeder {
  public:
   Seeder(const Sum& sum, const Scalar* a, int low, uint64_t first, uint64_t last)
-      : sum_(sum), a_(a), low_(low), left_(last - first) {
+      : sum_(sum), a_(a), low_(low), remaining_(last - first) {
     for (int i = low + 1; i < sum.rows; ++i) {
       digit_[i] = first ? int(first % sum.order[i]) : 0;
       if (first) first /= sum.order[i];
     }
   }
 
-  bool done() const { return left_ == 0; }
+  bool done() const { return remaining_ == 0; }
 
-  // Moves on to the next kLanes ranges and returns their weights, prod z_i: 0 past the end.
+  // Moves on to the next kLanes ranges and returns their weights, prod z_i. Past the end they are
+  // 0.
   Lanes advance() {
     Lanes weight{};
     for (int lane = 0; lane < kLanes; ++lane) {
@@ -22,9 +24,9 @@ class Seeder {
         z_[i].re[lane] = root.re;
         z_[i].im[lane] = root.im;
       }
-      if (left_ == 0) continue;
+      if (remaining_ == 0) continue;
       weight.re[lane] = 1;
-      --left_;
+      --remaining_;
       for (int i = low_ + 1; i < sum_.rows && ++digit_[i] == sum_.order[i]; ++i) digit_[i] = 0;
     }
     for (int i = low_ + 1; i < sum_.rows; ++i) weight = weight * z_[i];
@@ -54,12 +56,13 @@ class Seeder {
   const Sum& sum_;
   const Scalar* a_;
   const int low_;
-  uint64_t left_;
+  uint64_t remaining_;
   int digit_[kMaxRows];
   Lanes z_[kMaxRows];
 };
 
-// base[j] = a_0j + the rows [from, to] at z = 1, where every walk starts.
+// Writes the sum of row 0 and the rows `from` to `to` to `base`. Every walk starts with their z at
+// 1.
 void add_rows(const Sum& sum, const Scalar* a, int from, int to, Scalar* base) {
   for (int j = 0; j < sum.columns; ++j) base[j] = a[j];
   for (int i = from; i <= to; ++i)

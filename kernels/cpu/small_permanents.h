@@ -1,7 +1,8 @@
 // The permanents or the minors of a stack of small matrices, from the table of sub-permanents.
 #pragma once
 
-// A matrix alone is summed in scalars, whose table is smaller, and several in the lanes.
+// A single matrix is summed in scalars, whose table is smaller. Several are summed one in each
+// lane.
 size_t small_stack_scratch(int columns, size_t count) {
   const size_t numbers = (size_t(1) << columns) + (columns + 1) * kMaxTableColumns;
   return numbers * (count == 1 ? sizeof(Scalar) : sizeof(Lanes)) + 128;
@@ -10,13 +11,13 @@ size_t small_stack_scratch(int columns, size_t count) {
 // Whether each entry is 0 or within a factor `range` of 1.
 GB_INLINE bool in_range(const Scalar* entries, int count, double range) {
   const double least = 1 / range;
-  bool all = true;
+  bool all_in_range = true;
   for (int i = 0; i < count; ++i) {
     const double re = __builtin_fabs(entries[i].re), im = __builtin_fabs(entries[i].im);
     const double size = re > im ? re : im;
-    all &= (size <= range) & ((size >= least) | (size == 0));
+    all_in_range &= (size <= range) & ((size >= least) | (size == 0));
   }
-  return all;
+  return all_in_range;
 }
 
 // Sums the `used` matrices from number `first`, one in each lane of a Number.
@@ -31,7 +32,7 @@ __attribute__((noinline)) void sum_side_by_side(const SmallStack& stack, size_t 
   Number* table = arena.take<Number>(size_t(1) << k);
   RowsBySize<Number> rows = arena.take<Number[kMaxTableColumns]>(k + 1);
 
-  for (int l = 0; l < k; ++l) rows[k][l] = Number{};  // the minors' matrices lack this row
+  for (int l = 0; l < k; ++l) rows[k][l] = Number{};  // a matrix for minors lacks this row
   for (int lane = 0; lane < kWidth; ++lane) {
     const Scalar* matrix = matrices + (lane < used ? lane : 0) * entries;
     for (int i = 0; i < stack.rows; ++i)
@@ -41,7 +42,7 @@ __attribute__((noinline)) void sum_side_by_side(const SmallStack& stack, size_t 
       }
   }
 
-  const unsigned all = (1u << k) - 1;
+  const unsigned all_columns = (1u << k) - 1;
   table[1] = rows[1][0];
   if (k > 1) {
     table[0] = Number{};
@@ -49,14 +50,15 @@ __attribute__((noinline)) void sum_side_by_side(const SmallStack& stack, size_t 
     table[2] = rows[1][1];
     table[3] = expand<Rounded>(table, 3, rows[2]);
   }
-  for (unsigned set = 4; set < all; set += 4) expand_four<Rounded>(table, set, rows);
+  for (unsigned set = 4; set < all_columns; set += 4) expand_four<Rounded>(table, set, rows);
 
   const bool minors = stack.rows < k;
   const int results = minors ? k : 1;
   for (int lane = 0; lane < used; ++lane) {
     double* out = stack.out + 2 * (first + lane) * results;
     for (int l = 0; l < results; ++l) {
-      const double* parts = reinterpret_cast<const double*>(table + (minors ? all ^ 1u << l : all));
+      const double* parts =
+          reinterpret_cast<const double*>(table + (minors ? all_columns ^ 1u << l : all_columns));
       out[2 * l] = parts[lane], out[2 * l + 1] = parts[kWidth + lane];
     }
   }

@@ -1,10 +1,11 @@
-// The first stages, one shot in each lane, from the table of sub-permanents (table.h).
+// Runs the first stages of some shots, one in each lane, by the table of sub-permanents (table.h).
 //
-// The table's rows are those drawn so far. Stage k fills the sets whose last column is k, and its
-// minors are the sets that lack one column. That is 4 multiply-adds per column and term.
+// The table's rows are the modes drawn so far. Stage k fills the sets whose last column is k, and
+// its minors are the entries of the sets that lack one column. That takes 4 multiply-adds per
+// column and term.
 #pragma once
 
-constexpr int kTileGroups = 7;  // 21 kB at 12 photons
+constexpr int kTileGroups = 7;  // the groups of modes in a tile of the matrix: 21 kB at 12 photons
 
 size_t small_scratch(const Columns& matrix, int stages) {
   return ((size_t(1) << stages) + (stages + 1) * kMaxTableColumns) * sizeof(Lanes) +
@@ -27,17 +28,19 @@ void small_stages(const Columns& matrix, const Shots& shots, size_t first, size_
     for (int lane = 0; lane < kLanes; ++lane) mu[lane] = 1;
 
     for (int k = 1; k <= stages; ++k) {
-      const unsigned newest = 1u << (k - 1), all = 2 * newest - 1;
-      // The set of the earlier columns had to wait for row k - 1. The set of all k columns gets a
-      // meaningless value now, and waits in its turn.
+      const unsigned newest = 1u << (k - 1), all_columns = 2 * newest - 1;
+      // The set of all k - 1 earlier columns needs row k - 1, which has only now been drawn. In the
+      // same way, the set of all k columns gets a meaningless value now, and its true one at the
+      // next stage.
       if (k > 1) table[newest - 1] = expand<Fused>(table, newest - 1, rows[k - 1]);
       if (k == 2) table[2] = rows[1][1];
       if (k > 2)
-        for (unsigned set = newest; set < all; set += 4) expand_four<Fused>(table, set, rows);
+        for (unsigned set = newest; set < all_columns; set += 4)
+          expand_four<Fused>(table, set, rows);
 
       Scalar minors[kLanes][kMaxTableColumns];
       for (int l = 0; l < k; ++l) {
-        const double* minor = reinterpret_cast<const double*>(table + (all ^ 1u << l));
+        const double* minor = reinterpret_cast<const double*>(table + (all_columns ^ 1u << l));
         GB_UNROLL for (int lane = 0; lane < kLanes; ++lane)
             minors[lane][l] = {minor[lane], minor[kLanes + lane]};
       }

@@ -1,3 +1,4 @@
+// Cuts sums into chunks of ranges, shares the chunks among threads, and adds them up.
 #include "sums.h"
 
 #include <stdexcept>
@@ -6,15 +7,17 @@ namespace gpuboson {
 namespace {
 
 constexpr uint64_t kChunkTerms = 1 << 15;  // 0.3 ms at 20 columns: set-up is under 1% of that
-constexpr size_t kWaveNumbers = 1 << 18;   // partial sums held at once: 4 MB
-constexpr uint64_t kPlainSteps = 128;      // of a plain walk, unless one row alone has more
+constexpr size_t kWaveNumbers = 1 << 18;   // partial sums in one wave of chunks: 4 MB
+// The most terms in a range of plain_walk.h, unless one row alone has more.
+constexpr uint64_t kPlainSteps = 128;
 constexpr double kSecondsPerColumnAndTerm = 0.5e-9;
 
-// Many CPUs take 90 cycles to divide in 64 bits, and laying out a short sum would show it.
+// Many CPUs take 90 cycles for a 64-bit division, which would be noticeable in a short sum.
 uint64_t divide(uint64_t a, uint64_t b) {
   return (a | b) >> 32 ? a / b : uint32_t(a) / uint32_t(b);
 }
 
+// How one sum is cut: into ranges, in which rows 1 to `low` vary, and into chunks of ranges.
 struct Layout {
   Walk* walk;
   int low;
@@ -37,8 +40,8 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
   const Walker& walker = paired ? in_pairs : isa.plain;
   const uint64_t lanes = walker.lanes;
 
-  const int most_low = sum.minors ? kInnerSigns + (sum.float32 ? kMaxFloat32Signs : kMaxWalkedSigns)
-                                  : kUnrolledSigns + kMaxForwardSigns;
+  const int max_low = sum.minors ? kInnerSigns + (sum.float32 ? kMaxFloat32Signs : kMaxWalkedSigns)
+                                 : kUnrolledSigns + kMaxForwardSigns;
 
   int low = paired ? kInnerSigns : 0;
   uint64_t length = 1 << low;
@@ -46,7 +49,7 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
     const uint64_t longer = length * sum.order[low + 1];
     const uint64_t ranges = divide(problem.stop - problem.start, longer);
     const bool allowed =
-        paired ? sum.order[low + 1] == 2 && low < most_low : low == 0 || longer <= kPlainSteps;
+        paired ? sum.order[low + 1] == 2 && low < max_low : low == 0 || longer <= kPlainSteps;
     const uint64_t idle = -ranges & (lanes - 1);
     if (!allowed || !aligned(longer) || idle * 6 > ranges) break;
     length = longer;
@@ -59,11 +62,11 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
 void add_chunk(const Isa& isa, const Problems& problems, size_t index, Problem& problem,
                const Layout& layout, uint64_t chunk, Aligned& scratch, Number* out) {
   Sum& sum = problem.sum;
-  const size_t for_walk = (isa.walk_scratch(sum.columns) + 63) / 64 * 64;
+  const size_t walk_bytes = (isa.walk_scratch(sum.columns) + 63) / 64 * 64;
   char* memory = static_cast<char*>(
-      scratch.reserve(for_walk + size_t(sum.rows) * sum.columns * sizeof(Number)));
+      scratch.reserve(walk_bytes + size_t(sum.rows) * sum.columns * sizeof(Number)));
   sum.a = reinterpret_cast<const double*>(
-      problems.gather(index, problem, reinterpret_cast<Number*>(memory + for_walk)));
+      problems.gather(index, problem, reinterpret_cast<Number*>(memory + walk_bytes)));
   for (int i = 1; i < sum.rows; ++i)
     sum.roots[i] =
         sum.order[i] == sum.order[i - 1] ? sum.roots[i - 1] : roots_of_unity(sum.order[i]);
@@ -76,9 +79,9 @@ void add_chunk(const Isa& isa, const Problems& problems, size_t index, Problem& 
 }  // namespace
 
 const double* roots_of_unity(int order) {
-  static std::once_flag made[kMaxPhotons + 2];
+  static std::once_flag computed[kMaxPhotons + 2];
   static std::vector<Number> roots[kMaxPhotons + 2];
-  std::call_once(made[order], [order] {
+  std::call_once(computed[order], [order] {
     const long double quarter = std::acos(0.0L);
     for (int d = 0; d < order; ++d) {
       const long double angle = quarter * (4 * d % order) / order;
@@ -106,13 +109,13 @@ void add_up(const Isa& isa, const Problems& problems, size_t count, int width, c
   problems.describe(0, sample);
   const double seconds_per_term = sample.sum.columns * kSecondsPerColumnAndTerm;
 
-  // Threads first work across problems: those of one chunk are done as they are met.
+  // First the threads share out the problems, and sum at once those that have only one chunk.
   std::vector<uint64_t> chunks(count);
   std::atomic<bool> any_long{false};
-  const Team first_pass{team.threads, [&](double done) { team.tick(any_long ? 0 : done); }};
+  const Team across_problems{team.threads, [&](double done) { team.tick(any_long ? 0 : done); }};
   const double typical =
       1e-6 + std::min(sample.stop - sample.start, kChunkTerms) * seconds_per_term;
-  parallel_for(count, count * typical, first_pass, [&](size_t index, Aligned& scratch) {
+  parallel_for(count, count * typical, across_problems, [&](size_t index, Aligned& scratch) {
     Problem problem;
     problems.describe(index, problem);
     const Layout layout = choose_layout(isa, problem);
@@ -125,9 +128,9 @@ void add_up(const Isa& isa, const Problems& problems, size_t count, int width, c
     }
   });
 
-  // Then within the longer ones, a bounded wave of chunks at a time.
+  // Then they share out the chunks of the longer problems, in waves whose size bounds the memory.
   double total = 0, finished = 0;
-  for (uint64_t some : chunks) total += some;
+  for (uint64_t of_problem : chunks) total += of_problem;
   struct Task {
     size_t index;
     uint64_t chunk;

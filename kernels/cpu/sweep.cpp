@@ -1,3 +1,4 @@
+// Runs a batch of sweeps, shares them among threads, and joins the two traversals of each.
 #include "sweep.h"
 
 #include <climits>
@@ -8,10 +9,12 @@ namespace gpuboson::sweep {
 namespace {
 
 constexpr double kSecondsPerRow = 0.2e-6;
-constexpr double kTaskSeconds = 100e-6;  // of short sweeps, which share their memory
-// Shorter sweeps are shared out whole, and cannot be stopped. In longer ones threads share a layer.
+// The length of one task of short sweeps, which run one after another in the same memory.
+constexpr double kTaskSeconds = 100e-6;
+// A sweep with fewer products is one task, and cannot be interrupted. In a longer sweep, the
+// threads share each layer.
 constexpr double kLongProducts = 2e8;
-constexpr double kQuickProducts = 1e6;  // a sweep that is surely shorter is not even measured
+constexpr double kQuickProducts = 1e6;  // a sweep that surely has fewer is not even measured
 
 // Does sweeps one after another, in the same memory.
 class Sweeper {
@@ -22,40 +25,41 @@ class Sweeper {
   // Lays out a sweep, and returns its cost.
   Traversal::Cost prepare(size_t index) {
     route_.plan(sweeps_, index);
-    const double bound = route_.most_products();
+    const double bound = route_.max_products();
     if (bound < kQuickProducts) return {bound / 4, 0};
-    const Traversal::Cost near = near_.measure(minors_);
-    const Traversal::Cost far = minors_ ? far_.measure(true) : Traversal::Cost{};
-    return {near.products + far.products, near.states_held + far.states_held};
+    const Traversal::Cost forward = forward_.measure(minors_);
+    const Traversal::Cost backward = minors_ ? backward_.measure(true) : Traversal::Cost{};
+    return {forward.products + backward.products, forward.states_held + backward.states_held};
   }
 
-  // Does a short sweep of this many `products`. Two `threads` take a pass each.
+  // Does a short sweep of this many `products`. With several `threads`, its two traversals run at
+  // the same time.
   void run_short(double products, int threads) {
-    auto run = [&](size_t pass, int its_threads) {
-      (pass == 0 ? near_ : far_).run(minors_, {its_threads, {}}, [](double) {});
+    auto run = [&](size_t direction, int traversal_threads) {
+      (direction == 0 ? forward_ : backward_).run(minors_, {traversal_threads, {}}, [](double) {});
     };
     if (minors_ && threads > 1) {
       parallel_for(2, products * kSecondsPerProduct, {2, {}},
-                   [&](size_t pass, Aligned&) { run(pass, threads / 2); });
+                   [&](size_t direction, Aligned&) { run(direction, threads / 2); });
     } else {
-      for (size_t pass = 0; pass <= size_t(minors_); ++pass) run(pass, threads);
+      for (size_t direction = 0; direction <= size_t(minors_); ++direction) run(direction, threads);
     }
   }
 
-  // Does a long one, and tells the team how far it has come after each step.
+  // Does a long sweep, and reports its progress after each step.
   void run_long(double products, const Team& team) {
     double done = 0;
     const Team within_step{team.threads, [&](double) { team.tick(done / products); }};
     auto on_step = [&](double more) { team.tick((done += more) / products); };
-    near_.run(minors_, within_step, on_step);
-    if (minors_) far_.run(true, within_step, on_step);
+    forward_.run(minors_, within_step, on_step);
+    if (minors_) backward_.run(true, within_step, on_step);
   }
 
   // Writes the results of the sweep that has just run.
   void write(Number* values, int64_t& exponent) {
     by_column_.assign(minors_ ? route_.capacity.size() : 1, {});
     if (!minors_) {
-      by_column_[0] = near_.coefficient();
+      by_column_[0] = forward_.coefficient();
     } else {
       for (int column : route_.by_last) by_column_[column] = meet(column);
     }
@@ -84,16 +88,19 @@ class Sweeper {
   }
 
  private:
-  // The coefficient of the state that lacks one photon of this column. Each state of the near rows
-  // meets the state of the far rows that fills it up, which is at the same place from the end.
+  // Returns the coefficient of the state that lacks one photon of this column. Each state of the
+  // forward traversal is multiplied by the state of the backward traversal that complements it,
+  // which is at the same place counted from the end.
   Scaled meet(int column) const {
-    const Traversal::Saved &near = near_.saved[column], &far = far_.saved[route_.last[column]];
+    const Traversal::Saved &forward = forward_.saved[column],
+                           &backward = backward_.saved[route_.last[column]];
     Value total{};
-    for (int64_t i = 0; i < near.size && near.size == far.size; ++i) {
-      const Value value = near_.store[near.start + i];
-      total += Factor(value[0], value[1]).times(far_.store[far.start + far.size - 1 - i]);
+    for (int64_t i = 0; i < forward.size && forward.size == backward.size; ++i) {
+      const Value value = forward_.store[forward.start + i];
+      total +=
+          Factor(value[0], value[1]).times(backward_.store[backward.start + backward.size - 1 - i]);
     }
-    return {{total[0], total[1]}, near.exponent + far.exponent};
+    return {{total[0], total[1]}, forward.exponent + backward.exponent};
   }
 
   Scaled factorials() const {
@@ -108,40 +115,41 @@ class Sweeper {
   const Sweeps& sweeps_;
   const bool minors_;
   Route route_;
-  Traversal near_{route_, false}, far_{route_, true};
+  Traversal forward_{route_, false}, backward_{route_, true};
   std::vector<Scaled> by_column_;
 };
 
 }  // namespace
 
-void run_all(const Sweeps& sweeps, double most_bytes, const Team& team, Number* values,
+void run_all(const Sweeps& sweeps, double max_bytes, const Team& team, Number* values,
              int64_t* exponents) {
   if (sweeps.count == 0) return;
   const size_t width = sweeps.wanted == Wanted::kPermanent ? 1 : sweeps.column_count;
   const int threads_each = int(std::max<size_t>(1, team.threads / sweeps.count));
-  const double most_states = most_bytes / sizeof(Value);
+  const double max_states = max_bytes / sizeof(Value);
   Sweeper sweeper(sweeps);
   double seconds_each = kSecondsPerRow * sweeps.row_count;
   if (sweeps.count > 1) seconds_each += sweeper.prepare(0).products * kSecondsPerProduct;
 
-  // Threads first share out the sweeps, and leave the long ones.
+  // First the threads share out the short sweeps. The long ones are only marked, and follow below.
   std::vector<char> is_long(sweeps.count);
   std::atomic<size_t> long_count{0};
   const Team across{team.threads, [&](double done) { team.tick(long_count ? 0 : done); }};
-  const size_t each = size_t(kTaskSeconds / seconds_each) + 1,
-               tasks = (sweeps.count - 1) / each + 1;
+  const size_t sweeps_per_task = size_t(kTaskSeconds / seconds_each) + 1,
+               tasks = (sweeps.count - 1) / sweeps_per_task + 1;
   parallel_for(tasks, sweeps.count * seconds_each, across, [&](size_t task, Aligned&) {
-    Sweeper own(sweeps);
-    for (size_t index = task * each; index < std::min(sweeps.count, (task + 1) * each); ++index) {
-      const Traversal::Cost cost = own.prepare(index);
+    Sweeper task_sweeper(sweeps);
+    for (size_t index = task * sweeps_per_task;
+         index < std::min(sweeps.count, (task + 1) * sweeps_per_task); ++index) {
+      const Traversal::Cost cost = task_sweeper.prepare(index);
       is_long[index] =
-          cost.products > kLongProducts || cost.states_held * team.threads > most_states;
+          cost.products > kLongProducts || cost.states_held * team.threads > max_states;
       if (is_long[index]) {
         ++long_count;
         continue;
       }
-      own.run_short(cost.products, threads_each);
-      own.write(values + index * width, exponents[index]);
+      task_sweeper.run_short(cost.products, threads_each);
+      task_sweeper.write(values + index * width, exponents[index]);
     }
   });
 
@@ -150,7 +158,7 @@ void run_all(const Sweeps& sweeps, double most_bytes, const Team& team, Number* 
   for (size_t index = 0; index < sweeps.count; ++index) {
     if (!is_long[index]) continue;
     const Traversal::Cost cost = sweeper.prepare(index);
-    if (cost.states_held > most_states) throw std::bad_alloc();
+    if (cost.states_held > max_states) throw std::bad_alloc();
     sweeper.run_long(cost.products, within);
     sweeper.write(values + index * width, exponents[index]);
     ++finished;

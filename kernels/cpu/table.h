@@ -10,8 +10,9 @@
 template <class Number>
 using RowsBySize = Number (*)[kMaxTableColumns];  // [size of S][l]: a[row |S|, l]
 
-// The two ways to add a product to a sum. Fused is the faster: 4 instructions against 6. Rounded
-// lets equal products cancel exactly, so that a balanced splitter's permanent is 0 and not 1e-17.
+// The two methods of adding a product to a sum. Fused is the faster, with 4 instructions against 6.
+// Rounded lets equal products cancel exactly, so that the permanent of a balanced beam splitter is
+// 0 and not 1e-17.
 struct Fused {
   template <class Number>
   static GB_INLINE Number add(const Number& sum, const Number& a, const Number& b) {
@@ -27,16 +28,16 @@ struct Rounded {
 };
 
 // Returns f(set), from the smaller sets in the table.
-template <class Way, class Number>
+template <class Method, class Number>
 GB_INLINE Number expand(const Number* table, unsigned set, const Number* row) {
   Number total{};
   for (unsigned rest = set; rest; rest &= rest - 1)
-    total = Way::add(total, row[__builtin_ctz(rest)], table[set ^ (rest & -rest)]);
+    total = Method::add(total, row[__builtin_ctz(rest)], table[set ^ (rest & -rest)]);
   return total;
 }
 
-// Fills four sets that differ in columns 0 and 1, which gives four independent chains.
-template <class Way, class Number>
+// Fills four sets that differ only in columns 0 and 1, whose sums the CPU can overlap.
+template <class Method, class Number>
 GB_INLINE void expand_four(Number* table, unsigned set, RowsBySize<Number> rows) {
   const int size = __builtin_popcount(set);
   const Number *row0 = rows[size], *row1 = rows[size + 1], *row2 = rows[size + 2];
@@ -44,13 +45,13 @@ GB_INLINE void expand_four(Number* table, unsigned set, RowsBySize<Number> rows)
   for (unsigned rest = set; rest; rest &= rest - 1) {
     const int l = __builtin_ctz(rest);
     const Number* smaller = table + (set ^ (rest & -rest));
-    f0 = Way::add(f0, row0[l], smaller[0]);
-    f1 = Way::add(f1, row1[l], smaller[1]);
-    f2 = Way::add(f2, row1[l], smaller[2]);
-    f3 = Way::add(f3, row2[l], smaller[3]);
+    f0 = Method::add(f0, row0[l], smaller[0]);
+    f1 = Method::add(f1, row1[l], smaller[1]);
+    f2 = Method::add(f2, row1[l], smaller[2]);
+    f3 = Method::add(f3, row2[l], smaller[3]);
   }
   table[set] = f0;
-  table[set + 1] = f1 = Way::add(f1, row1[0], f0);
-  table[set + 2] = f2 = Way::add(f2, row1[1], f0);
-  table[set + 3] = Way::add(Way::add(f3, row2[0], f2), row2[1], f1);
+  table[set + 1] = f1 = Method::add(f1, row1[0], f0);
+  table[set + 2] = f2 = Method::add(f2, row1[1], f0);
+  table[set + 3] = Method::add(Method::add(f3, row2[0], f2), row2[1], f1);
 }

@@ -1,4 +1,5 @@
-// One pass of a sweep, from the near end of its route or from the far one.
+// One traversal of a sweep: forward from the first row of its route, or backward from the last.
+// layer.h explains layers and states, and route.h when columns open and close.
 #pragma once
 
 #include "layer.h"
@@ -28,8 +29,8 @@ void in_chunks(int64_t size, int products, const Team& team, Run run) {
   }
 }
 
-// Multiplies the rows of a route together, from one end. For the minors it saves, wherever a column
-// has had its last row, the layer that the pass from the other end will meet.
+// Multiplies the rows of a route together, from one end. For the minors, wherever a column has had
+// its last row, it saves the layer that will be combined with the opposite traversal's.
 class Traversal {
  public:
   struct Saved {
@@ -40,8 +41,9 @@ class Traversal {
     double products = 0, states_held = 0;
   };
 
-  // From the near end: by column, the states that lack one of its photons. From the far end: by
-  // step, all states of the later rows. They are in `store`.
+  // The layers that were saved in `store`. A forward traversal has one for each column, with the
+  // states that lack one of its photons. A backward traversal has one for each step, with all
+  // states of the later rows.
   std::vector<Saved> saved;
   std::vector<Value> store;
 
@@ -91,7 +93,7 @@ class Traversal {
     }
   }
 
-  // After `run` from the near end: the coefficient of the state in which every column is full.
+  // After a forward `run`, returns the coefficient of the state in which every column is full.
   Scaled coefficient() const {
     return {size_ > 0 ? Number(values_[0][0], values_[0][1]) : 0, exponent_};
   }
@@ -99,7 +101,8 @@ class Traversal {
  private:
   int first_step() const { return backward_ ? route_.end_step - 1 : route_.first_step; }
 
-  // The pass from the far end is not needed past the first step at which a column closes.
+  // Whether this step is needed. The backward traversal ends at the first step that closes a
+  // column.
   bool takes(int step) const {
     return backward_ ? step > route_.last[route_.by_last.front()] : step < route_.end_step;
   }
@@ -115,31 +118,33 @@ class Traversal {
     degree_ = 0, opened_ = 0;
   }
 
-  // Adds the columns that this step is the first to use, and keeps the old layout as `other_`.
+  // Adds the columns that this step is the first to use, and keeps the old layout as `previous_`.
   bool open(int step) {
     const std::vector<int>& columns = backward_ ? route_.by_last : route_.by_first;
     auto next = [&] { return backward_ ? columns.rbegin()[opened_] : columns[opened_]; };
     auto is_due = [&] { return opened_ < columns.size() && opening_step(next()) == step; };
     if (!is_due()) return false;
-    std::swap(layout_, other_);
-    std::vector<int>& now = layout_.columns = other_.columns;
+    std::swap(layout_, previous_);
+    std::vector<int>& now = layout_.columns = previous_.columns;
     auto closes_later = [&](int a, int b) { return route_.closes_later(a, b); };
     for (; is_due(); ++opened_)
       now.insert(std::upper_bound(now.begin(), now.end(), next(), closes_later), next());
     layout_.count_states(route_.capacity);
-    held_.clear();
-    for (int column : now) held_.push_back(opening_step(column) == step ? 0 : Embedding::kFree);
+    fixed_counts_.clear();
+    for (int column : now)
+      fixed_counts_.push_back(opening_step(column) == step ? 0 : Embedding::kFree);
     return true;
   }
 
-  // Drops the columns that this step is the last to use, likewise. Returns how many there are.
+  // Drops the columns that this step is the last to use, and keeps the old layout as `previous_`.
+  // Returns how many it dropped.
   int close(int step) {
     auto is_due = [&](int column) { return closing_step(column) == step; };
     if (std::none_of(layout_.columns.begin(), layout_.columns.end(), is_due)) return 0;
-    std::swap(layout_, other_);
-    layout_.columns.clear(), held_.clear();
-    for (int column : other_.columns) {
-      held_.push_back(is_due(column) ? route_.capacity[column] : Embedding::kFree);
+    std::swap(layout_, previous_);
+    layout_.columns.clear(), fixed_counts_.clear();
+    for (int column : previous_.columns) {
+      fixed_counts_.push_back(is_due(column) ? route_.capacity[column] : Embedding::kFree);
       if (is_due(column)) {
         degree_ -= route_.capacity[column];
       } else {
@@ -147,14 +152,14 @@ class Traversal {
       }
     }
     layout_.count_states(route_.capacity);
-    return other_.width() - layout_.width();
+    return previous_.width() - layout_.width();
   }
 
   int opening_step(int column) const { return (backward_ ? route_.last : route_.first)[column]; }
   int closing_step(int column) const { return (backward_ ? route_.first : route_.last)[column]; }
 
-  // Returns room for the next layer. `adopt` then makes it the present one.
-  Value* room() {
+  // Returns the memory for the next layer. `adopt` then makes that the current layer.
+  Value* next_layer() {
     const size_t size = layout_.size(degree_);
     if (spare_.size() < size) spare_ = std::vector<Value>(), spare_.resize(size);
     return spare_.data();
@@ -167,14 +172,13 @@ class Traversal {
 
   // After `open`: moves the states to their places in the wider layout.
   void widen(const Team& team) {
-    Value* out = room();
+    Value* out = next_layer();
     std::fill_n(out, layout_.size(degree_), Value{});
     in_chunks(size_, 4, team, [&](int64_t from, int64_t to) {
-      Embedding{layout_, other_, held_}.for_runs(degree_, from, to,
-                                                 [&](int64_t wide, int64_t narrow, int64_t length) {
-                                                   for (int64_t i = 0; i < length; ++i)
-                                                     out[wide + i] = values_[narrow + i];
-                                                 });
+      Embedding{layout_, previous_, fixed_counts_}.for_runs(
+          degree_, from, to, [&](int64_t wide, int64_t narrow, int64_t length) {
+            for (int64_t i = 0; i < length; ++i) out[wide + i] = values_[narrow + i];
+          });
     });
     adopt();
   }
@@ -190,7 +194,7 @@ class Traversal {
     for (int column : layout_.columns) row_.push_back(by_column_[column]);
 
     ++degree_;
-    Value* out = room();
+    Value* out = next_layer();
     in_chunks(layout_.size(degree_), layout_.width(), team, [&](int64_t from, int64_t to) {
       std::fill(out + from, out + to, Value{});
       add_product(layout_, row_.data(), layout_.width(), degree_, values_.data(), out, from, to);
@@ -198,31 +202,31 @@ class Traversal {
     adopt();
   }
 
-  // After `close`: copies the states in which the closed columns have the counts in `held_`.
-  void copy_held(int degree, Value* out, const Team& team) const {
+  // After `close`: copies the states in which the closed columns have the counts in
+  // `fixed_counts_`.
+  void copy_fixed(int degree, Value* out, const Team& team) const {
     in_chunks(layout_.size(degree), 4, team, [&](int64_t from, int64_t to) {
-      Embedding{other_, layout_, held_}.for_runs(degree, from, to,
-                                                 [&](int64_t wide, int64_t narrow, int64_t length) {
-                                                   for (int64_t i = 0; i < length; ++i)
-                                                     out[narrow + i] = values_[wide + i];
-                                                 });
+      Embedding{previous_, layout_, fixed_counts_}.for_runs(
+          degree, from, to, [&](int64_t wide, int64_t narrow, int64_t length) {
+            for (int64_t i = 0; i < length; ++i) out[narrow + i] = values_[wide + i];
+          });
     });
   }
 
   void narrow(const Team& team) {
-    copy_held(degree_, room(), team);
+    copy_fixed(degree_, next_layer(), team);
     adopt();
   }
 
   void save_lacking(const Team& team) {
-    for (int place = 0; place < other_.width(); ++place) {
-      if (held_[place] == Embedding::kFree) continue;
+    for (int place = 0; place < previous_.width(); ++place) {
+      if (fixed_counts_[place] == Embedding::kFree) continue;
       const Saved& layer =
-          saved[other_.columns[place]] = {store.size(), layout_.size(degree_ + 1), exponent_};
+          saved[previous_.columns[place]] = {store.size(), layout_.size(degree_ + 1), exponent_};
       store.resize(layer.start + layer.size);
-      --held_[place];
-      copy_held(degree_ + 1, store.data() + layer.start, team);
-      ++held_[place];
+      --fixed_counts_[place];
+      copy_fixed(degree_ + 1, store.data() + layer.start, team);
+      ++fixed_counts_[place];
     }
   }
 
@@ -233,14 +237,14 @@ class Traversal {
 
   // Keeps the largest state near 1, by a power of two, so that nothing is rounded.
   void rescale() {
-    double most_re = 0, most_im = 0;
+    double max_re = 0, max_im = 0;
     for (int64_t i = 0; i < size_; ++i) {
-      most_re = std::max(most_re, std::abs(values_[i][0]));
-      most_im = std::max(most_im, std::abs(values_[i][1]));
+      max_re = std::max(max_re, std::abs(values_[i][0]));
+      max_im = std::max(max_im, std::abs(values_[i][1]));
     }
-    const double most = std::max(most_re, most_im);
-    if (most == 0 || (most > 0x1p-16 && most < 0x1p16)) return;
-    const int shift = std::max(std::ilogb(most), -1000);
+    const double largest = std::max(max_re, max_im);
+    if (largest == 0 || (largest > 0x1p-16 && largest < 0x1p16)) return;
+    const int shift = std::max(std::ilogb(largest), -1000);
     const double factor = std::ldexp(1.0, -shift);
     for (int64_t i = 0; i < size_; ++i) values_[i] *= factor;
     exponent_ += shift;
@@ -248,11 +252,11 @@ class Traversal {
 
   const Route& route_;
   const bool backward_;
-  size_t opened_ = 0;  // columns, so far
+  size_t opened_ = 0;  // how many columns have been opened so far
   double to_store_ = 0;
 
-  Layout layout_, other_;
-  std::vector<int> held_;  // relates the two: see Embedding
+  Layout layout_, previous_;
+  std::vector<int> fixed_counts_;  // relates the two layouts: see Embedding
   int degree_ = 0;
   std::vector<Value> values_, spare_;  // the layer is the first `size_` values, times 2^exponent_
   int64_t size_ = 0, exponent_ = 0;

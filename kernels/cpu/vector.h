@@ -1,5 +1,5 @@
-// The vector type of this instruction set, through the compiler's own vectors: as many `Real`s as
-// take the room of GB_LANES doubles. isa.cpp reads this once for each `Real`.
+// The SIMD vector type of this instruction set, built on the compiler's vector extension. It holds
+// as many `Real`s as fit the space of GB_LANES doubles. isa.cpp includes this once for each `Real`.
 
 constexpr int kLanes = GB_LANES * 8 / sizeof(Real);
 
@@ -22,7 +22,7 @@ GB_INLINE Complex<double> sum_of_lanes(const Complex<V>& x) {
   return total;
 }
 
-// Sums are in double, whatever the products are in.
+// Sums are kept in double, even if the products are in float32.
 typedef double Doubles __attribute__((vector_size(8 * GB_LANES)));
 
 GB_INLINE void add_in_double(Doubles& sum, const Vector& x) {

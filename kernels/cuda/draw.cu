@@ -1,4 +1,5 @@
-// The draw that ends each later stage or, with GB_FLAG_UNCERTAIN, its rehearsal in mixed precision.
+// The draw that ends each stage after the first ones. With GB_FLAG_UNCERTAIN it draws nothing, but
+// finds the shots whose draw from float32 minors is uncertain, and so must be retried in double.
 #include "batch.cuh"
 // After batch.cuh, which defines GB_INLINE.
 #include "../uncertain_draws.h"
@@ -8,13 +9,13 @@ constexpr bool kFlagsUncertain = GB_FLAG_UNCERTAIN;
 struct Choice {
   int mode;
   double weight;
-  bool is_uncertain, is_sound;
+  bool is_uncertain, is_valid;
 };
 
 // Chooses a shot's mode with weight |sum_l a[mode, columns[l]] minors[l]|^2, one base-16 digit at a
-// time. Each level works out its 16 weights anew, which costs a fifteenth more than storing those
-// of all the modes, and no memory. With kFlagsUncertain it also finds whether `errors` could change
-// that.
+// time. Each level computes its 16 weights again, which costs a fifteenth more time than storing
+// the weights of all the modes, and needs no memory. With kFlagsUncertain, it also finds whether
+// the minors' squared `errors` could change the choice.
 GB_INLINE Choice choose_mode(const Team& team, const Number* matrix, int mode_count, int levels,
                              i64 shot, const int* columns, const double* uniforms, int n, int k,
                              const Number* minors, const double* errors) {
@@ -24,12 +25,12 @@ GB_INLINE Choice choose_mode(const Team& team, const Number* matrix, int mode_co
   // Here a Number is a pair: a weight, and the squared error of its amplitude.
   int first = 0;
   Number chosen{0, 0};
-  bool doubt = false, sound = true;
+  bool uncertain = false, valid = true;
 #pragma unroll 1
   for (int level = 1; level <= levels; ++level) {
     const int span = 1 << kRadixBits * (levels - level),
               end = min(first + kRadix * span, mode_count);
-    Number sum{0, 0};  // in lane d, that of digit d
+    Number sum{0, 0};  // lane d holds the sum of digit d
 #pragma unroll 1
     for (int tile = first + team.thread() - lane_index(); tile < end; tile += team.threads()) {
       const int mode = tile + lane_index();
@@ -53,28 +54,29 @@ GB_INLINE Choice choose_mode(const Team& team, const Number* matrix, int mode_co
 
     if (lane_index() < kRadix) shared[warp_index() * kRadix + lane_index()] = sum;
     team.barrier();
-    Number own{0, 0};
+    Number of_digit{0, 0};
 #pragma unroll 1
     for (int warp = team.first_warp(); warp < team.first_warp() + team.warps; ++warp)
-      own = own + shared[warp * kRadix + lane_index() % kRadix];
+      of_digit = of_digit + shared[warp * kRadix + lane_index() % kRadix];
     team.barrier();
 
     double running[kRadix], total = 0;
 #pragma unroll
-    for (int d = 0; d < kRadix; ++d) running[d] = total += __shfl_sync(kAllLanes, own.re, d);
+    for (int d = 0; d < kRadix; ++d) running[d] = total += __shfl_sync(kAllLanes, of_digit.re, d);
     const double target = uniforms[level] * total;
-    const double noise = kFlagsUncertain ? add_lanes<1, kRadix>(own.im) : 0;
+    const double noise = kFlagsUncertain ? add_lanes<1, kRadix>(of_digit.im) : 0;
     int digit = 0;
 #pragma unroll
     for (int d = 0; d < kRadix - 1; ++d) {
       digit += running[d] <= target;
-      if (kFlagsUncertain) doubt |= near_boundary(running[d], target, total, noise);
+      if (kFlagsUncertain) uncertain |= near_boundary(running[d], target, total, noise);
     }
     first = min(first + digit * span, mode_count - 1);
-    sound &= is_sound(total);
-    chosen = {__shfl_sync(kAllLanes, own.re, digit), __shfl_sync(kAllLanes, own.im, digit)};
+    valid &= is_valid_total(total);
+    chosen = {__shfl_sync(kAllLanes, of_digit.re, digit),
+              __shfl_sync(kAllLanes, of_digit.im, digit)};
   }
-  return {first, chosen.re, doubt || (k == n && inaccurate(chosen.re, chosen.im)), sound};
+  return {first, chosen.re, uncertain || (k == n && inaccurate(chosen.re, chosen.im)), valid};
 }
 
 #if !GB_FLAG_UNCERTAIN
@@ -91,7 +93,7 @@ GB_KERNEL draw(const Number* matrix, int mode_count, int levels, const int* memb
   if (team.thread() != 0) return;
   drawn[shot * n + k - 1] = choice.mode;
   probabilities[shot] = choice.weight / insert_sorted(modes + shot * n, k, choice.mode);
-  if (!choice.is_sound && !*faults) *faults = k;
+  if (!choice.is_valid && !*faults) *faults = k;
 }
 
 #else

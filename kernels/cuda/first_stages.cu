@@ -1,15 +1,17 @@
 // The first stages of a shot, all in one kernel, with GB_LANES lanes for each shot: 1 or 16.
 //
-// The sums have signs on all the rows, repeated or not. Every shot of a warp then takes the same
-// path, and so few rows lose no digits that matter.
+// The minors come from Glynn's formula with a sign on every row, whether it is repeated or not.
+// Every shot of a warp then takes the same branches, and with so few rows no digits that matter are
+// lost.
 #include "batch.cuh"
 #include "start.cuh"
 
 constexpr int kLanes = GB_LANES;
 static_assert(kLanes == 1 || kLanes == kRadix);
 
-// With one lane a shot, a warp reads one mode of several columns, so the matrix is (modes,
-// columns). Otherwise it reads several modes of one column.
+// With one lane for each shot, a warp reads one mode of several columns, so the matrix has the
+// shape (modes, columns). Otherwise a warp reads several modes of one column, and the matrix is
+// transposed.
 constexpr bool kByMode = kLanes == 1;
 
 struct SmallShot {
@@ -26,25 +28,27 @@ struct SmallShot {
 
 using Row = Number[kTableStages];  // a drawn mode's entries in the shot's columns
 
-// Stages share code for W columns, of which fewer than this are spare. With 16 lanes the later
-// stages are most of a shot, so the time to compile matters more than a few spare columns.
+// Several stages share the code for W columns, where W is a multiple of this step; the columns
+// beyond a stage's own are padding. With 16 lanes the later stages take most of a shot's time, so
+// the time to compile matters more than a few columns of padding.
 constexpr int kWidthStep = kLanes == 1 ? 2 : 4;
 static_assert(kTableStages % kWidthStep == 0);
 
-// Lemma 2 for k of W columns, times 2^(k - 2). The lanes take the highest signs.
+// Writes the minors of stage k, times 2^(k - 2), by the paper's Lemma 2. The highest signs are
+// shared out among the lanes.
 template <int W>
 GB_INLINE void add_terms(const SmallShot& shot, const Row* rows, int k, Number* minors) {
   const int signs = max(k - 2, 0), walked = max(signs - (kLanes == 1 ? 0 : kRadixBits), 0);
   const int first = shot.lane() << walked;
-  auto is_spare = [&](int l) { return l > W - kWidthStep && l >= k; };
+  auto is_padding = [&](int l) { return l > W - kWidthStep && l >= k; };
   Number v[W];
   auto add_row = [&](const Row& row, double factor) {
 #pragma unroll
     for (int l = 0; l < W; ++l)
-      if (!is_spare(l)) v[l] = v[l] + scaled(row[l], factor);
+      if (!is_padding(l)) v[l] = v[l] + scaled(row[l], factor);
   };
 #pragma unroll
-  for (int l = 0; l < W; ++l) v[l] = {is_spare(l) ? 1.0 : 0.0, 0}, minors[l] = {0, 0};
+  for (int l = 0; l < W; ++l) v[l] = {is_padding(l) ? 1.0 : 0.0, 0}, minors[l] = {0, 0};
 #pragma unroll 1
   for (int i = 0; i < k - 1; ++i) add_row(rows[i], 2 * first >> i & 1 ? -1 : 1);
 
@@ -63,7 +67,7 @@ GB_INLINE void add_terms(const SmallShot& shot, const Row* rows, int k, Number* 
   add_lanes_of_each<1, kLanes, W>(minors);
 #pragma unroll
   for (int l = 0; l < W; ++l)
-    if (is_spare(l)) minors[l] = {0, 0};
+    if (is_padding(l)) minors[l] = {0, 0};
 }
 
 // Gives the weights of the 16 digits of one level, each of `span` modes from `first` on.
@@ -73,11 +77,11 @@ GB_INLINE void weigh_digits(const SmallShot& shot, const Number* minors, int k, 
   const Number* columns[W];
 #pragma unroll
   for (int l = 0; l < W; ++l) columns[l] = shot.column(min(l, k - 1));
-  const bool a_lane_each = kLanes > 1 && span == 1;
-  const int length = a_lane_each ? kRadix : span;
+  const bool one_lane_per_digit = kLanes > 1 && span == 1;
+  const int length = one_lane_per_digit ? kRadix : span;
   double sum;
 #pragma unroll 1
-  for (int digit = 0; digit < (a_lane_each ? 1 : kRadix); ++digit, first += length) {
+  for (int digit = 0; digit < (one_lane_per_digit ? 1 : kRadix); ++digit, first += length) {
     sum = 0;
 #pragma unroll 1
     for (int mode = first + shot.lane(); mode < min(first + length, shot.mode_count);
@@ -91,20 +95,21 @@ GB_INLINE void weigh_digits(const SmallShot& shot, const Number* minors, int k, 
       sum += squared_modulus(amplitude);
     }
     weights[digit] = sum;
-    if (!a_lane_each) add_lanes_of_each<1, kLanes, 1>(weights + digit);
+    if (!one_lane_per_digit) add_lanes_of_each<1, kLanes, 1>(weights + digit);
   }
 #pragma unroll 1
-  for (int digit = 0; a_lane_each && digit < kRadix; ++digit)
+  for (int digit = 0; one_lane_per_digit && digit < kRadix; ++digit)
     weights[digit] = __shfl_sync(kAllLanes, sum, lane_index() - shot.lane() + digit);
 }
 
 struct Draw {
   int mode;
   double weight;
-  bool is_sound;
+  bool is_valid;
 };
 
-// Stage k, by the code of the least width from W on. `uniforms` has one for each level.
+// Runs stage k, with the code of the smallest width from W on that fits it. `uniforms` has one
+// uniform for each level of the draw.
 template <int W>
 GB_INLINE Draw run_stage(const SmallShot& shot, const Row* rows, int k, const double* uniforms,
                          double* weights) {
@@ -125,7 +130,7 @@ GB_INLINE Draw run_stage(const SmallShot& shot, const Row* rows, int k, const do
 #pragma unroll 1
     for (int d = 0; d < kRadix - 1; ++d) digit += (running += weights[d]) <= target;
     draw = {min(draw.mode + digit * span, shot.mode_count - 1), weights[digit],
-            draw.is_sound && is_sound(total)};
+            draw.is_valid && is_valid_total(total)};
   }
   return draw;
 }
@@ -134,20 +139,21 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
     first_stages(const Number* matrix, int mode_count, int column_count, int levels, int shots,
                  int n, int stages, const int* columns, const double* uniforms, int* drawn,
                  int* modes, double* probabilities, int* faults) {
-  // Lanes past the last shot repeat it, for the shuffles, and write nothing.
+  // Lanes beyond the last shot repeat that shot, since shuffles need every lane, but write nothing.
   const i64 place = grid_index() / kLanes, number = min(place, i64(shots - 1));
   if (place - lane_index() / kLanes >= shots) return;
   const SmallShot shot{matrix, mode_count, column_count, levels, columns + number * n};
   const bool writes = place < shots && shot.lane() == 0;
 
-  // These two are in local memory, which the driver reserves for every thread that the card holds.
+  // These two are in local memory, which the driver reserves for every thread that the GPU can
+  // hold.
   Row rows[kTableStages - 1];
   double weights[kRadix];
-  double divisor = 1;  // mu, and the squared number of terms
+  double divisor = 1;  // mu times the squared number of terms
 #pragma unroll 1
   for (int k = 1; k <= stages; ++k) {
-    const double* own = uniforms + (number * n + k - 1) * (1 + levels) + 1;
-    const Draw draw = run_stage<kWidthStep>(shot, rows, k, own, weights);
+    const double* stage_uniforms = uniforms + (number * n + k - 1) * (1 + levels) + 1;
+    const Draw draw = run_stage<kWidthStep>(shot, rows, k, stage_uniforms, weights);
 #pragma unroll 1
     for (int l = 0; l < stages && k < stages; ++l)
       rows[k - 1][l] = shot.column(l)[shot.place_of(draw.mode)];
@@ -155,6 +161,6 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
     drawn[number * n + k - 1] = draw.mode;
     divisor *= insert_sorted(modes + number * n, k, draw.mode) * (k > 2 ? 4 : 1);
     if (k == stages) probabilities[number] = draw.weight / divisor;
-    if (!draw.is_sound) *faults = k;
+    if (!draw.is_valid) *faults = k;
   }
 }

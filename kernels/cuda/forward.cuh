@@ -1,9 +1,11 @@
-// The forward products of 16 terms in each thread of a block, for moments.cu.
+// Multiplies out the terms of Glynn's formula for moments.cu, 16 terms in each thread of a block. A
+// term is the product of the "factors" v_j = sum_i z_i a_ij, which make up the v-vector, for one
+// choice of the signs z_i.
 //
-// A term's signs are the bits of its number, a set bit for -1. From the lowest, 4 signs are
-// unrolled in a thread, 4 tell the lanes of a half warp apart, and 3 the halves of the block. So v
-// is the block's own v-vector plus an entry from a small table for each group of signs. No thread
-// keeps a v-vector, and one kernel serves any number of factors.
+// A term's signs are the bits of its number, with a set bit for -1. The lowest 4 signs are unrolled
+// in a thread, the next 4 tell the lanes of a half warp apart, and the next 3 tell the block's half
+// warps apart. So v is the block's own v-vector plus one entry from a small table for each of these
+// three groups of signs. No thread keeps a v-vector, and one kernel serves any number of factors.
 //
 // Factors are taken in pairs, and the unrolled signs in two halves, by the identity that
 // cpu/forward_walk.h explains. That is 172 instructions for two factors of 16 terms.
@@ -23,13 +25,13 @@ struct Rows {
   const Complex<T>* entries;
   int height, factors;
 
-  // Past the last row there are zeros, and past the last factor one whose v is always 1.
+  // Rows beyond the last are 0. A factor beyond the last is padding, whose v is always 1.
   GB_INLINE Complex<T> at(int row, int j) const {
     if (row < height && j < factors) return entries[row * factors + j];
     return {T(row == 0), 0};
   }
 
-  // What the signs [from, to) add to v_j. Bit 0 of `negative` is the first of them.
+  // Returns what the signs [from, to) add to v_j. Bit 0 of `negative` is the first of them.
   GB_INLINE Complex<T> shift(int from, int to, u64 negative, int j) const {
     Complex<T> sum{0, 0};
 #pragma unroll 1
@@ -39,7 +41,8 @@ struct Rows {
   }
 };
 
-// The tables hold the settings whose last sign is +1. The others are their opposites.
+// What each group of signs adds to one factor. A "setting" is one choice of a group's signs. The
+// tables hold the settings whose last sign is +1, and the others are their opposites.
 template <class T>
 struct Factor {
   Complex<T> unrolled[2][2], by_lane[8], by_half_warp[4], block;
@@ -48,15 +51,15 @@ struct Factor {
 template <class T>
 struct Pair {
   Factor<T> factors[2];
-  Complex<T> constant[2][2][2];  // for a setting of each half, and whether just one is opposite
+  Complex<T> constant[2][2][2];  // by the setting of each half, and whether just one is opposite
 };
 static_assert(sizeof(Pair<float>) == kPairNumbers * sizeof(Complex<float>));
 
 template <class T>
 class Forward {
  public:
-  // Fills the tables in shared memory, and seeds the block's v-vector with the signs `negative`,
-  // from kStepSigns on. It ends with a barrier.
+  // Fills the tables in shared memory, and computes the block's v-vector. `negative` has the bits
+  // of the signs from number kStepSigns on. The constructor ends with a barrier.
   GB_INLINE Forward(const Rows<T>& rows, u64 negative, Pair<T>* pairs)
       : rows_(rows), pairs_(pairs), count_((rows.factors + 1) / 2) {
     constexpr int kEntries = sizeof(Factor<T>) / sizeof(Complex<T>) - 1;
@@ -75,11 +78,11 @@ class Forward {
 #pragma unroll 1
     for (int task = threadIdx.x; task < 8 * count_; task += kBlockThreads) {
       Pair<T>& pair = pairs[task / 8];
-      const int first = task / 4 % 2, second = task / 2 % 2, unlike = task % 2;
+      const int first = task / 4 % 2, second = task / 2 % 2, opposed = task % 2;
       auto both_halves = [&](const Factor<T>& f) {
-        return f.unrolled[0][first] + scaled(f.unrolled[1][second], T(unlike ? -1 : 1));
+        return f.unrolled[0][first] + scaled(f.unrolled[1][second], T(opposed ? -1 : 1));
       };
-      pair.constant[first][second][unlike] =
+      pair.constant[first][second][opposed] =
           both_halves(pair.factors[0]) * both_halves(pair.factors[1]);
     }
     __syncthreads();
@@ -105,7 +108,8 @@ class Forward {
  private:
   GB_INLINE Factor<T>& factor(int j) const { return pairs_[j / 2].factors[j % 2]; }
 
-  // Fused so that each part can stay in its register, which saves a move for every term.
+  // The multiply-adds are arranged so that each part can stay in its register, which saves a move
+  // for every term.
   static GB_INLINE void multiply_by(Complex<T>& a, const Complex<T>& b) {
     const T from_im = a.im * b.im, from_re = a.re * b.im;
     a = {fma(a.re, b.re, -from_im), fma(a.im, b.re, from_re)};
@@ -119,7 +123,7 @@ class Forward {
     return v + scaled(entry, T(opposite ? -1 : 1));
   }
 
-  // This thread's v, without the unrolled signs.
+  // Returns this thread's v, without the unrolled signs.
   static GB_INLINE Complex<T> v_of(const Factor<T>& factor) {
     const Complex<T> block = factor.block;
     const Complex<T> v = shifted<kLaneSigns>(block, factor.by_lane, threadIdx.x % 16);
@@ -139,11 +143,11 @@ class Forward {
     }
 #pragma unroll
     for (int i = 0; i < 8; ++i) {
-      const int first = i / 4, second = i / 2 % 2, unlike = i % 2;
-      const Complex<T> constant = pair.constant[first][second][unlike], even = xy + constant;
+      const int first = i / 4, second = i / 2 % 2, opposed = i % 2;
+      const Complex<T> constant = pair.constant[first][second][opposed], even = xy + constant;
       const Complex<T> odd =
-          unlike ? cross[0][first] - cross[1][second] : cross[0][first] + cross[1][second];
-      const int t = first | (unlike ? second ^ 3 : second) << 2;
+          opposed ? cross[0][first] - cross[1][second] : cross[0][first] + cross[1][second];
+      const int t = first | (opposed ? second ^ 3 : second) << 2;
       use(t, even + odd);
       use(t ^ 15, even - odd);
     }

@@ -1,9 +1,11 @@
-// The steps of a pass of look-ahead around its sum, which is moments.cu's. Their references are in
-// gpuboson/_sums/look_ahead.py and stage_groups.py, and in gpuboson/_engines/look_ahead_sums.py.
+// The steps of look-ahead before and after its sum, which moments.cu computes. Their references are
+// gpuboson/_sums/look_ahead.py, gpuboson/_sums/stage_groups.py and
+// gpuboson/_engines/look_ahead_sums.py.
 #include "batch.cuh"
 
-// Lists the members that take a pass in `takers`, and the rest in `others`, a thread for each. A
-// shot takes it if signs on its `rows` modes would need more than `least_terms` terms.
+// Lists the members that look ahead in `takers`, and the rest in `others`, with a thread for each.
+// A shot looks ahead if Glynn's formula with signs on its `rows` modes would need more than
+// `least_terms` terms.
 GB_KERNEL choose_ways(const int* members, int count, const int* modes, int n, int rows,
                       double least_terms, int* takers, int* others) {
   const i64 place = grid_index();
@@ -11,21 +13,22 @@ GB_KERNEL choose_ways(const int* members, int count, const int* modes, int n, in
   const int shot = members[place];
   modes += i64(shot) * n;
   double terms = 1;
-  int least_order = rows + 1;  // that of the row which is held
+  int min_order = rows + 1;  // that of the row whose z is fixed at 1
 #pragma unroll 1
   for (int i = 0, order = 2; i < rows; ++i, ++order) {
     if (i + 1 < rows && modes[i + 1] == modes[i]) continue;
     terms *= order;
-    least_order = min(least_order, order);
+    min_order = min(min_order, order);
     order = 1;
   }
-  const bool takes = terms > least_terms * least_order;
-  takers[place] = takes ? shot : kGap;
-  others[place] = takes ? kGap : shot;
+  const bool looks_ahead = terms > least_terms * min_order;
+  takers[place] = looks_ahead ? shot : kGap;
+  others[place] = looks_ahead ? kGap : shot;
 }
 
-// balanced_sum, with a warp for each member: its first `rows` modes against its first k columns.
-// It fills balanced (count, k, rows) and scales (count, k + 1).
+// Scales each member's matrix, of its first `rows` modes and its first k columns, so that the terms
+// of its sum cancel little. One warp serves one member. It fills balanced (count, k, rows), which
+// has the last column first, and the scales (count, k + 1) that undo the balancing.
 GB_KERNEL balance(const Number* matrix, int mode_count, const int* members, int count,
                   const int* columns, const int* drawn, int n, int rows, int k, double least_weight,
                   int float32, void* balanced, double* scales) {
@@ -34,7 +37,7 @@ GB_KERNEL balance(const Number* matrix, int mode_count, const int* members, int 
   auto entry = [&](int i, int l) {
     return matrix[i64(columns[shot * n + l]) * mode_count + drawn[shot * n + i]];
   };
-  // What multiplies the squares of each row and of each column.
+  // These are the factors that multiply the squared moduli of each row and of each column.
   double* by_row = reinterpret_cast<double*>(shared) + warp_index() * 2 * kLookAheadColumns;
   double* by_column = by_row + kLookAheadColumns;
   auto weigh_rows = [&](bool with_columns) {
@@ -68,8 +71,8 @@ GB_KERNEL balance(const Number* matrix, int mode_count, const int* members, int 
     norms /= sqrt(by_row[i]);
 #pragma unroll 1
     for (int l = 0; l < k; ++l) {
-      const int held_first = l + 1 < k ? l + 1 : 0;
-      store(balanced, (problem * k + held_first) * rows + i,
+      const int last_first = l + 1 < k ? l + 1 : 0;
+      store(balanced, (problem * k + last_first) * rows + i,
             scaled(entry(i, l), sqrt(by_row[i] * by_column[l])), float32);
     }
   }
@@ -78,7 +81,8 @@ GB_KERNEL balance(const Number* matrix, int mode_count, const int* members, int 
   if (lane_index() == 0) scales[problem * (k + 1) + k] = norms / double(u64(1) << (k - 1));
 }
 
-// The largest squared modulus of some values, and their sum, which a NaN cannot pass unnoticed.
+// The largest squared modulus of some values, and the sum of all the squared moduli. A NaN among
+// the values shows in the sum, whereas max() would ignore it.
 struct Squares {
   double largest = 0, sum = 0;
 
@@ -94,9 +98,11 @@ struct Squares {
   }
 };
 
-// The self-check, with a warp for each member, of sums (count, width) that start with their table.
-// In float (rounding > 0) it gives their `noise`, as LookAheadSums.noise does. In double it reports
-// the `stage` of any whose squared vanishing moments pass `fault_limit` times the squared size.
+// The self-check of look-ahead sums (count, width), with a warp for each member. Each has
+// `table_size` permanents, then the moments that should vanish, then its sum of squares. In float32
+// (rounding > 0), this writes the moments' squared error to `noise`. In double, it writes `stage`
+// to `faults` if the square of a moment that should vanish exceeds `fault_limit` times the sum's
+// squared size.
 GB_KERNEL check_look_ahead(const Number* sums, int width, int table_size, const int* members,
                            int count, double least_sum_of_squares, double rounding,
                            double measured_margin, double fault_limit, int stage, double* noise,
@@ -104,23 +110,23 @@ GB_KERNEL check_look_ahead(const Number* sums, int width, int table_size, const 
   const i64 problem = Team{1}.task();
   if (member(members, count, problem) == kGap) return;
   sums += problem * width;
-  const int zeros = width - 1 - table_size;
-  const Squares table(sums, table_size), vanishing(sums + table_size, zeros);
+  const int vanishing_count = width - 1 - table_size;
+  const Squares table(sums, table_size), vanishing(sums + table_size, vanishing_count);
   if (lane_index() != 0) return;
   const double size = sums[width - 1].re + least_sum_of_squares;
   if (rounding > 0) {
-    const double measured = measured_margin * measured_margin * vanishing.sum / zeros;
+    const double measured = measured_margin * measured_margin * vanishing.sum / vanishing_count;
     noise[problem] = rounding * rounding * size + measured;
     return;
   }
   noise[problem] = 0;
-  const bool passes = is_finite(size + table.sum + vanishing.sum) &&
-                      vanishing.largest < fault_limit * (size + table.largest);
-  if (!passes && !*faults) *faults = stage;
+  const bool is_correct = is_finite(size + table.sum + vanishing.sum) &&
+                          vanishing.largest < fault_limit * (size + table.largest);
+  if (!is_correct && !*faults) *faults = stage;
 }
 
-// minors_from_table for stage k, with a block for each member. The pass began with `rows` modes,
-// and ends at the stage `last`.
+// Expands each member's look-ahead sum into its minors of stage k, with a block for each member.
+// The stage group began after `rows` modes, and ends at the stage `last`.
 //
 //   permanents  where those that lack all the columns after k start, in the first member's sums
 //   expansions  for each row drawn since, (k - size, sets of that size): the place of a larger set
@@ -167,11 +173,12 @@ GB_KERNEL look_ahead_minors(const Number* matrix, int mode_count, const int* mem
   if (l >= k) return;
   double factor = scales[last], mu = 1, largest = 0;
 #pragma unroll 1
-  for (int j = 0, held = 0; j < k; ++j) {
+  for (int j = 0, occupation = 0; j < k; ++j) {
     if (j != l) factor *= scales[j];
     largest = max(largest, squared_modulus(permanents[j]));
-    held = j > 0 && j < k - 1 && modes[shot * n + j] == modes[shot * n + j - 1] ? held + 1 : 1;
-    mu *= held;
+    occupation =
+        j > 0 && j < k - 1 && modes[shot * n + j] == modes[shot * n + j - 1] ? occupation + 1 : 1;
+    mu *= occupation;
   }
   factor /= sqrt(mu);
   minors[shot * n + l] = scaled(permanents[l], factor);

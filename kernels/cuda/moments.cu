@@ -1,11 +1,15 @@
-// Look-ahead: the moments of chunks of terms, and their merges. With depth 0, the one moment is a
-// permanent. gpuboson/_sums/look_ahead.py defines them. It is compiled for each GB_REAL.
+// Look-ahead sums: computes the moments of chunks of terms, and merges them. The moment of a set of
+// signs is the sum of the terms, each times the product of its signs outside the set; see
+// gpuboson/_sums/look_ahead.py. With depth 0, the one moment is a permanent. This file is compiled
+// once for each precision, GB_REAL.
 //
-// A block sums one chunk, in steps of 2^11 terms. It seeds its own v-vector, and walks the signs
-// that tell the steps apart in Gray code. Every addition has a fixed place, so the bits repeat.
+// A block sums one chunk, in steps of 2^11 terms. It computes its own first v-vector, and walks in
+// Gray code over the signs that tell the steps apart. The order of all additions is fixed, so
+// results are reproducible bit for bit.
 //
-// Parts are merged by tables from the host. A moment of the whole is a sum over the parts of one
-// moment, its `source`, each times the parts' signs that lie outside its `set`.
+// Neighbouring parts of a sum are merged into a whole by tables from the host. Each moment of the
+// whole has a `source` and a `set`. It is the sum over the parts of their moment number `source`,
+// each times the product of those of the part's signs that lie outside `set`.
 #include "batch.cuh"
 #include "forward.cuh"
 
@@ -20,17 +24,18 @@ constexpr int kHalfWarps = 1 << kHalfWarpSigns;
 
 GB_INLINE T sign_of(u64 negative) { return __popcll(negative) % 2 ? -1 : 1; }
 
-// Swaps the place in a thread with the lane in a half warp, for the real or the imaginary parts.
-GB_INLINE void transpose(Value* x, T Value::* part, T* room) {
+// Transposes the 16 x 16 values of a half warp, so that the index within a thread and the lane
+// change places. One call moves either the real or the imaginary parts.
+GB_INLINE void transpose(Value* x, T Value::* part, T* buffer) {
   constexpr int kStride = kThreadTerms + 1;  // odd, so that no two lanes share a bank
   static_assert(kWarp * kStride <= 2 * 2 * kHalfWarpMoments);
   const int lane = lane_index();
 #pragma unroll
-  for (int t = 0; t < kThreadTerms; ++t) room[lane * kStride + t] = x[t].*part;
+  for (int t = 0; t < kThreadTerms; ++t) buffer[lane * kStride + t] = x[t].*part;
   __syncwarp();
 #pragma unroll
   for (int t = 0; t < kThreadTerms; ++t)
-    x[t].*part = room[(lane / 16 * 16 + t) * kStride + lane % 16];
+    x[t].*part = buffer[(lane / 16 * 16 + t) * kStride + lane % 16];
   __syncwarp();
 }
 
@@ -38,9 +43,9 @@ GB_INLINE void transpose(Value* x, T Value::* part, T* room) {
 // `places` has the place of each set of the lowest 8 signs, or kGap if the set is too large.
 GB_INLINE void transform(Value* terms, const int* places, int place_count, Value* step) {
   walsh<kThreadSigns>(terms);
-  T* room = reinterpret_cast<T*>(step + warp_index() * 2 * kHalfWarpMoments);
-  transpose(terms, &Value::re, room);
-  transpose(terms, &Value::im, room);
+  T* buffer = reinterpret_cast<T*>(step + warp_index() * 2 * kHalfWarpMoments);
+  transpose(terms, &Value::re, buffer);
+  transpose(terms, &Value::im, buffer);
   walsh<kLaneSigns>(terms);
 #pragma unroll
   for (int t = 0; t < kThreadTerms; ++t) {
@@ -62,23 +67,23 @@ GB_INLINE void transform(Value* terms, const int* places, int place_count, Value
   __syncthreads();
 }
 
-// Returns the sum of x over the block, by way of `room` in shared memory.
-GB_INLINE Value add_threads(Value x, Value* room) {
+// Returns the sum of x over the block, using `buffer` in shared memory.
+GB_INLINE Value add_threads(Value x, Value* buffer) {
   x = add_lanes<1, kWarp>(x);
   __syncthreads();
-  if (lane_index() == 0) room[warp_index()] = x;
+  if (lane_index() == 0) buffer[warp_index()] = x;
   __syncthreads();
   static_assert(kBlockWarps == 4);
-  return (room[0] + room[1]) + (room[2] + room[3]);
+  return (buffer[0] + buffer[1]) + (buffer[2] + buffer[3]);
 }
 
 // Each problem gets 2^chunk_signs blocks, whose chunks follow each other from the term `first`.
 //
 //   rows         (problems, height, factors)
-//   members      (problems,): a gap is not summed
+//   members      (problems,): a problem whose entry is kGap is skipped
 //   walked       a chunk has 2^walked steps
 //   start, stop  terms outside these count as 0
-//   out          (blocks, count + 1): the moments of the chunk's own signs, then the energy
+//   out          (blocks, count + 1): the moments of the chunk's own signs, then the sum of squares
 GB_KERNEL __launch_bounds__(kBlockThreads, 2)
     GB_NAME(const Value* rows, int height, int factors, const int* members, u64 first,
             int chunk_signs, int walked, u64 start, u64 stop, const int* places, int place_count,
@@ -95,7 +100,7 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
   Value moments[kThreadMoments];
 #pragma unroll
   for (int i = 0; i < kThreadMoments; ++i) moments[i] = {0, 0};
-  T energy = 0;
+  T sum_of_squares = 0;
 #pragma unroll 1
   for (int step = 0; step < 1 << walked; ++step) {
     const unsigned code = step ^ step >> 1;
@@ -104,11 +109,11 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
     __syncthreads();
     if ((step + 1) >> walked == 0) forward.flip(step + 1);
 
-    const u64 own_first = first + (code << kStepSigns) + threadIdx.x * kThreadTerms;
-    if (own_first < start || own_first + kThreadTerms > stop) {
+    const u64 thread_first = first + (code << kStepSigns) + threadIdx.x * kThreadTerms;
+    if (thread_first < start || thread_first + kThreadTerms > stop) {
 #pragma unroll
       for (int t = 0; t < kThreadTerms; ++t)
-        if (own_first + t < start || own_first + t >= stop) terms[t] = {0, 0};
+        if (thread_first + t < start || thread_first + t >= stop) terms[t] = {0, 0};
     }
 
     if (is_permanent) {
@@ -119,7 +124,7 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
     }
 #pragma unroll
     for (int t = 0; t < kThreadTerms; ++t)
-      energy = (energy + terms[t].re * terms[t].re) + terms[t].im * terms[t].im;
+      sum_of_squares = (sum_of_squares + terms[t].re * terms[t].re) + terms[t].im * terms[t].im;
     transform(terms, places, place_count, step_moments);
 #pragma unroll
     for (int i = 0; i < kThreadMoments; ++i) {
@@ -131,9 +136,10 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
   }
 
   out += i64(blockIdx.x) * (count + 1);
-  const Value of_all = add_threads(is_permanent ? moments[0] : Value{energy, 0}, step_moments);
-  if (is_permanent) moments[0] = of_all;
-  if (threadIdx.x == 0) out[count] = {is_permanent ? 0 : of_all.re, 0};
+  const Value block_total =
+      add_threads(is_permanent ? moments[0] : Value{sum_of_squares, 0}, step_moments);
+  if (is_permanent) moments[0] = block_total;
+  if (threadIdx.x == 0) out[count] = {is_permanent ? 0 : block_total.re, 0};
 #pragma unroll
   for (int i = 0; i < kThreadMoments; ++i)
     if (i * kBlockThreads + threadIdx.x < count) out[i * kBlockThreads + threadIdx.x] = moments[i];

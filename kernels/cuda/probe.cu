@@ -1,16 +1,19 @@
-// What a card does before it is used: it proves that it works, and shows how fast it is.
+// The kernels that a GPU runs before it is used: one proves that it works, and one measures its
+// speed.
 #include "warp.cuh"
 
 GB_KERNEL square(double* values) { values[threadIdx.x] *= values[threadIdx.x]; }
 
-// Returns the clock cycles in which this block's threads each do 32 multiply-adds a round. Cycles,
-// unlike seconds, do not depend on whether an idle card has yet raised its clock.
+// Returns the clock cycles that this block takes for `rounds` rounds, in each of which every thread
+// does kTimedMultiplyAdds multiply-adds. Cycles, unlike seconds, do not depend on whether an idle
+// GPU has yet raised its clock.
 template <class T>
 GB_INLINE i64 cycles_of(int rounds, double* results) {
   __syncthreads();
   const i64 started = clock64();
   __syncthreads();
-  // The work depends on the first reading and is stored before the second, so it stays between.
+  // The work depends on the first reading of the clock and is stored before the second, so the
+  // compiler cannot move it out from between them.
   const T factor = started < 0 ? T(1) : T(0.5);
   T x[8];
 #pragma unroll
@@ -25,7 +28,7 @@ GB_INLINE i64 cycles_of(int rounds, double* results) {
   return clock64() - started;
 }
 
-// One block, on one multiprocessor. cycles (tries, 2) gets those in double and in float.
+// Runs as one block, on one multiprocessor. It fills cycles (tries, 2), for double and for float32.
 GB_KERNEL time_arithmetic(int tries, int rounds, double* results, i64* cycles) {
 #pragma unroll 1
   for (int i = 0; i < tries; ++i) {

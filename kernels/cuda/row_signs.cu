@@ -1,4 +1,4 @@
-// The steps around a sum with signs on the rows, which is walk.cu's.
+// The steps before and after Glynn's formula with signs on the rows, whose sum walk.cu computes.
 #include "batch.cuh"
 // After batch.cuh, which defines GB_INLINE.
 #include "../uncertain_draws.h"
@@ -35,9 +35,10 @@ struct Rows {
 };
 static_assert(sizeof(Rows) == kRowsBytes);
 
-// Lays out, for `walk`, each member's first `drawn` modes against its first k columns. One warp
-// serves one shot. In float, which takes k <= kMaxRows, the columns are scaled to norm 1.
-// scales (count, width) gets the factor that each sum then needs.
+// Writes each member's matrix, of its first `drawn` modes and its first k columns, in the layout
+// that walk.cu needs. One warp serves one shot. In float32, which needs k <= kMaxRows, the columns
+// are scaled to norm 1. scales (count, width) gets the factor that each sum must then be multiplied
+// by.
 GB_KERNEL gather(const Number* matrix, int mode_count, const int* members, int count,
                  const int* columns, const int* modes, int n, int drawn, int k, int stride,
                  int width, int float32, void* rows, int* orders, double* scales) {
@@ -47,39 +48,40 @@ GB_KERNEL gather(const Number* matrix, int mode_count, const int* members, int c
     return;
   }
   columns += shot * n;
-  Rows& found = reinterpret_cast<Rows*>(shared)[warp_index()];
-  if (lane_index() == 0) found.find(modes + shot * n, drawn);
+  Rows& distinct = reinterpret_cast<Rows*>(shared)[warp_index()];
+  if (lane_index() == 0) distinct.find(modes + shot * n, drawn);
   __syncwarp();
 #pragma unroll 1
   for (int i = lane_index(); i < stride; i += kWarp)
-    orders[problem * stride + i] = i == 0 || i >= found.size ? 1 : found.repeats[i] + 1;
+    orders[problem * stride + i] = i == 0 || i >= distinct.size ? 1 : distinct.repeats[i] + 1;
 
   if (float32) {
 #pragma unroll 1
     for (int l = lane_index(); l < k; l += kWarp) {
       double sum = 0;
 #pragma unroll 1
-      for (int i = 0; i < found.size; ++i)
-        sum += squared_modulus(found.entry(matrix + i64(columns[l]) * mode_count, i));
-      found.norms[l] = sqrt(sum);
+      for (int i = 0; i < distinct.size; ++i)
+        sum += squared_modulus(distinct.entry(matrix + i64(columns[l]) * mode_count, i));
+      distinct.norms[l] = sqrt(sum);
     }
     __syncwarp();
   }
 
 #pragma unroll 1
   for (int l = lane_index(); l < width; l += kWarp) {
-    double scale = found.factor, shrink = 1;
+    double scale = distinct.factor, inverse_norm = 1;
     if (float32 && l < k) {
 #pragma unroll 1
-      for (int j = 0; j < k; ++j) scale *= j == l ? 1 : found.norms[j];
-      shrink = found.norms[l] > 0 ? 1 / found.norms[l] : 0;
+      for (int j = 0; j < k; ++j) scale *= j == l ? 1 : distinct.norms[j];
+      inverse_norm = distinct.norms[l] > 0 ? 1 / distinct.norms[l] : 0;
     }
     scales[problem * width + l] = scale;
 #pragma unroll 1
-    for (int i = 0; i < max(found.size, 1); ++i) {
+    for (int i = 0; i < max(distinct.size, 1); ++i) {
       Number entry{l >= k && i == 0 ? 1.0 : 0.0, 0};
-      if (l < k && i < found.size) entry = found.entry(matrix + i64(columns[l]) * mode_count, i);
-      store(rows, (problem * stride + i) * width + l, scaled(entry, shrink), float32);
+      if (l < k && i < distinct.size)
+        entry = distinct.entry(matrix + i64(columns[l]) * mode_count, i);
+      store(rows, (problem * stride + i) * width + l, scaled(entry, inverse_norm), float32);
     }
   }
 }
@@ -106,7 +108,7 @@ GB_KERNEL rescale(const Number* totals, int results, const double* scales, int w
 
 // The second step of a long sum: adds the sums of the tasks [first_task, last_task) to the totals
 // of their problems, each of which has `chunks` tasks. One warp owns each total and adds in a fixed
-// order, so no atomics are needed and the bits repeat.
+// order, so no atomics are needed and results are reproducible bit for bit.
 GB_KERNEL add_chunks(const Number* __restrict__ sums, i64 chunks, i64 first_task, i64 last_task,
                      int first_problem, int problems, int width, Number* __restrict__ totals) {
   const int task = Team{1}.task();

@@ -8,10 +8,10 @@
 // no `attempts`, all are at attempt 0.
 GB_KERNEL make_uniforms(u64 key0, u64 key1, u64 first, const u64* numbers, const u64* attempts,
                         int purpose, int shots, int count, double* uniforms) {
-  const unsigned fours = (count + 3) / 4, index = grid_index();
-  const unsigned shot = index / fours, four = index % fours;
+  const unsigned counters_per_shot = (count + 3) / 4, index = grid_index();
+  const unsigned shot = index / counters_per_shot, counter = index % counters_per_shot;
   if (shot >= shots) return;
-  u64 x[4] = {(numbers ? numbers[shot] : first + shot) + 1, four, attempts ? attempts[shot] : 0,
+  u64 x[4] = {(numbers ? numbers[shot] : first + shot) + 1, counter, attempts ? attempts[shot] : 0,
               u64(purpose)};
 #pragma unroll
   for (int round = 0; round < kPhiloxRounds; ++round) {
@@ -22,8 +22,8 @@ GB_KERNEL make_uniforms(u64 key0, u64 key1, u64 first, const u64* numbers, const
   }
 #pragma unroll
   for (int i = 0; i < 4; ++i)
-    if (4 * four + i < count)
-      uniforms[i64(shot) * count + 4 * four + i] =
+    if (4 * counter + i < count)
+      uniforms[i64(shot) * count + 4 * counter + i] =
           i64(x[i] >> kUniformDroppedBits) * kUniformSpacing;
 }
 

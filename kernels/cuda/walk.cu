@@ -1,10 +1,14 @@
-// Lemma 2 over Gray-code ranges: the sums with signs on the rows, one chunk of terms for each team.
+// Glynn's formula with signs on the rows, for a permanent or, by the paper's Lemma 2, for all the
+// minors. Each team of threads sums one chunk of terms. A term is the product of the entries of the
+// v-vector, v_j = sum_i z_i a_ij, where z_i is a root of unity whose order is one more than the
+// multiplicity of row i.
 //
 // One thread cannot hold v, the forward products and the sums of many columns in its registers. So
 // a group of G neighbouring lanes walks one range, each lane with C of its columns, and the lanes
 // exchange their products by shuffles. Lane g has the columns g, G + g, 2 G + g, ...
 //
-// Only the rows of order 2 are walked. Repeated rows choose each range's first v and its weight.
+// Only the rows of order 2, whose z is a sign, are walked in Gray code. The z of the other rows are
+// fixed within a range, and give it its first v-vector and its weight.
 //
 // It is compiled for each layout, with GB_NAME, GB_REAL, GB_LANES, GB_COLUMNS and GB_MINORS.
 #include "warp.cuh"
@@ -19,8 +23,9 @@ struct Walker {
   static constexpr int kWidth = G * C, kSums = kMinors ? C : 1;
 
   Complex<T> v[C], sums[kSums];
-  // In float, of the whole products; each lane of a group has the same. Idle ranges count too,
-  // which errs on the safe side: leaving them out would take one register too many.
+  // In float32, the sum of the squares of the whole products, which is the same in each lane of a
+  // group. Ranges beyond the end count too, which errs on the safe side: leaving them out would
+  // take one register too many.
   T squares;
 
   // Sets v for the first term of a range, where the `low` walked rows have z = 1. Returns prod z_i.
@@ -52,8 +57,8 @@ struct Walker {
 #pragma unroll
     for (int c = 0; c < C; ++c) {
       const Complex<T> entry = row[c * G];
-      // No instruction, but no load moves across it. Without it NVRTC 13 runs out of registers on
-      // sm_100 and sm_120, and spills or repeats products.
+      // This emits no instruction, but no load may move across it. Without it NVRTC 13 runs out of
+      // registers on sm_100 and sm_120, and spills or repeats products.
       if (c == C / 2) asm volatile("" ::: "memory");
       v[c] = v[c] + scaled(entry, factor);
     }
@@ -92,15 +97,15 @@ struct Walker {
 // Sums the tasks [first_task, first_task + tasks). Each problem has `chunks` of them, enough for
 // the longest, and a task past its problem's end gives 0.
 //
-//   rows         (problems, stride, G C); a spare column is 1 in row 0 and 0 below, so its v is 1
-//   orders       (problems, stride): 1, then ascending, then 1 for each spare row; or 0, for a gap
-//   roots        the d-th root of order n is at n (n - 1) / 2 + d
-//   start, stop  the terms wanted of each problem; `stop` may lie past its last
-//   out          (tasks, results + 1): G C minors or one permanent, then the energy of mixed.py
+//   rows         (problems, stride, G C); a column of padding is 1 in row 0 and 0 below, so its v
+//   is 1 orders       (problems, stride): 1, then ascending, then 1 for padding; or 0, for a
+//   skipped shot roots        the d-th root of order n is at n (n - 1) / 2 + d start, stop  the
+//   terms wanted of each problem; `stop` may lie past its last out          (tasks, results + 1): G
+//   C minors or one permanent, then the sum of squares
 //
-// `rows` is not __restrict__: the compiler would keep row 0 in registers, a third more of them.
-// With no least number of blocks, it aims at fewer registers than it needs, and spills or repeats
-// work.
+// `rows` is not __restrict__, or the compiler would keep row 0 in registers, and need a third more
+// of them. The launch bounds give a minimum number of blocks, since the compiler would otherwise
+// aim at fewer registers than it needs, and spill or repeat work.
 GB_KERNEL __launch_bounds__(kBlockThreads, 2)
     GB_NAME(const Complex<T>* rows, const int* __restrict__ orders, int stride,
             const Complex<T>* __restrict__ roots, i64 chunks, i64 first_task, int tasks, u64 start,
@@ -128,7 +133,7 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
     return;
   }
 
-  // The longest ranges that start and stop with the chunk and leave no group idle.
+  // Choose the longest ranges that start and stop with the chunk and leave no group idle.
   const int groups = team.threads() / G;
   int low = 0;
 #pragma unroll 1
@@ -140,25 +145,26 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
 #pragma unroll
   for (int c = 0; c < Walker::kSums; ++c) lane.sums[c] = {0, 0};
   lane.squares = 0;
-  // Every lane goes round equally often, for the shuffles. A range past the end weighs 0.
+  // Every lane loops equally often, since shuffles need them all. A range past the end has weight
+  // 0.
   for (u64 round = first >> low; round < last >> low; round += groups) {
     const u64 range = round + team.thread() / G;
     const Complex<T> weight = lane.seed(rows, orders, height, low, roots, range);
     lane.walk(rows, low, range < last >> low ? weight : Complex<T>{0, 0});
   }
 
-  // Across the groups of a warp by shuffles, then across the warps of a team in shared memory.
+  // Add up across the groups of a warp by shuffles, then across the team's warps in shared memory.
   Complex<T>* by_warp = reinterpret_cast<Complex<T>*>(shared);
-  T energy = lane.squares * T(C * kTermSquaresShare);
-  Complex<T>* own = by_warp + warp_index() * (kResults + 1);
+  T sum_of_squares = lane.squares * T(C * kTermSquaresShare);
+  Complex<T>* of_warp = by_warp + warp_index() * (kResults + 1);
 #pragma unroll
-  for (int c = 0; c < Walker::kSums; ++c) energy += squared_modulus(lane.sums[c]);
+  for (int c = 0; c < Walker::kSums; ++c) sum_of_squares += squared_modulus(lane.sums[c]);
   add_lanes_of_each<G, kWarp, Walker::kSums>(lane.sums);
 #pragma unroll
   for (int c = 0; c < Walker::kSums; ++c)
-    if (lane_index() < (kMinors ? G : 1)) own[c * G + lane_index()] = lane.sums[c];
-  energy = sizeof(T) == 4 ? add_lanes<1, kWarp>(energy) / Walker::kWidth : 0;
-  if (lane_index() == 0) own[kResults] = {energy, 0};
+    if (lane_index() < (kMinors ? G : 1)) of_warp[c * G + lane_index()] = lane.sums[c];
+  sum_of_squares = sizeof(T) == 4 ? add_lanes<1, kWarp>(sum_of_squares) / Walker::kWidth : 0;
+  if (lane_index() == 0) of_warp[kResults] = {sum_of_squares, 0};
   team.barrier();
 #pragma unroll 1
   for (int l = team.thread(); l <= kResults; l += team.threads()) {

@@ -1,4 +1,5 @@
-// What the CUDA kernels share. NVRTC has no standard library, so nothing here needs one.
+// The types and the warp operations that all the CUDA kernels share. NVRTC has no standard library,
+// so nothing here needs one.
 //
 // CuPy does not check a kernel's arguments. The tests check each launch against the signatures in
 // these files.
@@ -7,7 +8,8 @@
 #include "../arithmetic.h"
 #include "../constants.h"
 
-// Plain names, which CuPy finds in its cache on disk whatever its version and the driver's.
+// Kernels have unmangled names, which CuPy finds in its cache on disk whatever its version and the
+// driver's.
 #define GB_KERNEL extern "C" __global__ void
 
 using i64 = long long;
@@ -42,7 +44,7 @@ struct Team {
   }
 };
 
-// The value held by the lane whose number differs from this one's in the bit `distance`.
+// Returns the value held by the lane whose number differs from this one's in the bit `distance`.
 template <class T>
 GB_INLINE T exchange(T x, int distance) {
   return __shfl_xor_sync(kAllLanes, x, distance);
@@ -53,7 +55,8 @@ GB_INLINE Complex<T> exchange(const Complex<T>& x, int distance) {
   return {exchange(x.re, distance), exchange(x.im, distance)};
 }
 
-// Adds x over the lanes that differ in the bits from kFrom up to, but without, kTo.
+// Returns the sum of x over the lanes whose numbers differ only in the bits kFrom, 2 kFrom, ...,
+// kTo / 2.
 template <int kFrom, int kTo, class X>
 GB_INLINE X add_lanes(X x) {
 #pragma unroll
@@ -61,7 +64,7 @@ GB_INLINE X add_lanes(X x) {
   return x;
 }
 
-// The same for several numbers in place. Its loop stays rolled, since shuffles compile slowly.
+// Does the same for several numbers, in place. Its loop is not unrolled: shuffles compile slowly.
 template <int kFrom, int kTo, int kCount, class X>
 GB_INLINE void add_lanes_of_each(X* x) {
 #pragma unroll 1

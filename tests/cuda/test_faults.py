@@ -108,8 +108,8 @@ ROW_SIGN_FAULTS = {
 DRAW_FAULTS = {
     "lost barrier before a read": (
         "draw.cu",
-        "team.barrier(); Number own",
-        "Number own",
+        "team.barrier(); Number of_digit",
+        "Number of_digit",
         later_stages(4100),
     ),
     "lost barrier before a write": (
@@ -120,7 +120,7 @@ DRAW_FAULTS = {
     ),
     "no repeat in double": (
         "draw.cu",
-        "doubt |= near_boundary",
+        "uncertain |= near_boundary",
         "near_boundary",
         beside_a_boundary(False),
     ),
@@ -137,7 +137,7 @@ SMALL_SHOT_FAULTS = {
     "idle lanes add terms": ("first_stages.cu", "first >> signs ? 0 :", "", shots("many modes")),
     "collisions are not counted": (
         "batch.cuh",
-        "held += modes[at - 1] == mode;",
+        "occupation += modes[at - 1] == mode;",
         "",
         shots("small"),
     ),
@@ -194,7 +194,7 @@ LOOK_AHEAD_FAULTS = {
         "Number{sum.re, sum.im}",
         moments("ragged"),
     ),
-    "terms past the end count": ("moments.cu", "own_first + t >= stop", "false", moments("ragged")),
+    "terms past the end count": ("moments.cu", "thread_first + t >= stop", "false", moments("ragged")),
     "dropped last block": (
         moment_sums._aligned_blocks,
         "-(-terms.stop // step)",
@@ -215,7 +215,7 @@ LOOK_AHEAD_FAULTS = {
     ),
     "the minors forget mu": (
         "look_ahead.cu",
-        "mu *= held;",
+        "mu *= occupation;",
         "",
         lambda: assert_cpu_shots(17, 12, backend="cuda"),
     ),

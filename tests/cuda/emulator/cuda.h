@@ -49,7 +49,8 @@ inline unsigned long long __umul64hi(unsigned long long a, unsigned long long b)
 
 inline long long clock64() { return 0; }
 
-// Both of one type: CUDA's mixed overloads would turn a negative number into a vast one.
+// Both arguments must have one type: CUDA's mixed overloads would turn a negative number into a
+// huge unsigned one.
 template <class T>
 T min(T a, T b) {
   return b < a ? b : a;

@@ -1,8 +1,9 @@
 // Runs a kernel on the CPU, with a fiber for each CUDA thread.
 //
-// The schedule is the least kind one that CUDA allows. Each lane runs alone until it must wait, and
-// each warp runs alone until the next barrier. With the order of blocks, warps and lanes reversed
-// in every other launch, a missing barrier reads memory that is unset, and so NaN, or overwritten.
+// The schedule is the most adverse one that CUDA allows. Each lane runs alone until it must wait,
+// and each warp runs alone until the next barrier. The order of blocks, warps and lanes is reversed
+// in every other launch. So a kernel that lacks a barrier reads memory that was overwritten, or
+// that is unset and so holds NaN.
 #include <ucontext.h>
 
 #include <cstddef>
@@ -12,7 +13,7 @@ struct Index {
   unsigned x;
 };
 
-constexpr int kSharedBytes = 48 * 1024, kStackBytes = 64 * 1024, kMostThreads = 1024;
+constexpr int kSharedBytes = 48 * 1024, kStackBytes = 64 * 1024, kMaxThreads = 1024;
 
 extern "C" {
 Index threadIdx, blockIdx, blockDim, gridDim;
@@ -57,8 +58,8 @@ struct Thread {
   unsigned long long offered[2];  // a lane may offer its next value before another reads its last
 };
 
-Thread threads[kMostThreads];
-alignas(64) char stacks[kMostThreads][kStackBytes + 64];  // the 64 spread them over the cache
+Thread threads[kMaxThreads];
+alignas(64) char stacks[kMaxThreads][kStackBytes + 64];  // 64 more, to spread them over the cache
 Context scheduler;
 void (*kernel)(void**);
 void** kernel_arguments;
@@ -108,10 +109,10 @@ void run_block(int warps, bool backwards) {
 extern "C" unsigned long long emulated_shuffle(unsigned mask, unsigned long long bits, int source,
                                                int line) {
   if (mask != ~0u || source < 0 || source > 31) failure = "a shuffle leaves its warp";
-  const unsigned own = threadIdx.x, parity = threads[own].shuffles++ % 2;
-  threads[own].offered[parity] = bits;
+  const unsigned thread = threadIdx.x, parity = threads[thread].shuffles++ % 2;
+  threads[thread].offered[parity] = bits;
   wait(Wait::kWarp, line);
-  return threads[own / 32 * 32 + (source & 31)].offered[parity];
+  return threads[thread / 32 * 32 + (source & 31)].offered[parity];
 }
 
 extern "C" void emulated_barrier(bool whole_block, int line) {

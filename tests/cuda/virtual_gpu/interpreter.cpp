@@ -1,14 +1,16 @@
 // Runs a kernel's PTX, one instruction for all the lanes of a warp at a time, and counts them.
 //
-// Where a branch parts the lanes, those at the earliest instruction go first, so they join again as
-// on a GPU. Each warp runs alone until the block's next barrier, and unset memory holds NaN.
+// Where the lanes diverge at a branch, those at the earliest instruction go first, so they
+// reconverge as on a GPU. Each warp runs alone until the block's next barrier, and unset memory
+// holds NaN.
 #include "operations.h"
 
 namespace {
 
 constexpr int kEnded = -1;
 
-// Lets these lanes go on from there, together with any that are there already.
+// Schedules a group of lanes to continue at its instruction, together with any that are there
+// already.
 void resume(Warp& warp, Group group) {
   if (!group.lanes) return;
   auto place = warp.groups.begin();

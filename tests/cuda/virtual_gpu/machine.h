@@ -53,12 +53,12 @@ enum Special : int { kThread, kBlock, kBlockSize, kGridSize };
 // Generic addresses of shared and local memory start here.
 constexpr u64 kSharedWindow = u64(1) << 62, kLocalWindow = u64(1) << 61;
 
-// What a kernel did that CUDA leaves undefined.
+// Thrown when a kernel does something that CUDA leaves undefined.
 struct Fault {
   std::string message;
 };
 
-// Who last touched a word of shared memory, and when.
+// The thread that last accessed a word of shared memory, and when it did.
 struct Touch {
   static constexpr int kSeveral = -1;
   u64 time = 0;
@@ -69,7 +69,7 @@ struct Block {
   Launch& launch;
   std::vector<char> shared;
   std::vector<Touch> writes, reads;  // for each four bytes
-  u64 now = 1, last_barrier = 1;     // in barriers of any kind
+  u64 now = 1, last_barrier = 1;     // times, counted in barriers of any kind
   Extent last_extent{};              // the next access is likely to lie there too
 };
 

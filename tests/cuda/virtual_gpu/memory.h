@@ -16,7 +16,7 @@ inline void touch_shared(Warp& warp, int lane, u64 address, int bytes, bool writ
   for (u64 word = address / 4; word < (address + bytes + 3) / 4; ++word) {
     Touch &written = block.writes[word], &read = block.reads[word];
     if (!is_ordered(written, warp, lane) || (writes && !is_ordered(read, warp, lane)))
-      throw Fault{"a race in shared memory: no barrier parts two threads' accesses"};
+      throw Fault{"a race in shared memory: no barrier separates two threads' accesses"};
     if (writes)
       written = touch;
     else if (is_ordered(read, warp, lane))
@@ -45,9 +45,10 @@ inline char* locate(Warp& warp, int lane, int space, u64 address, int bytes, boo
   if (space == kGlobal) return in_global(warp.block, address, bytes);
   address = u32(address);
   if (space == kLocal) {
-    const u64 each = warp.block.launch.local_bytes;
-    if (address + bytes > each) throw Fault{"an address outside a thread's local memory"};
-    return warp.local.data() + lane * each + address;
+    const u64 bytes_per_thread = warp.block.launch.local_bytes;
+    if (address + bytes > bytes_per_thread)
+      throw Fault{"an address outside a thread's local memory"};
+    return warp.local.data() + lane * bytes_per_thread + address;
   }
   if (address + bytes > warp.block.shared.size()) throw Fault{"an address outside shared memory"};
   touch_shared(warp, lane, address, bytes, writes);
@@ -58,8 +59,8 @@ inline char* locate(Warp& warp, int lane, int space, u64 address, int bytes, boo
 template <class T, bool kWrites>
 void transfer(Warp& warp, const Instruction& instruction, Mask lanes) {
   const u64* addresses = warp.operand(instruction, 0);
-  auto place_of = [&](int lane, int who) {
-    return reinterpret_cast<T*>(locate(warp, who, instruction.space,
+  auto place_of = [&](int lane, int accessor) {
+    return reinterpret_cast<T*>(locate(warp, accessor, instruction.space,
                                        addresses[lane] + instruction.offset,
                                        instruction.count * sizeof(T), kWrites));
   };

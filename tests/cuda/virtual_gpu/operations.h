@@ -33,13 +33,13 @@ struct Lanewise<Function, Result (Function::*)(Arguments...) const> {
                     std::index_sequence<kIndex...>) {
     u64* out = warp.operand(instruction, 0);
     const u64* in[] = {warp.operand(instruction, 1 + kIndex)...};
-    auto one = [&](int lane) {
+    auto apply_to_lane = [&](int lane) {
       out[lane] = bits_of(flushed(Function{}(flushed(value_of<Arguments>(in[kIndex][lane]))...)));
     };
-    if (lanes != kAllLanes) return for_lanes(lanes, one);
+    if (lanes != kAllLanes) return for_lanes(lanes, apply_to_lane);
 #pragma GCC ivdep
 #pragma GCC unroll 1
-    for (int lane = 0; lane < kLanes; ++lane) one(lane);
+    for (int lane = 0; lane < kLanes; ++lane) apply_to_lane(lane);
   }
 };
 
@@ -115,7 +115,7 @@ class Operations {
     table_["ld." + type] = transfer<T, false>, table_["st." + type] = transfer<T, true>;
   }
 
-  // What integers and reals share. Each comparison is false for a NaN.
+  // Adds the operations that integers and reals share. Each comparison is false for a NaN.
   template <class T>
   void add_numbers(const std::string& type) {
     add("setp.eq." + type, [](T a, T b) { return a == b; });
