@@ -1,9 +1,9 @@
-"""Prints the registers and the hot loop's instruction mix of the CUDA kernels.
+"""Prints the registers and the inner loop's instruction mix of the CUDA kernels.
 
 These are read from the compiler's output, so no GPU is needed, and no time is measured.
 """
 
-from sass import ARCHITECTURES, Compiled, Operations, arithmetic, compile_kernel
+from sass import ARCHITECTURES, Compiled, Operations, arithmetic, compile_kernel, compiler_version
 from timing import arguments, print_header, print_row
 
 from gpuboson._engines.cuda.layouts import Layout
@@ -21,7 +21,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--sm", type=int, default=80, choices=ARCHITECTURES)
     options = parser.parse_args()
-    print(f"sm_{options.sm}")
+    print(f"sm_{options.sm}, NVRTC {compiler_version()}")
     print_header("Kernel", "Type", "Registers", "Spills", "Arithmetic", "Hot loop")
     for float32 in False, True:
         code = compile_kernel(moments_kernel(float32), options.sm)

@@ -1,4 +1,4 @@
-"""Compiles the CUDA kernels with NVRTC, as CuPy would, and reads their machine code."""
+"""Compiles the CUDA kernels with NVRTC, as CuPy would, and reads their machine code (SASS)."""
 
 import collections
 import functools
@@ -27,7 +27,7 @@ LAYOUTS = list(
         + [Layout.of(k, single=True) for k in range(1, 65)]
     )
 )
-# With the layouts' modules, these are all that the engine can ask for.
+# These and the modules of LAYOUTS are all the modules that the engine can ask for.
 STEPS = [
     *(modules.PROBE, modules.DRAW, modules.UNCERTAIN_DRAWS, modules.ROW_SIGNS, modules.LOOK_AHEAD),
     *map(modules.first_stages_module, (1, 16)),
@@ -39,7 +39,7 @@ Operations = collections.Counter[str]
 
 class Loop(NamedTuple):
     addresses: range
-    operations: Operations  # those of the loops inside it too
+    operations: Operations  # how often each occurs in it, including in its inner loops
 
 
 @dataclass
@@ -60,17 +60,17 @@ class Compiled:
 
     @property
     def stack_bytes(self) -> int:
-        """Spills, and arrays that did not stay in registers."""
+        """The bytes of spilled registers, and of arrays that did not stay in registers."""
         return sum(map(int, re.findall(r"(\d+) bytes stack frame", self.report)))
 
     @functools.cached_property
     def instructions(self) -> list[tuple[int, str, str]]:
-        """The address, the operation and the operands of each."""
+        """The address, the operation and the operands of each instruction."""
         tool = next(path for path in files("nvidia-cuda-nvdisasm") or () if path.name == "nvdisasm")
         with tempfile.NamedTemporaryFile() as file:
             file.write(self.code)
             file.flush()
-            # This nvdisasm has dropped sm_70, whose instructions sm_75 encodes alike.
+            # nvdisasm no longer knows sm_70, but sm_75 encodes its instructions in the same way.
             command = [str(tool.locate()), "-b", f"SM{max(self.architecture, 75)}", file.name]
             text = subprocess.check_output(command, text=True)
         found = re.findall(r"/\*([0-9a-f]{4,})\*/\s+(?:@!?U?P\d )?(\w+)(.*?);", text)
@@ -78,7 +78,7 @@ class Compiled:
 
     @functools.cached_property
     def loops(self) -> list[Loop]:
-        """The shortest first."""
+        """The kernel's loops, with the shortest first."""
         ends = {}
         for end, operation, operands in self.instructions:
             if operation == "BRA" and (start := int(operands.split("0x")[-1], 16)) < end:
@@ -98,9 +98,9 @@ class Compiled:
         return next(found for _, found in self.loops if found["DMUL"] + found["FMUL"] > 16)
 
 
-def arithmetic(operations: Operations, single: bool) -> int:
-    """Returns how many are additions, multiplications and multiply-adds of this precision."""
-    return sum(operations[("F" if single else "D") + name] for name in ("FMA", "MUL", "ADD"))
+def arithmetic(operations: Operations, float32: bool) -> int:
+    """Counts the additions, multiplications and multiply-adds of this precision."""
+    return sum(operations[("F" if float32 else "D") + name] for name in ("FMA", "MUL", "ADD"))
 
 
 def compiler() -> Any:
@@ -112,8 +112,22 @@ def compiler() -> Any:
 
 
 @functools.cache
+def compiler_version() -> str:
+    """Returns NVRTC's full version, such as "12.9.86". Its own `getVersion` omits the last part."""
+    nvrtc = compiler()
+    program = nvrtc.createProgram("", "empty.cu", (), ())
+    try:
+        nvrtc.compileProgram(program, ())
+        ptx = nvrtc.getPTX(program)
+    finally:
+        nvrtc.destroyProgram(program)
+    match = re.search(rb"\bV(\d+\.\d+\.\d+)", ptx)
+    return match[1].decode() if match else ".".join(map(str, nvrtc.getVersion()))
+
+
+@functools.cache
 def compile_module(module: Module, architecture: int) -> dict[str, Compiled]:
-    """Returns its kernels by name. A warning is an error."""
+    """Returns the module's kernels by name. A warning from the compiler is an error."""
     nvrtc = compiler()
     program = nvrtc.createProgram(module.source(), "kern.cu", (), ())
     options = *module.options, *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"
@@ -147,14 +161,14 @@ def _sections(elf: bytes) -> dict[str, bytes]:
 
 
 def row_sign_instructions(k: int, architecture: int) -> float:
-    """Returns the FP64 instructions of stage k with signs on its rows: the hot loop's alone."""
+    """Returns the FP64 instructions in the inner loop of stage k, with signs on its rows."""
     layout = Layout.of(k)
     loop = compile_kernel(layout.kernel, architecture).walk_loop()
     return 2.0 ** (k - 2) * layout.lanes * arithmetic(loop, False)
 
 
 def look_ahead_instructions(last: int, depth: int, architecture: int) -> float:
-    """Returns the FP64 instructions of a pass, with every branch of a step counted as taken."""
+    """Returns the FP64 instructions of a look-ahead sum, with every branch counted as taken."""
     code = compile_kernel(modules.moments_kernel(float32=False), architecture)
     step = max(code.loops, key=lambda loop: arithmetic(loop.operations, False))
     inside = [loop.operations for loop in code.loops if loop.addresses.start in step.addresses]
@@ -170,5 +184,6 @@ def shot_instructions(photons: int, architecture: int, looks_ahead: bool) -> flo
     plan = plan_shot(MatrixOutline.dense(10**5), photons, looks_ahead)
     stages = [k for k in range(plan.table_stages + 1, photons + 1) if not plan.stage_group_of(k)]
     return sum(row_sign_instructions(k, architecture) for k in stages) + sum(
-        look_ahead_instructions(one.last, one.depth, architecture) for one in plan.stage_groups
+        look_ahead_instructions(group.last, group.depth, architecture)
+        for group in plan.stage_groups
     )
