@@ -1,4 +1,4 @@
-"""The compiled module: its absence, its manners, and a run under the sanitizers."""
+"""The compiled module: working without it, interrupting it, and running it under sanitizers."""
 
 import _thread
 import os
@@ -50,7 +50,7 @@ def test_importing_loads_nothing_heavy():
 
 
 def test_ctrl_c_ends_a_sum_that_would_take_years(backend):
-    """The timer can run only if the engine lets go of the GIL."""
+    """The timer can run only if the engine releases the GIL."""
     matrix = gb.haar_unitary(55, rng=1)
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):

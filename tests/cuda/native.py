@@ -1,4 +1,4 @@
-"""Builds the C++ of the tests, and keeps it from run to run."""
+"""Compiles the C++ that the tests need, and caches it between test runs."""
 
 import hashlib
 import os
@@ -9,7 +9,7 @@ CACHE = Path(__file__).parents[2] / ".pytest_cache" / "cuda"
 
 
 class KernelError(AssertionError):
-    """A kernel did what CUDA leaves undefined."""
+    """A kernel did something that CUDA leaves undefined."""
 
 
 def build(source, *options):

@@ -21,22 +21,22 @@ KNOWN_OPTIONS = {module.options for module in [*STEPS, *(layout.module for layou
 
 @functools.cache
 def parameters(code, options, name):
-    """Returns the dtype of each parameter, or None for any, and whether it is a pointer."""
+    """Returns each parameter's dtype (None for `void`), and whether it is a pointer."""
     macros = dict(option[2:].split("=") for option in options if option.startswith("-D"))
-    own = "complex64" if macros.get("GB_REAL") == "float" else "complex128"
-    dtypes = {**DTYPES, "Complex<T>": own, "Value": own, "void": None}
+    product_dtype = "complex64" if macros.get("GB_REAL") == "float" else "complex128"
+    dtypes = {**DTYPES, "Complex<T>": product_dtype, "Value": product_dtype, "void": None}
     kernels = re.findall(
         r"^GB_KERNEL\s+(?:__launch_bounds__\(.*?\))?\s*(\w+)\((.*?)\)", code, re.M | re.S
     )
-    listed = next(text for found, text in kernels if macros.get(found, found) == name)
-    types = (part.replace("const ", "").split()[0] for part in listed.split(","))
+    parameter_list = next(text for found, text in kernels if macros.get(found, found) == name)
+    types = (part.replace("const ", "").split()[0] for part in parameter_list.split(","))
     return [(dtypes[kind.rstrip("*")], kind.endswith("*")) for kind in types]
 
 
-def check_arguments(name, wanted, arguments):
-    if len(arguments) != len(wanted):
-        raise KernelError(f"{name} takes {len(wanted)} arguments")
-    for place, (value, (dtype, is_pointer)) in enumerate(zip(arguments, wanted, strict=True)):
+def check_arguments(name, expected, arguments):
+    if len(arguments) != len(expected):
+        raise KernelError(f"{name} takes {len(expected)} arguments")
+    for place, (value, (dtype, is_pointer)) in enumerate(zip(arguments, expected, strict=True)):
         if hasattr(value, "__cuda_array_interface__"):
             fits = is_pointer and value.flags.c_contiguous and dtype in (None, value.dtype.name)
         elif is_pointer:
@@ -44,13 +44,15 @@ def check_arguments(name, wanted, arguments):
         else:  # as in CuPy, a Python number has 64 bits
             fits = np.isscalar(value) and np.asarray(value).dtype.name == dtype
         if not fits:
-            raise KernelError(f"argument {place} of {name} is no {dtype}{'*' * is_pointer}")
+            raise KernelError(
+                f"argument {place} of {name} is not of type {dtype}{'*' * is_pointer}"
+            )
 
 
 def checked_modules(real_module, driver, run_as=None):
     """Returns a `cupy.RawModule` that logs its compilation, and whose kernels check their calls.
 
-    `run_as(program, code, options)` may give something else to run in the place of each program.
+    `run_as(program, code, options)` may return a substitute for each program of the virtual GPU.
     """
     decode = driver.decode
 

@@ -1,4 +1,4 @@
-"""Faults, planted one at a time, are each caught by one of the other tests."""
+"""Bugs that are inserted on purpose, one at a time, are each caught by one of the other tests."""
 
 import inspect
 import re
@@ -60,11 +60,12 @@ def early_shots():
     test_small_shots.test_shots_that_were_made_early_serve_only_their_own_job("cuda")
 
 
-# Where, the right text, the fault, and a test that must notice. Spaces match any white space.
+# Each fault gives a CUDA file or a Python function, its correct text, the text that replaces it,
+# and a test that must then fail. A space in the correct text matches any white space.
 ROW_SIGN_FAULTS = {
     "lost barrier in the sum": ("walk.cu", "team.barrier();", "", many_chunks),
     "lost warp barrier": ("row_signs.cu", "__syncwarp();", "", shots("collisions")),
-    "lost barrier in the float norms": ("row_signs.cu", "__syncwarp(); }", "}", mixed_collisions),
+    "lost barrier in the float32 norms": ("row_signs.cu", "__syncwarp(); }", "}", mixed_collisions),
     "wrong shuffle": (
         "walk.cu",
         "exchange(product, distance)",
@@ -84,7 +85,12 @@ ROW_SIGN_FAULTS = {
         "sum",
         many_chunks,
     ),
-    "a gap gets minors": ("row_signs.cu", "if (shot == kGap) return;", "", later_stages(200)),
+    "a skipped shot gets minors": (
+        "row_signs.cu",
+        "if (shot == kGap) return;",
+        "",
+        later_stages(200),
+    ),
     "dropped last chunk": (
         row_sign_sums.RowSignSums._in_chunks,
         "-(-len(terms) //",
@@ -118,7 +124,7 @@ DRAW_FAULTS = {
         "double running",
         later_stages(4100),
     ),
-    "no repeat in double": (
+    "no retry in double": (
         "draw.cu",
         "uncertain |= near_boundary",
         "near_boundary",
@@ -128,7 +134,7 @@ DRAW_FAULTS = {
 SMALL_SHOT_FAULTS = {
     "a round of Philox too few": ("start.cuh", "< kPhiloxRounds", "< 9", shots("small")),
     "32-bit shot numbers": ("start.cuh", "first + shot)", "unsigned(first + shot))", far_shots),
-    "a spare column counts": (
+    "a column of padding counts": (
         "first_stages.cu",
         "minors[l] = {0, 0}; } //",
         "{} } //",
@@ -194,7 +200,12 @@ LOOK_AHEAD_FAULTS = {
         "Number{sum.re, sum.im}",
         moments("ragged"),
     ),
-    "terms past the end count": ("moments.cu", "thread_first + t >= stop", "false", moments("ragged")),
+    "terms past the end count": (
+        "moments.cu",
+        "thread_first + t >= stop",
+        "false",
+        moments("ragged"),
+    ),
     "dropped last block": (
         moment_sums._aligned_blocks,
         "-(-terms.stop // step)",
@@ -219,7 +230,7 @@ LOOK_AHEAD_FAULTS = {
         "",
         lambda: assert_cpu_shots(17, 12, backend="cuda"),
     ),
-    "no repeat of a pass": (
+    "no retry of a look-ahead sum in double": (
         batch.CardShots._look_ahead_minors,
         "again.leave_minors(k)",
         "pass",
@@ -234,6 +245,15 @@ def planted(source, right, wrong):
     changed, count = re.subn(pattern, lambda _: wrong, source, count=1)
     assert count == 1
     return changed
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_still_finds_the_text_that_it_replaces(name):
+    """This runs no kernel, so it shows at once which faults a rename or a reformat has broken."""
+    where, right, wrong, _ = FAULTS[name]
+    is_file = isinstance(where, str)
+    source = (modules.kernel_folder() / where).read_text() if is_file else inspect.getsource(where)
+    assert planted(source, right, wrong) != source
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The kernels under AddressSanitizer and UBSan, where device memory has hard edges."""
+"""Runs the CUDA kernels under AddressSanitizer and UBSan, which catch any access out of bounds."""
 
 import subprocess
 import sys
@@ -32,10 +32,10 @@ def test_the_sanitizers_see_a_read_past_a_device_array():
         from gpuboson._engines.cuda import card, modules, probe
         probe.load_own_nvrtc(cupy)
         cupy.RawModule = signatures.checked_modules(cupy.RawModule, driver, emulator.Emulated)
-        own = card.Card(cupy, 0)
-        values = own.zeros(31, float)
-        own.launch(modules.PROBE.kernel("square"), 32, values, block=32)
-        own.download(values)
+        gpu = card.Card(cupy, 0)
+        values = gpu.zeros(31, float)
+        gpu.launch(modules.PROBE.kernel("square"), 32, values, block=32)
+        gpu.download(values)
         """
     variables = environment(**sanitizer_variables())
     done = subprocess.run([sys.executable, "-c", code], env=variables, capture_output=True)

@@ -1,4 +1,4 @@
-"""The CUDA sources, and the modules that NVRTC makes of them."""
+"""Names the CUDA modules and their kernels, and gives their source text for NVRTC to compile."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ def kernel_folder() -> Path:
 
 
 class Module(NamedTuple):
-    """A source `file` with the values of its `macros`, each as NAME=value: one compilation."""
+    """One compilation: a source `file` with the values of its `macros`, each as NAME=value."""
 
     file: str
     macros: tuple[str, ...] = ()
@@ -27,9 +27,10 @@ class Module(NamedTuple):
         return "--std=c++17", *(f"-D{macro}" for macro in self.macros)
 
     def source(self) -> str:
-        """Returns the text with its headers written in.
+        """Returns the file's text, with each `#include` replaced by the header's text.
 
-        So NVRTC opens no path, which it may fail to do, and CuPy's cache sees every change.
+        NVRTC then has no path to open, which it may fail to do, and CuPy's cache of compiled
+        kernels notices a change in any header.
         """
         return _with_headers(kernel_folder() / self.file, set())
 
@@ -38,12 +39,14 @@ class Module(NamedTuple):
 
 
 class Kernel(NamedTuple):
+    """A kernel of a module, by the `name` that it has in the source."""
+
     module: Module
     name: str
 
 
 def _with_headers(path: Path, included: set[Path]) -> str:
-    """Returns a file's text, without the headers that are already `included`."""
+    """Returns a file's text with its headers, except those that are already `included`."""
 
     def header(match: re.Match[str]) -> str:
         found = (path.parent / match[1]).resolve()
@@ -62,6 +65,7 @@ def real_name(float32: bool) -> str:
 
 
 def complex_dtype(float32: bool) -> str:
+    """Returns the NumPy type of a sum's products."""
     return "complex64" if float32 else "complex128"
 
 
@@ -73,19 +77,22 @@ LOOK_AHEAD = Module("look_ahead.cu")
 
 
 def first_stages_module(lanes: int) -> Module:
-    """Returns the module that starts shots, with this many lanes for each."""
+    """Returns the module of a shot's first stages, with this many lanes for each shot."""
     return Module("first_stages.cu", (f"GB_LANES={lanes}",))
 
 
 def moments_module(float32: bool) -> Module:
+    """Returns the module of the look-ahead sums, in this precision."""
     real = real_name(float32)
     names = f"GB_NAME=moments_{real}", f"GB_MERGE_NAME=merge_{real}"
     return Module("moments.cu", (f"GB_REAL={real}", *names))
 
 
 def moments_kernel(float32: bool) -> Kernel:
+    """Returns the kernel that computes the moments of each chunk of terms."""
     return moments_module(float32).kernel(f"moments_{real_name(float32)}")
 
 
 def merge_kernel(float32: bool) -> Kernel:
+    """Returns the kernel that merges the moments of neighbouring chunks."""
     return moments_module(float32).kernel(f"merge_{real_name(float32)}")
