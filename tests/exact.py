@@ -6,39 +6,42 @@ from fractions import Fraction
 
 import numpy as np
 
+from .oracles import cached
+
 
 def _integer_rows(matrix):
     """Each row as pairs of ints, and the product of the denominators that were taken out."""
     rows, denominator = [], 1
     for row in np.asarray(matrix, complex).tolist():
-        parts = [(Fraction(entry.real), Fraction(entry.imag)) for entry in row]
-        common = max(part.denominator for pair in parts for part in pair)
-        rows.append([(int(a * common), int(b * common)) for a, b in parts])
+        ratios = [part.as_integer_ratio() for entry in row for part in (entry.real, entry.imag)]
+        common = max(below for _, below in ratios)  # all are powers of two
+        parts = [above * (common // below) for above, below in ratios]
+        rows.append(list(zip(parts[::2], parts[1::2], strict=True)))
         denominator *= common
     return rows, denominator
 
 
 def by_ryser(matrix):
-    """The permanent as two Fractions, (real, imaginary), by Ryser's formula in Gray-code order.
+    """The permanent as two Fractions, (real, imaginary), by Ryser's formula.
 
+    That is the sum over all sets S of columns of (-1)^(n - |S|) prod_i (sum over j in S of a_ij).
     It is fast enough for up to 13 rows.
     """
     rows, denominator = _integer_rows(matrix)
-    sums, real, imag = [(0, 0)] * len(rows), 0, 0
-    for count in range(1, 2 ** len(rows)):
-        column = (count & -count).bit_length() - 1
-        sign = 1 if (count ^ count >> 1) >> column & 1 else -1
-        sums = [
-            (a + sign * row[column][0], b + sign * row[column][1])
-            for (a, b), row in zip(sums, rows, strict=True)
-        ]
-        x, y = (-1) ** (len(rows) + count), 0
-        for a, b in sums:
-            x, y = x * a - y * b, x * b + y * a
-        real, imag = real + x, imag + y
-    return Fraction(real, denominator), Fraction(imag, denominator)
+    n = len(rows)
+    entries = np.array(rows, object)  # (row, column, real or imaginary)
+    sums = np.zeros((n, 2, 1), object)  # (row, real or imaginary, set), so far for the empty set
+    signs = np.array([(-1) ** n], object)
+    for j in range(n):  # each set so far, without column j and then with it
+        sums = np.concatenate([sums, sums + entries[:, j, :, None]], axis=2)
+        signs = np.concatenate([signs, -signs])
+    x, y = signs, 0 * signs
+    for a, b in sums:
+        x, y = x * a - y * b, x * b + y * a
+    return Fraction(x.sum(), denominator), Fraction(y.sum(), denominator)
 
 
+@cached
 def by_expansion(matrix, repeats=None):
     """The permanent as two Fractions, (real, imaginary), by Laplace expansion along each row.
 
@@ -50,9 +53,10 @@ def by_expansion(matrix, repeats=None):
     table = {tuple(repeats): (1, 0)}  # by the copies of each column that are left
     for row, reached in zip(rows, still_reached, strict=True):
         entries = [(j, a, b) for j, (a, b) in enumerate(row) if a or b]
+        finished = np.flatnonzero(~reached).tolist()  # no copy of these columns may be left
         larger = {}
         for left, (x, y) in table.items():
-            if np.array(left)[~reached].any():
+            if any(left[j] for j in finished):
                 continue
             for j, a, b in entries:
                 if left[j]:

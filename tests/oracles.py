@@ -3,9 +3,11 @@
 A distribution is a dict from an outcome, the tuple of each mode's photon count, to its probability.
 """
 
+import copy
 import functools
 import itertools
 import math
+import pickle
 from collections import Counter, defaultdict
 from fractions import Fraction
 
@@ -14,11 +16,27 @@ import numpy as np
 SPLITTER = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
 
 
+def cached(function):
+    """Like functools.cache, but for arguments such as arrays. Each call gets its own copy."""
+    results = {}
+
+    @functools.wraps(function)
+    def lookup(*arguments, **keywords):
+        key = pickle.dumps((arguments, keywords))
+        if key not in results:
+            results[key] = function(*arguments, **keywords)
+        return copy.deepcopy(results[key])
+
+    return lookup
+
+
 def fourier(m):
     return np.exp(2j * np.pi * np.outer(range(m), range(m)) / m) / np.sqrt(m)
 
 
+@cached
 def unitary(m, seed):
+    """A Haar-random unitary. The seed is an int."""
     from scipy.stats import unitary_group
 
     return unitary_group.rvs(m, random_state=seed) if m > 1 else np.array([[1j]])
@@ -29,31 +47,38 @@ def gaussian_integers(shape, seed, size=9):
     return rng.integers(-size, size + 1, shape) + 1j * rng.integers(-size, size + 1, shape)
 
 
+@functools.cache
+def _permutations(n):
+    return np.array(list(itertools.permutations(range(n))), int).reshape(math.factorial(n), n)
+
+
 def permanent_by_definition(matrix):
     n = len(matrix)
-    orders = np.array(list(itertools.permutations(range(n))), dtype=int).reshape(
-        math.factorial(n), n
-    )
-    return np.asarray(matrix)[np.arange(n), orders].prod(axis=1).sum()
+    return np.asarray(matrix)[np.arange(n), _permutations(n)].prod(axis=1).sum()
 
 
+@cached
 def exact_minors(matrix):
     """The minors of a (k - 1, k) matrix of Gaussian integers, by Laplace expansion in ints."""
     k = matrix.shape[1]
-    table = {0: (1, 0)}
-    for row in matrix:
-        larger = defaultdict(lambda: (0, 0))
-        for used, (x, y) in table.items():
-            for j, entry in enumerate(row):
-                if not used >> j & 1:
-                    a, b = int(entry.real), int(entry.imag)
-                    re, im = larger[used | 1 << j]
-                    larger[used | 1 << j] = re + a * x - b * y, im + a * y + b * x
-        table = larger
-    return np.array([complex(*table[(1 << k) - 1 - (1 << l)]) for l in range(k)])
+    # Entry S is the permanent of the first |S| rows and of the columns in the bit mask S.
+    real, imag = np.zeros((2, 2**k), object)
+    real[0] = 1
+    sizes = np.array([mask.bit_count() for mask in range(2**k)])
+    for i, row in enumerate(matrix):
+        sets = np.flatnonzero(sizes == i)
+        for j, entry in enumerate(row):
+            a, b = int(entry.real), int(entry.imag)
+            without = sets[sets >> j & 1 == 0]
+            x, y = real[without], imag[without]
+            real[without + 2**j] += a * x - b * y
+            imag[without + 2**j] += a * y + b * x
+    all_but_one = [2**k - 1 - 2**l for l in range(k)]
+    return np.array([complex(real[mask], imag[mask]) for mask in all_but_one])
 
 
 def exact_permanent(matrix):
+    """The permanent of a matrix of Gaussian integers: the last minor, once a column is added."""
     return exact_minors(np.column_stack([matrix, np.zeros(len(matrix))]))[-1]
 
 
@@ -75,16 +100,19 @@ def distribution_by_definition(matrix, state):
     }
 
 
+@cached
 def splitter_distribution(a, b):
     """The exact distribution of |a, b> on a 50:50 beam splitter, from (x + y)^a (x - y)^b."""
     n, f = a + b, math.factorial
+    plus = np.array([math.comb(a, j) for j in range(a + 1)], object)
+    minus = np.array([math.comb(b, j) * (-1) ** j for j in range(b + 1)], object)
     distribution = {}
-    for s in range(n + 1):
-        c = sum(math.comb(a, s - j) * math.comb(b, j) * (-1) ** j for j in range(min(b, s) + 1))
+    for s, c in enumerate(np.convolve(plus, minus)):
         distribution[s, n - s] = float(Fraction(c * c * f(s) * f(n - s), f(a) * f(b) * 2**n))
     return distribution
 
 
+@cached
 def terms_summed_directly(rows, orders, terms, minors):
     """What Engine.add_up is defined to give for one matrix."""
     total = 0
@@ -106,6 +134,7 @@ def assert_close(found, expected, tolerance=1e-12):
     assert np.abs(found - expected).max(initial=0) <= tolerance * np.abs(expected).max(initial=0)
 
 
+@cached
 def perceval_distribution(matrix, state, noise=None, lossy=False):
     """The exact distribution by Perceval's SLOS. A lossy matrix is embedded in a larger unitary."""
     import perceval as pcvl
@@ -168,7 +197,7 @@ def distribution_with_overlaps(matrix, columns, overlaps):
     overlaps[p, q] is <phi_p|phi_q> for the photons p and q. The matrix is an isometry.
     """
     n = len(columns)
-    orders = np.array(list(itertools.permutations(range(n))), int).reshape(math.factorial(n), n)
+    orders = _permutations(n)
     weights = np.asarray(overlaps)[orders[:, None], orders[None]].prod(axis=2)
     norm = permanent_by_definition(np.equal.outer(columns, columns) * overlaps)
     distribution = {}

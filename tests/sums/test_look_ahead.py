@@ -1,5 +1,6 @@
 """Look-ahead: its moments by their definition, its minors in exact arithmetic, and its shots."""
 
+import functools
 import itertools
 import math
 
@@ -20,6 +21,7 @@ from ..checker import assert_follows
 from ..oracles import (
     SPLITTER,
     assert_close,
+    cached,
     distribution_by_definition,
     exact_minors,
     exact_permanent,
@@ -34,18 +36,21 @@ def moment_sum(rows, kind=Kind.MOMENTS, terms=None):
     return RowSignSum(rows, (1,) + (2,) * (k - 1), kind, terms or range(2 ** (k - 1)))
 
 
+@functools.cache
 def sets_in_order(columns, size):
     return sorted(itertools.combinations(range(columns), size), key=lambda members: members[::-1])
 
 
+@cached
 def moments_by_definition(rows, terms, places=None):
     """The moments at these indices, or all of them, and the sum of squares of the terms."""
     k, factors = rows.shape
     signs = 1 - 2 * (np.array(terms)[:, None] >> np.arange(k - 1) & 1)
     products = (rows[0] + signs @ rows[1:]).prod(axis=1)
     sets = [one for size in range(k - factors, -1, -1) for one in sets_in_order(k - 1, size)]
-    outside = (np.delete(signs, sets[place], axis=1) for place in places or range(len(sets)))
-    moments = [(products * other_signs.prod(axis=1)).sum() for other_signs in outside]
+    signed = products * signs.prod(axis=1)  # multiplying by a sign again takes it out
+    chosen = (list(sets[place]) for place in places or range(len(sets)))
+    moments = [(signed * signs[:, members].prod(axis=1)).sum() for members in chosen]
     return moments, (abs(products) ** 2).sum()
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 
 import numpy as np
 import pytest
@@ -28,6 +29,12 @@ FAULTS = {
     "a range is not a number": lambda sums, part: sums + np.nan,
     "a range overflows": lambda sums, part: sums + np.where(np.arange(len(sums)) % 2, np.inf, 0),
 }
+
+
+@functools.cache
+def correct_shots(backend):
+    """Call it before a fault is injected."""
+    return gb.sample(**JOB, backend=backend)
 
 
 @pytest.fixture
@@ -62,7 +69,7 @@ def inject(monkeypatch):
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_transient_fault_is_retried_and_reported(host_backend, inject, fault):
-    expected = gb.sample(**JOB, backend=host_backend)
+    expected = correct_shots(host_backend)
     inject(fault, times=1)
     with pytest.warns(UserWarning, match="to 18 failed its own check, and passed"):
         found = gb.sample(**JOB, backend=host_backend)
