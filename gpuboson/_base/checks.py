@@ -273,7 +273,7 @@ def _unitary_of(name: str, circuit: Any) -> object:
 
 
 def _check_copy_fits(name: str, value: object, only_sparse: bool = False) -> None:
-    """Refuses an array whose complex copy cannot fit. A sparse one is made dense on the way."""
+    """Refuses an array whose complex copy cannot fit. A sparse one is first made dense."""
     shape = getattr(value, "shape", None)
     if isinstance(shape, tuple) and (entries := math.prod(shape)) > MANY_ENTRIES:
         is_sparse = hasattr(value, "toarray")

@@ -1,4 +1,4 @@
-"""The package's two exception classes, and warnings that point at the caller's line."""
+"""The two public exception classes, and warnings that point at the caller's line."""
 
 import sys
 import warnings

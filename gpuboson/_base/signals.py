@@ -35,7 +35,7 @@ class Terminated(KeyboardInterrupt, SystemExit):
 
 
 class _ExitHook:
-    """A ``sys.excepthook`` that exits on `Terminated`, and passes on all other errors.
+    """A ``sys.excepthook`` that exits on `Terminated`, and forwards all other errors.
 
     Python 3.14 tests an uncaught error for ``KeyboardInterrupt`` before ``SystemExit``, so it would
     print a traceback and die of SIGINT. The hook is set only once such a signal has come.

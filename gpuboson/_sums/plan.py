@@ -43,7 +43,7 @@ LAST_FLOAT_STAGE = 44  # later sums cancel so far that most would have to be ret
 PERMANENT_SHARE = 0.5  # of the work of the minors: a permanent needs no backward products
 
 _STAGE_WORK = 200  # of a stage's uniforms and its draw, apart from the weights of the modes
-_LEAST_PIECE_TERMS = 2**14  # no engine needs a longer Gray-code walk to reach its full speed
+_LEAST_PIECE_TERMS = 2**14  # no engine takes a longer range in one Gray-code walk
 
 NEEDS_THE_HOST = (
     "A sweep would use the zeros and repeats, but the CUDA engine has none: use backend='auto' "
@@ -107,7 +107,7 @@ class ShotPlan:
         stage_groups: the groups of stages over which a shot looks ahead, if its collisions make
             that cheaper. All other stages use Glynn's formula with signs on the rows, or the table
             of sub-permanents.
-        ranked: the matrix with the order in which a sweep takes its rows, if any stage is swept.
+        ranked: the matrix with the order in which a sweep takes its rows, if a stage may be swept.
         replan_each_shot: whether no single order of the rows suits all shots. Each swept stage of
             each shot is then planned by `plan_stack`, as any matrix is.
     """
@@ -241,7 +241,7 @@ def _typical_sum_work(outline: MatrixOutline, k: int, looks_ahead: bool) -> floa
 
 
 @functools.lru_cache(maxsize=2048)
-def sign_work(outline: MatrixOutline, k: int, looks_ahead: bool = False) -> float:
+def glynn_work(outline: MatrixOutline, k: int, looks_ahead: bool = False) -> float:
     """Returns stage k's mean work by Glynn's formula, or infinity if it could exceed the limit."""
     if _most_shot_terms(outline, k) > MAX_TERMS:
         return math.inf

@@ -1,6 +1,6 @@
 """Glynn's formula, with signs on the rows, or with roots of unity where rows repeat.
 
-This is the method of Clifford and Clifford (2018) for a permanent, or for all the minors at once.
+It gives a permanent, or all the minors at once by Lemma 2 of Clifford and Clifford (2018).
 
 For distinct rows a_i that occur s_i times, let z_i run over the (s_i + 1)-th roots of unity, but
 fix z = 1 for the least repeated row, and let v_j = sum_i sqrt(s_i) z_i a_ij. Then

@@ -64,7 +64,7 @@ class PhotonSupply(NamedTuple):
 
 def _is_quick(outline: MatrixOutline, photons: int) -> bool:
     """Whether a shot of this many photons is already so quick that a sweep cannot matter."""
-    return photons <= plan.TABLE_STAGES or plan.sign_work(outline, photons) < LEAST_PLANNED_WORK
+    return photons <= plan.TABLE_STAGES or plan.glynn_work(outline, photons) < LEAST_PLANNED_WORK
 
 
 def may_be_swept(matrix: Complexes, columns: Ints) -> bool:
@@ -125,7 +125,7 @@ class ShotPlanner:
         occupations, sources = self.supply.occupations, self.supply.sources
         if occupations.max() == 1:
             return False
-        return sweep_cost.dense_work(occupations) < plan.sign_work(self.outline, sources)
+        return sweep_cost.dense_work(occupations) < plan.glynn_work(self.outline, sources)
 
     def _consider_sweep(self, structure: Structure, columns: Indices | slice) -> None:
         """Lets the stages be swept where that is cheaper, if the sweep fits in memory."""
@@ -259,7 +259,7 @@ class _StageChoices:
         stages = np.arange(supply.sources + 1)
         by_glynn = np.full(len(stages), math.inf)
         for k in stages[1:].tolist():
-            by_glynn[k] = plan.sign_work(outline, k, self._looks_ahead)
+            by_glynn[k] = plan.glynn_work(outline, k, self._looks_ahead)
             if by_glynn[k] == math.inf:
                 break
         by_glynn += plan.draw_work(outline, stages)
