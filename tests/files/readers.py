@@ -1,8 +1,10 @@
 """Calls the public readers on text or bytes."""
 
 import ast
+import atexit
 import contextlib
 import re
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -10,13 +12,25 @@ import pytest
 
 import gpuboson as gb
 
+# Folders are reused, since making and removing one costs about as much as reading a small file.
+_free_folders = []
+
 
 @contextlib.contextmanager
 def saved(content, name="file"):
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, name)
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    """Yields the path of a file with this text or these bytes, alone in its folder."""
+    if _free_folders:
+        folder = _free_folders.pop()
+    else:
+        folder = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    path = Path(folder, name)
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    try:
         yield path
+    finally:
+        path.unlink()
+        _free_folders.append(folder)
 
 
 def read_matrix(content, name="file", **options):

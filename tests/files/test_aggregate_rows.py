@@ -3,6 +3,7 @@
 import collections
 import io
 import json
+import os
 
 import numpy as np
 import openpyxl
@@ -200,7 +201,8 @@ def test_events_that_are_not_aggregates(text, events):
 
 
 @pytest.mark.parametrize("layout", ["modes", "occupations"])
-def test_our_own_short_files_are_read_in_silence(layout, tmp_path):
+def test_our_own_short_files_are_read_in_silence(layout, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda _: None)  # there is no need to wait for the disk
     shots = gb.sample(unitary(3, 1), 3, shots=240, rng=1, noise=gb.Noise(transmittance=0.5))
     for start in range(0, len(shots), 3):
         shots[start : start + 3].save(tmp_path / "a.csv", format=layout)

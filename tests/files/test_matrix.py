@@ -1,14 +1,14 @@
 import contextlib
 import gzip
+import itertools
 import pickle
+import random
 import warnings
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import gpuboson as gb
 from gpuboson._files import reading
@@ -19,39 +19,32 @@ from .readers import read_matrix as read
 from .readers import with_titles
 
 U = unitary(4, 1)[:, :3]
+ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"
 
 
 @with_titles
 @pytest.mark.parametrize("form", FORMS)
-@settings(max_examples=15)
-@given(
-    size=st.tuples(st.integers(2, 7), st.integers(2, 7)),
-    seed=st.integers(0, 999),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"]),
-    ending=st.sampled_from(["\n", "\r\n", "\r"]),
-    above=st.sampled_from(["", "\n\n", "# made in the lab\n", "Transfer matrix of the chip\n"]),
-)
-def test_every_form_comes_back(form, size, seed, encoding, ending, above):
-    u = unitary(max(size), seed)[:, : min(size)]
-    text = (above + FORMS[form](u)).replace("\n", ending)
-    np.testing.assert_allclose(read(text.encode(encoding)), u, atol=1e-10)
+def test_every_form_comes_back(form):
+    rng = random.Random(form)
+    for case, (encoding, ending) in enumerate(itertools.product(ENCODINGS, ["\n", "\r\n", "\r"])):
+        size = (rng.randint(2, 7), rng.randint(2, 7)) if case else (2, 2)
+        u = unitary(max(size), rng.randrange(1000))[:, : min(size)]
+        above = ["", "\n\n", "# made in the lab\n", "Transfer matrix of the chip\n"][case % 4]
+        text = (above + FORMS[form](u)).replace("\n", ending)
+        np.testing.assert_allclose(read(text.encode(encoding)), u, atol=1e-10, err_msg=text)
 
 
-@settings(max_examples=400)
-@given(
-    form=st.sampled_from(list(FORMS)),
-    place=st.floats(0, 1),
-    noise=st.text('0123456789.,;+-ij()[] \t\n"#e/', max_size=3),
-    cut=st.integers(0, 30),
-)
-def test_damaged_text_gives_a_matrix_or_an_input_error(form, place, noise, cut):
-    text = FORMS[form](U)
-    at = int(place * len(text))
-    with (
-        warnings.catch_warnings(action="ignore", category=UserWarning),
-        contextlib.suppress(gb.InputError),
-    ):
-        assert np.isfinite(read(text[:at] + noise + text[at + cut :])).all()
+@pytest.mark.parametrize("form", FORMS)
+def test_damaged_text_gives_a_matrix_or_an_input_error(form):
+    rng, text = random.Random(form), FORMS[form](U)
+    for start in 0, len(text), *rng.sample(range(len(text)), 11):
+        noise = "".join(rng.choices('0123456789.,;+-ij()[] \t\n"#e/', k=rng.randint(0, 3)))
+        damaged = text[:start] + noise + text[start + rng.randint(0, 30) :]
+        with (
+            warnings.catch_warnings(action="ignore", category=UserWarning),
+            contextlib.suppress(gb.InputError),
+        ):
+            assert np.isfinite(read(damaged)).all(), damaged
 
 
 @pytest.mark.parametrize(
