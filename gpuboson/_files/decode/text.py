@@ -149,8 +149,8 @@ def _warn_of_hidden_rows(comments: list[Line], body: str) -> None:
     rows = body[:20_000].split("\n")
     top = next((number for number, row in enumerate(rows, 1) if row.strip()), 0)
     rows = list(filter(str.strip, rows))[:20]
-    char = max(",;\t", key="".join(rows).count)
-    separator = char if char in "".join(rows) else None
+    commonest = max(",;\t", key="".join(rows).count)
+    separator = commonest if commonest in "".join(rows) else None
 
     def form(line: str) -> tuple[int, ...]:
         cells = line.split(separator)
@@ -203,14 +203,14 @@ def _starts(text: str, mark: str) -> Iterator[int]:
 
 
 def end_of_line(text: str, position: int) -> int:
-    """Returns the end of the line that contains the character position `position`."""
+    """Returns the end of the line that contains the character at `position`."""
     end = text.find("\n", position)
     return len(text) if end < 0 else end
 
 
 def line_at(text: str, position: int) -> int:
-    """Returns the number, from 1, of the line that contains the character position `position`."""
-    if position > 10_000 and text.find("\n", 0, 1000) < 0:  # for long lines, find beats count
+    """Returns the number, from 1, of the line that contains the character at `position`."""
+    if position > 10_000 and text.find("\n", 0, 1000) < 0:  # long lines are faster to find
         number, start = 1, 0
         while start := text.find("\n", start, position) + 1:
             number += 1

@@ -337,8 +337,8 @@ def _by_positions(grid: Floats, sources: int | None) -> Floats:
     side, size = len(block), sources or max(grid.shape)
     if not side or block.shape[1] != side or size < side:
         raise InputError(
-            f"its numbers fill {side} rows and {block.shape[1]} columns, which is no square, "
-            "triangle or list of pairs; give every pair of sources a visibility."
+            f"its numbers fill {side} rows and {block.shape[1]} columns, which is not a "
+            "square, triangle or list of pairs; give every pair of sources a visibility."
         )
     above, below = (~np.isnan(half[np.triu_indices(side, 1)]) for half in (block, block.T))
     edge = block.diagonal()
