@@ -1,4 +1,4 @@
-"""Small devices that combine the model's settings, each with its law from the definition."""
+"""Small devices that combine the model's settings, each with its exact distribution."""
 
 import functools
 

@@ -130,10 +130,10 @@ def _attempt(rng):
     if rng.random() < 0.3:
         watched = sorted(rng.sample(range(modes), 2))
         made.set_postselection(f"{watched} {rng.choice(['==', '<', '>'])} {rng.randint(1, 2)}")
-    lit = rng.choices(range(made.m_in), k=rng.randint(1, 3))
-    made.with_input(pcvl.BasicState([lit.count(mode) for mode in range(made.m_in)]))
+    photon_modes = rng.choices(range(made.m_in), k=rng.randint(1, 3))
+    made.with_input(pcvl.BasicState([photon_modes.count(mode) for mode in range(made.m_in)]))
     if rng.random() < 0.5:
-        made.min_detected_photons_filter(rng.randint(0, len(lit)))
+        made.min_detected_photons_filter(rng.randint(0, len(photon_modes)))
     made.compute_physical_logical_perf(rng.random() < 0.2)
     return made
 
@@ -165,35 +165,38 @@ def _as_given(rng, processor):
     return experiment if kind < 0.85 else pcvl.ExecutionFactory(computer, experiment), exact
 
 
-def translated_chances(given):
-    """Returns the chance that a trial of the job that we would run is kept as each state."""
+def translated_probabilities(given):
+    """Returns the probability that a trial of our translated job is kept as each state."""
     job = from_perceval.translate(given, seed=0)
     keywords = job.settings.keywords()
     least = keywords.pop("postselect").detected[0]
-    chances = collections.Counter()
-    for pattern, chance in gb.distribution(job.matrix, job.input_state, **keywords).items():
+    probabilities = collections.Counter()
+    for pattern, probability in gb.distribution(job.matrix, job.input_state, **keywords).items():
         is_heralded = all(pattern[mode] == count for mode, count in job.heralds.items())
-        passes = job.condition is None or job.condition(pcvl.BasicState(list(pattern)))
-        if sum(pattern) >= least and is_heralded and passes:
+        meets_condition = job.condition is None or job.condition(pcvl.BasicState(list(pattern)))
+        if sum(pattern) >= least and is_heralded and meets_condition:
             kept = tuple(count for mode, count in enumerate(pattern) if mode not in job.heralds)
-            chances[kept] += chance
-    return chances
+            probabilities[kept] += probability
+    return probabilities
 
 
 def assert_agrees(given, exact, shots, seed):
-    """Checks our job's exact chances, and then its shots, against Perceval's `exact` result."""
-    law = {tuple(state): chance for state, chance in exact["results"].items()}
-    chances = translated_chances(given)
-    for state in law.keys() | chances.keys():
-        expected = law.get(state, 0) * exact["global_perf"]
-        assert chances[state] == pytest.approx(expected, abs=1e-8), state
+    """Checks our job's probabilities, and then its shots, against Perceval's `exact` result."""
+    distribution = {tuple(state): probability for state, probability in exact["results"].items()}
+    probabilities = translated_probabilities(given)
+    for state in distribution.keys() | probabilities.keys():
+        expected = distribution.get(state, 0) * exact["global_perf"]
+        assert probabilities[state] == pytest.approx(expected, abs=1e-8), state
 
     found = gb.perceval.sample(given, shots, rng=seed)
     assert found.keys() == exact.keys()
     assert len(found["results"]) == shots
     counts = collections.Counter(map(tuple, found["results"]))
-    states = list(law.keys() | counts.keys())
-    seen, expected = [counts[one] for one in states], [min(1, law.get(one, 0)) for one in states]
+    states = list(distribution.keys() | counts.keys())
+    seen, expected = (
+        [counts[one] for one in states],
+        [min(1, distribution.get(one, 0)) for one in states],
+    )
     assert stats.binom.cdf(seen, shots, expected).min() > 1e-9
     assert stats.binom.sf([count - 1 for count in seen], shots, expected).min() > 1e-9
     for name in exact.keys() - {"results"}:

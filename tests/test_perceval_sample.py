@@ -71,10 +71,10 @@ def assert_share(found, expected):
 def test_shots_and_performance_are_those_of_slos(name):
     made = PROCESSORS[name]()
     found = gb.perceval.sample(made, SHOTS, rng=1)
-    law, expected = exact(made)
+    distribution, expected = exact(made)
     assert isinstance(found["results"], pcvl.BSSamples)
     assert len(found["results"]) == SHOTS
-    assert_follows(collections.Counter(map(tuple, found["results"])), law)
+    assert_follows(collections.Counter(map(tuple, found["results"])), distribution)
     assert_share(found["global_perf"], expected["global_perf"])
 
 
@@ -86,7 +86,7 @@ def test_the_physical_and_the_logical_performance():
         assert_share(found[name], expected[name])
 
 
-def test_the_exact_law_with_pixels_is_percevals():
+def test_the_exact_distribution_with_pixels_is_percevals():
     found = gb.distribution(
         U,
         [2, 1, 0, 1],
@@ -167,7 +167,7 @@ def test_a_chip_of_nested_mzis_fits_percevals_probabilities():
     assert_follows(collections.Counter(map(tuple, found)), exact(made)[0])
 
 
-def test_errors_of_phase_reach_nested_shifters_as_in_perceval():
+def test_phase_errors_reach_nested_shifters_as_in_perceval():
     rng, noise = random.Random(2), pcvl.NoiseModel(phase_error=1.0)
     block = pcvl.Circuit(3).add(1, mzi(rng)).add(0, mzi(rng)).add(0, pcvl.PS(1, max_error=2))
     chip = pcvl.Circuit(4).add(1, block).add(0, pcvl.BS()).add(1, pcvl.BS())
@@ -175,8 +175,10 @@ def test_errors_of_phase_reach_nested_shifters_as_in_perceval():
     before = chip.compute_unitary()
     computer = pcvl.SimulatedComputer("SLOS")
     computer.noise = noise
-    law = computer.probs(made.experiment, precision=0, compilation_seed=1)["results"]
-    assert_follows(collections.Counter(states(made, SHOTS)), {tuple(s): p for s, p in law.items()})
+    distribution = computer.probs(made.experiment, precision=0, compilation_seed=1)["results"]
+    assert_follows(
+        collections.Counter(states(made, SHOTS)), {tuple(s): p for s, p in distribution.items()}
+    )
     np.testing.assert_array_equal(chip.compute_unitary(), before)
 
 
@@ -188,8 +190,8 @@ def clicks(noise=None):
 
 def test_without_a_filter_a_processor_keeps_all_shots_and_an_experiment_all_photons():
     both, made = math.cos(1) ** 2, clicks()
-    law = {(1, 1): both, (1, 0): (1 - both) / 2, (0, 1): (1 - both) / 2}
-    assert_follows(collections.Counter(states(made, SHOTS)), law)
+    distribution = {(1, 1): both, (1, 0): (1 - both) / 2, (0, 1): (1 - both) / 2}
+    assert_follows(collections.Counter(states(made, SHOTS)), distribution)
     assert set(states(made.experiment, 50)) == set(states(on_computer(made), 50)) == {(1, 1)}
     assert made.experiment.min_photons_filter is None
     noisy = clicks(NOISE)
@@ -250,7 +252,7 @@ SUPERPOSED = pcvl.StateVector([1, 0, 0, 0]) + pcvl.StateVector([0, 1, 0, 0])
         (lambda: processor(parts=[(0, pcvl.PS(pcvl.P("phi")))]), "phi has no value"),
         (lambda: processor(parts=[(0, pcvl.Detector.ppnr(4, 2))]), "max_detections"),
         (lambda: processor(noise=NOISE).experiment, "min_detected_photons_filter"),
-        (lambda: processor("|{0}{1},0,0,0>", least=0), "unlike labels"),
+        (lambda: processor("|{0}{1},0,0,0>", least=0), "different labels"),
         (lambda: processor(condition="[0] > 3"), "may be impossible"),
         (pcvl.BS, "Processor or Experiment"),
         (lambda: pcvl.SimulatedComputer("SLOS"), "ExecutionFactory"),

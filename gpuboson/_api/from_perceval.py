@@ -1,4 +1,4 @@
-"""Translates a Perceval experiment into one job of ours, or refuses what it cannot by name."""
+"""Translates a Perceval experiment into a gpuboson job, and refuses by name what it cannot."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from .._model.features import features_of
 from .._model.settings import Settings
 from .perceval_circuit import refuse, transfer_matrix
 
-_ROUNDING = 1e-12  # of an amplitude
-_LEAST_LOSS = 1e-9  # of a power: less is the rounding of many components
-_MOST_TRIED_CELLS = 10**5  # modes of the states that a condition is tried on: some 30 ms
+_ROUNDING = 1e-12  # a smaller amplitude counts as 0
+_LEAST_LOSS = 1e-9  # a smaller loss of power is only the rounding error of many components
+_MOST_TRIED_MODES = 10**5  # summed over the states that a condition is tried on; about 30 ms
 
 
 class Translated(NamedTuple):
@@ -58,7 +58,7 @@ class _Setup(NamedTuple):
 
 
 def translate(given: Any, seed: int) -> Translated:
-    """Translates the first argument of `gpuboson.perceval.sample`. `seed` draws errors of phase."""
+    """Translates the first argument of `gpuboson.perceval.sample`. `seed` fixes phase errors."""
     setup = _setup_of(given)
     experiment = setup.experiment
     state, noise = _input(experiment.input_state, setup.source_noise)
@@ -127,15 +127,18 @@ def _labels(state: Any) -> list[object]:
     """Returns the label of each photon, in the order of their modes."""
     if isinstance(state, NoisyFockState):
         parts = enumerate(state.separate_state())
-        found = [(part.photon2mode(i), label) for label, part in parts for i in range(part.n)]
-        return [label for _, label in sorted(found)]
+        pairs = [(part.photon2mode(i), label) for label, part in parts for i in range(part.n)]
+        return [label for _, label in sorted(pairs)]
     if isinstance(state, AnnotatedFockState):
         return [str(state.get_photon_annotation(i)) for i in range(state.n)]
     return [None] * state.n
 
 
 def _input(given: Any, model: Any) -> tuple[Ints, Noise]:
-    """Returns the occupations and the sources. As in Perceval, only a plain state has noise."""
+    """Returns the input's occupations, and the noise of the sources from the ``NoiseModel``.
+
+    As in Perceval, the noise model applies only to a plain Fock state.
+    """
     if given is None:
         raise InputError("the experiment has no input; call with_input first.")
     if isinstance(given, FockState):
@@ -156,7 +159,7 @@ def _input(given: Any, model: Any) -> tuple[Ints, Noise]:
     labelled = {(given.photon2mode(i), label) for i, label in enumerate(_labels(given))}
     occupations = np.array(list(given), np.int32)
     if len(labelled) > np.count_nonzero(occupations):
-        refuse("photons of one input mode with unlike labels")
+        refuse("photons of one input mode with different labels")
     labels = np.array([label for _, label in sorted(labelled)], object)
     are_alike = labels[:, None] == labels
     return occupations, Noise(overlaps=None if are_alike.all() else are_alike.astype(float))
@@ -170,7 +173,7 @@ def _detectors(given: list[Any]) -> Detectors:
 
 
 def _detector(given: Any) -> tuple[float, int | None]:
-    """Returns its efficiency and its pixels."""
+    """Returns the efficiency and the number of pixels of one Perceval detector."""
     if given is None:
         return 1.0, None
     if type(given) is pcvl.BSLayeredPPNR:
@@ -185,7 +188,10 @@ def _detector(given: Any) -> tuple[float, int | None]:
 
 
 def _least_photons(setup: _Setup, job: Translated) -> int:
-    """Returns the photon filter, with the heralds' photons, or Perceval's default for it."""
+    """Returns the fewest photons that a kept shot has, including those of the heralds.
+
+    That is Perceval's photon filter or, if none is set, what its default amounts to.
+    """
     experiment, photons = setup.experiment, int(job.input_state.sum())
     heralded = sum(job.heralds.values())
     if experiment.min_photons_filter is not None:
@@ -199,8 +205,8 @@ def _least_photons(setup: _Setup, job: Translated) -> int:
                 "Experiment keeps; call min_detected_photons_filter(n) first, where n may be 0."
             )
         return photons
-    # There is no filter. The highest one that changes no result spares the most trials, and gives
-    # a Processor the shots of its Experiment wherever their distributions agree.
+    # No filter is set, so we take the highest one that changes no result. It saves the most trials,
+    # and gives a Processor the same shots as its Experiment wherever their distributions agree.
     if is_perfect and _reports_every_photon(job):
         return max(photons, heralded)
     if job.condition is None or job.splits_performance:
@@ -218,18 +224,19 @@ def _reports_every_photon(job: Translated) -> bool:
 
 
 def _least_for_condition(job: Translated, most: int) -> int:
-    """Returns a number up to `most`, with fewer photons than which the condition keeps no state.
+    """Returns a lower bound, up to `most`, on the photons of a state that meets the condition.
 
-    The photons are those outside the heralds' modes. It tries the states in turn, up to a limit.
+    Only photons outside the heralds' modes count. States are tried in order of their number of
+    photons, up to a limit.
     """
     modes = range(len(job.matrix))
     free = [mode for mode in modes if mode not in job.heralds]
     tried = 0
     for photons in range(most):
-        for lit in itertools.combinations_with_replacement(free, photons):
-            state = FockState([job.heralds.get(mode) or lit.count(mode) for mode in modes])
+        for photon_modes in itertools.combinations_with_replacement(free, photons):
+            state = FockState([job.heralds.get(mode) or photon_modes.count(mode) for mode in modes])
             tried += len(modes)
-            if tried > _MOST_TRIED_CELLS or job.condition(state):
+            if tried > _MOST_TRIED_MODES or job.condition(state):
                 return photons
     return max(most, 0)
 

@@ -10,7 +10,7 @@ import perceval as pcvl
 
 from .._base.errors import InputError
 from .._base.types import Complexes, Indices
-from .._model.transfer import without_noise
+from .._model.transfer import without_rounding_errors
 
 
 def refuse(
@@ -28,30 +28,30 @@ def transfer_matrix(
     Args:
         experiment: Perceval's ``Experiment``, which is not changed.
         columns: the input modes that are wanted.
-        model: the ``NoiseModel`` whose errors of phase apply.
-        seed: draws those errors, and those of any phase shifter with a ``max_error``.
+        model: the ``NoiseModel`` whose phase errors apply.
+        seed: the seed for those errors, and for those of any phase shifter with a ``max_error``.
     """
     if experiment.has_feedforward:
         refuse("feed-forward")
     if experiment.has_td:
         refuse("a time delay (TD)")
-    placed = list(_placed(experiment.components))
+    placed = list(_placed_components(experiment.components))
     for _, component in placed:
         _check_component(component)
-    shifters = (one for _, one in placed if isinstance(one, pcvl.PS))
+    shifters = (shifter for _, shifter in placed if isinstance(shifter, pcvl.PS))
     if (
         model.phase_error
         or model.phase_imprecision
-        or any(float(one.param("max_error")) for one in shifters)
+        or any(float(shifter.param("max_error")) for shifter in shifters)
     ):
         # Perceval too draws these once for each call.
-        placed = list(_placed(experiment.use_phase_noise(model, seed).components))
+        placed = list(_placed_components(experiment.use_phase_noise(model, seed).components))
 
     matrix, lossy = np.eye(experiment.circuit_size, dtype=np.complex128)[:, columns], False
     for first, component in placed:
         rows = slice(first, first + component.m)
         if isinstance(component, pcvl.LC):
-            matrix = without_noise(matrix)  # which could be all that the loss leaves
+            matrix = without_rounding_errors(matrix)  # the loss might leave nothing else
             matrix[rows] *= np.sqrt(1 - float(component.param("loss")))
             lossy = True
         else:
@@ -59,36 +59,41 @@ def transfer_matrix(
     return matrix, lossy
 
 
-def _placed(components: Iterable[tuple[Any, Any]], offset: int = 0) -> Iterator[tuple[int, Any]]:
-    """Yields each component that acts on the light, in order, after its first mode.
+def _placed_components(
+    components: Iterable[tuple[Any, Any]], offset: int = 0
+) -> Iterator[tuple[int, Any]]:
+    """Yields (first mode, component) for each component that acts on the light, in order.
 
     ``Experiment.flatten`` would drop the offsets of outer circuits. A circuit's own
-    ``compute_unitary`` takes a product of m x m matrices for each part, so a circuit is opened
-    unless its class computes its matrix in another way.
+    ``compute_unitary`` takes a product of m x m matrices for each part, so a circuit is split into
+    its parts, unless its class computes its matrix in another way.
     """
     for modes, component in components:
-        if isinstance(component, pcvl.Barrier):  # its modes need not be in a row
+        if isinstance(component, pcvl.Barrier):  # its modes need not be consecutive
             continue
         kind = type(component)
         if isinstance(component, pcvl.Circuit) and (
             kind.compute_unitary is pcvl.Circuit.compute_unitary
         ):
-            yield from _placed(component._components, offset + modes[0])
+            yield from _placed_components(component._components, offset + modes[0])
         else:
             yield offset + modes[0], component
 
 
 def _check_component(component: Any) -> None:
-    """Refuses all but a loss channel or a unitary on modes, whose parameters have values."""
+    """Refuses a component unless it is a loss channel or a unitary with all parameters set."""
     name = type(component).__name__
     if isinstance(component, pcvl.components.IDetector | pcvl.components.AFFConfigurator):
-        refuse("feed-forward")  # an experiment forgets that one which was added to it has any
+        # `has_feedforward` misses the feed-forward of an experiment that was added to another.
+        refuse("feed-forward")
     if not isinstance(component, pcvl.ACircuit | pcvl.LC):
         refuse(f"the component {name}")
     if getattr(component, "requires_polarization", False):
         refuse(f"the component {name}, which acts on polarisation")
     if not component.defined:
-        unset = (one.name for one in component.get_parameters() if not one.defined)
+        unset = (
+            parameter.name for parameter in component.get_parameters() if not parameter.defined
+        )
         raise InputError(
             f"the circuit's parameter {next(unset, name)} has no value; give it one with set_value."
         )

@@ -25,12 +25,12 @@ def fock_states(modes: Ints, mode_count: int, dropped: Collection[int] = ()) -> 
     """Returns Perceval's state for each row of sorted modes, without the `dropped` modes.
 
     Making a state from its occupations takes longer than a small shot, and merging two is eight
-    times quicker. So parts are merged in pairs, round by round, and equal pairs only once.
+    times quicker. So states are merged in pairs, round by round, and equal pairs only once.
     """
     kept = np.delete(np.arange(mode_count), list(dropped))
     singles = np.eye(len(kept) + 1, len(kept), -1, int).tolist()
     states = _objects((FockState(code=row) for row in singles), len(singles))
-    numbers = np.zeros(mode_count + 1, np.int64)  # among `states`, where 0 is the vacuum
+    numbers = np.zeros(mode_count + 1, np.int64)  # indices into `states`; 0 is the vacuum
     numbers[kept] = np.arange(1, len(states))
     parts = numbers[modes]
     while parts.shape[1] != 1:
@@ -38,19 +38,19 @@ def fock_states(modes: Ints, mode_count: int, dropped: Collection[int] = ()) -> 
         first, second = parts[:, 0::2], parts[:, 1::2]
         parts, needs_merge = first + second, (first > 0) & (second > 0)
         pairs, places = np.unique((first * len(states) + second)[needs_merge], return_inverse=True)
-        halves = (states[own].tolist() for own in np.divmod(pairs, len(states)))
+        halves = (states[half].tolist() for half in np.divmod(pairs, len(states)))
         parts[needs_merge] = len(states) + places
         states = np.concatenate([states, _objects(map(FockState.merge, *halves), len(pairs))])
     return list(states[parts[:, 0]].tolist())
 
 
 def _objects(values: Iterable[Any], count: int) -> NDArray[np.object_]:
-    """Returns them as an array. ``numpy.array`` would look inside each."""
+    """Returns the values as an array of objects. ``numpy.array`` would look inside each."""
     return np.fromiter(values, object, count)
 
 
 class _LateSelection:
-    """What is judged after the job's own selection: any condition, and these `heralds`."""
+    """Applies Perceval's condition, if any, and these `heralds` to the job's finished shots."""
 
     def __init__(self, translated: Translated, heralds: dict[int, int]) -> None:
         self._condition, self._heralds = translated.condition, heralds
@@ -70,8 +70,8 @@ class _LateSelection:
 def run(
     translated: Translated, shots: int, seed: int, selector: EngineSelector, progress: bool
 ) -> dict[str, Any]:
-    """Returns what Perceval's ``Processor.samples`` does."""
-    # The physical performance counts the trials that pass the filter, whatever their heralds.
+    """Draws the shots, and returns the same dict as Perceval's ``Processor.samples``."""
+    # The physical performance counts the trials that the filter keeps, whatever their heralds.
     splits = translated.splits_performance
     experiment = check_experiment(
         translated.matrix, translated.input_state, with_heralds(translated)
@@ -86,8 +86,10 @@ def run(
     kept = made = trials = last_kept = 0
     with Bar("sampling", shots, enabled=progress) as bar:
         while kept < shots:
-            wanted = (shots - kept) * (made + 1) // (kept + 1)
-            batch = job.make_batch(engine, range(made, made + min(wanted, job.batch_size(engine))))
+            expected_need = (shots - kept) * (made + 1) // (kept + 1)
+            batch = job.make_batch(
+                engine, range(made, made + min(expected_need, job.batch_size(engine)))
+            )
             places = np.flatnonzero(late.keeps(batch.modes))[: shots - kept]
             kept += len(places)
             used = len(batch) if kept < shots else int(places[-1]) + 1

@@ -1,4 +1,7 @@
-"""Sources, detectors and post-selection, as users give them. docs/devices.md has the model."""
+"""The sources, detectors and post-selection rules, as users give them.
+
+docs/devices.md describes the physical model, and features.py how the fields are declared.
+"""
 
 from __future__ import annotations
 
@@ -19,30 +22,31 @@ from .features import declare, features_of, never_a_feature
 from .overlaps import Gram, check_overlaps, check_visibilities, gram
 
 MOST_PIXELS = 10**6
-ANY_NUMBER = 2**31  # of photons: more than a shot can hold
+ANY_NUMBER = 2**31  # more photons than any shot can hold
 
 
 def _set(settings: object, name: str, value: object) -> None:
-    object.__setattr__(settings, name, value)  # they are frozen, once checked
+    """Stores the checked value of a field in a frozen dataclass."""
+    object.__setattr__(settings, name, value)
 
 
-def distinct_values(chance: Any) -> set[Any]:
-    """Returns the values of a checked field, which is one number or a tuple of them."""
-    return set(chance) if isinstance(chance, tuple) else {chance}
+def distinct_values(value: Any) -> set[Any]:
+    """Returns the distinct values of a checked field, which is one value or a tuple of them."""
+    return set(value) if isinstance(value, tuple) else {value}
 
 
-def _check_chance(settings: object, name: str, each: str = "") -> None:
-    """Makes a field a float in [0, 1], or refuses it.
+def _check_probability(settings: object, name: str, mode_kind: str = "") -> None:
+    """Converts the field `name` to a float in [0, 1], or refuses it.
 
-    If `each` is "input" or "output", the field may instead list one for each of those modes, and
-    then becomes a tuple.
+    If `mode_kind` is "input" or "output", the field may instead list one probability for each mode
+    of that kind, and then becomes a tuple.
     """
     value = getattr(settings, name)
     if type(value) in (int, float) and 0 <= value <= 1:
         _set(settings, name, float(value))
         return
-    most_dimensions = 1 if each else 0
-    or_a_list = f", or a list with one for each {each} mode" if each else ""
+    most_dimensions = 1 if mode_kind else 0
+    or_a_list = f", or a list with one for each {mode_kind} mode" if mode_kind else ""
     value = unpacked(name, value, f"give a number from 0 to 1{or_a_list}")
     try:
         array = np.asarray(value)
@@ -50,7 +54,7 @@ def _check_chance(settings: object, name: str, each: str = "") -> None:
     except ValueError:
         valid = False
     if not valid or not ((array >= 0) & (array <= 1)).all():
-        or_a_list = f", or one for each {each} mode" if each else ""
+        or_a_list = f", or one for each {mode_kind} mode" if mode_kind else ""
         raise InputError(
             f"{name} must be a number from 0 to 1{or_a_list}, but is {reprlib.repr(value)}; "
             "give a fraction such as 0.9, not a percentage or decibels."
@@ -63,17 +67,18 @@ class Noise:
     """Imperfect single-photon sources. The first four fields are Perceval's ``NoiseModel``'s.
 
     Attributes:
-        brightness: the chance that a source emits anything.
+        brightness: the probability that a source emits anything.
         g2: its second-order correlation. A second photon is distinguishable from all others.
         indistinguishability: the Hong-Ou-Mandel visibility V. Each photon is in the common internal
             state with probability sqrt(V), else in one of its own.
-        transmittance: the chance that a photon is not lost: a number, or one for each input mode.
+        transmittance: the probability that a photon is not lost: a number, or one for each input
+            mode.
         visibilities: the Hong-Ou-Mandel visibility of each pair of sources, as a symmetric matrix.
-            Their overlaps are its positive roots, and its diagonal is not used.
+            The overlaps are the positive square roots of its entries. Its diagonal is not used.
         overlaps: instead, the Gram matrix <phi_i|phi_j> of their photons' internal states, which
             may be complex. Either matrix has a row for each occupied input mode, in order, or for
-            each source of a `Scattershot`. Photons of one mode share a state, which then stands in
-            for the common one of `indistinguishability`.
+            each source of a `Scattershot`. Photons of one mode share a state, which then takes the
+            place of the common state in the model of `indistinguishability`.
     """
 
     __module__ = "gpuboson"
@@ -87,8 +92,8 @@ class Noise:
 
     def __post_init__(self) -> None:
         for name in "brightness", "g2", "indistinguishability":
-            _check_chance(self, name)
-        _check_chance(self, "transmittance", "input")
+            _check_probability(self, name)
+        _check_probability(self, "transmittance", "input")
         if 2 * self.brightness * self.g2 > 1:
             raise InputError(
                 f"brightness times g2 is {self.brightness * self.g2:.3g}, but no source of one or "
@@ -103,18 +108,23 @@ class Noise:
 
     @property
     def _pairwise(self) -> str | None:
-        """The name of the field that gives each pair its overlap, if either does."""
+        """The name of the field that holds the pairs' overlaps, or None if neither is given."""
         if self.visibilities is not None:
             return "visibilities"
         return None if self.overlaps is None else "overlaps"
 
     @property
     def _gram(self) -> Gram | None:
+        """The Gram matrix from `visibilities` or `overlaps`, or None if neither is given."""
         return gram(getattr(self, self._pairwise), self._pairwise) if self._pairwise else None
 
     @property
     def _pair_chance(self) -> float:
-        """The chance of two photons: (1 - b g2 - sqrt(1 - 2 b g2)) / g2, without its cancelling."""
+        """The probability that a source emits two photons.
+
+        With brightness b, it is (1 - b g2 - sqrt(1 - 2 b g2)) / g2, written so that nothing
+        cancels.
+        """
         x = self.brightness * self.g2
         return self.brightness * x / (1 - x + math.sqrt(1 - 2 * x))
 
@@ -124,12 +134,13 @@ class Detectors:
     """Imperfect detectors. They apply the efficiency, then dark counts, then any pixels.
 
     Attributes:
-        efficiency: the chance that a photon is seen: a number, or one for each output mode.
-        dark_count: the chance that a mode reports one photon too many, in the same forms.
+        efficiency: the probability that a photon is detected: a number, or one for each output
+            mode.
+        dark_count: the probability that a mode reports one photon too many, in the same forms.
         threshold: whether any number of photons is reported as one.
-        pixels: each photon or dark count hits one of this many click pixels at random, and those
-            hit are reported. A number, or one for each output mode, where None stands for a
-            detector that counts photons. One pixel is a `threshold`.
+        pixels: each photon or dark count hits one of this many click pixels at random, and the
+            mode reports how many were hit. It is a number, or one for each output mode, where None
+            stands for a detector that counts photons. One pixel is the same as `threshold`.
     """
 
     __module__ = "gpuboson"
@@ -140,8 +151,8 @@ class Detectors:
     pixels: int | Sequence[int | None] | None = field(default=None, metadata=declare(version=2))
 
     def __post_init__(self) -> None:
-        _check_chance(self, "efficiency", "output")
-        _check_chance(self, "dark_count", "output")
+        _check_probability(self, "efficiency", "output")
+        _check_probability(self, "dark_count", "output")
         _set(self, "threshold", flag("threshold", self.threshold))
         if self.pixels is not None:
             _set(self, "pixels", _checked_pixels(self.pixels))
@@ -162,9 +173,9 @@ class Detectors:
         return self.threshold or distinct_values(self.pixels) != {None}
 
     def _pixels_by_mode(self, modes: int) -> Floats:
-        """Returns (modes,), infinite where a detector counts photons."""
-        given = np.array(1 if self.threshold else self.pixels, np.float64)  # None becomes NaN
-        return np.broadcast_to(np.nan_to_num(given, nan=np.inf), modes)
+        """Returns (modes,): each detector's pixels, or infinity where it counts photons."""
+        pixels = np.array(1 if self.threshold else self.pixels, np.float64)  # None becomes NaN
+        return np.broadcast_to(np.nan_to_num(pixels, nan=np.inf), modes)
 
     @property
     def _has_dark_counts(self) -> bool:
@@ -224,12 +235,12 @@ class PostSelect:
 
     Attributes:
         collision_free: whether no mode may report two photons.
-        min_photons: the least photons in all, those in herald modes included.
+        min_photons: the smallest total number of photons, including those in herald modes.
         heralds: {mode: the count that it must report}. These modes stay in the result.
         max_trials: the most trials for any one shot, after which the job ends in an error.
-        detected: the photons in all, those in herald modes included: a number, or (least, most),
-            where most may be None. Unlike with `min_photons`, trials in which too few photons
-            survive are counted but never run, so loss costs no time.
+        detected: the total number of photons, including those in herald modes: a number, or (least,
+            most), where most may be None. Unlike with `min_photons`, trials in which too few
+            photons survive are counted but never run, so loss costs no time.
     """
 
     __module__ = "gpuboson"
@@ -262,11 +273,11 @@ class PostSelect:
             _set(self, "detected", _checked_detected(self.detected))
 
     def __hash__(self) -> int:
-        return hash(repr(self))  # the generated one would fail on the dict
+        return hash(repr(self))  # the dataclass's own hash would fail on the dict of heralds
 
     @property
     def _has_rules(self) -> bool:
-        """Whether it asks for anything."""
+        """Whether any rule is set."""
         return bool(features_of(self))
 
     @property
@@ -281,8 +292,9 @@ class Scattershot:
     """An input that differs from shot to shot: one photon in each of a random set of modes.
 
     Attributes:
-        photons: how many modes are lit in each shot. All sets of that size are equally likely.
-        sources: the modes that can be lit, as a list, or as s for the first s. By default, all.
+        photons: how many modes are occupied in each shot. All sets of that size are equally likely.
+        sources: the modes that can be occupied, as a list, or as a number s for the first s modes.
+            By default, all modes can be.
     """
 
     __module__ = "gpuboson"

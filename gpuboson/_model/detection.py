@@ -1,6 +1,6 @@
-"""What the detectors report, and whether post-selection keeps it.
+"""What the detectors report in each trial, and whether post-selection keeps the trial.
 
-Their efficiency is already in the experiment's isometry.
+The detectors' efficiency is not applied here, since the experiment's isometry already includes it.
 """
 
 from __future__ import annotations
@@ -24,17 +24,23 @@ DETECTION_FEATURES = feature_set(
 
 
 class Detection:
-    """An experiment's detectors and post-selection. It refuses one that counting rules out.
+    """An experiment's detectors and post-selection rules.
 
     Attributes:
         width: the most photons that a shot can report.
         selective: whether any trial can be rejected.
-        heralded: the photons that the heralds want.
-        any_photon_may_fail: whether one that interferes can end its trial, by a collision or loss.
-        uniforms: how many a trial needs for its dark counts.
-        most_dark: the most dark counts of a trial.
+        heralded: the total number of photons that the heralds require.
+        any_photon_may_fail: whether any interfering photon can get its trial rejected, by a
+            collision or by being lost.
+        uniforms: how many uniforms a trial needs for its dark counts.
+        most_dark: the most dark counts that a trial can have.
         totals: the numbers of photons that a kept shot may report.
-        arrivals: the numbers of photons in the isometry and dark counts that it may come from.
+        arrivals: the possible values, for a kept shot, of the number of photons that enter the
+            isometry plus the number of dark counts.
+
+    Raises:
+        InputError: counting photons shows that no trial can be kept, or a feature is not in
+            `DETECTION_FEATURES`.
     """
 
     def __init__(self, experiment: Experiment) -> None:
@@ -54,12 +60,12 @@ class Detection:
         least = max(self.totals.start, self.heralded)
         self.arrivals = range(least, ANY_NUMBER if may_go_unseen else self.totals.stop)
 
-        self._dark = np.asarray(detectors.dark_count)  # one chance, or one for each mode
+        self._dark = np.asarray(detectors.dark_count)  # one probability, or one for each mode
         self.most_dark = 0
         if detectors._has_dark_counts:
             noisy_modes = int(np.count_nonzero(np.broadcast_to(self._dark, self._modes)))
             self.most_dark = most_successes(noisy_modes, float(self._dark.max()))
-            if rules.detected is not None:  # they may have to make up for any number of photons
+            if rules.detected is not None:  # dark counts may have to replace any missing photons
                 self.most_dark = min(noisy_modes, self.most_dark + least)
 
         self.width = experiment.most_photons + self.most_dark
@@ -74,7 +80,7 @@ class Detection:
         self.width = min(self.width, self.totals.stop - 1)
 
     def dark_counts(self, draws: Draws) -> Ints:
-        """Returns the modes with a dark count in each trial, then `NOWHERE`."""
+        """Returns (trials, most_dark): the modes with a dark count, padded with `NOWHERE`."""
         modes = np.full((len(draws), self.most_dark), NOWHERE, np.int32)
         if self.most_dark:
             uniforms = draws.uniforms(Purpose.DARK_COUNTS, self._modes)
@@ -84,9 +90,9 @@ class Detection:
         return modes
 
     def report(self, arrivals: Ints) -> Ints:
-        """Returns each trial's arrivals, sorted, with `NOWHERE` for those that are not reported.
+        """Returns each trial's arrival modes, sorted, with `NOWHERE` for those not reported.
 
-        Photons that may yet share a pixel are all there. `through_pixels` merges them.
+        Photons that might share a pixel are all still listed. `through_pixels` merges them.
         """
         modes = np.sort(np.where(arrivals < self._modes, arrivals, NOWHERE), axis=1)
         if self._threshold:
@@ -95,43 +101,51 @@ class Detection:
         return modes
 
     def through_pixels(self, modes: Ints, draws: Draws) -> Ints:
-        """Returns what `report` gave for whole trials, with one photon for each pixel hit."""
+        """Takes the result of `report` for finished trials, and keeps one photon per pixel hit."""
         if not self._has_pixels:
             return modes
         (trials,) = np.nonzero(_collisions(modes).any(axis=1))
-        own = modes[trials]
-        pixels = np.append(self._pixels, np.inf)[np.minimum(own, self._modes)]
-        uniforms = draws[trials].uniforms(Purpose.PIXELS, own.shape[1])
+        colliding = modes[trials]
+        pixels = np.append(self._pixels, np.inf)[np.minimum(colliding, self._modes)]
+        uniforms = draws[trials].uniforms(Purpose.PIXELS, colliding.shape[1])
         # Where a detector counts photons, each has a pixel of its own.
-        hit = np.where(pixels < np.inf, uniforms * pixels.clip(0, 2**31), np.arange(own.shape[1]))
-        places = np.sort(own.astype(np.int64) << 31 | hit.astype(np.int64), axis=1)
-        own[:, 1:][places[:, 1:] == places[:, :-1]] = NOWHERE
+        hit = np.where(
+            pixels < np.inf, uniforms * pixels.clip(0, 2**31), np.arange(colliding.shape[1])
+        )
+        places = np.sort(colliding.astype(np.int64) << 31 | hit.astype(np.int64), axis=1)
+        colliding[:, 1:][places[:, 1:] == places[:, :-1]] = NOWHERE
         merged = modes.copy()
-        merged[trials] = np.sort(own, axis=1)
+        merged[trials] = np.sort(colliding, axis=1)
         return merged
 
-    def may_be_accepted(self, reported: Ints, coming: Indices | int) -> Mask:
-        """Whether post-selection can still keep each trial.
+    def may_be_accepted(self, reported: Ints, still_to_land: Indices | int) -> Mask:
+        """Returns (trials,): whether post-selection can still keep each unfinished trial.
 
         Args:
-            reported: what `report` gives for the photons that have landed so far.
-            coming: how many are yet to land.
+            reported: the result of `report` for the photons that have landed so far.
+            still_to_land: how many photons have yet to land.
         """
         if not self._has_pixels:
-            return self._fits(reported, reported, coming)
-        fewest = reported.copy()  # if all photons of a mode should hit one pixel
+            return self._may_meet_rules(reported, reported, still_to_land)
+        fewest = reported.copy()  # the report if all photons of a mode hit the same pixel
         fewest[:, 1:][_collisions(reported)] = NOWHERE
-        return self._fits(fewest, reported, coming)
+        return self._may_meet_rules(fewest, reported, still_to_land)
 
     def is_accepted(self, reported: Ints) -> Mask:
-        """Whether post-selection keeps each trial, by what `through_pixels` gives."""
-        return self._fits(reported, reported, 0)
+        """Whether post-selection keeps each trial, given the result of `through_pixels`."""
+        return self._may_meet_rules(reported, reported, 0)
 
-    def _fits(self, fewest: Ints, most: Ints, coming: Indices | int) -> Mask:
-        """Whether each trial may be kept, if it has reported between `fewest` and `most`."""
+    def _may_meet_rules(self, fewest: Ints, most: Ints, still_to_land: Indices | int) -> Mask:
+        """Whether each trial may still be kept.
+
+        `fewest` and `most` are the smallest and the largest report that its photons so far can
+        give.
+        """
         possible: Mask = np.ones(len(most), bool)
         if self.totals.start:
-            possible &= np.count_nonzero(most < NOWHERE, axis=1) + coming >= self.totals.start
+            possible &= (
+                np.count_nonzero(most < NOWHERE, axis=1) + still_to_land >= self.totals.start
+            )
         if self.totals.stop <= most.shape[1]:
             possible &= np.count_nonzero(fewest < NOWHERE, axis=1) < self.totals.stop
         if self._collision_free:
@@ -141,28 +155,31 @@ class Detection:
             held = np.count_nonzero(most == mode, axis=1)
             possible &= (held if fewest is most else np.minimum(held, 1)) <= wanted
             missing += np.maximum(wanted - held, 0)
-        possible &= missing <= coming
+        possible &= missing <= still_to_land
         return possible
 
     def accepts(self, modes: Ints) -> Mask:
-        """Whether post-selection keeps each outcome, given as sorted modes that end in -1."""
+        """Whether post-selection keeps each outcome, given as sorted modes padded with -1."""
         return self.is_accepted(np.where(modes < 0, NOWHERE, modes))
 
     def _refuse_the_impossible(self, experiment: Experiment) -> None:
-        """Counting rules some selections out. Interference can rule out more, as trials show."""
+        """Refuses rules that no trial can meet, as far as counting photons can show it.
+
+        Interference can make other rules impossible too, which only the trials reveal.
+        """
         check_mode_numbers("heralds", self._heralds, self._modes, "output")
         reached = experiment.isometry[: self._modes].any(axis=1)
-        room = reached * experiment.most_photons + (self._dark > 0)
-        room = np.minimum(room, 1 if self._collision_free else self._pixels).astype(np.intp)
+        capacity = reached * experiment.most_photons + (self._dark > 0)
+        capacity = np.minimum(capacity, 1 if self._collision_free else self._pixels).astype(np.intp)
         for mode, wanted in self._heralds.items():
-            if wanted > room[mode]:
+            if wanted > capacity[mode]:
                 _refuse(
                     f"heralds wants {wanted} photons in mode {mode}, which can report at most "
-                    f"{room[mode]} with this matrix and input, and with threshold, pixels and "
+                    f"{capacity[mode]} with this matrix and input, and with threshold, pixels and "
                     "collision_free as they are"
                 )
-            room[mode] = wanted
-        most = min(int(room.sum()), self.width)
+            capacity[mode] = wanted
+        most = min(int(capacity.sum()), self.width)
         rules = experiment.settings.postselect
         for name, wanted in (
             ("min_photons", rules.min_photons),

@@ -27,15 +27,15 @@ from .apparatus import Detectors, Noise, Scattershot, distinct_values
 from .given_occupations import occupation_array
 from .overlaps import SILENT_CHANGE
 from .settings import DEFAULT_SETTINGS, Settings
-from .transfer import check_isometric, check_passive, split_loss, without_noise
+from .transfer import check_isometric, check_passive, split_loss, without_rounding_errors
 
 InputState: TypeAlias = ArrayLike | Mapping[int, int] | Scattershot | None
 
-_COPIES_IN_A_CHECK = 6  # of the occupied columns: measured, at the peak
+_COPIES_IN_A_CHECK = 6  # the measured peak memory of a check, in copies of the occupied columns
 
 
 class _Input(NamedTuple):
-    """What follows from an input alone. `Experiment` describes the fields."""
+    """The quantities that follow from the input state alone. `Experiment` describes each."""
 
     photons: int
     occupied_columns: Indices
@@ -45,7 +45,10 @@ class _Input(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def _describe_input(input_state: bytes) -> _Input:
-    """Cached by the input's bytes, since loops call with many matrices and few inputs."""
+    """Describes an input state, which is given as bytes so that the result can be cached.
+
+    Programs often loop over many matrices with only a few inputs.
+    """
     state = np.frombuffer(input_state, np.int32)
     columns = np.flatnonzero(state)
     occupations = state[columns]
@@ -57,12 +60,12 @@ def _describe_input(input_state: bytes) -> _Input:
 
 @dataclass(frozen=True)
 class Experiment:
-    """What the caller gave, checked.
+    """The caller's matrix, input and settings, after they have been checked.
 
     Attributes:
-        matrix: (m, k), a read-only copy of the matrix as given.
+        matrix: (m, k), a read-only copy of the matrix as given, with m outputs and k inputs.
         input_state: (k,), the photons in each column. With scattershot, 1 for each source.
-        occupied: (m, c), the c occupied columns: orthonormal, unless they are lossy.
+        occupied: (m, c), the c occupied columns. They are orthonormal, unless the matrix is lossy.
     """
 
     matrix: Complexes
@@ -80,18 +83,18 @@ class Experiment:
 
     @property
     def photons(self) -> int:
-        """The sources that fire in each shot."""
+        """The number n of sources that fire in each shot."""
         scattershot = self.settings.scattershot
         return scattershot.photons if scattershot else self._input.photons
 
     @property
     def most_photons(self) -> int:
-        """The most that they can emit: with g2, two each."""
+        """The most photons that the sources can emit in a shot: with g2, two each."""
         return self.photons * (2 if self.settings.noise.g2 else 1)
 
     @property
     def occupied_columns(self) -> Indices:
-        """(c,), the numbers of the columns that photons enter."""
+        """(c,), the indices of the columns that photons enter."""
         return self._input.occupied_columns
 
     @property
@@ -101,7 +104,7 @@ class Experiment:
 
     @property
     def photon_columns(self) -> Ints:
-        """(n,), each photon's occupied column."""
+        """(n,), the position of each photon's column among the occupied columns."""
         return self._input.photon_columns
 
     @property
@@ -111,7 +114,7 @@ class Experiment:
 
     @property
     def survival(self) -> Floats:
-        """(c,), the chance that a photon of each occupied column enters the `isometry`."""
+        """(c,), the probability that a photon of each occupied column enters the `isometry`."""
         transmittance = np.array(self.settings.noise.transmittance)
         if transmittance.ndim:
             transmittance = transmittance[self.occupied_columns]
@@ -120,12 +123,15 @@ class Experiment:
 
     @property
     def isometry(self) -> Complexes:
-        """The m output modes, then any modes of loss. It includes the detectors' efficiency."""
+        """(rows, c), orthonormal columns whose rows are the m output modes, then any loss modes.
+
+        Together with `survival`, it includes the detectors' efficiency.
+        """
         return self.occupied if self.ideal else self._loss_and_isometry[1]
 
     @functools.cached_property
     def _loss_and_isometry(self) -> tuple[Floats, Complexes]:
-        """The matrix and the detectors' efficiency, as `split_loss` writes them."""
+        """The result of `split_loss` for the matrix with the detectors' efficiency."""
         efficiency = self.settings.detectors.efficiency
         distinct = distinct_values(efficiency)
         if not self.settings.lossy and len(distinct) == 1:
@@ -135,24 +141,25 @@ class Experiment:
     @property
     def overlaps(self) -> Complexes | None:
         """(c, c), the Gram matrix of the occupied columns' photons. None means all ones."""
-        found = self.settings.noise._gram
-        return None if found is None else found.matrix
+        gram = self.settings.noise._gram
+        return None if gram is None else gram.matrix
 
     def with_settings(self, **changes: Any) -> Experiment:
         """Returns the experiment with these fields of its settings replaced, unchecked."""
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
 
     def interfering(self) -> Floats:
-        """(c,), the chance that a source puts a photon of the common state into the isometry."""
+        """(c,), the probability that a source sends an interfering photon into the isometry."""
         noise = self.settings.noise
         return self.survival * noise.brightness * math.sqrt(noise.indistinguishability)
 
 
 def scaled_for_bunching(isometry: Complexes, occupations: Ints) -> Complexes:
-    """Divides a column of t photons by (t!)^(1/2t).
+    """Returns the isometry with each column of t photons divided by (t!)^(1/2t).
 
-    That puts 1 / mu(input) into |Per|^2 and leaves every draw as it was. It also bounds each
-    product of an n-photon shot by e^(n/2), so that no stage can overflow.
+    That puts the factor 1 / mu(input) into |Per|^2, where mu is the product of the factorials of
+    the occupations, and it changes no draw. It also bounds each product in an n-photon shot by
+    e^(n/2), so that no stage can overflow.
     """
     photons = occupations.tolist()
     if max(photons, default=0) <= 1:
@@ -189,8 +196,8 @@ def check_experiment(
     else:
         occupied = check_isometric(occupied, settings is not None, (array, columns))
     if checked is not DEFAULT_SETTINGS and checked.postselect._has_rules:
-        # A selection could scale that noise up to a distribution.
-        occupied = without_noise(occupied, array if checked.lossy else None)
+        # Post-selection could scale rounding errors in the matrix up to a whole distribution.
+        occupied = without_rounding_errors(occupied, array if checked.lossy else None)
     return Experiment(array, state, checked, occupied)
 
 
@@ -222,21 +229,21 @@ def _check_lengths(noise: Noise, detectors: Detectors, shape: tuple[int, ...]) -
 
 
 def _check_pairwise(noise: Noise, state: Ints) -> None:
-    """Refuses overlaps or visibilities of other sources than these. Says if they were mended."""
-    name, found = noise._pairwise, noise._gram
-    if name is None or found is None:
+    """Refuses overlaps or visibilities that do not fit the input, and warns of any repair."""
+    name, gram = noise._pairwise, noise._gram
+    if name is None or gram is None:
         return
     occupations = state[state > 0]
-    if len(found.matrix) != len(occupations):
+    if len(gram.matrix) != len(occupations):
         raise InputError(
-            f"{name} has {len(found.matrix)} rows, but photons enter {len(occupations)} modes; "
+            f"{name} has {len(gram.matrix)} rows, but photons enter {len(occupations)} modes; "
             "give a row and a column for each occupied input mode, or each source of a "
             "Scattershot, in their order."
         )
-    if found.change > SILENT_CHANGE:
-        warn(f"{found.mending(name)}. The mended matrix is used.")
-    own = np.array(getattr(noise, name)).diagonal().real[occupations > 1]
-    if ((own > 0) & (own < 1 - SILENT_CHANGE)).any():
+    if gram.change > SILENT_CHANGE:
+        warn(f"{gram.describe_repair(name)}. The repaired matrix is used.")
+    diagonal = np.array(getattr(noise, name)).diagonal().real[occupations > 1]
+    if ((diagonal > 0) & (diagonal < 1 - SILENT_CHANGE)).any():
         warn(
             "the diagonal of visibilities is not used: photons of one input mode are identical, "
             "but for indistinguishability."
@@ -244,14 +251,14 @@ def _check_pairwise(noise: Noise, state: Ints) -> None:
 
 
 def source_modes(scattershot: Scattershot, columns: int) -> Ints:
-    """Returns 1 for each column that is a source, else 0."""
+    """Returns (columns,): 1 for each column that is a scattershot source, and 0 for the others."""
     sources = columns if scattershot.sources is None else scattershot.sources
     modes = range(sources) if isinstance(sources, int) else sources
-    ends = [modes[0], modes[-1]] if modes else []  # they are sorted, and a range may be vast
+    ends = [modes[0], modes[-1]] if modes else []  # they are sorted, and a range may be huge
     check_mode_numbers("sources", ends, columns, "input")
     if scattershot.photons > len(modes):
         raise InputError(
-            f"Scattershot lights {scattershot.photons} modes, but has only {len(modes)} sources; "
+            f"Scattershot has {scattershot.photons} photons, but only {len(modes)} sources; "
             "use fewer photons or more sources."
         )
     state = np.bincount(np.array(modes, np.intp), minlength=columns).astype(np.int32)
@@ -260,9 +267,9 @@ def source_modes(scattershot: Scattershot, columns: int) -> Ints:
 
 
 def check_matrix(matrix: ArrayLike) -> Complexes:
-    """Returns a read-only copy, of shape (outputs, inputs)."""
+    """Checks the argument ``matrix``, and returns a read-only copy of shape (outputs, inputs)."""
     shape: tuple[int, ...] = getattr(matrix, "shape", ())
-    if len(shape) == 2:  # before the copy, which could be vast
+    if len(shape) == 2:  # check the size before the copy, which could be huge
         limits.check_modes(shape[0])
     elif hasattr(matrix, "shot_numbers") or hasattr(matrix, "items"):
         raise InputError(
@@ -287,7 +294,7 @@ def check_matrix(matrix: ArrayLike) -> Complexes:
 
 
 def check_input_state(input_state: ArrayLike | Mapping[int, int] | None, columns: int) -> Ints:
-    """Returns the read-only occupation of each column."""
+    """Checks the argument ``input_state``, and returns the photons in each column, read-only."""
     if input_state is None:
         input_state = columns
     counts: NDArray[np.signedinteger]
@@ -313,13 +320,13 @@ def check_input_state(input_state: ArrayLike | Mapping[int, int] | None, columns
 
 
 def _wrong_length(given: list[int], shape: tuple[int, ...], columns: int) -> str:
-    """Returns the message for an input that does not fit. Often it is a list of modes."""
-    found = f"{shape[0]} entries" if len(shape) == 1 else f"shape {shape}"
+    """Returns the message for an input of the wrong length, which is often a list of modes."""
+    length = f"{shape[0]} entries" if len(shape) == 1 else f"shape {shape}"
     example = ""
     if len(shape) == 1 and columns <= 16 and all(mode < columns for mode in given):
         example = f", such as {[given.count(mode) for mode in range(columns)]}"
     return (
-        f"input_state has {found} but the matrix has {columns} columns; give one occupation for "
+        f"input_state has {length} but the matrix has {columns} columns; give one occupation for "
         f"each column{example}. If this is a list of modes, use --input-modes, or "
         f"numpy.bincount(modes, minlength={columns})."
     )

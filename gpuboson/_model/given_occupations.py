@@ -28,7 +28,7 @@ def occupation_array(
     Args:
         name: the argument's name, for errors.
         value: an input or outcomes, each of which may be ``{mode: count}``. A mapping whose keys
-            are whole patterns, as ``Samples.counts()`` gives, stands for those outcomes.
+            are whole outcomes, as ``Samples.counts()`` gives, stands for those outcomes.
         modes: how many modes there are.
         kind: "input" or "output".
     """
@@ -38,6 +38,7 @@ def occupation_array(
 
 
 def _unpacked_occupations(name: str, value: Any, modes: int, kind: str) -> Any:
+    """Turns mappings and other collections into lists. The arguments are `occupation_array`'s."""
     if kind == "input":
         _refuse_more_than_occupations(name, value)
     rows = 0
@@ -45,10 +46,10 @@ def _unpacked_occupations(name: str, value: Any, modes: int, kind: str) -> Any:
     def read_mapping(mapping: Any) -> Any:
         nonlocal rows
         keys = [key for key, _ in mapping.items()]
-        if mapping is value and kind == "output" and keys and all(map(_is_pattern, keys)):
+        if mapping is value and kind == "output" and keys and all(map(_is_outcome, keys)):
             return keys
         rows += 1
-        if rows.bit_count() == 1 and rows * modes > MANY_ENTRIES:  # each time that they double
+        if rows.bit_count() == 1 and rows * modes > MANY_ENTRIES:  # whenever the rows double
             check_fits(12 * rows * modes, f"the occupations of {name}", "give a part at a time")
         return _occupations_of_mapping(name, mapping, modes, kind)
 
@@ -57,7 +58,7 @@ def _unpacked_occupations(name: str, value: Any, modes: int, kind: str) -> Any:
 
 
 def _refuse_more_than_occupations(name: str, state: Any) -> None:
-    """Refuses a Perceval state that means more than the numbers that it lists."""
+    """Refuses a Perceval state that its occupations alone do not describe."""
     if type(state).__name__ == "LogicalState":
         raise InputError(
             f"{name} is a LogicalState, which lists qubits and not photons; give a BasicState, or "
@@ -68,27 +69,27 @@ def _refuse_more_than_occupations(name: str, state: Any) -> None:
             f"{name} has polarised photons, but only their modes would be read; write each "
             "polarisation as a mode of its own."
         )
-    kinds = state.separate_state() if hasattr(state, "separate_state") else ()
+    labels = state.separate_state() if hasattr(state, "separate_state") else ()
     if hasattr(state, "get_photon_annotation"):
-        kinds = {str(state.get_photon_annotation(photon)) for photon in range(state.n)}
-    if len(kinds) > 1:
+        labels = {str(state.get_photon_annotation(photon)) for photon in range(state.n)}
+    if len(labels) > 1:
         raise InputError(
             f"{name} has photons with different labels, but only their modes would be read; "
             "give plain occupations with Noise(overlaps=...), or use gpuboson.perceval.sample."
         )
 
 
-def _is_pattern(key: object) -> bool:
+def _is_outcome(key: object) -> bool:
     return hasattr(key, "__len__") and not isinstance(key, str | bytes)
 
 
 def _occupations_of_mapping(name: str, mapping: Mapping[Any, Any], modes: int, kind: str) -> Any:
     """Returns (modes,): the photons in each mode, from ``{mode: count}``."""
-    named = [whole_number(f"each mode of {name}", mode) for mode, _ in mapping.items()]
+    listed_modes = [whole_number(f"each mode of {name}", mode) for mode, _ in mapping.items()]
     counts = [
         min(whole_number(f"each count of {name}", count), 2**31 - 1) for _, count in mapping.items()
     ]
-    check_mode_numbers(name, named, modes, kind)
+    check_mode_numbers(name, listed_modes, modes, kind)
     occupations = np.zeros(modes, np.int32)
-    occupations[named] = counts
+    occupations[listed_modes] = counts
     return occupations

@@ -39,7 +39,7 @@ def haar_unitary(modes: int, *, columns: int | None = None, rng: Rng = None) -> 
         f"making a Haar matrix of {modes:,} x {columns:,}",
         "put the photons in the first n modes and make only those columns, with columns=n",
     )
-    # Drawn column by column, so that fewer columns are a prefix of more.
+    # The entries are drawn column by column, so that a seed gives the same first columns.
     gaussian = as_generator(rng).standard_normal((columns, modes, 2)).view(np.complex128)
     q, r = np.linalg.qr(gaussian[..., 0].T)
     diagonal = np.diagonal(r)

@@ -1,4 +1,4 @@
-"""The two forms of an outcome: each photon's mode, and the number of photons in each mode."""
+"""Converts between an outcome's two forms: each photon's mode, and the photons in each mode."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from .._base.memory import check_fits
 from .._base.types import Indices, Ints
 
-# Work goes a block at a time, so that its temporary arrays stay small beside the result.
+# Shots are converted a block at a time, so that temporary arrays stay small beside the result.
 _BLOCK_SHOTS, _BLOCK_CELLS = 2**15, 2**16
-_BYTES_A_KEY = 170  # a tuple's own head, and its place in a dict that is being enlarged
+_BYTES_PER_KEY = 170  # a tuple's header, and its slot in a dict that is being enlarged
 
 
 def photons_of(modes: Ints) -> Indices:
@@ -51,7 +51,7 @@ def counts_of(modes: Ints, mode_count: int) -> dict[tuple[int, ...], int]:
     check_fits(len(modes) * (24 + 9 * modes.shape[1]), f"sorting {len(modes):,} shots", remedy)
     outcomes, counts = distinct_rows(modes)
     check_fits(
-        len(outcomes) * (8 * mode_count + _BYTES_A_KEY) + 12 * _BLOCK_CELLS,
+        len(outcomes) * (8 * mode_count + _BYTES_PER_KEY) + 12 * _BLOCK_CELLS,
         f"the counts of {len(outcomes):,} outcomes in {mode_count:,} modes",
         remedy,
     )
@@ -61,13 +61,14 @@ def counts_of(modes: Ints, mode_count: int) -> dict[tuple[int, ...], int]:
 
 
 def modes_of(occupations: NDArray[np.integer], most: int | None = None) -> Ints:
-    """Returns each shot's modes in order. Rows with fewer photons end in -1.
+    """Returns (shots, photons): each shot's sorted modes, padded with -1.
 
-    A shot with more than `most` photons is cut to that many, so that it cannot fill the memory.
+    `occupations` is (shots, modes). A shot with more than `most` photons is cut to that many, so
+    that it cannot fill the memory.
     """
     count, mode_count = occupations.shape
     flat = occupations.reshape(-1)
-    filled = np.flatnonzero(flat != 0)  # the only pass over all the entries, most of which are 0
+    filled = np.flatnonzero(flat != 0)  # the only scan of all the entries, most of which are 0
     shots, filled_modes = np.divmod(filled, max(1, mode_count))
     counts = flat[filled].astype(np.intp)
     photons = np.bincount(shots, counts, count).astype(np.intp)
@@ -81,7 +82,7 @@ def modes_of(occupations: NDArray[np.integer], most: int | None = None) -> Ints:
 
 
 def distinct_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
-    """Returns the distinct rows in order, and their counts. Far faster than ``numpy.unique``."""
+    """Returns the distinct rows, sorted, and their counts, far faster than ``numpy.unique``."""
     if rows.shape[1]:
         rows = rows[np.lexsort(rows.T[::-1])]
     first = np.ones(len(rows), bool)
@@ -90,7 +91,11 @@ def distinct_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
 
 
 def distinct_places(rows: NDArray[Any]) -> tuple[Indices, Indices]:
-    """Returns the place of one of each distinct row, and each row's number among those."""
+    """Groups equal rows.
+
+    Returns:
+        (groups,), the index of one row of each group; and (rows,), the group of each row.
+    """
     order = np.lexsort(rows.T) if rows.size else np.arange(len(rows))
     first = np.ones(len(rows), bool)
     first[1:] = np.diff(rows[order], axis=0).any(axis=1)

@@ -1,4 +1,4 @@
-"""The overlaps of the photons' internal states: checked, mended if need be, and factored."""
+"""Checks the overlaps of the photons' internal states, repairs small errors, and factors them."""
 
 from __future__ import annotations
 
@@ -12,33 +12,35 @@ from .._base.checks import complex_array, unpacked
 from .._base.errors import InputError
 from .._base.types import Complexes
 
-Entries: TypeAlias = tuple[tuple[Any, ...], ...]  # a matrix, as a frozen dataclass can hold it
+Entries: TypeAlias = tuple[tuple[Any, ...], ...]  # a matrix as tuples, for a frozen dataclass
 
-# Bounds on the largest change of an overlap that mending makes.
-SILENT_CHANGE = 1e-6  # covers complex64
+# Bounds on the largest change that a repair makes to any overlap. Up to the first it is made
+# silently, and up to the second with a warning. A larger one is refused.
+SILENT_CHANGE = 1e-6  # covers the rounding of complex64
 REPAIRABLE_CHANGE = 0.05  # covers measurements to a few percent
 
 _ROUNDING = 1e-12
 
 
 class Gram(NamedTuple):
-    """A positive semidefinite `matrix` with 1 on its diagonal, and how it was made of one given.
+    """A valid Gram matrix, and how far it is from the matrix that the user gave.
 
     Attributes:
-        lowest_eigenvalue: that of the given one.
-        change: the largest of any entry.
+        matrix: (c, c), positive semidefinite, with 1 on its diagonal.
+        lowest_eigenvalue: that of the user's matrix of overlaps.
+        change: the largest change that the repair made to any entry.
     """
 
     matrix: Complexes
     lowest_eigenvalue: float
     change: float
 
-    def mending(self, name: str) -> str:
-        """Returns what was wrong with the argument `name`, to start a message."""
+    def describe_repair(self, name: str) -> str:
+        """Returns the start of a message that says what was wrong with the argument `name`."""
         roots = " (their square roots)" if name == "visibilities" else ""
         return (
             f"no photons can have these {name}: the matrix of overlaps{roots} has the eigenvalue "
-            f"{self.lowest_eigenvalue:.2g}, and to mend that changes an overlap by "
+            f"{self.lowest_eigenvalue:.2g}, and repairing that changes an overlap by "
             f"{self.change:.2g}"
         )
 
@@ -78,7 +80,10 @@ def check_visibilities(value: object) -> Entries:
 
 
 def _without_blank_diagonal(value: Any) -> Any:
-    """A source is not measured against itself, so tables often have NaN or a mask there."""
+    """Returns a table of visibilities with 1 for each NaN or masked entry of its diagonal.
+
+    A source is not measured against itself, so tables often leave the diagonal blank.
+    """
     if hasattr(value, "soften_mask") and value.ndim == 2:
         value = value.copy().soften_mask()
         value[np.diag_indices(min(value.shape))] = value.diagonal().filled(1)
@@ -114,7 +119,7 @@ def _refuse_entry(name: str, matrix: Any, place: list[int], rule: str, remedy: s
 
 
 def _stored(name: str, matrix: Any) -> Entries:
-    """Returns the entries, if they are those of some photons or nearly so."""
+    """Returns the matrix as tuples, or refuses it if it is far from any that photons can have."""
     _refuse_where(
         name,
         matrix,
@@ -124,11 +129,12 @@ def _stored(name: str, matrix: Any) -> Entries:
         + ("the conjugate of [i, j]" if name == "overlaps" else "the same as [i, j]"),
     )
     entries = tuple(map(tuple, matrix.tolist()))
-    found = gram(entries, name)
-    if found.change > REPAIRABLE_CHANGE:
+    repaired = gram(entries, name)
+    if repaired.change > REPAIRABLE_CHANGE:
         raise InputError(
-            f"{found.mending(name)}, where at most {REPAIRABLE_CHANGE} is allowed. Two photons "
-            "that each match a third must match each other; check the entries and their order."
+            f"{repaired.describe_repair(name)}, where at most {REPAIRABLE_CHANGE} is allowed. "
+            "Two photons that each match a third must match each other; check the entries and "
+            "their order."
         )
     return entries
 
@@ -155,15 +161,15 @@ def gram(entries: Entries, name: str) -> Gram:
 def internal_states(overlaps: Complexes) -> Complexes:
     """Returns C, (rank, c), with C^H C = overlaps: each photon's state in a common basis.
 
-    The basis is Gram and Schmidt's, from the photons in their order. Unlike eigenvectors it is
-    unique, so a seed gives the same shots on every machine.
+    The basis comes from Gram-Schmidt orthogonalisation of the photons' states in their order.
+    Unlike a basis of eigenvectors it is unique, so a seed gives the same shots on every machine.
     """
     values, vectors = np.linalg.eigh(overlaps)
-    # The square root would blow rounding errors up to 1e-8.
+    # The square root would magnify rounding errors to 1e-8.
     states = (vectors * np.sqrt(np.where(values > _ROUNDING, values, 0))) @ vectors.conj().T
     basis = np.empty((0, len(states)), np.complex128)
     for state in states.T:
-        for _ in range(2):  # the second round takes out the rounding of the first
+        for _ in range(2):  # the second round removes the rounding errors of the first
             state = state - (basis.conj() @ state) @ basis
         if (norm := np.linalg.norm(state)) ** 2 > _ROUNDING:
             basis = np.vstack([basis, state / norm])
@@ -176,6 +182,7 @@ def internal_states(overlaps: Complexes) -> Complexes:
 def with_internal_modes(isometry: Complexes, states: Complexes) -> Complexes:
     """Returns the isometry (modes * rank, c) whose row i * rank + a is internal state a of mode i.
 
-    Identical photons in it are the device's photons, once the detectors forget a.
+    Identical photons in this larger isometry behave as the device's partly distinguishable photons
+    do, if the detectors ignore a.
     """
     return (isometry[:, None, :] * states).reshape(-1, isometry.shape[1])

@@ -23,7 +23,7 @@ _CLASSES: dict[str, Any] = {
     "scattershot": Scattershot,
 }
 _ALWAYS_PRESENT = Noise, Detectors, PostSelect
-# They are frozen, so all jobs can share them.
+# The defaults are frozen, so all jobs can share them.
 _DEFAULTS: dict[str, Any] = {
     "lossy": False,
     "noise": Noise(),
@@ -36,7 +36,7 @@ _IDEAL_FEATURES = feature_set("scattershot collision_free min_photons heralds de
 
 @dataclass(frozen=True)
 class Settings:
-    """All that defines a job but its matrix, its fixed input and its seed."""
+    """Everything that defines a job except its matrix, its fixed input and its seed."""
 
     lossy: bool = False
     noise: Noise = _DEFAULTS["noise"]
@@ -52,7 +52,7 @@ class Settings:
         detectors: Detectors | None = None,
         postselect: PostSelect | None = None,
     ) -> Settings:
-        """Returns the settings of the caller's keywords, or refuses them."""
+        """Returns the settings for the keywords of a public function, or refuses them."""
         if lossy is False and noise is None and detectors is None and postselect is None:
             return DEFAULT_SETTINGS
         keywords = {"noise": noise, "detectors": detectors, "postselect": postselect}
@@ -89,9 +89,11 @@ class Settings:
     @functools.cached_property
     def detection_features(self) -> Features:
         """The features of the detectors and of post-selection."""
-        if not self.features:
-            return self.features
-        return features_of(self.detectors) | features_of(self.postselect)
+        features: Features = frozenset()
+        for name in "detectors", "postselect":
+            if (part := getattr(self, name)) is not _DEFAULTS[name]:
+                features |= features_of(part)
+        return features
 
     @property
     def source_features(self) -> Features:
@@ -100,12 +102,12 @@ class Settings:
 
     @functools.cached_property
     def ideal(self) -> bool:
-        """Whether each trial is a plain shot of Algorithm B, whose probability is then known."""
+        """Whether there is no loss, noise or detector error, so a shot's probability is known."""
         return self.features <= _IDEAL_FEATURES
 
     @property
     def plain(self) -> bool:
-        """Whether the job is Algorithm B alone: ideal, with one input and no post-selection."""
+        """Whether the job is ideal, and also has one fixed input and no post-selection."""
         return not self.features
 
     def keywords(self) -> dict[str, Any]:
@@ -147,7 +149,7 @@ class Settings:
         """Reads what `to_json` wrote."""
         fields = json.loads(text)
         heralds = fields.get("postselect", {}).get("heralds")
-        if heralds:  # JSON has made text of the keys
+        if heralds:  # JSON has turned the keys into strings
             fields["postselect"]["heralds"] = {int(mode): n for mode, n in heralds.items()}
         if parts := fields.get("noise", {}).get("overlaps"):
             fields["noise"]["overlaps"] = np.array(parts["real"]) + 1j * np.array(parts["imag"])

@@ -20,13 +20,14 @@ from .experiment import Experiment
 from .occupations import counts_of, occupations_of, photons_of
 from .settings import Settings
 
-# Each shot's trials. With ``detected`` they are a lab's, and may pass what an int64 holds.
+# The number of trials of each shot. With ``detected`` it includes the trials that a lab would run
+# and we skip, and may then exceed what an int64 holds.
 TrialCounts: TypeAlias = NDArray[np.int64] | Floats
 
 
 @dataclass(frozen=True)
 class JobDescription:
-    """The job that shots came from. What is not known, as of a CSV file, is None.
+    """The job that shots came from. A field is None if it is not known, as for a CSV file.
 
     Attributes:
         modes: the number of output modes.
@@ -60,7 +61,7 @@ class ShotTable:
 
     def __init__(
         self,
-        origin: JobDescription,
+        description: JobDescription,
         modes: Ints,
         probabilities: Floats | None,
         inputs: Ints | None,
@@ -68,7 +69,7 @@ class ShotTable:
         trials: int | None,
         first_shot: int = 0,
     ) -> None:
-        self._description = origin
+        self._description = description
         self.modes = modes
         self.probabilities = probabilities
         self.inputs = inputs
@@ -80,7 +81,7 @@ class ShotTable:
 
     @property
     def shot_numbers(self) -> NDArray[np.int64]:
-        """Each shot's place in the stream of its seed. They have gaps if shots were left out."""
+        """Each shot's position in the stream of its seed, with gaps where shots were left out."""
         return self.first_shot + np.arange(len(self)) if self._numbers is None else self._numbers
 
     @property
@@ -116,7 +117,7 @@ class ShotTable:
         return len(self.modes)
 
     def _summary(self, thing: str) -> str:
-        """Returns, if the `thing` is "event", for example `200 events of 3 photons in 6 modes`."""
+        """Returns a text such as `200 events of 3 photons in 6 modes`, if `thing` is "event"."""
         text = counted(len(self), thing)
         if len(self):
             photons = photons_of(self.modes)
@@ -163,36 +164,36 @@ class ShotTable:
 
 
 def total_trials(counts: TrialCounts) -> int:
-    """Returns their exact sum, which is therefore the same however the shots were batched."""
+    """Returns the exact sum of the counts, so that it does not depend on the batches."""
     total = counts.sum()
     return int(total) if total < 2**53 else sum(map(int, counts.tolist()))
 
 
 def sum_of_trials(totals: list[int | None]) -> int | None:
-    """Returns the trials of several batches together, or None if those of one are not known."""
+    """Returns the total trials of several batches, or None if any batch's total is unknown."""
     return None if None in totals else sum(filter(None, totals))
 
 
 def join(batches: Iterator[ShotTable], shots: int) -> ShotTable:
     """Joins consecutive batches, `shots` in all, holding only one of them at a time."""
-    whole = next(batches)
-    if len(whole) == shots:
-        return whole
+    joined = next(batches)
+    if len(joined) == shots:
+        return joined
     check_fits(
-        shots * sum(a.itemsize * math.prod(a.shape[1:]) for a in whole._per_shot().values()),
+        shots * sum(a.itemsize * math.prod(a.shape[1:]) for a in joined._per_shot().values()),
         f"{shots:,} shots",
         "take them in pieces with Sampler.batches, or use the command line, which streams",
     )
-    done = len(whole)
-    whole._attempts = None  # they would be the first batch's alone
-    for name, array in whole._per_shot().items():
-        setattr(whole, name, _grown(array, shots))
+    done = len(joined)
+    joined._attempts = None  # these counts cover only the first batch
+    for name, array in joined._per_shot().items():
+        setattr(joined, name, _grown(array, shots))
     for batch in batches:
         for name, array in batch._per_shot().items():
-            getattr(whole, name)[done : done + len(batch)] = array
-        whole.trials = sum_of_trials([whole.trials, batch.trials])
+            getattr(joined, name)[done : done + len(batch)] = array
+        joined.trials = sum_of_trials([joined.trials, batch.trials])
         done += len(batch)
-    return whole
+    return joined
 
 
 def _grown(array: NDArray[Any], length: int) -> NDArray[Any]:

@@ -1,4 +1,4 @@
-"""Which photons enter in each trial, and where those that interfere with nothing land."""
+"""Draws the photons that enter each trial, and the output modes of the distinguishable ones."""
 
 from __future__ import annotations
 
@@ -27,12 +27,14 @@ SAMPLING = "sampling (`sample`, `Sampler`, `run` and `estimate`)"  # as errors n
 
 @dataclass
 class Photons:
-    """The photons of some trials.
+    """The photons of a batch of trials with n sources each.
 
     Attributes:
-        columns: (trials, n), the occupied column of each source that fired.
-        common: (trials, n), whether it sent in a photon of the common state. None means all did.
-        landed: (trials, n or 2 n), the modes of the distinguishable photons, else `NOWHERE`.
+        columns: (trials, n), each source's position among the experiment's occupied columns.
+        common: (trials, n), whether the source sent in a photon in the common internal state. Only
+            those photons interfere. None means that every source did.
+        landed: (trials, n), or (trials, 2 n) with g2: the output mode of each distinguishable
+            photon, or `NOWHERE` where there is none.
     """
 
     columns: Ints
@@ -40,11 +42,15 @@ class Photons:
     landed: Ints | None = None
 
 
-NOWHERE = 2**30  # in place of a mode; it sorts last
+NOWHERE = 2**30  # stands in place of a mode where there is no photon, and sorts last
 
 
 class Sources:
-    """An experiment's sources, with all the loss that comes before the isometry."""
+    """An experiment's sources, with all the loss that comes before the isometry.
+
+    Raises:
+        InputError: the sources have a feature that is not in `SOURCE_FEATURES`.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         features = experiment.settings.source_features
@@ -57,7 +63,7 @@ class Sources:
         )
 
     def fire(self, draws: Draws) -> Photons:
-        """Returns the photons of each trial."""
+        """Draws the photons of each trial from that trial's uniforms."""
         n = self._experiment.photons
         noise = self._noise
         if self._experiment.settings.scattershot:
@@ -76,53 +82,70 @@ class Sources:
         return self.land(draws, columns, common, first & ~common, second)
 
     def land(
-        self, draws: Draws, columns: Ints, common: Mask, lone_first: Mask, second: Mask | None
+        self,
+        draws: Draws,
+        columns: Ints,
+        common: Mask,
+        distinguishable_first: Mask,
+        second: Mask | None,
     ) -> Photons:
         """Returns the photons of trials whose sources have fired.
 
-        The masks are (trials, n), and say which photons of each source enter the isometry: a first
-        in the common state, a first in one of its own, and a second.
-        """
-        lone = (
-            np.hstack([lone_first, second]) if self._noise.g2 and second is not None else lone_first
-        )
-        return Photons(columns, common, self._land(draws, columns, lone))
+        The three masks are (trials, n), and say which photons of each source enter the isometry.
 
-    def _land(self, draws: Draws, columns: Ints, lone: Mask) -> Ints:
-        """Returns the mode of each `lone` photon, which interferes with nothing, else `NOWHERE`.
-
-        One from column j goes to mode i with probability |a_ij|^2.
+        Args:
+            draws: the trials' random numbers.
+            columns: (trials, n), as in `Photons`.
+            common: a first photon in the common internal state.
+            distinguishable_first: a first photon in an internal state of its own.
+            second: a second photon, which is always distinguishable. It may be None without g2.
         """
-        landed = np.full(lone.shape, NOWHERE, np.int32)
-        trials, slots = np.nonzero(lone)
+        distinguishable = distinguishable_first
+        if self._noise.g2 and second is not None:
+            distinguishable = np.hstack([distinguishable_first, second])
+        return Photons(columns, common, self._land(draws, columns, distinguishable))
+
+    def _land(self, draws: Draws, columns: Ints, distinguishable: Mask) -> Ints:
+        """Returns the output mode of each `distinguishable` photon, and `NOWHERE` elsewhere.
+
+        Such a photon goes from column j to mode i with probability |a_ij|^2.
+        """
+        landed = np.full(distinguishable.shape, NOWHERE, np.int32)
+        trials, slots = np.nonzero(distinguishable)
         if len(trials):
-            own = columns[trials, slots % columns.shape[1]]
-            uniforms = draws.uniforms(Purpose.LONE_PHOTONS, self._experiment.most_photons)[lone]
-            found = np.searchsorted(self._boundaries, own + 1j * uniforms, side="right")
-            landed[lone] = found % len(self._experiment.isometry)
+            own_columns = columns[trials, slots % columns.shape[1]]
+            uniforms = draws.uniforms(Purpose.LONE_PHOTONS, self._experiment.most_photons)
+            keys = own_columns + 1j * uniforms[distinguishable]
+            places = np.searchsorted(self._boundaries, keys, side="right")
+            landed[distinguishable] = places % len(self._experiment.isometry)
         return landed
 
     @functools.cached_property
     def _boundaries(self) -> Complexes:
-        """The running sums of each column's |a_ij|^2, as one sorted array for all columns.
+        """The cumulative sums of each column's |a_ij|^2, as one sorted array for all columns.
 
-        Each is the complex number column + i * sum, which NumPy orders by column and then by sum.
+        Each entry is the complex number column + i * sum, which NumPy orders by column and then by
+        sum.
         """
         running = np.cumsum(np.abs(self._experiment.isometry.T) ** 2, axis=1)
         keys: Complexes = np.arange(len(running))[:, None] + 1j * (running / running[:, -1:])
         return keys.ravel()
 
 
-def random_subsets(draws: Draws, size: int, among: int) -> Ints:
-    """Floyd's algorithm: for each trial, `size` distinct numbers below `among`, ascending."""
-    tops = np.arange(among - size, among, dtype=np.int32)
+def random_subsets(draws: Draws, size: int, population: int) -> Ints:
+    """Returns (trials, size): distinct numbers below `population`, in ascending order.
+
+    Each trial draws a uniformly random subset, by Floyd's algorithm.
+    """
+    largest = np.arange(population - size, population, dtype=np.int32)
     uniforms = draws.uniforms(Purpose.SCATTERSHOT, size)
-    picks = np.multiply(uniforms.T, tops[:, None] + 1.0, order="C").astype(np.int32)
+    picks = np.multiply(uniforms.T, largest[:, None] + 1.0, order="C").astype(np.int32)
     for i in range(1, size):
-        np.putmask(picks[i], (picks[:i] == picks[i]).any(axis=0), tops[i])
+        np.putmask(picks[i], (picks[:i] == picks[i]).any(axis=0), largest[i])
     if size > 16:
         return np.sort(np.ascontiguousarray(picks.T), axis=1)
-    for parity in range(size):  # odd-even transposition, which beats one sort call for each row
+    # For short rows, an odd-even transposition sort is faster than sorting each row.
+    for parity in range(size):
         low, high = picks[parity % 2 : -1 : 2], picks[parity % 2 + 1 :: 2]
         low[:], high[:] = np.minimum(low, high), np.maximum(low, high)
     return np.ascontiguousarray(picks.T)

@@ -1,4 +1,4 @@
-"""Judges the occupied columns of a matrix, and turns any loss in them into an isometry."""
+"""Checks the occupied columns of a matrix, and rewrites lossy columns as a larger isometry."""
 
 from typing import Any
 
@@ -15,39 +15,45 @@ from .defects import (
     REPAIRABLE_DEFECT,
     SILENT_DEFECT,
     Origin,
+    advice_if_not_amplitudes,
     advice_with_loss,
     advice_without_loss,
     is_nearly_orthogonal,
-    other_than_a_device,
-    other_than_amplitudes,
+    missing_phases_or_transposed,
     phases_would_matter,
 )
 
 _ROUNDING = 1e-12
-_NOISE = 1e-14  # of an amplitude of 1: a product of many components may leave this in place of 0
-_DARK = 1e-6  # of a column's largest entry: a larger one is never taken for noise
-_FAINTEST = 1e-4  # a matrix that has no larger entry is taken to be scaled down, with its noise
-_COPIES_IN_AN_SVD = 8  # of a square matrix, with LAPACK's workspace
-_BLOCK_ENTRIES = 2**15  # of a tall matrix, in one product
-_SMALL_PRODUCTS = 10_000  # in A^H A: up to here a plain loop is quicker than BLAS
+# A product of many components may leave this, relative to an amplitude of 1, in place of 0.
+_ROUNDED_ZERO = 1e-14
+# An entry above this share of its column's largest is never taken for a rounding error.
+_LEAST_REAL_ENTRY = 1e-6
+# A matrix with no entry above this is taken to be scaled down, together with its rounding errors.
+_LEAST_UNSCALED_PEAK = 1e-4
+_COPIES_IN_AN_SVD = 8  # the memory of an SVD in copies of a square matrix, with LAPACK's workspace
+_BLOCK_ENTRIES = 2**15  # how many entries of a tall matrix go into one matrix product
+_SMALL_PRODUCTS = 10_000  # up to this many products in A^H A, a plain loop is quicker than BLAS
 
 
 def _peak(columns: Complexes) -> float:
-    """Returns the largest real or imaginary part. Divided by it, no square can overflow."""
+    """Returns the largest real or imaginary part. After division by it, no square overflows."""
     return max(float(np.abs(columns.real).max()), float(np.abs(columns.imag).max()), 1e-300)
 
 
-def _singular(columns: Complexes) -> tuple[Floats, Complexes]:
-    """The singular values, ascending, and the right singular vectors."""
+def _right_svd(columns: Complexes) -> tuple[Floats, Complexes]:
+    """Returns the singular values, in ascending order, and the right singular vectors."""
     peak = _peak(columns)
-    unit = columns / peak
-    squares, vectors = np.linalg.eigh(unit.conj().T @ unit)
+    scaled = columns / peak
+    squares, vectors = np.linalg.eigh(scaled.conj().T @ scaled)
     with np.errstate(over="ignore"):
         return np.sqrt(squares.clip(0)) * peak, vectors
 
 
-def _plainly_isometric(columns: Complexes, tolerance: float) -> bool:
-    """Whether A^H A is this near to I. The test spares most matrices their eigenvalues."""
+def _is_nearly_isometric(columns: Complexes, tolerance: float) -> bool:
+    """Whether A^H A is within `tolerance` of I, in the Frobenius norm.
+
+    This quick test spares most matrices an eigenvalue decomposition.
+    """
     if native.module is not None and columns.size * columns.shape[1] <= _SMALL_PRODUCTS:
         return bool(native.module.gram_defect(columns) <= tolerance**2)
     # A tall matrix goes in blocks: a whole conjugate copy would take longer than the product.
@@ -118,15 +124,15 @@ def nearest_isometry(matrix: ArrayLike) -> NDArray[Any]:
 
 
 def with_isometric_columns(matrix: Complexes, occupied: Indices) -> Complexes:
-    """Returns a copy of the matrix, with the `occupied` columns replaced by their nearest isometry.
+    """Returns a copy of the matrix whose `occupied` columns are their nearest isometry.
 
-    That would hide from the later checks that the matrix is no measured isometry at all. So this
-    refuses one without phases or that seems transposed, and warns if it is far from an isometry.
+    The replacement would hide a wrong matrix from the later checks. So this refuses a matrix that
+    lacks phases or seems transposed, and warns if it is far from an isometry.
     """
     columns = matrix[:, occupied]
     if not columns.size:
         return matrix
-    if mistake := other_than_a_device(columns, (matrix, occupied)):
+    if mistake := missing_phases_or_transposed(columns, (matrix, occupied)):
         raise InputError(f"the nearest isometry would be that of another device. {mistake}.")
     result = matrix.copy()
     result[:, occupied] = nearest_isometry(columns)
@@ -145,18 +151,19 @@ def check_isometric(
     """Returns the columns, made orthonormal if they are nearly so, or refuses them.
 
     Args:
-        columns: (m, c), those that photons enter.
+        columns: (m, c), the columns that photons enter.
         lossy_hint: whether the caller takes ``lossy=True``, which the error may then advise.
-        origin: where they were taken from, for that advice. None if they are a whole matrix.
+        origin: the whole matrix and the columns' indices, for the error's advice. It is None if the
+            columns are the whole matrix.
     """
-    if _plainly_isometric(columns, SILENT_DEFECT):
+    if _is_nearly_isometric(columns, SILENT_DEFECT):
         return columns
-    singular, vectors = _singular(columns)
+    singular, vectors = _right_svd(columns)
     defect = float(np.abs(singular - 1).max())
     if defect <= SILENT_DEFECT:
         return columns
     if defect <= REPAIRABLE_DEFECT:
-        return _mended(columns, singular, vectors)
+        return _projected(columns, singular, vectors)
     raise InputError(
         f"the occupied columns of the matrix must be orthonormal, as in a unitary, but their "
         f"singular values run from {singular[0]:.4g} to {singular[-1]:.4g}, not 1. "
@@ -164,9 +171,9 @@ def check_isometric(
     )
 
 
-def _mended(columns: Complexes, singular: Floats, vectors: Complexes) -> Complexes:
+def _projected(columns: Complexes, singular: Floats, vectors: Complexes) -> Complexes:
     """Returns the nearest isometry, with a warning."""
-    # As a correction, whose rounding errors are too small to spoil the zeros that stay zeros.
+    # It is computed as a small correction, so that its rounding errors do not spoil exact zeros.
     isometry: Complexes = columns + columns @ (vectors * (1 / singular - 1)) @ vectors.conj().T
     fills_zeros = np.abs(isometry[columns == 0]).max(initial=0) > _ROUNDING
     warn(
@@ -183,70 +190,77 @@ def check_passive(columns: Complexes, origin: Origin | None = None) -> Complexes
     """Returns the columns of a lossy device, or refuses them if they would amplify light."""
     if not columns.size:
         return columns
-    singular = _singular(columns)[0]
+    singular = _right_svd(columns)[0]
     if singular[-1] > 1 + SILENT_DEFECT:
         raise InputError(
             f"with lossy=True, the singular values of the occupied columns must be at most 1, but "
             f"the largest is {singular[-1]:.7g}. {advice_with_loss(columns, singular, origin)}."
         )
-    if (mistake := other_than_amplitudes(columns)) and phases_would_matter(columns.real):
+    if (mistake := advice_if_not_amplitudes(columns)) and phases_would_matter(columns.real):
         warn(f"the entries are taken for amplitudes, which they may not be. {mistake}.")
     return columns
 
 
 def split_loss(transfer: Complexes) -> tuple[Floats, Complexes]:
-    """Writes a transfer matrix (m, c) as loss at each input, and then an isometry.
+    """Writes a transfer matrix A, (m, c), as a loss at each input followed by an isometry.
 
-    As much loss as possible goes to the input, where a lost photon halves the work. For the rest,
-    the isometry has c more rows, sqrt(I - A^H A): modes that no detector watches.
+    As much loss as possible goes to the inputs, where each lost photon halves the work. For any
+    other loss, the isometry has c more rows, sqrt(I - A^H A). These are the loss modes, which no
+    detector watches.
 
     Returns:
-        The chance that a photon of each column passes the input, and the isometry.
+        (c,), the probability that a photon of each column survives the loss at its input; and the
+            isometry, (m, c) or (m + c, c).
     """
     count = transfer.shape[1]
-    if _plainly_isometric(transfer, _ROUNDING):
+    if _is_nearly_isometric(transfer, _ROUNDING):
         return np.ones(count), transfer
     norms = np.linalg.norm(transfer, axis=0)
     if not norms.any():
         return np.zeros(count), np.eye(len(transfer) + count, count, -len(transfer), np.complex128)
-    passing = np.full(count, _singular(transfer)[0][-1])
-    by_column = norms * _singular(transfer / np.where(norms > 0, norms, 1))[0][-1]
-    if by_column.max() <= 1 + _ROUNDING and by_column @ by_column < 0.99 * passing @ passing:
-        passing = by_column
+    transmitted = np.full(count, _right_svd(transfer)[0][-1])
+    by_column = norms * _right_svd(transfer / np.where(norms > 0, norms, 1))[0][-1]
+    if (
+        by_column.max() <= 1 + _ROUNDING
+        and by_column @ by_column < 0.99 * transmitted @ transmitted
+    ):
+        transmitted = by_column
 
-    kept = transfer / np.where(passing > 0, passing, 1)
-    singular, vectors = _singular(kept)
-    # The square root would blow rounding errors up to 1e-8, and with them change some shots.
+    kept = transfer / np.where(transmitted > 0, transmitted, 1)
+    singular, vectors = _right_svd(kept)
+    # The square root would magnify rounding errors to 1e-8, and with them change some shots.
     lost = np.where(singular**2 < 1 - _ROUNDING, 1 - singular**2, 0)
     if lost.any():
         loss = (vectors * np.sqrt(lost)) @ vectors.conj().T
-        kept = np.vstack([kept, loss * (np.abs(loss) > _NOISE)])
-    return np.where(passing**2 < 1 - _ROUNDING, passing**2, 1), kept
+        kept = np.vstack([kept, loss * (np.abs(loss) > _ROUNDED_ZERO)])
+    return np.where(transmitted**2 < 1 - _ROUNDING, transmitted**2, 1), kept
 
 
-def without_noise(columns: Complexes, matrix: Complexes | None = None) -> Complexes:
-    """Returns the columns with 0 for each entry that is only rounding, as cos(pi / 2) is.
+def without_rounding_errors(columns: Complexes, matrix: Complexes | None = None) -> Complexes:
+    """Returns the columns with 0 for each entry that is only a rounding error, as cos(pi / 2) is.
 
-    Loss can dim a column's bright entries and leave its noise. So for columns with loss, the whole
-    `matrix` tells how large their entries may once have been.
+    Loss can shrink a column's large entries and leave its rounding errors as they were. So for
+    lossy columns, pass the whole `matrix`, which shows how large the entries may once have been.
     """
     sizes = np.abs(columns)
     largest = sizes.max(axis=0)
-    floors = _NOISE * largest
+    floors = _ROUNDED_ZERO * largest
     if matrix is not None and columns.size:
-        noise = _NOISE * min(1, _peak(matrix) / _FAINTEST)
-        floors = np.where(largest > noise, np.minimum(noise, _DARK * largest), noise)
+        rounding = _ROUNDED_ZERO * min(1, _peak(matrix) / _LEAST_UNSCALED_PEAK)
+        floors = np.where(
+            largest > rounding, np.minimum(rounding, _LEAST_REAL_ENTRY * largest), rounding
+        )
     return np.where(sizes > floors, columns, 0)
 
 
 def with_triangular_loss(kept: Complexes, order: Indices) -> Complexes:
-    """Makes an isometry of a lossy matrix (m, c), with c modes of loss that keep its zeros.
+    """Extends a lossy matrix A, (m, c), to an isometry (m + c, c) with sparse loss modes.
 
-    They are the Cholesky factor of I - A^H A. With the columns in an `order` that makes A banded,
-    that factor is banded too.
+    The loss modes are the Cholesky factor of I - A^H A. If the columns are taken in an `order` that
+    makes A banded, that factor is banded too.
     """
     ordered = kept[:, order]
-    # The small excess keeps the matrix definite where some light passes without any loss.
+    # The small excess keeps the matrix definite where some light suffers no loss at all.
     missing = (1 + _ROUNDING) * np.eye(len(order)) - ordered.conj().T @ ordered
     loss = np.empty(missing.shape, np.complex128)
     loss[:, order] = np.linalg.cholesky(missing).conj().T

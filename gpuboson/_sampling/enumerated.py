@@ -1,7 +1,8 @@
-"""Shots of a small job with ``detected``, drawn from the list of all the outcomes that it keeps.
+"""Draws the shots of a small job with ``detected`` from a list of the outcomes that it keeps.
 
-Heralds and coincidences may reject nearly every trial, and such a list costs a few milliseconds.
-Which jobs are drawn so is a part of docs/random-stream.md, and so cannot change.
+Heralds and coincidence rules may reject nearly every trial, while such a list takes only a few
+milliseconds to make. Which jobs are enumerated decides their shots for a seed (see
+docs/random-stream.md), so that rule must never change.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import numpy as np
 from .._base.stream import Draws, Purpose
 from .._base.types import Floats, Ints
 from .._exact.fock_selection import kept_fock_distribution
-from .._model.coincidences import check_countable, trials_without
+from .._model.coincidences import check_trials_countable, failures_before_success
 from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.features import feature_set
@@ -36,7 +37,7 @@ _PERFECT_SOURCE_FEATURES = feature_set("lossy")
 _LOSSY_SOURCE_FEATURES = feature_set("lossy brightness transmittance")
 
 MOST_ENUMERATED = 2**15
-_ACCURACY = 1e-6  # of an outcome's share, which it would take 10^12 shots to notice
+_ACCURACY = 1e-6  # of an outcome's probability; it would take 10^12 shots to notice this error
 
 
 def _needs_all_photons(experiment: Experiment) -> bool:
@@ -47,7 +48,10 @@ def _needs_all_photons(experiment: Experiment) -> bool:
 
 
 def is_enumerated(experiment: Experiment) -> bool:
-    """Whether the job is small, and may reject trials that have enough photons."""
+    """Whether the job's shots are drawn by `EnumeratedSampler`.
+
+    They are if the job is small, and if it may reject even trials that have enough photons.
+    """
     settings, m, n = experiment.settings, experiment.modes, experiment.photons
     detectors, rules = settings.detectors, settings.postselect
     if (
@@ -71,50 +75,51 @@ def is_enumerated(experiment: Experiment) -> bool:
 
 
 class EnumeratedSampler:
-    """The outcomes that an experiment keeps, in the order of their sorted modes.
+    """Draws shots from the outcomes that an experiment keeps, ordered by their sorted modes.
 
     Attributes:
-        chance: that a lab's trial is kept.
+        chance: the probability that a lab's trial is kept.
     """
 
     def __init__(self, experiment: Experiment, detection: Detection) -> None:
-        log_chance = 0.0
+        log_probability = 0.0
         if _needs_all_photons(experiment) and not experiment.ideal:
-            passing = experiment.survival * experiment.settings.noise.brightness
+            entering = experiment.survival * experiment.settings.noise.brightness
             with np.errstate(divide="ignore"):
-                log_chance = float(np.log(passing) @ experiment.occupations)
-            check_countable(log_chance)
+                log_probability = float(np.log(entering) @ experiment.occupations)
+            check_trials_countable(log_probability)
             experiment = _without_input_loss(experiment)
-        occupations, law = kept_fock_distribution(experiment, detection, _ACCURACY)
-        log_chance += math.log(law.sum())
-        check_countable(log_chance)
-        self.chance = min(1.0, math.exp(log_chance))
+        occupations, probabilities = kept_fock_distribution(experiment, detection, _ACCURACY)
+        log_probability += math.log(probabilities.sum())
+        check_trials_countable(log_probability)
+        self.chance = min(1.0, math.exp(log_probability))
 
         modes = modes_of(occupations.T)
         modes = np.pad(modes, ((0, 0), (0, detection.width - modes.shape[1])), constant_values=-1)
         order = np.lexsort(modes.T[::-1]) if modes.size else np.arange(len(modes))
-        self._modes, self._law = modes[order], law[order]
-        running = self._law.cumsum()
-        self._boundaries = running[:-1] / running[-1]
+        self._modes, self._probabilities = modes[order], probabilities[order]
+        cumulative = self._probabilities.cumsum()
+        self._boundaries = cumulative[:-1] / cumulative[-1]
 
     def draw(self, draws: Draws) -> tuple[Ints, Floats, Floats]:
-        """Returns each shot's modes, its probability before the selection, and a lab's trials.
+        """Returns each shot's modes, its probability before post-selection, and a lab's trials.
 
-        The probabilities are for ideal jobs. Others' may lack a factor.
+        The probabilities are right only for an ideal job. For others they may lack a common factor.
         """
         outcome, waiting = draws.uniforms(Purpose.ENUMERATED, 2).T
         places = np.searchsorted(self._boundaries, outcome, side="right")
-        return self._modes[places], self._law[places], 1 + trials_without(waiting, self.chance)
+        lab_trials = 1 + failures_before_success(waiting, self.chance)
+        return self._modes[places], self._probabilities[places], lab_trials
 
 
 def _without_input_loss(experiment: Experiment) -> Experiment:
     """Returns the experiment, given that every photon enters its isometry."""
     settings = experiment.settings
-    given = dataclasses.replace(
+    lossless_inputs = dataclasses.replace(
         settings,
         lossy=len(experiment.isometry) > experiment.modes,
         noise=dataclasses.replace(settings.noise, brightness=1, transmittance=1),
         detectors=dataclasses.replace(settings.detectors, efficiency=1),
     )
     occupied = experiment.isometry[: experiment.modes]
-    return dataclasses.replace(experiment, settings=given, occupied=occupied)
+    return dataclasses.replace(experiment, settings=lossless_inputs, occupied=occupied)

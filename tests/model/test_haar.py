@@ -10,7 +10,7 @@ def test_it_is_unitary_and_its_columns_are_a_prefix():
     np.testing.assert_allclose(gb.haar_unitary(30, columns=4, rng=1), whole[:, :4], atol=1e-14)
 
 
-def test_entries_and_eigenphases_have_the_haar_laws():
+def test_entries_and_eigenphases_have_the_haar_distributions():
     """QR alone, without its phases put right, fails the second test."""
     rng = np.random.default_rng(1)
     stack = np.array([gb.haar_unitary(4, rng=rng) for _ in range(1000)])

@@ -1,4 +1,4 @@
-"""What is accepted, what is mended with a warning, and what is refused."""
+"""What is accepted, what is repaired with a warning, and what is refused."""
 
 import numpy as np
 import pytest
@@ -48,7 +48,7 @@ def test_only_occupied_columns_are_judged():
     assert modes(U * [1, 1, 1, 5, 0, 0.2]) == modes(U)
 
 
-def test_a_rounded_unitary_is_mended_with_one_warning():
+def test_a_rounded_unitary_is_repaired_with_one_warning():
     rounded = U.round(3)
     with pytest.warns(UserWarning, match=r"d = 0\.000") as caught:
         result = gb.sample(rounded, 3, shots=50, rng=1)
@@ -58,14 +58,14 @@ def test_a_rounded_unitary_is_mended_with_one_warning():
 
 
 @pytest.mark.parametrize("compiled", [True, False])
-@pytest.mark.parametrize("flaw", [np.diag([1, 0, 0]), 1j * np.eye(3, k=2) - 1j * np.eye(3, k=-2)])
-def test_the_least_defect_that_warns_is_the_same_with_either_check(compiled, flaw, monkeypatch):
-    """I + d flaw has singular values as far as d from 1."""
+@pytest.mark.parametrize("error", [np.diag([1, 0, 0]), 1j * np.eye(3, k=2) - 1j * np.eye(3, k=-2)])
+def test_the_least_defect_that_warns_is_the_same_with_either_check(compiled, error, monkeypatch):
+    """I + d * error has singular values as far as d from 1."""
     if not compiled:
         monkeypatch.setattr(native, "module", None)
-    gb.sample(U[:, :3] @ (np.eye(3) + 3e-7 * flaw), backend="numpy")
+    gb.sample(U[:, :3] @ (np.eye(3) + 3e-7 * error), backend="numpy")
     with pytest.warns(UserWarning, match="d = 1.2e-06"):
-        gb.sample(U[:, :3] @ (np.eye(3) + 1.2e-6 * flaw), backend="numpy")
+        gb.sample(U[:, :3] @ (np.eye(3) + 1.2e-6 * error), backend="numpy")
 
 
 def test_a_wide_matrix_warns_of_transposing():

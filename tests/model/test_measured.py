@@ -85,11 +85,11 @@ def test_measurement_error_is_named(shape, error, normalised, lossy):
 @pytest.mark.parametrize(
     "scale", [0.5, 40, np.linspace(0.3, 0.8, 6), np.linspace(0.5, 2, 6)], ids=str
 )
-def test_so_it_is_in_columns_of_any_norm(scale):
+def test_measurement_error_is_named_in_columns_of_any_norm(scale):
     assert_advice_works(measured(COLUMNS, 0.01, 1) * scale)
 
 
-def test_so_it_is_in_a_real_matrix():
+def test_measurement_error_is_named_in_a_real_matrix():
     rng = np.random.default_rng(1)
     matrix = scipy.linalg.hadamard(8) * rng.normal(1, 0.05, (8, 8)) / np.sqrt(8)
     assert_advice_works(matrix, 5)

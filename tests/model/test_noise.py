@@ -47,41 +47,41 @@ DEVICES = {
 @pytest.mark.parametrize("state", [[1, 1, 1], [2, 1, 0]], ids=["apart", "bunched"])
 @pytest.mark.parametrize("name", DEVICES)
 def test_shots_and_distribution_match_perceval(name, state):
-    matrix, noise, flaws, rules = DEVICES[name]
+    matrix, noise, detectors, rules = DEVICES[name]
     lossy = matrix is not U
-    law, chance = selected(
-        detected(perceval_distribution(matrix, state, noise, lossy), **flaws), **rules
+    distribution, share_kept = selected(
+        detected(perceval_distribution(matrix, state, noise, lossy), **detectors), **rules
     )
     settings = {
         "lossy": lossy,
         "noise": gb.Noise(**noise),
-        "detectors": gb.Detectors(**flaws),
+        "detectors": gb.Detectors(**detectors),
         "postselect": gb.PostSelect(**rules),
     }
-    assert_same_distribution(gb.distribution(matrix, state, **settings), law)
+    assert_same_distribution(gb.distribution(matrix, state, **settings), distribution)
     result = gb.sample(matrix, state, shots=30_000, rng=1, **settings)
-    assert_follows(result.counts(), law)
-    assert 30_000 / result.trials == pytest.approx(chance, rel=0.03)
-    assert (result.probabilities is None) == bool(lossy or noise or flaws)
+    assert_follows(result.counts(), distribution)
+    assert 30_000 / result.trials == pytest.approx(share_kept, rel=0.03)
+    assert (result.probabilities is None) == bool(lossy or noise or detectors)
     present = result.modes >= 0
     assert (present[:, :-1] >= present[:, 1:]).all()
     assert (np.diff(result.modes)[present[:, 1:]] >= 0).all()
 
 
 def test_transmittance_by_input_is_loss_in_those_columns():
-    noise, law = (
+    noise, distribution = (
         gb.Noise(transmittance=[0.81, 1, 0.25]),
         perceval_distribution(U * [0.9, 1, 0.5], [2, 0, 1], lossy=True),
     )
-    assert_same_distribution(gb.distribution(U, [2, 0, 1], noise=noise), law)
-    assert_follows(gb.sample(U, [2, 0, 1], shots=20_000, rng=1, noise=noise).counts(), law)
+    assert_same_distribution(gb.distribution(U, [2, 0, 1], noise=noise), distribution)
+    assert_follows(gb.sample(U, [2, 0, 1], shots=20_000, rng=1, noise=noise).counts(), distribution)
 
 
 QUARTERS = {(0, 0): 1 / 4, (1, 0): 1 / 4, (0, 1): 1 / 4, (2, 0): 1 / 8, (0, 2): 1 / 8}
 
 
 @pytest.mark.parametrize(
-    ("matrix", "settings", "law"),
+    ("matrix", "settings", "distribution"),
     [
         ([[1]], {"noise": gb.Noise(transmittance=0.25)}, {(0,): 0.75, (1,): 0.25}),
         (SPLITTER, {"noise": gb.Noise(transmittance=0.5)}, QUARTERS),
@@ -96,9 +96,9 @@ QUARTERS = {(0, 0): 1 / 4, (1, 0): 1 / 4, (0, 1): 1 / 4, (2, 0): 1 / 8, (0, 2): 
         ([[1]], {"noise": gb.Noise(g2=0.5)}, {(2,): 1}),
     ],
 )
-def test_laws_known_by_hand(matrix, settings, law):
-    assert_same_distribution(gb.distribution(matrix, **settings), law)
-    assert_follows(gb.sample(matrix, shots=20_000, rng=1, **settings).counts(), law)
+def test_distributions_known_by_hand(matrix, settings, distribution):
+    assert_same_distribution(gb.distribution(matrix, **settings), distribution)
+    assert_follows(gb.sample(matrix, shots=20_000, rng=1, **settings).counts(), distribution)
 
 
 def test_a_unitary_gives_the_same_shots_with_lossy():

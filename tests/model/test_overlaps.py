@@ -15,14 +15,14 @@ def chain(ends):
 
 
 @pytest.mark.parametrize("name", ["overlaps", "visibilities"])
-def test_a_slightly_indefinite_matrix_is_mended_with_a_warning(name):
+def test_a_slightly_indefinite_matrix_is_repaired_with_a_warning(name):
     noise = gb.Noise(**{name: chain(0.93)})
     with pytest.warns(UserWarning, match=r"changes an overlap by 0\.0\d"):
-        law = gb.distribution(U, THREE, noise=noise)
+        distribution = gb.distribution(U, THREE, noise=noise)
     with pytest.warns(UserWarning, match="eigenvalue -0.0"):
         result = gb.sample(U, THREE, shots=5000, rng=1, noise=noise)
-    assert min(law.values()) >= 0
-    assert_follows(result.counts(), law)
+    assert min(distribution.values()) >= 0
+    assert_follows(result.counts(), distribution)
 
 
 @pytest.mark.parametrize(
