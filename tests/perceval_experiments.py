@@ -180,6 +180,12 @@ def translated_probabilities(given):
     return probabilities
 
 
+def counts_of(states):
+    """Counts Perceval's states by their tuples. Each is converted only once, as that is slow."""
+    counts = collections.Counter(states)
+    return collections.Counter({tuple(state): count for state, count in counts.items()})
+
+
 def assert_agrees(given, exact, shots, seed):
     """Checks our job's probabilities, and then its shots, against Perceval's `exact` result."""
     distribution = {tuple(state): probability for state, probability in exact["results"].items()}
@@ -191,7 +197,7 @@ def assert_agrees(given, exact, shots, seed):
     found = gb.perceval.sample(given, shots, rng=seed)
     assert found.keys() == exact.keys()
     assert len(found["results"]) == shots
-    counts = collections.Counter(map(tuple, found["results"]))
+    counts = counts_of(found["results"])
     states = list(distribution.keys() | counts.keys())
     seen, expected = (
         [counts[one] for one in states],

@@ -1,6 +1,6 @@
 """Whole Perceval experiments, against Perceval's own exact probabilities."""
 
-import collections
+import functools
 import math
 import random
 
@@ -9,10 +9,11 @@ import perceval as pcvl
 import pytest
 
 import gpuboson as gb
+from gpuboson._api import from_perceval
 
 from .checker import assert_follows
 from .oracles import assert_same_distribution, unitary
-from .perceval_experiments import assert_agrees, circuit, mzi, random_case
+from .perceval_experiments import assert_agrees, circuit, counts_of, mzi, random_case
 
 U = unitary(4, 1)
 SHOTS = 8000
@@ -74,7 +75,7 @@ def test_shots_and_performance_are_those_of_slos(name):
     distribution, expected = exact(made)
     assert isinstance(found["results"], pcvl.BSSamples)
     assert len(found["results"]) == SHOTS
-    assert_follows(collections.Counter(map(tuple, found["results"])), distribution)
+    assert_follows(counts_of(found["results"]), distribution)
     assert_share(found["global_perf"], expected["global_perf"])
 
 
@@ -122,6 +123,10 @@ def states(given, shots=5):
     return [tuple(state) for state in gb.perceval.sample(given, shots, rng=1)["results"]]
 
 
+def sampled_counts(given):
+    return counts_of(gb.perceval.sample(given, SHOTS, rng=1)["results"])
+
+
 def with_input(made, state):
     made.with_input(pcvl.BasicState(state))
     return made
@@ -164,7 +169,7 @@ def test_a_chip_of_nested_mzis_fits_percevals_probabilities():
             chip.add(first, block)
     made = with_input(pcvl.Processor("SLOS", chip), [0, 1, 0, 0] * 3)
     found = gb.perceval.sample(made, 20_000, rng=1, backend="cpu")["results"]
-    assert_follows(collections.Counter(map(tuple, found)), exact(made)[0])
+    assert_follows(counts_of(found), exact(made)[0])
 
 
 def test_phase_errors_reach_nested_shifters_as_in_perceval():
@@ -176,9 +181,7 @@ def test_phase_errors_reach_nested_shifters_as_in_perceval():
     computer = pcvl.SimulatedComputer("SLOS")
     computer.noise = noise
     distribution = computer.probs(made.experiment, precision=0, compilation_seed=1)["results"]
-    assert_follows(
-        collections.Counter(states(made, SHOTS)), {tuple(s): p for s, p in distribution.items()}
-    )
+    assert_follows(sampled_counts(made), {tuple(s): p for s, p in distribution.items()})
     np.testing.assert_array_equal(chip.compute_unitary(), before)
 
 
@@ -191,11 +194,11 @@ def clicks(noise=None):
 def test_without_a_filter_a_processor_keeps_all_shots_and_an_experiment_all_photons():
     both, made = math.cos(1) ** 2, clicks()
     distribution = {(1, 1): both, (1, 0): (1 - both) / 2, (0, 1): (1 - both) / 2}
-    assert_follows(collections.Counter(states(made, SHOTS)), distribution)
+    assert_follows(sampled_counts(made), distribution)
     assert set(states(made.experiment, 50)) == set(states(on_computer(made), 50)) == {(1, 1)}
     assert made.experiment.min_photons_filter is None
     noisy = clicks(NOISE)
-    assert_follows(collections.Counter(states(noisy, SHOTS)), exact(noisy)[0])
+    assert_follows(sampled_counts(noisy), exact(noisy)[0])
 
 
 THRESHOLDS = [(mode, pcvl.Detector.threshold()) for mode in range(4)]
@@ -263,7 +266,11 @@ SUPERPOSED = pcvl.StateVector([1, 0, 0, 0]) + pcvl.StateVector([0, 1, 0, 0])
         (lambda: processor().add(0, pcvl.catalog["heralded cz"].build_experiment()), "with_input"),
     ],
 )
-def test_what_cannot_be_translated_is_refused_by_name(make, message):
+def test_what_cannot_be_translated_is_refused_by_name(make, message, monkeypatch):
+    # An impossible condition is given up on after max_trials shots, by default a million.
+    monkeypatch.setattr(
+        from_perceval, "PostSelect", functools.partial(gb.PostSelect, max_trials=10**4)
+    )
     with pytest.raises(gb.InputError, match=message):
         gb.perceval.sample(make(), 10)
 
