@@ -175,7 +175,8 @@ class Detectors:
     def _pixels_by_mode(self, modes: int) -> Floats:
         """Returns (modes,): each detector's pixels, or infinity where it counts photons."""
         pixels = np.array(1 if self.threshold else self.pixels, np.float64)  # None becomes NaN
-        return np.broadcast_to(np.nan_to_num(pixels, nan=np.inf), modes)
+        pixels[np.isnan(pixels)] = np.inf
+        return np.broadcast_to(pixels, modes)
 
     @property
     def _has_dark_counts(self) -> bool:
