@@ -27,7 +27,7 @@ def best_seconds(job: Job) -> float:
 def shot_seconds(n: int, m: int, **keywords: Any) -> float:
     sampler = gb.Sampler(gb.haar_unitary(m, columns=n, rng=1), rng=1, backend="cpu", **keywords)
     # A mean, since the best of several would pick out the shots with most collisions.
-    shots = max(3 if m > n else 20, int(min(1e9 / sampler._job.work, 50_000)))
+    shots = max(3 if m > n else 20, int(min(1e9 / sampler._job.host_plan.work, 50_000)))
     return seconds(lambda: sampler.sample(shots)) / shots
 
 

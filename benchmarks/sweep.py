@@ -106,7 +106,7 @@ def curve(depth: int | None, most_seconds: float) -> dict[int, float]:
             sampler = gb.Sampler(matrix, [1, 0] * photons, rng=1, backend="cpu")
         except gb.InputError:
             break
-        if sampler._job.work / 3e9 > most_seconds:
+        if sampler._job.host_plan.work / 3e9 > most_seconds:
             break
         shots = 4
         while (time := seconds(lambda: sampler.sample(shots))) < most_seconds / 20:  # noqa: B023

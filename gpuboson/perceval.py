@@ -17,15 +17,17 @@ from typing import Any
 
 import numpy as np
 
-from ._api.pickles import check_version
+from ._api.pickles import State, check_version, restore_others, state_of
 from ._base.errors import InputError
 from ._base.limits import check_photons, check_shots
 from ._base.stream import as_seed
 from ._base.types import Ints, Rng
+from ._engines.base import ConsecutiveShots
 from ._engines.selector import Devices, EngineSelector
-from ._model.experiment import check_matrix, scaled_for_bunching
+from ._engines.trial_plans import StagePlans
+from ._model.experiment import check_matrix
 from ._model.transfer import check_isometric
-from ._sampling.algorithm_b import plain_shots
+from ._sampling.algorithm_b import AlgorithmB
 from ._sampling.counter import ShotCounter
 from ._sampling.interferometer import Interferometer
 from ._sums.plan import check_shot
@@ -47,6 +49,8 @@ __all__ = ["Backend", "sample"]
 
 _BLOCK_CELLS = 2**18
 _PICKLE_VERSION = 1
+_ATTRIBUTES = "_selector", "_seed", "_counter", "_unscaled", "_interferometer", "_columns"
+_PICKLED_FIELDS = "_selector", "_seed", "_counter", "_unscaled", "_columns"  # fixed by the format
 _NO_PHOTONS = PhotonSupply(np.zeros(0, np.int32), 0)
 
 
@@ -134,24 +138,27 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         self._seed = None if rng is None else as_seed(rng)
         self._counter = ShotCounter()
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Returns Perceval's own attributes, and ours as plain data without any engine."""
-        state: dict[str, Any] = {
-            **vars(self),
-            "format_version": _PICKLE_VERSION,
+    def __getstate__(self) -> State:
+        """Returns Perceval's own attributes, and ours as plain data without any engine.
+
+        The interferometer and the columns are left out, as the matrix and the input give them.
+        """
+        fields: State = {
             "_selector": self._selector.keywords(),
+            "_seed": self._seed,
             "_counter": self.shots_made,
         }
-        state.pop("_interferometer", None)  # it follows from the matrix and the input
-        if "_unscaled" in state:
-            state["_unscaled"] = self._unscaled.matrix
+        if hasattr(self, "_unscaled"):
+            fields["_unscaled"] = self._unscaled.matrix
         if self._input_state is not None:  # Perceval's states cannot be pickled
-            state["_input_state"] = str(self._input_state)
-        return state
+            fields["_input_state"] = str(self._input_state)
+        return state_of(self, _ATTRIBUTES, _PICKLE_VERSION, fields)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(check_version("Backend", state, _PICKLE_VERSION))
+    def __setstate__(self, state: State) -> None:
+        check_version("Backend", state, _PICKLE_VERSION)
+        restore_others(self, state, _PICKLED_FIELDS)
         self._selector = EngineSelector(**state["_selector"])
+        self._seed = state["_seed"]
         self._counter = ShotCounter(state["_counter"])
         if "_unscaled" in state:
             self._unscaled = Interferometer(state["_unscaled"], _NO_PHOTONS)
@@ -203,9 +210,9 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
             return
         occupied, places, counts = np.unique(columns, return_inverse=True, return_counts=True)
         occupations = counts.astype(np.int32)
-        matrix = scaled_for_bunching(self._unscaled.matrix[:, occupied], occupations)
-        interferometer = Interferometer(matrix, PhotonSupply(occupations, n))
-        interferometer.planner.trial_work(self._selector.can_sweep)  # refuses what cannot be done
+        supply = PhotonSupply(occupations, n)
+        interferometer = Interferometer(self._unscaled.matrix[:, occupied], supply)
+        AlgorithmB.make_plan(interferometer, self._selector.methods)  # refuses what cannot be done
         self._interferometer, self._columns = interferometer, places.astype(np.int32)
 
     def sample(self) -> Any:
@@ -237,11 +244,16 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
             if seed is None:  # each call starts a stream of its own
                 seed = _global_seed()
                 shots = range(count)
-            planner = self._interferometer.planner
-            work = planner.shot_work(len(self._columns), self._selector.can_sweep)
-            works = count * work, count * planner.work_without_sweep
-            engine = self._selector.select(*works, planner.float_share(self._selector.can_sweep))
-            return plain_shots(self._interferometer, engine, self._columns, seed, shots)[0]
+            algorithm = self._bind(count)
+            return algorithm.sample_fixed_input(self._columns, ConsecutiveShots(seed, shots)).modes
+
+    def _bind(self, shots: int) -> AlgorithmB:
+        """Returns Algorithm B for the current input, on the best engine for this many shots."""
+        planner, photons = self._interferometer.planner, len(self._columns)
+        engine, plan = self._selector.bind(
+            lambda methods: StagePlans(planner, methods, photons), times=shots
+        )
+        return AlgorithmB(self._interferometer, engine, plan)
 
 
 BACKEND_LIST["gpuboson"] = Backend

@@ -1,30 +1,20 @@
-"""The paper's Algorithm A, as it is written there. It shares no stage logic with Algorithm B."""
+"""The paper's Algorithm A: a slow check on Algorithm B, with which it shares no stage logic."""
 
 from __future__ import annotations
 
-import collections
-import functools
-import itertools
-import math
-from collections.abc import Iterable
-
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ._api.samples import Samples
-from ._base.errors import InputError
 from ._base.limits import check_shots
 from ._base.memory import check_fits
 from ._base.stream import as_seed
-from ._base.types import Floats, Rng
-from ._exact.permanents import permanent
+from ._base.types import Rng
+from ._engines.selector import EngineSelector
 from ._model.experiment import InputState, check_fixed_experiment
 from ._model.shots import JobDescription
+from ._sampling.job import Job
 
 __all__ = ["sample_algorithm_a"]
-
-_MOST_PHOTONS = 20
-_BLOCK_ENTRIES = 2**20
 
 
 def sample_algorithm_a(
@@ -38,7 +28,7 @@ def sample_algorithm_a(
 ) -> Samples:
     """Draws shots by Algorithm A, in O(m n 3^n) time each, for up to 20 photons.
 
-    They have the distribution of `gpuboson.sample`'s, but a seed gives other shots.
+    They have the distribution of `gpuboson.sample`'s, but a seed gives different shots.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
@@ -58,46 +48,10 @@ def sample_algorithm_a(
     experiment = check_fixed_experiment(matrix, input_state)
     shots = check_shots(shots)
     seed = as_seed(rng)
-    a = experiment.occupied
-    alpha = experiment.photon_columns.tolist()
-    m, n = len(a), len(alpha)
-    if n > _MOST_PHOTONS:
-        raise InputError(
-            f"Algorithm A takes m n 3^n steps, so it is limited to {_MOST_PHOTONS} photons, but "
-            f"input_state has {n}; use gpuboson.sample."
-        )
-    check_fits(shots * (12 * n + 8), f"{shots:,} shots", "ask for fewer")
-    per = functools.partial(permanent, backend=backend, threads=threads)
-
-    @functools.lru_cache(maxsize=2**22 // m)
-    def weights(r: tuple[int, ...]) -> Floats:
-        """w_i = sum over c in C_k of |Per A^c_(r, i)|^2, with 1 / mu(c) for a bunched input."""
-        k = len(r) + 1
-        w = np.zeros(m)
-        rows = np.column_stack([np.tile(np.array(r, int), (m, 1)), np.arange(m)])
-        combinations = itertools.combinations(alpha, k)
-        at_once = 1 + _BLOCK_ENTRIES // (m * k * k)
-        while some := list(itertools.islice(combinations, at_once)):
-            mu = [_mu(c) for c in some]
-            blocks = a[rows[:, None, :, None], np.array(some)[None, :, None, :]]
-            w += (np.abs(per(blocks)) ** 2 / np.array(mu, float)).sum(axis=1)
-        return w
-
-    modes = np.empty((shots, n), np.int32)
-    probabilities = np.ones(shots)
-    for shot, uniforms in enumerate(np.random.default_rng(seed).random((shots, n))):
-        r: list[int] = []
-        for u in uniforms:
-            w = weights(tuple(sorted(r)))
-            running = np.cumsum(w)
-            r.append(int(np.searchsorted(running, u * running[-1], side="right")))
-        modes[shot] = sorted(r)
-        if r:
-            probabilities[shot] = w[r[-1]] / _mu(r)
+    job = Job(experiment.with_settings(algorithm="a"), seed)
+    check_fits(shots * (12 * experiment.photons + 8), f"{shots:,} shots", "ask for fewer")
+    # One batch, since the algorithm reuses its weights within a batch.
+    table = job.bind(EngineSelector(backend, threads), shots).make_batch(range(shots))
+    # These results name the algorithm as their backend, so every release can read their files.
     description = JobDescription.of(experiment, seed)
-    return Samples(description, modes, probabilities, None, "algorithm A", shots)
-
-
-def _mu(modes: Iterable[int]) -> int:
-    """The paper's mu: the product of the factorials of the occupations."""
-    return math.prod(map(math.factorial, collections.Counter(modes).values()))
+    return Samples(description, table.modes, table.probabilities, None, "algorithm A", shots)

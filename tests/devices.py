@@ -44,10 +44,10 @@ def arguments(name):
 
 
 @functools.cache
-def law(name):
+def exact_distribution(name):
     matrix, state, noise, detectors = DEVICES[name]
     return device_distribution(matrix, state, matrix is LEAKY, noise, detectors)
 
 
 def kept_distribution(name, **rules):
-    return selected(law(name), **rules)
+    return selected(exact_distribution(name), **rules)

@@ -81,7 +81,7 @@ def exact_probability(matrix, state, outcome):
     return float((real**2 + imag**2) / math.prod(map(math.factorial, [*state, *outcome])))
 
 
-def chance_with_input_loss(matrix, state, transmittances, outcome, identical=True):
+def probability_with_input_loss(matrix, state, transmittances, outcome, identical=True):
     """An outcome's probability: the sum over which photons survive, with no rounding at all."""
     rows = np.repeat(np.asarray(matrix, complex), outcome, axis=0)
     kept = [Fraction(float(transmittance)) for transmittance in transmittances]

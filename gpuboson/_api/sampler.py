@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -13,16 +12,18 @@ from .._base.progress import Bar, progress_between
 from .._base.stream import as_seed
 from .._base.text import counted
 from .._base.types import Rng
+from .._base.versions import NEWEST_VERSION
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Settings
 from .._sampling.counter import ShotCounter
 from .._sampling.job import Job
-from .pickles import check_version
+from .pickles import State, check_version, restore_others, state_of
 from .samples import Samples
 
-_PICKLE_VERSION = 2  # a pickle is of version 1 unless its settings have later fields
+_ATTRIBUTES = "_selector", "_seed", "_job", "_progress", "_counter"
+_PICKLED_FIELDS = "_selector", "_seed", "_job", "_progress", "_counter"  # fixed by the format
 
 
 class Sampler:
@@ -82,7 +83,7 @@ class Sampler:
         self._seed = as_seed(rng)
         try:
             self._job = Job(experiment, self._seed)
-            self._job.work_on(self._selector.can_sweep)  # refuses a job that this engine cannot do
+            self._job.bind(self._selector)  # refuses a job that this engine cannot do
         except InputError as error:
             if input_state is None:
                 error.add_note(
@@ -109,12 +110,12 @@ class Sampler:
             shots: how many to draw. With `postselect`, how many to keep.
         """
         shots = check_shots(shots)
-        engine = self._job.select_engine(self._selector, shots)
+        job = self._job.bind(self._selector, shots)
         with (
             self._counter.take(shots) as numbers,
             Bar("sampling", shots, enabled=self._progress) as bar,
         ):
-            return Samples._of(self._job.make_shots(engine, numbers, bar.update))
+            return Samples._of(job.make_shots(numbers, bar.update))
 
     def batches(self, shots: int) -> Iterator[Samples]:
         """Yields the next shots in batches, each of a fraction of a second or one shot.
@@ -127,15 +128,15 @@ class Sampler:
         return self._batches(check_shots(shots))
 
     def _batches(self, shots: int) -> Iterator[Samples]:
-        engine = self._job.select_engine(self._selector, shots)
+        job = self._job.bind(self._selector, shots)
         done = 0
         with Bar("sampling", shots, enabled=self._progress) as bar:
             while done < shots:
-                count = min(shots - done, self._job.batch_size(engine))
+                count = min(shots - done, job.batch_size())
                 with self._counter.take(count) as numbers:
                     batch_progress = progress_between(bar.update, done, done + count)
-                    later = shots - done - count
-                    batch = self._job.make_batch(engine, numbers, batch_progress, later=later)
+                    upcoming = shots - done - count
+                    batch = job.make_batch(numbers, batch_progress, upcoming=upcoming)
                     batch_progress(1)
                 done += count
                 yield Samples._of(batch)
@@ -151,25 +152,29 @@ class Sampler:
         ]
         return f"<Sampler: {', '.join(parts)}>"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         """Returns plain data, which names no private class and holds nothing of an engine."""
         experiment = self._job.experiment
-        return {
-            **vars(self),
-            "format_version": _PICKLE_VERSION if experiment.settings.has_later_fields else 1,
+        fields = {
             "_selector": self._selector.keywords(),
-            "_counter": self._counter.next_shot,
+            "_seed": self._seed,
             "_job": {
                 "matrix": experiment.matrix,
                 "input_state": experiment.input_state,
                 "settings": experiment.settings.to_json(),
-                "occupied": experiment.occupied,  # as it was mended, if it was
+                "occupied": experiment.occupied,  # after any projection onto an isometry
             },
+            "_progress": self._progress,
+            "_counter": self._counter.next_shot,
         }
+        return state_of(self, _ATTRIBUTES, experiment.settings.version, fields)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(check_version("Sampler", state, _PICKLE_VERSION))
+    def __setstate__(self, state: State) -> None:
+        check_version("Sampler", state, NEWEST_VERSION)
+        restore_others(self, state, _PICKLED_FIELDS)
         self._selector = EngineSelector(**state["_selector"])
+        self._seed = state["_seed"]
+        self._progress = state["_progress"]
         self._counter = ShotCounter(state["_counter"])
         job = state["_job"]
         for name in "matrix", "input_state":  # results share them with the sampler

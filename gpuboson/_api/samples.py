@@ -11,18 +11,31 @@ from numpy.typing import DTypeLike, NDArray
 
 from .._base.checks import unpacked
 from .._base.types import PathLike
+from .._base.versions import NEWEST_VERSION
 from .._model.occupations import patterns_of
 from .._model.settings import Settings
 from .._model.shots import JobDescription, ShotTable
-from .pickles import check_version
+from .pickles import State, check_version, restore_others, state_of
 
 if TYPE_CHECKING:
     from .._files.events.hints import EventHints
     from .._files.read_summary import ReadSummary
 
-# A pickle is of version 2 unless its settings have later fields. Those of gpuboson 0.1.0 do not say
-# that they are of version 1.
-_PICKLE_VERSION = 3
+# Pickles of gpuboson 0.1.0 carry no version, and count as version 1. So the versions of the later
+# ones are one higher than those of the other formats.
+_VERSION_OFFSET = 1
+# The attribute that each pickled field holds. The format fixes the names on the left.
+_PICKLED_FIELDS = {
+    "_description": "_description",
+    "modes": "modes",
+    "probabilities": "probabilities",
+    "inputs": "inputs",
+    "backend": "backend",
+    "trials": "trials",
+    "first_shot": "first_shot",
+    "_attempts": "_attempts",
+    "_numbers": "_numbers",
+}
 
 
 class Samples(ShotTable):
@@ -119,21 +132,34 @@ class Samples(ShotTable):
         parts += [f"{name}={value!r}" for name, value in known.items() if value is not None]
         return f"<Samples: {', '.join(parts)}>"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         """Returns plain data, which names no private class."""
-        settings = self._description.settings.to_json()
-        description = {**vars(self._description), "settings": settings}
-        version = _PICKLE_VERSION if self._description.settings.has_later_fields else 2
-        return {**vars(self), "format_version": version, "_description": description}
+        job = self._description
+        fields = {name: getattr(self, attribute) for name, attribute in _PICKLED_FIELDS.items()}
+        fields["_description"] = {
+            "modes": job.modes,
+            "matrix": job.matrix,
+            "input_state": job.input_state,
+            "seed": job.seed,
+            "settings": job.settings.to_json(),
+        }
+        version = job.settings.version + _VERSION_OFFSET
+        return state_of(self, _PICKLED_FIELDS.values(), version, fields)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "format_version" not in state:
-            vars(self).update(state)
-            self._description = vars(self).pop("_origin")
-            return
-        vars(self).update(check_version("Samples", state, _PICKLE_VERSION))
-        settings = Settings.from_json(state["_description"]["settings"])
-        self._description = JobDescription(**{**state["_description"], "settings": settings})
+    def __setstate__(self, state: State) -> None:
+        state = dict(state)
+        if "format_version" in state:
+            check_version("Samples", state, NEWEST_VERSION + _VERSION_OFFSET)
+            job = state["_description"]
+            settings = Settings.from_json(job["settings"])
+            state["_description"] = JobDescription(
+                job["modes"], job["matrix"], job["input_state"], job["seed"], settings
+            )
+        else:
+            state["_description"] = state.pop("_origin")
+        restore_others(self, state, _PICKLED_FIELDS)
+        for name, attribute in _PICKLED_FIELDS.items():
+            setattr(self, attribute, state[name])
 
 
 def load_samples(
@@ -184,25 +210,25 @@ def load_samples(
         header=header,
         vacuum=vacuum,
     )
-    samples, account = load_samples_with_summary(path, hints, partial)
-    account.warn_of_skipped_lines(path)
+    samples, summary = load_samples_with_summary(path, hints, partial)
+    summary.warn_of_skipped_lines(path)
     return samples
 
 
 def load_samples_with_summary(
     path: PathLike, hints: EventHints, partial: bool = False
 ) -> tuple[Samples, ReadSummary]:
-    """Returns what `load_samples` does, and an account of how the file was read."""
+    """Returns what `load_samples` does, and an summary of how the file was read."""
     from .._files.atomic import as_path
     from .._files.disk_errors import is_folder
     from .._files.events.load import read_samples, with_mode_count
     from .._files.read_summary import ReadSummary
     from .._files.reading import opened
 
-    path, account = as_path("path", path), ReadSummary()
+    path, summary = as_path("path", path), ReadSummary()
     if is_folder(path):
         from .._runs.collect import load_run
 
-        return Samples._of(with_mode_count(load_run(path, partial), hints.modes)), account
+        return Samples._of(with_mode_count(load_run(path, partial), hints.modes)), summary
     with opened(path) as file:
-        return Samples._of(read_samples(file, path.name, hints, account)), account
+        return Samples._of(read_samples(file, path.name, hints, summary)), summary

@@ -80,16 +80,14 @@ def run(
     if splits:
         job = Job(dataclasses.replace(experiment, settings=translated.settings), seed)
     late = _LateSelection(translated, translated.heralds if splits else {})
-    engine = job.select_engine(selector, shots)
+    bound = job.bind(selector, shots)
 
     parts = [np.zeros((0, 0), np.int32)]
     kept = made = trials = last_kept = 0
     with Bar("sampling", shots, enabled=progress) as bar:
         while kept < shots:
             expected_need = (shots - kept) * (made + 1) // (kept + 1)
-            batch = job.make_batch(
-                engine, range(made, made + min(expected_need, job.batch_size(engine)))
-            )
+            batch = bound.make_batch(range(made, made + min(expected_need, bound.batch_size())))
             places = np.flatnonzero(late.keeps(batch.modes))[: shots - kept]
             kept += len(places)
             used = len(batch) if kept < shots else int(places[-1]) + 1

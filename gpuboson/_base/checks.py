@@ -18,7 +18,7 @@ from .types import Complexes
 _PLAIN_TYPES = np.dtype(np.complex128), np.dtype(np.float64), np.dtype(np.int64)
 MANY_ENTRIES = 10**6  # below this, a check of the memory would slow a call down for nothing
 _BYTES_A_DENSE_ENTRY, _BYTES_A_SPARSE_ENTRY = 18, 34  # measured, at the peak of a conversion
-_BYTES_AN_OBJECT = 40  # a Python number, and the pointer to it in a list
+_BYTES_PER_OBJECT = 40  # a Python number, and the pointer to it in a list
 
 _SCALARS = frozenset([int, float, complex, bool, np.int32, np.int64, np.float64, np.complex128])
 _LISTS = frozenset([list, tuple])
@@ -107,7 +107,7 @@ def _check_expansion_fits(name: str, value: Any) -> None:
         entries = value.size
     else:
         return
-    check_fits(_BYTES_AN_OBJECT * entries, f"the {entries:,} entries of {name}", "give fewer")
+    check_fits(_BYTES_PER_OBJECT * entries, f"the {entries:,} entries of {name}", "give fewer")
 
 
 def is_plain(value: Any) -> bool:
@@ -369,7 +369,7 @@ def whole_numbers(name: str, value: object, what: str) -> NDArray[np.signedinteg
     return array.astype(np.int64)
 
 
-def listed_numbers(name: str, value: object, what: str) -> int | list[int]:
+def number_or_list(name: str, value: object, what: str) -> int | list[int]:
     """Returns one whole number, or a list of them in any order. `what` says what they are."""
     entries = unpacked(name, value, f"give a list of {what}, such as [0, 1]", mode_axes=0)
     if not _axes_of(entries):

@@ -1,13 +1,14 @@
 """The largest sizes that are accepted. The plans in `_sums` check each sum against `MAX_TERMS`."""
 
+from . import kernel_constants
 from .checks import whole_number
 from .errors import InputError
 from .memory import count_text
 
-MAX_PHOTONS = 512
+MAX_PHOTONS = kernel_constants.MAX_PHOTONS
 MAX_MODES = 100_000
 MAX_SHOTS = 2**63 - 1
-MAX_TERMS = 2**62
+MAX_TERMS = 1 << kernel_constants.MAX_TERM_BITS
 
 
 def check_photons(photons: int, name: str = "input_state") -> None:

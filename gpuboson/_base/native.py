@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 from .._version import __version__
+from . import kernel_constants
 
 REMEDY = (
     "To get it, install a C++17 compiler and the Python headers (on Debian or Ubuntu: "
@@ -22,6 +23,8 @@ def _load() -> tuple[Any, str]:
         return None, f"it does not load ({error})"
     if loaded.version != __version__:
         return None, f"it was built for gpuboson {loaded.version}, and this is {__version__}"
+    if getattr(loaded, "constants", None) != kernel_constants.DEFINITIONS:
+        return None, "it was built with other values in kernels/constants.h"
     return loaded, ""
 
 

@@ -12,7 +12,7 @@ from .text import printable
 from .types import ProgressCallback
 
 LONG_SECONDS = 3600  # a longer job prints its expected time as it starts
-_FRAMES_A_SECOND = 4
+_FRAMES_PER_SECOND = 4
 
 
 def no_progress(done: float) -> None:
@@ -93,7 +93,7 @@ class _TerminalDisplay:
             console=Console(stderr=True, force_jupyter=False),
             transient=True,
             redirect_stdout=False,
-            refresh_per_second=_FRAMES_A_SECOND,
+            refresh_per_second=_FRAMES_PER_SECOND,
         )
         self._task = self._progress.add_task(label, total=1, remark="")
 
@@ -116,7 +116,7 @@ class _NotebookDisplay:
     def show(self, share: float, remark: str) -> None:
         if time.monotonic() < self._next_frame:
             return
-        self._next_frame = time.monotonic() + 1 / _FRAMES_A_SECOND
+        self._next_frame = time.monotonic() + 1 / _FRAMES_PER_SECOND
         bar = ("#" * round(share * self._CELLS)).ljust(self._CELLS, "-")
         line = f"{self._label} [{bar}] {share:4.0%} {remark}".ljust(self._width)
         self._width = len(line)

@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from . import native
+from . import kernel_constants, native
 from .errors import InputError
 from .types import Floats, Indices, Rng
 
-RADIX = 16  # a mode is drawn by descending a tree with this many branches at each level
+RADIX = kernel_constants.RADIX
 
 Counters = NDArray[np.uint64]
 
@@ -26,10 +26,10 @@ Counters = NDArray[np.uint64]
 class Purpose(enum.IntEnum):
     """What uniforms are for. Each purpose has its own, so adding one changes no existing shot."""
 
-    STAGES = 0
+    STAGES = kernel_constants.PURPOSE_STAGES
     SCATTERSHOT = 1
     SOURCES = 2
-    LONE_PHOTONS = 3
+    DISTINGUISHABLE_PHOTONS = 3
     DARK_COUNTS = 4
     PIXELS = 5
     COINCIDENCES = 6
@@ -39,7 +39,7 @@ class Purpose(enum.IntEnum):
 
 def draw_levels(modes: int) -> int:
     """How many uniforms choose one of `modes`: the least L >= 1 with 16^L >= modes."""
-    return max(1, ((modes - 1).bit_length() + 3) // 4)
+    return max(1, -(-(modes - 1).bit_length() // kernel_constants.RADIX_BITS))
 
 
 def as_generator(rng: Rng) -> np.random.Generator:

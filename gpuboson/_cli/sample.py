@@ -64,11 +64,11 @@ def sample(
         experiment = check_experiment(matrix, state, device.settings())
         selector = EngineSelector(**engine.keywords())
         job = Job(experiment, as_seed(seed))
-        chosen = job.select_engine(selector, count)
+        bound = job.bind(selector, count)
         say(f"seed: {job.description.seed}")
         job.advise()
-        announce_if_long(job, chosen, count, " `gpuboson run` can resume after an interruption.")
-        destination.write(job.batches(chosen, range(count), bar.update), bar)
+        announce_if_long(bound, count, " `gpuboson run` can resume after an interruption.")
+        destination.write(bound.batches(range(count), bar.update), bar)
         if destination.trials > count:
             say(f"kept {count:,} of {destination.trials:,} trials")
 

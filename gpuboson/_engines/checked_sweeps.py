@@ -7,9 +7,10 @@ import dataclasses
 import numpy as np
 
 from .._base.progress import split_progress
-from .._base.types import Complexes, Mask, ProgressCallback
+from .._base.types import Complexes, Ints, Mask, ProgressCallback
 from .._sums.block_sweep import BlockSweep
 from .._sums.exact_sweep import exact_permanent
+from .._sums.outcome_plan import OutcomePlan
 from .._sums.scaled import ScaledValues, times_two_to
 from .._sums.sweep import Sweeps, Wanted
 from .base import Engine
@@ -24,12 +25,21 @@ def sweep_twice(
 ) -> tuple[ScaledValues, Mask]:
     """Returns the values, and for each whether a second sweep with other rounding disagrees."""
     first_progress, second_progress = split_progress(on_progress, [1, 1])
-    mantissas, exponents = engine.sweep(sweeps, first_progress).normalised()
+    mantissas, exponents = engine.host.sweep(sweeps, first_progress).normalised()
     turned = dataclasses.replace(sweeps.matrix, entries=sweeps.matrix.entries * PHASE)
-    again, powers = engine.sweep(sweeps._replace(matrix=turned), second_progress).normalised()
+    again, powers = engine.host.sweep(sweeps._replace(matrix=turned), second_progress).normalised()
     again = times_two_to(again / PHASE ** sweeps.rows.shape[1], powers - exponents)
     agree = np.abs(again - mantissas) <= _TOLERANCE * np.abs(mantissas)
     return ScaledValues(mantissas, exponents), ~agree
+
+
+def sweep_outcomes(
+    engine: Engine, plan: OutcomePlan, modes: Ints, columns: Ints, on_progress: ProgressCallback
+) -> tuple[ScaledValues, Mask]:
+    """Does `sweep_twice` for the permanents of some of a plan's outcomes. Both are (count, 1)."""
+    assert plan.ranked is not None
+    sweeps = Sweeps(plan.ranked, modes, np.broadcast_to(columns, modes.shape), Wanted.PERMANENT)
+    return sweep_twice(engine, sweeps, on_progress)
 
 
 def careful_sweep(
@@ -38,7 +48,7 @@ def careful_sweep(
     """Returns the values of sweeps of this `work`. Short ones keep all their digits."""
     work_each = _in_integers(work / len(sweeps.rows), sweeps.rows.shape[1])
     if work_each > _EXACT_WORK:
-        return engine.sweep(sweeps, on_progress)
+        return engine.host.sweep(sweeps, on_progress)
     values, doubtful = sweep_twice(engine, sweeps, on_progress)
     mantissas, exponents = values.normalised()
     if np.count_nonzero(doubtful) * work_each <= _EXACT_WORK:

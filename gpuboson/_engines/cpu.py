@@ -19,7 +19,7 @@ from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
 from .._sums.sweep_cost import memory_for_sweeps, out_of_memory
 from .._sums.table import ENTRY_RANGE
-from .base import Batch, Engine, LoadedMatrix
+from .base import ConsecutiveShots, FinishedShots, HostEngine, LoadedMatrix, Randomness
 from .host_batch import HostBatch, most_host_shots
 from .look_ahead_sums import LookAheadSums
 
@@ -33,11 +33,10 @@ def instruction_sets() -> tuple[str, ...]:
     return () if native.module is None else tuple(native.module.instruction_sets())
 
 
-class CpuEngine(Engine):
+class CpuEngine(HostEngine):
     """Runs on up to `threads` threads. None means the cores that this process may use."""
 
     name = "cpu"
-    can_sweep = True
 
     def __init__(self, threads: int | None, mixed: bool = False) -> None:
         if native.module is None:
@@ -138,23 +137,29 @@ class CpuMatrix(LoadedMatrix):
         )
 
     def most_shots(self, plan: ShotPlan) -> int:
-        return most_host_shots(plan, self.engine.threads)
+        # Only look-ahead depends on the threads, and to count them costs more than a short shot.
+        return most_host_shots(plan, self.engine.threads if plan.stage_groups else 1)
 
-    def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
-        return CpuBatch(self, plan, columns, uniforms)
+    def start(
+        self, plan: ShotPlan, columns: Ints, randomness: Randomness, head_start: int = 0
+    ) -> CpuBatch | FinishedShots:
+        stages = min(head_start, plan.table_stages)
+        if stages == plan.photons and isinstance(randomness, ConsecutiveShots):
+            return self._whole_shots(plan, columns, randomness)
+        batch = CpuBatch(self, plan, columns, randomness)
+        if stages:
+            batch.take_head_start(stages)
+        return batch
 
-    def whole_shots(
-        self, plan: ShotPlan, columns: Ints, seed: int, shots: range, later: int = 0
-    ) -> tuple[Ints, Floats] | None:
-        if plan.table_stages < plan.photons:
-            return None
-        modes = np.empty((len(shots), plan.photons), np.int32)
-        probabilities = np.empty(len(shots))
-        threads = 1 if len(shots) * plan.work < _ONE_THREAD_WORK else self.engine.threads
-        self.native.whole_shots(
-            columns.tolist(), key_of(seed), shots.start, modes, probabilities, threads
-        )
-        return modes, probabilities
+    def _whole_shots(self, plan: ShotPlan, columns: Ints, shots: ConsecutiveShots) -> FinishedShots:
+        """Makes the uniforms and runs all the stages in one call, from the table."""
+        count, first = len(shots.numbers), shots.numbers.start
+        modes = np.empty((count, plan.photons), np.int32)
+        probabilities = np.empty(count)
+        threads = 1 if count * plan.work < _ONE_THREAD_WORK else self.engine.threads
+        key = key_of(shots.seed)
+        self.native.whole_shots(columns.tolist(), key, first, modes, probabilities, threads)
+        return FinishedShots(modes, probabilities)
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         values = np.empty(len(modes), np.complex128)
@@ -165,8 +170,10 @@ class CpuMatrix(LoadedMatrix):
 class CpuBatch(HostBatch):
     """A batch whose steps run in C++, on its NumPy arrays."""
 
-    def __init__(self, matrix: CpuMatrix, plan: ShotPlan, columns: Ints, uniforms: Floats) -> None:
-        super().__init__(plan, columns, uniforms, matrix.engine)
+    def __init__(
+        self, matrix: CpuMatrix, plan: ShotPlan, columns: Ints, randomness: Randomness
+    ) -> None:
+        super().__init__(plan, columns, randomness, matrix.engine)
         self._matrix = matrix
 
     @property
@@ -178,10 +185,11 @@ class CpuBatch(HostBatch):
     def permute(self) -> None:
         self._native.permute()
 
-    def run_first_stages(self, unwatched: int) -> int:
-        stages = min(unwatched, self._plan.table_stages)
+    def take_head_start(self, stages: int) -> None:
+        """Permutes, and runs this many first stages in one call, from the table."""
+        self.permute()
         self._native.small_stages(stages)
-        return stages
+        self.head_start = stages
 
     def double_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         minors = np.empty((len(self._modes), k), np.complex128)
@@ -222,5 +230,5 @@ class CpuBatch(HostBatch):
     def draw_modes(self, k: int, minors: Complexes) -> None:
         self._native.draw(k, minors)
 
-    def result(self) -> tuple[Ints, Floats]:
-        return self._modes, self._probabilities  # the draws keep the modes sorted
+    def result(self) -> FinishedShots:
+        return FinishedShots(self._modes, self._probabilities)  # the draws keep the modes sorted

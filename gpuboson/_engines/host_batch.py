@@ -10,16 +10,16 @@ import numpy as np
 
 from .._base.errors import BackendError, warn
 from .._base.progress import progress_between
-from .._base.stream import draw_levels
+from .._base.stream import Draws, Stream, draw_levels
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
-from .._sums.plan import ShotPlan
+from .._sums.plan import ShotPlan, Sum
 from .._sums.repeats import log_mu
 from .._sums.scaled import Exponents
 from .._sums.stack_plan import plan_stack
 from .._sums.stage_groups import LEAST_DEPTH, StageGroup
 from .._sums.sweep import Sweeps, Wanted
 from . import mixed
-from .base import Batch, Engine
+from .base import Batch, ConsecutiveShots, Engine, Randomness
 from .look_ahead_sums import LookAheadSums, look_ahead_rounding
 from .parts import carry_out
 
@@ -43,17 +43,25 @@ def look_ahead_bytes(plan: ShotPlan, shots: int, threads: int) -> int:
     return held + threads * min(100 * width, _MOST_SCRATCH_BYTES)
 
 
-class HostBatch(Batch):
+class HostBatch(Batch[Complexes]):
     """Gets each stage's minors in the way that the plan gives.
 
     In mixed precision it tries signs and passes in float, and repeats the doubtful shots in double.
     """
 
-    def __init__(self, plan: ShotPlan, columns: Ints, uniforms: Floats, engine: Engine) -> None:
+    def __init__(
+        self, plan: ShotPlan, columns: Ints, randomness: Randomness, engine: Engine
+    ) -> None:
+        if isinstance(randomness, ConsecutiveShots):
+            stream, numbers = Stream(randomness.seed, engine.threads), randomness.numbers
+            randomness = Draws.first_attempts(stream, numbers)
+            columns = columns[None].repeat(len(numbers), axis=0)
+        if isinstance(randomness, Draws):
+            randomness = randomness.stage_uniforms(plan.photons, plan.outline.modes)
         self._plan = plan
         self._engine = engine
         self._columns = columns  # the paper's alpha
-        self._uniforms = uniforms
+        self._uniforms = randomness
         self._modes = np.empty_like(columns)  # the paper's r
         self._probabilities = np.empty(len(columns))
         self._log_scales: Floats | None = None  # what a swept last stage's probabilities lack
@@ -106,6 +114,10 @@ class HostBatch(Batch):
                 self.tries_float(ahead.last),
                 progress_between(on_progress, 0, share),
             )
+
+    def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
+        """Has the engine do a sum that Python has prepared. A run overrides this to cut it up."""
+        return self._engine.add_up(wanted, on_progress)
 
     def looks_ahead(self, ahead: StageGroup) -> Mask:
         """Whether each shot looks ahead through these stages."""
@@ -178,11 +190,13 @@ class HostBatch(Batch):
         if self._plan.replan_each_shot:
             stack = ranked.entries[rows[:, :, None], columns[:, None, :]]
             own_plan = plan_stack(stack, can_sweep=True, split=True)
-            found = carry_out(self._engine, own_plan, on_progress, careful=False)
+            found = carry_out(
+                self._engine, own_plan, on_progress, careful=False, add_up=self.add_up
+            )
             minors, exponents = found.with_common_exponent()
         else:
             sweeps = Sweeps(ranked, rows, columns, Wanted.MINORS if is_last else Wanted.RATIOS)
-            minors, exponents = self._engine.sweep(sweeps, on_progress)
+            minors, exponents = self._engine.host.sweep(sweeps, on_progress)
         if not (np.isfinite(minors).all() and minors.any(axis=1).all()):
             raise BackendError(
                 f"the sweep of stage {k} gave no minors to draw from. This is a fault of gpuboson "

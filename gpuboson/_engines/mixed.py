@@ -12,7 +12,7 @@ when several modes have equal rows. The second part covers errors that all terms
 a floor, for terms that are all 0: (e / 4)^k is the mean squared term of a whole unitary, whose
 orthogonal columns make it smaller than that of a part. An overflow makes the size infinite.
 
-A pass of look-ahead uses the same model, and adds the error that it measures: see look_ahead_sums.py.
+A look-ahead sum uses the same model, and adds the error that it measures: see look_ahead_sums.py.
 
 This is a calibrated model, not a bound. benchmarks/accuracy.py compares it with true errors.
 Where the error, with its margin, could change the draw, the stage is repeated in double.
@@ -24,12 +24,13 @@ import math
 
 import numpy as np
 
+from .._base import kernel_constants
 from .._base.stream import RADIX
 from .._base.types import Complexes, Floats, Ints
 from .._sums.repeats import run_lengths
 
 MARGIN = 64
-ACCURACY = 1e-3  # of a probability; kernels/uncertain_draws.h has the same figure
+ACCURACY = kernel_constants.PROBABILITY_ACCURACY
 
 
 def bunching(columns: Ints) -> int:
@@ -62,7 +63,7 @@ def squared_sizes(sums: Complexes, terms: int) -> Floats:
 
 def least_sum_of_squares(factors: int, terms: int) -> float:
     """Returns the floor above, for terms of this many factors."""
-    return 0.68**factors * terms
+    return kernel_constants.TERM_SQUARE_FLOOR_BASE**factors * terms
 
 
 @np.errstate(all="ignore")
@@ -83,7 +84,8 @@ def is_uncertain(
         total = running[-1]
         gaps = running[:-1] - u * total  # from the uniform to each boundary
         total_noise = noise.sum()
-        if not (gaps**2 > 4 * total_noise * (total + total_noise)).all():
+        factor = kernel_constants.SQUARED_BOUNDARY_SHIFT
+        if not (gaps**2 > factor * total_noise * (total + total_noise)).all():
             return True
         first = span * int(np.count_nonzero(gaps <= 0))
         weights, noise = weights[first : first + span], noise[first : first + span]

@@ -17,18 +17,17 @@ from .._sums.row_signs import Kind, RepeatGroup, group_by_repeats, roots_at
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps, by_sweep
 from . import mixed
-from .base import Batch, Engine, LoadedMatrix
+from .base import AddUp, Engine, FinishedShots, HostEngine, LoadedMatrix, Randomness
 from .host_batch import HostBatch, most_host_shots
 from .look_ahead_sums import LookAheadSums
 
 BLOCK = 2**16  # complex numbers in a working array: 1 MB, so that a few of them stay in cache
 
 
-class NumpyEngine(Engine):
+class NumpyEngine(HostEngine):
     """Sums in NumPy, on one thread and only in double."""
 
     name = "numpy"
-    can_sweep = True
 
     @property
     def work_per_second(self) -> float:
@@ -121,19 +120,26 @@ class NumpyMatrix(LoadedMatrix):
     def most_shots(self, plan: ShotPlan) -> int:
         return most_host_shots(plan, self.engine.threads)
 
-    def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
-        return NumpyBatch(self, plan, columns, uniforms)
+    def start(
+        self, plan: ShotPlan, columns: Ints, randomness: Randomness, head_start: int = 0
+    ) -> NumpyBatch:
+        return NumpyBatch(self, plan, columns, randomness)
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
-        return self.sums(modes, columns, False, on_progress)[:, 0]
+        return self.sums(modes, columns, False, self.engine.add_up, on_progress)[:, 0]
 
     def sums(
-        self, modes: Ints, columns: Ints, minors: bool, on_progress: ProgressCallback
+        self,
+        modes: Ints,
+        columns: Ints,
+        minors: bool,
+        add_up: AddUp,
+        on_progress: ProgressCallback,
     ) -> Complexes:
         """Returns the permanents or minors of some rows and columns, over sqrt(mu) of the rows."""
         values = np.empty((len(modes), columns.shape[1] if minors else 1), np.complex128)
         for group, rows, group_progress in self.gather(modes, columns, on_progress):
-            sums = self.engine.add_up(group.whole_sum(rows, Kind.in_double(minors)), group_progress)
+            sums = add_up(group.whole_sum(rows, Kind.in_double(minors)), group_progress)
             values[group.members] = group.factor * sums
         return values
 
@@ -152,9 +158,9 @@ class NumpyBatch(HostBatch):
     """A batch whose steps are written as in the paper, but for all shots at once."""
 
     def __init__(
-        self, matrix: NumpyMatrix, plan: ShotPlan, columns: Ints, uniforms: Floats
+        self, matrix: NumpyMatrix, plan: ShotPlan, columns: Ints, randomness: Randomness
     ) -> None:
-        super().__init__(plan, columns, uniforms, matrix.engine)
+        super().__init__(plan, columns, randomness, matrix.engine)
         self._matrix = matrix
 
     def permute(self) -> None:
@@ -163,7 +169,9 @@ class NumpyBatch(HostBatch):
     def double_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         if k == 1:
             return np.ones((len(self._columns), 1), np.complex128)
-        return self._matrix.sums(self.drawn(k - 1), self._columns[:, :k], True, on_progress)
+        return self._matrix.sums(
+            self.drawn(k - 1), self._columns[:, :k], True, self.add_up, on_progress
+        )
 
     def float_minors(
         self, k: int, rounding: float, on_progress: ProgressCallback
@@ -174,7 +182,7 @@ class NumpyBatch(HostBatch):
         for group, rows, group_progress in groups:
             unit_rows, scales = mixed.unit_columns(rows)
             wanted = group.whole_sum(unit_rows, Kind.FLOAT_MINORS)
-            sums = self._matrix.engine.add_up(wanted, group_progress)
+            sums = self.add_up(wanted, group_progress)
             with np.errstate(all="ignore"):  # an overflow becomes a doubt
                 minors[group.members] = sums[:, :k] * scales * group.factor
                 sizes = mixed.squared_sizes(sums, group.terms)
@@ -189,9 +197,7 @@ class NumpyBatch(HostBatch):
         self, modes: Ints, last: int, float32: bool, on_progress: ProgressCallback
     ) -> LookAheadSums:
         wanted, scales = self.look_ahead_sum(modes, last, float32)
-        return LookAheadSums(
-            modes, self._matrix.engine.add_up(wanted, on_progress), scales, float32
-        )
+        return LookAheadSums(modes, self.add_up(wanted, on_progress), scales, float32)
 
     @np.errstate(all="ignore")  # an overflow of float becomes a doubt
     def look_ahead_minors(
@@ -231,8 +237,8 @@ class NumpyBatch(HostBatch):
             occupations = np.count_nonzero(self._modes[shots, :k] == modes[:, None], axis=1)
             self._probabilities[shots] = weights[np.arange(len(modes)), modes] / occupations
 
-    def result(self) -> tuple[Ints, Floats]:
-        return np.sort(self._modes, axis=1), self._probabilities
+    def result(self) -> FinishedShots:
+        return FinishedShots(np.sort(self._modes, axis=1), self._probabilities)
 
 
 def shuffle_columns(columns: Ints, uniforms: Floats) -> None:

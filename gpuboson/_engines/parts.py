@@ -10,20 +10,28 @@ from .._sums.row_signs import RowSignSum
 from .._sums.scaled import ScaledValues
 from .._sums.stack_plan import Part, StackPlan
 from .._sums.sweep import Sweeps
-from .base import Engine
+from .base import AddUp, Engine
 from .checked_sweeps import careful_sweep
 
 
 def carry_out(
-    engine: Engine, plan: StackPlan, on_progress: ProgressCallback, careful: bool = True
+    engine: Engine,
+    plan: StackPlan,
+    on_progress: ProgressCallback,
+    careful: bool = True,
+    add_up: AddUp | None = None,
 ) -> ScaledValues:
-    """Returns the plan's results. If `careful`, short sweeps keep the digits of tiny values too."""
+    """Returns the plan's results. If `careful`, short sweeps keep the digits of tiny values too.
+
+    `add_up` does the sums of Glynn's formula in the engine's place.
+    """
+    add_up = add_up or engine.add_up
     mantissas = plan.possible.astype(np.complex128)
     exponents = np.zeros(mantissas.shape, np.int64)
     callbacks = split_progress(on_progress, (part.work for part in plan.parts))
     for part, part_progress in zip(plan.parts, callbacks, strict=True):
         if len(part.places):
-            factors, powers = _sum_part(engine, part, part_progress, careful).normalised()
+            factors, powers = _sum_part(engine, add_up, part, part_progress, careful).normalised()
             where = part.places[:, None], np.arange(mantissas.shape[1])[part.columns]
             np.multiply.at(mantissas, where, factors)  # a thousand of them cannot underflow
             np.add.at(exponents, where, powers)
@@ -32,18 +40,18 @@ def carry_out(
 
 
 def _sum_part(
-    engine: Engine, part: Part, on_progress: ProgressCallback, careful: bool
+    engine: Engine, add_up: AddUp, part: Part, on_progress: ProgressCallback, careful: bool
 ) -> ScaledValues:
     """Returns the part's values with their scales, in a row for each of its places."""
     wanted = part.sum
     if isinstance(wanted, RowSignSum):
-        found = ScaledValues(engine.add_up(wanted, on_progress))
+        found = ScaledValues(add_up(wanted, on_progress))
     elif isinstance(wanted, Sweeps) and careful:
         found = careful_sweep(engine, wanted, part.work, on_progress)
     elif isinstance(wanted, Sweeps):
-        found = engine.sweep(wanted, on_progress)
+        found = engine.host.sweep(wanted, on_progress)
     else:
-        values = engine.by_table(wanted, wanted.shape[2] > wanted.shape[1], on_progress)
+        values = engine.host.by_table(wanted, wanted.shape[2] > wanted.shape[1], on_progress)
         assert values is not None
         found = ScaledValues(values)
     mantissas, exponents = found.normalised()

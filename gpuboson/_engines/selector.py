@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import functools
 import reprlib
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol, TypeVar
 
 from .._base import native
-from .._base.checks import listed_numbers, whole_number
+from .._base.checks import number_or_list, whole_number
 from .._base.cores import usable_cores
 from .._base.errors import BackendError, InputError, warn
 from .._base.progress import LONG_SECONDS, say, say_if_long
+from .._sums.methods import Methods
 from .base import Engine, mixed_gain
 from .cpu import CpuEngine
 from .numpy_engine import NumpyEngine
@@ -31,6 +32,19 @@ _ADVICE_SECONDS, _ADVICE_GAIN = 60.0, 4.0
 _has_advised = False
 
 Devices = int | Iterable[int] | None
+
+
+class _Planned(Protocol):
+    """Any plan that knows its work on the host and on a GPU."""
+
+    @property
+    def work(self) -> float: ...
+
+    @property
+    def work_without_sweep(self) -> float: ...
+
+
+Plan = TypeVar("Plan", bound=_Planned)
 
 
 class EngineSelector:
@@ -68,6 +82,13 @@ class EngineSelector:
         self._gpu_may_take_over = backend == "auto" and devices is None
         self._gpu: Engine | None = None
 
+    @classmethod
+    def of(cls, engine: Engine) -> EngineSelector:
+        """Returns a selector that always picks this engine."""
+        selector = cls("numpy")
+        selector._engine = engine
+        return selector
+
     def keywords(self) -> dict[str, Any]:
         """Returns the keywords that make a selector like this one, on any machine."""
         return {
@@ -78,9 +99,21 @@ class EngineSelector:
         }
 
     @property
-    def can_sweep(self) -> bool:
-        """Whether a job may be swept. It may not where the CUDA engine was asked for."""
-        return self._engine.can_sweep
+    def methods(self) -> Methods:
+        """The summation methods that a plan may count on: the host's, unless CUDA was asked for."""
+        return self._engine.methods
+
+    def bind(self, make_plan: Callable[[Methods], Plan], times: int = 1) -> tuple[Engine, Plan]:
+        """Returns the best engine for some sums, and their plan for that engine.
+
+        Args:
+            make_plan: plans the sums for an engine that has the given methods.
+            times: how often the caller will carry the plan out.
+        """
+        plan = make_plan(self.methods)
+        float_share = getattr(plan, "float_share", 0.0)  # only shots are tried in float32
+        engine = self.select(times * plan.work, times * plan.work_without_sweep, float_share)
+        return engine, plan if engine.methods == self.methods else make_plan(engine.methods)
 
     def select(
         self, work: float = 0, work_without_sweep: float = 0, float_share: float = 0
@@ -88,7 +121,7 @@ class EngineSelector:
         """Returns the engine for a job, by its work as the plan counts it.
 
         Args:
-            work: that of the job, with any sweeps that `can_sweep` allows.
+            work: that of the job, with any sweeps that `methods` allows.
             work_without_sweep: what a GPU would have to do, if that is more.
             float_share: how much of it mixed precision would try in float.
         """
@@ -155,7 +188,7 @@ def _check_devices(devices: int | Iterable[int], backend: str) -> tuple[int, ...
     """Returns the argument ``devices`` as distinct GPU numbers, or refuses it."""
     if backend in ("cpu", "numpy"):
         raise InputError(f"devices names GPUs, but backend is {backend!r}; drop one of the two.")
-    listed = listed_numbers("devices", devices, "GPU numbers")
+    listed = number_or_list("devices", devices, "GPU numbers")
     checked = tuple(listed) if isinstance(listed, list) else (listed,)
     if checked and len(set(checked)) == len(checked):
         return checked

@@ -5,12 +5,23 @@ from __future__ import annotations
 from .._base.progress import no_progress, split_progress
 from .._base.types import Complexes, Floats, ProgressCallback
 from .._sums import rounding
+from .._sums.methods import Methods
 from .._sums.plan import suits_table
 from .._sums.scaled import ScaledValues
-from .._sums.stack_plan import plan_stack
+from .._sums.stack_plan import StackPlan, plan_stack
 from .base import Engine
 from .parts import carry_out
 from .selector import EngineSelector
+
+
+def try_table(
+    engine: Engine, stack: Complexes, minors: bool, on_progress: ProgressCallback = no_progress
+) -> Complexes | None:
+    """Returns the permanents or minors of small matrices from the table of sub-permanents.
+
+    It returns None if the table cannot serve them, and the caller must use `sum_stack`.
+    """
+    return engine.host.by_table(stack, minors, on_progress) if engine.methods.can_sweep else None
 
 
 def sum_if_small(engine: Engine, matrix: Complexes, minors: bool) -> Complexes | None:
@@ -21,7 +32,7 @@ def sum_if_small(engine: Engine, matrix: Complexes, minors: bool) -> Complexes |
     rows, columns = matrix.shape
     if rows == 0 or not suits_table(columns):
         return None
-    return engine.by_table(matrix[None], minors, no_progress)
+    return try_table(engine, matrix[None], minors)
 
 
 def sum_stack(
@@ -45,20 +56,22 @@ def sum_stack(
     _, rows, columns = stack.shape
     engine = selector.select()
     if suits_table(columns) and errors is None:
-        values = engine.by_table(stack, columns > rows, on_progress)
+        values = try_table(engine, stack, columns > rows, on_progress)
         if values is not None:
             return ScaledValues(values)
 
-    plan = plan_stack(stack, engine.can_sweep, outcomes, split)
+    def make_plan(methods: Methods) -> StackPlan:
+        return plan_stack(stack, methods.can_sweep, outcomes, split)
+
     times = 1 if errors is None else 1 + rounding.REPEATS
-    if not suits_table(columns):  # the host ends those sooner than it could prepare them for a GPU
-        engine = selector.select(times * plan.work, times * plan.work_without_sweep)
-        if engine.can_sweep != selector.can_sweep:
-            plan = plan_stack(stack, engine.can_sweep, outcomes, split)
+    if suits_table(columns):  # the host ends those sooner than it could prepare them for a GPU
+        plan = make_plan(engine.methods)
+    else:
+        engine, plan = selector.bind(make_plan, times)
     first_progress, *callbacks = split_progress(on_progress, [1] * times)
     found = carry_out(engine, plan, first_progress)
     if errors is not None:
-        repeats = zip(rounding.moved_plans(plan), callbacks, strict=True)
+        repeats = zip(rounding.perturbed_plans(plan), callbacks, strict=True)
         errors[:] = rounding.errors(found, [carry_out(engine, *repeat) for repeat in repeats], rows)
 
     doubtful = (found.log_sizes() < plan.log_floors).any(axis=1)

@@ -159,7 +159,7 @@ class _Mixture:
         """The chance of a common photon, and the law of the lone ones with it and without it."""
         noise = self._noise
         survival = float(self._experiment.survival[column])
-        pair = noise._pair_chance
+        pair = noise._pair_probability
         same = math.sqrt(noise.indistinguishability)
         second = np.array([noise.brightness - pair * survival, pair * survival])  # and a first
         without = np.convolve(second, [1 - survival, survival * (1 - same)])

@@ -24,7 +24,7 @@ _TRUSTED = ACCURACY / 10  # a relative error that no selection can make too larg
 
 
 class _NoiseFilter:
-    """A `Review` for `fock_distribution` that sets noise to 0, and with `adds_errors` raises the rest.
+    """A `Review` for `fock_distribution` that sets probabilities to 0 where they are only noise.
 
     Attributes:
         found_uncertain: whether any probability that it left has few digits.

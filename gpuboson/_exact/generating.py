@@ -32,7 +32,7 @@ from .._model.experiment import Experiment
 from .._model.features import check_supported, feature_set
 from .._sums.plan import suits_table, table_work
 from .._sums.scaled import ScaledValues
-from .._sums.stack_plan import plan_stack
+from .._sums.stack_plan import host_work
 
 # The features of F itself, and those of the detectors and post-selection that are read from it by
 # pattern.py, grid.py and reports.py.
@@ -79,7 +79,7 @@ class SourceDistributions:
         noise = experiment.settings.noise
         self.survival = experiment.survival[self.columns]
         self.same = math.sqrt(noise.indistinguishability)
-        self.pair = noise._pair_chance
+        self.pair = noise._pair_probability
         self.single = noise.brightness - self.pair
         self.silent = 1 - noise.brightness
         self.isometry = experiment.isometry[:, self.columns]
@@ -133,7 +133,7 @@ class SourceDistributions:
         pattern = (seen.T @ seen) * (self.same > 0) * np.abs(self.overlaps) + np.eye(len(seen.T))
         typical = pattern.repeat(self.counts, axis=0).repeat(self.counts, axis=1) * (1 + 0.5j)
         try:
-            return plan_stack(typical[None], can_sweep=True).work + 10 * entry_work
+            return host_work(typical[None]) + 10 * entry_work
         except InputError:  # past the limit of any sum
             return math.inf
 

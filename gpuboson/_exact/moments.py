@@ -144,7 +144,7 @@ def _seen(experiment: Experiment) -> Floats:
 def _mean_photons(experiment: Experiment) -> Floats:
     """(m,): those that are detected, before any merge, and without dark counts."""
     noise = experiment.settings.noise
-    emitted = experiment.occupations * (noise.brightness + noise._pair_chance)
+    emitted = experiment.occupations * (noise.brightness + noise._pair_probability)
     return np.asarray(_seen(experiment) @ emitted)
 
 
@@ -153,7 +153,7 @@ def _excess_of_pairs(experiment: Experiment) -> Floats:
     noise, t = experiment.settings.noise, experiment.occupations
     p, a = _seen(experiment), experiment.isometry[: experiment.modes]
     # A source pairs with itself only by its second photon.
-    own_pairs = 2 * noise._pair_chance - (noise.brightness + noise._pair_chance) ** 2
+    own_pairs = 2 * noise._pair_probability - (noise.brightness + noise._pair_probability) ** 2
     # Photons of different columns interfere, by the squared moduli of their overlaps.
     common = t * noise.brightness * math.sqrt(noise.indistinguishability)
     excess: Floats = (p * (t * own_pairs - common**2)) @ p.T

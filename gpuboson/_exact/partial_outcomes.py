@@ -184,7 +184,7 @@ def _methods(paths: Paths, modes: Ints, columns: Ints, selector: EngineSelector)
 
     whole, (first,) = _with_gram_matrix(paths, modes[:1], columns)
     rival = min(method.work for method in methods)
-    work = outcome_plan.lossy_permanent_work(whole, first, rival, selector.can_sweep)
+    work = outcome_plan.lossy_permanent_work(whole, first, rival, selector.methods)
     for times in _MARGINS:
         run = functools.partial(_by_permanents, paths, columns, selector, times)
         methods.append(_Method(times * work, run))
@@ -309,8 +309,10 @@ def _sum_over_ways(
     terms in the first sum, then in the second, and so on.
     """
     logs = np.full(count, -np.inf)
-    total, done = subsets.count_ways(log_weights, photons), 0
-    for ways, weights in subsets.list_ways(log_weights, photons, max(1, _BLOCK // count)):
+    total, done = subsets.count_selections(log_weights, photons), 0
+    for ways, weights in subsets.enumerate_selections(
+        log_weights, photons, max(1, _BLOCK // count)
+    ):
         terms = log_terms(modes_of(ways)).reshape(count, -1) + weights
         logs = np.logaddexp(logs, np.logaddexp.reduce(terms, axis=1))
         done += len(ways)

@@ -12,10 +12,10 @@ from .._base.checks import complex_array
 from .._base.errors import InputError, warn
 from .._base.limits import MAX_PHOTONS
 from .._base.memory import check_fits
-from .._base.progress import Bar, no_progress
+from .._base.progress import Bar
 from .._base.types import Complexes, Floats, Mask
 from .._engines.selector import Devices, EngineSelector
-from .._engines.stacks import sum_if_small, sum_stack
+from .._engines.stacks import sum_if_small, sum_stack, try_table
 from .._sums.plan import suits_table
 
 _BYTES_AN_ENTRY, _BYTES_A_MATRIX = 18, 16  # of a complex copy and its check; of a result
@@ -176,6 +176,6 @@ def _are_exact_by_table(stack: Complexes, selector: EngineSelector) -> Mask:
     exact = np.asarray((stack == np.rint(stack)).all(axis=(1, 2)))
     if exact.any():
         moduli = np.abs(stack[exact].real) + np.abs(stack[exact].imag) + 0j
-        bounds = selector.select().by_table(moduli, False, no_progress)
+        bounds = try_table(selector.select(), moduli, minors=False)
         exact[exact] = False if bounds is None else bounds[:, 0].real < 2**53
     return exact

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 
 import numpy as np
@@ -11,14 +12,19 @@ from .._base.errors import InputError
 from .._base.progress import no_progress, progress_between, split_progress
 from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.base import Engine
-from .._engines.checked_sweeps import PHASE, exact_if_short, sweep_twice
+from .._engines.checked_sweeps import PHASE, exact_if_short, sweep_outcomes
 from .._engines.selector import EngineSelector
 from .._engines.stacks import sum_stack
-from .._sums.outcome_plan import OutcomePlan, Way, lost_digits, plan_outcomes, too_few_to_sort
+from .._sums.outcome_plan import (
+    OutcomeMethod,
+    OutcomePlan,
+    lost_digits,
+    plan_outcomes,
+    too_few_to_sort,
+)
 from .._sums.plan import MatrixOutline, plan_shot
 from .._sums.repeats import log_mu
 from .._sums.scaled import ScaledValues
-from .._sums.sweep import Sweeps, Wanted
 from .accuracy import ACCURACY
 
 _BLOCK_ENTRIES = 2**21  # of a stack that the host gathers at once
@@ -48,20 +54,17 @@ def log_transitions(
     count, n = modes.shape
     if n == 0 or count == 0:
         return np.zeros(count)
-    plan = plan_outcomes(matrix, modes, columns, selector.can_sweep)
-    engine = selector.select(plan.work, plan.work_without_sweep)
-    if selector.can_sweep and not engine.can_sweep:
-        plan = plan_outcomes(matrix, modes, columns, can_sweep=False)
+    engine, plan = selector.bind(functools.partial(plan_outcomes, matrix, modes, columns))
 
     logs = np.empty(count)
     callbacks = split_progress(on_progress, (group.work for group in plan.groups))
-    for (members, _, way), group_progress in zip(plan.groups, callbacks, strict=True):
+    for (members, _, method), group_progress in zip(plan.groups, callbacks, strict=True):
         chosen = modes[members], _of_members(columns, members)
-        if way is Way.STACK:
+        if method is OutcomeMethod.STACK:
             log_sizes = log_permanents(plan.matrix, *chosen, selector, group_progress)
             logs[members] = _log_q(log_sizes, *chosen)
             continue
-        logs[members], doubtful = _in_place(engine, plan, way, *chosen, group_progress)
+        logs[members], doubtful = _in_place(engine, plan, method, *chosen, group_progress)
         if doubtful.any():
             again = members[doubtful]
             chosen = modes[again], _of_members(columns, again)
@@ -131,7 +134,7 @@ def _of_members(columns: Ints, members: Indices) -> Ints:
 def _in_place(
     engine: Engine,
     plan: OutcomePlan,
-    way: Way,
+    method: OutcomeMethod,
     modes: Ints,
     columns: Ints,
     on_progress: ProgressCallback,
@@ -141,12 +144,10 @@ def _in_place(
     Returns:
         Each log q, and whether it may have lost so many digits that it must be summed again.
     """
-    if way is Way.SWEEP:
-        assert plan.ranked is not None
-        sweeps = Sweeps(plan.ranked, modes, np.broadcast_to(columns, modes.shape), Wanted.PERMANENT)
-        values, doubtful = sweep_twice(engine, sweeps, on_progress)
-        return _log_q(values.log_sizes()[:, 0], modes, columns), doubtful[:, 0]
-    if way is Way.SIGNS:
+    if method is OutcomeMethod.SWEEP:
+        values, uncertain = sweep_outcomes(engine, plan, modes, columns, on_progress)
+        return _log_q(values.log_sizes()[:, 0], modes, columns), uncertain[:, 0]
+    if method is OutcomeMethod.GLYNN:
         matrix, rows, others = plan.matrix, modes, columns
     else:
         matrix, rows, others = plan.matrix.T, columns, modes

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from .._base.errors import InputError
 from .._base.memory import check_fits
+from .._base.versions import FIRST_VERSION, check_readable
 from .._model.settings import Settings
 from .._model.shots import JobDescription, ShotTable
 from .._version import __version__
@@ -19,7 +20,7 @@ from .._version import __version__
 if TYPE_CHECKING:
     from .decode.numpy_files import NpzArchive
 
-FORMAT_VERSION = 2  # a file is of version 1 unless it has later settings, or no trials
+_VERSION_WITHOUT_TRIALS = 2  # the first in which the count of trials may be missing
 
 
 def write(
@@ -33,15 +34,15 @@ def write(
 
     `pieces(name)` gives the rows of a per-shot member, so that they need not all be in memory.
     """
-    needs_later_format = first._description.settings.has_later_fields or trials is None
+    trials_version = _VERSION_WITHOUT_TRIALS if trials is None else FIRST_VERSION
     small: dict[str, Any] = {
-        "format_version": FORMAT_VERSION if needs_later_format else 1,
+        "format_version": max(first._description.settings.version, trials_version),
         "gpuboson_version": __version__,
         "matrix": first.matrix,
         "input_state": first._description.input_state,
         "mode_count": first._description.modes,
         "settings": first._description.settings.to_json(),
-        "seed": None if first.seed is None else str(first.seed),  # it may pass 64 bits
+        "seed": None if first.seed is None else str(first.seed),  # it may exceed 64 bits
         "first_shot": first.first_shot,
         "trials": trials if trials is None or trials < 2**63 else str(trials),
         "backend": first.backend,
@@ -74,11 +75,7 @@ def read(archive: NpzArchive) -> ShotTable:
     size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in archive.headers.values())
     check_fits(size, "its shots", "read them on a machine with more memory")
     version = int(archive.read("format_version"))
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"it has format version {version}, and this gpuboson reads up to {FORMAT_VERSION}; "
-            "upgrade gpuboson."
-        )
+    check_readable("it", version)
 
     def optional(name: str, convert: Callable[[Any], Any] = np.asarray) -> Any:
         return convert(archive.read(name)[()]) if name in archive.headers else None
@@ -94,13 +91,15 @@ def read(archive: NpzArchive) -> ShotTable:
         optional("seed", int),
         Settings.from_json(str(archive.read("settings")[()])),
     )
+    may_lack_trials = version >= _VERSION_WITHOUT_TRIALS
+    trials = optional("trials", int) if may_lack_trials else int(archive.read("trials")[()])
     samples = ShotTable(
         description,
         modes,
         probabilities,
         optional("inputs"),
         optional("backend", str),
-        optional("trials", int) if version > 1 else int(archive.read("trials")[()]),
+        trials,
         int(archive.read("first_shot")),
     )
     samples._numbers = optional("shot_numbers")

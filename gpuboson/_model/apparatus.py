@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import flag, listed_numbers, unpacked, whole_number
+from .._base.checks import flag, number_or_list, unpacked, whole_number
 from .._base.errors import InputError
 from .._base.limits import check_photons
 from .._base.types import Floats
@@ -119,7 +119,7 @@ class Noise:
         return gram(getattr(self, self._pairwise), self._pairwise) if self._pairwise else None
 
     @property
-    def _pair_chance(self) -> float:
+    def _pair_probability(self) -> float:
         """The probability that a source emits two photons.
 
         With brightness b, it is (1 - b g2 - sqrt(1 - 2 b g2)) / g2, written so that nothing
@@ -311,7 +311,7 @@ class Scattershot:
         check_photons(self.photons, "Scattershot")
         if self.sources is None:
             return
-        sources = listed_numbers("sources", self.sources, "mode numbers")
+        sources = number_or_list("sources", self.sources, "mode numbers")
         if isinstance(sources, list) and len(set(sources)) < len(sources):
             raise InputError(
                 f"sources must list each mode once, but is {reprlib.repr(sources)}; "

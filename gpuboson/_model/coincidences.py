@@ -106,7 +106,7 @@ class Coincidences:
     """An experiment's sources and dark counts, given that their total is in `Detection.arrivals`.
 
     Attributes:
-        chance: the probability that a lab's trial has such a total.
+        probability: the probability that a lab's trial has such a total.
     """
 
     def __init__(self, experiment: Experiment, detection: Detection) -> None:
@@ -136,7 +136,7 @@ class Coincidences:
         logs = np.where(inside, np.add.outer(self._dark.log_distribution, log_photons), -np.inf)
         log_probability = float(np.logaddexp.reduce(logs.ravel()))
         check_trials_countable(log_probability)
-        self.chance = min(1.0, math.exp(log_probability))
+        self.probability = min(1.0, math.exp(log_probability))
         joint = np.exp(logs - log_probability)
         # [d, a]: the probability of d dark counts and a photons, given that the total is allowed.
         self._joint: Floats = np.where(joint > NEVER, joint, 0)
@@ -247,7 +247,7 @@ class Coincidences:
         have seen some trials with a total that is not allowed.
         """
         trials = attempts.astype(np.float64)
-        if self.chance == 1:
+        if self.probability == 1:
             return trials
         ends = attempts.cumsum()
         for first in range(0, int(ends[-1]), _BLOCK_ATTEMPTS):
@@ -257,7 +257,7 @@ class Coincidences:
             draws = Draws(first_attempts.stream, first_attempts.shots[shots], numbers)
             uniforms = draws.uniforms(Purpose.LAB_TRIALS, 1)[:, 0]
             # They are added one by one, so that a shot's sum does not depend on its batch.
-            np.add.at(trials, shots, failures_before_success(uniforms, self.chance))
+            np.add.at(trials, shots, failures_before_success(uniforms, self.probability))
         return trials
 
 
@@ -267,7 +267,7 @@ def _log_emissions(experiment: Experiment, survival: Floats, may_be_inactive: bo
     The last column is the log-weight of being inactive: 0 if the source may be, else -infinity.
     """
     noise = experiment.settings.noise
-    same, pair = math.sqrt(noise.indistinguishability), noise._pair_chance
+    same, pair = math.sqrt(noise.indistinguishability), noise._pair_probability
     with np.errstate(divide="ignore"):
         kept, lost = np.log(survival), np.log1p(-survival)
         firsts = lost, kept + np.log(same), kept + np.log1p(-same)

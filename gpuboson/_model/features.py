@@ -18,10 +18,9 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from .._base.errors import InputError
+from .._base.versions import FIRST_VERSION
 
 Features: TypeAlias = frozenset[str]
-
-FIRST_VERSION = 1  # of stored settings: that of gpuboson 0.1.0
 
 
 def declare(*, version: int, is_neutral: Callable[[Any], bool] | None = None) -> dict[str, Any]:

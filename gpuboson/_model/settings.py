@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import json
 import reprlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from .._base.checks import flag
 from .._base.errors import InputError
 from .apparatus import Detectors, Noise, PostSelect, Scattershot
-from .features import FIRST_VERSION, Features, feature_set, features_of, stored_versions
+from .features import Features, declare, feature_set, features_of, never_a_feature, stored_versions
 
 _CLASSES: dict[str, Any] = {
     "noise": Noise,
@@ -38,11 +38,14 @@ _IDEAL_FEATURES = feature_set("scattershot collision_free min_photons heralds de
 class Settings:
     """Everything that defines a job except its matrix, its fixed input and its seed."""
 
-    lossy: bool = False
-    noise: Noise = _DEFAULTS["noise"]
-    detectors: Detectors = _DEFAULTS["detectors"]
-    postselect: PostSelect = _DEFAULTS["postselect"]
-    scattershot: Scattershot | None = None
+    lossy: bool = field(default=False, metadata=declare(version=1))
+    noise: Noise = field(default=_DEFAULTS["noise"], metadata=declare(version=1))
+    detectors: Detectors = field(default=_DEFAULTS["detectors"], metadata=declare(version=1))
+    postselect: PostSelect = field(default=_DEFAULTS["postselect"], metadata=declare(version=1))
+    scattershot: Scattershot | None = field(default=None, metadata=declare(version=1))
+    # A key of `_sampling.algorithms.ALGORITHMS`. It decides a seed's shots, but not their
+    # distribution, and so is no feature.
+    algorithm: str = field(default="b", metadata=declare(version=3, is_neutral=never_a_feature))
 
     @classmethod
     def of(
@@ -69,7 +72,7 @@ class Settings:
 
     def __getstate__(self) -> dict[str, Any]:
         """Returns the fields alone, so that no cached property is stored in a pickle."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {one.name: getattr(self, one.name) for one in dataclasses.fields(self)}
 
     @functools.cached_property
     def features(self) -> Features:
@@ -129,19 +132,15 @@ class Settings:
     def version(self) -> int:
         """The lowest version of stored settings that can hold every field in use."""
         parts = [part for name in _CLASSES if (part := getattr(self, name)) is not None]
-        versions = (version for part in parts for version in stored_versions(part).values())
-        return max(versions, default=FIRST_VERSION)
-
-    @property
-    def has_later_fields(self) -> bool:
-        """Whether it needs the later version of each format that stores it."""
-        return self.version > FIRST_VERSION
+        return max(version for part in (self, *parts) for version in stored_versions(part).values())
 
     def to_json(self) -> str:
         """Returns the form in which files and run folders store the settings."""
         fields = self.keywords()
         if self.scattershot:
             fields["scattershot"] = self.scattershot
+        if self.algorithm != DEFAULT_SETTINGS.algorithm:
+            fields["algorithm"] = self.algorithm
         return json.dumps(fields, default=as_json)
 
     @classmethod
@@ -167,5 +166,10 @@ def as_json(part: Any) -> dict[str, Any]:
     return values
 
 
-_FIELD_DEFAULTS = tuple((field.name, field.default) for field in dataclasses.fields(Settings))
+# The name and the default of each field that can be a feature, or can hold some.
+_FIELD_DEFAULTS = tuple(
+    (one.name, one.default)
+    for one in dataclasses.fields(Settings)
+    if one.metadata.get("is_neutral") is not never_a_feature
+)
 DEFAULT_SETTINGS = Settings()

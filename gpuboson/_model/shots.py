@@ -61,7 +61,7 @@ class ShotTable:
 
     def __init__(
         self,
-        description: JobDescription,
+        origin: JobDescription,  # the name is part of `Samples`' released signature
         modes: Ints,
         probabilities: Floats | None,
         inputs: Ints | None,
@@ -69,7 +69,7 @@ class ShotTable:
         trials: int | None,
         first_shot: int = 0,
     ) -> None:
-        self._description = description
+        self._description = origin
         self.modes = modes
         self.probabilities = probabilities
         self.inputs = inputs

@@ -78,7 +78,9 @@ class Sources:
         survival = self._experiment.survival[columns]
         first = (emission < noise.brightness) & (first_loss < survival)
         common = first & (state < math.sqrt(noise.indistinguishability))
-        second = (emission < noise._pair_chance) & (second_loss < survival) if noise.g2 else None
+        second = (
+            (emission < noise._pair_probability) & (second_loss < survival) if noise.g2 else None
+        )
         return self.land(draws, columns, common, first & ~common, second)
 
     def land(
@@ -114,7 +116,9 @@ class Sources:
         trials, slots = np.nonzero(distinguishable)
         if len(trials):
             own_columns = columns[trials, slots % columns.shape[1]]
-            uniforms = draws.uniforms(Purpose.LONE_PHOTONS, self._experiment.most_photons)
+            uniforms = draws.uniforms(
+                Purpose.DISTINGUISHABLE_PHOTONS, self._experiment.most_photons
+            )
             keys = own_columns + 1j * uniforms[distinguishable]
             places = np.searchsorted(self._boundaries, keys, side="right")
             landed[distinguishable] = places % len(self._experiment.isometry)

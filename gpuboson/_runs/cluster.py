@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import warn
+from .._engines.trial_plans import Workload
 from .._sampling.job import Job
 from .._version import __version__
 from . import cluster_tasks as tasks
@@ -31,26 +32,17 @@ PATIENCE = 2.0  # a worker hands back the rest of a piece after this many times 
 class Cluster(Workers):
     """The workers of a Dask client. Each of their threads is a slot, which runs one task.
 
-    `engine` has the keywords of their `EngineSelector`. The other arguments are those of its
-    `select`, for the whole run.
+    `engine` has the keywords of their `EngineSelector`, which chooses by the whole run's
+    `workload`.
     """
 
     least_work = 1e8  # about 50 ms of one core
 
-    def __init__(
-        self,
-        link: SchedulerLink,
-        engine: dict[str, Any],
-        work: float,
-        work_without_sweep: float = 0,
-        float_share: float = 0,
-    ) -> None:
+    def __init__(self, link: SchedulerLink, engine: dict[str, Any], workload: Workload) -> None:
         self._link = link
         self._watch = ClusterWatch(link)
         self._dispatcher = Dispatcher(link, self._watch)
-        self._context = tasks.RunContext(
-            os.urandom(8).hex(), __version__, engine, work, work_without_sweep, float_share
-        )
+        self._context = tasks.RunContext(os.urandom(8).hex(), __version__, engine, workload)
         self._watch.count_now()
         if not self._watch.workers:
             warn(f"{NO_WORKERS} yet; the run waits for them.")
@@ -58,7 +50,7 @@ class Cluster(Workers):
         self._check_versions()
         calls = iter([Call(None, 0.0, tasks.describe, (self._context,))])
         for _, description in self._dispatcher.answers(lambda: next(calls, None)):
-            self.name, self.can_sweep, self.pace = description
+            self.name, self.methods, self.pace = description
         self._watch.count_now()
         self._follow_slots()
 
@@ -108,7 +100,7 @@ class Cluster(Workers):
 
     def suits_whole_shots(self, job: Job, shots: int) -> bool:
         """Whether to send the workers whole shots, and not the pieces of their sums."""
-        if job.planner.is_swept(self.can_sweep):  # a sweep has no pieces
+        if not job.plan_for(self.methods).has_pieces:
             return True
         work = self.trial_work(job)
         short = work / self.pace.work_per_second < LONG_SHOT_SECONDS

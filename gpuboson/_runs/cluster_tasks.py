@@ -18,9 +18,11 @@ from .._base.progress import no_progress
 from .._base.stream import Counters
 from .._engines.base import Engine
 from .._engines.selector import EngineSelector
+from .._engines.trial_plans import Workload
 from .._model.experiment import Experiment
 from .._sampling.job import Job
 from .._sampling.trials import RejectedAttempts
+from .._sums.methods import Methods
 from .chunks import FULL_BYTES, Records, to_records
 from .schedule import Pace, Piece, PieceResult
 
@@ -35,17 +37,13 @@ class RunContext:
         name: differs from run to run, so that a worker knows when its cached job is stale.
         version: the client's version of gpuboson.
         engine: the keywords of the workers' `EngineSelector`.
-        work: that of the whole run, by which they choose their engine.
-        work_without_sweep: the same for a GPU, if that is more.
-        float_share: how much of it mixed precision would try in float.
+        workload: that of the whole run, by which they choose their engine.
     """
 
     name: str
     version: str
     engine: dict[str, Any]
-    work: float
-    work_without_sweep: float = 0
-    float_share: float = 0
+    workload: Workload
 
 
 def version_error(worker: str, theirs: str | None, ours: str) -> BackendError:
@@ -62,9 +60,7 @@ def _engine(context: RunContext) -> Engine:
         raise version_error("a Dask worker", _version.__version__, context.version)
     if getattr(_cache, "context", None) != context:
         selector = EngineSelector(**context.engine)
-        _cache.engine = selector.select(
-            context.work, context.work_without_sweep, context.float_share
-        )
+        _cache.engine = selector.select(*context.workload)
         _cache.job = None
         _cache.context = context
     engine: Engine = _cache.engine
@@ -92,10 +88,10 @@ def _fetch_experiment(context: RunContext) -> Experiment | None:
     return None if data is None else pickle.loads(data)
 
 
-def describe(context: RunContext) -> tuple[str, bool, Pace]:
-    """Returns the name of this worker's engine, whether it can sweep, and its speed."""
+def describe(context: RunContext) -> tuple[str, Methods, Pace]:
+    """Returns the name of this worker's engine, its summation methods, and its speed."""
     engine = _engine(context)
-    return engine.name, engine.can_sweep, Pace.of(engine)
+    return engine.name, engine.methods, Pace.of(engine)
 
 
 def sum_piece(context: RunContext, piece: Piece, seconds: float) -> PieceResult:
@@ -159,11 +155,11 @@ def make_shots(
         experiment = _fetch_experiment(context)
         if experiment is None:
             return None
-        _cache.job = Job(experiment, seed)
+        _cache.job = Job(experiment, seed).on(engine)
     rejected = _Deadline(attempts, started + seconds)
     parts: list[Records] = []
     with contextlib.suppress(_OutOfTime):
-        for batch in _cache.job.batches(engine, shots, earlier=rejected):
+        for batch in _cache.job.batches(shots, earlier=rejected):
             parts.append(to_records(batch))
             full = sum(part.nbytes for part in parts) >= FULL_BYTES
             if full or time.perf_counter() - started > seconds:

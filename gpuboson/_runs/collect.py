@@ -217,4 +217,4 @@ def _read_again(chunk: Chunk, manifest: Manifest) -> Records | None:
 def _no_shots(manifest: Manifest) -> ShotTable:
     """Returns an empty batch with the columns that the job's shots would have."""
     job = Job(manifest.experiment(), manifest.seed)
-    return job.make_batch(EngineSelector().select(), range(0))
+    return job.bind(EngineSelector()).make_batch(range(0))

@@ -16,6 +16,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.stream import as_seed
 from .._base.types import Complexes
+from .._base.versions import check_readable
 from .._files.atomic import sync_folder
 from .._files.disk_errors import is_about_the_name
 from .._model.experiment import Experiment, check_experiment
@@ -24,7 +25,6 @@ from .._model.shots import JobDescription
 from .._version import __version__
 from . import disk
 
-FORMAT_VERSION = 2  # a folder is of version 1 unless its settings have later fields
 NAME = "manifest.json"
 _SAME_MATRIX = 1e-12  # machines round a Haar matrix, or a product of components, differently
 
@@ -124,11 +124,7 @@ def read_manifest(folder: Path) -> Manifest:
         checksum = fields.pop("checksum", None)
     except (ValueError, TypeError, KeyError):
         fields, version, checksum = {}, 0, None
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format version {version}, and this gpuboson reads up to "
-            f"{FORMAT_VERSION}; upgrade gpuboson."
-        )
+    check_readable(str(folder), version)
     if checksum != _checksum(fields):
         raise InputError(f"{path} is damaged or was edited; restore it, or use a new folder.")
     return Manifest(folder, str(checksum), fields)
@@ -152,7 +148,7 @@ def open_for(
                 f"{folder} holds shots but no whole {NAME}; restore it, or use a new folder."
             )
         fields = {
-            "format_version": FORMAT_VERSION if experiment.settings.has_later_fields else 1,
+            "format_version": experiment.settings.version,
             "gpuboson_version": __version__,
             "matrix": name,
             "input_state": experiment.input_state.tolist(),
@@ -238,5 +234,6 @@ def _named_values(settings: Settings, input_state: list[int], seed: int) -> dict
     del fields["max_trials"]  # it changes no shot, so it may be raised after a run gave up
     input_modes = np.repeat(np.arange(len(input_state)), input_state)
     fields["the input"] = f"in the modes {input_modes.tolist()}"
+    fields["the algorithm"] = settings.algorithm
     fields["the seed"] = seed
     return fields

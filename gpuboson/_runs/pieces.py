@@ -5,20 +5,17 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from .._base.progress import no_progress
-from .._base.stream import Draws
-from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
-from .._engines.base import Batch, Engine, LoadedMatrix
-from .._engines.look_ahead_sums import LookAheadSums
-from .._engines.numpy_engine import NumpyBatch, NumpyMatrix
+from .._base.types import Complexes, Ints, ProgressCallback
+from .._engines.base import Batch, Engine, FinishedShots, HostEngine, LoadedMatrix, Randomness
+from .._engines.checkpointed import CheckpointedMatrix, SumStore
 from .._sampling.job import Job
+from .._sums.methods import Methods
 from .._sums.plan import ShotPlan, Sum
-from .._sums.scaled import ScaledValues
-from .._sums.stage_groups import StageGroup
-from .._sums.sweep import Sweeps
 from . import schedule
 from .checkpoints import Checkpoints, checkpoint_name
 from .ranges import without
@@ -32,7 +29,7 @@ class Workers(ABC):
 
     Attributes:
         name: the ``backend`` of their engines.
-        can_sweep: whether those can.
+        methods: the summation methods that those engines have.
         pace: how fast they are.
         least_work: a sum of less work is not worth cutting.
 
@@ -40,14 +37,14 @@ class Workers(ABC):
     """
 
     name: str
-    can_sweep: bool
+    methods: Methods
     pace: Pace
     least_work: float
 
     def trial_work(self, job: Job) -> float:
         """Returns the work of one of the job's trials."""
-        float_share = job.planner.float_share(self.can_sweep)
-        return self.pace.in_double(job.work_on(self.can_sweep), float_share)
+        plan = job.plan_for(self.methods)
+        return self.pace.in_double(plan.work, plan.float_share)
 
     @abstractmethod
     def sum_pieces(self, take: Callable[[], Piece | None]) -> Iterator[tuple[Piece, PieceResult]]:
@@ -63,7 +60,7 @@ class ThisProcess(Workers):
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self.name = engine.name
-        self.can_sweep = engine.can_sweep
+        self.methods = engine.methods
         self.pace = Pace.of(engine)
         self.least_work = engine.work_per_second * schedule.PIECE_SECONDS / 4
 
@@ -74,7 +71,7 @@ class ThisProcess(Workers):
             yield piece, PieceResult(len(piece.terms), value, time.perf_counter() - started)
 
 
-class PiecewiseEngine(Engine):
+class PiecewiseEngine(Engine, SumStore):
     """Gives long sums to `workers` in pieces, and keeps what they return in `checkpoints`.
 
     Short shots, the short sums of long ones, and all sweeps are left to the `local` engine.
@@ -89,8 +86,7 @@ class PiecewiseEngine(Engine):
         self._checkpoints = checkpoints
         self.name = workers.name
         self.mixed = local.mixed
-        self.can_sweep = workers.can_sweep
-        self.plan_under_way: ShotPlan | None = None  # of the long shots that are being summed
+        self.methods = workers.methods
         # Workers wait for each other at every stage, so short shots go through them together. But
         # no shot of a batch is delivered before its last.
         shots = _BATCH_SECONDS * self.work_per_second / shot_work
@@ -108,25 +104,29 @@ class PiecewiseEngine(Engine):
     def float_gain(self) -> float:
         return self._workers.pace.float_gain
 
+    @property
+    def host(self) -> HostEngine:
+        return self._local.host
+
     def load(self, matrix: Complexes) -> LoadedMatrix:
-        return _PiecewiseMatrix(
-            self, self._local.load(matrix), _LongShotMatrix(self, matrix, self._checkpoints)
-        )
+        long = CheckpointedMatrix(self, matrix, self)
+        return _PiecewiseMatrix(self, self._local.load(matrix), long)
 
-    def by_table(
-        self, stack: Complexes, minors: bool, on_progress: ProgressCallback
-    ) -> Complexes | None:
-        return self._local.by_table(stack, minors, on_progress)
-
-    def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
-        return self._local.sweep(sweeps, on_progress)
+    def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
+        return self._local.add_up(wanted, on_progress)  # only the sums of shots are cut
 
     def cuts(self, plan: ShotPlan) -> bool:
         """Whether any sum of such a shot may be cut into pieces."""
         work = self._workers.pace.in_double(plan.longest_sum_work, plan.float_share)
         return work >= self._workers.least_work
 
-    def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
+    def holds_row_signs(self, look_ahead: Sum) -> bool:
+        return self._checkpoints.keeps_row_signs(look_ahead)
+
+    def forget(self, faulty: Sum) -> None:
+        self._checkpoints.forget(checkpoint_name(faulty))
+
+    def add_up_stage(self, wanted: Sum, plan: ShotPlan, on_progress: ProgressCallback) -> Complexes:
         stored = self._checkpoints
         each_shot = wanted.one_by_one()
         names = [checkpoint_name(one) for one in each_shot]
@@ -143,8 +143,6 @@ class PiecewiseEngine(Engine):
         ]
         total_work = sum(whole.work for whole in wholes)
         work_left = sum(gap.work for gap in gaps)
-        plan = self.plan_under_way
-        assert plan is not None
         later_work = sum(map(plan.work_after, sums.values()))
         later_work = self._workers.pace.in_double(later_work, plan.float_share)
 
@@ -160,38 +158,8 @@ class PiecewiseEngine(Engine):
         return np.array([stored.get(name, sums[name]).total for name in names])
 
 
-class _LongShotMatrix(NumpyMatrix):
-    """NumPy's stages, for shots that may have checkpoints."""
-
-    def __init__(self, engine: Engine, matrix: Complexes, checkpoints: Checkpoints) -> None:
-        super().__init__(engine, matrix)
-        self.checkpoints = checkpoints
-
-    def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
-        return _LongShots(self, plan, columns, uniforms)
-
-
-class _LongShots(NumpyBatch):
-    """A batch whose passes of look-ahead take account of the checkpoints."""
-
-    _matrix: _LongShotMatrix
-
-    def looks_ahead(self, ahead: StageGroup) -> Mask:
-        takes = super().looks_ahead(ahead)
-        modes = self.drawn(ahead.first - 1)
-        sums = self.look_ahead_sum(modes, ahead.last, self.tries_float(ahead.last))[0].one_by_one()
-        for shot in np.flatnonzero(takes):
-            takes[shot] = not self._matrix.checkpoints.keeps_row_signs(sums[shot])
-        return takes
-
-    def forget_look_ahead(self, faulty: LookAheadSums) -> None:
-        for one in self.look_ahead_sum(faulty.modes, faulty.last, float32=False)[0].one_by_one():
-            self._matrix.checkpoints.forget(checkpoint_name(one))
-
-
 class _PiecewiseMatrix(LoadedMatrix):
-    """Runs short shots wholly on the local engine. Long ones take NumPy's stages, whose sums go to
-    the piecewise engine."""
+    """Runs short shots wholly on the local engine, and long ones with checkpoints."""
 
     def __init__(self, engine: PiecewiseEngine, short: LoadedMatrix, long: LoadedMatrix) -> None:
         self._engine = engine
@@ -204,18 +172,10 @@ class _PiecewiseMatrix(LoadedMatrix):
     def most_shots(self, plan: ShotPlan) -> int:
         return self._matrix_for(plan).most_shots(plan)
 
-    def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> Batch:
-        self._engine.plan_under_way = plan
-        return self._matrix_for(plan).start(plan, columns, uniforms)
-
-    def start_trials(self, plan: ShotPlan, columns: Ints, draws: Draws) -> Batch:
-        self._engine.plan_under_way = plan
-        return self._matrix_for(plan).start_trials(plan, columns, draws)
-
-    def whole_shots(
-        self, plan: ShotPlan, columns: Ints, seed: int, shots: range, later: int = 0
-    ) -> tuple[Ints, Floats] | None:
-        return self._matrix_for(plan).whole_shots(plan, columns, seed, shots, later)
+    def start(
+        self, plan: ShotPlan, columns: Ints, randomness: Randomness, head_start: int = 0
+    ) -> Batch[Any] | FinishedShots:
+        return self._matrix_for(plan).start(plan, columns, randomness, head_start)
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         return self._short.permanents(modes, columns, on_progress)  # only shots are checkpointed

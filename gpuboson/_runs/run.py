@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._base.checks import listed_numbers, unpacked, whole_number
+from .._base.checks import number_or_list, unpacked, whole_number
 from .._base.errors import InputError, warn
 from .._base.limits import check_shots
 from .._base.progress import Bar, progress_between, say, say_if_long
@@ -111,7 +111,7 @@ def run(
         cluster = None
         if client is None:
             selector = EngineSelector(backend, threads, devices, precision)
-            unseeded.work_on(selector.can_sweep)
+            unseeded.bind(selector)
         else:
             from .cluster import Cluster
             from .dask_link import connected
@@ -120,13 +120,11 @@ def run(
             for_workers = {
                 "backend": backend,
                 "threads": threads or 1,
-                "devices": None if devices is None else listed_numbers("devices", devices, "GPUs"),
+                "devices": None if devices is None else number_or_list("devices", devices, "GPUs"),
                 "precision": precision,
             }
-            planner, count = unseeded.planner, shots or 2**62
-            works = count * unseeded.work, count * planner.work_without_sweep
-            cluster = Cluster(link, for_workers, *works, planner.float_share(can_sweep=True))
-            unseeded.work_on(cluster.can_sweep)
+            cluster = Cluster(link, for_workers, unseeded.host_plan.workload(shots or 2**62))
+            unseeded.plan_for(cluster.methods)  # this refuses a job that the workers cannot do
             selector = EngineSelector(threads=threads, precision=precision)  # for the short sums
 
         manifest = open_for(folder, experiment, seed, 1 if shots is None else shots, format)
@@ -143,10 +141,10 @@ def run(
         bar = stack.enter_context(Bar("sampling", size(wanted), enabled=progress))
         saver = stack.enter_context(Saver(manifest, bar.update))
         if cluster is None:
-            engine = job.select_engine(selector, size(wanted))
+            bound = job.bind(selector, size(wanted))
             if progress:
-                announce_if_long(job, engine, size(wanted))
-            _make_shots(job, engine, ThisProcess(engine), wanted, saver)
+                announce_if_long(bound, size(wanted))
+            _make_shots(job, bound.engine, ThisProcess(bound.engine), wanted, saver)
         else:
             cluster.report_to(saver)
             if progress:
@@ -242,14 +240,15 @@ def _make_shots(
 ) -> None:
     """Makes the shots wanted in this process, with their long sums cut up for `workers`."""
     engine = PiecewiseEngine(local, workers, saver.checkpoints, workers.trial_work(job))
+    bound = job.on(engine)
     for shots in wanted:
         while shots:
             started = time.perf_counter()
-            numbers = shots[: job.batch_size(engine)]
+            numbers = shots[: bound.batch_size()]
             on_progress = progress_between(saver.on_progress, 0, len(numbers))
-            later = len(shots) - len(numbers)
+            upcoming = len(shots) - len(numbers)
             records = to_records(
-                job.make_batch(engine, numbers, on_progress, saver.checkpoints, later)
+                bound.make_batch(numbers, on_progress, saver.checkpoints, upcoming)
             )
             saver.add(shots.start, records, time.perf_counter() - started, engine.name)
             saver.batch_ended()

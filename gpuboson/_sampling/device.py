@@ -1,8 +1,9 @@
-"""Trials of a real device: the sources, then Algorithm B, then the detectors."""
+"""Trials of a real device: the sources, then the sampling algorithm, then the detectors."""
 
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +12,17 @@ from .._base.memory import count_text
 from .._base.progress import say, split_progress
 from .._base.stream import Draws
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
-from .._engines.base import Engine
+from .._engines.trial_plans import TrialPlan
 from .._model.coincidences import Coincidences
 from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.sources import NOWHERE, Photons, Sources
-from .algorithm_b import EarlyStops, algorithm_b
+from .algorithm import Algorithm, EarlyStops
 from .enumerated import EnumeratedSampler, is_enumerated
 from .interferometer import Interferometer
 from .trials import Trials
 
-_WORK_A_SOURCE = 300  # of a trial's uniforms and bookkeeping, in the plan's units
+_WORK_PER_SOURCE = 300  # of a trial's uniforms and bookkeeping, in the plan's units
 _ADVISED_GAIN = 10
 
 
@@ -30,9 +31,9 @@ class Device:
 
     Attributes:
         selective: whether any trial can be rejected.
-        numbers_a_trial: about how many uniforms and modes the host holds for each.
+        numbers_per_trial: about how many uniforms and modes the host holds for each.
         coincidences: with ``detected``, what draws only the trials that have enough photons.
-        listed: for a small job with it, what draws the shots without any trial.
+        enumerated: for a small job with ``detected``, what draws the shots without any trial.
         interferometer: what the interfering photons go through.
     """
 
@@ -41,10 +42,10 @@ class Device:
         self._sources = Sources(experiment)
         self._detection = Detection(experiment)
         self.selective = self._detection.selective
-        self.numbers_a_trial = experiment.photons
+        self.numbers_per_trial = experiment.photons
         if not experiment.ideal:
-            self.numbers_a_trial = 4 * experiment.photons + self._detection.uniforms
-        self.listed = (
+            self.numbers_per_trial = 4 * experiment.photons + self._detection.uniforms
+        self.enumerated = (
             EnumeratedSampler(experiment, self._detection) if is_enumerated(experiment) else None
         )
         self.coincidences, photon_distribution = None, None
@@ -52,11 +53,11 @@ class Device:
         if rules.detected is not None and self.selective and not experiment.ideal:
             self.coincidences = Coincidences(experiment, self._detection)
             photon_distribution = self.coincidences.photon_distribution
-            self.numbers_a_trial = 3 * experiment.photons + self.coincidences.uniforms
+            self.numbers_per_trial = 3 * experiment.photons + self.coincidences.uniforms
         self.interferometer = Interferometer.of(experiment, photon_distribution)
 
-    def advise_detected(self) -> None:
-        """Says so if ``detected`` would make the shots of ``min_photons``'s law far faster."""
+    def advise_detected(self, plan: TrialPlan) -> None:
+        """Tells the user if ``detected`` would be far faster than ``min_photons``, by `plan`."""
         experiment = self._experiment
         rules = experiment.settings.postselect
         if not rules.min_photons or rules.detected is not None or experiment.ideal:
@@ -68,28 +69,31 @@ class Device:
         photons = min(
             experiment.photons, len(coincidences.photon_distribution) - 1, rules.min_photons
         )
-        sum_work = self.interferometer.planner.shot_work(photons, can_sweep=True)
-        trial_work = _WORK_A_SOURCE * (1 + experiment.photons)
-        gain = (trial_work / coincidences.chance + sum_work) / (trial_work + sum_work)
+        sum_work = plan.shot_work(photons)
+        trial_work = _WORK_PER_SOURCE * (1 + experiment.photons)
+        gain = (trial_work / coincidences.probability + sum_work) / (trial_work + sum_work)
         if gain >= _ADVISED_GAIN:
             least = rules.min_photons
             say(
-                f"note: only 1 trial in {_roughly(1 / coincidences.chance)} has the photons for "
-                f"min_photons={least}. With PostSelect(detected=({least}, None)) or --detected "
-                f"{least}: other shots of the same law come some {_roughly(gain)} times faster."
+                f"note: only 1 trial in {_roughly(1 / coincidences.probability)} has the photons "
+                f"for min_photons={least}. With PostSelect(detected=({least}, None)) or --detected "
+                f"{least}: you would get different shots from the same distribution, about "
+                f"{_roughly(gain)} times faster."
             )
 
-    def run_trials(self, engine: Engine, draws: Draws, on_progress: ProgressCallback) -> Trials:
+    def run_trials(
+        self, algorithm: Algorithm[Any], draws: Draws, on_progress: ProgressCallback
+    ) -> Trials:
         """Returns what the detectors report in the trials that have these random numbers."""
         experiment = self._experiment
         photons, dark_modes = self.fire(draws)
         inputs = self.inputs_of(photons)
         if experiment.ideal and not self.selective:
-            found = algorithm_b(self.interferometer, engine, photons.columns, draws, on_progress)
+            found = algorithm.sample(photons.columns, draws, on_progress)
             return Trials(found.modes, found.probabilities, inputs, np.ones(len(draws), bool))
 
         arrivals, probabilities, finished = self._arrivals(
-            engine, photons, dark_modes, draws, on_progress
+            algorithm, photons, dark_modes, draws, on_progress
         )
         modes, accepted = self.detect(arrivals, draws)
         known = probabilities if experiment.ideal else None
@@ -117,13 +121,13 @@ class Device:
 
     def _arrivals(
         self,
-        engine: Engine,
+        algorithm: Algorithm[Any],
         photons: Photons,
         dark_modes: Ints,
         draws: Draws,
         on_progress: ProgressCallback,
     ) -> tuple[Ints, Floats, Mask]:
-        """Returns where everything lands, Algorithm B's probabilities, and which trials finished.
+        """Returns the arrivals' modes, the algorithm's probabilities, and which trials finished.
 
         Dark counts and distinguishable photons are cheap, so they come first, and a trial that they
         rule out is never summed. The others are grouped by their number of interfering photons.
@@ -145,9 +149,8 @@ class Device:
         finished = np.zeros(len(draws), bool)
 
         trials_by_photons = np.bincount(interfering[to_sum])
-        planner = self.interferometer.planner
         works = {
-            n: int(trials_by_photons[n]) * (1 + planner.shot_work(n, engine.can_sweep))
+            n: int(trials_by_photons[n]) * (1 + algorithm.plan.shot_work(n))
             for n in np.flatnonzero(trials_by_photons).tolist()
         }
         callbacks = split_progress(on_progress, works.values())
@@ -160,9 +163,7 @@ class Device:
                 stops = EarlyStops(
                     may_be_accepted, detection.heralded, detection.any_photon_may_fail
                 )
-            found = algorithm_b(
-                self.interferometer, engine, columns, draws[group], group_progress, stops
-            )
+            found = algorithm.sample(columns, draws[group], group_progress, stops)
             places = group[found.trials]
             arrivals[places, :n] = self._spatial(found.modes)
             probabilities[places] = found.probabilities

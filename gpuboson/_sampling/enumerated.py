@@ -78,7 +78,7 @@ class EnumeratedSampler:
     """Draws shots from the outcomes that an experiment keeps, ordered by their sorted modes.
 
     Attributes:
-        chance: the probability that a lab's trial is kept.
+        probability: the probability that a lab's trial is kept.
     """
 
     def __init__(self, experiment: Experiment, detection: Detection) -> None:
@@ -92,7 +92,7 @@ class EnumeratedSampler:
         occupations, probabilities = kept_fock_distribution(experiment, detection, _ACCURACY)
         log_probability += math.log(probabilities.sum())
         check_trials_countable(log_probability)
-        self.chance = min(1.0, math.exp(log_probability))
+        self.probability = min(1.0, math.exp(log_probability))
 
         modes = modes_of(occupations.T)
         modes = np.pad(modes, ((0, 0), (0, detection.width - modes.shape[1])), constant_values=-1)
@@ -108,7 +108,7 @@ class EnumeratedSampler:
         """
         outcome, waiting = draws.uniforms(Purpose.ENUMERATED, 2).T
         places = np.searchsorted(self._boundaries, outcome, side="right")
-        lab_trials = 1 + failures_before_success(waiting, self.chance)
+        lab_trials = 1 + failures_before_success(waiting, self.probability)
         return self._modes[places], self._probabilities[places], lab_trials
 
 

@@ -22,8 +22,7 @@ from .._model.experiment import InputState, check_experiment
 from .._model.haar import haar_unitary
 from .._model.settings import Settings
 from .._sums.plan import MatrixOutline, ShotPlan, check_shot, plan_shot
-from .._sums.sweep_cost import memory_for_sweeps
-from .job import Job
+from .job import BoundJob, Job
 
 _CALL_SECONDS = 0.04
 _SWEEP_CALL_SECONDS = 0.1
@@ -145,19 +144,16 @@ def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelecto
 
 
 def _estimate_job(job: Job, shots: int, selector: EngineSelector) -> Estimate:
-    engine = job.select_engine(selector, shots)
-    experiment = job.experiment
-    seconds = shots * _trial_seconds(job, engine, shots) if shots and experiment.photons else 0.0
-    modes = job.planner.outline.modes  # with those of loss and of internal states
+    bound = job.bind(selector, shots)
+    experiment, engine = job.experiment, bound.engine
+    seconds = shots * _trial_seconds(bound, shots) if shots and experiment.photons else 0.0
+    modes = len(job.interferometer.matrix)  # with the loss modes and the internal states
     size = _bytes(experiment.most_photons, modes, len(experiment.occupations), shots)
-    plan = job.planner.plan(job.planner.supply.typical_photons, engine.can_sweep)
-    size += look_ahead_bytes(plan, shots, engine.threads)
-    sweep_bytes = job.planner.sweep_bytes(engine.can_sweep) * min(shots, engine.threads)
-    return Estimate(seconds, size + int(min(sweep_bytes, memory_for_sweeps())), engine.name)
+    return Estimate(seconds, size + bound.plan.working_bytes(shots, engine.threads), engine.name)
 
 
 def _bytes(photons: int, modes: int, columns: int, shots: int) -> int:
-    """Returns the memory of a job, but for any sweeps and passes."""
+    """Returns the memory of a job, without that of any sweeps and look-ahead sums."""
     matrix_bytes = 5 * 16 * modes * columns  # copies, as it is checked and laid out
     batch_bytes = min(shots * photons * (100 + modes), 3 * 10**7)
     result_bytes = shots * (4 * photons + 8)
@@ -205,7 +201,7 @@ def measured_rate(
     experiment = check_experiment(haar_unitary(m, columns=columns, rng=0), evenly_spread)
 
     def call(seed: int) -> None:
-        for _ in Job(experiment, seed).batches(engine, range(count)):
+        for _ in Job(experiment, seed).on(engine).batches(range(count)):
             pass
 
     timed_rate = count * smaller.work / _seconds_a_call(call)
@@ -223,35 +219,28 @@ def _seconds_a_call(call: Callable[[int], None]) -> float:
     return seconds / calls
 
 
-def _trial_seconds(job: Job, engine: Engine, shots: int) -> float:
+def _trial_seconds(job: BoundJob, shots: int) -> float:
     """Returns the mean time of one trial among those of `shots` shots."""
-    planner = job.planner
-    work = job.work_on(engine.can_sweep)
-    if not planner.is_swept(engine.can_sweep):
-        # The dearest block stands for all. Modes that it cannot reach hold no collisions.
-        blocks = [block.planner for block in planner.blocks] or [planner]
-        dearest = max(blocks, key=lambda block: block.trial_work(engine.can_sweep))
-        photons, modes = dearest.supply.typical_photons, dearest.outline.reachable_modes
-        float_share = planner.float_share(engine.can_sweep)
-        return work / measured_rate(engine, photons, modes, shots, float_share)
+    engine, plan = job.engine, job.plan
+    if similar := plan.similar_haar_shot():
+        return plan.work / measured_rate(engine, *similar, shots, plan.float_share)
 
-    # A sweep's speed depends on the matrix, so this one is timed: with all its photons or, if that
-    # would take too long, with a random choice of them, which is what a shot's first stages are.
+    # The speed depends on the matrix, so this one is timed: with all its photons or, if that would
+    # take too long, with a random choice of them, which is what a shot's first stages are.
     work_a_call = _SWEEP_CALL_SECONDS * engine.work_per_second / engine.threads
-    photons = planner.supply.typical_photons
-    while photons > 1 and planner.shot_work(photons, can_sweep=True) > work_a_call:
+    photons = job.interferometer.supply.typical_photons
+    while photons > 1 and plan.shot_work(photons) > work_a_call:
         photons -= 1
-    part_work = planner.shot_work(photons, can_sweep=True)
+    part_work = plan.shot_work(photons)
     count = min(shots, engine.threads * int(work_a_call / part_work + 1))
 
     def call(seed: int) -> None:
-        job.run_with_fewer_photons(engine, photons, count, seed)
+        job.run_with_fewer_photons(photons, count, seed)
 
-    return work * _seconds_a_call(call) / (count * part_work)
+    return plan.work * _seconds_a_call(call) / (count * part_work)
 
 
-def announce_if_long(job: Job, engine: Engine, shots: int, advice: str = "") -> None:
+def announce_if_long(job: BoundJob, shots: int, advice: str = "") -> None:
     """Tells the user, with any `advice`, if this many shots of a job will take over an hour."""
-    work = shots * job.work_on(engine.can_sweep)
-    if work > job.speed_on(engine) * LONG_SECONDS / 20:  # else too short to be worth timing
-        say_if_long(shots * _trial_seconds(job, engine, shots), advice)
+    if shots * job.plan.work > job.speed * LONG_SECONDS / 20:  # else it is not worth timing
+        say_if_long(shots * _trial_seconds(job, shots), advice)

@@ -1,4 +1,4 @@
-"""The matrix that Algorithm B samples, with its copy on each engine that has used it."""
+"""The matrix that the interfering photons go through, with its copy on each engine."""
 
 from __future__ import annotations
 
@@ -12,26 +12,30 @@ from .._engines.base import Engine, LoadedMatrix
 from .._model.experiment import Experiment, scaled_for_bunching
 from .._model.overlaps import internal_states, with_internal_modes
 from .._model.transfer import with_triangular_loss
-from .._sums.plan import MatrixOutline, ShotPlan, within_term_limit
+from .._sums.plan import MatrixOutline, within_term_limit
 from .._sums.shot_planner import PhotonSupply, ShotPlanner
 from .._sums.sweep_order import has_full_row, order_columns, used_entries
 
 
 class Interferometer:
-    """An isometry (modes, columns), with its columns scaled for bunching.
+    """What a sampling algorithm samples: an isometry, and the photons that may enter it.
 
     Attributes:
-        planner: plans its shots, for the photons of `supply`.
+        isometry: (rows, columns), the paper's A. Any loss modes are its last rows.
+        supply: the photons that may interfere in a trial.
+        matrix: the isometry with its columns scaled for bunching, as the engines take it.
         internal_modes: the rows for each of the experiment's modes. With overlaps, they are the
             internal states that the detectors do not tell apart.
     """
 
-    def __init__(self, matrix: Complexes, supply: PhotonSupply) -> None:
-        self.matrix = matrix
+    def __init__(self, isometry: Complexes, supply: PhotonSupply) -> None:
+        self.isometry = isometry
+        self.supply = supply
+        self.matrix = scaled_for_bunching(isometry, supply.occupations)
         self.internal_modes = 1
-        self.planner = ShotPlanner.of(matrix, supply)
+        self._first_dense_loss_mode: int | None = None
+        self._planner: ShotPlanner | None = None
         self._loaded: dict[Engine, LoadedMatrix] = {}
-        self._most_shots: dict[tuple[Engine, int], int] = {}
 
     @classmethod
     def of(
@@ -39,7 +43,7 @@ class Interferometer:
     ) -> Interferometer:
         """Returns the one that an experiment's interfering photons go through.
 
-        With ``detected``, `photon_distribution` has the chance that each number of photons enters it.
+        With ``detected``, `photon_distribution` has the probability of each number of photons.
         """
         supply = PhotonSupply(experiment.occupations, experiment.photons)
         if photon_distribution is not None:
@@ -52,7 +56,7 @@ class Interferometer:
         elif experiment.photons and not experiment.ideal:
             chances = experiment.interfering()[experiment.photon_columns]
             supply = supply._replace(
-                highest_chance=float(chances.max()), mean_chance=float(chances.mean())
+                highest_probability=float(chances.max()), mean_probability=float(chances.mean())
             )
         isometry, modes = experiment.isometry, experiment.modes
         rank = 1
@@ -66,40 +70,42 @@ class Interferometer:
             )
             isometry, modes = with_internal_modes(isometry, states), modes * rank
         has_dense_loss = len(isometry) > modes
-        # Other modes of loss keep the law, but give a seed other shots. So they serve only jobs
-        # that the signs cannot do: earlier versions have promised the shots of all the rest.
-        if has_dense_loss and _is_past_the_signs(isometry, supply):
+        # Other loss modes keep the distribution, but give a seed different shots. They serve only
+        # jobs beyond Glynn's formula: earlier versions have promised the shots of all the rest.
+        if has_dense_loss and _exceeds_term_limit(isometry, supply):
             isometry = _with_sparse_loss(isometry, modes, supply.occupations)
             has_dense_loss = False
-        interferometer = cls(scaled_for_bunching(isometry, supply.occupations), supply)
+        interferometer = cls(isometry, supply)
         interferometer.internal_modes = rank
-        if has_dense_loss:
-            interferometer.planner.allow_for_dense_loss(interferometer.matrix, modes)
+        interferometer._first_dense_loss_mode = modes if has_dense_loss else None
         return interferometer
 
+    @property
+    def planner(self) -> ShotPlanner:
+        """What plans Algorithm B's sums. It is made on first use, as other algorithms need none."""
+        if self._planner is None:
+            planner = ShotPlanner.of(self.matrix, self.supply)
+            if self._first_dense_loss_mode is not None:
+                planner.allow_for_dense_loss(self.matrix, self._first_dense_loss_mode)
+            self._planner = planner
+        return self._planner
+
     def loaded_on(self, engine: Engine) -> LoadedMatrix:
-        """Returns the matrix in the engine's memory. Only the first call copies it there."""
+        """Returns `matrix` in the engine's memory. Only the first call copies it there."""
         if engine not in self._loaded:
             self._loaded[engine] = engine.load(self.matrix)
         return self._loaded[engine]
 
-    def most_shots(self, engine: Engine, plan: ShotPlan) -> int:
-        """Returns the size of the largest batch of such shots that the engine can hold."""
-        if (engine, plan.photons) not in self._most_shots:
-            self.limit_shots(engine, plan, self.loaded_on(engine).most_shots(plan))
-        return self._most_shots[engine, plan.photons]
 
-    def limit_shots(self, engine: Engine, plan: ShotPlan, shots: int) -> None:
-        """Sets that size, as after a larger batch has run out of memory."""
-        self._most_shots[engine, plan.photons] = shots
-
-
-def _is_past_the_signs(isometry: Complexes, supply: PhotonSupply) -> bool:
-    return not within_term_limit(MatrixOutline.of(isometry), supply.sources, supply.highest_chance)
+def _exceeds_term_limit(isometry: Complexes, supply: PhotonSupply) -> bool:
+    """Whether Glynn's formula could need too many terms for a shot."""
+    return not within_term_limit(
+        MatrixOutline.of(isometry), supply.sources, supply.highest_probability
+    )
 
 
 def _with_sparse_loss(isometry: Complexes, modes: int, occupations: Ints) -> Complexes:
-    """Replaces the modes of loss, the rows past `modes`, by some that keep the others' zeros."""
+    """Replaces the loss modes, the rows from `modes` on, by ones that keep the others' zeros."""
     watched = isometry[:modes]
     if has_full_row(watched):
         return isometry

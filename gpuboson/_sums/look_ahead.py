@@ -31,12 +31,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base import kernel_constants
 from .._base.types import Complexes, Floats, Indices
 from .row_signs import Kind, RowSignSum
 
-# A column that the rows so far barely use belongs to a later photon. Scaling it up further would
-# enlarge the terms, but not the permanents that matter.
-LEAST_COLUMN_WEIGHT = 1 / 16
+LEAST_COLUMN_WEIGHT = kernel_constants.LEAST_COLUMN_WEIGHT
 
 
 def balanced_sum(rows: Complexes, float32: bool) -> tuple[RowSignSum, Floats]:

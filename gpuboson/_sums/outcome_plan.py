@@ -13,6 +13,7 @@ from .._base.errors import InputError
 from .._base.limits import MAX_TERMS
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
 from . import plan, row_signs, subsets, sweep_cost
+from .methods import Methods
 from .repeats import LOG_FACTORIALS, run_lengths
 from .stack_plan import SPLITTING_WORK, plan_stack
 from .structure import Structure
@@ -22,19 +23,19 @@ from .sweep_order import has_full_row, used_entries
 # Up to this many photons an engine may gather an outcome's rows itself, unscaled: nothing can
 # overflow, and balancing each matrix on the host would cost more than its sum.
 _UNSCALED_PHOTONS = 22
-_UNLIKE_ROWS = 30  # unscaled rows lose digits if their norms differ by more than this factor
+_UNEQUAL_ROWS = 30  # unscaled rows lose digits if their norms differ by more than this factor
 _SMALL_SHARE = 1e-3  # an unscaled sum below this share of a typical permanent has lost digits
 _SORTING_WORK = 5e5  # the least that it costs the host to sort outcomes, however few
 _GATHER_WORK = 50  # for each entry of a stack that the host makes
 _MOST_PAIRED_PHOTONS = 40  # with more, `subsets.paired_sums` could overflow
 
 
-class Way(enum.Enum):
+class OutcomeMethod(enum.Enum):
     """The method for an outcome. Except with `STACK`, the engine reads the circuit's own matrix."""
 
     STACK = enum.auto()  # the host gathers its matrix, and plans it as it would any other
-    SIGNS = enum.auto()  # Glynn's formula, with signs on the rows
-    TRANSPOSED_SIGNS = enum.auto()  # the same on the columns, if the input's repeats save more
+    GLYNN = enum.auto()  # Glynn's formula, with signs on the rows
+    TRANSPOSED_GLYNN = enum.auto()  # the same on the columns, if the input's repeats save more
     SWEEP = enum.auto()
 
 
@@ -43,7 +44,7 @@ class OutcomeGroup(NamedTuple):
 
     members: Indices
     work: float
-    way: Way
+    method: OutcomeMethod
 
 
 class OutcomePlan(NamedTuple):
@@ -73,18 +74,18 @@ def too_few_to_sort(count: int, n: int) -> bool:
     )
 
 
-def plan_outcomes(matrix: Complexes, modes: Ints, columns: Ints, can_sweep: bool) -> OutcomePlan:
+def plan_outcomes(matrix: Complexes, modes: Ints, columns: Ints, methods: Methods) -> OutcomePlan:
     """Plans the permanents of some outcomes, or refuses them if the largest exceeds the limits.
 
     Args:
         matrix: (m, c), the circuit's matrix.
         modes: (count, n), each outcome's sorted rows, with n > 0.
         columns: (count, n), its sorted columns, or (1, n) for the same in all.
-        can_sweep: whether the engine has the sweep.
+        methods: the summation methods that the engine has.
     """
     count, n = modes.shape
     if too_few_to_sort(count, n):
-        group = OutcomeGroup(np.arange(count), count * plan.table_work(n), Way.STACK)
+        group = OutcomeGroup(np.arange(count), count * plan.table_work(n), OutcomeMethod.STACK)
         return OutcomePlan([group], matrix)
 
     by_rows = row_signs.log_terms(modes)
@@ -95,30 +96,34 @@ def plan_outcomes(matrix: Complexes, modes: Ints, columns: Ints, can_sweep: bool
     work_without_sweep = float(work.sum())
 
     norms = np.linalg.norm(matrix, axis=1)[modes.T]
-    suits_glynn = (norms.max(axis=0) <= _UNLIKE_ROWS * norms.min(axis=0)) & (n <= _UNSCALED_PHOTONS)
-    methods = np.where(by_columns < by_rows - 1e-9, Way.TRANSPOSED_SIGNS.value, Way.SIGNS.value)
-    methods = np.where(suits_glynn, methods, Way.STACK.value)
+    suits_glynn = (norms.max(axis=0) <= _UNEQUAL_ROWS * norms.min(axis=0)) & (
+        n <= _UNSCALED_PHOTONS
+    )
+    chosen = np.where(
+        by_columns < by_rows - 1e-9, OutcomeMethod.TRANSPOSED_GLYNN.value, OutcomeMethod.GLYNN.value
+    )
+    chosen = np.where(suits_glynn, chosen, OutcomeMethod.STACK.value)
 
     ranked = None
     sparse = not (plan.suits_table(n) or has_full_row(matrix))
-    if sparse and can_sweep:
+    if sparse and methods.can_sweep:
         ranked, sweep_work = _common_sweep(matrix, columns)
         matrix = ranked.entries
         # An outcome's own plan may find a far cheaper order, but takes time to make.
         swept = (sweep_work < work) & (sweep_work < SPLITTING_WORK)
-        methods[swept] = Way.SWEEP.value
+        chosen[swept] = OutcomeMethod.SWEEP.value
         work[swept] = sweep_work
     elif sparse:
         matrix = matrix * used_entries(matrix)
 
-    stacked = np.flatnonzero(methods == Way.STACK.value)
+    stacked = np.flatnonzero(chosen == OutcomeMethod.STACK.value)
     if exceeds_limit[stacked].any() or (sparse and (work[stacked] > SPLITTING_WORK).any()):
         most_expensive = stacked[terms[stacked].argmax()]
         entries = matrix[modes[most_expensive, :, None], columns[most_expensive % len(columns)]]
-        planned_work = plan_stack(entries[None], can_sweep, outcomes=True).work
+        planned_work = plan_stack(entries[None], methods.can_sweep, outcomes=True).work
         work[stacked] = np.minimum(work[stacked], SPLITTING_WORK + planned_work)
 
-    members = {method: np.flatnonzero(methods == method.value) for method in Way}
+    members = {method: np.flatnonzero(chosen == method.value) for method in OutcomeMethod}
     groups = [
         OutcomeGroup(indices, float(work[indices].sum()), method)
         for method, indices in members.items()
@@ -161,18 +166,18 @@ def lost_digits(matrix: Complexes, modes: Ints, columns: Ints, log_sizes: Floats
     return lost
 
 
-def outcome_work(matrix: Complexes, columns: Ints, lossy_rows: int, can_sweep: bool) -> float:
+def outcome_work(matrix: Complexes, columns: Ints, lossy_rows: int, methods: Methods) -> float:
     """Returns the mean work of one outcome's probability, including the host's preparation.
 
     Args:
         matrix: (m, c), the circuit's matrix.
         columns: (1, n), the sorted columns of a typical input.
         lossy_rows: the number of rows of the permanent that is used if photons are lost, or 0.
-        can_sweep: whether the engine has the sweep.
+        methods: the summation methods that the engine has.
     """
     photons: int = columns.shape[1]
     lossless = photons * row_signs.typical_terms(photons, len(matrix))
-    if can_sweep and not (plan.suits_table(photons) or has_full_row(matrix)):
+    if methods.can_sweep and not (plan.suits_table(photons) or has_full_row(matrix)):
         lossless = min(lossless, _common_sweep(matrix, columns)[1])
     return 1 + lossless + 1000 * photons + lossy_rows * (2.0**lossy_rows / 8 + 1000 * lossy_rows)
 
@@ -190,7 +195,7 @@ def subset_work(log_weights: list[Floats], modes: Ints) -> tuple[float, float]:
     terms = np.exp(row_signs.log_terms(modes).clip(0, 300))
     work_per_selection = float((terms * k * plan.PERMANENT_SHARE + 200 * k).mean())
     paired = float((13 * terms**2 * photons * k + 3e4 * photons).mean())
-    one_by_one = subsets.count_ways(log_weights, k) * work_per_selection
+    one_by_one = subsets.count_selections(log_weights, k) * work_per_selection
     return one_by_one, paired if k <= _MOST_PAIRED_PHOTONS else math.inf
 
 
@@ -206,11 +211,11 @@ def lost_outcomes_work(log_weights: list[Floats], modes: Ints, columns: Ints) ->
     terms = np.exp(np.minimum(row_signs.log_terms(rows), row_signs.log_terms(columns)))
     host_work = 200 * n if n <= _UNSCALED_PHOTONS else 10 * _GATHER_WORK * n**2
     work_per_selection: float = float(terms.mean()) * n * plan.PERMANENT_SHARE + host_work
-    return subsets.count_ways(log_weights, missing) * work_per_selection
+    return subsets.count_selections(log_weights, missing) * work_per_selection
 
 
 def lossy_permanent_work(
-    distinct: Complexes, chosen: Ints, rival_work: float, can_sweep: bool
+    distinct: Complexes, chosen: Ints, rival_work: float, methods: Methods
 ) -> float:
     """Returns the work of a permanent that has a row for every photon sent and every one detected.
 
@@ -218,7 +223,7 @@ def lossy_permanent_work(
         distinct: the distinct rows and columns of its matrix.
         chosen: the sorted indices in `distinct` of its rows, which are those of its columns too.
         rival_work: the work of another method. If that is small, no time is spent on the zeros.
-        can_sweep: whether the engine has the sweep.
+        methods: the summation methods that the engine has.
     """
     rows = len(chosen)
     terms = math.exp(row_signs.log_terms(chosen[None])[0].clip(0, 300))
@@ -226,5 +231,5 @@ def lossy_permanent_work(
     if min(rival_work, work) > SPLITTING_WORK:
         with contextlib.suppress(InputError):  # the matrix exceeds the limits
             matrix = distinct[np.ix_(chosen, chosen)]
-            return min(work, SPLITTING_WORK + plan_stack(matrix[None], can_sweep).work)
+            return min(work, SPLITTING_WORK + plan_stack(matrix[None], methods.can_sweep).work)
     return work

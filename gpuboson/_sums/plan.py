@@ -19,6 +19,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._base import kernel_constants
 from .._base.binomial import binomial, most_successes
 from .._base.errors import InputError
 from .._base.limits import MAX_TERMS
@@ -31,11 +32,8 @@ from .sweep import RankedMatrix
 # ranges of terms adds its class here.
 Sum: TypeAlias = row_signs.RowSignSum
 
-# The table of sub-permanents is faster than Glynn's formula in a shot's first stages, until it
-# fills 256 to 512 kB. In `permanent` it stays faster for longer, since it also saves the host from
-# balancing the matrix.
-TABLE_STAGES = 12
-TABLE_COLUMNS = 14
+TABLE_STAGES = kernel_constants.TABLE_STAGES
+TABLE_COLUMNS = kernel_constants.MAX_TABLE_COLUMNS
 
 LEAST_FLOAT_TERMS = 2**12  # a shorter sum gains less in float32 than its error check costs
 LAST_FLOAT_STAGE = 44  # later sums cancel so far that most would have to be retried in double

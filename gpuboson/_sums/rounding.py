@@ -28,7 +28,7 @@ _MARGIN = 32
 _ROUNDING = 2.0**-53
 
 
-def moved_plans(plan: StackPlan) -> Iterator[StackPlan]:
+def perturbed_plans(plan: StackPlan) -> Iterator[StackPlan]:
     """Yields the plan of each repeat, which has perturbed entries."""
     rng = np.random.default_rng(0)
     for phase in _PHASES:

@@ -31,19 +31,19 @@ class PhotonSupply(NamedTuple):
     Attributes:
         occupations: (c,), the most photons that each column supplies.
         sources: how many of them are sent in a trial. It is fewer than all with scattershot.
-        highest_chance, mean_chance: the highest and the mean probability that a photon which is
-            sent interferes.
+        highest_probability, mean_probability: the highest and the mean probability that a
+            photon which is sent interferes.
     """
 
     occupations: Ints
     sources: int
-    highest_chance: float = 1.0
-    mean_chance: float = 1.0
+    highest_probability: float = 1.0
+    mean_probability: float = 1.0
 
     @property
     def typical_photons(self) -> int:
         """The mean number of photons that interfere, rounded, and at least one."""
-        return max(1, round(self.sources * self.mean_chance))
+        return max(1, round(self.sources * self.mean_probability))
 
     @property
     def suits_look_ahead(self) -> bool:
@@ -57,7 +57,8 @@ class PhotonSupply(NamedTuple):
         sources = min(self.sources, int(occupations.sum()))
         share = self.sources * occupations.sum() / self.occupations.sum() / sources
         probabilities = (
-            min(1.0, share * probability) for probability in (self.highest_chance, self.mean_chance)
+            min(1.0, share * probability)
+            for probability in (self.highest_probability, self.mean_probability)
         )
         return PhotonSupply(occupations, sources, *probabilities)
 
@@ -130,7 +131,7 @@ class ShotPlanner:
     def _consider_sweep(self, structure: Structure, columns: Indices | slice) -> None:
         """Lets the stages be swept where that is cheaper, if the sweep fits in memory."""
         outline = structure.outline(self.supply.occupations, columns)
-        self._sweep_bytes = outline.most_bytes(self.supply.sources, self.supply.highest_chance)
+        self._sweep_bytes = outline.most_bytes(self.supply.sources, self.supply.highest_probability)
         if sweep_cost.fits(self._sweep_bytes):
             works = outline.stage_works(self.supply.sources)
             self._stages = _StageChoices(structure.ranked, self.outline, self.supply, *works)
@@ -184,28 +185,30 @@ class ShotPlanner:
             return sum(block.planner.trial_work(can_sweep) for block in self.blocks)
         if can_sweep and self._stages:
             return self._stages.trial_work
-        _, sources, highest_chance, mean_chance = self.supply
-        if not plan.within_term_limit(self.outline, sources, highest_chance):
-            plan.check_shot(self.outline, sources, highest_chance, self._why_not_swept())
-        return plan.trial_work(self.outline, sources, mean_chance, self._looks_ahead(sources))
+        _, sources, highest_probability, mean_probability = self.supply
+        if not plan.within_term_limit(self.outline, sources, highest_probability):
+            plan.check_shot(self.outline, sources, highest_probability, self._why_not_swept())
+        return plan.trial_work(self.outline, sources, mean_probability, self._looks_ahead(sources))
 
     @property
     def work_without_sweep(self) -> float:
         """The work of a trial on an engine that cannot sweep, or infinity beyond the limit."""
         if self.blocks:
             return sum(block.planner.work_without_sweep for block in self.blocks)
-        _, sources, highest_chance, mean_chance = self.supply
-        if not plan.within_term_limit(self.outline, sources, highest_chance):
+        _, sources, highest_probability, mean_probability = self.supply
+        if not plan.within_term_limit(self.outline, sources, highest_probability):
             return math.inf
-        return plan.trial_work(self.outline, sources, mean_chance, self._looks_ahead(sources))
+        return plan.trial_work(self.outline, sources, mean_probability, self._looks_ahead(sources))
 
     def float_share(self, can_sweep: bool) -> float:
         """Returns the share of a trial's work that mixed precision tries in float32."""
-        _, sources, _, mean_chance = self.supply
+        _, sources, _, mean_probability = self.supply
         if sources <= plan.TABLE_STAGES or self.is_swept(can_sweep):
             return 0.0
         if not self.blocks:
-            return plan.float_share(self.outline, sources, mean_chance, self._looks_ahead(sources))
+            return plan.float_share(
+                self.outline, sources, mean_probability, self._looks_ahead(sources)
+            )
         planners = [block.planner for block in self.blocks]
         float32_work = sum(
             planner.float_share(can_sweep) * planner.trial_work(can_sweep) for planner in planners
@@ -275,7 +278,9 @@ class _StageChoices:
         self._swept_if_last, last_works = choose(minor_works + plan.draw_work(outline, stages))
         self._work_until = works.cumsum()
         self._shot_works = self._work_until - works + last_works
-        self.trial_work = 1 + float(self._shot_works @ binomial(supply.sources, supply.mean_chance))
+        self.trial_work = 1 + float(
+            self._shot_works @ binomial(supply.sources, supply.mean_probability)
+        )
 
     def plan(self, photons: int) -> ShotPlan:
         """Returns the plan of a shot of this many photons."""

@@ -97,6 +97,11 @@ def check_dense_permanent(rows: int, job: str) -> None:
     plan.check_terms(2 ** (rows - 1), job, f"use at most {MAX_TERMS.bit_length()}")
 
 
+def host_work(stack: Complexes) -> float:
+    """Returns the work of a stack on the host, or refuses one that exceeds the limits."""
+    return plan_stack(stack, can_sweep=True).work
+
+
 class _StackPlanner:
     """Gathers the parts of one stack's plan."""
 

@@ -15,12 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base import kernel_constants
 from .._base.limits import MAX_TERMS
 from .._base.types import Ints, Mask
 from . import row_signs
 
 LEAST_DEPTH = 2  # a shallower sum has no vanishing moments, and so could not check itself
-MOST_DEPTH = 4  # a fifth was slower at every size; kernels/cpu/isa.h has the same figure
+MOST_DEPTH = kernel_constants.MAX_DEPTH
 MOST_MOMENTS = 2**17  # 2 MB, which each piece of a sum sends back from a cluster's worker
 # Signs on equal columns make the terms cancel: with 24 photons in three input modes, the minors
 # lose over a digit against signs on the rows. Such inputs are mostly swept in any case.

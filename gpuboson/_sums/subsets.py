@@ -60,7 +60,7 @@ def _log_binomials(photons: int, kept: float, lost: float) -> Floats:
     return logs
 
 
-def count_ways(log_weights: list[Floats], k: int) -> float:
+def count_selections(log_weights: list[Floats], k: int) -> float:
     """Returns how many selections of k photons have a weight above 0."""
     counts = np.ones(1)
     for column in log_weights:
@@ -68,7 +68,9 @@ def count_ways(log_weights: list[Floats], k: int) -> float:
     return float(counts[k]) if k < len(counts) else 0.0
 
 
-def list_ways(log_weights: list[Floats], k: int, size: int) -> Iterator[tuple[Ints, Floats]]:
+def enumerate_selections(
+    log_weights: list[Floats], k: int, size: int
+) -> Iterator[tuple[Ints, Floats]]:
     """Yields the selections of k photons, (at most `size`, columns), and their log weights."""
     photons = [len(column) - 1 for column in log_weights]
     unfinished = [(np.zeros((1, 0), np.int32), np.zeros(1))]  # selections from the first j columns

@@ -33,25 +33,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base import kernel_constants
 from .._base.progress import progress_between
 from .._base.types import Complexes, Indices, Ints, ProgressCallback
 from .scaled import Exponents, ScaledValues
 from .sweep_cost import fits, out_of_memory
 from .sweep_order import used_ends
 
-_GOLDEN = 0x9E3779B9  # 2^32 over the golden ratio
+_GOLDEN = kernel_constants.GOLDEN_RATIO_STEP
 _PRODUCT_BYTES = 64  # of NumPy's working arrays, for each product of a state and an entry
 
 
 class Wanted(enum.IntEnum):
-    """What a sweep gives. kernels/cpu/sweep.h has the same values."""
+    """What a sweep gives."""
 
-    PERMANENT = 0
-    MINORS = 1
+    PERMANENT = kernel_constants.SWEEP_PERMANENT
+    MINORS = kernel_constants.SWEEP_MINORS
     # What a draw needs: the minors up to a common factor, with those of equal columns added up at
     # the first of them. Only the rows that are linked to the last column are swept. The minor that
     # lacks that column must not be 0.
-    RATIOS = 2
+    RATIOS = kernel_constants.SWEEP_RATIOS
 
 
 @dataclass(frozen=True, eq=False)

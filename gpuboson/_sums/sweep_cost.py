@@ -23,7 +23,7 @@ PRODUCT_WORK = 3.0  # of multiplying a state by one entry of a row
 STEP_WORK = 400.0  # of a row in one traversal, however few the states
 
 _STATE_BYTES = 16
-_LOG_VAST = 300.0  # counts are capped at e to this power, so that no sum of them overflows
+_LOG_CAP = 300.0  # counts are capped at e to this power, so that no sum of them overflows
 # Memory is not planned for a crowding of photons that is less probable than this. Such a shot would
 # end in an error.
 _RARE = 1e-12
@@ -38,7 +38,7 @@ class SweepCost(NamedTuple):
 
 
 def _exp(logs: Floats) -> Floats:
-    return np.exp(np.minimum(logs, _LOG_VAST))
+    return np.exp(np.minimum(logs, _LOG_CAP))
 
 
 def _log_spread(variances: Floats) -> Floats:
@@ -170,7 +170,7 @@ def dense_work(repeats: Ints) -> float:
     """Returns the work of a sweep in which all columns are open at once."""
     counts = repeats.tolist()
     log_states = sum(map(math.log1p, counts))
-    return PRODUCT_WORK * math.exp(min(log_states, _LOG_VAST)) * sum(t / (t + 1) for t in counts)
+    return PRODUCT_WORK * math.exp(min(log_states, _LOG_CAP)) * sum(t / (t + 1) for t in counts)
 
 
 def memory_for_sweeps() -> float:

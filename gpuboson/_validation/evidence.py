@@ -77,7 +77,7 @@ def favoured(data: ValidationData, standing: list[str]) -> str:
         totals = dict(zip(NAMES, evidence_by_event(data).sum(axis=0).tolist(), strict=True))
         margin = _STRONG + 2 * _error_of_totals(data)
     except LeftOut:
-        totals, margin = _float32_totals(data), _STRONG
+        totals, margin = _coarse_totals(data), _STRONG
     if MODEL in standing:
         totals[MODEL] = totals.get(MODEL, np.inf) + margin
     if not totals and not standing:
@@ -106,7 +106,7 @@ def reuses_sources(data: ValidationData) -> bool:
     return not gaps[0] > gaps[1] + 1e-9
 
 
-def _float32_totals(data: ValidationData) -> dict[str, float]:
+def _coarse_totals(data: ValidationData) -> dict[str, float]:
     """Returns log-likelihoods from the means of the cheap scores, taken as normal."""
     observed = data.scores["observed"]
     sizes = observed.sizes

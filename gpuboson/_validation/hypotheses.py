@@ -97,7 +97,7 @@ def simulate(
     """
     experiment = given_the_selection(experiment)
     try:
-        trial_work = Job(experiment, seed).work_on(selector.can_sweep) + host_work(experiment)
+        trial_work = Job(experiment, seed).bind(selector).plan.work + host_work(experiment)
     except InputError as error:
         raise LeftOut(f"the model cannot be sampled: {str(error).partition(';')[0]}") from None
     if LEAST_REFERENCE * trial_work > min(work, MAX_TERMS):
@@ -108,7 +108,7 @@ def simulate(
     most_trials = 100 + int(20 * work / trial_work / LEAST_REFERENCE)
     rules = dataclasses.replace(experiment.settings.postselect, max_trials=most_trials)
     job = Job(experiment.with_settings(postselect=rules), seed)
-    engine = job.select_engine(selector, min(int(work / trial_work), count))
+    bound = job.bind(selector, min(int(work / trial_work), count))
     batches: list[ShotTable] = []
     done = trials = 0
     spent = 0.0
@@ -117,7 +117,7 @@ def simulate(
         affordable = int((work - spent) * done / spent) if done else 1
         goal = min(count, done + max(1, min(4 * done, affordable)))
         try:
-            batches += job.batches(engine, range(done, goal))
+            batches += bound.batches(range(done, goal))
         except InputError:
             raise too_rare() from None
         done, trials = goal, sum(batch.trials or 0 for batch in batches)

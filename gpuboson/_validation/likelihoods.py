@@ -94,7 +94,7 @@ class Likelihoods:
         columns = self._experiment.photon_columns[None, :n]
         lossy_rows = {size: n + size for size in range(n * self._lossy)} | {n: 0}
         works = {
-            size: outcome_work(self._transfer, columns, rows, self._selector.can_sweep)
+            size: outcome_work(self._transfer, columns, rows, self._selector.methods)
             for size, rows in lossy_rows.items()
         }
         most = self._work / _LEAST_EVENTS

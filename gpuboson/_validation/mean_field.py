@@ -58,7 +58,7 @@ def mean_field(experiment: Experiment, count: int, work: float, seed: int) -> Ev
         raise LeftOut(f"{LEAST_REFERENCE} samples of this size cost more than the budget allows")
 
     stream = Stream(seed)
-    step = max(1, min(count, _BLOCK_CELLS // (light.rows + device.numbers_a_trial)))
+    step = max(1, min(count, _BLOCK_CELLS // (light.rows + device.numbers_per_trial)))
     parts, done = [], 0
     for start in range(0, affordable, step):
         draws = Draws.first_attempts(stream, range(start, min(start + step, affordable)))

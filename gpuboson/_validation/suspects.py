@@ -75,8 +75,8 @@ class Suspects:
 
     def pairs_speak_against(self) -> bool:
         """Whether they are clearly not. With clicks in few modes, the closed form cannot tell."""
-        is_float32 = self._saturates and self._experiment.modes <= _FEW_MODES and not self._by_law
-        return self._declared.gain < -_CLEAR and not is_float32
+        is_coarse = self._saturates and self._experiment.modes <= _FEW_MODES and not self._by_law
+        return self._declared.gain < -_CLEAR and not is_coarse
 
     def mistake(self) -> str | None:
         """Returns a sentence on a mistake that fits the events, if there is one."""

@@ -98,17 +98,19 @@ GB_KERNEL draw(const Number* matrix, int mode_count, int levels, const int* memb
 
 #else
 
-// Draws nothing, but lists in `doubtful` (count,) the members whose `errors` could change the draw.
+// Draws nothing, but lists in `uncertain` (count,) the members whose `errors` could change the
+// draw.
 GB_KERNEL flag_uncertain_draws(const Number* matrix, int mode_count, int levels, const int* members,
                                int count, const int* columns, const double* uniforms, int n, int k,
                                const Number* minors, int team_warps, const double* errors,
-                               int* doubtful) {
+                               int* uncertain) {
   const Team team{team_warps};
   const int shot = member(members, count, team.task());
   const bool is_uncertain = shot != kGap && choose_mode(team, matrix, mode_count, levels, shot,
                                                         columns, uniforms, n, k, minors, errors)
                                                 .is_uncertain;
-  if (team.task() < count && team.thread() == 0) doubtful[team.task()] = is_uncertain ? shot : kGap;
+  if (team.task() < count && team.thread() == 0)
+    uncertain[team.task()] = is_uncertain ? shot : kGap;
 }
 
 #endif

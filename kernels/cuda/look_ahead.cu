@@ -6,8 +6,8 @@
 // Lists the members that look ahead in `takers`, and the rest in `others`, with a thread for each.
 // A shot looks ahead if Glynn's formula with signs on its `rows` modes would need more than
 // `least_terms` terms.
-GB_KERNEL choose_ways(const int* members, int count, const int* modes, int n, int rows,
-                      double least_terms, int* takers, int* others) {
+GB_KERNEL choose_methods(const int* members, int count, const int* modes, int n, int rows,
+                         double least_terms, int* takers, int* others) {
   const i64 place = grid_index();
   if (place >= count) return;
   const int shot = members[place];

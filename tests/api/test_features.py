@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
+from gpuboson._base.versions import NEWEST_VERSION
 from gpuboson._exact import distribution, fock_distribution, moments, reports
 from gpuboson._model import coincidences, detection, sources
 from gpuboson._model.experiment import check_experiment
@@ -239,3 +240,8 @@ def test_pickled_settings_hold_no_cached_value():
     assert (settings.ideal, settings.source_features) == (False, {"g2"})
     assert pickle.dumps(settings) == fresh
     assert pickle.loads(fresh).features == {"g2", "min_photons"}
+
+
+@pytest.mark.parametrize("cls", [Settings, gb.Noise, gb.Detectors, gb.PostSelect, gb.Scattershot])
+def test_this_version_reads_every_field_that_it_can_write(cls):
+    assert max(field.metadata["version"] for field in dataclasses.fields(cls)) <= NEWEST_VERSION

@@ -11,7 +11,7 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._sampling.counter import ShotCounter
-from gpuboson._sampling.job import Job
+from gpuboson._sampling.job import BoundJob
 
 from ..oracles import unitary
 from ..processes import python
@@ -50,16 +50,16 @@ def assert_are_the_stream(parts, job):
 def test_threads_get_different_shots_of_the_stream(name, monkeypatch):
     """No call can end before all four have begun."""
     sampler = gb.Sampler(**JOBS[name], rng=1)
-    together, make_shots = threading.Barrier(4, timeout=60), Job.make_shots
+    together, make_shots = threading.Barrier(4, timeout=60), BoundJob.make_shots
     with monkeypatch.context() as patch, ThreadPoolExecutor(4) as pool:
-        patch.setattr(Job, "make_shots", lambda *a: (together.wait(), make_shots(*a))[1])
+        patch.setattr(BoundJob, "make_shots", lambda *a: (together.wait(), make_shots(*a))[1])
         parts = list(pool.map(sampler.sample, [500] * 4))
     assert_are_the_stream([*parts, sampler.sample(3)], JOBS[name])
 
 
 @pytest.mark.parametrize("name", JOBS)
 def test_threads_may_mix_batches_with_calls(name, monkeypatch):
-    monkeypatch.setattr(Job, "_round_size", lambda self, engine: 16)
+    monkeypatch.setattr(BoundJob, "_round_size", lambda self: 16)
     sampler = gb.Sampler(**JOBS[name], rng=1)
 
     def work(_):
@@ -123,6 +123,15 @@ def test_a_pickle_runs_on_a_machine_with_other_engines():
         """
     )
     assert done.stdout == f"numpy {sampler.sample(5).modes.tolist()}\n"
+
+
+def test_a_pickle_has_the_fields_of_its_format_whatever_the_attributes_are_called():
+    sampler = gb.Sampler(**JOBS["a real device"], rng=1)
+    stored = {"format_version", "_selector", "_seed", "_job", "_progress", "_counter"}
+    assert sampler.__getstate__().keys() == stored
+    stored = {"format_version", "_description", "modes", "probabilities", "inputs", "backend"}
+    stored |= {"trials", "first_shot", "_attempts", "_numbers"}
+    assert sampler.sample(2).__getstate__().keys() == stored
 
 
 @pytest.mark.parametrize("kind", ["Sampler", "Samples"])

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 
-from gpuboson._base import kernel_constants
+from gpuboson._base import kernel_constants, native
 from gpuboson._base.kernel_constants import KERNEL_SOURCES
 
 HEADER = KERNEL_SOURCES / "constants.h"
@@ -72,3 +72,12 @@ def test_the_header_is_found_where_a_wheel_has_it(tmp_path):
     code = "import kernel_constants; print(kernel_constants.KERNEL_SOURCES)"
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=base, text=True)
     assert kernels.samefile(printed.strip())
+
+
+def test_a_vector_engine_built_with_other_constants_is_refused(monkeypatch):
+    assert native._load()[0].constants == kernel_constants.DEFINITIONS
+    edited = kernel_constants.DEFINITIONS.replace("kMaxDepth=", "kMaxDepth=1")
+    monkeypatch.setattr(kernel_constants, "DEFINITIONS", edited)
+    module, problem = native._load()
+    assert module is None
+    assert "constants.h" in problem

@@ -9,12 +9,13 @@ import scipy.linalg
 import gpuboson as gb
 from gpuboson._engines import selector
 from gpuboson._engines.cuda.probe import open_cards
+from gpuboson._engines.trial_plans import Workload
 from gpuboson._model.experiment import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._runs import cluster_tasks, pieces
 from gpuboson._runs.schedule import PIECE_SECONDS, Piece, Schedule
 from gpuboson._sampling import estimate
-from gpuboson._sampling.job import Job
+from gpuboson._sampling.job import BoundJob, Job
 from gpuboson._sums.look_ahead import balanced_sum
 from gpuboson._sums.plan import sum_work
 
@@ -115,7 +116,7 @@ def test_only_the_sums_in_float_are_costed_at_its_rate(install, photons, noise, 
     install(geforce())
     job = job_of(photons, noise=noise, detectors=None)
     mixed, double = (
-        job.speed_on(selector.EngineSelector("cuda", precision=precision).select())
+        job.bind(selector.EngineSelector("cuda", precision=precision)).speed
         for precision in ("mixed", "double")
     )
     assert gains[0] <= mixed / double <= gains[1]
@@ -125,14 +126,14 @@ def test_only_the_sums_in_float_are_costed_at_its_rate(install, photons, noise, 
 def test_an_estimate_in_mixed_precision_knows_where_float_ends(install, monkeypatch, photons, gain):
     """The smaller job that is timed runs at the card's peak here."""
 
-    def batches(job, engine, shots):
-        rate = engine.cards[0].peak(engine.mixed) / 14
-        seconds.append(len(shots) * job.work / rate)
+    def batches(job, shots):
+        rate = job.engine.cards[0].peak(job.engine.mixed) / 14
+        seconds.append(len(shots) * job.plan.work / rate)
         return ()
 
     install(geforce())
     seconds = []
-    monkeypatch.setattr(Job, "batches", batches)
+    monkeypatch.setattr(BoundJob, "batches", batches)
     monkeypatch.setattr(estimate, "_seconds_a_call", lambda call: call(0) or seconds[-1])
     mixed, double = (
         gb.estimate(photons, 2500, backend="cuda", precision=precision).seconds
@@ -155,7 +156,7 @@ def test_a_piece_takes_its_time_in_either_precision(install, monkeypatch, float3
     parts = []
     monkeypatch.setattr(type(engine), "add_up", lambda _, part, __: parts.append(part) or 0)
     context = cluster_tasks.RunContext(
-        str(float32), gb.__version__, {"backend": "cuda", "precision": "mixed"}, 1
+        str(float32), gb.__version__, {"backend": "cuda", "precision": "mixed"}, Workload(1)
     )
     cluster_tasks.sum_piece(context, Piece(whole.sum, float_gain=2), seconds=2)
     assert sum_work(parts[0]) / rate == pytest.approx(0.5, 0.01)
@@ -177,6 +178,6 @@ def test_a_long_job_on_a_workstation_card_is_told_of_mixed_precision_once(
     install(card())
     job = job_of(photons, noise=None, detectors=None)
     for _ in range(2):
-        job.select_engine(selector.EngineSelector("cuda", precision=precision), shots=1)
+        job.bind(selector.EngineSelector("cuda", precision=precision), shots=1)
     said = capsys.readouterr().err
     assert said.count("precision='mixed'") == said.count("up to 64 times faster") == advised

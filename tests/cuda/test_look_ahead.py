@@ -13,7 +13,7 @@ from gpuboson._engines.numpy_engine import NumpyEngine, NumpyMatrix
 from gpuboson._engines.selector import EngineSelector
 from gpuboson._model.experiment import check_experiment
 from gpuboson._runs import schedule
-from gpuboson._sampling.algorithm_b import algorithm_b
+from gpuboson._sampling.algorithm_b import AlgorithmB
 from gpuboson._sampling.interferometer import Interferometer
 from gpuboson._sums import look_ahead
 from gpuboson._sums.plan import MatrixOutline, plan_shot
@@ -107,11 +107,11 @@ def test_the_card_picks_the_shots_that_the_plan_does(install):
     loaded = EngineSelector("cuda").select().load(unitary(100, 1)[:, :17])
     uniforms = np.random.default_rng(1).random((60, 17, 3))
     batch = test_mixed.start(loaded, [1] * 17, uniforms, 100, looks_ahead=True)
-    batch.permute()
-    for k in range(batch.run_first_stages(12) + 1, ahead.first):
+    batch.take_head_start()
+    for k in range(batch.head_start + 1, ahead.first):
         batch.draw(k, batch.minors(k, no_progress))
     (part,) = batch._all
-    takers, others = card_look_ahead.choose_ways(part.arrays, part._members, ahead)
+    takers, others = card_look_ahead.choose_methods(part.arrays, part._members, ahead)
     suits = ahead.suits(batch.drawn(ahead.first - 1))
     assert 5 < suits.sum() < 55
     assert takers.numbers.get().tolist() == np.where(suits, np.arange(60), -1).tolist()
@@ -258,9 +258,9 @@ def test_progress_only_rises(backend, precision):
     interferometer, heard = Interferometer.of(check_experiment(unitary(100, 1), 18)), []
     engine = EngineSelector(backend, precision=precision).select()
     columns = np.tile(np.arange(18, dtype=np.int32), (4, 1))
-    algorithm_b(
-        interferometer, engine, columns, Draws.first_attempts(Stream(1), range(4)), heard.append
-    )
+    plan = AlgorithmB.make_plan(interferometer, engine.methods)
+    draws = Draws.first_attempts(Stream(1), range(4))
+    AlgorithmB(interferometer, engine, plan).sample(columns, draws, heard.append)
     assert np.diff(heard).min() > -1e-12
     assert len(set(heard)) > 5
     assert 0.8 < heard[-1] <= 1

@@ -7,10 +7,11 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._base.stream import Draws, Stream
+from gpuboson._engines.base import ConsecutiveShots
 from gpuboson._engines.cuda.probe import open_cards
-from gpuboson._engines.cuda.shot_arrays import CardMatrix, Consecutive, ShotArrays
+from gpuboson._engines.cuda.shot_arrays import CardMatrix, ShotArrays
 from gpuboson._engines.selector import EngineSelector
-from gpuboson._sampling.job import Job
+from gpuboson._sampling.job import BoundJob
 from gpuboson._sums.plan import MatrixOutline, plan_shot
 
 from ..oracles import unitary
@@ -29,7 +30,7 @@ def assert_numpys_uniforms(photons, modes, consecutive):
     stream = Stream(2**70 + 1)
     if consecutive:
         shots, attempts = range(2**32 - 20, 2**32 + 20), [0] * 40
-        source = Consecutive(stream.key, shots)
+        source = ConsecutiveShots(2**70 + 1, shots)
     else:
         shots, attempts = [5, 2**63 - 1, 0, 5], [0, 7, 2**40, 1]
         source = Draws(stream, np.array(shots, np.uint64), np.array(attempts, np.uint64))
@@ -87,7 +88,7 @@ def test_a_batch_is_launched_before_the_host_waits_for_the_one_before(
     install, monkeypatch, tmp_path, photons, way
 ):
     driver = install(Gpu(**FAST))
-    monkeypatch.setattr(Job, "_round_size", lambda job, engine: 40)
+    monkeypatch.setattr(BoundJob, "_round_size", lambda job: 40)
     monkeypatch.setattr("gpuboson._sampling.job._QUICK_WORK", 0)
     open_cards(None)
     driver.log.clear()
@@ -132,14 +133,15 @@ def test_shots_that_were_made_early_serve_only_their_own_job(backend):
     calls = [(1, 0, 0, 50), (1, 0, 50, 70), (1, 0, 70, 71), (1, 0, 71, 300), (1, 0, 310, 330)]
     calls += [(1, 0, 20, 40), (2, 0, 40, 60), (2, 1, 60, 80), (2, 1, 80, 80)]
     for seed, first_column, start, stop in calls:
-        job = plan, first_column + np.arange(3, dtype=np.int32), seed, range(start, stop)
-        found, expected = ours.whole_shots(*job, later=1000), theirs.whole_shots(*job)
+        job = plan, first_column + np.arange(3, dtype=np.int32)
+        found = ours.start(*job, ConsecutiveShots(seed, range(start, stop), 1000), head_start=3)
+        expected = theirs.start(*job, ConsecutiveShots(seed, range(start, stop)), head_start=3)
         np.testing.assert_array_equal(found[0], expected[0])
         np.testing.assert_allclose(found[1], expected[1], rtol=1e-10)
 
 
 def test_threads_may_share_a_sampler(backend, monkeypatch):
-    monkeypatch.setattr(Job, "_round_size", lambda job, engine: 30)
+    monkeypatch.setattr(BoundJob, "_round_size", lambda job: 30)
     sampler = gb.Sampler(U, 4, rng=1, backend=backend)
     with ThreadPoolExecutor(3) as pool:
         lists = pool.map(lambda _: list(sampler.batches(100)), range(6))
@@ -157,13 +159,12 @@ def test_weights_that_are_not_numbers_give_no_shot(install, state):
     plan = plan_shot(MatrixOutline.dense(200), len(columns), looks_ahead=False)
     batch = loaded.start(plan, columns[None], np.full((1, len(columns), 3), 0.9))
     matrix = batch._all[0].arrays.matrix
-    batch.permute()
     if len(columns) > 12:
-        batch.run_first_stages(12)
+        batch.take_head_start()
     matrix.by_column = matrix.by_mode = matrix.card.zeros(600, complex)
     if len(columns) > 12:
         batch.draw(13, batch.minors(13, lambda _: None))
     else:
-        batch.run_first_stages(3)
+        batch.take_head_start()
     with pytest.raises(gb.BackendError, match="failed its own check"):
         batch.result()

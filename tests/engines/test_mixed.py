@@ -7,7 +7,7 @@ import scipy.linalg
 import gpuboson as gb
 from gpuboson._base.progress import no_progress
 from gpuboson._engines import mixed
-from gpuboson._engines.numpy_engine import NumpyMatrix
+from gpuboson._engines.numpy_engine import NumpyEngine, NumpyMatrix
 from gpuboson._engines.selector import EngineSelector
 from gpuboson._model.experiment import scaled_for_bunching
 from gpuboson._sampling.algorithm_b import run_stages
@@ -55,7 +55,7 @@ def whole_shots(loaded, state, uniforms, modes, looks_ahead=False):
     """Returns their modes and their probabilities."""
     plan = plan_for(state, modes, looks_ahead)
     batch = start(loaded, state, uniforms, modes, looks_ahead)
-    return run_stages(batch, plan, np.arange(len(uniforms)))[1:]
+    return run_stages(NumpyEngine(), batch, plan, np.arange(len(uniforms)))[1:]
 
 
 def up_to_the_last_stage(loaded, state, uniforms, modes):

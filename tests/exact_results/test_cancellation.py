@@ -15,7 +15,7 @@ from gpuboson._exact.accuracy import CheckedLogs
 from gpuboson._exact.pattern_sum import PatternSum
 from gpuboson._sums import subsets
 
-from ..exact import chance_with_input_loss
+from ..exact import probability_with_input_loss
 from ..oracles import (
     SPLITTER,
     device_distribution,
@@ -75,8 +75,8 @@ def lossy_outcomes(draw, matrix, most_photons):
 def test_probability_agrees_with_exact_arithmetic(name, most_photons, data):
     matrix = MATRICES[name]
     job = state, transmittances, outcome = data.draw(lossy_outcomes(matrix, most_photons))
-    exact = chance_with_input_loss(matrix, *job)
-    scale = max(exact, chance_with_input_loss(matrix, *job, identical=False))
+    exact = probability_with_input_loss(matrix, *job)
+    scale = max(exact, probability_with_input_loss(matrix, *job, identical=False))
     noise = gb.Noise(transmittance=transmittances)
     for method in [None, *METHODS[:3]]:
         with pytest.MonkeyPatch.context() as patch:
@@ -153,7 +153,9 @@ def test_a_permanent_that_cancels_gives_way_in_scattershot(monkeypatch):
     matrix, noise = unitary(6, 1), gb.Noise(transmittance=0.6)
     shots = gb.sample(matrix, gb.Scattershot(4), shots=12, rng=1, noise=noise)
     expected = [
-        float(chance_with_input_loss(matrix, np.bincount(lit, minlength=6), [0.6] * 6, outcome))
+        float(
+            probability_with_input_loss(matrix, np.bincount(lit, minlength=6), [0.6] * 6, outcome)
+        )
         for lit, outcome in zip(shots.inputs, shots, strict=True)
     ]
     exact = partial_outcomes.chosen_permanents

@@ -38,14 +38,16 @@ class TestEachDevice:
     def test_distribution(self, name):
         matrix, state, keywords = devices.arguments(name)
         assert_same_distribution(
-            gb.distribution(matrix, state, **keywords), devices.law(name), 1e-11
+            gb.distribution(matrix, state, **keywords), devices.exact_distribution(name), 1e-11
         )
 
     def test_probability(self, name):
         matrix, state, keywords = devices.arguments(name)
-        outcomes = [*devices.law(name), (9, 0, 0, 0)]
+        outcomes = [*devices.exact_distribution(name), (9, 0, 0, 0)]
         found = gb.probability(matrix, state, outcomes, **keywords)
-        assert found == pytest.approx([*devices.law(name).values(), 0], rel=1e-9, abs=1e-15)
+        assert found == pytest.approx(
+            [*devices.exact_distribution(name).values(), 0], rel=1e-9, abs=1e-15
+        )
 
     def test_probability_among_kept_shots(self, name):
         matrix, state, keywords = devices.arguments(name)
@@ -61,14 +63,17 @@ class TestEachDevice:
     def test_binned_distribution(self, name, bins):
         matrix, state, keywords = devices.arguments(name)
         expected = collections.Counter()
-        for outcome, p in devices.law(name).items():
+        for outcome, p in devices.exact_distribution(name).items():
             expected[tuple(sum(outcome[i] for i in own) for own in bins)] += p
         found = gb.binned_distribution(matrix, state, bins, **keywords)
         assert_same_distribution(dict(np.ndenumerate(found)), expected, 1e-11)
 
     def test_moments(self, name):
         matrix, state, keywords = devices.arguments(name)
-        outcomes, weights = np.array(list(devices.law(name))), list(devices.law(name).values())
+        outcomes, weights = (
+            np.array(list(devices.exact_distribution(name))),
+            list(devices.exact_distribution(name).values()),
+        )
         means = np.average(outcomes, axis=0, weights=weights)
         covariance = np.cov(outcomes.T, aweights=np.clip(weights, 0, 1), bias=True)
         assert gb.mean_occupations(matrix, state, **keywords) == pytest.approx(means, abs=1e-11)
@@ -88,8 +93,10 @@ def test_the_sums_for_patterns_that_cancel(name, alone, monkeypatch):
     monkeypatch.setattr(pattern.Pattern, "_is_accurate", is_accurate)
     monkeypatch.setattr(reports, "fock_work_or_infinity", lambda _: math.inf)
     matrix, state, keywords = devices.arguments(name)
-    found = gb.probability(matrix, state, list(devices.law(name)), **keywords)
-    assert found == pytest.approx(list(devices.law(name).values()), rel=1e-9, abs=1e-15)
+    found = gb.probability(matrix, state, list(devices.exact_distribution(name)), **keywords)
+    assert found == pytest.approx(
+        list(devices.exact_distribution(name).values()), rel=1e-9, abs=1e-15
+    )
 
 
 class TestPhotonsThatBunch:
@@ -137,7 +144,7 @@ def test_the_whole_law_serves_where_a_pattern_would_cancel(monkeypatch):
     monkeypatch.setattr(pattern, "ACCURACY", 1e-30)
     monkeypatch.setattr(reports, "fock_work_or_infinity", lambda _: reports.MOST_WORK)
     matrix, state, keywords = devices.arguments("everything")
-    expected = devices.law("everything")[1, 0, 2, 1]
+    expected = devices.exact_distribution("everything")[1, 0, 2, 1]
     assert gb.probability(matrix, state, [1, 0, 2, 1], **keywords) == pytest.approx(expected, 1e-9)
 
 

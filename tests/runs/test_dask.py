@@ -13,11 +13,13 @@ from distributed import Client, LocalCluster
 
 import gpuboson as gb
 from gpuboson._runs import cluster, cluster_tasks, dask_link, dispatch, saver
+from gpuboson._sampling.algorithms import ALGORITHMS
 
 from .. import devices
 from ..oracles import unitary
 from ..processes import finish, start
 from ..released.jobs import mesh
+from ..sampling.test_algorithms import JOBS, assert_a_run_gives_the_shots
 from .common import REAL_DEVICE, assert_plain_shots, wait_for
 
 pytestmark = pytest.mark.slow
@@ -72,6 +74,12 @@ def test_workers_count_a_labs_trials(client, tmp_path):
     gb.run(matrix, state, dir=tmp_path, client=client, **keywords)
     found, expected = gb.load_samples(tmp_path), gb.sample(matrix, state, **keywords)
     assert (found.modes.tolist(), found.trials) == (expected.modes.tolist(), expected.trials)
+
+
+@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_workers_use_the_folders_algorithm(client, tmp_path, algorithm, name):
+    assert_a_run_gives_the_shots(tmp_path, algorithm, name, client=client)
 
 
 def test_many_shots_spread_by_chunk(client, submitted, tmp_path, monkeypatch):

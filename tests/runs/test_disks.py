@@ -19,7 +19,7 @@ import gpuboson as gb
 from gpuboson._cli import app
 from gpuboson._files import disk_errors
 from gpuboson._runs import saver
-from gpuboson._sampling.job import Job
+from gpuboson._sampling.job import BoundJob
 
 from ..oracles import unitary
 from ..processes import python
@@ -71,7 +71,7 @@ def disk(tmp_path, monkeypatch):
 @pytest.fixture
 def _many_saves(monkeypatch):
     monkeypatch.setattr(saver, "FIRST_SECONDS", 0)
-    monkeypatch.setattr(Job, "batch_size", lambda *_: 100)
+    monkeypatch.setattr(BoundJob, "batch_size", lambda *_: 100)
 
 
 def run(folder, shots=300, **keywords):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import gpuboson as gb
 from gpuboson._runs import chunks, ranges
 from gpuboson._runs.manifest import read_manifest
-from gpuboson._sampling.job import Job
+from gpuboson._sampling.job import BoundJob
 
 from ..oracles import unitary
 from .common import assert_plain_shots
@@ -70,7 +70,7 @@ def test_ten_times_the_gaps_take_ten_times_the_steps(tmp_path, damaged):
 
 
 def test_ten_times_the_batches_take_ten_times_the_steps(tmp_path, monkeypatch):
-    monkeypatch.setattr(Job, "batch_size", lambda *_: 1)
+    monkeypatch.setattr(BoundJob, "batch_size", lambda *_: 1)
 
     def steps(shots):
         return lines_run(lambda: gb.run(U, 2, dir=tmp_path / str(shots), shots=shots, rng=1))

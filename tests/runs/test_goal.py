@@ -4,7 +4,7 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._runs import saver
-from gpuboson._sampling.job import Job
+from gpuboson._sampling.job import BoundJob
 
 from ..oracles import unitary
 from .common import assert_plain_shots, contents
@@ -19,7 +19,7 @@ def mistake(folder):
         raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Job, "batch_size", lambda *_: 300)
+        patch.setattr(BoundJob, "batch_size", lambda *_: 300)
         patch.setattr(saver.Saver, "batch_ended", interrupt)
         with pytest.raises(KeyboardInterrupt):
             gb.run(U, 3, dir=folder, shots=1e12, rng=1)

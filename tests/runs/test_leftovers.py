@@ -80,8 +80,8 @@ def test_the_next_command_clears_up_after_sigkill_and_not_before(ending):
 
 WAITS_AFTER_A_BATCH = """if True:
     from gpuboson._cli import main
-    from gpuboson._sampling.job import Job
-    Job.batch_size = lambda *_: 50
+    from gpuboson._sampling.job import BoundJob
+    BoundJob.batch_size = lambda *_: 50
     batches = Job.batches
     def one_batch(*given):
         yield next(batches(*given))

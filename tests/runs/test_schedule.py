@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 from gpuboson._engines.cpu import CpuEngine
+from gpuboson._engines.trial_plans import Workload
 from gpuboson._runs import cluster, cluster_tasks
 from gpuboson._runs.pieces import PiecewiseEngine
 from gpuboson._runs.schedule import Pace, Piece, PieceResult, Schedule
+from gpuboson._sums.methods import GPU_METHODS
 from gpuboson._sums.row_signs import Kind, RowSignSum
 from gpuboson._version import __version__
 
@@ -71,13 +73,15 @@ def test_the_scheduler_gets_few_tasks(name):
 
 @pytest.mark.parametrize(("photons", "shots"), [(38, 64), (50, 1)])
 def test_only_short_shots_go_through_the_stages_together(photons, shots):
-    gpus = SimpleNamespace(name="cuda", can_sweep=False, pace=Pace(64, 3e11))
+    gpus = SimpleNamespace(name="cuda", methods=GPU_METHODS, pace=Pace(64, 3e11))
     assert PiecewiseEngine(CpuEngine(1), gpus, None, 2 * stage(photons).work).least_batch == shots
 
 
 @pytest.mark.parametrize(("seconds", "count"), [(0, 2**14), (600, 2**18 - 2**15)])
 def test_a_task_returns_the_sum_of_the_terms_that_it_reached(seconds, count):
-    context = cluster_tasks.RunContext("a", __version__, {"backend": "cpu", "threads": 1}, 0)
+    context = cluster_tasks.RunContext(
+        "a", __version__, {"backend": "cpu", "threads": 1}, Workload(0)
+    )
     piece = stage(20).after(2**15)
     summed = cluster_tasks.sum_piece(context, piece, seconds)
     assert summed.count == count

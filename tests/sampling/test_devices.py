@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._sampling import listed
+from gpuboson._sampling import enumerated
 
 from .. import devices
 from ..checker import assert_follows
@@ -24,10 +24,10 @@ RULES = [
 ]
 
 
-@pytest.fixture(params=["listed", "by trials"])
-def _listed_or_not(request, monkeypatch):
+@pytest.fixture(params=["enumerated", "by trials"])
+def _enumerated_or_not(request, monkeypatch):
     if request.param == "by trials":
-        monkeypatch.setattr(listed, "MOST_ENUMERATED", 0)
+        monkeypatch.setattr(enumerated, "MOST_ENUMERATED", 0)
 
 
 def assert_rate(result, chance):
@@ -40,16 +40,16 @@ def assert_rate(result, chance):
 def test_shots_follow_the_law(name, host_backend):
     matrix, state, keywords = devices.arguments(name)
     result = gb.sample(matrix, state, shots=SHOTS, rng=1, backend=host_backend, **keywords)
-    assert_follows(result.counts(), devices.law(name))
+    assert_follows(result.counts(), devices.exact_distribution(name))
 
 
 def test_shots_tell_overlaps_from_their_conjugates():
     result = gb.sample(U, THREE, shots=SHOTS, rng=1, noise=gb.Noise(overlaps=OVERLAPS.conj()))
     with pytest.raises(AssertionError, match="do not follow"):
-        assert_follows(result.counts(), devices.law("complex overlaps"))
+        assert_follows(result.counts(), devices.exact_distribution("complex overlaps"))
 
 
-@pytest.mark.usefixtures("_listed_or_not")
+@pytest.mark.usefixtures("_enumerated_or_not")
 @pytest.mark.parametrize("rules", RULES, ids=str)
 @pytest.mark.parametrize("name", DEVICES)
 def test_detected_gives_the_kept_law_and_a_labs_rate(name, rules):
@@ -61,7 +61,7 @@ def test_detected_gives_the_kept_law_and_a_labs_rate(name, rules):
     assert_rate(result, chance)
 
 
-@pytest.mark.usefixtures("_listed_or_not")
+@pytest.mark.usefixtures("_enumerated_or_not")
 @pytest.mark.parametrize("transmittance", [0.08, 1e-30])
 def test_six_clicks_of_six_photons_have_the_lossless_law(transmittance):
     matrix = unitary(8, 1)
@@ -79,7 +79,7 @@ def test_six_clicks_of_six_photons_have_the_lossless_law(transmittance):
     assert_rate(result, chance * transmittance**6)
 
 
-@pytest.mark.usefixtures("_listed_or_not")
+@pytest.mark.usefixtures("_enumerated_or_not")
 def test_under_heavy_loss_rare_dark_counts_and_second_photons_still_count():
     noise, detectors = {"transmittance": 1e-12, "g2": 0.2}, {"dark_count": 1e-12}
     law, chance = selected(device_distribution(U, THREE, False, noise, detectors), detected=4)
@@ -120,7 +120,7 @@ def test_scattershot_favours_the_sources_that_survive(transmittance):
     assert_rate(result, chance)
 
 
-@pytest.mark.usefixtures("_listed_or_not")
+@pytest.mark.usefixtures("_enumerated_or_not")
 @pytest.mark.parametrize("name", ["everything", "dark clicks"])
 def test_shots_and_trials_depend_on_neither_batches_nor_engines(name, backend):
     matrix, state, keywords = devices.arguments(name)
@@ -145,7 +145,9 @@ def test_internal_modes_do_not_count_against_the_limit_on_modes():
     matrix[rows] = U[:, :3]
     modes = gb.sample(matrix, shots=1500, rng=1, noise=gb.Noise(overlaps=OVERLAPS)).modes
     outcomes = (modes[:, :, None] == rows).sum(axis=1).tolist()
-    assert_follows(collections.Counter(map(tuple, outcomes)), devices.law("complex overlaps"))
+    assert_follows(
+        collections.Counter(map(tuple, outcomes)), devices.exact_distribution("complex overlaps")
+    )
 
 
 def test_min_photons_says_when_detected_would_be_far_faster(capsys):

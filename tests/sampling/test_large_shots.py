@@ -194,7 +194,7 @@ def test_engines_threads_and_precisions_agree():
 
 def test_progress_is_told_within_a_shot(host_backend):
     job, told = Job(check_experiment(MESH, EVERY_OTHER), seed=1), []
-    job.make_batch(EngineSelector(host_backend).select(), range(1), told.append)
+    job.bind(EngineSelector(host_backend)).make_batch(range(1), told.append)
     assert np.diff([0, *told, 1]).max() < 0.2
     assert np.diff(told).min() > -1e-12
 

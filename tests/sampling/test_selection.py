@@ -51,7 +51,7 @@ def test_a_trial_stops_at_its_first_collision(monkeypatch):
 def test_a_trial_with_too_few_photons_is_never_started(monkeypatch):
     sizes, start = set(), CpuMatrix.start
     monkeypatch.setattr(
-        CpuMatrix, "start", lambda s, p, c, u: sizes.add(c.shape[1]) or start(s, p, c, u)
+        CpuMatrix, "start", lambda s, p, c, *rest: sizes.add(c.shape[1]) or start(s, p, c, *rest)
     )
     settings = {"noise": gb.Noise(transmittance=0.5), "postselect": gb.PostSelect(min_photons=5)}
     gb.sample(unitary(8, 1), 6, shots=500, rng=1, **settings)

@@ -53,8 +53,14 @@ def test_many_equal_columns_rule_out_look_ahead(repeated, looks_ahead, monkeypat
     monkeypatch.setattr("gpuboson._sums.shot_planner.LEAST_PLANNED_WORK", np.inf)
     state = [2] * repeated + [1] * 12
     job = Job(check_experiment(gb.haar_unitary(900, columns=len(state), rng=1), state), seed=1)
-    assert bool(job.planner.plan(sum(state), can_sweep=True).stage_groups) == looks_ahead
-    assert bool(job.planner.plan(sum(state), can_sweep=False).stage_groups) == looks_ahead
+    assert (
+        bool(job.interferometer.planner.plan(sum(state), can_sweep=True).stage_groups)
+        == looks_ahead
+    )
+    assert (
+        bool(job.interferometer.planner.plan(sum(state), can_sweep=False).stage_groups)
+        == looks_ahead
+    )
 
 
 @pytest.mark.parametrize("engine", [NumpyEngine(), CpuEngine(2)], ids=["numpy", "cpu"])
@@ -62,7 +68,7 @@ def test_progress_only_rises_and_moves_within_a_look_ahead_sum(engine):
     photons = 19 if engine.name == "numpy" else 23
     job = Job(check_experiment(unitary(90, 1)[:, :photons], None), seed=1)
     reports = []
-    job.make_batch(engine, range(5), reports.append)
+    job.on(engine).make_batch(range(5), reports.append)
     assert min(np.diff([0, *reports, 1])) > -1e-12
     assert sum(0.2 < done < 0.95 for done in reports) >= 1
 

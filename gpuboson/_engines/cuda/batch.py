@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 
 import numpy as np
 
-from ..._base.types import Floats, Indices, Ints, Mask, ProgressCallback
+from ..._base.types import Indices, Ints, Mask, ProgressCallback
 from ..._sums.plan import ShotPlan
 from ..._sums.stage_groups import LEAST_DEPTH, StageGroup
 from .. import mixed
-from ..base import Batch
+from ..base import Batch, FinishedShots
 from ..look_ahead_sums import look_ahead_rounding
 from . import card_look_ahead, row_sign_stage
 from .card import Card
@@ -145,7 +144,7 @@ class CardShots:
     def _start_look_ahead(self, ahead: StageGroup) -> Launches:
         """Picks the shots that take the pass, and makes their sums."""
         rows, float32 = ahead.first - 1, self._tries_float(ahead.last)
-        takers, self._others = card_look_ahead.choose_ways(self.arrays, self._members, ahead)
+        takers, self._others = card_look_ahead.choose_methods(self.arrays, self._members, ahead)
         self._pass_share = 1.0
         if self.count <= FEW_SHOTS or self._is_long(takers, rows, ahead.last, float32):
             yield 0.0  # the other cards launch theirs before the host waits
@@ -185,8 +184,8 @@ class CardShots:
         return is_long(self.arrays.card, instructions, float32, self._helpers)
 
 
-class CudaBatch(Batch):
-    """A batch, as the `parts` that the cards hold."""
+class CudaBatch(Batch[list[CardShots]]):
+    """A batch, as the `parts` that the GPUs hold. A stage's minors stay in those parts."""
 
     def __init__(self, plan: ShotPlan, parts: list[CardShots]) -> None:
         self._plan = plan
@@ -200,28 +199,30 @@ class CudaBatch(Batch):
         for part in self._parts:
             part.arrays.permute()
 
-    def run_first_stages(self, unwatched: int) -> int:
-        """Runs all that it can, since they take less time than the host would to watch them."""
-        stages = min(self._plan.table_stages, FIRST_STAGES)
-        with mark("first stages", stages):
+    def take_head_start(self) -> None:
+        """Permutes, and runs as many first stages as one kernel can.
+
+        They take less time than post-selection would need on the host to look at them.
+        """
+        self.permute()
+        self.head_start = min(self._plan.table_stages, FIRST_STAGES)
+        with mark("first stages", self.head_start):
             for part in self._parts:
-                part.arrays.run_first_stages(stages)
-        return stages
+                part.arrays.run_first_stages(self.head_start)
 
-    def stage(self, k: int) -> AbstractContextManager[object]:
-        return mark("stage", k)
-
-    def minors(self, k: int, on_progress: ProgressCallback) -> None:
+    def minors(self, k: int, on_progress: ProgressCallback) -> list[CardShots]:
+        parts = self._parts
         with mark("minors", k):
-            finish(together(part.minors(k) for part in self._parts), on_progress)
+            finish(together(part.minors(k) for part in parts), on_progress)
+        return parts
 
-    def draw(self, k: int, minors: None) -> None:
+    def draw(self, k: int, minors: list[CardShots]) -> None:
         with mark("draw", k):
-            for part in self._parts:
+            for part in minors:
                 part.draw(k)
 
     def drawn(self, k: int) -> Ints:
-        return self.result()[0][:, :k]
+        return self.result().modes[:, :k]
 
     def keep(self, wanted: Mask) -> None:
         for part in self._parts:
@@ -232,10 +233,10 @@ class CudaBatch(Batch):
         """Returns the results of each card's shots, kept or not, without waiting for them."""
         return [part.arrays.start_download() for part in self._all]
 
-    def result(self) -> tuple[Ints, Floats]:
+    def result(self) -> FinishedShots:
         found = [results.get() for results in self.start_downloads()]
         pairs = list(zip(self._all, found, strict=True))
-        return (
+        return FinishedShots(
             np.concatenate([modes[part.kept] for part, (modes, _) in pairs]),
             np.concatenate([probabilities[part.kept] for part, (_, probabilities) in pairs]),
         )

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ..._base import kernel_constants
 from ..._base.cores import usable_cores
 from ..._base.errors import BackendError
 from .layouts import BLOCK_WARPS, WARP
@@ -85,7 +86,8 @@ class Card:
             PROBE.kernel("time_arithmetic"), _TIMED_THREADS, *arguments, block=_TIMED_THREADS
         )
         least = self.download(cycles).reshape(_TRIES, 2).min(axis=0)
-        measured = 32 * _TIMED_ROUNDS * _TIMED_THREADS / np.maximum(least, 1)
+        multiply_adds = kernel_constants.TIMED_MULTIPLY_ADDS * _TIMED_ROUNDS * _TIMED_THREADS
+        measured = multiply_adds / np.maximum(least, 1)
         return list((2 ** np.rint(np.log2(measured))).tolist())
 
     def free_bytes(self) -> int:

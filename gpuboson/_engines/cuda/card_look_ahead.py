@@ -1,4 +1,4 @@
-"""A pass of look-ahead for some shots on one card, as look_ahead.cu prepares, checks and expands it."""
+"""A look-ahead sum for some shots on one card. look_ahead.cu prepares, checks and expands it."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._base import kernel_constants
 from ..._base.types import Ints
 from ..._sums import look_ahead
 from ..._sums.stage_groups import StageGroup
@@ -18,14 +19,16 @@ from .moment_sums import MomentSums, term_instructions
 from .shot_arrays import Members, ShotArrays
 from .sums import Launches
 
-_MOST_COLUMNS = 64  # kMaxColumns
+_MOST_COLUMNS = kernel_constants.LOOK_AHEAD_COLUMNS
 
 
-def choose_ways(shots: ShotArrays, members: Members, ahead: StageGroup) -> tuple[Members, Members]:
+def choose_methods(
+    shots: ShotArrays, members: Members, ahead: StageGroup
+) -> tuple[Members, Members]:
     """Returns the members that take the pass, and those that keep the signs on their rows."""
     takers, others = (Members.unset(shots.card, members.size) for _ in range(2))
     shots.card.launch(
-        LOOK_AHEAD.kernel("choose_ways"),
+        LOOK_AHEAD.kernel("choose_methods"),
         members.size,
         *(members.numbers, members.size, shots.modes, shots.n, ahead.first - 1),
         *(float(ahead.least_terms), takers.numbers, others.numbers),

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 import numpy as np
 
 from ..._base.progress import no_progress, progress_between
-from ..._base.stream import Draws, key_of
-from ..._base.types import Complexes, Floats, Ints, ProgressCallback
+from ..._base.types import Complexes, Ints, ProgressCallback
+from ..._sums.methods import GPU_METHODS
 from ..._sums.plan import ShotPlan, Sum
 from ..._sums.row_signs import Kind
 from .. import mixed
-from ..base import Engine, LoadedMatrix
+from ..base import ConsecutiveShots, Engine, FinishedShots, LoadedMatrix, Randomness, part_of
 from . import moment_sums, row_sign_stage
 from .batch import CardShots, CudaBatch, bytes_a_shot, modules_of
 from .card import Card
@@ -22,7 +21,7 @@ from .marks import mark
 from .modules import complex_dtype
 from .moment_sums import MomentSums
 from .row_sign_sums import RowSignSums
-from .shot_arrays import CardMatrix, Consecutive, Members, Results, ShotArrays
+from .shot_arrays import CardMatrix, Members, Results, ShotArrays
 from .shot_queue import ShotQueue
 from .sums import PROBLEMS_TO_SHARE, CardSums, cut_into, finish, share, together
 
@@ -38,6 +37,7 @@ class CudaEngine(Engine):
     """Runs on these `cards`. The host may use up to `threads` threads for a device's noise."""
 
     name = "cuda"
+    methods = GPU_METHODS
 
     def __init__(self, cards: list[Card], threads: int, mixed: bool = False) -> None:
         self.cards = cards
@@ -60,8 +60,8 @@ class CudaEngine(Engine):
     def load(self, matrix: Complexes) -> LoadedMatrix:
         return CudaMatrix([CardMatrix(card, matrix) for card in self.cards], self.mixed)
 
-    def batch(self, shots: int) -> AbstractContextManager[object]:
-        return mark("batch", shots)
+    def mark(self, name: str, value: int) -> AbstractContextManager[object]:
+        return mark(name, value)
 
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
         card, *helpers = self.cards
@@ -109,7 +109,6 @@ class CudaMatrix(LoadedMatrix):
         self._cards = [matrix.card for matrix in matrices]
         self._is_mixed = is_mixed
         self._queue = ShotQueue()
-        self._queued_shots: dict[int, int] = {}  # the most in a batch, by their photons
 
     def most_shots(self, plan: ShotPlan) -> int:
         first = self._matrices[0]
@@ -124,58 +123,43 @@ class CudaMatrix(LoadedMatrix):
         """Returns how many things of this size a batch may have on each card."""
         return min(BATCH_BYTES, *(card.free_bytes() // 3 for card in self._cards)) // bytes_each
 
-    def start(self, plan: ShotPlan, columns: Ints, uniforms: Floats) -> CudaBatch:
-        return self._start(plan, len(columns), columns, uniforms.__getitem__)
+    def start(
+        self, plan: ShotPlan, columns: Ints, randomness: Randomness, head_start: int = 0
+    ) -> CudaBatch | FinishedShots:
+        is_short = head_start >= plan.photons and plan.work <= _SHORT_SHOT_WORK
+        if is_short and isinstance(randomness, ConsecutiveShots):
+            return self._whole_shots(plan, columns, randomness)
+        batch = self._upload(plan, columns, randomness)
+        if head_start:
+            batch.take_head_start()
+        return batch
 
-    def start_trials(self, plan: ShotPlan, columns: Ints, draws: Draws) -> CudaBatch:
-        return self._start(plan, len(columns), columns, draws.__getitem__)
-
-    def _start(
-        self,
-        plan: ShotPlan,
-        count: int,
-        columns: Ints,
-        uniforms_of: Callable[[slice], Floats | Draws | Consecutive],
-    ) -> CudaBatch:
-        """Starts `count` shots, whose `columns` are (count, n), or (n,) if all have the same."""
+    def _upload(self, plan: ShotPlan, columns: Ints, randomness: Randomness) -> CudaBatch:
+        """Returns a batch before its first stage. The arguments are those of `start`."""
+        count = len(randomness.numbers if isinstance(randomness, ConsecutiveShots) else columns)
         bunching = mixed.bunching(np.atleast_2d(columns)) if self._is_mixed else None
         parts = []
         for matrix, own, helpers in self._deal(count):
             size = own.stop - own.start
             matrix.card.compile(modules_of(matrix, plan, self._is_mixed, size))
             arrays = ShotArrays(matrix, size, columns[own] if columns.ndim == 2 else columns)
-            arrays.set_uniforms(uniforms_of(own))
+            arrays.set_uniforms(part_of(randomness, own))
             parts.append(CardShots(arrays, plan, bunching, helpers))
         return CudaBatch(plan, parts)
 
-    def whole_shots(
-        self, plan: ShotPlan, columns: Ints, seed: int, shots: range, later: int = 0
-    ) -> tuple[Ints, Floats] | None:
-        if plan.work > _SHORT_SHOT_WORK:
-            return None
-        key = key_of(seed)
+    def _whole_shots(self, plan: ShotPlan, columns: Ints, shots: ConsecutiveShots) -> FinishedShots:
+        """Returns short shots. The next ones are launched before the host waits for these."""
 
         def launch(numbers: range) -> list[Results]:
-            with mark("batch", len(numbers)):
-                batch = self._start(
-                    plan, len(numbers), columns, lambda own: Consecutive(key, numbers[own])
-                )
-                batch.permute()
-                for k in range(batch.run_first_stages(plan.photons) + 1, plan.photons + 1):
-                    with batch.stage(k):
-                        batch.minors(k, no_progress)
-                        batch.draw(k, None)
-                return batch.start_downloads()
+            batch = self._upload(plan, columns, ConsecutiveShots(shots.seed, numbers))
+            batch.take_head_start()
+            for k in range(batch.head_start + 1, plan.photons + 1):
+                with mark("stage", k):
+                    batch.draw(k, batch.minors(k, no_progress))
+            return batch.start_downloads()
 
-        if plan.photons not in self._queued_shots:
-            self._queued_shots[plan.photons] = self.most_shots(plan)
-        job = seed, columns.tobytes()
-        try:
-            most_shots = self._queued_shots[plan.photons]
-            return self._queue.take(job, launch, plan.photons, shots, later, most_shots)
-        except MemoryError:  # the stage loop tries ever smaller batches
-            self._queued_shots[plan.photons] = max(1, most_shots // 2)
-            return None
+        job = shots.seed, columns.tobytes()
+        return self._queue.take(job, launch, plan.photons, shots.numbers, shots.upcoming)
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         count, n = columns.shape

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ..._base import kernel_constants
 from .modules import Kernel, Module, complex_dtype, real_name
 
-WARP = 32
-BLOCK_WARPS = 4  # kBlockWarps
-WALK_STEPS = 256  # 2^kMaxWalkedSigns
+WARP = kernel_constants.WARP
+BLOCK_WARPS = kernel_constants.BLOCK_WARPS
+WALK_STEPS = 1 << kernel_constants.CUDA_WALKED_SIGNS
 
 # A lane needs 12 registers for each column, and has 255 in all.
 _MOST_COLUMNS = 14

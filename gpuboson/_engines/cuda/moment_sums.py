@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._base import kernel_constants
 from ..._base.types import Indices, Ints
 from ..._sums.look_ahead import moment_sets
 from ..._sums.row_signs import count_moments, moments_width
@@ -17,12 +18,12 @@ from .layouts import BLOCK_WARPS, WARP
 from .modules import complex_dtype, merge_kernel, moments_kernel
 from .sums import CardSums, Launches, cut_into, paced
 
-MOST_ROWS = 63  # 2^62 terms
-STEP_SIGNS = 11  # kStepSigns
-CHUNK_SIGNS = 15  # a thread then holds 16 moments of depth 4
-_HALF_WARP_SIGNS = 8
-_HALF_WARP_MOMENTS = 163  # kHalfWarpMoments
-_PAIR_NUMBERS = 42  # in a Pair
+MOST_ROWS = kernel_constants.MAX_TERM_BITS + 1  # 2^62 terms
+STEP_SIGNS = kernel_constants.STEP_SIGNS
+CHUNK_SIGNS = kernel_constants.CHUNK_SIGNS
+_HALF_WARP_SIGNS = kernel_constants.SIGNS_IN_HALF_WARP
+_HALF_WARP_MOMENTS = kernel_constants.HALF_WARP_MOMENTS
+_PAIR_NUMBERS = kernel_constants.PAIR_NUMBERS
 _MERGED_SIGNS = 4  # at a time: each merge then leaves about a fifth of the numbers
 
 
@@ -192,6 +193,6 @@ def _step_sources(chunk_signs: int, depth: int) -> Ints:
 def _half_warp_places(depth: int) -> Ints:
     """Returns the place of every set of a half warp's signs, or -1 if it has no moment."""
     sets = _in_order(_HALF_WARP_SIGNS, depth)[0]
-    places = np.full(2**_HALF_WARP_SIGNS, -1, np.int32)
+    places = np.full(2**_HALF_WARP_SIGNS, kernel_constants.GAP, np.int32)
     places[sets] = np.arange(len(sets))
     return places

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._base import kernel_constants
 from ..._base.limits import MAX_TERMS
 from ..._sums.row_signs import most_terms
 from .card import Card
@@ -15,8 +16,8 @@ from .row_sign_sums import RowSignSums
 from .shot_arrays import CardMatrix, Members, ShotArrays
 from .sums import Launches, is_long
 
-_ROWS_BYTES = 1040  # sizeof(Rows)
-_MOST_ROWS = 64  # kMaxRows
+_ROWS_BYTES = kernel_constants.ROWS_BYTES
+_MOST_ROWS = kernel_constants.MAX_ROWS
 
 
 def _stride(matrix: CardMatrix, rows: int) -> int:

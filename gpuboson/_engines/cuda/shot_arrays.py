@@ -6,22 +6,22 @@ kernels/cuda/batch.cuh describes the arrays.
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._base import kernel_constants
 from ..._base.errors import BackendError
-from ..._base.stream import RADIX, Draws, Purpose, draw_levels
+from ..._base.stream import RADIX, Purpose, draw_levels, key_of
 from ..._base.types import Complexes, Floats, Ints
+from ..base import ConsecutiveShots, Randomness
 from .card import Card, DeviceArray, Download
 from .layouts import BLOCK_WARPS, WARP
 from .modules import DRAW, UNCERTAIN_DRAWS, Kernel, first_stages_module
 
-GAP = -1  # kGap
-FIRST_STAGES = 12  # kMostStages
+GAP = kernel_constants.GAP
+FIRST_STAGES = kernel_constants.TABLE_STAGES
 _FEW_MODES = 256  # one thread weighs so few in no time
 _MANY_MODES = 2048  # from here a whole block draws for one shot
 _DRAW_WARPS = 8
@@ -85,14 +85,6 @@ class Members(NamedTuple):
         return Members.of(self.card, np.where(np.isin(numbers, kept), numbers, GAP))
 
 
-@dataclass(frozen=True)
-class Consecutive:
-    """The first attempts at some `shots` in a row, of the stream with this `key`."""
-
-    key: Sequence[int]
-    shots: range
-
-
 class ShotArrays:
     """`size` shots of n photons.
 
@@ -124,15 +116,15 @@ class ShotArrays:
     def errors(self) -> DeviceArray:
         return self.card.empty(self.size * self.n, np.float64)
 
-    def set_uniforms(self, source: Floats | Draws | Consecutive) -> None:
+    def set_uniforms(self, source: Randomness) -> None:
         """Uploads the uniforms of the stages, or makes those of some trials on the card."""
         card = self.card
         if isinstance(source, np.ndarray):
             self.uniforms = card.upload(source, np.float64)
             return
         first, numbers, attempts = 0, None, None
-        if isinstance(source, Consecutive):
-            key, first = source.key, source.shots.start
+        if isinstance(source, ConsecutiveShots):
+            key, first = key_of(source.seed), source.numbers.start
         else:
             key, numbers = source.stream.key, card.upload(source.shots, np.uint64)
             if source.attempts is not None:

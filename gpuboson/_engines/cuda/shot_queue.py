@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Floats, Ints
+from ..base import FinishedShots
 from .shot_arrays import Results
 
 _IN_FLIGHT = 2  # batches: one that the host waits for, and the next
@@ -38,21 +39,20 @@ class ShotQueue:
         launch: Callable[[range], list[Results]],
         photons: int,
         shots: range,
-        later: int,
-        most_shots: int,
-    ) -> tuple[Ints, Floats]:
+        upcoming: int,
+    ) -> FinishedShots:
         """Returns the modes and probabilities of these `shots`.
 
         Args:
             job: tells the shots of one job from another's.
-            launch: starts a batch, of at most `most_shots` shots.
+            launch: starts a batch, of no more shots than `shots` has.
             photons: of each shot.
-            later: how many of the following shots the caller will ask for. The first of them, up to
-                as many as now, are launched before the host waits.
+            upcoming: how many of the following shots the caller will ask for. The first of them,
+                up to as many as now, are launched before the host waits.
         """
         modes = np.empty((len(shots), photons), np.int32)
         probabilities = np.empty(len(shots))
-        stop = shots.stop + min(later, len(shots))
+        stop = shots.stop + min(upcoming, len(shots))
         with self._lock:
             queue, self._queue = self._queue, collections.deque()  # a failure leaves it empty
             if job != self._job or not (queue and shots.start in queue[0].shots):
@@ -61,8 +61,7 @@ class ShotQueue:
             while done < shots.stop:
                 first = queue[-1].shots.stop if queue else done
                 if len(queue) < _IN_FLIGHT and first < stop:
-                    end = shots.stop if first < shots.stop else stop
-                    batch = range(first, min(first + most_shots, end))
+                    batch = range(first, shots.stop if first < shots.stop else stop)
                     queue.append(_Launched(batch, launch(batch)))
                     continue
                 _copy_out(queue[0], shots, modes, probabilities)
@@ -70,7 +69,7 @@ class ShotQueue:
                 if done <= shots.stop:
                     queue.popleft()
             self._job, self._queue = job, queue
-        return modes, probabilities
+        return FinishedShots(modes, probabilities)
 
 
 def _copy_out(batch: _Launched, shots: range, modes: Ints, probabilities: Floats) -> None:

@@ -1,0 +1,127 @@
+"""What a job's trials cost on one kind of engine: all that the outer layers see of a plan."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from .._base.types import Indices
+from .._sums.methods import Methods
+from .._sums.plan import ShotPlan
+from .._sums.shot_planner import ShotPlanner
+from .._sums.sweep_cost import memory_for_sweeps
+from .host_batch import look_ahead_bytes
+
+# Threads share a narrow sweep poorly. So swept shots go side by side: up to this many for each
+# thread, which evens out their stages, as long as that is no more than a few seconds' work.
+_SHOTS_PER_THREAD, _WORK_PER_THREAD = 4, 1e10
+
+
+class Workload(NamedTuple):
+    """The figures by which `EngineSelector.select` chooses an engine. They are its arguments."""
+
+    work: float
+    work_without_sweep: float = 0
+    float_share: float = 0
+
+
+class TrialPlan(ABC):
+    """The cost of one sampling algorithm's trials, on the engines that have certain methods.
+
+    The defaults suit an algorithm that runs on the host, in double, and a whole shot at a time.
+
+    Attributes:
+        work: the mean work of a trial that runs to its end.
+        work_without_sweep: the same on a GPU. It is infinite if a GPU cannot do the job.
+        float_share: the share of the work that mixed precision tries in float32.
+    """
+
+    work: float
+    work_without_sweep = math.inf
+    float_share = 0.0
+
+    @abstractmethod
+    def shot_work(self, photons: int) -> float:
+        """Returns the mean work of a trial in which this many photons interfere."""
+
+    def workload(self, trials: int) -> Workload:
+        """Returns the figures that choose the engine for this many trials."""
+        return Workload(trials * self.work, trials * self.work_without_sweep, self.float_share)
+
+    @property
+    def has_pieces(self) -> bool:
+        """Whether most of the work is in sums that a run can cut into pieces."""
+        return False
+
+    def similar_haar_shot(self) -> tuple[int, int] | None:
+        """Returns the photons and modes of a Haar-random shot that runs at this speed, if any."""
+        return None
+
+    def least_batch(self, threads: int) -> int:
+        """Returns the fewest trials that keep this many threads busy."""
+        return 1
+
+    def working_bytes(self, shots: int, threads: int) -> int:
+        """Returns the memory that the sums need, besides the matrix and the shots themselves."""
+        return 0
+
+
+class StagePlans(TrialPlan):
+    """The plans of Algorithm B's stages for one job, on the engines that have these `methods`.
+
+    `photons` is for a planner that serves many inputs. It gives the size of this job's shots.
+
+    Raises:
+        InputError: a shot could exceed the limits of such an engine.
+    """
+
+    def __init__(self, planner: ShotPlanner, methods: Methods, photons: int | None = None) -> None:
+        self._planner = planner
+        self._methods = methods
+        self._can_sweep = can_sweep = methods.can_sweep
+        self.work = planner.trial_work(can_sweep) if photons is None else self.shot_work(photons)
+        self.work_without_sweep = planner.work_without_sweep
+        self.float_share = planner.float_share(can_sweep)
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether the matrix has independent blocks that are sampled one by one."""
+        return bool(self._planner.blocks)
+
+    def blocks(self) -> list[tuple[Indices, StagePlans]]:
+        """Returns the columns and the plans of each of those blocks."""
+        return [
+            (columns, StagePlans(planner, self._methods))
+            for columns, planner in self._planner.blocks
+        ]
+
+    def shot(self, photons: int) -> ShotPlan:
+        """Returns the plan of a shot in which this many photons interfere."""
+        return self._planner.plan(photons, self._can_sweep)
+
+    def shot_work(self, photons: int) -> float:
+        return self._planner.shot_work(photons, self._can_sweep)
+
+    @property
+    def has_pieces(self) -> bool:
+        return not self._planner.is_swept(self._can_sweep)
+
+    def similar_haar_shot(self) -> tuple[int, int] | None:
+        if not self.has_pieces:  # the speed of a sweep depends on the matrix
+            return None
+        # The most expensive block stands for all. Modes that it cannot reach hold no collisions.
+        blocks = [plans for _, plans in self.blocks()] or [self]
+        planner = max(blocks, key=lambda plans: plans.work)._planner
+        return planner.supply.typical_photons, planner.outline.reachable_modes
+
+    def least_batch(self, threads: int) -> int:
+        if threads == 1 or self.has_pieces:
+            return 1
+        return threads * min(_SHOTS_PER_THREAD, int(_WORK_PER_THREAD / self.work))
+
+    def working_bytes(self, shots: int, threads: int) -> int:
+        typical = self.shot(self._planner.supply.typical_photons)
+        sweep_bytes = self._planner.sweep_bytes(self._can_sweep) * min(shots, threads)
+        sweep_bytes = min(sweep_bytes, memory_for_sweeps())
+        return look_ahead_bytes(typical, shots, threads) + int(sweep_bytes)

@@ -1,0 +1,108 @@
+"""The interface of a sampling algorithm: from the trials' input columns to their output modes.
+
+Sources, detectors, post-selection, run folders and Dask know an algorithm by this alone.
+algorithms.py has the table of those that exist.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+from .._base.progress import no_progress
+from .._base.stream import Draws, Stream
+from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
+from .._engines.base import ConsecutiveShots, Engine, FinishedShots
+from .._engines.trial_plans import TrialPlan
+from .._sums.methods import Methods
+from .interferometer import Interferometer
+
+Plan = TypeVar("Plan", bound=TrialPlan)
+
+# Takes the indices of some trials and the modes that they have drawn so far, (trials, k). Returns
+# whether post-selection may still accept each of them.
+MayBeAccepted = Callable[[Indices, Ints], Mask]
+
+
+class EarlyStops(NamedTuple):
+    """What an algorithm needs to stop the trials that post-selection is sure to reject.
+
+    Attributes:
+        may_be_accepted: judges trials by their modes so far.
+        heralded: the photons that the heralds ask for.
+        at_any_stage: whether each photon has a fair probability to end its trial.
+    """
+
+    may_be_accepted: MayBeAccepted
+    heralded: int
+    at_any_stage: bool
+
+
+class SampledTrials(NamedTuple):
+    """What an algorithm returns for the trials that it ran to their end.
+
+    Attributes:
+        trials: the indices of those trials among all, ascending.
+        modes: (trials, n), int32, each photon's row of the interferometer, sorted: the paper's z.
+        probabilities: (trials,), the probability of that outcome: the paper's q(z).
+    """
+
+    trials: Indices
+    modes: Ints
+    probabilities: Floats
+
+
+class Algorithm(ABC, Generic[Plan]):
+    """An exact sampler of identical photons in one interferometer, bound to one engine.
+
+    Threads may share one. A trial's result must depend on its own random numbers alone.
+
+    Attributes:
+        interferometer: the paper's A.
+        engine: what does the arithmetic.
+        plan: what `make_plan` returned for this engine's methods.
+    """
+
+    def __init__(self, interferometer: Interferometer, engine: Engine, plan: Plan) -> None:
+        self.interferometer = interferometer
+        self.engine = engine
+        self.plan = plan
+
+    @staticmethod
+    @abstractmethod
+    def make_plan(interferometer: Interferometer, methods: Methods) -> Plan:
+        """Returns the cost of the trials, on an engine that has these methods.
+
+        Raises:
+            InputError: a trial could exceed the algorithm's limits.
+        """
+
+    @abstractmethod
+    def sample(
+        self,
+        columns: Ints,
+        draws: Draws,
+        on_progress: ProgressCallback = no_progress,
+        early_stops: EarlyStops | None = None,
+    ) -> SampledTrials:
+        """Samples trials of equally many photons.
+
+        Args:
+            columns: (trials, n), each photon's column of the interferometer. Either size may be 0.
+            draws: the trials' random numbers.
+            on_progress: is told the fraction that is done.
+            early_stops: with post-selection, lets the algorithm drop trials before their end. It is
+                free to ignore this.
+        """
+
+    def sample_fixed_input(
+        self, columns: Ints, shots: ConsecutiveShots, on_progress: ProgressCallback = no_progress
+    ) -> FinishedShots:
+        """Samples the shots of an ideal job, whose photons all enter by the same `columns`, (n,).
+
+        An algorithm overrides this if it has a quicker route than `sample`.
+        """
+        draws = Draws.first_attempts(Stream(shots.seed, self.engine.threads), shots.numbers)
+        sampled = self.sample(columns[None].repeat(len(draws), axis=0), draws, on_progress)
+        return FinishedShots(sampled.modes, sampled.probabilities)
