@@ -26,7 +26,8 @@ from .._version import __version__
 from . import disk
 
 NAME = "manifest.json"
-_SAME_MATRIX = 1e-12  # machines round a Haar matrix, or a product of components, differently
+# Machines round a Haar matrix, a product of components or the photons' overlaps differently.
+_ROUNDING = 1e-12
 
 
 def _digest(data: bytes) -> str:
@@ -203,19 +204,31 @@ def _refuse_another_job(
         differences.append(
             f"the matrix has shape {matrix.shape} there, not {experiment.matrix.shape}"
         )
-    elif (gap := np.abs(matrix - experiment.matrix).max(initial=0)) > _SAME_MATRIX:
+    elif (gap := np.abs(matrix - experiment.matrix).max(initial=0)) > _ROUNDING:
         differences.append(f"the matrix differs, by up to {gap:.2g}")
     there = _named_values(manifest.settings, manifest.fields["input_state"], manifest.seed)
     own_seed = manifest.seed if seed is None else seed
     here = _named_values(experiment.settings, experiment.input_state.tolist(), own_seed)
     differences += [
-        _difference(name, there[name], here[name]) for name in there if there[name] != here[name]
+        _difference(name, there[name], here[name])
+        for name in there
+        if not _equal_up_to_rounding(there[name], here[name])
     ]
     if differences:
         raise InputError(
             f"{manifest.folder} holds another job: {'; '.join(differences)}. Use a new folder, or "
             "that job's arguments."
         )
+
+
+def _equal_up_to_rounding(there: Any, here: Any) -> bool:
+    """Whether two values of a setting are equal, or are numbers that only rounding tells apart."""
+    if there == here:
+        return True
+    stored, given = np.asarray(there), np.asarray(here)
+    if stored.shape != given.shape or not {stored.dtype.kind, given.dtype.kind} <= set("fc"):
+        return False
+    return bool(np.abs(stored - given).max() <= _ROUNDING * np.abs(stored).max())
 
 
 def _difference(name: str, there: object, here: object) -> str:

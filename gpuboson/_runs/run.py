@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -195,11 +196,16 @@ def _experiment(
 
 
 def _as_stored(experiment: Experiment, manifest: Manifest) -> Experiment:
-    """Returns the experiment with the folder's matrix, which may differ from ours by rounding."""
-    stored = manifest.matrix()
-    if (stored == experiment.matrix).all():
+    """Returns the folder's own copy of `experiment`, which may differ from it by rounding.
+
+    Only `max_trials` is the caller's, since it changes no shot.
+    """
+    matrix, settings = manifest.matrix(), manifest.settings
+    rules = replace(settings.postselect, max_trials=experiment.settings.postselect.max_trials)
+    settings = replace(settings, postselect=rules)
+    if (matrix == experiment.matrix).all() and settings == experiment.settings:
         return experiment
-    return check_experiment(stored, manifest.description().given_input, experiment.settings)
+    return check_experiment(matrix, manifest.description().given_input, settings)
 
 
 def _set_goal(manifest: Manifest, shots: int, is_shard: bool, announce: bool) -> None:

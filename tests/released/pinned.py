@@ -1,5 +1,6 @@
 """Reads what a release recorded, and compares results with it."""
 
+import dataclasses
 import json
 import pickle
 import shutil
@@ -60,6 +61,13 @@ def assert_holds_the_job(found, job):
         assert found.input_state == state
     np.testing.assert_allclose(found.matrix, job.pop("matrix"), atol=1e-13)
     assert (found.seed, found.first_shot, found.backend) == (job.pop("rng"), 0, "cpu")
+    stored, given = (
+        found.settings.get("noise", gb.Noise()).overlaps,
+        job.get("noise", gb.Noise()).overlaps,
+    )
+    if given is not None:  # they are a matrix product, whose last bits depend on the CPU
+        np.testing.assert_allclose(stored, given, rtol=0, atol=1e-14)
+        job["noise"] = dataclasses.replace(job["noise"], overlaps=stored)
     assert {**found.settings, "shots": job["shots"]} == job
 
 

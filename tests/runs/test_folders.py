@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import gpuboson as gb
 from gpuboson._runs import chunks, ranges, saver, schedule
-from gpuboson._sampling.job import BoundJob
+from gpuboson._sampling.job import BoundJob, Job
 
 from ..oracles import unitary
 from ..processes import python
@@ -85,6 +85,23 @@ def test_a_matrix_that_differs_by_rounding_is_the_same_job(tmp_path):
     run(tmp_path, 10)
     assert gb.run(U + 1e-15, 3, dir=tmp_path, shots=20).finished
     assert len(list(tmp_path.glob("matrix*"))) == 1
+
+
+def test_settings_that_differ_by_rounding_are_the_same_job(tmp_path, monkeypatch):
+    def noise(rounding, g2=1e-14):
+        overlaps = np.eye(3) + (0.9 + rounding) * (1 - np.eye(3))
+        return gb.Noise(g2=g2, transmittance=[0.5 + rounding] * 8, overlaps=overlaps)
+
+    run(tmp_path, 10, noise=noise(0))
+    used, bind = [], Job.bind
+    monkeypatch.setattr(Job, "bind", lambda job, *a, **k: used.append(job) or bind(job, *a, **k))
+    assert run(tmp_path, 20, noise=noise(1e-15)).finished
+    assert {job.experiment.settings.noise for job in used} == {noise(0)}
+    assert_plain_shots(tmp_path, U, 3, 20, noise=noise(0))
+    with pytest.raises(gb.InputError, match="transmittance is .* the overlaps differ"):
+        run(tmp_path, 30, noise=noise(1e-9))
+    with pytest.raises(gb.InputError, match="g2 is 1e-14 there, not 2e-14"):
+        run(tmp_path, 30, noise=noise(0, g2=2e-14))
 
 
 def test_shards_of_any_number_on_any_engine_count_each_shot_once(tmp_path):
