@@ -109,7 +109,7 @@ def test_a_unitary_gives_the_same_shots_with_lossy():
 def test_lost_photons_are_never_summed_and_the_rest_are_batched(monkeypatch):
     shapes, start = [], CpuMatrix.start
     monkeypatch.setattr(
-        CpuMatrix, "start", lambda s, p, c, u: shapes.append(c.shape) or start(s, p, c, u)
+        CpuMatrix, "start", lambda s, p, c, *rest: shapes.append(c.shape) or start(s, p, c, *rest)
     )
     matrix = 0.2 * gb.haar_unitary(120, columns=100, rng=1) @ np.diag(np.linspace(0.5, 1, 100))
     result = gb.sample(matrix, shots=2000, rng=1, lossy=True, backend="cpu")

@@ -96,7 +96,7 @@ def test_settings_that_differ_by_rounding_are_the_same_job(tmp_path, monkeypatch
     used, bind = [], Job.bind
     monkeypatch.setattr(Job, "bind", lambda job, *a, **k: used.append(job) or bind(job, *a, **k))
     assert run(tmp_path, 20, noise=noise(1e-15)).finished
-    assert {job.experiment.settings.noise for job in used} == {noise(0)}
+    assert used[-1].experiment.settings.noise == noise(0)  # this job makes the shots
     assert_plain_shots(tmp_path, U, 3, 20, noise=noise(0))
     with pytest.raises(gb.InputError, match="transmittance is .* the overlaps differ"):
         run(tmp_path, 30, noise=noise(1e-9))
