@@ -27,7 +27,7 @@ def main() -> None:
         code = compile_kernel(moments_kernel(float32), options.sm)
         print_kernel("Look-ahead, any size", float32, code, code.pair_loop())
         for k in [24] if options.tiny else [24, 40, 56]:
-            code = compile_kernel(Layout.of(k, single=float32).kernel, options.sm)
+            code = compile_kernel(Layout.of(k, float32=float32).kernel, options.sm)
             print_kernel(f"Row signs, {k} photons", float32, code, code.walk_loop())
 
 

@@ -20,7 +20,7 @@ import gpuboson as gb
 from gpuboson._base.cores import usable_cores
 from gpuboson._base.types import Complexes
 from gpuboson._engines.cuda.card import Card
-from gpuboson._engines.cuda.engine import INSTRUCTIONS_A_UNIT
+from gpuboson._engines.cuda.engine import INSTRUCTIONS_PER_WORK_UNIT
 from gpuboson._engines.cuda.moment_sums import term_instructions
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._sums.plan import MatrixOutline, plan_shot
@@ -91,7 +91,7 @@ def sampling(photons: int, modes: int, peer: str, shots: int) -> Case:
     if cards():
         case.cuda = ours("cuda")
         case.arithmetic = (
-            INSTRUCTIONS_A_UNIT * plan_shot(MatrixOutline.dense(modes), photons, True).work
+            INSTRUCTIONS_PER_WORK_UNIT * plan_shot(MatrixOutline.dense(modes), photons, True).work
         )
     return case
 

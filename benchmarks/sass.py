@@ -24,7 +24,7 @@ LAYOUTS = list(
     dict.fromkeys(
         [Layout.of(k, minors) for minors in (True, False) for k in range(1, 514)]
         + [Layout.of(k, minors=False) for k in range(514, 1024)]
-        + [Layout.of(k, single=True) for k in range(1, 65)]
+        + [Layout.of(k, float32=True) for k in range(1, 65)]
     )
 )
 # These and the modules of LAYOUTS are all the modules that the engine can ask for.

@@ -15,7 +15,7 @@ from .._sums.scaled import ScaledValues, times_two_to
 from .._sums.sweep import Sweeps, Wanted
 from .base import Engine
 
-PHASE = np.exp(0.7j)  # a matrix that is turned by it rounds in another way
+PHASE = np.exp(0.7j)  # a matrix that is rotated by it rounds in another way
 _TOLERANCE = 1e-10  # relative, between two sweeps that are trusted
 _EXACT_WORK = 2e6  # of sweeps that are redone in integers, which then take about a second
 
@@ -26,8 +26,8 @@ def sweep_twice(
     """Returns the values, and for each whether a second sweep with other rounding disagrees."""
     first_progress, second_progress = split_progress(on_progress, [1, 1])
     mantissas, exponents = engine.host.sweep(sweeps, first_progress).normalised()
-    turned = dataclasses.replace(sweeps.matrix, entries=sweeps.matrix.entries * PHASE)
-    again, powers = engine.host.sweep(sweeps._replace(matrix=turned), second_progress).normalised()
+    rotated = dataclasses.replace(sweeps.matrix, entries=sweeps.matrix.entries * PHASE)
+    again, powers = engine.host.sweep(sweeps._replace(matrix=rotated), second_progress).normalised()
     again = times_two_to(again / PHASE ** sweeps.rows.shape[1], powers - exponents)
     agree = np.abs(again - mantissas) <= _TOLERANCE * np.abs(mantissas)
     return ScaledValues(mantissas, exponents), ~agree
@@ -42,17 +42,17 @@ def sweep_outcomes(
     return sweep_twice(engine, sweeps, on_progress)
 
 
-def careful_sweep(
+def sweep_accurately(
     engine: Engine, sweeps: Sweeps, work: float, on_progress: ProgressCallback
 ) -> ScaledValues:
     """Returns the values of sweeps of this `work`. Short ones keep all their digits."""
-    work_each = _in_integers(work / len(sweeps.rows), sweeps.rows.shape[1])
+    work_each = _work_in_integers(work / len(sweeps.rows), sweeps.rows.shape[1])
     if work_each > _EXACT_WORK:
         return engine.host.sweep(sweeps, on_progress)
-    values, doubtful = sweep_twice(engine, sweeps, on_progress)
+    values, inaccurate = sweep_twice(engine, sweeps, on_progress)
     mantissas, exponents = values.normalised()
-    if np.count_nonzero(doubtful) * work_each <= _EXACT_WORK:
-        for index, l in np.argwhere(doubtful):
+    if np.count_nonzero(inaccurate) * work_each <= _EXACT_WORK:
+        for index, l in np.argwhere(inaccurate):
             rows, columns = sweeps.rows[index], sweeps.columns[index]
             if sweeps.wanted is Wanted.MINORS:
                 columns = np.delete(columns, l)
@@ -62,14 +62,14 @@ def careful_sweep(
 
 def exact_if_short(matrix: Complexes) -> ScaledValues | None:
     """Returns a permanent with all its digits, or None if integers would take over a minute."""
-    way = BlockSweep.cheapest(matrix)
-    if _in_integers(way.cost.work, len(matrix)) > 60 * _EXACT_WORK:
+    block_sweep = BlockSweep.cheapest(matrix)
+    if _work_in_integers(block_sweep.cost.work, len(matrix)) > 60 * _EXACT_WORK:
         return None
-    sweeps, exponents = way.balanced()
+    sweeps, exponents = block_sweep.balanced()
     mantissa, exponent = exact_permanent(sweeps.matrix, sweeps.rows[0], sweeps.columns[0])
     return ScaledValues(np.array([mantissa]), exponents[0] + exponent)
 
 
-def _in_integers(work: float, rows: int) -> float:
+def _work_in_integers(work: float, rows: int) -> float:
     """Returns the work of a sweep in integers, which grow by 53 bits with each row."""
     return work * (1 + rows / 100)

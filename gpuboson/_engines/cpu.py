@@ -196,7 +196,7 @@ class CpuBatch(HostBatch):
         self._native.minors(k, minors, on_progress)
         return minors
 
-    def float_minors(
+    def float32_minors(
         self, k: int, rounding: float, on_progress: ProgressCallback
     ) -> tuple[Complexes, Floats]:
         minors = np.empty((len(self._modes), k), np.complex128)
@@ -223,9 +223,9 @@ class CpuBatch(HostBatch):
         return minors, errors
 
     def flag_uncertain_draws(self, k: int, minors: Complexes, errors: Floats) -> Mask:
-        doubts = np.empty(len(minors), bool)
-        self._native.flag_uncertain_draws(k, minors, errors, doubts)
-        return doubts
+        uncertain = np.empty(len(minors), bool)
+        self._native.flag_uncertain_draws(k, minors, errors, uncertain)
+        return uncertain
 
     def draw_modes(self, k: int, minors: Complexes) -> None:
         self._native.draw(k, minors)

@@ -24,21 +24,21 @@ from .look_ahead_sums import LookAheadSums, look_ahead_rounding
 from .parts import carry_out
 
 _MOST_UNIFORMS = 2**19
-_MOMENTS_A_THREAD = 2**19  # 8 MB
+_MOMENTS_PER_THREAD = 2**19  # 8 MB
 _MOST_SCRATCH_BYTES = 4 * 10**6  # of a thread, for the moments that wait to be merged
 
 
 def most_host_shots(plan: ShotPlan, threads: int) -> int:
     """Returns the size of the largest `HostBatch`, by what its shots hold."""
     shots = _MOST_UNIFORMS // (plan.photons * (1 + draw_levels(plan.outline.modes)))
-    for ahead in plan.stage_groups:
-        shots = min(shots, threads * _MOMENTS_A_THREAD // ahead.width)
+    for group in plan.stage_groups:
+        shots = min(shots, threads * _MOMENTS_PER_THREAD // group.width)
     return max(1, shots)
 
 
 def look_ahead_bytes(plan: ShotPlan, shots: int, threads: int) -> int:
     """Returns about the most memory that the passes of such shots take at a time."""
-    width = max((ahead.width for ahead in plan.stage_groups), default=0)
+    width = max((group.width for group in plan.stage_groups), default=0)
     held = 16 * width * min(shots, most_host_shots(plan, threads)) if width else 0
     return held + threads * min(100 * width, _MOST_SCRATCH_BYTES)
 
@@ -46,7 +46,7 @@ def look_ahead_bytes(plan: ShotPlan, shots: int, threads: int) -> int:
 class HostBatch(Batch[Complexes]):
     """Gets each stage's minors in the way that the plan gives.
 
-    In mixed precision it tries signs and passes in float, and repeats the doubtful shots in double.
+    In mixed precision it tries signs and passes in float, and repeats the retried shots in double.
     """
 
     def __init__(
@@ -71,47 +71,49 @@ class HostBatch(Batch[Complexes]):
     def minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         if k in self._plan.swept_stages:
             return self._swept_minors(k, on_progress)
-        ahead = self._plan.stage_group_of(k)
-        if ahead is None:
+        group = self._plan.stage_group_of(k)
+        if group is None:
             return self._row_sign_minors(k, on_progress)
-        return self._minors_within(ahead, k, on_progress)
+        return self._minors_in_group(group, k, on_progress)
 
-    def _minors_within(self, ahead: StageGroup, k: int, on_progress: ProgressCallback) -> Complexes:
+    def _minors_in_group(
+        self, group: StageGroup, k: int, on_progress: ProgressCallback
+    ) -> Complexes:
         """Returns stage k's minors, from the pass for the shots that take it.
 
         `on_progress` spans all the stages of the pass. Its sums come first, and then the other
         shots' stages.
         """
-        if k == ahead.first:
-            self._start_look_ahead(ahead, on_progress)
+        if k == group.first:
+            self._start_look_ahead(group, on_progress)
         share = np.count_nonzero(self._looking_ahead) / len(self._looking_ahead)
         minors = np.empty((len(self._modes), k), np.complex128)
         if self._look_ahead_sums is not None and share > 0:
             repeat_progress = progress_between(on_progress, share, share)
-            taking = self._only(self._looking_ahead)
-            minors[self._looking_ahead] = taking._look_ahead_minors(
+            takers = self._subset(self._looking_ahead)
+            minors[self._looking_ahead] = takers._look_ahead_minors(
                 k, self._look_ahead_sums, repeat_progress
             )
         if share < 1:
-            ends = ahead.share_of_stage(k)
+            ends = group.share_of_stage(k)
             sign_progress = progress_between(progress_between(on_progress, share, 1), *ends)
-            minors[~self._looking_ahead] = self._only(~self._looking_ahead)._row_sign_minors(
+            minors[~self._looking_ahead] = self._subset(~self._looking_ahead)._row_sign_minors(
                 k, sign_progress
             )
-        if k == ahead.last:
+        if k == group.last:
             self._look_ahead_sums = None  # or `keep` would go on copying them
         return minors
 
-    def _start_look_ahead(self, ahead: StageGroup, on_progress: ProgressCallback) -> None:
+    def _start_look_ahead(self, group: StageGroup, on_progress: ProgressCallback) -> None:
         """Picks the shots that take the pass, and makes their sums."""
-        self._looking_ahead = self.looks_ahead(ahead)
+        self._looking_ahead = self.looks_ahead(group)
         share = np.count_nonzero(self._looking_ahead) / len(self._looking_ahead)
         if share > 0:
-            taking = self._only(self._looking_ahead)
-            self._look_ahead_sums = taking._sum_and_check(
-                taking.drawn(ahead.first - 1).copy(),
-                ahead.last,
-                self.tries_float(ahead.last),
+            takers = self._subset(self._looking_ahead)
+            self._look_ahead_sums = takers._sum_and_check(
+                takers.drawn(group.first - 1).copy(),
+                group.last,
+                self.tries_float(group.last),
                 progress_between(on_progress, 0, share),
             )
 
@@ -119,9 +121,9 @@ class HostBatch(Batch[Complexes]):
         """Has the engine do a sum that Python has prepared. A run overrides this to cut it up."""
         return self._engine.add_up(wanted, on_progress)
 
-    def looks_ahead(self, ahead: StageGroup) -> Mask:
+    def looks_ahead(self, group: StageGroup) -> Mask:
         """Whether each shot looks ahead through these stages."""
-        return ahead.suits(self.drawn(ahead.first - 1))
+        return group.suits(self.drawn(group.first - 1))
 
     def tries_float(self, k: int) -> bool:
         """Whether the sum that ends at stage k is first tried in float."""
@@ -131,10 +133,10 @@ class HostBatch(Batch[Complexes]):
         if not self.tries_float(k):
             return self.double_minors(k, on_progress)
         rounding = mixed.rounding(k, mixed.bunching(self._columns))
-        minors, errors = self.float_minors(k, rounding, on_progress)
-        doubts = self.flag_uncertain_draws(k, minors, errors)
-        if doubts.any():
-            minors[doubts] = self._only(doubts).double_minors(k, on_progress)
+        minors, errors = self.float32_minors(k, rounding, on_progress)
+        uncertain = self.flag_uncertain_draws(k, minors, errors)
+        if uncertain.any():
+            minors[uncertain] = self._subset(uncertain).double_minors(k, on_progress)
         return minors
 
     def _sum_and_check(
@@ -147,7 +149,7 @@ class HostBatch(Batch[Complexes]):
         found = self.sum_look_ahead(modes, last, float32, on_progress)
         if float32 or not (faulty := found.faulty()).any():
             return found
-        failed = self._only(faulty)
+        failed = self._subset(faulty)
         failed.forget_look_ahead(found.of_shots(faulty))
         again = failed.sum_look_ahead(modes[faulty], last, False, on_progress)
         problem = f"the sum for stages {modes.shape[1] + 1} to {last} failed its own check"
@@ -172,12 +174,12 @@ class HostBatch(Batch[Complexes]):
             return self.look_ahead_minors(k, sums, np.zeros(len(self._modes)), 0)[0]
         rounding = look_ahead_rounding(sums.last, mixed.bunching(self._columns))
         minors, errors = self.look_ahead_minors(k, sums, sums.noise(rounding), rounding)
-        doubts = self.flag_uncertain_draws(k, minors, errors)
-        if doubts.any():
-            doubtful = self._only(doubts)
+        uncertain = self.flag_uncertain_draws(k, minors, errors)
+        if uncertain.any():
+            retried = self._subset(uncertain)
             last = max(k, sums.modes.shape[1] + LEAST_DEPTH)  # no further than this stage needs
-            again = doubtful._sum_and_check(sums.modes[doubts], last, False, on_progress)
-            minors[doubts] = doubtful._look_ahead_minors(k, again, on_progress)
+            again = retried._sum_and_check(sums.modes[uncertain], last, False, on_progress)
+            minors[uncertain] = retried._look_ahead_minors(k, again, on_progress)
         return minors
 
     def _swept_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
@@ -189,9 +191,9 @@ class HostBatch(Batch[Complexes]):
         exponents: Exponents | None
         if self._plan.replan_each_shot:
             stack = ranked.entries[rows[:, :, None], columns[:, None, :]]
-            own_plan = plan_stack(stack, can_sweep=True, split=True)
+            stack_plan = plan_stack(stack, can_sweep=True, split=True)
             found = carry_out(
-                self._engine, own_plan, on_progress, careful=False, add_up=self.add_up
+                self._engine, stack_plan, on_progress, check_sweeps=False, add_up=self.add_up
             )
             minors, exponents = found.with_common_exponent()
         else:
@@ -221,7 +223,7 @@ class HostBatch(Batch[Complexes]):
         """Returns the minors of stage k, (shots, k), summed in double."""
 
     @abstractmethod
-    def float_minors(
+    def float32_minors(
         self, k: int, rounding: float, on_progress: ProgressCallback
     ) -> tuple[Complexes, Floats]:
         """Returns the minors with their products in float, and their squared errors."""
@@ -257,7 +259,7 @@ class HostBatch(Batch[Complexes]):
         self._modes = self._modes[wanted]
         self._probabilities = self._probabilities[wanted]
 
-    def _only(self, wanted: Mask) -> HostBatch:
+    def _subset(self, wanted: Mask) -> HostBatch:
         """Returns some of the shots, for their sums. It leaves this batch as it is."""
         if wanted.all():
             return self

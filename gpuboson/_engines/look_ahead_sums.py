@@ -78,9 +78,9 @@ class LookAheadSums:
         table, vanishing, _ = self._parts()
         found = _squares(vanishing).max(axis=1) / squared_rounding(self.last)
         sizes = self._squared_sizes()
-        unsure = ~(found < limit**2 * sizes)
-        if unsure.any():
-            sizes[unsure] += _squares(table[unsure]).max(axis=1)
+        near_limit = ~(found < limit**2 * sizes)
+        if near_limit.any():
+            sizes[near_limit] += _squares(table[near_limit]).max(axis=1)
         return np.where(np.isfinite(sizes), np.sqrt(found / sizes), math.nan)
 
     def faulty(self) -> Mask:

@@ -173,7 +173,7 @@ class NumpyBatch(HostBatch):
             self.drawn(k - 1), self._columns[:, :k], True, self.add_up, on_progress
         )
 
-    def float_minors(
+    def float32_minors(
         self, k: int, rounding: float, on_progress: ProgressCallback
     ) -> tuple[Complexes, Floats]:
         minors = np.empty((len(self._modes), k), np.complex128)
@@ -217,12 +217,14 @@ class NumpyBatch(HostBatch):
 
     def flag_uncertain_draws(self, k: int, minors: Complexes, errors: Floats) -> Mask:
         last = k == self._plan.photons
-        doubts = np.empty(len(minors), bool)
+        uncertain = np.empty(len(minors), bool)
         for shot, columns in enumerate(self._columns[:, :k]):
             entries = self._matrix.by_column[columns]
             uniforms = self._uniforms[shot, k - 1, 1:]
-            doubts[shot] = mixed.is_uncertain(entries, minors[shot], errors[shot], uniforms, last)
-        return doubts
+            uncertain[shot] = mixed.is_uncertain(
+                entries, minors[shot], errors[shot], uniforms, last
+            )
+        return uncertain
 
     def draw_modes(self, k: int, minors: Complexes) -> None:
         step = max(1, BLOCK // (k * self._plan.outline.modes))
@@ -265,6 +267,6 @@ def draw_in_levels(weights: Floats, uniforms: Floats) -> Indices:
     chosen = np.zeros(len(weights), np.intp)
     for groups, u in zip(reversed(levels), uniforms.T, strict=True):
         running = groups[shots, chosen].cumsum(axis=1)
-        passed = running[:, :-1] <= (u * running[:, -1])[:, None]
-        chosen = chosen * RADIX + np.count_nonzero(passed, axis=1)
+        below = running[:, :-1] <= (u * running[:, -1])[:, None]
+        chosen = chosen * RADIX + np.count_nonzero(below, axis=1)
     return chosen

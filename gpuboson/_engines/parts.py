@@ -11,17 +11,17 @@ from .._sums.scaled import ScaledValues
 from .._sums.stack_plan import Part, StackPlan
 from .._sums.sweep import Sweeps
 from .base import AddUp, Engine
-from .checked_sweeps import careful_sweep
+from .checked_sweeps import sweep_accurately
 
 
 def carry_out(
     engine: Engine,
     plan: StackPlan,
     on_progress: ProgressCallback,
-    careful: bool = True,
+    check_sweeps: bool = True,
     add_up: AddUp | None = None,
 ) -> ScaledValues:
-    """Returns the plan's results. If `careful`, short sweeps keep the digits of tiny values too.
+    """Returns the results. If `check_sweeps`, short sweeps keep the digits of tiny values too.
 
     `add_up` does the sums of Glynn's formula in the engine's place.
     """
@@ -31,7 +31,9 @@ def carry_out(
     callbacks = split_progress(on_progress, (part.work for part in plan.parts))
     for part, part_progress in zip(plan.parts, callbacks, strict=True):
         if len(part.places):
-            factors, powers = _sum_part(engine, add_up, part, part_progress, careful).normalised()
+            factors, powers = _sum_part(
+                engine, add_up, part, part_progress, check_sweeps
+            ).normalised()
             where = part.places[:, None], np.arange(mantissas.shape[1])[part.columns]
             np.multiply.at(mantissas, where, factors)  # a thousand of them cannot underflow
             np.add.at(exponents, where, powers)
@@ -40,14 +42,14 @@ def carry_out(
 
 
 def _sum_part(
-    engine: Engine, add_up: AddUp, part: Part, on_progress: ProgressCallback, careful: bool
+    engine: Engine, add_up: AddUp, part: Part, on_progress: ProgressCallback, check_sweeps: bool
 ) -> ScaledValues:
     """Returns the part's values with their scales, in a row for each of its places."""
     wanted = part.sum
     if isinstance(wanted, RowSignSum):
         found = ScaledValues(add_up(wanted, on_progress))
-    elif isinstance(wanted, Sweeps) and careful:
-        found = careful_sweep(engine, wanted, part.work, on_progress)
+    elif isinstance(wanted, Sweeps) and check_sweeps:
+        found = sweep_accurately(engine, wanted, part.work, on_progress)
     elif isinstance(wanted, Sweeps):
         found = engine.host.sweep(wanted, on_progress)
     else:

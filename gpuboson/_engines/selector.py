@@ -188,12 +188,12 @@ def _check_devices(devices: int | Iterable[int], backend: str) -> tuple[int, ...
     """Returns the argument ``devices`` as distinct GPU numbers, or refuses it."""
     if backend in ("cpu", "numpy"):
         raise InputError(f"devices names GPUs, but backend is {backend!r}; drop one of the two.")
-    listed = number_or_list("devices", devices, "GPU numbers")
-    checked = tuple(listed) if isinstance(listed, list) else (listed,)
+    given = number_or_list("devices", devices, "GPU numbers")
+    checked = tuple(given) if isinstance(given, list) else (given,)
     if checked and len(set(checked)) == len(checked):
         return checked
     raise InputError(
-        f"devices must list GPU numbers, each once, but is {reprlib.repr(listed)}; "
+        f"devices must list GPU numbers, each once, but is {reprlib.repr(given)}; "
         "give a list such as [0, 1]."
     )
 

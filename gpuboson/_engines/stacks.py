@@ -74,13 +74,13 @@ def sum_stack(
         repeats = zip(rounding.perturbed_plans(plan), callbacks, strict=True)
         errors[:] = rounding.errors(found, [carry_out(engine, *repeat) for repeat in repeats], rows)
 
-    doubtful = (found.log_sizes() < plan.log_floors).any(axis=1)
-    if doubtful.any():
-        own_errors = None if errors is None else errors[doubtful]
-        again = sum_stack(selector, stack[doubtful], no_progress, split=True, errors=own_errors)
+    inaccurate = (found.log_sizes() < plan.log_floors).any(axis=1)
+    if inaccurate.any():
+        own_errors = None if errors is None else errors[inaccurate]
+        again = sum_stack(selector, stack[inaccurate], no_progress, split=True, errors=own_errors)
         mantissas, exponents = found.normalised()
-        mantissas[doubtful], exponents[doubtful] = again.normalised()
+        mantissas[inaccurate], exponents[inaccurate] = again.normalised()
         found = ScaledValues(mantissas, exponents)
         if errors is not None:
-            errors[doubtful] = own_errors
+            errors[inaccurate] = own_errors
     return found

@@ -18,8 +18,8 @@ RECORDED_COMPILERS = "12.9.86", "13.5.79"
 
 # NVRTC 13 has dropped sm_70.
 ARCHITECTURES = [sm for sm in sass.ARCHITECTURES if sm >= min(sass.compiler().getSupportedArchs())]
-LONG = list(dict.fromkeys(Layout.of(k, single=s) for k in range(24, 57) for s in (False, True)))
-WIDEST = [Layout.of(k) for k in (28, 40, 52, 56)] + [Layout.of(56, single=True)]
+LONG = list(dict.fromkeys(Layout.of(k, float32=s) for k in range(24, 57) for s in (False, True)))
+WIDEST = [Layout.of(k) for k in (28, 40, 52, 56)] + [Layout.of(56, float32=True)]
 JOBS = [(layout, 80) for layout in sass.LAYOUTS]
 JOBS += [
     (layout, sm)
@@ -31,7 +31,7 @@ JOBS += [
     (layout, sm)
     for layout in LONG
     for sm in (90, 120)
-    if layout not in WIDEST and not layout.single
+    if layout not in WIDEST and not layout.float32
 ]
 
 
@@ -95,9 +95,9 @@ def test_walks_compile_and_the_long_ones_are_lean(layout, sm):
         # save two products and add an addition. Each exchange between lanes takes two products,
         # but in double the last exchange needs only one.
         exchanges = layout.lanes.bit_length() - 1
-        arithmetic = 14 * layout.columns - 8 + 8 * exchanges + (2 if layout.single else -4)
-        max_others = 2 * layout.columns + (44 if sm == 120 and not layout.single else 32)
-        assert_lean(code.walk_loop(), layout.single, arithmetic, max_others)
+        arithmetic = 14 * layout.columns - 8 + 8 * exchanges + (2 if layout.float32 else -4)
+        max_others = 2 * layout.columns + (44 if sm == 120 and not layout.float32 else 32)
+        assert_lean(code.walk_loop(), layout.float32, arithmetic, max_others)
         assert not has_atomics(code)
 
 

@@ -232,7 +232,7 @@ LOOK_AHEAD_FAULTS = {
     ),
     "no retry of a look-ahead sum in double": (
         batch.CardShots._look_ahead_minors,
-        "again.leave_minors(k)",
+        "again.write_minors(k)",
         "pass",
         beside_a_boundary(True),
     ),

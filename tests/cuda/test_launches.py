@@ -36,7 +36,7 @@ def test_every_layout_sums_as_numpy_does(install, layout):
     on_card = upload_sums(card, wanted, layout)
     sums.finish(on_card.launches([terms]), no_progress)
     expected = NumpyEngine().add_up(wanted, no_progress)[0]
-    tolerance = 1e-5 if layout.single else 1e-12
+    tolerance = 1e-5 if layout.float32 else 1e-12
     found = card.download(on_card.totals)[: len(expected)]
     assert np.abs(found - expected).max() < tolerance * length
 

@@ -154,7 +154,7 @@ def test_the_estimate_in_float_is_the_references_and_has_a_wide_margin(install, 
     matrix, state = SOUND[name]
     reference, compared = NumpyMatrix(NumpyEngine(), np.asarray(matrix, complex)), []
 
-    def leave_minors(sums, k, real=card_look_ahead.CardLookAhead.leave_minors):
+    def write_minors(sums, k, real=card_look_ahead.CardLookAhead.write_minors):
         real(sums, k)
         if not sums.rounding:
             return
@@ -179,7 +179,7 @@ def test_the_estimate_in_float_is_the_references_and_has_a_wide_margin(install, 
         assert (true_errors.sum(axis=1) < errors.sum(axis=1) / 5**2).all()
         compared.append(k)
 
-    monkeypatch.setattr(card_look_ahead.CardLookAhead, "leave_minors", leave_minors)
+    monkeypatch.setattr(card_look_ahead.CardLookAhead, "write_minors", write_minors)
     assert_cpu_shots(state, 6, matrix, "mixed", backend="cuda")
     assert len(compared) >= 2
 

@@ -77,7 +77,7 @@ def test_the_estimate_has_a_wide_margin(fast_backend, kind):
     engine = EngineSelector(fast_backend, precision="mixed").select()
     rough = start(NumpyMatrix(engine, matrix), state, uniforms, len(matrix))
     rough._columns, rough._modes = exact._columns, exact._modes
-    minors, errors = rough.float_minors(n, mixed.rounding(n, max(state)), no_progress)
+    minors, errors = rough.float32_minors(n, mixed.rounding(n, max(state)), no_progress)
     assert (abs(minors - exact.minors(n, no_progress)) ** 2).sum() < errors.sum() / 5**2
     # Most draws are sure, by the engine's own check too: its probabilities stay those of float.
     assert rough.flag_uncertain_draws(n, minors, errors).sum() <= 1

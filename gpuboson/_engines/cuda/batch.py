@@ -27,41 +27,41 @@ from .modules import (
     moments_module,
 )
 from .row_sign_stage import sum_with_row_signs
-from .shot_arrays import FIRST_STAGES, CardMatrix, Members, Results, ShotArrays
-from .sums import Launches, between, finish, is_long, together
+from .shot_arrays import FIRST_STAGES, CardMatrix, Results, ShotArrays, ShotList
+from .sums import Launches, finish, interleave, is_long, with_progress_between
 
 # In a batch of so few shots, most often all take a pass or none. One wait to learn that spares the
 # launches of the other way, and often its compilation.
 FEW_SHOTS = 4
 
 
-def bytes_a_shot(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool) -> int:
+def bytes_per_shot(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool) -> int:
     """Returns a bound on a shot's memory on the card."""
     size = plan.photons * (8 * (1 + matrix.levels) + 24) + 32
     if plan.table_stages < plan.photons:
-        size += 24 * plan.photons + row_sign_stage.bytes_a_shot(matrix, plan.photons)
+        size += 24 * plan.photons + row_sign_stage.bytes_per_shot(matrix, plan.photons)
     return size + (1 + is_mixed) * max(
-        map(card_look_ahead.bytes_a_shot, plan.stage_groups), default=0
+        map(card_look_ahead.bytes_per_shot, plan.stage_groups), default=0
     )
 
 
 def modules_of(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool, shots: int) -> list[Module]:
     """Returns the modules that such a batch is sure to need."""
-    modules = [first_stages_module(matrix.lanes_a_shot(plan.photons, shots))]
+    modules = [first_stages_module(matrix.lanes_per_shot(plan.photons, shots))]
     for k in range(plan.table_stages + 1, plan.photons + 1):
-        ahead = plan.stage_group_of(k)
-        if ahead:
-            modules += map(moments_module, _precisions(plan, is_mixed, ahead.last))
-        if not ahead or shots > FEW_SHOTS:
-            for float32 in _precisions(plan, is_mixed, k):
+        group = plan.stage_group_of(k)
+        if group:
+            modules += map(moments_module, _float32_choices(plan, is_mixed, group.last))
+        if not group or shots > FEW_SHOTS:
+            for float32 in _float32_choices(plan, is_mixed, k):
                 modules += Layout.of_stage(k, plan.photons, float32).module, ROW_SIGNS
-        modules += [DRAW, LOOK_AHEAD] if ahead else [DRAW]
+        modules += [DRAW, LOOK_AHEAD] if group else [DRAW]
     if is_mixed and plan.float_share:
         modules.append(UNCERTAIN_DRAWS)
     return modules
 
 
-def _precisions(plan: ShotPlan, is_mixed: bool, k: int) -> list[bool]:
+def _float32_choices(plan: ShotPlan, is_mixed: bool, k: int) -> list[bool]:
     """Returns, for each sum that ends at stage k, whether it is in float."""
     return [False, True] if is_mixed and plan.tries_float(k) else [False]
 
@@ -88,42 +88,46 @@ class CardShots:
         self._plan, self._bunching, self._helpers = plan, bunching, helpers
         self.kept: Indices | slice = slice(None)
         self.count = arrays.size
-        self._listed: Members | None = None  # those, on the card
-        self._pass: CardLookAhead | None = None  # the one under way
-        self._others: Members | None = None  # the shots that do not take it
-        self._pass_share = 0.0  # of the progress through its stages
+        self._kept_on_card: ShotList | None = None  # those, on the card
+        self._look_ahead: CardLookAhead | None = None  # the one under way
+        self._others: ShotList | None = None  # the shots that do not take it
+        self._look_ahead_share = 0.0  # of the progress through its stages
 
     @property
-    def _members(self) -> Members:
-        if self._listed is None:
-            self._listed = Members.of(self.arrays.card, np.arange(self.arrays.size)[self.kept])
-        return self._listed
+    def _members(self) -> ShotList:
+        if self._kept_on_card is None:
+            self._kept_on_card = ShotList.of(
+                self.arrays.card, np.arange(self.arrays.size)[self.kept]
+            )
+        return self._kept_on_card
 
     def keep(self, wanted: Mask) -> None:
         kept = np.arange(self.arrays.size)[self.kept][wanted]
-        self.kept, self.count, self._listed = kept, len(kept), None
-        if self._pass is not None:
-            self._pass.members = self._pass.members.among(kept)
+        self.kept, self.count, self._kept_on_card = kept, len(kept), None
+        if self._look_ahead is not None:
+            self._look_ahead.members = self._look_ahead.members.among(kept)
         if self._others is not None:
             self._others = self._others.among(kept)
 
     def minors(self, k: int) -> Launches:
         """Leaves the minors of stage k on the card, for `draw`."""
-        ahead = self._plan.stage_group_of(k)
-        if ahead is None:
+        group = self._plan.stage_group_of(k)
+        if group is None:
             yield from self._row_sign_minors(k, self._members)
             return
-        if k == ahead.first:
-            yield from self._start_look_ahead(ahead)
+        if k == group.first:
+            yield from self._start_look_ahead(group)
         # The pass's sums come first in the progress, and then the other shots' stages.
-        share = self._pass_share
-        start, stop = (share + (1 - share) * done for done in ahead.share_of_stage(k))
-        if self._pass is not None:
-            yield from between(self._look_ahead_minors(k, self._pass), start, start)
+        share = self._look_ahead_share
+        start, stop = (share + (1 - share) * done for done in group.share_of_stage(k))
+        if self._look_ahead is not None:
+            yield from with_progress_between(
+                self._look_ahead_minors(k, self._look_ahead), start, start
+            )
         if self._others is not None:
-            yield from between(self._row_sign_minors(k, self._others), start, stop)
-        if k == ahead.last:
-            self._pass = self._others = None
+            yield from with_progress_between(self._row_sign_minors(k, self._others), start, stop)
+        if k == group.last:
+            self._look_ahead = self._others = None
 
     def draw(self, k: int) -> None:
         self.arrays.draw(k, self._members)
@@ -131,46 +135,50 @@ class CardShots:
     def _tries_float(self, k: int) -> bool:
         return self._bunching is not None and self._plan.tries_float(k)
 
-    def _row_sign_minors(self, k: int, members: Members) -> Launches:
+    def _row_sign_minors(self, k: int, members: ShotList) -> Launches:
         shots, start = self.arrays, 0
         if self._tries_float(k):
-            layout = Layout.of_stage(k, shots.n, single=True)
+            layout = Layout.of_stage(k, shots.n, float32=True)
             rounding = mixed.rounding(k, self._bunching or 1)
             yield from sum_with_row_signs(shots, members, k, layout, self._helpers, rounding)
-            members, start = shots.doubtful(k, members), 1
+            members, start = shots.uncertain_draws(k, members), 1
         layout = Layout.of_stage(k, shots.n)
-        yield from between(sum_with_row_signs(shots, members, k, layout, self._helpers), start, 1)
+        yield from with_progress_between(
+            sum_with_row_signs(shots, members, k, layout, self._helpers), start, 1
+        )
 
-    def _start_look_ahead(self, ahead: StageGroup) -> Launches:
+    def _start_look_ahead(self, group: StageGroup) -> Launches:
         """Picks the shots that take the pass, and makes their sums."""
-        rows, float32 = ahead.first - 1, self._tries_float(ahead.last)
-        takers, self._others = card_look_ahead.choose_methods(self.arrays, self._members, ahead)
-        self._pass_share = 1.0
-        if self.count <= FEW_SHOTS or self._is_long(takers, rows, ahead.last, float32):
+        rows, float32 = group.first - 1, self._tries_float(group.last)
+        takers, self._others = card_look_ahead.choose_methods(self.arrays, self._members, group)
+        self._look_ahead_share = 1.0
+        if self.count <= FEW_SHOTS or self._is_long(takers, rows, group.last, float32):
             yield 0.0  # the other cards launch theirs before the host waits
             takers = takers.without_gaps()
-            self._pass_share = takers.size / self.count
+            self._look_ahead_share = takers.size / self.count
             if takers.size == self.count:
                 self._others = None
         if takers.size:
-            rounding = look_ahead_rounding(ahead.last, self._bunching or 1) if float32 else 0.0
-            self._pass = CardLookAhead(self.arrays, takers, rows, ahead.last, rounding)
-            yield from between(self._sum_look_ahead(self._pass), 0, self._pass_share)
+            rounding = look_ahead_rounding(group.last, self._bunching or 1) if float32 else 0.0
+            self._look_ahead = CardLookAhead(self.arrays, takers, rows, group.last, rounding)
+            yield from with_progress_between(
+                self._sum_look_ahead(self._look_ahead), 0, self._look_ahead_share
+            )
 
     def _look_ahead_minors(self, k: int, sums: CardLookAhead) -> Launches:
         """Leaves the minors of the shots that have these `sums`."""
-        sums.leave_minors(k)
+        sums.write_minors(k)
         if not sums.rounding:
             return
-        doubtful = self.arrays.doubtful(k, sums.members)
+        uncertain = self.arrays.uncertain_draws(k, sums.members)
         last = max(k, sums.rows + LEAST_DEPTH)  # no further than this stage needs
-        if self._is_long(doubtful, sums.rows, last, float32=False):
+        if self._is_long(uncertain, sums.rows, last, float32=False):
             yield 0.0
-            doubtful = doubtful.without_gaps()
-        if doubtful.size:
-            again = CardLookAhead(self.arrays, doubtful, sums.rows, last)
+            uncertain = uncertain.without_gaps()
+        if uncertain.size:
+            again = CardLookAhead(self.arrays, uncertain, sums.rows, last)
             yield from self._sum_look_ahead(again)
-            again.leave_minors(k)
+            again.write_minors(k)
 
     def _sum_look_ahead(self, sums: CardLookAhead) -> Launches:
         """Makes the sums. A fault in long ones ends the batch at once, and not with its result."""
@@ -179,7 +187,7 @@ class CardShots:
             yield 1.0
             self.arrays.check()
 
-    def _is_long(self, members: Members, rows: int, last: int, float32: bool) -> bool:
+    def _is_long(self, members: ShotList, rows: int, last: int, float32: bool) -> bool:
         instructions = members.size * card_look_ahead.look_ahead_instructions(rows, last)
         return is_long(self.arrays.card, instructions, float32, self._helpers)
 
@@ -213,7 +221,7 @@ class CudaBatch(Batch[list[CardShots]]):
     def minors(self, k: int, on_progress: ProgressCallback) -> list[CardShots]:
         parts = self._parts
         with mark("minors", k):
-            finish(together(part.minors(k) for part in parts), on_progress)
+            finish(interleave(part.minors(k) for part in parts), on_progress)
         return parts
 
     def draw(self, k: int, minors: list[CardShots]) -> None:

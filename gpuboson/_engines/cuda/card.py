@@ -69,9 +69,9 @@ class Card:
             f"driver {runtime.driverGetVersion()}"
         )
 
-    def peak(self, single: bool = False) -> float:
+    def peak(self, float32: bool = False) -> float:
         """Returns the most multiply-adds a second, in double or in float."""
-        return self.processors * self._hertz * self._lanes[single]
+        return self.processors * self._hertz * self._lanes[float32]
 
     @functools.cached_property
     def _lanes(self) -> list[float]:

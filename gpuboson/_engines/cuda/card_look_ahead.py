@@ -16,22 +16,22 @@ from .card import Card
 from .layouts import BLOCK_WARPS, WARP
 from .modules import LOOK_AHEAD, complex_dtype
 from .moment_sums import MomentSums, term_instructions
-from .shot_arrays import Members, ShotArrays
+from .shot_arrays import ShotArrays, ShotList
 from .sums import Launches
 
 _MOST_COLUMNS = kernel_constants.LOOK_AHEAD_COLUMNS
 
 
 def choose_methods(
-    shots: ShotArrays, members: Members, ahead: StageGroup
-) -> tuple[Members, Members]:
+    shots: ShotArrays, members: ShotList, group: StageGroup
+) -> tuple[ShotList, ShotList]:
     """Returns the members that take the pass, and those that keep the signs on their rows."""
-    takers, others = (Members.unset(shots.card, members.size) for _ in range(2))
+    takers, others = (ShotList.unset(shots.card, members.size) for _ in range(2))
     shots.card.launch(
         LOOK_AHEAD.kernel("choose_methods"),
         members.size,
-        *(members.numbers, members.size, shots.modes, shots.n, ahead.first - 1),
-        *(float(ahead.least_terms), takers.numbers, others.numbers),
+        *(members.numbers, members.size, shots.modes, shots.n, group.first - 1),
+        *(float(group.least_terms), takers.numbers, others.numbers),
     )
     return takers, others
 
@@ -41,9 +41,9 @@ def look_ahead_instructions(rows: int, last: int) -> float:
     return 2.0 ** (last - 1) * term_instructions(rows, last - rows)
 
 
-def bytes_a_shot(ahead: StageGroup) -> int:
+def bytes_per_shot(group: StageGroup) -> int:
     """Returns a bound on a shot's memory here. Its sums count twice, for CuPy's pool."""
-    return 16 * (2 * ahead.width + ahead.last**2 + _scratch_size(ahead.last, ahead.depth - 1))
+    return 16 * (2 * group.width + group.last**2 + _scratch_size(group.last, group.depth - 1))
 
 
 class CardLookAhead:
@@ -53,7 +53,7 @@ class CardLookAhead:
     """
 
     def __init__(
-        self, shots: ShotArrays, members: Members, rows: int, last: int, rounding: float = 0.0
+        self, shots: ShotArrays, members: ShotList, rows: int, last: int, rounding: float = 0.0
     ) -> None:
         self._shots, self.members = shots, members
         self.rows, self.last, self.rounding = rows, last, rounding
@@ -88,7 +88,7 @@ class CardLookAhead:
             *(self.last, self._noise, shots.faults),
         )
 
-    def leave_minors(self, k: int) -> None:
+    def write_minors(self, k: int) -> None:
         """Leaves the members' minors of stage k on the card."""
         shots, card, count = self._shots, self._shots.card, self.members.size
         new_rows = k - 1 - self.rows

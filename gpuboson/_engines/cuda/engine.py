@@ -14,19 +14,19 @@ from ..._sums.row_signs import Kind
 from .. import mixed
 from ..base import ConsecutiveShots, Engine, FinishedShots, LoadedMatrix, Randomness, part_of
 from . import moment_sums, row_sign_stage
-from .batch import CardShots, CudaBatch, bytes_a_shot, modules_of
+from .batch import CardShots, CudaBatch, bytes_per_shot, modules_of
 from .card import Card
 from .layouts import Layout
 from .marks import mark
 from .modules import complex_dtype
 from .moment_sums import MomentSums
 from .row_sign_sums import RowSignSums
-from .shot_arrays import CardMatrix, Members, Results, ShotArrays
+from .shot_arrays import CardMatrix, Results, ShotArrays, ShotList
 from .shot_queue import ShotQueue
-from .sums import PROBLEMS_TO_SHARE, CardSums, cut_into, finish, share, together
+from .sums import PROBLEMS_TO_SHARE, CardSums, cut_into, finish, interleave, split_by_speed
 
 BATCH_BYTES = 2**31  # on each card, at most: beside so much work, the launches take no time
-INSTRUCTIONS_A_UNIT = 14  # of the plan's work, with either way to sum
+INSTRUCTIONS_PER_WORK_UNIT = 14  # of the plan's work, with either way to sum
 
 # Shorter shots take the card about as long as the host, so their batches overlap. They need no
 # progress within a batch.
@@ -51,7 +51,7 @@ class CudaEngine(Engine):
     @property
     def work_per_second(self) -> float:
         """Half of the cards' peak."""
-        return 0.5 * sum(card.peak() for card in self.cards) / INSTRUCTIONS_A_UNIT
+        return 0.5 * sum(card.peak() for card in self.cards) / INSTRUCTIONS_PER_WORK_UNIT
 
     @property
     def float_gain(self) -> float:
@@ -116,10 +116,10 @@ class CudaMatrix(LoadedMatrix):
         instructions = 4 * first.modes * max(plan.photons, plan.table_stages**2)
         instructions += 8 * plan.table_stages * 2**plan.table_stages
         in_time = min(card.peak() for card in self._cards) / (20 * instructions)
-        in_memory = self._fitting(bytes_a_shot(first, plan, self._is_mixed))
+        in_memory = self._count_that_fits(bytes_per_shot(first, plan, self._is_mixed))
         return max(1, int(min(in_memory, in_time))) * len(self._cards)
 
-    def _fitting(self, bytes_each: int) -> int:
+    def _count_that_fits(self, bytes_each: int) -> int:
         """Returns how many things of this size a batch may have on each card."""
         return min(BATCH_BYTES, *(card.free_bytes() // 3 for card in self._cards)) // bytes_each
 
@@ -139,7 +139,7 @@ class CudaMatrix(LoadedMatrix):
         count = len(randomness.numbers if isinstance(randomness, ConsecutiveShots) else columns)
         bunching = mixed.bunching(np.atleast_2d(columns)) if self._is_mixed else None
         parts = []
-        for matrix, own, helpers in self._deal(count):
+        for matrix, own, helpers in self._share_among_cards(count):
             size = own.stop - own.start
             matrix.card.compile(modules_of(matrix, plan, self._is_mixed, size))
             arrays = ShotArrays(matrix, size, columns[own] if columns.ndim == 2 else columns)
@@ -163,7 +163,7 @@ class CudaMatrix(LoadedMatrix):
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         count, n = columns.shape
-        size = max(1, self._fitting(row_sign_stage.bytes_a_shot(self._matrices[0], n)))
+        size = max(1, self._count_that_fits(row_sign_stage.bytes_per_shot(self._matrices[0], n)))
         values = np.empty(count, np.complex128)
         for some in cut_into(range(count), size * len(self._cards)):
             own = slice(some.start, some.stop)
@@ -175,19 +175,21 @@ class CudaMatrix(LoadedMatrix):
         """Returns `permanents` for as many as fit the cards' memory."""
         n = columns.shape[1]
         parts, launches = [], []
-        for matrix, own, helpers in self._deal(len(columns)):
+        for matrix, own, helpers in self._share_among_cards(len(columns)):
             arrays = ShotArrays(matrix, own.stop - own.start, columns[own])
             arrays.modes = matrix.card.upload(modes[own], np.int32)
-            members = Members.of(matrix.card, np.arange(arrays.size))
+            members = ShotList.of(matrix.card, np.arange(arrays.size))
             layout = Layout.of(n, minors=False)
             launches.append(row_sign_stage.sum_with_row_signs(arrays, members, n, layout, helpers))
             parts.append(arrays)
-        finish(together(launches), on_progress)
+        finish(interleave(launches), on_progress)
         return np.concatenate([part.card.download(part.minors)[::n] for part in parts])
 
-    def _deal(self, count: int) -> list[tuple[CardMatrix, slice, list[Card]]]:
+    def _share_among_cards(self, count: int) -> list[tuple[CardMatrix, slice, list[Card]]]:
         """Shares a batch among the cards. Returns each one's matrix, its shots and its helpers."""
         if count < PROBLEMS_TO_SHARE * len(self._cards):
             return [(self._matrices[0], slice(0, count), self._cards[1:])]
-        shares = zip(self._matrices, share(count, self._cards, self._is_mixed), strict=True)
+        shares = zip(
+            self._matrices, split_by_speed(count, self._cards, self._is_mixed), strict=True
+        )
         return [(matrix, slice(own.start, own.stop), []) for matrix, own in shares if own]

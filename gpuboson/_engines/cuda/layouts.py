@@ -13,10 +13,10 @@ WALK_STEPS = 1 << kernel_constants.CUDA_WALKED_SIGNS
 
 # A lane needs 12 registers for each column, and has 255 in all.
 _MOST_COLUMNS = 14
-_MOST_SPREAD_PHOTONS = 64  # more must be bunched
+_MOST_UNBUNCHED_PHOTONS = 64  # more must be bunched
 # The columns of a lane in the kernels that many sums share. The last two serve only the permanents
 # of outcomes with loss, which have a column for each photon sent and each one seen.
-_TINY, _BUNCHED = (4, 8, 12), (8, 11, 14, 17, 24, 32)
+_SMALL_WIDTHS, _BUNCHED_WIDTHS = (4, 8, 12), (8, 11, 14, 17, 24, 32)
 
 
 @dataclass(frozen=True)
@@ -26,25 +26,27 @@ class Layout:
     lanes: int
     columns: int
     minors: bool = True
-    single: bool = False  # whether the products are in float
+    float32: bool = False  # whether the products are in float
 
     @classmethod
-    def of(cls, k: int, minors: bool = True, single: bool = False) -> Layout:
+    def of(cls, k: int, minors: bool = True, float32: bool = False) -> Layout:
         lanes = 1
         while lanes < WARP and k > lanes * _MOST_COLUMNS:
             lanes *= 2
         columns = -(-k // lanes)
         # Sums that are tiny, or short through bunching, share kernels: each takes time to compile.
         if k <= 12 or lanes > 4:
-            columns = next(c for c in (_TINY if k <= 12 else _BUNCHED) if c >= columns)
-        return cls(lanes, columns, minors, single)
+            columns = next(
+                c for c in (_SMALL_WIDTHS if k <= 12 else _BUNCHED_WIDTHS) if c >= columns
+            )
+        return cls(lanes, columns, minors, float32)
 
     @classmethod
-    def of_stage(cls, k: int, photons: int, single: bool = False) -> Layout:
+    def of_stage(cls, k: int, photons: int, float32: bool = False) -> Layout:
         """All stages but the last four are under 7% of a shot's work, so they share kernels too."""
         if k <= photons - 4:  # with heavy bunching they matter more, and a kernel serves only eight
-            k = photons - 3 if photons <= _MOST_SPREAD_PHOTONS else -(-k // 8) * 8
-        return cls.of(k, single=single)
+            k = photons - 3 if photons <= _MOST_UNBUNCHED_PHOTONS else -(-k // 8) * 8
+        return cls.of(k, float32=float32)
 
     @property
     def width(self) -> int:
@@ -56,11 +58,11 @@ class Layout:
 
     @property
     def real(self) -> str:
-        return real_name(self.single)
+        return real_name(self.float32)
 
     @property
     def dtype(self) -> str:
-        return complex_dtype(self.single)
+        return complex_dtype(self.float32)
 
     @property
     def name(self) -> str:

@@ -68,8 +68,8 @@ class MomentSums(CardSums):
     def launch_terms(self, problems: range, terms: range) -> Launches:
         chunk_signs = min(CHUNK_SIGNS, max(STEP_SIGNS, self._height - 1))
         needed = len(problems) * -(-len(terms) // 2**chunk_signs)
-        wanted = min(self._tasks_a_launch(2**chunk_signs), needed)
-        blocks, room = self._room_for(wanted, self._width_of(chunk_signs), self._dtype)
+        wanted = min(self._tasks_per_launch(2**chunk_signs), needed)
+        blocks, room = self._allocate_partial_sums(wanted, self._width_of(chunk_signs), self._dtype)
         most_signs = chunk_signs + blocks.bit_length() - 1
         waves = (
             (some, first, signs)
@@ -158,7 +158,7 @@ def _aligned_blocks(terms: range, most_signs: int) -> Iterator[tuple[int, int]]:
 
 
 @functools.lru_cache(maxsize=64)
-def _in_order(signs: int, depth: int) -> tuple[NDArray[np.int64], Indices]:
+def _sets_and_order(signs: int, depth: int) -> tuple[NDArray[np.int64], Indices]:
     """Returns the sets that have a moment, and the order that sorts them."""
     sets = moment_sets(signs, depth)
     return sets, np.argsort(sets)
@@ -166,24 +166,26 @@ def _in_order(signs: int, depth: int) -> tuple[NDArray[np.int64], Indices]:
 
 def _places(sets: NDArray[np.int64], signs: int, depth: int) -> Ints:
     """Returns the place of each of these sets among the moments of `signs` signs."""
-    all_sets, order = _in_order(signs, depth)
+    all_sets, order = _sets_and_order(signs, depth)
     return order[np.searchsorted(all_sets, sets, sorter=order)].astype(np.int32)
 
 
 def _sources(part_signs: int, whole_signs: int, depth: int) -> Ints:
     """Returns, for each moment of a whole, the place of the parts' moments that it adds."""
-    places = _places(_in_order(whole_signs, depth)[0] % 2**part_signs, part_signs, depth)
+    places = _places(_sets_and_order(whole_signs, depth)[0] % 2**part_signs, part_signs, depth)
     return np.append(places, np.int32(count_moments(part_signs + 1, depth)))
 
 
 def _sets_above(part_signs: int, whole_signs: int, depth: int) -> NDArray[Any]:
     """Returns the rest of each moment's set. The energy takes no sign, as if its set had all."""
-    return np.append(_in_order(whole_signs, depth)[0] >> part_signs, -1).view(np.uint64)
+    return np.append(_sets_and_order(whole_signs, depth)[0] >> part_signs, -1).view(np.uint64)
 
 
 def _step_sources(chunk_signs: int, depth: int) -> Ints:
     """Returns `_sources` for the steps of a chunk, whose moments are laid out by half warps."""
-    high, low = np.divmod(_in_order(chunk_signs, depth)[0] % 2**STEP_SIGNS, 2**_HALF_WARP_SIGNS)
+    high, low = np.divmod(
+        _sets_and_order(chunk_signs, depth)[0] % 2**STEP_SIGNS, 2**_HALF_WARP_SIGNS
+    )
     places: Ints = (
         _places(low, _HALF_WARP_SIGNS, depth) + high.astype(np.int32) * _HALF_WARP_MOMENTS
     )
@@ -192,7 +194,7 @@ def _step_sources(chunk_signs: int, depth: int) -> Ints:
 
 def _half_warp_places(depth: int) -> Ints:
     """Returns the place of every set of a half warp's signs, or -1 if it has no moment."""
-    sets = _in_order(_HALF_WARP_SIGNS, depth)[0]
+    sets = _sets_and_order(_HALF_WARP_SIGNS, depth)[0]
     places = np.full(2**_HALF_WARP_SIGNS, kernel_constants.GAP, np.int32)
     places[sets] = np.arange(len(sets))
     return places

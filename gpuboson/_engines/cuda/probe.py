@@ -47,7 +47,7 @@ def open_cards(numbers: tuple[int, ...] | None) -> list[Card]:
     for number in numbers or range(count):
         try:
             if number not in _cards:
-                _cards[number] = _tried(cupy, number)
+                _cards[number] = _open_and_test(cupy, number)
         except BackendError as error:
             failures.append(str(error))
     # An old card that only drives the display must not stand in the way of the others.
@@ -170,7 +170,7 @@ def _check_compiler(cupy: Any, card: Card) -> None:
         )
 
 
-def _tried(cupy: Any, number: int) -> Card:
+def _open_and_test(cupy: Any, number: int) -> Card:
     """Only a launch proves that the compiler and the card are both there."""
     card = Card(cupy, number)
     _check_compiler(cupy, card)

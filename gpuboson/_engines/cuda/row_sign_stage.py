@@ -13,7 +13,7 @@ from .card import Card
 from .layouts import BLOCK_WARPS, WARP, Layout
 from .modules import ROW_SIGNS
 from .row_sign_sums import RowSignSums
-from .shot_arrays import CardMatrix, Members, ShotArrays
+from .shot_arrays import CardMatrix, ShotArrays, ShotList
 from .sums import Launches, is_long
 
 _ROWS_BYTES = kernel_constants.ROWS_BYTES
@@ -22,17 +22,17 @@ _MOST_ROWS = kernel_constants.MAX_ROWS
 
 def _stride(matrix: CardMatrix, rows: int) -> int:
     """Returns the room for distinct rows that a sum over `rows` photons needs."""
-    return max(1, min(rows, matrix.reach, _MOST_ROWS))
+    return max(1, min(rows, matrix.reachable_modes, _MOST_ROWS))
 
 
-def bytes_a_shot(matrix: CardMatrix, photons: int) -> int:
+def bytes_per_shot(matrix: CardMatrix, photons: int) -> int:
     """Returns a bound on a shot's memory here. Its gathered rows count twice, for CuPy's pool."""
     return (Layout.of(photons).width + 8) * (32 * _stride(matrix, photons) + 80)
 
 
 def sum_with_row_signs(
     shots: ShotArrays,
-    members: Members,
+    members: ShotList,
     k: int,
     layout: Layout,
     helpers: Sequence[Card],
@@ -52,15 +52,15 @@ def sum_with_row_signs(
         ROW_SIGNS.kernel("gather"),
         count * WARP,
         *(matrix.by_column, matrix.modes, members.numbers, count, shots.columns, shots.modes),
-        *(shots.n, drawn, k, stride, width, int(layout.single), rows, orders, scales),
+        *(shots.n, drawn, k, stride, width, int(layout.float32), rows, orders, scales),
         shared=BLOCK_WARPS * _ROWS_BYTES,
     )
 
     sums = RowSignSums(card, layout, stride, rows, orders)
-    terms = [range(min(most_terms(drawn, matrix.reach), MAX_TERMS))]
+    terms = [range(min(most_terms(drawn, matrix.reachable_modes), MAX_TERMS))]
     if drawn > stride:  # some rows repeat, and there may be no signs to walk
         sums.signs = 0
-    if is_long(card, count * len(terms[0]) * sums.term_instructions, layout.single, helpers):
+    if is_long(card, count * len(terms[0]) * sums.term_instructions, layout.float32, helpers):
         yield 0.0  # the other cards launch theirs before the host waits
         found = card.download(orders).reshape(count, stride)
         terms = list(map(range, found.prod(axis=1, dtype=np.int64).tolist()))

@@ -32,7 +32,7 @@ class RowSignSums(CardSums):
         self, card: Card, layout: Layout, stride: int, rows: DeviceArray, orders: DeviceArray
     ) -> None:
         count = orders.size // stride
-        super().__init__(card, count, layout.results + 1, layout.single, rows=rows, orders=orders)
+        super().__init__(card, count, layout.results + 1, layout.float32, rows=rows, orders=orders)
         self._layout, self._stride = layout, stride
         self.chunk_terms = layout.chunk_terms(BLOCK_WARPS)
         self.signs = stride - 1
@@ -48,7 +48,7 @@ class RowSignSums(CardSums):
 
     def _one_warp_each(self, problems: range, terms: range) -> Launches:
         """Blocks span the problems, and write their totals."""
-        size = self._tasks_a_launch(max(len(terms), WARP))
+        size = self._tasks_per_launch(max(len(terms), WARP))
         for wave in paced(self.card, cut_into(problems, size)):
             self._walk(wave, 1, terms, 1, self.totals[wave.start * self.width :])
             yield (wave.start - problems.start) / len(problems)
@@ -58,8 +58,8 @@ class RowSignSums(CardSums):
         chunks = -(-len(terms) // self.chunk_terms)
         tasks = range(problems.start * chunks, problems.stop * chunks)
         count = len(problems) * chunks
-        size = min(self._tasks_a_launch(self.chunk_terms), count)
-        size, partial = self._room_for(size, self.width, np.complex128)
+        size = min(self._tasks_per_launch(self.chunk_terms), count)
+        size, partial = self._allocate_partial_sums(size, self.width, np.complex128)
         for wave in paced(self.card, cut_into(tasks, size)):
             self._walk(wave, chunks, terms, BLOCK_WARPS, partial)
             first = wave[0] // chunks

@@ -35,7 +35,9 @@ class CardMatrix:
         self.card = card
         self.modes, self.columns = matrix.shape
         self.levels = draw_levels(self.modes)
-        self.reach = int(np.count_nonzero(matrix.any(axis=1)))  # the modes that can be drawn
+        self.reachable_modes = int(
+            np.count_nonzero(matrix.any(axis=1))
+        )  # the modes that can be drawn
         self.by_column = card.upload(matrix.T, np.complex128)
         self._on_host = matrix
 
@@ -43,7 +45,7 @@ class CardMatrix:
     def by_mode(self) -> DeviceArray:
         return self.card.upload(self._on_host, np.complex128)
 
-    def lanes_a_shot(self, photons: int, shots: int) -> int:
+    def lanes_per_shot(self, photons: int, shots: int) -> int:
         """Returns the lanes of the first stages. One wastes least, but needs many shots.
 
         Where those stages give the probabilities, the batch has no say, and so changes no bit.
@@ -54,18 +56,18 @@ class CardMatrix:
         return 1 if fills_the_card and self.modes < _MANY_MODES else RADIX
 
 
-class Members(NamedTuple):
+class ShotList(NamedTuple):
     """The numbers of the shots that a launch works on, with a gap for each that was passed over."""
 
     card: Card
     numbers: DeviceArray
 
     @classmethod
-    def of(cls, card: Card, numbers: NDArray[np.integer]) -> Members:
+    def of(cls, card: Card, numbers: NDArray[np.integer]) -> ShotList:
         return cls(card, card.upload(numbers, np.int32))
 
     @classmethod
-    def unset(cls, card: Card, size: int) -> Members:
+    def unset(cls, card: Card, size: int) -> ShotList:
         """Returns room for a kernel to list some."""
         return cls(card, card.empty(size, np.int32))
 
@@ -74,15 +76,15 @@ class Members(NamedTuple):
         """Their count, with the gaps."""
         return int(self.numbers.size)
 
-    def without_gaps(self) -> Members:
+    def without_gaps(self) -> ShotList:
         """Waits for the card."""
         numbers = self.card.download(self.numbers)
-        return Members.of(self.card, numbers[numbers != GAP])
+        return ShotList.of(self.card, numbers[numbers != GAP])
 
-    def among(self, kept: NDArray[np.integer]) -> Members:
+    def among(self, kept: NDArray[np.integer]) -> ShotList:
         """Returns them in the same places, with gaps for those not `kept`. Waits for the card."""
         numbers = self.card.download(self.numbers)
-        return Members.of(self.card, np.where(np.isin(numbers, kept), numbers, GAP))
+        return ShotList.of(self.card, np.where(np.isin(numbers, kept), numbers, GAP))
 
 
 class ShotArrays:
@@ -99,7 +101,7 @@ class ShotArrays:
         self.size, self.n = size, columns.shape[-1]
         self.columns = self.card.upload(columns, np.int32)
         self._stride = self.n if columns.ndim == 2 else 0
-        self._lanes = matrix.lanes_a_shot(self.n, size)
+        self._lanes = matrix.lanes_per_shot(self.n, size)
         self._first_module = first_stages_module(self._lanes)
         self.modes = self.card.empty(size * self.n, np.int32)
         self.drawn = self.card.empty(size * self.n, np.int32)
@@ -158,25 +160,27 @@ class ShotArrays:
             *(self.columns, self.uniforms, self.drawn, self.modes, self.probabilities, self.faults),
         )
 
-    def draw(self, k: int, members: Members) -> None:
+    def draw(self, k: int, members: ShotList) -> None:
         """Draws each member's k-th mode."""
-        self._choose(
+        self._launch_draw_kernel(
             DRAW.kernel("draw"), k, members, self.drawn, self.modes, self.probabilities, self.faults
         )
 
-    def doubtful(self, k: int, members: Members) -> Members:
+    def uncertain_draws(self, k: int, members: ShotList) -> ShotList:
         """Returns the members whose `errors` could change their k-th draw."""
-        doubtful = Members.unset(self.card, members.size)
-        self._choose(
+        uncertain = ShotList.unset(self.card, members.size)
+        self._launch_draw_kernel(
             UNCERTAIN_DRAWS.kernel("flag_uncertain_draws"),
             k,
             members,
             self.errors,
-            doubtful.numbers,
+            uncertain.numbers,
         )
-        return doubtful
+        return uncertain
 
-    def _choose(self, kernel: Kernel, k: int, members: Members, *arrays: DeviceArray) -> None:
+    def _launch_draw_kernel(
+        self, kernel: Kernel, k: int, members: ShotList, *arrays: DeviceArray
+    ) -> None:
         matrix = self.matrix
         team = _DRAW_WARPS if matrix.modes >= _MANY_MODES else 1
         warps = max(team, BLOCK_WARPS)

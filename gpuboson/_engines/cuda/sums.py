@@ -65,7 +65,7 @@ class CardSums(ABC):
 
         cards = [self.card, *helpers]
         if self.count >= PROBLEMS_TO_SHARE * len(cards):
-            shares = [[(own, widest)] for own in share(self.count, cards, self.float32)]
+            shares = [[(own, widest)] for own in split_by_speed(self.count, cards, self.float32)]
         else:
             each = terms if len(terms) == self.count else [widest] * self.count
             cuts = [self._cut(own, cards) for own in each]
@@ -73,14 +73,14 @@ class CardSums(ABC):
                 [(range(p, p + 1), cut[i]) for p, cut in enumerate(cuts)] for i in range(len(cards))
             ]
         parts = [self, *map(self._copy_on, helpers)]
-        yield from together(map(CardSums._launch_each, parts, shares))
+        yield from interleave(map(CardSums._launch_each, parts, shares))
         totals = np.sum([part.card.download(part.totals) for part in parts], axis=0)
         self.totals = self.card.upload(totals, np.complex128)
 
     def _cut(self, terms: range, cards: Sequence[Card]) -> list[range]:
         """Returns a share of these terms for each card."""
         unit = self.chunk_terms
-        shares = share(-(-len(terms) // unit), cards, self.float32)
+        shares = split_by_speed(-(-len(terms) // unit), cards, self.float32)
         return [terms[own.start * unit : own.stop * unit] for own in shares]
 
     def _copy_on(self, card: Card) -> CardSums:
@@ -100,15 +100,17 @@ class CardSums(ABC):
         for pair, size in zip(work, sizes, strict=True):
             if size:
                 ends = done / sum(sizes), (done + size) / sum(sizes)
-                yield from between(self.launch_terms(*pair), *ends)
+                yield from with_progress_between(self.launch_terms(*pair), *ends)
                 done += size
 
-    def _tasks_a_launch(self, terms: int) -> int:
+    def _tasks_per_launch(self, terms: int) -> int:
         """Returns how many tasks of this many terms take `LAUNCH_SECONDS`."""
         instructions = LAUNCH_SECONDS * self.card.peak(self.float32)
         return max(1, int(instructions / (terms * self.term_instructions)))
 
-    def _room_for(self, tasks: int, width: int, dtype: DTypeLike) -> tuple[int, DeviceArray]:
+    def _allocate_partial_sums(
+        self, tasks: int, width: int, dtype: DTypeLike
+    ) -> tuple[int, DeviceArray]:
         """Returns how many of these tasks fit the memory at once, and an array for their sums."""
         tasks = max(1, min(tasks, WAVE_BYTES // (width * np.dtype(dtype).itemsize)))
         while True:
@@ -143,19 +145,19 @@ def cut_into(whole: range, size: int) -> Iterator[range]:
     return (range(at, min(at + size, whole.stop)) for at in range(whole.start, whole.stop, size))
 
 
-def share(count: int, cards: Sequence[Card], single: bool = False) -> list[range]:
+def split_by_speed(count: int, cards: Sequence[Card], float32: bool = False) -> list[range]:
     """Splits range(count) among the cards by their speed."""
-    speeds = list(itertools.accumulate((round(card.peak(single)) for card in cards), initial=0))
+    speeds = list(itertools.accumulate((round(card.peak(float32)) for card in cards), initial=0))
     ends = [count * speed // speeds[-1] for speed in speeds]
     return [range(start, stop) for start, stop in itertools.pairwise(ends)]
 
 
-def between(launches: Launches, start: float, stop: float) -> Launches:
+def with_progress_between(launches: Launches, start: float, stop: float) -> Launches:
     """Gives some launches their part, from `start` to `stop`, of the progress of more work."""
     return (start + done * (stop - start) for done in launches)
 
 
-def together(launches: Iterable[Launches]) -> Launches:
+def interleave(launches: Iterable[Launches]) -> Launches:
     """Takes turns among the cards' work. A launch returns at once, so they run side by side."""
     for fractions in itertools.zip_longest(*launches, fillvalue=1.0):
         yield min(fractions)
