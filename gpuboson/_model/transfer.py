@@ -204,9 +204,11 @@ def check_passive(columns: Complexes, origin: Origin | None = None) -> Complexes
 def split_loss(transfer: Complexes) -> tuple[Floats, Complexes]:
     """Writes a transfer matrix A, (m, c), as a loss at each input followed by an isometry.
 
-    As much loss as possible goes to the inputs, where each lost photon halves the work. For any
-    other loss, the isometry has c more rows, sqrt(I - A^H A). These are the loss modes, which no
-    detector watches.
+    Loss is best taken at the inputs, where each lost photon halves the work. Two splits are tried:
+    the same loss at every input, and a loss that follows each column's norm. The choice between
+    them decides a seed's shots, so docs/random-stream.md gives its rule. For any loss that remains,
+    the isometry has c more rows, sqrt(I - A^H A). These are the loss modes, which no detector
+    watches.
 
     Returns:
         (c,), the probability that a photon of each column survives the loss at its input; and the
