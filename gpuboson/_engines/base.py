@@ -1,6 +1,15 @@
 """The interface of an engine: what the sampling algorithms and the exact results ask of one.
 
-An engine does the arithmetic that a plan from `_sums` prescribes. It holds no random state.
+An engine does the arithmetic that a plan from `_sums` prescribes. It holds no random state: the
+caller supplies the uniforms, or the seed and the shot numbers that fix them. It has three classes:
+
+    Engine: the hardware. It adds up ranges of terms, and loads matrices.
+    LoadedMatrix: one experiment's matrix on that hardware. It starts batches.
+    Batch: some shots on their way through the stages of Algorithm B.
+
+`_sampling.algorithm_b.run_stages` is the loop that drives a batch, and numpy_engine.py is the
+simplest implementation. Throughout, a shot has n photons, and mu(modes) is the product of the
+factorials of the occupations of those modes.
 """
 
 from __future__ import annotations
@@ -19,7 +28,7 @@ from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
 
 Minors = TypeVar("Minors")
-AddUp: TypeAlias = Callable[[Sum, ProgressCallback], Complexes]  # does `Engine.add_up`
+AddUp: TypeAlias = Callable[[Sum, ProgressCallback], Complexes]  # the signature of `Engine.add_up`
 
 _NO_MARK = nullcontext()
 
@@ -33,7 +42,7 @@ class ConsecutiveShots(NamedTuple):
     """The first attempts at a range of shots. An engine can make their uniforms from this alone.
 
     Attributes:
-        seed: that of their random stream.
+        seed: the seed of their random stream.
         numbers: their shot numbers.
         upcoming: how many of the shots that follow them the caller will also ask for, with the same
             input. An engine may begin those early.
@@ -43,22 +52,19 @@ class ConsecutiveShots(NamedTuple):
     numbers: range
     upcoming: int = 0
 
-    def part(self, which: slice) -> ConsecutiveShots:
-        """Returns some of the shots, in a row. Those after them count as upcoming."""
-        numbers = self.numbers[which]
-        return ConsecutiveShots(
-            self.seed, numbers, self.upcoming + self.numbers.stop - numbers.stop
-        )
 
-
-# The random numbers of a batch: its uniforms, (shots, n, 1 + levels), as docs/random-stream.md
-# defines them, or the trials whose uniforms they are.
+# The random numbers of a batch. They are either the uniforms themselves, (shots, n, 1 + levels), as
+# docs/random-stream.md defines them, or a description of the trials from which to generate them.
 Randomness: TypeAlias = Floats | Draws | ConsecutiveShots
 
 
 def part_of(randomness: Randomness, which: slice) -> Randomness:
-    """Returns the random numbers of some of a batch's shots."""
-    return randomness.part(which) if isinstance(randomness, ConsecutiveShots) else randomness[which]
+    """Returns the random numbers of a slice of a batch's shots. Later shots count as upcoming."""
+    if not isinstance(randomness, ConsecutiveShots):
+        return randomness[which]
+    numbers = randomness.numbers[which]
+    upcoming = randomness.upcoming + randomness.numbers.stop - numbers.stop
+    return ConsecutiveShots(randomness.seed, numbers, upcoming)
 
 
 class FinishedShots(NamedTuple):
@@ -66,7 +72,8 @@ class FinishedShots(NamedTuple):
 
     Attributes:
         modes: (shots, n), each photon's output mode, sorted.
-        probabilities: (shots,), |Per|^2 / mu(modes).
+        probabilities: (shots,), |Per|^2 / mu(modes), where Per is the permanent of the loaded
+            matrix's entries in the shot's modes and columns.
     """
 
     modes: Ints
@@ -76,23 +83,33 @@ class FinishedShots(NamedTuple):
 class Batch(ABC, Generic[Minors]):
     """Shots of equally many photons that go through the stages of Algorithm B together.
 
-    `Minors` is the form in which the engine hands a stage's minors from `minors` to `draw`.
+    The caller calls `permute` once, unless the batch has a head start. It then calls `minors` and
+    `draw` for each remaining stage in order, and finally `result`. Between two stages it may call
+    `drawn` and `keep`, to drop the trials that post-selection can no longer accept.
+
+    `Minors` is the form in which the engine hands a stage's minors from `minors` to `draw`: an
+    array (shots, k) on the host, and a handle to the GPUs' arrays on the CUDA engine.
 
     Attributes:
-        head_start: how many stages `LoadedMatrix.start` has run. If any, it has also permuted.
+        head_start: how many stages `LoadedMatrix.start` has already run. If it has run any, it has
+            also shuffled the columns.
     """
 
     head_start = 0
 
     @abstractmethod
     def permute(self) -> None:
-        """Shuffles each shot's columns: column i swaps with floor(uniforms[i, 0] * (i + 1))."""
+        """Shuffles each shot's columns, by the method of Fisher and Yates.
+
+        For i = 1 to n - 1, column i swaps with column floor(uniforms[i, 0] * (i + 1)).
+        """
 
     @abstractmethod
     def minors(self, k: int, on_progress: ProgressCallback) -> Minors:
         """Computes each shot's k minors of stage k, divided by sqrt(mu) of its modes so far.
 
-        The minors of a swept stage lack a further common factor, on which no draw depends.
+        In a swept stage, each shot's minors are right only up to a common factor. No draw depends
+        on that factor, and the batch restores it in the shot's probability.
         """
 
     @abstractmethod
@@ -101,15 +118,18 @@ class Batch(ABC, Generic[Minors]):
 
     @abstractmethod
     def drawn(self, k: int) -> Ints:
-        """Returns the k modes that each shot has drawn so far, (shots, k), in any order."""
+        """Returns each shot's modes so far, (shots, k), in any order. k is the last stage drawn.
+
+        The array may be the batch's own, so the caller must not change it.
+        """
 
     @abstractmethod
     def keep(self, wanted: Mask) -> None:
-        """Drops from the batch the shots at which `wanted` is false."""
+        """Drops from the batch the shots at which `wanted`, (shots,), is false."""
 
     @abstractmethod
     def result(self) -> FinishedShots:
-        """Returns the shots that are still in the batch, after its last stage."""
+        """Returns the shots that remain. Call it after the last stage, or once none remains."""
 
 
 class LoadedMatrix(ABC):
@@ -117,7 +137,7 @@ class LoadedMatrix(ABC):
 
     @abstractmethod
     def most_shots(self, plan: ShotPlan) -> int:
-        """Returns the size of the largest batch that the engine takes, for its memory or time."""
+        """Returns the most shots that a batch should have, given the engine's memory and speed."""
 
     @abstractmethod
     def start(
@@ -125,34 +145,44 @@ class LoadedMatrix(ABC):
     ) -> Batch[Any] | FinishedShots:
         """Starts a batch, and may run its first stages in the same call.
 
-        Short stages cost less than the calls that would run them one by one, so an engine may take
-        a head start.
+        The first stages are so short that a call for each would cost more than their arithmetic. So
+        an engine may take a head start, and `Batch.head_start` says how far it got.
 
         Args:
             plan: how each shot is summed.
-            columns: (shots, n), each photon's column, which the batch may overwrite. With
-                `ConsecutiveShots` it is (n,), the same for all shots.
+            columns: (shots, n), the column that each photon enters. The batch may overwrite it.
+                With `ConsecutiveShots` it is (n,), the same for all shots, and is left unchanged.
             randomness: the shots' random numbers.
-            head_start: how many stages the caller has no need to see. If it is 0, the engine runs
-                none. Otherwise it may run more, where that is quicker than to stop.
+            head_start: how many first stages the caller does not need to watch. If it is 0, the
+                engine runs none. Otherwise it is only a hint: the NumPy engine still runs none, the
+                vector engine runs at most that many, and the CUDA engine runs all the stages of its
+                first kernel.
 
         Returns:
-            The batch, or its shots if they are `ConsecutiveShots` that the engine has finished.
+            The batch. If `randomness` is `ConsecutiveShots` and `head_start` covers all n stages,
+                an engine may return the finished shots instead.
         """
 
     @abstractmethod
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
-        """Returns Per / sqrt(mu(modes)), (count,), for sorted `modes` and `columns` (count, n)."""
+        """Returns the permanents of submatrices, each divided by sqrt(mu(modes)), as (count,).
+
+        Args:
+            modes: (count, n), the rows of each submatrix, sorted, with any repeats.
+            columns: (count, n), its columns.
+            on_progress: is called with the fraction that is done.
+        """
 
 
 class Engine(ABC):
     """The arithmetic, on one kind of hardware.
 
     Attributes:
-        name: its value of ``backend``.
+        name: the value of the argument ``backend`` that selects it.
         methods: the summation methods that plans may ask of it.
-        mixed: whether its long sums are first tried in float32.
-        least_batch: the fewest shots that keep it busy, however long they take.
+        mixed: whether it first tries the long sums of shots in float32.
+        least_batch: the fewest shots that a batch needs to keep it busy, however long each takes.
+            It exceeds 1 only for the engine of a run that has several workers.
     """
 
     name: str
@@ -166,40 +196,51 @@ class Engine(ABC):
 
     @abstractmethod
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
-        """Adds up a range of terms of Glynn's formula. Returns (matrices, wanted.width).
+        """Adds up a range of terms of Glynn's formula, for each matrix of a stack.
 
-        An engine without float32 computes in double instead, and gives 0 for the sum of squares
-        that goes with float32 minors. A worker of a cluster may have to do that.
+        The precision is that of `wanted.kind`, whatever `mixed` says. The exception is the NumPy
+        engine, which a cluster's worker may have to use: it always computes in double, and returns
+        0 as the sum of squares that goes with float32 minors.
+
+        Returns:
+            (matrices, wanted.width): the plain sums, not divided by the number of terms.
         """
 
     @property
     def host(self) -> HostEngine:
-        """What does this engine's sweeps and tables. Plans ask for none unless `methods` allows."""
+        """The engine that does this one's sweeps and tables of sub-permanents.
+
+        Raises:
+            BackendError: there is none. Plans never ask for one unless `methods.can_sweep`.
+        """
         raise BackendError(f"the {self.name} engine has no sweep; use backend='auto'.")
 
     @property
     def threads(self) -> int:
-        """The most threads that it may use, or that the host may use on its behalf."""
+        """The most CPU threads that it may use, or that the host may use on its behalf."""
         return 1
 
     @property
     @abstractmethod
     def work_per_second(self) -> float:
-        """A guess at its speed in double, in the plans' units of work."""
+        """An estimate of its speed in double, in the plans' units of work."""
 
     @property
     def float_gain(self) -> float:
-        """A guess at how many times faster its sums are in float32."""
+        """An estimate of how many times faster its sums are in float32 than in double."""
         return 1.0
 
     def speed(self, float_share: float) -> float:
-        """Returns its work per second, if mixed precision does this share of a job in float32."""
+        """Returns its work per second, for a job of which `float_share` can be done in float32."""
         return self.work_per_second * (
             mixed_gain(float_share, self.float_gain) if self.mixed else 1
         )
 
     def mark(self, name: str, value: int) -> AbstractContextManager[object]:
-        """Returns a context that shows a profiler a "batch" of so many shots, or a "stage"."""
+        """Returns a context that labels its duration in a profiler. Only the CUDA engine has one.
+
+        `name` is "batch", whose `value` is the number of shots, or "stage", whose `value` is k.
+        """
         return _NO_MARK
 
 
@@ -216,10 +257,16 @@ class HostEngine(Engine):
     def by_table(
         self, stack: Complexes, minors: bool, on_progress: ProgressCallback
     ) -> Complexes | None:
-        """Returns the permanents (matrices, 1) or the minors (matrices, k) of small matrices.
+        """Returns the permanents or minors of small matrices, by the table of sub-permanents.
 
-        It returns None if an entry is so large or so small that a product could leave the range
-        of a double.
+        Args:
+            stack: (matrices, k, k) for permanents, or (matrices, k - 1, k) for minors.
+            minors: whether the minors are wanted.
+            on_progress: is called with the fraction that is done.
+
+        Returns:
+            The permanents (matrices, 1) or the minors (matrices, k). It is None if an entry is so
+                large or so small that a product could leave the range of a double.
         """
 
     @abstractmethod

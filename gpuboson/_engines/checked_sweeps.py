@@ -1,4 +1,8 @@
-"""Sweeps that find out whether their terms have cancelled, and are then done exactly."""
+"""Detects sweeps that have lost digits to cancellation, and redoes them in exact arithmetic.
+
+Each sweep is run twice, the second time on the matrix times a phase. That changes the exact result
+only by a known factor, but changes every rounding error. Where the two disagree, digits were lost.
+"""
 
 from __future__ import annotations
 
@@ -15,15 +19,15 @@ from .._sums.scaled import ScaledValues, times_two_to
 from .._sums.sweep import Sweeps, Wanted
 from .base import Engine
 
-PHASE = np.exp(0.7j)  # a matrix that is rotated by it rounds in another way
-_TOLERANCE = 1e-10  # relative, between two sweeps that are trusted
-_EXACT_WORK = 2e6  # of sweeps that are redone in integers, which then take about a second
+PHASE = np.exp(0.7j)  # an arbitrary phase: a matrix multiplied by it rounds differently
+_TOLERANCE = 1e-10  # the relative difference up to which two sweeps agree
+_EXACT_WORK = 2e6  # the most work that is redone in integers, where it takes about a second
 
 
 def sweep_twice(
     engine: Engine, sweeps: Sweeps, on_progress: ProgressCallback
 ) -> tuple[ScaledValues, Mask]:
-    """Returns the values, and for each whether a second sweep with other rounding disagrees."""
+    """Returns the sweeps' values, and a mask of those on which the second sweep disagrees."""
     first_progress, second_progress = split_progress(on_progress, [1, 1])
     mantissas, exponents = engine.host.sweep(sweeps, first_progress).normalised()
     rotated = dataclasses.replace(sweeps.matrix, entries=sweeps.matrix.entries * PHASE)
@@ -36,7 +40,7 @@ def sweep_twice(
 def sweep_outcomes(
     engine: Engine, plan: OutcomePlan, modes: Ints, columns: Ints, on_progress: ProgressCallback
 ) -> tuple[ScaledValues, Mask]:
-    """Does `sweep_twice` for the permanents of some of a plan's outcomes. Both are (count, 1)."""
+    """Applies `sweep_twice` to the permanents of some outcomes. Both results are (count, 1)."""
     assert plan.ranked is not None
     sweeps = Sweeps(plan.ranked, modes, np.broadcast_to(columns, modes.shape), Wanted.PERMANENT)
     return sweep_twice(engine, sweeps, on_progress)
@@ -45,7 +49,11 @@ def sweep_outcomes(
 def sweep_accurately(
     engine: Engine, sweeps: Sweeps, work: float, on_progress: ProgressCallback
 ) -> ScaledValues:
-    """Returns the values of sweeps of this `work`. Short ones keep all their digits."""
+    """Returns the values of sweeps whose total is this much `work`.
+
+    Values that have lost digits are recomputed exactly, provided that this takes no more than about
+    a second. Sweeps that are too long for that are not checked.
+    """
     work_each = _work_in_integers(work / len(sweeps.rows), sweeps.rows.shape[1])
     if work_each > _EXACT_WORK:
         return engine.host.sweep(sweeps, on_progress)
@@ -61,7 +69,7 @@ def sweep_accurately(
 
 
 def exact_if_short(matrix: Complexes) -> ScaledValues | None:
-    """Returns a permanent with all its digits, or None if integers would take over a minute."""
+    """Returns a permanent by exact integer arithmetic, or None if that would take over a minute."""
     block_sweep = BlockSweep.cheapest(matrix)
     if _work_in_integers(block_sweep.cost.work, len(matrix)) > 60 * _EXACT_WORK:
         return None

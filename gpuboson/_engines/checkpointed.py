@@ -1,6 +1,7 @@
-"""Algorithm B's stages for shots so long that a run stores their sums while they are made.
+"""Algorithm B's stages for shots so long that a run stores their sums while they are computed.
 
-The stages are NumPy's, which take no time beside such sums. The sums go to a `SumStore`.
+The steps between the sums are those of the NumPy engine, whose time is negligible beside such sums.
+The sums themselves go to a `SumStore`, which `_runs.pieces` implements.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from .numpy_engine import NumpyBatch, NumpyMatrix
 
 
 class SumStore(ABC):
-    """What adds up the sums of long shots, and keeps them between processes."""
+    """Adds up the sums of long shots, and stores their progress so that another process resumes."""
 
     @abstractmethod
     def add_up_stage(self, wanted: Sum, plan: ShotPlan, on_progress: ProgressCallback) -> Complexes:
@@ -26,15 +27,15 @@ class SumStore(ABC):
 
     @abstractmethod
     def holds_row_signs(self, look_ahead: Sum) -> bool:
-        """Whether the stages of this look-ahead sum were already begun with signs on the rows."""
+        """Whether a checkpoint has already begun this look-ahead sum's stages with row signs."""
 
     @abstractmethod
     def forget(self, faulty: Sum) -> None:
-        """Drops what is stored of a sum that failed its check."""
+        """Deletes the checkpoint of a sum that failed its self-check."""
 
 
 class CheckpointedMatrix(NumpyMatrix):
-    """A matrix whose shots give their sums to `store`. Any sweeps go to `engine`."""
+    """A matrix whose batches send their sums to `store`, and any sweeps to `engine`."""
 
     def __init__(self, engine: Engine, matrix: Complexes, store: SumStore) -> None:
         super().__init__(engine, matrix)
@@ -47,7 +48,7 @@ class CheckpointedMatrix(NumpyMatrix):
 
 
 class _CheckpointedBatch(NumpyBatch):
-    """A batch that resumes each sum in the form in which it was stored."""
+    """A batch that resumes each sum by the method with which its checkpoint was begun."""
 
     _matrix: CheckpointedMatrix
 

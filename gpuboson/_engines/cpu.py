@@ -1,4 +1,4 @@
-"""The vector C++ engine. Its source is kernels/cpu."""
+"""The vector engine: thin wrappers around the C++ module whose source is in kernels/cpu."""
 
 from __future__ import annotations
 
@@ -23,18 +23,23 @@ from .base import ConsecutiveShots, FinishedShots, HostEngine, LoadedMatrix, Ran
 from .host_batch import HostBatch, most_host_shots
 from .look_ahead_sums import LookAheadSums
 
-_WORK_PER_SECOND = 1.5e9  # of one core, in double
-_ONE_THREAD_WORK = 2e5  # is done before a second thread could help
+_WORK_PER_SECOND = 1.5e9  # the speed of one core, in double
+_ONE_THREAD_WORK = 2e5  # this much work ends before a second thread could help
 
 
 @functools.cache
 def instruction_sets() -> tuple[str, ...]:
-    """Returns those that this CPU can run, fastest first."""
+    """Returns the vector engine's instruction sets that this CPU can run, fastest first."""
     return () if native.module is None else tuple(native.module.instruction_sets())
 
 
 class CpuEngine(HostEngine):
-    """Runs on up to `threads` threads. None means the cores that this process may use."""
+    """The vector engine. The variable GPUBOSON_ISA overrides its choice of instruction set.
+
+    Args:
+        threads: the most threads to use. None means as many as the cores that this process may use.
+        mixed: whether to use mixed precision.
+    """
 
     name = "cpu"
 
@@ -56,7 +61,7 @@ class CpuEngine(HostEngine):
 
     @property
     def threads(self) -> int:
-        """Found on first use: counting the cores takes longer than a small permanent."""
+        """The cores are counted on first use, since that takes longer than a small permanent."""
         if self._threads is None:
             self._threads = usable_cores()
         return self._threads
@@ -128,7 +133,7 @@ class CpuEngine(HostEngine):
 
 
 class CpuMatrix(LoadedMatrix):
-    """The matrix in C++, laid out for the draw."""
+    """The matrix, copied into C++ in the layout that the draws need."""
 
     def __init__(self, engine: CpuEngine, matrix: Complexes) -> None:
         self.engine = engine
@@ -137,7 +142,8 @@ class CpuMatrix(LoadedMatrix):
         )
 
     def most_shots(self, plan: ShotPlan) -> int:
-        # Only look-ahead depends on the threads, and to count them costs more than a short shot.
+        # The limit depends on the threads only with look-ahead, and counting the cores takes longer
+        # than a short shot.
         return most_host_shots(plan, self.engine.threads if plan.stage_groups else 1)
 
     def start(
@@ -152,7 +158,7 @@ class CpuMatrix(LoadedMatrix):
         return batch
 
     def _whole_shots(self, plan: ShotPlan, columns: Ints, shots: ConsecutiveShots) -> FinishedShots:
-        """Makes the uniforms and runs all the stages in one call, from the table."""
+        """Makes the uniforms and runs every stage in one call, by the table of sub-permanents."""
         count, first = len(shots.numbers), shots.numbers.start
         modes = np.empty((count, plan.photons), np.int32)
         probabilities = np.empty(count)
@@ -168,7 +174,7 @@ class CpuMatrix(LoadedMatrix):
 
 
 class CpuBatch(HostBatch):
-    """A batch whose steps run in C++, on its NumPy arrays."""
+    """A batch whose steps run in C++, directly on its NumPy arrays."""
 
     def __init__(
         self, matrix: CpuMatrix, plan: ShotPlan, columns: Ints, randomness: Randomness
@@ -186,7 +192,7 @@ class CpuBatch(HostBatch):
         self._native.permute()
 
     def take_head_start(self, stages: int) -> None:
-        """Permutes, and runs this many first stages in one call, from the table."""
+        """Shuffles the columns, and runs this many first stages by the table of sub-permanents."""
         self.permute()
         self._native.small_stages(stages)
         self.head_start = stages

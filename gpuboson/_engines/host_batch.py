@@ -1,4 +1,4 @@
-"""What the NumPy and the vector engines share: a batch whose state is NumPy arrays."""
+"""The batch that the NumPy and vector engines share, whose state is held in NumPy arrays."""
 
 from __future__ import annotations
 
@@ -23,13 +23,13 @@ from .base import Batch, ConsecutiveShots, Engine, Randomness
 from .look_ahead_sums import LookAheadSums, look_ahead_rounding
 from .parts import carry_out
 
-_MOST_UNIFORMS = 2**19
+_MOST_UNIFORMS = 2**19  # in one batch: 4 MB
 _MOMENTS_PER_THREAD = 2**19  # 8 MB
-_MOST_SCRATCH_BYTES = 4 * 10**6  # of a thread, for the moments that wait to be merged
+_MOST_SCRATCH_BYTES = 4 * 10**6  # per thread, for the moments that wait to be merged
 
 
 def most_host_shots(plan: ShotPlan, threads: int) -> int:
-    """Returns the size of the largest `HostBatch`, by what its shots hold."""
+    """Returns the most shots in a `HostBatch`, as limited by their uniforms and their moments."""
     shots = _MOST_UNIFORMS // (plan.photons * (1 + draw_levels(plan.outline.modes)))
     for group in plan.stage_groups:
         shots = min(shots, threads * _MOMENTS_PER_THREAD // group.width)
@@ -37,16 +37,17 @@ def most_host_shots(plan: ShotPlan, threads: int) -> int:
 
 
 def look_ahead_bytes(plan: ShotPlan, shots: int, threads: int) -> int:
-    """Returns about the most memory that the passes of such shots take at a time."""
+    """Returns about the most memory that the look-ahead sums of such shots take at one time."""
     width = max((group.width for group in plan.stage_groups), default=0)
     held = 16 * width * min(shots, most_host_shots(plan, threads)) if width else 0
     return held + threads * min(100 * width, _MOST_SCRATCH_BYTES)
 
 
 class HostBatch(Batch[Complexes]):
-    """Gets each stage's minors in the way that the plan gives.
+    """Gets each stage's minors by the method that the plan gives: row signs, look-ahead or sweep.
 
-    In mixed precision it tries signs and passes in float, and repeats the retried shots in double.
+    This class chooses and checks, and its subclasses do the arithmetic. In mixed precision it first
+    tries row signs and look-ahead in float32, and retries the uncertain draws in double.
     """
 
     def __init__(
@@ -64,9 +65,11 @@ class HostBatch(Batch[Complexes]):
         self._uniforms = randomness
         self._modes = np.empty_like(columns)  # the paper's r
         self._probabilities = np.empty(len(columns))
-        self._log_scales: Floats | None = None  # what a swept last stage's probabilities lack
-        self._looking_ahead = np.zeros(len(columns), bool)  # the shots that took the pass under way
-        self._look_ahead_sums: LookAheadSums | None = None  # theirs
+        # After a swept last stage: the logs of the factors that its probabilities lack.
+        self._log_scales: Floats | None = None
+        # Which shots look ahead in the current stage group, and the sums of those shots.
+        self._looking_ahead = np.zeros(len(columns), bool)
+        self._look_ahead_sums: LookAheadSums | None = None
 
     def minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         if k in self._plan.swept_stages:
@@ -79,20 +82,20 @@ class HostBatch(Batch[Complexes]):
     def _minors_in_group(
         self, group: StageGroup, k: int, on_progress: ProgressCallback
     ) -> Complexes:
-        """Returns stage k's minors, from the pass for the shots that take it.
+        """Returns the minors of stage k of a stage group: by look-ahead, or else by row signs.
 
-        `on_progress` spans all the stages of the pass. Its sums come first, and then the other
-        shots' stages.
+        `on_progress` spans all the stages of the group. The look-ahead sums come first in it, and
+        then the stages of the shots that use row signs.
         """
         if k == group.first:
             self._start_look_ahead(group, on_progress)
         share = np.count_nonzero(self._looking_ahead) / len(self._looking_ahead)
         minors = np.empty((len(self._modes), k), np.complex128)
         if self._look_ahead_sums is not None and share > 0:
-            repeat_progress = progress_between(on_progress, share, share)
+            retry_progress = progress_between(on_progress, share, share)
             takers = self._subset(self._looking_ahead)
             minors[self._looking_ahead] = takers._look_ahead_minors(
-                k, self._look_ahead_sums, repeat_progress
+                k, self._look_ahead_sums, retry_progress
             )
         if share < 1:
             ends = group.share_of_stage(k)
@@ -105,7 +108,7 @@ class HostBatch(Batch[Complexes]):
         return minors
 
     def _start_look_ahead(self, group: StageGroup, on_progress: ProgressCallback) -> None:
-        """Picks the shots that take the pass, and makes their sums."""
+        """Picks the shots that look ahead through this stage group, and computes their sums."""
         self._looking_ahead = self.looks_ahead(group)
         share = np.count_nonzero(self._looking_ahead) / len(self._looking_ahead)
         if share > 0:
@@ -118,18 +121,19 @@ class HostBatch(Batch[Complexes]):
             )
 
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
-        """Has the engine do a sum that Python has prepared. A run overrides this to cut it up."""
+        """Gives the engine a sum that Python has prepared. checkpointed.py overrides this."""
         return self._engine.add_up(wanted, on_progress)
 
     def looks_ahead(self, group: StageGroup) -> Mask:
-        """Whether each shot looks ahead through these stages."""
+        """Whether each shot looks ahead through this stage group."""
         return group.suits(self.drawn(group.first - 1))
 
     def tries_float(self, k: int) -> bool:
-        """Whether the sum that ends at stage k is first tried in float."""
+        """Whether the sum that ends at stage k is first tried in float32."""
         return self._engine.mixed and self._plan.tries_float(k)
 
     def _row_sign_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
+        """Returns the minors of stage k by row signs, with uncertain draws retried in double."""
         if not self.tries_float(k):
             return self.double_minors(k, on_progress)
         rounding = mixed.rounding(k, mixed.bunching(self._columns))
@@ -142,9 +146,10 @@ class HostBatch(Batch[Complexes]):
     def _sum_and_check(
         self, modes: Ints, last: int, float32: bool, on_progress: ProgressCallback
     ) -> LookAheadSums:
-        """Returns `sum_look_ahead`. A sum in double that fails its check is done once more.
+        """Returns `sum_look_ahead`, after repeating once any sum in double that fails its check.
 
-        A sum in float needs no check here: what its vanishing moments show becomes a doubt.
+        A sum in float32 needs no check here: if its vanishing moments are large, they make its
+        draws uncertain, and those are retried in double.
         """
         found = self.sum_look_ahead(modes, last, float32, on_progress)
         if float32 or not (faulty := found.faulty()).any():
@@ -183,7 +188,7 @@ class HostBatch(Batch[Complexes]):
         return minors
 
     def _swept_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
-        """Returns the minors, with the largest of each shot scaled to about 1."""
+        """Returns the minors of stage k by the sweep. Each shot's largest is scaled to about 1."""
         ranked = self._plan.ranked
         assert ranked is not None
         is_last = k == self._plan.photons
@@ -216,26 +221,29 @@ class HostBatch(Batch[Complexes]):
 
     @abstractmethod
     def draw_modes(self, k: int, minors: Complexes) -> None:
-        """Draws each shot's k-th mode, and sets its probability as these minors give it."""
+        """Draws each shot's k-th mode, and computes its probability from these minors."""
 
     @abstractmethod
     def double_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
-        """Returns the minors of stage k, (shots, k), summed in double."""
+        """Returns the minors of stage k, (shots, k), by row signs in double."""
 
     @abstractmethod
     def float32_minors(
         self, k: int, rounding: float, on_progress: ProgressCallback
     ) -> tuple[Complexes, Floats]:
-        """Returns the minors with their products in float, and their squared errors."""
+        """Returns the minors of stage k by row signs in float32, and their squared errors.
+
+        Both are (shots, k). `rounding` is a term's relative error, from `mixed.rounding`.
+        """
 
     @abstractmethod
     def sum_look_ahead(
         self, modes: Ints, last: int, float32: bool, on_progress: ProgressCallback
     ) -> LookAheadSums:
-        """Returns the sums of a pass over the rows `modes` and the first `last` columns."""
+        """Returns each shot's look-ahead sum, of the rows `modes` and its first `last` columns."""
 
     def forget_look_ahead(self, faulty: LookAheadSums) -> None:
-        """Drops whatever is stored of these sums, so that `sum_look_ahead` makes them anew."""
+        """Deletes any checkpoints of these sums, so that `sum_look_ahead` computes them afresh."""
 
     @abstractmethod
     def look_ahead_minors(
@@ -245,7 +253,7 @@ class HostBatch(Batch[Complexes]):
 
     @abstractmethod
     def flag_uncertain_draws(self, k: int, minors: Complexes, errors: Floats) -> Mask:
-        """Whether those errors could change each shot's draw, or spoil its probability."""
+        """Whether each shot's k-th draw is uncertain, as `mixed.is_uncertain` defines it."""
 
     def drawn(self, k: int) -> Ints:
         return self._modes[:, :k]
@@ -260,7 +268,7 @@ class HostBatch(Batch[Complexes]):
         self._probabilities = self._probabilities[wanted]
 
     def _subset(self, wanted: Mask) -> HostBatch:
-        """Returns some of the shots, for their sums. It leaves this batch as it is."""
+        """Returns a batch of the `wanted` shots, to compute their sums. This one is unchanged."""
         if wanted.all():
             return self
         some = copy.copy(self)

@@ -1,21 +1,25 @@
-"""Mixed precision: products in float and sums in double, with the shots of double.
+"""The error model of mixed precision, which forms products in float32 and adds them in double.
 
-A stage is first summed in float, with its columns scaled to norm 1, so that nothing that matters
-can overflow or underflow. Each term carries a rounding error of about sqrt(k) 2^-24 of its size.
-These add up as a random walk, to about that times the root of
+A stage is first summed in float32, with its columns scaled to norm 1, so that nothing that matters
+can overflow or underflow. Each term carries a relative rounding error of about sqrt(k) 2^-24. These
+errors add up as a random walk, to about that relative error times the square root of
 
-    size = energy + mean |sum|^2 + 0.68^k terms,
-    energy = the sum over ranges of mean |range's sum|^2 + the sum over terms of |term|^2 / 4.
+    squared size = sum of squares + mean |sum|^2 + 0.68^k * the number of terms,
+    sum of squares = sum over ranges of mean |range's sum|^2 + sum over terms of |term|^2 / 4,
 
-The energy measures the terms. Their own squares count where large ones cancel within a range, as
-when several modes have equal rows. The second part covers errors that all terms share. The third is
-a floor, for terms that are all 0: (e / 4)^k is the mean squared term of a whole unitary, whose
-orthogonal columns make it smaller than that of a part. An overflow makes the size infinite.
+where the means are over the k minors.
+
+The sum of squares measures how large the terms are. The squares of individual terms matter where
+large ones cancel within a range, as when several modes have equal rows. The second part covers
+errors that all terms share. The third is a floor, for terms that are all 0: (e / 4)^k is the mean
+squared term of a whole unitary, whose orthogonal columns make it smaller than that of a submatrix.
+An overflow makes the squared size infinite, and so triggers a retry.
 
 A look-ahead sum uses the same model, and adds the error that it measures: see look_ahead_sums.py.
 
-This is a calibrated model, not a bound. benchmarks/accuracy.py compares it with true errors.
-Where the error, with its margin, could change the draw, the stage is repeated in double.
+This is a calibrated model, not a bound. benchmarks/accuracy.py compares it with true errors. Where
+the error, with its margin, could change the draw, the draw is *uncertain*, and its stage is retried
+in double. That is why mixed precision gives the same shots as double.
 """
 
 from __future__ import annotations
@@ -29,32 +33,42 @@ from .._base.stream import RADIX
 from .._base.types import Complexes, Floats, Ints
 from .._sums.repeats import run_lengths
 
-MARGIN = 64
-ACCURACY = kernel_constants.PROBABILITY_ACCURACY
+MARGIN = 64  # the factor of safety by which the estimate exceeds the model's error
+ACCURACY = kernel_constants.PROBABILITY_ACCURACY  # relative, of a shot's probability
 
 
 def bunching(columns: Ints) -> int:
-    """The most photons in one column, in any shot."""
+    """Returns the most photons that enter one column, in any shot of `columns`, (shots, n)."""
     return int(run_lengths(np.sort(columns, axis=1)).max(initial=1))
 
 
 def rounding(k: int, bunching: int) -> float:
-    """Returns the relative error of a term in float, with the margin.
+    """Returns the relative error of a term of k factors in float32, times the margin.
 
-    Equal columns round alike, so their errors add in step, in a term and in an amplitude.
+    Equal columns have equal rounding errors, which add coherently, both in a term and in an
+    amplitude. So the error grows in proportion to `bunching`.
     """
     return MARGIN * 2**-24 * math.sqrt(k) * bunching
 
 
 def unit_columns(rows: Complexes) -> tuple[Complexes, Floats]:
-    """Scales the columns of a stack (batch, r, k). Also returns the factor that each minor lost."""
+    """Scales the columns of a stack (batch, r, k) to norm 1.
+
+    Returns:
+        The scaled stack, and the factors (batch, k) by which its minors must be multiplied.
+    """
     norms = np.linalg.norm(rows, axis=1)
     others = np.where(np.eye(rows.shape[2], dtype=bool), 1, norms[:, None, :]).prod(axis=2)
     return rows / np.where(norms > 0, norms, 1)[:, None, :], others
 
 
 def squared_sizes(sums: Complexes, terms: int) -> Floats:
-    """For sums (batch, k + 1) that end in their energy, the size above: (batch, 1)."""
+    """Returns the squared sizes that the module's docstring defines, as (batch, 1).
+
+    Args:
+        sums: (batch, k + 1), the sums of the k minors, and then the sum of squares.
+        terms: the number of terms in each sum.
+    """
     k = sums.shape[1] - 1
     size: Floats = sums[:, k:].real + (np.abs(sums[:, :k]) ** 2).mean(axis=1, keepdims=True)
     size += least_sum_of_squares(k, terms)
@@ -62,7 +76,7 @@ def squared_sizes(sums: Complexes, terms: int) -> Floats:
 
 
 def least_sum_of_squares(factors: int, terms: int) -> float:
-    """Returns the floor above, for terms of this many factors."""
+    """Returns the floor of the squared size, for this many terms of this many factors each."""
     return kernel_constants.TERM_SQUARE_FLOOR_BASE**factors * terms
 
 
@@ -70,11 +84,18 @@ def least_sum_of_squares(factors: int, terms: int) -> float:
 def is_uncertain(
     entries: Complexes, minors: Complexes, errors: Floats, uniforms: Floats, last: bool
 ) -> bool:
-    """Whether the minors' squared `errors` could change one draw, from its columns (k, m).
+    """Whether the errors of one shot's minors could change its draw.
 
     Among modes of total weight W, whose amplitudes have squared errors that add up to N, a boundary
-    moves by at most about 2 sqrt(N W). The `last` stage must also give an accurate probability,
-    which is judged with half the margin.
+    between two choices moves by at most about 2 sqrt(N W).
+
+    Args:
+        entries: (k, m), the shot's first k columns of the matrix.
+        minors: (k,), as computed in float32.
+        errors: (k,), the estimates of their squared errors.
+        uniforms: (levels,), one for each level of the draw.
+        last: whether this is the shot's last stage. It must also give an accurate probability,
+            which is judged with half the margin.
     """
     weights = np.abs(minors @ entries) ** 2
     noise = errors @ np.abs(entries) ** 2

@@ -1,4 +1,4 @@
-"""The NumPy engine: the reference that the others must match, and the fallback."""
+"""The NumPy engine: the reference that the other engines must match, and the fallback."""
 
 from __future__ import annotations
 
@@ -92,7 +92,10 @@ class NumpyEngine(HostEngine):
 
 
 def _leave_one_out(v: Complexes) -> Complexes:
-    """Lemma 2: the product of all v[j] but v[l] is a forward product times a backward product."""
+    """Returns, for each l, the product of all v[j] except v[l].
+
+    By the paper's Lemma 2, it is a forward product times a backward product.
+    """
     products = _products_before(v)
     products *= _products_before(v[::-1])[::-1]
     return products
@@ -102,7 +105,7 @@ def _products_before(v: Complexes) -> Complexes:
     """Returns v[0] v[1] ... v[l - 1] for each l."""
     products = np.empty(v.shape, v.dtype)
     products[0] = 1
-    if v[0].size < 200:  # cumprod is four times slower an entry, but is a single call
+    if v[0].size < 200:  # cumprod is four times slower per entry, but is a single call
         np.cumprod(v[:-1], axis=0, out=products[1:])
     else:
         for l in range(1, len(v)):
@@ -136,7 +139,18 @@ class NumpyMatrix(LoadedMatrix):
         add_up: AddUp,
         on_progress: ProgressCallback,
     ) -> Complexes:
-        """Returns the permanents or minors of some rows and columns, over sqrt(mu) of the rows."""
+        """Returns the permanents or minors of submatrices, divided by sqrt(mu) of their rows.
+
+        Args:
+            modes: (count, r), the rows of each submatrix, with any repeats.
+            columns: (count, r) for permanents, or (count, r + 1) for minors.
+            minors: whether the minors are wanted.
+            add_up: adds up the terms.
+            on_progress: is called with the fraction that is done.
+
+        Returns:
+            (count, 1) for permanents, or (count, r + 1) for minors.
+        """
         values = np.empty((len(modes), columns.shape[1] if minors else 1), np.complex128)
         for group, rows, group_progress in self.gather(modes, columns, on_progress):
             sums = add_up(group.whole_sum(rows, Kind.in_double(minors)), group_progress)
@@ -146,7 +160,12 @@ class NumpyMatrix(LoadedMatrix):
     def gather(
         self, modes: Ints, columns: Ints, on_progress: ProgressCallback
     ) -> Iterator[tuple[RepeatGroup, Complexes, ProgressCallback]]:
-        """Yields each group of shots whose rows repeat alike, its scaled rows and its callback."""
+        """Groups the submatrices by the multiplicities of their rows, which fix their terms.
+
+        Yields:
+            Each group, with its distinct rows, (members, rows, columns), and its share of
+                `on_progress`. Each row is scaled by the square root of its multiplicity.
+        """
         groups = list(group_by_repeats(modes))
         callbacks = split_progress(on_progress, (len(group.members) for group in groups))
         for group, group_progress in zip(groups, callbacks, strict=True):
@@ -183,14 +202,14 @@ class NumpyBatch(HostBatch):
             unit_rows, scales = mixed.unit_columns(rows)
             wanted = group.whole_sum(unit_rows, Kind.FLOAT_MINORS)
             sums = self.add_up(wanted, group_progress)
-            with np.errstate(all="ignore"):  # an overflow becomes a doubt
+            with np.errstate(all="ignore"):  # an overflow triggers a retry in double
                 minors[group.members] = sums[:, :k] * scales * group.factor
                 sizes = mixed.squared_sizes(sums, group.terms)
                 errors[group.members] = sizes * (rounding * scales * group.factor) ** 2
         return minors, errors
 
     def look_ahead_sum(self, modes: Ints, last: int, float32: bool) -> tuple[Sum, Floats]:
-        """Returns what `sum_look_ahead` has the engine add up, and its scales."""
+        """Returns the balanced sum that `sum_look_ahead` adds up, and its scales."""
         return look_ahead.balanced_sum(self._entries(modes, last), float32)
 
     def sum_look_ahead(
@@ -199,7 +218,7 @@ class NumpyBatch(HostBatch):
         wanted, scales = self.look_ahead_sum(modes, last, float32)
         return LookAheadSums(modes, self.add_up(wanted, on_progress), scales, float32)
 
-    @np.errstate(all="ignore")  # an overflow of float becomes a doubt
+    @np.errstate(all="ignore")  # an overflow of float32 triggers a retry in double
     def look_ahead_minors(
         self, k: int, sums: LookAheadSums, noise: Floats, rounding: float
     ) -> tuple[Complexes, Floats]:
@@ -235,7 +254,8 @@ class NumpyBatch(HostBatch):
             weights = amplitudes.real**2 + amplitudes.imag**2
             modes = draw_in_levels(weights, self._uniforms[shots, k - 1, 1:])
             self._modes[shots, k - 1] = modes
-            # The minors are over sqrt(mu) of the earlier modes, so only the new factor is missing.
+            # The minors are already divided by sqrt(mu) of the earlier modes. The new photon
+            # multiplies mu by the new occupation of its mode.
             occupations = np.count_nonzero(self._modes[shots, :k] == modes[:, None], axis=1)
             self._probabilities[shots] = weights[np.arange(len(modes)), modes] / occupations
 
@@ -244,7 +264,7 @@ class NumpyBatch(HostBatch):
 
 
 def shuffle_columns(columns: Ints, uniforms: Floats) -> None:
-    """Does `Batch.permute` to the `columns` of some shots, in place."""
+    """Shuffles `columns`, (shots, n), in place, as `Batch.permute` specifies."""
     shots = np.arange(len(columns))
     for i in range(1, columns.shape[1]):
         j = (uniforms[:, i, 0] * (i + 1)).astype(np.intp)

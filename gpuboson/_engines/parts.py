@@ -21,9 +21,14 @@ def carry_out(
     check_sweeps: bool = True,
     add_up: AddUp | None = None,
 ) -> ScaledValues:
-    """Returns the results. If `check_sweeps`, short sweeps keep the digits of tiny values too.
+    """Returns the permanents (batch, 1) or the minors (batch, k) that a plan describes.
 
-    `add_up` does the sums of Glynn's formula in the engine's place.
+    Args:
+        engine: does the arithmetic. It must have the methods that the plan uses.
+        plan: the parts, whose values multiply to the results.
+        on_progress: is called with the fraction that is done.
+        check_sweeps: whether short sweeps that have lost digits are redone exactly.
+        add_up: if given, adds up Glynn's formula in place of `engine.add_up`.
     """
     add_up = add_up or engine.add_up
     mantissas = plan.possible.astype(np.complex128)
@@ -35,7 +40,7 @@ def carry_out(
                 engine, add_up, part, part_progress, check_sweeps
             ).normalised()
             where = part.places[:, None], np.arange(mantissas.shape[1])[part.columns]
-            np.multiply.at(mantissas, where, factors)  # a thousand of them cannot underflow
+            np.multiply.at(mantissas, where, factors)  # normalised, so 1,000 cannot underflow
             np.add.at(exponents, where, powers)
         part_progress(1)
     return ScaledValues(mantissas, exponents)
@@ -44,7 +49,7 @@ def carry_out(
 def _sum_part(
     engine: Engine, add_up: AddUp, part: Part, on_progress: ProgressCallback, check_sweeps: bool
 ) -> ScaledValues:
-    """Returns the part's values with their scales, in a row for each of its places."""
+    """Returns the part's values times their scales, with a row for each of its `places`."""
     wanted = part.sum
     if isinstance(wanted, RowSignSum):
         found = ScaledValues(add_up(wanted, on_progress))

@@ -20,14 +20,15 @@ from .numpy_engine import NumpyEngine
 BACKENDS = "auto", "cuda", "cpu", "numpy"
 _MOST_THREADS = 4096
 
-# A job that the CPU ends sooner than this stays there. The first one on a GPU pays for importing
-# CuPy and for loading kernels; later ones only for their launches.
+# A job stays on the CPU if it would end there within this time. The first job on a GPU (cold) pays
+# for importing CuPy and for loading kernels. Later ones (warm) pay only for their launches.
 _COLD_SECONDS, _WARM_SECONDS = 2.0, 0.05
-_GPU_ALLOWANCE = 2  # a GPU's rate is a low guess, so the CPU must seem this many times as fast
+# A GPU's speed is underestimated, so the CPU keeps a job only if it seems this many times as fast.
+_GPU_ALLOWANCE = 2
 _SLOWEST_RATE = NumpyEngine().work_per_second
-_FASTEST_RATE = 1e14  # is beyond all the GPUs of one machine
+_FASTEST_RATE = 1e14  # more work per second than all the GPUs of one machine can do
 
-# A job in double is told of mixed precision if it takes this long, and would gain this much.
+# Mixed precision is suggested for a job in double that takes this long and would gain this factor.
 _ADVICE_SECONDS, _ADVICE_GAIN = 60.0, 4.0
 _has_advised = False
 
@@ -48,10 +49,11 @@ Plan = TypeVar("Plan", bound=_Planned)
 
 
 class EngineSelector:
-    """Checks the caller's keywords for the engine, and picks one for each job by its work.
+    """Validates the user's keywords for the engine, and picks an engine for each job by its work.
 
-    An engine that was named is never replaced by another. `gpuboson.Sampler` describes the
-    keywords. With `announce`, the first job that would take over an hour says so.
+    Only `backend="auto"` leaves a choice: an engine that the user named is never replaced.
+    `gpuboson.Sampler` describes the keywords. With `announce`, a note is printed for the first job
+    that would take over an hour.
     """
 
     def __init__(
@@ -106,6 +108,9 @@ class EngineSelector:
     def bind(self, make_plan: Callable[[Methods], Plan], times: int = 1) -> tuple[Engine, Plan]:
         """Returns the best engine for some sums, and their plan for that engine.
 
+        The sums are planned for `methods` first. If that plan is long enough to move to a GPU,
+        which has fewer methods, they are planned again.
+
         Args:
             make_plan: plans the sums for an engine that has the given methods.
             times: how often the caller will carry the plan out.
@@ -118,12 +123,12 @@ class EngineSelector:
     def select(
         self, work: float = 0, work_without_sweep: float = 0, float_share: float = 0
     ) -> Engine:
-        """Returns the engine for a job, by its work as the plan counts it.
+        """Returns the engine for a job. Without arguments, it returns the one for short jobs.
 
         Args:
-            work: that of the job, with any sweeps that `methods` allows.
-            work_without_sweep: what a GPU would have to do, if that is more.
-            float_share: how much of it mixed precision would try in float.
+            work: the job's work, with any sweeps that `methods` allows.
+            work_without_sweep: the job's work on a GPU, which has no sweep, if that is more.
+            float_share: the share of the work that mixed precision would try in float32.
         """
         if work < _WARM_SECONDS * _SLOWEST_RATE:
             return self._engine
@@ -160,7 +165,7 @@ class EngineSelector:
         return NumpyEngine()
 
     def _look_for_gpu(self, seconds: float) -> None:
-        """Opens the GPUs, once, if they can repay that in a job of `seconds` on the host."""
+        """Opens the GPUs, at most once, if a job of `seconds` on the host is worth that delay."""
         from .cuda import probe
 
         if seconds < _COLD_SECONDS and not probe.started():
@@ -199,7 +204,7 @@ def _check_devices(devices: int | Iterable[int], backend: str) -> tuple[int, ...
 
 
 def _advise_mixed(engine: Engine, float_share: float) -> None:
-    """Says, once in a process, what mixed precision would gain on a card that is slow in double."""
+    """Suggests mixed precision, once per process, if the engine is a GPU that is slow in double."""
     global _has_advised
     gain = mixed_gain(float_share, engine.float_gain)
     if gain >= _ADVICE_GAIN and not _has_advised:

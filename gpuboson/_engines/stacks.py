@@ -1,4 +1,4 @@
-"""The permanents or minors of a stack of matrices: picks the engine, plans, and sums."""
+"""Computes the permanents or minors of a stack of matrices: picks the engine, plans, and sums."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ def try_table(
 ) -> Complexes | None:
     """Returns the permanents or minors of small matrices from the table of sub-permanents.
 
-    It returns None if the table cannot serve them, and the caller must use `sum_stack`.
+    It returns None if the engine has no table, or if the entries are out of the table's range. The
+    caller must then use `sum_stack`.
     """
     return engine.host.by_table(stack, minors, on_progress) if engine.methods.can_sweep else None
 
@@ -27,7 +28,7 @@ def try_table(
 def sum_if_small(engine: Engine, matrix: Complexes, minors: bool) -> Complexes | None:
     """Returns the permanent (1, 1) or the minors (1, k) of one small matrix, or else None.
 
-    This is the short way: planning such a matrix would take longer than summing it.
+    This is a shortcut, since planning such a matrix would take longer than summing it.
     """
     rows, columns = matrix.shape
     if rows == 0 or not suits_table(columns):
@@ -49,7 +50,7 @@ def sum_stack(
     Args:
         selector: picks the engine.
         stack: the matrices, with r > 0.
-        on_progress: is told the fraction that is done.
+        on_progress: is called with the fraction that is done.
         outcomes, split: as for `plan_stack`.
         errors: an array of the result's shape, to receive an estimate of each absolute error.
     """
@@ -64,7 +65,7 @@ def sum_stack(
         return plan_stack(stack, methods.can_sweep, outcomes, split)
 
     times = 1 if errors is None else 1 + rounding.REPEATS
-    if suits_table(columns):  # the host ends those sooner than it could prepare them for a GPU
+    if suits_table(columns):  # the host sums these sooner than it could prepare them for a GPU
         plan = make_plan(engine.methods)
     else:
         engine, plan = selector.bind(make_plan, times)
@@ -74,6 +75,7 @@ def sum_stack(
         repeats = zip(rounding.perturbed_plans(plan), callbacks, strict=True)
         errors[:] = rounding.errors(found, [carry_out(engine, *repeat) for repeat in repeats], rows)
 
+    # A result below its floor has lost digits, which splitting its matrix into blocks may keep.
     inaccurate = (found.log_sizes() < plan.log_floors).any(axis=1)
     if inaccurate.any():
         own_errors = None if errors is None else errors[inaccurate]

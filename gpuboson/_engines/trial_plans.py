@@ -1,4 +1,4 @@
-"""What a job's trials cost on one kind of engine: all that the outer layers see of a plan."""
+"""What a job's trials cost on one kind of engine. The outer layers see plans only through this."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from .._sums.shot_planner import ShotPlanner
 from .._sums.sweep_cost import memory_for_sweeps
 from .host_batch import look_ahead_bytes
 
-# Threads share a narrow sweep poorly. So swept shots go side by side: up to this many for each
-# thread, which evens out their stages, as long as that is no more than a few seconds' work.
+# Threads cannot share a sweep with few states efficiently, so each thread sweeps different shots.
+# Several shots per thread even out the load, as long as they are no more than a few seconds' work.
 _SHOTS_PER_THREAD, _WORK_PER_THREAD = 4, 1e10
 
 
 class Workload(NamedTuple):
-    """The figures by which `EngineSelector.select` chooses an engine. They are its arguments."""
+    """The arguments of `EngineSelector.select`, by which it chooses the engine for a job."""
 
     work: float
     work_without_sweep: float = 0
@@ -55,7 +55,10 @@ class TrialPlan(ABC):
         return False
 
     def similar_haar_shot(self) -> tuple[int, int] | None:
-        """Returns the photons and modes of a Haar-random shot that runs at this speed, if any."""
+        """Returns the photons and modes of a Haar-random shot with the same work per second.
+
+        Estimates time such a shot in place of the job's. It is None if no such shot exists.
+        """
         return None
 
     def least_batch(self, threads: int) -> int:
@@ -70,7 +73,11 @@ class TrialPlan(ABC):
 class StagePlans(TrialPlan):
     """The plans of Algorithm B's stages for one job, on the engines that have these `methods`.
 
-    `photons` is for a planner that serves many inputs. It gives the size of this job's shots.
+    Args:
+        planner: plans the shots of the job's matrix.
+        methods: the summation methods that the engine has.
+        photons: the number of photons in each shot. It is needed only if `planner` serves many
+            inputs, and so cannot know the mean work of this job's trials.
 
     Raises:
         InputError: a shot could exceed the limits of such an engine.
@@ -110,7 +117,8 @@ class StagePlans(TrialPlan):
     def similar_haar_shot(self) -> tuple[int, int] | None:
         if not self.has_pieces:  # the speed of a sweep depends on the matrix
             return None
-        # The most expensive block stands for all. Modes that it cannot reach hold no collisions.
+        # The most expensive block represents them all. Modes that it cannot reach are not counted,
+        # since they do not make collisions rarer.
         blocks = [plans for _, plans in self.blocks()] or [self]
         planner = max(blocks, key=lambda plans: plans.work)._planner
         return planner.supply.typical_photons, planner.outline.reachable_modes
