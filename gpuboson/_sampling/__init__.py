@@ -1,1 +1,1 @@
-"""Algorithm B, and the job that runs it between the sources and the detectors."""
+"""The sampling algorithms, and the job that runs one between the sources and the detectors."""

@@ -1,7 +1,7 @@
 """The interface of a sampling algorithm: from the trials' input columns to their output modes.
 
-Sources, detectors, post-selection, run folders and Dask know an algorithm by this alone.
-algorithms.py has the table of those that exist.
+Sources, detectors, post-selection, run folders and Dask use an algorithm only through this
+interface. algorithms.py lists the algorithms that exist.
 """
 
 from __future__ import annotations
@@ -29,9 +29,9 @@ class EarlyStops(NamedTuple):
     """What an algorithm needs to stop the trials that post-selection is sure to reject.
 
     Attributes:
-        may_be_accepted: judges trials by their modes so far.
-        heralded: the photons that the heralds ask for.
-        at_any_stage: whether each photon has a fair probability to end its trial.
+        may_be_accepted: judges unfinished trials by the modes that they have drawn so far.
+        heralded: how many photons the heralds require in total.
+        at_any_stage: whether each photon is fairly likely to get its trial rejected.
     """
 
     may_be_accepted: MayBeAccepted
@@ -43,7 +43,7 @@ class SampledTrials(NamedTuple):
     """What an algorithm returns for the trials that it ran to their end.
 
     Attributes:
-        trials: the indices of those trials among all, ascending.
+        trials: (trials,), their indices among the trials that it was given, ascending.
         modes: (trials, n), int32, each photon's row of the interferometer, sorted: the paper's z.
         probabilities: (trials,), the probability of that outcome: the paper's q(z).
     """
@@ -60,7 +60,7 @@ class Algorithm(ABC, Generic[Plan]):
 
     Attributes:
         interferometer: the paper's A.
-        engine: what does the arithmetic.
+        engine: the engine that computes the sums.
         plan: what `make_plan` returned for this engine's methods.
     """
 
@@ -72,7 +72,7 @@ class Algorithm(ABC, Generic[Plan]):
     @staticmethod
     @abstractmethod
     def make_plan(interferometer: Interferometer, methods: Methods) -> Plan:
-        """Returns the cost of the trials, on an engine that has these methods.
+        """Returns the plan of the trials, with their cost, for an engine that has these methods.
 
         Raises:
             InputError: a trial could exceed the algorithm's limits.
@@ -86,14 +86,14 @@ class Algorithm(ABC, Generic[Plan]):
         on_progress: ProgressCallback = no_progress,
         early_stops: EarlyStops | None = None,
     ) -> SampledTrials:
-        """Samples trials of equally many photons.
+        """Samples trials that all have the same number of photons.
 
         Args:
             columns: (trials, n), each photon's column of the interferometer. Either size may be 0.
             draws: the trials' random numbers.
-            on_progress: is told the fraction that is done.
-            early_stops: with post-selection, lets the algorithm drop trials before their end. It is
-                free to ignore this.
+            on_progress: is called with the fraction that is done.
+            early_stops: with post-selection, lets the algorithm drop a trial before its last
+                photon. An algorithm may ignore it.
         """
 
     def sample_fixed_input(
@@ -101,7 +101,7 @@ class Algorithm(ABC, Generic[Plan]):
     ) -> FinishedShots:
         """Samples the shots of an ideal job, whose photons all enter by the same `columns`, (n,).
 
-        An algorithm overrides this if it has a quicker route than `sample`.
+        An algorithm overrides this if it can sample them faster than `sample` does.
         """
         draws = Draws.first_attempts(Stream(shots.seed, self.engine.threads), shots.numbers)
         sampled = self.sample(columns[None].repeat(len(draws), axis=0), draws, on_progress)

@@ -1,7 +1,11 @@
 """Algorithm A of Clifford and Clifford (2017), as the paper gives it.
 
-It draws each photon from a marginal that is a sum over subsets of the input (Lemma 1). That takes
-O(m n 3^n) time, and shares no stage logic with Algorithm B, on which it is a check.
+It draws each photon from a marginal distribution, which is a sum over subsets of the input photons
+(Lemma 1). That takes O(m n 3^n) time. It shares no stage logic with Algorithm B, and so serves as
+an independent check of it.
+
+The short names are the paper's: r lists the modes drawn so far, w has the weights of the next draw,
+and alpha lists the photons' input columns.
 """
 
 from __future__ import annotations
@@ -28,26 +32,26 @@ from .algorithm import Algorithm, EarlyStops, SampledTrials
 from .interferometer import Interferometer
 
 _MOST_PHOTONS = 20
-_BLOCK_ENTRIES = 2**20  # of the submatrices that are summed in one call
-_CACHED_WEIGHTS = 2**22
+_ENTRIES_PER_CALL = 2**20  # matrix entries in the stack of permanents that one call computes
+_MOST_CACHED_WEIGHTS = 2**22
 
 
-class _Plan(TrialPlan):
+class _AlgorithmAPlan(TrialPlan):
     """The cost of trials of up to `photons` photons in an interferometer with `modes` rows."""
 
     def __init__(self, modes: int, photons: int) -> None:
         self._modes = modes
         self.work = self.shot_work(photons)
-        if not suits_table(photons):  # the host is quicker than a GPU at smaller permanents
+        if not suits_table(photons):  # for smaller permanents, the host is faster than a GPU
             self.work_without_sweep = self.work
 
     def shot_work(self, photons: int) -> float:
-        subsets = (math.comb(photons, k) * table_work(k) for k in range(1, photons + 1))
-        return 1 + self._modes * sum(subsets)
+        work_per_mode = (math.comb(photons, k) * table_work(k) for k in range(1, photons + 1))
+        return 1 + self._modes * sum(work_per_mode)
 
 
 class AlgorithmA(Algorithm[TrialPlan]):
-    """Draws one photon at a time, with one uniform for each."""
+    """Draws the photons' modes one at a time, with one uniform for each photon."""
 
     @staticmethod
     def make_plan(interferometer: Interferometer, methods: Methods) -> TrialPlan:
@@ -57,7 +61,7 @@ class AlgorithmA(Algorithm[TrialPlan]):
                 f"Algorithm A takes m n 3^n steps, so it is limited to {_MOST_PHOTONS} photons, "
                 f"but input_state has {n}; use gpuboson.sample."
             )
-        return _Plan(len(interferometer.isometry), n)
+        return _AlgorithmAPlan(len(interferometer.isometry), n)
 
     def sample(
         self,
@@ -72,7 +76,10 @@ class AlgorithmA(Algorithm[TrialPlan]):
     def sample_fixed_input(
         self, columns: Ints, shots: ConsecutiveShots, on_progress: ProgressCallback = no_progress
     ) -> FinishedShots:
-        """Takes the uniforms from NumPy's default generator, as every release has for these."""
+        """Takes its uniforms from NumPy's default generator, and not from the job's stream.
+
+        Every release has done so for ideal shots by Algorithm A, and a seed must keep its shots.
+        """
         shape = len(shots.numbers), len(columns)
         bits = np.random.PCG64(shots.seed)
         bits.advance(shots.numbers.start * len(columns))
@@ -85,15 +92,15 @@ class AlgorithmA(Algorithm[TrialPlan]):
         """Returns the shots whose photons have these `columns` and `uniforms`, both (shots, n)."""
         modes = np.empty(columns.shape, np.int32)
         probabilities = np.ones(len(columns))
-        cache_size = _CACHED_WEIGHTS // len(self.interferometer.isometry)
+        cache_size = _MOST_CACHED_WEIGHTS // len(self.interferometer.isometry)
         weights = functools.lru_cache(cache_size)(self._weights)
         for shot in range(len(columns)):
             alpha = tuple(columns[shot].tolist())
             r: list[int] = []
             for u in uniforms[shot]:
                 w = weights(alpha, tuple(sorted(r)))
-                running = np.cumsum(w)
-                r.append(int(np.searchsorted(running, u * running[-1], side="right")))
+                cumulative = np.cumsum(w)
+                r.append(int(np.searchsorted(cumulative, u * cumulative[-1], side="right")))
             modes[shot] = sorted(r)
             if r:
                 probabilities[shot] = w[r[-1]] / _mu(r)
@@ -101,10 +108,10 @@ class AlgorithmA(Algorithm[TrialPlan]):
         return FinishedShots(modes, probabilities)
 
     def _weights(self, alpha: tuple[int, ...], r: tuple[int, ...]) -> Floats:
-        """Returns the weight of each mode i for the next photon, after the modes `r`.
+        """Returns the weights (m,) of the next photon's mode, given the modes `r` drawn so far.
 
-        It is the sum of |Per A^c_(r, i)|^2 / mu(c) over all choices c of len(r) + 1 photons from
-        the input columns `alpha`.
+        The weight of mode i is the sum of |Per A^c_(r, i)|^2 / mu(c) over all choices c of len(r) +
+        1 photons from the input columns `alpha`.
         """
         a = self.interferometer.isometry
         m, k = len(a), len(r) + 1
@@ -112,11 +119,11 @@ class AlgorithmA(Algorithm[TrialPlan]):
         w = np.zeros(m)
         rows = np.column_stack([np.tile(np.array(r, int), (m, 1)), np.arange(m)])
         combinations = itertools.combinations(alpha, k)
-        at_once = 1 + _BLOCK_ENTRIES // (m * k * k)
-        while some := list(itertools.islice(combinations, at_once)):
-            mu = np.array([_mu(c) for c in some], float)
-            blocks = a[rows[:, None, :, None], np.array(some)[None, :, None, :]]
-            stack = np.ascontiguousarray(blocks).reshape(-1, k, k)
+        subsets_per_call = 1 + _ENTRIES_PER_CALL // (m * k * k)
+        while subsets := list(itertools.islice(combinations, subsets_per_call)):
+            mu = np.array([_mu(c) for c in subsets], float)
+            submatrices = a[rows[:, None, :, None], np.array(subsets)[None, :, None, :]]
+            stack = np.ascontiguousarray(submatrices).reshape(-1, k, k)
             permanents = sum_stack(selector, stack, no_progress).plain()
             w += (np.abs(permanents.reshape(m, -1)) ** 2 / mu).sum(axis=1)
         return w

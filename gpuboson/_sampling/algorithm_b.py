@@ -24,9 +24,9 @@ from .._sums.plan import ShotPlan
 from .algorithm import Algorithm, EarlyStops, MayBeAccepted, SampledTrials
 from .interferometer import Interferometer
 
-# Stages this small cost less than asking whether their trials may still be accepted.
+# These first stages cost less than checking whether their trials may still be accepted.
 _STAGES_BEFORE_POSTSELECTION = 6
-_NO_SWAP = 1 - 2**-20  # as a uniform of the shuffle, this leaves each photon in its place
+_NO_SWAP = 1 - 2**-20  # with this uniform, the shuffle leaves a photon in its place
 
 
 def run_stages(
@@ -37,10 +37,18 @@ def run_stages(
     on_progress: ProgressCallback = no_progress,
     may_be_accepted: MayBeAccepted | None = None,
 ) -> SampledTrials:
-    """Runs one batch through its remaining stages. `trials` has the index of each of its shots.
+    """Runs one batch through its remaining stages.
 
-    The comments give the lines of the paper's listing. Its first draw needs no case of its own:
-    at k = 1 the only minor is the permanent of an empty matrix, which is 1.
+    The comments give the lines of the paper's listing. The listing's first draw needs no special
+    case: at k = 1 the only minor is the permanent of an empty matrix, which is 1.
+
+    Args:
+        engine: the engine that holds the batch.
+        batch: the trials. The engine has already run their first ``batch.head_start`` stages.
+        plan: how each stage is summed.
+        trials: (trials,), the index that the result gives to each trial of the batch.
+        on_progress: is called with the fraction that is done.
+        may_be_accepted: with post-selection, says between stages which trials to continue.
     """
     if not batch.head_start:
         batch.permute()  # A <- Permute(A)
@@ -61,10 +69,6 @@ def run_stages(
 
 class AlgorithmB(Algorithm[StagePlans]):
     """Cuts the trials into batches that fit the engine, and runs each through the stages."""
-
-    def __init__(self, interferometer: Interferometer, engine: Engine, plan: StagePlans) -> None:
-        super().__init__(interferometer, engine, plan)
-        self._most_shots: dict[int, int] = {}  # of a batch, by the number of photons
 
     @staticmethod
     def make_plan(interferometer: Interferometer, methods: Methods) -> StagePlans:
@@ -110,7 +114,7 @@ class AlgorithmB(Algorithm[StagePlans]):
     ) -> SampledTrials:
         """Runs `count` trials through their stages, as many at a time as the engine takes.
 
-        `columns` and `randomness` are as for `LoadedMatrix.start`.
+        `LoadedMatrix.start` describes `columns` and `randomness`.
         """
         engine, n = self.engine, plan.photons
         loaded = self.interferometer.loaded_on(engine)
@@ -126,19 +130,20 @@ class AlgorithmB(Algorithm[StagePlans]):
                 batch_progress = progress_between(on_progress, start / count, stop / count)
                 return run_stages(engine, batch, plan, trials, batch_progress, may_be_accepted)
 
-        if n not in self._most_shots:
-            self._most_shots[n] = loaded.most_shots(plan)
+        largest_batch = self.interferometer.largest_batches(engine)
+        if n not in largest_batch:
+            largest_batch[n] = loaded.most_shots(plan)
         batches: list[SampledTrials] = []
         done = 0
         while done < count:
-            size = min(count - done, self._most_shots[n])
+            size = min(count - done, largest_batch[n])
             try:
                 batches.append(run_batch(done, done + size))
                 done += size
             except MemoryError:  # another program may have taken a GPU's memory
                 if size == 1:
                     raise
-                self._most_shots[n] = size // 2
+                largest_batch[n] = size // 2
         if len(batches) == 1:
             return batches[0]
         return SampledTrials(*map(np.concatenate, zip(*batches, strict=True)))
@@ -149,15 +154,17 @@ class AlgorithmB(Algorithm[StagePlans]):
         """Samples each independent block of the matrix as a shot of its own.
 
         A stage's weights are 0 outside the block of its newest photon, and the other blocks give
-        them only a common factor. So with the uniforms of its own stages, a block draws the same
-        modes.
+        them only a common factor. So if a block is given the uniforms of its own photons' stages,
+        it draws the same modes as the whole shot would.
         """
         count, n = columns.shape
         columns = columns.copy()
         shuffle_columns(columns, uniforms)
         uniforms[:, :, 0] = _NO_SWAP
 
-        parts = []  # for trials with equally many photons in a block: the plan, trials and stages
+        # A part is one block in the trials that have a given number of photons in that block. It
+        # holds their plan, their indices (trials, 1), and those photons' stages (trials, size).
+        parts = []
         for block_columns, plans in self.plan.blocks():
             inside = np.isin(columns, block_columns)
             sizes = np.count_nonzero(inside, axis=1)
@@ -170,10 +177,10 @@ class AlgorithmB(Algorithm[StagePlans]):
         probabilities = np.ones(count)
         works = (plan.work * len(stages) for plan, _, stages in parts)
         callbacks = split_progress(on_progress, works)
-        for (plan, rows, stages), part_progress in zip(parts, callbacks, strict=True):
+        for (plan, trials, stages), part_progress in zip(parts, callbacks, strict=True):
             sampled = self._in_batches(
-                plan, len(rows), columns[rows, stages], uniforms[rows, stages], part_progress
+                plan, len(trials), columns[trials, stages], uniforms[trials, stages], part_progress
             )
-            modes[rows, stages] = sampled.modes
-            probabilities[rows[:, 0]] *= sampled.probabilities
+            modes[trials, stages] = sampled.modes
+            probabilities[trials[:, 0]] *= sampled.probabilities
         return SampledTrials(np.arange(count), np.sort(modes, axis=1), probabilities)

@@ -14,7 +14,7 @@ ALGORITHMS: dict[str, type[Algorithm[Any]]] = {
 
 
 def algorithm_named(name: str) -> type[Algorithm[Any]]:
-    """Returns the algorithm of this name, or refuses one that only a later version has."""
+    """Returns the algorithm of this name. An unknown name comes from a later version's job."""
     if name not in ALGORITHMS:
         raise InputError(
             f"the job uses the algorithm {name!r}, but this gpuboson has only "

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 
 class ShotCounter:
-    """The place that a sampler has reached in its stream. Threads may share one.
+    """The position that a sampler has reached in its stream. Threads may share one.
 
     Attributes:
         next_shot: the first number that has not been handed out.
@@ -22,7 +22,7 @@ class ShotCounter:
     def take(self, count: int) -> Iterator[range]:
         """Yields the next `count` numbers. The lock is not held while their shots are made.
 
-        If the block fails, the numbers are given back, unless later ones have been taken since.
+        If the ``with`` block raises, the numbers are given back, unless later ones have been taken.
         """
         with self._lock:
             numbers = range(self.next_shot, self.next_shot + count)

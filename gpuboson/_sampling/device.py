@@ -22,19 +22,20 @@ from .enumerated import EnumeratedSampler, is_enumerated
 from .interferometer import Interferometer
 from .trials import Trials
 
-_WORK_PER_SOURCE = 300  # of a trial's uniforms and bookkeeping, in the plan's units
-_ADVISED_GAIN = 10
+_WORK_PER_SOURCE = 300  # the work of the uniforms and the bookkeeping for one source in one trial
+_LEAST_ADVISED_SPEEDUP = 10
 
 
 class Device:
-    """An experiment with loss, noise, imperfect detectors, scattershot or post-selection.
+    """Runs the trials of a job with loss, noise, imperfect detectors, scattershot or selection.
 
     Attributes:
-        selective: whether any trial can be rejected.
-        numbers_per_trial: about how many uniforms and modes the host holds for each.
-        coincidences: with ``detected``, what draws only the trials that have enough photons.
-        enumerated: for a small job with ``detected``, what draws the shots without any trial.
-        interferometer: what the interfering photons go through.
+        selective: whether post-selection can reject a trial.
+        numbers_per_trial: about how many uniforms and modes the host holds in memory for one trial.
+        coincidences: with ``detected``, draws only the trials that have enough photons. Otherwise
+            None.
+        enumerated: for an enumerated job, draws the shots without running trials. Otherwise None.
+        interferometer: the matrix that the interfering photons go through.
     """
 
     def __init__(self, experiment: Experiment) -> None:
@@ -57,28 +58,28 @@ class Device:
         self.interferometer = Interferometer.of(experiment, photon_distribution)
 
     def advise_detected(self, plan: TrialPlan) -> None:
-        """Tells the user if ``detected`` would be far faster than ``min_photons``, by `plan`."""
+        """Tells the user if `plan` shows that ``detected`` is far faster than ``min_photons``."""
         experiment = self._experiment
         rules = experiment.settings.postselect
         if not rules.min_photons or rules.detected is not None or experiment.ideal:
             return
         try:
             coincidences = Coincidences(experiment, self._detection)
-        except InputError:  # so it would be no help
+        except InputError:  # ``detected`` would be refused for this job
             return
         photons = min(
             experiment.photons, len(coincidences.photon_distribution) - 1, rules.min_photons
         )
         sum_work = plan.shot_work(photons)
         trial_work = _WORK_PER_SOURCE * (1 + experiment.photons)
-        gain = (trial_work / coincidences.probability + sum_work) / (trial_work + sum_work)
-        if gain >= _ADVISED_GAIN:
-            least = rules.min_photons
+        speedup = (trial_work / coincidences.probability + sum_work) / (trial_work + sum_work)
+        if speedup >= _LEAST_ADVISED_SPEEDUP:
+            least, rarity = rules.min_photons, _two_digit_text(1 / coincidences.probability)
             say(
-                f"note: only 1 trial in {_roughly(1 / coincidences.probability)} has the photons "
+                f"note: only 1 trial in {rarity} has the photons "
                 f"for min_photons={least}. With PostSelect(detected=({least}, None)) or --detected "
                 f"{least}: you would get different shots from the same distribution, about "
-                f"{_roughly(gain)} times faster."
+                f"{_two_digit_text(speedup)} times faster."
             )
 
     def run_trials(
@@ -89,8 +90,8 @@ class Device:
         photons, dark_modes = self.fire(draws)
         inputs = self.inputs_of(photons)
         if experiment.ideal and not self.selective:
-            found = algorithm.sample(photons.columns, draws, on_progress)
-            return Trials(found.modes, found.probabilities, inputs, np.ones(len(draws), bool))
+            sampled = algorithm.sample(photons.columns, draws, on_progress)
+            return Trials(sampled.modes, sampled.probabilities, inputs, np.ones(len(draws), bool))
 
         arrivals, probabilities, finished = self._arrivals(
             algorithm, photons, dark_modes, draws, on_progress
@@ -100,20 +101,29 @@ class Device:
         return Trials(modes, known, inputs, finished & accepted)
 
     def fire(self, draws: Draws) -> tuple[Photons, Ints]:
-        """Returns each trial's photons, and the modes of its dark counts."""
+        """Returns each trial's photons, and the modes of its dark counts, (trials, most counts)."""
         if self.coincidences:
             columns, common, lone_first, second, dark_modes = self.coincidences.draw(draws)
             return self._sources.land(draws, columns, common, lone_first, second), dark_modes
         return self._sources.fire(draws), self._detection.dark_counts(draws)
 
     def inputs_of(self, photons: Photons) -> Ints | None:
-        """Returns each trial's input modes, if they vary."""
+        """Returns each trial's input modes (trials, n) with scattershot, and otherwise None."""
         if not self._experiment.settings.scattershot:
             return None
         return self._experiment.occupied_columns.astype(np.int32)[photons.columns]
 
     def detect(self, arrivals: Ints, draws: Draws) -> tuple[Ints, Mask]:
-        """Returns the sorted modes that each trial reports, and whether it is kept."""
+        """Applies the detectors and post-selection.
+
+        Args:
+            arrivals: (trials, width), the mode of each photon and dark count, or `NOWHERE`.
+            draws: the trials' random numbers.
+
+        Returns:
+            The sorted modes that each trial reports, padded with -1, and whether each trial is
+                accepted.
+        """
         reported = self._detection.through_pixels(self._detection.report(arrivals), draws)
         accepted = self._detection.is_accepted(reported)
         reported = reported[:, : self._detection.width]
@@ -127,24 +137,29 @@ class Device:
         draws: Draws,
         on_progress: ProgressCallback,
     ) -> tuple[Ints, Floats, Mask]:
-        """Returns the arrivals' modes, the algorithm's probabilities, and which trials finished.
+        """Draws the modes in which the photons arrive at the detectors.
 
-        Dark counts and distinguishable photons are cheap, so they come first, and a trial that they
-        rule out is never summed. The others are grouped by their number of interfering photons.
+        Dark counts and distinguishable photons, here called the *others*, are cheap to draw. So
+        they come first, and a trial that they already rule out is never summed. The remaining
+        trials are grouped by their number of interfering photons.
+
+        Returns:
+            The arrivals as `detect` takes them; the probability (trials,) of the interfering
+                photons' outcome; and whether each trial ran to its end.
         """
         detection = self._detection
         common = np.ones(photons.columns.shape, bool) if photons.common is None else photons.common
         others = dark_modes
         if photons.landed is not None:
             others = detection.report(np.hstack([photons.landed, others]))
-        most_others = np.count_nonzero((others < NOWHERE).any(axis=0))
-        others = others[:, :most_others]
+        other_width = np.count_nonzero((others < NOWHERE).any(axis=0))
+        others = others[:, :other_width]
         interfering = np.count_nonzero(common, axis=1)
         to_sum = detection.may_be_accepted(others, interfering)
 
-        width = max(detection.width, common.shape[1] + most_others)
+        width = max(detection.width, common.shape[1] + other_width)
         arrivals = np.full((len(draws), width), NOWHERE, np.int32)
-        arrivals[:, width - most_others :] = others
+        arrivals[:, width - other_width :] = others
         probabilities = np.ones(len(draws))
         finished = np.zeros(len(draws), bool)
 
@@ -163,23 +178,31 @@ class Device:
                 stops = EarlyStops(
                     may_be_accepted, detection.heralded, detection.any_photon_may_fail
                 )
-            found = algorithm.sample(columns, draws[group], group_progress, stops)
-            places = group[found.trials]
-            arrivals[places, :n] = self._spatial(found.modes)
-            probabilities[places] = found.probabilities
+            sampled = algorithm.sample(columns, draws[group], group_progress, stops)
+            places = group[sampled.trials]
+            arrivals[places, :n] = self._spatial_modes(sampled.modes)
+            probabilities[places] = sampled.probabilities
             finished[places] = True
         return arrivals, probabilities, finished
 
-    def _spatial(self, rows: Ints) -> Ints:
-        """Returns the modes of these rows of the interferometer."""
+    def _spatial_modes(self, rows: Ints) -> Ints:
+        """Returns the output mode that each of these rows of the interferometer belongs to."""
         rank = self.interferometer.internal_modes
         return rows if rank == 1 else rows // np.int32(rank)
 
     def _may_be_accepted(self, others: Ints, photons: int, trials: Indices, drawn: Ints) -> Mask:
-        """Judges trials part of the way through their `photons` stages, with their `others`."""
-        so_far = self._detection.report(np.hstack([self._spatial(drawn), others[trials]]))
+        """Returns whether post-selection may still accept each of some unfinished trials.
+
+        Args:
+            others: the modes of the dark counts and distinguishable photons, for a group of trials.
+            photons: how many photons interfere in each trial of that group.
+            trials: the indices, within the group, of the trials to judge.
+            drawn: (trials, k), the rows of the interferometer that they have drawn so far.
+        """
+        so_far = self._detection.report(np.hstack([self._spatial_modes(drawn), others[trials]]))
         return self._detection.may_be_accepted(so_far, photons - drawn.shape[1])
 
 
-def _roughly(number: float) -> str:
+def _two_digit_text(number: float) -> str:
+    """Returns a count as text, rounded to two significant digits."""
     return count_text(int(float(f"{number:.2g}")))

@@ -1,8 +1,8 @@
 """Draws the shots of a small job with ``detected`` from a list of the outcomes that it keeps.
 
 Heralds and coincidence rules may reject nearly every trial, while such a list takes only a few
-milliseconds to make. Which jobs are enumerated decides their shots for a seed (see
-docs/random-stream.md), so that rule must never change.
+milliseconds to make. A seed gives different shots by enumeration than by trials (see
+docs/random-stream.md), so the rule in `is_enumerated` must never change.
 """
 
 from __future__ import annotations
@@ -26,22 +26,22 @@ _ENUMERATED_FEATURES = feature_set(
     "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
 )
-# With these alone, each reported photon is the only photon of some source.
+# With only these features, each reported photon is the only photon of some source.
 _NO_EXTRA_PHOTON_FEATURES = feature_set(
     "lossy brightness transmittance indistinguishability visibilities overlaps",
     "efficiency threshold pixels collision_free min_photons heralds detected",
 )
-# With these source features alone, every source sends a photon, and all photons interfere.
+# With only these source features, every source sends a photon, and all photons interfere.
 _PERFECT_SOURCE_FEATURES = feature_set("lossy")
-# With these alone, all the photons that are not lost interfere.
+# With only these source features, all the photons that are not lost interfere.
 _LOSSY_SOURCE_FEATURES = feature_set("lossy brightness transmittance")
 
 MOST_ENUMERATED = 2**15
-_ACCURACY = 1e-6  # of an outcome's probability; it would take 10^12 shots to notice this error
+_ACCURACY = 1e-6  # of an outcome's probability. It would take 10^12 shots to notice this error.
 
 
 def _needs_all_photons(experiment: Experiment) -> bool:
-    """Whether a shot is kept only if each source's one photon survives."""
+    """Whether a trial is kept only if every source emits one photon and none of them is lost."""
     if not experiment.settings.features <= _NO_EXTRA_PHOTON_FEATURES:
         return False
     return Detection(experiment).arrivals.start >= experiment.photons
@@ -50,7 +50,7 @@ def _needs_all_photons(experiment: Experiment) -> bool:
 def is_enumerated(experiment: Experiment) -> bool:
     """Whether the job's shots are drawn by `EnumeratedSampler`.
 
-    They are if the job is small, and if it may reject even trials that have enough photons.
+    That holds for a small job with ``detected`` that may reject even trials with enough photons.
     """
     settings, m, n = experiment.settings, experiment.modes, experiment.photons
     detectors, rules = settings.detectors, settings.postselect
@@ -78,7 +78,7 @@ class EnumeratedSampler:
     """Draws shots from the outcomes that an experiment keeps, ordered by their sorted modes.
 
     Attributes:
-        probability: the probability that a lab's trial is kept.
+        probability: the probability that a trial in the lab would be kept.
     """
 
     def __init__(self, experiment: Experiment, detection: Detection) -> None:
@@ -102,18 +102,21 @@ class EnumeratedSampler:
         self._boundaries = cumulative[:-1] / cumulative[-1]
 
     def draw(self, draws: Draws) -> tuple[Ints, Floats, Floats]:
-        """Returns each shot's modes, its probability before post-selection, and a lab's trials.
+        """Draws one shot for each entry of `draws`.
 
-        The probabilities are right only for an ideal job. For others they may lack a common factor.
+        Returns:
+            The shots' modes, (shots, width); their probabilities before post-selection; and how
+                many trials a lab would have needed for each. The probabilities are right only for
+                an ideal job. For other jobs they may lack a common factor.
         """
         outcome, waiting = draws.uniforms(Purpose.ENUMERATED, 2).T
-        places = np.searchsorted(self._boundaries, outcome, side="right")
+        indices = np.searchsorted(self._boundaries, outcome, side="right")
         lab_trials = 1 + failures_before_success(waiting, self.probability)
-        return self._modes[places], self._probabilities[places], lab_trials
+        return self._modes[indices], self._probabilities[indices], lab_trials
 
 
 def _without_input_loss(experiment: Experiment) -> Experiment:
-    """Returns the experiment, given that every photon enters its isometry."""
+    """Returns the experiment conditioned on every photon entering its isometry."""
     settings = experiment.settings
     lossless_inputs = dataclasses.replace(
         settings,

@@ -1,4 +1,4 @@
-"""``estimate``: the time and memory of a job, from a short run of a smaller one like it."""
+"""``estimate``: the time and memory of a job, found by timing a smaller job like it."""
 
 from __future__ import annotations
 
@@ -24,18 +24,18 @@ from .._model.settings import Settings
 from .._sums.plan import MatrixOutline, ShotPlan, check_shot, plan_shot
 from .job import BoundJob, Job
 
-_CALL_SECONDS = 0.04
-_SWEEP_CALL_SECONDS = 0.1
-_CALIBRATION_SECONDS = 0.5
-_MOST_ENTRIES = 200_000  # of the smaller job's matrix
+_CALL_SECONDS = 0.04  # the intended length of one timed call
+_SWEEP_CALL_SECONDS = 0.1  # the same, for a job that is timed on its own matrix
+_CALIBRATION_SECONDS = 0.5  # timed calls are repeated for this long
+_MOST_MATRIX_ENTRIES = 200_000  # in the smaller job that is timed
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a job would cost here.
+    """What a job would cost on this machine.
 
     Attributes:
-        seconds: the mean time. One shot with many collisions may take a third or thrice as long.
+        seconds: the mean time. One shot with many collisions may be 3 times faster or slower.
         bytes: the memory that `sample` adds to the process, with its result.
         backend: the engine that would run.
     """
@@ -68,20 +68,20 @@ def estimate(
     """Estimates the time and memory of `shots` shots on this machine, in about a second.
 
     ``estimate(photons, modes)`` is for a Haar-random matrix. ``estimate(matrix, input_state)`` is
-    for that job of `sample`, whose zeros, repeated inputs and loss may make it far quicker.
+    for that job of `sample`, whose zeros, repeated inputs and loss may make it far faster.
 
     Args:
-        photons: the number of photons; or else the matrix.
-        modes: the number of modes; or else, after a matrix, the input.
-        shots: how many the job draws.
+        photons: the number of photons, or the matrix.
+        modes: the number of modes or, if the first argument is a matrix, the input state.
+        shots: how many shots the job draws.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         precision: "double", or "mixed" for the same shots with most products in float.
         threads: the most threads to use. By default, the cores that this process may use.
         devices: the numbers of the GPUs to use. By default, all that are visible.
-        matrix: the matrix by name, as ``matrix[output, input]``. The input, `lossy`, `noise` and
-            `detectors` need one.
-        input_state: the input by name: the number of photons, the photons in each input mode, or a
-            dict {mode: count}.
+        matrix: the matrix as a keyword argument, indexed ``matrix[output, input]``. `input_state`,
+            `lossy`, `noise` and `detectors` can be given only with a matrix.
+        input_state: the input as a keyword argument: the number of photons, the photons in each
+            input mode, or a dict {mode: count}.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' flaws, as a `Noise`.
         detectors: the detectors' flaws, as `Detectors`.
@@ -153,8 +153,8 @@ def _estimate_job(job: Job, shots: int, selector: EngineSelector) -> Estimate:
 
 
 def _bytes(photons: int, modes: int, columns: int, shots: int) -> int:
-    """Returns the memory of a job, without that of any sweeps and look-ahead sums."""
-    matrix_bytes = 5 * 16 * modes * columns  # copies, as it is checked and laid out
+    """Returns the memory that a job needs, apart from that of sweeps and look-ahead sums."""
+    matrix_bytes = 5 * 16 * modes * columns  # it is copied as it is checked and laid out
     batch_bytes = min(shots * photons * (100 + modes), 3 * 10**7)
     result_bytes = shots * (4 * photons + 8)
     return matrix_bytes + batch_bytes + result_bytes
@@ -165,12 +165,12 @@ def _haar_plan(photons: int, modes: int) -> ShotPlan:
 
 
 def _smaller_job(photons: int, modes: int, most_work: float) -> tuple[int, int]:
-    """Returns the photons and modes of the largest shot that is no more than `most_work`.
+    """Returns the photons and modes of the largest shot whose work is at most `most_work`.
 
-    It has about as many photons to a mode, and so as many collisions.
+    It has about as many photons per mode as the given job, and so a similar share of collisions.
     """
     for n in range(photons, 0, -1):
-        in_proportion = min(round(modes * n / photons), _MOST_ENTRIES // n)
+        in_proportion = min(round(modes * n / photons), _MOST_MATRIX_ENTRIES // n)
         # With more photons than modes, the modes decide the shape of the sums.
         m = max(min(modes, n), in_proportion)
         if _haar_plan(n, m).work <= most_work:
@@ -181,35 +181,37 @@ def _smaller_job(photons: int, modes: int, most_work: float) -> tuple[int, int]:
 def measured_rate(
     engine: Engine, photons: int, modes: int, shots: int, float_share: float
 ) -> float:
-    """Returns the work a second that the engine does, timed on a smaller job like this one.
+    """Returns the engine's work per second on a Haar-random job, by timing a smaller one.
 
-    A smaller job may have another `float_share`. So it is timed in the precision that takes most of
-    this one's time, and the rest follows from the engine's own guess at float's gain.
+    In mixed precision, the smaller job may have a different `float_share`. So it is timed in the
+    precision that takes most of the real job's time, and the result is corrected with the engine's
+    own guess of how much faster float32 is.
     """
     speed = engine.speed(float_share)
     if engine.mixed and float_share / engine.float_gain < 1 - float_share:
         engine = copy.copy(engine)
         engine.mixed = False
-    work_a_call = _CALL_SECONDS * engine.speed(float_share)
-    n, m = _smaller_job(photons, modes, work_a_call)
+    work_per_call = _CALL_SECONDS * engine.speed(float_share)
+    n, m = _smaller_job(photons, modes, work_per_call)
     smaller = _haar_plan(n, m)
-    work_a_call = min(work_a_call, shots * _haar_plan(photons, modes).work)
-    count = max(1, int(work_a_call / smaller.work))
+    work_per_call = min(work_per_call, shots * _haar_plan(photons, modes).work)
+    count = max(1, int(work_per_call / smaller.work))
     columns = min(n, m)
     evenly_spread = [len(range(column, n, columns)) for column in range(columns)]
-    # Only once: the threads of BLAS spin for a while after the check, and would slow every call.
+    # The matrix is checked outside the timed calls, because the BLAS threads spin for a while after
+    # the check and would slow every call.
     experiment = check_experiment(haar_unitary(m, columns=columns, rng=0), evenly_spread)
 
     def call(seed: int) -> None:
         for _ in Job(experiment, seed).on(engine).batches(range(count)):
             pass
 
-    timed_rate = count * smaller.work / _seconds_a_call(call)
+    timed_rate = count * smaller.work / _seconds_per_call(call)
     return timed_rate * speed / engine.speed(smaller.float_share)
 
 
-def _seconds_a_call(call: Callable[[int], None]) -> float:
-    """Times `call`, with a new seed each time."""
+def _seconds_per_call(call: Callable[[int], None]) -> float:
+    """Returns the mean time of `call`, which gets a new seed each time."""
     call(0)  # may compile kernels
     calls = 0
     started = time.perf_counter()
@@ -220,27 +222,28 @@ def _seconds_a_call(call: Callable[[int], None]) -> float:
 
 
 def _trial_seconds(job: BoundJob, shots: int) -> float:
-    """Returns the mean time of one trial among those of `shots` shots."""
+    """Returns the mean time of one trial, in a job of `shots` shots."""
     engine, plan = job.engine, job.plan
     if similar := plan.similar_haar_shot():
         return plan.work / measured_rate(engine, *similar, shots, plan.float_share)
 
-    # The speed depends on the matrix, so this one is timed: with all its photons or, if that would
-    # take too long, with a random choice of them, which is what a shot's first stages are.
-    work_a_call = _SWEEP_CALL_SECONDS * engine.work_per_second / engine.threads
+    # The speed depends on the matrix, so the job's own matrix is timed. If all its photons would
+    # take too long, a random subset of them is used. That is what the first stages of a shot
+    # sample.
+    work_per_call = _SWEEP_CALL_SECONDS * engine.work_per_second / engine.threads
     photons = job.interferometer.supply.typical_photons
-    while photons > 1 and plan.shot_work(photons) > work_a_call:
+    while photons > 1 and plan.shot_work(photons) > work_per_call:
         photons -= 1
     part_work = plan.shot_work(photons)
-    count = min(shots, engine.threads * int(work_a_call / part_work + 1))
+    count = min(shots, engine.threads * int(work_per_call / part_work + 1))
 
     def call(seed: int) -> None:
         job.run_with_fewer_photons(photons, count, seed)
 
-    return plan.work * _seconds_a_call(call) / (count * part_work)
+    return plan.work * _seconds_per_call(call) / (count * part_work)
 
 
 def announce_if_long(job: BoundJob, shots: int, advice: str = "") -> None:
     """Tells the user, with any `advice`, if this many shots of a job will take over an hour."""
-    if shots * job.plan.work > job.speed * LONG_SECONDS / 20:  # else it is not worth timing
+    if shots * job.plan.work > job.speed * LONG_SECONDS / 20:  # a shorter job is not timed
         say_if_long(shots * _trial_seconds(job, shots), advice)

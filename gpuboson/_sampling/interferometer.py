@@ -18,14 +18,14 @@ from .._sums.sweep_order import has_full_row, order_columns, used_entries
 
 
 class Interferometer:
-    """What a sampling algorithm samples: an isometry, and the photons that may enter it.
+    """The input of a sampling algorithm: an isometry, and the photons that may enter it.
 
     Attributes:
         isometry: (rows, columns), the paper's A. Any loss modes are its last rows.
         supply: the photons that may interfere in a trial.
-        matrix: the isometry with its columns scaled for bunching, as the engines take it.
-        internal_modes: the rows for each of the experiment's modes. With overlaps, they are the
-            internal states that the detectors do not tell apart.
+        matrix: the isometry as the engines take it, after `scaled_for_bunching`.
+        internal_modes: how many rows each output mode has. It is 1 unless the photons have
+            overlaps, which give one row for each internal mode.
     """
 
     def __init__(self, isometry: Complexes, supply: PhotonSupply) -> None:
@@ -36,27 +36,31 @@ class Interferometer:
         self._first_dense_loss_mode: int | None = None
         self._planner: ShotPlanner | None = None
         self._loaded: dict[Engine, LoadedMatrix] = {}
+        self._largest_batches: dict[Engine, dict[int, int]] = {}
 
     @classmethod
     def of(
         cls, experiment: Experiment, photon_distribution: Floats | None = None
     ) -> Interferometer:
-        """Returns the one that an experiment's interfering photons go through.
+        """Returns the interferometer that an experiment's interfering photons go through.
 
-        With ``detected``, `photon_distribution` has the probability of each number of photons.
+        Args:
+            experiment: the device and its input.
+            photon_distribution: with ``detected``, entry n is the probability that n photons enter
+                the interferometer in a trial that is run.
         """
         supply = PhotonSupply(experiment.occupations, experiment.photons)
         if photon_distribution is not None:
             sources = max(1, min(experiment.photons, len(photon_distribution) - 1))
-            same = math.sqrt(experiment.settings.noise.indistinguishability)
-            mean = min(
-                1.0, float(photon_distribution @ np.arange(len(photon_distribution))) / sources
-            )
-            supply = PhotonSupply(supply.occupations, sources, float(same > 0), same * mean)
+            p_common = math.sqrt(experiment.settings.noise.indistinguishability)
+            mean_photons = float(photon_distribution @ np.arange(len(photon_distribution)))
+            p_interferes = p_common * min(1.0, mean_photons / sources)
+            supply = PhotonSupply(supply.occupations, sources, float(p_common > 0), p_interferes)
         elif experiment.photons and not experiment.ideal:
-            chances = experiment.interfering()[experiment.photon_columns]
+            probabilities = experiment.interfering()[experiment.photon_columns]
             supply = supply._replace(
-                highest_probability=float(chances.max()), mean_probability=float(chances.mean())
+                highest_probability=float(probabilities.max()),
+                mean_probability=float(probabilities.mean()),
             )
         isometry, modes = experiment.isometry, experiment.modes
         rank = 1
@@ -70,8 +74,9 @@ class Interferometer:
             )
             isometry, modes = with_internal_modes(isometry, states), modes * rank
         has_dense_loss = len(isometry) > modes
-        # Other loss modes keep the distribution, but give a seed different shots. They serve only
-        # jobs beyond Glynn's formula: earlier versions have promised the shots of all the rest.
+        # Sparse loss modes give the same distribution as dense ones, but a seed gives different
+        # shots with them. So they are used only for jobs beyond the term limit. Earlier versions
+        # accepted all other jobs, whose shots must not change.
         if has_dense_loss and _exceeds_term_limit(isometry, supply):
             isometry = _with_sparse_loss(isometry, modes, supply.occupations)
             has_dense_loss = False
@@ -82,7 +87,7 @@ class Interferometer:
 
     @property
     def planner(self) -> ShotPlanner:
-        """What plans Algorithm B's sums. It is made on first use, as other algorithms need none."""
+        """The planner of Algorithm B's sums. It is made on first use: Algorithm A needs none."""
         if self._planner is None:
             planner = ShotPlanner.of(self.matrix, self.supply)
             if self._first_dense_loss_mode is not None:
@@ -96,6 +101,13 @@ class Interferometer:
             self._loaded[engine] = engine.load(self.matrix)
         return self._loaded[engine]
 
+    def largest_batches(self, engine: Engine) -> dict[int, int]:
+        """Returns {photons: the most shots in one batch} on this engine, for the caller to fill.
+
+        It is kept here because Perceval's backend makes a new `AlgorithmB` for every call.
+        """
+        return self._largest_batches.setdefault(engine, {})
+
 
 def _exceeds_term_limit(isometry: Complexes, supply: PhotonSupply) -> bool:
     """Whether Glynn's formula could need too many terms for a shot."""
@@ -105,9 +117,12 @@ def _exceeds_term_limit(isometry: Complexes, supply: PhotonSupply) -> bool:
 
 
 def _with_sparse_loss(isometry: Complexes, modes: int, occupations: Ints) -> Complexes:
-    """Replaces the loss modes, the rows from `modes` on, by ones that keep the others' zeros."""
-    watched = isometry[:modes]
-    if has_full_row(watched):
+    """Replaces the loss modes (the rows from `modes` on) by ones that a sweep can handle.
+
+    Dense loss modes would connect all the columns, and so undo the zeros of the output modes.
+    """
+    output_rows = isometry[:modes]
+    if has_full_row(output_rows):
         return isometry
-    used = used_entries(watched)
-    return with_triangular_loss(watched * used, order_columns(used, occupations))
+    used = used_entries(output_rows)
+    return with_triangular_loss(output_rows * used, order_columns(used, occupations))

@@ -1,4 +1,8 @@
-"""An experiment with a seed. Bound to an engine, it makes any of its shots in batches."""
+"""A job is an experiment with a seed. Bound to an engine, it makes any of its shots in batches.
+
+A *round* is the set of trials that are run together. Without post-selection, a batch of shots takes
+one round. With it, a batch takes as many rounds as its shots need to be accepted.
+"""
 
 from __future__ import annotations
 
@@ -25,9 +29,9 @@ from .device import Device
 from .interferometer import Interferometer
 from .trials import PostSelection, RejectedAttempts, Trials
 
-BATCH_SECONDS = 0.25  # how often results are handed on
-_QUICK_WORK = 1e6  # is less than a batch on any engine
-_MOST_NUMBERS = 2**19  # uniforms or modes that the host holds for one round of trials
+BATCH_SECONDS = 0.25  # the intended time between two batches of results
+_QUICK_WORK = 1e6  # this much work is less than one batch on any engine
+_MOST_NUMBERS_PER_ROUND = 2**19  # uniforms and modes that the host holds in memory at once
 
 
 class Job:
@@ -35,10 +39,10 @@ class Job:
 
     Attributes:
         description: what its shots record about their job.
-        interferometer: what the interfering photons go through.
-        device: the sources and detectors, or None if the job needs nothing but the algorithm.
-        selection: what repeats rejected trials, if any can be rejected.
-        host_plan: the cost of a trial on the host.
+        interferometer: the matrix that the interfering photons go through.
+        device: runs the sources and detectors. It is None for a *plain* job, which has no feature.
+        selection: repeats rejected trials. It is None if no trial that is run can be rejected.
+        host_plan: the plan and the cost of a trial on the host's engines.
 
     Raises:
         InputError: a shot could exceed the limits, or post-selection cannot succeed.
@@ -74,10 +78,10 @@ class Job:
         return self._bound[engine]
 
     def plan_for(self, methods: Methods) -> TrialPlan:
-        """Returns the cost of a trial on engines that have these methods, such as a cluster's.
+        """Returns the plan of a trial on engines that have these methods, such as a cluster's.
 
         Raises:
-            InputError: they cannot do the job.
+            InputError: such engines cannot do the job.
         """
         if methods not in self._plans:
             self._plans[methods] = self._algorithm.make_plan(self.interferometer, methods)
@@ -85,9 +89,9 @@ class Job:
 
     @property
     def share_run(self) -> float:
-        """The share of a lab's trials that are run. With ``detected``, the others are skipped."""
-        given = self.device and (self.device.enumerated or self.device.coincidences)
-        return given.probability if given else 1.0
+        """The fraction of a lab's trials that gpuboson runs. ``detected`` skips the others."""
+        conditioned = self.device and (self.device.enumerated or self.device.coincidences)
+        return conditioned.probability if conditioned else 1.0
 
     def advise(self) -> None:
         """Tells the user of any setting that would give the same distribution far faster."""
@@ -98,12 +102,12 @@ class Job:
 class BoundJob:
     """A job on one engine. It makes shots by their numbers, a fraction of a second at a time.
 
-    All that it remembers between calls is how large its batches should be, which changes no shot.
-    It does not refer back to its `Job`, so that both are freed as soon as they are dropped.
+    Between calls it remembers only how large its batches should be, which affects no shot. It holds
+    no reference to its `Job`, because a cycle would delay the freeing of both.
 
     Attributes:
-        engine: what does the arithmetic.
-        plan: the cost of a trial on that engine.
+        engine: the engine that computes the sums.
+        plan: the plan and the cost of a trial on that engine.
     """
 
     def __init__(self, job: Job, algorithm: Algorithm[Any]) -> None:
@@ -115,7 +119,7 @@ class BoundJob:
         self._description, self._seed = job.description, job.seed
         self._device, self._selection = job.device, job.selection
         self._trials_per_round = 0  # not yet known
-        self._least_round = 0.0
+        self._least_efficient_round = 0.0
 
     @property
     def speed(self) -> float:
@@ -123,7 +127,7 @@ class BoundJob:
         return self.engine.speed(self.plan.float_share)
 
     def make_shots(self, shots: range, on_progress: ProgressCallback = no_progress) -> ShotTable:
-        """Returns the shots with these numbers, all together. `batches` describes the arguments."""
+        """Returns the shots with these numbers in one table. `batches` describes the arguments."""
         if self._device is None and len(shots) * self.plan.work < _QUICK_WORK:
             return self._plain_batch(shots, no_progress)
         return join(self.batches(shots, on_progress), len(shots))
@@ -139,12 +143,12 @@ class BoundJob:
         on_progress: ProgressCallback = no_progress,
         earlier: RejectedAttempts | None = None,
     ) -> Iterator[ShotTable]:
-        """Yields the shots with these numbers in batches. There is at least one, even if empty.
+        """Yields the shots with these numbers in batches. For no shots, it yields one empty batch.
 
         Args:
             shots: their numbers in the seed's stream.
-            on_progress: is told how many are done, with fractions of a shot.
-            earlier: with post-selection, the attempts that an earlier process saw rejected.
+            on_progress: is called with the number of shots that are done, which may be fractional.
+            earlier: with post-selection, the attempts that are already known to be rejected.
         """
         done = 0
         while True:
@@ -163,15 +167,20 @@ class BoundJob:
         earlier: RejectedAttempts | None = None,
         upcoming: int = 0,
     ) -> ShotTable:
-        """Returns one batch, of at most `batch_size` shots. Its progress runs from 0 to 1.
+        """Returns these shots as one batch. Callers normally ask for at most `batch_size`.
 
-        `upcoming` is how many of the shots that follow the caller will also ask for.
+        Args:
+            shots: their numbers in the seed's stream.
+            on_progress: is called with the fraction of the batch that is done.
+            earlier: with post-selection, the attempts that are already known to be rejected.
+            upcoming: how many of the following shots the caller will ask for next. A GPU starts on
+                those early.
         """
         device = self._device
         if device is None:
             started = time.perf_counter()
             table = self._plain_batch(shots, on_progress, upcoming)
-            self._learn_speed(len(shots), started)
+            self._resize_rounds(len(shots), started)
             return table
 
         draws = Draws.first_attempts(Stream(self._seed, self.engine.threads), shots)
@@ -188,14 +197,14 @@ class BoundJob:
             attempts = device.coincidences.lab_trials(draws, run) if device.coincidences else run
         else:
             trials = self._run_trials(draws, on_progress)
-        made = len(shots) if attempts is None else total_trials(attempts)
+        trial_count = len(shots) if attempts is None else total_trials(attempts)
         arrays = trials.modes, trials.probabilities, trials.inputs
-        table = ShotTable(self._description, *arrays, self.engine.name, made, shots.start)
+        table = ShotTable(self._description, *arrays, self.engine.name, trial_count, shots.start)
         table._attempts = attempts
         return table
 
     def run_with_fewer_photons(self, photons: int, count: int, seed: int) -> None:
-        """Runs `count` trials in which only so many photons interfere, for the caller to time."""
+        """Runs `count` trials with a random subset of `photons` photons, for the caller to time."""
         draws = Draws.first_attempts(Stream(seed, self.engine.threads), range(count))
         columns = self.experiment.photon_columns
         self._algorithm.sample(columns[random_subsets(draws, photons, len(columns))], draws)
@@ -203,7 +212,7 @@ class BoundJob:
     def _plain_batch(
         self, shots: range, on_progress: ProgressCallback, upcoming: int = 0
     ) -> ShotTable:
-        """Returns shots of a job that needs nothing but the algorithm."""
+        """Returns one batch of a plain job, which needs only the algorithm."""
         wanted = ConsecutiveShots(self._seed, shots, upcoming)
         arrays = self._algorithm.sample_fixed_input(
             self.experiment.photon_columns, wanted, on_progress
@@ -217,30 +226,35 @@ class BoundJob:
         assert self._device is not None
         started = time.perf_counter()
         trials = self._device.run_trials(self._algorithm, draws, on_progress)
-        self._learn_speed(len(draws), started)
+        self._resize_rounds(len(draws), started)
         return trials
 
     def _round_size(self) -> int:
-        """Returns how many trials take about `BATCH_SECONDS`: first by the plan, then as timed."""
+        """Returns how many trials take about `BATCH_SECONDS`. The plan gives the first guess."""
         if not self._trials_per_round:
             self._set_round_size(BATCH_SECONDS * self.speed / self.plan.work)
         return self._trials_per_round
 
     def _round_limits(self) -> tuple[float, int]:
-        """Returns the number of trials below which a round is mostly set-up, and `_round_size`."""
+        """Returns the fewest trials that are worth a round's set-up, and the most in a round."""
         most = self._round_size()
-        return min(most, self._least_round), most
+        return min(most, self._least_efficient_round), most
 
-    def _learn_speed(self, trials: int, started: float) -> None:
-        """Resizes the rounds after one of `trials` trials, which began at the time `started`."""
+    def _resize_rounds(self, trials: int, started: float) -> None:
+        """Resizes later rounds, after a round of `trials` trials that began at `started`."""
         if 2 * trials > self._round_size():  # a small round says little about the speed
             seconds = time.perf_counter() - started + 1e-9
             self._set_round_size(trials * BATCH_SECONDS / seconds, 8 * trials)
 
     def _set_round_size(self, trials: float, most: float = math.inf) -> None:
-        """Takes how many trials need `BATCH_SECONDS`, and the `most` that a round may grow to."""
+        """Sets the size of a round, within the limits of the host's memory and of the engine.
+
+        Args:
+            trials: how many trials take `BATCH_SECONDS`.
+            most: how many trials a round may grow to in this step.
+        """
         numbers = self._device.numbers_per_trial if self._device else self.experiment.photons
-        most = min(most, _MOST_NUMBERS // (1 + numbers))
+        most = min(most, _MOST_NUMBERS_PER_ROUND // (1 + numbers))
         least = max(self.engine.least_batch, self.plan.least_batch(self.engine.threads))
-        self._least_round = trials / 100
+        self._least_efficient_round = trials / 100
         self._trials_per_round = max(least, int(min(trials, most)))

@@ -1,6 +1,7 @@
-"""Trials, and the repeating of those that post-selection rejects.
+"""Trials, and the repetition of those that post-selection rejects.
 
-A trial is one attempt at one shot. Shot i is the first of its attempts 0, 1, ... that is accepted.
+Shot i is the first of its attempts 0, 1, ... that is accepted. Attempts are run in *rounds*, each
+of which has one or more attempts for each of many shots.
 """
 
 from __future__ import annotations
@@ -19,16 +20,16 @@ from .._base.progress import progress_between
 from .._base.stream import Counters, Draws
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 
-_RETRY_SECONDS = 20  # of nothing but rejections, before a warning
+_WARNING_SECONDS = 20  # the user is warned if no trial has been accepted for this long
 
 Counts = NDArray[np.int64]
 
 
 @dataclass
 class Trials:
-    """What the detectors report in some trials, with the arrays of `gpuboson.Samples`.
+    """What the detectors report in some trials. The first three arrays are as in `Samples`.
 
-    The rows of those that are not `accepted` mean nothing.
+    The rows of the trials that are not `accepted` have no meaning.
     """
 
     modes: Ints
@@ -37,18 +38,18 @@ class Trials:
     accepted: Mask
 
     def blank(self, count: int) -> Trials:
-        """Returns room for `count` trials like these."""
+        """Returns uninitialised arrays for `count` trials like these."""
         arrays: dict[str, Any] = dict.fromkeys(vars(self))
         for name, array in vars(self).items():
             if array is not None:
                 arrays[name] = np.empty((count, *array.shape[1:]), array.dtype)
         return Trials(**arrays)
 
-    def fill(self, places: Indices, source: Trials, rows: Indices) -> None:
-        """Copies the `rows` of `source` to `places`."""
+    def fill(self, indices: Indices, source: Trials, rows: Indices) -> None:
+        """Copies the `rows` of `source` to the rows `indices` of these trials."""
         for name, array in vars(self).items():
             if array is not None:
-                array[places] = getattr(source, name)[rows]
+                array[indices] = getattr(source, name)[rows]
 
 
 class RejectedAttempts:
@@ -62,75 +63,80 @@ class RejectedAttempts:
         self.by_shot = dict(by_shot or {})
 
     def counts(self, shots: Counters) -> Counts:
-        """Returns that count for each of these shots."""
+        """Returns how many of the first attempts of each of these shots were rejected."""
         if not self.by_shot:
             return np.zeros(len(shots), np.int64)
         return np.array([self.by_shot.get(shot, 0) for shot in shots.tolist()], np.int64)
 
     def record(self, shots: Counters, rejected: Counts) -> None:
-        """Is given an unfinished batch's counts after each round. A subclass may store them.
+        """Is called with an unfinished batch's counts after each round.
 
-        It may raise to stop the trials.
+        A subclass may store them, or raise an exception to stop the trials.
         """
 
     def round_ended(self, any_accepted: bool) -> None:
-        """Is called after `record`. A subclass may then drop what it holds of rejected trials."""
+        """Is called after `record`. A subclass may then drop its data on rejected trials."""
 
 
 class PostSelection:
-    """Repeats a job's trials in rounds until each shot is accepted, and learns how often one is."""
+    """Repeats a job's trials until each shot is accepted, and measures the acceptance rate."""
 
     def __init__(self, max_trials: int) -> None:
         self._max_trials = max_trials
-        self._made = 0
+        self._trials_run = 0
         self._accepted = 0
 
     @property
-    def _rate(self) -> float:
-        """The share of trials that are accepted, as far as it is known."""
-        return (self._accepted + 1) / (self._made + 1)
+    def _acceptance_rate(self) -> float:
+        """An estimate of the fraction of trials that are accepted. It starts at 1."""
+        return (self._accepted + 1) / (self._trials_run + 1)
 
     def shots_from(self, trials: int) -> int:
-        """Returns how many shots to expect of `trials`. It grows no faster than the rate shows."""
-        return 1 + int(min(trials * self._rate, 8 * self._accepted))
+        """Returns how many shots to expect from this many trials.
+
+        The rate is unreliable at first, so the result is limited by the shots accepted so far.
+        """
+        return 1 + int(min(trials * self._acceptance_rate, 8 * self._accepted))
 
     def first_accepted(
         self,
         first_attempts: Draws,
         earlier: RejectedAttempts,
         run_trials: Callable[[Draws, ProgressCallback], Trials],
-        round_size: Callable[[], tuple[float, int]],
+        round_limits: Callable[[], tuple[float, int]],
         on_progress: ProgressCallback,
     ) -> tuple[Trials, Counts]:
-        """Returns each shot's first accepted trial, and how many trials it took.
+        """Returns each shot's first accepted trial, and how many attempts each shot took.
 
         Args:
-            first_attempts: those of the shots, of which there is at least one.
-            earlier: knows the attempts that need not be made again, and is told of new ones.
+            first_attempts: the random numbers of attempt 0 of each shot. There is at least one
+                shot.
+            earlier: knows the attempts that need not be repeated, and records new rejections.
             run_trials: runs one round.
-            round_size: gives the least trials that make a round efficient, and the most.
-            on_progress: is told the fraction of the shots that are accepted.
+            round_limits: returns the fewest trials that make a round efficient, and the most
+                allowed.
+            on_progress: is called with the fraction of the shots that are accepted.
 
         Raises:
             InputError: a shot was rejected ``max_trials`` times.
         """
         stream, shots = first_attempts.stream, first_attempts.shots
         rejected = earlier.counts(shots)
-        waiting = np.argsort(-rejected, kind="stable")  # the one tried most stays in front
+        waiting = np.argsort(-rejected, kind="stable")  # the most rejected shot stays first
         result = None
-        warn_at = time.monotonic() + _RETRY_SECONDS
+        warn_at = time.monotonic() + _WARNING_SECONDS
         while len(waiting):
-            least, size = round_size()
+            least, size = round_limits()
             repeats = self._attempts_at_once(least, size, len(waiting), int(rejected[waiting[0]]))
             current, later = np.split(waiting, [max(1, size // repeats)])
             attempts = (rejected[current, None] + np.arange(repeats)).astype(np.uint64)
             draws = Draws(stream, np.repeat(shots[current], repeats), attempts.ravel())
 
             done = 1 - len(waiting) / len(shots)
-            chance = min(1, repeats * self._rate) if self._accepted else 0
-            expected = done + chance * len(current) / len(shots)
+            p_accepted = min(1, repeats * self._acceptance_rate) if self._accepted else 0
+            expected = done + p_accepted * len(current) / len(shots)
             trials = run_trials(draws, progress_between(on_progress, done, expected))
-            self._made += len(draws)
+            self._trials_run += len(draws)
             self._accepted += int(np.count_nonzero(trials.accepted))
 
             accepted = trials.accepted.reshape(len(current), repeats)
@@ -151,8 +157,7 @@ class PostSelection:
             if not self._accepted and time.monotonic() > warn_at:
                 warn_at = math.inf
                 warn(
-                    f"post-selection has rejected all {self._made:,} trials so far, and may be "
-                    f"impossible. It gives up after max_trials = {self._max_trials:,}."
+X It gives up after max_trials = {self._max_trials:,}."
                 )
         assert result is not None
         return result, rejected + 1
@@ -162,17 +167,17 @@ class PostSelection:
     ) -> int:
         """Returns how many attempts each shot gets in the next round.
 
-        Attempts after a shot's first success are wasted. So it gets several only while each is
-        unlikely to succeed, or the round would be too small to be efficient.
+        Attempts after a shot's first success are wasted. So a shot gets several only if each is
+        unlikely to succeed, or if the round would otherwise be too small to be efficient.
         """
-        while_unlikely = 0.1 / self._rate
-        to_fill_the_round = min(least_round / waiting, 5 / self._rate)
+        while_unlikely = 0.1 / self._acceptance_rate
+        to_fill_the_round = min(least_round / waiting, 5 / self._acceptance_rate)
         wanted = int(max(while_unlikely, to_fill_the_round))
         return max(1, min(wanted, round_size, self._max_trials - most_rejected))
 
     def _give_up(self, shot: int) -> NoReturn:
         raise InputError(
             f"post-selection rejected all {self._max_trials:,} trials of shot {shot:,} "
-            f"({self._accepted:,} of {self._made:,} trials were accepted in all). Ask for less or, "
-            "if such outcomes are only rare, raise max_trials (--max-trials)."
+            f"({self._accepted:,} of {self._trials_run:,} trials were accepted in all). Ask for "
+            "less or, if such outcomes are only rare, raise max_trials (--max-trials)."
         )

@@ -134,7 +134,7 @@ def test_an_estimate_in_mixed_precision_knows_where_float_ends(install, monkeypa
     install(geforce())
     seconds = []
     monkeypatch.setattr(BoundJob, "batches", batches)
-    monkeypatch.setattr(estimate, "_seconds_a_call", lambda call: call(0) or seconds[-1])
+    monkeypatch.setattr(estimate, "_seconds_per_call", lambda call: call(0) or seconds[-1])
     mixed, double = (
         gb.estimate(photons, 2500, backend="cuda", precision=precision).seconds
         for precision in ("mixed", "double")

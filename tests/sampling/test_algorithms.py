@@ -6,11 +6,15 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
+from gpuboson._engines.base import ConsecutiveShots
+from gpuboson._engines.cpu import CpuMatrix
 from gpuboson._engines.selector import EngineSelector
 from gpuboson._model.experiment import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._runs.manifest import open_for
+from gpuboson._sampling.algorithm_b import AlgorithmB
 from gpuboson._sampling.algorithms import ALGORITHMS
+from gpuboson._sampling.interferometer import Interferometer
 from gpuboson._sampling.job import Job
 
 from .. import devices
@@ -112,3 +116,24 @@ def test_algorithm_a_gives_files_that_every_release_reads(tmp_path):
     gb.reference.sample_algorithm_a(U, THREE, shots=3, rng=1).save(tmp_path / "a.npz")
     with np.load(tmp_path / "a.npz") as stored:
         assert (stored["format_version"], stored["backend"]) == (1, "algorithm A")
+
+
+def test_a_batch_that_ran_out_of_memory_is_not_tried_again_by_a_later_call(monkeypatch):
+    """Perceval's backend makes a new `AlgorithmB` for each of its many calls."""
+    sizes, start = [], CpuMatrix.start
+
+    def start_at_most_10(matrix, plan, columns, shots, head_start):
+        sizes.append(len(shots.numbers))
+        if sizes[-1] > 10:
+            raise MemoryError
+        return start(matrix, plan, columns, shots, head_start)
+
+    monkeypatch.setattr(CpuMatrix, "start", start_at_most_10)
+    interferometer = Interferometer.of(check_experiment(U, THREE))
+    engine = EngineSelector("cpu").select()
+    for _ in range(2):
+        algorithm = AlgorithmB(
+            interferometer, engine, AlgorithmB.make_plan(interferometer, engine.methods)
+        )
+        algorithm.sample_fixed_input(np.arange(3, dtype=np.int32), ConsecutiveShots(1, range(20)))
+    assert sizes == [20, 10, 10, 10, 10]

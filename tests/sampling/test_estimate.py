@@ -72,7 +72,7 @@ def test_a_sweep_is_timed_on_the_matrix_itself(monkeypatch, sweeps):
         call(1)
         return sum(one.rows.size for one in sweeps)
 
-    monkeypatch.setattr(estimate, "_seconds_a_call", rows_swept)
+    monkeypatch.setattr(estimate, "_seconds_per_call", rows_swept)
     small = gb.estimate(mesh(200, 2), 100, shots=1000, threads=1)
     assert small.seconds == pytest.approx(1000 * sum(range(12, 100)))
     deep = gb.estimate(mesh(200, 10), 100, threads=1)

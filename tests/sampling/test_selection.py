@@ -66,7 +66,7 @@ def test_a_selection_that_interference_forbids_ends_in_an_error():
 
 
 def test_a_long_wait_is_announced(monkeypatch):
-    monkeypatch.setattr(trials, "_RETRY_SECONDS", -1)
+    monkeypatch.setattr(trials, "_WARNING_SECONDS", -1)
     with (
         pytest.warns(UserWarning, match="may be impossible"),
         pytest.raises(gb.InputError, match="all 50 "),
