@@ -82,12 +82,12 @@ WAITS_AFTER_A_BATCH = """if True:
     from gpuboson._cli import main
     from gpuboson._sampling.job import BoundJob
     BoundJob.batch_size = lambda *_: 50
-    batches = Job.batches
+    batches = BoundJob.batches
     def one_batch(*given):
         yield next(batches(*given))
         print(flush=True)
         input()
-    Job.batches = one_batch
+    BoundJob.batches = one_batch
     main()
 """
 
