@@ -157,7 +157,8 @@ class PostSelection:
             if not self._accepted and time.monotonic() > warn_at:
                 warn_at = math.inf
                 warn(
-X It gives up after max_trials = {self._max_trials:,}."
+                    f"post-selection has rejected all {self._trials_run:,} trials so far, and may "
+                    f"be impossible. It gives up after max_trials = {self._max_trials:,}."
                 )
         assert result is not None
         return result, rejected + 1
