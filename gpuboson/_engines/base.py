@@ -1,7 +1,7 @@
 """The interface of an engine: what the sampling algorithms and the exact results ask of one.
 
 An engine does the arithmetic that a plan from `_sums` prescribes. It holds no random state: the
-caller supplies the uniforms, or the seed and the shot numbers that fix them. It has three classes:
+caller supplies the uniforms, or the seed and the shot numbers that fix them. It has three parts:
 
     Engine: the hardware. It adds up ranges of terms, and loads matrices.
     LoadedMatrix: one experiment's matrix on that hardware. It starts batches.

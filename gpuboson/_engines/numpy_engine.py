@@ -39,8 +39,9 @@ class NumpyEngine(HostEngine):
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
         count, r, k = wanted.rows.shape
         orders, terms = wanted.orders, wanted.terms
-        # The low digits of a term's number make a block of terms, whose v-vectors are found once.
-        # Every other block is that one, shifted by the v-vector of its high digits.
+        # A term's number has a digit for each row, which selects that row's root of unity z. The
+        # first `low` digits vary within a block of terms, whose v-vectors are computed once. Every
+        # other block has the same v-vectors, shifted by the contribution of its high digits.
         low = 1
         while low < r and math.prod(orders[: low + 1]) <= max(BLOCK // k, 1024):
             low += 1

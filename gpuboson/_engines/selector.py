@@ -130,7 +130,7 @@ class EngineSelector:
             work_without_sweep: the job's work on a GPU, which has no sweep, if that is more.
             float_share: the share of the work that mixed precision would try in float32.
         """
-        if work < _WARM_SECONDS * _SLOWEST_RATE:
+        if work < _WARM_SECONDS * _SLOWEST_RATE:  # too short to be worth counting the cores
             return self._engine
         seconds = work / self._engine.speed(float_share)
         if seconds < _WARM_SECONDS:

@@ -1,4 +1,4 @@
-"""A batch of shots on one card or several, and the way that each of its stages takes."""
+"""A batch of shots on one card or several, and the choice of method for each of its stages."""
 
 from __future__ import annotations
 
@@ -30,13 +30,13 @@ from .row_sign_stage import sum_with_row_signs
 from .shot_arrays import FIRST_STAGES, CardMatrix, Results, ShotArrays, ShotList
 from .sums import Launches, finish, interleave, is_long, with_progress_between
 
-# In a batch of so few shots, most often all take a pass or none. One wait to learn that spares the
-# launches of the other way, and often its compilation.
+# In a batch this small, usually either all the shots look ahead or none does. Waiting once for the
+# card to say which saves the launches of the other method, and often its compilation.
 FEW_SHOTS = 4
 
 
 def bytes_per_shot(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool) -> int:
-    """Returns a bound on a shot's memory on the card."""
+    """Returns an upper bound on the memory that one shot takes on the card."""
     size = plan.photons * (8 * (1 + matrix.levels) + 24) + 32
     if plan.table_stages < plan.photons:
         size += 24 * plan.photons + row_sign_stage.bytes_per_shot(matrix, plan.photons)
@@ -46,7 +46,7 @@ def bytes_per_shot(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool) -> int:
 
 
 def modules_of(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool, shots: int) -> list[Module]:
-    """Returns the modules that such a batch is sure to need."""
+    """Returns the modules that such a batch is sure to need, so that they compile in parallel."""
     modules = [first_stages_module(matrix.lanes_per_shot(plan.photons, shots))]
     for k in range(plan.table_stages + 1, plan.photons + 1):
         group = plan.stage_group_of(k)
@@ -62,18 +62,25 @@ def modules_of(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool, shots: int) -
 
 
 def _float32_choices(plan: ShotPlan, is_mixed: bool, k: int) -> list[bool]:
-    """Returns, for each sum that ends at stage k, whether it is in float."""
+    """Returns the values of `float32` with which the sum that ends at stage k may be launched."""
     return [False, True] if is_mixed and plan.tries_float(k) else [False]
 
 
 class CardShots:
     """The shots of a batch that one card holds.
 
-    The card itself picks the shots that take a pass, and those that mixed precision must repeat in
-    double. The host waits to learn which they are only before a long sum.
+    The card itself picks the shots that look ahead, and those that mixed precision must retry in
+    double. The host waits to learn which they are only before a long sum, or if the shots are few.
+
+    Args:
+        arrays: the shots' state on the card.
+        plan: how each shot is summed.
+        bunching: the result of `mixed.bunching`, or None if the precision is double.
+        helpers: other cards, which take shares of the long sums.
 
     Attributes:
-        kept: the places in the card's arrays of the shots that go on.
+        kept: the indices in `arrays` of the shots that post-selection has not dropped.
+        count: the number of those shots.
     """
 
     def __init__(
@@ -83,15 +90,14 @@ class CardShots:
         bunching: int | None,
         helpers: Sequence[Card] = (),
     ) -> None:
-        """`bunching` is `mixed.bunching`, or None in double. `helpers` share the long sums."""
         self.arrays = arrays
         self._plan, self._bunching, self._helpers = plan, bunching, helpers
         self.kept: Indices | slice = slice(None)
         self.count = arrays.size
-        self._kept_on_card: ShotList | None = None  # those, on the card
-        self._look_ahead: CardLookAhead | None = None  # the one under way
-        self._others: ShotList | None = None  # the shots that do not take it
-        self._look_ahead_share = 0.0  # of the progress through its stages
+        self._kept_on_card: ShotList | None = None  # uploaded when it is first needed
+        self._look_ahead: CardLookAhead | None = None  # that of the current stage group
+        self._others: ShotList | None = None  # the shots that use row signs in that group
+        self._look_ahead_share = 0.0  # the look-ahead sums' share of the group's progress
 
     @property
     def _members(self) -> ShotList:
@@ -102,6 +108,7 @@ class CardShots:
         return self._kept_on_card
 
     def keep(self, wanted: Mask) -> None:
+        """Drops the shots at which `wanted` is false. The card's arrays stay in place."""
         kept = np.arange(self.arrays.size)[self.kept][wanted]
         self.kept, self.count, self._kept_on_card = kept, len(kept), None
         if self._look_ahead is not None:
@@ -110,14 +117,14 @@ class CardShots:
             self._others = self._others.among(kept)
 
     def minors(self, k: int) -> Launches:
-        """Leaves the minors of stage k on the card, for `draw`."""
+        """Launches the kernels that write the minors of stage k to `arrays.minors`, for `draw`."""
         group = self._plan.stage_group_of(k)
         if group is None:
             yield from self._row_sign_minors(k, self._members)
             return
         if k == group.first:
             yield from self._start_look_ahead(group)
-        # The pass's sums come first in the progress, and then the other shots' stages.
+        # The look-ahead sums come first in the progress, and then the stages that use row signs.
         share = self._look_ahead_share
         start, stop = (share + (1 - share) * done for done in group.share_of_stage(k))
         if self._look_ahead is not None:
@@ -136,6 +143,7 @@ class CardShots:
         return self._bunching is not None and self._plan.tries_float(k)
 
     def _row_sign_minors(self, k: int, members: ShotList) -> Launches:
+        """Writes the members' minors by row signs, with uncertain draws retried in double."""
         shots, start = self.arrays, 0
         if self._tries_float(k):
             layout = Layout.of_stage(k, shots.n, float32=True)
@@ -148,12 +156,12 @@ class CardShots:
         )
 
     def _start_look_ahead(self, group: StageGroup) -> Launches:
-        """Picks the shots that take the pass, and makes their sums."""
+        """Picks the shots that look ahead through this stage group, and computes their sums."""
         rows, float32 = group.first - 1, self._tries_float(group.last)
         takers, self._others = card_look_ahead.choose_methods(self.arrays, self._members, group)
         self._look_ahead_share = 1.0
         if self.count <= FEW_SHOTS or self._is_long(takers, rows, group.last, float32):
-            yield 0.0  # the other cards launch theirs before the host waits
+            yield 0.0  # lets the other cards launch their work before the host waits
             takers = takers.without_gaps()
             self._look_ahead_share = takers.size / self.count
             if takers.size == self.count:
@@ -166,7 +174,7 @@ class CardShots:
             )
 
     def _look_ahead_minors(self, k: int, sums: CardLookAhead) -> Launches:
-        """Leaves the minors of the shots that have these `sums`."""
+        """Writes the minors of stage k from `sums`, with uncertain draws retried in double."""
         sums.write_minors(k)
         if not sums.rounding:
             return
@@ -181,7 +189,7 @@ class CardShots:
             again.write_minors(k)
 
     def _sum_look_ahead(self, sums: CardLookAhead) -> Launches:
-        """Makes the sums. A fault in long ones ends the batch at once, and not with its result."""
+        """Computes the sums. A long one that fails its check raises at once, not in `result`."""
         yield from sums.launches(self._helpers)
         if self._is_long(sums.members, sums.rows, sums.last, sums.rounding > 0):
             yield 1.0
@@ -193,7 +201,7 @@ class CardShots:
 
 
 class CudaBatch(Batch[list[CardShots]]):
-    """A batch, as the `parts` that the GPUs hold. A stage's minors stay in those parts."""
+    """A batch, made of the `parts` that the cards hold. A stage's minors stay on the cards."""
 
     def __init__(self, plan: ShotPlan, parts: list[CardShots]) -> None:
         self._plan = plan
@@ -208,9 +216,9 @@ class CudaBatch(Batch[list[CardShots]]):
             part.arrays.permute()
 
     def take_head_start(self) -> None:
-        """Permutes, and runs as many first stages as one kernel can.
+        """Shuffles the columns, and runs as many first stages as one kernel can.
 
-        They take less time than post-selection would need on the host to look at them.
+        These stages take less time than the host would need to post-select between them.
         """
         self.permute()
         self.head_start = min(self._plan.table_stages, FIRST_STAGES)
@@ -238,7 +246,7 @@ class CudaBatch(Batch[list[CardShots]]):
             part.keep(own)
 
     def start_downloads(self) -> list[Results]:
-        """Returns the results of each card's shots, kept or not, without waiting for them."""
+        """Starts to download each card's shots, kept or not, and does not wait for them."""
         return [part.arrays.start_download() for part in self._all]
 
     def result(self) -> FinishedShots:

@@ -21,11 +21,11 @@ from .modules import PROBE, Kernel, Module
 
 DeviceArray: TypeAlias = Any
 
-_OUT_OF_MEMORY = 2  # the status, in both of CUDA's interfaces
-_BUSY = 46
+_OUT_OF_MEMORY = 2  # this status is the same in CUDA's runtime and driver interfaces
+_BUSY = 46  # cudaErrorDevicesUnavailable
 
-# The launch that times arithmetic: 16 warps fill every pipeline of a multiprocessor, and the cycles
-# of starting and stopping are a few percent.
+# The launch that measures a card's speed. Its 16 warps fill every pipeline of a multiprocessor, and
+# it is long enough that starting and stopping take only a few percent of its cycles.
 _TIMED_THREADS, _TIMED_ROUNDS, _TRIES = 512, 24, 2
 
 INSTALL_EXTRA = (
@@ -35,7 +35,13 @@ INSTALL_EXTRA = (
 
 
 class Download(NamedTuple):
-    """Copies that are under way. Their `targets` on the host are whole after the `event`."""
+    """Copies from a card to the host that are under way.
+
+    Attributes:
+        event: the CUDA event after which the copies are complete.
+        targets: the arrays on the host.
+        sources: the arrays on the card, held here so that their memory is not reused too early.
+    """
 
     event: Any
     targets: list[NDArray[Any]]
@@ -43,7 +49,14 @@ class Download(NamedTuple):
 
 
 class Card:
-    """The GPU with this `number`: its specification, its memory and its compiled kernels."""
+    """The GPU with this `number`: its specification, its memory and its compiled kernels.
+
+    All arrays on a card are flat, whatever shape their descriptions give.
+
+    Attributes:
+        capability: its compute capability times 10, such as 90 for an H100.
+        processors: the number of its multiprocessors.
+    """
 
     def __init__(self, cupy: Any, number: int) -> None:
         self._cupy, self.number = cupy, number
@@ -63,6 +76,7 @@ class Card:
         return f"{self.name} (device {self.number}, sm_{self.capability})"
 
     def versions(self) -> str:
+        """Returns the versions of CuPy, of the CUDA runtime and of the driver, as text."""
         runtime = self._cupy.cuda.runtime
         return (
             f"{self._cupy.__version__}, CUDA runtime {runtime.runtimeGetVersion()}, "
@@ -70,27 +84,28 @@ class Card:
         )
 
     def peak(self, float32: bool = False) -> float:
-        """Returns the most multiply-adds a second, in double or in float."""
-        return self.processors * self._hertz * self._lanes[float32]
+        """Returns its peak rate of multiply-adds per second, in double or in float32."""
+        return self.processors * self._hertz * self._results_per_clock[float32]
 
     @functools.cached_property
-    def _lanes(self) -> list[float]:
-        """The results a clock on one multiprocessor, in double and in float.
+    def _results_per_clock(self) -> list[float]:
+        """The multiply-adds per clock cycle of one multiprocessor, in double and in float32.
 
-        They are measured, since cards of one compute capability differ 20 times. Rounding to a
-        power of two takes out the launch's overhead, and lets every process cut its sums alike.
+        They are measured, since cards of one compute capability differ by a factor of 20. Rounding
+        to a power of two removes the launch's overhead, and makes every process cut its sums alike.
         """
         results, cycles = self.empty(_TIMED_THREADS, np.float64), self.empty(2 * _TRIES, np.int64)
         arguments = _TRIES, _TIMED_ROUNDS, results, cycles
         self.launch(
             PROBE.kernel("time_arithmetic"), _TIMED_THREADS, *arguments, block=_TIMED_THREADS
         )
-        least = self.download(cycles).reshape(_TRIES, 2).min(axis=0)
+        least_cycles = self.download(cycles).reshape(_TRIES, 2).min(axis=0)
         multiply_adds = kernel_constants.TIMED_MULTIPLY_ADDS * _TIMED_ROUNDS * _TIMED_THREADS
-        measured = multiply_adds / np.maximum(least, 1)
+        measured = multiply_adds / np.maximum(least_cycles, 1)
         return list((2 ** np.rint(np.log2(measured))).tolist())
 
     def free_bytes(self) -> int:
+        """Returns the free memory, including what CuPy's pool holds for reuse."""
         with self._current():
             cached = self._cupy.get_default_memory_pool().free_bytes()
             return int(self._cupy.cuda.runtime.memGetInfo()[0] + cached)
@@ -117,13 +132,13 @@ class Card:
         return self._constants[key]
 
     def download(self, array: DeviceArray) -> NDArray[Any]:
-        """Waits for all that is launched, and returns a copy of the array."""
+        """Waits for all the kernels launched so far, and returns a host copy of the array."""
         with self._current(), mark("to host", array.nbytes):
             copy: NDArray[Any] = self._cupy.asnumpy(array)
             return copy
 
     def start_download(self, *arrays: DeviceArray) -> Download:
-        """Has the arrays copied after all that is launched so far, and beside all that follows."""
+        """Queues a copy of the arrays, after the kernels launched so far and beside later ones."""
         cuda = self._cupy.cuda
         with self._current(), mark("to host", sum(array.nbytes for array in arrays)), self._lock:
             stream = self._copy_stream
@@ -134,7 +149,7 @@ class Card:
             ]
             for array, target in zip(arrays, targets, strict=True):
                 array.get(stream=stream, out=target, blocking=False)
-            # A caller may drop its download, whose memory must not be used anew before it ends.
+            # A caller may discard its download, whose memory must not be reused before it ends.
             self._downloads = [one for one in self._downloads if not one.event.done]
             self._downloads.append(Download(self.event(stream), targets, arrays))
             return self._downloads[-1]
@@ -144,7 +159,7 @@ class Card:
         return self._cupy.cuda.Stream(non_blocking=True)
 
     def event(self, stream: Any = None) -> Any:
-        """Marks the end of all that is launched so far. Waiting for it leaves the core free."""
+        """Returns an event that follows all the work so far. Waiting for it leaves the CPU free."""
         with self._current():
             event = self._cupy.cuda.Event(block=True, disable_timing=True)
             event.record(stream)
@@ -155,7 +170,7 @@ class Card:
             event.synchronize()
 
     def compile(self, modules: Iterable[Module]) -> None:
-        """Compiles, side by side, those of the modules that are new. CuPy keeps them on disk."""
+        """Compiles in parallel the modules that are not yet loaded. CuPy caches them on disk."""
         new = [module for module in dict.fromkeys(modules) if module not in self._modules]
         if len(new) == 1:
             self._compile(new[0])
@@ -170,7 +185,7 @@ class Card:
                 compiled.compile()
         except (BackendError, MemoryError):
             raise
-        except Exception as error:  # CuPy has no one class for what can go wrong here
+        except Exception as error:  # CuPy has no single exception class for what can go wrong here
             raise BackendError(
                 f"NVRTC, the CUDA compiler, is missing or cannot compile {module.file} for {self} "
                 f"({first_line(error)}); {INSTALL_EXTRA}. Check too that CuPy can write to its "
@@ -186,10 +201,15 @@ class Card:
         block: int = BLOCK_WARPS * WARP,
         shared: int = 0,
     ) -> None:
-        """Starts at least `threads` threads, and does not wait for them.
+        """Launches a kernel, and does not wait for it.
 
-        A Python int is passed as a C int, and None as a null pointer. Wider integers must be NumPy
-        scalars.
+        Args:
+            kernel: it is compiled first, if necessary.
+            threads: the total number of threads, which is rounded up to whole blocks.
+            arguments: the kernel's. A Python int is passed as a C int, and None as a null pointer.
+                Wider integers must be NumPy scalars.
+            block: the threads in each block.
+            shared: the bytes of dynamic shared memory for each block.
         """
         typed = tuple(map(_as_argument, arguments))
         with self._current():
@@ -200,10 +220,10 @@ class Card:
 
     @contextlib.contextmanager
     def _current(self) -> Iterator[None]:
-        """Makes this card the thread's own, and turns CUDA's errors into ours.
+        """Makes this card the thread's current device, and translates CUDA's errors into ours.
 
-        Setting a device makes a context on it. So the thread's earlier one is set again only if it
-        was in use, and not merely the default: another program may have GPU 0 to itself.
+        Setting a device creates a context on it. So the thread's earlier device is restored only if
+        it was in use, and not merely the default: another program may have exclusive use of GPU 0.
         """
         runtime, driver = self._cupy.cuda.runtime, self._cupy.cuda.driver
         try:
@@ -236,5 +256,5 @@ def _as_argument(value: object) -> object:
 
 
 def first_line(error: Exception) -> str:
-    """Returns the first line of an error's message that says anything."""
+    """Returns the first line of an error's message that is not blank or a rule of "=" signs."""
     return next((line for line in str(error).splitlines() if line.strip("= ")), repr(error))

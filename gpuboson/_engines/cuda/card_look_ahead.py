@@ -1,4 +1,4 @@
-"""A look-ahead sum for some shots on one card. look_ahead.cu prepares, checks and expands it."""
+"""Look-ahead for some shots on one card. look_ahead.cu balances, checks and expands the sums."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _MOST_COLUMNS = kernel_constants.LOOK_AHEAD_COLUMNS
 def choose_methods(
     shots: ShotArrays, members: ShotList, group: StageGroup
 ) -> tuple[ShotList, ShotList]:
-    """Returns the members that take the pass, and those that keep the signs on their rows."""
+    """Returns the members that look ahead through this stage group, and those that do not."""
     takers, others = (ShotList.unset(shots.card, members.size) for _ in range(2))
     shots.card.launch(
         LOOK_AHEAD.kernel("choose_methods"),
@@ -37,19 +37,25 @@ def choose_methods(
 
 
 def look_ahead_instructions(rows: int, last: int) -> float:
-    """Returns the floating-point instructions of one shot's pass from `rows` modes."""
+    """Returns the floating-point instructions of a look-ahead sum of `rows` x `last` entries."""
     return 2.0 ** (last - 1) * term_instructions(rows, last - rows)
 
 
 def bytes_per_shot(group: StageGroup) -> int:
-    """Returns a bound on a shot's memory here. Its sums count twice, for CuPy's pool."""
+    """Returns a bound on a shot's memory for look-ahead. CuPy's pool may hold its sums twice."""
     return 16 * (2 * group.width + group.last**2 + _scratch_size(group.last, group.depth - 1))
 
 
 class CardLookAhead:
-    """The pass of some `members`, from their first `rows` modes to the stage `last`.
+    """The look-ahead sums of some shots, for the stages from `rows` + 1 to `last`.
 
-    With a `rounding`, its products are in float, and it gives the minors' errors too.
+    Args:
+        shots: the batch's arrays on the card.
+        members: the shots that look ahead.
+        rows: how many modes each had drawn when the stage group began.
+        last: the group's last stage.
+        rounding: 0 for double. Otherwise the products are in float32 with this relative error, and
+            the minors come with their squared errors.
     """
 
     def __init__(
@@ -65,7 +71,7 @@ class CardLookAhead:
         self._sums = MomentSums(card, balanced, members.numbers, rows, last - rows, rounding > 0)
 
     def launches(self, helpers: Sequence[Card]) -> Launches:
-        """Makes the sums and checks them. The `helpers` take shares of long ones."""
+        """Balances the matrices, sums and checks. The `helpers` take shares of long sums."""
         shots, members, sums = self._shots, self.members, self._sums
         shots.card.launch(
             LOOK_AHEAD.kernel("balance"),
@@ -89,7 +95,7 @@ class CardLookAhead:
         )
 
     def write_minors(self, k: int) -> None:
-        """Leaves the members' minors of stage k on the card."""
+        """Writes the members' minors of stage k to `shots.minors`, by Laplace expansion."""
         shots, card, count = self._shots, self._shots.card, self.members.size
         new_rows = k - 1 - self.rows
         scratch_size = _scratch_size(k, new_rows)
@@ -108,11 +114,12 @@ class CardLookAhead:
 
 
 def _scratch_size(k: int, new_rows: int) -> int:
+    """Returns how many permanents the Laplace expansions along `new_rows` rows give in all."""
     return sum(math.comb(k, size) for size in range(1, new_rows + 1))
 
 
 def _expansions(k: int, new_rows: int) -> Ints:
-    """Returns the Laplace expansions along these rows, as look_ahead_minors wants them."""
+    """Returns the indices of those expansions, packed for the kernel look_ahead_minors."""
     each_row = (look_ahead.expansion(k, size) for size in range(new_rows, 0, -1))
     terms = [(larger * _MOST_COLUMNS + columns).T.ravel() for columns, larger in each_row]
     return np.concatenate(terms).astype(np.int32)

@@ -25,16 +25,22 @@ from .shot_arrays import CardMatrix, Results, ShotArrays, ShotList
 from .shot_queue import ShotQueue
 from .sums import PROBLEMS_TO_SHARE, CardSums, cut_into, finish, interleave, split_by_speed
 
-BATCH_BYTES = 2**31  # on each card, at most: beside so much work, the launches take no time
-INSTRUCTIONS_PER_WORK_UNIT = 14  # of the plan's work, with either way to sum
+BATCH_BYTES = 2**31  # the most on each card. With a batch this large, launch overhead is negligible
+INSTRUCTIONS_PER_WORK_UNIT = 14  # floating-point instructions, with row signs or with look-ahead
 
-# Shorter shots take the card about as long as the host, so their batches overlap. They need no
-# progress within a batch.
+# Shots of up to this work take the host about as long as the card, so their batches are overlapped.
+# They are too short to need progress reports within a batch.
 _SHORT_SHOT_WORK = 1e7
 
 
 class CudaEngine(Engine):
-    """Runs on these `cards`. The host may use up to `threads` threads for a device's noise."""
+    """The CUDA engine.
+
+    Args:
+        cards: the GPUs that share the work.
+        threads: the most threads that the host may use, as for the noise of a device.
+        mixed: whether to use mixed precision.
+    """
 
     name = "cuda"
     methods = GPU_METHODS
@@ -50,12 +56,14 @@ class CudaEngine(Engine):
 
     @property
     def work_per_second(self) -> float:
-        """Half of the cards' peak."""
+        """The estimate assumes that the kernels reach half of the cards' peak."""
         return 0.5 * sum(card.peak() for card in self.cards) / INSTRUCTIONS_PER_WORK_UNIT
 
     @property
     def float_gain(self) -> float:
-        return sum(card.peak(True) for card in self.cards) / sum(card.peak() for card in self.cards)
+        return sum(card.peak(float32=True) for card in self.cards) / sum(
+            card.peak() for card in self.cards
+        )
 
     def load(self, matrix: Complexes) -> LoadedMatrix:
         return CudaMatrix([CardMatrix(card, matrix) for card in self.cards], self.mixed)
@@ -69,13 +77,13 @@ class CudaEngine(Engine):
             sums = upload_sums(card, wanted)
             finish(sums.launches([wanted.terms], helpers), on_progress)
             totals = card.download(sums.totals).reshape(sums.count, -1)
-        if wanted.kind is Kind.FLOAT_MINORS:
+        if wanted.kind is Kind.FLOAT_MINORS:  # the sum of squares comes after any padding
             return totals[:, [*range(wanted.columns), -1]]
         return totals[:, : wanted.width]
 
 
 def upload_sums(card: Card, wanted: Sum, layout: Layout | None = None) -> CardSums:
-    """Puts a stack of sums on a card. A `layout` overrides the choice of their kernel."""
+    """Uploads a stack of sums to a card. A `layout` overrides the choice of their kernel."""
     count, height, k = wanted.rows.shape
     float32 = wanted.kind.float32
     if layout is None and (wanted.kind.is_moments or _suits_forward_products(wanted)):
@@ -93,7 +101,7 @@ def upload_sums(card: Card, wanted: Sum, layout: Layout | None = None) -> CardSu
 
 
 def _suits_forward_products(wanted: Sum) -> bool:
-    """Whether it is a permanent with no repeated rows, and with terms enough for a block."""
+    """Whether moments.cu can do the sum: a permanent of distinct rows that fills a CUDA block."""
     return (
         wanted.kind is Kind.PERMANENT
         and wanted.orders == (1,) + (2,) * (wanted.columns - 1)
@@ -112,7 +120,8 @@ class CudaMatrix(LoadedMatrix):
 
     def most_shots(self, plan: ShotPlan) -> int:
         first = self._matrices[0]
-        # The first stages are one launch and so is a draw, which this keeps short.
+        # The first stages are one launch, and so is each draw. Limiting the batch keeps such a
+        # launch to about a twentieth of a second.
         instructions = 4 * first.modes * max(plan.photons, plan.table_stages**2)
         instructions += 8 * plan.table_stages * 2**plan.table_stages
         in_time = min(card.peak() for card in self._cards) / (20 * instructions)
@@ -120,14 +129,14 @@ class CudaMatrix(LoadedMatrix):
         return max(1, int(min(in_memory, in_time))) * len(self._cards)
 
     def _count_that_fits(self, bytes_each: int) -> int:
-        """Returns how many things of this size a batch may have on each card."""
+        """Returns how many items of this size a batch may have on each card."""
         return min(BATCH_BYTES, *(card.free_bytes() // 3 for card in self._cards)) // bytes_each
 
     def start(
         self, plan: ShotPlan, columns: Ints, randomness: Randomness, head_start: int = 0
     ) -> CudaBatch | FinishedShots:
-        is_short = head_start >= plan.photons and plan.work <= _SHORT_SHOT_WORK
-        if is_short and isinstance(randomness, ConsecutiveShots):
+        can_finish = head_start >= plan.photons and plan.work <= _SHORT_SHOT_WORK
+        if can_finish and isinstance(randomness, ConsecutiveShots):
             return self._whole_shots(plan, columns, randomness)
         batch = self._upload(plan, columns, randomness)
         if head_start:
@@ -172,7 +181,7 @@ class CudaMatrix(LoadedMatrix):
         return values
 
     def _permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
-        """Returns `permanents` for as many as fit the cards' memory."""
+        """Does `permanents` for a number of submatrices that fits the cards' memory."""
         n = columns.shape[1]
         parts, launches = [], []
         for matrix, own, helpers in self._share_among_cards(len(columns)):
@@ -186,7 +195,10 @@ class CudaMatrix(LoadedMatrix):
         return np.concatenate([part.card.download(part.minors)[::n] for part in parts])
 
     def _share_among_cards(self, count: int) -> list[tuple[CardMatrix, slice, list[Card]]]:
-        """Shares a batch among the cards. Returns each one's matrix, its shots and its helpers."""
+        """Shares a batch among the cards. Returns each card's matrix, shots and helpers.
+
+        A batch with few shots stays on the first card, and the others help with its long sums.
+        """
         if count < PROBLEMS_TO_SHARE * len(self._cards):
             return [(self._matrices[0], slice(0, count), self._cards[1:])]
         shares = zip(

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from typing import Any
 
-# Integers, because an unknown colour name raises only under a profiler.
+# The colours are integers, since a misspelt colour name would raise only under a profiler.
 _COLOURS = {
     "batch": 0x0072B2,
     "first stages": 0xF0E442,
@@ -20,13 +20,13 @@ _COLOURS = {
 def _annotate() -> Any:
     try:
         import nvtx
-    except ImportError:  # CuPy may come from elsewhere than our extras
+    except ImportError:  # our extras bring nvtx, but CuPy may have been installed without them
         return lambda *_, **__: contextlib.nullcontext()
     return nvtx.annotate
 
 
 def mark(name: str, value: int) -> contextlib.AbstractContextManager[object]:
-    """A range whose payload is `value`: the shots, the stage or the bytes."""
+    """Returns an NVTX range whose payload is `value`: a count of shots or bytes, or a stage."""
     marked: contextlib.AbstractContextManager[object] = _annotate()(
         name, color=_COLOURS[name], domain="gpuboson", payload=int(value)
     )

@@ -77,7 +77,7 @@ LOOK_AHEAD = Module("look_ahead.cu")
 
 
 def first_stages_module(lanes: int) -> Module:
-    """Returns the module of a shot's first stages, with this many lanes for each shot."""
+    """Returns the module of the first stages, with this many lanes for each shot."""
     return Module("first_stages.cu", (f"GB_LANES={lanes}",))
 
 

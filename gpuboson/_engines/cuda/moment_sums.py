@@ -1,4 +1,9 @@
-"""Sums of forward products, as moments.cu does them: those of look-ahead, and permanents."""
+"""Launches moments.cu, which does look-ahead sums, and permanents with no repeated rows.
+
+Each CUDA block computes the moments of one chunk of terms. The moments of neighbouring *parts* of a
+sum are then merged into those of a *whole*, until one whole remains. A part of 2^s consecutive
+terms is said to have s signs: those that vary within it.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +29,7 @@ CHUNK_SIGNS = kernel_constants.CHUNK_SIGNS
 _HALF_WARP_SIGNS = kernel_constants.SIGNS_IN_HALF_WARP
 _HALF_WARP_MOMENTS = kernel_constants.HALF_WARP_MOMENTS
 _PAIR_NUMBERS = kernel_constants.PAIR_NUMBERS
-_MERGED_SIGNS = 4  # at a time: each merge then leaves about a fifth of the numbers
+_MERGED_SIGNS = 4  # added by one merge, which then leaves about a fifth of the numbers
 
 
 def term_instructions(factors: int, depth: int) -> float:
@@ -34,16 +39,24 @@ def term_instructions(factors: int, depth: int) -> float:
 
 
 def shared_bytes(factors: int, float32: bool) -> int:
-    """Returns the shared memory of a block."""
+    """Returns the bytes of shared memory that a CUDA block needs."""
     numbers = 2 * BLOCK_WARPS * _HALF_WARP_MOMENTS + (factors + 1) // 2 * _PAIR_NUMBERS
     return numbers * np.dtype(complex_dtype(float32)).itemsize
 
 
 class MomentSums(CardSums):
-    """Problems whose `rows` are (count, factors + depth, factors). `members` has their gaps.
+    """A stack of look-ahead sums or of permanents, on one card.
 
-    Their totals are those of `Engine.add_up` for moments. With depth 0 they are the permanent's sum
-    and a 0.
+    Their `totals` are what `Engine.add_up` returns for moments. With depth 0, they are the
+    permanent's sum followed by a 0.
+
+    Args:
+        card: the GPU.
+        rows: (count, factors + depth, factors), the matrices.
+        members: (count,). A problem is skipped if its entry here is a gap.
+        factors: the number of factors in a term.
+        depth: the number of stages that a sum serves, or 0 for a permanent.
+        float32: whether the products are in float32.
     """
 
     chunk_terms = 2**CHUNK_SIGNS
@@ -66,6 +79,7 @@ class MomentSums(CardSums):
         return term_instructions(self._factors, self._depth)
 
     def launch_terms(self, problems: range, terms: range) -> Launches:
+        """Each wave sums one aligned block of terms for some problems, and merges its chunks."""
         chunk_signs = min(CHUNK_SIGNS, max(STEP_SIGNS, self._height - 1))
         needed = len(problems) * -(-len(terms) // 2**chunk_signs)
         wanted = min(self._tasks_per_launch(2**chunk_signs), needed)
@@ -88,12 +102,13 @@ class MomentSums(CardSums):
         return complex_dtype(self.float32)
 
     def _width_of(self, signs: int) -> int:
+        """Returns how many numbers a part of 2^signs terms gives: moments and a sum of squares."""
         return moments_width(signs + 1, self._depth)
 
     def _sum_chunks(
         self, problems: range, first: int, signs: int, terms: range, out: DeviceArray
     ) -> None:
-        """Launches a block for each chunk among the 2^signs terms from `first` of each problem."""
+        """Launches a CUDA block for each chunk of each problem's 2^signs terms from `first` on."""
         card, depth = self.card, self._depth
         own_signs = min(signs, CHUNK_SIGNS)
         card.launch(
@@ -112,7 +127,11 @@ class MomentSums(CardSums):
         )
 
     def _merge_chunks(self, problems: range, first: int, signs: int, parts: DeviceArray) -> None:
-        """Merges those chunks' moments, a few signs at a time, and adds them to the totals."""
+        """Merges the moments of the chunks in `parts`, and adds the result to the totals.
+
+        Each launch merges groups of up to 16 neighbouring parts. The last one also applies the
+        signs above the block's own, which are the same for all its terms.
+        """
         card, depth = self.card, self._depth
         part_signs = min(signs, CHUNK_SIGNS)
         while True:
@@ -141,9 +160,12 @@ class MomentSums(CardSums):
 
 
 def _aligned_blocks(terms: range, most_signs: int) -> Iterator[tuple[int, int]]:
-    """Covers a range with whole steps, in blocks of 2^signs terms that start at a multiple of that.
+    """Covers a range with whole steps of the kernel, in aligned blocks of 2^signs terms.
 
-    Yields each block's first term and its signs.
+    A block is aligned if it starts at a multiple of its length.
+
+    Yields:
+        Each block's first term, and its number of signs.
     """
     step = 2**STEP_SIGNS
     first, stop = terms.start // step * step, -(-terms.stop // step) * step
@@ -154,30 +176,34 @@ def _aligned_blocks(terms: range, most_signs: int) -> Iterator[tuple[int, int]]:
         first += 2**signs
 
 
-# The tables of the merges. Those of a whole end with an entry for the energy.
+# The index tables for the merges. Those that describe a whole end with an entry for the sum of
+# squares.
 
 
 @functools.lru_cache(maxsize=64)
 def _sets_and_order(signs: int, depth: int) -> tuple[NDArray[np.int64], Indices]:
-    """Returns the sets that have a moment, and the order that sorts them."""
+    """Returns the bit masks of the sets that have a moment, and the order that sorts them."""
     sets = moment_sets(signs, depth)
     return sets, np.argsort(sets)
 
 
 def _places(sets: NDArray[np.int64], signs: int, depth: int) -> Ints:
-    """Returns the place of each of these sets among the moments of `signs` signs."""
+    """Returns the index of each of these sets among the moments of a part with `signs` signs."""
     all_sets, order = _sets_and_order(signs, depth)
     return order[np.searchsorted(all_sets, sets, sorter=order)].astype(np.int32)
 
 
 def _sources(part_signs: int, whole_signs: int, depth: int) -> Ints:
-    """Returns, for each moment of a whole, the place of the parts' moments that it adds."""
+    """Returns, for each moment of a whole, the index of the parts' moment that adds up to it."""
     places = _places(_sets_and_order(whole_signs, depth)[0] % 2**part_signs, part_signs, depth)
     return np.append(places, np.int32(count_moments(part_signs + 1, depth)))
 
 
 def _sets_above(part_signs: int, whole_signs: int, depth: int) -> NDArray[Any]:
-    """Returns the rest of each moment's set. The energy takes no sign, as if its set had all."""
+    """Returns, for each moment of a whole, the signs of its set that lie above the parts' own.
+
+    The sum of squares is multiplied by no sign, so it is given the set of all signs.
+    """
     return np.append(_sets_and_order(whole_signs, depth)[0] >> part_signs, -1).view(np.uint64)
 
 
@@ -193,7 +219,7 @@ def _step_sources(chunk_signs: int, depth: int) -> Ints:
 
 
 def _half_warp_places(depth: int) -> Ints:
-    """Returns the place of every set of a half warp's signs, or -1 if it has no moment."""
+    """Returns the index of every set of a half warp's signs, or a gap if it has no moment."""
     sets = _sets_and_order(_HALF_WARP_SIGNS, depth)[0]
     places = np.full(2**_HALF_WARP_SIGNS, kernel_constants.GAP, np.int32)
     places[sets] = np.arange(len(sets))

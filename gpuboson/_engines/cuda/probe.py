@@ -1,4 +1,4 @@
-"""Finds the GPUs that work, or says which link in the chain is missing."""
+"""Finds the GPUs that work, or says what is missing: CuPy, the driver, a GPU or the compiler."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def started() -> bool:
 
 
 def open_cards(numbers: tuple[int, ...] | None) -> list[Card]:
-    """Returns the cards named, or all the visible ones that work."""
+    """Returns the cards with these `numbers` or, for None, all the visible ones that work."""
     cupy = _import_cupy()
     count = _count_devices(cupy)
     load_own_nvrtc(cupy)
@@ -43,7 +43,7 @@ def open_cards(numbers: tuple[int, ...] | None) -> list[Card]:
             f"devices names GPU {max(numbers)}, but this process sees {count}, counted from 0; "
             "name those, or check CUDA_VISIBLE_DEVICES."
         )
-    failures = []  # as text, since an error kept here would be in a cycle with this frame
+    failures = []  # as text, since an exception kept here would form a reference cycle
     for number in numbers or range(count):
         try:
             if number not in _cards:
@@ -92,6 +92,7 @@ def _import_cupy() -> Any:
 
 
 def _count_devices(cupy: Any) -> int:
+    """Returns how many GPUs the driver sees. If it sees none, the error says why."""
     runtime = cupy.cuda.runtime
     try:
         count = int(runtime.getDeviceCount())
@@ -150,7 +151,7 @@ def _check_compiler(cupy: Any, card: Card) -> None:
     try:
         major, minor = cupy.cuda.nvrtc.getVersion()
         known = cupy.cuda.nvrtc.getSupportedArchs()
-    except Exception as error:  # CuPy has no one class for a missing library
+    except Exception as error:  # CuPy has no single exception class for a missing library
         raise BackendError(
             f"NVRTC, the CUDA compiler, is missing ({first_line(error)}); {INSTALL_EXTRA}, which "
             "brings it."
@@ -171,7 +172,7 @@ def _check_compiler(cupy: Any, card: Card) -> None:
 
 
 def _open_and_test(cupy: Any, number: int) -> Card:
-    """Only a launch proves that the compiler and the card are both there."""
+    """Returns a card after running a kernel on it, the only proof that it and NVRTC both work."""
     card = Card(cupy, number)
     _check_compiler(cupy, card)
     try:

@@ -1,4 +1,4 @@
-"""One stage of some shots with signs on their rows, as row_signs.cu prepares and ends it."""
+"""One stage of some shots by row signs. row_signs.cu gathers the rows and rescales the sums."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ _MOST_ROWS = kernel_constants.MAX_ROWS
 
 
 def _stride(matrix: CardMatrix, rows: int) -> int:
-    """Returns the room for distinct rows that a sum over `rows` photons needs."""
+    """Returns the most distinct rows that the sum over the modes of `rows` photons can have."""
     return max(1, min(rows, matrix.reachable_modes, _MOST_ROWS))
 
 
 def bytes_per_shot(matrix: CardMatrix, photons: int) -> int:
-    """Returns a bound on a shot's memory here. Its gathered rows count twice, for CuPy's pool."""
+    """Returns a bound on a shot's memory for row signs. CuPy's pool may hold its rows twice."""
     return (Layout.of(photons).width + 8) * (32 * _stride(matrix, photons) + 80)
 
 
@@ -38,9 +38,15 @@ def sum_with_row_signs(
     helpers: Sequence[Card],
     rounding: float = 0.0,
 ) -> Launches:
-    """Leaves the members' minors of stage k or, if the layout has none, their permanents.
+    """Writes the members' minors of stage k, or their permanents, to `shots.minors`.
 
-    The `helpers` take shares of a long sum. With a `rounding`, it leaves their errors too.
+    Args:
+        shots: the batch's arrays on the card.
+        members: the shots to sum.
+        k: the number of columns.
+        layout: selects the kernel, and with it the precision, and minors or permanents.
+        helpers: other cards, which take shares of a long sum.
+        rounding: in float32, a term's relative error. The squared errors then go to `shots.errors`.
     """
     card, matrix, count = shots.card, shots.matrix, members.size
     drawn, wanted = (k - 1, k) if layout.minors else (k, 1)
@@ -57,11 +63,13 @@ def sum_with_row_signs(
     )
 
     sums = RowSignSums(card, layout, stride, rows, orders)
+    # The host does not know each shot's collisions, so it assumes the most terms that are possible.
+    # Before a long sum, it downloads the orders of the rows to get the true numbers.
     terms = [range(min(most_terms(drawn, matrix.reachable_modes), MAX_TERMS))]
     if drawn > stride:  # some rows repeat, and there may be no signs to walk
         sums.signs = 0
     if is_long(card, count * len(terms[0]) * sums.term_instructions, layout.float32, helpers):
-        yield 0.0  # the other cards launch theirs before the host waits
+        yield 0.0  # lets the other cards launch their work before the host waits
         found = card.download(orders).reshape(count, stride)
         terms = list(map(range, found.prod(axis=1, dtype=np.int64).tolist()))
         signs = np.count_nonzero(found[found[:, 0] > 0] == 2, axis=1)

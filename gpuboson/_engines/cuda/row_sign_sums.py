@@ -1,4 +1,4 @@
-"""Sums with signs on the rows, as walk.cu does them."""
+"""Launches walk.cu, which does Glynn's formula with signs on the rows."""
 
 from __future__ import annotations
 
@@ -16,16 +16,17 @@ from .sums import CardSums, Launches, cut_into, paced
 
 
 def _all_roots(dtype: str) -> NDArray[Any]:
-    """Returns the roots of unity of every order, as walk.cu wants them."""
+    """Returns the roots of unity of every order, in ascending order, as walk.cu indexes them."""
     orders = range(1, MAX_PHOTONS + 2)
     return np.concatenate([roots_of_unity(order) for order in orders]).astype(dtype)
 
 
 class RowSignSums(CardSums):
-    """Problems of `stride` rows, in the arrays that walk.cu describes.
+    """A stack of sums with up to `stride` rows each, in the arrays that walk.cu describes.
 
     Attributes:
-        signs: about how many rows of each have order 2, which decides the cost of seeding.
+        signs: about how many rows of each have order 2, and so are walked in Gray code. The fewer
+            they are, the more often a v-vector must be computed afresh.
     """
 
     def __init__(
@@ -47,14 +48,14 @@ class RowSignSums(CardSums):
         return self._in_chunks(problems, terms)
 
     def _one_warp_each(self, problems: range, terms: range) -> Launches:
-        """Blocks span the problems, and write their totals."""
+        """For short sums: one warp sums each problem, and writes straight to its totals."""
         size = self._tasks_per_launch(max(len(terms), WARP))
         for wave in paced(self.card, cut_into(problems, size)):
             self._walk(wave, 1, terms, 1, self.totals[wave.start * self.width :])
             yield (wave.start - problems.start) / len(problems)
 
     def _in_chunks(self, problems: range, terms: range) -> Launches:
-        """Each block sums one chunk, and a second step adds the blocks' sums."""
+        """For long sums: each CUDA block sums one chunk, and a second kernel adds their sums."""
         chunks = -(-len(terms) // self.chunk_terms)
         tasks = range(problems.start * chunks, problems.stop * chunks)
         count = len(problems) * chunks

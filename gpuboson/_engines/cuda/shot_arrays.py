@@ -1,4 +1,4 @@
-"""A matrix and some shots on one card, with the steps that all ways to sum share.
+"""A matrix and some shots on one card, with the steps that row signs and look-ahead share.
 
 kernels/cuda/batch.cuh describes the arrays.
 """
@@ -22,33 +22,40 @@ from .modules import DRAW, UNCERTAIN_DRAWS, Kernel, first_stages_module
 
 GAP = kernel_constants.GAP
 FIRST_STAGES = kernel_constants.TABLE_STAGES
-_FEW_MODES = 256  # one thread weighs so few in no time
-_MANY_MODES = 2048  # from here a whole block draws for one shot
-_DRAW_WARPS = 8
-_BUSY_THREADS = 128  # on each multiprocessor: a warp for each of its schedulers
+_FEW_MODES = 256  # up to here, a single thread computes a shot's weights quickly enough
+_MANY_MODES = 2048  # from here on, a whole CUDA block does the draw of one shot
+_DRAW_WARPS = 8  # in such a block
+_BUSY_THREADS = 128  # keep a multiprocessor busy: a warp for each of its schedulers
 
 
 class CardMatrix:
-    """An experiment's matrix on one card."""
+    """An experiment's matrix on one card.
+
+    Attributes:
+        levels: how many base-16 digits a mode has, and so how many uniforms a draw takes.
+        reachable_modes: the number of rows that are not all 0, and so can be drawn.
+        by_column: (columns, modes), the transposed matrix.
+    """
 
     def __init__(self, card: Card, matrix: Complexes) -> None:
         self.card = card
         self.modes, self.columns = matrix.shape
         self.levels = draw_levels(self.modes)
-        self.reachable_modes = int(
-            np.count_nonzero(matrix.any(axis=1))
-        )  # the modes that can be drawn
+        self.reachable_modes = int(np.count_nonzero(matrix.any(axis=1)))
         self.by_column = card.upload(matrix.T, np.complex128)
         self._on_host = matrix
 
     @functools.cached_property
     def by_mode(self) -> DeviceArray:
+        """(modes, columns), the layout that the first stages need with one lane for each shot."""
         return self.card.upload(self._on_host, np.complex128)
 
     def lanes_per_shot(self, photons: int, shots: int) -> int:
-        """Returns the lanes of the first stages. One wastes least, but needs many shots.
+        """Returns how many lanes work on each shot in the first stages.
 
-        Where those stages give the probabilities, the batch has no say, and so changes no bit.
+        One lane wastes least, but needs many shots to fill the card. If the first stages are the
+        whole shot, they compute its probability. The choice then ignores the number of shots, so
+        that the batch size changes no bit of a result.
         """
         if photons <= FIRST_STAGES:
             return 1 if self.modes <= _FEW_MODES else RADIX
@@ -57,7 +64,13 @@ class CardMatrix:
 
 
 class ShotList(NamedTuple):
-    """The numbers of the shots that a launch works on, with a gap for each that was passed over."""
+    """The shots that a launch works on, which the kernels call its *members*.
+
+    Attributes:
+        card: the GPU that holds the list.
+        numbers: their indices in the batch's arrays. A kernel that selects some shots writes `GAP`
+            in place of the others, so the host need not wait to learn how many remain.
+    """
 
     card: Card
     numbers: DeviceArray
@@ -68,32 +81,33 @@ class ShotList(NamedTuple):
 
     @classmethod
     def unset(cls, card: Card, size: int) -> ShotList:
-        """Returns room for a kernel to list some."""
+        """Returns an uninitialised list, for a kernel to fill."""
         return cls(card, card.empty(size, np.int32))
 
     @property
     def size(self) -> int:
-        """Their count, with the gaps."""
+        """The length of the list, including its gaps."""
         return int(self.numbers.size)
 
     def without_gaps(self) -> ShotList:
-        """Waits for the card."""
+        """Returns the list with its gaps removed. It waits for the card."""
         numbers = self.card.download(self.numbers)
         return ShotList.of(self.card, numbers[numbers != GAP])
 
     def among(self, kept: NDArray[np.integer]) -> ShotList:
-        """Returns them in the same places, with gaps for those not `kept`. Waits for the card."""
+        """Returns the list with gaps in place of the shots not `kept`. It waits for the card."""
         numbers = self.card.download(self.numbers)
         return ShotList.of(self.card, np.where(np.isin(numbers, kept), numbers, GAP))
 
 
 class ShotArrays:
-    """`size` shots of n photons.
+    """The state of some shots of n photons on one card.
 
     Args:
-        matrix: theirs.
-        size: their count.
-        columns: before the shuffle: (size, n), or (n,) if all have the same.
+        matrix: the experiment's matrix on that card.
+        size: the number of shots.
+        columns: each photon's column before the shuffle: (size, n), or (n,) if all shots share
+            them.
     """
 
     def __init__(self, matrix: CardMatrix, size: int, columns: Ints) -> None:
@@ -108,7 +122,7 @@ class ShotArrays:
         self.probabilities = self.card.empty(size, np.float64)
         self.faults = self.card.zeros(1, np.int32)
 
-    # Only the later stages need these two.
+    # Only the stages after the first kernel need these two arrays.
 
     @functools.cached_property
     def minors(self) -> DeviceArray:
@@ -119,7 +133,7 @@ class ShotArrays:
         return self.card.empty(self.size * self.n, np.float64)
 
     def set_uniforms(self, source: Randomness) -> None:
-        """Uploads the uniforms of the stages, or makes those of some trials on the card."""
+        """Uploads the uniforms, or generates them on the card if `source` describes trials."""
         card = self.card
         if isinstance(source, np.ndarray):
             self.uniforms = card.upload(source, np.float64)
@@ -167,7 +181,7 @@ class ShotArrays:
         )
 
     def uncertain_draws(self, k: int, members: ShotList) -> ShotList:
-        """Returns the members whose `errors` could change their k-th draw."""
+        """Returns the members whose `errors` could change their k-th draw, with gaps for others."""
         uncertain = ShotList.unset(self.card, members.size)
         self._launch_draw_kernel(
             UNCERTAIN_DRAWS.kernel("flag_uncertain_draws"),
@@ -181,6 +195,7 @@ class ShotArrays:
     def _launch_draw_kernel(
         self, kernel: Kernel, k: int, members: ShotList, *arrays: DeviceArray
     ) -> None:
+        """Launches a kernel of draw.cu. Both take the same arguments, followed by `arrays`."""
         matrix = self.matrix
         team = _DRAW_WARPS if matrix.modes >= _MANY_MODES else 1
         warps = max(team, BLOCK_WARPS)
@@ -194,7 +209,7 @@ class ShotArrays:
         )
 
     def check(self) -> None:
-        """Waits for the card, and raises if it has found a fault."""
+        """Waits for the card, and raises `BackendError` if a sum has failed its self-check."""
         _raise_on_fault(self.card, self.card.download(self.faults))
 
     def start_download(self) -> Results:
@@ -209,7 +224,7 @@ class Results(NamedTuple):
     download: Download
 
     def get(self) -> tuple[Ints, Floats]:
-        """Waits for them. They lie in pinned memory, which is scarce, so copy them."""
+        """Waits for them. They lie in pinned memory, which is scarce, so the caller copies them."""
         self.card.wait(self.download.event)
         modes, probabilities, faults = self.download.targets
         _raise_on_fault(self.card, faults)

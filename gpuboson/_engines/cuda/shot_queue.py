@@ -1,4 +1,4 @@
-"""Keeps the cards at work on the next short shots while the host takes the last ones."""
+"""Keeps the cards busy with the next batch of short shots while the host collects the last one."""
 
 from __future__ import annotations
 
@@ -18,14 +18,14 @@ _IN_FLIGHT = 2  # batches: one that the host waits for, and the next
 
 class _Launched(NamedTuple):
     shots: range
-    results: list[Results]  # of each card, in the order of the shots
+    results: list[Results]  # one for each card, in the order of the shots
 
 
 class ShotQueue:
-    """Batches of one job that are launched and not yet taken. Threads may share one.
+    """The batches of one job that are launched but not yet collected. Threads may share a queue.
 
-    A shot is a function of its number, so one that was made early is the same, and one that is
-    never asked for costs nothing but the card's time.
+    A shot depends only on its job and its number. So one that was computed early is the same, and
+    one that is never asked for costs nothing but the card's time.
     """
 
     def __init__(self) -> None:
@@ -41,14 +41,15 @@ class ShotQueue:
         shots: range,
         upcoming: int,
     ) -> FinishedShots:
-        """Returns the modes and probabilities of these `shots`.
+        """Returns the modes and probabilities of some shots, and launches the next ones.
 
         Args:
-            job: tells the shots of one job from another's.
-            launch: starts a batch, of no more shots than `shots` has.
-            photons: of each shot.
-            upcoming: how many of the following shots the caller will ask for. The first of them,
-                up to as many as now, are launched before the host waits.
+            job: identifies the job. Batches that were launched for another job are discarded.
+            launch: starts a batch. It is never given more shots than `shots` has.
+            photons: the number of photons in each shot.
+            shots: the numbers of the shots to return.
+            upcoming: how many of the following shots the caller will ask for. Up to `len(shots)` of
+                them are launched before the host waits.
         """
         modes = np.empty((len(shots), photons), np.int32)
         probabilities = np.empty(len(shots))
@@ -59,6 +60,7 @@ class ShotQueue:
                 queue.clear()
             done = shots.start
             while done < shots.stop:
+                # Fill the queue first, so that the cards have work while the host waits.
                 first = queue[-1].shots.stop if queue else done
                 if len(queue) < _IN_FLIGHT and first < stop:
                     batch = range(first, shots.stop if first < shots.stop else stop)
@@ -79,9 +81,7 @@ def _copy_out(batch: _Launched, shots: range, modes: Ints, probabilities: Floats
         found_modes, found_probabilities = results.get()
         start, stop = max(first, shots.start), min(first + len(found_modes), shots.stop)
         if start < stop:
-            own, places = (
-                slice(start - first, stop - first),
-                slice(start - shots.start, stop - shots.start),
-            )
-            modes[places], probabilities[places] = found_modes[own], found_probabilities[own]
+            source = slice(start - first, stop - first)
+            target = slice(start - shots.start, stop - shots.start)
+            modes[target], probabilities[target] = found_modes[source], found_probabilities[source]
         first += len(found_modes)

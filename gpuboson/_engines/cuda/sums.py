@@ -1,4 +1,8 @@
-"""What both ways to sum share: launches of a fraction of a second, and several cards."""
+"""Cuts sums into launches of a fraction of a second, and shares them among several cards.
+
+A *problem* is one matrix's sum. A *task* is one chunk of a problem's terms, and a *wave* is the
+tasks that one launch does.
+"""
 
 from __future__ import annotations
 
@@ -14,21 +18,24 @@ from numpy.typing import DTypeLike
 from ..._base.types import ProgressCallback
 from .card import Card, DeviceArray
 
-LAUNCH_SECONDS = 0.05  # at the card's peak; a display's watchdog allows 2 s
-WAVE_BYTES = 2**28  # of partial sums, between one launch and the step that adds them
-PROBLEMS_TO_SHARE = 8  # for each card. Fewer would share out unevenly, so their terms are split.
+LAUNCH_SECONDS = 0.05  # of one launch, at the card's peak. A display's watchdog allows 2 s.
+WAVE_BYTES = 2**28  # the most memory for the partial sums of one wave
+# With at least this many problems per card, each card gets whole problems. Fewer would divide
+# unevenly, so each problem's terms are split among the cards instead.
+PROBLEMS_TO_SHARE = 8
 
-# Launches kernels as it is iterated. Whenever it may have waited, it yields the fraction launched.
+# A generator that launches kernels as it is iterated. Around any wait for a card, it yields the
+# fraction that it has launched. The caller can then report progress, or serve another card.
 Launches = Iterator[float]
 
 Item = TypeVar("Item")
 
 
 class CardSums(ABC):
-    """Sums of one shape on one card. Each is called a problem.
+    """A stack of `count` problems of one shape, on one card.
 
     Attributes:
-        inputs: the device arrays that define them, by name.
+        inputs: the arrays on the card that define the problems, by name.
         totals: (count, width), the sums of the terms launched so far.
         chunk_terms: ranges of terms are best cut at multiples of this.
     """
@@ -52,9 +59,9 @@ class CardSums(ABC):
         """Adds these terms of each problem to its totals."""
 
     def launches(self, terms: Sequence[range], helpers: Sequence[Card] = ()) -> Launches:
-        """Fills `totals`, with a share for each of the `helpers` if the work is long.
+        """Fills `totals`. If the work is long, each of the `helpers` cards does a share of it.
 
-        `terms` has one range for each problem, or a single one that covers those of all.
+        `terms` has one range for each problem, or a single range that covers the terms of them all.
         """
         widest = max(terms, key=len)
         instructions = self.count * len(widest) * self.term_instructions
@@ -111,7 +118,7 @@ class CardSums(ABC):
     def _allocate_partial_sums(
         self, tasks: int, width: int, dtype: DTypeLike
     ) -> tuple[int, DeviceArray]:
-        """Returns how many of these tasks fit the memory at once, and an array for their sums."""
+        """Returns how many of these tasks fit in memory at once, and an array for their sums."""
         tasks = max(1, min(tasks, WAVE_BYTES // (width * np.dtype(dtype).itemsize)))
         while True:
             try:
@@ -123,15 +130,18 @@ class CardSums(ABC):
 
 
 def is_long(card: Card, instructions: float, float32: bool, helpers: Sequence[Card]) -> bool:
-    """Whether sums of this many instructions are worth a wait, to learn how long they really are.
+    """Whether sums of up to this many instructions justify a wait to learn their true length.
 
-    Shorter ones are launched for the worst case, and blocks with nothing to do end at once.
+    Shorter sums are launched for the worst case, and CUDA blocks with nothing to do end at once.
     """
     return instructions > LAUNCH_SECONDS * card.peak(float32) / (4 if helpers else 1)
 
 
 def paced(card: Card, waves: Iterable[Item]) -> Iterator[Item]:
-    """Keeps two of the waves in flight: the card is busy, and Ctrl-C is heard."""
+    """Yields the waves, waiting so that at most two are in flight.
+
+    Two keep the card busy. More would delay the response to Ctrl-C.
+    """
     previous = None
     for number, wave in enumerate(waves):
         if previous is not None:
@@ -141,24 +151,24 @@ def paced(card: Card, waves: Iterable[Item]) -> Iterator[Item]:
 
 
 def cut_into(whole: range, size: int) -> Iterator[range]:
-    """Yields the pieces of a range, which have this size but for the last."""
+    """Yields consecutive parts of a range, all of this size except perhaps the last."""
     return (range(at, min(at + size, whole.stop)) for at in range(whole.start, whole.stop, size))
 
 
 def split_by_speed(count: int, cards: Sequence[Card], float32: bool = False) -> list[range]:
-    """Splits range(count) among the cards by their speed."""
+    """Splits range(count) among the cards, in proportion to their speeds."""
     speeds = list(itertools.accumulate((round(card.peak(float32)) for card in cards), initial=0))
     ends = [count * speed // speeds[-1] for speed in speeds]
     return [range(start, stop) for start, stop in itertools.pairwise(ends)]
 
 
 def with_progress_between(launches: Launches, start: float, stop: float) -> Launches:
-    """Gives some launches their part, from `start` to `stop`, of the progress of more work."""
+    """Rescales the progress that some launches yield, to run from `start` to `stop`."""
     return (start + done * (stop - start) for done in launches)
 
 
 def interleave(launches: Iterable[Launches]) -> Launches:
-    """Takes turns among the cards' work. A launch returns at once, so they run side by side."""
+    """Takes turns among the cards' launches. A launch returns at once, so they run in parallel."""
     for fractions in itertools.zip_longest(*launches, fillvalue=1.0):
         yield min(fractions)
 
