@@ -1,8 +1,8 @@
-"""Measures the minors' errors in double and in mixed precision, and how often stages are repeated.
+"""Measures the minors' errors in double and in mixed precision, and how often stages are retried.
 
 The reference is a sum in long double (64 bits of mantissa on x86), compiled here from
-reference_sum.cpp. Each stage is the last one of a real shot, so its rows are the likely ones. Each
-way to sum is forced on all shots, also on those for which the plan would pick the other.
+reference_sum.cpp. Each stage is the last one of a real shot, so its rows are typical. Each method,
+row signs or look-ahead, is forced on all shots, even those for which the plan would pick the other.
 """
 
 import contextlib
@@ -39,13 +39,13 @@ def shallow(modes: int, depth: int) -> Complexes:
 
 
 def near_identity(modes: int) -> Complexes:
-    """Each photon leaves its own mode with a chance of 0.2%."""
+    """Each photon leaves its own mode with a probability of 0.2%."""
     unitary = gb.haar_unitary(modes, rng=modes)
     return scipy.linalg.expm(0.03j * (unitary + unitary.conj().T))
 
 
 def badly_scaled(n: int) -> Complexes:
-    """Photons stay in their own modes with chances from 1e-12 to nearly 1.
+    """Photons stay in their own modes with probabilities from 1e-12 to nearly 1.
 
     Otherwise they spread over modes whose amplitudes span a factor of 1,000.
     """
@@ -70,18 +70,18 @@ KINDS: dict[str, Callable[[int], Job]] = {
 }
 
 
-WAYS = "row signs", "look-ahead"
-NEVER_AHEAD = "Haar, m = n", "bunched"  # too many collisions, and too many equal columns
+METHODS = "row signs", "look-ahead"
+NO_LOOK_AHEAD = "Haar, m = n", "bunched"  # too many collisions, and too many equal columns
 
 
 @contextlib.contextmanager
-def summed_by(way: str) -> Iterator[None]:
-    """Makes every shot take this way, with the passes of a matrix of very many modes."""
+def summed_by(method: str) -> Iterator[None]:
+    """Makes every shot use this method, with the stage groups of a matrix of very many modes."""
     plan_stage_groups = plan.plan_stage_groups
 
     def forced(_: plan.MatrixOutline, latest: int) -> tuple[plan.StageGroup, ...]:
-        passes = plan_stage_groups(plan.MatrixOutline.dense(10**5), latest)
-        return tuple(one._replace(least_terms=0) for one in passes if way == "look-ahead")
+        groups = plan_stage_groups(plan.MatrixOutline.dense(10**5), latest)
+        return tuple(one._replace(least_terms=0) for one in groups if method == "look-ahead")
 
     plan.plan_shot.cache_clear()
     with mock.patch.object(plan, "plan_stage_groups", forced):
@@ -90,6 +90,7 @@ def summed_by(way: str) -> Iterator[None]:
 
 
 def reference_sum() -> Callable[..., None]:
+    """Compiles the sum in long double, and returns its C function."""
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_name("reference_sum.cpp"), f"{folder}/sum.so"
         flags = "-O2", "-fcx-limited-range", "-fopenmp", "-shared", "-fPIC"
@@ -100,6 +101,7 @@ def reference_sum() -> Callable[..., None]:
 def true_minors(
     batch: CpuBatch, matrix: Complexes, k: int, add_up: Callable[..., None]
 ) -> Complexes:
+    """Returns the minors of a batch's stage k, (shots, k), by the sum in long double."""
     minors = np.empty((len(batch._modes), k), complex)
     for group in group_by_repeats(batch._modes[:, : k - 1]):
         orders = np.array(group.orders, np.int32)
@@ -114,11 +116,11 @@ def true_minors(
 def watch(
     job: Job, shots: int, look: Callable[[CpuBatch, int, Complexes, Floats, Mask], None]
 ) -> gb.Samples:
-    """Samples in mixed precision, and shows `look` each stage that is tried in float."""
-    doubts = CpuBatch.flag_uncertain_draws
+    """Samples in mixed precision, and calls `look` with each stage that is tried in float32."""
+    flag_uncertain_draws = CpuBatch.flag_uncertain_draws
 
     def watched(batch: CpuBatch, k: int, minors: Complexes, errors: Floats) -> Mask:
-        look(batch, k, minors, errors, found := doubts(batch, k, minors, errors))
+        look(batch, k, minors, errors, found := flag_uncertain_draws(batch, k, minors, errors))
         return found
 
     with mock.patch.object(CpuBatch, "flag_uncertain_draws", watched):
@@ -126,8 +128,9 @@ def watch(
 
 
 def errors_row(job: Job, shots: int, add_up: Callable[..., None]) -> list[str]:
+    """Returns the minors' worst relative errors: in double, in float32, and as estimated."""
     matrix = scaled_for_bunching(job[0], np.array(job[1], np.int32))
-    true, exact, rough, estimates = [], [], [], []
+    true, exact, in_float32, estimates = [], [], [], []
     draw = CpuBatch.draw
 
     def look_in_double(batch: CpuBatch, k: int, minors: Complexes) -> None:
@@ -138,29 +141,36 @@ def errors_row(job: Job, shots: int, add_up: Callable[..., None]) -> list[str]:
 
     def look(batch: CpuBatch, k: int, minors: Complexes, errors: Floats, _: Mask) -> None:
         if k == sum(job[1]):
-            rough.extend(minors.copy())
+            in_float32.extend(minors.copy())
             estimates.extend(np.sqrt(errors))
 
     with mock.patch.object(CpuBatch, "draw", look_in_double):
         gb.sample(*job, shots=shots, rng=1, backend="cpu")
     with mock.patch.object(plan, "LEAST_FLOAT_TERMS", 0):
         watch(job, shots, look)
-    sizes = np.linalg.norm([np.subtract(exact, true), np.subtract(rough, true), estimates], axis=2)
+    sizes = np.linalg.norm(
+        [np.subtract(exact, true), np.subtract(in_float32, true), estimates], axis=2
+    )
     return [f"{worst:.0e}" for worst in (sizes / np.linalg.norm(true, axis=1)).max(axis=1)]
 
 
-def repeats_row(job: Job, shots: int) -> list[str]:
-    """Here the reference is double. The worst errors are given as shares of their estimates."""
+def retries_row(job: Job, shots: int) -> list[str]:
+    """Returns the cells that compare mixed precision with double, and count its retries.
+
+    The worst errors of an amplitude and of a boundary are given as shares of their estimates.
+    """
     matrix = scaled_for_bunching(job[0], np.array(job[1], np.int32)).T
     tried, shares, shifts = [], [0.0], [0.0]
 
-    def look(batch: CpuBatch, k: int, rough: Complexes, errors: Floats, doubts: Mask) -> None:
-        tried.extend(doubts if k == sum(job[1]) else [])
+    def look(
+        batch: CpuBatch, k: int, in_float32: Complexes, errors: Floats, uncertain: Mask
+    ) -> None:
+        tried.extend(uncertain if k == sum(job[1]) else [])
         exact = batch.double_minors(k, None)
         for shot, columns in enumerate(batch._columns):
             entries = matrix[columns[:k]]
             found, true, noise = (
-                rough[shot] @ entries,
+                in_float32[shot] @ entries,
                 exact[shot] @ entries,
                 errors[shot] @ abs(entries) ** 2,
             )
@@ -180,7 +190,7 @@ def repeats_row(job: Job, shots: int) -> list[str]:
     ]
 
 
-# Errors in float belong to the signs, so no sparse or bunched job may be swept instead.
+# Only Glynn's formula runs in float32, so no sparse or bunched job may be swept instead.
 @mock.patch.object(shot_planner, "LEAST_PLANNED_WORK", np.inf)
 def main() -> None:
     parser = arguments(__doc__)
@@ -191,8 +201,8 @@ def main() -> None:
         return compare_shots(options.same_shots)
     add_up = reference_sum()
     print_header(
-        *("Matrix", "k", "Way", "Error in double", "Error in float", "Estimate"),
-        *("Shots", "Last stage repeated", "Worst amplitude", "Worst boundary"),
+        *("Matrix", "k", "Method", "Error in double", "Error in float32", "Estimate"),
+        *("Shots", "Last stage retried", "Worst amplitude", "Worst boundary"),
         "Error of a probability",
     )
     for name, make in KINDS.items():
@@ -200,17 +210,18 @@ def main() -> None:
             few, many = (
                 (2, 5) if options.tiny else (max(1, 2 ** (10 - k // 2)), max(3, 2 ** (28 - k)))
             )
-            for way in WAYS if name not in NEVER_AHEAD else WAYS[:1]:
-                with summed_by(way):
-                    cells = *errors_row(make(k), few, add_up), *repeats_row(make(k), many)
-                print_row([name, k, way, *cells])
+            for method in METHODS if name not in NO_LOOK_AHEAD else METHODS[:1]:
+                with summed_by(method):
+                    cells = *errors_row(make(k), few, add_up), *retries_row(make(k), many)
+                print_row([name, k, method, *cells])
 
 
 def compare_shots(total: int) -> None:
-    """Most shots are small, and there every stage past the fused ones is made to run in float.
+    """Counts the shots, of about `total`, that differ between the methods and the precisions.
 
-    The reference has signs on the rows, in double. "Check" is the largest vanishing moment of any
-    pass in double, over its usual rounding.
+    Most shots are small, so every stage after the table of sub-permanents is forced to run in
+    float32. The reference is row signs in double. "Check" is the largest vanishing moment of any
+    look-ahead sum in double, divided by its usual rounding error.
     """
     print_header(
         *("Matrix", "Photons", "Shots", "Differ: look-ahead", "Differ: mixed look-ahead"),
@@ -228,9 +239,9 @@ def compare_shots(total: int) -> None:
             job = {"shots": round(total * share / len(KINDS)), "rng": n, "backend": "cpu"}
             checks.clear()
             runs = []
-            for way, precision in itertools.product(reversed(WAYS), ("double", "mixed")):
+            for method, precision in itertools.product(reversed(METHODS), ("double", "mixed")):
                 with (
-                    summed_by(way),
+                    summed_by(method),
                     mock.patch.object(plan, "LEAST_FLOAT_TERMS", 0),
                     mock.patch.object(LookAheadSums, "faulty", watched),
                 ):

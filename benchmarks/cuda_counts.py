@@ -28,17 +28,17 @@ from tests.cuda.virtual_gpu import Counts, Gpu, counted, entries, plug  # noqa: 
 
 
 class RealCard(NamedTuple):
-    """By its data sheet, at the boost clock."""
+    """A GPU as its data sheet describes it, at the boost clock."""
 
     name: str
     architecture: int
     processors: int
     hertz: float
-    double_lanes: int
-    link_bytes: float  # a second, of PCI Express
+    double_lanes: int  # results in double, per clock cycle and multiprocessor
+    link_bytes: float  # per second, over PCI Express
 
     def seconds(self, counts: Counts, downloaded: float = 0) -> float:
-        """Returns the least time. A multiprocessor issues four warp instructions a clock."""
+        """Returns the least time. A multiprocessor issues four warp instructions per cycle."""
         clocks = max(counts.total / 4, counts.double * 32 / self.double_lanes)
         return max(clocks / self.processors / self.hertz, downloaded / self.link_bytes)
 
@@ -97,6 +97,7 @@ def host_seconds(photons: int, modes: int, shots: int) -> float:
 
 
 def print_short_job(photons: int, modes: int, shots: int, timed_shots: int) -> None:
+    """Prints one shot's counts on the virtual GPU, and the least times that they imply."""
     driver = plug(Gpu(processors=1, kilohertz=10**8))
     sampler = gb.Sampler(gb.haar_unitary(modes, columns=photons, rng=1), rng=1, backend="cuda")
     uploads = []
@@ -118,14 +119,15 @@ def print_short_job(photons: int, modes: int, shots: int, timed_shots: int) -> N
 
 
 def print_long_shot(photons: int) -> None:
-    ours, by_signs = (sass.shot_instructions(photons, 80, ahead) for ahead in (True, False))
+    """Prints one shot's instructions, counted in the machine code, and the least times."""
+    ours, by_row_signs = (sass.shot_instructions(photons, 80, ahead) for ahead in (True, False))
     kernel = modules.moments_kernel(float32=False)
     spills = sum(sass.compile_kernel(kernel, card.architecture).stack_bytes for card in CARDS)
     times = []
     for card in CARDS:
         warps = sass.shot_instructions(photons, card.architecture, looks_ahead=True) / 32
         times.append(time_text(card.seconds(Counts(warps, warps))))
-    print_row([photons, f"{ours:.2e}", f"{ours / by_signs:.0%}", spills, *times])
+    print_row([photons, f"{ours:.2e}", f"{ours / by_row_signs:.0%}", spills, *times])
 
 
 def compile_seconds(shots: int) -> float:
@@ -142,7 +144,7 @@ def main() -> None:
     print(machine())
     print_header(
         *("Photons, modes", "Warp instructions", "Of them FP64", "Bytes uploaded"),
-        *("Waits a batch", *names, "Host"),
+        *("Waits per batch", *names, "Host"),
     )
     for photons, modes, shots in SHORT_JOBS[: 1 if tiny else None]:
         print_short_job(photons, modes, shots, shots if tiny else 2 ** (26 - photons // 2))

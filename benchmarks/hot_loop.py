@@ -37,12 +37,13 @@ STEPS = 10**7
 
 # Multiplications, additions and multiply-adds for each column and term at k = 24, counted in
 # paired_walk.h, forward_walk.h and moment_walk.h. Intel's cores do all three on the same units.
-# AMD's have others for additions, and so can pass 100%.
+# AMD's have others for additions, and so can exceed 100%.
 OPERATIONS = {"minors": 11.9, "permanent": 4.1, "look-ahead": 4.3}
 DEPTH = 4
 
 
 def peak_job(isa: str) -> Job:
+    """Compiles `PEAK` for an instruction set, and returns a call that runs it."""
     lanes, flag = TARGETS[isa]
     with tempfile.TemporaryDirectory() as folder:
         flags = "-O2", "-mfma", flag, f"-DLANES={lanes}", "-shared", "-fPIC", "-xc++"
@@ -54,25 +55,25 @@ def peak_job(isa: str) -> Job:
 
 
 def sum_jobs(engine: Engine, k: int) -> dict[str, Job]:
-    """Each sums 2^(k - 2) terms of k columns."""
+    """Returns a call for each kind of sum. Each adds up 2^(k - 2) terms of k columns."""
     rows = gb.haar_unitary(2 * k, rng=1)[None, : k - 1, :k]
     terms = RowSignSum(
         rows / np.linalg.norm(rows, axis=1), (1,) + (2,) * (k - 2), Kind.MINORS, range(2 ** (k - 2))
     )
     kinds = {
         "minors": Kind.MINORS,
-        "minors in float": Kind.FLOAT_MINORS,
+        "minors in float32": Kind.FLOAT_MINORS,
     }
     sums = {name: dataclasses.replace(terms, kind=kind) for name, kind in kinds.items()}
     square = gb.haar_unitary(2 * k, rng=1)[None, :k, :k]
     sums["permanent"] = RowSignSum(square, (*terms.orders, 2), Kind.PERMANENT, terms.terms)
-    for name, float32 in ("look-ahead", False), ("look-ahead in float", True):
+    for name, float32 in ("look-ahead", False), ("look-ahead in float32", True):
         sums[name] = balanced_sum(rows[:, : k - DEPTH], float32)[0].over(terms.terms)
     return {name: functools.partial(engine.add_up, one, no_progress) for name, one in sums.items()}
 
 
 def best(jobs: dict[str, Job], rounds: int) -> dict[str, float]:
-    """The least time of each, since a peak is the best that the machine can do."""
+    """Returns each job's least time, since a peak is the best that the machine can do."""
     times = [{name: seconds(job) for name, job in jobs.items()} for _ in range(rounds)]
     return {name: min(one[name] for one in times) for name in jobs}
 
@@ -81,7 +82,7 @@ def main() -> None:
     tiny = arguments(__doc__).parse_args().tiny
     k, rounds = (12, 1) if tiny else (24, 25)
     print(machine())
-    print_header("One core", "Sum", "ns a column and term", "Share of the measured FMA peak")
+    print_header("One core", "Sum", "ns per column and term", "Share of the measured FMA peak")
     for isa in filter(TARGETS.__contains__, instruction_sets()):
         os.environ["GPUBOSON_ISA"] = isa
         times = best(
@@ -89,7 +90,7 @@ def main() -> None:
         )
         peak = 12 * TARGETS[isa][0] * STEPS / times.pop("peak")
         for name, time in times.items():
-            count = OPERATIONS[name.split()[0]] / (2 if "float" in name else 1)
+            count = OPERATIONS[name.split()[0]] / (2 if "float32" in name else 1)
             each = time / (k * 2 ** (k - 2))
             print_row([isa, f"{name}, k = {k}", figure(1e9 * each), f"{count / each / peak:.0%}"])
 
@@ -103,11 +104,11 @@ def main() -> None:
     for k in [12] if tiny else [28, 32, 34]:
         for name, time in best(sum_jobs(engine, k), 3).items():
             if name.startswith("minors"):
-                a_term = Layout.of(k).instructions()
+                per_term = Layout.of(k).instructions()
             else:
                 depth = 0 if name == "permanent" else DEPTH
-                a_term = term_instructions(k - depth, depth)
-            share = a_term * 2 ** (k - 2) / time / card.peak("float" in name)
+                per_term = term_instructions(k - depth, depth)
+            share = per_term * 2 ** (k - 2) / time / card.peak("float32" in name)
             print_row([f"{name}, k = {k}", figure(1e3 * time), f"{share:.0%}"])
 
 

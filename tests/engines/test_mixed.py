@@ -1,4 +1,4 @@
-"""Mixed precision gives double's shots, on every engine that has it."""
+"""Mixed precision gives the same shots as double, on every engine that has it."""
 
 import numpy as np
 import pytest
@@ -32,12 +32,12 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_mixed_gives_the_shots_of_double(fast_backend, kind, monkeypatch):
-    monkeypatch.setattr(shot_planner, "LEAST_PLANNED_WORK", np.inf)  # a sweep is never in float
+    monkeypatch.setattr(shot_planner, "LEAST_PLANNED_WORK", np.inf)  # a sweep is never in float32
     found = gb.sample(*KINDS[kind], shots=17, rng=1, backend=fast_backend, precision="mixed")
     exact = gb.sample(*KINDS[kind], shots=17, rng=1, backend="cpu")
     np.testing.assert_array_equal(found.modes, exact.modes)
     np.testing.assert_allclose(found.probabilities, exact.probabilities, rtol=1e-3)
-    if kind == "haar":  # float did run
+    if kind == "haar":  # the sums really ran in float32
         assert np.median(abs(found.probabilities / exact.probabilities - 1)) > 1e-9
 
 
@@ -46,19 +46,21 @@ def plan_for(state, modes, looks_ahead):
 
 
 def start(loaded, state, uniforms, modes, looks_ahead=False):
+    """Returns a batch before its first stage, with a shot for each entry of `uniforms`."""
     columns = np.repeat(np.arange(len(state), dtype=np.int32), state)
     plan = plan_for(state, modes, looks_ahead)
     return loaded.start(plan, np.tile(columns, (len(uniforms), 1)), uniforms)
 
 
 def whole_shots(loaded, state, uniforms, modes, looks_ahead=False):
-    """Returns their modes and their probabilities."""
+    """Runs such a batch to its end, and returns its modes and its probabilities."""
     plan = plan_for(state, modes, looks_ahead)
     batch = start(loaded, state, uniforms, modes, looks_ahead)
     return run_stages(NumpyEngine(), batch, plan, np.arange(len(uniforms)))[1:]
 
 
 def up_to_the_last_stage(loaded, state, uniforms, modes):
+    """Returns such a batch after all its stages but the last."""
     batch = start(loaded, state, uniforms, modes)
     batch.permute()
     for k in range(1, sum(state)):
@@ -75,12 +77,13 @@ def test_the_estimate_has_a_wide_margin(fast_backend, kind):
         EngineSelector("cpu").select().load(matrix), state, uniforms, len(matrix)
     )
     engine = EngineSelector(fast_backend, precision="mixed").select()
-    rough = start(NumpyMatrix(engine, matrix), state, uniforms, len(matrix))
-    rough._columns, rough._modes = exact._columns, exact._modes
-    minors, errors = rough.float32_minors(n, mixed.rounding(n, max(state)), no_progress)
+    in_float32 = start(NumpyMatrix(engine, matrix), state, uniforms, len(matrix))
+    in_float32._columns, in_float32._modes = exact._columns, exact._modes
+    minors, errors = in_float32.float32_minors(n, mixed.rounding(n, max(state)), no_progress)
     assert (abs(minors - exact.minors(n, no_progress)) ** 2).sum() < errors.sum() / 5**2
-    # Most draws are sure, by the engine's own check too: its probabilities stay those of float.
-    assert rough.flag_uncertain_draws(n, minors, errors).sum() <= 1
+    # Most draws are certain. The engine's own check agrees, so its probabilities keep the rounding
+    # errors of float32.
+    assert in_float32.flag_uncertain_draws(n, minors, errors).sum() <= 1
     if kind == "haar":
         own = whole_shots(engine.load(matrix), state, uniforms, len(matrix))[1]
         exact.draw(n, exact.minors(n, no_progress))
@@ -93,9 +96,9 @@ def test_uniforms_beside_a_boundary(fast_backend, stages):
 
 
 def draw_beside_a_boundary(fast_backend, stages, looks_ahead):
-    """Each last uniform lies 1e-10 from a boundary, which float moves by 1e-7.
+    """Each shot's last draw has a uniform 1e-10 from a boundary, which float32 moves by 1e-7.
 
-    Without the repeat in double, about half of these shots would change.
+    Without the retry in double, about half of these shots would change.
     """
     matrix, state = KINDS["haar"]
     uniforms = np.random.default_rng(2).random((16, 16, 3))
@@ -128,19 +131,19 @@ def draw_beside_a_boundary(fast_backend, stages, looks_ahead):
 def test_large_terms_that_cancel_within_a_range_count(fast_backend):
     """Twelve equal rows make a few terms huge, and orthogonal ones make them cancel in a range.
 
-    By the ranges' sums alone, the true error would be as large as the estimate.
+    If the estimate used only the ranges' sums, the true error would be as large as it.
     """
     rows = fourier(16)[None, [1, 2, 3] + [0] * 12] * np.sqrt(16 / 15)
     engine = EngineSelector(fast_backend, precision="mixed").select()
-    rough, exact = (
+    in_float32, exact = (
         engine.add_up(RowSignSum(rows, (1,) + (2,) * 14, kind, range(2**14)), no_progress)
         for kind in (Kind.FLOAT_MINORS, Kind.MINORS)
     )
-    estimate = mixed.rounding(16, 1) ** 2 * mixed.squared_sizes(rough, 2**14)
-    assert (abs(rough[:, :-1] - exact) ** 2).mean() < estimate[0, 0] / 5**2
+    estimate = mixed.rounding(16, 1) ** 2 * mixed.squared_sizes(in_float32, 2**14)
+    assert (abs(in_float32[:, :-1] - exact) ** 2).mean() < estimate[0, 0] / 5**2
 
 
-def test_an_overflow_of_float_is_a_doubt(fast_backend):
+def test_an_overflow_of_float32_makes_the_draw_uncertain(fast_backend):
     """With 44 equal columns, some terms are 44^22 = 1e36 times the usual size."""
     job = fourier(16)[:, :1], [44]
     rows = np.full((1, 43, 44), 43**-0.5, complex)

@@ -56,11 +56,11 @@ def test_all_ones_give_a_factorial_at_once(backend, n):
     assert_close(gb.permanent(np.ones((n, n)), backend=backend), float(math.factorial(n)))
 
 
-def test_heavy_repeats_of_unlike_rows(backend):
+def test_heavy_repeats_of_unequal_rows(backend):
     """With 40 rows (a, b) and 20 rows (c, d) over 30 + 30 columns, the permanent is a short sum."""
     (a, b), (c, d) = block = [[9, 1], [2, 7]]
     matrix = np.repeat(np.repeat(block, [40, 20], axis=0), 30, axis=1)
-    ways = sum(
+    total = sum(
         math.comb(30, j)
         * math.comb(30, 20 - j)
         * c**j
@@ -69,11 +69,11 @@ def test_heavy_repeats_of_unlike_rows(backend):
         * b ** (10 + j)
         for j in range(21)
     )
-    expected = float(ways * math.factorial(40) * math.factorial(20))
+    expected = float(total * math.factorial(40) * math.factorial(20))
     assert_close(gb.permanent(matrix, backend=backend), expected, 1e-10)
 
 
-def test_rows_and_columns_of_wildly_unlike_size(backend):
+def test_rows_and_columns_of_wildly_unequal_size(backend):
     matrix = gaussian_integers((8, 8), 2)
     scales = 2.0 ** np.array([400, -400, 300, -300, 0, 50, -50, 0])
     scaled = matrix * scales[:, None] * scales[::-1]
@@ -101,7 +101,7 @@ def test_stacks_and_empty_matrices(backend):
         ((1, 2, 2, 2, 2) + (3,) * 20 + (7,), range(48 * 10**9, 48 * 10**9 + 144)),
         ((1, 3, 4, 5), range(60)),
     ],
-    ids=["past 2^32", "ragged", "the last", "mixed radix", "no signs"],
+    ids=["beyond 2^32", "ragged", "the last", "mixed radix", "no signs"],
 )
 def test_any_range_equals_its_terms_summed_directly(backend, orders, terms, minors):
     photons = 1 + sum(order - 1 for order in orders)
@@ -112,7 +112,7 @@ def test_any_range_equals_its_terms_summed_directly(backend, orders, terms, mino
 
 
 @pytest.mark.parametrize("columns", [680, 1023])
-def test_a_permanent_may_have_a_column_for_each_photon_sent_and_each_seen(backend, columns):
+def test_a_permanent_may_have_a_column_for_each_photon_sent_and_each_detected(backend, columns):
     rows = np.exp(1j * np.arange(3 * columns).reshape(3, -1) ** 2) / [[1], [3], [3]]
     orders, terms = (1, 201, 513), range(1400, 1420)
     wanted = RowSignSum(rows[None], orders, Kind.PERMANENT, terms)
@@ -139,7 +139,7 @@ def no_perfect_matching():
     ],
     ids=["steep", "steeper", "triangle", "no matching", "ones", "identity", "derangements"],
 )
-def test_integers_that_signs_alone_get_wrong(backend, matrix, expected):
+def test_integers_that_glynns_formula_alone_gets_wrong(backend, matrix, expected):
     assert gb.permanent(matrix, backend=backend) == expected
 
 

@@ -35,11 +35,11 @@ SMALL_SYSTEMS = {
 @pytest.mark.parametrize("name", SMALL_SYSTEMS)
 def test_shots_follow_the_definition(backend, name):
     matrix, state = SMALL_SYSTEMS[name]
-    law = distribution_by_definition(matrix, state)
-    result = gb.sample(matrix, state, shots=1500 + 6 * len(law), rng=1, backend=backend)
+    distribution = distribution_by_definition(matrix, state)
+    result = gb.sample(matrix, state, shots=1500 + 6 * len(distribution), rng=1, backend=backend)
     assert result.backend == backend
-    assert_follows(result.counts(), law)
-    expected = [law[tuple(row)] for row in result.occupations.tolist()]
+    assert_follows(result.counts(), distribution)
+    expected = [distribution[tuple(row)] for row in result.occupations.tolist()]
     np.testing.assert_allclose(result.probabilities, expected, rtol=1e-10)
 
 
@@ -70,16 +70,16 @@ def test_twenty_and_twenty_never_give_an_odd_count(backend):
 
 @pytest.mark.parametrize("state", [(200, 0), (100, 100), (500, 12)])
 def test_hundreds_of_photons_keep_their_digits(backend, state):
-    law = splitter_distribution(*state)
+    distribution = splitter_distribution(*state)
     assert splitter_distribution(200, 0)[100, 100] == 0.05634847900925642
     result = gb.sample(SPLITTER, state, shots=1 if sum(state) > 200 else 2, rng=1, backend=backend)
-    expected = [law[tuple(row)] for row in result.occupations.tolist()]
+    expected = [distribution[tuple(row)] for row in result.occupations.tolist()]
     np.testing.assert_allclose(result.probabilities, expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize(("n", "shots"), [(5, 500), (9, 200), (15, 40)])
-def test_the_zero_transmission_law(backend, n, shots):
-    """Tichy et al. (2010): a Fourier matrix gives only outcomes whose modes add up to 0 mod n."""
+def test_a_fourier_matrix_suppresses_outcomes(backend, n, shots):
+    """The zero-transmission law (Tichy et al. 2010): an outcome's modes add up to 0 mod n."""
     result = gb.sample(fourier(n), shots=shots, rng=1, backend=backend)
     assert (result.modes.sum(axis=1) % n == 0).all()
     assert len(result.counts()) > 10

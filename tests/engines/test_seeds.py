@@ -1,4 +1,4 @@
-"""Shot i is a function of the seed and i alone."""
+"""Shot i depends only on the job and on i: not on the engine, the threads or the batch size."""
 
 import pickle
 
@@ -14,7 +14,7 @@ from ..oracles import fourier, unitary
 JOBS = {
     "small": (unitary(16, 1), 4, 300),
     "many modes": (gb.haar_unitary(4100, columns=5, rng=1), 5, 10),
-    "past the fused stages": (unitary(60, 2), 15, 9),
+    "beyond the first stages": (unitary(60, 2), 15, 9),
     "collisions": (unitary(12, 3), [2] * 4 + [1] * 8, 9),
     "heavy bunching": (unitary(4, 4), [9, 0, 12, 9], 5),
     "one long shot": (unitary(200, 5), 19, 1),
@@ -61,7 +61,7 @@ DEVICES = {
 
 
 @pytest.mark.parametrize("name", DEVICES)
-def test_real_devices_keep_the_promise_too(backend, name, monkeypatch):
+def test_imperfect_devices_give_the_same_shots_on_any_engine_and_batch(backend, name, monkeypatch):
     job = unitary(30, 1), gb.Scattershot(9, sources=12)
     found = gb.sample(*job, shots=12, rng=1, backend=backend, **DEVICES[name])
     monkeypatch.setattr(jobs.BoundJob, "_round_size", lambda self: 1)
@@ -89,7 +89,7 @@ def test_a_used_sampler_can_be_pickled(backend):
 
 @pytest.mark.parametrize("state", [[1], [1, 0, 1, 1], [5, 7], [1] * 12])
 def test_shots_made_in_one_call_are_those_of_the_stage_loop(fast_backend, state):
-    """Post-selection that rejects nothing sends the same job the long way."""
+    """Post-selection that rejects nothing makes the same job run stage by stage."""
     job = {"matrix": unitary(20, 1)[:, : len(state)], "input_state": state, "shots": 21}
     short = gb.sample(**job, rng=2**63 + 1, backend=fast_backend)
     long = gb.sample(
@@ -100,7 +100,7 @@ def test_shots_made_in_one_call_are_those_of_the_stage_loop(fast_backend, state)
 
 
 def test_short_calls_change_no_bit(fast_backend):
-    """They may use narrower vectors than a long one."""
+    """A call for a few shots may use narrower SIMD vectors than a call for many."""
     matrix = unitary(20, 1)
     sampler = gb.Sampler(matrix, 4, rng=5, backend=fast_backend)
     parts = [sampler.sample(shots).probabilities for shots in (1, 2, 10, 17)]
@@ -108,7 +108,8 @@ def test_short_calls_change_no_bit(fast_backend):
     np.testing.assert_array_equal(np.concatenate(parts), whole.probabilities[:30])
 
 
-# Stored runs resume by these streams. A change here breaks the promise to users.
+# Stored runs rely on these streams to resume. A change here breaks the promise that a seed keeps
+# its shots.
 PINNED = [
     (8, [1, 1, 1], 0, [[1, 3, 7], [1, 1, 2], [1, 2, 4], [1, 5, 7]]),
     (40, [2, 0, 1, 1], 1, [[0, 16, 22, 35], [5, 7, 9, 21], [7, 10, 22, 37]]),
