@@ -24,7 +24,7 @@ DEVICES = {
     "visibilities and loss": (LEAKY, THREE, {"visibilities": VISIBILITIES}, {}),
     "unequal loss": (U, THREE, {"transmittance": [0.3, 0.05, 0.6, 1]}, {"efficiency": 0.7}),
     "pixels": (U, (2, 1, 1, 0), {}, {"pixels": 2}),
-    "unlike detectors": (U, (2, 0, 1, 0), {"transmittance": 0.8}, {"pixels": [3, None, 1, 2]}),
+    "unequal detectors": (U, (2, 0, 1, 0), {"transmittance": 0.8}, {"pixels": [3, None, 1, 2]}),
     "noisy sources": (U, THREE, {**SOURCE, "transmittance": 0.4}, {}),
     "dark clicks": (U, THREE, {"transmittance": 0.2}, {"dark_count": 0.1, "threshold": True}),
     "everything": (
@@ -37,7 +37,7 @@ DEVICES = {
 
 
 def arguments(name):
-    """The matrix, the input and the keywords for gpuboson."""
+    """Returns the matrix, the input and the keyword arguments of the named device."""
     matrix, state, noise, detectors = DEVICES[name]
     keywords = {"noise": gb.Noise(**noise), "detectors": gb.Detectors(**detectors)}
     return matrix, state, {"lossy": matrix is LEAKY, **keywords}
@@ -45,9 +45,11 @@ def arguments(name):
 
 @functools.cache
 def exact_distribution(name):
+    """Returns the named device's distribution by the definition, as {outcome: probability}."""
     matrix, state, noise, detectors = DEVICES[name]
     return device_distribution(matrix, state, matrix is LEAKY, noise, detectors)
 
 
 def kept_distribution(name, **rules):
+    """Returns its distribution under post-selection, and the probability that a trial is kept."""
     return selected(exact_distribution(name), **rules)

@@ -10,12 +10,16 @@ from .oracles import cached
 
 
 def _integer_rows(matrix):
-    """Each row as pairs of ints, and the product of the denominators that were taken out."""
+    """Scales each row to integers.
+
+    Returns:
+        The rows as lists of (real, imaginary) ints, and the product of their scale factors.
+    """
     rows, denominator = [], 1
     for row in np.asarray(matrix, complex).tolist():
         ratios = [part.as_integer_ratio() for entry in row for part in (entry.real, entry.imag)]
-        common = max(below for _, below in ratios)  # all are powers of two
-        parts = [above * (common // below) for above, below in ratios]
+        common = max(divisor for _, divisor in ratios)  # all are powers of two
+        parts = [numerator * (common // divisor) for numerator, divisor in ratios]
         rows.append(list(zip(parts[::2], parts[1::2], strict=True)))
         denominator *= common
     return rows, denominator
@@ -50,26 +54,30 @@ def by_expansion(matrix, repeats=None):
     rows, denominator = _integer_rows(matrix)
     repeats = [1] * len(rows) if repeats is None else [int(count) for count in repeats]
     still_reached = np.logical_or.accumulate(np.asarray(matrix)[::-1] != 0)[::-1]
-    table = {tuple(repeats): (1, 0)}  # by the copies of each column that are left
+    # The key is the number of unused copies of each column.
+    table = {tuple(repeats): (1, 0)}
     for row, reached in zip(rows, still_reached, strict=True):
         entries = [(j, a, b) for j, (a, b) in enumerate(row) if a or b]
         finished = np.flatnonzero(~reached).tolist()  # no copy of these columns may be left
-        larger = {}
+        next_table = {}
         for left, (x, y) in table.items():
             if any(left[j] for j in finished):
                 continue
             for j, a, b in entries:
                 if left[j]:
                     key = (*left[:j], left[j] - 1, *left[j + 1 :])
-                    real, imag = larger.get(key, (0, 0))
-                    larger[key] = real + left[j] * (a * x - b * y), imag + left[j] * (a * y + b * x)
-        table = larger
+                    real, imag = next_table.get(key, (0, 0))
+                    next_table[key] = (
+                        real + left[j] * (a * x - b * y),
+                        imag + left[j] * (a * y + b * x),
+                    )
+        table = next_table
     real, imag = table.get((0,) * len(repeats), (0, 0))
     return Fraction(real, denominator), Fraction(imag, denominator)
 
 
 def error_of(value, exact):
-    """How far a complex number is from an exact pair."""
+    """The distance of a complex number from an exact (real, imaginary) pair."""
     return math.hypot(Fraction(value.real) - exact[0], Fraction(value.imag) - exact[1])
 
 
@@ -82,7 +90,10 @@ def exact_probability(matrix, state, outcome):
 
 
 def probability_with_input_loss(matrix, state, transmittances, outcome, identical=True):
-    """An outcome's probability: the sum over which photons survive, with no rounding at all."""
+    """An outcome's probability, as a Fraction, by summing over which photons survive.
+
+    With `identical=False` the photons are distinguishable, and only their intensities are rounded.
+    """
     rows = np.repeat(np.asarray(matrix, complex), outcome, axis=0)
     kept = [Fraction(float(transmittance)) for transmittance in transmittances]
     reaching = [j for j, t in enumerate(state) if rows[:, j].any() for _ in range(t)]

@@ -1,1 +1,18 @@
-"""What can be computed exactly, without sampling: probabilities, whole laws and moments."""
+"""What can be computed exactly, without sampling: probabilities, distributions and moments.
+
+The public functions are in probability.py, distribution.py, moments.py and permanents.py. They use
+three families of methods, and choose among them by their work:
+
+- identical.py: single outcomes of identical photons, from permanents of submatrices.
+- fock_distribution.py: the full distribution of a small device, built one photon at a time.
+- generating.py: the generating function of the whole model. pattern.py gets one outcome from its
+  values, grid.py the distribution over some bins, and click_moments.py the moments of clicks.
+
+Throughout this package:
+
+- q is the probability of an outcome, and c is the number of occupied input columns.
+- A *classical* probability is the one that distinguishable photons would have. Its sum has no
+  negative term, so it is the scale against which the rounding error of other sums is judged.
+- Photons *arrive* at a detector, which then *reports* a count. Photons *merge* if they hit the same
+  pixel, and so are reported as one.
+"""

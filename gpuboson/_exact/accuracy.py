@@ -9,13 +9,17 @@ import numpy as np
 
 from .._base.types import Floats, Mask
 
-ACCURACY = 1e-9  # of a probability, or of that of distinguishable photons if that is larger
+# The largest error of a probability, relative to that probability or to the classical one,
+# whichever is larger.
+ACCURACY = 1e-9
 
 
 class CheckedLogs(NamedTuple):
-    """Probabilities from sums that can cancel, and their rounding errors, all as logarithms.
+    """Probabilities from sums that can cancel, with their rounding errors, all as logarithms.
 
-    A probability that is no larger than its error is -inf.
+    Attributes:
+        values: (count,), the log of each probability, or -inf if it is no larger than its error.
+        errors: (count,), the log of each one's estimated absolute error.
     """
 
     values: Floats
@@ -23,9 +27,10 @@ class CheckedLogs(NamedTuple):
 
     @classmethod
     def of(cls, totals: Floats, errors: Floats, log_scales: Floats) -> CheckedLogs:
-        """Takes real totals and their estimated errors, in units whose logs are `log_scales`.
+        """Builds the logs from real totals and their errors, which both lack a factor.
 
-        No probability is negative, so a total below 0 shows an error of at least its own size.
+        `log_scales` has the log of that factor for each total. No probability is negative, so a
+        total below 0 shows an error of at least its own size.
         """
         errors = np.where(np.isfinite(totals), np.maximum(errors, -2 * totals), np.inf)
         with np.errstate(divide="ignore"):
@@ -34,11 +39,13 @@ class CheckedLogs(NamedTuple):
 
     @classmethod
     def without_cancellation(cls, values: Floats) -> CheckedLogs:
-        """Takes the logs of sums that have no negative term."""
+        """Wraps the logs of sums that have no negative term, whose errors are negligible."""
         return cls(values, np.full(len(values), -np.inf))
 
-    def are_accurate(self, log_units: Floats | float = -math.inf) -> Mask:
-        """Whether each is right to `ACCURACY` of itself, or of its unit if that is larger."""
-        # One that was set to 0 may be twice its error.
-        accurate: Mask = self.errors <= np.maximum(self.values, log_units) + math.log(ACCURACY / 2)
+    def are_accurate(self, log_references: Floats | float = -math.inf) -> Mask:
+        """Whether each error is within `ACCURACY` of the larger of its value and its reference."""
+        # A probability that was set to 0 may be wrong by twice its estimated error.
+        accurate: Mask = self.errors <= np.maximum(self.values, log_references) + math.log(
+            ACCURACY / 2
+        )
         return accurate

@@ -14,53 +14,69 @@ from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
 from .._model.occupations import photons_of
 from .._sums.sweep_order import NEGLIGIBLE, used_entries
-from .partial_outcomes import Paths, log_partial_outcomes
+from .partial_outcomes import LossModel, log_partial_outcomes
 from .pixels import report_distribution
 from .transitions import log_transitions
 
-_MOST_ARRIVALS = 2**16  # for one report
+_MOST_ARRIVALS = 2**16  # the most outcomes that are enumerated for one report
 
 
-def entering(experiment: Experiment) -> Floats:
-    """(c,): the chance that a source of each occupied column puts a photon into the isometry."""
+def entry_probabilities(experiment: Experiment) -> Floats:
+    """Returns (c,): the probability that a column's source puts a photon into the isometry."""
     return experiment.survival * experiment.settings.noise.brightness
 
 
 def loses_photons(experiment: Experiment) -> bool:
     """Whether a source's photon may fail to be detected."""
-    return len(experiment.isometry) > experiment.modes or bool((entering(experiment) < 1).any())
+    return len(experiment.isometry) > experiment.modes or bool(
+        (entry_probabilities(experiment) < 1).any()
+    )
 
 
-def _paths(experiment: Experiment) -> Paths:
+def _loss_model(experiment: Experiment) -> LossModel:
     """Returns the experiment's loss, with the negligible entries of its matrix set to 0."""
-    matrix, kept = experiment.isometry[: experiment.modes], entering(experiment)
+    matrix, enters = experiment.isometry[: experiment.modes], entry_probabilities(experiment)
     matrix = matrix * used_entries(matrix)
     if len(experiment.isometry) == experiment.modes:
-        return Paths(matrix, kept, 1 - kept)
+        return LossModel(matrix, enters, 1 - enters)
     lost = np.eye(matrix.shape[1]) - matrix.conj().T @ matrix
-    loses = experiment.isometry[experiment.modes :].any(axis=0) & (lost.diagonal().real > 0)
-    lost *= (np.abs(lost) > NEGLIGIBLE) & np.outer(loses, loses)
-    return Paths(matrix, kept, 1 - kept, lost)
+    is_lossy = experiment.isometry[experiment.modes :].any(axis=0) & (lost.diagonal().real > 0)
+    lost *= (np.abs(lost) > NEGLIGIBLE) & np.outer(is_lossy, is_lossy)
+    return LossModel(matrix, enters, 1 - enters, lost)
 
 
-def arrivals_behind(report: Ints, pixels: Floats, photons: int) -> tuple[Ints, Floats] | None:
-    """Returns the ways in which just so many photons can give a report, and each one's chance to.
+def arrivals_for_report(report: Ints, pixels: Floats, photons: int) -> tuple[Ints, Floats] | None:
+    """Enumerates the outcomes of exactly `photons` photons that the detectors can give as `report`.
 
-    Outcomes are sorted modes. It returns None if the ways are too many.
+    Args:
+        report: (k,), the sorted modes of the reported photons, with k <= photons.
+        pixels: (m,), the pixels of each detector, or infinity for one that counts photons.
+        photons: the number of photons that arrive.
+
+    Returns:
+        The outcomes as sorted modes, (count, photons), and the probability that each is reported as
+            `report`. If the outcomes are too many, it returns None.
     """
-    merging = np.unique(report[pixels[report] < np.inf]).tolist()
+    merging_modes = np.unique(report[pixels[report] < np.inf]).tolist()
     extra = photons - len(report)
-    if math.comb(len(merging) + extra, extra) > _MOST_ARRIVALS:
+    if math.comb(len(merging_modes) + extra, extra) > _MOST_ARRIVALS:
         return None
-    ways = list(itertools.combinations_with_replacement(merging, extra))
-    added = np.array(ways, np.int32).reshape(len(ways), extra)
-    arrivals = np.sort(np.hstack([np.tile(report, (len(ways), 1)), added]), axis=1)
-    chances = np.ones(len(ways))
-    for mode in merging:
-        law, reported = report_distribution(pixels[mode], photons), np.count_nonzero(report == mode)
+    placements = list(itertools.combinations_with_replacement(merging_modes, extra))
+    added = np.array(placements, np.int32).reshape(len(placements), extra)
+    arrivals = np.sort(np.hstack([np.tile(report, (len(placements), 1)), added]), axis=1)
+    probabilities = np.ones(len(placements))
+    for mode in merging_modes:
+        reports_given_photons, reported = (
+            report_distribution(pixels[mode], photons),
+            np.count_nonzero(report == mode),
+        )
         arrived = np.count_nonzero(arrivals == mode, axis=1)
-        chances *= law[arrived, reported] if reported < law.shape[1] else 0
-    return arrivals, chances
+        probabilities *= (
+            reports_given_photons[arrived, reported]
+            if reported < reports_given_photons.shape[1]
+            else 0
+        )
+    return arrivals, probabilities
 
 
 def log_probabilities(
@@ -69,12 +85,19 @@ def log_probabilities(
     selector: EngineSelector,
     on_progress: ProgressCallback,
     inputs: Ints | None = None,
-    log_most_unit: float = 0,
+    log_max_reference: float = 0,
 ) -> Floats:
-    """Returns log q for rows of sorted modes that end in -1, and with scattershot their `inputs`.
+    """Returns log q for each outcome, with all the experiment's loss.
 
-    It allows for all the experiment's loss, but for no other flaw and no selection.
-    `log_most_unit` is as for `log_partial_outcomes`.
+    It ignores all other imperfections, and post-selection.
+
+    Args:
+        experiment: the device and its input.
+        modes: (count, width), each outcome's sorted modes, padded with -1.
+        selector: picks the engine.
+        on_progress: is told the fraction that is done.
+        inputs: (count, n), each outcome's input modes. Only scattershot needs them.
+        log_max_reference: as for `log_partial_outcomes`.
     """
     n = experiment.photons
     columns = experiment.photon_columns[None]
@@ -86,21 +109,23 @@ def log_probabilities(
     possible_sizes = [
         size for size in np.flatnonzero(np.bincount(sizes)).tolist() if fewest <= size <= n
     ]
-    paths = _paths(experiment) if min(possible_sizes, default=n) < n else None
+    loss_model = _loss_model(experiment) if min(possible_sizes, default=n) < n else None
 
     logs = np.full(len(modes), -np.inf)
     callbacks = split_progress(on_progress, [1] * len(possible_sizes))
     for size, group_progress in zip(possible_sizes, callbacks, strict=True):
         group = np.flatnonzero(sizes == size)
         chosen = modes[group, :size], columns if len(columns) == 1 else columns[group]
-        if paths and size < n:
-            found = log_partial_outcomes(paths, *chosen, selector, group_progress, log_most_unit)
+        if loss_model and size < n:
+            found = log_partial_outcomes(
+                loss_model, *chosen, selector, group_progress, log_max_reference
+            )
         else:
             matrix = experiment.isometry[: experiment.modes]
             found = log_transitions(matrix, *chosen, selector, group_progress)
             if fewest < n:
                 with np.errstate(divide="ignore"):
-                    found += np.log(entering(experiment))[chosen[1]].sum(axis=1)
+                    found += np.log(entry_probabilities(experiment))[chosen[1]].sum(axis=1)
         logs[group] = found
     return logs
 

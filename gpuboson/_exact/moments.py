@@ -1,4 +1,8 @@
-"""The first two moments of the occupations. With detectors that count, they have closed forms."""
+"""The first two moments of the occupations.
+
+They have closed forms if the detectors count photons. With threshold or pixel detectors they come
+from click_moments.py, and with post-selection from the full distribution.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.features import check_supported, feature_set
 from .._model.settings import Settings
-from .clicks import CLICK_FEATURES, ClickMoments
+from .click_moments import CLICK_FEATURES, ClickMoments
 from .distribution import SAMPLE_INSTEAD, kept_distribution
 from .fock_distribution import FOCK_FEATURES
 
@@ -37,7 +41,7 @@ def mean_occupations(
 ) -> Floats:
     """Returns the mean number of photons that each detector reports.
 
-    Threshold and pixel detectors need a few permanents for each mode, and `postselect` the whole
+    Threshold and pixel detectors need a few permanents for each mode, and `postselect` the full
     `distribution`. Either is refused if it would take too long.
 
     Args:
@@ -46,8 +50,8 @@ def mean_occupations(
         input_state: an int n, for one photon in each of the first n input modes; a list with the
             photons in each; a dict {mode: count}; or None, for one in every mode.
         lossy: whether the matrix includes loss, and so is not unitary.
-        noise: the sources' flaws, as a `Noise`.
-        detectors: the detectors' flaws, as `Detectors`.
+        noise: the sources' imperfections, as a `Noise`.
+        detectors: the detectors' imperfections, as `Detectors`.
         postselect: a `PostSelect`. The result is then that of the kept shots.
 
     Returns:
@@ -61,8 +65,8 @@ def mean_occupations(
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = check_fixed_experiment(matrix, input_state, settings)
     if _needs_full_distribution(experiment, "`mean_occupations`"):
-        occupations, law = kept_distribution(experiment, _REMEDY)
-        return np.asarray(occupations @ law)
+        occupations, probabilities = kept_distribution(experiment, _REMEDY)
+        return np.asarray(occupations @ probabilities)
     photons = _mean_photons(experiment)
     if not settings.detectors._merges:
         return photons + np.array(settings.detectors.dark_count, np.float64)
@@ -82,8 +86,8 @@ def correlations(
 ) -> Floats:
     """Returns the covariance of the photons that each pair of detectors reports.
 
-    With detectors that count and no selection, it takes O(m^2 n) time; with overlaps, n times that.
-    Otherwise its cost grows as that of `mean_occupations`.
+    With photon-counting detectors and no post-selection, it takes O(m^2 n) time, or n times that
+    with overlaps. Otherwise its cost grows as that of `mean_occupations`.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
@@ -91,8 +95,8 @@ def correlations(
         input_state: an int n, for one photon in each of the first n input modes; a list with the
             photons in each; a dict {mode: count}; or None, for one in every mode.
         lossy: whether the matrix includes loss, and so is not unitary.
-        noise: the sources' flaws, as a `Noise`.
-        detectors: the detectors' flaws, as `Detectors`.
+        noise: the sources' imperfections, as a `Noise`.
+        detectors: the detectors' imperfections, as `Detectors`.
         postselect: a `PostSelect`. The result is then that of the kept shots.
 
     Returns:
@@ -101,14 +105,14 @@ def correlations(
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = check_fixed_experiment(matrix, input_state, settings)
     check_fits(
-        41 * experiment.modes**2,  # bytes an entry, measured at the peak
+        41 * experiment.modes**2,  # measured peak bytes per entry
         f"the correlations of {experiment.modes:,} modes",
         "pass only the rows that you need, with lossy=True",
     )
     if _needs_full_distribution(experiment, "`correlations`"):
-        occupations, law = kept_distribution(experiment, _REMEDY)
-        centred = occupations - (occupations @ law)[:, None]
-        return (centred * law) @ centred.T
+        occupations, probabilities = kept_distribution(experiment, _REMEDY)
+        centred = occupations - (occupations @ probabilities)[:, None]
+        return (centred * probabilities) @ centred.T
     photons = _mean_photons(experiment)
     if settings.detectors._merges:
         clicks = ClickMoments(experiment, photons)
@@ -135,28 +139,31 @@ def _needs_full_distribution(experiment: Experiment, function: str) -> bool:
     return True
 
 
-def _seen(experiment: Experiment) -> Floats:
-    """(m, c): the chance that a photon from each column is detected in each mode."""
-    seen: Floats = np.abs(experiment.isometry[: experiment.modes]) ** 2 * experiment.survival
-    return seen
+def _detection_probabilities(experiment: Experiment) -> Floats:
+    """Returns (m, c): the probability that a photon from each column is detected in each mode."""
+    detected: Floats = np.abs(experiment.isometry[: experiment.modes]) ** 2 * experiment.survival
+    return detected
 
 
 def _mean_photons(experiment: Experiment) -> Floats:
-    """(m,): those that are detected, before any merge, and without dark counts."""
+    """Returns (m,): the mean photons at each detector, before merging and without dark counts."""
     noise = experiment.settings.noise
     emitted = experiment.occupations * (noise.brightness + noise._pair_probability)
-    return np.asarray(_seen(experiment) @ emitted)
+    return np.asarray(_detection_probabilities(experiment) @ emitted)
 
 
 def _excess_of_pairs(experiment: Experiment) -> Floats:
-    """(m, m): the mean ordered pairs of photons in two modes, less the product of their means."""
+    """Returns (m, m): the mean number of ordered photon pairs in modes i and j, less E[s_i] E[s_j].
+
+    That is the covariance of the arrivals s, without the term E[s_i] on its diagonal.
+    """
     noise, t = experiment.settings.noise, experiment.occupations
-    p, a = _seen(experiment), experiment.isometry[: experiment.modes]
+    p, a = _detection_probabilities(experiment), experiment.isometry[: experiment.modes]
     # A source pairs with itself only by its second photon.
-    own_pairs = 2 * noise._pair_probability - (noise.brightness + noise._pair_probability) ** 2
+    same_source = 2 * noise._pair_probability - (noise.brightness + noise._pair_probability) ** 2
     # Photons of different columns interfere, by the squared moduli of their overlaps.
     common = t * noise.brightness * math.sqrt(noise.indistinguishability)
-    excess: Floats = (p * (t * own_pairs - common**2)) @ p.T
+    excess: Floats = (p * (t * same_source - common**2)) @ p.T
     values, vectors = np.ones(1), np.ones((len(t), 1))
     if experiment.overlaps is not None:
         values, vectors = np.linalg.eigh(np.abs(experiment.overlaps) ** 2)
@@ -170,7 +177,7 @@ def _excess_of_pairs(experiment: Experiment) -> Floats:
 def collision_bound(
     matrix: ArrayLike, input_state: InputState = None, *, lossy: bool = False
 ) -> float:
-    """Returns the paper's bound on the chance that some mode holds two photons or more.
+    """Returns the paper's bound on the probability that some mode holds two photons or more.
 
     It is the mean number of pairs that share a mode, sum_i E[s_i (s_i - 1)] / 2, and may exceed 1.
     Over Haar matrices, with n single photons, its mean is n (n - 1) / (m + 1).

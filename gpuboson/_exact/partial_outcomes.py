@@ -1,12 +1,19 @@
-"""Probabilities of outcomes that show only k of n identical photons: with loss, and in Lemma 1.
+"""The probabilities of outcomes in which only k of n identical photons are detected.
 
-With A the amplitudes of the photons that show, and the Gram matrix L = I - A^H A of the others,
+They are needed with loss, and for the marginal probabilities of the paper's Lemma 1. Let A be the
+amplitudes of detection, A_z its rows for the outcome z, and L = I - A^H A the Gram matrix of the
+amplitudes of loss. Then
 
     q(z) = Per [[L, A_z^H], [A_z, 0]] / (mu(z) mu(input)).
 
-There are three methods. That permanent of n + k rows and the paired sum of `_sums.subsets` can
-cancel, so each estimates its error. A sum over what the other photons do has no negative term, but
-may be long. The cheapest method goes first, and leaves to the next what it could not get right.
+There are three kinds of method:
+
+- That permanent, of n + k rows. It can cancel, so it estimates its error.
+- The paired sum of `_sums.subsets`, if all loss is at the input. It too estimates its error.
+- A sum over which photons survive, or over the loss modes of the others. It has no negative term,
+  but may be long.
+
+The cheapest method goes first. Outcomes for which it is not accurate enough go to the next.
 """
 
 from __future__ import annotations
@@ -34,22 +41,24 @@ from .accuracy import ACCURACY, CheckedLogs
 from .generating import MOST_WORK
 from .transitions import chosen_permanents, log_classical, log_transitions
 
-_BLOCK = 2**15  # pairs of an outcome and a way, summed at once
+_BLOCK = 2**15  # pairs of an outcome and a selection of photons that are summed at once
 
-# A matrix that is turned by a phase rounds in another way. Its permanent is real once it is turned
-# back, so the imaginary part is one sample of the error, and three sums give five. Either margin
-# lets an error of ten times the accuracy pass less than once in 10,000.
+# Multiplying a matrix by a phase changes its rounding errors. The permanent is real once the phase
+# is divided out, so its imaginary part is one sample of the error, and three such sums give five
+# samples. `_MARGINS` maps the number of sums to a safety factor on the largest sample. With either
+# factor, an error of ten times `ACCURACY` goes unnoticed less than once in 10,000.
 _ANGLES = 0.7, 2.1, 1.3
 _MARGINS = {1: 1000, 3: 4}
 
 
 @dataclass(frozen=True)
-class Paths:
-    """Where the photons of each input column go.
+class LossModel:
+    """Where the photons of each input column go, and where they are lost.
 
     Attributes:
-        matrix: (m, c), the amplitudes of those that enter it.
-        kept, lost: (c,), the weights with which a photon enters, and with which it does not.
+        matrix: (m, c), the amplitudes of the photons that enter the matrix.
+        kept, lost: (c,), the weights with which a photon enters, and with which it does not. With
+            loss they are probabilities. For a marginal probability both are 1.
         lost_inside: (c, c), I - matrix^H matrix, or None if the matrix is an isometry.
     """
 
@@ -67,95 +76,113 @@ class Paths:
             gram += self.lost_inside * np.outer(roots, roots)
         return gram
 
-    def of_columns(self, columns: Ints) -> Paths:
-        """Returns the paths of these columns alone."""
+    def of_columns(self, columns: Ints) -> LossModel:
+        """Returns the model of these columns alone."""
         inside = None if self.lost_inside is None else self.lost_inside[np.ix_(columns, columns)]
-        return Paths(self.matrix[:, columns], self.kept[columns], self.lost[columns], inside)
+        return LossModel(self.matrix[:, columns], self.kept[columns], self.lost[columns], inside)
 
     def rows_for(self, modes: Ints) -> tuple[Complexes, Ints]:
-        """Returns the rows of A that some outcomes use, and the outcomes in their numbers."""
+        """Returns the rows of A that some outcomes use, and the outcomes as indices into them."""
         used, places = np.unique(modes, return_inverse=True)
         return self.matrix[used] * np.sqrt(self.kept), places.reshape(modes.shape).astype(np.int32)
 
 
 class _Method(NamedTuple):
-    """What sums some outcomes, given as sorted modes, and its mean work for one."""
+    """One method for the outcomes of one input.
+
+    Attributes:
+        work: its mean work for one outcome.
+        run: takes the outcomes as sorted modes, (count, k), and returns their log q.
+    """
 
     work: float
     run: Callable[[Ints, ProgressCallback], CheckedLogs]
 
 
 def log_partial_outcomes(
-    paths: Paths,
+    loss_model: LossModel,
     modes: Ints,
     columns: Ints,
     selector: EngineSelector,
     on_progress: ProgressCallback,
-    log_most_unit: float = 0,
+    log_max_reference: float = 0,
 ) -> Floats:
-    """Returns log q for each outcome, right to `ACCURACY`, or refuses them.
+    """Returns log q for each outcome, right to `ACCURACY`.
 
     Args:
-        paths: the device.
+        loss_model: the device.
         modes: (count, k), each outcome's sorted modes.
         columns: (count, n), the sorted columns of its input, or (1, n) for the same in all.
         selector: picks the engine.
         on_progress: is told the fraction that is done.
-        log_most_unit: an error is small if it is so beside q, or beside both the q of
-            distinguishable photons and this unit. A q that will be divided needs a lower one.
+        log_max_reference: an error must be small relative to q or to the classical q. This is the
+            log of a cap on the classical q in that test. A caller that will divide q by a small
+            probability passes the log of that probability.
+
+    Raises:
+        InputError: no method is both accurate enough and within the limits.
     """
-    # Planning the other methods would take longer than one small permanent, or than each input's.
-    is_small = paths.lost_inside is not None and suits_table(modes.shape[1] + columns.shape[1])
+    # For a small permanent, or with a different input for each outcome, planning the other methods
+    # would take longer than summing the permanents. So those are tried first.
+    is_small = loss_model.lost_inside is not None and suits_table(modes.shape[1] + columns.shape[1])
     if len(columns) == 1 and not is_small:
-        return _of_one_input(paths, modes, columns, selector, on_progress, log_most_unit)
-    found = _by_permanents(paths, columns, selector, 1, modes, on_progress)
-    (doubtful,) = np.nonzero(~found.are_accurate())
-    if len(doubtful):
-        inputs = columns[doubtful % len(columns)]
+        return _of_one_input(loss_model, modes, columns, selector, on_progress, log_max_reference)
+    found = _by_permanents(loss_model, columns, selector, 1, modes, on_progress)
+    (inaccurate,) = np.nonzero(~found.are_accurate())
+    if len(inaccurate):
+        inputs = columns[inaccurate % len(columns)]
         firsts, numbers = distinct_places(inputs)
         for number, first in enumerate(firsts):
-            own = doubtful[numbers == number]
-            found.values[own] = _of_one_input(
-                paths, modes[own], inputs[first, None], selector, no_progress, log_most_unit
+            members = inaccurate[numbers == number]
+            found.values[members] = _of_one_input(
+                loss_model,
+                modes[members],
+                inputs[first, None],
+                selector,
+                no_progress,
+                log_max_reference,
             )
     return found.values
 
 
 def _of_one_input(
-    paths: Paths,
+    loss_model: LossModel,
     modes: Ints,
     columns: Ints,
     selector: EngineSelector,
     on_progress: ProgressCallback,
-    log_most_unit: float,
+    log_max_reference: float,
 ) -> Floats:
-    """Does `log_partial_outcomes` for `columns` of the shape (1, n)."""
-    lit, photon_columns = np.unique(columns, return_inverse=True)
-    paths, columns = paths.of_columns(lit), photon_columns.reshape(1, -1).astype(np.int32)
-    methods = _methods(paths, modes, columns, selector)
+    """Computes `log_partial_outcomes` for a single input, trying one method after another."""
+    used_columns, photon_columns = np.unique(columns, return_inverse=True)
+    loss_model, columns = (
+        loss_model.of_columns(used_columns),
+        photon_columns.reshape(1, -1).astype(np.int32),
+    )
+    methods = _methods(loss_model, modes, columns, selector)
     what = f"the sum for {modes.shape[1]} of {columns.shape[1]} photons"
     if methods[0].work > MAX_TERMS * columns.shape[1]:
-        raise InputError(f"{what} is past the limit of 2^62 terms; use fewer photons.")
+        raise InputError(f"{what} exceeds the limit of 2^62 terms; use fewer photons.")
     most_work = max(MOST_WORK, len(_ANGLES) * methods[0].work * len(modes))
 
-    logs, pending, log_units = np.empty(len(modes)), np.arange(len(modes)), None
+    logs, pending, log_references = np.empty(len(modes)), np.arange(len(modes)), None
     for method in methods:
         if method.work * len(pending) > most_work:
             break
         found = method.run(modes[pending], on_progress)
         logs[pending], on_progress = found.values, no_progress
-        (doubtful,) = np.nonzero(~found.are_accurate())
-        if len(doubtful) and log_units is None:
-            log_units = np.empty(len(modes))
-            own = pending[doubtful]
-            log_units[own] = _log_classical(paths, modes[own], columns, selector)
-        pending = pending[doubtful]
-        if log_units is not None:
-            # What distinguishable photons cannot do, no photons can.
-            impossible = log_units[pending] == -np.inf
+        (inaccurate,) = np.nonzero(~found.are_accurate())
+        if len(inaccurate) and log_references is None:
+            log_references = np.empty(len(modes))
+            members = pending[inaccurate]
+            log_references[members] = _log_classical(loss_model, modes[members], columns, selector)
+        pending = pending[inaccurate]
+        if log_references is not None:
+            # An outcome that is impossible for distinguishable photons is impossible for any.
+            impossible = log_references[pending] == -np.inf
             logs[pending[impossible]] = -np.inf
-            is_uncertain = CheckedLogs(found.values[doubtful], found.errors[doubtful])
-            accurate = is_uncertain.are_accurate(np.minimum(log_units[pending], log_most_unit))
+            suspect = CheckedLogs(found.values[inaccurate], found.errors[inaccurate])
+            accurate = suspect.are_accurate(np.minimum(log_references[pending], log_max_reference))
             pending = pending[~(impossible | accurate)]
         if not len(pending):
             return logs
@@ -165,104 +192,118 @@ def _of_one_input(
     )
 
 
-def _methods(paths: Paths, modes: Ints, columns: Ints, selector: EngineSelector) -> list[_Method]:
-    """Returns those that suit these outcomes of one input, the cheapest first."""
-    occupations = np.bincount(columns[0], minlength=len(paths.kept))
-    if paths.lost_inside is None:
-        weights = subsets.Weights(occupations, paths.kept, paths.lost)
-        way_by_way, paired = outcome_plan.subset_work(weights.logs, modes)
+def _methods(
+    loss_model: LossModel, modes: Ints, columns: Ints, selector: EngineSelector
+) -> list[_Method]:
+    """Returns the methods that suit these outcomes of one input, the cheapest first."""
+    occupations = np.bincount(columns[0], minlength=len(loss_model.kept))
+    if loss_model.lost_inside is None:
+        weights = subsets.Weights(occupations, loss_model.kept, loss_model.lost)
+        one_by_one, paired = outcome_plan.subset_work(weights.logs, modes)
         methods = [
-            _Method(way_by_way, functools.partial(_over_survivors, paths, weights, selector)),
-            _Method(paired, functools.partial(_paired, paths, weights)),
+            _Method(
+                one_by_one, functools.partial(_sum_over_survivors, loss_model, weights, selector)
+            ),
+            _Method(paired, functools.partial(_paired_sum, loss_model, weights)),
         ]
     else:
-        rows, most = _modes_of_loss(paths.gram, occupations)
+        rows, most = _loss_mode_rows(loss_model.gram, occupations)
         logs = [np.zeros(count + 1) for count in most]
         work = outcome_plan.lost_outcomes_work(logs, modes, columns)
-        run = functools.partial(_over_lost_outcomes, paths, columns, rows, logs, selector)
+        run = functools.partial(_sum_over_lost_outcomes, loss_model, columns, rows, logs, selector)
         methods = [_Method(work, run)]
 
-    whole, (first,) = _with_gram_matrix(paths, modes[:1], columns)
-    rival = min(method.work for method in methods)
-    work = outcome_plan.lossy_permanent_work(whole, first, rival, selector.methods)
-    for times in _MARGINS:
-        run = functools.partial(_by_permanents, paths, columns, selector, times)
-        methods.append(_Method(times * work, run))
+    block_matrix, (first,) = _with_gram_matrix(loss_model, modes[:1], columns)
+    best_other_work = min(method.work for method in methods)
+    work = outcome_plan.lossy_permanent_work(block_matrix, first, best_other_work, selector.methods)
+    for repetitions in _MARGINS:
+        run = functools.partial(_by_permanents, loss_model, columns, selector, repetitions)
+        methods.append(_Method(repetitions * work, run))
     return sorted(methods, key=lambda method: method.work)
 
 
-def _log_classical(paths: Paths, modes: Ints, columns: Ints, selector: EngineSelector) -> Floats:
-    """Returns log q of distinguishable photons, with one more mode for all that do not show."""
-    rows, places = paths.rows_for(modes)
+def _log_classical(
+    loss_model: LossModel, modes: Ints, columns: Ints, selector: EngineSelector
+) -> Floats:
+    """Returns the classical log q. One extra mode takes all the photons that are lost."""
+    rows, places = loss_model.rows_for(modes)
     missing = columns.shape[1] - modes.shape[1]
-    intensities = np.vstack([np.abs(rows) ** 2, paths.gram.diagonal().real])
+    intensities = np.vstack([np.abs(rows) ** 2, loss_model.gram.diagonal().real])
     places = np.pad(places, ((0, 0), (0, missing)), constant_values=len(rows))
     return log_classical(intensities, places, columns, selector)
 
 
-def _with_gram_matrix(paths: Paths, modes: Ints, columns: Ints) -> tuple[Complexes, Ints]:
-    """Returns one matrix that holds those of all these outcomes, and each outcome's rows in it.
+def _with_gram_matrix(loss_model: LossModel, modes: Ints, columns: Ints) -> tuple[Complexes, Ints]:
+    """Returns [[L, A^H], [A, 0]], and the n + k rows of it that each outcome's permanent uses.
 
-    The matrix grows as the square of the modes that the outcomes use.
+    The permanent uses the same columns as rows. A has only the modes that occur in the outcomes,
+    since the matrix grows as the square of their number.
     """
-    rows, places = paths.rows_for(modes)
-    whole = np.block([[paths.gram, rows.conj().T], [rows, np.zeros((len(rows), len(rows)))]])
-    sent = np.broadcast_to(columns, (len(modes), columns.shape[1]))
-    return whole, np.hstack([sent, places + len(paths.gram)]).astype(np.int32)
+    rows, places = loss_model.rows_for(modes)
+    block_matrix = np.block(
+        [[loss_model.gram, rows.conj().T], [rows, np.zeros((len(rows), len(rows)))]]
+    )
+    inputs = np.broadcast_to(columns, (len(modes), columns.shape[1]))
+    return block_matrix, np.hstack([inputs, places + len(loss_model.gram)]).astype(np.int32)
 
 
 def _by_permanents(
-    paths: Paths,
+    loss_model: LossModel,
     columns: Ints,
     selector: EngineSelector,
-    times: int,
+    repetitions: int,
     modes: Ints,
     on_progress: ProgressCallback,
 ) -> CheckedLogs:
-    """Sums the permanent of n + k rows for each outcome, so many `times`."""
-    whole, chosen = _with_gram_matrix(paths, modes, columns)
-    phases = np.exp(1j * np.array(_ANGLES[:times]))
+    """Sums each outcome's permanent of n + k rows, with another phase in each repetition."""
+    block_matrix, chosen = _with_gram_matrix(loss_model, modes, columns)
+    phases = np.exp(1j * np.array(_ANGLES[:repetitions]))
     sums = [
-        chosen_permanents(whole * phase, chosen, chosen, selector, own).normalised()
-        for phase, own in zip(phases, split_progress(on_progress, [1] * times), strict=True)
+        chosen_permanents(block_matrix * phase, chosen, chosen, selector, sum_progress).normalised()
+        for phase, sum_progress in zip(
+            phases, split_progress(on_progress, [1] * repetitions), strict=True
+        )
     ]
     mantissas, exponents = map(np.array, zip(*sums, strict=True))
     scales = exponents.max(axis=0, where=mantissas != 0, initial=exponents.min())
     with np.errstate(invalid="ignore"):
         values = times_two_to(mantissas, exponents - scales) / phases[:, None] ** chosen.shape[1]
         totals = values.real.mean(axis=0)
-        errors = _MARGINS[times] * np.abs(values - totals).max(axis=0)
-    if times == 1:  # a single 0 may be all that is left of terms that cancelled
+        errors = _MARGINS[repetitions] * np.abs(values - totals).max(axis=0)
+    if repetitions == 1:  # a single 0 may be all that is left of terms that cancelled
         errors[totals == 0] = np.inf
     return CheckedLogs.of(totals, errors, scales * math.log(2) - log_mu(modes) - log_mu(columns))
 
 
-def _paired(
-    paths: Paths, weights: subsets.Weights, modes: Ints, on_progress: ProgressCallback
+def _paired_sum(
+    loss_model: LossModel, weights: subsets.Weights, modes: Ints, on_progress: ProgressCallback
 ) -> CheckedLogs:
-    return CheckedLogs.of(*subsets.paired_sums(paths.matrix, weights, modes, on_progress))
+    return CheckedLogs.of(*subsets.paired_sums(loss_model.matrix, weights, modes, on_progress))
 
 
-def _over_survivors(
-    paths: Paths,
+def _sum_over_survivors(
+    loss_model: LossModel,
     weights: subsets.Weights,
     selector: EngineSelector,
     modes: Ints,
     on_progress: ProgressCallback,
 ) -> CheckedLogs:
-    """Adds up the ways in which k of the photons can enter an isometry."""
+    """Sums over which k of the photons enter the matrix, which must be an isometry."""
 
-    def log_terms(ways: Ints) -> Floats:
-        rows, columns = np.repeat(modes, len(ways), axis=0), np.tile(ways, (len(modes), 1))
-        return log_transitions(paths.matrix, rows, columns, selector, no_progress)
+    def log_terms(selections: Ints) -> Floats:
+        rows, columns = (
+            np.repeat(modes, len(selections), axis=0),
+            np.tile(selections, (len(modes), 1)),
+        )
+        return log_transitions(loss_model.matrix, rows, columns, selector, no_progress)
 
-    return _sum_over_ways(weights.logs, modes.shape[1], len(modes), log_terms, on_progress)
+    return _sum_over_selections(weights.logs, modes.shape[1], len(modes), log_terms, on_progress)
 
 
-def _modes_of_loss(gram: Complexes, occupations: Indices) -> tuple[Complexes, Indices]:
-    """Returns rows F with F^H F = L, and the most photons that can reach each.
+def _loss_mode_rows(gram: Complexes, occupations: Indices) -> tuple[Complexes, Indices]:
+    """Returns the loss modes' rows R, with R^H R = L, and the most photons that can reach each.
 
-    F is triangular, with the fullest columns first, so that few photons reach its later rows.
+    R is triangular, with the most occupied columns first, so that few photons reach its later rows.
     """
     norms = np.sqrt(gram.diagonal().real)
     order = np.array([j for j in np.argsort(-occupations, kind="stable") if norms[j]], np.intp)
@@ -274,8 +315,8 @@ def _modes_of_loss(gram: Complexes, occupations: Indices) -> tuple[Complexes, In
     return rows, (rows != 0) @ occupations
 
 
-def _over_lost_outcomes(
-    paths: Paths,
+def _sum_over_lost_outcomes(
+    loss_model: LossModel,
     columns: Ints,
     loss_rows: Complexes,
     log_weights: list[Floats],
@@ -283,38 +324,39 @@ def _over_lost_outcomes(
     modes: Ints,
     on_progress: ProgressCallback,
 ) -> CheckedLogs:
-    """Adds up the outcomes that the other n - k photons can have in the modes of loss."""
-    seen_rows, places = paths.rows_for(modes)
-    matrix = np.vstack([seen_rows, loss_rows])
+    """Sums over the outcomes that the n - k lost photons can have in the loss modes."""
+    detected_rows, places = loss_model.rows_for(modes)
+    matrix = np.vstack([detected_rows, loss_rows])
 
-    def log_terms(ways: Ints) -> Floats:
-        lost = np.tile(ways + np.int32(len(seen_rows)), (len(modes), 1))
-        rows = np.hstack([np.repeat(places, len(ways), axis=0), lost])
+    def log_terms(selections: Ints) -> Floats:
+        lost = np.tile(selections + np.int32(len(detected_rows)), (len(modes), 1))
+        rows = np.hstack([np.repeat(places, len(selections), axis=0), lost])
         return log_transitions(matrix, rows, columns, selector, no_progress)
 
     missing = columns.shape[1] - modes.shape[1]
-    return _sum_over_ways(log_weights, missing, len(modes), log_terms, on_progress)
+    return _sum_over_selections(log_weights, missing, len(modes), log_terms, on_progress)
 
 
-def _sum_over_ways(
+def _sum_over_selections(
     log_weights: list[Floats],
     photons: int,
     count: int,
     log_terms: Callable[[Ints], Floats],
     on_progress: ProgressCallback,
 ) -> CheckedLogs:
-    """Returns `count` weighted sums over the ways to take so many `photons`.
+    """Returns `count` weighted sums over all selections of `photons` columns or loss modes.
 
-    `log_terms` takes some ways as sorted numbers, (ways, photons), and returns the logs of their
-    terms in the first sum, then in the second, and so on.
+    `log_weights` is as in `_sums.subsets`. `log_terms` takes some selections as sorted indices,
+    (selections, photons). It returns the logs of their terms in the first sum, then in the second,
+    and so on, as one flat array.
     """
     logs = np.full(count, -np.inf)
     total, done = subsets.count_selections(log_weights, photons), 0
-    for ways, weights in subsets.enumerate_selections(
+    for selections, weights in subsets.enumerate_selections(
         log_weights, photons, max(1, _BLOCK // count)
     ):
-        terms = log_terms(modes_of(ways)).reshape(count, -1) + weights
+        terms = log_terms(modes_of(selections)).reshape(count, -1) + weights
         logs = np.logaddexp(logs, np.logaddexp.reduce(terms, axis=1))
-        done += len(ways)
+        done += len(selections)
         on_progress(done / total)
     return CheckedLogs.without_cancellation(logs)

@@ -1,7 +1,8 @@
-"""A weighted sum of values of F that leaves just the coefficients of one pattern.
+"""A weighted sum of values of the generating function F that gives one pattern's probability.
 
-generating.py defines F. Each *rule* gives points and weights for some of its variables, and all
-combinations of the rules' points are taken. Such sums cancel, so each knows its rounding error.
+generating.py defines F. Each of its variables belongs to one rule of quadrature.py, which gives
+points and weights, and the sum runs over all combinations of the rules' points. Such a sum cancels,
+so it also estimates its rounding error.
 """
 
 from __future__ import annotations
@@ -21,20 +22,25 @@ from .._base.types import Complexes, Floats, Indices, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._sums.scaled import ScaledValues
 from .._sums.subsets import TERM_ROUNDING
-from . import pixels as pixel_distributions
-from .generating import GeneratingFunction, SourceDistributions
-from .rules import Rule, circle_rule, counting_rule, merging_rule
+from . import pixels as pixel_detectors
+from .generating import GeneratingFunction, SourceTerms
+from .quadrature import QuadratureRule, circle_rule, counting_rule, merging_rule
 
 _BLOCK_POINTS = 2**16
-_PROBES, _PROBED_SHARE = 64, 0.02  # at least so many permanents plan a sum's error
+# To predict a sum's error, F is evaluated at about this many of its points, or at this share of
+# them if that is more.
+_PROBES, _PROBED_SHARE = 64, 0.02
 
 
 @dataclass(frozen=True)
-class Reading:
-    """What some modes must report in all: a number in `reports`.
+class ReportCondition:
+    """The condition that the total which some modes report lies in a range.
 
     Attributes:
-        pixels: of their detector. Only a single mode with a single report can have finitely many.
+        modes: the output modes.
+        reports: the totals that are allowed.
+        pixels: the pixels of their detector, or infinity if it counts photons. A finite number
+            needs a single mode and a single allowed report.
     """
 
     modes: Indices
@@ -43,6 +49,7 @@ class Reading:
 
     @property
     def merges(self) -> bool:
+        """Whether the detector can report several photons as one."""
         return self.pixels < math.inf
 
     @property
@@ -53,52 +60,67 @@ class Reading:
 
 @dataclass
 class PatternSum:
-    """For the `readings` of some modes, where no photon comes to any other but the `unwatched`.
+    """The sum for the probability that the reports meet all the `conditions`.
 
-    Dark counts are photons like any other here, so that they too have the degree of their number.
+    Dark counts are treated as photons here, so each adds 1 to the degree of a term.
 
     Attributes:
-        alone: the merging readings that have a circle of their own. That costs more points, but
-            keeps the digits of a mode that is much darker than the others.
-        merged: which trials count, by whether photons share a pixel in the other merging readings.
+        sources: the experiment's terms of F.
+        conditions: what some disjoint sets of modes must report. Each set is one variable of F.
+        unobserved: modes that may hold anything. No photon may arrive in any remaining mode.
+        separate: the indices of conditions on pixel detectors that get a circle rule of their own,
+            in place of the shared merging rule. That takes more points, but keeps the digits of a
+            mode that is much dimmer than the others.
+        merged: which trials are counted, by whether photons share a pixel in the other conditions
+            on pixel detectors: all trials, those in which none do, or those in which some do.
     """
 
-    sources: SourceDistributions
-    readings: list[Reading]
-    unwatched: Indices
-    alone: frozenset[int] = frozenset()
+    sources: SourceTerms
+    conditions: list[ReportCondition]
+    unobserved: Indices
+    separate: frozenset[int] = frozenset()
     merged: Literal["any", "none", "some"] = "any"
 
     def __post_init__(self) -> None:
         experiment = self.sources.experiment
         dark = np.broadcast_to(experiment.settings.detectors.dark_count, experiment.modes)
-        self._dark = [dark[one.modes][dark[one.modes] > 0] for one in self.readings]
-        self._least = np.array([one.reports.start for one in self.readings], np.intp)
-        least = int(self._least.sum())
-        most_dark = sum(
-            min(len(chances), least + most_successes(len(chances), float(chances.max())))
-            for chances in self._dark
-            if len(chances)
+        self._dark_probabilities = [
+            dark[condition.modes][dark[condition.modes] > 0] for condition in self.conditions
+        ]
+        self._min_reports = np.array(
+            [condition.reports.start for condition in self.conditions], np.intp
         )
-        # How many degrees there are, from the pattern's own to the highest of F.
-        self._span = self.sources.most_photons + most_dark - least + 1
-        if any(one.reports.start > one.pixels for one in self.readings):
-            self._span = 0
+        least = int(self._min_reports.sum())
+        most_dark = sum(
+            min(
+                len(probabilities),
+                least + most_successes(len(probabilities), float(probabilities.max())),
+            )
+            for probabilities in self._dark_probabilities
+            if len(probabilities)
+        )
+        # The number of degrees from the pattern's own to the highest of F. It is below 1 if the
+        # pattern is impossible.
+        self._degree_count = self.sources.most_photons + most_dark - least + 1
+        if any(condition.reports.start > condition.pixels for condition in self.conditions):
+            self._degree_count = 0
 
     @functools.cached_property
     def _function(self) -> GeneratingFunction:
-        variables = [one.modes for one in self.readings]
-        return GeneratingFunction(self.sources, variables, self.unwatched)
+        variables = [condition.modes for condition in self.conditions]
+        return GeneratingFunction(self.sources, variables, self.unobserved)
 
     @functools.cached_property
-    def _kinds(self) -> tuple[list[int], list[int], list[int]]:
-        """The readings of the counting rule, of the merging one, and with own circles."""
+    def _conditions_by_rule(self) -> tuple[list[int], list[int], list[int]]:
+        """The indices of the conditions for the counting rule, the merging rule and circles."""
         counting, merging, circles = [], [], []
-        for i, one in enumerate(self.readings):
-            none_merge = self._span == 1 or (self.merged == "none" and i not in self.alone)
-            if one.is_count or (one.merges and none_merge):
+        for i, condition in enumerate(self.conditions):
+            none_merge = self._degree_count == 1 or (
+                self.merged == "none" and i not in self.separate
+            )
+            if condition.is_count or (condition.merges and none_merge):
                 counting.append(i)
-            elif one.merges and i not in self.alone:
+            elif condition.merges and i not in self.separate:
                 merging.append(i)
             else:
                 circles.append(i)
@@ -106,150 +128,186 @@ class PatternSum:
 
     @property
     def has_merging_rule(self) -> bool:
-        """Whether it has one. Only then can the next two methods help."""
-        return bool(self._kinds[1])
+        """Whether any condition uses that rule. Only then can the next two methods help."""
+        return bool(self._conditions_by_rule[1])
 
     def in_two_parts(self) -> list[PatternSum]:
         """Returns two sums that add up to this one, and cancel far less.
 
-        The merging rule cancels most in the trials where no photons merge. Those can be counted.
+        The merging rule cancels most in the trials where no photons merge. Those trials get a sum
+        of their own, which uses the counting rule.
         """
         return [dataclasses.replace(self, merged="none"), dataclasses.replace(self, merged="some")]
 
-    def with_darkest_alone(self) -> PatternSum:
-        """Returns the same sum, with the merging rule's darkest reading taken out of that rule."""
-        brightness = self._means(self._radii) / self._least.clip(1)
-        darkest = min(self._kinds[1], key=lambda i: brightness[i])
-        return dataclasses.replace(self, alone=self.alone | {darkest})
+    def with_dimmest_separate(self) -> PatternSum:
+        """Returns the same sum, with the dimmest mode of the merging rule on its own circle."""
+        brightness = self._means(self._radii) / self._min_reports.clip(1)
+        dimmest = min(self._conditions_by_rule[1], key=lambda i: brightness[i])
+        return dataclasses.replace(self, separate=self.separate | {dimmest})
 
     @property
     def work(self) -> float:
-        """The most work that it needs."""
-        if self._span < 1:
+        """An upper bound on the work of `total`."""
+        if self._degree_count < 1:
             return 0.0
-        counting, merging, circles = self._kinds
-        directions = math.prod(int(self._least[i]) + 1 for i in counting + merging)
-        points = directions * self._span ** (bool(counting) + bool(merging))
-        points *= math.prod(self._span + int(self._least[i]) for i in circles)
-        return min(points, 1e200) * self.sources.point_work / (2 if self._span > 2 else 1)
+        counting, merging, circles = self._conditions_by_rule
+        directions = math.prod(int(self._min_reports[i]) + 1 for i in counting + merging)
+        points = directions * self._degree_count ** (bool(counting) + bool(merging))
+        points *= math.prod(self._degree_count + int(self._min_reports[i]) for i in circles)
+        return min(points, 1e200) * self.sources.point_work / (2 if self._degree_count > 2 else 1)
 
     def _means(self, z: Floats) -> Floats:
-        """Returns the classical mean of each reading's photons and dark counts at a point."""
-        dark = [(q * own / (1 - q + q * own)).sum() for q, own in zip(self._dark, z, strict=True)]
+        """Returns each condition's classical mean of photons and dark counts, tilted by `z`."""
+        dark = [
+            (q * radius / (1 - q + q * radius)).sum()
+            for q, radius in zip(self._dark_probabilities, z, strict=True)
+        ]
         return np.asarray(self._function.classical_means(z) + np.array(dark))
 
     @functools.cached_property
     def _radii(self) -> Floats:
-        """The point nearest to 1 at which the readings are typical.
+        """(conditions,): the point nearest to z = 1 at which the wanted reports are typical.
 
-        The merging ones share a radius.
+        It is found by iteration, until the tilted mean of each group of conditions lies in its
+        allowed range. The conditions of the merging rule form one group, and are scaled together.
         """
-        counting, merging, circles = self._kinds
+        counting, merging, circles = self._conditions_by_rule
         groups = [[i] for i in counting + circles] + [merging] * bool(merging)
-        belongs = np.zeros((len(groups), len(self.readings)))
-        for row, group in zip(belongs, groups, strict=True):
+        membership = np.zeros((len(groups), len(self.conditions)))
+        for row, group in zip(membership, groups, strict=True):
             row[group] = 1
-        corner = np.ones(len(self.readings))  # the outermost direction of each rule
-        corner[merging] = [self._least[i] / self.readings[i].pixels for i in merging]
+        outermost = np.ones(len(self.conditions))  # the outermost direction of each rule
+        outermost[merging] = [self._min_reports[i] / self.conditions[i].pixels for i in merging]
         most = [
-            math.inf if one.merges and i not in counting else one.reports.stop - 1
-            for i, one in enumerate(self.readings)
+            math.inf if condition.merges and i not in counting else condition.reports.stop - 1
+            for i, condition in enumerate(self.conditions)
         ]
-        least = belongs @ self._least
+        least = membership @ self._min_reports
         if self.merged == "some":
             least[-1] += 1  # the merging group then has a photon more than it reports
         total = max(1, least.sum())
-        # A little less than the least, which may need every photon that there is.
+        # The target is a little below the least report. That report may need every photon, and then
+        # no finite radius has it as its mean.
         low = least * (1 - 0.1 / total)
         high = np.array([max(0.1, sum(most[i] for i in group)) for group in groups])
 
-        logs, last, strides = np.zeros(len(groups)), np.zeros(len(groups)), np.ones(len(groups))
+        logs, last_steps, strides = (
+            np.zeros(len(groups)),
+            np.zeros(len(groups)),
+            np.ones(len(groups)),
+        )
         for _ in range(100):
-            radii: Floats = corner * np.exp(logs @ belongs)
+            radii: Floats = outermost * np.exp(logs @ membership)
             with np.errstate(all="ignore"):
-                means = belongs @ self._means(radii)
+                means = membership @ self._means(radii)
                 steps = np.clip(-logs, np.log(low / means), np.log(high / means))
             steps = np.nan_to_num(steps, nan=0, posinf=0, neginf=0)
             if np.abs(steps).max(initial=0) * total < 0.3:
                 break
-            # The means level off between photons and the rarer kinds, so steps grow to cross that.
-            strides = np.where(steps * last > 0, 1.5 * strides, np.maximum(strides / 3, 0.5))
-            last = steps
+            # The means have plateaus where the first photons are used up, and second photons and
+            # dark counts are still rare. The steps grow in order to cross them.
+            strides = np.where(steps * last_steps > 0, 1.5 * strides, np.maximum(strides / 3, 0.5))
+            last_steps = steps
             longest = np.maximum(np.abs(steps), 3)
             logs += np.clip(strides * steps, -longest, longest)
-            logs = logs.clip(-300, self._function.most_log_radius)
+            logs = logs.clip(-300, self._function.max_log_radius)
         return radii
 
     def log_classical(self) -> float:
-        """Returns the log of the whole pattern's chance for distinguishable photons.
+        """Returns the log of the pattern's classical probability, whatever `merged` is.
 
-        They are added one by one to a table of all the reports so far, so nothing cancels.
+        The photons are added one by one to a table of the probabilities of all the reports so far,
+        so nothing cancels.
         """
-        if self._span < 1:
+        if self._degree_count < 1:
             return -math.inf
         sources, function = self.sources, self._function
-        sizes = [min(one.reports.stop, one.reports.start + self._span) for one in self.readings]
-        # Each report has the weight of a radius, so that the table cannot underflow.
-        weights = [
-            radius * (one.pixels / one.reports.start if i in self._kinds[1] else 1)
-            for i, (one, radius) in enumerate(zip(self.readings, self._radii, strict=True))
+        sizes = [
+            min(condition.reports.stop, condition.reports.start + self._degree_count)
+            for condition in self.conditions
         ]
-        hit = [
-            (np.arange(size) / one.pixels).reshape(-1, *[1] * (len(sizes) - 1 - i))
-            for i, (one, size) in enumerate(zip(self.readings, sizes, strict=True))
+        # The table is tilted by the radii, so that the wanted entries cannot underflow.
+        weights = [
+            radius
+            * (
+                condition.pixels / condition.reports.start
+                if i in self._conditions_by_rule[1]
+                else 1
+            )
+            for i, (condition, radius) in enumerate(zip(self.conditions, self._radii, strict=True))
+        ]
+        hit_fractions = [
+            (np.arange(size) / condition.pixels).reshape(-1, *[1] * (len(sizes) - 1 - i))
+            for i, (condition, size) in enumerate(zip(self.conditions, sizes, strict=True))
         ]
 
-        def with_photon(table: Floats, chances: Floats, unseen: float) -> Floats:
-            result = table * sum((p * h for p, h in zip(chances, hit, strict=True)), unseen)
-            for i in np.flatnonzero(chances):
+        def add_photon(table: Floats, probabilities: Floats, unobserved: float) -> Floats:
+            result = table * sum(
+                (p * h for p, h in zip(probabilities, hit_fractions, strict=True)), unobserved
+            )
+            for i in np.flatnonzero(probabilities):
                 before = (slice(None),) * i
-                raised = table * (chances[i] * weights[i] * (1 - hit[i]))
+                raised = table * (probabilities[i] * weights[i] * (1 - hit_fractions[i]))
                 result[(*before, slice(1, None))] += raised[(*before, slice(-1))]
             return result
 
         table, log_scale = np.zeros(sizes), 0.0
         table[(0,) * len(sizes)] = 1
         for j, s in enumerate(sources.survival):
-            fate = s * function.chances[:, j], 1 - s + s * function.unseen[j]
+            destinations = (
+                s * function.variable_probabilities[:, j],
+                1 - s + s * function.unobserved_probabilities[j],
+            )
             for _ in range(sources.counts[j]):
-                once = with_photon(table, *fate)
-                table = sources.silent * table + sources.single * once
-                if sources.pair:
-                    table += sources.pair * with_photon(once, *fate)
+                once = add_photon(table, *destinations)
+                table = sources.p_none * table + sources.p_single * once
+                if sources.p_pair:
+                    table += sources.p_pair * add_photon(once, *destinations)
                 if not table.any():
                     return -math.inf
                 log_scale += math.log(largest := table.max())
                 table /= largest
-        for i, chances in enumerate(self._dark):
-            for q in chances:
-                table = with_photon(table, q * (np.arange(len(sizes)) == i), 1 - q)
+        for i, probabilities in enumerate(self._dark_probabilities):
+            for q in probabilities:
+                table = add_photon(table, q * (np.arange(len(sizes)) == i), 1 - q)
 
         with np.errstate(divide="ignore"):
             logs = np.log(table) - sum(
                 np.arange(size).reshape(h.shape) * math.log(weight)
-                for size, h, weight in zip(sizes, hit, weights, strict=True)
+                for size, h, weight in zip(sizes, hit_fractions, weights, strict=True)
             )
-        wanted = logs[tuple(slice(least, None) for least in self._least)]
+        wanted = logs[tuple(slice(least, None) for least in self._min_reports)]
         return log_scale + float(np.logaddexp.reduce(wanted, axis=None))
 
     @functools.cached_property
-    def _rules(self) -> list[Rule]:
-        counting, merging, circles = self._kinds
-        radii, least = self._radii, self._least
-        pixels = np.array([one.pixels for one in self.readings])
+    def _rules(self) -> list[QuadratureRule]:
+        """The quadrature rules, which between them cover every variable once."""
+        counting, merging, circles = self._conditions_by_rule
+        radii, least = self._radii, self._min_reports
+        pixels = np.array([condition.pixels for condition in self.conditions])
         rules = []
         if counting:
-            rule = counting_rule(counting, least[counting], radii[counting], self._span)
-            apart = sum(pixel_distributions.log_all_apart(pixels[i], least[i]) for i in counting)
-            rules.append(rule._replace(log_factor=rule.log_factor + apart))
+            rule = counting_rule(counting, least[counting], radii[counting], self._degree_count)
+            log_unmerged = sum(
+                pixel_detectors.log_no_merging(pixels[i], least[i]) for i in counting
+            )
+            rules.append(rule._replace(log_factor=rule.log_factor + log_unmerged))
         if merging:
             radius = radii[merging[0]] * pixels[merging[0]] / least[merging[0]]
-            own = merging, least[merging], pixels[merging]
-            rules.append(merging_rule(*own, radius, self._span, self.merged == "some"))
+            merging_modes = merging, least[merging], pixels[merging]
+            rules.append(
+                merging_rule(*merging_modes, radius, self._degree_count, self.merged == "some")
+            )
         for i in circles:
-            reports = self.readings[i].reports
-            law = pixel_distributions.report_distribution(pixels[i], least[i] + self._span - 1)
-            rules.append(circle_rule(i, law[:, reports.start : reports.stop].sum(axis=1), radii[i]))
+            reports = self.conditions[i].reports
+            reports_given_photons = pixel_detectors.report_distribution(
+                pixels[i], least[i] + self._degree_count - 1
+            )
+            rules.append(
+                circle_rule(
+                    i, reports_given_photons[:, reports.start : reports.stop].sum(axis=1), radii[i]
+                )
+            )
         if rules:
             rules[0] = rules[0].without_conjugates()
         return rules
@@ -258,49 +316,51 @@ class PatternSum:
     def _point_count(self) -> int:
         return math.prod(rule.size for rule in self._rules)
 
-    def _blocks(self) -> Iterator[tuple[Complexes, Complexes]]:
-        """Yields all combinations of the rules' points, some at a time, with their weights."""
+    def _point_blocks(self) -> Iterator[tuple[Complexes, Complexes]]:
+        """Yields all points, in blocks (points, conditions), with their weights (points,)."""
         count = self._point_count
         for first in range(0, count, _BLOCK_POINTS):
             numbers = np.arange(first, min(first + _BLOCK_POINTS, count))
-            z = np.empty((len(numbers), len(self.readings)), np.complex128)
+            z = np.empty((len(numbers), len(self.conditions)), np.complex128)
             weights = np.ones(len(numbers), np.complex128)
             for rule in self._rules:
-                numbers, own = np.divmod(numbers, rule.size)
-                z[:, rule.variables], factors = rule.at(own)
+                numbers, rule_numbers = np.divmod(numbers, rule.size)
+                z[:, rule.variables], factors = rule.at(rule_numbers)
                 weights *= factors
             yield z, weights
 
     def _dark_factors(self, z: Complexes | Floats) -> Any:
-        """Returns the dark counts' part of F at these points, over its value at the radii."""
+        """Returns the dark counts' factor of F at these points, over its value at the radii."""
         factors = np.ones(len(z), z.dtype)
-        for i, chances in enumerate(self._dark):
-            for q, count in zip(*np.unique(chances, return_counts=True), strict=True):
+        for i, probabilities in enumerate(self._dark_probabilities):
+            for q, count in zip(*np.unique(probabilities, return_counts=True), strict=True):
                 factors *= ((1 - q + q * z[:, i]) / (1 - q + q * self._radii[i])) ** count
         return factors
 
     @property
     def _log_factor(self) -> float:
-        """The log of what turns the weighted sum of F times `_dark_factors` into the chance."""
-        pairs = zip(self._dark, self._radii, strict=True)
+        """The log of the factor that turns the sum of the terms into the probability."""
+        pairs = zip(self._dark_probabilities, self._radii, strict=True)
         dark = sum(float(np.log(1 - q + q * radius).sum()) for q, radius in pairs)
         return dark + sum(rule.log_factor for rule in self._rules)
 
     def _log_error(self, log_size: float) -> float:
-        """Returns the log of the chance's rounding error, from that of the terms' norm."""
+        """Returns the log of the probability's rounding error, from the log of the terms' norm."""
         rounding = TERM_ROUNDING * math.sqrt(1 + self.sources.photons)
         return math.log(rounding) + log_size + self._log_factor
 
     @functools.cached_property
     def _classical_terms(self) -> tuple[float, Complexes, Floats]:
-        """The log of the terms' norm for distinguishable photons, and a few typical points.
+        """The sizes of the terms for distinguishable photons.
 
-        The last array has the log of the share of that norm's square which each stands for.
+        Returns:
+            The log of the terms' Euclidean norm; a few representative points, (probes, conditions);
+                and the log of the share of the squared norm that each of those points stands for.
         """
-        top = float(self._function.classical_logs(self._radii))
+        log_largest = float(self._function.classical_logs(self._radii))
         points, shares = [], []
-        for z, weights in self._blocks():
-            sizes = np.exp(self._function.classical_logs(np.abs(z)) - top)
+        for z, weights in self._point_blocks():
+            sizes = np.exp(self._function.classical_logs(np.abs(z)) - log_largest)
             squares = np.abs(weights * sizes * self._dark_factors(np.abs(z))) ** 2
             order = np.argsort(squares)
             running = squares[order].cumsum()
@@ -311,14 +371,21 @@ class PatternSum:
                 points.append(z[order[places]])
                 shares.append(repeats / probes * running[-1])
         share = np.concatenate(shares)
-        return top + math.log(share.sum()) / 2, np.concatenate(points), np.log(share / share.sum())
+        return (
+            log_largest + math.log(share.sum()) / 2,
+            np.concatenate(points),
+            np.log(share / share.sum()),
+        )
 
     def log_classical_error(self) -> float:
         """Returns the log of the rounding error that distinguishable photons would have."""
         return self._log_error(self._classical_terms[0])
 
     def log_probed_error(self, selector: EngineSelector) -> float:
-        """Returns that of the real photons, which bunch, from a few of the sum's permanents."""
+        """Returns the log of the error predicted for the real photons, from a few values of F.
+
+        Bunching can make their terms larger than the classical ones.
+        """
         log_norm, z, log_shares = self._classical_terms
         gains = self._function.values(z, selector).log_sizes()
         gains -= self._function.classical_logs(np.abs(z))
@@ -328,13 +395,16 @@ class PatternSum:
     def total(
         self, log_unit: float, selector: EngineSelector, on_progress: ProgressCallback
     ) -> tuple[float, float]:
-        """Returns the sum and its rounding error, in a unit that is near the pattern's chance."""
+        """Returns the sum and its rounding error, both divided by exp(log_unit).
+
+        That unit should be near the pattern's probability, so that nothing underflows.
+        """
         count, done = self._point_count, 0
         exponent = round(float(self._function.classical_logs(self._radii)) / math.log(2))
         total = squares = 0.0
-        for z, weights in self._blocks():
-            own_progress = progress_between(on_progress, done / count, (done + len(z)) / count)
-            mantissas, powers = self._function.values(z, selector, own_progress).normalised()
+        for z, weights in self._point_blocks():
+            block_progress = progress_between(on_progress, done / count, (done + len(z)) / count)
+            mantissas, powers = self._function.values(z, selector, block_progress).normalised()
             values = ScaledValues(mantissas, powers - exponent).plain()
             terms = weights * values * self._dark_factors(z)
             total += math.fsum(terms.real)

@@ -18,7 +18,8 @@ from .._engines.selector import Devices, EngineSelector
 from .._engines.stacks import sum_if_small, sum_stack, try_table
 from .._sums.plan import suits_table
 
-_BYTES_AN_ENTRY, _BYTES_A_MATRIX = 18, 16  # of a complex copy and its check; of a result
+# An entry needs a complex copy and a check for finite values, and a matrix needs its result.
+_BYTES_PER_ENTRY, _BYTES_PER_MATRIX = 18, 16
 
 
 def permanent(
@@ -46,8 +47,8 @@ def permanent(
             the high side, and takes three times as long.
 
     Returns:
-        A complex number, or a complex array of shape (...). With `return_error`, the pair of that
-        and its error.
+        A complex number, or a complex array of shape (...). With `return_error`, a pair: that
+        value and its error.
 
     Examples:
         >>> import gpuboson as gb
@@ -95,7 +96,7 @@ def permanent_minors(
 
 
 def _checked_stack(matrix: ArrayLike, minors: bool) -> Complexes:
-    """Returns the argument as an array. One that has a shape is judged before it is copied."""
+    """Returns `matrix` as a complex array. If it has a shape, that is checked before any copy."""
     shape = getattr(matrix, "shape", ())
     if len(shape) >= 2:
         _check_shape(shape, minors)
@@ -122,7 +123,7 @@ def _check_shape(shape: tuple[int, ...], minors: bool) -> None:
     if len(shape) > 2:
         count = math.prod(shape[:-2])
         check_fits(
-            count * (_BYTES_AN_ENTRY * rows * shape[-1] + _BYTES_A_MATRIX),
+            count * (_BYTES_PER_ENTRY * rows * shape[-1] + _BYTES_PER_MATRIX),
             f"a stack of {count:,} matrices",
             "give a part of them at a time",
         )
@@ -131,9 +132,11 @@ def _check_shape(shape: tuple[int, ...], minors: bool) -> None:
 def _evaluate(
     stack: Complexes, selector: EngineSelector, progress: bool, with_errors: bool = False
 ) -> tuple[Complexes, Floats | None]:
-    """Returns the permanents or minors of a stack (..., r, k), with a row for each matrix.
+    """Computes the permanents or the minors of a stack (..., r, k).
 
-    It also returns the errors of permanents if they are wanted, or else None.
+    Returns:
+        The values, as (matrices, 1) for permanents or (matrices, k) for minors; and the estimated
+            errors of the permanents if `with_errors`, or else None.
     """
     rows, columns = stack.shape[-2:]
     if stack.ndim == 2 and not with_errors:
@@ -149,30 +152,32 @@ def _evaluate(
     with Bar("summing", 1, enabled=progress) as bar:
         scaled = sum_stack(selector, stack, bar.update, errors=errors)
     values = scaled.plain()
-    if scaled.exponents is None:  # by the table, which adds only what the definition adds
+    # The table of sub-permanents was used. It adds only the products of the definition, so real and
+    # integer matrices already have real and integer results.
+    if scaled.exponents is None:
         return values, errors
     if not np.isfinite(values).all():
         warn(
             f"a permanent is too large for a double (near 2^{scaled.exponents.max()}); divide the "
             f"matrix by c, and multiply the result by c^{rows} in logarithms."
         )
-    _round_as_the_matrix_allows(stack, values, errors)
+    _restore_real_and_integer(stack, values, errors)
     if errors is not None and errors.any() and suits_table(columns):
         errors[_are_exact_by_table(stack, selector)] = 0
     return values, errors
 
 
-def _round_as_the_matrix_allows(stack: Complexes, values: Complexes, errors: Floats | None) -> None:
-    """Makes the values real where a matrix is, and whole where it is, in place."""
+def _restore_real_and_integer(stack: Complexes, values: Complexes, errors: Floats | None) -> None:
+    """Makes the values of real matrices real, and those of integer matrices integers, in place."""
     values.imag[~stack.imag.any(axis=(1, 2))] = 0
-    whole = (stack == np.rint(stack)).all(axis=(1, 2))
-    values[whole] = np.rint(values[whole]) + 0.0  # adding 0 turns -0 into 0
+    is_integer = (stack == np.rint(stack)).all(axis=(1, 2))
+    values[is_integer] = np.rint(values[is_integer]) + 0.0  # adding 0 turns -0 into 0
     if errors is not None:
-        errors[whole] = np.where(errors[whole] < 0.5, 0, errors[whole] + 1)
+        errors[is_integer] = np.where(errors[is_integer] < 0.5, 0, errors[is_integer] + 1)
 
 
 def _are_exact_by_table(stack: Complexes, selector: EngineSelector) -> Mask:
-    """Whether each small matrix has whole entries, and no partial sum that a double would round."""
+    """Whether each small matrix has integer entries, and only partial sums below 2^53."""
     exact = np.asarray((stack == np.rint(stack)).all(axis=(1, 2)))
     if exact.any():
         moduli = np.abs(stack[exact].real) + np.abs(stack[exact].imag) + 0j

@@ -25,14 +25,14 @@ from .._model.settings import Settings
 from .._model.shots import ShotTable
 from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .identical import log_probabilities
-from .partial_outcomes import Paths, log_partial_outcomes
+from .partial_outcomes import LossModel, log_partial_outcomes
 
-# With these alone, each outcome's probability comes straight from the matrix. reports.py takes the
-# other jobs, and refuses those that it cannot do.
+# With these features alone, each outcome's probability comes straight from permanents of the
+# matrix. reports.py takes all other jobs, and refuses those that it cannot do.
 _PLAIN_FEATURES = feature_set("lossy scattershot")
 
 _BLOCK_CELLS = 2**18
-_BYTES_AN_OUTCOME, _BYTES_A_PHOTON = 80, 16  # at the peak, while they are sorted
+_BYTES_PER_OUTCOME, _BYTES_PER_PHOTON = 80, 16  # at the peak, while the outcomes are sorted
 
 
 def probability(
@@ -54,8 +54,9 @@ def probability(
     Repeats in the input or in an outcome, whichever save more, shorten its sum, and so do zeros in
     the matrix. An entry below 1e-15 of its column's norm may count as a zero.
 
-    With photons that differ, dark counts, or detectors that merge photons, an outcome of c clicks
-    takes some 2^c permanents. It is right to 1e-9, or is refused by its cost: see docs/devices.md.
+    With partly distinguishable photons, dark counts, or threshold or pixel detectors, an outcome of
+    c clicks takes about 2^c permanents. The result is right to 1e-9, or the job is refused as too
+    expensive: see docs/devices.md.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
@@ -66,8 +67,8 @@ def probability(
             of such outcomes (..., m); or `Samples`. With a `Scattershot` they must be its
             `Samples`, and each probability is for that shot's input.
         lossy: whether the matrix includes loss, and so is not unitary.
-        noise: the sources' flaws, as a `Noise`.
-        detectors: the detectors' flaws, as `Detectors`.
+        noise: the sources' imperfections, as a `Noise`.
+        detectors: the detectors' imperfections, as `Detectors`.
         postselect: a `PostSelect`. The probability is then that among the kept shots.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         threads: the most threads to use. By default, the cores that this process may use.
@@ -109,7 +110,7 @@ def probability(
 
 def _check_outcomes_fit(count: int, photons: int) -> None:
     check_fits(
-        count * (_BYTES_AN_OUTCOME + _BYTES_A_PHOTON * photons),
+        count * (_BYTES_PER_OUTCOME + _BYTES_PER_PHOTON * photons),
         f"the probabilities of {count:,} outcomes",
         "give a part of them at a time",
     )
@@ -120,21 +121,22 @@ def _one_small_outcome(
 ) -> np.float64 | None:
     """Returns q = |Per A_z|^2 / (mu(z) mu(input)), if z has all the photons and they are few.
 
-    Otherwise it returns None. This is the short way, without the cost of sorting many outcomes.
+    Otherwise it returns None. This shortcut avoids the overhead of sorting and planning, which pays
+    only for many outcomes or large ones.
     """
-    seen = occupations.tolist()
-    if sum(seen) != experiment.photons:
+    counts = occupations.tolist()
+    if sum(counts) != experiment.photons:
         return None
-    rows = experiment.occupied.repeat(seen, axis=0)
+    rows = experiment.occupied.repeat(counts, axis=0)
     value = sum_if_small(selector.select(), rows.take(experiment.photon_columns, axis=1), False)
     if value is None:
         return None
-    mu = math.prod(map(math.factorial, seen + experiment.occupations.tolist()))
+    mu = math.prod(map(math.factorial, counts + experiment.occupations.tolist()))
     return np.float64(abs(value.item()) ** 2 / mu)
 
 
 def _as_array(name: str, outcomes: Any, mode_count: int) -> Any:
-    """Returns `Samples` as they are, and other outcomes as an array. A plain one is unchecked."""
+    """Converts outcomes to an array. `Samples` and NumPy arrays are returned unchecked."""
     is_plain = type(outcomes) is np.ndarray and not outcomes.dtype.hasobject
     if is_plain or isinstance(outcomes, ShotTable):
         return outcomes
@@ -147,8 +149,8 @@ def outcomes_as_modes(
     """Checks the argument `name`, which holds outcomes as `Samples` or as occupations.
 
     Returns:
-        Each outcome's sorted modes, ending in -1, and the shape in which the outcomes came. An
-        outcome with more than `most` photons may be cut to that many.
+        Each outcome's sorted modes, (count, width), padded with -1; and the shape in which the
+            outcomes came. An outcome with more than `most` photons may be cut to that many.
     """
     array = _as_array(name, outcomes, mode_count)
     if isinstance(array, ShotTable):
@@ -187,7 +189,7 @@ def marginal_probability(
     threads: int | None = None,
     devices: Devices = None,
 ) -> Any:
-    """Returns the chance that the first k of a shot's photons are in given modes.
+    """Returns the probability that the first k of a shot's photons are in given modes.
 
     The photons are taken in random order, so this is the paper's p(r_1, ..., r_k) (Lemma 1). The
     work is the lesser of about C(n, k) 2^k and 4^k n.
@@ -228,8 +230,11 @@ def marginal_probability(
         return np.zeros(shape)
     if k == 0:
         return np.ones(shape)[()]
-    ones = np.ones(len(experiment.occupations))  # every way to take k photons counts alike
-    paths, columns = Paths(experiment.occupied, ones, ones), experiment.photon_columns[None]
-    logs = log_partial_outcomes(paths, ordered, columns, selector, no_progress, math.inf)
+    ones = np.ones(len(experiment.occupations))  # all selections of k photons have weight 1
+    loss_model, columns = (
+        LossModel(experiment.occupied, ones, ones),
+        experiment.photon_columns[None],
+    )
+    logs = log_partial_outcomes(loss_model, ordered, columns, selector, no_progress, math.inf)
     logs = logs + log_mu(ordered) + LOG_FACTORIALS[n - k] - LOG_FACTORIALS[n]
     return np.exp(logs).reshape(shape)[()]

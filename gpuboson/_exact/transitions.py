@@ -1,4 +1,4 @@
-"""Permanents of many choices of rows and columns from one matrix."""
+"""Transition probabilities: the permanents of many choices of rows and columns from one matrix."""
 
 from __future__ import annotations
 
@@ -27,12 +27,13 @@ from .._sums.repeats import log_mu
 from .._sums.scaled import ScaledValues
 from .accuracy import ACCURACY
 
-_BLOCK_ENTRIES = 2**21  # of a stack that the host gathers at once
+_BLOCK_ENTRIES = 2**21  # the most matrix entries that the host gathers into one stack
 
-# An amplitude's error follows the typical outcome near it, and bunching makes that up to mu(z)
-# times likelier than for distinguishable photons. So a rare one with a large mu(z) is summed twice.
+# An amplitude's rounding error is set by the typical outcomes near it, which bunching makes up to
+# mu(z) times likelier than they are for distinguishable photons. So an outcome that is rare and has
+# a large mu(z) is summed twice.
 _LOG_RARE, _LOG_BUNCHED = math.log(1e-10), math.log(1e8)
-_BUNCHED_PHOTONS = 12  # the fewest that can have such a mu(z)
+_BUNCHED_PHOTONS = 12  # fewer photons cannot have such a large mu(z)
 
 
 def log_transitions(
@@ -64,9 +65,11 @@ def log_transitions(
             log_sizes = log_permanents(plan.matrix, *chosen, selector, group_progress)
             logs[members] = _log_q(log_sizes, *chosen)
             continue
-        logs[members], doubtful = _in_place(engine, plan, method, *chosen, group_progress)
-        if doubtful.any():
-            again = members[doubtful]
+        logs[members], inaccurate = _sum_without_gathering(
+            engine, plan, method, *chosen, group_progress
+        )
+        if inaccurate.any():
+            again = members[inaccurate]
             chosen = modes[again], _of_members(columns, again)
             log_sizes = log_permanents(plan.matrix, *chosen, selector, no_progress, split=True)
             logs[again] = _log_q(log_sizes, *chosen)
@@ -75,34 +78,42 @@ def log_transitions(
         (bunched,) = np.nonzero((logs < _LOG_RARE) & (log_mu(modes) > _LOG_BUNCHED))
         if len(bunched):
             chosen = modes[bunched], _of_members(columns, bunched)
-            logs[bunched] = _checked(plan.matrix, *chosen, logs[bunched], selector)
+            logs[bunched] = _check_by_second_sum(plan.matrix, *chosen, logs[bunched], selector)
     return logs
 
 
-def _checked(
+def _check_by_second_sum(
     matrix: Complexes, modes: Ints, columns: Ints, logs: Floats, selector: EngineSelector
 ) -> Floats:
-    """Returns the `logs` of q, corrected where a second sum shows that they cancelled too far."""
-    turned = log_permanents(matrix * PHASE, modes, columns, selector, no_progress)
-    again = _log_q(turned, modes, columns)
+    """Returns the `logs` of q, corrected where a second sum shows that they cancelled too far.
+
+    The second sum multiplies the matrix by a phase, which changes only the rounding errors. If the
+    two disagree, and are not both negligible relative to the classical probability, the permanent
+    is summed in exact arithmetic.
+
+    Raises:
+        InputError: such an exact sum would be too long.
+    """
+    with_phase = log_permanents(matrix * PHASE, modes, columns, selector, no_progress)
+    second_logs = _log_q(with_phase, modes, columns)
     with np.errstate(invalid="ignore"):
-        (doubtful,) = np.nonzero(~(np.abs(again - logs) < ACCURACY / 10))
-    if not len(doubtful):
+        (inaccurate,) = np.nonzero(~(np.abs(second_logs - logs) < ACCURACY / 10))
+    if not len(inaccurate):
         return logs
-    chosen = modes[doubtful], _of_members(columns, doubtful)
+    chosen = modes[inaccurate], _of_members(columns, inaccurate)
     classical = log_classical(np.abs(matrix) ** 2, *chosen, selector)
-    # Each result may be all error.
-    too_large = np.maximum(again, logs)[doubtful] > classical + math.log(ACCURACY / 100)
-    for place in doubtful[too_large]:
-        rows, own = modes[place, None], _of_members(columns, place[None])
-        value = exact_if_short(matrix[rows.T, own])
+    # Each of the two results may be pure rounding error, so the larger one bounds that error.
+    too_large = np.maximum(second_logs, logs)[inaccurate] > classical + math.log(ACCURACY / 100)
+    for place in inaccurate[too_large]:
+        rows, outcome_columns = modes[place, None], _of_members(columns, place[None])
+        value = exact_if_short(matrix[rows.T, outcome_columns])
         if value is None:
             raise InputError(
                 f"the sum for an outcome of {rows.size} bunched photons cancels too far to be "
                 f"right to {ACCURACY:g}. Its probability is about {math.exp(logs[place]):.0e} or "
                 "less; leave it out, or use fewer photons."
             )
-        logs[place] = _log_q(value.log_sizes(), rows, own)[0]
+        logs[place] = _log_q(value.log_sizes(), rows, outcome_columns)[0]
     return logs
 
 
@@ -111,8 +122,9 @@ def log_classical(
 ) -> Floats:
     """Returns log q of distinguishable photons, by permanents that have no negative entry.
 
-    `intensities` has the chance that a photon of each column takes each row. Past the limits, the
-    result is the least finite number.
+    `intensities` has the probability that a photon of each column goes to each row. `modes` and
+    `columns` are as for `log_transitions`. If the permanents exceed the limits, every result is the
+    lowest finite number: the outcomes count as possible, but allow no extra error.
     """
     with contextlib.suppress(InputError):
         entries = intensities.astype(np.complex128)
@@ -131,7 +143,7 @@ def _of_members(columns: Ints, members: Indices) -> Ints:
     return columns if len(columns) == 1 else columns[members]
 
 
-def _in_place(
+def _sum_without_gathering(
     engine: Engine,
     plan: OutcomePlan,
     method: OutcomeMethod,
@@ -139,26 +151,26 @@ def _in_place(
     columns: Ints,
     on_progress: ProgressCallback,
 ) -> tuple[Floats, Mask]:
-    """Has the engine take each outcome's entries from the matrix itself.
+    """Sums outcomes by a method that reads the matrix itself, and needs no stack of submatrices.
 
     Returns:
         Each log q, and whether it may have lost so many digits that it must be summed again.
     """
     if method is OutcomeMethod.SWEEP:
-        values, uncertain = sweep_outcomes(engine, plan, modes, columns, on_progress)
-        return _log_q(values.log_sizes()[:, 0], modes, columns), uncertain[:, 0]
+        values, inaccurate = sweep_outcomes(engine, plan, modes, columns, on_progress)
+        return _log_q(values.log_sizes()[:, 0], modes, columns), inaccurate[:, 0]
     if method is OutcomeMethod.GLYNN:
         matrix, rows, others = plan.matrix, modes, columns
     else:
         matrix, rows, others = plan.matrix.T, columns, modes
-    logs = _with_signs(engine, matrix, rows, others, on_progress)
+    logs = _by_glynn(engine, matrix, rows, others, on_progress)
     return 2 * logs - log_mu(others), lost_digits(plan.matrix, modes, columns, logs)
 
 
-def _with_signs(
+def _by_glynn(
     engine: Engine, matrix: Complexes, rows: Ints, columns: Ints, on_progress: ProgressCallback
 ) -> Floats:
-    """Returns each log (|Per| / sqrt(mu(rows))), summed with signs on the `rows` as they are."""
+    """Returns each log (|Per| / sqrt(mu(rows))), by Glynn's formula with signs on the `rows`."""
     rows, columns = np.broadcast_arrays(rows, columns)
     count, n = rows.shape
     loaded = engine.load(matrix)
@@ -180,7 +192,7 @@ def log_permanents(
     on_progress: ProgressCallback,
     split: bool = False,
 ) -> Floats:
-    """Returns log |Per| for each of `chosen_permanents`."""
+    """Returns log |Per| for each permanent of `chosen_permanents`, which has the same arguments."""
     return chosen_permanents(matrix, rows, columns, selector, on_progress, split).log_sizes()
 
 
@@ -192,7 +204,7 @@ def chosen_permanents(
     on_progress: ProgressCallback,
     split: bool = False,
 ) -> ScaledValues:
-    """Returns the permanent of each choice of rows and columns, at any scale.
+    """Returns the permanent of each choice of rows and columns, safe from overflow.
 
     `rows` is (count, n) with n > 0. `columns` is too, or (1, n) for the same in all. `split` is
     as for `plan_stack`.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
-from .._exact.identical import entering, occupied_columns
+from .._exact.identical import entry_probabilities, occupied_columns
 from .._model.experiment import Experiment
 from .._model.features import feature_set
 from .._model.occupations import distinct_places, photons_of
@@ -78,7 +78,9 @@ def source_columns(experiment: Experiment, inputs: Ints | None) -> Ints:
 
 def transfer_matrix(experiment: Experiment) -> Complexes:
     """(m, c): the amplitudes from each source to each detector, with every loss in them."""
-    transfer: Complexes = experiment.isometry[: experiment.modes] * np.sqrt(entering(experiment))
+    transfer: Complexes = experiment.isometry[: experiment.modes] * np.sqrt(
+        entry_probabilities(experiment)
+    )
     return transfer
 
 

@@ -20,7 +20,7 @@ def sparse(rng, n):
 
 
 def triangular(rng, n):
-    """With steep growth above the diagonal, and nothing or next to nothing below."""
+    """A matrix with large entries above the diagonal, and zeros or tiny entries below it."""
     above = np.triu(rng.random((n, n)), 1) * 10 ** rng.uniform(0, 9)
     return np.eye(n) + above + np.tri(n, k=-1) * rng.choice([0, 1e-12, 1e-100])
 
@@ -29,20 +29,29 @@ def vandermonde(rng, n):
     return rng.uniform(0.01, 20, (n, 1)) ** np.arange(n)
 
 
-def wild_entries(rng, n):
+def badly_scaled_entries(rng, n):
     return 10 ** (rng.choice([3, 10, 25]) * rng.uniform(-1, 1, (n, n)))
 
 
-def wild_rows_and_columns(rng, n):
+def badly_scaled_rows_and_columns(rng, n):
     rows = 10 ** rng.uniform(-140, 140, n)
     return rng.random((n, n)) * rows[:, None] / rng.permutation(rows)
 
 
-def repeated(rng, n):
-    return wild_entries(rng, n)[np.ix_(rng.integers(1 + n // 2, size=n), rng.integers(n, size=n))]
+def repeated_rows_and_columns(rng, n):
+    return badly_scaled_entries(rng, n)[
+        np.ix_(rng.integers(1 + n // 2, size=n), rng.integers(n, size=n))
+    ]
 
 
-KINDS = [sparse, triangular, vandermonde, wild_entries, wild_rows_and_columns, repeated]
+KINDS = [
+    sparse,
+    triangular,
+    vandermonde,
+    badly_scaled_entries,
+    badly_scaled_rows_and_columns,
+    repeated_rows_and_columns,
+]
 seeds = st.integers(0, 10**6)
 
 
@@ -81,7 +90,7 @@ def test_the_true_error_is_below_the_estimate(host_backend, kind, n, seed, phase
 @settings(max_examples=5)
 @given(n=st.integers(15, 22), seed=seeds, decades=st.sampled_from([0, 2, 6]))
 def test_larger_bands_and_triangles(band, fill, n, seed, decades):
-    """Without zeros, only the balance can keep the signs from cancelling."""
+    """Without zeros there is no sweep, and only balancing keeps Glynn's formula from cancelling."""
     rng = np.random.default_rng(seed)
     inside = np.tri(n, k=band[0]) - np.tri(n, k=-1 - band[1])
     matrix = inside * 10 ** (decades * rng.uniform(-1, 1, (n, n)))
@@ -133,7 +142,7 @@ def test_a_permanent_that_zeros_force_to_vanish(host_backend, n):
 def test_minors_that_zeros_force_to_vanish(host_backend):
     first, second = gaussian_integers((9, 9), 1), gaussian_integers((8, 9), 2)
     matrix = scipy.linalg.block_diag(first, second) / 3
-    matrix[9:, :9] = 1e6  # on no perfect matching
+    matrix[9:, :9] = 1e6  # these entries are in no nonzero product of the permanent
     found = gb.permanent_minors(matrix, backend=host_backend)
     assert not found[:9].any()
     assert_close(found[9:], complex(*by_ryser(first)) * exact_minors(second) / 3**17)
@@ -151,7 +160,7 @@ def test_the_largest_size():
 
 @pytest.mark.slow
 def test_minors_with_few_distinct_columns_or_rows(host_backend):
-    """Both are far past the limit of the signs on the rows, or of a sweep along them."""
+    """Both matrices far exceed the limits of row signs, and of a sweep through their rows."""
     rng = np.random.default_rng(1)
     distinct = rng.normal(size=(79, 2)) + 1j * rng.normal(size=(79, 2))
     found = gb.permanent_minors(distinct.repeat(40, axis=1), backend=host_backend)
@@ -167,7 +176,7 @@ def test_minors_with_few_distinct_columns_or_rows(host_backend):
         assert error_of(found[80], by_expansion(columns[:80], [8] * 10)) < 1e-11 * abs(found[80])
 
 
-def test_each_matrix_of_a_stack_takes_its_own_way(host_backend):
+def test_each_matrix_of_a_stack_gets_its_own_method(host_backend):
     rng = np.random.default_rng(1)
     x, y = rng.random((2, 16))
     stack = np.array(
@@ -180,7 +189,7 @@ def test_each_matrix_of_a_stack_takes_its_own_way(host_backend):
     assert (errors <= 1e-11 * np.array(expected)).all()
 
 
-def test_errors_at_the_ends_of_the_range():
+def test_error_estimates_of_empty_underflowing_and_overflowing_permanents():
     assert gb.permanent(np.empty((0, 0)), return_error=True) == (1, 0)
     assert gb.permanent(np.empty((0, 2, 2)), return_error=True)[1].shape == (0,)
     value, error = gb.permanent(1e-200 * np.ones((2, 2)), return_error=True)
@@ -189,7 +198,7 @@ def test_errors_at_the_ends_of_the_range():
         assert gb.permanent(1e200 * np.eye(3), return_error=True) == (math.inf, math.inf)
 
 
-def test_a_matrix_that_no_way_can_sum_is_refused():
+def test_a_matrix_that_no_method_can_sum_is_refused():
     rng = np.random.default_rng(1)
     with pytest.raises(gb.InputError, match=r"2\^62.*A sweep.*would need"):
         gb.permanent(rng.random((200, 200)) < 0.1)

@@ -1,4 +1,4 @@
-"""Sums that can cancel keep the promised accuracy, give way to sums that do, or refuse."""
+"""Sums that can cancel keep the promised accuracy, fall back on sums that do, or are refused."""
 
 import math
 from fractions import Fraction
@@ -34,15 +34,15 @@ MATRICES = {
     "dense": unitary(7, 1),
     "Fourier": fourier(6),
 }
-METHODS = ["_over_survivors", "_paired", "_by_permanents", "_over_lost_outcomes"]
+METHODS = ["_sum_over_survivors", "_paired_sum", "_by_permanents", "_sum_over_lost_outcomes"]
 
 
 def try_first(patch, name, only=False):
-    """Puts one method for outcomes with loss before the others, whatever it costs."""
+    """Makes the named method for outcomes with loss the first, or the `only`, that is tried."""
     methods = partial_outcomes._methods
 
     def reordered(*arguments):
-        found = sorted(methods(*arguments), key=lambda one: one.run.func.__name__ != name)
+        found = sorted(methods(*arguments), key=lambda method: method.run.func.__name__ != name)
         return found[:1] if only else found
 
     patch.setattr(partial_outcomes, "_methods", reordered)
@@ -50,17 +50,19 @@ def try_first(patch, name, only=False):
 
 
 @st.composite
-def lossy_outcomes(draw, matrix, most_photons):
-    """An input, transmittances over twelve decades, and an outcome that is possible as a rule."""
+def lossy_jobs(draw, matrix, most_photons):
+    """Draws an input, transmittances from 1e-12 to 1, and an outcome that is usually possible."""
     m = len(matrix)
     state = draw(st.lists(st.sampled_from([1, 1, 1, 1, 0, 2]), min_size=m, max_size=m))
     assume(sum(state) > 1)
-    chances = st.floats(-12, 0).map(lambda power: 10**power) | st.sampled_from([0.5, 1, 1 - 1e-12])
-    transmittances = draw(st.lists(chances, min_size=m, max_size=m))
+    transmittance = st.floats(-12, 0).map(lambda power: 10**power) | st.sampled_from(
+        [0.5, 1, 1 - 1e-12]
+    )
+    transmittances = draw(st.lists(transmittance, min_size=m, max_size=m))
     photons = draw(st.permutations(np.repeat(np.arange(m), state).tolist()))
     survivors = photons[: most_photons - draw(st.integers(0, most_photons - 1))]
     reached = (np.flatnonzero(matrix[:, j]).tolist() for j in survivors)
-    modes = [draw(st.sampled_from(own)) for own in reached]
+    modes = [draw(st.sampled_from(choices)) for choices in reached]
     modes += draw(st.lists(st.integers(0, m - 1), max_size=1))
     return state, transmittances, np.bincount(modes, minlength=m).tolist()
 
@@ -74,7 +76,7 @@ def lossy_outcomes(draw, matrix, most_photons):
 @given(data=st.data())
 def test_probability_agrees_with_exact_arithmetic(name, most_photons, data):
     matrix = MATRICES[name]
-    job = state, transmittances, outcome = data.draw(lossy_outcomes(matrix, most_photons))
+    job = state, transmittances, outcome = data.draw(lossy_jobs(matrix, most_photons))
     exact = probability_with_input_loss(matrix, *job)
     scale = max(exact, probability_with_input_loss(matrix, *job, identical=False))
     noise = gb.Noise(transmittance=transmittances)
@@ -89,15 +91,15 @@ def test_probability_agrees_with_exact_arithmetic(name, most_photons, data):
 @pytest.mark.parametrize("weak", [1e-3, 1e-6, 1e-8, 1e-12, 1e-60])
 @pytest.mark.parametrize("lossy", [False, True])
 def test_weak_sources_beside_bright_ones(weak, lossy):
-    chances = np.array([weak] * 4 + [0.5] * 16)
-    matrix = TEN_SPLITTERS * np.sqrt(chances) if lossy else TEN_SPLITTERS
-    keywords = {"lossy": True} if lossy else {"noise": gb.Noise(transmittance=chances)}
+    transmittance = np.array([weak] * 4 + [0.5] * 16)
+    matrix = TEN_SPLITTERS * np.sqrt(transmittance) if lossy else TEN_SPLITTERS
+    keywords = {"lossy": True} if lossy else {"noise": gb.Noise(transmittance=transmittance)}
     found = gb.probability(matrix, 20, [2, 0, 2, 0, 1, 0, 1, 0, 1] + [0] * 11, **keywords)
     assert found == pytest.approx((weak**2 / 2) ** 2 / 4**8, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("method", METHODS[:3])
-def test_more_photons_than_enter_a_block_have_no_chance(method, monkeypatch):
+def test_more_photons_than_enter_a_block_have_probability_0(method, monkeypatch):
     try_first(monkeypatch, method)
     outcome = [2, 1, 1, 0, 1] + [0] * 15
     assert gb.probability(TEN_SPLITTERS, 20, outcome, noise=gb.Noise(transmittance=0.5)) == 0
@@ -106,7 +108,7 @@ def test_more_photons_than_enter_a_block_have_no_chance(method, monkeypatch):
 
 @pytest.mark.parametrize("method", METHODS[2:])
 @pytest.mark.parametrize("name", ["block", "banded", "dense", "Fourier"])
-def test_detectors_over_twelve_decades(name, method, monkeypatch):
+def test_efficiencies_that_span_twelve_orders_of_magnitude(name, method, monkeypatch):
     try_first(monkeypatch, method)
     matrix = MATRICES[name][:, :4]
     efficiencies = 10.0 ** -(np.arange(len(matrix)) * 5 % 13)
@@ -114,14 +116,14 @@ def test_detectors_over_twelve_decades(name, method, monkeypatch):
         "noise": gb.Noise(transmittance=[1e-9, 1, 0.5, 1e-3]),
         "detectors": gb.Detectors(efficiencies),
     }
-    # These sums have no negative term but those within an amplitude.
-    law = gb.distribution(matrix, [1, 2, 1, 1], **device)
-    device_apart = {**device, "noise": gb.Noise(1, 0, 0, device["noise"].transmittance)}
-    classical = gb.distribution(matrix, [1, 2, 1, 1], **device_apart)
+    # The full distribution is the reference: it can cancel only within an amplitude.
+    identical = gb.distribution(matrix, [1, 2, 1, 1], **device)
+    distinguishable = {**device, "noise": gb.Noise(1, 0, 0, device["noise"].transmittance)}
+    classical = gb.distribution(matrix, [1, 2, 1, 1], **distinguishable)
     outcomes = list(classical)[::5]
     found = gb.probability(matrix, [1, 2, 1, 1], outcomes, **device)
     for outcome, p in zip(outcomes, found, strict=True):
-        expected = law.get(outcome, 0)
+        expected = identical.get(outcome, 0)
         assert abs(p - expected) <= 1e-9 * max(expected, classical[outcome])
 
 
@@ -135,36 +137,38 @@ class TestASumThatCancels:
         gains = np.array([[1e-11, 1, 1, 1]])  # they undo the scaling of the weak row
         monkeypatch.setattr(subsets, "sinkhorn", lambda *_: (gains,))
 
-    def chance(self):
+    def probability(self):
         noise = gb.Noise(transmittance=[1e-11] * 2 + [0.5] * 18)
         return gb.probability(TEN_SPLITTERS, 20, self.OUTCOME, noise=noise)
 
-    def test_gives_way_to_another(self, monkeypatch):
-        try_first(monkeypatch, "_paired")
-        assert self.chance() == pytest.approx(1e-22 / 2 / 4**9, rel=1e-9, abs=0)
+    def test_falls_back_on_another_method(self, monkeypatch):
+        try_first(monkeypatch, "_paired_sum")
+        assert self.probability() == pytest.approx(1e-22 / 2 / 4**9, rel=1e-9, abs=0)
 
-    def test_is_refused_if_no_other_is_left(self, monkeypatch):
-        try_first(monkeypatch, "_paired", only=True)
+    def test_is_refused_if_no_other_method_is_left(self, monkeypatch):
+        try_first(monkeypatch, "_paired_sum", only=True)
         with pytest.raises(gb.InputError, match="4 of 20 photons would cancel too far"):
-            self.chance()
+            self.probability()
 
 
-def test_a_permanent_that_cancels_gives_way_in_scattershot(monkeypatch):
+def test_an_inaccurate_permanent_falls_back_on_another_method_in_scattershot(monkeypatch):
     matrix, noise = unitary(6, 1), gb.Noise(transmittance=0.6)
     shots = gb.sample(matrix, gb.Scattershot(4), shots=12, rng=1, noise=noise)
     expected = [
         float(
-            probability_with_input_loss(matrix, np.bincount(lit, minlength=6), [0.6] * 6, outcome)
+            probability_with_input_loss(
+                matrix, np.bincount(inputs, minlength=6), [0.6] * 6, outcome
+            )
         )
-        for lit, outcome in zip(shots.inputs, shots, strict=True)
+        for inputs, outcome in zip(shots.inputs, shots, strict=True)
     ]
     exact = partial_outcomes.chosen_permanents
 
-    def spoilt(*arguments):
+    def with_errors(*arguments):
         values = exact(*arguments)
         return values._replace(mantissas=values.mantissas + 1e-6 * abs(values.mantissas))
 
-    monkeypatch.setattr(partial_outcomes, "chosen_permanents", spoilt)
+    monkeypatch.setattr(partial_outcomes, "chosen_permanents", with_errors)
     found = gb.probability(matrix, gb.Scattershot(4), shots, noise=noise)
     assert found == pytest.approx(expected, rel=1e-9, abs=0)
 
@@ -182,7 +186,7 @@ def test_a_pattern_with_a_negative_total_is_refused(monkeypatch):
 
 def test_an_expansion_with_a_negative_total_is_refused(monkeypatch):
     expand = fock_expansion._expand
-    monkeypatch.setattr(fock_expansion, "_expand", lambda *all: expand(*all) - 1e-6)
+    monkeypatch.setattr(fock_expansion, "_expand", lambda *arguments: expand(*arguments) - 1e-6)
     with pytest.raises(gb.InputError, match="cancel too far"):
         gb.distribution(unitary(4, 1), 3, noise=gb.Noise(overlaps=random_overlaps(3, 1)))
 
@@ -191,17 +195,20 @@ class TestTheGrid:
     BINS = ([0, 1, 2], [3, 4, 5])
     DEVICE = (unitary(6, 1), [1, 1, 1, 1, 0, 0])
 
-    def test_takes_more_care_where_pixels_cancel(self, monkeypatch):
+    def test_retries_with_more_effort_where_pixel_sums_cancel(self, monkeypatch):
         noise, detectors = {"transmittance": 1e-3}, {"pixels": 4}
         expected = np.zeros((5, 5))
         for outcome, p in device_distribution(
             *self.DEVICE, noise=noise, detectors=detectors
         ).items():
             expected[sum(outcome[:3]), sum(outcome[3:])] += p
-        monkeypatch.setattr(grid, "ACCURACY", 1e-12)  # which so few modes would not miss otherwise
-        tried, laws = [], grid.Grid._photon_distributions
+        # With so few modes, the first grid would meet the usual accuracy.
+        monkeypatch.setattr(grid, "ACCURACY", 1e-12)
+        tried, original = [], grid.DistributionGrid._arrival_distribution
         monkeypatch.setattr(
-            grid.Grid, "_photon_distributions", lambda *all: tried.append(1) or laws(*all)
+            grid.DistributionGrid,
+            "_arrival_distribution",
+            lambda *arguments: tried.append(1) or original(*arguments),
         )
         monkeypatch.setattr(distribution, "fock_work_or_infinity", lambda _: math.inf)
         found = gb.binned_distribution(
@@ -211,13 +218,13 @@ class TestTheGrid:
         assert len(tried) > 1
 
     def test_is_refused_if_it_has_negative_entries(self, monkeypatch):
-        exact = grid.Grid._coefficients
+        exact = grid.DistributionGrid._coefficients
 
-        def spoilt(*arguments):
+        def with_errors(*arguments):
             coefficients, *rest = exact(*arguments)
             return coefficients - 1e-7, *rest
 
-        monkeypatch.setattr(grid.Grid, "_coefficients", spoilt)
+        monkeypatch.setattr(grid.DistributionGrid, "_coefficients", with_errors)
         monkeypatch.setattr(distribution, "fock_work_or_infinity", lambda _: math.inf)
         with pytest.raises(gb.InputError, match="cancel too far"):
             gb.binned_distribution(SPLITTER, [1, 1], [[0], [1]])
@@ -225,12 +232,12 @@ class TestTheGrid:
 
 @pytest.mark.parametrize("photons", [40, 150, pytest.param(256, marks=pytest.mark.slow)])
 def test_bunched_outcomes_that_interference_forbids(photons):
-    """Their neighbours are far likelier than for distinguishable photons, and so is the noise."""
-    law, n = splitter_distribution(photons, photons), 2 * photons
+    """Bunching makes the neighbouring outcomes likely, and the rounding noise grows with them."""
+    identical, n = splitter_distribution(photons, photons), 2 * photons
     outcomes = [(2, n - 2), (3, n - 3), (23, n - 23)]
     for outcome, p in zip(outcomes, gb.probability(SPLITTER, [photons] * 2, outcomes), strict=True):
         classical = math.comb(n, outcome[0]) / 2**n
-        assert abs(p - law[outcome]) <= 1e-9 * max(law[outcome], classical)
+        assert abs(p - identical[outcome]) <= 1e-9 * max(identical[outcome], classical)
 
 
 def test_the_collision_bound_of_a_device_that_hardly_mixes():
@@ -251,7 +258,11 @@ def test_the_collision_bound_of_a_device_that_hardly_mixes():
 @pytest.mark.parametrize("by_grid", [False, True])
 def test_every_device_lists_its_outcomes_in_one_order(device, by_grid, monkeypatch):
     monkeypatch.setattr(distribution, "_prefers_grid", lambda *_: by_grid)
-    ideal, listed = (list(gb.distribution(unitary(4, 1), 3, **own)) for own in ({}, device))
-    shared = [outcome for outcome in ideal if outcome in listed]
-    assert [outcome for outcome in listed if sum(outcome) == 3] == shared != []
-    assert listed == sorted(listed, key=lambda one: (sum(one), one[::-1]), reverse=True)
+    ideal, outcomes = (
+        list(gb.distribution(unitary(4, 1), 3, **keywords)) for keywords in ({}, device)
+    )
+    shared = [outcome for outcome in ideal if outcome in outcomes]
+    assert [outcome for outcome in outcomes if sum(outcome) == 3] == shared != []
+    assert outcomes == sorted(
+        outcomes, key=lambda outcome: (sum(outcome), outcome[::-1]), reverse=True
+    )

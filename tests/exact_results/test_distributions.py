@@ -24,7 +24,7 @@ SYSTEMS = {
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
-def test_the_distribution_is_the_definition(name):
+def test_the_distribution_agrees_with_the_definition(name):
     found, expected = gb.distribution(*SYSTEMS[name]), distribution_by_definition(*SYSTEMS[name])
     assert set(found) == set(expected)
     assert_same_distribution(found, expected, 1e-14)
@@ -36,7 +36,7 @@ def test_the_distribution_of_hundreds_of_photons(state):
     assert_same_distribution(gb.distribution(SPLITTER, state), splitter_distribution(*state), 1e-13)
 
 
-def test_a_distribution_too_large_is_refused_with_its_size():
+def test_the_refusal_of_a_large_distribution_gives_its_size():
     with pytest.raises(gb.InputError, match=r"10\^34 outcomes.*bytes.*`sample`"):
         gb.distribution(gb.haar_unitary(400, columns=20, rng=1))
     with pytest.raises(gb.InputError, match="outcomes"):
@@ -51,8 +51,10 @@ def test_the_moments_are_those_of_the_definition(name):
         if lossy
         else SYSTEMS[name]
     )
-    law = perceval_distribution(*job, lossy=True) if lossy else distribution_by_definition(*job)
-    s, p = np.array(list(law)), np.array(list(law.values()))
+    distribution = (
+        perceval_distribution(*job, lossy=True) if lossy else distribution_by_definition(*job)
+    )
+    s, p = np.array(list(distribution)), np.array(list(distribution.values()))
     mean = p @ s
     np.testing.assert_allclose(gb.mean_occupations(*job, lossy=lossy), mean, atol=1e-12)
     np.testing.assert_allclose(
@@ -72,15 +74,15 @@ def test_the_haar_mean_of_the_collision_bound():
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_algorithm_a_follows_the_definition(name):
-    law = distribution_by_definition(*SYSTEMS[name])
+    distribution = distribution_by_definition(*SYSTEMS[name])
     result = gb.reference.sample_algorithm_a(*SYSTEMS[name], shots=4000, rng=1)
-    assert_follows(result.counts(), law)
-    expected = [law[tuple(row)] for row in result.occupations.tolist()]
+    assert_follows(result.counts(), distribution)
+    expected = [distribution[tuple(row)] for row in result.occupations.tolist()]
     np.testing.assert_allclose(result.probabilities, expected, rtol=1e-10)
     again = gb.reference.sample_algorithm_a(*SYSTEMS[name], shots=10, rng=result.seed)
     np.testing.assert_array_equal(again.modes, result.modes[:10])
 
 
-def test_algorithm_a_refuses_a_job_for_algorithm_b():
+def test_algorithm_a_refuses_a_large_job_and_suggests_sample():
     with pytest.raises(gb.InputError, match="gpuboson.sample"):
         gb.reference.sample_algorithm_a(np.eye(30))

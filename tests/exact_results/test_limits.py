@@ -1,4 +1,4 @@
-"""Within the stated limits a job runs on the vector engine, and past them it is refused at once."""
+"""Jobs at the stated size limits run, and larger ones are refused before they use memory."""
 
 import math
 import tracemalloc
@@ -30,8 +30,8 @@ def test_an_outcome_with_loss_whose_permanent_has_over_512_rows(state, outcome):
 def test_internal_states_may_make_over_a_million_rows():
     matrix = gb.haar_unitary(95_326, columns=11, rng=1)
     noise = gb.Noise(visibilities=np.full((11, 11), 0.9))
-    fast, plain = (gb.sample(matrix, rng=1, noise=noise, backend=b) for b in ("cpu", "numpy"))
-    np.testing.assert_array_equal(fast.modes, plain.modes)
+    by_cpu, by_numpy = (gb.sample(matrix, rng=1, noise=noise, backend=b) for b in ("cpu", "numpy"))
+    np.testing.assert_array_equal(by_cpu.modes, by_numpy.modes)
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def test_internal_states_may_make_over_a_million_rows():
         lambda: gb.Scattershot(2, range(10**10)),
     ],
 )
-def test_what_is_too_large_is_refused_before_it_is_copied(call, monkeypatch):
+def test_an_oversized_argument_is_refused_before_it_is_copied(call, monkeypatch):
     monkeypatch.setattr("gpuboson._base.memory.memory_left", lambda: 10**10)
     tracemalloc.start()
     try:

@@ -1,3 +1,5 @@
+"""`probability` and `marginal_probability` of identical photons, with and without loss."""
+
 import itertools
 import math
 
@@ -26,7 +28,7 @@ LOSSY = {
 }
 
 
-def test_shapes_and_other_photon_numbers():
+def test_result_shapes_and_outcomes_with_the_wrong_photon_number():
     assert isinstance(gb.probability(U, 2, [1, 1, 0, 0, 0]), float)
     assert gb.probability(U, 2, np.zeros((2, 3, 5))).shape == (2, 3)
     assert gb.probability(U, 2, np.zeros((0, 5))).shape == (0,)
@@ -34,16 +36,16 @@ def test_shapes_and_other_photon_numbers():
 
 
 @pytest.mark.parametrize("state", [3, gb.Scattershot(3, sources=[0, 2, 3, 4])])
-def test_samples_get_the_probabilities_that_they_carry(state):
+def test_probability_agrees_with_that_recorded_by_the_sampler(state):
     result = gb.sample(U, state, shots=100, rng=1)
     np.testing.assert_allclose(gb.probability(U, state, result), result.probabilities, 1e-10)
 
 
 @pytest.mark.parametrize("state", [[1, 1, 1, 0, 0], [2, 0, 0, 2, 1], [0] * 5])
 def test_outcomes_asked_for_one_at_a_time(state):
-    law = distribution_by_definition(U, state)
-    found = [gb.probability(U, state, outcome) for outcome in law]
-    np.testing.assert_allclose(found, list(law.values()), rtol=1e-10)
+    distribution = distribution_by_definition(U, state)
+    found = [gb.probability(U, state, outcome) for outcome in distribution]
+    np.testing.assert_allclose(found, list(distribution.values()), rtol=1e-10)
     assert {type(q) for q in found} == {np.float64}
     assert gb.probability(U, state, [10**9, 0, 0, 0, 0]) == 0
     with pytest.raises(gb.InputError, match=r"outputs must hold.*\[1\] is -1"):
@@ -52,18 +54,22 @@ def test_outcomes_asked_for_one_at_a_time(state):
 
 def test_an_outcome_in_a_dim_mode_keeps_its_digits():
     dim = np.linalg.qr(U[:, :3] * np.array([[1], [1], [1], [1e-9], [1e-9]]))[0]
-    law = distribution_by_definition(dim, [1, 1, 1])
-    np.testing.assert_allclose(gb.probability(dim, 3, list(law)), list(law.values()), rtol=1e-8)
+    distribution = distribution_by_definition(dim, [1, 1, 1])
+    np.testing.assert_allclose(
+        gb.probability(dim, 3, list(distribution)), list(distribution.values()), rtol=1e-8
+    )
 
 
 @pytest.mark.parametrize("name", LOSSY)
 @pytest.mark.parametrize("state", [[1, 1, 1], [2, 0, 2]])
 def test_lossy_probabilities_match_perceval(name, state):
-    law = perceval_distribution(LOSSY[name], state, lossy=True)
-    found = gb.probability(LOSSY[name], state, list(law), lossy=True)
-    np.testing.assert_allclose(found, list(law.values()), atol=1e-12)
-    alone = [gb.probability(LOSSY[name], state, outcome, lossy=True) for outcome in law]
-    np.testing.assert_allclose(alone, list(law.values()), atol=1e-12)
+    distribution = perceval_distribution(LOSSY[name], state, lossy=True)
+    found = gb.probability(LOSSY[name], state, list(distribution), lossy=True)
+    np.testing.assert_allclose(found, list(distribution.values()), atol=1e-12)
+    one_at_a_time = [
+        gb.probability(LOSSY[name], state, outcome, lossy=True) for outcome in distribution
+    ]
+    np.testing.assert_allclose(one_at_a_time, list(distribution.values()), atol=1e-12)
 
 
 def test_uniform_loss_of_many_photons_is_a_short_sum():
@@ -72,10 +78,10 @@ def test_uniform_loss_of_many_photons_is_a_short_sum():
     np.testing.assert_allclose(one, 0.01 * 0.99**59 * (abs(matrix) ** 2).sum(axis=1), 1e-10)
 
 
-def marginal_by_definition(law, modes):
-    """Takes photons from each outcome, at random and without replacement."""
+def marginal_by_definition(distribution, modes):
+    """The probability that photons taken at random, without replacement, are in these modes."""
     total = 0
-    for outcome, p in law.items():
+    for outcome, p in distribution.items():
         left = list(outcome)
         for mode in modes:
             p *= left[mode] / max(1, sum(left))
@@ -88,16 +94,16 @@ def marginal_by_definition(law, modes):
 @pytest.mark.parametrize("state", [[1, 1, 1, 1], [3, 0, 1, 1]])
 def test_marginals_match_the_definition(state, work, monkeypatch):
     monkeypatch.setattr(outcome_plan, "subset_work", lambda *_: work)
-    law = distribution_by_definition(U[:, :4], state)
+    distribution = distribution_by_definition(U[:, :4], state)
     for k in range(sum(state) + 1):
         choices = list(itertools.product([4, 0, 2], repeat=k))[::3]
-        expected = [marginal_by_definition(law, modes) for modes in choices]
+        expected = [marginal_by_definition(distribution, modes) for modes in choices]
         found = gb.marginal_probability(U[:, :4], state, choices)
         np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 def test_marginals_of_many_photons():
-    """Each is the sum of the next over its last mode."""
+    """The marginal of k photons is that of k + 1 photons, summed over the last one's mode."""
     matrix, modes = gb.haar_unitary(60, columns=50, rng=1), [7, 3, 3, 20, 9]
     longer = gb.marginal_probability(matrix, 50, [[*modes, last] for last in range(60)])
     assert longer.sum() == pytest.approx(gb.marginal_probability(matrix, 50, modes), 1e-9, 0)
@@ -125,6 +131,6 @@ def test_bad_input_is_refused(call, message):
         call()
 
 
-def test_the_marginal_of_all_photons_is_q_over_its_orderings():
+def test_the_marginal_of_all_photons_is_the_probability_divided_among_its_orderings():
     q = gb.probability(U, 3, [2, 0, 0, 1, 0])
     assert gb.marginal_probability(U, 3, [0, 3, 0]) == pytest.approx(q * 2 / math.factorial(3))

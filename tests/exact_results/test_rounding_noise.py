@@ -1,4 +1,4 @@
-"""A selection never scales rounding noise up to a distribution, and keeps what is rare but real."""
+"""Post-selection never scales rounding noise up to a distribution, yet keeps rare outcomes."""
 
 import math
 
@@ -25,6 +25,7 @@ def job(matrix, state, outcome, rules, **device):
 BALANCED, CROSSED = rotation(np.pi / 4), rotation(np.pi / 2)
 BESIDE_A_CHIP = scipy.linalg.block_diag(BALANCED, unitary(10, 1))[:, :5]
 BOTH = {0: 1, 1: 1}
+# In each job, post-selection keeps only outcomes whose probability is 0 but for rounding.
 IMPOSSIBLE = {
     "clicks": job(BALANCED, [1, 1], BOTH, {"detected": 2}, detectors=CLICKS),
     "clicks with loss": job(
@@ -45,11 +46,11 @@ IMPOSSIBLE = {
     "heralds beside a chip": job(
         BESIDE_A_CHIP, 5, {**BOTH, 5: 3}, {"heralds": BOTH}, noise=gb.Noise(transmittance=0.5)
     ),
-    "Fourier's suppression law": job(
+    "an outcome that the Fourier matrix suppresses": job(
         fourier(4), 4, [1] * 4, {"detected": 4}, detectors=gb.Detectors([1, 0.5, 1, 1], 0, True)
     ),
     "a dark port": job(CROSSED, [1, 0], [1, 0], {"heralds": {0: 1}, "detected": 1}),
-    "a dark port, the only one watched": job(
+    "a dark port, the only one with a detector": job(
         CROSSED, [1, 0], [1, 0], {"detected": 1}, detectors=gb.Detectors([1, 0])
     ),
     "a dark port beside an attenuator": job(
@@ -72,7 +73,7 @@ IMPOSSIBLE = {
 
 
 @pytest.mark.parametrize("name", IMPOSSIBLE)
-def test_a_selection_of_noise_is_refused(name):
+def test_post_selection_that_keeps_only_rounding_noise_is_refused(name):
     matrix, state, outcome, device = IMPOSSIBLE[name]
     with pytest.raises(gb.InputError, match="post-selection"):
         gb.sample(matrix, state, shots=5, rng=1, **device)
@@ -84,7 +85,7 @@ def test_a_selection_of_noise_is_refused(name):
                 function(matrix, state, **device)
 
 
-def test_a_large_device_refuses_it_too(monkeypatch):
+def test_such_post_selection_is_also_refused_without_the_full_distribution(monkeypatch):
     """Here every value of the generating function is noise."""
     monkeypatch.setattr(reports, "fock_work_or_infinity", lambda _: math.inf)
     rules = gb.PostSelect(heralds={0: 0, 1: 0, 2: 1, 3: 1})
@@ -93,8 +94,8 @@ def test_a_large_device_refuses_it_too(monkeypatch):
         gb.probability(matrix, [0, 0, 1, 1, 1, 0, 0], {2: 1, 3: 1, 4: 1}, postselect=rules)
 
 
-def test_noise_does_not_outweigh_what_is_rarer_but_real():
-    """Two clicks come only from a dark count, whose chance is far below the noise of (1, 1, 0)."""
+def test_rounding_noise_does_not_outweigh_rarer_outcomes_that_are_real():
+    """Two clicks need a dark count, whose probability is far below the noise of (1, 1, 0)."""
     matrix = np.vstack([BALANCED, [0, 0]])
     device = {
         "detectors": gb.Detectors(dark_count=[0, 0, 1e-40], threshold=True),
@@ -119,7 +120,7 @@ def test_a_splitter_that_is_slightly_off_gives_coincidences(error):
 
 
 @pytest.mark.parametrize("scales", [1e-40, [1, 1e-6, 1e-12]])
-def test_heavy_loss_in_the_matrix_is_no_noise(scales):
+def test_heavy_loss_in_the_matrix_is_not_mistaken_for_rounding_noise(scales):
     matrix, rules = unitary(5, 1)[:, :3], gb.PostSelect(detected=3)
     found = gb.distribution(matrix * scales, lossy=True, postselect=rules)
     assert found == pytest.approx(gb.distribution(matrix), rel=1e-9)
@@ -137,17 +138,17 @@ def test_percevals_dark_port_beside_a_loss_channel(loss):
         gb.perceval.sample(processor, 5, rng=1)
 
 
-def test_a_tail_that_needs_no_cancellation_can_be_selected():
+def test_a_rare_outcome_whose_sum_does_not_cancel_can_be_post_selected():
     rules = gb.PostSelect(heralds={0: 0})
     assert gb.distribution(BALANCED, [200, 0], postselect=rules) == {(0, 200): 1}
 
 
 def test_a_selection_that_leaves_too_few_digits_is_refused():
-    def law(error):
+    def kept_distribution(error):
         matrix = scipy.linalg.block_diag(*(rotation(np.pi / 4 + k * error) for k in (1, 2)))
         rules = gb.PostSelect(detected=3)
         return gb.distribution(matrix, 4, detectors=CLICKS, postselect=rules)
 
-    assert law(1e-5)[1, 1, 1, 0] == pytest.approx(0.1, rel=1e-8)
+    assert kept_distribution(1e-5)[1, 1, 1, 0] == pytest.approx(0.1, rel=1e-8)
     with pytest.raises(gb.InputError, match="too few digits"):
-        law(1e-12)
+        kept_distribution(1e-12)

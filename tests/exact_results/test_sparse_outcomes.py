@@ -60,22 +60,22 @@ def test_a_rare_outcome_of_a_circuit_without_zeros(host_backend):
 @pytest.mark.parametrize("loss", [[0.9, 0.9], [0.95, 0.7]], ids=["uniform", "by output"])
 def test_loss_in_separate_splitters(loss):
     block = np.array(loss)[:, None] * SPLITTER
-    whole = np.vstack([block, np.sqrt(1 - np.square(loss))[:, None] * SPLITTER])
-    law = {}
-    for outcome, p in distribution_by_definition(whole, [1, 1]).items():
-        law[outcome[:2]] = law.get(outcome[:2], 0) + p
+    with_loss_modes = np.vstack([block, np.sqrt(1 - np.square(loss))[:, None] * SPLITTER])
+    of_one_splitter = {}
+    for outcome, p in distribution_by_definition(with_loss_modes, [1, 1]).items():
+        of_one_splitter[outcome[:2]] = of_one_splitter.get(outcome[:2], 0) + p
     parts = [(2, 0), (0, 1), (0, 2), (0, 0), (1, 0)] * 8
     found = gb.probability(np.kron(np.eye(40), block), 80, np.ravel(parts), lossy=True)
-    assert found == pytest.approx(math.prod(law[part] for part in parts), 1e-10, 0)
+    assert found == pytest.approx(math.prod(of_one_splitter[part] for part in parts), 1e-10, 0)
 
 
-def test_scattershot():
+def test_scattershot_in_a_shallow_mesh():
     matrix, state = mesh(120, 4), gb.Scattershot(70)
     shots = gb.sample(matrix, state, shots=10, rng=1)
     np.testing.assert_allclose(gb.probability(matrix, state, shots), shots.probabilities, 1e-10)
 
 
-def test_an_outcome_that_no_way_can_sum_is_refused():
+def test_an_outcome_that_no_method_can_sum_is_refused():
     with pytest.raises(gb.InputError, match=r"an outcome of 100 photons.*2\^62"):
         gb.probability(mesh(100, 30), 100, [1] * 100)
 
