@@ -3,6 +3,7 @@
 With GPUBOSON_TEST_GPU=nvrtc13, it runs the code of the `cuda13` extra's compiler.
 """
 
+import gc
 import os
 from pathlib import Path
 
@@ -55,6 +56,20 @@ def install(monkeypatch):
     faults = driver.faults
     driver.plug()
     assert not faults, faults[0]
+
+
+@pytest.fixture
+def _scarce_memory():
+    """Prepares for a test in which a card runs out of memory.
+
+    It collects the arrays of earlier tests, which CuPy's pool would later count as free. CuPy also
+    runs the garbage collector after each failed allocation, which takes long in a process as large
+    as this one. So all the objects that exist now are hidden from the collector.
+    """
+    gc.collect()
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(params=["one device", "two devices"])

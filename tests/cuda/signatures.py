@@ -33,16 +33,22 @@ def parameters(code, options, name):
     return [(dtypes[kind.rstrip("*")], kind.endswith("*")) for kind in types]
 
 
+@functools.cache  # NumPy works the name out slowly, and the tests make many thousands of launches
+def name_of(dtype):
+    return dtype.name
+
+
 def check_arguments(name, expected, arguments):
+    """Raises `KernelError` unless the arguments have the types that `parameters` returned."""
     if len(arguments) != len(expected):
         raise KernelError(f"{name} takes {len(expected)} arguments")
     for place, (value, (dtype, is_pointer)) in enumerate(zip(arguments, expected, strict=True)):
-        if hasattr(value, "__cuda_array_interface__"):
-            fits = is_pointer and value.flags.c_contiguous and dtype in (None, value.dtype.name)
+        if hasattr(type(value), "__cuda_array_interface__"):
+            fits = is_pointer and value.flags.c_contiguous and dtype in (None, name_of(value.dtype))
         elif is_pointer:
             fits = isinstance(value, np.uint64) and value == 0
         else:  # as in CuPy, a Python number has 64 bits
-            fits = np.isscalar(value) and np.asarray(value).dtype.name == dtype
+            fits = np.isscalar(value) and name_of(np.asarray(value).dtype) == dtype
         if not fits:
             raise KernelError(
                 f"argument {place} of {name} is not of type {dtype}{'*' * is_pointer}"

@@ -40,7 +40,7 @@ def break_kernel(monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def break_link(install, monkeypatch, break_kernel):
+def break_link(install, monkeypatch, request, break_kernel):
     import cupy
 
     def break_link(link):
@@ -55,6 +55,8 @@ def break_link(install, monkeypatch, break_kernel):
             monkeypatch.setitem(sys.modules, "cupy", None)
         elif link in ("driver", "old driver"):
             driver.version = 11080 * (link == "old driver")
+        elif link == "memory":
+            request.getfixturevalue("_scarce_memory")
         elif link == "device":
             driver.gpus = ()
         elif link == "nvrtc":
@@ -117,30 +119,45 @@ def test_a_cache_that_cannot_be_written_is_a_backend_error(install, monkeypatch)
         gb.sample([[1]], backend="cuda")
 
 
-V100 = """if True:
-    from tests.cuda import virtual_gpu
-    {first}
-    virtual_gpu.plug(virtual_gpu.Gpu(capability={capability})).version = 12090
-    import cupy, gpuboson as gb
-    try:
-        print(gb.sample([[1]], backend="cuda").backend, cupy.cuda.nvrtc.getVersion()[0])
-    except gb.BackendError as error:
-        print(error)
+def sample_with_a_cuda_12_driver(preparation, *capabilities):
+    """Samples in a new process, on one card after another, and returns a line for each card.
+
+    The line has the backend and NVRTC's major version, or else the error.
     """
+    code = f"""if True:
+        from tests.cuda import virtual_gpu
+        {preparation}
+        for capability in {capabilities}:
+            virtual_gpu.plug(virtual_gpu.Gpu(capability=capability)).version = 12090
+            import cupy, gpuboson as gb
+            try:
+                print(gb.sample([[1]], backend="cuda").backend, cupy.cuda.nvrtc.getVersion()[0])
+            except gb.BackendError as error:
+                print(error)
+        """
+    return python(code).stdout.splitlines()
 
 
-@pytest.mark.parametrize(
-    ("first", "capability", "said"),
-    [
-        ("", 70, "cuda 12"),
-        ("import gpuboson._engines.cuda.probe as p; p.load_own_nvrtc = id", 70, "NVRTC 13.*sm_70"),
-        ("virtual_gpu.use_nvrtc_13()", 70, "NVRTC 13.*too new for.*sm_70.*another package"),
-        ("virtual_gpu.use_nvrtc_13()", 80, "NVRTC 13.*too new for a CUDA 12 driver"),
-    ],
-    ids=["ours is taken", "CuPy alone takes 13", "13 is loaded", "13 with an old driver"],
-)
-def test_with_nvrtc_12_and_13_both_installed(first, capability, said):
-    assert re.search(said, python(V100.format(first=first, capability=capability)).stdout)
+def test_a_v100_gets_nvrtc_12_although_13_is_installed_too():
+    assert sample_with_a_cuda_12_driver("virtual_gpu.let_cupy_find_nvrtc_13()", 70) == ["cuda 12"]
+
+
+def test_cupy_alone_would_give_a_v100_nvrtc_13():
+    """This is the reason for `load_own_nvrtc`. It is CuPy's choice, which may change."""
+    (said,) = sample_with_a_cuda_12_driver(
+        "virtual_gpu.let_cupy_find_nvrtc_13(); "
+        "import gpuboson._engines.cuda.probe as probe; probe.load_own_nvrtc = id",
+        70,
+    )
+    if said == "cuda 12":
+        pytest.skip("this CuPy chooses NVRTC 12 by itself")
+    assert re.search("NVRTC 13.*sm_70", said)
+
+
+def test_nvrtc_13_that_another_package_has_loaded_is_diagnosed():
+    on_v100, on_a100 = sample_with_a_cuda_12_driver("virtual_gpu.use_nvrtc_13()", 70, 80)
+    assert re.search("NVRTC 13.*too new for.*sm_70.*another package", on_v100)
+    assert re.search("NVRTC 13.*too new for a CUDA 12 driver", on_a100)
 
 
 def test_a_second_process_compiles_nothing(tmp_path):

@@ -116,23 +116,24 @@ def test_two_cards_share_a_stack_by_its_matrices(install):
     assert sum(blocks_of(driver, "moments", 0)) == sum(blocks_of(driver, "moments", 1)) == 10
 
 
+@pytest.mark.usefixtures("_scarce_memory")
 @pytest.mark.parametrize(("photons", "shots", "memory"), [(8, 3000, 400_000), (14, 200, 2_500_000)])
 def test_batches_fit_the_free_memory(install, photons, shots, memory):
-    gc.collect()  # CuPy's pool would count the arrays of earlier tests as free
     driver = install(Gpu(memory=memory + 2_200_000 * (photons > 12), **FAST))
     assert_cpu_shots(photons, shots, backend="cuda")
     assert len(blocks_of(driver, "first_stages")) > 1
     assert not entries(driver, "out of memory")
 
 
+@pytest.mark.usefixtures("_scarce_memory")
 @pytest.mark.parametrize("job", [{}, {"noise": gb.Noise(0.99)}], ids=["plain", "noisy"])
 def test_batches_shrink_when_an_allocation_fails(install, job):
-    gc.collect()
     driver = install(Gpu(hidden=2**30 - 200_000, **FAST))
     assert_cpu_shots(8, 2000, backend="cuda", **job)
     assert entries(driver, "out of memory")
 
 
+@pytest.mark.usefixtures("_scarce_memory")
 @pytest.mark.parametrize(
     ("wanted", "room"),
     [

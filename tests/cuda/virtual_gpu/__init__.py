@@ -10,8 +10,10 @@ import functools
 import importlib.metadata
 import inspect
 import os
+import site
 import sys
 import threading
+import time
 import traceback
 
 from gpuboson._engines.cuda.probe import load_own_nvrtc
@@ -28,6 +30,7 @@ __all__ = [
     "connect",
     "counted",
     "entries",
+    "let_cupy_find_nvrtc_13",
     "plug",
     "use_nvrtc_13",
 ]
@@ -54,8 +57,19 @@ def connect():
     return driver
 
 
+def let_cupy_find_nvrtc_13():
+    """Makes the folder in which NVRTC 13 is installed count as one of site-packages.
+
+    CuPy searches only those folders, so it misses packages that come in through PYTHONPATH or a
+    .pth file. After an ordinary `pip install`, this changes nothing.
+    """
+    folder = importlib.metadata.distribution("nvidia-cuda-nvrtc").locate_file("")
+    folders = [*site.getsitepackages(), str(folder)]
+    site.getsitepackages = lambda: folders
+
+
 def use_nvrtc_13():
-    """Loads it before any other, as PyTorch might, and gives the machine a driver to match."""
+    """Loads NVRTC 13 before any other, as PyTorch might, and gives the machine a newer driver."""
     files = importlib.metadata.files("nvidia-cuda-nvrtc")
     ctypes.CDLL(next(str(file.locate()) for file in files if file.name == "libnvrtc.so.13"))
     Driver.newest_version = 13000
@@ -70,7 +84,8 @@ def _c_function(driver, name, lock):
     def call(*arguments):
         if is_finalizing():
             return 0
-        with lock, driver.timed():
+        with lock:
+            started = time.perf_counter()
             try:
                 method(*arguments)
             except CudaError as error:
@@ -78,6 +93,8 @@ def _c_function(driver, name, lock):
             except BaseException:  # nothing can be raised through C
                 driver.faults.append(traceback.format_exc())
                 return UNKNOWN_ERROR
+            finally:
+                driver.seconds += time.perf_counter() - started
         return 0
 
     types = [parameter.annotation for parameter in inspect.signature(method).parameters.values()]
@@ -112,8 +129,9 @@ def plug(*gpus):
     def allocate(size):
         memory = pool.malloc(size)
         if size:
-            with driver.timed():
-                driver.hand_out(memory.ptr, size)
+            started = time.perf_counter()
+            driver.hand_out(memory.ptr, size)
+            driver.seconds += time.perf_counter() - started
         return memory
 
     cupy.cuda.set_allocator(allocate)

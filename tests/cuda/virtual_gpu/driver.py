@@ -3,12 +3,10 @@
 An annotation gives a parameter's C type. A call returns nothing, or raises `CudaError`.
 """
 
-import contextlib
 import ctypes
 import functools
 import itertools
 import threading
-import time
 from ctypes import POINTER, c_char_p, c_int, c_size_t, c_uint, c_void_p
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -103,12 +101,6 @@ class Driver:
             self._allocations.find(start)._replace(addresses=range(start, start + size))
         )
         self.gpus[self._thread.device].streams[0].queue(lambda: ctypes.memset(start, 0xFF, size))
-
-    @contextlib.contextmanager
-    def timed(self):
-        started = time.perf_counter()
-        yield
-        self.seconds += time.perf_counter() - started
 
     def note(self, what, detail=None):
         self.log.append(Entry(what, self._thread.device, detail))

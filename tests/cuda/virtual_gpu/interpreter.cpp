@@ -23,9 +23,9 @@ void resume(Warp& warp, Group group) {
 
 Mask guarded(const Warp& warp, const Instruction& instruction, Mask lanes) {
   if (instruction.guard < 0) return lanes;
-  Mask set = 0;
-  for (int lane = 0; lane < kLanes; ++lane)
-    set |= Mask(warp.registers[instruction.guard].lanes[lane] & 1) << lane;
+  u64 set = 0;
+  for (u64 lane = 0; lane < kLanes; ++lane)
+    set |= (warp.registers[instruction.guard].lanes[lane] & 1) << lane;
   return lanes & (instruction.guard_is_negated ? ~set : set);
 }
 
@@ -90,15 +90,20 @@ void run_block(Block& block, std::vector<Warp>& warps, int number) {
 }
 
 void run_grid(Launch& launch) {
-  const std::vector<Touch> untouched((launch.shared_bytes + 3) / 4);
-  Block block{launch, std::vector<char>(launch.shared_bytes), untouched, untouched};
+  Block block{launch, std::vector<char>(launch.shared_bytes),
+              std::vector<History>((launch.shared_bytes + 3) / 4)};
   auto in_turn = [&](int turn, int count) { return launch.backwards ? count - 1 - turn : turn; };
 
+  // The registers take megabytes, and allocating them would cost more than a short launch does.
+  static thread_local std::vector<Register> registers;
+  const int count = launch.threads / kLanes;
+  registers.resize(std::max<size_t>(registers.size(), count * launch.register_count));
+
   std::vector<Warp> warps;
-  for (int turn = 0, count = launch.threads / kLanes; turn < count; ++turn) {
+  for (int turn = 0; turn < count; ++turn) {
     Warp& warp = warps.emplace_back(Warp{block, in_turn(turn, count)});
     warp.local.resize(kLanes * launch.local_bytes);
-    warp.registers.resize(launch.register_count);
+    warp.registers = &registers[turn * launch.register_count];
     for (int i = 0; i < launch.register_count; ++i) fill(warp.registers[i], launch.registers[i]);
     for (int lane = 0; lane < kLanes; ++lane)
       warp.registers[kThread].lanes[lane] = warp.number * kLanes + lane;

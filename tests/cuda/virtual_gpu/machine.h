@@ -61,16 +61,20 @@ struct Fault {
 // The thread that last accessed a word of shared memory, and when it did.
 struct Touch {
   static constexpr int kSeveral = -1;
-  u64 time = 0;
-  int warp = 0, lane = 0;
+  u32 time = 0;
+  int16_t warp = 0, lane = 0;
+};
+
+// The last write and the last read of a word (four bytes) of shared memory.
+struct History {
+  Touch write, read;
 };
 
 struct Block {
   Launch& launch;
   std::vector<char> shared;
-  std::vector<Touch> writes, reads;  // for each four bytes
-  u64 now = 1, last_barrier = 1;     // times, counted in barriers of any kind
-  Extent last_extent{};              // the next access is likely to lie there too
+  std::vector<History> histories;
+  u32 now = 1, last_barrier = 1;  // times, counted in barriers of any kind
 };
 
 struct alignas(64) Register {
@@ -86,10 +90,10 @@ struct Group {
 struct Warp {
   Block& block;
   int number;
-  std::vector<Register> registers;
+  Register* registers;
   std::vector<char> local;
   std::vector<Group> groups;  // those that can run, the earliest last
-  u64 last_barrier = 0;
+  u32 last_barrier = 0;
 
   u64* operand(const Instruction& instruction, int i) {
     return registers[instruction.operands[i]].lanes;

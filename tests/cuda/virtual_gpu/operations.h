@@ -47,11 +47,14 @@ struct Lanewise<Function, Result (Function::*)(Arguments...) const> {
 template <bool kButterfly>
 void shuffle(Warp& warp, const Instruction& instruction, Mask) {
   const Register offered = warp.registers[instruction.operands[2]];
-  for (int lane = 0; lane < kLanes; ++lane) {
-    const u32 source = u32(warp.operand(instruction, 3)[lane]) ^ (kButterfly ? lane : 0);
-    if (source >= kLanes) throw Fault{"a shuffle leaves its warp"};
-    warp.operand(instruction, 0)[lane] = offered.lanes[source];
-  }
+  const u64* others = warp.operand(instruction, 3);
+  u64* out = warp.operand(instruction, 0);
+  u64 any_bits = 0;
+  for (int lane = 0; lane < kLanes; ++lane) any_bits |= others[lane];
+  if (u32(any_bits) >= kLanes) throw Fault{"a shuffle leaves its warp"};
+#pragma GCC unroll 32
+  for (int lane = 0; lane < kLanes; ++lane)
+    out[lane] = offered.lanes[u32(others[lane]) ^ (kButterfly ? lane : 0)];
 }
 
 // The warps of a block take turns, so the clock adds up the cycles of all that has run.
@@ -105,79 +108,89 @@ class Operations {
   }
 
  private:
+  // Inlined for each of the hundreds of operations, this would slow the compilation down.
+  [[gnu::noinline]] void enter(const char* name, const char* type, Operation operation) {
+    table_[std::string(name) + type] = operation;
+  }
+
   template <class Function>
-  void add(const std::string& name, Function) {
-    table_[name] = Lanewise<Function>::run;
+  void add(const char* name, Function) {
+    enter(name, "", Lanewise<Function>::run);
+  }
+
+  template <class Function>
+  void add(const char* name, const char* type, Function) {
+    enter(name, type, Lanewise<Function>::run);
   }
 
   template <class T>
-  void add_transfers(const std::string& type) {
-    table_["ld." + type] = transfer<T, false>, table_["st." + type] = transfer<T, true>;
+  void add_transfers(const char* type) {
+    enter("ld.", type, transfer<T, false>), enter("st.", type, transfer<T, true>);
   }
 
   // Adds the operations that integers and reals share. Each comparison is false for a NaN.
   template <class T>
-  void add_numbers(const std::string& type) {
-    add("setp.eq." + type, [](T a, T b) { return a == b; });
-    add("setp.ne." + type, [](T a, T b) { return a < b || a > b; });
-    add("setp.lt." + type, [](T a, T b) { return a < b; });
-    add("setp.le." + type, [](T a, T b) { return a <= b; });
-    add("setp.gt." + type, [](T a, T b) { return a > b; });
-    add("setp.ge." + type, [](T a, T b) { return a >= b; });
-    add("cvt.f32." + type, [](T a) { return float(a); });
-    add("cvt.f64." + type, [](T a) { return double(a); });
+  void add_numbers(const char* type) {
+    add("setp.eq.", type, [](T a, T b) { return a == b; });
+    add("setp.ne.", type, [](T a, T b) { return a < b || a > b; });
+    add("setp.lt.", type, [](T a, T b) { return a < b; });
+    add("setp.le.", type, [](T a, T b) { return a <= b; });
+    add("setp.gt.", type, [](T a, T b) { return a > b; });
+    add("setp.ge.", type, [](T a, T b) { return a >= b; });
+    add("cvt.f32.", type, [](T a) { return float(a); });
+    add("cvt.f64.", type, [](T a) { return double(a); });
   }
 
   template <class T>
-  void add_integers(const std::string& type) {
+  void add_integers(const char* type) {
     using Wide = std::conditional_t<std::is_signed_v<T>, __int128, unsigned __int128>;
     static constexpr u32 kBits = 8 * sizeof(T);
     add_numbers<T>(type), add_transfers<T>(type);
-    add("add." + type, [](u64 a, u64 b) { return T(a + b); });
-    add("sub." + type, [](u64 a, u64 b) { return T(a - b); });
-    add("neg." + type, [](u64 a) { return T(-a); });
-    add("mul.lo." + type, [](u64 a, u64 b) { return T(a * b); });
-    add("mad.lo." + type, [](u64 a, u64 b, u64 c) { return T(a * b + c); });
-    add("mul.hi." + type, [](T a, T b) { return T(Wide(a) * b >> kBits); });
-    add("div." + type, [](T a, T b) { return b ? T(a / b) : throw Fault{"a division by 0"}; });
-    add("rem." + type, [](T a, T b) { return b ? T(a % b) : throw Fault{"a division by 0"}; });
-    add("min." + type, [](T a, T b) { return std::min(a, b); });
-    add("max." + type, [](T a, T b) { return std::max(a, b); });
-    add("shl." + type, [](u64 a, u32 n) { return T(n < kBits ? a << n : 0); });
-    add("shr." + type, [](T a, u32 n) { return T(Wide(a) >> std::min(n, kBits)); });
-    add("popc." + type, [](T a) { return __builtin_popcountll(a); });
-    add("bfe." + type,
+    add("add.", type, [](u64 a, u64 b) { return T(a + b); });
+    add("sub.", type, [](u64 a, u64 b) { return T(a - b); });
+    add("neg.", type, [](u64 a) { return T(-a); });
+    add("mul.lo.", type, [](u64 a, u64 b) { return T(a * b); });
+    add("mad.lo.", type, [](u64 a, u64 b, u64 c) { return T(a * b + c); });
+    add("mul.hi.", type, [](T a, T b) { return T(Wide(a) * b >> kBits); });
+    add("div.", type, [](T a, T b) { return b ? T(a / b) : throw Fault{"a division by 0"}; });
+    add("rem.", type, [](T a, T b) { return b ? T(a % b) : throw Fault{"a division by 0"}; });
+    add("min.", type, [](T a, T b) { return std::min(a, b); });
+    add("max.", type, [](T a, T b) { return std::max(a, b); });
+    add("shl.", type, [](u64 a, u32 n) { return T(n < kBits ? a << n : 0); });
+    add("shr.", type, [](T a, u32 n) { return T(n < kBits ? a >> n : a < 0 ? -1 : 0); });
+    add("popc.", type, [](T a) { return __builtin_popcountll(a); });
+    add("bfe.", type,
         [](u64 a, u32 from, u32 n) { return T(a << (kBits - from - n)) >> (kBits - n); });
-    add("bfi." + type, [](u64 field, u64 a, u32 from, u32 n) {
+    add("bfi.", type, [](u64 field, u64 a, u32 from, u32 n) {
       const u64 place = (~u64(0) >> (64 - n)) << from;
       return T((a & ~place) | (field << from & place));
     });
-    add("cvt.integer." + type, [](T a) { return a; });
+    add("cvt.integer.", type, [](T a) { return a; });
   }
 
   template <class T>
-  void add_reals(const std::string& type) {
+  void add_reals(const char* type) {
     add_numbers<T>(type);
-    add("setp.equ." + type, [](T a, T b) { return !(a < b || a > b); });
-    add("setp.neu." + type, [](T a, T b) { return a != b; });
-    add("setp.ltu." + type, [](T a, T b) { return !(a >= b); });
-    add("setp.leu." + type, [](T a, T b) { return !(a > b); });
-    add("setp.gtu." + type, [](T a, T b) { return !(a <= b); });
-    add("setp.geu." + type, [](T a, T b) { return !(a < b); });
-    add("setp.nan." + type, [](T a, T b) { return std::isunordered(a, b); });
-    add("setp.num." + type, [](T a, T b) { return !std::isunordered(a, b); });
-    add("add." + type, [](T a, T b) { return a + b; });
-    add("sub." + type, [](T a, T b) { return a - b; });
-    add("mul." + type, [](T a, T b) { return a * b; });
-    add("div." + type, [](T a, T b) { return a / b; });
-    add("fma." + type, [](T a, T b, T c) { return std::fma(a, b, c); });
-    add("neg." + type, [](T a) { return -a; });
-    add("abs." + type, [](T a) { return std::abs(a); });
-    add("rcp." + type, [](T a) { return 1 / a; });
-    add("sqrt." + type, [](T a) { return std::sqrt(a); });
-    add("min." + type, [](T a, T b) { return std::fmin(a, b); });
-    add("max." + type, [](T a, T b) { return std::fmax(a, b); });
-    add("cvt.rzi.s32." + type,
+    add("setp.equ.", type, [](T a, T b) { return !(a < b || a > b); });
+    add("setp.neu.", type, [](T a, T b) { return a != b; });
+    add("setp.ltu.", type, [](T a, T b) { return !(a >= b); });
+    add("setp.leu.", type, [](T a, T b) { return !(a > b); });
+    add("setp.gtu.", type, [](T a, T b) { return !(a <= b); });
+    add("setp.geu.", type, [](T a, T b) { return !(a < b); });
+    add("setp.nan.", type, [](T a, T b) { return std::isunordered(a, b); });
+    add("setp.num.", type, [](T a, T b) { return !std::isunordered(a, b); });
+    add("add.", type, [](T a, T b) { return a + b; });
+    add("sub.", type, [](T a, T b) { return a - b; });
+    add("mul.", type, [](T a, T b) { return a * b; });
+    add("div.", type, [](T a, T b) { return a / b; });
+    add("fma.", type, [](T a, T b, T c) { return std::fma(a, b, c); });
+    add("neg.", type, [](T a) { return -a; });
+    add("abs.", type, [](T a) { return std::abs(a); });
+    add("rcp.", type, [](T a) { return 1 / a; });
+    add("sqrt.", type, [](T a) { return std::sqrt(a); });
+    add("min.", type, [](T a, T b) { return std::fmin(a, b); });
+    add("max.", type, [](T a, T b) { return std::fmax(a, b); });
+    add("cvt.rzi.s32.", type,
         [](T a) { return a == a ? int32_t(std::clamp<double>(a, INT32_MIN, INT32_MAX)) : 0; });
   }
 

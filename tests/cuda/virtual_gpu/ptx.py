@@ -79,6 +79,15 @@ def cost_of(name, types):
     return 1, weight * ("f64" in types), weight * ("f32" in types and "f64" not in types)
 
 
+@functools.cache
+def parse_opcode(opcode):
+    """Returns the name, the modifiers, the types and the cost of an opcode like `setp.lt.s32`."""
+    name, *modifiers = (part for part in opcode.split(".") if part not in IGNORED)
+    types = [part.replace("b", "u") for part in modifiers if TYPE.fullmatch(part)]
+    modifiers = [part for part in modifiers if not TYPE.fullmatch(part)]
+    return name, modifiers, types, (0, 0, 0) if "param" in modifiers else cost_of(name, types)
+
+
 class Program:
     """One kernel of a module.
 
@@ -107,10 +116,11 @@ class Program:
         for instruction, label in self._branches:
             instruction.offset = self._labels[label]
         self._code = (Instruction * len(self._code))(*self._code)
+        self._values = (c_uint64 * len(self._values))(*self._values)
 
     def run(self, arguments, extents, blocks, threads, shared, backwards, cycles_each):
         """Returns the `Counts`. The arguments are ints, and the extents ranges of addresses."""
-        registers = (c_uint64 * len(self._values))(*self._values)
+        registers = type(self._values).from_buffer_copy(self._values)
         first = len(SPECIAL_REGISTERS)
         registers[first : first + len(arguments)] = arguments
         ends = [end for extent in extents for end in (extent.start, extent.stop)]
@@ -142,10 +152,7 @@ class Program:
         negated, guard, opcode, rest = re.match(
             r"(?:@(!?)(\S+)\s+)?(\S+)\s*(.*)", statement, re.S
         ).groups()
-        name, *modifiers = (part for part in opcode.split(".") if part not in IGNORED)
-        types = [part.replace("b", "u") for part in modifiers if TYPE.fullmatch(part)]
-        modifiers = [part for part in modifiers if not TYPE.fullmatch(part)]
-        cost = (0, 0, 0) if "param" in modifiers else cost_of(name, types)
+        name, modifiers, types, cost = parse_opcode(opcode)
 
         def emit(function, *operands, **fields):
             instruction = Instruction(
