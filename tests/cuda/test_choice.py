@@ -98,7 +98,7 @@ def test_a_gpu_that_is_named_sums_with_signs_or_says_what_would_help(backend, tm
 def test_a_cards_rates_are_measured_whatever_its_capability(install, double, single):
     install(Gpu(capability=90, processors=78, double_lanes=double, float_lanes=single))
     (card,) = open_cards(None)
-    assert (card.peak(), card.peak(single=True)) == (78 * 5e6 * double, 78 * 5e6 * single)
+    assert (card.peak(), card.peak(float32=True)) == (78 * 5e6 * double, 78 * 5e6 * single)
 
 
 @pytest.mark.parametrize(
