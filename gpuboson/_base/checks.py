@@ -17,7 +17,7 @@ from .types import Complexes
 
 _PLAIN_TYPES = np.dtype(np.complex128), np.dtype(np.float64), np.dtype(np.int64)
 MANY_ENTRIES = 10**6  # below this, a check of the memory would slow a call down for nothing
-_BYTES_A_DENSE_ENTRY, _BYTES_A_SPARSE_ENTRY = 18, 34  # measured, at the peak of a conversion
+_BYTES_PER_DENSE_ENTRY, _BYTES_PER_SPARSE_ENTRY = 18, 34  # measured, at the peak of a conversion
 _BYTES_PER_OBJECT = 40  # a Python number, and the pointer to it in a list
 
 _SCALARS = frozenset([int, float, complex, bool, np.int32, np.int64, np.float64, np.complex128])
@@ -279,7 +279,7 @@ def _check_copy_fits(name: str, value: object, only_sparse: bool = False) -> Non
         is_sparse = hasattr(value, "toarray")
         if only_sparse and not is_sparse:
             return
-        size = entries * (_BYTES_A_SPARSE_ENTRY if is_sparse else _BYTES_A_DENSE_ENTRY)
+        size = entries * (_BYTES_PER_SPARSE_ENTRY if is_sparse else _BYTES_PER_DENSE_ENTRY)
         check_fits(size, f"{name}, of shape {shape},", "give only the columns that you need")
 
 

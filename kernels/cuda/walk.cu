@@ -97,11 +97,11 @@ struct Walker {
 // Sums the tasks [first_task, first_task + tasks). Each problem has `chunks` of them, enough for
 // the longest, and a task past its problem's end gives 0.
 //
-//   rows         (problems, stride, G C); a column of padding is 1 in row 0 and 0 below, so its v
-//   is 1 orders       (problems, stride): 1, then ascending, then 1 for padding; or 0, for a
-//   skipped shot roots        the d-th root of order n is at n (n - 1) / 2 + d start, stop  the
-//   terms wanted of each problem; `stop` may lie past its last out          (tasks, results + 1): G
-//   C minors or one permanent, then the sum of squares
+//   rows         (problems, stride, G C); a padding column is 1 in row 0 and 0 below, so its v is 1
+//   orders       (problems, stride): 1, then ascending, then 1 for padding; 0 for a skipped shot
+//   roots        the d-th root of order n is at n (n - 1) / 2 + d
+//   start, stop  the terms wanted of each problem; `stop` may lie past its last
+//   out          (tasks, results + 1): G C minors or one permanent, then the sum of squares
 //
 // `rows` is not __restrict__, or the compiler would keep row 0 in registers, and need a third more
 // of them. The launch bounds give a minimum number of blocks, since the compiler would otherwise
