@@ -14,11 +14,11 @@ import numpy as np
 from timing import arguments, machine, print_header, print_row, seconds
 
 import gpuboson as gb
-from gpuboson._validation.checks import failed_tests
+from gpuboson._validation.hypothesis_tests import failed_tests
 
 
 @dataclass(frozen=True)
-class Device:
+class DeviceKind:
     """A kind of device.
 
     Attributes:
@@ -36,6 +36,7 @@ class Device:
     events: tuple[int, ...] = (50, 300, 1000)
 
     def keywords(self, seed: int, visibility: float = 1) -> dict[str, Any]:
+        """Returns the keywords of `sample` and `validate` for the data set with this seed."""
         low, high = self.transmittance
         transmittance = low * (high / low) ** np.random.default_rng(seed).random()
         return {
@@ -46,30 +47,34 @@ class Device:
 
 
 DEVICES = {
-    "ideal": Device(),
-    "collision-free": Device(collision_free=True),
-    "transmittance 0.8, threshold, 5 clicks or more": Device(6, 30, (0.8, 0.8), True, fewest=5),
-    "transmittance 0.01 to 0.1, all trials": Device(4, 8, (0.01, 0.1), events=(500, 3000, 30_000)),
-    "the same, threshold, 3 clicks or more": Device(6, 12, (0.01, 0.1), True, fewest=3),
+    "ideal": DeviceKind(),
+    "collision-free": DeviceKind(collision_free=True),
+    "transmittance 0.8, threshold, 5 clicks or more": DeviceKind(6, 30, (0.8, 0.8), True, fewest=5),
+    "transmittance 0.01 to 0.1, all trials": DeviceKind(
+        4, 8, (0.01, 0.1), events=(500, 3000, 30_000)
+    ),
+    "the same, threshold, 3 clicks or more": DeviceKind(6, 12, (0.01, 0.1), True, fewest=3),
 }
 LARGE = {
-    "24 photons in 100 modes": Device(24, 100),
-    "14 in 60, transmittance 0.4, threshold, 7 clicks or more": Device(
+    "24 photons in 100 modes": DeviceKind(24, 100),
+    "14 in 60, transmittance 0.4, threshold, 7 clicks or more": DeviceKind(
         14, 60, (0.4, 0.4), True, fewest=7
     ),
 }
 FITTED = {
-    "4 in 8, all trials": Device(4, 8, events=(20_000,)),
-    "4 in 8, four clicks": Device(4, 8, threshold=True, fewest=4, events=(20_000,)),
-    "4 in 12, unequal sources near 0.5": Device(4, 12, (0.5, 0.5), events=(20_000,)),
-    "6 in 30, all photons": Device(6, 30, fewest=6, events=(6000,)),
+    "4 in 8, all trials": DeviceKind(4, 8, events=(20_000,)),
+    "4 in 8, four clicks": DeviceKind(4, 8, threshold=True, fewest=4, events=(20_000,)),
+    "4 in 12, unequal sources near 0.5": DeviceKind(4, 12, (0.5, 0.5), events=(20_000,)),
+    "6 in 30, all photons": DeviceKind(6, 30, fewest=6, events=(6000,)),
 }
 
-EventMaker = Callable[[np.ndarray, Device, int, int], Any]
+EventSampler = Callable[[np.ndarray, DeviceKind, int, int], Any]
 
 
-def photons(visibility: float = 1, transposed: bool = False) -> EventMaker:
-    def make(matrix: np.ndarray, device: Device, count: int, seed: int) -> gb.Samples:
+def boson_sampler(visibility: float = 1, transposed: bool = False) -> EventSampler:
+    """Returns an exact sampler, with this visibility and possibly the transposed matrix."""
+
+    def make(matrix: np.ndarray, device: DeviceKind, count: int, seed: int) -> gb.Samples:
         keywords = device.keywords(seed, visibility)
         chip = matrix.T if transposed else matrix
         return gb.sample(chip, device.photons, shots=count, rng=seed, **keywords)
@@ -77,10 +82,10 @@ def photons(visibility: float = 1, transposed: bool = False) -> EventMaker:
     return make
 
 
-def classical(intensities: Callable[..., np.ndarray]) -> EventMaker:
+def classical_sampler(intensities: Callable[..., np.ndarray]) -> EventSampler:
     """Returns a sampler whose photons land one by one, by the `intensities` of each trial."""
 
-    def make(matrix: np.ndarray, device: Device, count: int, seed: int) -> np.ndarray:
+    def make(matrix: np.ndarray, device: DeviceKind, count: int, seed: int) -> np.ndarray:
         rng, kept = np.random.default_rng([seed, 1]), np.zeros((0, device.modes), int)
         transmittance = device.keywords(seed)["noise"].transmittance
         while len(kept) < count:
@@ -97,41 +102,44 @@ def classical(intensities: Callable[..., np.ndarray]) -> EventMaker:
 
 
 # Dirichlet intensities make all outcomes of a number of photons equally likely.
-UNIFORM = classical(lambda columns, rng, trials: rng.exponential(size=(trials, len(columns))))
-MEAN_FIELD = classical(
+UNIFORM = classical_sampler(
+    lambda columns, rng, trials: rng.exponential(size=(trials, len(columns)))
+)
+MEAN_FIELD = classical_sampler(
     lambda columns, rng, trials: (
         abs(np.exp(2j * np.pi * rng.random((trials, columns.shape[1]))) @ columns.T) ** 2
     )
 )
 RIVALS = {
     "uniform": UNIFORM,
-    "distinguishable": photons(0),
+    "distinguishable": boson_sampler(0),
     "mean-field": MEAN_FIELD,
-    "transposed matrix": photons(transposed=True),
-    "visibility 0.8": photons(0.8),
+    "transposed matrix": boson_sampler(transposed=True),
+    "visibility 0.8": boson_sampler(0.8),
 }
 
 
 def validated(
-    make_events: EventMaker, device: Device, seed: int, count: int | None = None
+    sample_events: EventSampler, device: DeviceKind, seed: int, count: int | None = None
 ) -> gb.Report:
+    """Draws one data set, and returns its report under the model of identical photons."""
     matrix = gb.haar_unitary(device.modes, rng=seed)
-    events = make_events(matrix, device, count or device.events[seed % len(device.events)], seed)
+    events = sample_events(matrix, device, count or device.events[seed % len(device.events)], seed)
     return gb.validate(matrix, device.photons, events, rng=10**6 + seed, **device.keywords(seed))
 
 
-def alarms(report: gb.Report) -> list[bool]:
-    """Whether it rejects the model at 1%, and at 5%."""
+def rejections(report: gb.Report) -> list[bool]:
+    """Returns whether the report rejects the model at the 1% level, and at 5%."""
     return [not report.consistent, bool(failed_tests(report.tests, 0.05))]
 
 
 def covers(report: gb.Report, visibility: float) -> float:
-    """Whether its interval contains the visibility, and NaN if it gives none."""
+    """Returns whether the confidence interval contains the visibility, or NaN if there is none."""
     estimate, low, high = report.indistinguishability
     return np.nan if np.isnan(estimate) else low <= visibility <= high
 
 
-def shares(rows: list[list[Any]]) -> Iterator[str]:
+def column_percentages(rows: list[list[Any]]) -> Iterator[str]:
     """Yields each column's mean. For a column with NaNs, it also says how many entries count."""
     for column in np.array(rows, float).T:
         known = column[~np.isnan(column)]
@@ -139,7 +147,7 @@ def shares(rows: list[list[Any]]) -> Iterator[str]:
         yield f"{known.mean():.1%}{of}" if len(known) else "none"
 
 
-def false_alarms(seeds: range) -> None:
+def print_false_alarms(seeds: range) -> None:
     print_header(
         "True device",
         "False alarms at 1%",
@@ -151,22 +159,22 @@ def false_alarms(seeds: range) -> None:
     for name, device in DEVICES.items():
         rows = []
         for seed in seeds:
-            report = validated(photons(), device, seed)
+            report = validated(boson_sampler(), device, seed)
             visibility = np.random.default_rng([seed, 2]).uniform(0.3, 0.9)
-            lower = covers(validated(photons(visibility), device, seed), visibility)
+            lower = covers(validated(boson_sampler(visibility), device, seed), visibility)
             wrong = report.favoured != "indistinguishable"
-            rows.append([*alarms(report), wrong, covers(report, 1), lower])
-        print_row([name, *shares(rows)])
+            rows.append([*rejections(report), wrong, covers(report, 1), lower])
+        print_row([name, *column_percentages(rows)])
 
 
-def fitted(device: Device, seed: int) -> tuple[list[Any], float]:
-    """Returns a fit's alarms and what its intervals contain, and the error of its visibility."""
+def fit_one_data_set(device: DeviceKind, seed: int) -> tuple[list[Any], float]:
+    """Returns one fit's entries for the table's percentages, and the error of its visibility."""
     rng, n = np.random.default_rng([seed, 3]), device.photons
     visibility, matrix = rng.uniform(0.7, 0.95), gb.haar_unitary(device.modes, rng=seed)
     true = device.keywords(seed, visibility)
     if (transmittance := true["noise"].transmittance) < 1:
-        each = transmittance * rng.uniform(0.7, 1.3, device.modes)
-        true["noise"] = dataclasses.replace(true["noise"], transmittance=each)
+        by_source = transmittance * rng.uniform(0.7, 1.3, device.modes)
+        true["noise"] = dataclasses.replace(true["noise"], transmittance=by_source)
     declared = true["detectors"]
     true["detectors"] = dataclasses.replace(declared, efficiency=rng.uniform(0.6, 1, device.modes))
     events = gb.sample(matrix, n, shots=device.events[0], rng=seed, **true)
@@ -175,10 +183,10 @@ def fitted(device: Device, seed: int) -> tuple[list[Any], float]:
     pairs = np.mean((low <= visibility) & (visibility <= high))
     stands_out = any("stands out" in note for note in report.notes)
     error = abs(report.indistinguishability.estimate - visibility)
-    return [*alarms(report), covers(report, visibility), pairs, stands_out], error
+    return [*rejections(report), covers(report, visibility), pairs, stands_out], error
 
 
-def fits(seeds: range) -> None:
+def print_fits(seeds: range) -> None:
     print_header(
         "Fitted device",
         "Events",
@@ -190,17 +198,17 @@ def fits(seeds: range) -> None:
         "Error of the visibility, 9 times in 10",
     )
     for name, device in FITTED.items():
-        rows, errors = zip(*(fitted(device, seed) for seed in seeds), strict=True)
+        rows, errors = zip(*(fit_one_data_set(device, seed) for seed in seeds), strict=True)
         error = f"{np.nanquantile(errors, 0.9):.3f}"
-        print_row([name, f"{device.events[0]:,}", *shares(list(rows)), error])
+        print_row([name, f"{device.events[0]:,}", *column_percentages(list(rows)), error])
 
 
-def events_to_reject(make_events: EventMaker, device: Device, seeds: range) -> str:
+def events_to_reject(sample_events: EventSampler, device: DeviceKind, seeds: range) -> str:
     """Returns the least of 10, 20, 50, ... events that reject nine data sets in ten."""
     for count in (step * 10**power for power in range(1, 6) for step in (1, 2, 5)):
         passed = 0
         for seed in seeds:
-            passed += validated(make_events, device, seed, count).consistent
+            passed += validated(sample_events, device, seed, count).consistent
             if passed > len(seeds) // 10:
                 break
         else:
@@ -208,31 +216,31 @@ def events_to_reject(make_events: EventMaker, device: Device, seeds: range) -> s
     return "more"
 
 
-def power(seeds: range, rivals: dict[str, EventMaker]) -> None:
+def print_power(seeds: range, rivals: dict[str, EventSampler]) -> None:
     devices = {name: DEVICES[name] for name in ("ideal", "collision-free")}
-    devices["4 in 8, transmittance 0.1, all trials"] = Device(4, 8, (0.1, 0.1))
+    devices["4 in 8, transmittance 0.1, all trials"] = DeviceKind(4, 8, (0.1, 0.1))
     print_header("Events that reject it 9 times in 10", *devices)
-    for name, make_events in rivals.items():
+    for name, sample_events in rivals.items():
         print_row(
-            [name, *(events_to_reject(make_events, device, seeds) for device in devices.values())]
+            [name, *(events_to_reject(sample_events, device, seeds) for device in devices.values())]
         )
 
 
-def large(seeds: range, counts: list[int]) -> None:
+def print_large_devices(seeds: range, counts: list[int]) -> None:
     print_header("Mean-field light", "Events", "Rejected", "Called CONSISTENT")
     for (name, device), events in itertools.product(LARGE.items(), counts):
         reports = (validated(MEAN_FIELD, device, seed, events) for seed in seeds)
         rows = [
             [not report.consistent, report.consistent and report.conclusive] for report in reports
         ]
-        print_row([name, f"{events:,}", *shares(rows)])
+        print_row([name, f"{events:,}", *column_percentages(rows)])
 
 
-def timed(count: int, events: int) -> None:
+def print_time(photons: int, events: int) -> None:
     matrix = gb.haar_unitary(256, rng=1)
-    shots = gb.sample(matrix, count, shots=events, rng=1).occupations
-    time = seconds(lambda: gb.validate(matrix, count, shots, rng=2))
-    print(f"\n{events:,} events of {count} photons in 256 modes are judged in {time:.1f} s")
+    shots = gb.sample(matrix, photons, shots=events, rng=1).occupations
+    time = seconds(lambda: gb.validate(matrix, photons, shots, rng=2))
+    print(f"\n{events:,} events of {photons} photons in 256 modes are judged in {time:.1f} s")
 
 
 def main() -> None:
@@ -249,15 +257,15 @@ def main() -> None:
 
     print(machine())
     if "alarms" in options.part:
-        false_alarms(seeds(options.sets))
+        print_false_alarms(seeds(options.sets))
     if "fits" in options.part:
-        fits(seeds(options.sets // 2))
+        print_fits(seeds(options.sets // 2))
     if "power" in options.part:
-        power(seeds(20), {"uniform": UNIFORM} if tiny else RIVALS)
+        print_power(seeds(20), {"uniform": UNIFORM} if tiny else RIVALS)
     if "large" in options.part:
-        large(seeds(options.sets // 4), [100] if tiny else [3000, 6000])
+        print_large_devices(seeds(options.sets // 4), [100] if tiny else [3000, 6000])
     if "time" in options.part:
-        timed(*((4, 100) if tiny else (16, 10_000)))
+        print_time(*((4, 100) if tiny else (16, 10_000)))
 
 
 if __name__ == "__main__":

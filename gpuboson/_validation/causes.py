@@ -1,4 +1,4 @@
-"""Looks for the likely cause of a failure: a setting that the model lacks, or a usual mistake."""
+"""Looks for the likely cause of a failure: a setting that the model lacks, or a common mistake."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from .._model.experiment import Experiment
 from .data import Resources, ValidationData
-from .events import saturates
+from .events import hides_collisions
 from .hypotheses import MODEL
-from .suspects import Suspects
+from .mistakes import MistakeSearch
 
-_OF_SINGLE_MODES = {"row norm", "binned modes"}
+_SINGLE_MODE_TESTS = {"row norm", "binned modes"}
 _OR_FIT = "or have --fit (fit=True) find"
 
 
@@ -18,13 +18,23 @@ def likely_causes(
     declared: Experiment,
     data: ValidationData,
     failed: list[str],
-    standing: list[str],
+    unrejected: list[str],
     resources: Resources,
 ) -> tuple[list[str], bool]:
-    """Returns a sentence on each, and whether the matrix or the input seems to be wrong.
+    """Explains why the events fail, if a known cause fits them.
 
-    The `data` are of the `declared` device or of a fitted one, which has `failed` these tests.
-    A fit may instead hide a mistake in its efficiencies, and find no interference.
+    It also looks for a mistake after a fit that shows no interference, since fitted efficiencies
+    can hide a wrong matrix.
+
+    Args:
+        declared: the device as the caller described it.
+        data: the events and references, for that device or for a fitted one.
+        failed: the names of the tests that reject the model.
+        unrejected: the rivals that were sampled and not rejected.
+        resources: for confirming a mistake.
+
+    Returns:
+        A sentence on each likely cause, and whether the matrix or the input seems to be wrong.
     """
     notes = _missing_settings(data)
     if "repeats" in failed:
@@ -32,19 +42,21 @@ def likely_causes(
             "events repeat as if they were recorded twice. Check that no file or run was added "
             "twice, and that no count was doubled."
         )
-    may_hide = data.fitted and "distinguishable" in standing
-    if (notes and "repeats" not in failed) or not (set(failed) - {"repeats"} or may_hide):
+    fit_may_hide_mistake = data.fitted and "distinguishable" in unrejected
+    if (notes and "repeats" not in failed) or not (
+        set(failed) - {"repeats"} or fit_may_hide_mistake
+    ):
         return notes, False
-    suspects = Suspects(declared, data.given, resources)
-    if mistake := suspects.mistake():
+    search = MistakeSearch(declared, data.given, resources)
+    if mistake := search.find_mistake():
         return [mistake], True
-    if notes or standing:  # a rival that stands is cause enough
+    if notes or unrejected:  # a rival that is not rejected explains the failure
         return notes, False
-    if _OF_SINGLE_MODES.intersection(failed):
-        if suspects.pairs_speak_against():
+    if _SINGLE_MODE_TESTS.intersection(failed):
+        if search.pairs_contradict_model():
             return ["neither single modes nor pairs fit this matrix and input. Check both."], True
-        if suspects.pairs_speak_for() and not data.fitted:
-            or_visibility = ", or a lower visibility" * saturates(declared)
+        if search.pairs_support_model() and not data.fitted:
+            or_visibility = ", or a lower visibility" * hides_collisions(declared)
             notes.append(
                 "the pairs of modes fit this matrix, but the counts in single modes do not, as "
                 f"with undeclared efficiencies of the detectors or the sources{or_visibility}. "
@@ -78,17 +90,17 @@ def _missing_settings(data: ValidationData) -> list[str]:
     if model is None:
         return notes
 
-    def is_surprising(share: float) -> bool:
-        """Whether all events would hardly be of a kind that the model gives this `share`."""
-        return bool(share ** len(given) < 1e-4)
+    def is_improbable(probability: float) -> bool:
+        """Whether it is improbable that all events have a property of this probability."""
+        return bool(probability ** len(given) < 1e-4)
 
-    if not given.collisions.any() and is_surprising(np.mean(model.collisions == 0)):
+    if not given.collisions.any() and is_improbable(np.mean(model.collisions == 0)):
         notes.append(
             f"no event has two photons in a mode, but {np.mean(model.collisions > 0):.1%} or so "
             "should. If they were selected so, pass --collision-free "
             "(PostSelect(collision_free=True)); if the detectors only click, --threshold."
         )
-    if is_surprising(np.mean(model.sizes >= fewest)):
+    if is_improbable(np.mean(model.sizes >= fewest)):
         notes.append(
             f"no event has fewer than {fewest} photons, but in this model some should. If they "
             f"were selected so, pass --min-photons {fewest} (PostSelect(min_photons=...))."
@@ -99,7 +111,7 @@ def _missing_settings(data: ValidationData) -> list[str]:
             continue
         in_all_events = (given.modes == mode).any(axis=1).all()
         model_share = (model.modes == mode).any(axis=1).mean()
-        if in_all_events and is_surprising(model_share ** (1 / 3)):
+        if in_all_events and is_improbable(model_share ** (1 / 3)):
             notes.append(
                 f"every event has a photon in mode {mode}. If it heralds them, pass --heralds "
                 f"{mode}:1."

@@ -22,7 +22,13 @@ _CLOSED_FORM_FEATURES = feature_set(
 
 @dataclass(frozen=True)
 class Events:
-    """Sorted modes that end in -1, and with scattershot each event's input modes."""
+    """Observed or simulated events.
+
+    Attributes:
+        modes: (events, most photons), the mode of each photon. Each row is sorted, and then padded
+            with -1.
+        inputs: (events, n), each event's input modes with scattershot, and otherwise None.
+    """
 
     modes: Ints
     inputs: Ints | None = None
@@ -45,25 +51,30 @@ class Events:
         return Events(self.modes[which], None if self.inputs is None else self.inputs[which])
 
     def distinct(self) -> tuple[Events, Indices]:
-        """Returns the distinct events, and each event's place among them."""
+        """Returns the distinct events, and each event's index among them."""
         rows = self.modes if self.inputs is None else np.hstack([self.modes, self.inputs])
         firsts, places = distinct_places(rows)
         return self[firsts], places
 
     @property
     def sizes(self) -> Indices:
-        """The photons in each event."""
+        """(events,): the number of photons in each event."""
         return photons_of(self.modes)
 
     @property
     def collisions(self) -> Indices:
-        """The photons that are not the first in their mode."""
+        """(events,): the number of photons in each event that are not the first in their mode."""
         again = (self.modes[:, 1:] == self.modes[:, :-1]) & (self.modes[:, 1:] >= 0)
         collisions: Indices = np.count_nonzero(again, axis=1)
         return collisions
 
     def pairs(self) -> Iterator[tuple[Indices, Ints, Ints]]:
-        """Yields all pairs of photons, some at a time: their event, the lower mode, the higher."""
+        """Yields every pair of photons within an event, in groups.
+
+        Yields:
+            Three arrays with an entry for each pair: its event's index, its lower mode and its
+            higher mode.
+        """
         for gap in range(1, self.modes.shape[1]):
             events, places = np.nonzero(self.modes[:, gap:] >= 0)
             yield events, self.modes[events, places], self.modes[events, places + gap]
@@ -77,7 +88,7 @@ def source_columns(experiment: Experiment, inputs: Ints | None) -> Ints:
 
 
 def transfer_matrix(experiment: Experiment) -> Complexes:
-    """(m, c): the amplitudes from each source to each detector, with every loss in them."""
+    """Returns (m, sources): the amplitude from each source to each detector, after all loss."""
     transfer: Complexes = experiment.isometry[: experiment.modes] * np.sqrt(
         entry_probabilities(experiment)
     )
@@ -85,12 +96,12 @@ def transfer_matrix(experiment: Experiment) -> Complexes:
 
 
 def mean_survival(transfer: Complexes) -> float:
-    """Returns the share of the light that a transfer matrix passes, or 1 if it passes none."""
+    """Returns the mean probability that a photon is transmitted, or 1 if none ever is."""
     return float((np.abs(transfer) ** 2).sum()) / max(1, transfer.shape[1]) or 1.0
 
 
 def can_interfere(experiment: Experiment) -> bool:
-    """Whether two photons that are at all alike can reach one detector."""
+    """Whether two photons with a nonzero overlap can reach the same detector."""
     reaches = (np.abs(experiment.isometry[: experiment.modes]) ** 2 > 1e-12).astype(np.float64)
     reaches *= experiment.interfering() > 0
     meet = reaches.T @ reaches
@@ -99,8 +110,8 @@ def can_interfere(experiment: Experiment) -> bool:
     return experiment.photons > 1 and bool(np.triu(meet, 1).any())
 
 
-def saturates(experiment: Experiment) -> bool:
-    """Whether no event can show two photons in a mode."""
+def hides_collisions(experiment: Experiment) -> bool:
+    """Whether threshold detectors or post-selection keep events from showing a collision."""
     settings = experiment.settings
     return settings.detectors._only_clicks or settings.postselect.collision_free
 
@@ -111,10 +122,15 @@ def has_closed_form(experiment: Experiment) -> bool:
 
 
 def pair_rates(a: Complexes, b: Complexes, photons: Ints) -> tuple[Floats, Floats]:
-    """Returns (classical, exchange) for the rows a_i and b_j of a transfer matrix, or for stacks.
+    """Returns the two parts of the mean number of ordered pairs of photons in two modes.
 
-    With `photons` in its columns and visibility V, the mean number of ordered pairs of photons in
-    the modes (i, j) is classical + V exchange.
+    Args:
+        a, b: (..., i, sources) and (..., j, sources), rows of a transfer matrix.
+        photons: (sources,), the number of photons that each source emits.
+
+    Returns:
+        (classical, exchange), each (..., i, j). At visibility V, the mean is classical + V
+        exchange.
     """
     t = photons.astype(np.float64)
     p = np.abs(a) ** 2

@@ -20,7 +20,7 @@ from .._model.occupations import modes_of
 from .._model.shots import ShotTable
 from .._model.sources import random_subsets
 from .._sampling.job import Job
-from .events import Events, saturates
+from .events import Events, hides_collisions
 
 # The features that `validate` and the plots accept. Before you add one, check that it suits
 # `with_visibility` and `uniform` here, and `reportable` in data.py. The closed form, the mean-field
@@ -33,13 +33,13 @@ VALIDATED_FEATURES = feature_set(
 MODEL = "indistinguishable"
 RIVALS = "distinguishable", "uniform", "mean-field"
 NAMES = MODEL, *RIVALS
-LEAST_REFERENCE = 200
+MIN_REFERENCE_EVENTS = 200
 
-_WORK_A_PHOTON, _WORK_A_DARK_MODE = 500, 20  # of the host, in each trial
+_WORK_PER_PHOTON, _WORK_PER_DARK_MODE = 500, 20  # the host's work in each trial
 
 
 class LeftOut(Exception):
-    """Something cannot be done. The message completes "Left out: it, since ..."."""
+    """A step cannot be done. The message completes the report's "Left out: <step>, since ..."."""
 
 
 def leave_out_unsupported(experiment: Experiment, supported: Features) -> None:
@@ -48,9 +48,10 @@ def leave_out_unsupported(experiment: Experiment, supported: Features) -> None:
         raise LeftOut(f"it does not support {names}")
 
 
-def too_rare() -> LeftOut:
+def selection_too_rare() -> LeftOut:
+    """Returns the error for a post-selection that keeps too few trials to give a reference."""
     return LeftOut(
-        f"the selection keeps so few trials that {LEAST_REFERENCE} samples cost more than the "
+        f"the selection keeps so few trials that {MIN_REFERENCE_EVENTS} samples cost more than the "
         "budget allows"
     )
 
@@ -63,15 +64,15 @@ class Reference(NamedTuple):
 
 
 def with_visibility(experiment: Experiment, visibility: float) -> Experiment:
-    """Returns the device with this `visibility`, on top of any that it has for each pair."""
+    """Returns the device with this ``indistinguishability``, a factor on any pair's visibility."""
     noise = dataclasses.replace(experiment.settings.noise, indistinguishability=visibility)
     if not visibility:
         noise = dataclasses.replace(noise, visibilities=None, overlaps=None)
     return experiment.with_settings(noise=noise)
 
 
-def given_the_selection(experiment: Experiment) -> Experiment:
-    """Returns a device of the same law, which runs only the trials that have enough photons."""
+def skipping_rejected_trials(experiment: Experiment) -> Experiment:
+    """Returns a device of the same distribution that skips trials with too few photons."""
     rules = experiment.settings.postselect
     least = Detection(experiment).arrivals.start
     if rules.detected is not None or not least or experiment.ideal:
@@ -84,7 +85,7 @@ def given_the_selection(experiment: Experiment) -> Experiment:
 def host_work(experiment: Experiment) -> float:
     """Returns the work of a trial's sources and detectors."""
     dark_modes = experiment.modes * experiment.settings.detectors._has_dark_counts
-    return _WORK_A_PHOTON * (1 + experiment.most_photons) + _WORK_A_DARK_MODE * dark_modes
+    return _WORK_PER_PHOTON * (1 + experiment.most_photons) + _WORK_PER_DARK_MODE * dark_modes
 
 
 def simulate(
@@ -95,35 +96,35 @@ def simulate(
     Raises:
         LeftOut: they would be too few to be of use.
     """
-    experiment = given_the_selection(experiment)
+    experiment = skipping_rejected_trials(experiment)
     try:
         trial_work = Job(experiment, seed).bind(selector).plan.work + host_work(experiment)
     except InputError as error:
         raise LeftOut(f"the model cannot be sampled: {str(error).partition(';')[0]}") from None
-    if LEAST_REFERENCE * trial_work > min(work, MAX_TERMS):
+    if MIN_REFERENCE_EVENTS * trial_work > min(work, MAX_TERMS):
         raise LeftOut(
-            f"{LEAST_REFERENCE} exact samples of this size cost more than the budget allows"
+            f"{MIN_REFERENCE_EVENTS} exact samples of this size cost more than the budget allows"
         )
-    # A shot that needs this many trials shows that the least reference is out of reach.
-    most_trials = 100 + int(20 * work / trial_work / LEAST_REFERENCE)
-    rules = dataclasses.replace(experiment.settings.postselect, max_trials=most_trials)
+    # If one shot needs this many trials, even the smallest useful reference is too expensive.
+    max_trials = 100 + int(20 * work / trial_work / MIN_REFERENCE_EVENTS)
+    rules = dataclasses.replace(experiment.settings.postselect, max_trials=max_trials)
     job = Job(experiment.with_settings(postselect=rules), seed)
     bound = job.bind(selector, min(int(work / trial_work), count))
     batches: list[ShotTable] = []
     done = trials = 0
     spent = 0.0
-    # The count depends on the shots alone, and not on how they were batched.
+    # The number of samples must depend only on the shots, and not on how the engine batched them.
     while done < count and spent < work:
         affordable = int((work - spent) * done / spent) if done else 1
         goal = min(count, done + max(1, min(4 * done, affordable)))
         try:
             batches += bound.batches(range(done, goal))
         except InputError:
-            raise too_rare() from None
+            raise selection_too_rare() from None
         done, trials = goal, sum(batch.trials or 0 for batch in batches)
         spent = trials * job.share_run * trial_work
-    if done < LEAST_REFERENCE:
-        raise too_rare()
+    if done < MIN_REFERENCE_EVENTS:
+        raise selection_too_rare()
     return Reference(Events.joined(batches), done / trials)
 
 
@@ -134,43 +135,50 @@ def uniform(experiment: Experiment, observed: Events, count: int, seed: int) -> 
     given number of photons. That number, and any input, are drawn from the observed events.
     """
     settings = experiment.settings
-    like = np.random.default_rng(seed).integers(len(observed), size=count)
+    templates = np.random.default_rng(seed).integers(len(observed), size=count)
     heralds = settings.postselect.heralds or {}
-    held = np.repeat(np.array(list(heralds), np.int32), list(heralds.values()) or 0)
-    free = np.setdiff1d(np.arange(experiment.modes, dtype=np.int32), list(heralds))
-    sizes = observed.sizes[like] - len(held)
+    herald_modes = np.repeat(np.array(list(heralds), np.int32), list(heralds.values()) or 0)
+    free_modes = np.setdiff1d(np.arange(experiment.modes, dtype=np.int32), list(heralds))
+    sizes = observed.sizes[templates] - len(herald_modes)
     stream = Stream(seed)
     modes = np.full((count, observed.modes.shape[1]), -1, np.int32)
     for size in np.unique(sizes).tolist():
         group = np.flatnonzero(sizes == size)
         draws = Draws(stream, group.astype(np.uint64))
-        if saturates(experiment):
-            places = random_subsets(draws, size, len(free))
+        if hides_collisions(experiment):
+            places = random_subsets(draws, size, len(free_modes))
         elif settings.detectors._merges:
-            pixels = settings.detectors._pixels_by_mode(experiment.modes)[free]
+            pixels = settings.detectors._pixels_by_mode(experiment.modes)[free_modes]
             places = _within_pixels(draws, size, pixels)
-        else:  # stars and bars
-            places = random_subsets(draws, size, len(free) + max(0, size - 1)) - np.arange(size)
-        both = np.hstack([free[places], np.tile(held, (len(group), 1))])
-        modes[group, : both.shape[1]] = np.sort(both, axis=1)
-    return Events(modes, None if observed.inputs is None else observed.inputs[like])
+        else:  # a uniform multiset of modes, by the stars-and-bars bijection
+            places = random_subsets(draws, size, len(free_modes) + max(0, size - 1)) - np.arange(
+                size
+            )
+        all_modes = np.hstack([free_modes[places], np.tile(herald_modes, (len(group), 1))])
+        modes[group, : all_modes.shape[1]] = np.sort(all_modes, axis=1)
+    return Events(modes, None if observed.inputs is None else observed.inputs[templates])
 
 
 def _within_pixels(draws: Draws, photons: int, pixels: Floats) -> Ints:
-    """Returns sorted modes, uniform among all outcomes with at most `pixels` photons in each."""
+    """Draws uniformly from the outcomes that have at most `pixels[i]` photons in each mode i.
+
+    Returns:
+        (draws, photons): the sorted modes of each outcome.
+    """
     counts = np.arange(photons + 1)
     fits = counts[:, None] >= counts  # [photons left, those that a mode takes]
-    later = [np.eye(1, photons + 1)[0]]  # in proportion to the outcomes of the last i modes
-    for most in pixels[:0:-1]:
-        ways = np.convolve(later[-1], counts <= most)[: photons + 1]
-        later.append(ways / ways.max())
+    # completions[i][k] is proportional to the number of outcomes of k photons in the last i modes.
+    completions = [np.eye(1, photons + 1)[0]]
+    for capacity in pixels[:0:-1]:
+        weights = np.convolve(completions[-1], counts <= capacity)[: photons + 1]
+        completions.append(weights / weights.max())
     occupations = np.zeros((len(draws), len(pixels)), np.int32)
     left = np.full(len(draws), photons)
     for mode, uniforms in enumerate(draws.uniforms(Purpose.PIXELS, len(pixels)).T):
-        ways = later[-1 - mode][counts[:, None] - counts] * fits * (counts <= pixels[mode])
-        running = ways.cumsum(axis=1)[left]
+        weights = completions[-1 - mode][counts[:, None] - counts] * fits * (counts <= pixels[mode])
+        cumulative = weights.cumsum(axis=1)[left]
         occupations[:, mode] = np.count_nonzero(
-            running <= uniforms[:, None] * running[:, -1:], axis=1
+            cumulative <= uniforms[:, None] * cumulative[:, -1:], axis=1
         )
         left -= occupations[:, mode]
     return modes_of(occupations)

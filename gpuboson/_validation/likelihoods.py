@@ -21,16 +21,18 @@ from .._sums.outcome_plan import outcome_work
 from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .events import Events, mean_survival, source_columns, transfer_matrix
 
-# Events that lack photons say less, so they get probabilities only if the work pays for so many.
-_LEAST_EVENTS = 1000
+# An event that lacks photons is less informative. It gets probabilities only if the work would pay
+# for this many such events.
+_MIN_EVENTS = 1000
 _BLOCK_EVENTS = 2**16
 
 
 class Likelihoods:
-    """The probabilities of events in one experiment, with all its loss and no other flaw.
+    """The probabilities of events in one experiment, with all its loss and no other imperfection.
 
-    A click may hide several photons, and its probability is the sum over all that it may hide.
-    Where that is too dear, clicks are taken as single photons. `work` is for one set of events.
+    A click may hide several photons, so an event's probability is a sum over all the outcomes that
+    give its clicks. Where that is too expensive, each click is taken as one photon. `work` is the
+    limit for one set of events.
     """
 
     def __init__(self, experiment: Experiment, selector: EngineSelector, work: float) -> None:
@@ -50,14 +52,14 @@ class Likelihoods:
         )
 
     def work(self, sizes: Indices) -> Floats:
-        """Returns the work of events with so many photons. It is 0 for those that get none."""
+        """Returns the work of an event of each of these sizes, or 0 if it gets no probabilities."""
         by_size = np.zeros(sizes.max(initial=0) + 1)
         for size in np.unique(sizes).tolist():
             by_size[size] = self._work_of_sum(size, self._arrivals(size))
         return by_size[sizes]
 
-    def why_none(self, sizes: Indices) -> str:
-        """Returns why most events of these `sizes` get no probabilities, as `LeftOut` says it."""
+    def why_no_probabilities(self, sizes: Indices) -> str:
+        """Returns why most events of these `sizes` get no probabilities, worded for `LeftOut`."""
         size = int(np.median(sizes[self.work(sizes) == 0]))
         if not size:
             return "too few events hold a photon"
@@ -67,28 +69,31 @@ class Likelihoods:
             return f"the permanents of events with {size} photons cost more than the budget allows"
         return "too few events show all their photons"
 
-    def logs(self, events: Events) -> tuple[Floats, Floats]:
-        """Returns the logs of both probabilities: NaN for an event whose `work` is 0."""
-        logs = np.full((2, len(events)), np.nan)
+    def log_probabilities(self, events: Events) -> tuple[Floats, Floats]:
+        """Returns each event's log-probability for identical and for distinguishable photons.
+
+        Each result is (events,), and is NaN for an event whose `work` is 0.
+        """
+        log_values = np.full((2, len(events)), np.nan)
         sizes = events.sizes
         for size in np.unique(sizes).tolist():
             if not (arrivals := self._arrivals(size)):
                 continue
             (places,) = np.nonzero(sizes == size)
-            ways = self._ways(size, arrivals)
-            step = max(1, _BLOCK_EVENTS // len(ways))
+            assignments = self._assignments(size, arrivals)
+            step = max(1, _BLOCK_EVENTS // len(assignments))
             for block in np.split(places, range(step, len(places), step)):
-                logs[:, block] = self._summed(events[block], size, ways)
-        # An exact 0 is only rounding away from any tiny number.
-        least = -2 * LOG_FACTORIALS[self._n] - self._n * np.log(len(self._transfer)) - 100
-        least = least + sizes * np.log(mean_survival(self._transfer))
-        ideal, classical = logs
-        forbidden = classical < least
-        ideal = np.where(forbidden, least - 60, np.maximum(ideal, classical - 60))
-        return ideal, np.maximum(classical, least)
+                log_values[:, block] = self._summed(events[block], size, assignments)
+        # Rounding cannot tell 0 from a tiny probability, so all those below a floor are made equal.
+        floor = -2 * LOG_FACTORIALS[self._n] - self._n * np.log(len(self._transfer)) - 100
+        floor = floor + sizes * np.log(mean_survival(self._transfer))
+        ideal, classical = log_values
+        forbidden = classical < floor
+        ideal = np.where(forbidden, floor - 60, np.maximum(ideal, classical - 60))
+        return ideal, np.maximum(classical, floor)
 
     @functools.cached_property
-    def _works(self) -> dict[int, float]:
+    def _work_by_size(self) -> dict[int, float]:
         """The work of one outcome, for each number of photons that gets permanents."""
         n = self._n
         columns = self._experiment.photon_columns[None, :n]
@@ -97,44 +102,54 @@ class Likelihoods:
             size: outcome_work(self._transfer, columns, rows, self._selector.methods)
             for size, rows in lossy_rows.items()
         }
-        most = self._work / _LEAST_EVENTS
+        most = self._work / _MIN_EVENTS
         return {size: work for size, work in works.items() if work <= most or size == n}
 
     def _arrivals(self, size: int) -> list[int]:
-        """Returns the numbers of photons over which an event of this size is summed."""
+        """Returns the numbers of arriving photons to sum over, for an event of this size."""
         if self._only_clicks and 0 < size < self._n:
             hidden = list(range(size if self._lossy else self._n, self._n + 1))
-            is_known = self._works.keys() >= set(hidden)
-            if is_known and self._work_of_sum(size, hidden) <= self._work / _LEAST_EVENTS:
+            is_known = self._work_by_size.keys() >= set(hidden)
+            if is_known and self._work_of_sum(size, hidden) <= self._work / _MIN_EVENTS:
                 return hidden
-        return [size] if size in self._works else []
+        return [size] if size in self._work_by_size else []
 
     def _work_of_sum(self, size: int, arrivals: list[int]) -> float:
-        return sum((math.comb(k - 1, k - size) if k else 1) * self._works[k] for k in arrivals)
+        """Returns the work of all the outcomes that an event of this size is summed over."""
+        return sum(
+            (math.comb(k - 1, k - size) if k else 1) * self._work_by_size[k] for k in arrivals
+        )
 
-    def _ways(self, size: int, arrivals: list[int]) -> Indices:
-        """Returns (ways, n): the click that each photon causes, or `size` if it is lost."""
+    def _assignments(self, size: int, arrivals: list[int]) -> Indices:
+        """Returns every assignment of the n photons to the `size` clicks of an event.
+
+        The result is (assignments, n). An entry is the index of a click, or `size` for a lost
+        photon.
+        """
         clicks = range(size)
-        ways = [
+        assignments = [
             [*sorted([*clicks, *hidden]), *[size] * (self._n - photons)]
             for photons in arrivals
             for hidden in itertools.combinations_with_replacement(clicks, photons - size)
         ]
-        return np.array(ways, np.intp).reshape(len(ways), self._n)
+        return np.array(assignments, np.intp).reshape(len(assignments), self._n)
 
-    def _summed(self, events: Events, size: int, ways: Indices) -> Floats:
-        """Returns (2, events): both logs for events of one size, summed over the `ways`."""
+    def _summed(self, events: Events, size: int, assignments: Indices) -> Floats:
+        """Returns (2, events): both log-probabilities, summed over the `assignments`."""
         clicks = np.pad(events.modes[:, :size], ((0, 0), (0, 1)), constant_values=-1)
-        modes = clicks[:, ways].reshape(len(events) * len(ways), self._n)
-        inputs = None if events.inputs is None else events.inputs.repeat(len(ways), axis=0)
+        modes = clicks[:, assignments].reshape(len(events) * len(assignments), self._n)
+        inputs = None if events.inputs is None else events.inputs.repeat(len(assignments), axis=0)
         ideal = log_probabilities(self._experiment, modes, self._selector, no_progress, inputs)
-        classical = self._classical(modes, source_columns(self._experiment, inputs))
-        both = np.reshape([ideal, classical], (2, len(events), len(ways)))
+        classical = self._log_classical(modes, source_columns(self._experiment, inputs))
+        both = np.reshape([ideal, classical], (2, len(events), len(assignments)))
         with np.errstate(divide="ignore"):
             return np.asarray(special.logsumexp(both, axis=2))
 
-    def _classical(self, modes: Ints, columns: Ints) -> Floats:
-        """Distinguishable photons follow Per |a|^2, with one more mode for all that are lost."""
+    def _log_classical(self, modes: Ints, columns: Ints) -> Floats:
+        """Returns log-probabilities of distinguishable photons, which follow Per |a|^2.
+
+        One extra mode collects all the lost photons.
+        """
         intensities: Complexes = np.vstack([np.abs(self._transfer) ** 2, self._lost]) + 0j
         modes = np.where(modes < 0, np.int32(len(self._transfer)), modes)
         squared = log_transitions(intensities, modes, columns, self._selector, no_progress)

@@ -20,12 +20,12 @@ from .._model.sources import NOWHERE
 from .._sampling.device import Device
 from .events import Events
 from .hypotheses import (
-    LEAST_REFERENCE,
+    MIN_REFERENCE_EVENTS,
     LeftOut,
-    given_the_selection,
     host_work,
     leave_out_unsupported,
-    too_rare,
+    selection_too_rare,
+    skipping_rejected_trials,
     with_visibility,
 )
 
@@ -36,26 +36,29 @@ _MEAN_FIELD_FEATURES = feature_set(
 )
 
 _BLOCK_CELLS = 2**18
-_WORK_A_ROW, _WORK_AN_ENTRY = 50, 1  # of the matrix, in each trial
+_WORK_PER_ROW, _WORK_PER_ENTRY = 50, 1  # of the matrix, in each trial
 
 
 def mean_field(experiment: Experiment, count: int, work: float, seed: int) -> Events:
     """Returns up to `count` events of mean-field light in this device: as many as `work` pays for.
 
-    The light is as coherent as the model's photons are alike, so that it mimics their visibility.
+    The light's coherence is the square root of the model's visibility, so that it mimics that
+    visibility.
 
     Raises:
-        LeftOut: they would be too few to be of use, or the device has an unsupported feature.
+        LeftOut: the events would be too few to be of use, or the device has an unsupported feature.
     """
     leave_out_unsupported(experiment, _MEAN_FIELD_FEATURES)
     try:
-        device = Device(given_the_selection(with_visibility(experiment, 0)))
+        device = Device(skipping_rejected_trials(with_visibility(experiment, 0)))
     except InputError as error:
         raise LeftOut(f"it cannot be sampled: {str(error).partition(';')[0]}") from None
     light = _Light(experiment, seed)
     affordable = int(work / (2 * host_work(experiment) + light.work))
-    if affordable < LEAST_REFERENCE:
-        raise LeftOut(f"{LEAST_REFERENCE} samples of this size cost more than the budget allows")
+    if affordable < MIN_REFERENCE_EVENTS:
+        raise LeftOut(
+            f"{MIN_REFERENCE_EVENTS} samples of this size cost more than the budget allows"
+        )
 
     stream = Stream(seed)
     step = max(1, min(count, _BLOCK_CELLS // (light.rows + device.numbers_per_trial)))
@@ -73,8 +76,8 @@ def mean_field(experiment: Experiment, count: int, work: float, seed: int) -> Ev
         done += len(parts[-1])
         if done >= count:
             break
-    if done < LEAST_REFERENCE:
-        raise too_rare()
+    if done < MIN_REFERENCE_EVENTS:
+        raise selection_too_rare()
     return Events.joined(parts)[:count]
 
 
@@ -82,8 +85,8 @@ class _Light:
     """The fields of an experiment's sources in the modes of its isometry.
 
     Attributes:
-        rows: the modes, each once for every internal state that the overlaps need.
-        work: that of one trial's intensities.
+        rows: the number of modes, times the number of internal modes that the overlaps need.
+        work: the cost of one trial's intensities.
     """
 
     def __init__(self, experiment: Experiment, seed: int) -> None:
@@ -97,10 +100,18 @@ class _Light:
         self._fields = fields.T
         self._intensities = np.abs(self._fields) ** 2
         self.rows = len(fields)
-        self.work = _WORK_A_ROW * self.rows + _WORK_AN_ENTRY * fields.size
+        self.work = _WORK_PER_ROW * self.rows + _WORK_PER_ENTRY * fields.size
 
     def land(self, columns: Ints, photons: int) -> Ints:
-        """Returns the modes of so many photons in each trial, whose lit sources are `columns`."""
+        """Draws the modes in which the photons of each trial land.
+
+        Args:
+            columns: (trials, n), the sources that fire in each trial.
+            photons: the number of modes to draw for each trial.
+
+        Returns:
+            (trials, photons): the modes, which include the loss modes.
+        """
         trials = np.arange(len(columns))[:, None]
         strengths = np.zeros((len(columns), len(self._fields)))
         np.add.at(strengths, (trials, columns), 1)
@@ -108,9 +119,10 @@ class _Light:
         fields = (np.sqrt(strengths) * phases) @ self._fields
         intensities = self._coherence * (fields.real**2 + fields.imag**2)
         intensities += (1 - self._coherence) * strengths @ self._intensities
-        running = intensities.cumsum(axis=1)
-        # With its number added, each trial's running shares follow those of the one before.
-        keys = running / running[:, -1:].clip(1e-300) + trials
+        cumulative = intensities.cumsum(axis=1)
+        # Adding each trial's number to its cumulative probabilities makes one sorted array, so that
+        # a single search serves all the trials.
+        keys = cumulative / cumulative[:, -1:].clip(1e-300) + trials
         targets = self._rng.random((len(columns), photons)) + trials
         rows = np.searchsorted(keys.ravel(), targets, side="right") % self.rows
         modes: Ints = (rows // self._rank).astype(np.int32)

@@ -11,9 +11,12 @@ from .events import Events, pair_rates
 
 
 class Rates(NamedTuple):
-    """The mean photons in each mode, and the mean ordered pairs of photons in the first modes.
+    """The mean numbers of photons, and of pairs of photons, in one event.
 
-    `events` is how many they were measured on, or infinite if they are exact.
+    Attributes:
+        singles: (m,), the mean number of photons in each mode.
+        pairs: (p, p), the mean number of ordered pairs of photons in any two of the first p modes.
+        events: the number of events that were averaged, or infinity if the rates are exact.
     """
 
     singles: Floats
@@ -22,13 +25,13 @@ class Rates(NamedTuple):
 
     @property
     def covariance(self) -> Floats:
-        """That of the first modes' occupations."""
+        """(p, p): the covariance of the occupations of the first p modes."""
         means = self.singles[: len(self.pairs)]
         return self.pairs + np.diag(means) - np.outer(means, means)
 
 
 def measured_rates(events: Events, modes: int, paired: int | None = None) -> Rates:
-    """Returns those of some events in so many `modes`, of which the first `paired` get pairs."""
+    """Returns the events' rates. Pairs are counted in the first `paired` modes, or in all."""
     paired = modes if paired is None else min(paired, modes)
     singles = np.bincount(events.modes[events.modes >= 0], minlength=modes)
     counts = np.zeros(paired**2)
@@ -42,6 +45,13 @@ def measured_rates(events: Events, modes: int, paired: int | None = None) -> Rat
 def exact_rates(
     transfer: Complexes, photons: Ints, visibility: float, paired: int | None = None
 ) -> Rates:
-    """Returns those of counted photons in a transfer matrix, with no selection."""
+    """Returns the rates in closed form, for number-resolving detectors and no post-selection.
+
+    Args:
+        transfer: (m, sources), from `transfer_matrix`.
+        photons: (sources,), the number of photons that each source emits.
+        visibility: the same for every pair of sources.
+        paired: the number of modes whose pairs are wanted. By default, all.
+    """
     classical, exchange = pair_rates(transfer[:paired], transfer[:paired], photons)
     return Rates(np.abs(transfer) ** 2 @ photons, classical + visibility * exchange)

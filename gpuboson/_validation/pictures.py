@@ -18,18 +18,19 @@ from .._model.shots import ShotTable
 from .._plots.figures import ReportPicture, report_figure, shots_figure
 from .._plots.panels import ExpectedMoments, FittedValues, Moments, OutcomeCounts
 from .events import Events, has_closed_form, transfer_matrix
-from .given import check_events_fit
+from .given_events import check_events_fit
 from .hypotheses import MODEL, NAMES, VALIDATED_FEATURES, LeftOut, simulate, with_visibility
 from .moments import exact_rates, measured_rates
 
 if TYPE_CHECKING:  # it imports SciPy's statistics, which a picture of shots need not wait for
     from .data import ValidationData
 
-_MOST_CORRELATED = 500  # modes whose covariance is shown
+_MAX_CORRELATED = 500  # modes whose covariance is shown
 _REFERENCE_WORK = 4e9  # a second or two, for shots whose moments have no closed form
-_LAW_WORK = 1e9
-_MOST_BARS, _LEAST_SHARE_SHOWN = 70, 0.5  # of the outcomes, and of the events that they should hold
-_LEAST_COUNT_SHOWN = 0.5
+_MAX_DISTRIBUTION_WORK = 1e9
+# The most outcomes that get a bar, and the least share of the events that those must hold.
+_MAX_BARS, _MIN_SHARE_SHOWN = 70, 0.5
+_MIN_COUNT_SHOWN = 0.5
 
 
 def picture_of_shots(shots: ShotTable, path: PathLike | None) -> Any:
@@ -65,8 +66,8 @@ def picture_of_report(
 ) -> Any:
     """Returns the figure of `Report.plot`. Text in place of numbers says why there are none."""
     experiment = data.experiment
-    found = {name: data.sample(name, "ideal") for name in ("observed", *NAMES)}
-    log_q = {name: own.values[own.strata > 0] for name, own in found.items() if own}
+    samples = {name: data.sample(name, "ideal") for name in ("observed", *NAMES)}
+    log_q = {name: sample.values[sample.strata > 0] for name, sample in samples.items() if sample}
     fitted = None
     if visibilities is not None:
         efficiency = np.broadcast_to(experiment.settings.detectors.efficiency, experiment.modes)
@@ -87,23 +88,23 @@ def _outcomes(experiment: Experiment, given: Events) -> OutcomeCounts | None:
     classical = with_visibility(experiment, 0)
     if experiment.settings.scattershot:
         return None
-    if max(map(fock_work_or_infinity, (experiment, classical))) > _LAW_WORK:
+    if max(map(fock_work_or_infinity, (experiment, classical))) > _MAX_DISTRIBUTION_WORK:
         return None
     try:
-        laws = [kept_distribution(device, "") for device in (experiment, classical)]
+        distributions = [kept_distribution(device, "") for device in (experiment, classical)]
     except InputError:  # the selection keeps nothing
         return None
-    listed = [Events(modes_of(occupations.T)) for occupations, _ in laws]
-    distinct, places = Events.joined([*listed, given]).distinct()
-    by_set = np.split(places, np.cumsum([len(own) for own in listed]))
-    weights = [law * len(given) for _, law in laws] + [None]
+    enumerated = [Events(modes_of(occupations.T)) for occupations, _ in distributions]
+    distinct, places = Events.joined([*enumerated, given]).distinct()
+    by_set = np.split(places, np.cumsum([len(part) for part in enumerated]))
+    weights = [probabilities * len(given) for _, probabilities in distributions] + [None]
     counts = np.array(
-        [np.bincount(own, x, len(distinct)) for own, x in zip(by_set, weights, strict=True)]
+        [np.bincount(part, x, len(distinct)) for part, x in zip(by_set, weights, strict=True)]
     )
-    counts[:, distinct.sizes == 0] = 0  # under heavy loss it would dwarf the others
-    shown = np.argsort(-np.maximum(counts[0], counts[2]), kind="stable")[:_MOST_BARS]
-    shown = shown[counts[:, shown].max(axis=0) > _LEAST_COUNT_SHOWN]
-    if not len(shown) or counts[0, shown].sum() < _LEAST_SHARE_SHOWN * counts[0].sum():
+    counts[:, distinct.sizes == 0] = 0  # under heavy loss the empty outcome would dwarf the rest
+    shown = np.argsort(-np.maximum(counts[0], counts[2]), kind="stable")[:_MAX_BARS]
+    shown = shown[counts[:, shown].max(axis=0) > _MIN_COUNT_SHOWN]
+    if not len(shown) or counts[0, shown].sum() < _MIN_SHARE_SHOWN * counts[0].sum():
         return None
     shown = shown[np.argsort(-counts[0, shown], kind="stable")]
     names = [" ".join(map(str, row[row >= 0])) for row in distinct.modes[shown]]
@@ -114,7 +115,7 @@ def _outcomes(experiment: Experiment, given: Events) -> OutcomeCounts | None:
 
 def _observed_moments(events: Events, mode_count: int) -> Moments:
     """Returns the moments of some events."""
-    rates = measured_rates(events, mode_count, _MOST_CORRELATED)
+    rates = measured_rates(events, mode_count, _MAX_CORRELATED)
     squares = rates.singles.copy()
     for _, lower, higher in events.pairs():
         squares += 2 * np.bincount(lower[lower == higher], minlength=mode_count) / len(events)
@@ -123,16 +124,16 @@ def _observed_moments(events: Events, mode_count: int) -> Moments:
 
 
 def _closed_form_moments(experiment: Experiment, visibility: float) -> Moments:
-    """Returns the model's moments: exact if it `has_closed_form`, and otherwise a rough guide."""
+    """Returns the model's moments: exact if it `has_closed_form`, and otherwise approximate."""
     transfer = transfer_matrix(experiment)
-    rates = exact_rates(transfer, experiment.occupations, visibility, _MOST_CORRELATED)
+    rates = exact_rates(transfer, experiment.occupations, visibility, _MAX_CORRELATED)
     return Moments(rates.singles, np.zeros_like(rates.singles), rates.covariance)
 
 
 def _expected_moments(
     experiment: Experiment, reference: Callable[[str], Events | None]
 ) -> ExpectedMoments | None:
-    """Returns them by the closed form, else from each hypothesis's `reference`, if it has one."""
+    """Returns the expected moments: in closed form, or else from each hypothesis's `reference`."""
     guide = _closed_form_moments(experiment, experiment.settings.noise.indistinguishability)
     if has_closed_form(experiment):
         return ExpectedMoments(guide, _closed_form_moments(experiment, 0), guide)

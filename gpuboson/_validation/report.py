@@ -19,7 +19,7 @@ from .hypotheses import LeftOut
 from .pictures import picture_of_report
 from .report_text import ReportText, TestRow, p_value_text, values_text
 
-_MOST_SHOWN_PAIRS, _SHOWN_OF_MANY = 28, 8
+_MAX_SHOWN_PAIRS, _SHOWN_OF_MANY = 28, 8
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Test:
         sentence: what the statistic is, in plain words.
         rival: the classical sampler that this test is aimed at, if any.
         rival_p_value: the p-value if the events came from that rival.
-        interval: for an estimate.
+        interval: the confidence interval, for an estimate.
     """
 
     __test__ = False  # for pytest
@@ -64,8 +64,8 @@ class Interval(NamedTuple):
 class Visibilities(NamedTuple):
     """The visibility of each pair of sources, and the ends of its confidence interval.
 
-    Each is (c, c), for the occupied input modes in order, with 1 on the diagonal. A pair that the
-    events do not determine has (NaN, 0, 1).
+    Each is (sources, sources), in the order of the input modes, with 1 on the diagonal. A pair that
+    the events do not determine has (NaN, 0, 1).
     """
 
     estimate: Floats
@@ -74,6 +74,7 @@ class Visibilities(NamedTuple):
 
     @classmethod
     def unknown(cls, sources: int) -> Visibilities:
+        """Returns the matrices for a device in which no pair is determined."""
         return cls(*(np.where(np.eye(sources), 1.0, value) for value in (np.nan, 0, 1)))
 
 
@@ -83,14 +84,14 @@ class Report:
 
     Attributes:
         events: how many were given.
-        consistent: whether no test rejects the model. A true model is rejected with a chance of
-            at most `level`. With too few events nothing can be rejected, so see `conclusive` too.
+        consistent: whether no test rejects the model. A true model is rejected with a probability
+            of at most `level`. Too few events reject nothing, so see `conclusive` too.
         conclusive: whether the events reject the model, or else reject all three rivals.
         favoured: "indistinguishable", "distinguishable", "uniform" or "mean-field": the best of
             those that are not rejected. If all four are, the nearest.
-        indistinguishability: (estimate, low, high), at 95%. (NaN, 0, 1) if it cannot be told, or
-            if mean-field light, which mimics it, is not rejected.
-        verdict: all that in a sentence or two.
+        indistinguishability: the visibility as (estimate, low, high), at 95% confidence. It is
+            (NaN, 0, 1) if it is unknown, or if mean-field light, which mimics it, is not rejected.
+        verdict: the conclusion, in a sentence or two.
         level: as it was given to `validate`.
         tests: each with its `name`, `statistic` and `p_value`, its `rival` and `rival_p_value`,
             and a `sentence` that says what it measures.
@@ -119,7 +120,7 @@ class Report:
     visibilities: Visibilities | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """Returns the attributes as plain values, fit for JSON."""
+        """Returns the attributes as plain values that JSON can hold."""
         plain = {name: value for name, value in vars(self).items() if name[0] != "_"}
         interval = self.indistinguishability._asdict()
         plain["indistinguishability"] = {
@@ -189,7 +190,7 @@ class Report:
         ]
         known = self._known_pairs()
         shown = list(known)
-        if len(known) > _MOST_SHOWN_PAIRS:
+        if len(known) > _MAX_SHOWN_PAIRS:
             shown = sorted(known, key=lambda pair: known[pair].high)[:_SHOWN_OF_MANY]
             rows.append((f"the {len(shown)} lowest of {len(known)} pairs:", ""))
         return rows + [(f"visibility {i} with {j}", f"{known[i, j]:.2f}") for i, j in shown]

@@ -12,11 +12,11 @@ import numpy as np
 from .._base.types import Floats
 
 _WIDTH, _NAME_WIDTH = 100, 22
-_MOST_SHOWN_VALUES = 40
+_MAX_SHOWN_VALUES = 40
 
 
 class TestRow(NamedTuple):
-    """The cells of one test. An estimate has its interval in the place of the rival."""
+    """One row of the table of tests. For an estimate, `rival` holds its interval."""
 
     name: str
     statistic: str
@@ -86,8 +86,8 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def values_text(values: Floats, things: str) -> str:
-    """Returns a setting that has one value, or one for each of some `things`."""
-    if np.size(values) > _MOST_SHOWN_VALUES:
+    """Formats a setting that has one value, or one for each of the `things`, such as "sources"."""
+    if np.size(values) > _MAX_SHOWN_VALUES:
         return f"from {values.min():.2g} to {values.max():.2g}, for {len(values):,} {things}"
     text = " ".join(f"{value:#.2g}" if value < 0.1 else f"{value:.2f}" for value in values.flat)
     return text if values.ndim else f"{text} for all {things}"

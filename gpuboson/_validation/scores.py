@@ -1,4 +1,4 @@
-"""Numbers for each event, on which the hypotheses differ.
+"""Scores: numbers computed from each event, whose distributions differ among the hypotheses.
 
 A score need not be the event's true likelihood. Any fixed function of an event gives a valid test,
 since the same function is applied to exact samples of the whole model.
@@ -18,23 +18,25 @@ from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
 from .events import Events, mean_survival, pair_rates, source_columns, transfer_matrix
 from .likelihoods import Likelihoods
-from .statistics import Sample
+from .statistics import StratifiedSample
 
 _BLOCK_CELLS = 2**18
-_MOST_TABLED_MODES = 2000
+_MAX_TABLED_MODES = 2000
 
 
 @dataclass(frozen=True)
 class Scores:
-    """The scores of some events, with one entry for each in every array.
+    """The scores of some events. Every array has one entry for each event.
 
     Attributes:
         sizes, collisions: as in `Events`.
         row_norm: log prod_i (m / n) |row i|^2 over the event's photons (Aaronson and Arkhipov).
-        pairs: the sum, over its pairs of photons, of exchange / classical for their two modes.
-        reuse: the sum, over the same pairs, of how much both look as if they had one source.
-        ideal, classical: the log-probability of identical photons and of distinguishable ones. NaN
-            where it was not computed.
+        pairs: the correlation score. It sums exchange / classical (see `pair_rates`) over the modes
+            of the event's pairs of photons.
+        reuse: the source-reuse score. It sums, over the same pairs, how strongly both modes are lit
+            by the same source.
+        ideal, classical: the event's log-probability for identical photons, and for distinguishable
+            ones. They are NaN where they were not computed.
     """
 
     sizes: Indices
@@ -53,20 +55,21 @@ class Scores:
 
     @property
     def log_ratio(self) -> Floats:
-        """`ideal` less `classical`. It is rounded, so that what should tie does."""
+        """The log-likelihood ratio `ideal - classical`, rounded so that equal ratios tie."""
         return (self.ideal - self.classical).round(9)
 
-    def sample(self, score: str) -> Sample:
+    def sample(self, score: str) -> StratifiedSample:
         """Returns a score and the number of photons, for the events that have the score."""
         values = getattr(self, score)
         known = ~np.isnan(values)
-        return Sample(values[known], self.sizes[known])
+        return StratifiedSample(values[known], self.sizes[known])
 
 
 class MeanScores(NamedTuple):
     """The exact means of some scores, for distinguishable photons.
 
-    Each `gain` is what interference adds, in proportion to the visibility.
+    A field that ends in `_gain` is what interference adds to that mean at visibility 1. The
+    addition is proportional to the visibility.
     """
 
     row_norm: float
@@ -84,10 +87,12 @@ class MeanScores(NamedTuple):
         """Returns the mean of a score at this visibility."""
         return float(getattr(self, score) + visibility * getattr(self, f"{score}_gain", 0))
 
-    def given(self, sizes: Indices, score: str, visibility: float) -> Floats:
-        """Returns the mean, shared out by the photons or the pairs of events of these sizes.
+    def expected_by_event(self, sizes: Indices, score: str, visibility: float) -> Floats:
+        """Returns (events,): a score's mean, divided among events of these `sizes`.
 
-        So the scores less these have the mean 0, and hardly depend on how many photons are lost.
+        Each event's part is proportional to its number of photons (for the row norm) or of pairs.
+        The scores minus these parts have the mean 0, and hardly depend on how many photons were
+        lost.
         """
         terms, mean_terms = sizes * (sizes - 1) / 2, self.mean("all_pairs", visibility)
         if score == "row_norm":
@@ -99,7 +104,7 @@ class Scorer:
     """Scores events for one experiment, with all its loss put into one transfer matrix.
 
     Attributes:
-        likelihoods: gives the scores that need permanents, with this `work` for a set of events.
+        likelihoods: computes the scores that need permanents, within `work` for each set of events.
     """
 
     def __init__(
@@ -110,12 +115,13 @@ class Scorer:
         self._n = experiment.photons
         transfer = transfer_matrix(experiment)
         self._survival = mean_survival(transfer)
-        self._rows = transfer / math.sqrt(self._survival)  # so that no loss is too heavy
+        # The rescaling keeps heavy loss from pushing the rates below the numerical cut-offs.
+        self._rows = transfer / math.sqrt(self._survival)
         self._column_light = (np.abs(self._rows) ** 2).sum(axis=0)
 
     def score(self, events: Events, permanents: Indices) -> Scores:
-        """Returns the events' scores. Only those at the places `permanents` get probabilities."""
-        # Once for each outcome. So equal events tie exactly, which the tests rely on.
+        """Returns the events' scores. Only the events indexed by `permanents` get probabilities."""
+        # Each distinct outcome is scored once, so equal events tie exactly, as the rank tests need.
         distinct, inverse = events.distinct()
         cheap = np.empty((3, len(distinct)))
         step = max(1, _BLOCK_CELLS // ((1 + self._n) * (1 + distinct.modes.shape[1])))
@@ -124,31 +130,37 @@ class Scorer:
         logs = np.full((2, len(distinct)), np.nan)
         wanted = np.unique(inverse[permanents])
         if len(wanted):
-            logs[:, wanted] = self.likelihoods.logs(distinct[wanted])
+            logs[:, wanted] = self.likelihoods.log_probabilities(distinct[wanted])
         scores = Scores(distinct.sizes, distinct.collisions, *cheap, *logs)[inverse]
         unwanted = np.ones(len(events), bool)
-        unwanted[permanents] = False  # or common outcomes would be scored more often than rare ones
+        # Without this mask, common outcomes would have probabilities more often than rare ones.
+        unwanted[permanents] = False
         scores.ideal[unwanted] = scores.classical[unwanted] = np.nan
         return scores
 
     def score_together(self, sets: list[Events], permanents: list[int]) -> list[Scores]:
-        """Scores some sets in one call. So many of the first events of each get probabilities."""
+        """Scores several sets at once. The first `permanents[i]` of set i get probabilities."""
         ends = np.cumsum([len(events) for events in sets])
-        places = np.split(np.arange(ends[-1]), ends[:-1])
-        wanted = [own[:count] for own, count in zip(places, permanents, strict=True)]
+        indices_by_set = np.split(np.arange(ends[-1]), ends[:-1])
+        wanted = [
+            indices[:count] for indices, count in zip(indices_by_set, permanents, strict=True)
+        ]
         scores = self.score(Events.joined(sets), np.concatenate(wanted))
-        return [scores[own] for own in places]
+        return [scores[indices] for indices in indices_by_set]
 
     @functools.cached_property
     def _table(self) -> tuple[Floats, Floats, Floats] | None:
-        """Each mode's light and each pair's weights, where that is small and the input is fixed."""
+        """Each mode's intensity (m,), and the two `_weights` (m, m) of each pair of modes.
+
+        It is None if the modes are too many, or if the input changes from event to event.
+        """
         rows, photons = self._rows, self._experiment.occupations
-        if len(rows) > _MOST_TABLED_MODES or self._experiment.settings.scattershot:
+        if len(rows) > _MAX_TABLED_MODES or self._experiment.settings.scattershot:
             return None
         return np.abs(rows) ** 2 @ photons, *_weights(rows, rows, photons, self._column_light)
 
     @property
-    def cheap_work(self) -> float:
+    def work_without_permanents(self) -> float:
         """The work of one event's scores that need no permanent."""
         return 2000 + self._n**2 * (40 if self._table else 150 + 2 * self._n)
 
@@ -170,7 +182,7 @@ class Scorer:
             light = np.abs(rows) ** 2 @ photons
             weights = list(_weights(rows, rows, photons, column_light))
         is_pair = np.triu(present[:, :, None] & present[:, None, :], 1)
-        sums = [(own * is_pair).sum(axis=(1, 2)) for own in weights]
+        sums = [(weight * is_pair).sum(axis=(1, 2)) for weight in weights]
         row_norm = (self._log_norms(light) * present).sum(axis=1)
         return tuple(score.round(9) for score in (row_norm, *sums))
 
@@ -183,7 +195,7 @@ class Scorer:
         return (200 + self._n) * len(self._rows) ** 2
 
     def mean_scores(self) -> MeanScores:
-        """Returns them for an experiment that `has_closed_form`."""
+        """Returns the exact mean scores. The experiment must satisfy `has_closed_form`."""
         rows, photons = self._rows, self._experiment.occupations
         totals = np.zeros((4, 2))
         step = max(1, _BLOCK_CELLS // len(rows))
@@ -202,13 +214,18 @@ class Scorer:
 def _weights(
     a: Complexes, b: Complexes, photons: Ints, column_light: Floats
 ) -> tuple[Floats, Floats]:
-    """Returns the weights of `Scores.pairs` and `Scores.reuse`, with the arguments of `pair_rates`.
+    """Returns what a pair of photons in two modes adds to `Scores.pairs` and to `Scores.reuse`.
 
-    The first are the best for seeing a little interference, and lie between -1 and 1.
+    The correlation weights are the most powerful ones for detecting weak interference. They lie
+    between -1 and 1.
 
-    The second see what sets mean-field light apart: it may draw two photons from one source. They
-    are the log of the ratio of its pair rates to the photons', to first order, less the part that
-    single modes explain. So unequal detectors hardly move them.
+    The reuse weights detect what sets mean-field light apart: it may draw two photons from one
+    source. They are the log of the ratio of its pair rates to those of single photons, to first
+    order, minus the part that single modes explain. So unequal detectors hardly change them.
+
+    Args:
+        a, b, photons: as for `pair_rates`, whose results have the same shape as these.
+        column_light: (..., sources), the total intensity that each source sends to all the modes.
     """
     classical, exchange = pair_rates(a, b, photons)
     interference = (exchange / np.where(classical > 1e-14, classical, np.inf)).clip(-1, 1)
@@ -216,7 +233,7 @@ def _weights(
     def shares(light: Floats) -> Floats:
         return np.asarray(light / (light @ photons)[..., None].clip(1e-300))
 
-    # How much more than usual a photon in each mode points at each source.
+    # The probability that a photon in each mode came from each source, minus that for any mode.
     left, right = (shares(np.abs(rows) ** 2) - shares(column_light) for rows in (a, b))
     reuse = (left * photons) @ right.swapaxes(-1, -2)
     return interference, reuse / (1 + interference.clip(0))

@@ -1,6 +1,7 @@
-"""The statistical methods. None knows about photons.
+"""General statistical tests and estimators, which know nothing about photons.
 
-Values are compared only with others of their stratum, which is an event's number of photons.
+The samples are stratified: a value is compared only with others of the same stratum. The callers
+use an event's number of photons as its stratum.
 """
 
 from __future__ import annotations
@@ -17,32 +18,32 @@ from .._base.types import Floats, Indices, Mask
 Values = NDArray[Any]
 
 CONFIDENCE = 0.95
-LEAST_FOR_A_MEAN = 30  # fewer values have no trustworthy standard error
-_LEAST_FOR_RANKS = 25  # values that do not tie
-_LEAST_A_CELL = 10  # values expected, for chi^2
+MIN_VALUES_FOR_MEAN = 30  # fewer values have no trustworthy standard error
+_MIN_UNTIED_VALUES = 25  # for the normal approximation of a rank test
+_MIN_EXPECTED_PER_CELL = 10  # for a chi^2 test
 
 
-class Sample(NamedTuple):
-    """Some values, or rows of them, and the stratum of each."""
+class StratifiedSample(NamedTuple):
+    """Values (count,) or (count, columns), and the stratum (count,) of each."""
 
     values: Values
     strata: Indices
 
-    def where(self, wanted: Mask) -> Sample:
-        return Sample(self.values[wanted], self.strata[wanted])
+    def where(self, wanted: Mask) -> StratifiedSample:
+        return StratifiedSample(self.values[wanted], self.strata[wanted])
 
     def centred(self) -> Floats:
-        """Returns the values, less the mean of their stratum."""
+        """Returns each value minus the mean of its stratum."""
         centred = self.values.astype(np.float64)
         for stratum in np.unique(self.strata):
-            own = self.strata == stratum
-            centred[own] -= centred[own].mean(axis=0)
+            in_stratum = self.strata == stratum
+            centred[in_stratum] -= centred[in_stratum].mean(axis=0)
         return centred
 
-    def mean_like(self, strata: Indices) -> tuple[float, float]:
-        """Returns the mean that it would have with these `strata`, and that mean's variance.
+    def weighted_mean(self, strata: Indices) -> tuple[float, float]:
+        """Returns the mean, reweighted to the frequencies in `strata`, and that mean's variance.
 
-        Strata that it lacks are left out. The mean is NaN if that leaves none.
+        Strata that this sample lacks are ignored. Both results are NaN if that leaves none.
         """
         length = max(strata.max(initial=0), self.strata.max(initial=0)) + 1
         counts = np.bincount(self.strata, minlength=length)
@@ -53,18 +54,27 @@ class Sample(NamedTuple):
         return float(weights @ self.values), float(weights**2 @ self.centred() ** 2)
 
 
-def common_strata(samples: list[Indices], least: int = 1) -> Indices:
-    """Returns the strata that occur at `least` so often in each of the `samples`."""
+def common_strata(samples: list[Indices], min_count: int = 1) -> Indices:
+    """Returns the strata that occur at least `min_count` times in each of the `samples`."""
     length = max(strata.max(initial=0) for strata in samples) + 1
     counts = np.min([np.bincount(strata, minlength=length) for strata in samples], axis=0)
-    return np.flatnonzero(counts >= least)
+    return np.flatnonzero(counts >= min_count)
 
 
-def _pooled(observed: Sample, reference: Sample) -> Iterator[tuple[int, Values, int]]:
-    """Yields each stratum of both, with their values in it, of which so many are observed."""
+def _pooled(
+    observed: StratifiedSample, reference: StratifiedSample
+) -> Iterator[tuple[int, Values, int]]:
+    """Pools two samples within each stratum that both have.
+
+    Yields:
+        The stratum, its observed values followed by its reference values, and the number of
+        observed ones.
+    """
     for stratum in common_strata([observed.strata, reference.strata]).tolist():
-        ours, theirs = (x.values[x.strata == stratum] for x in (observed, reference))
-        yield stratum, np.concatenate([ours, theirs]), len(ours)
+        observed_values, reference_values = (
+            x.values[x.strata == stratum] for x in (observed, reference)
+        )
+        yield stratum, np.concatenate([observed_values, reference_values]), len(observed_values)
 
 
 def _ranks(values: Values) -> tuple[Floats, float]:
@@ -74,11 +84,11 @@ def _ranks(values: Values) -> tuple[Floats, float]:
     return (shares.cumsum() - shares / 2 - 0.5)[places], float(shares.max())
 
 
-def same_level(observed: Sample, reference: Sample) -> float:
-    """The two-sided p-value that both have one law in each stratum, sensitive to a shift.
+def stratified_rank_test(observed: StratifiedSample, reference: StratifiedSample) -> float:
+    """Van Elteren's test: a two-sided p-value for a shift between two stratified samples.
 
-    It is van Elteren's test, on ranks, so that heavy tails cannot spoil it. Higher strata count
-    for more.
+    The null hypothesis is that both have the same distribution in each stratum. The test uses
+    ranks, so that heavy tails cannot spoil it. Higher strata get more weight.
     """
     total = variance = untied = 0.0
     for stratum, values, count in _pooled(observed, reference):
@@ -87,145 +97,192 @@ def same_level(observed: Sample, reference: Sample) -> float:
         total += weight * ranks[:count].sum()
         variance += weight**2 * ranks.var() * count * others / (len(values) - 1)
         untied += (1 - tied) * min(count, others)
-    if untied < _LEAST_FOR_RANKS:  # the normal approximation would be too bold
-        return _same_level_exactly(observed, reference)
+    # The normal approximation would give p-values that are too small.
+    if untied < _MIN_UNTIED_VALUES:
+        return _stratified_exact_test(observed, reference)
     return float(2 * stats.norm.sf(abs(total) / np.sqrt(variance)))
 
 
-def _same_level_exactly(observed: Sample, reference: Sample) -> float:
-    """Fisher's exact test, over all strata, of the values that are unusual or else high."""
-    law, found = np.ones(1), 0  # of the observed ones that are marked, above the fewest possible
+def _stratified_exact_test(observed: StratifiedSample, reference: StratifiedSample) -> float:
+    """Fisher's exact test, over all strata: a two-sided p-value for the number of marked values.
+
+    A value is marked if it is above its stratum's median or, where most values equal the median, if
+    it differs from the median.
+    """
+    # The null distribution of the number of marked observed values, and their actual number. Both
+    # count from the fewest possible.
+    distribution, observed_marks = np.ones(1), 0
     for _, values, count in _pooled(observed, reference):
         median = np.median(values)
         marked = values != median if np.mean(values == median) > 0.5 else values > median
         marks = int(marked.sum())
         possible = np.arange(max(0, count + marks - len(values)), min(count, marks) + 1)
-        law = np.convolve(law, np.exp(stats.hypergeom.logpmf(possible, len(values), marks, count)))
-        found += int(marked[:count].sum()) - possible[0]
-    return min(1.0, float(law[law <= law[found] * (1 + 1e-7)].sum()))
+        distribution = np.convolve(
+            distribution, np.exp(stats.hypergeom.logpmf(possible, len(values), marks, count))
+        )
+        observed_marks += int(marked[:count].sum()) - possible[0]
+    return min(
+        1.0, float(distribution[distribution <= distribution[observed_marks] * (1 + 1e-7)].sum())
+    )
 
 
-def same_shape(observed: Sample, reference: Sample) -> tuple[float, float]:
-    """Kolmogorov and Smirnov's distance and p-value, on the ranks within each stratum.
+def kolmogorov_smirnov_test(
+    observed: StratifiedSample, reference: StratifiedSample
+) -> tuple[float, float]:
+    """Returns the two-sample distance and its p-value, from the ranks within each stratum.
 
-    Ties and strata make it cautious.
+    Ties and strata make the test conservative.
     """
     parts = [np.split(_ranks(values)[0], [n]) for _, values, n in _pooled(observed, reference)]
-    if sum(len(ours) for ours, _ in parts) < 2:
+    if sum(len(observed_ranks) for observed_ranks, _ in parts) < 2:
         return 0.0, 1.0
-    found = stats.ks_2samp(*map(np.concatenate, zip(*parts, strict=True)), method="asymp")
-    return float(found.statistic), float(np.nan_to_num(found.pvalue, nan=1))
+    result = stats.ks_2samp(*map(np.concatenate, zip(*parts, strict=True)), method="asymp")
+    return float(result.statistic), float(np.nan_to_num(result.pvalue, nan=1))
 
 
-def has_mean(observed: Values, mean: float, least_variance: float = 0) -> float:
-    """The two-sided p-value of Student's test."""
-    variance = max(float(observed.var(ddof=1)), least_variance, 1e-18)
+def t_test(observed: Values, mean: float, min_variance: float = 0) -> float:
+    """Returns the two-sided p-value of Student's t-test that the values have this `mean`."""
+    variance = max(float(observed.var(ddof=1)), min_variance, 1e-18)
     t = (observed.mean() - mean) / np.sqrt(variance / len(observed))
     return float(2 * stats.t.sf(abs(t), len(observed) - 1))
 
 
-def same_means(observed: Sample, reference: Sample, inflation: float) -> tuple[float, int, float]:
-    """Compares the means of rows in each stratum: chi^2, its degrees of freedom, the p-value.
+def mean_vector_test(
+    observed: StratifiedSample, reference: StratifiedSample, inflation: float
+) -> tuple[float, int, float]:
+    """Tests whether two samples of vectors have the same mean in each stratum.
 
-    The variances are `inflation` times those of independent samples.
+    Args:
+        observed, reference: with values (count, columns).
+        inflation: the factor by which the variances exceed those of independent samples.
+
+    Returns:
+        chi^2, its degrees of freedom, and the p-value.
     """
     size = observed.values.shape[1]
-    gaps, covariance = np.zeros(size), np.zeros((size, size))
+    deviations, covariance = np.zeros(size), np.zeros((size, size))
     for _, rows, count in _pooled(observed, reference):
         centred = rows - rows.mean(axis=0)
-        gaps += centred[:count].sum(axis=0)
+        deviations += centred[:count].sum(axis=0)
         covariance += (
             centred.T @ centred * (count / len(rows) * (1 - (count - 1) / (len(rows) - 1)))
         )
     variances, axes = np.linalg.eigh(covariance)
-    free = variances > 1e-9 * max(variances.max(), 1e-9)  # a fixed total leaves one direction none
-    chi2 = float(((gaps @ axes[:, free]) ** 2 / variances[free]).sum() / inflation)
-    return chi2, int(free.sum()), float(stats.chi2.sf(chi2, free.sum())) if free.any() else 1.0
+    # If the vectors have a fixed total, one direction has no variance.
+    varies = variances > 1e-9 * max(variances.max(), 1e-9)
+    chi2 = float(((deviations @ axes[:, varies]) ** 2 / variances[varies]).sum() / inflation)
+    return (
+        chi2,
+        int(varies.sum()),
+        float(stats.chi2.sf(chi2, varies.sum())) if varies.any() else 1.0,
+    )
 
 
-def same_shares(observed: Sample, reference: Sample, inflation: float) -> tuple[float, int, float]:
-    """Does what `same_means` does, for how often each value occurs. Rare ones count as one."""
+def homogeneity_test(
+    observed: StratifiedSample, reference: StratifiedSample, inflation: float
+) -> tuple[float, int, float]:
+    """Pearson's chi^2 test that each value is equally frequent in both samples, in each stratum.
+
+    Rare values are merged into one cell. The arguments and results are as for `mean_vector_test`.
+    """
     chi2, degrees = 0.0, 0
     for _, values, count in _pooled(observed, reference):
         _, places, totals = np.unique(values, return_inverse=True, return_counts=True)
         share = count / len(values)
         cells = np.array([np.bincount(places[:count], minlength=len(totals)), totals])
-        least = _LEAST_A_CELL / min(share, 1 - share)
-        cells = np.column_stack([cells[:, totals >= least], cells[:, totals < least].sum(axis=1)])
-        ours, totals = cells[:, cells[1] >= least]
+        min_total = _MIN_EXPECTED_PER_CELL / min(share, 1 - share)
+        cells = np.column_stack(
+            [cells[:, totals >= min_total], cells[:, totals < min_total].sum(axis=1)]
+        )
+        observed_counts, totals = cells[:, cells[1] >= min_total]
         if len(totals) > 1:
-            share = ours.sum() / totals.sum()
+            share = observed_counts.sum() / totals.sum()
             variances = totals * max(share * (1 - share), 1e-12) * inflation
-            chi2 += float(((ours - share * totals) ** 2 / variances).sum())
+            chi2 += float(((observed_counts - share * totals) ** 2 / variances).sum())
             degrees += len(totals) - 1
     return chi2, degrees, float(stats.chi2.sf(chi2, degrees)) if degrees else 1.0
 
 
-def inflated(p: float, inflation: float) -> float:
+def inflated_p_value(p: float, inflation: float) -> float:
     """Returns what a two-sided p-value becomes if the variance is `inflation` times as large."""
     return p if inflation == 1 else float(2 * stats.norm.sf(stats.norm.isf(p / 2) / inflation**0.5))
 
 
-def more_than_half(successes: int, trials: int) -> float:
-    """The one-sided p-value that a success is no likelier than a failure."""
+def sign_test(successes: int, trials: int) -> float:
+    """Returns the one-sided p-value for the hypothesis that P(success) is at most 1/2."""
     return float(stats.binom.sf(successes - 1, trials, 0.5))
 
 
-def invert(
+def inverse_estimate(
     mean: float, variance: float, count: int, points: Floats, means: Floats, variances: Floats
 ) -> tuple[float, float, float]:
-    """The x at which a curve meets the `mean` of `count` values, and its interval.
+    """Estimates the x at which a calibration curve equals an observed mean.
 
-    That mean has this `variance`. The curve is the polynomial through `means` at `points`, which
-    have errors of these `variances`. No x beyond the points is considered.
+    Args:
+        mean, variance: the observed mean, and the variance of that mean.
+        count: the number of values that were averaged.
+        points, means, variances: each (points,). The curve is the polynomial through the `means` at
+            the `points`, and each of those means has its own variance.
+
+    Returns:
+        The estimate and the ends of its confidence interval, all within the range of `points`.
     """
     grid = np.linspace(points.min(), points.max(), 2001)
     weights = interpolate.BarycentricInterpolator(points, np.eye(len(points)))(grid)
-    gaps = np.abs(weights @ means - mean)
+    distances = np.abs(weights @ means - mean)
     errors = np.sqrt(weights**2 @ variances + variance)
-    reach = stats.t.ppf(0.5 + CONFIDENCE / 2, count - 1) * errors
-    # Beyond an end, the mean is treated as if at that end, so that the interval keeps a width.
-    inside = grid[gaps - gaps.min() <= reach]
-    return float(grid[gaps.argmin()]), float(inside.min()), float(inside.max())
+    half_widths = stats.t.ppf(0.5 + CONFIDENCE / 2, count - 1) * errors
+    # A mean beyond an end of the curve is moved to that end, so that the interval keeps a width.
+    inside = grid[distances - distances.min() <= half_widths]
+    return float(grid[distances.argmin()]), float(inside.min()), float(inside.max())
 
 
-def log_likelihoods(classes: list[Sample], observed: Sample) -> Floats:
-    """Each row's log-likelihood under each class, up to a term that they share: (rows, classes).
+def log_likelihoods(classes: list[StratifiedSample], observed: StratifiedSample) -> Floats:
+    """Estimates the log-likelihood of each observed row under each class, given its stratum.
 
-    Logistic regression on the classes' rows gives it. Where the features hold the true
-    log-probabilities, that finds just their normalisations, which selection makes unknown. They
-    are given the row's stratum, which every class must have.
+    The method is multinomial logistic regression. If the features include the true
+    log-probabilities, it only has to find their normalisations, which post-selection makes unknown.
+
+    Args:
+        classes: a training sample of features for each class. Each must have every observed
+            stratum.
+        observed: with values (rows, features).
+
+    Returns:
+        (rows, classes), up to a constant in each row.
     """
     strata, shares = np.unique(observed.strata, return_counts=True)
 
-    def features(sample: Sample) -> Floats:
+    def features(sample: StratifiedSample) -> Floats:
         return np.column_stack([sample.values, sample.strata[:, None] == strata[1:]])
 
-    classes = [own.where(np.isin(own.strata, strata)) for own in classes]
-    pooled = np.vstack([features(own) for own in classes])
+    classes = [members.where(np.isin(members.strata, strata)) for members in classes]
+    pooled = np.vstack([features(members) for members in classes])
     centre = pooled.mean(axis=0)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(pooled.T)))
     whitening = axes[:, variances > 1e-10] / np.sqrt(variances[variances > 1e-10])
 
-    def standard(rows: Floats) -> Floats:
+    def whitened(rows: Floats) -> Floats:
         """Returns (features, rows): a constant, and others that are not correlated."""
         return np.vstack([np.ones(len(rows)), ((rows - centre) @ whitening).T])
 
-    x = standard(pooled)
-    labels = np.repeat(np.arange(len(classes)), [len(own.strata) for own in classes])
+    x = whitened(pooled)
+    labels = np.repeat(np.arange(len(classes)), [len(members.strata) for members in classes])
     # In each stratum, the classes count equally.
-    places = [np.searchsorted(strata, own.strata) for own in classes]
-    weights = np.concatenate([(shares / shares.sum() / np.bincount(own))[own] for own in places])
-    wanted = np.eye(len(classes))[:, labels]
+    places = [np.searchsorted(strata, members.strata) for members in classes]
+    weights = np.concatenate(
+        [(shares / shares.sum() / np.bincount(members))[members] for members in places]
+    )
+    one_hot = np.eye(len(classes))[:, labels]
     ridge = 1 / len(labels)
 
     def loss(flat: Floats) -> tuple[float, Floats]:
         # With einsum, since the threads of BLAS cost more than such small products.
         logs = special.log_softmax(np.einsum("cf,fr->cr", flat.reshape(-1, len(x)), x), axis=0)
-        slope = np.einsum("cr,fr->cf", (np.exp(logs) - wanted) * weights, x)
-        value = ridge * flat @ flat / 2 - (logs * wanted * weights).sum()
-        return value, slope.ravel() + ridge * flat
+        gradient = np.einsum("cr,fr->cf", (np.exp(logs) - one_hot) * weights, x)
+        value = ridge * flat @ flat / 2 - (logs * one_hot * weights).sum()
+        return value, gradient.ravel() + ridge * flat
 
     start = np.zeros(len(classes) * len(x))
     best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", tol=1e-6).x
-    return np.asarray(best.reshape(-1, len(x)) @ standard(features(observed))).T
+    return np.asarray(best.reshape(-1, len(x)) @ whitened(features(observed))).T

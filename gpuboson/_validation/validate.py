@@ -1,4 +1,4 @@
-"""``validate``."""
+"""The public function `validate`, which checks its arguments and divides the budget."""
 
 from __future__ import annotations
 
@@ -19,14 +19,16 @@ from .._model.features import check_supported
 from .._model.settings import Settings
 from .data import Resources, ValidationData
 from .fit.fit import Fit, fit_device
-from .given import GivenEvents, checked_events
+from .given_events import GivenEvents, checked_events
 from .hypotheses import VALIDATED_FEATURES, LeftOut
 from .report import Report
 from .verdict import judge
 
-_WORK_A_SECOND = 2e9  # of two cores. The budget is counted in work, so that a report repeats.
+# The speed of two cores. The budget is counted in work, and not by the clock, so that a seed always
+# gives the same report.
+_WORK_PER_SECOND = 2e9
 _FIT_SHARE = 0.6  # of the work
-_CAUSES_SHARE = 0.4  # on top of it, for a failure in few modes
+_CAUSES_SHARE = 0.4  # extra work, to confirm the cause of a failure in a small device
 
 
 def validate(
@@ -61,15 +63,15 @@ def validate(
             dicts {mode: count}; or a mapping from patterns to their counts, such as
             ``Samples.counts()`` or Perceval's ``BSCount``.
         lossy: whether the matrix includes loss, and so is not unitary.
-        noise: the sources' flaws, as a `Noise`.
-        detectors: the detectors' flaws, as `Detectors`.
+        noise: the sources' imperfections, as a `Noise`.
+        detectors: the detectors' imperfections, as `Detectors`.
         postselect: which events were kept, as a `PostSelect`.
         fit: whether to fit the visibility, the detectors' efficiencies and the sources'
             transmittances to two thirds of the events, and judge that device on the rest.
         rng: the seed of the samples that the events are compared with. It fixes the report.
-        level: the most that the chance of rejecting a true model may be.
-        budget: about how many seconds of two cores the fit and the tests may take. What needs more
-            uses fewer events, or is left out by name.
+        level: the significance level: the highest allowed probability of rejecting a true model.
+        budget: about how many seconds of two cores the fit and the tests may take. A test that
+            needs more uses fewer events, or is left out, and the report then names it.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         threads: the most threads to use. By default, the cores that this process may use.
         devices: the numbers of the GPUs to use. By default, all that are visible.
@@ -98,20 +100,22 @@ def validate(
     check_supported(experiment.settings.features, VALIDATED_FEATURES, "`validate`")
     events = checked_events(experiment, samples, float(budget))
     seed = as_seed(rng)
-    work = float(budget) * _WORK_A_SECOND
+    work = float(budget) * _WORK_PER_SECOND
     selector = EngineSelector(backend, threads, devices)
     with Bar("validating", 1, enabled=progress) as bar:
         resources = Resources(work, selector, np.random.default_rng(seed), bar.update)
-        found: Fit | LeftOut | None = None
+        fit_result: Fit | LeftOut | None = None
         if fit:
             try:
-                found = fit_device(experiment, events, float(level), resources.part(0, _FIT_SHARE))
+                fit_result = fit_device(
+                    experiment, events, float(level), resources.part(0, _FIT_SHARE)
+                )
             except LeftOut as reason:
-                found = reason
+                fit_result = reason
         for_tests = resources.part(_FIT_SHARE * fit, 1)
-        if isinstance(found, Fit):
-            data = ValidationData(found.device, events, for_tests, found.fitted_on)
+        if isinstance(fit_result, Fit):
+            data = ValidationData(fit_result.device, events, for_tests, fit_result.fitted_on)
         else:
             data = ValidationData(experiment, events, for_tests)
         for_causes = Resources(_CAUSES_SHARE * work, selector, resources.rng, no_progress)
-        return judge(experiment, data, found, float(level), seed, for_causes)
+        return judge(experiment, data, fit_result, float(level), seed, for_causes)

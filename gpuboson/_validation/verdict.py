@@ -1,4 +1,4 @@
-"""Weighs the tests into a verdict."""
+"""Combines the results of the tests into a verdict and a report."""
 
 from __future__ import annotations
 
@@ -6,19 +6,19 @@ import math
 
 from .._model.experiment import Experiment
 from .causes import likely_causes
-from .checks import failed_tests, make_tests, p_against
 from .data import Resources, ValidationData
 from .events import can_interfere
 from .evidence import favoured, reuses_sources
 from .fit.fit import Fit
 from .hypotheses import MODEL, RIVALS, LeftOut
+from .hypothesis_tests import failed_tests, p_value_against, run_tests
 from .report import Interval, Report, Test, Visibilities
-from .statistics import CONFIDENCE, LEAST_FOR_A_MEAN
+from .statistics import CONFIDENCE, MIN_VALUES_FOR_MEAN
 from .visibility import estimate_visibility
 
-# These tell a rival too, even in a matrix where the tests aimed at it cannot, such as Fourier's.
+# These scores can reject a rival even where the tests aimed at it cannot, as for a Fourier matrix.
 _OTHER_SCORES = {"uniform": ("ideal", "pairs"), "mean-field": ("log_ratio", "pairs")}
-_OF_THE_RECORD = {"repeats", "forbidden outcomes"}  # to pass these says little of the model
+_RECORD_TESTS = {"repeats", "forbidden outcomes"}  # passing these says little about the model
 
 
 def judge(
@@ -29,28 +29,32 @@ def judge(
     seed: int,
     resources: Resources,
 ) -> Report:
-    """Makes every test that it can, and returns the report. `level` is as for `validate`.
+    """Runs every test that can be run, and returns the report.
 
-    The `data` are of the `declared` device, unless there is a `fit`, or why it was left out. The
-    `resources` are for finding the cause of a failure.
+    Args:
+        declared: the device as the caller described it.
+        data: the events and references, for the fitted device if there is one, else for `declared`.
+        fit: the fit, or the reason why it was left out, or None if none was asked for.
+        level, seed: the significance level and the seed of `validate`.
+        resources: for finding the cause of a failure.
     """
-    tests, left_out = make_tests(data)
+    tests, left_out = run_tests(data)
     if isinstance(fit, LeftOut):
         left_out["fit"], fit = str(fit), None
     failed = failed_tests(tests, level)
-    standing = [rival for rival in RIVALS if not _is_rejected(rival, data, tests, level)]
-    sampled = [rival for rival in standing if rival not in data.missing]
+    unrejected = [rival for rival in RIVALS if not _is_rejected(rival, data, tests, level)]
+    sampled = [rival for rival in unrejected if rival not in data.missing]
     best = favoured(data, sampled if failed else [MODEL, *sampled])
 
     notes, is_mistaken = likely_causes(declared, data, failed, sampled, resources)
     visibility = None
     try:
-        visibility = _visibility(data, fit, failed, standing, is_mistaken)
+        visibility = _visibility(data, fit, failed, unrejected, is_mistaken)
         tests.append(_visibility_test(data, visibility))
     except LeftOut as reason:
         left_out["indistinguishability"] = str(reason)
     if visibility and failed and not (notes or fit or sampled):
-        notes += _other_visibility(data, visibility)
+        notes += _notes_on_visibility(data, visibility)
     if data.unused:
         notes.append(f"the budget leaves {data.unused:,} events out of the tests.")
 
@@ -62,14 +66,14 @@ def judge(
         claim, visibilities = "the fitted device", Visibilities.unknown(len(declared.occupations))
         if visibility:
             claim, visibilities = f"a device of visibility {visibility:.2f}", fit.visibilities
-            notes += filter(None, [fit.odd_source])
+            notes += filter(None, [fit.outlier_note])
             if failed:
                 notes.append(
                     "the fitted device fails, so its values may be further off than their "
                     "intervals say. Errors in a measured matrix, for one, lower the visibility and "
-                    "can make a sound source stand out."
+                    "can make a good source stand out."
                 )
-    verdict, conclusive = _verdict(data, tests, failed, standing, best, claim, level)
+    verdict, conclusive = _verdict(data, tests, failed, unrejected, best, claim, level)
     return Report(
         events=len(data.given),
         consistent=not failed,
@@ -89,33 +93,39 @@ def judge(
 
 
 def _is_rejected(rival: str, data: ValidationData, tests: list[Test], level: float) -> bool:
-    """Whether a test rejects this rival, by Bonferroni's rule. Those aimed at it count most."""
+    """Whether a test rejects this rival, by Bonferroni's rule weighted to the tests aimed at it."""
     weighted = [(test.rival_p_value, 6) for test in tests if test.rival == rival]
-    weighted += [(p_against(data, rival, score), 1) for score in _OTHER_SCORES.get(rival, ())]
+    weighted += [(p_value_against(data, rival, score), 1) for score in _OTHER_SCORES.get(rival, ())]
     known = [(p, weight) for p, weight in weighted if p is not None]
     total = sum(weight for _, weight in known)
     return any(p < level * weight / total for p, weight in known)
 
 
 def _visibility(
-    data: ValidationData, fit: Fit | None, failed: list[str], standing: list[str], is_mistaken: bool
+    data: ValidationData,
+    fit: Fit | None,
+    failed: list[str],
+    unrejected: list[str],
+    is_mistaken: bool,
 ) -> Interval:
     """Returns the visibility, or raises `LeftOut` if it is unknown or would mislead."""
     if not len(data.events):
         raise LeftOut(data.missing[MODEL])
     if is_mistaken:
         raise LeftOut("it assumes that the matrix and the input are right")
-    found = fit.visibility if fit else estimate_visibility(data)
-    if isinstance(found, str):
-        raise LeftOut(found)
-    if "mean-field" in standing:
+    estimate = fit.visibility if fit else estimate_visibility(data)
+    if isinstance(estimate, str):
+        raise LeftOut(estimate)
+    if "mean-field" in unrejected:
         raise LeftOut("mean-field light, which mimics a high visibility, is not rejected")
-    if "source reuse" in failed and reuses_sources(data):  # as light of another coherence would
+    # Mean-field light whose coherence differs from the rival's would also end up here.
+    if "source reuse" in failed and reuses_sources(data):
         raise LeftOut("the events reuse sources as mean-field light does, which mimics it")
-    return found
+    return estimate
 
 
-def _visibility_test(data: ValidationData, found: Interval) -> Test:
+def _visibility_test(data: ValidationData, visibility: Interval) -> Test:
+    """Returns the row of the report's table that shows the visibility."""
     given = data.experiment.settings.noise._pairwise
     on_top = f" on top of the given {given}" if given and not data.fitted else ""
     source = (
@@ -124,19 +134,21 @@ def _visibility_test(data: ValidationData, found: Interval) -> Test:
         else "The pairs of modes look like a"
     )
     sentence = (
-        f"{source} Hong-Ou-Mandel visibility of {found.estimate:.2f}{on_top}, between "
-        f"{found.low:.2f} and {found.high:.2f} at {CONFIDENCE:.0%} confidence."
+        f"{source} Hong-Ou-Mandel visibility of {visibility.estimate:.2f}{on_top}, between "
+        f"{visibility.low:.2f} and {visibility.high:.2f} at {CONFIDENCE:.0%} confidence."
     )
-    return Test("indistinguishability", found.estimate, None, sentence, interval=found[1:])
+    return Test(
+        "indistinguishability", visibility.estimate, None, sentence, interval=visibility[1:]
+    )
 
 
-def _other_visibility(data: ValidationData, found: Interval) -> list[str]:
-    """Returns a note if the visibility is not the model's."""
-    if found.low <= data.visibility <= found.high:
+def _notes_on_visibility(data: ValidationData, estimate: Interval) -> list[str]:
+    """Returns a note if the model's visibility is outside the estimate's confidence interval."""
+    if estimate.low <= data.visibility <= estimate.high:
         return []
     return [
-        f"if the matrix is right, the visibility is {found:.2f}, and not {data.visibility:g}. Pass "
-        "--fit (fit=True) to judge the device as it is."
+        f"if the matrix is right, the visibility is {estimate:.2f}, and not {data.visibility:g}. "
+        "Pass --fit (fit=True) to judge the device as it is."
     ]
 
 
@@ -144,31 +156,33 @@ def _verdict(
     data: ValidationData,
     tests: list[Test],
     failed: list[str],
-    standing: list[str],
+    unrejected: list[str],
     best: str,
     claim: str,
     level: float,
 ) -> tuple[str, bool]:
     """Returns the verdict on a `claim` in words, and whether it is conclusive."""
     at_level = f"at the {100 * level:g}% level"
-    rivals = f"{_listed(standing, 'or') or 'any other'} sampling"
-    unsampled = [rival for rival in standing if rival in data.missing]
+    rivals = f"{_join_names(unrejected, 'or') or 'any other'} sampling"
+    unsampled = [rival for rival in unrejected if rival in data.missing]
     fits_best = ""
-    if best in standing and best not in unsampled:
+    if best in unrejected and best not in unsampled:
         fits_best = f" Of the hypotheses that are not rejected, {best} sampling fits best."
     if failed:
-        rest = fits_best if standing else " The three rivals are rejected too."
+        rest = fits_best if unrejected else " The three rivals are rejected too."
         return f"NOT CONSISTENT with {claim} {at_level}; failed: {', '.join(failed)}.{rest}", True
 
-    is_tested = any(t.p_value is not None and t.name not in _OF_THE_RECORD for t in tests)
-    if len(data.given) >= LEAST_FOR_A_MEAN:
+    is_tested = any(t.p_value is not None and t.name not in _RECORD_TESTS for t in tests)
+    if len(data.given) >= MIN_VALUES_FOR_MEAN:
         if not can_interfere(data.experiment):
             return (
                 "UNDECIDED: the model fits, but no two of its photons interfere, so no number of "
                 "events can tell it from distinguishable sampling."
             ), False
         if not is_tested and MODEL in data.missing:
-            rest = f"The events may be {rivals}." if standing else "The three rivals are rejected."
+            rest = (
+                f"The events may be {rivals}." if unrejected else "The three rivals are rejected."
+            )
             why = data.missing[MODEL]
             return f"UNDECIDED: {claim} was not tested, since {why}. {rest}{fits_best}", False
         if unsampled:
@@ -176,8 +190,8 @@ def _verdict(
                 f"UNDECIDED: the events do not reject {claim}, but {unsampled[0]} sampling was not "
                 f"tested, since {data.missing[unsampled[0]]}."
             ), False
-        if is_tested and not standing:
-            rejected = f"{_listed(list(RIVALS), 'and')} sampling are rejected"
+        if is_tested and not unrejected:
+            rejected = f"{_join_names(list(RIVALS), 'and')} sampling are rejected"
             return f"CONSISTENT with {claim} {at_level}; {rejected}.", True
     return (
         f"TOO FEW EVENTS: {len(data.given):,} do not reject {claim}, but cannot tell it from "
@@ -185,6 +199,6 @@ def _verdict(
     ), False
 
 
-def _listed(names: list[str], word: str) -> str:
+def _join_names(names: list[str], word: str) -> str:
     """Returns "a, b and c", with this `word` before the last."""
     return f" {word} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -112,5 +112,7 @@ def test_clicks_get_their_true_probabilities(lossy):
         [sum(p for s, p in law.items() if (np.clip(s, 0, 1) == x).all()) for x in patterns]
         for law in laws
     ]
-    logs = Likelihoods(experiment, EngineSelector(), np.inf).logs(Events(modes_of(patterns)))
+    logs = Likelihoods(experiment, EngineSelector(), np.inf).log_probabilities(
+        Events(modes_of(patterns))
+    )
     np.testing.assert_allclose(np.exp(logs), expected, 1e-8)

@@ -1,4 +1,4 @@
-"""The sources' unknowns in a fit's equations, and what the fit knows of them."""
+"""The layout of the sources' parameters in a vector of unknowns, and the result of a fit."""
 
 from __future__ import annotations
 
@@ -9,68 +9,76 @@ import numpy as np
 
 from ..._base.types import Floats, Indices
 from ..._model.experiment import Experiment
-from .device import Values, bounded
-from .linear import Equations
+from .device_family import Parameters, limited_step
+from .normal_equations import NormalEquations
 
-FREE = 3  # the spread of an unknown of which nothing is assumed
+WIDE_PRIOR_SD = 3  # the prior standard deviation of an unknown of which nothing is assumed
 
 
 class Unknowns:
-    """Lays out V, the transmittances, and the deviations of the pairs of sources.
+    """The order of the unknowns: the visibility V, the transmittances, then the pairs' deviations.
+
+    If there would be more than `max_count`, the deviations are omitted, and then the
+    transmittances.
 
     Attributes:
-        transmittances, deviations: their places, after V's. Those left out have none.
-        pairs: the two sources of each deviation.
-        why_fewer: the reason for any that are left out, as `LeftOut` says it.
+        transmittances, deviations: their indices in the vector. V has the index 0.
+        pairs: two arrays, with the first and the second source of each deviation.
+        count: the length of the vector.
+        why_omitted: the reason for omitting any, worded for `LeftOut`.
     """
 
-    def __init__(self, declared: Experiment, most: float = np.inf, why_fewer: str = "") -> None:
+    def __init__(
+        self, declared: Experiment, max_count: float = np.inf, why_omitted: str = ""
+    ) -> None:
         self._declared_visibility = declared.settings.noise.indistinguishability
         self._sources = sources = len(declared.occupations)
         first, second = np.triu_indices(sources, 1)
-        has_pairs = sources > 2 and 1 + sources + len(first) <= most
+        has_pairs = sources > 2 and 1 + sources + len(first) <= max_count
         self.pairs = (first, second) if has_pairs else (first[:0], second[:0])
-        self.transmittances = 1 + np.arange(sources if 1 + sources <= most else 0)
+        self.transmittances = 1 + np.arange(sources if 1 + sources <= max_count else 0)
         self.deviations = 1 + sources + np.arange(len(self.pairs[0]))
         self.count = 1 + len(self.transmittances) + len(self.deviations)
-        self.why_fewer = why_fewer
+        self.why_omitted = why_omitted
 
     @property
     def groups(self) -> list[Indices]:
-        """The places of those that are alike unless the events speak against it."""
-        return [own for own in (self.transmittances, self.deviations) if len(own)]
+        """The indices of each group of unknowns that share one prior standard deviation."""
+        return [group for group in (self.transmittances, self.deviations) if len(group)]
 
-    def vector(self, values: Values) -> Floats:
-        """Returns the unknowns of these values. Each is 0 for the declared device."""
-        visibility = values.visibility - self._declared_visibility
-        transmittances = values.transmittances[: len(self.transmittances)] - 1
-        return np.concatenate([[visibility], transmittances, values.deviations[self.pairs]])
+    def vector(self, parameters: Parameters) -> Floats:
+        """Returns the unknowns for these parameters. All are 0 for the declared device."""
+        visibility = parameters.visibility - self._declared_visibility
+        transmittances = parameters.transmittances[: len(self.transmittances)] - 1
+        return np.concatenate([[visibility], transmittances, parameters.deviations[self.pairs]])
 
-    def applied_to(self, values: Values, vector: Floats) -> Values:
-        """Returns the `values` with those of the sources from a `vector`, if they are near."""
+    def applied_to(self, parameters: Parameters, vector: Floats) -> Parameters:
+        """Returns the parameters with the sources' taken from a `vector`, within `limited_step`."""
         transmittances = np.ones(self._sources)
         transmittances[: len(self.transmittances)] += vector[self.transmittances]
         deviations = np.zeros((self._sources, self._sources))
         deviations[self.pairs] = vector[self.deviations]
         return dataclasses.replace(
-            values,
+            parameters,
             visibility=self._declared_visibility + vector[0],
-            transmittances=bounded(values.transmittances, transmittances),
+            transmittances=limited_step(parameters.transmittances, transmittances),
             deviations=deviations + deviations.T,
         )
 
 
 class Solution(NamedTuple):
-    """A fitted device, and how well its sources are known.
+    """A fitted device, and how precisely its sources are known.
 
     Attributes:
-        equations: those of the `unknowns` at it, or why the events give none.
-        spreads: those with which they were solved.
-        worth: the number of events whose errors it has, with those of the fit's own samples.
+        device: the fitted device.
+        unknowns: the layout of `equations` and `prior_sds`.
+        equations: the normal equations at that device, or why the events give none.
+        prior_sds: the prior standard deviations with which they were solved.
+        effective_size: as in `FittedOn`.
     """
 
     device: Experiment
     unknowns: Unknowns
-    equations: Equations | str
-    spreads: Floats
-    worth: float
+    equations: NormalEquations | str
+    prior_sds: Floats
+    effective_size: float

@@ -1,4 +1,4 @@
-"""The values that a fit varies, and the device that has them."""
+"""The parameters that a fit varies, and the device that has them."""
 
 from __future__ import annotations
 
@@ -20,57 +20,69 @@ _SHOWS_ALL_FEATURES = feature_set(
     "collision_free min_photons heralds detected",
 )
 
-_LEAST_FACTOR = 1e-6
-_MOST_RAISED = 1.2  # or a dead detector would have to make up for all the others
+_MIN_FACTOR = 1e-6
+# The most by which `_capped` raises a probability. Without this limit, a dead detector would have
+# to make up for all the others.
+_MAX_RAISE = 1.2
 
 
 @dataclass(frozen=True)
-class Values:
+class Parameters:
     """What a fit varies.
 
     Attributes:
-        efficiencies, transmittances: (m,) and (c,), factors on the declared ones, of mean 1.
-        level: the log of a factor on all the light.
+        efficiencies, transmittances: (m,) and (sources,), factors on the declared ones, of mean 1.
+        log_scale: the log of a common factor on every photon's probability of being detected.
         visibility: the device's ``indistinguishability``.
-        deviations: (c, c), what each pair's visibility has beyond that and the declared overlaps.
+        deviations: (sources, sources), each pair's visibility minus the product of `visibility` and
+            its declared squared overlap.
     """
 
     efficiencies: Floats
     transmittances: Floats
-    level: float
+    log_scale: float
     visibility: float
     deviations: Floats
 
 
 def squared_overlaps(experiment: Experiment) -> Floats:
-    """Returns (c, c): each pair's visibility if ``indistinguishability`` is 1, and a diagonal 0."""
+    """Returns each pair's visibility if ``indistinguishability`` is 1.
+
+    The result is (sources, sources), with 0 on the diagonal.
+    """
     sources = len(experiment.occupations)
     overlaps = np.ones((sources, sources)) if experiment.overlaps is None else experiment.overlaps
     return np.asarray(np.abs(overlaps) ** 2 * (1 - np.eye(sources)))
 
 
-def mean_overlap(experiment: Experiment) -> float:
-    """Returns the mean visibility of two sources or more if ``indistinguishability`` is 1."""
+def mean_squared_overlap(experiment: Experiment) -> float:
+    """Returns the mean of `squared_overlaps` over the pairs. It needs two sources or more."""
     overlaps = squared_overlaps(experiment)
     return float(overlaps.sum() / (overlaps.size - len(overlaps)))
 
 
-class Devices:
-    """The devices that differ from a `declared` one by some `Values`.
+class DeviceFamily:
+    """The devices that differ from a declared one only by their `Parameters`.
 
-    They keep only what `detected` allows. If all events have as many photons, any level fits. Then
-    `one_level` is taken, or the highest that the other values leave room for.
+    Args:
+        declared: the device as the caller described it.
+        detected: the post-selection on the number of photons that the events show, if any.
+        fixed_log_scale: given if all events have the same number of photons, when every log scale
+            fits equally well. It is used unless it would take a probability above 1.
 
     Attributes:
-        light: (m,), the share of the declared device's that each mode gets.
+        light: (m,), the share of the declared device's intensity that each mode gets.
     """
 
     def __init__(
-        self, declared: Experiment, detected: int | tuple[int, None] | None, one_level: float | None
+        self,
+        declared: Experiment,
+        detected: int | tuple[int, None] | None,
+        fixed_log_scale: float | None,
     ) -> None:
         self.declared = declared
-        self.has_one_size = one_level is not None
-        self._detected, self._one_level = detected, one_level
+        self.has_fixed_photon_number = fixed_log_scale is not None
+        self._detected, self._fixed_log_scale = detected, fixed_log_scale
         settings = declared.settings
         self._efficiency = np.broadcast_to(settings.detectors.efficiency, declared.modes)
         self._all_inputs = np.broadcast_to(settings.noise.transmittance, len(declared.input_state))
@@ -78,33 +90,35 @@ class Devices:
         light = np.abs(declared.isometry[: declared.modes]) ** 2 @ declared.survival
         self.light = light / light.sum()
 
-    def values_of(self, device: Experiment) -> Values:
-        """Returns those of a device, which its bounds may have moved from the ones asked for."""
+    def parameters_of(self, device: Experiment) -> Parameters:
+        """Returns a device's parameters. Clipping may have moved them from those asked for."""
         noise = device.settings.noise
         transmittance = np.broadcast_to(noise.transmittance, len(device.input_state))
         by_mode = _factors(np.array(device.settings.detectors.efficiency), self._efficiency)
         by_source = _factors(transmittance[device.occupied_columns], self._transmittance)
         means = by_mode.mean(), by_source.mean()
-        level = math.log(math.prod(means))
+        log_scale = math.log(math.prod(means))
         visibility = noise.indistinguishability
         deviations = visibility * (squared_overlaps(device) - squared_overlaps(self.declared))
-        return Values(by_mode / means[0], by_source / means[1], level, visibility, deviations)
+        return Parameters(
+            by_mode / means[0], by_source / means[1], log_scale, visibility, deviations
+        )
 
-    def device(self, values: Values) -> Experiment:
-        """Returns the one that is nearest to these values, with no chance above 1."""
+    def device(self, parameters: Parameters) -> Experiment:
+        """Returns the device that is nearest to these parameters, with no probability above 1."""
         settings = self.declared.settings
-        efficiency, transmittance = self._chances(values)
-        visibility = float(np.clip(values.visibility, 0, 1))
+        efficiency, transmittance = self._loss_settings(parameters)
+        visibility = float(np.clip(parameters.visibility, 0, 1))
         noise = dataclasses.replace(
             settings.noise, indistinguishability=visibility, transmittance=transmittance
         )
-        if values.deviations.any():
-            pairs = values.visibility * squared_overlaps(self.declared) + values.deviations
+        if parameters.deviations.any():
+            pairs = parameters.visibility * squared_overlaps(self.declared) + parameters.deviations
             best = float(np.clip(pairs.max(), 1e-6, 1))
             noise = dataclasses.replace(
                 noise,
                 indistinguishability=best,
-                visibilities=_possible(pairs.clip(0, best) / best),
+                visibilities=_physical_visibilities(pairs.clip(0, best) / best),
                 overlaps=None,
             )
         detectors = dataclasses.replace(settings.detectors, efficiency=efficiency)
@@ -119,20 +133,22 @@ class Devices:
         rules = dataclasses.replace(device.settings.postselect, detected=self._detected)
         return device.with_settings(postselect=rules)
 
-    def _chances(self, values: Values) -> tuple[float | list[float], float | list[float]]:
+    def _loss_settings(
+        self, parameters: Parameters
+    ) -> tuple[float | list[float], float | list[float]]:
         """Returns the settings ``efficiency`` and ``transmittance``.
 
-        Only their products count. The best detector keeps the best declared efficiency, and the
-        sources take the rest of the loss. A product above 1 makes them, and then the detectors,
-        more alike.
+        The events determine only their products. The best detector keeps the best declared
+        efficiency, and the sources take the rest of the loss. If a product would exceed 1, the
+        sources and then the detectors are made more equal.
         """
-        efficiency = self._efficiency * values.efficiencies
-        transmittance = self._transmittance * values.transmittances
-        if self._one_level is None:
-            transmittance *= math.exp(values.level)
+        efficiency = self._efficiency * parameters.efficiencies
+        transmittance = self._transmittance * parameters.transmittances
+        if self._fixed_log_scale is None:
+            transmittance *= math.exp(parameters.log_scale)
         else:
             room = 1 / (efficiency.max() * transmittance.max())
-            transmittance *= min(math.exp(self._one_level), room)
+            transmittance *= min(math.exp(self._fixed_log_scale), room)
         best = min(1, max(self._efficiency.max(), efficiency.max() * transmittance.max()))
         transmittance = transmittance * (efficiency.max() / best)
         efficiency = efficiency * (best / efficiency.max())
@@ -145,9 +161,9 @@ class Devices:
         return _as_setting(efficiency), _as_setting(transmittance)
 
 
-def bounded(current: Floats, wanted: Floats) -> Floats:
-    """Returns some factors, moved no further than linear equations can be trusted."""
-    return np.clip(wanted, np.maximum(current / 20, _LEAST_FACTOR), 3 * current)
+def limited_step(current: Floats, wanted: Floats) -> Floats:
+    """Returns the `wanted` factors, clipped to where a linearisation at `current` is reliable."""
+    return np.clip(wanted, np.maximum(current / 20, _MIN_FACTOR), 3 * current)
 
 
 def _factors(values: Floats, declared: Floats) -> Floats:
@@ -155,32 +171,32 @@ def _factors(values: Floats, declared: Floats) -> Floats:
     return np.asarray(values.clip(1e-300) / declared.clip(1e-300))
 
 
-def _capped(chances: Floats, weights: Floats) -> tuple[Floats, float]:
-    """Lowers those above 1 to 1, and raises the others a little so that the weighted sum stays.
+def _capped(probabilities: Floats, weights: Floats) -> tuple[Floats, float]:
+    """Lowers probabilities above 1 to 1, and raises the others a little to keep the weighted sum.
 
     Returns:
-        Those, and the factor by which their sum still falls short.
+        The new probabilities, and the factor by which their weighted sum still falls short.
     """
-    if chances.max() <= 1:
-        return chances, 1.0
+    if probabilities.max() <= 1:
+        return probabilities, 1.0
 
     def shortfall(factor: float) -> float:
-        return float(weights @ chances / (weights @ np.minimum(1, factor * chances)))
+        return float(weights @ probabilities / (weights @ np.minimum(1, factor * probabilities)))
 
-    factor = _MOST_RAISED
+    factor = _MAX_RAISE
     if shortfall(factor) < 1:
         factor = optimize.brentq(lambda x: shortfall(x) - 1, 0.5, factor)
-    return np.minimum(1, factor * chances), shortfall(factor)
+    return np.minimum(1, factor * probabilities), shortfall(factor)
 
 
-def _as_setting(chances: Floats) -> float | list[float]:
-    """Returns chances to six digits, and as one number if they are all the same."""
-    rounded = [float(f"{chance:.6g}") for chance in chances]
+def _as_setting(probabilities: Floats) -> float | list[float]:
+    """Returns probabilities to six digits, and as one number if they are all the same."""
+    rounded = [float(f"{probability:.6g}") for probability in probabilities]
     return rounded[0] if len(set(rounded)) == 1 else rounded
 
 
-def _possible(visibilities: Floats) -> Floats:
-    """Returns visibilities near these that some photons can have."""
+def _physical_visibilities(visibilities: Floats) -> Floats:
+    """Returns visibilities near these whose overlaps form a positive semidefinite matrix."""
     entries = tuple(map(tuple, visibilities.tolist()))
     overlaps = gram(entries, "visibilities").matrix.real.clip(0)
     lift = max(0.0, -float(np.linalg.eigvalsh(overlaps)[0]))

@@ -21,33 +21,40 @@ from .events import Events
 
 GivenEvents: TypeAlias = ShotTable | ArrayLike | Mapping[Any, int]
 
-# At the peak: the copies of every event, and the scores and references that the budget pays for.
-_BYTES_AN_EVENT, _BYTES_A_PHOTON = 64, 16
-_MOST_COPIES, _BYTES_A_SECOND = 3, 4e6
+# Peak memory: the copies of every event, and the scores and references that the budget pays for.
+_BYTES_PER_EVENT, _BYTES_PER_PHOTON = 64, 16
+_MAX_COPIES, _BYTES_PER_SECOND = 3, 4e6
 
 
 def check_events_fit(events: int, photons: int, budget: float = 0) -> None:
-    """Refuses more events, of up to so many photons, than can be drawn or tested in memory."""
-    size = events * (_BYTES_AN_EVENT + _BYTES_A_PHOTON * photons)
+    """Refuses events that are too many to plot or to test in the available memory.
+
+    Args:
+        events: their number.
+        photons: the most photons in one event.
+        budget: as for `validate`, or 0 for a plot.
+    """
+    size = events * (_BYTES_PER_EVENT + _BYTES_PER_PHOTON * photons)
     check_fits(
-        min(_MOST_COPIES * size, size + int(_BYTES_A_SECOND * budget)),
+        min(_MAX_COPIES * size, size + int(_BYTES_PER_SECOND * budget)),
         f"the {count_text(events)} events of samples",
         "give those of a shorter run",
     )
 
 
 def checked_events(experiment: Experiment, samples: GivenEvents, budget: float) -> Events:
-    """Returns the argument ``samples`` as events of this experiment, or refuses it.
+    """Returns the argument ``samples`` of `validate` as events of this experiment.
 
-    They must fit the memory while they are tested for `budget` seconds.
+    Raises:
+        InputError: they are malformed, or would not fit in memory during tests of `budget` seconds.
     """
-    most = 2 * experiment.photons + experiment.modes + 1
+    max_photons = 2 * experiment.photons + experiment.modes + 1
     given: Any = samples
     # Perceval's BSCount is no Mapping, and a table of pandas has items but is an array.
     if hasattr(given, "items") and getattr(given, "ndim", 1) == 1:
-        modes = _counted_modes(dict(given.items()), experiment.modes, most, budget)
+        modes = _counted_modes(dict(given.items()), experiment.modes, max_photons, budget)
     else:
-        modes, _ = outcomes_as_modes("samples", given, experiment.modes, most)
+        modes, _ = outcomes_as_modes("samples", given, experiment.modes, max_photons)
         check_events_fit(len(modes), modes.shape[1], budget)
     if not len(modes):
         raise InputError(
@@ -64,8 +71,10 @@ def checked_events(experiment: Experiment, samples: GivenEvents, budget: float) 
     return Events(modes, samples.inputs)
 
 
-def _counted_modes(counts: dict[Any, Any], mode_count: int, most: int, budget: float) -> Ints:
-    """Returns the sorted modes of each pattern, as often as it was counted."""
+def _counted_modes(
+    counts: dict[Any, Any], mode_count: int, max_photons: int, budget: float
+) -> Ints:
+    """Expands {pattern: count} into an array (events, photons) of each event's sorted modes."""
     if "results" in counts:
         raise InputError(
             'samples is the whole result of a Perceval sampler; give its entry ["results"].'
@@ -79,7 +88,7 @@ def _counted_modes(counts: dict[Any, Any], mode_count: int, most: int, budget: f
     occupations = np.zeros((len(counts), mode_count), np.int32)
     for row, pattern in zip(occupations, counts, strict=True):
         row[:] = _occupations(pattern, mode_count)
-    modes, _ = outcomes_as_modes("samples", occupations, mode_count, most)
+    modes, _ = outcomes_as_modes("samples", occupations, mode_count, max_photons)
     check_events_fit(sum(repeats), modes.shape[1], budget)
     return modes.repeat(repeats, axis=0)
 

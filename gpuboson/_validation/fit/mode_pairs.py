@@ -1,9 +1,9 @@
-"""What the counts in pairs of modes say of the sources: their transmittances and visibilities.
+"""Fits the sources' transmittances and visibilities to the counts in pairs of modes.
 
-Without selection, photons k and l put a pair into the modes (i, j) at a rate that is linear in
-their visibility. That closed form gives the equations' slopes. Their offsets come from exact
-samples of the whole device, so the fit settles where those match the events, even with rough
-slopes.
+Without post-selection, photons k and l put a pair into the modes (i, j) at a rate that is linear in
+their visibility. That closed form gives the slopes of the equations. Their offsets come from exact
+samples of the whole device, so the fit converges to where those match the events, even if the
+slopes are only approximate.
 """
 
 from __future__ import annotations
@@ -16,35 +16,41 @@ from scipy import sparse
 from ..._base.types import Floats, Indices
 from ..._model.experiment import Experiment
 from ..._model.occupations import occupations_of
-from ..events import Events, mean_survival, pair_rates, saturates, transfer_matrix
+from ..events import Events, hides_collisions, mean_survival, pair_rates, transfer_matrix
 from ..moments import Rates
-from .device import squared_overlaps
-from .linear import Equations
+from .device_family import squared_overlaps
+from .normal_equations import NormalEquations
 from .unknowns import Unknowns
 
-_EVENTS_AN_UNKNOWN = 15  # with two photons or more; with fewer, their covariance is too rough
-_MOST_WEIGHTS = 2**24  # one for each pair of modes and each unknown
-_WORK_A_WEIGHT, _WORK_A_PAIR = 250, 9  # for each unknown; the pairs are of photons
-_MOST_FOR_COVARIANCE = 20_000  # such events
-_MOST_CLICKS_A_MODE = 0.3  # past it, the slopes for single pairs of sources were found too rough
+# Events with two photons or more. With fewer, the scores' estimated covariance is too noisy.
+_EVENTS_PER_UNKNOWN = 15
+_MAX_WEIGHTS = 2**24  # one for each pair of modes and each unknown
+_WORK_PER_WEIGHT, _WORK_PER_PAIR = 250, 9  # for each unknown; the pairs are of photons
+_MAX_COVARIANCE_EVENTS = 20_000  # with two photons or more
+# Above this, the closed form's slopes for individual pairs of sources are too inaccurate.
+_MAX_CLICKS_PER_MODE = 0.3
 _FLOOR = 0.1  # of a pair's classical rate, so that a suppressed pair gets no vast weight
 
 
 def unknowns_of_pairs(declared: Experiment, events: Events, work: float) -> Unknowns:
-    """Returns as many as the pairs of modes in these events can determine, for a round's `work`."""
+    """Returns as many unknowns as the events can determine within one iteration's `work`."""
     sources, modes = len(declared.occupations), declared.modes
-    by_events = np.count_nonzero(events.sizes > 1) / _EVENTS_AN_UNKNOWN
+    by_events = np.count_nonzero(events.sizes > 1) / _EVENTS_PER_UNKNOWN
     cells = modes * (modes + 1) / 2
-    pairs = min(len(events), _MOST_FOR_COVARIANCE) * np.mean(events.sizes**2) / 2
-    work_an_unknown = _WORK_A_WEIGHT * cells + _WORK_A_PAIR * pairs
+    pairs = min(len(events), _MAX_COVARIANCE_EVENTS) * np.mean(events.sizes**2) / 2
+    work_per_unknown = _WORK_PER_WEIGHT * cells + _WORK_PER_PAIR * pairs
     limits = {
         "too few events have two photons or more": by_events,
-        "the pairs of modes are too many": _MOST_WEIGHTS / cells,
-        "they cost more than the budget allows": work / work_an_unknown,
+        "the pairs of modes are too many": _MAX_WEIGHTS / cells,
+        "they cost more than the budget allows": work / work_per_unknown,
     }
-    if saturates(declared) and by_events and _typical_size(events) > _MOST_CLICKS_A_MODE * modes:
-        why = "with so many clicks for each mode they need the whole law, which costs more than "
-        limits[why + "the budget allows"] = 1 + sources
+    if (
+        hides_collisions(declared)
+        and by_events
+        and _typical_size(events) > _MAX_CLICKS_PER_MODE * modes
+    ):
+        why = "with so many clicks for each mode they need the full distribution, which costs "
+        limits[why + "more than the budget allows"] = 1 + sources
     why = min(limits, key=limits.__getitem__)
     return Unknowns(declared, limits[why], why)
 
@@ -56,14 +62,14 @@ def _typical_size(events: Events) -> float:
 
 
 class PairScores:
-    """A score of the pairs of modes for each of the `unknowns`, whose mean in a `device` is 0.
+    """One score for each unknown, summed over an event's pairs of modes, with mean 0 in `device`.
 
-    What single modes explain is taken out, so that the efficiencies hardly move the scores. The
-    device has the `expected` rates, and the `events` show the scores' noise.
+    The part that single modes explain is removed, so that the efficiencies hardly change the
+    scores. `expected` holds the device's rates, and the `events` give the scores' covariance.
 
     Attributes:
-        slopes: [score, unknown], how each mean follows each unknown, or a transmittance's log, if
-            there is no selection.
+        slopes: (scores, unknowns), the derivative of each score's mean by each unknown (by its log,
+            for a transmittance), if there is no post-selection.
     """
 
     def __init__(
@@ -84,59 +90,71 @@ class PairScores:
         visibilities = device.settings.noise.indistinguishability * squared_overlaps(device)
         classical = self._unordered(pair_rates(self._rows, self._rows, self._photons)[0]).clip(0)
         rates = (classical + self._exchange(visibilities)).clip(0)
-        changes = np.column_stack(self._changes(squared_overlaps(declared), visibilities))
+        derivatives = np.column_stack(
+            self._rate_derivatives(squared_overlaps(declared), visibilities)
+        )
         floored = rates + _FLOOR * classical + 1e-12 * rates.max()
-        weights = changes / floored[:, None]
+        weights = derivatives / floored[:, None]
 
         seen = self._unordered(expected.pairs)
         can_be_seen = np.outer(expected.singles, expected.singles) > 0
         np.fill_diagonal(can_be_seen, expected.pairs.diagonal() > 0)
         floor = _FLOOR * classical * can_be_seen[self._lower, self._higher]
         measure = seen + floor * seen.sum() / rates.sum()
-        rest = self._less_single_modes(weights, measure)
+        rest = self._without_single_modes(weights, measure)
         self._weights = rest - seen @ rest / seen.sum()
         self.slopes: Floats = self._weights.T @ (weights * measure[:, None])
         paired = np.cumsum(events.sizes > 1)
-        self._by_mode, self._precision = self._learn_noise(
-            events[paired <= _MOST_FOR_COVARIANCE], saturates(device)
+        self._by_mode, self._precision = self._estimate_noise(
+            events[paired <= _MAX_COVARIANCE_EVENTS], hides_collisions(device)
         )
 
     def means(self, rates: Rates) -> Floats:
-        """Returns each score's mean for each event."""
+        """Returns (unknowns,): the mean of each score, for events with these rates."""
         of_singles = (rates.singles - self._expected.singles) @ self._by_mode
         return np.asarray(self._unordered(rates.pairs) @ self._weights - of_singles)
 
-    def equations(self, observed: Rates, current: Floats, responses: Floats) -> Equations:
-        """Returns those of the unknowns, which are the `current` ones in the device.
+    def equations(self, observed: Rates, current: Floats, responses: Floats) -> NormalEquations:
+        """Returns the normal equations of the unknowns.
 
-        `responses` has the factor by which each unknown's true slopes differ from `slopes`.
+        Args:
+            observed: the events' rates.
+            current: (unknowns,), their values in the device.
+            responses: (unknowns,), the factor by which each one's true slopes differ from `slopes`.
         """
         slopes = self.slopes * responses
         precision = self._precision / (1 / observed.events + 1 / self._expected.events)
-        gaps = self.means(observed) + slopes @ current
-        return Equations(slopes.T @ precision @ slopes, slopes.T @ precision @ gaps)
+        residuals = self.means(observed) + slopes @ current
+        return NormalEquations(slopes.T @ precision @ slopes, slopes.T @ precision @ residuals)
 
-    def _learn_noise(self, events: Events, regresses: bool) -> tuple[Floats, Floats]:
-        """Returns what a photon in each mode adds to the scores, and the rest's inverse covariance.
+    def _estimate_noise(self, events: Events, regress_on_modes: bool) -> tuple[Floats, Floats]:
+        """Estimates the scores' dependence on single modes, and their remaining covariance.
 
-        The former is 0 unless it `regresses`, for clicks that make the closed form inexact.
+        Returns:
+            What a photon in each mode adds to each score, (m, unknowns), and the inverse covariance
+            of the remainder. The first is 0 unless `regress_on_modes` is set, as it is where hidden
+            collisions make the closed form inexact.
         """
         owners, lower, higher = map(np.concatenate, zip(*events.pairs(), strict=True))
-        places, shape = (owners, self._places[lower, higher]), (len(events), len(self._weights))
+        places, shape = (
+            (owners, self._pair_indices[lower, higher]),
+            (len(events), len(self._weights)),
+        )
         scores = sparse.csr_matrix((np.ones(len(owners)), places), shape) @ self._weights
         by_mode = np.zeros((self._modes, self._unknowns.count))
         paired, fitted = np.count_nonzero(events.sizes > 1), self._unknowns.count + 1
-        if regresses and paired > _EVENTS_AN_UNKNOWN * (self._modes + fitted):
+        if regress_on_modes and paired > _EVENTS_PER_UNKNOWN * (self._modes + fitted):
             counts = occupations_of(events.modes, self._modes).astype(np.float64)
             counts -= counts.mean(axis=0)
             by_mode = np.linalg.pinv(counts.T @ counts, 1e-10, hermitian=True) @ counts.T @ scores
             scores, fitted = scores - counts @ by_mode, fitted + self._modes
         precision = np.linalg.pinv(scores.T @ scores / len(events), 1e-8, hermitian=True)
-        # An estimated covariance is too sure of its least directions, by Hartlap's factor.
+        # The inverse of an estimated covariance is biased upward. Hartlap's factor corrects that.
         return by_mode, precision * max(0.1, 1 - fitted / paired)
 
     @functools.cached_property
-    def _places(self) -> Indices:
+    def _pair_indices(self) -> Indices:
+        """(m, m): the index of the pair (lower mode, higher mode) among the unordered pairs."""
         places = np.zeros((self._modes, self._modes), np.intp)
         places[self._lower, self._higher] = np.arange(len(self._lower))
         return places
@@ -146,7 +164,7 @@ class PairScores:
         return np.asarray(ordered[self._lower, self._higher] / (1 + (self._lower == self._higher)))
 
     def _exchange_with(self, source: int, visibilities: Floats) -> Floats:
-        """Returns the rates that one source's interference adds, at these with the others."""
+        """Returns the pair rates that one source adds, given its visibility with each other one."""
         (others,) = np.nonzero(visibilities)
         products = self._rows[:, others] * self._rows[:, [source]].conj()
         strengths = 2 * self._photons[source] * (self._photons * visibilities)[others]
@@ -154,26 +172,29 @@ class PairScores:
 
     def _exchange(self, visibilities: Floats) -> Floats:
         """Returns the rates that all interference adds."""
-        by_source = (self._exchange_with(*own) for own in enumerate(np.triu(visibilities)))
+        by_source = (
+            self._exchange_with(*source_and_row)
+            for source_and_row in enumerate(np.triu(visibilities))
+        )
         return sum(by_source, np.zeros(len(self._lower)))
 
-    def _changes(self, declared: Floats, visibilities: Floats) -> list[Floats]:
+    def _rate_derivatives(self, declared: Floats, visibilities: Floats) -> list[Floats]:
         """Returns the derivative of the rates by each unknown."""
-        changes = [self._exchange(declared)]
+        derivatives = [self._exchange(declared)]
         intensities = np.abs(self._rows) ** 2
         light = intensities @ self._photons
         for source in range(len(self._unknowns.transmittances)):
-            own = intensities[:, source]
-            with_others = np.outer(self._photons[source] * own, light - own)
+            from_source = intensities[:, source]
+            with_others = np.outer(self._photons[source] * from_source, light - from_source)
             classical = self._unordered(with_others + with_others.T)
-            changes.append(classical + self._exchange_with(source, visibilities[source]))
+            derivatives.append(classical + self._exchange_with(source, visibilities[source]))
         one_source = np.eye(len(declared))
         for first, second in zip(*self._unknowns.pairs, strict=True):
-            changes.append(self._exchange_with(first, one_source[second]))
-        return changes
+            derivatives.append(self._exchange_with(first, one_source[second]))
+        return derivatives
 
-    def _less_single_modes(self, weights: Floats, measure: Floats) -> Floats:
-        """Returns each column less the nearest of the form u_i + u_j, by this `measure`."""
+    def _without_single_modes(self, weights: Floats, measure: Floats) -> Floats:
+        """Subtracts from each column its least-squares fit by u_i + u_j, weighted by `measure`."""
         count = len(measure)
         places = np.tile(np.arange(count), 2), np.concatenate([self._lower, self._higher])
         has_mode = sparse.csr_matrix((np.ones(2 * count), places), (count, self._modes))
@@ -183,9 +204,10 @@ class PairScores:
 
 
 def transmittance_response(device: Experiment, events: Events) -> float:
-    """Returns the factor by which selection weakens what a transmittance does to the pairs.
+    """Returns the factor by which post-selection weakens a transmittance's effect on the pairs.
 
-    It is 0 if each event holds all the photons, and exact for equal sources and counted photons.
+    It is 0 if each event holds all the photons. It is exact for equal sources and number-resolving
+    detectors.
     """
     missing = max(0.0, device.photons - _typical_size(events))
     unselected = (device.photons - 2) * (1 - mean_survival(transfer_matrix(device)))

@@ -1,0 +1,163 @@
+"""The method of moments: Newton's method matches the counts in single modes and in pairs."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ..._model.detection import Detection
+from ..._model.experiment import Experiment
+from ..data import Resources
+from ..events import Events, has_closed_form, mean_survival, transfer_matrix
+from ..hypotheses import simulate, with_visibility
+from ..moments import Rates, exact_rates, measured_rates
+from ..visibility import why_no_visibility
+from . import single_modes
+from .device_family import DeviceFamily, Parameters
+from .maximum_likelihood import rates_from_distribution
+from .mode_pairs import PairScores, transmittance_response
+from .normal_equations import NormalEquations
+from .unknowns import WIDE_PRIOR_SD, Solution, Unknowns
+
+# The number of exact samples in each iteration, in units of `MomentMatching.unit`. The probing
+# iteration also samples two nearby devices, to measure derivatives by finite differences.
+UNITS_BY_ITERATION = 1, 1, 2, 2, 3, 4
+_PROBING_ITERATION, _REFIT_UNITS = 2, 4
+_TOTAL_UNITS = sum(UNITS_BY_ITERATION) + 2 * UNITS_BY_ITERATION[_PROBING_ITERATION] + _REFIT_UNITS
+_MIN_UNIT, _MAX_UNIT = 5000, 100_000  # exact samples
+_VISIBILITY_PROBE, _LOG_SCALE_PROBE = 0.3, 0.2
+_DAMPING = 0.7  # shortens the deviations' steps, whose slopes may be twice those assumed
+
+
+class MomentMatching:
+    """Finds the device of a `family` whose `Rates` match those of the `events`.
+
+    A device's rates come from the closed form where it has one. Otherwise they come from its full
+    distribution if `use_distribution` is set, and else from exact samples.
+
+    Attributes:
+        unit: a number of exact samples that is about as precise as the events.
+    """
+
+    def __init__(
+        self,
+        family: DeviceFamily,
+        unknowns: Unknowns,
+        events: Events,
+        resources: Resources,
+        use_distribution: bool = False,
+    ) -> None:
+        self._family, self._unknowns, self._events = family, unknowns, events
+        self._resources, self._use_distribution = resources, use_distribution
+        self.unit = int(np.clip(len(events), _MIN_UNIT, _MAX_UNIT))
+        self._observed = measured_rates(events, family.declared.modes)
+        self._why_no_pairs = why_no_visibility(family.declared, events)
+        self._visibility_response = 1.0
+        self._scale_slope: float | None = None
+        self._equations: NormalEquations | None = None
+        self._prior_sds = np.full(unknowns.count, float(WIDE_PRIOR_SD))
+
+    def solve(self, device: Experiment) -> Solution:
+        """Runs all the iterations, from `device` as the first guess.
+
+        Raises:
+            LeftOut: a device cannot be sampled.
+        """
+        for number, units in enumerate(UNITS_BY_ITERATION):
+            self._resources.on_progress(number / len(UNITS_BY_ITERATION))
+            expected = self._rates(device, units)
+            probe_units = units if number == _PROBING_ITERATION and expected.events < np.inf else 0
+            parameters = self._with_next_sources(device, expected, probe_units)
+            device = self._with_next_loss(device, parameters, expected, probe_units)
+        effective_size = 1 / (1 / len(self._events) + 1 / expected.events)
+        equations = self._equations or self._why_no_pairs or "no exact sample has two photons"
+        return Solution(device, self._unknowns, equations, self._prior_sds, effective_size)
+
+    def with_refitted_loss(self, device: Experiment) -> Experiment:
+        """Returns the device with the loss that suits it, after its visibility was changed."""
+        expected = self._rates(device, _REFIT_UNITS)
+        return self._with_next_loss(device, self._family.parameters_of(device), expected, 0)
+
+    def _rates(self, device: Experiment, units: int) -> Rates:
+        """Returns a device's rates: exact ones, or else from this many `units` of exact samples."""
+        if has_closed_form(device):
+            visibility = device.settings.noise.indistinguishability
+            return exact_rates(transfer_matrix(device), device.occupations, visibility)
+        if self._use_distribution:
+            return rates_from_distribution(device)
+        resources = self._resources
+        work = resources.work * units / _TOTAL_UNITS
+        reference = simulate(device, units * self.unit, work, resources.seed(), resources.selector)
+        return measured_rates(reference.events, device.modes)
+
+    def _with_next_loss(
+        self, device: Experiment, parameters: Parameters, expected: Rates, probe_units: int
+    ) -> Experiment:
+        """Takes one step in the efficiencies and the log scale, and returns the new device.
+
+        Args:
+            device: the current device.
+            parameters: the sources' parameters for the new device.
+            expected: the rates of the current device.
+            probe_units: the samples with which to measure the log scale's slope, or 0.
+        """
+        family, current = self._family, self._family.parameters_of(device)
+        efficiencies = single_modes.next_efficiencies(
+            self._observed, expected, current.efficiencies
+        )
+        # Keep the total intensity as it was, since the log scale's step starts from it.
+        efficiencies *= (family.light @ current.efficiencies) / (family.light @ efficiencies)
+        guess = single_modes.estimated_scale_slope(expected, mean_survival(transfer_matrix(device)))
+        if probe_units and not family.has_fixed_photon_number:
+            dimmer = dataclasses.replace(current, log_scale=current.log_scale - _LOG_SCALE_PROBE)
+            rates = self._rates(family.device(dimmer), probe_units)
+            measured = (expected.singles.sum() - rates.singles.sum()) / _LOG_SCALE_PROBE
+            self._scale_slope = float(np.clip(measured, guess / 5, 2 * guess))
+        fewest = Detection(device).arrivals.start
+        step = single_modes.log_scale_step(
+            self._observed, expected, fewest, self._scale_slope or guess
+        )
+        return family.device(
+            dataclasses.replace(
+                parameters, efficiencies=efficiencies, log_scale=current.log_scale + step
+            )
+        )
+
+    def _with_next_sources(
+        self, device: Experiment, expected: Rates, probe_units: int
+    ) -> Parameters:
+        """Takes one step in the sources' parameters, so that the pair rates should match."""
+        unknowns, current = self._unknowns, self._family.parameters_of(device)
+        if self._why_no_pairs or not expected.pairs.any():
+            return current
+        scores = PairScores(self._family.declared, device, unknowns, expected, self._events)
+        if probe_units:
+            self._probe_visibility(device, scores, probe_units)
+        responses = np.full(unknowns.count, self._visibility_response)
+        by_source = transmittance_response(device, self._events) / current.transmittances
+        responses[unknowns.transmittances] = by_source[: len(unknowns.transmittances)]
+        # The scores are sums over pairs, and the events may have more or fewer than expected.
+        responses *= self._observed.pairs.sum() / expected.pairs.sum()
+        before = unknowns.vector(current)
+        self._equations = scores.equations(self._observed, before, responses).centred(
+            unknowns.transmittances
+        )
+        self._prior_sds = self._equations.empirical_bayes_prior(self._prior_sds, unknowns.groups)
+        target = self._equations.solve(self._prior_sds)[0]
+        if target[unknowns.deviations].any() and before[unknowns.deviations].any():
+            target = before + _DAMPING * (target - before)
+        return unknowns.applied_to(current, target)
+
+    def _probe_visibility(self, device: Experiment, scores: PairScores, units: int) -> None:
+        """Measures how much the selection and the detectors change the scores' response to V."""
+        visibility = device.settings.noise.indistinguishability
+        step = _VISIBILITY_PROBE * (-1 if visibility > _VISIBILITY_PROBE else 1)
+        other = with_visibility(device, visibility + step)
+        here, there = (
+            self._unknowns.vector(self._family.parameters_of(x)) for x in (device, other)
+        )
+        predicted = scores.slopes[0] @ (there - here)
+        if abs(predicted) > 1e-12:
+            measured = scores.means(self._rates(other, units))[0]
+            self._visibility_response = float(np.clip(measured / predicted, 0.2, 2))
