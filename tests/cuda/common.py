@@ -1,3 +1,5 @@
+"""What the tests of the CUDA engine share."""
+
 import numpy as np
 
 import gpuboson as gb
@@ -6,13 +8,13 @@ from ..oracles import unitary
 from .virtual_gpu import entries
 
 U = unitary(200, 1)
-FAST = {"kilohertz": 1_500_000}  # a card for which the tests' sums are short
+FAST = {"kilohertz": 1_500_000}  # on such a card the tests' sums are short: the host never waits
 
 
 def assert_cpu_shots(
     photons, shots, matrix=U, precision="double", devices=None, backend="auto", **job
 ):
-    """Returns the GPU's shots."""
+    """Checks that a job runs on the GPU and gives the CPU's shots. Returns the GPU's result."""
     engine = {"backend": backend, "precision": precision, "devices": devices}
     found = gb.sample(matrix, photons, shots=shots, rng=1, **job, **engine)
     assert found.backend == "cuda"
@@ -25,5 +27,5 @@ def assert_cpu_shots(
 
 
 def blocks_of(driver, prefix, device=None):
-    """Returns the size of each launch of the kernels whose names start so."""
+    """Returns the number of blocks in each launch of the kernels whose names have this prefix."""
     return [one.blocks for one in entries(driver, "launch", device) if one.name.startswith(prefix)]

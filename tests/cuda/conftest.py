@@ -1,6 +1,6 @@
 """These tests run on the virtual GPU, unless GPUBOSON_TEST_GPU is "real".
 
-With GPUBOSON_TEST_GPU=nvrtc13, it runs the code of the `cuda13` extra's compiler.
+With GPUBOSON_TEST_GPU=nvrtc13, the virtual GPU runs code from the `cuda13` extra's compiler.
 """
 
 import gc
@@ -34,7 +34,7 @@ else:
 
 @pytest.fixture
 def install(monkeypatch):
-    """Makes this a machine with the GPUs given, and returns its driver.
+    """A function that gives the virtual machine the GPUs that it is passed, and returns its driver.
 
     A test that expects the driver to refuse something must clear its `faults`.
     """
@@ -74,14 +74,14 @@ def _scarce_memory():
 
 @pytest.fixture(params=["one device", "two devices"])
 def backend(request, monkeypatch):
-    """The CUDA engine. A machine with one real GPU uses it as both."""
+    """The CUDA engine, on one GPU and on two. A machine with one real GPU uses that one twice."""
     count = 1 + (request.param == "two devices")
     if IS_REAL:
         cards = (2 * probe.open_cards(None))[:count]
         monkeypatch.setattr(probe, "open_cards", lambda _: cards)
     else:
         request.getfixturevalue("install")(*[Gpu(), Gpu(kilohertz=2_500)][:count])
-    assert len(probe.open_cards(None)) == count  # it passes over a card that fails
+    assert len(probe.open_cards(None)) == count  # open_cards would skip a card that fails
     return "cuda"
 
 

@@ -1,4 +1,4 @@
-"""When a GPU gets a job, and what its speed is taken to be."""
+"""When `backend="auto"` gives a job to a GPU, and how the speed of a GPU is estimated."""
 
 import math
 
@@ -26,6 +26,7 @@ from .virtual_gpu import Gpu
 
 
 def geforce():
+    """Returns a card like the RTX 4090, which is 64 times faster in float32 than in double."""
     return Gpu(capability=89, processors=128, kilohertz=2_520_000, double_lanes=2, float_lanes=128)
 
 
@@ -60,7 +61,7 @@ def test_auto_keeps_a_stack_of_small_matrices_on_the_cpu(install, monkeypatch):
     assert driver.log
 
 
-def test_auto_passes_over_a_card_far_slower_than_the_cpu(install):
+def test_auto_skips_a_card_far_slower_than_the_cpu(install):
     install(Gpu(double_lanes=2))
     assert selector.EngineSelector().select(1e14).name == "cpu"
 
@@ -74,12 +75,12 @@ def test_auto_takes_the_gpu_only_where_it_beats_the_sweep(install, monkeypatch):
     assert gb.permanent(np.tri(60, k=1)) == 2**59
     assert not driver.log
     engine = selector.EngineSelector()
-    gain = engine.select(1e14).work_per_second / selector.CpuEngine(None).work_per_second
-    assert engine.select(1e10, 1e10 * gain / 2).name == "cuda"
-    assert engine.select(1e10, 1e10 * gain * 2).name == "cpu"
+    speedup = engine.select(1e14).work_per_second / selector.CpuEngine(None).work_per_second
+    assert engine.select(1e10, 1e10 * speedup / 2).name == "cuda"
+    assert engine.select(1e10, 1e10 * speedup * 2).name == "cpu"
 
 
-def test_a_gpu_that_is_named_sums_with_signs_or_says_what_would_help(backend, tmp_path):
+def test_the_cuda_backend_uses_glynns_formula_or_says_that_the_job_needs_a_sweep(backend, tmp_path):
     matrix = scipy.linalg.block_diag(dense(16, 14), mesh(6, 2))
     found, expected = (gb.sample(matrix, shots=2, rng=1, backend=b) for b in (backend, "cpu"))
     assert (found.backend, found.modes.tolist()) == ("cuda", expected.modes.tolist())
@@ -94,15 +95,15 @@ def test_a_gpu_that_is_named_sums_with_signs_or_says_what_would_help(backend, tm
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize(("double", "single"), [(64, 128), (32, 64), (4, 128), (2, 128), (1, 64)])
-def test_a_cards_rates_are_measured_whatever_its_capability(install, double, single):
-    install(Gpu(capability=90, processors=78, double_lanes=double, float_lanes=single))
+@pytest.mark.parametrize(("double", "float32"), [(64, 128), (32, 64), (4, 128), (2, 128), (1, 64)])
+def test_a_cards_rates_are_measured_whatever_its_capability(install, double, float32):
+    install(Gpu(capability=90, processors=78, double_lanes=double, float_lanes=float32))
     (card,) = open_cards(None)
-    assert (card.peak(), card.peak(float32=True)) == (78 * 5e6 * double, 78 * 5e6 * single)
+    assert (card.peak(), card.peak(float32=True)) == (78 * 5e6 * double, 78 * 5e6 * float32)
 
 
 @pytest.mark.parametrize(
-    ("photons", "noise", "gains"),
+    ("photons", "noise", "speedup_range"),
     [
         (10, None, (1, 1)),
         (40, None, (60, 64)),
@@ -112,19 +113,21 @@ def test_a_cards_rates_are_measured_whatever_its_capability(install, double, sin
         (50, gb.Noise(transmittance=0.5), (40, 64)),
     ],
 )
-def test_only_the_sums_in_float_are_costed_at_its_rate(install, photons, noise, gains):
+def test_only_the_float32_sums_are_costed_at_the_float32_rate(
+    install, photons, noise, speedup_range
+):
     install(geforce())
     job = job_of(photons, noise=noise, detectors=None)
     mixed, double = (
         job.bind(selector.EngineSelector("cuda", precision=precision)).speed
         for precision in ("mixed", "double")
     )
-    assert gains[0] <= mixed / double <= gains[1]
+    assert speedup_range[0] <= mixed / double <= speedup_range[1]
 
 
-@pytest.mark.parametrize(("photons", "gain"), [(40, 64), (50, 1)])
-def test_an_estimate_in_mixed_precision_knows_where_float_ends(install, monkeypatch, photons, gain):
-    """The smaller job that is timed runs at the card's peak here."""
+@pytest.mark.parametrize(("photons", "speedup"), [(40, 64), (50, 1)])
+def test_an_estimate_knows_that_late_stages_stay_in_double(install, monkeypatch, photons, speedup):
+    """`estimate` times a smaller job. Here that job is made to run at the card's peak rate."""
 
     def batches(job, shots):
         rate = job.engine.cards[0].peak(job.engine.mixed) / 14
@@ -139,12 +142,12 @@ def test_an_estimate_in_mixed_precision_knows_where_float_ends(install, monkeypa
         gb.estimate(photons, 2500, backend="cuda", precision=precision).seconds
         for precision in ("mixed", "double")
     )
-    assert double / mixed == pytest.approx(gain, rel=0.1)
+    assert double / mixed == pytest.approx(speedup, rel=0.1)
 
 
 @pytest.mark.parametrize("float32", [False, True])
-def test_a_piece_takes_its_time_in_either_precision(install, monkeypatch, float32):
-    """In a mixed job, those in double are of late stages, or repeat a sum that was in doubt."""
+def test_a_piece_takes_the_intended_time_in_either_precision(install, monkeypatch, float32):
+    """A job in mixed precision has pieces in double too: for late stages and uncertain draws."""
     install(geforce())
     engine = selector.EngineSelector("cuda", precision="mixed").select()
     pace = pieces.ThisProcess(engine).pace
@@ -152,7 +155,7 @@ def test_a_piece_takes_its_time_in_either_precision(install, monkeypatch, float3
     rate = engine.cards[0].peak(float32) / 28
     assert sum_work(Schedule([whole], pace).take().sum) / rate == pytest.approx(PIECE_SECONDS, 0.01)
 
-    # A worker goes by its own card, whatever the run's first worker has.
+    # A worker sizes its work by its own card, whatever card the run's first worker has.
     parts = []
     monkeypatch.setattr(type(engine), "add_up", lambda _, part, __: parts.append(part) or 0)
     context = cluster_tasks.RunContext(
@@ -167,17 +170,17 @@ def test_a_piece_takes_its_time_in_either_precision(install, monkeypatch, float3
     [
         (geforce, 40, "double", True),
         (geforce, 40, "mixed", False),
-        (geforce, 30, "double", False),  # it takes a second
+        (geforce, 30, "double", False),  # the job takes only a second
         (geforce, 50, "double", False),  # its long sums would stay in double
         (Gpu, 40, "double", False),
     ],
 )
-def test_a_long_job_on_a_workstation_card_is_told_of_mixed_precision_once(
+def test_a_long_job_on_a_workstation_card_is_advised_once_to_use_mixed_precision(
     install, capsys, card, photons, precision, advised
 ):
     install(card())
     job = job_of(photons, noise=None, detectors=None)
     for _ in range(2):
         job.bind(selector.EngineSelector("cuda", precision=precision), shots=1)
-    said = capsys.readouterr().err
-    assert said.count("precision='mixed'") == said.count("up to 64 times faster") == advised
+    printed = capsys.readouterr().err
+    assert printed.count("precision='mixed'") == printed.count("up to 64 times faster") == advised

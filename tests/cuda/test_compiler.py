@@ -20,14 +20,14 @@ RECORDED_COMPILERS = "12.9.86", "13.5.79"
 ARCHITECTURES = [sm for sm in sass.ARCHITECTURES if sm >= min(sass.compiler().getSupportedArchs())]
 LONG = list(dict.fromkeys(Layout.of(k, float32=s) for k in range(24, 57) for s in (False, True)))
 WIDEST = [Layout.of(k) for k in (28, 40, 52, 56)] + [Layout.of(56, float32=True)]
-JOBS = [(layout, 80) for layout in sass.LAYOUTS]
-JOBS += [
+COMPILATIONS = [(layout, 80) for layout in sass.LAYOUTS]
+COMPILATIONS += [
     (layout, sm)
     for layout in [*WIDEST, Layout.of(513, False), Layout.of(1023, False)]
     for sm in ARCHITECTURES
     if sm != 80
 ]
-JOBS += [
+COMPILATIONS += [
     (layout, sm)
     for layout in LONG
     for sm in (90, 120)
@@ -43,7 +43,7 @@ def is_recorded_compiler():
     return sass.compiler_version() in RECORDED_COMPILERS
 
 
-def assert_lean(loop, float32, arithmetic, max_others):
+def assert_efficient(loop, float32, arithmetic, max_others):
     """Checks that a loop has the `arithmetic` that its formula needs, and few other instructions.
 
     Any compiler must come within 5% of that arithmetic. One that repeats the forward products, to
@@ -63,7 +63,7 @@ def assert_lean(loop, float32, arithmetic, max_others):
 def test_another_compiler_may_differ_a_little_but_not_repeat_products(monkeypatch):
     def check(version, **operations):
         monkeypatch.setattr(sass, "compiler_version", lambda: version)
-        assert_lean(sass.Operations(operations), False, 172, 32)
+        assert_efficient(sass.Operations(operations), False, 172, 32)
 
     check(RECORDED_COMPILERS[0], DFMA=172, LDS=32)
     check("99.0.0", DFMA=175, LDS=40)
@@ -85,8 +85,8 @@ def test_the_compiler_version_is_read_in_full():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("layout", "sm"), JOBS, ids=lambda x: getattr(x, "name", x))
-def test_walks_compile_and_the_long_ones_are_lean(layout, sm):
+@pytest.mark.parametrize(("layout", "sm"), COMPILATIONS, ids=lambda x: getattr(x, "name", x))
+def test_walks_compile_and_the_long_ones_are_efficient(layout, sm):
     code = sass.compile_kernel(layout.kernel, sm)
     assert layout.shared_bytes <= 48 * 1024
     if layout in LONG:
@@ -97,7 +97,7 @@ def test_walks_compile_and_the_long_ones_are_lean(layout, sm):
         exchanges = layout.lanes.bit_length() - 1
         arithmetic = 14 * layout.columns - 8 + 8 * exchanges + (2 if layout.float32 else -4)
         max_others = 2 * layout.columns + (44 if sm == 120 and not layout.float32 else 32)
-        assert_lean(code.walk_loop(), layout.float32, arithmetic, max_others)
+        assert_efficient(code.walk_loop(), layout.float32, arithmetic, max_others)
         assert not has_atomics(code)
 
 
@@ -105,10 +105,10 @@ def test_walks_compile_and_the_long_ones_are_lean(layout, sm):
 @pytest.mark.parametrize(
     "sm", [pytest.param(sm, marks=() if sm == 90 else pytest.mark.slow) for sm in ARCHITECTURES]
 )
-def test_look_ahead_is_lean(sm, float32):
+def test_look_ahead_is_efficient(sm, float32):
     code = sass.compile_kernel(modules.moments_kernel(float32), sm)
     assert code.stack_bytes == 0
-    assert_lean(code.pair_loop(), float32, 172, 32)
+    assert_efficient(code.pair_loop(), float32, 172, 32)
     assert not has_atomics(code)
 
 
@@ -148,7 +148,7 @@ def test_a_long_shot_needs_under_half_the_arithmetic_of_glynns_formula(photons, 
     assert sass.shot_instructions(photons, sm, looks_ahead=True) < 0.5 * by_glynn
 
 
-def test_the_list_holds_the_kernel_of_every_stage():
+def test_the_checked_layouts_include_that_of_every_stage():
     for n in range(1, 513):
         for k in {1, n // 2 + 1, max(1, n - 4), n}:
             layout = Layout.of_stage(k, n)

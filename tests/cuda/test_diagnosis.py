@@ -1,4 +1,4 @@
-"""Each missing link has its own error and remedy. `info` and `selftest` report them."""
+"""Each reason why CUDA cannot run has its own error and remedy. `info` and `selftest` report it."""
 
 import os
 import re
@@ -29,7 +29,7 @@ def raising(error):
 
 @pytest.fixture
 def break_kernel(monkeypatch, tmp_path):
-    """Gives one of the kernels' files a mistake."""
+    """A function that adds a syntax error to the end of a CUDA source file, in a copy."""
 
     def break_kernel(file):
         folder = shutil.copytree(modules.kernel_folder().parent, tmp_path / "kernels") / "cuda"
@@ -40,35 +40,36 @@ def break_kernel(monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def break_link(install, monkeypatch, request, break_kernel):
+def cause_problem(install, monkeypatch, request, break_kernel):
+    """A function that gives the machine one of the problems that `MESSAGES` lists."""
     import cupy
 
-    def break_link(link):
+    def cause_problem(problem):
         cards = {
             "old card": Gpu(capability=35),
             "new card": Gpu(capability=200),
             "memory": Gpu(memory=0),
             "busy": Gpu(exclusive=True),
         }
-        driver = install(cards.get(link, Gpu()))
-        if link == "cupy":
+        driver = install(cards.get(problem, Gpu()))
+        if problem == "cupy":
             monkeypatch.setitem(sys.modules, "cupy", None)
-        elif link in ("driver", "old driver"):
-            driver.version = 11080 * (link == "old driver")
-        elif link == "memory":
+        elif problem in ("driver", "old driver"):
+            driver.version = 11080 * (problem == "old driver")
+        elif problem == "memory":
             request.getfixturevalue("_scarce_memory")
-        elif link == "device":
+        elif problem == "device":
             driver.gpus = ()
-        elif link == "nvrtc":
+        elif problem == "nvrtc":
             missing = RuntimeError("libnvrtc.so.12: cannot open shared object file")
             monkeypatch.setattr(cupy.cuda.nvrtc, "getVersion", raising(missing))
-        elif link == "header":
+        elif problem == "header":
             break_kernel("warp.cuh")
-        elif link == "cuda 13":
+        elif problem == "cuda 13":
             driver.gpus[0].capability = 70
             monkeypatch.setattr(cupy.cuda.runtime, "runtimeGetVersion", lambda: 13000)
 
-    return break_link
+    return cause_problem
 
 
 MESSAGES = {
@@ -86,20 +87,20 @@ MESSAGES = {
 }
 
 
-@pytest.mark.parametrize("link", MESSAGES)
-def test_cuda_never_falls_back_and_auto_warns_once(break_link, link):
-    break_link(link)
-    with pytest.raises(gb.BackendError, match=MESSAGES[link]) as caught:
+@pytest.mark.parametrize("problem", MESSAGES)
+def test_cuda_never_falls_back_and_auto_warns_once(cause_problem, problem):
+    cause_problem(problem)
+    with pytest.raises(gb.BackendError, match=MESSAGES[problem]) as caught:
         gb.sample([[1]], backend="cuda")
     assert str(caught.value) in CliRunner().invoke(app, "info").stdout
     assert CliRunner().invoke(app, "sample --haar 2 --backend cuda").exit_code == 1
-    with pytest.warns(UserWarning, match=f"runs on the CPU.*{MESSAGES[link]}"):
+    with pytest.warns(UserWarning, match=f"runs on the CPU.*{MESSAGES[problem]}"):
         assert EngineSelector().select(1e14).name == "cpu"
     assert EngineSelector().select(1e14).name == "cpu"  # a second warning would be an error
 
 
 @pytest.mark.parametrize("file", ["first_stages.cu", "forward.cuh", "walk.cu", "draw.cu"])
-def test_a_later_compile_error_is_a_backend_error(install, break_kernel, file):
+def test_a_compile_error_during_a_job_is_a_backend_error(install, break_kernel, file):
     install(Gpu())
     break_kernel(file)
     last_line = (modules.kernel_folder() / file).read_text().count("\n")
@@ -144,14 +145,14 @@ def test_a_v100_gets_nvrtc_12_although_13_is_installed_too():
 
 def test_cupy_alone_would_give_a_v100_nvrtc_13():
     """This is the reason for `load_own_nvrtc`. It is CuPy's choice, which may change."""
-    (said,) = sample_with_a_cuda_12_driver(
+    (printed,) = sample_with_a_cuda_12_driver(
         "virtual_gpu.let_cupy_find_nvrtc_13(); "
         "import gpuboson._engines.cuda.probe as probe; probe.load_own_nvrtc = id",
         70,
     )
-    if said == "cuda 12":
+    if printed == "cuda 12":
         pytest.skip("this CuPy chooses NVRTC 12 by itself")
-    assert re.search("NVRTC 13.*sm_70", said)
+    assert re.search("NVRTC 13.*sm_70", printed)
 
 
 def test_nvrtc_13_that_another_package_has_loaded_is_diagnosed():
@@ -181,7 +182,7 @@ def test_with_no_gpu_auto_is_silent(monkeypatch):
     assert EngineSelector().select(1e14).name == "cpu"
 
 
-def test_an_old_display_card_is_passed_over_unless_it_is_named(install):
+def test_an_old_display_card_is_skipped_unless_it_is_named(install):
     install(Gpu(capability=35), Gpu())
     assert [card.number for card in probe.open_cards(None)] == [1]
     with pytest.raises(gb.BackendError, match="too old"):
@@ -203,7 +204,7 @@ def test_a_read_only_home_gets_another_cache(install, monkeypatch, tmp_path):
     install(Gpu())
     monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path / "no" / "home")})
     probe.open_cards(None)
-    os.rmdir(os.environ["CUPY_CACHE_DIR"])  # it exists
+    os.rmdir(os.environ["CUPY_CACHE_DIR"])  # this raises unless the folder was made
 
 
 def test_a_card_that_fails_during_a_job_gives_a_backend_error(install):
@@ -216,7 +217,7 @@ def test_a_card_that_fails_during_a_job_gives_a_backend_error(install):
 
 @pytest.mark.parametrize("photons", [4, 14])
 def test_a_card_that_is_not_named_gets_no_context(install, photons):
-    """The longer job compiles on other threads, whose default card is the first too."""
+    """The job of 14 photons compiles on other threads, and each of those starts on card 0 too."""
     driver = install(Gpu(exclusive=True), Gpu(), Gpu())
     for devices in [1], [2, 1], None:
         assert_cpu_shots(photons, 20, backend="cuda", devices=devices)

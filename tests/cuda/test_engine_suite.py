@@ -1,4 +1,4 @@
-"""The whole engine suite, through the real launch code and the real kernels."""
+"""Runs the tests of tests/engines on the CUDA engine, which conftest.py makes their `backend`."""
 
 from ..engines.test_mixed import *  # noqa: F403
 from ..engines.test_permanents import *  # noqa: F403

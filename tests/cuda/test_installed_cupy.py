@@ -1,4 +1,4 @@
-"""What can be tried of any CuPy, that of the `cuda13` extra included, without the virtual GPU."""
+"""Checks that need no virtual GPU, and so work with any CuPy, including the `cuda13` extra's."""
 
 import inspect
 import re
@@ -19,11 +19,13 @@ def test_with_this_machines_own_driver_there_is_a_card_or_a_diagnosis():
         except gb.BackendError as error:
             print(error)
         """
-    said = python(code, CUPY_COMPILE_WITH_PTX="0").stdout
-    assert re.match("cuda\n|no NVIDIA driver|the NVIDIA driver supports|.* too old", said), said
+    printed = python(code, CUPY_COMPILE_WITH_PTX="0").stdout
+    assert re.match("cuda\n|no NVIDIA driver|the NVIDIA driver supports|.* too old", printed), (
+        printed
+    )
 
 
-def test_all_that_the_engine_names_is_there():
+def test_cupy_has_every_name_that_the_engine_uses():
     source = inspect.getsource(card) + inspect.getsource(probe)
     paths = set(re.findall(r"\bcupy\.([\w.]*\w)", source))
     paths |= {
@@ -36,7 +38,7 @@ def test_all_that_the_engine_names_is_there():
         "cuda.Event.done",
         "RawModule.compile",
     }
-    paths.remove("cuda.driver.cuInit")  # that one is the driver's own library
+    paths.remove("cuda.driver.cuInit")  # this call goes to the driver's library, not to CuPy
     assert len(paths) > 15
     for path in paths:
         found = cupy
@@ -50,5 +52,5 @@ def test_the_extras_leave_out_the_cupy_that_ignores_its_cache():
         "optional-dependencies"
     ]
     for name in "cuda12", "cuda13":
-        least = re.fullmatch(rf"cupy-{name}x>=([\d.]+)", extras[name][0])[1]
-        assert [int(part) for part in least.split(".")] >= [14, 1]
+        lowest_version = re.fullmatch(rf"cupy-{name}x>=([\d.]+)", extras[name][0])[1]
+        assert [int(part) for part in lowest_version.split(".")] >= [14, 1]

@@ -1,4 +1,4 @@
-"""How the host drives the cards: its waits, its shares and its memory."""
+"""How the host drives the cards: when it waits, how it divides work, and how it fits memory."""
 
 import gc
 
@@ -23,7 +23,10 @@ from .virtual_gpu import Gpu, counted, entries
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=lambda x: x.name)
 def test_every_layout_sums_as_numpy_does(install, layout):
-    """With spare columns, two chunks and a part, repeated rows, and a start past 2^32."""
+    """The sum has an unused column and repeated rows, and starts beyond term 2^32.
+
+    For some of the widths, it also covers two whole chunks and part of a third.
+    """
     install(Gpu())
     orders = (1,) + (2,) * 34 + (3, 5)
     rng = np.random.default_rng(1)
@@ -46,7 +49,7 @@ def test_every_layout_sums_as_numpy_does(install, layout):
     ("matrix", "photons"), [(U, 17), (unitary(18, 1), 18)], ids=["few collisions", "many"]
 )
 def test_the_host_waits_only_for_the_result_of_short_sums(install, matrix, photons, precision):
-    """The card itself finds their lengths, their ways, and those to repeat in double."""
+    """The card itself finds each sum's length and method, and whether to retry it in double."""
     driver = install(Gpu(**FAST))
     open_cards(None)
     driver.log.clear()
@@ -55,7 +58,7 @@ def test_the_host_waits_only_for_the_result_of_short_sums(install, matrix, photo
     assert len(entries(driver, "wait")) == 1
 
 
-def test_blocks_span_one_long_shot_and_collisions_shorten_it(install):
+def test_a_long_sum_is_spread_over_blocks_and_collisions_need_fewer(install):
     driver = install(Gpu(**FAST))
     gb.permanent_minors(U[:19, :20], backend="cuda")
     gb.permanent_minors(U[[*range(15), 0, 0, 1, 1], :20], backend="cuda")
@@ -63,42 +66,42 @@ def test_blocks_span_one_long_shot_and_collisions_shorten_it(install):
 
 
 def test_a_long_sum_is_launched_for_its_true_length(install):
-    """Twenty photons all but stay in one mode, where the worst case has 2^18 terms."""
+    """Twenty photons almost surely leave by one mode. Without collisions there are 2^18 terms."""
     driver = install(Gpu())
     matrix = np.linalg.qr(np.eye(40, 1) + 1e-9)[0]
     assert_cpu_shots([20], 2, matrix, backend="cuda")
     assert blocks_of(driver, "walk")[-1] == 1
 
 
-ENDLESS = {
+ENDLESS_SUMS = {
     "walk": RowSignSum(U[None, :59, :60], (1,) + (2,) * 58, Kind.MINORS, range(2**58)),
     "moments": balanced_sum(U[None, :57, :60], float32=False)[0],
 }
 
 
-@pytest.mark.parametrize("kernel", ENDLESS)
-def test_launches_are_bounded_and_ctrl_c_is_heard_between_them(install, kernel):
-    driver, heard = install(Gpu(kilohertz=10_000)), []
+@pytest.mark.parametrize("kernel", ENDLESS_SUMS)
+def test_launches_are_bounded_and_ctrl_c_is_handled_between_them(install, kernel):
+    driver, progress = install(Gpu(kilohertz=10_000)), []
     engine = selector.EngineSelector("cuda").select()
     driver.log.clear()
 
     def on_progress(done):
-        heard.append(done)
-        if len(heard) == 5:
+        progress.append(done)
+        if len(progress) == 5:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        engine.add_up(ENDLESS[kernel], on_progress)
+        engine.add_up(ENDLESS_SUMS[kernel], on_progress)
     first = next(one for one in entries(driver, "launch") if one.name.startswith(kernel))
     assert 0.5 < 32 * first.counts.double / (sums.LAUNCH_SECONDS * engine.cards[0].peak()) < 1.3
     assert (len(blocks_of(driver, kernel)), len(entries(driver, "wait"))) == (5, 3)
-    assert heard == sorted(set(heard))
+    assert progress == sorted(set(progress))
 
 
 @pytest.mark.parametrize(
     ("matrix", "photons", "shots"),
     [(U, 5, 900), (U, 14, 24), (U, 20, 1), (unitary(24, 1), 24, 2)],
-    ids=["small shots", "a batch", "a pass", "signs on the rows"],
+    ids=["small shots", "a batch", "a look-ahead sum", "row signs"],
 )
 def test_two_cards_share_a_batch_or_a_shot_by_their_speed(install, matrix, photons, shots):
     driver = install(Gpu(kilohertz=5_000), Gpu(kilohertz=2_500))
@@ -135,23 +138,26 @@ def test_batches_shrink_when_an_allocation_fails(install, job):
 
 @pytest.mark.usefixtures("_scarce_memory")
 @pytest.mark.parametrize(
-    ("wanted", "room"),
+    ("wanted", "free_bytes"),
     [
         (RowSignSum(U[None, :19, :20], (1,) + (2,) * 18, Kind.MINORS, range(2**18)), 1500),
         (balanced_sum(U[None, :16, :19], float32=False)[0], 50_000),
     ],
     ids=["walk", "moments"],
 )
-def test_waves_shrink_when_an_allocation_fails(install, wanted, room):
+def test_waves_shrink_when_an_allocation_fails(install, wanted, free_bytes):
+    """A wave is one launch, with as many chunks as there is memory for their partial sums."""
     import cupy
 
     driver = install(Gpu(**FAST))
     (card,) = open_cards(None)
-    sums.finish(upload_sums(card, wanted).launches([wanted.terms]), no_progress)  # for its tables
+    sums.finish(
+        upload_sums(card, wanted).launches([wanted.terms]), no_progress
+    )  # uploads its tables
     gc.collect()
     cupy.get_default_memory_pool().free_all_blocks()
     on_card = upload_sums(card, wanted)
-    driver.gpus[0].memory = driver.gpus[0].used + room
+    driver.gpus[0].memory = driver.gpus[0].used + free_bytes
     sums.finish(on_card.launches([wanted.terms]), no_progress)
     expected = NumpyEngine().add_up(wanted, no_progress)[0]
     assert_close(card.download(on_card.totals)[: len(expected)], expected)
@@ -176,7 +182,7 @@ def test_only_the_modules_needed_are_compiled_and_each_once(install, photons, sh
 
 @pytest.mark.parametrize("precision", ["double", "mixed"])
 def test_a_batch_compiles_all_its_modules_before_it_starts(install, precision):
-    """So they are compiled side by side."""
+    """That lets the modules be compiled in parallel."""
     driver = install(Gpu(**FAST))
     open_cards(None)
     driver.log.clear()
@@ -186,13 +192,13 @@ def test_a_batch_compiles_all_its_modules_before_it_starts(install, precision):
 
 
 @pytest.mark.parametrize("function", [gb.permanent_minors, gb.permanent])
-def test_bits_repeat(backend, function):
+def test_a_second_call_gives_the_same_bits(backend, function):
     matrix = U[: 17 + (function is gb.permanent), :18]
     first, second = (function(matrix, backend=backend) for _ in range(2))
     np.testing.assert_array_equal(first, second)
 
 
-def test_a_cupy_array_is_a_matrix(backend):
+def test_a_cupy_array_is_accepted_as_a_matrix(backend):
     import cupy
 
     on_card = cupy.asarray(U[:4, :4].copy())

@@ -3,7 +3,7 @@
 from ..processes import python
 from .native import build
 
-# A profiler in miniature: NVTX loads it, and it puts its own functions in NVTX's table.
+# A minimal profiler. NVTX loads it and calls its functions, which print the ranges.
 RECORDER = r"""
 #include <cstdio>
 #include <cstring>

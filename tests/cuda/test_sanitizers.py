@@ -7,21 +7,30 @@ import pytest
 
 from ..processes import ROOT, environment, python, sanitizer_variables
 
-CHOSEN = (
-    "same_shots and one and not long or any_range and one or stacks and one or over_waves and two"
-    " or every_layout and true and (17 or 13) or selected and one or beside and one"
-    " or moments_are and (ragged or merges) or look_ahead_gives and one or uniforms_are"
-)
+# The tests to run, as expressions for pytest's -k. The first word of each is part of a test's id.
+CHOSEN = [
+    "same_shots and one and not long",
+    "any_range and one",
+    "stacks and one",
+    "over_waves and two",
+    "every_layout and minors and (x17 or x13)",
+    "selected and one",
+    "beside and one",
+    "moments_are and (ragged or merges)",
+    "look_ahead_gives and one",
+    "uniforms_are",
+]
 
 
 @pytest.mark.slow
 def test_the_kernels_pass_under_the_sanitizers():
-    tests = [str(ROOT / "tests/cuda")]
+    arguments = ["-vxs", "-n0", "-k", " or ".join(CHOSEN), str(ROOT / "tests/cuda")]
     done = python(
-        f"import pytest, sys; sys.exit(pytest.main(['-qxs', '-n0', '-k', {CHOSEN!r}, *{tests}]))",
-        **sanitizer_variables(),
+        f"import pytest; raise SystemExit(pytest.main({arguments}))", **sanitizer_variables()
     )
     assert " passed" in done.stdout
+    for expression in CHOSEN:
+        assert expression.split()[0] in done.stdout, f"{expression!r} no longer selects a test"
 
 
 def test_the_sanitizers_see_a_read_past_a_device_array():

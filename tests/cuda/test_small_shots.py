@@ -1,4 +1,4 @@
-"""Small shots live on the card: their uniforms, their stages, and batches that overlap."""
+"""Small shots are made wholly on the card: their uniforms, their stages and overlapping batches."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -41,11 +41,11 @@ def assert_numpys_uniforms(photons, modes, consecutive):
 
     key = np.random.SeedSequence(2**70 + 1).generate_state(2, np.uint64)
     for shot, attempt, row in zip(shots, attempts, found, strict=True):
-        counters = (np.array([shot, four, attempt, 0], np.uint64) for four in range(7))
-        fours = [
+        counters = (np.array([shot, block, attempt, 0], np.uint64) for block in range(7))
+        blocks = [
             np.random.Generator(np.random.Philox(key=key, counter=c)).random(4) for c in counters
         ]
-        assert row.tolist() == np.concatenate(fours)[: len(row)].tolist()
+        assert row.tolist() == np.concatenate(blocks)[: len(row)].tolist()
 
 
 @pytest.mark.parametrize("modes", [13, 200, 300], ids=["one level", "a thread", "sixteen lanes"])
@@ -57,7 +57,7 @@ def test_the_first_stages_give_the_cpus_shots(install, photons, modes):
 
 @pytest.mark.parametrize("modes", [2, 300])
 def test_twelve_photons_in_one_mode_keep_their_digits(install, modes):
-    """Their equal rows each get a sign of their own here, and such terms cancel."""
+    """The first stages give each of the equal rows a sign of its own, so the terms cancel."""
     install(Gpu())
     matrix = np.linalg.qr(np.eye(modes, 1) + 0.1 / np.sqrt(modes))[0]
     found = assert_cpu_shots([12], 30, matrix, backend="cuda")
@@ -73,19 +73,19 @@ def test_a_batch_that_fills_the_card_has_a_thread_for_each_shot(install):
     assert blocks_of(driver, "first_stages") == [16, 1]
 
 
-@pytest.mark.parametrize(("photons", "modes", "most"), [(4, 16, 300), (10, 100, 6000)])
-def test_the_warp_instructions_of_a_small_shot(install, photons, modes, most):
+@pytest.mark.parametrize(("photons", "modes", "limit"), [(4, 16, 300), (10, 100, 6000)])
+def test_a_small_shot_needs_few_warp_instructions(install, photons, modes, limit):
     driver = install(Gpu(**FAST))
     open_cards(None)
     driver.log.clear()
     assert_cpu_shots(photons, 256, unitary(modes, 1), backend="cuda")
-    assert counted(driver).total / 256 < most
+    assert counted(driver).total / 256 < limit
 
 
 @pytest.mark.parametrize("photons", [3, 12, 14])
-@pytest.mark.parametrize("way", ["sample", "batches", "run"])
+@pytest.mark.parametrize("interface", ["sample", "batches", "run"])
 def test_a_batch_is_launched_before_the_host_waits_for_the_one_before(
-    install, monkeypatch, tmp_path, photons, way
+    install, monkeypatch, tmp_path, photons, interface
 ):
     driver = install(Gpu(**FAST))
     monkeypatch.setattr(BoundJob, "_round_size", lambda job: 40)
@@ -93,9 +93,9 @@ def test_a_batch_is_launched_before_the_host_waits_for_the_one_before(
     open_cards(None)
     driver.log.clear()
     job = {"matrix": U, "input_state": photons, "rng": 1}
-    if way == "sample":
+    if interface == "sample":
         modes = gb.sample(**job, shots=130, backend="cuda").modes
-    elif way == "batches":
+    elif interface == "batches":
         modes = np.vstack([one.modes for one in gb.Sampler(**job, backend="cuda").batches(130)])
     else:
         gb.run(**job, shots=130, dir=tmp_path, backend="cuda")
@@ -122,20 +122,20 @@ def test_nothing_is_uploaded_for_each_shot(install):
 def test_noisy_shots_upload_their_numbers_and_columns_but_no_uniforms(install):
     driver = install(Gpu(**FAST))
     assert_cpu_shots(gb.Scattershot(6, sources=8), 3000, backend="cuda")
-    assert sum(entries(driver, "upload")) < 3000 * (8 + 6 * 4) + 60_000  # with the matrix, twice
+    assert sum(entries(driver, "upload")) < 3000 * (8 + 6 * 4) + 60_000  # the rest is two matrices
 
 
 def test_shots_that_were_made_early_serve_only_their_own_job(backend):
     """The calls change their size, skip shots, go back, and change the seed and the input."""
     engines = EngineSelector(backend).select(), EngineSelector("cpu").select()
-    ours, theirs = (engine.load(U[:, :4]) for engine in engines)
+    on_gpu, on_cpu = (engine.load(U[:, :4]) for engine in engines)
     plan = plan_shot(MatrixOutline.dense(200), 3, looks_ahead=False)
     calls = [(1, 0, 0, 50), (1, 0, 50, 70), (1, 0, 70, 71), (1, 0, 71, 300), (1, 0, 310, 330)]
     calls += [(1, 0, 20, 40), (2, 0, 40, 60), (2, 1, 60, 80), (2, 1, 80, 80)]
     for seed, first_column, start, stop in calls:
         job = plan, first_column + np.arange(3, dtype=np.int32)
-        found = ours.start(*job, ConsecutiveShots(seed, range(start, stop), 1000), head_start=3)
-        expected = theirs.start(*job, ConsecutiveShots(seed, range(start, stop)), head_start=3)
+        found = on_gpu.start(*job, ConsecutiveShots(seed, range(start, stop), 1000), head_start=3)
+        expected = on_cpu.start(*job, ConsecutiveShots(seed, range(start, stop)), head_start=3)
         np.testing.assert_array_equal(found[0], expected[0])
         np.testing.assert_allclose(found[1], expected[1], rtol=1e-10)
 
@@ -152,7 +152,7 @@ def test_threads_may_share_a_sampler(backend, monkeypatch):
 
 @pytest.mark.parametrize("state", [[1, 1, 1], [0, 14]], ids=["first stages", "later"])
 def test_weights_that_are_not_numbers_give_no_shot(install, state):
-    """A card's memory has gone bad. The draw must also stay within the matrix."""
+    """The matrix on the card is corrupted. Even so, the draw must not read outside it."""
     install(Gpu())
     loaded = EngineSelector("cuda").select().load(U[:, :3])
     columns = np.repeat(np.arange(len(state), dtype=np.int32), state)

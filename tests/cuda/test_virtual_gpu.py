@@ -1,4 +1,4 @@
-"""The virtual GPU counts rightly, runs nothing early, and refuses what would go wrong on a card."""
+"""The virtual GPU counts correctly, runs nothing early, and refuses what would fail on a card."""
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ from .virtual_gpu import Counts, Gpu, counted, entries
 
 
 def launch(body, array, threads=64, shared=128):
+    """Launches one block of a kernel with this body, in which `x` is the array."""
     import cupy
 
     code = f'extern __shared__ int shared[]; extern "C" __global__ void one(double* x) {{ {body} }}'
@@ -79,7 +80,7 @@ def test_an_array_of_another_card_is_refused(install, cupy):
 
 
 @pytest.mark.parametrize("shape", [{"threads": 2048}, {"shared": 50_000}])
-def test_a_launch_past_the_cards_limits_is_refused(install, cupy, shape):
+def test_a_launch_beyond_the_cards_limits_is_refused(install, cupy, shape):
     install(Gpu())
     with pytest.raises(cupy.cuda.driver.CUDADriverError):
         launch("*x = 1;", cupy.zeros(1), **shape)
@@ -103,7 +104,7 @@ def test_fresh_memory_is_nan_though_the_pool_reuses_it(install, cupy):
     assert np.isnan(cupy.empty(3).get()).all()
 
 
-def test_a_warp_counts_once_and_a_divergent_one_for_each_branch(install, cupy):
+def test_an_instruction_counts_once_for_a_warp_until_its_last_lane_leaves_the_loop(install, cupy):
     driver = install(Gpu())
     array = cupy.zeros(64)
     launch(

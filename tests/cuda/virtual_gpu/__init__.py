@@ -1,7 +1,7 @@
 """A GPU for the real CuPy and NVRTC, on a machine that has none.
 
 CuPy calls CUDA through the function tables of cuda.bindings, from version 14.3 on. `connect` points
-those at a `Driver`, which runs NVRTC's PTX. It is less kind than a card: it checks every address
+those at a `Driver`, which runs NVRTC's PTX. It is stricter than a card: it checks every address
 and device, finds races in shared memory, and runs nothing until the host waits.
 """
 
@@ -145,7 +145,7 @@ def entries(driver, what, device=None):
 
 
 def counted(driver, prefix="", device=None):
-    """Returns the `Counts` of the launches that have run, of the kernels whose names start so."""
+    """Returns the `Counts` of the finished launches of kernels whose names have this prefix."""
     launches = entries(driver, "launch", device)
     return sum(
         (one.counts for one in launches if one.counts and one.name.startswith(prefix)), Counts()

@@ -96,7 +96,7 @@ class Driver:
             gpu.streams.append(Stream(number))
 
     def hand_out(self, start, size):
-        """Is told of each array that CuPy's pool gives out. It has hard edges, and holds NaN."""
+        """Records the exact bounds of an array from CuPy's pool, and fills it with NaN."""
         self._arrays.add(
             self._allocations.find(start)._replace(addresses=range(start, start + size))
         )
@@ -149,7 +149,7 @@ class Driver:
 
     def _check_array(self, start, size):
         array = self._arrays.find(start)
-        require(array and start + size <= array.addresses.stop, "a copy passes an array's end")
+        require(array and start + size <= array.addresses.stop, "a copy exceeds its array")
         require(array.device == self._thread.device, "a copy of another device's array")
 
     # Devices
@@ -257,7 +257,9 @@ class Driver:
         self._check_array(to if kind == TO_DEVICE else source, size)
         self.note("upload" if kind == TO_DEVICE else "download", size)
         if kind == TO_HOST:
-            ctypes.memset(to, 0xFF, size)  # or an earlier copy's numbers might pass for these
+            ctypes.memset(
+                to, 0xFF, size
+            )  # or an earlier copy's numbers might be mistaken for these
         elif not self._pinned.find(source):
             source = ctypes.string_at(source, size)  # CUDA stages pageable memory at once
         self._stream(stream).queue(lambda: ctypes.memmove(to, source, size))

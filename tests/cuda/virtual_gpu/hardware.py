@@ -13,7 +13,7 @@ _libc.free.argtypes = (ctypes.c_void_p,)
 
 
 class Stream:
-    """Work in order. Any schedule is fair that has it done by the time the host has waited."""
+    """A queue of work. CUDA promises only that it is done, in order, once the host has waited."""
 
     def __init__(self, device):
         self.device = device
