@@ -1,7 +1,7 @@
 """Sampling for Perceval's programs. It needs the extra ``perceval``.
 
-`sample` runs a whole experiment natively. `Backend` serves a ``Processor`` that Perceval drives.
-Importing this module registers it as "gpuboson".
+`sample` runs a whole experiment in gpuboson. `Backend` only draws shots for a ``Processor``.
+Importing this module registers that backend with Perceval as "gpuboson".
 
 Examples:
     >>> import perceval as pcvl, gpuboson as gb
@@ -47,8 +47,9 @@ except ImportError as error:
 
 __all__ = ["Backend", "sample"]
 
-_BLOCK_CELLS = 2**18
+_OCCUPATIONS_PER_CALL = 2**18  # shots times modes that are drawn and converted at once
 _PICKLE_VERSION = 1
+# The attributes that gpuboson sets. A pickle stores Perceval's own as they are.
 _ATTRIBUTES = "_selector", "_seed", "_counter", "_unscaled", "_interferometer", "_columns"
 _PICKLED_FIELDS = "_selector", "_seed", "_counter", "_unscaled", "_columns"  # fixed by the format
 _NO_PHOTONS = PhotonSupply(np.zeros(0, np.int32), 0)
@@ -65,7 +66,7 @@ def sample(
     devices: Devices = None,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Samples a Perceval ``Processor`` or ``Experiment`` as one job, whatever its own backend.
+    """Samples a Perceval ``Processor`` or ``Experiment`` as one job, ignoring its own backend.
 
     It takes the circuit with any loss channels, the input, the noise model, the heralds, the
     post-selection, the detectors and the photon filter. The argument is not changed.
@@ -81,17 +82,17 @@ def sample(
         rng: the seed: an int, a ``SeedSequence`` or a ``Generator``. None takes one from NumPy's
             global generator, so that ``perceval.random_seed`` fixes the shots.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
-        precision: "double", or "mixed" for the same shots with most products in float.
+        precision: "double", or "mixed" for the same shots with most products in float32.
         threads: the most threads to use. By default, the cores that this process may use.
         devices: the numbers of the GPUs to use. By default, all that are visible.
         progress: whether to show a bar, on a terminal or in a notebook.
 
     Returns:
-        What ``Processor.samples`` does. "results" has the states without their herald modes, and
-        "global_perf" the share of trials that were kept.
+        A dict like that of ``Processor.samples``. "results" has the states without their herald
+        modes, and "global_perf" is the fraction of trials that were kept.
 
     Raises:
-        InputError: a part cannot be translated, which it names, or no shot can be kept.
+        InputError: a part cannot be translated, or no shot can be kept. The message names the part.
     """
     shots = check_shots(shots)
     selector = EngineSelector(backend, threads, devices, precision)
@@ -104,22 +105,23 @@ def _global_seed() -> int:
     return int(np.random.randint(2**63, dtype=np.uint64))  # noqa: NPY002
 
 
-# Not a Clifford2017Backend: a Processor would go straight to that one's C++, and never call us.
+# This must not inherit from Clifford2017Backend: a Processor would then call that class's C++ code
+# directly, and bypass these methods.
 class Backend(ASamplingBackend):  # type: ignore[misc]
     """Give this to a ``Processor`` in place of "CliffordClifford2017".
 
     Perceval applies its own noise model, heralds and detectors. It asks for a few shots of each
     of many inputs, so a new input costs little set-up here, and one stream of shots serves all.
-    A copy, or a pickled one, continues that stream from where this one stands.
+    A copy or a pickle continues from the same position in that stream.
 
-    Of a superposed input, a ``Processor`` passes on one term alone and says nothing, so the shots
-    are wrong. `sample` refuses such an input, and is faster with noise or heralds.
+    If the input is a superposition, a ``Processor`` silently passes on only one of its terms, so
+    the shots are wrong. `sample` refuses such an input, and is also faster with noise or heralds.
 
     Args:
         rng: the seed: an int, a ``SeedSequence`` or a ``Generator``. None takes one from NumPy's
             global generator, so that ``perceval.random_seed`` fixes the shots.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
-        precision: "double", or "mixed" for the same shots with most products in float.
+        precision: "double", or "mixed" for the same shots with most products in float32.
         threads: the most threads to use. By default, the cores that this process may use.
         devices: the numbers of the GPUs to use. By default, all that are visible.
     """
@@ -139,9 +141,9 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         self._counter = ShotCounter()
 
     def __getstate__(self) -> State:
-        """Returns Perceval's own attributes, and ours as plain data without any engine.
+        """Returns Perceval's own attributes, and gpuboson's as plain data without any engine.
 
-        The interferometer and the columns are left out, as the matrix and the input give them.
+        The interferometer and the columns are left out. The matrix and the input restore them.
         """
         fields: State = {
             "_selector": self._selector.keywords(),
@@ -164,7 +166,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
             self._unscaled = Interferometer(state["_unscaled"], _NO_PHOTONS)
         if state["_input_state"] is not None:
             self._input_state = BasicState(state["_input_state"])
-            self._prepare(self._input_state)
+            self._set_up_input(self._input_state)
 
     @property
     def name(self) -> str:
@@ -183,11 +185,12 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         """Takes the circuit to sample.
 
         Args:
-            circuit: one of Perceval's, without loss.
+            circuit: a Perceval circuit without loss.
         """
         super().set_circuit(circuit)
         matrix = check_isometric(check_matrix(np.asarray(self._umat)), lossy_hint=False)
-        self._unscaled = Interferometer(matrix, _NO_PHOTONS)  # serves all inputs that are not swept
+        # With no photons given, no column is scaled. It serves every input that is not swept.
+        self._unscaled = Interferometer(matrix, _NO_PHOTONS)
 
     def set_input_state(self, input_state: Any) -> None:
         """Takes the photons that enter the circuit.
@@ -197,10 +200,10 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         """
         from_perceval.check_state(input_state)
         super().set_input_state(input_state)
-        self._prepare(input_state)
+        self._set_up_input(input_state)
 
-    def _prepare(self, input_state: Any) -> None:
-        """Finds the interferometer for an input and its photons' columns, or refuses it."""
+    def _set_up_input(self, input_state: Any) -> None:
+        """Sets the interferometer and the photons' columns for an input, or refuses the input."""
         n = input_state.n
         check_photons(n)
         columns = np.array([input_state.photon2mode(i) for i in range(n)], np.int32)
@@ -208,12 +211,12 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
             check_shot(self._unscaled.planner.outline, n)
             self._interferometer, self._columns = self._unscaled, columns
             return
-        occupied, places, counts = np.unique(columns, return_inverse=True, return_counts=True)
+        occupied, indices, counts = np.unique(columns, return_inverse=True, return_counts=True)
         occupations = counts.astype(np.int32)
         supply = PhotonSupply(occupations, n)
         interferometer = Interferometer(self._unscaled.matrix[:, occupied], supply)
-        AlgorithmB.make_plan(interferometer, self._selector.methods)  # refuses what cannot be done
-        self._interferometer, self._columns = interferometer, places.astype(np.int32)
+        AlgorithmB.make_plan(interferometer, self._selector.methods)  # checks the limits
+        self._interferometer, self._columns = interferometer, indices.astype(np.int32)
 
     def sample(self) -> Any:
         """Returns the next shot, as a Fock state."""
@@ -223,7 +226,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         """Returns the next shots, as ``BSSamples``.
 
         Args:
-            count: how many.
+            count: the number of shots.
         """
         if self._input_state is None:
             raise InputError(
@@ -231,7 +234,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
             )
         count = check_shots(count)
         mode_count = len(self._unscaled.matrix)
-        size = _BLOCK_CELLS // mode_count
+        size = _OCCUPATIONS_PER_CALL // mode_count
         result = BSSamples()
         for done in range(0, count, size):
             result.extend(to_perceval.fock_states(self._draw(min(size, count - done)), mode_count))

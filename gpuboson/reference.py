@@ -1,4 +1,4 @@
-"""The paper's Algorithm A: a slow check on Algorithm B, with which it shares no stage logic."""
+"""The paper's Algorithm A: a slow, independent check of Algorithm B."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def sample_algorithm_a(
 ) -> Samples:
     """Draws shots by Algorithm A, in O(m n 3^n) time each, for up to 20 photons.
 
-    They have the distribution of `gpuboson.sample`'s, but a seed gives different shots.
+    The distribution is that of `gpuboson.sample`, but the same seed gives different shots.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
@@ -36,7 +36,7 @@ def sample_algorithm_a(
         input_state: an int n, for one photon in each of the first n input modes; a list with the
             photons in each; a dict {mode: count}; or None, for one in every mode.
         shots: how many to draw.
-        rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh one.
+        rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a random seed.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         threads: the most threads to use. By default, the cores that this process may use.
 
@@ -52,6 +52,6 @@ def sample_algorithm_a(
     check_fits(shots * (12 * experiment.photons + 8), f"{shots:,} shots", "ask for fewer")
     # One batch, since the algorithm reuses its weights within a batch.
     table = job.bind(EngineSelector(backend, threads), shots).make_batch(range(shots))
-    # These results name the algorithm as their backend, so every release can read their files.
+    # The algorithm is recorded as the backend. Older releases could not read it as a setting.
     description = JobDescription.of(experiment, seed)
     return Samples(description, table.modes, table.probabilities, None, "algorithm A", shots)

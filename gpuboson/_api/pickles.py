@@ -1,4 +1,4 @@
-"""The state of our pickled objects: named fields, a format version, and the user's attributes.
+"""The state of a pickled object: named fields, a format version, and the user's attributes.
 
 Each class writes its fields out under fixed names, and reads them back by those names. The names
 belong to the stored format, so they stay when an attribute is renamed.
@@ -33,5 +33,5 @@ def restore_others(instance: object, state: State, fields: Container[str]) -> No
 
 
 def check_version(kind: str, state: State, newest: int) -> None:
-    """Refuses the state of a pickled `kind` if its format version is past `newest`."""
+    """Refuses the state of a pickled `kind` if its format version is later than `newest`."""
     check_readable(f"this pickled {kind}", state["format_version"], newest)

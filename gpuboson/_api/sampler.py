@@ -22,34 +22,35 @@ from .._sampling.job import Job
 from .pickles import State, check_version, restore_others, state_of
 from .samples import Samples
 
+# The attributes that gpuboson sets. A pickle stores any others as they are.
 _ATTRIBUTES = "_selector", "_seed", "_job", "_progress", "_counter"
 _PICKLED_FIELDS = "_selector", "_seed", "_job", "_progress", "_counter"  # fixed by the format
 
 
 class Sampler:
-    """An experiment made ready to sample. Each call continues its stream of shots.
+    """An experiment that is checked and planned once. Each call continues its stream of shots.
 
-    Threads may share one, and each call then gets shots of its own. A copy, or a pickled one,
-    continues from where this one stands, and so repeats the shots that this one gives next.
+    Threads may share a sampler, and no two calls get the same shot. A copy or a pickle continues
+    from the same position in the stream, and so repeats the shots that the original gives next.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
             photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
-        rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh one.
+        rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a random seed.
         lossy: whether the matrix includes loss, and so is not unitary.
-        noise: the sources' flaws, as a `Noise`.
-        detectors: the detectors' flaws, as `Detectors`.
+        noise: the sources' imperfections, as a `Noise`.
+        detectors: the detectors' imperfections, as `Detectors`.
         postselect: which shots are kept, as a `PostSelect`.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
-        precision: "double", or "mixed" for the same shots with most products in float.
+        precision: "double", or "mixed" for the same shots with most products in float32.
         threads: the most threads to use. By default, the cores that this process may use.
         devices: the numbers of the GPUs to use. By default, all that are visible.
         progress: whether to show a bar, on a terminal or in a notebook.
 
     Raises:
-        InputError: an argument cannot be used, or the job is past the limits.
+        InputError: an argument cannot be used, or the job exceeds the limits.
         BackendError: the engine that was asked for cannot run here.
 
     Examples:
@@ -103,8 +104,8 @@ class Sampler:
     def sample(self, shots: int = 1) -> Samples:
         """Returns the next shots.
 
-        If the call fails or is interrupted, the next one gives these shots. Only if another thread
-        has taken later ones in the meantime are they skipped.
+        If the call fails or is interrupted, the next call returns these shots instead. They are
+        skipped only if another thread has taken later shots in the meantime.
 
         Args:
             shots: how many to draw. With `postselect`, how many to keep.
@@ -118,12 +119,12 @@ class Sampler:
             return Samples._of(job.make_shots(numbers, bar.update))
 
     def batches(self, shots: int) -> Iterator[Samples]:
-        """Yields the next shots in batches, each of a fraction of a second or one shot.
+        """Yields the next shots in batches. Each takes a fraction of a second, or is one shot.
 
-        A batch leaves the stream only as it is made, so a loop that ends early skips no shots.
+        The stream advances one batch at a time, so a loop that ends early skips no shots.
 
         Args:
-            shots: how many in all the batches together.
+            shots: the total number of shots in all the batches.
         """
         return self._batches(check_shots(shots))
 
@@ -153,7 +154,7 @@ class Sampler:
         return f"<Sampler: {', '.join(parts)}>"
 
     def __getstate__(self) -> State:
-        """Returns plain data, which names no private class and holds nothing of an engine."""
+        """Returns plain data, with no private class and no engine in it."""
         experiment = self._job.experiment
         fields = {
             "_selector": self._selector.keywords(),
@@ -202,7 +203,7 @@ def sample(
 ) -> Samples:
     """Draws exact Boson Sampling shots.
 
-    A shot is one run of the experiment: the output mode of each photon. The seed fixes the shots,
+    A shot is one outcome: the output mode of each photon. The seed fixes the shots,
     whatever the engine. To draw from one experiment many times, use a `Sampler`.
 
     Args:
@@ -211,13 +212,13 @@ def sample(
         input_state: an int n, for one photon in each of the first n input modes; a list with the
             photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
         shots: how many to draw. With `postselect`, how many to keep.
-        rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a fresh one.
+        rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a random seed.
         lossy: whether the matrix includes loss, and so is not unitary.
-        noise: the sources' flaws, as a `Noise`.
-        detectors: the detectors' flaws, as `Detectors`.
+        noise: the sources' imperfections, as a `Noise`.
+        detectors: the detectors' imperfections, as `Detectors`.
         postselect: which shots are kept, as a `PostSelect`.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
-        precision: "double", or "mixed" for the same shots with most products in float.
+        precision: "double", or "mixed" for the same shots with most products in float32.
         threads: the most threads to use. By default, the cores that this process may use.
         devices: the numbers of the GPUs to use. By default, all that are visible.
         progress: whether to show a bar, on a terminal or in a notebook.
@@ -226,7 +227,7 @@ def sample(
         The shots, with the job and the seed that made them.
 
     Raises:
-        InputError: an argument cannot be used, or the job is past the limits.
+        InputError: an argument cannot be used, or the job exceeds the limits.
         BackendError: the engine that was asked for cannot run here.
 
     Examples:

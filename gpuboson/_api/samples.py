@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from .._files.events.hints import EventHints
     from .._files.read_summary import ReadSummary
 
-# Pickles of gpuboson 0.1.0 carry no version, and count as version 1. So the versions of the later
-# ones are one higher than those of the other formats.
+# Pickles of gpuboson 0.1.0 carry no version, and count as version 1. So a later pickle's version is
+# one higher than the version of the same job in the other formats.
 _VERSION_OFFSET = 1
 # The attribute that each pickled field holds. The format fixes the names on the left.
 _PICKLED_FIELDS = {
@@ -42,7 +42,7 @@ class Samples(ShotTable):
     """Shots, and the job that made them. `sample` and `load_samples` return these.
 
     They behave as a sequence of patterns: tuples with the photons in each output mode. A slice, a
-    mask or a list of places gives the `Samples` of those shots.
+    mask or a list of indices gives the `Samples` of those shots.
 
     Attributes:
         modes: ints, (shots, photons): each photon's output mode, sorted within a shot. A shot with
@@ -51,8 +51,9 @@ class Samples(ShotTable):
             any post-selection. None with loss, noise or imperfect detectors.
         inputs: with `Scattershot`, ints, (shots, photons): each shot's input modes. Else None.
         backend: the engine that ran.
-        trials: the attempts made, counting those that post-selection rejected. With ``detected``,
-            those that a lab would have made. None for a part of post-selected shots.
+        trials: the number of trials, including those that post-selection rejected. With
+            ``detected``, the number that a lab would have needed. None for a subset of
+            post-selected shots.
         first_shot: the number of the first of these shots in the stream of their seed.
 
     Examples:
@@ -77,7 +78,7 @@ class Samples(ShotTable):
         """Writes a file. If that fails, a file already at `path` stays as it was.
 
         Args:
-            path: ``.npz`` holds everything that repeats the run; ``.csv`` is for other tools.
+            path: ``.npz`` holds everything needed to repeat the job; ``.csv`` is for other tools.
             format: the columns of a ``.csv`` file, "modes" or "occupations".
         """
         from .._files.save_samples import save
@@ -85,7 +86,7 @@ class Samples(ShotTable):
         save(self, path, format)
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """Draws the shots beside what their job should give. It needs the extra ``plot``.
+        """Plots the shots beside their job's predictions. It needs the extra ``plot``.
 
         Args:
             path: a .png, .pdf or .svg file to save it in.
@@ -109,11 +110,11 @@ class Samples(ShotTable):
         if hasattr(which, "mask"):  # a masked array or a Series, whose labels matter to a mask
             is_mask = np.asarray(which).dtype.kind == "b"
             which = unpacked("the index", which, "give a plain array", mode_axes=int(is_mask))
-        places = np.asarray(which if np.size(which) else np.zeros(0, np.intp))
-        if places.dtype.kind in "iu" and places.ndim == 0:
-            return next(patterns_of(self.modes[places][None], self._mode_count()))
-        if places.dtype.kind in "biu" and places.ndim == 1 and not isinstance(which, tuple):
-            return Samples._of(self._part(places))
+        indices = np.asarray(which if np.size(which) else np.zeros(0, np.intp))
+        if indices.dtype.kind in "iu" and indices.ndim == 0:
+            return next(patterns_of(self.modes[indices][None], self._mode_count()))
+        if indices.dtype.kind in "biu" and indices.ndim == 1 and not isinstance(which, tuple):
+            return Samples._of(self._part(indices))
         raise TypeError(
             "Samples take an int, a slice, a list of ints or a mask as their index, not "
             f"{reprlib.repr(which)}; for single modes, index .occupations or .modes."
@@ -123,7 +124,7 @@ class Samples(ShotTable):
         return patterns_of(self.modes, self._mode_count())
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
-        """Gives NumPy the occupations at once, which it would else gather shot by shot."""
+        """Gives NumPy all the occupations at once, so that it need not iterate over the shots."""
         return (np.array if copy else np.asarray)(self.occupations, dtype)
 
     def __repr__(self) -> str:
@@ -175,7 +176,7 @@ def load_samples(
     header: bool | None = None,
     vacuum: bool | None = None,
 ) -> Samples:
-    """Reads shots from our own files, a run folder, or a lab's list of events or counts.
+    """Reads shots from gpuboson's own files, a run folder, or a lab's list of events or counts.
 
     docs/files.md lists the forms. Where a file can be read in two ways, the error names the
     argument that settles it. A warning names any line that is set aside, such as a title or a row
@@ -186,12 +187,12 @@ def load_samples(
         modes: the number of output modes, for a file that lists each photon's mode.
         layout: "occupations" or "modes": what a line lists.
         one_based: whether a list of modes counts from 1.
-        partial: whether an unfinished run folder may give the shots that it has.
+        partial: whether to accept an unfinished run folder, and read the shots that it has.
         key: the array, sheet or setting to take from a file that holds several. A number picks an
             item of a JSON list, as in "iterations/0/counts".
-        columns: the columns that hold the events, by header or by place, counted from 0.
+        columns: the columns that hold the events, by header or by position, counted from 0.
         count: the column that says how often each row occurred, or False if there is none.
-        header: whether a first line such as 0,1,2 is a header, and no event.
+        header: whether a first line such as 0,1,2 is a header, and not an event.
         vacuum: whether an empty line in a list of modes, or an event's id that is skipped, is an
             event with no photon.
 
@@ -218,7 +219,7 @@ def load_samples(
 def load_samples_with_summary(
     path: PathLike, hints: EventHints, partial: bool = False
 ) -> tuple[Samples, ReadSummary]:
-    """Returns what `load_samples` does, and an summary of how the file was read."""
+    """Returns what `load_samples` does, and a summary of how the file was read."""
     from .._files.atomic import as_path
     from .._files.disk_errors import is_folder
     from .._files.events.load import read_samples, with_mode_count

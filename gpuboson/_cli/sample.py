@@ -34,14 +34,17 @@ def sample(
     photons: InputOptions,
     shots: Shots = "1",
     seed: Annotated[
-        int | None, Option(metavar="S", help="Fixes the shots.  [default: a fresh one, shown]")
+        int | None,
+        Option(
+            metavar="S", help="The seed of the shots.  [default: a random one, which is printed]"
+        ),
     ] = None,
     out: Out = None,
     layout: Layout = "modes",
     device: DeviceOptions,
     engine: SamplingEngineOptions,
     algorithm: Annotated[
-        str, Option(metavar="b|a", help="The paper's Algorithm A is a slow check on B.")
+        str, Option(metavar="b|a", help="The algorithm. A is a slow, independent check of B.")
     ] = "b",
 ) -> None:
     """Draw exact Boson Sampling shots.
@@ -58,8 +61,8 @@ def sample(
     with Destination(out, layout) as destination, Bar("sampling", count) as bar:
         matrix, state = load_experiment(source, photons, device.settings())
         if algorithm.lower() == "a":
-            found = _by_algorithm_a(matrix, state, count, seed, device, engine)
-            destination.write(iter([found]), bar)
+            samples = _by_algorithm_a(matrix, state, count, seed, device, engine)
+            destination.write(iter([samples]), bar)
             return
         experiment = check_experiment(matrix, state, device.settings())
         selector = EngineSelector(**engine.keywords())
@@ -87,8 +90,8 @@ def _by_algorithm_a(
         raise InputError(
             "--algorithm a takes no noise, selection, --precision or --devices; drop those flags."
         )
-    found = sample_algorithm_a(
+    samples = sample_algorithm_a(
         matrix, state, shots=shots, rng=seed, backend=engine.backend, threads=engine.threads
     )
-    say(f"seed: {found.seed}")
-    return found
+    say(f"seed: {samples.seed}")
+    return samples

@@ -1,4 +1,4 @@
-"""Shots as .npz, with all that repeats the run. docs/files.md lists the members."""
+"""Shots as .npz, with everything needed to repeat their job. docs/files.md lists the members."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .._version import __version__
 if TYPE_CHECKING:
     from .decode.numpy_files import NpzArchive
 
-_VERSION_WITHOUT_TRIALS = 2  # the first in which the count of trials may be missing
+_VERSION_WITHOUT_TRIALS = 2  # the first version in which the count of trials may be missing
 
 
 def write(
@@ -28,14 +28,19 @@ def write(
     first: ShotTable,
     shots: int,
     trials: int | None,
-    pieces: Callable[[str], Iterable[NDArray[Any]]],
+    row_blocks: Callable[[str], Iterable[NDArray[Any]]],
 ) -> None:
-    """Writes `shots` shots that start with the batch `first`.
+    """Writes an archive of shots, which need not all be in memory at once.
 
-    `pieces(name)` gives the rows of a per-shot member, so that they need not all be in memory.
+    Args:
+        file: where to write.
+        first: the first batch of the shots. It gives the job, and the arrays' types and widths.
+        shots: the total number of shots.
+        trials: the total number of trials, or None if it is not known.
+        row_blocks: takes the name of a per-shot array, and yields all its rows in blocks.
     """
     trials_version = _VERSION_WITHOUT_TRIALS if trials is None else FIRST_VERSION
-    small: dict[str, Any] = {
+    job_members: dict[str, Any] = {
         "format_version": max(first._description.settings.version, trials_version),
         "gpuboson_version": __version__,
         "matrix": first.matrix,
@@ -48,7 +53,7 @@ def write(
         "backend": first.backend,
     }
     with zipfile.ZipFile(file, "w") as archive:
-        for name, value in small.items():
+        for name, value in job_members.items():
             if value is not None:
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.save(member, value, allow_pickle=False)
@@ -59,8 +64,8 @@ def write(
                 np.lib.format.write_array_header_1_0(
                     member, {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
                 )
-                for piece in pieces(name):
-                    member.write(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)
+                for block in row_blocks(name):
+                    member.write(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
 
 
 def is_ours(archive: zipfile.ZipFile) -> bool:

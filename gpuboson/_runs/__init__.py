@@ -1,1 +1,1 @@
-"""Run folders: jobs that outlive their processes. docs/clusters.md has the format."""
+"""Run folders, which let a job resume after its process ends. docs/clusters.md has the format."""

@@ -1,4 +1,11 @@
-"""What is kept of unfinished shots: their sums so far, and their rejected attempts."""
+"""Checkpoints of unfinished shots: their partial sums, and their rejected attempts.
+
+A run's folder progress/ holds three kinds of file:
+
+- sum-STAGE-HASH.npz has a `PartialSum`.
+- attempts-ID.npz has the number of rejected attempts of each unfinished shot.
+- row-signs-STAGE-HASH.npz is a *marker*: that stage group must not use look-ahead.
+"""
 
 from __future__ import annotations
 
@@ -27,16 +34,20 @@ from .ranges import merged
 
 Arrays = dict[str, Any]
 
-# Version 1 has no member that says so, and all its sums have signs on the rows. Version 2 adds the
-# sums of look-ahead, and the marks of shots that go without it.
+# A file of version 1 has no ``format_version``, and its sum always has signs on the rows. Version 2
+# adds look-ahead sums, and the markers of shots that must not use look-ahead.
 FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
 class PartialSum:
-    """The `total` of the ranges that are `done`, among `terms` terms.
+    """The finished part of one shot's long sum.
 
-    `seconds_left` is what its shot still needed then, later stages included, or NaN.
+    Attributes:
+        terms: the number of terms in the whole sum.
+        done: the ranges of terms that have been added, ascending.
+        total: the sum of those terms, (width,), as an engine's `add_up` returns it for one matrix.
+        seconds_left: the time that the shot still needed, later stages included. NaN if unknown.
     """
 
     terms: int
@@ -50,7 +61,7 @@ class PartialSum:
         return PartialSum(self.terms, done, self.total + value, seconds_left)
 
     def arrays(self) -> Arrays:
-        """Returns the members of its file."""
+        """Returns the arrays to store in its file, by name."""
         done = np.array([(r.start, r.stop) for r in self.done], np.int64).reshape(-1, 2)
         return {**vars(self), "done": done}
 
@@ -65,9 +76,12 @@ def _stage_of(name: str) -> int:
 
 
 def _load(path: Path, *names: str) -> Arrays | None:
-    """Returns the arrays of a checkpoint that must hold `names`, or None if it is gone or damaged.
+    """Returns a checkpoint's arrays, or None if it is missing, unreadable or damaged.
 
-    The archive's own checksums find any damage.
+    The archive's own checksums detect damage. A file that lacks one of `names` counts as damaged.
+
+    Raises:
+        InputError: a later version of gpuboson wrote it.
     """
     try:
         data = disk.read(path)
@@ -94,7 +108,7 @@ def _load(path: Path, *names: str) -> Arrays | None:
 
 
 def _is_version_1(path: Path) -> bool:
-    """Whether a checkpoint is of that version. It reads only the archive's list of members."""
+    """Whether a checkpoint has format version 1. Only the archive's list of members is read."""
 
     def members() -> list[str]:
         with zipfile.ZipFile(path) as archive:
@@ -119,7 +133,7 @@ def _load_sum(path: Path) -> PartialSum | None:
 
 
 def longest_sum(folder: Path) -> tuple[int, PartialSum] | None:
-    """The latest stage that has a checkpoint, and its sum."""
+    """Returns the latest stage that has a checkpoint, with its partial sum, or None."""
     names = {_stage_of(name): name for name in _names(folder / "progress", "sum-*-*.npz")}
     if not names:
         return None
@@ -131,20 +145,21 @@ def longest_sum(folder: Path) -> tuple[int, PartialSum] | None:
 class Checkpoints(RejectedAttempts):
     """The folder progress/ of a run. Changes stay in memory until `save`.
 
-    A shot is resumed by running it again: each long sum is then found here, by its content.
+    A shot is resumed by running it again from its first stage. Each of its long sums is then looked
+    up here by a hash of its content, and only the missing terms are computed.
     """
 
     def __init__(self, folder: Path) -> None:
         super().__init__()
         self._folder = folder / "progress"
-        self._on_disk = set(_names(self._folder, "*.npz"))  # listed only once
+        self._on_disk = set(_names(self._folder, "*.npz"))  # the folder is read only once
         self._sums: dict[str, PartialSum] = {}
         self._unsaved: dict[str, Arrays] = {}
-        # The names of the sums and marks of the round under way, of the batch's earlier rounds that
-        # gave a shot, and of those that gave none.
-        self._of_round: set[str] = set()
-        self._of_shots: set[str] = set()
-        self._spent: set[str] = set()
+        # The names of the sums and markers that three kinds of round used: the current round of
+        # trials, this batch's earlier rounds that accepted a trial, and those that accepted none.
+        self._used_this_round: set[str] = set()
+        self._used_by_shots: set[str] = set()
+        self._obsolete: set[str] = set()
         sums_on_disk = fnmatch.filter(self._on_disk, "sum-*-*")
         self._version_1_sums = [name for name in sums_on_disk if _is_version_1(self._folder / name)]
         self._attempts_name = f"attempts-{os.urandom(6).hex()}.npz"
@@ -157,21 +172,21 @@ class Checkpoints(RejectedAttempts):
                 self.by_shot[shot] = max(count, self.by_shot.get(shot, 0))
 
     def get(self, name: str, whole: Sum) -> PartialSum:
-        """Returns what is done of the sum with this `checkpoint_name`, which may be nothing."""
-        self._of_round.add(name)
+        """Returns the finished part, which may be empty, of the sum with this `checkpoint_name`."""
+        self._used_this_round.add(name)
         if name not in self._sums:
             found = _load_sum(self._folder / name) if name in self._on_disk else None
-            nothing = PartialSum(whole.terms.stop, [], np.zeros(whole.width, np.complex128))
-            self._sums[name] = found or nothing
+            empty = PartialSum(whole.terms.stop, [], np.zeros(whole.width, np.complex128))
+            self._sums[name] = found or empty
         return self._sums[name]
 
     def put(self, name: str, partial: PartialSum) -> None:
-        """Replaces what is done of a sum."""
+        """Replaces the finished part of a sum."""
         self._sums[name] = partial
         self._unsaved[name] = partial.arrays()
 
     def forget(self, name: str) -> None:
-        """Drops what is done of a sum, if it was cut into pieces."""
+        """Discards the finished part of a sum, if it has one, so that it is computed again."""
         if wrong := self._sums.get(name):
             self.put(name, PartialSum(wrong.terms, [], np.zeros_like(wrong.total)))
 
@@ -180,46 +195,47 @@ class Checkpoints(RejectedAttempts):
         return name in self._on_disk
 
     def _version_1_stages(self) -> set[int]:
-        """Returns the stages of the sums of version 1 that no process has yet finished with."""
+        """Returns the stages of the version 1 sums that no process has removed yet."""
         if self._version_1_sums:
-            unclaimed = self._on_disk.intersection(disk.names_in(self._folder))
-            self._version_1_sums = [name for name in self._version_1_sums if name in unclaimed]
+            still_on_disk = self._on_disk.intersection(disk.names_in(self._folder))
+            self._version_1_sums = [name for name in self._version_1_sums if name in still_on_disk]
         return set(map(_stage_of, self._version_1_sums))
 
     def keeps_row_signs(self, whole: Sum) -> bool:
-        """Whether a shot must go without the pass of look-ahead that has this sum.
+        """Whether a shot must use row signs for the stage group with this look-ahead sum.
 
-        A sum of version 1 within the pass may be this shot's. Only its own stages can tell, since
-        they draw the rows that name it. Such a shot leaves a mark, so that it resumes the same way
-        once the old sums are gone.
+        A version 1 checkpoint for a stage of the group may belong to this shot. The only way to
+        find out is to run those stages with row signs, since they draw the rows from which the
+        checkpoint's name is computed. Such a shot leaves a marker, so that it still resumes with
+        row signs after the version 1 checkpoints are gone.
         """
         name = checkpoint_name(whole)
         if self.holds(name):
             return False
-        mark = name.replace("sum", "row-signs", 1)
+        marker = name.replace("sum", "row-signs", 1)
         stages = range(whole.stage - whole.depth + 1, whole.stage + 1)
-        if not self.holds(mark) and self._version_1_stages().isdisjoint(stages):
+        if not self.holds(marker) and self._version_1_stages().isdisjoint(stages):
             return False
-        self._of_round.add(mark)
-        self._unsaved[mark] = {}
+        self._used_this_round.add(marker)
+        self._unsaved[marker] = {}
         return True
 
     def record(self, shots: Counters, rejected: NDArray[np.int64]) -> None:
         self._unsaved[self._attempts_name] = {"shots": shots, "rejected": rejected.copy()}
 
     def round_ended(self, any_accepted: bool) -> None:
-        """Drops the sums of a round that was all rejected: thousands of them may take gigabytes."""
+        """Drops the sums of a round that accepted no trial. Thousands could take gigabytes."""
         if any_accepted:
-            self._of_shots |= self._of_round
+            self._used_by_shots |= self._used_this_round
         else:
-            for name in self._of_round - self._of_shots:
+            for name in self._used_this_round - self._used_by_shots:
                 self._sums.pop(name, None)
                 self._unsaved.pop(name, None)
-                self._spent.add(name)
-        self._of_round = set()
+                self._obsolete.add(name)
+        self._used_this_round = set()
 
     def save(self) -> None:
-        """Writes the checkpoints that have changed, and then removes those that are spent."""
+        """Writes the checkpoints that have changed, and then removes the obsolete ones."""
         for name, arrays in list(self._unsaved.items()):
             content = io.BytesIO()
             np.savez(content, format_version=FORMAT_VERSION, **arrays)
@@ -227,23 +243,23 @@ class Checkpoints(RejectedAttempts):
             disk.write(self._folder / name, content.getvalue())
             self._on_disk.add(name)
             del self._unsaved[name]
-        # Two trials may need the same sum.
-        for name in (self._spent & self._on_disk) - self._of_round - self._of_shots:
+        # Another trial may need the same sum as a rejected one.
+        for name in (self._obsolete & self._on_disk) - self._used_this_round - self._used_by_shots:
             disk.remove(self._folder / name)
             self._on_disk.remove(name)
-        self._spent = set()
+        self._obsolete = set()
 
     def batch_ended(self) -> list[Path]:
         """Forgets the batch. Returns its files, to be removed once its shots are on disk."""
         names = self._on_disk & {
-            *self._of_round,
-            *self._of_shots,
-            *self._spent,
+            *self._used_this_round,
+            *self._used_by_shots,
+            *self._obsolete,
             self._attempts_name,
         }
         self._unsaved = {}
         self._sums = {}
-        self._of_round, self._of_shots, self._spent = set(), set(), set()
+        self._used_this_round, self._used_by_shots, self._obsolete = set(), set(), set()
         self._on_disk -= names
         return [self._folder / name for name in names]
 

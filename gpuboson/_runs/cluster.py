@@ -1,4 +1,4 @@
-"""Spreads a run over a Dask cluster: by shots, or by the pieces of long sums."""
+"""Spreads a run over a Dask cluster. A task is either whole shots, or one piece of a long sum."""
 
 from __future__ import annotations
 
@@ -24,16 +24,18 @@ from .ranges import size
 from .saver import Saver
 from .schedule import Piece, PieceResult, task_seconds
 
-TASK_SECONDS = 5.0
-LONG_SHOT_SECONDS = 15.0  # a longer one is cut into pieces, which can be checkpointed
-PATIENCE = 2.0  # a worker hands back the rest of a piece after this many times its usual time
+TASK_SECONDS = 5.0  # the intended length of a task of whole shots
+LONG_SHOT_SECONDS = 15.0  # a longer shot is cut into pieces, which can be checkpointed
+TIME_LIMIT_FACTOR = 2.0  # after this many times a piece's expected time, a worker returns the rest
 
 
 class Cluster(Workers):
-    """The workers of a Dask client. Each of their threads is a slot, which runs one task.
+    """The workers of a Dask client. Each worker thread is a *slot*, which runs one task at a time.
 
-    `engine` has the keywords of their `EngineSelector`, which chooses by the whole run's
-    `workload`.
+    Args:
+        link: the connection to the scheduler.
+        engine: the keyword arguments of the workers' `EngineSelector`.
+        workload: the work of the whole run, by which each worker chooses its engine.
     """
 
     least_work = 1e8  # about 50 ms of one core
@@ -46,44 +48,45 @@ class Cluster(Workers):
         self._watch.count_now()
         if not self._watch.workers:
             warn(f"{NO_WORKERS} yet; the run waits for them.")
-            self._watch.stall = NO_WORKERS  # which it then need not say again
+            self._watch.stall = NO_WORKERS  # so that the watch does not report it again
         self._check_versions()
         calls = iter([Call(None, 0.0, tasks.describe, (self._context,))])
         for _, description in self._dispatcher.answers(lambda: next(calls, None)):
             self.name, self.methods, self.pace = description
         self._watch.count_now()
-        self._follow_slots()
+        self._update_slots()
 
     def report_to(self, saver: Saver) -> None:
         """Lets `saver` save while the run waits, and at once when the cluster stalls."""
 
         def on_tick() -> None:
-            self._follow_slots()
+            self._update_slots()
             saver.save_if_due()
 
         self._watch.on_tick, self._watch.on_stall = on_tick, saver.save
 
-    def _follow_slots(self) -> None:
+    def _update_slots(self) -> None:
         self.pace.slots = max(1, self._watch.slots)
 
     def _check_versions(self) -> None:
-        """Refuses a machine with another version, by its name.
+        """Refuses a cluster in which any machine has another version of gpuboson, and names it.
 
-        If any worker is silent, the workers are left to the check that each task makes.
+        If a worker does not answer, no worker is checked here. Each task checks the version too.
         """
 
-        def version() -> str | None:  # defined here, so that it is sent whole and needs no gpuboson
+        # A local function is pickled with its code, so it runs even on a machine without gpuboson.
+        def version() -> str | None:
             try:
                 return str(__import__("gpuboson._version")._version.__version__)
             except ImportError:
                 return None
 
         client = self._link.client
-        of_workers = self._link.ask(lambda: client.run(version, on_error="ignore"))
-        of_scheduler = self._link.ask(lambda: client.run_on_scheduler(version))
-        workers = self._watch.answer_to(of_workers, SILENT_SECONDS) or {}
+        worker_request = self._link.ask(lambda: client.run(version, on_error="ignore"))
+        scheduler_request = self._link.ask(lambda: client.run_on_scheduler(version))
+        workers = self._watch.answer_to(worker_request, SILENT_SECONDS) or {}
         versions = {f"the Dask worker {address}": theirs for address, theirs in workers.items()}
-        versions["the Dask scheduler"] = self._watch.answer_to(of_scheduler)
+        versions["the Dask scheduler"] = self._watch.answer_to(scheduler_request)
         for who, theirs in versions.items():
             if theirs != __version__:
                 raise tasks.version_error(who, theirs, __version__)
@@ -94,7 +97,9 @@ class Cluster(Workers):
             if piece is None:
                 return None
             seconds = piece.work / self.pace.work_per_second
-            return Call(piece, seconds, tasks.sum_piece, (self._context, piece, PATIENCE * seconds))
+            return Call(
+                piece, seconds, tasks.sum_piece, (self._context, piece, TIME_LIMIT_FACTOR * seconds)
+            )
 
         return self._dispatcher.answers(call)
 
@@ -108,13 +113,13 @@ class Cluster(Workers):
         return short and (enough_to_share or work < self.least_work)
 
     def make_shots(self, job: Job, wanted: list[range], saver: Saver) -> None:
-        """Has the workers make the shots wanted, and gives them to `saver` as they come."""
+        """Has the workers make the `wanted` shots, and gives them to `saver` as they arrive."""
         self._send_experiment(job)
         seed = job.description.seed
         unsent, unsent_shots = collections.deque(wanted), size(wanted)
         attempts = saver.checkpoints.by_shot
         trial_seconds = self.trial_work(job) / self.pace.work_per_second
-        rate = 0.1 / trial_seconds  # shots a second, until that is measured
+        rate = 0.1 / trial_seconds  # a cautious first guess of one slot's shots per second
 
         def put_back(shots: range) -> None:
             nonlocal unsent_shots
@@ -137,7 +142,7 @@ class Cluster(Workers):
             return Call(shots, max(seconds, trial_seconds), tasks.make_shots, arguments)
 
         for shots, result in self._dispatcher.answers(take):
-            if result is None:
+            if result is None:  # the scheduler has lost the experiment
                 self._send_experiment(job)
                 put_back(shots)
                 continue
@@ -146,7 +151,7 @@ class Cluster(Workers):
             for part in result.parts:
                 saver.add(shots.start, part, result.seconds, result.backend)
                 shots = shots[len(part) :]
-            put_back(shots)  # those for which the task had no time
+            put_back(shots)  # the shots that the task had no time for
             for shot in result.attempts:
                 attempts.pop(shot, None)
             attempts.update({shot: n for shot, n in result.attempts.items() if shot in shots})
@@ -156,7 +161,8 @@ class Cluster(Workers):
             saver.on_progress(0)
 
     def _send_experiment(self, job: Job) -> None:
-        """Leaves the experiment with the scheduler, where any worker finds it, now or later."""
+        """Stores the experiment on the scheduler, where present and future workers find it."""
+        # Sampling needs only the occupied columns, which the experiment holds separately.
         without_matrix = dataclasses.replace(job.experiment, matrix=job.experiment.matrix[:, :0])
         key = tasks.experiment_key(self._context)
         self._watch.answer_to(self._link.store(key, pickle.dumps(without_matrix)))

@@ -1,4 +1,4 @@
-"""What runs on a Dask worker. It needs no disk, and keeps nothing that matters."""
+"""The functions that run on a Dask worker. A worker needs no disk, and holds only caches."""
 
 from __future__ import annotations
 
@@ -31,13 +31,13 @@ _cache = threading.local()
 
 @dataclass(frozen=True)
 class RunContext:
-    """What every task of a run is told.
+    """The data that is sent with every task of a run.
 
     Attributes:
-        name: differs from run to run, so that a worker knows when its cached job is stale.
+        name: differs from run to run, so that a worker knows when its cached job is out of date.
         version: the client's version of gpuboson.
-        engine: the keywords of the workers' `EngineSelector`.
-        workload: that of the whole run, by which they choose their engine.
+        engine: the keyword arguments of the workers' `EngineSelector`.
+        workload: the work of the whole run, by which each worker chooses its engine.
     """
 
     name: str
@@ -55,8 +55,8 @@ def version_error(worker: str, theirs: str | None, ours: str) -> BackendError:
 
 
 def _engine(context: RunContext) -> Engine:
-    """Returns this thread's engine for a run. The run's first task here opens it."""
-    if context.version != _version.__version__:  # it joined after the workers were checked
+    """Returns this thread's engine for a run. The thread's first task of that run creates it."""
+    if context.version != _version.__version__:  # this worker joined after the first check
         raise version_error("a Dask worker", _version.__version__, context.version)
     if getattr(_cache, "context", None) != context:
         selector = EngineSelector(**context.engine)
@@ -73,10 +73,10 @@ def experiment_key(context: RunContext) -> str:
 
 
 def _fetch_experiment(context: RunContext) -> Experiment | None:
-    """Returns the experiment from the scheduler, or None if that does not hold it.
+    """Returns the experiment from the scheduler, or None if the scheduler does not hold it.
 
-    Were it a task's result, Dask would send the other tasks to the worker that holds it, and they
-    would all wait if that worker froze.
+    If the experiment were a task's result, Dask would send the other tasks to the worker that holds
+    it, and they would all wait if that worker froze.
     """
     import distributed
 
@@ -95,7 +95,7 @@ def describe(context: RunContext) -> tuple[str, Methods, Pace]:
 
 
 def sum_piece(context: RunContext, piece: Piece, seconds: float) -> PieceResult:
-    """Sums a piece. It stops early after `seconds`, so that a slow worker holds up no others."""
+    """Sums a piece. It stops early after `seconds`, so that a slow worker delays no others."""
     engine = _engine(context)
     started = time.perf_counter()
     rest = replace(piece, float_gain=Pace.of(engine).float_gain)  # workers may differ
@@ -112,7 +112,14 @@ def sum_piece(context: RunContext, piece: Piece, seconds: float) -> PieceResult:
 
 @dataclass
 class ShotsResult:
-    """The first shots of a task, and the attempts that were rejected for later ones."""
+    """What a task of whole shots returns.
+
+    Attributes:
+        parts: the batches that it finished. They are the first of the shots that it was given.
+        attempts: {shot: rejected attempts}, which lets a later task continue the unfinished shots.
+        seconds: how long it ran.
+        backend: the name of the worker's engine.
+    """
 
     parts: list[Records]
     attempts: dict[int, int]
@@ -144,10 +151,13 @@ def make_shots(
     attempts: dict[int, int],
     seconds: float,
 ) -> ShotsResult | None:
-    """Makes the first of `shots`, whose rejected `attempts` so far are given.
+    """Makes as many of `shots` as it can in about `seconds`, in order.
 
-    It stops early after `seconds`, so that a slow worker never holds much unsaved work. It returns
-    None if the scheduler has forgotten the experiment, as it does when the cluster is restarted.
+    The time limit keeps a slow worker from holding much unsaved work. `attempts` has the number of
+    attempts that are known to be rejected, for each shot that has any.
+
+    Returns:
+        The result, or None if the scheduler has lost the experiment, as it does on a restart.
     """
     engine = _engine(context)
     started = time.perf_counter()

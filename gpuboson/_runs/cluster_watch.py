@@ -1,4 +1,9 @@
-"""Follows which of a cluster's workers are alive, and tells the user while none can work."""
+"""Tracks which of a cluster's workers are alive, and tells the user while none can work.
+
+A *census* is one request to the scheduler for its workers and their latest heartbeats. A worker is
+*silent* if its heartbeat has not changed for a while. The cluster is *stalled* if it has no working
+slot, or if the scheduler does not answer.
+"""
 
 from __future__ import annotations
 
@@ -10,29 +15,31 @@ from typing import Any
 from .._base.progress import duration, say
 from .dask_link import SchedulerLink, lost_scheduler
 
-CENSUS_SECONDS = 1.0  # between two counts of the workers
-SILENT_SECONDS = 5.0  # a worker's heart beats twice a second
-LOST_SECONDS = 600.0  # a scheduler that is silent for this long is given up
+CENSUS_SECONDS = 1.0  # between one census and the next
+SILENT_SECONDS = 5.0  # a healthy worker sends a heartbeat twice a second
+LOST_SECONDS = 600.0  # the run ends if the scheduler is silent for this long
 _REMINDER_SECONDS = 600.0
 _TICK_SECONDS = 0.2
-_LONGEST_TICK = 2.0  # in a longer one it was this process that stood still, as after Ctrl-Z
-# Dask slows the heartbeats of a large cluster, and its census costs more.
+_LONGEST_TICK = 2.0  # a longer tick means that this process was suspended, as by Ctrl-Z
+# In a large cluster, Dask sends heartbeats less often and a census costs more. So CENSUS_SECONDS
+# and SILENT_SECONDS grow linearly with the number of workers.
 _WORKERS_FOR_TWICE_THE_TIME = 100
 
 NO_WORKERS = "the Dask cluster has no workers"
 
 
 class ClusterWatch:
-    """Counts the workers again and again, while the run waits for them.
+    """Takes a census of the workers at intervals, while the run waits for them.
 
     Attributes:
-        slots: the threads of the workers that are running and have been heard from lately.
-        silent_workers: the addresses of those that have not.
-        stuck_tasks: the keys of the tasks that those were given, or whose results they hold.
-        working_seconds: a clock that stands still while the cluster cannot work.
-        stall: why it cannot, or None.
+        slots: the number of threads of the workers that are running and not silent.
+        silent_workers: the addresses of the silent workers.
+        stuck_tasks: the keys of the tasks that silent workers were given, or whose results they
+            hold.
+        working_seconds: a clock that stops while the cluster is stalled.
+        stall: why the cluster is stalled, or None.
         on_tick: is called several times a second.
-        on_stall: is called as the cluster stops working, before the user is told.
+        on_stall: is called when the cluster stalls, before the user is told.
     """
 
     def __init__(self, link: SchedulerLink) -> None:
@@ -44,10 +51,12 @@ class ClusterWatch:
         self.stall: str | None = None
         self.on_tick: Callable[[], None] = lambda: None
         self.on_stall: Callable[[], None] = lambda: None
-        self._clock, self._ticked = 0.0, time.monotonic()  # the clock counts the time of waiting
+        self._ticked_at = time.monotonic()
+        self._clock = 0.0  # the seconds spent waiting. All the times below are on this clock.
         self._census: Future[Any] | None = None
-        self._asked = self._answered = self._stalled = self._told = 0.0
-        self._heartbeats: dict[str, tuple[float, float]] = {}  # the latest, and when it was new
+        self._asked_at = self._answered_at = self._stalled_at = self._reported_at = 0.0
+        # For each worker's address: its latest heartbeat, and when a census first showed that one.
+        self._heartbeats: dict[str, tuple[float, float]] = {}
         self._was_counted = False
 
     @property
@@ -61,11 +70,11 @@ class ClusterWatch:
         while not self._was_counted:
             self.tick()
 
-    def answer_to(self, request: Future[Any], patience: float = float("inf")) -> Any:
-        """Waits for a request, and returns its answer. That is None after `patience` seconds."""
+    def answer_to(self, request: Future[Any], timeout: float = float("inf")) -> Any:
+        """Waits for a request and returns its answer, or None after `timeout` seconds."""
         started = self._clock
         while not request.done():
-            if self._clock - started > patience:
+            if self._clock - started > timeout:
                 return None
             self.tick()
         try:
@@ -74,26 +83,26 @@ class ClusterWatch:
             raise lost_scheduler(f"a request failed ({error})") from None
 
     def tick(self) -> None:
-        """Waits a moment for news.
+        """Waits briefly for a request or a task to end, and then updates the cluster's state.
 
         Raises:
             BackendError: the scheduler is lost.
         """
-        self._link.news.wait(_TICK_SECONDS)
-        self._link.news.clear()
+        self._link.activity.wait(_TICK_SECONDS)
+        self._link.activity.clear()
         self._link.check()
         now = time.monotonic()
-        passed, self._ticked = min(now - self._ticked, _LONGEST_TICK), now
-        self._clock += passed
+        elapsed, self._ticked_at = min(now - self._ticked_at, _LONGEST_TICK), now
+        self._clock += elapsed
         if self.stall is None:
-            self.working_seconds += passed
-        of_workers = self._worker_stall() if self._was_counted else self.stall
-        self._report(self._scheduler_stall() or of_workers)
-        self._follow_census()
+            self.working_seconds += elapsed
+        worker_stall = self._worker_stall() if self._was_counted else self.stall
+        self._report(self._scheduler_stall() or worker_stall)
+        self._advance_census()
         self.on_tick()
 
     @property
-    def _slowness(self) -> float:
+    def _time_scale(self) -> float:
         return 1 + self.workers / _WORKERS_FOR_TWICE_THE_TIME
 
     def _start_census(self) -> Future[Any]:
@@ -103,22 +112,23 @@ class ClusterWatch:
             workers = (await scheduler.identity())["workers"]
             if not silent:
                 return workers, set()
-            given = await scheduler.processing()  # of all: naming one that has left is an error
+            # This asks about all workers, because naming one that has left is an error.
+            given = await scheduler.processing()
             held = await scheduler.has_what(workers=silent)  # results that cannot be fetched
             return workers, {
                 key for keys in (given, held) for address in silent for key in keys.get(address, ())
             }
 
-        self._asked = self._clock
+        self._asked_at = self._clock
         return self._link.ask(census)
 
-    def _follow_census(self) -> None:
+    def _advance_census(self) -> None:
         if self._census is None:
-            if self._clock - self._asked >= CENSUS_SECONDS * self._slowness:
+            if self._clock - self._asked_at >= CENSUS_SECONDS * self._time_scale:
                 self._census = self._start_census()
         elif self._census.done():
             census, self._census = self._census, None
-            if not census.cancelled() and census.exception() is None:  # else it counts as silence
+            if not census.cancelled() and census.exception() is None:  # a failure counts as silence
                 self._record(*census.result())
 
     def _record(self, workers: dict[str, Any], stuck_tasks: set[str]) -> None:
@@ -127,7 +137,7 @@ class ClusterWatch:
             is_new = address not in before or before[address][0] != worker["last_seen"]
             heartbeat = (worker["last_seen"], self._clock) if is_new else before[address]
             self._heartbeats[address] = heartbeat
-        heard_by = self._clock - SILENT_SECONDS * self._slowness
+        heard_by = self._clock - SILENT_SECONDS * self._time_scale
         silent = {address for address, (_, when) in self._heartbeats.items() if when < heard_by}
         self.slots = sum(
             worker["nthreads"]
@@ -135,13 +145,13 @@ class ClusterWatch:
             if address not in silent and worker["status"] == "running"
         )
         self.silent_workers, self.stuck_tasks = sorted(silent), stuck_tasks
-        self._answered, self._was_counted = self._clock, True
+        self._answered_at, self._was_counted = self._clock, True
 
     def _scheduler_stall(self) -> str | None:
-        silence = self._clock - self._answered
+        silence = self._clock - self._answered_at
         if silence > LOST_SECONDS:
             raise lost_scheduler(f"it has been silent for {duration(silence)}")
-        is_silent = silence > (CENSUS_SECONDS + SILENT_SECONDS) * self._slowness
+        is_silent = silence > (CENSUS_SECONDS + SILENT_SECONDS) * self._time_scale
         return "the Dask scheduler is silent" if is_silent else None
 
     def _worker_stall(self) -> str | None:
@@ -150,15 +160,17 @@ class ClusterWatch:
         return "all Dask workers are silent or paused" if self.workers else NO_WORKERS
 
     def _report(self, stall: str | None) -> None:
-        """Tells the user of a change, and now and then of a stall that lasts."""
+        """Tells the user when a stall begins or ends, and reminds them while it lasts."""
         before, self.stall = self.stall, stall
         if stall is None:
             if before is not None:
                 say("note: the Dask cluster answers, and the run goes on.")
         elif stall != before:
             self.on_stall()
-            self._stalled = self._told = self._clock
+            self._stalled_at = self._reported_at = self._clock
             say(f"note: {stall}; the run waits, and keeps what it has done.")
-        elif self._clock - self._told > _REMINDER_SECONDS:
-            self._told = self._clock
-            say(f"note: {stall}; the run has waited for {duration(self._clock - self._stalled)}.")
+        elif self._clock - self._reported_at > _REMINDER_SECONDS:
+            self._reported_at = self._clock
+            say(
+                f"note: {stall}; the run has waited for {duration(self._clock - self._stalled_at)}."
+            )

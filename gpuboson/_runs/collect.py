@@ -1,4 +1,4 @@
-"""Reads a run folder: ``status``, ``collect``, and its shots. A running job may be read."""
+"""Reads a run folder, even while its job is running: ``status``, ``collect`` and its shots."""
 
 from __future__ import annotations
 
@@ -30,19 +30,19 @@ from .ranges import describe, merged, size, without
 
 @dataclass(frozen=True)
 class RunStatus:
-    """How far a run has come.
+    """The progress of a run.
 
     Attributes:
         seed: the seed of its shots.
-        shots: its goal.
-        done: the shots on disk, within the goal.
-        missing: the ranges of shots that are not.
+        shots: its goal, the number of shots that it is to hold.
+        done: how many of those shots are on disk.
+        missing: the ranges of the shots that are not on disk.
         damaged: the chunks that fail their checksum, or cannot be read.
-        rate: shots a second, over the time in which any process was making them.
-        stage: the latest stage of an unfinished shot, and how much of it is checkpointed.
-        shot_seconds_left: what that shot still needs, at the speed of its last checkpoint.
-        beyond_goal: the further shots on disk, made before the goal was lowered. They count again
-            when it is raised.
+        rate: shots per second, over the time in which any process was making them.
+        stage: the latest stage of an unfinished shot, and the fraction of it that is checkpointed.
+        shot_seconds_left: the time that this shot still needs, at the speed of its last checkpoint.
+        beyond_goal: how many further shots are on disk, from before the goal was lowered. They
+            count again if the goal is raised.
     """
 
     __module__ = "gpuboson"
@@ -87,20 +87,22 @@ class RunStatus:
         return "\n".join(f"{name + ':':<11}{printable(str(text))}" for name, text in lines)
 
 
-def summary(manifest: Manifest, whole: list[Chunk], damaged: Iterable[Chunk]) -> RunStatus:
-    """Returns the status of a folder that has these chunks."""
+def status_from_chunks(
+    manifest: Manifest, intact: list[Chunk], damaged: Iterable[Chunk]
+) -> RunStatus:
+    """Returns the status of a folder that has these intact and damaged chunks."""
     goal = read_goal(manifest)
-    missing = without([range(goal)], [chunk.shots for chunk in whole])
+    missing = without([range(goal)], [chunk.shots for chunk in intact])
     done = goal - size(missing)
-    on_disk = size(merged(chunk.shots for chunk in whole))
-    busy_seconds = size(merged(chunk.milliseconds for chunk in whole)) / 1e3
+    on_disk = size(merged(chunk.shots for chunk in intact))
+    busy_seconds = size(merged(chunk.milliseconds for chunk in intact)) / 1e3
     rate = on_disk / busy_seconds if busy_seconds else None
     stage = left = None
     longest = longest_sum(manifest.folder) if missing else None
     if longest:
         k, partial = longest
         stage = k, size(partial.done) / partial.terms
-        # With post-selection, this attempt's end may not be the shot's.
+        # With post-selection, the shot may need more attempts after this one.
         if math.isfinite(partial.seconds_left) and not manifest.settings.postselect._has_rules:
             left = partial.seconds_left
     paths = [chunk.path for chunk in damaged]
@@ -108,7 +110,7 @@ def summary(manifest: Manifest, whole: list[Chunk], damaged: Iterable[Chunk]) ->
 
 
 def status(dir: PathLike) -> RunStatus:
-    """Checks every file of a run folder, and says how far the run has come. Changes nothing.
+    """Checks every file of a run folder, and returns its progress. It changes nothing.
 
     If it says that the run is finished, `collect` gives all its shots.
 
@@ -122,10 +124,10 @@ def status(dir: PathLike) -> RunStatus:
 
 
 def _checked(manifest: Manifest) -> tuple[RunStatus, list[Chunk], JobDescription]:
-    """Reads all that a folder's shots need. Returns its status, its whole chunks and its job."""
+    """Verifies a folder's files. Returns its status, its intact chunks and its job."""
     description = manifest.description()
-    whole, damaged = check_chunks(manifest)
-    return summary(manifest, whole, damaged), whole, description
+    intact, damaged = check_chunks(manifest)
+    return status_from_chunks(manifest, intact, damaged), intact, description
 
 
 def collect(
@@ -136,8 +138,8 @@ def collect(
     Args:
         dir: the run folder.
         out: .npz or .csv, as for `Samples.save`.
-        partial: whether an unfinished run may give the shots that it has.
-        format: the columns of a .csv file. By default, what `run` was given.
+        partial: whether to accept an unfinished run, and write the shots that it has.
+        format: the columns of a .csv file. By default, the format that `run` was given.
 
     Returns:
         The run's status.
@@ -162,15 +164,15 @@ def load_run(folder: Path, partial: bool) -> ShotTable:
 
 
 def read_run(manifest: Manifest, partial: bool) -> tuple[RunStatus, Iterator[ShotTable]]:
-    """Returns a run's status, and its shots in one batch or more. `partial` is `collect`'s."""
-    found, whole, description = _checked(manifest)
+    """Returns a run's status, and its shots in batches. `partial` is as for `collect`."""
+    found, intact, description = _checked(manifest)
     if found.missing and not (partial and flag("partial", partial) and found.done):
         raise InputError(
             f"the run in {manifest.folder} is unfinished: shots {describe(found.missing)} are "
             f"missing{' or damaged' if found.damaged else ''}. Run it again to finish it"
             + (", or take the rest with --partial (partial=True)." if found.done else ".")
         )
-    return found, _batches(manifest, description, whole, found)
+    return found, _batches(manifest, description, intact, found)
 
 
 def _batches(
@@ -194,8 +196,8 @@ def _batches(
             records = _read_again(chunks[-1], manifest)
             if records is None:  # a running job may have replaced it with a longer one
                 failed.add(chunks[-1])
-                whole, _ = check_chunks(manifest, [range(shots.start, found.shots)])
-                chunks = [chunk for chunk in reversed(whole) if chunk not in failed]
+                intact, _ = check_chunks(manifest, [range(shots.start, found.shots)])
+                chunks = [chunk for chunk in reversed(intact) if chunk not in failed]
                 continue
             offset = shots.start - chunks[-1].shots.start
             records = records[offset : offset + len(shots)]
@@ -207,7 +209,7 @@ def _batches(
 
 
 def _read_again(chunk: Chunk, manifest: Manifest) -> Records | None:
-    """Returns the shots of a chunk that was whole a moment ago, or None if it no longer is."""
+    """Returns the shots of a chunk that was just verified, or None if it is no longer intact."""
     try:
         return with_retries(lambda: chunk.read(manifest))
     except OSError:

@@ -1,4 +1,4 @@
-"""The connection to a Dask scheduler. No call on it waits for the cluster, which may be frozen."""
+"""The connection to a Dask scheduler. Its calls do not block, as the cluster may be frozen."""
 
 from __future__ import annotations
 
@@ -42,16 +42,17 @@ def _is_open(client: Any) -> bool:
 
 
 class SchedulerLink:
-    """A Dask ``Client``, whose requests are answered in the background.
+    """Wraps a Dask ``Client``, so that its requests are answered in the background.
 
     Attributes:
-        client: only its ``submit`` and its attributes may be used outside a request.
-        news: is set whenever a request or a task ends.
+        client: the client. Outside a request, use only its attributes and its ``submit``, because
+            its other methods block.
+        activity: is set whenever a request or a task ends.
     """
 
     def __init__(self, client: Any) -> None:
         self.client = client
-        self.news = threading.Event()
+        self.activity = threading.Event()
         self._unanswered: set[Future[Any]] = set()
         self._tasks: set[Any] = set()
         self._metadata: set[str] = set()
@@ -71,7 +72,7 @@ class SchedulerLink:
         answer = asyncio.run_coroutine_threadsafe(answered(), self.client.loop.asyncio_loop)
         self._unanswered.add(answer)
         answer.add_done_callback(self._unanswered.discard)
-        answer.add_done_callback(lambda _: self.news.set())
+        answer.add_done_callback(lambda _: self.activity.set())
         return answer
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -82,14 +83,14 @@ class SchedulerLink:
             self.check()
             raise
         self._tasks.add(task)
-        task.add_done_callback(lambda _: self.news.set())
+        task.add_done_callback(lambda _: self.activity.set())
         return task
 
     def fetch(self, task: Any) -> Future[Any]:
-        """Asks for the result of a finished task. The request fails if that is lost."""
+        """Asks for the result of a finished task. The request fails if the result is lost."""
 
         async def result() -> Any:
-            # Client.gather joins its requests, so one to a frozen worker would hold up the others.
+            # Client.gather merges its requests, so one to a frozen worker would block the others.
             reply = await self.client.scheduler.gather(keys=[task.key])
             if reply["status"] != "OK":
                 raise ConnectionError("the worker with its result is gone")
@@ -117,7 +118,7 @@ class SchedulerLink:
         return self.ask(lambda: self.client.set_metadata(key, data))
 
     def close(self) -> None:
-        """Withdraws all that was asked of the cluster. The client stays open."""
+        """Withdraws this link's tasks, requests and metadata. The client stays open."""
         for task in list(self._tasks):
             self.release(task)
         with contextlib.suppress(BackendError):
@@ -167,18 +168,21 @@ def _own_client(scheduler: Any) -> Any:
 
 @contextlib.contextmanager
 def _closing_quietly(client: Any) -> Iterator[Any]:
-    """Yields a client of our own. Once its connection is closed, Dask's tracebacks are dropped."""
+    """Yields a client that gpuboson made, and closes it afterwards.
 
-    def is_news(record: logging.LogRecord) -> bool:
+    Dask logs tracebacks once a connection is lost. They are hidden, as the run reports the loss.
+    """
+
+    def is_worth_showing(record: logging.LogRecord) -> bool:
         return _is_open(client)
 
     handlers = list(logging.getLogger("distributed").handlers)  # Dask's own, to standard error
     for handler in handlers:
-        handler.addFilter(is_news)
+        handler.addFilter(is_worth_showing)
     try:
         yield client
     finally:
         with contextlib.suppress(OSError):  # which includes a timeout
             client.close(timeout=_CLOSE_SECONDS)
         for handler in handlers:
-            handler.removeFilter(is_news)
+            handler.removeFilter(is_worth_showing)

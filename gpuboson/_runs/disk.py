@@ -1,7 +1,7 @@
-"""All that a run does to its folder, made fit for a file system that many nodes share.
+"""The file operations of a run, made safe for a file system that many nodes share.
 
-Each call retries transient errors. None takes an error for an absent file, as `Path.glob` and
-`Path.exists` may.
+Reading and writing retry transient I/O errors. No function mistakes an error for a missing file, as
+`Path.glob` and `Path.exists` may.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ def read(path: Path) -> bytes | None:
 
 
 def write(path: Path, content: bytes) -> None:
-    """Puts a whole file at `path`, or changes nothing.
+    """Writes a file atomically: `path` gets all of `content`, or stays as it was.
 
     `content` must not be a view from ``BytesIO.getbuffer``. An error's traceback would keep the
     view, and from Python 3.12 the garbage collector fails on one that it finds in a cycle.
@@ -50,7 +50,7 @@ def write(path: Path, content: bytes) -> None:
     try:
         with_retries(attempt)
     except OSError as error:
-        error.filename = str(path)  # and not its hidden draft
+        error.filename = str(path)  # instead of the hidden temporary file
         del error.filename2
         raise
 
@@ -60,33 +60,33 @@ def make_folder(folder: Path, *, parents: bool = False) -> None:
     try:
         with_retries(lambda: folder.mkdir(parents=parents, exist_ok=True))
     except FileExistsError:
-        if not is_folder(folder):  # from Python 3.14, mkdir takes a failed look for a plain file
+        if not is_folder(folder):  # from Python 3.14, mkdir also raises this if its stat fails
             raise
 
 
 def remove(path: Path) -> None:
-    """Removes a file that is no longer needed. If the disk refuses, it stays, and does no harm."""
+    """Removes a file that is no longer needed. If that fails, the file stays and does no harm."""
     with contextlib.suppress(OSError):
         path.unlink()
 
 
-def create_once(path: Path, content: bytes, is_stump: Callable[[bytes], bool]) -> None:
-    """Writes a file, unless it exists. Of many processes that try at once, all get one's content.
+def create_once(path: Path, content: bytes, is_truncated: Callable[[bytes], bool]) -> None:
+    """Writes a file unless it exists. If many processes try at once, exactly one content wins.
 
-    The file appears whole or not at all, with or without hard links. One whose content `is_stump`
-    is replaced.
+    The file appears complete or not at all, whether or not the file system has hard links. An
+    existing file is replaced only if `is_truncated` returns True for its content.
     """
 
     def is_taken() -> bool:
         found = read(path)
-        return found is not None and not is_stump(found)
+        return found is not None and not is_truncated(found)
 
     def attempt() -> None:
         try:
-            if _linked(path, content):
+            if _create_by_link(path, content):
                 return
         except FileExistsError:
-            # This node's cache may not yet show the file, which must not be taken for absent.
+            # This node's cache may not yet show the file, so one failed read proves nothing.
             if all(read(path) is None for _ in attempts()):
                 raise
         _create_by_claim(path, content, is_taken)
@@ -94,8 +94,8 @@ def create_once(path: Path, content: bytes, is_stump: Callable[[bytes], bool]) -
     with_retries(attempt)
 
 
-def _linked(path: Path, content: bytes) -> bool:
-    """Makes the file by a hard link. Returns False if the file system has none.
+def _create_by_link(path: Path, content: bytes) -> bool:
+    """Makes the file by a hard link. Returns False if the file system has no hard links.
 
     Raises:
         FileExistsError: the path is in use.
@@ -116,11 +116,12 @@ def _linked(path: Path, content: bytes) -> bool:
 
 
 def _create_by_claim(path: Path, content: bytes, is_taken: Callable[[], bool]) -> None:
-    """Makes the file by renames alone, unless it `is_taken`.
+    """Makes the file by renames alone, unless `is_taken` says that it exists.
 
-    A folder cannot be renamed over one that holds a file. So each process offers its content in a
-    folder, the first to rename its offer wins, and any process may copy the winner's to `path`. One
-    that dies at any point therefore blocks no other.
+    A folder cannot be renamed over a folder that holds a file. So each process writes its content
+    into a folder of its own, its *offer*, and tries to rename that to the *claim*. The first rename
+    wins, and any process may then copy the winner's file to `path`. A process that dies at any
+    point therefore blocks no other.
     """
     if is_taken():
         return
@@ -130,13 +131,13 @@ def _create_by_claim(path: Path, content: bytes, is_taken: Callable[[], bool]) -
         write(offer / path.name, content)
         offer.rename(claim)
     except OSError:
-        if not names_in(claim) and not is_taken():  # so it did not merely lose
+        if not names_in(claim) and not is_taken():  # a real error, and not a lost race
             raise
     finally:
         shutil.rmtree(offer, ignore_errors=True)
     winner = read(claim / path.name)
-    # A claim is removed only once the file is there. So this test, made after the claim was read,
-    # keeps out a second claim.
+    # A claim is removed only once the file exists, and a late process may then win a second claim.
+    # Checking for the file after reading the claim keeps that second claim from replacing it.
     if winner is not None and not is_taken():
         write(path, winner)
     remove_claim(path)

@@ -1,4 +1,8 @@
-"""A run's goal: how many shots it should have. Empty files beside the manifest change it."""
+"""A run's goal: how many shots it should have.
+
+The manifest holds the first goal. Each later one is an empty file goal-N beside it, so that
+processes can add goals without a lock. The highest goal that is not withdrawn applies.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ from . import disk
 from .manifest import Manifest
 from .ranges import without
 
-_FIRST_WITHDRAWN = "first-goal-withdrawn"  # the manifest holds the first goal, and never changes
+_FIRST_WITHDRAWN = "first-goal-withdrawn"  # a file, since the manifest never changes
 
 
 def _goals(manifest: Manifest) -> list[int]:
@@ -29,12 +33,12 @@ def read_goal(manifest: Manifest) -> int:
 
 
 def add_goal(manifest: Manifest, shots: int) -> None:
-    """Records that the run should have this many shots. The highest goal holds."""
+    """Records that the run should have this many shots. The highest goal applies."""
     disk.write(manifest.folder / f"goal-{shots}", b"")
 
 
 def lower_goal(manifest: Manifest, shots: int, on_disk: Iterable[range]) -> None:
-    """Withdraws the goals above `shots`, but for those that the shots `on_disk` have met.
+    """Withdraws the goals above `shots`, except those that the shots `on_disk` have met.
 
     So a run that was once finished never gives fewer shots than it did then. No chunk is touched.
     """

@@ -1,4 +1,4 @@
-"""The manifest: which job a folder holds. It is written once, and never changes."""
+"""The manifest, which says what job a folder holds. It is written once, and never changes."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ from .._version import __version__
 from . import disk
 
 NAME = "manifest.json"
-# Machines round a Haar matrix, a product of components or the photons' overlaps differently.
+# Machines may round a Haar matrix, a product of components or the photons' overlaps differently.
+# Jobs that differ by no more than this count as the same.
 _ROUNDING = 1e-12
 
 
@@ -59,7 +60,7 @@ class Manifest:
 
     @property
     def first_goal(self) -> int:
-        """The shots that were asked for when the folder was started."""
+        """The number of shots that were asked for when the folder was started."""
         return int(self.fields["shots"])
 
     @property
@@ -79,7 +80,7 @@ class Manifest:
         return matrix
 
     def description(self) -> JobDescription:
-        """Returns what the folder's shots say of their job."""
+        """Returns what the folder's shots record about their job."""
         matrix = self.matrix()
         state = np.array(self.fields["input_state"], np.int32)
         return JobDescription(len(matrix), matrix, state, self.seed, self.settings)
@@ -91,10 +92,10 @@ class Manifest:
         return check_experiment(stored.matrix, stored.given_input, stored.settings)
 
 
-def _is_stump(text: bytes) -> bool:
-    """Whether this is only the start of a manifest.
+def _is_truncated(text: bytes) -> bool:
+    """Whether this text is only the beginning of a manifest.
 
-    Without hard links, gpuboson 0.1.0 left that behind if its first write failed.
+    On a file system without hard links, gpuboson 0.1.0 left such a file if its first write failed.
     """
     opening = b'{"format_version": '
     if not opening.startswith(text[: len(opening)]):
@@ -102,7 +103,8 @@ def _is_stump(text: bytes) -> bool:
     try:
         json.loads(text)
     except ValueError:
-        return re.search(rb'"checksum": "[0-9a-f]+"}', text) is None  # else it was edited
+        # Invalid JSON that still has the closing checksum was edited, and not truncated.
+        return re.search(rb'"checksum": "[0-9a-f]+"}', text) is None
     return False
 
 
@@ -114,7 +116,7 @@ def read_manifest(folder: Path) -> Manifest:
         raise InputError(
             f"{folder} is not a run folder: it has no {NAME}; name one that `run` made."
         )
-    if _is_stump(text) and not _has_chunks(folder):
+    if _is_truncated(text) and not _has_chunks(folder):
         raise InputError(
             f"the run in {folder} failed as it started, and made no shots; start it again, with "
             "its matrix and all its arguments."
@@ -138,11 +140,22 @@ def _has_chunks(folder: Path) -> bool:
 def open_for(
     folder: Path, experiment: Experiment, seed: int | None, shots: int, layout: str
 ) -> Manifest:
-    """Starts a folder for this job, or checks that it holds this job. If not, nothing changes."""
+    """Starts a folder for this job, or checks that the folder already holds this job.
+
+    Args:
+        folder: the run folder.
+        experiment: the job's device and input.
+        seed: its seed, or None for the folder's. A new folder then gets a random one.
+        shots: the first goal of a new folder.
+        layout: the CSV format that a new folder records for `collect`.
+
+    Raises:
+        InputError: the folder holds another job. It is left unchanged.
+    """
     name, data = _matrix_file(experiment.matrix)
-    had_chunks = _has_chunks(folder)  # asked first: they come after a manifest
+    had_chunks = _has_chunks(folder)  # checked first, as chunks are written after the manifest
     found = disk.read(folder / NAME)
-    new = found is None or _is_stump(found)
+    new = found is None or _is_truncated(found)
     if new:
         if had_chunks:
             raise InputError(
@@ -154,14 +167,14 @@ def open_for(
             "matrix": name,
             "input_state": experiment.input_state.tolist(),
             "settings": json.loads(experiment.settings.to_json()),
-            "seed": str(as_seed(seed)),  # it may pass what other programs read exactly
+            "seed": str(as_seed(seed)),  # as text: JSON readers may round a large integer
             "shots": shots,
             "csv_format": layout,
         }
         _make_folder(folder)
         disk.write(folder / name, data)
         text = json.dumps({**fields, "checksum": _checksum(fields)}) + "\n"
-        disk.create_once(folder / NAME, text.encode(), _is_stump)
+        disk.create_once(folder / NAME, text.encode(), _is_truncated)
         sync_folder(folder)
 
     manifest = read_manifest(folder)
@@ -171,12 +184,12 @@ def open_for(
         _refuse_another_job(manifest, experiment, seed, manifest.matrix())
         return manifest
     _refuse_another_job(manifest, experiment, seed, experiment.matrix)
-    if not _holds(folder / name, data):
+    if not _file_holds(folder / name, data):
         disk.write(folder / name, data)
     return manifest
 
 
-def _holds(path: Path, data: bytes) -> bool:
+def _file_holds(path: Path, data: bytes) -> bool:
     """Whether a file can be read, and has this content."""
     try:
         return disk.read(path) == data
@@ -198,14 +211,14 @@ def _make_folder(folder: Path) -> None:
 def _refuse_another_job(
     manifest: Manifest, experiment: Experiment, seed: int | None, matrix: Complexes
 ) -> None:
-    """Names every way in which the caller's job differs from the folder's, with its `matrix`."""
+    """Raises an error that names each difference from the folder's job, which has `matrix`."""
     differences = []
     if matrix.shape != experiment.matrix.shape:
         differences.append(
             f"the matrix has shape {matrix.shape} there, not {experiment.matrix.shape}"
         )
-    elif (gap := np.abs(matrix - experiment.matrix).max(initial=0)) > _ROUNDING:
-        differences.append(f"the matrix differs, by up to {gap:.2g}")
+    elif (distance := np.abs(matrix - experiment.matrix).max(initial=0)) > _ROUNDING:
+        differences.append(f"the matrix differs, by up to {distance:.2g}")
     there = _named_values(manifest.settings, manifest.fields["input_state"], manifest.seed)
     own_seed = manifest.seed if seed is None else seed
     here = _named_values(experiment.settings, experiment.input_state.tolist(), own_seed)
@@ -238,11 +251,11 @@ def _difference(name: str, there: object, here: object) -> str:
 
 
 def _named_values(settings: Settings, input_state: list[int], seed: int) -> dict[str, Any]:
-    """Returns all that defines a job but its matrix, under the names that errors use."""
+    """Returns what defines a job, except its matrix, under the names that errors use."""
     fields: dict[str, Any] = {"lossy": settings.lossy, "scattershot": settings.scattershot}
     for part in settings.noise, settings.detectors, settings.postselect:
         fields |= dataclasses.asdict(part)
-    if pairs := fields["visibilities"]:  # their diagonal is not used, and a file's is not kept
+    if pairs := fields["visibilities"]:  # their diagonal is unused, and is not kept from a file
         fields["visibilities"] = [row[:i] + row[i + 1 :] for i, row in enumerate(pairs)]
     del fields["max_trials"]  # it changes no shot, so it may be raised after a run gave up
     input_modes = np.repeat(np.arange(len(input_state)), input_state)

@@ -21,19 +21,19 @@ from .checkpoints import Checkpoints, checkpoint_name
 from .ranges import without
 from .schedule import Pace, Piece, PieceResult, Schedule
 
-_BATCH_SECONDS = 60.0
+_BATCH_SECONDS = 60.0  # shots share a batch only if it then takes less than this
 
 
 class Workers(ABC):
-    """What sums the pieces: this process, or a cluster.
+    """The processes that sum the pieces: this process, or a cluster.
+
+    All work here is the equivalent work in double precision, as `Piece` counts it.
 
     Attributes:
         name: the ``backend`` of their engines.
         methods: the summation methods that those engines have.
         pace: how fast they are.
-        least_work: a sum of less work is not worth cutting.
-
-    All work here is counted as `Piece` counts it.
+        least_work: a sum with less work is not worth cutting into pieces.
     """
 
     name: str
@@ -48,9 +48,10 @@ class Workers(ABC):
 
     @abstractmethod
     def sum_pieces(self, take: Callable[[], Piece | None]) -> Iterator[tuple[Piece, PieceResult]]:
-        """Takes each piece only when it has room for it, and yields the results in any order.
+        """Sums the pieces that `take` returns, and yields each with its result, in any order.
 
-        It asks again after each one, and ends when there is none to take and none running.
+        It calls `take` only when it has room for a piece, and again after each result. It ends when
+        `take` returns None and no piece is running.
         """
 
 
@@ -87,8 +88,8 @@ class PiecewiseEngine(Engine, SumStore):
         self.name = workers.name
         self.mixed = local.mixed
         self.methods = workers.methods
-        # Workers wait for each other at every stage, so short shots go through them together. But
-        # no shot of a batch is delivered before its last.
+        # Workers wait for each other at every stage, so short shots go through the stages together.
+        # But a batch delivers no shot until its last is finished, so long shots go one at a time.
         shots = _BATCH_SECONDS * self.work_per_second / shot_work
         self.least_batch = max(1, min(workers.pace.slots, int(shots)))
 
@@ -127,19 +128,20 @@ class PiecewiseEngine(Engine, SumStore):
         self._checkpoints.forget(checkpoint_name(faulty))
 
     def add_up_stage(self, wanted: Sum, plan: ShotPlan, on_progress: ProgressCallback) -> Complexes:
-        stored = self._checkpoints
+        checkpoints = self._checkpoints
         each_shot = wanted.one_by_one()
         names = [checkpoint_name(one) for one in each_shot]
-        # A slower engine may have cut a short sum. Its file stays until a shot has used it.
+        # A slower engine may have checkpointed a sum that is short here. That checkpoint is used,
+        # so that its file is removed with the batch.
         is_long = Piece(wanted, float_gain=self.float_gain).work >= self._workers.least_work
-        if not (is_long or any(map(stored.holds, names))):
+        if not (is_long or any(map(checkpoints.holds, names))):
             return self._local.add_up(wanted, on_progress)
         sums = dict(zip(names, each_shot, strict=True))  # two shots may need the same sum
         wholes = [Piece(one, name, self.float_gain) for name, one in sums.items()]
         gaps = [
             whole.over(gap)
             for whole in wholes
-            for gap in without([whole.terms], stored.get(whole.name, whole.sum).done)
+            for gap in without([whole.terms], checkpoints.get(whole.name, whole.sum).done)
         ]
         total_work = sum(whole.work for whole in wholes)
         work_left = sum(gap.work for gap in gaps)
@@ -149,17 +151,17 @@ class PiecewiseEngine(Engine, SumStore):
         pieces = Schedule(gaps, self._workers.pace)
         for piece, result in self._workers.sum_pieces(pieces.take):
             pieces.record(piece, result)
-            reached = piece.over(piece.terms[: result.count])
-            work_left -= reached.work
+            finished = piece.over(piece.terms[: result.count])
+            work_left -= finished.work
             seconds_left = (work_left + later_work) / self.work_per_second
-            so_far = stored.get(piece.name, sums[piece.name])
-            stored.put(piece.name, so_far.plus(reached.terms, result.value[0], seconds_left))
+            so_far = checkpoints.get(piece.name, sums[piece.name])
+            checkpoints.put(piece.name, so_far.plus(finished.terms, result.value[0], seconds_left))
             on_progress(1 - work_left / total_work)
-        return np.array([stored.get(name, sums[name]).total for name in names])
+        return np.array([checkpoints.get(name, sums[name]).total for name in names])
 
 
 class _PiecewiseMatrix(LoadedMatrix):
-    """Runs short shots wholly on the local engine, and long ones with checkpoints."""
+    """Runs short shots on the local engine alone, and long shots with checkpoints."""
 
     def __init__(self, engine: PiecewiseEngine, short: LoadedMatrix, long: LoadedMatrix) -> None:
         self._engine = engine

@@ -3,8 +3,9 @@
 import bisect
 from collections.abc import Iterable
 
-# Several stripes for each shard, so that all have work when a run is extended or resumed.
-_STRIPES = 4
+# A run's shots are cut into consecutive stripes, which are dealt out to the shards in turn. Each
+# shard gets several, so that all of them have work when a run is extended or resumed.
+_STRIPES_PER_SHARD = 4
 
 
 def merged(ranges: Iterable[range]) -> list[range]:
@@ -28,7 +29,7 @@ class RangeSet:
     def __init__(self, ranges: Iterable[range]) -> None:
         self.ranges = merged(ranges)
 
-    def _meeting(self, one: range) -> range:
+    def _overlapping(self, one: range) -> range:
         """Returns the indices of the ranges that share a number with `one`."""
         if not one:
             return range(0)
@@ -37,12 +38,12 @@ class RangeSet:
 
     def overlaps(self, one: range) -> bool:
         """Whether the set holds any number of `one`."""
-        return bool(self._meeting(one))
+        return bool(self._overlapping(one))
 
     def gaps_in(self, one: range) -> list[range]:
         """Returns the numbers of `one` that the set lacks, as ascending ranges."""
         gaps, start = [], one.start
-        for index in self._meeting(one):
+        for index in self._overlapping(one):
             gaps.append(range(start, self.ranges[index].start))
             start = self.ranges[index].stop
         return list(filter(None, [*gaps, range(start, one.stop)]))
@@ -60,8 +61,11 @@ def size(ranges: Iterable[range]) -> int:
 
 
 def shard_of(shots: int, index: int, shards: int) -> list[range]:
-    """A shard's shots. They depend on nothing in the folder, so the shards need not agree on it."""
-    count = shards * _STRIPES
+    """Returns the shots that belong to shard `index` of `shards`, in a run of `shots` shots.
+
+    They do not depend on what the folder holds, so the shards need not coordinate.
+    """
+    count = shards * _STRIPES_PER_SHARD
     stripes = range(index, count, shards)
     return merged(range(shots * i // count, shots * (i + 1) // count) for i in stripes)
 

@@ -30,7 +30,7 @@ from .._sampling.job import Job
 from . import disk
 from .checkpoints import remove_checkpoints
 from .chunks import check_chunks, list_chunks, set_aside, to_records
-from .collect import RunStatus, summary
+from .collect import RunStatus, status_from_chunks
 from .goal import add_goal, lower_goal, read_goal
 from .manifest import NAME, Manifest, open_for, read_manifest
 from .pieces import PiecewiseEngine, ThisProcess, Workers
@@ -68,30 +68,31 @@ def run(
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
-            or a Perceval circuit. Leave it out, with all else that defines the job, to resume the
-            folder's.
+            or a Perceval circuit. To resume the folder's job, you may leave out the matrix and
+            everything else that defines the job.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
             photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
         dir: the run folder. One that holds another job is refused.
-        shots: by default the folder's, or 1. More than before extends the run. Fewer lowers the
-            goal of an unfinished run, unless this is one shard of several; its shots stay on disk.
-        rng: the seed. By default the folder's, or a fresh one.
+        shots: the goal. By default it is the folder's goal, or 1 for a new folder. A higher goal
+            extends the run. A lower one replaces the goal of an unfinished run, unless this call is
+            one shard of several. No shot is removed from disk.
+        rng: the seed. By default it is the folder's seed, or a random one for a new folder.
         shard: (I, N), to make only part I of N, counted from 0.
         client: a Dask ``Client``, a scheduler's address or a scheduler file. The engine's arguments
             then apply to each task, and `threads` is 1 by default.
         lossy: whether the matrix includes loss, and so is not unitary.
-        noise: the sources' flaws, as a `Noise`.
-        detectors: the detectors' flaws, as `Detectors`.
+        noise: the sources' imperfections, as a `Noise`.
+        detectors: the detectors' imperfections, as `Detectors`.
         postselect: which shots are kept, as a `PostSelect`.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
-        precision: "double", or "mixed" for the same shots with most products in float.
+        precision: "double", or "mixed" for the same shots with most products in float32.
         threads: the most threads to use. By default, the cores that this process may use.
         devices: the numbers of the GPUs to use. By default, all that are visible.
         progress: whether to show a bar, the seed and notes.
         format: the columns that `collect` writes to CSV by default: "modes" or "occupations".
 
     Returns:
-        How far the run has come.
+        The run's progress.
 
     Examples:
         >>> import tempfile, gpuboson as gb
@@ -154,9 +155,9 @@ def run(
                 cluster.make_shots(job, wanted, saver)
             else:
                 _make_shots(job, selector.select(), cluster, wanted, saver)
-        saver.save()  # not left to its exit, which a signal could strike before it begins
+        saver.save()  # a signal could arrive just before the saver's exit would save
 
-    status = summary(manifest, list_chunks(manifest), [])
+    status = status_from_chunks(manifest, list_chunks(manifest), [])
     if status.finished:
         remove_checkpoints(folder)
         _clear_leftovers(folder, is_finished=True)
@@ -209,9 +210,10 @@ def _as_stored(experiment: Experiment, manifest: Manifest) -> Experiment:
 
 
 def _set_goal(manifest: Manifest, shots: int, is_shard: bool, announce: bool) -> None:
-    """Makes `shots` the run's goal, as far as this caller may.
+    """Makes `shots` the run's goal, unless a shard asks to lower it.
 
-    A shard never lowers it: one that a queue restarts may be from before the run was extended.
+    A shard that a batch queue restarts may have been submitted before the run was extended, and
+    must not undo that.
     """
     before = read_goal(manifest)
     if shots > before:
@@ -230,21 +232,22 @@ def _set_goal(manifest: Manifest, shots: int, is_shard: bool, announce: bool) ->
 
 def _missing_shots(manifest: Manifest, own: list[range]) -> list[range]:
     """Returns the shots that this shard must make. It sets damaged chunks aside."""
-    whole, damaged = check_chunks(manifest, own)
-    on_disk = RangeSet(chunk.shots for chunk in whole)
-    for chunk, fault in damaged.items():
+    intact, damaged = check_chunks(manifest, own)
+    on_disk = RangeSet(chunk.shots for chunk in intact)
+    for chunk, problem in damaged.items():
         lost = on_disk.gaps_in(chunk.shots)
         outcome = f"shots {describe(lost)} are made again" if lost else "others hold its shots"
-        warn(f"the chunk {chunk.path} is damaged ({fault}); {outcome}.")
+        warn(f"the chunk {chunk.path} is damaged ({problem}); {outcome}.")
         set_aside(chunk)
-    # Another shard may have passed a chunk before it was damaged, so all its shots are made here.
+    # All the shots of a damaged chunk are made here, even those of another shard, which may have
+    # checked the chunk before it was damaged.
     return without([*own, *(chunk.shots for chunk in damaged)], on_disk.ranges)
 
 
 def _make_shots(
     job: Job, local: Engine, workers: Workers, wanted: list[range], saver: Saver
 ) -> None:
-    """Makes the shots wanted in this process, with their long sums cut up for `workers`."""
+    """Makes the `wanted` shots in this process, and gives their long sums to `workers`."""
     engine = PiecewiseEngine(local, workers, saver.checkpoints, workers.trial_work(job))
     bound = job.on(engine)
     for shots in wanted:

@@ -13,16 +13,16 @@ from .checkpoints import Checkpoints
 from .chunks import ChunkWriter, Records
 from .manifest import Manifest
 
-FIRST_SECONDS = 1.0  # the wait doubles from here, so that a short job shows progress too
-MOST_SECONDS = 20.0
+FIRST_SECONDS = 1.0  # short, so that a short job is saved too. The interval then doubles.
+MOST_SECONDS = 20.0  # the longest interval between two saves
 _STILL_VALID = "The folder is valid: the same command resumes from what it holds."
 
 
 class Saver:
-    """Holds a run's new shots and checkpoints, and saves them now and then.
+    """Holds a run's new shots and checkpoints in memory, and saves them at intervals.
 
-    As a context it also saves as it is left, whatever the reason. `on_progress` is told the shots
-    that are done.
+    As a context manager, it also saves on exit, whatever the reason. It calls `on_progress` with
+    the number of shots that are done.
     """
 
     def __init__(self, manifest: Manifest, on_progress: ProgressCallback) -> None:
@@ -30,8 +30,8 @@ class Saver:
         self._chunks = ChunkWriter(manifest)
         self._on_progress = on_progress
         self._done = 0
-        self._wait = FIRST_SECONDS
-        self._saved = time.monotonic()
+        self._interval = FIRST_SECONDS
+        self._saved_at = time.monotonic()
         self._outdated: list[Path] = []
 
     def __enter__(self) -> Saver:
@@ -52,14 +52,14 @@ class Saver:
                 error.add_note(f"The latest work could not be saved: {failure}")
 
     def on_progress(self, shots: float) -> None:
-        """The progress callback of the batch under way, in shots. It also saves when due."""
+        """Reports how many shots of the current batch are done, and saves if that is due."""
         self.save_if_due()
         self._on_progress(self._done + shots)
 
     def save_if_due(self) -> None:
-        if time.monotonic() - self._saved >= self._wait:
+        if time.monotonic() - self._saved_at >= self._interval:
             self.save()
-            self._wait = min(2 * self._wait, MOST_SECONDS)
+            self._interval = min(2 * self._interval, MOST_SECONDS)
 
     def add(self, first: int, records: Records, seconds: float, backend: str) -> None:
         """Takes the finished shots from number `first`, which `backend` made in `seconds`."""
@@ -72,11 +72,11 @@ class Saver:
         self.on_progress(0)
 
     def save(self) -> None:
-        """Writes all that is new. A signal waits until that is done."""
+        """Writes the new shots and checkpoints. Signals are deferred until that is done."""
         with uninterrupted():
             self._chunks.save()
             for path in self._outdated:
                 disk.remove(path)
             self._outdated = []
             self.checkpoints.save()
-            self._saved = time.monotonic()
+            self._saved_at = time.monotonic()

@@ -1,4 +1,4 @@
-"""Decides how long tasks and the pieces of a sum are, so that the workers finish together."""
+"""Chooses the lengths of tasks and pieces, so that all the workers finish at the same time."""
 
 from __future__ import annotations
 
@@ -10,25 +10,35 @@ from .._base.types import Complexes
 from .._engines.base import Engine, mixed_gain
 from .._sums.plan import Sum, first_piece, sum_work
 
-PIECE_SECONDS = 2.0
+PIECE_SECONDS = 2.0  # the intended length of a piece
 _DISPATCH_SECONDS = 0.01  # the processor time that Dask spends on a task
 
 
 def task_seconds(unsent: float, slots: int, most: float) -> float:
-    """How long the next task should be, where one slot would need `unsent` seconds for the rest.
+    """Returns how long the next task should take.
 
-    Tasks shrink towards the end. A slot holds two, which must not exceed its share; and the
-    shortest must not wait for the scheduler, or lose much of their time to it.
+    Tasks shrink towards the end, because the two tasks that a slot holds must not exceed its share
+    of the remaining work. But they stay long enough for the scheduler to keep up, and for its
+    overhead to be small.
+
+    Args:
+        unsent: the seconds that one slot would need for all the work that is not yet sent.
+        slots: how many tasks run at once.
+        most: the longest that a task may take.
     """
     return min(most, max(unsent / (3 * slots - 2), _DISPATCH_SECONDS * max(10, slots)))
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Some terms of a long sum, with the `name` of that sum's checkpoint.
+    """A range of terms of a long sum.
 
-    Its work is counted as that of a sum in double which takes equally long. `float_gain` says how
-    many times faster the workers are in float.
+    Its `work` is that of a sum in double precision that would take equally long.
+
+    Attributes:
+        sum: the terms.
+        name: the name of the whole sum's checkpoint.
+        float_gain: how many times faster the workers are in float32 than in double.
     """
 
     sum: Sum
@@ -48,7 +58,7 @@ class Piece:
         return self.float_gain if self.sum.kind.float32 else 1.0
 
     def first(self, work: float) -> Piece:
-        """Returns its first terms, never none: about `work`."""
+        """Returns its first terms, with about this much `work`. There is at least one."""
         return replace(self, sum=first_piece(self.sum, work * self._gain))
 
     def after(self, count: int) -> Piece:
@@ -56,7 +66,7 @@ class Piece:
         return self.over(self.terms[count:])
 
     def over(self, terms: range) -> Piece:
-        """Returns other terms of the same sum."""
+        """Returns the piece of the same sum that has these terms."""
         return replace(self, sum=self.sum.over(terms))
 
 
@@ -75,9 +85,9 @@ class Pace:
 
     Attributes:
         slots: how many pieces they sum at once.
-        work_per_second: the speed of one slot in double. It starts as a guess, and then follows the
-            results.
-        float_gain: how many times faster their sums in float are. It is 1 if they do none.
+        work_per_second: the speed of one slot in double precision. It starts as a guess, and is
+            then updated from the results.
+        float_gain: how many times faster they are in float32. It is 1 without mixed precision.
     """
 
     slots: int
@@ -91,16 +101,19 @@ class Pace:
 
     @property
     def total(self) -> float:
-        """The work a second of all slots together, in double."""
+        """The work per second of all slots together, in double precision."""
         return self.slots * self.work_per_second
 
     def in_double(self, work: float, float_share: float) -> float:
-        """Returns the work in double that takes as long as this, of which a share is in float."""
+        """Returns the work in double that takes as long as `work` with this share in float32."""
         return work / mixed_gain(float_share, self.float_gain)
 
 
 class Schedule:
-    """Hands out pieces of `gaps`, and takes back the terms that a slow worker did not reach."""
+    """Cuts `gaps`, the unfinished ranges of some sums, into pieces for the workers.
+
+    It takes back the terms that a slow worker did not reach.
+    """
 
     def __init__(self, gaps: Iterable[Piece], pace: Pace) -> None:
         self._unsent = collections.deque(gaps)

@@ -75,7 +75,7 @@ def estimate(
         modes: the number of modes or, if the first argument is a matrix, the input state.
         shots: how many shots the job draws.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
-        precision: "double", or "mixed" for the same shots with most products in float.
+        precision: "double", or "mixed" for the same shots with most products in float32.
         threads: the most threads to use. By default, the cores that this process may use.
         devices: the numbers of the GPUs to use. By default, all that are visible.
         matrix: the matrix as a keyword argument, indexed ``matrix[output, input]``. `input_state`,
@@ -83,14 +83,14 @@ def estimate(
         input_state: the input as a keyword argument: the number of photons, the photons in each
             input mode, or a dict {mode: count}.
         lossy: whether the matrix includes loss, and so is not unitary.
-        noise: the sources' flaws, as a `Noise`.
-        detectors: the detectors' flaws, as `Detectors`.
+        noise: the sources' imperfections, as a `Noise`.
+        detectors: the detectors' imperfections, as `Detectors`.
 
     Returns:
         The seconds, the bytes and the engine.
 
     Raises:
-        InputError: an argument cannot be used, or the job is past the limits.
+        InputError: an argument cannot be used, or the job exceeds the limits.
 
     Examples:
         >>> import numpy as np, gpuboson as gb

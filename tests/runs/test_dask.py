@@ -39,7 +39,7 @@ def local_cluster(workers, processes=True):
 
 @pytest.fixture(autouse=True)
 def _deadline():
-    """A run waits for ever on a cluster with no workers. A test must fail instead."""
+    """Fails a test that hangs, since a run waits for ever on a cluster with no workers."""
     before = signal.signal(signal.SIGALRM, lambda *_: pytest.fail("the run does not end"))
     signal.alarm(200)
     yield
@@ -55,7 +55,7 @@ def client():
 
 @pytest.fixture
 def submitted(client, monkeypatch):
-    """The name of each task, and how many were then unfinished."""
+    """Records each submitted task's name, and how many tasks were unfinished at that time."""
     client.wait_for_workers(2)
     log, futures, submit = [], [], client.submit
 
@@ -82,19 +82,19 @@ def test_workers_use_the_folders_algorithm(client, tmp_path, algorithm, name):
     assert_a_run_gives_the_shots(tmp_path, algorithm, name, client=client)
 
 
-def test_many_shots_spread_by_chunk(client, submitted, tmp_path, monkeypatch):
+def test_many_shots_are_sent_as_whole_shots(client, submitted, tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "TASK_SECONDS", 0.01)
     job = unitary(20, 1), gb.Scattershot(6)
     gb.run(*job, dir=tmp_path, shots=30_000, rng=1, client=client, **REAL_DEVICE)
     names = [name for name, _ in submitted]
     assert names.count("make_shots") > 4
-    assert max(flying for _, flying in submitted) <= 4
+    assert max(unfinished for _, unfinished in submitted) <= 4
     assert len(list(tmp_path.glob("chunks/*"))) == 1
     assert_plain_shots(tmp_path, *job, 30_000, **REAL_DEVICE)
 
 
 def test_a_large_matrix_is_sent_without_a_warning_and_then_forgotten(client, tmp_path):
-    """Its 12.8 MB would be past Dask's threshold as one task, and warnings are errors here."""
+    """Its 12.8 MB would exceed Dask's threshold as one task, and warnings are errors here."""
     matrix = gb.haar_unitary(100_000, columns=8, rng=1)
     gb.run(matrix, dir=tmp_path, shots=6, rng=1, client=client)
     held = client.cluster.scheduler.task_metadata
@@ -104,7 +104,7 @@ def test_a_large_matrix_is_sent_without_a_warning_and_then_forgotten(client, tmp
 
 def test_the_first_tasks_reach_all_workers_and_name_none(client, tmp_path, monkeypatch):
     client.wait_for_workers(2)
-    monkeypatch.setattr(cluster, "TASK_SECONDS", 1e-9)  # a shot a task
+    monkeypatch.setattr(cluster, "TASK_SECONDS", 1e-9)  # one shot per task
     monkeypatch.setattr(client, "submit", submit := Mock(wraps=client.submit))
     before = client.run(lambda dask_worker: dask_worker.state.executed_count)
     gb.run(unitary(40, 1), 20, dir=tmp_path, shots=4, rng=1, client=client)
@@ -114,12 +114,12 @@ def test_the_first_tasks_reach_all_workers_and_name_none(client, tmp_path, monke
 
 
 @pytest.mark.parametrize("shots", [1, 3])
-def test_long_shots_spread_by_range(client, submitted, tmp_path, monkeypatch, shots):
+def test_long_shots_are_sent_as_pieces(client, submitted, tmp_path, monkeypatch, shots):
     monkeypatch.setattr(cluster, "LONG_SHOT_SECONDS", 1e9 if shots == 1 else 0)
     matrix = gb.haar_unitary(2000, columns=26, rng=1)
     gb.run(matrix, dir=tmp_path, shots=shots, rng=1, client=client)
     assert {name for name, _ in submitted} == {"describe", "sum_piece"}
-    assert 2 <= max(flying for _, flying in submitted) <= 4
+    assert 2 <= max(unfinished for _, unfinished in submitted) <= 4
     assert_plain_shots(tmp_path, matrix, None, shots)
 
 
@@ -135,13 +135,13 @@ def test_a_task_out_of_time_hands_back_its_terms(client, submitted, tmp_path, mo
     matrix = gb.haar_unitary(2000, columns=26, rng=1)
     gb.run(matrix, dir=tmp_path / "patient", rng=1, client=client)
     tasks = len(submitted)
-    monkeypatch.setattr(cluster, "PATIENCE", 0.1)
+    monkeypatch.setattr(cluster, "TIME_LIMIT_FACTOR", 0.1)
     gb.run(matrix, dir=tmp_path / "hasty", rng=1, client=client)
     assert len(submitted) - tasks > tasks
     assert_plain_shots(tmp_path / "hasty", matrix, None, 1)
 
 
-@pytest.mark.parametrize(("photons", "shots"), [(18, 2000), (29, 1)], ids=["by chunk", "by range"])
+@pytest.mark.parametrize(("photons", "shots"), [(18, 2000), (29, 1)], ids=["shots", "pieces"])
 def test_a_killed_worker_costs_only_its_tasks(client, submitted, tmp_path, photons, shots):
     matrix, victim = (
         gb.haar_unitary(400, columns=photons, rng=1),
@@ -185,7 +185,7 @@ def test_a_worker_with_another_version_is_named(client, tmp_path):
 
 
 def hang_once(dask_worker):
-    """The worker's heart beats on, but its next task waits until `hung` is set, as on a bad GPU."""
+    """Makes the worker's next task wait until `hung` is set, while its heartbeats continue."""
     from gpuboson._runs import cluster_tasks
 
     dask_worker.hung, engine = threading.Event(), cluster_tasks._engine
@@ -198,7 +198,7 @@ def hang_once(dask_worker):
     cluster_tasks._engine = hanging
 
 
-@pytest.mark.parametrize(("photons", "shots"), [(16, 300), (26, 1)], ids=["by chunk", "by range"])
+@pytest.mark.parametrize(("photons", "shots"), [(16, 300), (26, 1)], ids=["shots", "pieces"])
 @pytest.mark.parametrize("trouble", ["a hung task", "all are overdue"])
 def test_an_overdue_task_is_sent_again_and_counts_once(
     client, submitted, tmp_path, monkeypatch, photons, shots, trouble

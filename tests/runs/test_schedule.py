@@ -1,4 +1,4 @@
-"""The schedule of a sum, played out by imagined workers on an imagined clock."""
+"""The schedule of a sum, tested with simulated workers and a simulated clock."""
 
 import collections
 import heapq
@@ -24,24 +24,24 @@ def stage(k):
     return Piece(RowSignSum(rows, (1,) + (2,) * (k - 2), Kind.MINORS, range(2 ** (k - 2))))
 
 
-def play(whole, rates):
+def simulate(whole, rates):
     """Each worker holds two pieces, as under Dask. Returns the time, and the ranges done."""
     pace = Pace(len(rates), rates[0])
-    plan, held = Schedule([whole], pace), [collections.deque() for _ in rates]
+    schedule, held = Schedule([whole], pace), [collections.deque() for _ in rates]
     now, running, done = 0.0, [], []
     while True:
-        while len(queue := min(held, key=len)) < 2 and (piece := plan.take()):
-            queue.append((piece, cluster.PATIENCE * piece.work / pace.work_per_second))
+        while len(queue := min(held, key=len)) < 2 and (piece := schedule.take()):
+            queue.append((piece, cluster.TIME_LIMIT_FACTOR * piece.work / pace.work_per_second))
         for worker in set(range(len(rates))) - {entry[1] for entry in running}:
             if held[worker]:
-                piece, patience = held[worker][0]
-                part = piece.first(rates[worker] * patience)
+                piece, time_limit = held[worker][0]
+                part = piece.first(rates[worker] * time_limit)
                 heapq.heappush(running, (now + part.work / rates[worker], worker, part))
         if not running:
             return now, done
         now, worker, part = heapq.heappop(running)
         piece, _ = held[worker].popleft()
-        plan.record(piece, PieceResult(len(part.terms), None, part.work / rates[worker]))
+        schedule.record(piece, PieceResult(len(part.terms), None, part.work / rates[worker]))
         done.append(part.terms)
 
 
@@ -57,7 +57,7 @@ CLUSTERS = {
 @pytest.mark.parametrize(("k", "rates"), CLUSTERS.values(), ids=CLUSTERS)
 def test_each_term_is_summed_once_and_the_workers_finish_together(k, rates):
     whole = stage(k)
-    seconds, done = play(whole, rates)
+    seconds, done = simulate(whole, rates)
     done.sort(key=lambda terms: terms.start)
     assert [terms.start for terms in done] + [whole.terms.stop] == [0] + [t.stop for t in done]
     assert all(terms.start % 2**14 == 0 for terms in done)
@@ -67,7 +67,7 @@ def test_each_term_is_summed_once_and_the_workers_finish_together(k, rates):
 @pytest.mark.parametrize("name", ["two cores", "64 GPUs"])
 def test_the_scheduler_gets_few_tasks(name):
     k, rates = CLUSTERS[name]
-    seconds, done = play(stage(k), rates)
+    seconds, done = simulate(stage(k), rates)
     assert seconds * len(rates) / len(done) > 0.5
 
 
