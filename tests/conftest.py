@@ -1,3 +1,5 @@
+"""Settings and fixtures that all the tests share."""
+
 import contextlib
 import os
 import signal
@@ -9,8 +11,7 @@ import pytest
 
 from gpuboson._engines.cpu import CpuBatch, CpuEngine, instruction_sets
 from gpuboson._engines.numpy_engine import NumpyBatch, NumpyEngine
-from gpuboson._sums import plan, shot_planner, sweep_cost
-from gpuboson._sums import stage_groups as look_ahead_plan
+from gpuboson._sums import plan, shot_planner, stage_groups, sweep_cost
 
 # Importing Perceval makes a folder of its own, and warns if another process has just made it.
 WORKER = os.environ.get("PYTEST_XDIST_WORKER", "main")
@@ -42,14 +43,14 @@ def backend(request, monkeypatch):
 
 @pytest.fixture(params=instruction_sets() or ["portable"])
 def fast_backend(request, monkeypatch):
-    """The same without NumPy, which has no mixed precision."""
+    """The vector engine with each instruction set. The NumPy engine has no mixed precision."""
     monkeypatch.setenv("GPUBOSON_ISA", request.param)
     return "cpu"
 
 
 @pytest.fixture(params=["as planned", "no table"])
 def _each_way(request, monkeypatch):
-    """Small cases have exact answers, so they must also reach the ways that serve large ones."""
+    """Small cases have exact answers, so they must also test the methods that large ones use."""
     if request.param == "no table":
         monkeypatch.setattr(plan, "TABLE_COLUMNS", 0)
 
@@ -62,7 +63,7 @@ def host_backend(request):
 
 @pytest.fixture
 def sweeps(monkeypatch):
-    """The sweeps that either engine is given."""
+    """A list that records each sweep that either host engine is given."""
     given = []
     for engine in CpuEngine, NumpyEngine:
         monkeypatch.setattr(
@@ -73,7 +74,7 @@ def sweeps(monkeypatch):
 
 @pytest.fixture
 def look_ahead_sums(monkeypatch):
-    """The sums of the passes of look-ahead that either engine makes."""
+    """A list that records each look-ahead sum that either host engine computes."""
     made = []
     for batch in CpuBatch, NumpyBatch:
         monkeypatch.setattr(
@@ -89,7 +90,7 @@ def forget_plans():
     """Empties the caches of the plans: before the test, after it, and whenever it is called."""
 
     def forget():
-        for function in [*vars(plan).values(), *vars(look_ahead_plan).values()]:
+        for function in [*vars(plan).values(), *vars(stage_groups).values()]:
             getattr(function, "cache_clear", lambda: None)()
 
     forget()
@@ -99,12 +100,12 @@ def forget_plans():
 
 @pytest.fixture
 def without_look_ahead(forget_plans):
-    """A context in which all shots have the signs on their rows."""
+    """Returns a context manager within which all shots use row signs."""
 
     @contextlib.contextmanager
     def context():
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(look_ahead_plan, "MOST_DEPTH", 1)
+            patch.setattr(stage_groups, "MOST_DEPTH", 1)
             forget_plans()
             yield
         forget_plans()
@@ -118,7 +119,7 @@ def _free_look_ahead(monkeypatch, forget_plans):
     monkeypatch.setattr(plan, "TABLE_STAGES", 1)
     monkeypatch.setattr(shot_planner, "LEAST_PLANNED_WORK", np.inf)
     monkeypatch.setattr(shot_planner, "MOST_REPEATED_COLUMNS", np.inf)
-    monkeypatch.setattr(look_ahead_plan, "look_ahead_work", lambda last, depth: 1e-3)
+    monkeypatch.setattr(stage_groups, "look_ahead_work", lambda last, depth: 1e-3)
 
 
 @pytest.fixture

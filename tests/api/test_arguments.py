@@ -1,4 +1,4 @@
-"""A collection means what it seems to mean, or is refused by the argument's name."""
+"""A collection given as an argument is read as the user meant it, or is refused by name."""
 
 import array
 import collections
@@ -21,9 +21,9 @@ STATE = [0, 2, 0, 1]
 EVENTS = gb.sample(U, STATE, shots=100, rng=1)
 
 
-def masked(values, place=0):
+def masked(values, index=0):
     result = np.ma.array(values)
-    result[place] = np.ma.masked
+    result[index] = np.ma.masked
     return result
 
 
@@ -89,7 +89,7 @@ def test_a_run_stores_the_occupations_of_a_mapping(tmp_path):
     ],
     ids=lambda state: type(state).__name__,
 )
-def test_each_faithful_form_of_an_input_is_taken(state):
+def test_each_unambiguous_form_of_an_input_is_accepted(state):
     assert gb.sample(U, state).input_state.tolist() == STATE
 
 
@@ -120,7 +120,7 @@ def test_a_wrong_input_is_refused(state, message):
         gb.sample(U, state)
 
 
-# Each has a value for each mode, by its place.
+# Arguments in which a value's position matters: a call that takes one, and valid values.
 BY_MODE = {
     "input_state": (lambda value: gb.sample(U, value).input_state, [1, 2, 0, 3]),
     "outputs": (lambda value: gb.probability(U, [6, 0, 0, 0], value), [1, 2, 0, 3]),
@@ -130,6 +130,7 @@ BY_MODE = {
     "pixels": (lambda value: gb.Detectors(pixels=value), [4, 2, 1, 3]),
     "detected": (lambda value: gb.PostSelect(detected=value), [2, 3]),
 }
+# Forms that would lose the order or some values, each under a part of its error message.
 SPOILED = {
     "a set": set,
     "a set, which": frozenset,
@@ -148,7 +149,7 @@ SPOILED = {
 
 
 @pytest.mark.parametrize("name", BY_MODE)
-def test_values_by_mode_are_never_read_with_a_loss(name):
+def test_values_by_mode_are_refused_if_information_would_be_lost(name):
     call, values = BY_MODE[name]
     for message, spoil in SPOILED.items():
         with pytest.raises(gb.InputError, match=f"^{name} .*{message}"):
@@ -164,7 +165,7 @@ def test_a_setting_takes_no_mapping(name):
         call(dict(enumerate(values)))
 
 
-# Each lists numbers, in an order that does not matter.
+# Arguments that list numbers, in an order that does not matter.
 NUMBERS = {
     "sources": lambda value: gb.Scattershot(1, value),
     "modes": lambda value: gb.marginal_probability(U, 3, value),
@@ -218,7 +219,7 @@ MATRICES = {
 
 
 @pytest.mark.parametrize(("call", "matrix"), MATRICES.values(), ids=MATRICES)
-def test_a_matrix_is_never_read_with_a_loss(call, matrix):
+def test_a_matrix_is_refused_if_information_would_be_lost(call, matrix):
     hidden, frame = masked(matrix.copy(), (0, 1)), pd.DataFrame(matrix)
     for value, message in [
         (hidden, "masked"),
@@ -263,7 +264,7 @@ def test_rows_of_outcomes_may_come_in_any_order_that_is_kept():
             gb.probability(U, STATE, value)
 
 
-def test_a_masked_number_is_no_number():
+def test_a_masked_number_is_refused():
     for call in (
         lambda number: gb.sample(U, 2, shots=number),
         lambda number: gb.haar_unitary(4, columns=number),
@@ -281,7 +282,7 @@ def test_a_list_that_holds_itself_is_refused():
         gb.permanent(endless)
 
 
-def test_what_is_small_but_stands_for_a_vast_array_is_refused_at_once(monkeypatch):
+def test_a_small_object_that_expands_to_a_huge_array_is_refused_at_once(monkeypatch):
     with pytest.raises(gb.InputError, match="memory"):
         gb.permanent(np.broadcast_to(U, (10**12, 4, 4)))
     monkeypatch.setattr(memory, "memory_left", lambda: 10**7)
@@ -298,13 +299,15 @@ def test_a_mapping_is_an_outcome_too():
 
 
 def test_outcomes_and_events_may_be_a_list_of_mappings():
-    listed = [collections.Counter(modes) for modes in EVENTS.modes.tolist()]
-    for given in listed, iter(listed), np.array(listed), [EVENTS[0], *listed[1:]]:
+    mappings = [collections.Counter(modes) for modes in EVENTS.modes.tolist()]
+    for given in mappings, iter(mappings), np.array(mappings), [EVENTS[0], *mappings[1:]]:
         np.testing.assert_allclose(gb.probability(U, STATE, given), EVENTS.probabilities)
-    reports = [gb.validate(U, STATE, one, rng=1, budget=0.01).to_dict() for one in (listed, EVENTS)]
+    reports = [
+        gb.validate(U, STATE, one, rng=1, budget=0.01).to_dict() for one in (mappings, EVENTS)
+    ]
     np.testing.assert_equal(*reports)
     with pytest.raises(gb.InputError, match="give a list of them"):
-        gb.validate(U, STATE, listed[0])
+        gb.validate(U, STATE, mappings[0])
 
 
 def test_counts_of_patterns_stand_for_their_patterns():
@@ -322,7 +325,7 @@ def test_bins_keep_their_order():
             gb.binned_distribution(U, STATE, bins)
 
 
-def test_an_index_of_samples_is_never_read_with_a_loss():
+def test_an_index_of_samples_is_refused_if_information_would_be_lost():
     wanted = EVENTS.occupations[:, 0] > 0
     for index in masked(wanted.copy()), masked([0, 1]), pd.Series(wanted)[::-1]:
         with pytest.raises(gb.InputError, match="the index"):

@@ -1,4 +1,8 @@
-"""A setting that a path has not declared is refused by name or goes another way, never ignored."""
+"""A code path never ignores a feature that it has not declared.
+
+The job takes another path, or is refused with the feature's name. The tests add a made-up field,
+``wobble``, to the classes of settings.
+"""
 
 import dataclasses
 import inspect
@@ -87,7 +91,7 @@ def declare_supported(monkeypatch, name, *modules):
 
 @pytest.fixture
 def _sampled(monkeypatch):
-    """The sampler claims the new field, as it does after the first step of adding one."""
+    """Declares that the sampler supports the new field, as the first step of adding one does."""
     declare_supported(monkeypatch, "SOURCE_FEATURES", sources)
     declare_supported(monkeypatch, "DETECTION_FEATURES", detection)
 

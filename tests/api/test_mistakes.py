@@ -1,4 +1,4 @@
-"""What is taken as a matrix, and the hints for what is not."""
+"""What is accepted as a matrix, and the hints that common mistakes get."""
 
 import numpy as np
 import pytest

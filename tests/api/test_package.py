@@ -46,7 +46,7 @@ def write_files(folder):
 
 
 def test_no_call_touches_the_warning_filters(tmp_path, monkeypatch):
-    """Not even for a moment, in which another thread could copy them or lose its own change."""
+    """Even a brief change could be copied by another thread, or undo that thread's change."""
     paths = write_files(tmp_path)
 
     def calls(folder):

@@ -20,7 +20,7 @@ from ..runs.common import REAL_DEVICE
 U = unitary(30, 1)
 JOBS = {
     "plain": {"matrix": U, "input_state": 5},
-    "past the table": {"matrix": U, "input_state": 14},
+    "beyond the table of sub-permanents": {"matrix": U, "input_state": 14},
     "a real device": {"matrix": U, "input_state": gb.Scattershot(4), **REAL_DEVICE},
 }
 COPIERS = {
@@ -37,7 +37,7 @@ class OnlyPublicNames(pickle.Unpickler):
 
 
 def assert_are_the_stream(parts, job):
-    """The parts hold each of the seed's first shots once."""
+    """Asserts that the parts together hold each of the seed's first shots once."""
     parts = sorted(parts, key=lambda part: part.first_shot)
     numbers = np.concatenate([part.shot_numbers for part in parts])
     whole = gb.sample(**job, shots=len(numbers), rng=1)
@@ -76,7 +76,7 @@ def test_a_loop_that_ends_early_skips_no_shots():
     assert_are_the_stream([first, sampler.sample(5)], JOBS["plain"])
 
 
-def test_a_failed_call_gives_back_only_what_nobody_has_passed():
+def test_a_failed_call_gives_its_numbers_back_unless_later_ones_were_taken():
     counter = ShotCounter(7)
 
     def fail(meanwhile):
@@ -96,19 +96,21 @@ def test_a_failed_call_gives_back_only_what_nobody_has_passed():
 def test_a_copy_continues_the_stream_on_its_own(name, how):
     sampler = gb.Sampler(**JOBS[name], rng=1)
     first = sampler.sample(20)
-    twin = COPIERS[how](sampler)
-    assert_are_the_stream([first, twin.sample(30)], JOBS[name])
+    duplicate = COPIERS[how](sampler)
+    assert_are_the_stream([first, duplicate.sample(30)], JOBS[name])
     assert_are_the_stream([first, sampler.sample(10)], JOBS[name])
-    result = twin.sample(1)
+    result = duplicate.sample(1)
     assert (result.first_shot, result.seed, result.settings) == (50, 1, first.settings)
     assert not result.matrix.flags.writeable
 
 
-def test_a_copy_of_a_mended_matrix_does_not_warn_again():
+def test_a_copy_with_a_repaired_matrix_does_not_warn_again():
     with pytest.warns(UserWarning, match="nearest isometry"):
         sampler = gb.Sampler(U.round(3), 5, rng=1)
-    twin = copy.deepcopy(sampler)
-    np.testing.assert_array_equal(twin.sample(9).probabilities, sampler.sample(9).probabilities)
+    duplicate = copy.deepcopy(sampler)
+    np.testing.assert_array_equal(
+        duplicate.sample(9).probabilities, sampler.sample(9).probabilities
+    )
 
 
 def test_a_pickle_runs_on_a_machine_with_other_engines():

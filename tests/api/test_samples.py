@@ -16,13 +16,13 @@ U = unitary(6, 1)
 LOSS = gb.Noise(transmittance=0.6)
 
 
-def by_hand(shots):
+def counted_patterns(shots):
     return [tuple(row.count(mode) for mode in range(6)) for row in shots.modes.tolist()]
 
 
 def test_a_shot_is_its_pattern():
     shots = gb.sample(U, 3, shots=10_000, rng=1, noise=LOSS)  # several blocks, and lost photons
-    patterns = by_hand(shots)
+    patterns = counted_patterns(shots)
     assert list(shots) == patterns
     assert [shots[0], shots[np.int64(7)], shots[-1]] == [patterns[0], patterns[7], patterns[-1]]
     assert {type(count) for count in shots[0]} == {int}
@@ -42,8 +42,8 @@ PARTS = {
     "mask": np.arange(20) % 3 == 1,
     "list mask": [True, False] * 10,
     "none": np.zeros(20, bool),
-    "places": [5, 2, 2, -1],
-    "no places": [],
+    "indices": [5, 2, 2, -1],
+    "no indices": [],
 }
 
 
@@ -52,16 +52,16 @@ def test_a_part_is_those_shots_of_the_same_job(which, tmp_path):
     sampler = gb.Sampler(U, gb.Scattershot(3), rng=1)
     first = sampler.sample(10)
     shots = sampler.sample(20)
-    assert len(shots.occupations) == 20  # which it keeps, and a part must not inherit
-    places = np.arange(20)[which]
+    assert len(shots.occupations) == 20  # this is cached, and a part must not inherit it
+    indices = np.arange(20)[which]
     part = shots[which]
     part.save(tmp_path / "part.npz")
     for one in part, gb.load_samples(tmp_path / "part.npz"), pickle.loads(pickle.dumps(part)):
         assert isinstance(one, gb.Samples)
-        assert list(one) == [by_hand(shots)[place] for place in places]
-        assert one.shot_numbers.tolist() == (10 + places).tolist()
-        assert one[1:].shot_numbers.tolist() == (10 + places[1:]).tolist()
-        assert (one.trials, len(one.occupations), one.seed) == (len(places), len(places), 1)
+        assert list(one) == [counted_patterns(shots)[place] for place in indices]
+        assert one.shot_numbers.tolist() == (10 + indices).tolist()
+        assert one[1:].shot_numbers.tolist() == (10 + indices[1:]).tolist()
+        assert (one.trials, len(one.occupations), one.seed) == (len(indices), len(indices), 1)
         assert one.input_state == first.input_state
         np.testing.assert_allclose(gb.probability(U, one.input_state, one), one.probabilities)
 

@@ -10,7 +10,7 @@ from gpuboson._cli import app
 
 
 def parameters(function):
-    """[name, kind, default] for each. The default of a required one is None."""
+    """Returns [name, kind, default] for each parameter. A required one's default is None."""
     return [
         [one.name, one.kind.name, None if one.default is one.empty else repr(one.default)]
         for one in inspect.signature(function).parameters.values()
@@ -31,7 +31,7 @@ def members(kind):
 
 
 def signatures():
-    """Of each function, constructor and method."""
+    """Returns the parameters of each public function, constructor and method, by its name."""
     found = {}
     for name, value in public_objects().items():
         if inspect.isclass(value) and issubclass(value, Exception):
@@ -53,12 +53,12 @@ def commands():
 
 
 def spelled(command):
-    """Yields each parameter with its spellings. That of an argument is its place."""
-    place = 0
+    """Yields each parameter with its spellings. A positional argument is named by its position."""
+    position = 0
     for one in command.params:
         spellings = [*one.opts, *one.secondary_opts]
         if one.param_type_name == "argument":
-            spellings, place = [f"argument {place}"], place + 1
+            spellings, position = [f"argument {position}"], position + 1
         yield one, spellings
 
 
@@ -67,7 +67,7 @@ def required_flags(name):
 
 
 def flags():
-    """For each command, {flag or place of an argument: [takes a value, required, default]}."""
+    """Returns {command: {flag or argument: [takes a value, is required, default]}}."""
     found = {}
     for name, command in commands().items():
         found[name] = {}

@@ -68,7 +68,7 @@ JOBS = {
     ),
 }
 
-# Those that are also pinned as files, pickles and run folders.
+# The jobs that are also pinned as files, pickles and run folders.
 STORED = "ideal", "everything"
 
 # One shot whose last sum is long enough for one thread to cut it into pieces.

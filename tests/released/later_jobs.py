@@ -7,8 +7,8 @@ import gpuboson as gb
 
 from .jobs import LOSSY, NOISE, dense, job, mesh
 
-APART = abs(np.subtract.outer(range(6), range(6)))
-VISIBILITIES = 0.96 - 0.02 * APART
+DISTANCES = abs(np.subtract.outer(range(6), range(6)))
+VISIBILITIES = 0.96 - 0.02 * DISTANCES
 STATES = dense(7, 6)[:3] + 0.6
 OVERLAPS = STATES.conj().T @ STATES / np.outer(*[np.linalg.norm(STATES, axis=0)] * 2)
 CLICKS = gb.Detectors(threshold=True)
@@ -20,7 +20,7 @@ def detected(photons, **rules):
     return gb.PostSelect(detected=photons, **rules)
 
 
-# Keywords of `sample`.
+# Keywords of `sample`. The names are keys of the pinned files, where "listed" means enumerated.
 JOBS = {
     "visibilities": job(dense(12, 6), 6, 30, 21, noise=gb.Noise(visibilities=VISIBILITIES)),
     "complex overlaps": job(
@@ -85,7 +85,7 @@ JOBS = {
     "earlier settings only": job(LOSSY, gb.Scattershot(4), 20, 39, lossy=True, noise=NOISE),
 }
 
-# Those that are also pinned as files, pickles and run folders. The last keeps the older formats.
+# The jobs that are also pinned as files, pickles and run folders. The last has the older formats.
 STORED = "every later setting", "visibilities", "earlier settings only"
 
 # How many shots a stored sampler had given when it was pickled.

@@ -43,7 +43,7 @@ class Release:
         self.assert_rows(found, name, tolerance=tolerance)
         assert found.trials == self.shots[name]["trials"]
 
-    def assert_csv_opens_and_is_written_alike(self, stem, layout, tmp_path):
+    def assert_csv_opens_and_is_written_identically(self, stem, layout, tmp_path):
         path, pinned = self.folder / f"{stem}-{layout}.csv", self.load(f"{stem}.npz")
         found = gb.load_samples(path, modes=len(pinned.matrix))
         for member in "occupations", "inputs", "probabilities":
@@ -72,7 +72,7 @@ def assert_holds_the_job(found, job):
 
 
 def with_copies(samples, tmp_path):
-    """The samples, and the same after a trip through each of today's formats."""
+    """Returns the samples, and copies that were saved and loaded in the current formats."""
     samples.save(tmp_path / "again.npz")
     return samples, gb.load_samples(tmp_path / "again.npz"), pickle.loads(pickle.dumps(samples))
 

@@ -1,6 +1,6 @@
-"""Jobs with zeros or few inputs, which 0.1.0 summed with signs and later versions need not.
+"""Jobs with zeros or few inputs, for which 0.1.0 used Glynn's formula. Later versions may sweep.
 
-With that version installed, and tests/ on PYTHONPATH, this wrote 0.1.0/sparse_shots.json:
+With 0.1.0 installed, and tests/ on PYTHONPATH, this wrote 0.1.0/sparse_shots.json:
 
     python -P -m released.sparse_jobs FILE
 """
@@ -18,9 +18,10 @@ from .make import as_plain_data, write_json
 
 MESH = mesh(44, 4)
 STRIDE = np.arange(44) * 17 % 44
-UNLIKE = 0.92 + 0.08 * np.sin(np.arange(62) ** 2)
+UNEQUAL = 0.92 + 0.08 * np.sin(np.arange(62) ** 2)
 BLOCKS = scipy.linalg.block_diag(dense(20, 15), mesh(6, 2), dense(3, 2))
 
+# Keywords of `sample`. The names are keys of the pinned file, and so cannot change.
 JOBS = {
     "mesh": job(MESH, 24, 6, 1),
     "mesh, renumbered": job(MESH[STRIDE][:, STRIDE[::-1]], [1, 0] * 22, 6, 2),
@@ -34,7 +35,7 @@ JOBS = {
     "mesh, scattershot": job(MESH, gb.Scattershot(22), 6, 10),
     "mesh, noisy": job(MESH, 26, 8, 11, noise=NOISE, detectors=gb.Detectors(0.95, 0.01, True)),
     "mesh, lossy inputs": job(MESH * np.linspace(0.85, 1, 44), 24, 6, 12, lossy=True),
-    "unlike detectors": job(mesh(62, 3), [1, 0] * 31, 3, 13, detectors=gb.Detectors(UNLIKE)),
+    "unlike detectors": job(mesh(62, 3), [1, 0] * 31, 3, 13, detectors=gb.Detectors(UNEQUAL)),
     "mesh, post-selected": job(
         MESH, [1, 0] * 22, 4, 14, postselect=gb.PostSelect(heralds={3: 1, 9: 0})
     ),

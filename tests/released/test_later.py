@@ -1,7 +1,7 @@
-"""What version 0.2.0 gave its users stays theirs: its shots, its files and its pickles.
+"""The shots, files and pickles of version 0.2.0 must stay valid.
 
-The folder 0.2.0 was written by that version, through make_later.py. A failure here is a broken
-promise, so mend the code and never the fixture.
+That version wrote the folder 0.2.0, through make_later.py. A failure here means that a promise to
+users is broken, so fix the code and never the pinned data.
 """
 
 import pytest
@@ -48,7 +48,7 @@ def test_a_pickled_sampler_continues_its_stream(name):
 
 @pytest.mark.parametrize("ending", ["npz", "pickle"])
 @pytest.mark.parametrize("name", STORED)
-def test_stored_samples_open_whole(name, ending, tmp_path):
+def test_stored_samples_keep_their_shots_and_their_job(name, ending, tmp_path):
     for samples in with_copies(RELEASE.load(f"{stem(name)}.{ending}"), tmp_path):
         assert type(samples) is gb.Samples
         RELEASE.assert_shots(samples, name)
@@ -64,8 +64,8 @@ def test_a_stored_part_keeps_its_shot_numbers(ending, tmp_path):
 
 @pytest.mark.parametrize("layout", ["modes", "occupations"])
 @pytest.mark.parametrize("name", STORED)
-def test_csv_files_open_and_are_written_alike(name, layout, tmp_path):
-    RELEASE.assert_csv_opens_and_is_written_alike(stem(name), layout, tmp_path)
+def test_csv_files_open_and_are_written_identically(name, layout, tmp_path):
+    RELEASE.assert_csv_opens_and_is_written_identically(stem(name), layout, tmp_path)
 
 
 @pytest.mark.parametrize("name", STORED)

@@ -1,7 +1,7 @@
-"""What version 0.1.0 gave its users stays theirs: its shots and its files.
+"""The shots and files of version 0.1.0 must stay valid.
 
-The folder 0.1.0 was written by that version: through make.py and sparse_jobs.py, but for
-extended-run. A failure here is a broken promise, so mend the code and never the fixture.
+That version wrote the folder 0.1.0: all but extended-run through make.py and sparse_jobs.py. A
+failure here means that a promise to users is broken, so fix the code and never the pinned data.
 """
 
 import json
@@ -17,6 +17,7 @@ from .pinned import Release, assert_holds_the_job, edit_checkpoint, with_copies
 
 RELEASE = Release("0.1.0")
 RELEASE.shots |= RELEASE.read("sparse_shots.json")["jobs"]
+SWEEPABLE = [name for name in JOBS if "bunched" in name or "shallow" in name]
 FIRST_OF_TWO_SHARDS = [shot for shot in range(40) if shot // 5 % 2 == 0]  # of the ideal job
 
 
@@ -30,16 +31,37 @@ def test_a_seed_keeps_its_shots(backend, name):
     RELEASE.assert_shots(gb.sample(**JOBS[name], backend=backend), name)
 
 
-@pytest.mark.parametrize("name", sparse_jobs.JOBS)
-def test_a_seed_keeps_its_shots_where_zeros_or_repeats_are_used(host_backend, name, sweeps):
-    RELEASE.assert_shots(gb.sample(**sparse_jobs.JOBS[name], backend=host_backend), name)
+def sweep_cases(names, slow_in_numpy):
+    """Returns (engine, name, shots) for each job on each host engine. None means all its shots.
+
+    One job takes seconds in NumPy, so there only a slow test checks more than its first shot.
+    """
+    cases = [(engine, name, None) for engine in ("numpy", "cpu") for name in names]
+    cases.remove(slow := ("numpy", slow_in_numpy, None))
+    return [*cases, ("numpy", slow_in_numpy, 1), pytest.param(*slow, marks=pytest.mark.slow)]
+
+
+def assert_first_shots(job, name, engine, shots):
+    if shots is None:
+        RELEASE.assert_shots(gb.sample(**job, backend=engine), name)
+    else:
+        RELEASE.assert_rows(gb.sample(**job | {"shots": shots}, backend=engine), name, slice(shots))
+
+
+@pytest.mark.parametrize(
+    ("engine", "name", "shots"), sweep_cases(sparse_jobs.JOBS, "unlike detectors")
+)
+def test_a_seed_keeps_its_shots_where_zeros_or_repeats_are_used(engine, name, shots, sweeps):
+    assert_first_shots(sparse_jobs.JOBS[name], name, engine, shots)
     assert sweeps or name.startswith("blocks")
 
 
 @pytest.mark.usefixtures("_free_sweeps")
-@pytest.mark.parametrize("name", [name for name in JOBS if "bunched" in name or "shallow" in name])
-def test_a_seed_keeps_its_shots_if_every_stage_is_swept(host_backend, name, sweeps):
-    RELEASE.assert_shots(gb.sample(**JOBS[name], backend=host_backend), name)
+@pytest.mark.parametrize(
+    ("engine", "name", "shots"), sweep_cases(SWEEPABLE, "bunched in few modes")
+)
+def test_a_seed_keeps_its_shots_if_every_stage_is_swept(engine, name, shots, sweeps):
+    assert_first_shots(JOBS[name], name, engine, shots)
     assert sweeps[0].rows.shape[1] == 1
 
 
@@ -62,7 +84,7 @@ def test_the_other_samplers_keep_their_shots():
 
 @pytest.mark.parametrize("ending", ["npz", "pickle"])
 @pytest.mark.parametrize("name", STORED)
-def test_stored_samples_open_whole(name, ending, tmp_path):
+def test_stored_samples_keep_their_shots_and_their_job(name, ending, tmp_path):
     for samples in with_copies(RELEASE.load(f"{name}.{ending}"), tmp_path):
         assert type(samples) is gb.Samples
         RELEASE.assert_shots(samples, name)
@@ -80,8 +102,8 @@ def test_stored_samples_keep_their_gaps(ending):
 
 @pytest.mark.parametrize("layout", ["modes", "occupations"])
 @pytest.mark.parametrize("name", STORED)
-def test_csv_files_open_and_are_written_alike(name, layout, tmp_path):
-    RELEASE.assert_csv_opens_and_is_written_alike(name, layout, tmp_path)
+def test_csv_files_open_and_are_written_identically(name, layout, tmp_path):
+    RELEASE.assert_csv_opens_and_is_written_identically(name, layout, tmp_path)
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -97,7 +119,7 @@ def test_a_run_stopped_between_shots_opens_and_resumes(name, run_folder):
     assert_holds_the_job(gb.load_samples(folder), JOBS[name])
 
 
-def test_a_run_that_was_extended_opens_whole_and_resumes(run_folder):
+def test_a_run_that_was_extended_opens_and_resumes(run_folder):
     folder = run_folder("extended")
     assert json.loads((folder / "manifest.json").read_text())["format_version"] == 1
     old = gb.load_samples(folder, partial=True)

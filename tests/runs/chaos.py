@@ -65,7 +65,7 @@ class Saboteur:
 def survive(folder, modes, photons, shots, seed, calm_seconds):
     """Runs one job to its end, checks its shots, and returns the faults that struck while it ran.
 
-    Up to `calm_seconds` pass between two faults.
+    Two faults are at most `calm_seconds` apart.
     """
     run_folder = Path(folder) / "run"
     flags = "--haar", modes, "--photons", photons, "--shots", shots, "--seed", seed

@@ -1,3 +1,5 @@
+"""Helpers that the tests of run folders share."""
+
 import time
 
 import numpy as np
@@ -19,6 +21,7 @@ REAL_DEVICE = {
 
 
 def assert_plain_shots(folder, matrix, state, shots, rng=1, **settings):
+    """Asserts that a folder holds the shots that `gb.sample` gives for the same job."""
     found, plain = (
         gb.load_samples(folder),
         gb.sample(matrix, state, shots=shots, rng=rng, **settings),
@@ -38,4 +41,5 @@ def wait_for(condition):
 
 
 def contents(folder):
+    """Returns every path in a folder with its bytes, to show that nothing has changed."""
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}

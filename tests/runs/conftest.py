@@ -1,12 +1,23 @@
+import os
+
 import pytest
 
 from gpuboson._engines.cpu import CpuEngine
 from gpuboson._runs import schedule
 
 
+@pytest.fixture(autouse=True)
+def _no_wait_for_the_disk(monkeypatch):
+    """Skips ``fsync``, which takes milliseconds and matters only if the machine itself crashes."""
+    monkeypatch.setattr(os, "fsync", lambda handle: None)
+
+
 @pytest.fixture
 def summed(monkeypatch):
-    """The terms that the engine has summed in pieces. It is interrupted at `summed.limit`."""
+    """Records how many terms each piece has that the vector engine sums.
+
+    Once their total reaches `summed.limit`, the next piece raises ``KeyboardInterrupt``.
+    """
 
     class Counter(list):
         limit = float("inf")

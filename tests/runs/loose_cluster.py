@@ -42,7 +42,7 @@ class LooseCluster:
         return process
 
     def add_workers(self, count=1, wait=True, preload=None):
-        """`preload` is code with a ``dask_setup(worker)``, which each calls as it starts."""
+        """Starts workers. `preload` defines a ``dask_setup(worker)`` that each calls first."""
         flags = self.address, "--no-nanny", "--nthreads", 1, "--memory-limit", 0
         if preload:
             flags += "--preload", preload
@@ -76,7 +76,7 @@ class Watched:
         assert text in self.said, self.said
 
     def status(self, seconds=200):
-        """Waits for its end, which must show nothing of Dask's own complaints."""
+        """Waits for the exit status, and asserts that no traceback or Dask log was printed."""
         status = self.process.wait(seconds)
         self._reader.join()
         assert "Traceback" not in self.said, self.said

@@ -1,4 +1,4 @@
-"""Checkpoints within a long shot, for both ways to sum it."""
+"""Checkpoints within a long shot, with row signs and with look-ahead."""
 
 import numpy as np
 import pytest
@@ -36,7 +36,7 @@ def as_version_1(folder):
 
 
 @pytest.mark.parametrize("precision", ["double", "mixed"])
-def test_a_pass_resumes_where_it_stopped(tmp_path, summed, precision, monkeypatch):
+def test_a_look_ahead_sum_resumes_where_it_stopped(tmp_path, summed, precision, monkeypatch):
     monkeypatch.setattr(schedule.Pace, "total", 1e9)
     interrupt(tmp_path, summed, 2**22, precision=precision)
     found = gb.status(tmp_path)
@@ -63,8 +63,8 @@ def test_checkpoints_carry_their_version_and_a_newer_one_is_refused(tmp_path, su
     assert path.exists()
 
 
-def test_a_wrong_checkpoint_is_found_out_and_summed_again(tmp_path, summed):
-    """It claims a range that was never added."""
+def test_a_wrong_checkpoint_is_detected_and_summed_again(tmp_path, summed):
+    """The checkpoint claims a range that was never added."""
     interrupt(tmp_path, summed, 2**22)
     (path,) = tmp_path.glob("progress/sum-24-*")
     with np.load(path) as archive:
@@ -75,10 +75,10 @@ def test_a_wrong_checkpoint_is_found_out_and_summed_again(tmp_path, summed):
     assert_plain_shots(tmp_path, MATRIX, None, 1)
 
 
-def test_a_shot_of_version_1_ends_its_own_way_and_the_next_looks_ahead(
+def test_a_shot_of_version_1_finishes_with_row_signs_and_the_next_looks_ahead(
     tmp_path, summed, without_look_ahead, look_ahead_sums, monkeypatch
 ):
-    monkeypatch.setattr("gpuboson._sampling.job.BATCH_SECONDS", 0)  # a shot a batch
+    monkeypatch.setattr("gpuboson._sampling.job.BATCH_SECONDS", 0)  # one shot per batch
     with without_look_ahead():
         interrupt(tmp_path, summed, 7 * 2**20, shots=2)
     as_version_1(tmp_path)
@@ -90,7 +90,7 @@ def test_a_shot_of_version_1_ends_its_own_way_and_the_next_looks_ahead(
     assert_plain_shots(tmp_path, MATRIX, None, 2)
 
 
-def test_a_shot_keeps_its_way_once_another_shards_old_sums_are_gone(
+def test_a_shot_keeps_its_row_signs_once_another_shards_old_sums_are_gone(
     tmp_path, summed, without_look_ahead, look_ahead_sums
 ):
     with without_look_ahead():
@@ -107,7 +107,7 @@ def test_a_shot_keeps_its_way_once_another_shards_old_sums_are_gone(
 
 
 def test_the_sums_of_rejected_attempts_do_not_pile_up(tmp_path, summed, monkeypatch):
-    monkeypatch.setattr("gpuboson._sampling.job.BATCH_SECONDS", 0)  # a trial a round
+    monkeypatch.setattr("gpuboson._sampling.job.BATCH_SECONDS", 0)  # one trial per round
     monkeypatch.setattr("gpuboson._runs.saver.FIRST_SECONDS", 0)
     matrix, counts, save = MATRIX[:, :19], [], Checkpoints.save
 

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 LONG_SHOT, MANY_SHOTS = (900, 31, 1), (400, 20, 3000)
 both_jobs = pytest.mark.parametrize("job", [LONG_SHOT, MANY_SHOTS], ids=["long shot", "many shots"])
-# A shot of 31 photons counts as long, and many shots take several tasks. All else is as it ships.
+# A shot of 31 photons counts as long, and many shots take several tasks. Nothing else changes.
 SHORT_TASKS = """if True:
     from gpuboson._runs import cluster, cluster_watch, dispatch, saver, schedule
     from gpuboson._cli import main
@@ -23,7 +23,7 @@ SHORT_TASKS = """if True:
     {}
     main()
 """
-# A worker that freezes when it is asked for its third result, so with a task finished.
+# A worker that freezes when it is asked for its third result, and so holds a finished task.
 FREEZES_WITH_A_RESULT = """
 import itertools, signal, sys
 
@@ -77,7 +77,7 @@ def test_the_only_worker_is_replaced(cluster, job):
 
 @both_jobs
 def test_a_frozen_workers_tasks_go_to_the_other(cluster, job):
-    """It stays frozen, and no task is ever overdue, so its silence alone must tell."""
+    """The worker stays frozen and no task is ever overdue, so only its silence can reveal it."""
     workers = cluster.add_workers(2)
     run = under_way(cluster, job, "dispatch.GRACE_SECONDS = 1e9")
     freeze(workers[0])
@@ -120,7 +120,7 @@ def test_a_task_that_kills_its_workers_ends_the_run(cluster):
 
 
 @pytest.mark.parametrize("who", ["scheduler", "workers"])
-def test_silence_is_told_and_the_work_is_saved(cluster, who):
+def test_silence_is_reported_and_the_work_is_saved(cluster, who):
     (worker,) = cluster.add_workers()
     frozen = worker if who == "workers" else cluster.scheduler
     told = "saver.FIRST_SECONDS = 1e9; saver.Saver.on_progress = lambda *_: cluster.warn('at work')"
@@ -144,7 +144,7 @@ def test_a_lost_scheduler_gives_one_error_and_keeps_the_shots(cluster, number):
     assert gb.status(cluster.dir).done > 0
 
 
-@pytest.mark.parametrize("frozen", [False, True], ids=["sound", "frozen scheduler"])
+@pytest.mark.parametrize("frozen", [False, True], ids=["healthy", "frozen scheduler"])
 def test_sigterm_ends_a_run_on_a_cluster(cluster, frozen):
     cluster.add_workers()
     run = under_way(cluster, (60, 14, "1e9"))

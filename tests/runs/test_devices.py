@@ -13,8 +13,11 @@ from ..devices import THREE, U
 
 MATRIX, STATE, KEYWORDS = devices.arguments("everything")
 KEYWORDS |= {"postselect": gb.PostSelect(detected=(2, None), heralds={1: 1})}
-COUNTLESS = {"noise": gb.Noise(transmittance=1e-20), "postselect": gb.PostSelect(detected=3)}
-JOBS = [(MATRIX, STATE, KEYWORDS), (U, THREE, COUNTLESS)]
+TRIALS_BEYOND_INT64 = {
+    "noise": gb.Noise(transmittance=1e-20),
+    "postselect": gb.PostSelect(detected=3),
+}
+JOBS = [(MATRIX, STATE, KEYWORDS), (U, THREE, TRIALS_BEYOND_INT64)]
 
 
 def assert_same(found, expected):

@@ -95,7 +95,7 @@ def command(*words):
     ("code", "links"),
     [(errno.ESTALE, True), (errno.EIO, False)],
 )
-def test_an_error_that_passes_changes_nothing_at_any_call(tmp_path, disk, code, links):
+def test_a_transient_error_at_any_call_changes_nothing(tmp_path, disk, code, links):
     for failing in itertools.count():
         calls, folder = itertools.count(), tmp_path / str(failing)
 
@@ -136,10 +136,10 @@ def test_garbage_collection_after_a_retried_error_is_harmless(tmp_path):
     assert (done.stdout, done.stderr) == ("100 []\n", "")
 
 
-def test_a_retried_error_is_left_in_no_cycle(tmp_path, disk):
+def test_a_retried_error_is_left_in_no_reference_cycle(tmp_path, disk):
     errors = [errno.ESTALE]
     disk.fault = lambda call, path: "chunks/" in path and errors and errors.pop()
-    gc.collect()
+    gc.freeze()  # the collector then skips all older objects, which would take a second
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
         assert run(tmp_path).finished
@@ -148,6 +148,7 @@ def test_a_retried_error_is_left_in_no_cycle(tmp_path, disk):
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
+        gc.unfreeze()
     assert (errors, kept) == ([], [])
 
 
@@ -184,13 +185,13 @@ def test_a_stale_handle_is_not_taken_for_an_absent_folder(tmp_path, disk):
     assert (command("run", "--dir", tmp_path)[0], errors) == (0, [])
 
 
-def test_checkpoints_outlast_errors_that_pass(tmp_path, disk, summed, monkeypatch):
+def test_checkpoints_survive_transient_errors(tmp_path, disk, summed, monkeypatch):
     monkeypatch.setattr(saver, "FIRST_SECONDS", 0)
-    matrix, chance = gb.haar_unitary(900, columns=22, rng=1), random.Random(1)
+    matrix, generator = gb.haar_unitary(900, columns=22, rng=1), random.Random(1)
     gb.run(matrix, dir=tmp_path / "whole", rng=1)
     whole, summed.limit = sum(summed), 0.75 * sum(summed)
     summed.clear()
-    disk.fault = lambda call, path: errno.ESTALE * (chance.random() < 0.03)
+    disk.fault = lambda call, path: errno.ESTALE * (generator.random() < 0.03)
     with pytest.raises(KeyboardInterrupt):
         gb.run(matrix, dir=tmp_path / "cut", rng=1)
     summed.limit = float("inf")
@@ -223,7 +224,7 @@ def test_many_bad_chunks_share_one_wait(tmp_path, disk, monkeypatch):
     assert sum(waits) == pytest.approx(disk_errors.RETRY_SECONDS, rel=0.01)
 
 
-def test_too_many_open_files_is_no_fault_of_a_chunk(tmp_path, disk):
+def test_too_many_open_files_does_not_mark_a_chunk_as_damaged(tmp_path, disk):
     three_chunks(tmp_path)
     before = contents(tmp_path)
     disk.fault = lambda call, path: errno.EMFILE * (call == "open" and "chunks/" in path)
@@ -267,7 +268,7 @@ def test_a_checkpoint_that_cannot_be_read_is_only_lost_time(tmp_path, disk, summ
 
 @pytest.mark.parametrize("links", [True, False])
 def test_a_first_write_that_stops_at_any_call_blocks_nothing(tmp_path, disk, links):
-    """From that call on all fail, so nothing is tidied up, as after SIGKILL."""
+    """Every later call fails too, so nothing is cleaned up, as after SIGKILL."""
 
     def no_links(call, path):
         return (call == "link" and not links) * errno.EPERM
@@ -285,7 +286,7 @@ def test_a_first_write_that_stops_at_any_call_blocks_nothing(tmp_path, disk, lin
 
 
 @pytest.mark.parametrize("length", [0, 7, 100, -5])
-def test_the_stump_of_a_manifest_is_replaced(tmp_path, length):
+def test_a_truncated_manifest_is_replaced(tmp_path, length):
     run(tmp_path, rng=2)
     manifest = tmp_path / "manifest.json"
     manifest.write_bytes(manifest.read_bytes()[:length])
@@ -307,11 +308,11 @@ def test_another_programs_manifest_is_never_replaced(tmp_path):
 
 
 @pytest.mark.slow
-def test_without_links_those_who_start_together_agree_on_a_seed(tmp_path, disk):
-    chance = random.Random(1)
+def test_without_hard_links_shards_that_start_together_agree_on_a_seed(tmp_path, disk):
+    generator = random.Random(1)
 
     def slow_and_without_links(call, path):
-        threading.Event().wait(chance.random() / 2000)
+        threading.Event().wait(generator.random() / 2000)
         return errno.EPERM * (call == "link")
 
     disk.fault = slow_and_without_links

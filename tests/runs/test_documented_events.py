@@ -18,14 +18,14 @@ TESTS = {
     ],
     "SIGTERM or Ctrl-C in a script": [
         "sigterm_ends_a_script_once_it_has_saved",
-        "the_callers_handler_hears_of_sigterm",
+        "the_callers_handler_is_called_for_sigterm",
     ],
     "Another job": [
         "another_job_is_refused_and_changes_nothing",
         "the_engine_the_precision_and_the_limit_of_trials_may_change",
     ],
     "A stale handle or an I/O error": [
-        "an_error_that_passes_changes_nothing_at_any_call",
+        "a_transient_error_at_any_call_changes_nothing",
         "an_error_names_its_own_cause",
     ],
     "A full or read-only disk": [
@@ -59,7 +59,7 @@ TESTS = {
     ],
     "No Dask worker, or a silent scheduler": [
         "a_run_waits_for_its_first_worker",
-        "silence_is_told_and_the_work_is_saved",
+        "silence_is_reported_and_the_work_is_saved",
     ],
     "A lost Dask scheduler": ["a_lost_scheduler_gives_one_error_and_keeps_the_shots"],
     "A task that kills every worker": [

@@ -156,7 +156,7 @@ def test_a_damaged_chunk_is_reported_and_made_again(tmp_path, damage):
     assert_plain_shots(tmp_path, U, 3, 1000)
 
 
-def test_another_jobs_chunk_does_not_pass(tmp_path):
+def test_another_jobs_chunk_fails_its_checksum(tmp_path):
     run(tmp_path / "a", shard=(0, 2))
     run(tmp_path / "b", rng=2)
     shutil.copytree(tmp_path / "b/chunks", tmp_path / "a/chunks", dirs_exist_ok=True)
@@ -236,7 +236,7 @@ def _row_signs(without_look_ahead):
 
 
 def interrupted(folder, summed, monkeypatch, **settings):
-    """A shot of 24 photons, cut short at stage 23 on an engine that reports 10^9 a second."""
+    """A shot of 24 photons, interrupted at stage 23, at a speed of 10^9 work per second."""
     monkeypatch.setattr(schedule.Pace, "total", 1e9)
     matrix, summed.limit = gb.haar_unitary(10_000, columns=24, rng=1), 3 * 2**20
     with pytest.raises(KeyboardInterrupt):
@@ -262,7 +262,7 @@ def test_status_gives_no_time_for_an_attempt_that_may_be_rejected(tmp_path, summ
 
 
 @pytest.mark.usefixtures("_row_signs")
-def test_a_checkpoint_needs_no_time_left(tmp_path, summed, monkeypatch):
+def test_a_checkpoint_without_seconds_left_is_still_used(tmp_path, summed, monkeypatch):
     matrix = interrupted(tmp_path, summed, monkeypatch)
     for path in tmp_path.glob("progress/*"):
         with np.load(path) as archive:

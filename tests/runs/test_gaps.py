@@ -1,6 +1,5 @@
 """A run with many gaps, whose bookkeeping must not grow faster than their number."""
 
-import os
 import random
 import sys
 
@@ -19,19 +18,14 @@ from .common import assert_plain_shots
 U = unitary(4, 1)
 
 
-@pytest.fixture(autouse=True)
-def _no_wait_for_the_disk(monkeypatch):
-    monkeypatch.setattr(os, "fsync", lambda handle: None)
-
-
-def write_shots(folder, shots, numbers, save_chance=0):
+def write_shots(folder, shots, numbers, save_probability=0):
     """Starts a run of `shots` shots, and gives those with these numbers to one writer."""
     gb.run(U, 2, dir=folder, shots=0, rng=1)
-    writer, chance = chunks.ChunkWriter(read_manifest(folder)), random.Random(1)
+    writer, generator = chunks.ChunkWriter(read_manifest(folder)), random.Random(1)
     records = chunks.to_records(gb.sample(U, 2, shots=shots, rng=1))
     for number in numbers:
         writer.add(number, records[number : number + 1], 0.001, "cpu")
-        if chance.random() < save_chance:
+        if generator.random() < save_probability:
             writer.save()
     writer.save()
 
@@ -65,7 +59,7 @@ def test_ten_times_the_gaps_take_ten_times_the_steps(tmp_path, damaged):
         assert_plain_shots(folder, U, 2, shots)
         return count
 
-    steps(2)  # which does the imports
+    steps(2)  # so that imports are not counted below
     assert steps(400) < 10.5 * steps(40)
 
 
@@ -79,13 +73,13 @@ def test_ten_times_the_batches_take_ten_times_the_steps(tmp_path, monkeypatch):
     assert steps(400) < 10.5 * steps(40)
 
 
-@pytest.mark.parametrize("save_chance", [0, 0.3, 1])
+@pytest.mark.parametrize("save_probability", [0, 0.3, 1])
 @pytest.mark.parametrize("is_small", [False, True], ids=["one chunk", "small chunks"])
-def test_shots_that_come_in_any_order_are_joined(tmp_path, monkeypatch, save_chance, is_small):
+def test_shots_that_come_in_any_order_are_joined(tmp_path, monkeypatch, save_probability, is_small):
     if is_small:
         monkeypatch.setattr(chunks, "FULL_BYTES", 100)
         monkeypatch.setattr(chunks, "_MOST_OPEN", 5)
-    write_shots(tmp_path, 100, random.Random(2).sample(range(100), 100), save_chance)
+    write_shots(tmp_path, 100, random.Random(2).sample(range(100), 100), save_probability)
     stored = [chunk.shots for chunk in chunks.list_chunks(read_manifest(tmp_path))]
     assert [shot for one in stored for shot in one] == list(range(100))
     assert is_small or len(stored) == 1

@@ -33,7 +33,7 @@ def shots():
 
 @pytest.fixture
 def leave(monkeypatch):
-    """Leaves a draft as a process that has ended, or `pid`, would on this host or on `host`."""
+    """Returns a function that leaves a draft behind, by default as an ended local process."""
     with subprocess.Popen([sys.executable, "-S", "-c", ""]) as ended:
         pass
 
@@ -134,7 +134,7 @@ def test_a_live_writer_is_not_disturbed(shots, capsys):
         ("b.csv", {"host": "elsewhere"}, True, True),
         ("a.csv", {"pid": 1}, True, True),
     ],
-    ids=["another host", "its other file", "its old file", "a number in use again"],
+    ids=["another host", "its other file", "its old file", "a reused process id"],
 )
 def test_a_writer_that_may_be_alive_is_at_most_reported(
     shots, leave, capsys, name, writer, is_old, is_reported

@@ -15,12 +15,14 @@ from ..oracles import unitary
 from ..processes import environment, finish, start
 from .common import assert_plain_shots, wait_for
 
-# Nothing is saved but on the way out. It prints a line for each batch of shots.
+# A program that saves only as it exits, and prints a line for each short batch of shots.
 NEVER_DUE = """if True:
     import signal, sys, time
     import gpuboson as gb
     from gpuboson._runs import chunks, saver
     from gpuboson._cli import main
+    from gpuboson._sampling import estimate, job
+    job.BATCH_SECONDS = estimate._CALIBRATION_SECONDS = 0.02
     saver.FIRST_SECONDS = 1e9
     saver.Saver.batch_ended = lambda self: print(flush=True)
     {}
@@ -169,7 +171,7 @@ def test_the_callers_handler_is_put_back_whatever_happens(tmp_path, own_handler)
 @pytest.mark.parametrize(
     "where", [(saver.Saver, "batch_ended"), (chunks.ChunkWriter, "save")], ids=["work", "saving"]
 )
-def test_the_callers_handler_hears_of_sigterm(tmp_path, own_handler, monkeypatch, where):
+def test_the_callers_handler_is_called_for_sigterm(tmp_path, own_handler, monkeypatch, where):
     real = getattr(*where)
     monkeypatch.setattr(*where, lambda self: signal.raise_signal(signal.SIGTERM) or real(self))
     with pytest.raises(SystemExit) as stop:

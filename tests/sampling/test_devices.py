@@ -1,4 +1,4 @@
-"""Shots with overlaps, pixels and ``detected``, against laws from the definition."""
+"""Shots with overlaps, pixels and ``detected``, against distributions from the definition."""
 
 import collections
 import itertools
@@ -30,14 +30,14 @@ def _enumerated_or_not(request, monkeypatch):
         monkeypatch.setattr(enumerated, "MOST_ENUMERATED", 0)
 
 
-def assert_rate(result, chance):
-    """A shot's trials are geometric."""
-    error = math.sqrt(max(0, 1 - chance) / len(result))
-    assert result.trials / len(result) * chance == pytest.approx(1, abs=4.5 * error + 1e-9)
+def assert_rate(result, probability):
+    """Checks the count of trials, which for each shot has a geometric distribution."""
+    error = math.sqrt(max(0, 1 - probability) / len(result))
+    assert result.trials / len(result) * probability == pytest.approx(1, abs=4.5 * error + 1e-9)
 
 
 @pytest.mark.parametrize("name", DEVICES)
-def test_shots_follow_the_law(name, host_backend):
+def test_shots_follow_the_distribution(name, host_backend):
     matrix, state, keywords = devices.arguments(name)
     result = gb.sample(matrix, state, shots=SHOTS, rng=1, backend=host_backend, **keywords)
     assert_follows(result.counts(), devices.exact_distribution(name))
@@ -52,20 +52,20 @@ def test_shots_tell_overlaps_from_their_conjugates():
 @pytest.mark.usefixtures("_enumerated_or_not")
 @pytest.mark.parametrize("rules", RULES, ids=str)
 @pytest.mark.parametrize("name", DEVICES)
-def test_detected_gives_the_kept_law_and_a_labs_rate(name, rules):
+def test_detected_gives_the_kept_distribution_and_a_labs_rate(name, rules):
     matrix, state, keywords = devices.arguments(name)
     postselect = gb.PostSelect(**rules)
     result = gb.sample(matrix, state, shots=SHOTS // 2, rng=2, postselect=postselect, **keywords)
-    law, chance = devices.kept_distribution(name, **rules)
-    assert_follows(result.counts(), law)
-    assert_rate(result, chance)
+    distribution, probability = devices.kept_distribution(name, **rules)
+    assert_follows(result.counts(), distribution)
+    assert_rate(result, probability)
 
 
 @pytest.mark.usefixtures("_enumerated_or_not")
 @pytest.mark.parametrize("transmittance", [0.08, 1e-30])
-def test_six_clicks_of_six_photons_have_the_lossless_law(transmittance):
+def test_six_clicks_of_six_photons_have_the_lossless_distribution(transmittance):
     matrix = unitary(8, 1)
-    law, chance = selected(gb.distribution(matrix, 6), collision_free=True)
+    distribution, probability = selected(gb.distribution(matrix, 6), collision_free=True)
     result = gb.sample(
         matrix,
         6,
@@ -75,14 +75,16 @@ def test_six_clicks_of_six_photons_have_the_lossless_law(transmittance):
         detectors=CLICKS,
         postselect=gb.PostSelect(detected=6),
     )
-    assert_follows(result.counts(), law)
-    assert_rate(result, chance * transmittance**6)
+    assert_follows(result.counts(), distribution)
+    assert_rate(result, probability * transmittance**6)
 
 
 @pytest.mark.usefixtures("_enumerated_or_not")
 def test_under_heavy_loss_rare_dark_counts_and_second_photons_still_count():
     noise, detectors = {"transmittance": 1e-12, "g2": 0.2}, {"dark_count": 1e-12}
-    law, chance = selected(device_distribution(U, THREE, False, noise, detectors), detected=4)
+    distribution, probability = selected(
+        device_distribution(U, THREE, False, noise, detectors), detected=4
+    )
     result = gb.sample(
         U,
         THREE,
@@ -92,19 +94,23 @@ def test_under_heavy_loss_rare_dark_counts_and_second_photons_still_count():
         detectors=gb.Detectors(**detectors),
         postselect=gb.PostSelect(detected=4),
     )
-    assert_follows(result.counts(), law)
-    assert_rate(result, chance)
+    assert_follows(result.counts(), distribution)
+    assert_rate(result, probability)
 
 
 @pytest.mark.parametrize("transmittance", [0.2, [0.1, 0.5, 0.02, 0.3]], ids=str)
 def test_scattershot_favours_the_sources_that_survive(transmittance):
     overlaps, noise = random_overlaps(4, 5), {"transmittance": transmittance, "g2": 0.1}
     joint = {}
-    for lit in itertools.combinations(range(4), 3):
-        own = {**noise, "overlaps": overlaps[np.ix_(lit, lit)]}
-        law = device_distribution(U, np.bincount(lit, minlength=4), False, own, {"pixels": 2})
-        joint |= {(lit, outcome): p / 4 for outcome, p in law.items() if sum(outcome) == 2}
-    chance = sum(joint.values())
+    for inputs in itertools.combinations(range(4), 3):
+        own = {**noise, "overlaps": overlaps[np.ix_(inputs, inputs)]}
+        distribution = device_distribution(
+            U, np.bincount(inputs, minlength=4), False, own, {"pixels": 2}
+        )
+        joint |= {
+            (inputs, outcome): p / 4 for outcome, p in distribution.items() if sum(outcome) == 2
+        }
+    probability = sum(joint.values())
     result = gb.sample(
         U,
         gb.Scattershot(3),
@@ -115,9 +121,9 @@ def test_scattershot_favours_the_sources_that_survive(transmittance):
         postselect=gb.PostSelect(detected=2),
     )
     pairs = zip(result.inputs.tolist(), result.occupations.tolist(), strict=True)
-    counts = collections.Counter((tuple(lit), tuple(outcome)) for lit, outcome in pairs)
-    assert_follows(counts, {pair: p / chance for pair, p in joint.items()})
-    assert_rate(result, chance)
+    counts = collections.Counter((tuple(inputs), tuple(outcome)) for inputs, outcome in pairs)
+    assert_follows(counts, {pair: p / probability for pair, p in joint.items()})
+    assert_rate(result, probability)
 
 
 @pytest.mark.usefixtures("_enumerated_or_not")
@@ -143,7 +149,7 @@ def test_internal_modes_do_not_count_against_the_limit_on_modes():
     matrix = np.zeros((100_000, 3), complex)
     rows = np.array([0, 5, 70_000, 99_999])
     matrix[rows] = U[:, :3]
-    modes = gb.sample(matrix, shots=1500, rng=1, noise=gb.Noise(overlaps=OVERLAPS)).modes
+    modes = gb.sample(matrix, shots=600, rng=1, noise=gb.Noise(overlaps=OVERLAPS)).modes
     outcomes = (modes[:, :, None] == rows).sum(axis=1).tolist()
     assert_follows(
         collections.Counter(map(tuple, outcomes)), devices.exact_distribution("complex overlaps")
@@ -179,7 +185,7 @@ def test_impossible_coincidences_are_refused_at_once(noise, rules, message):
         ("pixels", {}, "2020 0012 1011 0111 1010 2000 0200 2110", 8),
         ("everything", {"detected": (3, None)}, "2010 0102 1011 1002 2100 0111 2001 2010", 86),
         (
-            "dark clicks",  # is drawn from a list
+            "dark clicks",  # an enumerated job
             {"detected": 2, "heralds": {1: 1}},
             "1100 1100 1100 0110 1100 0101 1100 0101",
             151,

@@ -1,4 +1,4 @@
-"""How near the estimate comes is measured in benchmarks/estimates.py. Here the clock is a fake."""
+"""`estimate`, mostly with a fake clock. benchmarks/estimates.py measures its accuracy."""
 
 import math
 
@@ -12,12 +12,12 @@ from ..released.jobs import dense, mesh
 
 
 @pytest.fixture
-def _steady(monkeypatch):
+def _fixed_rate(monkeypatch):
     monkeypatch.setattr(estimate, "measured_rate", lambda *_: 1e9)
 
 
-@pytest.mark.usefixtures("_steady")
-def test_it_follows_the_cost_of_the_algorithm(without_look_ahead):
+@pytest.mark.usefixtures("_fixed_rate")
+def test_the_estimate_follows_the_cost_of_the_algorithm(without_look_ahead):
     def seconds(n, m, shots=1):
         return gb.estimate(n, m, shots=shots, backend="cpu").seconds
 
@@ -30,6 +30,7 @@ def test_it_follows_the_cost_of_the_algorithm(without_look_ahead):
     assert gb.estimate(10, 100, shots=10**9).bytes == pytest.approx(48e9, rel=0.01)
 
 
+@pytest.mark.usefixtures("_fixed_rate")
 def test_each_thread_adds_memory_for_look_ahead():
     few, many = (gb.estimate(30, 900, backend="cpu", threads=t).bytes for t in (2, 66))
     assert 5e6 < few < 20e6
@@ -50,7 +51,7 @@ def test_a_job_that_cannot_run_has_no_estimate(job):
         gb.estimate(*job)
 
 
-@pytest.mark.usefixtures("_steady")
+@pytest.mark.usefixtures("_fixed_rate")
 def test_a_dense_matrix_costs_what_a_haar_matrix_does():
     matrix, haar = dense(400, 30), gb.estimate(30, 400, shots=5, backend="cpu")
     for found in (
@@ -92,6 +93,6 @@ def test_a_sweep_is_timed_on_the_matrix_itself(monkeypatch, sweeps):
         ((mesh(200, 25), 100), {}, "A sweep"),
     ],
 )
-def test_a_job_that_is_not_clear_has_no_estimate(arguments, keywords, message):
+def test_unusable_arguments_are_refused(arguments, keywords, message):
     with pytest.raises(gb.InputError, match=message):
         gb.estimate(*arguments, **keywords)

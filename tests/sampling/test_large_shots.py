@@ -1,4 +1,4 @@
-"""Shots of hundreds of photons, against laws that need no large permanent."""
+"""Shots of hundreds of photons, against exact results that need no large permanent."""
 
 import _thread
 import collections
@@ -21,7 +21,7 @@ from ..released.jobs import dense, mesh
 
 EVERY_OTHER = np.array([1, 0] * 80)
 MESH = mesh(160, 3)
-UNLIKE = np.random.default_rng(1).uniform(0.75, 1, 160)
+UNEQUAL = np.random.default_rng(1).uniform(0.75, 1, 160)
 
 
 def counts_of(columns):
@@ -29,7 +29,7 @@ def counts_of(columns):
 
 
 def assert_means(values, expected):
-    """Each column's mean is within five standard errors, and they scatter no more than is due."""
+    """Each column's mean is within five standard errors, and the errors have the right variance."""
     seen = values.std(axis=0) > 0.1
     scores = (values.mean(axis=0) - expected)[seen] / values.std(axis=0)[seen] * len(values) ** 0.5
     assert seen.mean() > 0.5
@@ -38,7 +38,7 @@ def assert_means(values, expected):
 
 
 def assert_moments(occupations, transfer, state, visibility=1):
-    """The mean photons in each mode, and the mean product of each two neighbours."""
+    """Checks the mean photons in each mode, and the mean product of neighbouring modes."""
     a, t = transfer[:, state > 0], state[state > 0]
     p = abs(a) ** 2
     means = p @ t
@@ -61,10 +61,10 @@ def test_means_and_correlations(state):
     ("matrix", "settings", "transfer"),
     [
         (MESH, {"noise": gb.Noise(transmittance=0.8)}, MESH * 0.8**0.5),
-        (MESH, {"noise": gb.Noise(transmittance=UNLIKE)}, MESH * UNLIKE**0.5),
-        (MESH, {"detectors": gb.Detectors(UNLIKE)}, UNLIKE[:, None] ** 0.5 * MESH),
-        (MESH * UNLIKE, {"lossy": True}, MESH * UNLIKE),
-        (lossy := mesh(160, 2) * UNLIKE @ mesh(160, 2).T, {"lossy": True}, lossy),
+        (MESH, {"noise": gb.Noise(transmittance=UNEQUAL)}, MESH * UNEQUAL**0.5),
+        (MESH, {"detectors": gb.Detectors(UNEQUAL)}, UNEQUAL[:, None] ** 0.5 * MESH),
+        (MESH * UNEQUAL, {"lossy": True}, MESH * UNEQUAL),
+        (lossy := mesh(160, 2) * UNEQUAL @ mesh(160, 2).T, {"lossy": True}, lossy),
     ],
     ids=["uniform", "by input", "by detector", "by column", "by path"],
 )
@@ -94,32 +94,37 @@ def test_scattershot_and_heralds():
         assert q == pytest.approx(exact_probability(MESH, state, outcome), 1e-10, 0)
 
 
-def test_independent_blocks_follow_their_own_laws():
+def test_independent_blocks_follow_their_own_distributions():
     blocks = [unitary(3, seed) for seed in range(40)]
     shots = gb.sample(scipy.linalg.block_diag(*blocks), [2, 1, 0] * 40, shots=1000, rng=1)
-    laws = [distribution_by_definition(block, [2, 1, 0]) for block in blocks]
+    distributions = [distribution_by_definition(block, [2, 1, 0]) for block in blocks]
     outcomes = shots.occupations.reshape(-1, 40, 3)
     for block in 0, 17, 39:
-        assert_follows(counts_of(outcomes[:, block]), laws[block])
-    both = {a + b: p * q for a, p in laws[0].items() for b, q in laws[1].items()}
+        assert_follows(counts_of(outcomes[:, block]), distributions[block])
+    both = {a + b: p * q for a, p in distributions[0].items() for b, q in distributions[1].items()}
     assert_follows(counts_of(outcomes[:, :2].reshape(-1, 6)), both)
     expected = [
-        np.prod([law[tuple(part)] for law, part in zip(laws, shot, strict=True)])
+        np.prod(
+            [
+                distribution[tuple(part)]
+                for distribution, part in zip(distributions, shot, strict=True)
+            ]
+        )
         for shot in outcomes
     ]
     np.testing.assert_allclose(shots.probabilities, expected, rtol=1e-10)
 
 
-def test_modes_of_loss_that_keep_the_zeros_give_the_same_law():
+def test_sparse_loss_modes_give_the_same_distribution():
     block, efficiency = unitary(3, 1), [1, 0.7, 0.9]
     detectors = gb.Detectors(efficiency * 30)
     shots = gb.sample(np.kron(np.eye(30), block), shots=100, rng=1, detectors=detectors)
-    law = detected(distribution_by_definition(block, [1, 1, 1]), efficiency)
-    assert_follows(counts_of(shots.occupations.reshape(-1, 3)), law)
+    distribution = detected(distribution_by_definition(block, [1, 1, 1]), efficiency)
+    assert_follows(counts_of(shots.occupations.reshape(-1, 3)), distribution)
 
 
-def test_pinned_shots_with_modes_of_loss_that_keep_the_zeros(host_backend):
-    """They depend on the order in which those modes are built, which must therefore stay."""
+def test_pinned_shots_with_sparse_loss_modes(host_backend):
+    """The shots depend on the order in which those modes are built, so it must not change."""
     order = np.arange(160) * 37 % 160
     matrix = (0.9 + 0.1 * np.sin(np.arange(160) ** 2))[:, None] * MESH
     job = matrix[order][:, order], EVERY_OTHER[order]
@@ -127,9 +132,9 @@ def test_pinned_shots_with_modes_of_loss_that_keep_the_zeros(host_backend):
     assert (shots.occupations @ np.arange(160)).tolist() == [4745, 5639, 5708]
 
 
-def test_unlike_detectors_do_not_stop_the_sweep_of_a_job_that_signs_could_do(sweeps):
-    """With signs, each of these shots would take days."""
-    detectors = gb.Detectors(0.8 + UNLIKE[:110] / 5)
+def test_unequal_detectors_do_not_prevent_a_sweep_within_the_term_limit(sweeps):
+    """By Glynn's formula, each of these shots would take days."""
+    detectors = gb.Detectors(0.8 + UNEQUAL[:110] / 5)
     shots = gb.sample(np.kron(np.eye(55), SPLITTER)[:, :55], rng=1, shots=2, detectors=detectors)
     assert shots.modes.max() <= 55
     assert not shots.occupations[:, :54].reshape(-1, 2).all(axis=1).any()
@@ -156,8 +161,8 @@ def test_large_dense_blocks_are_sampled_one_by_one(sweeps):
 
 
 @pytest.mark.slow
-def test_the_splitters_law_at_200_photons(sweeps):
-    """Each output fans out into 50 modes, so that the signs would need over 2^100 terms."""
+def test_the_splitters_distribution_at_200_photons(sweeps):
+    """Each output fans out into 50 modes, so Glynn's formula would need over 2^100 terms."""
     matrix = np.kron(SPLITTER, dense(50, 1))
     sides = gb.sample(matrix, [100, 100], shots=1500, rng=1).occupations.reshape(-1, 2, 50)
     assert sweeps
@@ -192,11 +197,11 @@ def test_engines_threads_and_precisions_agree():
         np.testing.assert_allclose(other.probabilities, one.probabilities, rtol=tolerance)
 
 
-def test_progress_is_told_within_a_shot(host_backend):
-    job, told = Job(check_experiment(MESH, EVERY_OTHER), seed=1), []
-    job.bind(EngineSelector(host_backend)).make_batch(range(1), told.append)
-    assert np.diff([0, *told, 1]).max() < 0.2
-    assert np.diff(told).min() > -1e-12
+def test_progress_is_reported_within_a_shot(host_backend):
+    job, reported = Job(check_experiment(MESH, EVERY_OTHER), seed=1), []
+    job.bind(EngineSelector(host_backend)).make_batch(range(1), reported.append)
+    assert np.diff([0, *reported, 1]).max() < 0.2
+    assert np.diff(reported).min() > -1e-12
 
 
 def test_rounding_does_not_hide_the_zeros():
@@ -210,7 +215,7 @@ def test_rounding_does_not_hide_the_zeros():
         gb.Sampler(MESH.round(4), 20)
 
 
-def test_dense_jobs_are_not_even_looked_at(monkeypatch):
+def test_dense_jobs_are_not_analysed_for_a_sweep(monkeypatch):
     monkeypatch.setattr("gpuboson._sums.shot_planner.Structure", None)
     for state in 30, [2, 2] + [1] * 26 + [0, 0]:
         assert gb.Sampler(dense(900, 30), state, rng=1).seed == 1
@@ -221,7 +226,7 @@ def test_dense_jobs_are_not_even_looked_at(monkeypatch):
     [(mesh(200, 25), 100), (dense(300, 10), [20] * 10)],
     ids=["deep", "ten inputs"],
 )
-def test_a_job_that_no_way_can_do_is_refused(matrix, state):
+def test_a_job_that_no_method_can_do_is_refused(matrix, state):
     with pytest.raises(gb.InputError, match=r"2\^62; use at most 64.*A sweep.*would need"):
         gb.Sampler(matrix, state)
 

@@ -15,24 +15,24 @@ from gpuboson._sampling import trials
 from ..checker import assert_follows
 from ..oracles import SPLITTER, distribution_by_definition, selected, unitary
 
-APART = gb.PostSelect(collision_free=True)
+COLLISION_FREE = gb.PostSelect(collision_free=True)
 
 
-def test_selection_past_the_first_stages_keeps_the_law():
+def test_stopping_trials_early_keeps_the_distribution():
     """With 8 photons, trials are dropped between stages."""
     matrix = unitary(10, 1)
-    law, chance = selected(gb.distribution(matrix, 8), collision_free=True)
-    result = gb.sample(matrix, 8, shots=1000, rng=1, postselect=APART)
-    assert_follows(result.counts(), law)
-    assert 1000 / result.trials == pytest.approx(chance, rel=0.12)
+    distribution, probability = selected(gb.distribution(matrix, 8), collision_free=True)
+    result = gb.sample(matrix, 8, shots=1000, rng=1, postselect=COLLISION_FREE)
+    assert_follows(result.counts(), distribution)
+    assert 1000 / result.trials == pytest.approx(probability, rel=0.12)
     np.testing.assert_allclose(result.probabilities, gb.probability(matrix, 8, result), 1e-9)
 
 
 def test_a_first_attempt_is_the_plain_shot():
     plain = gb.sample(unitary(60, 1), 8, shots=200, rng=1).modes
-    kept = gb.sample(unitary(60, 1), 8, shots=200, rng=1, postselect=APART).modes
-    apart = (np.diff(plain) > 0).all(axis=1)
-    np.testing.assert_array_equal((plain == kept).all(axis=1), apart)
+    kept = gb.sample(unitary(60, 1), 8, shots=200, rng=1, postselect=COLLISION_FREE).modes
+    collision_free = (np.diff(plain) > 0).all(axis=1)
+    np.testing.assert_array_equal((plain == kept).all(axis=1), collision_free)
 
 
 def test_a_trial_stops_at_its_first_collision(monkeypatch):
@@ -43,7 +43,7 @@ def test_a_trial_stops_at_its_first_collision(monkeypatch):
         return minors(batch, k, on_progress)
 
     monkeypatch.setattr(CpuBatch, "double_minors", watched)
-    assert gb.sample(unitary(50, 1), 12, shots=20, rng=1, postselect=APART).trials > 100
+    assert gb.sample(unitary(50, 1), 12, shots=20, rng=1, postselect=COLLISION_FREE).trials > 100
     assert summed
     assert all(summed)
 
@@ -60,9 +60,9 @@ def test_a_trial_with_too_few_photons_is_never_started(monkeypatch):
 
 def test_a_selection_that_interference_forbids_ends_in_an_error():
     with pytest.raises(gb.InputError, match="all 1,000,000 trials.*max_trials"):
-        gb.sample(SPLITTER, shots=1000, postselect=APART)
+        gb.sample(SPLITTER, shots=1000, postselect=COLLISION_FREE)
     with pytest.raises(gb.InputError, match="no outcome"):
-        gb.distribution(SPLITTER, postselect=APART)
+        gb.distribution(SPLITTER, postselect=COLLISION_FREE)
 
 
 def test_a_long_wait_is_announced(monkeypatch):
@@ -92,12 +92,14 @@ def test_a_selection_that_counting_forbids_is_refused_at_once(state, rules, mess
         gb.Sampler(unitary(3, 1), state, postselect=gb.PostSelect(**rules))
 
 
-def test_scattershot_follows_the_joint_law_of_inputs_and_outputs():
+def test_scattershot_follows_the_joint_distribution_of_inputs_and_outputs():
     matrix, sources = unitary(5, 1), [0, 1, 3, 4]
-    law = {
-        (lit, outcome): p / 6
-        for lit in itertools.combinations(sources, 2)
-        for outcome, p in distribution_by_definition(matrix, np.bincount(lit, minlength=5)).items()
+    distribution = {
+        (inputs, outcome): p / 6
+        for inputs in itertools.combinations(sources, 2)
+        for outcome, p in distribution_by_definition(
+            matrix, np.bincount(inputs, minlength=5)
+        ).items()
     }
     result = gb.sample(matrix, gb.Scattershot(2, sources), shots=20_000, rng=1)
     seen = list(
@@ -105,8 +107,10 @@ def test_scattershot_follows_the_joint_law_of_inputs_and_outputs():
             map(tuple, result.inputs.tolist()), map(tuple, result.occupations.tolist()), strict=True
         )
     )
-    assert_follows(collections.Counter(seen), law)
-    np.testing.assert_allclose(result.probabilities, [6 * law[pair] for pair in seen], 1e-10)
+    assert_follows(collections.Counter(seen), distribution)
+    np.testing.assert_allclose(
+        result.probabilities, [6 * distribution[pair] for pair in seen], 1e-10
+    )
 
 
 @pytest.mark.parametrize(("size", "among"), [(4, 7), (18, 20), (3, 3), (0, 2)])
@@ -121,8 +125,8 @@ def test_all_sets_of_sources_are_equally_likely(size, among):
 def test_scattershot_with_loss_by_input():
     noise = gb.Noise(transmittance=[1, 0, 1, 0], indistinguishability=0.5)
     result = gb.sample(np.eye(4), gb.Scattershot(2), shots=200, rng=1, noise=noise)
-    for lit, modes in zip(result.inputs.tolist(), result.modes.tolist(), strict=True):
-        assert [mode for mode in modes if mode >= 0] == [mode for mode in lit if mode % 2 == 0]
+    for inputs, modes in zip(result.inputs.tolist(), result.modes.tolist(), strict=True):
+        assert [mode for mode in modes if mode >= 0] == [mode for mode in inputs if mode % 2 == 0]
 
 
 @pytest.mark.parametrize(
