@@ -49,7 +49,7 @@ def fast_backend(request, monkeypatch):
 
 
 @pytest.fixture(params=["as planned", "no table"])
-def _each_way(request, monkeypatch):
+def _each_method(request, monkeypatch):
     """Small cases have exact answers, so they must also test the methods that large ones use."""
     if request.param == "no table":
         monkeypatch.setattr(plan, "TABLE_COLUMNS", 0)

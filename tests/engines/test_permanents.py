@@ -21,7 +21,7 @@ from ..oracles import (
 )
 
 
-@pytest.mark.usefixtures("_each_way")
+@pytest.mark.usefixtures("_each_method")
 @pytest.mark.parametrize("k", range(1, 15))
 def test_minors_and_permanents_are_exact(backend, k):
     matrix = gaussian_integers((k, k), k)
@@ -30,7 +30,7 @@ def test_minors_and_permanents_are_exact(backend, k):
     assert_close(gb.permanent(matrix, backend=backend), minors @ matrix[-1], 1e-11)
 
 
-@pytest.mark.usefixtures("_each_way")
+@pytest.mark.usefixtures("_each_method")
 @given(repeats=st.lists(st.integers(1, 4), min_size=1, max_size=7), seed=st.integers(0, 999))
 def test_repeated_rows_and_columns_are_exact(backend, repeats, seed):
     k = min(sum(repeats), 10)
@@ -80,7 +80,7 @@ def test_rows_and_columns_of_wildly_unequal_size(backend):
     assert_close(gb.permanent(scaled, backend=backend), exact_permanent(matrix), 1e-11)
 
 
-@pytest.mark.usefixtures("_each_way")
+@pytest.mark.usefixtures("_each_method")
 def test_stacks_and_empty_matrices(backend):
     stack = gaussian_integers((2, 3, 5, 5), 3)
     stack[0, 1, 2] = stack[0, 1, 0]

@@ -16,7 +16,7 @@ from ..oracles import (
 )
 
 
-@pytest.mark.usefixtures("_each_way")
+@pytest.mark.usefixtures("_each_method")
 @pytest.mark.parametrize("state", [[1, 1, 1, 1], [3, 0, 1, 1], [5, 0, 0, 0], [0, 0, 0, 0]])
 def test_probabilities_match_the_definition(backend, state):
     matrix = unitary(5, 1)[:, :4]
@@ -25,7 +25,7 @@ def test_probabilities_match_the_definition(backend, state):
     np.testing.assert_allclose(found, list(distribution.values()), rtol=1e-10)
 
 
-@pytest.mark.usefixtures("_each_way")
+@pytest.mark.usefixtures("_each_method")
 def test_twelve_photons_match_exact_arithmetic(backend):
     """A Hadamard matrix of order 16 is a matrix of Gaussian integers, divided by 4."""
     integers = np.kron(

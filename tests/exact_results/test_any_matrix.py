@@ -59,7 +59,7 @@ def shuffled(rng, matrix):
     return rng.permutation(rng.permutation(matrix), axis=1)
 
 
-@pytest.mark.usefixtures("_each_way")
+@pytest.mark.usefixtures("_each_method")
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=25)
 @given(n=st.integers(2, 9), seed=seeds)
@@ -73,7 +73,7 @@ def test_a_matrix_with_no_negative_entry_keeps_its_digits(host_backend, kind, n,
         assert error_of(minor, exact) <= 1e-12 * exact[0]
 
 
-@pytest.mark.usefixtures("_each_way")
+@pytest.mark.usefixtures("_each_method")
 @pytest.mark.parametrize("kind", KINDS)
 @given(n=st.integers(2, 9), seed=seeds, phases=st.sampled_from([1, 2, 1000]))
 def test_the_true_error_is_below_the_estimate(host_backend, kind, n, seed, phases):

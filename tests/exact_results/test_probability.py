@@ -17,7 +17,7 @@ from ..oracles import (
     unitary,
 )
 
-pytestmark = pytest.mark.usefixtures("_each_way")
+pytestmark = pytest.mark.usefixtures("_each_method")
 
 U = unitary(5, 1)
 LOSSY = {

@@ -1,4 +1,4 @@
-"""Each row of the table of events in docs/clusters.md has tests, which are named here."""
+"""Each row of the table of failures in docs/clusters.md has tests, which are named here."""
 
 import re
 
@@ -70,7 +70,12 @@ TESTS = {
 
 
 def test_each_event_has_its_tests():
-    table = (ROOT / "docs/clusters.md").read_text().split("| Event | Result |")[1].split("\n\n")[0]
+    table = (
+        (ROOT / "docs/clusters.md")
+        .read_text()
+        .split("| What happens | Result |")[1]
+        .split("\n\n")[0]
+    )
     assert re.findall(r"^\| (.*?) \|", table, re.M) == list(TESTS)
     sources = "".join(path.read_text() for path in (ROOT / "tests/runs").glob("test_*.py"))
     defined = set(re.findall(r"^def test_(\w+)", sources, re.M))
