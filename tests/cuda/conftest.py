@@ -32,6 +32,14 @@ else:
     virtual_gpu.connect()  # before any test imports CuPy
 
 
+def pytest_itemcollected(item):
+    """Lets test_engine_suite.py mark cases as slow, without marking them for the other engines."""
+    is_slow = getattr(item.module, "is_slow_on_the_virtual_gpu", None)
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    if is_slow and not IS_REAL and is_slow(item.function, parameters):
+        item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def install(monkeypatch):
     """A function that gives the virtual machine the GPUs that it is passed, and returns its driver.

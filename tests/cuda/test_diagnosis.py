@@ -143,6 +143,7 @@ def test_a_v100_gets_nvrtc_12_although_13_is_installed_too():
     assert sample_with_a_cuda_12_driver("virtual_gpu.let_cupy_find_nvrtc_13()", 70) == ["cuda 12"]
 
 
+@pytest.mark.slow
 def test_cupy_alone_would_give_a_v100_nvrtc_13():
     """This is the reason for `load_own_nvrtc`. It is CuPy's choice, which may change."""
     (printed,) = sample_with_a_cuda_12_driver(

@@ -271,7 +271,14 @@ def plant(monkeypatch, tmp_path):
     return plant
 
 
-@pytest.mark.parametrize("name", FAULTS)
+# A fault in a CUDA file is slow to test, since it needs a compilation of its own.
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow if isinstance(where, str) else ())
+        for name, (where, *_) in FAULTS.items()
+    ],
+)
 def test_a_planted_fault_is_caught(name, install, plant):
     *fault, test = FAULTS[name]
     install(Gpu())

@@ -21,7 +21,18 @@ from .common import FAST, U, assert_cpu_shots, blocks_of
 from .virtual_gpu import Gpu, counted, entries
 
 
-@pytest.mark.parametrize("layout", LAYOUTS, ids=lambda x: x.name)
+def layout_case(layout):
+    """Marks a layout as slow unless it is the narrowest or the widest of its kind.
+
+    Each layout needs a compilation, and those of one kind differ only in their number of columns.
+    """
+    kind = layout.name.rpartition("x")[0]
+    widths = [other.width for other in LAYOUTS if other.name.rpartition("x")[0] == kind]
+    is_extreme = layout.width in (min(widths), max(widths))
+    return pytest.param(layout, id=layout.name, marks=() if is_extreme else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("layout", [layout_case(layout) for layout in LAYOUTS])
 def test_every_layout_sums_as_numpy_does(install, layout):
     """The sum has an unused column and repeated rows, and starts beyond term 2^32.
 

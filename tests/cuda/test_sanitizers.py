@@ -24,7 +24,7 @@ CHOSEN = [
 
 @pytest.mark.slow
 def test_the_kernels_pass_under_the_sanitizers():
-    arguments = ["-vxs", "-n0", "-k", " or ".join(CHOSEN), str(ROOT / "tests/cuda")]
+    arguments = ["-vxs", "-n0", "-m", "", "-k", " or ".join(CHOSEN), str(ROOT / "tests/cuda")]
     done = python(
         f"import pytest; raise SystemExit(pytest.main({arguments}))", **sanitizer_variables()
     )
@@ -33,7 +33,9 @@ def test_the_kernels_pass_under_the_sanitizers():
         assert expression.split()[0] in done.stdout, f"{expression!r} no longer selects a test"
 
 
+@pytest.mark.slow
 def test_the_sanitizers_see_a_read_past_a_device_array():
+    """This shows that the test above can fail."""
     code = """if True:
         from tests.cuda import emulator, signatures, virtual_gpu
         driver = virtual_gpu.plug(virtual_gpu.Gpu())
