@@ -55,10 +55,8 @@ def _mode_rule(pixels: float, photons: float, dark: float) -> _ModeRule:
     pixel_share, mean_arrivals = 1 / pixels, photons + dark
     if 2 * mean_arrivals * pixel_share >= _DIM_LIMIT:
         w = -pixel_share * np.arange(3) + 0j
-        mean, pairs = (
-            pixels * np.array([1, -1, 0j]),
-            pixels * (pixels - 1) * np.array([1, -2, 1 + 0j]),
-        )
+        mean = pixels * np.array([1, -1, 0j])
+        pairs = pixels * (pixels - 1) * np.array([1, -2, 1 + 0j])
     else:
         radius = _DIM_LIMIT / max(mean_arrivals, 1e-150)
         w, k = radius * roots_of_unity(_CIRCLE_POINTS), np.arange(2, _CIRCLE_POINTS)

@@ -91,12 +91,9 @@ def kept_distribution(experiment: Experiment, remedy: str) -> OutcomeTable:
     `remedy` is the advice at the end of the error message, if the job is too large.
     """
     (occupations, probabilities), _ = kept_outcomes(experiment, remedy, EngineSelector())
-    return (
-        occupations,
-        probabilities / probabilities.sum()
-        if experiment.settings.postselect._has_rules
-        else probabilities,
-    )
+    if experiment.settings.postselect._has_rules:
+        probabilities = probabilities / probabilities.sum()
+    return occupations, probabilities
 
 
 def kept_outcomes(
@@ -106,7 +103,7 @@ def kept_outcomes(
 
     Returns:
         The outcomes with their probabilities, and whether even the rarest is as accurate as
-            `probability` promises. The entries of a grid are accurate only relative to their total.
+        `probability` promises. The entries of a grid are accurate only relative to their total.
     """
     detection = Detection(experiment)
     settings = experiment.settings
@@ -227,15 +224,9 @@ def _check_bins(bins: Any, modes: int) -> Sequence[Indices]:
     bins = unpacked("bins", bins, "give a list of lists, such as [[0, 1], [2, 3]]", mode_axes=0)
     is_list = isinstance(bins, list | tuple) or np.ndim(bins) > 0
     checked = (
-        [count_array("each of bins", bin_modes, "mode numbers") for bin_modes in bins]
-        if is_list
-        else []
+        [count_array("each of bins", group, "mode numbers") for group in bins] if is_list else []
     )
-    if (
-        not is_list
-        or any(bin_modes.ndim != 1 for bin_modes in checked)
-        or len(checked) > _MOST_BINS
-    ):
+    if not is_list or any(group.ndim != 1 for group in checked) or len(checked) > _MOST_BINS:
         raise InputError(
             f"bins must be up to {_MOST_BINS} lists of modes, but is {reprlib.repr(bins)}; give "
             "[[0, 1], [2, 3]] for two bins, or [[0], [1]] for the distribution of two modes."
@@ -246,4 +237,4 @@ def _check_bins(bins: Any, modes: int) -> Sequence[Indices]:
         raise InputError(
             f"bins names mode {used[counts > 1][0]} twice; put each in at most one bin."
         )
-    return [bin_modes.astype(np.intp) for bin_modes in checked]
+    return [group.astype(np.intp) for group in checked]

@@ -23,9 +23,9 @@ RoundingFilter = Callable[[Floats, Floats, Callable[[], Floats]], Floats]
 class FockBasis:
     """The Fock states of `modes` modes with up to `photons` photons, fewest photons first.
 
-    With the running totals T_j = s_0 + ... + s_j, the state with occupations s has the index sum_j
-    C(T_j + j, j + 1), as in the combinatorial number system. So an array over the states of up to k
-    photons is the start of one over the states of up to k + 1.
+    With the running totals T_j = s_0 + ... + s_j, the state with occupations s has the index
+    sum_j C(T_j + j, j + 1), as in the combinatorial number system. So an array over the states of
+    up to k photons is the start of one over the states of up to k + 1.
 
     Attributes:
         occupations: (modes, states), the occupations of each state.
@@ -57,7 +57,7 @@ class FockBasis:
         return indices
 
     @functools.cached_property
-    def _index_with_added_photon(self) -> Indices:
+    def _raised_indices(self) -> Indices:
         """(modes, states): the index that a state gets when a photon is added to a mode."""
         size = self.size(self._photons - 1)
         steps = np.take_along_axis(self._choose[:-1], self._totals[1:, :size], axis=1)
@@ -76,9 +76,7 @@ class FockBasis:
         """
         result = np.zeros(self.size(photons + 1))
         result[: len(probabilities)] = lost * probabilities
-        for raised, probability in zip(
-            self._index_with_added_photon, mode_probabilities, strict=True
-        ):
+        for raised, probability in zip(self._raised_indices, mode_probabilities, strict=True):
             result[raised[: len(probabilities)]] += probability * probabilities
         return result
 
@@ -91,11 +89,8 @@ class FockBasis:
         """
         result = np.zeros(self.size(photons + 1), np.complex128)
         for mode, part in enumerate(parts):
-            places = (
-                self._index_with_added_photon[mode, : len(part)]
-                if mode < self._modes
-                else slice(len(part))
-            )
+            size = len(part)
+            places = self._raised_indices[mode, :size] if mode < self._modes else slice(size)
             result[places] += part
         return result
 
@@ -142,18 +137,14 @@ class FockBasis:
         photon_order = sorted(
             ((i + 0.5) / t, j, i) for j, t in enumerate(counts.tolist()) for i in range(t)
         )
-        square_roots = np.sqrt(np.arange(1, len(photon_order) + 1))
+        roots = np.sqrt(np.arange(1, len(photon_order) + 1))
         state = np.ones(1, np.complex128)
         for photons, (_, column, earlier_in_column) in enumerate(photon_order):
-            amplitudes = isometry[:, column] / square_roots[earlier_in_column]
+            amplitudes = isometry[:, column] / roots[earlier_in_column]
             previous = state
             size = len(previous)
             state = np.zeros(self.size(photons + 1), np.complex128)
-            state[:size] = (
-                amplitudes[-1] * square_roots[photons - self._totals[-1, :size]] * previous
-            )
-            for i, raised in enumerate(self._index_with_added_photon):
-                state[raised[:size]] += (
-                    amplitudes[i] * square_roots[self.occupations[i, :size]] * previous
-                )
+            state[:size] = amplitudes[-1] * roots[photons - self._totals[-1, :size]] * previous
+            for i, raised in enumerate(self._raised_indices):
+                state[raised[:size]] += amplitudes[i] * roots[self.occupations[i, :size]] * previous
         return state

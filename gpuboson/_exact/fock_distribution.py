@@ -198,8 +198,8 @@ class _InterferenceMixture:
 
         Returns:
             The probability of a common-state photon; the distribution of the number of
-                distinguishable photons if there is such a photon; and that distribution if there is
-                not.
+            distinguishable photons if there is such a photon; and that distribution if there is
+            not.
         """
         noise = self._noise
         survival = float(self._experiment.survival[column])

@@ -121,7 +121,7 @@ class SourceTerms:
 
         Returns:
             The matrices, (points, photons, photons), and for each the exponent of the power of two
-                by which its permanent must be multiplied.
+            by which its permanent must be multiplied.
         """
         s, y = self.survival, np.einsum("pjj->pj", n)
         emission = self.p_single + self.p_pair * (1 - s + s * y)
@@ -146,9 +146,8 @@ class SourceTerms:
             return table_work(self.photons) + entry_work
         # These moduli give a matrix with only the zeros that N has at every point.
         moduli = np.abs(self.isometry)
-        nonzero = (moduli.T @ moduli) * (self.common_fraction > 0) * np.abs(self.overlaps) + np.eye(
-            len(moduli.T)
-        )
+        couplings = (moduli.T @ moduli) * (self.common_fraction > 0) * np.abs(self.overlaps)
+        nonzero = couplings + np.eye(len(self.columns))
         typical = nonzero.repeat(self.counts, axis=0).repeat(self.counts, axis=1) * (1 + 0.5j)
         try:
             return host_work(typical[None]) + 10 * entry_work
@@ -159,8 +158,8 @@ class SourceTerms:
 class GeneratingFunction:
     """F without dark counts, with one variable for each set of modes in `variables`.
 
-    The `unobserved` modes have z = 1, so they may hold anything. All remaining output modes have z
-    = 0, so they must be empty.
+    The `unobserved` modes have z = 1, so they may hold anything. All remaining output modes have
+    z = 0, so they must be empty.
 
     Attributes:
         variable_probabilities: (variables, c), the probability that a distinguishable photon which
@@ -178,10 +177,8 @@ class GeneratingFunction:
         probabilities = np.array(
             [(np.abs(sources.isometry[modes]) ** 2).sum(axis=0) for modes in self._mode_sets]
         )
-        self.variable_probabilities, self.unobserved_probabilities = (
-            probabilities[:-1],
-            probabilities[-1],
-        )
+        self.variable_probabilities = probabilities[:-1]
+        self.unobserved_probabilities = probabilities[-1]
 
     @property
     def max_log_radius(self) -> float:
@@ -192,9 +189,8 @@ class GeneratingFunction:
     def classical_logs(self, z: Floats) -> Floats:
         """Returns log F of distinguishable photons, at positive points (..., variables)."""
         with np.errstate(divide="ignore"):
-            logs: Floats = (
-                np.log(self.sources.diagonal(self._diagonal_of_n(z))[0]) @ self.sources.counts
-            )
+            diagonal, _ = self.sources.diagonal(self._diagonal_of_n(z))
+            logs: Floats = np.log(diagonal) @ self.sources.counts
         return logs
 
     def classical_means(self, z: Floats) -> Floats:

@@ -217,8 +217,8 @@ class DistributionGrid:
 
         Returns:
             The coefficients, with an axis for each circle and then for each line; the largest |F|
-                at each point of the lines; and the log of the factor by which both have been
-                divided.
+            at each point of the lines; and the log of the factor by which both have been
+            divided.
         """
         length, circles = self._degree + 1, self._circle_count
         # The last circle needs only its upper half, since the coefficients are real.
@@ -254,7 +254,7 @@ class DistributionGrid:
 
         Returns:
             For each radius, its log and a dict. The dict maps each degree that is taken from that
-                radius to the log of a bound on its probability, against which its error is judged.
+            radius to the log of a bound on its probability, against which its error is judged.
         """
         function = GeneratingFunction(self._sources, [self._observed], self._unobserved)
         degrees = np.arange(self._degree + 1)
@@ -316,8 +316,5 @@ def add_up_totals(
     for bin_totals, size in zip(totals, shape, strict=True):
         places = places * size + bin_totals
         inside &= bin_totals < size
-    return (
-        np.bincount(places[inside], probabilities[inside], math.prod(shape))
-        .reshape(shape)
-        .astype(float)
-    )
+    flat = np.bincount(places[inside], probabilities[inside], math.prod(shape))
+    return flat.reshape(shape).astype(float)

@@ -55,7 +55,7 @@ def arrivals_for_report(report: Ints, pixels: Floats, photons: int) -> tuple[Int
 
     Returns:
         The outcomes as sorted modes, (count, photons), and the probability that each is reported as
-            `report`. If the outcomes are too many, it returns None.
+        `report`. If the outcomes are too many, it returns None.
     """
     merging_modes = np.unique(report[pixels[report] < np.inf]).tolist()
     extra = photons - len(report)
@@ -66,16 +66,10 @@ def arrivals_for_report(report: Ints, pixels: Floats, photons: int) -> tuple[Int
     arrivals = np.sort(np.hstack([np.tile(report, (len(placements), 1)), added]), axis=1)
     probabilities = np.ones(len(placements))
     for mode in merging_modes:
-        reports_given_photons, reported = (
-            report_distribution(pixels[mode], photons),
-            np.count_nonzero(report == mode),
-        )
+        response = report_distribution(pixels[mode], photons)
+        reported = np.count_nonzero(report == mode)
         arrived = np.count_nonzero(arrivals == mode, axis=1)
-        probabilities *= (
-            reports_given_photons[arrived, reported]
-            if reported < reports_given_photons.shape[1]
-            else 0
-        )
+        probabilities *= response[arrived, reported] if reported < response.shape[1] else 0
     return arrivals, probabilities
 
 

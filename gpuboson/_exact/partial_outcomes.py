@@ -155,10 +155,8 @@ def _of_one_input(
 ) -> Floats:
     """Computes `log_partial_outcomes` for a single input, trying one method after another."""
     used_columns, photon_columns = np.unique(columns, return_inverse=True)
-    loss_model, columns = (
-        loss_model.of_columns(used_columns),
-        photon_columns.reshape(1, -1).astype(np.int32),
-    )
+    loss_model = loss_model.of_columns(used_columns)
+    columns = photon_columns.reshape(1, -1).astype(np.int32)
     methods = _methods(loss_model, modes, columns, selector)
     what = f"the sum for {modes.shape[1]} of {columns.shape[1]} photons"
     if methods[0].work > MAX_TERMS * columns.shape[1]:
@@ -291,10 +289,8 @@ def _sum_over_survivors(
     """Sums over which k of the photons enter the matrix, which must be an isometry."""
 
     def log_terms(selections: Ints) -> Floats:
-        rows, columns = (
-            np.repeat(modes, len(selections), axis=0),
-            np.tile(selections, (len(modes), 1)),
-        )
+        rows = np.repeat(modes, len(selections), axis=0)
+        columns = np.tile(selections, (len(modes), 1))
         return log_transitions(loss_model.matrix, rows, columns, selector, no_progress)
 
     return _sum_over_selections(weights.logs, modes.shape[1], len(modes), log_terms, on_progress)

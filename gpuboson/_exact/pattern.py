@@ -120,10 +120,8 @@ class PatternProbability:
                 for part, part_progress in pairs
             ]
             probability, error = map(sum, zip(*totals, strict=True))
-            self._summed = (
-                probability,
-                max(error, -2 * probability),
-            )  # a negative total shows its error
+            # A negative total shows an error of at least its own size.
+            self._summed = probability, max(error, -2 * probability)
         return self._summed
 
     def log_probability(

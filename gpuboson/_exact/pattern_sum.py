@@ -191,11 +191,9 @@ class PatternSum:
         low = least * (1 - 0.1 / total)
         high = np.array([max(0.1, sum(most[i] for i in group)) for group in groups])
 
-        logs, last_steps, strides = (
-            np.zeros(len(groups)),
-            np.zeros(len(groups)),
-            np.ones(len(groups)),
-        )
+        logs = np.zeros(len(groups))
+        last_steps = np.zeros(len(groups))
+        strides = np.ones(len(groups))
         for _ in range(100):
             radii: Floats = outermost * np.exp(logs @ membership)
             with np.errstate(all="ignore"):
@@ -355,7 +353,7 @@ class PatternSum:
 
         Returns:
             The log of the terms' Euclidean norm; a few representative points, (probes, conditions);
-                and the log of the share of the squared norm that each of those points stands for.
+            and the log of the share of the squared norm that each of those points stands for.
         """
         log_largest = float(self._function.classical_logs(self._radii))
         points, shares = [], []

@@ -136,7 +136,7 @@ def _evaluate(
 
     Returns:
         The values, as (matrices, 1) for permanents or (matrices, k) for minors; and the estimated
-            errors of the permanents if `with_errors`, or else None.
+        errors of the permanents if `with_errors`, or else None.
     """
     rows, columns = stack.shape[-2:]
     if stack.ndim == 2 and not with_errors:

@@ -150,7 +150,7 @@ def outcomes_as_modes(
 
     Returns:
         Each outcome's sorted modes, (count, width), padded with -1; and the shape in which the
-            outcomes came. An outcome with more than `most` photons may be cut to that many.
+        outcomes came. An outcome with more than `most` photons may be cut to that many.
     """
     array = _as_array(name, outcomes, mode_count)
     if isinstance(array, ShotTable):
@@ -231,10 +231,8 @@ def marginal_probability(
     if k == 0:
         return np.ones(shape)[()]
     ones = np.ones(len(experiment.occupations))  # all selections of k photons have weight 1
-    loss_model, columns = (
-        LossModel(experiment.occupied, ones, ones),
-        experiment.photon_columns[None],
-    )
+    loss_model = LossModel(experiment.occupied, ones, ones)
+    columns = experiment.photon_columns[None]
     logs = log_partial_outcomes(loss_model, ordered, columns, selector, no_progress, math.inf)
     logs = logs + log_mu(ordered) + LOG_FACTORIALS[n - k] - LOG_FACTORIALS[n]
     return np.exp(logs).reshape(shape)[()]

@@ -298,7 +298,7 @@ def _kept_probability(
 
     Returns:
         The log of that probability; and the table of all kept outcomes if an accurate one was
-            computed on the way, or else None.
+        computed on the way, or else None.
     """
     settings = experiment.settings
     rules: PostSelect = settings.postselect
