@@ -92,21 +92,26 @@ def exact_probability(matrix, state, outcome):
 def probability_with_input_loss(matrix, state, transmittances, outcome, identical=True):
     """An outcome's probability, as a Fraction, by summing over which photons survive.
 
-    With `identical=False` the photons are distinguishable, and only their intensities are rounded.
+    With `identical=False` the photons are distinguishable. Then the intensities |a_ij|^2 are
+    rounded, but nothing else is.
     """
     rows = np.repeat(np.asarray(matrix, complex), outcome, axis=0)
-    kept = [Fraction(float(transmittance)) for transmittance in transmittances]
+    ratios = [float(transmittance).as_integer_ratio() for transmittance in transmittances]
+    # Entry [j][c] is the probability that c photons of column j survive, times the denominator of
+    # that column. Products of ints are far faster than products of Fractions.
+    sent = list(zip(map(int, state), ratios, strict=True))
+    binomials = [
+        [math.comb(t, c) * a**c * (b - a) ** (t - c) for c in range(t + 1)] for t, (a, b) in sent
+    ]
+    denominator = math.prod(b**t for t, (_, b) in sent)
     reaching = [j for j, t in enumerate(state) if rows[:, j].any() for _ in range(t)]
     total = Fraction(0)
     for columns in set(itertools.combinations(reaching, len(rows))):
         counts = np.bincount(columns, minlength=len(state)).tolist()
-        weight = math.prod(
-            math.comb(t, c) * s**c * (1 - s) ** (t - c)
-            for t, c, s in zip(map(int, state), counts, kept, strict=True)
-        )
+        weight = math.prod(binomial[c] for binomial, c in zip(binomials, counts, strict=True))
         used = np.flatnonzero(counts)
         entries = rows[:, used] if identical else abs(rows[:, used]) ** 2
         real, imag = by_expansion(entries, np.take(counts, used)) if len(rows) else (1, 0)
         mu = math.prod(map(math.factorial, counts))
         total += weight * ((real**2 + imag**2) / Fraction(mu) if identical else real)
-    return total / math.prod(map(math.factorial, outcome))
+    return total / (denominator * math.prod(map(math.factorial, outcome)))

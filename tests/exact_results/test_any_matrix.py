@@ -1,5 +1,6 @@
 """`permanent` and its minors for sparse and ill-scaled matrices, against exact arithmetic."""
 
+import itertools
 import math
 from fractions import Fraction
 
@@ -55,34 +56,44 @@ KINDS = [
 seeds = st.integers(0, 10**6)
 
 
+@pytest.fixture(params=[1, pytest.param(4, marks=pytest.mark.slow)], ids=["few", "many"])
+def sizes(request):
+    """The matrix sizes from 2 to 9, each once or several times."""
+    return [*range(2, 10)] * request.param
+
+
+@pytest.fixture
+def rng(request):
+    """A generator seeded by the test case's name, so that each case gets different matrices."""
+    return np.random.default_rng(list(request.node.name.encode()))
+
+
 def shuffled(rng, matrix):
     return rng.permutation(rng.permutation(matrix), axis=1)
 
 
 @pytest.mark.usefixtures("_each_method")
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=25)
-@given(n=st.integers(2, 9), seed=seeds)
-def test_a_matrix_with_no_negative_entry_keeps_its_digits(host_backend, kind, n, seed):
-    rng = np.random.default_rng(seed)
-    matrix = shuffled(rng, kind(rng, n))
-    exact = by_ryser(matrix)
-    assert error_of(gb.permanent(matrix, backend=host_backend), exact) <= 1e-12 * exact[0]
-    for l, minor in enumerate(gb.permanent_minors(matrix[1:], backend=host_backend)):
-        exact = by_ryser(np.delete(matrix[1:], l, axis=1))
-        assert error_of(minor, exact) <= 1e-12 * exact[0]
+def test_a_matrix_with_no_negative_entry_keeps_its_digits(host_backend, kind, sizes, rng):
+    for n in sizes * 2:
+        matrix = shuffled(rng, kind(rng, n))
+        exact = by_ryser(matrix)
+        assert error_of(gb.permanent(matrix, backend=host_backend), exact) <= 1e-12 * exact[0]
+        for l, minor in enumerate(gb.permanent_minors(matrix[1:], backend=host_backend)):
+            exact = by_ryser(np.delete(matrix[1:], l, axis=1))
+            assert error_of(minor, exact) <= 1e-12 * exact[0]
 
 
 @pytest.mark.usefixtures("_each_method")
 @pytest.mark.parametrize("kind", KINDS)
-@given(n=st.integers(2, 9), seed=seeds, phases=st.sampled_from([1, 2, 1000]))
-def test_the_true_error_is_below_the_estimate(host_backend, kind, n, seed, phases):
-    rng = np.random.default_rng(seed)
-    sizes = shuffled(rng, kind(rng, n))
-    matrix = sizes * np.exp(2j * np.pi * rng.integers(phases, size=(n, n)) / phases).round(15)
-    value, error = gb.permanent(matrix, return_error=True, backend=host_backend)
-    assert error_of(value, by_ryser(matrix)) <= error <= 1e-10 * by_ryser(sizes)[0]
-    assert abs(value - gb.permanent(matrix, backend=host_backend)) <= error
+def test_the_true_error_is_below_the_estimate(host_backend, kind, sizes, rng):
+    """The entries have one of 1, 2 or 1,000 phases, and so are positive, real or complex."""
+    for n, phases in itertools.product(sizes, [1, 2, 1000]):
+        moduli = shuffled(rng, kind(rng, n))
+        matrix = moduli * np.exp(2j * np.pi * rng.integers(phases, size=(n, n)) / phases).round(15)
+        value, error = gb.permanent(matrix, return_error=True, backend=host_backend)
+        assert error_of(value, by_ryser(matrix)) <= error <= 1e-10 * by_ryser(moduli)[0]
+        assert abs(value - gb.permanent(matrix, backend=host_backend)) <= error
 
 
 @pytest.mark.parametrize("fill", [0, 1e-250], ids=["zeros", "no zeros"])

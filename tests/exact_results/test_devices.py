@@ -14,6 +14,7 @@ from .. import devices
 from ..devices import DEVICES, OVERLAPS, THREE, U
 from ..oracles import (
     assert_same_distribution,
+    cached,
     device_distribution,
     fourier,
     perceval_distribution,
@@ -104,19 +105,26 @@ class TestPhotonsThatBunch:
 
     CLICKED = np.bincount([0, 3, 4, 9, 17, 22, 23, 31, 40, 42, 51, 57], minlength=60)
 
-    def probability(self, matrix, visibility=1):
+    @classmethod
+    def probability(cls, matrix, visibility=1):
         noise = gb.Noise(transmittance=0.5, visibilities=np.full((13, 13), visibility))
-        return gb.probability(matrix, 13, self.CLICKED, noise=noise, detectors=CLICKS)
+        return gb.probability(matrix, 13, cls.CLICKED, noise=noise, detectors=CLICKS)
+
+    @staticmethod
+    @cached
+    def unpatched_probability(matrix):
+        """The same, computed once for all tests. Call it before patching anything."""
+        return TestPhotonsThatBunch.probability(matrix)
 
     @pytest.mark.parametrize("matrix", [unitary(60, 1), fourier(60)], ids=["Haar", "Fourier"])
     def test_twelve_clicks_are_the_sum_over_the_arrivals_that_give_them(self, matrix):
         arrivals = [self.CLICKED, *(self.CLICKED + np.eye(60, dtype=int)[self.CLICKED > 0])]
         expected = gb.probability(matrix * np.sqrt(0.5), 13, arrivals, lossy=True).sum()
         scale = max(expected, self.probability(matrix, visibility=0))
-        assert abs(self.probability(matrix) - expected) < 1e-9 * scale
+        assert abs(self.unpatched_probability(matrix) - expected) < 1e-9 * scale
 
     def test_a_sum_that_was_wrongly_predicted_to_be_accurate_is_replaced(self, monkeypatch):
-        expected = self.probability(unitary(60, 1))
+        expected = self.unpatched_probability(unitary(60, 1))
         monkeypatch.setattr(pattern.PatternProbability, "_is_accurate", lambda *_: True)
         assert self.probability(unitary(60, 1)) == expected
 

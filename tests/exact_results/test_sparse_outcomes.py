@@ -8,12 +8,23 @@ import pytest
 import scipy.linalg
 
 import gpuboson as gb
+from gpuboson._sums.plan import suits_table
 
 from ..exact import exact_probability
 from ..oracles import SPLITTER, distribution_by_definition, unitary
 from ..released.jobs import mesh
 
 STATE = [1, 0] * 45 + [2, 0] * 5
+
+
+def copies_of(outcome, count, backend):
+    """Repeats an outcome, since a large batch of small outcomes is planned by other methods.
+
+    The plan of a large outcome does not depend on the batch, and the NumPy engine is slow to sweep
+    it, so that engine gets only a few copies.
+    """
+    is_slow = backend == "numpy" and not suits_table(sum(outcome))
+    return [outcome] * (min(count, 4) if is_slow else count)
 
 
 def test_a_shallow_mesh_against_exact_arithmetic(host_backend):
@@ -31,7 +42,10 @@ def test_an_outcome_outside_the_light_cone_has_probability_0(host_backend, photo
     """Each mode can be reached, but the first three photons cannot all reach the first mode."""
     outcome = [3, 0, 0] + [1] * (photons - 3)
     found = gb.probability(
-        mesh(photons, 1 + (photons > 6)), None, [outcome] * 500, backend=host_backend
+        mesh(photons, 1 + (photons > 6)),
+        None,
+        copies_of(outcome, 500, host_backend),
+        backend=host_backend,
     )
     assert not found.any()
 
@@ -42,7 +56,9 @@ def test_a_chain_of_splitters_whose_terms_cancel_to_22_digits(host_backend, coun
     for top in range(19):
         matrix[top : top + 2] = [[0.6, -0.8], [0.8, 0.6]] @ matrix[top : top + 2]
     outcome = [0] + [1] * 18 + [2]
-    found = gb.probability(matrix, 20, [outcome] * count, backend=host_backend)
+    found = gb.probability(
+        matrix, 20, copies_of(outcome, count, host_backend), backend=host_backend
+    )
     np.testing.assert_allclose(found, exact_probability(matrix, [1] * 20, outcome), rtol=1e-12)
     # That is the value for 3/5 and 4/5. Rounding the matrix to doubles moves its sixth digit.
     np.testing.assert_allclose(found, 4.852790400087115e-44, rtol=1e-4)
