@@ -1,4 +1,4 @@
-"""What a failure is put down to, and that the verdict's sentences agree."""
+"""The causes that a report gives for a failure, and the agreement of the verdict's sentences."""
 
 import math
 
@@ -8,6 +8,8 @@ import pytest
 import gpuboson as gb
 
 from ..oracles import unitary
+
+pytestmark = pytest.mark.usefixtures("_shared_references")
 
 
 def shots(matrix, state, **keywords):
@@ -43,7 +45,7 @@ def test_a_failure_names_its_cause_and_no_other(cause, modes):
 def test_a_part_recorded_twice_is_found_where_outcomes_seldom_repeat():
     matrix = unitary(60, 1)
     events = shots(matrix, 6)
-    report = gb.validate(matrix, 6, np.vstack([events, events[:100]]), rng=1)
+    report = gb.validate(matrix, 6, np.vstack([events, events[:100]]), rng=1, budget=0.5)
     assert "failed: repeats." in report.verdict
 
 
@@ -57,7 +59,7 @@ def test_a_wrong_matrix_shows_no_visibility(fit):
     assert math.isnan(report.indistinguishability.estimate)
 
 
-def test_another_chip_is_not_put_down_to_a_usual_mistake():
+def test_events_of_another_chip_are_not_blamed_on_a_common_mistake():
     report = gb.validate(unitary(6, 1), 3, shots(unitary(6, 2), 3), rng=1, budget=3)
     assert ["neither single modes nor pairs" in note for note in report.notes] == [True]
 

@@ -26,16 +26,17 @@ DEVICES = {
 
 
 @pytest.mark.parametrize("name", DEVICES)
+@pytest.mark.usefixtures("_shared_references")
 def test_a_device_passes_and_its_distinguishable_twin_fails(name):
     keywords = DEVICES[name]
     transmittance = keywords.get("noise", gb.Noise()).transmittance
     twin = {**keywords, "noise": gb.Noise(indistinguishability=0, transmittance=transmittance)}
-    for made, consistent in (keywords, True), (twin, False):
-        events = gb.sample(U, 5, shots=3000, rng=1, **made).occupations
+    for actual, consistent in (keywords, True), (twin, False):
+        events = gb.sample(U, 5, shots=3000, rng=1, **actual).occupations
         assert gb.validate(U, 5, events, rng=1, **keywords).consistent == consistent
 
 
-def test_the_uniform_impostor_keeps_within_the_pixels():
+def test_the_uniform_rival_has_at_most_one_photon_for_each_pixel():
     pixels = np.array([2, 1, np.inf, 3])
     modes = hypotheses._within_pixels(Draws.first_attempts(Stream(1, 1), range(5000)), 4, pixels)
     allowed = [outcome for outcome in outcomes(4, 4) if (outcome <= pixels).all()]

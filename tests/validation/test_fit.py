@@ -22,11 +22,11 @@ def off_diagonal(matrix):
     return matrix[~np.eye(len(matrix), dtype=bool)]
 
 
-def noted(report, text):
+def has_note(report, text):
     return any(text in note for note in report.notes)
 
 
-# The first three are fitted by their whole law, and the last by exact samples.
+# The first three are fitted by maximum likelihood, and the last by the method of moments.
 @pytest.mark.parametrize(
     ("modes", "threshold", "detected", "budget"),
     [
@@ -44,8 +44,8 @@ def test_an_imperfect_device_passes_once_it_is_fitted(modes, threshold, detected
         "postselect": gb.PostSelect(detected=detected),
     }
     events = gb.sample(matrix, 4, shots=20_000, rng=2, **true).occupations
-    told = {"detectors": gb.Detectors(threshold=threshold), "rng": 1, "budget": budget}
-    report = gb.validate(matrix, 4, events, fit=True, **told)
+    declared = {"detectors": gb.Detectors(threshold=threshold), "rng": 1, "budget": budget}
+    report = gb.validate(matrix, 4, events, fit=True, **declared)
     found = report.indistinguishability
     assert report.verdict.startswith(
         f"CONSISTENT with a device of visibility {found.estimate:.2f} "
@@ -55,11 +55,11 @@ def test_an_imperfect_device_passes_once_it_is_fitted(modes, threshold, detected
     assert found.high - found.low < 0.08
     fitted = relative(report.fitted["detectors"].efficiency)
     assert np.std(fitted / relative(efficiency)) < 0.05
-    assert noted(report, "transmittances are not determined") == bool(detected)
-    assert not noted(report, "stands out")
-    assert not noted(report, "further off")
+    assert has_note(report, "transmittances are not determined") == bool(detected)
+    assert not has_note(report, "stands out")
+    assert not has_note(report, "further off")
 
-    # The settings simulate the device: other shots of it agree in every mode.
+    # The fitted settings simulate the device: new shots have its mean occupation in every mode.
     again = gb.sample(matrix, 4, shots=100_000, rng=3, **report.fitted).occupations
     np.testing.assert_allclose(again.mean(axis=0), events.mean(axis=0), atol=0.025)
 
@@ -86,7 +86,7 @@ def test_a_poor_source_stands_out(modes):
     report = gb.validate(matrix, state, events, fit=True, rng=1)
     estimate, low, high = report.visibilities
     assert report.consistent
-    assert noted(report, "the source at input mode 5 stands out")
+    assert has_note(report, "the source at input mode 5 stands out")
     assert off_diagonal(abs(estimate - true) <= high - low).all()
     assert off_diagonal(high - low).max() < 0.3
     assert "visibility 2 with 5" in str(report)
@@ -104,13 +104,13 @@ def test_two_photons_at_a_splitter_give_the_depth_of_their_dip():
     assert [matrix[0, 1] for matrix in report.visibilities] == [estimate, low, high]
 
 
-def test_errors_in_the_matrix_fail_the_fit_which_then_doubts_its_own_values():
+def test_errors_in_the_matrix_fail_the_fit_with_a_note_on_its_values():
     matrix, error = unitary(6, 1), np.random.default_rng(1).normal(0, 0.05, (6, 6))
     events = gb.sample(expm(error - error.T) @ matrix, 3, shots=20_000, rng=1, noise=NOISE)
-    report = gb.validate(matrix, 3, events.occupations, fit=True, rng=1)
+    report = gb.validate(matrix, 3, events.occupations, fit=True, rng=1, budget=1)
     assert not report.consistent
     assert report.indistinguishability.high < NOISE.indistinguishability
-    assert noted(report, "further off than their intervals say")
+    assert has_note(report, "further off than their intervals say")
 
 
 def test_a_dead_detector_is_found():
@@ -123,19 +123,22 @@ def test_a_dead_detector_is_found():
     )
 
 
-def test_what_is_declared_stays():
+def test_the_fit_keeps_declared_g2_and_postselection():
     matrix = unitary(6, 1)
-    told = {"noise": gb.Noise(g2=0.04), "postselect": gb.PostSelect(heralds={0: 0}, detected=2)}
-    true = {**told, "noise": gb.Noise(g2=0.04, indistinguishability=0.8, transmittance=0.5)}
+    declared = {"noise": gb.Noise(g2=0.04), "postselect": gb.PostSelect(heralds={0: 0}, detected=2)}
+    true = {**declared, "noise": gb.Noise(g2=0.04, indistinguishability=0.8, transmittance=0.5)}
     report = gb.validate(
-        matrix, 2, gb.sample(matrix, 2, shots=9000, rng=1, **true), fit=True, rng=1, **told
+        matrix, 2, gb.sample(matrix, 2, shots=9000, rng=1, **true), fit=True, rng=1, **declared
     )
     assert report.consistent
-    assert (report.fitted["noise"].g2, report.fitted["postselect"]) == (0.04, told["postselect"])
-    assert noted(report, "heralds")
+    assert (report.fitted["noise"].g2, report.fitted["postselect"]) == (
+        0.04,
+        declared["postselect"],
+    )
+    assert has_note(report, "heralds")
 
 
-def test_a_record_without_its_empty_trials_is_taken_as_selected():
+def test_events_without_empty_trials_are_taken_as_postselected():
     matrix, noise = unitary(6, 1), gb.Noise(transmittance=0.2)
     events = gb.sample(matrix, 3, shots=30_000, rng=1, noise=noise).occupations
     report = gb.validate(matrix, 3, events[events.any(axis=1)], fit=True, rng=1)
@@ -158,16 +161,16 @@ def test_events_without_pairs_give_no_visibility():
     ("shots", "budget", "why"), [(50, 15, "150 events"), (500, 1e-4, "budget")]
 )
 def test_a_fit_that_cannot_be_made_is_left_out_by_name(shots, budget, why):
-    matrix, told = unitary(12, 1), {"postselect": gb.PostSelect(collision_free=True)}
-    events = gb.sample(matrix, 3, shots=shots, rng=1, **told)
-    report = gb.validate(matrix, 3, events, fit=True, rng=1, budget=budget, **told)
+    matrix, declared = unitary(12, 1), {"postselect": gb.PostSelect(collision_free=True)}
+    events = gb.sample(matrix, 3, shots=shots, rng=1, **declared)
+    report = gb.validate(matrix, 3, events, fit=True, rng=1, budget=budget, **declared)
     assert (report.fitted, report.visibilities) == (None, None)
     assert why in report.left_out["fit"]
 
 
 @pytest.mark.slow
 def test_a_seed_repeats_the_fit():
-    matrix, told = unitary(30, 1), {"detectors": gb.Detectors(threshold=True), "budget": 1}
-    events = gb.sample(matrix, 4, shots=1000, rng=1, noise=NOISE, detectors=told["detectors"])
-    first = gb.validate(matrix, 4, events, fit=True, **told)
-    assert gb.validate(matrix, 4, events, fit=True, rng=first.seed, **told) == first
+    matrix, declared = unitary(30, 1), {"detectors": gb.Detectors(threshold=True), "budget": 1}
+    events = gb.sample(matrix, 4, shots=1000, rng=1, noise=NOISE, detectors=declared["detectors"])
+    first = gb.validate(matrix, 4, events, fit=True, **declared)
+    assert gb.validate(matrix, 4, events, fit=True, rng=first.seed, **declared) == first

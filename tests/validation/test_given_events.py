@@ -28,6 +28,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.usefixtures("_shared_references")
 def test_counts_stand_for_all_their_events(form):
     report = gb.validate(U, 3, FORMS[form](SHOTS.counts()), rng=2)
     assert (report.events, report.consistent, report.conclusive) == (5000, True, True)

@@ -23,18 +23,22 @@ LAB = {
 }
 
 
-def law_over_phases(transfer, coherence):
-    """Five phases a source average its polynomials exactly. The last mode holds lost photons."""
+def phase_averaged_distribution(transfer, coherence):
+    """Returns {occupations: probability} for mean-field light, from its definition.
+
+    A probability is a trigonometric polynomial of degree 3 in each source's phase, for 3 photons,
+    so the mean over four equally spaced phases is exact. An extra mode holds the lost photons.
+    """
     modes, photons = transfer.shape
-    law = collections.Counter()
-    for turns in itertools.product(range(5), repeat=photons):
-        light = abs(transfer @ np.exp(2j * np.pi * np.array(turns) / 5)) ** 2
-        light = (coherence * light + (1 - coherence) * (abs(transfer) ** 2).sum(axis=1)) / photons
-        light = np.append(light, 1 - light.sum())
-        for outcome in outcomes(modes + 1, photons):
-            ways = math.factorial(photons) / math.prod(map(math.factorial, outcome))
-            law[tuple(outcome[:-1])] += ways * np.prod(light ** np.array(outcome)) / 5**photons
-    return law
+    turns = np.array(list(itertools.product(range(4), repeat=photons)))
+    light = abs(1j**turns @ transfer.T) ** 2
+    light = (coherence * light + (1 - coherence) * (abs(transfer) ** 2).sum(axis=1)) / photons
+    light = np.column_stack([light, 1 - light.sum(axis=1)])
+    distribution = {}
+    for outcome in outcomes(modes + 1, photons):
+        orderings = math.factorial(photons) / math.prod(map(math.factorial, outcome))
+        distribution[tuple(outcome[:-1])] = orderings * np.prod(light**outcome, axis=1).mean()
+    return distribution
 
 
 @pytest.mark.parametrize(
@@ -49,25 +53,27 @@ def test_the_rival_follows_its_definition_with_loss_and_selection(noise, coheren
         postselect=gb.PostSelect(min_photons=2),
     )
     drawn = sampler.mean_field(check_experiment(matrix, 3, settings), 30_000, 1e10, 1)
-    law = law_over_phases(np.sqrt(0.3 * efficiency)[:, None] * matrix[:, :3], coherence)
-    kept = {outcome: p for outcome, p in law.items() if sum(outcome) >= 2}
+    distribution = phase_averaged_distribution(
+        np.sqrt(0.3 * efficiency)[:, None] * matrix[:, :3], coherence
+    )
+    kept = {outcome: p for outcome, p in distribution.items() if sum(outcome) >= 2}
     counts = collections.Counter(map(tuple, occupations_of(drawn.modes, 4).tolist()))
     assert_follows(counts, {outcome: p / sum(kept.values()) for outcome, p in kept.items()})
 
 
 @pytest.mark.parametrize(
-    ("photons", "modes", "made", "told"),
+    ("photons", "modes", "actual", "declared"),
     [
-        (24, 100, (), {}),
+        (24, 100, (), {"budget": 2}),
         pytest.param(14, 60, (0.4, True, 7), LAB, marks=pytest.mark.slow),
-        (3, 6, (), {}),
+        (3, 6, (), {"budget": 1}),
     ],
     ids=["24 photons", "a lab's 14 sources", "3 photons"],
 )
-def test_it_is_rejected_and_shows_no_visibility(photons, modes, made, told):
+def test_mean_field_events_are_rejected_and_show_no_visibility(photons, modes, actual, declared):
     matrix = unitary(modes, 1)
-    events = mean_field(matrix[:, :photons], 3000, 1, *made)
-    report = gb.validate(matrix, photons, events, rng=1, **told)
+    events = mean_field(matrix[:, :photons], 3000, 1, *actual)
+    report = gb.validate(matrix, photons, events, rng=1, **declared)
     assert (report.consistent, report.favoured) == (False, "mean-field")
     assert "source reuse" in report.verdict
     assert math.isnan(report.indistinguishability.estimate)
@@ -75,29 +81,33 @@ def test_it_is_rejected_and_shows_no_visibility(photons, modes, made, told):
 
 
 @pytest.mark.slow
-def test_the_labs_true_events_reject_it():
+def test_true_events_of_a_lossy_device_reject_the_mean_field_rival():
     matrix = unitary(60, 1)
-    made = {**LAB, "postselect": gb.PostSelect(detected=(7, None))}
-    report = gb.validate(matrix, 14, gb.sample(matrix, 14, shots=5000, rng=1, **made), rng=1, **LAB)
+    actual = {**LAB, "postselect": gb.PostSelect(detected=(7, None))}
+    report = gb.validate(
+        matrix, 14, gb.sample(matrix, 14, shots=5000, rng=1, **actual), rng=1, **LAB
+    )
     assert report.verdict.startswith("CONSISTENT")
 
 
 def test_light_of_another_coherence_shows_no_visibility_either():
     matrix = unitary(12, 1)
-    told = gb.Noise(indistinguishability=0.6)
-    report = gb.validate(matrix, 4, mean_field(matrix[:, :4], 5000, 1), noise=told, rng=1)
+    declared = gb.Noise(indistinguishability=0.6)
+    report = gb.validate(matrix, 4, mean_field(matrix[:, :4], 5000, 1), noise=declared, rng=1)
     assert (report.consistent, report.favoured) == (False, "mean-field")
     assert math.isnan(report.indistinguishability.estimate)
 
 
-def test_a_fit_does_not_let_it_pass():
+def test_mean_field_events_fail_even_after_a_fit():
     matrix = unitary(8, 1)
-    report = gb.validate(matrix, 4, mean_field(matrix[:, :4], 20_000, 1), fit=True, rng=1)
+    events = mean_field(matrix[:, :4], 20_000, 1)
+    report = gb.validate(matrix, 4, events, fit=True, rng=1, budget=2)
+    assert report.fitted is not None
     assert not report.consistent
     assert np.isnan(report.visibilities.estimate[0, 1:]).all()
 
 
-def test_nothing_is_consistent_while_it_stands():
+def test_the_verdict_is_inconclusive_until_the_mean_field_rival_is_rejected():
     matrix = unitary(100, 1)
     report = gb.validate(matrix, 16, gb.sample(matrix, 16, shots=100, rng=1), rng=1, budget=0.02)
     assert (report.consistent, report.conclusive) == (True, False)
@@ -105,8 +115,8 @@ def test_nothing_is_consistent_while_it_stands():
 
 
 @pytest.mark.slow
-def test_with_clicks_beyond_exact_samples_the_verdict_says_what_was_not_tested():
-    matrix, told = unitary(120, 1), {"detectors": gb.Detectors(threshold=True)}
+def test_mean_field_clicks_are_recognised_where_the_model_cannot_be_sampled():
+    matrix, declared = unitary(120, 1), {"detectors": gb.Detectors(threshold=True)}
     events = mean_field(matrix[:, :30], 6000, 1, threshold=True)
-    report = gb.validate(matrix, 30, events, rng=1, **told)
+    report = gb.validate(matrix, 30, events, rng=1, **declared)
     assert (report.consistent and report.conclusive, report.favoured) == (False, "mean-field")

@@ -1,3 +1,6 @@
+"""`validate` on true devices and on classical samplers: its verdicts, scores and input checks."""
+
+import functools
 import json
 
 import exqalibur
@@ -16,52 +19,55 @@ from gpuboson._validation.scores import Scorer
 from ..checker import assert_follows
 from ..oracles import fourier, outcomes, perceval_distribution, selected, unitary
 
-U, APART = unitary(30, 1), gb.PostSelect(collision_free=True)
+U, COLLISION_FREE = unitary(30, 1), gb.PostSelect(collision_free=True)
 
 
-def by_perceval(matrix, count):
+@functools.cache
+def perceval_events(count, transposed=False):
     exqalibur.set_seed(1)
     sampler = exqalibur.Clifford2017()
-    sampler.set_unitary(np.ascontiguousarray(matrix))
+    sampler.set_unitary(np.ascontiguousarray(U.T if transposed else U))
     sampler.set_input_state(exqalibur.FockState([1] * 6 + [0] * 24))
     return np.array([list(state) for state in sampler.samples(count)])
 
 
-def independent(chances, count):
+def independent_photons(probabilities, count):
+    """Returns occupations of photons that each pick a mode by one column of `probabilities`."""
     rng = np.random.default_rng(1)
-    return sum(rng.multinomial(1, p / p.sum(), count) for p in chances.T)
+    return sum(rng.multinomial(1, p / p.sum(), count) for p in probabilities.T)
 
 
-SOURCES = {
-    "perceval": lambda count: by_perceval(U, count),
-    "distinguishable": lambda count: independent(abs(U[:, :6]) ** 2, count),
-    "uniform": lambda count: independent(np.ones((30, 6)), count),
-    "transposed": lambda count: by_perceval(U.T, count),
+SAMPLERS = {
+    "perceval": lambda count: perceval_events(count),
+    "distinguishable": lambda count: independent_photons(abs(U[:, :6]) ** 2, count),
+    "uniform": lambda count: independent_photons(np.ones((30, 6)), count),
+    "transposed": lambda count: perceval_events(count, transposed=True),
 }
 
 
-@pytest.mark.parametrize("postselect", [None, APART], ids=["all", "collision-free"])
-@pytest.mark.parametrize("source", SOURCES)
-def test_perceval_passes_and_impostors_fail(source, postselect):
-    events = SOURCES[source](11_000 if postselect else 3000)
+@pytest.mark.parametrize("postselect", [None, COLLISION_FREE], ids=["all", "collision-free"])
+@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.usefixtures("_shared_references")
+def test_perceval_passes_and_other_samplers_fail(sampler, postselect):
+    events = SAMPLERS[sampler](11_000)  # enough for 3,000 without collisions
     events = events[events.max(axis=1) <= (1 if postselect else 6)][:3000]
     report = gb.validate(U, 6, events, postselect=postselect, rng=1)
     assert (report.events, report.consistent, report.conclusive) == (
         3000,
-        source == "perceval",
+        sampler == "perceval",
         True,
     )
-    if source == "perceval":
+    if sampler == "perceval":
         assert (report.favoured, report.notes) == ("indistinguishable", [])
         assert report.indistinguishability.estimate > 0.8
-    elif source != "transposed":
-        assert report.favoured == source
+    elif sampler != "transposed":
+        assert report.favoured == sampler
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("postselect", [None, APART], ids=["all", "collision-free"])
-def test_a_quick_calibration(postselect):
-    """benchmarks/calibration.py is the long one."""
+@pytest.mark.parametrize("postselect", [None, COLLISION_FREE], ids=["all", "collision-free"])
+def test_false_alarms_and_intervals_are_calibrated(postselect):
+    """benchmarks/calibration.py does the same with many more data sets."""
     alarms, missed, p_values = 0, 0, []
     for seed in range(40):
         job, visibility = (unitary(8, seed), 3), 0.6 if seed % 2 else 1
@@ -75,7 +81,7 @@ def test_a_quick_calibration(postselect):
             not report.indistinguishability.low <= visibility <= report.indistinguishability.high
         )
         p_values.append(report.tests[1].p_value)
-    assert max(alarms, missed) <= 5  # more has a chance of 1.4%, at 5% each
+    assert max(alarms, missed) <= 5  # more has a probability of 1.4%, at 5% each
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
 
 
@@ -83,11 +89,11 @@ DEVICES = {
     "loss by path": (U[:12, :4] * 0.99, 4, {"lossy": True}),
     "threshold": (U, 4, {"detectors": gb.Detectors(threshold=True)}),
     "a real lab": (
-        U,
+        unitary(12, 1),
         gb.Scattershot(4, 6),
         {
             "noise": gb.Noise(0.9, 0.02),
-            "detectors": gb.Detectors(np.linspace(0.7, 1, 30), 1e-3, True),
+            "detectors": gb.Detectors(np.linspace(0.7, 1, 12), 2.5e-3, True),
             "postselect": gb.PostSelect(min_photons=3, heralds={0: 0}),
         },
     ),
@@ -97,31 +103,34 @@ DEVICES = {
 
 
 @pytest.mark.parametrize("name", DEVICES)
+@pytest.mark.usefixtures("_shared_references")
 def test_the_device_is_part_of_the_model(name):
     matrix, state, settings = DEVICES[name]
-    own = gb.sample(matrix, state, shots=2000, rng=1, **settings)
-    report = gb.validate(matrix, state, own, rng=2, **settings)
+    events = gb.sample(matrix, state, shots=2000, rng=1, **settings)
+    report = gb.validate(matrix, state, events, rng=2, **settings)
     assert (report.consistent, report.conclusive, report.favoured) == (
         True,
         True,
         "indistinguishable",
     ), str(report)
     noise = gb.Noise(**{**vars(settings.get("noise", gb.Noise())), "indistinguishability": 0})
-    impostor = gb.sample(matrix, state, shots=2000, rng=1, **{**settings, "noise": noise})
-    report = gb.validate(matrix, state, impostor, rng=2, **settings)
+    distinguishable_events = gb.sample(
+        matrix, state, shots=2000, rng=1, **{**settings, "noise": noise}
+    )
+    report = gb.validate(matrix, state, distinguishable_events, rng=2, **settings)
     assert (report.consistent, report.favoured) == (False, "distinguishable")
 
 
 def test_the_scores_are_the_true_log_probabilities():
     matrix, state = unitary(5, 1)[:3, :2], [2, 1]
-    laws = [
+    distributions = [
         perceval_distribution(matrix, state, {"indistinguishability": v}, lossy=True)
         for v in (1, 0)
     ]
     scorer = Scorer(check_experiment(matrix, state, Settings(lossy=True)), EngineSelector())
-    rows = [[*np.repeat(range(3), s), -1, -1, -1][:3] for s in laws[0]]
+    rows = [[*np.repeat(range(3), s), -1, -1, -1][:3] for s in distributions[0]]
     scores = scorer.score(Events(np.array(rows, np.int32)), np.arange(len(rows)))
-    p, q = (np.array([law[s] for s in laws[0]]) for law in laws)
+    p, q = (np.array([distribution[s] for s in distributions[0]]) for distribution in distributions)
     np.testing.assert_allclose(np.exp([scores.ideal, scores.classical]), [p, q], 1e-9)
     exact = scorer.mean_scores()
     assert (p @ scores.row_norm, q @ scores.pairs) == pytest.approx(exact[:2])
@@ -132,19 +141,20 @@ def test_the_scores_are_the_true_log_probabilities():
 
 
 @pytest.mark.parametrize("rules", [{}, {"collision_free": True, "heralds": {1: 1}}])
-def test_the_uniform_impostor_is_uniform(rules):
+def test_the_uniform_rival_is_uniform(rules):
     experiment = check_experiment(unitary(5, 1), 3, Settings(postselect=gb.PostSelect(**rules)))
     drawn = hypotheses.uniform(experiment, Events(np.array([[0, 1, 2]], np.int32)), 5000, 1)
     rows, counts = np.unique(
         (drawn.modes[:, :, None] == range(5)).sum(axis=1), axis=0, return_counts=True
     )
-    law = selected(dict.fromkeys(outcomes(5, 3), 1.0), **rules)[0]
-    assert_follows(dict(zip(map(tuple, rows.tolist()), counts, strict=True)), law)
+    distribution = selected(dict.fromkeys(outcomes(5, 3), 1.0), **rules)[0]
+    assert_follows(dict(zip(map(tuple, rows.tolist()), counts, strict=True)), distribution)
 
 
 @pytest.mark.parametrize(
     "extra", [[1, 1, 1, 2, 0], [1, 0, 0, 0, 0]], ids=["by interference", "by count"]
 )
+@pytest.mark.usefixtures("_shared_references")
 def test_one_forbidden_outcome_is_enough(extra):
     events = np.vstack([gb.sample(fourier(5), shots=500, rng=1).occupations, extra])
     report = gb.validate(fourier(5), 5, events, rng=1)
@@ -177,28 +187,29 @@ def test_a_job_with_no_interference_cannot_show_any(matrix, photons):
 
 
 @pytest.mark.parametrize(
-    ("made", "told", "flag"),
+    ("actual", "declared", "flag"),
     [
-        ({"postselect": APART}, {}, "--collision-free"),
+        ({"postselect": COLLISION_FREE}, {}, "--collision-free"),
         ({}, {"noise": gb.Noise(transmittance=0.8)}, "--min-photons 6"),
         ({"noise": gb.Noise(transmittance=0.8)}, {}, "--lossy"),
         ({"postselect": gb.PostSelect(heralds={7: 1})}, {}, "--heralds 7:1"),
     ],
 )
-def test_a_missing_setting_is_pointed_out(made, told, flag):
-    report = gb.validate(U, 6, gb.sample(U, 6, shots=300, rng=1, **made), rng=1, **told)
+@pytest.mark.usefixtures("_shared_references")
+def test_a_missing_setting_is_pointed_out(actual, declared, flag):
+    report = gb.validate(U, 6, gb.sample(U, 6, shots=300, rng=1, **actual), rng=1, **declared)
     assert not report.consistent
     assert [flag in note for note in report.notes] == [True]
 
 
-def test_events_that_the_model_never_gives():
+def test_only_impossible_events_fail_as_forbidden_outcomes():
     report = gb.validate(U, 6, np.eye(30), rng=1)
     assert (report.consistent, len(report.tests)) == (False, 1)
-    assert report.verdict.endswith("failed: forbidden outcomes.")  # and no word of the rivals
+    assert report.verdict.endswith("failed: forbidden outcomes.")  # the rivals are not mentioned
 
 
 @pytest.mark.parametrize("visibility", [1, 0])
-def test_without_permanents_the_correlations_still_tell(visibility):
+def test_correlations_detect_interference_without_permanents(visibility):
     matrix, noise = unitary(60, 1), gb.Noise(indistinguishability=visibility)
     events = gb.sample(matrix, 16, shots=1000, rng=1, noise=noise)
     report = gb.validate(matrix, 16, events, rng=1, budget=0.02)
@@ -210,13 +221,13 @@ def test_without_permanents_the_correlations_still_tell(visibility):
     assert report.indistinguishability.estimate == pytest.approx(visibility, abs=0.1)
 
 
-def test_eighty_photons_are_beyond_sampling_but_not_beyond_testing():
-    matrix = unitary(200, 1)[:, :80]
-    report = gb.validate(matrix, 80, independent(abs(matrix) ** 2, 200), rng=1)
+def test_eighty_photons_are_tested_by_closed_forms():
+    matrix = unitary(120, 1)[:, :80]
+    report = gb.validate(matrix, 80, independent_photons(abs(matrix) ** 2, 200), rng=1, budget=1)
     assert (report.consistent, report.favoured) == (False, "distinguishable")
 
 
-def test_events_past_the_budget_are_counted_out():
+def test_events_left_out_by_the_budget_are_reported():
     matrix = unitary(4, 1)
     report = gb.validate(matrix, 2, gb.sample(matrix, 2, shots=30_000, rng=1), rng=1, budget=0.1)
     assert (report.events, report.consistent) == (30_000, True)
