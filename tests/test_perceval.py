@@ -41,8 +41,8 @@ def test_our_engine_makes_the_shots():
 def test_noise_and_heralds_give_the_law_of_slos():
     pcvl.random_seed(1)
     noise, backend = pcvl.NoiseModel(0.9, 0.8, 0.05, transmittance=0.8), gb.perceval.Backend(rng=1)
-    law = {tuple(s): p for s, p in program("SLOS", noise).probs(precision=0)["results"].items()}
-    assert_follows(collections.Counter(shots(program(backend, noise), 4000)), law)
+    exact = {tuple(s): p for s, p in program("SLOS", noise).probs(precision=0)["results"].items()}
+    assert_follows(collections.Counter(shots(program(backend, noise), 4000)), exact)
     assert backend.shots_made > 4000
 
 

@@ -48,7 +48,7 @@ class Counts(NamedTuple):
 
     total: int = 0
     double: int = 0
-    single: int = 0
+    float32: int = 0
 
     def __add__(self, other):
         return Counts(*(a + b for a, b in zip(self, other, strict=True)))
