@@ -33,6 +33,7 @@ nav:
       - random-stream.md
       - paper.md
       - performance.md
+      - upgrading.md
       - architecture.md
 
 validation:

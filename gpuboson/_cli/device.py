@@ -219,7 +219,8 @@ class DeviceOptions(ImperfectionOptions):
     min_photons: Annotated[
         int,
         selection_flag(
-            metavar="N", help="Keep only shots with N photons or more. --detected N: is faster."
+            metavar="N",
+            help="Keep only shots with N photons or more. With much loss, --detected is faster.",
         ),
     ] = 0
     detected: Annotated[

@@ -112,6 +112,7 @@ def _declared_versions(cls: Any) -> tuple[tuple[str, int, Any], ...]:
         if "version" not in field.metadata:
             raise TypeError(
                 f"{cls.__name__}.{field.name} has no format version, so it cannot be stored; "
-                "give it metadata=declare(version=...)."
+                "keep your own data outside the settings or, within gpuboson, give the field "
+                "metadata=declare(version=...)."
             )
     return tuple((field.name, field.metadata["version"], field.default) for field in fields)

@@ -72,7 +72,7 @@ class RunStatus:
     def __str__(self) -> str:
         lines = [("seed", self.seed), ("done", f"{self.done} of {self.shots} shots")]
         if self.missing:
-            lines.append(("missing", describe(self.missing)))
+            lines.append(("missing", f"shot numbers {describe(self.missing)}"))
         if self.beyond_goal:
             lines.append(("kept", f"{self.beyond_goal} more shots, for a higher goal"))
         lines += [("damaged", path) for path in self.damaged]

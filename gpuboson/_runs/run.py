@@ -191,7 +191,8 @@ def _experiment(
         return check_experiment(matrix, input_state, settings)
     if input_state is not None or settings != Settings():
         raise InputError(
-            "an input or settings need their matrix; give all of the job, or none of it."
+            "an input or settings were given without a matrix; give the whole job, or only its "
+            "folder (dir=, --dir) to resume it with the stored ones."
         )
     return read_manifest(folder).experiment()
 
