@@ -67,7 +67,7 @@ def parse_count(flag: str, text: str) -> int:
         except ValueError:
             continue
         if value == math.inf:
-            raise InputError(f"{flag} is too large; give a smaller number.")
+            raise InputError(f"{flag} exceeds every limit; give a smaller number.")
         return whole_number(flag, value)
     return whole_number(flag, text)
 
