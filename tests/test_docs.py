@@ -39,11 +39,8 @@ def outputs_of(page, folder):
     return done.stdout.split("\0")[:-1]
 
 
-@pytest.mark.parametrize(
-    "page",
-    [PAGES[0], *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES[1:])],
-    ids=lambda page: page.name,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path):
     """`python` and `sh` blocks run. A `text` block right after one is its output.
 

@@ -76,8 +76,6 @@ def _scarce_memory():
     """
     gc.collect()
     gc.freeze()
-    yield
-    gc.unfreeze()
 
 
 @pytest.fixture(params=["one device", "two devices"])
