@@ -84,7 +84,7 @@ class Sampler:
         self._seed = as_seed(rng)
         try:
             self._job = Job(experiment, self._seed)
-            self._job.bind(self._selector)  # refuses a job that this engine cannot do
+            self._job.plan_for(self._selector.methods)  # refuses a job that this engine cannot do
         except InputError as error:
             if input_state is None:
                 error.add_note(
@@ -112,11 +112,11 @@ class Sampler:
         """
         shots = check_shots(shots)
         job = self._job.bind(self._selector, shots)
-        with (
-            self._counter.take(shots) as numbers,
-            Bar("sampling", shots, enabled=self._progress) as bar,
-        ):
-            return Samples._of(job.make_shots(numbers, bar.update))
+        with self._counter.take(shots) as numbers:
+            if not self._progress:
+                return Samples._of(job.make_shots(numbers))
+            with Bar("sampling", shots) as bar:
+                return Samples._of(job.make_shots(numbers, bar.update))
 
     def batches(self, shots: int) -> Iterator[Samples]:
         """Yields the next shots in batches. Each takes a fraction of a second, or is one shot.

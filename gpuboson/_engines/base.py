@@ -136,8 +136,11 @@ class LoadedMatrix(ABC):
     """An experiment's matrix, in an engine's own memory and layout."""
 
     @abstractmethod
-    def most_shots(self, plan: ShotPlan) -> int:
-        """Returns the most shots that a batch should have, given the engine's memory and speed."""
+    def most_shots(self, plan: ShotPlan, consecutive: bool = False) -> int:
+        """Returns the most shots that a batch should have, given the engine's memory and speed.
+
+        `consecutive` says that they will be `ConsecutiveShots`, whose uniforms may need no memory.
+        """
 
     @abstractmethod
     def start(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-import os
+import sys
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ class CpuEngine(HostEngine):
                 "Meanwhile, use backend='numpy' (--backend numpy)."
             )
         supported = instruction_sets()
-        self.instruction_set = os.environ.get("GPUBOSON_ISA") or supported[0]
+        self.instruction_set = native.module.requested_instruction_set() or supported[0]
         if self.instruction_set not in supported:
             raise BackendError(
                 f"GPUBOSON_ISA is {self.instruction_set!r}, but this CPU runs only "
@@ -141,7 +141,9 @@ class CpuMatrix(LoadedMatrix):
             engine.instruction_set, np.ascontiguousarray(matrix)
         )
 
-    def most_shots(self, plan: ShotPlan) -> int:
+    def most_shots(self, plan: ShotPlan, consecutive: bool = False) -> int:
+        if consecutive and plan.table_stages == plan.photons:
+            return sys.maxsize  # `_whole_shots` holds nothing but its results
         # The limit depends on the threads only with look-ahead, and counting the cores takes longer
         # than a short shot.
         return most_host_shots(plan, self.engine.threads if plan.stage_groups else 1)

@@ -121,7 +121,7 @@ class NumpyMatrix(LoadedMatrix):
         self.engine = engine
         self.by_column = np.ascontiguousarray(matrix.T)
 
-    def most_shots(self, plan: ShotPlan) -> int:
+    def most_shots(self, plan: ShotPlan, consecutive: bool = False) -> int:
         return most_host_shots(plan, self.engine.threads)
 
     def start(

@@ -115,10 +115,11 @@ class EngineSelector:
             make_plan: plans the sums for an engine that has the given methods.
             times: how often the caller will carry the plan out.
         """
-        plan = make_plan(self.methods)
+        methods = self._engine.methods
+        plan = make_plan(methods)
         float_share = getattr(plan, "float_share", 0.0)  # only shots are tried in float32
         engine = self.select(times * plan.work, times * plan.work_without_sweep, float_share)
-        return engine, plan if engine.methods == self.methods else make_plan(engine.methods)
+        return engine, plan if engine.methods == methods else make_plan(engine.methods)
 
     def select(
         self, work: float = 0, work_without_sweep: float = 0, float_share: float = 0

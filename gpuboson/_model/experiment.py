@@ -75,7 +75,7 @@ class Experiment:
 
     @property
     def modes(self) -> int:
-        return int(self.matrix.shape[0])
+        return len(self.matrix)
 
     @property
     def _input(self) -> _Input:

@@ -171,8 +171,8 @@ class _PiecewiseMatrix(LoadedMatrix):
     def _matrix_for(self, plan: ShotPlan) -> LoadedMatrix:
         return self._long if self._engine.cuts(plan) else self._short
 
-    def most_shots(self, plan: ShotPlan) -> int:
-        return self._matrix_for(plan).most_shots(plan)
+    def most_shots(self, plan: ShotPlan, consecutive: bool = False) -> int:
+        return self._matrix_for(plan).most_shots(plan, consecutive)
 
     def start(
         self, plan: ShotPlan, columns: Ints, randomness: Randomness, head_start: int = 0

@@ -26,6 +26,8 @@ from .interferometer import Interferometer
 
 # These first stages cost less than checking whether their trials may still be accepted.
 _STAGES_BEFORE_POSTSELECTION = 6
+# So little work fits one batch of any engine, and takes about as long as cutting it into batches.
+_ONE_BATCH_WORK = 1e5
 _NO_SWAP = 1 - 2**-20  # with this uniform, the shuffle leaves a photon in its place
 
 
@@ -99,8 +101,15 @@ class AlgorithmB(Algorithm[StagePlans]):
     ) -> FinishedShots:
         if not (len(columns) and shots.numbers) or self.plan.has_blocks:
             return super().sample_fixed_input(columns, shots, on_progress)
-        plan = self.plan.shot(len(columns))
-        sampled = self._in_batches(plan, len(shots.numbers), columns, shots, on_progress)
+        plan, count = self.plan.shot(len(columns)), len(shots.numbers)
+        if count * plan.work < _ONE_BATCH_WORK:
+            loaded = self.interferometer.loaded_on(self.engine)
+            batch = loaded.start(plan, columns, shots, head_start=plan.photons)
+            if isinstance(batch, FinishedShots):
+                return batch
+            sampled = run_stages(self.engine, batch, plan, np.arange(count))
+        else:
+            sampled = self._in_batches(plan, count, columns, shots, on_progress)
         return FinishedShots(sampled.modes, sampled.probabilities)
 
     def _in_batches(
@@ -130,20 +139,21 @@ class AlgorithmB(Algorithm[StagePlans]):
                 batch_progress = progress_between(on_progress, start / count, stop / count)
                 return run_stages(engine, batch, plan, trials, batch_progress, may_be_accepted)
 
-        largest_batch = self.interferometer.largest_batches(engine)
-        if n not in largest_batch:
-            largest_batch[n] = loaded.most_shots(plan)
+        consecutive = isinstance(randomness, ConsecutiveShots)
+        largest_batch, kind = self.interferometer.largest_batches(engine), (n, consecutive)
+        if kind not in largest_batch:
+            largest_batch[kind] = loaded.most_shots(plan, consecutive)
         batches: list[SampledTrials] = []
         done = 0
         while done < count:
-            size = min(count - done, largest_batch[n])
+            size = min(count - done, largest_batch[kind])
             try:
                 batches.append(run_batch(done, done + size))
                 done += size
             except MemoryError:  # another program may have taken a GPU's memory
                 if size == 1:
                     raise
-                largest_batch[n] = size // 2
+                largest_batch[kind] = size // 2
         if len(batches) == 1:
             return batches[0]
         return SampledTrials(*map(np.concatenate, zip(*batches, strict=True)))

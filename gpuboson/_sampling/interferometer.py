@@ -36,7 +36,7 @@ class Interferometer:
         self._first_dense_loss_mode: int | None = None
         self._planner: ShotPlanner | None = None
         self._loaded: dict[Engine, LoadedMatrix] = {}
-        self._largest_batches: dict[Engine, dict[int, int]] = {}
+        self._largest_batches: dict[Engine, dict[tuple[int, bool], int]] = {}
 
     @classmethod
     def of(
@@ -49,6 +49,7 @@ class Interferometer:
             photon_distribution: with ``detected``, entry n is the probability that n photons enter
                 the interferometer in a trial that is run.
         """
+        ideal = experiment.ideal
         supply = PhotonSupply(experiment.occupations, experiment.photons)
         if photon_distribution is not None:
             sources = max(1, min(experiment.photons, len(photon_distribution) - 1))
@@ -56,7 +57,7 @@ class Interferometer:
             mean_photons = float(photon_distribution @ np.arange(len(photon_distribution)))
             p_interferes = p_common * min(1.0, mean_photons / sources)
             supply = PhotonSupply(supply.occupations, sources, float(p_common > 0), p_interferes)
-        elif experiment.photons and not experiment.ideal:
+        elif not ideal and experiment.photons:
             probabilities = experiment.interfering()[experiment.photon_columns]
             supply = supply._replace(
                 highest_probability=float(probabilities.max()),
@@ -64,7 +65,7 @@ class Interferometer:
             )
         isometry, modes = experiment.isometry, experiment.modes
         rank = 1
-        if experiment.overlaps is not None:
+        if not ideal and experiment.overlaps is not None:
             states = internal_states(experiment.overlaps)
             rank = len(states)
             check_fits(
@@ -101,10 +102,11 @@ class Interferometer:
             self._loaded[engine] = engine.load(self.matrix)
         return self._loaded[engine]
 
-    def largest_batches(self, engine: Engine) -> dict[int, int]:
-        """Returns {photons: the most shots in one batch} on this engine, for the caller to fill.
+    def largest_batches(self, engine: Engine) -> dict[tuple[int, bool], int]:
+        """Returns the most shots in one batch on this engine, as a dict for the caller to fill.
 
-        It is kept here because Perceval's backend makes a new `AlgorithmB` for every call.
+        Its keys are a shot's photons, and whether the shots are `ConsecutiveShots`. It is kept here
+        because Perceval's backend makes a new `AlgorithmB` for every call.
         """
         return self._largest_batches.setdefault(engine, {})
 

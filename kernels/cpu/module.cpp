@@ -9,6 +9,8 @@
 #include <nanobind/stl/string_view.h>
 #include <nanobind/stl/vector.h>
 
+#include <cstdlib>
+
 #include "csv.h"
 #include "dispatch.h"
 #include "interferometer.h"
@@ -252,6 +254,11 @@ NB_MODULE(_gpuboson_cpu, module) {
     std::vector<std::string> names;
     for (const Isa* isa : supported_isas()) names.push_back(isa->name);
     return names;
+  });
+  // Python's os.environ takes a tenth of a small permanent's time to find that a variable is unset.
+  module.def("requested_instruction_set", [] {
+    const char* name = std::getenv("GPUBOSON_ISA");
+    return name ? name : "";
   });
   module.def("sum_terms", sum_terms, "isa"_a, "rows"_a, "orders"_a, "start"_a, "stop"_a, "minors"_a,
              "depth"_a, "float32"_a, "out"_a.noconvert(), "threads"_a, "tick"_a.none());

@@ -119,6 +119,7 @@ def test_algorithm_a_gives_files_that_every_release_reads(tmp_path):
 
 
 def test_a_batch_that_ran_out_of_memory_is_not_tried_again_by_a_later_call(monkeypatch):
+    monkeypatch.setattr("gpuboson._sampling.algorithm_b._ONE_BATCH_WORK", 0)
     """Perceval's backend makes a new `AlgorithmB` for each of its many calls."""
     sizes, start = [], CpuMatrix.start
 

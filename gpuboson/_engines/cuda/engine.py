@@ -118,7 +118,7 @@ class CudaMatrix(LoadedMatrix):
         self._is_mixed = is_mixed
         self._queue = ShotQueue()
 
-    def most_shots(self, plan: ShotPlan) -> int:
+    def most_shots(self, plan: ShotPlan, consecutive: bool = False) -> int:
         first = self._matrices[0]
         # The first stages are one launch, and so is each draw. Limiting the batch keeps such a
         # launch to about a twentieth of a second.
