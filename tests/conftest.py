@@ -1,7 +1,6 @@
 """Settings and fixtures that all the tests share."""
 
 import contextlib
-import gc
 import os
 import signal
 from pathlib import Path
@@ -30,13 +29,6 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _freeze_the_heap():
-    """Spares the garbage collector the modules and the collected tests, which all stay alive."""
-    gc.collect()
-    gc.freeze()
 
 
 # "portable" is always listed, so that an install without the vector engine fails and skips nothing.

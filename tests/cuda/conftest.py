@@ -76,6 +76,8 @@ def _scarce_memory():
     """
     gc.collect()
     gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(params=["one device", "two devices"])

@@ -139,7 +139,7 @@ def test_garbage_collection_after_a_retried_error_is_harmless(tmp_path):
 def test_a_retried_error_is_left_in_no_reference_cycle(tmp_path, disk):
     errors = [errno.ESTALE]
     disk.fault = lambda call, path: "chunks/" in path and errors and errors.pop()
-    gc.freeze()  # the collector then skips all older objects
+    gc.freeze()  # the collector then skips all older objects, which would take a second
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
         assert run(tmp_path).finished
@@ -148,6 +148,7 @@ def test_a_retried_error_is_left_in_no_reference_cycle(tmp_path, disk):
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
+        gc.unfreeze()
     assert (errors, kept) == ([], [])
 
 
