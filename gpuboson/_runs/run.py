@@ -113,7 +113,7 @@ def run(
         cluster = None
         if client is None:
             selector = EngineSelector(backend, threads, devices, precision)
-            unseeded.bind(selector)
+            unseeded.plan_for(selector.methods)  # this refuses a job that the engine cannot do
         else:
             from .cluster import Cluster
             from .dask_link import connected
