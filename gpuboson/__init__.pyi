@@ -6,7 +6,7 @@ from ._api.samples import Samples as Samples
 from ._api.samples import load_samples as load_samples
 from ._base.errors import BackendError as BackendError
 from ._base.errors import InputError as InputError
-from ._exact.distribution import binned_distribution as binned_distribution
+from ._exact.binned import binned_distribution as binned_distribution
 from ._exact.distribution import distribution as distribution
 from ._exact.moments import collision_bound as collision_bound
 from ._exact.moments import correlations as correlations

@@ -12,6 +12,7 @@ from typer import Option
 from .._base.errors import InputError
 from .._base.limits import MAX_MODES
 from .._base.progress import say
+from .._exact import binned as _binned
 from .._exact import distribution as _distribution
 from .._exact import moments as _moments
 from .._exact import probability as _probability
@@ -65,7 +66,7 @@ def binned(
     modes_by_bin = _parse_bins(bins)
     matrix, state = load_experiment(source, photons, imperfections.settings())
     keywords = {**imperfections.keywords(), **engine.keywords()}
-    probabilities = _distribution.binned_distribution(matrix, state, modes_by_bin, **keywords)
+    probabilities = _binned.binned_distribution(matrix, state, modes_by_bin, **keywords)
     _print_row([*(f"bin_{i}" for i in range(probabilities.ndim)), "probability"])
     sys.stdout.flush()
     step = _BLOCK_CELLS // (1 + probabilities.ndim)

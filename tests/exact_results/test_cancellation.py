@@ -10,7 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import gpuboson as gb
-from gpuboson._exact import distribution, fock_expansion, grid, partial_outcomes
+from gpuboson._exact import binned, fock_expansion, grid, partial_outcomes
 from gpuboson._exact.accuracy import CheckedLogs
 from gpuboson._exact.pattern_sum import PatternSum
 from gpuboson._sums import subsets
@@ -210,7 +210,7 @@ class TestTheGrid:
             "_arrival_distribution",
             lambda *arguments: tried.append(1) or original(*arguments),
         )
-        monkeypatch.setattr(distribution, "fock_work_or_infinity", lambda _: math.inf)
+        monkeypatch.setattr(binned, "fock_work_or_infinity", lambda _: math.inf)
         found = gb.binned_distribution(
             *self.DEVICE, self.BINS, noise=gb.Noise(**noise), detectors=gb.Detectors(**detectors)
         )
@@ -225,7 +225,7 @@ class TestTheGrid:
             return coefficients - 1e-7, *rest
 
         monkeypatch.setattr(grid.DistributionGrid, "_coefficients", with_errors)
-        monkeypatch.setattr(distribution, "fock_work_or_infinity", lambda _: math.inf)
+        monkeypatch.setattr(binned, "fock_work_or_infinity", lambda _: math.inf)
         with pytest.raises(gb.InputError, match="cancel too far"):
             gb.binned_distribution(SPLITTER, [1, 1], [[0], [1]])
 
