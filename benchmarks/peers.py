@@ -139,17 +139,46 @@ def probabilities(photons: int, modes: int, count: int) -> Case:
     )
 
 
+def slos(photons: int, modes: int) -> Callable[[Complexes], object]:
+    """Returns the function behind Perceval's `all_prob`. It keeps its tables between matrices."""
+    backend = exqalibur.SLOS_V3()
+    state = exqalibur.FockState([1] * photons + [0] * (modes - photons))
+
+    def all_probabilities(matrix: Complexes) -> list[float]:
+        backend.set_unitary(matrix)
+        backend.set_input_state(state)
+        return backend.all_probabilities()
+
+    return all_probabilities
+
+
+def slos_layers(photons: int, modes: int) -> Callable[[Complexes], object]:
+    """Returns the same from exqalibur's layers, which write into arrays and make no list."""
+    spaces = [exqalibur.FSArray(modes, k) for k in range(photons + 1)]
+    layers = [exqalibur.FSMap(spaces[k + 1], spaces[k], True) for k in range(photons)]
+    amplitudes = [np.ones((space.count(), 1), complex) for space in spaces]
+    factorials = np.ones(spaces[-1].count())
+    exqalibur.all_prob_normalize_output(factorials, spaces[-1])
+
+    def all_probabilities(matrix: Complexes) -> object:
+        for k, layer in enumerate(layers):
+            layer.compute_slos_layer(matrix, modes, k, amplitudes[k + 1], amplitudes[k])
+        return abs(amplitudes[-1][:, 0]) ** 2 * factorials
+
+    return all_probabilities
+
+
 def full_distribution(photons: int, modes: int) -> Case:
-    matrix, state = gb.haar_unitary(modes, rng=1), [1] * photons + [0] * (modes - photons)
-
-    def slos() -> dict[tuple[int, ...], float]:
-        backend = pcvl.BackendFactory.get_backend("SLOS")
-        backend.set_circuit(pcvl.Unitary(pcvl.Matrix(matrix)))
-        backend.set_input_state(pcvl.BasicState(state))
-        return {tuple(outcome): p for outcome, p in backend.prob_distribution().items()}
-
-    name = f"`distribution`, {photons} photons, {modes} modes"
-    return Case(name, Side(lambda: gb.distribution(matrix, photons)), "Perceval", [Side(slos)])
+    matrices = ensemble(modes, 3)
+    routes = slos(photons, modes), slos_layers(photons, modes)
+    expected = np.sort(list(gb.distribution(matrices[0], photons).values()))
+    assert all(np.allclose(np.sort(route(matrices[0])), expected) for route in routes)
+    return Case(
+        f"`distribution`, {photons} photons, {modes} modes",
+        calls_of(lambda matrix: gb.distribution(matrix, photons), matrices),
+        "Perceval",
+        [calls_of(route, matrices) for route in routes],
+    )
 
 
 def through_processor(
