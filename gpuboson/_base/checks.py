@@ -6,7 +6,7 @@ import numbers
 import re
 import reprlib
 from collections.abc import Callable, Collection, Iterable, Iterator, MappingView, Set
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -228,7 +228,7 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
     Args:
         name: the argument's name, for errors.
         value: an array, a nested list, a SciPy sparse matrix, a CuPy array, or a circuit: an
-            object with ``compute_unitary()``.
+            object with ``compute_unitary()``. A list of any of these gives one more axis.
         copy: whether the result must be a new array. If not, it may be `value` itself.
     """
     array: Complexes
@@ -239,11 +239,10 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
             _check_copy_fits(name, value)
         array = value.astype(np.complex128, order="C", copy=copy)
     elif type(value) in _LISTS:
-        array = _converted(name, value)
+        array = _converted(name, [_matrix_of(name, item) for item in cast(list[Any], value)])
     else:
         _refuse_other_than_matrix(name, value)
-        if hasattr(value, "compute_unitary"):
-            value = _unitary_of(name, value)
+        value = _matrix_of(name, value)
         _check_copy_fits(name, value)
         array = _converted(name, value)
     finite = np.isfinite(array)
@@ -256,8 +255,10 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
     return array
 
 
-def _unitary_of(name: str, circuit: Any) -> object:
-    """Returns the matrix of a circuit, such as Perceval's, whose convention is ours."""
+def _matrix_of(name: str, circuit: Any) -> object:
+    """Returns the matrix of a circuit, such as Perceval's. Any other value is returned as it is."""
+    if not hasattr(circuit, "compute_unitary"):
+        return circuit
     if getattr(circuit, "requires_polarization", False):
         raise InputError(
             f"{name} is a circuit that acts on polarisation, so its matrix has two rows for each "

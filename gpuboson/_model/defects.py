@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._base.types import Complexes, Floats, Indices
+from .._base.types import Complexes, Floats, Indices, Mask
 
 # The *defect* is d = max |s - 1| over the singular values s of the occupied columns. Up to the
 # first bound it is ignored, and up to the second the nearest isometry is used, with a warning.
@@ -244,14 +244,15 @@ def advice_if_not_amplitudes(columns: Complexes) -> str:
     )
 
 
-def phases_would_matter(values: Floats) -> bool:
-    """Whether a matrix of non-negative entries seems measured, and would interfere.
+def phases_would_matter(values: Floats) -> Mask:
+    """Whether each matrix (..., m, c) of non-negative entries seems measured, and would interfere.
 
     It would if two outputs are each reached from several inputs. A matrix whose nonzero entries are
     all equal is more likely a model, such as that of an absorbing beam splitter.
     """
-    shared_outputs = np.count_nonzero(np.count_nonzero(values, axis=1) > 1)
-    return bool(shared_outputs > 1 and np.ptp(values[values > 0]) > _ROUNDING)
+    shared_outputs = np.count_nonzero(np.count_nonzero(values, axis=-1) > 1, axis=-1)
+    least = values.min(axis=(-2, -1), where=values > 0, initial=np.inf)
+    return np.asarray((shared_outputs > 1) & (values.max(axis=(-2, -1)) - least > _ROUNDING))
 
 
 def _may_lack_imaginary_part(columns: Complexes, singular: Floats) -> bool:

@@ -15,7 +15,9 @@ from .._base.types import Indices, Ints, Mask
 from .apparatus import ANY_NUMBER
 from .experiment import Experiment
 from .features import check_supported, feature_set, features_of
+from .occupations import distinct_places
 from .sources import NOWHERE, SAMPLING
+from .stack import naming_matrix
 
 # The features of detectors and post-selection that `Detection` simulates.
 DETECTION_FEATURES = feature_set(
@@ -56,7 +58,7 @@ class Detection:
         self.totals = rules._totals
         # Threshold detectors never report a collision, so there the rule rejects nothing.
         self._collision_free = rules.collision_free and not self._threshold
-        may_go_unseen = detectors._merges or len(experiment.isometry) > self._modes
+        may_go_unseen = detectors._merges or experiment.rows > self._modes
         least = max(self.totals.start, self.heralded)
         self.arrivals = range(least, ANY_NUMBER if may_go_unseen else self.totals.stop)
 
@@ -168,7 +170,17 @@ class Detection:
         Interference can make other rules impossible too, which only the trials reveal.
         """
         check_mode_numbers("heralds", self._heralds, self._modes, "output")
-        reached = experiment.isometry[: self._modes].any(axis=1)
+        reached: Mask = np.asarray(experiment.isometry[..., : self._modes, :].any(axis=-1))
+        if not experiment.is_stack:
+            return self._refuse_unreachable(experiment, reached)
+        self._refuse_unreachable(experiment, np.ones(self._modes, bool))  # whatever the matrix
+        lacks_modes = np.flatnonzero(~reached.all(axis=1))
+        for index in lacks_modes[np.sort(distinct_places(reached[lacks_modes])[0])]:
+            with naming_matrix(index):
+                self._refuse_unreachable(experiment, reached[index])
+
+    def _refuse_unreachable(self, experiment: Experiment, reached: Mask) -> None:
+        """Does `_refuse_the_impossible` for a matrix whose light gets to the `reached` modes."""
         capacity = reached * experiment.most_photons + (self._dark > 0)
         capacity = np.minimum(capacity, 1 if self._collision_free else self._pixels).astype(np.intp)
         for mode, wanted in self._heralds.items():

@@ -27,7 +27,15 @@ from .apparatus import Detectors, Noise, Scattershot, distinct_values
 from .given_occupations import occupation_array
 from .overlaps import SILENT_CHANGE
 from .settings import DEFAULT_SETTINGS, Settings
-from .transfer import check_isometric, check_passive, split_loss, without_rounding_errors
+from .stack import blocks_of, refuse_stack
+from .transfer import (
+    check_isometric,
+    check_isometric_stack,
+    check_passive,
+    check_passive_stack,
+    split_loss,
+    without_rounding_errors,
+)
 
 InputState: TypeAlias = ArrayLike | Mapping[int, int] | Scattershot | None
 
@@ -62,10 +70,13 @@ def _describe_input(input_state: bytes) -> _Input:
 class Experiment:
     """The caller's matrix, input and settings, after they have been checked.
 
+    It has one matrix or a stack of B. In the shapes below, "..." stands for nothing or for B. Only
+    code that asked `check_experiment` for stacks ever gets one.
+
     Attributes:
-        matrix: (m, k), a read-only copy of the matrix as given, with m outputs and k inputs.
+        matrix: (..., m, k), a read-only copy of the matrix as given, with m outputs and k inputs.
         input_state: (k,), the photons in each column. With scattershot, 1 for each source.
-        occupied: (m, c), the c occupied columns. They are orthonormal, unless the matrix is lossy.
+        occupied: (..., m, c), the c occupied columns. They are orthonormal, unless they are lossy.
     """
 
     matrix: Complexes
@@ -74,8 +85,33 @@ class Experiment:
     occupied: Complexes
 
     @property
+    def is_stack(self) -> bool:
+        return self.matrix.ndim == 3
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
+        """(B,) for a stack, and () for one matrix."""
+        return self.matrix.shape[:-2]
+
+    def __getitem__(self, which: int | np.integer | slice | Indices) -> Experiment:
+        """Returns the experiment of one matrix of a stack, or of a shorter stack."""
+        assert self.is_stack
+        return Experiment(self.matrix[which], self.input_state, self.settings, self.occupied[which])
+
+    def as_stack(self) -> Experiment:
+        """Returns the experiment as a stack. One matrix becomes a stack of one."""
+        if self.is_stack:
+            return self
+        return Experiment(self.matrix[None], self.input_state, self.settings, self.occupied[None])
+
+    @property
     def modes(self) -> int:
-        return len(self.matrix)
+        return self.matrix.shape[-2]
+
+    @property
+    def rows(self) -> int:
+        """The rows of the `isometry`: the output modes, and any loss modes."""
+        return int(self.isometry.shape[-2])
 
     @property
     def _input(self) -> _Input:
@@ -114,7 +150,10 @@ class Experiment:
 
     @property
     def survival(self) -> Floats:
-        """(c,), the probability that a photon of each occupied column enters the `isometry`."""
+        """The probability that a photon of each occupied column enters the `isometry`.
+
+        It is (c,) with `has_uniform_loss`, and otherwise (..., c).
+        """
         transmittance = np.array(self.settings.noise.transmittance)
         if transmittance.ndim:
             transmittance = transmittance[self.occupied_columns]
@@ -123,19 +162,26 @@ class Experiment:
 
     @property
     def isometry(self) -> Complexes:
-        """(rows, c), orthonormal columns whose rows are the m output modes, then any loss modes.
+        """(..., rows, c), orthonormal columns. The rows are the m outputs, then any loss modes.
 
-        Together with `survival`, it includes the detectors' efficiency.
+        Together with `survival`, it includes the detectors' efficiency. If only some matrices of a
+        stack have loss modes, the others have rows of zeros in their place.
         """
         return self.occupied if self.ideal else self._loss_and_isometry[1]
+
+    @property
+    def has_uniform_loss(self) -> bool:
+        """Whether the settings alone give the loss, so that the matrix is its own `isometry`."""
+        efficiency = self.settings.detectors.efficiency
+        return not self.settings.lossy and len(distinct_values(efficiency)) == 1
 
     @functools.cached_property
     def _loss_and_isometry(self) -> tuple[Floats, Complexes]:
         """The result of `split_loss` for the matrix with the detectors' efficiency."""
         efficiency = self.settings.detectors.efficiency
-        distinct = distinct_values(efficiency)
-        if not self.settings.lossy and len(distinct) == 1:
-            return np.full(self.occupied.shape[1], distinct.pop()), self.occupied
+        if self.has_uniform_loss:
+            (common,) = distinct_values(efficiency)
+            return np.full(self.occupied.shape[-1], common), self.occupied
         return split_loss(np.sqrt(efficiency).reshape(-1, 1) * self.occupied)
 
     @property
@@ -149,7 +195,7 @@ class Experiment:
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
 
     def interfering(self) -> Floats:
-        """(c,), the probability that a source sends an interfering photon into the isometry."""
+        """The probability that each source's photon enters and interferes, shaped as `survival`."""
         noise = self.settings.noise
         return self.survival * noise.brightness * math.sqrt(noise.indistinguishability)
 
@@ -169,40 +215,78 @@ def scaled_for_bunching(isometry: Complexes, occupations: Ints) -> Complexes:
 
 
 def check_experiment(
-    matrix: ArrayLike, input_state: InputState, settings: Settings | None = None
+    matrix: ArrayLike,
+    input_state: InputState,
+    settings: Settings | None = None,
+    *,
+    stack: bool = False,
 ) -> Experiment:
     """Returns the experiment that the caller's arguments describe, or refuses them.
 
     The cheapest checks come first. `settings` is None for a function that takes none, whose errors
-    must then not advise ``lossy=True``.
+    must then not advise ``lossy=True``. `stack` says whether the caller takes a stack of matrices.
     """
-    array = check_matrix(matrix)
+    array = check_matrix(matrix, stack)
     checked = settings or DEFAULT_SETTINGS
     if isinstance(input_state, Scattershot):
-        state = source_modes(input_state, array.shape[1])
+        state = source_modes(input_state, array.shape[-1])
         checked = dataclasses.replace(checked, scattershot=input_state)
     else:
-        state = check_input_state(input_state, array.shape[1])
+        state = check_input_state(input_state, array.shape[-1])
     if checked is not DEFAULT_SETTINGS:
-        _check_lengths(checked.noise, checked.detectors, array.shape)
+        _check_lengths(checked.noise, checked.detectors, array.shape[-2:])
         _check_pairwise(checked.noise, state)
     columns = _describe_input(state.tobytes()).occupied_columns
-    occupied = array.take(columns, axis=1)
+    check = _checked_columns if array.ndim == 2 else _checked_columns_of_stack
+    return Experiment(array, state, checked, check(array, columns, checked, settings is not None))
+
+
+def _checked_columns(
+    matrix: Complexes, columns: Indices, settings: Settings, lossy_hint: bool
+) -> Complexes:
+    """Returns these columns of the matrix as `Experiment.occupied`, or refuses them."""
+    occupied = matrix.take(columns, axis=1)
     if occupied.size > MANY_ENTRIES:
         what = f"checking {occupied.shape[1]} columns of {len(occupied):,} modes"
         check_fits(_COPIES_IN_A_CHECK * occupied.nbytes, what, "use fewer modes or inputs")
-    if checked.lossy:
-        occupied = check_passive(occupied, (array, columns))
+    if settings.lossy:
+        occupied = check_passive(occupied, (matrix, columns))
     else:
-        occupied = check_isometric(occupied, settings is not None, (array, columns))
-    if checked is not DEFAULT_SETTINGS and checked.postselect._has_rules:
+        occupied = check_isometric(occupied, lossy_hint, (matrix, columns))
+    if settings is not DEFAULT_SETTINGS and settings.postselect._has_rules:
         # Post-selection could scale rounding errors in the matrix up to a whole distribution.
-        occupied = without_rounding_errors(occupied, array if checked.lossy else None)
-    return Experiment(array, state, checked, occupied)
+        occupied = without_rounding_errors(occupied, matrix if settings.lossy else None)
+    return occupied
+
+
+def _checked_columns_of_stack(
+    stack: Complexes, columns: Indices, settings: Settings, lossy_hint: bool
+) -> Complexes:
+    """Does `_checked_columns` for each matrix of a stack, a block of them at a time."""
+    count, modes, inputs = stack.shape
+    check_fits(
+        stack.itemsize * (count + _COPIES_IN_A_CHECK) * modes * len(columns),
+        f"checking a stack of {count:,} matrices",
+        "give a part of them at a time",
+    )
+    occupied = stack.take(columns, axis=2)
+    if settings.lossy:
+        occupied = check_passive_stack(occupied, (stack, columns))
+    else:
+        occupied = check_isometric_stack(occupied, lossy_hint, (stack, columns))
+    if settings.postselect._has_rules:
+        for block in blocks_of(count, modes * inputs):
+            whole = stack[block] if settings.lossy else None
+            occupied[block] = without_rounding_errors(occupied[block], whole)
+    return occupied
 
 
 def check_fixed_experiment(
-    matrix: ArrayLike, input_state: InputState, settings: Settings | None = None
+    matrix: ArrayLike,
+    input_state: InputState,
+    settings: Settings | None = None,
+    *,
+    stack: bool = False,
 ) -> Experiment:
     """Does what `check_experiment` does, for a function that cannot take a `Scattershot`."""
     if isinstance(input_state, Scattershot):
@@ -210,7 +294,7 @@ def check_fixed_experiment(
             "input_state is a Scattershot, but this function needs one fixed input; give a photon "
             "count or an occupation list, such as one made from a row of Samples.inputs."
         )
-    return check_experiment(matrix, input_state, settings)
+    return check_experiment(matrix, input_state, settings, stack=stack)
 
 
 def _check_lengths(noise: Noise, detectors: Detectors, shape: tuple[int, ...]) -> None:
@@ -266,28 +350,42 @@ def source_modes(scattershot: Scattershot, columns: int) -> Ints:
     return state
 
 
-def check_matrix(matrix: ArrayLike) -> Complexes:
-    """Checks the argument ``matrix``, and returns a read-only copy of shape (outputs, inputs)."""
+def check_matrix(matrix: ArrayLike, stack: bool = False) -> Complexes:
+    """Checks the argument ``matrix``, and returns a read-only copy of shape (outputs, inputs).
+
+    With `stack`, it may have one more axis before those.
+    """
     shape: tuple[int, ...] = getattr(matrix, "shape", ())
-    if len(shape) == 2:  # check the size before the copy, which could be huge
-        limits.check_modes(shape[0])
+    if len(shape) >= 2:  # check the size before the copy, which could be huge
+        if not stack:
+            refuse_stack(shape)
+        limits.check_modes(shape[-2])
     elif hasattr(matrix, "shot_numbers") or hasattr(matrix, "items"):
         raise InputError(
             f"matrix is a {type(matrix).__name__}, and so seems to hold events; give the matrix "
             "first, then the input, then the events."
         )
     array = complex_array("matrix", matrix)
-    if array.ndim != 2 or array.shape[0] == 0:
+    if not stack:
+        refuse_stack(array.shape)
+    if array.ndim not in (2, 3) or array.shape[-2] == 0:
+        or_a_stack = ", or a stack of shape (matrices, outputs, inputs)" if stack else ""
         raise InputError(
             f"matrix must have two dimensions and at least one row, but its shape is "
-            f"{array.shape}; give matrix[output, input], with one column for each input mode."
+            f"{array.shape}; give matrix[output, input], with one column for each input "
+            f"mode{or_a_stack}."
         )
-    rows, columns = array.shape
+    rows, columns = array.shape[-2:]
     limits.check_modes(rows)
-    if columns > rows:
+    if columns > rows and array.ndim == 2:
         warn(
             f"the matrix has more columns ({columns}) than rows ({rows}), so it may be stored as "
             "[input, output]. If so, use --transpose, or pass matrix.T."
+        )
+    elif columns > rows:
+        warn(
+            f"the matrices have more columns ({columns}) than rows ({rows}), so the stack's axes "
+            "may not be [matrix, output, input]. If so, reorder them with numpy.transpose."
         )
     array.setflags(write=False)
     return array

@@ -52,7 +52,33 @@ class JobDescription:
         )
 
 
-class ShotTable:
+class JobResults:
+    """What any shots tell about their job."""
+
+    _description: JobDescription
+
+    @property
+    def seed(self) -> int | None:
+        """The int that repeats the run when passed as `rng`."""
+        return self._description.seed
+
+    @property
+    def matrix(self) -> Complexes | None:
+        """The matrix, or the stack, as it was given."""
+        return self._description.matrix
+
+    @property
+    def input_state(self) -> Ints | Scattershot | None:
+        """The photons in each column of the matrix, or the `Scattershot`."""
+        return self._description.given_input
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The other keywords of `sample` that defined the job, such as `noise`."""
+        return self._description.settings.keywords()
+
+
+class ShotTable(JobResults):
     """The data of `gpuboson.Samples`, whose docstring describes it.
 
     Sampling, files, runs and validation exchange these. `Samples` adds the methods that need those
@@ -83,26 +109,6 @@ class ShotTable:
     def shot_numbers(self) -> NDArray[np.int64]:
         """Each shot's position in the stream of its seed, with gaps where shots were left out."""
         return self.first_shot + np.arange(len(self)) if self._numbers is None else self._numbers
-
-    @property
-    def seed(self) -> int | None:
-        """The int that repeats the run when passed as `rng`."""
-        return self._description.seed
-
-    @property
-    def matrix(self) -> Complexes | None:
-        """The matrix as it was given."""
-        return self._description.matrix
-
-    @property
-    def input_state(self) -> Ints | Scattershot | None:
-        """The photons in each column of the matrix, or the `Scattershot`."""
-        return self._description.given_input
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The other keywords of `sample` that defined the job, such as `noise`."""
-        return self._description.settings.keywords()
 
     @functools.cached_property
     def occupations(self) -> Ints:

@@ -1,4 +1,8 @@
-"""Checks the occupied columns of a matrix, and rewrites lossy columns as a larger isometry."""
+"""Checks the occupied columns of a matrix, and rewrites lossy columns as a larger isometry.
+
+An array of shape (..., m, c) is one matrix or a stack. Each matrix of a stack gets the result that
+it would get alone.
+"""
 
 from typing import Any
 
@@ -9,7 +13,7 @@ from .._base import native
 from .._base.checks import MANY_ENTRIES, complex_array
 from .._base.errors import InputError, warn
 from .._base.memory import check_fits
-from .._base.types import Complexes, Floats, Indices
+from .._base.types import Complexes, Floats, Indices, Mask
 from .defects import (
     LEAST_SINGULAR_RATIO,
     REPAIRABLE_DEFECT,
@@ -22,6 +26,7 @@ from .defects import (
     missing_phases_or_transposed,
     phases_would_matter,
 )
+from .stack import blocks_of, naming_matrix, refuse_stack, which_matrices
 
 _ROUNDING = 1e-12
 # A product of many components may leave this, relative to an amplitude of 1, in place of 0.
@@ -35,35 +40,45 @@ _BLOCK_ENTRIES = 2**15  # how many entries of a tall matrix go into one matrix p
 _SMALL_PRODUCTS = 10_000  # up to this many products in A^H A, a plain loop is quicker than BLAS
 
 
-def _peak(columns: Complexes) -> float:
-    """Returns the largest real or imaginary part. After division by it, no square overflows."""
-    return max(float(np.abs(columns.real).max()), float(np.abs(columns.imag).max()), 1e-300)
+def _peak(columns: Complexes) -> Floats:
+    """Returns (..., 1, 1): each matrix's largest real or imaginary part.
+
+    After division by it, no square overflows.
+    """
+    parts = np.maximum(np.abs(columns.real), np.abs(columns.imag))
+    peaks: Floats = parts.max(axis=(-2, -1), keepdims=True, initial=1e-300)
+    return peaks
+
+
+def _adjoint(matrices: Complexes) -> Complexes:
+    return matrices.conj().swapaxes(-2, -1)
 
 
 def _right_svd(columns: Complexes) -> tuple[Floats, Complexes]:
-    """Returns the singular values, in ascending order, and the right singular vectors."""
+    """Returns the singular values (..., c), in ascending order, and the right singular vectors."""
     peak = _peak(columns)
     scaled = columns / peak
-    squares, vectors = np.linalg.eigh(scaled.conj().T @ scaled)
+    squares, vectors = np.linalg.eigh(_adjoint(scaled) @ scaled)
     with np.errstate(over="ignore"):
-        return np.sqrt(squares.clip(0)) * peak, vectors
+        return np.sqrt(squares.clip(0)) * peak[..., 0], vectors
 
 
-def _is_nearly_isometric(columns: Complexes, tolerance: float) -> bool:
-    """Whether A^H A is within `tolerance` of I, in the Frobenius norm.
+def _squared_defects(columns: Complexes) -> Any:
+    """Returns (...): the squared Frobenius norm of A^H A - I. After an overflow it may be NaN.
 
     This quick test spares most matrices an eigenvalue decomposition.
     """
-    if native.module is not None and columns.size * columns.shape[1] <= _SMALL_PRODUCTS:
-        return bool(native.module.gram_defect(columns) <= tolerance**2)
+    *stack_shape, rows, count = columns.shape
+    if native.module is not None and rows * count**2 <= _SMALL_PRODUCTS and not stack_shape:
+        return native.module.gram_defect(columns)
     # A tall matrix goes in blocks: a whole conjugate copy would take longer than the product.
-    step = max(columns.shape[1], _BLOCK_ENTRIES // max(1, columns.shape[1]))
-    defect = -np.eye(columns.shape[1], dtype=np.complex128)
+    step = max(count, _BLOCK_ENTRIES // max(1, count))
+    defect = -np.eye(count, dtype=np.complex128)
     with np.errstate(all="ignore"):
-        for first in range(0, len(columns), step):
-            block = columns[first : first + step]
-            defect += block.conj().T @ block
-        return bool(np.vdot(defect, defect).real <= tolerance**2)
+        for first in range(0, rows, step):
+            block = columns[..., first : first + step, :]
+            defect = defect + _adjoint(block) @ block
+        return (defect.real**2 + defect.imag**2).sum(axis=(-2, -1))
 
 
 def nearest_isometry(matrix: ArrayLike) -> NDArray[Any]:
@@ -90,6 +105,7 @@ def nearest_isometry(matrix: ArrayLike) -> NDArray[Any]:
                [ 0.697, -0.717]])
     """
     array = complex_array("matrix", matrix)
+    refuse_stack(array.shape)
     if array.ndim != 2:
         raise InputError(
             f"matrix must have two dimensions, but its shape is {array.shape}; give "
@@ -156,14 +172,16 @@ def check_isometric(
         origin: the whole matrix and the columns' indices, for the error's advice. It is None if the
             columns are the whole matrix.
     """
-    if _is_nearly_isometric(columns, SILENT_DEFECT):
+    if _squared_defects(columns) <= SILENT_DEFECT**2:
         return columns
     singular, vectors = _right_svd(columns)
     defect = float(np.abs(singular - 1).max())
     if defect <= SILENT_DEFECT:
         return columns
     if defect <= REPAIRABLE_DEFECT:
-        return _projected(columns, singular, vectors)
+        isometry, fills_zeros = _projected(columns, singular, vectors)
+        warn(_projection_warning(defect, fills_zeros))
+        return isometry
     raise InputError(
         f"the occupied columns of the matrix must be orthonormal, as in a unitary, but their "
         f"singular values run from {singular[0]:.4g} to {singular[-1]:.4g}, not 1. "
@@ -171,19 +189,48 @@ def check_isometric(
     )
 
 
-def _projected(columns: Complexes, singular: Floats, vectors: Complexes) -> Complexes:
-    """Returns the nearest isometry, with a warning."""
+def check_isometric_stack(columns: Complexes, lossy_hint: bool, origin: Origin) -> Complexes:
+    """Does `check_isometric` for a stack (B, m, c), in place and with at most one warning."""
+    stack, occupied = origin
+    defects, fills_zeros = np.zeros(len(columns)), False
+    for block in blocks_of(len(columns), columns[:1].size):
+        is_suspect = ~(_squared_defects(columns[block]) <= SILENT_DEFECT**2)
+        if not is_suspect.any():
+            continue
+        suspects = block.start + np.flatnonzero(is_suspect)
+        singular, vectors = _right_svd(columns[suspects])
+        defects[suspects] = found = np.abs(singular - 1).max(axis=1)
+        for index in suspects[~(found <= REPAIRABLE_DEFECT)]:
+            with naming_matrix(index):
+                check_isometric(columns[index], lossy_hint, (stack[index], occupied))
+        repair = found > SILENT_DEFECT
+        columns[suspects[repair]], filled = _projected(
+            columns[suspects[repair]], singular[repair], vectors[repair]
+        )
+        fills_zeros |= filled
+    if len(repaired := np.flatnonzero(defects > SILENT_DEFECT)):
+        worst_first = repaired[np.argsort(-defects[repaired], kind="stable")]
+        warning = _projection_warning(float(defects.max()), fills_zeros)
+        warn(which_matrices(worst_first, len(columns)) + warning)
+    return columns
+
+
+def _projected(columns: Complexes, singular: Floats, vectors: Complexes) -> tuple[Complexes, bool]:
+    """Returns the nearest isometry of each matrix, and whether any has fewer zeros than before."""
     # It is computed as a small correction, so that its rounding errors do not spoil exact zeros.
-    isometry: Complexes = columns + columns @ (vectors * (1 / singular - 1)) @ vectors.conj().T
-    fills_zeros = np.abs(isometry[columns == 0]).max(initial=0) > _ROUNDING
-    warn(
+    stretched = vectors * (1 / singular - 1)[..., None, :]
+    isometry: Complexes = columns + columns @ stretched @ _adjoint(vectors)
+    return isometry, bool(np.abs(isometry[columns == 0]).max(initial=0) > _ROUNDING)
+
+
+def _projection_warning(defect: float, fills_zeros: bool) -> str:
+    return (
         f"the occupied columns of the matrix are not quite orthonormal (a singular value is "
-        f"d = {np.abs(singular - 1).max():.2g} from 1), so the nearest isometry is used. "
+        f"d = {defect:.2g} from 1), so the nearest isometry is used. "
         + ("It has fewer zeros, which can make a large job far slower. " if fills_zeros else "")
         + "Give more digits to avoid this or, for a measured matrix, first apply "
         "gpuboson.nearest_isometry (--nearest-isometry)."
     )
-    return isometry
 
 
 def check_passive(columns: Complexes, origin: Origin | None = None) -> Complexes:
@@ -196,46 +243,77 @@ def check_passive(columns: Complexes, origin: Origin | None = None) -> Complexes
             f"with lossy=True, the singular values of the occupied columns must be at most 1, but "
             f"the largest is {singular[-1]:.7g}. {advice_with_loss(columns, singular, origin)}."
         )
-    if (mistake := advice_if_not_amplitudes(columns)) and phases_would_matter(columns.real):
-        warn(f"the entries are taken for amplitudes, which they may not be. {mistake}.")
+    if warning := _warning_if_not_amplitudes(columns):
+        warn(warning)
     return columns
 
 
+def check_passive_stack(columns: Complexes, origin: Origin) -> Complexes:
+    """Does `check_passive` for a stack (B, m, c), with at most one warning."""
+    if not columns.size:
+        return columns
+    stack, occupied = origin
+    lacks_phases = np.zeros(len(columns), bool)
+    for block in blocks_of(len(columns), columns[0].size):
+        some = columns[block]
+        for index in block.start + np.flatnonzero(_right_svd(some)[0][:, -1] > 1 + SILENT_DEFECT):
+            with naming_matrix(index):
+                check_passive(columns[index], (stack[index], occupied))
+        is_positive = ~(some.imag.any(axis=(1, 2)) | (some.real < 0).any(axis=(1, 2)))
+        if is_positive.any():
+            lacks_phases[block] = is_positive & phases_would_matter(some.real)
+    suspects = np.flatnonzero(lacks_phases)
+    if len(suspects) and (warning := _warning_if_not_amplitudes(columns[suspects[0]])):
+        warn(which_matrices(suspects, len(columns)) + warning)
+    return columns
+
+
+def _warning_if_not_amplitudes(columns: Complexes) -> str:
+    """Returns a warning if lossy columns (m, c) seem to lack their phases, and otherwise ""."""
+    if (mistake := advice_if_not_amplitudes(columns)) and phases_would_matter(columns.real):
+        return f"the entries are taken for amplitudes, which they may not be. {mistake}."
+    return ""
+
+
 def split_loss(transfer: Complexes) -> tuple[Floats, Complexes]:
-    """Writes a transfer matrix A, (m, c), as a loss at each input followed by an isometry.
+    """Writes a transfer matrix A, (..., m, c), as a loss at each input followed by an isometry.
 
     Loss is best taken at the inputs, where each lost photon halves the work. Two splits are tried:
     the same loss at every input, and a loss that follows each column's norm. The choice between
     them decides a seed's shots, so docs/random-stream.md gives its rule. For any loss that remains,
     the isometry has c more rows, sqrt(I - A^H A). These are the loss modes, which no detector
-    watches.
+    watches. If any matrix of a stack has loss modes, the others get rows of zeros in their place.
 
     Returns:
-        (c,), the probability that a photon of each column survives the loss at its input; and the
-            isometry, (m, c) or (m + c, c).
+        (..., c), the probability that a photon of each column survives the loss at its input; and
+            the isometry, (..., m, c) or (..., m + c, c).
     """
-    count = transfer.shape[1]
-    if _is_nearly_isometric(transfer, _ROUNDING):
-        return np.ones(count), transfer
-    norms = np.linalg.norm(transfer, axis=0)
-    if not norms.any():
-        return np.zeros(count), np.eye(len(transfer) + count, count, -len(transfer), np.complex128)
-    transmitted = np.full(count, _right_svd(transfer)[0][-1])
-    by_column = norms * _right_svd(transfer / np.where(norms > 0, norms, 1))[0][-1]
-    if (
-        by_column.max() <= 1 + _ROUNDING
-        and by_column @ by_column < 0.99 * transmitted @ transmitted
-    ):
-        transmitted = by_column
+    *stack_shape, _, count = transfer.shape
+    is_lossless = np.asarray(_squared_defects(transfer) <= _ROUNDING**2)[..., None]
+    if is_lossless.all():
+        return np.ones((*stack_shape, count)), transfer
+    norms = np.linalg.norm(transfer, axis=-2)
+    uniform = np.broadcast_to(_right_svd(transfer)[0][..., -1:], norms.shape)
+    by_column = norms * _right_svd(_divided(transfer, norms))[0][..., -1:]
+    follows_norms: Mask = (by_column.max(axis=-1) <= 1 + _ROUNDING) & (
+        (by_column**2).sum(axis=-1) < 0.99 * (uniform**2).sum(axis=-1)
+    )
+    transmitted = np.where(is_lossless, 1, np.where(follows_norms[..., None], by_column, uniform))
 
-    kept = transfer / np.where(transmitted > 0, transmitted, 1)
+    is_dark = ~norms.any(axis=-1)[..., None]
+    kept = _divided(transfer, transmitted) * ~is_dark[..., None]
     singular, vectors = _right_svd(kept)
     # The square root would magnify rounding errors to 1e-8, and with them change some shots.
-    lost = np.where(singular**2 < 1 - _ROUNDING, 1 - singular**2, 0)
+    lost = np.where((singular**2 < 1 - _ROUNDING) & ~is_lossless, 1 - singular**2, 0)
     if lost.any():
-        loss = (vectors * np.sqrt(lost)) @ vectors.conj().T
-        kept = np.vstack([kept, loss * (np.abs(loss) > _ROUNDED_ZERO)])
+        loss = (vectors * np.sqrt(lost)[..., None, :]) @ _adjoint(vectors)
+        kept = np.concatenate([kept, loss * (np.abs(loss) > _ROUNDED_ZERO)], axis=-2)
     return np.where(transmitted**2 < 1 - _ROUNDING, transmitted**2, 1), kept
+
+
+def _divided(columns: Complexes, factors: Floats) -> Complexes:
+    """Returns the columns (..., m, c), each divided by its factor (..., c) unless that is 0."""
+    return columns / np.where(factors > 0, factors, 1)[..., None, :]
 
 
 def without_rounding_errors(columns: Complexes, matrix: Complexes | None = None) -> Complexes:
@@ -243,12 +321,14 @@ def without_rounding_errors(columns: Complexes, matrix: Complexes | None = None)
 
     Loss can shrink a column's large entries and leave its rounding errors as they were. So for
     lossy columns, pass the whole `matrix`, which shows how large the entries may once have been.
+    Both arrays may be stacks.
     """
     sizes = np.abs(columns)
-    largest = sizes.max(axis=0)
+    largest = sizes.max(axis=-2, keepdims=True)
     floors = _ROUNDED_ZERO * largest
     if matrix is not None and columns.size:
-        rounding = _ROUNDED_ZERO * min(1, _peak(matrix) / _LEAST_UNSCALED_PEAK)
+        scale = np.minimum(_peak(matrix), _LEAST_UNSCALED_PEAK) / _LEAST_UNSCALED_PEAK
+        rounding = _ROUNDED_ZERO * scale
         floors = np.where(
             largest > rounding, np.minimum(rounding, _LEAST_REAL_ENTRY * largest), rounding
         )

@@ -1,0 +1,45 @@
+"""What all functions that take a stack of matrices share: blocks of it, and its messages."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+from .._base.errors import InputError
+from .._base.types import Indices
+
+# The entries of a stack that are worked on at a time: 1 MB, so that temporary arrays stay in cache.
+_BLOCK_ENTRIES = 2**16
+
+
+def blocks_of(matrices: int, entries_each: int) -> list[slice]:
+    """Cuts a stack into blocks of a few matrices, where a matrix has `entries_each` entries."""
+    step = max(1, _BLOCK_ENTRIES // max(1, entries_each))
+    return [slice(first, min(first + step, matrices)) for first in range(0, matrices, step)]
+
+
+@contextlib.contextmanager
+def naming_matrix(index: int) -> Iterator[None]:
+    """Puts the index of one matrix of a stack before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"matrix {index} of the stack: {error.args[0]}",)
+        raise
+
+
+def which_matrices(indices: Indices, count: int) -> str:
+    """Returns the start of a warning about these matrices, of a stack of `count`."""
+    if len(indices) == 1:
+        return f"matrix {indices[0]} of the stack: "
+    return f"{len(indices):,} of the stack's {count:,} matrices, such as matrix {indices[0]}: "
+
+
+def refuse_stack(shape: tuple[int, ...]) -> None:
+    """Refuses the argument ``matrix`` if it has a stack's shape, for a function that takes none."""
+    if len(shape) == 3:
+        raise InputError(
+            f"matrix has three dimensions, {shape}, but this function takes no stack; give one "
+            "matrix at a time. Stacks go to sample, Sampler, outcome_table (for distribution), "
+            "probability, amplitude, mean_occupations, correlations and binned_distribution."
+        )
