@@ -10,7 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import gpuboson as gb
-from gpuboson._exact import binned, fock_expansion, grid, partial_outcomes
+from gpuboson._exact import binned, distribution, fock_expansion, grid, partial_outcomes
 from gpuboson._exact.accuracy import CheckedLogs
 from gpuboson._exact.pattern_sum import PatternSum
 from gpuboson._sums import subsets
