@@ -1,9 +1,10 @@
 from . import perceval as perceval
 from . import reference as reference
+from ._api.load_samples import load_samples as load_samples
+from ._api.sample_stack import SampleStack as SampleStack
 from ._api.sampler import Sampler as Sampler
 from ._api.sampler import sample as sample
 from ._api.samples import Samples as Samples
-from ._api.samples import load_samples as load_samples
 from ._base.errors import BackendError as BackendError
 from ._base.errors import InputError as InputError
 from ._exact.binned import binned_distribution as binned_distribution

@@ -12,14 +12,18 @@ from .._base.progress import Bar, progress_between
 from .._base.stream import as_seed
 from .._base.text import counted
 from .._base.types import Rng
-from .._base.versions import NEWEST_VERSION
+from .._base.versions import NEWEST_VERSION, STACK_VERSION
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Settings
+from .._model.shot_stack import ShotStack
+from .._model.shots import ShotTable
 from .._sampling.counter import ShotCounter
 from .._sampling.job import Job
+from .._sampling.stack_job import StackJob
 from .pickles import State, check_version, restore_others, state_of
+from .sample_stack import SamplesOrStack, SampleStack, for_user
 from .samples import Samples
 
 # The attributes that gpuboson sets. A pickle stores any others as they are.
@@ -35,7 +39,8 @@ class Sampler:
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
-            or a Perceval circuit.
+            or a Perceval circuit. Or a stack (B, m, k) of matrices, which share all the other
+            arguments.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
             photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
         rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a random seed.
@@ -79,12 +84,11 @@ class Sampler:
         progress: bool = False,
     ) -> None:
         settings = Settings.of(lossy, noise, detectors, postselect)
-        experiment = check_experiment(matrix, input_state, settings)
+        experiment = check_experiment(matrix, input_state, settings, stack=True)
         self._selector = EngineSelector(backend, threads, devices, precision)
         self._seed = as_seed(rng)
         try:
-            self._job = Job(experiment, self._seed)
-            self._job.plan_for(self._selector.methods)  # refuses a job that this engine cannot do
+            self._job = self._job_of(experiment)
         except InputError as error:
             if input_state is None:
                 error.add_note(
@@ -96,21 +100,33 @@ class Sampler:
         self._progress = progress
         self._counter = ShotCounter()
 
+    def _job_of(self, experiment: Experiment) -> Job | StackJob:
+        """Returns the experiment's job, or refuses one that the chosen engine cannot do."""
+        if experiment.is_stack:
+            return StackJob(experiment, self._seed, self._selector)
+        job = Job(experiment, self._seed)
+        job.plan_for(self._selector.methods)
+        return job
+
     @property
     def seed(self) -> int:
         """The int that repeats this sampler's shots when passed as `rng`."""
         return self._seed
 
-    def sample(self, shots: int = 1) -> Samples:
-        """Returns the next shots.
+    def sample(self, shots: int = 1) -> SamplesOrStack:
+        """Returns the next shots, as `Samples` or for a stack as a `SampleStack`.
 
         If the call fails or is interrupted, the next call returns these shots instead. They are
         skipped only if another thread has taken later shots in the meantime.
 
         Args:
-            shots: how many to draw. With `postselect`, how many to keep.
+            shots: how many to draw, for each matrix. With `postselect`, how many to keep.
         """
         shots = check_shots(shots)
+        if isinstance(self._job, StackJob):
+            bar = Bar("sampling", 1, enabled=self._progress)
+            with self._counter.take(shots) as numbers, bar:
+                return SampleStack._of(self._job.make_shots(numbers, bar.update))
         job = self._job.bind(self._selector, shots)
         with self._counter.take(shots) as numbers:
             if not self._progress:
@@ -118,34 +134,42 @@ class Sampler:
             with Bar("sampling", shots) as bar:
                 return Samples._of(job.make_shots(numbers, bar.update))
 
-    def batches(self, shots: int) -> Iterator[Samples]:
+    def batches(self, shots: int) -> Iterator[SamplesOrStack]:
         """Yields the next shots in batches. Each takes a fraction of a second, or is one shot.
 
-        The stream advances one batch at a time, so a loop that ends early skips no shots.
+        The stream advances one batch at a time, so a loop that ends early skips no shots. For a
+        stack, each batch is a `SampleStack` with one or more shots of every matrix.
 
         Args:
-            shots: the total number of shots in all the batches.
+            shots: the total number of shots in all the batches, for each matrix.
         """
         return self._batches(check_shots(shots))
 
-    def _batches(self, shots: int) -> Iterator[Samples]:
-        job = self._job.bind(self._selector, shots)
+    def _batches(self, shots: int) -> Iterator[SamplesOrStack]:
+        job = (
+            self._job if isinstance(self._job, StackJob) else self._job.bind(self._selector, shots)
+        )
         done = 0
         with Bar("sampling", shots, enabled=self._progress) as bar:
             while done < shots:
                 count = min(shots - done, job.batch_size())
                 with self._counter.take(count) as numbers:
                     batch_progress = progress_between(bar.update, done, done + count)
-                    upcoming = shots - done - count
-                    batch = job.make_batch(numbers, batch_progress, upcoming=upcoming)
+                    batch: ShotTable | ShotStack
+                    if isinstance(job, StackJob):
+                        batch = job.make_shots(numbers, batch_progress)
+                    else:
+                        upcoming = shots - done - count
+                        batch = job.make_batch(numbers, batch_progress, upcoming=upcoming)
                     batch_progress(1)
                 done += count
-                yield Samples._of(batch)
+                yield for_user(batch)
 
     def __repr__(self) -> str:
         experiment = self._job.experiment
         parts = [
             f"{counted(experiment.photons, 'photon')} in {counted(experiment.modes, 'mode')}",
+            *(f"a stack of {count:,}" for count in experiment.stack_shape),
             *experiment.settings.in_words(),
             f"seed={self._seed}",
             f"backend={self._selector.keywords()['backend']!r}",
@@ -168,7 +192,8 @@ class Sampler:
             "_progress": self._progress,
             "_counter": self._counter.next_shot,
         }
-        return state_of(self, _ATTRIBUTES, experiment.settings.version, fields)
+        version = max(experiment.settings.version, STACK_VERSION * experiment.is_stack)
+        return state_of(self, _ATTRIBUTES, version, fields)
 
     def __setstate__(self, state: State) -> None:
         check_version("Sampler", state, NEWEST_VERSION)
@@ -182,7 +207,7 @@ class Sampler:
             job[name].flags.writeable = False
         settings = Settings.from_json(job["settings"])
         experiment = Experiment(job["matrix"], job["input_state"], settings, job["occupied"])
-        self._job = Job(experiment, self._seed)
+        self._job = self._job_of(experiment)
 
 
 def sample(
@@ -200,7 +225,7 @@ def sample(
     threads: int | None = None,
     devices: Devices = None,
     progress: bool = False,
-) -> Samples:
+) -> SamplesOrStack:
     """Draws exact Boson Sampling shots.
 
     A shot is one outcome: the output mode of each photon. The seed fixes the shots,
@@ -208,10 +233,11 @@ def sample(
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
-            or a Perceval circuit.
+            or a Perceval circuit. Or a stack (B, m, k) of matrices, which share all the other
+            arguments.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
             photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
-        shots: how many to draw. With `postselect`, how many to keep.
+        shots: how many to draw, for each matrix. With `postselect`, how many to keep.
         rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a random seed.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' imperfections, as a `Noise`.
@@ -224,7 +250,8 @@ def sample(
         progress: whether to show a bar, on a terminal or in a notebook.
 
     Returns:
-        The shots, with the job and the seed that made them.
+        The shots, with the job and the seed that made them, as `Samples`. A stack gives a
+        `SampleStack`, in which shot s of matrix b is shot number s B + b of the seed's stream.
 
     Raises:
         InputError: an argument cannot be used, or the job exceeds the limits.

@@ -1,25 +1,22 @@
-"""``Samples`` and ``load_samples``."""
+"""``Samples``."""
 
 from __future__ import annotations
 
 import reprlib
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .._base.checks import unpacked
+from .._base.errors import InputError
 from .._base.types import PathLike
 from .._base.versions import NEWEST_VERSION
 from .._model.occupations import patterns_of
-from .._model.settings import Settings
+from .._model.shot_stack import ShotStack
 from .._model.shots import JobDescription, ShotTable
 from .pickles import State, check_version, restore_others, state_of
-
-if TYPE_CHECKING:
-    from .._files.events.hints import EventHints
-    from .._files.read_summary import ReadSummary
 
 # Pickles of gpuboson 0.1.0 carry no version, and count as version 1. So a later pickle's version is
 # one higher than the version of the same job in the other formats.
@@ -74,6 +71,42 @@ class Samples(ShotTable):
         vars(samples).update(vars(table))
         return samples
 
+    @staticmethod
+    def concatenate(parts: Iterable[Samples]) -> Samples:
+        """Joins shots from several calls, files or matrices, in order.
+
+        The result keeps what all the parts share. If their matrices, inputs or seeds differ, that
+        attribute is None; if their settings differ, so are the matrix and the input. Each
+        probability remains that of the shot in its own job. A warning says if two shots were made
+        from the same random numbers.
+
+        Args:
+            parts: one or more `Samples` of equally many modes, or a `SampleStack`.
+
+        Examples:
+            >>> import gpuboson as gb
+            >>> sampler = gb.Sampler(gb.haar_unitary(4, rng=1), 2, rng=7)
+            >>> len(gb.Samples.concatenate([sampler.sample(10), sampler.sample(5)]))
+            15
+        """
+        from .._model.concatenation import concatenated, pooled
+
+        if isinstance(parts, ShotStack):
+            return Samples._of(pooled(parts))
+        is_list = isinstance(parts, Iterable) and not isinstance(parts, ShotTable | str)
+        listed = list(parts) if is_list else []
+        if any(isinstance(part, ShotStack) for part in listed):
+            raise InputError(
+                "parts holds a SampleStack. To pool its shots, put Samples.concatenate(stack) in "
+                "its place; to join those of matrix b, put stack[b]."
+            )
+        if not listed or not all(isinstance(part, ShotTable) for part in listed):
+            raise InputError(
+                f"parts must list one or more Samples, but is {reprlib.repr(parts)}; give a list "
+                "such as [first, second]."
+            )
+        return Samples._of(concatenated(listed))
+
     def save(self, path: PathLike, *, format: str = "modes") -> None:
         """Writes a file. If that fails, a file already at `path` stays as it was.
 
@@ -105,16 +138,11 @@ class Samples(ShotTable):
     def __getitem__(self, which: slice | Sequence[int] | NDArray[Any]) -> Samples: ...
 
     def __getitem__(self, which: Any) -> tuple[int, ...] | Samples:
-        if isinstance(which, slice):
-            return Samples._of(self._part(which))
-        if hasattr(which, "mask"):  # a masked array or a Series, whose labels matter to a mask
-            is_mask = np.asarray(which).dtype.kind == "b"
-            which = unpacked("the index", which, "give a plain array", mode_axes=int(is_mask))
-        indices = np.asarray(which if np.size(which) else np.zeros(0, np.intp))
-        if indices.dtype.kind in "iu" and indices.ndim == 0:
-            return next(patterns_of(self.modes[indices][None], self._mode_count()))
-        if indices.dtype.kind in "biu" and indices.ndim == 1 and not isinstance(which, tuple):
-            return Samples._of(self._part(indices))
+        index = as_index(which)
+        if isinstance(index, int):
+            return next(patterns_of(self.modes[index][None], self._mode_count()))
+        if index is not None:
+            return Samples._of(self._part(index))
         raise TypeError(
             "Samples take an int, a slice, a list of ints or a mask as their index, not "
             f"{reprlib.repr(which)}; for single modes, index .occupations or .modes."
@@ -137,13 +165,7 @@ class Samples(ShotTable):
         """Returns plain data, which names no private class."""
         job = self._description
         fields = {name: getattr(self, attribute) for name, attribute in _PICKLED_FIELDS.items()}
-        fields["_description"] = {
-            "modes": job.modes,
-            "matrix": job.matrix,
-            "input_state": job.input_state,
-            "seed": job.seed,
-            "settings": job.settings.to_json(),
-        }
+        fields["_description"] = job.to_state()
         version = job.settings.version + _VERSION_OFFSET
         return state_of(self, _PICKLED_FIELDS.values(), version, fields)
 
@@ -151,11 +173,7 @@ class Samples(ShotTable):
         state = dict(state)
         if "format_version" in state:
             check_version("Samples", state, NEWEST_VERSION + _VERSION_OFFSET)
-            job = state["_description"]
-            settings = Settings.from_json(job["settings"])
-            state["_description"] = JobDescription(
-                job["modes"], job["matrix"], job["input_state"], job["seed"], settings
-            )
+            state["_description"] = JobDescription.from_state(state["_description"])
         else:
             state["_description"] = state.pop("_origin")
         restore_others(self, state, _PICKLED_FIELDS)
@@ -163,73 +181,16 @@ class Samples(ShotTable):
             setattr(self, attribute, state[name])
 
 
-def load_samples(
-    path: PathLike,
-    *,
-    modes: int | None = None,
-    layout: str | None = None,
-    one_based: bool | None = None,
-    partial: bool = False,
-    key: str | None = None,
-    columns: Iterable[str | int] | None = None,
-    count: str | int | Literal[False] | None = None,
-    header: bool | None = None,
-    vacuum: bool | None = None,
-) -> Samples:
-    """Reads shots from gpuboson's own files, a run folder, or a lab's list of events or counts.
-
-    docs/files.md lists the forms. Where a file can be read in two ways, the error names the
-    argument that settles it. A warning names any line that is set aside, such as a title or a row
-    of totals.
-
-    Args:
-        path: the file or folder.
-        modes: the number of output modes, for a file that lists each photon's mode.
-        layout: "occupations" or "modes": what a line lists.
-        one_based: whether a list of modes counts from 1.
-        partial: whether to accept an unfinished run folder, and read the shots that it has.
-        key: the array, sheet or setting to take from a file that holds several. A number picks an
-            item of a JSON list, as in "iterations/0/counts".
-        columns: the columns that hold the events, by header or by position, counted from 0.
-        count: the column that says how often each row occurred, or False if there is none.
-        header: whether a first line such as 0,1,2 is a header, and not an event.
-        vacuum: whether an empty line in a list of modes, or an event's id that is skipped, is an
-            event with no photon.
-
-    Returns:
-        The events, each as often as it was counted.
-    """
-    from .._files.events.hints import EventHints
-
-    hints = EventHints.checked(
-        modes=modes,
-        layout=layout,
-        one_based=one_based,
-        key=key,
-        columns=columns,
-        count=count,
-        header=header,
-        vacuum=vacuum,
-    )
-    samples, summary = load_samples_with_summary(path, hints, partial)
-    summary.warn_of_skipped_lines(path)
-    return samples
-
-
-def load_samples_with_summary(
-    path: PathLike, hints: EventHints, partial: bool = False
-) -> tuple[Samples, ReadSummary]:
-    """Returns what `load_samples` does, and a summary of how the file was read."""
-    from .._files.atomic import as_path
-    from .._files.disk_errors import is_folder
-    from .._files.events.load import read_samples, with_mode_count
-    from .._files.read_summary import ReadSummary
-    from .._files.reading import opened
-
-    path, summary = as_path("path", path), ReadSummary()
-    if is_folder(path):
-        from .._runs.collect import load_run
-
-        return Samples._of(with_mode_count(load_run(path, partial), hints.modes)), summary
-    with opened(path) as file:
-        return Samples._of(read_samples(file, path.name, hints, summary)), summary
+def as_index(which: Any) -> int | slice | NDArray[Any] | None:
+    """Returns an index along one axis as an int, a slice or an array, or None if it is not one."""
+    if isinstance(which, slice):
+        return which
+    if hasattr(which, "mask"):  # a masked array or a Series, whose labels matter to a mask
+        is_mask = np.asarray(which).dtype.kind == "b"
+        which = unpacked("the index", which, "give a plain array", mode_axes=int(is_mask))
+    if isinstance(which, tuple):
+        return None
+    indices = np.asarray(which if np.size(which) else np.zeros(0, np.intp))
+    if indices.dtype.kind in "iu" and indices.ndim == 0:
+        return int(indices)
+    return indices if indices.dtype.kind in "biu" and indices.ndim == 1 else None

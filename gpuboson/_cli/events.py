@@ -8,7 +8,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from .._api.samples import Samples, load_samples_with_summary
+from .._api.load_samples import load_samples_with_summary
+from .._api.samples import Samples
 from .._base.errors import InputError
 from .._base.progress import say
 from .._base.types import Complexes
@@ -101,7 +102,13 @@ class EventOptions:
             header=self.header,
             vacuum=self.vacuum,
         )
-        return load_samples_with_summary(path, hints, self.partial)
+        shots, summary = load_samples_with_summary(path, hints, self.partial)
+        if not isinstance(shots, Samples):
+            raise InputError(
+                f"{path} holds the shots of a stack of matrices, and commands take no stack; in "
+                "Python, save those of one matrix with gpuboson.load_samples(path)[b].save(...)."
+            )
+        return shots, summary
 
 
 def _parse_columns(text: str) -> list[str]:

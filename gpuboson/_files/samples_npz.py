@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 from .._base.errors import InputError
 from .._base.memory import check_fits
-from .._base.versions import FIRST_VERSION, check_readable
+from .._base.types import Floats, Ints
+from .._base.versions import FIRST_VERSION, STACK_VERSION, check_readable
 from .._model.settings import Settings
+from .._model.shot_stack import ShotStack, StackPlaces
 from .._model.shots import JobDescription, ShotTable
 from .._version import __version__
 
@@ -40,23 +42,9 @@ def write(
         row_blocks: takes the name of a per-shot array, and yields all its rows in blocks.
     """
     trials_version = _VERSION_WITHOUT_TRIALS if trials is None else FIRST_VERSION
-    job_members: dict[str, Any] = {
-        "format_version": max(first._description.settings.version, trials_version),
-        "gpuboson_version": __version__,
-        "matrix": first.matrix,
-        "input_state": first._description.input_state,
-        "mode_count": first._description.modes,
-        "settings": first._description.settings.to_json(),
-        "seed": None if first.seed is None else str(first.seed),  # it may exceed 64 bits
-        "first_shot": first.first_shot,
-        "trials": trials if trials is None or trials < 2**63 else str(trials),
-        "backend": first.backend,
-    }
     with zipfile.ZipFile(file, "w") as archive:
-        for name, value in job_members.items():
-            if value is not None:
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.save(member, value, allow_pickle=False)
+        stored_trials = trials if trials is None or trials < 2**63 else str(trials)
+        _write_members(archive, **_job_members(first, trials_version), trials=stored_trials)
         for name, array in first._per_shot().items():
             shape = (shots, *array.shape[1:])
             stored = "shot_numbers" if name == "_numbers" else name
@@ -68,12 +56,51 @@ def write(
                     member.write(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
 
 
+def write_stack(file: BinaryIO, stack: ShotStack) -> None:
+    """Writes an archive of a stack's shots, whose arrays have a first axis for the matrices."""
+    with zipfile.ZipFile(file, "w") as archive:
+        _write_members(
+            archive,
+            **_job_members(stack, STACK_VERSION),
+            trials=stack.trials,
+            stack_size=stack._places.stack_size,
+            matrix_indices=stack._places.indices,
+            modes=stack.modes,
+            probabilities=stack.probabilities,
+            inputs=stack.inputs,
+        )
+
+
+def _job_members(shots: ShotTable | ShotStack, least_version: int) -> dict[str, Any]:
+    """Returns the members that describe the job, in a file of at least this format version."""
+    job = shots._description
+    return {
+        "format_version": max(job.settings.version, least_version),
+        "gpuboson_version": __version__,
+        "matrix": job.matrix,
+        "input_state": job.input_state,
+        "mode_count": job.modes,
+        "settings": job.settings.to_json(),
+        "seed": None if job.seed is None else str(job.seed),  # it may exceed 64 bits
+        "first_shot": shots.first_shot,
+        "backend": shots.backend,
+    }
+
+
+def _write_members(archive: zipfile.ZipFile, **members: Any) -> None:
+    """Writes each member that is not None."""
+    for name, value in members.items():
+        if value is not None:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, value, allow_pickle=False)
+
+
 def is_ours(archive: zipfile.ZipFile) -> bool:
     """Whether gpuboson wrote this archive."""
     return "format_version.npy" in archive.namelist()
 
 
-def read(archive: NpzArchive) -> ShotTable:
+def read(archive: NpzArchive) -> ShotTable | ShotStack:
     """Returns the shots of an archive."""
     if not {"format_version", "modes"} <= archive.headers.keys():
         raise InputError("this is not a file of gpuboson samples; for a matrix, use load_matrix.")
@@ -87,7 +114,10 @@ def read(archive: NpzArchive) -> ShotTable:
 
     modes = archive.read("modes")
     probabilities = optional("probabilities")
-    if modes.ndim != 2 or (probabilities is not None and probabilities.shape != (len(modes),)):
+    is_stack = version >= STACK_VERSION and "stack_size" in archive.headers
+    if modes.ndim != 2 + is_stack or (
+        probabilities is not None and probabilities.shape != modes.shape[:-1]
+    ):
         raise ValueError("its arrays differ in length")
     description = JobDescription(
         optional("mode_count", int),
@@ -96,6 +126,8 @@ def read(archive: NpzArchive) -> ShotTable:
         optional("seed", int),
         Settings.from_json(str(archive.read("settings")[()])),
     )
+    if is_stack:
+        return _read_stack(archive, description, modes, probabilities, optional("inputs"))
     may_lack_trials = version >= _VERSION_WITHOUT_TRIALS
     trials = optional("trials", int) if may_lack_trials else int(archive.read("trials")[()])
     samples = ShotTable(
@@ -109,3 +141,24 @@ def read(archive: NpzArchive) -> ShotTable:
     )
     samples._numbers = optional("shot_numbers")
     return samples
+
+
+def _read_stack(
+    archive: NpzArchive,
+    description: JobDescription,
+    modes: Ints,
+    probabilities: Floats | None,
+    inputs: Ints | None,
+) -> ShotStack:
+    """Returns the shots of a stack, given the members that `read` has already read."""
+    indices, trials = archive.read("matrix_indices"), archive.read("trials")
+    if (
+        description.matrix is None
+        or description.matrix.shape[:-1] != (len(modes), description.modes)
+        or not indices.shape == trials.shape == (len(modes),)
+        or (inputs is not None and inputs.shape[:-1] != modes.shape[:-1])
+    ):
+        raise ValueError("its arrays differ in length")
+    places = StackPlaces(indices, int(archive.read("stack_size")), int(archive.read("first_shot")))
+    backend = str(archive.read("backend")[()])
+    return ShotStack(description, modes, probabilities, inputs, backend, trials, places)

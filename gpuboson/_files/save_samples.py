@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from .._base.errors import InputError
 from .._base.signals import uninterrupted
 from .._base.types import PathLike
+from .._model.shot_stack import ShotStack
 from .._model.shots import ShotTable, sum_of_trials
 from . import samples_csv, samples_npz
 from .atomic import Draft, as_path, replacing
@@ -43,6 +44,18 @@ def save(samples: ShotTable, path: PathLike, layout: str) -> None:
         else:
             arrays = samples._per_shot()
             samples_npz.write(file, samples, len(samples), samples.trials, lambda n: [arrays[n]])
+
+
+def save_stack(stack: ShotStack, path: PathLike) -> None:
+    """Writes the shots of a stack, which only a .npz file can hold."""
+    path = as_path("path", path)
+    if path.suffix.lower() != ".npz":
+        raise InputError(
+            f"a SampleStack is saved only as .npz, but the name is {path}; end it in .npz or, for "
+            "a .csv file, save the shots of one matrix, or Samples.concatenate(stack)."
+        )
+    with replacing(path) as file:
+        samples_npz.write_stack(file, stack)
 
 
 class Writer(ABC):

@@ -176,7 +176,7 @@ class Detection:
         self._refuse_unreachable(experiment, np.ones(self._modes, bool))  # whatever the matrix
         lacks_modes = np.flatnonzero(~reached.all(axis=1))
         for index in lacks_modes[np.sort(distinct_places(reached[lacks_modes])[0])]:
-            with naming_matrix(index):
+            with naming_matrix(experiment.indices[index]):
                 self._refuse_unreachable(experiment, reached[index])
 
     def _refuse_unreachable(self, experiment: Experiment, reached: Mask) -> None:

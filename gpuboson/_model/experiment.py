@@ -77,12 +77,15 @@ class Experiment:
         matrix: (..., m, k), a read-only copy of the matrix as given, with m outputs and k inputs.
         input_state: (k,), the photons in each column. With scattershot, 1 for each source.
         occupied: (..., m, c), the c occupied columns. They are orthonormal, unless they are lossy.
+        first_index: for one or more consecutive matrices of the caller's stack, the index there of
+            the first.
     """
 
     matrix: Complexes
     input_state: Ints
     settings: Settings
     occupied: Complexes
+    first_index: int = 0
 
     @property
     def is_stack(self) -> bool:
@@ -96,17 +99,28 @@ class Experiment:
     def __getitem__(self, which: int | np.integer | slice | Indices) -> Experiment:
         """Returns the experiment of one matrix of a stack, or of a shorter stack."""
         assert self.is_stack
-        return Experiment(self.matrix[which], self.input_state, self.settings, self.occupied[which])
+        first = 0  # a list of matrices is numbered afresh
+        if isinstance(which, slice):
+            first = self.indices[which].start
+        elif np.ndim(which) == 0:
+            first = self.indices[int(which)]
+        matrix, occupied = self.matrix[which], self.occupied[which]
+        return Experiment(matrix, self.input_state, self.settings, occupied, first)
+
+    @property
+    def indices(self) -> range:
+        """The indices of its matrices in the caller's stack."""
+        return range(self.first_index, self.first_index + math.prod(self.stack_shape))
 
     def as_stack(self) -> Experiment:
         """Returns the experiment as a stack. One matrix becomes a stack of one."""
         if self.is_stack:
             return self
-        return Experiment(self.matrix[None], self.input_state, self.settings, self.occupied[None])
+        return dataclasses.replace(self, matrix=self.matrix[None], occupied=self.occupied[None])
 
     @property
     def modes(self) -> int:
-        return self.matrix.shape[-2]
+        return int(self.matrix.shape[-2])
 
     @property
     def rows(self) -> int:

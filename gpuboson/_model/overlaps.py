@@ -183,6 +183,7 @@ def with_internal_modes(isometry: Complexes, states: Complexes) -> Complexes:
     """Returns the isometry (modes * rank, c) whose row i * rank + a is internal state a of mode i.
 
     Identical photons in this larger isometry behave as the device's partly distinguishable photons
-    do, if the detectors ignore a.
+    do, if the detectors ignore a. A stack of isometries gives a stack.
     """
-    return (isometry[:, None, :] * states).reshape(-1, isometry.shape[1])
+    *stack_shape, modes, columns = isometry.shape
+    return (isometry[..., None, :] * states).reshape(*stack_shape, modes * len(states), columns)

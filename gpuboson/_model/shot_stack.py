@@ -80,8 +80,7 @@ class ShotStack(JobResults):
         return flat.reshape(count, shots, modes)
 
     def _table(self, index: int) -> ShotTable:
-        """Returns the shots of one matrix."""
-        index = range(len(self))[index]
+        """Returns the shots of the matrix with this index, which is not negative."""
         numbers = self._places.shot_numbers(slice(index, index + 1), self.modes.shape[1])[0]
         first_number = int(self._places.indices[index]) + self._places.stack_size * self.first_shot
         trials = int(self.trials[index])

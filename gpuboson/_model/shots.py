@@ -51,6 +51,22 @@ class JobDescription:
             experiment.modes, experiment.matrix, experiment.input_state, seed, experiment.settings
         )
 
+    def to_state(self) -> dict[str, Any]:
+        """Returns the plain data that pickles store, under names that the format fixes."""
+        return {
+            "modes": self.modes,
+            "matrix": self.matrix,
+            "input_state": self.input_state,
+            "seed": self.seed,
+            "settings": self.settings.to_json(),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> JobDescription:
+        """Reads what `to_state` returned."""
+        settings = Settings.from_json(state["settings"])
+        return cls(state["modes"], state["matrix"], state["input_state"], state["seed"], settings)
+
 
 class JobResults:
     """What any shots tell about their job."""

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.stream import Draws, Purpose
-from .._base.types import Complexes, Ints, Mask
+from .._base.types import Complexes, Floats, Ints, Mask
 from .experiment import Experiment
 from .features import check_supported, feature_set
+from .stack import side_by_side
 
 # The features that `Sources` simulates. `Detection` has those of detectors and post-selection.
 SOURCE_FEATURES = feature_set(
@@ -30,7 +31,8 @@ class Photons:
     """The photons of a batch of trials with n sources each.
 
     Attributes:
-        columns: (trials, n), each source's position among the experiment's occupied columns.
+        columns: (trials, n), each source's position among the experiment's occupied columns. Those
+            of a stack are counted through all its matrices.
         common: (trials, n), whether the source sent in a photon in the common internal state. Only
             those photons interfere. None means that every source did.
         landed: (trials, n), or (trials, 2 n) with g2: the output mode of each distinguishable
@@ -62,26 +64,43 @@ class Sources:
             features <= _ONE_PHOTON_FEATURES and bool((experiment.interfering() == 1).all())
         )
 
-    def fire(self, draws: Draws) -> Photons:
-        """Draws the photons of each trial from that trial's uniforms."""
+    def fire(self, draws: Draws, matrices: Ints | None = None) -> Photons:
+        """Draws the photons of each trial from that trial's uniforms.
+
+        For a stack, `matrices` (trials,) says which of its matrices each trial goes through.
+        """
         n = self._experiment.photons
         noise = self._noise
         if self._experiment.settings.scattershot:
             columns = random_subsets(draws, n, len(self._columns))
         else:
             columns = self._columns[None].repeat(len(draws), axis=0)
+        columns = self.in_matrices(columns, matrices)
         if self._all_interfere:
             return Photons(columns)
 
         uniforms = draws.uniforms(Purpose.SOURCES, 4 * n).reshape(len(draws), n, 4)
         emission, first_loss, state, second_loss = np.moveaxis(uniforms, 2, 0)
-        survival = self._experiment.survival[columns]
+        survival = self._survival[columns]
         first = (emission < noise.brightness) & (first_loss < survival)
         common = first & (state < math.sqrt(noise.indistinguishability))
         second = (
             (emission < noise._pair_probability) & (second_loss < survival) if noise.g2 else None
         )
         return self.land(draws, columns, common, first & ~common, second)
+
+    def in_matrices(self, columns: Ints, matrices: Ints | None) -> Ints:
+        """Turns each trial's columns of its own matrix into columns of the whole stack."""
+        if matrices is None:
+            return columns
+        return columns + (matrices * np.int32(len(self._experiment.occupations)))[:, None]
+
+    @functools.cached_property
+    def _survival(self) -> Floats:
+        """The probability that a photon enters the isometry, for each column of each matrix."""
+        experiment = self._experiment
+        shape = *experiment.stack_shape, len(experiment.occupations)
+        return np.broadcast_to(experiment.survival, shape).ravel()
 
     def land(
         self,
@@ -121,7 +140,7 @@ class Sources:
             )
             keys = own_columns + 1j * uniforms[distinguishable]
             places = np.searchsorted(self._boundaries, keys, side="right")
-            landed[distinguishable] = places % len(self._experiment.isometry)
+            landed[distinguishable] = places % self._experiment.rows
         return landed
 
     @functools.cached_property
@@ -131,7 +150,7 @@ class Sources:
         Each entry is the complex number column + i * sum, which NumPy orders by column and then by
         sum.
         """
-        running = np.cumsum(np.abs(self._experiment.isometry.T) ** 2, axis=1)
+        running = np.cumsum(np.abs(side_by_side(self._experiment.isometry).T) ** 2, axis=1)
         keys: Complexes = np.arange(len(running))[:, None] + 1j * (running / running[:, -1:])
         return keys.ravel()
 

@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Iterator
 
 from .._base.errors import InputError
-from .._base.types import Indices
+from .._base.types import Complexes, Indices
 
 # The entries of a stack that are worked on at a time: 1 MB, so that temporary arrays stay in cache.
 _BLOCK_ENTRIES = 2**16
@@ -19,12 +19,13 @@ def blocks_of(matrices: int, entries_each: int) -> list[slice]:
 
 
 @contextlib.contextmanager
-def naming_matrix(index: int) -> Iterator[None]:
-    """Puts the index of one matrix of a stack before the message of any `InputError`."""
+def naming_matrix(index: int | None) -> Iterator[None]:
+    """Puts the index of a stack's matrix, unless it is None, before any `InputError`'s message."""
     try:
         yield
     except InputError as error:
-        error.args = (f"matrix {index} of the stack: {error.args[0]}",)
+        if index is not None:
+            error.args = (f"matrix {index} of the stack: {error.args[0]}",)
         raise
 
 
@@ -43,3 +44,11 @@ def refuse_stack(shape: tuple[int, ...]) -> None:
             "matrix at a time. Stacks go to sample, Sampler, outcome_table (for distribution), "
             "probability, amplitude, mean_occupations, correlations and binned_distribution."
         )
+
+
+def side_by_side(matrices: Complexes) -> Complexes:
+    """Returns a stack (B, m, c) as one wide matrix (m, B c). One matrix is returned as it is."""
+    if matrices.ndim == 2:
+        return matrices
+    count, rows, columns = matrices.shape
+    return matrices.swapaxes(0, 1).reshape(rows, count * columns)

@@ -29,6 +29,8 @@ _LEAST_ADVISED_SPEEDUP = 10
 class Device:
     """Runs the trials of a job with loss, noise, imperfect detectors, scattershot or selection.
 
+    It also runs those of any stack. `Job` describes the arguments.
+
     Attributes:
         selective: whether post-selection can reject a trial.
         numbers_per_trial: about how many uniforms and modes the host holds in memory for one trial.
@@ -38,8 +40,9 @@ class Device:
         interferometer: the matrix that the interfering photons go through.
     """
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, stack_size: int | None = None) -> None:
         self._experiment = experiment
+        self._stack_size = stack_size
         self._sources = Sources(experiment)
         self._detection = Detection(experiment)
         self.selective = self._detection.selective
@@ -102,16 +105,27 @@ class Device:
 
     def fire(self, draws: Draws) -> tuple[Photons, Ints]:
         """Returns each trial's photons, and the modes of its dark counts, (trials, most counts)."""
+        matrices = self.matrices_of(draws)
         if self.coincidences:
             columns, common, lone_first, second, dark_modes = self.coincidences.draw(draws)
+            columns = self._sources.in_matrices(columns, matrices)
             return self._sources.land(draws, columns, common, lone_first, second), dark_modes
-        return self._sources.fire(draws), self._detection.dark_counts(draws)
+        return self._sources.fire(draws, matrices), self._detection.dark_counts(draws)
+
+    def matrices_of(self, draws: Draws) -> Ints | None:
+        """Returns each trial's matrix among the experiment's stack, or None for one matrix."""
+        if not (self._stack_size and self._experiment.is_stack):
+            return None
+        shots = draws.shots.view(np.int64)
+        indices = shots - shots // self._stack_size * self._stack_size  # NumPy's % is far slower
+        return (indices - self._experiment.first_index).astype(np.int32)
 
     def inputs_of(self, photons: Photons) -> Ints | None:
         """Returns each trial's input modes (trials, n) with scattershot, and otherwise None."""
         if not self._experiment.settings.scattershot:
             return None
-        return self._experiment.occupied_columns.astype(np.int32)[photons.columns]
+        modes = self._experiment.occupied_columns.astype(np.int32)
+        return np.tile(modes, len(self._experiment.indices))[photons.columns]
 
     def detect(self, arrivals: Ints, draws: Draws) -> tuple[Ints, Mask]:
         """Applies the detectors and post-selection.

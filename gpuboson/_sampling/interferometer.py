@@ -11,6 +11,7 @@ from .._base.types import Complexes, Floats, Ints
 from .._engines.base import Engine, LoadedMatrix
 from .._model.experiment import Experiment, scaled_for_bunching
 from .._model.overlaps import internal_states, with_internal_modes
+from .._model.stack import side_by_side
 from .._model.transfer import with_triangular_loss
 from .._sums.plan import MatrixOutline, within_term_limit
 from .._sums.shot_planner import PhotonSupply, ShotPlanner
@@ -19,6 +20,11 @@ from .._sums.sweep_order import has_full_row, order_columns, used_entries
 
 class Interferometer:
     """The input of a sampling algorithm: an isometry, and the photons that may enter it.
+
+    Args:
+        isometry: (rows, c), or a stack (B, rows, c). The matrices of a stack stand side by side, so
+            that column j of matrix b becomes column b c + j. Each trial uses the columns of one.
+        supply: the photons that may enter one matrix.
 
     Attributes:
         isometry: (rows, columns), the paper's A. Any loss modes are its last rows.
@@ -29,9 +35,11 @@ class Interferometer:
     """
 
     def __init__(self, isometry: Complexes, supply: PhotonSupply) -> None:
-        self.isometry = isometry
+        self.isometry = side_by_side(isometry)
         self.supply = supply
-        self.matrix = scaled_for_bunching(isometry, supply.occupations)
+        scaled = scaled_for_bunching(isometry, supply.occupations)
+        self.matrix = self.isometry if scaled is isometry else side_by_side(scaled)
+        self._stack = scaled if isometry.ndim == 3 else None
         self.internal_modes = 1
         self._first_dense_loss_mode: int | None = None
         self._planner: ShotPlanner | None = None
@@ -58,7 +66,7 @@ class Interferometer:
             p_interferes = p_common * min(1.0, mean_photons / sources)
             supply = PhotonSupply(supply.occupations, sources, float(p_common > 0), p_interferes)
         elif not ideal and experiment.photons:
-            probabilities = experiment.interfering()[experiment.photon_columns]
+            probabilities = experiment.interfering()[..., experiment.photon_columns]
             supply = supply._replace(
                 highest_probability=float(probabilities.max()),
                 mean_probability=float(probabilities.mean()),
@@ -70,15 +78,15 @@ class Interferometer:
             rank = len(states)
             check_fits(
                 5 * isometry.nbytes * rank,
-                f"the {rank} internal states of {len(isometry):,} modes",
+                f"the {rank} internal states of {experiment.rows:,} modes",
                 "use fewer modes or sources, or one indistinguishability for all pairs",
             )
             isometry, modes = with_internal_modes(isometry, states), modes * rank
-        has_dense_loss = len(isometry) > modes
+        has_dense_loss = isometry.shape[-2] > modes
         # Sparse loss modes give the same distribution as dense ones, but a seed gives different
         # shots with them. So they are used only for jobs beyond the term limit. Earlier versions
-        # accepted all other jobs, whose shots must not change.
-        if has_dense_loss and _exceeds_term_limit(isometry, supply):
+        # accepted all other jobs, whose shots must not change. Such a stack is refused by its plan.
+        if has_dense_loss and not experiment.is_stack and _exceeds_term_limit(isometry, supply):
             isometry = _with_sparse_loss(isometry, modes, supply.occupations)
             has_dense_loss = False
         interferometer = cls(isometry, supply)
@@ -89,12 +97,20 @@ class Interferometer:
     @property
     def planner(self) -> ShotPlanner:
         """The planner of Algorithm B's sums. It is made on first use: Algorithm A needs none."""
+        if self._planner is None and self._stack is not None:
+            self._planner = ShotPlanner(MatrixOutline.of(self.matrix), self.supply)  # no sweep
         if self._planner is None:
             planner = ShotPlanner.of(self.matrix, self.supply)
             if self._first_dense_loss_mode is not None:
                 planner.allow_for_dense_loss(self.matrix, self._first_dense_loss_mode)
             self._planner = planner
         return self._planner
+
+    @property
+    def may_suit_sweep(self) -> bool:
+        """Whether a matrix of the stack might be sampled faster alone, where it can be swept."""
+        assert self._stack is not None
+        return self.planner.may_suit_sweep(self._stack[:, : self._first_dense_loss_mode])
 
     def loaded_on(self, engine: Engine) -> LoadedMatrix:
         """Returns `matrix` in the engine's memory. Only the first call copies it there."""

@@ -37,10 +37,17 @@ _MOST_NUMBERS_PER_ROUND = 2**19  # uniforms and modes that the host holds in mem
 class Job:
     """An experiment with a seed and a sampling algorithm. Threads may share one.
 
+    Args:
+        experiment: one matrix, or some consecutive matrices of a stack.
+        seed: the seed of its shots.
+        stack_size: for a part of a stack, the number B of matrices in the whole. Shot number i then
+            belongs to matrix i mod B, and only the shots of this part may be asked for.
+
     Attributes:
         description: what its shots record about their job.
         interferometer: the matrix that the interfering photons go through.
-        device: runs the sources and detectors. It is None for a *plain* job, which has no feature.
+        device: runs the sources and detectors. It is None for a *plain* job, which has no feature
+            and is not part of a stack.
         selection: repeats rejected trials. It is None if no trial that is run can be rejected.
         host_plan: the plan and the cost of a trial on the host's engines.
 
@@ -48,19 +55,20 @@ class Job:
         InputError: a shot could exceed the limits, or post-selection cannot succeed.
     """
 
-    def __init__(self, experiment: Experiment, seed: int) -> None:
+    def __init__(self, experiment: Experiment, seed: int, stack_size: int | None = None) -> None:
         self.experiment = experiment
         self.seed = seed
         self.description = JobDescription.of(experiment, seed)
         self._algorithm = algorithm_named(experiment.settings.algorithm)
-        self.device = device = None if experiment.settings.plain else Device(experiment)
+        is_plain = experiment.settings.plain and stack_size is None
+        self.device = device = None if is_plain else Device(experiment, stack_size)
         self.interferometer = device.interferometer if device else Interferometer.of(experiment)
         self._plans: dict[Methods, TrialPlan] = {}
         self._bound: dict[Engine, BoundJob] = {}
         self.host_plan = self.plan_for(HOST_METHODS)
         self.selection = None
         if device and device.selective and not device.enumerated:
-            self.selection = PostSelection(experiment.settings.postselect.max_trials)
+            self.selection = PostSelection(experiment.settings.postselect.max_trials, stack_size)
 
     def bind(self, selector: EngineSelector, shots: int = 0) -> BoundJob:
         """Returns the job on the best engine for this many shots, with its plan and its cost.
@@ -176,32 +184,43 @@ class BoundJob:
             upcoming: how many of the following shots the caller will ask for next. A GPU starts on
                 those early.
         """
-        device = self._device
-        if device is None:
+        if self._device is None:
             started = time.perf_counter()
             table = self._plain_batch(shots, on_progress, upcoming)
             self._resize_rounds(len(shots), started)
             return table
 
         draws = Draws.first_attempts(Stream(self._seed, self.engine.threads), shots)
-        attempts: TrialCounts | None = None
-        if device.enumerated:
-            modes, probabilities, attempts = device.enumerated.draw(draws)
-            known = probabilities if self.experiment.ideal else None
-            trials = Trials(modes, known, None, np.ones(len(shots), bool))
-        elif self._selection and shots:
-            earlier = earlier or RejectedAttempts()
-            trials, run = self._selection.first_accepted(
-                draws, earlier, self._run_trials, self._round_limits, on_progress
-            )
-            attempts = device.coincidences.lab_trials(draws, run) if device.coincidences else run
-        else:
-            trials = self._run_trials(draws, on_progress)
+        trials, attempts = self.finish(draws, on_progress, earlier)
         trial_count = len(shots) if attempts is None else total_trials(attempts)
         arrays = trials.modes, trials.probabilities, trials.inputs
         table = ShotTable(self._description, *arrays, self.engine.name, trial_count, shots.start)
         table._attempts = attempts
         return table
+
+    def finish(
+        self, draws: Draws, on_progress: ProgressCallback, earlier: RejectedAttempts | None = None
+    ) -> tuple[Trials, TrialCounts | None]:
+        """Makes any shots of a job that is not plain. `make_batch` describes the other arguments.
+
+        Args:
+            draws: the random numbers of each shot's first attempt.
+
+        Returns:
+            Each shot's accepted trial; and how many trials it took, or None if each took one.
+        """
+        device = self._device
+        assert device is not None
+        if device.enumerated:
+            modes, probabilities, lab_trials = device.enumerated.draw(draws)
+            known = probabilities if self.experiment.ideal else None
+            return Trials(modes, known, None, np.ones(len(draws), bool)), lab_trials
+        if not (self._selection and draws):
+            return self._run_trials(draws, on_progress), None
+        trials, run = self._selection.first_accepted(
+            draws, earlier or RejectedAttempts(), self._run_trials, self._round_limits, on_progress
+        )
+        return trials, device.coincidences.lab_trials(draws, run) if device.coincidences else run
 
     def run_with_fewer_photons(self, photons: int, count: int, seed: int) -> None:
         """Runs `count` trials with a random subset of `photons` photons, for the caller to time."""

@@ -19,8 +19,10 @@ from .._base.errors import InputError, warn
 from .._base.progress import progress_between
 from .._base.stream import Counters, Draws
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
+from .._model.stack import naming_matrix
 
 _WARNING_SECONDS = 20  # the user is warned if no trial has been accepted for this long
+_UNLIKELY_WAIT = 8  # hardly any shot takes this many times the mean number of trials
 
 Counts = NDArray[np.int64]
 
@@ -79,10 +81,16 @@ class RejectedAttempts:
 
 
 class PostSelection:
-    """Repeats a job's trials until each shot is accepted, and measures the acceptance rate."""
+    """Repeats a job's trials until each shot is accepted, and measures the acceptance rate.
 
-    def __init__(self, max_trials: int) -> None:
+    Args:
+        max_trials: the most trials for one shot.
+        stack_size: as for `Job`. Only an error message needs it.
+    """
+
+    def __init__(self, max_trials: int, stack_size: int | None = None) -> None:
         self._max_trials = max_trials
+        self._stack_size = stack_size
         self._trials_run = 0
         self._accepted = 0
 
@@ -127,7 +135,7 @@ class PostSelection:
         warn_at = time.monotonic() + _WARNING_SECONDS
         while len(waiting):
             least, size = round_limits()
-            repeats = self._attempts_at_once(least, size, len(waiting), int(rejected[waiting[0]]))
+            repeats = self._attempts_at_once(least, size, rejected[waiting])
             current, later = np.split(waiting, [max(1, size // repeats)])
             attempts = (rejected[current, None] + np.arange(repeats)).astype(np.uint64)
             draws = Draws(stream, np.repeat(shots[current], repeats), attempts.ravel())
@@ -163,22 +171,24 @@ class PostSelection:
         assert result is not None
         return result, rejected + 1
 
-    def _attempts_at_once(
-        self, least_round: float, round_size: int, waiting: int, most_rejected: int
-    ) -> int:
-        """Returns how many attempts each shot gets in the next round.
+    def _attempts_at_once(self, least_round: float, round_size: int, rejected: Counts) -> int:
+        """Returns how many attempts each waiting shot gets next, given their `rejected` attempts.
 
         Attempts after a shot's first success are wasted. So a shot gets several only if each is
         unlikely to succeed, or if the round would otherwise be too small to be efficient.
         """
-        while_unlikely = 0.1 / self._acceptance_rate
-        to_fill_the_round = min(least_round / waiting, 5 / self._acceptance_rate)
+        # In a stack, the shots that still wait may belong to matrices with a far lower rate.
+        rate = min(self._acceptance_rate, _UNLIKELY_WAIT / (1 + int(rejected.min())))
+        while_unlikely = 0.1 / rate
+        to_fill_the_round = min(least_round / len(rejected), 5 / rate)
         wanted = int(max(while_unlikely, to_fill_the_round))
-        return max(1, min(wanted, round_size, self._max_trials - most_rejected))
+        return max(1, min(wanted, round_size, self._max_trials - int(rejected[0])))
 
     def _give_up(self, shot: int) -> NoReturn:
-        raise InputError(
-            f"post-selection rejected all {self._max_trials:,} trials of shot {shot:,} "
-            f"({self._accepted:,} of {self._trials_run:,} trials were accepted in all). Ask for "
-            "less or, if such outcomes are only rare, raise max_trials (--max-trials)."
-        )
+        shot, matrix = divmod(shot, self._stack_size or 1)
+        with naming_matrix(matrix if self._stack_size else None):
+            raise InputError(
+                f"post-selection rejected all {self._max_trials:,} trials of shot {shot:,} "
+                f"({self._accepted:,} of {self._trials_run:,} trials were accepted in all). Ask "
+                "for less or, if such outcomes are only rare, raise max_trials (--max-trials)."
+            )

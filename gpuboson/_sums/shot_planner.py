@@ -121,6 +121,12 @@ class ShotPlanner:
         planner._consider_sweep(structure, slice(None))
         return planner
 
+    def may_suit_sweep(self, stack: Complexes) -> bool:
+        """Whether `of` might find a cheaper plan than this one for any matrix of a stack."""
+        if _is_quick(self.outline, self.supply.sources):
+            return False
+        return not has_full_row(stack) or self._sweep_may_gain_from_repeats()
+
     def _sweep_may_gain_from_repeats(self) -> bool:
         """Whether the sweep could be the cheaper method for a matrix with no zeros."""
         occupations, sources = self.supply.occupations, self.supply.sources

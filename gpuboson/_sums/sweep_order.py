@@ -33,9 +33,11 @@ def used_entries(matrix: Complexes) -> Mask:
 def has_full_row(matrix: Complexes) -> bool:
     """Whether a row has no zeros. All columns are open at such a row, so other zeros cannot help.
 
-    For speed it tests one row, so False proves nothing. No column may have a norm above 1.
+    For speed it tests one row, so False proves nothing. No column may have a norm above 1. For a
+    stack (B, m, c), it says whether every matrix has such a row.
     """
-    row = matrix[np.abs(matrix[:, 0]).argmax()]
+    brightest = np.abs(matrix[..., 0]).argmax(axis=-1)
+    row = matrix[brightest] if matrix.ndim == 2 else matrix[np.arange(len(matrix)), brightest]
     return bool(np.abs(row).min() > NEGLIGIBLE)
 
 

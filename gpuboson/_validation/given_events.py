@@ -16,6 +16,7 @@ from .._base.types import Ints
 from .._exact.identical import occupied_columns
 from .._exact.probability import outcomes_as_modes
 from .._model.experiment import Experiment
+from .._model.shot_stack import ShotStack
 from .._model.shots import ShotTable
 from .events import Events
 
@@ -50,6 +51,11 @@ def checked_events(experiment: Experiment, samples: GivenEvents, budget: float) 
     """
     max_photons = 2 * experiment.photons + experiment.modes + 1
     given: Any = samples
+    if isinstance(given, ShotStack):
+        raise InputError(
+            "samples holds the shots of a stack of matrices, but validate takes no stack; give one "
+            "matrix and its shots, samples[b]."
+        )
     # Perceval's BSCount is no Mapping, and a table of pandas has items but is an array.
     if hasattr(given, "items") and getattr(given, "ndim", 1) == 1:
         modes = _counted_modes(dict(given.items()), experiment.modes, max_photons, budget)

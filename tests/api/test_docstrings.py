@@ -23,7 +23,7 @@ def test_each_public_docstring_explains_each_argument():
     unexplained = []
     for name, value in documented_objects():
         assert value.__doc__, name
-        if value is gb.Samples:  # only the package makes them
+        if value in (gb.Samples, gb.SampleStack):  # only the package makes them
             continue
         explained = {"self", "_data", *re.findall(r"^ +(\w+): \S", value.__doc__, re.M)}
         arguments = inspect.signature(value).parameters

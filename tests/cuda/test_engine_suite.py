@@ -6,6 +6,7 @@ from ..engines.test_permanents import *  # noqa: F403
 from ..engines.test_probability import *  # noqa: F403
 from ..engines.test_sampling import *  # noqa: F403
 from ..engines.test_seeds import *  # noqa: F403
+from ..engines.test_stacks import *  # noqa: F403
 
 
 def is_slow_on_the_virtual_gpu(test, parameters):

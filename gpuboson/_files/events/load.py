@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import zipfile
-from typing import IO
+from typing import IO, TypeVar
 
 import numpy as np
 
 from ..._base.errors import InputError, warn
 from ..._base.text import counted
-from ..._model.shots import JobDescription, ShotTable
+from ..._model.shot_stack import ShotStack
+from ..._model.shots import JobDescription, JobResults, ShotTable
 from .. import samples_npz
 from ..decode.formats import ZIP_SIGNATURES, decode
 from ..decode.numpy_files import NpzArchive
@@ -28,10 +29,14 @@ from .layout import shots_of
 from .members import table_and_vectors
 from .named import events_of
 
+Results = TypeVar("Results", bound=JobResults)
+
 _OUR_FIRST_HEADERS = "photon_0", "mode_0", "input_0", "probability", NO_PHOTONS
 
 
-def read_samples(file: IO[bytes], name: str, hints: EventHints, summary: ReadSummary) -> ShotTable:
+def read_samples(
+    file: IO[bytes], name: str, hints: EventHints, summary: ReadSummary
+) -> ShotTable | ShotStack:
     """Returns the shots in a file, and notes in `summary` how they were read."""
     file, inner_name = unpacked(file)
     is_archive = peek(file, 4).startswith(ZIP_SIGNATURES)
@@ -44,7 +49,7 @@ def read_samples(file: IO[bytes], name: str, hints: EventHints, summary: ReadSum
     return with_mode_count(shots, hints.modes)
 
 
-def _our_npz(file: IO[bytes], hints: EventHints) -> ShotTable | None:
+def _our_npz(file: IO[bytes], hints: EventHints) -> ShotTable | ShotStack | None:
     with damage_reported("zip or .npz"), zipfile.ZipFile(file) as archive:
         if not samples_npz.is_ours(archive) or hints.key is not None:
             return None
@@ -114,7 +119,7 @@ def _all_columns(table: Table, vectors: dict[str, Table]) -> list[Column]:
     return columns
 
 
-def with_mode_count(samples: ShotTable, given: int | None) -> ShotTable:
+def with_mode_count(samples: Results, given: int | None) -> Results:
     """Sets the shots' number of modes to `given`. Refuses it if the file stores another number."""
     known = samples._description.modes
     if given is not None and known not in (None, given):

@@ -1,0 +1,192 @@
+"""Samples a stack of matrices, by cutting it into parts that are each one `Job`.
+
+The matrices of a part stand side by side in one wide interferometer, so that a batch of trials
+serves them all. A matrix is a part of its own only if it needs its own plan.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._base.limits import MAX_SHOTS, MAX_TERMS
+from .._base.memory import check_fits
+from .._base.progress import no_progress, progress_between
+from .._base.stream import RADIX, Draws, Stream
+from .._base.types import ProgressCallback
+from .._engines.selector import EngineSelector
+from .._model.detection import Detection
+from .._model.experiment import Experiment
+from .._model.shot_stack import ShotStack, StackPlaces
+from .._model.shots import JobDescription
+from .._model.stack import blocks_of, naming_matrix
+from .enumerated import is_enumerated
+from .job import BoundJob, Job
+
+# Planning one matrix, and running its stages apart from the others', takes as long as this work.
+_WORK_OF_OWN_JOB = 1e7
+# No shot of this many photons exceeds the term limit, whatever its matrix.
+_ALWAYS_WITHIN_LIMITS = MAX_TERMS.bit_length()
+
+
+class StackJob:
+    """A stack of experiments with one seed. Threads may share one.
+
+    Shot s of matrix b is shot number s B + b of the seed's stream. The jobs of the parts are made
+    as they are needed, since together they would take several times the stack's memory.
+
+    Args:
+        experiment: the stack.
+        seed: the seed of all its shots.
+        selector: picks the engine.
+
+    Raises:
+        InputError: a shot could exceed the limits, or post-selection cannot succeed.
+    """
+
+    def __init__(self, experiment: Experiment, seed: int, selector: EngineSelector) -> None:
+        self.experiment = experiment
+        self._seed = seed
+        self._selector = selector
+        self._size, modes, columns = experiment.occupied.shape
+        self._width = Detection(experiment[:0]).width
+        # An engine pads each column to a whole group of modes.
+        self._blocks = blocks_of(self._size, max(modes, RADIX) * columns // 2)
+        self._first_jobs: list[tuple[Experiment, Job | None]] | None = None
+        for block in self._blocks if self._may_be_refused() else self._blocks[:1]:
+            for _ in self._jobs(block, shots=0):
+                pass
+
+    def _may_be_refused(self) -> bool:
+        """Whether a later block may be refused although the first is not."""
+        experiment = self.experiment
+        return (
+            experiment.settings.postselect._has_rules or experiment.photons > _ALWAYS_WITHIN_LIMITS
+        )
+
+    def advise(self) -> None:
+        """Does `Job.advise`, for which the first matrix stands for all."""
+        if self._size and self.experiment.settings.postselect.min_photons:
+            Job(self.experiment[0], self._seed).advise()
+
+    def batch_size(self) -> int:
+        """Returns how many shots of each matrix take a fraction of a second, and at least 1.
+
+        The first matrix stands for all.
+        """
+        if not self._size:
+            return MAX_SHOTS
+        job = next(self._jobs(self._blocks[0], shots=0))
+        return max(1, job.bind(self._selector).batch_size() // self._size)
+
+    def make_shots(self, shots: range, on_progress: ProgressCallback = no_progress) -> ShotStack:
+        """Returns these shots s of each matrix, and tells `on_progress` the fraction done."""
+        result = self._unfilled(shots)
+        engines = set()
+        for block in self._blocks if shots else ():
+            for job in self._jobs(block, len(shots)):
+                bound = job.bind(self._selector, len(shots) * self._size)
+                engines.add(bound.engine.name)
+                matrices = job.experiment.indices
+                ends = matrices.start / self._size, matrices.stop / self._size
+                self._fill(result, bound, shots, progress_between(on_progress, *ends))
+        result.backend = "+".join(sorted(engines)) or result.backend
+        if result.trials.max(initial=0) < 2**63:
+            result.trials = result.trials.astype(np.int64)
+        return result
+
+    def _unfilled(self, shots: range) -> ShotStack:
+        """Returns the result with uninitialised shots, or refuses one that would not fit."""
+        experiment, shape = self.experiment, (self._size, len(shots))
+        input_width = experiment.photons if experiment.settings.scattershot else 0
+        check_fits(
+            max(1, self._size) * len(shots) * (4 * (self._width + input_width) + 8),
+            f"{len(shots):,} shots of each of {self._size:,} matrices",
+            "take them in pieces with Sampler.batches",
+        )
+        return ShotStack(
+            JobDescription.of(experiment, self._seed),
+            np.empty((*shape, self._width), np.int32),
+            np.empty(shape) if experiment.ideal else None,
+            np.empty((*shape, input_width), np.int32) if experiment.settings.scattershot else None,
+            self._selector.select().name,
+            np.zeros(self._size),
+            StackPlaces(np.arange(self._size), self._size, shots.start),
+        )
+
+    def _fill(
+        self, result: ShotStack, job: BoundJob, shots: range, on_progress: ProgressCallback
+    ) -> None:
+        """Writes the shots of one part's matrices to `result`, one matrix after another."""
+        matrices, stream = job.experiment.indices, Stream(self._seed, job.engine.threads)
+        first, last = matrices.start * len(shots), matrices.stop * len(shots)
+        start = first
+        while start < last:
+            stop = min(last, start + job.batch_size())
+            rows = np.arange(start, stop)
+            indices = rows // len(shots)
+            numbers = (rows - indices * len(shots) + shots.start) * self._size + indices
+            ends = ((row - first) / (last - first) for row in (start, stop))
+            batch_progress = progress_between(on_progress, *ends)
+            trials, attempts = job.finish(Draws(stream, numbers.view(np.uint64)), batch_progress)
+            for name in "modes", "probabilities", "inputs":
+                if (array := getattr(result, name)) is not None:
+                    flat = array.reshape(self._size * len(shots), *array.shape[2:])
+                    flat[start:stop] = getattr(trials, name)
+            counts = np.bincount(indices - indices[0], attempts)
+            result.trials[indices[0] : indices[-1] + 1] += counts
+            batch_progress(1)
+            start = stop
+
+    def _jobs(self, block: slice, shots: int) -> Iterator[Job]:
+        """Yields the jobs that make this many shots of each matrix in a block of the stack."""
+        for part, job in self._joint_jobs(block):
+            is_long = job and shots * job.host_plan.work > _WORK_OF_OWN_JOB
+            if job and not (is_long and job.interferometer.may_suit_sweep):
+                yield job
+                continue
+            for position, index in enumerate(part.indices):
+                with naming_matrix(index):
+                    own_job = self._job(part[position])
+                yield own_job
+
+    def _joint_jobs(self, block: slice) -> list[tuple[Experiment, Job | None]]:
+        """Returns the parts of a block, each with its job or with None if it cannot share one."""
+        if block.start == 0 and self._first_jobs is not None:
+            return self._first_jobs
+        jobs: list[tuple[Experiment, Job | None]] = []
+        for part in _with_equal_rows(self.experiment[block]):
+            try:
+                jobs.append((part, self._job(part) if _can_share_job(part) else None))
+            except InputError:  # a sweep may bring each matrix within the limits
+                jobs.append((part, None))
+        if block.start == 0:
+            self._first_jobs = jobs
+        return jobs
+
+    def _job(self, part: Experiment) -> Job:
+        job = Job(part, self._seed, self._size)
+        job.plan_for(self._selector.methods)  # refuses a job that this engine cannot do
+        return job
+
+
+def _with_equal_rows(block: Experiment) -> list[Experiment]:
+    """Cuts a block wherever only one of two neighbours has loss modes.
+
+    The number of an isometry's rows decides how many uniforms a draw takes.
+    """
+    has_loss_modes = block.isometry[:, block.modes :].any(axis=(1, 2))
+    cuts = (1 + np.flatnonzero(np.diff(has_loss_modes))).tolist()
+    if not cuts:
+        return [block]
+    return [block[start:stop] for start, stop in itertools.pairwise([0, *cuts, len(block.indices)])]
+
+
+def _can_share_job(part: Experiment) -> bool:
+    """Whether one job can serve these matrices. The tables for ``detected`` depend on the loss."""
+    if part.settings.postselect.detected is None:
+        return True
+    return part.has_uniform_loss and not is_enumerated(part)

@@ -1,0 +1,117 @@
+"""The checks of a stack of matrices."""
+
+import numpy as np
+import perceval as pcvl
+import pytest
+
+import gpuboson as gb
+from gpuboson._model import stack as stack_module
+
+from ..stacks import assert_matches_single_calls, leaky, unitaries
+
+STACK = unitaries(4, 9)
+
+
+@pytest.fixture(autouse=True)
+def _small_blocks(monkeypatch):
+    monkeypatch.setattr(stack_module, "_BLOCK_ENTRIES", 30)
+
+
+def with_matrix(index, matrix):
+    stack = STACK.copy()
+    stack[index] = matrix
+    return stack
+
+
+@pytest.mark.parametrize(
+    ("matrix", "lossy", "message"),
+    [
+        (0.5 * STACK[0], False, "^matrix 7 of the stack: .*orthonormal.*lossy=True"),
+        (np.abs(STACK[0]) ** 2, False, "^matrix 7 of the stack: .*intensities"),
+        (1e300 * STACK[0], False, "^matrix 7 of the stack: .*orthonormal"),
+        (1.5 * STACK[0], True, "^matrix 7 of the stack: .*at most 1"),
+        (np.nan, False, r"entry \[7, 0, 0\]"),
+    ],
+)
+def test_a_bad_matrix_is_named(matrix, lossy, message):
+    with pytest.raises(gb.InputError, match=message):
+        gb.sample(with_matrix(7, matrix), 3, lossy=lossy)
+
+
+def test_one_warning_serves_all_the_repaired_matrices():
+    stack = with_matrix([1, 4, 8], STACK[[1, 4, 8]].round(4))
+    stack[4] = STACK[4].round(3)
+    with pytest.warns(
+        UserWarning, match="^3 of the stack's 9 matrices, such as matrix 4: "
+    ) as seen:
+        gb.sample(stack, 3)
+    assert len(seen) == 1
+    with pytest.warns(UserWarning, match="nearest isometry"):
+        assert_matches_single_calls(stack, 3, 5)
+
+
+def test_one_warning_serves_all_the_matrices_without_phases():
+    stack = with_matrix([2, 6], 0.3 * np.abs(STACK[[2, 6]]))
+    with pytest.warns(UserWarning, match="^2 of .* matrix 2: .*taken for amplitudes") as seen:
+        gb.sample(stack, 3, lossy=True)
+    assert len(seen) == 1
+
+
+def test_a_stack_with_its_axes_in_another_order_is_pointed_out():
+    with (
+        pytest.warns(UserWarning, match=r"\[matrix, output, input\]"),
+        pytest.raises(gb.InputError),
+    ):
+        gb.sample(np.moveaxis(STACK, 0, 2), 3)
+
+
+def test_any_sequence_of_matrices_is_a_stack():
+    circuits = [pcvl.Unitary(pcvl.Matrix(matrix)) for matrix in STACK]
+    expected = gb.sample(STACK, 2, shots=5, rng=1).modes
+    for given in list(STACK), STACK.tolist(), iter(STACK), np.asfortranarray(STACK), circuits:
+        np.testing.assert_array_equal(gb.sample(given, 2, shots=5, rng=1).modes, expected)
+
+
+def test_the_stack_is_copied_and_not_changed():
+    given = leaky(STACK)
+    before = given.copy()
+    shots = gb.sample(given, 3, lossy=True, postselect=gb.PostSelect(min_photons=1))
+    np.testing.assert_array_equal(given, before)
+    given[:] = 0
+    np.testing.assert_array_equal(shots.matrix, before)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda _: gb.distribution(STACK, 2),
+        lambda _: gb.marginal_probability(STACK, 2, [0]),
+        lambda _: gb.collision_bound(STACK, 2),
+        lambda _: gb.nearest_isometry(STACK),
+        lambda _: gb.estimate(matrix=STACK, input_state=2),
+        lambda _: gb.reference.sample_algorithm_a(STACK, 2),
+        lambda _: gb.validate(STACK, 2, gb.sample(STACK[0], 2)),
+        lambda _: gb.validate(STACK[0], 2, gb.sample(STACK, 2)),
+        lambda folder: gb.run(STACK.tolist(), 2, dir=folder, shots=1),
+    ],
+)
+def test_what_takes_no_stack_says_so(call, tmp_path):
+    with pytest.raises(gb.InputError, match="takes no stack"):
+        call(tmp_path / "run")
+
+
+def test_more_axes_or_more_than_the_memory_are_refused():
+    with pytest.raises(gb.InputError, match=r"a stack of shape \(matrices, outputs, inputs\)"):
+        gb.sample(STACK[None], 2)
+    with pytest.raises(gb.InputError, match="of memory"):
+        gb.sample(np.broadcast_to(STACK[0], (10**11, 4, 4)), 2)
+    with pytest.raises(gb.InputError, match="of memory"):
+        gb.haar_unitary(4, size=10**11)
+
+
+@pytest.mark.parametrize("columns", [None, 2, 0])
+def test_a_haar_stack_has_the_matrices_of_successive_calls(columns):
+    generator = np.random.default_rng(4)
+    expected = [gb.haar_unitary(3, columns=columns, rng=generator) for _ in range(8)]
+    np.testing.assert_array_equal(gb.haar_unitary(3, columns=columns, size=8, rng=4), expected)
+    assert gb.haar_unitary(3, size=0).shape == (0, 3, 3)
