@@ -22,6 +22,7 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 from .._base.errors import BackendError
 from .._base.stream import Draws
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
+from .._sums.fock import Creation
 from .._sums.methods import HOST_METHODS, Methods
 from .._sums.plan import ShotPlan, Sum
 from .._sums.scaled import ScaledValues
@@ -248,7 +249,7 @@ class Engine(ABC):
 
 
 class HostEngine(Engine):
-    """An engine on the CPU. It also has the table of sub-permanents and the sweep."""
+    """An engine on the CPU. It also has the table of sub-permanents, the sweep and Fock layers."""
 
     methods = HOST_METHODS
 
@@ -275,3 +276,31 @@ class HostEngine(Engine):
     @abstractmethod
     def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
         """Returns the values that these sweeps ask for, as `_sums.sweep.by_sweep` defines them."""
+
+    @abstractmethod
+    def interfere(
+        self, stack: Complexes, creation: Creation, on_progress: ProgressCallback
+    ) -> Floats:
+        """Returns the distribution of identical photons for each matrix, as `_sums.fock` builds it.
+
+        Args:
+            stack: (matrices, modes, columns).
+            creation: the photons that enter the columns. There is at least one.
+            on_progress: is called with the fraction that is done.
+
+        Returns:
+            (matrices, states), over the layer of all the photons.
+        """
+
+    @abstractmethod
+    def add_distinguishable(self, distributions: Floats, photons: int, chances: Floats) -> Floats:
+        """Returns distributions after one more distinguishable photon has been sent in.
+
+        Args:
+            distributions: (matrices, states), over the layer of `photons` photons.
+            photons: the photons so far.
+            chances: (matrices, modes), the probability that the new photon goes to each mode.
+
+        Returns:
+            (matrices, states), over the next layer.
+        """

@@ -13,6 +13,7 @@ from .._base.cores import usable_cores
 from .._base.errors import BackendError
 from .._base.stream import key_of
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
+from .._sums.fock import Creation, layer_size
 from .._sums.plan import ShotPlan, Sum
 from .._sums.row_signs import moments_width
 from .._sums.scaled import ScaledValues
@@ -25,6 +26,7 @@ from .look_ahead_sums import LookAheadSums
 
 _WORK_PER_SECOND = 1.5e9  # the speed of one core, in double
 _ONE_THREAD_WORK = 2e5  # this much work ends before a second thread could help
+_ONE_THREAD_STATES = 50_000  # and so do this many Fock states
 
 
 @functools.cache
@@ -130,6 +132,28 @@ class CpuEngine(HostEngine):
         except MemoryError:
             raise out_of_memory() from None
         return ScaledValues(values, exponents[:, None])
+
+    def interfere(
+        self, stack: Complexes, creation: Creation, on_progress: ProgressCallback
+    ) -> Floats:
+        out = np.empty((len(stack), layer_size(stack.shape[1], len(creation.columns))))
+        threads = 1 if out.size < _ONE_THREAD_STATES else self.threads
+        native.module.interfere(
+            self.instruction_set, np.ascontiguousarray(stack), *creation, out, threads, on_progress
+        )
+        return out
+
+    def add_distinguishable(self, distributions: Floats, photons: int, chances: Floats) -> Floats:
+        out = np.empty((len(chances), layer_size(chances.shape[1], photons + 1)))
+        native.module.add_distinguishable(
+            self.instruction_set,
+            np.ascontiguousarray(distributions),
+            photons,
+            np.ascontiguousarray(chances),
+            out,
+            1 if out.size < _ONE_THREAD_STATES else self.threads,
+        )
+        return out
 
 
 class CpuMatrix(LoadedMatrix):

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.progress import progress_between, split_progress
 from .._base.stream import RADIX
 from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
-from .._sums import look_ahead, table
+from .._sums import fock, look_ahead, table
 from .._sums.plan import ShotPlan, Sum
 from .._sums.repeats import log_mu
 from .._sums.row_signs import Kind, RepeatGroup, group_by_repeats, roots_at
@@ -90,6 +90,16 @@ class NumpyEngine(HostEngine):
 
     def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
         return by_sweep(sweeps, on_progress)
+
+    def interfere(
+        self, stack: Complexes, creation: fock.Creation, on_progress: ProgressCallback
+    ) -> Floats:
+        return fock.interfere(stack, creation, BLOCK, on_progress)
+
+    def add_distinguishable(self, distributions: Floats, photons: int, chances: Floats) -> Floats:
+        raised = fock.raised_indices(chances.shape[1], photons)
+        product = fock.multiply(fock.stack_last(distributions), fock.stack_last(chances), raised)
+        return np.atleast_2d(product.T)
 
 
 def _leave_one_out(v: Complexes) -> Complexes:

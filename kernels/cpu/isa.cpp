@@ -42,6 +42,8 @@ using namespace in_double;
 #include "table.h"
 #include "small_stages.h"
 #include "small_permanents.h"
+#include "fock_runs.h"
+#include "fock_step.h"
 // clang-format on
 
 size_t walk_scratch(int columns) {
@@ -70,6 +72,8 @@ const Isa GB_ISA{
     small_stack_scratch,
     draw,
     is_uncertain,
-    draw_scratch};
+    draw_scratch,
+    fock_step,
+    kLanes};
 
 }  // namespace gpuboson

@@ -15,6 +15,8 @@ static_assert(kRadix == 1 << kRadixBits && kTableStages <= kMaxTableColumns);
 
 // With loss, a sum has one column for each photon that is sent and one for each that is detected.
 constexpr int kMaxColumns = 2 * kMaxPhotons;
+// With g2, a full distribution has up to two photons from each source.
+constexpr int kMaxFockPhotons = 2 * kMaxPhotons;
 // The levels of a draw. 16^7 rows suffice for the most modes, each with 512 internal states.
 constexpr int kMaxLevels = 7;
 // The signs that paired_walk.h unrolls.
@@ -70,6 +72,34 @@ struct SmallStack {
   double* out;            // (count, 1) or (count, columns) complex
 };
 
+// The Fock states of `photons` photons, in the order that gpuboson/_sums/fock.py defines.
+struct FockLayer {
+  int modes, photons;
+  const size_t* sizes;  // (photons + 1, modes + 1): see `size`
+  // A state's amplitude is its coefficient times `weight`, times factors[s] for each occupation s.
+  const double* factors;
+  double weight;
+
+  // The number of states of k photons that leave the modes below `mode` empty.
+  __attribute__((always_inline)) size_t size(int k, int mode) const {
+    return sizes[size_t(k) * (modes + 1) + mode];
+  }
+};
+
+// The product of a polynomial and a linear form, which adds one photon. fock_step.h gives the
+// layout of the arrays for each kind. A vector may read up to 8 doubles beyond their ends.
+struct FockStep {
+  enum Kind { kAcrossMatrices, kAlongRuns, kReal };
+
+  FockLayer layer;  // of the product
+  Kind kind;
+  int matrices;  // how many lanes hold a matrix, with kAcrossMatrices
+  bool is_last;  // whether `next` gets probabilities, (matrices, states), and not coefficients
+  const double *form, *previous;
+  double* next;
+  size_t previous_plane, next_plane;
+};
+
 // A range holds the terms with all values of the digits of rows 1 to `low`, for one value of the
 // other digits. A walk visits them in Gray-code order. It adds up the ranges [first, last), and
 // writes `columns` complex sums for minors, or one for a permanent.
@@ -116,6 +146,10 @@ struct Isa {
   bool (*is_uncertain)(const Columns& matrix, const Shots& shots, size_t shot, int k,
                        const double* minors, const double* errors, void* scratch);
   size_t (*draw_scratch)(const Columns& matrix);
+
+  // Computes the runs of states (see fock_runs.h) that start in [first, last).
+  void (*fock_step)(const FockStep& step, size_t first, size_t last);
+  int lanes;  // the doubles in a vector
 };
 
 }  // namespace gpuboson

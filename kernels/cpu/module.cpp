@@ -1,7 +1,4 @@
-// The Python bindings of the vector engine. Shapes are checked here, and the work runs without the
-// GIL. A `tick` is a Python function, or None, that is told the fraction of the work that is done.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
+// The Python module of the vector engine, with the bindings of its sums and shots.
 #include <nanobind/stl/array.h>
 #include <nanobind/stl/complex.h>
 #include <nanobind/stl/optional.h>
@@ -11,6 +8,7 @@
 
 #include <cstdlib>
 
+#include "bindings.h"
 #include "csv.h"
 #include "dispatch.h"
 #include "interferometer.h"
@@ -19,30 +17,10 @@
 #include "philox.h"
 #include "sweep.h"
 
-namespace nb = nanobind;
 using namespace nb::literals;
 using namespace gpuboson;
 
 namespace {
-
-template <class T, int kDimensions>
-using Array = nb::ndarray<T, nb::ndim<kDimensions>, nb::c_contig, nb::device::cpu>;
-
-void require(bool condition, const char* message) {
-  if (!condition) throw std::invalid_argument(message);
-}
-
-// Runs work(team) without the GIL, taking it back only for Ctrl-C and for `tick`.
-template <class Work>
-void run(int threads, nb::handle tick, Work work) {
-  const Team team{threads, [tick](double done) {
-                    nb::gil_scoped_acquire gil;
-                    if (PyErr_CheckSignals() != 0) throw nb::python_error();
-                    if (!tick.is_none()) tick(done);
-                  }};
-  nb::gil_scoped_release no_gil;
-  work(team);
-}
 
 // Sums whose rows the caller has gathered and scaled.
 struct Stack : Problems {
@@ -269,6 +247,7 @@ NB_MODULE(_gpuboson_cpu, module) {
              "exponents"_a.noconvert(), "threads"_a, "tick"_a.none());
   module.def("uniforms", uniforms, "key"_a, "shots"_a, "attempts"_a.none(), "purpose"_a,
              "out"_a.noconvert(), "threads"_a);
+  bind_fock(module);
   module.def("key_of_seed", key_of_seed);
   module.def("gram_defect", gram_defect);
   module.def("read_rows", [](std::string_view text, char separator, bool labelled) -> nb::object {
