@@ -1,37 +1,25 @@
-"""``distribution``.
-
-It has two methods, and chooses by their work: fock_distribution.py, which builds the full
-distribution photon by photon, and grid.py, which transforms a grid of values of the generating
-function.
-"""
+"""``distribution``, and the other forms in which one matrix's table of outcomes is used."""
 
 from __future__ import annotations
 
-import math
+import dataclasses
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError
+from .._base.progress import no_progress
 from .._engines.selector import EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.features import check_supported
-from .._model.occupations import modes_of
 from .._model.settings import Settings
-from .accuracy import ACCURACY
-from .fock_distribution import FOCK_FEATURES, OutcomeTable, fock_work
-from .fock_selection import kept_fock_distribution
-from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms
-from .grid import DistributionGrid
-
-SAMPLE_INSTEAD = "estimate the result from the shots of `sample`"
-_REMEDY = "draw shots with `sample`, or get single outcomes from `probability`"
-# Up to this work, `distribution` builds its result photon by photon even if a grid is cheaper,
-# because that keeps the digits of the rarest outcomes.
-QUICK_WORK = 1e9
-MOST_BINS = 32  # each bin is an axis, and an array has at most 32 in NumPy 1
+from .click_table import MOST_BINS as MOST_BINS
+from .click_table import QUICK_WORK as QUICK_WORK
+from .fock_basis import MatrixBlock
+from .fock_distribution import FOCK_FEATURES, Distribution, as_distribution, fock_work
+from .fock_distribution import fock_work_or_infinity as fock_work_or_infinity
+from .outcome_table import SAMPLE_INSTEAD as SAMPLE_INSTEAD
+from .outcome_table import TOO_LARGE, Tabulator
 
 
 def distribution(
@@ -48,6 +36,8 @@ def distribution(
     For an ideal device, the result has every outcome of the n photons. For any other device, the
     outcomes of probability exactly 0 are left out. The order is always the same: most photons
     first, then most in the last mode, then most in the mode before it, and so on.
+
+    `outcome_table` gives the same as arrays, far faster, and takes a stack of matrices.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
@@ -70,74 +60,38 @@ def distribution(
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
     check_supported(settings.features, FOCK_FEATURES, "`distribution`", SAMPLE_INSTEAD)
-    occupations, probabilities = kept_distribution(
-        check_fixed_experiment(matrix, input_state, settings), _REMEDY
-    )
-    if not settings.ideal:  # an ideal device's outcomes are already in this order
+    experiment = check_fixed_experiment(matrix, input_state, settings)
+    if settings.plain:
+        fock_work(experiment, TOO_LARGE)  # a dict takes far more memory than the table
+        # The table of the mirrored modes is in the right order, which spares a sort.
+        mirrored = dataclasses.replace(experiment, occupied=experiment.occupied[::-1])
+        occupations, probabilities = kept_distribution(mirrored, TOO_LARGE)
+        occupations = occupations[::-1]
+    else:
+        occupations, probabilities = kept_distribution(experiment, TOO_LARGE)
         order = np.lexsort([*occupations, occupations.sum(axis=0)])[::-1]
         occupations, probabilities = occupations[:, order], probabilities[order]
     return dict(zip(zip(*occupations.tolist(), strict=True), probabilities.tolist(), strict=True))
 
 
-def kept_distribution(experiment: Experiment, remedy: str) -> OutcomeTable:
+def kept_distribution(experiment: Experiment, remedy: str) -> Distribution:
     """Returns the outcomes that post-selection keeps, with probabilities that add up to 1.
 
     `remedy` is the advice at the end of the error message, if the job is too large.
     """
-    (occupations, probabilities), _ = kept_outcomes(experiment, remedy, EngineSelector())
-    if experiment.settings.postselect._has_rules:
-        probabilities = probabilities / probabilities.sum()
-    return occupations, probabilities
+    table = Tabulator(experiment, EngineSelector(), remedy).table()
+    return as_distribution(experiment, table.outcomes, table.probabilities)
 
 
 def kept_outcomes(
     experiment: Experiment, remedy: str, selector: EngineSelector
-) -> tuple[OutcomeTable, bool]:
+) -> tuple[Distribution, bool]:
     """Computes the outcomes that post-selection keeps, without normalising their probabilities.
 
     Returns:
         The outcomes with their probabilities, and whether even the rarest is as accurate as
         `probability` promises. The entries of a grid are accurate only relative to their total.
     """
-    detection = Detection(experiment)
-    settings = experiment.settings
-    suits_grid = settings.features <= GENERATING_FEATURES and experiment.modes < MOST_BINS
-    if suits_grid and settings.detectors._merges:
-        grid = DistributionGrid(SourceTerms(experiment), list(np.arange(experiment.modes)[:, None]))
-        if _prefers_grid(grid, experiment) and (
-            table := _kept_outcomes_by_grid(grid, detection, selector)
-        ):
-            return table, False
-    fock_work(experiment, remedy)  # refuses a job that is too large
-    return kept_fock_distribution(experiment, detection), True
-
-
-def _kept_outcomes_by_grid(
-    grid: DistributionGrid, detection: Detection, selector: EngineSelector
-) -> OutcomeTable | None:
-    """Returns the kept outcomes from a grid with one bin for each mode.
-
-    It returns None if the rounding errors are too large relative to the kept probability.
-    """
-    if (found := grid.distribution(selector)) is None:
-        return None
-    occupations = np.indices(found[0].shape, np.int16).reshape(found[0].ndim, -1)
-    probabilities, errors = (part.ravel() for part in found)
-    kept = detection.accepts(modes_of(occupations.T))
-    if not np.linalg.norm(errors[kept]) < ACCURACY / 10 * probabilities[kept].sum():
-        return None
-    kept &= probabilities > 0
-    return occupations[:, kept], probabilities[kept]
-
-
-def fock_work_or_infinity(experiment: Experiment) -> float:
-    """Returns the work of `fock_distribution`, or infinity if that would refuse the job."""
-    try:
-        return fock_work(experiment, "")
-    except InputError:
-        return math.inf
-
-
-def _prefers_grid(grid: DistributionGrid, experiment: Experiment) -> bool:
-    """Whether the grid is within the work limit, and `fock_distribution` is slow and slower."""
-    return grid.work <= MOST_WORK and fock_work_or_infinity(experiment) > max(grid.work, QUICK_WORK)
+    tabulator = Tabulator(experiment, selector, remedy)
+    probabilities, is_accurate = tabulator.unnormalised(MatrixBlock(experiment), no_progress)
+    return as_distribution(experiment, tabulator.outcomes, probabilities[0]), is_accurate

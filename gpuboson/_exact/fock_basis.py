@@ -1,150 +1,145 @@
-"""Indexes all Fock states of up to n photons, and adds one photon at a time to arrays over them."""
+"""Arrays over all Fock states of up to n photons, for a block of matrices at a time."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.types import Complexes, Floats, Indices, Ints
+from .._base.errors import InputError
+from .._base.progress import no_progress
+from .._base.types import Complexes, Floats, Indices, Mask, ProgressCallback
+from .._engines.base import HostEngine
+from .._model.experiment import Experiment
+from .._model.stack import naming_matrix
+from .._sums import fock
 
 ROUNDING = 2e-16  # the rounding error of one step, relative to the size of its terms
 
-# A function that may remove rounding noise from a distribution. Its arguments are the
-# probabilities, a quick estimate of their rounding errors, and a function that bounds those errors
-# by the sizes of the terms, at the cost of a second sum. It returns the probabilities to use.
+# A function that may remove rounding noise from distributions, (matrices, states). Its arguments
+# are the probabilities, a quick estimate of their rounding errors, and a function that bounds those
+# errors by the sizes of the terms, at the cost of a second sum. It returns the ones to use.
 RoundingFilter = Callable[[Floats, Floats, Callable[[], Floats]], Floats]
+
+
+class MatrixBlock(NamedTuple):
+    """Matrices whose distributions are computed together: a part of a stack, or a single matrix.
+
+    Attributes:
+        experiment: their experiment.
+        first: the index of the first of them in the caller's stack, or None if there is no stack.
+    """
+
+    experiment: Experiment
+    first: int | None = None
+
+    @property
+    def isometries(self) -> Complexes:
+        """(matrices, rows, c), `Experiment.isometry` with a first axis even for one matrix."""
+        isometry = self.experiment.isometry
+        return isometry if isometry.ndim == 3 else isometry[None]
+
+    def naming(self, place: int) -> contextlib.AbstractContextManager[None]:
+        """Returns a context whose errors name the matrix at this place, if it is in a stack."""
+        return contextlib.nullcontext() if self.first is None else naming_matrix(self.first + place)
+
+    def refuse(self, bad: Mask, error: Callable[[int], InputError]) -> None:
+        """Raises `error(place)` for the first place at which `bad`, (matrices,), is true."""
+        if bad.any():
+            place = int(bad.argmax())
+            with self.naming(place):
+                raise error(place)
 
 
 class FockBasis:
     """The Fock states of `modes` modes with up to `photons` photons, fewest photons first.
 
-    With the running totals T_j = s_0 + ... + s_j, the state with occupations s has the index
-    sum_j C(T_j + j, j + 1), as in the combinatorial number system. So an array over the states of
-    up to k photons is the start of one over the states of up to k + 1.
-
-    Attributes:
-        occupations: (modes, states), the occupations of each state.
+    It is a layer of `_sums.fock` with one more mode, which holds the photons that a state lacks. So
+    an array over the states of up to k photons is the start of one over those of up to k + 1.
     """
 
     def __init__(self, modes: int, photons: int) -> None:
-        self._modes = modes
-        self._photons = photons
-        self._choose = np.ones((modes + 1, photons + 1), np.intp)  # [j, T] = C(T + j, j)
-        for j in range(1, modes + 1):
-            self._choose[j] = np.cumsum(self._choose[j - 1])
-        self._rank = self._choose[1:] - self._choose[:-1]  # [j, T] = C(T + j, j + 1)
-        self._totals = np.zeros((modes + 1, self.size(photons)), np.int16)  # row j + 1 is T_j
-        rest = np.arange(self.size(photons))
-        for j in reversed(range(modes)):
-            totals = np.searchsorted(self._rank[j], rest, side="right") - 1
-            self._totals[j + 1] = totals
-            rest -= self._rank[j][totals]
-        self.occupations = np.diff(self._totals, axis=0)
+        self.modes, self.photons = modes, photons
 
     def size(self, photons: int) -> int:
-        """Returns the number of states that have at most this many photons."""
-        return math.comb(photons + self._modes, photons)
+        """Returns the number of states that have at most this many photons, which may be -1."""
+        return math.comb(photons + self.modes, self.modes)
 
-    def indices_of(self, occupations: NDArray[Any]) -> Indices:
+    @property
+    def occupations(self) -> NDArray[np.int16]:
+        """(modes, states), read-only: the occupations of each state."""
+        return fock.occupations_by_mode(self.modes + 1, self.photons)[1:]
+
+    @staticmethod
+    def indices_of(occupations: NDArray[Any]) -> Indices:
         """Returns the index of each column of `occupations`, which is (modes, count)."""
-        ranks = np.take_along_axis(self._rank, np.cumsum(occupations, axis=0), axis=1)
-        indices: Indices = ranks.sum(axis=0)
-        return indices
+        return fock.indices_of(np.vstack([np.zeros_like(occupations[0]), occupations]))
 
     @functools.cached_property
     def _raised_indices(self) -> Indices:
-        """(modes, states): the index that a state gets when a photon is added to a mode."""
-        size = self.size(self._photons - 1)
-        steps = np.take_along_axis(self._choose[:-1], self._totals[1:, :size], axis=1)
-        return np.arange(size) + np.cumsum(steps[::-1], axis=0)[::-1]
-
-    def add_distinguishable_photon(
-        self, probabilities: Floats, photons: int, mode_probabilities: Floats, lost: float
-    ) -> Floats:
-        """Returns a distribution after one more distinguishable photon has been sent in.
-
-        Args:
-            probabilities: the distribution so far, over the states of up to `photons` photons.
-            photons: the most photons in those states.
-            mode_probabilities: (modes,), the probability that the new photon goes to each mode.
-            lost: the probability that it goes to none of them.
-        """
-        result = np.zeros(self.size(photons + 1))
-        result[: len(probabilities)] = lost * probabilities
-        for raised, probability in zip(self._raised_indices, mode_probabilities, strict=True):
-            result[raised[: len(probabilities)]] += probability * probabilities
-        return result
+        return fock.raised_indices(self.modes + 1, self.photons - 1)
 
     def sum_with_added_photon(self, parts: Iterable[Complexes], photons: int) -> Complexes:
-        """Returns the sum of the `parts`, after adding a photon in mode i to the states of part i.
+        """Returns the sum of the `parts`, after adding a photon in mode i to those of part i + 1.
 
-        Each part is an array over the states of up to `photons` photons. There is one for each
-        mode, and a last one that gets no photon. If the arrays are the coefficients of polynomials,
-        this multiplies part i by z_i.
+        Each part is (states, ...), over the states of up to `photons` photons. Part 0 gets no
+        photon. If the arrays are the coefficients of polynomials, part i + 1 is multiplied by z_i.
         """
-        result = np.zeros(self.size(photons + 1), np.complex128)
-        for mode, part in enumerate(parts):
-            size = len(part)
-            places = self._raised_indices[mode, :size] if mode < self._modes else slice(size)
-            result[places] += part
+        rest = iter(parts)
+        constant = next(rest)
+        result = np.zeros((self.size(photons + 1), *constant.shape[1:]), np.complex128)
+        result[: len(constant)] = constant
+        for places, part in zip(self._raised_indices[1:], rest, strict=True):
+            result[places[: len(part)]] += part
         return result
 
-    def with_exact_total(self, photons: int) -> NDArray[np.int16]:
-        """Returns (modes + 1, states): all occupations of one more mode with exactly `photons`.
 
-        The extra mode comes last, and holds the photons that the basis state lacks.
-        """
-        size = self.size(photons)
-        return np.vstack([self.occupations[:, :size], photons - self._totals[-1, :size]])
+def interfere(
+    engine: HostEngine,
+    isometries: Complexes,
+    counts: tuple[int, ...],
+    rounding_filter: RoundingFilter | None = None,
+    on_progress: ProgressCallback = no_progress,
+) -> Floats:
+    """Returns (matrices, states): the distributions of identical photons, over their layer.
 
-    def interfere(
-        self, isometry: Complexes, counts: Ints, rounding_filter: RoundingFilter | None = None
-    ) -> Floats:
-        """Returns the distribution of identical photons, over the states of `with_exact_total`.
+    Args:
+        engine: does the sums.
+        isometries: (matrices, rows, c).
+        counts: the photons that enter each of the c columns.
+        rounding_filter: is applied to the result, if it is given.
+        on_progress: is called with the fraction that is done.
+    """
+    if not any(counts):
+        return np.ones((len(isometries), 1))
+    creation = fock.plan_creation(counts)
+    probabilities = engine.interfere(isometries, creation, on_progress)
+    if rounding_filter is None:
+        return probabilities
 
-        Args:
-            isometry: (modes + 1, c).
-            counts: (c,), the photons that enter each column.
-            rounding_filter: is applied to the result, if it is given.
-        """
-        state = self._amplitudes(isometry, counts)
-        probabilities: Floats = state.real**2 + state.imag**2
-        if rounding_filter is None:
-            return probabilities
+    def errors(sizes: Floats | float) -> Floats:
+        """Returns the probabilities' errors, given the summed `sizes` of amplitudes' terms."""
+        of_amplitudes = ROUNDING * math.sqrt(sum(counts)) * np.minimum(sizes, 1)
+        return np.asarray(of_amplitudes * (2 * np.sqrt(probabilities) + of_amplitudes))
 
-        def errors(sizes: Floats | float) -> Floats:
-            """Returns the probabilities' errors, given the summed `sizes` of amplitudes' terms."""
-            of_amplitudes = ROUNDING * math.sqrt(counts.sum()) * np.minimum(sizes, 1)
-            return np.asarray(of_amplitudes * (2 * np.sqrt(probabilities) + of_amplitudes))
+    @np.errstate(over="ignore", invalid="ignore")  # the quick estimate then stands
+    def bound() -> Floats:
+        return errors(np.sqrt(engine.interfere(np.abs(isometries) + 0j, creation, no_progress)))
 
-        # The state has norm 1 at every step, which gives the quick estimate. The same sum over the
-        # moduli of the entries gives the sizes of the terms.
-        moduli = np.abs(isometry) + 0j
-        return rounding_filter(
-            probabilities, errors(1.0), lambda: errors(self._amplitudes(moduli, counts).real)
-        )
+    # The state has norm 1 at every step, which gives the quick estimate. The same sum over the
+    # moduli of the entries gives the sizes of the terms.
+    return rounding_filter(probabilities, errors(1.0), bound)
 
-    def _amplitudes(self, isometry: Complexes, counts: Ints) -> Complexes:
-        # The photons of different columns are interleaved evenly. Adding one whole column after
-        # another would amplify rounding errors by up to the square root of a multinomial
-        # coefficient.
-        """Returns the output state, by applying one creation operator for each input photon."""
-        photon_order = sorted(
-            ((i + 0.5) / t, j, i) for j, t in enumerate(counts.tolist()) for i in range(t)
-        )
-        roots = np.sqrt(np.arange(1, len(photon_order) + 1))
-        state = np.ones(1, np.complex128)
-        for photons, (_, column, earlier_in_column) in enumerate(photon_order):
-            amplitudes = isometry[:, column] / roots[earlier_in_column]
-            previous = state
-            size = len(previous)
-            state = np.zeros(self.size(photons + 1), np.complex128)
-            state[:size] = amplitudes[-1] * roots[photons - self._totals[-1, :size]] * previous
-            for i, raised in enumerate(self._raised_indices):
-                state[raised[:size]] += amplitudes[i] * roots[self.occupations[i, :size]] * previous
-        return state
+
+def add_up_at(places: NDArray[np.integer], values: Floats, size: int) -> Floats:
+    """Returns (matrices, size): the sums of the columns of `values` that go to each place."""
+    count = len(values)
+    if count > 1:
+        places = (places + size * np.arange(count)[:, None]).ravel()
+    sums = np.bincount(places, values.ravel(), count * size)
+    return sums.astype(np.float64, copy=False).reshape(count, size)

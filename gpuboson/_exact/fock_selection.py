@@ -12,12 +12,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.types import Floats
+from .._base.progress import no_progress
+from .._base.types import Floats, ProgressCallback
+from .._engines.selector import EngineSelector
 from .._model.detection import Detection
 from .._model.experiment import Experiment
-from .._model.occupations import modes_of
 from .accuracy import ACCURACY
-from .fock_distribution import OutcomeTable, fock_distribution
+from .fock_basis import MatrixBlock
+from .fock_distribution import Distribution, FockMethod, as_distribution, fock_distribution
 
 _NOISE_FACTOR = 16  # a probability of at most this many times its rounding error counts as 0
 _SAFE_RELATIVE_ERROR = ACCURACY / 10  # small enough under any post-selection
@@ -27,16 +29,17 @@ class _NoiseFilter:
     """A `RoundingFilter` that sets probabilities to 0 where they are only rounding noise.
 
     Args:
+        matrices: how many distributions it gets at a time.
         adds_errors: whether to add its estimated error to each remaining probability. The
             difference from a run without that shows how large the errors are in the final result.
 
     Attributes:
-        found_inaccurate: whether any probability that it left has a large relative error.
+        found_inaccurate: (matrices,), whether it left any probability with a large relative error.
     """
 
-    def __init__(self, adds_errors: bool) -> None:
+    def __init__(self, matrices: int, adds_errors: bool) -> None:
         self._adds_errors = adds_errors
-        self.found_inaccurate = False
+        self.found_inaccurate = np.zeros(matrices, bool)
 
     def __call__(
         self, probabilities: Floats, errors: Floats, bound: Callable[[], Floats]
@@ -45,42 +48,55 @@ class _NoiseFilter:
             return probabilities
         errors = np.fmin(errors, bound())
         above_noise = probabilities > _NOISE_FACTOR * errors
-        self.found_inaccurate |= bool(
-            (above_noise & (errors > _SAFE_RELATIVE_ERROR * probabilities)).any()
-        )
+        inaccurate = above_noise & (errors > _SAFE_RELATIVE_ERROR * probabilities)
+        self.found_inaccurate |= inaccurate.any(axis=1)
         return np.where(above_noise, probabilities + errors * self._adds_errors, 0)
 
 
-def kept_fock_distribution(
-    experiment: Experiment, detection: Detection, accuracy: float = ACCURACY
-) -> OutcomeTable:
-    """Returns the outcomes that `detection` keeps, without normalising their probabilities.
+def kept_probabilities(
+    method: FockMethod,
+    block: MatrixBlock,
+    accuracy: float = ACCURACY,
+    on_progress: ProgressCallback = no_progress,
+) -> Floats:
+    """Returns (matrices, N): the probabilities of the method's kept outcomes, not normalised.
 
     Raises:
-        InputError: no outcome is kept, or the probabilities would not be right to `accuracy` once
-            they are normalised.
+        InputError: for some matrix no outcome is kept, or the probabilities would not be right to
+            `accuracy` once they are normalised.
     """
-    if not detection.selective:
-        return fock_distribution(experiment)
-    noise_filter = _NoiseFilter(adds_errors=False)
-    occupations, probabilities = _select(fock_distribution(experiment, noise_filter), detection)
-    if not probabilities.any():
-        raise nothing_is_kept()
-    if noise_filter.found_inaccurate:
+    noise_filter = _NoiseFilter(len(block.isometries), adds_errors=False)
+    probabilities = method.probabilities(block, noise_filter, on_progress)
+    block.refuse(~probabilities.any(axis=1), lambda _: nothing_is_kept())
+    if noise_filter.found_inaccurate.any():
         # All later steps are linear, so they carry the errors as they carry the probabilities.
-        with_errors = _select(
-            fock_distribution(experiment, _NoiseFilter(adds_errors=True)), detection
-        )[1]
-        if (
-            with_errors.shape != probabilities.shape
-            or _error_after_normalising(probabilities, with_errors - probabilities) > accuracy
-        ):
-            raise InputError(
+        with_errors = method.probabilities(
+            block, _NoiseFilter(len(probabilities), adds_errors=True)
+        )
+        errors = _errors_after_normalising(probabilities, with_errors - probabilities)
+        block.refuse(
+            noise_filter.found_inaccurate & (errors > accuracy),
+            lambda place: InputError(
                 f"interference all but forbids the outcomes that post-selection keeps (their "
-                f"probability is {probabilities.sum():.1e}), so rounding leaves too few digits of "
-                "their distribution; ask for less."
-            )
-    return occupations, probabilities
+                f"probability is {probabilities[place].sum():.1e}), so rounding leaves too few "
+                "digits of their distribution; ask for less."
+            ),
+        )
+    return probabilities
+
+
+def kept_fock_distribution(
+    experiment: Experiment,
+    detection: Detection,
+    accuracy: float = ACCURACY,
+    selector: EngineSelector | None = None,
+) -> Distribution:
+    """Returns the outcomes of one matrix that `detection` keeps, as `kept_probabilities` does."""
+    if not detection.selective:
+        return fock_distribution(experiment, selector)
+    method = FockMethod(experiment, detection, selector)
+    (probabilities,) = kept_probabilities(method, MatrixBlock(experiment), accuracy)
+    return as_distribution(experiment, method.outcomes, probabilities)
 
 
 def nothing_is_kept() -> InputError:
@@ -91,13 +107,9 @@ def nothing_is_kept() -> InputError:
     )
 
 
-def _select(table: OutcomeTable, detection: Detection) -> OutcomeTable:
-    occupations, probabilities = table
-    kept = detection.accepts(modes_of(occupations.T))
-    return occupations[:, kept], probabilities[kept]
-
-
-def _error_after_normalising(probabilities: Floats, errors: Floats) -> float:
-    """Returns the largest error of an entry of probabilities / probabilities.sum()."""
-    normalised, errors = probabilities / probabilities.sum(), errors / probabilities.sum()
-    return float((errors * (1 - normalised) + normalised * (errors.sum() - errors)).max())
+def _errors_after_normalising(probabilities: Floats, errors: Floats) -> Floats:
+    """Returns (matrices,): the largest error of an entry, once each row is divided by its sum."""
+    totals = probabilities.sum(axis=1, keepdims=True)
+    normalised, errors = probabilities / totals, errors / totals
+    of_others = errors.sum(axis=1, keepdims=True) - errors
+    return np.asarray((errors * (1 - normalised) + normalised * of_others).max(axis=1))

@@ -1,0 +1,173 @@
+"""The distribution of an imperfect device, as a mixture over which photons interfere."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._base.types import Complexes, Floats, Indices, ProgressCallback
+from .._engines.base import HostEngine
+from .._model.apparatus import Noise
+from .._model.overlaps import internal_states
+from .._sums import fock
+from .fock_basis import FockBasis, MatrixBlock, RoundingFilter, add_up_at, interfere
+
+# For the number of rows and of photons: where each state of the interfering photons arrives.
+ArrivalIndices = dict[tuple[int, int], Indices]
+
+
+class InterferenceMixture:
+    """Computes the distributions of the photons that arrive at the detectors.
+
+    For each number of common-state photons in each column, it computes their interference, and then
+    adds the distinguishable photons one by one.
+
+    Args:
+        block: the matrices.
+        basis: the states of the result. It has the experiment's output modes.
+        engine: does the sums.
+        rounding_filter: is applied to each distribution of interfering photons, if it is given.
+        arrival_indices: a store that the blocks of one stack share.
+    """
+
+    def __init__(
+        self,
+        block: MatrixBlock,
+        basis: FockBasis,
+        engine: HostEngine,
+        rounding_filter: RoundingFilter | None,
+        arrival_indices: ArrivalIndices,
+    ) -> None:
+        experiment, isometries = block.experiment, block.isometries
+        self._basis, self._engine = basis, engine
+        self._rounding_filter, self._arrival_indices = rounding_filter, arrival_indices
+        self._count, self._rows, _ = isometries.shape
+        self._interfering = _with_internal_modes(isometries, experiment.overlaps)
+        self._destinations = destinations(isometries, basis.modes)
+        survival = np.atleast_2d(experiment.survival)
+        self._emissions = [
+            _emission(experiment.settings.noise, survival[:, column], sources)
+            for column, sources in enumerate(experiment.occupations.tolist())
+        ]
+
+    def probabilities(self, on_progress: ProgressCallback) -> Floats:
+        """Returns (matrices, states), over the whole basis."""
+        found, _ = self._distribution_given((), on_progress, 0, 1)
+        return _padded(found, self._basis.size(self._basis.photons))
+
+    def _distribution_given(
+        self, common: tuple[int, ...], on_progress: ProgressCallback, done: float, share: float
+    ) -> tuple[Floats, int]:
+        """Computes the distribution, given the common-state photons of the first columns.
+
+        Args:
+            common: the number of those photons in each of the first len(common) columns. The
+                distinguishable photons of these columns are left for the caller to add.
+            on_progress: is called with the fraction of the whole mixture that is done.
+            done: that fraction before this call.
+            share: how much this call adds to it.
+
+        Returns:
+            The probabilities, (matrices, states), and the most photons that their states hold.
+        """
+        column = len(common)
+        if column == len(self._emissions):
+            on_progress(done)
+            return self._interference(common), sum(common)
+        total, most = np.zeros((self._count, 1)), 0
+        share /= len(self._emissions[column])
+        for number, (count, weights) in enumerate(self._emissions[column].items()):
+            probabilities, photons = self._distribution_given(
+                (*common, count), on_progress, done + number * share, share
+            )
+            for added in range(weights.shape[1]):
+                if added:
+                    probabilities = self._engine.add_distinguishable(
+                        probabilities, photons, self._destinations[column]
+                    )
+                    photons += 1
+                total = _padded(total, probabilities.shape[1])
+                total[:, : probabilities.shape[1]] += weights[:, added, None] * probabilities
+            most = max(most, photons)
+        return total, most
+
+    def _interference(self, counts: tuple[int, ...]) -> Floats:
+        """Returns where these common-state photons arrive, over the states of up to as many."""
+        photons, rows = sum(counts), self._interfering.shape[1]
+        size = self._basis.size(photons)
+        probabilities = interfere(self._engine, self._interfering, counts, self._rounding_filter)
+        if rows == self._basis.modes:  # nothing is lost or merged, so the layer ends the basis
+            return np.hstack(
+                [np.zeros((self._count, size - probabilities.shape[1])), probabilities]
+            )
+        if (rows, photons) not in self._arrival_indices:
+            states = fock.occupations_by_mode(rows, photons)
+            by_mode = states.reshape(self._rows, -1, states.shape[1])[: self._basis.modes]
+            arrivals = by_mode.sum(axis=1, dtype=states.dtype)
+            self._arrival_indices[rows, photons] = self._basis.indices_of(arrivals)
+        return add_up_at(self._arrival_indices[rows, photons], probabilities, size)
+
+
+def destinations(isometries: Complexes, modes: int) -> Floats:
+    """Returns (c, matrices, 1 + modes): the chance that a photon is lost, or goes to each mode."""
+    intensities = np.abs(isometries.transpose(2, 0, 1)) ** 2
+    lost = intensities[:, :, modes:].sum(axis=2, keepdims=True)
+    return np.ascontiguousarray(np.concatenate([lost, intensities[:, :, :modes]], axis=2))
+
+
+def _with_internal_modes(isometries: Complexes, overlaps: Complexes | None) -> Complexes:
+    """Does `overlaps.with_internal_modes` for each matrix, if there are overlaps."""
+    if overlaps is None:
+        return isometries
+    split = isometries[:, :, None, :] * internal_states(overlaps)
+    return split.reshape(len(isometries), -1, isometries.shape[2])
+
+
+def _emission(noise: Noise, survival: Floats, sources: int) -> dict[int, Floats]:
+    """Describes what the sources of one column send into the isometry.
+
+    Args:
+        noise: the sources.
+        survival: (matrices,) or (1,), the probability that a photon of the column enters.
+        sources: their number.
+
+    Returns:
+        For each possible number of common-state photons, an array whose entry [matrix, d] is the
+            probability of that number together with d distinguishable photons.
+    """
+    s = survival[:, None, None]
+    fraction = math.sqrt(noise.indistinguishability)
+    # A first photon is emitted, and is lost, distinguishable or in the common state. Each key has
+    # the photons of the common state, and the distinguishable ones.
+    first = {(0, 0): 1 - s, (0, 1): s * (1 - fraction), (1, 0): s * fraction}
+    second = noise._pair_probability * s  # that a second photon is emitted too, and survives
+    of_one = {(0, 0): np.full_like(s, 1 - noise.brightness)}
+    for (common, others), chance in first.items():
+        for extra, factor in enumerate([noise.brightness - second, second]):
+            of_one[common, others + extra] = (
+                of_one.get((common, others + extra), 0) + chance * factor
+            )
+    of_one = {photons: chance for photons, chance in of_one.items() if chance.any()}
+
+    growth = np.max([(0, 0), *of_one], axis=0).tolist()
+    joint = np.ones_like(s)
+    for _ in range(sources):
+        before, (_, height, width) = joint, joint.shape
+        joint = np.zeros((len(s), height + growth[0], width + growth[1]))
+        for (common, others), chance in of_one.items():
+            joint[:, common : common + height, others : others + width] += chance * before
+    possible = joint.any(axis=0)
+    return {
+        count: joint[:, count, : np.flatnonzero(possible[count])[-1] + 1]
+        for count in np.flatnonzero(possible.any(axis=1)).tolist()
+    }
+
+
+def _padded(probabilities: Floats, size: int) -> Floats:
+    """Returns the distributions over at least `size` states. The added ones have probability 0."""
+    if probabilities.shape[1] >= size:
+        return probabilities
+    padded = np.zeros((len(probabilities), size))
+    padded[:, : probabilities.shape[1]] = probabilities
+    return padded
