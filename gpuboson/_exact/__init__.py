@@ -1,7 +1,7 @@
 """What can be computed exactly, without sampling: probabilities, distributions and moments.
 
-The public functions are in probability.py, distribution.py, moments.py and permanents.py. They use
-three families of methods, and choose among them by their work:
+The public functions are in probability.py, outcome_table.py, distribution.py, binned.py, moments.py
+and permanents.py. They use three families of methods, and choose among them by their work:
 
 - identical.py: single outcomes of identical photons, from permanents of submatrices.
 - fock_distribution.py: the full distribution of a small device, built one photon at a time.

@@ -32,7 +32,8 @@ def prefers_grid(experiment: Experiment) -> bool:
         return False
     if experiment.is_stack:  # it may be empty, and any matrix of its shape costs about the same
         matrix, occupied = (
-            np.eye(*a.shape[1:]) + 0j for a in (experiment.matrix, experiment.occupied)
+            np.eye(*a.shape[1:]).astype(np.complex128)
+            for a in (experiment.matrix, experiment.occupied)
         )
         experiment = dataclasses.replace(experiment, matrix=matrix, occupied=occupied)
     grid_work = _grid_of(experiment).work

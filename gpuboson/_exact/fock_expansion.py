@@ -98,7 +98,7 @@ def _expand(
     terms = stack_last(np.hstack([terms[:, m:].sum(axis=1, keepdims=True), terms[:, :m]]))
     constant = np.zeros(terms[:, 0, 0].shape)
     constant[0] = 1
-    table: dict[tuple[int, ...], Complexes] = {(): constant[:1] + 0j}
+    table: dict[tuple[int, ...], Complexes] = {(): constant[:1].astype(np.complex128)}
     degree = 0
     for size, j in enumerate(columns, 1):
         s, y = survival[j], terms[:, j, j].real

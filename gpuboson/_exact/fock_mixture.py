@@ -9,7 +9,7 @@ import numpy as np
 from .._base.types import Complexes, Floats, Indices, ProgressCallback
 from .._engines.base import HostEngine
 from .._model.apparatus import Noise
-from .._model.overlaps import internal_states
+from .._model.overlaps import internal_states, with_internal_modes
 from .._sums import fock
 from .fock_basis import FockBasis, MatrixBlock, RoundingFilter, add_up_at, interfere
 
@@ -43,7 +43,11 @@ class InterferenceMixture:
         self._basis, self._engine = basis, engine
         self._rounding_filter, self._arrival_indices = rounding_filter, arrival_indices
         self._count, self._rows, _ = isometries.shape
-        self._interfering = _with_internal_modes(isometries, experiment.overlaps)
+        self._interfering = isometries
+        if experiment.overlaps is not None:
+            self._interfering = with_internal_modes(
+                isometries, internal_states(experiment.overlaps)
+            )
         self._destinations = destinations(isometries, basis.modes)
         survival = np.atleast_2d(experiment.survival)
         self._emissions = [
@@ -116,14 +120,6 @@ def destinations(isometries: Complexes, modes: int) -> Floats:
     return np.ascontiguousarray(np.concatenate([lost, intensities[:, :, :modes]], axis=2))
 
 
-def _with_internal_modes(isometries: Complexes, overlaps: Complexes | None) -> Complexes:
-    """Does `overlaps.with_internal_modes` for each matrix, if there are overlaps."""
-    if overlaps is None:
-        return isometries
-    split = isometries[:, :, None, :] * internal_states(overlaps)
-    return split.reshape(len(isometries), -1, isometries.shape[2])
-
-
 def _emission(noise: Noise, survival: Floats, sources: int) -> dict[int, Floats]:
     """Describes what the sources of one column send into the isometry.
 
@@ -157,7 +153,7 @@ def _emission(noise: Noise, survival: Floats, sources: int) -> dict[int, Floats]
         joint = np.zeros((len(s), height + growth[0], width + growth[1]))
         for (common, others), chance in of_one.items():
             joint[:, common : common + height, others : others + width] += chance * before
-    possible = joint.any(axis=0)
+    possible = np.asarray(joint.any(axis=0))
     return {
         count: joint[:, count, : np.flatnonzero(possible[count])[-1] + 1]
         for count in np.flatnonzero(possible.any(axis=1)).tolist()

@@ -67,7 +67,7 @@ def kept_probabilities(
     """
     noise_filter = _NoiseFilter(len(block.isometries), adds_errors=False)
     probabilities = method.probabilities(block, noise_filter, on_progress)
-    block.refuse(~probabilities.any(axis=1), lambda _: nothing_is_kept())
+    block.refuse(probabilities.sum(axis=1) == 0, lambda _: nothing_is_kept())
     if noise_filter.found_inaccurate.any():
         # All later steps are linear, so they carry the errors as they carry the probabilities.
         with_errors = method.probabilities(

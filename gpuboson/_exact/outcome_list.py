@@ -93,7 +93,7 @@ def list_outcomes(experiment: Experiment, detection: Detection | None) -> Outcom
             _cache[key] = listed
     # Unlike the array that owns the memory, a view of it can be neither reshaped for other callers
     # nor made writeable.
-    return listed._replace(outcomes=listed.outcomes.view())
+    return OutcomeList(listed.outcomes.view(), listed.steps, listed.places)
 
 
 def list_clicks(experiment: Experiment, detection: Detection | None) -> Ints:

@@ -7,7 +7,6 @@ generating function.
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import flag
+from .._base.checks import MANY_ENTRIES, flag
 from .._base.errors import BackendError, InputError
 from .._base.memory import check_fits, count_text
 from .._base.progress import Bar, no_progress, progress_between
@@ -36,8 +35,8 @@ from .outcome_list import list_clicks
 SAMPLE_INSTEAD = "estimate the result from the shots of `sample`"
 TOO_LARGE = "draw shots with `sample`, or get single outcomes from `probability`"
 
-# The numbers in one array of a block: 2 MB. Smaller blocks would spend their time in Python.
-_BLOCK_ENTRIES = 2**18
+# The numbers in one array of a block: 1 MB. Smaller blocks would spend their time in Python.
+_BLOCK_ENTRIES = 2**17
 # Probabilities below 2e-308 underflow, so a division by less than this leaves too few digits.
 _LEAST_ACCEPTANCE = 1e-298
 
@@ -149,25 +148,23 @@ class Tabulator:
         if experiment.settings.postselect._has_rules:
             detection = Detection(experiment)
             self._detection = detection if detection.selective else None
-        self._by_grid = not experiment.ideal and prefers_grid(experiment)
-        if self._by_grid:
-            self.outcomes = list_clicks(experiment, self._detection)
-        else:
-            self.outcomes = self._fock.outcomes
+        by_grid = not experiment.ideal and prefers_grid(experiment)
+        self._fock = None if by_grid else self._fock_method()
+        self.outcomes = (
+            self._fock.outcomes if self._fock else list_clicks(experiment, self._detection)
+        )
 
-    @functools.cached_property
-    def _fock(self) -> FockMethod:
-        """The method that adds photon by photon. A job that is too large for it is refused."""
+    def _fock_method(self) -> FockMethod:
+        """Returns the method that adds photon by photon, or refuses a job too large for it."""
         experiment = self._experiment
-        if experiment.settings.plain:
-            m, n = experiment.modes, experiment.photons
-            states = layer_size(m, n)
-            # The outcomes and two layers of amplitudes; NumPy also needs tables of indices.
+        m, n = experiment.modes, experiment.photons
+        if not experiment.settings.plain:
+            fock_work(experiment, self._remedy)
+        elif (states := layer_size(m, n)) * m > MANY_ENTRIES:
+            # The outcomes and two layers of amplitudes. NumPy also needs tables of indices.
             each = 16 * m + 100 if self._selector.select().name == "numpy" else 4 * m + 40
             what = f"the {count_text(states)} outcomes of {n} photons in {m:,} modes"
             check_fits(states * each, what, self._remedy)
-        else:
-            fock_work(experiment, self._remedy)
         return FockMethod(experiment, self._detection, self._selector)
 
     def table(self, on_progress: ProgressCallback = no_progress) -> OutcomeTable:
@@ -193,10 +190,11 @@ class Tabulator:
         if not experiment.is_stack:
             yield slice(0, 1), self._table_of(MatrixBlock(experiment), on_progress)
             return
-        step = 1 if self._by_grid else max(1, _BLOCK_ENTRIES // self._fock.entries_each)
+        # A grid takes one matrix at a time, and each takes far longer than this loop.
+        step = max(1, _BLOCK_ENTRIES // self._fock.entries_each) if self._fock else 1
         for first in range(0, count, step):
             part = slice(first, min(first + step, count))
-            block = MatrixBlock(experiment[first if self._by_grid else part], first)
+            block = MatrixBlock(experiment[part if self._fock else first], first)
             in_block = progress_between(on_progress, part.start / count, part.stop / count)
             yield part, self._table_of(block, in_block)
             in_block(1)
@@ -210,15 +208,15 @@ class Tabulator:
             Those probabilities, (matrices, N); and whether they were built photon by photon, which
                 keeps the digits of even the rarest.
         """
-        if self._by_grid:
+        if (method := self._fock) is None:
             with block.naming(0):
                 found = probabilities_by_grid(block.experiment, self.outcomes, self._selector)
                 if found is not None:
                     return found[None], False
-                fock_work(block.experiment, self._remedy)
+                method = self._fock_method()
         if self._detection is None:
-            return self._fock.probabilities(block, None, on_progress), True
-        return kept_probabilities(self._fock, block, on_progress=on_progress), True
+            return method.probabilities(block, None, on_progress), True
+        return kept_probabilities(method, block, on_progress=on_progress), True
 
     def _table_of(self, block: MatrixBlock, on_progress: ProgressCallback) -> OutcomeTable:
         """Returns the table of a block, with a first axis even for one matrix."""
