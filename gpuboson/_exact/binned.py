@@ -20,14 +20,18 @@ from .._base.memory import check_fits
 from .._base.types import Floats, Indices
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise
-from .._model.experiment import InputState, check_fixed_experiment
+from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.features import check_supported
 from .._model.settings import Settings
+from .._model.stack import blocks_of, naming_matrix
 from .accuracy import ACCURACY
 from .distribution import MOST_BINS, QUICK_WORK, SAMPLE_INSTEAD, fock_work_or_infinity
 from .fock_distribution import fock_distribution
-from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work
+from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work, check_work_of_each
 from .grid import DistributionGrid, add_up_totals, binned_shape
+from .stacks import LONG_SUM_WORK, empty_results
+
+_REMEDY = "use fewer bins or, with threshold or pixel detectors, fewer modes in them"
 
 
 def binned_distribution(
@@ -45,11 +49,12 @@ def binned_distribution(
     """Returns the distribution of the photons that are reported in each of K bins of modes.
 
     It takes about (n + 1)^K permanents of n photons, however many the modes. With threshold
-    detectors, each mode in a bin doubles that. A job that would take too long is refused.
+    detectors, each mode in a bin doubles that. A job, or a whole stack, that would take too long is
+    refused.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
-            or a Perceval circuit.
+            or a Perceval circuit; or a stack of B matrices, (B, m, k).
         input_state: an int n, for one photon in each of the first n input modes; a list with the
             photons in each; a dict {mode: count}; or None, for one in every mode.
         bins: disjoint lists of output modes. The other modes are summed over, so single-mode bins
@@ -63,7 +68,7 @@ def binned_distribution(
 
     Returns:
         An array whose entry [k_1, ..., k_K] is the probability of those totals. Each axis goes up
-        to the most that its bin can report.
+        to the most that its bin can report. For a stack, one more axis of length B comes first.
 
     Examples:
         >>> import numpy as np, gpuboson as gb
@@ -73,41 +78,71 @@ def binned_distribution(
     """
     settings = Settings.of(lossy, noise, detectors)
     check_supported(settings.features, GENERATING_FEATURES, "`binned_distribution`", SAMPLE_INSTEAD)
-    experiment = check_fixed_experiment(matrix, input_state, settings)
-    checked_bins = _check_bins(bins, experiment.modes)
+    experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
+    checked_bins = _check_bins(bins, experiment.modes, MOST_BINS - experiment.is_stack)
     selector = EngineSelector(backend, threads, devices)
-    sources = SourceTerms(experiment)
-    shape = binned_shape(sources, checked_bins)
+    shape = binned_shape(experiment, checked_bins)
     what = f"the distribution of {experiment.photons} photons in {len(checked_bins)} bins"
-    remedy = "use fewer bins or, with threshold or pixel detectors, fewer modes in them"
-    check_fits(11 * math.prod(shape), what, remedy)  # measured peak bytes per entry
+    check_fits(11 * math.prod(shape), what, _REMEDY)  # measured peak bytes per entry
+    compute = _of_stack if experiment.is_stack else _of_one_matrix
+    return compute(experiment, checked_bins, selector, what).reshape(experiment.stack_shape + shape)
 
-    grid = DistributionGrid(sources, checked_bins)
+
+def _of_one_matrix(
+    experiment: Experiment, bins: Sequence[Indices], selector: EngineSelector, what: str
+) -> Floats:
+    """Returns the flattened distribution. `what` is its name in error messages."""
+    grid = DistributionGrid(SourceTerms(experiment), bins)
     full_work = fock_work_or_infinity(experiment)
-    check_work(min(grid.work, full_work), what, remedy)
+    check_work(min(grid.work, full_work), what, _REMEDY)
     if grid.work < full_work and full_work > QUICK_WORK / 10:
         if found := grid.distribution(selector):
-            return found[0]
+            return found[0].ravel()
         if full_work > MOST_WORK:
             raise InputError(
-                f"the sums for {what} cancel too far to be right to {ACCURACY:g}; {remedy}."
+                f"the sums for {what} cancel too far to be right to {ACCURACY:g}; {_REMEDY}."
             )
     occupations, probabilities = fock_distribution(experiment)
-    return add_up_totals(
-        [occupations[bin_modes].sum(axis=0) for bin_modes in checked_bins], probabilities, shape
+    totals = [occupations[modes].sum(axis=0) for modes in bins]
+    return add_up_totals(totals, probabilities[None], binned_shape(experiment, bins)).ravel()
+
+
+def _of_stack(
+    experiment: Experiment, bins: Sequence[Indices], selector: EngineSelector, what: str
+) -> Floats:
+    """Returns (B, entries): the flattened distribution of each matrix."""
+    shape = binned_shape(experiment, bins)
+    results = empty_results(experiment, (math.prod(shape),))
+    if not len(results):
+        return results
+    grid = DistributionGrid(SourceTerms(experiment[:1]), bins)
+    full_work = fock_work_or_infinity(experiment[0])
+    check_work_of_each(experiment, min(grid.work, full_work), what, _REMEDY)
+    entries = (
+        grid.entries + results.shape[1] + experiment.occupied[0].size + 50 * experiment.photons
     )
+    for block in blocks_of(len(results), entries // 2):
+        found = results[block]
+        found[:] = np.nan
+        if grid.work < min(full_work, 10 * LONG_SUM_WORK):
+            block_grid = DistributionGrid(SourceTerms(experiment[block]), bins)
+            found[:] = block_grid.distributions_of_block(selector)
+        for b in (block.start + np.flatnonzero(np.isnan(found[:, 0]))).tolist():
+            with naming_matrix(b):
+                results[b] = _of_one_matrix(experiment[b], bins, selector, what)
+    return results
 
 
-def _check_bins(bins: Any, modes: int) -> Sequence[Indices]:
+def _check_bins(bins: Any, modes: int, most: int) -> Sequence[Indices]:
     """Returns the argument ``bins`` as arrays of modes, or refuses it."""
     bins = unpacked("bins", bins, "give a list of lists, such as [[0, 1], [2, 3]]", mode_axes=0)
     is_list = isinstance(bins, list | tuple) or np.ndim(bins) > 0
     checked = (
         [count_array("each of bins", group, "mode numbers") for group in bins] if is_list else []
     )
-    if not is_list or any(group.ndim != 1 for group in checked) or len(checked) > MOST_BINS:
+    if not is_list or any(group.ndim != 1 for group in checked) or len(checked) > most:
         raise InputError(
-            f"bins must be up to {MOST_BINS} lists of modes, but is {reprlib.repr(bins)}; give "
+            f"bins must be up to {most} lists of modes, but is {reprlib.repr(bins)}; give "
             "[[0, 1], [2, 3]] for two bins, or [[0], [1]] for the distribution of two modes."
         )
     used, counts = np.unique(np.concatenate([[], *checked]).astype(np.intp), return_counts=True)

@@ -16,11 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Complexes, Floats
+from .._base.types import Complexes, Floats, Indices
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
 from .._model.features import feature_set
-from .generating import GeneratingFunction, SourceTerms, check_work
+from .._model.stack import blocks_of
+from .generating import GeneratingFunction, SourceTerms, check_work_of_each
 from .quadrature import roots_of_unity
 
 # The features that `ClickMoments` handles. With clicks, collision_free rejects nothing.
@@ -33,16 +34,15 @@ CLICK_FEATURES = feature_set(
 # radius is `_DIM_LIMIT` divided by that mean, so the higher powers, which so few points cannot tell
 # from the lower ones, add less than 1e-13.
 _DIM_LIMIT, _CIRCLE_POINTS = 0.02, 8
-_PAIR_WORK = 5e5  # the work of setting up F for one pair of modes
 
 
-class _ModeRule(NamedTuple):
-    """A quadrature rule that turns values of F into the moments of one mode's report r.
+class _ModeRules(NamedTuple):
+    """Quadrature rules that turn values of F into the moments of some modes' reports r.
 
     Attributes:
-        z: (points,), the values of the mode's variable at which F is needed.
-        mean: (points,), the weights that give E[r].
-        pairs: (points,), the weights that give E[r (r - 1)].
+        z: (count, points), the values of each mode's variable at which F is needed.
+        mean: (count, points), the weights that give E[r].
+        pairs: (count, points), the weights that give E[r (r - 1)].
     """
 
     z: Complexes
@@ -50,77 +50,119 @@ class _ModeRule(NamedTuple):
     pairs: Complexes
 
 
-def _mode_rule(pixels: float, photons: float, dark: float) -> _ModeRule:
-    """Returns the rule of a mode, from its mean `photons` and its `dark` count probability."""
-    pixel_share, mean_arrivals = 1 / pixels, photons + dark
-    if 2 * mean_arrivals * pixel_share >= _DIM_LIMIT:
-        w = -pixel_share * np.arange(3) + 0j
-        mean = pixels * np.array([1, -1, 0j])
-        pairs = pixels * (pixels - 1) * np.array([1, -2, 1 + 0j])
-    else:
-        radius = _DIM_LIMIT / max(mean_arrivals, 1e-150)
-        w, k = radius * roots_of_unity(_CIRCLE_POINTS), np.arange(2, _CIRCLE_POINTS)
-        powers = (-pixel_share / radius) ** (k - 2)
-        mean = np.fft.fft([0, 1 / radius, *(-pixel_share * powers / radius**2)]) / _CIRCLE_POINTS
-        pairs = (
-            np.fft.fft([0, 0, *((1 - pixel_share) * (2.0**k - 2) * powers / radius**2)])
-            / _CIRCLE_POINTS
-        )
-    return _ModeRule(1 + w, mean * (1 + dark * w), pairs * (1 + dark * w))
+def _bright_rules(pixels: Floats, with_pairs: bool) -> _ModeRules:
+    """Returns the rules in w = z - 1 of modes with these `pixels`, (count, 1)."""
+    # Only the pairs of a detector with several pixels need the third point.
+    points = 3 if with_pairs and (pixels > 1).any() else 2
+    return _ModeRules(
+        -np.arange(points) / pixels + 0j,
+        pixels * np.array([1, -1, 0j])[:points],
+        pixels * (pixels - 1) * np.array([1, -2, 1 + 0j])[:points],
+    )
+
+
+def _dim_rules(pixels: Floats, mean_arrivals: Floats) -> _ModeRules:
+    """Returns the rules in w = z - 1 of dim modes. Both arguments are (count, 1)."""
+    share, radius = 1 / pixels, _DIM_LIMIT / np.maximum(mean_arrivals, 1e-150)
+    k = np.arange(2, _CIRCLE_POINTS)
+    powers = (-share / radius) ** (k - 2) / radius**2
+    weights = np.zeros((2, len(pixels), _CIRCLE_POINTS))  # those of each Taylor coefficient
+    weights[0, :, 1:2] = 1 / radius
+    weights[0, :, 2:] = -share * powers
+    weights[1, :, 2:] = (1 - share) * (2.0**k - 2) * powers
+    mean, pairs = np.fft.fft(weights) / _CIRCLE_POINTS
+    return _ModeRules(radius * roots_of_unity(_CIRCLE_POINTS), mean, pairs)
 
 
 class ClickMoments:
     """Computes the moments of the clicks of an experiment without post-selection.
 
+    Its results have a leading axis, b, which has length 1 for a single matrix.
+
     Args:
-        experiment: the device and its input.
-        photons: (m,), the mean number of photons that arrive at each detector.
+        experiment: the device and its input, with one matrix or a block of them.
+        photons: (b, m), the mean number of photons that arrive at each detector.
     """
 
     def __init__(self, experiment: Experiment, photons: Floats) -> None:
         self._sources = SourceTerms(experiment)
-        self._modes = np.arange(experiment.modes)
         detectors = experiment.settings.detectors
-        pixels = detectors._pixels_by_mode(experiment.modes)
-        dark = np.broadcast_to(detectors.dark_count, experiment.modes)
-        self._rules = list(map(_mode_rule, pixels, photons, dark))
-        self._active_modes = np.flatnonzero(photons + dark).tolist()
+        self._pixels = detectors._pixels_by_mode(experiment.modes)
+        self._dark = np.broadcast_to(detectors.dark_count, experiment.modes)
+        self._mean_arrivals = photons + self._dark
+        is_bright = 2 * self._mean_arrivals / self._pixels >= _DIM_LIMIT
+        # The masks of the modes that take each kind of rule. A mode without light needs none.
+        self._kinds = {True: is_bright, False: ~is_bright & (self._mean_arrivals > 0)}
         self._selector = EngineSelector()
 
-    def check_work(self, with_pairs: bool) -> None:
-        """Raises InputError if the means, or `with_pairs` the second moments, cost too much."""
-        points, count = sum(len(rule.z) for rule in self._rules), len(self._modes)
-        if with_pairs:
-            points, count = points + points**2 // 2, count + count**2 // 2
-        check_work(
-            points * self._sources.point_work + count * (_PAIR_WORK + 100 * len(self._modes)),
+    def check_work(self, whole: Experiment, with_pairs: bool) -> None:
+        """Raises InputError if the means, or `with_pairs` the second moments, cost too much.
+
+        The matrices of this block stand for all those of the `whole` experiment.
+        """
+        count, m = self._mean_arrivals.shape
+        bright, dim = (np.count_nonzero(self._kinds[kind]) / count for kind in (True, False))
+        points = 3 * bright + _CIRCLE_POINTS * dim
+        check_work_of_each(
+            whole,
+            (points + with_pairs * points**2 / 2) * self._sources.point_work if points else 0,
             f"with threshold or pixel detectors, the moments of {self._sources.photons} photons in "
-            f"{len(self._modes):,} modes",
+            f"{m:,} modes",
             "estimate them from the shots of `sample`",
         )
 
-    def of_single_modes(self) -> tuple[Floats, Floats]:
-        """Returns E[r] and E[r^2], each (m,), where r is the number that a mode reports."""
-        means, squares = np.zeros((2, len(self._modes)))
-        for mode in self._active_modes:
-            rule = self._rules[mode]
-            values = self._generating_values([mode], rule.z[:, None])
-            means[mode] = (rule.mean @ values).real
-            squares[mode] = means[mode] + (rule.pairs @ values).real
-        return means, squares
+    def of_single_modes(self, with_pairs: bool) -> tuple[Floats, Floats]:
+        """Returns E[r] and E[r (r - 1)], each (b, m), where r is the number that a mode reports.
+
+        The second is right only `with_pairs`.
+        """
+        means, pairs = np.zeros((2, *self._mean_arrivals.shape))
+        for is_bright, has_kind in self._kinds.items():
+            places = np.argwhere(has_kind)
+            for block in self._blocks(len(places), 1):
+                owners, modes = places[block].T
+                rules = self._rules(is_bright, owners, modes, with_pairs)
+                values = self._generating_values(owners, [modes], rules.z[:, :, None])
+                means[owners, modes] = (rules.mean * values).sum(axis=1).real
+                pairs[owners, modes] = (rules.pairs * values).sum(axis=1).real
+        return means, pairs
 
     def of_pairs(self) -> Floats:
-        """Returns (m, m): E[r_i r_j] off the diagonal, and 0 on it."""
-        products = np.zeros((len(self._modes),) * 2)
-        for i, j in itertools.combinations(self._active_modes, 2):
-            first, second = self._rules[i], self._rules[j]
-            z = np.stack(np.meshgrid(first.z, second.z, indexing="ij"), axis=2)
-            values = self._generating_values([i, j], z.reshape(-1, 2)).reshape(z.shape[:2])
-            products[i, j] = products[j, i] = (first.mean @ values @ second.mean).real
+        """Returns (b, m, m): E[r_i r_j] off the diagonal, and 0 on it."""
+        count, m = self._mean_arrivals.shape
+        products = np.zeros((count, m, m))
+        for kinds in itertools.combinations_with_replacement(self._kinds, 2):
+            has_kinds = self._kinds[kinds[0]][:, :, None] & self._kinds[kinds[1]][:, None]
+            places = np.flatnonzero(np.triu(has_kinds, 1) if kinds[0] == kinds[1] else has_kinds)
+            for block in self._blocks(len(places), 2):
+                owners, i, j = np.unravel_index(places[block], products.shape)
+                first, second = self._rules(kinds[0], owners, i), self._rules(kinds[1], owners, j)
+                z = np.stack(np.broadcast_arrays(first.z[:, :, None], second.z[:, None]), axis=3)
+                values = self._generating_values(owners, [i, j], z.reshape(len(z), -1, 2))
+                inner = (values.reshape(z.shape[:3]) * second.mean[:, None]).sum(axis=2)
+                products[owners, i, j] = products[owners, j, i] = (
+                    (first.mean * inner).sum(axis=1).real
+                )
         return products
 
-    def _generating_values(self, modes: list[int], z: Complexes) -> Complexes:
-        """Returns F at the points `z`, (points, len(modes)), with z = 1 in all other modes."""
-        variables = list(np.array(modes)[:, None])
-        function = GeneratingFunction(self._sources, variables, np.delete(self._modes, modes))
+    def _blocks(self, count: int, modes: int) -> list[slice]:
+        """Cuts `count` sums, each over the points of this many modes, into blocks."""
+        return blocks_of(count, _CIRCLE_POINTS**modes + modes * self._sources.photons)
+
+    def _rules(
+        self, is_bright: bool, owners: Indices, modes: Indices, with_pairs: bool = False
+    ) -> _ModeRules:
+        """Returns the rules of these modes of these matrices, with their dark counts."""
+        pixels = self._pixels[modes, None]
+        if is_bright:
+            w, mean, pairs = _bright_rules(pixels, with_pairs)
+        else:
+            w, mean, pairs = _dim_rules(pixels, self._mean_arrivals[owners, modes, None])
+        dark_factors = 1 + self._dark[modes, None] * w
+        return _ModeRules(1 + w, mean * dark_factors, pairs * dark_factors)
+
+    def _generating_values(self, owners: Indices, modes: list[Indices], z: Complexes) -> Complexes:
+        """Returns F at the points `z`, (count, points, len(modes)), with z = 1 in other modes."""
+        variables = [each[:, None] for each in modes]
+        function = GeneratingFunction(self._sources, variables, None, owners)
         return function.values(z, self._selector).plain()

@@ -15,6 +15,9 @@ probabilities q_i multiply F by prod_i (1 - q_i + q_i z_i).
 The probabilities are F's coefficients, and a coefficient's *degree* is its number of photons. They
 are extracted from values of F on circles |z| = R, where degree k has the weight R^k. With the right
 *radius* R, a rare outcome dominates those values and keeps its digits. This is exponential tilting.
+
+Every array that depends on the matrix has a leading axis, b, for the matrices of a block. A single
+matrix is a block of one.
 """
 
 from __future__ import annotations
@@ -27,11 +30,12 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.progress import duration, no_progress
-from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
+from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._engines.stacks import sum_stack
 from .._model.experiment import Experiment
 from .._model.features import check_supported, feature_set
+from .._model.stack import blocks_of
 from .._sums.plan import suits_table, table_work
 from .._sums.scaled import ScaledValues
 from .._sums.stack_plan import host_work
@@ -47,6 +51,7 @@ MOST_WORK = 2e12  # the limit for one call of a public function: about ten minut
 _WORK_PER_SECOND = MOST_WORK / 600
 _ENTRY_WORK = 60  # the work of forming one entry of a matrix
 _BLOCK_ENTRIES = 2**16
+_MOST_UNTHREADED = 2**15  # up to this many products, BLAS starts no threads
 _NEGLIGIBLE = 2.0**-62  # a smaller entry is set to 0; the diagonal is scaled to about 1
 
 
@@ -61,6 +66,14 @@ def check_work(work: float, what: str, remedy: str) -> None:
         )
 
 
+def check_work_of_each(experiment: Experiment, work: float, what: str, remedy: str) -> None:
+    """Does `check_work` for one matrix or a whole stack, where each matrix takes this `work`."""
+    check_work(work, what, remedy)
+    if experiment.is_stack and (count := len(experiment.matrix)):
+        remedy = f"give a part of the stack at a time, or {remedy}"
+        check_work(count * work, f"for a stack of {count:,} matrices, {what}", remedy)
+
+
 class SourceTerms:
     """The parts of F that depend only on the sources and the matrix, in the symbols above.
 
@@ -68,10 +81,11 @@ class SourceTerms:
         columns: (c,), the positions of the sources' columns among the experiment's occupied ones.
         counts: (c,), the number of sources in each of those columns.
         photons: the number of sources, which is the order of F's permanent.
-        survival: (c,), s for each column.
+        survival: s for each column, shaped as the experiment's.
         common_fraction: sqrt(V), the probability that a first photon is in the common state.
         p_none, p_single, p_pair: the probabilities that a source emits 0, 1 and 2 photons.
-        isometry: those columns of A.
+        isometry: those columns of A, shaped as the experiment's.
+        isometries, survivals: the same as (b, rows, c) and (b, c), also for a single matrix.
         overlaps: (c, c), G, or 1 if the experiment has no overlaps.
     """
 
@@ -85,12 +99,15 @@ class SourceTerms:
         self.columns, self.counts = np.unique(source_columns, return_counts=True)
         self.photons = len(source_columns)
         noise = experiment.settings.noise
-        self.survival = experiment.survival[self.columns]
         self.common_fraction = math.sqrt(noise.indistinguishability)
         self.p_pair = noise._pair_probability
         self.p_single = noise.brightness - self.p_pair
         self.p_none = 1 - noise.brightness
-        self.isometry = experiment.isometry[:, self.columns]
+        self.survival = experiment.survival.take(self.columns, axis=-1)
+        self.isometry = experiment.isometry.take(self.columns, axis=-1)
+        self.isometries = self.isometry if experiment.is_stack else self.isometry[None]
+        self.survivals = np.empty((len(self.isometries), len(self.columns)))
+        self.survivals[:] = self.survival
         self.overlaps: Complexes | float = 1.0
         if experiment.overlaps is not None:
             self.overlaps = experiment.overlaps[np.ix_(self.columns, self.columns)]
@@ -101,42 +118,50 @@ class SourceTerms:
         return self.photons * (2 if self.p_pair else 1)
 
     @property
-    def every_source_arrives(self) -> bool:
-        """Whether at least one photon of every source arrives at the detectors."""
-        all_enter = self.p_none == 0 and bool((self.survival == 1).all())
-        return all_enter and len(self.isometry) == self.experiment.modes
+    def every_source_arrives(self) -> Mask:
+        """(b,): whether at least one photon of every source arrives at the detectors."""
+        all_enter = (self.p_none == 0) & (self.survivals == 1).all(axis=1)
+        arrives: Mask = all_enter & ~self.isometries[:, self.experiment.modes :].any(axis=(1, 2))
+        return arrives
 
-    def diagonal(self, y: Floats) -> tuple[Floats, Floats]:
-        """Returns alpha y + beta for each column, and its derivative in y."""
-        f = 1 - self.survival + self.survival * y
-        slope = self.survival * (self.p_single + 2 * self.p_pair * f)
+    @functools.cached_property
+    def gram(self) -> Complexes:
+        """(b, c, c): A^H A, which is the identity but for the matrix's own errors."""
+        return _gram(self.isometries)
+
+    def diagonal(self, s: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Returns alpha y + beta for each column, and its derivative in y. `s` is the survival."""
+        f = 1 - s + s * y
+        slope = s * (self.p_single + 2 * self.p_pair * f)
         return self.p_none + (self.p_single + self.p_pair * f) * f, slope
 
-    def matrices(self, n: Complexes, sizes: Floats) -> tuple[Complexes, Indices]:
+    def matrices(self, s: Floats, n: Complexes, sizes: Floats) -> tuple[Complexes, Indices]:
         """Builds the matrices whose permanents give F, scaled so that nothing overflows.
 
         Args:
-            n: (points, c, c), N at each point z.
-            sizes: (points, c), the diagonal of N at |z|, which sets the scale.
+            s: (b, 1, c), the survival.
+            n: (b, points, c, c), N at each point z. It is overwritten.
+            sizes: (b, points, c), the diagonal of N at |z|, which sets the scale.
 
         Returns:
-            The matrices, (points, photons, photons), and for each the exponent of the power of two
-            by which its permanent must be multiplied.
+            The matrices, (b, points, photons, photons), and for each the exponent of the power of
+            two by which its permanent must be multiplied.
         """
-        s, y = self.survival, np.einsum("pjj->pj", n)
-        emission = self.p_single + self.p_pair * (1 - s + s * y)
+        y = np.einsum("bpjj->bpj", n)
+        emission = self.p_single + self.p_pair * (1 - s + s * y) if self.p_pair else self.p_single
         beta = self.p_none + emission * (1 - s + s * (1 - self.common_fraction) * y)
-        half_exponents = np.frexp(self.diagonal(sizes)[0])[1] // 2
+        half_exponents = np.frexp(self.diagonal(s, sizes)[0])[1] // 2
+        scales = np.ldexp(1.0, -half_exponents)
         # The row and the column each get the square root of alpha, so that no entry is large.
-        roots = np.sqrt(emission * s * self.common_fraction) * np.ldexp(1.0, -half_exponents)
-        stack = n * roots[:, :, None]
-        stack *= roots[:, None, :]
-        np.einsum("pjj->pj", stack)[:] += beta * np.ldexp(1.0, -2 * half_exponents)
-        parts = stack.view(np.float64)
+        roots = np.sqrt(emission * s * self.common_fraction) * scales
+        n *= roots[..., :, None]
+        n *= roots[..., None, :]
+        y[:] += beta * scales * scales
+        parts = n.view(np.float64)
         parts[np.abs(parts) < _NEGLIGIBLE] = 0
         if self.photons > len(self.columns):
-            stack = stack.repeat(self.counts, axis=1).repeat(self.counts, axis=2)
-        return stack, 2 * half_exponents @ self.counts
+            n = n.repeat(self.counts, axis=2).repeat(self.counts, axis=3)
+        return n, 2 * half_exponents @ self.counts
 
     @functools.cached_property
     def point_work(self) -> float:
@@ -145,7 +170,7 @@ class SourceTerms:
         if suits_table(self.photons):
             return table_work(self.photons) + entry_work
         # These moduli give a matrix with only the zeros that N has at every point.
-        moduli = np.abs(self.isometry)
+        moduli = np.abs(self.isometries).max(axis=0, initial=0)
         couplings = (moduli.T @ moduli) * (self.common_fraction > 0) * np.abs(self.overlaps)
         nonzero = couplings + np.eye(len(self.columns))
         typical = nonzero.repeat(self.counts, axis=0).repeat(self.counts, axis=1) * (1 + 0.5j)
@@ -158,79 +183,139 @@ class SourceTerms:
 class GeneratingFunction:
     """F without dark counts, with one variable for each set of modes in `variables`.
 
-    The `unobserved` modes have z = 1, so they may hold anything. All remaining output modes have
-    z = 0, so they must be empty.
+    It stands for b such functions, which differ in their matrices or in their modes.
+
+    Args:
+        sources: the experiment's terms of F.
+        variables: the modes of each variable: (size,), or (b, size) if the functions differ.
+        unobserved: modes that have z = 1, and so may hold anything. All remaining output modes have
+            z = 0, so they must be empty. None stands for all modes that have no variable. That is
+            quick, but keeps only the absolute accuracy of values with z near 0.
+        owners: (b,), the matrix of each function. By default, each matrix has one.
 
     Attributes:
-        variable_probabilities: (variables, c), the probability that a distinguishable photon which
-            enters a column of the isometry goes to the modes of each variable.
-        unobserved_probabilities: (c,), the probability that it goes to a loss mode or an unobserved
-            mode.
+        survival: (b, 1, c), s for each column.
+        variable_probabilities: (b, variables, c), the probability that a distinguishable photon
+            which enters a column of the isometry goes to the modes of each variable.
+        unobserved_probabilities: (b, 1, c), the probability that it goes to a loss mode or an
+            unobserved mode.
     """
 
     def __init__(
-        self, sources: SourceTerms, variables: Sequence[Indices], unobserved: Indices
+        self,
+        sources: SourceTerms,
+        variables: Sequence[Indices],
+        unobserved: Indices | None,
+        owners: Indices | None = None,
     ) -> None:
         self.sources = sources
-        lost = np.arange(sources.experiment.modes, len(sources.isometry))
-        self._mode_sets = [*variables, np.concatenate([unobserved, lost])]
-        probabilities = np.array(
-            [(np.abs(sources.isometry[modes]) ** 2).sum(axis=0) for modes in self._mode_sets]
-        )
-        self.variable_probabilities = probabilities[:-1]
-        self.unobserved_probabilities = probabilities[-1]
+        isometry = sources.isometries
+        self._owners = np.arange(len(isometry)) if owners is None else owners
+        self.survival = sources.survivals[self._owners, None]
+        self._rows = [isometry[self._owners[:, None], modes] for modes in variables]
+        self._unobserved_rows = None
+        if unobserved is not None:
+            lost = np.arange(sources.experiment.modes, isometry.shape[1])
+            modes = np.concatenate([unobserved, lost])
+            self._unobserved_rows = isometry[self._owners[:, None], modes]
 
-    @property
-    def max_log_radius(self) -> float:
-        """The log of the largest z at which nothing overflows."""
-        brightest = float((self.variable_probabilities * self.sources.survival).max(initial=1e-300))
-        return min(690.0, 300 - math.log(brightest))
+        self.variable_probabilities = np.empty((len(self), len(variables), isometry.shape[2]))
+        for i, rows in enumerate(self._rows):
+            self.variable_probabilities[:, i] = (np.abs(rows) ** 2).sum(axis=1)
+        if self._unobserved_rows is None:
+            totals = sources.gram.diagonal(0, 1, 2).real[self._owners]
+            rest = (totals - self.variable_probabilities.sum(axis=1)).clip(0)
+        else:
+            rest = (np.abs(self._unobserved_rows) ** 2).sum(axis=1)
+        self.unobserved_probabilities = rest[:, None]
+
+    def __len__(self) -> int:
+        return len(self._owners)
+
+    @functools.cached_property
+    def max_log_radius(self) -> Floats:
+        """(b,): the log of the largest z at which nothing overflows."""
+        brightest = (self.variable_probabilities * self.survival).max(axis=(1, 2), initial=1e-300)
+        logs: Floats = np.minimum(690.0, 300 - np.log(brightest))
+        return logs
 
     def classical_logs(self, z: Floats) -> Floats:
-        """Returns log F of distinguishable photons, at positive points (..., variables)."""
+        """Returns (b, points): log F of distinguishable photons, at positive `z` as in `values`."""
         with np.errstate(divide="ignore"):
-            diagonal, _ = self.sources.diagonal(self._diagonal_of_n(z))
-            logs: Floats = np.log(diagonal) @ self.sources.counts
+            diagonal, _ = self.sources.diagonal(self.survival, self._diagonal_of_n(z))
+            logs: Floats = np.log(diagonal) @ self.sources.counts.astype(np.float64)
         return logs
 
     def classical_means(self, z: Floats) -> Floats:
         """Returns the mean number of distinguishable photons in the modes of each variable.
 
         The mean is tilted: an outcome with the occupations s has its probability multiplied by z^s.
-        Both `z`, which is positive, and the result are (..., variables).
+        Both `z`, which is positive, and the result are (b, points, variables).
         """
-        values, slopes = self.sources.diagonal(self._diagonal_of_n(z))
+        values, slopes = self.sources.diagonal(self.survival, self._diagonal_of_n(z))
         weights = self.sources.counts * slopes / np.where(values > 0, values, np.inf)
-        means: Floats = z * (weights @ self.variable_probabilities.T)
+        means: Floats = z * (weights @ self.variable_probabilities.swapaxes(1, 2))
         return means
 
-    def _diagonal_of_n(self, z: Floats) -> Floats:
-        """Returns the diagonal of N, (..., c), at positive points (..., variables)."""
-        sizes: Floats = z @ self.variable_probabilities + self.unobserved_probabilities
+    def _diagonal_of_n(self, z: Floats, block: slice = slice(None)) -> Floats:
+        """Returns the diagonal of N, (b, points, c), at positive points (b, points, variables)."""
+        sizes: Floats = z @ self.variable_probabilities[block]
+        sizes += self.unobserved_probabilities[block]
         return sizes
+
+    def _terms_of_n(self, block: slice) -> Complexes:
+        """Returns (b, variables + 1, c^2): N's coefficient of each variable, then its constant."""
+        c = len(self.sources.columns)
+        terms = np.empty((block.stop - block.start, len(self._rows) + 1, c, c), np.complex128)
+        for i, rows in enumerate(self._rows):
+            terms[:, i] = _gram(rows[block])
+        if self._unobserved_rows is None:
+            terms[:, -1] = self.sources.gram[self._owners[block]] - terms[:, :-1].sum(axis=1)
+        else:
+            terms[:, -1] = _gram(self._unobserved_rows[block])
+        terms *= self.sources.overlaps
+        return terms.reshape(*terms.shape[:2], c * c)
 
     def values(
         self, z: Complexes, selector: EngineSelector, on_progress: ProgressCallback = no_progress
     ) -> ScaledValues:
-        """Returns F at each row of `z`, which is (points, variables)."""
+        """Returns (b, points): F at each point of `z`, which is (b, points, variables)."""
         sources, c = self.sources, len(self.sources.columns)
-        mantissas, exponents = np.ones(len(z), np.complex128), np.zeros(len(z), np.int64)
+        count, points, variables = z.shape
+        mantissas = np.ones((count, points), np.complex128)
+        exponents = np.zeros((count, points), np.int64)
         if not sources.photons:
             return ScaledValues(mantissas, exponents)
-        rows = (sources.isometry[modes] for modes in self._mode_sets)
-        terms = np.array([((a.conj().T @ a) * sources.overlaps).ravel() for a in rows])
         step = max(16, _BLOCK_ENTRIES // sources.photons**2)
-        for first in range(0, len(z), step):
-            block = slice(first, first + step)
-            # Unlike a matrix product, einsum starts no BLAS threads, which would compete with the
-            # engine's.
-            n = np.einsum("pv,ve->pe", z[block], terms[:-1]) + terms[-1]
-            stack, scale_exponents = sources.matrices(
-                n.reshape(-1, c, c), self._diagonal_of_n(np.abs(z[block]))
-            )
-            permanents, powers = sum_stack(selector, stack, no_progress).normalised()
-            mantissas[block], exponents[block] = permanents[:, 0], powers[:, 0] + scale_exponents
-            on_progress(min(1, (first + step) / len(z)))
+        # Unlike a large matrix product, einsum starts no BLAS threads, which would compete with the
+        # engine's.
+        is_small = min(step, points) * variables * c * c <= _MOST_UNTHREADED
+        product = np.matmul if is_small else functools.partial(np.einsum, "bpv,bve->bpe")
+        done = 0
+        for block in blocks_of(count, max(points, variables) * sources.photons**2):
+            terms = self._terms_of_n(block)
+            for first in range(0, points, step):
+                places = block, slice(first, first + step)
+                n = product(z[places], terms[:, :-1])
+                n += terms[:, -1:]
+                shape = n.shape[:2]
+                stack, scale_exponents = sources.matrices(
+                    self.survival[block],
+                    n.reshape(*shape, c, c),
+                    self._diagonal_of_n(np.abs(z[places]), block),
+                )
+                stack = stack.reshape(-1, *stack.shape[2:])
+                permanents, powers = sum_stack(selector, stack, no_progress).normalised()
+                mantissas[places] = permanents.reshape(shape)
+                exponents[places] = powers.reshape(shape) + scale_exponents
+                done += len(stack)
+                on_progress(done / mantissas.size)
         mu = math.prod(map(math.factorial, sources.counts.tolist()))
         bits = mu.bit_length()
         return ScaledValues(mantissas / (mu / 2**bits), exponents - bits)
+
+
+def _gram(rows: Complexes) -> Complexes:
+    """Returns A^H A for each A of (b, size, c)."""
+    conjugates = rows.conj().swapaxes(1, 2)
+    return conjugates * rows if rows.shape[1] == 1 else conjugates @ rows

@@ -11,20 +11,23 @@ of one of two kinds:
 
 Each total number of photons, or degree, is taken from a grid at a radius where that number is
 typical. So even heavy loss costs no digits.
+
+The arrays have a leading axis, b, for the matrices of a block. Each matrix has its own radii.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.binomial import most_successes
 from .._base.memory import memory_bytes
-from .._base.types import Floats, Indices
+from .._base.types import Floats, Indices, Mask
 from .._engines.selector import EngineSelector
+from .._model.experiment import Experiment
 from .._sums.scaled import ScaledValues
 from .accuracy import ACCURACY
 from .generating import MOST_WORK, GeneratingFunction, SourceTerms
@@ -33,6 +36,8 @@ from .quadrature import roots_of_unity
 
 _ROUNDING = 2e-16
 _LEAST_ERROR = 1e-3 * _ROUNDING  # relative to the largest value of F
+_BYTES_PER_ENTRY = 80
+_NEAR_LOG_RADIUS = 12  # the search for radii goes further from 1 only if it must
 
 
 class _Effort(NamedTuple):
@@ -62,6 +67,21 @@ class _Axis(NamedTuple):
     pixels: float
     bin: int
     is_circle: bool
+
+
+class _Radii(NamedTuple):
+    """One radius for each matrix.
+
+    Attributes:
+        logs: (b,), the log of that radius.
+        degrees: (b, degrees), whether each degree is taken from it.
+        log_bounds: (b, degrees), the log of a bound on each degree's probability, against which its
+            error is judged.
+    """
+
+    logs: Floats
+    degrees: Mask
+    log_bounds: Floats
 
 
 class DistributionGrid:
@@ -101,43 +121,63 @@ class DistributionGrid:
         return len(self._circles) + bool(self._lines)
 
     @property
-    def work(self) -> float:
-        """The estimated work, or infinity if the grid would not fit in memory."""
-        points = (self._degree + 1) ** self._circle_count
-        points *= math.prod(int(axis.pixels) + 1 for axis in self._lines)
+    def _points(self) -> int:
+        lines = math.prod(int(axis.pixels) + 1 for axis in self._lines)
+        return int((self._degree + 1) ** self._circle_count * lines)
+
+    @property
+    def entries(self) -> int:
+        """The memory that one matrix needs, in units of `_BYTES_PER_ENTRY`."""
         with_dark = math.prod(self._max_report(axis) + 1 for axis in self._circles + self._lines)
-        if max(80 * points, 32 * with_dark) > memory_bytes() / 2:
+        return max(self._points, 2 * with_dark // 5)
+
+    @property
+    def work(self) -> float:
+        """The estimated work of one matrix, or infinity if its grid would not fit in memory."""
+        if _BYTES_PER_ENTRY * self.entries > memory_bytes() / 2:
             return math.inf
-        return float(self._effort.radii * points / 2 + 4 * self._degree) * self._sources.point_work
+        points = self._effort.radii * self._points / 2 + 4 * self._degree
+        return float(points) * self._sources.point_work
 
     def _max_report(self, axis: _Axis) -> int:
         """Returns the most photons that an axis's modes can report, with their dark counts."""
         return int(min(axis.pixels, self._degree + _most_dark(self._dark[axis.modes])))
 
     def distribution(self, selector: EngineSelector) -> tuple[Floats, Floats] | None:
-        """Returns the probabilities and their estimated errors, each with an axis for each bin.
+        """Returns a single matrix's probabilities and their errors, with an axis for each bin.
 
         It returns None if every grid within the work limit cancels too far for `ACCURACY`.
         """
-        if not self._circle_count:
-            return np.ones((1,) * len(self._bins)), np.zeros((1,) * len(self._bins))
-        if found := self._arrival_distribution(selector):
-            return self._binned(found[0]), self._binned(found[1])
+        probabilities, errors, (is_accurate,) = self._arrival_distribution(selector)
+        if is_accurate:
+            shape = binned_shape(self._sources.experiment, self._bins)
+            return self._binned(probabilities).reshape(shape), self._binned(errors).reshape(shape)
         if not self._later_efforts:
             return None
         finer = DistributionGrid(self._sources, self._bins, self._later_efforts)
         return finer.distribution(selector) if finer.work <= MOST_WORK else None
 
+    def distributions_of_block(self, selector: EngineSelector) -> Floats:
+        """Returns (b, entries): each matrix's flattened probabilities, by the first effort alone.
+
+        They are NaN for a matrix whose sums cancel too far.
+        """
+        probabilities, _, is_accurate = self._arrival_distribution(selector)
+        probabilities[~is_accurate] = 0
+        found = self._binned(probabilities)
+        found[~is_accurate] = np.nan
+        return found
+
     def _binned(self, probabilities: Floats) -> Floats:
-        """Turns a result of `_arrival_distribution` into the distribution of the bins' reports."""
+        """Turns a result of `_arrival_distribution` into one of `add_up_totals` for the bins."""
         axes = self._circles + self._lines
-        for place, axis in enumerate(axes):
+        for place, axis in enumerate(axes, 1):
             probabilities = np.moveaxis(
                 self._reported(np.moveaxis(probabilities, place, -1), axis), -1, place
             )
-        shape = binned_shape(self._sources, self._bins)
+        shape = binned_shape(self._sources.experiment, self._bins)
         totals = [np.zeros((), np.intp)] * len(shape)
-        each_axis: tuple[Indices, ...] = np.indices(probabilities.shape, sparse=True)
+        each_axis: tuple[Indices, ...] = np.indices(probabilities.shape[1:], sparse=True)
         for axis, reports in zip(axes, each_axis, strict=True):
             totals[axis.bin] = totals[axis.bin] + reports
         return add_up_totals(totals, probabilities, shape)
@@ -159,41 +199,59 @@ class DistributionGrid:
             transition[:, 1:] += raised[:, :-1]
         return probabilities @ transition
 
-    def _arrival_distribution(self, selector: EngineSelector) -> tuple[Floats, Floats] | None:
-        """Returns the distribution of each circle's photons and each line's hit pixels.
+    def _arrival_distribution(self, selector: EngineSelector) -> tuple[Floats, Floats, Mask]:
+        """Computes the distribution of each circle's photons and each line's hit pixels.
 
-        It comes with its errors, and has no dark counts. None means that the errors are too large.
+        Returns:
+            That distribution, which has no dark counts; its errors; and (b,), whether they are
+            small enough. Where they are not, the other results mean nothing.
         """
-        circles, length = self._circle_count, self._degree + 1
-        degrees = np.asarray(sum(np.indices((length,) * circles, sparse=True)))
+        count, circles, length = len(self._sources.isometries), self._circle_count, self._degree + 1
+        is_accurate = np.ones(count, bool)
+        if not circles:
+            return np.ones(count), np.zeros(count), is_accurate
         lines = [int(axis.pixels) + 1 for axis in self._lines]
         photons, *hits = np.indices((length, *lines), sparse=True)
-        possible = photons >= sum(hits)  # the last circle counts the photons of all lines
         shape = [length] * circles + lines
-        probabilities, errors = np.zeros(shape), np.zeros(shape)
-        for log_radius, log_bounds in self._radii(selector):
-            coefficients, sizes, log_scale = self._coefficients(math.exp(log_radius), selector)
-            coefficients = self._by_pixels_hit(coefficients, 1)
-            estimate = (_ROUNDING * np.sqrt(self._by_pixels_hit(sizes**2, 2))).clip(_LEAST_ERROR)
-            # A coefficient that is negative or impossible is pure rounding error, and so checks the
-            # estimate.
-            observed_errors = np.abs(coefficients - coefficients.clip(0) * possible)
-            for degree, log_bound in log_bounds.items():
-                has_degree, log_unit = degrees == degree, log_scale - degree * log_radius
-                degree_errors = estimate * max(1, (observed_errors[has_degree] / estimate).max())
-                worst = (degree_errors * np.broadcast_to(possible, shape)[has_degree]).max()
-                if not math.log(worst) + log_unit < log_bound + math.log(ACCURACY / 10):
-                    return None
-                above_errors = np.where(
-                    coefficients[has_degree] > degree_errors, coefficients[has_degree], 0
+        # Below, all the circles are flattened into one axis, and all the lines into another.
+        degrees = np.ravel(sum(np.indices((length,) * circles, sparse=True)))
+        # The last circle counts the photons of all lines.
+        possible = np.broadcast_to(photons >= sum(hits), shape).reshape(len(degrees), -1)
+        probabilities, errors = np.zeros((2, count, *possible.shape))
+        for radii in self._radii(selector):
+            (owners,) = np.nonzero(is_accurate & radii.degrees.any(axis=1))
+            if not len(owners):
+                break
+            log_radii, is_taken, log_bounds = (part[owners] for part in radii)
+            coefficients, sizes, log_scales = self._coefficients(owners, log_radii, selector)
+            coefficients = self._by_pixels_hit(coefficients, 1).reshape(-1, *possible.shape)
+            estimates = (_ROUNDING * np.sqrt(self._by_pixels_hit(sizes**2, 2))).clip(_LEAST_ERROR)
+            estimates = estimates.reshape(len(owners), 1, -1)
+            for degree in np.flatnonzero(is_taken.any(axis=0)).tolist():
+                (chosen,), (places,) = (
+                    np.nonzero(is_taken[:, degree]),
+                    np.nonzero(degrees == degree),
                 )
-                probabilities[has_degree] = above_errors * math.exp(log_unit)
-                errors[has_degree] = degree_errors * math.exp(log_unit)
-        if not lines:
-            return probabilities, errors
-        return (probabilities * possible).sum(axis=circles - 1), (errors * possible).sum(
-            axis=circles - 1
-        )
+                values, estimate = coefficients[chosen[:, None], places], estimates[chosen]
+                # A coefficient that is negative or impossible is pure rounding error, and so checks
+                # the estimate.
+                observed = np.abs(values - values.clip(0) * possible[places]) / estimate
+                degree_errors = estimate * observed.max(axis=(1, 2), keepdims=True, initial=1)
+                degree_errors = degree_errors * possible[places]
+                log_units = log_scales[chosen] - degree * log_radii[chosen]
+                log_worst = np.log(degree_errors.max(axis=(1, 2))) + log_units
+                is_small = log_worst < log_bounds[chosen, degree] + math.log(ACCURACY / 10)
+                is_accurate[owners[chosen]] &= is_small
+                units = np.exp(np.where(is_small, log_units, 0))[:, None, None]
+                targets = owners[chosen, None], places
+                probabilities[targets] = (
+                    values * (possible[places] & (values > degree_errors)) * units
+                )
+                errors[targets] = degree_errors * units
+        probabilities, errors = probabilities.reshape(count, *shape), errors.reshape(count, *shape)
+        if lines:
+            probabilities, errors = probabilities.sum(axis=circles), errors.sum(axis=circles)
+        return probabilities, errors, is_accurate
 
     def _by_pixels_hit(self, values: Floats, power: int) -> Floats:
         """Applies inclusion and exclusion along each line, which are the last axes.
@@ -211,14 +269,16 @@ class DistributionGrid:
         return values
 
     def _coefficients(
-        self, radius: float, selector: EngineSelector
-    ) -> tuple[Floats, Floats, float]:
-        """Evaluates F on the grid at one radius, and Fourier-transforms it along the circles.
+        self, owners: Indices, log_radii: Floats, selector: EngineSelector
+    ) -> tuple[Floats, Floats, Floats]:
+        """Evaluates F on the grid, and Fourier-transforms it along the circles.
+
+        `owners` has some of the matrices, and `log_radii` the radius of each.
 
         Returns:
-            The coefficients, with an axis for each circle and then for each line; the largest |F|
-            at each point of the lines; and the log of the factor by which both have been
-            divided.
+            For each of those matrices: the coefficients, with an axis for each circle and then for
+            each line; the largest |F| at each point of the lines; and the log of the factor by
+            which both have been divided.
         """
         length, circles = self._degree + 1, self._circle_count
         # The last circle needs only its upper half, since the coefficients are real.
@@ -228,62 +288,90 @@ class DistributionGrid:
         values += [np.arange(axis.pixels + 1) / axis.pixels + 0j for axis in self._lines]
         shape = tuple(map(len, values))
         sets = [axis.modes for axis in self._circles + self._lines]
-        function = GeneratingFunction(self._sources, sets, self._unobserved)
-        exponent = round(float(function.classical_logs(np.full(len(sets), radius))) / math.log(2))
+        function = GeneratingFunction(self._sources, sets, self._unobserved, owners)
+        radii = np.exp(log_radii)[:, None, None]
+        log_classical = function.classical_logs(radii.repeat(len(sets), axis=2))
+        exponents = np.rint(log_classical / math.log(2)).astype(np.int64)
 
-        f_values = np.empty(math.prod(shape), np.complex128)
-        for first in range(0, len(f_values), 2**16):
-            places = np.unravel_index(np.arange(first, min(first + 2**16, len(f_values))), shape)
+        points = math.prod(shape)
+        f_values = np.empty((len(owners), points), np.complex128)
+        for first in range(0, points, 2**16):
+            places = np.unravel_index(np.arange(first, min(first + 2**16, points)), shape)
             z = np.column_stack(
                 [axis_values[at] for axis_values, at in zip(values, places, strict=True)]
             )
             if self._lines:
                 rotations = z[:, circles - 1 : circles]
                 z = np.hstack([z[:, : circles - 1], rotations * z[:, circles:]])
-            mantissas, powers = function.values(radius * z, selector).normalised()
-            f_values[first : first + len(z)] = ScaledValues(mantissas, powers - exponent).plain()
-        largest = float(np.abs(f_values).max())
-        coefficients = np.fft.irfftn(
-            f_values.reshape(shape).conj() / largest, [length] * circles, range(circles)
-        )
-        sizes = np.abs(f_values.reshape(shape)[(0,) * circles]) / largest  # where z is positive
-        return coefficients, np.asarray(sizes), math.log(largest) + exponent * math.log(2)
+            mantissas, powers = function.values(radii * z, selector).normalised()
+            f_values[:, first : first + len(z)] = ScaledValues(
+                mantissas, powers - exponents
+            ).plain()
+        largest = np.abs(f_values).max(axis=1, keepdims=True)
+        f_values = (f_values.conj() / largest).reshape(-1, *shape)
+        coefficients = np.fft.irfftn(f_values, [length] * circles, range(1, circles + 1))
+        sizes = np.abs(f_values[(slice(None), *[0] * circles)])  # where z is positive
+        return coefficients, sizes, (np.log(largest) + exponents * math.log(2))[:, 0]
 
-    def _radii(self, selector: EngineSelector) -> list[tuple[float, dict[int, float]]]:
-        """Chooses a few radii, such that every degree is accurate at one of them.
-
-        Returns:
-            For each radius, its log and a dict. The dict maps each degree that is taken from that
-            radius to the log of a bound on its probability, against which its error is judged.
-        """
+    def _radii(self, selector: EngineSelector) -> Iterator[_Radii]:
+        """Chooses a few radii for each matrix, such that every degree is accurate at one."""
         function = GeneratingFunction(self._sources, [self._observed], self._unobserved)
         degrees = np.arange(self._degree + 1)
-        if self._sources.every_source_arrives and not len(self._unobserved):
-            degrees = degrees[self._sources.photons :]
+        all_arrive = self._sources.every_source_arrives & (not len(self._unobserved))
+        least_degrees = self._sources.photons * all_arrive[:, None]
 
         # The candidates are the radii at which distinguishable photons have each degree as their
         # mean, and some smaller ones, because identical photons bunch.
-        steps = np.array(sorted(np.arange(-80, function.max_log_radius, 0.5), key=abs))
-        means = function.classical_means(np.exp(steps)[:, None])[:, 0]
-        targets = degrees.clip(0.1, self._degree - 0.1)
-        nearest = steps[np.abs(means[:, None] - targets).round(1).argmin(axis=0)]
+        targets = np.maximum(degrees, least_degrees).clip(0.1, self._degree - 0.1)
         shifts = np.arange(0, 1 + math.log(1 + self._degree))
-        logs = np.unique(nearest[:, None] - shifts)
+        logs = _nearest_log_radii(function, targets)[:, :, None] - shifts
+        logs = _distinct_in_each_row(logs.reshape(len(logs), -1))
 
         # F(R) / R^k bounds the probability of degree k, and is the scale of its rounding error.
-        sizes = function.values(np.exp(logs)[:, None] + 0j, selector).log_sizes()
-        bounds = sizes[:, None] - logs[:, None] * degrees
-        least = bounds.min(axis=0)
-        is_suitable = bounds <= least + math.log(self._effort.error_growth)
-        chosen = []
+        sizes = function.values(np.exp(logs)[:, :, None] + 0j, selector).log_sizes()
+        bounds = sizes[:, :, None] - logs[:, :, None] * degrees
+        least = bounds.min(axis=1)
+        is_suitable = bounds <= least[:, None] + math.log(self._effort.error_growth)
+        is_suitable &= (degrees >= least_degrees)[:, None]
         while is_suitable.any():
-            best = int(is_suitable.sum(axis=1).argmax())
-            degree_bounds = zip(
-                degrees[is_suitable[best]].tolist(), least[is_suitable[best]].tolist(), strict=True
-            )
-            chosen.append((float(logs[best]), dict(degree_bounds)))
-            is_suitable &= ~is_suitable[best]
-        return chosen
+            best = np.arange(len(logs)), is_suitable.sum(axis=2).argmax(axis=1)
+            yield _Radii(logs[best], is_suitable[best], least)
+            is_suitable &= ~is_suitable[best][:, None]
+
+
+def _nearest_log_radii(function: GeneratingFunction, targets: Floats) -> Floats:
+    """Returns the log radius at which the classical mean is nearest to each of the `targets`.
+
+    Both are (b, degrees). The logs are multiples of 1/2, and as small as the means allow.
+    """
+    nearest = np.empty(targets.shape)
+    pending = np.arange(len(targets))
+    for lowest, highest in (
+        (-_NEAR_LOG_RADIUS, _NEAR_LOG_RADIUS),
+        (-80, function.max_log_radius.max()),
+    ):
+        steps = np.arange(lowest, highest, 0.5)
+        steps = steps[np.argsort(np.abs(steps), kind="stable")]
+        # Beyond its largest radius, each matrix repeats the last step within it.
+        logs = np.minimum(steps, np.ceil(2 * function.max_log_radius[:, None] - 1) / 2)
+        means = function.classical_means(np.exp(logs)[:, :, None])
+        places = np.abs(means - targets[:, None]).round(1).argmin(axis=1)
+        nearest[pending] = np.take_along_axis(logs, places, axis=1)[pending]
+        encloses = (means.min(axis=(1, 2)) < targets[:, 0] + 0.11) & (
+            means.max(axis=(1, 2)) >= targets[:, -1]
+        )
+        if not len(pending := pending[~encloses[pending]]):
+            break
+    return nearest
+
+
+def _distinct_in_each_row(values: Floats) -> Floats:
+    """Returns each row's distinct values in ascending order, padded with repeats of the largest."""
+    values = np.sort(values, axis=1)
+    is_repeat = np.zeros(values.shape, bool)
+    is_repeat[:, 1:] = values[:, 1:] == values[:, :-1]
+    width = (~is_repeat).sum(axis=1).max()
+    return np.sort(np.where(is_repeat, values[:, -1:], values), axis=1)[:, :width]
 
 
 def _most_dark(dark_probabilities: Floats) -> int:
@@ -292,14 +380,14 @@ def _most_dark(dark_probabilities: Floats) -> int:
     return most_successes(count, float(dark_probabilities.max())) if count else 0
 
 
-def binned_shape(sources: SourceTerms, bins: Sequence[Indices]) -> tuple[int, ...]:
+def binned_shape(experiment: Experiment, bins: Sequence[Indices]) -> tuple[int, ...]:
     """Returns, for each bin, one more than the most photons that it can report."""
-    experiment = sources.experiment
     detectors = experiment.settings.detectors
     pixels = detectors._pixels_by_mode(experiment.modes)
     dark = np.broadcast_to(detectors.dark_count, experiment.modes)
     most = (
-        min(pixels[modes].sum(), sources.most_photons + _most_dark(dark[modes])) for modes in bins
+        min(pixels[modes].sum(), experiment.most_photons + _most_dark(dark[modes]))
+        for modes in bins
     )
     return tuple(int(count) + 1 for count in most)
 
@@ -307,14 +395,19 @@ def binned_shape(sources: SourceTerms, bins: Sequence[Indices]) -> tuple[int, ..
 def add_up_totals(
     totals: Sequence[Indices], probabilities: Floats, shape: tuple[int, ...]
 ) -> Floats:
-    """Returns the distribution of the bins' totals, as an array of this `shape`.
+    """Returns (b, entries): each matrix's distribution of the bins' totals, flattened from `shape`.
 
-    `totals` has an array for each bin, with its total in each outcome. Each broadcasts against the
-    outcomes' `probabilities`. Totals beyond the `shape` are dropped.
+    `probabilities` is (b, ...), with those of each outcome. `totals` has an array for each bin,
+    with its total in each outcome, which broadcasts to (...). Totals beyond `shape` are dropped.
     """
-    places, inside = np.zeros(probabilities.shape, np.intp), np.ones(probabilities.shape, bool)
+    count, *outcomes = probabilities.shape
+    places, inside = np.zeros(outcomes, np.intp), np.ones(outcomes, bool)
     for bin_totals, size in zip(totals, shape, strict=True):
         places = places * size + bin_totals
         inside &= bin_totals < size
-    flat = np.bincount(places[inside], probabilities[inside], math.prod(shape))
-    return flat.reshape(shape).astype(float)
+    entries = math.prod(shape)
+    kept = np.flatnonzero(inside)
+    places = np.ravel(places)[kept] + entries * np.arange(count)[:, None]
+    weights = probabilities.reshape(count, -1).take(kept, axis=1)
+    flat = np.bincount(places.ravel(), weights.ravel(), count * entries)
+    return flat.reshape(count, entries).astype(float, copy=False)

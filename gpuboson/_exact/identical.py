@@ -7,41 +7,50 @@ import math
 
 import numpy as np
 
+from .._base.checks import count_array
 from .._base.errors import InputError
 from .._base.progress import split_progress
-from .._base.types import Floats, Ints, ProgressCallback
+from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
 from .._engines.selector import EngineSelector
+from .._engines.stacks import sum_if_small
 from .._model.experiment import Experiment
+from .._model.features import feature_set
 from .._model.occupations import photons_of
 from .._sums.sweep_order import NEGLIGIBLE, used_entries
-from .partial_outcomes import LossModel, log_partial_outcomes
+from .partial_outcomes import LossModel, log_partial_outcomes, log_partial_outcomes_of_block
 from .pixels import report_distribution
-from .transitions import log_transitions
+from .stacks import Outcomes
+from .transitions import Transitions, transitions
+
+# With these features alone, each outcome's amplitude comes straight from a permanent of the matrix.
+PLAIN_FEATURES = feature_set("lossy scattershot")
 
 _MOST_ARRIVALS = 2**16  # the most outcomes that are enumerated for one report
 
 
 def entry_probabilities(experiment: Experiment) -> Floats:
-    """Returns (c,): the probability that a column's source puts a photon into the isometry."""
+    """Returns the probability that a column's source puts a photon into the isometry.
+
+    It has the shape of `Experiment.survival`.
+    """
     return experiment.survival * experiment.settings.noise.brightness
 
 
 def loses_photons(experiment: Experiment) -> bool:
     """Whether a source's photon may fail to be detected."""
-    return len(experiment.isometry) > experiment.modes or bool(
-        (entry_probabilities(experiment) < 1).any()
-    )
+    return experiment.rows > experiment.modes or bool((entry_probabilities(experiment) < 1).any())
 
 
 def _loss_model(experiment: Experiment) -> LossModel:
     """Returns the experiment's loss, with the negligible entries of its matrix set to 0."""
-    matrix, enters = experiment.isometry[: experiment.modes], entry_probabilities(experiment)
-    matrix = matrix * used_entries(matrix)
-    if len(experiment.isometry) == experiment.modes:
+    m, enters = experiment.modes, entry_probabilities(experiment)
+    matrix = experiment.isometry[..., :m, :]
+    matrix = matrix * used_entries(matrix.swapaxes(0, -2)).swapaxes(0, -2)
+    if experiment.rows == m:
         return LossModel(matrix, enters, 1 - enters)
-    lost = np.eye(matrix.shape[1]) - matrix.conj().T @ matrix
-    is_lossy = experiment.isometry[experiment.modes :].any(axis=0) & (lost.diagonal().real > 0)
-    lost *= (np.abs(lost) > NEGLIGIBLE) & np.outer(is_lossy, is_lossy)
+    lost = np.eye(matrix.shape[-1]) - matrix.conj().swapaxes(-1, -2) @ matrix
+    is_lossy = experiment.isometry[..., m:, :].any(axis=-2) & (lost.diagonal(0, -2, -1).real > 0)
+    lost *= (np.abs(lost) > NEGLIGIBLE) & is_lossy[..., None] & is_lossy[..., None, :]
     return LossModel(matrix, enters, 1 - enters, lost)
 
 
@@ -73,12 +82,32 @@ def arrivals_for_report(report: Ints, pixels: Floats, photons: int) -> tuple[Int
     return arrivals, probabilities
 
 
+def one_small_outcome(
+    experiment: Experiment, outputs: object, selector: EngineSelector
+) -> tuple[complex, int] | None:
+    """Returns Per A_z and mu(z) mu(input), if `outputs` is one outcome z of all of a few photons.
+
+    Otherwise, and for a stack, it returns None. This shortcut avoids the overhead of sorting and
+    planning, which pays only for many outcomes or large ones.
+    """
+    is_one = isinstance(outputs, np.ndarray) and outputs.shape == experiment.matrix.shape[:-1]
+    if not is_one or experiment.is_stack:
+        return None
+    counts = count_array("outputs", outputs).tolist()
+    if sum(counts) != experiment.photons:
+        return None
+    rows = experiment.occupied.repeat(counts, axis=0)
+    value = sum_if_small(selector.select(), rows.take(experiment.photon_columns, axis=1), False)
+    if value is None:
+        return None
+    return value.item(), math.prod(map(math.factorial, counts + experiment.occupations.tolist()))
+
+
 def log_probabilities(
     experiment: Experiment,
-    modes: Ints,
+    outcomes: Outcomes,
     selector: EngineSelector,
     on_progress: ProgressCallback,
-    inputs: Ints | None = None,
     log_max_reference: float = 0,
 ) -> Floats:
     """Returns log q for each outcome, with all the experiment's loss.
@@ -86,18 +115,15 @@ def log_probabilities(
     It ignores all other imperfections, and post-selection.
 
     Args:
-        experiment: the device and its input.
-        modes: (count, width), each outcome's sorted modes, padded with -1.
+        experiment: the device and its input. For a block of matrices, some results may be NaN.
+        outcomes: the outcomes.
         selector: picks the engine.
         on_progress: is told the fraction that is done.
-        inputs: (count, n), each outcome's input modes. Only scattershot needs them.
-        log_max_reference: as for `log_partial_outcomes`.
+        log_max_reference: as for `log_partial_outcomes`. A block does not need it.
     """
     n = experiment.photons
-    columns = experiment.photon_columns[None]
-    if experiment.settings.scattershot:
-        assert inputs is not None
-        columns = occupied_columns(experiment, inputs)
+    modes, _, owners = outcomes
+    columns = _photon_columns(experiment, outcomes)
     sizes = photons_of(modes)
     fewest = 0 if not experiment.ideal and loses_photons(experiment) else n
     possible_sizes = [
@@ -110,18 +136,71 @@ def log_probabilities(
     for size, group_progress in zip(possible_sizes, callbacks, strict=True):
         group = np.flatnonzero(sizes == size)
         chosen = modes[group, :size], columns if len(columns) == 1 else columns[group]
-        if loss_model and size < n:
-            found = log_partial_outcomes(
+        group_owners = None if owners is None else owners[group]
+        if loss_model is None or size == n:
+            found = _with_all_photons(experiment, group_owners, *chosen, selector, group_progress)
+            logs[group] = found.logs
+        elif group_owners is None:
+            logs[group] = log_partial_outcomes(
                 loss_model, *chosen, selector, group_progress, log_max_reference
             )
         else:
-            matrix = experiment.isometry[: experiment.modes]
-            found = log_transitions(matrix, *chosen, selector, group_progress)
-            if fewest < n:
-                with np.errstate(divide="ignore"):
-                    found += np.log(entry_probabilities(experiment))[chosen[1]].sum(axis=1)
-        logs[group] = found
+            logs[group] = log_partial_outcomes_of_block(
+                loss_model, group_owners, *chosen, selector, group_progress
+            )
     return logs
+
+
+def amplitudes(
+    experiment: Experiment,
+    outcomes: Outcomes,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+) -> Complexes:
+    """Returns the amplitude of each outcome that has exactly n photons, and 0 for the others.
+
+    The arguments are as for `log_probabilities`.
+    """
+    n = experiment.photons
+    modes, _, owners = outcomes
+    columns = _photon_columns(experiment, outcomes)
+    values = np.zeros(len(modes), np.complex128)
+    if len(group := np.flatnonzero(photons_of(modes) == n)):
+        chosen = modes[group, :n], columns if len(columns) == 1 else columns[group]
+        group_owners = None if owners is None else owners[group]
+        found = _with_all_photons(experiment, group_owners, *chosen, selector, on_progress)
+        values[group] = found.amplitudes()
+    return values
+
+
+def _photon_columns(experiment: Experiment, outcomes: Outcomes) -> Ints:
+    """Returns each outcome's occupied columns, (count, n), or (1, n) for a fixed input."""
+    if not experiment.settings.scattershot:
+        return experiment.photon_columns[None]
+    assert outcomes.inputs is not None
+    return occupied_columns(experiment, outcomes.inputs)
+
+
+def _with_all_photons(
+    experiment: Experiment,
+    owners: Indices | None,
+    modes: Ints,
+    columns: Ints,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+) -> Transitions:
+    """Returns the amplitudes of outcomes in which no photon is lost. `modes` is (count, n)."""
+    m = experiment.modes
+    rows = modes if owners is None else modes + (m * owners[:, None]).astype(np.int32)
+    found = transitions(experiment.isometry[..., :m, :], rows, columns, selector, on_progress)
+    if not experiment.ideal:
+        with np.errstate(divide="ignore"):
+            logs = np.log(entry_probabilities(experiment))
+        of_photons = (
+            logs[columns] if owners is None or logs.ndim == 1 else logs[owners[:, None], columns]
+        )
+        found.logs[:] += of_photons.sum(axis=1)
+    return found
 
 
 def occupied_columns(experiment: Experiment, inputs: Ints) -> Ints:

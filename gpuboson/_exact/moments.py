@@ -6,21 +6,26 @@ from click_moments.py, and with post-selection from the full distribution.
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.memory import check_fits
-from .._base.types import Floats
+from .._base.types import Complexes, Floats
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.features import check_supported, feature_set
 from .._model.settings import Settings
+from .._model.stack import blocks_of, naming_matrix
 from .click_moments import CLICK_FEATURES, ClickMoments
 from .distribution import SAMPLE_INSTEAD, kept_distribution
 from .fock_distribution import FOCK_FEATURES
+from .stacks import empty_results
 
 # The features that the closed forms of this file handle.
 _CLOSED_FORM_FEATURES = feature_set(
@@ -42,11 +47,11 @@ def mean_occupations(
     """Returns the mean number of photons that each detector reports.
 
     Threshold and pixel detectors need a few permanents for each mode, and `postselect` the full
-    `distribution`. Either is refused if it would take too long.
+    `distribution`. Either is refused if it would take too long, for a matrix or a whole stack.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
-            or a Perceval circuit.
+            or a Perceval circuit; or a stack of B matrices, (B, m, k).
         input_state: an int n, for one photon in each of the first n input modes; a list with the
             photons in each; a dict {mode: count}; or None, for one in every mode.
         lossy: whether the matrix includes loss, and so is not unitary.
@@ -55,7 +60,7 @@ def mean_occupations(
         postselect: a `PostSelect`. The result is then that of the kept shots.
 
     Returns:
-        (m,), a mean for each output mode.
+        (m,), a mean for each output mode. For a stack, it is (B, m).
 
     Examples:
         >>> import gpuboson as gb
@@ -63,16 +68,21 @@ def mean_occupations(
         array([0.72, 1.28])
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
-    experiment = check_fixed_experiment(matrix, input_state, settings)
+    experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
+    means = empty_results(experiment, (experiment.modes,))
     if _needs_full_distribution(experiment, "`mean_occupations`"):
-        occupations, probabilities = kept_distribution(experiment, _REMEDY)
-        return np.asarray(occupations @ probabilities)
-    photons = _mean_photons(experiment)
-    if not settings.detectors._merges:
-        return photons + np.array(settings.detectors.dark_count, np.float64)
-    clicks = ClickMoments(experiment, photons)
-    clicks.check_work(with_pairs=False)
-    return clicks.of_single_modes()[0]
+        for block, occupations, probabilities in _kept_distributions(experiment):
+            means[block] = probabilities @ occupations
+    elif settings.detectors._merges:
+        for block, clicks in _click_blocks(experiment, with_pairs=False):
+            means[block] = clicks.of_single_modes(with_pairs=False)[0]
+    else:
+        stack = experiment.as_stack()
+        for block in blocks_of(len(means), math.prod(stack.occupied.shape[1:])):
+            means[block] = _mean_photons(experiment, stack.occupied[block])
+        if settings.detectors._has_dark_counts:
+            means += settings.detectors.dark_count
+    return means if experiment.is_stack else means[0]
 
 
 def correlations(
@@ -91,7 +101,7 @@ def correlations(
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
-            or a Perceval circuit.
+            or a Perceval circuit; or a stack of B matrices, (B, m, k).
         input_state: an int n, for one photon in each of the first n input modes; a list with the
             photons in each; a dict {mode: count}; or None, for one in every mode.
         lossy: whether the matrix includes loss, and so is not unitary.
@@ -100,29 +110,37 @@ def correlations(
         postselect: a `PostSelect`. The result is then that of the kept shots.
 
     Returns:
-        (m, m), E[s_i s_j] - E[s_i] E[s_j], where s_i are the photons in output mode i.
+        (m, m), E[s_i s_j] - E[s_i] E[s_j], where s_i are the photons in output mode i. For a
+        stack, it is (B, m, m).
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
-    experiment = check_fixed_experiment(matrix, input_state, settings)
+    experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
+    m = experiment.modes
     check_fits(
-        41 * experiment.modes**2,  # measured peak bytes per entry
-        f"the correlations of {experiment.modes:,} modes",
+        41 * m**2,  # measured peak bytes per entry
+        f"the correlations of {m:,} modes",
         "pass only the rows that you need, with lossy=True",
     )
+    covariances = empty_results(experiment, (m, m))
+    diagonals = covariances.reshape(-1, m * m)[:, :: m + 1]
     if _needs_full_distribution(experiment, "`correlations`"):
-        occupations, probabilities = kept_distribution(experiment, _REMEDY)
-        centred = occupations - (occupations @ probabilities)[:, None]
-        return (centred * probabilities) @ centred.T
-    photons = _mean_photons(experiment)
-    if settings.detectors._merges:
-        clicks = ClickMoments(experiment, photons)
-        clicks.check_work(with_pairs=True)
-        means, squares = clicks.of_single_modes()
-        return clicks.of_pairs() + np.diag(squares) - np.outer(means, means)
-    dark = np.asarray(settings.detectors.dark_count)
-    covariance = _excess_of_pairs(experiment)
-    covariance[np.diag_indices(len(photons))] += photons + dark * (1 - dark)
-    return covariance
+        for block, occupations, probabilities in _kept_distributions(experiment):
+            for part in blocks_of(len(probabilities), occupations.size):
+                centred = occupations.T - (probabilities[part] @ occupations)[:, :, None]
+                weighted = centred * probabilities[part, None]
+                covariances[block][part] = weighted @ centred.swapaxes(1, 2)
+    elif settings.detectors._merges:
+        for block, clicks in _click_blocks(experiment, with_pairs=True):
+            means, pairs = clicks.of_single_modes(with_pairs=True)
+            covariances[block] = clicks.of_pairs() - means[:, :, None] * means[:, None]
+            diagonals[block] += means + pairs
+    else:
+        dark, occupied = np.asarray(settings.detectors.dark_count), experiment.as_stack().occupied
+        pair_excess = _PairExcess(experiment)
+        for block in blocks_of(len(occupied), 2 * m * max(occupied.shape[1:])):
+            pair_excess.write(occupied[block], covariances[block])
+            diagonals[block] += _mean_photons(experiment, occupied[block]) + dark * (1 - dark)
+    return covariances if experiment.is_stack else covariances[0]
 
 
 def _needs_full_distribution(experiment: Experiment, function: str) -> bool:
@@ -134,44 +152,97 @@ def _needs_full_distribution(experiment: Experiment, function: str) -> bool:
     settings = experiment.settings
     supported = CLICK_FEATURES if settings.detectors._merges else _CLOSED_FORM_FEATURES
     if settings.features <= supported:
-        return Detection(experiment).selective
+        return settings.postselect._has_rules and Detection(experiment).selective
     check_supported(settings.features, FOCK_FEATURES, function, SAMPLE_INSTEAD)
     return True
 
 
-def _detection_probabilities(experiment: Experiment) -> Floats:
-    """Returns (m, c): the probability that a photon from each column is detected in each mode."""
-    detected: Floats = np.abs(experiment.isometry[: experiment.modes]) ** 2 * experiment.survival
-    return detected
+def _kept_distributions(experiment: Experiment) -> Iterator[tuple[slice, Floats, Floats]]:
+    """Yields blocks of matrices, with the outcomes (N, m) and their probabilities (b, N)."""
+    stack = experiment.as_stack()
+    for b in range(len(stack.matrix)):
+        with naming_matrix(b) if experiment.is_stack else contextlib.nullcontext():
+            occupations, probabilities = kept_distribution(stack[b], _REMEDY)
+        yield slice(b, b + 1), occupations.T.astype(float), probabilities[None]
 
 
-def _mean_photons(experiment: Experiment) -> Floats:
-    """Returns (m,): the mean photons at each detector, before merging and without dark counts."""
-    noise = experiment.settings.noise
-    emitted = experiment.occupations * (noise.brightness + noise._pair_probability)
-    return np.asarray(_detection_probabilities(experiment) @ emitted)
+def _click_blocks(experiment: Experiment, with_pairs: bool) -> Iterator[tuple[slice, ClickMoments]]:
+    """Yields blocks of matrices with their `ClickMoments`, unless the job is too expensive."""
+    stack = experiment.as_stack()
+    count, m, c = stack.occupied.shape
+    for block in blocks_of(count, m * (c + m * with_pairs)):
+        clicks = ClickMoments(stack[block], _mean_photons(experiment, stack.occupied[block]))
+        if block.start == 0:
+            clicks.check_work(experiment, with_pairs)
+        yield block, clicks
 
 
-def _excess_of_pairs(experiment: Experiment) -> Floats:
-    """Returns (m, m): the mean number of ordered photon pairs in modes i and j, less E[s_i] E[s_j].
+def _transmitted(experiment: Experiment) -> Floats:
+    """Returns (c,): the sources in each occupied column, times the transmittance before it."""
+    transmittance = np.array(experiment.settings.noise.transmittance)
+    if transmittance.ndim:
+        transmittance = transmittance[experiment.occupied_columns]
+    return np.asarray(experiment.occupations * transmittance, np.float64)
 
-    That is the covariance of the arrivals s, without the term E[s_i] on its diagonal.
+
+def _mean_photons(experiment: Experiment, occupied: Complexes) -> Floats:
+    """Returns (b, m): the mean photons at each detector, before merging and without dark counts.
+
+    `occupied` is (b, m, c), the occupied columns of some of the experiment's matrices.
     """
-    noise, t = experiment.settings.noise, experiment.occupations
-    p, a = _detection_probabilities(experiment), experiment.isometry[: experiment.modes]
-    # A source pairs with itself only by its second photon.
-    same_source = 2 * noise._pair_probability - (noise.brightness + noise._pair_probability) ** 2
-    # Photons of different columns interfere, by the squared moduli of their overlaps.
-    common = t * noise.brightness * math.sqrt(noise.indistinguishability)
-    excess: Floats = (p * (t * same_source - common**2)) @ p.T
-    values, vectors = np.ones(1), np.ones((len(t), 1))
-    if experiment.overlaps is not None:
-        values, vectors = np.linalg.eigh(np.abs(experiment.overlaps) ** 2)
-    for value, vector in zip(values, vectors.T, strict=True):
-        exchange = (a * (common * experiment.survival * vector)) @ a.conj().T
-        excess += value * exchange.real**2
-        excess += value * exchange.imag**2
-    return excess
+    noise = experiment.settings.noise
+    count, m, c = occupied.shape
+    entering = _transmitted(experiment) * (noise.brightness + noise._pair_probability)
+    parts = np.ascontiguousarray(occupied).view(np.float64).reshape(count * m, 2 * c)
+    photons: Floats = (np.square(parts) @ entering.repeat(2)).reshape(count, m)
+    photons *= experiment.settings.detectors.efficiency
+    return photons
+
+
+class _PairExcess:
+    """Computes the mean number of ordered photon pairs in modes i and j, less E[s_i] E[s_j].
+
+    That is the covariance of the arrivals s, without the term E[s_i] on its diagonal. With the
+    matrix's columns a_k, it is the sum over k and l of w_kl a_ik conj(a_il a_jk) a_jl. The weights
+    w depend only on the sources.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        noise, t = experiment.settings.noise, experiment.occupations
+        self._efficiency = np.asarray(experiment.settings.detectors.efficiency)
+        transmitted = _transmitted(experiment)
+        # A source pairs with itself only by its second photon.
+        same_source = (
+            2 * noise._pair_probability - (noise.brightness + noise._pair_probability) ** 2
+        )
+        self._own_weights = transmitted**2 / t * same_source
+        # Photons of different columns interfere, by the squared moduli of their overlaps.
+        self._common = transmitted * (noise.brightness * math.sqrt(noise.indistinguishability))
+        self._overlaps = experiment.overlaps
+
+    def write(self, occupied: Complexes, excess: Floats) -> None:
+        """Writes the result for the columns `occupied`, (b, m, c), into `excess`, (b, m, m)."""
+        a = occupied
+        if (self._efficiency != 1).any():
+            a = a * np.sqrt(self._efficiency).reshape(-1, 1)
+        p = a.real**2 + a.imag**2
+        np.matmul(p * (self._own_weights - self._common**2), p.swapaxes(1, 2), out=excess)
+        conjugates = a.conj().swapaxes(1, 2)
+        for value, vector in self._exchanges:
+            parts = ((a * (self._common * vector)) @ conjugates).view(np.float64)
+            parts *= parts
+            if value != 1:
+                parts *= value
+            excess += parts[:, :, ::2]
+            excess += parts[:, :, 1::2]
+
+    @functools.cached_property
+    def _exchanges(self) -> list[tuple[float, Floats | float]]:
+        """The eigenvalues and eigenvectors of the overlaps' squared moduli."""
+        if self._overlaps is None:
+            return [(1.0, 1.0)]
+        values, vectors = np.linalg.eigh(np.abs(self._overlaps) ** 2)
+        return list(zip(values, vectors.T, strict=True))
 
 
 def collision_bound(

@@ -31,14 +31,17 @@ from .._base.limits import MAX_TERMS
 from .._base.progress import no_progress, split_progress
 from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
 from .._engines.selector import EngineSelector
+from .._engines.stacks import sum_stack
 from .._model.occupations import distinct_places, modes_of
+from .._model.stack import blocks_of
 from .._sums import outcome_plan, subsets
 from .._sums.plan import suits_table
 from .._sums.repeats import log_mu
-from .._sums.scaled import times_two_to
+from .._sums.scaled import ScaledValues, times_two_to
 from .._sums.sweep_order import NEGLIGIBLE
 from .accuracy import ACCURACY, CheckedLogs
 from .generating import MOST_WORK
+from .stacks import LONG_SUM_WORK, progress_of
 from .transitions import chosen_permanents, log_classical, log_transitions
 
 _BLOCK = 2**15  # pairs of an outcome and a selection of photons that are summed at once
@@ -55,6 +58,8 @@ _MARGINS = {1: 1000, 3: 4}
 class LossModel:
     """Where the photons of each input column go, and where they are lost.
 
+    For a block of matrices, `matrix` and `lost_inside` have a leading axis, and so may the weights.
+
     Attributes:
         matrix: (m, c), the amplitudes of the photons that enter the matrix.
         kept, lost: (c,), the weights with which a photon enters, and with which it does not. With
@@ -70,10 +75,10 @@ class LossModel:
     @functools.cached_property
     def gram(self) -> Complexes:
         """L, with the loss before the matrix and that inside it."""
-        gram = np.diag(self.lost).astype(np.complex128)
+        gram = self.lost[..., None] * np.eye(self.lost.shape[-1], dtype=np.complex128)
         if self.lost_inside is not None:
             roots = np.sqrt(self.kept)
-            gram += self.lost_inside * np.outer(roots, roots)
+            gram = gram + self.lost_inside * (roots[..., None] * roots[..., None, :])
         return gram
 
     def of_columns(self, columns: Ints) -> LossModel:
@@ -92,7 +97,8 @@ class _Method(NamedTuple):
 
     Attributes:
         work: its mean work for one outcome.
-        run: takes the outcomes as sorted modes, (count, k), and returns their log q.
+        run: takes the outcomes as sorted modes, (count, k), and returns their log q. For a block,
+            it takes their indices.
     """
 
     work: float
@@ -143,6 +149,81 @@ def log_partial_outcomes(
                 log_max_reference,
             )
     return found.values
+
+
+def log_partial_outcomes_of_block(
+    loss_model: LossModel,
+    owners: Indices,
+    modes: Ints,
+    columns: Ints,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+) -> Floats:
+    """Does `log_partial_outcomes` for a block, where `owners` has each outcome's matrix.
+
+    It tries only the methods that are short and take many outcomes at once. The result is NaN where
+    none of them has a small relative error.
+    """
+    count, k = modes.shape
+    n, (_, m, c) = columns.shape[1], loss_model.matrix.shape
+
+    def by_permanents(repetitions: int, places: Ints, progress: ProgressCallback) -> CheckedLogs:
+        own_columns = columns if len(columns) == 1 else columns[places]
+        found = CheckedLogs(*np.empty((2, len(places))))
+        for part in blocks_of(len(places), (n + k) ** 2):
+            chosen = modes[places[part]], own_columns if len(columns) == 1 else own_columns[part]
+            stack = _gather_with_gram_matrices(loss_model, owners[places[part]], *chosen)
+            found.values[part], found.errors[part] = _by_phases(
+                functools.partial(_sum_with_phase, selector, stack),
+                repetitions,
+                *chosen,
+                progress_of(progress, part, len(places)),
+            )
+        return found
+
+    def over_survivors(places: Ints, progress: ProgressCallback) -> CheckedLogs:
+        rows = modes[places] + (m * owners[places, None]).astype(np.int32)
+        with np.errstate(invalid="ignore"):  # a term may be NaN
+            return _sum_over_survivors(loss_model, weights, selector, rows, progress)
+
+    work = outcome_plan.dense_lossy_permanent_work(np.hstack([columns[0], modes[0] + c]))
+    methods = [_Method(times * work, functools.partial(by_permanents, times)) for times in _MARGINS]
+    if loss_model.lost_inside is None and loss_model.kept.ndim == 1 and len(columns) == 1:
+        occupations = np.bincount(columns[0], minlength=c)
+        weights = subsets.Weights(occupations, loss_model.kept, loss_model.lost)
+        methods.append(_Method(outcome_plan.subset_work(weights.logs, modes)[0], over_survivors))
+
+    logs, pending = np.full(count, np.nan), np.arange(count, dtype=np.int32)
+    for method in sorted(methods, key=lambda method: method.work):
+        if method.work > LONG_SUM_WORK or not len(pending):
+            break
+        found, on_progress = method.run(pending, on_progress), no_progress
+        accurate = found.are_accurate()
+        logs[pending[accurate]], pending = found.values[accurate], pending[~accurate]
+    return logs
+
+
+def _gather_with_gram_matrices(
+    loss_model: LossModel, owners: Indices, modes: Ints, columns: Ints
+) -> Complexes:
+    """Returns [[L, A_z^H], [A_z, 0]] for each outcome of a block, as (count, n + k, n + k)."""
+    (count, k), n = modes.shape, columns.shape[1]
+    size, _, c = loss_model.matrix.shape
+    matrices, across = owners[:, None, None], columns[:, None]
+    roots = np.broadcast_to(np.sqrt(loss_model.kept), (size, c))[matrices, across]
+    grams = np.broadcast_to(loss_model.gram, (size, c, c))
+    stack = np.zeros((count, n + k, n + k), np.complex128)
+    stack[:, :n, :n] = grams[matrices, columns[:, :, None], across]
+    stack[:, n:, :n] = loss_model.matrix[matrices, modes[:, :, None], across] * roots
+    stack[:, :n, n:] = stack[:, n:, :n].conj().swapaxes(1, 2)
+    return stack
+
+
+def _sum_with_phase(
+    selector: EngineSelector, stack: Complexes, phase: complex, on_progress: ProgressCallback
+) -> ScaledValues:
+    mantissas, exponents = sum_stack(selector, stack * phase, on_progress, outcomes=True)
+    return ScaledValues(mantissas[:, 0], None if exponents is None else exponents[:, 0])
 
 
 def _of_one_input(
@@ -255,9 +336,25 @@ def _by_permanents(
 ) -> CheckedLogs:
     """Sums each outcome's permanent of n + k rows, with another phase in each repetition."""
     block_matrix, chosen = _with_gram_matrix(loss_model, modes, columns)
+
+    def sum_with_phase(phase: complex, progress: ProgressCallback) -> ScaledValues:
+        return chosen_permanents(block_matrix * phase, chosen, chosen, selector, progress)
+
+    return _by_phases(sum_with_phase, repetitions, modes, columns, on_progress)
+
+
+def _by_phases(
+    sum_with_phase: Callable[[complex, ProgressCallback], ScaledValues],
+    repetitions: int,
+    modes: Ints,
+    columns: Ints,
+    on_progress: ProgressCallback,
+) -> CheckedLogs:
+    """Returns log q from the outcomes' permanents of n + k rows, summed with several phases."""
+    rows = modes.shape[1] + columns.shape[1]
     phases = np.exp(1j * np.array(_ANGLES[:repetitions]))
     sums = [
-        chosen_permanents(block_matrix * phase, chosen, chosen, selector, sum_progress).normalised()
+        sum_with_phase(phase, sum_progress).normalised()
         for phase, sum_progress in zip(
             phases, split_progress(on_progress, [1] * repetitions), strict=True
         )
@@ -265,7 +362,7 @@ def _by_permanents(
     mantissas, exponents = map(np.array, zip(*sums, strict=True))
     scales = exponents.max(axis=0, where=mantissas != 0, initial=exponents.min())
     with np.errstate(invalid="ignore"):
-        values = times_two_to(mantissas, exponents - scales) / phases[:, None] ** chosen.shape[1]
+        values = times_two_to(mantissas, exponents - scales) / phases[:, None] ** rows
         totals = values.real.mean(axis=0)
         errors = _MARGINS[repetitions] * np.abs(values - totals).max(axis=0)
     if repetitions == 1:  # a single 0 may be all that is left of terms that cancelled

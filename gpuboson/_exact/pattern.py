@@ -14,11 +14,13 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.progress import no_progress, split_progress
-from .._base.types import Indices, ProgressCallback
+from .._base.types import Floats, Indices, ProgressCallback
 from .._engines.selector import EngineSelector
-from .accuracy import ACCURACY
+from .._model.stack import blocks_of
+from .accuracy import ACCURACY, CheckedLogs
 from .generating import MOST_WORK, SourceTerms
 from .pattern_sum import PatternSum, ReportCondition
+from .stacks import LONG_SUM_WORK, progress_of
 
 PLANNING_WORK = 5e6  # the work of planning one pattern
 
@@ -57,13 +59,7 @@ class PatternProbability:
             for condition in conditions
             if condition.is_count
         )
-        experiment = sources.experiment
-        dark = np.broadcast_to(experiment.settings.detectors.dark_count, experiment.modes)
-        must_be_empty = np.ones(experiment.modes, bool)
-        for modes in unobserved, *(condition.modes for condition in conditions):
-            must_be_empty[modes] = False
-        with np.errstate(divide="ignore"):
-            self._log_no_dark_counts = float(np.log1p(-dark[must_be_empty]).sum())
+        self._log_no_dark_counts = self._sums[0].log_no_dark_counts()
 
     @property
     def work(self) -> float:
@@ -84,7 +80,7 @@ class PatternProbability:
             if self.work > MOST_WORK:
                 break
             if len(sums) == 1:
-                self._log_classical = sums[0].log_classical()
+                self._log_classical = float(sums[0].log_classical()[0])
             # A pattern that is impossible for distinguishable photons is impossible for any.
             if self._log_classical == -math.inf or self._is_accurate(selector):
                 return
@@ -94,9 +90,12 @@ class PatternProbability:
             "`sample`."
         )
 
+    def _log_classical_error(self) -> float:
+        return float(np.logaddexp.reduce([part.log_classical_error[0] for part in self._sums]))
+
     def _is_accurate(self, selector: EngineSelector) -> bool:
         """Whether the sums' error will be small relative to the real or classical probability."""
-        log_error = np.logaddexp.reduce([part.log_classical_error() for part in self._sums])
+        log_error = self._log_classical_error()
         log_allowed = self._log_classical + math.log(ACCURACY / _MARGIN)
         log_hopeless = log_allowed + self._log_bunching
         if self._log_classical + math.log(_SAFE_CLASSICAL_ERROR) < log_error < log_hopeless:
@@ -119,7 +118,7 @@ class PatternProbability:
                 part.total(self._log_classical, selector, part_progress)
                 for part, part_progress in pairs
             ]
-            probability, error = map(sum, zip(*totals, strict=True))
+            probability, error = np.sum(totals, axis=0).ravel().tolist()
             # A negative total shows an error of at least its own size.
             self._summed = probability, max(error, -2 * probability)
         return self._summed
@@ -148,7 +147,7 @@ class PatternProbability:
         # Interference may have reduced the terms themselves to rounding noise, so that their size
         # understates the error.
         if reference < 1 and probability < 1:
-            log_error = np.logaddexp.reduce([part.log_classical_error() for part in self._sums])
+            log_error = self._log_classical_error()
             error = max(error, math.exp(log_error - self._log_classical))
         is_noise = probability <= error
         if not error < ACCURACY * max(probability, 1 if is_noise and not reference else reference):
@@ -157,6 +156,51 @@ class PatternProbability:
         if is_noise:
             return -math.inf
         return math.log(probability) + self._log_classical + self._log_no_dark_counts
+
+
+def log_patterns_of_block(
+    sums: PatternSum,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+    log_max_references: Floats,
+) -> Floats:
+    """Returns (b,): the log of each sum's probability, or NaN where it needs `PatternProbability`.
+
+    Nothing is planned here: each sum is done as it stands, and then checked. `log_max_references`
+    has, for each, the `log_max_reference` of `PatternProbability.log_probability`.
+    """
+    logs = np.full(len(sums), np.nan)
+    if sums.work > LONG_SUM_WORK:
+        return logs
+    log_no_dark_counts = sums.log_no_dark_counts()
+    entries = (
+        math.ceil(sums.most_points)
+        + len(sums.sources.columns) * (len(sums.conditions) + len(sums.unobserved)) // 4
+    )
+    for block in blocks_of(len(sums), 4 * entries):
+        part = sums.take(block)
+        log_classical = part.log_classical()
+        # A pattern that is impossible for distinguishable photons is impossible for any.
+        logs[block] = -np.inf
+        (possible,) = np.nonzero(log_classical > -np.inf)
+        if not len(possible):
+            continue
+        if len(possible) < len(part):
+            part, log_classical = part.take(possible), log_classical[possible]
+        with np.errstate(over="ignore", invalid="ignore"):  # such a sum fails its check
+            totals, errors = part.total(
+                log_classical, selector, progress_of(on_progress, block, len(sums))
+            )
+            # Interference may have reduced the terms themselves to rounding noise, so that their
+            # size understates the error.
+            errors = np.maximum(errors, np.exp(part.log_classical_error - log_classical))
+            log_classical += log_no_dark_counts
+            found = CheckedLogs.of(totals, errors, log_classical)
+        accurate = found.are_accurate(
+            np.minimum(log_classical, log_max_references[block][possible])
+        )
+        logs[block][possible] = np.where(accurate, found.values, np.nan)
+    return logs
 
 
 def _refinements(whole: PatternSum) -> Iterator[list[PatternSum]]:

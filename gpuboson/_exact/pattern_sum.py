@@ -3,10 +3,13 @@
 generating.py defines F. Each of its variables belongs to one rule of quadrature.py, which gives
 points and weights, and the sum runs over all combinations of the rules' points. Such a sum cancels,
 so it also estimates its rounding error.
+
+One `PatternSum` holds b sums that have the same rules, but their own matrices, modes and radii.
 """
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
 import math
@@ -37,7 +40,8 @@ class ReportCondition:
     """The condition that the total which some modes report lies in a range.
 
     Attributes:
-        modes: the output modes.
+        modes: the output modes, (size,). It is (b, size) if they differ between the sums, and their
+            detectors must then be alike.
         reports: the totals that are allowed.
         pixels: the pixels of their detector, or infinity if it counts photons. A finite number
             needs a single mode and a single allowed report.
@@ -46,6 +50,11 @@ class ReportCondition:
     modes: Indices
     reports: range
     pixels: float = math.inf
+
+    @property
+    def typical_modes(self) -> Indices:
+        """(size,): the modes of the first sum, whose detectors stand for those of all."""
+        return self.modes if self.modes.ndim == 1 else self.modes[0]
 
     @property
     def merges(self) -> bool:
@@ -68,6 +77,7 @@ class PatternSum:
         sources: the experiment's terms of F.
         conditions: what some disjoint sets of modes must report. Each set is one variable of F.
         unobserved: modes that may hold anything. No photon may arrive in any remaining mode.
+        owners: (b,), the matrix of each sum. By default, each matrix has one.
         separate: the indices of conditions on pixel detectors that get a circle rule of their own,
             in place of the shared merging rule. That takes more points, but keeps the digits of a
             mode that is much dimmer than the others.
@@ -78,15 +88,16 @@ class PatternSum:
     sources: SourceTerms
     conditions: list[ReportCondition]
     unobserved: Indices
+    owners: Indices | None = None
     separate: frozenset[int] = frozenset()
     merged: Literal["any", "none", "some"] = "any"
 
     def __post_init__(self) -> None:
         experiment = self.sources.experiment
         dark = np.broadcast_to(experiment.settings.detectors.dark_count, experiment.modes)
-        self._dark_probabilities = [
-            dark[condition.modes][dark[condition.modes] > 0] for condition in self.conditions
-        ]
+        self._dark = dark
+        of_conditions = (dark[condition.typical_modes] for condition in self.conditions)
+        self._dark_probabilities = [each[each > 0] for each in of_conditions]
         self._min_reports = np.array(
             [condition.reports.start for condition in self.conditions], np.intp
         )
@@ -108,7 +119,30 @@ class PatternSum:
     @functools.cached_property
     def _function(self) -> GeneratingFunction:
         variables = [condition.modes for condition in self.conditions]
-        return GeneratingFunction(self.sources, variables, self.unobserved)
+        return GeneratingFunction(self.sources, variables, self.unobserved, self.owners)
+
+    def __len__(self) -> int:
+        return len(self.sources.isometries if self.owners is None else self.owners)
+
+    def take(self, places: Indices | slice) -> PatternSum:
+        """Returns some of the sums."""
+        owners = np.arange(len(self)) if self.owners is None else self.owners
+        conditions = [
+            dataclasses.replace(each, modes=each.modes[places]) if each.modes.ndim > 1 else each
+            for each in self.conditions
+        ]
+        return dataclasses.replace(self, conditions=conditions, owners=owners[places])
+
+    def log_no_dark_counts(self) -> float:
+        """Returns the log of the probability that no mode which must be empty has a dark count.
+
+        That factor is in none of the other results.
+        """
+        must_be_empty = np.ones(len(self._dark), bool)
+        for modes in self.unobserved, *(condition.typical_modes for condition in self.conditions):
+            must_be_empty[modes] = False
+        with np.errstate(divide="ignore"):
+            return float(np.log1p(-self._dark[must_be_empty]).sum())
 
     @functools.cached_property
     def _conditions_by_rule(self) -> tuple[list[int], list[int], list[int]]:
@@ -141,32 +175,40 @@ class PatternSum:
 
     def with_dimmest_separate(self) -> PatternSum:
         """Returns the same sum, with the dimmest mode of the merging rule on its own circle."""
-        brightness = self._means(self._radii) / self._min_reports.clip(1)
+        brightness = self._means(self._radii)[0] / self._min_reports.clip(1)
         dimmest = min(self._conditions_by_rule[1], key=lambda i: brightness[i])
         return dataclasses.replace(self, separate=self.separate | {dimmest})
 
     @property
     def work(self) -> float:
-        """An upper bound on the work of `total`."""
+        """An upper bound on the work of each sum of `total`."""
+        return self.most_points * self.sources.point_work if self._degree_count > 0 else 0.0
+
+    @property
+    def most_points(self) -> float:
+        """About the most values of F that each sum takes."""
         if self._degree_count < 1:
             return 0.0
         counting, merging, circles = self._conditions_by_rule
         directions = math.prod(int(self._min_reports[i]) + 1 for i in counting + merging)
         points = directions * self._degree_count ** (bool(counting) + bool(merging))
         points *= math.prod(self._degree_count + int(self._min_reports[i]) for i in circles)
-        return min(points, 1e200) * self.sources.point_work / (2 if self._degree_count > 2 else 1)
+        return min(points, 1e200) / (2 if self._degree_count > 2 else 1)
 
     def _means(self, z: Floats) -> Floats:
-        """Returns each condition's classical mean of photons and dark counts, tilted by `z`."""
-        dark = [
-            (q * radius / (1 - q + q * radius)).sum()
-            for q, radius in zip(self._dark_probabilities, z, strict=True)
-        ]
-        return np.asarray(self._function.classical_means(z) + np.array(dark))
+        """Returns each condition's classical mean of photons and dark counts, tilted by `z`.
+
+        Both `z` and the result are (b, conditions).
+        """
+        means = self._function.classical_means(z[:, None])[:, 0]
+        for i, q in enumerate(self._dark_probabilities):
+            if len(q):
+                means[:, i] += (q * z[:, i, None] / (1 - q + q * z[:, i, None])).sum(axis=1)
+        return means
 
     @functools.cached_property
     def _radii(self) -> Floats:
-        """(conditions,): the point nearest to z = 1 at which the wanted reports are typical.
+        """(b, conditions): the point nearest to z = 1 at which the wanted reports are typical.
 
         It is found by iteration, until the tilted mean of each group of conditions lies in its
         allowed range. The conditions of the merging rule form one group, and are scaled together.
@@ -191,40 +233,42 @@ class PatternSum:
         low = least * (1 - 0.1 / total)
         high = np.array([max(0.1, sum(most[i] for i in group)) for group in groups])
 
-        logs = np.zeros(len(groups))
-        last_steps = np.zeros(len(groups))
-        strides = np.ones(len(groups))
+        logs, last_steps = np.zeros((2, len(self), len(groups)))
+        strides = np.ones(logs.shape)
         for _ in range(100):
             radii: Floats = outermost * np.exp(logs @ membership)
             with np.errstate(all="ignore"):
-                means = membership @ self._means(radii)
+                means = self._means(radii) @ membership.T
                 steps = np.clip(-logs, np.log(low / means), np.log(high / means))
-            steps = np.nan_to_num(steps, nan=0, posinf=0, neginf=0)
-            if np.abs(steps).max(initial=0) * total < 0.3:
+            steps[~np.isfinite(steps)] = 0
+            has_converged = np.abs(steps).max(axis=1, initial=0) * total < 0.3
+            if has_converged.all():
                 break
+            steps[has_converged] = 0
             # The means have plateaus where the first photons are used up, and second photons and
             # dark counts are still rare. The steps grow in order to cross them.
             strides = np.where(steps * last_steps > 0, 1.5 * strides, np.maximum(strides / 3, 0.5))
             last_steps = steps
             longest = np.maximum(np.abs(steps), 3)
             logs += np.clip(strides * steps, -longest, longest)
-            logs = logs.clip(-300, self._function.max_log_radius)
+            logs = logs.clip(-300, self._function.max_log_radius[:, None])
         return radii
 
-    def log_classical(self) -> float:
-        """Returns the log of the pattern's classical probability, whatever `merged` is.
+    def log_classical(self) -> Floats:
+        """Returns (b,): the log of the pattern's classical probability, whatever `merged` is.
 
         The photons are added one by one to a table of the probabilities of all the reports so far,
         so nothing cancels.
         """
         if self._degree_count < 1:
-            return -math.inf
+            return np.full(len(self), -np.inf)
         sources, function = self.sources, self._function
         sizes = [
             min(condition.reports.stop, condition.reports.start + self._degree_count)
             for condition in self.conditions
         ]
-        # The table is tilted by the radii, so that the wanted entries cannot underflow.
+        # The table is tilted by the radii, so that the wanted entries cannot underflow. Its last
+        # axis is b, since the others are too short for NumPy's loops.
         weights = [
             radius
             * (
@@ -232,50 +276,55 @@ class PatternSum:
                 if i in self._conditions_by_rule[1]
                 else 1
             )
-            for i, (condition, radius) in enumerate(zip(self.conditions, self._radii, strict=True))
+            for i, (condition, radius) in enumerate(
+                zip(self.conditions, self._radii.T, strict=True)
+            )
         ]
         hit_fractions = [
-            (np.arange(size) / condition.pixels).reshape(-1, *[1] * (len(sizes) - 1 - i))
+            (np.arange(size) / condition.pixels).reshape(-1, *[1] * (len(sizes) - i))
             for i, (condition, size) in enumerate(zip(self.conditions, sizes, strict=True))
         ]
 
-        def add_photon(table: Floats, probabilities: Floats, unobserved: float) -> Floats:
-            result = table * sum(
-                (p * h for p, h in zip(probabilities, hit_fractions, strict=True)), unobserved
-            )
-            for i in np.flatnonzero(probabilities):
+        merging = [i for i, condition in enumerate(self.conditions) if condition.merges]
+
+        def add_photon(table: Floats, probabilities: Floats, unobserved: Floats | float) -> Floats:
+            result = table * sum((probabilities[i] * hit_fractions[i] for i in merging), unobserved)
+            for i in np.flatnonzero(probabilities.any(axis=1)):
                 before = (slice(None),) * i
-                raised = table * (probabilities[i] * weights[i] * (1 - hit_fractions[i]))
-                result[(*before, slice(1, None))] += raised[(*before, slice(-1))]
+                raised = table[(*before, slice(-1))] * (probabilities[i] * weights[i])
+                if i in merging:
+                    raised *= 1 - hit_fractions[i][:-1]
+                result[(*before, slice(1, None))] += raised
             return result
 
-        table, log_scale = np.zeros(sizes), 0.0
+        table, log_scale = np.zeros((*sizes, len(self))), np.zeros(len(self))
         table[(0,) * len(sizes)] = 1
-        for j, s in enumerate(sources.survival):
+        for j, s in enumerate(function.survival[:, 0].T):
             destinations = (
-                s * function.variable_probabilities[:, j],
-                1 - s + s * function.unobserved_probabilities[j],
+                s * function.variable_probabilities[:, :, j].T,
+                1 - s + s * function.unobserved_probabilities[:, 0, j],
             )
             for _ in range(sources.counts[j]):
                 once = add_photon(table, *destinations)
                 table = sources.p_none * table + sources.p_single * once
                 if sources.p_pair:
                     table += sources.p_pair * add_photon(once, *destinations)
-                if not table.any():
-                    return -math.inf
-                log_scale += math.log(largest := table.max())
+                largest = table.reshape(-1, len(self)).max(axis=0)
+                largest[largest == 0] = 1
+                log_scale += np.log(largest)
                 table /= largest
         for i, probabilities in enumerate(self._dark_probabilities):
             for q in probabilities:
-                table = add_photon(table, q * (np.arange(len(sizes)) == i), 1 - q)
+                table = add_photon(table, q * (np.arange(len(sizes)) == i)[:, None], 1 - q)
 
         with np.errstate(divide="ignore"):
-            logs = np.log(table) - sum(
-                np.arange(size).reshape(h.shape) * math.log(weight)
-                for size, h, weight in zip(sizes, hit_fractions, weights, strict=True)
-            )
-        wanted = logs[tuple(slice(least, None) for least in self._min_reports)]
-        return log_scale + float(np.logaddexp.reduce(wanted, axis=None))
+            logs = np.log(table[tuple(slice(least, None) for least in self._min_reports)])
+        for least, size, h, weight in zip(
+            self._min_reports, sizes, hit_fractions, weights, strict=True
+        ):
+            logs -= np.arange(least, size).reshape(-1, *h.shape[1:]) * np.log(weight)
+        classical: Floats = log_scale + np.logaddexp.reduce(logs.reshape(-1, len(self)), axis=0)
+        return classical
 
     @functools.cached_property
     def _rules(self) -> list[QuadratureRule]:
@@ -285,13 +334,13 @@ class PatternSum:
         pixels = np.array([condition.pixels for condition in self.conditions])
         rules = []
         if counting:
-            rule = counting_rule(counting, least[counting], radii[counting], self._degree_count)
+            rule = counting_rule(counting, least[counting], radii[:, counting], self._degree_count)
             log_unmerged = sum(
                 pixel_detectors.log_no_merging(pixels[i], least[i]) for i in counting
             )
             rules.append(rule._replace(log_factor=rule.log_factor + log_unmerged))
         if merging:
-            radius = radii[merging[0]] * pixels[merging[0]] / least[merging[0]]
+            radius = radii[:, merging[0]] * pixels[merging[0]] / least[merging[0]]
             merging_modes = merging, least[merging], pixels[merging]
             rules.append(
                 merging_rule(*merging_modes, radius, self._degree_count, self.merged == "some")
@@ -303,7 +352,9 @@ class PatternSum:
             )
             rules.append(
                 circle_rule(
-                    i, reports_given_photons[:, reports.start : reports.stop].sum(axis=1), radii[i]
+                    i,
+                    reports_given_photons[:, reports.start : reports.stop].sum(axis=1),
+                    radii[:, i],
                 )
             )
         if rules:
@@ -315,51 +366,70 @@ class PatternSum:
         return math.prod(rule.size for rule in self._rules)
 
     def _point_blocks(self) -> Iterator[tuple[Complexes, Complexes]]:
-        """Yields all points, in blocks (points, conditions), with their weights (points,)."""
+        """Yields all points, in blocks (b, points, conditions), with their weights (b, points)."""
         count = self._point_count
         for first in range(0, count, _BLOCK_POINTS):
             numbers = np.arange(first, min(first + _BLOCK_POINTS, count))
-            z = np.empty((len(numbers), len(self.conditions)), np.complex128)
-            weights = np.ones(len(numbers), np.complex128)
+            z = np.empty((len(self), len(numbers), len(self.conditions)), np.complex128)
+            weights = np.ones(z.shape[:2], np.complex128)
             for rule in self._rules:
                 numbers, rule_numbers = np.divmod(numbers, rule.size)
-                z[:, rule.variables], factors = rule.at(rule_numbers)
+                z[:, :, rule.variables], factors = rule.at(rule_numbers)
                 weights *= factors
             yield z, weights
 
     def _dark_factors(self, z: Complexes | Floats) -> Any:
         """Returns the dark counts' factor of F at these points, over its value at the radii."""
-        factors = np.ones(len(z), z.dtype)
+        factors = np.ones(z.shape[:2], z.dtype)
         for i, probabilities in enumerate(self._dark_probabilities):
-            for q, count in zip(*np.unique(probabilities, return_counts=True), strict=True):
-                factors *= ((1 - q + q * z[:, i]) / (1 - q + q * self._radii[i])) ** count
+            for q, count in collections.Counter(probabilities.tolist()).items():
+                at_radius = 1 - q + q * self._radii[:, i, None]
+                factors *= ((1 - q + q * z[:, :, i]) / at_radius) ** count
         return factors
 
-    @property
-    def _log_factor(self) -> float:
-        """The log of the factor that turns the sum of the terms into the probability."""
-        pairs = zip(self._dark_probabilities, self._radii, strict=True)
-        dark = sum(float(np.log(1 - q + q * radius).sum()) for q, radius in pairs)
-        return dark + sum(rule.log_factor for rule in self._rules)
+    @functools.cached_property
+    def _log_factor(self) -> Floats:
+        """(b,): the log of the factor that turns the sum of the terms into the probability."""
+        logs = sum((rule.log_factor for rule in self._rules), np.zeros(len(self)))
+        for i, q in enumerate(self._dark_probabilities):
+            if len(q):
+                logs = logs + np.log(1 - q + q * self._radii[:, i, None]).sum(axis=1)
+        return logs
 
-    def _log_error(self, log_size: float) -> float:
+    @functools.cached_property
+    def _log_largest(self) -> Floats:
+        """(b,): log F of distinguishable photons at the radii, where it is largest."""
+        return self._function.classical_logs(self._radii[:, None])[:, 0]
+
+    def _log_error(self, log_size: Floats) -> Floats:
         """Returns the log of the probability's rounding error, from the log of the terms' norm."""
         rounding = TERM_ROUNDING * math.sqrt(1 + self.sources.photons)
         return math.log(rounding) + log_size + self._log_factor
 
-    @functools.cached_property
-    def _classical_terms(self) -> tuple[float, Complexes, Floats]:
-        """The sizes of the terms for distinguishable photons.
+    def _classical_squares(self) -> Iterator[tuple[Complexes, Floats]]:
+        """Yields the blocks of points, each with its squared terms for distinguishable photons.
 
-        Returns:
-            The log of the terms' Euclidean norm; a few representative points, (probes, conditions);
-            and the log of the share of the squared norm that each of those points stands for.
+        The terms are divided by exp(`_log_largest`).
         """
-        log_largest = float(self._function.classical_logs(self._radii))
-        points, shares = [], []
         for z, weights in self._point_blocks():
-            sizes = np.exp(self._function.classical_logs(np.abs(z)) - log_largest)
-            squares = np.abs(weights * sizes * self._dark_factors(np.abs(z))) ** 2
+            moduli = np.abs(z)
+            sizes = np.exp(self._function.classical_logs(moduli) - self._log_largest[:, None])
+            yield z, np.abs(weights * sizes * self._dark_factors(moduli)) ** 2
+
+    @functools.cached_property
+    def log_classical_error(self) -> Floats:
+        """(b,): the log of the rounding error that distinguishable photons would have."""
+        total = sum(squares.sum(axis=1) for _, squares in self._classical_squares())
+        return self._log_error(self._log_largest + np.log(total) / 2)
+
+    def log_probed_error(self, selector: EngineSelector) -> float:
+        """Returns the log of the error predicted for the real photons, from a few values of F.
+
+        Bunching can make their terms larger than the classical ones. There must be just one sum.
+        """
+        # Each of these points stands for a share of the squared norm of the classical terms.
+        points, shares = [], []
+        for (z,), (squares,) in self._classical_squares():
             order = np.argsort(squares)
             running = squares[order].cumsum()
             if running[-1]:
@@ -368,46 +438,43 @@ class PatternSum:
                 places, repeats = np.unique(np.searchsorted(running, middles), return_counts=True)
                 points.append(z[order[places]])
                 shares.append(repeats / probes * running[-1])
-        share = np.concatenate(shares)
-        return (
-            log_largest + math.log(share.sum()) / 2,
-            np.concatenate(points),
-            np.log(share / share.sum()),
-        )
-
-    def log_classical_error(self) -> float:
-        """Returns the log of the rounding error that distinguishable photons would have."""
-        return self._log_error(self._classical_terms[0])
-
-    def log_probed_error(self, selector: EngineSelector) -> float:
-        """Returns the log of the error predicted for the real photons, from a few values of F.
-
-        Bunching can make their terms larger than the classical ones.
-        """
-        log_norm, z, log_shares = self._classical_terms
-        gains = self._function.values(z, selector).log_sizes()
-        gains -= self._function.classical_logs(np.abs(z))
-        log_gain = float(np.logaddexp.reduce(log_shares + 2 * gains)) / 2
-        return self._log_error(log_norm + max(0, log_gain))
+        probed, share = np.concatenate(points)[None], np.concatenate(shares)
+        gains = self._function.values(probed, selector).log_sizes()
+        gains -= self._function.classical_logs(np.abs(probed))
+        log_gain = float(np.logaddexp.reduce(np.log(share / share.sum()) + 2 * gains[0])) / 2
+        return float(self.log_classical_error[0]) + max(0, log_gain)
 
     def total(
-        self, log_unit: float, selector: EngineSelector, on_progress: ProgressCallback
-    ) -> tuple[float, float]:
-        """Returns the sum and its rounding error, both divided by exp(log_unit).
+        self, log_unit: Floats | float, selector: EngineSelector, on_progress: ProgressCallback
+    ) -> tuple[Floats, Floats]:
+        """Returns the sums and their rounding errors, each (b,) and divided by exp(log_unit).
 
         That unit should be near the pattern's probability, so that nothing underflows.
         """
         count, done = self._point_count, 0
-        exponent = round(float(self._function.classical_logs(self._radii)) / math.log(2))
-        total = squares = 0.0
+        exponents = np.rint(self._log_largest / math.log(2)).astype(np.int64)
+        totals, squares = np.zeros((2, len(self)))
         for z, weights in self._point_blocks():
-            block_progress = progress_between(on_progress, done / count, (done + len(z)) / count)
+            start, done = done, done + z.shape[1]
+            block_progress = progress_between(on_progress, start / count, done / count)
             mantissas, powers = self._function.values(z, selector, block_progress).normalised()
-            values = ScaledValues(mantissas, powers - exponent).plain()
+            values = ScaledValues(mantissas, powers - exponents[:, None]).plain()
             terms = weights * values * self._dark_factors(z)
-            total += math.fsum(terms.real)
-            squares += float(np.vdot(terms, terms).real)
-            done += len(z)
-        log_scale = exponent * math.log(2) - log_unit
-        error = math.sqrt(squares) * math.exp(self._log_error(log_scale))
-        return total * math.exp(log_scale + self._log_factor), error
+            totals += _sums_without_rounding(terms.real)
+            squares += (terms.real**2 + terms.imag**2).sum(axis=1)
+        log_scale = exponents * math.log(2) - log_unit
+        errors = np.sqrt(squares) * np.exp(self._log_error(log_scale))
+        return totals * np.exp(log_scale + self._log_factor), errors
+
+
+def _sums_without_rounding(terms: Floats) -> Floats:
+    """Returns the sum of each row, with an error far below the last digit of its largest term.
+
+    Adding and subtracting a large power of two rounds the terms to a grid on which their sum is
+    exact. What that leaves of them is so small that its own rounding does not matter.
+    """
+    bounds = np.abs(terms).sum(axis=1, keepdims=True)
+    shifts = np.ldexp(4.0, np.frexp(bounds)[1])
+    leading = (terms + shifts) - shifts
+    sums: Floats = leading.sum(axis=1) + (terms - leading).sum(axis=1)
+    return sums

@@ -8,6 +8,8 @@ pattern_sum.py applies them to the generating function. A rule has two parts:
 
 Since the lower degrees are gone, a rule needs only as many rotations as there are degrees from the
 wanted one to the highest. That number is called `degree_count`.
+
+A rule serves b polynomials at once, each with its own radii.
 """
 
 from __future__ import annotations
@@ -28,29 +30,31 @@ class QuadratureRule(NamedTuple):
 
     Attributes:
         variables: the indices of those variables.
-        base_points: for each variable, its values and their weights. All combinations are taken.
-        rotations: numbers of modulus 1 that multiply all the variables, and their weights.
-        log_factor: the log of a common factor of all weights, which might overflow a double.
+        base_points: for each variable, its values, (b, count), and their weights, (count,). All
+            combinations are taken.
+        rotations: numbers of modulus 1 that multiply all the variables, (count,), and their
+            weights, (count,) or (b, count).
+        log_factor: (b,), the log of a common factor of all weights, which might overflow a double.
     """
 
     variables: list[int]
     base_points: list[tuple[Complexes, Complexes]]
     rotations: tuple[Complexes, Complexes]
-    log_factor: float
+    log_factor: Floats
 
     @property
     def size(self) -> int:
         """The number of its points."""
-        return math.prod(len(values) for values, _ in [self.rotations, *self.base_points])
+        return math.prod(values.shape[-1] for values, _ in [self.rotations, *self.base_points])
 
     def at(self, numbers: Indices) -> tuple[Complexes, Complexes]:
-        """Returns the points with these indices, (len(numbers), variables), and their weights."""
+        """Returns the points with these indices, (b, points, variables), and their weights."""
         numbers, rotation = np.divmod(numbers, len(self.rotations[0]))
-        points = np.empty((len(numbers), len(self.variables)), np.complex128)
-        weights = self.rotations[1][rotation]
+        points = np.empty((len(self.log_factor), len(numbers), len(self.variables)), np.complex128)
+        turns, weights = self.rotations[0][rotation], self.rotations[1].take(rotation, axis=-1)
         for i, (values, factors) in enumerate(self.base_points):
-            numbers, index = np.divmod(numbers, len(values))
-            points[:, i] = values[index] * self.rotations[0][rotation]
+            numbers, index = np.divmod(numbers, len(factors))
+            points[:, :, i] = values.take(index, axis=1) * turns
             weights = weights * factors[index]
         return points, weights
 
@@ -63,7 +67,7 @@ class QuadratureRule(NamedTuple):
         values, weights = self.rotations
         kept = np.arange(len(values) // 2 + 1)
         stands_for = np.where(2 * kept % len(values) == 0, 1, 2)
-        return self._replace(rotations=(values[kept], weights[kept] * stands_for))
+        return self._replace(rotations=(values[kept], weights[..., kept] * stands_for))
 
 
 def roots_of_unity(count: int) -> Complexes:
@@ -74,8 +78,11 @@ def roots_of_unity(count: int) -> Complexes:
 
 
 def _rotations(first_degree: int, wanted: Floats) -> tuple[Complexes, Complexes]:
-    """Returns rotations and weights that give degree first_degree + d the weight wanted[d]."""
-    return roots_of_unity(len(wanted)), np.fft.fft(np.roll(wanted, first_degree)) / len(wanted)
+    """Returns rotations and weights that give degree first_degree + d the weight wanted[..., d]."""
+    count = wanted.shape[-1]
+    return roots_of_unity(count), np.fft.fft(
+        wanted[..., (np.arange(count) - first_degree) % count]
+    ) / count
 
 
 def counting_rule(
@@ -84,21 +91,22 @@ def counting_rule(
     """Returns the rule that extracts the one coefficient with the powers `counts`.
 
     For a variable with the count r, the roots of unity of order r + 1 keep only the powers r, 2 r +
-    1, and so on. The rotations then keep only the lowest total degree.
+    1, and so on. The rotations then keep only the lowest total degree. `radii` is (b, variables).
     """
+    circles = [roots_of_unity(count + 1) for count in counts.tolist()]
     base_points = [
-        (radius * roots_of_unity(count + 1), roots_of_unity(count + 1) / (count + 1))
-        for count, radius in zip(counts.tolist(), radii, strict=True)
+        (radius[:, None] * circle, circle / len(circle))
+        for circle, radius in zip(circles, radii.T, strict=True)
     ]
     rotations = _rotations(int(counts.sum()), np.eye(1, degree_count)[0])
-    return QuadratureRule(variables, base_points, rotations, -float(counts @ np.log(radii)))
+    return QuadratureRule(variables, base_points, rotations, -np.log(radii) @ counts)
 
 
 def merging_rule(
     variables: list[int],
     reports: Indices,
     pixels: Floats,
-    radius: float,
+    radius: Floats,
     degree_count: int,
     must_merge: bool,
 ) -> QuadratureRule:
@@ -106,36 +114,37 @@ def merging_rule(
 
     It weights each coefficient by the probability that its photons hit that many pixels in each
     mode. With `must_merge`, it leaves out the coefficient that has one photon for each hit pixel.
+    `radius` is (b,).
     """
-    if radius < _LEAST_RADIUS and not must_merge:
-        radius, degree_count = 1.0, 1
+    if not must_merge:
+        is_small = radius < _LEAST_RADIUS
+        radius = np.where(is_small, 1, radius)  # which gives all but the first rotation no weight
+        degree_count = 1 if is_small.all() else degree_count
     pairs = list(zip(reports.tolist(), pixels.astype(np.int64).tolist(), strict=True))
     base_points = [
         (
-            radius * np.arange(r + 1, dtype=complex) / p,
+            radius[:, None] * np.arange(r + 1, dtype=complex) / p,
             inclusion_exclusion_weights(r).astype(complex),
         )
         for r, p in pairs
     ]
     degree = int(reports.sum()) + must_merge
-    wanted = radius ** -np.arange(degree_count, dtype=np.float64)
+    wanted = radius[:, None] ** -np.arange(degree_count, dtype=np.float64)
     if must_merge:
-        wanted[-1] = 0  # the last weight wraps around to the degree that is left out
+        wanted[:, -1] = 0  # the last weight wraps around to the degree that is left out
     rotations = _rotations(degree, wanted)
     log_choices = sum(math.log(math.comb(p, r)) for r, p in pairs)
-    return QuadratureRule(
-        variables, base_points, rotations, log_choices - degree * math.log(radius)
-    )
+    return QuadratureRule(variables, base_points, rotations, log_choices - degree * np.log(radius))
 
 
-def circle_rule(variable: int, wanted: Floats, radius: float) -> QuadratureRule:
+def circle_rule(variable: int, wanted: Floats, radius: Floats) -> QuadratureRule:
     """Returns the rule that gives the power s of one variable the weight wanted[s].
 
-    The polynomial must have no power beyond the end of `wanted`.
+    The polynomial must have no power beyond the end of `wanted`. `radius` is (b,).
     """
     with np.errstate(divide="ignore"):
-        logs = np.log(wanted) - np.arange(len(wanted)) * math.log(radius)
-    only = np.array([radius + 0j]), np.ones(1, np.complex128)
-    return QuadratureRule(
-        [variable], [only], _rotations(0, np.exp(logs - logs.max())), float(logs.max())
-    )
+        logs = np.log(wanted) - np.arange(len(wanted)) * np.log(radius)[:, None]
+    only = radius[:, None] + 0j, np.ones(1, np.complex128)
+    largest = logs.max(axis=1)
+    rotations = _rotations(0, np.exp(logs - largest[:, None]))
+    return QuadratureRule([variable], [only], rotations, largest)

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.progress import no_progress, split_progress
-from .._base.types import Floats, Ints, ProgressCallback
+from .._base.types import Floats, Indices, Ints, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._model.apparatus import PostSelect
 from .._model.detection import Detection
@@ -30,16 +30,20 @@ from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work
 from .identical import arrivals_for_report, log_probabilities, loses_photons, occupied_columns
 from .pattern import PLANNING_WORK, PatternProbability
 from .pattern_sum import ReportCondition
+from .stacks import Outcomes
 
 # With these alone the photons are identical, and identical.py gives the probabilities of those that
 # arrive. This file adds the detectors and post-selection.
-_IDENTICAL_FEATURES = feature_set(
+IDENTICAL_FEATURES = feature_set(
     "lossy brightness transmittance",
     "efficiency threshold pixels collision_free min_photons heralds detected",
 )
 _INPUT_FEATURES = feature_set("scattershot")  # `_with_input` turns it into fixed inputs
 
-_NO_MODES = np.zeros(0, np.intp)
+WORK_REMEDY = (
+    "ask for fewer outcomes at a time, or for ones of fewer photons, or for a `binned_distribution`"
+)
+NO_MODES = np.zeros(0, np.intp)
 # If a post-selection seems to keep nothing, the full distribution checks that, provided that it
 # takes no more than this work, which is a few seconds.
 _RECHECK_WORK = 1e10
@@ -53,37 +57,22 @@ Computation = Callable[[EngineSelector, ProgressCallback, float], Floats]
 Planner = Callable[[EngineSelector], tuple[float, Computation]]
 
 
+def check_reports_supported(experiment: Experiment) -> None:
+    """Refuses any feature that none of the methods handles."""
+    supported = _INPUT_FEATURES | IDENTICAL_FEATURES | GENERATING_FEATURES | FOCK_FEATURES
+    check_supported(experiment.settings.features, supported, "`probability`", SAMPLE_INSTEAD)
+
+
 def log_reports(
     experiment: Experiment,
-    modes: Ints,
+    outcomes: Outcomes,
     selector: EngineSelector,
     on_progress: ProgressCallback,
-    inputs: Ints | None = None,
 ) -> Floats:
-    """Returns log q for each outcome. With post-selection, q is conditional on keeping the trial.
-
-    Args:
-        experiment: the device and its input.
-        modes: (count, width), each outcome's sorted modes, padded with -1.
-        selector: picks the engine.
-        on_progress: is told the fraction that is done.
-        inputs: (count, n), each outcome's input modes. Only scattershot needs them.
-    """
-    supported = _INPUT_FEATURES | _IDENTICAL_FEATURES | GENERATING_FEATURES | FOCK_FEATURES
-    check_supported(experiment.settings.features, supported, "`probability`", SAMPLE_INSTEAD)
-    detection = Detection(experiment)
-    (wanted,) = np.nonzero(detection.accepts(modes))
-    jobs = [(experiment, wanted)]
-    if experiment.settings.scattershot:
-        assert inputs is not None
-        columns = np.sort(occupied_columns(experiment, inputs), axis=1)[wanted]
-        firsts, numbers = distinct_places(columns)
-        ends = np.cumsum(np.bincount(numbers))[:-1]
-        groups = np.split(wanted[np.argsort(numbers, kind="stable")], ends)
-        jobs = [
-            (_with_input(experiment, columns[i]), group)
-            for i, group in zip(firsts, groups, strict=False)
-        ]
+    """Returns log q for each outcome of one matrix, given that post-selection keeps the trial."""
+    check_reports_supported(experiment)
+    detection, modes = Detection(experiment), outcomes.modes
+    jobs = by_input(experiment, outcomes.inputs, np.flatnonzero(detection.accepts(modes)))
 
     # For each input: its experiment, the positions of its outcomes in `modes`, the index of each
     # among the distinct outcomes, and the planner of those.
@@ -139,8 +128,7 @@ def _check_work(experiment: Experiment, work: float) -> None:
     check_work(
         work,
         f"with these imperfections of {experiment.photons} sources, the probabilities",
-        "ask for fewer outcomes at a time, or for ones of fewer photons, or for a "
-        "`binned_distribution`",
+        WORK_REMEDY,
     )
 
 
@@ -154,14 +142,14 @@ def _plan_outcomes(experiment: Experiment, modes: Ints) -> tuple[float, Planner]
     report. Their permanents are not counted in the work, so `MOST_WORK` does not limit them.
     """
     settings = experiment.settings
-    if not settings.features <= _IDENTICAL_FEATURES:
+    if not settings.features <= IDENTICAL_FEATURES:
         return _plan_reports(experiment, modes)
     n = experiment.photons
 
     def of_arrivals(
         arrivals: Ints, selector: EngineSelector, on_progress: ProgressCallback, log_kept: float
     ) -> Floats:
-        return log_probabilities(experiment, arrivals, selector, on_progress, None, log_kept)
+        return log_probabilities(experiment, Outcomes(arrivals), selector, on_progress, log_kept)
 
     if not settings.detectors._merges:
         return 0.0, lambda _: (0.0, functools.partial(of_arrivals, modes))
@@ -207,6 +195,26 @@ def _plan_outcomes(experiment: Experiment, modes: Ints) -> tuple[float, Planner]
     return work, plan
 
 
+def by_input(
+    experiment: Experiment, inputs: Ints | None, places: Indices
+) -> list[tuple[Experiment, Indices]]:
+    """Groups the outcomes at these `places` by their input, and gives each its fixed experiment.
+
+    `inputs` has the input modes of all outcomes. Without scattershot, there is just one group.
+    """
+    if not experiment.settings.scattershot:
+        return [(experiment, places)]
+    assert inputs is not None
+    columns = np.sort(occupied_columns(experiment, inputs), axis=1)[places]
+    firsts, numbers = distinct_places(columns)
+    ends = np.cumsum(np.bincount(numbers))[:-1]
+    groups = np.split(places[np.argsort(numbers, kind="stable")], ends)
+    return [
+        (_with_input(experiment, columns[i]), group)
+        for i, group in zip(firsts, groups, strict=False)
+    ]
+
+
 def _with_input(experiment: Experiment, columns: Ints) -> Experiment:
     """Returns the fixed-input experiment in which just these scattershot sources have fired."""
     state = np.zeros_like(experiment.input_state)
@@ -216,7 +224,9 @@ def _with_input(experiment: Experiment, columns: Ints) -> Experiment:
         overlaps = experiment.overlaps[np.ix_(columns, columns)] if len(columns) else None
         noise = dataclasses.replace(noise, visibilities=None, overlaps=overlaps)
     settings = dataclasses.replace(experiment.settings, scattershot=None, noise=noise)
-    return Experiment(experiment.matrix, state, settings, experiment.occupied.take(columns, axis=1))
+    return Experiment(
+        experiment.matrix, state, settings, experiment.occupied.take(columns, axis=-1)
+    )
 
 
 def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
@@ -238,7 +248,7 @@ def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
             for mode, report in zip(reporting_modes, reports.tolist(), strict=True)
         ]
         name = f"an outcome with {reports.sum()} photons of {sources.photons} sources"
-        return PatternProbability(sources, conditions, _NO_MODES, name)
+        return PatternProbability(sources, conditions, NO_MODES, name)
 
     def by_patterns(
         selector: EngineSelector, on_progress: ProgressCallback, log_kept: float
@@ -285,6 +295,37 @@ def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
     return min(full_work, work), plan
 
 
+def kept_conditions(
+    experiment: Experiment, detection: Detection
+) -> tuple[list[ReportCondition], Indices] | None:
+    """Returns the conditions and the unobserved modes of the pattern that post-selection keeps.
+
+    It returns None if the rules are no such pattern, and so need the full distribution.
+    """
+    settings = experiment.settings
+    rules: PostSelect = settings.postselect
+    heralds = rules.heralds or {}
+    pixels = settings.detectors._pixels_by_mode(experiment.modes)
+    rest = np.setdiff1d(np.arange(experiment.modes), list(heralds))
+    totals, heralded = detection.totals, detection.heralded
+    totals = range(max(0, totals.start - heralded), totals.stop - heralded)
+    counts_the_rest = (
+        totals.start > 0 or totals.stop <= experiment.most_photons + detection.most_dark
+    )
+    forbids_collisions = rules.collision_free and not settings.detectors._only_clicks
+    counts_clicks = counts_the_rest and (pixels[rest] < np.inf).any()
+    if forbids_collisions or counts_clicks or not settings.features <= GENERATING_FEATURES:
+        return None
+    conditions = [
+        ReportCondition(np.array([mode]), range(count, count + 1), pixels[mode])
+        for mode, count in heralds.items()
+        if count
+    ]
+    if counts_the_rest and totals.stop > 1:
+        conditions.append(ReportCondition(rest, totals))
+    return conditions, NO_MODES if counts_the_rest else rest
+
+
 def _kept_probability(
     experiment: Experiment, selector: EngineSelector, inputs: int
 ) -> tuple[float, OutcomeTable | None]:
@@ -300,23 +341,10 @@ def _kept_probability(
         The log of that probability; and the table of all kept outcomes if an accurate one was
         computed on the way, or else None.
     """
-    settings = experiment.settings
-    rules: PostSelect = settings.postselect
-    heralds = rules.heralds or {}
-    pixels = settings.detectors._pixels_by_mode(experiment.modes)
-    rest = np.setdiff1d(np.arange(experiment.modes), list(heralds))
-    detection = Detection(experiment)
-    totals, heralded = detection.totals, detection.heralded
-    totals = range(max(0, totals.start - heralded), totals.stop - heralded)
-    counts_the_rest = (
-        totals.start > 0 or totals.stop <= experiment.most_photons + detection.most_dark
-    )
-
     what = "the probability that post-selection keeps a shot"
     remedy = "leave postselect out, and divide by the share of trials that `sample` keeps"
-    forbids_collisions = rules.collision_free and not settings.detectors._only_clicks
-    counts_clicks = counts_the_rest and (pixels[rest] < np.inf).any()
-    if forbids_collisions or counts_clicks or not settings.features <= GENERATING_FEATURES:
+    detection = Detection(experiment)
+    if (found := kept_conditions(experiment, detection)) is None:
         try:
             if inputs > 1:
                 check_work(inputs * fock_work(experiment, remedy), f"{inputs:,} inputs", remedy)
@@ -325,15 +353,7 @@ def _kept_probability(
             raise InputError(f"{what} needs the full distribution here, but {error}") from None
         return math.log(table[1].sum()), table if is_accurate else None
 
-    conditions = [
-        ReportCondition(np.array([mode]), range(count, count + 1), pixels[mode])
-        for mode, count in heralds.items()
-        if count
-    ]
-    if counts_the_rest and totals.stop > 1:
-        conditions.append(ReportCondition(rest, totals))
-    unobserved = _NO_MODES if counts_the_rest else rest
-    pattern = PatternProbability(SourceTerms(experiment), conditions, unobserved, what)
+    pattern = PatternProbability(SourceTerms(experiment), *found, what)
     check_work(inputs * pattern.work, what, remedy)
     refusal, most_work = nothing_is_kept(), _RECHECK_WORK
     try:

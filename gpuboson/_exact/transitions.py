@@ -1,10 +1,11 @@
-"""Transition probabilities: the permanents of many choices of rows and columns from one matrix."""
+"""Transition amplitudes: the permanents of many choices of rows and columns from one matrix."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .._engines.base import Engine
 from .._engines.checked_sweeps import PHASE, exact_if_short, sweep_outcomes
 from .._engines.selector import EngineSelector
 from .._engines.stacks import sum_stack
+from .._model.stack import blocks_of
 from .._sums.outcome_plan import (
     OutcomeMethod,
     OutcomePlan,
@@ -22,10 +24,12 @@ from .._sums.outcome_plan import (
     plan_outcomes,
     too_few_to_sort,
 )
-from .._sums.plan import MatrixOutline, plan_shot
+from .._sums.plan import MatrixOutline, plan_shot, suits_table, table_work
 from .._sums.repeats import log_mu
 from .._sums.scaled import ScaledValues
+from .._sums.sweep_order import used_entries
 from .accuracy import ACCURACY
+from .stacks import LONG_SUM_WORK, progress_of
 
 _BLOCK_ENTRIES = 2**21  # the most matrix entries that the host gathers into one stack
 
@@ -36,6 +40,35 @@ _LOG_RARE, _LOG_BUNCHED = math.log(1e-10), math.log(1e8)
 _BUNCHED_PHOTONS = 12  # fewer photons cannot have such a large mu(z)
 
 
+class Transitions(NamedTuple):
+    """The amplitudes Per / sqrt(mu(modes) mu(columns)) of some outcomes, safe from underflow.
+
+    Attributes:
+        logs: (count,), the log of each one's squared modulus: without loss, its log q.
+        directions: (count,), a positive multiple of each, which gives its phase.
+    """
+
+    logs: Floats
+    directions: Complexes
+
+    @classmethod
+    def of(cls, permanents: ScaledValues, modes: Ints, columns: Ints) -> Transitions:
+        """Returns those of the outcomes with these permanents."""
+        logs = 2 * permanents.log_sizes().ravel() - log_mu(modes) - log_mu(columns)
+        return cls(logs, permanents.mantissas.ravel())
+
+    def put(self, places: Indices | slice, found: Transitions) -> None:
+        """Overwrites the outcomes at these places."""
+        self.logs[places], self.directions[places] = found
+
+    def amplitudes(self) -> Complexes:
+        """Returns the amplitudes themselves."""
+        directions = ScaledValues(self.directions).normalised()[0]
+        sizes = np.abs(directions)
+        amplitudes: Complexes = directions * (np.exp(self.logs / 2) / np.where(sizes, sizes, 1))
+        return amplitudes
+
+
 def log_transitions(
     matrix: Complexes,
     modes: Ints,
@@ -43,49 +76,101 @@ def log_transitions(
     selector: EngineSelector,
     on_progress: ProgressCallback,
 ) -> Floats:
-    """Returns log |Per|^2 / (mu(modes) mu(columns)) for each outcome: without loss, its log q.
+    """Returns the `logs` of `transitions`, which has the same arguments."""
+    return transitions(matrix, modes, columns, selector, on_progress).logs
+
+
+def transitions(
+    matrix: Complexes,
+    modes: Ints,
+    columns: Ints,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+) -> Transitions:
+    """Returns the amplitude of each outcome.
 
     Args:
-        matrix: (m, c).
+        matrix: (m, c); or a block (b, m, c), in which row i of matrix j has the number j m + i. The
+            log is then NaN for each outcome that is left to its single matrix.
         modes: (count, n), each outcome's sorted rows.
         columns: (count, n), its sorted columns, or (1, n) for the same in all.
         selector: picks the engine.
         on_progress: is told the fraction that is done.
     """
     count, n = modes.shape
+    found = Transitions(np.zeros(count), np.ones(count, np.complex128))
     if n == 0 or count == 0:
-        return np.zeros(count)
+        return found
+    if matrix.ndim == 3:
+        _sum_for_block(found, matrix, modes, columns, selector, on_progress)
+        return found
     engine, plan = selector.bind(functools.partial(plan_outcomes, matrix, modes, columns))
 
-    logs = np.empty(count)
     callbacks = split_progress(on_progress, (group.work for group in plan.groups))
     for (members, _, method), group_progress in zip(plan.groups, callbacks, strict=True):
         chosen = modes[members], _of_members(columns, members)
         if method is OutcomeMethod.STACK:
-            log_sizes = log_permanents(plan.matrix, *chosen, selector, group_progress)
-            logs[members] = _log_q(log_sizes, *chosen)
+            permanents = chosen_permanents(plan.matrix, *chosen, selector, group_progress)
+            found.put(members, Transitions.of(permanents, *chosen))
             continue
-        logs[members], inaccurate = _sum_without_gathering(
-            engine, plan, method, *chosen, group_progress
-        )
+        summed, inaccurate = _sum_without_gathering(engine, plan, method, *chosen, group_progress)
+        found.put(members, summed)
         if inaccurate.any():
             again = members[inaccurate]
             chosen = modes[again], _of_members(columns, again)
-            log_sizes = log_permanents(plan.matrix, *chosen, selector, no_progress, split=True)
-            logs[again] = _log_q(log_sizes, *chosen)
+            permanents = chosen_permanents(plan.matrix, *chosen, selector, no_progress, split=True)
+            found.put(again, Transitions.of(permanents, *chosen))
 
+    if n >= _BUNCHED_PHOTONS and len(bunched := _rare_and_bunched(found.logs, modes)):
+        checked = Transitions(found.logs[bunched], found.directions[bunched])
+        chosen = modes[bunched], _of_members(columns, bunched)
+        _check_by_second_sum(plan.matrix, *chosen, checked, selector)
+        found.put(bunched, checked)
+    return found
+
+
+def _sum_for_block(
+    found: Transitions,
+    matrices: Complexes,
+    modes: Ints,
+    columns: Ints,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+) -> None:
+    """Fills `found` with the `transitions` of a block, by gathering each outcome's matrix."""
+    count, n = modes.shape
+    if not suits_table(n):
+        used = used_entries(matrices.swapaxes(0, 1)).swapaxes(0, 1)
+        # A single matrix has one plan for all its outcomes, which needs no gathering and can sweep.
+        each = count / len(matrices)
+        if each * table_work(n) > LONG_SUM_WORK and (each > 1 or not used.all()):
+            found.logs[:] = np.nan
+            return
+        matrices = matrices * used
+    is_shared = len(columns) == 1
+    rows = matrices.take(columns[0], axis=2) if is_shared else matrices
+    rows = rows.reshape(-1, rows.shape[2])
+    for part in blocks_of(count, n**2):
+        if is_shared:
+            chosen, stack = columns, rows.take(modes[part], axis=0)
+        else:
+            chosen, stack = columns[part], rows[modes[part, :, None], columns[part, None]]
+        part_progress = progress_of(on_progress, part, count)
+        permanents = sum_stack(selector, stack, part_progress, outcomes=True)
+        found.put(part, Transitions.of(permanents, modes[part], chosen))
     if n >= _BUNCHED_PHOTONS:
-        (bunched,) = np.nonzero((logs < _LOG_RARE) & (log_mu(modes) > _LOG_BUNCHED))
-        if len(bunched):
-            chosen = modes[bunched], _of_members(columns, bunched)
-            logs[bunched] = _check_by_second_sum(plan.matrix, *chosen, logs[bunched], selector)
-    return logs
+        found.logs[_rare_and_bunched(found.logs, modes)] = np.nan
+
+
+def _rare_and_bunched(logs: Floats, modes: Ints) -> Indices:
+    """Returns the indices of the outcomes that need `_check_by_second_sum`."""
+    return np.flatnonzero((logs < _LOG_RARE) & (log_mu(modes) > _LOG_BUNCHED))
 
 
 def _check_by_second_sum(
-    matrix: Complexes, modes: Ints, columns: Ints, logs: Floats, selector: EngineSelector
-) -> Floats:
-    """Returns the `logs` of q, corrected where a second sum shows that they cancelled too far.
+    matrix: Complexes, modes: Ints, columns: Ints, found: Transitions, selector: EngineSelector
+) -> None:
+    """Corrects `found` in place, where a second sum shows that it has cancelled too far.
 
     The second sum multiplies the matrix by a phase, which changes only the rounding errors. If the
     two disagree, and are not both negligible relative to the classical probability, the permanent
@@ -94,12 +179,12 @@ def _check_by_second_sum(
     Raises:
         InputError: such an exact sum would be too long.
     """
-    with_phase = log_permanents(matrix * PHASE, modes, columns, selector, no_progress)
-    second_logs = _log_q(with_phase, modes, columns)
+    with_phase = chosen_permanents(matrix * PHASE, modes, columns, selector, no_progress)
+    logs, second_logs = found.logs, Transitions.of(with_phase, modes, columns).logs
     with np.errstate(invalid="ignore"):
         (inaccurate,) = np.nonzero(~(np.abs(second_logs - logs) < ACCURACY / 10))
     if not len(inaccurate):
-        return logs
+        return
     chosen = modes[inaccurate], _of_members(columns, inaccurate)
     classical = log_classical(np.abs(matrix) ** 2, *chosen, selector)
     # Each of the two results may be pure rounding error, so the larger one bounds that error.
@@ -113,8 +198,7 @@ def _check_by_second_sum(
                 f"right to {ACCURACY:g}. Its probability is about {math.exp(logs[place]):.0e} or "
                 "less; leave it out, or use fewer photons."
             )
-        logs[place] = _log_q(value.log_sizes(), rows, outcome_columns)[0]
-    return logs
+        found.put(place[None], Transitions.of(value, rows, outcome_columns))
 
 
 def log_classical(
@@ -128,14 +212,9 @@ def log_classical(
     """
     with contextlib.suppress(InputError):
         entries = intensities.astype(np.complex128)
-        sizes = log_permanents(entries, modes, columns, selector, no_progress)
-        return sizes - log_mu(modes)
+        permanents = chosen_permanents(entries, modes, columns, selector, no_progress)
+        return permanents.log_sizes() - log_mu(modes)
     return np.full(len(modes), np.finfo(float).min)
-
-
-def _log_q(log_sizes: Floats, modes: Ints, columns: Ints) -> Floats:
-    """Turns each log |Per| into what `log_transitions` returns."""
-    return 2 * log_sizes - log_mu(modes) - log_mu(columns)
 
 
 def _of_members(columns: Ints, members: Indices) -> Ints:
@@ -150,27 +229,29 @@ def _sum_without_gathering(
     modes: Ints,
     columns: Ints,
     on_progress: ProgressCallback,
-) -> tuple[Floats, Mask]:
+) -> tuple[Transitions, Mask]:
     """Sums outcomes by a method that reads the matrix itself, and needs no stack of submatrices.
 
     Returns:
-        Each log q, and whether it may have lost so many digits that it must be summed again.
+        The amplitudes, and whether each may have lost so many digits that it must be summed again.
     """
     if method is OutcomeMethod.SWEEP:
         values, inaccurate = sweep_outcomes(engine, plan, modes, columns, on_progress)
-        return _log_q(values.log_sizes()[:, 0], modes, columns), inaccurate[:, 0]
+        return Transitions.of(values, modes, columns), inaccurate[:, 0]
     if method is OutcomeMethod.GLYNN:
         matrix, rows, others = plan.matrix, modes, columns
     else:
         matrix, rows, others = plan.matrix.T, columns, modes
-    logs = _by_glynn(engine, matrix, rows, others, on_progress)
-    return 2 * logs - log_mu(others), lost_digits(plan.matrix, modes, columns, logs)
+    values = _by_glynn(engine, matrix, rows, others, on_progress)
+    logs = values.log_sizes()
+    found = Transitions(2 * logs - log_mu(others), values.mantissas)
+    return found, lost_digits(plan.matrix, modes, columns, logs)
 
 
 def _by_glynn(
     engine: Engine, matrix: Complexes, rows: Ints, columns: Ints, on_progress: ProgressCallback
-) -> Floats:
-    """Returns each log (|Per| / sqrt(mu(rows))), by Glynn's formula with signs on the `rows`."""
+) -> ScaledValues:
+    """Returns each Per / sqrt(mu(rows)), by Glynn's formula with signs on the `rows`."""
     rows, columns = np.broadcast_arrays(rows, columns)
     count, n = rows.shape
     loaded = engine.load(matrix)
@@ -181,19 +262,7 @@ def _by_glynn(
         part_progress = progress_between(on_progress, start / count, part.stop / count)
         values[part] = loaded.permanents(rows[part].copy(), columns[part].copy(), part_progress)
         part_progress(1)
-    return ScaledValues(values).log_sizes()
-
-
-def log_permanents(
-    matrix: Complexes,
-    rows: Ints,
-    columns: Ints,
-    selector: EngineSelector,
-    on_progress: ProgressCallback,
-    split: bool = False,
-) -> Floats:
-    """Returns log |Per| for each permanent of `chosen_permanents`, which has the same arguments."""
-    return chosen_permanents(matrix, rows, columns, selector, on_progress, split).log_sizes()
+    return ScaledValues(values)
 
 
 def chosen_permanents(

@@ -214,6 +214,13 @@ def lost_outcomes_work(log_weights: list[Floats], modes: Ints, columns: Ints) ->
     return subsets.count_selections(log_weights, missing) * work_per_selection
 
 
+def dense_lossy_permanent_work(chosen: Ints) -> float:
+    """Returns the `lossy_permanent_work` of a matrix whose zeros are not used."""
+    rows = len(chosen)
+    terms = math.exp(row_signs.log_terms(chosen[None])[0].clip(0, 300))
+    return rows * (terms * plan.PERMANENT_SHARE + 500 * rows) if terms <= MAX_TERMS else math.inf
+
+
 def lossy_permanent_work(
     distinct: Complexes, chosen: Ints, rival_work: float, methods: Methods
 ) -> float:
@@ -225,9 +232,7 @@ def lossy_permanent_work(
         rival_work: the work of another method. If that is small, no time is spent on the zeros.
         methods: the summation methods that the engine has.
     """
-    rows = len(chosen)
-    terms = math.exp(row_signs.log_terms(chosen[None])[0].clip(0, 300))
-    work = rows * (terms * plan.PERMANENT_SHARE + 500 * rows) if terms <= MAX_TERMS else math.inf
+    work = dense_lossy_permanent_work(chosen)
     if min(rival_work, work) > SPLITTING_WORK:
         with contextlib.suppress(InputError):  # the matrix exceeds the limits
             matrix = distinct[np.ix_(chosen, chosen)]

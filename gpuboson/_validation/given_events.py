@@ -14,7 +14,7 @@ from .._base.errors import InputError
 from .._base.memory import check_fits, count_text
 from .._base.types import Ints
 from .._exact.identical import occupied_columns
-from .._exact.probability import outcomes_as_modes
+from .._exact.outputs import outcomes_as_modes
 from .._model.experiment import Experiment
 from .._model.shot_stack import ShotStack
 from .._model.shots import ShotTable

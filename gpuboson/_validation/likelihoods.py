@@ -14,6 +14,7 @@ from .._base.progress import no_progress
 from .._base.types import Complexes, Floats, Indices, Ints
 from .._engines.selector import EngineSelector
 from .._exact.identical import log_probabilities
+from .._exact.stacks import Outcomes
 from .._exact.transitions import log_transitions
 from .._model.experiment import Experiment
 from .._model.settings import Settings
@@ -139,7 +140,9 @@ class Likelihoods:
         clicks = np.pad(events.modes[:, :size], ((0, 0), (0, 1)), constant_values=-1)
         modes = clicks[:, assignments].reshape(len(events) * len(assignments), self._n)
         inputs = None if events.inputs is None else events.inputs.repeat(len(assignments), axis=0)
-        ideal = log_probabilities(self._experiment, modes, self._selector, no_progress, inputs)
+        ideal = log_probabilities(
+            self._experiment, Outcomes(modes, inputs), self._selector, no_progress
+        )
         classical = self._log_classical(modes, source_columns(self._experiment, inputs))
         both = np.reshape([ideal, classical], (2, len(events), len(assignments)))
         with np.errstate(divide="ignore"):

@@ -131,7 +131,7 @@ class TestPhotonsThatBunch:
     def test_a_refusal_comes_before_the_work(self, monkeypatch):
         points, values = [], GeneratingFunction.values
         monkeypatch.setattr(
-            GeneratingFunction, "values", lambda f, z, *a: points.extend(z) or values(f, z, *a)
+            GeneratingFunction, "values", lambda f, z, *a: points.extend(z[0]) or values(f, z, *a)
         )
         monkeypatch.setattr(pattern, "MOST_WORK", 5e8)  # enough for one sum, but not for two
         with pytest.raises(gb.InputError, match="12 photons of 13 sources would cancel"):
