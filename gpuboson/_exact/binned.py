@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_mode_numbers, count_array, unpacked
 from .._base.errors import InputError
 from .._base.memory import check_fits
+from .._base.progress import no_progress
 from .._base.types import Floats, Indices
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise
@@ -25,13 +26,16 @@ from .._model.features import check_supported
 from .._model.settings import Settings
 from .._model.stack import blocks_of, naming_matrix
 from .accuracy import ACCURACY
-from .distribution import MOST_BINS, QUICK_WORK, SAMPLE_INSTEAD, fock_work_or_infinity
-from .fock_distribution import fock_distribution
+from .click_table import MOST_BINS, QUICK_WORK
+from .fock_distribution import fock_distribution, fock_work_or_infinity
 from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work, check_work_of_each
 from .grid import DistributionGrid, add_up_totals, binned_shape
+from .outcome_table import SAMPLE_INSTEAD, Tabulator
+from .stack_tables import work_of_each_table
 from .stacks import LONG_SUM_WORK, empty_results
 
 _REMEDY = "use fewer bins or, with threshold or pixel detectors, fewer modes in them"
+_RADII_WORK = 1e5  # the measured work of choosing the radii for one matrix of a block
 
 
 def binned_distribution(
@@ -102,7 +106,7 @@ def _of_one_matrix(
             raise InputError(
                 f"the sums for {what} cancel too far to be right to {ACCURACY:g}; {_REMEDY}."
             )
-    occupations, probabilities = fock_distribution(experiment)
+    occupations, probabilities = fock_distribution(experiment, selector)
     totals = [occupations[modes].sum(axis=0) for modes in bins]
     return add_up_totals(totals, probabilities[None], binned_shape(experiment, bins)).ravel()
 
@@ -116,15 +120,21 @@ def _of_stack(
     if not len(results):
         return results
     grid = DistributionGrid(SourceTerms(experiment[:1]), bins)
-    full_work = fock_work_or_infinity(experiment[0])
-    check_work_of_each(experiment, min(grid.work, full_work), what, _REMEDY)
+    grid_work, full_work = grid.work + _RADII_WORK, work_of_each_table(experiment[:1])
+    check_work_of_each(experiment, min(grid_work, full_work), what, _REMEDY)
+    if full_work < grid_work:
+        tabulator = Tabulator(experiment, selector, _REMEDY)
+        totals = [tabulator.outcomes[:, modes].sum(axis=1) for modes in bins]
+        for block, table in tabulator.blocks(no_progress):
+            results[block] = add_up_totals(totals, table.probabilities, shape)
+        return results
     entries = (
         grid.entries + results.shape[1] + experiment.occupied[0].size + 50 * experiment.photons
     )
     for block in blocks_of(len(results), entries // 2):
         found = results[block]
         found[:] = np.nan
-        if grid.work < min(full_work, 10 * LONG_SUM_WORK):
+        if grid_work < 10 * LONG_SUM_WORK:
             block_grid = DistributionGrid(SourceTerms(experiment[block]), bins)
             found[:] = block_grid.distributions_of_block(selector)
         for b in (block.start + np.flatnonzero(np.isnan(found[:, 0]))).tolist():

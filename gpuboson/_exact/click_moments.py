@@ -55,7 +55,7 @@ def _bright_rules(pixels: Floats, with_pairs: bool) -> _ModeRules:
     # Only the pairs of a detector with several pixels need the third point.
     points = 3 if with_pairs and (pixels > 1).any() else 2
     return _ModeRules(
-        -np.arange(points) / pixels + 0j,
+        (-np.arange(points) / pixels).astype(np.complex128),
         pixels * np.array([1, -1, 0j])[:points],
         pixels * (pixels - 1) * np.array([1, -2, 1 + 0j])[:points],
     )

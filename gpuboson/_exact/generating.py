@@ -81,11 +81,10 @@ class SourceTerms:
         columns: (c,), the positions of the sources' columns among the experiment's occupied ones.
         counts: (c,), the number of sources in each of those columns.
         photons: the number of sources, which is the order of F's permanent.
-        survival: s for each column, shaped as the experiment's.
+        survival: (b, c), s for each column.
         common_fraction: sqrt(V), the probability that a first photon is in the common state.
         p_none, p_single, p_pair: the probabilities that a source emits 0, 1 and 2 photons.
-        isometry: those columns of A, shaped as the experiment's.
-        isometries, survivals: the same as (b, rows, c) and (b, c), also for a single matrix.
+        isometries: (b, rows, c), those columns of A.
         overlaps: (c, c), G, or 1 if the experiment has no overlaps.
     """
 
@@ -103,11 +102,10 @@ class SourceTerms:
         self.p_pair = noise._pair_probability
         self.p_single = noise.brightness - self.p_pair
         self.p_none = 1 - noise.brightness
-        self.survival = experiment.survival.take(self.columns, axis=-1)
-        self.isometry = experiment.isometry.take(self.columns, axis=-1)
-        self.isometries = self.isometry if experiment.is_stack else self.isometry[None]
-        self.survivals = np.empty((len(self.isometries), len(self.columns)))
-        self.survivals[:] = self.survival
+        isometry = experiment.isometry.take(self.columns, axis=-1)
+        self.isometries = isometry if experiment.is_stack else isometry[None]
+        self.survival = np.empty((len(self.isometries), len(self.columns)))
+        self.survival[:] = experiment.survival.take(self.columns, axis=-1)
         self.overlaps: Complexes | float = 1.0
         if experiment.overlaps is not None:
             self.overlaps = experiment.overlaps[np.ix_(self.columns, self.columns)]
@@ -120,7 +118,7 @@ class SourceTerms:
     @property
     def every_source_arrives(self) -> Mask:
         """(b,): whether at least one photon of every source arrives at the detectors."""
-        all_enter = (self.p_none == 0) & (self.survivals == 1).all(axis=1)
+        all_enter = (self.p_none == 0) & (self.survival == 1).all(axis=1)
         arrives: Mask = all_enter & ~self.isometries[:, self.experiment.modes :].any(axis=(1, 2))
         return arrives
 
@@ -211,7 +209,7 @@ class GeneratingFunction:
         self.sources = sources
         isometry = sources.isometries
         self._owners = np.arange(len(isometry)) if owners is None else owners
-        self.survival = sources.survivals[self._owners, None]
+        self.survival = sources.survival[self._owners, None]
         self._rows = [isometry[self._owners[:, None], modes] for modes in variables]
         self._unobserved_rows = None
         if unobserved is not None:

@@ -222,7 +222,7 @@ class DistributionGrid:
             (owners,) = np.nonzero(is_accurate & radii.degrees.any(axis=1))
             if not len(owners):
                 break
-            log_radii, is_taken, log_bounds = (part[owners] for part in radii)
+            log_radii, is_taken = radii.logs[owners], radii.degrees[owners]
             coefficients, sizes, log_scales = self._coefficients(owners, log_radii, selector)
             coefficients = self._by_pixels_hit(coefficients, 1).reshape(-1, *possible.shape)
             estimates = (_ROUNDING * np.sqrt(self._by_pixels_hit(sizes**2, 2))).clip(_LEAST_ERROR)
@@ -240,7 +240,9 @@ class DistributionGrid:
                 degree_errors = degree_errors * possible[places]
                 log_units = log_scales[chosen] - degree * log_radii[chosen]
                 log_worst = np.log(degree_errors.max(axis=(1, 2))) + log_units
-                is_small = log_worst < log_bounds[chosen, degree] + math.log(ACCURACY / 10)
+                is_small = log_worst < radii.log_bounds[owners[chosen], degree] + math.log(
+                    ACCURACY / 10
+                )
                 is_accurate[owners[chosen]] &= is_small
                 units = np.exp(np.where(is_small, log_units, 0))[:, None, None]
                 targets = owners[chosen, None], places

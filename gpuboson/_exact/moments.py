@@ -6,7 +6,6 @@ from click_moments.py, and with post-selection from the full distribution.
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -15,16 +14,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.memory import check_fits
+from .._base.progress import no_progress
 from .._base.types import Complexes, Floats
+from .._engines.selector import EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.features import check_supported, feature_set
 from .._model.settings import Settings
-from .._model.stack import blocks_of, naming_matrix
+from .._model.stack import blocks_of
 from .click_moments import CLICK_FEATURES, ClickMoments
-from .distribution import SAMPLE_INSTEAD, kept_distribution
 from .fock_distribution import FOCK_FEATURES
+from .generating import check_work_of_each
+from .outcome_table import SAMPLE_INSTEAD, outcome_blocks
+from .stack_tables import work_of_each_table
 from .stacks import empty_results
 
 # The features that the closed forms of this file handle.
@@ -159,11 +162,16 @@ def _needs_full_distribution(experiment: Experiment, function: str) -> bool:
 
 def _kept_distributions(experiment: Experiment) -> Iterator[tuple[slice, Floats, Floats]]:
     """Yields blocks of matrices, with the outcomes (N, m) and their probabilities (b, N)."""
-    stack = experiment.as_stack()
-    for b in range(len(stack.matrix)):
-        with naming_matrix(b) if experiment.is_stack else contextlib.nullcontext():
-            occupations, probabilities = kept_distribution(stack[b], _REMEDY)
-        yield slice(b, b + 1), occupations.T.astype(float), probabilities[None]
+    if (
+        math.prod(experiment.stack_shape) > 1
+        and (work := work_of_each_table(experiment[:1])) < math.inf
+    ):
+        check_work_of_each(experiment, work, "the full distribution", _REMEDY)
+    occupations = None
+    for block, table in outcome_blocks(experiment, EngineSelector(), no_progress, _REMEDY):
+        if occupations is None:
+            occupations = table.outcomes.astype(np.float64)
+        yield block, occupations, table.probabilities
 
 
 def _click_blocks(experiment: Experiment, with_pairs: bool) -> Iterator[tuple[slice, ClickMoments]]:

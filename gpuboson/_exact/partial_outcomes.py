@@ -75,7 +75,7 @@ class LossModel:
     @functools.cached_property
     def gram(self) -> Complexes:
         """L, with the loss before the matrix and that inside it."""
-        gram = self.lost[..., None] * np.eye(self.lost.shape[-1], dtype=np.complex128)
+        gram = (self.lost[..., None] * np.eye(self.lost.shape[-1])).astype(np.complex128)
         if self.lost_inside is not None:
             roots = np.sqrt(self.kept)
             gram = gram + self.lost_inside * (roots[..., None] * roots[..., None, :])

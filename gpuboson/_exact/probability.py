@@ -11,16 +11,14 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_mode_numbers, count_array
 from .._base.errors import InputError
 from .._base.progress import Bar, no_progress
-from .._base.types import Floats, ProgressCallback
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.experiment import InputState, check_fixed_experiment
 from .._model.settings import Settings
 from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .identical import PLAIN_FEATURES, log_probabilities, one_small_outcome
 from .outputs import Outputs, as_array, check_experiment_for, check_outcomes_fit, check_outputs
 from .partial_outcomes import LossModel, log_partial_outcomes
-from .stacks import Outcomes, for_each_outcome
 
 
 def probability(
@@ -86,16 +84,15 @@ def probability(
         return np.float64(abs(permanent) ** 2 / mu)
     outcomes, shape = check_outputs(outputs, experiment)
 
-    def plain(part: Experiment, chosen: Outcomes, on_progress: ProgressCallback) -> Floats:
-        return np.exp(log_probabilities(part, chosen, selector, on_progress))
-
     with Bar("summing", 1, enabled=progress) as bar:
-        if is_plain:
-            found = for_each_outcome(experiment, outcomes, plain, plain, bar.update)
-        elif experiment.is_stack:
+        if experiment.is_stack:
             from .stack_reports import reports_of_stack
 
             found = reports_of_stack(experiment, outcomes, selector, bar.update)
+        elif is_plain:
+            found = np.exp(
+                log_probabilities(experiment, outcomes.flattened(), selector, bar.update)
+            )
         else:
             from .reports import log_reports
 

@@ -144,7 +144,7 @@ def circle_rule(variable: int, wanted: Floats, radius: Floats) -> QuadratureRule
     """
     with np.errstate(divide="ignore"):
         logs = np.log(wanted) - np.arange(len(wanted)) * np.log(radius)[:, None]
-    only = radius[:, None] + 0j, np.ones(1, np.complex128)
+    only = radius[:, None].astype(np.complex128), np.ones(1, np.complex128)
     largest = logs.max(axis=1)
     rotations = _rotations(0, np.exp(logs - largest[:, None]))
     return QuadratureRule([variable], [only], rotations, largest)

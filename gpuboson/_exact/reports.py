@@ -23,13 +23,21 @@ from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.features import check_supported, feature_set
 from .._model.occupations import distinct_places, modes_of
-from .distribution import SAMPLE_INSTEAD, fock_work_or_infinity, kept_outcomes
-from .fock_distribution import FOCK_FEATURES, OutcomeTable, fock_distribution, fock_work
+from .distribution import kept_outcomes
+from .fock_distribution import (
+    FOCK_FEATURES,
+    Distribution,
+    fock_distribution,
+    fock_work,
+    fock_work_or_infinity,
+)
 from .fock_selection import kept_fock_distribution, nothing_is_kept
 from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work
 from .identical import arrivals_for_report, log_probabilities, loses_photons, occupied_columns
+from .outcome_table import SAMPLE_INSTEAD
 from .pattern import PLANNING_WORK, PatternProbability
 from .pattern_sum import ReportCondition
+from .stack_tables import places_in_table
 from .stacks import Outcomes
 
 # With these alone the photons are identical, and identical.py gives the probabilities of those that
@@ -108,20 +116,13 @@ def log_reports(
     return logs
 
 
-def _look_up(table: OutcomeTable, modes: Ints) -> Floats:
+def _look_up(table: Distribution, modes: Ints) -> Floats:
     """Returns the log of a table's probability for each row of sorted modes, padded with -1."""
     occupations, probabilities = table
-    table_modes = modes_of(occupations.T)
-    width = max(table_modes.shape[1], modes.shape[1])
-    both = [
-        np.pad(rows, ((0, 0), (0, width - rows.shape[1])), constant_values=-1)
-        for rows in (table_modes, modes)
-    ]
-    places = distinct_places(np.vstack(both))[1]
+    places = places_in_table(modes_of(occupations.T), modes)
     with np.errstate(divide="ignore"):
-        return np.log(np.bincount(places[: len(probabilities)], probabilities, len(places)))[
-            places[len(probabilities) :]
-        ]
+        logs: Floats = np.log(np.append(probabilities, 0)[places])
+    return logs
 
 
 def _check_work(experiment: Experiment, work: float) -> None:
@@ -232,8 +233,8 @@ def _with_input(experiment: Experiment, columns: Ints) -> Experiment:
 def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
     """Does `_plan_outcomes` for any device: pattern by pattern, or by the full distribution."""
 
-    def from_full_distribution(*_: object) -> Floats:
-        return _look_up(fock_distribution(experiment), modes)
+    def from_full_distribution(selector: EngineSelector, *_: object) -> Floats:
+        return _look_up(fock_distribution(experiment, selector), modes)
 
     if not experiment.settings.features <= GENERATING_FEATURES:
         only_work = fock_work(experiment, SAMPLE_INSTEAD)
@@ -265,7 +266,7 @@ def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
         except InputError:  # a sum cancelled further than was planned
             if full_work > MOST_WORK:
                 raise
-        return from_full_distribution()
+        return from_full_distribution(selector)
 
     full_work = fock_work_or_infinity(experiment)
     work = len(modes) * PLANNING_WORK
@@ -328,7 +329,7 @@ def kept_conditions(
 
 def _kept_probability(
     experiment: Experiment, selector: EngineSelector, inputs: int
-) -> tuple[float, OutcomeTable | None]:
+) -> tuple[float, Distribution | None]:
     """Computes the probability that post-selection keeps a trial.
 
     Args:
@@ -367,5 +368,5 @@ def _kept_probability(
     # a probability that is too small for a pattern's sum.
     if inputs * fock_work_or_infinity(experiment) > most_work:
         raise refusal
-    table = kept_fock_distribution(experiment, detection)
+    table = kept_fock_distribution(experiment, detection, selector=selector)
     return math.log(table[1].sum()), table

@@ -1,4 +1,4 @@
-"""The probabilities of reported outcomes, for a stack of devices with any imperfections.
+"""The probabilities of reported outcomes, for a stack of any devices.
 
 It has the methods of reports.py, each for many matrices at once. Outcomes have the same *form* if
 they differ only in which modes report, among modes whose detectors are alike. All the outcomes of
@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.progress import no_progress, split_progress
 from .._base.types import Floats, Indices, Ints, ProgressCallback
 from .._engines.selector import EngineSelector
@@ -20,10 +21,11 @@ from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.occupations import distinct_places
 from .._model.stack import blocks_of
+from .._sums.plan import suits_table, table_work
 from .._sums.repeats import run_lengths
-from .distribution import fock_work_or_infinity
-from .generating import GENERATING_FEATURES, SourceTerms, check_work_of_each
-from .identical import arrivals_for_report, log_probabilities, loses_photons
+from .click_table import prefers_grid
+from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work_of_each
+from .identical import PLAIN_FEATURES, arrivals_for_report, log_probabilities, loses_photons
 from .pattern import log_patterns_of_block
 from .pattern_sum import PatternSum, ReportCondition
 from .reports import (
@@ -35,11 +37,13 @@ from .reports import (
     kept_conditions,
     log_reports,
 )
-from .stacks import Outcomes, StackOutcomes, for_each_outcome, progress_of
+from .stack_tables import look_up_in_tables, work_of_each_table
+from .stacks import LONG_SUM_WORK, Outcomes, StackOutcomes, for_each_outcome, progress_of
 
 _SAMPLED_OUTCOMES = 2**12  # the work of a stack is estimated from this many of its outcomes
-# The host's work for one outcome of identical photons, and for one from the generating function.
-_OUTCOME_WORK, _PATTERN_WORK = 1e3, 3e4
+# The host's measured work for one outcome: of identical photons that all arrive, of which some are
+# lost, and from the generating function.
+_OUTCOME_WORK, _LOSSY_OUTCOME_WORK, _PATTERN_WORK = 1e3, 8e3, 3e4
 
 
 def reports_of_stack(
@@ -51,24 +55,41 @@ def reports_of_stack(
     """Returns (B, S): q for each outcome of each matrix, among the trials that are kept."""
     check_reports_supported(experiment)
 
+    def plain(part: Experiment, chosen: Outcomes, progress: ProgressCallback) -> Floats:
+        return np.exp(log_probabilities(part, chosen, selector, progress))
+
     def together(block: Experiment, chosen: Outcomes, progress: ProgressCallback) -> Floats:
         return np.exp(_log_reports_of_block(block, chosen, selector, progress))
 
     def singly(single: Experiment, chosen: Outcomes, progress: ProgressCallback) -> Floats:
         return np.exp(log_reports(single, chosen, selector, progress))
 
-    if not len(experiment.matrix) * outcomes.modes.shape[1]:
-        return np.empty((len(experiment.matrix), outcomes.modes.shape[1]))
+    count, each, n = len(experiment.matrix), outcomes.modes.shape[1], experiment.photons
+    if not count * each:
+        return np.empty((count, each))
+    has_one_table = not experiment.settings.scattershot
+    if experiment.settings.features <= PLAIN_FEATURES:
+        # With more photons only the permanents are checked for cancellation. A GPU has no tables.
+        may_look_up = has_one_table and suits_table(n) and selector.methods.can_sweep
+        work = each * (table_work(n) + (_OUTCOME_WORK if experiment.ideal else _LOSSY_OUTCOME_WORK))
+        if may_look_up and work_of_each_table(experiment[:1]) < work:
+            return look_up_in_tables(experiment, outcomes, selector, on_progress)
+        return for_each_outcome(experiment, outcomes, plain, plain, on_progress)
+
     work, full_work = _work_of_each_matrix(experiment, outcomes)
-    check_work_of_each(
-        experiment,
-        min(work, full_work) if min(work, full_work) < math.inf else 0,  # else one matrix refuses
-        f"with these imperfections of {experiment.photons} sources, the probabilities",
-        WORK_REMEDY,
-    )
-    is_cheaper = work < full_work
+    if (least_work := min(work, full_work)) < math.inf:  # or else the first matrix is refused
+        what = f"with these imperfections of {n} sources, the probabilities"
+        check_work_of_each(experiment, least_work, what, WORK_REMEDY)
+    # A table from a grid would not keep the digits of its rare outcomes.
+    if full_work < work and has_one_table and not prefers_grid(experiment):
+        try:
+            return look_up_in_tables(experiment, outcomes, selector, on_progress)
+        except InputError:  # unlike a table, the other methods work in logarithms
+            if count * work > MOST_WORK:
+                raise
+    is_short = work < max(full_work, LONG_SUM_WORK)
     return for_each_outcome(
-        experiment, outcomes, together if is_cheaper else None, singly, on_progress
+        experiment, outcomes, together if is_short else None, singly, on_progress
     )
 
 
@@ -126,6 +147,12 @@ def _forms(experiment: Experiment, modes: Ints) -> Iterator[_Form]:
         yield _Form(members, reporting, reports, pixels[reporting[0]])
 
 
+def _distinct(outcomes: Outcomes) -> tuple[Indices, Indices]:
+    """Returns the `distinct_places` of the outcomes of a block, each with its matrix."""
+    assert outcomes.owners is not None
+    return distinct_places(np.column_stack([outcomes.modes, outcomes.owners]))
+
+
 def _counts_identical_photons(experiment: Experiment) -> bool:
     """Whether `log_probabilities` gives every outcome, but for post-selection."""
     settings = experiment.settings
@@ -133,24 +160,27 @@ def _counts_identical_photons(experiment: Experiment) -> bool:
 
 
 def _work_of_each_matrix(experiment: Experiment, outcomes: StackOutcomes) -> tuple[float, float]:
-    """Estimates the work of each matrix of a stack, from the first one and some of its outcomes.
+    """Estimates the work of each matrix of a stack, from the first one and from some outcomes.
 
     Returns:
         The work if it goes outcome by outcome, and that if it takes the full distribution. Either
         may be infinite.
     """
-    first, each = experiment[:1], outcomes.modes.shape[1]
-    sampled = outcomes.of_block(slice(0, 1)).take(slice(None, None, 1 + each // _SAMPLED_OUTCOMES))
-    jobs = by_input(first, sampled.inputs, np.arange(len(sampled.modes)))
-    job = jobs[0][0]
-    full_work = len(jobs) * fock_work_or_infinity(job[0])
+    count, each, _ = outcomes.modes.shape
+    count = min(count, 1 + _SAMPLED_OUTCOMES // each)
+    sampled = outcomes.of_block(slice(0, count))
+    sampled = sampled.take(slice(None, None, 1 + each // _SAMPLED_OUTCOMES))
+    jobs = by_input(experiment[:1], sampled.inputs, np.arange(len(sampled.modes)))
+    job, inputs = jobs[0][0], min(len(jobs), each)
+    full_work = inputs * work_of_each_table(job)
     if not job.settings.features <= GENERATING_FEATURES:
         return math.inf, full_work
     # As for a single matrix, the permanents of identical photons are left out of the work.
-    work, sources, detection = _OUTCOME_WORK * len(sampled.modes), SourceTerms(job), Detection(job)
+    work = (_LOSSY_OUTCOME_WORK if loses_photons(job) else _OUTCOME_WORK) * len(sampled.modes)
+    sources, detection = SourceTerms(job), Detection(job)
     if not _counts_identical_photons(job):
-        modes = sampled.modes[detection.accepts(sampled.modes)]
-        for form in _forms(job, modes[distinct_places(modes)[0]]):
+        modes = sampled.modes[_distinct(sampled)[0]]
+        for form in _forms(job, modes[detection.accepts(modes)]):
             if (arrivals := form.arrivals(job)) is None:
                 work += len(form.members) * (_PATTERN_WORK + form.sums(sources, None).work)
             else:
@@ -158,7 +188,11 @@ def _work_of_each_matrix(experiment: Experiment, outcomes: StackOutcomes) -> tup
     work *= each / len(sampled.modes)
     if detection.selective:
         found = kept_conditions(job, detection)
-        work += math.inf if found is None else len(jobs) * PatternSum(sources, *found).work
+        work += (
+            math.inf
+            if found is None
+            else inputs * (_PATTERN_WORK + PatternSum(sources, *found).work)
+        )
     return work, full_work
 
 
@@ -213,7 +247,7 @@ def _log_outcomes_of_block(
     logs = np.full(len(outcomes.modes), np.nan)
     if not experiment.settings.features <= GENERATING_FEATURES:
         return logs
-    firsts, numbers = distinct_places(np.column_stack([outcomes.modes, outcomes.owners]))
+    firsts, numbers = _distinct(outcomes)
     sources, forms = SourceTerms(experiment), list(_forms(experiment, outcomes.modes[firsts]))
     callbacks = split_progress(on_progress, (len(form.members) for form in forms))
     for form, form_progress in zip(forms, callbacks, strict=True):

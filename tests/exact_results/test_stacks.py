@@ -9,7 +9,15 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._exact import binned, generating, grid, pattern, probability, stack_reports
+from gpuboson._exact import (
+    binned,
+    generating,
+    grid,
+    pattern,
+    probability,
+    stack_reports,
+    stack_tables,
+)
 from gpuboson._exact.amplitude import amplitude
 from gpuboson._model import stack as model_stack
 
@@ -47,12 +55,13 @@ def assert_as_singly(function, stack, *arguments, tolerance=1e-13, **keywords):
     return found
 
 
-@pytest.fixture(params=["as planned", "by permanents"])
+@pytest.fixture(params=["by tables", "by permanents"])
 def _with_and_without_full_distribution(request, monkeypatch):
-    """Small devices use the full distribution, so this also forces the methods of large ones."""
+    """Forces the method of small devices, and then the methods of large ones."""
     if request.param == "by permanents":
-        for module in binned, stack_reports:
-            monkeypatch.setattr(module, "fock_work_or_infinity", lambda _: math.inf)
+        monkeypatch.setattr(stack_tables, "fock_work_or_infinity", lambda _: math.inf)
+    else:
+        monkeypatch.setattr(stack_tables, "fock_work_or_infinity", lambda _: 0)
 
 
 @pytest.mark.usefixtures("_with_and_without_full_distribution")
@@ -154,7 +163,7 @@ class TestMidSizeDevices:
     """Their full distributions are too large, so they take the methods that large devices use."""
 
     STACK = haar(3, 30, 6)
-    OUTCOMES = tuple({mode: 1 for mode in range(3, 3 + size)} for size in (6, 5, 2, 0))
+    OUTCOMES = tuple(dict.fromkeys(range(3, 3 + size), 1) for size in (6, 5, 2, 0))
 
     @pytest.mark.parametrize(
         "keywords",
@@ -245,6 +254,43 @@ def test_noisy_scattershot(noise, rules):
     stack, source = haar(2, 4), gb.Scattershot(2, 3)
     shots = gb.sample(stack[0], source, shots=9, rng=1, noise=noise, postselect=rules)
     assert_as_singly(gb.probability, stack, source, shots, noise=noise, postselect=rules)
+
+
+@pytest.mark.usefixtures("_with_and_without_full_distribution")
+@pytest.mark.parametrize(
+    ("function", "state", "keywords"),
+    [
+        (amplitude, [2, 1, 0, 0], {}),
+        (amplitude, gb.Scattershot(2), {}),
+        (gb.probability, 3, {}),
+        (gb.probability, 3, {"noise": gb.Noise(transmittance=0.5)}),
+        (gb.probability, 3, {"detectors": CLICKS, "postselect": gb.PostSelect(heralds={0: 0})}),
+        (gb.probability, 3, {"noise": NOISY, "detectors": gb.Detectors(0.8, [0, 0.1, 0.1, 0.2])}),
+        (gb.probability, gb.Scattershot(2), {"lossy": True}),
+        (gb.probability, gb.Scattershot(2, 3), {"noise": NOISY}),
+    ],
+)
+def test_each_matrix_is_paired_with_its_own_shots(function, state, keywords, monkeypatch):
+    stack = haar(5, 4) * ([0.9, 0.6, 1, 0.8] if "lossy" in keywords else 1)
+    shots = gb.sample(stack, state, shots=4, rng=1, **keywords)
+    monkeypatch.setattr(model_stack, "_BLOCK_ENTRIES", 150)
+    found = function(stack, state, shots, **keywords)
+    expected = [function(stack[b], state, shots[b], **keywords) for b in range(5)]
+    assert found == pytest.approx(np.array(expected), rel=1e-9, abs=0)
+    of_one_matrix = function(stack[2], state, shots, **keywords)
+    assert of_one_matrix.shape == (5, 4)
+    assert of_one_matrix[2] == pytest.approx(expected[2], rel=1e-9, abs=0)
+    assert function(stack[:0], state, shots[:0], **keywords).shape == (0, 4)
+
+
+@pytest.mark.parametrize("function", [gb.probability, amplitude])
+def test_shots_that_do_not_fit_the_stack_are_refused(function):
+    shots = gb.sample(haar(3, 4), 2, shots=2, rng=1)
+    for count in 1, 2:
+        with pytest.raises(gb.InputError, match=f"shots of 3 matrices, but the stack has {count};"):
+            function(haar(count, 4), 2, shots)
+    with pytest.raises(gb.InputError, match="outputs has 4 modes, but the matrix has 5 rows"):
+        function(haar(3, 5), 2, shots)
 
 
 def python_calls(function):
