@@ -26,7 +26,7 @@ from .look_ahead_sums import LookAheadSums
 
 _WORK_PER_SECOND = 1.5e9  # the speed of one core, in double
 _ONE_THREAD_WORK = 2e5  # this much work ends before a second thread could help
-_ONE_THREAD_STATES = 50_000  # and so do this many Fock states
+_ONE_THREAD_STATES = 200_000  # and so do this many Fock states
 
 
 @functools.cache

@@ -30,7 +30,6 @@ from .outcome_list import list_outcomes
 
 # Some outcomes of one matrix: their occupations, (m, outcomes), and their probabilities.
 Distribution = tuple[NDArray[Any], Floats]
-OutcomeTable = Distribution
 
 # The features that this file handles, and the rules by which fock_selection.py then post-selects.
 FOCK_FEATURES = feature_set(

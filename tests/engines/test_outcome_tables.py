@@ -68,7 +68,7 @@ def test_a_permutation_has_one_outcome_of_probability_one(backend):
     assert (table.outcomes[place].tolist(), table.probabilities[place]) == ([0, 0] + [1] * 7, 1)
 
 
-@pytest.mark.parametrize(("modes", "photons", "count"), [(10, 3, 301), (17, 5, 7), (200, 2, 3)])
+@pytest.mark.parametrize(("modes", "photons", "count"), [(10, 3, 1001), (17, 5, 11), (200, 2, 13)])
 def test_threads_and_lanes_change_no_bit(fast_backend, modes, photons, count):
     stack = gb.haar_unitary(modes, columns=photons, size=count, rng=1)
     found = outcome_table(stack, threads=1).probabilities
