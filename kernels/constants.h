@@ -42,6 +42,9 @@ constexpr unsigned long long kPhiloxKeyStep1 = 0xBB67AE8584CAA73B;
 constexpr int kUniformDroppedBits = 11;
 constexpr double kUniformSpacing = 0x1p-53;
 
+// Stands in place of a mode where a trial has no photon. It sorts after every mode.
+constexpr int kNowhere = 0x40000000;
+
 // ---- The table of sub-permanents ----
 
 // A shot's first stages, which run in one call. On a CPU the table of sub-permanents beats Glynn's

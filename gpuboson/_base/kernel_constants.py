@@ -47,6 +47,7 @@ MAX_ROWS = _integer("kMaxRows")
 RADIX = _integer("kRadix")
 RADIX_BITS = _integer("kRadixBits")
 PURPOSE_STAGES = _integer("kPurposeStages")
+NOWHERE = _integer("kNowhere")
 
 TABLE_STAGES = _integer("kTableStages")
 MAX_TABLE_COLUMNS = _integer("kMaxTableColumns")

@@ -85,7 +85,7 @@ class Stream:
 
     def __init__(self, seed: int, threads: int = 1) -> None:
         self.key = key_of(seed)
-        self._threads = threads
+        self.threads = threads
 
     def uniforms(
         self, purpose: int, shots: Counters, attempts: Counters | None, count: int
@@ -93,7 +93,7 @@ class Stream:
         """Returns (len(shots), count) uniforms in [0, 1). `attempts=None` means attempt 0."""
         out = np.empty((len(shots), count))
         if native.module is not None:
-            native.module.uniforms(self.key, shots, attempts, purpose, out, self._threads)
+            native.module.uniforms(self.key, shots, attempts, purpose, out, self.threads)
             return out
         if attempts is None:
             attempts = np.zeros_like(shots)
@@ -146,6 +146,12 @@ class Draws:
     def uniforms(self, purpose: Purpose, count: int) -> Floats:
         """Returns (trials, count): each trial's first uniforms for this purpose."""
         return self.stream.uniforms(int(purpose), self.shots, self.attempts, count)
+
+    def native_arguments(
+        self, purpose: Purpose
+    ) -> tuple[list[int], Counters, Counters | None, int]:
+        """Returns the first arguments of a C++ function that makes these uniforms itself."""
+        return self.stream.key, self.shots, self.attempts, int(purpose)
 
     def stage_uniforms(self, photons: int, modes: int) -> Floats:
         """Returns the uniforms of Algorithm B, (trials, photons, 1 + levels).

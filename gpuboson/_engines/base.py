@@ -19,9 +19,12 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
+
 from .._base.errors import BackendError
+from .._base.kernel_constants import NOWHERE
 from .._base.stream import Draws
-from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
+from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
 from .._sums.fock import Creation
 from .._sums.methods import HOST_METHODS, Methods
 from .._sums.plan import ShotPlan, Sum
@@ -79,6 +82,26 @@ class FinishedShots(NamedTuple):
 
     modes: Ints
     probabilities: Floats
+
+
+class ShortTrials(NamedTuple):
+    """Trials with unequal numbers of photons, of which an engine has run those with few.
+
+    Attributes:
+        modes: (trials, n), each photon's output mode, sorted, and followed by `NOWHERE`.
+        probabilities: (trials,), as in `FinishedShots`.
+        remaining: the indices of the trials that were not run, whose modes are all `NOWHERE`.
+    """
+
+    modes: Ints
+    probabilities: Floats
+    remaining: Indices
+
+    @classmethod
+    def none_run(cls, trials: int, sources: int) -> ShortTrials:
+        return cls(
+            np.full((trials, sources), NOWHERE, np.int32), np.ones(trials), np.arange(trials)
+        )
 
 
 class Batch(ABC, Generic[Minors]):
@@ -163,9 +186,23 @@ class LoadedMatrix(ABC):
                 first kernel.
 
         Returns:
-            The batch. If `randomness` is `ConsecutiveShots` and `head_start` covers all n stages,
-                an engine may return the finished shots instead.
+            The batch. If `head_start` covers all n stages, an engine may return the finished shots
+                instead.
         """
+
+    def short_trials(
+        self, columns: Ints, present: Mask, draws: Draws, most_photons: int
+    ) -> ShortTrials:
+        """Runs those trials that cost less than sorting them into batches would. By default, none.
+
+        Args:
+            columns: (trials, n), the column of each source, with n > 0.
+            present: (trials, n), whether that source sends a photon.
+            draws: the trials' random numbers.
+            most_photons: no trial with more photons than this may be run. It is at least 1, and
+                no more than the table of sub-permanents serves.
+        """
+        return ShortTrials.none_run(*columns.shape)
 
     @abstractmethod
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:

@@ -11,16 +11,16 @@ import numpy as np
 from .._base import native
 from .._base.cores import usable_cores
 from .._base.errors import BackendError
-from .._base.stream import key_of
+from .._base.stream import Draws, key_of
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._sums.fock import Creation, layer_size
-from .._sums.plan import ShotPlan, Sum
+from .._sums.plan import ShotPlan, Sum, suits_table
 from .._sums.row_signs import moments_width
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
 from .._sums.sweep_cost import memory_for_sweeps, out_of_memory
 from .._sums.table import ENTRY_RANGE
-from .base import ConsecutiveShots, FinishedShots, HostEngine, LoadedMatrix, Randomness
+from .base import ConsecutiveShots, FinishedShots, HostEngine, LoadedMatrix, Randomness, ShortTrials
 from .host_batch import HostBatch, most_host_shots
 from .look_ahead_sums import LookAheadSums
 
@@ -33,6 +33,19 @@ _ONE_THREAD_STATES = 200_000  # and so do this many Fock states
 def instruction_sets() -> tuple[str, ...]:
     """Returns the vector engine's instruction sets that this CPU can run, fastest first."""
     return () if native.module is None else tuple(native.module.instruction_sets())
+
+
+def quick_permanent(matrix: object) -> np.complex128 | None:
+    """Returns the permanent of one small, plain array by the table, or None for anything else.
+
+    Checking such a matrix in Python, and choosing its engine, would take longer than its sum.
+    """
+    if native.module is None or type(matrix) is not np.ndarray or matrix.ndim != 2:
+        return None
+    if not suits_table(len(matrix)):
+        return None
+    value = native.module.quick_permanent(matrix, ENTRY_RANGE)
+    return None if value is None else np.complex128(value)
 
 
 class CpuEngine(HostEngine):
@@ -176,22 +189,37 @@ class CpuMatrix(LoadedMatrix):
         self, plan: ShotPlan, columns: Ints, randomness: Randomness, head_start: int = 0
     ) -> CpuBatch | FinishedShots:
         stages = min(head_start, plan.table_stages)
-        if stages == plan.photons and isinstance(randomness, ConsecutiveShots):
+        if stages == plan.photons and not isinstance(randomness, np.ndarray):
             return self._whole_shots(plan, columns, randomness)
         batch = CpuBatch(self, plan, columns, randomness)
         if stages:
             batch.take_head_start(stages)
         return batch
 
-    def _whole_shots(self, plan: ShotPlan, columns: Ints, shots: ConsecutiveShots) -> FinishedShots:
+    def _whole_shots(
+        self, plan: ShotPlan, columns: Ints, shots: ConsecutiveShots | Draws
+    ) -> FinishedShots:
         """Makes the uniforms and runs every stage in one call, by the table of sub-permanents."""
-        count, first = len(shots.numbers), shots.numbers.start
-        modes = np.empty((count, plan.photons), np.int32)
-        probabilities = np.empty(count)
+        numbering: tuple[Any, ...]
+        if isinstance(shots, Draws):
+            count, numbering = len(shots), (shots.stream.key, 0, shots.shots, shots.attempts)
+        else:
+            count, columns = len(shots.numbers), columns[None]
+            numbering = key_of(shots.seed), shots.numbers.start, None, None
+        results = np.empty((count, plan.photons), np.int32), np.empty(count)
         threads = 1 if count * plan.work < _ONE_THREAD_WORK else self.engine.threads
-        key = key_of(shots.seed)
-        self.native.whole_shots(columns.tolist(), key, first, modes, probabilities, threads)
-        return FinishedShots(modes, probabilities)
+        self.native.short_trials(columns, None, plan.photons, *numbering, *results, threads)
+        return FinishedShots(*results)
+
+    def short_trials(
+        self, columns: Ints, present: Mask, draws: Draws, most_photons: int
+    ) -> ShortTrials:
+        modes, probabilities = np.empty(columns.shape, np.int32), np.empty(len(columns))
+        numbering = draws.stream.key, 0, draws.shots, draws.attempts
+        self.native.short_trials(
+            columns, present, most_photons, *numbering, modes, probabilities, self.engine.threads
+        )
+        return ShortTrials(modes, probabilities, np.flatnonzero(np.isnan(probabilities)))
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         values = np.empty(len(modes), np.complex128)

@@ -14,6 +14,7 @@ from .._base.limits import MAX_PHOTONS
 from .._base.memory import check_fits
 from .._base.progress import Bar
 from .._base.types import Complexes, Floats, Mask
+from .._engines.cpu import quick_permanent
 from .._engines.selector import Devices, EngineSelector
 from .._engines.stacks import sum_if_small, sum_stack, try_table
 from .._sums.plan import suits_table
@@ -55,6 +56,9 @@ def permanent(
         >>> complex(gb.permanent([[1, 2], [3, 4]]))
         (10+0j)
     """
+    is_default = backend == "auto" and threads is None and devices is None and not return_error
+    if is_default and (value := quick_permanent(matrix)) is not None:
+        return value
     stack = _checked_stack(matrix, minors=False)
     selector = EngineSelector(backend, threads, devices, announce=progress)
     values, errors = _evaluate(stack, selector, progress, return_error)

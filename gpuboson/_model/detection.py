@@ -5,8 +5,11 @@ The detectors' efficiency is not applied here, since the experiment's isometry a
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from .._base import native
 from .._base.binomial import most_successes
 from .._base.checks import check_mode_numbers
 from .._base.errors import InputError
@@ -23,6 +26,7 @@ from .stack import naming_matrix
 DETECTION_FEATURES = feature_set(
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected"
 )
+_SHORT_ROW = 16  # up to this length, adding the columns one by one is faster than `count_nonzero`
 
 
 class Detection:
@@ -91,18 +95,54 @@ class Detection:
             modes[trials, place_in_trial] = dark_modes
         return modes
 
-    def report(self, arrivals: Ints) -> Ints:
+    def detect(self, arrivals: Sequence[Ints], draws: Draws) -> tuple[Ints, Mask]:
+        """Applies the detectors and post-selection to finished trials.
+
+        Args:
+            arrivals: as for `report`.
+            draws: the trials' random numbers.
+
+        Returns:
+            The sorted modes that each trial reports, (trials, width), padded with -1; and whether
+                each trial is accepted.
+        """
+        threads = draws.stream.threads
+        if not (self.selective or self._has_pixels):
+            return self._sorted(arrivals, self.width, -1, threads), np.ones(len(draws), bool)
+        reported = self._through_pixels(self.report(arrivals, threads), draws)
+        return self._sorted([reported], self.width, -1, threads), self.is_accepted(reported)
+
+    def report(self, arrivals: Sequence[Ints], threads: int = 1) -> Ints:
         """Returns each trial's arrival modes, sorted, with `NOWHERE` for those not reported.
 
-        Photons that might share a pixel are all still listed. `through_pixels` merges them.
+        Photons that might share a pixel are all still listed.
+
+        Args:
+            arrivals: arrays (trials, any width) with the modes of photons and dark counts. An entry
+                that is a loss mode or `NOWHERE` is not reported.
+            threads: the most threads to use.
         """
-        modes = np.sort(np.where(arrivals < self._modes, arrivals, NOWHERE), axis=1)
+        return self._sorted(arrivals, sum(part.shape[1] for part in arrivals), NOWHERE, threads)
+
+    def _sorted(self, arrivals: Sequence[Ints], width: int, padding: int, threads: int) -> Ints:
+        """Returns (trials, width): the modes that `report` lists, followed by the `padding`."""
+        result = np.empty((len(arrivals[0]), width), np.int32)
+        if native.module is not None:
+            parts = [np.ascontiguousarray(part, np.int32) for part in arrivals]
+            native.module.report_modes(
+                parts, self._modes, self._threshold, padding, result, threads
+            )
+            return result
+        modes = np.hstack(arrivals)
+        modes = np.sort(np.where(modes < self._modes, modes, NOWHERE), axis=1)
         if self._threshold:
             modes[:, 1:][modes[:, 1:] == modes[:, :-1]] = NOWHERE
             modes.sort(axis=1)
-        return modes
+        result[:] = padding
+        result[:, : modes.shape[1]] = np.where(modes < NOWHERE, modes, padding)[:, :width]
+        return result
 
-    def through_pixels(self, modes: Ints, draws: Draws) -> Ints:
+    def _through_pixels(self, modes: Ints, draws: Draws) -> Ints:
         """Takes the result of `report` for finished trials, and keeps one photon per pixel hit."""
         if not self._has_pixels:
             return modes
@@ -134,7 +174,7 @@ class Detection:
         return self._may_meet_rules(fewest, reported, still_to_land)
 
     def is_accepted(self, reported: Ints) -> Mask:
-        """Whether post-selection keeps each trial, given the result of `through_pixels`."""
+        """Whether post-selection keeps each trial, given its modes, padded with `NOWHERE`."""
         return self._may_meet_rules(reported, reported, 0)
 
     def _may_meet_rules(self, fewest: Ints, most: Ints, still_to_land: Indices | int) -> Mask:
@@ -145,16 +185,14 @@ class Detection:
         """
         possible: Mask = np.ones(len(most), bool)
         if self.totals.start:
-            possible &= (
-                np.count_nonzero(most < NOWHERE, axis=1) + still_to_land >= self.totals.start
-            )
+            possible &= _row_counts(most < NOWHERE) + still_to_land >= self.totals.start
         if self.totals.stop <= most.shape[1]:
-            possible &= np.count_nonzero(fewest < NOWHERE, axis=1) < self.totals.stop
+            possible &= _row_counts(fewest < NOWHERE) < self.totals.stop
         if self._collision_free:
-            possible &= ~_collisions(fewest).any(axis=1)
+            possible &= _row_counts(_collisions(fewest)) == 0
         missing = np.zeros(len(most), np.intp)
         for mode, wanted in self._heralds.items():
-            held = np.count_nonzero(most == mode, axis=1)
+            held = _row_counts(most == mode)
             possible &= (held if fewest is most else np.minimum(held, 1)) <= wanted
             missing += np.maximum(wanted - held, 0)
         possible &= missing <= still_to_land
@@ -211,6 +249,16 @@ class Detection:
         if experiment.ideal and experiment.photons > most:
             rule = "collision_free" if self._collision_free else "heralds"
             _refuse(f"{rule} leaves room for {most} of the {experiment.photons} photons")
+
+
+def _row_counts(mask: Mask) -> Indices:
+    """Returns how many entries of each row are true. NumPy is slow to add along short rows."""
+    if mask.shape[1] > _SHORT_ROW:
+        return np.asarray(np.count_nonzero(mask, axis=1))
+    counts = np.zeros(len(mask), np.uint8)
+    for column in mask.view(np.uint8).T:
+        counts += column
+    return counts.astype(np.intp)
 
 
 def _collisions(modes: Ints) -> Mask:

@@ -234,13 +234,19 @@ def check_experiment(
     settings: Settings | None = None,
     *,
     stack: bool = False,
+    outlives_call: bool = True,
 ) -> Experiment:
     """Returns the experiment that the caller's arguments describe, or refuses them.
 
-    The cheapest checks come first. `settings` is None for a function that takes none, whose errors
-    must then not advise ``lossy=True``. `stack` says whether the caller takes a stack of matrices.
+    The cheapest checks come first.
+
+    Args:
+        matrix, input_state: the arguments of a public function.
+        settings: None for a function that takes none, whose errors must not advise ``lossy=True``.
+        stack: whether the function takes a stack of matrices.
+        outlives_call: whether it keeps the matrix. If not, it need not be copied.
     """
-    array = check_matrix(matrix, stack)
+    array = check_matrix(matrix, stack, copy=outlives_call)
     checked = settings or DEFAULT_SETTINGS
     if isinstance(input_state, Scattershot):
         state = source_modes(input_state, array.shape[-1])
@@ -302,13 +308,16 @@ def check_fixed_experiment(
     *,
     stack: bool = False,
 ) -> Experiment:
-    """Does what `check_experiment` does, for a function that cannot take a `Scattershot`."""
+    """Does what `check_experiment` does, for a function that cannot take a `Scattershot`.
+
+    With `stack`, the function must not keep the matrix, which may be a view of the caller's.
+    """
     if isinstance(input_state, Scattershot):
         raise InputError(
             "input_state is a Scattershot, but this function needs one fixed input; give a photon "
             "count or an occupation list, such as one made from a row of Samples.inputs."
         )
-    return check_experiment(matrix, input_state, settings, stack=stack)
+    return check_experiment(matrix, input_state, settings, stack=stack, outlives_call=not stack)
 
 
 def _check_lengths(noise: Noise, detectors: Detectors, shape: tuple[int, ...]) -> None:
@@ -364,10 +373,10 @@ def source_modes(scattershot: Scattershot, columns: int) -> Ints:
     return state
 
 
-def check_matrix(matrix: ArrayLike, stack: bool = False) -> Complexes:
+def check_matrix(matrix: ArrayLike, stack: bool = False, copy: bool = True) -> Complexes:
     """Checks the argument ``matrix``, and returns a read-only copy of shape (outputs, inputs).
 
-    With `stack`, it may have one more axis before those.
+    With `stack`, it may have one more axis before those. Without `copy`, it may be a view.
     """
     shape: tuple[int, ...] = getattr(matrix, "shape", ())
     if len(shape) >= 2:  # check the size before the copy, which could be huge
@@ -379,7 +388,9 @@ def check_matrix(matrix: ArrayLike, stack: bool = False) -> Complexes:
             f"matrix is a {type(matrix).__name__}, and so seems to hold events; give the matrix "
             "first, then the input, then the events."
         )
-    array = complex_array("matrix", matrix)
+    array = complex_array("matrix", matrix, copy=copy)
+    if array is matrix:
+        array = array.view()  # the caller's array stays writable
     if not stack:
         refuse_stack(array.shape)
     if array.ndim not in (2, 3) or array.shape[-2] == 0:

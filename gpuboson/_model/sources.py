@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base import kernel_constants, native
 from .._base.stream import Draws, Purpose
-from .._base.types import Complexes, Floats, Ints, Mask
+from .._base.types import Floats, Ints, Mask
 from .experiment import Experiment
 from .features import check_supported, feature_set
 from .stack import side_by_side
@@ -23,6 +24,8 @@ SOURCE_FEATURES = feature_set(
 _ONE_PHOTON_FEATURES = feature_set(
     "lossy scattershot brightness transmittance indistinguishability visibilities overlaps"
 )
+# Stands in place of a mode where there is no photon, and sorts last.
+NOWHERE = kernel_constants.NOWHERE
 SAMPLING = "sampling (`sample`, `Sampler`, `run` and `estimate`)"  # as errors name it
 
 
@@ -42,9 +45,6 @@ class Photons:
     columns: Ints
     common: Mask | None = None
     landed: Ints | None = None
-
-
-NOWHERE = 2**30  # stands in place of a mode where there is no photon, and sorts last
 
 
 class Sources:
@@ -70,7 +70,6 @@ class Sources:
         For a stack, `matrices` (trials,) says which of its matrices each trial goes through.
         """
         n = self._experiment.photons
-        noise = self._noise
         if self._experiment.settings.scattershot:
             columns = random_subsets(draws, n, len(self._columns))
         else:
@@ -79,15 +78,38 @@ class Sources:
         if self._all_interfere:
             return Photons(columns)
 
+        common, distinguishable = self._entering(draws, columns)
+        return Photons(columns, common, self._land(draws, columns, distinguishable))
+
+    def _entering(self, draws: Draws, columns: Ints) -> tuple[Mask, Mask]:
+        """Draws which photons enter the isometry.
+
+        Returns:
+            Two masks, shaped as `Photons.common` and `Photons.landed`: the photons in the common
+                internal state, and the distinguishable ones.
+        """
+        noise = self._noise
+        p_emits, p_pair = noise.brightness, noise._pair_probability
+        p_common = math.sqrt(noise.indistinguishability)
+        common = np.empty(columns.shape, bool)
+        distinguishable = np.empty((len(columns), self._experiment.most_photons), bool)
+        if native.module is not None:
+            native.module.fire_sources(
+                *draws.native_arguments(Purpose.SOURCES),
+                *(columns, self._survival, p_emits, p_pair, p_common),
+                *(common, distinguishable, draws.stream.threads),
+            )
+            return common, distinguishable
+        n = columns.shape[1]
         uniforms = draws.uniforms(Purpose.SOURCES, 4 * n).reshape(len(draws), n, 4)
         emission, first_loss, state, second_loss = np.moveaxis(uniforms, 2, 0)
         survival = self._survival[columns]
-        first = (emission < noise.brightness) & (first_loss < survival)
-        common = first & (state < math.sqrt(noise.indistinguishability))
-        second = (
-            (emission < noise._pair_probability) & (second_loss < survival) if noise.g2 else None
-        )
-        return self.land(draws, columns, common, first & ~common, second)
+        first = (emission < p_emits) & (first_loss < survival)
+        common[:] = first & (state < p_common)
+        distinguishable[:, :n] = first & ~common
+        if noise.g2:
+            distinguishable[:, n:] = (emission < p_pair) & (second_loss < survival)
+        return common, distinguishable
 
     def in_matrices(self, columns: Ints, matrices: Ints | None) -> Ints:
         """Turns each trial's columns of its own matrix into columns of the whole stack."""
@@ -108,7 +130,7 @@ class Sources:
         columns: Ints,
         common: Mask,
         distinguishable_first: Mask,
-        second: Mask | None,
+        second: Mask,
     ) -> Photons:
         """Returns the photons of trials whose sources have fired.
 
@@ -119,10 +141,10 @@ class Sources:
             columns: (trials, n), as in `Photons`.
             common: a first photon in the common internal state.
             distinguishable_first: a first photon in an internal state of its own.
-            second: a second photon, which is always distinguishable. It may be None without g2.
+            second: a second photon, which is always distinguishable.
         """
         distinguishable = distinguishable_first
-        if self._noise.g2 and second is not None:
+        if self._noise.g2:
             distinguishable = np.hstack([distinguishable_first, second])
         return Photons(columns, common, self._land(draws, columns, distinguishable))
 
@@ -131,28 +153,31 @@ class Sources:
 
         Such a photon goes from column j to mode i with probability |a_ij|^2.
         """
-        landed = np.full(distinguishable.shape, NOWHERE, np.int32)
-        trials, slots = np.nonzero(distinguishable)
-        if len(trials):
-            own_columns = columns[trials, slots % columns.shape[1]]
-            uniforms = draws.uniforms(
-                Purpose.DISTINGUISHABLE_PHOTONS, self._experiment.most_photons
+        if not distinguishable.any():
+            return np.full(distinguishable.shape, NOWHERE, np.int32)
+        purpose = Purpose.DISTINGUISHABLE_PHOTONS
+        landed = np.empty(distinguishable.shape, np.int32)
+        if native.module is not None:
+            native.module.land_photons(
+                *draws.native_arguments(purpose),
+                *(columns, self._boundaries, distinguishable, landed, draws.stream.threads),
             )
-            keys = own_columns + 1j * uniforms[distinguishable]
-            places = np.searchsorted(self._boundaries, keys, side="right")
-            landed[distinguishable] = places % self._experiment.rows
+            return landed
+        trials, slots = np.nonzero(distinguishable)
+        uniforms = draws.uniforms(purpose, self._experiment.most_photons)[distinguishable]
+        # NumPy orders complex numbers by their real parts first, so one search serves all columns.
+        ordered = np.arange(len(self._boundaries))[:, None] + 1j * self._boundaries
+        keys = columns[trials, slots % columns.shape[1]] + 1j * uniforms
+        places = np.searchsorted(ordered.ravel(), keys, side="right")
+        landed[:] = NOWHERE
+        landed[distinguishable] = places % self._experiment.rows
         return landed
 
     @functools.cached_property
-    def _boundaries(self) -> Complexes:
-        """The cumulative sums of each column's |a_ij|^2, as one sorted array for all columns.
-
-        Each entry is the complex number column + i * sum, which NumPy orders by column and then by
-        sum.
-        """
+    def _boundaries(self) -> Floats:
+        """(columns, rows): the cumulative sums of each column's |a_ij|^2, which end in 1."""
         running = np.cumsum(np.abs(side_by_side(self._experiment.isometry).T) ** 2, axis=1)
-        keys: Complexes = np.arange(len(running))[:, None] + 1j * (running / running[:, -1:])
-        return keys.ravel()
+        return np.ascontiguousarray(running / running[:, -1:])
 
 
 def random_subsets(draws: Draws, size: int, population: int) -> Ints:

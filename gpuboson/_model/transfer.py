@@ -69,8 +69,12 @@ def _squared_defects(columns: Complexes) -> Any:
     This quick test spares most matrices an eigenvalue decomposition.
     """
     *stack_shape, rows, count = columns.shape
-    if native.module is not None and rows * count**2 <= _SMALL_PRODUCTS and not stack_shape:
-        return native.module.gram_defect(columns)
+    if native.module is not None and rows * count**2 <= _SMALL_PRODUCTS:
+        if not stack_shape:
+            return native.module.gram_defect(columns)
+        defects = np.empty(len(columns))
+        native.module.gram_defects(columns, defects)
+        return defects
     # A tall matrix goes in blocks: a whole conjugate copy would take longer than the product.
     step = max(count, _BLOCK_ENTRIES // max(1, count))
     defect = -np.eye(count, dtype=np.complex128)

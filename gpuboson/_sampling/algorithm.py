@@ -13,7 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 from .._base.progress import no_progress
 from .._base.stream import Draws, Stream
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
-from .._engines.base import ConsecutiveShots, Engine, FinishedShots
+from .._engines.base import ConsecutiveShots, Engine, FinishedShots, ShortTrials
 from .._engines.trial_plans import TrialPlan
 from .._sums.methods import Methods
 from .interferometer import Interferometer
@@ -95,6 +95,21 @@ class Algorithm(ABC, Generic[Plan]):
             early_stops: with post-selection, lets the algorithm drop a trial before its last
                 photon. An algorithm may ignore it.
         """
+
+    def sample_short(
+        self, columns: Ints, present: Mask, draws: Draws, may_stop_early: bool
+    ) -> ShortTrials:
+        """Samples some trials of any numbers of photons, and leaves the rest to `sample`.
+
+        An algorithm overrides this if its shortest trials cost less than grouping them does.
+
+        Args:
+            columns: (trials, n), the column of each source.
+            present: (trials, n), whether that source sends a photon.
+            draws: the trials' random numbers.
+            may_stop_early: whether `sample` would be given `early_stops`.
+        """
+        return ShortTrials.none_run(*columns.shape)
 
     def sample_fixed_input(
         self, columns: Ints, shots: ConsecutiveShots, on_progress: ProgressCallback = no_progress

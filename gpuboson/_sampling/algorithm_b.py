@@ -8,19 +8,20 @@ import numpy as np
 
 from .._base.progress import no_progress, progress_between, split_progress
 from .._base.stream import Draws
-from .._base.types import Floats, Indices, Ints, ProgressCallback
+from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.base import (
     Batch,
     ConsecutiveShots,
     Engine,
     FinishedShots,
     Randomness,
+    ShortTrials,
     part_of,
 )
 from .._engines.numpy_engine import shuffle_columns
 from .._engines.trial_plans import StagePlans
 from .._sums.methods import Methods
-from .._sums.plan import ShotPlan
+from .._sums.plan import TABLE_STAGES, ShotPlan
 from .algorithm import Algorithm, EarlyStops, MayBeAccepted, SampledTrials
 from .interferometer import Interferometer
 
@@ -95,6 +96,16 @@ class AlgorithmB(Algorithm[StagePlans]):
             may_be_accepted = early_stops.may_be_accepted
             plan = plan.with_early_stops(early_stops.heralded, early_stops.at_any_stage)
         return self._in_batches(plan, count, columns, draws, on_progress, may_be_accepted)
+
+    def sample_short(
+        self, columns: Ints, present: Mask, draws: Draws, may_stop_early: bool
+    ) -> ShortTrials:
+        if not columns.size:
+            return super().sample_short(columns, present, draws, may_stop_early)
+        most = min(columns.shape[1], self.interferometer.supply.sources)
+        most = min(most, _STAGES_BEFORE_POSTSELECTION if may_stop_early else TABLE_STAGES)
+        loaded = self.interferometer.loaded_on(self.engine)
+        return loaded.short_trials(columns, present, draws, self.plan.shot(most).table_stages)
 
     def sample_fixed_input(
         self, columns: Ints, shots: ConsecutiveShots, on_progress: ProgressCallback = no_progress

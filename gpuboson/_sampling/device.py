@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,13 @@ from .._base.errors import InputError
 from .._base.memory import count_text
 from .._base.progress import say, split_progress
 from .._base.stream import Draws
-from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
+from .._base.types import Indices, Ints, Mask, ProgressCallback
 from .._engines.trial_plans import TrialPlan
 from .._model.coincidences import Coincidences
 from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.sources import NOWHERE, Photons, Sources
-from .algorithm import Algorithm, EarlyStops
+from .algorithm import Algorithm, EarlyStops, SampledTrials
 from .enumerated import EnumeratedSampler, is_enumerated
 from .interferometer import Interferometer
 from .trials import Trials
@@ -32,6 +33,7 @@ class Device:
     It also runs those of any stack. `Job` describes the arguments.
 
     Attributes:
+        detection: the detectors and the rules of post-selection.
         selective: whether post-selection can reject a trial.
         numbers_per_trial: about how many uniforms and modes the host holds in memory for one trial.
         coincidences: with ``detected``, draws only the trials that have enough photons. Otherwise
@@ -44,18 +46,18 @@ class Device:
         self._experiment = experiment
         self._stack_size = stack_size
         self._sources = Sources(experiment)
-        self._detection = Detection(experiment)
-        self.selective = self._detection.selective
+        self.detection = Detection(experiment)
+        self.selective = self.detection.selective
         self.numbers_per_trial = experiment.photons
         if not experiment.ideal:
-            self.numbers_per_trial = 4 * experiment.photons + self._detection.uniforms
+            self.numbers_per_trial = 4 * experiment.photons + self.detection.uniforms
         self.enumerated = (
-            EnumeratedSampler(experiment, self._detection) if is_enumerated(experiment) else None
+            EnumeratedSampler(experiment, self.detection) if is_enumerated(experiment) else None
         )
         self.coincidences, photon_distribution = None, None
         rules = experiment.settings.postselect
         if rules.detected is not None and self.selective and not experiment.ideal:
-            self.coincidences = Coincidences(experiment, self._detection)
+            self.coincidences = Coincidences(experiment, self.detection)
             photon_distribution = self.coincidences.photon_distribution
             self.numbers_per_trial = 3 * experiment.photons + self.coincidences.uniforms
         self.interferometer = Interferometer.of(experiment, photon_distribution)
@@ -67,7 +69,7 @@ class Device:
         if not rules.min_photons or rules.detected is not None or experiment.ideal:
             return
         try:
-            coincidences = Coincidences(experiment, self._detection)
+            coincidences = Coincidences(experiment, self.detection)
         except InputError:  # ``detected`` would be refused for this job
             return
         photons = min(
@@ -96,10 +98,28 @@ class Device:
             sampled = algorithm.sample(photons.columns, draws, on_progress)
             return Trials(sampled.modes, sampled.probabilities, inputs, np.ones(len(draws), bool))
 
-        arrivals, probabilities, finished = self._arrivals(
-            algorithm, photons, dark_modes, draws, on_progress
+        common = np.ones(photons.columns.shape, bool) if photons.common is None else photons.common
+        others = [dark_modes] if photons.landed is None else [photons.landed, dark_modes]
+        rows, probabilities, remaining = algorithm.sample_short(
+            photons.columns, common, draws, self.selective
         )
-        modes, accepted = self.detect(arrivals, draws)
+        finished = np.ones(len(draws), bool)
+        if len(remaining):
+            finished[remaining] = False
+            groups = self._sample_in_groups(
+                algorithm,
+                photons.columns[remaining],
+                common[remaining],
+                [part[remaining] for part in others],
+                draws[remaining],
+                on_progress,
+            )
+            for sampled in groups:
+                places = remaining[sampled.trials]
+                rows[places, : sampled.modes.shape[1]] = sampled.modes
+                probabilities[places] = sampled.probabilities
+                finished[places] = True
+        modes, accepted = self.detection.detect([self._spatial_modes(rows), *others], draws)
         known = probabilities if experiment.ideal else None
         return Trials(modes, known, inputs, finished & accepted)
 
@@ -110,7 +130,7 @@ class Device:
             columns, common, lone_first, second, dark_modes = self.coincidences.draw(draws)
             columns = self._sources.in_matrices(columns, matrices)
             return self._sources.land(draws, columns, common, lone_first, second), dark_modes
-        return self._sources.fire(draws, matrices), self._detection.dark_counts(draws)
+        return self._sources.fire(draws, matrices), self.detection.dark_counts(draws)
 
     def matrices_of(self, draws: Draws) -> Ints | None:
         """Returns each trial's matrix among the experiment's stack, or None for one matrix."""
@@ -127,55 +147,35 @@ class Device:
         modes = self._experiment.occupied_columns.astype(np.int32)
         return np.tile(modes, len(self._experiment.indices))[photons.columns]
 
-    def detect(self, arrivals: Ints, draws: Draws) -> tuple[Ints, Mask]:
-        """Applies the detectors and post-selection.
-
-        Args:
-            arrivals: (trials, width), the mode of each photon and dark count, or `NOWHERE`.
-            draws: the trials' random numbers.
-
-        Returns:
-            The sorted modes that each trial reports, padded with -1, and whether each trial is
-                accepted.
-        """
-        reported = self._detection.through_pixels(self._detection.report(arrivals), draws)
-        accepted = self._detection.is_accepted(reported)
-        reported = reported[:, : self._detection.width]
-        return np.where(reported < NOWHERE, reported, np.int32(-1)), accepted
-
-    def _arrivals(
+    def _sample_in_groups(
         self,
         algorithm: Algorithm[Any],
-        photons: Photons,
-        dark_modes: Ints,
+        columns: Ints,
+        common: Mask,
+        others: list[Ints],
         draws: Draws,
         on_progress: ProgressCallback,
-    ) -> tuple[Ints, Floats, Mask]:
-        """Draws the modes in which the photons arrive at the detectors.
+    ) -> Iterator[SampledTrials]:
+        """Samples the interfering photons of trials, in groups that have equally many.
 
-        Dark counts and distinguishable photons, here called the *others*, are cheap to draw. So
-        they come first, and a trial that they already rule out is never summed. The remaining
-        trials are grouped by their number of interfering photons.
+        Args:
+            algorithm: samples each group.
+            columns, common: as in `Photons`.
+            others: the modes of the dark counts and the distinguishable photons. A trial that they
+                already rule out is never summed.
+            draws: the trials' random numbers.
+            on_progress: is called with the fraction that is done.
 
-        Returns:
-            The arrivals as `detect` takes them; the probability (trials,) of the interfering
-                photons' outcome; and whether each trial ran to its end.
+        Yields:
+            The trials of each group that ran to their end.
         """
-        detection = self._detection
-        common = np.ones(photons.columns.shape, bool) if photons.common is None else photons.common
-        others = dark_modes
-        if photons.landed is not None:
-            others = detection.report(np.hstack([photons.landed, others]))
-        other_width = np.count_nonzero((others < NOWHERE).any(axis=0))
-        others = others[:, :other_width]
+        detection = self.detection
         interfering = np.count_nonzero(common, axis=1)
-        to_sum = detection.may_be_accepted(others, interfering)
-
-        width = max(detection.width, common.shape[1] + other_width)
-        arrivals = np.full((len(draws), width), NOWHERE, np.int32)
-        arrivals[:, width - other_width :] = others
-        probabilities = np.ones(len(draws))
-        finished = np.zeros(len(draws), bool)
+        to_sum = np.ones(len(draws), bool)
+        if self.selective:
+            reported = detection.report(others, draws.stream.threads)
+            reported = reported[:, : np.count_nonzero((reported < NOWHERE).any(axis=0))]
+            to_sum = detection.may_be_accepted(reported, interfering)
 
         trials_by_photons = np.bincount(interfering[to_sum])
         works = {
@@ -185,24 +185,20 @@ class Device:
         callbacks = split_progress(on_progress, works.values())
         for n, group_progress in zip(works, callbacks, strict=True):
             group = np.flatnonzero(to_sum & (interfering == n))
-            columns = photons.columns[group][common[group]].reshape(len(group), n)
+            group_columns = columns[group][common[group]].reshape(len(group), n)
             stops = None
             if self.selective:
-                may_be_accepted = functools.partial(self._may_be_accepted, others[group], n)
+                may_be_accepted = functools.partial(self._may_be_accepted, reported[group], n)
                 stops = EarlyStops(
                     may_be_accepted, detection.heralded, detection.any_photon_may_fail
                 )
-            sampled = algorithm.sample(columns, draws[group], group_progress, stops)
-            places = group[sampled.trials]
-            arrivals[places, :n] = self._spatial_modes(sampled.modes)
-            probabilities[places] = sampled.probabilities
-            finished[places] = True
-        return arrivals, probabilities, finished
+            sampled = algorithm.sample(group_columns, draws[group], group_progress, stops)
+            yield sampled._replace(trials=group[sampled.trials])
 
     def _spatial_modes(self, rows: Ints) -> Ints:
         """Returns the output mode that each of these rows of the interferometer belongs to."""
         rank = self.interferometer.internal_modes
-        return rows if rank == 1 else rows // np.int32(rank)
+        return rows if rank == 1 else np.where(rows < NOWHERE, rows // np.int32(rank), rows)
 
     def _may_be_accepted(self, others: Ints, photons: int, trials: Indices, drawn: Ints) -> Mask:
         """Returns whether post-selection may still accept each of some unfinished trials.
@@ -213,8 +209,8 @@ class Device:
             trials: the indices, within the group, of the trials to judge.
             drawn: (trials, k), the rows of the interferometer that they have drawn so far.
         """
-        so_far = self._detection.report(np.hstack([self._spatial_modes(drawn), others[trials]]))
-        return self._detection.may_be_accepted(so_far, photons - drawn.shape[1])
+        so_far = self.detection.report([self._spatial_modes(drawn), others[trials]])
+        return self.detection.may_be_accepted(so_far, photons - drawn.shape[1])
 
 
 def _two_digit_text(number: float) -> str:

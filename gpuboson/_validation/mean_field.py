@@ -71,7 +71,7 @@ def mean_field(experiment: Experiment, count: int, work: float, seed: int) -> Ev
         if photons.landed is not None:
             entering = photons.landed < NOWHERE
         landed = np.where(entering, light.land(photons.columns, entering.shape[1]), NOWHERE)
-        modes, accepted = device.detect(np.hstack([landed, dark_modes]), draws)
+        modes, accepted = device.detection.detect([landed, dark_modes], draws)
         parts.append(Events(modes, device.inputs_of(photons))[accepted])
         done += len(parts[-1])
         if done >= count:

@@ -20,6 +20,15 @@ inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
+// Whether every entry of an array of indices is from 0 to `count` - 1.
+inline bool all_below(const Array<const int32_t, 2>& indices, size_t count) {
+  const int32_t* entries = indices.data();
+  const uint32_t limit = uint32_t(std::min<size_t>(count, INT32_MAX));
+  uint32_t outside = 0;
+  for (size_t i = 0, size = indices.size(); i < size; ++i) outside |= uint32_t(entries[i]) >= limit;
+  return !outside;
+}
+
 // Runs work(team) without the GIL, taking it back only for Ctrl-C and for `tick`.
 template <class Work>
 void run(int threads, nb::handle tick, Work work) {
@@ -33,6 +42,7 @@ void run(int threads, nb::handle tick, Work work) {
 }
 
 // Each of these adds the functions of one file to the module.
+void bind_device(nb::module_& module);
 void bind_fock(nb::module_& module);
 
 }  // namespace gpuboson

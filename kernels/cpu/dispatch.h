@@ -3,6 +3,7 @@
 
 #include <stdexcept>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "isa.h"
@@ -27,9 +28,16 @@ inline std::vector<const Isa*> supported_isas() {
   return supported;
 }
 
+// Returns the one of this name, the fastest for "", or null if this CPU cannot run it.
+inline const Isa* isa_named(std::string_view name) {
+  static const std::vector<const Isa*> supported = supported_isas();
+  for (const Isa* isa : supported)
+    if (name.empty() || name == isa->name) return isa;
+  return nullptr;
+}
+
 inline const Isa& find_isa(const std::string& name) {
-  for (const Isa* isa : supported_isas())
-    if (name == isa->name) return *isa;
+  if (const Isa* isa = isa_named(name)) return *isa;
   throw std::invalid_argument("this CPU cannot run the instruction set " + name);
 }
 

@@ -2,6 +2,7 @@
 #include "interferometer.h"
 
 #include <array>
+#include <numeric>
 #include <stdexcept>
 
 #include "dispatch.h"
@@ -11,6 +12,7 @@ namespace {
 
 #include "../arithmetic.h"
 #include "../uncertain_draws.h"
+#include "arena.h"
 
 constexpr double kSecondsPerEntry = 0.3e-9;  // what a draw spends on one entry of the matrix
 
@@ -173,13 +175,15 @@ Interferometer::Interferometer(const Isa& isa, const Number* matrix, int modes, 
 
   const size_t size = size_t(columns) * groups * 2 * kRadix;
   double* data = static_cast<double*>(memory_.reserve(size * sizeof(double)));
-  std::fill_n(data, size, 0.0);
   matrix_ = {modes, groups, levels, data};
-  for (int mode = 0; mode < modes; ++mode)
+  // One group of one column is written at a time, so that a wide matrix is read from the cache.
+  for (int first = 0; first < modes; first += kRadix)
     for (int column = 0; column < columns; ++column) {
-      double* entry = const_cast<double*>(matrix_.entry(mode, column));
-      entry[0] = matrix[size_t(mode) * columns + column].real();
-      entry[kRadix] = matrix[size_t(mode) * columns + column].imag();
+      double* group = const_cast<double*>(matrix_.entry(first, column));
+      for (int i = 0; i < kRadix; ++i) {
+        const Number entry = first + i < modes ? matrix[size_t(first + i) * columns + column] : 0;
+        group[i] = entry.real(), group[kRadix + i] = entry.imag();
+      }
     }
 }
 
@@ -210,30 +214,56 @@ void Interferometer::small_stages(const Shots& shots, size_t count, int stages,
                   });
 }
 
-void Interferometer::whole_shots(const std::vector<int32_t>& columns, const Key& key,
-                                 uint64_t first, size_t count, const Team& team, int32_t* modes,
-                                 double* probabilities) const {
-  constexpr uint64_t kAttempt = 0;  // no shot is rejected here
-  const int n = int(columns.size());
-  const size_t uniforms_each = n * (1 + levels());
-  const double seconds_each = small_stages_seconds(n);
-  const Isa& isa = isa_for(isa_, count * seconds_each);
-  const size_t bytes = isa.small_scratch(matrix_, n);
-  auto make_block = [&](size_t from, size_t to, Aligned& scratch) {
-    const size_t size = to - from;
-    std::vector<int32_t> shuffled_columns(size * n);
-    std::vector<double> uniforms(size * uniforms_each);
-    const Shots shots{n, shuffled_columns.data(), uniforms.data(), modes + from * n,
-                      probabilities + from};
-    for (size_t shot = 0; shot < size; ++shot) {
-      std::copy(columns.begin(), columns.end(), &shuffled_columns[shot * n]);
-      fill_uniforms(key, first + from + shot, kAttempt, kPurposeStages, uniforms_each,
-                    &uniforms[shot * uniforms_each]);
-      permute_shot(shots, shot);
+void Interferometer::short_trials(const ShortTrials& wanted, const Trials& trials,
+                                  const Team& team) const {
+  const int width = wanted.sources, most = std::min(wanted.most_photons, width);
+  const double seconds_each = small_stages_seconds(most) + 2e-9 * (width + 1);
+  const Isa& isa = isa_for(isa_, wanted.count * seconds_each);
+  const size_t table_bytes = isa.small_scratch(matrix_, most), per_stage = 1 + levels();
+
+  auto run_block = [&](size_t first, size_t last, Aligned& scratch) {
+    const size_t size = last - first;
+    Arena arena{static_cast<char*>(
+        scratch.reserve(table_bytes + 512 + size * (most + 2) * (per_stage + 2) * sizeof(double)))};
+    void* table = arena.take<char>(table_bytes);
+    double* uniforms = arena.take<double>(size * most * per_stage);
+    double* probabilities = arena.take<double>(size);
+    int32_t* columns = arena.take<int32_t>(size * most + 1);
+    int32_t* modes = arena.take<int32_t>(size * most);
+    int32_t* photons = arena.take<int32_t>(size);
+    int32_t* members = arena.take<int32_t>(size + 1);
+
+    std::fill_n(wanted.modes + first * width, size * width, kNowhere);
+    for (size_t i = 0; i < size; ++i) {
+      const bool* present = wanted.present ? wanted.present + (first + i) * width : nullptr;
+      photons[i] = present ? std::accumulate(present, present + width, 0) : width;
+      wanted.probabilities[first + i] = photons[i] > most ? NAN : 1;
     }
-    isa.small_stages(matrix_, shots, 0, size, n, scratch.reserve(bytes));
+    // The lanes of a vector need equally many photons, so each number has its turn.
+    for (int n = wanted.present ? 1 : width; n <= most; ++n) {
+      size_t count = 0;
+      for (size_t i = 0; i < size; ++i) members[count] = int32_t(i), count += photons[i] == n;
+      const Shots shots{n, columns, uniforms, modes, probabilities};
+      for (size_t shot = 0; shot < count; ++shot) {
+        const size_t trial = first + members[shot];
+        const int32_t* own = wanted.columns + trial * wanted.column_stride;
+        int32_t* next = columns + shot * n;
+        for (int i = 0; i < width; ++i)
+          *next = own[i], next += !wanted.present || wanted.present[trial * width + i];
+        trials.fill(trial, kPurposeStages, n * per_stage, uniforms + shot * n * per_stage);
+        permute_shot(shots, shot);
+      }
+      if (count) isa.small_stages(matrix_, shots, 0, count, n, table);
+      for (size_t shot = 0; shot < count; ++shot) {
+        const size_t trial = first + members[shot];
+        for (int i = 0; i < n; ++i) wanted.modes[trial * width + i] = modes[shot * n + i];
+        wanted.probabilities[trial] = probabilities[shot];
+      }
+    }
   };
-  parallel_blocks(count, seconds_each, team, make_block);
+  // With unequal numbers of photons, a block needs more trials to fill the lanes at each number.
+  const size_t least_block = wanted.present ? 256 : 1;
+  parallel_blocks(wanted.count, seconds_each, team, run_block, least_block);
 }
 
 void Interferometer::minors(const Shots& shots, size_t count, int k, const Team& team,

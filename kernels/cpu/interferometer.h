@@ -10,6 +10,18 @@
 
 namespace gpuboson {
 
+// The inputs and the results of trials that are short enough for the table of sub-permanents.
+struct ShortTrials {
+  size_t count;
+  int sources;             // the most photons in a trial: the width of the arrays below
+  int most_photons;        // a trial with more photons than this is not run
+  const int32_t* columns;  // each source's column: a row for each trial, or one row for all
+  size_t column_stride;    // `sources` or 0, for those two cases
+  const bool* present;     // (count, sources): whether each source has a photon; null if all do
+  int32_t* modes;          // (count, sources): sorted, and followed by kNowhere
+  double* probabilities;   // (count,): NaN for a trial that is not run
+};
+
 class Interferometer {
  public:
   // `matrix` is (modes, columns), row by row.
@@ -27,11 +39,9 @@ class Interferometer {
   // Runs stages 1 to `stages` of each shot, by the table of sub-permanents.
   void small_stages(const Shots& shots, size_t count, int stages, const Team& team) const;
 
-  // Makes `count` shots, numbered from `first`, in one call: it makes their uniforms, shuffles
-  // their columns and runs all their stages by the table. `columns` has the column of each input
-  // photon.
-  void whole_shots(const std::vector<int32_t>& columns, const Key& key, uint64_t first,
-                   size_t count, const Team& team, int32_t* modes, double* probabilities) const;
+  // Runs short trials in one call: it makes their uniforms, shuffles their columns and runs all
+  // their stages by the table.
+  void short_trials(const ShortTrials& wanted, const Trials& trials, const Team& team) const;
 
   // Writes the (count, k) minors of stage k, each divided by sqrt(mu) of the modes drawn so far.
   void minors(const Shots& shots, size_t count, int k, const Team& team, Number* out) const;

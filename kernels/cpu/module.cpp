@@ -93,6 +93,51 @@ bool by_table(const std::string& name, Array<const Number, 3> matrices, double e
   return in_range;
 }
 
+// Returns the instruction set that the variable GPUBOSON_ISA names, or "".
+const char* requested_instruction_set() {
+  const char* name = std::getenv("GPUBOSON_ISA");
+  return name ? name : "";
+}
+
+// Copies a square array of real or complex doubles, in any layout, that suits the table. Returns its
+// number of rows, or 0 if it is any other array or has an entry that is not finite.
+int copy_small_matrix(nb::handle array, Number* entries) {
+  Py_buffer view;
+  if (PyObject_GetBuffer(array.ptr(), &view, PyBUF_RECORDS_RO) != 0) return PyErr_Clear(), 0;
+  const std::string_view format = view.format;
+  const bool suits = view.ndim == 2 && view.shape[0] == view.shape[1] &&
+                     view.shape[0] <= kMaxTableColumns && (format == "Zd" || format == "d");
+  const int n = suits ? int(view.shape[0]) : 0;
+  bool finite = true;
+  for (int i = 0; i < n; ++i)
+    for (int j = 0; j < n; ++j) {
+      const auto* parts = reinterpret_cast<const double*>(
+          static_cast<const char*>(view.buf) + i * view.strides[0] + j * view.strides[1]);
+      const Number entry = entries[i * n + j] = {parts[0], format.size() == 2 ? parts[1] : 0};
+      finite &= std::isfinite(entry.real()) & std::isfinite(entry.imag());
+    }
+  PyBuffer_Release(&view);
+  return finite ? n : 0;
+}
+
+// Does `by_table` for the permanent of one array, with less overhead. Returns nothing if that
+// function would need other arguments or would fail.
+std::optional<Number> quick_permanent(nb::handle matrix, double entry_range) {
+  Number entries[kMaxTableColumns * kMaxTableColumns], value;
+  const int n = copy_small_matrix(matrix, entries);
+  const Isa* isa = isa_named(requested_instruction_set());
+  if (n == 0 || !isa) return {};
+  const SmallStack stack{n, n, entry_range, reinterpret_cast<const double*>(entries),
+                         reinterpret_cast<double*>(&value)};
+  std::optional<nb::gil_scoped_release> no_gil;
+  if (n > 8) no_gil.emplace();  // a shorter sum would end before another thread could start
+  Aligned scratch;
+  FlushSubnormals flush;
+  if (!isa->small_permanents(stack, 0, 1, scratch.reserve(isa->small_stack_scratch(n, 1))))
+    return {};
+  return value;
+}
+
 // Runs the sweeps that sweep.h describes. `wanted` is a value of sweep::Wanted. The caller must
 // give a valid sparse matrix, since that is not checked here.
 void run_sweeps(int width, Array<const int64_t, 1> starts, Array<const int32_t, 1> entry_columns,
@@ -154,32 +199,55 @@ void permanents(const Interferometer& device, Array<int32_t, 2> modes, Array<int
   });
 }
 
-// Makes shots of one input state, numbered from `first`. The table must serve all their stages.
-void whole_shots(const Interferometer& device, const std::vector<int32_t>& columns, const Key& key,
-                 uint64_t first, Array<int32_t, 2> modes, Array<double, 1> probabilities,
-                 int threads) {
-  const size_t n = columns.size();
-  require(n >= 1 && n <= kMaxTableColumns && modes.shape(1) == n &&
-              modes.shape(0) == probabilities.size(),
-          "the shots do not suit the table");
-  for (int32_t column : columns)
-    require(column >= 0 && column < device.columns(), "no such column");
-  run(threads, nb::none(), [&](const Team& team) {
-    device.whole_shots(columns, key, first, probabilities.size(), team, modes.data(),
-                       probabilities.data());
-  });
+// Runs the `ShortTrials` of interferometer.h. Their shots are `shots`, or else consecutive from
+// `first_shot`.
+void short_trials(const Interferometer& device, Array<const int32_t, 2> columns,
+                  std::optional<Array<const bool, 2>> present, int most_photons, const Key& key,
+                  uint64_t first_shot, std::optional<Array<const uint64_t, 1>> shots,
+                  std::optional<Array<const uint64_t, 1>> attempts, Array<int32_t, 2> modes,
+                  Array<double, 1> probabilities, int threads) {
+  const size_t count = probabilities.size(), n = columns.shape(1);
+  require(n >= 1 && most_photons >= 1 && most_photons <= kMaxTableColumns,
+          "the trials do not suit the table");
+  require(modes.shape(0) == count && modes.shape(1) == n &&
+              (columns.shape(0) == count || columns.shape(0) == 1) &&
+              (!present || (present->shape(0) == count && present->shape(1) == n)) &&
+              (!shots || shots->size() == count) && (!attempts || attempts->size() == count),
+          "the arrays of the trials differ in shape");
+  require(all_below(columns, device.columns()), "no such column");
+  const ShortTrials wanted{count,
+                           int(n),
+                           most_photons,
+                           columns.data(),
+                           columns.shape(0) == 1 ? 0 : n,
+                           present ? present->data() : nullptr,
+                           modes.data(),
+                           probabilities.data()};
+  const Trials trials{key, first_shot, shots ? shots->data() : nullptr,
+                      attempts ? attempts->data() : nullptr};
+  run(threads, nb::none(), [&](const Team& team) { device.short_trials(wanted, trials, team); });
 }
 
 // Returns the squared Frobenius norm of A^H A - I, for a matrix so small that BLAS would be slower.
-double gram_defect(Array<const Number, 2> a) {
+double gram_defect(const Number* a, size_t rows, size_t columns) {
   double total = 0;
-  for (size_t j = 0; j < a.shape(1); ++j)
+  for (size_t j = 0; j < columns; ++j)
     for (size_t l = 0; l <= j; ++l) {
-      Number entry = l == j ? -1 : 0;
-      for (size_t i = 0; i < a.shape(0); ++i) entry += std::conj(a(i, j)) * a(i, l);
-      total += (l == j ? 1 : 2) * std::norm(entry);
+      double re = l == j ? -1 : 0, im = 0;
+      for (const Number* row = a; row < a + rows * columns; row += columns) {
+        re += row[j].real() * row[l].real() + row[j].imag() * row[l].imag();
+        im += row[j].real() * row[l].imag() - row[j].imag() * row[l].real();
+      }
+      total += (l == j ? 1 : 2) * (re * re + im * im);
     }
   return total;
+}
+
+void gram_defects(Array<const Number, 3> stack, Array<double, 1> out) {
+  const size_t rows = stack.shape(1), columns = stack.shape(2);
+  require(out.size() == stack.shape(0), "out has a wrong shape");
+  for (size_t i = 0; i < out.size(); ++i)
+    out(i) = gram_defect(stack.data() + i * rows * columns, rows, columns);
 }
 
 // A batch of shots. Python owns the arrays, and must keep the indices in them valid.
@@ -234,10 +302,8 @@ NB_MODULE(_gpuboson_cpu, module) {
     return names;
   });
   // Python's os.environ takes a tenth of a small permanent's time to find that a variable is unset.
-  module.def("requested_instruction_set", [] {
-    const char* name = std::getenv("GPUBOSON_ISA");
-    return name ? name : "";
-  });
+  module.def("requested_instruction_set", requested_instruction_set);
+  module.def("quick_permanent", quick_permanent);
   module.def("sum_terms", sum_terms, "isa"_a, "rows"_a, "orders"_a, "start"_a, "stop"_a, "minors"_a,
              "depth"_a, "float32"_a, "out"_a.noconvert(), "threads"_a, "tick"_a.none());
   module.def("by_table", by_table, "isa"_a, "matrices"_a, "entry_range"_a, "out"_a.noconvert(),
@@ -247,9 +313,13 @@ NB_MODULE(_gpuboson_cpu, module) {
              "exponents"_a.noconvert(), "threads"_a, "tick"_a.none());
   module.def("uniforms", uniforms, "key"_a, "shots"_a, "attempts"_a.none(), "purpose"_a,
              "out"_a.noconvert(), "threads"_a);
+  bind_device(module);
   bind_fock(module);
   module.def("key_of_seed", key_of_seed);
-  module.def("gram_defect", gram_defect);
+  module.def("gram_defect", [](Array<const Number, 2> a) {
+    return gram_defect(a.data(), a.shape(0), a.shape(1));
+  });
+  module.def("gram_defects", gram_defects, "stack"_a, "out"_a.noconvert());
   module.def("read_rows", [](std::string_view text, char separator, bool labelled) -> nb::object {
     const std::optional<Rows> rows = RowReader(text, separator).read(labelled);
     if (!rows) return nb::none();
@@ -272,7 +342,8 @@ NB_MODULE(_gpuboson_cpu, module) {
            [](Interferometer* self, const std::string& isa, Array<const Number, 2> a) {
              new (self) Interferometer(find_isa(isa), a.data(), int(a.shape(0)), int(a.shape(1)));
            })
-      .def("whole_shots", whole_shots, "columns"_a, "key"_a, "first"_a, "modes"_a.noconvert(),
+      .def("short_trials", short_trials, "columns"_a, "present"_a.none(), "most_photons"_a, "key"_a,
+           "first_shot"_a, "shots"_a.none(), "attempts"_a.none(), "modes"_a.noconvert(),
            "probabilities"_a.noconvert(), "threads"_a)
       .def("permanents", permanents, "modes"_a, "columns"_a, "out"_a.noconvert(), "threads"_a,
            "tick"_a.none());

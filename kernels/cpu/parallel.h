@@ -113,12 +113,17 @@ void parallel_for(size_t tasks, double seconds, const Team& team, Run run) {
   if (failure) std::rethrow_exception(failure);
 }
 
-// Does the same for many cheap items: calls run(first, last, scratch) on blocks of about 50 us.
+// Does the same for many cheap items: calls run(first, last, scratch) on blocks of about 50 us, or
+// of `least_block` items if that is more. Items of over a millisecond go one at a time.
 template <class Run>
-void parallel_blocks(size_t items, double seconds_each, const Team& team, Run run) {
+void parallel_blocks(size_t items, double seconds_each, const Team& team, Run run,
+                     size_t least_block = 1) {
   constexpr size_t kWidestVector = 8;
   const size_t block =
-      seconds_each > 1e-3 ? 1 : (size_t(50e-6 / seconds_each) / kWidestVector + 1) * kWidestVector;
+      seconds_each > 1e-3
+          ? 1
+          : std::max(least_block,
+                     (size_t(50e-6 / seconds_each) / kWidestVector + 1) * kWidestVector);
   parallel_for((items + block - 1) / block, items * seconds_each, team,
                [&](size_t task, Aligned& scratch) {
                  run(task * block, std::min(items, (task + 1) * block), scratch);

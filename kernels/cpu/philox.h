@@ -25,21 +25,42 @@ inline Block philox(Block x, Key key) {
   return x;
 }
 
+inline double as_uniform(uint64_t word) {
+  return int64_t(word >> kUniformDroppedBits) * kUniformSpacing;
+}
+
 // Writes the first `count` uniforms of one trial. docs/random-stream.md defines the counter.
 inline void fill_uniforms(const Key& key, uint64_t shot, uint64_t attempt, uint64_t purpose,
                           size_t count, double* out) {
-  auto uniform = [](uint64_t word) {
-    return int64_t(word >> kUniformDroppedBits) * kUniformSpacing;
-  };
   size_t done = 0;
   for (; done + 4 <= count; done += 4) {
     const Block words = philox({shot + 1, done / 4, attempt, purpose}, key);
-    for (size_t i = 0; i < 4; ++i) out[done + i] = uniform(words[i]);
+    for (size_t i = 0; i < 4; ++i) out[done + i] = as_uniform(words[i]);
   }
   if (done == count) return;
   const Block words = philox({shot + 1, done / 4, attempt, purpose}, key);
-  for (size_t i = 0; done + i < count; ++i) out[done + i] = uniform(words[i]);
+  for (size_t i = 0; done + i < count; ++i) out[done + i] = as_uniform(words[i]);
 }
+
+// The random numbers of some trials, each of which is one attempt at one shot.
+struct Trials {
+  Key key;
+  uint64_t first_shot;
+  const uint64_t* shots;     // if null, the shots are consecutive from `first_shot`
+  const uint64_t* attempts;  // if null, each trial is attempt 0
+
+  uint64_t shot(size_t trial) const { return shots ? shots[trial] : first_shot + trial; }
+  uint64_t attempt(size_t trial) const { return attempts ? attempts[trial] : 0; }
+
+  void fill(size_t trial, uint64_t purpose, size_t count, double* out) const {
+    fill_uniforms(key, shot(trial), attempt(trial), purpose, count, out);
+  }
+
+  double uniform(size_t trial, uint64_t purpose, size_t number) const {
+    return as_uniform(
+        philox({shot(trial) + 1, number / 4, attempt(trial), purpose}, key)[number % 4]);
+  }
+};
 
 // Returns what NumPy's SeedSequence(seed).generate_state(2, uint64) does, without its overhead. It
 // hashes the seed's 32-bit words into a pool of four, mixes each with the others, and hashes them

@@ -17,6 +17,7 @@ from ..oracles import (
     exact_minors,
     exact_permanent,
     gaussian_integers,
+    permanent_by_definition,
     terms_summed_directly,
 )
 
@@ -147,3 +148,22 @@ def test_a_vandermonde_matrix(backend):
     matrix = np.arange(1, 14)[:, None] ** np.arange(13)
     value, error = gb.permanent(matrix, backend=backend, return_error=True)
     assert abs(value - exact_permanent(matrix)) <= error < 1e-11 * abs(value)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-30, 1j])
+def test_the_shortcut_for_one_small_array_reads_every_layout(scale):
+    entries = gaussian_integers((10, 10), 1).real * scale
+    layouts = [
+        entries[:5, :5],
+        entries[::2, ::-2].T,
+        entries[:5, :5].astype(">c16"),
+        entries[:1, :1],
+    ]
+    for matrix in layouts:
+        found = gb.permanent(matrix)
+        assert type(found) is np.complex128
+        assert found == pytest.approx(permanent_by_definition(matrix), rel=1e-13, abs=0)
+    for bad in np.nan, np.inf:
+        entries[1, 1] = bad
+        with pytest.raises(gb.InputError, match="must be finite"):
+            gb.permanent(entries[:5, :5])
