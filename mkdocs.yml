@@ -20,6 +20,7 @@ nav:
   - Tutorial: tutorial.md
   - Guide:
       - sampling.md
+      - stacks.md
       - devices.md
       - validation.md
       - shallow-circuits.md

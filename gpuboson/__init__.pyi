@@ -7,11 +7,14 @@ from ._api.sampler import sample as sample
 from ._api.samples import Samples as Samples
 from ._base.errors import BackendError as BackendError
 from ._base.errors import InputError as InputError
+from ._exact.amplitude import amplitude as amplitude
 from ._exact.binned import binned_distribution as binned_distribution
 from ._exact.distribution import distribution as distribution
 from ._exact.moments import collision_bound as collision_bound
 from ._exact.moments import correlations as correlations
 from ._exact.moments import mean_occupations as mean_occupations
+from ._exact.outcome_table import OutcomeTable as OutcomeTable
+from ._exact.outcome_table import outcome_table as outcome_table
 from ._exact.permanents import permanent as permanent
 from ._exact.permanents import permanent_minors as permanent_minors
 from ._exact.probability import marginal_probability as marginal_probability

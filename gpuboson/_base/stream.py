@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from . import kernel_constants, native
 from .errors import InputError
-from .types import Floats, Indices, Rng
+from .types import Floats, Indices, Ints, Rng
 
 RADIX = kernel_constants.RADIX
 
@@ -40,6 +40,22 @@ class Purpose(enum.IntEnum):
 def draw_levels(modes: int) -> int:
     """How many uniforms choose one of `modes`: the least L >= 1 with 16^L >= modes."""
     return max(1, -(-(modes - 1).bit_length() // kernel_constants.RADIX_BITS))
+
+
+def pick_in_rows(boundaries: Floats, rows: Ints | int, uniforms: Floats) -> Indices:
+    """Returns, for each uniform, the first place in its row of `boundaries` that exceeds it.
+
+    Args:
+        boundaries: (any, choices), cumulative probabilities. Each row ends in 1.
+        rows: each uniform's row, or one row for all.
+        uniforms: (count,).
+    """
+    if isinstance(rows, int):
+        return np.searchsorted(boundaries[rows], uniforms, side="right")
+    # NumPy orders complex numbers by their real parts first, so one search serves all the rows.
+    ordered = (np.arange(len(boundaries))[:, None] + 1j * boundaries).ravel()
+    places: Indices = np.searchsorted(ordered, rows + 1j * uniforms, side="right")
+    return places % len(boundaries.T)
 
 
 def as_generator(rng: Rng) -> np.random.Generator:

@@ -16,7 +16,6 @@ from .._model.features import check_supported
 from .._model.settings import Settings
 from .fock_basis import MatrixBlock
 from .fock_distribution import FOCK_FEATURES, Distribution, as_distribution, fock_work
-from .fock_distribution import fock_work_or_infinity as fock_work_or_infinity
 from .outcome_table import SAMPLE_INSTEAD, TOO_LARGE, Tabulator
 
 

@@ -63,6 +63,9 @@ class OutcomeTable(NamedTuple):
     acceptance: Any
 
 
+OutcomeTable.__module__ = "gpuboson"  # so that pickles name no private module
+
+
 def outcome_table(
     matrix: ArrayLike,
     input_state: InputState = None,

@@ -57,8 +57,8 @@ def permanent(
         (10+0j)
     """
     is_default = backend == "auto" and threads is None and devices is None and not return_error
-    if is_default and (value := quick_permanent(matrix)) is not None:
-        return value
+    if is_default and (quick := quick_permanent(matrix)) is not None:
+        return quick
     stack = _checked_stack(matrix, minors=False)
     selector = EngineSelector(backend, threads, devices, announce=progress)
     values, errors = _evaluate(stack, selector, progress, return_error)

@@ -91,14 +91,14 @@ def check_trials_countable(log_probability: float) -> None:
         )
 
 
-def failures_before_success(uniforms: Floats, probability: float) -> Floats:
+def failures_before_success(uniforms: Floats, probability: float | Floats) -> Floats:
     """Turns each uniform into a geometric number: the failed trials before the first success.
 
-    Each trial succeeds with this `probability`.
+    Each trial succeeds with this `probability`, which may be given for each uniform.
     """
-    if probability == 1:
-        return np.zeros(len(uniforms))
-    failures: Floats = np.floor(np.log1p(-uniforms) / math.log1p(-probability))
+    with np.errstate(divide="ignore"):  # a probability of 1 gives no failures
+        log_failure = np.log1p(-probability)
+    failures: Floats = np.floor(np.log1p(-uniforms) / log_failure)
     return failures
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base import kernel_constants, native
-from .._base.stream import Draws, Purpose
+from .._base.stream import Draws, Purpose, pick_in_rows
 from .._base.types import Floats, Ints, Mask
 from .experiment import Experiment
 from .features import check_supported, feature_set
@@ -165,12 +165,9 @@ class Sources:
             return landed
         trials, slots = np.nonzero(distinguishable)
         uniforms = draws.uniforms(purpose, self._experiment.most_photons)[distinguishable]
-        # NumPy orders complex numbers by their real parts first, so one search serves all columns.
-        ordered = np.arange(len(self._boundaries))[:, None] + 1j * self._boundaries
-        keys = columns[trials, slots % columns.shape[1]] + 1j * uniforms
-        places = np.searchsorted(ordered.ravel(), keys, side="right")
+        own_columns = columns[trials, slots % columns.shape[1]]
         landed[:] = NOWHERE
-        landed[distinguishable] = places % self._experiment.rows
+        landed[distinguishable] = pick_in_rows(self._boundaries, own_columns, uniforms)
         return landed
 
     @functools.cached_property

@@ -12,9 +12,11 @@ import math
 
 import numpy as np
 
-from .._base.stream import Draws, Purpose
+from .._base.stream import Draws, Purpose, pick_in_rows
 from .._base.types import Floats, Ints
-from .._exact.fock_selection import kept_fock_distribution
+from .._exact.fock_basis import MatrixBlock
+from .._exact.fock_distribution import FockMethod
+from .._exact.fock_selection import kept_probabilities
 from .._model.coincidences import check_trials_countable, failures_before_success
 from .._model.detection import Detection
 from .._model.experiment import Experiment
@@ -48,9 +50,15 @@ def _needs_all_photons(experiment: Experiment) -> bool:
 
 
 def is_enumerated(experiment: Experiment) -> bool:
-    """Whether the job's shots are drawn by `EnumeratedSampler`.
+    """Whether the job's shots are drawn by `EnumeratedSampler`."""
+    return enumerated_size(experiment) > 0
 
-    That holds for a small job with ``detected`` that may reject even trials with enough photons.
+
+def enumerated_size(experiment: Experiment) -> int:
+    """Returns a bound on the length of an enumerated job's list, or 0 for any other job.
+
+    A job is enumerated if it is small, has ``detected``, and may reject even trials with enough
+    photons.
     """
     settings, m, n = experiment.settings, experiment.modes, experiment.photons
     detectors, rules = settings.detectors, settings.postselect
@@ -59,50 +67,64 @@ def is_enumerated(experiment: Experiment) -> bool:
         or not rules._has_rules
         or not settings.features <= _ENUMERATED_FEATURES
     ):
-        return False
+        return 0
     if not (rules.heralds or rules.collision_free or detectors._merges):
-        return False
+        return 0
     rows = m + len(experiment.occupations) * (settings.lossy or np.ndim(detectors.efficiency) > 0)
     size = math.comb(rows + experiment.most_photons, experiment.most_photons)
     if size > MOST_ENUMERATED:
-        return False
+        return 0
     if detectors._has_dark_counts:
         size *= 2**m
     all_interfere = settings.source_features <= _PERFECT_SOURCE_FEATURES or (
         settings.source_features <= _LOSSY_SOURCE_FEATURES and _needs_all_photons(experiment)
     )
-    return bool(size * (1 if all_interfere else 2**n) <= MOST_ENUMERATED)
+    return size if size * (1 if all_interfere else 2**n) <= MOST_ENUMERATED else 0
 
 
 class EnumeratedSampler:
     """Draws shots from the outcomes that an experiment keeps, ordered by their sorted modes.
 
+    Args:
+        experiment: one matrix, or a stack whose loss is uniform.
+        detection: its detectors and post-selection.
+
     Attributes:
-        probability: the probability that a trial in the lab would be kept.
+        probability: the mean probability that a trial in the lab would be kept.
     """
 
     def __init__(self, experiment: Experiment, detection: Detection) -> None:
-        log_probability = 0.0
+        log_entering = 0.0
         if _needs_all_photons(experiment) and not experiment.ideal:
             entering = experiment.survival * experiment.settings.noise.brightness
             with np.errstate(divide="ignore"):
-                log_probability = float(np.log(entering) @ experiment.occupations)
-            check_trials_countable(log_probability)
+                log_entering = float(np.log(entering) @ experiment.occupations)
+            check_trials_countable(log_entering)
             experiment = _without_input_loss(experiment)
-        occupations, probabilities = kept_fock_distribution(experiment, detection, _ACCURACY)
-        log_probability += math.log(probabilities.sum())
-        check_trials_countable(log_probability)
-        self.probability = min(1.0, math.exp(log_probability))
+        block = MatrixBlock(experiment, experiment.first_index if experiment.is_stack else None)
+        method = FockMethod(experiment, detection if detection.selective else None, None)
+        if detection.selective:
+            probabilities = kept_probabilities(method, block, _ACCURACY)
+        else:
+            probabilities = method.probabilities(block)
+        logs = log_entering + np.log(probabilities.sum(axis=1))
+        with block.naming(rarest := int(logs.argmin())):
+            check_trials_countable(float(logs[rarest]))
+        self._acceptances = np.exp(logs).clip(max=1)
+        self.probability = float(self._acceptances.mean())
 
-        modes = modes_of(occupations.T)
-        modes = np.pad(modes, ((0, 0), (0, detection.width - modes.shape[1])), constant_values=-1)
+        # The list may hold outcomes with more dark counts than a shot has room for. They are too
+        # unlikely ever to be drawn.
+        modes = modes_of(method.outcomes)
         order = np.lexsort(modes.T[::-1]) if modes.size else np.arange(len(modes))
-        self._modes, self._probabilities = modes[order], probabilities[order]
-        cumulative = self._probabilities.cumsum()
-        self._boundaries = cumulative[:-1] / cumulative[-1]
+        padding = (0, 0), (0, max(0, detection.width - modes.shape[1]))
+        self._modes = np.pad(modes, padding, constant_values=-1)[order, : detection.width]
+        self._probabilities = probabilities[:, order]
+        cumulative = self._probabilities.cumsum(axis=1)
+        self._boundaries = cumulative / cumulative[:, -1:]
 
-    def draw(self, draws: Draws) -> tuple[Ints, Floats, Floats]:
-        """Draws one shot for each entry of `draws`.
+    def draw(self, draws: Draws, matrices: Ints | None = None) -> tuple[Ints, Floats, Floats]:
+        """Draws one shot for each entry of `draws`. For a stack, `matrices` says from which matrix.
 
         Returns:
             The shots' modes, (shots, width); their probabilities before post-selection; and how
@@ -110,9 +132,10 @@ class EnumeratedSampler:
                 an ideal job. For other jobs they may lack a common factor.
         """
         outcome, waiting = draws.uniforms(Purpose.ENUMERATED, 2).T
-        indices = np.searchsorted(self._boundaries, outcome, side="right")
-        lab_trials = 1 + failures_before_success(waiting, self.probability)
-        return self._modes[indices], self._probabilities[indices], lab_trials
+        which = 0 if matrices is None else matrices
+        indices = pick_in_rows(self._boundaries, which, outcome)
+        lab_trials = 1 + failures_before_success(waiting, self._acceptances[which])
+        return self._modes[indices], self._probabilities[which, indices], lab_trials
 
 
 def _without_input_loss(experiment: Experiment) -> Experiment:
@@ -120,9 +143,9 @@ def _without_input_loss(experiment: Experiment) -> Experiment:
     settings = experiment.settings
     lossless_inputs = dataclasses.replace(
         settings,
-        lossy=len(experiment.isometry) > experiment.modes,
+        lossy=experiment.rows > experiment.modes,
         noise=dataclasses.replace(settings.noise, brightness=1, transmittance=1),
         detectors=dataclasses.replace(settings.detectors, efficiency=1),
     )
-    occupied = experiment.isometry[: experiment.modes]
+    occupied = experiment.isometry[..., : experiment.modes, :]
     return dataclasses.replace(experiment, settings=lossless_inputs, occupied=occupied)

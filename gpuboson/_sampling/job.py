@@ -212,7 +212,9 @@ class BoundJob:
         device = self._device
         assert device is not None
         if device.enumerated:
-            modes, probabilities, lab_trials = device.enumerated.draw(draws)
+            modes, probabilities, lab_trials = device.enumerated.draw(
+                draws, device.matrices_of(draws)
+            )
             known = probabilities if self.experiment.ideal else None
             return Trials(modes, known, None, np.ones(len(draws), bool)), lab_trials
         if not (self._selection and draws):

@@ -23,7 +23,7 @@ from .._model.experiment import Experiment
 from .._model.shot_stack import ShotStack, StackPlaces
 from .._model.shots import JobDescription
 from .._model.stack import blocks_of, naming_matrix
-from .enumerated import is_enumerated
+from .enumerated import enumerated_size
 from .job import BoundJob, Job
 
 # Planning one matrix, and running its stages apart from the others', takes as long as this work.
@@ -54,18 +54,22 @@ class StackJob:
         self._size, modes, columns = experiment.occupied.shape
         self._width = Detection(experiment[:0]).width
         # An engine pads each column to a whole group of modes.
-        self._blocks = blocks_of(self._size, max(modes, RADIX) * columns // 2)
+        entries_each = max(modes, RADIX) * columns + enumerated_size(experiment[:0])
+        self._blocks = blocks_of(self._size, entries_each // 2)
         self._first_jobs: list[tuple[Experiment, Job | None]] | None = None
-        for block in self._blocks if self._may_be_refused() else self._blocks[:1]:
-            for _ in self._jobs(block, shots=0):
-                pass
+        self._refuse_early()
 
-    def _may_be_refused(self) -> bool:
-        """Whether a later block may be refused although the first is not."""
+    def _refuse_early(self) -> None:
+        """Refuses, before any shot is made, the matrices that a long job would meet only later."""
         experiment = self.experiment
-        return (
-            experiment.settings.postselect._has_rules or experiment.photons > _ALWAYS_WITHIN_LIMITS
-        )
+        for block in self._blocks:
+            if experiment.settings.postselect._has_rules:
+                Detection(experiment[block])
+            if experiment.photons > _ALWAYS_WITHIN_LIMITS:
+                for _ in self._jobs(block, shots=0):
+                    pass
+        if self._size:  # whatever else is wrong with the settings, the first job shows it
+            next(self._jobs(self._blocks[0], shots=0))
 
     def advise(self) -> None:
         """Does `Job.advise`, for which the first matrix stands for all."""
@@ -161,7 +165,7 @@ class StackJob:
         for part in _with_equal_rows(self.experiment[block]):
             try:
                 jobs.append((part, self._job(part) if _can_share_job(part) else None))
-            except InputError:  # a sweep may bring each matrix within the limits
+            except InputError:  # a sweep may help; otherwise one matrix's own job will say why
                 jobs.append((part, None))
         if block.start == 0:
             self._first_jobs = jobs
@@ -187,6 +191,4 @@ def _with_equal_rows(block: Experiment) -> list[Experiment]:
 
 def _can_share_job(part: Experiment) -> bool:
     """Whether one job can serve these matrices. The tables for ``detected`` depend on the loss."""
-    if part.settings.postselect.detected is None:
-        return True
-    return part.has_uniform_loss and not is_enumerated(part)
+    return part.has_uniform_loss or part.settings.postselect.detected is None

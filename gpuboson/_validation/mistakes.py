@@ -12,7 +12,7 @@ from scipy import optimize
 
 from .._base.errors import InputError
 from .._base.types import Complexes, Floats, Ints
-from .._exact.distribution import fock_work_or_infinity
+from .._exact.fock_distribution import fock_work_or_infinity
 from .._model.experiment import Experiment
 from .data import Resources, ValidationData
 from .events import Events, hides_collisions

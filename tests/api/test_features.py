@@ -76,6 +76,8 @@ def numbers_in(result):
         result = result.sample(20)
     if isinstance(result, gb.Samples):
         return result.modes.tolist()
+    if isinstance(result, gb.OutcomeTable):
+        return [np.asarray(part).tolist() for part in result]
     if isinstance(result, gb.Report):
         return str(result)
     if isinstance(result, gb.Estimate | gb.RunStatus):

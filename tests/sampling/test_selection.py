@@ -48,14 +48,14 @@ def test_a_trial_stops_at_its_first_collision(monkeypatch):
     assert all(summed)
 
 
-def test_a_trial_with_too_few_photons_is_never_started(monkeypatch):
+def test_a_long_trial_with_too_few_photons_is_never_started(monkeypatch):
     sizes, start = set(), CpuMatrix.start
     monkeypatch.setattr(
         CpuMatrix, "start", lambda s, p, c, *rest: sizes.add(c.shape[1]) or start(s, p, c, *rest)
     )
-    settings = {"noise": gb.Noise(transmittance=0.5), "postselect": gb.PostSelect(min_photons=5)}
-    gb.sample(unitary(8, 1), 6, shots=500, rng=1, **settings)
-    assert sizes == {5, 6}
+    settings = {"noise": gb.Noise(transmittance=0.5), "postselect": gb.PostSelect(min_photons=9)}
+    gb.sample(unitary(12, 1), 10, shots=100, rng=1, **settings)
+    assert sizes == {9, 10}
 
 
 def test_a_selection_that_interference_forbids_ends_in_an_error():

@@ -138,6 +138,7 @@ def test_a_sampler_continues_each_matrixs_shots():
         {},
         {**NOISY, "detectors": gb.Detectors(efficiency=0.9, dark_count=0.01, threshold=True)},
         {**NOISY, "postselect": gb.PostSelect(detected=3)},
+        {"postselect": gb.PostSelect(detected=3, collision_free=True)},
         {"lossy": True, "detectors": gb.Detectors(efficiency=[0.9, 0.8, 0.7, 0.6, 0.5])},
     ],
 )

@@ -15,7 +15,8 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.types import Floats, Ints
-from ..._exact.distribution import fock_work_or_infinity, kept_distribution
+from ..._exact.distribution import kept_distribution
+from ..._exact.fock_distribution import fock_work_or_infinity
 from ..._model.experiment import Experiment
 from ..._model.occupations import modes_of
 from ..data import Resources
