@@ -187,6 +187,8 @@ class DistributionGrid:
         if axis.is_circle and axis.pixels < math.inf:
             probabilities = probabilities @ report_distribution(axis.pixels, self._degree)
         size = self._max_report(axis) + 1
+        if probabilities.shape[-1] == size and not self._dark[axis.modes].any():
+            return probabilities
         probabilities = probabilities[..., :size]
         probabilities = np.pad(
             probabilities,

@@ -90,17 +90,19 @@ def one_small_outcome(
     Otherwise, and for a stack, it returns None. This shortcut avoids the overhead of sorting and
     planning, which pays only for many outcomes or large ones.
     """
-    is_one = isinstance(outputs, np.ndarray) and outputs.shape == experiment.matrix.shape[:-1]
-    if not is_one or experiment.is_stack:
+    shape = experiment.matrix.shape
+    if len(shape) > 2 or not isinstance(outputs, np.ndarray) or outputs.shape != shape[:1]:
         return None
     counts = count_array("outputs", outputs).tolist()
-    if sum(counts) != experiment.photons:
+    columns = experiment.photon_columns
+    if sum(counts) != len(columns):
         return None
     rows = experiment.occupied.repeat(counts, axis=0)
-    value = sum_if_small(selector.select(), rows.take(experiment.photon_columns, axis=1), False)
+    value = sum_if_small(selector.select(), rows.take(columns, axis=1), False)
     if value is None:
         return None
-    return value.item(), math.prod(map(math.factorial, counts + experiment.occupations.tolist()))
+    repeats = [count for count in counts + experiment.occupations.tolist() if count > 1]
+    return value.item(), math.prod(map(math.factorial, repeats))
 
 
 def log_probabilities(
@@ -127,14 +129,14 @@ def log_probabilities(
     sizes = photons_of(modes)
     fewest = 0 if not experiment.ideal and loses_photons(experiment) else n
     possible_sizes = [
-        size for size in np.flatnonzero(np.bincount(sizes)).tolist() if fewest <= size <= n
+        size for size in np.bincount(sizes).nonzero()[0].tolist() if fewest <= size <= n
     ]
     loss_model = _loss_model(experiment) if min(possible_sizes, default=n) < n else None
 
     logs = np.full(len(modes), -np.inf)
     callbacks = split_progress(on_progress, [1] * len(possible_sizes))
     for size, group_progress in zip(possible_sizes, callbacks, strict=True):
-        group = np.flatnonzero(sizes == size)
+        (group,) = (sizes == size).nonzero()
         chosen = modes[group, :size], columns if len(columns) == 1 else columns[group]
         group_owners = None if owners is None else owners[group]
         if loss_model is None or size == n:

@@ -80,9 +80,9 @@ def mean_occupations(
         for block, clicks in _click_blocks(experiment, with_pairs=False):
             means[block] = clicks.of_single_modes(with_pairs=False)[0]
     else:
-        stack = experiment.as_stack()
-        for block in blocks_of(len(means), math.prod(stack.occupied.shape[1:])):
-            means[block] = _mean_photons(experiment, stack.occupied[block])
+        occupied, arrivals = _occupied_stack(experiment), _Arrivals(experiment)
+        for block in blocks_of(len(means), math.prod(occupied.shape[1:])):
+            means[block] = arrivals.means(occupied[block])
         if settings.detectors._has_dark_counts:
             means += settings.detectors.dark_count
     return means if experiment.is_stack else means[0]
@@ -138,11 +138,13 @@ def correlations(
             covariances[block] = clicks.of_pairs() - means[:, :, None] * means[:, None]
             diagonals[block] += means + pairs
     else:
-        dark, occupied = np.asarray(settings.detectors.dark_count), experiment.as_stack().occupied
-        pair_excess = _PairExcess(experiment)
-        for block in blocks_of(len(occupied), 2 * m * max(occupied.shape[1:])):
-            pair_excess.write(occupied[block], covariances[block])
-            diagonals[block] += _mean_photons(experiment, occupied[block]) + dark * (1 - dark)
+        occupied, arrivals = _occupied_stack(experiment), _Arrivals(experiment)
+        for block in blocks_of(len(occupied), m * max(occupied.shape[1:])):
+            arrivals.write_excess_of_pairs(occupied[block], covariances[block])
+            diagonals[block] += arrivals.means(occupied[block])
+        if settings.detectors._has_dark_counts:
+            dark = np.asarray(settings.detectors.dark_count)
+            diagonals += dark * (1 - dark)
     return covariances if experiment.is_stack else covariances[0]
 
 
@@ -176,68 +178,66 @@ def _kept_distributions(experiment: Experiment) -> Iterator[tuple[slice, Floats,
 
 def _click_blocks(experiment: Experiment, with_pairs: bool) -> Iterator[tuple[slice, ClickMoments]]:
     """Yields blocks of matrices with their `ClickMoments`, unless the job is too expensive."""
-    stack = experiment.as_stack()
+    stack, arrivals = experiment.as_stack(), _Arrivals(experiment)
     count, m, c = stack.occupied.shape
     for block in blocks_of(count, m * (c + m * with_pairs)):
-        clicks = ClickMoments(stack[block], _mean_photons(experiment, stack.occupied[block]))
+        clicks = ClickMoments(stack[block], arrivals.means(stack.occupied[block]))
         if block.start == 0:
             clicks.check_work(experiment, with_pairs)
         yield block, clicks
 
 
-def _transmitted(experiment: Experiment) -> Floats:
-    """Returns (c,): the sources in each occupied column, times the transmittance before it."""
-    transmittance = np.array(experiment.settings.noise.transmittance)
-    if transmittance.ndim:
-        transmittance = transmittance[experiment.occupied_columns]
-    return np.asarray(experiment.occupations * transmittance, np.float64)
+def _occupied_stack(experiment: Experiment) -> Complexes:
+    """Returns (B, m, c): the occupied columns, with a first axis also for a single matrix."""
+    return experiment.occupied if experiment.is_stack else experiment.occupied[None]
 
 
-def _mean_photons(experiment: Experiment, occupied: Complexes) -> Floats:
-    """Returns (b, m): the mean photons at each detector, before merging and without dark counts.
+class _Arrivals:
+    """The closed forms for the photons s that arrive, before merging and without dark counts.
 
-    `occupied` is (b, m, c), the occupied columns of some of the experiment's matrices.
-    """
-    noise = experiment.settings.noise
-    count, m, c = occupied.shape
-    entering = _transmitted(experiment) * (noise.brightness + noise._pair_probability)
-    parts = np.ascontiguousarray(occupied).view(np.float64).reshape(count * m, 2 * c)
-    photons: Floats = (np.square(parts) @ entering.repeat(2)).reshape(count, m)
-    photons *= experiment.settings.detectors.efficiency
-    return photons
-
-
-class _PairExcess:
-    """Computes the mean number of ordered photon pairs in modes i and j, less E[s_i] E[s_j].
-
-    That is the covariance of the arrivals s, without the term E[s_i] on its diagonal. With the
-    matrix's columns a_k, it is the sum over k and l of w_kl a_ik conj(a_il a_jk) a_jl. The weights
-    w depend only on the sources.
+    Its methods take `occupied`, (b, m, c): the occupied columns of some of the experiment's
+    matrices. They apply each loss where it stands, since `Experiment.isometry` would take longer
+    than they do.
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        noise, t = experiment.settings.noise, experiment.occupations
-        self._efficiency = np.asarray(experiment.settings.detectors.efficiency)
-        transmitted = _transmitted(experiment)
-        # A source pairs with itself only by its second photon.
-        same_source = (
-            2 * noise._pair_probability - (noise.brightness + noise._pair_probability) ** 2
+        self._noise, self._efficiency = (
+            experiment.settings.noise,
+            experiment.settings.detectors.efficiency,
         )
-        self._own_weights = transmitted**2 / t * same_source
-        # Photons of different columns interfere, by the squared moduli of their overlaps.
-        self._common = transmitted * (noise.brightness * math.sqrt(noise.indistinguishability))
         self._overlaps = experiment.overlaps
+        transmittance = np.array(self._noise.transmittance, np.float64)
+        if transmittance.ndim:
+            transmittance = transmittance[experiment.occupied_columns]
+        self._transmittance = transmittance
+        self._transmitted = experiment.occupations * transmittance
+        self._emitted = self._noise.brightness + self._noise._pair_probability
 
-    def write(self, occupied: Complexes, excess: Floats) -> None:
-        """Writes the result for the columns `occupied`, (b, m, c), into `excess`, (b, m, m)."""
-        a = occupied
-        if (self._efficiency != 1).any():
+    def means(self, occupied: Complexes) -> Floats:
+        """Returns (b, m): E[s_i]."""
+        count, m, c = occupied.shape
+        parts = np.ascontiguousarray(occupied).view(np.float64).reshape(count * m, 2 * c)
+        photons: Floats = np.square(parts).dot(self._transmitted.repeat(2)).reshape(count, m)
+        if self._emitted != 1 or self._efficiency != 1:
+            photons *= self._emitted * np.asarray(self._efficiency)
+        return photons
+
+    def write_excess_of_pairs(self, occupied: Complexes, excess: Floats) -> None:
+        """Writes the mean number of ordered pairs in modes i and j, less E[s_i] E[s_j].
+
+        That is the covariance of s, without the term E[s_i] on its diagonal. `excess` is (b, m, m).
+        """
+        noise, a = self._noise, occupied
+        if self._efficiency != 1:
             a = a * np.sqrt(self._efficiency).reshape(-1, 1)
-        p = a.real**2 + a.imag**2
-        np.matmul(p * (self._own_weights - self._common**2), p.swapaxes(1, 2), out=excess)
-        conjugates = a.conj().swapaxes(1, 2)
-        for value, vector in self._exchanges:
-            parts = ((a * (self._common * vector)) @ conjugates).view(np.float64)
+        p, conjugates = a.real**2 + a.imag**2, a.conj().swapaxes(1, 2)
+        # A source pairs with itself only by its second photon.
+        same_source = (2 * noise._pair_probability - self._emitted**2) * self._transmittance
+        # Photons of different columns interfere, by the squared moduli of their overlaps.
+        common = self._transmitted * (noise.brightness * math.sqrt(noise.indistinguishability))
+        np.matmul(p * (self._transmitted * same_source - common**2), p.swapaxes(1, 2), out=excess)
+        for value, vector in [(1, 1)] if self._overlaps is None else self._overlap_spectrum:
+            parts = ((a * (common * vector)) @ conjugates).view(np.float64)
             parts *= parts
             if value != 1:
                 parts *= value
@@ -245,10 +245,9 @@ class _PairExcess:
             excess += parts[:, :, 1::2]
 
     @functools.cached_property
-    def _exchanges(self) -> list[tuple[float, Floats | float]]:
+    def _overlap_spectrum(self) -> list[tuple[float, Floats]]:
         """The eigenvalues and eigenvectors of the overlaps' squared moduli."""
-        if self._overlaps is None:
-            return [(1.0, 1.0)]
+        assert self._overlaps is not None
         values, vectors = np.linalg.eigh(np.abs(self._overlaps) ** 2)
         return list(zip(values, vectors.T, strict=True))
 

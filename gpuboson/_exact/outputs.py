@@ -22,6 +22,7 @@ from .stacks import StackOutcomes
 
 Outputs: TypeAlias = ArrayLike | Mapping[int, int] | ShotTable | ShotStack
 
+_SHOTS = ShotTable, ShotStack
 _BLOCK_CELLS = 2**18
 _BYTES_PER_OUTCOME, _BYTES_PER_PHOTON = 80, 16  # at the peak, while the outcomes are sorted
 
@@ -30,7 +31,7 @@ def check_experiment_for(
     outputs: Outputs, matrix: ArrayLike, input_state: InputState, settings: Settings
 ) -> Experiment:
     """Checks a matrix or a stack. It takes a `Scattershot` only if `outputs` knows its inputs."""
-    has_inputs = isinstance(outputs, ShotTable | ShotStack) and outputs.inputs is not None
+    has_inputs = isinstance(outputs, _SHOTS) and outputs.inputs is not None
     check = check_experiment if has_inputs else check_fixed_experiment
     return check(matrix, input_state, settings, stack=True)
 
@@ -72,7 +73,7 @@ def check_outcomes_fit(count: int, photons: int) -> None:
 def as_array(name: str, outcomes: Any, mode_count: int) -> Any:
     """Converts outcomes to an array. Shots and NumPy arrays are returned unchecked."""
     is_plain = type(outcomes) is np.ndarray and not outcomes.dtype.hasobject
-    if is_plain or isinstance(outcomes, ShotTable | ShotStack):
+    if is_plain or isinstance(outcomes, _SHOTS):
         return outcomes
     return occupation_array(name, outcomes, mode_count)
 

@@ -319,11 +319,12 @@ def _with_gram_matrix(loss_model: LossModel, modes: Ints, columns: Ints) -> tupl
     since the matrix grows as the square of their number.
     """
     rows, places = loss_model.rows_for(modes)
-    block_matrix = np.block(
-        [[loss_model.gram, rows.conj().T], [rows, np.zeros((len(rows), len(rows)))]]
-    )
+    c = rows.shape[1]
+    block_matrix = np.zeros((c + len(rows),) * 2, np.complex128)
+    block_matrix[:c, :c] = loss_model.gram
+    block_matrix[:c, c:], block_matrix[c:, :c] = rows.conj().T, rows
     inputs = np.broadcast_to(columns, (len(modes), columns.shape[1]))
-    return block_matrix, np.hstack([inputs, places + len(loss_model.gram)]).astype(np.int32)
+    return block_matrix, np.hstack([inputs, places + c]).astype(np.int32)
 
 
 def _by_permanents(

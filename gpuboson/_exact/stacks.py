@@ -39,11 +39,12 @@ def empty_results(
     Its first axis has length 1 for a single matrix.
     """
     count = math.prod(experiment.stack_shape)
-    check_fits(
-        count * math.prod(shape) * np.dtype(dtype).itemsize,
-        f"the results for a stack of {count:,} matrices",
-        "give a part of the stack at a time",
-    )
+    if count > 1:
+        check_fits(
+            count * math.prod(shape) * np.dtype(dtype).itemsize,
+            f"the results for a stack of {count:,} matrices",
+            "give a part of the stack at a time",
+        )
     return np.empty((count, *shape), dtype)
 
 

@@ -16,6 +16,7 @@ from .._engines.base import Engine
 from .._engines.checked_sweeps import PHASE, exact_if_short, sweep_outcomes
 from .._engines.selector import EngineSelector
 from .._engines.stacks import sum_stack
+from .._model.occupations import distinct_places
 from .._model.stack import blocks_of
 from .._sums.outcome_plan import (
     OutcomeMethod,
@@ -98,9 +99,9 @@ def transitions(
         on_progress: is told the fraction that is done.
     """
     count, n = modes.shape
-    found = Transitions(np.zeros(count), np.ones(count, np.complex128))
     if n == 0 or count == 0:
-        return found
+        return Transitions(np.zeros(count), np.ones(count, np.complex128))
+    found = Transitions(np.empty(count), np.empty(count, np.complex128))
     if matrix.ndim == 3:
         _sum_for_block(found, matrix, modes, columns, selector, on_progress)
         return found
@@ -108,13 +109,14 @@ def transitions(
 
     callbacks = split_progress(on_progress, (group.work for group in plan.groups))
     for (members, _, method), group_progress in zip(plan.groups, callbacks, strict=True):
-        chosen = modes[members], _of_members(columns, members)
+        places = slice(None) if len(members) == count else members  # a slice needs no copies
+        chosen = modes[places], _of_members(columns, places)
         if method is OutcomeMethod.STACK:
             permanents = chosen_permanents(plan.matrix, *chosen, selector, group_progress)
-            found.put(members, Transitions.of(permanents, *chosen))
+            found.put(places, Transitions.of(permanents, *chosen))
             continue
         summed, inaccurate = _sum_without_gathering(engine, plan, method, *chosen, group_progress)
-        found.put(members, summed)
+        found.put(places, summed)
         if inaccurate.any():
             again = members[inaccurate]
             chosen = modes[again], _of_members(columns, again)
@@ -144,7 +146,7 @@ def _sum_for_block(
         # A single matrix has one plan for all its outcomes, which needs no gathering and can sweep.
         each = count / len(matrices)
         if each * table_work(n) > LONG_SUM_WORK and (each > 1 or not used.all()):
-            found.logs[:] = np.nan
+            found.logs[:], found.directions[:] = np.nan, 1
             return
         matrices = matrices * used
     is_shared = len(columns) == 1
@@ -217,7 +219,7 @@ def log_classical(
     return np.full(len(modes), np.finfo(float).min)
 
 
-def _of_members(columns: Ints, members: Indices) -> Ints:
+def _of_members(columns: Ints, members: Indices | slice) -> Ints:
     """Returns the columns of some outcomes. A single row stands for all."""
     return columns if len(columns) == 1 else columns[members]
 
@@ -282,9 +284,10 @@ def chosen_permanents(
     choices = np.empty((count, 2 * n), np.int32)
     choices[:, :n] = rows
     choices[:, n:] = columns
-    places = np.arange(count)
+    places: Indices | slice = slice(None)
     if not too_few_to_sort(count, n):  # equal choices are summed once
-        choices, places = np.unique(choices, axis=0, return_inverse=True)
+        firsts, places = distinct_places(choices)
+        choices = choices[firsts]
 
     mantissas, exponents = np.empty(len(choices), np.complex128), np.zeros(len(choices), np.int64)
     size = max(1, _BLOCK_ENTRIES // n**2)
@@ -297,4 +300,4 @@ def chosen_permanents(
         mantissas[start:stop] = values.mantissas[:, 0]
         if values.exponents is not None:
             exponents[start:stop] = values.exponents[:, 0]
-    return ScaledValues(mantissas[places.ravel()], exponents[places.ravel()])
+    return ScaledValues(mantissas[places], exponents[places])

@@ -183,7 +183,7 @@ def test_the_full_distribution_serves_a_feature_that_only_it_declares(
     declare_supported(
         monkeypatch, "FOCK_FEATURES", fock_distribution, distribution, moments, reports
     )
-    monkeypatch.setattr(moments, "_mean_photons", None)  # the closed forms and clicks both need it
+    monkeypatch.setattr(moments, "_Arrivals", None)  # the closed forms and clicks both need it
     found = call(name, noise=FUTURE["noise"](wobble=0.1, **pairs), **keywords)
     assert found == pytest.approx(expected, abs=1e-12)
 
