@@ -135,7 +135,7 @@ def for_each_outcome(
         chosen, found = outcomes.of_block(block), results[block]
         block_progress = _LatestProgress(progress_of(on_progress, block, count))
         found[:] = np.nan
-        if together is not None and len(found) > 1:
+        if together is not None:
             # A refusal is met again by the single matrix that causes it, which can then be named.
             with contextlib.suppress(InputError):
                 found[:] = together(experiment[block], chosen, block_progress).reshape(found.shape)
