@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from comparisons.case import first_inputs
+from comparisons.ideal_shots import PEERS
 from matplotlib.figure import Figure
-from peers import PEERS
 from timing import Job, arguments, machine, seconds
 
 import gpuboson as gb
@@ -148,7 +149,9 @@ def against_peers(axes: Any, tiny: bool) -> None:
         (1, 3), [("Perceval", 24, 2**14), ("Piquasso", 20, 4)], strict=True
     ):
         sides = {
-            k: PEERS[name](matrix, k, max(2, min(shots, 2 ** (21 - k)))) for k in n if k <= most
+            k: PEERS[name](matrix, first_inputs(k, len(matrix)), max(2, min(shots, 2 ** (21 - k))))
+            for k in n
+            if k <= most
         }
         line(
             axes,

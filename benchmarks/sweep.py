@@ -1,4 +1,4 @@
-"""Times the sweep on shallow meshes and repeated inputs, against Glynn's formula and Perceval.
+"""Times the sweep on shallow meshes and repeated inputs, against Glynn's formula and a peer.
 
 It writes sweep.png, by default into docs/.
 """
@@ -67,12 +67,16 @@ def without_sweep(matrix: Complexes, state: list[int]) -> gb.Sampler:
         return gb.Sampler(matrix, state, rng=1, backend="cpu")
 
 
-def perceval_seconds(case: Case) -> float:
-    """Returns the time of one shot, which is too long to measure more than once."""
-    sampler = exqalibur.Clifford2017()
-    sampler.set_unitary(case.matrix)
-    sampler.set_input_state(exqalibur.FockState(case.state))
-    return seconds(sampler.sample)
+def peer_seconds(case: Case) -> float:
+    """Returns the time of one shot, which is too long to measure more than once.
+
+    Piquasso is the faster peer for repeated inputs, and Perceval otherwise.
+    """
+    # Imported earlier, Perceval would count towards the peak memory that `main` measures.
+    from comparisons.ideal_shots import PEERS
+
+    peer = PEERS["Piquasso" if max(case.state) > 1 else "Perceval"]
+    return seconds(peer(case.matrix, case.state, 1).job)
 
 
 def measure(case: Case, rounds: int) -> list[str]:
@@ -90,7 +94,7 @@ def measure(case: Case, rounds: int) -> list[str]:
     times = take_turns(jobs, rounds)
     many = times["many"] / shots
     estimate_ratio = gb.estimate(matrix, state, shots=shots, backend="cpu").seconds / times["many"]
-    others = [times["glynn"] / 4, perceval_seconds(case)] if case.is_small else []
+    others = [times["glynn"] / 4, peer_seconds(case)] if case.is_small else []
     ratios = [f"{figure(other / many)}x, {figure(other / times['one'])}x" for other in others]
     milliseconds = [figure(1e3 * time) for time in (many, times["one"], times["set-up"])]
     return [name, *milliseconds, *(ratios or ["", ""]), f"{estimate_ratio:.2f}"]
@@ -153,7 +157,7 @@ def main() -> None:
             "One shot",
             "With set-up",
             "Speed-up from the sweep",
-            "Speed-up over Perceval",
+            "Speed-up over the faster peer",
             "`estimate` / real time",
         )
         for case in cases(options.tiny):

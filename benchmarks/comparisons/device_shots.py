@@ -1,0 +1,157 @@
+"""Shots of real devices, and of Perceval's own programs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import exqalibur
+import perceval as pcvl
+from perceval.serialization import serialize_binary
+
+import gpuboson as gb
+from comparisons.case import Case, Side, first_inputs, input_state, same_mean
+from comparisons.ideal_shots import CLIFFORD, occupations, perceval_shots, same_occupations
+from gpuboson._base.types import Complexes
+
+SOURCE = {"brightness": 0.9, "g2": 0.01, "indistinguishability": 0.93, "transmittance": 0.7}
+PROCESSOR = "Perceval's `Processor`"
+
+
+@dataclass
+class Device:
+    """A Haar matrix with noisy sources in its first inputs, as Perceval runs it.
+
+    With `coincidences` the detectors only click, and there must be a click for each source.
+    """
+
+    photons: int
+    modes: int
+    noise: dict[str, float]
+    coincidences: bool = False
+
+    def __post_init__(self) -> None:
+        self.matrix: Complexes = gb.haar_unitary(self.modes, rng=1)
+        self.state = input_state(self.photons, self.modes)
+        self.min_photons = self.photons if self.coincidences else 0
+
+    def processor(self, backend: object = "CliffordClifford2017") -> pcvl.Processor:
+        noise = pcvl.NoiseModel(**self.noise) if self.noise else None
+        program = pcvl.Processor(backend, pcvl.Unitary(pcvl.Matrix(self.matrix)), noise=noise)
+        program.with_input(self.state)
+        program.min_detected_photons_filter(self.min_photons)
+        if self.coincidences:
+            for mode in range(self.modes):
+                program.add(mode, pcvl.Detector.threshold())
+        return program
+
+    def source(self) -> exqalibur.Source:
+        noise = pcvl.NoiseModel(**self.noise)
+        losses = 1 - noise.transmittance
+        return exqalibur.Source(noise.brightness, noise.g2, noise.indistinguishability, losses)
+
+    def simulator(self, kind: type, backend: Any) -> Any:
+        backend.set_unitary(self.matrix)
+        simulator = kind(backend)
+        simulator.min_photons_filter = self.min_photons
+        if self.coincidences:
+            simulator.set_detectors([serialize_binary(pcvl.Detector.threshold())] * self.modes)
+        return simulator
+
+    def by_trials(self, shots: int) -> object:
+        backend = exqalibur.Clifford2017()
+        simulator = self.simulator(exqalibur.SamplingSimulator, backend)
+        return simulator.samples(self.source(), self.state, shots, None)
+
+    def from_distribution(self, shots: int) -> object:
+        backend = exqalibur.SLOS_V3()
+        simulator = self.simulator(exqalibur.StrongSimulator, backend)
+        return simulator.probs_svd(self.source(), self.state).sample(shots, False)
+
+    def peer_calls(self, shots: int) -> dict[str, Side]:
+        """Returns Perceval's ways from the matrix to shots, with their set-up."""
+        calls = {
+            PROCESSOR: Side(lambda: self.processor().samples(shots)["results"]),
+            "Perceval's `SamplingSimulator`": Side(lambda: self.by_trials(shots)),
+        }
+        # The strong simulator drops improbable terms. That is harmless for coincidences. With g2,
+        # it puts 4/16 off by 0.0016 in total variation, and takes a minute if it drops nothing.
+        if self.coincidences:
+            calls["Perceval's `StrongSimulator`"] = Side(lambda: self.from_distribution(shots))
+        return calls
+
+
+def same_states(ours: Any, theirs: Any) -> bool:
+    return same_mean(occupations(ours["results"]), occupations(theirs))
+
+
+def noisy(photons: int, modes: int, shots: int, noise: dict[str, float], description: str) -> Case:
+    device = Device(photons, modes, noise)
+    return Case(
+        f"`sample`, {shots:,} shots of {photons}/{modes}, {description}",
+        Side(lambda: gb.sample(device.matrix, photons, shots=shots, noise=gb.Noise(**noise))),
+        device.peer_calls(shots),
+        same_occupations,
+    )
+
+
+def coincidences(shots: int, visibility: float = 1) -> Case:
+    """With a visibility of 1 the job is enumerated. With a lower one it runs trials."""
+    noise = {"transmittance": 0.08, "indistinguishability": visibility}
+    device = Device(6, 12, noise, coincidences=True)
+
+    def ours() -> gb.Samples:
+        return gb.sample(
+            device.matrix,
+            6,
+            shots=shots,
+            noise=gb.Noise(**noise),
+            detectors=gb.Detectors(threshold=True),
+            postselect=gb.PostSelect(detected=6),
+        )
+
+    name = f"{shots:,} six-fold coincidences of 6/12, transmittance 0.08, V = {visibility}"
+    return Case(name, Side(ours), device.peer_calls(shots), same_occupations)
+
+
+def as_backend(photons: int, modes: int, shots: int) -> Case:
+    device = Device(photons, modes, {})
+    ours, theirs = device.processor(gb.perceval.Backend(backend="cpu")), device.processor()
+    return Case(
+        f"As Perceval's backend, shots of {photons}/{modes}",
+        Side(lambda: ours.samples(shots), shots),
+        {
+            PROCESSOR: Side(lambda: theirs.samples(shots)["results"], shots),
+            CLIFFORD: perceval_shots(device.matrix, first_inputs(photons, modes), shots),
+        },
+        same_states,
+    )
+
+
+def translated(photons: int, modes: int, shots: int) -> Case:
+    """Both sides start from a `Processor`, so making it is not timed."""
+    device = Device(photons, modes, SOURCE)
+    program = device.processor()
+    return Case(
+        f"`gb.perceval.sample`: {shots:,} shots of noisy {photons}/{modes}",
+        Side(lambda: gb.perceval.sample(program, shots)),
+        device.peer_calls(shots) | {PROCESSOR: Side(lambda: program.samples(shots)["results"])},
+        same_states,
+    )
+
+
+def heralded_cnot(shots: int) -> Case:
+    def program(backend: str) -> pcvl.Processor:
+        gate = pcvl.Processor(backend, pcvl.catalog["heralded cnot"].build_experiment())
+        gate.with_input(pcvl.BasicState([0, 1, 1, 0]))
+        gate.min_detected_photons_filter(2)
+        return gate
+
+    sampling, strong = program("CliffordClifford2017"), program("SLOS")
+    return Case(
+        f"`gb.perceval.sample`: {shots:,} shots of a heralded CNOT",
+        Side(lambda: gb.perceval.sample(sampling, shots)),
+        {
+            PROCESSOR: Side(lambda: sampling.samples(shots)["results"]),
+            f"{PROCESSOR}, with SLOS": Side(lambda: strong.probs()["results"].sample(shots)),
+        },
+        same_states,
+    )
