@@ -68,7 +68,7 @@ def variant_cells(case: Case, times: Times) -> list[str]:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=7, help="slow rows may run fewer")
     parser.add_argument("--only", type=int, nargs="+", metavar="ROW", help="counted from 0")
     parser.add_argument("--every-call", action="store_true", help="print the slower calls too")
     options = parser.parse_args()

@@ -18,7 +18,9 @@ from gpuboson._engines.cuda.card import Card
 from gpuboson._engines.cuda.probe import open_cards
 
 # A peer's call is timed only once if it takes this many times as long as the fastest.
-OUT_OF_CONTENTION = 2.5
+OUT_OF_CONTENTION = 2
+# A slow case runs only the rounds that fit into this time, but at least three.
+SECONDS_FOR_ROUNDS = 8
 
 MatrixCall = Callable[[Complexes], Any]
 
@@ -97,6 +99,8 @@ def measure(case: Case, rounds: int) -> Times:
     for index, (name, side) in enumerate(case.peer_calls.items()):
         if index == 0 or each[name] < limit:
             sides[name] = side
+    one_round = sum(each.get(name, 0) * side.count for name, side in sides.items())
+    rounds = min(rounds, max(3, int(SECONDS_FOR_ROUNDS / one_round)))
     times = take_turns({name: side.job for name, side in sides.items()}, rounds)
     each |= {name: times[name] / side.count for name, side in sides.items()}
     return Times(each.pop("ours"), {name: each.pop(name) for name in case.variants}, each)

@@ -64,6 +64,8 @@ class Device:
     def from_distribution(self, shots: int) -> object:
         backend = exqalibur.SLOS_V3()
         simulator = self.simulator(exqalibur.StrongSimulator, backend)
+        # By default it drops improbable terms, which costs up to 0.009 in total variation here.
+        simulator.rel_precision = 0
         return simulator.probs_svd(self.source(), self.state).sample(shots, False)
 
     def peer_calls(self, shots: int) -> dict[str, Side]:
@@ -72,8 +74,7 @@ class Device:
             PROCESSOR: Side(lambda: self.processor().samples(shots)["results"]),
             "Perceval's `SamplingSimulator`": Side(lambda: self.by_trials(shots)),
         }
-        # The strong simulator drops improbable terms. That is harmless for coincidences. With g2,
-        # it puts 4/16 off by 0.0016 in total variation, and takes a minute if it drops nothing.
+        # Without post-selection the exact distribution takes about a minute, even for 4/16.
         if self.coincidences:
             calls["Perceval's `StrongSimulator`"] = Side(lambda: self.from_distribution(shots))
         return calls
