@@ -196,7 +196,23 @@ class Experiment:
         if self.has_uniform_loss:
             (common,) = distinct_values(efficiency)
             return np.full(self.occupied.shape[-1], common), self.occupied
-        return split_loss(np.sqrt(efficiency).reshape(-1, 1) * self.occupied)
+        roots = np.sqrt(efficiency).reshape(-1, 1)
+        if not self.is_stack:
+            return split_loss(roots * self.occupied)
+        count, m, c = self.occupied.shape
+        if len(blocks := blocks_of(count, m * c)) <= 1:
+            return split_loss(roots * self.occupied)
+        check_fits(
+            16 * count * (m + c + 1) * c,
+            f"the loss modes of {count:,} matrices",
+            "give a part of the stack at a time",
+        )
+        survival, isometry, rows = np.empty((count, c)), np.zeros((count, m + c, c), complex), m
+        for block in blocks:
+            survival[block], part = split_loss(roots * self.occupied[block])
+            isometry[block, : part.shape[1]] = part
+            rows = max(rows, part.shape[1])
+        return survival, isometry[:, :rows]
 
     @property
     def overlaps(self) -> Complexes | None:

@@ -6,6 +6,8 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._model import stack as stack_module
+from gpuboson._model.experiment import check_experiment
+from gpuboson._model.settings import Settings
 
 from ..stacks import assert_matches_single_calls, leaky, unitaries
 
@@ -115,3 +117,15 @@ def test_a_haar_stack_has_the_matrices_of_successive_calls(columns):
     expected = [gb.haar_unitary(3, columns=columns, rng=generator) for _ in range(8)]
     np.testing.assert_array_equal(gb.haar_unitary(3, columns=columns, size=8, rng=4), expected)
     assert gb.haar_unitary(3, size=0).shape == (0, 3, 3)
+
+
+@pytest.mark.parametrize("lossy_ones", [[], [7], list(range(9))])
+def test_loss_is_split_block_by_block_as_for_each_matrix_alone(lossy_ones):
+    stack = with_matrix(lossy_ones, leaky(STACK)[lossy_ones])
+    experiment = check_experiment(0.9 * stack, 3, Settings.of(lossy=True), stack=True)
+    assert experiment.rows == (7 if lossy_ones else 4)
+    for index in range(9):
+        alone = experiment[index]
+        np.testing.assert_allclose(experiment.survival[index], alone.survival, rtol=1e-14)
+        expected = np.pad(alone.isometry, ((0, experiment.rows - alone.rows), (0, 0)))
+        np.testing.assert_allclose(experiment.isometry[index], expected, atol=1e-14)
