@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._engines.cpu import CpuMatrix
+from gpuboson._engines.numpy_engine import NumpyMatrix
 
 from ..checker import assert_follows
 from ..oracles import (
@@ -107,12 +107,12 @@ def test_a_unitary_gives_the_same_shots_with_lossy():
 
 
 def test_lost_photons_are_never_summed_and_the_rest_are_batched(monkeypatch):
-    shapes, start = [], CpuMatrix.start
+    shapes, start = [], NumpyMatrix.start
     monkeypatch.setattr(
-        CpuMatrix, "start", lambda s, p, c, *rest: shapes.append(c.shape) or start(s, p, c, *rest)
+        NumpyMatrix, "start", lambda s, p, c, *rest: shapes.append(c.shape) or start(s, p, c, *rest)
     )
     matrix = 0.2 * gb.haar_unitary(120, columns=100, rng=1) @ np.diag(np.linspace(0.5, 1, 100))
-    result = gb.sample(matrix, shots=2000, rng=1, lossy=True, backend="cpu")
+    result = gb.sample(matrix, shots=2000, rng=1, lossy=True, backend="numpy")
     assert result.occupations.sum() / 2000 == pytest.approx((abs(matrix) ** 2).sum(), rel=0.05)
     assert max(photons for _, photons in shapes) < 16
     assert len(shapes) < 100
