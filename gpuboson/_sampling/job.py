@@ -31,7 +31,9 @@ from .trials import PostSelection, RejectedAttempts, Trials
 
 BATCH_SECONDS = 0.25  # the intended time between two batches of results
 _QUICK_WORK = 1e6  # this much work is less than one batch on any engine
-_MOST_NUMBERS_PER_ROUND = 2**19  # uniforms and modes that the host holds in memory at once
+# The most uniforms and modes that the host holds in memory at once. A device's round starts the
+# threads several times, and so needs to be larger than a plain job's.
+_MOST_NUMBERS_PER_ROUND, _MOST_MODES_PER_PLAIN_ROUND = 2**21, 2**19
 
 
 class Job:
@@ -274,8 +276,10 @@ class BoundJob:
             trials: how many trials take `BATCH_SECONDS`.
             most: how many trials a round may grow to in this step.
         """
-        numbers = self._device.numbers_per_trial if self._device else self.experiment.photons
-        most = min(most, _MOST_NUMBERS_PER_ROUND // (1 + numbers))
+        if self._device:
+            most = min(most, _MOST_NUMBERS_PER_ROUND // (1 + self._device.numbers_per_trial))
+        else:
+            most = min(most, _MOST_MODES_PER_PLAIN_ROUND // (1 + self.experiment.photons))
         least = max(self.engine.least_batch, self.plan.least_batch(self.engine.threads))
         self._least_efficient_round = trials / 100
         self._trials_per_round = max(least, int(min(trials, most)))

@@ -8,7 +8,8 @@
 #include <nanobind/stl/vector.h>
 
 #include "bindings.h"
-#include "philox.h"
+#include "dispatch.h"
+#include "key.h"
 
 using namespace nb::literals;
 
@@ -17,7 +18,8 @@ namespace {
 
 using Counters = Array<const uint64_t, 1>;
 
-constexpr double kSecondsPerSource = 15e-9;
+constexpr double kSecondsPerSource = 10e-9;
+constexpr size_t kBlockTrials = 32;  // the trials whose uniforms are made together
 
 // Returns the trials that have these random numbers, and checks that their columns exist.
 Trials checked_trials(const Key& key, const Counters& shots,
@@ -27,7 +29,7 @@ Trials checked_trials(const Key& key, const Counters& shots,
               columns.shape(1) <= kMaxPhotons,
           "each trial needs one row and one attempt");
   require(all_below(columns, column_count), "no such column");
-  return {key, 0, shots.data(), attempts ? attempts->data() : nullptr};
+  return {{key[0], key[1]}, 0, shots.data(), attempts ? attempts->data() : nullptr};
 }
 
 // Draws which photons of each source enter the isometry: one that is `common`, and one or two that
@@ -41,13 +43,19 @@ void fire_sources(const Key& key, Counters shots, std::optional<Counters> attemp
   require(common.shape(0) == count && common.shape(1) == n && distinguishable.shape(0) == count &&
               (width == n || width == 2 * n),
           "the masks have a wrong shape");
-  auto fire_block = [&](size_t first, size_t last, Aligned&) {
+  const Isa& isa = isa_for_uniforms(count * n * kSecondsPerSource);
+  auto fire_block = [&](size_t first, size_t last, Aligned& scratch) {
+    auto* block =
+        static_cast<double*>(scratch.reserve((kBlockTrials * 4 * n + 1) * sizeof(double)));
     for (size_t trial = first; trial < last; ++trial) {
+      const size_t place = (trial - first) % kBlockTrials;
+      if (place == 0)
+        isa.uniforms(trials, trial, nullptr, std::min(kBlockTrials, last - trial), purpose, 4 * n,
+                     block);
+      const double* uniforms = block + place * 4 * n;
       const int32_t* own_columns = columns.data() + trial * n;
       bool* interferes = common.data() + trial * n;
       bool* alone = distinguishable.data() + trial * width;
-      double uniforms[4 * kMaxPhotons];
-      trials.fill(trial, purpose, 4 * n, uniforms);
       for (size_t i = 0; i < n; ++i) {
         const double *u = uniforms + 4 * i, p_survives = survival.data()[own_columns[i]];
         const bool enters = (u[0] < p_emits) & (u[1] < p_survives), is_common = u[2] < p_common;
@@ -58,7 +66,7 @@ void fire_sources(const Key& key, Counters shots, std::optional<Counters> attemp
     }
   };
   run(threads, nb::none(), [&](const Team& team) {
-    parallel_blocks(count, (n + 1) * kSecondsPerSource, team, fire_block);
+    parallel_blocks(count, (n + 1) * kSecondsPerSource, team, fire_block, kBlockTrials);
   });
 }
 
@@ -74,20 +82,33 @@ void land_photons(const Key& key, Counters shots, std::optional<Counters> attemp
   require(landed.shape(0) == count && distinguishable.shape(0) == count &&
               distinguishable.shape(1) == width && width <= 2 * n,
           "the photons have a wrong shape");
-  auto land_block = [&](size_t first, size_t last, Aligned&) {
-    const bool *mask = distinguishable.data(), *end = mask + last * width;
+  const double seconds_each = (n + 1) * kSecondsPerSource / 4;
+  const Isa& isa = isa_for_uniforms(count * seconds_each);
+  auto land_block = [&](size_t first, size_t last, Aligned& scratch) {
     std::fill(landed.data() + first * width, landed.data() + last * width, kNowhere);
-    for (const bool* next = mask + first * width; (next = std::find(next, end, true)) != end;
-         ++next) {
-      const size_t place = next - mask, trial = place / width, photon = place % width;
-      const double* own = boundaries.data() + columns.data()[trial * n + photon % n] * rows;
-      const double u = trials.uniform(trial, purpose, photon);
-      landed.data()[place] = int32_t(std::upper_bound(own, own + rows, u) - own);
+    auto* uniforms =
+        static_cast<double*>(scratch.reserve((kBlockTrials * width + 1) * sizeof(double)));
+    const bool *mask = distinguishable.data() + first * width, *end = mask + (last - first) * width;
+    for (const bool* next = mask; next != end;) {
+      // Most trials have no such photon, and need no uniforms.
+      int32_t members[kBlockTrials];
+      size_t size = 0;
+      for (; size < kBlockTrials && (next = std::find(next, end, true)) != end; ++size) {
+        members[size] = int32_t((next - mask) / width);
+        next = mask + (members[size] + 1) * width;
+      }
+      isa.uniforms(trials, first, members, size, purpose, width, uniforms);
+      for (size_t member = 0; member < size; ++member)
+        for (size_t photon = 0, trial = first + members[member]; photon < width; ++photon) {
+          if (!distinguishable.data()[trial * width + photon]) continue;
+          const double* own = boundaries.data() + columns.data()[trial * n + photon % n] * rows;
+          const double* row = std::upper_bound(own, own + rows, uniforms[member * width + photon]);
+          landed.data()[trial * width + photon] = int32_t(row - own);
+        }
     }
   };
-  run(threads, nb::none(), [&](const Team& team) {
-    parallel_blocks(count, (n + 1) * kSecondsPerSource / 4, team, land_block);
-  });
+  run(threads, nb::none(),
+      [&](const Team& team) { parallel_blocks(count, seconds_each, team, land_block); });
 }
 
 // Writes each trial's entries of all the `arrivals` that are below `modes`, sorted, and followed by
@@ -101,8 +122,7 @@ void report_modes(const std::vector<Array<const int32_t, 2>>& arrivals, int32_t 
     total += part.shape(1);
   }
   auto report_block = [&](size_t first, size_t last, Aligned& scratch) {
-    auto* found = static_cast<int32_t*>(scratch.reserve((total + 1) * sizeof(int32_t)));
-    std::fill(out.data() + first * width, out.data() + last * width, padding);
+    auto* found = static_cast<int32_t*>(scratch.reserve((total + width + 1) * sizeof(int32_t)));
     for (size_t trial = first; trial < last; ++trial) {
       int32_t* end = found;
       for (const auto& part : arrivals) {
@@ -111,7 +131,10 @@ void report_modes(const std::vector<Array<const int32_t, 2>>& arrivals, int32_t 
       }
       if (!std::is_sorted(found, end)) std::sort(found, end);
       if (threshold) end = std::unique(found, end);
-      std::copy_n(found, std::min<size_t>(width, end - found), out.data() + trial * width);
+      // This loop has a fixed length, since a varying one would be mispredicted.
+      int32_t* row = out.data() + trial * width;
+      for (int32_t i = 0, size = int32_t(end - found); i < int32_t(width); ++i)
+        row[i] = (found[i] & -(i < size)) | (padding & -(i >= size));
     }
   };
   run(threads, nb::none(),

@@ -1,6 +1,7 @@
 // Finds the instruction sets that this CPU can run, and chooses among them.
 #pragma once
 
+#include <cstdlib>
 #include <stdexcept>
 #include <string>
 #include <string_view>
@@ -49,6 +50,18 @@ inline const Isa& isa_for(const Isa& chosen, [[maybe_unused]] double seconds) {
   if (&chosen == &avx512 && seconds < 20e-6) return avx2;
 #endif
   return chosen;
+}
+
+// Returns the instruction set that the variable GPUBOSON_ISA names, or "".
+inline const char* requested_instruction_set() {
+  const char* name = std::getenv("GPUBOSON_ISA");
+  return name ? name : "";
+}
+
+// Returns the instruction set for making uniforms, which all of them make alike, in about `seconds`.
+inline const Isa& isa_for_uniforms(double seconds) {
+  const Isa* requested = isa_named(requested_instruction_set());
+  return isa_for(requested ? *requested : portable, seconds);
 }
 
 }  // namespace gpuboson

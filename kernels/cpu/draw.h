@@ -43,6 +43,21 @@ GB_INLINE int pick(const double* weights, double u) {
   return choice;
 }
 
+// Does `pick` for each lane's weights and uniform, with the same bits. Together they wait only once
+// for their chains of additions.
+GB_INLINE auto pick_in_lanes(const double (*weights)[kRadix], const Vector& u) {
+  Vector running[kRadix], total{};
+  GB_UNROLL for (int i = 0; i < kRadix; ++i) {
+    Vector of_choice{};
+    GB_UNROLL for (int lane = 0; lane < kLanes; ++lane) of_choice[lane] = weights[lane][i];
+    running[i] = total += of_choice;
+  }
+  const Vector target = u * total;
+  auto choices = -(running[0] <= target);  // a true comparison gives -1
+  GB_UNROLL for (int i = 1; i < kRadix - 1; ++i) choices -= running[i] <= target;
+  return choices;
+}
+
 // The Laplace expansion of one shot: mode i has the weight |sum_l a[i, columns[l]] minors[l]|^2.
 struct Expansion {
   const Columns& matrix;
@@ -81,9 +96,8 @@ struct Expansion {
     }
   }
 
-  // Draws a mode, given the total weights of all groups and one uniform for each level. Also writes
-  // the mode's `weight`.
-  GB_INLINE int draw(double* sums, const double* uniforms, double& weight) const {
+  // Draws a group, given the total weights of all groups and a uniform for each level but the last.
+  GB_INLINE int draw_group(double* sums, const double* uniforms) const {
     double* level[kMaxLevels] = {nullptr, sums};
     int count = matrix.groups;
     for (int depth = 1; depth < matrix.levels; ++depth) {
@@ -99,9 +113,15 @@ struct Expansion {
     int group = 0;
     for (int depth = matrix.levels - 1; depth > 0; --depth)
       group = group * kRadix + pick(level[depth] + group * kRadix, *uniforms++);
+    return group;
+  }
+
+  // Draws a mode, with one uniform for each level. Also writes the mode's `weight`.
+  GB_INLINE int draw(double* sums, const double* uniforms, double& weight) const {
+    const int group = draw_group(sums, uniforms);
     Vector weights[kGroupVectors];  // recomputed, which costs less than storing every mode's weight
     weigh(group, weights);
-    const int last = pick(reinterpret_cast<const double*>(weights), *uniforms);
+    const int last = pick(reinterpret_cast<const double*>(weights), uniforms[matrix.levels - 1]);
     weight = reinterpret_cast<const double*>(weights)[last];
     return group * kRadix + last;
   }

@@ -244,13 +244,13 @@ void Interferometer::short_trials(const ShortTrials& wanted, const Trials& trial
       size_t count = 0;
       for (size_t i = 0; i < size; ++i) members[count] = int32_t(i), count += photons[i] == n;
       const Shots shots{n, columns, uniforms, modes, probabilities};
+      isa.uniforms(trials, first, members, count, kPurposeStages, n * per_stage, uniforms);
       for (size_t shot = 0; shot < count; ++shot) {
         const size_t trial = first + members[shot];
         const int32_t* own = wanted.columns + trial * wanted.column_stride;
         int32_t* next = columns + shot * n;
         for (int i = 0; i < width; ++i)
           *next = own[i], next += !wanted.present || wanted.present[trial * width + i];
-        trials.fill(trial, kPurposeStages, n * per_stage, uniforms + shot * n * per_stage);
         permute_shot(shots, shot);
       }
       if (count) isa.small_stages(matrix_, shots, 0, count, n, table);
@@ -262,7 +262,7 @@ void Interferometer::short_trials(const ShortTrials& wanted, const Trials& trial
     }
   };
   // With unequal numbers of photons, a block needs more trials to fill the lanes at each number.
-  const size_t least_block = wanted.present ? 256 : 1;
+  const size_t least_block = wanted.present ? 512 : 16;
   parallel_blocks(wanted.count, seconds_each, team, run_block, least_block);
 }
 

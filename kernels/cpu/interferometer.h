@@ -5,7 +5,6 @@
 
 #include "isa.h"
 #include "parallel.h"
-#include "philox.h"
 #include "sums.h"
 
 namespace gpuboson {

@@ -5,6 +5,10 @@
 // could keep the AVX-512 copy of an inline function and call it on a CPU that cannot run it.
 #include "isa.h"
 
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
 namespace gpuboson {
 namespace {
 
@@ -42,6 +46,7 @@ using namespace in_double;
 #include "table.h"
 #include "small_stages.h"
 #include "small_permanents.h"
+#include "uniforms.h"
 #include "fock_runs.h"
 #include "fock_step.h"
 // clang-format on
@@ -74,6 +79,7 @@ const Isa GB_ISA{
     is_uncertain,
     draw_scratch,
     fock_step,
-    kLanes};
+    kLanes,
+    fill_uniforms};
 
 }  // namespace gpuboson

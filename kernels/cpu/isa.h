@@ -55,6 +55,14 @@ struct Columns {
   }
 };
 
+// The random numbers of some trials, each of which is one attempt at one shot.
+struct Trials {
+  uint64_t key[2];
+  uint64_t first_shot;
+  const uint64_t* shots;     // if null, the shots are consecutive from `first_shot`
+  const uint64_t* attempts;  // if null, each trial is attempt 0
+};
+
 // The state of a batch of shots between stages.
 struct Shots {
   int photons;
@@ -150,6 +158,11 @@ struct Isa {
   // Computes the runs of states (see fock_runs.h) that start in [first, last).
   void (*fock_step)(const FockStep& step, size_t first, size_t last);
   int lanes;  // the doubles in a vector
+
+  // Writes (count, each): the first uniforms of `count` trials, for one purpose. They are the trials
+  // first + offsets[i] or, if `offsets` is null, first + i.
+  void (*uniforms)(const Trials& trials, size_t first, const int32_t* offsets, size_t count,
+                   uint64_t purpose, size_t each, double* out);
 };
 
 }  // namespace gpuboson

@@ -6,15 +6,13 @@
 #include <nanobind/stl/string_view.h>
 #include <nanobind/stl/vector.h>
 
-#include <cstdlib>
-
 #include "bindings.h"
 #include "csv.h"
 #include "dispatch.h"
 #include "interferometer.h"
+#include "key.h"
 #include "look_ahead.h"
 #include "numbers.h"
-#include "philox.h"
 #include "sweep.h"
 
 using namespace nb::literals;
@@ -91,12 +89,6 @@ bool by_table(const std::string& name, Array<const Number, 3> matrices, double e
     });
   });
   return in_range;
-}
-
-// Returns the instruction set that the variable GPUBOSON_ISA names, or "".
-const char* requested_instruction_set() {
-  const char* name = std::getenv("GPUBOSON_ISA");
-  return name ? name : "";
 }
 
 // Copies a square array of real or complex doubles, in any layout, that suits the table. Returns its
@@ -176,13 +168,17 @@ void uniforms(const Key& key, Array<const uint64_t, 1> shots,
   const size_t count = out.shape(1);
   require(out.shape(0) == shots.size() && (!attempts || attempts->size() == shots.size()),
           "each shot needs one row and one attempt");
+  const Trials trials{{key[0], key[1]}, 0, shots.data(), attempts ? attempts->data() : nullptr};
+  const double seconds_each = (count + 1) * 3e-9;
+  const Isa& isa = isa_for_uniforms(shots.size() * seconds_each);
   run(threads, nb::none(), [&](const Team& team) {
-    parallel_blocks(shots.size(), (count + 1) * 4e-9, team,
-                    [&](size_t first, size_t last, Aligned&) {
-                      for (size_t i = first; i < last; ++i)
-                        fill_uniforms(key, shots(i), attempts ? (*attempts)(i) : 0, purpose, count,
-                                      out.data() + i * count);
-                    });
+    parallel_blocks(
+        shots.size(), seconds_each, team,
+        [&](size_t first, size_t last, Aligned&) {
+          isa.uniforms(trials, first, nullptr, last - first, purpose, count,
+                       out.data() + first * count);
+        },
+        16);
   });
 }
 
@@ -223,7 +219,9 @@ void short_trials(const Interferometer& device, Array<const int32_t, 2> columns,
                            present ? present->data() : nullptr,
                            modes.data(),
                            probabilities.data()};
-  const Trials trials{key, first_shot, shots ? shots->data() : nullptr,
+  const Trials trials{{key[0], key[1]},
+                      first_shot,
+                      shots ? shots->data() : nullptr,
                       attempts ? attempts->data() : nullptr};
   run(threads, nb::none(), [&](const Team& team) { device.short_trials(wanted, trials, team); });
 }

@@ -14,6 +14,10 @@
 #include <thread>
 #include <vector>
 
+#ifdef __linux__
+#include <pthread.h>
+#include <sched.h>
+#endif
 #if defined(__x86_64__)
 #include <xmmintrin.h>
 #endif
@@ -67,6 +71,21 @@ class FlushSubnormals {
 #endif
 };
 
+// Moves a new thread, which must not have ended, off the caller's core, and leaves it free to move
+// again. In a virtual machine Linux takes an idle core for one that the host has withdrawn. It would
+// queue the thread behind the caller for milliseconds, which is all that many calls last.
+inline void move_to_another_core([[maybe_unused]] std::thread& thread) {
+#ifdef __linux__
+  cpu_set_t allowed;
+  const int own = sched_getcpu();
+  if (own < 0 || sched_getaffinity(0, sizeof allowed, &allowed) != 0) return;
+  cpu_set_t others = allowed;
+  CPU_CLR(own, &others);
+  if (pthread_setaffinity_np(thread.native_handle(), sizeof others, &others) == 0)
+    pthread_setaffinity_np(thread.native_handle(), sizeof allowed, &allowed);
+#endif
+}
+
 // Calls run(task, scratch) for each task in [0, tasks), which take about `seconds` in all.
 // Threads live for one call, so that a forked process inherits none.
 template <class Run>
@@ -103,8 +122,14 @@ void parallel_for(size_t tasks, double seconds, const Team& team, Run run) {
 
   std::vector<std::thread> workers;
   workers.reserve(threads);
+  std::mutex starting;  // no worker ends while this is held
   try {
-    while (workers.size() + 1 < threads) workers.emplace_back(work, false);
+    std::lock_guard<std::mutex> hold(starting);
+    while (workers.size() + 1 < threads)
+      move_to_another_core(workers.emplace_back([&] {
+        work(false);
+        std::lock_guard<std::mutex> wait(starting);
+      }));
   } catch (const std::system_error&) {
     // The system grants no more threads. Those that started do all the work.
   }

@@ -21,6 +21,7 @@ void small_stages(const Columns& matrix, const Shots& shots, size_t first, size_
   for (int size = 0; size <= stages; ++size)
     for (int l = 0; l < stages; ++l) rows[size][l] = Lanes{};
   table[0] = splat(Scalar{1, 0});
+  alignas(Vector) double weights[kLanes][kRadix] = {};  // of each lane's chosen group of modes
 
   for (; first < last; first += kLanes) {
     const int used = last - first < kLanes ? int(last - first) : kLanes;
@@ -54,15 +55,23 @@ void small_stages(const Columns& matrix, const Shots& shots, size_t first, size_
           expansion(lane).add_groups(from, to, sums + lane * sums_size(matrix));
       }
 
+      int groups[kLanes];
+      Vector last_uniforms{};
+      for (int lane = 0; lane < used; ++lane) {
+        const double* uniforms = draw_uniforms(matrix, shots, first + lane, k);
+        groups[lane] = expansion(lane).draw_group(sums + lane * sums_size(matrix), uniforms);
+        expansion(lane).weigh(groups[lane], reinterpret_cast<Vector*>(weights[lane]));
+        last_uniforms[lane] = uniforms[matrix.levels - 1];
+      }
+      const auto choices = pick_in_lanes(weights, last_uniforms);
+
       for (int lane = 0; lane < used; ++lane) {
         const size_t shot = first + lane;
         const int32_t* columns = shots.columns + shot * shots.photons;
-        double weight;
-        const int mode = expansion(lane).draw(sums + lane * sums_size(matrix),
-                                              draw_uniforms(matrix, shots, shot, k), weight);
+        const int mode = groups[lane] * kRadix + int(choices[lane]);
         mu[lane] *= insert_sorted(shots.modes + shot * shots.photons, k - 1, mode);
         if (k == stages) {
-          shots.probabilities[shot] = weight / mu[lane];
+          shots.probabilities[shot] = weights[lane][choices[lane]] / mu[lane];
           continue;
         }
         for (int l = 0; l < stages; ++l) {
