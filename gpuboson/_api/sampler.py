@@ -138,7 +138,8 @@ class Sampler:
         """Yields the next shots in batches. Each takes a fraction of a second, or is one shot.
 
         The stream advances one batch at a time, so a loop that ends early skips no shots. For a
-        stack, each batch is a `SampleStack` with one or more shots of every matrix.
+        stack, each batch is a `SampleStack` with one or more shots of every matrix, and may take
+        longer.
 
         Args:
             shots: the total number of shots in all the batches, for each matrix.

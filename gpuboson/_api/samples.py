@@ -72,7 +72,7 @@ class Samples(ShotTable):
         return samples
 
     @staticmethod
-    def concatenate(parts: Iterable[Samples]) -> Samples:
+    def concatenate(parts: Iterable[Samples | ShotStack]) -> Samples:
         """Joins shots from several calls, files or matrices, in order.
 
         The result keeps what all the parts share. If their matrices, inputs or seeds differ, that
@@ -81,7 +81,8 @@ class Samples(ShotTable):
         from the same random numbers.
 
         Args:
-            parts: one or more `Samples` of equally many modes, or a `SampleStack`.
+            parts: one or more `Samples` of equally many modes. A `SampleStack`, alone or among
+                them, stands for the `Samples` of all its matrices.
 
         Examples:
             >>> import gpuboson as gb
@@ -92,14 +93,10 @@ class Samples(ShotTable):
         from .._model.concatenation import concatenated, pooled
 
         if isinstance(parts, ShotStack):
-            return Samples._of(pooled(parts))
+            parts = [parts]
         is_list = isinstance(parts, Iterable) and not isinstance(parts, ShotTable | str)
-        listed = list(parts) if is_list else []
-        if any(isinstance(part, ShotStack) for part in listed):
-            raise InputError(
-                "parts holds a SampleStack. To pool its shots, put Samples.concatenate(stack) in "
-                "its place; to join those of matrix b, put stack[b]."
-            )
+        given = parts if is_list else []
+        listed = [pooled(part) if isinstance(part, ShotStack) else part for part in given]
         if not listed or not all(isinstance(part, ShotTable) for part in listed):
             raise InputError(
                 f"parts must list one or more Samples, but is {reprlib.repr(parts)}; give a list "

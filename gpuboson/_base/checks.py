@@ -281,7 +281,8 @@ def _check_copy_fits(name: str, value: object, only_sparse: bool = False) -> Non
         if only_sparse and not is_sparse:
             return
         size = entries * (_BYTES_PER_SPARSE_ENTRY if is_sparse else _BYTES_PER_DENSE_ENTRY)
-        check_fits(size, f"{name}, of shape {shape},", "give only the columns that you need")
+        remedy = "a part of the stack at a time" if shape[2:] else "only the columns that you need"
+        check_fits(size, f"{name}, of shape {shape},", f"give {remedy}")
 
 
 def _refuse_other_than_matrix(name: str, value: object) -> None:

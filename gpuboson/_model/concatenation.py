@@ -48,14 +48,14 @@ def concatenated(parts: Sequence[ShotTable]) -> ShotTable:
 
 
 def pooled(stack: ShotStack) -> ShotTable:
-    """Does `concatenated` for the shots of all the matrices of a stack, with no loop over them."""
+    """Returns the shots of all the matrices of a stack as one part, which shares its arrays."""
     count, shots, _ = stack.modes.shape
     matrices = stack.matrix
     assert matrices is not None
     shared = matrices[0] if count and (matrices == matrices[0]).all() else None
 
     def flat(array: Any) -> Any:
-        return None if array is None else array.reshape(count * shots, *array.shape[2:]).copy()
+        return None if array is None else array.reshape(count * shots, *array.shape[2:])
 
     table = ShotTable(
         dataclasses.replace(stack._description, matrix=shared),
@@ -66,7 +66,6 @@ def pooled(stack: ShotStack) -> ShotTable:
         total_trials(stack.trials),
     )
     _set_numbers(table, stack.shot_numbers.ravel())
-    _warn_of_repeated_shots([table])
     return table
 
 

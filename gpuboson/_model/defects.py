@@ -125,8 +125,8 @@ def _advice_to_project(origin: Origin | None) -> str:
     elif len(listed) > 12:
         place, meaning = "occupied", ", where occupied lists the modes that photons enter"
     return (
-        f"set matrix[:, {place}] = gpuboson.nearest_isometry(matrix[:, {place}]){meaning}, or use "
-        "the flag --nearest-isometry"
+        f"set matrix[..., {place}] = gpuboson.nearest_isometry(matrix[..., {place}]){meaning}, or "
+        "use the flag --nearest-isometry"
     )
 
 

@@ -27,7 +27,7 @@ from .apparatus import Detectors, Noise, Scattershot, distinct_values
 from .given_occupations import occupation_array
 from .overlaps import SILENT_CHANGE
 from .settings import DEFAULT_SETTINGS, Settings
-from .stack import blocks_of, refuse_stack
+from .stack import blocks_of, refuse_bad_member, refuse_stack
 from .transfer import (
     check_isometric,
     check_isometric_stack,
@@ -399,12 +399,19 @@ def check_matrix(matrix: ArrayLike, stack: bool = False, copy: bool = True) -> C
         if not stack:
             refuse_stack(shape)
         limits.check_modes(shape[-2])
-    elif hasattr(matrix, "shot_numbers") or hasattr(matrix, "items"):
+    elif hasattr(matrix, "shot_numbers") or (
+        hasattr(matrix, "items") and getattr(matrix, "dtype", None) != np.dtype(object)
+    ):
         raise InputError(
             f"matrix is a {type(matrix).__name__}, and so seems to hold events; give the matrix "
             "first, then the input, then the events."
         )
-    array = complex_array("matrix", matrix, copy=copy)
+    try:
+        array = complex_array("matrix", matrix, copy=copy)
+    except InputError:
+        if stack and isinstance(matrix, list | tuple):
+            refuse_bad_member(matrix)
+        raise
     if array is matrix:
         array = array.view()  # the caller's array stays writable
     if not stack:

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
+
+from .._base.checks import complex_array
 from .._base.errors import InputError
 from .._base.types import Complexes, Indices
 
@@ -42,8 +46,30 @@ def refuse_stack(shape: tuple[int, ...]) -> None:
         raise InputError(
             f"matrix has three dimensions, {shape}, but this function takes no stack; give one "
             "matrix at a time. Stacks go to sample, Sampler, outcome_table (for distribution), "
-            "probability, amplitude, mean_occupations, correlations and binned_distribution."
+            "probability, amplitude, mean_occupations, correlations, binned_distribution, "
+            "permanent and nearest_isometry."
         )
+
+
+def refuse_bad_member(matrices: Sequence[Any]) -> None:
+    """Names the member that keeps a list of matrices from being a stack. A list of rows passes."""
+    if not any(_is_matrix(member) for member in matrices):
+        return
+    shapes = []
+    for index, member in enumerate(matrices):
+        with naming_matrix(index):
+            shapes.append(complex_array("matrix", member, copy=False).shape)
+            if shapes[-1] != shapes[0]:
+                raise InputError(
+                    f"its shape is {shapes[-1]}, but that of matrix 0 is {shapes[0]}; give "
+                    "matrices of one shape."
+                )
+
+
+def _is_matrix(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and isinstance(value[0], list | tuple | np.ndarray)
+    return getattr(value, "ndim", None) == 2 or hasattr(value, "compute_unitary")
 
 
 def side_by_side(matrices: Complexes) -> Complexes:

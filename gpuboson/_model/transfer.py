@@ -26,7 +26,7 @@ from .defects import (
     missing_phases_or_transposed,
     phases_would_matter,
 )
-from .stack import blocks_of, naming_matrix, refuse_stack, which_matrices
+from .stack import blocks_of, naming_matrix, which_matrices
 
 _ROUNDING = 1e-12
 # A product of many components may leave this, relative to an amplitude of 1, in place of 0.
@@ -94,10 +94,10 @@ def nearest_isometry(matrix: ArrayLike) -> NDArray[Any]:
 
     Args:
         matrix: (m, k) with k <= m, the amplitudes as ``matrix[output, input]``, at any scale: an
-            array, a SciPy sparse matrix or a Perceval circuit.
+            array, a SciPy sparse matrix or a Perceval circuit. Or a stack (B, m, k) of them.
 
     Returns:
-        (m, k): complex128, or float64 for an array of a real type.
+        An array of that shape: complex128, or float64 for an array of a real type.
 
     Raises:
         InputError: the columns are not independent, so that no one isometry is the nearest.
@@ -109,38 +109,50 @@ def nearest_isometry(matrix: ArrayLike) -> NDArray[Any]:
                [ 0.697, -0.717]])
     """
     array = complex_array("matrix", matrix)
-    refuse_stack(array.shape)
-    if array.ndim != 2:
+    if array.ndim not in (2, 3):
         raise InputError(
             f"matrix must have two dimensions, but its shape is {array.shape}; give "
-            "matrix[output, input], with one column for each input mode."
+            "matrix[output, input], with one column for each input mode, or a stack of such."
         )
-    rows, columns = array.shape
+    rows, columns = array.shape[-2:]
     if columns > rows:
         raise InputError(
             f"an isometry has no more columns than rows, but the matrix has {columns} columns and "
             f"{rows} rows; give only the columns that photons enter or, if it is stored as "
             "[input, output], give matrix.T (--transpose)."
         )
-    if not columns:
+    if not array.size:
         return array
     if array.size > MANY_ENTRIES:
         what = f"the nearest isometry of {rows:,} x {columns:,}"
-        check_fits(_COPIES_IN_AN_SVD * array.nbytes, what, "give only the columns that you need")
-    left, singular, right = np.linalg.svd(array / _peak(array), full_matrices=False)
-    if _ROUNDING * singular[0] < singular[-1] <= LEAST_SINGULAR_RATIO * singular[0]:
-        # The columns may only differ in length.
-        singular = np.linalg.svd(array / np.abs(array).max(axis=0), compute_uv=False)
-    if not singular[-1] > LEAST_SINGULAR_RATIO * singular[0]:
+        check_fits(
+            _COPIES_IN_AN_SVD * 16 * rows * columns, what, "give only the columns that you need"
+        )
+    stack = array.reshape(-1, rows, columns)  # a view of our own copy, which is overwritten
+    for block in blocks_of(len(stack), rows * columns):
+        some = stack[block]
+        left, singular, right = np.linalg.svd(some / _peak(some), full_matrices=False)
+        for place in np.flatnonzero(~(singular[:, -1] > LEAST_SINGULAR_RATIO * singular[:, 0])):
+            with naming_matrix(block.start + place if array.ndim == 3 else None):
+                _check_independent(some[place], singular[place])
+        isometries = left @ right
+        isometries[(some == 0) & (np.abs(isometries) < _ROUNDING)] = 0  # zeros make sums shorter
+        some[:] = isometries
+    is_real = isinstance(matrix, np.ndarray) and matrix.dtype.kind in "biuf"
+    return array.real.copy() if is_real else array
+
+
+def _check_independent(columns: Complexes, singular: Floats) -> None:
+    """Refuses columns with these very unequal singular values, unless only their lengths differ."""
+    if singular[-1] > _ROUNDING * singular[0]:
+        singular = np.linalg.svd(columns / np.abs(columns).max(axis=0), compute_uv=False)
+    rank = np.count_nonzero(singular > LEAST_SINGULAR_RATIO * singular[0])
+    if rank < len(singular):
         raise InputError(
             "the matrix has no one nearest isometry, since its columns are not independent: their "
-            f"rank is {np.count_nonzero(singular > LEAST_SINGULAR_RATIO * singular[0])}, not "
-            f"{columns}; leave out any column that is empty, or that repeats others."
+            f"rank is {rank}, not {len(singular)}; leave out any column that is empty, or that "
+            "repeats others."
         )
-    isometry: Complexes = left @ right
-    isometry[(array == 0) & (np.abs(isometry) < _ROUNDING)] = 0  # zeros make sums shorter
-    is_real = isinstance(matrix, np.ndarray) and matrix.dtype.kind in "biuf"
-    return isometry.real.copy() if is_real else isometry
 
 
 def with_isometric_columns(matrix: Complexes, occupied: Indices) -> Complexes:

@@ -106,11 +106,13 @@ class Interferometer:
             self._planner = planner
         return self._planner
 
-    @property
-    def may_suit_sweep(self) -> bool:
-        """Whether a matrix of the stack might be sampled faster alone, where it can be swept."""
+    def work_that_sweeps_may_save(self) -> float:
+        """Returns how much less work a trial of the stack might be if its matrix could be swept."""
         assert self._stack is not None
-        return self.planner.may_suit_sweep(self._stack[:, : self._first_dense_loss_mode])
+        if not self.planner.may_suit_sweep(self._stack[:, : self._first_dense_loss_mode]):
+            return 0
+        # The mean work would count on a Haar matrix's collisions, which a sparse one may not have.
+        return self.planner.plan(self.supply.typical_photons, can_sweep=False).longest_sum_work
 
     def loaded_on(self, engine: Engine) -> LoadedMatrix:
         """Returns `matrix` in the engine's memory. Only the first call copies it there."""

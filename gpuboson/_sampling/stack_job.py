@@ -7,6 +7,8 @@ serves them all. A matrix is a part of its own only if it needs its own plan.
 from __future__ import annotations
 
 import itertools
+import math
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,10 +26,11 @@ from .._model.shot_stack import ShotStack, StackPlaces
 from .._model.shots import JobDescription
 from .._model.stack import blocks_of, naming_matrix
 from .enumerated import enumerated_size
-from .job import BoundJob, Job
+from .job import BATCH_SECONDS, BoundJob, Job
 
 # Planning one matrix, and running its stages apart from the others', takes as long as this work.
 _WORK_OF_OWN_JOB = 1e7
+_MOST_MODES_PER_BATCH = 2**22  # in the shots of all the matrices
 # No shot of this many photons exceeds the term limit, whatever its matrix.
 _ALWAYS_WITHIN_LIMITS = MAX_TERMS.bit_length()
 
@@ -55,8 +58,9 @@ class StackJob:
         self._width = Detection(experiment[:0]).width
         # An engine pads each column to a whole group of modes.
         entries_each = max(modes, RADIX) * columns + enumerated_size(experiment[:0])
-        self._blocks = blocks_of(self._size, entries_each // 2)
+        self._blocks = blocks_of(self._size, entries_each)
         self._first_jobs: list[tuple[Experiment, Job | None]] | None = None
+        self._batch_size, self._least_seconds = 1, math.inf
         self._refuse_early()
 
     def _refuse_early(self) -> None:
@@ -77,18 +81,19 @@ class StackJob:
             Job(self.experiment[0], self._seed).advise()
 
     def batch_size(self) -> int:
-        """Returns how many shots of each matrix take a fraction of a second, and at least 1.
+        """Returns how many shots of each matrix to make at a time, judged by the earlier calls."""
+        return self._batch_size if self._size else MAX_SHOTS
 
-        The first matrix stands for all.
-        """
-        if not self._size:
-            return MAX_SHOTS
-        job = next(self._jobs(self._blocks[0], shots=0))
-        return max(1, job.bind(self._selector).batch_size() // self._size)
+    def _resize_batches(self, shots: int, seconds: float) -> None:
+        """Lets a batch take `BATCH_SECONDS`, or longer if the set-up of the jobs alone does."""
+        self._least_seconds = min(self._least_seconds, seconds)
+        wanted = shots * max(BATCH_SECONDS, 2 * self._least_seconds) / seconds
+        most = _MOST_MODES_PER_BATCH // (1 + self._size * self._width)
+        self._batch_size = max(1, int(min(wanted, 8 * shots, most)))
 
     def make_shots(self, shots: range, on_progress: ProgressCallback = no_progress) -> ShotStack:
         """Returns these shots s of each matrix, and tells `on_progress` the fraction done."""
-        result = self._unfilled(shots)
+        started, result = time.perf_counter(), self._unfilled(shots)
         engines = set()
         for block in self._blocks if shots else ():
             for job in self._jobs(block, len(shots)):
@@ -100,6 +105,8 @@ class StackJob:
         result.backend = "+".join(sorted(engines)) or result.backend
         if result.trials.max(initial=0) < 2**63:
             result.trials = result.trials.astype(np.int64)
+        if shots:
+            self._resize_batches(len(shots), time.perf_counter() - started + 1e-9)
         return result
 
     def _unfilled(self, shots: range) -> ShotStack:
@@ -148,8 +155,7 @@ class StackJob:
     def _jobs(self, block: slice, shots: int) -> Iterator[Job]:
         """Yields the jobs that make this many shots of each matrix in a block of the stack."""
         for part, job in self._joint_jobs(block):
-            is_long = job and shots * job.host_plan.work > _WORK_OF_OWN_JOB
-            if job and not (is_long and job.interferometer.may_suit_sweep):
+            if job and not _needs_own_jobs(job, shots):
                 yield job
                 continue
             for position, index in enumerate(part.indices):
@@ -165,8 +171,10 @@ class StackJob:
         for part in _with_equal_rows(self.experiment[block]):
             try:
                 jobs.append((part, self._job(part) if _can_share_job(part) else None))
-            except InputError:  # a sweep may help; otherwise one matrix's own job will say why
-                jobs.append((part, None))
+            except InputError:
+                if part.photons <= _ALWAYS_WITHIN_LIMITS:
+                    raise
+                jobs.append((part, None))  # a sweep may bring each matrix within the limits
         if block.start == 0:
             self._first_jobs = jobs
         return jobs
@@ -192,3 +200,10 @@ def _with_equal_rows(block: Experiment) -> list[Experiment]:
 def _can_share_job(part: Experiment) -> bool:
     """Whether one job can serve these matrices. The tables for ``detected`` depend on the loss."""
     return part.has_uniform_loss or part.settings.postselect.detected is None
+
+
+def _needs_own_jobs(joint: Job, shots: int) -> bool:
+    """Whether sweeps might repay a job for each matrix, given this many shots of each."""
+    saving = shots * joint.interferometer.work_that_sweeps_may_save()
+    # With post-selection, nobody knows yet how many trials a shot takes.
+    return saving > (0 if joint.selection else _WORK_OF_OWN_JOB)

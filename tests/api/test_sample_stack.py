@@ -137,6 +137,12 @@ def test_a_stack_is_pooled_as_the_list_of_its_samples_is(name):
     assert (len(pooled), pooled.trials, pooled.matrix) == (24, shots.trials.sum(), None)
 
 
+def test_the_batches_of_a_stack_are_pooled():
+    pooled = gb.Samples.concatenate(gb.Sampler(STACK, 2, rng=1).batches(30))
+    assert sorted(pooled.shot_numbers) == list(range(120))
+    assert pooled.counts() == gb.Samples.concatenate(gb.sample(STACK, 2, shots=30, rng=1)).counts()
+
+
 def test_shots_from_the_same_random_numbers_are_pointed_out():
     parts = [
         gb.sample(matrix, 2, shots=3, rng=seed)
@@ -152,7 +158,6 @@ def test_shots_from_the_same_random_numbers_are_pointed_out():
         ([], "one or more Samples"),
         (gb.sample(STACK[0], 2), "one or more Samples"),
         ([np.zeros((2, 5), int)], "one or more Samples"),
-        ([gb.sample(STACK, 2)], "holds a SampleStack"),
         ([gb.sample(STACK[0], 2), gb.sample(np.eye(3), 2)], r"numbers of modes, \[3, 5\]"),
         ([gb.sample(STACK[0], 2), gb.sample(STACK[0], gb.Scattershot(2))], "inputs would be lost"),
     ],

@@ -1,6 +1,7 @@
 """The checks of a stack of matrices."""
 
 import numpy as np
+import pandas as pd
 import perceval as pcvl
 import pytest
 
@@ -70,7 +71,7 @@ def test_a_stack_with_its_axes_in_another_order_is_pointed_out():
 def test_any_sequence_of_matrices_is_a_stack():
     circuits = [pcvl.Unitary(pcvl.Matrix(matrix)) for matrix in STACK]
     expected = gb.sample(STACK, 2, shots=5, rng=1).modes
-    for given in list(STACK), STACK.tolist(), iter(STACK), np.asfortranarray(STACK), circuits:
+    for given in list(STACK), STACK.tolist(), iter(STACK), pd.Series(list(STACK)), circuits:
         np.testing.assert_array_equal(gb.sample(given, 2, shots=5, rng=1).modes, expected)
 
 
@@ -89,7 +90,6 @@ def test_the_stack_is_copied_and_not_changed():
         lambda _: gb.distribution(STACK, 2),
         lambda _: gb.marginal_probability(STACK, 2, [0]),
         lambda _: gb.collision_bound(STACK, 2),
-        lambda _: gb.nearest_isometry(STACK),
         lambda _: gb.estimate(matrix=STACK, input_state=2),
         lambda _: gb.reference.sample_algorithm_a(STACK, 2),
         lambda _: gb.validate(STACK, 2, gb.sample(STACK[0], 2)),
@@ -129,3 +129,35 @@ def test_loss_is_split_block_by_block_as_for_each_matrix_alone(lossy_ones):
         np.testing.assert_allclose(experiment.survival[index], alone.survival, rtol=1e-14)
         expected = np.pad(alone.isometry, ((0, experiment.rows - alone.rows), (0, 0)))
         np.testing.assert_allclose(experiment.isometry[index], expected, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("member", "message"),
+    [
+        (STACK[0, :3], r"its shape is \(3, 4\), but that of matrix 0 is \(4, 4\)"),
+        (None, "matrix must be a rectangular array"),
+        (np.ma.masked_less(STACK[0].real, 0), "matrix has masked entries"),
+        (pcvl.BS(pcvl.P("x")), "matrix is a circuit with parameters"),
+    ],
+)
+def test_a_bad_member_of_a_list_is_named(member, message):
+    with pytest.raises(gb.InputError, match=f"^matrix 2 of the stack: {message}"):
+        gb.outcome_table([STACK[0], STACK[1], member], 2)
+
+
+def test_the_advice_for_a_measured_matrix_works_on_a_stack():
+    stack = with_matrix(3, STACK[3] * [1.04, 0.97, 1, 1])
+    with pytest.raises(gb.InputError, match=r"set matrix\[\.\.\., :2\] = ") as refusal:
+        gb.sample(stack, 2)
+    exec(
+        str(refusal.value).split("set ")[1].split(", or use")[0], {"matrix": stack, "gpuboson": gb}
+    )
+    np.testing.assert_allclose(stack, STACK, atol=1e-14)
+    with pytest.raises(gb.InputError, match="^matrix 5 of the stack: .*rank is 1, not 4"):
+        gb.nearest_isometry(with_matrix(5, 1))
+
+
+def test_a_file_with_a_stack_is_refused_as_one(tmp_path):
+    np.save(tmp_path / "stack.npy", STACK)
+    with pytest.raises(gb.InputError, match="stack.*numpy.load"):
+        gb.load_matrix(tmp_path / "stack.npy")

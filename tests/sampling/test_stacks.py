@@ -31,7 +31,7 @@ NOISY = {"noise": gb.Noise(brightness=0.9, g2=0.05, indistinguishability=0.8, tr
 def _blocks(request, monkeypatch):
     """Makes blocks of two or three matrices, whose batches end in the middle of a matrix."""
     if request.param == "small blocks":
-        monkeypatch.setattr(stack_module, "_BLOCK_ENTRIES", 50)
+        monkeypatch.setattr(stack_module, "_BLOCK_ENTRIES", 100)
         monkeypatch.setattr(job, "_MOST_NUMBERS_PER_ROUND", 150)
 
 
@@ -91,6 +91,12 @@ def test_sparse_matrices_are_swept_where_that_pays(photons, is_swept, sweeps):
     gb.sample(stack, [1, 0] * photons, shots=2, backend="cpu")
     assert bool(sweeps) == is_swept
     assert_matches_single_calls(stack, [1, 0] * photons, 2)
+
+
+@pytest.mark.parametrize(("photons", "rules"), [(24, {}), (18, {"collision_free": True})])
+def test_sweeps_also_pay_without_collisions_or_with_many_trials(photons, rules, sweeps):
+    gb.sample([np.eye(photons)] * 2, backend="cpu", postselect=gb.PostSelect(**rules))
+    assert sweeps
 
 
 def test_bunched_inputs_and_independent_blocks_keep_their_speed_and_shots():

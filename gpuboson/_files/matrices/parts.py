@@ -137,7 +137,10 @@ def from_three_axes(values: NDArray[Any], parts: str | None, summary: ReadSummar
         if values.shape[0] == 2 and parts in (None, "stacked"):
             readings["real and imaginary planes"] = from_parts(*values)
     if not readings:
-        raise InputError(f"its array has shape {values.shape}; save a two-dimensional one.")
+        raise InputError(
+            f"its array has shape {values.shape}; save a two-dimensional one. Commands and "
+            "load_matrix take no stack of matrices; in Python, read one with numpy.load."
+        )
     are_several = values.shape[1:] == (2, 2) and len(values) > 1 and all(map(is_isometry, values))
     if parts is None and are_several:
         raise InputError(
