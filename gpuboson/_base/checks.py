@@ -222,7 +222,7 @@ def _are_shuffled(labels: Iterable[object]) -> bool:
     return len(set(numbered)) == len(numbered) and numbered != sorted(numbered)
 
 
-def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
+def complex_array(name: str, value: object, *, copy: bool = True, finite: bool = True) -> Complexes:
     """Returns `value` as a finite, C-ordered complex128 array.
 
     Args:
@@ -230,6 +230,7 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
         value: an array, a nested list, a SciPy sparse matrix, a CuPy array, or a circuit: an
             object with ``compute_unitary()``. A list of any of these gives one more axis.
         copy: whether the result must be a new array. If not, it may be `value` itself.
+        finite: whether to check here that the entries are finite. If not, the caller must.
     """
     array: Complexes
     if type(value) is np.ndarray and value.dtype in _PLAIN_TYPES and value.flags.aligned:
@@ -245,6 +246,13 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
         value = _matrix_of(name, value)
         _check_copy_fits(name, value)
         array = _converted(name, value)
+    if finite:
+        check_finite(name, array)
+    return array
+
+
+def check_finite(name: str, array: Complexes) -> None:
+    """Refuses the argument `name` if any entry is NaN or infinite."""
     finite = np.isfinite(array)
     if 0 in finite.tobytes():  # any False; `finite.all()` takes as long as a small permanent
         index = [int(i) for i in np.unravel_index(np.argmin(finite), array.shape)]
@@ -252,7 +260,6 @@ def complex_array(name: str, value: object, *, copy: bool = True) -> Complexes:
             f"{name} must be finite, but its entry {index} is {array[tuple(index)]}; "
             "replace each NaN and infinity with a number."
         )
-    return array
 
 
 def _matrix_of(name: str, circuit: Any) -> object:

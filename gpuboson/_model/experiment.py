@@ -34,6 +34,7 @@ from .transfer import (
     check_passive,
     check_passive_stack,
     split_loss,
+    take_columns,
     without_rounding_errors,
 )
 
@@ -305,11 +306,11 @@ def _checked_columns_of_stack(
         f"checking a stack of {count:,} matrices",
         "give a part of them at a time",
     )
-    occupied = stack.take(columns, axis=2)
+    occupied, squared_defects = take_columns(stack, columns)
     if settings.lossy:
         occupied = check_passive_stack(occupied, (stack, columns))
     else:
-        occupied = check_isometric_stack(occupied, lossy_hint, (stack, columns))
+        occupied = check_isometric_stack(occupied, squared_defects, lossy_hint, (stack, columns))
     if settings.postselect._has_rules:
         for block in blocks_of(count, modes * inputs):
             whole = stack[block] if settings.lossy else None
@@ -393,6 +394,7 @@ def check_matrix(matrix: ArrayLike, stack: bool = False, copy: bool = True) -> C
     """Checks the argument ``matrix``, and returns a read-only copy of shape (outputs, inputs).
 
     With `stack`, it may have one more axis before those. Without `copy`, it may be a view.
+    The caller must check that a stack's entries are finite, which `take_columns` does on its way.
     """
     shape: tuple[int, ...] = getattr(matrix, "shape", ())
     if len(shape) >= 2:  # check the size before the copy, which could be huge
@@ -407,7 +409,7 @@ def check_matrix(matrix: ArrayLike, stack: bool = False, copy: bool = True) -> C
             "first, then the input, then the events."
         )
     try:
-        array = complex_array("matrix", matrix, copy=copy)
+        array = complex_array("matrix", matrix, copy=copy, finite=len(shape) != 3)
     except InputError:
         if stack and isinstance(matrix, list | tuple):
             refuse_bad_member(matrix)

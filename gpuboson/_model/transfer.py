@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base import native
-from .._base.checks import MANY_ENTRIES, complex_array
+from .._base.checks import MANY_ENTRIES, check_finite, complex_array
 from .._base.errors import InputError, warn
 from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Indices, Mask
@@ -63,18 +63,38 @@ def _right_svd(columns: Complexes) -> tuple[Floats, Complexes]:
         return np.sqrt(squares.clip(0)) * peak[..., 0], vectors
 
 
+def _suits_plain_loop(rows: int, columns: int) -> bool:
+    return native.module is not None and rows * columns**2 <= _SMALL_PRODUCTS
+
+
+def take_columns(stack: Complexes, columns: Indices) -> tuple[Complexes, Floats]:
+    """Refuses a stack (B, m, k) that is not finite, and otherwise returns these c of its columns.
+
+    Returns:
+        (B, m, c), a copy of the columns; and (B,), the squared Frobenius norm of each A^H A - I.
+    """
+    count, rows, _ = stack.shape
+    defects = np.empty(count)
+    if _suits_plain_loop(rows, len(columns)):
+        taken = np.empty((count, rows, len(columns)), np.complex128)
+        if not native.module.take_columns(stack, columns.astype(np.int32), taken, defects):
+            check_finite("matrix", stack)
+        return taken, defects
+    check_finite("matrix", stack)
+    taken = stack.take(columns, axis=2)
+    for block in blocks_of(count, rows * len(columns)):
+        defects[block] = _squared_defects(taken[block])
+    return taken, defects
+
+
 def _squared_defects(columns: Complexes) -> Any:
     """Returns (...): the squared Frobenius norm of A^H A - I. After an overflow it may be NaN.
 
     This quick test spares most matrices an eigenvalue decomposition.
     """
     *stack_shape, rows, count = columns.shape
-    if native.module is not None and rows * count**2 <= _SMALL_PRODUCTS:
-        if not stack_shape:
-            return native.module.gram_defect(columns)
-        defects = np.empty(len(columns))
-        native.module.gram_defects(columns, defects)
-        return defects
+    if not stack_shape and _suits_plain_loop(rows, count):
+        return native.module.gram_defect(columns)
     # A tall matrix goes in blocks: a whole conjugate copy would take longer than the product.
     step = max(count, _BLOCK_ENTRIES // max(1, count))
     defect = -np.eye(count, dtype=np.complex128)
@@ -205,15 +225,15 @@ def check_isometric(
     )
 
 
-def check_isometric_stack(columns: Complexes, lossy_hint: bool, origin: Origin) -> Complexes:
-    """Does `check_isometric` for a stack (B, m, c), in place and with at most one warning."""
+def check_isometric_stack(
+    columns: Complexes, squared_defects: Floats, lossy_hint: bool, origin: Origin
+) -> Complexes:
+    """Does `check_isometric` for the results of `take_columns`, in place and with one warning."""
     stack, occupied = origin
     defects, fills_zeros = np.zeros(len(columns)), False
-    for block in blocks_of(len(columns), columns[:1].size):
-        is_suspect = ~(_squared_defects(columns[block]) <= SILENT_DEFECT**2)
-        if not is_suspect.any():
-            continue
-        suspects = block.start + np.flatnonzero(is_suspect)
+    all_suspects = np.flatnonzero(~(squared_defects <= SILENT_DEFECT**2))
+    for block in blocks_of(len(all_suspects), columns[:1].size):
+        suspects = all_suspects[block]
         singular, vectors = _right_svd(columns[suspects])
         defects[suspects] = found = np.abs(singular - 1).max(axis=1)
         for index in suspects[~(found <= REPAIRABLE_DEFECT)]:

@@ -21,7 +21,8 @@ inline void require(bool condition, const char* message) {
 }
 
 // Whether every entry of an array of indices is from 0 to `count` - 1.
-inline bool all_below(const Array<const int32_t, 2>& indices, size_t count) {
+template <class Indices>
+bool all_below(const Indices& indices, size_t count) {
   const int32_t* entries = indices.data();
   const uint32_t limit = uint32_t(std::min<size_t>(count, INT32_MAX));
   uint32_t outside = 0;
@@ -44,5 +45,6 @@ void run(int threads, nb::handle tick, Work work) {
 // Each of these adds the functions of one file to the module.
 void bind_device(nb::module_& module);
 void bind_fock(nb::module_& module);
+void bind_matrices(nb::module_& module);
 
 }  // namespace gpuboson

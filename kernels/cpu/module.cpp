@@ -226,28 +226,6 @@ void short_trials(const Interferometer& device, Array<const int32_t, 2> columns,
   run(threads, nb::none(), [&](const Team& team) { device.short_trials(wanted, trials, team); });
 }
 
-// Returns the squared Frobenius norm of A^H A - I, for a matrix so small that BLAS would be slower.
-double gram_defect(const Number* a, size_t rows, size_t columns) {
-  double total = 0;
-  for (size_t j = 0; j < columns; ++j)
-    for (size_t l = 0; l <= j; ++l) {
-      double re = l == j ? -1 : 0, im = 0;
-      for (const Number* row = a; row < a + rows * columns; row += columns) {
-        re += row[j].real() * row[l].real() + row[j].imag() * row[l].imag();
-        im += row[j].real() * row[l].imag() - row[j].imag() * row[l].real();
-      }
-      total += (l == j ? 1 : 2) * (re * re + im * im);
-    }
-  return total;
-}
-
-void gram_defects(Array<const Number, 3> stack, Array<double, 1> out) {
-  const size_t rows = stack.shape(1), columns = stack.shape(2);
-  require(out.size() == stack.shape(0), "out has a wrong shape");
-  for (size_t i = 0; i < out.size(); ++i)
-    out(i) = gram_defect(stack.data() + i * rows * columns, rows, columns);
-}
-
 // A batch of shots. Python owns the arrays, and must keep the indices in them valid.
 struct Batch {
   const Interferometer& device;
@@ -313,11 +291,8 @@ NB_MODULE(_gpuboson_cpu, module) {
              "out"_a.noconvert(), "threads"_a);
   bind_device(module);
   bind_fock(module);
+  bind_matrices(module);
   module.def("key_of_seed", key_of_seed);
-  module.def("gram_defect", [](Array<const Number, 2> a) {
-    return gram_defect(a.data(), a.shape(0), a.shape(1));
-  });
-  module.def("gram_defects", gram_defects, "stack"_a, "out"_a.noconvert());
   module.def("read_rows", [](std::string_view text, char separator, bool labelled) -> nb::object {
     const std::optional<Rows> rows = RowReader(text, separator).read(labelled);
     if (!rows) return nb::none();

@@ -6,6 +6,7 @@ import perceval as pcvl
 import pytest
 
 import gpuboson as gb
+from gpuboson._base import native
 from gpuboson._model import stack as stack_module
 from gpuboson._model.experiment import check_experiment
 from gpuboson._model.settings import Settings
@@ -39,6 +40,19 @@ def with_matrix(index, matrix):
 def test_a_bad_matrix_is_named(matrix, lossy, message):
     with pytest.raises(gb.InputError, match=message):
         gb.sample(with_matrix(7, matrix), 3, lossy=lossy)
+
+
+@pytest.mark.parametrize("is_native", [True, False])
+@pytest.mark.parametrize("value", [np.inf, complex(0, -np.inf), complex(1, np.nan)])
+def test_an_entry_that_is_not_finite_is_found_in_any_column(value, is_native, monkeypatch):
+    if not is_native:
+        monkeypatch.setattr(native, "module", None)
+    stack = STACK.copy()
+    stack[2, 1, 3] = np.finfo(float).max
+    gb.mean_occupations(stack, 2)
+    stack[8, 3, 3] = value
+    with pytest.raises(gb.InputError, match=r"must be finite, but its entry \[8, 3, 3\]"):
+        gb.mean_occupations(stack, 2)
 
 
 def test_one_warning_serves_all_the_repaired_matrices():
