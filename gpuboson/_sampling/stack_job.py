@@ -7,7 +7,6 @@ serves them all. A matrix is a part of its own only if it needs its own plan.
 from __future__ import annotations
 
 import itertools
-import math
 import time
 from collections.abc import Iterator
 
@@ -60,7 +59,7 @@ class StackJob:
         entries_each = max(modes, RADIX) * columns + enumerated_size(experiment[:0])
         self._blocks = blocks_of(self._size, entries_each)
         self._first_jobs: list[tuple[Experiment, Job | None]] | None = None
-        self._batch_size, self._least_seconds = 1, math.inf
+        self._batch_size, self._seconds_for_one_shot = 1, 0.0
         self._refuse_early()
 
     def _refuse_early(self) -> None:
@@ -85,9 +84,10 @@ class StackJob:
         return self._batch_size if self._size else MAX_SHOTS
 
     def _resize_batches(self, shots: int, seconds: float) -> None:
-        """Lets a batch take `BATCH_SECONDS`, or longer if the set-up of the jobs alone does."""
-        self._least_seconds = min(self._least_seconds, seconds)
-        wanted = shots * max(BATCH_SECONDS, 2 * self._least_seconds) / seconds
+        """Lets a batch take `BATCH_SECONDS`, or longer if one shot each, with its set-up, does."""
+        if shots == 1:
+            self._seconds_for_one_shot = seconds
+        wanted = shots * max(BATCH_SECONDS, 2 * self._seconds_for_one_shot) / seconds
         most = _MOST_MODES_PER_BATCH // (1 + self._size * self._width)
         self._batch_size = max(1, int(min(wanted, 8 * shots, most)))
 
