@@ -69,3 +69,14 @@ def test_seeds_are_fresh_without_one_and_a_generator_moves_on():
     assert gb.sample(U, 1).seed != gb.sample(U, 1).seed
     assert gb.sample(U, 1, rng=generator).seed != gb.sample(U, 1, rng=generator).seed
     assert gb.sample(U, 1, rng=0).seed == 0
+
+
+@pytest.mark.usefixtures("fast_backend")
+@pytest.mark.parametrize(("trials", "count"), [(1, 1), (17, 7), (3001, 10)])
+def test_every_instruction_set_makes_numpys_uniforms(trials, count):
+    """The counters fill all 64 bits, so that every carry of the vectors' products is used."""
+    shots, attempts = np.random.default_rng(1).integers(0, 2**63, (2, trials), np.uint64)
+    stream = Stream(5, threads=2)
+    expected = np.empty((trials, count))
+    stream._fill(expected, 3, shots, attempts)
+    np.testing.assert_array_equal(stream.uniforms(3, shots, attempts, count), expected)
