@@ -25,7 +25,7 @@ from ._base.types import Ints, Rng
 from ._engines.base import ConsecutiveShots
 from ._engines.selector import Devices, EngineSelector
 from ._engines.trial_plans import StagePlans
-from ._model.experiment import check_matrix
+from ._model.arguments import check_matrix
 from ._model.transfer import check_isometric
 from ._sampling.algorithm_b import AlgorithmB
 from ._sampling.counter import ShotCounter

@@ -19,7 +19,7 @@ from .._base.types import Complexes
 from .._engines.selector import BACKENDS
 from .._files.matrices.parts import PARTS
 from .._model.apparatus import Scattershot
-from .._model.experiment import check_input_state, source_modes
+from .._model.arguments import check_input_state, source_modes
 from .._model.haar import haar_unitary
 from .._model.settings import Settings
 from .._model.transfer import with_isometric_columns

@@ -12,7 +12,7 @@ from .._base.progress import Bar, say
 from .._base.text import counted
 from .._exact import probability as _probability
 from .._model.apparatus import Scattershot
-from .._model.experiment import check_input_state
+from .._model.arguments import check_input_state
 from .._model.occupations import modes_of, photons_of
 from .._model.shots import JobDescription
 from .device import DeviceOptions

@@ -5,35 +5,31 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from .._base import limits
 from .._base.checks import (
     MANY_ENTRIES,
-    check_mode_numbers,
-    complex_array,
-    whole_number,
 )
 from .._base.errors import InputError, warn
 from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Indices, Ints
 from .apparatus import Detectors, Noise, Scattershot, distinct_values
-from .given_occupations import occupation_array
+from .arguments import check_input_state, check_matrix, source_modes
 from .overlaps import SILENT_CHANGE
 from .settings import DEFAULT_SETTINGS, Settings
-from .stack import blocks_of, refuse_bad_member, refuse_stack
+from .stack import blocks_of
 from .transfer import (
     check_isometric,
     check_isometric_stack,
     check_passive,
     check_passive_stack,
     split_loss,
+    split_loss_of_stack,
     take_columns,
     without_rounding_errors,
 )
@@ -117,7 +113,8 @@ class Experiment:
         """Returns the experiment as a stack. One matrix becomes a stack of one."""
         if self.is_stack:
             return self
-        return dataclasses.replace(self, matrix=self.matrix[None], occupied=self.occupied[None])
+        matrix, occupied = self.matrix[None], self.occupied[None]
+        return Experiment(matrix, self.input_state, self.settings, occupied, self.first_index)
 
     @property
     def modes(self) -> int:
@@ -198,22 +195,9 @@ class Experiment:
             (common,) = distinct_values(efficiency)
             return np.full(self.occupied.shape[-1], common), self.occupied
         roots = np.sqrt(efficiency).reshape(-1, 1)
-        if not self.is_stack:
-            return split_loss(roots * self.occupied)
-        count, m, c = self.occupied.shape
-        if len(blocks := blocks_of(count, m * c)) <= 1:
-            return split_loss(roots * self.occupied)
-        check_fits(
-            16 * count * (m + c + 1) * c,
-            f"the loss modes of {count:,} matrices",
-            "give a part of the stack at a time",
-        )
-        survival, isometry, rows = np.empty((count, c)), np.zeros((count, m + c, c), complex), m
-        for block in blocks:
-            survival[block], part = split_loss(roots * self.occupied[block])
-            isometry[block, : part.shape[1]] = part
-            rows = max(rows, part.shape[1])
-        return survival, isometry[:, :rows]
+        if self.is_stack:
+            return split_loss_of_stack(roots, self.occupied)
+        return split_loss(roots * self.occupied)
 
     @property
     def overlaps(self) -> Complexes | None:
@@ -372,109 +356,3 @@ def _check_pairwise(noise: Noise, state: Ints) -> None:
             "the diagonal of visibilities is not used: photons of one input mode are identical, "
             "but for indistinguishability."
         )
-
-
-def source_modes(scattershot: Scattershot, columns: int) -> Ints:
-    """Returns (columns,): 1 for each column that is a scattershot source, and 0 for the others."""
-    sources = columns if scattershot.sources is None else scattershot.sources
-    modes = range(sources) if isinstance(sources, int) else sources
-    ends = [modes[0], modes[-1]] if modes else []  # they are sorted, and a range may be huge
-    check_mode_numbers("sources", ends, columns, "input")
-    if scattershot.photons > len(modes):
-        raise InputError(
-            f"Scattershot has {scattershot.photons} photons, but only {len(modes)} sources; "
-            "use fewer photons or more sources."
-        )
-    state = np.bincount(np.array(modes, np.intp), minlength=columns).astype(np.int32)
-    state.setflags(write=False)
-    return state
-
-
-def check_matrix(matrix: ArrayLike, stack: bool = False, copy: bool = True) -> Complexes:
-    """Checks the argument ``matrix``, and returns a read-only copy of shape (outputs, inputs).
-
-    With `stack`, it may have one more axis before those. Without `copy`, it may be a view.
-    The caller must check that a stack's entries are finite, which `take_columns` does on its way.
-    """
-    shape: tuple[int, ...] = getattr(matrix, "shape", ())
-    if len(shape) >= 2:  # check the size before the copy, which could be huge
-        if not stack:
-            refuse_stack(shape)
-        limits.check_modes(shape[-2])
-    elif hasattr(matrix, "shot_numbers") or (
-        hasattr(matrix, "items") and getattr(matrix, "dtype", None) != np.dtype(object)
-    ):
-        raise InputError(
-            f"matrix is a {type(matrix).__name__}, and so seems to hold events; give the matrix "
-            "first, then the input, then the events."
-        )
-    try:
-        array = complex_array("matrix", matrix, copy=copy, finite=len(shape) != 3)
-    except InputError:
-        if stack and isinstance(matrix, list | tuple):
-            refuse_bad_member(matrix)
-        raise
-    if array is matrix:
-        array = array.view()  # the caller's array stays writable
-    if not stack:
-        refuse_stack(array.shape)
-    if array.ndim not in (2, 3) or array.shape[-2] == 0:
-        or_a_stack = ", or a stack of shape (matrices, outputs, inputs)" if stack else ""
-        raise InputError(
-            f"matrix must have two dimensions and at least one row, but its shape is "
-            f"{array.shape}; give matrix[output, input], with one column for each input "
-            f"mode{or_a_stack}."
-        )
-    rows, columns = array.shape[-2:]
-    limits.check_modes(rows)
-    if columns > rows and array.ndim == 2:
-        warn(
-            f"the matrix has more columns ({columns}) than rows ({rows}), so it may be stored as "
-            "[input, output]. If so, use --transpose, or pass matrix.T."
-        )
-    elif columns > rows:
-        warn(
-            f"the matrices have more columns ({columns}) than rows ({rows}), so the stack's axes "
-            "may not be [matrix, output, input]. If so, reorder them with numpy.transpose."
-        )
-    array.setflags(write=False)
-    return array
-
-
-def check_input_state(input_state: ArrayLike | Mapping[int, int] | None, columns: int) -> Ints:
-    """Checks the argument ``input_state``, and returns the photons in each column, read-only."""
-    if input_state is None:
-        input_state = columns
-    counts: NDArray[np.signedinteger]
-    if isinstance(input_state, (int, numbers.Number)) or getattr(input_state, "ndim", None) == 0:
-        photons = whole_number("input_state (the number of photons)", input_state)
-        limits.check_photons(photons)
-        if photons > columns:
-            raise InputError(
-                f"input_state asks for one photon in each of the first {photons} columns, but the "
-                f"matrix has {columns}; use fewer photons, or put several in a mode with an "
-                "occupation list (--input 2,1,0)."
-            )
-        counts = np.zeros(columns, np.int32)
-        counts[:photons] = 1
-    else:
-        counts = occupation_array("input_state", input_state, columns, "input")
-        if counts.shape != (columns,):
-            raise InputError(_wrong_length(counts.tolist(), counts.shape, columns))
-        limits.check_photons(sum(counts.tolist()))
-    state = counts.astype(np.int32)
-    state.setflags(write=False)
-    return state
-
-
-def _wrong_length(given: list[int], shape: tuple[int, ...], columns: int) -> str:
-    """Returns the message for an input of the wrong length, which is often a list of modes."""
-    length = f"{shape[0]} entries" if len(shape) == 1 else f"shape {shape}"
-    example = ""
-    if len(shape) == 1 and columns <= 16 and all(mode < columns for mode in given):
-        example = f", such as {[given.count(mode) for mode in range(columns)]}"
-    return (
-        f"input_state has {length} but the matrix has {columns} columns; give one occupation for "
-        f"each column{example}. If this is a list of modes, use --input-modes, or "
-        f"numpy.bincount(modes, minlength={columns})."
-    )

@@ -347,6 +347,24 @@ def split_loss(transfer: Complexes) -> tuple[Floats, Complexes]:
     return np.where(transmitted**2 < 1 - _ROUNDING, transmitted**2, 1), kept
 
 
+def split_loss_of_stack(roots: Floats, columns: Complexes) -> tuple[Floats, Complexes]:
+    """Does `split_loss` for the stack `roots * columns`, a block at a time to bound the memory."""
+    count, m, c = columns.shape
+    if len(blocks := blocks_of(count, m * c)) <= 1:
+        return split_loss(roots * columns)
+    check_fits(
+        16 * count * (m + c + 1) * c,
+        f"the loss modes of {count:,} matrices",
+        "give a part of the stack at a time",
+    )
+    survival, isometry, rows = np.empty((count, c)), np.zeros((count, m + c, c), complex), m
+    for block in blocks:
+        survival[block], part = split_loss(roots * columns[block])
+        isometry[block, : part.shape[1]] = part
+        rows = max(rows, part.shape[1])
+    return survival, isometry[:, :rows]
+
+
 def _divided(columns: Complexes, factors: Floats) -> Complexes:
     """Returns the columns (..., m, c), each divided by its factor (..., c) unless that is 0."""
     return columns / np.where(factors > 0, factors, 1)[..., None, :]
