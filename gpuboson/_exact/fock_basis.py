@@ -46,7 +46,7 @@ class MatrixBlock(NamedTuple):
 
     def naming(self, place: int) -> contextlib.AbstractContextManager[None]:
         """Returns a context whose errors name the matrix at this place, if it is in a stack."""
-        return contextlib.nullcontext() if self.first is None else naming_matrix(self.first + place)
+        return naming_matrix(None if self.first is None else self.first + place)
 
     def refuse(self, bad: Mask, error: Callable[[int], InputError]) -> None:
         """Raises `error(place)` for the first place at which `bad`, (matrices,), is true."""

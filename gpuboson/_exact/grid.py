@@ -30,6 +30,7 @@ from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
 from .._sums.scaled import ScaledValues
 from .accuracy import ACCURACY
+from .fock_basis import add_up_at
 from .generating import MOST_WORK, GeneratingFunction, SourceTerms
 from .pixels import inclusion_exclusion_weights, report_distribution
 from .quadrature import roots_of_unity
@@ -409,9 +410,6 @@ def add_up_totals(
     for bin_totals, size in zip(totals, shape, strict=True):
         places = places * size + bin_totals
         inside &= bin_totals < size
-    entries = math.prod(shape)
     kept = np.flatnonzero(inside)
-    places = np.ravel(places)[kept] + entries * np.arange(count)[:, None]
     weights = probabilities.reshape(count, -1).take(kept, axis=1)
-    flat = np.bincount(places.ravel(), weights.ravel(), count * entries)
-    return flat.reshape(count, entries).astype(float, copy=False)
+    return add_up_at(np.ravel(places)[kept], weights, math.prod(shape))

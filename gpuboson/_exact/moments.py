@@ -80,7 +80,7 @@ def mean_occupations(
         for block, clicks in _click_blocks(experiment, with_pairs=False):
             means[block] = clicks.of_single_modes(with_pairs=False)[0]
     else:
-        occupied, arrivals = _occupied_stack(experiment), _Arrivals(experiment)
+        occupied, arrivals = experiment.as_stack().occupied, _Arrivals(experiment)
         for block in blocks_of(len(means), math.prod(occupied.shape[1:])):
             means[block] = arrivals.means(occupied[block])
         if settings.detectors._has_dark_counts:
@@ -138,7 +138,7 @@ def correlations(
             covariances[block] = clicks.of_pairs() - means[:, :, None] * means[:, None]
             diagonals[block] += means + pairs
     else:
-        occupied, arrivals = _occupied_stack(experiment), _Arrivals(experiment)
+        occupied, arrivals = experiment.as_stack().occupied, _Arrivals(experiment)
         for block in blocks_of(len(occupied), m * max(occupied.shape[1:])):
             arrivals.write_excess_of_pairs(occupied[block], covariances[block])
             diagonals[block] += arrivals.means(occupied[block])
@@ -185,11 +185,6 @@ def _click_blocks(experiment: Experiment, with_pairs: bool) -> Iterator[tuple[sl
         if block.start == 0:
             clicks.check_work(experiment, with_pairs)
         yield block, clicks
-
-
-def _occupied_stack(experiment: Experiment) -> Complexes:
-    """Returns (B, m, c): the occupied columns, with a first axis also for a single matrix."""
-    return experiment.occupied if experiment.is_stack else experiment.occupied[None]
 
 
 class _Arrivals:

@@ -89,7 +89,7 @@ def _check_modes_of_shots(name: str, shots: ShotTable | ShotStack, mode_count: i
 
 
 def outcomes_as_modes(
-    name: str, outcomes: Outputs, mode_count: int, most: int
+    name: str, outcomes: ArrayLike | Mapping[int, int] | ShotTable, mode_count: int, most: int
 ) -> tuple[Ints, tuple[int, ...]]:
     """Checks the argument `name`, which holds outcomes as `Samples` or as occupations.
 
@@ -98,11 +98,6 @@ def outcomes_as_modes(
         outcomes came. An outcome with more than `most` photons may be cut to that many.
     """
     array = as_array(name, outcomes, mode_count)
-    if isinstance(array, ShotStack):
-        raise InputError(
-            f"{name} is a SampleStack, but this function takes the shots of one matrix; give "
-            f"{name}[b], with matrix b."
-        )
     if isinstance(array, ShotTable):
         _check_modes_of_shots(name, array, mode_count)
         return array.modes, (len(array),)
