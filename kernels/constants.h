@@ -81,6 +81,12 @@ constexpr double kSquaredBoundaryShift = 4.0;
 // The relative accuracy that a shot's probability must have, or its last stage is redone in double.
 constexpr double kProbabilityAccuracy = 1e-3;
 
+// ---- The self-check, which gpuboson/_engines/self_check.py explains ----
+
+// A check sum in double is a fault if it is this many times its usual rounding error. That is about
+// 10^-9 of the terms' norm, whereas one lost chunk in a sum of 2^40 terms is about 10^-4 of it.
+constexpr int kCheckMargin = 1048576;
+
 // ---- The sweep ----
 
 // What a sweep returns. gpuboson/_sums/sweep.py describes the three results.

@@ -114,8 +114,9 @@ def splitter_distribution(a, b):
 
 @cached
 def terms_summed_directly(rows, orders, terms, minors):
-    """What Engine.add_up is defined to give for one matrix."""
+    """What Engine.add_up is defined to give for one matrix, up to and with the check sum."""
     total = 0
+    check_columns = min(sum(order - 1 for order in orders) - 1, rows.shape[1] - 2 - minors)
     for term in terms:
         z = []
         for order in orders:
@@ -123,7 +124,7 @@ def terms_summed_directly(rows, orders, terms, minors):
             z.append(np.exp(2j * np.pi * digit / order))
         v = np.array(z) @ rows
         products = [np.delete(v, l).prod() for l in range(len(v))] if minors else [v.prod()]
-        total = total + np.prod(z) * np.array(products)
+        total = total + np.prod(z) * np.array([*products, v[:check_columns].prod()])
     return total
 
 

@@ -59,6 +59,8 @@ TERM_SQUARE_FLOOR_BASE = _real("kTermSquareFloorBase")
 SQUARED_BOUNDARY_SHIFT = _real("kSquaredBoundaryShift")
 PROBABILITY_ACCURACY = _real("kProbabilityAccuracy")
 
+CHECK_MARGIN = _integer("kCheckMargin")
+
 SWEEP_PERMANENT = _integer("kSweepPermanent")
 SWEEP_MINORS = _integer("kSweepMinors")
 SWEEP_RATIOS = _integer("kSweepRatios")

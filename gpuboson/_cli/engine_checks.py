@@ -88,7 +88,7 @@ def _check_large_glynn_sums(keywords: Keywords) -> str:
         rows = haar_unitary(k, rng=k)[None, :-1]
         start = 2 ** (k - 3) + 2**16
         piece = RowSignSum(rows, (1,) + (2,) * (k - 2), Kind.MINORS, range(start, start + 2**14))
-        actual, expected = (engine.add_up(piece, no_progress) for engine in engines)
+        actual, expected = (engine.add_up(piece, no_progress)[:, :-2] for engine in engines)
         problem = _mismatch(actual, expected)
         if problem:
             return f"{problem} at {k} photons"

@@ -212,6 +212,9 @@ class LoadedMatrix(ABC):
             modes: (count, n), the rows of each submatrix, sorted, with any repeats.
             columns: (count, n), its columns.
             on_progress: is called with the fraction that is done.
+
+        Returns:
+            The values. One that fails its self-check may be NaN, and must then be summed again.
         """
 
 
@@ -244,7 +247,9 @@ class Engine(ABC):
         0 as the sum of squares that goes with float32 minors.
 
         Returns:
-            (matrices, wanted.width): the plain sums, not divided by the number of terms.
+            (matrices, wanted.width): the plain sums, not divided by the number of terms. Minors
+                and permanents end with the check sum and the check squares, which the caller
+                judges once it has all the terms (self_check.py).
         """
 
     @property

@@ -63,6 +63,9 @@ class _CheckpointedBatch(NumpyBatch):
             looks_ahead[shot] = not self._matrix.store.holds_row_signs(sums[shot])
         return looks_ahead
 
+    def forget(self, faulty: Sum) -> None:
+        self._matrix.store.forget(faulty)
+
     def forget_look_ahead(self, faulty: LookAheadSums) -> None:
         for one in self.look_ahead_sum(faulty.modes, faulty.last, float32=False)[0].one_by_one():
-            self._matrix.store.forget(one)
+            self.forget(one)

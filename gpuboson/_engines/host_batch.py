@@ -8,7 +8,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from .._base.errors import BackendError, warn
+from .._base.errors import BackendError
 from .._base.progress import progress_between
 from .._base.stream import Draws, Stream, draw_levels
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
@@ -22,6 +22,7 @@ from . import mixed
 from .base import Batch, ConsecutiveShots, Engine, Randomness
 from .look_ahead_sums import LookAheadSums, look_ahead_rounding
 from .parts import carry_out
+from .self_check import CheckFailed, add_up_checked, name_of, repeat_once
 
 _MOST_UNIFORMS = 2**19  # in one batch: 4 MB
 _MOMENTS_PER_THREAD = 2**19  # 8 MB
@@ -124,6 +125,13 @@ class HostBatch(Batch[Complexes]):
         """Gives the engine a sum that Python has prepared. checkpointed.py overrides this."""
         return self._engine.add_up(wanted, on_progress)
 
+    def forget(self, faulty: Sum) -> None:
+        """Deletes any checkpoint of one matrix's sum, so that `add_up` computes it afresh."""
+
+    def add_up_checked(self, whole: Sum, on_progress: ProgressCallback) -> Complexes:
+        """Returns the minors or permanents of a whole sum in double, once they pass the check."""
+        return add_up_checked(self.add_up, whole, on_progress, self.forget)
+
     def looks_ahead(self, group: StageGroup) -> Mask:
         """Whether each shot looks ahead through this stage group."""
         return group.suits(self.drawn(group.first - 1))
@@ -135,41 +143,42 @@ class HostBatch(Batch[Complexes]):
     def _row_sign_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         """Returns the minors of stage k by row signs, with uncertain draws retried in double."""
         if not self.tries_float(k):
-            return self.double_minors(k, on_progress)
+            return self._checked_minors(k, on_progress)
         rounding = mixed.rounding(k, mixed.bunching(self._columns))
         minors, errors = self.float32_minors(k, rounding, on_progress)
         uncertain = self.flag_uncertain_draws(k, minors, errors)
         if uncertain.any():
-            minors[uncertain] = self._subset(uncertain).double_minors(k, on_progress)
+            minors[uncertain] = self._subset(uncertain)._checked_minors(k, on_progress)
         return minors
+
+    def _checked_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
+        """Returns `double_minors`, which is repeated once if a kernel reports a failed check."""
+
+        def attempt() -> Complexes:
+            minors = self.double_minors(k, on_progress)
+            if np.isnan(minors[:, 0]).any():
+                raise CheckFailed(name_of(k, minors=True))
+            return minors
+
+        return repeat_once(attempt)
 
     def _sum_and_check(
         self, modes: Ints, last: int, float32: bool, on_progress: ProgressCallback
     ) -> LookAheadSums:
-        """Returns `sum_look_ahead`, after repeating once any sum in double that fails its check.
+        """Returns `sum_look_ahead`, which is repeated once if a sum in double fails its check.
 
         A sum in float32 needs no check here: if its vanishing moments are large, they make its
         draws uncertain, and those are retried in double.
         """
-        found = self.sum_look_ahead(modes, last, float32, on_progress)
-        if float32 or not (faulty := found.faulty()).any():
+
+        def attempt() -> LookAheadSums:
+            found = self.sum_look_ahead(modes, last, float32, on_progress)
+            if not float32 and (faulty := found.faulty()).any():
+                self._subset(faulty).forget_look_ahead(found.of_shots(faulty))
+                raise CheckFailed(f"the sum for stages {modes.shape[1] + 1} to {last}")
             return found
-        failed = self._subset(faulty)
-        failed.forget_look_ahead(found.of_shots(faulty))
-        again = failed.sum_look_ahead(modes[faulty], last, False, on_progress)
-        problem = f"the sum for stages {modes.shape[1] + 1} to {last} failed its own check"
-        if again.faulty().any():
-            raise BackendError(
-                f"{problem} twice, so no shot is drawn from it. This is a fault of gpuboson or of "
-                "the hardware; run `gpuboson selftest`, and please report it, with the job and "
-                "its seed."
-            )
-        warn(
-            f"{problem}, and passed when it was repeated. The shots are right, but the hardware "
-            "may be failing; run `gpuboson selftest`."
-        )
-        found.sums[faulty] = again.sums
-        return found
+
+        return repeat_once(attempt)
 
     def _look_ahead_minors(
         self, k: int, sums: LookAheadSums, on_progress: ProgressCallback
@@ -198,7 +207,11 @@ class HostBatch(Batch[Complexes]):
             stack = ranked.entries[rows[:, :, None], columns[:, None, :]]
             stack_plan = plan_stack(stack, can_sweep=True, split=True)
             found = carry_out(
-                self._engine, stack_plan, on_progress, check_sweeps=False, add_up=self.add_up
+                self._engine,
+                stack_plan,
+                on_progress,
+                check_sweeps=False,
+                add_up=self.add_up_checked,
             )
             minors, exponents = found.with_common_exponent()
         else:
@@ -225,7 +238,10 @@ class HostBatch(Batch[Complexes]):
 
     @abstractmethod
     def double_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
-        """Returns the minors of stage k, (shots, k), by row signs in double."""
+        """Returns the minors of stage k, (shots, k), by row signs in double.
+
+        Those of a sum that fails its self-check are NaN, unless `add_up_checked` has dealt with it.
+        """
 
     @abstractmethod
     def float32_minors(

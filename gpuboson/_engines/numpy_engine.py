@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -13,13 +14,14 @@ from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallba
 from .._sums import fock, look_ahead, table
 from .._sums.plan import ShotPlan, Sum
 from .._sums.repeats import log_mu
-from .._sums.row_signs import Kind, RepeatGroup, group_by_repeats, roots_at
+from .._sums.row_signs import CHECK_WIDTH, Kind, RepeatGroup, group_by_repeats, roots_at
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps, by_sweep
 from . import mixed
 from .base import AddUp, Engine, FinishedShots, HostEngine, LoadedMatrix, Randomness
 from .host_batch import HostBatch, most_host_shots
 from .look_ahead_sums import LookAheadSums
+from .self_check import add_up_checked, fails_check
 
 BLOCK = 2**16  # complex numbers in a working array: 1 MB, so that a few of them stay in cache
 
@@ -61,16 +63,13 @@ class NumpyEngine(HostEngine):
                 inside = slice(max(0, terms.start - block * length), terms.stop - block * length)
                 z_high = roots_at(np.array([block]), orders[low:])
                 v = v_low[:, :, inside] + rows[:, :, low:] @ z_high
-                if wanted.kind.is_minors:
-                    weights = low_weights[inside] * z_high.prod()
-                    sums[first:last, :k] += np.einsum("lst,t->sl", _leave_one_out(v), weights)
-                elif wanted.kind.is_moments:
+                if wanted.kind.is_moments:
                     products = np.zeros((last - first, length), np.complex128)
                     products[:, inside] = v.prod(axis=0)
                     sums[first:last] += look_ahead.moments_of_block(products, block, r - 1, r - k)
                 else:
                     weights = low_weights[inside] * z_high.prod()
-                    sums[first:last, 0] += np.einsum("st,t->s", v.prod(axis=0), weights)
+                    _add_terms(wanted, v, weights, sums[first:last])
                 step_progress(done / len(blocks))
         return sums
 
@@ -102,14 +101,31 @@ class NumpyEngine(HostEngine):
         return np.atleast_2d(product.T)
 
 
-def _leave_one_out(v: Complexes) -> Complexes:
-    """Returns, for each l, the product of all v[j] except v[l].
+def _add_terms(wanted: Sum, v: Complexes, weights: Complexes, sums: Complexes) -> None:
+    """Adds some terms of the minors or the permanent, and of the check, to `sums`.
 
-    By the paper's Lemma 2, it is a forward product times a backward product.
+    Args:
+        wanted: the sum that the terms belong to.
+        v: (k, matrices, terms), their v-vectors.
+        weights: (terms,), their products of the z_i.
+        sums: (matrices, wanted.width).
     """
-    products = _products_before(v)
-    products *= _products_before(v[::-1])[::-1]
-    return products
+    c = wanted.check_columns
+    if wanted.kind.is_minors:
+        # By the paper's Lemma 2, a minor's term is a forward product times a backward product.
+        forward = _products_before(v)
+        products = _products_before(v[::-1])[::-1]
+        products *= forward
+        check_terms = forward[c]
+    else:
+        check_terms = v[:c].prod(axis=0)
+        products = v[c:].prod(axis=0, keepdims=True)
+        products *= check_terms
+    sums[:, : len(products)] += np.einsum("lst,t->sl", products, weights)
+    if len(wanted.orders) > 1:
+        parts = np.ascontiguousarray(check_terms).view(np.float64)
+        sums[:, -CHECK_WIDTH] += np.einsum("st,t->s", check_terms, weights)
+        sums[:, -1] += np.einsum("st,st->s", parts, parts)
 
 
 def _products_before(v: Complexes) -> Complexes:
@@ -140,7 +156,8 @@ class NumpyMatrix(LoadedMatrix):
         return NumpyBatch(self, plan, columns, randomness)
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
-        return self.sums(modes, columns, False, self.engine.add_up, on_progress)[:, 0]
+        add_up = functools.partial(add_up_checked, self.engine.add_up)
+        return self.sums(modes, columns, False, add_up, on_progress)[:, 0]
 
     def sums(
         self,
@@ -156,7 +173,7 @@ class NumpyMatrix(LoadedMatrix):
             modes: (count, r), the rows of each submatrix, with any repeats.
             columns: (count, r) for permanents, or (count, r + 1) for minors.
             minors: whether the minors are wanted.
-            add_up: adds up the terms.
+            add_up: adds up the terms and checks them, as `add_up_checked` does.
             on_progress: is called with the fraction that is done.
 
         Returns:
@@ -200,7 +217,7 @@ class NumpyBatch(HostBatch):
         if k == 1:
             return np.ones((len(self._columns), 1), np.complex128)
         return self._matrix.sums(
-            self.drawn(k - 1), self._columns[:, :k], True, self.add_up, on_progress
+            self.drawn(k - 1), self._columns[:, :k], True, self.add_up_checked, on_progress
         )
 
     def float32_minors(
@@ -215,7 +232,8 @@ class NumpyBatch(HostBatch):
             sums = self.add_up(wanted, group_progress)
             with np.errstate(all="ignore"):  # an overflow triggers a retry in double
                 minors[group.members] = sums[:, :k] * scales * group.factor
-                sizes = mixed.squared_sizes(sums, group.terms)
+                sizes = mixed.squared_sizes(sums[:, :-CHECK_WIDTH], group.terms)
+                sizes[fails_check(wanted, sums, rounding)] = np.inf  # and so does a failed check
                 errors[group.members] = sizes * (rounding * scales * group.factor) ** 2
         return minors, errors
 

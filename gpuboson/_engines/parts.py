@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from .._base.progress import split_progress
@@ -12,6 +14,7 @@ from .._sums.stack_plan import Part, StackPlan
 from .._sums.sweep import Sweeps
 from .base import AddUp, Engine
 from .checked_sweeps import sweep_accurately
+from .self_check import add_up_checked
 
 
 def carry_out(
@@ -28,9 +31,9 @@ def carry_out(
         plan: the parts, whose values multiply to the results.
         on_progress: is called with the fraction that is done.
         check_sweeps: whether short sweeps that have lost digits are redone exactly.
-        add_up: if given, adds up Glynn's formula in place of `engine.add_up`.
+        add_up: if given, adds up and checks Glynn's formula in place of `add_up_checked`.
     """
-    add_up = add_up or engine.add_up
+    add_up = add_up or functools.partial(add_up_checked, engine.add_up)
     mantissas = plan.possible.astype(np.complex128)
     exponents = np.zeros(mantissas.shape, np.int64)
     callbacks = split_progress(on_progress, (part.work for part in plan.parts))

@@ -15,7 +15,7 @@ import io
 import math
 import os
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +35,13 @@ from .ranges import merged
 Arrays = dict[str, Any]
 
 # A file of version 1 has no ``format_version``, and its sum always has signs on the rows. Version 2
-# adds look-ahead sums, and the markers of shots that must not use look-ahead.
-FORMAT_VERSION = 2
+# adds look-ahead sums, and the markers of shots that must not use look-ahead. In version 3,
+# minors and permanents end with their check sum and check squares.
+FORMAT_VERSION = 3
+
+# Completes an older sum. Its finished terms have no check sum, so the whole cannot be checked, and
+# infinite check squares pass whatever the other terms add.
+_UNCHECKED = [0, math.inf]
 
 
 @dataclass(frozen=True)
@@ -177,7 +182,9 @@ class Checkpoints(RejectedAttempts):
         if name not in self._sums:
             found = _load_sum(self._folder / name) if name in self._on_disk else None
             empty = PartialSum(whole.terms.stop, [], np.zeros(whole.width, np.complex128))
-            self._sums[name] = found or empty
+            if found and len(found.total) < whole.width:
+                found = replace(found, total=np.append(found.total, _UNCHECKED))
+            self._sums[name] = found if found and found.done else empty
         return self._sums[name]
 
     def put(self, name: str, partial: PartialSum) -> None:

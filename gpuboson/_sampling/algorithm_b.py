@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from .._engines.base import (
     part_of,
 )
 from .._engines.numpy_engine import shuffle_columns
+from .._engines.self_check import repeat_once
 from .._engines.trial_plans import StagePlans
 from .._sums.methods import Methods
 from .._sums.plan import TABLE_STAGES, ShotPlan
@@ -115,12 +117,15 @@ class AlgorithmB(Algorithm[StagePlans]):
         plan, count = self.plan.shot(len(columns)), len(shots.numbers)
         if count * plan.work < _ONE_BATCH_WORK:
             loaded = self.interferometer.loaded_on(self.engine)
-            batch = loaded.start(plan, columns, shots, head_start=plan.photons)
-            if isinstance(batch, FinishedShots):
-                return batch
-            sampled = run_stages(self.engine, batch, plan, np.arange(count))
-        else:
-            sampled = self._in_batches(plan, count, columns, shots, on_progress)
+
+            def run_batch() -> FinishedShots:
+                batch = loaded.start(plan, columns, shots, head_start=plan.photons)
+                if isinstance(batch, FinishedShots):
+                    return batch
+                return FinishedShots(*run_stages(self.engine, batch, plan, np.arange(count))[1:])
+
+            return repeat_once(run_batch)
+        sampled = self._in_batches(plan, count, columns, shots, on_progress)
         return FinishedShots(sampled.modes, sampled.probabilities)
 
     def _in_batches(
@@ -134,7 +139,8 @@ class AlgorithmB(Algorithm[StagePlans]):
     ) -> SampledTrials:
         """Runs `count` trials through their stages, as many at a time as the engine takes.
 
-        `LoadedMatrix.start` describes `columns` and `randomness`.
+        `LoadedMatrix.start` describes `columns` and `randomness`. A GPU reports a failed self-check
+        only after it has gone on to later stages, so its whole batch is repeated.
         """
         engine, n = self.engine, plan.photons
         loaded = self.interferometer.loaded_on(engine)
@@ -159,7 +165,7 @@ class AlgorithmB(Algorithm[StagePlans]):
         while done < count:
             size = min(count - done, largest_batch[kind])
             try:
-                batches.append(run_batch(done, done + size))
+                batches.append(repeat_once(functools.partial(run_batch, done, done + size)))
                 done += size
             except MemoryError:  # another program may have taken a GPU's memory
                 if size == 1:

@@ -149,7 +149,8 @@ def lost_digits(matrix: Complexes, modes: Ints, columns: Ints, log_sizes: Floats
     """Whether Glynn's formula on each outcome's unscaled rows gave a permanent too small to trust.
 
     The error follows the size of the terms. Those are as large as for a random matrix whose entries
-    have the same root mean square a, and whose permanent is typically sqrt(n!) a^n.
+    have the same root mean square a, and whose permanent is typically sqrt(n!) a^n. A NaN, which
+    marks a sum that failed its self-check, is not trusted either.
 
     `log_sizes` has each log |Per|, without the factor sqrt(prod_i s_i!) that comes from rows that
     occur s_i times. The other arguments are as for `plan_outcomes`.
@@ -162,7 +163,7 @@ def lost_digits(matrix: Complexes, modes: Ints, columns: Ints, log_sizes: Floats
         totals = sum(squares[modes, column[:, None]].sum(axis=1) for column in columns.T)
     with np.errstate(divide="ignore"):
         log_typical = (LOG_FACTORIALS[n] + n * np.log(totals / n**2)) / 2
-    lost: Mask = log_sizes < log_typical + math.log(_SMALL_SHARE)
+    lost: Mask = ~(log_sizes >= log_typical + math.log(_SMALL_SHARE))
     return lost
 
 

@@ -10,6 +10,16 @@ fix z = 1 for the least repeated row, and let v_j = sum_i sqrt(s_i) z_i a_ij. Th
 With every s_i = 1 the z_i are signs, and this is Glynn's original formula. The usual form for
 repeated rows, with binomial weights, has as few terms, but its terms cancel: it loses every digit
 by 40 photons in a mode.
+
+The mean keeps only those monomials of the product that have each free z_i at least s_i times. A
+product of fewer than D = sum of those s_i factors has none, so the *check sum*
+
+    sum over all terms of (prod_i z_i) v_0 v_1 ... v_(c - 1),    c = D - 1,
+
+is exactly 0. Its terms are forward products, which the minors and the permanent need anyway. It
+takes as many factors as it can, since a product of fewer would also vanish over some parts of the
+terms, and so not show their loss. The *check squares* estimate the sum of the squared moduli of its
+terms, to which its rounding is relative.
 """
 
 from __future__ import annotations
@@ -27,6 +37,8 @@ from numpy.typing import NDArray
 from .._base.limits import MAX_PHOTONS
 from .._base.types import Complexes, Floats, Indices, Ints
 from .repeats import rows_with_repeats, run_lengths
+
+CHECK_WIDTH = 2  # a permanent or the minors are followed by the check sum and the check squares
 
 
 class Kind(enum.Enum):
@@ -102,13 +114,22 @@ class RowSignSum:
         return self.columns + self.depth
 
     @property
+    def check_columns(self) -> int:
+        """c, the number of factors in a term of the check sum. A sum of one term has no check sum.
+
+        A matrix with too few columns for its rows' multiplicities takes as many as one with
+        distinct rows would.
+        """
+        most = self.columns - (3 if self.kind.is_minors else 2)
+        return max(0, min(sum(self.orders) - len(self.orders) - 1, most))
+
+    @property
     def width(self) -> int:
         """How many numbers an engine returns for each matrix."""
-        if self.kind is Kind.PERMANENT:
-            return 1
         if self.kind.is_moments:
             return moments_width(self.stage, self.depth)
-        return self.columns if self.kind is Kind.MINORS else self.columns + 1
+        values = self.columns if self.kind.is_minors else 1
+        return values + self.kind.float32 + CHECK_WIDTH
 
     def over(self, terms: range) -> RowSignSum:
         """Returns the same sum over another range of terms. The values of disjoint ranges add."""

@@ -49,7 +49,7 @@ def test_every_layout_sums_as_numpy_does(install, layout):
     (card,) = open_cards(None)
     on_card = upload_sums(card, wanted, layout)
     sums.finish(on_card.launches([terms]), no_progress)
-    expected = NumpyEngine().add_up(wanted, no_progress)[0]
+    expected = NumpyEngine().add_up(wanted, no_progress)[0, :-2]
     tolerance = 1e-5 if layout.float32 else 1e-12
     found = card.download(on_card.totals)[: len(expected)]
     assert np.abs(found - expected).max() < tolerance * length
@@ -170,7 +170,7 @@ def test_waves_shrink_when_an_allocation_fails(install, wanted, free_bytes):
     on_card = upload_sums(card, wanted)
     driver.gpus[0].memory = driver.gpus[0].used + free_bytes
     sums.finish(on_card.launches([wanted.terms]), no_progress)
-    expected = NumpyEngine().add_up(wanted, no_progress)[0]
+    expected = NumpyEngine().add_up(wanted, no_progress)[0, :-2]
     assert_close(card.download(on_card.totals)[: len(expected)], expected)
     assert entries(driver, "out of memory")
 

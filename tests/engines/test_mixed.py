@@ -136,7 +136,7 @@ def test_large_terms_that_cancel_within_a_range_count(fast_backend):
     rows = fourier(16)[None, [1, 2, 3] + [0] * 12] * np.sqrt(16 / 15)
     engine = EngineSelector(fast_backend, precision="mixed").select()
     in_float32, exact = (
-        engine.add_up(RowSignSum(rows, (1,) + (2,) * 14, kind, range(2**14)), no_progress)
+        engine.add_up(RowSignSum(rows, (1,) + (2,) * 14, kind, range(2**14)), no_progress)[:, :-2]
         for kind in (Kind.FLOAT_MINORS, Kind.MINORS)
     )
     estimate = mixed.rounding(16, 1) ** 2 * mixed.squared_sizes(in_float32, 2**14)
@@ -152,7 +152,7 @@ def test_an_overflow_of_float32_makes_the_draw_uncertain(fast_backend):
         RowSignSum(rows, (1,) + (2,) * 42, Kind.FLOAT_MINORS, range(2**14)), no_progress
     )
     with np.errstate(all="ignore"):
-        errors = np.repeat(mixed.squared_sizes(sums, 2**14)[0], 44)
+        errors = np.repeat(mixed.squared_sizes(sums[:, :-2], 2**14)[0], 44)
     assert not np.isfinite(errors).any()
     assert mixed.is_uncertain(
         np.tile(job[0].T, (44, 1)), sums[0, :44], errors, np.array([0.3]), False

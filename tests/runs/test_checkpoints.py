@@ -54,11 +54,11 @@ def test_checkpoints_carry_their_version_and_a_newer_one_is_refused(tmp_path, su
     interrupt(tmp_path, summed, 2**22)
     for path in tmp_path.glob("progress/*"):
         with np.load(path) as archive:
-            assert archive["format_version"] == 2
+            assert archive["format_version"] == 3
     (path,) = tmp_path.glob("progress/sum-24-*")
-    rewrite(path, format_version=3, total=None)
+    rewrite(path, format_version=4, total=None)
     for call in gb.status, gb.run:
-        with pytest.raises(gb.InputError, match=r"format version 3.*upgrade"):
+        with pytest.raises(gb.InputError, match=r"format version 4.*upgrade"):
             call(dir=tmp_path)
     assert path.exists()
 

@@ -79,7 +79,7 @@ def test_the_minors_are_those_of_the_dense_sum(host_backend, depth):
     signs = RowSignSum(
         matrix[np.ix_(rows, columns)][None], (1,) + (2,) * 16, Kind.MINORS, range(2**16)
     )
-    expected = CpuEngine(1).add_up(signs, no_progress)[0] / 2**16
+    expected = CpuEngine(1).add_up(signs, no_progress)[0, :-2] / 2**16
     assert_close(swept(host_backend, matrix, rows, columns, Wanted.MINORS), expected, 1e-10)
 
 

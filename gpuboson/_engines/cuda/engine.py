@@ -78,8 +78,10 @@ class CudaEngine(Engine):
             finish(sums.launches([wanted.terms], helpers), on_progress)
             totals = card.download(sums.totals).reshape(sums.count, -1)
         if wanted.kind is Kind.FLOAT_MINORS:  # the sum of squares comes after any padding
-            return totals[:, [*range(wanted.columns), -1]]
-        return totals[:, : wanted.width]
+            totals = totals[:, [*range(wanted.columns), -1]]
+        padding = [] if wanted.kind.is_moments else [0, np.inf]  # PLACEHOLDER for the check
+        totals = totals[:, : wanted.width - len(padding)]
+        return np.hstack([totals, np.tile(padding, (len(totals), 1))])
 
 
 def upload_sums(card: Card, wanted: Sum, layout: Layout | None = None) -> CardSums:

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import kernel_constants
-from ..._base.errors import BackendError
 from ..._base.stream import RADIX, Purpose, draw_levels, key_of
 from ..._base.types import Complexes, Floats, Ints
 from ..base import ConsecutiveShots, Randomness
+from ..self_check import CheckFailed
 from .card import Card, DeviceArray, Download
 from .layouts import BLOCK_WARPS, WARP
 from .modules import DRAW, UNCERTAIN_DRAWS, Kernel, first_stages_module
@@ -209,7 +209,7 @@ class ShotArrays:
         )
 
     def check(self) -> None:
-        """Waits for the card, and raises `BackendError` if a sum has failed its self-check."""
+        """Waits for the card, and raises `CheckFailed` if a sum has failed its self-check."""
         _raise_on_fault(self.card, self.card.download(self.faults))
 
     def start_download(self) -> Results:
@@ -233,8 +233,4 @@ class Results(NamedTuple):
 
 def _raise_on_fault(card: Card, faults: NDArray[Any]) -> None:
     if faults[0]:
-        raise BackendError(
-            f"on {card}, the sum for stage {faults[0]} failed its own check, so no shot is drawn "
-            "from it. This is a fault of gpuboson or of the card; run `gpuboson selftest`, and "
-            "please report it, with the job and its seed. Meanwhile, use backend='cpu'."
-        )
+        raise CheckFailed(f"on {card}, the sum for stage {faults[0]}")

@@ -1,0 +1,23 @@
+// Judges the self-check of a sum with signs on the rows. gpuboson/_sums/row_signs.py defines the
+// check sum, and gpuboson/_engines/self_check.py explains these rules and is their reference.
+//
+// This header includes nothing, so that it can be included inside a namespace. It needs
+// arithmetic.h, constants.h and sqrt before it.
+#pragma once
+
+// Returns the relative error that a term of k factors may have in double before it is a fault.
+GB_INLINE double double_tolerance(int k) { return kCheckMargin * 0x1p-53 * sqrt(double(k)); }
+
+// Whether the check sum of all the terms is 0 but for rounding. A NaN fails.
+//
+//   squares        the check squares
+//   squared_norms  the product over the check's columns of their squared norms
+//   columns        the number of those columns
+//   terms          the number of terms
+//   tolerance      the relative error that a term may have
+GB_INLINE bool passes_check(const Complex<double>& check, double squares, double squared_norms,
+                            int columns, double terms, double tolerance) {
+  double floor = squared_norms * terms, power = kTermSquareFloorBase;
+  for (; columns > 0; columns /= 2, power *= power) floor *= columns % 2 ? power : 1;
+  return squared_modulus(check) <= tolerance * tolerance * (squares + floor);
+}
