@@ -32,6 +32,7 @@ STEPS = [
     *(modules.PROBE, modules.DRAW, modules.UNCERTAIN_DRAWS, modules.ROW_SIGNS, modules.LOOK_AHEAD),
     *map(modules.first_stages_module, (1, 16)),
     *map(modules.moments_module, (False, True)),
+    modules.moments_module(float32=False, permanent=True),
 ]
 
 Operations = collections.Counter[str]

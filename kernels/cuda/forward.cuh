@@ -25,9 +25,11 @@ struct Rows {
   const Complex<T>* entries;
   int height, factors;
 
-  // Rows beyond the last are 0. A factor beyond the last is padding, whose v is always 1.
+  // Rows beyond the last are 0. An odd number of factors gets one more as padding, whose v is always
+  // 1. It comes first, so that the last pair is the two factors that a check sum leaves out.
   GB_INLINE Complex<T> at(int row, int j) const {
-    if (row < height && j < factors) return entries[row * factors + j];
+    j -= factors % 2;
+    if (row < height && j >= 0) return entries[row * factors + j];
     return {T(row == 0), 0};
   }
 
@@ -96,13 +98,17 @@ class Forward {
     factor(j).block = factor(j).block + scaled(rows_.at(kStepSigns + row, j), change);
   }
 
-  // Gives the products of this thread's terms, in the order of their numbers.
-  GB_INLINE void multiply(Complex<T>* terms) const {
+  GB_INLINE int pairs() const { return count_; }
+
+  // Gives this thread's terms, in the order of their numbers, as products of the first pairs.
+  GB_INLINE void multiply(Complex<T>* terms, int first_pairs) const {
     products(pairs_[0], [&](int t, const Complex<T>& product) { terms[t] = product; });
 #pragma unroll 1
-    for (int p = 1; p < count_; ++p)
-      products(pairs_[p],
-               [&](int t, const Complex<T>& product) { multiply_by(terms[t], product); });
+    for (int p = 1; p < first_pairs; ++p) multiply_by_pair(terms, p);
+  }
+
+  GB_INLINE void multiply_by_pair(Complex<T>* terms, int p) const {
+    products(pairs_[p], [&](int t, const Complex<T>& product) { multiply_by(terms[t], product); });
   }
 
  private:

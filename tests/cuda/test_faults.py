@@ -170,8 +170,8 @@ LOOK_AHEAD_FAULTS = {
     "lost barrier in the tables": ("forward.cuh", "__syncthreads();", "", moments("one step")),
     "lost barrier before a flip": (
         "moments.cu",
-        "forward.multiply(terms); __syncthreads();",
-        "forward.multiply(terms);",
+        "forward, code); __syncthreads();",
+        "forward, code);",
         moments("chunks"),
     ),
     "lost barrier in the transposition": ("moments.cu", "__syncwarp();", "", moments("one step")),

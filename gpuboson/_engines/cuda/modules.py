@@ -81,18 +81,25 @@ def first_stages_module(lanes: int) -> Module:
     return Module("first_stages.cu", (f"GB_LANES={lanes}",))
 
 
-def moments_module(float32: bool) -> Module:
-    """Returns the module of the look-ahead sums, in this precision."""
-    real = real_name(float32)
-    names = f"GB_NAME=moments_{real}", f"GB_MERGE_NAME=merge_{real}"
-    return Module("moments.cu", (f"GB_REAL={real}", *names))
+def _moments_variant(float32: bool, permanent: bool) -> str:
+    return "permanent" if permanent else real_name(float32)
 
 
-def moments_kernel(float32: bool) -> Kernel:
+def moments_module(float32: bool, permanent: bool = False) -> Module:
+    """Returns the module of the look-ahead sums in this precision, or that of the permanents."""
+    variant = _moments_variant(float32, permanent)
+    names = f"GB_NAME=moments_{variant}", f"GB_MERGE_NAME=merge_{variant}"
+    choices = f"GB_REAL={real_name(float32)}", f"GB_PERMANENT={permanent:d}"
+    return Module("moments.cu", (*choices, *names))
+
+
+def moments_kernel(float32: bool, permanent: bool = False) -> Kernel:
     """Returns the kernel that computes the moments of each chunk of terms."""
-    return moments_module(float32).kernel(f"moments_{real_name(float32)}")
+    name = f"moments_{_moments_variant(float32, permanent)}"
+    return moments_module(float32, permanent).kernel(name)
 
 
-def merge_kernel(float32: bool) -> Kernel:
+def merge_kernel(float32: bool, permanent: bool = False) -> Kernel:
     """Returns the kernel that merges the moments of neighbouring chunks."""
-    return moments_module(float32).kernel(f"merge_{real_name(float32)}")
+    name = f"merge_{_moments_variant(float32, permanent)}"
+    return moments_module(float32, permanent).kernel(name)

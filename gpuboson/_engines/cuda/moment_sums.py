@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ..._base import kernel_constants
 from ..._base.types import Indices, Ints
 from ..._sums.look_ahead import moment_sets
-from ..._sums.row_signs import count_moments, moments_width
+from ..._sums.row_signs import CHECK_WIDTH, count_moments, moments_width
 from .card import Card, DeviceArray
 from .layouts import BLOCK_WARPS, WARP
 from .modules import complex_dtype, merge_kernel, moments_kernel
@@ -35,7 +35,7 @@ _MERGED_SIGNS = 4  # added by one merge, which then leaves about a fifth of the 
 def term_instructions(factors: int, depth: int) -> float:
     """Returns the floating-point instructions of one term, as counted in the machine code."""
     pairs = (factors + 1) // 2
-    return (172 * pairs - 64) / 16 + (15 + 2.3 * depth if depth else 2)
+    return (172 * pairs - 64) / 16 + (15 + 2.3 * depth if depth else 4.5)
 
 
 def shared_bytes(factors: int, float32: bool) -> int:
@@ -48,7 +48,7 @@ class MomentSums(CardSums):
     """A stack of look-ahead sums or of permanents, on one card.
 
     Their `totals` are what `Engine.add_up` returns for moments. With depth 0, they are the
-    permanent's sum followed by a 0.
+    permanent's sum and its check.
 
     Args:
         card: the GPU.
@@ -71,7 +71,7 @@ class MomentSums(CardSums):
         float32: bool,
     ) -> None:
         self._factors, self._depth, self._height = factors, depth, factors + depth
-        width = moments_width(self._height, depth)
+        width = self._width_of(self._height - 1)
         super().__init__(card, members.size, width, float32, rows=rows, members=members)
 
     @property
@@ -103,7 +103,7 @@ class MomentSums(CardSums):
 
     def _width_of(self, signs: int) -> int:
         """Returns how many numbers a part of 2^signs terms gives: moments and a sum of squares."""
-        return moments_width(signs + 1, self._depth)
+        return moments_width(signs + 1, self._depth) if self._depth else 1 + CHECK_WIDTH
 
     def _sum_chunks(
         self, problems: range, first: int, signs: int, terms: range, out: DeviceArray
@@ -112,7 +112,7 @@ class MomentSums(CardSums):
         card, depth = self.card, self._depth
         own_signs = min(signs, CHUNK_SIGNS)
         card.launch(
-            moments_kernel(self.float32),
+            moments_kernel(self.float32, permanent=depth == 0),
             (len(problems) << signs - own_signs) * BLOCK_WARPS * WARP,
             self.inputs["rows"][problems.start * self._height * self._factors :],
             *(self._height, self._factors, self.inputs["members"][problems.start :]),
@@ -146,7 +146,7 @@ class MomentSums(CardSums):
                 size = len(problems) * self.width
                 totals = self.totals[problems.start * self.width :]
             card.launch(
-                merge_kernel(self.float32),
+                merge_kernel(self.float32, permanent=depth == 0),
                 size,
                 *(parts, self._width_of(part_signs), added, np.uint64(negative)),
                 *(self.inputs["members"][problems.start :], len(problems), signs_left),
@@ -177,7 +177,7 @@ def _aligned_blocks(terms: range, most_signs: int) -> Iterator[tuple[int, int]]:
 
 
 # The index tables for the merges. Those that describe a whole end with an entry for the sum of
-# squares.
+# squares. A permanent's check sum merges as the permanent does, as a moment of the empty set.
 
 
 @functools.lru_cache(maxsize=64)
@@ -195,6 +195,8 @@ def _places(sets: NDArray[np.int64], signs: int, depth: int) -> Ints:
 
 def _sources(part_signs: int, whole_signs: int, depth: int) -> Ints:
     """Returns, for each moment of a whole, the index of the parts' moment that adds up to it."""
+    if depth == 0:
+        return np.arange(1 + CHECK_WIDTH, dtype=np.int32)
     places = _places(_sets_and_order(whole_signs, depth)[0] % 2**part_signs, part_signs, depth)
     return np.append(places, np.int32(count_moments(part_signs + 1, depth)))
 
@@ -204,7 +206,8 @@ def _sets_above(part_signs: int, whole_signs: int, depth: int) -> NDArray[Any]:
 
     The sum of squares is multiplied by no sign, so it is given the set of all signs.
     """
-    return np.append(_sets_and_order(whole_signs, depth)[0] >> part_signs, -1).view(np.uint64)
+    sets = _sets_and_order(whole_signs, depth)[0] if depth else np.zeros(2, np.int64)
+    return np.append(sets >> part_signs, -1).view(np.uint64)
 
 
 def _step_sources(chunk_signs: int, depth: int) -> Ints:
