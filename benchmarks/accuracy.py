@@ -10,8 +10,11 @@ import ctypes
 import itertools
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -19,12 +22,15 @@ import scipy.linalg
 from timing import arguments, machine, print_header, print_row
 
 import gpuboson as gb
-from gpuboson._base.types import Complexes, Floats, Mask
-from gpuboson._engines.cpu import CpuBatch
+from gpuboson._base.progress import no_progress
+from gpuboson._base.types import Complexes, Floats, Mask, ProgressCallback
+from gpuboson._engines import self_check
+from gpuboson._engines.cpu import CpuBatch, CpuEngine
 from gpuboson._engines.look_ahead_sums import FAULT_MARGIN, LookAheadSums
+from gpuboson._engines.numpy_engine import NumpyMatrix
 from gpuboson._model.experiment import scaled_for_bunching
 from gpuboson._sums import plan, shot_planner
-from gpuboson._sums.row_signs import group_by_repeats
+from gpuboson._sums.row_signs import Kind, group_by_repeats
 
 Job = tuple[Complexes, list[int]]
 
@@ -56,6 +62,7 @@ def badly_scaled(n: int) -> Complexes:
 
 KINDS: dict[str, Callable[[int], Job]] = {
     "Haar, m = n^2": lambda n: (gb.haar_unitary(n * n, columns=n, rng=n), [1] * n),
+    "Haar, m = 2n": lambda n: (gb.haar_unitary(2 * n, columns=n, rng=n), [1] * n),
     "Haar, m = n": lambda n: (gb.haar_unitary(n, rng=n), [1] * n),
     "Fourier": lambda n: (np.fft.fft(np.eye(4 * n, n), axis=0) / np.sqrt(4 * n), [1] * n),
     "sparse": lambda n: (shallow(2 * n, 4)[:, ::2], [1] * n),
@@ -71,7 +78,8 @@ KINDS: dict[str, Callable[[int], Job]] = {
 
 
 METHODS = "row signs", "look-ahead"
-NO_LOOK_AHEAD = "Haar, m = n", "bunched"  # too many collisions, and too many equal columns
+# These have too many collisions, or too many equal columns.
+NO_LOOK_AHEAD = "Haar, m = 2n", "Haar, m = n", "bunched"
 
 
 @contextlib.contextmanager
@@ -216,41 +224,91 @@ def main() -> None:
                 print_row([name, k, method, *cells])
 
 
+@dataclass
+class Checks:
+    """What the self-checks found.
+
+    Attributes:
+        look_ahead: the largest vanishing moment in double, over its usual rounding error.
+        row_signs: the same for a check sum.
+        failed_in_float32: how many sums with signs on the rows failed their check in float32.
+    """
+
+    look_ahead: float = 0
+    row_signs: float = 0
+    failed_in_float32: int = 0
+
+
+@contextlib.contextmanager
+def watching_checks(job: Job, checks: Checks) -> Iterator[None]:
+    """Records the self-checks in `checks`. One that fails in double is an error, even once.
+
+    The vector engine only says whether a check sum passed, so those of the last stage are summed
+    again for their values.
+    """
+    engine = CpuEngine(None)
+    matrix = NumpyMatrix(engine, scaled_for_bunching(job[0], np.array(job[1], np.int32)))
+    faulty, in_double, in_float32 = (
+        LookAheadSums.faulty,
+        CpuBatch.double_minors,
+        CpuBatch.float32_minors,
+    )
+
+    def watch_look_ahead(sums: LookAheadSums) -> Mask:
+        checks.look_ahead = max(checks.look_ahead, sums.vanishing_over_rounding().max())
+        return faulty(sums)
+
+    def watch_double(batch: CpuBatch, k: int, on_progress: ProgressCallback) -> Complexes:
+        if k == sum(job[1]):
+            for group, rows, _ in matrix.gather(batch.drawn(k - 1), batch._columns, no_progress):
+                whole = group.whole_sum(rows, Kind.MINORS)
+                sums = engine.add_up(whole, no_progress)
+                usual = self_check.usual_rounding(k) * self_check.sizes_of(whole, sums)
+                checks.row_signs = max(checks.row_signs, (abs(sums[:, -2]) / usual).max())
+        return in_double(batch, k, on_progress)
+
+    def watch_float32(*arguments: Any) -> tuple[Complexes, Floats]:
+        minors, errors = in_float32(*arguments)
+        checks.failed_in_float32 += np.isnan(minors[:, 0]).sum()
+        return minors, errors
+
+    with (
+        warnings.catch_warnings(action="error"),  # noqa: TID251
+        mock.patch.object(LookAheadSums, "faulty", watch_look_ahead),
+        mock.patch.multiple(CpuBatch, double_minors=watch_double, float32_minors=watch_float32),
+    ):
+        yield
+
+
 def compare_shots(total: int) -> None:
     """Counts the shots, of about `total`, that differ between the methods and the precisions.
 
     Most shots are small, so every stage after the table of sub-permanents is forced to run in
-    float32. The reference is row signs in double. "Check" is the largest vanishing moment of any
-    look-ahead sum in double, divided by its usual rounding error.
+    float32. The reference is row signs in double. The last three columns are the `Checks`.
     """
     print_header(
         *("Matrix", "Photons", "Shots", "Differ: look-ahead", "Differ: mixed look-ahead"),
-        *("Differ: mixed row signs", "Error of a probability", f"Check (fails at {FAULT_MARGIN})"),
+        *("Differ: mixed row signs", "Error of a probability"),
+        f"Vanishing moment (fails at {FAULT_MARGIN:,})",
+        *(f"Check sum (fails at {self_check.CHECK_MARGIN:,})", "Failed in float32"),
     )
-    checks: list[float] = []
-    faulty = LookAheadSums.faulty
-
-    def watched(sums: LookAheadSums) -> Mask:
-        checks.append(sums.vanishing_over_rounding().max())
-        return faulty(sums)
-
     for name, make in KINDS.items():
         for n, share in (14, 0.4), (15, 0.3), (16, 0.25), (18, 0.04), (20, 0.009), (24, 0.001):
             job = {"shots": round(total * share / len(KINDS)), "rng": n, "backend": "cpu"}
-            checks.clear()
-            runs = []
+            checks, runs = Checks(), []
             for method, precision in itertools.product(reversed(METHODS), ("double", "mixed")):
                 with (
                     summed_by(method),
                     mock.patch.object(plan, "LEAST_FLOAT_TERMS", 0),
-                    mock.patch.object(LookAheadSums, "faulty", watched),
+                    watching_checks(make(n), checks),
                 ):
                     runs.append(gb.sample(*make(n), precision=precision, **job))
             exact = runs.pop(2)
-            ratios = np.concatenate([found.probabilities / exact.probabilities for found in runs])
-            differ = [(found.modes != exact.modes).any(axis=1).sum() for found in runs]
-            worst = f"{np.abs(ratios - 1).max(initial=0):.0e}", f"{max(checks, default=0):.1f}"
-            print_row([name, n, f"{len(exact):,}", *differ, *worst])
+            ratios = np.concatenate([run.probabilities / exact.probabilities for run in runs])
+            differ = [(run.modes != exact.modes).any(axis=1).sum() for run in runs]
+            worst = f"{np.abs(ratios - 1).max(initial=0):.0e}"
+            found = f"{checks.look_ahead:.1f}", f"{checks.row_signs:.1f}", checks.failed_in_float32
+            print_row([name, n, f"{len(exact):,}", *differ, worst, *found])
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Checkpoints within a long shot, with row signs and with look-ahead."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -63,16 +65,39 @@ def test_checkpoints_carry_their_version_and_a_newer_one_is_refused(tmp_path, su
     assert path.exists()
 
 
-def test_a_wrong_checkpoint_is_detected_and_summed_again(tmp_path, summed):
+@pytest.mark.parametrize("looks_ahead", [True, False])
+def test_a_wrong_checkpoint_is_detected_and_summed_again(
+    tmp_path, summed, without_look_ahead, looks_ahead
+):
     """The checkpoint claims a range that was never added."""
-    interrupt(tmp_path, summed, 2**22)
-    (path,) = tmp_path.glob("progress/sum-24-*")
-    with np.load(path) as archive:
-        done = archive["done"] + [0, 2**14]
-    rewrite(path, done=done)
-    with pytest.warns(UserWarning, match="failed its own check"):
-        gb.run(dir=tmp_path)
+    with contextlib.nullcontext() if looks_ahead else without_look_ahead():
+        interrupt(tmp_path, summed, 2**22 if looks_ahead else 6 * 2**20)
+        (path,) = tmp_path.glob("progress/sum-24-*")
+        with np.load(path) as archive:
+            done = archive["done"] + [0, 2**14]
+        rewrite(path, done=done)
+        with pytest.warns(UserWarning, match="failed its own check"):
+            gb.run(dir=tmp_path)
     assert_plain_shots(tmp_path, MATRIX, None, 1)
+
+
+@pytest.mark.parametrize("precision", ["double", "mixed"])
+def test_a_sum_of_version_2_resumes_without_its_check(
+    tmp_path, summed, without_look_ahead, precision
+):
+    """It is stopped once more after its migration, and so is also read back in the new form."""
+    with without_look_ahead():
+        interrupt(tmp_path, summed, 5 * 2**20, precision=precision)
+        for path in tmp_path.glob("progress/sum-*"):
+            with np.load(path) as archive:
+                total = archive["total"][:-2]
+            rewrite(path, format_version=2, total=total)
+        interrupt(tmp_path, summed, 2**20, precision=precision)
+        _, share = gb.status(tmp_path).stage
+        assert share > 0.4
+        gb.run(dir=tmp_path, precision=precision)
+    assert sum(summed) < 2**22 * (1.2 - share)
+    np.testing.assert_array_equal(gb.load_samples(tmp_path).modes, gb.sample(MATRIX, rng=1).modes)
 
 
 def test_a_shot_of_version_1_finishes_with_row_signs_and_the_next_looks_ahead(
