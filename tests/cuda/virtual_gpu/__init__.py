@@ -2,7 +2,10 @@
 
 CuPy calls CUDA through the function tables of cuda.bindings, from version 14.3 on. `connect` points
 those at a `Driver`, which runs NVRTC's PTX. It is stricter than a card: it checks every address
-and device, finds races in shared memory, and runs nothing until the host waits.
+and device, finds races in shared memory, and runs nothing until the host waits or polls.
+
+It also keeps time. Each card works through its queue at the rates of its `Gpu`, and `Driver.clock`
+is the host's time, which its waits advance. dry_run.py times sums that are too long to interpret.
 """
 
 import ctypes
@@ -30,6 +33,7 @@ __all__ = [
     "connect",
     "counted",
     "entries",
+    "launches_and_waits",
     "let_cupy_find_nvrtc_13",
     "plug",
     "use_nvrtc_13",
@@ -142,6 +146,11 @@ def plug(*gpus):
 def entries(driver, what, device=None):
     """Returns the details of the log's entries of one kind."""
     return [one.detail for one in driver.log if one.what == what and device in (None, one.device)]
+
+
+def launches_and_waits(driver):
+    """Returns how many kernels the log has, and how often the host asked to wait for a card."""
+    return len(entries(driver, "launch")), len(entries(driver, "wait"))
 
 
 def counted(driver, prefix="", device=None):

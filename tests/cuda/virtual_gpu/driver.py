@@ -14,13 +14,26 @@ from typing import NamedTuple
 from cuda.bindings import runtime
 
 from ..native import KernelError
-from .hardware import Region, Regions, Stream, allocate, release
+from .hardware import (
+    CALL_SECONDS,
+    COPY_BYTES_PER_SECOND,
+    KERNEL_SECONDS,
+    QUERY_SECONDS,
+    Clock,
+    Region,
+    Regions,
+    Step,
+    Stream,
+    allocate,
+    release,
+)
 from .ptx import Counts, Program
 
 INVALID_VALUE, OUT_OF_MEMORY, NO_DRIVER, BUSY, NO_DEVICE, INVALID_DEVICE = 1, 2, 35, 46, 100, 101
 INVALID_HANDLE, NOT_READY, ILLEGAL_ADDRESS = 400, 600, 700
 TO_DEVICE, TO_HOST = 1, 2
 MOST_SHARED_BYTES = 48 * 1024
+MOST_STAGED_BYTES = 64 * 1024  # a larger upload from pageable memory waits for its stream
 
 Int, Size, Handle = POINTER(c_int), POINTER(c_size_t), POINTER(c_void_p)
 
@@ -47,8 +60,8 @@ class Launched:
 @dataclass
 class Event:
     device: int
-    stream: Stream = None
-    place: int = 0
+    blocking: bool
+    step: Step = None
 
 
 class Thread(threading.local):
@@ -62,6 +75,10 @@ def require(condition, message):
         raise KernelError(message)
 
 
+def fill(start, value, size):
+    ctypes.memset(start, value, size)
+
+
 class Driver:
     """One machine.
 
@@ -71,6 +88,8 @@ class Driver:
         log: the `Entry` of each thing that the host has asked for.
         faults: the messages of all that was refused.
         seconds: the time spent in its calls, which is not the host's own.
+        clock: the host's `Clock`.
+        stand_in: if set, it is asked first to stand in for each kernel. See dry_run.py.
         decode: makes something like a `Program` of a module's PTX and a kernel's name.
     """
 
@@ -90,17 +109,19 @@ class Driver:
                 stream.abandon()
         self.gpus, self.version = gpus, self.newest_version if gpus else 0
         self.log, self.faults = [], []
+        self.clock, self.stand_in = Clock(), None
         self._thread = Thread()
         self._turns = itertools.cycle([False, True])
         for number, gpu in enumerate(gpus):
-            gpu.streams.append(Stream(number))
+            gpu.streams.append(Stream(number, self.clock))
 
     def hand_out(self, start, size):
         """Records the exact bounds of an array from CuPy's pool, and fills it with NaN."""
         self._arrays.add(
             self._allocations.find(start)._replace(addresses=range(start, start + size))
         )
-        self.gpus[self._thread.device].streams[0].queue(lambda: ctypes.memset(start, 0xFF, size))
+        if not self.stand_in:
+            self.gpus[self._thread.device].streams[0].queue(lambda: fill(start, 0xFF, size))
 
     def note(self, what, detail=None):
         self.log.append(Entry(what, self._thread.device, detail))
@@ -141,10 +162,23 @@ class Driver:
             raise CudaError(INVALID_HANDLE)
         return thing
 
-    def _wait(self, stream, place):
-        self.log.append(Entry("wait", stream.device))
-        stream.run_until(place)
-        if error := self.gpus[stream.device].error:
+    def _submit(self, stream, action, seconds):
+        self.clock.work(CALL_SECONDS)
+        return self._stream(stream).queue(action, seconds)
+
+    def _block_until(self, step, asleep=False):
+        step.ends_by()
+        (self.clock.sleep if asleep else self.clock.work)(step.end - self.clock.now)
+        self.clock.now = max(self.clock.now, step.end)  # whatever the rounding
+
+    def _block_on_all(self, gpu):
+        for stream in gpu.streams:
+            self._block_until(stream.queue())
+
+    def _wait(self, step, asleep=False):
+        self.log.append(Entry("wait", step.stream.device))
+        self._block_until(step, asleep)
+        if error := self.gpus[step.stream.device].error:
             raise CudaError(error)
 
     def _check_array(self, start, size):
@@ -223,8 +257,8 @@ class Driver:
             self._enter()
             return
         region = self._allocations.pop(start)
-        for stream in region.gpu.streams:
-            stream.run_until(stream.queued)
+        if region.gpu in self.gpus:
+            self._block_on_all(region.gpu)
         region.gpu.used -= len(region.addresses)
         release(start)
 
@@ -235,8 +269,8 @@ class Driver:
         place[0] = addresses.start
 
     def cudaFreeHost(self, start: c_void_p):
-        for stream in (stream for gpu in self.gpus for stream in gpu.streams):
-            stream.run_until(stream.queued)
+        for gpu in self.gpus:
+            self._block_on_all(gpu)
         release(self._pinned.pop(start).addresses.start)
 
     def cudaPointerGetAttributes(self, place: c_void_p, address: c_void_p):
@@ -248,7 +282,7 @@ class Driver:
 
     def cudaMemsetAsync(self, start: c_void_p, value: c_int, size: c_size_t, stream: c_void_p):
         self._check_array(start, size)
-        self._stream(stream).queue(lambda: ctypes.memset(start, value, size))
+        self._submit(stream, lambda: fill(start, value, size), KERNEL_SECONDS)
 
     def cudaMemcpyAsync(
         self, to: c_void_p, source: c_void_p, size: c_size_t, kind: c_int, stream: c_void_p
@@ -256,20 +290,25 @@ class Driver:
         require(kind in (TO_DEVICE, TO_HOST), "only copies to and from the host are modelled")
         self._check_array(to if kind == TO_DEVICE else source, size)
         self.note("upload" if kind == TO_DEVICE else "download", size)
+        is_pageable = not self._pinned.find(to if kind == TO_HOST else source)
         if kind == TO_HOST:
-            ctypes.memset(
-                to, 0xFF, size
-            )  # or an earlier copy's numbers might be mistaken for these
-        elif not self._pinned.find(source):
+            fill(to, 0xFF, size)  # or an earlier copy's numbers might be mistaken for these
+        elif is_pageable:
             source = ctypes.string_at(source, size)  # CUDA stages pageable memory at once
-        self._stream(stream).queue(lambda: ctypes.memmove(to, source, size))
+
+        def copy():
+            ctypes.memmove(to, source, size)
+
+        step = self._submit(stream, copy, KERNEL_SECONDS + size / COPY_BYTES_PER_SECOND)
+        if is_pageable and (kind == TO_HOST or size > MOST_STAGED_BYTES):
+            self._block_until(step)
 
     # Streams and events
 
     def cudaStreamCreateWithPriority(self, place: Handle, flags: c_uint, priority: c_int):
         require(flags == runtime.cudaStreamNonBlocking, "blocking streams are not modelled")
         streams = self._enter().streams
-        streams.append(Stream(self._thread.device))
+        streams.append(Stream(self._thread.device, self.clock))
         self._new_handle(place, streams[-1])
 
     def cudaStreamDestroy(self, handle: c_void_p):
@@ -281,36 +320,33 @@ class Driver:
         status[0] = 0
 
     def cudaStreamSynchronize(self, handle: c_void_p):
-        stream = self._stream(handle)
-        self._wait(stream, stream.queued)
+        self._wait(self._stream(handle).queue())
 
     def cudaStreamWaitEvent(self, stream: c_void_p, handle: c_void_p, flags: c_uint):
-        event = self._handles[handle]
-        self._stream(stream).queue(functools.partial(event.stream.run_until, event.place))
+        self._stream(stream).queue(after=self._handles[handle].step)
 
     def cudaEventCreateWithFlags(self, place: Handle, flags: c_uint):
         self._enter()
-        self._new_handle(place, Event(self._thread.device))
+        self._new_handle(place, Event(self._thread.device, flags & runtime.cudaEventBlockingSync))
 
     def cudaEventRecord(self, handle: c_void_p, stream: c_void_p):
-        event = self._own(handle)
-        event.stream = self._stream(stream)
-        event.place = event.stream.queued
+        self._own(handle).step = self._stream(stream).queue()
 
     def cudaEventQuery(self, handle: c_void_p):
-        event = self._handles[handle]
-        if event.stream.done < event.place:
+        self.clock.work(QUERY_SECONDS)
+        if not self._handles[handle].step.ends_by(self.clock.now):
             raise CudaError(NOT_READY)
 
     def cudaEventSynchronize(self, handle: c_void_p):
         event = self._handles[handle]
-        require(event.stream, "waiting for an event that was not recorded does nothing")
-        self._wait(event.stream, event.place)
+        require(event.step, "waiting for an event that was not recorded does nothing")
+        self._wait(event.step, asleep=event.blocking)
 
     # Kernels
 
     def cuModuleLoadData(self, place: Handle, image: c_char_p):
         require(self._thread.has_context, "a module is loaded with no context")
+        self._block_on_all(self.gpus[self._thread.device])
         self._new_handle(place, Code(self._thread.device, image.decode("latin-1")))
 
     def cuModuleGetFunction(self, place: Handle, module: c_void_p, name: c_char_p):
@@ -352,14 +388,20 @@ class Driver:
         self.note("launch", launched)
 
         def run():
+            if gpu.error:
+                return 0.0
             try:
-                if not gpu.error:
-                    launched.counts = program.run(arguments, extents, *shape, cycles_each)
+                charged = self.stand_in and self.stand_in(code.name, arguments, blocks)
+                launched.counts, busy = charged or (
+                    program.run(arguments, extents, *shape, cycles_each),
+                    blocks,
+                )
+                return gpu.seconds(launched.counts, busy)
             except KernelError as error:
                 self.faults.append(str(error))
                 gpu.error = ILLEGAL_ADDRESS
 
-        self._stream(stream).queue(run)
+        self._submit(stream, run, KERNEL_SECONDS)
 
 
 class Code(NamedTuple):
