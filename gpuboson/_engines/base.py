@@ -17,6 +17,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -71,6 +72,24 @@ def part_of(randomness: Randomness, which: slice) -> Randomness:
     return ConsecutiveShots(randomness.seed, numbers, upcoming)
 
 
+@dataclass(frozen=True)
+class UnequalShots:
+    """The inputs of shots that have unequal numbers of photons, and yet share a batch.
+
+    Attributes:
+        columns: (shots, sources), the column of each source.
+        present: (shots, sources), whether that source sends a photon.
+        photons: (shots,), how many sources do.
+    """
+
+    columns: Ints
+    present: Mask
+    photons: Indices
+
+    def __getitem__(self, which: slice | Indices) -> UnequalShots:
+        return UnequalShots(self.columns[which], self.present[which], self.photons[which])
+
+
 class FinishedShots(NamedTuple):
     """Shots that have been through all their stages.
 
@@ -105,7 +124,7 @@ class ShortTrials(NamedTuple):
 
 
 class Batch(ABC, Generic[Minors]):
-    """Shots of equally many photons that go through the stages of Algorithm B together.
+    """Shots that go through the stages of Algorithm B together.
 
     The caller calls `permute` once, unless the batch has a head start. It then calls `minors` and
     `draw` for each remaining stage in order, and finally `result`. Between two stages it may call
@@ -190,6 +209,30 @@ class LoadedMatrix(ABC):
                 instead.
         """
 
+    def joins(self, plan: ShotPlan) -> bool:
+        """Whether shots of this plan, and all those with fewer photons, may share a batch.
+
+        An engine joins shots if a batch for each number of photons would leave it partly idle.
+        """
+        return False
+
+    def start_unequal(
+        self, plans: dict[int, ShotPlan], shots: UnequalShots, draws: Draws
+    ) -> Batch[Any]:
+        """Starts a batch, with a head start, of shots whose plans this matrix `joins`.
+
+        The batch has the stages of its largest plan, and each shot takes part in those that it has.
+        The modes of a shorter shot are followed by `NOWHERE`. The last bits of the probabilities
+        may depend on the batch.
+
+        Args:
+            plans: the plan for each number of photons above 0 that a shot has. There is at least
+                one.
+            shots: their inputs.
+            draws: their random numbers.
+        """
+        raise NotImplementedError("this engine joins no shots")
+
     def short_trials(
         self, columns: Ints, present: Mask, draws: Draws, most_photons: int
     ) -> ShortTrials:
@@ -227,12 +270,15 @@ class Engine(ABC):
         mixed: whether it first tries the long sums of shots in float32.
         least_batch: the fewest shots that a batch needs to keep it busy, however long each takes.
             It exceeds 1 only for the engine of a run that has several workers.
+        full_batch: how many of the shortest shots it needs at once to be fully used. Batches that
+            are otherwise sized for the CPU's cache may grow to this.
     """
 
     name: str
     methods: Methods
     mixed = False
     least_batch = 1
+    full_batch = 1
 
     @abstractmethod
     def load(self, matrix: Complexes) -> LoadedMatrix:

@@ -185,14 +185,14 @@ class Detection:
         """
         possible: Mask = np.ones(len(most), bool)
         if self.totals.start:
-            possible &= _row_counts(most < NOWHERE) + still_to_land >= self.totals.start
+            possible &= row_counts(most < NOWHERE) + still_to_land >= self.totals.start
         if self.totals.stop <= most.shape[1]:
-            possible &= _row_counts(fewest < NOWHERE) < self.totals.stop
+            possible &= row_counts(fewest < NOWHERE) < self.totals.stop
         if self._collision_free:
-            possible &= _row_counts(_collisions(fewest)) == 0
+            possible &= row_counts(_collisions(fewest)) == 0
         missing = np.zeros(len(most), np.intp)
         for mode, wanted in self._heralds.items():
-            held = _row_counts(most == mode)
+            held = row_counts(most == mode)
             possible &= (held if fewest is most else np.minimum(held, 1)) <= wanted
             missing += np.maximum(wanted - held, 0)
         possible &= missing <= still_to_land
@@ -251,7 +251,7 @@ class Detection:
             _refuse(f"{rule} leaves room for {most} of the {experiment.photons} photons")
 
 
-def _row_counts(mask: Mask) -> Indices:
+def row_counts(mask: Mask) -> Indices:
     """Returns how many entries of each row are true. NumPy is slow to add along short rows."""
     if mask.shape[1] > _SHORT_ROW:
         return np.asarray(np.count_nonzero(mask, axis=1))

@@ -14,11 +14,16 @@ from .._base.types import Complexes, Indices
 
 # The entries of a stack that are worked on at a time: 1 MB, so that temporary arrays stay in cache.
 _BLOCK_ENTRIES = 2**16
+_MOST_BLOCK_ENTRIES = 2**22  # 64 MB, in a block that has grown to fill the GPUs
 
 
-def blocks_of(matrices: int, entries_each: int) -> list[slice]:
-    """Cuts a stack into blocks of a few matrices, where a matrix has `entries_each` entries."""
-    step = max(1, _BLOCK_ENTRIES // max(1, entries_each))
+def blocks_of(matrices: int, entries_each: int, wanted: int = 1) -> list[slice]:
+    """Cuts a stack into blocks of a few matrices, where a matrix has `entries_each` entries.
+
+    A block has at least the `wanted` number of matrices, as far as memory allows.
+    """
+    entries = min(max(_BLOCK_ENTRIES, wanted * entries_each), _MOST_BLOCK_ENTRIES)
+    step = max(1, entries // max(1, entries_each))
     return [slice(first, min(first + step, matrices)) for first in range(0, matrices, step)]
 
 

@@ -10,8 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._base.progress import no_progress
+from .._base.stream import Draws
 from .._base.types import Complexes, Ints, ProgressCallback
-from .._engines.base import Batch, Engine, FinishedShots, HostEngine, LoadedMatrix, Randomness
+from .._engines.base import (
+    Batch,
+    Engine,
+    FinishedShots,
+    HostEngine,
+    LoadedMatrix,
+    Randomness,
+    UnequalShots,
+)
 from .._engines.checkpointed import CheckpointedMatrix, SumStore
 from .._sampling.job import Job
 from .._sums.methods import Methods
@@ -88,6 +97,7 @@ class PiecewiseEngine(Engine, SumStore):
         self.name = workers.name
         self.mixed = local.mixed
         self.methods = workers.methods
+        self.full_batch = local.full_batch
         # Workers wait for each other at every stage, so short shots go through the stages together.
         # But a batch delivers no shot until its last is finished, so long shots go one at a time.
         shots = _BATCH_SECONDS * self.work_per_second / shot_work
@@ -178,6 +188,14 @@ class _PiecewiseMatrix(LoadedMatrix):
         self, plan: ShotPlan, columns: Ints, randomness: Randomness, head_start: int = 0
     ) -> Batch[Any] | FinishedShots:
         return self._matrix_for(plan).start(plan, columns, randomness, head_start)
+
+    def joins(self, plan: ShotPlan) -> bool:
+        return self._matrix_for(plan).joins(plan)
+
+    def start_unequal(
+        self, plans: dict[int, ShotPlan], shots: UnequalShots, draws: Draws
+    ) -> Batch[Any]:
+        return self._short.start_unequal(plans, shots, draws)
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         return self._short.permanents(modes, columns, on_progress)  # only shots are checkpointed

@@ -13,7 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 from .._base.progress import no_progress
 from .._base.stream import Draws, Stream
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
-from .._engines.base import ConsecutiveShots, Engine, FinishedShots, ShortTrials
+from .._engines.base import ConsecutiveShots, Engine, FinishedShots, ShortTrials, UnequalShots
 from .._engines.trial_plans import TrialPlan
 from .._sums.methods import Methods
 from .interferometer import Interferometer
@@ -95,6 +95,24 @@ class Algorithm(ABC, Generic[Plan]):
             early_stops: with post-selection, lets the algorithm drop a trial before its last
                 photon. An algorithm may ignore it.
         """
+
+    def joins(self, photons: int) -> bool:
+        """Whether trials of up to this many photons are best given to `sample_unequal` together."""
+        return False
+
+    def sample_unequal(
+        self,
+        shots: UnequalShots,
+        draws: Draws,
+        on_progress: ProgressCallback = no_progress,
+        early_stops: EarlyStops | None = None,
+    ) -> SampledTrials:
+        """Does `sample` for trials of any numbers of photons that this algorithm `joins`.
+
+        At least one trial has a photon. The modes of a shorter trial are followed by `NOWHERE`,
+        here and in `early_stops`.
+        """
+        raise NotImplementedError("this algorithm joins no trials")
 
     def sample_short(
         self, columns: Ints, present: Mask, draws: Draws, may_stop_early: bool

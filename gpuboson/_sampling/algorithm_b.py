@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from .._engines.base import (
     FinishedShots,
     Randomness,
     ShortTrials,
+    UnequalShots,
     part_of,
 )
 from .._engines.numpy_engine import shuffle_columns
@@ -25,6 +28,7 @@ from .._engines.trial_plans import StagePlans
 from .._sums.methods import Methods
 from .._sums.plan import TABLE_STAGES, ShotPlan
 from .algorithm import Algorithm, EarlyStops, MayBeAccepted, SampledTrials
+from .batch_limit import BatchLimit
 from .interferometer import Interferometer
 
 # These first stages cost less than checking whether their trials may still be accepted.
@@ -72,6 +76,10 @@ def run_stages(
     return SampledTrials(trials, *batch.result())  # z <- IncSort(r)
 
 
+def _judge(early_stops: EarlyStops | None) -> MayBeAccepted | None:
+    return early_stops.may_be_accepted if early_stops else None
+
+
 class AlgorithmB(Algorithm[StagePlans]):
     """Cuts the trials into batches that fit the engine, and runs each through the stages."""
 
@@ -92,12 +100,42 @@ class AlgorithmB(Algorithm[StagePlans]):
         if self.plan.has_blocks:
             uniforms = draws.stage_uniforms(n, len(self.interferometer.matrix))
             return self._block_by_block(columns, uniforms, on_progress)
-        plan = self.plan.shot(n)
-        may_be_accepted = None
-        if early_stops:
-            may_be_accepted = early_stops.may_be_accepted
-            plan = plan.with_early_stops(early_stops.heralded, early_stops.at_any_stage)
-        return self._in_batches(plan, count, columns, draws, on_progress, may_be_accepted)
+        plan, may_be_accepted = self._plan_with(n, early_stops), _judge(early_stops)
+        return self._equal_shots(plan, count, columns, draws, on_progress, may_be_accepted)
+
+    def _plan_with(self, photons: int, stops: EarlyStops | None) -> ShotPlan:
+        plan = self.plan.shot(photons)
+        return plan.with_early_stops(stops.heralded, stops.at_any_stage) if stops else plan
+
+    def joins(self, photons: int) -> bool:
+        loaded = self.interferometer.loaded_on(self.engine)
+        return not self.plan.has_blocks and loaded.joins(self.plan.shot(photons))
+
+    def sample_unequal(
+        self,
+        shots: UnequalShots,
+        draws: Draws,
+        on_progress: ProgressCallback = no_progress,
+        early_stops: EarlyStops | None = None,
+    ) -> SampledTrials:
+        loaded = self.interferometer.loaded_on(self.engine)
+        counts = np.bincount(shots.photons).tolist()
+        plans = {n: self._plan_with(n, early_stops) for n, some in enumerate(counts) if n and some}
+        largest = plans[len(counts) - 1]
+        # Even the shortest shots take the room of the first stages.
+        shares = [
+            (self._plan_with(max(n, largest.table_stages), early_stops), some / len(draws))
+            for n, some in enumerate(counts)
+            if some
+        ]
+        return self._in_batches(
+            lambda which: loaded.start_unequal(plans, shots[which], draws[which]),
+            replace(largest, stage_groups=()),  # the shots' groups differ, so progress is by stage
+            len(draws),
+            self.interferometer.batch_limit(self.engine, shares),
+            on_progress,
+            _judge(early_stops),
+        )
 
     def sample_short(
         self, columns: Ints, present: Mask, draws: Draws, may_stop_early: bool
@@ -125,10 +163,10 @@ class AlgorithmB(Algorithm[StagePlans]):
                 return FinishedShots(*run_stages(self.engine, batch, plan, np.arange(count))[1:])
 
             return repeat_once(run_batch)
-        sampled = self._in_batches(plan, count, columns, shots, on_progress)
+        sampled = self._equal_shots(plan, count, columns, shots, on_progress)
         return FinishedShots(sampled.modes, sampled.probabilities)
 
-    def _in_batches(
+    def _equal_shots(
         self,
         plan: ShotPlan,
         count: int,
@@ -137,40 +175,54 @@ class AlgorithmB(Algorithm[StagePlans]):
         on_progress: ProgressCallback,
         may_be_accepted: MayBeAccepted | None = None,
     ) -> SampledTrials:
-        """Runs `count` trials through their stages, as many at a time as the engine takes.
+        """Runs `count` trials of one plan. `LoadedMatrix.start` describes the next arguments."""
+        loaded = self.interferometer.loaded_on(self.engine)
+        head_start = _STAGES_BEFORE_POSTSELECTION if may_be_accepted else plan.photons
 
-        `LoadedMatrix.start` describes `columns` and `randomness`. A GPU reports a failed self-check
-        only after it has gone on to later stages, so its whole batch is repeated.
-        """
-        engine, n = self.engine, plan.photons
-        loaded = self.interferometer.loaded_on(engine)
-        head_start = _STAGES_BEFORE_POSTSELECTION if may_be_accepted else n
-
-        def run_batch(start: int, stop: int) -> SampledTrials:
-            which, trials = slice(start, stop), np.arange(start, stop)
+        def start(which: slice) -> Batch[Any] | FinishedShots:
             batch_columns = columns if columns.ndim == 1 else columns[which].copy()
-            with engine.mark("batch", stop - start):
-                batch = loaded.start(plan, batch_columns, part_of(randomness, which), head_start)
-                if isinstance(batch, FinishedShots):
-                    return SampledTrials(trials, *batch)
-                batch_progress = progress_between(on_progress, start / count, stop / count)
-                return run_stages(engine, batch, plan, trials, batch_progress, may_be_accepted)
+            return loaded.start(plan, batch_columns, part_of(randomness, which), head_start)
 
         consecutive = isinstance(randomness, ConsecutiveShots)
-        largest_batch, kind = self.interferometer.largest_batches(engine), (n, consecutive)
-        if kind not in largest_batch:
-            largest_batch[kind] = loaded.most_shots(plan, consecutive)
+        limit = self.interferometer.batch_limit(self.engine, [(plan, 1)], consecutive)
+        return self._in_batches(start, plan, count, limit, on_progress, may_be_accepted)
+
+    def _in_batches(
+        self,
+        start: Callable[[slice], Batch[Any] | FinishedShots],
+        plan: ShotPlan,
+        count: int,
+        limit: BatchLimit,
+        on_progress: ProgressCallback,
+        may_be_accepted: MayBeAccepted | None,
+    ) -> SampledTrials:
+        """Runs `count` trials through their stages, as many at a time as the engine takes.
+
+        `start` starts the batch of a slice of them. A GPU reports a failed self-check only after it
+        has gone on to later stages, so its whole batch is repeated.
+        """
+        engine = self.engine
+
+        def run_batch(first: int, stop: int) -> SampledTrials:
+            trials = np.arange(first, stop)
+            with engine.mark("batch", stop - first):
+                batch = start(slice(first, stop))
+                if isinstance(batch, FinishedShots):
+                    return SampledTrials(trials, *batch)
+                batch_progress = progress_between(on_progress, first / count, stop / count)
+                return run_stages(engine, batch, plan, trials, batch_progress, may_be_accepted)
+
         batches: list[SampledTrials] = []
         done = 0
         while done < count:
-            size = min(count - done, largest_batch[kind])
+            size = min(count - done, limit.shots)
             try:
                 batches.append(repeat_once(functools.partial(run_batch, done, done + size)))
                 done += size
             except MemoryError:  # another program may have taken a GPU's memory
                 if size == 1:
                     raise
-                largest_batch[kind] = size // 2
+                limit.lower_to(size // 2)
         if len(batches) == 1:
             return batches[0]
         return SampledTrials(*map(np.concatenate, zip(*batches, strict=True)))
@@ -205,7 +257,7 @@ class AlgorithmB(Algorithm[StagePlans]):
         works = (plan.work * len(stages) for plan, _, stages in parts)
         callbacks = split_progress(on_progress, works)
         for (plan, trials, stages), part_progress in zip(parts, callbacks, strict=True):
-            sampled = self._in_batches(
+            sampled = self._equal_shots(
                 plan, len(trials), columns[trials, stages], uniforms[trials, stages], part_progress
             )
             modes[trials, stages] = sampled.modes

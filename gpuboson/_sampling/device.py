@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -13,9 +14,10 @@ from .._base.memory import count_text
 from .._base.progress import say, split_progress
 from .._base.stream import Draws
 from .._base.types import Indices, Ints, Mask, ProgressCallback
+from .._engines.base import UnequalShots
 from .._engines.trial_plans import TrialPlan
 from .._model.coincidences import Coincidences
-from .._model.detection import Detection
+from .._model.detection import Detection, row_counts
 from .._model.experiment import Experiment
 from .._model.sources import NOWHERE, Photons, Sources
 from .algorithm import Algorithm, EarlyStops, SampledTrials
@@ -105,17 +107,17 @@ class Device:
         )
         finished = np.ones(len(draws), bool)
         if len(remaining):
-            finished[remaining] = False
+            left = _as_slice(remaining, len(draws))
+            finished[left] = False
             groups = self._sample_in_groups(
                 algorithm,
-                photons.columns[remaining],
-                common[remaining],
-                [part[remaining] for part in others],
-                draws[remaining],
+                UnequalShots(photons.columns[left], common[left], row_counts(common[left])),
+                [part[left] for part in others],
+                draws[left],
                 on_progress,
             )
             for sampled in groups:
-                places = remaining[sampled.trials]
+                places = _as_slice(remaining[sampled.trials], len(draws))
                 rows[places, : sampled.modes.shape[1]] = sampled.modes
                 probabilities[places] = sampled.probabilities
                 finished[places] = True
@@ -150,17 +152,18 @@ class Device:
     def _sample_in_groups(
         self,
         algorithm: Algorithm[Any],
-        columns: Ints,
-        common: Mask,
+        shots: UnequalShots,
         others: list[Ints],
         draws: Draws,
         on_progress: ProgressCallback,
     ) -> Iterator[SampledTrials]:
         """Samples the interfering photons of trials, in groups that have equally many.
 
+        The trials that the algorithm joins, as it does on a GPU, make one group.
+
         Args:
             algorithm: samples each group.
-            columns, common: as in `Photons`.
+            shots: the interfering photons.
             others: the modes of the dark counts and the distinguishable photons. A trial that they
                 already rule out is never summed.
             draws: the trials' random numbers.
@@ -169,8 +172,7 @@ class Device:
         Yields:
             The trials of each group that ran to their end.
         """
-        detection = self.detection
-        interfering = np.count_nonzero(common, axis=1)
+        detection, interfering = self.detection, shots.photons
         to_sum = np.ones(len(draws), bool)
         if self.selective:
             reported = detection.report(others, draws.stream.threads)
@@ -178,29 +180,37 @@ class Device:
             to_sum = detection.may_be_accepted(reported, interfering)
 
         trials_by_photons = np.bincount(interfering[to_sum])
-        works = {
-            n: int(trials_by_photons[n]) * (1 + algorithm.plan.shot_work(n))
-            for n in np.flatnonzero(trials_by_photons).tolist()
-        }
+        numbers = np.flatnonzero(trials_by_photons).tolist()
+        # Joined trials have no reproducible probabilities, which only an ideal job reports.
+        joined = 0
+        if not self._experiment.ideal:
+            joined = next((n for n in reversed(numbers) if n and algorithm.joins(n)), 0)
+        works: dict[int, float] = collections.defaultdict(float)
+        for n in numbers:
+            works[max(n, joined)] += int(trials_by_photons[n]) * (1 + algorithm.plan.shot_work(n))
         callbacks = split_progress(on_progress, works.values())
         for n, group_progress in zip(works, callbacks, strict=True):
-            group = np.flatnonzero(to_sum & (interfering == n))
-            group_columns = columns[group][common[group]].reshape(len(group), n)
-            stops = None
+            indices = np.flatnonzero(to_sum & (np.maximum(interfering, joined) == n))
+            group = _as_slice(indices, len(draws))
+            own, stops = shots[group], None
             if self.selective:
-                may_be_accepted = functools.partial(self._may_be_accepted, reported[group], n)
-                stops = EarlyStops(
-                    may_be_accepted, detection.heralded, detection.any_photon_may_fail
-                )
-            sampled = algorithm.sample(group_columns, draws[group], group_progress, stops)
-            yield sampled._replace(trials=group[sampled.trials])
+                judge = functools.partial(self._may_be_accepted, reported[group], own.photons)
+                stops = EarlyStops(judge, detection.heralded, detection.any_photon_may_fail)
+            if 0 < n == joined:
+                sampled = algorithm.sample_unequal(own, draws[group], group_progress, stops)
+            else:
+                columns = own.columns[own.present].reshape(len(indices), n)
+                sampled = algorithm.sample(columns, draws[group], group_progress, stops)
+            yield sampled._replace(trials=indices[sampled.trials])
 
     def _spatial_modes(self, rows: Ints) -> Ints:
         """Returns the output mode that each of these rows of the interferometer belongs to."""
         rank = self.interferometer.internal_modes
         return rows if rank == 1 else np.where(rows < NOWHERE, rows // np.int32(rank), rows)
 
-    def _may_be_accepted(self, others: Ints, photons: int, trials: Indices, drawn: Ints) -> Mask:
+    def _may_be_accepted(
+        self, others: Ints, photons: Indices, trials: Indices, drawn: Ints
+    ) -> Mask:
         """Returns whether post-selection may still accept each of some unfinished trials.
 
         Args:
@@ -210,7 +220,13 @@ class Device:
             drawn: (trials, k), the rows of the interferometer that they have drawn so far.
         """
         so_far = self.detection.report([self._spatial_modes(drawn), others[trials]])
-        return self.detection.may_be_accepted(so_far, photons - drawn.shape[1])
+        still_to_land = np.maximum(photons[trials] - drawn.shape[1], 0)
+        return self.detection.may_be_accepted(so_far, still_to_land)
+
+
+def _as_slice(indices: Indices, count: int) -> Indices | slice:
+    """Returns ascending indices below `count`, as a slice if they are all: it copies nothing."""
+    return slice(None) if len(indices) == count else indices
 
 
 def _two_digit_text(number: float) -> str:

@@ -13,9 +13,10 @@ from .._model.experiment import Experiment, scaled_for_bunching
 from .._model.overlaps import internal_states, with_internal_modes
 from .._model.stack import side_by_side
 from .._model.transfer import with_triangular_loss
-from .._sums.plan import MatrixOutline, within_term_limit
+from .._sums.plan import MatrixOutline, ShotPlan, within_term_limit
 from .._sums.shot_planner import PhotonSupply, ShotPlanner
 from .._sums.sweep_order import has_full_row, order_columns, used_entries
+from .batch_limit import BatchLimit, KnownLimits
 
 
 class Interferometer:
@@ -44,7 +45,7 @@ class Interferometer:
         self._first_dense_loss_mode: int | None = None
         self._planner: ShotPlanner | None = None
         self._loaded: dict[Engine, LoadedMatrix] = {}
-        self._largest_batches: dict[Engine, dict[tuple[int, bool], int]] = {}
+        self._batch_limits: dict[Engine, KnownLimits] = {}
 
     @classmethod
     def of(
@@ -120,13 +121,15 @@ class Interferometer:
             self._loaded[engine] = engine.load(self.matrix)
         return self._loaded[engine]
 
-    def largest_batches(self, engine: Engine) -> dict[tuple[int, bool], int]:
-        """Returns the most shots in one batch on this engine, as a dict for the caller to fill.
+    def batch_limit(
+        self, engine: Engine, shares: list[tuple[ShotPlan, float]], consecutive: bool = False
+    ) -> BatchLimit:
+        """Returns the limit on a batch on this engine. `BatchLimit` describes the arguments.
 
-        Its keys are a shot's photons, and whether the shots are `ConsecutiveShots`. It is kept here
-        because Perceval's backend makes a new `AlgorithmB` for every call.
+        The limits are kept here because Perceval's backend makes a new `AlgorithmB` for every call.
         """
-        return self._largest_batches.setdefault(engine, {})
+        known = self._batch_limits.setdefault(engine, {})
+        return BatchLimit(self.loaded_on(engine), known, shares, consecutive)
 
 
 def _exceeds_term_limit(isometry: Complexes, supply: PhotonSupply) -> bool:

@@ -34,6 +34,7 @@ _QUICK_WORK = 1e6  # this much work is less than one batch on any engine
 # The most uniforms and modes that the host holds in memory at once. A device's round starts the
 # threads several times, and so needs to be larger than a plain job's.
 _MOST_NUMBERS_PER_ROUND, _MOST_MODES_PER_PLAIN_ROUND = 2**21, 2**19
+_MOST_NUMBERS_FOR_A_FULL_BATCH = 2**24  # a round may grow to this, to fill the GPUs
 
 
 class Job:
@@ -277,9 +278,11 @@ class BoundJob:
             most: how many trials a round may grow to in this step.
         """
         if self._device:
-            most = min(most, _MOST_NUMBERS_PER_ROUND // (1 + self._device.numbers_per_trial))
+            numbers, in_cache = 1 + self._device.numbers_per_trial, _MOST_NUMBERS_PER_ROUND
         else:
-            most = min(most, _MOST_MODES_PER_PLAIN_ROUND // (1 + self.experiment.photons))
+            numbers, in_cache = 1 + self.experiment.photons, _MOST_MODES_PER_PLAIN_ROUND
+        full = min(self.engine.full_batch, _MOST_NUMBERS_FOR_A_FULL_BATCH // numbers)
+        most = min(most, max(in_cache // numbers, full))
         least = max(self.engine.least_batch, self.plan.least_batch(self.engine.threads))
         self._least_efficient_round = trials / 100
         self._trials_per_round = max(least, int(min(trials, most)))

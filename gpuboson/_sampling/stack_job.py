@@ -24,11 +24,12 @@ from .._model.experiment import Experiment
 from .._model.shot_stack import ShotStack, StackPlaces
 from .._model.shots import JobDescription
 from .._model.stack import blocks_of, naming_matrix
+from .._sums.methods import Methods
 from .enumerated import enumerated_size
 from .job import BATCH_SECONDS, BoundJob, Job
 
 # Planning one matrix, and running its stages apart from the others', takes as long as this work.
-_WORK_OF_OWN_JOB = 1e7
+_WORK_OF_OWN_JOB, _WORK_OF_OWN_JOB_ON_A_GPU = 1e7, 1e9
 _MOST_MODES_PER_BATCH = 2**22  # in the shots of all the matrices
 # No shot of this many photons exceeds the term limit, whatever its matrix.
 _ALWAYS_WITHIN_LIMITS = MAX_TERMS.bit_length()
@@ -56,9 +57,9 @@ class StackJob:
         self._size, modes, columns = experiment.occupied.shape
         self._width = Detection(experiment[:0]).width
         # An engine pads each column to a whole group of modes.
-        entries_each = max(modes, RADIX) * columns + enumerated_size(experiment[:0])
-        self._blocks = blocks_of(self._size, entries_each)
-        self._first_jobs: list[tuple[Experiment, Job | None]] | None = None
+        self._entries_each = max(modes, RADIX) * columns + enumerated_size(experiment[:0])
+        self._blocks = blocks_of(self._size, self._entries_each)  # those of the host's engines
+        self._first_jobs: dict[int, list[tuple[Experiment, Job | None]]] = {}  # by the block's end
         self._batch_size, self._seconds_for_one_shot = 1, 0.0
         self._refuse_early()
 
@@ -95,7 +96,7 @@ class StackJob:
         """Returns these shots s of each matrix, and tells `on_progress` the fraction done."""
         started, result = time.perf_counter(), self._unfilled(shots)
         engines = set()
-        for block in self._blocks if shots else ():
+        for block in self._blocks_for(len(shots)) if shots else ():
             for job in self._jobs(block, len(shots)):
                 bound = job.bind(self._selector, len(shots) * self._size)
                 engines.add(bound.engine.name)
@@ -108,6 +109,18 @@ class StackJob:
         if shots:
             self._resize_batches(len(shots), time.perf_counter() - started + 1e-9)
         return result
+
+    def _blocks_for(self, shots: int) -> list[slice]:
+        """Returns the blocks that suit the engine for this many shots of each matrix.
+
+        One shot of each of a block's matrices fills that engine. More shots do not make the blocks
+        smaller, since a block's plan could then depend on their number.
+        """
+        if len(self._blocks) == 1:
+            return self._blocks
+        _, job = self._joint_jobs(self._blocks[0])[0]
+        full_batch = job.bind(self._selector, shots * self._size).engine.full_batch if job else 1
+        return blocks_of(self._size, self._entries_each, full_batch)
 
     def _unfilled(self, shots: range) -> ShotStack:
         """Returns the result with uninitialised shots, or refuses one that would not fit."""
@@ -155,7 +168,7 @@ class StackJob:
     def _jobs(self, block: slice, shots: int) -> Iterator[Job]:
         """Yields the jobs that make this many shots of each matrix in a block of the stack."""
         for part, job in self._joint_jobs(block):
-            if job and not _needs_own_jobs(job, shots):
+            if job and not _needs_own_jobs(job, shots, self._selector.methods):
                 yield job
                 continue
             for position, index in enumerate(part.indices):
@@ -165,8 +178,8 @@ class StackJob:
 
     def _joint_jobs(self, block: slice) -> list[tuple[Experiment, Job | None]]:
         """Returns the parts of a block, each with its job or with None if it cannot share one."""
-        if block.start == 0 and self._first_jobs is not None:
-            return self._first_jobs
+        if block.start == 0 and block.stop in self._first_jobs:
+            return self._first_jobs[block.stop]
         jobs: list[tuple[Experiment, Job | None]] = []
         for part in _with_equal_rows(self.experiment[block]):
             try:
@@ -176,7 +189,7 @@ class StackJob:
                     raise
                 jobs.append((part, None))  # a sweep may bring each matrix within the limits
         if block.start == 0:
-            self._first_jobs = jobs
+            self._first_jobs[block.stop] = jobs
         return jobs
 
     def _job(self, part: Experiment) -> Job:
@@ -202,8 +215,10 @@ def _can_share_job(part: Experiment) -> bool:
     return part.has_uniform_loss or part.settings.postselect.detected is None
 
 
-def _needs_own_jobs(joint: Job, shots: int) -> bool:
+def _needs_own_jobs(joint: Job, shots: int, methods: Methods) -> bool:
     """Whether sweeps might repay a job for each matrix, given this many shots of each."""
     saving = shots * joint.interferometer.work_that_sweeps_may_save()
+    if not methods.can_sweep:  # a GPU may still gain from a matrix's independent blocks
+        return saving > _WORK_OF_OWN_JOB_ON_A_GPU
     # With post-selection, nobody knows yet how many trials a shot takes.
     return saving > (0 if joint.selection else _WORK_OF_OWN_JOB)

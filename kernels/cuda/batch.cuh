@@ -11,6 +11,8 @@
 //   probabilities  (shots,)
 //   faults         (1,): 0, or a stage whose numbers cannot be right
 //
+// Shots may also have fewer than n photons. The rest of such a shot's modes are then kNowhere.
+//
 // A launch works on `members` (count,), the numbers of some shots. A kernel that selects some of
 // them writes a gap, kGap, in the place of each of the others, so that the host need not wait to
 // learn how many remain.

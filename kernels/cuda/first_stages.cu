@@ -135,13 +135,24 @@ GB_INLINE Draw run_stage(const SmallShot& shot, const Row* rows, int k, const do
   return draw;
 }
 
+// Runs the stages up to `last`. If the shots have unequal numbers of photons, the threads take them
+// in the order of `members`, and `photons` has the number of each member. Sorting them by that
+// number gives nearly every warp equal shots.
 GB_KERNEL __launch_bounds__(kBlockThreads, 2)
     first_stages(const Number* matrix, int mode_count, int column_count, int levels, int shots,
-                 int n, int stages, const int* columns, const double* uniforms, int* drawn,
-                 int* modes, double* probabilities, int* faults) {
+                 int n, int last, const int* members, const int* photons, const int* columns,
+                 const double* uniforms, int* drawn, int* modes, double* probabilities,
+                 int* faults) {
   // Lanes beyond the last shot repeat that shot, since shuffles need every lane, but write nothing.
-  const i64 place = grid_index() / kLanes, number = min(place, i64(shots - 1));
+  const i64 place = grid_index() / kLanes, own = min(place, i64(shots - 1));
   if (place - lane_index() / kLanes >= shots) return;
+  const i64 number = members ? members[own] : own;
+  const int own_stages = members ? min(photons[own], last) : last;
+  // For the same reason, a shorter shot runs on through its padding as long as its warp does.
+  int stages = own_stages;
+#pragma unroll 1
+  for (int distance = kLanes; members && distance < kWarp; distance *= 2)
+    stages = max(stages, exchange(stages, distance));
   const SmallShot shot{matrix, mode_count, column_count, levels, columns + number * n};
   const bool writes = place < shots && shot.lane() == 0;
 
@@ -150,6 +161,7 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
   Row rows[kTableStages - 1];
   double weights[kRadix];
   double divisor = 1;  // mu times the squared number of terms
+  if (writes && own_stages == 0) probabilities[number] = 1;
 #pragma unroll 1
   for (int k = 1; k <= stages; ++k) {
     const double* stage_uniforms = uniforms + (number * n + k - 1) * (1 + levels) + 1;
@@ -157,10 +169,10 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
 #pragma unroll 1
     for (int l = 0; l < stages && k < stages; ++l)
       rows[k - 1][l] = shot.column(l)[shot.place_of(draw.mode)];
-    if (!writes) continue;
+    if (!writes || k > own_stages) continue;
     drawn[number * n + k - 1] = draw.mode;
     divisor *= insert_sorted(modes + number * n, k, draw.mode) * (k > 2 ? 4 : 1);
-    if (k == stages) probabilities[number] = draw.weight / divisor;
+    if (k == own_stages) probabilities[number] = draw.weight / divisor;
     if (!draw.is_valid) *faults = k;
   }
 }

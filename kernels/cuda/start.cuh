@@ -27,17 +27,25 @@ GB_KERNEL make_uniforms(u64 key0, u64 key1, u64 first, const u64* numbers, const
           i64(x[i] >> kUniformDroppedBits) * kUniformSpacing;
 }
 
-// Shuffles each shot's columns by its own uniforms, one shot for each thread. The shots' `given`
-// columns are `stride` apart, which is 0 if all have the same.
-GB_KERNEL permute(const int* given, int stride, const double* uniforms, int shots, int n,
-                  int levels, int* columns) {
+// Shuffles each shot's columns by its own uniforms, one shot for each thread. `given` has the column
+// of each of a shot's `sources`. The shots' rows are `stride` apart, which is 0 if all are the same.
+//
+// With `present` (shots, sources), only those sources send a photon, and at most n do. A shot with
+// fewer is padded: its columns with 0, and its modes with kNowhere.
+GB_KERNEL permute(const int* given, int stride, const bool* present, int sources,
+                  const double* uniforms, int shots, int n, int levels, int* columns, int* modes) {
   const i64 shot = grid_index();
   if (shot >= shots) return;
   given += shot * stride, columns += shot * n;
+  int i = 0;
 #pragma unroll 1
-  for (int i = 0; i < n; ++i) {
+  for (int source = 0; source < sources; ++source) {
+    if (present && !present[shot * sources + source]) continue;
     const int j = int(uniforms[(shot * n + i) * (1 + levels)] * (i + 1));
     if (j < i) columns[i] = columns[j];
-    columns[j] = given[i];
+    columns[j] = given[source];
+    ++i;
   }
+#pragma unroll 1
+  for (; i < n; ++i) columns[i] = 0, modes[shot * n + i] = kNowhere;
 }

@@ -10,6 +10,7 @@ from benchmarks.sass import LAYOUTS, STEPS
 from .native import KernelError
 
 DTYPES = {
+    "bool": "bool",
     "int": "int32",
     "i64": "int64",
     "u64": "uint64",

@@ -11,7 +11,7 @@ import gpuboson as gb
 from gpuboson._engines.cuda import batch, card, modules, moment_sums, row_sign_sums, shot_queue
 
 from ..engines import test_mixed, test_permanents, test_seeds
-from . import test_look_ahead, test_small_shots
+from . import test_full_card, test_look_ahead, test_small_shots
 from .common import assert_cpu_shots
 from .virtual_gpu import Gpu
 
@@ -141,6 +141,12 @@ SMALL_SHOT_FAULTS = {
         shots("small"),
     ),
     "idle lanes add terms": ("first_stages.cu", "first >> signs ? 0 :", "", shots("many modes")),
+    "a short shot runs on with its warp": (
+        "first_stages.cu",
+        "!writes || k > own_stages",
+        "!writes",
+        test_full_card.assert_unequal_shots,
+    ),
     "collisions are not counted": (
         "batch.cuh",
         "occupation += modes[at - 1] == mode;",

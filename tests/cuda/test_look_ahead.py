@@ -114,7 +114,9 @@ def test_the_card_and_the_plan_agree_on_which_shots_look_ahead(install):
     for k in range(batch.head_start + 1, group.first):
         batch.draw(k, batch.minors(k, no_progress))
     (part,) = batch._all
-    looking_ahead, others = card_look_ahead.choose_methods(part.arrays, part._members, group)
+    looking_ahead, others = card_look_ahead.choose_methods(
+        part.arrays, part.members(part.arrays.n), group
+    )
     suits = group.suits(batch.drawn(group.first - 1))
     assert 5 < suits.sum() < 55
     assert looking_ahead.numbers.get().tolist() == np.where(suits, np.arange(60), -1).tolist()

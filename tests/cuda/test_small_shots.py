@@ -11,6 +11,7 @@ from gpuboson._engines.base import ConsecutiveShots
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.cuda.shot_arrays import CardMatrix, ShotArrays
 from gpuboson._engines.selector import EngineSelector
+from gpuboson._engines.self_check import CheckFailed
 from gpuboson._sampling.job import BoundJob
 from gpuboson._sums.plan import MatrixOutline, plan_shot
 
@@ -166,5 +167,5 @@ def test_weights_that_are_not_numbers_give_no_shot(install, state):
         batch.draw(13, batch.minors(13, lambda _: None))
     else:
         batch.take_head_start()
-    with pytest.raises(gb.BackendError, match="failed its own check"):
+    with pytest.raises(CheckFailed, match="the sum for stage"):
         batch.result()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -45,25 +46,47 @@ def bytes_per_shot(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool) -> int:
     )
 
 
-def modules_of(matrix: CardMatrix, plan: ShotPlan, is_mixed: bool, shots: int) -> list[Module]:
-    """Returns the modules that such a batch is sure to need, so that they compile in parallel."""
-    modules = [first_stages_module(matrix.lanes_per_shot(plan.photons, shots))]
+def modules_of(
+    matrix: CardMatrix, plan: ShotPlan, is_mixed: bool, shots: int, unequal: bool = False
+) -> list[Module]:
+    """Returns the modules that such shots are sure to need, so that they compile in parallel."""
+    modules = [first_stages_module(matrix.lanes_per_shot(plan.photons, shots, unequal))]
     for k in range(plan.table_stages + 1, plan.photons + 1):
         group = plan.stage_group_of(k)
         if group:
             modules += map(moments_module, _float32_choices(plan, is_mixed, group.last))
         if not group or shots > FEW_SHOTS:
             for float32 in _float32_choices(plan, is_mixed, k):
-                modules += Layout.of_stage(k, plan.photons, float32).module, ROW_SIGNS
+                modules += _layout(k, plan.photons, unequal, float32).module, ROW_SIGNS
         modules += [DRAW, LOOK_AHEAD] if group else [DRAW]
     if is_mixed and plan.float_share:
         modules.append(UNCERTAIN_DRAWS)
     return modules
 
 
+def _layout(k: int, photons: int, unequal: bool, float32: bool = False) -> Layout:
+    """Returns the layout of stage k. Among `unequal` shots, any stage may be the last of most."""
+    return Layout.of_stage(k, k if unequal else photons, float32)
+
+
 def _float32_choices(plan: ShotPlan, is_mixed: bool, k: int) -> list[bool]:
     """Returns the values of `float32` with which the sum that ends at stage k may be launched."""
     return [False, True] if is_mixed and plan.tries_float(k) else [False]
+
+
+@dataclass
+class _Methods:
+    """How the shots that are in one stage group get their minors.
+
+    Attributes:
+        look_ahead: the sums of those that look ahead.
+        others: those that use row signs.
+        share: the look-ahead sums' share of the group's progress.
+    """
+
+    look_ahead: CardLookAhead | None
+    others: ShotList | None
+    share: float = 1.0
 
 
 class CardShots:
@@ -72,9 +95,11 @@ class CardShots:
     The card itself picks the shots that look ahead, and those that mixed precision must retry in
     double. The host waits to learn which they are only before a long sum, or if the shots are few.
 
+    Shots of unequal numbers of photons share a stage's launches wherever their plans agree.
+
     Args:
         arrays: the shots' state on the card.
-        plan: how each shot is summed.
+        plans: how a shot of each number of photons is summed.
         bunching: the result of `mixed.bunching`, or None if the precision is double.
         helpers: other cards, which take shares of the long sums.
 
@@ -86,91 +111,106 @@ class CardShots:
     def __init__(
         self,
         arrays: ShotArrays,
-        plan: ShotPlan,
+        plans: dict[int, ShotPlan],
         bunching: int | None,
         helpers: Sequence[Card] = (),
     ) -> None:
         self.arrays = arrays
-        self._plan, self._bunching, self._helpers = plan, bunching, helpers
+        self._plans, self._bunching, self._helpers = plans, bunching, helpers
         self.kept: Indices | slice = slice(None)
         self.count = arrays.size
-        self._kept_on_card: ShotList | None = None  # uploaded when it is first needed
-        self._look_ahead: CardLookAhead | None = None  # that of the current stage group
-        self._others: ShotList | None = None  # the shots that use row signs in that group
-        self._look_ahead_share = 0.0  # the look-ahead sums' share of the group's progress
+        self._lists: dict[tuple[int, ...], ShotList] = {}  # each is uploaded when it is needed
+        self._methods: dict[StageGroup, _Methods] = {}  # of the stage groups that are under way
 
-    @property
-    def _members(self) -> ShotList:
-        if self._kept_on_card is None:
-            self._kept_on_card = ShotList.of(
-                self.arrays.card, np.arange(self.arrays.size)[self.kept]
-            )
-        return self._kept_on_card
+    def members(self, *photons: int) -> ShotList:
+        """Returns the shots that have one of these numbers of photons, and are still kept."""
+        if photons not in self._lists:
+            shots = np.concatenate([self.arrays.by_photons[n] for n in photons])
+            if not isinstance(self.kept, slice):
+                shots = shots[np.isin(shots, self.kept)]
+            self._lists[photons] = ShotList.of(self.arrays.card, shots)
+        return self._lists[photons]
 
     def keep(self, wanted: Mask) -> None:
         """Drops the shots at which `wanted` is false. The card's arrays stay in place."""
         kept = np.arange(self.arrays.size)[self.kept][wanted]
-        self.kept, self.count, self._kept_on_card = kept, len(kept), None
-        if self._look_ahead is not None:
-            self._look_ahead.members = self._look_ahead.members.among(kept)
-        if self._others is not None:
-            self._others = self._others.among(kept)
+        self.kept, self.count, self._lists = kept, len(kept), {}
+        for methods in self._methods.values():
+            if methods.look_ahead is not None:
+                methods.look_ahead.members = methods.look_ahead.members.among(kept)
+            if methods.others is not None:
+                methods.others = methods.others.among(kept)
 
     def minors(self, k: int) -> Launches:
         """Launches the kernels that write the minors of stage k to `arrays.minors`, for `draw`."""
-        group = self._plan.stage_group_of(k)
-        if group is None:
-            yield from self._row_sign_minors(k, self._members)
-            return
-        if k == group.first:
-            yield from self._start_look_ahead(group)
-        # The look-ahead sums come first in the progress, and then the stages that use row signs.
-        share = self._look_ahead_share
-        start, stop = (share + (1 - share) * done for done in group.share_of_stage(k))
-        if self._look_ahead is not None:
-            yield from with_progress_between(
-                self._look_ahead_minors(k, self._look_ahead), start, start
-            )
-        if self._others is not None:
-            yield from with_progress_between(self._row_sign_minors(k, self._others), start, stop)
-        if k == group.last:
-            self._look_ahead = self._others = None
+        photons_of: dict[StageGroup | None, list[int]] = {}
+        for n in self._photons_from(k):
+            photons_of.setdefault(self._plans[n].stage_group_of(k), []).append(n)
+        for place, (group, photons) in enumerate(photons_of.items()):
+            if (members := self.members(*photons)).size:
+                ends = place / len(photons_of), (place + 1) / len(photons_of)
+                yield from with_progress_between(self._minors(k, group, members), *ends)
+        self._methods = {group: one for group, one in self._methods.items() if group.last > k}
 
     def draw(self, k: int) -> None:
-        self.arrays.draw(k, self._members)
+        photons = self._photons_from(k)
+        if photons and (members := self.members(*photons)).size:
+            self.arrays.draw(k, members)
+
+    def _photons_from(self, k: int) -> list[int]:
+        """Returns the numbers of photons of the shots that have a stage k."""
+        return [n for n in self.arrays.by_photons if n >= k]
+
+    def _minors(self, k: int, group: StageGroup | None, members: ShotList) -> Launches:
+        """Does `minors` for the members, whose plans all have stage k in this stage group."""
+        if group is None:
+            yield from self._row_sign_minors(k, members)
+            return
+        if k == group.first:
+            yield from self._start_look_ahead(group, members)
+        # The look-ahead sums come first in the progress, and then the stages that use row signs.
+        methods = self._methods[group]
+        share = methods.share
+        start, stop = (share + (1 - share) * done for done in group.share_of_stage(k))
+        if methods.look_ahead is not None:
+            yield from with_progress_between(
+                self._look_ahead_minors(k, methods.look_ahead), start, start
+            )
+        if methods.others is not None:
+            yield from with_progress_between(self._row_sign_minors(k, methods.others), start, stop)
 
     def _tries_float(self, k: int) -> bool:
-        return self._bunching is not None and self._plan.tries_float(k)
+        return self._bunching is not None and self._plans[self.arrays.n].tries_float(k)
 
     def _row_sign_minors(self, k: int, members: ShotList) -> Launches:
         """Writes the members' minors by row signs, with uncertain draws retried in double."""
         shots, start = self.arrays, 0
         if self._tries_float(k):
-            layout = Layout.of_stage(k, shots.n, float32=True)
+            layout = _layout(k, shots.n, shots.is_unequal, float32=True)
             rounding = mixed.rounding(k, self._bunching or 1)
             yield from sum_with_row_signs(shots, members, k, layout, self._helpers, rounding)
             members, start = shots.uncertain_draws(k, members), 1
-        layout = Layout.of_stage(k, shots.n)
+        layout = _layout(k, shots.n, shots.is_unequal)
         yield from with_progress_between(
             sum_with_row_signs(shots, members, k, layout, self._helpers), start, 1
         )
 
-    def _start_look_ahead(self, group: StageGroup) -> Launches:
-        """Picks the shots that look ahead through this stage group, and computes their sums."""
+    def _start_look_ahead(self, group: StageGroup, members: ShotList) -> Launches:
+        """Picks the members that look ahead through this stage group, and computes their sums."""
         rows, float32 = group.first - 1, self._tries_float(group.last)
-        takers, self._others = card_look_ahead.choose_methods(self.arrays, self._members, group)
-        self._look_ahead_share = 1.0
+        takers, others = card_look_ahead.choose_methods(self.arrays, members, group)
+        self._methods[group] = methods = _Methods(None, others)
         if self.count <= FEW_SHOTS or self._is_long(takers, rows, group.last, float32):
             yield 0.0  # lets the other cards launch their work before the host waits
             takers = takers.without_gaps()
-            self._look_ahead_share = takers.size / self.count
-            if takers.size == self.count:
-                self._others = None
+            methods.share = takers.size / members.size
+            if takers.size == members.size:
+                methods.others = None
         if takers.size:
             rounding = look_ahead_rounding(group.last, self._bunching or 1) if float32 else 0.0
-            self._look_ahead = CardLookAhead(self.arrays, takers, rows, group.last, rounding)
+            methods.look_ahead = CardLookAhead(self.arrays, takers, rows, group.last, rounding)
             yield from with_progress_between(
-                self._sum_look_ahead(self._look_ahead), 0, self._look_ahead_share
+                self._sum_look_ahead(methods.look_ahead), 0, methods.share
             )
 
     def _look_ahead_minors(self, k: int, sums: CardLookAhead) -> Launches:

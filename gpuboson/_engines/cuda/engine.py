@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
 from contextlib import AbstractContextManager
 
 import numpy as np
 
 from ..._base.progress import no_progress, progress_between
+from ..._base.stream import Draws
 from ..._base.types import Complexes, Ints, ProgressCallback
 from ..._sums.methods import GPU_METHODS
 from ..._sums.plan import ShotPlan, Sum
 from ..._sums.row_signs import Kind
 from .. import mixed
-from ..base import ConsecutiveShots, Engine, FinishedShots, LoadedMatrix, Randomness, part_of
+from ..base import (
+    ConsecutiveShots,
+    Engine,
+    FinishedShots,
+    LoadedMatrix,
+    Randomness,
+    UnequalShots,
+    part_of,
+)
 from . import moment_sums, row_sign_stage
 from .batch import CardShots, CudaBatch, bytes_per_shot, modules_of
 from .card import Card
@@ -31,6 +41,12 @@ INSTRUCTIONS_PER_WORK_UNIT = 14  # floating-point instructions, with row signs o
 # Shots of up to this work take the host about as long as the card, so their batches are overlapped.
 # They are too short to need progress reports within a batch.
 _SHORT_SHOT_WORK = 1e7
+# Shots of up to this work share a batch with shorter ones. A longer shot fills the cards by itself,
+# for a millisecond or more, and a batch of its own lets several cards share it evenly.
+_MOST_JOINED_WORK = 1e9
+# In the first stages a thread runs a shot, and a multiprocessor holds 256 such threads. With twice
+# as many, the CUDA blocks that end early are replaced.
+_SHOTS_PER_PROCESSOR = 512
 
 
 class CudaEngine(Engine):
@@ -49,6 +65,7 @@ class CudaEngine(Engine):
         self.cards = cards
         self._threads = threads
         self.mixed = mixed
+        self.full_batch = _SHOTS_PER_PROCESSOR * sum(card.processors for card in cards)
 
     @property
     def threads(self) -> int:
@@ -140,29 +157,46 @@ class CudaMatrix(LoadedMatrix):
         can_finish = head_start >= plan.photons and plan.work <= _SHORT_SHOT_WORK
         if can_finish and isinstance(randomness, ConsecutiveShots):
             return self._whole_shots(plan, columns, randomness)
-        batch = self._upload(plan, columns, randomness)
+        batch = self._upload({plan.photons: plan}, columns, randomness)
         if head_start:
             batch.take_head_start()
         return batch
 
-    def _upload(self, plan: ShotPlan, columns: Ints, randomness: Randomness) -> CudaBatch:
-        """Returns a batch before its first stage. The arguments are those of `start`."""
-        count = len(randomness.numbers if isinstance(randomness, ConsecutiveShots) else columns)
+    def joins(self, plan: ShotPlan) -> bool:
+        return plan.work <= _MOST_JOINED_WORK
+
+    def start_unequal(
+        self, plans: dict[int, ShotPlan], shots: UnequalShots, draws: Draws
+    ) -> CudaBatch:
+        batch = self._upload(plans, shots, draws)
+        batch.take_head_start()
+        return batch
+
+    def _upload(
+        self, plans: dict[int, ShotPlan], inputs: Ints | UnequalShots, randomness: Randomness
+    ) -> CudaBatch:
+        """Returns a batch before its first stage. `inputs` are its columns, or unequal shots."""
+        count = len(randomness.numbers if isinstance(randomness, ConsecutiveShots) else randomness)
+        n, unequal = max(plans), isinstance(inputs, UnequalShots)
+        columns = inputs.columns if isinstance(inputs, UnequalShots) else inputs
         bunching = mixed.bunching(np.atleast_2d(columns)) if self._is_mixed else None
         parts = []
         for matrix, own, helpers in self._share_among_cards(count):
             size = own.stop - own.start
-            matrix.card.compile(modules_of(matrix, plan, self._is_mixed, size))
-            arrays = ShotArrays(matrix, size, columns[own] if columns.ndim == 2 else columns)
+            needed = (modules_of(matrix, p, self._is_mixed, size, unequal) for p in plans.values())
+            matrix.card.compile(itertools.chain.from_iterable(needed))
+            arrays = ShotArrays(matrix, size, inputs[own] if columns.ndim == 2 else inputs, n)
             arrays.set_uniforms(part_of(randomness, own))
-            parts.append(CardShots(arrays, plan, bunching, helpers))
-        return CudaBatch(plan, parts)
+            parts.append(CardShots(arrays, plans, bunching, helpers))
+        return CudaBatch(plans[n], parts)
 
     def _whole_shots(self, plan: ShotPlan, columns: Ints, shots: ConsecutiveShots) -> FinishedShots:
         """Returns short shots. The next ones are launched before the host waits for these."""
 
         def launch(numbers: range) -> list[Results]:
-            batch = self._upload(plan, columns, ConsecutiveShots(shots.seed, numbers))
+            batch = self._upload(
+                {plan.photons: plan}, columns, ConsecutiveShots(shots.seed, numbers)
+            )
             batch.take_head_start()
             for k in range(batch.head_start + 1, plan.photons + 1):
                 with mark("stage", k):

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from ..._base import kernel_constants
 from ..._base.stream import RADIX, Purpose, draw_levels, key_of
-from ..._base.types import Complexes, Floats, Ints
-from ..base import ConsecutiveShots, Randomness
+from ..._base.types import Complexes, Floats, Indices, Ints
+from ..base import ConsecutiveShots, Randomness, UnequalShots
 from ..self_check import CheckFailed
 from .card import Card, DeviceArray, Download
 from .layouts import BLOCK_WARPS, WARP
@@ -34,7 +34,6 @@ class CardMatrix:
     Attributes:
         levels: how many base-16 digits a mode has, and so how many uniforms a draw takes.
         reachable_modes: the number of rows that are not all 0, and so can be drawn.
-        by_column: (columns, modes), the transposed matrix.
     """
 
     def __init__(self, card: Card, matrix: Complexes) -> None:
@@ -42,22 +41,27 @@ class CardMatrix:
         self.modes, self.columns = matrix.shape
         self.levels = draw_levels(self.modes)
         self.reachable_modes = int(np.count_nonzero(matrix.any(axis=1)))
-        self.by_column = card.upload(matrix.T, np.complex128)
         self._on_host = matrix
+
+    @functools.cached_property
+    def by_column(self) -> DeviceArray:
+        """(columns, modes), the transposed matrix. A layout is uploaded only if it is used."""
+        return self.card.upload(self._on_host.T, np.complex128)
 
     @functools.cached_property
     def by_mode(self) -> DeviceArray:
         """(modes, columns), the layout that the first stages need with one lane for each shot."""
         return self.card.upload(self._on_host, np.complex128)
 
-    def lanes_per_shot(self, photons: int, shots: int) -> int:
+    def lanes_per_shot(self, photons: int, shots: int, unequal: bool = False) -> int:
         """Returns how many lanes work on each shot in the first stages.
 
         One lane wastes least, but needs many shots to fill the card. If the first stages are the
         whole shot, they compute its probability. The choice then ignores the number of shots, so
-        that the batch size changes no bit of a result.
+        that the batch size changes no bit of a result. Shots with `unequal` numbers of photons come
+        from noisy trials, which report no probability.
         """
-        if photons <= FIRST_STAGES:
+        if photons <= FIRST_STAGES and not unequal:
             return 1 if self.modes <= _FEW_MODES else RADIX
         fills_the_card = shots >= _BUSY_THREADS * self.card.processors
         return 1 if fills_the_card and self.modes < _MANY_MODES else RADIX
@@ -101,21 +105,31 @@ class ShotList(NamedTuple):
 
 
 class ShotArrays:
-    """The state of some shots of n photons on one card.
+    """The state of some shots of up to n photons on one card.
 
     Args:
         matrix: the experiment's matrix on that card.
         size: the number of shots.
         columns: each photon's column before the shuffle: (size, n), or (n,) if all shots share
-            them.
+            them. Or the inputs of unequal shots.
+        n: for unequal shots, the most photons that one may have.
     """
 
-    def __init__(self, matrix: CardMatrix, size: int, columns: Ints) -> None:
+    def __init__(
+        self, matrix: CardMatrix, size: int, columns: Ints | UnequalShots, n: int = 0
+    ) -> None:
         self.matrix, self.card = matrix, matrix.card
-        self.size, self.n = size, columns.shape[-1]
+        self._photons: Indices | None = None
+        self._present: DeviceArray = None
+        if isinstance(columns, UnequalShots):
+            self._photons, self._present = columns.photons, self.card.upload(columns.present, bool)
+            columns = columns.columns
+        self.is_unequal = self._photons is not None
+        self._sources = columns.shape[-1]
+        self.size, self.n = size, n or self._sources
         self.columns = self.card.upload(columns, np.int32)
-        self._stride = self.n if columns.ndim == 2 else 0
-        self._lanes = matrix.lanes_per_shot(self.n, size)
+        self._stride = self._sources if columns.ndim == 2 else 0
+        self._lanes = matrix.lanes_per_shot(self.n, size, self.is_unequal)
         self._first_module = first_stages_module(self._lanes)
         self.modes = self.card.empty(size * self.n, np.int32)
         self.drawn = self.card.empty(size * self.n, np.int32)
@@ -131,6 +145,18 @@ class ShotArrays:
     @functools.cached_property
     def errors(self) -> DeviceArray:
         return self.card.empty(self.size * self.n, np.float64)
+
+    @functools.cached_property
+    def by_photons(self) -> dict[int, Indices]:
+        """The indices of the shots that have each number of photons, from the most to the fewest.
+
+        The GPU starts CUDA blocks roughly in order, so the shortest shots fill the gaps at the end.
+        """
+        if self._photons is None:
+            return {self.n: np.arange(self.size)}
+        order = np.argsort(self._photons.astype(np.uint16), kind="stable")  # a radix sort
+        groups = np.split(order, np.bincount(self._photons).cumsum()[:-1])
+        return {n: groups[n] for n in reversed(range(len(groups))) if len(groups[n])}
 
     def set_uniforms(self, source: Randomness) -> None:
         """Uploads the uniforms, or generates them on the card if `source` describes trials."""
@@ -159,18 +185,24 @@ class ShotArrays:
         self.card.launch(
             self._first_module.kernel("permute"),
             self.size,
-            *(given, self._stride, self.uniforms, self.size, self.n, self.matrix.levels),
-            self.columns,
+            *(given, self._stride, self._present, self._sources, self.uniforms, self.size, self.n),
+            *(self.matrix.levels, self.columns, self.modes),
         )
 
     def run_first_stages(self, stages: int) -> None:
-        """Runs up to `FIRST_STAGES` stages of all the shots."""
-        matrix = self.matrix
+        """Runs up to `FIRST_STAGES` stages of all the shots, or fewer of a shorter shot."""
+        matrix, members, photons = self.matrix, None, None
+        if self.is_unequal:
+            groups = self.by_photons
+            members = self.card.upload(np.concatenate(list(groups.values())), np.int32)
+            sizes = [len(shots) for shots in groups.values()]
+            photons = self.card.upload(np.array(list(groups), np.int32).repeat(sizes), np.int32)
         self.card.launch(
             self._first_module.kernel("first_stages"),
             self.size * self._lanes,
             matrix.by_mode if self._lanes == 1 else matrix.by_column,
             *(matrix.modes, matrix.columns, matrix.levels, self.size, self.n, stages),
+            *(members, photons),
             *(self.columns, self.uniforms, self.drawn, self.modes, self.probabilities, self.faults),
         )
 
