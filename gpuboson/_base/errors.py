@@ -16,7 +16,7 @@ class InputError(ValueError):
 
 
 class BackendError(RuntimeError):
-    """An engine cannot run here. The message gives the cause and the remedy."""
+    """An engine cannot run here, or computed a sum wrongly. The message gives cause and remedy."""
 
     __module__ = "gpuboson"
 

@@ -16,6 +16,7 @@ import numpy as np
 from .._base.types import Complexes, Floats, Ints, Mask
 from .._sums import look_ahead
 from . import mixed
+from .self_check import usual_rounding
 
 # A vanishing moment counts as a fault if it is this many times the usual rounding error.
 # benchmarks/accuracy.py prints the largest ratio that correct sums reach.
@@ -35,11 +36,6 @@ def look_ahead_rounding(k: int, bunching: int) -> float:
     error as it is with row signs.
     """
     return mixed.rounding(k, bunching) / 2
-
-
-def squared_rounding(k: int) -> float:
-    """Returns the usual squared relative error of a term in double."""
-    return k * 2.0**-106
 
 
 @dataclass(frozen=True)
@@ -85,7 +81,7 @@ class LookAheadSums:
         `limit` even without it. A corrupted sum may give NaN.
         """
         table, vanishing, _ = self._parts()
-        found = _squares(vanishing).max(axis=1) / squared_rounding(self.last)
+        found = _squares(vanishing).max(axis=1) / usual_rounding(self.last) ** 2
         sizes = self._squared_sizes()
         near_limit = ~(found < limit**2 * sizes)
         if near_limit.any():

@@ -12,6 +12,7 @@ from ..._base.types import Ints
 from ..._sums import look_ahead
 from ..._sums.stage_groups import StageGroup
 from .. import look_ahead_sums, mixed
+from ..self_check import usual_rounding
 from .card import Card
 from .layouts import BLOCK_WARPS, WARP
 from .modules import LOOK_AHEAD, complex_dtype
@@ -90,7 +91,7 @@ class CardLookAhead:
             *(sums.totals, sums.width, self._table_size, members.numbers, members.size),
             *(mixed.least_sum_of_squares(self.rows, terms), self.rounding),
             float(look_ahead_sums.MEASURED_MARGIN),
-            look_ahead_sums.FAULT_MARGIN**2 * look_ahead_sums.squared_rounding(self.last),
+            (look_ahead_sums.FAULT_MARGIN * usual_rounding(self.last)) ** 2,
             *(self.last, self._noise, shots.faults),
         )
 
