@@ -28,12 +28,7 @@ LAYOUTS = list(
     )
 )
 # These and the modules of LAYOUTS are all the modules that the engine can ask for.
-STEPS = [
-    *(modules.PROBE, modules.DRAW, modules.UNCERTAIN_DRAWS, modules.ROW_SIGNS, modules.LOOK_AHEAD),
-    *map(modules.first_stages_module, (1, 16)),
-    *map(modules.moments_module, (False, True)),
-    modules.moments_module(float32=False, permanent=True),
-]
+STEPS = modules.ALL_BUT_WALKS
 
 Operations = collections.Counter[str]
 

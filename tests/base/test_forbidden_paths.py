@@ -47,13 +47,13 @@ def test_info_works_and_auto_falls_back_whatever_the_home(tmp_path, made, mode):
 def test_a_user_without_a_home_gets_another_cache(monkeypatch):
     monkeypatch.setattr(os, "environ", {})
     monkeypatch.setattr("pwd.getpwuid", {}.__getitem__)
-    probe._choose_cache()
+    probe.choose_cache()
     assert os.path.isdir(os.environ["CUPY_CACHE_DIR"])
 
 
 def test_a_usable_home_keeps_cupys_own_cache(monkeypatch, tmp_path):
     monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path)})
-    probe._choose_cache()
+    probe.choose_cache()
     assert (list(os.environ), os.listdir(tmp_path)) == (["HOME"], [])
 
 

@@ -76,11 +76,12 @@ class Card:
         return f"{self.name} (device {self.number}, sm_{self.capability})"
 
     def versions(self) -> str:
-        """Returns the versions of CuPy, of the CUDA runtime and of the driver, as text."""
+        """Returns the versions of CuPy, the CUDA runtime, the driver and NVRTC, as text."""
         runtime = self._cupy.cuda.runtime
+        major, minor = self._cupy.cuda.nvrtc.getVersion()
         return (
             f"{self._cupy.__version__}, CUDA runtime {runtime.runtimeGetVersion()}, "
-            f"driver {runtime.driverGetVersion()}"
+            f"driver {runtime.driverGetVersion()}, NVRTC {major}.{minor}"
         )
 
     def peak(self, float32: bool = False) -> float:

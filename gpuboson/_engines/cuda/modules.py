@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ..._base.kernel_constants import KERNEL_SOURCES
+from ..._base.kernel_constants import KERNEL_SOURCES, RADIX
 
 _INCLUDE = re.compile(r'^#include "(.*)"$', re.MULTILINE)
 
@@ -103,3 +103,11 @@ def merge_kernel(float32: bool, permanent: bool = False) -> Kernel:
     """Returns the kernel that merges the moments of neighbouring chunks."""
     name = f"merge_{_moments_variant(float32, permanent)}"
     return moments_module(float32, permanent).kernel(name)
+
+
+# Every module that the engine can ask for, apart from the variants of walk.cu (layouts.py).
+ALL_BUT_WALKS = [
+    *(PROBE, DRAW, UNCERTAIN_DRAWS, ROW_SIGNS, LOOK_AHEAD),
+    *map(first_stages_module, (1, RADIX)),
+    *map(moments_module, (False, True)),
+]

@@ -57,6 +57,11 @@ def open_cards(numbers: tuple[int, ...] | None) -> list[Card]:
     return cards
 
 
+def count_cards() -> int:
+    """Returns how many GPUs this process sees, and opens none. If it sees none, it raises why."""
+    return _count_devices(_import_cupy())
+
+
 def _can_use_default_cache() -> bool:
     """Whether CuPy can write to ~/.cupy/kernel_cache, or make it within an existing home."""
     home = os.path.expanduser("~")  # which stays "~" for a user who has no home
@@ -68,7 +73,7 @@ def _can_use_default_cache() -> bool:
     return False
 
 
-def _choose_cache() -> None:
+def choose_cache() -> None:
     """Gives CuPy a temporary cache where its own cannot be used, as on some compute nodes."""
     if "CUPY_CACHE_DIR" not in os.environ and not _can_use_default_cache():
         with contextlib.suppress(OSError):  # CuPy's import then fails, and says where
@@ -77,7 +82,7 @@ def _choose_cache() -> None:
 
 
 def _import_cupy() -> Any:
-    _choose_cache()
+    choose_cache()
     try:
         return importlib.import_module("cupy")
     except Exception as error:
