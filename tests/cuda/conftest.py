@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from gpuboson._engines import selector
-from gpuboson._engines.cuda import probe
+from gpuboson._engines.cuda import launches, probe, sharing
 
 IS_REAL = os.environ.get("GPUBOSON_TEST_GPU") == "real"
 
@@ -53,6 +53,7 @@ def install(monkeypatch):
     modules = checked_modules(cupy.RawModule, driver, Emulated if SANITIZED else None)
     monkeypatch.setattr(cupy, "RawModule", modules)
     monkeypatch.setattr(probe, "gpu_present", lambda: True)
+    monkeypatch.setattr(launches, "sleep", lambda seconds: driver.clock.sleep(seconds))
 
     def install(*gpus):
         monkeypatch.setattr(probe, "_cards", {})
@@ -80,8 +81,16 @@ def _scarce_memory():
     gc.unfreeze()
 
 
+@pytest.fixture
+def _eager_sharing(monkeypatch):
+    """Makes the cards share even the few short shots and sums that a test can afford."""
+    monkeypatch.setattr(sharing, "_LEAST_VARYING_SHOTS", 4)
+    monkeypatch.setattr(sharing, "_LEAST_EVEN_SHOTS", 4)
+    monkeypatch.setattr(sharing, "_delays", lambda cards, *_: [0.0] * len(cards))
+
+
 @pytest.fixture(params=["one device", "two devices"])
-def backend(request, monkeypatch):
+def backend(request, monkeypatch, _eager_sharing):
     """The CUDA engine, on one GPU and on two. A machine with one real GPU uses that one twice."""
     count = 1 + (request.param == "two devices")
     if IS_REAL:

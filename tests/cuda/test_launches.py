@@ -11,6 +11,7 @@ from gpuboson._base.progress import no_progress
 from gpuboson._engines import selector
 from gpuboson._engines.cuda import sums
 from gpuboson._engines.cuda.engine import upload_sums
+from gpuboson._engines.cuda.launches import finish
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._sums.look_ahead import balanced_sum
@@ -48,7 +49,7 @@ def test_every_layout_sums_as_numpy_does(install, layout):
     wanted = RowSignSum(rows, orders, Kind.in_double(layout.minors), terms)
     (card,) = open_cards(None)
     on_card = upload_sums(card, wanted, layout)
-    sums.finish(on_card.launches([terms]), no_progress)
+    finish(on_card.launches([terms]), no_progress)
     expected = NumpyEngine().add_up(wanted, no_progress)[0, :-2]
     tolerance = 1e-5 if layout.float32 else 1e-12
     found = card.download(on_card.totals)[: len(expected)]
@@ -105,10 +106,11 @@ def test_launches_are_bounded_and_ctrl_c_is_handled_between_them(install, kernel
         engine.add_up(ENDLESS_SUMS[kernel], on_progress)
     first = next(one for one in entries(driver, "launch") if one.name.startswith(kernel))
     assert 0.5 < 32 * first.counts.double / (sums.LAUNCH_SECONDS * engine.cards[0].peak()) < 1.3
-    assert (len(blocks_of(driver, kernel)), len(entries(driver, "wait"))) == (5, 3)
+    assert (len(blocks_of(driver, kernel)), len(entries(driver, "wait"))) == (4, 3)
     assert progress == sorted(set(progress))
 
 
+@pytest.mark.usefixtures("_eager_sharing")
 @pytest.mark.parametrize(
     ("matrix", "photons", "shots"),
     [(U, 5, 900), (U, 14, 24), (U, 20, 1), (unitary(24, 1), 24, 2)],
@@ -123,6 +125,7 @@ def test_two_cards_share_a_batch_or_a_shot_by_their_speed(install, matrix, photo
     assert first > second > first / 8
 
 
+@pytest.mark.usefixtures("_eager_sharing")
 def test_two_cards_share_a_stack_by_its_matrices(install):
     driver = install(Gpu(), Gpu())
     stack = np.array([U[i : i + 14, :14] for i in range(20)])
@@ -162,14 +165,12 @@ def test_waves_shrink_when_an_allocation_fails(install, wanted, free_bytes):
 
     driver = install(Gpu(**FAST))
     (card,) = open_cards(None)
-    sums.finish(
-        upload_sums(card, wanted).launches([wanted.terms]), no_progress
-    )  # uploads its tables
+    finish(upload_sums(card, wanted).launches([wanted.terms]), no_progress)  # uploads its tables
     gc.collect()
     cupy.get_default_memory_pool().free_all_blocks()
     on_card = upload_sums(card, wanted)
     driver.gpus[0].memory = driver.gpus[0].used + free_bytes
-    sums.finish(on_card.launches([wanted.terms]), no_progress)
+    finish(on_card.launches([wanted.terms]), no_progress)
     expected = NumpyEngine().add_up(wanted, no_progress)[0, :-2]
     assert_close(card.download(on_card.totals)[: len(expected)], expected)
     assert entries(driver, "out of memory")

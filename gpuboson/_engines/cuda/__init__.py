@@ -9,6 +9,7 @@ The modules, from the top down:
         look-ahead.
     shot_arrays.py: the shots' arrays on a card, with the shuffle, the first stages and the draw.
     sums.py: cuts long sums into launches, for row_sign_sums.py and moment_sums.py.
+    sharing.py, launches.py: give each card its share, and keep all the cards busy at once.
     modules.py, layouts.py: name the kernels, and give their source text.
     card.py: the calls into CuPy. marks.py labels them for a profiler.
     probe.py: finds the cards. It alone imports CuPy, and only when it is called.

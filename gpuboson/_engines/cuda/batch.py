@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +13,8 @@ from .. import mixed
 from ..base import Batch, FinishedShots
 from ..look_ahead_sums import look_ahead_rounding
 from . import card_look_ahead, row_sign_stage
-from .card import Card
 from .card_look_ahead import CardLookAhead
+from .launches import Launches, Wait, finish, interleave, with_progress_between
 from .layouts import Layout
 from .marks import mark
 from .modules import (
@@ -28,8 +27,9 @@ from .modules import (
     moments_module,
 )
 from .row_sign_stage import sum_with_row_signs
+from .sharing import Helpers
 from .shot_arrays import FIRST_STAGES, CardMatrix, Results, ShotArrays, ShotList
-from .sums import Launches, finish, interleave, is_long, with_progress_between
+from .sums import is_long
 
 # In a batch this small, usually either all the shots look ahead or none does. Waiting once for the
 # card to say which saves the launches of the other method, and often its compilation.
@@ -113,7 +113,7 @@ class CardShots:
         arrays: ShotArrays,
         plans: dict[int, ShotPlan],
         bunching: int | None,
-        helpers: Sequence[Card] = (),
+        helpers: Helpers,
     ) -> None:
         self.arrays = arrays
         self._plans, self._bunching, self._helpers = plans, bunching, helpers
@@ -201,7 +201,7 @@ class CardShots:
         takers, others = card_look_ahead.choose_methods(self.arrays, members, group)
         self._methods[group] = methods = _Methods(None, others)
         if self.count <= FEW_SHOTS or self._is_long(takers, rows, group.last, float32):
-            yield 0.0  # lets the other cards launch their work before the host waits
+            yield Wait.until_idle(self.arrays.card)
             takers = takers.without_gaps()
             methods.share = takers.size / members.size
             if takers.size == members.size:
@@ -221,7 +221,7 @@ class CardShots:
         uncertain = self.arrays.uncertain_draws(k, sums.members)
         last = max(k, sums.rows + LEAST_DEPTH)  # no further than this stage needs
         if self._is_long(uncertain, sums.rows, last, float32=False):
-            yield 0.0
+            yield Wait.until_idle(self.arrays.card)
             uncertain = uncertain.without_gaps()
         if uncertain.size:
             again = CardLookAhead(self.arrays, uncertain, sums.rows, last)
@@ -233,6 +233,7 @@ class CardShots:
         yield from sums.launches(self._helpers)
         if self._is_long(sums.members, sums.rows, sums.last, sums.rounding > 0):
             yield 1.0
+            yield Wait.until_idle(self.arrays.card)
             self.arrays.check()
 
     def _is_long(self, members: ShotList, rows: int, last: int, float32: bool) -> bool:

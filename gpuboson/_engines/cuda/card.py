@@ -124,6 +124,11 @@ class Card:
         with self._current(), mark("to device", flat.nbytes):
             return self._cupy.asarray(flat)
 
+    def overwrite(self, target: DeviceArray, values: NDArray[Any]) -> None:
+        """Uploads values of its own size and type to an array, or to a slice of one."""
+        with self._current(), mark("to device", values.nbytes):
+            target.set(values)
+
     def constant(self, make: Callable[..., NDArray[Any]], *arguments: Hashable) -> DeviceArray:
         """Returns make(*arguments) on the card. Only the first call makes it and uploads it."""
         key = make, *arguments
@@ -165,6 +170,10 @@ class Card:
             event = self._cupy.cuda.Event(block=True, disable_timing=True)
             event.record(stream)
             return event
+
+    def has_reached(self, event: Any) -> bool:
+        with self._current():
+            return bool(event.done)
 
     def wait(self, event: Any) -> None:
         with self._current():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,12 +12,12 @@ from ..._sums import look_ahead
 from ..._sums.stage_groups import StageGroup
 from .. import look_ahead_sums, mixed
 from ..self_check import usual_rounding
-from .card import Card
+from .launches import Launches
 from .layouts import BLOCK_WARPS, WARP
 from .modules import LOOK_AHEAD, complex_dtype
 from .moment_sums import MomentSums, term_instructions
+from .sharing import Helpers
 from .shot_arrays import ShotArrays, ShotList
-from .sums import Launches
 
 _MOST_COLUMNS = kernel_constants.LOOK_AHEAD_COLUMNS
 
@@ -71,7 +70,7 @@ class CardLookAhead:
         balanced = card.empty(count * last * rows, complex_dtype(rounding > 0))
         self._sums = MomentSums(card, balanced, members.numbers, rows, last - rows, rounding > 0)
 
-    def launches(self, helpers: Sequence[Card]) -> Launches:
+    def launches(self, helpers: Helpers) -> Launches:
         """Balances the matrices, sums and checks. The `helpers` take shares of long sums."""
         shots, members, sums = self._shots, self.members, self._sums
         shots.card.launch(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..._base.progress import no_progress, progress_between
 from ..._base.stream import Draws
 from ..._base.types import Complexes, Ints, ProgressCallback
 from ..._sums.methods import GPU_METHODS
-from ..._sums.plan import ShotPlan, Sum
+from ..._sums.plan import PERMANENT_SHARE, ShotPlan, Sum
 from ..._sums.row_signs import Kind
 from .. import mixed
 from ..base import (
@@ -26,14 +27,16 @@ from ..base import (
 from . import moment_sums, row_sign_stage
 from .batch import CardShots, CudaBatch, bytes_per_shot, modules_of
 from .card import Card
+from .launches import finish, interleave
 from .layouts import Layout
 from .marks import mark
 from .modules import complex_dtype
 from .moment_sums import MomentSums
 from .row_sign_sums import RowSignSums
+from .sharing import Helpers, ShotCost, most_shots, share_batch, useful_cards
 from .shot_arrays import CardMatrix, Results, ShotArrays, ShotList
 from .shot_queue import ShotQueue
-from .sums import PROBLEMS_TO_SHARE, CardSums, cut_into, finish, interleave, split_by_speed
+from .sums import CardSums, cut_into
 
 BATCH_BYTES = 2**31  # the most on each card. With a batch this large, launch overhead is negligible
 INSTRUCTIONS_PER_WORK_UNIT = 14  # floating-point instructions, with row signs or with look-ahead
@@ -89,7 +92,8 @@ class CudaEngine(Engine):
         return mark(name, value)
 
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
-        card, *helpers = self.cards
+        card = useful_cards(self.cards, wanted.kind.float32)[0]
+        helpers = Helpers.of(card, self.cards)
         with mark("minors", wanted.stage):
             sums = upload_sums(card, wanted)
             finish(sums.launches([wanted.terms], helpers), on_progress)
@@ -143,13 +147,21 @@ class CudaMatrix(LoadedMatrix):
         # launch to about a twentieth of a second.
         instructions = 4 * first.modes * max(plan.photons, plan.table_stages**2)
         instructions += 8 * plan.table_stages * 2**plan.table_stages
-        in_time = min(card.peak() for card in self._cards) / (20 * instructions)
-        in_memory = self._count_that_fits(bytes_per_shot(first, plan, self._is_mixed))
-        return max(1, int(min(in_memory, in_time))) * len(self._cards)
+        size = bytes_per_shot(first, plan, self._is_mixed)
+        limits = [
+            min(int(card.peak() / (20 * instructions)), _count_that_fits(card, size))
+            for card in self._cards
+        ]
+        return most_shots(self._cards, self._cost_of(plan), limits)
 
-    def _count_that_fits(self, bytes_each: int) -> int:
-        """Returns how many items of this size a batch may have on each card."""
-        return min(BATCH_BYTES, *(card.free_bytes() // 3 for card in self._cards)) // bytes_each
+    def _cost_of(self, plan: ShotPlan) -> ShotCost:
+        return ShotCost(
+            instructions=INSTRUCTIONS_PER_WORK_UNIT * plan.work,
+            serial=INSTRUCTIONS_PER_WORK_UNIT * plan.work_until[plan.table_stages],
+            stages=plan.photons - plan.table_stages,
+            float_share=plan.float_share if self._is_mixed else 0,
+            varies=plan.photons > plan.table_stages and not plan.stage_group_of(plan.photons),
+        )
 
     def start(
         self, plan: ShotPlan, columns: Ints, randomness: Randomness, head_start: int = 0
@@ -180,8 +192,13 @@ class CudaMatrix(LoadedMatrix):
         n, unequal = max(plans), isinstance(inputs, UnequalShots)
         columns = inputs.columns if isinstance(inputs, UnequalShots) else inputs
         bunching = mixed.bunching(np.atleast_2d(columns)) if self._is_mixed else None
-        parts = []
-        for matrix, own, helpers in self._share_among_cards(count):
+        cost, parts = self._cost_of(plans[n]), []
+        if isinstance(inputs, UnequalShots):
+            work = np.bincount(inputs.photons)[list(plans)] @ [p.work for p in plans.values()]
+            cost = cost._replace(
+                instructions=INSTRUCTIONS_PER_WORK_UNIT * work / count, varies=True
+            )
+        for matrix, own, helpers in self._share_among_cards(count, cost):
             size = own.stop - own.start
             needed = (modules_of(matrix, p, self._is_mixed, size, unequal) for p in plans.values())
             matrix.card.compile(itertools.chain.from_iterable(needed))
@@ -208,9 +225,10 @@ class CudaMatrix(LoadedMatrix):
 
     def permanents(self, modes: Ints, columns: Ints, on_progress: ProgressCallback) -> Complexes:
         count, n = columns.shape
-        size = max(1, self._count_that_fits(row_sign_stage.bytes_per_shot(self._matrices[0], n)))
+        size = row_sign_stage.bytes_per_shot(self._matrices[0], n)
+        limits = [_count_that_fits(card, size) for card in self._cards]
         values = np.empty(count, np.complex128)
-        for some in cut_into(range(count), size * len(self._cards)):
+        for some in cut_into(range(count), most_shots(self._cards, _cost_of_permanent(n), limits)):
             own = slice(some.start, some.stop)
             own_progress = progress_between(on_progress, some.start / count, some.stop / count)
             values[own] = self._permanents(modes[own], columns[own], own_progress)
@@ -220,7 +238,7 @@ class CudaMatrix(LoadedMatrix):
         """Does `permanents` for a number of submatrices that fits the cards' memory."""
         n = columns.shape[1]
         parts, launches = [], []
-        for matrix, own, helpers in self._share_among_cards(len(columns)):
+        for matrix, own, helpers in self._share_among_cards(len(columns), _cost_of_permanent(n)):
             arrays = ShotArrays(matrix, own.stop - own.start, columns[own])
             arrays.modes = matrix.card.upload(modes[own], np.int32)
             members = ShotList.of(matrix.card, np.arange(arrays.size))
@@ -230,14 +248,19 @@ class CudaMatrix(LoadedMatrix):
         finish(interleave(launches), on_progress)
         return np.concatenate([part.card.download(part.minors)[::n] for part in parts])
 
-    def _share_among_cards(self, count: int) -> list[tuple[CardMatrix, slice, list[Card]]]:
-        """Shares a batch among the cards. Returns each card's matrix, shots and helpers.
+    def _share_among_cards(
+        self, count: int, cost: ShotCost
+    ) -> Iterator[tuple[CardMatrix, slice, Helpers]]:
+        """Shares a batch among the cards. Yields each card's matrix, shots and helpers."""
+        for card, shots, helpers in share_batch(self._cards, count, cost):
+            yield self._matrices[self._cards.index(card)], shots, helpers
 
-        A batch with few shots stays on the first card, and the others help with its long sums.
-        """
-        if count < PROBLEMS_TO_SHARE * len(self._cards):
-            return [(self._matrices[0], slice(0, count), self._cards[1:])]
-        shares = zip(
-            self._matrices, split_by_speed(count, self._cards, self._is_mixed), strict=True
-        )
-        return [(matrix, slice(own.start, own.stop), []) for matrix, own in shares if own]
+
+def _count_that_fits(card: Card, bytes_each: int) -> int:
+    """Returns how many items of this size a batch may have on a card."""
+    return min(BATCH_BYTES, card.free_bytes() // 3) // bytes_each
+
+
+def _cost_of_permanent(n: int) -> ShotCost:
+    instructions = INSTRUCTIONS_PER_WORK_UNIT * PERMANENT_SHARE * n * 2.0 ** min(n - 1, 62)
+    return ShotCost(instructions, serial=0, stages=1, float_share=0, varies=True)

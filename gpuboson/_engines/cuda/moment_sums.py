@@ -21,7 +21,7 @@ from ..._sums.row_signs import CHECK_WIDTH, count_moments, moments_width
 from .card import Card, DeviceArray
 from .layouts import BLOCK_WARPS, WARP
 from .modules import complex_dtype, merge_kernel, moments_kernel
-from .sums import CardSums, Launches, cut_into, paced
+from .sums import CardSums, cut_into
 
 MOST_ROWS = kernel_constants.MAX_TERM_BITS + 1  # 2^62 terms
 STEP_SIGNS = kernel_constants.STEP_SIGNS
@@ -78,7 +78,7 @@ class MomentSums(CardSums):
     def term_instructions(self) -> float:
         return term_instructions(self._factors, self._depth)
 
-    def launch_terms(self, problems: range, terms: range) -> Launches:
+    def launch_terms(self, problems: range, terms: range) -> Iterator[float]:
         """Each wave sums one aligned block of terms for some problems, and merges its chunks."""
         chunk_signs = min(CHUNK_SIGNS, max(STEP_SIGNS, self._height - 1))
         needed = len(problems) * -(-len(terms) // 2**chunk_signs)
@@ -91,10 +91,10 @@ class MomentSums(CardSums):
             for some in cut_into(problems, blocks >> max(0, signs - chunk_signs))
         )
         done = 0
-        for some, first, signs in paced(self.card, waves):
+        for some, first, signs in waves:
+            yield min(1, done / (len(problems) * len(terms)))
             self._sum_chunks(some, first, signs, terms, room)
             self._merge_chunks(some, first, signs, room)
-            yield min(1, done / (len(problems) * len(terms)))
             done += len(some) << signs
 
     @property

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..._base import kernel_constants
 from ..._base.limits import MAX_TERMS
 from ..._sums.row_signs import most_terms
-from .card import Card
+from .launches import Launches, Wait
 from .layouts import BLOCK_WARPS, WARP, Layout
 from .modules import ROW_SIGNS
 from .row_sign_sums import RowSignSums
+from .sharing import Helpers
 from .shot_arrays import CardMatrix, ShotArrays, ShotList
-from .sums import Launches, is_long
+from .sums import is_long
 
 _ROWS_BYTES = kernel_constants.ROWS_BYTES
 _MOST_ROWS = kernel_constants.MAX_ROWS
@@ -35,7 +34,7 @@ def sum_with_row_signs(
     members: ShotList,
     k: int,
     layout: Layout,
-    helpers: Sequence[Card],
+    helpers: Helpers,
     rounding: float = 0.0,
 ) -> Launches:
     """Writes the members' minors of stage k, or their permanents, to `shots.minors`.
@@ -69,7 +68,7 @@ def sum_with_row_signs(
     if drawn > stride:  # some rows repeat, and there may be no signs to walk
         sums.signs = 0
     if is_long(card, count * len(terms[0]) * sums.term_instructions, layout.float32, helpers):
-        yield 0.0  # lets the other cards launch their work before the host waits
+        yield Wait.until_idle(card)
         found = card.download(orders).reshape(count, stride)
         terms = list(map(range, found.prod(axis=1, dtype=np.int64).tolist()))
         signs = np.count_nonzero(found[found[:, 0] > 0] == 2, axis=1)

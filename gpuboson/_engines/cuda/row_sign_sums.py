@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..._sums.row_signs import roots_of_unity
 from .card import Card, DeviceArray
 from .layouts import BLOCK_WARPS, WARP, Layout
 from .modules import ROW_SIGNS
-from .sums import CardSums, Launches, cut_into, paced
+from .sums import CardSums, cut_into
 
 
 def _all_roots(dtype: str) -> NDArray[Any]:
@@ -42,26 +43,27 @@ class RowSignSums(CardSums):
     def term_instructions(self) -> float:
         return self._layout.instructions(self._stride, self.signs)
 
-    def launch_terms(self, problems: range, terms: range) -> Launches:
+    def launch_terms(self, problems: range, terms: range) -> Iterator[float]:
         if len(terms) <= self._layout.chunk_terms(1):
             return self._one_warp_each(problems, terms)
         return self._in_chunks(problems, terms)
 
-    def _one_warp_each(self, problems: range, terms: range) -> Launches:
+    def _one_warp_each(self, problems: range, terms: range) -> Iterator[float]:
         """For short sums: one warp sums each problem, and writes straight to its totals."""
         size = self._tasks_per_launch(max(len(terms), WARP))
-        for wave in paced(self.card, cut_into(problems, size)):
-            self._walk(wave, 1, terms, 1, self.totals[wave.start * self.width :])
+        for wave in cut_into(problems, size):
             yield (wave.start - problems.start) / len(problems)
+            self._walk(wave, 1, terms, 1, self.totals[wave.start * self.width :])
 
-    def _in_chunks(self, problems: range, terms: range) -> Launches:
+    def _in_chunks(self, problems: range, terms: range) -> Iterator[float]:
         """For long sums: each CUDA block sums one chunk, and a second kernel adds their sums."""
         chunks = -(-len(terms) // self.chunk_terms)
         tasks = range(problems.start * chunks, problems.stop * chunks)
         count = len(problems) * chunks
         size = min(self._tasks_per_launch(self.chunk_terms), count)
         size, partial = self._allocate_partial_sums(size, self.width, np.complex128)
-        for wave in paced(self.card, cut_into(tasks, size)):
+        for wave in cut_into(tasks, size):
+            yield (wave.start - tasks.start) / count
             self._walk(wave, chunks, terms, BLOCK_WARPS, partial)
             first = wave[0] // chunks
             spanned = wave[-1] // chunks - first + 1
@@ -71,7 +73,6 @@ class RowSignSums(CardSums):
                 *(partial, np.int64(chunks), np.int64(wave.start), np.int64(wave.stop)),
                 *(first, spanned, self.width, self.totals),
             )
-            yield (wave.start - tasks.start) / count
 
     def _walk(self, tasks: range, chunks: int, terms: range, warps: int, out: DeviceArray) -> None:
         """Launches the tasks of one wave, with `warps` warps for each."""

@@ -1,4 +1,4 @@
-"""Cuts sums into launches of a fraction of a second, and shares them among several cards.
+"""Cuts sums into launches of a fraction of a second, on one card or with the help of others.
 
 A *problem* is one matrix's sum. A *task* is one chunk of a problem's terms, and a *wave* is the
 tasks that one launch does.
@@ -7,35 +7,27 @@ tasks that one launch does.
 from __future__ import annotations
 
 import copy
-import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..._base.types import ProgressCallback
 from .card import Card, DeviceArray
+from .launches import Launches, Wait, interleave, paced
+from .sharing import NO_HELPERS, Helpers, SumCost, SumShare, seconds_saved, share_sums
 
 LAUNCH_SECONDS = 0.05  # of one launch, at the card's peak. A display's watchdog allows 2 s.
 WAVE_BYTES = 2**28  # the most memory for the partial sums of one wave
-# With at least this many problems per card, each card gets whole problems. Fewer would divide
-# unevenly, so each problem's terms are split among the cards instead.
-PROBLEMS_TO_SHARE = 8
-
-# A generator that launches kernels as it is iterated. Around any wait for a card, it yields the
-# fraction that it has launched. The caller can then report progress, or serve another card.
-Launches = Iterator[float]
-
-Item = TypeVar("Item")
+_LEAST_SAVED_SECONDS = 0.002  # a sum on which helpers could save less is not worth a wait
 
 
 class CardSums(ABC):
     """A stack of `count` problems of one shape, on one card.
 
     Attributes:
-        inputs: the arrays on the card that define the problems, by name.
+        inputs: the arrays on the card that define the problems, by name. Each has `count` equal
+            parts, one for each problem.
         totals: (count, width), the sums of the terms launched so far.
         chunk_terms: ranges of terms are best cut at multiples of this.
     """
@@ -55,60 +47,68 @@ class CardSums(ABC):
         """The floating-point instructions of one term."""
 
     @abstractmethod
-    def launch_terms(self, problems: range, terms: range) -> Launches:
-        """Adds these terms of each problem to its totals."""
+    def launch_terms(self, problems: range, terms: range) -> Iterator[float]:
+        """Adds these terms of each problem to its totals.
 
-    def launches(self, terms: Sequence[range], helpers: Sequence[Card] = ()) -> Launches:
-        """Fills `totals`. If the work is long, each of the `helpers` cards does a share of it.
+        It yields the fraction that it has launched before each wave, and never waits.
+        """
+
+    def launches(self, terms: Sequence[range], helpers: Helpers = NO_HELPERS) -> Launches:
+        """Fills `totals`. If the work is long, the `helpers` do shares of it.
 
         `terms` has one range for each problem, or a single range that covers the terms of them all.
         """
         widest = max(terms, key=len)
+        cards, shares = [self.card, *helpers.among(self.float32)], None
         instructions = self.count * len(widest) * self.term_instructions
-        if not helpers or not is_long(self.card, instructions, self.float32, helpers):
-            if widest:
-                yield from self.launch_terms(range(self.count), widest)
-            return
-
-        cards = [self.card, *helpers]
-        if self.count >= PROBLEMS_TO_SHARE * len(cards):
-            shares = [[(own, widest)] for own in split_by_speed(self.count, cards, self.float32)]
-        else:
+        if len(cards) > 1 and is_long(self.card, instructions, self.float32, helpers):
+            # A helper's inputs go down and up. Two cards' totals go down, and their sum goes up.
+            copied = 2 * sum(one.nbytes for one in self.inputs.values()) + 3 * self.totals.nbytes
+            cost = self.term_instructions, self.float32, self.chunk_terms, copied // self.count
             each = terms if len(terms) == self.count else [widest] * self.count
-            cuts = [self._cut(own, cards) for own in each]
-            shares = [
-                [(range(p, p + 1), cut[i]) for p, cut in enumerate(cuts)] for i in range(len(cards))
-            ]
-        parts = [self, *map(self._copy_on, helpers)]
-        yield from interleave(map(CardSums._launch_each, parts, shares))
-        totals = np.sum([part.card.download(part.totals) for part in parts], axis=0)
-        self.totals = self.card.upload(totals, np.complex128)
+            shares = share_sums(cards, each, SumCost(*cost))
+        if shares:
+            yield from self._launch_with_helpers(cards, shares)
+        elif widest:
+            yield from paced(self.card, self.launch_terms(range(self.count), widest))
 
-    def _cut(self, terms: range, cards: Sequence[Card]) -> list[range]:
-        """Returns a share of these terms for each card."""
-        unit = self.chunk_terms
-        shares = split_by_speed(-(-len(terms) // unit), cards, self.float32)
-        return [terms[own.start * unit : own.stop * unit] for own in shares]
+    def _launch_with_helpers(self, cards: list[Card], shares: list[SumShare]) -> Launches:
+        """Has each card add up its share, and adds the helpers' totals to this card's."""
+        yield Wait.until_idle(self.card)
+        parts, work = [], [paced(self.card, self._launch_each(shares[0], 0))]
+        for card, share in zip(cards[1:], shares[1:], strict=True):
+            if share:
+                first = min(problems.start for problems, _ in share)
+                part = self._copy_on(card, first, max(problems.stop for problems, _ in share))
+                parts.append((first, part))
+                work.append(paced(card, part._launch_each(share, first)))
+        yield from interleave(work)
+        for card in [self.card, *(part.card for _, part in parts)]:
+            yield Wait.until_idle(card)
+        for first, part in parts:
+            own = self.totals[first * self.width : (first + part.count) * self.width]
+            self.card.overwrite(own, self.card.download(own) + part.card.download(part.totals))
 
-    def _copy_on(self, card: Card) -> CardSums:
+    def _copy_on(self, card: Card, start: int, stop: int) -> CardSums:
+        """Returns the problems from `start` to `stop` as a stack on another card."""
         other = copy.copy(self)
-        other.card = card
-        other.inputs = {
-            name: card.upload(self.card.download(array), array.dtype)
-            for name, array in self.inputs.items()
-        }
-        other.totals = card.zeros(self.totals.size, np.complex128)
+        other.card, other.count, other.inputs = card, stop - start, {}
+        for name, array in self.inputs.items():
+            size = array.size // self.count
+            on_host = self.card.download(array[start * size : stop * size])
+            other.inputs[name] = card.upload(on_host, array.dtype)
+        other.totals = card.zeros(other.count * self.width, np.complex128)
         return other
 
-    def _launch_each(self, work: list[tuple[range, range]]) -> Launches:
-        """Launches several pairs of problems and terms, one after another."""
-        sizes = [len(problems) * len(terms) for problems, terms in work]
-        done = 0
-        for pair, size in zip(work, sizes, strict=True):
-            if size:
-                ends = done / sum(sizes), (done + size) / sum(sizes)
-                yield from with_progress_between(self.launch_terms(*pair), *ends)
-                done += size
+    def _launch_each(self, share: SumShare, first: int) -> Iterator[float]:
+        """Does `launch_terms` for each part of a share, whose problem `first` is this stack's 0."""
+        total, before = sum(len(problems) * len(terms) for problems, terms in share), 0
+        for problems, terms in share:
+            size = len(problems) * len(terms)
+            own = range(problems.start - first, problems.stop - first)
+            for done in self.launch_terms(own, terms):
+                yield (before + done * size) / total
+            before += size
 
     def _tasks_per_launch(self, terms: int) -> int:
         """Returns how many tasks of this many terms take `LAUNCH_SECONDS`."""
@@ -129,51 +129,17 @@ class CardSums(ABC):
                 tasks //= 2
 
 
-def is_long(card: Card, instructions: float, float32: bool, helpers: Sequence[Card]) -> bool:
+def is_long(card: Card, instructions: float, float32: bool, helpers: Helpers) -> bool:
     """Whether sums of up to this many instructions justify a wait to learn their true length.
 
     Shorter sums are launched for the worst case, and CUDA blocks with nothing to do end at once.
     """
-    return instructions > LAUNCH_SECONDS * card.peak(float32) / (4 if helpers else 1)
-
-
-def paced(card: Card, waves: Iterable[Item]) -> Iterator[Item]:
-    """Yields the waves, waiting so that at most two are in flight.
-
-    Two keep the card busy. More would delay the response to Ctrl-C.
-    """
-    previous = None
-    for number, wave in enumerate(waves):
-        if previous is not None:
-            card.wait(previous)
-        previous = card.event() if number else None
-        yield wave
+    return (
+        instructions > LAUNCH_SECONDS * card.peak(float32)
+        or seconds_saved(card, helpers.among(float32), instructions, float32) > _LEAST_SAVED_SECONDS
+    )
 
 
 def cut_into(whole: range, size: int) -> Iterator[range]:
     """Yields consecutive parts of a range, all of this size except perhaps the last."""
     return (range(at, min(at + size, whole.stop)) for at in range(whole.start, whole.stop, size))
-
-
-def split_by_speed(count: int, cards: Sequence[Card], float32: bool = False) -> list[range]:
-    """Splits range(count) among the cards, in proportion to their speeds."""
-    speeds = list(itertools.accumulate((round(card.peak(float32)) for card in cards), initial=0))
-    ends = [count * speed // speeds[-1] for speed in speeds]
-    return [range(start, stop) for start, stop in itertools.pairwise(ends)]
-
-
-def with_progress_between(launches: Launches, start: float, stop: float) -> Launches:
-    """Rescales the progress that some launches yield, to run from `start` to `stop`."""
-    return (start + done * (stop - start) for done in launches)
-
-
-def interleave(launches: Iterable[Launches]) -> Launches:
-    """Takes turns among the cards' launches. A launch returns at once, so they run in parallel."""
-    for fractions in itertools.zip_longest(*launches, fillvalue=1.0):
-        yield min(fractions)
-
-
-def finish(launches: Launches, on_progress: ProgressCallback) -> None:
-    """Runs the launches to their end, and reports their progress."""
-    for done in launches:
-        on_progress(done)

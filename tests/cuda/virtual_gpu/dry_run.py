@@ -24,7 +24,7 @@ INTERPRETED = "square", "time_arithmetic", "make_uniforms"
 # Floating-point instructions for each column and term. test_clock.py compares them with the
 # interpreter's counts.
 MINORS, PERMANENT, FORWARD_PRODUCTS = 15.0, 6.5, 5.4
-MOMENTS = 18  # more for each term of a look-ahead sum
+MOMENTS, CHECK = 18, 4  # more for each term of a look-ahead sum, and of a permanent
 
 
 @functools.cache
@@ -94,7 +94,7 @@ class DryRun:
     def _moments(self, a):
         members = view(a.members, a.blocks >> a.chunk_signs)
         busy = int(np.count_nonzero(members != GAP)) << a.chunk_signs
-        each = a.factors * FORWARD_PRODUCTS + MOMENTS * (a.height > a.factors)
+        each = a.factors * FORWARD_PRODUCTS + (MOMENTS if a.height > a.factors else CHECK)
         return charge(a.name, (busy << kernel_constants.STEP_SIGNS + a.walked) * each, busy)
 
     def _first_stages(self, a):
