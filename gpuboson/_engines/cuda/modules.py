@@ -110,4 +110,5 @@ ALL_BUT_WALKS = [
     *(PROBE, DRAW, UNCERTAIN_DRAWS, ROW_SIGNS, LOOK_AHEAD),
     *map(first_stages_module, (1, RADIX)),
     *map(moments_module, (False, True)),
+    moments_module(float32=False, permanent=True),
 ]
