@@ -31,6 +31,7 @@ from .._sums.methods import HOST_METHODS, Methods
 from .._sums.plan import ShotPlan, Sum
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
+from .workload import Workload
 
 Minors = TypeVar("Minors")
 AddUp: TypeAlias = Callable[[Sum, ProgressCallback], Complexes]  # the signature of `Engine.add_up`
@@ -327,6 +328,11 @@ class Engine(ABC):
         return self.work_per_second * (
             mixed_gain(float_share, self.float_gain) if self.mixed else 1
         )
+
+    def seconds(self, workload: Workload) -> float:
+        """Returns how long it should take for a job, by the model in workload.py."""
+        summing = workload.work / self.speed(workload.float_share)
+        return workload.host_seconds / self.threads + summing
 
     def mark(self, name: str, value: int) -> AbstractContextManager[object]:
         """Returns a context that labels its duration in a profiler. Only the CUDA engine has one.

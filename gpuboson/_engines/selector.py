@@ -16,15 +16,15 @@ from .._sums.methods import Methods
 from .base import Engine, mixed_gain
 from .cpu import CpuEngine
 from .numpy_engine import NumpyEngine
+from .trial_plans import TrialPlan
+from .workload import PLAIN, Handling, Workload
 
 BACKENDS = "auto", "cuda", "cpu", "numpy"
 _MOST_THREADS = 4096
 
-# A job stays on the CPU if it would end there within this time. The first job on a GPU (cold) pays
-# for importing CuPy and for loading kernels. Later ones (warm) pay only for their launches.
-_COLD_SECONDS, _WARM_SECONDS = 2.0, 0.05
-# A GPU's speed is underestimated, so the CPU keeps a job only if it seems this many times as fast.
-_GPU_ALLOWANCE = 2
+# The first job on a GPU pays this time for importing CuPy, starting CUDA and loading kernels.
+_COLD_SECONDS = 2.0
+_WARM_SECONDS = 0.05  # a job that the host ends within this time is not worth comparing engines
 _SLOWEST_RATE = NumpyEngine().work_per_second
 _FASTEST_RATE = 1e14  # more work per second than all the GPUs of one machine can do
 
@@ -105,7 +105,9 @@ class EngineSelector:
         """The summation methods that a plan may count on: the host's, unless CUDA was asked for."""
         return self._engine.methods
 
-    def bind(self, make_plan: Callable[[Methods], Plan], times: int = 1) -> tuple[Engine, Plan]:
+    def bind(
+        self, make_plan: Callable[[Methods], Plan], times: int = 1, handling: Handling = PLAIN
+    ) -> tuple[Engine, Plan]:
         """Returns the best engine for some sums, and their plan for that engine.
 
         The sums are planned for `methods` first. If that plan is long enough to move to a GPU,
@@ -114,36 +116,36 @@ class EngineSelector:
         Args:
             make_plan: plans the sums for an engine that has the given methods.
             times: how often the caller will carry the plan out.
+            handling: for the plan of a trial, what the host does around its sums.
         """
         methods = self._engine.methods
         plan = make_plan(methods)
-        float_share = getattr(plan, "float_share", 0.0)  # only shots are tried in float32
-        engine = self.select(times * plan.work, times * plan.work_without_sweep, float_share)
+        if _is_short(times * plan.work):
+            return self._engine, plan
+        if isinstance(plan, TrialPlan):
+            engine = self.select(*plan.workload(times, handling))
+        else:
+            engine = self.select(times * plan.work, times * plan.work_without_sweep)
         return engine, plan if engine.methods == methods else make_plan(engine.methods)
 
-    def select(
-        self, work: float = 0, work_without_sweep: float = 0, float_share: float = 0
-    ) -> Engine:
-        """Returns the engine for a job. Without arguments, it returns the one for short jobs.
+    def select(self, work: float = 0, *others: float) -> Engine:
+        """Returns the engine that should end a job soonest. The arguments are a `Workload`'s.
 
-        Args:
-            work: the job's work, with any sweeps that `methods` allows.
-            work_without_sweep: the job's work on a GPU, which has no sweep, if that is more.
-            float_share: the share of the work that mixed precision would try in float32.
+        Without arguments, it returns the engine for short jobs.
         """
-        if work < _WARM_SECONDS * _SLOWEST_RATE:  # too short to be worth counting the cores
-            return self._engine
-        seconds = work / self._engine.speed(float_share)
-        if seconds < _WARM_SECONDS:
-            return self._engine
         engine = self._engine
-        gpu_work = max(work, work_without_sweep)
-        if self._gpu_may_take_over and gpu_work / _FASTEST_RATE < seconds:
-            self._look_for_gpu(seconds)
+        if _is_short(work):
+            return engine
+        workload = Workload(work, *others)
+        seconds, float_share = engine.seconds(workload), workload.float_share
+        if seconds < _WARM_SECONDS:
+            return engine
+        if self._gpu_may_take_over:
+            least = workload.seconds_beside_gpu(engine.threads) + workload.gpu_work / _FASTEST_RATE
+            self._look_for_gpu(seconds - least)
         # Graphics cards are slow in double, and many cores can beat one.
-        if self._gpu and gpu_work / self._gpu.speed(float_share) < _GPU_ALLOWANCE * seconds:
-            engine = self._gpu
-            seconds = gpu_work / engine.speed(float_share)
+        if self._gpu and self._gpu.seconds(workload) < seconds:
+            engine, seconds = self._gpu, self._gpu.seconds(workload)
         if seconds > _ADVICE_SECONDS and not engine.mixed:
             _advise_mixed(engine, float_share)
         if self._announce and seconds > LONG_SECONDS:
@@ -165,11 +167,11 @@ class EngineSelector:
         )
         return NumpyEngine()
 
-    def _look_for_gpu(self, seconds: float) -> None:
-        """Opens the GPUs, at most once, if a job of `seconds` on the host is worth that delay."""
+    def _look_for_gpu(self, saving: float) -> None:
+        """Opens the GPUs, at most once, if the most seconds that they could save repay that."""
         from .cuda import probe
 
-        if seconds < _COLD_SECONDS and not probe.started():
+        if saving <= (0 if probe.started() else _COLD_SECONDS):
             return
         self._gpu_may_take_over = False
         if not probe.gpu_present():
@@ -188,6 +190,11 @@ class EngineSelector:
 
         threads = self._threads or usable_cores()
         return CudaEngine(open_cards(self._devices), threads, self._precision == "mixed")
+
+
+def _is_short(work: float) -> bool:
+    """Whether a job is too short to be worth even counting the cores."""
+    return work < _WARM_SECONDS * _SLOWEST_RATE
 
 
 def _check_devices(devices: int | Iterable[int], backend: str) -> tuple[int, ...]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 from .._base.types import Indices
 from .._sums.methods import Methods
@@ -12,18 +11,11 @@ from .._sums.plan import ShotPlan
 from .._sums.shot_planner import ShotPlanner
 from .._sums.sweep_cost import memory_for_sweeps
 from .host_batch import look_ahead_bytes
+from .workload import PLAIN, Handling, Workload, of_shots
 
 # Threads cannot share a sweep with few states efficiently, so each thread sweeps different shots.
 # Several shots per thread even out the load, as long as they are no more than a few seconds' work.
 _SHOTS_PER_THREAD, _WORK_PER_THREAD = 4, 1e10
-
-
-class Workload(NamedTuple):
-    """The arguments of `EngineSelector.select`, by which it chooses the engine for a job."""
-
-    work: float
-    work_without_sweep: float = 0
-    float_share: float = 0
 
 
 class TrialPlan(ABC):
@@ -45,8 +37,8 @@ class TrialPlan(ABC):
     def shot_work(self, photons: int) -> float:
         """Returns the mean work of a trial in which this many photons interfere."""
 
-    def workload(self, trials: int) -> Workload:
-        """Returns the figures that choose the engine for this many trials."""
+    def workload(self, trials: int, handling: Handling = PLAIN) -> Workload:
+        """Returns what this many trials ask of an engine."""
         return Workload(trials * self.work, trials * self.work_without_sweep, self.float_share)
 
     @property
@@ -86,6 +78,7 @@ class StagePlans(TrialPlan):
     def __init__(self, planner: ShotPlanner, methods: Methods, photons: int | None = None) -> None:
         self._planner = planner
         self._methods = methods
+        self._photons = photons
         self._can_sweep = can_sweep = methods.can_sweep
         self.work = planner.trial_work(can_sweep) if photons is None else self.shot_work(photons)
         self.work_without_sweep = planner.work_without_sweep
@@ -109,6 +102,12 @@ class StagePlans(TrialPlan):
 
     def shot_work(self, photons: int) -> float:
         return self._planner.shot_work(photons, self._can_sweep)
+
+    def workload(self, trials: int, handling: Handling = PLAIN) -> Workload:
+        supply, photons = self._planner.supply, self._photons
+        if photons is None:  # the largest trial of a batch is a few standard deviations above most
+            photons = min(supply.sources, int(supply.typical_photons + supply.sources**0.5))
+        return of_shots(super().workload(trials), trials, self._planner.outline, photons, handling)
 
     @property
     def has_pieces(self) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import warn
-from .._engines.trial_plans import Workload
+from .._engines.workload import Workload
 from .._sampling.job import Job
 from .._version import __version__
 from . import cluster_tasks as tasks

@@ -18,7 +18,7 @@ from .._base.progress import no_progress
 from .._base.stream import Counters
 from .._engines.base import Engine
 from .._engines.selector import EngineSelector
-from .._engines.trial_plans import Workload
+from .._engines.workload import Workload
 from .._model.experiment import Experiment
 from .._sampling.job import Job
 from .._sampling.trials import RejectedAttempts

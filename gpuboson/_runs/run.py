@@ -125,7 +125,8 @@ def run(
                 "devices": None if devices is None else number_or_list("devices", devices, "GPUs"),
                 "precision": precision,
             }
-            cluster = Cluster(link, for_workers, unseeded.host_plan.workload(shots or 2**62))
+            workload = unseeded.host_plan.workload(shots or 2**62, unseeded.handling)
+            cluster = Cluster(link, for_workers, workload)
             unseeded.plan_for(cluster.methods)  # this refuses a job that the workers cannot do
             selector = EngineSelector(threads=threads, precision=precision)  # for the short sums
 

@@ -17,6 +17,7 @@ from .._base.progress import LONG_SECONDS, duration, say_if_long
 from .._engines.base import Engine
 from .._engines.host_batch import look_ahead_bytes
 from .._engines.selector import Devices, EngineSelector
+from .._engines.workload import Workload, of_shots
 from .._model.apparatus import Detectors, Noise
 from .._model.experiment import InputState, check_experiment
 from .._model.haar import haar_unitary
@@ -136,9 +137,9 @@ def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelecto
     limits.check_modes(modes)
     check_shot(MatrixOutline.dense(modes), photons)
     plan = _haar_plan(photons, modes)
-    work = shots * plan.work
-    engine = selector.select(work, work, plan.float_share)
-    seconds = work / measured_rate(engine, photons, modes, shots, plan.float_share) if work else 0.0
+    workload = _haar_workload(plan, shots)
+    engine = selector.select(*workload)
+    seconds = _calibrated_seconds(engine, workload, photons, modes, shots) if workload.work else 0.0
     size = _bytes(photons, modes, min(photons, modes), shots)
     return Estimate(seconds, size + look_ahead_bytes(plan, shots, engine.threads), engine.name)
 
@@ -146,7 +147,7 @@ def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelecto
 def _estimate_job(job: Job, shots: int, selector: EngineSelector) -> Estimate:
     bound = job.bind(selector, shots)
     experiment, engine = job.experiment, bound.engine
-    seconds = shots * _trial_seconds(bound, shots) if shots and experiment.photons else 0.0
+    seconds = _job_seconds(bound, shots) if shots and experiment.photons else 0.0
     modes = len(job.interferometer.matrix)  # with the loss modes and the internal states
     size = _bytes(experiment.most_photons, modes, len(experiment.occupations), shots)
     return Estimate(seconds, size + bound.plan.working_bytes(shots, engine.threads), engine.name)
@@ -162,6 +163,19 @@ def _bytes(photons: int, modes: int, columns: int, shots: int) -> int:
 
 def _haar_plan(photons: int, modes: int) -> ShotPlan:
     return plan_shot(MatrixOutline.dense(modes), photons, looks_ahead=True)
+
+
+def _haar_workload(plan: ShotPlan, shots: int) -> Workload:
+    sums = Workload(shots * plan.work, float_share=plan.float_share)
+    return of_shots(sums, shots, plan.outline, plan.photons)
+
+
+def _calibrated_seconds(
+    engine: Engine, workload: Workload, photons: int, modes: int, shots: int
+) -> float:
+    """Returns the model's time for a job, corrected by timing Haar-random shots like its own."""
+    rate = measured_rate(engine, photons, modes, shots, workload.float_share)
+    return engine.seconds(workload) * engine.speed(workload.float_share) / rate
 
 
 def _smaller_job(photons: int, modes: int, most_work: float) -> tuple[int, int]:
@@ -181,7 +195,9 @@ def _smaller_job(photons: int, modes: int, most_work: float) -> tuple[int, int]:
 def measured_rate(
     engine: Engine, photons: int, modes: int, shots: int, float_share: float
 ) -> float:
-    """Returns the engine's work per second on a Haar-random job, by timing a smaller one.
+    """Returns the engine's speed on a Haar-random job, corrected by timing a smaller one.
+
+    The correction is the ratio of the smaller job's time in the model to its measured time.
 
     In mixed precision, the smaller job may have a different `float_share`. So it is timed in the
     precision that takes most of the real job's time, and the result is corrected with the engine's
@@ -206,8 +222,7 @@ def measured_rate(
         for _ in Job(experiment, seed).on(engine).batches(range(count)):
             pass
 
-    timed_rate = count * smaller.work / _seconds_per_call(call)
-    return timed_rate * speed / engine.speed(smaller.float_share)
+    return speed * engine.seconds(_haar_workload(smaller, count)) / _seconds_per_call(call)
 
 
 def _seconds_per_call(call: Callable[[int], None]) -> float:
@@ -221,11 +236,11 @@ def _seconds_per_call(call: Callable[[int], None]) -> float:
     return seconds / calls
 
 
-def _trial_seconds(job: BoundJob, shots: int) -> float:
-    """Returns the mean time of one trial, in a job of `shots` shots."""
+def _job_seconds(job: BoundJob, shots: int) -> float:
+    """Returns the mean time of `shots` shots, if each takes one trial."""
     engine, plan = job.engine, job.plan
     if similar := plan.similar_haar_shot():
-        return plan.work / measured_rate(engine, *similar, shots, plan.float_share)
+        return _calibrated_seconds(engine, job.workload(shots), *similar, shots)
 
     # The speed depends on the matrix, so the job's own matrix is timed. If all its photons would
     # take too long, a random subset of them is used. That is what the first stages of a shot
@@ -240,10 +255,10 @@ def _trial_seconds(job: BoundJob, shots: int) -> float:
     def call(seed: int) -> None:
         job.run_with_fewer_photons(photons, count, seed)
 
-    return plan.work * _seconds_per_call(call) / (count * part_work)
+    return shots * plan.work * _seconds_per_call(call) / (count * part_work)
 
 
 def announce_if_long(job: BoundJob, shots: int, advice: str = "") -> None:
     """Tells the user, with any `advice`, if this many shots of a job will take over an hour."""
-    if shots * job.plan.work > job.speed * LONG_SECONDS / 20:  # a shorter job is not timed
-        say_if_long(shots * _trial_seconds(job, shots), advice)
+    if job.engine.seconds(job.workload(shots)) > LONG_SECONDS / 20:  # a shorter job is not timed
+        say_if_long(_job_seconds(job, shots), advice)

@@ -19,6 +19,7 @@ from .._base.types import ProgressCallback
 from .._engines.base import ConsecutiveShots, Engine
 from .._engines.selector import EngineSelector
 from .._engines.trial_plans import TrialPlan
+from .._engines.workload import PLAIN, Handling, Workload
 from .._model.experiment import Experiment
 from .._model.shots import JobDescription, ShotTable, TrialCounts, join, total_trials
 from .._model.sources import random_subsets
@@ -53,6 +54,7 @@ class Job:
             and is not part of a stack.
         selection: repeats rejected trials. It is None if no trial that is run can be rejected.
         host_plan: the plan and the cost of a trial on the host's engines.
+        handling: what the host does around a trial's sums.
 
     Raises:
         InputError: a shot could exceed the limits, or post-selection cannot succeed.
@@ -72,14 +74,19 @@ class Job:
         self.selection = None
         if device and device.selective and not device.enumerated:
             self.selection = PostSelection(experiment.settings.postselect.max_trials, stack_size)
+        self.handling = Handling(device.numbers_per_trial, device.selective) if device else PLAIN
 
-    def bind(self, selector: EngineSelector, shots: int = 0) -> BoundJob:
+    def bind(self, selector: EngineSelector, shots: int = 0, parts: float = 1) -> BoundJob:
         """Returns the job on the best engine for this many shots, with its plan and its cost.
+
+        For a stack, `shots` counts those of all its jobs, and `parts` is the number of such jobs.
 
         Raises:
             InputError: the engine that the user named cannot do the job.
         """
-        return self.on(selector.bind(self.plan_for, times=shots)[0])
+        trials = 0 if self.device and self.device.enumerated else shots
+        handling = self.handling if parts == 1 else self.handling._replace(parts=parts)
+        return self.on(selector.bind(self.plan_for, trials, handling)[0])
 
     def on(self, engine: Engine) -> BoundJob:
         """Returns the job on this engine. Later calls return the same object."""
@@ -129,6 +136,7 @@ class BoundJob:
         self._algorithm = algorithm
         self._description, self._seed = job.description, job.seed
         self._device, self._selection = job.device, job.selection
+        self._handling = job.handling
         self._trials_per_round = 0  # not yet known
         self._least_efficient_round = 0.0
 
@@ -136,6 +144,10 @@ class BoundJob:
     def speed(self) -> float:
         """A guess at the work per second that the engine does on this job."""
         return self.engine.speed(self.plan.float_share)
+
+    def workload(self, shots: int) -> Workload:
+        """Returns what this many shots ask of the engine, if each takes one trial."""
+        return self.plan.workload(shots, self._handling)
 
     def make_shots(self, shots: range, on_progress: ProgressCallback = no_progress) -> ShotTable:
         """Returns the shots with these numbers in one table. `batches` describes the arguments."""

@@ -98,9 +98,10 @@ class StackJob:
         engines = set()
         for block in self._blocks_for(len(shots)) if shots else ():
             for job in self._jobs(block, len(shots)):
-                bound = job.bind(self._selector, len(shots) * self._size)
-                engines.add(bound.engine.name)
                 matrices = job.experiment.indices
+                parts = self._size / len(matrices)  # as if all were like this one
+                bound = job.bind(self._selector, len(shots) * self._size, parts)
+                engines.add(bound.engine.name)
                 ends = matrices.start / self._size, matrices.stop / self._size
                 self._fill(result, bound, shots, progress_between(on_progress, *ends))
         result.backend = "+".join(sorted(engines)) or result.backend

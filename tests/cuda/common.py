@@ -12,10 +12,10 @@ FAST = {"kilohertz": 1_500_000}  # on such a card the tests' sums are short: the
 
 
 def assert_cpu_shots(
-    photons, shots, matrix=U, precision="double", devices=None, backend="auto", **job
+    photons, shots, matrix=U, precision="double", devices=None, backend="auto", threads=None, **job
 ):
     """Checks that a job runs on the GPU and gives the CPU's shots. Returns the GPU's result."""
-    engine = {"backend": backend, "precision": precision, "devices": devices}
+    engine = {"backend": backend, "precision": precision, "devices": devices, "threads": threads}
     found = gb.sample(matrix, photons, shots=shots, rng=1, **job, **engine)
     assert found.backend == "cuda"
     expected = gb.sample(matrix, photons, shots=shots, rng=1, backend="cpu", **job)

@@ -9,7 +9,7 @@ import scipy.linalg
 import gpuboson as gb
 from gpuboson._engines import selector
 from gpuboson._engines.cuda.probe import open_cards
-from gpuboson._engines.trial_plans import Workload
+from gpuboson._engines.workload import Workload
 from gpuboson._model.experiment import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._runs import cluster_tasks, pieces
@@ -48,7 +48,90 @@ def test_auto_gives_large_jobs_to_the_gpu(install, monkeypatch):
     install(Gpu(kilohertz=10**9))
     monkeypatch.setattr(selector, "_COLD_SECONDS", 0)
     monkeypatch.setattr(selector, "_WARM_SECONDS", 0)
-    assert_cpu_shots(5, 20)
+    assert_cpu_shots(8, 2000, threads=1)
+
+
+def bound_job(photons, modes, shots, threads, parts=1, backend="auto", **settings):
+    matrix = gb.haar_unitary(modes, columns=photons, rng=1)
+    job = Job(check_experiment(matrix, photons, Settings.of(**settings)), seed=0)
+    return job.bind(selector.EngineSelector(backend, threads), shots, parts)
+
+
+LOSS = {"noise": gb.Noise(transmittance=0.1)}
+HERALD = {"postselect": gb.PostSelect(heralds={0: 0})}
+
+
+@pytest.mark.parametrize(
+    ("card", "job", "for_the_cpu"),
+    [
+        ("H100", (4, 16, 10**8, 4), {"threads": 64}),
+        ("H100", (4, 100, 10**7, 8), {"photons": 40, **LOSS}),
+        ("H100", (14, 28, 10**4, 2), {"parts": 1000}),
+        ("H100", (20, 40, 600, 16), HERALD),
+        ("RTX 4090", (12, 144, 2 * 10**4, 2), {"parts": 20}),
+    ],
+    ids=["copies", "noise", "launches", "waits", "batches that do not fill the card"],
+)
+def test_auto_counts_what_a_job_loses_on_a_card(install, card, job, for_the_cpu):
+    """At its peak, the card is faster for both jobs of each pair."""
+    install(Gpu.like(card))
+    open_cards(None)
+    arguments = dict(zip(("photons", "modes", "shots", "threads"), job, strict=True))
+    gpu = bound_job(**arguments).engine
+    cpu = bound_job(**{**arguments, **for_the_cpu}).engine
+    assert (gpu.name, cpu.name) == ("cuda", "cpu")
+    assert gpu.work_per_second > 2 * cpu.work_per_second
+
+
+def test_auto_starts_cuda_only_for_a_saving_that_repays_it(install):
+    """The lossy job takes the host over a minute, but a card would shorten little of that."""
+    driver = install(Gpu.like("H100"))
+    assert bound_job(40, 100, 10**8, threads=4, **LOSS).engine.name == "cpu"
+    assert bound_job(20, 40, 1000, threads=2).engine.name == "cpu"
+    assert not driver.log
+    assert bound_job(20, 40, 10_000, threads=2).engine.name == "cuda"
+    assert bound_job(20, 40, 1000, threads=2).engine.name == "cuda"
+
+
+def test_an_enumerated_job_does_not_start_cuda(install):
+    driver = install(Gpu.like("H100"))
+    rules = gb.PostSelect(detected=3, collision_free=True)
+    assert bound_job(3, 6, 10**9, threads=1, postselect=rules, **LOSS).engine.name == "cpu"
+    assert not driver.log
+
+
+@pytest.mark.parametrize(
+    ("processors", "photons", "modes", "shots", "settings"),
+    [
+        (128, 10, 100, 128, {}),
+        (1, 10, 100, 512, {}),
+        (128, 18, 36, 1, {}),
+        (1, 15, 30, 64, {}),
+        (1, 15, 30, 100, {"noise": gb.Noise(transmittance=0.8)}),
+    ],
+    ids=["few short shots", "many", "one longer shot", "many longer ones", "noisy"],
+)
+def test_the_model_follows_the_virtual_gpus_clock(
+    install, processors, photons, modes, shots, settings
+):
+    """The clock gives a bound, which the model expects a card to miss by a factor of about 2."""
+    driver = install(Gpu(processors=processors, kilohertz=2_520_000, double_lanes=2))
+    job = bound_job(photons, modes, shots, threads=1, backend="cuda", **settings)
+    workload, started = job.workload(shots), driver.clock.now
+    job.make_shots(range(shots))
+    summing = job.engine.seconds(workload) - workload.seconds_beside_gpu(threads=1)
+    assert 0.8 < summing / (driver.clock.now - started) < 3.5
+
+
+def test_an_estimate_counts_the_hosts_work_that_a_card_leaves(install, monkeypatch):
+    install(Gpu.like("H100"))
+    monkeypatch.setattr(estimate, "measured_rate", lambda engine, *_: engine.work_per_second)
+    plain, lossy = (
+        gb.estimate(U, photons, shots=10**8, backend="cuda", threads=1, **settings).seconds
+        for photons, settings in ((4, {}), (40, LOSS))
+    )
+    assert 1 < plain < 5  # the sums alone would take 0.2 s, in either job
+    assert 50 < lossy < 500
 
 
 def test_auto_keeps_a_stack_of_small_matrices_on_the_cpu(install, monkeypatch):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gpuboson._engines.cpu import CpuEngine
-from gpuboson._engines.trial_plans import Workload
+from gpuboson._engines.workload import Workload
 from gpuboson._runs import cluster, cluster_tasks
 from gpuboson._runs.pieces import PiecewiseEngine
 from gpuboson._runs.schedule import Pace, Piece, PieceResult, Schedule

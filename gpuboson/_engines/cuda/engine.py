@@ -24,6 +24,7 @@ from ..base import (
     UnequalShots,
     part_of,
 )
+from ..workload import Workload
 from . import moment_sums, row_sign_stage
 from .batch import CardShots, CudaBatch, bytes_per_shot, modules_of
 from .card import Card
@@ -84,6 +85,12 @@ class CudaEngine(Engine):
         return sum(card.peak(float32=True) for card in self.cards) / sum(
             card.peak() for card in self.cards
         )
+
+    def seconds(self, workload: Workload) -> float:
+        # While one CUDA block runs alone, the other multiprocessors are idle.
+        with_idling = workload.serial_work * sum(card.processors for card in self.cards)
+        summing = max(workload.gpu_work, with_idling) / self.speed(workload.float_share)
+        return workload.seconds_beside_gpu(self.threads) + summing
 
     def load(self, matrix: Complexes) -> LoadedMatrix:
         return CudaMatrix([CardMatrix(card, matrix) for card in self.cards], self.mixed)
