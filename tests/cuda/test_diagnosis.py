@@ -10,10 +10,11 @@ import pytest
 from typer.testing import CliRunner
 
 import gpuboson as gb
-from gpuboson._cli import app, engine_checks
+from gpuboson._cli import app
 from gpuboson._engines.cuda import modules, probe
 from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._engines.selector import EngineSelector
+from gpuboson._selftest import timings
 
 from ..processes import python
 from .common import assert_cpu_shots
@@ -238,7 +239,7 @@ def test_the_callers_own_card_stays_current(install):
 
 def test_selftest_passes_on_every_engine(install, monkeypatch):
     driver = install(Gpu())
-    monkeypatch.setattr(engine_checks, "TIMING_SECONDS", 0)
+    monkeypatch.setattr(timings, "TIMING_SECONDS", 0)
     result = CliRunner().invoke(app, "selftest")
     assert (result.exit_code, result.stdout.count("ms a shot")) == (0, 3), result.stdout
     assert "cuda on Virtual" in result.stdout
