@@ -12,45 +12,30 @@ import tempfile
 import time
 from pathlib import Path
 from types import SimpleNamespace
-from typing import NamedTuple
 
+import numpy as np
 import sass
-from timing import arguments, figure, machine, print_header, print_row
+from data_sheets import CARDS, H100_PCIE
+from timing import arguments, figure, machine, print_header, print_row, size, time_text
 
 import gpuboson as gb
-from gpuboson._base.progress import duration
+from gpuboson._base.progress import no_progress
+from gpuboson._base.stream import Draws, Stream
+from gpuboson._base.types import Complexes, Ints
 from gpuboson._engines.cuda import modules
+from gpuboson._engines.selector import EngineSelector
+from gpuboson._selftest.haar_shots import haar_plan, shot_instructions
+from gpuboson._sums.row_signs import log_terms
 
 ROOT = Path(__file__).parent.parent
 sys.path.append(str(ROOT))
 
 from tests.cuda.virtual_gpu import Counts, Gpu, counted, entries, plug  # noqa: E402
 
-
-class RealCard(NamedTuple):
-    """A GPU as its data sheet describes it, at the boost clock."""
-
-    name: str
-    architecture: int
-    processors: int
-    hertz: float
-    double_lanes: int  # results in double, per clock cycle and multiprocessor
-    link_bytes: float  # per second, over PCI Express
-
-    def seconds(self, counts: Counts, downloaded: float = 0) -> float:
-        """Returns the least time. A multiprocessor issues four warp instructions per cycle."""
-        clocks = max(counts.total / 4, counts.double * 32 / self.double_lanes)
-        return max(clocks / self.processors / self.hertz, downloaded / self.link_bytes)
-
-
-CARDS = [
-    RealCard("A100", 80, 108, 1.41e9, 32, 32e9),
-    RealCard("H100 SXM", 90, 132, 1.98e9, 64, 64e9),
-    RealCard("RTX 4090", 89, 128, 2.52e9, 2, 32e9),
-]
-
 # Photons, modes, and the shots to count: enough to fill a card of one multiprocessor.
 SHORT_JOBS = [(4, 16, 1024), (10, 100, 512), (12, 144, 256), (16, 256, 128), (20, 2000, 16)]
+# The shots to count at m = 2n and m = n, where the sums with signs on the rows do most of the work.
+DENSE_SHOTS = {(14, 28): 128, (16, 32): 128, (16, 16): 128, (20, 40): 32, (20, 20): 32, (24, 24): 8}
 
 FIRST_JOB = """if True:
     import sys, time
@@ -68,13 +53,6 @@ FIRST_JOB = """if True:
     own.compile(batch.modules_of(matrix, plan, False, int(sys.argv[1])))
     print(time.perf_counter() - started)
     """
-
-
-def time_text(seconds: float) -> str:
-    for unit, length in ("ns", 1e-9), ("µs", 1e-6), ("ms", 1e-3):
-        if seconds < 1000 * length:
-            return f"{float(f'{seconds / length:.2g}'):g} {unit}"
-    return duration(seconds)
 
 
 def host_seconds(photons: int, modes: int, shots: int) -> float:
@@ -112,10 +90,58 @@ def print_short_job(photons: int, modes: int, shots: int, timed_shots: int) -> N
         [
             *(f"{photons}, {modes:,}", figure(each.total), figure(each.double), f"{uploaded:.0f}"),
             len(entries(driver, "wait")),
-            *(time_text(card.seconds(each, downloaded)) for card in CARDS),
+            *(time_text(card.seconds(each.total, each.double, downloaded)) for card in CARDS),
             time_text(host_seconds(photons, modes, timed_shots)),
         ]
     )
+
+
+def order_drawn(matrix: Complexes, seed: int, shots: int) -> Ints:
+    """Returns the modes of a job's first shots in the order drawn, by running them on the host."""
+    modes, photons = matrix.shape
+    uniforms = Draws.first_attempts(Stream(seed), range(shots)).stage_uniforms(photons, modes)
+    columns = np.tile(np.arange(photons, dtype=np.int32), (shots, 1))
+    loaded = EngineSelector("numpy").select().load(matrix)
+    batch = loaded.start(haar_plan(photons, modes), columns, uniforms)
+    batch.permute()
+    sums = [np.zeros(shots, np.int32)]
+    for k in range(1, photons + 1):
+        batch.draw(k, batch.minors(k, no_progress))
+        sums.append(batch.drawn(k).sum(axis=1))
+    return np.diff(sums, axis=0).T
+
+
+def print_dense_job(photons: int, modes: int, shots: int) -> None:
+    """Prints one shot's counts on the virtual GPU, beside its terms and frontier.py's model."""
+    driver = plug(Gpu(processors=1, kilohertz=10**8))
+    matrix = gb.haar_unitary(modes, columns=photons, rng=1)
+    sampler = gb.Sampler(matrix, rng=1, backend="cuda")
+    driver.log.clear()
+    outcomes = sampler.sample(shots).modes
+    each = Counts(*(count / shots for count in counted(driver)))
+    drawn = order_drawn(matrix, sampler.seed, shots)
+    assert np.array_equal(np.sort(drawn), outcomes)
+    column_terms = sum(
+        k * np.exp(log_terms(np.sort(drawn[:, : k - 1]))).mean() for k in range(2, photons + 1)
+    )
+    threads = 32 * each.double
+    print_row(
+        [
+            *(f"{photons}, {modes}", shots, figure(each.total), figure(each.double)),
+            f"{threads / column_terms:.1f}",
+            f"{shot_instructions(drawn, modes).mean() / threads:.0%}",
+            time_text(H100_PCIE.seconds(each.total, each.double)),
+        ]
+    )
+
+
+def print_dense_jobs(sizes: list[tuple[int, int]], shots: int | None) -> None:
+    print_header(
+        *("Photons, modes", "Shots", "Warp instructions", "Of them FP64"),
+        *("FP64 per column and term", "Share in the model", H100_PCIE.name),
+    )
+    for one in sizes:
+        print_dense_job(*one, shots or DENSE_SHOTS.get(one, 8))
 
 
 def print_long_shot(photons: int) -> None:
@@ -126,7 +152,7 @@ def print_long_shot(photons: int) -> None:
     times = []
     for card in CARDS:
         warps = sass.shot_instructions(photons, card.architecture, looks_ahead=True) / 32
-        times.append(time_text(card.seconds(Counts(warps, warps))))
+        times.append(time_text(card.seconds(warps, warps)))
     print_row([photons, f"{ours:.2e}", f"{ours / by_row_signs:.0%}", spills, *times])
 
 
@@ -139,7 +165,19 @@ def compile_seconds(shots: int) -> float:
 
 
 def main() -> None:
-    tiny = arguments(__doc__).parse_args().tiny
+    parser = arguments(__doc__)
+    parser.add_argument(
+        "--only",
+        type=size,
+        nargs="+",
+        metavar="PHOTONS/MODES",
+        help="print only these rows, of any size, in the table for shots with collisions",
+    )
+    parser.add_argument("--shots", type=int, help="how many to count in each row of that table")
+    options = parser.parse_args()
+    if options.only:
+        return print_dense_jobs(options.only, options.shots)
+    tiny = options.tiny
     names = [card.name for card in CARDS]
     print(machine())
     print_header(
@@ -148,6 +186,7 @@ def main() -> None:
     )
     for photons, modes, shots in SHORT_JOBS[: 1 if tiny else None]:
         print_short_job(photons, modes, shots, shots if tiny else 2 ** (26 - photons // 2))
+    print_dense_jobs([*DENSE_SHOTS][: 1 if tiny else None], 8 if tiny else options.shots)
     print_header("Photons", "FP64 instructions", "Against row signs", "Spills", *names)
     for photons in [16] if tiny else [32, 40, 48, 50]:
         print_long_shot(photons)

@@ -30,6 +30,8 @@ def tables(tiny: bool) -> dict[str, list[Callable[[], Case]]]:
             lambda: ideal_shots.one_matrix(size(20, 16), 256, "Perceval", size(24, 2)),
             lambda: ideal_shots.one_matrix(size(24, 8), 256, "Perceval", 1),
             lambda: ideal_shots.one_matrix(size(24, 12), size(24, 12), "Piquasso", size(10, 2)),
+            lambda: ideal_shots.half_filled(size(16, 6), size(4000, 20), size(200, 10)),
+            lambda: ideal_shots.half_filled(size(24, 8), size(100, 20), size(16, 10)),
             lambda: device_shots.as_backend(size(20, 6), 256, size(24, 5)),
             lambda: permanents.large(size(26, 8)),
             lambda: permanents.many_probabilities(12, 144, size(10_000, 20)),
@@ -69,7 +71,9 @@ def variant_cells(case: Case, times: Times) -> list[str]:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--rounds", type=int, default=7, help="slow rows may run fewer")
-    parser.add_argument("--only", type=int, nargs="+", metavar="ROW", help="counted from 0")
+    parser.add_argument(
+        "--only", type=int, nargs="+", metavar="ROW", help="counted from 0; 5 and 6 have m = 2n"
+    )
     parser.add_argument("--every-call", action="store_true", help="print the slower calls too")
     options = parser.parse_args()
     exqalibur.Config.compute_max_thread_count = usable_cores()

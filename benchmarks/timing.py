@@ -1,15 +1,14 @@
 """What the benchmarks share: alternating timed runs, tables, and a line about the machine."""
 
 import argparse
-import platform
-import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 
 from gpuboson._base.cores import usable_cores
+from gpuboson._base.progress import duration
 from gpuboson._engines.cpu import CpuEngine
+from gpuboson._selftest.machine import processor_name
 
 Job = Callable[[], object]
 
@@ -18,6 +17,14 @@ def arguments(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--tiny", action="store_true", help="small sizes, to check that it runs")
     return parser
+
+
+def size(text: str) -> tuple[int, int]:
+    """Reads an argument such as 16/32, which gives the photons and the modes."""
+    photons, modes = map(int, text.split("/"))
+    if not 2 <= photons <= modes:
+        raise argparse.ArgumentTypeError("give at least 2 photons, and at least as many modes")
+    return photons, modes
 
 
 def seconds(job: Job) -> float:
@@ -37,10 +44,7 @@ def take_turns(jobs: Mapping[str, Job], rounds: int) -> dict[str, float]:
 
 def machine() -> str:
     """Returns the CPU's name, its usable cores and the instruction set of the vector engine."""
-    cpuinfo = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    name = model[1] if model else platform.processor()
-    return f"{name}, {usable_cores()} cores, {CpuEngine(1).instruction_set}"
+    return f"{processor_name()}, {usable_cores()} cores, {CpuEngine(1).instruction_set}"
 
 
 def print_header(*names: str) -> None:
@@ -59,3 +63,10 @@ def figure(value: float) -> str:
     return (
         f"{value:,.0f}" if value >= 100 else f"{float(f'{value:.3g}'):.10f}".rstrip("0").rstrip(".")
     )
+
+
+def time_text(seconds: float) -> str:
+    for unit, length in ("ns", 1e-9), ("µs", 1e-6), ("ms", 1e-3):
+        if seconds < 1000 * length:
+            return f"{float(f'{seconds / length:.2g}'):g} {unit}"
+    return duration(seconds)

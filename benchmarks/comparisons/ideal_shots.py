@@ -28,11 +28,13 @@ from comparisons.case import (
     same_mean,
 )
 from comparisons.distributions import simulators
+from gpuboson._base.cores import usable_cores
 from gpuboson._base.types import Complexes
 from gpuboson._engines.cuda.engine import INSTRUCTIONS_PER_WORK_UNIT
 from gpuboson._sums.plan import MatrixOutline, plan_shot
 
 CLIFFORD = "Perceval's `Clifford2017`"
+PASSIVE_SIMULATOR = "Piquasso's `PassiveSimulator`"
 MOST_LISTED_OUTCOMES = 10**5
 
 
@@ -129,7 +131,7 @@ def samplers(photons: int, modes: int, shots: int) -> dict[str, Callable[[], Mat
     }
 
 
-def one_matrix(photons: int, modes: int, peer: str, shots: int) -> Case:
+def one_matrix(photons: int, modes: int, peer: str, shots: int, peer_shots: int = 0) -> Case:
     matrix = gb.haar_unitary(modes, rng=1)
 
     def ours(backend: str, precision: str = "double") -> Side:
@@ -137,8 +139,8 @@ def one_matrix(photons: int, modes: int, peer: str, shots: int) -> Case:
         sampler.sample(1)  # a GPU compiles its kernels
         return Side(lambda: sampler.sample(shots), shots)
 
-    name = CLIFFORD if peer == "Perceval" else "Piquasso's `PassiveSimulator`"
-    peer_calls = {name: PEERS[peer](matrix, first_inputs(photons, modes), shots)}
+    name = CLIFFORD if peer == "Perceval" else PASSIVE_SIMULATOR
+    peer_calls = {name: PEERS[peer](matrix, first_inputs(photons, modes), peer_shots or shots)}
     for name, set_up in listing_samplers(photons, modes, shots).items():
         peer_calls[name] = Side(functools.partial(set_up(), matrix), shots)
     case = Case(
@@ -151,6 +153,21 @@ def one_matrix(photons: int, modes: int, peer: str, shots: int) -> Case:
         case.variants["cuda"] = ours("cuda")
         plan = plan_shot(MatrixOutline.dense(modes), photons, True)
         case.arithmetic = INSTRUCTIONS_PER_WORK_UNIT * plan.work
+    return case
+
+
+def half_filled(photons: int, shots: int, peer_shots: int) -> Case:
+    """Returns the case of m = 2n, in which either peer may be the faster.
+
+    Collisions make the cost of our shots and of Piquasso's vary widely, so both need many. Perceval
+    takes the same time for each shot, and needs only enough to keep its threads busy.
+    """
+    modes = 2 * photons
+    for_perceval = usable_cores() * -(-peer_shots // (8 * usable_cores()))
+    case = one_matrix(photons, modes, "Perceval", shots, for_perceval)
+    case.peer_calls[PASSIVE_SIMULATOR] = piquasso_shots(
+        gb.haar_unitary(modes, rng=1), first_inputs(photons, modes), peer_shots
+    )
     return case
 
 
