@@ -184,4 +184,7 @@ def long_checks(seconds: float) -> dict[str, Check]:
         "a shot at m = 40n, against its permanent": (_check_shot, 40, 34),
         "zero-transmission law": (_check_fourier, 41),
     }
-    return {f"long: {name}": functools.partial(*call, seconds) for name, call in checks.items()}
+    return {
+        f"long: {name}": functools.partial(check, *arguments, seconds)
+        for name, (check, *arguments) in checks.items()
+    }

@@ -66,7 +66,7 @@ class _Process:
     """One process that runs `serve`."""
 
     def __init__(self) -> None:
-        self._output = tempfile.TemporaryFile("a+b")  # noqa: SIM115
+        self._output = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         command = [sys.executable, "-W", "always::UserWarning", "-c", PROGRAM, *sys.path]
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._output
@@ -83,7 +83,8 @@ class _Process:
 
     def ask(self, call: Callable[[], Findings], limit: float) -> Outcome:
         assert self._process.stdin is not None
-        self._output.truncate(0)
+        self._output.seek(0)  # the worker shares this position
+        self._output.truncate()
         with contextlib.suppress(OSError):  # a worker that has ended gives no answer
             self._process.stdin.write(pickle.dumps((call, limit)))
             self._process.stdin.flush()

@@ -51,6 +51,7 @@ def test_no_failure_stops_the_rest(run, tmp_path):
     assert "passed when it was repeated" in found["failures"][1]
     assert "Segmentation fault" in found["failures"][3]
     assert 'File "tests/selftest/planted.py"' in found["steps"][5]["details"]
+    assert found["steps"][5]["details"].startswith("Fatal Python error")  # and no earlier output
     assert found["left_out"] == ["numpy: 2: it would take a year"]
     assert os.listdir(tmp_path) == ["report.json"]
     with pytest.raises(ProcessLookupError):
