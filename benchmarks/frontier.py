@@ -143,7 +143,7 @@ def main() -> None:
     times = {
         size: mean_text(print_time(keywords, *size, seconds / 4))
         for size in PEER_SECONDS
-        if haar_shots.expected_seconds(keywords, *size) < 1.5 * target
+        if haar_shots.expected_seconds(keywords, *size) < 3 * target
     }
     crossings = [measured_crossing(keywords, density, target, seconds) for density in DENSITIES]
     if options.tiny:

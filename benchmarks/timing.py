@@ -66,7 +66,8 @@ def figure(value: float) -> str:
 
 
 def time_text(seconds: float) -> str:
+    rounded = float(f"{seconds:.2g}")
     for unit, length in ("ns", 1e-9), ("µs", 1e-6), ("ms", 1e-3):
-        if seconds < 1000 * length:
-            return f"{float(f'{seconds / length:.2g}'):g} {unit}"
+        if round(rounded / length) < 1000:
+            return f"{rounded / length:g} {unit}"
     return duration(seconds)
