@@ -219,9 +219,15 @@ class Device:
             trials: the indices, within the group, of the trials to judge.
             drawn: (trials, k), the rows of the interferometer that they have drawn so far.
         """
-        so_far = self.detection.report([self._spatial_modes(drawn), others[trials]])
-        still_to_land = np.maximum(photons[trials] - drawn.shape[1], 0)
-        return self.detection.may_be_accepted(so_far, still_to_land)
+        still_to_land = photons[trials] - drawn.shape[1]
+        # A joined trial may have ended already. It is judged only once, by the detectors.
+        running = _as_slice(np.flatnonzero(still_to_land > 0), len(trials))
+        arrivals = [self._spatial_modes(drawn[running]), others[trials[running]]]
+        wanted = np.ones(len(trials), bool)
+        wanted[running] = self.detection.may_be_accepted(
+            self.detection.report(arrivals), still_to_land[running]
+        )
+        return wanted
 
 
 def _as_slice(indices: Indices, count: int) -> Indices | slice:

@@ -133,6 +133,12 @@ def test_batches_of_unequal_shots_fit_the_free_memory(install):
     assert not entries(driver, "out of memory")
 
 
+def test_a_batch_may_lack_the_longest_shots_or_have_no_photon(backend, monkeypatch):
+    monkeypatch.setattr(engine.CudaMatrix, "most_shots", lambda *_: 1)
+    assert_cpu_shots(3, 12, **loss(0.2))
+    assert_cpu_shots(14, 6, unitary(28, 1), **loss(0.9))
+
+
 @pytest.mark.parametrize("failures", [1, 2])
 def test_unequal_shots_that_fail_their_check_are_repeated_once(install, monkeypatch, failures):
     def raise_on_fault(*_):

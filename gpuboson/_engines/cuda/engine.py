@@ -201,7 +201,8 @@ class CudaMatrix(LoadedMatrix):
         bunching = mixed.bunching(np.atleast_2d(columns)) if self._is_mixed else None
         cost, parts = self._cost_of(plans[n]), []
         if isinstance(inputs, UnequalShots):
-            work = np.bincount(inputs.photons)[list(plans)] @ [p.work for p in plans.values()]
+            counts = np.bincount(inputs.photons, minlength=n + 1).tolist()
+            work = sum(counts[photons] * plan.work for photons, plan in plans.items())
             cost = cost._replace(
                 instructions=INSTRUCTIONS_PER_WORK_UNIT * work / count, varies=True
             )
