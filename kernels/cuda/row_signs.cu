@@ -1,6 +1,8 @@
 // The steps before and after Glynn's formula with signs on the rows, whose sum walk.cu computes.
 #include "batch.cuh"
+#include "row_signs.cuh"
 // After batch.cuh, which defines GB_INLINE.
+#include "../self_check.h"
 #include "../uncertain_draws.h"
 
 // The distinct modes among sorted ones, least repeated first.
@@ -9,7 +11,8 @@ struct Rows {
   double norms[kMaxRows];
   int size, mode[kMaxRows], repeats[kMaxRows];
 
-  GB_INLINE void find(const int* modes, int count) {
+  // Finds them among `count` modes, and returns the shape of their sum.
+  GB_INLINE Shape find(const int* modes, int count) {
     size = 0;
     double squared = 1;
 #pragma unroll 1
@@ -23,10 +26,11 @@ struct Rows {
 #pragma unroll 1
       for (int i = 1; i < s; ++i) squared *= double(i) / s;
     }
-    u64 terms = 1;
+    Shape shape{1, max(size, 1), 0, size ? max(count - repeats[0] - 1, 0) : 0};
 #pragma unroll 1
-    for (int i = 1; i < size; ++i) terms *= repeats[i] + 1;
-    factor = sqrt(squared) / double(terms);
+    for (int i = 1; i < size; ++i) shape.terms *= repeats[i] + 1, shape.signs += repeats[i] == 1;
+    factor = sqrt(squared) / double(shape.terms);
+    return shape;
   }
 
   GB_INLINE Number entry(const Number* column, int i) const {
@@ -35,25 +39,27 @@ struct Rows {
 };
 static_assert(sizeof(Rows) == kRowsBytes);
 
-// Writes each member's matrix, of its first `drawn` modes and its first k columns, in the layout
-// that walk.cu needs. One warp serves one shot. In float32, which needs k <= kMaxRows, the columns
-// are scaled to norm 1. scales (count, width) gets the factor that each sum must then be multiplied
-// by.
+// Writes each member's matrix, of its first `drawn` modes and its first k columns, as row_signs.cuh
+// describes. One warp serves one shot. In float32, which needs k <= kMaxRows, the columns are scaled
+// to norm 1. scales (count, k + 1) gets the factor that each sum must then be multiplied by, and
+// last the product of the squared norms of the check's columns.
 GB_KERNEL gather(const Number* matrix, int mode_count, const int* members, int count,
                  const int* columns, const int* modes, int n, int drawn, int k, int stride,
-                 int width, int float32, void* rows, int* orders, double* scales) {
+                 int lanes, int slots, int float32, void* rows, int* orders, i64* shapes,
+                 double* scales) {
   const i64 problem = Team{1}.task(), shot = member(members, count, problem);
+  Shape* shape = reinterpret_cast<Shape*>(shapes) + problem;
   if (shot == kGap) {
-    if (problem < count && lane_index() == 0) orders[problem * stride] = 0;
+    if (problem < count && lane_index() == 0) *shape = {0, 0, 0, 0};
     return;
   }
-  columns += shot * n;
+  columns += shot * n, scales += problem * (k + 1);
   Rows& distinct = reinterpret_cast<Rows*>(shared)[warp_index()];
-  if (lane_index() == 0) distinct.find(modes + shot * n, drawn);
+  if (lane_index() == 0) *shape = distinct.find(modes + shot * n, drawn);
   __syncwarp();
 #pragma unroll 1
-  for (int i = lane_index(); i < stride; i += kWarp)
-    orders[problem * stride + i] = i == 0 || i >= distinct.size ? 1 : distinct.repeats[i] + 1;
+  for (int i = lane_index(); i < shape->height; i += kWarp)
+    orders[problem * stride + i] = i == 0 ? 1 : distinct.repeats[i] + 1;
 
   if (float32) {
 #pragma unroll 1
@@ -67,43 +73,59 @@ GB_KERNEL gather(const Number* matrix, int mode_count, const int* members, int c
     __syncwarp();
   }
 
+  const int width = lanes * slots, check_columns = shape->check_columns;
+  const Placement placement(k, check_columns, drawn < k);
+  double squared_norms = 1;
 #pragma unroll 1
   for (int l = lane_index(); l < width; l += kWarp) {
-    double scale = distinct.factor, inverse_norm = 1;
+    double scale = distinct.factor, inverse_norm = 1, squared_norm = 0;
     if (float32 && l < k) {
 #pragma unroll 1
       for (int j = 0; j < k; ++j) scale *= j == l ? 1 : distinct.norms[j];
       inverse_norm = distinct.norms[l] > 0 ? 1 / distinct.norms[l] : 0;
     }
-    scales[problem * width + l] = scale;
+    if (l < k) scales[l] = scale;
+    const i64 place = problem * stride * width + placement.place_of(l, lanes, slots);
 #pragma unroll 1
     for (int i = 0; i < max(distinct.size, 1); ++i) {
       Number entry{l >= k && i == 0 ? 1.0 : 0.0, 0};
       if (l < k && i < distinct.size)
-        entry = distinct.entry(matrix + i64(columns[l]) * mode_count, i);
-      store(rows, (problem * stride + i) * width + l, scaled(entry, inverse_norm), float32);
+        entry = scaled(distinct.entry(matrix + i64(columns[l]) * mode_count, i), inverse_norm);
+      squared_norm += squared_modulus(entry);
+      store(rows, place + i * width, entry, float32);
     }
+    if (l < check_columns) squared_norms *= squared_norm;
   }
+#pragma unroll 1
+  for (int distance = 1; distance < kWarp; distance *= 2)
+    squared_norms *= exchange(squared_norms, distance);
+  // A NaN comes from a column of zeros, if the product of the other norms has overflowed.
+  if (lane_index() == 0) scales[k] = squared_norms > 0 ? squared_norms : 0;
 }
 
-// Turns each member's totals (count, results + 1) into its first `wanted` minors, one for each
-// thread. With rounding > 0, also writes their squared errors.
-GB_KERNEL rescale(const Number* totals, int results, const double* scales, int width,
-                  const int* orders, int stride, const int* members, int count, int wanted, int n,
-                  double rounding, Number* minors, double* errors) {
+// Turns each member's totals into its `wanted` results, the k minors or the permanent, one for each
+// thread. With rounding > 0, they are from float32, and it also writes their squared errors. All
+// the results of a sum that fails its check are NaN, and in double `faults` then gets k.
+GB_KERNEL rescale(const Number* totals, const double* scales, const i64* shapes, const int* members,
+                  int count, int wanted, int n, int k, double rounding, Number* minors,
+                  double* errors, int* faults) {
   const unsigned index = grid_index();
   const i64 problem = index / wanted, l = index % wanted, shot = member(members, count, problem);
   if (shot == kGap) return;
-  const i64 place = shot * n + l;
-  totals += problem * (results + 1);
-  const double scale = scales[problem * width + l];
-  minors[place] = scaled(totals[l], scale);
-  if (rounding == 0) return;
-  double terms = 1;
-#pragma unroll 1
-  for (int i = 0; i < stride; ++i) terms *= orders[problem * stride + i];
-  const double size = squared_size(totals, wanted, totals[results].re, terms);
-  errors[place] = rounding * rounding * size * scale * scale;
+  const Shape& shape = reinterpret_cast<const Shape*>(shapes)[problem];
+  const bool float32 = rounding > 0;
+  totals += problem * (wanted + float32 + 2), scales += problem * (k + 1);
+  const Number* check = totals + wanted + float32;
+  const bool passes = passes_check(check[0], check[1].re, scales[k], shape.check_columns,
+                                   shape.terms, float32 ? rounding : double_tolerance(k));
+  const double scale = passes ? scales[l] : __hiloint2double(0x7ff80000, 0);
+  minors[shot * n + l] = scaled(totals[l], scale);
+  if (!float32) {
+    if (!passes && !*faults) *faults = k;
+    return;
+  }
+  const double size = squared_size(totals, wanted, totals[wanted].re, shape.terms);
+  errors[shot * n + l] = rounding * rounding * size * scale * scale;
 }
 
 // The second step of a long sum: adds the sums of the tasks [first_task, last_task) to the totals
@@ -116,7 +138,8 @@ GB_KERNEL add_chunks(const Number* __restrict__ sums, i64 chunks, i64 first_task
   const i64 problem = first_problem + task / width, l = task % width;
   const i64 from = max(problem * chunks, first_task), to = min((problem + 1) * chunks, last_task);
   Number sum{0, 0};
-#pragma unroll 2
+  // A wave of one long sum has few totals, so each lane must have many loads in flight.
+#pragma unroll 8
   for (i64 chunk = from + lane_index(); chunk < to; chunk += kWarp)
     sum = sum + sums[(chunk - first_task) * width + l];
   sum = add_lanes<1, kWarp>(sum);

@@ -1,5 +1,7 @@
 """What the tests of the CUDA engine share."""
 
+import re
+
 import numpy as np
 
 import gpuboson as gb
@@ -29,3 +31,11 @@ def assert_cpu_shots(
 def blocks_of(driver, prefix, device=None):
     """Returns the number of blocks in each launch of the kernels whose names have this prefix."""
     return [one.blocks for one in entries(driver, "launch", device) if one.name.startswith(prefix)]
+
+
+def planted(source, right, wrong):
+    """Returns the source with its first `right` replaced. A space matches any white space."""
+    pattern = r"\s+".join(map(re.escape, right.split()))
+    changed, count = re.subn(pattern, lambda _: wrong, source, count=1)
+    assert count == 1
+    return changed

@@ -4,13 +4,18 @@ With GPUBOSON_TEST_GPU=nvrtc13, the virtual GPU runs code from the `cuda13` extr
 """
 
 import gc
+import inspect
 import os
+import shutil
+import textwrap
 from pathlib import Path
 
 import pytest
 
 from gpuboson._engines import selector
-from gpuboson._engines.cuda import launches, probe, sharing
+from gpuboson._engines.cuda import launches, modules, probe, sharing
+
+from .common import planted
 
 IS_REAL = os.environ.get("GPUBOSON_TEST_GPU") == "real"
 
@@ -50,8 +55,8 @@ def install(monkeypatch):
 
     virtual_gpu.allow_several_cards()
     driver = virtual_gpu.connect()
-    modules = checked_modules(cupy.RawModule, driver, Emulated if SANITIZED else None)
-    monkeypatch.setattr(cupy, "RawModule", modules)
+    checked = checked_modules(cupy.RawModule, driver, Emulated if SANITIZED else None)
+    monkeypatch.setattr(cupy, "RawModule", checked)
     monkeypatch.setattr(probe, "gpu_present", lambda: True)
     monkeypatch.setattr(launches, "sleep", lambda seconds: driver.clock.sleep(seconds))
 
@@ -65,6 +70,23 @@ def install(monkeypatch):
     faults = driver.faults
     driver.plug()
     assert not faults, faults[0]
+
+
+@pytest.fixture
+def plant(monkeypatch, tmp_path):
+    """A function that inserts a bug into a CUDA file, given by name, or into a Python function."""
+
+    def plant(where, right, wrong):
+        if isinstance(where, str):
+            folder = shutil.copytree(modules.kernel_folder().parent, tmp_path / "kernels") / "cuda"
+            (folder / where).write_text(planted((folder / where).read_text(), right, wrong))
+            monkeypatch.setattr(modules, "kernel_folder", lambda: folder)
+        else:
+            source, scope = textwrap.dedent(inspect.getsource(where)), {}
+            exec(planted(source, right, wrong), where.__globals__, scope)
+            monkeypatch.setattr(f"{where.__module__}.{where.__qualname__}", scope[where.__name__])
+
+    return plant
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ RECORDED_COMPILERS = "12.9.86", "13.5.79"
 # NVRTC 13 has dropped sm_70.
 ARCHITECTURES = [sm for sm in sass.ARCHITECTURES if sm >= min(sass.compiler().getSupportedArchs())]
 LONG = list(dict.fromkeys(Layout.of(k, float32=s) for k in range(24, 57) for s in (False, True)))
-WIDEST = [Layout.of(k) for k in (28, 40, 52, 56)] + [Layout.of(56, float32=True)]
+WIDEST = [Layout.of(k) for k in (30, 40, 52, 56)] + [Layout.of(56, float32=True)]
 COMPILATIONS = [(layout, 80) for layout in sass.LAYOUTS]
 COMPILATIONS += [
     (layout, sm)
@@ -91,13 +91,8 @@ def test_walks_compile_and_the_long_ones_are_efficient(layout, sm):
     assert layout.shared_bytes <= 48 * 1024
     if layout in LONG:
         assert code.stack_bytes == 0
-        # A column takes two instructions to update v, and three complex products of four. The ends
-        # save two products and add an addition. Each exchange between lanes takes two products,
-        # but in double the last exchange needs only one.
-        exchanges = layout.lanes.bit_length() - 1
-        arithmetic = 14 * layout.columns - 8 + 8 * exchanges + (2 if layout.float32 else -4)
-        max_others = 2 * layout.columns + (44 if sm == 120 and not layout.float32 else 32)
-        assert_efficient(code.walk_loop(), layout.float32, arithmetic, max_others)
+        max_others = 2 * layout.columns + 44
+        assert_efficient(code.walk_loop(), layout.float32, layout.loop_instructions, max_others)
         assert not has_atomics(code)
 
 

@@ -1,9 +1,6 @@
 """Bugs that are inserted on purpose, one at a time, are each caught by one of the other tests."""
 
 import inspect
-import re
-import shutil
-import textwrap
 
 import pytest
 
@@ -12,7 +9,7 @@ from gpuboson._engines.cuda import batch, card, modules, moment_sums, row_sign_s
 
 from ..engines import test_mixed, test_permanents, test_seeds
 from . import test_full_card, test_look_ahead, test_small_shots
-from .common import assert_cpu_shots
+from .common import assert_cpu_shots, planted
 from .virtual_gpu import Gpu
 
 
@@ -63,22 +60,28 @@ def early_shots():
 # Each fault gives a CUDA file or a Python function, its correct text, the text that replaces it,
 # and a test that must then fail. A space in the correct text matches any white space.
 ROW_SIGN_FAULTS = {
-    "lost barrier in the sum": ("walk.cu", "team.barrier();", "", many_chunks),
+    "lost barrier before the ranges": ("walk.cu", "__syncwarp();", "", many_chunks),
+    "lost barrier after the ranges": ("walk.cu", "} __syncwarp();", "}", many_chunks),
     "lost warp barrier": ("row_signs.cu", "__syncwarp();", "", shots("collisions")),
     "lost barrier in the float32 norms": ("row_signs.cu", "__syncwarp(); }", "}", mixed_collisions),
     "wrong shuffle": (
         "walk.cu",
-        "exchange(product, distance)",
-        "exchange(product, 2 * distance)",
+        "theirs = exchange(x, distance)",
+        "theirs = exchange(x, 2 * distance)",
         far_range,
     ),
     "wrong sign at a chunk's start": (
         "walk.cu",
-        "weight = scaled(weight, z);",
-        "if (i < 14) weight = scaled(weight, z);",
+        "weight = weight * z;",
+        "if (i < 14) weight = weight * z;",
         many_chunks,
     ),
-    "32-bit counter": ("walk.cu", "const u64 range =", "const unsigned range =", far_range),
+    "32-bit counter": (
+        "walk.cu",
+        "const u64 first_range =",
+        "const unsigned first_range =",
+        far_range,
+    ),
     "a wave overwrites the last": (
         "row_signs.cu",
         "totals[problem * width + l] + sum",
@@ -246,13 +249,6 @@ LOOK_AHEAD_FAULTS = {
 FAULTS = ROW_SIGN_FAULTS | DRAW_FAULTS | SMALL_SHOT_FAULTS | LOOK_AHEAD_FAULTS
 
 
-def planted(source, right, wrong):
-    pattern = r"\s+".join(map(re.escape, right.split()))
-    changed, count = re.subn(pattern, lambda _: wrong, source, count=1)
-    assert count == 1
-    return changed
-
-
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_fault_still_finds_the_text_that_it_replaces(name):
     """This runs no kernel, so it shows at once which faults a rename or a reformat has broken."""
@@ -260,21 +256,6 @@ def test_a_fault_still_finds_the_text_that_it_replaces(name):
     is_file = isinstance(where, str)
     source = (modules.kernel_folder() / where).read_text() if is_file else inspect.getsource(where)
     assert planted(source, right, wrong) != source
-
-
-@pytest.fixture
-def plant(monkeypatch, tmp_path):
-    def plant(where, right, wrong):
-        if isinstance(where, str):
-            folder = shutil.copytree(modules.kernel_folder().parent, tmp_path / "kernels") / "cuda"
-            (folder / where).write_text(planted((folder / where).read_text(), right, wrong))
-            monkeypatch.setattr(modules, "kernel_folder", lambda: folder)
-        else:
-            source, scope = textwrap.dedent(inspect.getsource(where)), {}
-            exec(planted(source, right, wrong), where.__globals__, scope)
-            monkeypatch.setattr(f"{where.__module__}.{where.__qualname__}", scope[where.__name__])
-
-    return plant
 
 
 # A fault in a CUDA file is slow to test, since it needs a compilation of its own.

@@ -37,23 +37,29 @@ def layout_case(layout):
 def test_every_layout_sums_as_numpy_does(install, layout):
     """The sum has an unused column and repeated rows, and starts beyond term 2^32.
 
-    For some of the widths, it also covers two whole chunks and part of a third.
+    For some of the widths, it also covers two whole chunks and part of a third. It is summed with
+    the usual check, and with the shorter one of a fixed row that repeats.
     """
     install(Gpu())
-    orders = (1,) + (2,) * 34 + (3, 5)
-    rng = np.random.default_rng(1)
-    rows = rng.standard_normal((1, len(orders), layout.width - 1, 2)).view(complex)[..., 0] / 60
-    rows[:, 0] += 1
-    length = 2 * layout.chunk_terms(4) + 256 if layout.width in (13, 20, 32, 64) else 320
-    terms = range(2**36 - 256, 2**36 - 256 + length)
-    wanted = RowSignSum(rows, orders, Kind.in_double(layout.minors), terms)
     (card,) = open_cards(None)
-    on_card = upload_sums(card, wanted, layout)
-    finish(on_card.launches([terms]), no_progress)
-    expected = NumpyEngine().add_up(wanted, no_progress)[0, :-2]
-    tolerance = 1e-5 if layout.float32 else 1e-12
-    found = card.download(on_card.totals)[: len(expected)]
-    assert np.abs(found - expected).max() < tolerance * length
+    k = layout.width - 1
+    kind = Kind.FLOAT_MINORS if layout.float32 else Kind.in_double(layout.minors)
+    length = 2 * layout.chunk_terms + 256 if layout.width in (13, 20, 32) else 320
+    start = 2**36 - 256
+    for orders, terms in [
+        ((1,) + (2,) * 34 + (3, 5, 513, 513), range(start, start + length)),
+        ((1, min(3, k - 1), min(max(2, k // 2), 500)), range(1, 4)),
+    ]:
+        rng = np.random.default_rng(1)
+        rows = rng.standard_normal((1, len(orders), k, 2)).view(complex)[..., 0] / 60
+        rows[:, 0] += 1
+        wanted = RowSignSum(rows, orders, kind, terms)
+        on_card = upload_sums(card, wanted, layout)
+        finish(on_card.launches([terms]), no_progress)
+        expected = NumpyEngine().add_up(wanted, no_progress)[0]
+        sums_only = [*range(k if layout.minors else 1), -2]
+        errors = np.abs(card.download(on_card.totals) - expected)[sums_only]
+        assert errors.max() < (1e-5 if layout.float32 else 1e-12) * len(terms)
 
 
 @pytest.mark.parametrize("precision", ["double", "mixed"])
@@ -74,7 +80,7 @@ def test_a_long_sum_is_spread_over_blocks_and_collisions_need_fewer(install):
     driver = install(Gpu(**FAST))
     gb.permanent_minors(U[:19, :20], backend="cuda")
     gb.permanent_minors(U[[*range(15), 0, 0, 1, 1], :20], backend="cuda")
-    assert blocks_of(driver, "walk") == [2**18 // 2**14, 2**12 * 4 * 4 // 2**14]
+    assert blocks_of(driver, "walk") == [2**18 // 2**12, 2**12 * 4 * 4 // 2**12]
 
 
 def test_a_long_sum_is_launched_for_its_true_length(install):

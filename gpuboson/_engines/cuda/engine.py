@@ -104,30 +104,17 @@ class CudaEngine(Engine):
         with mark("minors", wanted.stage):
             sums = upload_sums(card, wanted)
             finish(sums.launches([wanted.terms], helpers), on_progress)
-            totals = card.download(sums.totals).reshape(sums.count, -1)
-        if wanted.kind is Kind.FLOAT_MINORS:  # the sum of squares comes after any padding
-            totals = totals[:, [*range(wanted.columns), -1]]
-        padding = [] if wanted.kind.is_moments else [0, np.inf]  # PLACEHOLDER for the check
-        totals = totals[:, : wanted.width - len(padding)]
-        return np.hstack([totals, np.tile(padding, (len(totals), 1))])
+            return card.download(sums.totals).reshape(sums.count, -1)
 
 
 def upload_sums(card: Card, wanted: Sum, layout: Layout | None = None) -> CardSums:
     """Uploads a stack of sums to a card. A `layout` overrides the choice of their kernel."""
-    count, height, k = wanted.rows.shape
+    count, _, k = wanted.rows.shape
     float32 = wanted.kind.float32
     if layout is None and (wanted.kind.is_moments or _suits_forward_products(wanted)):
         rows = card.upload(wanted.rows, complex_dtype(float32))
         return MomentSums(card, rows, card.zeros(count, np.int32), k, wanted.depth, float32)
-
-    layout = layout or Layout.of(k, wanted.kind.is_minors, float32)
-    padded = np.zeros((count, height, layout.width), np.complex128)
-    padded[:, 0] = 1  # so that v_j = 1 in each column of padding
-    padded[:, :, :k] = wanted.rows
-    orders = card.upload(np.tile(wanted.orders, count), np.int32)
-    sums = RowSignSums(card, layout, height, card.upload(padded, layout.dtype), orders)
-    sums.signs = wanted.orders.count(2)
-    return sums
+    return RowSignSums.upload(card, wanted, layout or Layout.of(k, wanted.kind.is_minors, float32))
 
 
 def _suits_forward_products(wanted: Sum) -> bool:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..._base import kernel_constants
+from ..._base.types import Complexes
 from .modules import Kernel, Module, complex_dtype, real_name
 
 WARP = kernel_constants.WARP
@@ -12,7 +16,7 @@ BLOCK_WARPS = kernel_constants.BLOCK_WARPS
 WALK_STEPS = 1 << kernel_constants.CUDA_WALKED_SIGNS
 
 # A lane needs 12 registers for each column, and has 255 in all.
-_MOST_COLUMNS = 14
+_MOST_COLUMNS = 15
 _MOST_UNBUNCHED_PHOTONS = 64  # a shot of more photons is feasible only with heavy bunching
 # Small sums and very wide ones are padded to one of these numbers of columns per lane, so that they
 # share kernels. The last two serve only the permanents of outcomes with loss, which have a column
@@ -68,9 +72,9 @@ class Layout:
         return self.lanes * self.columns
 
     @property
-    def results(self) -> int:
-        """How many values the kernel gives for each sum, not counting the sum of squares."""
-        return self.width if self.minors else 1
+    def groups(self) -> int:
+        """How many groups of lanes a warp has."""
+        return WARP // self.lanes
 
     @property
     def real(self) -> str:
@@ -97,16 +101,55 @@ class Layout:
 
     @property
     def shared_bytes(self) -> int:
-        return BLOCK_WARPS * (self.results + 1) * 16
+        """The size of the struct `Scratch` in walk.cu."""
+        numbers = (self.columns if self.minors else 1) * (WARP + 1) + 3 * WARP + self.width + 1
+        return numbers * (8 if self.float32 else 16)
 
-    def chunk_terms(self, warps: int) -> int:
-        """Returns the terms that a team of `warps` warps sums: one walk for each group of lanes."""
-        return warps * WARP // self.lanes * WALK_STEPS
+    @property
+    def chunk_terms(self) -> int:
+        """The terms that one warp sums.
+
+        Each group walks one longest range, so that a short sum still occupies many warps. The wide
+        layouts serve long sums, where more ranges leave fewer partial sums to add.
+        """
+        return self.groups * WALK_STEPS * (4 if self.lanes >= 4 else 1)
+
+    def arranged(self, rows: Complexes, check_columns: int) -> Complexes:
+        """Returns a stack (batch, r, k) with its columns padded and placed for walk.cu."""
+        *outer, k = rows.shape
+        by_rank = np.zeros((*outer, self.width), np.complex128)
+        by_rank[:, 0] = 1  # so that v_j = 1 in each column of padding
+        is_reversed = k - check_columns == (3 if self.minors else 2)
+        by_rank[..., :k] = rows[..., ::-1] if is_reversed else rows
+        by_slot = by_rank.reshape(*outer, self.lanes, self.columns).swapaxes(-1, -2)
+        return by_slot.reshape(by_rank.shape)
+
+    @property
+    def loop_instructions(self) -> int:
+        """The floating-point instructions of one lane for one term, in the hot loop.
+
+        A column takes two to update v, and one complex product of four, or three for the minors.
+        """
+        exchanges = self.lanes.bit_length() - 1
+        if not self.minors:
+            return 6 * self.columns + (4 * exchanges if exchanges else -2)
+        # The ends of the forward and backward products save three products, and a single lane
+        # two more. Each exchange but the first takes two, and the check sum takes one addition.
+        products = 14 * self.columns + (8 * exchanges - 20 if exchanges else -22) + 2
+        return products + 8 * self.float32  # the squares of the term, and of the check's term
 
     def instructions(self, rows: int = 0, signs: int = 8) -> float:
-        """Returns the floating-point instructions per term.
+        """Returns the floating-point instructions per term, over all lanes, in a long sum.
 
-        Each walk first computes its v-vector from `rows` rows, and then walks `signs` of them.
+        Args:
+            rows: the number of distinct rows. Only those whose z differ within a chunk count, since
+                each range adds them to its first v-vector.
+            signs: how many rows have order 2, and so can be walked.
         """
-        first_v_vector = 4 * rows / min(2**signs, WALK_STEPS)
-        return float(self.width * ((14 if self.minors else 6) + first_v_vector))
+        steps = min(2**signs, WALK_STEPS)
+        others = max(0, rows - 1 - signs)
+        varying = min(others, math.log(self.chunk_terms / steps, 3) + 0.5)
+        sums = self.columns if self.minors else 1
+        # A range's weight takes a product for each of those rows, and then multiplies its sums.
+        each_range = 4 * varying * (self.columns + 1) + 4 * sums + 8
+        return self.lanes * (self.loop_instructions + each_range / steps)

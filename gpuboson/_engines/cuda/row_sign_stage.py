@@ -10,7 +10,7 @@ from ..._sums.row_signs import most_terms
 from .launches import Launches, Wait
 from .layouts import BLOCK_WARPS, WARP, Layout
 from .modules import ROW_SIGNS
-from .row_sign_sums import RowSignSums
+from .row_sign_sums import RowSignSums, Shape
 from .sharing import Helpers
 from .shot_arrays import CardMatrix, ShotArrays, ShotList
 from .sums import is_long
@@ -39,6 +39,9 @@ def sum_with_row_signs(
 ) -> Launches:
     """Writes the members' minors of stage k, or their permanents, to `shots.minors`.
 
+    Those of a sum that fails its self-check are NaN. Long minors in double raise `CheckFailed` at
+    once, so that no more time goes into their batch.
+
     Args:
         shots: the batch's arrays on the card.
         members: the shots to sum.
@@ -49,35 +52,44 @@ def sum_with_row_signs(
     """
     card, matrix, count = shots.card, shots.matrix, members.size
     drawn, wanted = (k - 1, k) if layout.minors else (k, 1)
-    stride, width = _stride(matrix, drawn), layout.width
-    rows = card.empty(count * stride * width, layout.dtype)
+    stride = _stride(matrix, drawn)
+    rows = card.empty(count * stride * layout.width, layout.dtype)
     orders = card.empty(count * stride, np.int32)
-    scales = card.empty(count * width, np.float64)
+    shapes = card.empty(count * len(Shape._fields), np.int64)
+    scales = card.empty(count * (k + 1), np.float64)
     card.launch(
         ROW_SIGNS.kernel("gather"),
         count * WARP,
         *(matrix.by_column, matrix.modes, members.numbers, count, shots.columns, shots.modes),
-        *(shots.n, drawn, k, stride, width, int(layout.float32), rows, orders, scales),
+        *(shots.n, drawn, k, stride, layout.lanes, layout.columns, int(layout.float32)),
+        *(rows, orders, shapes, scales),
         shared=BLOCK_WARPS * _ROWS_BYTES,
     )
 
-    sums = RowSignSums(card, layout, stride, rows, orders)
+    sums = RowSignSums(card, layout, k, stride, rows=rows, orders=orders, shapes=shapes)
     # The host does not know each shot's collisions, so it assumes the most terms that are possible.
-    # Before a long sum, it downloads the orders of the rows to get the true numbers.
+    # Before a long sum, it downloads the true numbers.
     terms = [range(min(most_terms(drawn, matrix.reachable_modes), MAX_TERMS))]
     if drawn > stride:  # some rows repeat, and there may be no signs to walk
         sums.signs = 0
-    if is_long(card, count * len(terms[0]) * sums.term_instructions, layout.float32, helpers):
+
+    def is_long_in_all(terms: int) -> bool:
+        return is_long(card, terms * sums.term_instructions, layout.float32, helpers)
+
+    if is_long_in_all(count * len(terms[0])):
         yield Wait.until_idle(card)
-        found = card.download(orders).reshape(count, stride)
-        terms = list(map(range, found.prod(axis=1, dtype=np.int64).tolist()))
-        signs = np.count_nonzero(found[found[:, 0] > 0] == 2, axis=1)
-        sums.signs = int(signs.min(initial=stride))
+        lengths, _, signs, _ = card.download(shapes).reshape(count, -1).T
+        terms = list(map(range, lengths.tolist()))
+        sums.signs = int(signs[lengths > 0].min(initial=stride))
     yield from sums.launches(terms, helpers)
 
     card.launch(
         ROW_SIGNS.kernel("rescale"),
         count * wanted,
-        *(sums.totals, layout.results, scales, width, orders, stride, members.numbers, count),
-        *(wanted, shots.n, rounding, shots.minors, shots.errors),
+        *(sums.totals, scales, shapes, members.numbers, count, wanted, shots.n, k, rounding),
+        *(shots.minors, shots.errors, shots.faults),
     )
+    if layout.minors and not layout.float32 and is_long_in_all(sum(map(len, terms))):
+        yield 1.0
+        yield Wait.until_idle(card)
+        shots.check()

@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.limits import MAX_PHOTONS
-from ..._sums.row_signs import roots_of_unity
+from ..._sums.row_signs import CHECK_WIDTH, RowSignSum, roots_of_unity
 from .card import Card, DeviceArray
-from .layouts import BLOCK_WARPS, WARP, Layout
+from .layouts import WARP, Layout
 from .modules import ROW_SIGNS
 from .sums import CardSums, cut_into
+
+
+class Shape(NamedTuple):
+    """The struct of this name in row_signs.cuh, which describes one sum."""
+
+    terms: int
+    height: int
+    signs: int
+    check_columns: int
 
 
 def _all_roots(dtype: str) -> NDArray[Any]:
@@ -23,7 +33,9 @@ def _all_roots(dtype: str) -> NDArray[Any]:
 
 
 class RowSignSums(CardSums):
-    """A stack of sums with up to `stride` rows each, in the arrays that walk.cu describes.
+    """A stack of sums of k columns and up to `stride` rows, in the arrays of row_signs.cuh.
+
+    Their `totals` are what `Engine.add_up` returns.
 
     Attributes:
         signs: about how many rows of each have order 2, and so are walked in Gray code. The fewer
@@ -31,32 +43,47 @@ class RowSignSums(CardSums):
     """
 
     def __init__(
-        self, card: Card, layout: Layout, stride: int, rows: DeviceArray, orders: DeviceArray
+        self, card: Card, layout: Layout, k: int, stride: int, **inputs: DeviceArray
     ) -> None:
-        count = orders.size // stride
-        super().__init__(card, count, layout.results + 1, layout.float32, rows=rows, orders=orders)
-        self._layout, self._stride = layout, stride
-        self.chunk_terms = layout.chunk_terms(BLOCK_WARPS)
+        count = inputs["shapes"].size // len(Shape._fields)
+        width = (k if layout.minors else 1) + layout.float32 + CHECK_WIDTH
+        super().__init__(card, count, width, layout.float32, **inputs)
+        self._layout, self._k, self._stride = layout, k, stride
+        self.chunk_terms = layout.chunk_terms
         self.signs = stride - 1
+
+    @classmethod
+    def upload(cls, card: Card, wanted: RowSignSum, layout: Layout) -> RowSignSums:
+        count, height, k = wanted.rows.shape
+        terms = math.prod(wanted.orders)
+        shape = Shape(terms, height, wanted.orders.count(2), wanted.check_columns)
+        sums = cls(
+            *(card, layout, k, height),
+            rows=card.upload(layout.arranged(wanted.rows, shape.check_columns), layout.dtype),
+            orders=card.upload(np.tile(wanted.orders, count), np.int32),
+            shapes=card.upload(np.tile(shape, count), np.int64),
+        )
+        sums.signs = shape.signs
+        return sums
 
     @property
     def term_instructions(self) -> float:
         return self._layout.instructions(self._stride, self.signs)
 
     def launch_terms(self, problems: range, terms: range) -> Iterator[float]:
-        if len(terms) <= self._layout.chunk_terms(1):
-            return self._one_warp_each(problems, terms)
+        if len(terms) <= self.chunk_terms:
+            return self._one_chunk_each(problems, terms)
         return self._in_chunks(problems, terms)
 
-    def _one_warp_each(self, problems: range, terms: range) -> Iterator[float]:
-        """For short sums: one warp sums each problem, and writes straight to its totals."""
+    def _one_chunk_each(self, problems: range, terms: range) -> Iterator[float]:
+        """For short sums: one warp sums each problem, and adds straight to its totals."""
         size = self._tasks_per_launch(max(len(terms), WARP))
         for wave in cut_into(problems, size):
             yield (wave.start - problems.start) / len(problems)
-            self._walk(wave, 1, terms, 1, self.totals[wave.start * self.width :])
+            self._walk(wave, 1, terms, self.totals[wave.start * self.width :])
 
     def _in_chunks(self, problems: range, terms: range) -> Iterator[float]:
-        """For long sums: each CUDA block sums one chunk, and a second kernel adds their sums."""
+        """For long sums: each warp sums one chunk, and a second kernel adds their sums."""
         chunks = -(-len(terms) // self.chunk_terms)
         tasks = range(problems.start * chunks, problems.stop * chunks)
         count = len(problems) * chunks
@@ -64,7 +91,7 @@ class RowSignSums(CardSums):
         size, partial = self._allocate_partial_sums(size, self.width, np.complex128)
         for wave in cut_into(tasks, size):
             yield (wave.start - tasks.start) / count
-            self._walk(wave, chunks, terms, BLOCK_WARPS, partial)
+            self._walk(wave, chunks, terms, partial)
             first = wave[0] // chunks
             spanned = wave[-1] // chunks - first + 1
             self.card.launch(
@@ -74,16 +101,16 @@ class RowSignSums(CardSums):
                 *(first, spanned, self.width, self.totals),
             )
 
-    def _walk(self, tasks: range, chunks: int, terms: range, warps: int, out: DeviceArray) -> None:
-        """Launches the tasks of one wave, with `warps` warps for each."""
+    def _walk(self, tasks: range, chunks: int, terms: range, out: DeviceArray) -> None:
+        """Launches the tasks of one wave, each as a block of one warp."""
         layout = self._layout
         self.card.launch(
             layout.kernel,
-            len(tasks) * warps * WARP,
-            *(self.inputs["rows"], self.inputs["orders"], self._stride),
-            self.card.constant(_all_roots, layout.dtype),
-            *(np.int64(chunks), np.int64(tasks.start), len(tasks)),
-            *(np.uint64(terms.start), np.uint64(terms.stop)),
-            *(np.uint64(layout.chunk_terms(warps)), warps, out),
+            len(tasks) * WARP,
+            *(self.inputs["rows"], self.inputs["orders"], self.inputs["shapes"]),
+            *(self._stride, self._k, self.card.constant(_all_roots, layout.dtype)),
+            *(np.int64(chunks), np.int64(tasks.start)),
+            *(np.uint64(terms.start), np.uint64(terms.stop), np.uint64(self.chunk_terms), out),
+            block=WARP,
             shared=layout.shared_bytes,
         )

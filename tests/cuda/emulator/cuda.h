@@ -47,6 +47,11 @@ inline unsigned long long __umul64hi(unsigned long long a, unsigned long long b)
   return __uint128_t(a) * b >> 64;
 }
 
+inline int __double2hiint(double x) { return __builtin_bit_cast(long long, x) >> 32; }
+inline double __hiloint2double(int high, int low) {
+  return __builtin_bit_cast(double, (unsigned long long)high << 32 | unsigned(low));
+}
+
 inline long long clock64() { return 0; }
 
 // Both arguments must have one type: CUDA's mixed overloads would turn a negative number into a

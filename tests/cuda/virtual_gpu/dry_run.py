@@ -79,12 +79,11 @@ class DryRun:
         return Counts(), 1
 
     def _walk(self, a):
-        first, last = a.first_task // a.chunks, (a.first_task + a.tasks - 1) // a.chunks
-        orders = view(a.orders, last + 1, a.stride)[first:]
-        lengths = np.where(orders[:, 0], orders.prod(axis=1, dtype=np.int64), 0)
+        first, last = a.first_task // a.chunks, (a.first_task + a.blocks - 1) // a.chunks
+        lengths = view(a.shapes, last + 1, 4, kind=ctypes.c_int64)[first:, 0]
         first_chunks = a.first_task - a.chunks * np.arange(first, last + 1)
         starts = a.start + np.maximum(first_chunks, 0) * a.chunk_terms
-        stops = np.minimum(a.start + (first_chunks + a.tasks) * a.chunk_terms, a.stop)
+        stops = np.minimum(a.start + (first_chunks + a.blocks) * a.chunk_terms, a.stop)
         terms = np.maximum(np.minimum(stops, lengths) - starts, 0)
         lanes, columns = map(int, a.name.rpartition("_")[2].split("x"))
         each = lanes * columns * (MINORS if "minors" in a.name else PERMANENT)
@@ -120,9 +119,10 @@ class DryRun:
 
     def _gather(self, a):
         places, shots = self._members(a)
-        orders = view(a.orders, a.count, a.stride)
-        orders[:] = 0
-        orders[places] = orders_of(self._modes(a, shots)[shots, : a.drawn], a.stride)
+        orders = orders_of(self._modes(a, shots)[shots, : a.drawn], a.stride)
+        shapes = view(a.shapes, a.count, 4, kind=ctypes.c_int64)
+        shapes[:] = 0
+        shapes[places, 0], shapes[places, 2] = orders.prod(axis=1), (orders == 2).sum(axis=1)
 
     def _choose_methods(self, a):
         shots = view(a.members, a.count)
