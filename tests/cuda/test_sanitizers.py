@@ -19,6 +19,7 @@ CHOSEN = [
     "moments_are and (ragged or merges)",
     "look_ahead_gives and one",
     "uniforms_are",
+    "warps_of_unequal and 0.3",
 ]
 
 
