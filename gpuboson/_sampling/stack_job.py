@@ -117,7 +117,7 @@ class StackJob:
         One shot of each of a block's matrices fills that engine. More shots do not make the blocks
         smaller, since a block's plan could then depend on their number.
         """
-        if len(self._blocks) == 1:
+        if len(self._blocks) <= 1:
             return self._blocks
         _, job = self._joint_jobs(self._blocks[0])[0]
         full_batch = job.bind(self._selector, shots * self._size).engine.full_batch if job else 1
