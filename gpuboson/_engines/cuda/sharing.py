@@ -28,7 +28,9 @@ _LEAST_VARYING_SHOTS, _LEAST_EVEN_SHOTS = 128, 16
 
 _FAR_FASTER = 4  # a card that is this many times as fast in double retries another's shots
 
-_CUTS = 256  # a sum is cut only at about this many places, so that its shares suit whole launches
+# A sum is cut at multiples of a large power of two, since look-ahead needs a launch for each binary
+# digit of a cut. The smallest share still has this many such steps.
+_STEPS_PER_SHARE = 64
 
 
 class Helpers(NamedTuple):
@@ -181,19 +183,15 @@ def share_sums(
     if (1 - fractions[0]) * instructions / rates[0] <= copying + _SHARE_SECONDS:
         return None
 
-    # Each share is rounded down, and the rest goes to the fastest card, which it delays least.
-    unit = max(cost.chunk_terms, 1 << (total // _CUTS).bit_length() >> 1)
-    *slower, fastest = sorted(range(len(cards)), key=lambda i: (rates[i], -i))
-    shares: list[SumShare] = [[] for _ in cards]
-    start = 0
-    for i in slower:
-        stop = min(start + int(total * fractions[i]), total - 1)
-        problem = bisect.bisect_right(starts, stop) - 1
-        stop -= min(terms[problem][stop - starts[problem]] % unit, stop - starts[problem])
-        shares[i] = _stretch(terms, starts, start, stop)
-        start = max(start, stop)
-    shares[fastest] = _stretch(terms, starts, start, total)
-    return shares
+    step = int(total * min(filter(None, fractions))) // _STEPS_PER_SHARE
+    unit = max(cost.chunk_terms, 1 << step.bit_length() >> 1)
+    cuts = [0]
+    for fraction in itertools.accumulate(reversed(fractions[1:])):
+        cut = min(int(total * fraction), total - 1)
+        problem = bisect.bisect_right(starts, cut) - 1
+        cuts.append(max(cut - terms[problem][cut - starts[problem]] % unit, starts[problem]))
+    stretches = [_stretch(terms, starts, *ends) for ends in itertools.pairwise([*cuts, total])]
+    return stretches[::-1]
 
 
 def _stretch(terms: Sequence[range], starts: list[int], start: int, stop: int) -> SumShare:

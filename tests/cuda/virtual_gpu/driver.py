@@ -397,7 +397,7 @@ class Driver:
                     blocks,
                 )
                 return gpu.seconds(launched.counts, busy)
-            except KernelError as error:
+            except Exception as error:  # a poll would drop it, and later kernels read nonsense
                 self.faults.append(str(error))
                 gpu.error = ILLEGAL_ADDRESS
 

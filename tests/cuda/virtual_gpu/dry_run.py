@@ -97,8 +97,9 @@ class DryRun:
         return charge(a.name, (busy << kernel_constants.STEP_SIGNS + a.walked) * each, busy)
 
     def _first_stages(self, a):
-        for k in range(1, a.stages + 1):
-            self._draw_from_urn(a, np.arange(a.shots), k)
+        shots = view(a.members, a.shots) if a.members else np.arange(a.shots)
+        for k in range(1, a.last + 1):
+            self._draw_from_urn(a, shots, k)
 
     def _draw(self, a):
         self._draw_from_urn(a, self._members(a)[1], a.k)
