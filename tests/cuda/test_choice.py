@@ -105,11 +105,11 @@ def test_an_enumerated_job_does_not_start_cuda(install):
     [
         (128, 10, 100, 128, {}),
         (1, 10, 100, 512, {}),
-        (128, 18, 36, 1, {}),
+        (128, 16, 32, 8, {}),
         (1, 15, 30, 64, {}),
         (1, 15, 30, 100, {"noise": gb.Noise(transmittance=0.8)}),
     ],
-    ids=["few short shots", "many", "one longer shot", "many longer ones", "noisy"],
+    ids=["few short shots", "many", "few longer shots", "many longer ones", "noisy"],
 )
 def test_the_model_follows_the_virtual_gpus_clock(
     install, processors, photons, modes, shots, settings
