@@ -14,7 +14,7 @@ import numpy as np
 from .._base import native
 from .._base.limits import MAX_PHOTONS
 from .._base.progress import no_progress
-from .._base.types import Complexes
+from .._base.types import Complexes, Ints
 from .._engines.cuda import modules
 from .._engines.cuda.engine import CudaEngine
 from .._engines.cuda.layouts import Layout
@@ -143,21 +143,31 @@ def _compare_checks(actual: Complexes, expected: Complexes, tolerance: float, wh
         raise WrongAnswer(f"the check squares are too large {where}")
 
 
-def _pieces(kind: Kind, columns: range) -> Iterator[RowSignSum]:
-    """Yields pieces from far into two sums: with few collisions or none, and with many.
+def _row_labels(photons: int, pattern: str) -> Ints:
+    """Returns labels, (1, photons), that are equal where rows are. `_pieces` names the patterns."""
+    if pattern == "all repeated":
+        modes = min(max(2, photons // 3), _BUNCHED_MODES)
+        return np.arange(photons, dtype=np.int32)[None] % modes
+    if photons <= _MOST_DISTINCT_ROWS:
+        distinct = np.arange(photons, dtype=np.int32)[None]
+        return distinct if pattern == "distinct" else haar_draws(photons, photons, 1)
+    labels = haar_draws(photons, _BUNCHED_MODES, 1)
+    if pattern == "distinct":  # so many cannot all be, but these have signs to walk
+        labels[0, :_BUNCHED_MODES] = -1 - np.arange(_BUNCHED_MODES)
+    return labels
 
-    Each sum gives a piece of whole Gray-code walks, and a short one with ragged ends.
+
+def _pieces(kind: Kind, columns: range) -> Iterator[RowSignSum]:
+    """Yields pieces from far into sums whose rows are distinct, collide, or are all repeated.
+
+    Each sum gives a piece that starts with a Gray-code walk, and a short one with ragged ends.
     """
-    for k, collides in (columns[-1], False), (columns[0], True):
-        photons = k - kind.is_minors
-        if photons > _MOST_DISTINCT_ROWS:
-            labels = haar_draws(photons, _BUNCHED_MODES, 1)
-            if not collides:  # some rows occur once even here, so that their signs are walked
-                labels[0, :_BUNCHED_MODES] = -1 - np.arange(_BUNCHED_MODES)
-        elif collides:
-            labels = haar_draws(photons, photons, 1)
-        else:
-            labels = np.arange(photons, dtype=np.int32)[None]
+    for k, pattern in (
+        (columns[-1], "distinct"),
+        (columns[0], "collide"),
+        (columns[-1], "all repeated"),
+    ):
+        labels = _row_labels(k - kind.is_minors, pattern)
         (group,) = group_by_repeats(labels)
         length = min(group.terms, _PIECE_WORK // k)
         count = min(_MOST_MATRICES, _PIECE_WORK // k // length)

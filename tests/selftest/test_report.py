@@ -137,6 +137,7 @@ def test_ctrl_c_keeps_the_finished_steps_and_the_older_report(tmp_path):
         os.kill(found["steps"][0]["findings"]["process"], 0)
 
 
+@pytest.mark.slow
 def test_a_missing_gpu_fails_only_if_it_was_asked_for(run, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     result, found = run(backend="cuda")
