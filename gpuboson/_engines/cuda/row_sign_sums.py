@@ -84,6 +84,8 @@ class RowSignSums(CardSums):
 
     def _in_chunks(self, problems: range, terms: range) -> Iterator[float]:
         """For long sums: each warp sums one chunk, and a second kernel adds their sums."""
+        # Loading a module waits for the card, so it must not come after the first launch.
+        self.card.compile([self._layout.module, ROW_SIGNS])
         chunks = -(-len(terms) // self.chunk_terms)
         tasks = range(problems.start * chunks, problems.stop * chunks)
         count = len(problems) * chunks

@@ -13,6 +13,7 @@ import functools
 import importlib.metadata
 import inspect
 import os
+import re
 import site
 import sys
 import threading
@@ -24,6 +25,7 @@ from gpuboson._engines.cuda.probe import load_own_nvrtc
 from ..native import CACHE
 from .driver import CudaError, Driver
 from .hardware import Gpu
+from .log import counted, entries, launches_and_waits
 from .ptx import Counts
 
 __all__ = [
@@ -39,7 +41,7 @@ __all__ = [
     "use_nvrtc_13",
 ]
 
-MOST_GPUS = 3
+MOST_GPUS = 8
 UNKNOWN_ERROR = 999
 NEED_NO_DRIVER = "cudaGetErrorName", "cudaGetErrorString", "getLocalRuntimeVersion"
 
@@ -84,6 +86,9 @@ def _c_function(driver, name, lock):
         raise NotImplementedError(f"the virtual GPU has no {name}")
 
     method, is_finalizing = getattr(driver, name, unknown), sys.is_finalizing
+    needs_start = not re.search(
+        "Version|Error|Destroy|Unload|Free", name
+    )  # these may come at any time
 
     def call(*arguments):
         if is_finalizing():
@@ -91,6 +96,8 @@ def _c_function(driver, name, lock):
         with lock:
             started = time.perf_counter()
             try:
+                if needs_start:
+                    driver.require_own_process()
                 method(*arguments)
             except CudaError as error:
                 return error.args[0]
@@ -141,21 +148,3 @@ def plug(*gpus):
     cupy.cuda.set_allocator(allocate)
     driver.plug(*gpus)
     return driver
-
-
-def entries(driver, what, device=None):
-    """Returns the details of the log's entries of one kind."""
-    return [one.detail for one in driver.log if one.what == what and device in (None, one.device)]
-
-
-def launches_and_waits(driver):
-    """Returns how many kernels the log has, and how often the host asked to wait for a card."""
-    return len(entries(driver, "launch")), len(entries(driver, "wait"))
-
-
-def counted(driver, prefix="", device=None):
-    """Returns the `Counts` of the finished launches of kernels whose names have this prefix."""
-    launches = entries(driver, "launch", device)
-    return sum(
-        (one.counts for one in launches if one.counts and one.name.startswith(prefix)), Counts()
-    )

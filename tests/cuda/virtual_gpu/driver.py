@@ -6,6 +6,7 @@ An annotation gives a parameter's C type. A call returns nothing, or raises `Cud
 import ctypes
 import functools
 import itertools
+import os
 import threading
 from ctypes import POINTER, c_char_p, c_int, c_size_t, c_uint, c_void_p
 from dataclasses import dataclass
@@ -14,23 +15,13 @@ from typing import NamedTuple
 from cuda.bindings import runtime
 
 from ..native import KernelError
-from .hardware import (
-    CALL_SECONDS,
-    COPY_BYTES_PER_SECOND,
-    KERNEL_SECONDS,
-    QUERY_SECONDS,
-    Clock,
-    Region,
-    Regions,
-    Step,
-    Stream,
-    allocate,
-    release,
-)
-from .ptx import Counts, Program
+from . import hardware
+from .hardware import KERNEL_SECONDS, Clock, Region, Regions, Step, Stream, allocate, fill, release
+from .log import Entry, Launched
+from .ptx import Program
 
 INVALID_VALUE, OUT_OF_MEMORY, NO_DRIVER, BUSY, NO_DEVICE, INVALID_DEVICE = 1, 2, 35, 46, 100, 101
-INVALID_HANDLE, NOT_READY, ILLEGAL_ADDRESS = 400, 600, 700
+NOT_INITIALIZED, INVALID_HANDLE, NOT_READY, ILLEGAL_ADDRESS = 3, 400, 600, 700
 TO_DEVICE, TO_HOST = 1, 2
 MOST_SHARED_BYTES = 48 * 1024
 MOST_STAGED_BYTES = 64 * 1024  # a larger upload from pageable memory waits for its stream
@@ -40,21 +31,6 @@ Int, Size, Handle = POINTER(c_int), POINTER(c_size_t), POINTER(c_void_p)
 
 class CudaError(Exception):
     """Its argument is the status that the call returns."""
-
-
-class Entry(NamedTuple):
-    """A line of the log. `what` is context, upload, download, launch, wait or out of memory."""
-
-    what: str
-    device: int
-    detail: object = None
-
-
-@dataclass
-class Launched:
-    name: str
-    blocks: int
-    counts: Counts = None  # once it has run
 
 
 @dataclass
@@ -73,10 +49,6 @@ def require(condition, message):
     """Refuses what CUDA would let go wrong in silence, or what is not modelled here."""
     if not condition:
         raise KernelError(message)
-
-
-def fill(start, value, size):
-    ctypes.memset(start, value, size)
 
 
 class Driver:
@@ -110,7 +82,7 @@ class Driver:
         self.gpus, self.version = gpus, self.newest_version if gpus else 0
         self.log, self.faults = [], []
         self.clock, self.stand_in = Clock(), None
-        self._thread = Thread()
+        self._thread, self._process = Thread(), None
         self._turns = itertools.cycle([False, True])
         for number, gpu in enumerate(gpus):
             gpu.streams.append(Stream(number, self.clock))
@@ -122,6 +94,12 @@ class Driver:
         )
         if not self.stand_in:
             self.gpus[self._thread.device].streams[0].queue(lambda: fill(start, 0xFF, size))
+
+    def require_own_process(self):
+        """Starts CUDA, as any call does. It cannot be used, or started again, after a fork."""
+        self._process = self._process or os.getpid()
+        if self._process != os.getpid():
+            raise CudaError(NOT_INITIALIZED)
 
     def note(self, what, detail=None):
         self.log.append(Entry(what, self._thread.device, detail))
@@ -163,7 +141,7 @@ class Driver:
         return thing
 
     def _submit(self, stream, action, seconds):
-        self.clock.work(CALL_SECONDS)
+        self.clock.work(hardware.CALL_SECONDS)
         return self._stream(stream).queue(action, seconds)
 
     def _block_until(self, step, asleep=False):
@@ -299,7 +277,7 @@ class Driver:
         def copy():
             ctypes.memmove(to, source, size)
 
-        step = self._submit(stream, copy, KERNEL_SECONDS + size / COPY_BYTES_PER_SECOND)
+        step = self._submit(stream, copy, KERNEL_SECONDS + size / hardware.COPY_BYTES_PER_SECOND)
         if is_pageable and (kind == TO_HOST or size > MOST_STAGED_BYTES):
             self._block_until(step)
 
@@ -333,7 +311,7 @@ class Driver:
         self._own(handle).step = self._stream(stream).queue()
 
     def cudaEventQuery(self, handle: c_void_p):
-        self.clock.work(QUERY_SECONDS)
+        self.clock.work(hardware.QUERY_SECONDS)
         if not self._handles[handle].step.ends_by(self.clock.now):
             raise CudaError(NOT_READY)
 

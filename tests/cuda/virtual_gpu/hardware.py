@@ -177,4 +177,8 @@ def allocate(size):
     return range(start, start + size)
 
 
+def fill(start, value, size):
+    ctypes.memset(start, value, size)
+
+
 release = _libc.free
