@@ -144,7 +144,7 @@ class EngineSelector:
             least = workload.seconds_beside_gpu(engine.threads) + workload.gpu_work / _FASTEST_RATE
             self._look_for_gpu(seconds - least)
         # Graphics cards are slow in double, and many cores can beat one.
-        if self._gpu and self._gpu.seconds(workload) < seconds:
+        if self._gpu and self._gpu.seconds(workload) < seconds and _still_has_gpu():
             engine, seconds = self._gpu, self._gpu.seconds(workload)
         if seconds > _ADVICE_SECONDS and not engine.mixed:
             _advise_mixed(engine, float_share)
@@ -179,10 +179,7 @@ class EngineSelector:
         try:
             self._gpu = self._cuda()
         except BackendError as error:
-            _warn_once(
-                f"this machine has a GPU, but the job runs on the CPU: {error} "
-                "Pass backend='cpu' to silence this."
-            )
+            _warn_of_unusable_gpu(str(error))
 
     def _cuda(self) -> Engine:
         from .cuda.engine import CudaEngine
@@ -195,6 +192,23 @@ class EngineSelector:
 def _is_short(work: float) -> bool:
     """Whether a job is too short to be worth even counting the cores."""
     return work < _WARM_SECONDS * _SLOWEST_RATE
+
+
+def _still_has_gpu() -> bool:
+    """Whether the GPUs that were opened are still usable. After a fork they are not."""
+    from .cuda import card, probe
+
+    if probe.was_forked():
+        _warn_of_unusable_gpu(card.FORKED)
+        return False
+    return True
+
+
+def _warn_of_unusable_gpu(reason: str) -> None:
+    _warn_once(
+        f"this machine has a GPU, but the job runs on the CPU: {reason} "
+        "Pass backend='cpu' to silence this."
+    )
 
 
 def _check_devices(devices: int | Iterable[int], backend: str) -> tuple[int, ...]:

@@ -25,7 +25,7 @@ from .common import REAL_DEVICE, assert_plain_shots, wait_for
 pytestmark = pytest.mark.slow
 
 
-def local_cluster(workers, processes=True):
+def local_cluster(workers, processes=True, **options):
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
@@ -34,6 +34,7 @@ def local_cluster(workers, processes=True):
         silence_logs=50,
         processes=processes,
         host="127.0.0.1" if processes else None,
+        **options,
     )
 
 

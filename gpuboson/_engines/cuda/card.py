@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +22,9 @@ from .modules import PROBE, Kernel, Module
 
 DeviceArray: TypeAlias = Any
 
-_OUT_OF_MEMORY = 2  # this status is the same in CUDA's runtime and driver interfaces
+# These two statuses are the same in CUDA's runtime and driver interfaces. A forked process gets the
+# second from every call, if its parent had started CUDA.
+_OUT_OF_MEMORY, NOT_INITIALIZED = 2, 3
 _BUSY = 46  # cudaErrorDevicesUnavailable
 
 # The launch that measures a card's speed. Its 16 warps fill every pipeline of a multiprocessor, and
@@ -31,6 +34,10 @@ _TIMED_THREADS, _TIMED_ROUNDS, _TRIES = 512, 24, 2
 INSTALL_EXTRA = (
     'in the gpuboson source folder, run `pip install ".[cuda13]"`, or ".[cuda12]" if nvidia-smi '
     "shows CUDA 12 or the card is a V100 or older"
+)
+FORKED = (
+    "CUDA cannot run in a process that was forked from one that had already started it; spawn the "
+    "workers, as with multiprocessing.get_context('spawn'), or fork them before CUDA's first use."
 )
 
 
@@ -56,10 +63,11 @@ class Card:
     Attributes:
         capability: its compute capability times 10, such as 90 for an H100.
         processors: the number of its multiprocessors.
+        process: the ID of the process that opened it. No other can use it.
     """
 
     def __init__(self, cupy: Any, number: int) -> None:
-        self._cupy, self.number = cupy, number
+        self._cupy, self.number, self.process = cupy, number, os.getpid()
         self._modules: dict[Module, Any] = {}
         self._kernels: dict[Kernel, Any] = {}
         self._constants: dict[Hashable, DeviceArray] = {}
@@ -235,6 +243,8 @@ class Card:
         Setting a device creates a context on it. So the thread's earlier device is restored only if
         it was in use, and not merely the default: another program may have exclusive use of GPU 0.
         """
+        if os.getpid() != self.process:
+            raise BackendError(FORKED)
         runtime, driver = self._cupy.cuda.runtime, self._cupy.cuda.driver
         try:
             earlier = runtime.getDevice() if driver.ctxGetCurrent() else None
@@ -248,6 +258,8 @@ class Card:
         except (runtime.CUDARuntimeError, driver.CUDADriverError) as error:
             if error.status == _OUT_OF_MEMORY:
                 raise MemoryError(f"{self} is out of memory") from error
+            if error.status == NOT_INITIALIZED:
+                raise BackendError(FORKED) from error
             if error.status == _BUSY:
                 raise BackendError(
                     f"{self} is in exclusive use by another program; name another GPU with "
@@ -255,7 +267,7 @@ class Card:
                 ) from error
             raise BackendError(
                 f"{self} failed: {error}. This process may be unable to use CUDA again. Start a "
-                "new one (spawned, not forked) and run `gpuboson selftest`, or use backend='cpu'."
+                "new one and run `gpuboson selftest`, or use backend='cpu'."
             ) from error
 
 

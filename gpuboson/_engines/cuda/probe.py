@@ -10,6 +10,7 @@ import importlib.metadata
 import os
 import re
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import BackendError
-from .card import INSTALL_EXTRA, Card, first_line
+from .card import FORKED, INSTALL_EXTRA, NOT_INITIALIZED, Card, first_line
 from .modules import PROBE
 
 _NO_DEVICE = 100  # cudaErrorNoDevice
@@ -33,8 +34,33 @@ def started() -> bool:
     return bool(_cards)
 
 
+def was_forked() -> bool:
+    """Whether the cards were opened by a process from which this one was forked."""
+    return any(card.process != os.getpid() for card in _cards.values())
+
+
+def _is_dask_cuda_worker() -> bool:
+    """Whether this process is one of the workers that dask-cuda starts, one for each GPU.
+
+    Such a worker sees all the node's GPUs, but with its own as number 0. It is known by the module
+    that it preloads. That dask-cuda is imported proves nothing, since its client imports it too.
+    """
+    workers = getattr(sys.modules.get("distributed.worker"), "Worker", None)
+    return any(
+        preload.name == "dask_cuda.initialize" and worker.status.name != "closed"
+        for worker in getattr(workers, "_instances", ())
+        for preload in worker.preloads
+    )
+
+
 def open_cards(numbers: tuple[int, ...] | None) -> list[Card]:
-    """Returns the cards with these `numbers` or, for None, all the visible ones that work."""
+    """Returns the cards with these `numbers` or, for None, all of this process's own that work."""
+    if was_forked():
+        # They refuse their first use. An error here could come while a pool's worker unpickles a
+        # `Sampler`, and the pool would then wait for ever.
+        return list(_cards.values())
+    if numbers is None and _is_dask_cuda_worker():
+        numbers = (0,)
     cupy = _import_cupy()
     count = _count_devices(cupy)
     load_own_nvrtc(cupy)
@@ -112,10 +138,8 @@ def _count_devices(cupy: Any) -> int:
                 "nvidia-smi works. In a container, pass --gpus all or --nv."
             ) from error
         if error.status != _NO_DEVICE:
-            raise BackendError(
-                f"CUDA does not start ({error}); check nvidia-smi. A process that was forked from "
-                "one using CUDA cannot use it: spawn workers."
-            ) from error
+            hint = f" A likely cause: {FORKED}" if error.status == NOT_INITIALIZED else ""
+            raise BackendError(f"CUDA does not start ({error}); check nvidia-smi.{hint}") from error
         count = 0
     if not count:
         raise BackendError(
