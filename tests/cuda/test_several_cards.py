@@ -14,6 +14,7 @@ from gpuboson._engines.cuda import sharing, sums
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._engines.selector import EngineSelector
+from gpuboson._engines.trial_plans import Workload
 from gpuboson._sums.row_signs import Kind, RowSignSum
 
 from ..oracles import assert_close
@@ -117,6 +118,14 @@ def test_short_work_is_not_slowed_by_slower_cards(time_on, job):
         time_on(models, job, dry=False)[0] for models in (["H100"], ["T400", "A100", "H100"])
     )
     assert together < alone + 2e-5  # the matrix is uploaded to each card
+
+
+def test_a_slow_card_does_not_make_auto_expect_a_job_to_take_longer(install):
+    expected = []
+    for models in ["H100"], ["RTX 4090", "H100"]:
+        install(*map(Gpu.like, models))
+        expected.append(EngineSelector("cuda").select().seconds(Workload(1e9, serial_work=1e9)))
+    assert expected[1] == pytest.approx(expected[0])
 
 
 def test_a_display_card_does_not_make_the_batches_small(install):

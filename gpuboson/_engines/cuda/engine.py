@@ -87,8 +87,10 @@ class CudaEngine(Engine):
         )
 
     def seconds(self, workload: Workload) -> float:
-        # While one CUDA block runs alone, the other multiprocessors are idle.
-        with_idling = workload.serial_work * sum(card.processors for card in self.cards)
+        # While one CUDA block runs alone, on the fastest card, all other multiprocessors are idle.
+        fastest = max(self.cards, key=Card.peak)
+        processors = fastest.processors * sum(card.peak() for card in self.cards) / fastest.peak()
+        with_idling = workload.serial_work * processors
         summing = max(workload.gpu_work, with_idling) / self.speed(workload.float_share)
         return workload.seconds_beside_gpu(self.threads) + summing
 
