@@ -131,7 +131,7 @@ def test_floats_are_flushed_to_zero_as_cupy_asks(install, cupy):
         lambda cupy: {1: np.float32(2)},
         lambda cupy: {0: np.zeros(4, np.int32)},
         lambda cupy: {0: cupy.zeros(4, np.int64)},
-        lambda cupy: {2: cupy.zeros(16)[::2]},
+        lambda cupy: {4: cupy.zeros(16)[::2]},
         lambda cupy: {3: cupy.zeros(1, np.int32)},
     ],
     ids=["64 bits", "float", "on the host", "dtype", "strides", "array for a number"],
@@ -141,9 +141,8 @@ def test_a_wrong_argument_is_refused(install, cupy, change):
     module = first_stages_module(1)
     wanted = parameters(module.source(), module.options, "permute")
     columns = cupy.zeros(4, np.int32)
-    arguments = dict(
-        enumerate([columns, np.int32(2), cupy.zeros(8), *np.int32([2, 2, 1]), columns])
-    )
+    inputs = columns, np.int32(2), cupy.zeros(4, bool), np.int32(2), cupy.zeros(8)
+    arguments = dict(enumerate([*inputs, *np.int32([2, 2, 1]), columns, columns]))
     check_arguments("permute", wanted, list(arguments.values()))
     with pytest.raises(KernelError, match="argument"):
         check_arguments("permute", wanted, list((arguments | change(cupy)).values()))
