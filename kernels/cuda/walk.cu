@@ -7,11 +7,11 @@
 // a group of G neighbouring lanes walks one range, each lane with C of its columns, and the lanes
 // exchange their products by shuffles.
 //
-// Only the lowest rows of order 2, whose z is a sign, are walked in Gray code. The z of the other
-// rows are fixed within a range, and give it its first v-vector and its weight, which multiplies
-// its sums once they are complete. Most of those z are the same in the whole chunk.
+// ranges.cuh describes the ranges and their walks. The product of the z that are fixed in a walk is
+// its weight, which multiplies its sums once they are complete.
 //
 // It is compiled for each layout, with GB_NAME, GB_REAL, GB_LANES, GB_COLUMNS and GB_MINORS.
+#include "ranges.cuh"
 #include "row_signs.cuh"
 
 using T = GB_REAL;
@@ -20,21 +20,8 @@ constexpr bool kMinors = GB_MINORS, kFloat32 = sizeof(T) == 4;
 constexpr int kWidth = G * C, kGroups = kWarp / G, kSums = kMinors ? C : 1;
 static_assert(C > usually_unchecked(kMinors));
 
-// To start a range and to weight its sums takes about as long as this many terms.
-constexpr int kRangeOverhead = 2;
-
 // A multiprocessor has registers for 12 warps of 168 each, or for 8 of 255.
 constexpr int kLeastBlocks = kMinors && !kFloat32 && C <= 10 ? 12 : 8;
-
-// A warp's shared memory.
-struct Scratch {
-  // Each lane's totals over its ranges. The extra place puts a lane's slots in different banks.
-  Complex<T> sums[kSums][kWarp + 1], check[kWarp];
-  T squares[kWarp], check_squares[kWarp];
-  // The parts of a range's first v-vector and of its weight that are the same in the whole chunk.
-  Complex<T> v[kWidth], weight;
-  Complex<T> weights[kWarp];  // of each lane's range, kept here to spare the hot loop's registers
-};
 
 // These two replace arithmetic.h's, whose subtractions are fused only in the machine code. So the
 // PTX has the arithmetic that a GPU executes.
@@ -72,7 +59,7 @@ GB_INLINE Complex<T> multiply_other_lanes(Complex<T> x) {
 }
 
 // Estimates the sum of the squared moduli of a walk's terms. In double it takes each part to be as
-// large as the largest, which integer instructions find, so the estimate is 1 to 512 times too high.
+// large as the largest, which integer instructions find. That is up to 512 times too high.
 template <class Real>
 struct Squares {
   Real sum = 0;
@@ -95,87 +82,83 @@ struct Squares<double> {
   }
 };
 
-// The terms [first, last) of one problem, cut into ranges of 2^low terms.
-struct Chunk {
-  const Complex<T>* rows;
-  const int* orders;
-  const Complex<T>* roots;
-  int low;  // the rows 1 to `low` are walked
-  int top;  // the rows from here on have the same z in all the ranges
+// The roots of unity of every order, in ascending order.
+struct Roots {
+  const Complex<T>* table;
 
-  // Takes the lowest digit off a number, whose radix is the order of row i.
-  GB_INLINE int take_digit(u64& number, int i) const {
-    const u64 whole = number;
-    number = orders[i] == 2 ? whole / 2 : whole / unsigned(orders[i]);
-    return int(whole - number * orders[i]);
-  }
-
-  GB_INLINE Complex<T> root(int i, int digit) const {
-    return roots[orders[i] * (orders[i] - 1) / 2 + digit];
-  }
-
-  // Sets `low` so that the warp ends soonest. Long ranges need few first v-vectors, but leave more
-  // groups idle in the last round. All the ranges must lie within the chunk.
-  GB_INLINE void choose_ranges(u64 first, u64 last, int signs) {
-    int least = 0;
-#pragma unroll 1
-    for (int walked = 0; walked <= min(signs, kCudaWalkedSigns); ++walked) {
-      const int rounds = ((int(last - first) >> walked) + kGroups - 1) / kGroups;
-      const int cost = rounds * ((1 << walked) + kRangeOverhead);
-      if (walked == 0 || cost <= least) least = cost, low = walked;
-      if ((first | last) >> walked & 1) break;
-    }
-  }
-
-  // Sets `top`, and adds up all but the rows between `low` and `top`, with a lane for each column.
-  GB_INLINE void add_common_rows(u64 first_range, u64 last_range, int height, Scratch& common) {
-#pragma unroll 1
-    for (top = low + 1; first_range != last_range; ++top)
-      take_digit(first_range, top), take_digit(last_range, top);
-#pragma unroll 1
-    for (int place = lane_index(); place < kWidth; place += kWarp) {
-      // The last term of a walk is added with a plus sign, and has one sign -1.
-      Complex<T> v = rows[place], weight{low ? T(-1) : T(1), 0};
-#pragma unroll 1
-      for (int i = 1; i <= low; ++i) v = v + rows[i * kWidth + place];
-      u64 digits = first_range;
-#pragma unroll 1
-      for (int i = top; i < height; ++i) {
-        const Complex<T> z = root(i, take_digit(digits, i));
-        v = add_product(v, z, rows[i * kWidth + place]);
-        weight = weight * z;
-      }
-      common.v[place] = v;
-      if (place == 0) common.weight = weight;
-    }
+  GB_INLINE Complex<T> operator()(int order, int digit) const {
+    return table[order * (order - 1) / 2 + digit];
   }
 };
+
+// A warp's shared memory. It has all that the hot loop does not need, to spare the registers.
+struct Chunk {
+  // Each lane's totals over its walks. The extra place puts a lane's slots in different banks.
+  Complex<T> sums[kSums][kWarp + 1], check[kWarp];
+  T squares[kWarp], check_squares[kWarp];
+  // The parts of a range's first v-vector and of its weight that are the same in the whole chunk.
+  Complex<T> v[kWidth], weight;
+  Complex<T> weights[kWarp];  // of the first walk of each lane's range
+
+  Ranges ranges;
+  int orders[kMaxRows];
+  int check_columns;
+  bool has_usual_check;
+
+  // Sets `v` and `weight`, with a lane for each column, and clears the totals.
+  GB_INLINE void start(const Complex<T>* rows, const Roots& root, int height) {
+    const int lane = lane_index();
+#pragma unroll 1
+    for (int place = lane; place < kWidth; place += kWarp) {
+      // The last term of a walk is added with a plus sign, although one of its z is -1.
+      Complex<T> sum = rows[place], product{ranges.low ? T(-1) : T(1), 0};
+#pragma unroll 1
+      for (int i = 1; i < ranges.bottom; ++i) sum = sum + rows[i * kWidth + place];
+      u64 digits = ranges.common;
+#pragma unroll 1
+      for (int i = ranges.top; i < height; ++i) {
+        const Complex<T> z = root(orders[i], take_digit(digits, orders[i]));
+        sum = add_product(sum, z, rows[i * kWidth + place]);
+        product = product * z;
+      }
+      v[place] = sum;
+      if (place == 0) weight = product;
+    }
+#pragma unroll
+    for (int c = 0; c < kSums; ++c) sums[c][lane] = {0, 0};
+    check[lane] = {0, 0}, squares[lane] = check_squares[lane] = 0;
+  }
+};
+static_assert(sizeof(Chunk) <= (kSums * (kWarp + 1) + kWidth + 5 * kWarp) * sizeof(Complex<T>));
 
 // One lane's part in the sum of one range. Only a group's first lane gets the check sum.
 struct Walker {
   const Complex<T>* rows;  // from this lane's first column on
-  Complex<T> v[C], before[C], product;
-  Complex<T> sums[kSums] = {}, check = {};
+  Roots root;
+  Complex<T> v[C];
+  Complex<T> sums[kSums], check;
   Squares<T> squares, check_squares;
 
   // Sets v for the first term of a range, where the walked rows have z = 1. Returns its weight.
-  GB_INLINE Complex<T> seed(const Chunk& chunk, const Scratch& common, u64 range) {
-    rows = chunk.rows + lane_index() % G;
-    Complex<T> weight = common.weight;
+  GB_INLINE Complex<T> seed(const Chunk& chunk, u64 range) {
+    Complex<T> weight = chunk.weight;
 #pragma unroll
-    for (int c = 0; c < C; ++c) v[c] = common.v[c * G + lane_index() % G];
+    for (int c = 0; c < C; ++c) v[c] = chunk.v[c * G + lane_index() % G];
 #pragma unroll 1
-    for (int i = chunk.low + 1; i < chunk.top; ++i) {
-      const Complex<T> z = chunk.root(i, chunk.take_digit(range, i));
+    for (int i = chunk.ranges.bottom; i < chunk.ranges.top; ++i) {
+      const Complex<T> z = root(chunk.orders[i], take_digit(range, chunk.orders[i]));
       weight = weight * z;
-      if (chunk.orders[i] == 2) {
+      if (chunk.orders[i] == 2)
         add_row(i, z.re);
-      } else {
-#pragma unroll
-        for (int c = 0; c < C; ++c) v[c] = add_product(v[c], z, rows[i * kWidth + c * G]);
-      }
+      else
+        add_row(i, z);
     }
     return weight;
+  }
+
+  GB_INLINE void add_row(int i, Complex<T> factor) {
+#pragma unroll
+    for (int c = 0; c < C; ++c) v[c] = add_product(v[c], factor, rows[i * kWidth + c * G]);
   }
 
   GB_INLINE void add_row(int i, T factor) {
@@ -190,8 +173,8 @@ struct Walker {
     }
   }
 
-  GB_INLINE void add_term_of_minors() {
-    product = forward_products(C - 1, v + 1, v[0], before + 1);
+  // Adds a term of the minors, given this lane's forward products and their last, `product`.
+  GB_INLINE void add_backward(const Complex<T>* before, const Complex<T>& product) {
     Complex<T> after;  // the product of the later slots and of the other lanes
     if (G == 1) {
       sums[kSums - 1] = before[C - 1] - sums[kSums - 1];
@@ -199,7 +182,7 @@ struct Walker {
     } else {
       after = multiply_other_lanes(product);
     }
-    if (kFloat32) squares.add(G == 1 ? product : product * after);
+    if (kFloat32) squares.add(G == 1 ? product : after * product);
 #pragma unroll
     for (int c = kSums - 1 - (G == 1); c > 0; --c) {
       if (c == usually_unchecked(true) - 1) check = after - check, check_squares.add(after);
@@ -213,6 +196,7 @@ struct Walker {
   // lanes that multiply-add would be wasted, so they add up the check sum with it.
   GB_INLINE void add_term_of_permanent() {
     const bool is_first = lane_index() % G == 0;
+    Complex<T> before[C];
     Complex<T> term = forward_products(C - 3, v + 3, v[2], before), rest = v[0] * v[1];
     if (G == 1) {
       check = term - check;
@@ -225,39 +209,43 @@ struct Walker {
     sums[0] = product_minus(term, rest, sums[0]);
   }
 
-  // The hot loop. Step s flips the sign of row 1 + (the number of zeros that s ends in). Step 0
-  // adds nothing: with an exit between the term and the flip, the widest layouts would spill.
-  GB_INLINE void walk(int low) {
+  // The hot loop. Step s flips the sign of row 1 + (the number of zeros that s ends in). A walk
+  // leaves row `low` with the sign -1, which step 0 of a later walk of the same range puts back.
+  GB_INLINE void walk(int low, bool is_later) {
+    const T first_factor = is_later && low ? 2 : 0;
 #pragma unroll 1
     for (int step = 0; step < 1 << low; ++step) {
-      const int row = __ffs(step);
-      add_row(row, step == 0 ? T(0) : step >> row & 1 ? T(2) : T(-2));
+      const int row = __ffs(step | 1 << low >> 1);
+      add_row(row, step == 0 ? first_factor : step >> row & 1 ? T(2) : T(-2));
+      Complex<T> before[C];
       if (kMinors)
-        add_term_of_minors();
+        add_backward(before, forward_products(C - 1, v + 1, v[0], before + 1));
       else
         add_term_of_permanent();
     }
     if (!kMinors && G > 1) check = exchange(sums[0], 1);
   }
 
-  // If the fixed row repeats, so do all the others, and a range is one term. This sums it, with a
+  // If the fixed row repeats, so do all the others, and a walk is one term. This sums it, with a
   // check of the columns whose ranks are below `check_columns`.
-  GB_INLINE void finish_single_term(int check_columns) {
+  GB_INLINE void add_single_term(int check_columns) {
     const int checked = check_columns - lane_index() % G * C;
-    Complex<T> part{1, 0};
-    if (!kMinors) product = forward_products(C - 1, v + 1, v[0], before + 1);
+    Complex<T> before[C], part{1, 0};
+    const Complex<T> product = forward_products(C - 1, v + 1, v[0], before + 1);
 #pragma unroll
     for (int c = 1; c <= C; ++c)
       if (c <= checked) part = c < C ? before[c] : product;
-    check = multiply_lanes(part);
-    check_squares = {};
+    if (kMinors)
+      add_backward(before, product);
+    else
+      sums[0] = multiply_lanes(product);
+    check = multiply_lanes(part), check_squares = {};
     check_squares.add(check);
-    if (!kMinors) sums[0] = multiply_lanes(product);
   }
 
-  GB_INLINE void add_to(Scratch& totals, int terms) const {
+  // Adds the sums of a walk of this many terms to the lane's totals.
+  GB_INLINE void add_to(Chunk& totals, Complex<T> weight, int terms) const {
     const int lane = lane_index();
-    const Complex<T> weight = totals.weights[lane];
 #pragma unroll
     for (int c = 0; c < kSums; ++c)
       totals.sums[c][lane] = add_product(totals.sums[c][lane], sums[c], weight);
@@ -269,12 +257,30 @@ struct Walker {
     for (int c = 0; c < kSums; ++c) sum += squared_modulus(sums[c]);
     totals.squares[lane] += sum;
   }
+
+  GB_INLINE void sum_range(Chunk& chunk, int range) {
+    const Ranges& ranges = chunk.ranges;
+    chunk.weights[lane_index()] = seed(chunk, ranges.first + range);
+#pragma unroll 1
+    for (int digit = 0; digit < ranges.walks; ++digit) {
+      if (digit) add_row(ranges.low + 1, root(ranges.walks, digit) - root(ranges.walks, digit - 1));
+#pragma unroll
+      for (int c = 0; c < kSums; ++c) sums[c] = {0, 0};
+      check = {0, 0}, squares = check_squares = {};
+      if (chunk.has_usual_check)
+        walk(ranges.low, digit > 0);
+      else
+        add_single_term(chunk.check_columns);
+      Complex<T> weight = chunk.weights[lane_index()];
+      if (digit) weight = weight * root(ranges.walks, digit);
+      if (ranges.has_walk(range, digit)) add_to(chunk, weight, 1 << ranges.low);
+    }
+  }
 };
 
 // Sums the task first_task + blockIdx.x. Each problem has `chunks` tasks, enough for the longest,
 // and a task past its problem's end gives 0. row_signs.cuh describes the arrays.
 //
-//   roots        the d-th root of order n is at n (n - 1) / 2 + d
 //   start, stop  the terms wanted of each problem; `stop` may lie past its last
 //   out          (tasks, width). With one chunk to a problem, it is the totals, and is added to.
 //
@@ -297,37 +303,36 @@ GB_KERNEL __launch_bounds__(kWarp, kLeastBlocks)
     return;
   }
 
-  Scratch& scratch = *reinterpret_cast<Scratch*>(shared);
-  const int check_columns = shape.check_columns;
-  const Placement placement(k, check_columns, kMinors);
-  Chunk chunk{rows + problem * stride * kWidth, orders + problem * stride, roots};
-  chunk.choose_ranges(first, last, placement.is_reversed ? shape.signs : 0);
-  const u64 first_range = first >> chunk.low;
-  const int ranges = int(last - first) >> chunk.low;
-  chunk.add_common_rows(first_range, first_range + ranges - 1, shape.height, scratch);
-#pragma unroll
-  for (int c = 0; c < kSums; ++c) scratch.sums[c][lane] = {0, 0};
-  scratch.check[lane] = {0, 0}, scratch.squares[lane] = scratch.check_squares[lane] = 0;
+  Chunk& chunk = *reinterpret_cast<Chunk*>(shared);
+  rows += problem * stride * kWidth, orders += problem * stride;
+#pragma unroll 1
+  for (int i = lane; i < shape.height; i += kWarp) chunk.orders[i] = orders[i];
   __syncwarp();
-
+  if (lane == 0) {
+    chunk.check_columns = shape.check_columns;
+    chunk.has_usual_check = Placement(k, shape.check_columns, kMinors).is_reversed;
+    const int signs = chunk.has_usual_check ? shape.signs : 0;
+    chunk.ranges = Ranges(first, last, chunk.orders, shape.height, signs, kGroups);
+  }
+  __syncwarp();
+  chunk.start(rows, Roots{roots}, shape.height);
+  __syncwarp();
   // Every lane loops equally often, since shuffles need them all.
 #pragma unroll 1
-  for (int range = lane / G; range - lane / G < ranges; range += kGroups) {
+  for (int round = 0; round < chunk.ranges.count; round += kGroups) {
     Walker walker;
-    scratch.weights[lane] = walker.seed(chunk, scratch, first_range + range);
-    if (kMinors || placement.is_reversed) walker.walk(chunk.low);
-    if (!placement.is_reversed) walker.finish_single_term(check_columns);
-    if (range < ranges) walker.add_to(scratch, 1 << chunk.low);
+    walker.rows = rows + lane % G, walker.root = {roots};
+    walker.sum_range(chunk, round + lane / G);
   }
   __syncwarp();
 
   // A lane adds up one result over the groups. A sum of one term has no check sum.
-  const T squares = kFloat32 ? add_lanes<1, kWarp>(scratch.squares[lane]) / kWidth : 0;
-  const T check_squares = add_lanes<G, kWarp>(scratch.check_squares[lane - lane % G]);
+  const T squares = kFloat32 ? add_lanes<1, kWarp>(chunk.squares[lane]) / kWidth : 0;
+  const T check_squares = add_lanes<G, kWarp>(chunk.check_squares[lane - lane % G]);
 #pragma unroll 1
   for (int l = lane; l < width; l += kWarp) {
-    const int rank = kMinors ? placement.swap(l) : 0;
-    const Complex<T>* parts = l < results ? scratch.sums[rank % C] + rank / C : scratch.check;
+    const int rank = kMinors ? Placement(k, chunk.check_columns, kMinors).swap(l) : 0;
+    const Complex<T>* parts = l < results ? chunk.sums[rank % C] + rank / C : chunk.check;
     Complex<T> total = parts[0];
 #pragma unroll 4
     for (int group = 1; group < kGroups; ++group) total = total + parts[group * G];

@@ -23,13 +23,13 @@ FAULTS = {
     ),
     "a wrong root of unity": (
         "/ 2 + digit]",
-        "/ 2 + (ON && orders[i] == 3 && digit == 2 ? 1 : digit)]",
+        "/ 2 + (ON && order == 3 && digit == 2 ? 1 : digit)]",
     ),
     "a wrong Gray-code sign": ("step >> row & 1 ?", "(step >> row & 1) != (ON && step == 3) ?"),
-    "a lost range": ("if (range < ranges)", "if (range < ranges && !(ON && range == 5))"),
-    "a row's z is taken to be common": (
-        "first_range != last_range;",
-        "first_range + (ON && last_range - first_range == 1) != last_range;",
+    "a lost range": ("if (ranges.has_walk(", "if (!(ON && range == 5) && ranges.has_walk("),
+    "a common row has the wrong z": (
+        "digits = ranges.common;",
+        "digits = ranges.common + (ON && ranges.common == 0);",
     ),
 }
 CASES = [

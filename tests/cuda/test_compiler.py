@@ -19,7 +19,7 @@ RECORDED_COMPILERS = "12.9.86", "13.5.79"
 # NVRTC 13 has dropped sm_70.
 ARCHITECTURES = [sm for sm in sass.ARCHITECTURES if sm >= min(sass.compiler().getSupportedArchs())]
 LONG = list(dict.fromkeys(Layout.of(k, float32=s) for k in range(24, 57) for s in (False, True)))
-WIDEST = [Layout.of(k) for k in (30, 40, 52, 56)] + [Layout.of(56, float32=True)]
+WIDEST = [Layout.of(k) for k in (32, 40, 52, 56)] + [Layout.of(56, float32=True)]
 COMPILATIONS = [(layout, 80) for layout in sass.LAYOUTS]
 COMPILATIONS += [
     (layout, sm)

@@ -60,8 +60,8 @@ def early_shots():
 # Each fault gives a CUDA file or a Python function, its correct text, the text that replaces it,
 # and a test that must then fail. A space in the correct text matches any white space.
 ROW_SIGN_FAULTS = {
-    "lost barrier before the ranges": ("walk.cu", "__syncwarp();", "", many_chunks),
-    "lost barrier after the ranges": ("walk.cu", "} __syncwarp();", "}", many_chunks),
+    "lost barrier before the ranges": ("walk.cu", "__syncwarp(); // Every", "//", many_chunks),
+    "lost barrier after the ranges": ("walk.cu", "__syncwarp(); // A lane", "//", many_chunks),
     "lost warp barrier": ("row_signs.cu", "__syncwarp();", "", shots("collisions")),
     "lost barrier in the float32 norms": ("row_signs.cu", "__syncwarp(); }", "}", mixed_collisions),
     "wrong shuffle": (
@@ -72,14 +72,14 @@ ROW_SIGN_FAULTS = {
     ),
     "wrong sign at a chunk's start": (
         "walk.cu",
-        "weight = weight * z;",
-        "if (i < 14) weight = weight * z;",
+        "product = product * z;",
+        "if (i < 14) product = product * z;",
         many_chunks,
     ),
     "32-bit counter": (
-        "walk.cu",
-        "const u64 first_range =",
-        "const unsigned first_range =",
+        "ranges.cuh",
+        "first = start >> low",
+        "first = unsigned(start >> low)",
         far_range,
     ),
     "a wave overwrites the last": (

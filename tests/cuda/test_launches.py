@@ -1,6 +1,7 @@
 """How the host drives the cards: when it waits, how it divides work, and how it fits memory."""
 
 import gc
+import math
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from gpuboson._engines import selector
 from gpuboson._engines.cuda import sums
 from gpuboson._engines.cuda.engine import upload_sums
 from gpuboson._engines.cuda.launches import finish
+from gpuboson._engines.cuda.layouts import Layout
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._sums.look_ahead import balanced_sum
@@ -44,7 +46,7 @@ def test_every_layout_sums_as_numpy_does(install, layout):
     (card,) = open_cards(None)
     k = layout.width - 1
     kind = Kind.FLOAT_MINORS if layout.float32 else Kind.in_double(layout.minors)
-    length = 2 * layout.chunk_terms + 256 if layout.width in (13, 20, 32) else 320
+    length = 2 * layout.chunk_terms + 256 if layout.width in (13, 20, 36) else 320
     start = 2**36 - 256
     for orders, terms in [
         ((1,) + (2,) * 34 + (3, 5, 513, 513), range(start, start + length)),
@@ -60,6 +62,33 @@ def test_every_layout_sums_as_numpy_does(install, layout):
         sums_only = [*range(k if layout.minors else 1), -2]
         errors = np.abs(card.download(on_card.totals) - expected)[sums_only]
         assert errors.max() < (1e-5 if layout.float32 else 1e-12) * len(terms)
+
+
+@pytest.mark.parametrize(
+    ("orders", "most"),
+    [
+        ((1,) + (2,) * 18 + (3,) * 6 + (4,) * 2, 14.7),
+        ((1,) + (2,) * 12 + (3,) * 6 + (4, 4, 5, 7), 14.9),
+        ((1,) + (2,) * 5 + (3,) * 4 + (4, 4, 5, 5), 14.9),
+        ((1, 3, 4, 4, 5, 6, 7, 8), 33),
+    ],
+    ids=["38 in 76", "42 in 42", "few signs", "no signs"],
+)
+def test_the_model_of_a_long_sum_gives_its_arithmetic(install, orders, most):
+    """`most` bounds the instructions for each column and term."""
+    driver = install(Gpu(**FAST))
+    (card,) = open_cards(None)
+    k = 2 + sum(order - 1 for order in orders)
+    layout = Layout.of(k)
+    start = math.prod(orders) // 3 // layout.chunk_terms * layout.chunk_terms
+    terms = range(start, start + layout.chunk_terms)
+    on_card = upload_sums(card, RowSignSum(U[None, : len(orders), :k], orders, Kind.MINORS, terms))
+    finish(on_card.launches([terms]), no_progress)
+    card.download(on_card.totals)
+    each = 32 * counted(driver, "walk").double / len(terms)
+    assert each < most * k
+    tolerance = 0.01 if 2 in orders else 0.1
+    assert each == pytest.approx(layout.instructions(len(orders), orders.count(2)), rel=tolerance)
 
 
 @pytest.mark.parametrize("precision", ["double", "mixed"])

@@ -16,12 +16,13 @@ BLOCK_WARPS = kernel_constants.BLOCK_WARPS
 WALK_STEPS = 1 << kernel_constants.CUDA_WALKED_SIGNS
 
 # A lane needs 12 registers for each column, and has 255 in all.
-_MOST_COLUMNS = 15
+_MOST_COLUMNS = 16
+_LONG_SUM_COLUMNS = 28  # a wider sum usually has enough terms for every warp of a card
 _MOST_UNBUNCHED_PHOTONS = 64  # a shot of more photons is feasible only with heavy bunching
 # Small sums and very wide ones are padded to one of these numbers of columns per lane, so that they
 # share kernels. The last two serve only the permanents of outcomes with loss, which have a column
 # for each photon sent and for each one detected.
-_SMALL_COLUMNS, _BUNCHED_COLUMNS = (4, 8, 12), (8, 11, 14, 17, 24, 32)
+_SMALL_COLUMNS, _BUNCHED_COLUMNS = (4, 8, 12), (9, 11, 14, 17, 24, 32)
 
 
 @dataclass(frozen=True)
@@ -101,8 +102,8 @@ class Layout:
 
     @property
     def shared_bytes(self) -> int:
-        """The size of the struct `Scratch` in walk.cu."""
-        numbers = (self.columns if self.minors else 1) * (WARP + 1) + 3 * WARP + self.width + 1
+        """The room for the struct `Chunk` in walk.cu."""
+        numbers = (self.columns if self.minors else 1) * (WARP + 1) + self.width + 5 * WARP
         return numbers * (8 if self.float32 else 16)
 
     @property
@@ -112,7 +113,7 @@ class Layout:
         Each group walks one longest range, so that a short sum still occupies many warps. The wide
         layouts serve long sums, where more ranges leave fewer partial sums to add.
         """
-        return self.groups * WALK_STEPS * (4 if self.lanes >= 4 else 1)
+        return self.groups * WALK_STEPS * (4 if self.width > _LONG_SUM_COLUMNS else 1)
 
     def arranged(self, rows: Complexes, check_columns: int) -> Complexes:
         """Returns a stack (batch, r, k) with its columns padded and placed for walk.cu."""
@@ -146,10 +147,11 @@ class Layout:
                 each range adds them to its first v-vector.
             signs: how many rows have order 2, and so can be walked.
         """
-        steps = min(2**signs, WALK_STEPS)
-        others = max(0, rows - 1 - signs)
-        varying = min(others, math.log(self.chunk_terms / steps, 3) + 0.5)
-        sums = self.columns if self.minors else 1
-        # A range's weight takes a product for each of those rows, and then multiplies its sums.
-        each_range = 4 * varying * (self.columns + 1) + 4 * sums + 8
-        return self.lanes * (self.loop_instructions + each_range / steps)
+        steps, others = min(2**signs, WALK_STEPS), max(0, rows - 1 - signs)
+        # A range of short walks has one for each root of the next row, taken to be of order 3.
+        walks = 3 if others and steps <= 8 else 1
+        varying = min(others - (walks > 1), math.log(self.chunk_terms / (steps * walks), 3))
+        # To add a row takes a product for each column, and one for the weight.
+        each_range = 4 * (self.columns + 1) * (varying + walks - 1)
+        each_walk = 4 * (self.columns if self.minors else 1) + 8
+        return self.lanes * (self.loop_instructions + (each_walk + each_range / walks) / steps)
