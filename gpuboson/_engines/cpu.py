@@ -93,8 +93,7 @@ class CpuEngine(HostEngine):
         return CpuMatrix(self, matrix)
 
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
-        padding = [] if wanted.kind.is_moments else [0, np.inf]  # PLACEHOLDER for the check
-        sums = np.empty((len(wanted.rows), wanted.width - len(padding)), np.complex128)
+        sums = np.empty((len(wanted.rows), wanted.width), np.complex128)
         native.module.sum_terms(
             self.instruction_set,
             np.ascontiguousarray(wanted.rows),
@@ -108,7 +107,7 @@ class CpuEngine(HostEngine):
             threads=self.threads,
             tick=on_progress,
         )
-        return np.hstack([sums, np.tile(padding, (len(sums), 1))])
+        return sums
 
     def by_table(
         self, stack: Complexes, minors: bool, on_progress: ProgressCallback

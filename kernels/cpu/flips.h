@@ -1,7 +1,7 @@
 // The steps of the Gray code, for the kernels that multiply columns in pairs (forward_walk.h and
-// paired_walk.h). Each step flips the sign of one row.
+// paired_step.h). Each step flips the sign of one row.
 
-// What one flip adds to a pair of columns: to their entries x and y of the v-vector, and to each of
+// What one flip of forward_walk.h adds to a pair of columns: to their entries x and y of the v-vector, and to each of
 // their cross terms a y + b x.
 template <int kCrosses>
 struct PairFlip {

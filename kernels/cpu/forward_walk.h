@@ -40,10 +40,11 @@ struct Unrolled {
   Pair* pairs;
   Shifts* shifts;
   Flip* flips;  // [(2 * sign + back) * count + pair]
-  int count;
+  int count, padding;
 
-  // `multiply` needs at least three pairs. They are padded with columns whose v is always 1.
-  static int count_pairs(int columns) { return columns < 6 ? 3 : (columns + 1) / 2; }
+  // `multiply` needs three pairs besides one that is left out. Columns whose v is always 1 come
+  // first as padding, so that the last pair holds the last two columns.
+  static int count_pairs(int columns) { return columns < 8 ? 4 : (columns + 1) / 2; }
 
   static size_t scratch(int columns) {
     const size_t bytes_per_pair =
@@ -53,11 +54,13 @@ struct Unrolled {
 
   // Computes the constants for the matrix `a`, of which this many further `signs` will be walked.
   Unrolled(const Sum& sum, const Scalar* a, int signs, Arena& arena)
-      : count(count_pairs(sum.columns)) {
+      : count(count_pairs(sum.columns)), padding(2 * count - sum.columns) {
     pairs = arena.take<Pair>(count);
     shifts = arena.take<Shifts>(count);
     flips = arena.take<Flip>(2 * signs * count);
-    auto entry = [&](int i, int j) { return j < sum.columns ? a[i * sum.columns + j] : Scalar{}; };
+    auto entry = [&](int i, int j) {
+      return j < padding ? Scalar{} : a[i * sum.columns + j - padding];
+    };
     auto shift_of_half = [&](int first_row, int rows, int j, Scalar* at) {
       at[0] = entry(first_row + rows - 1, j);
       for (int row = 0, filled = 1; row < rows - 1; ++row, filled *= 2)
@@ -84,12 +87,12 @@ struct Unrolled {
         flips[(2 * sign + 1) * count + p] = back;
       }
     }
-    for (int j = sum.columns; j < 2 * count; ++j) v_of(j) = splat(Scalar{1, 0});
+    for (int j = 0; j < padding; ++j) v_of(j) = splat(Scalar{1, 0});
   }
 
   // Sets each pair to the first term of the seeder's current ranges.
   GB_INLINE void seed(const Seeder& seeder, const Scalar* base) const {
-    seeder.seed(base, [&](int j, const Lanes& v) { v_of(j) = v; });
+    seeder.seed(base, [&](int j, const Lanes& v) { v_of(padding + j) = v; });
     for (int p = 0; p < count; ++p) {
       const Lanes x = pairs[p].x, y = pairs[p].y;
       pairs[p].xy = x * y;
@@ -101,10 +104,24 @@ struct Unrolled {
   // Takes this step of the Gray code, and multiplies out its 2^kSigns terms. For each setting i of
   // the first half and j of the second, it calls take(i, j, terms) with four terms. Bit 0 of a
   // term's place among the four says that the first half is opposite, and bit 1 that the second is.
-  template <class Take>
+  // The terms lack the last kLeftOut pairs.
+  template <int kLeftOut = 0, class Take>
   GB_INLINE void step(unsigned number, Take take) const {
     if (number > 0) flip(number);
-    count % 2 == 0 ? multiply_all<true>(take) : multiply_all<false>(take);
+    const Pair* last = pairs + count - 1 - kLeftOut;
+    (count - kLeftOut) % 2 == 0 ? multiply_all<true>(last, take) : multiply_all<false>(last, take);
+  }
+
+  // Calls use(t, product) with each of the pair's four products for the settings i and j.
+  template <class Use>
+  static GB_INLINE void products(const Pair& pair, int i, int j, Use use) {
+    const Lanes &first = pair.cross[i], &second = pair.cross[kFirst + j];
+    const Lanes equal_signs = pair.xy + pair.constant[j][i][0], sum = first + second;
+    use(0, equal_signs + sum);
+    use(3, equal_signs - sum);
+    const Lanes opposite_signs = pair.xy + pair.constant[j][i][1], difference = first - second;
+    use(2, opposite_signs + difference);
+    use(1, opposite_signs - difference);
   }
 
  private:
@@ -120,43 +137,34 @@ struct Unrolled {
     }
   }
 
-  // Calls use(t, product) with each of the pair's products for the settings that are multiplied at
-  // once, from setting i of the first half on, and for setting j of the second.
-  template <class Use>
-  static GB_INLINE void products(const Pair& pair, int i, int j, Use use) {
-    const Lanes& second = pair.cross[kFirst + j];
-    GB_UNROLL for (int c = 0; c < kTogether; ++c) {
-      const Lanes& first = pair.cross[i + c];
-      const Lanes equal_signs = pair.xy + pair.constant[j][i + c][0], sum = first + second;
-      use(4 * c, equal_signs + sum);
-      use(4 * c + 3, equal_signs - sum);
-      const Lanes opposite_signs = pair.xy + pair.constant[j][i + c][1],
-                  difference = first - second;
-      use(4 * c + 2, opposite_signs + difference);
-      use(4 * c + 1, opposite_signs - difference);
-    }
-  }
-
   template <bool kCountIsEven, class Take>
-  GB_INLINE void multiply_all(Take take) const {
+  GB_INLINE void multiply_all(const Pair* last, Take take) const {
     for (int j = 0; j < kSecond; ++j) {
-      GB_UNROLL for (int i = 0; i < kFirst; i += kTogether) multiply<kCountIsEven>(i, j, take);
+      GB_UNROLL for (int i = 0; i < kFirst; i += kTogether)
+          multiply<kCountIsEven>(last, i, j, take);
     }
   }
 
+  // Multiplies the pairs up to `last`, for kTogether settings from i on.
   template <bool kCountIsEven, class Take>
-  GB_INLINE void multiply(int i, int j, Take take) const {
-    Lanes terms[4 * kTogether];
-    const Pair *pair = pairs, *const last = pairs + count - 1;
-    products(*pair, i, j, [&](int t, const Lanes& factor) { terms[t] = factor; });
-    auto times = [&](int t, const Lanes& factor) { terms[t] = terms[t] * factor; };
+  GB_INLINE void multiply(const Pair* last, int i, int j, Take take) const {
+    Lanes terms[kTogether][4];
+    const Pair* pair = pairs;
+    GB_UNROLL for (int c = 0; c < kTogether; ++c)
+        products(*pair, i + c, j, [&](int t, const Lanes& factor) { terms[c][t] = factor; });
+    auto times_next_pair = [&]() GB_INLINE_LAMBDA {
+      ++pair;
+      GB_UNROLL for (int c = 0; c < kTogether; ++c)
+          products(*pair, i + c, j,
+                   [&](int t, const Lanes& factor) { multiply_in_place(terms[c][t], factor); });
+    };
     // With two pairs in each iteration and no branch around the loop, GCC keeps the terms in their
     // registers, which gains 5% to 15%.
-    if (kCountIsEven) products(*++pair, i, j, times);
+    if (kCountIsEven) times_next_pair();
     do {
-      products(*++pair, i, j, times);
-      products(*++pair, i, j, times);
+      times_next_pair();
+      times_next_pair();
     } while (pair != last);
-    GB_UNROLL for (int c = 0; c < kTogether; ++c) take(i + c, j, terms + 4 * c);
+    GB_UNROLL for (int c = 0; c < kTogether; ++c) take(i + c, j, terms[c]);
   }
 };

@@ -11,10 +11,13 @@ namespace gpuboson {
 namespace {
 
 #include "../arithmetic.h"
+#include "../self_check.h"
 #include "../uncertain_draws.h"
 #include "arena.h"
 
 constexpr double kSecondsPerEntry = 0.3e-9;  // what a draw spends on one entry of the matrix
+
+double squared(Number x) { return x.real() * x.real() + x.imag() * x.imag(); }
 
 // Returns the factor sqrt(s!) / s^(s/2) that a row of multiplicity s gives to Per / sqrt(mu). Here
 // mu is the product of the factorials of the modes' occupations.
@@ -61,6 +64,7 @@ class Stage : public Problems {
     sum.rows = rows.size, sum.columns = k_, sum.depth = 0;
     sum.minors = minors_, sum.float32 = false;
     for (int i = 0; i < rows.size; ++i) sum.order[i] = i == 0 ? 1 : rows.repeats[i] + 1;
+    sum.check_columns = count_check_columns(sum);
     problem.start = 0, problem.stop = count_terms(sum);
   }
 
@@ -83,19 +87,45 @@ class Stage : public Problems {
     return rows.size;
   }
 
-  // Writes each shot's minors, or its permanent, divided by sqrt(mu) of its rows.
+  // Writes each shot's minors, or its permanent, divided by sqrt(mu) of its rows. They are NaN if
+  // the sum fails its self-check.
   void evaluate(const Isa& isa, size_t count, const Team& team, Number* out) const {
-    const int width = minors_ ? k_ : 1;
-    add_up(isa, *this, count, width, team, out);
-    parallel_blocks(count, k_ * 5e-9, team, [&](size_t first, size_t last, Aligned&) {
+    const int results = minors_ ? k_ : 1, width = results + kCheckWidth;
+    std::vector<Number> sums(count * width);
+    add_up(isa, *this, count, width, team, sums.data());
+    parallel_blocks(count, k_ * 5e-9, team, [&](size_t first, size_t last, Aligned& scratch) {
       for (size_t shot = first; shot < last; ++shot) {
-        const double scale = factor(shot);
-        for (int l = 0; l < width; ++l) out[shot * width + l] *= scale;
+        const Number* own = &sums[shot * width];
+        const bool passes = passes_own_check(shot, own + results, double_tolerance(k_), scratch);
+        const double scale = passes ? factor(shot) : NAN;
+        for (int l = 0; l < results; ++l) out[shot * results + l] = own[l] * scale;
       }
     });
   }
 
  protected:
+  // Judges the shot's check sum and check squares, which are `numbers`.
+  bool passes_own_check(size_t shot, const Number* numbers, double tolerance,
+                        Aligned& scratch) const {
+    const Complex<double> check{numbers[0].real(), numbers[0].imag()};
+    const double squares = numbers[1].real();
+    // Nearly every sum passes without the floor, for which its matrix must be gathered again.
+    if (passes_check(check, squares, 0, 0, 0, tolerance)) return true;
+    Problem problem;
+    describe(shot, problem);
+    const Sum& sum = problem.sum;
+    const Number* a = gather(shot, problem,
+                             static_cast<Number*>(scratch.reserve(sum.rows * k_ * sizeof(Number))));
+    double squared_norms = 1;
+    for (int l = 0; l < sum.check_columns; ++l) {
+      double of_column = 0;
+      for (int i = 0; i < sum.rows; ++i) of_column += squared(a[i * k_ + l]);
+      squared_norms *= of_column;
+    }
+    return passes_check(check, squares, squared_norms, sum.check_columns, double(problem.stop),
+                        tolerance);
+  }
+
   // Returns the factor that turns the sum of all the shot's terms into Per / sqrt(mu).
   double factor(size_t shot) const {
     const Rows rows = rows_of(shot);
@@ -132,17 +162,18 @@ class Float32Stage : public Stage {
     return buffer;
   }
 
-  // Turns a shot's k sums, which its sum of squares follows, into its minors and their squared
-  // errors.
-  void rescale(size_t shot, const Number* sums, double rounding, Number* buffer, Number* out,
+  // Turns the `sums` of a shot's walks into its minors and their squared errors. They are NaN if the
+  // sum fails its self-check.
+  void rescale(size_t shot, const Number* sums, double rounding, Aligned& scratch, Number* out,
                double* errors) const {
+    const bool passes = passes_own_check(shot, sums + k_ + 1, rounding, scratch);
     double norms[kMaxRows];
-    copy_with_norms(shot, buffer, norms);
+    copy_with_norms(shot, static_cast<Number*>(scratch.reserve(k_ * k_ * sizeof(Number))), norms);
     Problem problem;
     describe(shot, problem);
     const double size = squared_size(reinterpret_cast<const Complex<double>*>(sums), k_,
                                      sums[k_].real(), double(problem.stop));
-    const double common = factor(shot);
+    const double common = passes ? factor(shot) : NAN;
     for (int l = 0; l < k_; ++l) {
       double scale = common;
       for (int j = 0; j < k_; ++j) scale *= j == l ? 1 : norms[j];
@@ -152,8 +183,6 @@ class Float32Stage : public Stage {
   }
 
  private:
-  static double squared(Number x) { return x.real() * x.real() + x.imag() * x.imag(); }
-
   int copy_with_norms(size_t shot, Number* buffer, double* norms) const {
     const int rows = copy_rows(shot, buffer);
     std::fill_n(norms, k_, 0.0);
@@ -278,12 +307,12 @@ void Interferometer::minors(const Shots& shots, size_t count, int k, const Team&
 void Interferometer::float32_minors(const Shots& shots, size_t count, int k, double rounding,
                                     const Team& team, Number* out, double* errors) const {
   const Float32Stage stage(matrix_, shots, k);
-  std::vector<Number> sums(count * (k + 1));
-  add_up(isa_, stage, count, k + 1, team, sums.data());
+  const int width = k + 1 + kCheckWidth;
+  std::vector<Number> sums(count * width);
+  add_up(isa_, stage, count, width, team, sums.data());
   parallel_blocks(count, k * k * 5e-9, team, [&](size_t first, size_t last, Aligned& scratch) {
-    auto* buffer = static_cast<Number*>(scratch.reserve(k * k * sizeof(Number)));
     for (size_t shot = first; shot < last; ++shot)
-      stage.rescale(shot, &sums[shot * (k + 1)], rounding, buffer, out + shot * k,
+      stage.rescale(shot, &sums[shot * width], rounding, scratch, out + shot * k,
                     errors + shot * k);
   });
 }

@@ -43,6 +43,7 @@ class Interferometer {
   void short_trials(const ShortTrials& wanted, const Trials& trials, const Team& team) const;
 
   // Writes the (count, k) minors of stage k, each divided by sqrt(mu) of the modes drawn so far.
+  // Here and below, all the results of a sum that fails its self-check are NaN.
   void minors(const Shots& shots, size_t count, int k, const Team& team, Number* out) const;
 
   // Does the same with products in float32. Also writes the minors' squared `errors`, given the

@@ -24,6 +24,7 @@ using Real = float;
 #include "vector.h"
 #include "seed.h"
 #include "flips.h"
+#include "paired_step.h"
 #include "paired_walk.h"
 #include "forward_walk.h"
 #include "moment_walk.h"
@@ -34,6 +35,7 @@ using Real = double;
 #include "vector.h"
 #include "seed.h"
 #include "flips.h"
+#include "paired_step.h"
 #include "paired_walk.h"
 #include "forward_walk.h"
 #include "moment_walk.h"
@@ -52,8 +54,8 @@ using namespace in_double;
 // clang-format on
 
 size_t walk_scratch(int columns) {
-  return plain_scratch(columns) + permanent_scratch(columns) + paired_scratch(columns) +
-         float32::paired_scratch(columns);
+  return plain_scratch(columns) + permanent_scratch(columns) + PairedWalk::scratch(columns) +
+         float32::PairedWalk::scratch(columns);
 }
 
 }  // namespace

@@ -19,7 +19,7 @@ constexpr int kMaxColumns = 2 * kMaxPhotons;
 constexpr int kMaxFockPhotons = 2 * kMaxPhotons;
 // The levels of a draw. 16^7 rows suffice for the most modes, each with 512 internal states.
 constexpr int kMaxLevels = 7;
-// The signs that paired_walk.h unrolls.
+// The signs that paired_step.h unrolls.
 constexpr int kInnerSigns = 3;
 // It computes its v-vector afresh after 2^7 Gray-code steps, before rounding errors build up.
 constexpr int kMaxWalkedSigns = 7;
@@ -30,6 +30,9 @@ constexpr int kUnrolledSigns = 6;
 constexpr int kMaxForwardSigns = 5;
 // The signs of the longest block of a look-ahead sum: 2^22 terms take some 30 ms.
 constexpr int kMaxBlockSigns = 22;
+
+// The check sum and the check squares, which follow the results of a sum with signs on the rows.
+constexpr int kCheckWidth = 2;
 
 // A sum of Glynn's formula, extended to repeated rows. It is the sum, over each z_i among the
 // order[i]-th roots of unity, of (prod_i z_i) (prod_j v_j), where v_j = sum_i z_i a_ij is called
@@ -43,6 +46,7 @@ struct Sum {
   const double* a;                // (rows, columns) complex
   int order[kMaxRows];            // ascending
   const double* roots[kMaxRows];  // order[i] complex roots each
+  int check_columns;              // the factors of a check sum's term: see _sums/row_signs.py
 };
 
 // The matrix of an experiment, laid out for the draw.
@@ -110,7 +114,8 @@ struct FockStep {
 
 // A range holds the terms with all values of the digits of rows 1 to `low`, for one value of the
 // other digits. A walk visits them in Gray-code order. It adds up the ranges [first, last), and
-// writes `columns` complex sums for minors, or one for a permanent.
+// writes complex numbers: `columns` sums for minors, or one for a permanent; in float32, their sum
+// of squares; and then the check sum and the check squares.
 using Walk = void(const Sum& sum, int low, uint64_t first, uint64_t last, void* scratch,
                   double* out);
 
@@ -129,11 +134,12 @@ struct MomentWalker {
 
 struct Isa {
   const char* name;
-  // These three need low >= kInnerSigns, order 2 in rows 1 to low, and 4 columns or more.
-  Walker permanent;
-  Walker paired;   // for minors
-  Walker float32;  // for minors in float32; it also writes their sum of squares
-  Walker plain;    // for any sum
+  // These three need low >= kInnerSigns, order 2 in those rows, 5 columns or more, and as many
+  // check columns as distinct rows would give.
+  Walker permanent;  // needs order 2 in all rows up to `low`
+  Walker paired;     // for minors
+  Walker float32;    // for minors in float32
+  Walker plain;      // for any sum; it stays in double
   size_t (*walk_scratch)(int columns);
   MomentWalker moments, float32_moments;
 

@@ -52,12 +52,13 @@ void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::v
          (minors || depth) && float32,
          nullptr,
          {},
-         {}};
+         {},
+         0};
   std::copy(orders.begin(), orders.end(), sum.order);
+  sum.check_columns = count_check_columns(sum);
   require(start < stop && stop <= count_terms(sum), "terms out of range");
-  const int width = depth    ? int(moments_width(sum.rows, depth))
-                    : minors ? sum.columns + float32
-                             : 1;
+  const int width = depth ? int(moments_width(sum.rows, depth))
+                          : (minors ? sum.columns + float32 : 1) + kCheckWidth;
   require(out.shape(0) == rows.shape(0) && out.shape(1) == size_t(width), "out has a wrong shape");
   stack.shared.start = start, stack.shared.stop = stop, stack.rows = rows.data();
   run(threads, tick, [&](const Team& team) {

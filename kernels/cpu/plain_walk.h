@@ -30,13 +30,24 @@ GB_WIDE_OPERATOR(-)
 GB_WIDE_OPERATOR(*)
 #undef GB_WIDE_OPERATOR
 
+// One step in this many adds its squares to the check's. Few orders are multiples of it, so the
+// steps that do are spread over all values of the z_i.
+constexpr int kSquaresStride = 7;
+
+Scalar sum_of_parts(const Complex<Wide>& x) {
+  Lanes total{};
+  for (int part = 0; part < Wide::kParts; ++part)
+    total = total + Lanes{x.re.part[part], x.im.part[part]};
+  return sum_of_lanes(total);
+}
+
 size_t plain_scratch(int columns) {
   return size_t(columns) * (3 * sizeof(Complex<Wide>) + sizeof(Scalar)) + 64;
 }
 
 void plain_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* scratch,
                 double* out) {
-  const int k = sum.columns, results = sum.minors ? k : 1;
+  const int k = sum.columns, c = sum.check_columns, results = sum.minors ? k : 1;
   Arena arena{static_cast<char*>(scratch)};
   auto* v = arena.take<Complex<Wide>>(k);
   auto* before = arena.take<Complex<Wide>>(k);
@@ -44,6 +55,8 @@ void plain_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* sc
   auto* base = arena.take<Scalar>(k);
   add_rows(sum, as_complex(sum.a), 1, low, base);
   for (int l = 0; l < results; ++l) sums[l] = {};
+  Complex<Wide> checks{}, check_squares{};
+  unsigned steps_taken = 0;
 
   for (Seeder seeder(sum, as_complex(sum.a), low, first, last); !seeder.done();) {
     Complex<Wide> weight;
@@ -56,34 +69,38 @@ void plain_walk(const Sum& sum, int low, uint64_t first, uint64_t last, void* sc
       seeder.seed(base, [&](int j, const Lanes& x) { put(v[j], x); });
     }
 
-    int counter[kMaxRows], digit[kMaxRows];
-    for (int i = 1; i <= low; ++i) counter[i] = digit[i] = 0;
-    while (true) {
-      Scalar phase{1, 0};
-      for (int i = 1; i <= low; ++i) phase = phase * as_complex(sum.roots[i])[digit[i]];
-      const Complex<Wide> product = forward_products(k, v, Complex<Wide>{} + phase, before);
+    Complex<Wide> product{}, check{};  // these are weighted when the ranges end
+    Wide squares{};
+    for (RootCounter roots(sum, 1, low);; ++steps_taken) {
+      Complex<Wide> forward = Complex<Wide>{} + roots.product();
       if (sum.minors) {
+        forward_products(k, v, forward, before);
         add_backward_products(k, v, before, weight, sums);
       } else {
-        sums[0] = add_product(sums[0], product, weight);
+        for (int j = 0; j < c; ++j) forward = forward * v[j];
+        before[c] = forward;
+        for (int j = c; j < k; ++j) forward = forward * v[j];
+        product = product + forward;
       }
+      check = check + before[c];
+      if (steps_taken % kSquaresStride == 0) squares = squares + squared_modulus(before[c]);
 
-      int i = 1;
-      for (; i <= low && ++counter[i] == sum.order[i]; ++i) counter[i] = 0;
+      Scalar change{};
+      const int i = roots.advance(change);
       if (i > low) break;
-      const Scalar* roots = as_complex(sum.roots[i]);
-      const Scalar old = roots[digit[i]];
-      if (++digit[i] == sum.order[i]) digit[i] = 0;
-      const Scalar change = roots[digit[i]] - old;
       const Scalar* row = as_complex(sum.a) + i * k;
       for (int j = 0; j < k; ++j) v[j] = v[j] + change * row[j];
     }
+    if (!sum.minors) sums[0] = add_product(sums[0], product, weight);
+    checks = add_product(checks, check, weight);
+    check_squares.re = check_squares.re + (squares * kSquaresStride + squared_modulus(check)) *
+                                              squared_modulus(weight);
   }
 
-  for (int l = 0; l < results; ++l) {
-    Lanes total{};
-    for (int part = 0; part < Wide::kParts; ++part)
-      total = total + Lanes{sums[l].re.part[part], sums[l].im.part[part]};
-    reinterpret_cast<Scalar*>(out)[l] = sum_of_lanes(total);
-  }
+  auto* written = reinterpret_cast<Scalar*>(out);
+  for (int l = 0; l < results; ++l) *written++ = sum_of_parts(sums[l]);
+  if (sum.float32) *written++ = {};  // no product was in float32
+  const bool has_check = sum.rows > 1;
+  written[0] = has_check ? sum_of_parts(checks) : Scalar{};
+  written[1] = has_check ? sum_of_parts(check_squares) : Scalar{};
 }

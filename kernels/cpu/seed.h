@@ -64,7 +64,43 @@ class Seeder {
 // Writes the sum of row 0 and the rows `from` to `to` to `base`. Every walk starts with their z at
 // 1.
 void add_rows(const Sum& sum, const Scalar* a, int from, int to, Scalar* base) {
-  for (int j = 0; j < sum.columns; ++j) base[j] = a[j];
-  for (int i = from; i <= to; ++i)
-    for (int j = 0; j < sum.columns; ++j) base[j] = base[j] + a[i * sum.columns + j];
+  for (int j = 0; j < sum.columns; ++j) {
+    Scalar total = a[j];
+    for (int i = from; i <= to; ++i) total = total + a[i * sum.columns + j];
+    base[j] = total;
+  }
 }
+
+// Takes the z_i of the rows `from` to `to` through all their values, in mixed-radix Gray code. A
+// step moves one z_i on to its next root of unity.
+class RootCounter {
+ public:
+  RootCounter(const Sum& sum, int from, int to) : sum_(sum), from_(from), to_(to) {
+    for (int i = from; i <= to; ++i) counter_[i] = digit_[i] = 0;
+  }
+
+  // Returns the product of these z_i.
+  GB_INLINE Scalar product() const {
+    Complex<double> product{1, 0};
+    for (int i = from_; i <= to_; ++i) product = product * root(i);
+    return {Real(product.re), Real(product.im)};
+  }
+
+  // Takes a step, writes the `change` of its z_i and returns its row, which at the end is `to` + 1.
+  GB_INLINE int advance(Scalar& change) {
+    int i = from_;
+    for (; i <= to_ && ++counter_[i] == sum_.order[i]; ++i) counter_[i] = 0;
+    if (i > to_) return i;
+    const Complex<double> old = root(i);
+    if (++digit_[i] == sum_.order[i]) digit_[i] = 0;
+    change = {Real(root(i).re - old.re), Real(root(i).im - old.im)};
+    return i;
+  }
+
+ private:
+  GB_INLINE Complex<double> root(int i) const { return as_complex(sum_.roots[i])[digit_[i]]; }
+
+  const Sum& sum_;
+  const int from_, to_;
+  int counter_[kMaxRows], digit_[kMaxRows];
+};

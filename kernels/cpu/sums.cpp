@@ -17,6 +17,8 @@ uint64_t divide(uint64_t a, uint64_t b) {
   return (a | b) >> 32 ? a / b : uint32_t(a) / uint32_t(b);
 }
 
+int most_check_columns(const Sum& sum) { return sum.columns - (sum.minors ? 3 : 2); }
+
 // How one sum is cut: into ranges, in which rows 1 to `low` vary, and into chunks of ranges.
 struct Layout {
   Walk* walk;
@@ -34,14 +36,15 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
     return divide(problem.start, length) * length == problem.start &&
            divide(problem.stop, length) * length == problem.stop;
   };
-  const bool paired =
-      sum.columns >= 4 && sum.rows > kInnerSigns && sum.order[kInnerSigns] == 2 && aligned(8);
+  const bool paired = sum.columns >= 5 && sum.rows > kInnerSigns && sum.order[kInnerSigns] == 2 &&
+                      sum.check_columns == most_check_columns(sum) && aligned(1 << kInnerSigns);
   const Walker& in_pairs = !sum.minors ? isa.permanent : sum.float32 ? isa.float32 : isa.paired;
   const Walker& walker = paired ? in_pairs : isa.plain;
   const uint64_t lanes = walker.lanes;
 
-  const int max_low = sum.minors ? kInnerSigns + (sum.float32 ? kMaxFloat32Signs : kMaxWalkedSigns)
-                                 : kUnrolledSigns + kMaxForwardSigns;
+  const int most_signs = !sum.minors   ? kUnrolledSigns + kMaxForwardSigns
+                         : sum.float32 ? kInnerSigns + kMaxFloat32Signs
+                                       : kInnerSigns + kMaxWalkedSigns;
 
   int low = paired ? kInnerSigns : 0;
   uint64_t length = 1 << low;
@@ -49,7 +52,8 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
     const uint64_t longer = length * sum.order[low + 1];
     const uint64_t ranges = divide(problem.stop - problem.start, longer);
     const bool allowed =
-        paired ? sum.order[low + 1] == 2 && low < max_low : low == 0 || longer <= kPlainSteps;
+        paired ? (sum.minors || sum.order[low + 1] == 2) && longer <= uint64_t(1) << most_signs
+               : low == 0 || longer <= kPlainSteps;
     const uint64_t idle = -ranges & (lanes - 1);
     if (!allowed || !aligned(longer) || idle * 6 > ranges) break;
     length = longer;
@@ -71,7 +75,6 @@ void add_chunk(const Isa& isa, const Problems& problems, size_t index, Problem& 
     sum.roots[i] =
         sum.order[i] == sum.order[i - 1] ? sum.roots[i - 1] : roots_of_unity(sum.order[i]);
   const uint64_t first = layout.first + chunk * layout.per_chunk;
-  if (sum.float32) out[sum.columns] = 0;  // for the plain walk, which stays in double
   layout.walk(sum, layout.low, first, std::min(layout.last, first + layout.per_chunk), memory,
               reinterpret_cast<double*>(out));
 }
@@ -100,6 +103,12 @@ uint64_t count_terms(const Sum& sum) {
         terms > uint64_t(1) << kMaxTermBits)
       throw std::invalid_argument("the sum has more than 2^62 terms");
   return terms;
+}
+
+int count_check_columns(const Sum& sum) {
+  int degree = 0;
+  for (int i = 1; i < sum.rows; ++i) degree += sum.order[i] - 1;
+  return std::max(0, std::min(degree - 1, most_check_columns(sum)));
 }
 
 void add_up(const Isa& isa, const Problems& problems, size_t count, int width, const Team& team,

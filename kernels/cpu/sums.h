@@ -33,7 +33,10 @@ const double* roots_of_unity(int order);
 // Returns the number of terms, which is the product of the orders. Throws if that exceeds 2^62.
 uint64_t count_terms(const Sum& sum);
 
-// Writes `width` sums for each problem. How a sum is cut and added depends on that sum alone, so
+// Returns the number of factors in a term of the check sum, given the orders and the columns.
+int count_check_columns(const Sum& sum);
+
+// Writes the `width` numbers of a `Walk` for each problem. How a sum is cut and added depends on that sum alone, so
 // its result is the same, bit for bit, for any number of threads and in any batch.
 void add_up(const Isa& isa, const Problems& problems, size_t count, int width, const Team& team,
             Number* out);

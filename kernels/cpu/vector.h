@@ -1,6 +1,8 @@
 // The SIMD vector type of this instruction set, built on the compiler's vector extension. It holds
 // as many `Real`s as fit the space of GB_LANES doubles. isa.cpp includes this once for each `Real`.
 
+#define GB_INLINE_LAMBDA __attribute__((always_inline))
+
 constexpr int kLanes = GB_LANES * 8 / sizeof(Real);
 
 typedef Real Vector __attribute__((vector_size(8 * GB_LANES)));
@@ -9,6 +11,15 @@ using Lanes = Complex<Vector>;  // real and imaginary parts in separate register
 
 GB_INLINE Vector splat(Real x) { return x - Vector{}; }
 GB_INLINE Lanes splat(const Scalar& x) { return {splat(x.re), splat(x.im)}; }
+
+GB_INLINE Lanes operator-(const Lanes& x) { return {-x.re, -x.im}; }
+
+// Does a *= b. With the statements in this order, GCC needs no copies between registers.
+GB_INLINE void multiply_in_place(Lanes& a, const Lanes& b) {
+  const Vector re_re = a.re * b.re, im_im = a.im * b.im;
+  a.im = a.re * b.im + a.im * b.re;
+  a.re = re_re - im_im;
+}
 
 GB_INLINE const Complex<double>* as_complex(const double* x) {
   return reinterpret_cast<const Complex<double>*>(x);
