@@ -22,12 +22,13 @@ __attribute__((noinline)) SignedSums signed_sums(const Unrolled<kSigns>& walk, i
   for (unsigned step = 0; step < 1u << signs; ++step) {
     walk.template step<1>(step, [&](int i, int j, const Lanes* terms) GB_INLINE_LAMBDA {
       const int parity = (kParities >> (4 * j + i) ^ step) & 1;
-      Lanes permanent = permanents[parity], check = checks[parity];
+      // Neighbouring terms can nearly cancel, so they are added to each other first.
+      Lanes four{}, check = checks[parity];
       walk.products(last_pair, i, j, [&](int t, const Lanes& factor) GB_INLINE_LAMBDA {
         const Lanes term = kParities >> (t & kOddHalves) & 1 ? -terms[t] : terms[t];
-        permanent = add_product(permanent, term, factor), check = check + term;
+        four = t == 0 ? term * factor : add_product(four, term, factor), check = check + term;
       });
-      permanents[parity] = permanent, checks[parity] = check;
+      permanents[parity] = permanents[parity] + four, checks[parity] = check;
       squares = (squares + terms[i].re * terms[i].re) + terms[i].im * terms[i].im;
     });
   }
