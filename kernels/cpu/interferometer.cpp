@@ -16,6 +16,8 @@ namespace {
 #include "arena.h"
 
 constexpr double kSecondsPerEntry = 0.3e-9;  // what a draw spends on one entry of the matrix
+// A term of plain_walk.h takes about this many times as long as one of the other walks.
+constexpr double kMostGrowth = 2.0;
 
 double squared(Number x) { return x.real() * x.real() + x.imag() * x.imag(); }
 
@@ -34,20 +36,46 @@ double row_factor(int s) {
   return table[s];
 }
 
-// The distinct modes among sorted ones, least repeated first.
+// The rows of a sum: the distinct modes among sorted ones, least repeated first.
 struct Rows {
   int size = 0;
   int mode[kMaxRows], repeats[kMaxRows];
+  int missing_mu = 1;  // the modes' mu, divided by the product of the factorials of `repeats`
 
   Rows(const int32_t* modes, int count) {
     for (int from = 0, to = 0; from < count; from = to) {
       while (to < count && modes[to] == modes[from]) ++to;
       if (size == kMaxRows) throw std::invalid_argument("the sum has more than 2^62 terms");
-      int at = size++;
-      for (; at > 0 && repeats[at - 1] > to - from; --at)
-        mode[at] = mode[at - 1], repeats[at] = repeats[at - 1];
-      mode[at] = modes[from], repeats[at] = to - from;
+      insert(size++, modes[from], to - from);
     }
+    if (size <= kInnerSigns || repeats[kInnerSigns] > 1) split_repeats();
+  }
+
+ private:
+  // Puts a row in its place among the first `count`.
+  void insert(int count, int new_mode, int times) {
+    int at = count;
+    for (; at > 0 && repeats[at - 1] > times; --at)
+      mode[at] = mode[at - 1], repeats[at] = repeats[at - 1];
+    mode[at] = new_mode, repeats[at] = times;
+  }
+
+  // The fast walks need kInnerSigns + 1 rows that occur once. This makes them, by giving photons of
+  // the least repeated modes rows of their own, unless that makes the sum too much longer.
+  void split_repeats() {
+    Rows split = *this;
+    double growth = 1;
+    for (int i = 0; i <= kInnerSigns; ++i) {
+      if (i == split.size || split.size == kMaxRows) return;
+      const int times = split.repeats[i], its_mode = split.mode[i];
+      if (times == 1) continue;
+      growth *= i == 0 ? times : 2.0 * times / (times + 1);
+      if (growth > kMostGrowth) return;
+      split.missing_mu *= times;
+      --split.repeats[i];
+      split.insert(split.size++, its_mode, 1);
+    }
+    *this = split;
   }
 };
 
@@ -129,7 +157,7 @@ class Stage : public Problems {
   // Returns the factor that turns the sum of all the shot's terms into Per / sqrt(mu).
   double factor(size_t shot) const {
     const Rows rows = rows_of(shot);
-    double product = row_factor(rows.repeats[0]);
+    double product = row_factor(rows.repeats[0]) / std::sqrt(rows.missing_mu);
     for (int i = 1; i < rows.size; ++i)
       product *= row_factor(rows.repeats[i]) / (rows.repeats[i] + 1);
     return product;
