@@ -26,7 +26,7 @@ if(GPUBOSON_SANITIZE)
 endif()
 
 nanobind_add_module(_gpuboson_cpu NOMINSIZE NOSTRIP
-  cpu/module.cpp cpu/device_bindings.cpp cpu/matrix_bindings.cpp
+  cpu/module.cpp cpu/device_bindings.cpp cpu/matrix_bindings.cpp cpu/shot_bindings.cpp
   cpu/interferometer.cpp cpu/sums.cpp cpu/moment_sums.cpp cpu/look_ahead.cpp
   cpu/sweep.cpp cpu/fock.cpp cpu/fock_bindings.cpp)
 target_link_libraries(_gpuboson_cpu PRIVATE Threads::Threads)

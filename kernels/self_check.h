@@ -5,12 +5,15 @@
 // arithmetic.h, constants.h and sqrt before it.
 #pragma once
 
-// Returns the relative error that a term of k factors may have in double before it is a fault.
-GB_INLINE double double_tolerance(int k) { return kCheckMargin * 0x1p-53 * sqrt(double(k)); }
+// Returns the tolerance in double, for a sum of this many terms of k factors.
+GB_INLINE double double_tolerance(int k, double terms) {
+  const double squared_margin = double(kCheckMargin) * kCheckMargin;
+  return 0x1p-53 * sqrt(k * (terms > squared_margin ? terms : squared_margin));
+}
 
 // Whether the check sum of all the terms is 0 but for rounding. A NaN fails.
 //
-//   squares        the check squares
+//   squares        the check squares; in float32, plus the minors' `squared_size`
 //   squared_norms  the product over the check's columns of their squared norms
 //   columns        the number of those columns
 //   terms          the number of terms

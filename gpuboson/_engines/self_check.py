@@ -15,6 +15,11 @@ The rounding of a check sum is relative to the square root of
 where j runs over the check's c columns. The second part is the floor that mixed.py explains. An
 infinite size, as from squares that overflow, passes any check sum that is a number.
 
+That holds while the terms' errors are independent. Where the terms are all alike, as near the
+identity, so are their errors, which can then add up to sqrt(the number of terms) times as much. In
+double the margin is therefore never less than that factor. In float32 such a margin would hide lost
+terms, so the squared size gains that of the minors instead, which is large in just those cases.
+
 Kernels that finish whole sums themselves judge them by kernels/self_check.h, and write NaN for the
 results of one that fails.
 """
@@ -123,7 +128,8 @@ def fails_check(whole: RowSignSum, sums: Complexes, rounding: float = 0) -> Mask
         sums: (matrices, width), what an engine gave for them.
         rounding: in float32, a term's relative error with its margin, from `mixed.rounding`.
     """
-    tolerance = rounding or CHECK_MARGIN * usual_rounding(whole.columns)
+    margin = max(CHECK_MARGIN, math.sqrt(len(whole.terms)))
+    tolerance = rounding or margin * usual_rounding(whole.columns)
     return ~(np.abs(sums[:, -CHECK_WIDTH]) <= tolerance * sizes_of(whole, sums))
 
 
@@ -137,7 +143,10 @@ def sizes_of(whole: RowSignSum, sums: Complexes) -> Floats:
     columns = whole.rows[:, :, : whole.check_columns]
     squared_norms = (columns.real**2 + columns.imag**2).sum(axis=1).prod(axis=1)
     floor = squared_norms * mixed.least_sum_of_squares(whole.check_columns, len(whole.terms))
-    sizes: Floats = np.sqrt(sums[:, -1].real + floor + np.finfo(float).tiny)
+    squares = sums[:, -1].real + floor + np.finfo(float).tiny
+    if whole.kind.float32:
+        squares += mixed.squared_sizes(sums[:, :-CHECK_WIDTH], len(whole.terms))[:, 0]
+    sizes: Floats = np.sqrt(squares)
     return sizes
 
 

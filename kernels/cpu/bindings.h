@@ -46,5 +46,6 @@ void run(int threads, nb::handle tick, Work work) {
 void bind_device(nb::module_& module);
 void bind_fock(nb::module_& module);
 void bind_matrices(nb::module_& module);
+void bind_shots(nb::module_& module);
 
 }  // namespace gpuboson

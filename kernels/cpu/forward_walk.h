@@ -13,6 +13,29 @@
 // The second term is a constant. The last two are the "cross terms" of the halves. As the Gray code
 // flips the other signs, they too are updated by additions alone.
 
+// What one flip adds to a pair of columns: to their entries x and y of the v-vector, and to each of
+// their cross terms a y + b x.
+template <int kCrosses>
+struct PairFlip {
+  Scalar x, y, cross[kCrosses];
+
+  // Returns the flip from -1 to +1 of a row whose entries in the pair are `row_x` and `row_y`.
+  static PairFlip back(const Scalar& row_x, const Scalar& row_y, const Scalar* a, const Scalar* b) {
+    PairFlip flip;
+    flip.x = scaled(row_x, Real(2)), flip.y = scaled(row_y, Real(2));
+    for (int c = 0; c < kCrosses; ++c) flip.cross[c] = add_product(a[c] * flip.y, b[c], flip.x);
+    return flip;
+  }
+
+  // Returns the opposite flip.
+  PairFlip undone() const {
+    PairFlip flip;
+    flip.x = scaled(x, Real(-1)), flip.y = scaled(y, Real(-1));
+    for (int c = 0; c < kCrosses; ++c) flip.cross[c] = scaled(cross[c], Real(-1));
+    return flip;
+  }
+};
+
 template <int kSigns>
 struct Unrolled {
   static constexpr int kFirstSigns = (kSigns + 1) / 2, kSecondSigns = kSigns / 2;

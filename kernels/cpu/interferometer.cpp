@@ -124,7 +124,7 @@ class Stage : public Problems {
     parallel_blocks(count, k_ * 5e-9, team, [&](size_t first, size_t last, Aligned& scratch) {
       for (size_t shot = first; shot < last; ++shot) {
         const Number* own = &sums[shot * width];
-        const bool passes = passes_own_check(shot, own + results, double_tolerance(k_), scratch);
+        const bool passes = passes_own_check(shot, own + results, 0, 0, scratch);
         const double scale = passes ? factor(shot) : NAN;
         for (int l = 0; l < results; ++l) out[shot * results + l] = own[l] * scale;
       }
@@ -132,13 +132,17 @@ class Stage : public Problems {
   }
 
  protected:
-  // Judges the shot's check sum and check squares, which are `numbers`.
-  bool passes_own_check(size_t shot, const Number* numbers, double tolerance,
+  // Judges the shot's check sum and check squares, which are `numbers`. A sum in float32 also has
+  // the `rounding` of a term and the squared `size` of its minors. In double both are 0.
+  bool passes_own_check(size_t shot, const Number* numbers, double rounding, double size,
                         Aligned& scratch) const {
     const Complex<double> check{numbers[0].real(), numbers[0].imag()};
-    const double squares = numbers[1].real();
+    const double squares = numbers[1].real() + size;
+    auto tolerance = [&](double terms) {
+      return rounding ? rounding : double_tolerance(k_, terms);
+    };
     // Nearly every sum passes without the floor, for which its matrix must be gathered again.
-    if (passes_check(check, squares, 0, 0, 0, tolerance)) return true;
+    if (passes_check(check, squares, 0, 0, 0, tolerance(0))) return true;
     Problem problem;
     describe(shot, problem);
     const Sum& sum = problem.sum;
@@ -150,8 +154,8 @@ class Stage : public Problems {
       for (int i = 0; i < sum.rows; ++i) of_column += squared(a[i * k_ + l]);
       squared_norms *= of_column;
     }
-    return passes_check(check, squares, squared_norms, sum.check_columns, double(problem.stop),
-                        tolerance);
+    const double terms = double(problem.stop);
+    return passes_check(check, squares, squared_norms, sum.check_columns, terms, tolerance(terms));
   }
 
   // Returns the factor that turns the sum of all the shot's terms into Per / sqrt(mu).
@@ -194,13 +198,13 @@ class Float32Stage : public Stage {
   // sum fails its self-check.
   void rescale(size_t shot, const Number* sums, double rounding, Aligned& scratch, Number* out,
                double* errors) const {
-    const bool passes = passes_own_check(shot, sums + k_ + 1, rounding, scratch);
     double norms[kMaxRows];
     copy_with_norms(shot, static_cast<Number*>(scratch.reserve(k_ * k_ * sizeof(Number))), norms);
     Problem problem;
     describe(shot, problem);
     const double size = squared_size(reinterpret_cast<const Complex<double>*>(sums), k_,
                                      sums[k_].real(), double(problem.stop));
+    const bool passes = passes_own_check(shot, sums + k_ + 1, rounding, size, scratch);
     const double common = passes ? factor(shot) : NAN;
     for (int l = 0; l < k_; ++l) {
       double scale = common;

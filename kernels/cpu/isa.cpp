@@ -23,7 +23,6 @@ namespace float32 {
 using Real = float;
 #include "vector.h"
 #include "seed.h"
-#include "flips.h"
 #include "paired_step.h"
 #include "paired_walk.h"
 #include "forward_walk.h"
@@ -34,7 +33,6 @@ namespace in_double {
 using Real = double;
 #include "vector.h"
 #include "seed.h"
-#include "flips.h"
 #include "paired_step.h"
 #include "paired_walk.h"
 #include "forward_walk.h"

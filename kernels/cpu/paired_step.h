@@ -155,12 +155,10 @@ GB_INLINE void add_minors(Pairs& all, const Shift* flips, Lanes* at_flip) {
     multiply<kFirst, false>(running, pair);
   };
   for (int p = 1; p < last - 1; ++p) go_forward(pairs[p]);
-#ifndef NOCHECK
   if (all.is_padded)
     record<kFirst, false, false>(pairs[last + 1].sums, at_flip[last + 1], running, nullptr);
   else
     record<kFirst, false>(pairs[last + 1].sums, at_flip[last + 1], running, nullptr);
-#endif
   go_forward(pairs[last - 1]);
   if constexpr (kFloat32) {
     Vector squares = squared_modulus(running[0]);
@@ -189,9 +187,7 @@ __attribute__((noinline)) void walk_signs(Pairs& all) {
     Lanes* at_flip = all.at_flips + flip / 2 * (all.count + 1);
     add_minors<0>(all, flips, at_flip);
     if constexpr (kTogether < kPairedTerms) add_minors<kTogether>(all, flips, at_flip);
-#ifndef NOCHECK
     const Lanes& sample = all.pair[all.count - 2].before[all.steps_taken % kTogether];
     all.check_squares += squared_modulus(sample);
-#endif
   }
 }

@@ -189,12 +189,10 @@ class PairedWalk {
       if (kFloat32) squares += (squared_modulus(without_x) + squared_modulus(without_y)) * in_use;
     }
     if (kFloat32) add_in_double(squares_.re, squares);
-#ifndef NOCHECK
     sum_by_parts(all_.count, all_.count - 2, without_x, without_y);
     add_in_double(check_, weight * without_y);
     const Vector of_terms = all_.check_squares * (kPairedTerms * last_square_);
     add_in_double(squares_.im, (of_terms + squared_modulus(without_y)) * in_use);
-#endif
   }
 
   const Sum& sum_;

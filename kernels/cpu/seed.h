@@ -1,6 +1,7 @@
 // Starts consecutive ranges of terms, one in each lane. Within a range only the z_i of rows 1 to
 // `low` vary (see `Sum` and `Walk` in isa.h). The rows above `low`, whatever their multiplicity,
 // give the range its weight and its first v-vector. Computing that v-vector is called seeding.
+// The Gray codes that then walk the ranges are here too.
 
 class Seeder {
  public:
@@ -69,6 +70,13 @@ void add_rows(const Sum& sum, const Scalar* a, int from, int to, Scalar* base) {
     for (int i = from; i <= to; ++i) total = total + a[i * sum.columns + j];
     base[j] = total;
   }
+}
+
+// Returns the index of the flip that leads to a later step of a Gray code of signs. It is twice the number of the
+// sign that flips, plus 1 if that sign goes back to +1.
+GB_INLINE int flip_of_step(unsigned step) {
+  const int sign = __builtin_ctz(step);
+  return 2 * sign + (step >> (sign + 1) & 1);
 }
 
 // Takes the z_i of the rows `from` to `to` through all their values, in mixed-radix Gray code. A

@@ -116,16 +116,14 @@ GB_KERNEL rescale(const Number* totals, const double* scales, const i64* shapes,
   const bool float32 = rounding > 0;
   totals += problem * (wanted + float32 + 2), scales += problem * (k + 1);
   const Number* check = totals + wanted + float32;
-  const bool passes = passes_check(check[0], check[1].re, scales[k], shape.check_columns,
-                                   shape.terms, float32 ? rounding : double_tolerance(k));
+  const double size = float32 ? squared_size(totals, wanted, totals[wanted].re, shape.terms) : 0;
+  const bool passes =
+      passes_check(check[0], check[1].re + size, scales[k], shape.check_columns, shape.terms,
+                   float32 ? rounding : double_tolerance(k, shape.terms));
   const double scale = passes ? scales[l] : __hiloint2double(0x7ff80000, 0);
   minors[shot * n + l] = scaled(totals[l], scale);
-  if (!float32) {
-    if (!passes && !*faults) *faults = k;
-    return;
-  }
-  const double size = squared_size(totals, wanted, totals[wanted].re, shape.terms);
-  errors[shot * n + l] = rounding * rounding * size * scale * scale;
+  if (float32) errors[shot * n + l] = rounding * rounding * size * scale * scale;
+  if (!float32 && !passes && !*faults) *faults = k;
 }
 
 // The second step of a long sum: adds the sums of the tasks [first_task, last_task) to the totals

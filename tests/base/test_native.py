@@ -1,19 +1,14 @@
 """The compiled module: working without it, interrupting it, and running it under sanitizers."""
 
 import _thread
-import os
-import shutil
-import subprocess
-import sys
-import sysconfig
 import threading
 
-import nanobind
 import pytest
 
 import gpuboson as gb
 
 from ..processes import ROOT, python, sanitizer_variables
+from .building import build_module
 
 
 def test_auto_uses_the_vector_engine():
@@ -67,26 +62,11 @@ def test_an_interrupted_sampler_stays_where_it_was():
 
 @pytest.mark.slow
 def test_the_engine_suite_passes_under_the_sanitizers(tmp_path):
-    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
-    cmake = shutil.which("cmake", path=path)
-    settings = {
-        "GPUBOSON_SANITIZE": "ON",
-        "CMAKE_CXX_COMPILER": "g++",
-        "CMAKE_MAKE_PROGRAM": shutil.which("ninja", path=path),
-        "Python_EXECUTABLE": sys.executable,
-        "nanobind_DIR": nanobind.cmake_dir(),
-        "SKBUILD_PROJECT_VERSION_FULL": gb.__version__,
-    }
-    defines = [f"-D{name}={value}" for name, value in settings.items()]
-    subprocess.run([cmake, "-GNinja", "-S", ROOT / "kernels", "-B", tmp_path, *defines], check=True)
-    subprocess.run([cmake, "--build", tmp_path], check=True)
-    (module,) = tmp_path.glob("_gpuboson_cpu*.so")
+    loading = build_module(ROOT / "kernels", tmp_path, GPUBOSON_SANITIZE="ON")
     done = python(
         f"""if True:
-        import importlib.util, sys, pytest
-        spec = importlib.util.spec_from_file_location("_gpuboson_cpu", {str(module)!r})
-        sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
+        {loading}
+        import pytest
         assert "eight_lanes" in module.instruction_sets()
         tests = [{str(ROOT / "tests")!r} + name for name in ("/engines", "/sums", "/files")]
         sys.exit(pytest.main(["-qxs", "-n0", "-k", "not numpy and not state2", *tests]))

@@ -64,7 +64,7 @@ def interfering_pair_beside_equal_columns(size):
     column = np.exp(0.4j) * np.linspace(1, 1.1, size) / np.sqrt(size)
     rows = scipy.linalg.block_diag(pair, np.tile(column[:, None], size))
     rows[2:, :2] = 1e-16 * np.exp(1j * np.arange(2 * size)).reshape(size, 2)
-    return rows[::-1]
+    return rows
 
 
 HARD_ROWS = {
@@ -77,7 +77,7 @@ HARD_ROWS = {
     "a column of zeros": unitary(16, 1) * (np.arange(16) != 3),
     "squares that underflow": 1e-13 * unitary(16, 1),
     "squares that overflow": 1e13 * unitary(16, 1),
-    "a factor that cancels": interfering_pair_beside_equal_columns(17),
+    "a factor that cancels": interfering_pair_beside_equal_columns(19),
 }
 
 

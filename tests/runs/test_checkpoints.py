@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
+from gpuboson._engines.cpu import CpuEngine
 from gpuboson._runs import schedule
 from gpuboson._runs.checkpoints import Checkpoints
 
@@ -78,6 +79,22 @@ def test_a_wrong_checkpoint_is_detected_and_summed_again(
         rewrite(path, done=done)
         with pytest.warns(UserWarning, match="failed its own check"):
             gb.run(dir=tmp_path)
+    assert_plain_shots(tmp_path, MATRIX, None, 1)
+
+
+def test_a_sum_that_fails_twice_ends_the_run_and_leaves_the_folder_valid(
+    tmp_path, summed, without_look_ahead, monkeypatch
+):
+    def lose_a_piece(engine, wanted, on_progress, add_up=CpuEngine.add_up):
+        is_lost = wanted.columns == 24 and wanted.terms.start == 0
+        return add_up(engine, wanted, on_progress) * (not is_lost)
+
+    with without_look_ahead():
+        with monkeypatch.context() as patch:
+            patch.setattr(CpuEngine, "add_up", lose_a_piece)
+            with pytest.raises(gb.BackendError, match="failed its own check twice"):
+                gb.run(MATRIX, dir=tmp_path, rng=1)
+        gb.run(dir=tmp_path)  # a faulty checkpoint would give a warning
     assert_plain_shots(tmp_path, MATRIX, None, 1)
 
 

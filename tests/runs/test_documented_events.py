@@ -41,6 +41,10 @@ TESTS = {
         "a_damaged_checkpoint_is_only_lost_time",
         "a_checkpoint_that_cannot_be_read_is_only_lost_time",
     ],
+    "A sum that fails [its self-check](paper.md#self-checks)": [
+        "a_wrong_checkpoint_is_detected_and_summed_again",
+        "a_sum_that_fails_twice_ends_the_run_and_leaves_the_folder_valid",
+    ],
     "A temporary file of a killed process": [
         "a_run_removes_its_dead_drafts_and_reports_those_of_other_hosts"
     ],

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import gpuboson as gb
 from gpuboson._base.progress import no_progress
-from gpuboson._engines import numpy_engine
+from gpuboson._engines import mixed, numpy_engine, self_check
 from gpuboson._engines.cpu import CpuBatch, CpuEngine, CpuMatrix
 from gpuboson._engines.numpy_engine import NumpyEngine
-from gpuboson._sums.row_signs import roots_at
+from gpuboson._sums.row_signs import Kind, RowSignSum, roots_at
 
 from ..oracles import assert_close, unitary
 
@@ -114,3 +115,24 @@ def test_a_permanent_that_a_kernel_marks_as_failed_is_summed_again(monkeypatch):
     monkeypatch.setattr(CpuMatrix, "permanents", permanents)
     assert CALLS["a probability"]() == pytest.approx(expected, rel=1e-11, abs=0)
     assert calls == [1]
+
+
+def test_errors_that_all_terms_share_pass_in_float32():
+    """Near the identity the terms are all alike, so their errors do not average out."""
+    generator, rng = unitary(48, 1), np.random.default_rng(1)
+    matrix = scipy.linalg.expm(0.03j * (generator + generator.conj().T))
+    orders = [rng.permutation(26) for _ in range(24)]
+    rows = mixed.unit_columns(np.stack([matrix[np.sort(o[:-1])][:, o] for o in orders]))[0]
+    whole = RowSignSum(rows, (1,) + (2,) * 24, Kind.FLOAT_MINORS, range(2**24))
+    sums, rounding = CpuEngine(None).add_up(whole, no_progress), mixed.rounding(26, 1)
+    assert not self_check.fails_check(whole, sums, rounding).any()
+
+
+@pytest.mark.parametrize(("roundings", "fails"), [(1, False), (8, True)])
+def test_a_very_long_sum_may_have_one_rounding_error_in_every_term(roundings, fails):
+    """Each of the 2^54 terms of the identity's check sum has the modulus 1."""
+    whole = RowSignSum(
+        np.eye(55, dtype=complex)[None], (1,) + (2,) * 54, Kind.PERMANENT, range(2**54)
+    )
+    sums = np.array([[2**54, roundings * 2**54 * 2**-53, 2**54]], complex)
+    assert self_check.fails_check(whole, sums)[0] == fails
