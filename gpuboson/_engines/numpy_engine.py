@@ -14,7 +14,13 @@ from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallba
 from .._sums import fock, look_ahead, table
 from .._sums.plan import ShotPlan, Sum
 from .._sums.repeats import log_mu
-from .._sums.row_signs import CHECK_WIDTH, Kind, RepeatGroup, group_by_repeats, roots_at
+from .._sums.row_signs import (
+    CHECK_WIDTH,
+    Kind,
+    RepeatGroup,
+    group_by_repeats,
+    roots_at,
+)
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps, by_sweep
 from . import mixed
@@ -59,9 +65,8 @@ class NumpyEngine(HostEngine):
             rows = wanted.rows[first:last].transpose(2, 0, 1)  # (k, matrices, r)
             v_low = (rows[:, :, :low].reshape(-1, low) @ z_low).reshape(k, -1, length)
             step_progress = progress_between(on_progress, first / count, last / count)
-            for done, block in enumerate(blocks, 1):
+            for block, z_high in zip(blocks, _roots_of_each(blocks, orders[low:]), strict=True):
                 inside = slice(max(0, terms.start - block * length), terms.stop - block * length)
-                z_high = roots_at(np.array([block]), orders[low:])
                 v = v_low[:, :, inside] + rows[:, :, low:] @ z_high
                 if wanted.kind.is_moments:
                     products = np.zeros((last - first, length), np.complex128)
@@ -70,7 +75,7 @@ class NumpyEngine(HostEngine):
                 else:
                     weights = low_weights[inside] * z_high.prod()
                     _add_terms(wanted, v, weights, sums[first:last])
-                step_progress(done / len(blocks))
+                step_progress((block + 1 - blocks.start) / len(blocks))
         return sums
 
     def by_table(
@@ -101,6 +106,12 @@ class NumpyEngine(HostEngine):
         return np.atleast_2d(product.T)
 
 
+def _roots_of_each(terms: range, orders: tuple[int, ...]) -> Iterator[Complexes]:
+    """Yields the z_i of each term in turn, as (rows, 1). It computes many at a time."""
+    for first in range(terms.start, terms.stop, 1024):
+        yield from roots_at(np.arange(first, min(first + 1024, terms.stop)), orders).T[:, :, None]
+
+
 def _add_terms(wanted: Sum, v: Complexes, weights: Complexes, sums: Complexes) -> None:
     """Adds some terms of the minors or the permanent, and of the check, to `sums`.
 
@@ -113,19 +124,18 @@ def _add_terms(wanted: Sum, v: Complexes, weights: Complexes, sums: Complexes) -
     c = wanted.check_columns
     if wanted.kind.is_minors:
         # By the paper's Lemma 2, a minor's term is a forward product times a backward product.
-        forward = _products_before(v)
-        products = _products_before(v[::-1])[::-1]
-        products *= forward
-        check_terms = forward[c]
+        products = _products_before(v)
+        check_terms = products[c].copy()
+        products *= _products_before(v[::-1])[::-1]
     else:
         check_terms = v[:c].prod(axis=0)
         products = v[c:].prod(axis=0, keepdims=True)
         products *= check_terms
     sums[:, : len(products)] += np.einsum("lst,t->sl", products, weights)
     if len(wanted.orders) > 1:
-        parts = np.ascontiguousarray(check_terms).view(np.float64)
-        sums[:, -CHECK_WIDTH] += np.einsum("st,t->s", check_terms, weights)
-        sums[:, -1] += np.einsum("st,st->s", parts, parts)
+        sums[:, -CHECK_WIDTH] += check_terms @ weights
+        parts = check_terms.view(np.float64)
+        sums.real[:, -1] += (parts[:, None, :] @ parts[:, :, None])[:, 0, 0]
 
 
 def _products_before(v: Complexes) -> Complexes:

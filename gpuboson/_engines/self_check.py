@@ -130,7 +130,11 @@ def fails_check(whole: RowSignSum, sums: Complexes, rounding: float = 0) -> Mask
     """
     margin = max(CHECK_MARGIN, math.sqrt(len(whole.terms)))
     tolerance = rounding or margin * usual_rounding(whole.columns)
-    return ~(np.abs(sums[:, -CHECK_WIDTH]) <= tolerance * sizes_of(whole, sums))
+    found = np.abs(sums[:, -CHECK_WIDTH])
+    # The check squares alone nearly always suffice, and the rest would slow a short sum down.
+    passes = found <= tolerance * np.sqrt(sums[:, -1].real)
+    fails: Mask = ~(passes if passes.all() else found <= tolerance * sizes_of(whole, sums))
+    return fails
 
 
 @np.errstate(all="ignore")
