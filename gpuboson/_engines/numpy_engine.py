@@ -135,7 +135,7 @@ def _add_terms(wanted: Sum, v: Complexes, weights: Complexes, sums: Complexes) -
     if len(wanted.orders) > 1:
         sums[:, -CHECK_WIDTH] += check_terms @ weights
         parts = check_terms.view(np.float64)
-        sums.real[:, -1] += (parts[:, None, :] @ parts[:, :, None])[:, 0, 0]
+        sums.real[:, -1] += np.einsum("st,st->s", parts, parts)  # an overflow gives no warning
 
 
 def _products_before(v: Complexes) -> Complexes:
