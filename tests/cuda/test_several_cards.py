@@ -14,7 +14,7 @@ from gpuboson._engines.cuda import sharing, sums
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._engines.selector import EngineSelector
-from gpuboson._engines.trial_plans import Workload
+from gpuboson._engines.workload import Workload
 from gpuboson._sums.row_signs import Kind, RowSignSum
 
 from ..oracles import assert_close
