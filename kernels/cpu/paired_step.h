@@ -30,7 +30,7 @@ constexpr int kTogether = GB_LANES == 8 ? kPairedTerms : kHalfStep;
 constexpr bool kDefersShifts = GB_LANES == 8;
 
 // What a change of the walked rows' z_i adds to a pair.
-struct alignas(Vector) Shift {
+struct alignas(sizeof(Vector)) Shift {
   Scalar slope[kInnerSigns], x, y;
 
   // Shifts are combined as whole vectors of real numbers, including any padding.
@@ -38,6 +38,7 @@ struct alignas(Vector) Shift {
   GB_INLINE Vector& operator[](int i) { return reinterpret_cast<Vector*>(this)[i]; }
   GB_INLINE Vector operator[](int i) const { return reinterpret_cast<const Vector*>(this)[i]; }
 };
+static_assert(sizeof(Shift) == Shift::kVectors * sizeof(Vector));
 
 // Sums of `others` over the steps so far. With o_t for term t of a half step, they get:
 //

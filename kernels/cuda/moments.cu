@@ -173,7 +173,7 @@ GB_KERNEL __launch_bounds__(kBlockThreads, 2)
       reinterpret_cast<Pair<T>*>(step_moments + kHalfWarps * kHalfWarpMoments));
 
   CheckedPermanent permanent;
-  Moments moments(sources, sets, count);
+  Moments moments(sources, sets, kPermanent ? 1 : count);  // the tables have no check sum
   T sum_of_squares = 0;
 #pragma unroll 1
   for (int step = 0; step < 1 << walked; ++step) {
