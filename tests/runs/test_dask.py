@@ -125,7 +125,7 @@ def test_long_shots_are_sent_as_pieces(client, submitted, tmp_path, monkeypatch,
 
 
 def test_a_task_out_of_time_hands_back_its_attempts(client, submitted, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "TASK_SECONDS", 1e-3)
+    monkeypatch.setattr(cluster, "TASK_SECONDS", 1e-9)  # one round, on any machine
     job, rare = (unitary(7, 1), 7), gb.PostSelect(collision_free=True)
     gb.run(*job, dir=tmp_path, shots=3, rng=1, client=client, postselect=rare)
     assert len(submitted) > 5
