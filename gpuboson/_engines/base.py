@@ -329,6 +329,10 @@ class Engine(ABC):
             mixed_gain(float_share, self.float_gain) if self.mixed else 1
         )
 
+    def cards_gain(self, float_share: float) -> float:
+        """Returns how many times faster all its GPUs are than the fastest, as `speed` counts."""
+        return 1.0
+
     def seconds(self, workload: Workload) -> float:
         """Returns how long it should take for a job, by the model in workload.py."""
         summing = workload.work / self.speed(workload.float_share)

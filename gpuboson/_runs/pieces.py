@@ -115,6 +115,9 @@ class PiecewiseEngine(Engine, SumStore):
     def float_gain(self) -> float:
         return self._workers.pace.float_gain
 
+    def cards_gain(self, float_share: float) -> float:
+        return self._local.cards_gain(float_share)
+
     @property
     def host(self) -> HostEngine:
         return self._local.host

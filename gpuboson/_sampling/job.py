@@ -31,6 +31,7 @@ from .interferometer import Interferometer
 from .trials import PostSelection, RejectedAttempts, Trials
 
 BATCH_SECONDS = 0.25  # the intended time between two batches of results
+_MOST_STRETCH = 4  # on several GPUs, a batch takes up to this many times as long
 _QUICK_WORK = 1e6  # this much work is less than one batch on any engine
 # The most uniforms and modes that the host holds in memory at once. A device's round starts the
 # threads several times, and so needs to be larger than a plain job's.
@@ -296,5 +297,8 @@ class BoundJob:
         full = min(self.engine.full_batch, _MOST_NUMBERS_FOR_A_FULL_BATCH // numbers)
         most = min(most, max(in_cache // numbers, full))
         least = max(self.engine.least_batch, self.plan.least_batch(self.engine.threads))
-        self._least_efficient_round = trials / 100
-        self._trials_per_round = max(least, int(min(trials, most)))
+        # The host serves several GPUs in turn, and they all wait for the last, so their rounds are
+        # longer. But a small round stays on one of them, so the least efficient one must not grow.
+        gain = self.engine.cards_gain(self.plan.float_share)
+        self._least_efficient_round = trials / gain / 100
+        self._trials_per_round = max(least, int(min(trials * min(gain, _MOST_STRETCH), most)))

@@ -10,6 +10,7 @@ from __future__ import annotations
 import collections
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ SPLITTING_WORK = 3e7  # about what it costs the host to split one matrix and pla
 _SHORT_SWEEP_WORK = 1e6  # a shorter sweep is used for its accuracy even if it is not the fastest
 _SMALL_SHARE = 1e-4  # below this share of a typical permanent, Glynn's formula has lost digits
 _SLAB_ENTRIES = 2**16  # a stack is prepared in slices ("slabs") of about this many entries
+_MOST_JOINED_ENTRIES = 2**21  # in the sums that GPUs get at once: 32 MB
 _QUICK_ROUNDS = 30  # iterations of balancing; a matrix that needs more is split and scaled first
 _ALL_ROUNDS = 100_000  # far more iterations than any block has been seen to need
 _SAFE_RANGE = table.ENTRY_RANGE / 2  # leaves room for rounding.py to perturb the entries
@@ -114,10 +116,12 @@ class _StackPlanner:
         self._possible = np.ones((count, columns if columns > rows else 1), bool)
         self._log_floors = np.full(self._possible.shape, -np.inf)
         self._parts: list[Part] = []
+        self._to_join: dict[tuple[int, ...], list[Part]] = {}  # by their rows' multiplicities
         self._work_saved_by_sweeps = 0.0
 
     def finished(self) -> StackPlan:
         """Returns the plan of all that was added."""
+        self._parts += map(_joined, self._to_join.values())
         work = sum(part.work for part in self._parts)
         return StackPlan(
             self._possible, self._log_floors, self._parts, work + self._work_saved_by_sweeps
@@ -141,11 +145,21 @@ class _StackPlanner:
             if together.any():
                 chosen = RepeatGroup(members[together], group.labels[together], group.repeats)
                 part, converged = _glynn_part(places, oriented, chosen, _QUICK_ROUNDS)
-                self._parts.append(part)
+                self._add_glynn_part(part, group.repeats)
                 self._set_floors(part, group.terms)
                 together[together] = converged
             for index in places[members[~together]].tolist():
                 self._add_matrix(index)
+
+    def _add_glynn_part(self, part: Part, repeats: tuple[int, ...]) -> None:
+        """Adds a part of one slab. GPUs get those of many at once, since one cannot fill them."""
+        if self._can_sweep:
+            self._parts.append(part)
+            return
+        waiting = self._to_join.setdefault(repeats, [])
+        waiting.append(part)
+        if sum(len(one.places) for one in waiting) * self._stack[0].size >= _MOST_JOINED_ENTRIES:
+            self._parts.append(_joined(self._to_join.pop(repeats)))
 
     def _set_floors(self, part: Part, terms: int) -> None:
         """Sets the `log_floors` of those matrices of a part that have zeros and mixed signs.
@@ -221,6 +235,14 @@ class _StackPlanner:
                 "scale its rows and columns to similar sizes."
             )
         return part
+
+
+def _joined(parts: list[Part]) -> Part:
+    """Returns results of `_glynn_part` whose rows have the same multiplicities as one part."""
+    places, sums, scales, works, _ = zip(*parts, strict=True)
+    whole = replace(sums[0], rows=np.concatenate([one.rows for one in sums]))
+    all_scales = ScaledValues(*map(np.concatenate, zip(*scales, strict=True)))
+    return Part(np.concatenate(places), whole, all_scales, sum(works))
 
 
 def _table_part(places: Indices, matrices: Complexes, exponents: Exponents) -> Part:

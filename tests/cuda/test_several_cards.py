@@ -15,12 +15,13 @@ from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._engines.selector import EngineSelector
 from gpuboson._engines.workload import Workload
+from gpuboson._sums import stack_plan
 from gpuboson._sums.row_signs import Kind, RowSignSum
 
 from ..oracles import assert_close
-from .common import U, blocks_of
+from .common import FAST, U, blocks_of
 from .test_clock import SUMS
-from .virtual_gpu import Gpu
+from .virtual_gpu import Gpu, connect
 from .virtual_gpu.dry_run import DryRun
 
 SETS = [["A100", "H100"], ["T400", "A100"], ["RTX 4090", "A100", "H100"]]
@@ -120,6 +121,63 @@ def test_short_work_is_not_slowed_by_slower_cards(time_on, job):
     assert together < alone + 2e-5  # the matrix is uploaded to each card
 
 
+@pytest.mark.parametrize(("count", "rows"), [(60, 24), (7, 27), (13, 27), (1, 30)])
+def test_slow_cards_get_no_share_that_their_launches_would_delay(time_on, count, rows):
+    """These sums take a few milliseconds, and one CUDA block takes an RTX 4090 nearly one."""
+    stack = np.tile(U[:rows, :rows], (count, 1, 1))
+    wanted = RowSignSum(stack, (1,) + (2,) * (rows - 1), Kind.PERMANENT, range(2 ** (rows - 1)))
+    sets = ["H100"], ["H100", "H100", "A100"] + ["RTX 4090"] * 5
+    alone, together = (time_on(models, functools.partial(add_up, wanted))[0] for models in sets)
+    assert together <= 1.0001 * alone
+
+
+def test_cards_add_up_on_a_stack_of_permanents(time_on):
+    """The host plans a hundred of these at a time, which would keep one H100 busy for 8 ms."""
+    stack = np.tile(U[:24, :24], (2000, 1, 1))
+    job = functools.partial(gb.permanent, stack, backend="cuda")
+    assert_cards_add_up(time_on, job, [["H100"] * 3])
+
+
+def test_a_stack_that_is_joined_keeps_each_permanent_in_its_place(install, monkeypatch):
+    driver = install(Gpu(**FAST))
+    monkeypatch.setattr(stack_plan, "_SLAB_ENTRIES", 2 * 36)
+    monkeypatch.setattr(stack_plan, "_MOST_JOINED_ENTRIES", 5 * 36)
+    stack = np.array([10.0**i * U[i : i + 6, :6] for i in range(14)])
+    stack[::3, 1] = stack[::3, 0]
+    stack[4, :, 2] = 0
+    expected = gb.permanent(stack, backend="cpu")
+    np.testing.assert_allclose(gb.permanent(stack, backend="cuda"), expected, rtol=1e-11)
+    assert len(blocks_of(driver, "walk")) <= 4
+
+
+@pytest.fixture
+def _jobs_follow_the_clock(monkeypatch):
+    """Makes jobs size their batches by the virtual GPU's clock, and not by the wall clock."""
+    clock = SimpleNamespace(perf_counter=lambda: connect().clock.now)
+    monkeypatch.setattr("gpuboson._sampling.job.time", clock)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_jobs_follow_the_clock")
+def test_eight_cards_get_longer_batches_than_one(time_on):
+    """With batches of 0.25 s, they would take a fifth longer for eight times the shots."""
+    matrix = gb.haar_unitary(900, columns=30, rng=1)
+    alone, together = (
+        time_on(["H100"] * cards, lambda n=shots: gb.sample(matrix, shots=n, backend="cuda", rng=1))
+        for cards, shots in ((1, 400), (8, 3200))
+    )
+    assert together[0] < 1.1 * alone[0]
+
+
+@pytest.mark.usefixtures("_jobs_follow_the_clock")
+def test_more_cards_do_not_make_post_selection_waste_more_trials(time_on):
+    """A round this small stays on one card, so attempts that only fill it out cost that card."""
+    device = {"noise": gb.Noise(transmittance=0.6), "postselect": gb.PostSelect(min_photons=13)}
+    job = functools.partial(gb.sample, U, 18, shots=20, rng=1, backend="cuda", **device)
+    alone, together = (time_on(["T400"] * cards, job)[0] for cards in (1, 7))
+    assert together < 1.05 * alone
+
+
 def test_a_slow_card_does_not_make_auto_expect_a_job_to_take_longer(install):
     expected = []
     for models in ["H100"], ["RTX 4090", "H100"]:
@@ -183,7 +241,7 @@ def test_the_shares_hold_each_term_exactly_once(seed):
         start = int(rng.choice([0, 5, 64]))
         lengths = rng.choice([0, 1, 8, 27, 96, 500], rng.integers(1, 12)).tolist()
         terms = [range(start, start + length) for length in lengths]
-        shares = sharing.share_sums(cards, terms, sharing.SumCost(1.0, False, 8, 0))
+        shares = sharing.share_sums(cards, terms, sharing.SumCost(1.0, False, 8, 1, 0))
         if shares:
             shared += 1
             found = collections.Counter(

@@ -34,7 +34,7 @@ from .marks import mark
 from .modules import complex_dtype
 from .moment_sums import MomentSums
 from .row_sign_sums import RowSignSums
-from .sharing import Helpers, ShotCost, most_shots, share_batch, useful_cards
+from .sharing import Helpers, ShotCost, most_shots, rate_of, share_batch, useful_cards
 from .shot_arrays import CardMatrix, Results, ShotArrays, ShotList
 from .shot_queue import ShotQueue
 from .sums import CardSums, cut_into
@@ -86,10 +86,13 @@ class CudaEngine(Engine):
             card.peak() for card in self.cards
         )
 
+    def cards_gain(self, float_share: float) -> float:
+        rates = [rate_of(card, float_share if self.mixed else 0) for card in self.cards]
+        return sum(rates) / max(rates)
+
     def seconds(self, workload: Workload) -> float:
         # While one CUDA block runs alone, on the fastest card, all other multiprocessors are idle.
-        fastest = max(self.cards, key=Card.peak)
-        processors = fastest.processors * sum(card.peak() for card in self.cards) / fastest.peak()
+        processors = max(self.cards, key=Card.peak).processors * self.cards_gain(0)
         with_idling = workload.serial_work * processors
         summing = max(workload.gpu_work, with_idling) / self.speed(workload.float_share)
         return workload.seconds_beside_gpu(self.threads) + summing

@@ -60,6 +60,7 @@ class MomentSums(CardSums):
     """
 
     chunk_terms = 2**CHUNK_SIGNS
+    launches_per_share = 8  # one for each aligned block
 
     def __init__(
         self,

@@ -148,12 +148,14 @@ class SumCost(NamedTuple):
         instructions: the floating-point instructions of one term.
         float32: whether they are in float32.
         chunk_terms: the terms that one CUDA block sums. It is a power of two.
+        launches: about how many launches even a short share takes.
         copied_bytes: the bytes that are copied for each problem that a helper works on.
     """
 
     instructions: float
     float32: bool
     chunk_terms: int
+    launches: int
     copied_bytes: int
 
 
@@ -177,7 +179,7 @@ def share_sums(
     starts = list(itertools.accumulate(map(len, terms), initial=0))
     total, rates = starts[-1], [card.peak(cost.float32) for card in cards]
     instructions = total * cost.instructions
-    delays = _delays(cards, rates, cost.chunk_terms * cost.instructions, 1)
+    delays = _delays(cards, rates, cost.launches * cost.chunk_terms * cost.instructions, 1)
     fractions = _fractions(instructions, rates, delays)
     copying = (1 - fractions[0]) * len(terms) * cost.copied_bytes / _COPIED_BYTES_PER_SECOND
     if (1 - fractions[0]) * instructions / rates[0] <= copying + _SHARE_SECONDS:
@@ -212,8 +214,9 @@ def _delays(
 ) -> list[float]:
     """Returns the seconds for which each card does not work at its full rate.
 
-    The host serves the cards one after another, in each of `steps` steps. And a card's last CUDA
-    block runs on one multiprocessor, while the others may be idle.
+    The host serves the cards one after another, in each of `steps` steps. And the last CUDA block
+    of each launch runs on one multiprocessor, while the others may be idle. Those blocks have
+    `block_instructions` in all.
     """
     return [
         place * steps * _SHARE_SECONDS + block_instructions * card.processors / rate

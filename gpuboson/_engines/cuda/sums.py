@@ -30,9 +30,11 @@ class CardSums(ABC):
             parts, one for each problem.
         totals: (count, width), the sums of the terms launched so far.
         chunk_terms: ranges of terms are best cut at multiples of this.
+        launches_per_share: about how many launches a range takes that starts and stops anywhere.
     """
 
     chunk_terms: int
+    launches_per_share = 1
 
     def __init__(
         self, card: Card, count: int, width: int, float32: bool, **inputs: DeviceArray
@@ -64,9 +66,12 @@ class CardSums(ABC):
         if len(cards) > 1 and is_long(self.card, instructions, self.float32, helpers):
             # A helper's inputs go down and up. Two cards' totals go down, and their sum goes up.
             copied = 2 * sum(one.nbytes for one in self.inputs.values()) + 3 * self.totals.nbytes
-            cost = self.term_instructions, self.float32, self.chunk_terms, copied // self.count
+            cost = SumCost(
+                *(self.term_instructions, self.float32, self.chunk_terms),
+                *(self.launches_per_share, copied // self.count),
+            )
             each = terms if len(terms) == self.count else [widest] * self.count
-            shares = share_sums(cards, each, SumCost(*cost))
+            shares = share_sums(cards, each, cost)
         if shares:
             yield from self._launch_with_helpers(cards, shares)
         elif widest:
