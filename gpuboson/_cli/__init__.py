@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from .._files.disk_errors import explained
 from .._version import __version__
 from . import distributions, estimate, info, outcomes, permanent, runs, sample, selftest, validate
 from .help import Command, Commands
+from .pipes import discard_output
 
 app = typer.Typer(
     cls=Commands,
@@ -49,14 +49,14 @@ def _with_error_messages(command: Callable[..., None]) -> Callable[..., None]:
         except InputError as error:
             _fail(2, f"error: {error}", error)
         except BrokenPipeError:  # the reader, such as `head`, has closed the pipe
-            _discard_output()
+            discard_output()
         except BackendError as error:
             _fail(1, f"error: {error}", error)
         except OSError as error:
             try:
                 sys.stdout.flush()
             except OSError:
-                _discard_output()
+                discard_output()
             _fail(1, f"error: {explained(error)}", error)
         except MemoryError as error:
             _fail(1, "error: out of memory. Use a smaller job, or ask for more memory.", error)
@@ -64,11 +64,6 @@ def _with_error_messages(command: Callable[..., None]) -> Callable[..., None]:
             _fail(EXIT_STATUS, f"interrupted by {error}" if error.args else "interrupted", error)
 
     return run
-
-
-def _discard_output() -> None:
-    """Discards standard output, so that Python's final flush of it cannot fail again."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _show_version(requested: bool) -> None:

@@ -9,6 +9,7 @@ from .._base.errors import BackendError, InputError
 from .._engines.selector import BACKENDS, EngineSelector
 from .._files.atomic import as_path
 from .info import info
+from .pipes import outliving_the_reader
 
 
 def selftest(
@@ -39,15 +40,16 @@ def selftest(
     if backend not in (None, *BACKENDS):
         raise InputError(f"backend is {backend!r}; choose one of {', '.join(BACKENDS)}.")
     named = None if backend == "auto" else backend
-    if report is None:
-        failures = _test_quickly(named)
-    else:
-        from .._selftest.report import write_report
+    with outliving_the_reader():
+        if report is None:
+            failures = _test_quickly(named)
+        else:
+            from .._selftest.report import write_report
 
-        failures = write_report(as_path("--report", report), named)
-    print(f"\n{failures} checks FAILED." if failures else "\nAll checks passed.")
-    if report is not None:
-        print(f"The report is in {report}.")
+            failures = write_report(as_path("--report", report), named)
+        print(f"\n{failures} checks FAILED." if failures else "\nAll checks passed.")
+        if report is not None:
+            print(f"The report is in {report}.")
     if failures:
         raise Exit(1)
 

@@ -49,7 +49,9 @@ class Draft:
                 raise
             reason = getattr(error, "strerror", error)
             if isinstance(error, FileNotFoundError):
-                reason = f"the folder {path.parent} does not exist"
+                folder = self.path.parent if path.is_symlink() else path.parent
+                state = "takes no new files" if folder.is_dir() else "does not exist"
+                reason = f"the folder {folder} {state}"
             raise InputError(
                 f"cannot write {path}: {reason}; name a file in a folder that you can write to."
             ) from None

@@ -169,8 +169,8 @@ def _check_fourier(most: int, seconds: float, keywords: Keywords) -> Findings:
     return findings | check_zero_transmission(keywords, n, _FOURIER_SHOTS)
 
 
-def long_checks(seconds: float) -> dict[str, Check]:
-    """Returns the checks by name. By the engine's estimate, each takes at most `seconds`."""
+def long_checks(backend: str, seconds: float) -> dict[str, Check]:
+    """Returns an engine's checks by name. By its own estimate, each takes at most `seconds`."""
     checks: dict[str, tuple[Any, ...]] = {
         "minors": (_check_row_signs, Kind.MINORS, _DISTINCT, 36),
         "minors in float32": (_check_row_signs, Kind.FLOAT_MINORS, _DISTINCT, 36),
@@ -187,4 +187,5 @@ def long_checks(seconds: float) -> dict[str, Check]:
     return {
         f"long: {name}": functools.partial(check, *arguments, seconds)
         for name, (check, *arguments) in checks.items()
+        if not (backend == "numpy" and name.endswith("float32"))  # it has only double
     }

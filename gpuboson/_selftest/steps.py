@@ -58,5 +58,5 @@ def all_steps(keywords: Keywords) -> Iterator[Step]:
         if len(keywords.get("devices", ())) < 2:
             yield from _bound("check", variant_checks(), keywords, _VARIANT_LIMIT)
         yield from _bound("check", shot_checks(SHOT_CHECK_SECONDS), keywords)
-    yield from _bound("check", long_checks(LONG_CHECK_SECONDS), keywords)
+    yield from _bound("check", long_checks(backend, LONG_CHECK_SECONDS), keywords)
     yield from _bound("timing", timings(backend, TIMING_SECONDS), keywords)

@@ -109,6 +109,13 @@ def test_an_unwritable_path_is_refused_before_any_work(name, tmp_path, monkeypat
     assert "cannot write" in result.stderr
 
 
+def test_a_refusal_names_the_folder_that_is_at_fault(tmp_path):
+    (tmp_path / "link").symlink_to("nowhere/report.json")
+    causes = {tmp_path / "link": "nowhere does not exist", "/proc/a": "/proc takes no new files"}
+    for path, cause in causes.items():
+        assert cause in CliRunner().invoke(app, ["selftest", "--report", str(path)]).stderr
+
+
 def test_an_unknown_backend_is_refused(tmp_path):
     for more in [], ["--report", str(tmp_path / "report.json")]:
         result = CliRunner().invoke(app, ["selftest", "--backend", "gpu", *more])
@@ -135,6 +142,29 @@ def test_ctrl_c_keeps_the_finished_steps_and_the_older_report(tmp_path):
     assert (statuses(found), found["complete"]) == (["passed", "interrupted"], False)
     with pytest.raises(ProcessLookupError):
         os.kill(found["steps"][0]["findings"]["process"], 0)
+
+
+def test_a_closed_pipe_loses_neither_the_report_nor_its_verdict(tmp_path):
+    code = """if True:
+        from gpuboson._cli import main
+        from gpuboson._selftest import report, steps
+        from tests.selftest.planted import wrong
+        report.all_steps = lambda keywords: [steps.Step("check", "", one) for one in (wrong, dict)]
+        main()
+        """
+    reading, writing = os.pipe()
+    os.close(reading)
+    line = "selftest", "--backend", "numpy", "--report", tmp_path / "report.json"
+    status, _, errors = finish(start(*line, code=code, stdout=writing))
+    os.close(writing)
+    found = json.loads((tmp_path / "report.json").read_text())
+    assert (status, errors, statuses(found)) == (1, "", ["wrong", "passed"])
+
+
+def test_the_numpy_engine_is_not_said_to_pass_in_float32():
+    for backend, has_float32 in ("numpy", False), ("cpu", True):
+        names = [step.name for step in steps.all_steps({"backend": backend})]
+        assert ("long: minors in float32" in names) == has_float32
 
 
 @pytest.mark.slow
