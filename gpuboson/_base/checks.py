@@ -380,7 +380,10 @@ def whole_numbers(name: str, value: object, what: str) -> NDArray[np.signedinteg
 
 def number_or_list(name: str, value: object, what: str) -> int | list[int]:
     """Returns one whole number, or a list of them in any order. `what` says what they are."""
-    entries = unpacked(name, value, f"give a list of {what}, such as [0, 1]", mode_axes=0)
+    remedy = f"give a list of {what}, such as [0, 1]"
+    if isinstance(value, str):
+        raise InputError(f"{name} is the text {value!r}; {remedy}.")
+    entries = unpacked(name, value, remedy, mode_axes=0)
     if not _axes_of(entries):
         return whole_number(name, entries)
     if len(entries) and all(isinstance(item, bool | np.bool_) for item in entries):

@@ -202,6 +202,11 @@ def test_bad_devices_are_refused(keywords):
         gb.sample([[1]], **keywords)
 
 
+def test_devices_in_the_command_lines_spelling_are_told_to_be_a_list():
+    with pytest.raises(gb.InputError, match=r"give a list of GPU numbers, such as \[0, 1\]"):
+        gb.sample([[1]], devices="0,1")
+
+
 def test_a_read_only_home_gets_another_cache(install, monkeypatch, tmp_path):
     install(Gpu())
     monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path / "no" / "home")})
