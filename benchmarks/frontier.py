@@ -29,6 +29,9 @@ DENSITIES = {2: "m = 2n", 1: "m = n"}  # by the modes per photon
 PILOT_SHARE = 1 / 20  # of the target time for a shot, and of the time for measuring one size
 PUBLISHED = f"{PEER}, on {haar_shots.PEER_HARDWARE}, in double, as published"
 BOUND = f"gpuboson on an {H100_PCIE.name}, in double: a bound from counts, not measured"
+WIDEST_MARGIN = 0.5  # of a mean. A wider interval says only that the shots were too few.
+
+Means = dict[tuple[int, int], Mean]  # by photons and modes
 
 
 class Crossing(NamedTuple):
@@ -70,14 +73,17 @@ def bracket(mean_of: Callable[[int], Mean], target: float, guess: int) -> Crossi
     return Crossing(photons, mean_of(photons), mean_of(photons + 1), target)
 
 
-def measured_crossing(keywords: Keywords, density: int, target: float, seconds: float) -> Crossing:
-    """Measures the crossing, and prints a row for each size that it times."""
+def measured_crossing(
+    keywords: Keywords, density: int, target: float, seconds: float, means: Means
+) -> Crossing:
+    """Measures the crossing. Each size that it times is printed, and is added to `means`."""
 
     def expected(n: int) -> float:
         return haar_shots.expected_seconds(keywords, n, density * n)
 
     def mean_of(n: int) -> Mean:
-        return print_time(keywords, n, density * n, seconds)
+        means[n, density * n] = print_time(keywords, n, density * n, seconds)
+        return means[n, density * n]
 
     # Shorter shots correct the engine's estimate, so that few of the long ones are wasted.
     n = last_within(expected, PILOT_SHARE * target)
@@ -93,6 +99,8 @@ def print_time(keywords: Keywords, photons: int, modes: int, seconds: float) -> 
 
 
 def mean_text(mean: Mean) -> str:
+    if mean.relative_margin > WIDEST_MARGIN:
+        return f"roughly {time_text(mean.value)} (too few shots; raise --seconds)"
     return f"{time_text(mean.value)} ± {mean.relative_margin:.0%}"
 
 
@@ -125,6 +133,8 @@ def main() -> None:
     parser.add_argument("--devices", type=int, nargs="+", help="the GPUs; by default all")
     parser.add_argument("--seconds", type=float, default=22, help="to spend on each size")
     options = parser.parse_args()
+    if not 0 < options.seconds < math.inf:
+        parser.error(f"--seconds is {options.seconds}; give a positive number")
     target, seconds = (1e-3, 0.02) if options.tiny else (1.0, options.seconds)
     backend = options.backend or ("cuda" if options.devices or gpus() else "cpu")
     keywords = {"backend": backend, "precision": options.precision, "devices": options.devices}
@@ -140,12 +150,11 @@ def main() -> None:
 
     print(ours)
     print_header("Photons, modes", "Time for a shot", "Plain mean", "Shots", "Matrices")
-    times = {
-        size: mean_text(print_time(keywords, *size, seconds / 4))
-        for size in PEER_SECONDS
-        if haar_shots.expected_seconds(keywords, *size) < 3 * target
-    }
-    crossings = [measured_crossing(keywords, density, target, seconds) for density in DENSITIES]
+    means: Means = {}
+    crossings = [measured_crossing(keywords, one, target, seconds, means) for one in DENSITIES]
+    for size in PEER_SECONDS:
+        if size not in means and haar_shots.expected_seconds(keywords, *size) < 3 * target:
+            means[size] = print_time(keywords, *size, seconds / 4)
     if options.tiny:
         print(f"\nA shot takes {time_text(target)} at", " and at ".join(map(str, crossings)))
         crossings = ["", ""]
@@ -155,7 +164,8 @@ def main() -> None:
         *(f"A shot of {photons}/{modes}" for photons, modes in PEER_SECONDS),
         *(f"Photons at a second, {name}" for name in DENSITIES.values()),
     )
-    print_row([ours, *(times.get(size, "") for size in PEER_SECONDS), *crossings])
+    times = (mean_text(means[size]) if size in means else "" for size in PEER_SECONDS)
+    print_row([ours, *times, *crossings])
     published = map(time_text, PEER_SECONDS.values())
     print_row([f"{PUBLISHED} ({haar_shots.PEER_SOURCE})", *published, *PEER_FRONTIER.values()])
     if not gpus():
