@@ -22,7 +22,7 @@ from ._base.errors import InputError
 from ._base.limits import check_photons, check_shots
 from ._base.stream import as_seed
 from ._base.types import Ints, Rng
-from ._engines.base import ConsecutiveShots
+from ._engines.batch_data import ConsecutiveShots
 from ._engines.selector import Devices, EngineSelector
 from ._engines.trial_plans import StagePlans
 from ._model.arguments import check_matrix

@@ -13,7 +13,8 @@ import numpy as np
 from .._base.types import Complexes, Ints, Mask, ProgressCallback
 from .._sums.plan import ShotPlan, Sum
 from .._sums.stage_groups import StageGroup
-from .base import Engine, Randomness
+from .base import Engine
+from .batch_data import Randomness
 from .look_ahead_sums import LookAheadSums
 from .numpy_engine import NumpyBatch, NumpyMatrix
 

@@ -20,7 +20,8 @@ from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
 from .._sums.sweep_cost import memory_for_sweeps, out_of_memory
 from .._sums.table import ENTRY_RANGE
-from .base import ConsecutiveShots, FinishedShots, HostEngine, LoadedMatrix, Randomness, ShortTrials
+from .base import HostEngine, LoadedMatrix
+from .batch_data import ConsecutiveShots, FinishedShots, Randomness, ShortTrials
 from .host_batch import HostBatch, most_host_shots
 from .look_ahead_sums import LookAheadSums
 

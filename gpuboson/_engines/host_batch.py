@@ -19,7 +19,8 @@ from .._sums.stack_plan import plan_stack
 from .._sums.stage_groups import LEAST_DEPTH, StageGroup
 from .._sums.sweep import Sweeps, Wanted
 from . import mixed
-from .base import Batch, ConsecutiveShots, Engine, Randomness
+from .base import Batch, Engine
+from .batch_data import ConsecutiveShots, Randomness
 from .look_ahead_sums import LookAheadSums, look_ahead_rounding
 from .parts import carry_out
 from .self_check import CheckFailed, add_up_checked, name_of, repeat_once

@@ -24,7 +24,8 @@ from .._sums.row_signs import (
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps, by_sweep
 from . import mixed
-from .base import AddUp, Engine, FinishedShots, HostEngine, LoadedMatrix, Randomness
+from .base import AddUp, Engine, HostEngine, LoadedMatrix
+from .batch_data import FinishedShots, Randomness
 from .host_batch import HostBatch, most_host_shots
 from .look_ahead_sums import LookAheadSums
 from .self_check import add_up_checked, fails_check

@@ -12,15 +12,8 @@ import numpy as np
 from .._base.progress import no_progress
 from .._base.stream import Draws
 from .._base.types import Complexes, Ints, ProgressCallback
-from .._engines.base import (
-    Batch,
-    Engine,
-    FinishedShots,
-    HostEngine,
-    LoadedMatrix,
-    Randomness,
-    UnequalShots,
-)
+from .._engines.base import Batch, Engine, HostEngine, LoadedMatrix
+from .._engines.batch_data import FinishedShots, Randomness, UnequalShots
 from .._engines.checkpointed import CheckpointedMatrix, SumStore
 from .._sampling.job import Job
 from .._sums.methods import Methods

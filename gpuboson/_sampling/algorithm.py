@@ -13,7 +13,8 @@ from typing import Generic, NamedTuple, TypeVar
 from .._base.progress import no_progress
 from .._base.stream import Draws, Stream
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
-from .._engines.base import ConsecutiveShots, Engine, FinishedShots, ShortTrials, UnequalShots
+from .._engines.base import Engine
+from .._engines.batch_data import ConsecutiveShots, FinishedShots, ShortTrials, UnequalShots
 from .._engines.trial_plans import TrialPlan
 from .._sums.methods import Methods
 from .interferometer import Interferometer

@@ -22,7 +22,7 @@ from .._base.errors import InputError
 from .._base.progress import no_progress
 from .._base.stream import Draws, Purpose
 from .._base.types import Floats, Ints, ProgressCallback
-from .._engines.base import ConsecutiveShots, FinishedShots
+from .._engines.batch_data import ConsecutiveShots, FinishedShots
 from .._engines.selector import EngineSelector
 from .._engines.stacks import sum_stack
 from .._engines.trial_plans import TrialPlan

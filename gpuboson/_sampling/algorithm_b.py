@@ -12,10 +12,9 @@ import numpy as np
 from .._base.progress import no_progress, progress_between, split_progress
 from .._base.stream import Draws
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
-from .._engines.base import (
-    Batch,
+from .._engines.base import Batch, Engine
+from .._engines.batch_data import (
     ConsecutiveShots,
-    Engine,
     FinishedShots,
     Randomness,
     ShortTrials,

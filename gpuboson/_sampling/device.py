@@ -14,7 +14,7 @@ from .._base.memory import count_text
 from .._base.progress import say, split_progress
 from .._base.stream import Draws
 from .._base.types import Indices, Ints, Mask, ProgressCallback
-from .._engines.base import UnequalShots
+from .._engines.batch_data import UnequalShots
 from .._engines.trial_plans import TrialPlan
 from .._model.coincidences import Coincidences
 from .._model.detection import Detection, row_counts

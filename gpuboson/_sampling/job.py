@@ -16,7 +16,8 @@ import numpy as np
 from .._base.progress import no_progress, progress_between
 from .._base.stream import Draws, Stream
 from .._base.types import ProgressCallback
-from .._engines.base import ConsecutiveShots, Engine
+from .._engines.base import Engine
+from .._engines.batch_data import ConsecutiveShots
 from .._engines.selector import EngineSelector
 from .._engines.trial_plans import TrialPlan
 from .._engines.workload import PLAIN, Handling, Workload

@@ -7,7 +7,7 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._base.stream import Draws, Stream
-from gpuboson._engines.base import ConsecutiveShots
+from gpuboson._engines.batch_data import ConsecutiveShots
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.cuda.shot_arrays import CardMatrix, ShotArrays
 from gpuboson._engines.selector import EngineSelector

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._engines.base import ConsecutiveShots
+from gpuboson._engines.batch_data import ConsecutiveShots
 from gpuboson._engines.cpu import CpuMatrix
 from gpuboson._engines.selector import EngineSelector
 from gpuboson._model.experiment import check_experiment

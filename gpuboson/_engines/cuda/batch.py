@@ -10,7 +10,8 @@ from ..._base.types import Indices, Ints, Mask, ProgressCallback
 from ..._sums.plan import ShotPlan
 from ..._sums.stage_groups import LEAST_DEPTH, StageGroup
 from .. import mixed
-from ..base import Batch, FinishedShots
+from ..base import Batch
+from ..batch_data import FinishedShots
 from ..look_ahead_sums import look_ahead_rounding
 from . import card_look_ahead, row_sign_stage
 from .card_look_ahead import CardLookAhead

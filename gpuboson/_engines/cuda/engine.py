@@ -15,15 +15,8 @@ from ..._sums.methods import GPU_METHODS
 from ..._sums.plan import PERMANENT_SHARE, ShotPlan, Sum
 from ..._sums.row_signs import Kind
 from .. import mixed
-from ..base import (
-    ConsecutiveShots,
-    Engine,
-    FinishedShots,
-    LoadedMatrix,
-    Randomness,
-    UnequalShots,
-    part_of,
-)
+from ..base import Engine, LoadedMatrix
+from ..batch_data import ConsecutiveShots, FinishedShots, Randomness, UnequalShots, part_of
 from ..workload import Workload
 from . import moment_sums, row_sign_stage
 from .batch import CardShots, CudaBatch, bytes_per_shot, modules_of

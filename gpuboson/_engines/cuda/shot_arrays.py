@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..._base import kernel_constants
 from ..._base.stream import RADIX, Purpose, draw_levels, key_of
 from ..._base.types import Complexes, Floats, Indices, Ints
-from ..base import ConsecutiveShots, Randomness, UnequalShots
+from ..batch_data import ConsecutiveShots, Randomness, UnequalShots
 from ..self_check import CheckFailed
 from .card import Card, DeviceArray, Download
 from .layouts import BLOCK_WARPS, WARP

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Floats, Ints
-from ..base import FinishedShots
+from ..batch_data import FinishedShots
 from .shot_arrays import Results
 
 _IN_FLIGHT = 2  # batches: one that the host waits for, and the next
