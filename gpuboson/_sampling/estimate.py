@@ -147,7 +147,7 @@ def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelecto
 def _estimate_job(job: Job, shots: int, selector: EngineSelector) -> Estimate:
     bound = job.bind(selector, shots)
     experiment, engine = job.experiment, bound.engine
-    seconds = _job_seconds(bound, shots) if shots and experiment.photons else 0.0
+    seconds = job_seconds(bound, shots) if shots and experiment.photons else 0.0
     modes = len(job.interferometer.matrix)  # with the loss modes and the internal states
     size = _bytes(experiment.most_photons, modes, len(experiment.occupations), shots)
     return Estimate(seconds, size + bound.plan.working_bytes(shots, engine.threads), engine.name)
@@ -236,7 +236,7 @@ def _seconds_per_call(call: Callable[[int], None]) -> float:
     return seconds / calls
 
 
-def _job_seconds(job: BoundJob, shots: int) -> float:
+def job_seconds(job: BoundJob, shots: int) -> float:
     """Returns the mean time of `shots` shots, if each takes one trial."""
     engine, plan = job.engine, job.plan
     if similar := plan.similar_haar_shot():
@@ -261,4 +261,4 @@ def _job_seconds(job: BoundJob, shots: int) -> float:
 def announce_if_long(job: BoundJob, shots: int, advice: str = "") -> None:
     """Tells the user, with any `advice`, if this many shots of a job will take over an hour."""
     if job.engine.seconds(job.workload(shots)) > LONG_SECONDS / 20:  # a shorter job is not timed
-        say_if_long(_job_seconds(job, shots), advice)
+        say_if_long(job_seconds(job, shots), advice)
