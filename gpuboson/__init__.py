@@ -14,8 +14,8 @@ import lazy_loader as _lazy_loader
 __getattr__, _, _names = _lazy_loader.attach_stub(__name__, __file__)
 
 # `import *` and `help` load every name in these lists, and must work without Perceval.
-__all__ = [name for name in _names if name not in ("perceval", "reference")]
+__all__ = [name for name in _names if name not in ("circuits", "perceval", "reference")]
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "reference"])
+    return sorted([*__all__, "circuits", "reference"])

@@ -1,3 +1,4 @@
+from . import circuits as circuits
 from . import perceval as perceval
 from . import reference as reference
 from ._api.load_samples import load_samples as load_samples

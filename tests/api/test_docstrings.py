@@ -9,9 +9,14 @@ from ..processes import ROOT
 from ..released import interface
 
 
+def public_objects():
+    builders = {f"circuits.{name}": getattr(gb.circuits, name) for name in gb.circuits.__all__}
+    return interface.public_objects() | builders
+
+
 def documented_objects():
     """Yields (name, object) for each public function, class and method."""
-    for name, value in interface.public_objects().items():
+    for name, value in public_objects().items():
         if not (inspect.isclass(value) and issubclass(value, Exception)):
             yield name, value
         for member, method in inspect.getmembers(value, inspect.isfunction):
@@ -33,4 +38,4 @@ def test_each_public_docstring_explains_each_argument():
 
 def test_the_reference_lists_each_public_name():
     listed = re.findall(r"^::: gpuboson\.(\S+)", (ROOT / "docs/api.md").read_text(), re.M)
-    assert sorted(listed) == sorted(interface.public_objects())
+    assert sorted(listed) == sorted(public_objects())

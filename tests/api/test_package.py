@@ -28,7 +28,7 @@ def test_every_listed_name_loads_without_the_extras():
         print(*dict(inspect.getmembers(gpuboson)), sample.__name__)
         """
     )
-    assert {*gb.__all__, "reference"} == set(done.stdout.split())
+    assert {*gb.__all__, "circuits", "reference"} == set(done.stdout.split())
 
 
 def test_an_unknown_name_is_an_attribute_error():
