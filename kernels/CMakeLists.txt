@@ -28,7 +28,8 @@ endif()
 nanobind_add_module(_gpuboson_cpu NOMINSIZE NOSTRIP
   cpu/module.cpp cpu/device_bindings.cpp cpu/matrix_bindings.cpp cpu/shot_bindings.cpp
   cpu/interferometer.cpp cpu/sums.cpp cpu/moment_sums.cpp cpu/look_ahead.cpp
-  cpu/sweep.cpp cpu/fock.cpp cpu/fock_bindings.cpp)
+  cpu/sweep.cpp cpu/fock.cpp cpu/fock_bindings.cpp cpu/progressive.cpp
+  cpu/progressive_bindings.cpp)
 target_link_libraries(_gpuboson_cpu PRIVATE Threads::Threads)
 target_compile_definitions(_gpuboson_cpu PRIVATE GB_VERSION="${SKBUILD_PROJECT_VERSION_FULL}")
 target_compile_options(_gpuboson_cpu PRIVATE -Wall)

@@ -35,6 +35,7 @@ class Purpose(enum.IntEnum):
     COINCIDENCES = 6
     LAB_TRIALS = 7
     ENUMERATED = 8
+    PROGRESSIVE = 9
 
 
 def draw_levels(modes: int) -> int:

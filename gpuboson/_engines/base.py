@@ -22,6 +22,8 @@ from typing import Any, Generic, TypeAlias, TypeVar
 from .._base.errors import BackendError
 from .._base.stream import Draws
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
+from .._progressive.cost import Cost
+from .._progressive.register import Register
 from .._sums.fock import Creation
 from .._sums.methods import HOST_METHODS, Methods
 from .._sums.plan import ShotPlan, Sum
@@ -269,7 +271,7 @@ class Engine(ABC):
 
 
 class HostEngine(Engine):
-    """An engine on the CPU. It also has the table of sub-permanents, the sweep and Fock layers."""
+    """An engine on the CPU. It has the table of sub-permanents, the sweep and Fock states too."""
 
     methods = HOST_METHODS
 
@@ -296,6 +298,31 @@ class HostEngine(Engine):
     @abstractmethod
     def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
         """Returns the values that these sweeps ask for, as `_sums.sweep.by_sweep` defines them."""
+
+    @abstractmethod
+    def measure(
+        self,
+        register: Register,
+        cost: Cost,
+        columns: Ints,
+        draws: Draws,
+        on_progress: ProgressCallback,
+    ) -> FinishedShots:
+        """Takes trials through the steps of progressive sampling.
+
+        Args:
+            register: the steps.
+            cost: what one trial is expected to take.
+            columns: (trials, n), each photon's column, or -1 for no photon. Neither size is 0.
+            draws: the trials' random numbers.
+            on_progress: is called with the fraction that is done.
+
+        Returns:
+            The shots. The modes of one with fewer than n photons are followed by `NOWHERE`.
+
+        Raises:
+            MemoryError: the state of one trial alone exceeds `memory_for_states`.
+        """
 
     @abstractmethod
     def interfere(

@@ -11,8 +11,10 @@ import numpy as np
 from .._base import native
 from .._base.cores import usable_cores
 from .._base.errors import BackendError
-from .._base.stream import Draws, key_of
+from .._base.stream import Draws, Purpose, key_of
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
+from .._progressive.cost import Cost, memory_for_states
+from .._progressive.register import Register
 from .._sums.fock import Creation, layer_size
 from .._sums.plan import ShotPlan, Sum, suits_table
 from .._sums.row_signs import moments_width
@@ -146,6 +148,24 @@ class CpuEngine(HostEngine):
         except MemoryError:
             raise out_of_memory() from None
         return ScaledValues(values, exponents[:, None])
+
+    def measure(
+        self,
+        register: Register,
+        cost: Cost,
+        columns: Ints,
+        draws: Draws,
+        on_progress: ProgressCallback,
+    ) -> FinishedShots:
+        shots = FinishedShots(np.empty(columns.shape, np.int32), np.empty(len(columns)))
+        native.module.measure(
+            *register.packed,
+            *draws.native_arguments(Purpose.PROGRESSIVE),
+            np.ascontiguousarray(columns),
+            *(cost.block, cost.work / _WORK_PER_SECOND, memory_for_states()),
+            *(*shots, self.threads, on_progress),
+        )
+        return shots
 
     def interfere(
         self, stack: Complexes, creation: Creation, on_progress: ProgressCallback

@@ -9,8 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base.progress import progress_between, split_progress
-from .._base.stream import RADIX
+from .._base.stream import RADIX, Draws, Purpose
 from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
+from .._progressive import states
+from .._progressive.cost import Cost, memory_for_states
+from .._progressive.register import Register
 from .._sums import fock, look_ahead, table
 from .._sums.plan import ShotPlan, Sum
 from .._sums.repeats import log_mu
@@ -31,6 +34,7 @@ from .look_ahead_sums import LookAheadSums
 from .self_check import add_up_checked, fails_check
 
 BLOCK = 2**16  # complex numbers in a working array: 1 MB, so that a few of them stay in cache
+_STATE_BYTES = 2**23  # of the typical trials that progressive sampling takes together
 
 
 class NumpyEngine(HostEngine):
@@ -95,6 +99,36 @@ class NumpyEngine(HostEngine):
 
     def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
         return by_sweep(sweeps, on_progress)
+
+    def measure(
+        self,
+        register: Register,
+        cost: Cost,
+        columns: Ints,
+        draws: Draws,
+        on_progress: ProgressCallback,
+    ) -> FinishedShots:
+        shots = FinishedShots(np.empty(columns.shape, np.int32), np.empty(len(columns)))
+        size = max(1, int(_STATE_BYTES / (cost.typical_bytes + 8 * register.uniforms)))
+        done = 0
+        while done < len(columns):
+            block = slice(done, min(len(columns), done + size))
+            ends = block.start / len(columns), block.stop / len(columns)
+            uniforms = draws[block].uniforms(Purpose.PROGRESSIVE, register.uniforms)
+            try:
+                shots.modes[block], shots.probabilities[block] = states.measure(
+                    register,
+                    columns[block],
+                    uniforms,
+                    memory_for_states(),
+                    progress_between(on_progress, *ends),
+                )
+                done = block.stop
+            except MemoryError:
+                if len(uniforms) == 1:
+                    raise
+                size = len(uniforms) // 2
+        return shots
 
     def interfere(
         self, stack: Complexes, creation: fock.Creation, on_progress: ProgressCallback

@@ -126,6 +126,11 @@ class Experiment:
         return int(self.isometry.shape[-2])
 
     @property
+    def circuit_rows(self) -> int:
+        """How many first rows of the `isometry` are multiples of the matrix's own."""
+        return self.modes
+
+    @property
     def _input(self) -> _Input:
         return _describe_input(self.input_state.tobytes())
 

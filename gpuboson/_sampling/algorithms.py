@@ -6,10 +6,12 @@ from .._base.errors import InputError
 from .algorithm import Algorithm
 from .algorithm_a import AlgorithmA
 from .algorithm_b import AlgorithmB
+from .progressive import Progressive
 
 ALGORITHMS: dict[str, type[Algorithm[Any]]] = {
     "a": AlgorithmA,
     "b": AlgorithmB,
+    "progressive": Progressive,
 }
 
 

@@ -33,6 +33,9 @@ class Interferometer:
         matrix: the isometry as the engines take it, after `scaled_for_bunching`.
         internal_modes: how many rows each output mode has. It is 1 unless the photons have
             overlaps, which give one row for each internal mode.
+        output_rows: how many of the first rows belong to the output modes.
+        circuit_rows: how many of the first rows have the circuit's own zeros. It is
+            `Experiment.circuit_rows`, with the internal modes.
     """
 
     def __init__(self, isometry: Complexes, supply: PhotonSupply) -> None:
@@ -42,6 +45,7 @@ class Interferometer:
         self.matrix = self.isometry if scaled is isometry else side_by_side(scaled)
         self._stack = scaled if isometry.ndim == 3 else None
         self.internal_modes = 1
+        self.output_rows = self.circuit_rows = len(self.isometry)
         self._first_dense_loss_mode: int | None = None
         self._planner: ShotPlanner | None = None
         self._loaded: dict[Engine, LoadedMatrix] = {}
@@ -87,11 +91,14 @@ class Interferometer:
         # Sparse loss modes give the same distribution as dense ones, but a seed gives different
         # shots with them. So they are used only for jobs beyond the term limit. Earlier versions
         # accepted all other jobs, whose shots must not change. Such a stack is refused by its plan.
-        if has_dense_loss and not experiment.is_stack and _exceeds_term_limit(isometry, supply):
+        may_be_swept = experiment.settings.algorithm == "b" and not experiment.is_stack
+        if has_dense_loss and may_be_swept and _exceeds_term_limit(isometry, supply):
             isometry = _with_sparse_loss(isometry, modes, supply.occupations)
             has_dense_loss = False
         interferometer = cls(isometry, supply)
         interferometer.internal_modes = rank
+        interferometer.output_rows = modes
+        interferometer.circuit_rows = experiment.circuit_rows * rank
         interferometer._first_dense_loss_mode = modes if has_dense_loss else None
         return interferometer
 

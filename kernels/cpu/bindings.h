@@ -46,6 +46,7 @@ void run(int threads, nb::handle tick, Work work) {
 void bind_device(nb::module_& module);
 void bind_fock(nb::module_& module);
 void bind_matrices(nb::module_& module);
+void bind_progressive(nb::module_& module);
 void bind_shots(nb::module_& module);
 
 }  // namespace gpuboson

@@ -200,6 +200,7 @@ NB_MODULE(_gpuboson_cpu, module) {
              "out"_a.noconvert(), "threads"_a);
   bind_device(module);
   bind_fock(module);
+  bind_progressive(module);
   bind_matrices(module);
   bind_shots(module);
   module.def("key_of_seed", key_of_seed);

@@ -1,0 +1,149 @@
+"""Progressive sampling as an `Algorithm`. The package `_progressive` has the method itself."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._base.kernel_constants import NOWHERE
+from .._base.memory import size_text
+from .._base.progress import no_progress
+from .._base.stream import Draws
+from .._base.types import Ints, ProgressCallback
+from .._engines.batch_data import UnequalShots
+from .._engines.trial_plans import TrialPlan
+from .._progressive import cost
+from .._progressive.order import OrderedMatrix, put_in_order
+from .._progressive.register import Register
+from .._sums.methods import HOST_METHODS, Methods
+from .algorithm import Algorithm, EarlyStops, SampledTrials
+from .interferometer import Interferometer
+
+_REMEDY = (
+    "use a machine with more memory, fewer photons or shorter loops, or try algorithm='b' "
+    "(--algorithm b)"
+)
+_BLOCKS_PER_THREAD, _WORK_PER_THREAD = 4, 1e10  # trials differ in cost, so each thread gets several
+
+
+def _ordered(interferometer: Interferometer) -> OrderedMatrix:
+    isometry, rows = interferometer.isometry, interferometer.circuit_rows
+    occupations = interferometer.supply.occupations
+    assert isometry.shape[1] == len(occupations), "a stack needs one job for each matrix"
+    return put_in_order(
+        isometry[:rows], interferometer.output_rows, occupations, len(isometry) > rows
+    )
+
+
+def _entry_probability(interferometer: Interferometer) -> float:
+    """Returns the mean probability that a trial has any one of the photons of the supply."""
+    supply = interferometer.supply
+    return supply.mean_probability * supply.sources / max(1, int(supply.occupations.sum()))
+
+
+def _check_memory(typical_bytes: float) -> None:
+    if typical_bytes > 1e8 and typical_bytes > cost.memory_for_states():
+        raise InputError(
+            f"progressive sampling would need at least {size_text(typical_bytes)} for the photons "
+            f"in flight, and may use {size_text(cost.memory_for_states())} here; {_REMEDY}."
+        )
+
+
+class ProgressivePlan(TrialPlan):
+    """The register of one interferometer, and the cost of its trials.
+
+    Attributes:
+        register: the steps of a trial.
+        register_modes: the most modes that the register has.
+        setup_work: the work that finding it took.
+        overflow_chance: an estimate of the probability that a trial outgrows this machine's memory.
+
+    Raises:
+        InputError: the state of a typical trial would not fit in memory.
+    """
+
+    def __init__(self, interferometer: Interferometer) -> None:
+        matrix, probability = _ordered(interferometer), _entry_probability(interferometer)
+        _check_memory(cost.least_cost(matrix, probability)[1])
+        self.register = Register.of(matrix)
+        self.register_modes = self.register.modes
+        self.setup_work = cost.setup_work(len(self.register.steps), self.register_modes)
+        self._costs = cost.RegisterCost(self.register)
+        self._mean = self._costs.cost(probability)
+        _check_memory(self._mean.typical_bytes)
+        self.work, self.overflow_chance = self._mean.work, self._mean.overflow_chance
+
+    def shot_work(self, photons: int) -> float:
+        return self._costs.cost(min(1, photons / max(1, self.register.occupations.sum()))).work
+
+    @property
+    def mean_cost(self) -> cost.Cost:
+        return self._mean
+
+    def least_batch(self, threads: int) -> int:
+        if threads == 1:
+            return 1
+        return threads * max(1, min(_BLOCKS_PER_THREAD, int(_WORK_PER_THREAD / self.work)))
+
+    def working_bytes(self, shots: int, threads: int) -> int:
+        size = self._mean.typical_bytes * min(shots, threads * self._mean.block)
+        return int(min(size, cost.memory_for_states()))
+
+
+class Progressive(Algorithm[ProgressivePlan]):
+    """Draws the count of each row in turn, with one uniform for each row."""
+
+    @staticmethod
+    def make_plan(interferometer: Interferometer, methods: Methods) -> ProgressivePlan:
+        if methods != HOST_METHODS:
+            raise InputError(
+                "progressive sampling runs on the CPU, but the CUDA engine was asked for; use "
+                "backend='auto' (--backend auto) without devices."
+            )
+        return ProgressivePlan(interferometer)
+
+    @staticmethod
+    def least_work(interferometer: Interferometer) -> float:
+        """Returns a lower bound on the work of a trial, far sooner than a plan can be made."""
+        return cost.least_cost(_ordered(interferometer), _entry_probability(interferometer))[0]
+
+    @staticmethod
+    def least_setup_work(modes: int) -> float:
+        """Returns about the least work of a plan for a matrix with this many output modes."""
+        return cost.setup_work(modes)
+
+    def sample(
+        self,
+        columns: Ints,
+        draws: Draws,
+        on_progress: ProgressCallback = no_progress,
+        early_stops: EarlyStops | None = None,
+    ) -> SampledTrials:
+        trials = np.arange(len(columns))
+        if not columns.size:
+            return SampledTrials(
+                trials, np.full(columns.shape, NOWHERE, np.int32), np.ones(len(trials))
+            )
+        try:
+            finished = self.engine.host.measure(
+                self.plan.register, self.plan.mean_cost, columns, draws, on_progress
+            )
+        except MemoryError:
+            raise InputError(
+                "a shot has so many photons in flight that progressive sampling needs more than "
+                f"the {size_text(cost.memory_for_states())} of memory that it may use here. Leaving "
+                f"the shot out would bias the others; {_REMEDY}."
+            ) from None
+        return SampledTrials(trials, *finished)
+
+    def joins(self, photons: int) -> bool:
+        return True
+
+    def sample_unequal(
+        self,
+        shots: UnequalShots,
+        draws: Draws,
+        on_progress: ProgressCallback = no_progress,
+        early_stops: EarlyStops | None = None,
+    ) -> SampledTrials:
+        return self.sample(np.where(shots.present, shots.columns, np.int32(-1)), draws, on_progress)
