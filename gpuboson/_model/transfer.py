@@ -311,7 +311,7 @@ def _warning_if_not_amplitudes(columns: Complexes) -> str:
     return ""
 
 
-def split_loss(transfer: Complexes) -> tuple[Floats, Complexes]:
+def split_loss(transfer: Complexes, margin: float = 1) -> tuple[Floats, Complexes]:
     """Writes a transfer matrix A, (..., m, c), as a loss at each input followed by an isometry.
 
     Loss is best taken at the inputs, where each lost photon halves the work. Two splits are tried:
@@ -319,6 +319,9 @@ def split_loss(transfer: Complexes) -> tuple[Floats, Complexes]:
     them decides a seed's shots, so docs/random-stream.md gives its rule. For any loss that remains,
     the isometry has c more rows, sqrt(I - A^H A). These are the loss modes, which no detector
     watches. If any matrix of a stack has loss modes, the others get rows of zeros in their place.
+
+    With a `margin` above 1, and if there are loss modes, the amplitude that survives each input is
+    that many times as large, up to 1. The loss modes take the difference.
 
     Returns:
         (..., c), the probability that a photon of each column survives the loss at its input; and
@@ -336,15 +339,23 @@ def split_loss(transfer: Complexes) -> tuple[Floats, Complexes]:
     )
     transmitted = np.where(is_lossless, 1, np.where(follows_norms[..., None], by_column, uniform))
 
-    is_dark = ~norms.any(axis=-1)[..., None]
-    kept = _divided(transfer, transmitted) * ~is_dark[..., None]
+    is_lit = norms.any(axis=-1)[..., None, None]
+    kept = _with_loss_modes(_divided(transfer, transmitted) * is_lit, is_lossless)
+    if margin > 1 and kept.shape != transfer.shape:
+        transmitted = np.maximum(transmitted, np.minimum(1, margin * transmitted))
+        kept = _with_loss_modes(_divided(transfer, transmitted) * is_lit, is_lossless)
+    return np.where(transmitted**2 < 1 - _ROUNDING, transmitted**2, 1), kept
+
+
+def _with_loss_modes(kept: Complexes, is_lossless: Mask) -> Complexes:
+    """Returns the columns (..., m, c), followed by c loss modes unless they are an isometry."""
     singular, vectors = _right_svd(kept)
     # The square root would magnify rounding errors to 1e-8, and with them change some shots.
     lost = np.where((singular**2 < 1 - _ROUNDING) & ~is_lossless, 1 - singular**2, 0)
     if lost.any():
         loss = (vectors * np.sqrt(lost)[..., None, :]) @ _adjoint(vectors)
         kept = np.concatenate([kept, loss * (np.abs(loss) > _ROUNDED_ZERO)], axis=-2)
-    return np.where(transmitted**2 < 1 - _ROUNDING, transmitted**2, 1), kept
+    return kept
 
 
 def split_loss_of_stack(roots: Floats, columns: Complexes) -> tuple[Floats, Complexes]:

@@ -1,14 +1,13 @@
 """The work and the memory of progressive sampling, which follow from the photons in flight.
 
 Their number has an exactly known mean and variance at each step. The size of a state grows so
-steeply with it that the tail matters too, and that is modelled as a gamma distribution's. Work is
-in the units of `_sums.plan`.
+steeply with it that the tail matters too, and that gets the skew of a negative binomial
+distribution, or none if the variance is below half the mean. Work is in the units of `_sums.plan`.
 """
 
 from __future__ import annotations
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ _STEP_WORK = 100  # of one trial's uniform, its draw and the loops around a smal
 _PRODUCT_WORK = 2  # of one multiply-add of a gate
 _AMPLITUDE_WORK = 4  # of making, weighing and keeping one amplitude
 _TABLE_WORK = 4  # of one entry of a gate's matrices
-_SETUP_WORK_PER_ROW = 4e5  # of finding one step, in Python
+_SETUP_WORK_PER_ROW = 3e5  # of finding one step, in Python
 
 _BYTES_PER_AMPLITUDE = 3 * 16  # a step holds the state before it, after it, and with the new modes
 _BLOCK_BYTES, _BLOCK_WORK = 2**22, 3e7  # a block of trials should fit the cache, and end soon
@@ -97,7 +96,7 @@ class RegisterCost:
         """Returns (steps, deviations): the photons in flight, by Cornish and Fisher's expansion."""
         variances = probability * (probability * self._variances + (1 - probability) * means)
         means = probability * means
-        skew = variances / means.clip(1e-300) / 3 * _DEVIATIONS.clip(0) ** 2
+        skew = (2 * variances / means.clip(1e-300) - 1).clip(0) * (_DEVIATIONS**2 - 1).clip(0) / 6
         photons: Floats = means + np.sqrt(variances) * _DEVIATIONS + skew
         return photons.clip(0, most)
 
@@ -107,7 +106,7 @@ def _sizes(modes: Indices, photons: Floats) -> Floats:
     logs = np.zeros(photons.shape)
     for k in range(1, modes.max(initial=0)):
         logs[modes > k] += np.log1p(photons[modes > k] / k)
-    return np.exp(logs.clip(max=_MOST_LOG))
+    return np.exp(logs.clip(max=_MOST_LOG), out=logs)
 
 
 def least_cost(matrix: OrderedMatrix, probability: float) -> tuple[float, float]:
@@ -124,4 +123,4 @@ def least_cost(matrix: OrderedMatrix, probability: float) -> tuple[float, float]
 
 def setup_work(rows: int, modes: int = 0) -> float:
     """Returns the work of finding a register that has this many steps and modes."""
-    return _SETUP_WORK_PER_ROW * rows * (1 + math.pow(modes / 16, 2))
+    return _SETUP_WORK_PER_ROW * rows * (1 + (modes / 16) ** 2)

@@ -6,7 +6,7 @@ A seed's shots depend on both, so these rules can never change. docs/random-stre
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class OrderedMatrix(NamedTuple):
 def put_in_order(
     matrix: Complexes, output_rows: int, occupations: Ints, is_lossy: bool
 ) -> OrderedMatrix:
-    """Returns the matrix in its given order or, if that keeps far more light in flight, a better one.
+    """Returns the matrix in its given order, unless another keeps far less light in flight.
 
     Args:
         matrix: (rows, c), the output rows. They may be followed by as many again, with the light
@@ -75,7 +75,8 @@ def put_in_order(
     if given_flight > _LEAST_GAIN * _in_flight(squares[other], other_entry, occupations).sum():
         rows, entry = rows[other], other_entry
     columns = np.argsort(entry, kind="stable")
-    entries = (matrix if matrix.imag.any() else matrix.real)[np.ix_(rows, columns)]
+    real_if_possible: Any = matrix if matrix.imag.any() else matrix.real
+    entries = real_if_possible[np.ix_(rows, columns)]
     return OrderedMatrix(
         entries, rows, columns, entry[columns], occupations[columns], is_lossy, tolerance
     )
@@ -93,7 +94,7 @@ def _in_flight(squares: Floats, entry: Indices, weights: Floats | Ints) -> Float
 
 
 def _greedy_order(reached: Mask) -> Indices:
-    """Returns the rows in turn that need the fewest new columns to enter, the first among equals."""
+    """Takes in turn the row that needs the fewest new columns to enter, the first among equals."""
     by_column = np.ascontiguousarray(reached.T)
     missing = np.count_nonzero(reached, axis=1)
     waiting = np.ones(len(by_column), bool)

@@ -61,7 +61,7 @@ def realise(matrix: OrderedMatrix) -> list[Link]:
     counts = np.abs(matrix.entries) > _NEGLIGIBLE_SHARE * matrix.tolerance
     oldest = np.where(counts.any(axis=1), counts.argmax(axis=1) if columns else 0, columns).tolist()
     if entered[-2] < columns:  # only a lossy matrix has columns that reach no row
-        chain.add_columns(entered[-2], np.empty((0, 0)))
+        chain.add_columns(entered[-2], np.empty((0, 0), complex))
     for i in reversed(range(rows)):
         if oldest[i] < entered[i + 1]:
             chain.add_columns(entered[i], chain.add_row(i, oldest[i]), int(matrix.rows[i]))

@@ -78,7 +78,9 @@ def measure(
 
     rows = np.full(columns.shape, NOWHERE, np.int32)
     step_rows = np.tile([step.row for step in register.steps], count)
-    rows[np.arange(rows.shape[1]) < counts.sum(axis=1)[:, None]] = step_rows.repeat(counts.ravel())
+    rows[np.arange(columns.shape[1]) < counts.sum(axis=1)[:, None]] = step_rows.repeat(
+        counts.ravel()
+    )
     return np.sort(rows, axis=1), probabilities
 
 
@@ -134,10 +136,10 @@ def _rotate(groups: list[_Group], modes: int, k: int, gate: Floats) -> None:
 def rotations(cosine: float, sine: float, most_photons: int) -> Iterator[Floats]:
     """Yields the matrices of a rotation of two modes that share 1, 2, ... photons.
 
-    Entry [q, p] is the amplitude from q photons in the first mode to p. Each matrix follows from the
-    one before by the recurrence of Risbo (J. Geodesy 70, 1996), which averages over the photon that
-    is added last. That is a contraction, so it is stable, where the closed formula loses all its
-    digits at about 100 photons.
+    Entry [q, p] is the amplitude from q photons in the first mode to p. Each matrix follows from
+    the one before by the recurrence of Risbo (J. Geodesy 70, 1996), which averages over the photon
+    that is added last. That is a contraction, so it is stable, where the closed formula loses all
+    its digits at about 100 photons.
     """
     matrix = np.ones((1, 1))
     for photons in range(1, most_photons + 1):
@@ -152,7 +154,7 @@ def rotations(cosine: float, sine: float, most_photons: int) -> Iterator[Floats]
 
 
 def _pairs(modes: int, photons: int, k: int) -> dict[int, Indices]:
-    """Returns {N: (sets, N + 1)}: the places of Fock states with N photons in the modes k and k + 1.
+    """Returns {N: (sets, N + 1)}: the places of the states with N photons in modes k and k + 1.
 
     The states of one set differ only in those two modes, and have 0, 1, ..., N photons in mode k.
     """
@@ -162,8 +164,8 @@ def _pairs(modes: int, photons: int, k: int) -> dict[int, Indices]:
 
 @functools.lru_cache(maxsize=512)
 def _cached_pairs(modes: int, photons: int, k: int) -> dict[int, Indices]:
-    # The place of a state is the sum, over j, of state_size(j + 2, s_j - 1), where s_j is the number
-    # of photons in the modes 0 to j. A gate changes only s_k.
+    # The place of a state is the sum, over j, of state_size(j + 2, s_j - 1), where s_j is the
+    # number of photons in the modes 0 to j. A gate changes only s_k.
     places, above, below = np.zeros(1, np.intp), np.array([photons]), np.zeros(1, np.intp)
     sums = above
     for j in reversed(range(modes - 1)):
@@ -184,12 +186,12 @@ def _cached_pairs(modes: int, photons: int, k: int) -> dict[int, Indices]:
 
 
 def _starts(modes: int, photons: int) -> Indices:
-    """Returns where the states begin that have 0, 1, ..., `photons` photons before the last mode."""
+    """Returns where the states begin that have 0 to `photons` photons before the last mode."""
     return np.array([state_size(modes, s - 1) for s in range(photons + 1)])
 
 
 def _detect(group: _Group, step: Step, uniforms: Floats) -> tuple[Indices, Floats, list[_Group]]:
-    """Returns the photons that each trial detects, their probability, and the states that remain."""
+    """Returns the count that each trial detects, its probability, and the states that remain."""
     trials, photons, states = group
     edges = _starts(step.modes, photons + 1)
     in_last = np.arange(photons, -1, -1).repeat(np.diff(edges))  # for each Fock state

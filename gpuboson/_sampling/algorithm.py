@@ -16,6 +16,7 @@ from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.base import Engine
 from .._engines.batch_data import ConsecutiveShots, FinishedShots, ShortTrials, UnequalShots
 from .._engines.trial_plans import TrialPlan
+from .._model.experiment import Experiment
 from .._sums.methods import Methods
 from .interferometer import Interferometer
 
@@ -69,6 +70,11 @@ class Algorithm(ABC, Generic[Plan]):
         self.interferometer = interferometer
         self.engine = engine
         self.plan = plan
+
+    @staticmethod
+    def prepare(experiment: Experiment) -> Experiment:
+        """Returns the experiment that the trials simulate. It may write the loss in another way."""
+        return experiment
 
     @staticmethod
     @abstractmethod

@@ -12,11 +12,14 @@ from .._base.stream import Draws
 from .._base.types import Ints, ProgressCallback
 from .._engines.batch_data import UnequalShots
 from .._engines.trial_plans import TrialPlan
+from .._model.experiment import Experiment
+from .._model.stepwise_loss import StepwiseLossExperiment
 from .._progressive import cost
 from .._progressive.order import OrderedMatrix, put_in_order
 from .._progressive.register import Register
 from .._sums.methods import HOST_METHODS, Methods
 from .algorithm import Algorithm, EarlyStops, SampledTrials
+from .enumerated import is_enumerated
 from .interferometer import Interferometer
 
 _REMEDY = (
@@ -54,6 +57,7 @@ class ProgressivePlan(TrialPlan):
 
     Attributes:
         register: the steps of a trial.
+        mean_cost: that of a trial.
         register_modes: the most modes that the register has.
         setup_work: the work that finding it took.
         overflow_chance: an estimate of the probability that a trial outgrows this machine's memory.
@@ -69,16 +73,12 @@ class ProgressivePlan(TrialPlan):
         self.register_modes = self.register.modes
         self.setup_work = cost.setup_work(len(self.register.steps), self.register_modes)
         self._costs = cost.RegisterCost(self.register)
-        self._mean = self._costs.cost(probability)
-        _check_memory(self._mean.typical_bytes)
-        self.work, self.overflow_chance = self._mean.work, self._mean.overflow_chance
+        self.mean_cost = self._costs.cost(probability)
+        _check_memory(self.mean_cost.typical_bytes)
+        self.work, self.overflow_chance = self.mean_cost.work, self.mean_cost.overflow_chance
 
     def shot_work(self, photons: int) -> float:
         return self._costs.cost(min(1, photons / max(1, self.register.occupations.sum()))).work
-
-    @property
-    def mean_cost(self) -> cost.Cost:
-        return self._mean
 
     def least_batch(self, threads: int) -> int:
         if threads == 1:
@@ -86,12 +86,17 @@ class ProgressivePlan(TrialPlan):
         return threads * max(1, min(_BLOCKS_PER_THREAD, int(_WORK_PER_THREAD / self.work)))
 
     def working_bytes(self, shots: int, threads: int) -> int:
-        size = self._mean.typical_bytes * min(shots, threads * self._mean.block)
+        size = self.mean_cost.typical_bytes * min(shots, threads * self.mean_cost.block)
         return int(min(size, cost.memory_for_states()))
 
 
 class Progressive(Algorithm[ProgressivePlan]):
     """Draws the count of each row in turn, with one uniform for each row."""
+
+    @staticmethod
+    def prepare(experiment: Experiment) -> Experiment:
+        # An enumerated job runs no trials, and its list would only grow with more loss modes.
+        return experiment if is_enumerated(experiment) else StepwiseLossExperiment.of(experiment)
 
     @staticmethod
     def make_plan(interferometer: Interferometer, methods: Methods) -> ProgressivePlan:
@@ -131,8 +136,8 @@ class Progressive(Algorithm[ProgressivePlan]):
         except MemoryError:
             raise InputError(
                 "a shot has so many photons in flight that progressive sampling needs more than "
-                f"the {size_text(cost.memory_for_states())} of memory that it may use here. Leaving "
-                f"the shot out would bias the others; {_REMEDY}."
+                f"the {size_text(cost.memory_for_states())} of memory that it may use here. "
+                f"Leaving the shot out would bias the others; {_REMEDY}."
             ) from None
         return SampledTrials(trials, *finished)
 
