@@ -18,6 +18,9 @@ LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-13, 1e-6
 _TOLERANCE_PER_DEFECT = 10
 # The given order is left only for a clear gain. No symmetric circuit ties at an irrational ratio.
 _LEAST_GAIN = math.sqrt(2)
+# A row with no larger entry is faint. Few columns reach the far end of a loop's tail, and yet a
+# search that started there would go backwards in time.
+_FAINT = math.pi / 100
 
 
 class OrderedMatrix(NamedTuple):
@@ -69,7 +72,7 @@ def put_in_order(
     reached = squares > tolerance**2
 
     entry = _first_rows(reached)
-    other = _greedy_order(reached)
+    other = _greedy_order(reached, ~(squares > _FAINT**2).any(axis=1))
     other_entry = _first_rows(reached[other])
     given_flight = _in_flight(squares, entry, occupations).sum()
     if given_flight > _LEAST_GAIN * _in_flight(squares[other], other_entry, occupations).sum():
@@ -93,22 +96,23 @@ def _in_flight(squares: Floats, entry: Indices, weights: Floats | Ints) -> Float
     return flight.clip(0)
 
 
-def _greedy_order(reached: Mask) -> Indices:
-    """Takes in turn the row that needs the fewest new columns to enter, the first among equals."""
+def _greedy_order(reached: Mask, is_faint: Mask) -> Indices:
+    """Takes in turn the row that needs the fewest new columns to enter, the first among equals.
+
+    A faint row that needs any comes after all others.
+    """
     by_column = np.ascontiguousarray(reached.T)
     missing = np.count_nonzero(reached, axis=1)
     waiting = np.ones(len(by_column), bool)
-    taken = 2 * len(by_column) + 1  # a row that is taken never again seems to need the fewest
+    handicap = len(by_column) * is_faint
+    taken = 3 * len(by_column) + 1  # a row that is taken never again seems to need the fewest
     order: list[int] = []
-    while len(order) < len(reached):
-        row = int(missing.argmin())
-        if missing[row]:
-            entering = reached[row] & waiting
-            waiting ^= entering
-            missing -= by_column[entering].sum(axis=0)
-            missing[row] = taken
-            order.append(row)
+    while True:
         ready = np.flatnonzero(missing == 0)
         missing[ready] = taken
         order += ready.tolist()
-    return np.array(order, np.intp)
+        if len(order) == len(reached):
+            return np.array(order, np.intp)
+        entering = reached[(missing + handicap).argmin()] & waiting
+        waiting ^= entering
+        missing -= by_column[entering].sum(axis=0)

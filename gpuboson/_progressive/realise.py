@@ -28,6 +28,11 @@ _EXTRA_LOSS = 100 * LEAST_TOLERANCE
 # tolerance. Cutting it off at the tolerance itself would raise their ranks.
 _NEGLIGIBLE_SHARE = 1e-4
 
+SPOILT_BY_ROUNDING = (
+    "rounding errors keep progressive sampling from reproducing this matrix; use algorithm='b' "
+    "(--algorithm b), and please report the matrix to us."
+)
+
 
 class Link(NamedTuple):
     """One measurement of the chain.
@@ -101,8 +106,9 @@ class _Chain:
         entering = self._matrix.columns[first : self._stop]
         if count := len(entering):
             # They are orthogonal to each other and to the earlier columns, and so have own modes.
-            basis = np.linalg.qr(self._block[:, -count:], mode="complete")[0]
-            basis = np.concatenate([basis[:, count:], basis[:, :count]], axis=1)
+            basis, triangle = np.linalg.qr(self._block[:, -count:], mode="complete")
+            own = basis[:, :count] * (triangle.diagonal() / np.abs(triangle.diagonal()))
+            basis = np.concatenate([basis[:, count:], own], axis=1)
             self._block = basis[:, :-count].conj().T @ self._block[:, :-count]
             self._stop = first
             isometry = isometry @ basis
@@ -141,7 +147,8 @@ class _LossyChain(_Chain):
 
     def add_row(self, i: int, oldest: int) -> Complexes:
         basis = super().add_row(i, oldest)
-        return self._orthonormal(basis[:1], self._metric @ basis[1:])
+        isometry, self._metric = np.linalg.qr(np.concatenate([basis[:1], self._metric @ basis[1:]]))
+        return np.asarray(isometry)
 
     def add_columns(self, first: int, isometry: Complexes, row: int = -1) -> None:
         if row >= 0:
@@ -157,20 +164,17 @@ class _LossyChain(_Chain):
         kept = self._metric @ self._block[:, -1]
         missing = 1 + _EXTRA_LOSS - np.vdot(kept, kept).real
         if not missing > _EXTRA_LOSS / 10:
-            raise InputError(
-                "progressive sampling cannot find this matrix's loss modes, as rounding makes it "
-                "amplify light; multiply it by 1 - 1e-9, or use algorithm='b' (--algorithm b)."
-            )
+            raise InputError(SPOILT_BY_ROUNDING)
         lost = math.sqrt(missing)
         self._stop -= 1
-        others = self._metric @ self._factor(self._block[:, :-1])
-        isometry = self._orthonormal((kept.conj() @ others)[None] / -lost, others)
-        own = np.concatenate([[lost], kept]) / math.sqrt(1 + _EXTRA_LOSS)
+        modes = np.column_stack([kept, self._metric @ self._factor(self._block[:, :-1])])
+        loss_row = np.concatenate([[lost], kept.conj() @ modes[:, 1:] / -lost])
+        # The column goes first, so that the other modes are orthogonal to it to the last digit.
+        basis, triangle = np.linalg.qr(np.vstack([loss_row, modes]))
+        isometry = np.column_stack(
+            [basis[:, 1:], basis[:, 0] * triangle[0, 0] / abs(triangle[0, 0])]
+        )
+        self._metric = triangle[1:, 1:]
         entering = self._matrix.columns[self._stop : self._stop + 1]
         row = len(self._matrix.rows) + int(entering[0])
-        self._link(row, entering, np.column_stack([isometry, own]), self._metric @ self._block)
-
-    def _orthonormal(self, row: Complexes, register: Complexes) -> Complexes:
-        """Returns a basis for a row on top of the register, and makes the rest the new metric."""
-        isometry, self._metric = np.linalg.qr(np.concatenate([row, register]))
-        return np.asarray(isometry)
+        self._link(row, entering, isometry, self._metric @ self._block)

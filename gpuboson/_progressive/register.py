@@ -13,9 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.types import Complexes, Floats, Indices, Ints
 from .order import OrderedMatrix
-from .realise import Link, realise
+from .realise import SPOILT_BY_ROUNDING, Link, realise
+
+# The amplitudes of the steps may be off by this, and by a multiple of the matrix's own errors.
+_ALLOWED_ERROR, _ALLOWED_GROWTH = 1e-9, 100
 
 
 class Step(NamedTuple):
@@ -69,6 +73,7 @@ class Register:
 
     @classmethod
     def of(cls, matrix: OrderedMatrix) -> Register:
+        """Returns the register of a matrix, or refuses one that the steps would not reproduce."""
         steps, moments = [], []
         basis = np.zeros((0, 0), matrix.entries.dtype)
         for link in realise(matrix):
@@ -76,7 +81,7 @@ class Register:
             if step:
                 steps.append(step)
                 moments.append((link.mean, link.variance))
-        assert not basis.size, "the register does not end empty"
+        _check(steps, matrix)
         occupations = matrix.occupations[np.argsort(matrix.columns)]
         return cls(steps, occupations, *np.array(moments).reshape(-1, 2).T)
 
@@ -122,7 +127,9 @@ def _step(link: Link, basis: Complexes, tolerance: float) -> tuple[Step | None, 
         _gather(modes[:, first:], gates[first:])
 
     others, last = modes[1:, :-1], modes[1:, -1]
-    last -= others @ (last @ others.conj())  # or normalising a faint rest would magnify its errors
+    # Normalising a faint rest magnifies its errors, and the first pass may leave only its own.
+    for _ in range(1 if squares[-1] < 0.5 else 2):
+        last -= others @ (last @ others.conj())
     share, rest = float(squares[-1]), float(np.vdot(last, last).real)
     if count > len(last) or rest <= tolerance**2:
         return Step(link.row, link.entering, count, first, gates, 1.0, 0.0), others
@@ -152,3 +159,32 @@ def _gather(modes: Complexes, gates: Floats) -> None:
     gates[:, 1] = sines = norms[:-1] / norms[1:]
     modes[:, :-1] = gathered[:, :-1] * cosines - modes[:, 1:] * sines
     modes[:, -1] = gathered[:, -1]
+
+
+def _check(steps: list[Step], matrix: OrderedMatrix) -> None:
+    """Sends classical light into all columns at once, and compares the steps with the matrix.
+
+    The steps may give each row a phase, which no detector sees.
+    """
+    rows, columns = matrix.entries.shape
+    light = np.exp(1j * np.arange(columns) ** 2)  # phases that no circuit's symmetry shares
+    amplitudes, held, found = light.tolist(), [], np.zeros(rows + columns)
+    for step in steps:
+        held += [amplitudes[j] for j in step.entering.tolist()]
+        for k, (cosine, sine, real, imaginary) in enumerate(step.gates.tolist()):
+            a, b = held[k], held[k + 1] * complex(real, imaginary)
+            held[k : k + 2] = cosine * a - sine * b, sine * a + cosine * b
+        last = held.pop()
+        found[step.row] = abs(last) * step.share**0.5
+        if step.rest:
+            held.append(last * step.rest**0.5)
+
+    light = light[matrix.columns]
+    expected = (matrix.entries * light).sum(axis=1)  # BLAS would leave its threads spinning
+    own_error = matrix.tolerance
+    if not matrix.is_lossy:
+        returned = (matrix.entries.T.conj() * expected).sum(axis=1)
+        own_error += np.abs(returned - light).max(initial=0)
+    error = np.abs(found[matrix.rows] - np.abs(expected)).max()
+    if held or not error <= _ALLOWED_ERROR + _ALLOWED_GROWTH * own_error:
+        raise InputError(SPOILT_BY_ROUNDING)
