@@ -95,7 +95,7 @@ def _apply_loop(product: Floats, delay: int, reach: int, angles: Floats, amplitu
 def _checked_lengths(lengths: object) -> list[int]:
     """Returns the argument ``lengths`` as a list. A single number is one loop."""
     entries = unpacked("lengths", lengths, "give a list of the loops' delays, such as [1, 3]")
-    if not (isinstance(entries, list | tuple) or getattr(entries, "ndim", 0)):
+    if not isinstance(entries, list | tuple) and getattr(entries, "ndim", 0) == 0:
         entries = [entries]
     return [whole_number("each of lengths", entry, least=1) for entry in entries]
 

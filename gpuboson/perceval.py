@@ -30,6 +30,7 @@ from ._model.transfer import check_isometric
 from ._sampling.algorithm_b import AlgorithmB
 from ._sampling.counter import ShotCounter
 from ._sampling.interferometer import Interferometer
+from ._sampling.notices import Notices
 from ._sums.plan import check_shot
 from ._sums.shot_planner import PhotonSupply, may_be_swept
 
@@ -50,7 +51,15 @@ __all__ = ["Backend", "sample"]
 _OCCUPATIONS_PER_CALL = 2**18  # shots times modes that are drawn and converted at once
 _PICKLE_VERSION = 1
 # The attributes that gpuboson sets. A pickle stores Perceval's own as they are.
-_ATTRIBUTES = "_selector", "_seed", "_counter", "_unscaled", "_interferometer", "_columns"
+_ATTRIBUTES = (
+    "_selector",
+    "_seed",
+    "_counter",
+    "_unscaled",
+    "_interferometer",
+    "_columns",
+    "_notices",
+)
 _PICKLED_FIELDS = "_selector", "_seed", "_counter", "_unscaled", "_columns"  # fixed by the format
 _NO_PHOTONS = PhotonSupply(np.zeros(0, np.int32), 0)
 
@@ -60,6 +69,7 @@ def sample(
     shots: int,
     *,
     rng: Rng = None,
+    algorithm: str | None = None,
     backend: str = "auto",
     precision: str = "double",
     threads: int | None = None,
@@ -81,6 +91,7 @@ def sample(
         shots: how many to keep.
         rng: the seed: an int, a ``SeedSequence`` or a ``Generator``. None takes one from NumPy's
             global generator, so that ``perceval.random_seed`` fixes the shots.
+        algorithm: "b", "progressive", "fastest" or None, as for `gpuboson.sample`.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         precision: "double", or "mixed" for the same shots with most products in float32.
         threads: the most threads to use. By default, the cores that this process may use.
@@ -98,7 +109,7 @@ def sample(
     selector = EngineSelector(backend, threads, devices, precision)
     seed = _global_seed() if rng is None else as_seed(rng)
     translated = from_perceval.translate(processor_or_experiment, seed)
-    return to_perceval.run(translated, shots, seed, selector, progress)
+    return to_perceval.run(translated, shots, seed, algorithm, selector, progress)
 
 
 def _global_seed() -> int:
@@ -139,6 +150,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         self._selector = EngineSelector(backend, threads, devices, precision)
         self._seed = None if rng is None else as_seed(rng)
         self._counter = ShotCounter()
+        self._notices = Notices(self._selector, by_default=False)
 
     def __getstate__(self) -> State:
         """Returns Perceval's own attributes, and gpuboson's as plain data without any engine.
@@ -162,6 +174,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         self._selector = EngineSelector(**state["_selector"])
         self._seed = state["_seed"]
         self._counter = ShotCounter(state["_counter"])
+        self._notices = Notices(self._selector, by_default=False)
         if "_unscaled" in state:
             self._unscaled = Interferometer(state["_unscaled"], _NO_PHOTONS)
         if state["_input_state"] is not None:
@@ -237,17 +250,19 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
         size = _OCCUPATIONS_PER_CALL // mode_count
         result = BSSamples()
         for done in range(0, count, size):
-            result.extend(to_perceval.fock_states(self._draw(min(size, count - done)), mode_count))
+            modes = self._draw(min(size, count - done), count - done)
+            result.extend(to_perceval.fock_states(modes, mode_count))
         return result
 
-    def _draw(self, count: int) -> Ints:
-        """Returns the sorted modes of the next `count` shots."""
+    def _draw(self, count: int, left: int) -> Ints:
+        """Returns the sorted modes of the next `count` shots, of the `left` that are wanted."""
         with self._counter.take(count) as shots:
             seed = self._seed
             if seed is None:  # each call starts a stream of its own
                 seed = _global_seed()
                 shots = range(count)
             algorithm = self._bind(count)
+            self._notices.before_trials(algorithm.engine, algorithm.plan, left)
             return algorithm.sample_fixed_input(self._columns, ConsecutiveShots(seed, shots)).modes
 
     def _bind(self, shots: int) -> AlgorithmB:

@@ -14,6 +14,7 @@ from .._base.types import PathLike
 from .._base.versions import NEWEST_VERSION, STACK_VERSION
 from .._model.shot_stack import ShotStack, StackPlaces
 from .._model.shots import JobDescription, ShotTable
+from .job_keywords import job_keywords
 from .pickles import State, check_version, restore_others, state_of
 from .samples import Samples, as_index
 
@@ -53,6 +54,11 @@ class SampleStack(ShotStack):
         samples = cls.__new__(cls)
         vars(samples).update(vars(stack))
         return samples
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The other keywords of `sample` that repeat the job, such as `noise` and `algorithm`."""
+        return job_keywords(self._description)
 
     def save(self, path: PathLike) -> None:
         """Writes a file for `load_samples`. If that fails, a file at `path` stays as it was.

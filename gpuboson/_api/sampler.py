@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from numpy.typing import ArrayLike
 
@@ -19,15 +19,17 @@ from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Settings
 from .._model.shot_stack import ShotStack
 from .._model.shots import ShotTable
+from .._sampling.choice import check_algorithm, make_job, make_stack_job
 from .._sampling.counter import ShotCounter
-from .._sampling.job import Job
+from .._sampling.job import BoundJob, Job
+from .._sampling.notices import Notices
 from .._sampling.stack_job import StackJob
 from .pickles import State, check_version, restore_others, state_of
 from .sample_stack import SamplesOrStack, SampleStack, for_user
 from .samples import Samples
 
 # The attributes that gpuboson sets. A pickle stores any others as they are.
-_ATTRIBUTES = "_selector", "_seed", "_job", "_progress", "_counter"
+_ATTRIBUTES = "_selector", "_seed", "_job", "_progress", "_counter", "_notices"
 _PICKLED_FIELDS = "_selector", "_seed", "_job", "_progress", "_counter"  # fixed by the format
 
 
@@ -48,6 +50,9 @@ class Sampler:
         noise: the sources' imperfections, as a `Noise`.
         detectors: the detectors' imperfections, as `Detectors`.
         postselect: which shots are kept, as a `PostSelect`.
+        algorithm: "b" for Algorithm B; "progressive", which measures one mode after another and
+            suits loops and shallow meshes; or "fastest", whose shots may differ between machines
+            and versions. None is Algorithm B, except for some loops of over 64 photons.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         precision: "double", or "mixed" for the same shots with most products in float32.
         threads: the most threads to use. By default, the cores that this process may use.
@@ -77,6 +82,7 @@ class Sampler:
         noise: Noise | None = None,
         detectors: Detectors | None = None,
         postselect: PostSelect | None = None,
+        algorithm: str | None = None,
         backend: str = "auto",
         precision: str = "double",
         threads: int | None = None,
@@ -85,10 +91,24 @@ class Sampler:
     ) -> None:
         settings = Settings.of(lossy, noise, detectors, postselect)
         experiment = check_experiment(matrix, input_state, settings, stack=True)
-        self._selector = EngineSelector(backend, threads, devices, precision)
-        self._seed = as_seed(rng)
+        selector = EngineSelector(backend, threads, devices, precision)
+        self._set_up(experiment, input_state, as_seed(rng), algorithm, selector, progress, None)
+
+    def _set_up(
+        self,
+        experiment: Experiment,
+        input_state: InputState,
+        seed: int,
+        algorithm: str | None,
+        selector: EngineSelector,
+        progress: bool,
+        shots: int | None,
+    ) -> None:
+        """Plans the job, or refuses it. `shots` is None unless their whole number is known."""
+        make = make_stack_job if experiment.is_stack else make_job
+        name = check_algorithm(algorithm)
         try:
-            self._job = self._job_of(experiment)
+            self._job: Job | StackJob = make(experiment, seed, name, selector, shots)
         except InputError as error:
             if input_state is None:
                 error.add_note(
@@ -97,16 +117,14 @@ class Sampler:
                 )
             raise
         self._job.advise()
-        self._progress = progress
+        self._selector, self._seed, self._progress = selector, seed, progress
+        self._notices = Notices(selector, by_default=algorithm is None)
         self._counter = ShotCounter()
 
-    def _job_of(self, experiment: Experiment) -> Job | StackJob:
-        """Returns the experiment's job, or refuses one that the chosen engine cannot do."""
-        if experiment.is_stack:
-            return StackJob(experiment, self._seed, self._selector)
-        job = Job(experiment, self._seed)
-        job.plan_for(self._selector.methods)
-        return job
+    @property
+    def algorithm(self) -> str:
+        """The algorithm that draws the shots: "b" or "progressive"."""
+        return self._job.experiment.settings.algorithm
 
     @property
     def seed(self) -> int:
@@ -126,13 +144,20 @@ class Sampler:
         if isinstance(self._job, StackJob):
             bar = Bar("sampling", 1, enabled=self._progress)
             with self._counter.take(shots) as numbers, bar:
-                return SampleStack._of(self._job.make_shots(numbers, bar.update))
+                return SampleStack._of(
+                    self._job.make_shots(numbers, bar.update, self._notes(shots))
+                )
         job = self._job.bind(self._selector, shots)
+        self._notices.before(job, shots)
         with self._counter.take(shots) as numbers:
             if not self._progress:
                 return Samples._of(job.make_shots(numbers))
             with Bar("sampling", shots) as bar:
                 return Samples._of(job.make_shots(numbers, bar.update))
+
+    def _notes(self, shots: int) -> Callable[[BoundJob, int], None]:
+        """Returns what a stack calls before each part, if each matrix is to get this many shots."""
+        return lambda job, matrices: self._notices.before(job, shots, matrices)
 
     def batches(self, shots: int) -> Iterator[SamplesOrStack]:
         """Yields the next shots in batches. Each takes a fraction of a second, or is one shot.
@@ -150,6 +175,8 @@ class Sampler:
         job = (
             self._job if isinstance(self._job, StackJob) else self._job.bind(self._selector, shots)
         )
+        if isinstance(job, BoundJob):
+            self._notices.before(job, shots)
         done = 0
         with Bar("sampling", shots, enabled=self._progress) as bar:
             while done < shots:
@@ -158,7 +185,7 @@ class Sampler:
                     batch_progress = progress_between(bar.update, done, done + count)
                     batch: ShotTable | ShotStack
                     if isinstance(job, StackJob):
-                        batch = job.make_shots(numbers, batch_progress)
+                        batch = job.make_shots(numbers, batch_progress, self._notes(shots - done))
                     else:
                         upcoming = shots - done - count
                         batch = job.make_batch(numbers, batch_progress, upcoming=upcoming)
@@ -208,7 +235,9 @@ class Sampler:
             job[name].flags.writeable = False
         settings = Settings.from_json(job["settings"])
         experiment = Experiment(job["matrix"], job["input_state"], settings, job["occupied"])
-        self._job = self._job_of(experiment)
+        make = make_stack_job if experiment.is_stack else make_job
+        self._job = make(experiment, self._seed, settings.algorithm, self._selector, None)
+        self._notices = Notices(self._selector, by_default=False)
 
 
 def sample(
@@ -221,6 +250,7 @@ def sample(
     noise: Noise | None = None,
     detectors: Detectors | None = None,
     postselect: PostSelect | None = None,
+    algorithm: str | None = None,
     backend: str = "auto",
     precision: str = "double",
     threads: int | None = None,
@@ -244,6 +274,9 @@ def sample(
         noise: the sources' imperfections, as a `Noise`.
         detectors: the detectors' imperfections, as `Detectors`.
         postselect: which shots are kept, as a `PostSelect`.
+        algorithm: "b" for Algorithm B; "progressive", which measures one mode after another and
+            suits loops and shallow meshes; or "fastest", whose shots may differ between machines
+            and versions. None is Algorithm B, except for some loops of over 64 photons.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         precision: "double", or "mixed" for the same shots with most products in float32.
         threads: the most threads to use. By default, the cores that this process may use.
@@ -267,17 +300,9 @@ def sample(
         [(0, 2), (2, 0)]
     """
     shots = check_shots(shots)
-    return Sampler(
-        matrix,
-        input_state,
-        rng=rng,
-        lossy=lossy,
-        noise=noise,
-        detectors=detectors,
-        postselect=postselect,
-        backend=backend,
-        precision=precision,
-        threads=threads,
-        devices=devices,
-        progress=progress,
-    ).sample(shots)
+    settings = Settings.of(lossy, noise, detectors, postselect)
+    experiment = check_experiment(matrix, input_state, settings, stack=True)
+    selector = EngineSelector(backend, threads, devices, precision)
+    sampler = Sampler.__new__(Sampler)  # its constructor cannot be told the number of shots
+    sampler._set_up(experiment, input_state, as_seed(rng), algorithm, selector, progress, shots)
+    return sampler.sample(shots)

@@ -16,6 +16,7 @@ from .._base.versions import NEWEST_VERSION
 from .._model.occupations import patterns_of
 from .._model.shot_stack import ShotStack
 from .._model.shots import JobDescription, ShotTable
+from .job_keywords import job_keywords
 from .pickles import State, check_version, restore_others, state_of
 
 # Pickles of gpuboson 0.1.0 carry no version, and count as version 1. So a later pickle's version is
@@ -71,14 +72,20 @@ class Samples(ShotTable):
         vars(samples).update(vars(table))
         return samples
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The other keywords of `sample` that repeat the job, such as `noise` and `algorithm`."""
+        return job_keywords(self._description)
+
     @staticmethod
     def concatenate(parts: Iterable[Samples | ShotStack]) -> Samples:
         """Joins shots from several calls, files or matrices, in order.
 
         The result keeps what all the parts share. If their matrices, inputs or seeds differ, that
-        attribute is None; if their settings differ, so are the matrix and the input. Each
-        probability remains that of the shot in its own job. A warning says if two shots were made
-        from the same random numbers.
+        attribute is None; if their settings differ, so are the matrix and the input. If their
+        algorithms differ, `algorithm` is "b+progressive" and the seed is None. Each probability
+        remains that of the shot in its own job. A warning says if two shots were made from the same
+        random numbers.
 
         Args:
             parts: one or more `Samples` of equally many modes. A `SampleStack`, alone or among

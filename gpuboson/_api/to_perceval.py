@@ -17,7 +17,9 @@ from .._engines.selector import EngineSelector
 from .._model.experiment import check_experiment
 from .._model.occupations import distinct_places
 from .._model.shots import total_trials
+from .._sampling.choice import make_job
 from .._sampling.job import Job
+from .._sampling.notices import Notices
 from .from_perceval import Translated, with_heralds
 
 
@@ -68,7 +70,12 @@ class _LateSelection:
 
 
 def run(
-    translated: Translated, shots: int, seed: int, selector: EngineSelector, progress: bool
+    translated: Translated,
+    shots: int,
+    seed: int,
+    algorithm: str | None,
+    selector: EngineSelector,
+    progress: bool,
 ) -> dict[str, Any]:
     """Draws the shots, and returns the same dict as Perceval's ``Processor.samples``."""
     # The physical performance counts the trials that the filter keeps, whatever their heralds.
@@ -76,11 +83,13 @@ def run(
     experiment = check_experiment(
         translated.matrix, translated.input_state, with_heralds(translated)
     )
-    job = Job(experiment, seed)  # this refuses heralds that cannot be met
     if splits:
-        job = Job(dataclasses.replace(experiment, settings=translated.settings), seed)
+        Job(experiment, seed)  # this refuses heralds that cannot be met
+        experiment = dataclasses.replace(experiment, settings=translated.settings)
+    job = make_job(experiment, seed, algorithm, selector, shots)
     late = _LateSelection(translated, translated.heralds if splits else {})
     bound = job.bind(selector, shots)
+    Notices(selector, by_default=algorithm is None).before(bound, shots)
 
     parts = [np.zeros((0, 0), np.int32)]
     kept = made = trials = last_kept = 0

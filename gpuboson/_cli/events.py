@@ -159,7 +159,7 @@ def with_job(
     shots: Samples, matrix: Complexes, photons: InputOptions, device: ImperfectionOptions
 ) -> EventsAndJob:
     """Returns the job that the flags describe, completed by the one stored with the shots."""
-    settings = device.settings(Settings.of(**shots.settings))
+    settings = device.settings(Settings.of(**shots._description.settings.keywords()))
     columns = matrix.shape[1]
     state: Any = shots.input_state
     if photons != InputOptions():

@@ -28,6 +28,10 @@ from .help import engine_flag, input_flag, matrix_argument, matrix_flag
 from .parsing import parse_counts
 
 Shots = Annotated[str, Option(metavar="N", help="How many shots, such as 1000 or 1e6.")]
+ALGORITHM_HELP = (
+    "b is Algorithm B, and progressive suits loops and shallow meshes. fastest takes the cheaper "
+    "one, so a seed may give other shots on another machine."
+)
 
 
 @dataclass

@@ -14,7 +14,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from typer import Context
+from typer import CallbackParam, Context
 
 from .._base.checks import whole_number
 from .._base.errors import InputError
@@ -57,6 +57,11 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 def _was_typed(context: Context, flag: str) -> bool:
     source = context.get_parameter_source(flag)
     return source is not None and source.name == "COMMANDLINE"
+
+
+def none_unless_typed(context: Context, flag: CallbackParam, value: str) -> str | None:
+    """The callback of a flag for which giving the default differs from leaving it out."""
+    return value if _was_typed(context, str(flag.name)) else None
 
 
 def parse_count(flag: str, text: str) -> int:

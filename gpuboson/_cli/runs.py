@@ -11,7 +11,13 @@ from .._base.progress import Bar, say
 from .._files.disk_errors import is_folder
 from .device import DeviceOptions
 from .help import engine_flag, out_flag
-from .options import InputOptions, MatrixOptions, SamplingEngineOptions, load_experiment
+from .options import (
+    ALGORITHM_HELP,
+    InputOptions,
+    MatrixOptions,
+    SamplingEngineOptions,
+    load_experiment,
+)
 from .output import LAYOUT_HELP, Destination, Layout, Out
 from .parsing import parse_count, with_groups
 
@@ -58,6 +64,13 @@ def run(
     layout: Layout = "modes",
     device: DeviceOptions,
     engine: SamplingEngineOptions,
+    algorithm: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help=f"{ALGORITHM_HELP}  [default: the folder's, or that of `gpuboson sample`]",
+        ),
+    ] = None,
 ) -> None:
     """Draw shots into a folder, so that the job can resume.
 
@@ -83,6 +96,7 @@ def run(
         rng=seed,
         shard=(int(part[1]), int(part[2])),
         client=scheduler,
+        algorithm=algorithm,
         progress=True,
         format=layout,
         **device.keywords(),

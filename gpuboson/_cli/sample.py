@@ -13,10 +13,11 @@ from .._engines.selector import EngineSelector
 from .._model.experiment import InputState, check_experiment
 from .._model.settings import Settings
 from .._model.shots import ShotTable
-from .._sampling.estimate import announce_if_long
-from .._sampling.job import Job
+from .._sampling.choice import check_algorithm, make_job
+from .._sampling.notices import Notices
 from .device import DeviceOptions
 from .options import (
+    ALGORITHM_HELP,
     InputOptions,
     MatrixOptions,
     SamplingEngineOptions,
@@ -24,7 +25,7 @@ from .options import (
     load_experiment,
 )
 from .output import Destination, Layout, Out, refuse_to_overwrite
-from .parsing import parse_count, with_groups
+from .parsing import none_unless_typed, parse_count, with_groups
 
 
 @with_groups
@@ -44,7 +45,14 @@ def sample(
     device: DeviceOptions,
     engine: SamplingEngineOptions,
     algorithm: Annotated[
-        str, Option(metavar="b|a", help="The algorithm. A is a slow, independent check of B.")
+        str | None,
+        Option(
+            metavar="NAME",
+            help=f"{ALGORITHM_HELP} a is a slow, independent check.  [default: b, except for some "
+            "loops of over 64 photons]",
+            show_default=False,
+            callback=none_unless_typed,
+        ),
     ] = "b",
 ) -> None:
     """Draw exact Boson Sampling shots.
@@ -56,21 +64,21 @@ def sample(
     """
     count = check_shots(parse_count("--shots", shots))
     refuse_to_overwrite(out, [*source.files(), *device.files()])
-    if algorithm.lower() not in ("a", "b"):
-        raise InputError(f"--algorithm is {algorithm!r}; choose a or b.")
+    name = "a" if algorithm in ("a", "A") else check_algorithm(algorithm)
     with Destination(out, layout) as destination, Bar("sampling", count) as bar:
         matrix, state = load_experiment(source, photons, device.settings())
-        if algorithm.lower() == "a":
+        if name == "a":
             samples = _by_algorithm_a(matrix, state, count, seed, device, engine)
             destination.write(iter([samples]), bar)
             return
         experiment = check_experiment(matrix, state, device.settings())
         selector = EngineSelector(**engine.keywords())
-        job = Job(experiment, as_seed(seed))
+        job = make_job(experiment, as_seed(seed), name, selector, count)
         bound = job.bind(selector, count)
         say(f"seed: {job.description.seed}")
         job.advise()
-        announce_if_long(bound, count, " `gpuboson run` can resume after an interruption.")
+        remark = " `gpuboson run` can resume after an interruption."
+        Notices(selector, name is None, remark).before(bound, count)
         destination.write(bound.batches(range(count), bar.update), bar)
         if destination.trials > count:
             say(f"kept {count:,} of {destination.trials:,} trials")

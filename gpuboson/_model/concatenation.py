@@ -11,6 +11,7 @@ import numpy as np
 from .._base.errors import InputError, warn
 from .._base.memory import check_fits
 from .._base.text import counted
+from .settings import Settings
 from .shot_stack import ShotStack
 from .shots import JobDescription, ShotTable, sum_of_trials, total_trials
 
@@ -103,10 +104,14 @@ def _shared_description(parts: Sequence[ShotTable]) -> JobDescription:
         is_shared = all(other is first or np.array_equal(other, first) for other in others)
         return first if is_shared else None
 
-    settings = shared("settings")
-    if settings is None:  # with the default settings, the matrix would describe another device
-        return JobDescription(modes, seed=shared("seed"))
-    return JobDescription(modes, shared("matrix"), shared("input_state"), shared("seed"), settings)
+    algorithms = {name for job in jobs for name in job.settings.algorithm.split("+")}
+    algorithm = "+".join(sorted(algorithms))
+    seed = shared("seed") if len(algorithms) == 1 else None  # no one call would repeat the shots
+    settings, *others = (dataclasses.replace(job.settings, algorithm=algorithm) for job in jobs)
+    if any(other != settings for other in others):
+        # With the default settings, the matrix would describe another device.
+        return JobDescription(modes, seed=seed, settings=Settings(algorithm=algorithm))
+    return JobDescription(modes, shared("matrix"), shared("input_state"), seed, settings)
 
 
 def _warn_of_repeated_shots(parts: Sequence[ShotTable]) -> None:

@@ -44,7 +44,7 @@ class Settings:
     postselect: PostSelect = field(default=_DEFAULTS["postselect"], metadata=declare(version=1))
     scattershot: Scattershot | None = field(default=None, metadata=declare(version=1))
     # A key of `_sampling.algorithms.ALGORITHMS`. It decides a seed's shots, but not their
-    # distribution, and so is no feature.
+    # distribution, and so is no feature. Shots that were joined may have several, joined by "+".
     algorithm: str = field(default="b", metadata=declare(version=3, is_neutral=never_a_feature))
 
     @classmethod
@@ -114,19 +114,20 @@ class Settings:
         return not self.features
 
     def keywords(self) -> dict[str, Any]:
-        """Returns the keywords of `sample` that differ from their defaults."""
+        """Returns the keywords that describe the device, and differ from their defaults."""
         values = {name: getattr(self, name) for name in _DEFAULTS}
         return {name: value for name, value in values.items() if value != _DEFAULTS[name]}
 
     def in_words(self) -> list[str]:
-        """Returns a word or two for each part that is not ideal."""
+        """Returns a word or two for each part that is not ideal, and any algorithm but B."""
         words = {
             "lossy": "lossy",
             "noise": "noisy sources",
             "detectors": "real detectors",
             "postselect": "post-selected",
         }
-        return ["scattershot"] * bool(self.scattershot) + [words[name] for name in self.keywords()]
+        parts = ["scattershot"] * bool(self.scattershot) + [words[name] for name in self.keywords()]
+        return parts + [f"algorithm={self.algorithm!r}"] * (self.algorithm != "b")
 
     @property
     def version(self) -> int:

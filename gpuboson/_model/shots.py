@@ -72,6 +72,7 @@ class JobResults:
     """What any shots tell about their job."""
 
     _description: JobDescription
+    backend: str | None
 
     @property
     def seed(self) -> int | None:
@@ -89,9 +90,11 @@ class JobResults:
         return self._description.given_input
 
     @property
-    def settings(self) -> dict[str, Any]:
-        """The other keywords of `sample` that defined the job, such as `noise`."""
-        return self._description.settings.keywords()
+    def algorithm(self) -> str | None:
+        """The algorithm that drew the shots, such as "b" or "progressive", or None if unknown."""
+        if self.backend is None:
+            return None
+        return "a" if self.backend == "algorithm A" else self._description.settings.algorithm
 
 
 class ShotTable(JobResults):

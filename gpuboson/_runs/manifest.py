@@ -137,8 +137,20 @@ def _has_chunks(folder: Path) -> bool:
     return any(name.endswith(".npy") for name in disk.names_in(folder / "chunks"))
 
 
+def stored_algorithm(folder: Path) -> str | None:
+    """Returns the algorithm of a folder's job, or None if no job has been started there."""
+    text = disk.read(folder / NAME)
+    return None if text is None or _is_truncated(text) else read_manifest(folder).settings.algorithm
+
+
 def open_for(
-    folder: Path, experiment: Experiment, seed: int | None, shots: int, layout: str
+    folder: Path,
+    experiment: Experiment,
+    seed: int | None,
+    shots: int,
+    layout: str,
+    *,
+    any_algorithm: bool = False,
 ) -> Manifest:
     """Starts a folder for this job, or checks that the folder already holds this job.
 
@@ -148,6 +160,7 @@ def open_for(
         seed: its seed, or None for the folder's. A new folder then gets a random one.
         shots: the first goal of a new folder.
         layout: the CSV format that a new folder records for `collect`.
+        any_algorithm: whether the folder's job may have another algorithm than `experiment`.
 
     Raises:
         InputError: the folder holds another job. It is left unchanged.
@@ -178,6 +191,8 @@ def open_for(
         sync_folder(folder)
 
     manifest = read_manifest(folder)
+    if any_algorithm:  # another machine may have started the folder with its own fastest one
+        experiment = experiment.with_settings(algorithm=manifest.settings.algorithm)
     if manifest.fields["matrix"] != name:
         if new:  # another process won the race to write the manifest
             disk.remove(folder / name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import number_or_list, unpacked, whole_number
 from .._base.errors import InputError, warn
 from .._base.limits import check_shots
-from .._base.progress import Bar, progress_between, say, say_if_long
+from .._base.progress import Bar, progress_between, say
 from .._base.signals import script_stopping
 from .._base.stream import as_seed
 from .._base.types import PathLike, Rng
@@ -25,14 +26,15 @@ from .._files.samples_csv import check_layout
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.settings import Settings
-from .._sampling.estimate import announce_if_long
-from .._sampling.job import Job
+from .._sampling.choice import FASTEST, check_algorithm, make_job
+from .._sampling.job import Job, with_algorithm
+from .._sampling.notices import Notices
 from . import disk
 from .checkpoints import remove_checkpoints
 from .chunks import check_chunks, list_chunks, set_aside, to_records
 from .collect import RunStatus, status_from_chunks
 from .goal import add_goal, lower_goal, read_goal
-from .manifest import NAME, Manifest, open_for, read_manifest
+from .manifest import NAME, Manifest, open_for, read_manifest, stored_algorithm
 from .pieces import PiecewiseEngine, ThisProcess, Workers
 from .ranges import RangeSet, describe, shard_of, size, without
 from .saver import Saver
@@ -51,6 +53,7 @@ def run(
     noise: Noise | None = None,
     detectors: Detectors | None = None,
     postselect: PostSelect | None = None,
+    algorithm: str | None = None,
     backend: str = "auto",
     precision: str = "double",
     threads: int | None = None,
@@ -84,11 +87,13 @@ def run(
         noise: the sources' imperfections, as a `Noise`.
         detectors: the detectors' imperfections, as `Detectors`.
         postselect: which shots are kept, as a `PostSelect`.
+        algorithm: "b", "progressive", "fastest" or None, as for `sample`. The folder stores the one
+            that is chosen. Later, None and "fastest" stand for that, and another is refused.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         precision: "double", or "mixed" for the same shots with most products in float32.
         threads: the most threads to use. By default, the cores that this process may use.
         devices: the numbers of the GPUs to use. By default, all that are visible.
-        progress: whether to show a bar, the seed and notes.
+        progress: whether to show a bar, the seed and any change of the goal.
         format: the columns that `collect` writes to CSV by default: "modes" or "occupations".
 
     Returns:
@@ -106,15 +111,19 @@ def run(
     seed = None if rng is None else as_seed(rng)
     check_layout(format)
     settings = Settings.of(lossy, noise, detectors, postselect)
+    algorithm = check_algorithm(algorithm)
     experiment = _experiment(folder, matrix, input_state, settings)
-    unseeded = Job(experiment, seed=0)  # this refuses a job that cannot run
+    if client is None:
+        selector = EngineSelector(backend, threads, devices, precision)
+    else:  # this process does only the short sums
+        selector = EngineSelector(threads=threads, precision=precision)
+        if algorithm == FASTEST and (backend == "cuda" or devices is not None):
+            algorithm = stored_algorithm(folder) or "b"  # a GPU has no other
+    unseeded = _job_for(folder, experiment, algorithm, selector, shots)
     with script_stopping(), contextlib.ExitStack() as stack:
         # The engine or the cluster is checked before the folder is touched.
         cluster = None
-        if client is None:
-            selector = EngineSelector(backend, threads, devices, precision)
-            unseeded.plan_for(selector.methods)  # this refuses a job that the engine cannot do
-        else:
+        if client is not None:
             from .cluster import Cluster
             from .dask_link import connected
 
@@ -128,10 +137,10 @@ def run(
             workload = unseeded.host_plan.workload(shots or 2**62, unseeded.handling)
             cluster = Cluster(link, for_workers, workload)
             unseeded.plan_for(cluster.methods)  # this refuses a job that the workers cannot do
-            selector = EngineSelector(threads=threads, precision=precision)  # for the short sums
 
-        manifest = open_for(folder, experiment, seed, 1 if shots is None else shots, format)
-        job = Job(_as_stored(experiment, manifest), manifest.seed)
+        goal, is_free = 1 if shots is None else shots, algorithm in (None, FASTEST)
+        manifest = open_for(folder, unseeded.experiment, seed, goal, format, any_algorithm=is_free)
+        job = _as_stored(unseeded, manifest)
         if progress:
             say(f"seed: {manifest.seed}")
         _clear_leftovers(folder, is_finished=False)
@@ -143,15 +152,18 @@ def run(
         job.advise()
         bar = stack.enter_context(Bar("sampling", size(wanted), enabled=progress))
         saver = stack.enter_context(Saver(manifest, bar.update))
+        notices = Notices(selector, algorithm is None, algorithm_remark=" That needs a new folder.")
         if cluster is None:
             bound = job.bind(selector, size(wanted))
-            if progress:
-                announce_if_long(bound, size(wanted))
+            notices.before(bound, size(wanted))
             _make_shots(job, bound.engine, ThisProcess(bound.engine), wanted, saver)
         else:
             cluster.report_to(saver)
-            if progress:
-                say_if_long(cluster.trial_work(job) * size(wanted) / cluster.pace.total)
+            seconds = cluster.trial_work(job) * job.trials_for(size(wanted)) / cluster.pace.total
+            notices.announce(seconds)
+            # This process stands for one of so many equal machines, to compare the algorithms.
+            machines = max(1.0, cluster.pace.total / selector.select().work_per_second)
+            notices.advise(job.experiment, math.ceil(size(wanted) / machines), seconds)
             if cluster.suits_whole_shots(job, size(wanted)):
                 cluster.make_shots(job, wanted, saver)
             else:
@@ -198,17 +210,40 @@ def _experiment(
     return read_manifest(folder).experiment()
 
 
-def _as_stored(experiment: Experiment, manifest: Manifest) -> Experiment:
-    """Returns the folder's own copy of `experiment`, which may differ from it by rounding.
+def _job_for(
+    folder: Path,
+    experiment: Experiment,
+    algorithm: str | None,
+    selector: EngineSelector,
+    shots: int | None,
+) -> Job:
+    """Returns the job without its seed, by the folder's algorithm if it has one, or refuses it."""
+    stored = stored_algorithm(folder)
+    if stored is None:
+        return make_job(experiment, 0, algorithm, selector, shots)
+    if algorithm not in (None, FASTEST, stored):
+        raise InputError(
+            f"{folder} holds another job: the algorithm is {stored} there, not {algorithm}. Use a "
+            "new folder, or leave the algorithm out."
+        )
+    job = Job(with_algorithm(experiment, stored), seed=0)
+    job.plan_for(selector.methods)
+    return job
 
-    Only `max_trials` is the caller's, since it changes no shot.
+
+def _as_stored(job: Job, manifest: Manifest) -> Job:
+    """Returns the folder's own copy of `job`, which may differ from it by rounding.
+
+    It has the folder's seed and algorithm. Only `max_trials` is the caller's, since it changes no
+    shot.
     """
-    matrix, settings = manifest.matrix(), manifest.settings
+    experiment, matrix, settings = job.experiment, manifest.matrix(), manifest.settings
     rules = replace(settings.postselect, max_trials=experiment.settings.postselect.max_trials)
     settings = replace(settings, postselect=rules)
     if (matrix == experiment.matrix).all() and settings == experiment.settings:
-        return experiment
-    return check_experiment(matrix, manifest.description().given_input, settings)
+        return job.with_seed(manifest.seed)
+    stored = check_experiment(matrix, manifest.description().given_input, settings)
+    return Job(stored, manifest.seed)
 
 
 def _set_goal(manifest: Manifest, shots: int, is_shard: bool, announce: bool) -> None:

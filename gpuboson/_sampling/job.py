@@ -6,6 +6,7 @@ one round. With it, a batch takes as many rounds as its shots need to be accepte
 
 from __future__ import annotations
 
+import copy
 import math
 import time
 from collections.abc import Iterator
@@ -40,8 +41,16 @@ _MOST_NUMBERS_PER_ROUND, _MOST_MODES_PER_PLAIN_ROUND = 2**21, 2**19
 _MOST_NUMBERS_FOR_A_FULL_BATCH = 2**24  # a round may grow to this, to fill the GPUs
 
 
+def with_algorithm(experiment: Experiment, name: str) -> Experiment:
+    """Returns the experiment with this algorithm in its settings."""
+    is_set = experiment.settings.algorithm == name
+    return experiment if is_set else experiment.with_settings(algorithm=name)
+
+
 class Job:
     """An experiment with a seed and a sampling algorithm. Threads may share one.
+
+    It is planned on first use, and only then refused if a shot could exceed the limits.
 
     Args:
         experiment: one matrix, or some consecutive matrices of a stack.
@@ -55,11 +64,10 @@ class Job:
         device: runs the sources and detectors. It is None for a *plain* job, which has no feature
             and is not part of a stack.
         selection: repeats rejected trials. It is None if no trial that is run can be rejected.
-        host_plan: the plan and the cost of a trial on the host's engines.
         handling: what the host does around a trial's sums.
 
     Raises:
-        InputError: a shot could exceed the limits, or post-selection cannot succeed.
+        InputError: post-selection cannot succeed.
     """
 
     def __init__(self, experiment: Experiment, seed: int, stack_size: int | None = None) -> None:
@@ -72,11 +80,30 @@ class Job:
         self.interferometer = device.interferometer if device else Interferometer.of(experiment)
         self._plans: dict[Methods, TrialPlan] = {}
         self._bound: dict[Engine, BoundJob] = {}
-        self.host_plan = self.plan_for(HOST_METHODS)
         self.selection = None
         if device and device.selective and not device.enumerated:
             self.selection = PostSelection(experiment.settings.postselect.max_trials, stack_size)
         self.handling = Handling(device.numbers_per_trial, device.selective) if device else PLAIN
+
+    @property
+    def algorithm(self) -> str:
+        """The name of its algorithm."""
+        return self.experiment.settings.algorithm
+
+    @property
+    def host_plan(self) -> TrialPlan:
+        """The plan and the cost of a trial on the host's engines."""
+        return self.plan_for(HOST_METHODS)
+
+    def with_seed(self, seed: int) -> Job:
+        """Returns the job for another seed, with the same plans."""
+        job = copy.copy(self)
+        job.seed, job.description, job._bound = seed, JobDescription.of(self.experiment, seed), {}
+        return job
+
+    def trials_for(self, shots: int) -> int:
+        """Returns the fewest trials that the algorithm runs for this many shots."""
+        return 0 if self.device and self.device.enumerated else shots
 
     def bind(self, selector: EngineSelector, shots: int = 0, parts: float = 1) -> BoundJob:
         """Returns the job on the best engine for this many shots, with its plan and its cost.
@@ -86,7 +113,7 @@ class Job:
         Raises:
             InputError: the engine that the user named cannot do the job.
         """
-        trials = 0 if self.device and self.device.enumerated else shots
+        trials = self.trials_for(shots)
         handling = self.handling if parts == 1 else self.handling._replace(parts=parts)
         return self.on(selector.bind(self.plan_for, trials, handling)[0])
 
@@ -146,6 +173,11 @@ class BoundJob:
     def speed(self) -> float:
         """A guess at the work per second that the engine does on this job."""
         return self.engine.speed(self.plan.float_share)
+
+    @property
+    def is_enumerated(self) -> bool:
+        """Whether its shots are drawn from a list of outcomes, and so run no trials."""
+        return bool(self._device and self._device.enumerated)
 
     def workload(self, shots: int) -> Workload:
         """Returns what this many shots ask of the engine, if each takes one trial."""

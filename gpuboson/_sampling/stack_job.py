@@ -1,14 +1,15 @@
 """Samples a stack of matrices, by cutting it into parts that are each one `Job`.
 
 The matrices of a part stand side by side in one wide interferometer, so that a batch of trials
-serves them all. A matrix is a part of its own only if it needs its own plan.
+serves them all. A matrix is a part of its own only if it needs its own plan, as it always does in
+progressive sampling.
 """
 
 from __future__ import annotations
 
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -33,13 +34,16 @@ _WORK_OF_OWN_JOB, _WORK_OF_OWN_JOB_ON_A_GPU = 1e7, 1e9
 _MOST_MODES_PER_BATCH = 2**22  # in the shots of all the matrices
 # No shot of this many photons exceeds the term limit, whatever its matrix.
 _ALWAYS_WITHIN_LIMITS = MAX_TERMS.bit_length()
+# The jobs of single matrices are kept between calls, up to about this memory in all.
+_KEPT_BYTES, _BYTES_PER_ENTRY, _BYTES_PER_MODE, _BYTES_PER_JOB = 2**28, 100, 2000, 20_000
 
 
 class StackJob:
     """A stack of experiments with one seed. Threads may share one.
 
     Shot s of matrix b is shot number s B + b of the seed's stream. The jobs of the parts are made
-    as they are needed, since together they would take several times the stack's memory.
+    as they are needed. Only the first ones are kept, since together they would take several times
+    the stack's memory.
 
     Args:
         experiment: the stack.
@@ -60,6 +64,9 @@ class StackJob:
         self._entries_each = max(modes, RADIX) * columns + enumerated_size(experiment[:0])
         self._blocks = blocks_of(self._size, self._entries_each)  # those of the host's engines
         self._first_jobs: dict[int, list[tuple[Experiment, Job | None]]] = {}  # by the block's end
+        self._own_jobs: dict[int, Job] = {}  # by the index of their matrix
+        job_bytes = _BYTES_PER_ENTRY * self._entries_each + _BYTES_PER_MODE * modes + _BYTES_PER_JOB
+        self._kept_jobs = _KEPT_BYTES // job_bytes
         self._batch_size, self._seconds_for_one_shot = 1, 0.0
         self._refuse_early()
 
@@ -92,18 +99,35 @@ class StackJob:
         most = _MOST_MODES_PER_BATCH // (1 + self._size * self._width)
         self._batch_size = max(1, int(min(wanted, 8 * shots, most)))
 
-    def make_shots(self, shots: range, on_progress: ProgressCallback = no_progress) -> ShotStack:
-        """Returns these shots s of each matrix, and tells `on_progress` the fraction done."""
+    def all_jobs(self, shots: int) -> Iterator[Job]:
+        """Yields the jobs that make this many shots of each matrix, in the order of the stack."""
+        for block in self._blocks_for(shots):
+            yield from self._jobs(block, shots)
+
+    def make_shots(
+        self,
+        shots: range,
+        on_progress: ProgressCallback = no_progress,
+        on_part: Callable[[BoundJob, int], None] | None = None,
+    ) -> ShotStack:
+        """Returns these shots s of each matrix.
+
+        Args:
+            shots: their numbers s.
+            on_progress: is called with the fraction that is done.
+            on_part: is called before each part, with its job and the number of matrices left.
+        """
         started, result = time.perf_counter(), self._unfilled(shots)
         engines = set()
-        for block in self._blocks_for(len(shots)) if shots else ():
-            for job in self._jobs(block, len(shots)):
-                matrices = job.experiment.indices
-                parts = self._size / len(matrices)  # as if all were like this one
-                bound = job.bind(self._selector, len(shots) * self._size, parts)
-                engines.add(bound.engine.name)
-                ends = matrices.start / self._size, matrices.stop / self._size
-                self._fill(result, bound, shots, progress_between(on_progress, *ends))
+        for job in self.all_jobs(len(shots)) if shots else ():
+            matrices = job.experiment.indices
+            parts = self._size / len(matrices)  # as if all were like this one
+            bound = job.bind(self._selector, len(shots) * self._size, parts)
+            engines.add(bound.engine.name)
+            if on_part:
+                on_part(bound, self._size - matrices.start)
+            ends = matrices.start / self._size, matrices.stop / self._size
+            self._fill(result, bound, shots, progress_between(on_progress, *ends))
         result.backend = "+".join(sorted(engines)) or result.backend
         if result.trials.max(initial=0) < 2**63:
             result.trials = result.trials.astype(np.int64)
@@ -174,11 +198,15 @@ class StackJob:
                 continue
             for position, index in enumerate(part.indices):
                 with naming_matrix(index):
-                    own_job = self._job(part[position])
+                    own_job = self._own_jobs.get(index) or self._job(part[position])
+                if index < self._kept_jobs:
+                    self._own_jobs[index] = own_job
                 yield own_job
 
     def _joint_jobs(self, block: slice) -> list[tuple[Experiment, Job | None]]:
         """Returns the parts of a block, each with its job or with None if it cannot share one."""
+        if self.experiment.settings.algorithm == "progressive":  # a register serves one matrix
+            return [(self.experiment[block], None)]
         if block.start == 0 and block.stop in self._first_jobs:
             return self._first_jobs[block.stop]
         jobs: list[tuple[Experiment, Job | None]] = []

@@ -103,7 +103,7 @@ def test_only_other_algorithms_than_b_need_a_later_format(algorithm, tmp_path):
 def test_a_folder_of_another_algorithm_is_another_job(tmp_path):
     open_for(tmp_path, experiment_of("a", U, THREE), seed=1, shots=1, layout="modes")
     with pytest.raises(gb.InputError, match="the algorithm is a there, not b"):
-        gb.run(U, THREE, dir=tmp_path)
+        gb.run(U, THREE, dir=tmp_path, algorithm="b")
 
 
 def test_a_folder_of_an_unknown_algorithm_is_refused(tmp_path):

@@ -1,0 +1,243 @@
+"""Turns the argument ``algorithm`` into a job, whose settings name the algorithm that it uses."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import reprlib
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from .._base.errors import InputError
+from .._engines.selector import EngineSelector
+from .._model.experiment import Experiment
+from .._sums.methods import HOST_METHODS
+from .default_algorithm import default_algorithm, default_job
+from .job import Job, with_algorithm
+from .progressive import Progressive, ProgressivePlan
+from .stack_job import StackJob
+
+FASTEST = "fastest"
+_OTHER = {"b": "progressive", "progressive": "b"}
+
+_MANY_SHOTS = 10**5  # are assumed where their number is not known
+_TRIALS_PER_SELECTED_SHOT = 10  # a guess, since only the trials themselves will tell
+_SETUP_WORK_PER_SECOND = 1.5e9  # plans are made in Python, whatever the engine and its threads
+_GPU_START_SECONDS = 2.0  # a job that the host ends sooner is not worth looking for a GPU
+_MOST_OVERFLOW_CHANCE = 1e-10  # of a shot that outgrows the memory, if Algorithm B could do the job
+
+
+def check_algorithm(algorithm: object) -> str | None:
+    """Returns the argument ``algorithm`` in lower case, or refuses it."""
+    if algorithm is None:
+        return None
+    name = algorithm.lower() if isinstance(algorithm, str) else None
+    if name == FASTEST or name in _OTHER:
+        return name
+    hint = ""
+    if name == "a":
+        hint = " Algorithm A has gpuboson.reference.sample_algorithm_a, and `gpuboson sample`."
+    raise InputError(
+        f"algorithm is {reprlib.repr(algorithm)}; choose 'b', 'progressive' or 'fastest', or leave "
+        f"it out.{hint}"
+    )
+
+
+def make_job(
+    experiment: Experiment,
+    seed: int,
+    algorithm: str | None,
+    selector: EngineSelector,
+    shots: int | None,
+) -> Job:
+    """Returns the job of one matrix, planned for the selector's engine.
+
+    Args:
+        experiment: the device and its input. The algorithm in its settings is replaced.
+        seed: the seed of its shots.
+        algorithm: the user's argument.
+        selector: picks the engine.
+        shots: how many will be drawn, or None if that is not known. Only "fastest" depends on it.
+
+    Raises:
+        InputError: the job cannot run. The message says if it could with another algorithm.
+    """
+    name = check_algorithm(algorithm)
+    if name is None:
+        job = default_job(experiment, seed)
+    elif name == FASTEST:
+        job = _fastest_job(experiment, seed, selector, _MANY_SHOTS if shots is None else shots)
+    else:
+        job = Job(with_algorithm(experiment, name), seed)
+    try:
+        job.plan_for(selector.methods)
+    except InputError as error:
+        other = with_algorithm(experiment, _OTHER[job.algorithm])
+        _offer(error, other, lambda: Job(other, seed).plan_for(selector.methods))
+        raise
+    return job
+
+
+def make_stack_job(
+    experiment: Experiment,
+    seed: int,
+    algorithm: str | None,
+    selector: EngineSelector,
+    shots: int | None,
+) -> StackJob:
+    """Does what `make_job` does, for a stack. One algorithm serves all its matrices."""
+    name = check_algorithm(algorithm) or default_algorithm(experiment)
+    if name == FASTEST:
+        return _fastest_stack_job(
+            experiment, seed, selector, _MANY_SHOTS if shots is None else shots
+        )
+    try:
+        return StackJob(with_algorithm(experiment, name), seed, selector)
+    except InputError as error:
+        other = with_algorithm(experiment, _OTHER[name])
+        _offer(error, other, lambda: StackJob(other, seed, selector))
+        raise
+
+
+def _offer(error: InputError, other: Experiment, attempt: Callable[[], object]) -> None:
+    """Names the algorithm of `other` in the error, unless the `attempt` with it is refused too."""
+    name = other.settings.algorithm
+    if f"algorithm={name!r}" not in error.args[0]:
+        with contextlib.suppress(InputError):
+            attempt()
+            error.args = (
+                f"{error.args[0]} The job can run with algorithm={name!r} (--algorithm {name}).",
+            )
+
+
+class Timed(NamedTuple):
+    """A job with the model's times for its plan and for its shots."""
+
+    job: Job
+    setup_seconds: float
+    shot_seconds: float
+
+    @property
+    def seconds(self) -> float:
+        return self.setup_seconds + self.shot_seconds
+
+
+def progressive_within(
+    seconds: float, experiment: Experiment, seed: int, selector: EngineSelector, trials: int
+) -> Timed | None:
+    """Returns the progressive job of one matrix, unless it is unsafe or surely takes longer.
+
+    The cheapest bounds are tried first, since a plan may take longer than Algorithm B's whole job.
+    """
+    seconds -= Progressive.least_setup_work(experiment.modes) / _SETUP_WORK_PER_SECOND
+    if seconds <= 0 or selector.methods != HOST_METHODS:
+        return None
+    try:
+        job = Job(with_algorithm(experiment, "progressive"), seed)
+        least_work = trials * Progressive.least_work(job.interferometer)
+        if least_work / selector.select().work_per_second >= seconds:
+            return None
+        return _timed_progressive(job, selector, trials)
+    except InputError:
+        return None
+
+
+def _timed_progressive(job: Job, selector: EngineSelector, trials: int) -> Timed | None:
+    """Returns a progressive job with its times, or None if its shots may outgrow the memory."""
+    plan = job.host_plan
+    assert isinstance(plan, ProgressivePlan)
+    if plan.overflow_chance > _MOST_OVERFLOW_CHANCE:
+        return None
+    setup_seconds = plan.setup_work / _SETUP_WORK_PER_SECOND
+    return Timed(job, setup_seconds, _host_seconds(job, selector, trials))
+
+
+def _host_seconds(job: Job, selector: EngineSelector, trials: int) -> float:
+    """Returns the time of the trials' sums without any GPU, or infinity if the job is refused."""
+    try:
+        return trials * job.host_plan.work / selector.select().speed(job.host_plan.float_share)
+    except InputError:
+        return math.inf
+
+
+def _trials(job: Job, shots: int) -> int:
+    """Returns about how many trials the algorithm must run for this many shots."""
+    return job.trials_for(shots) * (_TRIALS_PER_SELECTED_SHOT if job.selection else 1)
+
+
+def _gpu_beats(seconds: float, by_b: Job, selector: EngineSelector, trials: int) -> bool:
+    """Whether Algorithm B takes less than this time on the engine that it would get."""
+    if seconds < _GPU_START_SECONDS:
+        return False
+    bound = by_b.bind(selector, trials)
+    return bound.engine.seconds(bound.workload(trials)) < seconds
+
+
+def _fastest_job(experiment: Experiment, seed: int, selector: EngineSelector, shots: int) -> Job:
+    """Returns the job that should end soonest. If none can run, it is that of Algorithm B."""
+    by_b = Job(with_algorithm(experiment, "b"), seed)
+    if selector.methods != HOST_METHODS:
+        return by_b
+    trials = _trials(by_b, shots)
+    seconds = _host_seconds(by_b, selector, trials)
+    if seconds == math.inf:
+        with contextlib.suppress(InputError):
+            job = Job(with_algorithm(experiment, "progressive"), seed)
+            job.plan_for(HOST_METHODS)
+            return job
+        return by_b
+    rival = progressive_within(seconds, experiment, seed, selector, trials)
+    if rival is None or rival.shot_seconds >= seconds:  # its plan is paid for by now
+        return by_b
+    return by_b if _gpu_beats(rival.shot_seconds, by_b, selector, trials) else rival.job
+
+
+def _fastest_stack_job(
+    stack: Experiment, seed: int, selector: EngineSelector, shots: int
+) -> StackJob:
+    """Returns the stack's job that should end soonest."""
+    progressive = with_algorithm(stack, "progressive")
+    if seconds := _seconds_to_beat(stack, seed, selector, shots):
+        with contextlib.suppress(InputError):
+            job = StackJob(progressive, seed, selector)
+            if all(total < seconds for total in _running_seconds(job, selector, shots)):
+                return job
+    try:
+        return StackJob(with_algorithm(stack, "b"), seed, selector)
+    except InputError:
+        with contextlib.suppress(InputError):
+            return StackJob(progressive, seed, selector)
+        raise
+
+
+def _seconds_to_beat(stack: Experiment, seed: int, selector: EngineSelector, shots: int) -> float:
+    """Returns a stack's time by Algorithm B, or 0 if progressive sampling is no faster.
+
+    The first, the middle and the last matrix stand for all.
+    """
+    size = len(stack.indices)
+    if not size or selector.methods != HOST_METHODS:
+        return 0.0
+    jobs = [Job(with_algorithm(stack[b], "b"), seed) for b in sorted({0, size // 2, size - 1})]
+    trials = _trials(jobs[0], shots)
+    times = [_host_seconds(job, selector, trials) for job in jobs]
+    if math.inf in times:
+        return 0.0  # Algorithm B will be refused, which leaves no choice
+    left = sum(times)
+    for job in jobs:
+        rival = progressive_within(left, job.experiment, seed, selector, trials)
+        if rival is None or (left := left - rival.seconds) <= 0:
+            return 0.0
+    scale, slowest = size / len(jobs), jobs[times.index(max(times))]
+    if _gpu_beats(scale * (sum(times) - left), slowest, selector, size * trials):
+        return 0.0
+    return scale * sum(times)
+
+
+def _running_seconds(stack: StackJob, selector: EngineSelector, shots: int) -> Iterator[float]:
+    """Yields the time of a progressive stack's shots up to each matrix. An unsafe one's is inf."""
+    total = 0.0
+    for job in stack.all_jobs(shots):
+        timed = _timed_progressive(job, selector, _trials(job, shots))
+        total += timed.shot_seconds if timed else math.inf
+        yield total

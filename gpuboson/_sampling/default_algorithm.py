@@ -1,0 +1,81 @@
+"""The algorithm of a job that names none. docs/random-stream.md states the rule.
+
+A seed must fix the shots. So the rule can never change, and it asks nothing about the machine, the
+engine, the number of shots or the model of their cost.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .._base.errors import InputError, warn
+from .._base.memory import memory_bytes
+from .._model.experiment import Experiment
+from .._sums.released_limits import least_sweep_bytes, needs_sweep
+from .interferometer import Interferometer
+from .job import Job, with_algorithm
+from .progressive import ProgressivePlan
+
+ALWAYS_BY_B = 64  # every release accepted this many photons, whatever the matrix
+_MOST_SWEEP_BYTES = 2**35  # what 0.2.0 allowed on a machine of 64 GiB
+# A state of this size passes the plan's check of memory on every machine.
+_MOST_REGISTER_MODES, _MOST_AMPLITUDES = 16, 2**20
+
+
+def default_job(experiment: Experiment, seed: int, *, warns: bool = True) -> Job:
+    """Returns the job of one matrix by its default algorithm. It may still exceed the limits.
+
+    With `warns`, it tells the user if 0.2.0 drew other shots on this machine.
+    """
+    by_b = Job(with_algorithm(experiment, "b"), seed)
+    if experiment.photons <= ALWAYS_BY_B:
+        return by_b
+    sweep_bytes = _released_sweep_bytes(by_b.interferometer)
+    if sweep_bytes <= _MOST_SWEEP_BYTES:
+        return by_b
+    try:
+        progressive = Job(with_algorithm(experiment, "progressive"), seed)
+        if not _has_small_states(progressive):
+            return by_b
+    except InputError:
+        return by_b
+    if warns and sweep_bytes <= memory_bytes() / 2:
+        warn(
+            "this job uses progressive sampling by default, but on a machine with this much memory "
+            "gpuboson 0.2.0 used Algorithm B. For the shots that a seed gave there, pass "
+            "algorithm='b' (--algorithm b). Pass algorithm='progressive' to silence this."
+        )
+    return progressive
+
+
+def default_algorithm(experiment: Experiment, *, warns: bool = True) -> str:
+    """Returns the name of the default algorithm. A stack leaves B if any of its matrices does."""
+    if experiment.photons > ALWAYS_BY_B:
+        stack = experiment.as_stack()
+        for position in range(len(stack.indices)):
+            if (name := default_job(stack[position], 0, warns=warns).algorithm) != "b":
+                return name
+    return "b"
+
+
+def _released_sweep_bytes(interferometer: Interferometer) -> float:
+    """Returns the memory for sweeps with which 0.2.0 accepted a job, or a bound if it is small."""
+    planner = interferometer.planner
+    if not needs_sweep(planner.outline, interferometer.supply):
+        return 0.0
+    if 0 < planner.sweep_bytes(can_sweep=True) <= _MOST_SWEEP_BYTES and not planner.blocks:
+        return _MOST_SWEEP_BYTES  # which spares ordering the rows a second time
+    return least_sweep_bytes(interferometer.matrix, interferometer.supply)
+
+
+def _has_small_states(job: Job) -> bool:
+    """Whether a progressive job's register is small, and so is its state with the mean photons."""
+    plan, supply = job.host_plan, job.interferometer.supply
+    assert isinstance(plan, ProgressivePlan)
+    register = plan.register
+    entering = [register.occupations[step.entering].sum() for step in register.steps]
+    share = supply.mean_probability * supply.sources / supply.occupations.sum()
+    # Symmetric circuits have whole means, which rounding must not push up.
+    photons = math.ceil(share * (register.means + entering).max(initial=0) - 1e-6)
+    amplitudes = math.comb(photons + max(1, register.modes) - 1, photons)
+    return register.modes <= _MOST_REGISTER_MODES and amplitudes <= _MOST_AMPLITUDES

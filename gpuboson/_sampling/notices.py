@@ -1,0 +1,87 @@
+"""What a long job tells the user as it starts: how long it will take, and what would be faster."""
+
+from __future__ import annotations
+
+from .._base.memory import count_text
+from .._base.progress import LONG_SECONDS, duration, say, say_if_long
+from .._engines.base import Engine
+from .._engines.selector import EngineSelector
+from .._engines.trial_plans import TrialPlan
+from .._model.experiment import Experiment
+from .choice import progressive_within
+from .estimate import job_seconds
+from .job import BoundJob
+
+_ADVICE_SECONDS, _ADVICE_GAIN = 60.0, 10.0  # "fastest" is suggested from this time and gain on
+_SHORT_WORK = 1e8  # no engine takes a minute for this
+_MOST_MODEL_ERROR = 20  # the factor by which a job may outlast the model's time
+
+
+class Notices:
+    """Writes each note at most once, however many calls share them.
+
+    Args:
+        selector: the user's choice of engine.
+        by_default: whether the user named no algorithm, and so may not know of a faster one.
+        remark: ends the note of a long job.
+        algorithm_remark: ends the note of a faster algorithm.
+    """
+
+    def __init__(
+        self,
+        selector: EngineSelector,
+        by_default: bool,
+        remark: str = "",
+        algorithm_remark: str = "",
+    ) -> None:
+        self._selector = selector
+        self._may_advise, self._may_announce = by_default, True
+        self._remark, self._algorithm_remark = remark, algorithm_remark
+        self._correction = float(_MOST_MODEL_ERROR)  # the ratio of the real time to the model's
+
+    def before(self, job: BoundJob, shots: int, matrices: int = 1) -> None:
+        """Writes the notes for this many shots, for each of so many matrices like the job's."""
+        total = shots * matrices
+        if total * job.plan.work < _SHORT_WORK or job.is_enumerated:
+            return
+        seconds = job.engine.seconds(job.workload(total))
+        if self._may_announce and seconds * self._correction > LONG_SECONDS:
+            timed = job_seconds(job, total)
+            self._correction = 2 * timed / seconds  # so that a stack's other parts are not timed
+            self.announce(timed)
+        self.advise(job.experiment, shots, seconds, matrices)
+
+    def before_trials(self, engine: Engine, plan: TrialPlan, trials: int) -> None:
+        """Does `announce` for trials that have no `Job`, by the model's time alone."""
+        if trials * plan.work >= _SHORT_WORK:
+            self.announce(engine.seconds(plan.workload(trials)))
+
+    def announce(self, seconds: float) -> None:
+        """Tells the user if a job of this time takes over an hour."""
+        if self._may_announce and seconds > LONG_SECONDS:
+            self._may_announce = False
+            say_if_long(seconds, self._remark)
+
+    def advise(self, experiment: Experiment, shots: int, seconds: float, copies: float = 1) -> None:
+        """Tells the user if "fastest" would be far faster than the default.
+
+        Args:
+            experiment: that of the job. The first matrix of a stack stands for all.
+            shots, seconds, copies: the job takes these `seconds` for so many `copies` of a task,
+                which is to draw these `shots` on the selector's engine.
+        """
+        if not self._may_advise or seconds < _ADVICE_SECONDS:
+            return
+        self._may_advise = False
+        if experiment.settings.algorithm != "b":
+            return
+        wanted = seconds / copies / _ADVICE_GAIN
+        rival = progressive_within(wanted, experiment.as_stack()[0], 0, self._selector, shots)
+        if rival and rival.seconds <= wanted:
+            gain = int(float(f"{seconds / copies / rival.seconds:.0e}"))
+            say(
+                "note: with algorithm='fastest' (--algorithm fastest) this job would be roughly "
+                f"{count_text(gain)} times faster, and take about "
+                f"{duration(copies * rival.seconds)}. You would get different shots from the same "
+                f"distribution.{self._algorithm_remark}"
+            )
