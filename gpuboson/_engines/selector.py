@@ -52,8 +52,8 @@ class EngineSelector:
     """Validates the user's keywords for the engine, and picks an engine for each job by its work.
 
     Only `backend="auto"` leaves a choice: an engine that the user named is never replaced.
-    `gpuboson.Sampler` describes the keywords. With `announce`, a note is printed for the first job
-    that would take over an hour.
+    `gpuboson.Sampler` describes the keywords. A note is printed for the first exact sum that would
+    take over an hour, whatever `announce` is. Sampling jobs have notices of their own.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class EngineSelector:
         self._threads = threads
         self._devices = None if devices is None else _check_devices(devices, backend)
         self._precision = precision
-        self._announce = announce
+        self._has_announced = False
 
         self._engine = self._first_engine()
         self._gpu_may_take_over = backend == "auto" and devices is None
@@ -125,7 +125,9 @@ class EngineSelector:
         if isinstance(plan, TrialPlan):
             engine = self.select(*plan.workload(times, handling))
         else:
-            engine = self.select(times * plan.work, times * plan.work_without_sweep)
+            workload = Workload(times * plan.work, times * plan.work_without_sweep)
+            engine = self.select(*workload)
+            self._announce_if_long(engine.seconds(workload))
         return engine, plan if engine.methods == methods else make_plan(engine.methods)
 
     def select(self, work: float = 0, *others: float) -> Engine:
@@ -148,10 +150,12 @@ class EngineSelector:
             engine, seconds = self._gpu, self._gpu.seconds(workload)
         if seconds > _ADVICE_SECONDS and not engine.mixed:
             _advise_mixed(engine, float_share)
-        if self._announce and seconds > LONG_SECONDS:
-            say_if_long(seconds)
-            self._announce = False  # a job may ask again for each of its parts
         return engine
+
+    def _announce_if_long(self, seconds: float) -> None:
+        if seconds > LONG_SECONDS and not self._has_announced:
+            self._has_announced = True  # a call may ask again for each of its parts
+            say_if_long(seconds)
 
     def _first_engine(self) -> Engine:
         """Returns the engine that was named or, for "auto", the best one on the host."""
