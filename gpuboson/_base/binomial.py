@@ -2,9 +2,16 @@
 
 import itertools
 import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .types import Floats
 
 # An event of this probability never happens: it would take 10^13 years at 10^9 shots a second.
 NEVER = 1e-30
+# A job is accepted if at most this fraction of its shots exceed a limit. They end in an error.
+RARE = 1e-10
 
 
 def binomial(tries: int, probability: float) -> list[float]:
@@ -20,7 +27,21 @@ def binomial(tries: int, probability: float) -> list[float]:
 def most_successes(tries: int, probability: float, threshold: float = NEVER) -> int:
     """Returns the largest number of successes whose probability is above `threshold`.
 
-    Arrays and limits are sized by it.
+    Arrays are sized by it.
     """
     distribution = binomial(tries, probability)
     return next(k for k in range(tries, -1, -1) if distribution[k] > threshold)
+
+
+def poisson_binomial(probabilities: Floats) -> Floats:
+    """Returns the distribution of the successes in independent tries with these probabilities."""
+    distribution = np.ones(1)
+    for probability in probabilities[probabilities > 0].tolist():
+        distribution = np.convolve(distribution, (1 - probability, probability))
+    return distribution
+
+
+def most_but_rarely(distribution: Floats | Sequence[float], rarity: float = RARE) -> int:
+    """Returns the least number that is exceeded with a probability of at most `rarity`."""
+    tails = np.cumsum(distribution[:0:-1])
+    return int(np.count_nonzero(tails > rarity))

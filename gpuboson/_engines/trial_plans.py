@@ -97,7 +97,12 @@ class StagePlans(TrialPlan):
         ]
 
     def shot(self, photons: int) -> ShotPlan:
-        """Returns the plan of a shot in which this many photons interfere."""
+        """Returns the plan of a shot in which this many photons interfere.
+
+        Raises:
+            InputError: they are too many, which happens in at most one shot in 10^10.
+        """
+        self._planner.check_trial(photons, self._can_sweep)
         return self._planner.plan(photons, self._can_sweep)
 
     def shot_work(self, photons: int) -> float:
@@ -128,7 +133,7 @@ class StagePlans(TrialPlan):
         return threads * min(_SHOTS_PER_THREAD, int(_WORK_PER_THREAD / self.work))
 
     def working_bytes(self, shots: int, threads: int) -> int:
-        typical = self.shot(self._planner.supply.typical_photons)
-        sweep_bytes = self._planner.sweep_bytes(self._can_sweep) * min(shots, threads)
+        typical = self._planner.plan(self._planner.supply.typical_photons, self._can_sweep)
+        sweep_bytes = self._planner.sweep_bytes(self._can_sweep, tight=True) * min(shots, threads)
         sweep_bytes = min(sweep_bytes, memory_for_sweeps())
         return look_ahead_bytes(typical, shots, threads) + int(sweep_bytes)

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.memory import count_text
-from .._base.progress import say, split_progress
-from .._base.stream import Draws
+from .._base.progress import no_progress, say, split_progress
+from .._base.stream import Draws, Stream
 from .._base.types import Indices, Ints, Mask, ProgressCallback
 from .._engines.batch_data import UnequalShots
 from .._engines.trial_plans import TrialPlan
@@ -24,9 +24,12 @@ from .algorithm import Algorithm, EarlyStops, SampledTrials
 from .enumerated import EnumeratedSampler, is_enumerated
 from .interferometer import Interferometer
 from .trials import Trials
+from .urn_model import UrnModel
 
 _WORK_PER_SOURCE = 300  # the work of the uniforms and the bookkeeping for one source in one trial
 _LEAST_ADVISED_SPEEDUP = 10
+_IMITATED_TRIALS, _LEAST_ACCEPTED = 4096, 4  # to find the acceptance rate, near the term limit
+_MOST_IMITATED_NUMBERS = 2**21  # in memory at once
 
 
 class Device:
@@ -56,13 +59,30 @@ class Device:
         self.enumerated = (
             EnumeratedSampler(experiment, self.detection) if is_enumerated(experiment) else None
         )
-        self.coincidences, photon_distribution = None, None
+        self.coincidences = None
         rules = experiment.settings.postselect
         if rules.detected is not None and self.selective and not experiment.ideal:
             self.coincidences = Coincidences(experiment, self.detection)
-            photon_distribution = self.coincidences.photon_distribution
             self.numbers_per_trial = 3 * experiment.photons + self.coincidences.uniforms
-        self.interferometer = Interferometer.of(experiment, photon_distribution)
+        self.interferometer = Interferometer.of(experiment, self.coincidences)
+        # Each of a shot's trials may have too many photons. A stack's matrices differ in their
+        # rates, so it allows for ``max_trials``, or else each matrix gets a job of its own.
+        is_judged = self.selective and not experiment.is_stack
+        if is_judged and self.interferometer.limit_depends_on_trials():
+            accepted = self.imitate(UrnModel(self.interferometer), range(_IMITATED_TRIALS))
+            if accepted >= _LEAST_ACCEPTED:
+                self.interferometer.expect_trials(
+                    min(_IMITATED_TRIALS / accepted, rules.max_trials)
+                )
+
+    def imitate(self, model: UrnModel, trials: range) -> int:
+        """Runs these trials of one matrix with the model, and returns how many are accepted."""
+        size = 1 + _MOST_IMITATED_NUMBERS // (1 + self.numbers_per_trial)
+        accepted = 0
+        for first in range(0, len(trials), size):
+            draws = Draws.first_attempts(Stream(0), trials[first : first + size])
+            accepted += int(np.count_nonzero(self.run_trials(model, draws, no_progress).accepted))
+        return accepted
 
     def advise_detected(self, plan: TrialPlan) -> None:
         """Tells the user if `plan` shows that ``detected`` is far faster than ``min_photons``."""

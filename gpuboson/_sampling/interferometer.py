@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.memory import check_fits
-from .._base.types import Complexes, Floats, Ints
+from .._base.types import Complexes, Ints
 from .._engines.base import Engine, LoadedMatrix
+from .._model.coincidences import Coincidences
 from .._model.experiment import Experiment, scaled_for_bunching
 from .._model.overlaps import internal_states, with_internal_modes
 from .._model.stack import side_by_side
 from .._model.transfer import with_triangular_loss
-from .._sums.plan import MatrixOutline, ShotPlan, within_term_limit
+from .._sums.interfering import InterferingPhotons, thinned
+from .._sums.plan import TABLE_STAGES, MatrixOutline, ShotPlan, within_term_limit
 from .._sums.shot_planner import PhotonSupply, ShotPlanner
 from .._sums.sweep_order import has_full_row, order_columns, used_entries
 from .batch_limit import BatchLimit, KnownLimits
@@ -52,30 +56,14 @@ class Interferometer:
         self._batch_limits: dict[Engine, KnownLimits] = {}
 
     @classmethod
-    def of(
-        cls, experiment: Experiment, photon_distribution: Floats | None = None
-    ) -> Interferometer:
+    def of(cls, experiment: Experiment, coincidences: Coincidences | None = None) -> Interferometer:
         """Returns the interferometer that an experiment's interfering photons go through.
 
         Args:
             experiment: the device and its input.
-            photon_distribution: with ``detected``, entry n is the probability that n photons enter
-                the interferometer in a trial that is run.
+            coincidences: with ``detected``, what draws the trials that are run.
         """
-        ideal = experiment.ideal
-        supply = PhotonSupply(experiment.occupations, experiment.photons)
-        if photon_distribution is not None:
-            sources = max(1, min(experiment.photons, len(photon_distribution) - 1))
-            p_common = math.sqrt(experiment.settings.noise.indistinguishability)
-            mean_photons = float(photon_distribution @ np.arange(len(photon_distribution)))
-            p_interferes = p_common * min(1.0, mean_photons / sources)
-            supply = PhotonSupply(supply.occupations, sources, float(p_common > 0), p_interferes)
-        elif not ideal and experiment.photons:
-            probabilities = experiment.interfering()[..., experiment.photon_columns]
-            supply = supply._replace(
-                highest_probability=float(probabilities.max()),
-                mean_probability=float(probabilities.mean()),
-            )
+        ideal, supply = experiment.ideal, _supply(experiment, coincidences)
         isometry, modes = experiment.isometry, experiment.modes
         rank = 1
         if not ideal and experiment.overlaps is not None:
@@ -90,8 +78,8 @@ class Interferometer:
         has_dense_loss = isometry.shape[-2] > modes
         # Sparse loss modes give the same distribution as dense ones, but a seed gives different
         # shots with them. So they are used only for jobs beyond the term limit. Earlier versions
-        # accepted all other jobs, whose shots must not change. Such a stack is refused by its plan.
-        may_be_swept = experiment.settings.algorithm == "b" and not experiment.is_stack
+        # accepted all other jobs, whose shots must not change.
+        may_be_swept = experiment.settings.algorithm == "b"
         if has_dense_loss and may_be_swept and _exceeds_term_limit(isometry, supply):
             isometry = _with_sparse_loss(isometry, modes, supply.occupations)
             has_dense_loss = False
@@ -114,13 +102,31 @@ class Interferometer:
             self._planner = planner
         return self._planner
 
+    def limit_depends_on_trials(self) -> bool:
+        """Whether the job exceeds the term limit, but would not if each shot took one trial."""
+        if self.supply.interfering is None:
+            return False
+        outline = MatrixOutline.of(self.matrix)
+        return not self.supply.within_limit(outline) and self._supply_for(1).within_limit(outline)
+
+    def expect_trials(self, trials: float) -> None:
+        """Lets the plans count on this many trials for a shot, in place of ``max_trials``."""
+        self.supply, self._planner = self._supply_for(trials), None
+
+    def _supply_for(self, trials: float) -> PhotonSupply:
+        interfering = self.supply.interfering
+        return self.supply._replace(interfering=interfering and replace(interfering, trials=trials))
+
     def work_that_sweeps_may_save(self) -> float:
         """Returns how much less work a trial of the stack might be if its matrix could be swept."""
         assert self._stack is not None
         if not self.planner.may_suit_sweep(self._stack[:, : self._first_dense_loss_mode]):
             return 0
         # The mean work would count on a Haar matrix's collisions, which a sparse one may not have.
-        return self.planner.plan(self.supply.typical_photons, can_sweep=False).longest_sum_work
+        # With loss, though, it is in the rare shots that have far more photons than is typical.
+        typical = self.planner.plan(self.supply.typical_photons, can_sweep=False)
+        is_lossy = self.supply.mean_probability < 1
+        return max(typical.longest_sum_work, self.planner.work_without_sweep if is_lossy else 0)
 
     def loaded_on(self, engine: Engine) -> LoadedMatrix:
         """Returns `matrix` in the engine's memory. Only the first call copies it there."""
@@ -139,11 +145,44 @@ class Interferometer:
         return BatchLimit(self.loaded_on(engine), known, shares, consecutive)
 
 
+def _supply(experiment: Experiment, coincidences: Coincidences | None) -> PhotonSupply:
+    """Returns the photons that may interfere. The arguments are those of `Interferometer.of`."""
+    sources = experiment.photons
+    if coincidences:
+        entering = coincidences.photon_distribution
+        sources = max(1, min(sources, len(entering) - 1))
+        p_common = math.sqrt(experiment.settings.noise.indistinguishability)
+        highest = float(p_common > 0)
+        mean = p_common * min(1.0, float(entering @ np.arange(len(entering))) / sources)
+    elif sources and not experiment.ideal:
+        probabilities = experiment.interfering()[..., experiment.photon_columns]
+        highest, mean = float(probabilities.max()), float(probabilities.mean())
+    else:
+        return PhotonSupply(experiment.occupations, sources)
+    # So few photons are far from every limit, and a binomial distribution gives their work.
+    interfering = _interfering(experiment, coincidences) if sources > TABLE_STAGES else None
+    return PhotonSupply(experiment.occupations, sources, highest, mean, interfering)
+
+
+def _interfering(experiment: Experiment, coincidences: Coincidences | None) -> InterferingPhotons:
+    """Returns how many photons interfere. In a stack, each source counts with its least loss."""
+    sent, rules = experiment.photons, experiment.settings.postselect
+    probabilities = np.atleast_2d(experiment.interfering()).max(axis=0)[experiment.photon_columns]
+    trials = rules.max_trials if rules._has_rules else 1
+    if not coincidences:
+        return InterferingPhotons(probabilities, sent, trials)
+    # The second photons of g2 never interfere, but up to one photon for each source is counted.
+    entering = coincidences.photon_distribution
+    first_photons = np.bincount(np.arange(len(entering)).clip(max=sent), entering).astype(float)
+    common = thinned(first_photons, math.sqrt(experiment.settings.noise.indistinguishability))
+    return InterferingPhotons(probabilities, sent, trials, common, coincidences.probability)
+
+
 def _exceeds_term_limit(isometry: Complexes, supply: PhotonSupply) -> bool:
-    """Whether Glynn's formula could need too many terms for a shot."""
-    return not within_term_limit(
-        MatrixOutline.of(isometry), supply.sources, supply.highest_probability
-    )
+    """Whether Glynn's formula could ever need too many terms for a shot, of any of the matrices."""
+    rows = isometry.shape[-2]
+    outline = MatrixOutline.dense(rows) if isometry.ndim == 3 else MatrixOutline.of(isometry)
+    return not within_term_limit(outline, supply.sources, supply.highest_probability)
 
 
 def _with_sparse_loss(isometry: Complexes, modes: int, occupations: Ints) -> Complexes:
@@ -151,8 +190,10 @@ def _with_sparse_loss(isometry: Complexes, modes: int, occupations: Ints) -> Com
 
     Dense loss modes would connect all the columns, and so undo the zeros of the output modes.
     """
-    output_rows = isometry[:modes]
+    output_rows = isometry[..., :modes, :]
     if has_full_row(output_rows):
         return isometry
+    if isometry.ndim == 3:  # `StackJob` then makes a job for each matrix
+        raise InputError("each of these matrices needs its own loss modes; sample them one by one.")
     used = used_entries(output_rows)
     return with_triangular_loss(output_rows * used, order_columns(used, occupations))

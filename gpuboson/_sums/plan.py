@@ -10,6 +10,7 @@ shot without collisions is about k 2^(k - 2) units. An engine states its speed i
 
 from __future__ import annotations
 
+import bisect
 import functools
 import itertools
 import math
@@ -20,9 +21,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._base import kernel_constants
-from .._base.binomial import binomial, most_successes
+from .._base.binomial import binomial, most_but_rarely, most_successes
 from .._base.errors import InputError
-from .._base.limits import MAX_TERMS
+from .._base.limits import MAX_PHOTONS, MAX_TERMS
 from .._base.types import Complexes, Floats, Indices
 from . import row_signs, stage_groups
 from .stage_groups import StageGroup
@@ -256,52 +257,74 @@ def _most_shot_terms(outline: MatrixOutline, photons: int) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def trial_work(
-    outline: MatrixOutline, sources: int, probability: float, looks_ahead: bool
-) -> float:
-    """Returns a trial's mean work, if each of `sources` photons interferes with `probability`."""
-    distribution = binomial(sources, probability)
-    return 1 + sum(
-        p * plan_shot(outline, n, looks_ahead).work for n, p in enumerate(distribution) if p
-    )
+def trial_work(outline: MatrixOutline, distribution: tuple[float, ...], looks_ahead: bool) -> float:
+    """Returns a trial's mean work, if n photons interfere with probability ``distribution[n]``."""
+    works = plan_shot(outline, len(distribution) - 1, looks_ahead).work_until
+    return 1 + sum(map(operator.mul, distribution, works))
 
 
 @functools.lru_cache(maxsize=256)
 def float_share(
-    outline: MatrixOutline, sources: int, probability: float, looks_ahead: bool
+    outline: MatrixOutline, distribution: tuple[float, ...], looks_ahead: bool
 ) -> float:
     """Returns the share of `trial_work` that mixed precision tries in float32."""
-    distribution = binomial(sources, probability)
-    plans = [(p, plan_shot(outline, n, looks_ahead)) for n, p in enumerate(distribution) if p]
+    # Beyond the limit, float32 is never tried on more than a negligible part of a shot.
+    possible = enumerate(distribution[: photon_limit(outline) + 1])
+    plans = [(p, plan_shot(outline, n, looks_ahead)) for n, p in possible if p]
     float32_work = sum(p * plan.work * plan.float_share for p, plan in plans)
-    return float(float32_work / trial_work(outline, sources, probability, looks_ahead))
+    return float(float32_work / trial_work(outline, distribution, looks_ahead))
+
+
+@functools.lru_cache(maxsize=256)
+def photon_limit(outline: MatrixOutline) -> int:
+    """Returns the most photons for which Glynn's formula is sure to be within `MAX_TERMS`."""
+    most_terms = functools.partial(_most_shot_terms, outline)
+    return bisect.bisect_right(range(1, MAX_PHOTONS + 1), MAX_TERMS, key=most_terms)
 
 
 @functools.lru_cache(maxsize=256)
 def within_term_limit(outline: MatrixOutline, sources: int, probability: float) -> bool:
-    """Whether Glynn's formula is within `MAX_TERMS`, if each photon interferes with `probability`.
+    """Whether no shot ever exceeds `photon_limit`, if each photon interferes with `probability`.
 
-    Version 0.1.0 accepted exactly these jobs, whose shots must therefore never change.
+    Version 0.1.0 accepted exactly these jobs, whose shots must therefore never change. A job whose
+    shots exceed the limit only rarely is accepted too.
     """
     if _most_shot_terms(outline, sources) <= MAX_TERMS:
         return True
     return _most_shot_terms(outline, most_successes(sources, probability)) <= MAX_TERMS
 
 
-def check_shot(
-    outline: MatrixOutline, sources: int, probability: float = 1, why_not_swept: str = ""
+def check_shot(outline: MatrixOutline, sources: int, probability: float = 1) -> None:
+    """Refuses equal sources if over one shot in 10^10 would exceed `photon_limit`."""
+    if not within_term_limit(outline, sources, probability):
+        check_most_photons(outline, most_but_rarely(binomial(sources, probability)), sources)
+
+
+def check_most_photons(
+    outline: MatrixOutline, photons: int, sources: int, why_not_swept: str = ""
 ) -> None:
-    """Refuses a shot for which Glynn's formula could exceed the limit on terms."""
-    if within_term_limit(outline, sources, probability):
-        return
-    photons = most_successes(sources, probability)
-    allowed = next(n for n in range(photons, -1, -1) if _most_shot_terms(outline, n) <= MAX_TERMS)
-    check_terms(
-        _most_shot_terms(outline, photons),
-        f"a shot of {photons} photons in {outline.reachable_modes:,} modes",
-        f"use at most {allowed} photons",
-        why_not_swept,
-    )
+    """Refuses a job whose `sources` give this many `photons`, if that exceeds `photon_limit`."""
+    job, allowed = _shot_text(outline, photons), photon_limit(outline)
+    remedy = f"use at most {allowed} photons"
+    if photons < sources:
+        job = f"up to {photons} photons may interfere, in all but one shot in 10^10, and {job}"
+        remedy = f"use fewer sources or more loss, so that at most {allowed} photons interfere"
+    check_terms(_most_shot_terms(outline, photons), job, remedy, why_not_swept)
+
+
+def check_trial(outline: MatrixOutline, photons: int) -> None:
+    """Ends an accepted job at the rare trial whose `photons` exceed `photon_limit`."""
+    if photons > photon_limit(outline):
+        check_terms(
+            _most_shot_terms(outline, photons),
+            f"by a rare chance, {photons} photons interfere in one trial. Leaving it out would "
+            f"bias the shots, and {_shot_text(outline, photons)}",
+            "use another seed, or fewer sources",
+        )
+
+
+def _shot_text(outline: MatrixOutline, photons: int) -> str:
+    return f"a shot of {photons} photons in {outline.reachable_modes:,} modes"
 
 
 # Pieces of a long sum

@@ -6,16 +6,19 @@ separately.
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.binomial import binomial
-from .._base.types import Complexes, Floats, Indices, Ints, Mask
+from .._base.types import Complexes, Floats, Indices, Ints
 from . import plan, sweep_cost
+from .interfering import InterferingPhotons
 from .plan import MatrixOutline, ShotPlan
 from .stack_plan import SPLITTING_WORK
+from .stage_choices import StageChoices
 from .stage_groups import MOST_REPEATED_COLUMNS
 from .structure import Structure
 from .sweep import RankedMatrix
@@ -33,12 +36,33 @@ class PhotonSupply(NamedTuple):
         sources: how many of them are sent in a trial. It is fewer than all with scattershot.
         highest_probability, mean_probability: the highest and the mean probability that a
             photon which is sent interferes.
+        interfering: how many of them interfere. None means that each does so independently, with
+            the mean probability.
     """
 
     occupations: Ints
     sources: int
     highest_probability: float = 1.0
     mean_probability: float = 1.0
+    interfering: InterferingPhotons | None = None
+
+    @property
+    def distribution(self) -> tuple[float, ...]:
+        """Entry n is the probability that n photons interfere, for n up to `sources`."""
+        if self.interfering is None:
+            return tuple(binomial(self.sources, self.mean_probability))
+        entries = self.interfering.distribution[: self.sources + 1].tolist()
+        return *entries, *[0.0] * (self.sources + 1 - len(entries))
+
+    @property
+    def most_photons(self) -> int:
+        """The most photons that interfere, in all but one shot in 10^10."""
+        return min(self.sources, self.interfering.most) if self.interfering else self.sources
+
+    def within_limit(self, outline: MatrixOutline) -> bool:
+        """Whether Glynn's formula can make all but one shot in 10^10."""
+        always = plan.within_term_limit(outline, self.sources, self.highest_probability)
+        return always or self.most_photons <= plan.photon_limit(outline)
 
     @property
     def typical_photons(self) -> int:
@@ -56,11 +80,16 @@ class PhotonSupply(NamedTuple):
         occupations = self.occupations[columns]
         sources = min(self.sources, int(occupations.sum()))
         share = self.sources * occupations.sum() / self.occupations.sum() / sources
-        probabilities = (
+        highest, mean = (
             min(1.0, share * probability)
             for probability in (self.highest_probability, self.mean_probability)
         )
-        return PhotonSupply(occupations, sources, *probabilities)
+        interfering = self.interfering
+        if interfering:
+            chosen = np.zeros(len(self.occupations), bool)
+            chosen[columns] = True
+            interfering = interfering.of_sources(chosen.repeat(self.occupations))
+        return PhotonSupply(occupations, sources, highest, mean, interfering)
 
 
 def _is_quick(outline: MatrixOutline, photons: int) -> bool:
@@ -85,6 +114,9 @@ class IndependentColumns(NamedTuple):
 class ShotPlanner:
     """Knows the plans and the work of one job's shots, for engines with and without the sweep.
 
+    An `unlimited` planner ignores the term limit and the machine's memory. Its plans give the cost
+    of a job that is refused, and must not be carried out.
+
     Attributes:
         blocks: the parts of the matrix that are sampled one by one. Usually there are none, and
             `plan` serves the whole matrix. Otherwise each block has its own planner.
@@ -95,29 +127,32 @@ class ShotPlanner:
         outline: MatrixOutline,
         supply: PhotonSupply,
         blocks: tuple[IndependentColumns, ...] = (),
+        unlimited: bool = False,
     ) -> None:
+        self._unlimited = unlimited
         self.outline = outline
         self.blocks = blocks
         self.supply = supply
-        self._stages: _StageChoices | None = None
-        self._sweep_bytes = 0.0  # what one sweep would need, where that was worth counting
+        self._stages: StageChoices | None = None
+        # What one sweep would need, where that was worth counting; and a bound on that.
+        self._sweep_bytes = self._sweep_bound = 0.0
 
     @classmethod
-    def of(cls, matrix: Complexes, supply: PhotonSupply) -> ShotPlanner:
+    def of(cls, matrix: Complexes, supply: PhotonSupply, unlimited: bool = False) -> ShotPlanner:
         """Returns the planner for an isometry (m, c), after a look at its zeros and repeats.
 
         A dense matrix is recognised from one row, and so takes almost no time.
         """
-        planner = cls(MatrixOutline.of(matrix), supply)
+        planner = cls(MatrixOutline.of(matrix), supply, unlimited=unlimited)
         if _is_quick(planner.outline, supply.sources):
             return planner
         dense = has_full_row(matrix)
         if dense and not planner._sweep_may_gain_from_repeats():
             return planner
         structure = Structure.of(matrix, supply.occupations, dense)
-        blocks = _dense_blocks(structure, supply)
+        blocks = _dense_blocks(structure, supply, unlimited)
         if blocks:
-            return cls(planner.outline, supply, blocks)
+            return cls(planner.outline, supply, blocks, unlimited)
         planner._consider_sweep(structure, slice(None))
         return planner
 
@@ -137,10 +172,16 @@ class ShotPlanner:
     def _consider_sweep(self, structure: Structure, columns: Indices | slice) -> None:
         """Lets the stages be swept where that is cheaper, if the sweep fits in memory."""
         outline = structure.outline(self.supply.occupations, columns)
-        self._sweep_bytes = outline.most_bytes(self.supply.sources, self.supply.highest_probability)
-        if sweep_cost.fits(self._sweep_bytes):
-            works = outline.stage_works(self.supply.sources)
-            self._stages = _StageChoices(structure.ranked, self.outline, self.supply, *works)
+        supply = self.supply
+        self._sweep_bound = outline.most_bytes(supply.sources, supply.highest_probability)
+        self._sweep_bytes = self._sweep_bound
+        if supply.interfering:
+            self._sweep_bytes = outline.most_bytes(
+                supply.sources, supply.highest_probability, supply.interfering
+            )
+        if self._unlimited or sweep_cost.fits(self._sweep_bytes):
+            works = outline.stage_works(supply.sources)
+            self._stages = self._choices(structure.ranked, *works)
 
     def allow_for_dense_loss(self, matrix: Complexes, modes: int) -> None:
         """Considers sweeps along the columns, if the rows from `modes` on are loss modes.
@@ -163,17 +204,29 @@ class ShotPlanner:
         works = SPLITTING_WORK + stages * traversal_works * (1 + lost) ** stages
         entries = np.vstack([without_loss.ranked.entries, matrix[modes:]])
         unordered = RankedMatrix(entries, np.zeros(len(matrix), np.int32))
-        choices = _StageChoices(
-            unordered, self.outline, self.supply, works, works, replan_each_shot=True
-        )
+        choices = self._choices(unordered, works, works, replan_each_shot=True)
         if choices.trial_work < self.trial_work(can_sweep=True) / 2:
-            self._stages, self._sweep_bytes = choices, 0.0
+            self._stages, self._sweep_bytes, self._sweep_bound = choices, 0.0, 0.0
+
+    def _choices(
+        self, ranked: RankedMatrix, ratios: Floats, minors: Floats, replan_each_shot: bool = False
+    ) -> StageChoices:
+        supply = self.supply
+        sizes = self.outline, len(supply.occupations), self._distribution
+        return StageChoices(
+            ranked, *sizes, supply.suits_look_ahead, ratios, minors, replan_each_shot
+        )
 
     def plan(self, photons: int, can_sweep: bool) -> ShotPlan:
         """Returns the plan of a shot in which this many photons interfere. It checks no limit."""
         if can_sweep and self._stages:
             return self._stages.plan(photons)
         return plan.plan_shot(self.outline, photons, self._looks_ahead(photons))
+
+    def check_trial(self, photons: int, can_sweep: bool) -> None:
+        """Raises an `InputError` for the rare trial that has too many photons to be summed."""
+        if photons > plan.TABLE_STAGES and not (can_sweep and self._stages):
+            plan.check_trial(self.outline, photons)
 
     def shot_work(self, photons: int, can_sweep: bool) -> float:
         """Returns the mean work of a shot in which this many photons interfere."""
@@ -191,30 +244,31 @@ class ShotPlanner:
             return sum(block.planner.trial_work(can_sweep) for block in self.blocks)
         if can_sweep and self._stages:
             return self._stages.trial_work
-        _, sources, highest_probability, mean_probability = self.supply
-        if not plan.within_term_limit(self.outline, sources, highest_probability):
-            plan.check_shot(self.outline, sources, highest_probability, self._why_not_swept())
-        return plan.trial_work(self.outline, sources, mean_probability, self._looks_ahead(sources))
+        if not self._glynn_is_allowed:
+            supply = self.supply
+            why_not_swept = self._why_not_swept()
+            plan.check_most_photons(
+                self.outline, supply.most_photons, supply.sources, why_not_swept
+            )
+        return self.work_without_sweep
 
     @property
     def work_without_sweep(self) -> float:
         """The work of a trial on an engine that cannot sweep, or infinity beyond the limit."""
         if self.blocks:
             return sum(block.planner.work_without_sweep for block in self.blocks)
-        _, sources, highest_probability, mean_probability = self.supply
-        if not plan.within_term_limit(self.outline, sources, highest_probability):
+        if not self._glynn_is_allowed:
             return math.inf
-        return plan.trial_work(self.outline, sources, mean_probability, self._looks_ahead(sources))
+        looks_ahead = self._looks_ahead(self.supply.sources)
+        return plan.trial_work(self.outline, self._distribution, looks_ahead)
 
     def float_share(self, can_sweep: bool) -> float:
         """Returns the share of a trial's work that mixed precision tries in float32."""
-        _, sources, _, mean_probability = self.supply
+        sources = self.supply.sources
         if sources <= plan.TABLE_STAGES or self.is_swept(can_sweep):
             return 0.0
         if not self.blocks:
-            return plan.float_share(
-                self.outline, sources, mean_probability, self._looks_ahead(sources)
-            )
+            return plan.float_share(self.outline, self._distribution, self._looks_ahead(sources))
         planners = [block.planner for block in self.blocks]
         float32_work = sum(
             planner.float_share(can_sweep) * planner.trial_work(can_sweep) for planner in planners
@@ -228,10 +282,22 @@ class ShotPlanner:
         photons = self.supply.typical_photons
         return photons in self._stages.plan(photons).swept_stages
 
-    def sweep_bytes(self, can_sweep: bool) -> float:
-        """Returns the most memory that one sweep needs."""
-        size = self._sweep_bytes if self.is_swept(can_sweep) else 0.0
-        return max([size, *(block.planner.sweep_bytes(can_sweep) for block in self.blocks)])
+    def sweep_bytes(self, can_sweep: bool, tight: bool = False) -> float:
+        """Returns the most memory that one sweep needs.
+
+        Unless it is `tight`, all sources count as the brightest, as they did in version 0.2.0.
+        """
+        size = self._sweep_bytes if tight else self._sweep_bound
+        in_blocks = (block.planner.sweep_bytes(can_sweep, tight) for block in self.blocks)
+        return max([size if self.is_swept(can_sweep) else 0.0, *in_blocks])
+
+    @functools.cached_property
+    def _distribution(self) -> tuple[float, ...]:
+        return self.supply.distribution
+
+    @functools.cached_property
+    def _glynn_is_allowed(self) -> bool:
+        return self._unlimited or self.supply.within_limit(self.outline)
 
     def _looks_ahead(self, photons: int) -> bool:
         return photons > plan.TABLE_STAGES and self.supply.suits_look_ahead
@@ -242,74 +308,9 @@ class ShotPlanner:
         return sweep_cost.too_large(self._sweep_bytes) if self._sweep_bytes else ""
 
 
-class _StageChoices:
-    """Chooses for each stage the cheaper of the sweep and Glynn's formula, which may look ahead.
-
-    `ratio_works` and `minor_works` have the sweep's work for each stage, if it gives the minors up
-    to a common factor or the minors themselves. A draw needs only their ratios, but a shot's last
-    stage also gives its probability, and so needs the minors.
-    """
-
-    def __init__(
-        self,
-        ranked: RankedMatrix,
-        outline: MatrixOutline,
-        supply: PhotonSupply,
-        ratio_works: Floats,
-        minor_works: Floats,
-        replan_each_shot: bool = False,
-    ) -> None:
-        self._ranked = ranked
-        self._replan_each_shot = replan_each_shot
-        self._outline = outline
-        self._looks_ahead = supply.suits_look_ahead
-        self._plans: dict[int, ShotPlan] = {}
-
-        stages = np.arange(supply.sources + 1)
-        by_glynn = np.full(len(stages), math.inf)
-        for k in stages[1:].tolist():
-            by_glynn[k] = plan.glynn_work(outline, k, self._looks_ahead)
-            if by_glynn[k] == math.inf:
-                break
-        by_glynn += plan.draw_work(outline, stages)
-
-        def choose(by_sweep: Floats) -> tuple[Mask, Floats]:
-            swept = (by_sweep < by_glynn) & (stages > plan.TABLE_STAGES)
-            works = np.where(swept, by_sweep, by_glynn)
-            works[0] = 0
-            return swept, works
-
-        distinct_columns = np.minimum(stages, len(supply.occupations))
-        self._swept, works = choose(ratio_works + plan.draw_work(outline, distinct_columns))
-        self._swept_if_last, last_works = choose(minor_works + plan.draw_work(outline, stages))
-        self._work_until = works.cumsum()
-        self._shot_works = self._work_until - works + last_works
-        self.trial_work = 1 + float(
-            self._shot_works @ binomial(supply.sources, supply.mean_probability)
-        )
-
-    def plan(self, photons: int) -> ShotPlan:
-        """Returns the plan of a shot of this many photons."""
-        if photons not in self._plans:
-            swept = np.append(self._swept[:photons], self._swept_if_last[photons])
-            work_until = (*self._work_until[:photons].tolist(), float(self._shot_works[photons]))
-            stages = frozenset(np.flatnonzero(swept).tolist())
-            groups = (
-                plan.plan_stage_groups(self._outline, photons, stages) if self._looks_ahead else ()
-            )
-            self._plans[photons] = ShotPlan(
-                self._outline,
-                photons,
-                work_until,
-                stages,
-                groups,
-                self._ranked,
-                self._replan_each_shot,
-            )
-        return self._plans[photons]
-
-
-def _dense_blocks(structure: Structure, supply: PhotonSupply) -> tuple[IndependentColumns, ...]:
+def _dense_blocks(
+    structure: Structure, supply: PhotonSupply, unlimited: bool
+) -> tuple[IndependentColumns, ...]:
     """Splits a matrix whose independent blocks include some that Glynn's formula sums faster.
 
     Each of those is sampled separately, and all other columns make one more block. If there is no
@@ -319,7 +320,7 @@ def _dense_blocks(structure: Structure, supply: PhotonSupply) -> tuple[Independe
     def block_of(columns: Indices) -> IndependentColumns:
         reachable_modes = int(np.count_nonzero(structure.used[:, columns].any(axis=1)))
         outline = MatrixOutline(len(structure.used), reachable_modes)
-        planner = ShotPlanner(outline, supply.of_columns(columns))
+        planner = ShotPlanner(outline, supply.of_columns(columns), unlimited=unlimited)
         planner._consider_sweep(structure, columns)
         return IndependentColumns(columns, planner)
 

@@ -16,6 +16,7 @@ from .._base.binomial import most_successes
 from .._base.errors import InputError
 from .._base.memory import memory_bytes, size_text
 from .._base.types import Floats, Indices, Ints, Mask
+from .interfering import InterferingPhotons
 from .sweep_order import column_spans, independent_segments, over_open_columns
 
 # In the plan's units of work. The vector engine and NumPy have about the same.
@@ -147,22 +148,29 @@ class SweepOutline:
             np.exp(np.interp(stages, grid, np.log(minors))),
         )
 
-    def most_bytes(self, photons: int, probability: float = 1) -> float:
+    def most_bytes(
+        self, photons: int, probability: float = 1, interfering: InterferingPhotons | None = None
+    ) -> float:
         """Returns the memory for a sweep, if its photons crowd where the most columns are open.
 
-        The sweep has at most this many `photons`, each of which is present with this `probability`.
+        The sweep has at most this many `photons`, each of which is present with at most this
+        `probability`. With unequal sources or ``detected``, `interfering` may allow fewer.
         """
         capacities = self._open @ self._repeats
         widest = round(capacities.max())
         share = min(1.0, probability * photons / self._supply)
         crowd = min(photons, most_successes(widest, share, _RARE))
+        usual = probability * photons
+        if interfering:
+            crowd = min(crowd, interfering.most_among(widest, _RARE))
+            usual = min(usual, interfering.most)
         present = self._repeats * np.minimum(1, crowd / capacities.clip(1))[:, None]
         log_all = np.minimum((self._open * np.log1p(present)).sum(axis=1), crowd * math.log(2))
         variances = (self._open * present * (present + 2) / 12).sum(axis=1)
         peak = float(_exp(log_all - _log_spread(variances)).max())
         if len(capacities) == 1:
             return _STATE_BYTES * 2 * peak
-        states = self._means(np.array([probability * photons]))[1]
+        states = self._means(np.array([float(usual)]))[1]
         return _STATE_BYTES * (4 * peak + float(states[self._closing_ranks].sum()))
 
 

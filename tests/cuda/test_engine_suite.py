@@ -3,6 +3,7 @@
 from ..engines import test_mixed, test_sampling
 from ..engines.test_amplitude import *  # noqa: F403
 from ..engines.test_check_sums import *  # noqa: F403
+from ..engines.test_many_sources import *  # noqa: F403
 from ..engines.test_mixed import *  # noqa: F403
 from ..engines.test_permanents import *  # noqa: F403
 from ..engines.test_probability import *  # noqa: F403
