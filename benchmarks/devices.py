@@ -5,7 +5,7 @@ import functools
 import exqalibur
 import numpy as np
 from comparisons.case import Case, Side, Times, measure
-from comparisons.device_shots import SOURCE, coincidences, heralded_cnot, translated
+from comparisons.device_shots import SOURCE, coincidences, heralded_cnot, many_sources, translated
 from timing import Job, arguments, figure, machine, print_header, print_row, take_turns
 
 import gpuboson as gb
@@ -68,6 +68,7 @@ def main() -> None:
         coincidences(shots),
         coincidences(shots, SOURCE["indistinguishability"]),
         heralded_cnot(shots),
+        many_sources(*((20, 40, 5) if tiny else (100, 256, 30))),
         *(translated(n, m, shots) for n, m in [(4, 16), (10, 100), (14, 40)]),
         states_alone(4, 16, shots),
         states_alone(10, 100, shots),

@@ -4,13 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import exqalibur
+import numpy as np
 import perceval as pcvl
 from perceval.serialization import serialize_binary
 
 import gpuboson as gb
-from comparisons.case import Case, Side, first_inputs, input_state, same_mean
+from comparisons.case import Case, MatrixCall, Side, first_inputs, input_state, loops, same_mean
 from comparisons.ideal_shots import CLIFFORD, occupations, perceval_shots, same_occupations
+from gpuboson._base.stream import Draws, Stream
 from gpuboson._base.types import Complexes
+from gpuboson._model.experiment import check_experiment
+from gpuboson._model.settings import Settings
+from gpuboson._model.sources import Sources
 
 SOURCE = {"brightness": 0.9, "g2": 0.01, "indistinguishability": 0.93, "transmittance": 0.7}
 PROCESSOR = "Perceval's `Processor`"
@@ -90,6 +95,37 @@ def noisy(photons: int, modes: int, shots: int, noise: dict[str, float], descrip
         f"`sample`, {shots:,} shots of {photons}/{modes}, {description}",
         Side(lambda: gb.sample(device.matrix, photons, shots=shots, noise=gb.Noise(**noise))),
         device.peer_calls(shots),
+        same_occupations,
+    )
+
+
+def many_sources(sources: int, modes: int, shots: int) -> Case:
+    """Most of the time goes into the few shots in which the most photons survive.
+
+    If each side drew its own losses, luck would move the ratio by a factor of ten or more. So the
+    kernel behind Perceval's `Processor` gets the very photons that interfere in our shots, and is
+    spared the sources and the distinguishable photons.
+    """
+    settings = {"transmittance": 0.2, "indistinguishability": 0.95}
+    device, noise, seed = Device(sources, modes, settings), gb.Noise(**settings), 1
+    experiment = check_experiment(device.matrix, sources, Settings(noise=noise))
+    common = Sources(experiment).fire(Draws.first_attempts(Stream(seed), range(shots))).common
+    inputs = np.pad(1 * common, [(0, 0), (0, modes - sources)])
+
+    def set_up() -> MatrixCall:
+        sampler = exqalibur.Clifford2017()
+        sampler.set_unitary(device.matrix)
+
+        def sample(state: Any) -> object:
+            sampler.set_input_state(exqalibur.FockState(state.tolist()))
+            return sampler.sample()
+
+        return sample
+
+    return Case(
+        f"Shots of {sources} sources in {modes} modes, transmittance 0.2, V = 0.95",
+        Side(lambda: gb.sample(device.matrix, sources, shots=shots, noise=noise, rng=seed), shots),
+        loops(CLIFFORD, set_up, inputs),
         same_occupations,
     )
 
