@@ -16,6 +16,7 @@ from gpuboson._runs import cluster, cluster_tasks, dask_link, dispatch, saver
 from gpuboson._sampling.algorithms import ALGORITHMS
 
 from .. import devices
+from ..loops import every_other, loops
 from ..oracles import unitary
 from ..processes import finish, start
 from ..released.jobs import mesh
@@ -81,6 +82,22 @@ def test_workers_count_a_labs_trials(client, tmp_path):
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_workers_use_the_folders_algorithm(client, tmp_path, algorithm, name):
     assert_a_run_gives_the_shots(tmp_path, algorithm, name, client=client)
+
+
+@pytest.mark.parametrize(("photons", "algorithm"), [(50, "fastest"), (70, None)])
+def test_workers_sample_a_long_loop(client, tmp_path, photons, algorithm):
+    job = loops(2 * photons, 1, 3, transmittance=0.9), every_other(photons)
+    gb.run(*job, dir=tmp_path, shots=500, rng=1, lossy=True, algorithm=algorithm, client=client)
+    assert_plain_shots(tmp_path, *job, 500, lossy=True, algorithm="progressive")
+
+
+def test_a_long_run_on_a_cluster_says_so_and_names_the_faster_algorithm(
+    client, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr("gpuboson._runs.run._make_shots", lambda *_: None)  # it would take days
+    gb.run(loops(100, 1), every_other(50), dir=tmp_path, client=client)
+    said = capsys.readouterr().err
+    assert said.count("over an hour") == said.count("algorithm='fastest'") == 1
 
 
 def test_many_shots_are_sent_as_whole_shots(client, submitted, tmp_path, monkeypatch):
