@@ -29,7 +29,7 @@ def least_sweep_bytes(matrix: Complexes, supply: PhotonSupply) -> float:
     structure = Structure.of(matrix, supply.occupations, has_full_row(matrix))
 
     def sweep_bytes(columns: Indices | slice, own: PhotonSupply) -> float:
-        outline = structure.outline(supply.occupations, columns)
+        outline = structure.outline(own.occupations, columns)
         return outline.most_bytes(own.sources, own.highest_probability)
 
     def block_bytes(columns: Indices) -> float:

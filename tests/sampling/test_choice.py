@@ -57,7 +57,7 @@ def plans(monkeypatch):
 # The default
 
 
-# 0.2.0 accepted the first five, and refused the others.
+# 0.2.0 accepted the first six, and refused the others.
 DEFAULTS = {
     "64 photons in a loop": ("b", loops(128, 1), every_other(64), {}),
     "a shallow mesh": ("b", mesh(400, 6), every_other(200), {}),
@@ -67,6 +67,18 @@ DEFAULTS = {
         "b",
         scipy.linalg.block_diag(loops(100, 1), loops(100, 1)),
         every_other(100),
+        {},
+    ),
+    "a mesh and a loop apart": (
+        "b",
+        scipy.linalg.block_diag(mesh(140, 4), loops(100, 1)),
+        every_other(120),
+        {},
+    ),
+    "a long loop and a short one": (
+        "progressive",
+        scipy.linalg.block_diag(loops(140, 1), loops(20, 1)),
+        every_other(80),
         {},
     ),
     "65 photons in a loop": ("progressive", loops(130, 1), every_other(65), {}),
