@@ -11,6 +11,7 @@ from typing import NamedTuple
 from .._base.errors import InputError
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
+from .._model.stack import naming_matrix
 from .._sums.methods import HOST_METHODS
 from .default_algorithm import default_algorithm, default_job
 from .job import Job, with_algorithm
@@ -218,7 +219,10 @@ def _seconds_to_beat(stack: Experiment, seed: int, selector: EngineSelector, sho
     size = len(stack.indices)
     if not size or selector.methods != HOST_METHODS:
         return 0.0
-    jobs = [Job(with_algorithm(stack[b], "b"), seed) for b in sorted({0, size // 2, size - 1})]
+    jobs = []
+    for index in sorted({0, size // 2, size - 1}):
+        with naming_matrix(index):
+            jobs.append(Job(with_algorithm(stack[index], "b"), seed))
     trials = _trials(jobs[0], shots)
     times = [_host_seconds(job, selector, trials) for job in jobs]
     if math.inf in times:

@@ -11,6 +11,7 @@ import math
 from .._base.errors import InputError, warn
 from .._base.memory import memory_bytes
 from .._model.experiment import Experiment
+from .._model.stack import naming_matrix
 from .._sums.released_limits import least_sweep_bytes, needs_sweep
 from .interferometer import Interferometer
 from .job import Job, with_algorithm
@@ -28,7 +29,7 @@ def default_job(experiment: Experiment, seed: int, *, warns: bool = True) -> Job
     With `warns`, it tells the user if 0.2.0 drew other shots on this machine.
     """
     by_b = Job(with_algorithm(experiment, "b"), seed)
-    if experiment.photons <= ALWAYS_BY_B:
+    if by_b.interferometer.supply.sources <= ALWAYS_BY_B:
         return by_b
     sweep_bytes = _released_sweep_bytes(by_b.interferometer)
     if sweep_bytes <= _MOST_SWEEP_BYTES:
@@ -50,10 +51,11 @@ def default_job(experiment: Experiment, seed: int, *, warns: bool = True) -> Job
 
 def default_algorithm(experiment: Experiment, *, warns: bool = True) -> str:
     """Returns the name of the default algorithm. A stack leaves B if any of its matrices does."""
-    if experiment.photons > ALWAYS_BY_B:
-        stack = experiment.as_stack()
-        for position in range(len(stack.indices)):
-            if (name := default_job(stack[position], 0, warns=warns).algorithm) != "b":
+    if not experiment.is_stack:
+        return default_job(experiment, 0, warns=warns).algorithm
+    for index in experiment.indices if experiment.photons > ALWAYS_BY_B else ():
+        with naming_matrix(index):
+            if (name := default_algorithm(experiment[index], warns=warns)) != "b":
                 return name
     return "b"
 

@@ -15,6 +15,8 @@ from .job import BoundJob
 _ADVICE_SECONDS, _ADVICE_GAIN = 60.0, 10.0  # "fastest" is suggested from this time and gain on
 _SHORT_WORK = 1e8  # no engine takes a minute for this
 _MOST_MODEL_ERROR = 20  # the factor by which a job may outlast the model's time
+# The model counts one trial for a shot. Timing every post-selected job would slow the short ones.
+_SUSPECTED_TRIALS = 30
 
 
 class Notices:
@@ -45,9 +47,10 @@ class Notices:
         if total * job.plan.work < _SHORT_WORK or job.is_enumerated:
             return
         seconds = job.engine.seconds(job.workload(total))
-        if self._may_announce and seconds * self._correction > LONG_SECONDS:
+        suspected = seconds * (_SUSPECTED_TRIALS if job.is_selective else 1)
+        if self._may_announce and suspected * self._correction > LONG_SECONDS:
             timed = job_seconds(job, total)
-            self._correction = 2 * timed / seconds  # so that a stack's other parts are not timed
+            self._correction = 2 * timed / suspected  # so that later parts and calls are not timed
             self.announce(timed)
         self.advise(job.experiment, shots, seconds, matrices)
 

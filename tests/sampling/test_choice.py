@@ -260,6 +260,13 @@ def test_an_empty_stack_has_no_shots(algorithm):
     assert shots.modes.shape == (0, 3, 66)
 
 
+@pytest.mark.parametrize("algorithm", [None, "progressive", "fastest"])
+def test_a_refusal_names_the_matrix_of_the_stack(algorithm):
+    stack = np.array([np.eye(70), np.eye(70)[::-1]])
+    with pytest.raises(gb.InputError, match="^matrix 1 of the stack"):
+        gb.sample(stack, 66, postselect=gb.PostSelect(heralds={0: 1}), algorithm=algorithm)
+
+
 def test_a_sampler_plans_each_matrix_of_a_small_stack_once(plans):
     sampler = gb.Sampler(loops(12, 1, size=[4]), every_other(6), rng=1, algorithm="progressive")
     parts = [sampler.sample(3), *sampler.batches(7)]
