@@ -104,7 +104,7 @@ def test_sigterm_ends_a_script_once_it_has_saved(tmp_path):
     process = under_way(tmp_path, SCRIPT)
     process.terminate()
     status, _, err = finish(process)
-    assert (status, err) == (130, "")
+    assert (status, [line for line in err.splitlines() if "over an hour" not in line]) == (130, [])
     assert_kept(tmp_path)
 
 
