@@ -4,10 +4,38 @@ It also times `mean_occupations` and `correlations`.
 """
 
 import functools
+from typing import Any
 
+import numpy as np
 from timing import arguments, figure, machine, print_header, print_row, seconds, take_turns
 
 import gpuboson as gb
+
+
+def other_jobs(tiny: bool) -> dict[str, tuple[Any, Any, dict[str, Any]]]:
+    """Returns the matrix, the input and the keywords of jobs with post-selection or loops."""
+    sources, scale = (20, 1) if tiny else (100, 100)
+    large, small = gb.haar_unitary(256, rng=1), gb.haar_unitary(12, rng=1)
+    loops = gb.circuits.loops(48, (1, 3), np.random.default_rng(1).uniform(0.3, 1.2, 92))
+    clicks = {
+        "noise": gb.Noise(transmittance=0.2, indistinguishability=0.95),
+        "detectors": gb.Detectors(threshold=True),
+        "postselect": gb.PostSelect(detected=sources // 5),
+    }
+    heralds = gb.PostSelect(heralds={0: 1, 1: 2})
+    return {
+        f"{sources // 5} clicks of {sources} sources": (
+            large,
+            sources,
+            {"shots": 4 * scale} | clicks,
+        ),
+        "6/12 with two heralds": (small, 6, {"shots": 1000 * scale, "postselect": heralds}),
+        "Loops (1, 3), progressive": (
+            loops,
+            [1, 0] * 24,
+            {"shots": 2000 * scale, "algorithm": "progressive"},
+        ),
+    }
 
 
 def main() -> None:
@@ -23,6 +51,12 @@ def main() -> None:
                 predicted / seconds(functools.partial(gb.sample, matrix, n, shots=shots, rng=1))
             )
         print_row([n, *(f"{ratio:.2f}" for ratio in ratios)])
+
+    print_header("Job", "Estimate / real time")
+    for name, (matrix, state, keywords) in other_jobs(tiny).items():
+        predicted = gb.estimate(matrix, state, **keywords).seconds
+        real = seconds(functools.partial(gb.sample, matrix, state, rng=1, **keywords))
+        print_row([name, f"{predicted / real:.2f}"])
 
     print_header("Photons, modes", "Time of scattershot / a fixed input, without set-up")
     for n, m, shots in (

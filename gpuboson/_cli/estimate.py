@@ -3,13 +3,23 @@
 import dataclasses
 from typing import Annotated
 
+from typer import Option
+
 from .._base.errors import InputError
 from .._base.progress import say
+from .._model.apparatus import Noise
 from .._model.settings import Settings
 from .._sampling import estimate as _estimate
-from .device import ImperfectionOptions
+from .device import DeviceOptions
 from .help import matrix_flag
-from .options import InputOptions, MatrixOptions, SamplingEngineOptions, Shots, load_experiment
+from .options import (
+    ALGORITHM_HELP,
+    InputOptions,
+    MatrixOptions,
+    SamplingEngineOptions,
+    Shots,
+    load_experiment,
+)
 from .parsing import parse_count, with_groups
 
 
@@ -20,31 +30,34 @@ def estimate(
     photons: InputOptions,
     modes: Annotated[int | None, matrix_flag(metavar="M", help="The same as --haar.")] = None,
     shots: Shots = "1",
-    imperfections: ImperfectionOptions,
+    device: DeviceOptions,
     engine: SamplingEngineOptions,
+    algorithm: Annotated[
+        str | None, Option(metavar="NAME", help=f"{ALGORITHM_HELP}  [default: nearly always b]")
+    ] = None,
 ) -> None:
-    """Estimate the time and memory of a job on this machine.
+    """Estimate the time and memory of a job on this machine, however large it is.
 
     Examples:
         gpuboson estimate --haar 900 -n 30 --shots 100
         gpuboson estimate chip.xlsx --input 9,9,9,0,0,0,0,0
+        gpuboson estimate --haar 256 -n 100 --transmittance 0.2 --threshold --detected 20
     """
     keywords = {"shots": parse_count("--shots", shots), **engine.keywords()}
+    keywords["algorithm"] = algorithm
     if modes is not None:
         if source.haar not in (None, modes):
             raise InputError("--modes and --haar both give the number of modes; drop one of them.")
         source = dataclasses.replace(source, haar=modes)
     source.check()
-    settings = imperfections.settings()
+    settings = device.settings()
     only_photon_number = photons.photons is not None and photons == InputOptions(photons.photons)
     if source.haar is not None and only_photon_number and settings == Settings():
         result = _estimate.estimate(photons.photons, source.haar, **keywords)  # needs no matrix
     else:
-        keywords |= {
-            "lossy": settings.lossy,
-            "noise": settings.noise,
-            "detectors": settings.detectors,
-        }
-        result = _estimate.estimate(*load_experiment(source, photons, settings), **keywords)
+        # Loading refuses a job that is too large, but not one whose sources never emit.
+        unlit = Settings(noise=Noise(brightness=0, transmittance=settings.noise.transmittance))
+        matrix, state = load_experiment(source, photons, unlit)
+        result = _estimate.estimate(matrix, state, **keywords, **settings.keywords())
     print(f"seconds,bytes,backend\n{result.seconds:.3g},{result.bytes},{result.backend}")
     say(str(result))

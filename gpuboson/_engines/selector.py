@@ -53,7 +53,8 @@ class EngineSelector:
 
     Only `backend="auto"` leaves a choice: an engine that the user named is never replaced.
     `gpuboson.Sampler` describes the keywords. A note is printed for the first exact sum that would
-    take over an hour, whatever `announce` is. Sampling jobs have notices of their own.
+    take over an hour, whatever `announce` is. Sampling jobs have notices of their own. A `quiet`
+    selector prints no note.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class EngineSelector:
         devices: Devices = None,
         precision: str = "double",
         announce: bool = False,
+        quiet: bool = False,
     ) -> None:
         if not isinstance(backend, str) or backend not in BACKENDS:
             raise InputError(f"backend is {backend!r}; choose one of {', '.join(BACKENDS)}.")
@@ -78,7 +80,7 @@ class EngineSelector:
         self._threads = threads
         self._devices = None if devices is None else _check_devices(devices, backend)
         self._precision = precision
-        self._has_announced = False
+        self._quiet, self._has_announced = quiet, quiet
 
         self._engine = self._first_engine()
         self._gpu_may_take_over = backend == "auto" and devices is None
@@ -148,7 +150,7 @@ class EngineSelector:
         # Graphics cards are slow in double, and many cores can beat one.
         if self._gpu and self._gpu.seconds(workload) < seconds and _still_has_gpu():
             engine, seconds = self._gpu, self._gpu.seconds(workload)
-        if seconds > _ADVICE_SECONDS and not engine.mixed:
+        if seconds > _ADVICE_SECONDS and not (engine.mixed or self._quiet):
             _advise_mixed(engine, float_share)
         return engine
 

@@ -46,6 +46,11 @@ class TrialPlan(ABC):
         """Whether most of the work is in sums that a run can cut into pieces."""
         return False
 
+    @property
+    def stops_early(self) -> bool:
+        """Whether a trial stops once it is sure to be rejected, after `shot_work` of its stages."""
+        return False
+
     def similar_haar_shot(self) -> tuple[int, int] | None:
         """Returns the photons and modes of a Haar-random shot with the same work per second.
 
@@ -117,6 +122,10 @@ class StagePlans(TrialPlan):
     @property
     def has_pieces(self) -> bool:
         return not self._planner.is_swept(self._can_sweep)
+
+    @property
+    def stops_early(self) -> bool:
+        return not self.has_blocks
 
     def similar_haar_shot(self) -> tuple[int, int] | None:
         if not self.has_pieces:  # the speed of a sweep depends on the matrix

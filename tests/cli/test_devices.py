@@ -135,7 +135,6 @@ def test_a_long_job_says_so_as_it_starts(cli, monkeypatch, line):
         ("probability u.txt --output 1,1", "2 modes"),
         ("probability", "no events"),
         ("distribution --haar 400 --photons 20", "`sample`"),
-        ("estimate --photons 70 --modes 900", "2^62"),
     ],
 )
 def test_bad_flags_give_status_2(cli, line, message):

@@ -45,8 +45,8 @@ def test_the_calibration_runs_at_any_size(photons, modes, monkeypatch):
     assert str(found).endswith("on cpu")
 
 
-@pytest.mark.parametrize("job", [(70, 5000), (600, 2), (-1, 5), (3, 0), (2.5, 5)])
-def test_a_job_that_cannot_run_has_no_estimate(job):
+@pytest.mark.parametrize("job", [(-1, 5), (3, 0), (2.5, 5), (10**7, 10**7)])
+def test_sizes_that_make_no_sense_have_no_estimate(job):
     with pytest.raises(gb.InputError):
         gb.estimate(*job)
 
@@ -90,7 +90,8 @@ def test_a_sweep_is_timed_on_the_matrix_itself(monkeypatch, sweeps):
         ((5, 20), {"lossy": True}, "need their matrix"),
         ((np.eye(4), 2), {"input_state": 2}, "twice"),
         ((2, 5), {"matrix": np.eye(4)}, "modes is 5, but .* have 4"),
-        ((mesh(200, 25), 100), {}, "A sweep"),
+        ((5, 20), {"algorithm": "quick"}, "choose 'b', 'progressive' or 'fastest'"),
+        ((np.eye(4), 2), {"postselect": gb.PostSelect(min_photons=3)}, "cannot succeed"),
     ],
 )
 def test_unusable_arguments_are_refused(arguments, keywords, message):

@@ -103,6 +103,12 @@ def test_twenty_clicks_of_a_hundred_lossy_sources():
     assert abs(shots.trials - 40 / rate) < 4 * math.sqrt(40) / rate
 
 
+def test_a_run_folder_has_the_same_shots(tmp_path):
+    job = {"shots": 10, "rng": 1, "noise": LOSSY}
+    gb.run(U, 100, dir=tmp_path, **job)
+    assert np.array_equal(gb.load_samples(tmp_path).modes, gb.sample(U, 100, **job).modes)
+
+
 def test_the_limit_is_at_one_shot_in_ten_billion():
     edge = next(t for t in np.arange(0.3, 0.4, 0.001) if stats.binom.sf(64, 100, t) > 1e-10)
     assert is_accepted(U, 100, noise=gb.Noise(transmittance=edge - 0.001))
