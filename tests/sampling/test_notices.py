@@ -10,6 +10,7 @@ import pytest
 import gpuboson as gb
 from gpuboson._sampling import estimate, notices
 from gpuboson._sampling.algorithm_b import AlgorithmB
+from gpuboson._sampling.job import BoundJob
 
 from ..loops import every_other, loops
 from ..oracles import unitary
@@ -97,6 +98,14 @@ def test_a_short_job_is_silent_and_many_short_shots_are_not(said, monkeypatch):
     assert said(lambda: sampler.sample(3)) == (0, 0)
     monkeypatch.setattr(notices, "job_seconds", lambda job, shots: 300)
     assert said(lambda: next(sampler.batches(10**6))) == (0, 1)
+
+
+def test_the_trials_that_selection_rejects_count(said, monkeypatch):
+    monkeypatch.setattr(BoundJob, "make_shots", lambda job, shots: job.make_batch(range(0)))
+    job = {"matrix": unitary(48, 1), "input_state": 24, "shots": 10_000, "threads": 1}
+    rules = gb.PostSelect(collision_free=True, heralds=dict.fromkeys(range(5), 1))
+    assert said(lambda: gb.sample(**job)) == (0, 0)
+    assert said(lambda: gb.sample(**job, postselect=rules)) == (1, 0)
 
 
 def test_a_small_gain_is_not_advised(said):
