@@ -100,9 +100,10 @@ def test_a_short_job_is_silent_and_many_short_shots_are_not(said, monkeypatch):
     assert said(lambda: next(sampler.batches(10**6))) == (0, 1)
 
 
-def test_the_trials_that_selection_rejects_count(said, monkeypatch):
+def test_a_selective_job_is_timed_even_if_one_trial_a_shot_would_be_short(said, monkeypatch):
+    monkeypatch.setattr(notices, "job_seconds", lambda job, shots: 10**5)
     monkeypatch.setattr(BoundJob, "make_shots", lambda job, shots: job.make_batch(range(0)))
-    job = {"matrix": unitary(48, 1), "input_state": 24, "shots": 10_000, "threads": 1}
+    job = {"matrix": unitary(48, 1), "input_state": 24, "shots": 2000, "threads": 1}
     rules = gb.PostSelect(collision_free=True, heralds=dict.fromkeys(range(5), 1))
     assert said(lambda: gb.sample(**job)) == (0, 0)
     assert said(lambda: gb.sample(**job, postselect=rules)) == (1, 0)
