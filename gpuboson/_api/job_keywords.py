@@ -26,5 +26,5 @@ def _default_is_not_b(job: JobDescription) -> bool:
         return False
     with contextlib.suppress(InputError):  # a file may hold a job that cannot be repeated
         experiment = check_experiment(job.matrix, job.given_input, job.settings, stack=True)
-        return default_algorithm(experiment, warns=False) != "b"
+        return default_algorithm(experiment) != "b"
     return False

@@ -7,7 +7,6 @@ from typer import Option
 
 from .._base.errors import InputError
 from .._base.progress import say
-from .._model.apparatus import Noise
 from .._model.settings import Settings
 from .._sampling import estimate as _estimate
 from .device import DeviceOptions
@@ -55,9 +54,7 @@ def estimate(
     if source.haar is not None and only_photon_number and settings == Settings():
         result = _estimate.estimate(photons.photons, source.haar, **keywords)  # needs no matrix
     else:
-        # Loading refuses a job that is too large, but not one whose sources never emit.
-        unlit = Settings(noise=Noise(brightness=0, transmittance=settings.noise.transmittance))
-        matrix, state = load_experiment(source, photons, unlit)
+        matrix, state = load_experiment(source, photons, settings, any_size=True)
         result = _estimate.estimate(matrix, state, **keywords, **settings.keywords())
     print(f"seconds,bytes,backend\n{result.seconds:.3g},{result.bytes},{result.backend}")
     say(str(result))

@@ -238,19 +238,22 @@ def load_matrix_for(source: MatrixOptions, photons: InputOptions) -> Complexes:
 
 
 def load_experiment(
-    source: MatrixOptions, photons: InputOptions, settings: Settings | None = None
+    source: MatrixOptions,
+    photons: InputOptions,
+    settings: Settings | None = None,
+    any_size: bool = False,
 ) -> tuple[Complexes, Any]:
-    """Returns the matrix and the input.
+    """Returns the matrix and the input. Without `any_size`, a job far too large may be refused.
 
     A Haar matrix ends at its last occupied column, unless there is a transmittance for every input
     mode.
     """
-    matrix, state = _load(source, photons, settings)
+    matrix, state = _load(source, photons, settings, any_size)
     return photons.projected(matrix, state), state
 
 
 def _load(
-    source: MatrixOptions, photons: InputOptions, settings: Settings | None
+    source: MatrixOptions, photons: InputOptions, settings: Settings | None, any_size: bool = False
 ) -> tuple[Complexes, Any]:
     """Does what `load_experiment` does, except that it does not apply --nearest-isometry."""
     source.check()
@@ -264,7 +267,8 @@ def _load(
     occupations = check(state, source.haar)
     # A job that is too large is refused before the matrix is made, which can take seconds. Repeated
     # inputs shorten the sums, so a job that has them is left to the later, full check.
-    if settings and occupations.max(initial=0) <= 1 and _allows_early_size_check(settings):
+    is_judged = not any_size and occupations.max(initial=0) <= 1
+    if settings and is_judged and _allows_early_size_check(settings):
         noise = settings.noise
         survival = np.min(noise.transmittance) * np.min(settings.detectors.efficiency)
         interference_probability = float(noise.brightness * noise.indistinguishability * survival)

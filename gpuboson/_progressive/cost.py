@@ -106,7 +106,8 @@ def _sizes(modes: Indices, photons: Floats) -> Floats:
     logs = np.zeros(photons.shape)
     for k in range(1, modes.max(initial=0)):
         logs[modes > k] += np.log1p(photons[modes > k] / k)
-    return np.exp(logs.clip(max=_MOST_LOG), out=logs)
+    sizes: Floats = np.exp(logs.clip(max=_MOST_LOG))
+    return sizes
 
 
 def least_cost(matrix: OrderedMatrix, probability: float) -> tuple[float, float]:

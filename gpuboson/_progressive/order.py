@@ -72,7 +72,7 @@ def put_in_order(
     reached = squares > tolerance**2
 
     entry = _first_rows(reached)
-    other = _greedy_order(reached, ~(squares > _FAINT**2).any(axis=1))
+    other = _greedy_order(reached, squares.max(axis=1, initial=0) <= _FAINT**2)
     other_entry = _first_rows(reached[other])
     given_flight = _in_flight(squares, entry, occupations).sum()
     if given_flight > _LEAST_GAIN * _in_flight(squares[other], other_entry, occupations).sum():

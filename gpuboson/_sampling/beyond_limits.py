@@ -12,11 +12,10 @@ from .._base.memory import count_text
 from .._engines.base import Engine
 from .._engines.selector import EngineSelector
 from .._engines.trial_plans import StagePlans, TrialPlan
-from .._progressive import cost
 from .._sums.shot_planner import ShotPlanner
 from .interferometer import Interferometer
 from .job import Job
-from .progressive import ProgressivePlan, _entry_probability, _ordered
+from .progressive import ProgressivePlan, least_cost
 
 
 class _UnlimitedStagePlans(StagePlans):
@@ -31,8 +30,7 @@ class _UnlimitedProgressivePlan(TrialPlan):
     """Lower bounds for progressive sampling. The register itself may take very long to find."""
 
     def __init__(self, interferometer: Interferometer) -> None:
-        matrix, probability = _ordered(interferometer), _entry_probability(interferometer)
-        self.work, self._bytes = cost.least_cost(matrix, probability)
+        self.work, self._bytes = least_cost(interferometer)
 
     def shot_work(self, photons: int) -> float:
         return self.work

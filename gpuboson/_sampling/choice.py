@@ -8,14 +8,16 @@ import reprlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from .._base.binomial import RARE
 from .._base.errors import InputError
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
 from .._model.stack import naming_matrix
+from .._progressive.cost import setup_work
 from .._sums.methods import HOST_METHODS
 from .default_algorithm import default_algorithm, default_job
 from .job import Job, with_algorithm
-from .progressive import Progressive, ProgressivePlan
+from .progressive import ProgressivePlan, least_cost
 from .stack_job import StackJob
 
 FASTEST = "fastest"
@@ -25,7 +27,9 @@ _MANY_SHOTS = 10**5  # are assumed where their number is not known
 _TRIALS_PER_SELECTED_SHOT = 10  # a guess, since only the trials themselves will tell
 _SETUP_WORK_PER_SECOND = 1.5e9  # plans are made in Python, whatever the engine and its threads
 _GPU_START_SECONDS = 2.0  # a job that the host ends sooner is not worth looking for a GPU
-_MOST_OVERFLOW_CHANCE = 1e-10  # of a shot that outgrows the memory, if Algorithm B could do the job
+# A shot that outgrows the memory ends its job. Unless that is `RARE`, progressive sampling must
+# gain this factor to be worth the risk.
+_GAIN_FOR_RISK = 30
 
 
 def check_algorithm(algorithm: object) -> str | None:
@@ -117,25 +121,30 @@ class Timed(NamedTuple):
     job: Job
     setup_seconds: float
     shot_seconds: float
+    handicap: float  # the factor on the shots' time, when it is compared with Algorithm B's
 
     @property
     def seconds(self) -> float:
         return self.setup_seconds + self.shot_seconds
 
+    @property
+    def compared_seconds(self) -> float:
+        return self.handicap * self.shot_seconds
+
 
 def progressive_within(
     seconds: float, experiment: Experiment, seed: int, selector: EngineSelector, trials: int
 ) -> Timed | None:
-    """Returns the progressive job of one matrix, unless it is unsafe or surely takes longer.
+    """Returns the progressive job of one matrix, unless it surely takes longer.
 
     The cheapest bounds are tried first, since a plan may take longer than Algorithm B's whole job.
     """
-    seconds -= Progressive.least_setup_work(experiment.modes) / _SETUP_WORK_PER_SECOND
+    seconds -= setup_work(experiment.modes) / _SETUP_WORK_PER_SECOND
     if seconds <= 0 or selector.methods != HOST_METHODS:
         return None
     try:
         job = Job(with_algorithm(experiment, "progressive"), seed)
-        least_work = trials * Progressive.least_work(job.interferometer)
+        least_work = trials * least_cost(job.interferometer)[0]
         if least_work / selector.select().work_per_second >= seconds:
             return None
         return _timed_progressive(job, selector, trials)
@@ -143,14 +152,13 @@ def progressive_within(
         return None
 
 
-def _timed_progressive(job: Job, selector: EngineSelector, trials: int) -> Timed | None:
-    """Returns a progressive job with its times, or None if its shots may outgrow the memory."""
+def _timed_progressive(job: Job, selector: EngineSelector, trials: int) -> Timed:
+    """Returns a progressive job with its times."""
     plan = job.host_plan
     assert isinstance(plan, ProgressivePlan)
-    if plan.overflow_chance > _MOST_OVERFLOW_CHANCE:
-        return None
+    handicap = _GAIN_FOR_RISK if plan.overflow_chance > RARE else 1
     setup_seconds = plan.setup_work / _SETUP_WORK_PER_SECOND
-    return Timed(job, setup_seconds, _host_seconds(job, selector, trials))
+    return Timed(job, setup_seconds, _host_seconds(job, selector, trials), handicap)
 
 
 def _host_seconds(job: Job, selector: EngineSelector, trials: int) -> float:
@@ -188,9 +196,9 @@ def _fastest_job(experiment: Experiment, seed: int, selector: EngineSelector, sh
             return job
         return by_b
     rival = progressive_within(seconds, experiment, seed, selector, trials)
-    if rival is None or rival.shot_seconds >= seconds:  # its plan is paid for by now
+    if rival is None or rival.compared_seconds >= seconds:  # its plan is paid for by now
         return by_b
-    return by_b if _gpu_beats(rival.shot_seconds, by_b, selector, trials) else rival.job
+    return by_b if _gpu_beats(rival.compared_seconds, by_b, selector, trials) else rival.job
 
 
 def _fastest_stack_job(
@@ -239,9 +247,8 @@ def _seconds_to_beat(stack: Experiment, seed: int, selector: EngineSelector, sho
 
 
 def _running_seconds(stack: StackJob, selector: EngineSelector, shots: int) -> Iterator[float]:
-    """Yields the time of a progressive stack's shots up to each matrix. An unsafe one's is inf."""
+    """Yields the time of a progressive stack's shots up to each matrix, with any handicap."""
     total = 0.0
     for job in stack.all_jobs(shots):
-        timed = _timed_progressive(job, selector, _trials(job, shots))
-        total += timed.shot_seconds if timed else math.inf
+        total += _timed_progressive(job, selector, _trials(job, shots)).compared_seconds
         yield total

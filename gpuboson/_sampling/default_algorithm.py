@@ -1,14 +1,16 @@
 """The algorithm of a job that names none. docs/random-stream.md states the rule.
 
-A seed must fix the shots. So the rule can never change, and it asks nothing about the machine, the
-engine, the number of shots or the model of their cost.
+A seed must fix the shots. So the rule can never change, and it asks nothing about the engine, the
+number of shots or the model of their cost. The machine matters only if it has over 64 GiB: version
+0.2.0 accepted more jobs there, which must keep their shots.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 
-from .._base.errors import InputError, warn
+from .._base.errors import InputError
 from .._base.memory import memory_bytes
 from .._model.experiment import Experiment
 from .._model.stack import naming_matrix
@@ -23,39 +25,27 @@ _MOST_SWEEP_BYTES = 2**35  # what 0.2.0 allowed on a machine of 64 GiB
 _MOST_REGISTER_MODES, _MOST_AMPLITUDES = 16, 2**20
 
 
-def default_job(experiment: Experiment, seed: int, *, warns: bool = True) -> Job:
-    """Returns the job of one matrix by its default algorithm. It may still exceed the limits.
-
-    With `warns`, it tells the user if 0.2.0 drew other shots on this machine.
-    """
+def default_job(experiment: Experiment, seed: int) -> Job:
+    """Returns the job of one matrix by its default algorithm. It may still exceed the limits."""
     by_b = Job(with_algorithm(experiment, "b"), seed)
     if by_b.interferometer.supply.sources <= ALWAYS_BY_B:
         return by_b
-    sweep_bytes = _released_sweep_bytes(by_b.interferometer)
-    if sweep_bytes <= _MOST_SWEEP_BYTES:
+    if _released_sweep_bytes(by_b.interferometer) <= max(_MOST_SWEEP_BYTES, memory_bytes() / 2):
         return by_b
-    try:
+    with contextlib.suppress(InputError):
         progressive = Job(with_algorithm(experiment, "progressive"), seed)
-        if not _has_small_states(progressive):
-            return by_b
-    except InputError:
-        return by_b
-    if warns and sweep_bytes <= memory_bytes() / 2:
-        warn(
-            "this job uses progressive sampling by default, but on a machine with this much memory "
-            "gpuboson 0.2.0 used Algorithm B. For the shots that a seed gave there, pass "
-            "algorithm='b' (--algorithm b). Pass algorithm='progressive' to silence this."
-        )
-    return progressive
+        if _has_small_states(progressive):
+            return progressive
+    return by_b
 
 
-def default_algorithm(experiment: Experiment, *, warns: bool = True) -> str:
+def default_algorithm(experiment: Experiment) -> str:
     """Returns the name of the default algorithm. A stack leaves B if any of its matrices does."""
     if not experiment.is_stack:
-        return default_job(experiment, 0, warns=warns).algorithm
+        return default_job(experiment, 0).algorithm
     for index in experiment.indices if experiment.photons > ALWAYS_BY_B else ():
         with naming_matrix(index):
-            if (name := default_algorithm(experiment[index], warns=warns)) != "b":
+            if (name := default_algorithm(experiment[index])) != "b":
                 return name
     return "b"
 

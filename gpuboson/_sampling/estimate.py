@@ -177,7 +177,7 @@ def _haar_experiment(photons: int, modes: int, settings: Settings) -> Experiment
 def _estimate_job(
     experiment: Experiment, algorithm: str | None, shots: int, selector: EngineSelector
 ) -> Estimate:
-    name = algorithm or default_algorithm(experiment, warns=False)
+    name = algorithm or default_algorithm(experiment)
     started, notes, bound = time.perf_counter(), [], None
     try:
         job = make_job(experiment, 0, name, selector, shots)
@@ -319,7 +319,7 @@ class _Timing(NamedTuple):
 
 def job_seconds(job: BoundJob, shots: int) -> float:
     """Returns the mean time of `shots` shots, with the trials that post-selection rejects."""
-    parts = job.experiment, job.interferometer, job._device, job._handling
+    parts = job.experiment, job.interferometer, job.device, job.handling
     return _time(_Planned(*parts, job.engine, job.plan, job), shots).seconds
 
 

@@ -76,7 +76,9 @@ class Job:
         self.description = JobDescription.of(experiment, seed)
         self._algorithm = algorithm_named(experiment.settings.algorithm)
         is_plain = experiment.settings.plain and stack_size is None
-        self.device = device = None if is_plain else Device(experiment, stack_size)
+        self.device = device = (
+            None if is_plain else Device(self._algorithm.prepare(experiment), stack_size)
+        )
         self.interferometer = device.interferometer if device else Interferometer.of(experiment)
         self._plans: dict[Methods, TrialPlan] = {}
         self._bound: dict[Engine, BoundJob] = {}
@@ -155,6 +157,7 @@ class BoundJob:
     Attributes:
         engine: the engine that computes the sums.
         plan: the plan and the cost of a trial on that engine.
+        device, selection, handling: those of its `Job`.
     """
 
     def __init__(self, job: Job, algorithm: Algorithm[Any]) -> None:
@@ -164,8 +167,8 @@ class BoundJob:
         self.interferometer = job.interferometer
         self._algorithm = algorithm
         self._description, self._seed = job.description, job.seed
-        self._device, self._selection = job.device, job.selection
-        self._handling = job.handling
+        self.device, self.selection = job.device, job.selection
+        self.handling = job.handling
         self._trials_per_round = 0  # not yet known
         self._least_efficient_round = 0.0
 
@@ -177,27 +180,27 @@ class BoundJob:
     @property
     def is_enumerated(self) -> bool:
         """Whether its shots are drawn from a list of outcomes, and so run no trials."""
-        return bool(self._device and self._device.enumerated)
+        return bool(self.device and self.device.enumerated)
 
     @property
     def is_selective(self) -> bool:
         """Whether a shot may take many trials, because post-selection rejects some."""
-        return self._selection is not None
+        return self.selection is not None
 
     def workload(self, shots: int) -> Workload:
         """Returns what this many shots ask of the engine, if each takes one trial."""
-        return self.plan.workload(shots, self._handling)
+        return self.plan.workload(shots, self.handling)
 
     def make_shots(self, shots: range, on_progress: ProgressCallback = no_progress) -> ShotTable:
         """Returns the shots with these numbers in one table. `batches` describes the arguments."""
-        if self._device is None and len(shots) * self.plan.work < _QUICK_WORK:
+        if self.device is None and len(shots) * self.plan.work < _QUICK_WORK:
             return self._plain_batch(shots, no_progress)
         return join(self.batches(shots, on_progress), len(shots))
 
     def batch_size(self) -> int:
         """Returns how many shots take about `BATCH_SECONDS`, or 1 if one takes longer."""
-        trials = self._round_size()
-        return min(trials, self._selection.shots_from(trials)) if self._selection else trials
+        trials = self.round_size()
+        return min(trials, self.selection.shots_from(trials)) if self.selection else trials
 
     def batches(
         self,
@@ -238,7 +241,7 @@ class BoundJob:
             upcoming: how many of the following shots the caller will ask for next. A GPU starts on
                 those early.
         """
-        if self._device is None:
+        if self.device is None:
             started = time.perf_counter()
             table = self._plain_batch(shots, on_progress, upcoming)
             self._resize_rounds(len(shots), started)
@@ -263,7 +266,7 @@ class BoundJob:
         Returns:
             Each shot's accepted trial; and how many trials it took, or None if each took one.
         """
-        device = self._device
+        device = self.device
         assert device is not None
         if device.enumerated:
             modes, probabilities, lab_trials = device.enumerated.draw(
@@ -271,10 +274,10 @@ class BoundJob:
             )
             known = probabilities if self.experiment.ideal else None
             return Trials(modes, known, None, np.ones(len(draws), bool)), lab_trials
-        if not (self._selection and draws):
-            return self._run_trials(draws, on_progress), None
-        trials, run = self._selection.first_accepted(
-            draws, earlier or RejectedAttempts(), self._run_trials, self._round_limits, on_progress
+        if not (self.selection and draws):
+            return self.run_trials(draws, on_progress), None
+        trials, run = self.selection.first_accepted(
+            draws, earlier or RejectedAttempts(), self.run_trials, self._round_limits, on_progress
         )
         return trials, device.coincidences.lab_trials(draws, run) if device.coincidences else run
 
@@ -296,15 +299,15 @@ class BoundJob:
             self._description, *arrays, None, self.engine.name, len(shots), shots.start
         )
 
-    def _run_trials(self, draws: Draws, on_progress: ProgressCallback) -> Trials:
+    def run_trials(self, draws: Draws, on_progress: ProgressCallback) -> Trials:
         """Runs one round of the device's trials, and times it."""
-        assert self._device is not None
+        assert self.device is not None
         started = time.perf_counter()
-        trials = self._device.run_trials(self._algorithm, draws, on_progress)
+        trials = self.device.run_trials(self._algorithm, draws, on_progress)
         self._resize_rounds(len(draws), started)
         return trials
 
-    def _round_size(self) -> int:
+    def round_size(self) -> int:
         """Returns how many trials take about `BATCH_SECONDS`. The plan gives the first guess."""
         if not self._trials_per_round:
             self._set_round_size(BATCH_SECONDS * self.speed / self.plan.work)
@@ -312,12 +315,12 @@ class BoundJob:
 
     def _round_limits(self) -> tuple[float, int]:
         """Returns the fewest trials that are worth a round's set-up, and the most in a round."""
-        most = self._round_size()
+        most = self.round_size()
         return min(most, self._least_efficient_round), most
 
     def _resize_rounds(self, trials: int, started: float) -> None:
         """Resizes later rounds, after a round of `trials` trials that began at `started`."""
-        if 2 * trials > self._round_size():  # a small round says little about the speed
+        if 2 * trials > self.round_size():  # a small round says little about the speed
             seconds = time.perf_counter() - started + 1e-9
             self._set_round_size(trials * BATCH_SECONDS / seconds, 8 * trials)
 
@@ -328,8 +331,8 @@ class BoundJob:
             trials: how many trials take `BATCH_SECONDS`.
             most: how many trials a round may grow to in this step.
         """
-        if self._device:
-            numbers, in_cache = 1 + self._device.numbers_per_trial, _MOST_NUMBERS_PER_ROUND
+        if self.device:
+            numbers, in_cache = 1 + self.device.numbers_per_trial, _MOST_NUMBERS_PER_ROUND
         else:
             numbers, in_cache = 1 + self.experiment.photons, _MOST_MODES_PER_PLAIN_ROUND
         full = min(self.engine.full_batch, _MOST_NUMBERS_FOR_A_FULL_BATCH // numbers)

@@ -80,7 +80,7 @@ class Notices:
             return
         wanted = seconds / copies / _ADVICE_GAIN
         rival = progressive_within(wanted, experiment.as_stack()[0], 0, self._selector, shots)
-        if rival and rival.seconds <= wanted:
+        if rival and rival.seconds <= wanted and rival.compared_seconds < seconds / copies:
             gain = int(float(f"{seconds / copies / rival.seconds:.0e}"))
             say(
                 "note: with algorithm='fastest' (--algorithm fastest) this job would be roughly "

@@ -44,6 +44,11 @@ def _entry_probability(interferometer: Interferometer) -> float:
     return supply.mean_probability * supply.sources / max(1, int(supply.occupations.sum()))
 
 
+def least_cost(interferometer: Interferometer) -> tuple[float, float]:
+    """Returns lower bounds on a trial's work and bytes, far sooner than a plan can be made."""
+    return cost.least_cost(_ordered(interferometer), _entry_probability(interferometer))
+
+
 def _check_memory(typical_bytes: float) -> None:
     if typical_bytes > 1e8 and typical_bytes > cost.memory_for_states():
         raise InputError(
@@ -106,16 +111,6 @@ class Progressive(Algorithm[ProgressivePlan]):
                 "backend='auto' (--backend auto) without devices."
             )
         return ProgressivePlan(interferometer)
-
-    @staticmethod
-    def least_work(interferometer: Interferometer) -> float:
-        """Returns a lower bound on the work of a trial, far sooner than a plan can be made."""
-        return cost.least_cost(_ordered(interferometer), _entry_probability(interferometer))[0]
-
-    @staticmethod
-    def least_setup_work(modes: int) -> float:
-        """Returns about the least work of a plan for a matrix with this many output modes."""
-        return cost.setup_work(modes)
 
     def sample(
         self,

@@ -28,10 +28,10 @@ def time_trials(job: BoundJob, most: float, seconds: float) -> tuple[float, Acce
             raise TimeoutError
 
     def run(numbers: range) -> int:
-        if job._selection is None:
+        if job.selection is None:
             return len(job.make_batch(numbers, give_up_if_late))
         draws = Draws.first_attempts(Stream(0, job.engine.threads), numbers)
-        return int(np.count_nonzero(job._run_trials(draws, give_up_if_late).accepted))
+        return int(np.count_nonzero(job.run_trials(draws, give_up_if_late).accepted))
 
     deadline = time.perf_counter() + 1 + _PATIENCE * seconds
     try:
@@ -40,7 +40,7 @@ def time_trials(job: BoundJob, most: float, seconds: float) -> tuple[float, Acce
         while (spent := time.perf_counter() - started) < seconds or not tried:
             if tried:
                 affordable = tried * seconds / spent / 2
-                size = max(1, int(min(_GROWTH * tried, affordable, most, job._round_size())))
+                size = max(1, int(min(_GROWTH * tried, affordable, most, job.round_size())))
             kept += run(range(tried, tried + size))
             tried += size
     except (TimeoutError, InputError):

@@ -50,7 +50,7 @@ class PhotonSupply(NamedTuple):
     def distribution(self) -> tuple[float, ...]:
         """Entry n is the probability that n photons interfere, for n up to `sources`."""
         if self.interfering is None:
-            return tuple(binomial(self.sources, self.mean_probability))
+            return _equal_sources(self.sources, self.mean_probability)
         entries = self.interfering.distribution[: self.sources + 1].tolist()
         return *entries, *[0.0] * (self.sources + 1 - len(entries))
 
@@ -90,6 +90,11 @@ class PhotonSupply(NamedTuple):
             chosen[columns] = True
             interfering = interfering.of_sources(chosen.repeat(self.occupations))
         return PhotonSupply(occupations, sources, highest, mean, interfering)
+
+
+@functools.lru_cache(maxsize=256)
+def _equal_sources(sources: int, probability: float) -> tuple[float, ...]:
+    return tuple(binomial(sources, probability))
 
 
 def _is_quick(outline: MatrixOutline, photons: int) -> bool:
@@ -133,6 +138,8 @@ class ShotPlanner:
         self.outline = outline
         self.blocks = blocks
         self.supply = supply
+        self._distribution = supply.distribution
+        self._glynn_is_allowed = unlimited or supply.within_limit(outline)
         self._stages: StageChoices | None = None
         # What one sweep would need, where that was worth counting; and a bound on that.
         self._sweep_bytes = self._sweep_bound = 0.0
@@ -290,14 +297,6 @@ class ShotPlanner:
         size = self._sweep_bytes if tight else self._sweep_bound
         in_blocks = (block.planner.sweep_bytes(can_sweep, tight) for block in self.blocks)
         return max([size if self.is_swept(can_sweep) else 0.0, *in_blocks])
-
-    @functools.cached_property
-    def _distribution(self) -> tuple[float, ...]:
-        return self.supply.distribution
-
-    @functools.cached_property
-    def _glynn_is_allowed(self) -> bool:
-        return self._unlimited or self.supply.within_limit(self.outline)
 
     def _looks_ahead(self, photons: int) -> bool:
         return photons > plan.TABLE_STAGES and self.supply.suits_look_ahead

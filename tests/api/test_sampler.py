@@ -59,7 +59,7 @@ def test_threads_get_different_shots_of_the_stream(name, monkeypatch):
 
 @pytest.mark.parametrize("name", JOBS)
 def test_threads_may_mix_batches_with_calls(name, monkeypatch):
-    monkeypatch.setattr(BoundJob, "_round_size", lambda self: 16)
+    monkeypatch.setattr(BoundJob, "round_size", lambda self: 16)
     sampler = gb.Sampler(**JOBS[name], rng=1)
 
     def work(_):

@@ -7,7 +7,7 @@ import gpuboson as gb
 from gpuboson._cli.output import Destination
 from gpuboson._sampling import estimate
 
-from ..loops import loops
+from ..circuits import loops
 
 
 def test_sample_and_run_give_pythons_shots_which_other_commands_read(cli, matrix):

@@ -6,7 +6,7 @@ from distributed import Client, LocalCluster
 
 import gpuboson as gb
 
-from ..loops import every_other, loops
+from ..circuits import every_other, loops
 from .virtual_gpu import Gpu
 
 LOOP = loops(100, 1), every_other(50)

@@ -89,7 +89,7 @@ def test_a_batch_is_launched_before_the_host_waits_for_the_one_before(
     install, monkeypatch, tmp_path, photons, interface
 ):
     driver = install(Gpu(**FAST))
-    monkeypatch.setattr(BoundJob, "_round_size", lambda job: 40)
+    monkeypatch.setattr(BoundJob, "round_size", lambda job: 40)
     monkeypatch.setattr("gpuboson._sampling.job._QUICK_WORK", 0)
     open_cards(None)
     driver.log.clear()
@@ -142,7 +142,7 @@ def test_shots_that_were_made_early_serve_only_their_own_job(backend):
 
 
 def test_threads_may_share_a_sampler(backend, monkeypatch):
-    monkeypatch.setattr(BoundJob, "_round_size", lambda job: 30)
+    monkeypatch.setattr(BoundJob, "round_size", lambda job: 30)
     sampler = gb.Sampler(U, 4, rng=1, backend=backend)
     with ThreadPoolExecutor(3) as pool:
         lists = pool.map(lambda _: list(sampler.batches(100)), range(6))

@@ -44,7 +44,7 @@ def test_threads_change_no_bit(backend, name):
 def test_the_batch_size_changes_no_shot(backend, size, monkeypatch):
     matrix, state, shots = JOBS["collisions"]
     whole = gb.sample(matrix, state, shots=shots, rng=3, backend=backend)
-    monkeypatch.setattr(jobs.BoundJob, "_round_size", lambda self: size)
+    monkeypatch.setattr(jobs.BoundJob, "round_size", lambda self: size)
     batches = list(gb.Sampler(matrix, state, rng=3, backend=backend).batches(shots))
     assert [batch.first_shot for batch in batches] == list(range(0, shots, size))
     np.testing.assert_array_equal(np.concatenate([b.modes for b in batches]), whole.modes)
@@ -64,7 +64,7 @@ DEVICES = {
 def test_imperfect_devices_give_the_same_shots_on_any_engine_and_batch(backend, name, monkeypatch):
     job = unitary(30, 1), gb.Scattershot(9, sources=12)
     found = gb.sample(*job, shots=12, rng=1, backend=backend, **DEVICES[name])
-    monkeypatch.setattr(jobs.BoundJob, "_round_size", lambda self: 1)
+    monkeypatch.setattr(jobs.BoundJob, "round_size", lambda self: 1)
     alone = gb.sample(*job, shots=12, rng=1, backend="numpy", **DEVICES[name])
     np.testing.assert_array_equal(found.modes, alone.modes)
     np.testing.assert_array_equal(found.inputs, alone.inputs)

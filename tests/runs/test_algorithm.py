@@ -7,7 +7,7 @@ import pytest
 import gpuboson as gb
 from gpuboson._runs import run
 
-from ..loops import every_other, loops
+from ..circuits import every_other, loops
 from .common import REAL_DEVICE, assert_plain_shots, contents
 
 JOB = loops(28, 1), every_other(14)  # Algorithm B is faster only for a few shots

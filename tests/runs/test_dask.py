@@ -16,7 +16,7 @@ from gpuboson._runs import cluster, cluster_tasks, dask_link, dispatch, saver
 from gpuboson._sampling.algorithms import ALGORITHMS
 
 from .. import devices
-from ..loops import every_other, loops
+from ..circuits import every_other, loops
 from ..oracles import unitary
 from ..processes import finish, start
 from ..released.jobs import mesh

@@ -128,7 +128,7 @@ def test_slow_shots_share_a_file_and_a_million_need_few(tmp_path, monkeypatch):
     run(tmp_path / "many", 10**6)
     assert len(list((tmp_path / "many").rglob("*"))) < 10
     monkeypatch.setattr(saver, "FIRST_SECONDS", 0)
-    monkeypatch.setattr(BoundJob, "_round_size", lambda self: 1)
+    monkeypatch.setattr(BoundJob, "round_size", lambda self: 1)
     run(tmp_path / "slow", 50)
     assert len(list((tmp_path / "slow/chunks").iterdir())) == 1
     assert_plain_shots(tmp_path / "slow", U, 3, 50)
@@ -288,11 +288,11 @@ def test_a_damaged_checkpoint_is_only_lost_time(tmp_path, summed):
 
 
 def test_rejected_attempts_are_not_made_again(tmp_path, monkeypatch):
-    matrix, attempts, made = unitary(7, 1), [], BoundJob._run_trials
+    matrix, attempts, made = unitary(7, 1), [], BoundJob.run_trials
     with pytest.raises(gb.InputError, match="max_trials"):
         gb.run(matrix, dir=tmp_path, rng=1, postselect=gb.PostSelect(True, max_trials=100))
     monkeypatch.setattr(
-        BoundJob, "_run_trials", lambda s, d, t: attempts.extend(d.attempts) or made(s, d, t)
+        BoundJob, "run_trials", lambda s, d, t: attempts.extend(d.attempts) or made(s, d, t)
     )
     gb.run(matrix, dir=tmp_path, postselect=gb.PostSelect(True))
     assert min(attempts) == 100

@@ -15,8 +15,8 @@ from gpuboson._model.settings import Settings
 from gpuboson._sampling import choice, default_algorithm, progressive
 
 from ..checker import assert_follows
+from ..circuits import every_other, loops
 from ..devices import THREE, U
-from ..loops import every_other, loops
 from ..oracles import SPLITTER, device_distribution, unitary
 from ..released.jobs import mesh
 from ..stacks import assert_matches_single_calls, assert_same_shots, leaky, unitaries
@@ -129,14 +129,12 @@ def test_a_sweep_that_fits_only_other_machines_is_refused_and_not_replaced(set_m
     assert chosen(*job, algorithm="fastest") == "progressive"
 
 
-def test_a_machine_on_which_the_release_drew_other_shots_gets_a_warning(set_memory):
+def test_a_job_that_the_release_accepted_on_a_very_large_machine_keeps_b_there(set_memory):
     job = leaking_loop(70), every_other(70)
     set_memory(2**36)
     assert chosen(*job) == "progressive"
     set_memory(2**46)
-    with pytest.warns(UserWarning, match="0.2.0 used Algorithm B.*algorithm='b'"):
-        assert chosen(*job) == "progressive"
-    assert chosen(*job, algorithm="b") == "b"
+    assert chosen(*job) == "b"
 
 
 def test_a_refusal_names_the_other_algorithm_only_if_that_can_run():
@@ -207,12 +205,14 @@ def test_fastest_keeps_algorithm_b_for_a_dense_matrix_without_planning_the_other
     assert not plans
 
 
-def test_fastest_takes_a_risk_of_running_out_of_memory_only_if_it_must(set_memory):
+def test_fastest_risks_running_out_of_memory_only_for_a_large_gain(set_memory):
     set_memory(2**40)
-    assert chosen(loops(100, 1, 2, 6), every_other(50), algorithm="fastest") == "progressive"
+    assert chosen(loops(52, 1, 2, 6), every_other(26), algorithm="fastest") == "progressive"
     set_memory(2**27)
-    assert chosen(loops(100, 1, 2, 6), every_other(50), algorithm="fastest") == "b"
-    assert chosen(loops(140, 1, 2, 6), every_other(70), algorithm="fastest") == "progressive"
+    assert chosen(loops(52, 1, 2, 6), every_other(26), algorithm="fastest") == "b"
+    for bins in 100, 140:  # Algorithm B would take days for a shot, and then refuse
+        job = loops(bins, 1, 2, 6), every_other(bins // 2)
+        assert chosen(*job, algorithm="fastest") == "progressive"
 
 
 # Stacks

@@ -12,7 +12,7 @@ from gpuboson._sampling import estimate, notices
 from gpuboson._sampling.algorithm_b import AlgorithmB
 from gpuboson._sampling.job import BoundJob
 
-from ..loops import every_other, loops
+from ..circuits import every_other, loops
 from ..oracles import unitary
 
 LOOP = loops(100, 1), every_other(50)
