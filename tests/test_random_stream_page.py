@@ -45,7 +45,7 @@ def permanent(matrix):
     return sum(matrix[rows, list(order)].prod() for order in itertools.permutations(rows))
 
 
-def split_loss(a, lossy, efficiency):
+def split_loss(a, lossy, efficiency, margin=1):
     """Returns the page's g_j^2 and W: "Loss at the inputs" and "The loss modes"."""
     c = a.shape[1]
     if not lossy and np.ptp(efficiency) == 0:
@@ -61,6 +61,11 @@ def split_loss(a, lossy, efficiency):
     values[values <= 1e-12] = 0
     root = vectors * np.sqrt(values) @ vectors.conj().T
     root[abs(root) <= 1e-14] = 0
+    if margin > 1 and values.any():
+        g = np.maximum(g, np.minimum(1, margin * g))
+        k = b / np.where(norms, g, 1)
+        values, vectors = np.linalg.eigh(np.eye(c) - k.conj().T @ k)
+        root = vectors * np.sqrt(values.clip(0)) @ vectors.conj().T
     return np.where(g**2 >= 1 - 1e-12, 1, g**2), np.vstack([k, root]) if values.any() else k
 
 
@@ -108,6 +113,11 @@ def algorithm_b(w, columns, u):
 class PageSampler:
     """Takes the arguments of `gb.sample`, with the input as occupations or as a `Scattershot`."""
 
+    split_loss = staticmethod(split_loss)
+
+    def interfere(self, columns, u):
+        return algorithm_b(self.internal, columns, functools.partial(u, 0))
+
     def __init__(self, matrix, state, lossy=False, noise=None, detectors=None, postselect=None):
         self.noise = noise = noise or gb.Noise()
         self.detectors = detectors = detectors or gb.Detectors()
@@ -125,7 +135,7 @@ class PageSampler:
         self.pair = (1 - x - math.sqrt(1 - 2 * x)) / noise.g2 if noise.g2 else 0
 
         efficiency = np.broadcast_to(detectors.efficiency, self.m)
-        passing, self.w = split_loss(matrix[:, occupied], lossy, efficiency)
+        passing, self.w = self.split_loss(matrix[:, occupied], lossy, efficiency)
         self.p = passing * np.broadcast_to(noise.transmittance, len(occupations))[occupied]
         # For overlaps of full rank, the Gram-Schmidt basis gives the Cholesky factor.
         states = np.ones((1, len(occupied)))
@@ -228,7 +238,7 @@ class PageSampler:
             for w in [i] * int(first) + [self.n + i] * int(second):
                 modes.append(pick(u(3, w), abs(self.w[:, j]) ** 2))
         interfering = [j for j, fate in zip(columns, fates, strict=True) if fate[0]]
-        rows = algorithm_b(self.internal, interfering, functools.partial(u, 0))
+        rows = self.interfere(interfering, u)
         modes = sorted(mode for mode in modes + [row // self.rank for row in rows] if mode < self.m)
         if self.pixels:
             hit = {(mode, int(u(5, i) * self.pixels)) for i, mode in enumerate(modes)}
