@@ -1,13 +1,9 @@
-"""Times the sweep on shallow meshes and repeated inputs, against Glynn's formula and a peer.
-
-It writes sweep.png, by default into docs/.
-"""
+"""Times the sweep on shallow meshes and repeated inputs, against Glynn's formula and a peer."""
 
 import itertools
 import math
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -21,8 +17,7 @@ from gpuboson._base.cores import usable_cores
 from gpuboson._base.types import Complexes
 from gpuboson._sums import shot_planner
 
-COLOURS = "#0072B2", "#009E73", "#E69F00", "#D55E00", "#CC79A7"  # Okabe and Ito's
-PLOTTED_PHOTONS = 8, 12, 16, 20, 24, 28, 32, 45, 64, 90, 128, 180, 256, 360, 512
+B: dict[str, Any] = {"backend": "cpu", "algorithm": "b"}
 
 
 def mesh(modes: int, depth: int) -> Complexes:
@@ -64,7 +59,7 @@ def cases(tiny: bool) -> Iterator[Case]:
 def without_sweep(matrix: Complexes, state: list[int]) -> gb.Sampler:
     """Returns a sampler that does not look for zeros or repeated inputs."""
     with mock.patch.object(shot_planner, "LEAST_PLANNED_WORK", math.inf):
-        return gb.Sampler(matrix, state, rng=1, backend="cpu")
+        return gb.Sampler(matrix, state, rng=1, **B)
 
 
 def peer_seconds(case: Case) -> float:
@@ -81,67 +76,27 @@ def peer_seconds(case: Case) -> float:
 
 def measure(case: Case, rounds: int) -> list[str]:
     name, matrix, state, shots = case
-    sampler = gb.Sampler(matrix, state, rng=1, backend="cpu")
+    sampler = gb.Sampler(matrix, state, rng=1, **B)
     seeds = itertools.count()
     jobs: dict[str, Any] = {
         "many": lambda: sampler.sample(shots),
         "one": lambda: sampler.sample(1),
-        "set-up": lambda: gb.sample(matrix, state, rng=next(seeds), backend="cpu"),
+        "set-up": lambda: gb.sample(matrix, state, rng=next(seeds), **B),
     }
     if case.is_small:
         glynn = without_sweep(matrix, state)
         jobs["glynn"] = lambda: glynn.sample(4)
     times = take_turns(jobs, rounds)
     many = times["many"] / shots
-    estimate_ratio = gb.estimate(matrix, state, shots=shots, backend="cpu").seconds / times["many"]
+    estimate_ratio = gb.estimate(matrix, state, shots=shots, **B).seconds / times["many"]
     others = [times["glynn"] / 4, peer_seconds(case)] if case.is_small else []
     ratios = [f"{figure(other / many)}x, {figure(other / times['one'])}x" for other in others]
     milliseconds = [figure(1e3 * time) for time in (many, times["one"], times["set-up"])]
     return [name, *milliseconds, *(ratios or ["", ""]), f"{estimate_ratio:.2f}"]
 
 
-def curve(depth: int | None, most_seconds: float) -> dict[int, float]:
-    """Returns {n: seconds a shot} for n photons in 2n modes. No `depth` means a Haar matrix."""
-    points = {}
-    for photons in PLOTTED_PHOTONS:
-        modes = 2 * photons
-        matrix = gb.haar_unitary(modes, rng=1) if depth is None else mesh(modes, depth)
-        try:
-            sampler = gb.Sampler(matrix, [1, 0] * photons, rng=1, backend="cpu")
-        except gb.InputError:
-            break
-        if sampler._job.host_plan.work / 3e9 > most_seconds:
-            break
-        shots = 4
-        while (time := seconds(lambda: sampler.sample(shots))) < most_seconds / 20:  # noqa: B023
-            shots *= 4
-        points[photons] = time / shots
-    return points
-
-
-def plot(path: Path, most_seconds: float) -> None:
-    from matplotlib.figure import Figure
-
-    picture = Figure(figsize=(7, 4.5), layout="constrained")
-    axes = picture.subplots()
-    lines = [(None, "black"), *zip((16, 12, 8, 4, 2), COLOURS[::-1], strict=True)]
-    for depth, colour in lines:
-        points = curve(depth, most_seconds)
-        label = "no zeros" if depth is None else f"depth {depth}"
-        axes.loglog(list(points), list(points.values()), "o-", color=colour, label=label, ms=4)
-    ticks = [2**power for power in range(3, 10)]
-    axes.set_xticks(ticks, map(str, ticks))
-    axes.set_xticks([], minor=True)
-    axes.set(xlabel="Photons, one in every other mode", ylabel="Seconds a shot")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    picture.savefig(path, dpi=90)
-
-
 def main() -> None:
-    parser = arguments(__doc__)
-    parser.add_argument("--folder", type=Path, default=Path(__file__).parents[1] / "docs")
-    options = parser.parse_args()
+    options = arguments(__doc__).parse_args()
     exqalibur.Config.compute_max_thread_count = usable_cores()
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:
@@ -162,8 +117,6 @@ def main() -> None:
         )
         for case in cases(options.tiny):
             print_row(measure(case, 1 if options.tiny else 7))
-        folder = Path(scratch) if options.tiny else options.folder
-        plot(folder / "sweep.png", 1e-3 if options.tiny else 5)
 
 
 if __name__ == "__main__":
