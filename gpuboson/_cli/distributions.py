@@ -4,7 +4,7 @@ import itertools
 import re
 import sys
 from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Option
@@ -12,11 +12,14 @@ from typer import Option
 from .._base.errors import InputError
 from .._base.limits import MAX_MODES
 from .._base.progress import say
+from .._base.types import Complexes
 from .._exact import binned as _binned
 from .._exact import distribution as _distribution
 from .._exact import moments as _moments
 from .._exact import probability as _probability
 from .._files import samples_csv
+from .._model.apparatus import Noise
+from .._model.settings import Settings
 from .device import DeviceOptions, ImperfectionOptions
 from .options import (
     EngineOptions,
@@ -64,7 +67,7 @@ def binned(
         gpuboson binned chip.xlsx -n 4 --bins 0-3/4-7
     """
     modes_by_bin = _parse_bins(bins)
-    matrix, state = load_experiment(source, photons, imperfections.settings())
+    matrix, state = _load_at_any_size(source, photons, imperfections.settings())
     keywords = {**imperfections.keywords(), **engine.keywords()}
     probabilities = _binned.binned_distribution(matrix, state, modes_by_bin, **keywords)
     _print_row([*(f"bin_{i}" for i in range(probabilities.ndim)), "probability"])
@@ -74,6 +77,16 @@ def binned(
         indices = np.arange(first, min(first + step, probabilities.size))
         totals = np.stack(np.unravel_index(indices, probabilities.shape), axis=1).astype(np.int32)
         sys.stdout.buffer.write(samples_csv.format_rows(totals, probabilities.flat[indices]))
+
+
+def _load_at_any_size(
+    source: MatrixOptions, photons: InputOptions, settings: Settings
+) -> tuple[Complexes, Any]:
+    """Does `load_experiment`, also for a job whose shots would be too large to draw."""
+    # Sources that never emit pass the check of a shot's size. The transmittance stays, since a list
+    # of them needs all the columns of a Haar matrix.
+    noise = Noise(brightness=0, transmittance=settings.noise.transmittance)
+    return load_experiment(source, photons, Settings(noise=noise))
 
 
 def _parse_bins(text: str) -> list[list[int]]:
@@ -139,8 +152,7 @@ def moments(
         gpuboson moments chip.xlsx -n 4 --correlations
     """
     keywords = device.keywords()
-    # If there is a transmittance for every input mode, a Haar matrix needs all its columns.
-    job = load_experiment(source, photons, device.settings() if "noise" in keywords else None)
+    job = _load_at_any_size(source, photons, device.settings())
     table = _moments.mean_occupations(*job, **keywords)[:, None]
     names = ["mode", "mean"]
     if correlations:

@@ -1,14 +1,15 @@
 """``binned_distribution``.
 
-It has two methods, and chooses by their work: grid.py, which transforms a grid of values of the
-generating function, and fock_distribution.py, which builds the full distribution photon by photon.
+It has three methods, and chooses by their work: grid.py, which transforms a grid of values of the
+generating function; few_modes.py, which takes polynomial time if the bins have only a few modes;
+and fock_distribution.py, which builds the full distribution photon by photon.
 """
 
 from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,15 +27,18 @@ from .._model.features import check_supported
 from .._model.settings import Settings
 from .._model.stack import blocks_of, naming_matrix
 from .accuracy import ACCURACY
-from .click_table import MOST_BINS, QUICK_WORK
+from .bins import add_up_totals, binned_shape
+from .few_detectors import MOST_BINS, QUICK_WORK
+from .few_modes import FewModeDistribution
 from .fock_distribution import fock_distribution, fock_work_or_infinity
 from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work, check_work_of_each
-from .grid import DistributionGrid, add_up_totals, binned_shape
+from .grid import DistributionGrid
+from .low_rank import ONE_VISIBILITY, LowRankSources
 from .outcome_table import SAMPLE_INSTEAD, Tabulator
 from .stack_tables import work_of_each_table
 from .stacks import LONG_SUM_WORK, empty_results
 
-_REMEDY = "use fewer bins or, with threshold or pixel detectors, fewer modes in them"
+_FEW_MODE_WORK = 1e7  # few_modes.py takes at least this, so a cheaper job does not plan it
 _RADII_WORK = 1e5  # the measured work of choosing the radii for one matrix of a block
 
 
@@ -53,8 +57,9 @@ def binned_distribution(
     """Returns the distribution of the photons that are reported in each of K bins of modes.
 
     It takes about (n + 1)^K permanents of n photons, however many the modes. With threshold
-    detectors, each mode in a bin doubles that. A job, or a whole stack, that would take too long is
-    refused.
+    detectors, each mode in a bin doubles that. But if the bins have up to three modes in all, and
+    all pairs of photons have one visibility, the time is only polynomial in n. A job, or a whole
+    stack, that would take too long is refused.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
@@ -87,7 +92,7 @@ def binned_distribution(
     selector = EngineSelector(backend, threads, devices)
     shape = binned_shape(experiment, checked_bins)
     what = f"the distribution of {experiment.photons} photons in {len(checked_bins)} bins"
-    check_fits(11 * math.prod(shape), what, _REMEDY)  # measured peak bytes per entry
+    check_fits(11 * math.prod(shape), what, "use fewer bins")  # measured peak bytes per entry
     compute = _of_stack if experiment.is_stack else _of_one_matrix
     return compute(experiment, checked_bins, selector, what).reshape(experiment.stack_shape + shape)
 
@@ -96,16 +101,51 @@ def _of_one_matrix(
     experiment: Experiment, bins: Sequence[Indices], selector: EngineSelector, what: str
 ) -> Floats:
     """Returns the flattened distribution. `what` is its name in error messages."""
-    grid = DistributionGrid(SourceTerms(experiment), bins)
+    sources = SourceTerms(experiment)
+    grid, remedy = DistributionGrid(sources, bins), _remedy(sources, bins)
     full_work = fock_work_or_infinity(experiment)
-    check_work(min(grid.work, full_work), what, _REMEDY)
-    if grid.work < full_work and full_work > QUICK_WORK / 10:
-        if found := grid.distribution(selector):
+    if full_work <= QUICK_WORK / 10:  # this keeps the digits of the rarest outcomes
+        return _from_full_distribution(experiment, bins, selector)
+    methods: list[tuple[float, Callable[[], tuple[Floats, Floats] | None]]] = [
+        (grid.work, lambda: grid.distribution(selector))
+    ]
+    few = _few_modes(sources, bins, min(grid.work, full_work))
+    if few:
+        methods.insert(int(grid.work < few.work), (few.work, few.by_state))
+        if full_work > MOST_WORK:  # its errors are not relative to the rarer totals, so it is last
+            methods.append((few.quadrature_work, few.by_quadrature))
+    check_work(min(full_work, *(work for work, _ in methods)), what, remedy)
+    for work, method in methods:
+        if work < full_work and work <= MOST_WORK and (found := method()):
             return found[0].ravel()
-        if full_work > MOST_WORK:
-            raise InputError(
-                f"the sums for {what} cancel too far to be right to {ACCURACY:g}; {_REMEDY}."
-            )
+    if full_work > MOST_WORK:
+        raise InputError(
+            f"the sums for {what} cancel too far to be right to {ACCURACY:g}; {remedy}."
+        )
+    return _from_full_distribution(experiment, bins, selector)
+
+
+def _few_modes(
+    sources: SourceTerms, bins: Sequence[Indices], other_work: float
+) -> FewModeDistribution | None:
+    """Returns the polynomial method for one matrix, if it applies and may beat the `other_work`."""
+    is_worth_planning = other_work > _FEW_MODE_WORK
+    return FewModeDistribution.of(sources, bins, other_work) if is_worth_planning else None
+
+
+def _remedy(sources: SourceTerms, bins: Sequence[Indices]) -> str:
+    """Returns the end of a refusal, which says what would be cheap."""
+    remedy = "use fewer bins or fewer modes in them, or count the shots of `sample`"
+    if LowRankSources.of(sources) is None:
+        return f"{remedy}. Up to three modes in all take polynomial time with {ONE_VISIBILITY}"
+    if sum(map(len, bins)) > 3:
+        return f"{remedy}. Up to three modes in all take only polynomial time"
+    return f"{remedy}. Each mode fewer is hundreds of times cheaper"
+
+
+def _from_full_distribution(
+    experiment: Experiment, bins: Sequence[Indices], selector: EngineSelector
+) -> Floats:
     occupations, probabilities = fock_distribution(experiment, selector)
     totals = [occupations[modes].sum(axis=0) for modes in bins]
     return add_up_totals(totals, probabilities[None], binned_shape(experiment, bins)).ravel()
@@ -119,11 +159,14 @@ def _of_stack(
     results = empty_results(experiment, (math.prod(shape),))
     if not len(results):
         return results
-    grid = DistributionGrid(SourceTerms(experiment[:1]), bins)
+    sources = SourceTerms(experiment[0])
+    grid, remedy = DistributionGrid(sources, bins), _remedy(sources, bins)
     grid_work, full_work = grid.work + _RADII_WORK, work_of_each_table(experiment[:1])
-    check_work_of_each(experiment, min(grid_work, full_work), what, _REMEDY)
-    if full_work < grid_work:
-        tabulator = Tabulator(experiment, selector, _REMEDY)
+    few = _few_modes(sources, bins, min(grid_work, full_work))
+    few_work = few.work if few else math.inf
+    check_work_of_each(experiment, min(grid_work, full_work, few_work), what, remedy)
+    if full_work < min(grid_work, few_work):
+        tabulator = Tabulator(experiment, selector, remedy)
         totals = [tabulator.outcomes[:, modes].sum(axis=1) for modes in bins]
         for block, table in tabulator.blocks(no_progress):
             results[block] = add_up_totals(totals, table.probabilities, shape)
@@ -134,7 +177,7 @@ def _of_stack(
     for block in blocks_of(len(results), entries // 2):
         found = results[block]
         found[:] = np.nan
-        if grid_work < 10 * LONG_SUM_WORK:
+        if grid_work < min(10 * LONG_SUM_WORK, few_work):
             block_grid = DistributionGrid(SourceTerms(experiment[block]), bins)
             found[:] = block_grid.distributions_of_block(selector)
         for b in (block.start + np.flatnonzero(np.isnan(found[:, 0]))).tolist():

@@ -7,21 +7,29 @@ similar sum for two pixels.
 For a dim mode those sums cancel, because F is close to 1. They are then written as weighted sums of
 the Taylor coefficients of F in w = z - 1, which a Fourier transform gets from values on a circle
 around z = 1.
+
+Each value of F is a permanent or, if that is cheaper, a quadrature of phase_space.py.
 """
 
 from __future__ import annotations
 
+import abc
+import functools
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Complexes, Floats, Indices
+from .._base.errors import InputError
+from .._base.types import Complexes, Floats, Indices, Mask
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
 from .._model.features import feature_set
 from .._model.stack import blocks_of
-from .generating import GeneratingFunction, SourceTerms, check_work_of_each
+from .accuracy import ACCURACY
+from .generating import MOST_WORK, GeneratingFunction, SourceTerms, check_work_of_each
+from .low_rank import ONE_VISIBILITY, LowRankSources
+from .phase_space import generating_values, rounding_error, value_work
 from .quadrature import roots_of_unity
 
 # The features that `ClickMoments` handles. With clicks, collision_free rejects nothing.
@@ -34,36 +42,43 @@ CLICK_FEATURES = feature_set(
 # radius is `_DIM_LIMIT` divided by that mean, so the higher powers, which so few points cannot tell
 # from the lower ones, add less than 1e-13.
 _DIM_LIMIT, _CIRCLE_POINTS = 0.02, 8
+_LEAST_MEAN = 1e-150  # a dimmer mode's circle would overflow
+
+_LEAST_QUADRATURE_PHOTONS = 9  # with fewer, planning it takes longer than the permanents
+_SINGLE_TOLERANCE = 1e-18  # a rule for one mode is so short that it may as well be exact
+_MOST_PAIR_TOLERANCE = 1e-11  # this leaves even the dimmest pair's covariance digits of its own
+_BRIGHT_MARGIN = 20  # a pair's sum has four values, and must keep within half of `ACCURACY`
+_SAMPLE_SIZE = 12
 
 
 class _ModeRules(NamedTuple):
     """Quadrature rules that turn values of F into the moments of some modes' reports r.
 
     Attributes:
-        z: (count, points), the values of each mode's variable at which F is needed.
+        w: (count, points), the values of z - 1 in each mode at which F is needed.
         mean: (count, points), the weights that give E[r].
         pairs: (count, points), the weights that give E[r (r - 1)].
     """
 
-    z: Complexes
+    w: Complexes
     mean: Complexes
     pairs: Complexes
 
 
 def _bright_rules(pixels: Floats, with_pairs: bool) -> _ModeRules:
-    """Returns the rules in w = z - 1 of modes with these `pixels`, (count, 1)."""
+    """Returns the rules of modes with these `pixels`, (count, 1)."""
     # Only the pairs of a detector with several pixels need the third point.
     points = 3 if with_pairs and (pixels > 1).any() else 2
     return _ModeRules(
-        (-np.arange(points) / pixels).astype(np.complex128),
+        (-np.arange(points) / pixels).clip(-1).astype(np.complex128),
         pixels * np.array([1, -1, 0j])[:points],
         pixels * (pixels - 1) * np.array([1, -2, 1 + 0j])[:points],
     )
 
 
 def _dim_rules(pixels: Floats, mean_arrivals: Floats) -> _ModeRules:
-    """Returns the rules in w = z - 1 of dim modes. Both arguments are (count, 1)."""
-    share, radius = 1 / pixels, _DIM_LIMIT / np.maximum(mean_arrivals, 1e-150)
+    """Returns the rules of dim modes. Both arguments are (count, 1)."""
+    share, radius = 1 / pixels, _DIM_LIMIT / np.maximum(mean_arrivals, _LEAST_MEAN)
     k = np.arange(2, _CIRCLE_POINTS)
     powers = (-share / radius) ** (k - 2) / radius**2
     weights = np.zeros((2, len(pixels), _CIRCLE_POINTS))  # those of each Taylor coefficient
@@ -82,53 +97,116 @@ class ClickMoments:
     Args:
         experiment: the device and its input, with one matrix or a block of them.
         photons: (b, m), the mean number of photons that arrive at each detector.
+        with_pairs: whether the second moments are wanted too.
     """
 
-    def __init__(self, experiment: Experiment, photons: Floats) -> None:
-        self._sources = SourceTerms(experiment)
+    def __init__(self, experiment: Experiment, photons: Floats, with_pairs: bool) -> None:
+        self._sources = sources = SourceTerms(experiment)
+        self._methods: list[_Sums] = [_ByPermanents(sources, photons, with_pairs)]
+        self._low_rank = LowRankSources.of(sources)
+        if self._low_rank and sources.photons >= _LEAST_QUADRATURE_PHOTONS:
+            self._methods.append(_ByQuadrature(sources, photons, with_pairs, self._low_rank))
+            self._methods.sort(key=lambda method: method.work)
+
+    def _describe(self) -> tuple[str, str]:
+        """Returns the job's name and the remedy, for a refusal."""
+        what = (
+            f"with threshold or pixel detectors, the moments of {self._sources.photons} photons in "
+            f"{self._sources.experiment.modes:,} modes"
+        )
+        remedy = "estimate them from the shots of `sample`"
+        if self._low_rank:
+            return what, f"{remedy}, or pass only the rows that you need, with lossy=True"
+        return what, f"{remedy}. They take only polynomial time with {ONE_VISIBILITY}"
+
+    def check_work(self, whole: Experiment) -> None:
+        """Raises InputError if the moments cost too much.
+
+        The matrices of this block stand for all those of the `whole` experiment.
+        """
+        check_work_of_each(whole, self._methods[0].work, *self._describe())
+
+    def moments(self) -> Floats:
+        """Returns the covariances, (b, m, m), `with_pairs`, and otherwise the means, (b, m)."""
+        for place, method in enumerate(self._methods):
+            is_allowed = place == 0 or method.work * len(self._sources.isometries) <= MOST_WORK
+            if is_allowed and (found := method.moments()) is not None:
+                return found
+        what, remedy = self._describe()
+        raise InputError(f"{what} would cancel too far to be right to {ACCURACY:g}; {remedy}.")
+
+
+class _Sums(abc.ABC):
+    """The weighted sums of values of F that give the moments. A subclass computes those values."""
+
+    def __init__(self, sources: SourceTerms, photons: Floats, with_pairs: bool) -> None:
+        self._sources, self._with_pairs = sources, with_pairs
+        experiment = sources.experiment
         detectors = experiment.settings.detectors
         self._pixels = detectors._pixels_by_mode(experiment.modes)
         self._dark = np.broadcast_to(detectors.dark_count, experiment.modes)
         self._mean_arrivals = photons + self._dark
-        is_bright = 2 * self._mean_arrivals / self._pixels >= _DIM_LIMIT
+        is_bright = self._are_bright()
         # The masks of the modes that take each kind of rule. A mode without light needs none.
         self._kinds = {True: is_bright, False: ~is_bright & (self._mean_arrivals > 0)}
-        self._selector = EngineSelector()
 
-    def check_work(self, whole: Experiment, with_pairs: bool) -> None:
-        """Raises InputError if the means, or `with_pairs` the second moments, cost too much.
+    def _are_bright(self) -> Mask:
+        """Returns (b, m): whether each mode takes the rule of `_bright_rules`."""
+        are_bright: Mask = 2 * self._mean_arrivals / self._pixels >= _DIM_LIMIT
+        return are_bright
 
-        The matrices of this block stand for all those of the `whole` experiment.
+    @property
+    @abc.abstractmethod
+    def work(self) -> float:
+        """The mean work of one matrix."""
+
+    @abc.abstractmethod
+    def _values(
+        self, owners: Indices, modes: list[Indices], w: Complexes, tolerances: Floats
+    ) -> tuple[Complexes, Floats]:
+        """Returns F and its error at the points `w`, (count, points, len(modes)).
+
+        All other modes have z = 1. An error within `tolerances`, (count,), would be negligible.
         """
-        count, m = self._mean_arrivals.shape
-        bright, dim = (np.count_nonzero(self._kinds[kind]) / count for kind in (True, False))
-        points = 3 * bright + _CIRCLE_POINTS * dim
-        check_work_of_each(
-            whole,
-            (points + with_pairs * points**2 / 2) * self._sources.point_work if points else 0,
-            f"with threshold or pixel detectors, the moments of {self._sources.photons} photons in "
-            f"{m:,} modes",
-            "estimate them from the shots of `sample`",
-        )
 
-    def of_single_modes(self, with_pairs: bool) -> tuple[Floats, Floats]:
-        """Returns E[r] and E[r (r - 1)], each (b, m), where r is the number that a mode reports.
+    def moments(self) -> Floats | None:
+        """Does `ClickMoments.moments`, or returns None if the errors are too large."""
+        (means, pairs), errors = self._of_single_modes()
+        if not (errors[0] <= ACCURACY / 4 * means.clip(_LEAST_MEAN)).all():
+            return None
+        if not self._with_pairs:
+            return np.asarray(means)
+        squares = means + pairs
+        if not (errors[1] <= ACCURACY / 2 * squares.clip(_LEAST_MEAN)).all():
+            return None
+        if (products := self._of_pairs(np.sqrt(squares.clip(_LEAST_MEAN)))) is None:
+            return None
+        np.einsum("bii->bi", products)[:] = squares
+        products -= means[:, :, None] * means[:, None]
+        return products
+
+    def _of_single_modes(self) -> tuple[Floats, Floats]:
+        """Returns E[r] and E[r (r - 1)] as (2, b, m), and their errors. A mode reports r.
 
         The second is right only `with_pairs`.
         """
-        means, pairs = np.zeros((2, *self._mean_arrivals.shape))
+        moments, errors = np.zeros((2, 2, *self._mean_arrivals.shape))
         for is_bright, has_kind in self._kinds.items():
             places = np.argwhere(has_kind)
             for block in self._blocks(len(places), 1):
                 owners, modes = places[block].T
-                rules = self._rules(is_bright, owners, modes, with_pairs)
-                values = self._generating_values(owners, [modes], rules.z[:, :, None])
-                means[owners, modes] = (rules.mean * values).sum(axis=1).real
-                pairs[owners, modes] = (rules.pairs * values).sum(axis=1).real
-        return means, pairs
+                w, *weights = self._rules(is_bright, owners, modes, self._with_pairs)
+                tolerances = np.full(len(w), _SINGLE_TOLERANCE)
+                values, value_errors = self._values(owners, [modes], w[:, :, None], tolerances)
+                moments[:, owners, modes] = (weights * values).sum(axis=2).real
+                errors[:, owners, modes] = (np.abs(weights) * value_errors).sum(axis=2)
+        return moments, errors
 
-    def of_pairs(self) -> Floats:
-        """Returns (b, m, m): E[r_i r_j] off the diagonal, and 0 on it."""
+    def _of_pairs(self, scales: Floats) -> Floats | None:
+        """Returns (b, m, m): E[r_i r_j] off the diagonal, or None if the errors are too large.
+
+        `scales`, (b, m), has the square roots of E[r^2].
+        """
         count, m = self._mean_arrivals.shape
         products = np.zeros((count, m, m))
         for kinds in itertools.combinations_with_replacement(self._kinds, 2):
@@ -136,12 +214,13 @@ class ClickMoments:
             places = np.flatnonzero(np.triu(has_kinds, 1) if kinds[0] == kinds[1] else has_kinds)
             for block in self._blocks(len(places), 2):
                 owners, i, j = np.unravel_index(places[block], products.shape)
-                first, second = self._rules(kinds[0], owners, i), self._rules(kinds[1], owners, j)
-                z = np.stack(np.broadcast_arrays(first.z[:, :, None], second.z[:, None]), axis=3)
-                values = self._generating_values(owners, [i, j], z.reshape(len(z), -1, 2))
-                inner = (values.reshape(z.shape[:3]) * second.mean[:, None]).sum(axis=2)
+                w, weights = self._pair_rules(kinds, owners, i, j)
+                allowed = ACCURACY / 2 * scales[owners, i] * scales[owners, j]
+                values, errors = self._values(owners, [i, j], w, _tolerances(allowed, weights))
+                if not ((np.abs(weights) * errors).sum(axis=1) <= allowed).all():
+                    return None
                 products[owners, i, j] = products[owners, j, i] = (
-                    (first.mean * inner).sum(axis=1).real
+                    (weights * values).sum(axis=1).real
                 )
         return products
 
@@ -159,10 +238,111 @@ class ClickMoments:
         else:
             w, mean, pairs = _dim_rules(pixels, self._mean_arrivals[owners, modes, None])
         dark_factors = 1 + self._dark[modes, None] * w
-        return _ModeRules(1 + w, mean * dark_factors, pairs * dark_factors)
+        return _ModeRules(w, mean * dark_factors, pairs * dark_factors)
 
-    def _generating_values(self, owners: Indices, modes: list[Indices], z: Complexes) -> Complexes:
-        """Returns F at the points `z`, (count, points, len(modes)), with z = 1 in other modes."""
+    def _pair_rules(
+        self, kinds: tuple[bool, ...], owners: Indices, i: Indices, j: Indices
+    ) -> tuple[Complexes, Complexes]:
+        """Returns the points w, (count, points, 2), and the weights that give E[r_i r_j]."""
+        first, (second_w, second_mean, _) = (
+            self._rules(kinds[0], owners, i),
+            self._rules(kinds[1], owners, j),
+        )
+        if not kinds[1]:  # the lower half of the circle gives the conjugates of the upper half
+            half = _CIRCLE_POINTS // 2
+            second_w, second_mean = second_w[:, : half + 1], second_mean[:, : half + 1].copy()
+            second_mean[:, 1:half] *= 2
+        w = np.stack(np.broadcast_arrays(first.w[:, :, None], second_w[:, None]), axis=3)
+        weights = first.mean[:, :, None] * second_mean[:, None]
+        return w.reshape(len(w), -1, 2), weights.reshape(len(w), -1)
+
+
+def _tolerances(allowed: Floats, weights: Complexes) -> Floats:
+    """Returns errors of the values that would use up a tenth of each sum's `allowed` error."""
+    tolerances: Floats = allowed / (10 * np.abs(weights).sum(axis=1)).clip(1e-300)
+    return tolerances.clip(None, _MOST_PAIR_TOLERANCE)
+
+
+class _ByPermanents(_Sums):
+    """Takes each value as a permanent. Its error is near rounding, which the rules allow for."""
+
+    @functools.cached_property
+    def _selector(self) -> EngineSelector:
+        return EngineSelector()
+
+    @functools.cached_property
+    def work(self) -> float:
+        count = len(self._mean_arrivals)
+        bright, dim = (np.count_nonzero(self._kinds[kind]) / count for kind in (True, False))
+        points = 3 * bright + _CIRCLE_POINTS * dim
+        values = points + self._with_pairs * points**2 / 2
+        return float(values * self._sources.point_work) if points else 0
+
+    def _values(
+        self, owners: Indices, modes: list[Indices], w: Complexes, tolerances: Floats
+    ) -> tuple[Complexes, Floats]:
         variables = [each[:, None] for each in modes]
         function = GeneratingFunction(self._sources, variables, None, owners)
-        return function.values(z, self._selector).plain()
+        return function.values(1 + w, self._selector).plain(), np.zeros(w.shape[:2])
+
+
+class _ByQuadrature(_Sums):
+    """Takes each value from phase_space.py, in polynomial time."""
+
+    def __init__(
+        self, sources: SourceTerms, photons: Floats, with_pairs: bool, low_rank: LowRankSources
+    ) -> None:
+        super().__init__(sources, photons, with_pairs)
+        self._low_rank = low_rank
+
+    def _are_bright(self) -> Mask:
+        # These values have known errors, so the cheaper rule can serve as far as those allow.
+        least = _BRIGHT_MARGIN * rounding_error(self._sources.counts) / ACCURACY
+        are_bright: Mask = super()._are_bright() | (self._mean_arrivals / self._pixels**2 >= least)
+        return are_bright
+
+    @functools.cached_property
+    def work(self) -> float:
+        """Estimates the work of each kind of sum from those of a few modes."""
+        count, work = len(self._mean_arrivals), 0.0
+        places = {kind: np.argwhere(mask) for kind, mask in self._kinds.items() if mask.any()}
+        for kind, own in places.items():
+            owners, modes = _spread_sample(own).T
+            w = self._rules(kind, owners, modes, self._with_pairs).w[:, :, None]
+            tolerances = np.full(len(w), _SINGLE_TOLERANCE)
+            work += len(own) / count * self._sum_work(owners, [modes], w, tolerances)
+        for kinds in itertools.combinations_with_replacement(places, 2) if self._with_pairs else ():
+            # The partners may be of other matrices, and then they only stand for typical ones.
+            first, second = (_spread_sample(places[kind]) for kind in kinds)
+            (owners, i), j = first.T, np.roll(second[:, 1], _SAMPLE_SIZE // 3)
+            w, weights = self._pair_rules(kinds, owners, i, j)
+            roots = np.sqrt(self._mean_arrivals.clip(0, 1))
+            tolerances = _tolerances(ACCURACY / 2 * roots[owners, i] * roots[owners, j], weights)
+            pairs = len(places[kinds[0]]) * len(places[kinds[1]]) / (1 + (kinds[0] == kinds[1]))
+            work += pairs / count**2 * self._sum_work(owners, [i, j], w, tolerances)
+        return float(work)
+
+    def _sum_work(
+        self, owners: Indices, modes: list[Indices], w: Complexes, tolerances: Floats
+    ) -> float:
+        rows, points = self._rows(owners, modes), w.shape[1]
+        each = np.arange(len(w)).repeat(points)
+        flat = w.reshape(len(each), -1)
+        return float(points * value_work(self._low_rank, rows[each], flat, tolerances[each]))
+
+    def _rows(self, owners: Indices, modes: list[Indices]) -> Complexes:
+        return self._low_rank.amplitudes[owners[:, None], np.column_stack(modes)]
+
+    def _values(
+        self, owners: Indices, modes: list[Indices], w: Complexes, tolerances: Floats
+    ) -> tuple[Complexes, Floats]:
+        rows = self._rows(owners, modes)
+        by_point = [
+            generating_values(self._low_rank, rows, at, tolerances) for at in w.swapaxes(0, 1)
+        ]
+        values, errors = map(np.column_stack, zip(*by_point, strict=True))
+        return values, errors
+
+
+def _spread_sample(places: Indices) -> Indices:
+    return places[np.arange(_SAMPLE_SIZE) * len(places) // _SAMPLE_SIZE]

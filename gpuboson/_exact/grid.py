@@ -23,16 +23,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.binomial import most_successes
 from .._base.memory import memory_bytes
 from .._base.types import Floats, Indices, Mask
 from .._engines.selector import EngineSelector
-from .._model.experiment import Experiment
 from .._sums.scaled import ScaledValues
 from .accuracy import ACCURACY
-from .fock_basis import add_up_at
+from .bins import BinAxis, binned_shape, most_reported, reports_in_bins
 from .generating import MOST_WORK, GeneratingFunction, SourceTerms
-from .pixels import inclusion_exclusion_weights, report_distribution
+from .pixels import inclusion_exclusion_weights
 from .quadrature import roots_of_unity
 
 _ROUNDING = 2e-16
@@ -59,15 +57,6 @@ class _Effort(NamedTuple):
 
 # Each of these is tried if the sums of the one before it cancelled too far.
 _EFFORTS = _Effort(4, 300, 3), _Effort(4, 2, 9), _Effort(1, 2, 9)
-
-
-class _Axis(NamedTuple):
-    """One variable of the grid: a bin's photon-counting modes, or one mode with `pixels`."""
-
-    modes: Indices
-    pixels: float
-    bin: int
-    is_circle: bool
 
 
 class _Radii(NamedTuple):
@@ -102,18 +91,17 @@ class DistributionGrid:
         experiment = sources.experiment
         detectors = experiment.settings.detectors
         self._degree = sources.most_photons
-        self._dark = np.broadcast_to(detectors.dark_count, experiment.modes)
         pixels = detectors._pixels_by_mode(experiment.modes)
         axes = []
         for number, modes in enumerate(bins):
             counting = modes[pixels[modes] == np.inf]
             if len(counting):
-                axes.append(_Axis(counting, math.inf, number, True))
+                axes.append(BinAxis(counting, math.inf, number, True))
             for mode in modes[pixels[modes] < np.inf]:
-                is_circle = pixels[mode] > min(self._effort.line_pixels, self._degree)
-                axes.append(_Axis(np.array([mode]), pixels[mode], number, is_circle))
-        self._circles = [axis for axis in axes if axis.is_circle]
-        self._lines = [axis for axis in axes if not axis.is_circle]
+                counts_photons = pixels[mode] > min(self._effort.line_pixels, self._degree)
+                axes.append(BinAxis(np.array([mode]), pixels[mode], number, counts_photons))
+        self._circles = [axis for axis in axes if axis.counts_photons]
+        self._lines = [axis for axis in axes if not axis.counts_photons]
         self._observed = np.concatenate([np.zeros(0, np.intp), *bins])
         self._unobserved = np.setdiff1d(np.arange(experiment.modes), self._observed)
 
@@ -129,7 +117,8 @@ class DistributionGrid:
     @property
     def entries(self) -> int:
         """The memory that one matrix needs, in units of `_BYTES_PER_ENTRY`."""
-        with_dark = math.prod(self._max_report(axis) + 1 for axis in self._circles + self._lines)
+        experiment, axes = self._sources.experiment, self._circles + self._lines
+        with_dark = math.prod(most_reported(experiment, axis.modes) + 1 for axis in axes)
         return max(self._points, 2 * with_dark // 5)
 
     @property
@@ -139,10 +128,6 @@ class DistributionGrid:
             return math.inf
         points = self._effort.radii * self._points / 2 + 4 * self._degree
         return float(points) * self._sources.point_work
-
-    def _max_report(self, axis: _Axis) -> int:
-        """Returns the most photons that an axis's modes can report, with their dark counts."""
-        return int(min(axis.pixels, self._degree + _most_dark(self._dark[axis.modes])))
 
     def distribution(self, selector: EngineSelector) -> tuple[Floats, Floats] | None:
         """Returns a single matrix's probabilities and their errors, with an axis for each bin.
@@ -172,35 +157,7 @@ class DistributionGrid:
     def _binned(self, probabilities: Floats) -> Floats:
         """Turns a result of `_arrival_distribution` into one of `add_up_totals` for the bins."""
         axes = self._circles + self._lines
-        for place, axis in enumerate(axes, 1):
-            probabilities = np.moveaxis(
-                self._reported(np.moveaxis(probabilities, place, -1), axis), -1, place
-            )
-        shape = binned_shape(self._sources.experiment, self._bins)
-        totals = [np.zeros((), np.intp)] * len(shape)
-        each_axis: tuple[Indices, ...] = np.indices(probabilities.shape[1:], sparse=True)
-        for axis, reports in zip(axes, each_axis, strict=True):
-            totals[axis.bin] = totals[axis.bin] + reports
-        return add_up_totals(totals, probabilities, shape)
-
-    def _reported(self, probabilities: Floats, axis: _Axis) -> Floats:
-        """Applies the detectors of `axis`, with their dark counts, to the array's last axis."""
-        if axis.is_circle and axis.pixels < math.inf:
-            probabilities = probabilities @ report_distribution(axis.pixels, self._degree)
-        size = self._max_report(axis) + 1
-        if probabilities.shape[-1] == size and not self._dark[axis.modes].any():
-            return probabilities
-        probabilities = probabilities[..., :size]
-        probabilities = np.pad(
-            probabilities,
-            [(0, 0)] * (probabilities.ndim - 1) + [(0, size - probabilities.shape[-1])],
-        )
-        transition = np.eye(size)  # [reports without the dark counts, with them]
-        for dark_probability in self._dark[axis.modes][self._dark[axis.modes] > 0]:
-            raised = transition * dark_probability * (1 - np.arange(size) / axis.pixels)
-            transition -= raised
-            transition[:, 1:] += raised[:, :-1]
-        return probabilities @ transition
+        return reports_in_bins(self._sources.experiment, self._bins, axes, probabilities)
 
     def _arrival_distribution(self, selector: EngineSelector) -> tuple[Floats, Floats, Mask]:
         """Computes the distribution of each circle's photons and each line's hit pixels.
@@ -377,39 +334,3 @@ def _distinct_in_each_row(values: Floats) -> Floats:
     is_repeat[:, 1:] = values[:, 1:] == values[:, :-1]
     width = (~is_repeat).sum(axis=1).max()
     return np.sort(np.where(is_repeat, values[:, -1:], values), axis=1)[:, :width]
-
-
-def _most_dark(dark_probabilities: Floats) -> int:
-    """Returns the most dark counts, in practice, of modes with these probabilities."""
-    count = int(np.count_nonzero(dark_probabilities))
-    return most_successes(count, float(dark_probabilities.max())) if count else 0
-
-
-def binned_shape(experiment: Experiment, bins: Sequence[Indices]) -> tuple[int, ...]:
-    """Returns, for each bin, one more than the most photons that it can report."""
-    detectors = experiment.settings.detectors
-    pixels = detectors._pixels_by_mode(experiment.modes)
-    dark = np.broadcast_to(detectors.dark_count, experiment.modes)
-    most = (
-        min(pixels[modes].sum(), experiment.most_photons + _most_dark(dark[modes]))
-        for modes in bins
-    )
-    return tuple(int(count) + 1 for count in most)
-
-
-def add_up_totals(
-    totals: Sequence[Indices], probabilities: Floats, shape: tuple[int, ...]
-) -> Floats:
-    """Returns (b, entries): each matrix's distribution of the bins' totals, flattened from `shape`.
-
-    `probabilities` is (b, ...), with those of each outcome. `totals` has an array for each bin,
-    with its total in each outcome, which broadcasts to (...). Totals beyond `shape` are dropped.
-    """
-    count, *outcomes = probabilities.shape
-    places, inside = np.zeros(outcomes, np.intp), np.ones(outcomes, bool)
-    for bin_totals, size in zip(totals, shape, strict=True):
-        places = places * size + bin_totals
-        inside &= bin_totals < size
-    kept = np.flatnonzero(inside)
-    weights = probabilities.reshape(count, -1).take(kept, axis=1)
-    return add_up_at(np.ravel(places)[kept], weights, math.prod(shape))

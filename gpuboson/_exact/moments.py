@@ -49,8 +49,9 @@ def mean_occupations(
 ) -> Floats:
     """Returns the mean number of photons that each detector reports.
 
-    Threshold and pixel detectors need a few permanents for each mode, and `postselect` the full
-    `distribution`. Either is refused if it would take too long, for a matrix or a whole stack.
+    With threshold or pixel detectors the time is polynomial in the photons, unless their pairs have
+    unequal overlaps, which need a few permanents for each mode. `postselect` needs the full
+    `distribution`. A job that would take too long is refused, for a matrix or a whole stack.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
@@ -78,7 +79,7 @@ def mean_occupations(
             means[block] = probabilities @ occupations
     elif settings.detectors._merges:
         for block, clicks in _click_blocks(experiment, with_pairs=False):
-            means[block] = clicks.of_single_modes(with_pairs=False)[0]
+            means[block] = clicks.moments()
     else:
         occupied, arrivals = experiment.as_stack().occupied, _Arrivals(experiment)
         for block in blocks_of(len(means), math.prod(occupied.shape[1:])):
@@ -134,9 +135,7 @@ def correlations(
                 covariances[block][part] = weighted @ centred.swapaxes(1, 2)
     elif settings.detectors._merges:
         for block, clicks in _click_blocks(experiment, with_pairs=True):
-            means, pairs = clicks.of_single_modes(with_pairs=True)
-            covariances[block] = clicks.of_pairs() - means[:, :, None] * means[:, None]
-            diagonals[block] += means + pairs
+            covariances[block] = clicks.moments()
     else:
         occupied, arrivals = experiment.as_stack().occupied, _Arrivals(experiment)
         for block in blocks_of(len(occupied), m * max(occupied.shape[1:])):
@@ -181,9 +180,9 @@ def _click_blocks(experiment: Experiment, with_pairs: bool) -> Iterator[tuple[sl
     stack, arrivals = experiment.as_stack(), _Arrivals(experiment)
     count, m, c = stack.occupied.shape
     for block in blocks_of(count, m * (c + m * with_pairs)):
-        clicks = ClickMoments(stack[block], arrivals.means(stack.occupied[block]))
+        clicks = ClickMoments(stack[block], arrivals.means(stack.occupied[block]), with_pairs)
         if block.start == 0:
-            clicks.check_work(experiment, with_pairs)
+            clicks.check_work(experiment)
         yield block, clicks
 
 

@@ -1,8 +1,7 @@
 """``outcome_table``: the full distribution as arrays, for one matrix or a stack.
 
 It has two methods, and chooses by their work: fock_distribution.py, which builds the distribution
-photon by photon, and for click detectors click_table.py, which transforms a grid of values of the
-generating function.
+photon by photon, and few_detectors.py, which serves many photons in a few modes.
 """
 
 from __future__ import annotations
@@ -26,7 +25,7 @@ from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.features import check_supported
 from .._model.settings import Settings
 from .._sums.fock import layer_size
-from .click_table import prefers_grid, probabilities_by_grid
+from .few_detectors import prefers_bins, probabilities_by_bins
 from .fock_basis import MatrixBlock
 from .fock_distribution import FOCK_FEATURES, FockMethod, fock_work
 from .fock_selection import kept_probabilities
@@ -151,8 +150,8 @@ class Tabulator:
         if experiment.settings.postselect._has_rules:
             detection = Detection(experiment)
             self._detection = detection if detection.selective else None
-        by_grid = not experiment.ideal and prefers_grid(experiment)
-        self._fock = None if by_grid else self._fock_method()
+        by_bins = not experiment.ideal and prefers_bins(experiment)
+        self._fock = None if by_bins else self._fock_method()
         self.outcomes = (
             self._fock.outcomes if self._fock else list_clicks(experiment, self._detection)
         )
@@ -193,7 +192,7 @@ class Tabulator:
         if not experiment.is_stack:
             yield slice(0, 1), self._table_of(MatrixBlock(experiment), on_progress)
             return
-        # A grid takes one matrix at a time, and each takes far longer than this loop.
+        # A method for bins takes one matrix at a time, and each takes far longer than this loop.
         step = max(1, _BLOCK_ENTRIES // self._fock.entries_each) if self._fock else 1
         for first in range(0, count, step):
             part = slice(first, min(first + step, count))
@@ -213,7 +212,7 @@ class Tabulator:
         """
         if (method := self._fock) is None:
             with block.naming(0):
-                found = probabilities_by_grid(block.experiment, self.outcomes, self._selector)
+                found = probabilities_by_bins(block.experiment, self.outcomes, self._selector)
                 if found is not None:
                     return found[None], False
                 method = self._fock_method()

@@ -84,6 +84,11 @@ def probability(
         return np.float64(abs(permanent) ** 2 / mu)
     outcomes, shape = check_outputs(outputs, experiment)
 
+    if experiment.modes < experiment.occupied.shape[-1]:  # these are a few rows of a larger matrix
+        from .few_detectors import look_up_reports
+
+        if (looked_up := look_up_reports(experiment, outcomes)) is not None:
+            return looked_up.reshape(shape)[()]
     with Bar("summing", 1, enabled=progress) as bar:
         if experiment.is_stack:
             from .stack_reports import reports_of_stack

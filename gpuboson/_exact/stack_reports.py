@@ -23,7 +23,7 @@ from .._model.occupations import distinct_places
 from .._model.stack import blocks_of
 from .._sums.plan import suits_table, table_work
 from .._sums.repeats import run_lengths
-from .click_table import prefers_grid
+from .few_detectors import prefers_bins
 from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work_of_each
 from .identical import PLAIN_FEATURES, arrivals_for_report, log_probabilities, loses_photons
 from .pattern import log_patterns_of_block
@@ -81,7 +81,7 @@ def reports_of_stack(
         what = f"with these imperfections of {n} sources, the probabilities"
         check_work_of_each(experiment, least_work, what, WORK_REMEDY)
     # A table from a grid would not keep the digits of its rare outcomes.
-    if full_work < work and has_one_table and not prefers_grid(experiment):
+    if full_work < work and has_one_table and not prefers_bins(experiment):
         try:
             return look_up_in_tables(experiment, outcomes, selector, on_progress)
         except InputError:  # unlike a table, the other methods work in logarithms

@@ -10,7 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import gpuboson as gb
-from gpuboson._exact import binned, fock_expansion, grid, outcome_table, partial_outcomes
+from gpuboson._exact import binned, few_modes, fock_expansion, grid, outcome_table, partial_outcomes
 from gpuboson._exact.accuracy import CheckedLogs
 from gpuboson._exact.pattern_sum import PatternSum
 from gpuboson._sums import subsets
@@ -211,6 +211,7 @@ class TestTheGrid:
             lambda *arguments: tried.append(1) or original(*arguments),
         )
         monkeypatch.setattr(binned, "fock_work_or_infinity", lambda _: math.inf)
+        monkeypatch.setattr(few_modes, "MOST_MODES", 0)
         found = gb.binned_distribution(
             *self.DEVICE, self.BINS, noise=gb.Noise(**noise), detectors=gb.Detectors(**detectors)
         )
@@ -257,7 +258,7 @@ def test_the_collision_bound_of_a_device_that_hardly_mixes():
 )
 @pytest.mark.parametrize("by_grid", [False, True])
 def test_every_device_lists_its_outcomes_in_one_order(device, by_grid, monkeypatch):
-    monkeypatch.setattr(outcome_table, "prefers_grid", lambda *_: by_grid)
+    monkeypatch.setattr(outcome_table, "prefers_bins", lambda *_: by_grid)
     ideal, outcomes = (
         list(gb.distribution(unitary(4, 1), 3, **keywords)) for keywords in ({}, device)
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._exact import binned, click_table, pattern, reports
+from gpuboson._exact import binned, few_detectors, pattern, reports
 from gpuboson._exact.generating import GeneratingFunction
 
 from .. import devices
@@ -29,7 +29,7 @@ CLICKS = gb.Detectors(threshold=True)
 def _with_and_without_full_distribution(request, monkeypatch):
     """Small devices use the full distribution, so this also forces the methods of large ones."""
     if request.param == "by permanents":
-        for module in binned, click_table, reports:
+        for module in binned, few_detectors, reports:
             monkeypatch.setattr(module, "fock_work_or_infinity", lambda _: math.inf)
 
 

@@ -123,10 +123,10 @@ def test_a_grid_gives_the_same_table(detectors, noise, rules, monkeypatch):
     device = {"detectors": detectors, "noise": noise, "postselect": rules}
     stack = unitaries(4, 2)
     expected = outcome_table(stack, 3, **device)
-    monkeypatch.setattr(module, "prefers_grid", lambda _: True)
+    monkeypatch.setattr(module, "prefers_bins", lambda _: True)
     for gives_up in False, True:
         if gives_up:
-            monkeypatch.setattr(module, "probabilities_by_grid", lambda *_: None)
+            monkeypatch.setattr(module, "probabilities_by_bins", lambda *_: None)
         found = outcome_table(stack, 3, **device)
         assert listed(found) == listed(expected)
         np.testing.assert_allclose(found.probabilities, expected.probabilities, atol=1e-12)

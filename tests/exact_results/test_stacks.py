@@ -23,10 +23,11 @@ from gpuboson._model import stack as model_stack
 
 from .. import devices
 from ..devices import DEVICES, LEAKY
-from ..oracles import SPLITTER, fourier, unitary
+from ..oracles import SPLITTER, fourier, random_overlaps, unitary
 
 CLICKS = gb.Detectors(threshold=True)
 NOISY = gb.Noise(indistinguishability=0.9)
+UNEQUAL = gb.Noise(overlaps=random_overlaps(13, 1))
 BINS = [[0, 3], [2]]
 
 
@@ -351,7 +352,9 @@ def test_progress_rises_to_the_end(monkeypatch):
     [
         lambda stack: gb.probability(stack, 13, dict.fromkeys(range(13), 1), noise=NOISY),
         lambda stack: gb.binned_distribution(stack, 13, [[0], [1], [2], [3]]),
-        lambda stack: gb.correlations(stack, 13, detectors=gb.Detectors(1e-3, threshold=True)),
+        lambda stack: gb.correlations(
+            stack, 13, noise=UNEQUAL, detectors=gb.Detectors(1e-3, threshold=True)
+        ),
     ],
 )
 def test_the_work_limit_is_for_the_whole_stack(call):

@@ -1,0 +1,176 @@
+"""The density matrix of a few output modes, built one source at a time in their Fock basis.
+
+In that basis, the product with Q_j of low_rank.py is the map rho -> -[B, [B^H, rho]], where B^H
+creates a photon with the amplitudes v_j. Every partial product is the state that the sources so far
+would give, so its entries stay small. Rounding errors grow only where bunched inputs bring a mode
+several photons on average.
+
+The matrix has a block for each *level*, which is a number of common photons, and within it for each
+count of the distinguishable ones. A level is an array (counts, states, states).
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.types import Complexes, Floats, Indices
+from .low_rank import (
+    DistinguishableCounts,
+    LowRankSources,
+    add_sources,
+    occupations_with_total,
+    position_of,
+)
+
+# The measured work for one source: of each entry, of each level, and of its D and A.
+_ENTRY_WORK, _LEVEL_WORK, _SOURCE_WORK = 130, 3e5, 2e6
+BYTES_PER_ENTRY = 96  # the peak, with bunched inputs
+
+
+def level_shapes(modes: int, limits: Sequence[int]) -> list[tuple[int, int]]:
+    """Returns each level's numbers of counts and of states. `limits` is as in `ReducedState`."""
+    return [
+        (math.comb(most + modes, modes), math.comb(level + modes - 1, level))
+        for level, most in enumerate(limits)
+    ]
+
+
+def state_work(modes: int, limits: Sequence[int], photons: int) -> float:
+    """Returns the work of `ReducedState.distribution` for this many sources."""
+    return _SOURCE_WORK * photons + sum(
+        (_ENTRY_WORK * float(counts) * float(states) ** 2 + _LEVEL_WORK) * (photons + 1 - level)
+        for level, (counts, states) in enumerate(level_shapes(modes, limits))
+    )
+
+
+class _Ladder:
+    """B^H from one level to the next, and B back, on each of several matrices of that level."""
+
+    def __init__(self, modes: int, level: int, copies: int) -> None:
+        from scipy import sparse
+
+        states = occupations_with_total(modes, level)
+        raised = states[:, None] + np.eye(modes, dtype=int)
+        targets = position_of(raised.reshape(-1, modes)[:, 1:])
+        self._roots, self._copies = np.sqrt(states + 1.0), copies
+        self._sizes = len(states), math.comb(level + modes, level + 1)
+        columns = (targets + self._sizes[1] * np.arange(copies)[:, None]).ravel()
+        self._lowering = sparse.csr_matrix(
+            (np.ones(len(columns), np.complex128), columns, np.arange(0, len(columns) + 1, modes)),
+            (copies * self._sizes[0], copies * self._sizes[1]),
+        )
+        self._raising = self._lowering.T
+
+    def up(self, amplitudes: Complexes, matrices: Complexes) -> Complexes:
+        return self._apply(self._raising, amplitudes, matrices)
+
+    def down(self, amplitudes: Complexes, matrices: Complexes) -> Complexes:
+        return self._apply(self._lowering, amplitudes.conj(), matrices)
+
+    def _apply(self, operator: Any, amplitudes: Complexes, matrices: Complexes) -> Complexes:
+        operator.data.reshape(self._copies, *self._roots.shape)[:] = self._roots * amplitudes
+        width = matrices.shape[2]
+        product: Complexes = operator @ matrices.reshape(-1, width)
+        return product.reshape(self._copies, -1, width)
+
+
+def _adjoints(matrices: Complexes) -> Complexes:
+    adjoints: Complexes = np.conjugate(matrices.swapaxes(1, 2), order="C")
+    return adjoints
+
+
+class ReducedState:
+    """Computes the distribution of the photons that arrive in K modes.
+
+    Args:
+        sources: the device.
+        rows: (K, c), the amplitudes of those modes.
+        limits: the most distinguishable photons that are kept at each level, which must not
+            increase. Higher levels are dropped.
+    """
+
+    def __init__(self, sources: LowRankSources, rows: Complexes, limits: Sequence[int]) -> None:
+        self._sources, self._rows, self._limits = sources, rows, limits
+        self._shapes = level_shapes(len(rows), limits)
+        self._ends = np.cumsum([counts * states**2 for counts, states in self._shapes]).tolist()
+        self._distinguishable = DistinguishableCounts(sources, len(rows), limits[0])
+        self._ladder = functools.cache(functools.partial(_Ladder, len(rows)))
+
+    def distribution(self, columns: Iterable[int], length: int) -> Floats:
+        """Adds the `columns` in this order. Each mode gets an axis of this `length`."""
+        state, photons = np.ones(1, np.complex128), 0
+        for column in columns:
+            count = int(self._sources.counts[column])
+            photons += count
+            size = self._ends[min(photons, len(self._ends) - 1)]
+            if size > len(state):
+                state = np.pad(state, (0, size - len(state)))
+            state = self._with_column(state, self._rows[:, column], count)
+        modes = len(self._rows)
+        probabilities = np.zeros((length,) * modes)
+        for level, blocks in enumerate(self._levels(state)):
+            common = occupations_with_total(modes, level)
+            totals: Indices = self._distinguishable.counts[: len(blocks), None] + common
+            np.add.at(probabilities, tuple(totals.T), blocks.diagonal(0, 1, 2).real.T)
+        return probabilities
+
+    def _levels(self, state: Complexes) -> list[Complexes]:
+        """Returns views of the levels that a flat `state` holds."""
+        return [
+            state[end - counts * states**2 : end].reshape(counts, states, states)
+            for end, (counts, states) in zip(self._ends, self._shapes, strict=True)
+            if end <= len(state)
+        ]
+
+    def _with_column(self, state: Complexes, amplitudes: Complexes, count: int) -> Complexes:
+        sources = self._sources
+        if not sources.distinguishable_rate:
+            scaled = amplitudes * math.sqrt(sources.brightness)
+            return add_sources(state, count, lambda x: x, lambda x: self._times_q(scaled, x))
+        d, a = self._distinguishable.factors(amplitudes)
+
+        def exchange(state: Complexes) -> Complexes:
+            if sources.p_pair:
+                return self._on_counts(a, self._times_q(amplitudes, state))
+            common = sources.brightness * sources.common_fraction
+            return self._times_q(amplitudes * math.sqrt(common), state)
+
+        return add_sources(state, count, functools.partial(self._on_counts, d), exchange)
+
+    def _on_counts(self, matrix: Any, state: Complexes) -> Complexes:
+        """Applies a real sparse matrix to the counts of distinguishable photons."""
+        result = np.empty_like(state)
+        for blocks, target in zip(self._levels(state), self._levels(result), strict=True):
+            size = len(blocks)
+            if size < matrix.shape[0]:
+                matrix = matrix[:size, :size]
+            parts = blocks.reshape(size, -1).view(np.float64)
+            target.reshape(size, -1).view(np.float64)[:] = matrix @ parts
+        return result
+
+    def _times_q(self, amplitudes: Complexes, state: Complexes) -> Complexes:
+        """Returns -[B, X], where X = [B^H, rho].
+
+        That is the Hermitian part of B^H X^H - B X, which needs products only from the left.
+        """
+        result = np.empty_like(state)
+        levels, halved = self._levels(state), amplitudes / 2
+        from_below: Complexes | float = 0.0
+        for level, (blocks, target) in enumerate(zip(levels, self._levels(result), strict=True)):
+            ladder = self._ladder(level, len(blocks))
+            x = ladder.up(amplitudes, blocks)
+            above = levels[level + 1] if level + 1 < len(levels) else blocks[:0]
+            if len(above):
+                shared = self._ladder(level, len(above))
+                x[: len(above)] -= _adjoints(shared.down(amplitudes, above))
+            half = ladder.down(-halved, x)
+            half += from_below
+            np.add(half, _adjoints(half), out=target)
+            if len(above):
+                from_below = shared.up(halved, _adjoints(x[: len(above)]))
+        return result
