@@ -4,7 +4,7 @@ import itertools
 import re
 import sys
 from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from typer import Option
@@ -12,14 +12,11 @@ from typer import Option
 from .._base.errors import InputError
 from .._base.limits import MAX_MODES
 from .._base.progress import say
-from .._base.types import Complexes
 from .._exact import binned as _binned
 from .._exact import distribution as _distribution
 from .._exact import moments as _moments
 from .._exact import probability as _probability
 from .._files import samples_csv
-from .._model.apparatus import Noise
-from .._model.settings import Settings
 from .device import DeviceOptions, ImperfectionOptions
 from .options import (
     EngineOptions,
@@ -40,7 +37,7 @@ def distribution(*, source: MatrixOptions, photons: InputOptions, device: Device
     Examples:
         gpuboson distribution chip.xlsx -n 2
     """
-    matrix, state = load_experiment(source, photons, device.settings())
+    matrix, state = load_experiment(source, photons, device.settings(), any_size=True)
     probabilities = _distribution.distribution(matrix, state, **device.keywords())
     _print_row([*(f"mode_{i}" for i in range(len(matrix))), "probability"])
     sys.stdout.flush()
@@ -67,7 +64,7 @@ def binned(
         gpuboson binned chip.xlsx -n 4 --bins 0-3/4-7
     """
     modes_by_bin = _parse_bins(bins)
-    matrix, state = _load_at_any_size(source, photons, imperfections.settings())
+    matrix, state = load_experiment(source, photons, imperfections.settings(), any_size=True)
     keywords = {**imperfections.keywords(), **engine.keywords()}
     probabilities = _binned.binned_distribution(matrix, state, modes_by_bin, **keywords)
     _print_row([*(f"bin_{i}" for i in range(probabilities.ndim)), "probability"])
@@ -77,16 +74,6 @@ def binned(
         indices = np.arange(first, min(first + step, probabilities.size))
         totals = np.stack(np.unravel_index(indices, probabilities.shape), axis=1).astype(np.int32)
         sys.stdout.buffer.write(samples_csv.format_rows(totals, probabilities.flat[indices]))
-
-
-def _load_at_any_size(
-    source: MatrixOptions, photons: InputOptions, settings: Settings
-) -> tuple[Complexes, Any]:
-    """Does `load_experiment`, also for a job whose shots would be too large to draw."""
-    # Sources that never emit pass the check of a shot's size. The transmittance stays, since a list
-    # of them needs all the columns of a Haar matrix.
-    noise = Noise(brightness=0, transmittance=settings.noise.transmittance)
-    return load_experiment(source, photons, Settings(noise=noise))
 
 
 def _parse_bins(text: str) -> list[list[int]]:
@@ -152,7 +139,7 @@ def moments(
         gpuboson moments chip.xlsx -n 4 --correlations
     """
     keywords = device.keywords()
-    job = _load_at_any_size(source, photons, device.settings())
+    job = load_experiment(source, photons, device.settings(), any_size=True)
     table = _moments.mean_occupations(*job, **keywords)[:, None]
     names = ["mode", "mean"]
     if correlations:

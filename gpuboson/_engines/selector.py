@@ -53,8 +53,7 @@ class EngineSelector:
 
     Only `backend="auto"` leaves a choice: an engine that the user named is never replaced.
     `gpuboson.Sampler` describes the keywords. A note is printed for the first exact sum that would
-    take over an hour, whatever `announce` is. Sampling jobs have notices of their own. A `quiet`
-    selector prints no note.
+    take over an hour. Sampling jobs have notices of their own. A `quiet` selector prints no note.
     """
 
     def __init__(
@@ -63,7 +62,6 @@ class EngineSelector:
         threads: int | None = None,
         devices: Devices = None,
         precision: str = "double",
-        announce: bool = False,
         quiet: bool = False,
     ) -> None:
         if not isinstance(backend, str) or backend not in BACKENDS:

@@ -68,7 +68,7 @@ def amplitude(
     experiment = check_experiment_for(outputs, matrix, input_state, Settings.of(lossy))
     check_supported(experiment.settings.features, PLAIN_FEATURES, "`amplitude`")
     outputs = as_array("outputs", outputs, experiment.modes)
-    selector = EngineSelector(backend, threads, devices, announce=progress)
+    selector = EngineSelector(backend, threads, devices)
     if small := one_small_outcome(experiment, outputs, selector):
         permanent, mu = small
         return np.complex128(permanent / math.sqrt(mu))

@@ -60,7 +60,7 @@ def permanent(
     if is_default and (quick := quick_permanent(matrix)) is not None:
         return quick
     stack = _checked_stack(matrix, minors=False)
-    selector = EngineSelector(backend, threads, devices, announce=progress)
+    selector = EngineSelector(backend, threads, devices)
     values, errors = _evaluate(stack, selector, progress, return_error)
     value = values[0, 0] if stack.ndim == 2 else values.reshape(stack.shape[:-2])
     if return_error and errors is not None:
@@ -94,7 +94,7 @@ def permanent_minors(
         array([27., 18., 13.])
     """
     stack = _checked_stack(matrix, minors=True)
-    selector = EngineSelector(backend, threads, devices, announce=progress)
+    selector = EngineSelector(backend, threads, devices)
     values, _ = _evaluate(stack, selector, progress)
     return values.reshape(*stack.shape[:-2], stack.shape[-1])
 

@@ -78,7 +78,7 @@ def probability(
     experiment = check_experiment_for(outputs, matrix, input_state, settings)
     is_plain = experiment.settings.features <= PLAIN_FEATURES
     outputs = as_array("outputs", outputs, experiment.modes)
-    selector = EngineSelector(backend, threads, devices, announce=progress)
+    selector = EngineSelector(backend, threads, devices)
     if is_plain and (small := one_small_outcome(experiment, outputs, selector)):
         permanent, mu = small
         return np.float64(abs(permanent) ** 2 / mu)

@@ -19,6 +19,7 @@ from .._model.features import Features, feature_set, unsupported_names
 from .._model.occupations import modes_of
 from .._model.shots import ShotTable
 from .._model.sources import random_subsets
+from .._sampling.default_algorithm import default_job
 from .._sampling.job import Job
 from .events import Events, hides_collisions
 
@@ -98,7 +99,8 @@ def simulate(
     """
     experiment = skipping_rejected_trials(experiment)
     try:
-        trial_work = Job(experiment, seed).bind(selector).plan.work + host_work(experiment)
+        job = default_job(experiment, seed)
+        trial_work = job.bind(selector).plan.work + host_work(experiment)
     except InputError as error:
         raise LeftOut(f"the model cannot be sampled: {str(error).partition(';')[0]}") from None
     if MIN_REFERENCE_EVENTS * trial_work > min(work, MAX_TERMS):
@@ -108,7 +110,7 @@ def simulate(
     # If one shot needs this many trials, even the smallest useful reference is too expensive.
     max_trials = 100 + int(20 * work / trial_work / MIN_REFERENCE_EVENTS)
     rules = dataclasses.replace(experiment.settings.postselect, max_trials=max_trials)
-    job = Job(experiment.with_settings(postselect=rules), seed)
+    job = Job(job.experiment.with_settings(postselect=rules), seed)
     bound = job.bind(selector, min(int(work / trial_work), count))
     batches: list[ShotTable] = []
     done = trials = 0
