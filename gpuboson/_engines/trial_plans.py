@@ -66,6 +66,10 @@ class TrialPlan(ABC):
         """Returns the memory that the sums need, besides the matrix and the shots themselves."""
         return 0
 
+    def memory_note(self, shots: int) -> str | None:
+        """Returns a sentence for the user if one of this many shots may well outgrow the memory."""
+        return None
+
 
 class StagePlans(TrialPlan):
     """The plans of Algorithm B's stages for one job, on the engines that have these `methods`.

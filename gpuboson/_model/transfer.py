@@ -264,7 +264,7 @@ def _projection_warning(defect: float, fills_zeros: bool) -> str:
         f"the occupied columns of the matrix are not quite orthonormal (a singular value is "
         f"d = {defect:.2g} from 1), so the nearest isometry is used. "
         + ("It has fewer zeros, which can make a large job far slower. " if fills_zeros else "")
-        + "Give more digits to avoid this or, for a measured matrix, first apply "
+        + "Give more digits, such as eight, to avoid this or, for a measured matrix, first apply "
         "gpuboson.nearest_isometry (--nearest-isometry)."
     )
 

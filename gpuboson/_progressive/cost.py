@@ -7,7 +7,6 @@ distribution, or none if the variance is below half the mean. Work is in the uni
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -48,13 +47,24 @@ class Cost(NamedTuple):
         work: that of its steps, with its share of the gates' matrices.
         block: how many trials should go through the steps together, and share those matrices.
         typical_bytes: the memory of its largest state, with typical photons in flight.
-        overflow_chance: the probability that a state outgrows `memory_for_states`.
+        sizes: the bytes that its states may have, in descending order.
+        chances: for each of those, the probability that some state is at least as large.
     """
 
     work: float
     block: int
     typical_bytes: float
-    overflow_chance: float
+    sizes: Floats
+    chances: Floats
+
+    @property
+    def overflow_chance(self) -> float:
+        """The probability that a state outgrows `memory_for_states`."""
+        return float(self.chances[self.sizes > memory_for_states()].max(initial=0))
+
+    def most_bytes(self, trials: int) -> float:
+        """Returns the memory of the largest state that is likely among this many trials."""
+        return float(self.sizes[trials * self.chances >= 0.5].max(initial=self.typical_bytes))
 
 
 class RegisterCost:
@@ -68,9 +78,8 @@ class RegisterCost:
         self._gates = (self._held - 1 - np.array([step.first_gate for step in steps])).clip(0)
         arriving = np.array([register.occupations[step.entering].sum() for step in steps], float)
         self._arriving, self._entered = arriving[:, None], arriving.cumsum()[:, None]
-        self.cost = functools.cache(self._cost)
 
-    def _cost(self, probability: float) -> Cost:
+    def cost(self, probability: float) -> Cost:
         """Returns the cost if each photon enters with this probability."""
         before = self._photons(self._means, probability, self._entered - self._arriving)
         after = self._photons(self._means + self._arriving, probability, self._entered)
@@ -84,12 +93,13 @@ class RegisterCost:
         block = min(_BLOCK_BYTES / mean_bytes, max(_LEAST_BLOCK, _BLOCK_WORK / work), _MOST_BLOCK)
         most_in_block = after[:, _TYPICAL + 4]  # two standard deviations above the mean
         tables = (self._modes - 1) @ (most_in_block + 1) ** 3 / 3
-        overflows = _BYTES_PER_AMPLITUDE * sizes > memory_for_states()
+        largest_first = np.argsort(-sizes, axis=None)
         return Cost(
             work + _TABLE_WORK * float(tables) / max(1, block),
             max(1, int(block)),
             _BYTES_PER_AMPLITUDE * float(sizes[:, _TYPICAL].max(initial=1)),
-            min(1.0, float(overflows.sum(axis=0) @ _WEIGHTS)),
+            _BYTES_PER_AMPLITUDE * sizes.ravel()[largest_first],
+            _WEIGHTS[largest_first % len(_WEIGHTS)].cumsum().clip(max=1),
         )
 
     def _photons(self, means: Floats, probability: float, most: Floats) -> Floats:

@@ -8,14 +8,13 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.limits import MAX_PHOTONS
-from .._base.memory import count_text
 from .._engines.base import Engine
 from .._engines.selector import EngineSelector
 from .._engines.trial_plans import StagePlans, TrialPlan
 from .._sums.shot_planner import ShotPlanner
 from .interferometer import Interferometer
 from .job import Job
-from .progressive import ProgressivePlan, least_cost
+from .progressive import least_cost
 
 
 class _UnlimitedStagePlans(StagePlans):
@@ -59,11 +58,8 @@ def notes_on_memory(plan: TrialPlan, shots: int) -> tuple[list[str], bool]:
     """Returns any notes on progressive states that do not fit, and whether the cost is a bound."""
     if isinstance(plan, _UnlimitedProgressivePlan):
         return ["The time and the memory are only lower bounds."], True
-    if isinstance(plan, ProgressivePlan) and shots * plan.overflow_chance > 0.01:
-        rarity = count_text(int(float(f"{1 / plan.overflow_chance:.0e}")))
-        which = "Many shots" if plan.overflow_chance > 0.3 else f"About 1 shot in {rarity}"
-        return [f"{which} would outgrow the memory, which ends the job in an error."], False
-    return [], False
+    note = plan.memory_note(shots)
+    return [note] if note else [], False
 
 
 def growth_beyond_max_photons(photons: int, modes: int) -> float:

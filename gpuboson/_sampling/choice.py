@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from .._base.binomial import RARE
 from .._base.errors import InputError
+from .._base.memory import count_text
+from .._base.progress import duration
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
 from .._model.stack import naming_matrix
@@ -30,6 +32,7 @@ _GPU_START_SECONDS = 2.0  # a job that the host ends sooner is not worth looking
 # A shot that outgrows the memory ends its job. Unless that is `RARE`, progressive sampling must
 # gain this factor to be worth the risk.
 _GAIN_FOR_RISK = 30
+ADVICE_SECONDS, _ADVICE_GAIN = 60.0, 10.0  # "fastest" is suggested from this time and gain on
 
 
 def check_algorithm(algorithm: object) -> str | None:
@@ -78,7 +81,7 @@ def make_job(
         job.plan_for(selector.methods)
     except InputError as error:
         other = with_algorithm(experiment, _OTHER[job.algorithm])
-        _offer(error, other, lambda: Job(other, seed).plan_for(selector.methods))
+        _offer(error, other, lambda: Job(other, seed).plan_for(selector.methods), name == FASTEST)
         raise
     return job
 
@@ -104,15 +107,21 @@ def make_stack_job(
         raise
 
 
-def _offer(error: InputError, other: Experiment, attempt: Callable[[], object]) -> None:
-    """Names the algorithm of `other` in the error, unless the `attempt` with it is refused too."""
+def _offer(
+    error: InputError, other: Experiment, attempt: Callable[[], object], was_tried: bool = False
+) -> None:
+    """Names the algorithm of `other` in the error, if the `attempt` with it succeeds.
+
+    If it fails too, the reason is added only if the user asked that it `was_tried`.
+    """
     name = other.settings.algorithm
+    try:
+        attempt()
+        addition = f" The job can run with algorithm={name!r} (--algorithm {name})."
+    except InputError as refusal:
+        addition = f" The other algorithm is refused too: {refusal}" * was_tried
     if f"algorithm={name!r}" not in error.args[0]:
-        with contextlib.suppress(InputError):
-            attempt()
-            error.args = (
-                f"{error.args[0]} The job can run with algorithm={name!r} (--algorithm {name}).",
-            )
+        error.args = (error.args[0] + addition,)
 
 
 class Timed(NamedTuple):
@@ -132,7 +141,32 @@ class Timed(NamedTuple):
         return self.handicap * self.shot_seconds
 
 
-def progressive_within(
+def faster_algorithm(
+    experiment: Experiment, selector: EngineSelector, shots: int, seconds: float, copies: float = 1
+) -> str | None:
+    """Returns advice for the user if a long job by Algorithm B would gain much from "fastest".
+
+    Args:
+        experiment: that of the job. The first matrix of a stack stands for all.
+        selector: the user's choice of engine.
+        shots, seconds, copies: the job takes these `seconds` for so many `copies` of a task, which
+            is to draw these `shots`.
+    """
+    if seconds < ADVICE_SECONDS or experiment.settings.algorithm != "b":
+        return None
+    each = seconds / copies
+    rival = _progressive_within(each / _ADVICE_GAIN, experiment.as_stack()[0], 0, selector, shots)
+    if not rival or _ADVICE_GAIN * rival.seconds > each or rival.compared_seconds >= each:
+        return None
+    gain = int(float(f"{min(each / rival.seconds, 1e300):.0e}"))
+    return (
+        f"With algorithm='fastest' (--algorithm fastest) this job would be roughly "
+        f"{count_text(gain)} times faster, and take about {duration(copies * rival.seconds)}. You "
+        "would get different shots from the same distribution."
+    )
+
+
+def _progressive_within(
     seconds: float, experiment: Experiment, seed: int, selector: EngineSelector, trials: int
 ) -> Timed | None:
     """Returns the progressive job of one matrix, unless it surely takes longer.
@@ -195,7 +229,7 @@ def _fastest_job(experiment: Experiment, seed: int, selector: EngineSelector, sh
             job.plan_for(HOST_METHODS)
             return job
         return by_b
-    rival = progressive_within(seconds, experiment, seed, selector, trials)
+    rival = _progressive_within(seconds, experiment, seed, selector, trials)
     if rival is None or rival.compared_seconds >= seconds:  # its plan is paid for by now
         return by_b
     return by_b if _gpu_beats(rival.compared_seconds, by_b, selector, trials) else rival.job
@@ -237,7 +271,7 @@ def _seconds_to_beat(stack: Experiment, seed: int, selector: EngineSelector, sho
         return 0.0  # Algorithm B will be refused, which leaves no choice
     left = sum(times)
     for job in jobs:
-        rival = progressive_within(left, job.experiment, seed, selector, trials)
+        rival = _progressive_within(left, job.experiment, seed, selector, trials)
         if rival is None or (left := left - rival.seconds) <= 0:
             return 0.0
     scale, slowest = size / len(jobs), jobs[times.index(max(times))]

@@ -31,7 +31,7 @@ from .._sums.methods import HOST_METHODS
 from .._sums.plan import TABLE_STAGES, MatrixOutline, ShotPlan, check_shot, plan_shot
 from .acceptance import ENOUGH_KEPT, Acceptance, may_reject, model_selection
 from .beyond_limits import growth_beyond_max_photons, notes_on_memory, refusal_note, without_limits
-from .choice import check_algorithm, make_job
+from .choice import check_algorithm, faster_algorithm, make_job
 from .default_algorithm import default_algorithm
 from .device import Device
 from .estimate_result import Estimate, time_text
@@ -206,6 +206,9 @@ def _estimate_job(
     modes = len(job.interferometer.matrix)  # with the loss modes and the internal states
     size = _bytes(experiment.most_photons, modes, len(experiment.occupations), shots)
     size += plan.working_bytes(shots, engine.threads)
+    if algorithm is None and bound and not (bound.is_enumerated or job.selection):
+        advice = faster_algorithm(job.experiment, selector, shots, seconds)
+        notes += [advice] if advice else []
     found = Estimate(seconds, size, engine.name, job.algorithm)
     return found._with_notes(notes + memory_notes + timing.notes, is_bound or timing.is_bound)
 

@@ -1,18 +1,16 @@
-"""What a long job tells the user as it starts: how long it will take, and what would be faster."""
+"""What a long job tells the user as it starts: its time, any risk, and what would be faster."""
 
 from __future__ import annotations
 
-from .._base.memory import count_text
-from .._base.progress import LONG_SECONDS, duration, say, say_if_long
+from .._base.progress import LONG_SECONDS, say, say_if_long
 from .._engines.base import Engine
 from .._engines.selector import EngineSelector
 from .._engines.trial_plans import TrialPlan
 from .._model.experiment import Experiment
-from .choice import progressive_within
+from .choice import ADVICE_SECONDS, faster_algorithm
 from .estimate import job_seconds
 from .job import BoundJob
 
-_ADVICE_SECONDS, _ADVICE_GAIN = 60.0, 10.0  # "fastest" is suggested from this time and gain on
 _SHORT_WORK = 1e8  # no engine takes a minute for this
 _MOST_MODEL_ERROR = 20  # the factor by which a job may outlast the model's time
 # The model counts one trial for a shot. Timing every post-selected job would slow the short ones.
@@ -38,6 +36,7 @@ class Notices:
     ) -> None:
         self._selector = selector
         self._may_advise, self._may_announce = by_default, True
+        self._may_warn = True
         self._remark, self._algorithm_remark = remark, algorithm_remark
         self._correction = float(_MOST_MODEL_ERROR)  # the ratio of the real time to the model's
 
@@ -46,6 +45,9 @@ class Notices:
         total = shots * matrices
         if total * job.plan.work < _SHORT_WORK or job.is_enumerated:
             return
+        if self._may_warn and (note := job.plan.memory_note(total)):
+            self._may_warn = False
+            say(f"note: {note[0].lower()}{note[1:]}")
         seconds = job.engine.seconds(job.workload(total))
         suspected = seconds * (_SUSPECTED_TRIALS if job.is_selective else 1)
         if self._may_announce and suspected * self._correction > LONG_SECONDS:
@@ -66,25 +68,9 @@ class Notices:
             say_if_long(seconds, self._remark)
 
     def advise(self, experiment: Experiment, shots: int, seconds: float, copies: float = 1) -> None:
-        """Tells the user if "fastest" would be far faster than the default.
-
-        Args:
-            experiment: that of the job. The first matrix of a stack stands for all.
-            shots, seconds, copies: the job takes these `seconds` for so many `copies` of a task,
-                which is to draw these `shots` on the selector's engine.
-        """
-        if not self._may_advise or seconds < _ADVICE_SECONDS:
+        """Tells the user if "fastest" would be far faster. `faster_algorithm` has the arguments."""
+        if not self._may_advise or seconds < ADVICE_SECONDS:
             return
         self._may_advise = False
-        if experiment.settings.algorithm != "b":
-            return
-        wanted = seconds / copies / _ADVICE_GAIN
-        rival = progressive_within(wanted, experiment.as_stack()[0], 0, self._selector, shots)
-        if rival and rival.seconds <= wanted and rival.compared_seconds < seconds / copies:
-            gain = int(float(f"{seconds / copies / rival.seconds:.0e}"))
-            say(
-                "note: with algorithm='fastest' (--algorithm fastest) this job would be roughly "
-                f"{count_text(gain)} times faster, and take about "
-                f"{duration(copies * rival.seconds)}. You would get different shots from the same "
-                f"distribution.{self._algorithm_remark}"
-            )
+        if advice := faster_algorithm(experiment, self._selector, shots, seconds, copies):
+            say(f"note: {advice[0].lower()}{advice[1:]}{self._algorithm_remark}")

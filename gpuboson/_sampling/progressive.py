@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.kernel_constants import NOWHERE
-from .._base.memory import size_text
+from .._base.memory import count_text, size_text
 from .._base.progress import no_progress
 from .._base.stream import Draws
 from .._base.types import Ints, ProgressCallback
@@ -22,10 +22,8 @@ from .algorithm import Algorithm, EarlyStops, SampledTrials
 from .enumerated import is_enumerated
 from .interferometer import Interferometer
 
-_REMEDY = (
-    "use a machine with more memory, fewer photons or shorter loops, or try algorithm='b' "
-    "(--algorithm b)"
-)
+_REMEDY = "use a machine with more memory, fewer photons or shorter loops"
+_LEAST_NOTED_RISK = 0.01  # that some shot of a job outgrows the memory
 _BLOCKS_PER_THREAD, _WORK_PER_THREAD = 4, 1e10  # trials differ in cost, so each thread gets several
 
 
@@ -53,7 +51,8 @@ def _check_memory(typical_bytes: float) -> None:
     if typical_bytes > 1e8 and typical_bytes > cost.memory_for_states():
         raise InputError(
             f"progressive sampling would need at least {size_text(typical_bytes)} for the photons "
-            f"in flight, and may use {size_text(cost.memory_for_states())} here; {_REMEDY}."
+            f"in flight, and may use {size_text(cost.memory_for_states())} here; {_REMEDY}. A loop "
+            "or a mesh that was rounded or projected onto an isometry may have lost its structure."
         )
 
 
@@ -78,12 +77,16 @@ class ProgressivePlan(TrialPlan):
         self.register_modes = self.register.modes
         self.setup_work = cost.setup_work(len(self.register.steps), self.register_modes)
         self._costs = cost.RegisterCost(self.register)
+        self._works: dict[int, float] = {}
         self.mean_cost = self._costs.cost(probability)
         _check_memory(self.mean_cost.typical_bytes)
         self.work, self.overflow_chance = self.mean_cost.work, self.mean_cost.overflow_chance
 
     def shot_work(self, photons: int) -> float:
-        return self._costs.cost(min(1, photons / max(1, self.register.occupations.sum()))).work
+        if photons not in self._works:
+            probability = min(1, photons / max(1, self.register.occupations.sum()))
+            self._works[photons] = self._costs.cost(probability).work
+        return self._works[photons]
 
     def least_batch(self, threads: int) -> int:
         if threads == 1:
@@ -91,8 +94,15 @@ class ProgressivePlan(TrialPlan):
         return threads * max(1, min(_BLOCKS_PER_THREAD, int(_WORK_PER_THREAD / self.work)))
 
     def working_bytes(self, shots: int, threads: int) -> int:
-        size = self.mean_cost.typical_bytes * min(shots, threads * self.mean_cost.block)
-        return int(min(size, cost.memory_for_states()))
+        others = self.mean_cost.typical_bytes * min(shots - 1, threads * self.mean_cost.block)
+        return int(min(self.mean_cost.most_bytes(shots) + others, cost.memory_for_states()))
+
+    def memory_note(self, shots: int) -> str | None:
+        if shots * self.overflow_chance <= _LEAST_NOTED_RISK:
+            return None
+        rarity = count_text(int(float(f"{1 / self.overflow_chance:.0e}")))
+        which = "Many shots" if self.overflow_chance > 0.3 else f"About 1 shot in {rarity}"
+        return f"{which} would outgrow the memory, which ends the job in an error."
 
 
 class Progressive(Algorithm[ProgressivePlan]):
@@ -132,7 +142,8 @@ class Progressive(Algorithm[ProgressivePlan]):
             raise InputError(
                 "a shot has so many photons in flight that progressive sampling needs more than "
                 f"the {size_text(cost.memory_for_states())} of memory that it may use here. "
-                f"Leaving the shot out would bias the others; {_REMEDY}."
+                f"Leaving the shot out would bias the others, so it will fail again here; "
+                f"{_REMEDY}."
             ) from None
         return SampledTrials(trials, *finished)
 

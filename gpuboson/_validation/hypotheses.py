@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +22,8 @@ from .._model.occupations import modes_of
 from .._model.shots import ShotTable
 from .._model.sources import random_subsets
 from .._sampling.default_algorithm import default_job
-from .._sampling.job import Job
+from .._sampling.job import Job, with_algorithm
+from .._sampling.progressive import least_cost
 from .events import Events, hides_collisions
 
 # The features that `validate` and the plots accept. Before you add one, check that it suits
@@ -36,6 +39,8 @@ RIVALS = "distinguishable", "uniform", "mean-field"
 NAMES = MODEL, *RIVALS
 MIN_REFERENCE_EVENTS = 200
 
+# The model is sampled progressively for this gain, if so many shots would not outgrow the memory.
+_PROGRESSIVE_GAIN, _SAFE_SHOTS = 10, 10**6
 _WORK_PER_PHOTON, _WORK_PER_DARK_MODE = 500, 20  # the host's work in each trial
 
 
@@ -89,6 +94,24 @@ def host_work(experiment: Experiment) -> float:
     return _WORK_PER_PHOTON * (1 + experiment.most_photons) + _WORK_PER_DARK_MODE * dark_modes
 
 
+def _cheaper_job(
+    experiment: Experiment, seed: int, selector: EngineSelector, affordable: float
+) -> Job:
+    """Returns the default job or, if its trial is over the `affordable` work, a cheaper one."""
+    job, work = default_job(experiment, seed), math.inf
+    with contextlib.suppress(InputError):
+        work = job.plan_for(selector.methods).work
+    with contextlib.suppress(InputError):
+        if work > affordable and job.algorithm == "b" and job.trials_for(1):
+            other = Job(with_algorithm(experiment, "progressive"), seed)
+            most = work / _PROGRESSIVE_GAIN
+            if least_cost(other.interferometer)[0] < most:
+                plan = other.plan_for(selector.methods)
+                if plan.work < most and not plan.memory_note(_SAFE_SHOTS):
+                    return other
+    return job
+
+
 def simulate(
     experiment: Experiment, count: int, work: float, seed: int, selector: EngineSelector
 ) -> Reference:
@@ -99,7 +122,7 @@ def simulate(
     """
     experiment = skipping_rejected_trials(experiment)
     try:
-        job = default_job(experiment, seed)
+        job = _cheaper_job(experiment, seed, selector, work / count)
         trial_work = job.bind(selector).plan.work + host_work(experiment)
     except InputError as error:
         raise LeftOut(f"the model cannot be sampled: {str(error).partition(';')[0]}") from None

@@ -146,7 +146,8 @@ def test_a_refusal_names_the_other_algorithm_only_if_that_can_run():
     for algorithm in None, "fastest":
         with pytest.raises(gb.InputError, match=r"limit is 2\^62") as refusal:
             gb.sample(unitary(140, 1), 70, algorithm=algorithm)
-        assert "progressive" not in str(refusal.value)
+        assert "algorithm=" not in str(refusal.value)
+        assert ("photons in flight" in str(refusal.value)) == (algorithm == "fastest")
 
 
 @pytest.mark.parametrize("algorithm", ["a", "fast", "", 1, True, ["b"]], ids=repr)

@@ -224,20 +224,60 @@ def test_another_lapack_gives_the_same_shots(matrix, device, monkeypatch):
 
 def test_a_dense_matrix_is_refused_before_its_register_is_sought(monkeypatch):
     monkeypatch.delattr(Register, "of")
-    with pytest.raises(gb.InputError, match="photons in flight.*algorithm='b'"):
+    with pytest.raises(gb.InputError, match="photons in flight"):
         progressive(gb.haar_unitary(1600, columns=40, rng=1), 40, 1)
+
+
+def largest_states(plan, counts):
+    """Returns the amplitudes of the largest state in each ideal shot of single photons."""
+    held, largest = 0, 0
+    for step in plan.register.steps:
+        held = held + len(step.entering)
+        largest = np.maximum(largest, scipy.special.comb(held + step.modes - 1, held))
+        held = held - counts[:, step.row]
+    return largest
 
 
 def test_the_chance_to_outgrow_memory_is_of_the_right_order(monkeypatch):
     matrix, state = any_loops(48, 1, 3), every_other(24)
     monkeypatch.setattr(cost, "memory_for_states", lambda: 48 * 400)  # 400 amplitudes
     plan = job_of(matrix, state).host_plan
-    counts, held, outgrew = progressive(matrix, state, 20_000).occupations, 0, False
-    for step in plan.register.steps:
-        held = held + len(step.entering)
-        outgrew |= scipy.special.comb(held + step.modes - 1, held) > 400
-        held = held - counts[:, step.row]
+    outgrew = largest_states(plan, progressive(matrix, state, 20_000).occupations) > 400
     assert 1 / 3 < plan.overflow_chance / outgrew.mean() < 20
+
+
+def test_the_estimated_memory_is_that_of_the_largest_shot():
+    matrix, state = any_loops(60, 1, 2, 4), every_other(30)
+    plan = job_of(matrix, state).host_plan
+    for shots in 10, 5000:
+        largest = 48 * largest_states(plan, progressive(matrix, state, shots).occupations).max()
+        assert largest / 2 < plan.mean_cost.most_bytes(shots) < 4 * largest
+        assert plan.working_bytes(shots, threads=1) >= plan.mean_cost.most_bytes(shots)
+
+
+def test_a_job_that_may_outgrow_memory_says_so_once_as_it_starts(monkeypatch, capsys):
+    monkeypatch.setattr(cost, "memory_for_states", lambda: 100_000)
+    sampler = gb.Sampler(any_loops(60, 1, 2, 4), every_other(30), algorithm="progressive")
+    sampler.sample(1000)
+    sampler.sample(1000)
+    assert capsys.readouterr().err.count("would outgrow the memory") == 1
+
+
+def test_the_default_estimate_of_a_loop_names_the_faster_algorithm():
+    job = any_loops(100, 1, 2), every_other(50)
+    assert "algorithm='fastest'" in str(gb.estimate(*job))
+    assert not gb.estimate(*job, algorithm="b").notes
+
+
+@pytest.mark.parametrize("photons", [30, 70])
+def test_validate_samples_the_model_of_a_loop_progressively(photons):
+    job, clicks = (any_loops(2 * photons, 1), every_other(photons)), gb.Detectors(threshold=True)
+    for visibility in 1, 0.3:
+        noise = gb.Noise(indistinguishability=visibility)
+        shots = progressive(*job, 500, detectors=clicks, noise=noise)
+        report = gb.validate(*job, shots, detectors=clicks, rng=2, budget=1)
+        assert "UNDECIDED" not in report.verdict
+        assert report.consistent == (visibility == 1)
 
 
 def test_ctrl_c_stops_a_long_shot():
