@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from .._base.errors import InputError
+from .._base.limits import MAX_PHOTONS
 from .._base.progress import say
 from .._model.settings import Settings
 from .._sampling import estimate as _estimate
@@ -51,10 +52,12 @@ def estimate(
     source.check()
     settings = device.settings()
     only_photon_number = photons.photons is not None and photons == InputOptions(photons.photons)
-    if source.haar is not None and only_photon_number and settings == Settings():
+    keywords |= settings.keywords()
+    is_huge = (photons.photons or 0) > MAX_PHOTONS and not settings.lossy
+    if source.haar is not None and only_photon_number and (settings == Settings() or is_huge):
         result = _estimate.estimate(photons.photons, source.haar, **keywords)  # needs no matrix
     else:
         matrix, state = load_experiment(source, photons, settings, any_size=True)
-        result = _estimate.estimate(matrix, state, **keywords, **settings.keywords())
+        result = _estimate.estimate(matrix, state, **keywords)
     print(f"seconds,bytes,backend\n{result.seconds:.3g},{result.bytes},{result.backend}")
     say(str(result))

@@ -138,7 +138,7 @@ class StagePlans(TrialPlan):
         # since they do not make collisions rarer.
         blocks = [plans for _, plans in self.blocks()] or [self]
         planner = max(blocks, key=lambda plans: plans.work)._planner
-        return planner.supply.typical_photons, planner.outline.reachable_modes
+        return planner.supply.typical_photons, max(1, planner.outline.reachable_modes)
 
     def least_batch(self, threads: int) -> int:
         if threads == 1 or self.has_pieces:

@@ -85,6 +85,10 @@ def probabilities_by_bins(
         if _are_accurate(probabilities, errors):
             return probabilities
     if few and fock_work_or_infinity(experiment) == math.inf:
+        if few.quadrature_work <= MOST_WORK and (found := few.by_quadrature()):
+            probabilities, errors = _entries(found, outcomes)
+            if _are_accurate(probabilities, errors):
+                return probabilities
         raise InputError(
             f"the outcomes of {experiment.photons} photons in {experiment.modes} modes cannot be "
             f"right to {ACCURACY:g}, as the selection is too rare or the modes too bright; "
@@ -96,8 +100,8 @@ def probabilities_by_bins(
 def look_up_reports(experiment: Experiment, outcomes: StackOutcomes) -> Floats | None:
     """Returns each matrix's probabilities of its outcomes, from the polynomial method.
 
-    It returns None unless that costs less than one permanent, and gives each of them a small
-    relative error.
+    An outcome gets NaN unless its relative error is small. The result is None if the method does
+    not apply, or costs more than one permanent.
     """
     settings = experiment.settings
     if settings.scattershot or settings.postselect._has_rules:
@@ -110,16 +114,30 @@ def look_up_reports(experiment: Experiment, outcomes: StackOutcomes) -> Floats |
     each = outcomes.modes.shape[1] * (1 if experiment.is_stack else len(outcomes.modes))
     results = empty_results(experiment, (each,))
     for b in range(count):
-        few = _few_modes_of(stack[b])
-        if not few or not (found := few.by_state()):
-            return None
         own = outcomes.of_block(slice(b, b + 1)) if experiment.is_stack else outcomes.flattened()
         occupations = (own.modes[:, :, None] == np.arange(experiment.modes)).sum(axis=1)
-        results[b], errors = _entries(found, occupations)
-        # The table gives 0 with no error for an outcome beyond it, which may just be very rare.
-        if not (errors + few.dropped < ACCURACY / 10 * results[b]).all():
-            return None
+        few = _few_modes_of(stack[b])
+        results[b] = _precise_entries(few, occupations, MOST_WORK / count) if few else np.nan
     return results
+
+
+def _precise_entries(few: FewModeDistribution, outcomes: Ints, most_work: float) -> Floats:
+    """Returns the probabilities of `outcomes`, (N, m), or NaN where they would lack digits."""
+    if found := few.by_state():
+        probabilities, errors = _entries(found, outcomes)
+        # Some outcomes may lack digits only since too much was dropped.
+        wanted = probabilities[errors < ACCURACY / 20 * probabilities].min(initial=1)
+        dropped = few.dropped
+        if dropped >= ACCURACY / 20 * wanted:
+            finer = few.for_probabilities_down_to(wanted)
+            if finer.work <= most_work and (found := finer.by_state()):
+                (probabilities, errors), dropped = _entries(found, outcomes), finer.dropped
+    elif few.quadrature_work <= most_work and (found := few.by_quadrature()):
+        (probabilities, errors), dropped = _entries(found, outcomes), few.dropped_by_quadrature
+    else:
+        return np.full(len(outcomes), np.nan)
+    # The table gives 0 with no error for an outcome beyond it, which may just be very rare.
+    return np.where(errors + dropped < ACCURACY / 10 * probabilities, probabilities, np.nan)
 
 
 def _are_accurate(probabilities: Floats, errors: Floats) -> bool:

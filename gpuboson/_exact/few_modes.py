@@ -57,6 +57,7 @@ class FewModeDistribution:
         bins: disjoint arrays of output modes, with from 1 to `MOST_MODES` modes in all.
         other_work: that of the cheapest other method. If it exceeds the limit, the errors may be
             absolute, where that saves time.
+        most_scale: what is dropped is judged against at most this probability.
     """
 
     def __init__(
@@ -65,9 +66,10 @@ class FewModeDistribution:
         sources: LowRankSources,
         bins: Sequence[Indices],
         other_work: float,
+        most_scale: float = 1,
     ) -> None:
         self._experiment, self._sources, self._bins = experiment, sources, bins
-        self._is_only_method = other_work > MOST_WORK
+        self._other_work, self._most_scale = other_work, most_scale
         self._rows = sources.amplitudes[0, np.concatenate(bins)]
         (self._columns,) = np.nonzero(self._rows.any(axis=0))
         self._photons = int(sources.counts[self._columns].sum())
@@ -80,6 +82,11 @@ class FewModeDistribution:
         """Returns None if the bins have too many modes, or the overlaps have no low rank."""
         sources = LowRankSources.of(terms) if 0 < sum(map(len, bins)) <= MOST_MODES else None
         return cls(terms.experiment, sources, bins, other_work) if sources else None
+
+    def for_probabilities_down_to(self, least: float) -> FewModeDistribution:
+        """Returns the method with so little dropped that such outcomes keep their digits."""
+        job = self._experiment, self._sources, self._bins
+        return FewModeDistribution(*job, self._other_work, least)
 
     @functools.cached_property
     def _log_common_tails(self) -> Floats:
@@ -138,11 +145,12 @@ class FewModeDistribution:
         own = own[: self._most + 1] + math.log(1e-3)  # the bounds are not tight
         choices = [np.minimum(own.clip(math.log(least)), promised) for least in (1e-280, 1e-30)]
         choices.append(promised)
-        if self._is_only_method:
+        if self._other_work > MOST_WORK:
             choices += [promised.clip(math.log(least)) for least in (1e-30, 1e-10, 1)]
 
         def plan_for(log_scales: Floats) -> _Plan:
-            fine, coarse = (self._limits(log_scales, cut) for cut in _CUTS)
+            kept = log_scales.clip(None, math.log(self._most_scale))
+            fine, coarse = (self._limits(kept, cut) for cut in _CUTS)
             work = self._work_of([fine, coarse])
             return _Plan(fine, coarse, np.maximum(log_scales, promised), work)
 
@@ -202,6 +210,12 @@ class FewModeDistribution:
     @property
     def _most_distinguishable(self) -> int:
         return int(np.count_nonzero(self._log_distinguishable_tails > math.log(_CUTS[0]))) - 1
+
+    @property
+    def dropped_by_quadrature(self) -> float:
+        """A bound on the probability of all that `by_quadrature` leaves out."""
+        beyond = self._log_distinguishable_tails[self._most_distinguishable + 1 :]
+        return float(np.exp(beyond[:1]).sum())
 
     @property
     def quadrature_work(self) -> float:

@@ -11,14 +11,16 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_mode_numbers, count_array
 from .._base.errors import InputError
 from .._base.progress import Bar, no_progress
+from .._base.types import Floats, ProgressCallback
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import InputState, check_fixed_experiment
+from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.settings import Settings
 from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .identical import PLAIN_FEATURES, log_probabilities, one_small_outcome
 from .outputs import Outputs, as_array, check_experiment_for, check_outcomes_fit, check_outputs
 from .partial_outcomes import LossModel, log_partial_outcomes
+from .stacks import Outcomes
 
 
 def probability(
@@ -84,25 +86,35 @@ def probability(
         return np.float64(abs(permanent) ** 2 / mu)
     outcomes, shape = check_outputs(outputs, experiment)
 
+    found = None
     if experiment.modes < experiment.occupied.shape[-1]:  # these are a few rows of a larger matrix
         from .few_detectors import look_up_reports
 
-        if (looked_up := look_up_reports(experiment, outcomes)) is not None:
-            return looked_up.reshape(shape)[()]
+        found = look_up_reports(experiment, outcomes)
     with Bar("summing", 1, enabled=progress) as bar:
-        if experiment.is_stack:
+        if experiment.is_stack and (found is None or np.isnan(found).any()):
             from .stack_reports import reports_of_stack
 
             found = reports_of_stack(experiment, outcomes, selector, bar.update)
-        elif is_plain:
-            found = np.exp(
-                log_probabilities(experiment, outcomes.flattened(), selector, bar.update)
-            )
-        else:
-            from .reports import log_reports
-
-            found = np.exp(log_reports(experiment, outcomes.flattened(), selector, bar.update))
+        elif found is None:
+            found = _of_one_matrix(experiment, outcomes.flattened(), selector, bar.update)
+        elif len(left := np.flatnonzero(np.isnan(found))):
+            rest = outcomes.flattened().take(left)
+            found.flat[left] = _of_one_matrix(experiment, rest, selector, bar.update)
     return found.reshape(shape)[()]
+
+
+def _of_one_matrix(
+    experiment: Experiment,
+    outcomes: Outcomes,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+) -> Floats:
+    if experiment.settings.features <= PLAIN_FEATURES:
+        return np.exp(log_probabilities(experiment, outcomes, selector, on_progress))
+    from .reports import log_reports
+
+    return np.exp(log_reports(experiment, outcomes, selector, on_progress))
 
 
 def marginal_probability(

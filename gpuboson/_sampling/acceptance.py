@@ -92,6 +92,19 @@ def model_selection(
     device: Device, experiment: Experiment, plan: TrialPlan
 ) -> tuple[Acceptance, float]:
     """Returns the acceptance of one matrix, and a trial's mean work, without any of its sums."""
+    acceptance, work = _with_exact_share(device, experiment, plan)
+    # The kept trials run to their end, and may have most of the work although none came up.
+    common = math.sqrt(experiment.settings.noise.indistinguishability)
+    required = 0 if device.detection.most_dark else int(common * device.detection.arrivals.start)
+    photons = experiment.photons if experiment.ideal else required
+    photons = min(photons, device.interferometer.supply.sources)
+    return acceptance, max(work, acceptance.rate * plan.shot_work(photons))
+
+
+def _with_exact_share(
+    device: Device, experiment: Experiment, plan: TrialPlan
+) -> tuple[Acceptance, float]:
+    """Does `_by_urn_model` or, if few trials have enough photons, models only those that do."""
     acceptance, work = _by_urn_model(device, experiment, plan)
     rules, least = experiment.settings.postselect, device.detection.arrivals.start
     is_settled = acceptance.kept >= ENOUGH_KEPT and _depends_on_modes(experiment)
@@ -114,7 +127,7 @@ def model_selection(
 def _by_urn_model(
     device: Device, experiment: Experiment, plan: TrialPlan
 ) -> tuple[Acceptance, float]:
-    """Does what `model_selection` does, from this device's own trials."""
+    """Returns the acceptance and a trial's mean work, from this device's own trials."""
     model, supply = UrnModel(device.interferometer), device.interferometer.supply
     steps = supply.typical_photons**2 + 10 * device.numbers_per_trial
     size, kept, tried = 1 + _FIRST_MODEL_STEPS // (1 + steps), 0, 0

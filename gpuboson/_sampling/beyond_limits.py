@@ -7,10 +7,11 @@ import math
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.limits import MAX_PHOTONS
+from .._base.types import Floats
 from .._engines.base import Engine
 from .._engines.selector import EngineSelector
 from .._engines.trial_plans import StagePlans, TrialPlan
+from .._model.settings import Settings
 from .._sums.shot_planner import ShotPlanner
 from .interferometer import Interferometer
 from .job import Job
@@ -62,16 +63,36 @@ def notes_on_memory(plan: TrialPlan, shots: int) -> tuple[list[str], bool]:
     return [note] if note else [], False
 
 
-def growth_beyond_max_photons(photons: int, modes: int) -> float:
-    """Returns how many times longer a Haar-random shot is than one of at most `MAX_PHOTONS`.
+def interfering_photons(sources: int, settings: Settings) -> Floats:
+    """Returns the log of the probability of 0 to `sources` photons in a kept shot's interference.
 
-    It is infinite beyond the range of a double. A stage has the mean number of terms that Clifford
-    and Clifford (2020) give, and a draw.
+    It is a rough model for jobs too large to be checked: all sources and detectors count as the
+    mean one, and post-selection only limits the number.
     """
-    if photons <= MAX_PHOTONS:
-        return 1.0
-    stages = np.arange(1.0, photons + 1)
+    noise, totals = settings.noise, settings.postselect._totals
+    efficiency = np.mean(noise.transmittance) * np.mean(settings.detectors.efficiency)
+    p = float(noise.brightness * math.sqrt(noise.indistinguishability) * efficiency)
+    n = np.arange(sources + 1)
+    log_factorials = np.log(n.clip(1)).cumsum()
+    logs = -log_factorials - log_factorials[::-1]
+    # Where the model would allow no shot, the nearest number is taken.
+    logs += n * math.log(max(p, 1e-300)) + n[::-1] * math.log(max(1 - p, 1e-300))
+    logs[(n < min(totals.start, sources)) | (n >= totals.stop)] = -np.inf
+    normalised: Floats = logs - np.logaddexp.reduce(logs)
+    return normalised
+
+
+def haar_growth(log_probabilities: Floats, modes: int, photons: int) -> float:
+    """Returns how many times longer a mean Haar-random shot is than one of so many `photons`.
+
+    Entry n of `log_probabilities` is for n photons. The result is infinite beyond the range of a
+    double. A stage has the mean number of terms that Clifford and Clifford (2020) give, and a draw.
+    """
+    stages = np.arange(1.0, len(log_probabilities))
     log_terms = np.log1p(modes / (modes + stages - 1)).cumsum() - np.log(2 + stages / modes**2)
-    logs = np.log(stages) + np.logaddexp(log_terms, math.log(modes / 4))
+    log_works = np.logaddexp.accumulate(
+        np.log(stages) + np.logaddexp(log_terms, math.log(modes / 4))
+    )
+    log_mean = np.logaddexp.reduce(log_works + log_probabilities[1:])
     with np.errstate(over="ignore"):
-        return float(np.exp(np.logaddexp.reduce(logs) - np.logaddexp.reduce(logs[:MAX_PHOTONS])))
+        return float(np.exp(log_mean - log_works[photons - 1]))

@@ -30,7 +30,13 @@ from .._model.settings import Settings
 from .._sums.methods import HOST_METHODS
 from .._sums.plan import TABLE_STAGES, MatrixOutline, ShotPlan, check_shot, plan_shot
 from .acceptance import ENOUGH_KEPT, Acceptance, may_reject, model_selection
-from .beyond_limits import growth_beyond_max_photons, notes_on_memory, refusal_note, without_limits
+from .beyond_limits import (
+    haar_growth,
+    interfering_photons,
+    notes_on_memory,
+    refusal_note,
+    without_limits,
+)
 from .choice import check_algorithm, faster_algorithm, make_job
 from .default_algorithm import default_algorithm
 from .device import Device
@@ -120,8 +126,9 @@ def estimate(
                 "an input or lossy=True need their matrix; call estimate(matrix, input_state, ...)."
             )
         sizes = whole_number("photons", photons), whole_number("modes", modes, least=1)
-        if settings == Settings() and algorithm != "progressive":
-            return _estimate_haar(*sizes, shots, selector)
+        is_huge = sizes[0] > limits.MAX_PHOTONS or sizes[1] > limits.MAX_MODES
+        if (settings == Settings() or is_huge) and algorithm != "progressive":
+            return _estimate_haar(*sizes, settings, shots, selector)
         limits.check_photons(sizes[0], "the job")
         limits.check_modes(sizes[1])
         return _estimate_job(_haar_experiment(*sizes, settings), algorithm, shots, selector)
@@ -142,7 +149,10 @@ def _is_matrix(value: object) -> bool:
     return is_circuit or isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
-def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelector) -> Estimate:
+def _estimate_haar(
+    photons: int, modes: int, settings: Settings, shots: int, selector: EngineSelector
+) -> Estimate:
+    """Returns the estimate of an ideal job, or of one too large to be checked, without a matrix."""
     if photons > _MOST_PHOTONS or modes > _MOST_MODES:
         raise InputError(
             f"{count_text(photons)} photons in {count_text(modes)} modes are beyond any estimate; "
@@ -155,12 +165,15 @@ def _estimate_haar(photons: int, modes: int, shots: int, selector: EngineSelecto
         check_shot(MatrixOutline.dense(modes), photons)
     except InputError as refusal:
         notes.append(refusal_note(refusal))
-    plan = _haar_plan(min(photons, limits.MAX_PHOTONS), modes)
+    logs = interfering_photons(photons, settings)
+    plan = _haar_plan(min(max(int(logs.argmax()), min(1, photons)), limits.MAX_PHOTONS), modes)
     workload = _haar_workload(plan, shots)
     engine, seconds = selector.select(*workload), 0.0
     if workload.work:
         seconds = _calibrated_seconds(engine, workload, plan.photons, modes, shots)
-        seconds *= growth_beyond_max_photons(photons, modes)
+        seconds *= haar_growth(logs, modes, plan.photons)
+    if settings != Settings():
+        notes.append("At this size, only the number of photons that interfere is modelled.")
     size = _bytes(photons, modes, min(photons, modes), shots)
     size += look_ahead_bytes(plan, shots, engine.threads)
     return Estimate(seconds, size, engine.name)._with_notes(notes)

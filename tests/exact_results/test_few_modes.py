@@ -299,3 +299,23 @@ class TestRefusals:
         monkeypatch.setattr(phase_space, "_ROUNDING", 1e-9)
         with pytest.raises(gb.InputError, match="cancel too far"):
             gb.mean_occupations(haar(80, 40), 40, detectors=CLICKS)
+
+
+@pytest.mark.filterwarnings("ignore:the matrix has more columns")
+def test_two_rows_of_a_fourier_matrix_take_the_quadrature():
+    """The density matrix of so symmetric a device loses its digits, and a permanent takes weeks."""
+    rows = fourier(48)[:2]
+    expected = gb.binned_distribution(fourier(48), 48, [[0], [1]])[1, 1]
+    assert gb.probability(rows, 48, [1, 1], lossy=True) == pytest.approx(expected, rel=1e-9)
+    assert gb.distribution(rows, 48, lossy=True)[1, 1] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:the matrix has more columns")
+def test_each_outcome_of_a_few_rows_takes_a_method_that_suits_it(monkeypatch):
+    monkeypatch.setattr(few_modes, "_QUICK_WORK", 0)  # so that as much as is allowed is dropped
+    rows = haar(100, 50)[:2]
+    found = gb.probability(rows, 50, [[1, 1], [4, 4], [50, 0]], lossy=True)
+    monkeypatch.undo()
+    table = gb.binned_distribution(haar(100, 50), 50, [[0], [1]])
+    all_in_one = math.factorial(50) * np.prod(abs(rows[0]) ** 2)
+    np.testing.assert_allclose(found, [table[1, 1], table[4, 4], all_in_one], rtol=1e-9)

@@ -184,3 +184,24 @@ def test_an_estimate_keeps_its_old_uses():
 )
 def test_long_times_have_few_digits(years, text):
     assert time_text(years * YEAR) == text
+
+
+@pytest.mark.parametrize("sizes", [(60, 60), (44, 150)])
+def test_a_kept_shot_takes_no_less_than_an_unselected_one(sizes):
+    selected = on_cpu(*sizes, shots=10, postselect=gb.PostSelect(collision_free=True))
+    assert selected.seconds >= 0.9 * on_cpu(*sizes, shots=10).seconds
+
+
+def test_more_sources_than_a_job_may_have_cost_what_their_photons_do():
+    many = on_cpu(1000, 2000, noise=gb.Noise(transmittance=0.02))
+    assert "limit is 512" in str(many)
+    fewer = on_cpu(500, 2000, noise=gb.Noise(transmittance=0.04))
+    assert 1 / 3 < many.seconds / fewer.seconds < 3
+    rules = gb.PostSelect(detected=40)
+    selected = on_cpu(1000, 2000, noise=gb.Noise(transmittance=0.02), postselect=rules)
+    assert selected.seconds == pytest.approx(on_cpu(40, 2000).seconds, rel=0.1)
+
+
+def test_dark_counts_alone_have_an_estimate():
+    device = {"detectors": gb.Detectors(dark_count=0.1), "postselect": gb.PostSelect(detected=2)}
+    assert 0 < on_cpu(np.eye(5), 0, **device).seconds < 1
