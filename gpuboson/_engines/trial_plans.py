@@ -62,6 +62,14 @@ class TrialPlan(ABC):
         """Returns the fewest trials that keep this many threads busy."""
         return 1
 
+    def _least_batch_of_whole_shots(self, threads: int) -> int:
+        """Does `least_batch` if each thread takes different shots."""
+        return (
+            threads * min(_SHOTS_PER_THREAD, int(_WORK_PER_THREAD / self.work))
+            if threads > 1
+            else 1
+        )
+
     def working_bytes(self, shots: int, threads: int) -> int:
         """Returns the memory that the sums need, besides the matrix and the shots themselves."""
         return 0
@@ -141,9 +149,7 @@ class StagePlans(TrialPlan):
         return planner.supply.typical_photons, max(1, planner.outline.reachable_modes)
 
     def least_batch(self, threads: int) -> int:
-        if threads == 1 or self.has_pieces:
-            return 1
-        return threads * min(_SHOTS_PER_THREAD, int(_WORK_PER_THREAD / self.work))
+        return 1 if self.has_pieces else self._least_batch_of_whole_shots(threads)
 
     def working_bytes(self, shots: int, threads: int) -> int:
         typical = self._planner.plan(self._planner.supply.typical_photons, self._can_sweep)

@@ -8,8 +8,8 @@ from .._engines.selector import EngineSelector
 from .._engines.trial_plans import TrialPlan
 from .._model.experiment import Experiment
 from .choice import ADVICE_SECONDS, faster_algorithm
-from .estimate import job_seconds
 from .job import BoundJob
+from .job_time import job_seconds
 
 _SHORT_WORK = 1e8  # no engine takes a minute for this
 _MOST_MODEL_ERROR = 20  # the factor by which a job may outlast the model's time

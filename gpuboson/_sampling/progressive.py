@@ -24,7 +24,6 @@ from .interferometer import Interferometer
 
 _REMEDY = "use a machine with more memory, fewer photons or shorter loops"
 _LEAST_NOTED_RISK = 0.01  # that some shot of a job outgrows the memory
-_BLOCKS_PER_THREAD, _WORK_PER_THREAD = 4, 1e10  # trials differ in cost, so each thread gets several
 
 
 def _ordered(interferometer: Interferometer) -> OrderedMatrix:
@@ -89,9 +88,7 @@ class ProgressivePlan(TrialPlan):
         return self._works[photons]
 
     def least_batch(self, threads: int) -> int:
-        if threads == 1:
-            return 1
-        return threads * max(1, min(_BLOCKS_PER_THREAD, int(_WORK_PER_THREAD / self.work)))
+        return max(threads, self._least_batch_of_whole_shots(threads))
 
     def working_bytes(self, shots: int, threads: int) -> int:
         others = self.mean_cost.typical_bytes * min(shots - 1, threads * self.mean_cost.block)

@@ -5,7 +5,7 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._cli.output import Destination
-from gpuboson._sampling import estimate
+from gpuboson._sampling import job_time
 
 from ..circuits import loops
 
@@ -33,7 +33,7 @@ def test_the_flag_b_overrules_the_default(cli):
 
 @pytest.mark.parametrize(("flag", "advised"), [("", True), ("--algorithm b", False)])
 def test_a_long_job_is_told_of_a_faster_algorithm(cli, monkeypatch, flag, advised):
-    monkeypatch.setattr(estimate, "_CALIBRATION_SECONDS", 0.01)
+    monkeypatch.setattr(job_time, "_CALIBRATION_SECONDS", 0.01)
     monkeypatch.setattr(Destination, "write", lambda *_: None)  # the shots would take days
     np.save("loop.npy", loops(100, 1))
     said = cli(f"sample loop.npy --input {','.join('10' * 50)} {flag}").stderr

@@ -8,7 +8,7 @@ import scipy.linalg
 
 import gpuboson as gb
 from gpuboson._base import progress
-from gpuboson._sampling import estimate
+from gpuboson._sampling import job_time
 
 from ..devices import OVERLAPS, VISIBILITIES
 from ..model.measured import measured
@@ -89,7 +89,7 @@ def test_algorithm_a(cli, matrix):
 @pytest.fixture
 def _short_calibration(monkeypatch):
     """Shortens the timing run behind an estimate, for tests that do not need it to be accurate."""
-    monkeypatch.setattr(estimate, "_CALIBRATION_SECONDS", 0.01)
+    monkeypatch.setattr(job_time, "_CALIBRATION_SECONDS", 0.01)
 
 
 @pytest.mark.usefixtures("_short_calibration")

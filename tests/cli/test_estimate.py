@@ -2,7 +2,7 @@
 
 import pytest
 
-from gpuboson._sampling import estimate
+from gpuboson._sampling import job_time
 
 
 @pytest.mark.parametrize(
@@ -17,7 +17,7 @@ from gpuboson._sampling import estimate
     ids=["ideal", "lossy", "unequal", "clicks", "progressive"],
 )
 def test_estimate_always_answers(cli, monkeypatch, flags, said):
-    monkeypatch.setattr(estimate, "_CALIBRATION_SECONDS", 0.01)
+    monkeypatch.setattr(job_time, "_CALIBRATION_SECONDS", 0.01)
     result = cli(f"estimate {flags}")
     header, row = result.stdout.splitlines()
     assert header == "seconds,bytes,backend"

@@ -14,7 +14,7 @@ from gpuboson._model.experiment import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._runs import cluster_tasks, pieces
 from gpuboson._runs.schedule import PIECE_SECONDS, Piece, Schedule
-from gpuboson._sampling import estimate
+from gpuboson._sampling import job_time
 from gpuboson._sampling.job import BoundJob, Job
 from gpuboson._sums.look_ahead import balanced_sum
 from gpuboson._sums.plan import sum_work
@@ -125,7 +125,7 @@ def test_the_model_follows_the_virtual_gpus_clock(
 
 def test_an_estimate_counts_the_hosts_work_that_a_card_leaves(install, monkeypatch):
     install(Gpu.like("H100"))
-    monkeypatch.setattr(estimate, "measured_rate", lambda engine, *_: engine.work_per_second)
+    monkeypatch.setattr(job_time, "measured_rate", lambda engine, *_: engine.work_per_second)
     plain, lossy = (
         gb.estimate(U, photons, shots=10**8, backend="cuda", threads=1, **settings).seconds
         for photons, settings in ((4, {}), (40, LOSS))
@@ -220,7 +220,7 @@ def test_an_estimate_knows_that_late_stages_stay_in_double(install, monkeypatch,
     install(geforce())
     seconds = []
     monkeypatch.setattr(BoundJob, "batches", batches)
-    monkeypatch.setattr(estimate, "_seconds_per_call", lambda call: call(0) or seconds[-1])
+    monkeypatch.setattr(job_time, "_seconds_per_call", lambda call: call(0) or seconds[-1])
     mixed, double = (
         gb.estimate(photons, 2500, backend="cuda", precision=precision).seconds
         for precision in ("mixed", "double")

@@ -12,7 +12,7 @@ def test_a_long_permanent_says_so_but_an_estimate_does_not(backend, monkeypatch)
         raise TimeoutError(message)
 
     monkeypatch.setattr(progress, "say", interrupt)
-    monkeypatch.setattr("gpuboson._sampling.estimate.measured_rate", lambda *_: 1e9)
+    monkeypatch.setattr("gpuboson._sampling.job_time.measured_rate", lambda *_: 1e9)
     assert gb.permanent(np.tri(60, k=1), backend="cpu") == 2**59
     with pytest.raises(TimeoutError, match="over an hour"):
         gb.permanent(np.tri(60, k=1), backend=backend)

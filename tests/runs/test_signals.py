@@ -21,8 +21,8 @@ NEVER_DUE = """if True:
     import gpuboson as gb
     from gpuboson._runs import chunks, saver
     from gpuboson._cli import main
-    from gpuboson._sampling import estimate, job
-    job.BATCH_SECONDS = estimate._CALIBRATION_SECONDS = 0.02
+    from gpuboson._sampling import job_time, job
+    job.BATCH_SECONDS = job_time._CALIBRATION_SECONDS = 0.02
     saver.FIRST_SECONDS = 1e9
     saver.Saver.batch_ended = lambda self: print(flush=True)
     {}

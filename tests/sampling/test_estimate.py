@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._sampling import estimate
+from gpuboson._sampling import job_time
 
 from ..released.jobs import dense, mesh
 
 
 @pytest.fixture
 def _fixed_rate(monkeypatch):
-    monkeypatch.setattr(estimate, "measured_rate", lambda *_: 1e9)
+    monkeypatch.setattr(job_time, "measured_rate", lambda *_: 1e9)
 
 
 @pytest.mark.usefixtures("_fixed_rate")
@@ -39,7 +39,7 @@ def test_each_thread_adds_memory_for_look_ahead():
 
 @pytest.mark.parametrize(("photons", "modes"), [(1, 1), (40, 1600), (300, 3), (12, 100_000)])
 def test_the_calibration_runs_at_any_size(photons, modes, monkeypatch):
-    monkeypatch.setattr(estimate, "_CALIBRATION_SECONDS", 0.01)
+    monkeypatch.setattr(job_time, "_CALIBRATION_SECONDS", 0.01)
     found = gb.estimate(photons, modes, backend="cpu")
     assert 0 < found.seconds < float("inf")
     assert str(found).endswith("on cpu")
@@ -73,7 +73,7 @@ def test_a_sweep_is_timed_on_the_matrix_itself(monkeypatch, sweeps):
         call(1)
         return sum(one.rows.size for one in sweeps)
 
-    monkeypatch.setattr(estimate, "_seconds_per_call", rows_swept)
+    monkeypatch.setattr(job_time, "_seconds_per_call", rows_swept)
     small = gb.estimate(mesh(200, 2), 100, shots=1000, threads=1)
     assert small.seconds == pytest.approx(1000 * sum(range(12, 100)))
     deep = gb.estimate(mesh(200, 10), 100, threads=1)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import gpuboson as gb
-from gpuboson._sampling import acceptance, estimate
+from gpuboson._sampling import acceptance, job_time
 from gpuboson._sampling.estimate_result import time_text
 
 from ..released.jobs import mesh
@@ -24,8 +24,8 @@ YEAR = 365.25 * 86_400
 
 @pytest.fixture(autouse=True)
 def _quick_and_at_a_fixed_rate(monkeypatch):
-    monkeypatch.setattr(estimate, "measured_rate", lambda *_: 1e9)
-    monkeypatch.setattr(estimate, "_CALIBRATION_SECONDS", 0.02)
+    monkeypatch.setattr(job_time, "measured_rate", lambda *_: 1e9)
+    monkeypatch.setattr(job_time, "_CALIBRATION_SECONDS", 0.02)
     monkeypatch.setattr(acceptance, "_MODEL_SECONDS", 0)
 
 

@@ -8,7 +8,7 @@ import perceval as pcvl
 import pytest
 
 import gpuboson as gb
-from gpuboson._sampling import estimate, notices
+from gpuboson._sampling import job_time, notices
 from gpuboson._sampling.algorithm_b import AlgorithmB
 from gpuboson._sampling.job import BoundJob
 
@@ -26,7 +26,7 @@ class Stopped(Exception):
 @pytest.fixture
 def said(monkeypatch, capsys):
     """A function that makes a call, and returns how many of each note came before its shots."""
-    monkeypatch.setattr(estimate, "_CALIBRATION_SECONDS", 0.01)
+    monkeypatch.setattr(job_time, "_CALIBRATION_SECONDS", 0.01)
     for name in "sample", "sample_fixed_input":
 
         def stop_if_long(algorithm, *arguments, real=getattr(AlgorithmB, name)):  # noqa: B008

@@ -7,7 +7,7 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._engines.numpy_engine import NumpyEngine
-from gpuboson._sampling import estimate
+from gpuboson._sampling import job_time
 from gpuboson._sums import row_signs, stage_groups
 from gpuboson._sums.plan import MatrixOutline, first_piece, plan_shot, sum_work
 from gpuboson._sums.stack_plan import plan_stack
@@ -97,7 +97,7 @@ def inflate_costs(monkeypatch, forget_plans):
 
 
 def test_limits_estimates_and_batches_all_follow_the_plan(inflate_costs, monkeypatch):
-    monkeypatch.setattr(estimate, "measured_rate", lambda *_: 1e9)
+    monkeypatch.setattr(job_time, "measured_rate", lambda *_: 1e9)
     matrix = unitary(40, 1)
     assert gb.estimate(4, 40).seconds < 1
     assert len(next(gb.Sampler(matrix, 4).batches(100))) == 100
