@@ -64,11 +64,9 @@ class TrialPlan(ABC):
 
     def _least_batch_of_whole_shots(self, threads: int) -> int:
         """Does `least_batch` if each thread takes different shots."""
-        return (
-            threads * min(_SHOTS_PER_THREAD, int(_WORK_PER_THREAD / self.work))
-            if threads > 1
-            else 1
-        )
+        if threads == 1:
+            return 1
+        return threads * min(_SHOTS_PER_THREAD, int(_WORK_PER_THREAD / self.work))
 
     def working_bytes(self, shots: int, threads: int) -> int:
         """Returns the memory that the sums need, besides the matrix and the shots themselves."""
