@@ -22,7 +22,6 @@ quadrature, and reduced_state.py forms the product in the Fock basis.
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -31,6 +30,7 @@ from numpy.typing import NDArray
 
 from .._base.types import Complexes, Floats, Indices
 from .._model.features import feature_set
+from .._sums.fock import list_occupations, raised_indices
 from .generating import SourceTerms
 
 # The features of the formula above, and those that are applied to its results afterwards. Overlaps
@@ -133,31 +133,6 @@ def log_moment_bounds(rows: Complexes, counts: Indices) -> Floats:
     return logs
 
 
-@functools.lru_cache(maxsize=256)
-def occupations_with_total(modes: int, total: int) -> Indices:
-    """Returns (count, modes): all occupations with this total, in the order of `position_of`."""
-    if modes == 1:
-        return np.array([[total]])
-    rest = occupations_up_to(modes - 1, total)
-    return np.column_stack([total - rest.sum(axis=1), rest])
-
-
-def occupations_up_to(modes: int, total: int) -> Indices:
-    """Returns all occupations with at most this total, those of the smallest totals first."""
-    return np.vstack([occupations_with_total(modes, each) for each in range(total + 1)])
-
-
-def position_of(occupations: Indices) -> Indices:
-    """Returns the position of each of (count, modes) in `occupations_up_to`.
-
-    Without its first mode, an occupation gets its position in `occupations_with_total`.
-    """
-    positions = np.zeros(len(occupations), np.intp)
-    for modes, totals in enumerate(occupations[:, ::-1].cumsum(axis=1).T, 1):
-        positions += math.prod(totals + i for i in range(modes)) // math.factorial(modes)
-    return positions
-
-
 class DistinguishableCounts:
     """D and A as sparse matrices on the counts of distinguishable photons in the watched modes.
 
@@ -168,18 +143,17 @@ class DistinguishableCounts:
 
     def __init__(self, sources: LowRankSources, modes: int, most: int) -> None:
         self._sources = sources
-        self.counts = occupations_up_to(modes, most)
-        (self._columns,) = np.nonzero(self.counts.sum(axis=1) < most)
-        self._rows = [
-            position_of(self.counts[self._columns] + one) for one in np.eye(modes, dtype=int)
-        ]
+        # One more mode, in front, holds the photons that are missing.
+        self.counts = list_occupations(modes + 1, most, np.intp)[:, 1:]
+        self._rows = raised_indices(modes + 1, most - 1)[1:] if most else np.zeros((modes, 0), int)
+        self._columns = np.arange(self._rows.shape[1])
 
     def factors(self, amplitudes: Complexes) -> tuple[Any, Any]:
         """Returns D and A of a column with these `amplitudes`, (K,)."""
         from scipy import sparse
 
         size, intensities = len(self.counts), np.abs(amplitudes) ** 2
-        places = np.concatenate(self._rows), np.tile(self._columns, len(intensities))
+        places = self._rows.ravel(), np.tile(self._columns, len(intensities))
         raising = sparse.csr_matrix((intensities.repeat(len(self._columns)), places), (size, size))
         one = sparse.identity(size, format="csr")
         return self._sources.factors(raising - intensities.sum() * one, one, lambda a, b: a @ b)

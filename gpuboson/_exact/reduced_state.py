@@ -19,12 +19,11 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Complexes, Floats, Indices
+from .._sums.fock import indices_of, layer_size, list_occupations
 from .low_rank import (
     DistinguishableCounts,
     LowRankSources,
     add_sources,
-    occupations_with_total,
-    position_of,
 )
 
 # The measured work for one source: of each entry, of each level, and of its D and A.
@@ -35,8 +34,7 @@ BYTES_PER_ENTRY = 96  # the peak, with bunched inputs
 def level_shapes(modes: int, limits: Sequence[int]) -> list[tuple[int, int]]:
     """Returns each level's numbers of counts and of states. `limits` is as in `ReducedState`."""
     return [
-        (math.comb(most + modes, modes), math.comb(level + modes - 1, level))
-        for level, most in enumerate(limits)
+        (layer_size(modes + 1, most), layer_size(modes, level)) for level, most in enumerate(limits)
     ]
 
 
@@ -51,14 +49,15 @@ def state_work(modes: int, limits: Sequence[int], photons: int) -> float:
 class _Ladder:
     """B^H from one level to the next, and B back, on each of several matrices of that level."""
 
-    def __init__(self, modes: int, level: int, copies: int) -> None:
+    def __init__(self, occupations: Sequence[Indices], level: int, copies: int) -> None:
         from scipy import sparse
 
-        states = occupations_with_total(modes, level)
+        states = occupations[level]
+        modes = states.shape[1]
         raised = states[:, None] + np.eye(modes, dtype=int)
-        targets = position_of(raised.reshape(-1, modes)[:, 1:])
+        targets = indices_of(raised.reshape(-1, modes).T)
         self._roots, self._copies = np.sqrt(states + 1.0), copies
-        self._sizes = len(states), math.comb(level + modes, level + 1)
+        self._sizes = len(states), layer_size(modes, level + 1)
         columns = (targets + self._sizes[1] * np.arange(copies)[:, None]).ravel()
         self._lowering = sparse.csr_matrix(
             (np.ones(len(columns), np.complex128), columns, np.arange(0, len(columns) + 1, modes)),
@@ -99,7 +98,10 @@ class ReducedState:
         self._shapes = level_shapes(len(rows), limits)
         self._ends = np.cumsum([counts * states**2 for counts, states in self._shapes]).tolist()
         self._distinguishable = DistinguishableCounts(sources, len(rows), limits[0])
-        self._ladder = functools.cache(functools.partial(_Ladder, len(rows)))
+        # With one more mode in front, a single layer lists the states of all the levels in turn.
+        listed = list_occupations(len(rows) + 1, len(limits) - 1, np.intp)[:, 1:]
+        self._occupations = np.split(listed, np.cumsum([states for _, states in self._shapes]))
+        self._ladder = functools.cache(functools.partial(_Ladder, self._occupations))
 
     def distribution(self, columns: Iterable[int], length: int) -> Floats:
         """Adds the `columns` in this order. Each mode gets an axis of this `length`."""
@@ -114,7 +116,7 @@ class ReducedState:
         modes = len(self._rows)
         probabilities = np.zeros((length,) * modes)
         for level, blocks in enumerate(self._levels(state)):
-            common = occupations_with_total(modes, level)
+            common = self._occupations[level]
             totals: Indices = self._distinguishable.counts[: len(blocks), None] + common
             np.add.at(probabilities, tuple(totals.T), blocks.diagonal(0, 1, 2).real.T)
         return probabilities
