@@ -25,7 +25,6 @@ from .beyond_limits import (
     without_limits,
 )
 from .choice import check_algorithm, faster_algorithm, make_job
-from .default_algorithm import default_algorithm
 from .estimate_result import Estimate
 from .job import Job, with_algorithm
 from .job_time import (
@@ -168,15 +167,13 @@ def _estimate_haar(
 def _estimate_job(
     experiment: Experiment, algorithm: str | None, shots: int, selector: EngineSelector
 ) -> Estimate:
-    name = algorithm or default_algorithm(experiment)
     started, notes, bound = time.perf_counter(), [], None
     try:
-        job = make_job(experiment, 0, name, selector, shots)
+        job = make_job(experiment, 0, algorithm, selector, shots)
     except InputError as refusal:
-        is_on_host = selector.methods == HOST_METHODS
-        if algorithm == "progressive" and not is_on_host:
+        if algorithm == "progressive" and selector.methods != HOST_METHODS:
             raise
-        name = name if name == "progressive" and is_on_host else "b"
+        name = "progressive" if algorithm == "progressive" else "b"
         # This raises the error again unless it came from the plan, and so from a limit.
         job = Job(with_algorithm(experiment, name), 0)
         engine, plan = without_limits(job, shots, selector)
