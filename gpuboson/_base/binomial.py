@@ -14,6 +14,12 @@ NEVER = 1e-30
 RARE = 1e-10
 
 
+def log_factorials(most: int) -> Floats:
+    """Returns log k! for k from 0 to `most`."""
+    logs: Floats = np.log(np.arange(most + 1).clip(1)).cumsum()
+    return logs
+
+
 def binomial(tries: int, probability: float) -> list[float]:
     """Returns the probabilities of 0, 1, ..., `tries` successes."""
     if probability in (0, 1):

@@ -83,6 +83,11 @@ def count_text(count: int) -> str:
     return f"{count:,}" if count < 1e15 else f"10^{math.log10(count):.0f}"
 
 
+def rounded_count_text(number: float, digits: int) -> str:
+    """Returns a finite number as a count with this many significant digits."""
+    return count_text(int(float(f"{number:.{digits}g}")))
+
+
 def size_text(size: float) -> str:
     """Returns a number of bytes as text, in the unit that suits it."""
     if size >= 1e15:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.binomial import log_factorials
 from .._base.memory import memory_bytes
 from .._base.types import Floats, Indices
 from .._model.experiment import Experiment
@@ -94,7 +95,7 @@ class FewModeDistribution:
         sources, n = self._sources, self._photons
         rows = self._rows * math.sqrt(sources.brightness * sources.common_fraction)
         moments = log_moment_bounds(rows[None], sources.counts)[0, : n + 1]
-        factorials, d = _log_factorials(n), np.arange(n + 1)
+        factorials, d = log_factorials(n), np.arange(n + 1)
         t = d[:, None]
         # Markov's inequality for C(N, d), at the best d.
         bounds = moments - (factorials[t] - factorials[d] - factorials[abs(t - d)])
@@ -108,7 +109,7 @@ class FewModeDistribution:
         mean = self._sources.distinguishable_rate * (intensities @ self._sources.counts)
         if not mean:
             return np.zeros(1)
-        logs: Floats = np.arange(self._most + 1) * math.log(mean) - _log_factorials(self._most)
+        logs: Floats = np.arange(self._most + 1) * math.log(mean) - log_factorials(self._most)
         return logs.clip(None, 0)
 
     @functools.cached_property
@@ -262,8 +263,3 @@ def _length(limits: Sequence[int]) -> int:
 
 def _fits(size: int) -> bool:
     return size <= memory_bytes() / 2
-
-
-def _log_factorials(most: int) -> Floats:
-    logs: Floats = np.log(np.arange(most + 1).clip(1)).cumsum()
-    return logs

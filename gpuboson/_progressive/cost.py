@@ -76,7 +76,7 @@ class RegisterCost:
         self._modes = np.array([step.modes for step in steps], np.intp)
         self._held = self._modes - np.array([len(step.entering) for step in steps], np.intp)
         self._gates = (self._held - 1 - np.array([step.first_gate for step in steps])).clip(0)
-        arriving = np.array([register.occupations[step.entering].sum() for step in steps], float)
+        arriving = register.arriving
         self._arriving, self._entered = arriving[:, None], arriving.cumsum()[:, None]
 
     def cost(self, probability: float) -> Cost:

@@ -91,6 +91,11 @@ class Register:
         return max((step.modes for step in self.steps), default=0)
 
     @functools.cached_property
+    def arriving(self) -> Floats:
+        """(steps,), the photons that enter at each step, if every source sends its photon."""
+        return np.array([self.occupations[step.entering].sum() for step in self.steps], float)
+
+    @functools.cached_property
     def uniforms(self) -> int:
         """How many uniforms a trial needs."""
         return 1 + max((step.row for step in self.steps), default=-1)
@@ -134,10 +139,8 @@ def _step(link: Link, basis: Complexes, tolerance: float) -> tuple[Step | None, 
     if count > len(last) or rest <= tolerance**2:
         return Step(link.row, link.entering, count, first, gates, 1.0, 0.0), others
     last /= rest**0.5
-    total = share + rest
-    return Step(link.row, link.entering, count, first, gates, share / total, rest / total), modes[
-        1:
-    ]
+    share, rest = share / (share + rest), rest / (share + rest)
+    return Step(link.row, link.entering, count, first, gates, share, rest), modes[1:]
 
 
 def _gather(modes: Complexes, gates: Floats) -> None:

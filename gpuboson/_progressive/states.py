@@ -10,7 +10,7 @@ from __future__ import annotations
 import collections
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +73,7 @@ def measure(
             counts[group.trials, number] = found
             probabilities[group.trials] *= chances
             measured += parts
-        groups = _regrouped(iter(measured))
+        groups = _regrouped(measured)
         on_progress((number + 1) / len(register.steps))
 
     rows = np.full(columns.shape, NOWHERE, np.int32)
@@ -108,7 +108,7 @@ def _enter(
             yield _Group(trials[which], photons + new, larger)
 
 
-def _regrouped(parts: Iterator[_Group]) -> list[_Group]:
+def _regrouped(parts: Iterable[_Group]) -> list[_Group]:
     """Joins the groups that have equally many photons."""
     by_photons = collections.defaultdict(list)
     for part in parts:

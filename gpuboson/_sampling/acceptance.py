@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.memory import count_text
+from .._base.memory import rounded_count_text
 from .._engines.trial_plans import TrialPlan
 from .._model.experiment import Experiment
 from .device import Device
@@ -56,7 +56,7 @@ class Acceptance(NamedTuple):
 
     def notes(self, shots: int, max_trials: int) -> list[str]:
         """Returns what the user should know of the rate, for a job of this many shots."""
-        rarity = count_text(int(float(f"{1 / self.rate:.2g}")))
+        rarity = rounded_count_text(1 / self.rate, 2)
         rate = f"{self.rate:.0%} of the trials" if self.rate > 0.1 else f"1 trial in {rarity}"
         model = " in a model of the interference" if self.is_modelled else ""
         notes = [f"Post-selection keeps about {rate} that are run."]

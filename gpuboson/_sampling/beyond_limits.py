@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from .._base.binomial import log_factorials
 from .._base.errors import InputError
 from .._base.types import Floats
 from .._engines.base import Engine
@@ -73,8 +74,8 @@ def interfering_photons(sources: int, settings: Settings) -> Floats:
     efficiency = np.mean(noise.transmittance) * np.mean(settings.detectors.efficiency)
     p = float(noise.brightness * math.sqrt(noise.indistinguishability) * efficiency)
     n = np.arange(sources + 1)
-    log_factorials = np.log(n.clip(1)).cumsum()
-    logs = -log_factorials - log_factorials[::-1]
+    factorials = log_factorials(sources)
+    logs = -factorials - factorials[::-1]
     # Where the model would allow no shot, the nearest number is taken.
     logs += n * math.log(max(p, 1e-300)) + n[::-1] * math.log(max(1 - p, 1e-300))
     logs[(n < min(totals.start, sources)) | (n >= totals.stop)] = -np.inf

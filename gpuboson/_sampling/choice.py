@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from .._base.binomial import RARE
 from .._base.errors import InputError
-from .._base.memory import count_text
+from .._base.memory import rounded_count_text
 from .._base.progress import duration
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
@@ -158,10 +158,10 @@ def faster_algorithm(
     rival = _progressive_within(each / _ADVICE_GAIN, experiment.as_stack()[0], 0, selector, shots)
     if not rival or _ADVICE_GAIN * rival.seconds > each or rival.compared_seconds >= each:
         return None
-    gain = int(float(f"{min(each / rival.seconds, 1e300):.0e}"))
+    gain = rounded_count_text(min(each / rival.seconds, 1e300), 1)
     return (
         f"With algorithm='fastest' (--algorithm fastest) this job would be roughly "
-        f"{count_text(gain)} times faster, and take about {duration(copies * rival.seconds)}. You "
+        f"{gain} times faster, and take about {duration(copies * rival.seconds)}. You "
         "would get different shots from the same distribution."
     )
 

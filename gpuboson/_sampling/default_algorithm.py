@@ -14,6 +14,7 @@ from .._base.errors import InputError
 from .._base.memory import memory_bytes
 from .._model.experiment import Experiment
 from .._model.stack import naming_matrix
+from .._sums.fock import layer_size
 from .._sums.released_limits import least_sweep_bytes, needs_sweep
 from .interferometer import Interferometer
 from .job import Job, with_algorithm
@@ -65,9 +66,8 @@ def _has_small_states(job: Job) -> bool:
     plan, supply = job.host_plan, job.interferometer.supply
     assert isinstance(plan, ProgressivePlan)
     register = plan.register
-    entering = [register.occupations[step.entering].sum() for step in register.steps]
-    share = supply.mean_probability * supply.sources / supply.occupations.sum()
+    most_in_flight = (register.means + register.arriving).max(initial=0)
     # Symmetric circuits have whole means, which rounding must not push up.
-    photons = math.ceil(share * (register.means + entering).max(initial=0) - 1e-6)
-    amplitudes = math.comb(photons + max(1, register.modes) - 1, photons)
+    photons = math.ceil(supply.entry_probability * most_in_flight - 1e-6)
+    amplitudes = layer_size(max(1, register.modes), photons)
     return register.modes <= _MOST_REGISTER_MODES and amplitudes <= _MOST_AMPLITUDES

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.memory import count_text
+from .._base.memory import rounded_count_text
 from .._base.progress import no_progress, say, split_progress
 from .._base.stream import Draws, Stream
 from .._base.types import Indices, Ints, Mask, ProgressCallback
@@ -101,12 +101,12 @@ class Device:
         trial_work = _WORK_PER_SOURCE * (1 + experiment.photons)
         speedup = (trial_work / coincidences.probability + sum_work) / (trial_work + sum_work)
         if speedup >= _LEAST_ADVISED_SPEEDUP:
-            least, rarity = rules.min_photons, _two_digit_text(1 / coincidences.probability)
+            least, rarity = rules.min_photons, rounded_count_text(1 / coincidences.probability, 2)
             say(
                 f"note: only 1 trial in {rarity} has the photons "
                 f"for min_photons={least}. With PostSelect(detected=({least}, None)) or --detected "
                 f"{least}: you would get different shots from the same distribution, about "
-                f"{_two_digit_text(speedup)} times faster."
+                f"{rounded_count_text(speedup, 2)} times faster."
             )
 
     def run_trials(
@@ -253,8 +253,3 @@ class Device:
 def _as_slice(indices: Indices, count: int) -> Indices | slice:
     """Returns ascending indices below `count`, as a slice if they are all: it copies nothing."""
     return slice(None) if len(indices) == count else indices
-
-
-def _two_digit_text(number: float) -> str:
-    """Returns a count as text, rounded to two significant digits."""
-    return count_text(int(float(f"{number:.2g}")))

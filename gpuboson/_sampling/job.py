@@ -182,11 +182,6 @@ class BoundJob:
         """Whether its shots are drawn from a list of outcomes, and so run no trials."""
         return bool(self.device and self.device.enumerated)
 
-    @property
-    def is_selective(self) -> bool:
-        """Whether a shot may take many trials, because post-selection rejects some."""
-        return self.selection is not None
-
     def workload(self, shots: int) -> Workload:
         """Returns what this many shots ask of the engine, if each takes one trial."""
         return self.plan.workload(shots, self.handling)

@@ -49,7 +49,7 @@ class Notices:
             self._may_warn = False
             say(f"note: {note[0].lower()}{note[1:]}")
         seconds = job.engine.seconds(job.workload(total))
-        suspected = seconds * (_SUSPECTED_TRIALS if job.is_selective else 1)
+        suspected = seconds * (_SUSPECTED_TRIALS if job.selection else 1)
         if self._may_announce and suspected * self._correction > LONG_SECONDS:
             timed = job_seconds(job, total)
             self._correction = 2 * timed / suspected  # so that later parts and calls are not timed

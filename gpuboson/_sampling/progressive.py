@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.kernel_constants import NOWHERE
-from .._base.memory import count_text, size_text
+from .._base.memory import rounded_count_text, size_text
 from .._base.progress import no_progress
 from .._base.stream import Draws
 from .._base.types import Ints, ProgressCallback
@@ -35,15 +35,9 @@ def _ordered(interferometer: Interferometer) -> OrderedMatrix:
     )
 
 
-def _entry_probability(interferometer: Interferometer) -> float:
-    """Returns the mean probability that a trial has any one of the photons of the supply."""
-    supply = interferometer.supply
-    return supply.mean_probability * supply.sources / max(1, int(supply.occupations.sum()))
-
-
 def least_cost(interferometer: Interferometer) -> tuple[float, float]:
     """Returns lower bounds on a trial's work and bytes, far sooner than a plan can be made."""
-    return cost.least_cost(_ordered(interferometer), _entry_probability(interferometer))
+    return cost.least_cost(_ordered(interferometer), interferometer.supply.entry_probability)
 
 
 def _check_memory(typical_bytes: float) -> None:
@@ -61,7 +55,6 @@ class ProgressivePlan(TrialPlan):
     Attributes:
         register: the steps of a trial.
         mean_cost: that of a trial.
-        register_modes: the most modes that the register has.
         setup_work: the work that finding it took.
         overflow_chance: an estimate of the probability that a trial outgrows this machine's memory.
 
@@ -70,11 +63,10 @@ class ProgressivePlan(TrialPlan):
     """
 
     def __init__(self, interferometer: Interferometer) -> None:
-        matrix, probability = _ordered(interferometer), _entry_probability(interferometer)
+        matrix, probability = _ordered(interferometer), interferometer.supply.entry_probability
         _check_memory(cost.least_cost(matrix, probability)[1])
         self.register = Register.of(matrix)
-        self.register_modes = self.register.modes
-        self.setup_work = cost.setup_work(len(self.register.steps), self.register_modes)
+        self.setup_work = cost.setup_work(len(self.register.steps), self.register.modes)
         self._costs = cost.RegisterCost(self.register)
         self._works: dict[int, float] = {}
         self.mean_cost = self._costs.cost(probability)
@@ -97,7 +89,7 @@ class ProgressivePlan(TrialPlan):
     def memory_note(self, shots: int) -> str | None:
         if shots * self.overflow_chance <= _LEAST_NOTED_RISK:
             return None
-        rarity = count_text(int(float(f"{1 / self.overflow_chance:.0e}")))
+        rarity = rounded_count_text(1 / self.overflow_chance, 1)
         which = "Many shots" if self.overflow_chance > 0.3 else f"About 1 shot in {rarity}"
         return f"{which} would outgrow the memory, which ends the job in an error."
 

@@ -65,6 +65,11 @@ class PhotonSupply(NamedTuple):
         return always or self.most_photons <= plan.photon_limit(outline)
 
     @property
+    def entry_probability(self) -> float:
+        """The mean probability that any one photon of `occupations` is sent, and interferes."""
+        return self.mean_probability * self.sources / max(1, int(self.occupations.sum()))
+
+    @property
     def typical_photons(self) -> int:
         """The mean number of photons that interfere, rounded, and at least one."""
         return max(1, round(self.sources * self.mean_probability))

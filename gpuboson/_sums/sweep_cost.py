@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.binomial import most_successes
+from .._base.binomial import log_factorials, most_successes
 from .._base.errors import InputError
 from .._base.memory import memory_bytes, size_text
 from .._base.types import Floats, Indices, Ints, Mask
@@ -72,8 +72,8 @@ def cost_of_matrix(
     # or a few vacancies.
     few = np.minimum(degrees, capacity - degrees).clip(0).astype(np.intp)
     places = np.minimum(capacity, width + few).astype(np.intp)
-    log_factorials = np.log(np.arange(places.max() + 1).clip(1)).cumsum()
-    log_placements = log_factorials[places] - log_factorials[few] - log_factorials[places - few]
+    logs = log_factorials(places.max())
+    log_placements = logs[places] - logs[few] - logs[places - few]
     states = _exp(np.minimum(log_placements, log_all - _log_spread(variances)))
 
     products = float(states @ (width * capacity / (width + capacity)))

@@ -119,7 +119,7 @@ REGISTERS = {
 def test_the_register_is_no_wider_than_the_circuit(name):
     matrix, device, most = REGISTERS[name]
     for state in every_other(100), every_other(20) + [0] * 160, [0] * 160 + every_other(20):
-        assert job_of(matrix, state, **device).host_plan.register_modes <= most
+        assert job_of(matrix, state, **device).host_plan.register.modes <= most
 
 
 def closed_forms(matrix, state, visibility):
