@@ -15,8 +15,6 @@ import pytest
 from gpuboson._engines import selector
 from gpuboson._engines.cuda import launches, modules, probe, sharing
 
-from .common import planted
-
 IS_REAL = os.environ.get("GPUBOSON_TEST_GPU") == "real"
 
 if IS_REAL:
@@ -28,6 +26,7 @@ if IS_REAL:
     ]
 else:
     from . import virtual_gpu
+    from .common import planted
     from .emulator import SANITIZED, Emulated
     from .signatures import checked_modules
     from .virtual_gpu import Gpu
