@@ -22,6 +22,7 @@ from ._exact.probability import marginal_probability as marginal_probability
 from ._exact.probability import probability as probability
 from ._files.matrices.load import load_matrix as load_matrix
 from ._files.matrices.visibilities import load_visibilities as load_visibilities
+from ._gradients.vjp import vjp as vjp
 from ._model.apparatus import Detectors as Detectors
 from ._model.apparatus import Noise as Noise
 from ._model.apparatus import PostSelect as PostSelect

@@ -1,0 +1,38 @@
+"""The differentiable functions. `vjp`, `gpuboson.torch` and `gpuboson.jax` are made from this."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A differentiable function.
+
+    Attributes:
+        function: the public function.
+        rule: takes the same arguments, and returns the same value together with its pullback. The
+            pullback gets a float64 or complex128 cotangent of the value's shape.
+        differentiated: the arguments whose gradients the pullback returns: one array, or a tuple.
+    """
+
+    function: Callable[..., Any]
+    rule: Callable[..., tuple[Any, Callable[..., Any]]]
+    differentiated: tuple[str, ...] = ("matrix",)
+
+
+_ENTRIES: list[Entry] = [
+    # Permanents
+    # -
+    # Full distributions
+    # -
+    # Probabilities and means
+    # -
+    # Shots
+    # -
+    # Circuits
+]
+
+TABLE = {entry.function.__name__: entry for entry in _ENTRIES}
