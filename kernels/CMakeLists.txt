@@ -27,6 +27,7 @@ endif()
 
 nanobind_add_module(_gpuboson_cpu NOMINSIZE NOSTRIP
   cpu/module.cpp cpu/device_bindings.cpp cpu/matrix_bindings.cpp cpu/shot_bindings.cpp
+  cpu/gate_bindings.cpp
   cpu/interferometer.cpp cpu/sums.cpp cpu/moment_sums.cpp cpu/look_ahead.cpp
   cpu/sweep.cpp cpu/fock.cpp cpu/fock_bindings.cpp cpu/progressive.cpp
   cpu/progressive_bindings.cpp)

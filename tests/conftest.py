@@ -9,6 +9,7 @@ import hypothesis
 import numpy as np
 import pytest
 
+from gpuboson._base import native
 from gpuboson._engines.cpu import CpuBatch, CpuEngine, instruction_sets
 from gpuboson._engines.numpy_engine import NumpyBatch, NumpyEngine
 from gpuboson._sums import plan, shot_planner, stage_groups, sweep_cost
@@ -53,6 +54,13 @@ def _each_method(request, monkeypatch):
     """Small cases have exact answers, so they must also test the methods that large ones use."""
     if request.param == "no table":
         monkeypatch.setattr(plan, "TABLE_COLUMNS", 0)
+
+
+@pytest.fixture(params=["C++", "NumPy"])
+def _with_and_without_cpp(request, monkeypatch):
+    """For code that is no engine's, and uses the compiled module whenever it was built."""
+    if request.param == "NumPy":
+        monkeypatch.setattr(native, "module", None)
 
 
 @pytest.fixture(params=["numpy", "cpu"])

@@ -6,6 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ..circuits import loops, mesh
+from .circuits import loops_vjp, mesh_vjp
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -33,6 +36,8 @@ _ENTRIES: list[Entry] = [
     # Shots
     # -
     # Circuits
+    Entry(mesh, mesh_vjp, ("theta", "phi")),
+    Entry(loops, loops_vjp, ("angles",)),
 ]
 
 TABLE = {entry.function.__name__: entry for entry in _ENTRIES}

@@ -45,6 +45,7 @@ void run(int threads, nb::handle tick, Work work) {
 // Each of these adds the functions of one file to the module.
 void bind_device(nb::module_& module);
 void bind_fock(nb::module_& module);
+void bind_gates(nb::module_& module);
 void bind_matrices(nb::module_& module);
 void bind_progressive(nb::module_& module);
 void bind_shots(nb::module_& module);

@@ -203,6 +203,7 @@ NB_MODULE(_gpuboson_cpu, module) {
   bind_progressive(module);
   bind_matrices(module);
   bind_shots(module);
+  bind_gates(module);
   module.def("key_of_seed", key_of_seed);
   module.def("read_rows", [](std::string_view text, char separator, bool labelled) -> nb::object {
     const std::optional<Rows> rows = RowReader(text, separator).read(labelled);
