@@ -340,6 +340,23 @@ class HostEngine(Engine):
         """
 
     @abstractmethod
+    def interfere_backwards(
+        self,
+        stack: Complexes,
+        creation: Creation,
+        cotangents: Floats,
+        probabilities: Floats | None,
+        on_progress: ProgressCallback,
+    ) -> Complexes:
+        """Returns dL/dRe A + i dL/dIm A for each matrix A of the stack, as `interfere` takes it.
+
+        Args:
+            stack, creation, on_progress: as for `interfere`.
+            cotangents: (matrices, states), the derivatives of L by the probabilities.
+            probabilities: an array of that shape, if the caller wants them too. It is overwritten.
+        """
+
+    @abstractmethod
     def add_distinguishable(self, distributions: Floats, photons: int, chances: Floats) -> Floats:
         """Returns distributions after one more distinguishable photon has been sent in.
 
@@ -351,3 +368,18 @@ class HostEngine(Engine):
         Returns:
             (matrices, states), over the next layer.
         """
+
+    @abstractmethod
+    def cotangent_of_distributions(
+        self, cotangents: Floats, photons: int, chances: Floats
+    ) -> Floats:
+        """Transposes `add_distinguishable` in its distributions.
+
+        The `cotangents` have the shape of its result.
+        """
+
+    @abstractmethod
+    def cotangent_of_chances(
+        self, cotangents: Floats, photons: int, distributions: Floats, modes: int
+    ) -> Floats:
+        """Transposes `add_distinguishable` in its chances, and returns (matrices, modes)."""

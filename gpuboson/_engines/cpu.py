@@ -15,6 +15,7 @@ from .._base.stream import Draws, Purpose, key_of
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._progressive.cost import Cost, memory_for_states
 from .._progressive.register import Register
+from .._sums import fock
 from .._sums.fock import Creation, layer_size
 from .._sums.plan import ShotPlan, Sum, suits_table
 from .._sums.row_signs import moments_width
@@ -188,6 +189,32 @@ class CpuEngine(HostEngine):
             1 if out.size < _ONE_THREAD_STATES else self.threads,
         )
         return out
+
+    def interfere_backwards(
+        self,
+        stack: Complexes,
+        creation: fock.Creation,
+        cotangents: Floats,
+        probabilities: Floats | None,
+        on_progress: ProgressCallback,
+    ) -> Complexes:
+        return fock.interfere_backwards(
+            stack, creation, cotangents, probabilities, 2**16, on_progress
+        )
+
+    def cotangent_of_distributions(
+        self, cotangents: Floats, photons: int, chances: Floats
+    ) -> Floats:
+        raised = fock.raised_indices(chances.shape[1], photons)
+        arrays = fock.stack_last(cotangents), fock.stack_last(chances)
+        return np.atleast_2d(fock.cotangent_of_polynomials(*arrays, raised).T)
+
+    def cotangent_of_chances(
+        self, cotangents: Floats, photons: int, distributions: Floats, modes: int
+    ) -> Floats:
+        raised = fock.raised_indices(modes, photons)
+        arrays = fock.stack_last(cotangents), fock.stack_last(distributions)
+        return np.atleast_2d(fock.cotangent_of_forms(*arrays, raised).T)
 
 
 class CpuMatrix(LoadedMatrix):

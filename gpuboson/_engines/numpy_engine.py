@@ -140,6 +140,32 @@ class NumpyEngine(HostEngine):
         product = fock.multiply(fock.stack_last(distributions), fock.stack_last(chances), raised)
         return np.atleast_2d(product.T)
 
+    def interfere_backwards(
+        self,
+        stack: Complexes,
+        creation: fock.Creation,
+        cotangents: Floats,
+        probabilities: Floats | None,
+        on_progress: ProgressCallback,
+    ) -> Complexes:
+        return fock.interfere_backwards(
+            stack, creation, cotangents, probabilities, BLOCK, on_progress
+        )
+
+    def cotangent_of_distributions(
+        self, cotangents: Floats, photons: int, chances: Floats
+    ) -> Floats:
+        raised = fock.raised_indices(chances.shape[1], photons)
+        arrays = fock.stack_last(cotangents), fock.stack_last(chances)
+        return np.atleast_2d(fock.cotangent_of_polynomials(*arrays, raised).T)
+
+    def cotangent_of_chances(
+        self, cotangents: Floats, photons: int, distributions: Floats, modes: int
+    ) -> Floats:
+        raised = fock.raised_indices(modes, photons)
+        arrays = fock.stack_last(cotangents), fock.stack_last(distributions)
+        return np.atleast_2d(fock.cotangent_of_forms(*arrays, raised).T)
+
 
 def _roots_of_each(terms: range, orders: tuple[int, ...]) -> Iterator[Complexes]:
     """Yields the z_i of each term in turn, as (rows, 1). It computes many at a time."""

@@ -98,6 +98,10 @@ class FockBasis:
             result[places[: len(part)]] += part
         return result
 
+    def cotangents_of_parts(self, cotangent: Complexes, photons: int) -> Complexes:
+        """Transposes `sum_with_added_photon`, and returns (1 + modes, states, ...)."""
+        return cotangent.take(self._raised_indices[:, : self.size(photons)], axis=0)
+
 
 def interfere(
     engine: HostEngine,
@@ -134,6 +138,26 @@ def interfere(
     # The state has norm 1 at every step, which gives the quick estimate. The same sum over the
     # moduli of the entries gives the sizes of the terms.
     return rounding_filter(probabilities, errors(1.0), bound)
+
+
+def interfere_backwards(
+    engine: HostEngine,
+    isometries: Complexes,
+    counts: tuple[int, ...],
+    cotangents: Floats,
+    probabilities: Floats | None = None,
+    on_progress: ProgressCallback = no_progress,
+) -> Complexes:
+    """Returns the gradient by the isometries, given the `cotangents` of `interfere`'s result.
+
+    It writes that result into `probabilities`, if they are given.
+    """
+    if not any(counts):
+        if probabilities is not None:
+            probabilities.fill(1)
+        return np.zeros(isometries.shape, np.complex128)
+    creation = fock.plan_creation(counts)
+    return engine.interfere_backwards(isometries, creation, cotangents, probabilities, on_progress)
 
 
 def add_up_at(places: NDArray[np.integer], values: Floats, size: int) -> Floats:

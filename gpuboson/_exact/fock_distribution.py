@@ -12,7 +12,7 @@ from .._base import native
 from .._base.errors import InputError
 from .._base.memory import check_fits, count_text
 from .._base.progress import no_progress
-from .._base.types import Floats, ProgressCallback
+from .._base.types import Complexes, Floats, ProgressCallback
 from .._engines.base import HostEngine
 from .._engines.cpu import CpuEngine
 from .._engines.numpy_engine import NumpyEngine
@@ -22,8 +22,8 @@ from .._model.experiment import Experiment
 from .._model.features import check_supported, feature_set
 from .._model.overlaps import internal_states
 from .._sums.fock import layer_size
-from .fock_basis import FockBasis, MatrixBlock, RoundingFilter, interfere
-from .fock_expansion import expanded_distribution
+from .fock_basis import FockBasis, MatrixBlock, RoundingFilter, interfere, interfere_backwards
+from .fock_expansion import expanded_distribution, expansion_gradients
 from .fock_mixture import ArrivalIndices, InterferenceMixture
 from .generating import GENERATING_FEATURES
 from .outcome_list import list_outcomes
@@ -104,6 +104,27 @@ class FockMethod:
             )
             arrivals = mixture.probabilities(on_progress)
         return self._list.probabilities(arrivals)
+
+    def gradients(
+        self, block: MatrixBlock, cotangents: Floats, on_progress: ProgressCallback = no_progress
+    ) -> Complexes:
+        """Returns the gradient by `block.isometries`, given the `cotangents` of `probabilities`.
+
+        The `survival` is held fixed, and the columns are not held orthonormal.
+        """
+        experiment, basis, engine = self._experiment, self._basis, self._engine
+        if experiment.ideal:
+            states = layer_size(experiment.modes, experiment.photons)
+            cotangents = self._list.cotangents_of_arrivals(cotangents, states)
+            counts = tuple(experiment.occupations.tolist())
+            return interfere_backwards(
+                engine, block.isometries, counts, cotangents, None, on_progress
+            )
+        cotangents = self._list.cotangents_of_arrivals(cotangents, basis.size(basis.photons))
+        if _uses_expansion(experiment):
+            return expansion_gradients(block, basis, cotangents, on_progress)
+        mixture = InterferenceMixture(block, basis, engine, None, self._arrival_indices)
+        return mixture.gradients(cotangents, on_progress)
 
 
 def fock_distribution(
@@ -187,6 +208,15 @@ def fock_work(experiment: Experiment, remedy: str) -> float:
     return _STEP_WORK * float(
         steps + m * (photon_sets + 10) * arrivals + 10 * m * dark_modes * outcomes
     )
+
+
+def gradient_bytes(experiment: Experiment) -> int:
+    """Returns about the memory that `FockMethod.gradients` takes for one matrix."""
+    n = experiment.photons
+    if _uses_expansion(experiment):
+        return 48 * sum(_expansion_sizes(experiment))
+    # All the layers of amplitudes, and the cotangents of two.
+    return 48 * layer_size(_interfering_rows(experiment) + 1, n)
 
 
 def _uses_expansion(experiment: Experiment) -> bool:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +13,31 @@ from .._engines.base import HostEngine
 from .._model.apparatus import Noise
 from .._model.overlaps import internal_states, with_internal_modes
 from .._sums import fock
-from .fock_basis import FockBasis, MatrixBlock, RoundingFilter, add_up_at, interfere
+from .fock_basis import (
+    FockBasis,
+    MatrixBlock,
+    RoundingFilter,
+    add_up_at,
+    interfere,
+    interfere_backwards,
+)
 
 # For the number of rows and of photons: where each state of the interfering photons arrives.
 ArrivalIndices = dict[tuple[int, int], Indices]
+
+
+class _Backwards(NamedTuple):
+    """The backward pass of a part of the mixture.
+
+    Attributes:
+        cotangents: (matrices, states), of that part's distributions, over at least their states.
+        of_interfering: gathers the gradient by the isometries of the interfering photons.
+        of_destinations: gathers the gradient by the `destinations`.
+    """
+
+    cotangents: Floats
+    of_interfering: Complexes
+    of_destinations: Floats
 
 
 class InterferenceMixture:
@@ -43,11 +66,11 @@ class InterferenceMixture:
         self._basis, self._engine = basis, engine
         self._rounding_filter, self._arrival_indices = rounding_filter, arrival_indices
         self._count, self._rows, _ = isometries.shape
-        self._interfering = isometries
+        self._isometries = self._interfering = isometries
+        self._internal_states = None
         if experiment.overlaps is not None:
-            self._interfering = with_internal_modes(
-                isometries, internal_states(experiment.overlaps)
-            )
+            self._internal_states = internal_states(experiment.overlaps)
+            self._interfering = with_internal_modes(isometries, self._internal_states)
         self._destinations = destinations(isometries, basis.modes)
         survival = np.atleast_2d(experiment.survival)
         self._emissions = [
@@ -60,8 +83,26 @@ class InterferenceMixture:
         found, _ = self._distribution_given((), on_progress, 0, 1)
         return _padded(found, self._basis.size(self._basis.photons))
 
+    def gradients(self, cotangents: Floats, on_progress: ProgressCallback) -> Complexes:
+        """Returns the gradient by the isometries, given the `cotangents` of `probabilities`."""
+        gradients = np.zeros(self._interfering.shape, np.complex128)
+        of_destinations = np.zeros(self._destinations.shape)
+        backwards = _Backwards(cotangents, gradients, of_destinations)
+        self._distribution_given((), on_progress, 0, 1, backwards)
+        if (states := self._internal_states) is not None:
+            by_mode = gradients.reshape(self._count, self._rows, *states.shape)
+            gradients = (by_mode * states.conj()).sum(axis=2)
+        of_rows = of_destinations[:, :, term_of_each_row(self._rows, self._basis.modes)]
+        gradients += 2 * self._isometries * of_rows.transpose(1, 2, 0)
+        return gradients
+
     def _distribution_given(
-        self, common: tuple[int, ...], on_progress: ProgressCallback, done: float, share: float
+        self,
+        common: tuple[int, ...],
+        on_progress: ProgressCallback,
+        done: float,
+        share: float,
+        backwards: _Backwards | None = None,
     ) -> tuple[Floats, int]:
         """Computes the distribution, given the common-state photons of the first columns.
 
@@ -71,6 +112,8 @@ class InterferenceMixture:
             on_progress: is called with the fraction of the whole mixture that is done.
             done: that fraction before this call.
             share: how much this call adds to it.
+            backwards: if it is given, this part's gradients are added to it. The cotangents go down
+                the recursion, and meet the distributions as those come up, so nothing is stored.
 
         Returns:
             The probabilities, (matrices, states), and the most photons that their states hold.
@@ -78,15 +121,23 @@ class InterferenceMixture:
         column = len(common)
         if column == len(self._emissions):
             on_progress(done)
-            return self._interference(common), sum(common)
+            return self._interference(common, backwards), sum(common)
         total, most = np.zeros((self._count, 1)), 0
         share /= len(self._emissions[column])
         for number, (count, weights) in enumerate(self._emissions[column].items()):
+            inner = backwards
+            if backwards is not None:
+                cotangents = self._cotangents(backwards.cotangents, (*common, count))
+                inner = backwards._replace(cotangents=cotangents[0])
             probabilities, photons = self._distribution_given(
-                (*common, count), on_progress, done + number * share, share
+                (*common, count), on_progress, done + number * share, share, inner
             )
             for added in range(weights.shape[1]):
                 if added:
+                    if backwards is not None:
+                        backwards.of_destinations[column] += self._engine.cotangent_of_chances(
+                            cotangents[added], photons, probabilities, self._basis.modes + 1
+                        )
                     probabilities = self._engine.add_distinguishable(
                         probabilities, photons, self._destinations[column]
                     )
@@ -96,21 +147,65 @@ class InterferenceMixture:
             most = max(most, photons)
         return total, most
 
-    def _interference(self, counts: tuple[int, ...]) -> Floats:
+    def _cotangents(self, of_total: Floats, common: tuple[int, ...]) -> list[Floats]:
+        """Returns the cotangents of the distributions to which the last column of `common` adds.
+
+        Entry d is that of the distribution with d distinguishable photons of this column.
+        """
+        column = len(common) - 1
+        weights = self._emissions[column][common[-1]]
+        photons = sum(common) + self._most_after[column]
+        cotangents: list[Floats] = []
+        for added in reversed(range(weights.shape[1])):
+            cotangent = weights[:, added, None] * of_total[:, : self._basis.size(photons + added)]
+            if cotangents:
+                cotangent += self._engine.cotangent_of_distributions(
+                    cotangents[-1], photons + added, self._destinations[column]
+                )
+            cotangents.append(cotangent)
+        return cotangents[::-1]
+
+    @functools.cached_property
+    def _most_after(self) -> list[int]:
+        """For each column, the most photons that the later columns send in."""
+        most = [
+            max(count + weights.shape[1] - 1 for count, weights in emission.items())
+            for emission in self._emissions
+        ]
+        return [sum(most[column + 1 :]) for column in range(len(most))]
+
+    def _interference(self, counts: tuple[int, ...], backwards: _Backwards | None) -> Floats:
         """Returns where these common-state photons arrive, over the states of up to as many."""
-        photons, rows = sum(counts), self._interfering.shape[1]
-        size = self._basis.size(photons)
-        probabilities = interfere(self._engine, self._interfering, counts, self._rounding_filter)
-        if rows == self._basis.modes:  # nothing is lost or merged, so the layer ends the basis
-            return np.hstack(
-                [np.zeros((self._count, size - probabilities.shape[1])), probabilities]
-            )
+        size, places = self._basis.size(sum(counts)), self._arrivals(sum(counts))
+        job = self._engine, self._interfering, counts
+        if backwards is None:
+            probabilities = interfere(*job, self._rounding_filter)
+        else:
+            cotangents = backwards.cotangents[:, places]
+            probabilities = np.empty(cotangents.shape)
+            backwards.of_interfering[:] += interfere_backwards(*job, cotangents, probabilities)
+        if isinstance(places, slice):
+            return np.hstack([np.zeros((self._count, places.start)), probabilities])
+        return add_up_at(places, probabilities, size)
+
+    def _arrivals(self, photons: int) -> Indices | slice:
+        """Returns where in the basis each state of this many interfering photons arrives."""
+        basis, rows = self._basis, self._interfering.shape[1]
+        if rows == basis.modes:  # nothing is lost or merged, so the layer ends the basis
+            return slice(basis.size(photons - 1), basis.size(photons))
         if (rows, photons) not in self._arrival_indices:
             states = fock.occupations_by_mode(rows, photons)
-            by_mode = states.reshape(self._rows, -1, states.shape[1])[: self._basis.modes]
+            by_mode = states.reshape(self._rows, -1, states.shape[1])[: basis.modes]
             arrivals = by_mode.sum(axis=1, dtype=states.dtype)
-            self._arrival_indices[rows, photons] = self._basis.indices_of(arrivals)
-        return add_up_at(self._arrival_indices[rows, photons], probabilities, size)
+            self._arrival_indices[rows, photons] = basis.indices_of(arrivals)
+        return self._arrival_indices[rows, photons]
+
+
+def term_of_each_row(rows: int, modes: int) -> Indices:
+    """Returns (rows,): 1 + i for output mode i of an isometry, and 0 for each loss mode."""
+    terms = np.arange(1, rows + 1)
+    terms[modes:] = 0
+    return terms
 
 
 def destinations(isometries: Complexes, modes: int) -> Floats:

@@ -74,6 +74,18 @@ class OutcomeList(NamedTuple):
             arrivals = add_up_at(step.targets, moved, step.size)
         return arrivals if self.places is None else arrivals.take(self.places, axis=1)
 
+    def cotangents_of_arrivals(self, cotangents: Floats, states: int) -> Floats:
+        """Transposes `probabilities`: turns (matrices, N) into (matrices, states)."""
+        *sizes, last = states, *(step.size for step in self.steps)
+        if self.places is not None:
+            of_kept, cotangents = cotangents, np.zeros((len(cotangents), last))
+            cotangents[:, self.places] = of_kept
+        for step, size in zip(self.steps[::-1], sizes[::-1], strict=True):
+            moved = cotangents.take(step.targets, axis=1)
+            moved *= step.shares
+            cotangents = add_up_at(step.sources, moved, size)
+        return cotangents
+
 
 def list_outcomes(experiment: Experiment, detection: Detection | None) -> OutcomeList:
     """Returns the outcomes that `detection` keeps, or all of them if it is None."""

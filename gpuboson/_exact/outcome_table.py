@@ -111,13 +111,24 @@ def outcome_table(
                [0. , 1. , 0. ]])
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
+    experiment, selector = check_table_arguments(matrix, input_state, settings, backend, threads)
+    with Bar("summing", 1, enabled=flag("progress", progress)) as bar:
+        return Tabulator(experiment, selector, TOO_LARGE).table(bar.update)
+
+
+def check_table_arguments(
+    matrix: ArrayLike,
+    input_state: InputState,
+    settings: Settings,
+    backend: str,
+    threads: int | None,
+) -> tuple[Experiment, EngineSelector]:
+    """Returns the experiment and the selector of a call of `outcome_table`, or refuses it."""
     check_supported(settings.features, FOCK_FEATURES, "`outcome_table`", SAMPLE_INSTEAD)
     experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
     if isinstance(backend, str) and backend == "cuda":
         raise BackendError("the cuda engine has no tables of outcomes; use backend='auto'.")
-    selector = EngineSelector(backend, threads)
-    with Bar("summing", 1, enabled=flag("progress", progress)) as bar:
-        return Tabulator(experiment, selector, TOO_LARGE).table(bar.update)
+    return experiment, EngineSelector(backend, threads)
 
 
 def outcome_blocks(
@@ -141,20 +152,20 @@ class Tabulator:
 
     Attributes:
         outcomes: those of `OutcomeTable`.
+        detection: the post-selection, or None if it keeps every shot.
+        fock: the method that adds photon by photon, or None if one for bins is preferred.
     """
 
     def __init__(self, experiment: Experiment, selector: EngineSelector, remedy: str) -> None:
         self._experiment, self._selector, self._remedy = experiment, selector, remedy
         self._count = math.prod(experiment.stack_shape)
-        self._detection = None
+        self.detection = None
         if experiment.settings.postselect._has_rules:
             detection = Detection(experiment)
-            self._detection = detection if detection.selective else None
+            self.detection = detection if detection.selective else None
         by_bins = not experiment.ideal and prefers_bins(experiment)
-        self._fock = None if by_bins else self._fock_method()
-        self.outcomes = (
-            self._fock.outcomes if self._fock else list_clicks(experiment, self._detection)
-        )
+        self.fock = None if by_bins else self._fock_method()
+        self.outcomes = self.fock.outcomes if self.fock else list_clicks(experiment, self.detection)
 
     def _fock_method(self) -> FockMethod:
         """Returns the method that adds photon by photon, or refuses a job too large for it."""
@@ -167,7 +178,7 @@ class Tabulator:
             each = 16 * m + 100 if self._selector.select().name == "numpy" else 4 * m + 40
             what = f"the {count_text(states)} outcomes of {n} photons in {m:,} modes"
             check_fits(states * each, what, self._remedy)
-        return FockMethod(experiment, self._detection, self._selector)
+        return FockMethod(experiment, self.detection, self._selector)
 
     def table(self, on_progress: ProgressCallback = no_progress) -> OutcomeTable:
         """Returns the result of `outcome_table`."""
@@ -188,17 +199,25 @@ class Tabulator:
 
     def blocks(self, on_progress: ProgressCallback) -> Iterator[tuple[slice, OutcomeTable]]:
         """Does `outcome_blocks`."""
-        experiment, count = self._experiment, self._count
+        experiment = self._experiment
         if not experiment.is_stack:
             yield slice(0, 1), self._table_of(MatrixBlock(experiment), on_progress)
             return
+        for part, in_block in self._parts(self.fock, on_progress):
+            block = MatrixBlock(experiment[part if self.fock else part.start], part.start)
+            yield part, self._table_of(block, in_block)
+
+    def _parts(
+        self, method: FockMethod | None, on_progress: ProgressCallback
+    ) -> Iterator[tuple[slice, ProgressCallback]]:
+        """Cuts the stack into blocks for a method, and gives each its share of the progress."""
+        count = self._count
         # A method for bins takes one matrix at a time, and each takes far longer than this loop.
-        step = max(1, _BLOCK_ENTRIES // self._fock.entries_each) if self._fock else 1
+        step = max(1, _BLOCK_ENTRIES // method.entries_each) if method else 1
         for first in range(0, count, step):
             part = slice(first, min(first + step, count))
-            block = MatrixBlock(experiment[part if self._fock else first], first)
             in_block = progress_between(on_progress, part.start / count, part.stop / count)
-            yield part, self._table_of(block, in_block)
+            yield part, in_block
             in_block(1)
 
     def unnormalised(
@@ -210,20 +229,20 @@ class Tabulator:
             Those probabilities, (matrices, N); and whether they were built photon by photon, which
                 keeps the digits of even the rarest.
         """
-        if (method := self._fock) is None:
+        if (method := self.fock) is None:
             with block.naming(0):
                 found = probabilities_by_bins(block.experiment, self.outcomes, self._selector)
                 if found is not None:
                     return found[None], False
                 method = self._fock_method()
-        if self._detection is None:
+        if self.detection is None:
             return method.probabilities(block, None, on_progress), True
         return kept_probabilities(method, block, on_progress=on_progress), True
 
     def _table_of(self, block: MatrixBlock, on_progress: ProgressCallback) -> OutcomeTable:
         """Returns the table of a block, with a first axis even for one matrix."""
         probabilities, _ = self.unnormalised(block, on_progress)
-        if self._detection is None:
+        if self.detection is None:
             return OutcomeTable(self.outcomes, probabilities, np.ones(len(probabilities)))
         kept = probabilities.sum(axis=1)
         block.refuse(

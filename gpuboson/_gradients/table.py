@@ -6,8 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .._exact.outcome_table import outcome_table
 from ..circuits import loops, mesh
 from .circuits import loops_vjp, mesh_vjp
+from .outcome_table import outcome_table_vjp
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ _ENTRIES: list[Entry] = [
     # Permanents
     # -
     # Full distributions
+    Entry(outcome_table, outcome_table_vjp),
     # -
     # Probabilities and means
     # -

@@ -8,6 +8,9 @@ The *layer* of k photons lists their Fock states in descending lexicographic ord
 occupations. A state's index does not depend on its photons in mode 0. So each layer is the start of
 the next, and if mode 0 stands for the photons that are missing, a layer lists the states of *up to*
 k photons in the other modes, fewest photons first.
+
+Gradients come from the same steps, transposed and in reverse order. The *cotangent* of an array is
+the derivative, by its entries, of the real number whose gradient is wanted.
 """
 
 from __future__ import annotations
@@ -166,6 +169,24 @@ def multiply(polynomials: NDArray[Any], forms: NDArray[Any], raised: Indices) ->
     return product
 
 
+def cotangent_of_polynomials(
+    cotangents: NDArray[Any], forms: NDArray[Any], raised: Indices
+) -> NDArray[Any]:
+    """Transposes `multiply` in its polynomials. `raised` must be that of their own layer."""
+    total = np.zeros((raised.shape[1], *cotangents.shape[1:]), cotangents.dtype)
+    for of_mode, coefficient in zip(raised, forms, strict=True):
+        total += coefficient * cotangents[of_mode]
+    return total
+
+
+def cotangent_of_forms(
+    cotangents: NDArray[Any], polynomials: NDArray[Any], raised: Indices
+) -> NDArray[Any]:
+    """Transposes `multiply` in its forms, and returns (modes, ...)."""
+    places = raised[:, : len(polynomials)]
+    return np.array([(cotangents[of_mode] * polynomials).sum(axis=0) for of_mode in places])
+
+
 def interfere(
     stack: Complexes, creation: Creation, block_entries: int, on_progress: ProgressCallback
 ) -> Floats:
@@ -173,9 +194,7 @@ def interfere(
     count, modes, _ = stack.shape
     n = len(creation.columns)
     raised = raised_indices(modes, n - 1)
-    weights = np.full(layer_size(modes, n), creation.weight)
-    for of_mode in occupations_by_mode(modes, n):
-        weights *= creation.factors[of_mode]
+    weights = _weights(modes, creation)
     probabilities = np.empty((count, len(weights)))
     step = max(1, block_entries // len(weights))
     for first in range(0, count, step):
@@ -187,6 +206,53 @@ def interfere(
         amplitudes = state.T * weights
         probabilities[first : first + step] = amplitudes.real**2 + amplitudes.imag**2
     return probabilities
+
+
+def interfere_backwards(
+    stack: Complexes,
+    creation: Creation,
+    cotangents: Floats,
+    probabilities: Floats | None,
+    block_entries: int,
+    on_progress: ProgressCallback,
+) -> Complexes:
+    """Does `HostEngine.interfere_backwards` in NumPy, on blocks as `interfere` does."""
+    count, modes, _ = stack.shape
+    n = len(creation.columns)
+    raised = raised_indices(modes, n - 1)
+    weights = _weights(modes, creation)
+    gradients = np.zeros(stack.shape, np.complex128)
+    step = max(1, block_entries // len(weights))
+    for first in range(0, count, step):
+        part = slice(first, first + step)
+        forms = stack_last(stack[part, :, creation.columns] * creation.scales)
+        states = [np.ones((1, *forms.shape[2:]), np.complex128)]
+        for photon in range(n):
+            states.append(multiply(states[-1], forms[:, photon], raised))
+        amplitudes = states.pop().T * weights
+        if probabilities is not None:
+            probabilities[part] = amplitudes.real**2 + amplitudes.imag**2
+        # The coefficients are polynomials in the entries, so the conjugate of the gradient goes
+        # through the plain transposes.
+        cotangent = stack_last(2 * cotangents[part] * amplitudes.conj() * weights)
+        for photon in reversed(range(n)):
+            state = states.pop()
+            of_form = cotangent_of_forms(cotangent, state, raised).T.conj()
+            gradients[part, :, creation.columns[photon]] += creation.scales[photon] * of_form
+            cotangent = cotangent_of_polynomials(
+                cotangent, forms[:, photon], raised[:, : len(state)]
+            )
+        on_progress(min(first + step, count) / count)
+    return gradients
+
+
+def _weights(modes: int, creation: Creation) -> Floats:
+    """Returns (states,): the factors that turn the last layer's coefficients into amplitudes."""
+    n = len(creation.columns)
+    weights = np.full(layer_size(modes, n), creation.weight)
+    for of_mode in occupations_by_mode(modes, n):
+        weights *= creation.factors[of_mode]
+    return weights
 
 
 def stack_last(stack: NDArray[Any]) -> NDArray[Any]:
