@@ -16,6 +16,7 @@ from ._exact.moments import correlations as correlations
 from ._exact.moments import mean_occupations as mean_occupations
 from ._exact.outcome_table import OutcomeTable as OutcomeTable
 from ._exact.outcome_table import outcome_table as outcome_table
+from ._exact.parities import parities as parities
 from ._exact.permanents import permanent as permanent
 from ._exact.permanents import permanent_minors as permanent_minors
 from ._exact.probability import marginal_probability as marginal_probability

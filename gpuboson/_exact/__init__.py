@@ -1,13 +1,14 @@
 """What can be computed exactly, without sampling: probabilities, distributions and moments.
 
 The public functions are in probability.py, amplitude.py, outcome_table.py, distribution.py,
-binned.py, moments.py and permanents.py. They use four families of methods, and choose among them
-by their work:
+binned.py, moments.py, parities.py and permanents.py. They use four families of methods, and choose
+among them by their work:
 
 - identical.py: single outcomes of identical photons, from permanents of submatrices.
 - fock_distribution.py: the full distribution of a small device, built one photon at a time.
 - generating.py: the generating function of the whole model. pattern.py gets one outcome from its
-  values, grid.py the distribution over some bins, and click_moments.py the moments of clicks.
+  values, grid.py the distribution over some bins, click_moments.py the moments of clicks, and
+  parity_sums.py the parities.
 - low_rank.py: that function for a few modes, in polynomial time. few_modes.py gets their
   distribution from it, and phase_space.py the values for click_moments.py.
 

@@ -24,9 +24,11 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._base.errors import InputError
 from .._base.progress import duration, no_progress
@@ -47,11 +49,14 @@ GENERATING_FEATURES = feature_set(
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
 )
 
+Points: TypeAlias = NDArray[Any]  # real or complex
+
 MOST_WORK = 2e12  # the limit for one call of a public function: about ten minutes on two cores
 _WORK_PER_SECOND = MOST_WORK / 600
 _ENTRY_WORK = 60  # the work of forming one entry of a matrix
 _BLOCK_ENTRIES = 2**16
 _MOST_UNTHREADED = 2**15  # up to this many products, BLAS starts no threads
+_LEAST_DEPTH = 64  # a matrix product over fewer terms would be slow
 _NEGLIGIBLE = 2.0**-62  # a smaller entry is set to 0; the diagonal is scaled to about 1
 
 
@@ -121,6 +126,12 @@ class SourceTerms:
         all_enter = (self.p_none == 0) & (self.survival == 1).all(axis=1)
         arrives: Mask = all_enter & ~self.isometries[:, self.experiment.modes :].any(axis=(1, 2))
         return arrives
+
+    @property
+    def mu(self) -> tuple[float, int]:
+        """mu(input), as a mantissa and an exponent of two."""
+        mu = math.prod(map(math.factorial, self.counts.tolist()))
+        return mu / 2 ** mu.bit_length(), mu.bit_length()
 
     @functools.cached_property
     def gram(self) -> Complexes:
@@ -192,6 +203,7 @@ class GeneratingFunction:
         owners: (b,), the matrix of each function. By default, each matrix has one.
 
     Attributes:
+        sources, variables, unobserved, owners: the arguments, with the default of the last.
         survival: (b, 1, c), s for each column.
         variable_probabilities: (b, variables, c), the probability that a distinguishable photon
             which enters a column of the isometry goes to the modes of each variable.
@@ -206,29 +218,29 @@ class GeneratingFunction:
         unobserved: Indices | None,
         owners: Indices | None = None,
     ) -> None:
-        self.sources = sources
+        self.sources, self.variables, self.unobserved = sources, variables, unobserved
         isometry = sources.isometries
-        self._owners = np.arange(len(isometry)) if owners is None else owners
-        self.survival = sources.survival[self._owners, None]
-        self._rows = [isometry[self._owners[:, None], modes] for modes in variables]
+        self.owners = np.arange(len(isometry)) if owners is None else owners
+        self.survival = sources.survival[self.owners, None]
+        self._rows = [isometry[self.owners[:, None], modes] for modes in variables]
         self._unobserved_rows = None
         if unobserved is not None:
             lost = np.arange(sources.experiment.modes, isometry.shape[1])
             modes = np.concatenate([unobserved, lost])
-            self._unobserved_rows = isometry[self._owners[:, None], modes]
+            self._unobserved_rows = isometry[self.owners[:, None], modes]
 
         self.variable_probabilities = np.empty((len(self), len(variables), isometry.shape[2]))
         for i, rows in enumerate(self._rows):
             self.variable_probabilities[:, i] = (np.abs(rows) ** 2).sum(axis=1)
         if self._unobserved_rows is None:
-            totals = sources.gram.diagonal(0, 1, 2).real[self._owners]
+            totals = sources.gram.diagonal(0, 1, 2).real[self.owners]
             rest = (totals - self.variable_probabilities.sum(axis=1)).clip(0)
         else:
             rest = (np.abs(self._unobserved_rows) ** 2).sum(axis=1)
         self.unobserved_probabilities = rest[:, None]
 
     def __len__(self) -> int:
-        return len(self._owners)
+        return len(self.owners)
 
     @functools.cached_property
     def max_log_radius(self) -> Floats:
@@ -268,49 +280,77 @@ class GeneratingFunction:
         for i, rows in enumerate(self._rows):
             terms[:, i] = _gram(rows[block])
         if self._unobserved_rows is None:
-            terms[:, -1] = self.sources.gram[self._owners[block]] - terms[:, :-1].sum(axis=1)
+            terms[:, -1] = self.sources.gram[self.owners[block]] - terms[:, :-1].sum(axis=1)
         else:
             terms[:, -1] = _gram(self._unobserved_rows[block])
         terms *= self.sources.overlaps
         return terms.reshape(*terms.shape[:2], c * c)
 
-    def values(
-        self, z: Complexes, selector: EngineSelector, on_progress: ProgressCallback = no_progress
-    ) -> ScaledValues:
-        """Returns (b, points): F at each point of `z`, which is (b, points, variables)."""
-        sources, c = self.sources, len(self.sources.columns)
+    def blocks_of_n(self, z: Points) -> Iterator[tuple[tuple[slice, slice], Complexes, Floats]]:
+        """Yields N at the points `z`, which is (b, points, variables), a block at a time.
+
+        Each block has its place in the first two axes of `z`; N, (..., c, c); and the diagonal of N
+        at |z|, (..., c). There must be a photon.
+        """
+        photons, c = self.sources.photons, len(self.sources.columns)
         count, points, variables = z.shape
-        mantissas = np.ones((count, points), np.complex128)
-        exponents = np.zeros((count, points), np.int64)
-        if not sources.photons:
-            return ScaledValues(mantissas, exponents)
-        step = max(16, _BLOCK_ENTRIES // sources.photons**2)
-        # Unlike a large matrix product, einsum starts no BLAS threads, which would compete with the
-        # engine's.
-        is_small = min(step, points) * variables * c * c <= _MOST_UNTHREADED
-        product = np.matmul if is_small else functools.partial(np.einsum, "bpv,bve->bpe")
-        done = 0
-        for block in blocks_of(count, max(points, variables) * sources.photons**2):
+        step = max(16, _BLOCK_ENTRIES // photons**2)
+        for block in blocks_of(count, max(points, variables) * photons**2):
             terms = self._terms_of_n(block)
             for first in range(0, points, step):
                 places = block, slice(first, first + step)
-                n = product(z[places], terms[:, :-1])
+                n = unthreaded_product(z[places], terms[:, :-1])
                 n += terms[:, -1:]
-                shape = n.shape[:2]
-                stack, scale_exponents = sources.matrices(
-                    self.survival[block],
-                    n.reshape(*shape, c, c),
-                    self._diagonal_of_n(np.abs(z[places]), block),
-                )
-                stack = stack.reshape(-1, *stack.shape[2:])
-                permanents, powers = sum_stack(selector, stack, no_progress).normalised()
-                mantissas[places] = permanents.reshape(shape)
-                exponents[places] = powers.reshape(shape) + scale_exponents
-                done += len(stack)
-                on_progress(done / mantissas.size)
-        mu = math.prod(map(math.factorial, sources.counts.tolist()))
-        bits = mu.bit_length()
-        return ScaledValues(mantissas / (mu / 2**bits), exponents - bits)
+                sizes = self._diagonal_of_n(np.abs(z[places]), block)
+                yield places, n.reshape(*n.shape[:2], c, c), sizes
+
+    def values(
+        self, z: Points, selector: EngineSelector, on_progress: ProgressCallback = no_progress
+    ) -> ScaledValues:
+        """Returns (b, points): F at each point of `z`, which is (b, points, variables)."""
+        sources = self.sources
+        mantissas = np.ones(z.shape[:2], np.complex128)
+        exponents = np.zeros(z.shape[:2], np.int64)
+        if not sources.photons:
+            return ScaledValues(mantissas, exponents)
+        done = 0
+        for places, n, sizes in self.blocks_of_n(z):
+            stack, scale_exponents = sources.matrices(self.survival[places[0]], n, sizes)
+            stack = stack.reshape(-1, *stack.shape[2:])
+            permanents, powers = sum_stack(selector, stack, no_progress).normalised()
+            mantissas[places] = permanents.reshape(n.shape[:2])
+            exponents[places] = powers.reshape(n.shape[:2]) + scale_exponents
+            done += len(stack)
+            on_progress(done / mantissas.size)
+        mu, bits = sources.mu
+        return ScaledValues(mantissas / mu, exponents - bits)
+
+
+def unthreaded_product(left: Points, right: Complexes) -> Complexes:
+    """Returns (b, p, q) @ (b, q, r), in products so small that BLAS starts no threads.
+
+    Its threads would compete with the engine's.
+    """
+    is_real = np.isrealobj(left)  # which takes a quarter of the work
+    most = _MOST_UNTHREADED * (4 if is_real else 1)
+    (count, p, q), r = left.shape, right.shape[2]
+    if q > 2 * (depth := max(_LEAST_DEPTH, most // max(1, p * r))):
+        parts = (slice(first, first + depth) for first in range(0, q, depth))
+        return functools.reduce(
+            np.add, (unthreaded_product(left[:, :, part], right[:, part]) for part in parts)
+        )
+    step = most // max(1, q * r)
+    factor: Points = np.ascontiguousarray(right).view(np.float64) if is_real else right
+    if step >= p:
+        product = left @ factor
+    elif step == 0:
+        product = np.einsum("bpq,bqr->bpr", left, factor, order="C")
+    else:
+        whole = p - p % step
+        pieces = left[:, :whole].reshape(count, -1, step, q) @ factor[:, None]
+        product = np.hstack([pieces.reshape(count, whole, -1), left[:, whole:] @ factor])
+    complexes: Complexes = product.view(np.complex128)
+    return complexes
 
 
 def _gram(rows: Complexes) -> Complexes:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from .._base.memory import check_fits
 from .._base.progress import no_progress
-from .._base.types import Complexes, Floats
+from .._base.types import Complexes, Floats, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.detection import Detection
@@ -35,7 +35,7 @@ _CLOSED_FORM_FEATURES = feature_set(
     "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
     "efficiency dark_count",
 )
-_REMEDY = "with postselect, estimate the moments from the shots of `sample`"
+_REMEDY = "with postselect, estimate the result from the shots of `sample`"
 
 
 def mean_occupations(
@@ -72,16 +72,21 @@ def mean_occupations(
         array([0.72, 1.28])
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
-    experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
+    return means_of(check_fixed_experiment(matrix, input_state, settings, stack=True))
+
+
+def means_of(experiment: Experiment) -> Floats:
+    """Does `mean_occupations` for checked arguments."""
+    settings = experiment.settings
     means = empty_results(experiment, (experiment.modes,))
-    if _needs_full_distribution(experiment, "`mean_occupations`"):
-        for block, occupations, probabilities in _kept_distributions(experiment):
+    if needs_full_distribution(experiment, "`mean_occupations`"):
+        for block, occupations, probabilities in kept_distributions(experiment, EngineSelector()):
             means[block] = probabilities @ occupations
     elif settings.detectors._merges:
-        for block, clicks in _click_blocks(experiment, with_pairs=False):
+        for block, clicks in click_blocks(experiment, with_pairs=False):
             means[block] = clicks.moments()
     else:
-        occupied, arrivals = experiment.as_stack().occupied, _Arrivals(experiment)
+        occupied, arrivals = experiment.as_stack().occupied, Arrivals(experiment)
         for block in blocks_of(len(means), math.prod(occupied.shape[1:])):
             means[block] = arrivals.means(occupied[block])
         if settings.detectors._has_dark_counts:
@@ -118,8 +123,12 @@ def correlations(
         stack, it is (B, m, m).
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
-    experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
-    m = experiment.modes
+    return covariances_of(check_fixed_experiment(matrix, input_state, settings, stack=True))
+
+
+def covariances_of(experiment: Experiment) -> Floats:
+    """Does `correlations` for checked arguments."""
+    settings, m = experiment.settings, experiment.modes
     check_fits(
         41 * m**2,  # measured peak bytes per entry
         f"the correlations of {m:,} modes",
@@ -127,17 +136,17 @@ def correlations(
     )
     covariances = empty_results(experiment, (m, m))
     diagonals = covariances.reshape(-1, m * m)[:, :: m + 1]
-    if _needs_full_distribution(experiment, "`correlations`"):
-        for block, occupations, probabilities in _kept_distributions(experiment):
+    if needs_full_distribution(experiment, "`correlations`"):
+        for block, occupations, probabilities in kept_distributions(experiment, EngineSelector()):
             for part in blocks_of(len(probabilities), occupations.size):
                 centred = occupations.T - (probabilities[part] @ occupations)[:, :, None]
                 weighted = centred * probabilities[part, None]
                 covariances[block][part] = weighted @ centred.swapaxes(1, 2)
     elif settings.detectors._merges:
-        for block, clicks in _click_blocks(experiment, with_pairs=True):
+        for block, clicks in click_blocks(experiment, with_pairs=True):
             covariances[block] = clicks.moments()
     else:
-        occupied, arrivals = experiment.as_stack().occupied, _Arrivals(experiment)
+        occupied, arrivals = experiment.as_stack().occupied, Arrivals(experiment)
         for block in blocks_of(len(occupied), m * max(occupied.shape[1:])):
             arrivals.write_excess_of_pairs(occupied[block], covariances[block])
             diagonals[block] += arrivals.means(occupied[block])
@@ -147,7 +156,7 @@ def correlations(
     return covariances if experiment.is_stack else covariances[0]
 
 
-def _needs_full_distribution(experiment: Experiment, function: str) -> bool:
+def needs_full_distribution(experiment: Experiment, function: str) -> bool:
     """Whether neither the closed forms nor `ClickMoments` can give the moments.
 
     Raises:
@@ -161,7 +170,9 @@ def _needs_full_distribution(experiment: Experiment, function: str) -> bool:
     return True
 
 
-def _kept_distributions(experiment: Experiment) -> Iterator[tuple[slice, Floats, Floats]]:
+def kept_distributions(
+    experiment: Experiment, selector: EngineSelector, on_progress: ProgressCallback = no_progress
+) -> Iterator[tuple[slice, Floats, Floats]]:
     """Yields blocks of matrices, with the outcomes (N, m) and their probabilities (b, N)."""
     if (
         math.prod(experiment.stack_shape) > 1
@@ -169,15 +180,15 @@ def _kept_distributions(experiment: Experiment) -> Iterator[tuple[slice, Floats,
     ):
         check_work_of_each(experiment, work, "the full distribution", _REMEDY)
     occupations = None
-    for block, table in outcome_blocks(experiment, EngineSelector(), no_progress, _REMEDY):
+    for block, table in outcome_blocks(experiment, selector, on_progress, _REMEDY):
         if occupations is None:
             occupations = table.outcomes.astype(np.float64)
         yield block, occupations, table.probabilities
 
 
-def _click_blocks(experiment: Experiment, with_pairs: bool) -> Iterator[tuple[slice, ClickMoments]]:
+def click_blocks(experiment: Experiment, with_pairs: bool) -> Iterator[tuple[slice, ClickMoments]]:
     """Yields blocks of matrices with their `ClickMoments`, unless the job is too expensive."""
-    stack, arrivals = experiment.as_stack(), _Arrivals(experiment)
+    stack, arrivals = experiment.as_stack(), Arrivals(experiment)
     count, m, c = stack.occupied.shape
     for block in blocks_of(count, m * (c + m * with_pairs)):
         clicks = ClickMoments(stack[block], arrivals.means(stack.occupied[block]), with_pairs)
@@ -186,7 +197,7 @@ def _click_blocks(experiment: Experiment, with_pairs: bool) -> Iterator[tuple[sl
         yield block, clicks
 
 
-class _Arrivals:
+class Arrivals:
     """The closed forms for the photons s that arrive, before merging and without dark counts.
 
     Its methods take `occupied`, (b, m, c): the occupied columns of some of the experiment's

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._exact.outcome_table import outcome_table
+from .._exact.parities import parities
 from ..circuits import loops, mesh
 from .circuits import loops_vjp, mesh_vjp
 from .outcome_table import outcome_table_vjp
+from .parities import parities_vjp
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ _ENTRIES: list[Entry] = [
     Entry(outcome_table, outcome_table_vjp),
     # -
     # Probabilities and means
+    Entry(parities, parities_vjp),
     # -
     # Shots
     # -

@@ -58,6 +58,7 @@ def call(name, folder=None, **keywords):
         "input_state": STATE,
         "outputs": [0, 1, 1, 0],
         "bins": [[0], [1, 2]],
+        "masks": [[1, 0, 1, 0]],
         "samples": gb.sample(U, STATE, shots=200, rng=1),
         "dir": folder,
         "shots": 20,
@@ -183,7 +184,7 @@ def test_the_full_distribution_serves_a_feature_that_only_it_declares(
     declare_supported(
         monkeypatch, "FOCK_FEATURES", fock_distribution, distribution, moments, reports
     )
-    monkeypatch.setattr(moments, "_Arrivals", None)  # the closed forms and clicks both need it
+    monkeypatch.setattr(moments, "Arrivals", None)  # the closed forms and clicks both need it
     found = call(name, noise=FUTURE["noise"](wobble=0.1, **pairs), **keywords)
     assert found == pytest.approx(expected, abs=1e-12)
 

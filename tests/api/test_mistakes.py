@@ -26,6 +26,7 @@ CALLS = {
     "binned": lambda matrix: gb.binned_distribution(matrix, 3, [[0, 1]]),
     "means": lambda matrix: gb.mean_occupations(matrix, 3),
     "correlations": lambda matrix: gb.correlations(matrix, 3),
+    "parities": lambda matrix: gb.parities(matrix, 3, [1, 1, 0, 0, 0, 0]),
     "bound": lambda matrix: gb.collision_bound(matrix, 3),
     "permanent": gb.permanent,
     "estimate": lambda matrix: gb.estimate(matrix, 3, shots=0).bytes,

@@ -1,0 +1,63 @@
+"""The rule of ``parities``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.types import Complexes, Floats
+from .._engines.selector import Devices, EngineSelector
+from .._exact.parities import ParityJob
+from .._exact.parity_sums import ParitySums
+from .._model.apparatus import Detectors, Noise, PostSelect
+from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.settings import Settings
+from .generating import GeneratingGradient
+
+
+def parities_vjp(
+    matrix: ArrayLike,
+    input_state: InputState,
+    masks: ArrayLike,
+    *,
+    lossy: bool = False,
+    noise: Noise | None = None,
+    detectors: Detectors | None = None,
+    postselect: PostSelect | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
+) -> tuple[Any, Callable[[Floats], Complexes]]:
+    """Returns what `parities` does, and its pullback."""
+    settings = Settings.of(lossy, noise, detectors, postselect)
+    experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
+    selector = EngineSelector(backend, threads, devices)
+    job = ParityJob(experiment, masks, selector)
+    shape = len(experiment.as_stack().matrix), len(job.masks)
+
+    def pullback(g: Floats) -> Complexes:
+        assert job.sums is not None
+        gradient = np.zeros(experiment.matrix.shape, complex)
+        found = _through_sums(experiment.as_stack(), job.sums, g.reshape(shape), selector)
+        gradient[..., experiment.occupied_columns] = found.reshape(experiment.occupied.shape)
+        return gradient
+
+    return job.run(progress), pullback
+
+
+def _through_sums(
+    stack: Experiment, sums: ParitySums, g: Floats, selector: EngineSelector
+) -> Complexes:
+    """Returns (B, m, c): the gradient of the occupied columns, for the cotangent `g`, (B, K)."""
+    gradient = np.empty(stack.occupied.shape, np.complex128)
+    for block, function in sums.functions():
+        of_block = GeneratingGradient(stack[block])
+        for masks, z, weights in sums.terms():
+            points = np.broadcast_to(z, (len(function), *z.shape))
+            of_block.add_sums(function, points, g[block, masks] * weights, selector)
+        gradient[block] = of_block.total()
+    return gradient
