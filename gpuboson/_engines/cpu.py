@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from .._base.stream import Draws, Purpose, key_of
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._progressive.cost import Cost, memory_for_states
 from .._progressive.register import Register
-from .._sums import fock
 from .._sums.fock import Creation, layer_size
 from .._sums.plan import ShotPlan, Sum, suits_table
 from .._sums.row_signs import moments_width
@@ -178,43 +178,59 @@ class CpuEngine(HostEngine):
         )
         return out
 
-    def add_distinguishable(self, distributions: Floats, photons: int, chances: Floats) -> Floats:
-        out = np.empty((len(chances), layer_size(chances.shape[1], photons + 1)))
-        native.module.add_distinguishable(
-            self.instruction_set,
-            np.ascontiguousarray(distributions),
-            photons,
-            np.ascontiguousarray(chances),
-            out,
-            1 if out.size < _ONE_THREAD_STATES else self.threads,
-        )
-        return out
-
     def interfere_backwards(
         self,
         stack: Complexes,
-        creation: fock.Creation,
+        creation: Creation,
         cotangents: Floats,
         probabilities: Floats | None,
         on_progress: ProgressCallback,
     ) -> Complexes:
-        return fock.interfere_backwards(
-            stack, creation, cotangents, probabilities, 2**16, on_progress
+        out = np.zeros(stack.shape, np.complex128)
+        native.module.interfere_backwards(
+            self.instruction_set,
+            np.ascontiguousarray(stack),
+            *creation,
+            np.ascontiguousarray(cotangents),
+            probabilities,
+            out,
+            1 if 2 * cotangents.size < _ONE_THREAD_STATES else self.threads,
+            on_progress,
         )
+        return out
+
+    def add_distinguishable(self, distributions: Floats, photons: int, chances: Floats) -> Floats:
+        size = layer_size(chances.shape[1], photons + 1)
+        kernel = native.module.add_distinguishable
+        return self._real_fock_step(kernel, distributions, photons, chances, size)
 
     def cotangent_of_distributions(
         self, cotangents: Floats, photons: int, chances: Floats
     ) -> Floats:
-        raised = fock.raised_indices(chances.shape[1], photons)
-        arrays = fock.stack_last(cotangents), fock.stack_last(chances)
-        return np.atleast_2d(fock.cotangent_of_polynomials(*arrays, raised).T)
+        size = layer_size(chances.shape[1], photons)
+        kernel = native.module.cotangent_of_distributions
+        return self._real_fock_step(kernel, cotangents, photons, chances, size)
 
     def cotangent_of_chances(
         self, cotangents: Floats, photons: int, distributions: Floats, modes: int
     ) -> Floats:
-        raised = fock.raised_indices(modes, photons)
-        arrays = fock.stack_last(cotangents), fock.stack_last(distributions)
-        return np.atleast_2d(fock.cotangent_of_forms(*arrays, raised).T)
+        kernel = native.module.cotangent_of_chances
+        return self._real_fock_step(kernel, cotangents, photons, distributions, modes)
+
+    def _real_fock_step(
+        self, kernel: Callable[..., None], first: Floats, photons: int, second: Floats, size: int
+    ) -> Floats:
+        """Returns (matrices, size): a kernel's bilinear function of two arrays."""
+        out = np.empty((len(first), size))
+        kernel(
+            self.instruction_set,
+            np.ascontiguousarray(first),
+            photons,
+            np.ascontiguousarray(second),
+            out,
+            1 if max(first.size, out.size) < _ONE_THREAD_STATES else self.threads,
+        )
+        return out
 
 
 class CpuMatrix(LoadedMatrix):

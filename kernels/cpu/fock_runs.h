@@ -23,8 +23,11 @@ struct FockRun {
 template <class Visit>
 class FockRuns {
  public:
-  FockRuns(const FockLayer& layer, size_t first, size_t last, const Visit& visit)
-      : layer_(layer), first_(first), last_(last), visit_(visit) {}
+  // If there is an array `raised`, (modes,), that starts with 0, then during each visit raised[i] is
+  // how far one more photon in mode i moves each state of the run, for i up to the run's mode.
+  FockRuns(const FockLayer& layer, size_t first, size_t last, const Visit& visit,
+           size_t* raised = nullptr)
+      : layer_(layer), first_(first), last_(last), visit_(visit), raised_(raised) {}
 
   // Calls visit(run) for each run that starts in [first, last), in order.
   void walk() {
@@ -45,6 +48,7 @@ class FockRuns {
     for (; mode < m && state < last_; ++mode) {
       // These are the states in which `mode` is the next that is occupied.
       const size_t count = layer_.size(k - 1, mode);
+      if (raised_ && mode) raised_[mode] = raised_[mode - 1] + layer_.size(k, mode);
       if (state + count > first_) {
         modes_[occupied] = mode, shifts_[occupied] = ptrdiff_t(parent - state);
         if (state >= first_)
@@ -63,6 +67,7 @@ class FockRuns {
   const FockLayer layer_;
   const size_t first_, last_;
   const Visit visit_;
+  size_t* const raised_;
   int modes_[kMaxFockPhotons];
   ptrdiff_t shifts_[kMaxFockPhotons];
 };

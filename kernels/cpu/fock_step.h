@@ -36,8 +36,18 @@ GB_INLINE Vector probability_of(const Lanes& coefficient, const Vector& weight) 
   return amplitude.re * amplitude.re + unfused(amplitude.im * amplitude.im);
 }
 
+// Returns the cotangent of a coefficient, given that of its probability. The coefficients are
+// polynomials in the matrix, so it is the gradient's conjugate that goes through the transposes.
+GB_INLINE Lanes cotangent_of(const Lanes& coefficient, const Vector& weight, const Vector& given) {
+  const Lanes half = scaled(scaled(scaled(coefficient, weight), given), weight);
+  return {2 * half.re, -2 * half.im};
+}
+
+// What a step writes to `next`. For the last step, see `FockStep`.
+enum Next { kCoefficients, kNothing, kCotangents };
+
 // A state takes 2 kLanes doubles: the real parts of all the matrices, then their imaginary parts.
-template <bool kLast>
+template <Next kNext>
 struct AcrossMatrices {
   FockStep step;
 
@@ -51,14 +61,23 @@ struct AcrossMatrices {
       if (j > run.mode || run.occupied == 0) sum = times(form[j], common);
       for (int d = 0; d < run.occupied; ++d)
         sum = sum + times(form[run.modes[d]], previous[state + run.shifts[d]]);
-      if (!kLast) {
+      if (kNext == kCoefficients) {
         reinterpret_cast<Lanes*>(step.next)[state] = sum;
         continue;
       }
-      const Vector p = probability_of(sum, splat(j > run.mode ? run.weight : run.first_weight));
+      const Vector weight = splat(j > run.mode ? run.weight : run.first_weight);
       const size_t states = step.layer.size(step.layer.photons, 0);
+      if (kNext == kCotangents) {
+        Vector given{};
+        GB_UNROLL for (int lane = 0; lane < kLanes; ++lane) {
+          given[lane] = step.of_probabilities[(lane < step.matrices ? lane : 0) * states + state];
+        }
+        reinterpret_cast<Lanes*>(step.next)[state] = cotangent_of(sum, weight, given);
+        if (!step.probabilities) continue;
+      }
+      const Vector p = probability_of(sum, weight);
       GB_UNROLL for (int lane = 0; lane < kLanes; ++lane) {
-        if (lane < step.matrices) step.next[lane * states + state] = p[lane];
+        if (lane < step.matrices) step.probabilities[lane * states + state] = p[lane];
       }
     }
   }
@@ -71,8 +90,16 @@ GB_INLINE void store_run(double* to, size_t state, int count, size_t last, const
   for (int lane = 0; lane < kLanes && lane < count; ++lane) to[state + lane] = value[lane];
 }
 
+// Loads those states, and likewise reads no other from index `last` on.
+GB_INLINE Vector load_run(const double* from, size_t state, int count, size_t last) {
+  if (state + kLanes <= last) return load(from + state);
+  Vector value{};
+  for (int lane = 0; lane < kLanes && lane < count; ++lane) value[lane] = from[state + lane];
+  return value;
+}
+
 // An array has all its real parts, and its imaginary parts a `plane` further on.
-template <bool kLast>
+template <Next kNext>
 struct AlongRuns {
   FockStep step;
   size_t last;
@@ -92,9 +119,11 @@ struct AlongRuns {
         const Lanes entry{splat(form[run.modes[d]]), splat(form_im[run.modes[d]])};
         sum = sum + times(entry, {load(previous + parent), load(previous_im + parent)});
       }
-      if (kLast) {
-        store_run(step.next, state, m - j, last, probability_of(sum, weight));
-      } else {
+      if (kNext == kNothing || (kNext == kCotangents && step.probabilities))
+        store_run(step.probabilities, state, m - j, last, probability_of(sum, weight));
+      if (kNext == kCotangents)
+        sum = cotangent_of(sum, weight, load_run(step.of_probabilities, state, m - j, last));
+      if (kNext != kNothing) {
         store_run(step.next, state, m - j, last, sum.re);
         store_run(step.next + step.next_plane, state, m - j, last, sum.im);
       }
@@ -128,15 +157,16 @@ GB_INLINE void visit_runs(const FockStep& step, size_t first, size_t last, const
   FockRuns<Visit>(step.layer, first, last, visit).walk();
 }
 
+template <Next kNext>
+GB_INLINE void complex_step(const FockStep& step, size_t first, size_t last) {
+  if (step.kind == FockStep::kAlongRuns)
+    return visit_runs(step, first, last, AlongRuns<kNext>{step, last});
+  visit_runs(step, first, last, AcrossMatrices<kNext>{step});
+}
+
 void fock_step(const FockStep& step, size_t first, size_t last) {
-  switch (step.kind) {
-    case FockStep::kAcrossMatrices:
-      if (step.is_last) return visit_runs(step, first, last, AcrossMatrices<true>{step});
-      return visit_runs(step, first, last, AcrossMatrices<false>{step});
-    case FockStep::kAlongRuns:
-      if (step.is_last) return visit_runs(step, first, last, AlongRuns<true>{step, last});
-      return visit_runs(step, first, last, AlongRuns<false>{step, last});
-    case FockStep::kReal:
-      return visit_runs(step, first, last, RealAlongRuns{step, last});
-  }
+  if (step.kind == FockStep::kReal) return visit_runs(step, first, last, RealAlongRuns{step, last});
+  if (step.of_probabilities) return complex_step<kCotangents>(step, first, last);
+  if (step.probabilities) return complex_step<kNothing>(step, first, last);
+  complex_step<kCoefficients>(step, first, last);
 }

@@ -49,6 +49,7 @@ using namespace in_double;
 #include "uniforms.h"
 #include "fock_runs.h"
 #include "fock_step.h"
+#include "fock_back_step.h"
 // clang-format on
 
 size_t walk_scratch(int columns) {
@@ -79,6 +80,8 @@ const Isa GB_ISA{
     is_uncertain,
     draw_scratch,
     fock_step,
+    fock_back_step,
+    fock_back_scratch,
     kLanes,
     fill_uniforms};
 

@@ -106,10 +106,25 @@ struct FockStep {
   FockLayer layer;  // of the product
   Kind kind;
   int matrices;  // how many lanes hold a matrix, with kAcrossMatrices
-  bool is_last;  // whether `next` gets probabilities, (matrices, states), and not coefficients
   const double *form, *previous;
-  double* next;
+  double* next;  // gets the coefficients, except in the last step
   size_t previous_plane, next_plane;
+  // The last step has one or both of these arrays, (matrices, states). It writes the first. Given
+  // the cotangents of the probabilities, it writes those of the coefficients to `next`.
+  double* probabilities;
+  const double* of_probabilities;
+};
+
+// The transpose of a `FockStep`. An array named of_x has the cotangents of x. A vector may read up
+// to 8 doubles before the start of each plane, and these must be finite.
+struct FockBackStep {
+  FockLayer layer;  // of the polynomial
+  FockStep::Kind kind;
+  // With kReal there are two separate steps: one with `form` and `of_polynomial`, and one with
+  // `polynomial`, which gives the cotangent of the form.
+  const double *form, *polynomial, *of_product;
+  double* of_polynomial;
+  size_t plane, of_product_plane, of_polynomial_plane;
 };
 
 // A range holds the terms with all values of the digits of rows 1 to `low`, for one value of the
@@ -163,6 +178,11 @@ struct Isa {
 
   // Computes the runs of states (see fock_runs.h) that start in [first, last).
   void (*fock_step)(const FockStep& step, size_t first, size_t last);
+  // The same for the polynomial's runs. It writes their share of the form's cotangent, in the form's
+  // layout.
+  void (*fock_back_step)(const FockBackStep& step, size_t first, size_t last, void* scratch,
+                         double* of_form);
+  size_t (*fock_back_scratch)(int modes);
   int lanes;  // the doubles in a vector
 
   // Writes (count, each): the first uniforms of `count` trials, for one purpose. They are the trials
