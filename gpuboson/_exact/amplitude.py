@@ -65,10 +65,24 @@ def amplitude(
         >>> gb.amplitude(splitter, [1, 1], [[2, 0], [1, 1], [0, 2]]).round(4) + 0
         array([0.+0.7071j, 0.+0.j    , 0.+0.7071j])
     """
+    experiment, outputs = checked_for_amplitude(matrix, input_state, outputs, lossy)
+    selector = EngineSelector(backend, threads, devices)
+    return checked_amplitudes(experiment, outputs, selector, progress)
+
+
+def checked_for_amplitude(
+    matrix: ArrayLike, input_state: InputState, outputs: Outputs, lossy: bool
+) -> tuple[Experiment, Outputs]:
+    """Returns the experiment of `amplitude`'s arguments, and its outputs as an array or shots."""
     experiment = check_experiment_for(outputs, matrix, input_state, Settings.of(lossy))
     check_supported(experiment.settings.features, PLAIN_FEATURES, "`amplitude`")
-    outputs = as_array("outputs", outputs, experiment.modes)
-    selector = EngineSelector(backend, threads, devices)
+    return experiment, as_array("outputs", outputs, experiment.modes)
+
+
+def checked_amplitudes(
+    experiment: Experiment, outputs: Outputs, selector: EngineSelector, progress: bool
+) -> Any:
+    """Returns the result of `amplitude`, given those of `checked_for_amplitude`."""
     if small := one_small_outcome(experiment, outputs, selector):
         permanent, mu = small
         return np.complex128(permanent / math.sqrt(mu))

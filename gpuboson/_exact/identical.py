@@ -125,7 +125,7 @@ def log_probabilities(
     """
     n = experiment.photons
     modes, _, owners = outcomes
-    columns = _photon_columns(experiment, outcomes)
+    columns = photon_columns_of(experiment, outcomes)
     sizes = photons_of(modes)
     fewest = 0 if not experiment.ideal and loses_photons(experiment) else n
     possible_sizes = [
@@ -165,7 +165,7 @@ def amplitudes(
     """
     n = experiment.photons
     modes, _, owners = outcomes
-    columns = _photon_columns(experiment, outcomes)
+    columns = photon_columns_of(experiment, outcomes)
     values = np.zeros(len(modes), np.complex128)
     if len(group := np.flatnonzero(photons_of(modes) == n)):
         chosen = modes[group, :n], columns if len(columns) == 1 else columns[group]
@@ -175,7 +175,7 @@ def amplitudes(
     return values
 
 
-def _photon_columns(experiment: Experiment, outcomes: Outcomes) -> Ints:
+def photon_columns_of(experiment: Experiment, outcomes: Outcomes) -> Ints:
     """Returns each outcome's occupied columns, (count, n), or (1, n) for a fixed input."""
     if not experiment.settings.scattershot:
         return experiment.photon_columns[None]

@@ -59,7 +59,7 @@ def permanent(
     is_default = backend == "auto" and threads is None and devices is None and not return_error
     if is_default and (quick := quick_permanent(matrix)) is not None:
         return quick
-    stack = _checked_stack(matrix, minors=False)
+    stack = checked_stack(matrix, minors=False)
     selector = EngineSelector(backend, threads, devices)
     values, errors = _evaluate(stack, selector, progress, return_error)
     value = values[0, 0] if stack.ndim == 2 else values.reshape(stack.shape[:-2])
@@ -93,13 +93,13 @@ def permanent_minors(
         >>> gb.permanent_minors([[1, 2, 3], [4, 5, 6]]).real
         array([27., 18., 13.])
     """
-    stack = _checked_stack(matrix, minors=True)
+    stack = checked_stack(matrix, minors=True)
     selector = EngineSelector(backend, threads, devices)
     values, _ = _evaluate(stack, selector, progress)
     return values.reshape(*stack.shape[:-2], stack.shape[-1])
 
 
-def _checked_stack(matrix: ArrayLike, minors: bool) -> Complexes:
+def checked_stack(matrix: ArrayLike, minors: bool) -> Complexes:
     """Returns `matrix` as a complex array. If it has a shape, that is checked before any copy."""
     shape = getattr(matrix, "shape", ())
     if len(shape) >= 2:

@@ -6,12 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .._exact.amplitude import amplitude
 from .._exact.outcome_table import outcome_table
 from .._exact.parities import parities
+from .._exact.permanents import permanent
 from ..circuits import loops, mesh
+from .amplitude import amplitude_vjp
 from .circuits import loops_vjp, mesh_vjp
 from .outcome_table import outcome_table_vjp
 from .parities import parities_vjp
+from .permanent import permanent_vjp
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Entry:
 
 _ENTRIES: list[Entry] = [
     # Permanents
+    Entry(permanent, permanent_vjp),
+    Entry(amplitude, amplitude_vjp),
     # -
     # Full distributions
     Entry(outcome_table, outcome_table_vjp),
