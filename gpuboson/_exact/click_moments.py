@@ -16,6 +16,7 @@ from __future__ import annotations
 import abc
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +66,24 @@ class _ModeRules(NamedTuple):
     pairs: Complexes
 
 
+class ClickSums(NamedTuple):
+    """Weighted sums of values of F, each in one mode or in two. All other modes have z = 1.
+
+    Attributes:
+        owners: (count,), the matrix of each sum.
+        modes: (count, 1 or 2), its modes.
+        w: (count, points, 1 or 2), its values of z - 1 in them.
+        weights: (count, points). For one mode it has a first axis, for E[r] and E[r (r - 1)].
+        tolerances: (count,), an error of the values that would be negligible.
+    """
+
+    owners: Indices
+    modes: Indices
+    w: Complexes
+    weights: Complexes
+    tolerances: Floats
+
+
 def _bright_rules(pixels: Floats, with_pairs: bool) -> _ModeRules:
     """Returns the rules of modes with these `pixels`, (count, 1)."""
     # Only the pairs of a detector with several pixels need the third point.
@@ -98,15 +117,19 @@ class ClickMoments:
         experiment: the device and its input, with one matrix or a block of them.
         photons: (b, m), the mean number of photons that arrive at each detector.
         with_pairs: whether the second moments are wanted too.
+
+    Attributes:
+        method: the sums that gave the `moments`, once those have been computed.
     """
 
     def __init__(self, experiment: Experiment, photons: Floats, with_pairs: bool) -> None:
         self._sources = sources = SourceTerms(experiment)
-        self._methods: list[_Sums] = [_ByPermanents(sources, photons, with_pairs)]
+        self._methods: list[_Sums] = [ByPermanents(sources, photons, with_pairs)]
         self._low_rank = LowRankSources.of(sources)
         if self._low_rank and sources.photons >= _LEAST_QUADRATURE_PHOTONS:
-            self._methods.append(_ByQuadrature(sources, photons, with_pairs, self._low_rank))
+            self._methods.append(ByQuadrature(sources, photons, with_pairs, self._low_rank))
             self._methods.sort(key=lambda method: method.work)
+        self.method = self._methods[0]
 
     def _describe(self) -> tuple[str, str]:
         """Returns the job's name and the remedy, for a refusal."""
@@ -131,6 +154,7 @@ class ClickMoments:
         for place, method in enumerate(self._methods):
             is_allowed = place == 0 or method.work * len(self._sources.isometries) <= MOST_WORK
             if is_allowed and (found := method.moments()) is not None:
+                self.method = method
                 return found
         what, remedy = self._describe()
         raise InputError(f"{what} would cancel too far to be right to {ACCURACY:g}; {remedy}.")
@@ -161,17 +185,12 @@ class _Sums(abc.ABC):
         """The mean work of one matrix."""
 
     @abc.abstractmethod
-    def _values(
-        self, owners: Indices, modes: list[Indices], w: Complexes, tolerances: Floats
-    ) -> tuple[Complexes, Floats]:
-        """Returns F and its error at the points `w`, (count, points, len(modes)).
-
-        All other modes have z = 1. An error within `tolerances`, (count,), would be negligible.
-        """
+    def _values(self, sums: ClickSums) -> tuple[Complexes, Floats]:
+        """Returns F and its error at the points of these sums, each (count, points)."""
 
     def moments(self) -> Floats | None:
         """Does `ClickMoments.moments`, or returns None if the errors are too large."""
-        (means, pairs), errors = self._of_single_modes()
+        (means, pairs), errors = self.of_single_modes
         if not (errors[0] <= ACCURACY / 4 * means.clip(_LEAST_MEAN)).all():
             return None
         if not self._with_pairs:
@@ -179,49 +198,64 @@ class _Sums(abc.ABC):
         squares = means + pairs
         if not (errors[1] <= ACCURACY / 2 * squares.clip(_LEAST_MEAN)).all():
             return None
-        if (products := self._of_pairs(np.sqrt(squares.clip(_LEAST_MEAN)))) is None:
+        if (products := self._of_pairs()) is None:
             return None
         np.einsum("bii->bi", products)[:] = squares
         products -= means[:, :, None] * means[:, None]
         return products
 
-    def _of_single_modes(self) -> tuple[Floats, Floats]:
-        """Returns E[r] and E[r (r - 1)] as (2, b, m), and their errors. A mode reports r.
+    def single_sums(self) -> Iterator[ClickSums]:
+        """Yields the sums for E[r] and E[r (r - 1)] of each mode, which reports r.
 
         The second is right only `with_pairs`.
         """
-        moments, errors = np.zeros((2, 2, *self._mean_arrivals.shape))
         for is_bright, has_kind in self._kinds.items():
             places = np.argwhere(has_kind)
             for block in self._blocks(len(places), 1):
                 owners, modes = places[block].T
                 w, *weights = self._rules(is_bright, owners, modes, self._with_pairs)
                 tolerances = np.full(len(w), _SINGLE_TOLERANCE)
-                values, value_errors = self._values(owners, [modes], w[:, :, None], tolerances)
-                moments[:, owners, modes] = (weights * values).sum(axis=2).real
-                errors[:, owners, modes] = (np.abs(weights) * value_errors).sum(axis=2)
+                yield ClickSums(
+                    owners, modes[:, None], w[:, :, None], np.array(weights), tolerances
+                )
+
+    @functools.cached_property
+    def of_single_modes(self) -> tuple[Floats, Floats]:
+        """The values of the `single_sums` as (2, b, m), and their errors."""
+        moments, errors = np.zeros((2, 2, *self._mean_arrivals.shape))
+        for sums in self.single_sums():
+            values, value_errors = self._values(sums)
+            places = slice(None), sums.owners, sums.modes[:, 0]
+            moments[places] = (sums.weights * values).sum(axis=2).real
+            errors[places] = (np.abs(sums.weights) * value_errors).sum(axis=2)
         return moments, errors
 
-    def _of_pairs(self, scales: Floats) -> Floats | None:
-        """Returns (b, m, m): E[r_i r_j] off the diagonal, or None if the errors are too large.
-
-        `scales`, (b, m), has the square roots of E[r^2].
-        """
+    def pair_sums(self) -> Iterator[tuple[ClickSums, Floats]]:
+        """Yields the sums for E[r_i r_j] of each two modes, with the errors that they may have."""
         count, m = self._mean_arrivals.shape
-        products = np.zeros((count, m, m))
+        scales = np.sqrt(self.of_single_modes[0].sum(axis=0).clip(_LEAST_MEAN))  # of E[r^2]
         for kinds in itertools.combinations_with_replacement(self._kinds, 2):
             has_kinds = self._kinds[kinds[0]][:, :, None] & self._kinds[kinds[1]][:, None]
             places = np.flatnonzero(np.triu(has_kinds, 1) if kinds[0] == kinds[1] else has_kinds)
             for block in self._blocks(len(places), 2):
-                owners, i, j = np.unravel_index(places[block], products.shape)
+                owners, i, j = np.unravel_index(places[block], (count, m, m))
                 w, weights = self._pair_rules(kinds, owners, i, j)
                 allowed = ACCURACY / 2 * scales[owners, i] * scales[owners, j]
-                values, errors = self._values(owners, [i, j], w, _tolerances(allowed, weights))
-                if not ((np.abs(weights) * errors).sum(axis=1) <= allowed).all():
-                    return None
-                products[owners, i, j] = products[owners, j, i] = (
-                    (weights * values).sum(axis=1).real
-                )
+                tolerances = _tolerances(allowed, weights)
+                yield ClickSums(owners, np.column_stack([i, j]), w, weights, tolerances), allowed
+
+    def _of_pairs(self) -> Floats | None:
+        """Returns (b, m, m): E[r_i r_j] off the diagonal, or None if the errors are too large."""
+        count, m = self._mean_arrivals.shape
+        products = np.zeros((count, m, m))
+        for sums, allowed in self.pair_sums():
+            values, errors = self._values(sums)
+            if not ((np.abs(sums.weights) * errors).sum(axis=1) <= allowed).all():
+                return None
+            owners, (i, j) = sums.owners, sums.modes.T
+            products[owners, i, j] = products[owners, j, i] = (
+                (sums.weights * values).sum(axis=1).real
+            )
         return products
 
     def _blocks(self, count: int, modes: int) -> list[slice]:
@@ -263,11 +297,11 @@ def _tolerances(allowed: Floats, weights: Complexes) -> Floats:
     return tolerances.clip(None, _MOST_PAIR_TOLERANCE)
 
 
-class _ByPermanents(_Sums):
+class ByPermanents(_Sums):
     """Takes each value as a permanent. Its error is near rounding, which the rules allow for."""
 
     @functools.cached_property
-    def _selector(self) -> EngineSelector:
+    def selector(self) -> EngineSelector:
         return EngineSelector()
 
     @functools.cached_property
@@ -278,22 +312,23 @@ class _ByPermanents(_Sums):
         values = points + self._with_pairs * points**2 / 2
         return float(values * self._sources.point_work) if points else 0
 
-    def _values(
-        self, owners: Indices, modes: list[Indices], w: Complexes, tolerances: Floats
-    ) -> tuple[Complexes, Floats]:
-        variables = [each[:, None] for each in modes]
-        function = GeneratingFunction(self._sources, variables, None, owners)
-        return function.values(1 + w, self._selector).plain(), np.zeros(w.shape[:2])
+    def function(self, sums: ClickSums) -> GeneratingFunction:
+        """Returns F in the modes of these sums."""
+        return GeneratingFunction(self._sources, list(sums.modes.T[:, :, None]), None, sums.owners)
+
+    def _values(self, sums: ClickSums) -> tuple[Complexes, Floats]:
+        values = self.function(sums).values(1 + sums.w, self.selector).plain()
+        return values, np.zeros(values.shape)
 
 
-class _ByQuadrature(_Sums):
+class ByQuadrature(_Sums):
     """Takes each value from phase_space.py, in polynomial time."""
 
     def __init__(
         self, sources: SourceTerms, photons: Floats, with_pairs: bool, low_rank: LowRankSources
     ) -> None:
         super().__init__(sources, photons, with_pairs)
-        self._low_rank = low_rank
+        self.low_rank = low_rank
 
     def _are_bright(self) -> Mask:
         # These values have known errors, so the cheaper rule can serve as far as those allow.
@@ -325,20 +360,16 @@ class _ByQuadrature(_Sums):
     def _sum_work(
         self, owners: Indices, modes: list[Indices], w: Complexes, tolerances: Floats
     ) -> float:
-        rows, points = self._rows(owners, modes), w.shape[1]
+        rows, points = self.low_rank.amplitudes[owners[:, None], np.column_stack(modes)], w.shape[1]
         each = np.arange(len(w)).repeat(points)
         flat = w.reshape(len(each), -1)
-        return float(points * value_work(self._low_rank, rows[each], flat, tolerances[each]))
+        return float(points * value_work(self.low_rank, rows[each], flat, tolerances[each]))
 
-    def _rows(self, owners: Indices, modes: list[Indices]) -> Complexes:
-        return self._low_rank.amplitudes[owners[:, None], np.column_stack(modes)]
-
-    def _values(
-        self, owners: Indices, modes: list[Indices], w: Complexes, tolerances: Floats
-    ) -> tuple[Complexes, Floats]:
-        rows = self._rows(owners, modes)
+    def _values(self, sums: ClickSums) -> tuple[Complexes, Floats]:
+        owners, modes, w, _, tolerances = sums
+        rows = self.low_rank.amplitudes[owners[:, None], modes]
         by_point = [
-            generating_values(self._low_rank, rows, at, tolerances) for at in w.swapaxes(0, 1)
+            generating_values(self.low_rank, rows, at, tolerances) for at in w.swapaxes(0, 1)
         ]
         values, errors = map(np.column_stack, zip(*by_point, strict=True))
         return values, errors

@@ -87,6 +87,11 @@ class LowRankSources:
         distinguishable = (1 - self.common_fraction) * product(emission, y)
         return one + self.p_pair * y + distinguishable, self.common_fraction * emission
 
+    def slopes(self, y: Array) -> tuple[Array, float]:
+        """Returns the derivatives of D and A in Y."""
+        distinguishable = (1 - self.common_fraction) * (self.brightness + 2 * self.p_pair * y)
+        return self.p_pair + distinguishable, self.common_fraction * self.p_pair
+
     @property
     def distinguishable_rate(self) -> float:
         """A bound on a source's mean number of distinguishable photons, whatever else it emits."""

@@ -35,7 +35,8 @@ _CLOSED_FORM_FEATURES = feature_set(
     "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
     "efficiency dark_count",
 )
-_REMEDY = "with postselect, estimate the result from the shots of `sample`"
+ClickBlocks = list[tuple[slice, ClickMoments]]
+POSTSELECT_REMEDY = "with postselect, estimate the result from the shots of `sample`"
 
 
 def mean_occupations(
@@ -75,15 +76,15 @@ def mean_occupations(
     return means_of(check_fixed_experiment(matrix, input_state, settings, stack=True))
 
 
-def means_of(experiment: Experiment) -> Floats:
-    """Does `mean_occupations` for checked arguments."""
+def means_of(experiment: Experiment, used: ClickBlocks | None = None) -> Floats:
+    """Does `mean_occupations` for checked arguments. Any `ClickMoments` are added to `used`."""
     settings = experiment.settings
     means = empty_results(experiment, (experiment.modes,))
     if needs_full_distribution(experiment, "`mean_occupations`"):
         for block, occupations, probabilities in kept_distributions(experiment, EngineSelector()):
             means[block] = probabilities @ occupations
     elif settings.detectors._merges:
-        for block, clicks in click_blocks(experiment, with_pairs=False):
+        for block, clicks in _click_blocks(experiment, used, with_pairs=False):
             means[block] = clicks.moments()
     else:
         occupied, arrivals = experiment.as_stack().occupied, Arrivals(experiment)
@@ -126,8 +127,8 @@ def correlations(
     return covariances_of(check_fixed_experiment(matrix, input_state, settings, stack=True))
 
 
-def covariances_of(experiment: Experiment) -> Floats:
-    """Does `correlations` for checked arguments."""
+def covariances_of(experiment: Experiment, used: ClickBlocks | None = None) -> Floats:
+    """Does `correlations` for checked arguments. Any `ClickMoments` are added to `used`."""
     settings, m = experiment.settings, experiment.modes
     check_fits(
         41 * m**2,  # measured peak bytes per entry
@@ -143,7 +144,7 @@ def covariances_of(experiment: Experiment) -> Floats:
                 weighted = centred * probabilities[part, None]
                 covariances[block][part] = weighted @ centred.swapaxes(1, 2)
     elif settings.detectors._merges:
-        for block, clicks in click_blocks(experiment, with_pairs=True):
+        for block, clicks in _click_blocks(experiment, used, with_pairs=True):
             covariances[block] = clicks.moments()
     else:
         occupied, arrivals = experiment.as_stack().occupied, Arrivals(experiment)
@@ -178,15 +179,17 @@ def kept_distributions(
         math.prod(experiment.stack_shape) > 1
         and (work := work_of_each_table(experiment[:1])) < math.inf
     ):
-        check_work_of_each(experiment, work, "the full distribution", _REMEDY)
+        check_work_of_each(experiment, work, "the full distribution", POSTSELECT_REMEDY)
     occupations = None
-    for block, table in outcome_blocks(experiment, selector, on_progress, _REMEDY):
+    for block, table in outcome_blocks(experiment, selector, on_progress, POSTSELECT_REMEDY):
         if occupations is None:
             occupations = table.outcomes.astype(np.float64)
         yield block, occupations, table.probabilities
 
 
-def click_blocks(experiment: Experiment, with_pairs: bool) -> Iterator[tuple[slice, ClickMoments]]:
+def _click_blocks(
+    experiment: Experiment, used: ClickBlocks | None, with_pairs: bool
+) -> Iterator[tuple[slice, ClickMoments]]:
     """Yields blocks of matrices with their `ClickMoments`, unless the job is too expensive."""
     stack, arrivals = experiment.as_stack(), Arrivals(experiment)
     count, m, c = stack.occupied.shape
@@ -194,6 +197,8 @@ def click_blocks(experiment: Experiment, with_pairs: bool) -> Iterator[tuple[sli
         clicks = ClickMoments(stack[block], arrivals.means(stack.occupied[block]), with_pairs)
         if block.start == 0:
             clicks.check_work(experiment)
+        if used is not None:
+            used.append((block, clicks))
         yield block, clicks
 
 
@@ -232,29 +237,59 @@ class Arrivals:
 
         That is the covariance of s, without the term E[s_i] on its diagonal. `excess` is (b, m, m).
         """
-        noise, a = self._noise, occupied
-        if self._efficiency != 1:
-            a = a * np.sqrt(self._efficiency).reshape(-1, 1)
+        a, (classical, interfering) = self._detected(occupied), self._pair_weights
         p, conjugates = a.real**2 + a.imag**2, a.conj().swapaxes(1, 2)
-        # A source pairs with itself only by its second photon.
-        same_source = (2 * noise._pair_probability - self._emitted**2) * self._transmittance
-        # Photons of different columns interfere, by the squared moduli of their overlaps.
-        common = self._transmitted * (noise.brightness * math.sqrt(noise.indistinguishability))
-        np.matmul(p * (self._transmitted * same_source - common**2), p.swapaxes(1, 2), out=excess)
-        for value, vector in [(1, 1)] if self._overlaps is None else self._overlap_spectrum:
-            parts = ((a * (common * vector)) @ conjugates).view(np.float64)
+        np.matmul(p * classical, p.swapaxes(1, 2), out=excess)
+        for value, weights in interfering:
+            parts = ((a * weights) @ conjugates).view(np.float64)
             parts *= parts
             if value != 1:
                 parts *= value
             excess += parts[:, :, ::2]
             excess += parts[:, :, 1::2]
 
+    def gradient_of_means(self, occupied: Complexes, g: Floats) -> Complexes:
+        """Returns the gradient by `occupied`, given the cotangent of `means`."""
+        by_mode = g * (2 * self._emitted * np.asarray(self._efficiency))
+        gradient: Complexes = occupied * (by_mode[:, :, None] * self._transmitted)
+        return gradient
+
+    def gradient_of_excess(self, occupied: Complexes, g: Floats) -> Complexes:
+        """Returns the gradient by `occupied`, given the cotangent of the excess of pairs."""
+        a, (classical, interfering) = self._detected(occupied), self._pair_weights
+        both, conjugates = 2 * (g + g.swapaxes(1, 2)), a.conj().swapaxes(1, 2)
+        gradient = a * (both @ (a.real**2 + a.imag**2)) * classical
+        for value, weights in interfering:
+            weighted = a * weights
+            products = weighted @ conjugates
+            products *= both
+            gradient += value * (products @ weighted)
+        return self._detected(gradient)
+
+    def _detected(self, columns: Complexes) -> Complexes:
+        """Multiplies each row by the square root of its detector's efficiency."""
+        if self._efficiency == 1:
+            return columns
+        detected: Complexes = columns * np.sqrt(self._efficiency).reshape(-1, 1)
+        return detected
+
     @functools.cached_property
-    def _overlap_spectrum(self) -> list[tuple[float, Floats]]:
-        """The eigenvalues and eigenvectors of the overlaps' squared moduli."""
-        assert self._overlaps is not None
+    def _pair_weights(self) -> tuple[Floats, list[tuple[float, Floats]]]:
+        """The weights of the columns in the excess of pairs.
+
+        With p = |a|^2, the first are those of sum_k p_ik p_jk. Then come a factor and the weights
+        for each term of the form |sum_k a_ik conj(a_jk)|^2.
+        """
+        noise = self._noise
+        # A source pairs with itself only by its second photon.
+        same_source = (2 * noise._pair_probability - self._emitted**2) * self._transmittance
+        # Photons of different columns interfere, by the squared moduli of their overlaps.
+        common = self._transmitted * (noise.brightness * math.sqrt(noise.indistinguishability))
+        classical = self._transmitted * same_source - common**2
+        if self._overlaps is None:
+            return classical, [(1, common)]
         values, vectors = np.linalg.eigh(np.abs(self._overlaps) ** 2)
-        return list(zip(values, vectors.T, strict=True))
+        return classical, list(zip(values, common * vectors.T, strict=True))
 
 
 def collision_bound(

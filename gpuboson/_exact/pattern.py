@@ -50,7 +50,7 @@ class PatternProbability:
     ) -> None:
         self._name = name
         self._sums = [PatternSum(sources, conditions, unobserved)]
-        self._untried = _refinements(self._sums[0])
+        self._untried = refinements(self._sums[0])
         self._summed: tuple[float, float] | None = None
         self._log_classical = math.nan  # until it is planned
         # Identical photons typically give these counts mu times as often as distinguishable ones.
@@ -173,11 +173,7 @@ def log_patterns_of_block(
     if sums.work > LONG_SUM_WORK:
         return logs
     log_no_dark_counts = sums.log_no_dark_counts()
-    entries = (
-        math.ceil(sums.most_points)
-        + len(sums.sources.columns) * (len(sums.conditions) + len(sums.unobserved)) // 4
-    )
-    for block in blocks_of(len(sums), 4 * entries):
+    for block in blocks_of_sums(sums):
         part = sums.take(block)
         log_classical = part.log_classical()
         # A pattern that is impossible for distinguishable photons is impossible for any.
@@ -203,7 +199,13 @@ def log_patterns_of_block(
     return logs
 
 
-def _refinements(whole: PatternSum) -> Iterator[list[PatternSum]]:
+def blocks_of_sums(sums: PatternSum, more_entries: int = 0) -> list[slice]:
+    """Cuts the sums into blocks that stay in cache, if each has this many entries of the caller."""
+    rows = len(sums.sources.columns) * (len(sums.conditions) + len(sums.unobserved))
+    return blocks_of(len(sums), 4 * math.ceil(sums.most_points) + rows + more_entries)
+
+
+def refinements(whole: PatternSum) -> Iterator[list[PatternSum]]:
     """Yields lists of sums that add up to `whole`. Later lists cost more and cancel less."""
     yield [whole]
     while whole.has_merging_rule:

@@ -23,7 +23,7 @@ from .._base.binomial import most_successes
 from .._base.progress import progress_between
 from .._base.types import Complexes, Floats, Indices, ProgressCallback
 from .._engines.selector import EngineSelector
-from .._sums.scaled import ScaledValues
+from .._sums.scaled import Exponents, ScaledValues
 from .._sums.subsets import TERM_ROUNDING
 from . import pixels as pixel_detectors
 from .generating import GeneratingFunction, SourceTerms
@@ -117,7 +117,7 @@ class PatternSum:
             self._degree_count = 0
 
     @functools.cached_property
-    def _function(self) -> GeneratingFunction:
+    def function(self) -> GeneratingFunction:
         variables = [condition.modes for condition in self.conditions]
         return GeneratingFunction(self.sources, variables, self.unobserved, self.owners)
 
@@ -200,7 +200,7 @@ class PatternSum:
 
         Both `z` and the result are (b, conditions).
         """
-        means = self._function.classical_means(z[:, None])[:, 0]
+        means = self.function.classical_means(z[:, None])[:, 0]
         for i, q in enumerate(self._dark_probabilities):
             if len(q):
                 means[:, i] += (q * z[:, i, None] / (1 - q + q * z[:, i, None])).sum(axis=1)
@@ -251,7 +251,7 @@ class PatternSum:
             last_steps = steps
             longest = np.maximum(np.abs(steps), 3)
             logs += np.clip(strides * steps, -longest, longest)
-            logs = logs.clip(-300, self._function.max_log_radius[:, None])
+            logs = logs.clip(-300, self.function.max_log_radius[:, None])
         return radii
 
     def log_classical(self) -> Floats:
@@ -262,7 +262,7 @@ class PatternSum:
         """
         if self._degree_count < 1:
             return np.full(len(self), -np.inf)
-        sources, function = self.sources, self._function
+        sources, function = self.sources, self.function
         sizes = [
             min(condition.reports.stop, condition.reports.start + self._degree_count)
             for condition in self.conditions
@@ -309,13 +309,11 @@ class PatternSum:
                 table = sources.p_none * table + sources.p_single * once
                 if sources.p_pair:
                     table += sources.p_pair * add_photon(once, *destinations)
-                largest = table.reshape(-1, len(self)).max(axis=0)
-                largest[largest == 0] = 1
-                log_scale += np.log(largest)
-                table /= largest
+                log_scale += _rescale(table)
         for i, probabilities in enumerate(self._dark_probabilities):
             for q in probabilities:
                 table = add_photon(table, q * (np.arange(len(sizes)) == i)[:, None], 1 - q)
+                log_scale += _rescale(table)
 
         with np.errstate(divide="ignore"):
             logs = np.log(table[tuple(slice(least, None) for least in self._min_reports)])
@@ -388,7 +386,7 @@ class PatternSum:
         return factors
 
     @functools.cached_property
-    def _log_factor(self) -> Floats:
+    def log_factor(self) -> Floats:
         """(b,): the log of the factor that turns the sum of the terms into the probability."""
         logs = sum((rule.log_factor for rule in self._rules), np.zeros(len(self)))
         for i, q in enumerate(self._dark_probabilities):
@@ -399,12 +397,12 @@ class PatternSum:
     @functools.cached_property
     def _log_largest(self) -> Floats:
         """(b,): log F of distinguishable photons at the radii, where it is largest."""
-        return self._function.classical_logs(self._radii[:, None])[:, 0]
+        return self.function.classical_logs(self._radii[:, None])[:, 0]
 
-    def _log_error(self, log_size: Floats) -> Floats:
+    def log_error(self, log_size: Floats) -> Floats:
         """Returns the log of the probability's rounding error, from the log of the terms' norm."""
         rounding = TERM_ROUNDING * math.sqrt(1 + self.sources.photons)
-        return math.log(rounding) + log_size + self._log_factor
+        return math.log(rounding) + log_size + self.log_factor
 
     def _classical_squares(self) -> Iterator[tuple[Complexes, Floats]]:
         """Yields the blocks of points, each with its squared terms for distinguishable photons.
@@ -413,14 +411,14 @@ class PatternSum:
         """
         for z, weights in self._point_blocks():
             moduli = np.abs(z)
-            sizes = np.exp(self._function.classical_logs(moduli) - self._log_largest[:, None])
+            sizes = np.exp(self.function.classical_logs(moduli) - self._log_largest[:, None])
             yield z, np.abs(weights * sizes * self._dark_factors(moduli)) ** 2
 
     @functools.cached_property
     def log_classical_error(self) -> Floats:
         """(b,): the log of the rounding error that distinguishable photons would have."""
         total = sum(squares.sum(axis=1) for _, squares in self._classical_squares())
-        return self._log_error(self._log_largest + np.log(total) / 2)
+        return self.log_error(self._log_largest + np.log(total) / 2)
 
     def log_probed_error(self, selector: EngineSelector) -> float:
         """Returns the log of the error predicted for the real photons, from a few values of F.
@@ -439,10 +437,21 @@ class PatternSum:
                 points.append(z[order[places]])
                 shares.append(repeats / probes * running[-1])
         probed, share = np.concatenate(points)[None], np.concatenate(shares)
-        gains = self._function.values(probed, selector).log_sizes()
-        gains -= self._function.classical_logs(np.abs(probed))
+        gains = self.function.values(probed, selector).log_sizes()
+        gains -= self.function.classical_logs(np.abs(probed))
         log_gain = float(np.logaddexp.reduce(np.log(share / share.sum()) + 2 * gains[0])) / 2
         return float(self.log_classical_error[0]) + max(0, log_gain)
+
+    @property
+    def exponents(self) -> Exponents:
+        """(b,): powers of two by which F must be divided, so that it does not overflow."""
+        exponents: Exponents = np.rint(self._log_largest / math.log(2)).astype(np.int64)
+        return exponents
+
+    def terms(self) -> Iterator[tuple[Complexes, Complexes]]:
+        """Does `_point_blocks`, with the dark counts in the weights. They lack the `log_factor`."""
+        for z, weights in self._point_blocks():
+            yield z, weights * self._dark_factors(z)
 
     def total(
         self, log_unit: Floats | float, selector: EngineSelector, on_progress: ProgressCallback
@@ -451,20 +460,28 @@ class PatternSum:
 
         That unit should be near the pattern's probability, so that nothing underflows.
         """
-        count, done = self._point_count, 0
-        exponents = np.rint(self._log_largest / math.log(2)).astype(np.int64)
+        count, done, exponents = self._point_count, 0, self.exponents
         totals, squares = np.zeros((2, len(self)))
-        for z, weights in self._point_blocks():
+        for z, weights in self.terms():
             start, done = done, done + z.shape[1]
             block_progress = progress_between(on_progress, start / count, done / count)
-            mantissas, powers = self._function.values(z, selector, block_progress).normalised()
+            mantissas, powers = self.function.values(z, selector, block_progress).normalised()
             values = ScaledValues(mantissas, powers - exponents[:, None]).plain()
-            terms = weights * values * self._dark_factors(z)
+            terms = weights * values
             totals += _sums_without_rounding(terms.real)
             squares += (terms.real**2 + terms.imag**2).sum(axis=1)
         log_scale = exponents * math.log(2) - log_unit
-        errors = np.sqrt(squares) * np.exp(self._log_error(log_scale))
-        return totals * np.exp(log_scale + self._log_factor), errors
+        errors = np.sqrt(squares) * np.exp(self.log_error(log_scale))
+        return totals * np.exp(log_scale + self.log_factor), errors
+
+
+def _rescale(table: Floats) -> Floats:
+    """Divides each table of (..., b) by its largest entry, and returns the logs of those."""
+    largest = table.reshape(-1, table.shape[-1]).max(axis=0)
+    largest[largest == 0] = 1
+    table /= largest
+    logs: Floats = np.log(largest)
+    return logs
 
 
 def _sums_without_rounding(terms: Floats) -> Floats:

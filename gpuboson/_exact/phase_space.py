@@ -11,6 +11,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -100,7 +101,7 @@ def _quadratic_terms(x: Complexes) -> list[Floats]:
 
 
 @functools.lru_cache(maxsize=32)
-def _rule_of_degree(modes: int, degree: int) -> tuple[Floats, Floats]:
+def rule_of_degree(modes: int, degree: int) -> tuple[Floats, Floats]:
     """Returns 1 and the `_quadratic_terms` at each node, (1 + K^2, nodes), and the weights."""
     rule = _Rule.of(modes, degree // 2 + 1, degree + 1, _REACH)
     weights = rule.weights * np.exp(-rule.norms.sum(axis=1))
@@ -150,7 +151,19 @@ def generating_values(
         The values and their estimated errors, each (count,).
     """
     values, errors = np.ones(len(w), np.complex128), np.zeros(len(w))
-    # A mode with z = 1 needs no Gaussian, and a negative w no complex numbers.
+    for members, watched, own_w in kinds_of_points(w):
+        values[members], errors[members] = _values_of_one_kind(
+            sources, rows[members][:, watched], own_w, tolerances[members]
+        )
+    return values, errors
+
+
+def kinds_of_points(w: Complexes) -> Iterator[tuple[Indices, Mask, Array]]:
+    """Groups points (count, K), and yields each group's indices, the modes that it needs and w.
+
+    A mode with z = 1 needs no Gaussian, and a negative w no complex numbers. Points with z = 1 in
+    all modes are left out.
+    """
     kinds = np.column_stack([w != 0, _are_real(w)])
     codes = kinds @ (1 << np.arange(kinds.shape[1]))
     for code in np.unique(codes):
@@ -158,33 +171,55 @@ def generating_values(
         watched, is_real = kinds[members[0], :-1], kinds[members[0], -1]
         if watched.any():
             own_w = w[members][:, watched]
-            values[members], errors[members] = _values_of_one_kind(
-                sources,
-                rows[members][:, watched],
-                own_w.real if is_real else own_w,
-                tolerances[members],
-            )
-    return values, errors
+            yield members, watched, own_w.real if is_real else own_w
+
+
+class Integrand(NamedTuple):
+    """The factors of the product at some points of one kind, in the symbols of low_rank.py.
+
+    Attributes:
+        y, d, a: (count, c), Y, D and A of each column.
+        scales: (count, 1, K^2), the factor of each of a column's `_quadratic_terms` in Q.
+        q: (count, c, K^2), the coefficients of Q in the `_quadratic_terms` of x.
+        degrees: (count,), the degree up to which each point's rule must be exact.
+    """
+
+    y: Array
+    d: Array
+    a: Array
+    scales: Array
+    q: Array
+    degrees: Indices
+
+    @classmethod
+    def of(
+        cls, sources: LowRankSources, rows: Complexes, w: Array, tolerances: Floats
+    ) -> Integrand:
+        """The arguments are as for `generating_values`, for one of the `kinds_of_points`."""
+        roots = np.sqrt(-w).T
+        each = list(w.T)
+        for first, second in itertools.combinations(roots, 2):
+            each += [-2 * first * second, 2 * first * second]
+        scales = np.column_stack(each)[:, None]
+        q = scales * np.stack(_quadratic_terms(rows.swapaxes(0, 1)), axis=2)
+        y = q[:, :, : len(roots)].sum(axis=2)
+        d, a = sources.factors(y)
+        # |D| may exceed 1 only where w is small, and then the whole product of them is below 2.
+        scaled = rows * np.abs(roots.T)[:, :, None] * np.sqrt(np.abs(a))[:, None]
+        degrees = _degrees(scaled, sources.counts, tolerances / (1 if np.isrealobj(w) else 2))
+        return cls(y, d, a, scales, q, degrees)
+
+    def linear(self) -> Array:
+        """Returns (count, c, 1 + K^2): the coefficients of D + A Q in the terms of the nodes."""
+        return np.concatenate([self.d[:, :, None], self.a[:, :, None] * self.q], axis=2)
 
 
 def _values_of_one_kind(
     sources: LowRankSources, rows: Complexes, w: Array, tolerances: Floats
 ) -> tuple[Array, Floats]:
     counts, modes = sources.counts, rows.shape[1]
-    terms = _quadratic_terms(rows.swapaxes(0, 1))
-    d, a = sources.factors(sum(w[:, i, None] * terms[i] for i in range(modes)))
-    roots = np.sqrt(-w).T
-    scales = list(w.T)
-    for first, second in itertools.combinations(roots, 2):
-        scales += [-2 * first * second, 2 * first * second]
-    # The coefficients of D + A Q in the terms of `_rule_of_degree`, as (count, c, 1 + K^2).
-    linear = np.stack(
-        [d, *(a * s[:, None] * t for s, t in zip(scales, terms, strict=True))], axis=2
-    )
-
-    # |D| may exceed 1 only where w is small, and then the whole product of them is below 2.
-    scaled = rows * np.abs(roots.T)[:, :, None] * np.sqrt(np.abs(a))[:, None]
-    degrees = _degrees(scaled, counts, tolerances / (1 if np.isrealobj(w) else 2))
+    integrand = Integrand.of(sources, rows, w, tolerances)
+    linear, degrees = integrand.linear(), integrand.degrees
     singles = linear[:, counts == 1]
     is_reached = np.abs(rows[:, :, counts == 1]).max(axis=1) > 0
     if (width := is_reached.sum(axis=1).max()) < singles.shape[1]:  # the other factors are 1
@@ -196,7 +231,7 @@ def _values_of_one_kind(
     values, moduli = np.zeros(len(w), w.dtype), np.zeros(len(w))
     for degree in np.unique(degrees).tolist():
         (members,) = np.nonzero(degrees == degree)
-        at_nodes, weights = _rule_of_degree(modes, degree)
+        at_nodes, weights = rule_of_degree(modes, degree)
         at_nodes, step = at_nodes.astype(w.dtype, copy=False), max(64, _CHUNK // width)
         for block in blocks_of(len(members), 2 * width * min(step, len(weights))):
             chosen = members[block]

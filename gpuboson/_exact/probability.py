@@ -20,7 +20,7 @@ from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .identical import PLAIN_FEATURES, log_probabilities, one_small_outcome
 from .outputs import Outputs, as_array, check_experiment_for, check_outcomes_fit, check_outputs
 from .partial_outcomes import LossModel, log_partial_outcomes
-from .stacks import Outcomes
+from .stacks import Outcomes, StackOutcomes
 
 
 def probability(
@@ -78,13 +78,25 @@ def probability(
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = check_experiment_for(outputs, matrix, input_state, settings)
-    is_plain = experiment.settings.features <= PLAIN_FEATURES
     outputs = as_array("outputs", outputs, experiment.modes)
-    selector = EngineSelector(backend, threads, devices)
+    return probabilities_of(
+        experiment, outputs, EngineSelector(backend, threads, devices), progress
+    )
+
+
+def probabilities_of(
+    experiment: Experiment,
+    outputs: Outputs,
+    selector: EngineSelector,
+    progress: bool,
+    checked: tuple[StackOutcomes, tuple[int, ...]] | None = None,
+) -> Any:
+    """Does `probability`, given `as_array` of the outputs and, if known, `check_outputs` too."""
+    is_plain = experiment.settings.features <= PLAIN_FEATURES
     if is_plain and (small := one_small_outcome(experiment, outputs, selector)):
         permanent, mu = small
         return np.float64(abs(permanent) ** 2 / mu)
-    outcomes, shape = check_outputs(outputs, experiment)
+    outcomes, shape = checked or check_outputs(outputs, experiment)
 
     found = None
     if experiment.modes < experiment.occupied.shape[-1]:  # these are a few rows of a larger matrix

@@ -102,7 +102,7 @@ def log_reports(
 
     logs = np.full(len(modes), -np.inf)
     selections = [
-        _kept_probability(job, selector, len(parts)) if detection.selective else (0.0, None)
+        kept_probability(job, selector, len(parts)) if detection.selective else (0.0, None)
         for job, *_ in parts
     ]
     callbacks = split_progress(on_progress, (1 + work for work in works))
@@ -327,7 +327,7 @@ def kept_conditions(
     return conditions, NO_MODES if counts_the_rest else rest
 
 
-def _kept_probability(
+def kept_probability(
     experiment: Experiment, selector: EngineSelector, inputs: int
 ) -> tuple[float, Distribution | None]:
     """Computes the probability that post-selection keeps a trial.

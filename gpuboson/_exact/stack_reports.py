@@ -43,7 +43,7 @@ from .stacks import LONG_SUM_WORK, Outcomes, StackOutcomes, for_each_outcome, pr
 _SAMPLED_OUTCOMES = 2**12  # the work of a stack is estimated from this many of its outcomes
 # The host's measured work for one outcome: of identical photons that all arrive, of which some are
 # lost, and from the generating function.
-_OUTCOME_WORK, _LOSSY_OUTCOME_WORK, _PATTERN_WORK = 1e3, 8e3, 3e4
+OUTCOME_WORK, _LOSSY_OUTCOME_WORK, PATTERN_WORK = 1e3, 8e3, 3e4
 
 
 def reports_of_stack(
@@ -71,7 +71,7 @@ def reports_of_stack(
     if experiment.settings.features <= PLAIN_FEATURES:
         # With more photons only the permanents are checked for cancellation. A GPU has no tables.
         may_look_up = has_one_table and suits_table(n) and selector.methods.can_sweep
-        work = each * (table_work(n) + (_OUTCOME_WORK if experiment.ideal else _LOSSY_OUTCOME_WORK))
+        work = each * (table_work(n) + (OUTCOME_WORK if experiment.ideal else _LOSSY_OUTCOME_WORK))
         if may_look_up and work_of_each_table(experiment[:1]) < work:
             return look_up_in_tables(experiment, outcomes, selector, on_progress)
         return for_each_outcome(experiment, outcomes, plain, plain, on_progress)
@@ -93,7 +93,7 @@ def reports_of_stack(
     )
 
 
-class _Form(NamedTuple):
+class Form(NamedTuple):
     """The outcomes of one form.
 
     Attributes:
@@ -129,7 +129,7 @@ class _Form(NamedTuple):
         return arrivals_for_report(report, self.pixels, n)
 
 
-def _forms(experiment: Experiment, modes: Ints) -> Iterator[_Form]:
+def forms_of(experiment: Experiment, modes: Ints) -> Iterator[Form]:
     """Groups outcomes by their form. `modes` has their sorted modes, padded with -1."""
     m, detectors = experiment.modes, experiment.settings.detectors
     pixels = detectors._pixels_by_mode(m)
@@ -144,7 +144,7 @@ def _forms(experiment: Experiment, modes: Ints) -> Iterator[_Form]:
     for first, members in zip(firsts, groups, strict=False):
         reports = keys[first][keys[first] > 0] // m
         reporting = modes[members, : len(reports)].astype(np.intp)
-        yield _Form(members, reporting, reports, pixels[reporting[0]])
+        yield Form(members, reporting, reports, pixels[reporting[0]])
 
 
 def _distinct(outcomes: Outcomes) -> tuple[Indices, Indices]:
@@ -176,22 +176,22 @@ def _work_of_each_matrix(experiment: Experiment, outcomes: StackOutcomes) -> tup
     if not job.settings.features <= GENERATING_FEATURES:
         return math.inf, full_work
     # As for a single matrix, the permanents of identical photons are left out of the work.
-    work = (_LOSSY_OUTCOME_WORK if loses_photons(job) else _OUTCOME_WORK) * len(sampled.modes)
+    work = (_LOSSY_OUTCOME_WORK if loses_photons(job) else OUTCOME_WORK) * len(sampled.modes)
     sources, detection = SourceTerms(job), Detection(job)
     if not _counts_identical_photons(job):
         modes = sampled.modes[_distinct(sampled)[0]]
-        for form in _forms(job, modes[detection.accepts(modes)]):
+        for form in forms_of(job, modes[detection.accepts(modes)]):
             if (arrivals := form.arrivals(job)) is None:
-                work += len(form.members) * (_PATTERN_WORK + form.sums(sources, None).work)
+                work += len(form.members) * (PATTERN_WORK + form.sums(sources, None).work)
             else:
-                work += len(form.members) * _OUTCOME_WORK * len(arrivals[0])
+                work += len(form.members) * OUTCOME_WORK * len(arrivals[0])
     work *= each / len(sampled.modes)
     if detection.selective:
         found = kept_conditions(job, detection)
         work += (
             math.inf
             if found is None
-            else inputs * (_PATTERN_WORK + PatternSum(sources, *found).work)
+            else inputs * (PATTERN_WORK + PatternSum(sources, *found).work)
         )
     return work, full_work
 
@@ -213,7 +213,7 @@ def _log_reports_of_block(
         job = job if len(matrices) == len(job.matrix) else job[matrices]
         log_kept = np.zeros(len(matrices))
         if detection.selective:
-            log_kept = _log_kept_of_block(job, selector)
+            log_kept = log_kept_of_block(job, selector)
         is_known = ~np.isnan(log_kept[owners])
         logs[places[~is_known]] = np.nan
         (wanted,) = np.nonzero(is_known & detection.accepts(outcomes.modes[places]))
@@ -223,7 +223,7 @@ def _log_reports_of_block(
     return logs
 
 
-def _log_kept_of_block(experiment: Experiment, selector: EngineSelector) -> Floats:
+def log_kept_of_block(experiment: Experiment, selector: EngineSelector) -> Floats:
     """Returns (b,): the log of the probability that a trial is kept, or NaN if it is in doubt."""
     count = len(experiment.matrix)
     if (found := kept_conditions(experiment, Detection(experiment))) is None:
@@ -248,7 +248,7 @@ def _log_outcomes_of_block(
     if not experiment.settings.features <= GENERATING_FEATURES:
         return logs
     firsts, numbers = _distinct(outcomes)
-    sources, forms = SourceTerms(experiment), list(_forms(experiment, outcomes.modes[firsts]))
+    sources, forms = SourceTerms(experiment), list(forms_of(experiment, outcomes.modes[firsts]))
     callbacks = split_progress(on_progress, (len(form.members) for form in forms))
     for form, form_progress in zip(forms, callbacks, strict=True):
         owners = outcomes.owners[firsts[form.members]]
@@ -263,7 +263,7 @@ def _log_outcomes_of_block(
 
 def _log_of_arrivals(
     experiment: Experiment,
-    form: _Form,
+    form: Form,
     owners: Indices,
     arrivals: Ints,
     report_probabilities: Floats,

@@ -19,7 +19,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._base.progress import no_progress
 from .._base.types import Complexes, Floats
@@ -27,10 +26,23 @@ from .._engines.permanent_gradients import permanent_gradients
 from .._engines.selector import EngineSelector
 from .._exact.generating import GeneratingFunction, Points, SourceTerms, unthreaded_product
 from .._model.experiment import Experiment
-from .._sums.scaled import times_two_to
+from .._model.features import check_supported, feature_set
+from .._sums.scaled import Exponents, times_two_to
 
+# The features of this file, and those that the rules which use it handle.
+_GRADIENT_FEATURES = feature_set(
+    "scattershot lossy brightness transmittance g2 indistinguishability visibilities overlaps",
+    "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+)
+FROM_SHOTS = "estimate the gradient from shots with `expectation`"
 # The least size of a diagonal entry of K: if it is exact, and if it has an absolute rounding error.
 _EXACT_FLOOR, _ROUNDED_FLOOR = 2.0**-900, 2.0**-10
+
+
+def check_differentiable(experiment: Experiment, function: str) -> None:
+    """Refuses a feature that the formulas above lack. It names the public `function`."""
+    what = f"the gradient of {function}"
+    check_supported(experiment.settings.features, _GRADIENT_FEATURES, what, FROM_SHOTS)
 
 
 class Derivatives(NamedTuple):
@@ -48,16 +60,13 @@ class Derivatives(NamedTuple):
     totals: Floats
     squares: Floats
 
-    def __add__(self, other: Derivatives) -> Derivatives:  # type: ignore[override]
-        return Derivatives(*map(np.add, self, other))
-
 
 def derivatives_of_sums(
     function: GeneratingFunction,
     z: Points,
     weights: Points,
     selector: EngineSelector,
-    exponents: NDArray[np.int64] | None = None,
+    exponents: Exponents | None = None,
 ) -> Derivatives:
     """Differentiates b weighted sums of values of F.
 
@@ -82,7 +91,7 @@ def derivatives_of_sums(
         values, minors, by_m, powers = _at_points(
             sources, function.survival[block], n, sizes, z0, selector
         )
-        factors = times_two_to(weights[places] / mu, powers + shifts[block, None])
+        factors = times_two_to(weights[places], powers + shifts[block, None]) / mu
         found.totals[block] += (factors * values).real.sum(axis=1)
         found.squares[block] += np.square(np.abs(factors) * minors).sum(axis=1)
         by_m *= factors[..., None, None]
@@ -97,7 +106,7 @@ def derivatives_of_sums(
 
 def _at_points(
     sources: SourceTerms, s: Floats, n: Complexes, sizes: Floats, z0: int, selector: EngineSelector
-) -> tuple[Complexes, Floats, Complexes, NDArray[np.int64]]:
+) -> tuple[Complexes, Floats, Complexes, Exponents]:
     """Differentiates Per K at some points. The arguments are as for `SourceTerms.matrices`.
 
     Returns:

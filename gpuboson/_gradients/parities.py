@@ -15,7 +15,9 @@ from .._exact.parity_sums import ParitySums
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.settings import Settings
-from .generating import GeneratingGradient
+from .amplitude import in_whole_matrix
+from .generating import FROM_SHOTS, GeneratingGradient, check_differentiable
+from .table_readings import TableReadings
 
 
 def parities_vjp(
@@ -37,16 +39,27 @@ def parities_vjp(
     experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
     selector = EngineSelector(backend, threads, devices)
     job = ParityJob(experiment, masks, selector)
-    shape = len(experiment.as_stack().matrix), len(job.masks)
+    check_differentiable(experiment, "`parities`")
+    stack = experiment.as_stack()
+    method = job.sums or TableReadings(experiment, selector, FROM_SHOTS)
 
     def pullback(g: Floats) -> Complexes:
-        assert job.sums is not None
-        gradient = np.zeros(experiment.matrix.shape, complex)
-        found = _through_sums(experiment.as_stack(), job.sums, g.reshape(shape), selector)
-        gradient[..., experiment.occupied_columns] = found.reshape(experiment.occupied.shape)
-        return gradient
+        g = g.reshape(len(stack.matrix), len(job.masks))
+        if isinstance(method, ParitySums):
+            gradient = _through_sums(stack, method, g, selector)
+        else:
+            gradient = _through_table(job, method, g)
+        return in_whole_matrix(experiment, gradient.reshape(experiment.occupied.shape))
 
     return job.run(progress), pullback
+
+
+def _through_table(job: ParityJob, table: TableReadings, g: Floats) -> Complexes:
+    """Does `_through_sums` for parities that are read from the full distribution."""
+    occupations = table.outcomes.astype(np.float64)
+    return table.gradient(
+        lambda block, _: np.hstack([g[block] @ signs.T for _, signs in job.signs(occupations)])
+    )
 
 
 def _through_sums(

@@ -7,15 +7,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._exact.amplitude import amplitude
+from .._exact.moments import correlations, mean_occupations
 from .._exact.outcome_table import outcome_table
 from .._exact.parities import parities
 from .._exact.permanents import permanent
+from .._exact.probability import probability
 from ..circuits import loops, mesh
 from .amplitude import amplitude_vjp
 from .circuits import loops_vjp, mesh_vjp
+from .moments import correlations_vjp, mean_occupations_vjp
 from .outcome_table import outcome_table_vjp
 from .parities import parities_vjp
 from .permanent import permanent_vjp
+from .probability import probability_vjp
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,9 @@ _ENTRIES: list[Entry] = [
     Entry(outcome_table, outcome_table_vjp),
     # -
     # Probabilities and means
+    Entry(probability, probability_vjp),
+    Entry(mean_occupations, mean_occupations_vjp),
+    Entry(correlations, correlations_vjp),
     Entry(parities, parities_vjp),
     # -
     # Shots

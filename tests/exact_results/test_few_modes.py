@@ -93,7 +93,7 @@ def _one_method(request, monkeypatch):
 @pytest.fixture
 def _no_permanents(monkeypatch):
     monkeypatch.setattr(click_moments, "_LEAST_QUADRATURE_PHOTONS", 0)
-    monkeypatch.setattr(click_moments._ByPermanents, "work", math.inf)
+    monkeypatch.setattr(click_moments.ByPermanents, "work", math.inf)
 
 
 LEAKY = np.sqrt([[0.9], [0.5], [0.7], [1]]) * unitary(4, 1) @ (0.9 * unitary(4, 2))

@@ -1,0 +1,47 @@
+"""The gradient of a result that is read from the full distribution of each matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base.types import Complexes, Floats
+from .._engines.selector import EngineSelector
+from .._model.experiment import Experiment
+from .._model.stack import blocks_of
+from .outcome_table import DifferentiableTabulator
+
+
+class TableReadings:
+    """Takes cotangents of the kept outcomes' probabilities back to the matrix, in bounded memory.
+
+    It refuses a job whose gradient is out of reach as soon as it is made.
+
+    Args:
+        experiment: one matrix, or a stack.
+        selector: picks the engine.
+        remedy: ends the error message, if the table of one matrix is too large.
+
+    Attributes:
+        outcomes: (N, m), those of `OutcomeTable`.
+    """
+
+    def __init__(self, experiment: Experiment, selector: EngineSelector, remedy: str) -> None:
+        self._stack, self._arguments = experiment.as_stack(), (selector, remedy)
+        self.outcomes = DifferentiableTabulator(experiment, selector, remedy).outcomes
+
+    def gradient(self, cotangents_of: Callable[[slice, Floats], Floats]) -> Complexes:
+        """Returns (B, m, c): the gradient by the occupied columns.
+
+        `cotangents_of` takes a block of the stack and its probabilities, (b, N), and returns their
+        cotangents.
+        """
+        stack = self._stack
+        count = len(stack.matrix)
+        gradient = np.empty(stack.occupied.shape, np.complex128)
+        for block in blocks_of(count, 2 * len(self.outcomes), wanted=count):
+            table, pullback = DifferentiableTabulator(stack[block], *self._arguments).table_vjp()
+            found = pullback(cotangents_of(block, table.probabilities))
+            gradient[block] = found[..., stack.occupied_columns]
+        return gradient

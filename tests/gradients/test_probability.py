@@ -1,0 +1,192 @@
+"""The gradient of `probability`, by each of its methods."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+
+import gpuboson as gb
+from gpuboson._gradients import patterns, reports, survivors
+
+from ..devices import DEVICES, LEAKY, SOURCE, THREE, U, arguments
+from ..oracles import fourier
+from .differences import check_gradient, random_like
+
+OUTCOMES = np.array([each for each in itertools.product(range(4), repeat=4) if sum(each) <= 4])
+SOME = OUTCOMES[[0, 1, 2, 5, 7, 15, 16, 19, 20, 20, 22, 34, 40, 47]]
+CLICKS = gb.Detectors(threshold=True)
+
+
+def force(monkeypatch, method):
+    """Makes the gradient take this method wherever it can."""
+    monkeypatch.setattr(
+        reports, "work_of_each_table", lambda _: 0 if method == "table" else math.inf
+    )
+    if method != "table":
+        work = (0, 0) if method == "survivors" else (math.inf, math.inf)
+        monkeypatch.setattr(survivors.SurvivorSums, "work", lambda *_: work)
+
+
+@pytest.fixture(params=["table", "patterns", "survivors"])
+def _method(request, monkeypatch):
+    force(monkeypatch, request.param)
+
+
+each_method = pytest.mark.usefixtures("_method")
+
+
+@each_method
+@pytest.mark.parametrize("name", DEVICES)
+def test_each_device(name):
+    matrix, state, keywords = arguments(name)
+    check_gradient(gb.probability, matrix, state, SOME, directions=1, **keywords)
+    stack = np.array([0.9 * matrix, 0.8 * np.eye(4), 0.7 * fourier(4)])
+    check_gradient(gb.probability, stack, state, SOME, directions=1, **keywords | {"lossy": True})
+
+
+@each_method
+@pytest.mark.parametrize("state", [THREE, (2, 0, 2, 0)])
+@pytest.mark.parametrize("matrix", [0.9 * U, U * [0.9, 0.5, 0, 0.7], 0.9 * LEAKY])
+def test_the_loss_of_a_matrix_is_differentiated_in_all_directions(matrix, state):
+    check_gradient(gb.probability, matrix, state, OUTCOMES, lossy=True, directions=1)
+
+
+@each_method
+@pytest.mark.parametrize("matrix", [U, np.eye(4), fourier(4)])
+@pytest.mark.parametrize("device", [{}, {"detectors": CLICKS}, {"noise": gb.Noise(g2=0.1)}])
+def test_a_lossless_matrix_has_the_one_sided_derivative_of_loss(matrix, device):
+    rng = np.random.default_rng(0)
+    root, g = random_like(U, rng), rng.normal(size=len(SOME))
+    tangent = -matrix @ root @ root.conj().T / 20
+    _, pullback = gb.vjp(gb.probability, matrix, THREE, SOME, lossy=True, **device)
+    points = matrix + 1e-4 * np.arange(4)[:, None, None] * tangent
+    losses = gb.probability(points, THREE, SOME, lossy=True, **device) @ g
+    slope = losses @ [-11, 18, -9, 2] / 6e-4
+    assert np.vdot(pullback(g), tangent).real == pytest.approx(slope, abs=1e-7)
+
+
+@each_method
+@pytest.mark.parametrize("name", ["ideal", "unequal loss", "unequal detectors", "everything"])
+@pytest.mark.parametrize(
+    "rules", [{"heralds": {3: 1}}, {"heralds": {0: 0, 2: 1}, "min_photons": 0}]
+)
+def test_post_selection(name, rules):
+    matrix, state, keywords = arguments(name)
+    keywords["postselect"] = gb.PostSelect(**rules)
+    check_gradient(gb.probability, [matrix, matrix[::-1]], state, SOME, directions=1, **keywords)
+
+
+@pytest.mark.parametrize("rules", [{"collision_free": True}, {"detected": 2}])
+def test_post_selection_on_all_the_modes(rules):
+    matrix, state, keywords = arguments("noisy sources")
+    check_gradient(
+        gb.probability, matrix, state, SOME, postselect=gb.PostSelect(**rules), **keywords
+    )
+
+
+@each_method
+@pytest.mark.parametrize("state", [3, gb.Scattershot(2, 3)])
+@pytest.mark.parametrize(
+    "device",
+    [{}, {"noise": gb.Noise(transmittance=0.7), "postselect": gb.PostSelect(min_photons=1)}],
+)
+def test_shots_as_outputs(state, device):
+    stack = gb.haar_unitary(4, size=3, rng=1)
+    shots = gb.sample(stack, state, shots=6, rng=2, **device)
+    for matrix, outputs in (stack, shots), (stack, shots[0]), (U, shots), (U, shots[1]):
+        check_gradient(gb.probability, matrix, state, outputs, directions=1, **device)
+
+
+@pytest.mark.parametrize("device", [{}, {"noise": gb.Noise(**SOURCE)}])
+def test_other_forms_of_outputs(device):
+    for outputs in {0: 2, 3: 1}, [1, 1, 0, 1], SOME.reshape(2, 7, 4), SOME[:0], [9, 0, 0, 0]:
+        check_gradient(gb.probability, U, 3, outputs, directions=1, **device)
+    check_gradient(gb.probability, U, 0, SOME, directions=1, **device)
+    check_gradient(gb.probability, np.zeros((0, 4, 4)), 3, SOME, directions=1, **device)
+    check_gradient(gb.probability, [U, np.eye(4)], 3, np.tile(OUTCOMES, (9, 1)), **device)
+
+
+RARE = {
+    "heavy loss": (U, {"noise": gb.Noise(transmittance=1e-9, indistinguishability=0.9)}),
+    "dim clicks": (np.diag([0.9, 1e-7, 0.8, 1e-3]) @ U, {"lossy": True, "detectors": CLICKS}),
+    "slight loss": ((1 - 1e-9) * U, {"lossy": True, "noise": gb.Noise(g2=1e-8)}),
+    "rare dark counts": (U, {"detectors": gb.Detectors(dark_count=1e-12, pixels=2)}),
+}
+
+
+@pytest.mark.parametrize("name", RARE)
+def test_each_rare_outcome_keeps_the_digits_of_its_gradient(name, monkeypatch):
+    """The full distribution, which adds no negative term, is the reference."""
+    matrix, device = RARE[name]
+    force(monkeypatch, "patterns")
+    _, by_patterns = gb.vjp(gb.probability, matrix, THREE, SOME, **device)
+    force(monkeypatch, "table")
+    _, by_table = gb.vjp(gb.probability, matrix, THREE, SOME, **device)
+    for g in np.eye(len(SOME)):
+        found, expected = by_patterns(g), by_table(g)
+        tolerance = 1e-9 * np.abs(found).max()
+        if not device.get("lossy"):
+            found, expected = (x @ U.conj().T - U @ x.conj().T for x in (found, expected))
+        np.testing.assert_allclose(found, expected, 0, tolerance)
+
+
+def test_an_impossible_outcome_with_dark_counts_overflows_nothing():
+    state, outcome = dict.fromkeys(range(10, 16), 1), dict.fromkeys(range(4), 2)
+    detectors = gb.Detectors(dark_count=0.1, efficiency=0.5)
+    value, pullback = gb.vjp(gb.probability, np.eye(40), state, outcome, detectors=detectors)
+    assert value == 0
+    assert not pullback(1.0).any()
+
+
+def test_a_sum_that_cancels_is_replaced_or_refused(monkeypatch):
+    noise = gb.Noise(**SOURCE)
+    expected = gb.vjp(gb.probability, U, 3, [1, 1, 0, 0], noise=noise)[1](1.0)
+    force(monkeypatch, "patterns")
+    monkeypatch.setattr(patterns, "_ACCURACY", 1e-30)
+    with pytest.raises(gb.InputError, match="gradient .* would cancel too far"):
+        gb.vjp(gb.probability, U, 3, [1, 1, 0, 0], noise=noise)[1](1.0)
+    monkeypatch.setattr(reports, "work_of_each_table", lambda _: 1e12)
+    found = gb.vjp(gb.probability, U, 3, [1, 1, 0, 0], noise=noise)[1](1.0)
+    np.testing.assert_allclose(found, expected, atol=1e-13)
+
+
+LARGE = {
+    "noisy clicks": (7, 5, {"noise": gb.Noise(**SOURCE, transmittance=0.6), "detectors": CLICKS}),
+    "heralds": (8, 8, {"postselect": gb.PostSelect(heralds={0: 1, 30: 0})}),
+    "all of 16 arrive": (16, 16, {"noise": gb.Noise(transmittance=0.9)}),
+    "one of 15 is lost": (15, 14, {"lossy": True}),
+    "two of 36 arrive": (36, 2, {"noise": gb.Noise(transmittance=0.1)}),
+    "two clicks merge": (14, 13, {"detectors": CLICKS}),
+}
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_devices_too_large_for_their_distribution(name):
+    photons, reported, device = LARGE[name]
+    matrix, outcome = gb.haar_unitary(40, columns=photons, rng=1), 1 * (np.arange(40) < reported)
+    if device.get("lossy"):
+        matrix *= np.linspace(0.9, 0.98, 40)[:, None]
+    # The check's least tolerance is absolute, and these outcomes are rare.
+    tolerance = 1e-3 * gb.probability(matrix, photons, outcome, **device)
+    check_gradient(
+        gb.probability, matrix, photons, outcome, directions=1, tolerance=tolerance, **device
+    )
+
+
+@pytest.mark.filterwarnings("ignore:the matrix has more columns")
+def test_a_value_in_polynomial_time_whose_gradient_would_take_years_is_refused():
+    rows = gb.haar_unitary(100, rng=1)[:2, :70]
+    device = {"lossy": True, "noise": gb.Noise(indistinguishability=0.9)}
+    assert gb.probability(rows, 70, [1, 1], **device) > 0
+    with pytest.raises(gb.InputError, match="gradient of `probability` would take too long"):
+        gb.vjp(gb.probability, rows, 70, [1, 1], **device)
+
+
+def test_a_pullback_keeps_its_own_copy_of_the_arguments():
+    stack, outcomes = np.array([U, U.T]), SOME.copy()
+    device = {"noise": gb.Noise(**SOURCE), "postselect": gb.PostSelect(heralds={3: 1})}
+    value, pullback = gb.vjp(gb.probability, stack, 3, outcomes, **device)
+    before = pullback(np.ones(value.shape))
+    stack[:], outcomes[:], value[:] = 0, 0, 0
+    np.testing.assert_array_equal(pullback(np.ones(value.shape)), before)
