@@ -42,6 +42,20 @@ def reports_in_bins(
     return add_up_totals(totals, probabilities, shape)
 
 
+def reports_backwards(
+    experiment: Experiment, axes: Sequence[BinAxis], lengths: Sequence[int], cotangents: Floats
+) -> Floats:
+    """Transposes `reports_in_bins` for one matrix, where each bin has one of the `axes`.
+
+    The `cotangents` have the `binned_shape`, and the result has the axes' `lengths`.
+    """
+    cotangents = cotangents.transpose([axis.bin for axis in axes])
+    for axis, length in zip(axes, lengths, strict=True):
+        transition = _reported(experiment, np.eye(length), axis)
+        cotangents = np.tensordot(cotangents[: transition.shape[1]], transition, (0, 1))
+    return cotangents
+
+
 def _reported(experiment: Experiment, probabilities: Floats, axis: BinAxis) -> Floats:
     """Applies the detectors of `axis`, with their dark counts, to the array's last axis."""
     if axis.counts_photons and axis.pixels < math.inf:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,13 @@ MOST_BINS = 32  # each bin is an axis, and an array has at most 32 in NumPy 1
 _MOST_FEW_MODES = 3  # with more, even the list of outcomes is too long
 
 
+class BinMethod(NamedTuple):
+    """What gave a distribution. That of a few modes is `by_state`, or else by quadrature."""
+
+    source: DistributionGrid | FewModeDistribution
+    by_state: bool = False
+
+
 def prefers_bins(experiment: Experiment) -> bool:
     """Whether a method for bins is within the limit, and adding photon by photon is slower."""
     return _few_modes_of(experiment) is not None or _prefers_grid(experiment)
@@ -46,7 +54,7 @@ def _few_modes_of(experiment: Experiment) -> FewModeDistribution | None:
     first = experiment[0] if experiment.is_stack else experiment
     if experiment.settings.detectors._merges:
         work = min(work, _grid_of(first).work)
-    few = FewModeDistribution.of(SourceTerms(first), _each_mode(experiment), work)
+    few = FewModeDistribution.of(SourceTerms(first), each_mode(experiment), work)
     return few if few and few.work < min(work, MOST_WORK) else None
 
 
@@ -68,27 +76,27 @@ def _prefers_grid(experiment: Experiment) -> bool:
 
 def probabilities_by_bins(
     experiment: Experiment, outcomes: Ints, selector: EngineSelector
-) -> Floats | None:
-    """Returns one matrix's probabilities of the kept `outcomes`, (N, m), before normalisation.
+) -> tuple[Floats, BinMethod] | None:
+    """Returns one matrix's probabilities of the kept `outcomes`, (N, m), and what gave them.
 
-    It returns None if the errors are too large relative to their sum, so that adding photon by
-    photon must serve.
+    They are not normalised. It returns None if the errors are too large relative to their sum, so
+    that adding photon by photon must serve.
     """
     few, grid = _few_modes_of(experiment), _grid_of(experiment)
     if few and (found := few.by_state()):
         probabilities, errors = _entries(found, outcomes)
         is_whole = not experiment.settings.postselect._has_rules
         if is_whole or _are_accurate(probabilities, np.append(errors, few.dropped)):
-            return probabilities
+            return probabilities, BinMethod(few, by_state=True)
     if grid.work <= MOST_WORK and (found := grid.distribution(selector)):
         probabilities, errors = _entries(found, outcomes)
         if _are_accurate(probabilities, errors):
-            return probabilities
+            return probabilities, BinMethod(grid)
     if few and fock_work_or_infinity(experiment) == math.inf:
         if few.quadrature_work <= MOST_WORK and (found := few.by_quadrature()):
             probabilities, errors = _entries(found, outcomes)
             if _are_accurate(probabilities, errors):
-                return probabilities
+                return probabilities, BinMethod(few)
         raise InputError(
             f"the outcomes of {experiment.photons} photons in {experiment.modes} modes cannot be "
             f"right to {ACCURACY:g}, as the selection is too rare or the modes too bright; "
@@ -154,9 +162,9 @@ def _entries(found: tuple[Floats, Floats], outcomes: Ints) -> tuple[Floats, Floa
 
 
 def _grid_of(experiment: Experiment) -> DistributionGrid:
-    return DistributionGrid(SourceTerms(experiment), _each_mode(experiment))
+    return DistributionGrid(SourceTerms(experiment), each_mode(experiment))
 
 
-def _each_mode(experiment: Experiment) -> list[Indices]:
+def each_mode(experiment: Experiment) -> list[Indices]:
     """Returns one bin for each mode."""
     return list(np.arange(experiment.modes)[:, None])

@@ -17,10 +17,10 @@ import numpy as np
 
 from .._base.binomial import log_factorials
 from .._base.memory import memory_bytes
-from .._base.types import Floats, Indices
+from .._base.types import Complexes, Floats, Indices
 from .._model.experiment import Experiment
 from .accuracy import ACCURACY
-from .bins import BinAxis, binned_shape, reports_in_bins
+from .bins import BinAxis, binned_shape, reports_backwards, reports_in_bins
 from .generating import MOST_WORK, SourceTerms
 from .low_rank import LowRankSources, log_moment_bounds
 from .phase_space import distribution_by_quadrature, distribution_work
@@ -229,9 +229,7 @@ class FewModeDistribution:
 
     def by_quadrature(self) -> tuple[Floats, Floats] | None:
         """Does what `by_state` does, but to an absolute error."""
-        probabilities, error = distribution_by_quadrature(
-            self._sources, self._rows, self._most_distinguishable
-        )
+        probabilities, error = distribution_by_quadrature(*self.quadrature_job)
         is_possible = self._totals(len(probabilities)) <= self._most
         probabilities[~is_possible | (np.abs(probabilities) <= error)] = 0
         # The entries' errors have random signs, and a detector may add up all of them.
@@ -244,16 +242,35 @@ class FewModeDistribution:
     def _totals(self, length: int) -> Indices:
         return np.asarray(sum(np.indices((length,) * len(self._rows), sparse=True)))
 
-    def _reports(self, arrivals: Floats) -> Floats:
+    @property
+    def state_job(self) -> tuple[LowRankSources, Complexes, list[int]]:
+        """The arguments of the `ReducedState` from which `by_state` takes its probabilities."""
+        return self._sources, self._rows, self._plan.fine
+
+    @property
+    def quadrature_job(self) -> tuple[LowRankSources, Complexes, int]:
+        """The arguments of `distribution_by_quadrature`."""
+        return self._sources, self._rows, self._most_distinguishable
+
+    def cotangents_of_arrivals(self, of_reports: Floats, by_state: bool) -> Floats:
+        """Takes cotangents back through the detectors, for either method and one mode in a bin."""
+        most = self._photons + self._most_distinguishable
+        lengths = [_length(self._plan.fine) if by_state else most + 1] * len(self._rows)
+        return reports_backwards(self._experiment, self._axes, lengths, of_reports)
+
+    @property
+    def _axes(self) -> list[BinAxis]:
         experiment = self._experiment
         pixels = experiment.settings.detectors._pixels_by_mode(experiment.modes)
-        axes = [
+        return [
             BinAxis(np.array([mode]), pixels[mode], number, True)
             for number, modes in enumerate(self._bins)
             for mode in modes
         ]
-        reports = reports_in_bins(experiment, self._bins, axes, arrivals[None])
-        return reports.reshape(binned_shape(experiment, self._bins))
+
+    def _reports(self, arrivals: Floats) -> Floats:
+        reports = reports_in_bins(self._experiment, self._bins, self._axes, arrivals[None])
+        return reports.reshape(binned_shape(self._experiment, self._bins))
 
 
 def _length(limits: Sequence[int]) -> int:

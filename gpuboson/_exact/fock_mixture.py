@@ -181,7 +181,11 @@ class InterferenceMixture:
         if backwards is None:
             probabilities = interfere(*job, self._rounding_filter)
         else:
-            cotangents = backwards.cotangents[:, places]
+            cotangents = (
+                backwards.cotangents[:, places]
+                if isinstance(places, slice)
+                else backwards.cotangents.take(places, axis=1)
+            )
             probabilities = np.empty(cotangents.shape)
             backwards.of_interfering[:] += interfere_backwards(*job, cotangents, probabilities)
         if isinstance(places, slice):
@@ -194,10 +198,15 @@ class InterferenceMixture:
         if rows == basis.modes:  # nothing is lost or merged, so the layer ends the basis
             return slice(basis.size(photons - 1), basis.size(photons))
         if (rows, photons) not in self._arrival_indices:
-            states = fock.occupations_by_mode(rows, photons)
-            by_mode = states.reshape(self._rows, -1, states.shape[1])[: basis.modes]
-            arrivals = by_mode.sum(axis=1, dtype=states.dtype)
-            self._arrival_indices[rows, photons] = basis.indices_of(arrivals)
+            # The loss modes come last, so the states that differ only in them are consecutive.
+            seen = basis.modes * (rows // self._rows)
+            states = fock.occupations_by_mode(seen + (rows > seen), photons)
+            by_mode = states[:seen].reshape(basis.modes, -1, states.shape[1])
+            places = basis.indices_of(by_mode.sum(axis=1, dtype=states.dtype))
+            if rows > seen:
+                ways = [fock.layer_size(rows - seen, lost) for lost in range(photons + 1)]
+                places = places.repeat(np.array(ways)[states[seen]])
+            self._arrival_indices[rows, photons] = places
         return self._arrival_indices[rows, photons]
 
 

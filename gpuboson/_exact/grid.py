@@ -24,11 +24,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.memory import memory_bytes
-from .._base.types import Floats, Indices, Mask
+from .._base.types import Complexes, Floats, Indices, Mask
 from .._engines.selector import EngineSelector
 from .._sums.scaled import ScaledValues
 from .accuracy import ACCURACY
-from .bins import BinAxis, binned_shape, most_reported, reports_in_bins
+from .bins import BinAxis, binned_shape, most_reported, reports_backwards, reports_in_bins
 from .generating import MOST_WORK, GeneratingFunction, SourceTerms
 from .pixels import inclusion_exclusion_weights
 from .quadrature import roots_of_unity
@@ -87,6 +87,7 @@ class DistributionGrid:
         self, sources: SourceTerms, bins: Sequence[Indices], efforts: Sequence[_Effort] = _EFFORTS
     ) -> None:
         self._sources, self._bins = sources, bins
+        self._finer: DistributionGrid | None = None  # on which `distribution` has fallen back
         self._effort, *self._later_efforts = efforts
         experiment = sources.experiment
         detectors = experiment.settings.detectors
@@ -140,7 +141,7 @@ class DistributionGrid:
             return self._binned(probabilities).reshape(shape), self._binned(errors).reshape(shape)
         if not self._later_efforts:
             return None
-        finer = DistributionGrid(self._sources, self._bins, self._later_efforts)
+        self._finer = finer = DistributionGrid(self._sources, self._bins, self._later_efforts)
         return finer.distribution(selector) if finer.work <= MOST_WORK else None
 
     def distributions_of_block(self, selector: EngineSelector) -> Floats:
@@ -153,6 +154,43 @@ class DistributionGrid:
         found = self._binned(probabilities)
         found[~is_accurate] = np.nan
         return found
+
+    def weighted_points(
+        self, cotangents: Floats, selector: EngineSelector
+    ) -> Iterator[tuple[GeneratingFunction, Complexes, Complexes, Indices]]:
+        """Transposes a `distribution` that has succeeded, where each bin has one mode.
+
+        Yields:
+            F; points, (1, points, variables); their weights, (1, points); and (1,), the exponent of
+            two that multiplies those. The real parts of these weighted sums of F add up to the sum
+            of the `cotangents` times the probabilities.
+        """
+        if self._finer:
+            yield from self._finer.weighted_points(cotangents, selector)
+            return
+        circles, length, axes = self._circle_count, self._degree + 1, self._circles + self._lines
+        lengths = [length if axis.counts_photons else int(axis.pixels) + 1 for axis in axes]
+        cotangents = reports_backwards(self._sources.experiment, axes, lengths, cotangents)
+        if self._lines:
+            cotangents = np.expand_dims(cotangents, circles - 1)
+        cotangents = self._by_pixels_hit(cotangents * self._possible(), 1, transposed=True)
+        degrees = sum(np.indices(cotangents.shape, sparse=True)[:circles])
+        # A point of the last circle's upper half stands for its conjugate too.
+        copies = np.where(2 * np.arange(length // 2 + 1) % length, 2, 1)
+        copies = copies.reshape(-1, *[1] * len(self._lines)) / length**circles
+        function, photons = self._function(None), self._sources.photons
+        for (log_radius,), (is_taken,), _ in self._radii(selector):
+            if photons and self._sources.every_source_arrives[0]:
+                # Losing one photon then has no probability, but it has a derivative.
+                is_taken = is_taken.copy()
+                is_taken[photons - 1] = is_taken[photons]
+            logs = np.where(is_taken, -log_radius * np.arange(length), -np.inf)
+            exponent = round(logs.max() / math.log(2))
+            units = np.pad(np.exp(logs - exponent * math.log(2)), (0, (circles - 1) * length))
+            weights = np.fft.rfftn(cotangents * units[degrees], axes=range(circles)) * copies
+            for part, z in self._points_on_unit_circles():
+                own = weights.reshape(1, -1)[:, part]
+                yield function, math.exp(log_radius) * z[None], own, np.array([exponent])
 
     def _binned(self, probabilities: Floats) -> Floats:
         """Turns a result of `_arrival_distribution` into one of `add_up_totals` for the bins."""
@@ -170,13 +208,10 @@ class DistributionGrid:
         is_accurate = np.ones(count, bool)
         if not circles:
             return np.ones(count), np.zeros(count), is_accurate
-        lines = [int(axis.pixels) + 1 for axis in self._lines]
-        photons, *hits = np.indices((length, *lines), sparse=True)
-        shape = [length] * circles + lines
+        shape = self._possible().shape
         # Below, all the circles are flattened into one axis, and all the lines into another.
         degrees = np.ravel(sum(np.indices((length,) * circles, sparse=True)))
-        # The last circle counts the photons of all lines.
-        possible = np.broadcast_to(photons >= sum(hits), shape).reshape(len(degrees), -1)
+        possible = self._possible().reshape(len(degrees), -1)
         probabilities, errors = np.zeros((2, count, *possible.shape))
         for radii in self._radii(selector):
             (owners,) = np.nonzero(is_accurate & radii.degrees.any(axis=1))
@@ -211,11 +246,18 @@ class DistributionGrid:
                 )
                 errors[targets] = degree_errors * units
         probabilities, errors = probabilities.reshape(count, *shape), errors.reshape(count, *shape)
-        if lines:
+        if self._lines:
             probabilities, errors = probabilities.sum(axis=circles), errors.sum(axis=circles)
         return probabilities, errors, is_accurate
 
-    def _by_pixels_hit(self, values: Floats, power: int) -> Floats:
+    def _possible(self) -> Mask:
+        """Returns whether the photons can hit the pixels, with an axis for each circle and line."""
+        length, lines = self._degree + 1, [int(axis.pixels) + 1 for axis in self._lines]
+        photons, *hits = np.indices((length, *lines), sparse=True)
+        # The last circle counts the photons of all lines.
+        return np.broadcast_to(photons >= sum(hits), [length] * self._circle_count + lines)
+
+    def _by_pixels_hit(self, values: Floats, power: int, transposed: bool = False) -> Floats:
         """Applies inclusion and exclusion along each line, which are the last axes.
 
         The weights are raised to the `power`, which is 2 for the variances of the values.
@@ -227,7 +269,8 @@ class DistributionGrid:
                 ** power
                 for r in range(pixels + 1)
             ]
-            values = np.moveaxis(np.moveaxis(values, place, -1) @ np.transpose(weights), -1, place)
+            matrix = np.array(weights) if transposed else np.transpose(weights)
+            values = np.moveaxis(np.moveaxis(values, place, -1) @ matrix, -1, place)
         return values
 
     def _coefficients(
@@ -243,37 +286,43 @@ class DistributionGrid:
             which both have been divided.
         """
         length, circles = self._degree + 1, self._circle_count
-        # The last circle needs only its upper half, since the coefficients are real.
-        values = [roots_of_unity(length)] * (circles - 1) + [
-            roots_of_unity(length)[: length // 2 + 1]
-        ]
-        values += [np.arange(axis.pixels + 1) / axis.pixels + 0j for axis in self._lines]
-        shape = tuple(map(len, values))
-        sets = [axis.modes for axis in self._circles + self._lines]
-        function = GeneratingFunction(self._sources, sets, self._unobserved, owners)
+        shape, function = tuple(map(len, self._axis_values())), self._function(owners)
         radii = np.exp(log_radii)[:, None, None]
-        log_classical = function.classical_logs(radii.repeat(len(sets), axis=2))
+        log_classical = function.classical_logs(radii.repeat(len(function.variables), axis=2))
         exponents = np.rint(log_classical / math.log(2)).astype(np.int64)
 
-        points = math.prod(shape)
-        f_values = np.empty((len(owners), points), np.complex128)
-        for first in range(0, points, 2**16):
-            places = np.unravel_index(np.arange(first, min(first + 2**16, points)), shape)
-            z = np.column_stack(
-                [axis_values[at] for axis_values, at in zip(values, places, strict=True)]
-            )
-            if self._lines:
-                rotations = z[:, circles - 1 : circles]
-                z = np.hstack([z[:, : circles - 1], rotations * z[:, circles:]])
+        f_values = np.empty((len(owners), math.prod(shape)), np.complex128)
+        for part, z in self._points_on_unit_circles():
             mantissas, powers = function.values(radii * z, selector).normalised()
-            f_values[:, first : first + len(z)] = ScaledValues(
-                mantissas, powers - exponents
-            ).plain()
+            f_values[:, part] = ScaledValues(mantissas, powers - exponents).plain()
         largest = np.abs(f_values).max(axis=1, keepdims=True)
         f_values = (f_values.conj() / largest).reshape(-1, *shape)
         coefficients = np.fft.irfftn(f_values, [length] * circles, range(1, circles + 1))
         sizes = np.abs(f_values[(slice(None), *[0] * circles)])  # where z is positive
         return coefficients, sizes, (np.log(largest) + exponents * math.log(2))[:, 0]
+
+    def _function(self, owners: Indices | None) -> GeneratingFunction:
+        sets = [axis.modes for axis in self._circles + self._lines]
+        return GeneratingFunction(self._sources, sets, self._unobserved, owners)
+
+    def _axis_values(self) -> list[Complexes]:
+        roots = roots_of_unity(self._degree + 1)
+        # The last circle needs only its upper half, since the coefficients are real.
+        circles = [roots] * (self._circle_count - 1) + [roots[: len(roots) // 2 + 1]]
+        return circles + [np.arange(axis.pixels + 1) / axis.pixels + 0j for axis in self._lines]
+
+    def _points_on_unit_circles(self) -> Iterator[tuple[slice, Complexes]]:
+        """Yields parts of the flattened grid at the radius 1, with their z, (points, variables)."""
+        values, circles = self._axis_values(), self._circle_count
+        shape = tuple(map(len, values))
+        points = math.prod(shape)
+        for first in range(0, points, 2**16):
+            places = np.unravel_index(np.arange(first, min(first + 2**16, points)), shape)
+            z = np.column_stack([of_axis[at] for of_axis, at in zip(values, places, strict=True)])
+            if self._lines:
+                rotations = z[:, circles - 1 : circles]
+                z = np.hstack([z[:, : circles - 1], rotations * z[:, circles:]])
+            yield slice(first, first + len(z)), z
 
     def _radii(self, selector: EngineSelector) -> Iterator[_Radii]:
         """Chooses a few radii for each matrix, such that every degree is accurate at one."""

@@ -21,8 +21,9 @@ quadrature, and reduced_state.py forms the product in the Fock basis.
 
 from __future__ import annotations
 
+import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -87,10 +88,10 @@ class LowRankSources:
         distinguishable = (1 - self.common_fraction) * product(emission, y)
         return one + self.p_pair * y + distinguishable, self.common_fraction * emission
 
-    def slopes(self, y: Array) -> tuple[Array, float]:
-        """Returns the derivatives of D and A in Y."""
-        distinguishable = (1 - self.common_fraction) * (self.brightness + 2 * self.p_pair * y)
-        return self.p_pair + distinguishable, self.common_fraction * self.p_pair
+    def slopes(self, y: Any, one: Any = 1) -> tuple[Any, float]:
+        """Returns the derivatives of D and A in Y, which may be a matrix as for `factors`."""
+        distinguishable = (1 - self.common_fraction) * (self.brightness * one + 2 * self.p_pair * y)
+        return self.p_pair * one + distinguishable, self.common_fraction * self.p_pair
 
     @property
     def distinguishable_rate(self) -> float:
@@ -105,12 +106,18 @@ def add_sources(state: Array, count: int, diagonal: Operator, exchange: Operator
     `diagonal` multiplies by D, and `exchange` by A Q. The recurrence is in the differences of
     successive polynomials, which keeps the digits of a small Q.
     """
-    step = exchange(state)
-    state = diagonal(state) + step
-    for k in range(1, count):
-        step = (k * diagonal(step) + exchange(state)) / (k + 1)
+    return collections.deque(partial_products(state, count, diagonal, exchange), maxlen=1).pop()
+
+
+def partial_products(
+    state: Array, count: int, diagonal: Operator, exchange: Operator
+) -> Iterator[Array]:
+    """Yields the results of `add_sources` for each t from 1 to the `count`."""
+    step = state  # the first round does not read it
+    for k in range(count):
+        step = (k * diagonal(step) + exchange(state)) / (k + 1) if k else exchange(state)
         state = diagonal(state) + step
-    return state
+        yield state
 
 
 def log_moment_bounds(rows: Complexes, counts: Indices) -> Floats:
@@ -153,12 +160,25 @@ class DistinguishableCounts:
         self._rows = raised_indices(modes + 1, most - 1)[1:] if most else np.zeros((modes, 0), int)
         self._columns = np.arange(self._rows.shape[1])
 
-    def factors(self, amplitudes: Complexes) -> tuple[Any, Any]:
-        """Returns D and A of a column with these `amplitudes`, (K,)."""
+    def y(self, intensities: Floats) -> Any:
+        """Returns Y of a column with these `intensities`, (K,)."""
         from scipy import sparse
 
-        size, intensities = len(self.counts), np.abs(amplitudes) ** 2
+        size = len(self.counts)
         places = self._rows.ravel(), np.tile(self._columns, len(intensities))
         raising = sparse.csr_matrix((intensities.repeat(len(self._columns)), places), (size, size))
-        one = sparse.identity(size, format="csr")
-        return self._sources.factors(raising - intensities.sum() * one, one, lambda a, b: a @ b)
+        return raising - intensities.sum() * self._one
+
+    def factors(self, amplitudes: Complexes) -> tuple[Any, Any]:
+        """Returns D and A of a column with these `amplitudes`, (K,)."""
+        return self._sources.factors(self.y(np.abs(amplitudes) ** 2), self._one, lambda a, b: a @ b)
+
+    def slopes(self, amplitudes: Complexes) -> tuple[Any, float]:
+        """Returns the derivatives of those `factors` by Y."""
+        return self._sources.slopes(self.y(np.abs(amplitudes) ** 2), self._one)
+
+    @functools.cached_property
+    def _one(self) -> Any:
+        from scipy import sparse
+
+        return sparse.identity(len(self.counts), format="csr")

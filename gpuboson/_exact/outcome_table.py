@@ -25,7 +25,7 @@ from .._model.experiment import Experiment, InputState, check_fixed_experiment
 from .._model.features import check_supported
 from .._model.settings import Settings
 from .._sums.fock import layer_size
-from .few_detectors import prefers_bins, probabilities_by_bins
+from .few_detectors import BinMethod, prefers_bins, probabilities_by_bins
 from .fock_basis import MatrixBlock
 from .fock_distribution import FOCK_FEATURES, FockMethod, fock_work
 from .fock_selection import kept_probabilities
@@ -231,13 +231,15 @@ class Tabulator:
         """
         if (method := self.fock) is None:
             with block.naming(0):
-                found = probabilities_by_bins(block.experiment, self.outcomes, self._selector)
-                if found is not None:
-                    return found[None], False
+                if (found := self._by_bins(block)) is not None:
+                    return found[0][None], False
                 method = self._fock_method()
         if self.detection is None:
             return method.probabilities(block, None, on_progress), True
         return kept_probabilities(method, block, on_progress=on_progress), True
+
+    def _by_bins(self, block: MatrixBlock) -> tuple[Floats, BinMethod] | None:
+        return probabilities_by_bins(block.experiment, self.outcomes, self._selector)
 
     def _table_of(self, block: MatrixBlock, on_progress: ProgressCallback) -> OutcomeTable:
         """Returns the table of a block, with a first axis even for one matrix."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Complexes, Floats, Indices, Mask
+from .._base.types import Complexes, Floats, Indices, Mask, ProgressCallback
 from .._model.stack import blocks_of
 from .low_rank import (
     Array,
@@ -294,10 +294,8 @@ def distribution_by_quadrature(
     factors = [distinguishable.factors(rows[:, column]) for column in columns]
 
     sums, moduli = np.empty((size, len(rule.norms))), np.empty(len(rule.norms))
-    for block in blocks_of(len(rule.norms), size * len(rule.phases)):
-        x = rule.nodes(block)
-        state = np.zeros((size, x.shape[1]))
-        state[0] = np.exp(-rule.norms[block].sum(axis=1) / 2).repeat(len(rule.phases))
+    for block, x, vacuum in _vacuum_at_nodes(rule, size):
+        state = vacuum
         for column, (d, a) in zip(columns, factors, strict=True):
             q = -(np.abs(np.einsum("a,ap->p", rows[:, column], x)) ** 2)
             exchange = functools.partial(_scaled_product, a, q)
@@ -315,6 +313,41 @@ def distribution_by_quadrature(
         probabilities[tuple(slice(first, first + photons + 1) for first in offsets)] += common
     largest = np.abs(table).max(axis=0)[rule.places].prod(axis=1)
     return probabilities, rounding_error(sources.counts) * float(moduli @ largest)
+
+
+def weighted_nodes(
+    photons: int,
+    distinguishable: DistinguishableCounts,
+    cotangents: Floats,
+    on_progress: ProgressCallback,
+) -> Iterator[tuple[Complexes, Floats, Floats]]:
+    """Transposes the sums over the nodes in `distribution_by_quadrature`, for so many photons.
+
+    Yields:
+        For each block of nodes: x, (K, nodes); the state before any source, (counts, nodes); and
+        the cotangent of the state after all, given the `cotangents` of the probabilities.
+    """
+    reach = _reach_of_photons(photons)
+    rule = _Rule.of(cotangents.ndim, photons + 1, photons + 1, reach)
+    table = _laguerre_functions(_gauss_laguerre(photons + 1, reach)[0], photons)
+    of_sums = np.empty((len(distinguishable.counts), len(rule.norms)))
+    for offsets, own in zip(distinguishable.counts, of_sums, strict=True):
+        common = cotangents[tuple(slice(first, first + photons + 1) for first in offsets)]
+        for _ in offsets:
+            common = np.tensordot(common, table, (0, 0))
+        own[:] = common[tuple(rule.places.T)] * rule.weights
+    for block, x, vacuum in _vacuum_at_nodes(rule, len(of_sums)):
+        yield x, vacuum, of_sums[:, block].repeat(len(rule.phases), axis=1)
+        on_progress(block.stop / len(rule.norms))
+
+
+def _vacuum_at_nodes(rule: _Rule, counts: int) -> Iterator[tuple[slice, Complexes, Floats]]:
+    """Yields blocks of the rule's norms, with their nodes and the state there of no photons."""
+    for block in blocks_of(len(rule.norms), counts * len(rule.phases)):
+        x = rule.nodes(block)
+        state = np.zeros((counts, x.shape[1]))
+        state[0] = np.exp(-rule.norms[block].sum(axis=1) / 2).repeat(len(rule.phases))
+        yield block, x, state
 
 
 def _scaled_product(matrix: Array, scales: Floats, state: Floats) -> Floats:

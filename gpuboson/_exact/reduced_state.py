@@ -105,21 +105,29 @@ class ReducedState:
 
     def distribution(self, columns: Iterable[int], length: int) -> Floats:
         """Adds the `columns` in this order. Each mode gets an axis of this `length`."""
-        state, photons = np.ones(1, np.complex128), 0
-        for column in columns:
-            count = int(self._sources.counts[column])
-            photons += count
-            size = self._ends[min(photons, len(self._ends) - 1)]
-            if size > len(state):
-                state = np.pad(state, (0, size - len(state)))
-            state = self._with_column(state, self._rows[:, column], count)
+        state, _ = functools.reduce(self._added, columns, (np.ones(1, np.complex128), 0))
         modes = len(self._rows)
         probabilities = np.zeros((length,) * modes)
         for level, blocks in enumerate(self._levels(state)):
-            common = self._occupations[level]
-            totals: Indices = self._distinguishable.counts[: len(blocks), None] + common
+            totals = self._totals(level, len(blocks))
             np.add.at(probabilities, tuple(totals.T), blocks.diagonal(0, 1, 2).real.T)
         return probabilities
+
+    def _added(self, so_far: tuple[Complexes, int], column: int) -> tuple[Complexes, int]:
+        """Returns a state and the number of its sources, after those of one more column."""
+        (state, photons), count = so_far, int(self._sources.counts[column])
+        if (size := self._size(photons + count)) > len(state):
+            state = np.pad(state, (0, size - len(state)))
+        return self._with_column(state, self._rows[:, column], count), photons + count
+
+    def _size(self, photons: int) -> int:
+        """Returns the entries of a flat state of this many sources."""
+        return int(self._ends[min(photons, len(self._ends) - 1)])
+
+    def _totals(self, level: int, counts: int) -> Indices:
+        """Returns (counts, states, K): the photons of both kinds, on a level's diagonal."""
+        totals: Indices = self._distinguishable.counts[:counts, None] + self._occupations[level]
+        return totals
 
     def _levels(self, state: Complexes) -> list[Complexes]:
         """Returns views of the levels that a flat `state` holds."""
@@ -129,12 +137,16 @@ class ReducedState:
             if end <= len(state)
         ]
 
-    def _with_column(self, state: Complexes, amplitudes: Complexes, count: int) -> Complexes:
+    def _with_column(
+        self, state: Complexes, amplitudes: Complexes, count: int, transposed: bool = False
+    ) -> Complexes:
         sources = self._sources
         if not sources.distinguishable_rate:
             scaled = amplitudes * math.sqrt(sources.brightness)
             return add_sources(state, count, lambda x: x, lambda x: self._times_q(scaled, x))
         d, a = self._distinguishable.factors(amplitudes)
+        if transposed:
+            d, a = d.T, a.T
 
         def exchange(state: Complexes) -> Complexes:
             if sources.p_pair:
@@ -164,15 +176,19 @@ class ReducedState:
         levels, halved = self._levels(state), amplitudes / 2
         from_below: Complexes | float = 0.0
         for level, (blocks, target) in enumerate(zip(levels, self._levels(result), strict=True)):
-            ladder = self._ladder(level, len(blocks))
-            x = ladder.up(amplitudes, blocks)
-            above = levels[level + 1] if level + 1 < len(levels) else blocks[:0]
-            if len(above):
-                shared = self._ladder(level, len(above))
-                x[: len(above)] -= _adjoints(shared.down(amplitudes, above))
-            half = ladder.down(-halved, x)
+            x = self._commutator(amplitudes, levels, level)
+            half = self._ladder(level, len(blocks)).down(-halved, x)
             half += from_below
             np.add(half, _adjoints(half), out=target)
-            if len(above):
-                from_below = shared.up(halved, _adjoints(x[: len(above)]))
+            if level + 1 < len(levels):
+                shared = len(levels[level + 1])
+                from_below = self._ladder(level, shared).up(halved, _adjoints(x[:shared]))
         return result
+
+    def _commutator(self, amplitudes: Complexes, levels: list[Complexes], level: int) -> Complexes:
+        """Returns the part of [B^H, rho] that goes from this `level` to the next."""
+        x: Complexes = self._ladder(level, len(levels[level])).up(amplitudes, levels[level])
+        if level + 1 < len(levels):
+            above = levels[level + 1]
+            x[: len(above)] -= _adjoints(self._ladder(level, len(above)).down(amplitudes, above))
+        return x

@@ -17,6 +17,7 @@ from .._base.memory import check_fits
 from .._base.progress import Bar, no_progress
 from .._base.types import Complexes, Floats, ProgressCallback
 from .._engines.selector import EngineSelector
+from .._exact.few_detectors import BinMethod
 from .._exact.fock_basis import MatrixBlock
 from .._exact.fock_distribution import FockMethod, fock_work, gradient_bytes
 from .._exact.outcome_table import TOO_LARGE, OutcomeTable, Tabulator, check_table_arguments
@@ -24,6 +25,7 @@ from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState
 from .._model.features import check_supported, feature_set
 from .._model.settings import Settings
+from .few_detectors import bin_gradient_bytes, gradient_by_bins
 from .loss_modes import InvertibleLossExperiment
 
 TABLE_GRADIENT_FEATURES = feature_set(
@@ -31,6 +33,11 @@ TABLE_GRADIENT_FEATURES = feature_set(
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
 )
 _FROM_SHOTS = "estimate the gradient from shots with `expectation`"
+_WITHOUT_LOSS_MODES = (
+    "its gradient needs a loss mode for each input, so give any loss at the inputs as "
+    f"Noise(transmittance=...) and not in the matrix, or {_FROM_SHOTS}"
+)
+_WHAT = "the gradient of a full distribution"
 
 
 def outcome_table_vjp(
@@ -62,20 +69,33 @@ def outcome_table_vjp(
 class DifferentiableTabulator(Tabulator):
     """A `Tabulator` that also takes cotangents of its tables back to the matrix.
 
-    It refuses a job whose gradient is out of reach as soon as it is made. Its gradients are
-    dL/dRe A + i dL/dIm A, with the shape of `experiment.matrix`.
+    It refuses a job whose gradient is out of reach no later than it gives the table. Its
+    gradients are dL/dRe A + i dL/dIm A, with the shape of `experiment.matrix`.
     """
 
     def __init__(self, experiment: Experiment, selector: EngineSelector, remedy: str) -> None:
-        what = "the gradient of a full distribution"
-        check_supported(experiment.settings.features, TABLE_GRADIENT_FEATURES, what, _FROM_SHOTS)
+        check_supported(experiment.settings.features, TABLE_GRADIENT_FEATURES, _WHAT, _FROM_SHOTS)
         super().__init__(experiment, selector, remedy)
-        first = InvertibleLossExperiment.of(experiment[:1] if experiment.is_stack else experiment)
-        if self.fock is None or not experiment.has_uniform_loss:
-            fock_work(first, _FROM_SHOTS)
-        if (needed := gradient_bytes(first)) > MANY_ENTRIES:
-            check_fits(needed, what, _FROM_SHOTS)
-        self._backwards = FockMethod(first, self.detection, selector)
+        # For each matrix that has gone to few_detectors.py, the method that served, if any did.
+        self._bin_methods: dict[int, BinMethod | None] = {}
+        if self.fock:
+            self._check_fock(experiment[:1] if experiment.is_stack else experiment)
+
+    def _check_fock(self, experiment: Experiment) -> None:
+        """Refuses a matrix, or a stack of one, that is too large to go back photon by photon."""
+        if not experiment.has_uniform_loss:  # the value may have had no loss modes
+            experiment = InvertibleLossExperiment.of(experiment)
+            fock_work(experiment, _WITHOUT_LOSS_MODES)
+        if (needed := gradient_bytes(experiment)) > MANY_ENTRIES:
+            check_fits(needed, _WHAT, _FROM_SHOTS)
+
+    def _by_bins(self, block: MatrixBlock) -> tuple[Floats, BinMethod] | None:
+        if (found := super()._by_bins(block)) is None:
+            self._check_fock(block.experiment)
+        else:
+            check_fits(bin_gradient_bytes(found[1]), _WHAT, _FROM_SHOTS)
+        self._bin_methods[block.first or 0] = found[1] if found else None
+        return found
 
     def table_vjp(
         self, on_progress: ProgressCallback = no_progress
@@ -112,20 +132,38 @@ class DifferentiableTabulator(Tabulator):
         """Returns the gradient, given the cotangents (..., N) of the `unnormalised` results."""
         experiment, columns = self._experiment, self._experiment.occupied_columns
         gradients = np.zeros(experiment.matrix.shape, np.complex128)
-        if not experiment.is_stack:
-            gradients[:, columns] = self._by_columns(experiment, cotangents[None], on_progress)
-        elif experiment.settings.plain:  # the engine needs no blocks
-            gradients[:, :, columns] = self._by_columns(experiment, cotangents, on_progress)
+        stack, rows = (
+            (gradients, cotangents) if experiment.is_stack else (gradients[None], cotangents[None])
+        )
+        if not self.fock:
+            for part, in_block in self._parts(None, on_progress):
+                stack[part, :, columns] = self._back_by_bins(part.start, rows[part], in_block)
+        elif experiment.settings.plain or not experiment.is_stack:  # this needs no blocks
+            stack[:, :, columns] = _back_by_photons(self.fock, experiment, rows, on_progress)
         else:
-            for part, in_block in self._parts(self._backwards, on_progress):
-                found = self._by_columns(experiment[part], cotangents[part], in_block)
-                gradients[part, :, columns] = found
+            for part, in_block in self._parts(self.fock, on_progress):
+                found = _back_by_photons(self.fock, experiment[part], rows[part], in_block)
+                stack[part, :, columns] = found
         return gradients
 
-    def _by_columns(
-        self, experiment: Experiment, cotangents: Floats, on_progress: ProgressCallback
+    def _back_by_bins(
+        self, index: int, cotangents: Floats, on_progress: ProgressCallback
     ) -> Complexes:
-        """Returns the gradient by the `occupied` columns of one matrix or of a block."""
-        invertible = InvertibleLossExperiment.of(experiment)
-        gradients = self._backwards.gradients(MatrixBlock(invertible), cotangents, on_progress)
-        return invertible.gradient_by_columns(gradients.reshape(invertible.isometry.shape))
+        """Returns the gradient by the `occupied` columns of one matrix, given (1, N)."""
+        experiment, selector = self._experiment.as_stack()[index], self._selector
+        if index not in self._bin_methods:
+            self._by_bins(MatrixBlock(experiment, index))
+        if (method := self._bin_methods[index]) is None:
+            return _back_by_photons(self._fock_method(), experiment, cotangents, on_progress)
+        return gradient_by_bins(
+            experiment, method, self.outcomes, cotangents[0], selector, on_progress
+        )
+
+
+def _back_by_photons(
+    method: FockMethod, experiment: Experiment, cotangents: Floats, on_progress: ProgressCallback
+) -> Complexes:
+    """Returns the gradient by the `occupied` columns of one matrix or of a block."""
+    invertible = InvertibleLossExperiment.of(experiment)
+    gradients = method.gradients(MatrixBlock(invertible), cotangents, on_progress)
+    return invertible.gradient_by_columns(gradients.reshape(invertible.isometry.shape))

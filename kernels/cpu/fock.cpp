@@ -225,7 +225,12 @@ void interfere(const Isa& chosen, const Interference& job, const Team& team, dou
   const Isa& isa = isa_for(chosen, seconds_each * job.count);
   const bool has_ranges = layers.states(n) > kRangeStates;
   const bool fills_threads = job.count >= 2 * size_t(team.threads);
-  if (seconds_each > kLongestTaskSeconds || (has_ranges && !fills_threads)) {
+  // The two layouts add a gradient's terms in different orders, so for a gradient the number of
+  // threads must not choose between them.
+  const bool goes_across = layers.states(n - 1) <= kMostStatesAcross &&
+                           (!gradient || !has_ranges || job.count >= size_t(isa.lanes));
+  const bool shares_ranges = has_ranges && !fills_threads && !(gradient && goes_across);
+  if (seconds_each > kLongestTaskSeconds || shares_ranges) {
     Ranges shared(team, job.count * layers.work());
     Aligned scratch;
     for (size_t index = 0; index < job.count; ++index)
@@ -233,9 +238,6 @@ void interfere(const Isa& chosen, const Interference& job, const Team& team, dou
     return;
   }
 
-  // The two layouts add a gradient's terms in different orders. So where the threads could have
-  // chosen the one above, a gradient keeps to it.
-  const bool goes_across = gradient ? !has_ranges : layers.states(n - 1) <= kMostStatesAcross;
   const size_t lanes = goes_across ? isa.lanes : 1;
   const size_t block = (size_t(50e-6 / seconds_each) / lanes + 1) * lanes;
   parallel_for((job.count + block - 1) / block, job.count * seconds_each, team,
