@@ -1,1 +1,1 @@
-"""The cases of peers.py and devices.py, by job, each with the ways in which a peer can do it."""
+"""The cases of the scripts that time peers, each with the ways in which a peer can do it."""
