@@ -21,6 +21,7 @@ nav:
   - Guide:
       - sampling.md
       - stacks.md
+      - gradients.md
       - devices.md
       - validation.md
       - shallow-circuits.md
