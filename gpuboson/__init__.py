@@ -13,8 +13,9 @@ import lazy_loader as _lazy_loader
 # __init__.pyi lists the public names. Each is imported on first use, so that importing is quick.
 __getattr__, _, _names = _lazy_loader.attach_stub(__name__, __file__)
 
-# `import *` and `help` load every name in these lists, and must work without Perceval.
-__all__ = [name for name in _names if name not in ("circuits", "perceval", "reference")]
+# `import *` and `help` load every name in these lists, and must work without the extras.
+_MODULES = "circuits", "jax", "perceval", "reference", "torch"
+__all__ = [name for name in _names if name not in _MODULES]
 
 
 def __dir__() -> list[str]:

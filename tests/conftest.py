@@ -14,6 +14,9 @@ from gpuboson._engines.cpu import CpuBatch, CpuEngine, instruction_sets
 from gpuboson._engines.numpy_engine import NumpyBatch, NumpyEngine
 from gpuboson._sums import plan, shot_planner, stage_groups, sweep_cost
 
+# These need PyTorch and JAX, and run only when they are named: `pytest tests/frameworks`.
+collect_ignore = ["frameworks"]
+
 # Importing Perceval makes a folder of its own, and warns if another process has just made it.
 WORKER = os.environ.get("PYTEST_XDIST_WORKER", "main")
 os.environ["XDG_DATA_HOME"] = str(Path(__file__).parent.parent / ".pytest_cache" / "data" / WORKER)

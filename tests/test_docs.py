@@ -12,6 +12,7 @@ import pytest
 from .processes import ROOT, environment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NEEDS_FRAMEWORKS = ROOT / "docs/gradients.md"  # tests/frameworks runs its examples
 
 
 EXAMPLE = re.compile(
@@ -39,20 +40,24 @@ def outputs_of(page, folder):
     return done.stdout.split("\0")[:-1]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path):
+def check_examples(page, folder):
     """`python` and `sh` blocks run. A `text` block right after one is its output.
 
     `bash` blocks install, time or need a cluster, and are not run.
     """
     examples = EXAMPLE.findall(page.read_text())
-    for (_, code, shown), printed in zip(examples, outputs_of(page, tmp_path), strict=True):
+    for (_, code, shown), printed in zip(examples, outputs_of(page, folder), strict=True):
         if shown:
             expected, actual = NUMBER.split(shown), NUMBER.split(printed)
             assert actual[::2] == expected[::2], code
             numbers = [list(map(float, parts[1::2])) for parts in (actual, expected)]
             assert numbers[0] == pytest.approx(numbers[1], rel=1e-9, abs=0), code
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", sorted({*PAGES} - {NEEDS_FRAMEWORKS}), ids=lambda page: page.name)
+def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path):
+    check_examples(page, tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -68,6 +73,7 @@ def test_a_pages_links_lead_somewhere(page):
 def test_docstring_examples():
     paths = [path.relative_to(ROOT) for path in (ROOT / "gpuboson").rglob("*.py")]
     names = [".".join(path.with_suffix("").parts).removesuffix(".__init__") for path in paths]
+    names = sorted({*names} - {"gpuboson.jax", "gpuboson.torch"})  # see tests/frameworks
     examples = 0
     for module in map(importlib.import_module, names):
         results = doctest.testmod(module)

@@ -45,6 +45,18 @@ jobs:
       - run: pip install -e ".[test-cpu]"
       - run: pytest --ignore tests/cuda
 
+  frameworks:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.13"
+      - run: pip install torch --index-url https://download.pytorch.org/whl/cpu
+      - run: pip install -e ".[test-cpu,jax,torch]"
+      - run: pytest tests/frameworks
+
   # [tool.cibuildwheel] in pyproject.toml says which wheels are built, and how each is tested.
   wheels:
     runs-on: ${{ matrix.runner }}

@@ -5,6 +5,7 @@ import math
 import numbers
 import re
 import reprlib
+import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, MappingView, Set
 from typing import Any, cast
 
@@ -172,6 +173,7 @@ class _Unpacker:
 
     def _array(self, value: Any, depth: int) -> Any:
         """Unpacks an array of any library."""
+        _refuse_differentiated(self._name, value)
         _check_copy_fits(self._name, value, only_sparse=True)
         dense = value.toarray() if hasattr(value, "toarray") else value
         if hasattr(dense, "__cuda_array_interface__") and hasattr(dense, "get"):
@@ -199,6 +201,21 @@ class _Unpacker:
 
     def _refusal(self, depth: int, what: str) -> InputError:
         return InputError(f"{self._name} {'holds' if depth else 'is'} {what}; {self._remedy}.")
+
+
+def _refuse_differentiated(name: str, value: Any) -> None:
+    """Refuses PyTorch's and JAX's arrays if they carry a gradient, or have no numbers yet."""
+    jax = sys.modules.get("jax")
+    if getattr(value, "requires_grad", False) is True:
+        problem, library, remedy = "needs a gradient", "torch", "pass it after .detach()"
+    elif jax and isinstance(value, jax.core.Tracer):
+        problem, library, remedy = "is traced by JAX", "jax", "give plain numbers"
+    else:
+        return
+    raise InputError(
+        f"{name} {problem}, but only the functions of gpuboson.{library} are differentiable, and "
+        f"only in their matrix or angles; otherwise {remedy}."
+    )
 
 
 def _is_masked(array: NDArray[Any]) -> bool:

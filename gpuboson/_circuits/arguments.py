@@ -12,9 +12,9 @@ from .._base.types import Floats
 
 def real_array(name: str, value: Any, remedy: str) -> Floats:
     """Returns an argument as a new array of finite real numbers. `remedy` ends an error message."""
-    is_plain = type(value) is np.ndarray and value.dtype == np.float64
+    is_plain = type(value) is np.ndarray and value.dtype in (np.float64, np.float32)
     if is_plain and value.size <= MANY_ENTRIES and np.isfinite(value).all():
-        return np.array(value, order="C")
+        return np.array(value, np.float64, order="C")
     entries = unpacked(name, value, remedy)
     try:
         array = complex_array(name, entries, finite=False)

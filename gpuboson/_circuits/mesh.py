@@ -43,7 +43,7 @@ class Mesh:
         )
         two_layers = np.concatenate([np.arange(0, m - 1, 2), np.arange(1, m - 1, 2)])
         self.pairs = (np.resize(two_layers, gates)[:, None] + [0, 1]).astype(np.int32)
-        self.blocks = blocks_of(count, 4 * gates)
+        self.blocks = blocks_of(count, 32 * gates)  # a pullback makes many temporary arrays
         self._count = count
         self._factors = [np.exp(1j * inner), np.exp(1j * outer), *_splitter_products(errors)]
 
@@ -52,6 +52,8 @@ class Mesh:
 
         Each can be broadcast to (matrices, gates).
         """
+        if len(self.blocks) == 1:
+            return self._factors
         return [x[block] if np.ndim(x) == 2 and len(x) > 1 else x for x in self._factors]
 
     def gates(self, block: slice) -> Complexes:

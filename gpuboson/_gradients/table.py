@@ -37,6 +37,15 @@ class Entry:
     rule: Callable[..., tuple[Any, Callable[..., Any]]]
     differentiated: tuple[str, ...] = ("matrix",)
 
+    @property
+    def name(self) -> str:
+        return self.function.__name__
+
+    @property
+    def is_random(self) -> bool:
+        """Whether it draws shots, and so takes ``cost`` and ``rng``."""
+        return self.name == "expectation"
+
 
 _ENTRIES: list[Entry] = [
     # Permanents
@@ -59,4 +68,7 @@ _ENTRIES: list[Entry] = [
     Entry(loops, loops_vjp, ("angles",)),
 ]
 
-TABLE = {entry.function.__name__: entry for entry in _ENTRIES}
+TABLE = {entry.name: entry for entry in _ENTRIES}
+
+# The arguments that may hold a stack, each with its number of axes for one matrix.
+OWN_AXES = {"matrix": 2, "theta": 1, "phi": 1, "angles": 1, "splitter_errors": 2}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._base.checks import check_finite, complex_array
+from .._base.checks import complex_array
 from .._base.errors import InputError
 from .._exact.outcome_table import OutcomeTable
 from .table import TABLE, Entry
@@ -70,11 +70,15 @@ def _checked_cotangent(
 ) -> NDArray[Any]:
     """Returns a pullback's argument as a C-ordered array, of the value's shape and type."""
     array: NDArray[Any]
-    if not is_complex and type(given) is np.ndarray and given.dtype.kind == "f":
-        array = np.asarray(given, np.float64, order="C")
-        check_finite(name, array)
+    if type(given) is np.ndarray and given.dtype.char in ("fdFD" if is_complex else "fd"):
+        array = np.asarray(given, complex if is_complex else float, order="C")
     else:
-        array = complex_array(name, given, copy=False)
+        array = complex_array(name, given, copy=False, finite=False)
+    if not np.isfinite(array).all():
+        raise InputError(
+            f"{name}, the loss's derivative by a value, must be finite; if the loss has a "
+            "logarithm or a root of a probability that may be 0, add a small number to that first."
+        )
     if array.shape != shape:
         raise InputError(
             f"{name} has the shape {array.shape}, but the value that it belongs to has {shape}; "

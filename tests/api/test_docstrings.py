@@ -38,4 +38,4 @@ def test_each_public_docstring_explains_each_argument():
 
 def test_the_reference_lists_each_public_name():
     listed = re.findall(r"^::: gpuboson\.(\S+)", (ROOT / "docs/api.md").read_text(), re.M)
-    assert sorted(listed) == sorted(public_objects())
+    assert sorted(listed) == sorted([*public_objects(), "jax", "torch"])

@@ -1,6 +1,8 @@
 """The package as a whole: its names, and the state of the process that uses it."""
 
+import importlib
 import io
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -26,9 +28,18 @@ def test_every_listed_name_loads_without_the_extras():
         from gpuboson import *
         import gpuboson
         print(*dict(inspect.getmembers(gpuboson)), sample.__name__)
+        assert not {"jax", "torch"} & set(sys.modules)
         """
     )
     assert {*gb.__all__, "circuits", "reference"} == set(done.stdout.split())
+
+
+@pytest.mark.parametrize("name", ["jax", "torch"])
+def test_a_missing_framework_is_named_with_its_extra(name, monkeypatch):
+    monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.delitem(sys.modules, f"gpuboson.{name}", raising=False)
+    with pytest.raises(ImportError, match=rf'gpuboson.{name} needs .*pip install "\.\[{name}\]"'):
+        importlib.import_module(f"gpuboson.{name}")
 
 
 def test_an_unknown_name_is_an_attribute_error():

@@ -40,7 +40,7 @@ def test_another_function_is_refused_by_name(function, message):
     ("g", "message"),
     [
         (1, r"g has the shape \(\), but .* has \(2, 2\)"),
-        (np.full((2, 2), np.nan), "g must be finite"),
+        (np.full((2, 2), np.nan), "g, .* must be finite"),
         (None, "g must be a rectangular array"),
     ],
 )

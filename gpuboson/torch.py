@@ -1,0 +1,223 @@
+"""The differentiable functions, for PyTorch. It needs the extra ``torch``.
+
+They are `permanent`, `amplitude`, `probability`, `outcome_table`, `mean_occupations`,
+`correlations`, `parities`, `expectation`, `mesh` and `loops`, with gpuboson's own arguments.
+
+They take real or complex tensors, and return tensors of the same precision on the same device. The
+work itself is done in double, by gpuboson's engines. They work with ``backward``, with
+``torch.func``'s ``grad``, ``jacrev`` and ``vmap``, and under ``torch.compile``, where a call is a
+break in the graph. Second derivatives and forward mode are refused.
+
+Examples:
+    >>> import torch, gpuboson as gb
+    >>> theta = torch.tensor([1.0], requires_grad=True)
+    >>> gb.torch.probability(gb.torch.mesh(2, theta, [0]), [1, 1], [1, 1]).backward()
+    >>> theta.grad  # the slope of cos(theta)^2
+    tensor([-0.9093])
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._base.errors import InputError
+from ._base.stream import as_seed
+from ._base.types import Ints
+from ._gradients import wrappers as _shared
+from ._gradients.calls import Call
+from ._gradients.table import TABLE, Entry
+
+try:
+    import torch
+except ImportError as error:
+    raise ImportError(
+        'gpuboson.torch needs PyTorch; run `pip install ".[torch]"` in the gpuboson source folder.'
+    ) from error
+
+__all__ = list(TABLE)
+
+_DETACH = "pass it after .detach()"
+_WIDENED = {
+    torch.float16: torch.float32,
+    torch.bfloat16: torch.float32,
+    torch.complex32: torch.cfloat,
+}
+
+
+def _to_numpy(tensors: Sequence[torch.Tensor]) -> list[NDArray[Any]]:
+    return [
+        (x.to(_WIDENED[x.dtype]) if x.dtype in _WIDENED else x).numpy(force=True) for x in tensors
+    ]
+
+
+def _batched(dims: Sequence[int | None], tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+    """Returns the tensors with vmap's axis first, as `Call` takes them."""
+    pairs = zip(dims, tensors, strict=True)
+    return [x.unsqueeze(0) if dim is None else x.movedim(dim, 0) for dim, x in pairs]
+
+
+class _Values(torch.autograd.Function):
+    """Maps a call's operands to its values, on a device. With `keep`, it keeps the pullback."""
+
+    @staticmethod
+    def forward(call: Call, device: torch.device, keep: bool, *operands: torch.Tensor) -> Any:
+        values = call.evaluate(_to_numpy(operands), keep)
+        return tuple(torch.from_numpy(value).to(device) for value in values)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.call = inputs[0]
+        ctx.save_for_backward(*inputs[3:])
+
+    @staticmethod
+    @torch.compiler.disable
+    def backward(ctx: Any, *cotangents: torch.Tensor) -> Any:
+        call, operands = ctx.call, ctx.saved_tensors
+        _refuse_other_gradients(call, ctx.needs_input_grad[3:])
+        gradients = _Gradients.apply(call, *operands, *cotangents)
+        found = [
+            (x if operand.is_complex() else x.real).sum_to_size(operand.shape).to(operand)
+            if is_needed
+            else None
+            for x, operand, is_needed in zip(
+                gradients, operands, ctx.needs_input_grad[3:], strict=False
+            )
+        ]
+        return None, None, None, *found, *[None] * (len(operands) - len(found))
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        raise InputError(
+            f"`{ctx.call.entry.name}` has no forward-mode derivative, and no second derivative; "
+            "use backward, torch.func.grad or torch.func.jacrev, once."
+        )
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, call: Call, device: Any, keep: bool, *operands: Any) -> Any:
+        for name, dim in zip(call.names, dims[3:], strict=True):
+            if dim is not None:
+                _shared.refuse_varying(call.entry, name, "loop over its values, in place of vmap")
+        keep = keep or _needs_pullback(call, operands)  # a mapped tensor hides that it needs one
+        return _Values.apply(call, device, keep, *_batched(dims[3:], operands)), 0
+
+
+class _Gradients(torch.autograd.Function):
+    """Maps a call's operands and cotangents to its gradients, and refuses to be differentiated."""
+
+    @staticmethod
+    def forward(call: Call, *tensors: torch.Tensor) -> Any:
+        arrays, count = _to_numpy(tensors), len(call.names)
+        return tuple(map(torch.from_numpy, call.pull_back(arrays[:count], arrays[count:])))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.entry = inputs[0].entry
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> Any:
+        raise _shared.no_second_derivative(ctx.entry)
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, call: Call, *tensors: torch.Tensor) -> Any:
+        return _Gradients.apply(call, *_batched(dims[1:], tensors)), 0
+
+
+# PyTorch inspects these at every call, which takes as long as building a small mesh.
+for _forward in _Values.forward, _Gradients.forward:
+    _forward.__signature__ = inspect.signature(_forward)  # type: ignore[union-attr]
+
+
+def _needs_pullback(call: Call, operands: Sequence[torch.Tensor]) -> bool:
+    needs = [torch.is_grad_enabled() and x.requires_grad for x in operands]
+    _refuse_other_gradients(call, needs)
+    return any(needs)
+
+
+def _refuse_other_gradients(call: Call, needs: Sequence[bool]) -> None:
+    for name, is_needed in zip(call.names, needs, strict=True):
+        if is_needed and name not in call.entry.differentiated:
+            raise _shared.no_gradient(call.entry, name, _DETACH)
+
+
+class _Torch:
+    """PyTorch, as a `Library`."""
+
+    title = "PyTorch"
+    array_type: type = torch.Tensor
+    note_on_shots = (
+        "``cost`` gets a NumPy array, and may return a tensor. ``rng`` may also be an integer "
+        "tensor or a\n``torch.Generator``. None draws a seed from PyTorch's own generator."
+    )
+
+    def untraced(self, function: Callable[..., Any]) -> Any:
+        return torch.compiler.disable(function)
+
+    def stack(self, items: list[Any]) -> torch.Tensor:
+        tensor = next(item for item in items if isinstance(item, torch.Tensor))
+        # Adding a number or an array to the tensor's zero finds their type as PyTorch would.
+        zero = torch.zeros((), dtype=tensor.dtype, device=tensor.device)
+        parts = [
+            zero
+            + (
+                x
+                if isinstance(x, torch.Tensor | int | float | complex)
+                else torch.tensor(np.asarray(x), device=zero.device)
+            )
+            for x in items
+        ]
+        return torch.stack(parts)
+
+    def seed(self, rng: Any) -> Any:
+        if rng is None:
+            return torch.randint(2**62, (), device="cpu")
+        if isinstance(rng, torch.Generator):
+            return torch.randint(2**62, (), generator=rng, device=rng.device)
+        return rng if isinstance(rng, torch.Tensor) else as_seed(rng)
+
+    def costs(self, cost: Callable[[Ints], Any]) -> Callable[[Ints], Any]:
+        is_recording = torch.is_grad_enabled()
+
+        def checked(occupations: Ints) -> Any:
+            with torch.set_grad_enabled(is_recording):
+                found = cost(occupations)
+            if not isinstance(found, torch.Tensor):
+                return found
+            if is_recording and found.requires_grad:
+                raise _shared.no_gradient(TABLE["expectation"], "cost", "detach what it uses")
+            return _to_numpy([found])[0]
+
+        return checked
+
+    def apply(self, entry: Entry, arguments: dict[str, Any]) -> tuple[Call, list[Any]]:
+        operands = _shared.operands_of(entry, arguments, torch.Tensor)
+        given = [
+            x for name in entry.differentiated if isinstance(x := operands[name], torch.Tensor)
+        ]
+        device = given[0].device if given else torch.device("cpu")
+        types = [x.dtype for x in given]
+        real = functools.reduce(torch.promote_types, types) if types else torch.float64
+        if not (real.is_floating_point or real.is_complex):
+            real = torch.get_default_dtype()
+        call = Call(entry, arguments, operands, real not in (torch.float64, torch.complex128))
+        tensors = [
+            torch.from_numpy(x) if isinstance(x, np.ndarray) else x for x in operands.values()
+        ]
+        return call, list(_Values.apply(call, device, _needs_pullback(call, tensors), *tensors))
+
+    def constant(self, array: Ints, beside: torch.Tensor) -> torch.Tensor:
+        return torch.from_numpy(array.copy()).to(beside.device)
+
+
+globals().update(_shared.wrappers(__name__, _Torch()))
+
+if TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Callable[..., Any]: ...
