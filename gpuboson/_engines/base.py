@@ -296,6 +296,12 @@ class HostEngine(Engine):
         """
 
     @abstractmethod
+    def gradients_by_table(
+        self, stack: Complexes, on_progress: ProgressCallback
+    ) -> Complexes | None:
+        """Returns dPer/dA for small matrices (matrices, k, k) with k > 1, or None as `by_table`."""
+
+    @abstractmethod
     def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
         """Returns the values that these sweeps ask for, as `_sums.sweep.by_sweep` defines them."""
 

@@ -18,7 +18,7 @@ from .._progressive.cost import Cost, memory_for_states
 from .._progressive.register import Register
 from .._sums.fock import Creation, layer_size
 from .._sums.plan import ShotPlan, Sum, suits_table
-from .._sums.row_signs import moments_width
+from .._sums.row_signs import Kind, moments_width
 from .._sums.scaled import ScaledValues
 from .._sums.sweep import Sweeps
 from .._sums.sweep_cost import memory_for_sweeps, out_of_memory
@@ -105,6 +105,7 @@ class CpuEngine(HostEngine):
             wanted.terms.start,
             wanted.terms.stop,
             minors=wanted.kind.is_minors,
+            gradients=wanted.kind is Kind.GRADIENTS,
             depth=wanted.depth,
             float32=wanted.kind.float32,
             out=sums,
@@ -117,10 +118,26 @@ class CpuEngine(HostEngine):
         self, stack: Complexes, minors: bool, on_progress: ProgressCallback
     ) -> Complexes | None:
         count, _, columns = stack.shape
-        values = np.empty((count, columns if minors else 1), np.complex128)
-        threads = 1 if count == 1 else self.threads
+        return self._by_table(stack, (count, columns if minors else 1), False, on_progress)
+
+    def gradients_by_table(
+        self, stack: Complexes, on_progress: ProgressCallback
+    ) -> Complexes | None:
+        count, _, columns = stack.shape
+        found = self._by_table(stack, (count, columns**2), True, on_progress)
+        return None if found is None else found.reshape(stack.shape)
+
+    def _by_table(
+        self,
+        stack: Complexes,
+        shape: tuple[int, int],
+        gradients: bool,
+        on_progress: ProgressCallback,
+    ) -> Complexes | None:
+        values = np.empty(shape, np.complex128)
+        threads = 1 if len(stack) == 1 else self.threads
         in_range = native.module.by_table(
-            self.instruction_set, stack, ENTRY_RANGE, values, threads, on_progress
+            self.instruction_set, stack, ENTRY_RANGE, gradients, values, threads, on_progress
         )
         return values if in_range else None
 

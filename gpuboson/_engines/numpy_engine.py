@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class NumpyEngine(HostEngine):
                     sums[first:last] += look_ahead.moments_of_block(products, block, r - 1, r - k)
                 else:
                     weights = low_weights[inside] * z_high.prod()
-                    _add_terms(wanted, v, weights, sums[first:last])
+                    _add_terms(wanted, v, weights, (z_low[:, inside], z_high), sums[first:last])
                 step_progress((block + 1 - blocks.start) / len(blocks))
         return sums
 
@@ -87,15 +87,13 @@ class NumpyEngine(HostEngine):
         self, stack: Complexes, minors: bool, on_progress: ProgressCallback
     ) -> Complexes | None:
         count, _, columns = stack.shape
-        values = np.empty((count, columns if minors else 1), np.complex128)
-        step = max(1, BLOCK // 2**columns)
-        for first in range(0, count, step):
-            on_progress(first / count)
-            block = table.by_table(stack[first : first + step], minors)
-            if block is None:
-                return None
-            values[first : first + step] = block
-        return values
+        method = functools.partial(table.by_table, minors=minors)
+        return _in_blocks(method, stack, (count, columns if minors else 1), on_progress)
+
+    def gradients_by_table(
+        self, stack: Complexes, on_progress: ProgressCallback
+    ) -> Complexes | None:
+        return _in_blocks(table.gradients_by_table, stack, stack.shape, on_progress)
 
     def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
         return by_sweep(sweeps, on_progress)
@@ -167,23 +165,44 @@ class NumpyEngine(HostEngine):
         return np.atleast_2d(fock.cotangent_of_forms(*arrays, raised).T)
 
 
+def _in_blocks(
+    by_table: Callable[[Complexes], Complexes | None],
+    stack: Complexes,
+    shape: tuple[int, ...],
+    on_progress: ProgressCallback,
+) -> Complexes | None:
+    """Returns `by_table(stack)`, which has this shape, from blocks whose tables fit in cache."""
+    values = np.empty(shape, np.complex128)
+    step = max(1, BLOCK // 2 ** stack.shape[2])
+    for first in range(0, len(stack), step):
+        on_progress(first / len(stack))
+        block = by_table(stack[first : first + step])
+        if block is None:
+            return None
+        values[first : first + step] = block
+    return values
+
+
 def _roots_of_each(terms: range, orders: tuple[int, ...]) -> Iterator[Complexes]:
     """Yields the z_i of each term in turn, as (rows, 1). It computes many at a time."""
     for first in range(terms.start, terms.stop, 1024):
         yield from roots_at(np.arange(first, min(first + 1024, terms.stop)), orders).T[:, :, None]
 
 
-def _add_terms(wanted: Sum, v: Complexes, weights: Complexes, sums: Complexes) -> None:
-    """Adds some terms of the minors or the permanent, and of the check, to `sums`.
+def _add_terms(
+    wanted: Sum, v: Complexes, weights: Complexes, z: tuple[Complexes, Complexes], sums: Complexes
+) -> None:
+    """Adds some terms of the minors, the gradient or the permanent, and of the check, to `sums`.
 
     Args:
         wanted: the sum that the terms belong to.
         v: (k, matrices, terms), their v-vectors.
         weights: (terms,), their products of the z_i.
+        z: the z_i of the first rows, (rows, terms), and those of the others, (rows, 1).
         sums: (matrices, wanted.width).
     """
     c = wanted.check_columns
-    if wanted.kind.is_minors:
+    if wanted.kind.is_minors or wanted.kind is Kind.GRADIENTS:
         # By the paper's Lemma 2, a minor's term is a forward product times a backward product.
         products = _products_before(v)
         check_terms = products[c].copy()
@@ -192,7 +211,12 @@ def _add_terms(wanted: Sum, v: Complexes, weights: Complexes, sums: Complexes) -
         check_terms = v[:c].prod(axis=0)
         products = v[c:].prod(axis=0, keepdims=True)
         products *= check_terms
-    sums[:, : len(products)] += np.einsum("lst,t->sl", products, weights)
+    if wanted.kind is Kind.GRADIENTS:
+        # v_j depends on entry (i, j) with the slope z_i.
+        factors = np.vstack([part * weights for part in z])
+        sums[:, :-CHECK_WIDTH] += (factors @ products.transpose(1, 2, 0)).reshape(len(sums), -1)
+    else:
+        sums[:, : len(products)] += np.einsum("lst,t->sl", products, weights)
     if len(wanted.orders) > 1:
         sums[:, -CHECK_WIDTH] += check_terms @ weights
         parts = check_terms.view(np.float64)

@@ -73,7 +73,7 @@ def pull_back_transitions(
         The gradient by `experiment.occupied`, in its shape.
     """
     gradient = np.zeros(experiment.occupied.shape, np.complex128)
-    *_, m, c = gradient.shape
+    m, c = experiment.modes, len(experiment.occupations)
     n = experiment.photons
     if not (g.size and n):
         return gradient

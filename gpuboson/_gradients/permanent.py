@@ -14,7 +14,7 @@ from .._base.errors import InputError, warn
 from .._base.memory import check_fits
 from .._base.progress import Bar
 from .._base.types import Complexes
-from .._engines.permanent_gradients import permanent_gradients
+from .._engines.permanent_gradients import check_gradient_limits, permanent_gradients
 from .._engines.selector import Devices, EngineSelector
 from .._exact.permanents import checked_stack, permanent
 
@@ -40,6 +40,7 @@ def permanent_vjp(
     check_fits(_COPIES * given.nbytes, "the stack's gradient", "give a part of it at a time")
     stack = given.reshape(math.prod(given.shape[:-2]), *given.shape[-2:]).copy()
     selector = EngineSelector(backend, threads, devices)
+    check_gradient_limits(selector, stack)
     value = permanent(given, backend=backend, threads=threads, devices=devices, progress=progress)
 
     @functools.cache

@@ -39,11 +39,26 @@ class Balanced(NamedTuple):
             scale is Per / prod_i s_i!, where row i occurs s_i times.
         converged: (batch,), whether Sinkhorn's iteration converged. If it did not, the sum may lose
             any number of digits.
+        radii: (batch, r), the factor by which each row was multiplied.
+        column_exponents: (batch, c), the power of two by which each column was.
     """
 
     rows: Complexes
     scales: ScaledValues
     converged: Mask
+    radii: ScaledValues
+    column_exponents: Exponents
+
+    def of(self, chosen: Mask) -> Balanced:
+        """Returns some of the matrices."""
+        rows, scales, converged, radii, exponents = self
+        return Balanced(
+            rows[chosen],
+            scales.take(chosen),
+            converged[chosen],
+            radii.take(chosen),
+            exponents[chosen],
+        )
 
 
 def has_no_negative_entry(matrices: Complexes) -> Mask:
@@ -80,10 +95,8 @@ def balance(rows: Complexes, repeats: tuple[int, ...], iterations: int) -> Balan
     row_shifts = np.rint(log_radii).astype(np.int64)
     fine_radii = np.exp2(log_radii - row_shifts)
 
-    norms = np.einsum("br,brc->bc", np.exp2(log_radii * degree), weights).clip(_LEAST_SUM)
-    # Rounding the running total keeps the product of any consecutive columns near 1.
-    totals = np.rint(np.cumsum(-np.log2(norms) / degree, axis=1)).astype(np.int64)
-    column_shifts = np.diff(totals, axis=1, prepend=0)
+    norms = np.einsum("br,brc->bc", np.exp2(log_radii * degree), weights)
+    column_shifts = _column_shifts(norms, degree)
     scaled = times_two_to(normalised, row_shifts[:, :, None] + column_shifts[:, None, :])
 
     column_powers = column_powers - column_shifts
@@ -91,7 +104,33 @@ def balance(rows: Complexes, repeats: tuple[int, ...], iterations: int) -> Balan
     if columns > sum(repeats):  # each minor lacks one column, and so that column's power
         exponents = exponents - column_powers
     mantissas = (fine_radii**-counts).prod(axis=1, keepdims=True).astype(np.complex128)
-    return Balanced(scaled * fine_radii[:, :, None], ScaledValues(mantissas, exponents), converged)
+    scales = ScaledValues(mantissas, exponents)
+    radii = ScaledValues(fine_radii + 0j, row_shifts - row_powers)
+    return Balanced(scaled * fine_radii[:, :, None], scales, converged, radii, -column_powers)
+
+
+def normalise_columns(rows: Complexes, repeats: tuple[int, ...]) -> Balanced:
+    """Does what `balance` does for square parts of an isometry, whose rows are left as they are.
+
+    As in sampling, a row that occurs s times gets the radius sqrt(s).
+    """
+    counts, batch = np.array(repeats, float), len(rows)
+    shifts = _column_shifts(counts @ (rows.real**2 + rows.imag**2), 2.0)
+    scaled = rows * (np.sqrt(counts)[:, None] * np.exp2(shifts)[:, None])
+    scales = ScaledValues.from_logs(np.full((batch, 1), -counts @ np.log(counts) / 2))
+    scales = ScaledValues(np.ones((1, 1), complex), -shifts.sum(axis=1, keepdims=True)).times(
+        scales
+    )
+    radii = ScaledValues.from_logs(np.tile(np.log(counts) / 2, (batch, 1)))
+    return Balanced(scaled, scales, np.ones(batch, bool), radii, shifts)
+
+
+def _column_shifts(sums: Floats, degree: Floats | float) -> Exponents:
+    """Returns the exponents (batch, c) that bring these sums of the moduli's powers near 1."""
+    # Rounding the running total keeps the product of any consecutive columns near 1.
+    totals = np.rint(np.cumsum(-np.log2(sums.clip(_LEAST_SUM)) / degree, axis=1)).astype(np.int64)
+    shifts: Exponents = np.diff(totals, axis=1, prepend=0)
+    return shifts
 
 
 def balance_for_sweep(

@@ -13,6 +13,7 @@ from .._base.errors import InputError
 from .._base.limits import MAX_TERMS
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
 from . import plan, row_signs, subsets, sweep_cost
+from .gradient_plan import one_sum_work
 from .methods import Methods
 from .repeats import LOG_FACTORIALS, run_lengths
 from .stack_plan import SPLITTING_WORK, plan_stack
@@ -130,6 +131,24 @@ def plan_outcomes(matrix: Complexes, modes: Ints, columns: Ints, methods: Method
     ]
     groups = [group for group in groups if len(group.members)]
     return OutcomePlan(groups, matrix, ranked, work_without_sweep)
+
+
+def ranked_for_gradients(matrix: Complexes, modes: Ints, columns: Ints) -> RankedMatrix | None:
+    """Returns the matrix ranked for sweeps, if those give some outcomes' derivatives soonest.
+
+    An outcome takes a sweep of the minors for each of its rows. The arguments are as for
+    `plan_outcomes`.
+    """
+    count, n = modes.shape
+    if plan.suits_table(n) or has_full_row(matrix):
+        return None
+    log_terms = np.minimum(row_signs.log_terms(modes), row_signs.log_terms(columns))
+    work = float(one_sum_work(log_terms, n).sum())
+    if work < SPLITTING_WORK:
+        return None
+    ranked, sweep_work = _common_sweep(matrix, columns)
+    # As for the values, an outcome's own plan may beat a long sweep.
+    return ranked if sweep_work < SPLITTING_WORK and count * n * sweep_work < work else None
 
 
 def _common_sweep(matrix: Complexes, columns: Ints) -> tuple[RankedMatrix, float]:

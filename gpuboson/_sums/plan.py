@@ -40,6 +40,7 @@ LEAST_FLOAT_TERMS = 2**12  # a shorter sum gains less in float32 than its error 
 LAST_FLOAT_STAGE = 44  # later sums cancel so far that most would have to be retried in double
 
 PERMANENT_SHARE = 0.5  # of the work of the minors: a permanent needs no backward products
+GRADIENT_SHARE = 1.5  # likewise, for all the derivatives of a permanent
 
 _STAGE_WORK = 200  # of a stage's uniforms and its draw, apart from the weights of the modes
 _LEAST_PIECE_TERMS = 2**14  # no engine takes a longer range in one Gray-code walk

@@ -49,6 +49,9 @@ class Kind(enum.Enum):
     FLOAT_MINORS = "rough"  # the same with products in float32, and then the sum of squares
     MOMENTS = "moments"  # the moments of a look-ahead sum, and then the sum of squares of its terms
     FLOAT_MOMENTS = "rough moments"  # the same with products in float32
+    # r k numbers, on the host only: the permanent's derivatives, which are the minors' terms times
+    # each z_i. It needs five columns, and orders that begin with 1, 2, 2, 2.
+    GRADIENTS = "gradients"
 
     @property
     def is_minors(self) -> bool:
@@ -128,6 +131,8 @@ class RowSignSum:
         """How many numbers an engine returns for each matrix."""
         if self.kind.is_moments:
             return moments_width(self.stage, self.depth)
+        if self.kind is Kind.GRADIENTS:
+            return len(self.orders) * self.columns + CHECK_WIDTH
         values = self.columns if self.kind.is_minors else 1
         return values + self.kind.float32 + CHECK_WIDTH
 

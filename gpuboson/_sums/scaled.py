@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.types import Complexes, Floats
+from .._base.types import Complexes, Floats, Indices, Mask
 
 Exponents = NDArray[np.int64]
 
@@ -43,6 +44,23 @@ class ScaledValues(NamedTuple):
 
     mantissas: Complexes
     exponents: Exponents | None = None
+
+    @classmethod
+    def from_logs(cls, logs: Floats) -> ScaledValues:
+        """Returns the positive numbers that have these finite logs."""
+        exponents, fractions = np.divmod(logs / math.log(2), 1)
+        return cls(np.exp2(fractions) + 0j, exponents.astype(np.int64))
+
+    def take(self, places: Indices | Mask) -> ScaledValues:
+        """Returns those at these places of the first axis, which both arrays must have."""
+        exponents = None if self.exponents is None else self.exponents[places]
+        return ScaledValues(self.mantissas[places], exponents)
+
+    def times(self, other: ScaledValues) -> ScaledValues:
+        """Returns the products with other numbers, which broadcast against these."""
+        exponents = [part.exponents for part in (self, other) if part.exponents is not None]
+        total = functools.reduce(np.add, exponents) if exponents else None
+        return ScaledValues(self.mantissas * other.mantissas, total)
 
     def plain(self) -> Complexes:
         """Returns the numbers themselves, with infinity for those that are too large."""

@@ -33,7 +33,7 @@ _SHORT_SWEEP_WORK = 1e6  # a shorter sweep is used for its accuracy even if it i
 _SMALL_SHARE = 1e-4  # below this share of a typical permanent, Glynn's formula has lost digits
 _SLAB_ENTRIES = 2**16  # a stack is prepared in slices ("slabs") of about this many entries
 _MOST_JOINED_ENTRIES = 2**21  # in the sums that GPUs get at once: 32 MB
-_QUICK_ROUNDS = 30  # iterations of balancing; a matrix that needs more is split and scaled first
+QUICK_ROUNDS = 30  # iterations of balancing; a matrix that needs more is split and scaled first
 _ALL_ROUNDS = 100_000  # far more iterations than any block has been seen to need
 _SAFE_RANGE = table.ENTRY_RANGE / 2  # leaves room for rounding.py to perturb the entries
 _ALL = slice(None)
@@ -144,7 +144,7 @@ class _StackPlanner:
                 together &= ~_has_structure(slab[members])
             if together.any():
                 chosen = RepeatGroup(members[together], group.labels[together], group.repeats)
-                part, converged = _glynn_part(places, oriented, chosen, _QUICK_ROUNDS)
+                part, converged = _glynn_part(places, oriented, chosen, QUICK_ROUNDS)
                 self._add_glynn_part(part, group.repeats)
                 self._set_floors(part, group.terms)
                 together[together] = converged
@@ -267,12 +267,19 @@ def _has_structure(matrices: Complexes) -> Mask:
 
 
 def _groups_for_glynn(matrices: Complexes) -> Iterator[tuple[Complexes, RepeatGroup]]:
-    """Yields (stack, group) for each group of matrices whose rows have the same multiplicities.
+    """Yields (oriented stack, group) for each group whose rows have the same multiplicities."""
+    matrices, labels, _ = oriented_for_glynn(matrices)
+    for group in row_signs.group_by_repeats(labels):
+        yield matrices, group
 
-    The stack is `matrices`, except that a square matrix is transposed if its columns repeat more
-    than its rows.
+
+def oriented_for_glynn(matrices: Complexes) -> tuple[Complexes, Indices, Mask]:
+    """Transposes each square matrix of a stack whose columns repeat more than its rows.
+
+    Returns:
+        The new stack; its `label_rows`; and whether each matrix was transposed.
     """
-    labels = label_rows(matrices)
+    labels, transpose = label_rows(matrices), np.zeros(len(matrices), bool)
     if matrices.shape[1] == matrices.shape[2]:
         transposed = matrices.swapaxes(1, 2)
         column_labels = label_rows(transposed)
@@ -281,8 +288,7 @@ def _groups_for_glynn(matrices: Complexes) -> Iterator[tuple[Complexes, RepeatGr
         if transpose.any():
             matrices = np.where(transpose[:, None, None], transposed, matrices)
             labels = np.where(transpose[:, None], column_labels, labels)
-    for group in row_signs.group_by_repeats(labels):
-        yield matrices, group
+    return matrices, labels, transpose
 
 
 def _glynn_part(
@@ -290,7 +296,7 @@ def _glynn_part(
 ) -> tuple[Part, Mask]:
     """Returns the part for the members that are balanced within `iterations`, and their mask."""
     distinct_rows = matrices[group.members[:, None], group.labels]
-    rows, (mantissas, exponents), converged = balance(distinct_rows, group.repeats, iterations)
+    rows, (mantissas, exponents), converged, *_ = balance(distinct_rows, group.repeats, iterations)
     assert exponents is not None
     mu = math.prod(map(math.factorial, group.repeats))
     factor = mu / (group.terms << mu.bit_length())

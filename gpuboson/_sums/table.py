@@ -37,20 +37,41 @@ def by_table(stack: Complexes, minors: bool) -> Complexes | None:
 
     If any entry is outside `ENTRY_RANGE`, it returns None: such a stack must be balanced.
     """
-    count, rows, columns = stack.shape
     if not in_range(stack, ENTRY_RANGE).all():
         return None
-    entries = stack.transpose(1, 2, 0)  # (r, k, batch)
+    table, columns = _sub_permanents(stack), stack.shape[2]
+    everything = 2**columns - 1
+    result_sets = [everything - 2**l for l in range(columns)] if minors else [everything]
+    return table[result_sets].T
 
-    table = np.empty((2**columns, count), np.complex128)  # indexed by each set's bit mask
+
+def gradients_by_table(stack: Complexes) -> Complexes | None:
+    """Returns dPer/dA for a stack (batch, k, k), or None as `by_table` does.
+
+    Without row i and column l, the rows before i take some set of the other columns, and the rows
+    after i take the rest. A second table, of the rows from the last one back, has their permanents.
+    """
+    if not in_range(stack, ENTRY_RANGE).all():
+        return None
+    k = stack.shape[1]
+    before, after = _sub_permanents(stack), _sub_permanents(stack[:, ::-1])
+    derivatives = np.zeros((k, k, len(stack)), np.complex128)
+    for row in range(k):
+        sets, members, smaller_sets = _sets_of_size(row + 1, k)
+        np.add.at(derivatives[row], members, before[smaller_sets] * after[2**k - 1 - sets, None])
+    return derivatives.transpose(2, 0, 1)
+
+
+def _sub_permanents(stack: Complexes) -> Complexes:
+    """Returns f, (2^k, batch), indexed by each set's bit mask."""
+    count, rows, columns = stack.shape
+    entries = stack.transpose(1, 2, 0)  # (r, k, batch)
+    table = np.empty((2**columns, count), np.complex128)
     table[0] = 1
     for row in range(rows):
         sets, members, smaller_sets = _sets_of_size(row + 1, columns)
         table[sets] = (entries[row, members] * table[smaller_sets]).sum(axis=1)
-
-    everything = 2**columns - 1
-    result_sets = [everything - 2**l for l in range(columns)] if minors else [everything]
-    return table[result_sets].T
+    return table
 
 
 @functools.cache

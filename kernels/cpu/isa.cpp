@@ -42,6 +42,7 @@ using namespace in_double;
 
 #include "permanent_walk.h"
 #include "plain_walk.h"
+#include "gradient_walk.h"
 #include "draw.h"
 #include "table.h"
 #include "small_stages.h"
@@ -70,6 +71,8 @@ const Isa GB_ISA{
     {float32::paired_walk, float32::kLanes},
     {plain_walk, Wide::kParts* kLanes},
     walk_scratch,
+    {gradient_walk, kLanes},
+    GradientWalk::scratch,
     {moment_walk, moment_scratch, kUnrolledSigns + kLaneSigns},
     {float32::moment_walk, float32::moment_scratch, kUnrolledSigns + float32::kLaneSigns},
     small_stages,

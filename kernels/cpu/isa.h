@@ -25,6 +25,8 @@ constexpr int kInnerSigns = 3;
 constexpr int kMaxWalkedSigns = 7;
 // In float32 it does so sooner: 2^7 steps would double the error, to save 3% of the time.
 constexpr int kMaxFloat32Signs = 5;
+// gradient_walk.h goes on for 2^9 steps, since the end of its walk costs as much as 14 of them.
+constexpr int kMaxGradientSigns = 9;
 // The most signs that forward_walk.h unrolls, and the most that it walks in Gray code.
 constexpr int kUnrolledSigns = 6;
 constexpr int kMaxForwardSigns = 5;
@@ -42,6 +44,7 @@ constexpr int kCheckWidth = 2;
 struct Sum {
   int rows, columns, depth;
   bool minors;
+  bool gradients = false;         // whether the sums are the derivatives by each a_ij
   bool float32;                   // whether products may be in float32; needs columns of norm 1
   const double* a;                // (rows, columns) complex
   int order[kMaxRows];            // ascending
@@ -81,7 +84,8 @@ struct SmallStack {
   int rows, columns;
   double entry_range;     // each entry must be 0 or within this factor of 1
   const double* entries;  // (count, rows, columns) complex
-  double* out;            // (count, 1) or (count, columns) complex
+  double* out;            // (count, 1), (count, columns) or (count, rows, columns) complex
+  bool gradients;         // whether `out` gets the derivatives of square matrices' permanents
 };
 
 // The Fock states of `photons` photons, in the order that gpuboson/_sums/fock.py defines.
@@ -129,8 +133,8 @@ struct FockBackStep {
 
 // A range holds the terms with all values of the digits of rows 1 to `low`, for one value of the
 // other digits. A walk visits them in Gray-code order. It adds up the ranges [first, last), and
-// writes complex numbers: `columns` sums for minors, or one for a permanent; in float32, their sum
-// of squares; and then the check sum and the check squares.
+// writes complex numbers: `columns` sums for minors, (rows, columns) for gradients, or one for a
+// permanent; in float32, their sum of squares; and then the check sum and the check squares.
 using Walk = void(const Sum& sum, int low, uint64_t first, uint64_t last, void* scratch,
                   double* out);
 
@@ -156,6 +160,8 @@ struct Isa {
   Walker float32;    // for minors in float32
   Walker plain;      // for any sum; it stays in double
   size_t (*walk_scratch)(int columns);
+  Walker gradients;  // needs what `paired` needs
+  size_t (*gradient_scratch)(const Sum& sum);
   MomentWalker moments, float32_moments;
 
   // Runs stages 1 to `stages` of the shots [first, last).

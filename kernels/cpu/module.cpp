@@ -33,7 +33,7 @@ struct Stack : Problems {
 // For each matrix of `rows` (count, rows, columns), adds up the terms [start, stop) of the `Sum`
 // that isa.h describes.
 void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::vector<int>& orders,
-               uint64_t start, uint64_t stop, bool minors, int depth, bool float32,
+               uint64_t start, uint64_t stop, bool minors, bool gradients, int depth, bool float32,
                Array<Number, 2> out, int threads, nb::handle tick) {
   require(!orders.empty() && orders.size() <= kMaxRows && orders.size() == rows.shape(1) &&
               orders[0] == 1 && (orders.size() == 1 || orders[1] > 1) &&
@@ -42,15 +42,16 @@ void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::v
   require(rows.shape(2) >= 1 && rows.shape(2) <= kMaxColumns, "columns out of range");
   require(depth == 0 || (depth > 0 && depth <= kMaxDepth && !minors && orders.back() == 2),
           "moments need signs, and a depth that the engine has");
+  require(!gradients || (!minors && depth == 0), "gradients are a kind of their own");
   Stack stack;
   Sum& sum = stack.shared.sum;
   sum.rows = int(orders.size()), sum.columns = int(rows.shape(2)), sum.depth = depth;
-  sum.minors = minors, sum.float32 = (minors || depth) && float32;
+  sum.minors = minors, sum.gradients = gradients, sum.float32 = (minors || depth) && float32;
   std::copy(orders.begin(), orders.end(), sum.order);
   sum.check_columns = count_check_columns(sum);
   require(start < stop && stop <= count_terms(sum), "terms out of range");
-  const int width = depth ? int(moments_width(sum.rows, depth))
-                          : (minors ? sum.columns + float32 : 1) + kCheckWidth;
+  const int values = gradients ? sum.rows * sum.columns : minors ? sum.columns + float32 : 1;
+  const int width = depth ? int(moments_width(sum.rows, depth)) : values + kCheckWidth;
   require(out.shape(0) == rows.shape(0) && out.shape(1) == size_t(width), "out has a wrong shape");
   stack.shared.start = start, stack.shared.stop = stop, stack.rows = rows.data();
   run(threads, tick, [&](const Team& team) {
@@ -59,20 +60,25 @@ void sum_terms(const std::string& isa, Array<const Number, 3> rows, const std::v
   });
 }
 
-// Writes the permanents or the minors of small `matrices`, by the table of sub-permanents. Returns
-// false if an entry is neither 0 nor within a factor `entry_range` of 1.
+// Writes the permanents, the minors or the gradients of small `matrices`, by the table of
+// sub-permanents. Returns false if an entry is neither 0 nor within a factor `entry_range` of 1.
 bool by_table(const std::string& name, Array<const Number, 3> matrices, double entry_range,
-              Array<Number, 2> out, int threads, nb::handle tick) {
+              bool gradients, Array<Number, 2> out, int threads, nb::handle tick) {
   const size_t count = matrices.shape(0), rows = matrices.shape(1), columns = matrices.shape(2);
   require(rows >= 1 && columns <= kMaxTableColumns && (columns == rows || columns == rows + 1),
           "the matrices do not suit the table");
-  require(out.shape(0) == count && out.shape(1) == (columns == rows ? 1 : columns),
-          "out has a wrong shape");
+  require(!gradients || (columns == rows && rows > 1),
+          "gradients need a square of two or more rows");
+  const size_t width = gradients ? rows * columns : columns == rows ? 1 : columns;
+  require(out.shape(0) == count && out.shape(1) == width, "out has a wrong shape");
   const Isa& isa = find_isa(name);
-  const SmallStack stack{int(rows), int(columns), entry_range,
+  const SmallStack stack{int(rows),
+                         int(columns),
+                         entry_range,
                          reinterpret_cast<const double*>(matrices.data()),
-                         reinterpret_cast<double*>(out.data())};
-  const double seconds_each = 50e-9 + 0.2e-9 * (columns << columns);
+                         reinterpret_cast<double*>(out.data()),
+                         gradients};
+  const double seconds_each = (50e-9 + 0.2e-9 * (columns << columns)) * (gradients ? 3 : 1);
   std::atomic<bool> in_range{true};
   run(threads, tick, [&](const Team& team) {
     parallel_blocks(count, seconds_each, team, [&](size_t first, size_t last, Aligned& scratch) {
@@ -190,9 +196,10 @@ NB_MODULE(_gpuboson_cpu, module) {
   module.def("requested_instruction_set", requested_instruction_set);
   module.def("quick_permanent", quick_permanent);
   module.def("sum_terms", sum_terms, "isa"_a, "rows"_a, "orders"_a, "start"_a, "stop"_a, "minors"_a,
-             "depth"_a, "float32"_a, "out"_a.noconvert(), "threads"_a, "tick"_a.none());
-  module.def("by_table", by_table, "isa"_a, "matrices"_a, "entry_range"_a, "out"_a.noconvert(),
-             "threads"_a, "tick"_a.none());
+             "gradients"_a, "depth"_a, "float32"_a, "out"_a.noconvert(), "threads"_a,
+             "tick"_a.none());
+  module.def("by_table", by_table, "isa"_a, "matrices"_a, "entry_range"_a, "gradients"_a,
+             "out"_a.noconvert(), "threads"_a, "tick"_a.none());
   module.def("sweep", run_sweeps, "width"_a, "starts"_a, "entry_columns"_a, "entries"_a, "ranks"_a,
              "rows"_a, "columns"_a, "wanted"_a, "most_bytes"_a, "values"_a.noconvert(),
              "exponents"_a.noconvert(), "threads"_a, "tick"_a.none());

@@ -34,6 +34,9 @@ class Seeder {
     return weight;
   }
 
+  // Returns each lane's z of a row above `low`.
+  const Lanes& root(int row) const { return z_[row]; }
+
   // Calls store(j, base[j] + sum_i z_i a_ij) for each column j.
   template <class Store>
   GB_INLINE void seed(const Scalar* base, Store store) const {

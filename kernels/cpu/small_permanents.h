@@ -1,11 +1,11 @@
-// The permanents or the minors of a stack of small matrices, from the table of sub-permanents.
+// The permanents, minors or gradients of small matrices, from the table of sub-permanents.
 #pragma once
 
 // A single matrix is summed in scalars, whose table is smaller. Several are summed one in each
 // lane.
 size_t small_stack_scratch(int columns, size_t count) {
-  const size_t numbers = (size_t(1) << columns) + (columns + 1) * kMaxTableColumns;
-  return numbers * (count == 1 ? sizeof(Scalar) : sizeof(Lanes)) + 128;
+  const size_t numbers = (size_t(1) << columns) + 2 * (columns + 1) * kMaxTableColumns;
+  return numbers * (count == 1 ? sizeof(Scalar) : sizeof(Lanes)) + 3 * 64;
 }
 
 // Whether each entry is 0 or within a factor `range` of 1.
@@ -53,15 +53,25 @@ __attribute__((noinline)) void sum_side_by_side(const SmallStack& stack, size_t 
   for (unsigned set = 4; set < all_columns; set += 4) expand_four<Rounded>(table, set, rows);
 
   const bool minors = stack.rows < k;
-  const int results = minors ? k : 1;
-  for (int lane = 0; lane < used; ++lane) {
-    double* out = stack.out + 2 * (first + lane) * results;
-    for (int l = 0; l < results; ++l) {
-      const double* parts =
-          reinterpret_cast<const double*>(table + (minors ? all_columns ^ 1u << l : all_columns));
-      out[2 * l] = parts[lane], out[2 * l + 1] = parts[kWidth + lane];
-    }
+  const int results = stack.gradients ? entries : minors ? k : 1;
+  auto write = [&](int place, const Number& value) {
+    const double* parts = reinterpret_cast<const double*>(&value);
+    Scalar* out = reinterpret_cast<Scalar*>(stack.out) + first * results + place;
+    for (int lane = 0; lane < used; ++lane)
+      out[lane * results] = {parts[lane], parts[kWidth + lane]};
+  };
+  if (!stack.gradients) {
+    for (int l = 0; l < results; ++l) write(l, table[minors ? all_columns ^ 1u << l : all_columns]);
+    return;
   }
+
+  RowsBySize<Number> derivatives = arena.take<Number[kMaxTableColumns]>(k + 1);
+  for (int i = 1; i <= k; ++i)
+    for (int l = 0; l < k; ++l) derivatives[i][l] = Number{};
+  for (int set = all_columns - 3; set >= 0; set -= 4)
+    reverse_four<Rounded>(table, set, all_columns, rows, derivatives);
+  for (int i = 0; i < k; ++i)
+    for (int l = 0; l < k; ++l) write(i * k + l, derivatives[i + 1][l]);
 }
 
 bool small_permanents(const SmallStack& stack, size_t first, size_t last, void* scratch) {

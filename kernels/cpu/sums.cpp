@@ -38,13 +38,19 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
   };
   const bool paired = sum.columns >= 5 && sum.rows > kInnerSigns && sum.order[kInnerSigns] == 2 &&
                       sum.check_columns == most_check_columns(sum) && aligned(1 << kInnerSigns);
-  const Walker& in_pairs = !sum.minors ? isa.permanent : sum.float32 ? isa.float32 : isa.paired;
+  if (sum.gradients && !paired) throw std::invalid_argument("gradients need four single rows");
+  const bool only_forward = !sum.minors && !sum.gradients;
+  const Walker& in_pairs = only_forward    ? isa.permanent
+                           : sum.gradients ? isa.gradients
+                           : sum.float32   ? isa.float32
+                                           : isa.paired;
   const Walker& walker = paired ? in_pairs : isa.plain;
   const uint64_t lanes = walker.lanes;
 
-  const int most_signs = !sum.minors   ? kUnrolledSigns + kMaxForwardSigns
-                         : sum.float32 ? kInnerSigns + kMaxFloat32Signs
-                                       : kInnerSigns + kMaxWalkedSigns;
+  const int most_signs = only_forward    ? kUnrolledSigns + kMaxForwardSigns
+                         : sum.gradients ? kInnerSigns + kMaxGradientSigns
+                         : sum.float32   ? kInnerSigns + kMaxFloat32Signs
+                                         : kInnerSigns + kMaxWalkedSigns;
 
   int low = paired ? kInnerSigns : 0;
   uint64_t length = 1 << low;
@@ -52,13 +58,15 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
     const uint64_t longer = length * sum.order[low + 1];
     const uint64_t ranges = divide(problem.stop - problem.start, longer);
     const bool allowed =
-        paired ? (sum.minors || sum.order[low + 1] == 2) && longer <= uint64_t(1) << most_signs
+        paired ? (!only_forward || sum.order[low + 1] == 2) && longer <= uint64_t(1) << most_signs
                : low == 0 || longer <= kPlainSteps;
     const uint64_t idle = -ranges & (lanes - 1);
     if (!allowed || !aligned(longer) || idle * 6 > ranges) break;
     length = longer;
   }
-  const uint64_t terms = kChunkTerms << (&walker == &isa.float32 || &walker == &isa.permanent);
+  // A chunk of gradients is longer, since it has many more results to add up.
+  const bool is_fast = &walker == &isa.float32 || &walker == &isa.permanent;
+  const uint64_t terms = kChunkTerms << (sum.gradients ? 2 : is_fast);
   return {walker.walk, low, divide(problem.start, length), divide(problem.stop, length),
           std::max<uint64_t>(1, divide(terms, length * lanes)) * lanes};
 }
@@ -66,7 +74,8 @@ Layout choose_layout(const Isa& isa, const Problem& problem) {
 void add_chunk(const Isa& isa, const Problems& problems, size_t index, Problem& problem,
                const Layout& layout, uint64_t chunk, Aligned& scratch, Number* out) {
   Sum& sum = problem.sum;
-  const size_t walk_bytes = (isa.walk_scratch(sum.columns) + 63) / 64 * 64;
+  const size_t needed = sum.gradients ? isa.gradient_scratch(sum) : isa.walk_scratch(sum.columns);
+  const size_t walk_bytes = (needed + 63) / 64 * 64;
   char* memory = static_cast<char*>(
       scratch.reserve(walk_bytes + size_t(sum.rows) * sum.columns * sizeof(Number)));
   sum.a = reinterpret_cast<const double*>(

@@ -45,3 +45,34 @@ def test_the_caller_may_change_its_arrays():
     pullback = gb.vjp(gb.amplitude, stack, STATE, shots)[1]
     stack[:], shots.modes[:] = 0, 0
     np.testing.assert_array_equal(pullback(g), expected)
+
+
+def test_hundreds_of_photons_in_two_modes():
+    splitter = gb.circuits.loops(2, [1], [0.7])
+    check_gradient(gb.amplitude, splitter, [100, 90], [[120, 70], [40, 150]], step=2e-5)
+
+
+@pytest.mark.parametrize("m", [15, 48], ids=["one sum", "sweeps"])
+def test_the_zeros_of_a_shallow_mesh_have_derivatives(m):
+    angles = np.random.default_rng(1).uniform(0, 6, (2, 2, 2 * (m - 1)))
+    stack, state = 0.98 * gb.circuits.mesh(m, *angles), ([1, 0] * m)[:m] if m > 15 else m
+    shots = gb.sample(stack / 0.98, state, shots=2, rng=1)
+    if m == 15:
+        check_gradient(gb.amplitude, stack, state, shots, lossy=True, step=1e-4)
+        return
+    gradient = gb.vjp(gb.amplitude, stack, state, shots, lossy=True)[1](np.ones((2, 2)))
+    # An amplitude is linear in a column that one photon enters, so one step gives its slope.
+    change = np.zeros(stack.shape, complex)
+    change[:, :, 20] = 0.002 * np.exp(1j * np.arange(m)) * (stack[:, :, 20] == 0)
+    before, after = (gb.amplitude(x, state, shots, lossy=True) for x in (stack, stack + change))
+    assert (after != before).any()
+    assert np.vdot(gradient, change).real == pytest.approx((after - before).sum().real, rel=1e-8)
+
+
+@pytest.mark.usefixtures("_each_method")
+def test_a_weak_row_costs_no_digits():
+    matrix = 0.9 * U * np.array([1, 1e-9, 1e-9, 1, 1])[:, None]
+    found, plain = (
+        gb.vjp(gb.amplitude, x, 5, [1] * 5, lossy=True)[1](1) for x in (matrix, 0.9 * U)
+    )
+    np.testing.assert_allclose(found * matrix.conj(), 1e-18 * plain * 0.9 * U.conj(), rtol=1e-9)
