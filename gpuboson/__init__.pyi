@@ -3,6 +3,7 @@ from . import jax as jax
 from . import perceval as perceval
 from . import reference as reference
 from . import torch as torch
+from ._api.expectation import expectation as expectation
 from ._api.load_samples import load_samples as load_samples
 from ._api.sample_stack import SampleStack as SampleStack
 from ._api.sampler import Sampler as Sampler

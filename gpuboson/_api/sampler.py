@@ -32,6 +32,8 @@ from .samples import Samples
 _ATTRIBUTES = "_selector", "_seed", "_job", "_progress", "_counter", "_notices"
 _PICKLED_FIELDS = "_selector", "_seed", "_job", "_progress", "_counter"  # fixed by the format
 
+_OnJob = Callable[[BoundJob], None]
+
 
 class Sampler:
     """An experiment that is checked and planned once. Each call continues its stream of shots.
@@ -140,24 +142,34 @@ class Sampler:
         Args:
             shots: how many to draw, for each matrix. With `postselect`, how many to keep.
         """
-        shots = check_shots(shots)
+        return self._sample(check_shots(shots))
+
+    def _sample(self, shots: int, on_job: _OnJob | None = None) -> SamplesOrStack:
         if isinstance(self._job, StackJob):
             bar = Bar("sampling", 1, enabled=self._progress)
             with self._counter.take(shots) as numbers, bar:
                 return SampleStack._of(
-                    self._job.make_shots(numbers, bar.update, self._notes(shots))
+                    self._job.make_shots(numbers, bar.update, self._before_part(shots, on_job))
                 )
         job = self._job.bind(self._selector, shots)
-        self._notices.before(job, shots)
+        self._before_part(shots, on_job)(job, 1)
         with self._counter.take(shots) as numbers:
             if not self._progress:
                 return Samples._of(job.make_shots(numbers))
             with Bar("sampling", shots) as bar:
                 return Samples._of(job.make_shots(numbers, bar.update))
 
-    def _notes(self, shots: int) -> Callable[[BoundJob, int], None]:
+    def _before_part(
+        self, shots: int, on_job: _OnJob | None = None
+    ) -> Callable[[BoundJob, int], None]:
         """Returns what a stack calls before each part, if each matrix is to get this many shots."""
-        return lambda job, matrices: self._notices.before(job, shots, matrices)
+
+        def before(job: BoundJob, matrices: int) -> None:
+            if on_job:
+                on_job(job)
+            self._notices.before(job, shots, matrices)
+
+        return before
 
     def batches(self, shots: int) -> Iterator[SamplesOrStack]:
         """Yields the next shots in batches. Each takes a fraction of a second, or is one shot.
@@ -185,7 +197,9 @@ class Sampler:
                     batch_progress = progress_between(bar.update, done, done + count)
                     batch: ShotTable | ShotStack
                     if isinstance(job, StackJob):
-                        batch = job.make_shots(numbers, batch_progress, self._notes(shots - done))
+                        batch = job.make_shots(
+                            numbers, batch_progress, self._before_part(shots - done)
+                        )
                     else:
                         upcoming = shots - done - count
                         batch = job.make_batch(numbers, batch_progress, upcoming=upcoming)
@@ -303,6 +317,20 @@ def sample(
     settings = Settings.of(lossy, noise, detectors, postselect)
     experiment = check_experiment(matrix, input_state, settings, stack=True)
     selector = EngineSelector(backend, threads, devices, precision)
+    return sample_checked(experiment, input_state, shots, rng, algorithm, selector, progress)
+
+
+def sample_checked(
+    experiment: Experiment,
+    input_state: InputState,
+    shots: int,
+    rng: Rng,
+    algorithm: str | None,
+    selector: EngineSelector,
+    progress: bool,
+    on_job: _OnJob | None = None,
+) -> SamplesOrStack:
+    """Does `sample` for a checked experiment. `on_job` sees each part's job before it runs."""
     sampler = Sampler.__new__(Sampler)  # its constructor cannot be told the number of shots
     sampler._set_up(experiment, input_state, as_seed(rng), algorithm, selector, progress, shots)
-    return sampler.sample(shots)
+    return sampler._sample(shots, on_job)

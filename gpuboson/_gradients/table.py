@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .._api.expectation import expectation
 from .._exact.amplitude import amplitude
 from .._exact.moments import correlations, mean_occupations
 from .._exact.outcome_table import outcome_table
@@ -15,6 +16,7 @@ from .._exact.probability import probability
 from ..circuits import loops, mesh
 from .amplitude import amplitude_vjp
 from .circuits import loops_vjp, mesh_vjp
+from .expectation import expectation_vjp
 from .moments import correlations_vjp, mean_occupations_vjp
 from .outcome_table import outcome_table_vjp
 from .parities import parities_vjp
@@ -62,6 +64,7 @@ _ENTRIES: list[Entry] = [
     Entry(parities, parities_vjp),
     # -
     # Shots
+    Entry(expectation, expectation_vjp),
     # -
     # Circuits
     Entry(mesh, mesh_vjp, ("theta", "phi")),

@@ -26,7 +26,8 @@ _ONE_PHOTON_FEATURES = feature_set(
 )
 # Stands in place of a mode where there is no photon, and sorts last.
 NOWHERE = kernel_constants.NOWHERE
-SAMPLING = "sampling (`sample`, `Sampler`, `run` and `estimate`)"  # as errors name it
+# The functions that sample, as errors name them.
+SAMPLING = "sampling (`sample`, `Sampler`, `expectation`, `run` and `estimate`)"
 
 
 @dataclass

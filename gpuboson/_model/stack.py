@@ -51,7 +51,7 @@ def refuse_stack(shape: tuple[int, ...]) -> None:
         raise InputError(
             f"matrix has three dimensions, {shape}, but this function takes no stack; give one "
             "matrix at a time. Stacks go to sample, Sampler, outcome_table (for distribution), "
-            "probability, amplitude, mean_occupations, correlations, parities, "
+            "probability, amplitude, mean_occupations, correlations, parities, expectation, "
             "binned_distribution, permanent and nearest_isometry."
         )
 

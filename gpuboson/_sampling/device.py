@@ -13,7 +13,7 @@ from .._base.errors import InputError
 from .._base.memory import rounded_count_text
 from .._base.progress import no_progress, say, split_progress
 from .._base.stream import Draws, Stream
-from .._base.types import Indices, Ints, Mask, ProgressCallback
+from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.batch_data import UnequalShots
 from .._engines.trial_plans import TrialPlan
 from .._model.coincidences import Coincidences
@@ -38,6 +38,7 @@ class Device:
     It also runs those of any stack. `Job` describes the arguments.
 
     Attributes:
+        experiment: what it simulates, with the loss written as the algorithm needs it.
         detection: the detectors and the rules of post-selection.
         selective: whether post-selection can reject a trial.
         numbers_per_trial: about how many uniforms and modes the host holds in memory for one trial.
@@ -48,7 +49,7 @@ class Device:
     """
 
     def __init__(self, experiment: Experiment, stack_size: int | None = None) -> None:
-        self._experiment = experiment
+        self.experiment = experiment
         self._stack_size = stack_size
         self._sources = Sources(experiment)
         self.detection = Detection(experiment)
@@ -86,7 +87,7 @@ class Device:
 
     def advise_detected(self, plan: TrialPlan) -> None:
         """Tells the user if `plan` shows that ``detected`` is far faster than ``min_photons``."""
-        experiment = self._experiment
+        experiment = self.experiment
         rules = experiment.settings.postselect
         if not rules.min_photons or rules.detected is not None or experiment.ideal:
             return
@@ -110,15 +111,24 @@ class Device:
             )
 
     def run_trials(
-        self, algorithm: Algorithm[Any], draws: Draws, on_progress: ProgressCallback
+        self,
+        algorithm: Algorithm[Any],
+        draws: Draws,
+        on_progress: ProgressCallback,
+        with_paths: bool = False,
     ) -> Trials:
         """Returns what the detectors report in the trials that have these random numbers."""
-        experiment = self._experiment
+        experiment = self.experiment
         photons, dark_modes = self.fire(draws)
         inputs = self.inputs_of(photons)
+
+        def result(modes: Ints, known: Floats | None, accepted: Mask, rows: Ints) -> Trials:
+            paths = (rows, photons.columns, photons.common, photons.landed) if with_paths else ()
+            return Trials(modes, known, inputs, accepted, *paths)
+
         if experiment.ideal and not self.selective:
-            sampled = algorithm.sample(photons.columns, draws, on_progress)
-            return Trials(sampled.modes, sampled.probabilities, inputs, np.ones(len(draws), bool))
+            _, modes, known = algorithm.sample(photons.columns, draws, on_progress)
+            return result(modes, known, np.ones(len(draws), bool), modes)
 
         common = np.ones(photons.columns.shape, bool) if photons.common is None else photons.common
         others = [dark_modes] if photons.landed is None else [photons.landed, dark_modes]
@@ -142,8 +152,7 @@ class Device:
                 probabilities[places] = sampled.probabilities
                 finished[places] = True
         modes, accepted = self.detection.detect([self._spatial_modes(rows), *others], draws)
-        known = probabilities if experiment.ideal else None
-        return Trials(modes, known, inputs, finished & accepted)
+        return result(modes, probabilities if experiment.ideal else None, finished & accepted, rows)
 
     def fire(self, draws: Draws) -> tuple[Photons, Ints]:
         """Returns each trial's photons, and the modes of its dark counts, (trials, most counts)."""
@@ -156,18 +165,18 @@ class Device:
 
     def matrices_of(self, draws: Draws) -> Ints | None:
         """Returns each trial's matrix among the experiment's stack, or None for one matrix."""
-        if not (self._stack_size and self._experiment.is_stack):
+        if not (self._stack_size and self.experiment.is_stack):
             return None
         shots = draws.shots.view(np.int64)
         indices = shots - shots // self._stack_size * self._stack_size  # NumPy's % is far slower
-        return (indices - self._experiment.first_index).astype(np.int32)
+        return (indices - self.experiment.first_index).astype(np.int32)
 
     def inputs_of(self, photons: Photons) -> Ints | None:
         """Returns each trial's input modes (trials, n) with scattershot, and otherwise None."""
-        if not self._experiment.settings.scattershot:
+        if not self.experiment.settings.scattershot:
             return None
-        modes = self._experiment.occupied_columns.astype(np.int32)
-        return np.tile(modes, len(self._experiment.indices))[photons.columns]
+        modes = self.experiment.occupied_columns.astype(np.int32)
+        return np.tile(modes, len(self.experiment.indices))[photons.columns]
 
     def _sample_in_groups(
         self,
@@ -203,7 +212,7 @@ class Device:
         numbers = np.flatnonzero(trials_by_photons).tolist()
         # Joined trials have no reproducible probabilities, which only an ideal job reports.
         joined = 0
-        if not self._experiment.ideal:
+        if not self.experiment.ideal:
             joined = next((n for n in reversed(numbers) if n and algorithm.joins(n)), 0)
         works: dict[int, float] = collections.defaultdict(float)
         for n in numbers:

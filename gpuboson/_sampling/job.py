@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -158,6 +158,8 @@ class BoundJob:
         engine: the engine that computes the sums.
         plan: the plan and the cost of a trial on that engine.
         device, selection, handling: those of its `Job`.
+        on_accepted: if a caller sets this, it is called with the trials of each batch's shots,
+            which then have their paths. Plain and enumerated jobs never call it.
     """
 
     def __init__(self, job: Job, algorithm: Algorithm[Any]) -> None:
@@ -169,6 +171,7 @@ class BoundJob:
         self._description, self._seed = job.description, job.seed
         self.device, self.selection = job.device, job.selection
         self.handling = job.handling
+        self.on_accepted: Callable[[Trials], None] | None = None
         self._trials_per_round = 0  # not yet known
         self._least_efficient_round = 0.0
 
@@ -269,12 +272,21 @@ class BoundJob:
             )
             known = probabilities if self.experiment.ideal else None
             return Trials(modes, known, None, np.ones(len(draws), bool)), lab_trials
-        if not (self.selection and draws):
-            return self.run_trials(draws, on_progress), None
-        trials, run = self.selection.first_accepted(
-            draws, earlier or RejectedAttempts(), self.run_trials, self._round_limits, on_progress
-        )
-        return trials, device.coincidences.lab_trials(draws, run) if device.coincidences else run
+        attempts: TrialCounts | None = None
+        if self.selection and draws:
+            trials, run = self.selection.first_accepted(
+                draws,
+                earlier or RejectedAttempts(),
+                self.run_trials,
+                self._round_limits,
+                on_progress,
+            )
+            attempts = device.coincidences.lab_trials(draws, run) if device.coincidences else run
+        else:
+            trials = self.run_trials(draws, on_progress)
+        if self.on_accepted:
+            self.on_accepted(trials)
+        return trials, attempts
 
     def run_with_fewer_photons(self, photons: int, count: int, seed: int) -> None:
         """Runs `count` trials with a random subset of `photons` photons, for the caller to time."""
@@ -298,7 +310,7 @@ class BoundJob:
         """Runs one round of the device's trials, and times it."""
         assert self.device is not None
         started = time.perf_counter()
-        trials = self.device.run_trials(self._algorithm, draws, on_progress)
+        trials = self.device.run_trials(self._algorithm, draws, on_progress, bool(self.on_accepted))
         self._resize_rounds(len(draws), started)
         return trials
 

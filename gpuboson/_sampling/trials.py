@@ -31,13 +31,38 @@ Counts = NDArray[np.int64]
 class Trials:
     """What the detectors report in some trials. The first three arrays are as in `Samples`.
 
-    The rows of the trials that are not `accepted` have no meaning.
+    The rows of the trials that are not `accepted` have no meaning. The last four arrays are the
+    trials' *paths*, which are kept only for a gradient.
+
+    Attributes:
+        rows: (trials, n), the sorted rows of the interferometer that the interfering photons
+            reached. Any further entries have no meaning.
+        columns, common, landed: as in `Photons`.
     """
 
     modes: Ints
     probabilities: Floats | None
     inputs: Ints | None
     accepted: Mask
+    rows: Ints | None = None
+    columns: Ints | None = None
+    common: Mask | None = None
+    landed: Ints | None = None
+
+    @staticmethod
+    def joined(parts: list[Trials]) -> Trials:
+        """Returns the trials of one or more batches, in turn."""
+        whole, start = parts[0].blank(sum(len(part.modes) for part in parts)), 0
+        for part in parts:
+            whole.fill(slice(start, start + len(part.modes)), part, slice(None))
+            start += len(part.modes)
+        return whole
+
+    def take(self, indices: Indices) -> Trials:
+        """Returns the trials with these indices."""
+        taken = self.blank(len(indices))
+        taken.fill(slice(None), self, indices)
+        return taken
 
     def blank(self, count: int) -> Trials:
         """Returns uninitialised arrays for `count` trials like these."""
@@ -47,7 +72,7 @@ class Trials:
                 arrays[name] = np.empty((count, *array.shape[1:]), array.dtype)
         return Trials(**arrays)
 
-    def fill(self, indices: Indices, source: Trials, rows: Indices) -> None:
+    def fill(self, indices: Indices | slice, source: Trials, rows: Indices | slice) -> None:
         """Copies the `rows` of `source` to the rows `indices` of these trials."""
         for name, array in vars(self).items():
             if array is not None:

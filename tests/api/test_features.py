@@ -58,6 +58,7 @@ def call(name, folder=None, **keywords):
         "input_state": STATE,
         "outputs": [0, 1, 1, 0],
         "bins": [[0], [1, 2]],
+        "cost": lambda occupations: occupations[:, 0],
         "masks": [[1, 0, 1, 0]],
         "samples": gb.sample(U, STATE, shots=200, rng=1),
         "dir": folder,

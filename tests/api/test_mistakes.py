@@ -19,6 +19,7 @@ class Circuit:
 
 CALLS = {
     "sample": lambda matrix: gb.sample(matrix, 3, shots=20, rng=1).modes,
+    "expectation": lambda matrix: gb.expectation(matrix, 3, lambda s: s[:, 0], shots=20, rng=1),
     "algorithm a": lambda matrix: gb.reference.sample_algorithm_a(matrix, 3, rng=1).modes,
     "probability": lambda matrix: gb.probability(matrix, 3, SHOTS),
     "marginal": lambda matrix: gb.marginal_probability(matrix, 3, [0, 1]),
