@@ -41,7 +41,7 @@ def loses_photons(experiment: Experiment) -> bool:
     return experiment.rows > experiment.modes or bool((entry_probabilities(experiment) < 1).any())
 
 
-def _loss_model(experiment: Experiment) -> LossModel:
+def loss_model_of(experiment: Experiment) -> LossModel:
     """Returns the experiment's loss, with the negligible entries of its matrix set to 0."""
     m, enters = experiment.modes, entry_probabilities(experiment)
     matrix = experiment.isometry[..., :m, :]
@@ -131,7 +131,7 @@ def log_probabilities(
     possible_sizes = [
         size for size in np.bincount(sizes).nonzero()[0].tolist() if fewest <= size <= n
     ]
-    loss_model = _loss_model(experiment) if min(possible_sizes, default=n) < n else None
+    loss_model = loss_model_of(experiment) if min(possible_sizes, default=n) < n else None
 
     logs = np.full(len(modes), -np.inf)
     callbacks = split_progress(on_progress, [1] * len(possible_sizes))

@@ -106,6 +106,9 @@ class ParityJob:
         if not math.prod(self._shape):
             return sums
         what = f"{len(self.masks):,} parities of {experiment.photons} photons"
+        # N has a matrix for each mode in the masks, and so do its derivatives.
+        entries = np.count_nonzero(self.masks.any(axis=0)) * len(experiment.occupations) ** 2
+        check_fits(64 * int(entries), what, "give a part of the masks at a time")
         if not experiment.settings.detectors._merges:
             check_work_of_each(experiment, sums.work(), what, SAMPLE_INSTEAD)
             return sums

@@ -172,7 +172,7 @@ def log_partial_outcomes_of_block(
         found = CheckedLogs(*np.empty((2, len(places))))
         for part in blocks_of(len(places), (n + k) ** 2):
             chosen = modes[places[part]], own_columns if len(columns) == 1 else own_columns[part]
-            stack = _gather_with_gram_matrices(loss_model, owners[places[part]], *chosen)
+            stack = gather_with_gram_matrices(loss_model, owners[places[part]], *chosen)
             found.values[part], found.errors[part] = _by_phases(
                 functools.partial(_sum_with_phase, selector, stack),
                 repetitions,
@@ -203,7 +203,7 @@ def log_partial_outcomes_of_block(
     return logs
 
 
-def _gather_with_gram_matrices(
+def gather_with_gram_matrices(
     loss_model: LossModel, owners: Indices, modes: Ints, columns: Ints
 ) -> Complexes:
     """Returns [[L, A_z^H], [A_z, 0]] for each outcome of a block, as (count, n + k, n + k)."""
@@ -254,7 +254,9 @@ def _of_one_input(
         if len(inaccurate) and log_references is None:
             log_references = np.empty(len(modes))
             members = pending[inaccurate]
-            log_references[members] = _log_classical(loss_model, modes[members], columns, selector)
+            log_references[members] = log_classical_outcomes(
+                loss_model, modes[members], columns, selector
+            )
         pending = pending[inaccurate]
         if log_references is not None:
             # An outcome that is impossible for distinguishable photons is impossible for any.
@@ -301,7 +303,7 @@ def _methods(
     return sorted(methods, key=lambda method: method.work)
 
 
-def _log_classical(
+def log_classical_outcomes(
     loss_model: LossModel, modes: Ints, columns: Ints, selector: EngineSelector
 ) -> Floats:
     """Returns the classical log q. One extra mode takes all the photons that are lost."""

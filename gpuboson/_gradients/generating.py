@@ -27,6 +27,7 @@ from .._engines.selector import EngineSelector
 from .._exact.generating import GeneratingFunction, Points, SourceTerms, unthreaded_product
 from .._model.experiment import Experiment
 from .._model.features import check_supported, feature_set
+from .._sums.repeats import LOG_FACTORIALS
 from .._sums.scaled import Exponents, times_two_to
 
 # The features of this file, and those that the rules which use it handle.
@@ -88,10 +89,11 @@ def derivatives_of_sums(
     z0 = int(function.unobserved is None)
     for places, n, sizes in function.blocks_of_n(z):
         block = places[0]
-        values, minors, by_m, powers = _at_points(
+        values, minors, by_m, (units, powers) = _at_points(
             sources, function.survival[block], n, sizes, z0, selector
         )
-        factors = times_two_to(weights[places], powers + shifts[block, None]) / mu
+        mantissas: Points = weights[places] * units / mu
+        factors = times_two_to(mantissas, powers + shifts[block, None])
         found.totals[block] += (factors * values).real.sum(axis=1)
         found.squares[block] += np.square(np.abs(factors) * minors).sum(axis=1)
         by_m *= factors[..., None, None]
@@ -106,20 +108,22 @@ def derivatives_of_sums(
 
 def _at_points(
     sources: SourceTerms, s: Floats, n: Complexes, sizes: Floats, z0: int, selector: EngineSelector
-) -> tuple[Complexes, Floats, Complexes, Exponents]:
+) -> tuple[Complexes, Floats, Complexes, tuple[Floats, Exponents]]:
     """Differentiates Per K at some points. The arguments are as for `SourceTerms.matrices`.
 
     Returns:
         Per K, (b, points); the typical size of its minors; dPer/dM, (b, points, c, c); and the
-        exponent of the power of two by which all three must be multiplied.
+        factor by which all three must be multiplied, as a mantissa and an exponent of two.
     """
     counts, p_pair = sources.counts, sources.p_pair
     f = 1 - s + s * np.einsum("bpjj->bpj", n)
     emission = sources.p_single + p_pair * f
-    # K is scaled to a diagonal of about 1, so that all its minors keep their digits.
+    # K is scaled so that distinguishable photons would give it the permanent 1. All its minors then
+    # keep their digits, and none overflows.
     largest = sources.diagonal(s, sizes)[0].clip(_ROUNDED_FLOOR if z0 else _EXACT_FLOOR)
-    half_exponents = np.frexp(largest)[1] // 2
-    scales = np.ldexp(1.0, -half_exponents)
+    scales = 1 / np.sqrt(largest * np.exp(LOG_FACTORIALS[counts] / counts))
+    exponents = -np.rint(np.log2(scales)).astype(np.intc)
+    units = (np.ldexp(scales, exponents) ** (-2.0 * counts)).prod(axis=2)
     balance = np.sqrt(sources.p_single + p_pair * (1 - s + s * sizes)).clip(2.0**-100)
     row_scales = math.sqrt(sources.common_fraction) * scales / balance
     column_scales = math.sqrt(sources.common_fraction) * scales * balance
@@ -145,7 +149,7 @@ def _at_points(
     by_k *= (emission * row_scales)[..., :, None]
     by_k *= column_scales[..., None, :]
     np.einsum("bpjj->bpj", by_k)[:] = on_diagonal
-    return values, np.maximum(minors, np.abs(values)), by_k, 2 * half_exponents @ counts
+    return values, np.maximum(minors, np.abs(values)), by_k, (units, 2 * exponents @ counts)
 
 
 def loss_factors(experiment: Experiment) -> Floats:

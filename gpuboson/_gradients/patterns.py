@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.types import Floats, Indices, Mask
+from .._base.types import Floats, Mask
 from .._engines.selector import EngineSelector
 from .._exact.accuracy import ACCURACY
 from .._exact.generating import MOST_WORK, SourceTerms
@@ -19,18 +20,33 @@ from .generating import FROM_SHOTS, Derivatives, GeneratingGradient, derivatives
 
 # The largest error of a sum of minors, relative to its probability or the classical one. A minor is
 # often a few times its permanent, so this accepts the sums that the value does.
-_ACCURACY = 10 * ACCURACY
+GRADIENT_ACCURACY = 10 * ACCURACY
 _MOST_SURVIVAL = 1 - 2.0**-50
+
+
+class _Units(NamedTuple):
+    """How b probabilities are scaled, so that nothing underflows. Each field is (b,).
+
+    Attributes:
+        logs: the logs of the classical probabilities, by which they are divided.
+        references: an error is judged against this, if it exceeds the divided probability.
+        g, log_factors: the cotangent of the divided probability is g exp(log_factor).
+    """
+
+    logs: Floats
+    references: Floats
+    g: Floats
+    log_factors: Floats
 
 
 def sources_for_gradient(experiment: Experiment) -> SourceTerms:
     """Returns the `SourceTerms` for the sums of `add_patterns`.
 
-    With `lossy`, losing a photon has a derivative even where no photon is lost. A loss of the size
-    of rounding gives such an outcome a probability, and so the radii that keep its digits.
+    If the loss depends on the matrix, losing a photon has a derivative even where none is lost. A
+    loss of the size of rounding gives such an outcome a probability, and so suitable radii.
     """
     sources = SourceTerms(experiment)
-    if experiment.settings.lossy:
+    if not experiment.has_uniform_loss:
         sources.survival = sources.survival.clip(None, _MOST_SURVIVAL)
     return sources
 
@@ -65,54 +81,42 @@ def add_patterns(
             continue
         places, log_classical = block.start + possible, log_classical[possible]
         log_factors = log_classical + sums.log_no_dark_counts() - log_divisors[places]
-        # Relative to the classical probability, which is the unit of the sums.
         references = np.exp(-log_factors.clip(0)) * (not is_divisor)
-        arguments = log_classical, references, g[places], log_factors
-        undone = ~_add_if_accurate(gradient, [sums.take(places)], *arguments, selector)
-        for i in np.flatnonzero(undone).tolist():
-            own = [each[i : i + 1] for each in arguments]
-            _add_refined(gradient, sums, places[i : i + 1], own, selector)
+        units = _Units(log_classical, references, g[places], log_factors)
+        undone = ~_add_if_accurate(gradient, [sums.take(places)], units, selector)
+        for i in np.argwhere(undone):
+            own = _Units._make(each[i] for each in units)
+            _add_refined(gradient, sums.take(places[i]), own, selector)
 
 
 def _add_refined(
-    gradient: GeneratingGradient,
-    sums: PatternSum,
-    place: Indices,
-    arguments: list[Floats],
-    selector: EngineSelector,
+    gradient: GeneratingGradient, sums: PatternSum, units: _Units, selector: EngineSelector
 ) -> None:
     """Does `_add_if_accurate` for one sum, by ever longer sums that cancel less."""
-    for parts in itertools.islice(refinements(sums.take(place)), 1, None):
+    for parts in itertools.islice(refinements(sums), 1, None):
         if sum(part.work for part in parts) > MOST_WORK:
             break
-        log_classical, references, g, log_factors = arguments
-        if _add_if_accurate(gradient, parts, log_classical, references, g, log_factors, selector):
+        if _add_if_accurate(gradient, parts, units, selector).all():
             return
-    raise InputError(
-        f"the gradient of a probability of {sums.sources.photons} photons would cancel too far to "
-        f"be right to {_ACCURACY:g}; ask for fewer photons, or {FROM_SHOTS}."
+    raise cancellation_error(sums.sources.photons)
+
+
+def cancellation_error(photons: int) -> InputError:
+    """Returns the refusal of a gradient for which no sum within the work limit is accurate."""
+    return InputError(
+        f"the gradient of a probability of {photons} photons would cancel too far to be right to "
+        f"{GRADIENT_ACCURACY:g}; ask for fewer photons, or {FROM_SHOTS}."
     )
 
 
 def _add_if_accurate(
-    gradient: GeneratingGradient,
-    parts: list[PatternSum],
-    log_units: Floats,
-    references: Floats,
-    g: Floats,
-    log_factors: Floats,
-    selector: EngineSelector,
+    gradient: GeneratingGradient, parts: list[PatternSum], units: _Units, selector: EngineSelector
 ) -> Mask:
-    """Adds the gradient of each sum that keeps its digits, and returns which ones do.
+    """Adds the gradient of each probability that keeps its digits, and returns which ones do.
 
-    Args:
-        gradient: as for `add_patterns`.
-        parts: they add up to the b probabilities.
-        log_units: (b,), the logs of numbers near those, by which they are divided.
-        references: (b,), an error is judged against this, if it exceeds the divided probability.
-        g, log_factors: (b,), the cotangent of each divided probability is g exp(log_factor).
-        selector: picks the engine.
+    The `parts` add up to those b probabilities.
     """
+    log_units, references, g, log_factors = units
     found = []
     totals, errors = np.zeros((2, len(g)))
     with np.errstate(over="ignore", invalid="ignore"):  # such a sum fails its check
@@ -130,7 +134,9 @@ def _add_if_accurate(
             errors[~np.isfinite(summed.sums).all(axis=(1, 2, 3))] = np.inf
             found.append((part, summed.sums, log_scales + part.log_factor))
         # A negative total shows an error of at least its own size.
-        is_accurate: Mask = np.maximum(errors, -totals) < _ACCURACY * np.maximum(totals, references)
+        is_accurate: Mask = np.maximum(errors, -totals) < GRADIENT_ACCURACY * np.maximum(
+            totals, references
+        )
     for part, sums, log_scales in found:
         factors = g * np.exp(np.where(is_accurate, log_scales + log_factors, -np.inf))
         sums[~is_accurate] = 0

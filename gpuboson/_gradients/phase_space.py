@@ -16,7 +16,7 @@ from .._exact.low_rank import Array, LowRankSources
 from .._exact.phase_space import Integrand, kinds_of_points, rule_of_degree
 from .._model.stack import blocks_of
 
-_CHUNK = 2**14  # this many factors stay in cache, with their products
+_CHUNK = 2**11  # this many factors of one column are taken at a time
 
 
 def gradients_of_rows(
@@ -61,14 +61,13 @@ def _by_coefficients(integrand: Integrand, counts: Indices, modes: int) -> Array
         (members,) = np.nonzero(integrand.degrees == degree)
         nodes, weights = rule_of_degree(modes, min(degree + 1, int(counts.sum())))
         nodes = nodes.astype(linear.dtype, copy=False)
-        for block in blocks_of(len(members), 4 * len(counts) * len(weights)):
+        for block in blocks_of(len(members), 32 * len(weights) + len(counts)):
             chosen = members[block]
-            reached = is_reached[chosen].any(axis=0)
+            reached = np.asarray(is_reached[chosen].any(axis=0))
             parts = [(t, columns[reached[columns]]) for t, columns in groups]
             places = chosen[:, None], np.concatenate([columns for _, columns in parts])
             own, sizes = linear[places], [(t, len(columns)) for t, columns in parts]
-            step = max(64, _CHUNK // max(1, own.shape[1]))
-            chunks = (slice(first, first + step) for first in range(0, len(weights), step))
+            chunks = (slice(first, first + _CHUNK) for first in range(0, len(weights), _CHUNK))
             derivatives[places] = sum(
                 _over_nodes(own, sizes, nodes[:, k], weights[k]) for k in chunks
             )

@@ -33,7 +33,7 @@ from .amplitude import in_whole_matrix, pull_back_transitions
 from .generating import FROM_SHOTS, check_differentiable
 from .reports import ReportGradient
 
-_Pullback = Callable[[Floats, Floats, ProgressCallback], Complexes]
+_Pullback = Callable[[Floats, Floats | None, ProgressCallback], Complexes]
 
 
 def probability_vjp(
@@ -62,11 +62,13 @@ def probability_vjp(
     pull_back = method(experiment, outcomes, selector)
     value = probabilities_of(experiment, outputs, selector, progress, (outcomes, shape))
     count = math.prod(experiment.stack_shape)
-    probabilities = np.array(value).reshape(count, math.prod(shape) // max(1, count))
+    shape = count, math.prod(shape) // max(1, count)
+    # Only the division by the acceptance needs the value, which the caller may change.
+    probabilities = np.array(value).reshape(shape) if settings.postselect._has_rules else None
 
     def pullback(g: Floats) -> Complexes:
         with Bar("differentiating", 1, enabled=progress) as bar:
-            return pull_back(g.reshape(probabilities.shape), probabilities, bar.update)
+            return pull_back(g.reshape(shape), probabilities, bar.update)
 
     return value, pullback
 
@@ -124,16 +126,20 @@ def _by_reports(
     stack = experiment.as_stack()
     blocks = list(_planned_blocks(stack, outcomes, selector))
 
-    def pull_back(g: Floats, probabilities: Floats, on_progress: ProgressCallback) -> Complexes:
+    def pull_back(
+        g: Floats, probabilities: Floats | None, on_progress: ProgressCallback
+    ) -> Complexes:
         gradient = np.zeros(stack.matrix.shape, np.complex128)
         works = [1 + method.work for block in blocks for *_, method in block.jobs]
         callbacks = iter(split_progress(on_progress, works))
         for block in blocks:
             cotangents = block.added_up(g[block.matrices])
-            products = block.added_up(g[block.matrices] * probabilities[block.matrices])
+            if probabilities is not None:
+                products = block.added_up(g[block.matrices] * probabilities[block.matrices])
             for columns, places, method in block.jobs:
+                mean = None if probabilities is None else products[:, places].sum(axis=1)
                 gradient[block.matrices, :, columns] += method.gradient(
-                    cotangents[:, places], products[:, places].sum(axis=1), next(callbacks)
+                    cotangents[:, places], mean, next(callbacks)
                 )
         return gradient.reshape(experiment.matrix.shape)
 
@@ -157,10 +163,11 @@ def _planned_blocks(
         firsts, numbers = distinct_places(modes if inputs is None else np.hstack([modes, inputs]))
         modes, inputs = modes[firsts], None if inputs is None else inputs[firsts]
         block = _Block(matrices, numbers.reshape(-1, each), len(firsts), [])
-        is_wanted = block.added_up(np.ones((matrices.stop - matrices.start, each))) > 0
+        uses = np.bincount(numbers).clip(None, 1 if is_shared else len(block.numbers))
+        uses *= matrices.stop - matrices.start if is_shared else 1
         (kept,) = np.nonzero(detection.accepts(modes))
         for job, places in by_input(stack[matrices], inputs, kept) if len(kept) else ():
-            method = ReportGradient(job, modes[places], is_wanted[:, places], selector)
+            method = ReportGradient(job, modes[places], uses[places], selector)
             block.jobs.append((job.occupied_columns, places, method))
             if (work := work + method.work) > MOST_WORK:
                 raise InputError(

@@ -1,7 +1,7 @@
 """The gradient of reported outcomes' probabilities, for a fixed input and any imperfections.
 
 Each form of outcome takes the cheaper of two methods: the generating function, by patterns.py, or
-for identical photons the sums of survivors.py. If the full distribution is cheaper than all of
+for identical photons the sums of identical.py. If the full distribution is cheaper than all of
 those together, it takes their place.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.progress import split_progress
-from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
+from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._exact.generating import MOST_WORK, SourceTerms
 from .._exact.identical import arrivals_for_report, loses_photons
@@ -29,14 +29,14 @@ from .._model.experiment import Experiment
 from .._model.occupations import modes_of
 from .._model.stack import blocks_of
 from .generating import FROM_SHOTS, GeneratingGradient
+from .identical import IdenticalGradient
 from .loss_modes import InvertibleLossExperiment
 from .patterns import add_patterns, sources_for_gradient
-from .survivors import SurvivorSums
 from .table_readings import TableReadings
 
 # For each number of photons, the `arrivals_for_report` of a form, as columns of its modes.
 _Arrivals = dict[int, tuple[Ints, Floats]]
-_LEAST_LOG_DIVISOR = -600  # unlike the patterns, the sums over survivors do not work in logarithms
+_LEAST_LOG_DIVISOR = -600  # unlike the patterns, identical photons do not work in logarithms
 
 
 class ReportGradient:
@@ -46,7 +46,7 @@ class ReportGradient:
         stack: b matrices, with a fixed input.
         modes: (count, width), distinct outcomes that post-selection keeps, as sorted modes that are
             padded with -1.
-        is_wanted: (b, count), whether each matrix is asked for each of them.
+        uses: (count,), the number of matrices that are asked for each of them.
         selector: picks the engine.
 
     Attributes:
@@ -55,16 +55,16 @@ class ReportGradient:
     """
 
     def __init__(
-        self, stack: Experiment, modes: Ints, is_wanted: Mask, selector: EngineSelector
+        self, stack: Experiment, modes: Ints, uses: Indices, selector: EngineSelector
     ) -> None:
         self._stack, self._modes, self._selector = stack, modes, selector
         self._detection = Detection(stack)
-        self._survivors = functools.cache(functools.partial(SurvivorSums, stack))
+        self._identical = functools.cache(functools.partial(IdenticalGradient, stack, selector))
         self._forms: list[tuple[Form, _Arrivals | None]] = []
         self._table: TableReadings | None = None
         first = InvertibleLossExperiment.of(stack[:1])
         self._table_work = len(stack.matrix) * work_of_each_table(first)
-        work, self.work = self._plan(is_wanted.sum(axis=0))
+        work, self.work = self._plan(uses)
         if self._table_work < work and self._table_work <= max(MOST_WORK, self.work):
             self.work = self._table_work
             if self.work <= MOST_WORK:
@@ -75,7 +75,7 @@ class ReportGradient:
         return sources_for_gradient(self._stack)
 
     def _plan(self, uses: Indices) -> tuple[float, float]:
-        """Chooses each form's method. `uses` has the number of matrices that want each outcome.
+        """Chooses each form's method.
 
         Returns:
             The work, and its part that is limited. Both are infinite if the table is cheaper.
@@ -90,24 +90,25 @@ class ReportGradient:
             total = limited = count * (PATTERN_WORK + PatternSum(self._sources, *found).work)
         for form in forms_of(stack, self._modes):
             wanted = int(uses[form.members].sum())
-            arrivals, work, of_all_photons = self._plan_survivors(form, wanted)
+            arrivals, work, of_all_photons = self._plan_arrivals(form, wanted)
             if work > PLANNING_WORK / 10 + wanted * PATTERN_WORK:
                 each = PATTERN_WORK + form.sums(self._sources, None).work
-                if PLANNING_WORK + wanted * each < work:
-                    arrivals, work, of_all_photons = None, PLANNING_WORK + wanted * each, 0
+                other = PLANNING_WORK + wanted * each
+                if other < (work if other <= MOST_WORK else work - of_all_photons):
+                    arrivals, work, of_all_photons = None, other, 0
             self._forms.append((form, arrivals))
             total, limited = total + work, limited + work - of_all_photons
             if limited > min(self._table_work, MOST_WORK):
                 return math.inf, limited
         return total, limited
 
-    def _plan_survivors(self, form: Form, wanted: int) -> tuple[_Arrivals | None, float, float]:
+    def _plan_arrivals(self, form: Form, wanted: int) -> tuple[_Arrivals | None, float, float]:
         """Returns a form's arrivals, their work, and its part for those of all the photons."""
         stack, n, reported = self._stack, self._stack.photons, int(form.reports.sum())
         if not stack.settings.features <= IDENTICAL_FEATURES:
             return None, math.inf, 0
-        # Where no photon is lost, the loss of one still has a derivative.
-        fewest = 0 if loses_photons(stack) else n - stack.settings.lossy
+        # Where no photon is lost, the loss of one has a derivative if it depends on the matrix.
+        fewest = 0 if loses_photons(stack) else n - (not stack.has_uniform_loss)
         most = n if (form.pixels < np.inf).any() else min(n, reported)
         report = np.arange(len(form.reports), dtype=np.int32).repeat(form.reports)
         arrivals, total, of_all_photons = {}, 0.0, 0.0
@@ -115,17 +116,20 @@ class ReportGradient:
             if total > MOST_WORK or (found := arrivals_for_report(report, form.pixels, k)) is None:
                 return None, math.inf, 0
             if len(found[0]):
-                of_matrix, of_outcome = self._survivors(k).work(found[0])
+                of_matrix, of_outcome = self._identical(k).work(
+                    np.sort(form.modes[0, found[0]], axis=1).astype(np.int32)
+                )
                 work = len(stack.matrix) * of_matrix + wanted * len(found[0]) * of_outcome
                 arrivals[k], total, of_all_photons = found, total + work, work * (k == n)
         return arrivals, total, of_all_photons if total < math.inf else 0
 
-    def gradient(self, g: Floats, mean: Floats, on_progress: ProgressCallback) -> Complexes:
+    def gradient(self, g: Floats, mean: Floats | None, on_progress: ProgressCallback) -> Complexes:
         """Returns (b, m, c): the gradient by the occupied columns.
 
         Args:
             g: (b, count), the cotangent of each probability among the kept shots.
-            mean: (b,), the sum of those cotangents times those probabilities.
+            mean: (b,), the sum of those cotangents times those probabilities. Only
+                post-selection needs it.
             on_progress: is told the fraction that is done.
         """
         if self._table is None:
@@ -146,11 +150,11 @@ class ReportGradient:
         return self._table.gradient(cotangents_of)
 
     def _outcome_by_outcome(
-        self, g: Floats, mean: Floats, on_progress: ProgressCallback
+        self, g: Floats, mean: Floats | None, on_progress: ProgressCallback
     ) -> Complexes:
         stack, selector = self._stack, self._selector
         patterns, log_kept = GeneratingGradient(stack), self._log_kept(g)
-        if self._detection.selective and len(owners := np.flatnonzero(mean)):
+        if self._detection.selective and mean is not None and len(owners := np.flatnonzero(mean)):
             found = kept_conditions(stack, self._detection)
             assert found is not None
             sums = PatternSum(self._sources, *found, owners)
@@ -163,10 +167,12 @@ class ReportGradient:
             all_owners, members = np.nonzero(g[:, form.members])
             most = max((found[0].size for found in (arrivals or {}).values()), default=0)
             for part in blocks_of(len(members), max(most, form.modes.shape[1]) // 16):
-                owners, modes = all_owners[part], form.modes[members[part]]
+                owners, modes = all_owners[part], form.modes[members[part]].astype(np.int32)
                 own = g[owners, form.members[members[part]]]
                 if arrivals is None or log_kept[owners].min() < _LEAST_LOG_DIVISOR:
-                    sums = form._replace(modes=modes).sums(self._sources, owners)
+                    sums = form._replace(modes=form.modes[members[part]]).sums(
+                        self._sources, owners
+                    )
                     add_patterns(patterns, sums, own, log_kept[owners], selector)
                     continue
                 for k, (places, chances) in arrivals.items():
@@ -181,9 +187,9 @@ class ReportGradient:
         return gradient + patterns.total()
 
     def _of_arrivals(self, k: int, parts: list[tuple[Indices, Ints, Floats]]) -> Complexes:
-        """Joins the arguments of `SurvivorSums.gradient`, so that outcomes share their sums."""
+        """Joins the arguments of `IdenticalGradient.gradient`, so that outcomes share sums."""
         owners, modes, g = map(np.concatenate, zip(*parts, strict=True))
-        return self._survivors(k).gradient(owners, modes, g, self._selector)
+        return self._identical(k).gradient(owners, modes, g)
 
     def _log_kept(self, g: Floats) -> Floats:
         """Returns (b,): the log of the chance that a trial is kept, where `g` is not all 0."""

@@ -22,6 +22,7 @@ from .._base.progress import no_progress
 from .._base.types import Complexes, Floats, Indices, Ints
 from .._engines.selector import EngineSelector
 from .._engines.transition_gradients import transition_gradients
+from .._exact.identical import entry_probabilities
 from .._exact.transitions import Transitions, chosen_permanents
 from .._model.experiment import Experiment
 from .._model.occupations import distinct_places, modes_of
@@ -35,6 +36,11 @@ _ENTRY_WORK = 100  # the measured work of the host for one entry of an array of 
 _BYTES_PER_ENTRY = 64
 
 
+def amplitude_factors(stack: Experiment) -> Floats:
+    """Returns the `loss_factors`, with a source that emits nothing counted as loss."""
+    return loss_factors(stack) * math.sqrt(stack.settings.noise.brightness)
+
+
 class SurvivorSums:
     """The sums for the outcomes of k photons. All loss is included, and no other imperfection.
 
@@ -45,21 +51,24 @@ class SurvivorSums:
 
     def __init__(self, stack: Experiment, k: int) -> None:
         self._stack, self._k, self._missing = stack, k, stack.photons - k
-        self._factors = loss_factors(stack) * math.sqrt(stack.settings.noise.brightness)
+        self._factors = amplitude_factors(stack)
         # Only then is L the same along all the directions that the gradient serves.
         self._has_fixed_loss = stack.has_uniform_loss or not self._missing
         t = stack.occupations.astype(np.intp)
-        may_survive, may_be_lost = np.ones((2, len(t)))
+        fates = np.ones((2, len(t)))  # whether a photon may survive, and whether it may be lost
         if stack.has_uniform_loss:
-            may_survive, may_be_lost = 1.0 * (self._factors[0] > 0), 1.0 * (self._factors[0] < 1)
-        self._log_binomials = subsets.Weights(t, may_survive, may_be_lost).logs
+            enters = entry_probabilities(stack)
+            fates[:] = enters > 0, enters < 1
+        self._log_binomials = subsets.Weights(t, *fates).logs
         self._count = subsets.count_selections(self._log_binomials, k)
 
     def _loss(self, amplitudes: Complexes) -> Complexes:
         """Returns L for each of these T."""
         identity = np.eye(amplitudes.shape[2], dtype=np.complex128)
-        if self._has_fixed_loss:
-            return np.tile(identity * (1 - self._factors[0] ** 2), (len(amplitudes), 1, 1))
+        if self._stack.has_uniform_loss:
+            return np.tile(
+                identity * (1 - entry_probabilities(self._stack)), (len(amplitudes), 1, 1)
+            )
         return identity - amplitudes.conj().swapaxes(1, 2) @ amplitudes
 
     @functools.cached_property

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.progress import progress_between
+from .._base.progress import no_progress, progress_between
 from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
 from .balance import sinkhorn
 from .repeats import LOG_FACTORIALS
@@ -110,25 +110,52 @@ def paired_sums(
     done = 0
     for group in group_by_repeats(modes):
         for member, labels in zip(group.members, group.labels, strict=True):
-            rows, series, log_units[member] = _balanced(matrix[labels], group.repeats, weights)
-            log_units[member] += 2 * math.log(group.factor)
+            scales, series, log_units[member] = _balanced(matrix[labels], group, weights)
+            rows = matrix[labels] * scales
             member_progress = progress_between(on_progress, done / count, (done + 1) / count)
             totals[member], errors[member] = _sum_over_pairs(rows, group, series, member_progress)
             done += 1
     return totals, errors, log_units
 
 
+def paired_sum_gradients(
+    matrix: Complexes, weights: Weights, modes: Ints
+) -> Iterator[tuple[int, Indices, Complexes, tuple[float, float, float]]]:
+    """Differentiates `paired_sums`, at fixed `weights`.
+
+    Yields:
+        For each outcome: its index; its distinct rows; the gradient by those rows of the matrix;
+        and its three results of `paired_sums`, whose factor the gradient needs too.
+    """
+    for group in group_by_repeats(modes):
+        for member, labels in zip(group.members.tolist(), group.labels, strict=True):
+            scales, series, log_unit = _balanced(matrix[labels], group, weights)
+            rows = matrix[labels] * scales
+            derivatives = np.zeros(rows.shape, np.complex128)
+            for z, other_z in _pairs_of_terms(group):
+                conjugates = (rows.T @ other_z).conj()
+                by_values = _coefficient_derivatives(
+                    series, rows.T @ z * conjugates, modes.shape[1]
+                )
+                derivatives += (z * (z * other_z.conj()).prod(axis=0)) @ (by_values * conjugates).T
+            total, error = _sum_over_pairs(rows, group, series, no_progress)
+            # The other term of each pair gives the conjugate of these derivatives.
+            yield member, labels, 2 * derivatives.conj() * scales, (total, error, log_unit)
+
+
 def _balanced(
-    rows: Complexes, repeats: tuple[int, ...], weights: Weights
-) -> tuple[Complexes, list[Floats], float]:
+    rows: Complexes, group: RepeatGroup, weights: Weights
+) -> tuple[Floats, list[Floats], float]:
     """Scales an outcome's distinct rows so that it becomes typical for distinguishable photons.
 
     Its terms then cancel least, however unequal the weights.
 
     Returns:
-        The rows, with columns of norm 1; each column's w[c] / c! for those rows, scaled to the
-        order of 1; and the log of the factor that undoes all this scaling.
+        Factors of the rows' entries, which give them columns of norm 1; each column's w[c] / c!
+        for the scaled rows, itself scaled to the order of 1; and the log of the factor that turns
+        the sum over the pairs of terms into the probability.
     """
+    repeats = group.repeats
     counts = np.array([*repeats, weights.photons.sum() - sum(repeats)], float)
     squares = rows.real**2 + rows.imag**2
     probabilities = np.vstack([squares * weights.kept, weights.lost * (counts[-1] > 0)])
@@ -155,25 +182,30 @@ def _balanced(
         peak = float(log_coefficients.max()) if np.isfinite(log_coefficients).any() else 0.0
         series.append(np.exp(log_coefficients - peak))
         log_factor += peak
-    return rows * radii[:, None] / np.where(norms > 0, norms, 1), series, float(log_factor)
+    log_factor += 2 * math.log(group.factor)
+    return radii[:, None] / np.where(norms > 0, norms, 1), series, float(log_factor)
+
+
+def _pairs_of_terms(group: RepeatGroup) -> Iterator[tuple[Complexes, Complexes]]:
+    """Yields blocks of all the pairs of terms, as the roots of each, (rows, pairs)."""
+    pairs = group.terms**2
+    for start in range(0, pairs, _PAIRS_AT_ONCE):
+        numbers = start + np.arange(min(_PAIRS_AT_ONCE, pairs - start))
+        terms, other_terms = np.divmod(numbers, group.terms)
+        yield roots_at(terms, group.orders), roots_at(other_terms, group.orders)
 
 
 def _sum_over_pairs(
     rows: Complexes, group: RepeatGroup, series: list[Floats], on_progress: ProgressCallback
 ) -> tuple[float, float]:
     """Returns the sum of the coefficients of all pairs of terms, and its rounding error."""
-    pairs, k = group.terms**2, sum(group.repeats)
-    parts, norm = [], 0.0
-    for start in range(0, pairs, _PAIRS_AT_ONCE):
-        numbers = start + np.arange(min(_PAIRS_AT_ONCE, pairs - start))
-        terms, other_terms = np.divmod(numbers, group.terms)
-        z = roots_at(terms, group.orders)
-        other_z = roots_at(other_terms, group.orders)
+    k, parts, norm = sum(group.repeats), [], 0.0
+    for block, (z, other_z) in enumerate(_pairs_of_terms(group)):
         values = (rows.T @ z) * (rows.T @ other_z).conj()
         parts.append((_coefficient(series, values, k) @ (z * other_z.conj()).prod(axis=0)).real)
         # A coefficient's error follows the moduli of its own terms.
         norm = math.hypot(norm, *_coefficient(series, np.abs(values), k).tolist())
-        on_progress(start / pairs)
+        on_progress(block * _PAIRS_AT_ONCE / group.terms**2)
     if norm < _LEAST_NORM:  # the terms may have underflowed
         return 0.0, math.inf
     return math.fsum(parts), TERM_ROUNDING * math.sqrt(len(series) + k) * norm
@@ -187,9 +219,30 @@ def _coefficient(series: list[Floats], values: NDArray[Any], k: int) -> NDArray[
     product = np.zeros((k + 1, values.shape[1]), values.dtype)
     product[0] = 1
     for column, value in zip(series, values, strict=True):
-        old = product
-        product = old * column[0]
-        for c in range(1, min(k + 1, len(column))):
-            product[c:] += old[:-c] * (column[c] * value**c)
+        product = _times_series(product, column, value)
     coefficient: NDArray[Any] = product[k]
     return coefficient
+
+
+def _coefficient_derivatives(series: list[Floats], values: Complexes, k: int) -> Complexes:
+    """Returns the derivative of `_coefficient` in each of the `values`."""
+    product = np.zeros((k, values.shape[1]), np.complex128)  # a derivative has a factor x
+    product[0] = 1
+    earlier = [product]
+    for column, value in zip(series[:-1], values, strict=False):
+        earlier.append(_times_series(earlier[-1], column, value))
+    derivatives = np.zeros(values.shape, np.complex128)
+    for j, column in reversed(list(enumerate(series))):
+        if len(column) > 1:
+            own = _times_series(earlier[j], column[1:] * np.arange(1, len(column)), values[j])
+            derivatives[j] = np.einsum("dp,dp->p", own, product[::-1])
+        product = _times_series(product, column, values[j])
+    return derivatives
+
+
+def _times_series(polynomial: NDArray[Any], series: Floats, value: NDArray[Any]) -> NDArray[Any]:
+    """Multiplies a polynomial in x by sum_c series[c] (x value)^c, and drops the higher powers."""
+    product: NDArray[Any] = polynomial * series[0]
+    for c in range(1, min(len(polynomial), len(series))):
+        product[c:] += polynomial[:-c] * (series[c] * value**c)
+    return product

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._gradients import patterns, reports, survivors
+from gpuboson._gradients import identical, patterns, reports
 
 from ..devices import DEVICES, LEAKY, SOURCE, THREE, U, arguments
 from ..oracles import fourier
@@ -23,12 +23,17 @@ def force(monkeypatch, method):
     monkeypatch.setattr(
         reports, "work_of_each_table", lambda _: 0 if method == "table" else math.inf
     )
+    for name in "paired", "permanent":
+        work = 0 if name == method else math.inf
+        monkeypatch.setattr(
+            identical.IdenticalGradient, f"_{name}_work", lambda *_, work=work: work
+        )
     if method != "table":
-        work = (0, 0) if method == "survivors" else (math.inf, math.inf)
-        monkeypatch.setattr(survivors.SurvivorSums, "work", lambda *_: work)
+        works = (math.inf, math.inf) if method == "patterns" else (0, 0)
+        monkeypatch.setattr(identical.IdenticalGradient, "work", lambda *_: works)
 
 
-@pytest.fixture(params=["table", "patterns", "survivors"])
+@pytest.fixture(params=["table", "patterns", "survivors", "permanent"])
 def _method(request, monkeypatch):
     force(monkeypatch, request.param)
 
@@ -75,6 +80,16 @@ def test_post_selection(name, rules):
     matrix, state, keywords = arguments(name)
     keywords["postselect"] = gb.PostSelect(**rules)
     check_gradient(gb.probability, [matrix, matrix[::-1]], state, SOME, directions=1, **keywords)
+
+
+@pytest.mark.parametrize("state", [THREE, (2, 0, 3, 1)])
+@pytest.mark.parametrize("accuracy", [1e-8, 1e-30])
+@pytest.mark.parametrize("method", ["paired", "permanent"])
+def test_sums_that_can_cancel_and_what_replaces_them(method, state, accuracy, monkeypatch):
+    force(monkeypatch, method)
+    monkeypatch.setattr(identical, "GRADIENT_ACCURACY", accuracy)
+    noise = gb.Noise(transmittance=[0.3, 1, 0.6, 0], brightness=0.9)
+    check_gradient(gb.probability, [U, np.eye(4), fourier(4)], state, SOME, noise=noise)
 
 
 @pytest.mark.parametrize("rules", [{"collision_free": True}, {"detected": 2}])
@@ -143,7 +158,7 @@ def test_a_sum_that_cancels_is_replaced_or_refused(monkeypatch):
     noise = gb.Noise(**SOURCE)
     expected = gb.vjp(gb.probability, U, 3, [1, 1, 0, 0], noise=noise)[1](1.0)
     force(monkeypatch, "patterns")
-    monkeypatch.setattr(patterns, "_ACCURACY", 1e-30)
+    monkeypatch.setattr(patterns, "GRADIENT_ACCURACY", 1e-30)
     with pytest.raises(gb.InputError, match="gradient .* would cancel too far"):
         gb.vjp(gb.probability, U, 3, [1, 1, 0, 0], noise=noise)[1](1.0)
     monkeypatch.setattr(reports, "work_of_each_table", lambda _: 1e12)
@@ -157,6 +172,7 @@ LARGE = {
     "all of 16 arrive": (16, 16, {"noise": gb.Noise(transmittance=0.9)}),
     "one of 15 is lost": (15, 14, {"lossy": True}),
     "two of 36 arrive": (36, 2, {"noise": gb.Noise(transmittance=0.1)}),
+    "five of 40 arrive": (40, 5, {"noise": gb.Noise(transmittance=0.1)}),
     "two clicks merge": (14, 13, {"detectors": CLICKS}),
 }
 
@@ -172,6 +188,20 @@ def test_devices_too_large_for_their_distribution(name):
     check_gradient(
         gb.probability, matrix, photons, outcome, directions=1, tolerance=tolerance, **device
     )
+
+
+def test_lost_photons_in_a_shallow_circuit_of_30_photons():
+    angles = np.random.default_rng(0).uniform(0, 6, size=(2, 89))
+    state, noise = [1, 0] * 30, gb.Noise(transmittance=0.8)
+    matrix = gb.circuits.mesh(60, *angles)
+    shot = gb.sample(matrix, state, noise=noise, rng=1)
+    value, pullback = gb.vjp(gb.probability, matrix, state, shot, noise=noise)
+    # The path keeps the circuit shallow, but leaves its zeros.
+    turn = np.kron(np.eye(30), [[0, 1j], [1j, 0]])
+    path = [(np.cos(t) * np.eye(60) + np.sin(t) * turn) @ matrix for t in (1e-6, -1e-6)]
+    after, before = (gb.probability(each, state, shot, noise=noise) / value for each in path)
+    found = np.vdot(pullback(1 / value), turn @ matrix).real
+    assert found == pytest.approx((after - before).item() / 2e-6, rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:the matrix has more columns")
