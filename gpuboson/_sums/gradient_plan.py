@@ -32,6 +32,9 @@ from .stack_plan import QUICK_ROUNDS, SPLITTING_WORK, oriented_for_glynn, plan_s
 SINGLE_ROWS = 4  # the vector engine needs this many rows that occur once, and one more column
 
 _TOLERANCE = 1e-10  # of the largest derivative, for the estimated error of any
+_HARMLESS_GAIN = 100  # balanced errors that are magnified less than this are as low as they can be
+_MINORS_TERM_COST = 2  # with repeated rows, relative to a term of the derivatives
+_FEW_TERMS = 2**12  # these take less time than preparing the minors would
 # A gradient is refused if it takes a core a day, and this many times its value's work for each row.
 _LONG_WORK, _MOST_WORK_RATIO = 1e14, 100
 
@@ -60,10 +63,8 @@ class GradientPlan(NamedTuple):
 
 def one_sum_work(log_terms: Floats, n: int) -> Floats:
     """Returns the work of each sum of this many terms, or infinity if it exceeds the limit."""
-    # Splitting repeated rows multiplies the terms by less than this factor, unless they are few.
-    most = np.minimum(log_terms + SINGLE_ROWS * math.log(2) + math.log(n), (n - 1) * math.log(2))
-    is_allowed = most <= math.log(MAX_TERMS) + 1e-9
-    return np.where(is_allowed, np.exp(log_terms.clip(max=100)) * n * plan.GRADIENT_SHARE, math.inf)
+    works = np.exp(log_terms.clip(max=100)) * n * plan.GRADIENT_SHARE
+    return np.where(log_terms <= math.log(MAX_TERMS) + 1e-9, works, math.inf)
 
 
 def plan_gradients(stack: Complexes, can_sweep: bool) -> GradientPlan:
@@ -112,11 +113,13 @@ class GradientSum(NamedTuple):
         group: the matrices and their distinct rows.
         balanced: how they were scaled.
         sum: what an engine adds up.
+        has_balanced_rows: whether the rows were balanced, which makes the terms smallest.
     """
 
     group: RepeatGroup
     balanced: Balanced
     sum: RowSignSum
+    has_balanced_rows: bool
 
     def derivatives(self, sums: Complexes, labels: Indices) -> tuple[ScaledValues, Mask]:
         """Returns the derivatives (g, n, n), and whether each matrix's are accurate.
@@ -132,11 +135,14 @@ class GradientSum(NamedTuple):
         # Each row's Laplace expansion gives the permanent, so their differences are rounding.
         expansions = np.einsum("grc,grc->gr", rows, sums)
         sizes = np.abs(sums)
-        noise = np.abs(expansions - expansions[:, :1]).max(axis=1) + 2**-52 * sizes.max(axis=(1, 2))
+        peaks = sizes.max(axis=(1, 2))
+        noise = np.abs(expansions - expansions[:, :1]).max(axis=1) + 2**-52 * peaks
         row_weights = _relative_to_largest(radii.log_sizes() / math.log(2))
         column_weights = _relative_to_largest(column_exponents.astype(float))
         largest = ((sizes * column_weights[:, None]).max(axis=2) * row_weights).max(axis=1)
         is_accurate: Mask = noise <= _TOLERANCE * largest
+        if self.has_balanced_rows:
+            is_accurate |= peaks <= _HARMLESS_GAIN * largest
 
         assert scales.exponents is not None
         assert radii.exponents is not None
@@ -159,12 +165,17 @@ def _relative_to_largest(log2_sizes: Floats) -> Floats:
 
 
 def gradient_sums(planned: GradientPlan, places: Indices, balances: bool) -> Iterator[GradientSum]:
-    """Yields the sums of the matrices at these `places`, less those that balancing fails on.
+    """Yields the sums of the matrices at these `places`.
 
-    Without `balances`, the rows keep their sizes, which suits parts of an isometry.
+    It leaves out those that balancing fails on, and those with so few and so often repeated rows
+    that their minors are cheaper. Without `balances`, the rows keep their sizes, which suits parts
+    of an isometry.
     """
     for found in row_signs.group_by_repeats(planned.labels[places]):
         group = _with_single_rows(RepeatGroup(places[found.members], found.labels, found.repeats))
+        minors_terms = _MINORS_TERM_COST * len(found.repeats) * found.terms
+        if group.terms > min(MAX_TERMS, max(minors_terms, _FEW_TERMS)):
+            continue
         rows = planned.matrices[group.members[:, None], group.labels]
         if balances:
             balanced = balance(rows, group.repeats, QUICK_ROUNDS)
@@ -174,7 +185,8 @@ def gradient_sums(planned: GradientPlan, places: Indices, balances: bool) -> Ite
         else:
             balanced = normalise_columns(rows, group.repeats)
         if len(group.members):
-            yield GradientSum(group, balanced, group.whole_sum(balanced.rows, Kind.GRADIENTS))
+            whole = group.whole_sum(balanced.rows, Kind.GRADIENTS)
+            yield GradientSum(group, balanced, whole, balances)
 
 
 def _with_single_rows(group: RepeatGroup) -> RepeatGroup:

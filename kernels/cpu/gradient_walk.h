@@ -213,15 +213,20 @@ class GradientWalk {
       Shift shift;
       GB_UNROLL for (int i = 0; i < Shift::kVectors; ++i) shift[i] =
           multiple(moves[2 * p][i], moves[2 * p + 1][i], change);
-      add(sums[p].times_y, at_changes[p].times_y, pairs[p].current_y());
-      add(sums[p].times_x, at_changes[p].times_x, pairs[p].current_x());
-      pairs[p].move_by(shift);
+      const Lanes x = pairs[p].current_x(), y = pairs[p].current_y();
+      add(sums[p].times_y, at_changes[p].times_y, y);
+      add(sums[p].times_x, at_changes[p].times_x, x);
+      // Getting xy from these registers, and not from the moved pair, gains 4%.
+      pairs[p].shift_by(shift);
+      pairs[p].xy = add_multiple(x, splat(moves[2 * p].x), change) *
+                    add_multiple(y, splat(moves[2 * p].y), change);
     };
 
     const int last = count_ - 1;
     Lanes running[kTogether];
     GB_UNROLL for (int t = 0; t < kTogether; ++t) running[t] = weight;
-    for (int p = 0; p < last; ++p) {
+    multiply<kFirst, false>(running, pairs[0]);
+    for (int p = 1; p < last; ++p) {
       GB_UNROLL for (int t = 0; t < kTogether; ++t) pairs[p].before[t] = running[t];
       multiply<kFirst, false>(running, pairs[p]);
     }
@@ -234,7 +239,9 @@ class GradientWalk {
       multiply<kFirst, false>(running, pairs[p]);
       end_step(p, of_step);
     }
-    end_step(0, record(0, sums[0].add<kFirst, true>(running, pairs[0].before)));
+    Lanes weights[kTogether];
+    GB_UNROLL for (int t = 0; t < kTogether; ++t) weights[t] = weight;
+    end_step(0, record(0, sums[0].add<kFirst, true>(running, weights)));
   }
 
   // Adds a pair's share of the ranges that were just walked to the derivatives.

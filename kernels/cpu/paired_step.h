@@ -69,13 +69,18 @@ struct Pair {
   }
 
   GB_INLINE void move_by(const Shift& shift) {
+    shift_by(shift);
+    xy = current_x() * current_y();
+  }
+
+  // Moves all but xy.
+  GB_INLINE void shift_by(const Shift& shift) {
     if constexpr (kDefersShifts) {
       GB_UNROLL for (int i = 0; i < Shift::kVectors; ++i) deferred[i] += shift[i];
     } else {
       GB_UNROLL for (int i = 0; i < kInnerSigns; ++i) slope[i] = slope[i] + shift.slope[i];
       x = x + shift.x, y = y + shift.y;
     }
-    xy = current_x() * current_y();
   }
 };
 

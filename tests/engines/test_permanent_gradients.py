@@ -5,6 +5,8 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._base.progress import no_progress
+from gpuboson._engines.cpu import CpuEngine
+from gpuboson._engines.numpy_engine import NumpyEngine
 from gpuboson._engines.permanent_gradients import permanent_gradients, slab_gradients
 from gpuboson._engines.selector import EngineSelector
 
@@ -48,10 +50,12 @@ def test_small_matrices(backend, n):
     assert_close(found, expected * np.exp(factors)[:, None, None], 1e-10)
 
 
-@pytest.mark.parametrize("repeats", [[1] * 15, [1] * 4 + [2] * 6, [1, 1, 1, 1, 1, 3, 3, 5], [7, 8]])
+@pytest.mark.parametrize(
+    "repeats", [[1] * 15, [1] * 4 + [2] * 6, [1, 1, 1, 1, 1, 3, 3, 5], [7, 8], [9, 10, 11]]
+)
 def test_one_sum_with_any_repeats(backend, repeats):
     n = sum(repeats)
-    matrix = unitary(20, 1)[: len(repeats), :n].repeat(repeats, axis=0)
+    matrix = unitary(30, 1)[: len(repeats), :n].repeat(repeats, axis=0)
     expected = [gb.permanent_minors(np.delete(matrix, i, 0), backend="cpu") for i in range(n)]
     assert_close(derivatives([matrix], backend)[0], np.array(expected))
 
@@ -82,3 +86,24 @@ def test_threads_change_no_bit_and_progress_ends_at_1(fast_backend):
     derivatives(unitary(20, 1)[None], on_progress=reports.append)
     assert reports == sorted(reports)
     assert reports[-1] == pytest.approx(1)
+
+
+def test_a_progress_callback_can_stop_a_long_sum():
+    def interrupt(done):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        derivatives(unitary(40, 1)[None], threads=1, on_progress=interrupt)
+
+
+@pytest.mark.parametrize("repeats", [[1] * 15, [1, 2, 2, 2, 4, 4]])
+def test_lost_terms_fail_the_self_check(backend, monkeypatch, repeats):
+    for engine in CpuEngine, NumpyEngine:
+        monkeypatch.setattr(
+            engine,
+            "add_up",
+            lambda e, whole, p, real=engine.add_up: real(e, whole.over(whole.terms[8:]), p),
+        )
+    matrix = unitary(20, 1)[: len(repeats), :15].repeat(repeats, axis=0)
+    with pytest.raises(gb.BackendError, match="failed its own check twice"):
+        derivatives([matrix], backend)
