@@ -1,6 +1,10 @@
 // Shares full distributions and their gradients among lanes and threads. A state's arithmetic is the same however they are shared, and sums over states have a fixed order. So the number of threads changes no bit.
 #include "fock.h"
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 #include "dispatch.h"
 
 namespace gpuboson::fock {
@@ -25,6 +29,18 @@ std::vector<size_t> layer_sizes(int modes, int photons) {
       if (sizes[k * width + mode] >> 56) throw std::invalid_argument("too many Fock states");
     }
   return sizes;
+}
+
+// Large arrays ask for huge pages, as NumPy's do. Page faults would otherwise take a third of the time.
+double* reserve_doubles(Aligned& scratch, size_t count) {
+  const size_t bytes = count * sizeof(double);
+  void* memory = scratch.reserve(bytes);
+#ifdef MADV_HUGEPAGE
+  constexpr size_t kHugePage = 1 << 21;
+  if (const size_t skipped = -uintptr_t(memory) % kHugePage; bytes >= 8 * kHugePage)
+    madvise(static_cast<char*>(memory) + skipped, bytes - skipped, MADV_HUGEPAGE);
+#endif
+  return static_cast<double*>(memory);
 }
 
 // Cuts the steps of a matrix into ranges of states, which depend on its size alone. It takes them
@@ -120,7 +136,7 @@ class Layers {
       if (gradient_) shares = take(m * Ranges::count(states(n - 1), back_range()));
       return size;
     };
-    lay_out(static_cast<double*>(scratch.reserve(lay_out(nullptr) * sizeof(double))));
+    lay_out(reserve_doubles(scratch, lay_out(nullptr)));
     if (!gradient_) layers[n] = {};
 
     forwards(isa, group, form.data, layers, ranges);

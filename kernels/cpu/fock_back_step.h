@@ -4,6 +4,8 @@
 // threads write the same number. The arrays have the layouts of fock_step.h.
 #pragma once
 
+constexpr double kLaneNumbers[] = {0, 1, 2, 3, 4, 5, 6, 7};
+
 // The few operations that differ between real probabilities and complex amplitudes.
 GB_INLINE Vector add_product(const Vector& sum, const Vector& a, const Vector& b) {
   return sum + a * b;
@@ -54,29 +56,38 @@ struct Planes {
   }
 };
 
-// Calls visit(run) for the runs of the polynomial's layer that start in [first, last), and
-// keeps `raised` as `FockRuns` describes it.
-template <class Visit>
-GB_INLINE void visit_parents(const FockLayer& layer, size_t first, size_t last, size_t* raised,
-                             const Visit& visit) {
-  raised[0] = 0;
-  if (layer.photons) return FockRuns<Visit>(layer, first, last, visit, raised).walk();
-  for (int mode = 0; mode < layer.modes; ++mode) raised[mode] = mode;
+// Calls back.visit(run) for the runs of the polynomial's layer that start in [first, last), and
+// keeps back.raised as `FockRuns` describes it.
+template <class Back>
+GB_INLINE void visit_parents(const FockLayer& layer, size_t first, size_t last, const Back& back) {
+  // The members of a copy can stay in registers, since no store can reach them.
+  const auto visit = [back](const FockRun& run) GB_INLINE_LAMBDA { Back(back).visit(run); };
+  back.raised[0] = 0;
+  if (layer.photons) return FockRuns(layer, first, last, visit, back.raised).walk();
+  for (int mode = 0; mode < layer.modes; ++mode) back.raised[mode] = mode;
   visit(FockRun{0, layer.modes - 1});  // the vacuum
 }
 
 // With a matrix in each lane.
-void back_across_matrices(const FockBackStep& step, size_t first, size_t last, Arena arena,
-                          double* of_form_out) {
-  const int m = step.layer.modes;
-  const Lanes* form = reinterpret_cast<const Lanes*>(step.form);
-  const Lanes* polynomial = reinterpret_cast<const Lanes*>(step.polynomial);
-  const Lanes* of_product = reinterpret_cast<const Lanes*>(step.of_product);
-  Lanes* of_polynomial = reinterpret_cast<Lanes*>(step.of_polynomial);
-  Lanes* of_form = reinterpret_cast<Lanes*>(of_form_out);
-  size_t* raised = arena.take<size_t>(m);
-  for (int i = 0; i < m; ++i) of_form[i] = Lanes{};
-  visit_parents(step.layer, first, last, raised, [=](const FockRun& run) GB_INLINE_LAMBDA {
+struct BackAcrossMatrices {
+  int m;
+  const Lanes *form, *polynomial, *of_product;
+  Lanes *of_polynomial, *of_form;
+  size_t* raised;
+
+  static void take(const FockBackStep& step, size_t first, size_t last, Arena arena, double* out) {
+    const BackAcrossMatrices back{step.layer.modes,
+                                  reinterpret_cast<const Lanes*>(step.form),
+                                  reinterpret_cast<const Lanes*>(step.polynomial),
+                                  reinterpret_cast<const Lanes*>(step.of_product),
+                                  reinterpret_cast<Lanes*>(step.of_polynomial),
+                                  reinterpret_cast<Lanes*>(out),
+                                  arena.take<size_t>(step.layer.modes)};
+    for (int i = 0; i < back.m; ++i) back.of_form[i] = Lanes{};
+    visit_parents(step.layer, first, last, back);
+  }
+
+  GB_INLINE void visit(const FockRun& run) const {
     size_t state = run.first;
     for (int j = run.mode; j < m; ++j, ++state) {
       if (j > run.mode) raised[j] = raised[j - 1] + (m - j);
@@ -89,33 +100,50 @@ void back_across_matrices(const FockBackStep& step, size_t first, size_t last, A
       }
       of_polynomial[state] = sum;
     }
-  });
-}
+  }
+};
 
 // With the states q + e_j of a run in the lanes. Their children q + e_j + e_i are consecutive in j
 // only while j >= i. But a child with j > i, where i is in the run too, is also that of the state
 // q + e_i through mode j. So it is read once, and serves both.
+//
+// The lanes hold a group of modes j. The first group ends at the last mode, where all runs end.
 template <class Number, bool kOfPolynomial, bool kOfForm>
-void back_along_runs(const FockBackStep& step, size_t first, size_t last, Arena arena,
-                     double* of_form) {
-  // The lanes hold a group of modes j. The first group ends at the last mode, where all runs end.
-  const int m = step.layer.modes, groups = (m + kLanes - 1) / kLanes;
-  const Planes<Number> form{step.form, size_t(m)}, polynomial{step.polynomial, step.plane};
-  const Planes<Number> of_product{step.of_product, step.of_product_plane};
-  size_t* raised = arena.take<size_t>(m);
-  Number* of_entry = arena.take<Number>(m);        // of form[i], spread over the lanes
-  Number* of_group = arena.take<Number>(groups);   // of form[j], in its own lane
-  Number* of_coefficient = arena.take<Number>(m);  // of the state q + e_i, spread over the lanes
-  for (int i = 0; i < m; ++i) of_entry[i] = Number{};
-  for (int group = 0; group < groups; ++group) of_group[group] = Number{};
-  Vector lane_numbers;
-  for (int lane = 0; lane < kLanes; ++lane) lane_numbers[lane] = lane;
+struct BackAlongRuns {
+  int m;
+  Planes<Number> form, polynomial, of_product;
+  double* of_polynomial;
+  size_t of_polynomial_plane;
+  size_t* raised;
+  Number* of_entry;        // of form[i], spread over the lanes
+  Number* of_group;        // of form[j], in its own lane
+  Number* of_coefficient;  // of the state q + e_i, spread over the lanes
 
-  visit_parents(step.layer, first, last, raised, [=](const FockRun& run) GB_INLINE_LAMBDA {
+  static void take(const FockBackStep& step, size_t first, size_t last, Arena arena, double* out) {
+    const int m = step.layer.modes;
+    const BackAlongRuns back{m,
+                             {step.form, size_t(m)},
+                             {step.polynomial, step.plane},
+                             {step.of_product, step.of_product_plane},
+                             step.of_polynomial,
+                             step.of_polynomial_plane,
+                             arena.take<size_t>(m),
+                             arena.take<Number>(m),
+                             arena.take<Number>(m),
+                             arena.take<Number>(m)};
+    for (int i = 0; i < m; ++i) back.of_entry[i] = Number{}, back.of_group[i] = Number{};
+    visit_parents(step.layer, first, last, back);
+    if (kOfForm)
+      for (int i = 0, from_end = m - 1; i < m; ++i, --from_end)
+        write_total(out + i, m, back.of_entry[i], back.of_group[from_end / kLanes],
+                    kLanes - 1 - from_end % kLanes);
+  }
+
+  GB_INLINE void visit(const FockRun& run) const {
     const int mode = run.mode;
     const ptrdiff_t origin = ptrdiff_t(run.first) - mode;  // state j has the index origin + j
     for (int group = 0, j = m - kLanes; j + kLanes > mode; ++group, j -= kLanes) {
-      Vector above = lane_numbers + double(j - mode);  // how far each lane's mode is above i
+      Vector above = load(kLaneNumbers) + double(j - mode);  // how far each lane's mode is above i
       Number coefficients{}, sum{}, of_entries{};
       if (kOfForm) coefficients = only(above >= 0, polynomial.from(origin + j));
       const auto gather = [&](int i, const Number& children) GB_INLINE_LAMBDA {
@@ -135,25 +163,19 @@ void back_along_runs(const FockBackStep& step, size_t first, size_t last, Arena 
       if (kOfForm) of_group[group] = of_group[group] + of_entries;
       if (kOfPolynomial)
         for (int i = j > mode ? j : mode; i < j + kLanes; ++i)
-          write_total(step.of_polynomial + (origin + i), step.of_polynomial_plane,
-                      of_coefficient[i], sum, i - j);
+          write_total(of_polynomial + (origin + i), of_polynomial_plane, of_coefficient[i], sum,
+                      i - j);
     }
-  });
-  if (kOfForm)
-    for (int i = 0; i < m; ++i) {
-      const int from_end = m - 1 - i;
-      write_total(of_form + i, m, of_entry[i], of_group[from_end / kLanes],
-                  kLanes - 1 - from_end % kLanes);
-    }
-}
+  }
+};
 
 size_t fock_back_scratch(int modes) { return (3 * sizeof(Lanes) + sizeof(size_t)) * modes + 256; }
 
 void fock_back_step(const FockBackStep& step, size_t first, size_t last, void* scratch,
                     double* of_form) {
-  const auto take = step.kind == FockStep::kAcrossMatrices ? back_across_matrices
-                    : step.kind == FockStep::kAlongRuns    ? back_along_runs<Lanes, true, true>
-                    : step.of_polynomial                   ? back_along_runs<Vector, true, false>
-                                                           : back_along_runs<Vector, false, true>;
+  const auto take = step.kind == FockStep::kAcrossMatrices ? BackAcrossMatrices::take
+                    : step.kind == FockStep::kAlongRuns    ? BackAlongRuns<Lanes, true, true>::take
+                    : step.of_polynomial ? BackAlongRuns<Vector, true, false>::take
+                                         : BackAlongRuns<Vector, false, true>::take;
   take(step, first, last, Arena{static_cast<char*>(scratch)}, of_form);
 }

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
+from gpuboson._exact import outcome_table as tables
 
 from ..devices import DEVICES, OVERLAPS, SOURCE, arguments
 from ..oracles import random_overlaps, unitary
@@ -66,3 +67,52 @@ def test_overlaps_by_internal_modes():
     check_gradient(gb.outcome_table, unitary(3, 1), [4, 0, 1], noise=noise)
     stack = [0.9 * unitary(3, seed)[:2] for seed in range(2)]
     check_gradient(gb.outcome_table, stack, [4, 0, 1], noise=noise, lossy=True)
+
+
+def test_the_coincidences_of_a_beam_splitter():
+    """Their probability is cos(2 theta)^2, and it is the acceptance of a herald in one mode."""
+    for theta in 0, 0.3, np.pi / 4 - 1e-5:
+        c, s = np.cos(theta), np.sin(theta)
+        rules = gb.PostSelect(heralds={0: 1})
+        _, pullback = gb.vjp(gb.outcome_table, [[c, -s], [s, c]], postselect=rules)
+        found = np.vdot(pullback([5.0], acceptance=1), [[-s, -c], [c, -s]]).real
+        assert found == pytest.approx(-2 * np.sin(4 * theta), rel=1e-9, abs=1e-15)
+
+
+@pytest.mark.parametrize("loss", [1e-3, 1e-90])
+def test_a_rare_selection_keeps_the_digits_of_its_gradient(loss):
+    u, g = unitary(4, 1), np.arange(20.0)
+    device = {"noise": gb.Noise(transmittance=loss), "postselect": gb.PostSelect(detected=3)}
+    found = gb.vjp(gb.outcome_table, u, 3, **device)[1](g)
+    expected = gb.vjp(gb.outcome_table, u, 3, postselect=gb.PostSelect(detected=3))[1](g)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+    device = {"lossy": True, "postselect": gb.PostSelect(detected=3)}
+    found = gb.vjp(gb.outcome_table, loss**0.5 * u, 3, **device)[1](g)
+    np.testing.assert_allclose(loss**0.5 * found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("device", [{}, {"lossy": True}, {"noise": NOISES["sources"]}], ids=str)
+def test_no_photons_and_no_matrices(device):
+    for matrix, photons in (np.eye(3), 0), (np.zeros((0, 3, 3)), 2), ([np.eye(3)] * 2, 0):
+        table, pullback = gb.vjp(gb.outcome_table, matrix, photons, **device)
+        found = pullback(np.ones(table.probabilities.shape))
+        np.testing.assert_array_equal(found, np.zeros(np.shape(matrix), complex), strict=True)
+
+
+@pytest.mark.parametrize("name", ["ideal", "unequal loss", "everything"])
+def test_a_pullback_depends_neither_on_blocks_nor_on_the_callers_arrays(name, monkeypatch):
+    matrix, state, device = arguments(name)
+    stack = np.array([unitary(4, seed) @ matrix for seed in range(5)])
+    rules = gb.PostSelect(heralds={0: 1})
+    table, pullback = gb.vjp(gb.outcome_table, stack, state, postselect=rules, **device)
+    g = np.random.default_rng(0).random(table.probabilities.shape)
+    expected = pullback(g, np.arange(5.0))
+    assert not expected[:, :, 3].any()
+    stack[:] = table.probabilities[:] = table.acceptance[:] = 0
+    monkeypatch.setattr(tables, "_BLOCK_ENTRIES", 1)
+    np.testing.assert_allclose(pullback(g, np.arange(5.0)), expected, atol=1e-12)
+
+
+def test_a_gradient_that_needs_too_many_loss_modes_is_refused_at_once():
+    with pytest.raises(gb.InputError, match=r"loss mode for each input.*transmittance"):
+        gb.vjp(gb.outcome_table, unitary(4, 1), [40] * 4, lossy=True)
