@@ -215,8 +215,10 @@ def gradient_bytes(experiment: Experiment) -> int:
     n = experiment.photons
     if _uses_expansion(experiment):
         return 48 * sum(_expansion_sizes(experiment))
-    # All the layers of amplitudes, and the cotangents of two.
-    return 48 * layer_size(_interfering_rows(experiment) + 1, n)
+    # All the layers of amplitudes, and the cotangents of two. A mixture also has arrays of indices.
+    rows = _interfering_rows(experiment)
+    indices = 0 if experiment.settings.plain else 64 * layer_size(rows, n)
+    return 32 * layer_size(rows + 1, n) + indices
 
 
 def _uses_expansion(experiment: Experiment) -> bool:

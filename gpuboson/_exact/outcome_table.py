@@ -169,6 +169,10 @@ class Tabulator:
 
     def _fock_method(self) -> FockMethod:
         """Returns the method that adds photon by photon, or refuses a job too large for it."""
+        self._check_fock_size()
+        return FockMethod(self._experiment, self.detection, self._selector)
+
+    def _check_fock_size(self) -> None:
         experiment = self._experiment
         m, n = experiment.modes, experiment.photons
         if not experiment.settings.plain:
@@ -178,7 +182,6 @@ class Tabulator:
             each = 16 * m + 100 if self._selector.select().name == "numpy" else 4 * m + 40
             what = f"the {count_text(states)} outcomes of {n} photons in {m:,} modes"
             check_fits(states * each, what, self._remedy)
-        return FockMethod(experiment, self.detection, self._selector)
 
     def table(self, on_progress: ProgressCallback = no_progress) -> OutcomeTable:
         """Returns the result of `outcome_table`."""

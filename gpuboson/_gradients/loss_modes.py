@@ -7,11 +7,16 @@ G_K - K S^-1 G_S, where G_K and G_S are those by the two parts alone.
 The usual S is singular or absent, since some light passes without loss. So each loss mode gets at
 least a tiny amplitude here. With orthogonal rows, S^-1 only divides each row of G_S by that row's
 norm. Every term of the row has this norm as a factor, so the division costs no digits.
+
+Tiny loss modes do not affect each other. So if the experiment has no others, several passes can
+each take a few of them, and need far fewer Fock states than one pass with all.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,41 +27,59 @@ _LEAST_LOSS = 2.0**-100  # the probability that replaces a loss of 0
 _ROUNDING = 1e-12  # a smaller loss counts as 0, as it does in `split_loss`
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class InvertibleLossExperiment(Experiment):
-    """The same experiment, whose `isometry` has an invertible S unless the loss is uniform."""
+    """The same experiment, whose `isometry` has an invertible S unless the loss is uniform.
+
+    Attributes:
+        split: the original's `_loss_and_isometry`, with those loss modes in place of its own.
+        is_first: False for each of the `passes` after the first, which gives G_K.
+    """
+
+    split: tuple[Floats, Complexes]
+    is_first: bool = True
 
     @classmethod
     def of(cls, experiment: Experiment) -> InvertibleLossExperiment:
-        return cls(
-            experiment.matrix,
-            experiment.input_state,
-            experiment.settings,
-            experiment.occupied,
-            experiment.first_index,
-        )
+        survival, isometry = experiment._loss_and_isometry
+        if not experiment.has_uniform_loss:
+            kept = isometry[..., : experiment.modes, :]
+            squares, vectors = np.linalg.eigh(kept.conj().swapaxes(-2, -1) @ kept)
+            lost = np.where(squares < 1 - _ROUNDING, 1 - squares, _LEAST_LOSS)
+            loss = np.sqrt(lost)[..., None] * vectors.conj().swapaxes(-2, -1)
+            isometry = np.concatenate([kept, loss], axis=-2)
+        fields = experiment.matrix, experiment.input_state, experiment.settings, experiment.occupied
+        return cls(*fields, experiment.first_index, split=(survival, isometry))
+
+    def passes(self, cost: Callable[[Experiment], float]) -> list[InvertibleLossExperiment]:
+        """Shares tiny loss modes among experiments whose gradients add up, at the least `cost`."""
+        m, (survival, isometry) = self.modes, self.split
+        kept, loss = isometry[..., :m, :], isometry[..., m:, :]
+        count = loss.shape[-2]
+
+        def one(first: int, rows: int) -> InvertibleLossExperiment:
+            part = np.concatenate([kept, loss[..., first : first + rows, :]], axis=-2)
+            return dataclasses.replace(self, split=(survival, part), is_first=first == 0)
+
+        if (np.abs(loss) ** 2 > 2 * _LEAST_LOSS).any() or cost(self) <= 2 * cost(one(0, 1)):
+            return [self]
+        rows = min(range(1, count + 1), key=lambda rows: -(-count // rows) * cost(one(0, rows)))
+        return [one(first, rows) for first in range(0, count, rows)]
 
     @functools.cached_property
     def _loss_and_isometry(self) -> tuple[Floats, Complexes]:
-        survival, isometry = super()._loss_and_isometry
-        if self.has_uniform_loss:
-            return survival, isometry
-        kept = isometry[..., : self.modes, :]
-        squares, vectors = np.linalg.eigh(kept.conj().swapaxes(-2, -1) @ kept)
-        lost = np.where(squares < 1 - _ROUNDING, 1 - squares, _LEAST_LOSS)
-        loss = np.sqrt(lost)[..., None] * vectors.conj().swapaxes(-2, -1)
-        return survival, np.concatenate([kept, loss], axis=-2)
+        return self.split
 
     def gradient_by_columns(self, gradients: Complexes) -> Complexes:
-        """Returns the gradient by `occupied`, given that by the `isometry` at a fixed `survival`.
+        """Returns its share of the gradient by `occupied`, given the gradient by its `isometry`.
 
-        How the loss is split between those two changes no result, so the split may be held fixed.
+        How the loss is split between that and the `survival` changes no result, so the `survival`
+        may be held fixed. The loss must not be uniform.
         """
-        if self.has_uniform_loss:
-            return gradients
         m, (survival, isometry) = self.modes, self._loss_and_isometry
         kept, loss = isometry[..., :m, :], isometry[..., m:, :]
         inverse = (loss / (np.abs(loss) ** 2).sum(axis=-1, keepdims=True)).conj().swapaxes(-2, -1)
-        by_kept = gradients[..., :m, :] - kept @ (inverse @ gradients[..., m:, :])
+        by_kept = self.is_first * gradients[..., :m, :] - kept @ (inverse @ gradients[..., m:, :])
         roots = np.sqrt(self.settings.detectors.efficiency).reshape(-1, 1)
         # A column of zeros has no survival. The results depend on it only to second order.
         transmitted = np.sqrt(np.where(survival > 0, survival, np.inf))

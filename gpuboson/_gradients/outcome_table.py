@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import MANY_ENTRIES, flag
 from .._base.memory import check_fits
-from .._base.progress import Bar, no_progress
+from .._base.progress import Bar, no_progress, split_progress
 from .._base.types import Complexes, Floats, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._exact.few_detectors import BinMethod
 from .._exact.fock_basis import MatrixBlock
-from .._exact.fock_distribution import FockMethod, fock_work, gradient_bytes
+from .._exact.fock_distribution import FockMethod, gradient_bytes
 from .._exact.outcome_table import TOO_LARGE, OutcomeTable, Tabulator, check_table_arguments
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState
@@ -33,10 +33,7 @@ TABLE_GRADIENT_FEATURES = feature_set(
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
 )
 _FROM_SHOTS = "estimate the gradient from shots with `expectation`"
-_WITHOUT_LOSS_MODES = (
-    "its gradient needs a loss mode for each input, so give any loss at the inputs as "
-    f"Noise(transmittance=...) and not in the matrix, or {_FROM_SHOTS}"
-)
+_PASS_OVERHEAD = 2 * 10**6  # what a backward pass spends in Python, in the unit of `_pass_cost`
 _WHAT = "the gradient of a full distribution"
 
 
@@ -78,21 +75,19 @@ class DifferentiableTabulator(Tabulator):
         super().__init__(experiment, selector, remedy)
         # For each matrix that has gone to few_detectors.py, the method that served, if any did.
         self._bin_methods: dict[int, BinMethod | None] = {}
-        if self.fock:
-            self._check_fock(experiment[:1] if experiment.is_stack else experiment)
 
-    def _check_fock(self, experiment: Experiment) -> None:
-        """Refuses a matrix, or a stack of one, that is too large to go back photon by photon."""
-        if not experiment.has_uniform_loss:  # the value may have had no loss modes
-            experiment = InvertibleLossExperiment.of(experiment)
-            fock_work(experiment, _WITHOUT_LOSS_MODES)
+    def _check_fock_size(self) -> None:
+        super()._check_fock_size()
+        experiment = self._experiment
+        if not experiment.has_uniform_loss:  # the value may have had fewer loss modes
+            experiment = InvertibleLossExperiment.of(experiment.as_stack()[:1]).passes(_pass_cost)[
+                0
+            ]
         if (needed := gradient_bytes(experiment)) > MANY_ENTRIES:
             check_fits(needed, _WHAT, _FROM_SHOTS)
 
     def _by_bins(self, block: MatrixBlock) -> tuple[Floats, BinMethod] | None:
-        if (found := super()._by_bins(block)) is None:
-            self._check_fock(block.experiment)
-        else:
+        if found := super()._by_bins(block):
             check_fits(bin_gradient_bytes(found[1]), _WHAT, _FROM_SHOTS)
         self._bin_methods[block.first or 0] = found[1] if found else None
         return found
@@ -115,12 +110,13 @@ class DifferentiableTabulator(Tabulator):
         def pullback(
             g: Floats, acceptance: Any = None, on_progress: ProgressCallback = no_progress
         ) -> Complexes:
-            shift = -np.einsum("...n,...n->...", g, probabilities)[..., None]
+            cotangents = g - np.einsum("...n,...n->...", g, probabilities)[..., None]
             if acceptance is not None:
-                shift = shift + np.asarray(acceptance)[..., None] * kept
+                cotangents += np.asarray(acceptance)[..., None] * kept
             # Half of the division comes before the sums and half after, so that none overflows.
             roots = np.sqrt(kept)
-            gradients = self.pull_back((g + shift) / roots, on_progress)
+            cotangents /= roots
+            gradients = self.pull_back(cotangents, on_progress)
             gradients /= roots[..., None]
             return gradients
 
@@ -164,6 +160,16 @@ def _back_by_photons(
     method: FockMethod, experiment: Experiment, cotangents: Floats, on_progress: ProgressCallback
 ) -> Complexes:
     """Returns the gradient by the `occupied` columns of one matrix or of a block."""
-    invertible = InvertibleLossExperiment.of(experiment)
-    gradients = method.gradients(MatrixBlock(invertible), cotangents, on_progress)
-    return invertible.gradient_by_columns(gradients.reshape(invertible.isometry.shape))
+    if experiment.has_uniform_loss:  # along unitary directions, the loss then stays as it is
+        return method.gradients(MatrixBlock(experiment), cotangents, on_progress)
+    passes = InvertibleLossExperiment.of(experiment).passes(_pass_cost)
+    total = np.zeros(experiment.occupied.shape, np.complex128)
+    for one, in_pass in zip(passes, split_progress(on_progress, [1] * len(passes)), strict=True):
+        gradients = method.gradients(MatrixBlock(one), cotangents, in_pass)
+        total += one.gradient_by_columns(gradients.reshape(one.isometry.shape))
+    return total
+
+
+def _pass_cost(experiment: Experiment) -> int:
+    """Returns a measure of a backward pass's time, which grows as its memory does."""
+    return _PASS_OVERHEAD + gradient_bytes(experiment)

@@ -5,6 +5,7 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._exact import outcome_table as tables
+from gpuboson._gradients import outcome_table as rule
 
 from ..devices import DEVICES, OVERLAPS, SOURCE, arguments
 from ..oracles import random_overlaps, unitary
@@ -113,6 +114,14 @@ def test_a_pullback_depends_neither_on_blocks_nor_on_the_callers_arrays(name, mo
     np.testing.assert_allclose(pullback(g, np.arange(5.0)), expected, atol=1e-12)
 
 
-def test_a_gradient_that_needs_too_many_loss_modes_is_refused_at_once():
-    with pytest.raises(gb.InputError, match=r"loss mode for each input.*transmittance"):
-        gb.vjp(gb.outcome_table, unitary(4, 1), [40] * 4, lossy=True)
+@pytest.mark.parametrize("noise", [gb.Noise(), NOISES["sources"]])
+def test_tiny_loss_modes_may_come_a_few_at_a_time(noise, monkeypatch):
+    monkeypatch.setattr(rule, "_pass_cost", lambda one: 1 if one.rows <= 6 else 100)
+    stack = [0.9 * unitary(4, 1), unitary(4, 2) * [0.5, 0.9, 0.8, 0.7]]
+    check_gradient(gb.outcome_table, stack, [2, 1, 0, 1], lossy=True, noise=noise)
+
+
+def test_a_gradient_that_would_not_fit_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr(rule, "gradient_bytes", lambda _: 10**18)
+    with pytest.raises(gb.InputError, match=r"gradient of a full distribution.*`expectation`"):
+        gb.vjp(gb.outcome_table, unitary(4, 1))
