@@ -60,6 +60,9 @@ def against_values(tiny: bool) -> None:
 
 
 def against_merlin(tiny: bool) -> None:
+    if importlib.util.find_spec("torch") is None:
+        print("\nThe training steps are left out, because PyTorch is not installed.")
+        return
     from comparisons import training
 
     has_merlin = importlib.util.find_spec("merlin") is not None
