@@ -23,6 +23,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._api.expectation import Cost
 from ._base.errors import InputError
 from ._base.stream import as_seed
 from ._base.types import Ints
@@ -178,7 +179,7 @@ class _Jax:
             is_key = jnp.issubdtype(rng.dtype, jax.dtypes.prng_key)
             return jax.random.key_data(rng) if is_key else rng
         is_fresh = rng is None or isinstance(rng, np.random.Generator | np.random.BitGenerator)
-        if is_fresh and _is_traced(jax.lax.add(0, 0)):  # only while compiling is everything traced
+        if is_fresh and self.is_transforming():
             raise InputError(
                 f"rng is {'None' if rng is None else 'a Generator'}, but compiled code would draw "
                 "from it once and then repeat the same shots; pass in a JAX key, or an integer "
@@ -186,7 +187,7 @@ class _Jax:
             )
         return as_seed(rng)
 
-    def costs(self, cost: Callable[[Ints], Any]) -> Callable[[Ints], Any]:
+    def costs(self, cost: Cost) -> Cost:
         def checked(occupations: Ints) -> Any:
             try:
                 with jax.ensure_compile_time_eval():
@@ -202,8 +203,12 @@ class _Jax:
 
         return checked
 
-    def apply(self, entry: Entry, arguments: dict[str, Any]) -> tuple[Call, list[Any]]:
-        operands = _shared.operands_of(entry, arguments, jax.Array)
+    def is_transforming(self) -> bool:
+        return _is_traced(jax.lax.add(0, 0))  # only while compiling is everything traced
+
+    def apply(
+        self, entry: Entry, arguments: dict[str, Any], operands: dict[str, Any]
+    ) -> tuple[Call, list[Any]]:
         given = [x for name in entry.differentiated if isinstance(x := operands[name], jax.Array)]
         for name, operand in list(operands.items()):
             if _is_traced(operand):

@@ -26,6 +26,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ._api.expectation import Cost
 from ._base.errors import InputError
 from ._base.stream import as_seed
 from ._base.types import Ints
@@ -182,7 +183,7 @@ class _Torch:
             return torch.randint(2**62, (), generator=rng, device=rng.device)
         return rng if isinstance(rng, torch.Tensor) else as_seed(rng)
 
-    def costs(self, cost: Callable[[Ints], Any]) -> Callable[[Ints], Any]:
+    def costs(self, cost: Cost) -> Cost:
         is_recording = torch.is_grad_enabled()
 
         def checked(occupations: Ints) -> Any:
@@ -196,8 +197,12 @@ class _Torch:
 
         return checked
 
-    def apply(self, entry: Entry, arguments: dict[str, Any]) -> tuple[Call, list[Any]]:
-        operands = _shared.operands_of(entry, arguments, torch.Tensor)
+    def is_transforming(self) -> bool:
+        return bool(torch._C._are_functorch_transforms_active())
+
+    def apply(
+        self, entry: Entry, arguments: dict[str, Any], operands: dict[str, Any]
+    ) -> tuple[Call, list[Any]]:
         given = [
             x for name in entry.differentiated if isinstance(x := operands[name], torch.Tensor)
         ]

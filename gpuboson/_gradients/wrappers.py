@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._api.expectation import Cost
 from .._base.checks import complex_array, is_plain
 from .._base.errors import InputError
 from .._base.types import Ints
@@ -41,10 +42,15 @@ class Library(Protocol):
     def seed(self, rng: Any) -> Any:
         """Returns the argument ``rng`` as an int, or as an array of them."""
 
-    def costs(self, cost: Callable[[Ints], Any]) -> Callable[[Ints], Any]:
+    def costs(self, cost: Cost) -> Cost:
         """Returns a function that calls `cost`, and refuses a result that needs a gradient."""
 
-    def apply(self, entry: Entry, arguments: dict[str, Any]) -> tuple[Call, list[Any]]:
+    def is_transforming(self) -> bool:
+        """Whether this code runs within a transformation that `cost` would not see."""
+
+    def apply(
+        self, entry: Entry, arguments: dict[str, Any], operands: dict[str, Any]
+    ) -> tuple[Call, list[Any]]:
         """Returns the call, and its values as the library's arrays."""
 
     def constant(self, array: Ints, beside: Any) -> Any:
@@ -71,9 +77,10 @@ def _wrapper(module: str, library: Library, entry: Entry) -> Callable[..., Any]:
             raise InputError(f"`{module}.{name}` has no return_error; call `gpuboson.{name}`.")
         if entry.is_random:
             arguments["rng"] = library.seed(arguments["rng"])
-            if callable(arguments["cost"]):
-                arguments["cost"] = _explained(library.costs(arguments["cost"]))
-        call, values = library.apply(entry, arguments)
+        operands = _operands(entry, arguments, library.array_type)
+        if entry.is_random and callable(arguments["cost"]):
+            arguments["cost"] = _checked_cost(library, arguments["cost"], operands["matrix"].shape)
+        call, values = library.apply(entry, arguments, operands)
         if call.outcomes is None:
             return values[0]
         return OutcomeTable(library.constant(call.outcomes, values[0]), *values)
@@ -116,12 +123,22 @@ def _gathered(library: Library, name: str, value: Any) -> Any:
         ) from None
 
 
-def _explained(cost: Callable[[Ints], Any]) -> Callable[[Ints], Any]:
-    """Returns `cost`, with a hint in the errors of one that expects the library's arrays."""
+def _checked_cost(library: Library, cost: Cost, shape: tuple[int, ...]) -> Cost:
+    """Returns the argument ``cost`` for a matrix of this shape, or refuses one with a gradient."""
+    in_numpy = library.costs(cost)
+    if library.is_transforming() and len(shape) > 1:
+        # The real calls run outside the transformation, where a gradient would silently be 0.
+        try:
+            with np.errstate(all="ignore"):
+                in_numpy(np.zeros((1, shape[-2]), np.int32))
+        except InputError:
+            raise
+        except Exception:  # it need not be defined for an outcome without photons
+            pass
 
     def explained(occupations: Ints) -> Any:
         try:
-            return cost(occupations)
+            return in_numpy(occupations)
         except (TypeError, AttributeError) as error:
             error.add_note("cost gets the occupations as a NumPy array of integers, (shots, m).")
             raise
@@ -129,7 +146,7 @@ def _explained(cost: Callable[[Ints], Any]) -> Callable[[Ints], Any]:
     return explained
 
 
-def operands_of(entry: Entry, arguments: dict[str, Any], array_type: type) -> dict[str, Any]:
+def _operands(entry: Entry, arguments: dict[str, Any], array_type: type) -> dict[str, Any]:
     """Returns the arguments that are the library's arrays, or may be stacks, in `Call`'s order.
 
     Those that are not the library's are NumPy's arrays.

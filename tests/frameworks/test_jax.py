@@ -202,7 +202,7 @@ def test_a_second_derivative_is_refused_by_name(second):
 def test_another_argument_that_needs_a_gradient_is_refused_by_name(message, function):
     point = jnp.array([0.5, 0.25])
     assert jnp.isfinite(function(point))
-    for attempt in jax.grad(function), jax.grad(jax.jit(function)):
+    for attempt in jax.grad(function), jax.grad(jax.jit(function)), jax.jit(jax.grad(function)):
         with pytest.raises(gb.InputError, match=message):
             attempt(point)
 
