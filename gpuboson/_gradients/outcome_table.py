@@ -80,9 +80,8 @@ class DifferentiableTabulator(Tabulator):
         super()._check_fock_size()
         experiment = self._experiment
         if not experiment.has_uniform_loss:  # the value may have had fewer loss modes
-            experiment = InvertibleLossExperiment.of(experiment.as_stack()[:1]).passes(_pass_cost)[
-                0
-            ]
+            first = InvertibleLossExperiment.of(experiment.as_stack()[:1])
+            experiment = first.passes(_pass_cost)[0]
         if (needed := gradient_bytes(experiment)) > MANY_ENTRIES:
             check_fits(needed, _WHAT, _FROM_SHOTS)
 
@@ -100,16 +99,15 @@ class DifferentiableTabulator(Tabulator):
         Its first two arguments are the cotangents of the probabilities and of the acceptance.
         """
         table = self.table(on_progress)
-        if self.detection is None:
-            return table, lambda g, acceptance=None, on_progress=no_progress: self.pull_back(
-                g, on_progress
-            )
-        check_fits(table.probabilities.nbytes, "a copy of the probabilities", _FROM_SHOTS)
-        probabilities, kept = table.probabilities.copy(), np.array(table.acceptance)[..., None]
+        if self.detection is not None:  # the caller may change the table's arrays
+            check_fits(2 * table.probabilities.nbytes, _WHAT, _FROM_SHOTS)
+            probabilities, kept = table.probabilities.copy(), np.array(table.acceptance)[..., None]
 
         def pullback(
             g: Floats, acceptance: Any = None, on_progress: ProgressCallback = no_progress
         ) -> Complexes:
+            if self.detection is None:
+                return self.pull_back(g, on_progress)
             cotangents = g - np.einsum("...n,...n->...", g, probabilities)[..., None]
             if acceptance is not None:
                 cotangents += np.asarray(acceptance)[..., None] * kept
@@ -128,9 +126,8 @@ class DifferentiableTabulator(Tabulator):
         """Returns the gradient, given the cotangents (..., N) of the `unnormalised` results."""
         experiment, columns = self._experiment, self._experiment.occupied_columns
         gradients = np.zeros(experiment.matrix.shape, np.complex128)
-        stack, rows = (
-            (gradients, cotangents) if experiment.is_stack else (gradients[None], cotangents[None])
-        )
+        stack = gradients if experiment.is_stack else gradients[None]
+        rows = np.atleast_2d(cotangents)
         if not self.fock:
             for part, in_block in self._parts(None, on_progress):
                 stack[part, :, columns] = self._back_by_bins(part.start, rows[part], in_block)
