@@ -33,7 +33,7 @@ from .amplitude import in_whole_matrix, pull_back_transitions
 from .generating import FROM_SHOTS, check_differentiable
 from .reports import ReportGradient
 
-_Pullback = Callable[[Floats, Floats | None, ProgressCallback], Complexes]
+_Pullback = Callable[[Floats, ProgressCallback], Complexes]
 
 
 def probability_vjp(
@@ -58,17 +58,19 @@ def probability_vjp(
     outcomes, shape = check_outputs(outputs, experiment)
     check_reports_supported(experiment)
     check_differentiable(experiment, "`probability`")
-    method = _by_amplitudes if _suits_amplitudes(experiment, outcomes) else _by_reports
-    pull_back = method(experiment, outcomes, selector)
+    is_plain = _suits_amplitudes(experiment, outcomes)
+    blocks = [] if is_plain else list(_planned_blocks(experiment, outcomes, selector))
     value = probabilities_of(experiment, outputs, selector, progress, (outcomes, shape))
     count = math.prod(experiment.stack_shape)
     shape = count, math.prod(shape) // max(1, count)
-    # Only the division by the acceptance needs the value, which the caller may change.
-    probabilities = np.array(value).reshape(shape) if settings.postselect._has_rules else None
+    if is_plain:
+        pull_back = _by_amplitudes(experiment, outcomes, selector)
+    else:
+        pull_back = _by_reports(experiment, blocks, np.reshape(value, shape))
 
     def pullback(g: Floats) -> Complexes:
         with Bar("differentiating", 1, enabled=progress) as bar:
-            return pull_back(g.reshape(shape), probabilities, bar.update)
+            return pull_back(g.reshape(shape), bar.update)
 
     return value, pullback
 
@@ -91,7 +93,7 @@ def _by_amplitudes(
 ) -> _Pullback:
     modes, inputs = outcomes
     own = StackOutcomes(modes.copy(), None if inputs is None else inputs.copy())
-    return lambda g, _, on_progress: in_whole_matrix(
+    return lambda g, on_progress: in_whole_matrix(
         experiment, pull_back_transitions(experiment, own, g, selector, on_progress, squared=True)
     )
 
@@ -117,18 +119,19 @@ class _Block(NamedTuple):
         return add_up_at(places, values, self.size)
 
 
-def _by_reports(
-    experiment: Experiment, outcomes: StackOutcomes, selector: EngineSelector
-) -> _Pullback:
-    if not experiment.is_stack:  # one matrix takes the outcomes of a whole `SampleStack`
-        modes, inputs, _ = outcomes.flattened()
-        outcomes = StackOutcomes(modes[None], None if inputs is None else inputs[None])
+def _by_reports(experiment: Experiment, blocks: list[_Block], values: Floats) -> _Pullback:
+    """Returns the pullback of the probabilities `values`, (B, S), by the methods of the blocks."""
     stack = experiment.as_stack()
-    blocks = list(_planned_blocks(stack, outcomes, selector))
+    for block in blocks:
+        for _, places, method in block.jobs:
+            if method.takes_bins:
+                own = values[block.matrices]
+                uses = block.added_up(np.ones(own.shape))[:, places]
+                method.confirm_bins(block.added_up(own)[:, places] / uses.clip(1), uses > 0)
+    # Only the division by the acceptance needs the values later, when the caller may change them.
+    probabilities = values.copy() if experiment.settings.postselect._has_rules else None
 
-    def pull_back(
-        g: Floats, probabilities: Floats | None, on_progress: ProgressCallback
-    ) -> Complexes:
+    def pull_back(g: Floats, on_progress: ProgressCallback) -> Complexes:
         gradient = np.zeros(stack.matrix.shape, np.complex128)
         works = [1 + method.work for block in blocks for *_, method in block.jobs]
         callbacks = iter(split_progress(on_progress, works))
@@ -147,9 +150,13 @@ def _by_reports(
 
 
 def _planned_blocks(
-    stack: Experiment, outcomes: StackOutcomes, selector: EngineSelector
+    experiment: Experiment, outcomes: StackOutcomes, selector: EngineSelector
 ) -> Iterator[_Block]:
     """Cuts the stack into blocks and chooses their methods, or refuses a job that is too long."""
+    if not experiment.is_stack:  # one matrix takes the outcomes of a whole `SampleStack`
+        modes, inputs, _ = outcomes.flattened()
+        outcomes = StackOutcomes(modes[None], None if inputs is None else inputs[None])
+    stack = experiment.as_stack()
     (count, m, c), each = stack.occupied.shape, outcomes.modes.shape[1]
     if not count * each:
         return
@@ -172,8 +179,7 @@ def _planned_blocks(
             if (work := work + method.work) > MOST_WORK:
                 raise InputError(
                     f"with these imperfections of {stack.photons} sources, the gradient of "
-                    "`probability` would take too long: it needs permanents or a full "
-                    "distribution, even where the value has a quicker method; ask for fewer "
-                    f"outcomes, matrices or photons, or {FROM_SHOTS}."
+                    "`probability` would take too long, even if its value has a quicker method; "
+                    f"ask for fewer outcomes, matrices or photons, or {FROM_SHOTS}."
                 )
         yield block

@@ -2,7 +2,8 @@
 
 Each form of outcome takes the cheaper of two methods: the generating function, by patterns.py, or
 for identical photons the sums of identical.py. If the full distribution is cheaper than all of
-those together, it takes their place.
+those together, it takes their place. Many photons in a few modes may have only the distribution of
+_exact/few_detectors.py, which lacks the digits of rare outcomes and so comes last.
 """
 
 from __future__ import annotations
@@ -15,8 +16,10 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.progress import split_progress
-from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
+from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.selector import EngineSelector
+from .._exact.accuracy import ACCURACY
+from .._exact.few_detectors import prefers_bins
 from .._exact.generating import MOST_WORK, SourceTerms
 from .._exact.identical import arrivals_for_report, loses_photons
 from .._exact.pattern import PLANNING_WORK
@@ -31,7 +34,7 @@ from .._model.stack import blocks_of
 from .generating import FROM_SHOTS, GeneratingGradient
 from .identical import IdenticalGradient
 from .loss_modes import InvertibleLossExperiment
-from .patterns import add_patterns, sources_for_gradient
+from .patterns import add_patterns, cancellation_error, sources_for_gradient
 from .table_readings import TableReadings
 
 # For each number of photons, the `arrivals_for_report` of a form, as columns of its modes.
@@ -52,6 +55,7 @@ class ReportGradient:
     Attributes:
         work: that of the methods, in the units of the value's sums. As for the value, it leaves out
             the permanents of identical photons that all arrive.
+        takes_bins: whether only few_detectors.py is left. The caller must then `confirm_bins`.
     """
 
     def __init__(
@@ -69,6 +73,19 @@ class ReportGradient:
             self.work = self._table_work
             if self.work <= MOST_WORK:
                 self._table = TableReadings(stack, selector, FROM_SHOTS)
+        self.takes_bins = self.work > MOST_WORK and prefers_bins(stack)
+        if self.takes_bins:
+            self.work = 0
+
+    def confirm_bins(self, probabilities: Floats, is_wanted: Mask) -> None:
+        """Refuses the job unless the table has the digits of these `probabilities`, (b, count)."""
+        self._table = table = TableReadings(self._stack, self._selector, FROM_SHOTS)
+        found = np.pad(table.probabilities(), ((0, 0), (0, 1)))[:, self._places_in(table)]
+        if (np.abs(found - probabilities) > ACCURACY * probabilities)[is_wanted].any():
+            raise cancellation_error(self._stack.photons)
+
+    def _places_in(self, table: TableReadings) -> Indices:
+        return places_in_table(modes_of(table.outcomes), self._modes)
 
     @functools.cached_property
     def _sources(self) -> SourceTerms:
@@ -139,8 +156,7 @@ class ReportGradient:
                 if self._table_work > MOST_WORK:
                     raise
             self._table = TableReadings(self._stack, self._selector, FROM_SHOTS)
-        size = len(self._table.outcomes)
-        places = places_in_table(modes_of(self._table.outcomes), self._modes)
+        size, places = len(self._table.outcomes), self._places_in(self._table)
 
         def cotangents_of(block: slice, probabilities: Floats) -> Floats:
             cotangents = np.zeros((len(probabilities), size + 1))

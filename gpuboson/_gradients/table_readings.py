@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.types import Complexes, Floats
 from .._engines.selector import EngineSelector
+from .._exact.outcome_table import OutcomeTable
 from .._model.experiment import Experiment
 from .._model.stack import blocks_of
 from .outcome_table import DifferentiableTabulator
@@ -29,7 +30,17 @@ class TableReadings:
 
     def __init__(self, experiment: Experiment, selector: EngineSelector, remedy: str) -> None:
         self._stack, self._arguments = experiment.as_stack(), (selector, remedy)
-        self.outcomes = DifferentiableTabulator(experiment, selector, remedy).outcomes
+        tabulator = DifferentiableTabulator(experiment, selector, remedy)
+        self.outcomes = tabulator.outcomes
+        # The methods for a few detectors show only as they run whether they can serve.
+        self._whole = None if tabulator.fock else self._table_of(slice(None))
+
+    def _table_of(self, block: slice) -> tuple[OutcomeTable, Callable[..., Complexes]]:
+        return DifferentiableTabulator(self._stack[block], *self._arguments).table_vjp()
+
+    def probabilities(self) -> Floats:
+        """Returns (B, N): those of `OutcomeTable`."""
+        return (self._whole or self._table_of(slice(None)))[0].probabilities
 
     def gradient(self, cotangents_of: Callable[[slice, Floats], Floats]) -> Complexes:
         """Returns (B, m, c): the gradient by the occupied columns.
@@ -40,8 +51,9 @@ class TableReadings:
         stack = self._stack
         count = len(stack.matrix)
         gradient = np.empty(stack.occupied.shape, np.complex128)
-        for block in blocks_of(count, 2 * len(self.outcomes), wanted=count):
-            table, pullback = DifferentiableTabulator(stack[block], *self._arguments).table_vjp()
+        blocks = blocks_of(count, 2 * len(self.outcomes), wanted=count)
+        for block in [slice(0, count)] if self._whole else blocks:
+            table, pullback = self._whole or self._table_of(block)
             found = pullback(cotangents_of(block, table.probabilities))
             gradient[block] = found[..., stack.occupied_columns]
         return gradient

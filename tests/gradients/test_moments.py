@@ -59,9 +59,17 @@ def test_post_selection(function, rules):
 @each_function
 def test_no_photons_and_no_matrices(function):
     for matrix, state in (U, 0), (np.zeros((0, 4, 4)), 2):
-        for detectors in None, gb.Detectors(threshold=True, dark_count=0.1):
+        for detectors, postselect in itertools.product(
+            [None, gb.Detectors(threshold=True, dark_count=0.1)],
+            [None, gb.PostSelect(heralds={0: 0})],
+        ):
             value, pullback = gb.vjp(
-                function, matrix, state, *FUNCTIONS[function], detectors=detectors
+                function,
+                matrix,
+                state,
+                *FUNCTIONS[function],
+                detectors=detectors,
+                postselect=postselect,
             )
             np.testing.assert_array_equal(pullback(np.ones_like(value)), np.zeros(matrix.shape))
 
@@ -99,6 +107,11 @@ def test_the_quadrature_of_clicks_gives_the_gradient_of_the_permanents(
 def test_the_clicks_of_sixty_photons(function, modes):
     rows = 0.95 * gb.haar_unitary(80, columns=60, rng=1)[None, :modes]
     check_gradient(function, rows, 60, lossy=True, detectors=CLICKS, directions=1)
+
+
+def test_the_clicks_of_many_photons_from_one_source():
+    matrix = gb.haar_unitary(40, columns=3, rng=1)
+    check_gradient(gb.mean_occupations, matrix, [60, 30, 1], detectors=CLICKS, step=1e-4)
 
 
 def test_a_pullback_keeps_its_own_copy_of_the_arguments():

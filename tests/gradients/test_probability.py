@@ -204,13 +204,20 @@ def test_lost_photons_in_a_shallow_circuit_of_30_photons():
     assert found == pytest.approx((after - before).item() / 2e-6, rel=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:the matrix has more columns")
-def test_a_value_in_polynomial_time_whose_gradient_would_take_years_is_refused():
-    rows = gb.haar_unitary(100, rng=1)[:2, :70]
-    device = {"lossy": True, "noise": gb.Noise(indistinguishability=0.9)}
-    assert gb.probability(rows, 70, [1, 1], **device) > 0
+@pytest.mark.filterwarnings("ignore:the matri.* more columns")
+def test_two_rows_of_a_device_of_forty_photons(monkeypatch):
+    rows = 0.95 * gb.haar_unitary(100, rng=1)[:2, :40]
+    check_gradient(gb.probability, rows, 40, [[1, 1], [0, 2]], directions=1, lossy=True)
+    monkeypatch.setattr(reports, "ACCURACY", -1)
+    with pytest.raises(gb.InputError, match="gradient of a probability .* would cancel too far"):
+        gb.vjp(gb.probability, rows, 40, [1, 1], lossy=True)
+
+
+def test_a_quick_value_whose_gradient_would_take_years_is_refused():
+    matrix, outcome = 0.3 * gb.haar_unitary(100, columns=70, rng=1), dict.fromkeys(range(7), 1)
+    assert gb.probability(matrix, 70, outcome, lossy=True) > 0
     with pytest.raises(gb.InputError, match="gradient of `probability` would take too long"):
-        gb.vjp(gb.probability, rows, 70, [1, 1], **device)
+        gb.vjp(gb.probability, matrix, 70, outcome, lossy=True)
 
 
 def test_a_pullback_keeps_its_own_copy_of_the_arguments():
