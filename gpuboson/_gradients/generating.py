@@ -99,9 +99,8 @@ def derivatives_of_sums(
         by_m *= factors[..., None, None]
         flat = by_m.reshape(*factors.shape, c * c)
         sums = found.sums[block].reshape(len(flat), variables + 1, c * c)
-        sums[:, :-1] += unthreaded_product(
-            np.subtract(z[places].swapaxes(1, 2), z0, order="C"), flat
-        )
+        offsets = np.subtract(z[places].swapaxes(1, 2), z0, order="C")
+        sums[:, :-1] += unthreaded_product(offsets, flat)
         sums[:, -1] += flat.sum(axis=1)
     return found
 

@@ -26,13 +26,13 @@ from .._model.experiment import Experiment, InputState
 from .._model.features import check_supported, feature_set
 from .._model.settings import Settings
 from .few_detectors import bin_gradient_bytes, gradient_by_bins
+from .generating import FROM_SHOTS
 from .loss_modes import InvertibleLossExperiment
 
 TABLE_GRADIENT_FEATURES = feature_set(
     "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
 )
-_FROM_SHOTS = "estimate the gradient from shots with `expectation`"
 _PASS_OVERHEAD = 2 * 10**6  # what a backward pass spends in Python, in the unit of `_pass_cost`
 _WHAT = "the gradient of a full distribution"
 
@@ -71,7 +71,7 @@ class DifferentiableTabulator(Tabulator):
     """
 
     def __init__(self, experiment: Experiment, selector: EngineSelector, remedy: str) -> None:
-        check_supported(experiment.settings.features, TABLE_GRADIENT_FEATURES, _WHAT, _FROM_SHOTS)
+        check_supported(experiment.settings.features, TABLE_GRADIENT_FEATURES, _WHAT, FROM_SHOTS)
         super().__init__(experiment, selector, remedy)
         # For each matrix that has gone to few_detectors.py, the method that served, if any did.
         self._bin_methods: dict[int, BinMethod | None] = {}
@@ -83,11 +83,11 @@ class DifferentiableTabulator(Tabulator):
             first = InvertibleLossExperiment.of(experiment.as_stack()[:1])
             experiment = first.passes(_pass_cost)[0]
         if (needed := gradient_bytes(experiment)) > MANY_ENTRIES:
-            check_fits(needed, _WHAT, _FROM_SHOTS)
+            check_fits(needed, _WHAT, FROM_SHOTS)
 
     def _by_bins(self, block: MatrixBlock) -> tuple[Floats, BinMethod] | None:
         if found := super()._by_bins(block):
-            check_fits(bin_gradient_bytes(found[1]), _WHAT, _FROM_SHOTS)
+            check_fits(bin_gradient_bytes(found[1]), _WHAT, FROM_SHOTS)
         self._bin_methods[block.first or 0] = found[1] if found else None
         return found
 
@@ -100,7 +100,7 @@ class DifferentiableTabulator(Tabulator):
         """
         table = self.table(on_progress)
         if self.detection is not None:  # the caller may change the table's arrays
-            check_fits(2 * table.probabilities.nbytes, _WHAT, _FROM_SHOTS)
+            check_fits(2 * table.probabilities.nbytes, _WHAT, FROM_SHOTS)
             probabilities, kept = table.probabilities.copy(), np.array(table.acceptance)[..., None]
 
         def pullback(

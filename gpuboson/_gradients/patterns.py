@@ -73,6 +73,8 @@ def add_patterns(
         InputError: a sum cancels too far, however it is refined within the work limit.
     """
     sources = sums.sources
+    if sums.work > MOST_WORK:  # the caller had planned a method that cannot serve
+        raise cancellation_error(sources.photons)
     for block in blocks_of_sums(sums, (len(sums.conditions) + 1) * len(sources.columns) ** 2):
         log_classical = sums.take(block).log_classical()
         # A probability of 0 is a minimum, since no loss is left that could be increased from 0.

@@ -66,13 +66,13 @@ class ReportGradient:
         self._identical = functools.cache(functools.partial(IdenticalGradient, stack, selector))
         self._forms: list[tuple[Form, _Arrivals | None]] = []
         self._table: TableReadings | None = None
-        first = InvertibleLossExperiment.of(stack[:1])
-        self._table_work = len(stack.matrix) * work_of_each_table(first)
+        passes = InvertibleLossExperiment.of(stack[:1]).passes(work_of_each_table)
+        self._table_work = len(stack.matrix) * len(passes) * work_of_each_table(passes[0])
         work, self.work = self._plan(uses)
         if self._table_work < work and self._table_work <= max(MOST_WORK, self.work):
             self.work = self._table_work
             if self.work <= MOST_WORK:
-                self._table = TableReadings(stack, selector, FROM_SHOTS)
+                self._table = TableReadings(stack, selector, FROM_SHOTS, rare=True)
         self.takes_bins = self.work > MOST_WORK and prefers_bins(stack)
         if self.takes_bins:
             self.work = 0
@@ -155,7 +155,7 @@ class ReportGradient:
             except InputError:  # a sum cancelled too far
                 if self._table_work > MOST_WORK:
                     raise
-            self._table = TableReadings(self._stack, self._selector, FROM_SHOTS)
+            self._table = TableReadings(self._stack, self._selector, FROM_SHOTS, rare=True)
         size, places = len(self._table.outcomes), self._places_in(self._table)
 
         def cotangents_of(block: slice, probabilities: Floats) -> Floats:
@@ -186,9 +186,8 @@ class ReportGradient:
                 owners, modes = all_owners[part], form.modes[members[part]].astype(np.int32)
                 own = g[owners, form.members[members[part]]]
                 if arrivals is None or log_kept[owners].min() < _LEAST_LOG_DIVISOR:
-                    sums = form._replace(modes=form.modes[members[part]]).sums(
-                        self._sources, owners
-                    )
+                    chosen = form._replace(modes=form.modes[members[part]])
+                    sums = chosen.sums(self._sources, owners)
                     add_patterns(patterns, sums, own, log_kept[owners], selector)
                     continue
                 for k, (places, chances) in arrivals.items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,15 @@ from .._model.stack import blocks_of
 from .outcome_table import DifferentiableTabulator
 
 
+class _TabulatorByPhotons(DifferentiableTabulator):
+    """Adds photon by photon, even where a method for bins is quicker."""
+
+    def __init__(self, experiment: Experiment, selector: EngineSelector, remedy: str) -> None:
+        super().__init__(experiment, selector, remedy)
+        self.fock = self.fock or self._fock_method()
+        self.outcomes = self.fock.outcomes
+
+
 class TableReadings:
     """Takes cotangents of the kept outcomes' probabilities back to the matrix, in bounded memory.
 
@@ -23,20 +33,25 @@ class TableReadings:
         experiment: one matrix, or a stack.
         selector: picks the engine.
         remedy: ends the error message, if the table of one matrix is too large.
+        rare: whether even the rarest outcomes must keep their digits.
 
     Attributes:
         outcomes: (N, m), those of `OutcomeTable`.
     """
 
-    def __init__(self, experiment: Experiment, selector: EngineSelector, remedy: str) -> None:
-        self._stack, self._arguments = experiment.as_stack(), (selector, remedy)
-        tabulator = DifferentiableTabulator(experiment, selector, remedy)
+    def __init__(
+        self, experiment: Experiment, selector: EngineSelector, remedy: str, rare: bool = False
+    ) -> None:
+        kind = _TabulatorByPhotons if rare else DifferentiableTabulator
+        self._stack = experiment.as_stack()
+        self._tabulator = functools.partial(kind, selector=selector, remedy=remedy)
+        tabulator = self._tabulator(experiment)
         self.outcomes = tabulator.outcomes
         # The methods for a few detectors show only as they run whether they can serve.
         self._whole = None if tabulator.fock else self._table_of(slice(None))
 
     def _table_of(self, block: slice) -> tuple[OutcomeTable, Callable[..., Complexes]]:
-        return DifferentiableTabulator(self._stack[block], *self._arguments).table_vjp()
+        return self._tabulator(self._stack[block]).table_vjp()
 
     def probabilities(self) -> Floats:
         """Returns (B, N): those of `OutcomeTable`."""

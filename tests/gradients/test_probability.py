@@ -146,6 +146,18 @@ def test_each_rare_outcome_keeps_the_digits_of_its_gradient(name, monkeypatch):
         np.testing.assert_allclose(found, expected, 0, tolerance)
 
 
+def test_a_dim_outcome_is_refined_and_never_read_from_a_grid(monkeypatch):
+    """A grid is the quickest way to this table, but would lose this outcome's digits."""
+    matrix, outcome = np.diag([1] * 8 + [1e-5]) @ gb.haar_unitary(9, rng=1), {0: 1, 8: 1}
+    device = {"lossy": True, "detectors": CLICKS, "noise": gb.Noise(indistinguishability=0.9)}
+    gradients = []
+    for method in "table", "patterns":
+        force(monkeypatch, method)
+        value, pullback = gb.vjp(gb.probability, matrix, 8, outcome, **device)
+        gradients.append(pullback(1 / value))
+    np.testing.assert_allclose(*gradients, rtol=1e-8, atol=1e-7)
+
+
 def test_an_impossible_outcome_with_dark_counts_overflows_nothing():
     state, outcome = dict.fromkeys(range(10, 16), 1), dict.fromkeys(range(4), 2)
     detectors = gb.Detectors(dark_count=0.1, efficiency=0.5)
