@@ -32,7 +32,9 @@ from .stack_plan import QUICK_ROUNDS, SPLITTING_WORK, oriented_for_glynn, plan_s
 SINGLE_ROWS = 4  # the vector engine needs this many rows that occur once, and one more column
 
 _TOLERANCE = 1e-10  # of the largest derivative, for the estimated error of any
-_HARMLESS_GAIN = 100  # balanced errors that are magnified less than this are as low as they can be
+# A long sum may exceed that, and the minors would do no better. So a balanced sum gets more room,
+# if undoing the scaling magnifies its errors by less than this gain.
+_BALANCED_TOLERANCE, _HARMLESS_GAIN = 1e-7, 100
 _MINORS_TERM_COST = 2  # with repeated rows, relative to a term of the derivatives
 _FEW_TERMS = 2**12  # these take less time than preparing the minors would
 # A gradient is refused if it takes a core a day, and this many times its value's work for each row.
@@ -142,7 +144,9 @@ class GradientSum(NamedTuple):
         largest = ((sizes * column_weights[:, None]).max(axis=2) * row_weights).max(axis=1)
         is_accurate: Mask = noise <= _TOLERANCE * largest
         if self.has_balanced_rows:
-            is_accurate |= peaks <= _HARMLESS_GAIN * largest
+            is_accurate |= (noise <= _BALANCED_TOLERANCE * largest) & (
+                peaks <= _HARMLESS_GAIN * largest
+            )
 
         assert scales.exponents is not None
         assert radii.exponents is not None

@@ -8,7 +8,8 @@ The set of all columns gives the permanent, and the sets that lack one column gi
 method needs no set-up, and no terms cancel but the permanent's own, so the matrix need not be
 balanced. But for k columns the table has 2^k entries, so it is fast only while that fits in cache.
 
-kernels/cpu/table.h is the C++ version of this module.
+kernels/cpu/table.h is the C++ version of this module. For the derivatives it goes back through the
+one table, and needs no second.
 """
 
 from __future__ import annotations

@@ -216,8 +216,8 @@ class GradientWalk {
       const Lanes x = pairs[p].current_x(), y = pairs[p].current_y();
       add(sums[p].times_y, at_changes[p].times_y, y);
       add(sums[p].times_x, at_changes[p].times_x, x);
-      // Getting xy from these registers, and not from the moved pair, gains 4%.
       pairs[p].shift_by(shift);
+      // These registers give xy without loading the moved pair again.
       pairs[p].xy = add_multiple(x, splat(moves[2 * p].x), change) *
                     add_multiple(y, splat(moves[2 * p].y), change);
     };
@@ -230,7 +230,9 @@ class GradientWalk {
       GB_UNROLL for (int t = 0; t < kTogether; ++t) pairs[p].before[t] = running[t];
       multiply<kFirst, false>(running, pairs[p]);
     }
-    squares_.re += squared_modulus(running[kTogether - 1]) * double(kTogether);
+    const Vector two_squares =
+        squared_modulus(running[0]) + squared_modulus(running[kTogether - 1]);
+    squares_.re += two_squares * (kTogether / 2.0);
     Lanes of_step = record(last, sums[last].add<kFirst, false>(running, nullptr));
     multiply<kFirst, true>(running, pairs[last]);
     end_step(last, of_step);
