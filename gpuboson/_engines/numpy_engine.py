@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -88,12 +88,12 @@ class NumpyEngine(HostEngine):
     ) -> Complexes | None:
         count, _, columns = stack.shape
         method = functools.partial(table.by_table, minors=minors)
-        return _in_blocks(method, stack, (count, columns if minors else 1), on_progress)
+        return table.in_blocks(method, stack, (count, columns if minors else 1), BLOCK, on_progress)
 
     def gradients_by_table(
         self, stack: Complexes, on_progress: ProgressCallback
     ) -> Complexes | None:
-        return _in_blocks(table.gradients_by_table, stack, stack.shape, on_progress)
+        return table.in_blocks(table.gradients_by_table, stack, stack.shape, BLOCK, on_progress)
 
     def sweep(self, sweeps: Sweeps, on_progress: ProgressCallback) -> ScaledValues:
         return by_sweep(sweeps, on_progress)
@@ -163,24 +163,6 @@ class NumpyEngine(HostEngine):
         raised = fock.raised_indices(modes, photons)
         arrays = fock.stack_last(cotangents), fock.stack_last(distributions)
         return np.atleast_2d(fock.cotangent_of_forms(*arrays, raised).T)
-
-
-def _in_blocks(
-    by_table: Callable[[Complexes], Complexes | None],
-    stack: Complexes,
-    shape: tuple[int, ...],
-    on_progress: ProgressCallback,
-) -> Complexes | None:
-    """Returns `by_table(stack)`, which has this shape, from blocks whose tables fit in cache."""
-    values = np.empty(shape, np.complex128)
-    step = max(1, BLOCK // 2 ** stack.shape[2])
-    for first in range(0, len(stack), step):
-        on_progress(first / len(stack))
-        block = by_table(stack[first : first + step])
-        if block is None:
-            return None
-        values[first : first + step] = block
-    return values
 
 
 def _roots_of_each(terms: range, orders: tuple[int, ...]) -> Iterator[Complexes]:

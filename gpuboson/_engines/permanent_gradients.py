@@ -12,9 +12,10 @@ import math
 import numpy as np
 
 from .._base.progress import progress_between, split_progress
-from .._base.types import Complexes, Floats, Indices, ProgressCallback
+from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
 from .._sums import plan, table
 from .._sums.gradient_plan import GradientPlan, gradient_sums, plan_gradients
+from .._sums.repeats import label_modes
 from .._sums.scaled import ScaledValues
 from .base import Engine
 from .selector import EngineSelector
@@ -75,6 +76,7 @@ def slab_gradients(
     on_progress: ProgressCallback,
     slabs: int,
     log_factors: Floats | None = None,
+    modes: tuple[Ints, Ints] | None = None,
 ) -> Complexes:
     """Returns dPer/dA for a stack (B, n, n) of about `SLAB_ENTRIES` entries or fewer.
 
@@ -85,6 +87,7 @@ def slab_gradients(
         slabs: how many such stacks the caller has left, which tells how long its job is.
         log_factors: for submatrices of an isometry, the log of a factor for each matrix's
             derivatives, (B,). It is applied before they can overflow.
+        modes: their sorted rows and columns in the isometry, which spare the search for repeats.
     """
     count, n, _ = stack.shape
     engine, is_isometric = selector.select(), log_factors is not None
@@ -99,7 +102,10 @@ def slab_gradients(
             found *= np.exp(log_factors)[:, None, None]
         return found
 
-    engine, planned = selector.bind(lambda methods: plan_gradients(stack, methods.can_sweep), slabs)
+    labels = (label_modes(modes[0]), label_modes(modes[1])) if modes else None
+    engine, planned = selector.bind(
+        lambda methods: plan_gradients(stack, methods.can_sweep, labels), slabs
+    )
     slab = _Slab(planned, np.zeros(count) if log_factors is None else log_factors, on_progress)
     if engine.methods.can_sweep:
         if is_isometric:

@@ -44,14 +44,14 @@ def transition_gradients(
     for start in range(0, count, size):
         part = slice(start, min(start + size, count))
         part_progress = progress_between(on_progress, start / count, part.stop / count)
+        modes = rows[part], columns[part]
         stack = matrix[rows[part, :, None], columns[part, None]]
         log_factors = -(log_mu(rows[part]) + log_mu(columns[part])) / 2
         if ranked is None:
             slabs = math.ceil((count - start) / size)
-            derivatives = slab_gradients(selector, stack, part_progress, slabs, log_factors)
+            derivatives = slab_gradients(selector, stack, part_progress, slabs, log_factors, modes)
         else:
-            chosen = ranked, rows[part], columns[part]
-            derivatives = _by_sweeps(selector.select(), *chosen, log_factors, part_progress)
+            derivatives = _by_sweeps(selector.select(), ranked, *modes, log_factors, part_progress)
         yield part, laplace_expansions(stack, derivatives), derivatives
 
 

@@ -69,10 +69,15 @@ def one_sum_work(log_terms: Floats, n: int) -> Floats:
     return np.where(log_terms <= math.log(MAX_TERMS) + 1e-9, works, math.inf)
 
 
-def plan_gradients(stack: Complexes, can_sweep: bool) -> GradientPlan:
-    """Plans a stack (batch, n, n) with n > 1, or refuses it if its derivatives are out of reach."""
+def plan_gradients(
+    stack: Complexes, can_sweep: bool, known: tuple[Indices, Indices] | None = None
+) -> GradientPlan:
+    """Plans a stack (batch, n, n) with n > 1, or refuses it if its derivatives are out of reach.
+
+    `known` is as for `oriented_for_glynn`.
+    """
     n = stack.shape[1]
-    matrices, labels, transposed = oriented_for_glynn(stack)
+    matrices, labels, transposed = oriented_for_glynn(stack, known)
     works = one_sum_work(row_signs.log_terms(np.sort(labels, axis=1)), n)
     work_without_sweep = float(works.sum()) * n / 2 / plan.GRADIENT_SHARE
     by_minors = np.full(len(stack), n <= SINGLE_ROWS or not can_sweep)
@@ -132,16 +137,17 @@ class GradientSum(NamedTuple):
         """
         rows, scales, _, radii, column_exponents = self.balanced
         group, counts = self.group, np.array(self.group.repeats)
-        sums = sums.reshape(rows.shape) / counts[:, None]
+        sums = sums.reshape(rows.shape) * (1 / counts)[:, None]
 
         # Each row's Laplace expansion gives the permanent, so their differences are rounding.
         expansions = np.einsum("grc,grc->gr", rows, sums)
         sizes = np.abs(sums)
-        peaks = sizes.max(axis=(1, 2))
+        peaks = sizes.reshape(len(sizes), -1).max(axis=1)
         noise = np.abs(expansions - expansions[:, :1]).max(axis=1) + 2**-52 * peaks
         row_weights = _relative_to_largest(radii.log_sizes() / math.log(2))
         column_weights = _relative_to_largest(column_exponents.astype(float))
-        largest = ((sizes * column_weights[:, None]).max(axis=2) * row_weights).max(axis=1)
+        sizes *= row_weights[:, :, None] * column_weights[:, None]
+        largest = sizes.reshape(len(sizes), -1).max(axis=1)
         is_accurate: Mask = noise <= _TOLERANCE * largest
         if self.has_balanced_rows:
             is_accurate |= (noise <= _BALANCED_TOLERANCE * largest) & (

@@ -44,6 +44,13 @@ def log_mu(ordered: Ints) -> Floats:
     return logs
 
 
+def label_modes(ordered: Ints) -> Indices:
+    """Gives each entry of sorted rows (count, n) the index of the first entry that equals it."""
+    is_first = np.diff(ordered, axis=1, prepend=-1) != 0
+    labels: Indices = np.maximum.accumulate(is_first * np.arange(ordered.shape[1]), axis=1)
+    return labels
+
+
 def label_rows(matrices: Complexes) -> Indices:
     """For a stack (batch, r, c), gives each row the index of the first row that equals it.
 

@@ -273,16 +273,21 @@ def _groups_for_glynn(matrices: Complexes) -> Iterator[tuple[Complexes, RepeatGr
         yield matrices, group
 
 
-def oriented_for_glynn(matrices: Complexes) -> tuple[Complexes, Indices, Mask]:
+def oriented_for_glynn(
+    matrices: Complexes, known: tuple[Indices, Indices] | None = None
+) -> tuple[Complexes, Indices, Mask]:
     """Transposes each square matrix of a stack whose columns repeat more than its rows.
+
+    A caller that knows the labels of the rows and of the columns can pass them as `known`.
 
     Returns:
         The new stack; its `label_rows`; and whether each matrix was transposed.
     """
-    labels, transpose = label_rows(matrices), np.zeros(len(matrices), bool)
+    labels = known[0] if known else label_rows(matrices)
+    transpose = np.zeros(len(matrices), bool)
     if matrices.shape[1] == matrices.shape[2]:
         transposed = matrices.swapaxes(1, 2)
-        column_labels = label_rows(transposed)
+        column_labels = known[1] if known else label_rows(transposed)
         by_rows = row_signs.log_terms(np.sort(labels, axis=1))
         transpose = row_signs.log_terms(np.sort(column_labels, axis=1)) < by_rows
         if transpose.any():

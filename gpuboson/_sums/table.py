@@ -16,10 +16,11 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
-from .._base.types import Complexes, Indices, Mask
+from .._base.types import Complexes, Indices, Mask, ProgressCallback
 from .scaled import larger_parts
 
 # If each entry is 0 or within this factor of 1, no product of up to 14 can overflow or underflow.
@@ -61,6 +62,25 @@ def gradients_by_table(stack: Complexes) -> Complexes | None:
         sets, members, smaller_sets = _sets_of_size(row + 1, k)
         np.add.at(derivatives[row], members, before[smaller_sets] * after[2**k - 1 - sets, None])
     return derivatives.transpose(2, 0, 1)
+
+
+def in_blocks(
+    method: Callable[[Complexes], Complexes | None],
+    stack: Complexes,
+    shape: tuple[int, ...],
+    entries: int,
+    on_progress: ProgressCallback,
+) -> Complexes | None:
+    """Returns `method(stack)`, which has this shape, from tables of about so many `entries`."""
+    values = np.empty(shape, np.complex128)
+    step = max(1, entries // 2 ** stack.shape[2])
+    for first in range(0, len(stack), step):
+        on_progress(first / len(stack))
+        block = method(stack[first : first + step])
+        if block is None:
+            return None
+        values[first : first + step] = block
+    return values
 
 
 def _sub_permanents(stack: Complexes) -> Complexes:
