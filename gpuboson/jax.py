@@ -117,7 +117,9 @@ def _differentiable(call: Call) -> Callable[..., Any]:
     describe = functools.cache(call.describe)
 
     def values(arrays: Sequence[jax.Array], keep: bool) -> Any:
-        return _on_host(entry, lambda given: call.evaluate(given, keep), describe, arrays)
+        return _on_host(
+            entry, functools.partial(call.evaluate, keep=keep), lambda: describe(keep), arrays
+        )
 
     def forward(*primals: Any) -> Any:
         for name, primal in zip(call.names, primals, strict=True):

@@ -63,10 +63,11 @@ class Call:
         self._stack = max(self._stacks.values(), key=lambda axes: (len(axes), axes != (1,)))
         self._kept: tuple[Arrays, list[_Pullback]] | None = None
 
-    def describe(self) -> list[tuple[Shape, np.dtype[Any]]]:
+    def describe(self, keep: bool) -> list[tuple[Shape, np.dtype[Any]]]:
         """Returns the shape and type of each value without a batch, or refuses the settings.
 
-        It calls the function on an empty stack, with zeros for the operands.
+        It calls the function on an empty stack, with zeros for the operands. With `keep`, it also
+        refuses settings that have no gradient.
         """
         arguments = self._constants | {name: np.zeros(s) for name, s in self._shapes.items()}
         if "rng" in self._shapes:
@@ -78,14 +79,14 @@ class Call:
                 arguments[name] = arguments[name][:0]
             elif name in self.entry.differentiated:
                 arguments[name] = arguments[name][None][:0]
-        values = self._values_of(self.entry.function(**arguments))
+        values = self._call(arguments, keep)[0]
         return [(self._stack + x.shape[max(1, len(self._stack)) :], x.dtype) for x in values]
 
     def evaluate(self, arrays: Arrays, keep: bool) -> Arrays:
         """Returns the values for the operands. With `keep`, it keeps their pullbacks."""
         batch = self._batch(arrays)
         if not math.prod(batch):
-            return [np.zeros(batch + shape, dtype) for shape, dtype in self.describe()]
+            return [np.zeros(batch + shape, dtype) for shape, dtype in self.describe(keep)]
         calls = self._calls(arrays)
         values, pullbacks = zip(*(self._run(x, keep) for x in _cut(arrays, calls)), strict=True)
         if keep:
@@ -159,10 +160,7 @@ class Call:
             arguments["matrix"] = without_float32_errors(
                 arguments["matrix"], arguments["input_state"], arguments["lossy"]
             )
-        result, pullback = (
-            vjp(entry.function, **arguments) if keep else (entry.function(**arguments), None)
-        )
-        values = self._values_of(result)
+        values, pullback = self._call(arguments, keep)
         shapes = [value.shape for value in values]
 
         def with_batch(array: NDArray[Any]) -> NDArray[Any]:
@@ -170,7 +168,6 @@ class Call:
             return array.reshape(batch + rest)
 
         def pull_back(cotangents: Arrays) -> Arrays:
-            assert pullback is not None
             g, *more = map(np.reshape, cotangents, shapes)
             found = pullback(g, *(x for x in more if x.any()))
             parts = found if len(entry.differentiated) > 1 else [found]
@@ -189,14 +186,17 @@ class Call:
         own, stack = array.shape[-OWN_AXES[name] :], batch + self._stack
         return np.broadcast_to(array, stack + own).reshape(math.prod(stack), *own)
 
-    def _values_of(self, result: Any) -> Arrays:
-        """Returns the differentiable parts of the function's result, in the wanted precision."""
+    def _call(self, arguments: dict[str, Any], keep: bool) -> tuple[Arrays, Any]:
+        """Returns the result's differentiable parts in the wanted precision, and any pullback."""
+        function = self.entry.function
+        result, pullback = vjp(function, **arguments) if keep else (function(**arguments), None)
         parts = [result]
         if isinstance(result, OutcomeTable):
             self.outcomes, *parts = result
         real, complex_ = (np.float32, np.complex64) if self._is_single else (float, complex)
         with np.errstate(over="ignore"):  # as in the libraries' own arithmetic
-            return [np.asarray(x, complex_ if np.iscomplexobj(x) else real) for x in parts]
+            values = [np.asarray(x, complex_ if np.iscomplexobj(x) else real) for x in parts]
+        return values, pullback
 
 
 def _place(index: Shape, grid: Shape, shape: Shape) -> tuple[slice, ...]:

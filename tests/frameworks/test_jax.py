@@ -101,7 +101,7 @@ def test_nested_vmaps_make_one_call_for_the_value_and_the_gradient(monkeypatch):
     mapped = jax.vmap(jax.vmap(gb.jax.permanent))
     both = jax.jit(jax.value_and_grad(lambda stack: mapped(stack).real.sum()))
     jax.block_until_ready(both(*EXACT[0].arrays(4, 5, 2)))
-    assert made == [(40, 3, 3)]
+    assert made == [(0, 3, 3), (40, 3, 3)]  # the first only finds the shape
 
 
 def test_vmap_over_data_and_a_jacobian_agree():
@@ -214,6 +214,9 @@ def test_bad_settings_are_refused_while_compiling():
         jax.jit(gb.jax.mesh)(3, ANGLES, ANGLES)
     with pytest.raises(gb.InputError, match="input_state has 2 entries"):
         jax.jit(lambda u: gb.jax.outcome_table(u, [1, 1]))(U)
+    one_kept_shot = {"shots": 1, "postselect": gb.PostSelect(collision_free=True)}
+    with pytest.raises(gb.InputError, match="the gradient of `expectation`"):
+        jax.jit(jax.grad(lambda x: mean_cost(gb.jax, x, **one_kept_shot)))(ANGLES)
 
 
 def test_compiled_code_does_not_hang_on_one_core():

@@ -169,6 +169,11 @@ def test_without_a_seed_pytorchs_generator_gives_one():
     torch.manual_seed(1)
     assert first == draw() == draw(torch.Generator().manual_seed(1)) != second
     assert draw(torch.tensor(5)) == draw(5)
+    for randomness, distinct in ("same", 1), ("different", 2):
+        mapped = torch.vmap(
+            lambda x: mean_cost(gb.torch, x, shots=10_000, rng=None), randomness=randomness
+        )
+        assert len(mapped(torch.tensor(ANGLES).expand(2, 3)).unique()) == distinct
 
 
 def test_the_gradient_comes_from_the_shots_of_the_value():
