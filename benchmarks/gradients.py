@@ -1,7 +1,7 @@
 """Times gradients: against their values, against MerLin, and against the shift rule.
 
-The rows with MerLin need PyTorch, and leave MerLin out unless `merlinquantum` is installed. Each
-side's values and gradients are compared once, outside the timing. Sizes are photons/modes.
+The rows with MerLin need PyTorch, and leave MerLin out unless `merlinquantum` is installed. Its
+values and gradients are checked against ours, outside the timing. Sizes are photons/modes.
 """
 
 import importlib.util
@@ -90,6 +90,7 @@ def against_merlin(tiny: bool) -> None:
         }
         times = {name: time / STEPS_IN_A_TURN for name, time in take_turns(turns, 7).items()}
         own = {name: times.pop(name) for name in list(times) if name.startswith("ours")}
+        own["ours"] = min(own["ours"], own.pop("ours, one thread"))
         for way, ours in own.items():
             cells = [""] * 4
             if times:

@@ -82,15 +82,12 @@ class _Values(torch.autograd.Function):
         call, operands = ctx.call, ctx.saved_tensors
         _refuse_other_gradients(call, ctx.needs_input_grad[3:])
         gradients = _Gradients.apply(call, *operands, *cotangents)
-        found = [
-            (x if operand.is_complex() else x.real).sum_to_size(operand.shape).to(operand)
-            if is_needed
-            else None
-            for x, operand, is_needed in zip(
-                gradients, operands, ctx.needs_input_grad[3:], strict=False
-            )
-        ]
-        return None, None, None, *found, *[None] * (len(operands) - len(found))
+        found = [None] * len(operands)
+        for index, (gradient, operand) in enumerate(zip(gradients, operands, strict=False)):
+            if ctx.needs_input_grad[3 + index]:
+                part = gradient if operand.is_complex() else gradient.real
+                found[index] = part.sum_to_size(operand.shape).to(operand)
+        return None, None, None, *found
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
@@ -166,15 +163,12 @@ class _Torch:
         # Adding a number or an array to the tensor's zero finds their type as PyTorch would.
         zero = torch.zeros((), dtype=tensor.dtype, device=tensor.device)
         parts = [
-            zero
-            + (
-                x
-                if isinstance(x, torch.Tensor | int | float | complex)
-                else torch.tensor(np.asarray(x), device=zero.device)
-            )
+            torch.tensor(np.asarray(x), device=zero.device)
+            if isinstance(x, Sequence | np.ndarray)
+            else x
             for x in items
         ]
-        return torch.stack(parts)
+        return torch.stack([zero + part for part in parts])
 
     def seed(self, rng: Any) -> Any:
         if rng is None:

@@ -1,6 +1,7 @@
 """One step of training in PyTorch, through gpuboson and through MerLin.
 
-Both sides get single precision, which is MerLin's default and its fastest. Set-up is not timed.
+Both sides get single precision, which is MerLin's default and its fastest, and both are timed with
+one of PyTorch's threads and with all. Set-up is not timed.
 """
 
 import functools
@@ -51,8 +52,7 @@ class Training:
             for one, other in zip(found, expected, strict=True):
                 assert (one - other).abs().max() < 1e-3 * other.abs().max(), f"{name} disagrees"
             steps[name] = functools.partial(step, usable_cores())
-            if name != "ours":
-                steps[f"{name}, one thread"] = functools.partial(step, 1)
+            steps[f"{name}, one thread"] = functools.partial(step, 1)
         if not len(self.data):
             steps["ours, in NumPy"] = step = self._step_in_numpy()
             assert np.allclose(step(), expected[1], atol=1e-3 * expected[1].abs().max().item())
