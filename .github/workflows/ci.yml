@@ -53,7 +53,6 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: "3.13"
-      - run: pip install torch --index-url https://download.pytorch.org/whl/cpu
       - run: pip install -e ".[test-cpu,jax,torch]"
       - run: pytest tests/frameworks
 

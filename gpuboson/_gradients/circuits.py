@@ -35,7 +35,7 @@ def mesh_vjp(
             first = (cos_cos * w[0, 0] + 1j * cos_sin * w[1, 0]) * outer
             of_theta[block] = -(inner * (first + 1j * sin_cos * w[0, 1] - sin_sin * w[1, 1])).imag
             of_phi[block] = -(w[0, 0] * gates[0, 0] + w[1, 0] * gates[1, 0]).imag
-        return summed_to(of_theta, mesh.shapes[0]), summed_to(of_phi, mesh.shapes[1])
+        return _summed_to(of_theta, mesh.shapes[0]), _summed_to(of_phi, mesh.shapes[1])
 
     return mesh.matrix(), pullback
 
@@ -63,7 +63,7 @@ def loops_vjp(
     return loops.matrix(), pullback
 
 
-def summed_to(gradient: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+def _summed_to(gradient: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
     """Returns the gradient of an array of this shape, given that of its broadcast copy."""
     padded = (1,) * (gradient.ndim - len(shape)) + shape
     axes = tuple(axis for axis, size in enumerate(padded) if size != gradient.shape[axis])

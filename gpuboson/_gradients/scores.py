@@ -31,6 +31,7 @@ from .._model.sources import NOWHERE
 from .._sampling.interferometer import Interferometer
 from .._sampling.trials import Trials
 from .amplitude import add_to_entries
+from .generating import loss_factors
 
 SCORE_FEATURES = feature_set(
     "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
@@ -49,17 +50,8 @@ def has_lossless_light(experiment: Experiment) -> bool:
 
 def _transfer(stack: Experiment) -> Complexes:
     """Returns B, (matrices, m, c)."""
-    transfer: Complexes = stack.occupied * _amplitude_factors(stack)
+    transfer: Complexes = stack.occupied * loss_factors(stack)
     return transfer
-
-
-def _amplitude_factors(experiment: Experiment) -> Floats:
-    """Returns the factors from `occupied` to B, which broadcast to (m, c)."""
-    settings = experiment.settings
-    transmittance = np.broadcast_to(settings.noise.transmittance, experiment.input_state.shape)
-    efficiency = np.reshape(settings.detectors.efficiency, (-1, 1))
-    factors: Floats = np.sqrt(efficiency * transmittance[experiment.occupied_columns])
-    return factors
 
 
 def _loss_gram(transfer: Complexes) -> Complexes:
@@ -257,7 +249,7 @@ class Scores:
             lost = gram.diagonal(axis1=1, axis2=2).real
             by_gram[:, np.arange(c), np.arange(c)] += _divided(sums.landed[:, m], lost, _NO_LOSS)
             gradient -= 2 * transfer @ by_gram
-        by_columns: Complexes = gradient * _amplitude_factors(stack)
+        by_columns: Complexes = gradient * loss_factors(stack)
         return by_columns
 
 

@@ -1,4 +1,6 @@
-// Shares full distributions and their gradients among lanes and threads. A state's arithmetic is the same however they are shared, and sums over states have a fixed order. So the number of threads changes no bit.
+// Shares full distributions and their gradients among lanes and threads. A state's arithmetic is the
+// same however they are shared, and sums over states have a fixed order. So the number of threads
+// changes no bit.
 #include "fock.h"
 
 #ifdef __linux__
@@ -31,7 +33,8 @@ std::vector<size_t> layer_sizes(int modes, int photons) {
   return sizes;
 }
 
-// Large arrays ask for huge pages, as NumPy's do. Page faults would otherwise take a third of the time.
+// Large arrays ask for huge pages, as NumPy's do. Page faults would otherwise take a third of the
+// time.
 double* reserve_doubles(Aligned& scratch, size_t count) {
   const size_t bytes = count * sizeof(double);
   void* memory = scratch.reserve(bytes);
