@@ -111,6 +111,24 @@ def _on_host(
     return guarded(*arrays)
 
 
+def _without_fillers(operands: Arrays, has_run: Any) -> Arrays:
+    """Returns the operands with real ones in the places of a batch where `has_run` is false.
+
+    Under vmap, `lax.cond` also goes backwards through the branch that was not taken. It gives that
+    branch zeros for all that the forward pass saved, and then discards the result.
+    """
+    if has_run.all():
+        return operands
+    filled = []
+    for operand in operands:
+        batch = np.broadcast_shapes(has_run.shape, operand.shape[: has_run.ndim])
+        whole = np.array(np.broadcast_to(operand, batch + operand.shape[has_run.ndim :]))
+        is_real = np.broadcast_to(has_run, batch)
+        whole[~is_real] = whole[is_real][0]
+        filled.append(whole)
+    return filled
+
+
 def _differentiable(call: Call) -> Callable[..., Any]:
     """Returns the function from a call's operands to its values."""
     entry, count = call.entry, len(call.names)
@@ -127,18 +145,24 @@ def _differentiable(call: Call) -> Callable[..., Any]:
                 raise _shared.no_gradient(entry, name, _STOP)
         operands = [primal.value for primal in primals]
         found = values(operands, True)
-        return found, (operands, found[0])
+        # This flag is always true. It is computed from the value, so that the backward pass waits
+        # for the forward pass, and can use its pullback.
+        return found, (operands, jnp.isnan(found[0]).sum() >= 0)
 
     def backward(saved: Any, cotangents: Any) -> Any:
-        operands, value = saved
+        operands, has_run = saved
         wanted = [
             (x.shape, x.dtype if jnp.issubdtype(x.dtype, jnp.inexact) else np.dtype(np.float32))
             for x in operands[: len(entry.differentiated)]
         ]
 
         def gradients(given: Arrays) -> Arrays:
+            if not given[-1].any():
+                batch = np.broadcast_shapes(*(x.shape[: given[-1].ndim] for x in given))
+                return [np.zeros(batch + shape, dtype) for shape, dtype in wanted]
             # JAX's cotangents are the conjugates of ours.
-            found = call.pull_back(given[:count], [g.conj() for g in given[count:-1]])
+            conjugates = [g.conj() for g in given[count:-1]]
+            found = call.pull_back(_without_fillers(given[:count], given[-1]), conjugates)
             return [
                 (x.conj() if dtype.kind == "c" else x.real).astype(dtype)
                 for x, (_, dtype) in zip(found, wanted, strict=True)
@@ -146,8 +170,7 @@ def _differentiable(call: Call) -> Callable[..., Any]:
 
         zero = jax.custom_derivatives.SymbolicZero
         dense = [jnp.zeros(g.shape, g.dtype) if isinstance(g, zero) else g for g in cotangents]
-        # The value only makes this wait for the forward pass, whose pullback it can then use.
-        found = _on_host(entry, gradients, lambda: wanted, [*operands, *dense, value])
+        found = _on_host(entry, gradients, lambda: wanted, [*operands, *dense, has_run])
         kept = [
             x if x.dtype == operand.dtype else None
             for x, operand in zip(found, operands, strict=False)

@@ -20,6 +20,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -145,6 +146,11 @@ def _refuse_other_gradients(call: Call, needs: Sequence[bool]) -> None:
             raise _shared.no_gradient(call.entry, name, _DETACH)
 
 
+def _is_recording_a_graph() -> bool:
+    tracing = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return bool(torch.jit.is_tracing() or (tracing and tracing.get_proxy_mode()))
+
+
 class _Torch:
     """PyTorch, as a `Library`."""
 
@@ -173,6 +179,14 @@ class _Torch:
     def seed(self, rng: Any) -> Any:
         if rng is None:
             return torch.randint(2**62, (), device="cpu")
+        is_generator = isinstance(
+            rng, torch.Generator | np.random.Generator | np.random.BitGenerator
+        )
+        if is_generator and torch._C._current_graph_task_id() != -1:  # within a backward pass
+            raise InputError(
+                "rng is a generator, which torch.utils.checkpoint does not rewind, so the gradient "
+                "would come from other shots than the value; give an integer, or None."
+            )
         if isinstance(rng, torch.Generator):
             return torch.randint(2**62, (), generator=rng, device=rng.device)
         return rng if isinstance(rng, torch.Tensor) else as_seed(rng)
@@ -197,6 +211,11 @@ class _Torch:
     def apply(
         self, entry: Entry, arguments: dict[str, Any], operands: dict[str, Any]
     ) -> tuple[Call, list[Any]]:
+        if _is_recording_a_graph():
+            raise InputError(
+                f"`{entry.name}` runs outside PyTorch, so make_fx, torch.export and "
+                "torch.jit.trace would record its result as a constant; use torch.compile."
+            )
         given = [
             x for name in entry.differentiated if isinstance(x := operands[name], torch.Tensor)
         ]

@@ -54,7 +54,7 @@ def expectation(
             photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
         cost: a function that takes the occupations of many shots, as integers (count, m), and
             returns a real number for each, (count,). Each number must depend on its own shot
-            alone. It is called once, and for a stack gets one matrix's shots after another's.
+            alone. It gets all the shots at once: for a stack, one matrix's after another's.
         shots: how many to draw, for each matrix. With `postselect`, how many to keep.
         rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a random seed.
         lossy: whether the matrix includes loss, and so is not unitary.

@@ -205,8 +205,8 @@ class _Unpacker:
 
 def _refuse_differentiated(name: str, value: Any) -> None:
     """Refuses PyTorch's and JAX's arrays if they carry a gradient, or have no numbers yet."""
-    jax = sys.modules.get("jax")
-    if getattr(value, "requires_grad", False) is True:
+    jax, torch = sys.modules.get("jax"), sys.modules.get("torch")
+    if torch and getattr(value, "requires_grad", False) is True and torch.is_grad_enabled():
         problem, library, remedy = "needs a gradient", "torch", "pass it after .detach()"
     elif jax and isinstance(value, jax.core.Tracer):
         problem, library, remedy = "is traced by JAX", "jax", "give plain numbers"

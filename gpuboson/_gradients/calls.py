@@ -103,14 +103,12 @@ class Call:
         batch = np.broadcast_shapes(own, *(g.shape[: len(own)] for g in cotangents)) if own else ()
         if not math.prod(batch):
             return [np.zeros(batch + self._shapes[name]) for name in self.entry.differentiated]
-        kept, calls = self._kept, self._calls(arrays)
+        pullbacks, calls = self._kept_pullbacks(arrays), self._calls(arrays)
         # A caller may hold on to its graph, so the memory is freed. But a cost might not give the
         # same numbers again.
         if not self.entry.is_random:
             self._kept = None
-        if kept and all(map(np.array_equal, kept[0], arrays)):
-            pullbacks = kept[1]
-        else:
+        if pullbacks is None:
             pullbacks = [self._run(part, True)[1] for part in _cut(arrays, calls)]
         if not batch:
             return pullbacks[0](cotangents)
@@ -123,6 +121,22 @@ class Call:
             parts = zip(pullbacks, _cut(row, calls), strict=True)
             found.append(_joined([pullback(part) for pullback, part in parts], calls))
         return _joined(found, repeats)
+
+    def _kept_pullbacks(self, arrays: Arrays) -> list[_Pullback] | None:
+        """Returns those that were kept, if they are for these operands.
+
+        A Jacobian gives the operands further first axes of size 1, which its gradients need too.
+        """
+        if (kept := self._kept) is None:
+            return None
+        axes = (None,) * (arrays[0].ndim - kept[0][0].ndim)
+        if not all(map(np.array_equal, (x[(*axes, ...)] for x in kept[0]), arrays)):
+            return None
+
+        def with_axes(pullback: _Pullback) -> _Pullback:
+            return lambda cotangents: [x[(*axes, ...)] for x in pullback(cotangents)]
+
+        return list(map(with_axes, kept[1]))
 
     def _batch(self, arrays: Arrays) -> Shape:
         rank = arrays[0].ndim - len(self._shapes[self.names[0]])

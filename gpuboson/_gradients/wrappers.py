@@ -14,6 +14,7 @@ from .._base.errors import InputError
 from .._base.types import Ints
 from .._exact.outcome_table import OutcomeTable
 from .calls import Call
+from .late_cost import guarded
 from .table import OWN_AXES, TABLE, Entry
 
 _NOTE = """This is `{source}` for {title}, differentiable in {arguments}.
@@ -105,6 +106,8 @@ def _docstring(module: str, library: Library, entry: Entry) -> str | None:
         arguments=" and ".join(f"``{name}``" for name in entry.differentiated),
         module=module,
     )
+    if "return_error" in rest:
+        note += " It refuses ``return_error``."
     return "\n\n".join([summary, note, *[library.note_on_shots] * entry.is_random, rest])
 
 
@@ -125,7 +128,7 @@ def _gathered(library: Library, name: str, value: Any) -> Any:
 
 def _checked_cost(library: Library, cost: Cost, shape: tuple[int, ...]) -> Cost:
     """Returns the argument ``cost`` for a matrix of this shape, or refuses one with a gradient."""
-    in_numpy = library.costs(cost)
+    in_numpy = library.costs(guarded(cost))
     if library.is_transforming() and len(shape) > 1:
         # The real calls run outside the transformation, where a gradient would silently be 0.
         try:
@@ -135,15 +138,7 @@ def _checked_cost(library: Library, cost: Cost, shape: tuple[int, ...]) -> Cost:
             raise
         except Exception:  # it need not be defined for an outcome without photons
             pass
-
-    def explained(occupations: Ints) -> Any:
-        try:
-            return in_numpy(occupations)
-        except (TypeError, AttributeError) as error:
-            error.add_note("cost gets the occupations as a NumPy array of integers, (shots, m).")
-            raise
-
-    return explained
+    return in_numpy
 
 
 def _operands(entry: Entry, arguments: dict[str, Any], array_type: type) -> dict[str, Any]:
@@ -181,5 +176,6 @@ def no_second_derivative(entry: Entry) -> InputError:
     """Returns the error for differentiating a gradient."""
     return InputError(
         f"`{entry.name}` has no second derivative; use a method that needs only gradients, such as "
-        "L-BFGS, or take finite differences of the gradient."
+        "L-BFGS, or take finite differences of the gradient. To treat a gradient as a constant, "
+        "stop the gradient of the point at which it is taken."
     )

@@ -236,3 +236,33 @@ def test_compiled_code_does_not_hang_on_one_core():
         print(angles.block_until_ready().shape)
     """
     assert finish(start(code=code))[:2] == (0, "(2000, 66)\n")
+
+
+def means_in_a_loop(theta, bound=False):
+    matrix, found = gb.jax.mesh(3, theta, np.zeros(3)), []
+    for mode in range(3):
+        own = (lambda s, mode=mode: s[:, mode]) if bound else (lambda s: s[:, mode])  # noqa: B023
+        found.append(gb.jax.expectation(matrix, [2, 1, 0], own, shots=200, rng=1))
+    return jnp.stack(found)
+
+
+def test_costs_that_share_a_loops_variable_never_see_its_last_value():
+    theta = jnp.array([0.3, 1.0, 2.0])
+    shots = gb.sample(gb.circuits.mesh(3, theta, np.zeros(3)), [2, 1, 0], shots=200, rng=1)
+    assert_close(means_in_a_loop(theta), shots.occupations.mean(axis=0))
+    rows = [jax.grad(lambda t, i=i: means_in_a_loop(t, True)[i])(theta) for i in range(3)]
+    assert_close(jax.jacrev(means_in_a_loop)(theta), np.array(rows))
+    assert_close(jax.jit(lambda t: means_in_a_loop(t, True))(theta), means_in_a_loop(theta))
+    with pytest.raises(Exception, match="`mode`, which has been reassigned"):
+        jax.jit(means_in_a_loop)(theta).block_until_ready()
+
+
+@pytest.mark.parametrize("angles", [[1.0, -1.0, 0.4], [-1.0, -2.0]], ids=["some", "none"])
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_mapped_gradient_goes_through_a_branch_that_only_some_take(angles, transform):
+    def coincidence(t):
+        return gb.jax.probability(gb.jax.mesh(2, t[None], [0]), [1, 1], [1, 1])
+
+    slope = jax.grad(lambda t: jax.lax.cond(t > 0, coincidence, lambda t: 3 * t, t))
+    t = np.array(angles)
+    assert_close(transform(jax.vmap(slope))(t), np.where(t > 0, -np.sin(2 * t), 3))

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils.checkpoint import checkpoint
 
 import gpuboson as gb
 from gpuboson._gradients import calls
@@ -257,3 +259,57 @@ def test_other_mistakes_are_named():
         gb.torch.mesh(2, [1])
     with pytest.raises(AttributeError, match="cost gets the occupations as a NumPy array"):
         gb.torch.expectation(U, STATE, lambda s: s.float(), shots=5)
+
+
+def test_a_jacobian_uses_the_costs_that_gave_the_value():
+    calls = []
+
+    def means(theta):
+        matrix = gb.torch.mesh(3, theta, np.zeros(3))
+        return torch.stack(
+            [
+                gb.torch.expectation(
+                    matrix,
+                    [2, 1, 0],
+                    lambda s: calls.append(len(s)) or s[:, i],  # noqa: B023
+                    shots=50,
+                    rng=1,
+                )
+                for i in range(3)
+            ]
+        )
+
+    theta = torch.tensor([0.3, 1.0, 2.0], dtype=torch.float64)
+    found = torch.func.jacrev(means)(theta)
+    assert calls.count(50) == 3
+    assert_close(found, torch.autograd.functional.jacobian(means, theta).numpy())
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_checkpoint_repeats_its_shots_or_is_refused(reentrant):
+    def gradient(rng, run=lambda f, x: checkpoint(f, x, use_reentrant=reentrant)):
+        torch.manual_seed(1)
+        (matrix,) = tensors([U], True)
+        run(lambda x: gb.torch.expectation(x, STATE, cost, shots=50, rng=rng), matrix).backward()
+        return matrix.grad.numpy()
+
+    for rng in None, 1:
+        assert_close(gradient(rng), gradient(rng, lambda f, x: f(x)))
+    for rng in torch.Generator(), np.random.default_rng(1):
+        with pytest.raises(gb.InputError, match="does not rewind"):
+            gradient(rng)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace.*")
+@pytest.mark.parametrize("record", [lambda f, x: make_fx(f)(x), lambda f, x: torch.jit.trace(f, x)])
+def test_a_result_is_never_recorded_as_a_constant(record):
+    with pytest.raises(gb.InputError, match="record its result as a constant"):
+        record(lambda x: gb.torch.permanent(x), torch.ones(2, 2))
+
+
+def test_plain_functions_take_parameters_where_no_gradient_is_recorded():
+    """As they did in 0.2.0."""
+    matrix, share = tensors([[[1.0, 2.0], [3.0, 4.0]], 0.5], True)
+    with torch.no_grad():
+        assert gb.permanent(matrix) == 10
+        assert gb.Noise(transmittance=share).transmittance == 0.5
