@@ -41,11 +41,16 @@ def loses_photons(experiment: Experiment) -> bool:
     return experiment.rows > experiment.modes or bool((entry_probabilities(experiment) < 1).any())
 
 
+def without_negligible_entries(matrix: Complexes) -> Complexes:
+    """Returns a circuit's matrix, or a stack of them, with the negligible entries set to 0."""
+    cleaned: Complexes = matrix * used_entries(matrix.swapaxes(0, -2)).swapaxes(0, -2)
+    return cleaned
+
+
 def loss_model_of(experiment: Experiment) -> LossModel:
     """Returns the experiment's loss, with the negligible entries of its matrix set to 0."""
     m, enters = experiment.modes, entry_probabilities(experiment)
-    matrix = experiment.isometry[..., :m, :]
-    matrix = matrix * used_entries(matrix.swapaxes(0, -2)).swapaxes(0, -2)
+    matrix = without_negligible_entries(experiment.isometry[..., :m, :])
     if experiment.rows == m:
         return LossModel(matrix, enters, 1 - enters)
     lost = np.eye(matrix.shape[-1]) - matrix.conj().swapaxes(-1, -2) @ matrix

@@ -30,6 +30,10 @@ from .stack_tables import work_of_each_table
 from .stacks import empty_results
 
 _SIGN_WORK, _MODE_WORK = 30, 0.3  # the measured work of one sign, and of each mode in its count
+_FEW_MODES_REMEDY = (
+    "for a mask of up to three modes, add up the `outcome_table` of those rows, with lossy=True. "
+    f"Otherwise {SAMPLE_INSTEAD}"
+)
 _CLICK_REMEDY = f"each click detector in a mask doubles that, so use fewer, or {SAMPLE_INSTEAD}"
 
 
@@ -105,12 +109,13 @@ class ParityJob:
         sums = ParitySums(experiment, self.masks)
         if not math.prod(self._shape):
             return sums
-        what = f"{len(self.masks):,} parities of {experiment.photons} photons"
+        noun = "parity" if len(self.masks) == 1 else "parities"
+        what = f"{len(self.masks):,} {noun} of {experiment.photons} photons"
         # N has a matrix for each mode in the masks, and so do its derivatives.
         entries = np.count_nonzero(self.masks.any(axis=0)) * len(experiment.occupations) ** 2
         check_fits(64 * int(entries), what, "give a part of the masks at a time")
         if not experiment.settings.detectors._merges:
-            check_work_of_each(experiment, sums.work(), what, SAMPLE_INSTEAD)
+            check_work_of_each(experiment, sums.work(), what, _FEW_MODES_REMEDY)
             return sums
         m, most = experiment.modes, experiment.most_photons
         full_work = work_of_each_table(experiment.as_stack()[:1])

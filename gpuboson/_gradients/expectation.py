@@ -31,7 +31,7 @@ from .._sampling.job import BoundJob
 from .._sampling.trials import Trials
 from .amplitude import in_whole_matrix
 from .outcome_table import DifferentiableTabulator
-from .scores import SCORE_FEATURES, Scores, has_lossless_light
+from .scores import SCORE_FEATURES, Scores, has_unseen_loss
 
 _WHAT = "the gradient of `expectation`"
 _BYTES_PER_PHOTON = 48  # of a shot's record, while its batches are joined
@@ -106,11 +106,12 @@ def _check_gradient(experiment: Experiment, shots: int) -> None:
         f"the gradient from {count:,} shots",
         "average the gradients of several calls with fewer shots",
     )
-    if settings.lossy and not is_enumerated(experiment) and has_lossless_light(experiment):
+    if settings.lossy and not is_enumerated(experiment) and has_unseen_loss(experiment, shots):
         warn(
-            "some light passes this device without any loss, so no shot shows what losing it would "
-            "do. The gradient of `expectation` is right only along the directions that keep that "
-            "light lossless. For all directions, scale the matrix by 0.99."
+            "some light passes this device with so little loss that hardly any shot shows what "
+            "losing it would do. The gradient of `expectation` is reliable only along the "
+            "directions that leave that loss as it is. For all directions, scale the matrix by "
+            "0.99."
         )
 
 

@@ -38,14 +38,16 @@ SCORE_FEATURES = feature_set(
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
 )
 _NO_LOSS = 1e-9  # a smaller eigenvalue of N is taken for 0
-_UNSEEN_LOSS = 1e-6  # hardly any shot shows a smaller one
+# A loss is unseen if the shots show it fewer times than this, unless it is large enough to show
+# soon in the batches of any training.
+_LEAST_LOSS_EVENTS, _ORDINARY_LOSS = 10, 0.005
 _BLOCK_ENTRIES = 2**22  # shots are taken in blocks of this many pairs of photons
 
 
-def has_lossless_light(experiment: Experiment) -> bool:
-    """Whether any matrix has a state of its inputs that suffers next to no loss."""
+def has_unseen_loss(experiment: Experiment, shots: int) -> bool:
+    """Whether any matrix has a state of its inputs whose loss hardly any of the shots shows."""
     losses = np.linalg.eigvalsh(_loss_gram(_transfer(experiment.as_stack())))
-    return bool((losses < _UNSEEN_LOSS).any())
+    return bool((losses < min(_LEAST_LOSS_EVENTS / shots, _ORDINARY_LOSS)).any())
 
 
 def _transfer(stack: Experiment) -> Complexes:

@@ -22,7 +22,7 @@ from .._base.progress import no_progress
 from .._base.types import Complexes, Floats, Indices, Ints
 from .._engines.selector import EngineSelector
 from .._engines.transition_gradients import transition_gradients
-from .._exact.identical import entry_probabilities
+from .._exact.identical import entry_probabilities, without_negligible_entries
 from .._exact.transitions import Transitions, chosen_permanents
 from .._model.experiment import Experiment
 from .._model.occupations import distinct_places, modes_of
@@ -128,7 +128,8 @@ class SurvivorSums:
         for block in blocks_of(len(gradient), of_matrix + widest * of_outcome + gradient[0].size):
             own = slice(*np.searchsorted(owners, [block.start, block.stop]))
             if own.stop > own.start:
-                amplitudes = self._stack.occupied[block] * self._factors
+                # A mesh's rounding residues would send each of the many sums to a slow method.
+                amplitudes = without_negligible_entries(self._stack.occupied[block] * self._factors)
                 chosen = owners[own] - block.start, modes[own], g[own]
                 gradient[block] = self._of_block(amplitudes, *chosen, selector) * self._factors
         return gradient

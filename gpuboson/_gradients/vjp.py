@@ -24,7 +24,8 @@ def vjp(
     dL/dRe A + i dL/dIm A, in the shape of the matrix A. A complex value's g has that form too. For
     a circuit, it returns the gradient of ``angles``, or the pair for ``theta`` and ``phi``. For
     `outcome_table`, g belongs to the probabilities, and ``pullback(g, acceptance=h)`` adds a loss
-    that depends on the acceptance. A pullback may be called many times.
+    that depends on the acceptance, for which g may be left out. A pullback may be called many
+    times.
 
     Without ``lossy=True``, only the gradient's part along unitary directions has a meaning.
 
@@ -42,8 +43,10 @@ def vjp(
     if isinstance(value, OutcomeTable):
         shape = value.probabilities.shape
 
-        def table_pullback(g: ArrayLike, acceptance: ArrayLike | None = None) -> Any:
-            g = _checked_cotangent("g", g, shape, False)
+        def table_pullback(g: ArrayLike | None = None, acceptance: ArrayLike | None = None) -> Any:
+            if g is None and acceptance is None:
+                raise InputError("the pullback got no derivative; give g, acceptance or both.")
+            g = np.zeros(shape) if g is None else _checked_cotangent("g", g, shape, False)
             if acceptance is None:
                 return pullback(g)
             return pullback(g, _checked_cotangent("acceptance", acceptance, shape[:-1], False))

@@ -175,9 +175,21 @@ def test_the_engines_agree(backend):
 
 def test_lossless_light_in_a_lossy_matrix_is_named_and_keeps_the_unitary_directions():
     matrix = np.diag([1, 1, 0.6, 0.8]) @ U
-    with pytest.warns(UserWarning, match="some light passes this device without any loss"):
+    with pytest.warns(UserWarning, match="with so little loss"):
         gradients = gradients_of_copies(matrix, THREE, lossy=True)
     check_slopes(gradients, matrix, lambda moved: exact_mean(moved, THREE, lossy=True))
+
+
+def test_a_loss_is_too_small_for_few_shots_but_not_for_many():
+    def slope(shots):
+        matrix = np.sqrt(1 - 1e-3) * U
+        arguments = matrix, 3, lambda s: s.sum(axis=1)
+        pullback = gb.vjp(gb.expectation, *arguments, shots=shots, rng=1, lossy=True)[1]
+        return np.vdot(pullback(1), matrix).real
+
+    with pytest.warns(UserWarning, match="with so little loss"):
+        slope(1000)
+    assert slope(100_000) == pytest.approx(6, rel=0.25)  # three photons arrive with |scale|^2 each
 
 
 def test_no_photons_no_matrices_and_a_constant_cost():

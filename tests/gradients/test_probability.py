@@ -239,3 +239,18 @@ def test_a_pullback_keeps_its_own_copy_of_the_arguments():
     before = pullback(np.ones(value.shape))
     stack[:], outcomes[:], value[:] = 0, 0, 0
     np.testing.assert_array_equal(pullback(np.ones(value.shape)), before)
+
+
+def test_the_rounding_residues_of_a_mesh_count_as_zeros():
+    """Each of the 455 sums over the survivors would otherwise be planned by itself."""
+    matrix = 0.9 * gb.circuits.mesh(15, np.full(105, np.pi), np.zeros(105))
+    assert np.count_nonzero(matrix) > 100
+    found, expected = (
+        gb.vjp(gb.probability, one, 15, [0] * 3 + [1] * 12, lossy=True)[1](1)
+        for one in (matrix, np.diag(matrix.diagonal()))
+    )
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-17)
+    assert not found[3:, 3:][~np.eye(12, dtype=bool)].any()
+    # Each photon that arrives has the factor |a|^2, and each that is lost 1 - |a|^2.
+    slopes = 2 * 0.81**12 * 0.19**3 * np.repeat([-1 / 0.19, 1 / 0.81], [3, 12])
+    np.testing.assert_allclose(found.diagonal(), slopes * matrix.diagonal())

@@ -47,3 +47,13 @@ def test_another_function_is_refused_by_name(function, message):
 def test_a_bad_cotangent_is_refused(g, message):
     with pytest.raises(gb.InputError, match=message):
         gb.vjp(gb.circuits.loops, 2, 1, [0.5])[1](g)
+
+
+def test_a_loss_may_depend_on_the_acceptance_alone():
+    rules = gb.PostSelect(heralds={0: 1})
+    table, pullback = gb.vjp(gb.outcome_table, gb.haar_unitary(3, rng=1), 2, postselect=rules)
+    expected = pullback(np.zeros(table.probabilities.shape), 1)
+    assert expected.any()
+    np.testing.assert_array_equal(pullback(acceptance=1), expected)
+    with pytest.raises(gb.InputError, match="give g, acceptance or both"):
+        pullback()
