@@ -18,7 +18,10 @@ from gpuboson._engines.cuda import launches, modules, probe, sharing
 IS_REAL = os.environ.get("GPUBOSON_TEST_GPU") == "real"
 
 if IS_REAL:
-    NEED_NO_VIRTUAL_GPU = "test_engine_suite.py", "test_compiler.py", "test_installed_cupy.py"
+    NEED_NO_VIRTUAL_GPU = (
+        *("test_engine_suite.py", "test_gradients.py"),
+        *("test_compiler.py", "test_installed_cupy.py"),
+    )
     collect_ignore = [
         path.name
         for path in Path(__file__).parent.glob("test_*.py")
