@@ -68,7 +68,8 @@ def test_the_engine_suite_passes_under_the_sanitizers(tmp_path):
         {loading}
         import pytest
         assert "eight_lanes" in module.instruction_sets()
-        tests = [{str(ROOT / "tests")!r} + name for name in ("/engines", "/sums", "/files")]
+        names = "/engines", "/sums", "/files", "/test_circuits.py", "/gradients/test_circuits.py"
+        tests = [{str(ROOT / "tests")!r} + name for name in names]
         sys.exit(pytest.main(["-qxs", "-n0", "-k", "not numpy and not state2", *tests]))
         """,
         **sanitizer_variables(),
