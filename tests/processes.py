@@ -11,7 +11,8 @@ COMMAND = [sys.executable, "-m", "gpuboson"]
 
 
 def environment(**more):
-    return {**os.environ, "PYTHONPATH": str(ROOT), **more}
+    """The child buffers its output as a user's would, whatever this process was given."""
+    return {**os.environ, "PYTHONPATH": str(ROOT), "PYTHONUNBUFFERED": "", **more}
 
 
 def start(*arguments, code=None, **options):

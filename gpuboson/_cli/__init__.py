@@ -17,7 +17,7 @@ from .._files.disk_errors import explained
 from .._version import __version__
 from . import distributions, estimate, info, outcomes, permanent, runs, sample, selftest, validate
 from .help import Command, Commands
-from .pipes import discard_output
+from .pipes import discard_output, flush_or_discard
 
 app = typer.Typer(
     cls=Commands,
@@ -53,10 +53,7 @@ def _with_error_messages(command: Callable[..., None]) -> Callable[..., None]:
         except BackendError as error:
             _fail(1, f"error: {error}", error)
         except OSError as error:
-            try:
-                sys.stdout.flush()
-            except OSError:
-                discard_output()
+            flush_or_discard(sys.stdout)
             _fail(1, f"error: {explained(error)}", error)
         except MemoryError as error:
             _fail(1, "error: out of memory. Use a smaller job, or ask for more memory.", error)
@@ -111,5 +108,8 @@ for _heading, _commands in _COMMANDS.items():
 def main() -> None:
     """Runs the command that the process's arguments name."""
     warnings.showwarning = lambda message, *where, **more: say(f"warning: {message}")
-    with command_stopping():
-        app(prog_name="gpuboson")
+    try:
+        with command_stopping():
+            app(prog_name="gpuboson")
+    finally:
+        flush_or_discard(sys.stderr)

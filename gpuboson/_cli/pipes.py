@@ -1,4 +1,4 @@
-"""What a command does once standard output can no longer be written, as after ``| head``."""
+"""What a command does once its output can no longer be written, as after ``| head``."""
 
 from __future__ import annotations
 
@@ -12,6 +12,15 @@ from typing import TextIO
 def discard_output(stream: TextIO | None = None) -> None:
     """Discards a stream, by default standard output, so that no later flush of it can fail."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), (stream or sys.stdout).fileno())
+
+
+def flush_or_discard(stream: TextIO | None) -> None:
+    """Empties a stream's buffer. If that failed at exit, Python would make the status 120."""
+    try:
+        if stream is not None:
+            stream.flush()
+    except OSError:
+        discard_output(stream)
 
 
 class _ClosablePipe(io.TextIOBase):
