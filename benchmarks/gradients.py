@@ -5,7 +5,7 @@ values and gradients are checked against ours, outside the timing. Sizes are pho
 """
 
 import importlib.util
-from importlib.metadata import version
+from importlib.metadata import distributions, version
 
 import numpy as np
 from timing import (
@@ -65,7 +65,7 @@ def against_merlin(tiny: bool) -> None:
         return
     from comparisons import training
 
-    has_merlin = importlib.util.find_spec("merlin") is not None
+    has_merlin = any(distributions(name="merlinquantum"))
     peer = f"MerLin {version('merlinquantum')}" if has_merlin else "MerLin is not installed"
     print(f"\nPyTorch {version('torch')}; {peer}")
     print_header(
