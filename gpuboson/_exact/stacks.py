@@ -82,6 +82,10 @@ class StackOutcomes(NamedTuple):
     modes: Ints
     inputs: Ints | None
 
+    def copy(self) -> StackOutcomes:
+        """Returns outcomes that share no memory with the caller's arrays."""
+        return StackOutcomes(self.modes.copy(), None if self.inputs is None else self.inputs.copy())
+
     def flattened(self) -> Outcomes:
         """Returns all the outcomes in one list, with no owners."""
         modes, inputs = self

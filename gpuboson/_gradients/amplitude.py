@@ -40,8 +40,7 @@ def amplitude_vjp(
     experiment, outputs = checked_for_amplitude(matrix, input_state, outputs, lossy)
     selector = EngineSelector(backend, threads, devices)
     value = checked_amplitudes(experiment, outputs, selector, progress)
-    modes, inputs = check_outputs(outputs, experiment)[0]
-    outcomes = StackOutcomes(modes.copy(), None if inputs is None else inputs.copy())
+    outcomes = check_outputs(outputs, experiment)[0].copy()
 
     def pullback(g: Complexes) -> Complexes:
         with Bar("differentiating", 1, enabled=progress) as bar:

@@ -91,8 +91,7 @@ def _suits_amplitudes(experiment: Experiment, outcomes: StackOutcomes) -> bool:
 def _by_amplitudes(
     experiment: Experiment, outcomes: StackOutcomes, selector: EngineSelector
 ) -> _Pullback:
-    modes, inputs = outcomes
-    own = StackOutcomes(modes.copy(), None if inputs is None else inputs.copy())
+    own = outcomes.copy()
     return lambda g, on_progress: in_whole_matrix(
         experiment, pull_back_transitions(experiment, own, g, selector, on_progress, squared=True)
     )

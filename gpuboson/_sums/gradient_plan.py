@@ -156,10 +156,9 @@ class GradientSum(NamedTuple):
 
         assert scales.exponents is not None
         assert radii.exponents is not None
-        mu = math.prod(map(math.factorial, group.repeats))
-        factor = mu / (group.terms << mu.bit_length())
+        factor, bits = group.permanent_factor
         sums *= (factor * scales.mantissas * radii.mantissas)[:, :, None]
-        row_exponents = mu.bit_length() + scales.exponents + radii.exponents
+        row_exponents = bits + scales.exponents + radii.exponents
 
         members = np.arange(len(sums))[:, None]
         places = np.empty(sums.shape[::2], np.intp)  # of each label among the distinct rows

@@ -181,6 +181,12 @@ class RepeatGroup:
         """The factor that turns the sum of all terms into Per / sqrt(mu), with mu = prod_i s_i!."""
         return math.prod(map(_row_factor, self.repeats)) / self.terms
 
+    @property
+    def permanent_factor(self) -> tuple[float, int]:
+        """mu / terms, as a mantissa and an exponent of two. With radii of 1, it gives Per."""
+        mu = math.prod(map(math.factorial, self.repeats))
+        return mu / (self.terms << mu.bit_length()), mu.bit_length()
+
     def whole_sum(self, rows: Complexes, kind: Kind) -> RowSignSum:
         """Returns the sum of all terms, for the members' distinct and scaled rows (g, r, k)."""
         return RowSignSum(rows, self.orders, kind, range(self.terms))

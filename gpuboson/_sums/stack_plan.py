@@ -303,9 +303,8 @@ def _glynn_part(
     distinct_rows = matrices[group.members[:, None], group.labels]
     rows, (mantissas, exponents), converged, *_ = balance(distinct_rows, group.repeats, iterations)
     assert exponents is not None
-    mu = math.prod(map(math.factorial, group.repeats))
-    factor = mu / (group.terms << mu.bit_length())
-    scales = ScaledValues(factor * mantissas[converged], exponents[converged] + mu.bit_length())
+    factor, bits = group.permanent_factor
+    scales = ScaledValues(factor * mantissas[converged], exponents[converged] + bits)
     minors = matrices.shape[2] > matrices.shape[1]
     whole = group.whole_sum(rows[converged], Kind.in_double(minors))
     work = len(whole.rows) * _glynn_work(group.terms, matrices)
