@@ -14,9 +14,9 @@ import lazy_loader as _lazy_loader
 __getattr__, _, _names = _lazy_loader.attach_stub(__name__, __file__)
 
 # `import *` and `help` load every name in these lists, and must work without the extras.
-_MODULES = "circuits", "jax", "perceval", "reference", "torch"
+_MODULES = "circuits", "jax", "perceval", "reference", "sources", "torch"
 __all__ = [name for name in _names if name not in _MODULES]
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "circuits", "reference"])
+    return sorted([*__all__, "circuits", "reference", "sources"])

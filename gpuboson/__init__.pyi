@@ -2,6 +2,7 @@ from . import circuits as circuits
 from . import jax as jax
 from . import perceval as perceval
 from . import reference as reference
+from . import sources as sources
 from . import torch as torch
 from ._api.expectation import expectation as expectation
 from ._api.load_samples import load_samples as load_samples
@@ -32,6 +33,7 @@ from ._model.apparatus import Noise as Noise
 from ._model.apparatus import PostSelect as PostSelect
 from ._model.apparatus import Scattershot as Scattershot
 from ._model.haar import haar_unitary as haar_unitary
+from ._model.superposition import Superposition as Superposition
 from ._model.transfer import nearest_isometry as nearest_isometry
 from ._runs.collect import RunStatus as RunStatus
 from ._runs.collect import collect as collect

@@ -7,13 +7,14 @@ file that it can understand, and refuses the others by their version.
     1 (gpuboson 0.1.0)  the first fields
     2 (gpuboson 0.2.0)  visibilities, overlaps, pixels, detected; samples without a count of trials
     3 (gpuboson 0.3.0)  an algorithm other than B; a stack of matrices
+    4 (gpuboson 0.3.0)  photon_numbers; a Superposition
 """
 
 from .errors import InputError
 
 FIRST_VERSION = 1
 STACK_VERSION = 3
-NEWEST_VERSION = 3
+NEWEST_VERSION = 4
 
 
 def check_readable(what: str, version: int, newest: int = NEWEST_VERSION) -> None:

@@ -20,6 +20,7 @@ from .._base.limits import check_photons
 from .._base.types import Floats
 from .features import declare, features_of, never_a_feature
 from .overlaps import Gram, check_overlaps, check_visibilities, gram
+from .photon_numbers import check_photon_numbers, is_one_photon
 
 MOST_PIXELS = 10**6
 ANY_NUMBER = 2**31  # more photons than any shot can hold
@@ -64,7 +65,7 @@ def _check_probability(settings: object, name: str, mode_kind: str = "") -> None
 
 @dataclass(frozen=True)
 class Noise:
-    """Imperfect single-photon sources. The first four fields are Perceval's ``NoiseModel``'s.
+    """Imperfect sources. The first four fields are Perceval's ``NoiseModel``'s.
 
     Attributes:
         brightness: the probability that a source emits anything.
@@ -79,6 +80,11 @@ class Noise:
             may be complex. Either matrix has a row for each occupied input mode, in order, or for
             each source of a `Scattershot`. Photons of one mode share a state, which then takes the
             place of the common state in the model of `indistinguishability`.
+        photon_numbers: in place of `brightness` and `g2`, the probabilities that a source emits 0,
+            1, 2, ... identical photons, such as `gpuboson.sources` returns. It is one list, or one
+            for each source: for each photon of the input in the order of their modes, or for each
+            source of a `Scattershot`. A source's photons are in the common state together, with
+            probability sqrt(V), or all in one state of their own. Each is lost by itself.
     """
 
     __module__ = "gpuboson"
@@ -89,6 +95,9 @@ class Noise:
     transmittance: float | Sequence[float] = field(default=1, metadata=declare(version=1))
     visibilities: ArrayLike | None = field(default=None, metadata=declare(version=2))
     overlaps: ArrayLike | None = field(default=None, metadata=declare(version=2))
+    photon_numbers: Sequence[float] | Sequence[Sequence[float]] | ArrayLike | None = field(
+        default=None, metadata=declare(version=4, is_neutral=is_one_photon)
+    )
 
     def __post_init__(self) -> None:
         for name in "brightness", "g2", "indistinguishability":
@@ -105,6 +114,14 @@ class Noise:
             _set(self, "visibilities", check_visibilities(self.visibilities))
         if self.overlaps is not None:
             _set(self, "overlaps", check_overlaps(self.overlaps))
+        if self.photon_numbers is not None:
+            _set(self, "photon_numbers", check_photon_numbers(self.photon_numbers))
+            if self.brightness != 1 or self.g2:
+                name = "g2" if self.g2 else "brightness"
+                raise InputError(
+                    f"photon_numbers and {name} are both given, but the first replaces brightness "
+                    f"and g2; drop {name}. Loss belongs in transmittance."
+                )
 
     @property
     def _pairwise(self) -> str | None:

@@ -15,6 +15,7 @@ from .._base.types import Complexes, Ints
 from .apparatus import Scattershot
 from .given_occupations import occupation_array
 from .stack import refuse_bad_member, refuse_stack
+from .superposition import Superposition
 
 
 def source_modes(scattershot: Scattershot, columns: int) -> Ints:
@@ -29,6 +30,18 @@ def source_modes(scattershot: Scattershot, columns: int) -> Ints:
             "use fewer photons or more sources."
         )
     state = np.bincount(np.array(modes, np.intp), minlength=columns).astype(np.int32)
+    state.setflags(write=False)
+    return state
+
+
+def most_in_each_column(superposition: Superposition, columns: int) -> Ints:
+    """Returns (columns,): the most photons that any term has in each column, read-only."""
+    state: Ints = superposition._states.max(axis=0)
+    if len(state) != columns:
+        raise InputError(
+            f"the terms of the Superposition have {len(state)} entries, but the matrix has "
+            f"{columns} columns; give each term one occupation for each column."
+        )
     state.setflags(write=False)
     return state
 

@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,10 +19,13 @@ from .._base.errors import InputError, warn
 from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Indices, Ints
 from .apparatus import Detectors, Noise, Scattershot, distinct_values
-from .arguments import check_input_state, check_matrix, source_modes
+from .arguments import check_input_state, check_matrix, most_in_each_column, source_modes
+from .features import check_supported, feature_set
 from .overlaps import SILENT_CHANGE
+from .photon_numbers import PhotonNumbers, as_table, is_for_each_source
 from .settings import DEFAULT_SETTINGS, Settings
 from .stack import blocks_of
+from .superposition import Superposition
 from .transfer import (
     check_isometric,
     check_isometric_stack,
@@ -34,8 +37,13 @@ from .transfer import (
     without_rounding_errors,
 )
 
-InputState: TypeAlias = ArrayLike | Mapping[int, int] | Scattershot | None
+InputState: TypeAlias = ArrayLike | Mapping[int, int] | Scattershot | Superposition | None
 
+# The photons of a superposition come from no independent sources, so it has no other noise.
+_SUPERPOSITION_FEATURES = feature_set(
+    "superposition lossy transmittance",
+    "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+)
 _COPIES_IN_A_CHECK = 6  # the measured peak memory of a check, in copies of the occupied columns
 
 
@@ -72,7 +80,8 @@ class Experiment:
 
     Attributes:
         matrix: (..., m, k), a read-only copy of the matrix as given, with m outputs and k inputs.
-        input_state: (k,), the photons in each column. With scattershot, 1 for each source.
+        input_state: (k,), the photons in each column. With scattershot, 1 for each source. With a
+            superposition, the most that any term has there.
         occupied: (..., m, c), the c occupied columns. They are orthonormal, unless they are lossy.
         first_index: for one or more consecutive matrices of the caller's stack, the index there of
             the first.
@@ -136,14 +145,39 @@ class Experiment:
 
     @property
     def photons(self) -> int:
-        """The number n of sources that fire in each shot."""
-        scattershot = self.settings.scattershot
+        """The number n of sources that fire in each shot, or the photons of the largest term."""
+        scattershot, superposition = self.settings.scattershot, self.settings.superposition
+        if superposition:
+            return int(superposition._photons.max())
         return scattershot.photons if scattershot else self._input.photons
 
     @property
     def most_photons(self) -> int:
         """The most photons that the sources can emit in a shot: with g2, two each."""
-        return self.photons * (2 if self.settings.noise.g2 else 1)
+        table = self.photon_numbers
+        if table is None:
+            return self.photons * (2 if self.settings.noise.g2 else 1)
+        most_of_each = ((table > 0) * np.arange(table.shape[1])).max(axis=1)
+        return int(np.sort(most_of_each)[::-1][: self.photons].sum())
+
+    @property
+    def photon_numbers(self) -> Floats | None:
+        """(sources, most + 1): the probability that each source emits so many identical photons.
+
+        The sources are those of `photon_columns`. It is None without that feature.
+        """
+        if "photon_numbers" not in self.settings.features:
+            return None
+        table = as_table(cast(PhotonNumbers, self.settings.noise.photon_numbers))
+        return np.broadcast_to(table, (len(self.photon_columns), table.shape[1]))
+
+    @property
+    def terms(self) -> tuple[Ints, Complexes]:
+        """The input's Fock states over the occupied columns, (terms, c), and their amplitudes."""
+        superposition = self.settings.superposition
+        if superposition is None:
+            return self.occupations[None], np.ones(1, np.complex128)
+        return superposition._states[:, self.occupied_columns], superposition._amplitudes
 
     @property
     def occupied_columns(self) -> Indices:
@@ -240,6 +274,7 @@ def check_experiment(
     settings: Settings | None = None,
     *,
     stack: bool = False,
+    superposition: bool = False,
     outlives_call: bool = True,
 ) -> Experiment:
     """Returns the experiment that the caller's arguments describe, or refuses them.
@@ -250,6 +285,7 @@ def check_experiment(
         matrix, input_state: the arguments of a public function.
         settings: None for a function that takes none, whose errors must not advise ``lossy=True``.
         stack: whether the function takes a stack of matrices.
+        superposition: whether it takes a `Superposition`.
         outlives_call: whether it keeps the matrix. If not, it need not be copied.
     """
     array = check_matrix(matrix, stack, copy=outlives_call)
@@ -257,11 +293,21 @@ def check_experiment(
     if isinstance(input_state, Scattershot):
         state = source_modes(input_state, array.shape[-1])
         checked = dataclasses.replace(checked, scattershot=input_state)
+    elif isinstance(input_state, Superposition):
+        if not superposition:
+            raise InputError(
+                "input_state is a Superposition, which this function does not support; give one "
+                "Fock state, or use sample or outcome_table, which take a superposition."
+            )
+        state = most_in_each_column(input_state, array.shape[-1])
+        checked = dataclasses.replace(checked, superposition=input_state)
+        check_supported(checked.features, _SUPERPOSITION_FEATURES, "a Superposition")
     else:
         state = check_input_state(input_state, array.shape[-1])
     if checked is not DEFAULT_SETTINGS:
         _check_lengths(checked.noise, checked.detectors, array.shape[-2:])
         _check_pairwise(checked.noise, state)
+        _check_photon_numbers(checked.noise.photon_numbers, state)
     columns = _describe_input(state.tobytes()).occupied_columns
     check = _checked_columns if array.ndim == 2 else _checked_columns_of_stack
     return Experiment(array, state, checked, check(array, columns, checked, settings is not None))
@@ -313,6 +359,7 @@ def check_fixed_experiment(
     settings: Settings | None = None,
     *,
     stack: bool = False,
+    superposition: bool = False,
 ) -> Experiment:
     """Does what `check_experiment` does, for a function that cannot take a `Scattershot`.
 
@@ -323,7 +370,14 @@ def check_fixed_experiment(
             "input_state is a Scattershot, but this function needs one fixed input; give a photon "
             "count or an occupation list, such as one made from a row of Samples.inputs."
         )
-    return check_experiment(matrix, input_state, settings, stack=stack, outlives_call=not stack)
+    return check_experiment(
+        matrix,
+        input_state,
+        settings,
+        stack=stack,
+        superposition=superposition,
+        outlives_call=not stack,
+    )
 
 
 def _check_lengths(noise: Noise, detectors: Detectors, shape: tuple[int, ...]) -> None:
@@ -339,6 +393,16 @@ def _check_lengths(noise: Noise, detectors: Detectors, shape: tuple[int, ...]) -
                 f"{name} has {len(value)} entries, but the matrix has {shape[axis]} "
                 f"{('output', 'input')[axis]} modes; give one for each, or a single number."
             )
+
+
+def _check_photon_numbers(photon_numbers: Any, state: Ints) -> None:
+    """Refuses a checked ``photon_numbers`` whose lists do not match the input's sources."""
+    if photon_numbers and is_for_each_source(photon_numbers) and len(photon_numbers) != state.sum():
+        raise InputError(
+            f"photon_numbers has {len(photon_numbers)} lists, but there are {state.sum()} sources; "
+            "give one list for all, or one for each photon of the input in the order of their "
+            "modes, or for each source of a Scattershot."
+        )
 
 
 def _check_pairwise(noise: Noise, state: Ints) -> None:

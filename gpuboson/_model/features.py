@@ -86,7 +86,10 @@ def check_supported(features: Features, supported: Features, what: str, remedy: 
     if features <= supported:
         return
     names = unsupported_names(features, supported)
-    remedies = f"leave {names} at the default" + (f", or {remedy}" if remedy else "")
+    remedies = f"leave {names} at the default"
+    if "superposition" in features - supported:
+        names, remedies = "a Superposition", "give one Fock state as input_state"
+    remedies += f", or {remedy}" if remedy else ""
     raise InputError(f"{what} does not support {names}; {remedies}.")
 
 

@@ -48,6 +48,11 @@ def _unpacked_occupations(name: str, value: Any, modes: int, kind: str) -> Any:
         keys = [key for key, _ in mapping.items()]
         if mapping is value and kind == "output" and keys and all(map(_is_outcome, keys)):
             return keys
+        if kind == "input" and any(map(_is_outcome, keys)):
+            raise InputError(
+                f"{name} is a dict of Fock states, and not {{mode: count}}; for their "
+                "superposition, give gpuboson.Superposition(that dict)."
+            )
         rows += 1
         if rows.bit_count() == 1 and rows * modes > MANY_ENTRIES:  # whenever the rows double
             check_fits(12 * rows * modes, f"the occupations of {name}", "give a part at a time")

@@ -15,6 +15,7 @@ from .._base.checks import flag
 from .._base.errors import InputError
 from .apparatus import Detectors, Noise, PostSelect, Scattershot
 from .features import Features, declare, feature_set, features_of, never_a_feature, stored_versions
+from .superposition import Superposition, superposition_from_json, superposition_to_json
 
 _CLASSES: dict[str, Any] = {
     "noise": Noise,
@@ -31,12 +32,14 @@ _DEFAULTS: dict[str, Any] = {
     "postselect": PostSelect(),
 }
 # These choose a trial's input and whether it is kept, but do not change what happens in it.
-_IDEAL_FEATURES = feature_set("scattershot collision_free min_photons heralds detected")
+_IDEAL_FEATURES = feature_set(
+    "scattershot superposition collision_free min_photons heralds detected"
+)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything that defines a job except its matrix, its fixed input and its seed."""
+    """Everything that defines a job except its matrix, its one Fock input and its seed."""
 
     lossy: bool = field(default=False, metadata=declare(version=1))
     noise: Noise = field(default=_DEFAULTS["noise"], metadata=declare(version=1))
@@ -46,6 +49,7 @@ class Settings:
     # A key of `_sampling.algorithms.ALGORITHMS`. It decides a seed's shots, but not their
     # distribution, and so is no feature. Shots that were joined may have several, joined by "+".
     algorithm: str = field(default="b", metadata=declare(version=3, is_neutral=never_a_feature))
+    superposition: Superposition | None = field(default=None, metadata=declare(version=4))
 
     @classmethod
     def of(
@@ -110,7 +114,7 @@ class Settings:
 
     @property
     def plain(self) -> bool:
-        """Whether the job is ideal, and also has one fixed input and no post-selection."""
+        """Whether the job is ideal, and also has one Fock input and no post-selection."""
         return not self.features
 
     def keywords(self) -> dict[str, Any]:
@@ -126,7 +130,9 @@ class Settings:
             "detectors": "real detectors",
             "postselect": "post-selected",
         }
-        parts = ["scattershot"] * bool(self.scattershot) + [words[name] for name in self.keywords()]
+        parts = ["scattershot"] * bool(self.scattershot)
+        parts += ["superposed input"] * bool(self.superposition)
+        parts += [words[name] for name in self.keywords()]
         return parts + [f"algorithm={self.algorithm!r}"] * (self.algorithm != "b")
 
     @property
@@ -140,6 +146,8 @@ class Settings:
         fields = self.keywords()
         if self.scattershot:
             fields["scattershot"] = self.scattershot
+        if self.superposition:
+            fields["superposition"] = superposition_to_json(self.superposition)
         if self.algorithm != DEFAULT_SETTINGS.algorithm:
             fields["algorithm"] = self.algorithm
         return json.dumps(fields, default=as_json)
@@ -153,6 +161,8 @@ class Settings:
             fields["postselect"]["heralds"] = {int(mode): n for mode, n in heralds.items()}
         if parts := fields.get("noise", {}).get("overlaps"):
             fields["noise"]["overlaps"] = np.array(parts["real"]) + 1j * np.array(parts["imag"])
+        if "superposition" in fields:
+            fields["superposition"] = superposition_from_json(fields["superposition"])
         for name in fields.keys() & _CLASSES.keys():
             fields[name] = _CLASSES[name](**fields[name])
         return cls(**fields)

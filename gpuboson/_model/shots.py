@@ -19,6 +19,7 @@ from .apparatus import Scattershot
 from .experiment import Experiment
 from .occupations import counts_of, occupations_of, photons_of
 from .settings import Settings
+from .superposition import Superposition
 
 # The number of trials of each shot. With ``detected`` it includes the trials that a lab would run
 # and we skip, and may then exceed what an int64 holds.
@@ -32,6 +33,7 @@ class JobDescription:
     Attributes:
         modes: the number of output modes.
         input_state: the photons in each column of `matrix`. With scattershot, 1 for each source.
+            With a superposition, the most that any term has there.
     """
 
     modes: int | None
@@ -41,9 +43,9 @@ class JobDescription:
     settings: Settings = field(default_factory=Settings)
 
     @property
-    def given_input(self) -> Ints | Scattershot | None:
+    def given_input(self) -> Ints | Scattershot | Superposition | None:
         """The argument ``input_state`` that repeats the job."""
-        return self.settings.scattershot or self.input_state
+        return self.settings.scattershot or self.settings.superposition or self.input_state
 
     @classmethod
     def of(cls, experiment: Experiment, seed: int) -> JobDescription:
@@ -85,8 +87,8 @@ class JobResults:
         return self._description.matrix
 
     @property
-    def input_state(self) -> Ints | Scattershot | None:
-        """The photons in each column of the matrix, or the `Scattershot`."""
+    def input_state(self) -> Ints | Scattershot | Superposition | None:
+        """The photons in each column of the matrix, or the `Scattershot` or `Superposition`."""
         return self._description.given_input
 
     @property

@@ -100,7 +100,7 @@ def test_each_unambiguous_form_of_an_input_is_accepted(state):
         ({-1: 1}, "each mode of input_state must be a whole number"),
         ({"1": 1}, "each mode of input_state"),
         ({True: 1}, "each mode of input_state"),
-        ({(0, 2, 0, 1): 1}, "each mode of input_state"),
+        ({(0, 2, 0, 1): 1}, "give gpuboson.Superposition"),
         ({1: 0.5}, "each count of input_state"),
         ({1: -1}, "each count of input_state"),
         ({1: 10**30}, "the limit is 512"),

@@ -31,7 +31,7 @@ def test_every_listed_name_loads_without_the_extras():
         assert not {"jax", "torch"} & set(sys.modules)
         """
     )
-    assert {*gb.__all__, "circuits", "reference"} == set(done.stdout.split())
+    assert {*gb.__all__, "circuits", "reference", "sources"} == set(done.stdout.split())
 
 
 @pytest.mark.parametrize("name", ["jax", "torch"])

@@ -1,0 +1,131 @@
+"""The photon numbers of common light sources, for ``Noise(photon_numbers=...)``.
+
+Each function returns the list [p0, p1, ...] of the probabilities that one pulse has 0, 1, ...
+identical photons. It ends where the rest add up to less than 1e-12. The list is the whole model, so
+a post-selection that is itself about as rare as that misses the pulses that were cut.
+
+Examples:
+    >>> import gpuboson as gb
+    >>> [round(p, 4) for p in gb.sources.spdc(0.15)[:4]]
+    [0.0, 0.9778, 0.0217, 0.0005]
+    >>> noise = gb.Noise(photon_numbers=gb.sources.spdc(0.15), transmittance=0.6)
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+import reprlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._base.checks import flag
+from ._base.errors import InputError
+from ._base.limits import MAX_PHOTONS
+
+__all__ = ["coherent", "spdc", "thermal"]
+
+_CUT = 1e-12
+# Far more numbers than a list may have, so that they include all that is cut from it.
+_PHOTONS = np.arange(4 * MAX_PHOTONS)
+
+
+def spdc(squeezing: float, *, herald_efficiency: float = 1, threshold: bool = True) -> list[float]:
+    """Returns the photon numbers of a heralded source by spontaneous parametric down-conversion.
+
+    The source makes a two-mode squeezed vacuum, in which each further pair is less likely by the
+    factor tanh(squeezing)^2. The idler goes to a herald, and the list is that of the signal, given
+    that the herald fired. The signal's own loss belongs in ``transmittance``.
+
+    Args:
+        squeezing: the parameter r, at least 0. A pulse has sinh(r)^2 pairs on average, and s
+            decibels of squeezing are r = s / 8.686. With 0, the source gives single photons.
+        herald_efficiency: the probability that the herald sees an idler photon, above 0.
+        threshold: whether the herald fires on any number of photons. If not, it counts them, and
+            fires on exactly one.
+
+    Returns:
+        The probabilities of 0, 1, 2, ... photons. The first is 0.
+
+    Raises:
+        InputError: an argument is out of range, or the list would have over 512 photons.
+    """
+    ratio = math.tanh(_checked_number("squeezing", squeezing)) ** 2
+    efficiency = _checked_number("herald_efficiency", herald_efficiency)
+    if not 0 < efficiency <= 1:
+        raise InputError(
+            f"herald_efficiency must be above 0 and at most 1, but is {efficiency:g}; give a "
+            "fraction such as 0.6, not a percentage or decibels."
+        )
+    # Entry j is for j + 1 pairs. The herald's probabilities are divided by its efficiency.
+    missed = (1 - efficiency) ** _PHOTONS
+    heralded = missed.cumsum() if flag("threshold", threshold) else (_PHOTONS + 1) * missed
+    weights = np.concatenate([[0], heralded * ratio**_PHOTONS])
+    return _cut(weights, "squeezing", squeezing)
+
+
+def thermal(mean: float) -> list[float]:
+    """Returns the photon numbers of thermal light in one mode, such as an unheralded signal.
+
+    Args:
+        mean: the mean number of photons in a pulse, at least 0.
+
+    Returns:
+        The probabilities of 0, 1, 2, ... photons, which are mean^k / (1 + mean)^(k + 1).
+
+    Raises:
+        InputError: the mean is negative, or the list would have over 512 photons.
+    """
+    mean = _checked_number("mean", mean)
+    return _cut((mean / (1 + mean)) ** _PHOTONS, "mean", mean)
+
+
+def coherent(mean: float) -> list[float]:
+    """Returns the photon numbers of a laser pulse whose phase is random.
+
+    Each source has a phase of its own, so this is not one laser that feeds several inputs.
+
+    Args:
+        mean: the mean number of photons in a pulse, at least 0.
+
+    Returns:
+        The probabilities of 0, 1, 2, ... photons, which are Poisson's.
+
+    Raises:
+        InputError: the mean is negative, or the list would have over 512 photons.
+    """
+    mean = _checked_number("mean", mean)
+    if mean == 0:
+        return [1.0]
+    logs = _PHOTONS * math.log(mean) - np.array([math.lgamma(k + 1) for k in _PHOTONS.tolist()])
+    return _cut(np.exp(logs - logs.max()), "mean", mean)
+
+
+def _checked_number(name: str, value: Any) -> float:
+    """Returns an argument as a finite float that is at least 0, or refuses it."""
+    number = value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not float(number) >= 0:
+        raise InputError(
+            f"{name} must be one real number, at least 0, but is {reprlib.repr(value)}; for "
+            "unequal sources, call this function once for each and list the results."
+        )
+    return min(float(number), 1e300)
+
+
+def _cut(weights: NDArray[Any], name: str, value: float) -> list[float]:
+    """Returns the probabilities with these weights, until the rest is below `_CUT`.
+
+    `name` and `value` are those of the argument that an error blames for too long a list.
+    """
+    probabilities = weights / math.fsum(weights.tolist())
+    from_here_on = probabilities[::-1].cumsum()[::-1]
+    length = int(np.count_nonzero(from_here_on >= _CUT))
+    if length - 1 > MAX_PHOTONS:
+        raise InputError(
+            f"with {name}={float(value):g}, a pulse may have more than the limit of {MAX_PHOTONS} "
+            f"photons; lower {name}."
+        )
+    kept: list[float] = probabilities[:length].tolist()
+    return kept
