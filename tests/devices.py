@@ -35,10 +35,55 @@ DEVICES = {
     ),
 }
 
+# The same for sources of several identical photons. The definition is slow from six photons.
+TWO = 1, 0, 1, 0
+PAIRS = [0.1, 0.6, 0.3]
+UNEQUAL = [[0, 0.7, 0.3], [0.4, 0.6], [0.2, 0.5, 0.3]]
+PHOTON_NUMBER_DEVICES = {
+    "pairs": (U, TWO, {"photon_numbers": PAIRS}, {}),
+    "fixed numbers": (U, TWO, {"photon_numbers": [[0, 0, 0, 1], [0, 1]]}, {}),
+    "unequal lists": (U, THREE, {"photon_numbers": UNEQUAL, "transmittance": [0.3, 0.9, 1, 1]}, {}),
+    "distinguishable pairs": (
+        U,
+        TWO,
+        {"photon_numbers": [[0.1, 0.4, 0.3, 0.2], PAIRS], "indistinguishability": 0.6},
+        {"efficiency": 0.8},
+    ),
+    "pairs in one mode": (
+        U,
+        (2, 0, 1, 0),
+        {"photon_numbers": UNEQUAL, "indistinguishability": 0.7, "transmittance": 0.8},
+        {"pixels": [3, None, 1, 2]},
+    ),
+    "pairs and clicks": (
+        LEAKY,
+        TWO,
+        {"photon_numbers": PAIRS},
+        {"dark_count": 0.05, "threshold": True},
+    ),
+    "pairs and visibilities": (
+        U,
+        THREE,
+        {"photon_numbers": UNEQUAL, "visibilities": VISIBILITIES, "transmittance": 0.7},
+        {},
+    ),
+    "pairs and everything": (
+        LEAKY,
+        (1, 2, 0, 0),
+        {
+            "photon_numbers": [PAIRS, [0.4, 0.6], [0.3, 0.7]],
+            "indistinguishability": 0.8,
+            "transmittance": [0.5, 0.9, 0.7, 1],
+            "overlaps": random_overlaps(2, 3),
+        },
+        {"efficiency": [0.9, 0.8, 1, 0.7], "dark_count": [0.1, 0, 0.05, 0.2], "pixels": 2},
+    ),
+}
+
 
 def arguments(name):
     """Returns the matrix, the input and the keyword arguments of the named device."""
-    matrix, state, noise, detectors = DEVICES[name]
+    matrix, state, noise, detectors = (DEVICES | PHOTON_NUMBER_DEVICES)[name]
     keywords = {"noise": gb.Noise(**noise), "detectors": gb.Detectors(**detectors)}
     return matrix, state, {"lossy": matrix is LEAKY, **keywords}
 
@@ -46,7 +91,7 @@ def arguments(name):
 @functools.cache
 def exact_distribution(name):
     """Returns the named device's distribution by the definition, as {outcome: probability}."""
-    matrix, state, noise, detectors = DEVICES[name]
+    matrix, state, noise, detectors = (DEVICES | PHOTON_NUMBER_DEVICES)[name]
     return device_distribution(matrix, state, matrix is LEAKY, noise, detectors)
 
 

@@ -252,12 +252,22 @@ def device_distribution(matrix, state, lossy=False, noise=None, detectors=None):
 
     # A key has the columns of the photons that interfere, and those of the distinguishable ones.
     inputs = {((), ()): 1.0}
-    for j in np.repeat(np.arange(len(occupied)), np.asarray(state)[occupied]).tolist():
+    columns = np.repeat(np.arange(len(occupied)), np.asarray(state)[occupied]).tolist()
+    lists = noise.get("photon_numbers")
+    for source, j in enumerate(columns):
         t = transmittances[j]
         # A source's first photon is lost, interferes or is distinguishable. It may have a second.
         firsts = [(0, 0, 1 - t), (1, 0, t * same), (0, 1, t * (1 - same))]
         seconds = [(0, b - pair), (0, pair * (1 - t)), (1, pair * t)]
         fates = [(0, 0, 1 - b)] + [(c, l + e, p * q) for c, l, p in firsts for e, q in seconds]
+        if lists is not None:
+            # Of k photons, s survive. Identical photons of one input alone land independently.
+            fates = [
+                (c * s, (1 - c) * s, p * q * math.comb(k, s) * t**s * (1 - t) ** (k - s))
+                for k, p in enumerate(lists[source] if np.ndim(lists[0]) else lists)
+                for s in range(k + 1)
+                for c, q in ((1, same), (0, 1 - same))
+            ]
         before, inputs = inputs, defaultdict(float)
         for (common, distinguishable), weight in before.items():
             for c, l, p in fates:
