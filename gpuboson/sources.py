@@ -105,13 +105,14 @@ def coherent(mean: float) -> list[float]:
 
 def _checked_number(name: str, value: Any) -> float:
     """Returns an argument as a finite float that is at least 0, or refuses it."""
-    number = value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not float(number) >= 0:
+    number: Any = value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
+    is_real = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    if not (is_real and number >= 0):
         raise InputError(
             f"{name} must be one real number, at least 0, but is {reprlib.repr(value)}; for "
             "unequal sources, call this function once for each and list the results."
         )
-    return min(float(number), 1e300)
+    return float(min(number, 1e300))
 
 
 def _cut(weights: NDArray[Any], name: str, value: float) -> list[float]:

@@ -15,6 +15,7 @@ from .._base.types import Complexes, Ints
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.features import features_of
 from .._model.settings import Settings
+from .._model.superposition import Superposition
 from .perceval_circuit import refuse, transfer_matrix
 
 _ROUNDING = 1e-12  # a smaller amplitude counts as 0
@@ -26,7 +27,8 @@ class Translated(NamedTuple):
     """A job, and what Perceval does to its shots afterwards.
 
     Attributes:
-        matrix, input_state: for the occupied input modes alone.
+        matrix, input_state: for the occupied input modes alone. The second is a list of
+            occupations, or a `Superposition`.
         settings: with the photon filter as ``detected``, but without the `heralds`.
         heralds: {mode: count}. These modes are left out of the results.
         condition: Perceval's ``PostSelect``, which judges a state with all its modes, or None.
@@ -34,7 +36,7 @@ class Translated(NamedTuple):
     """
 
     matrix: Complexes
-    input_state: Ints
+    input_state: Ints | Superposition
     settings: Settings
     heralds: dict[int, int]
     condition: Any
@@ -61,24 +63,26 @@ def translate(given: Any, seed: int) -> Translated:
     """Translates the first argument of `gpuboson.perceval.sample`. `seed` fixes phase errors."""
     setup = _setup_of(given)
     experiment = setup.experiment
-    state, noise = _input(experiment.input_state, setup.source_noise)
-    if len(state) != experiment.circuit_size:
+    states, amplitudes, noise = _input(experiment.input_state, setup.source_noise)
+    if states.shape[1] != experiment.circuit_size:
         raise InputError(
-            f"the experiment's input has {len(state)} modes, but its circuit has "
+            f"the experiment's input has {states.shape[1]} modes, but its circuit has "
             f"{experiment.circuit_size}; call with_input after the last component is added."
         )
-    columns = np.flatnonzero(state) if state.any() else np.zeros(1, np.intp)
+    columns = np.flatnonzero(states.any(axis=0)) if states.any() else np.zeros(1, np.intp)
+    states = states[:, columns]
+    terms = dict(zip(map(tuple, states.tolist()), amplitudes, strict=True))
     matrix, lossy = transfer_matrix(experiment, columns, setup.phase_noise, seed)
     condition = experiment.post_select_fn
     unfiltered = Translated(
         matrix,
-        state[columns],
+        states[0] if len(states) == 1 else Superposition(terms),
         Settings(lossy, noise, _detectors(experiment.detectors)),
         dict(experiment.heralds),
         condition if condition.has_condition else None,
         setup.splits_performance,
     )
-    rules = PostSelect(detected=(_least_photons(setup, unfiltered), None))
+    rules = PostSelect(detected=(_least_photons(setup, unfiltered, states), None))
     return unfiltered._replace(settings=dataclasses.replace(unfiltered.settings, postselect=rules))
 
 
@@ -113,7 +117,10 @@ def _setup_of(given: Any) -> _Setup:
 def check_state(state: Any) -> None:
     """Refuses a state whose photons are polarised or differ, or that is no single Fock state."""
     if isinstance(state, pcvl.StateVector | pcvl.SVDistribution):
-        refuse("a superposed or mixed input", "give one Fock state")
+        refuse(
+            "a superposed or mixed input in a backend",
+            "give one Fock state, or a superposition to gpuboson.perceval.sample",
+        )
     if isinstance(state, AnnotatedFockState) and state.has_polarization:
         refuse("polarised photons", "write each polarisation as a mode of its own")
     if len(set(_labels(state))) > 1:
@@ -134,35 +141,56 @@ def _labels(state: Any) -> list[object]:
     return [None] * state.n
 
 
-def _input(given: Any, model: Any) -> tuple[Ints, Noise]:
-    """Returns the input's occupations, and the noise of the sources from the ``NoiseModel``.
+def _input(given: Any, model: Any) -> tuple[Ints, list[complex], Noise]:
+    """Returns the input's Fock states (terms, modes), their amplitudes, and the sources' noise.
 
-    As in Perceval, the noise model applies only to a plain Fock state.
+    As in Perceval, the ``NoiseModel`` applies only to a plain Fock state.
     """
     if given is None:
         raise InputError("the experiment has no input; call with_input first.")
     if isinstance(given, FockState):
-        if model.g2 and not model.g2_distinguishable:
-            refuse("a second photon like the first (g2_distinguishable=False)")
-        noise = Noise(model.brightness, model.g2, model.indistinguishability, model.transmittance)
-        return np.array(list(given), np.int32), noise
+        return np.array([list(given)], np.int32), [1], _source_noise(model)
 
+    terms = [(given, 1)]
     if isinstance(given, pcvl.SVDistribution):
         if len(given) > 1:
             refuse("a mixed input (an SVDistribution of several states)", "sample each on its own")
         (vector,) = given.keys()
-        if len(vector) > 1:
-            refuse("a superposed input", "use a backend that gives probabilities, such as SLOS")
-        given = vector[0]
-    if isinstance(given, AnnotatedFockState):
-        check_state(given)
-    labelled = {(given.photon2mode(i), label) for i, label in enumerate(_labels(given))}
-    occupations = np.array(list(given), np.int32)
-    if len(labelled) > np.count_nonzero(occupations):
+        terms = list(vector)
+    states, amplitudes = zip(*terms, strict=True)
+    if len(states) > 1 and len({label for state in states for label in _labels(state)}) > 1:
+        refuse(
+            "a superposition of photons with different labels or polarisations",
+            "write each internal state as a mode of its own",
+        )
+    for state in states:
+        if isinstance(state, AnnotatedFockState):
+            check_state(state)
+    occupations = np.array([list(state) for state in states], np.int32)
+    noise = Noise() if len(states) > 1 else _noise_of_labels(states[0])
+    return occupations, list(amplitudes), noise
+
+
+def _source_noise(model: Any) -> Noise:
+    """Returns the sources of a ``NoiseModel``."""
+    noise = Noise(model.brightness, model.g2, model.indistinguishability, model.transmittance)
+    if model.g2_distinguishable or not model.g2:
+        return noise
+    if model.indistinguishability < 1:
+        refuse("g2_distinguishable=False together with an indistinguishability below 1")
+    pair = noise._pair_probability
+    photon_numbers = 1 - noise.brightness, max(0.0, noise.brightness - pair), pair
+    return dataclasses.replace(noise, brightness=1, g2=0, photon_numbers=photon_numbers)
+
+
+def _noise_of_labels(state: Any) -> Noise:
+    """Returns the overlaps of one state's photons: 1 for equal labels, and 0 for different ones."""
+    labelled = {(state.photon2mode(i), label) for i, label in enumerate(_labels(state))}
+    if len(labelled) > np.count_nonzero(list(state)):
         refuse("photons of one input mode with different labels")
     labels = np.array([label for _, label in sorted(labelled)], object)
     are_alike = labels[:, None] == labels
-    return occupations, Noise(overlaps=None if are_alike.all() else are_alike.astype(float))
+    return Noise(overlaps=None if are_alike.all() else are_alike.astype(float))
 
 
 def _detectors(given: list[Any]) -> Detectors:
@@ -187,12 +215,13 @@ def _detector(given: Any) -> tuple[float, int | None]:
     return given.efficiency, given.max_detections
 
 
-def _least_photons(setup: _Setup, job: Translated) -> int:
+def _least_photons(setup: _Setup, job: Translated, states: Ints) -> int:
     """Returns the fewest photons that a kept shot has, including those of the heralds.
 
-    That is Perceval's photon filter or, if none is set, what its default amounts to.
+    That is Perceval's photon filter or, if none is set, what its default amounts to. `states` has
+    the input's Fock states, (terms, columns).
     """
-    experiment, photons = setup.experiment, int(job.input_state.sum())
+    experiment, photons = setup.experiment, int(states.sum(axis=1).max())
     heralded = sum(job.heralds.values())
     if experiment.min_photons_filter is not None:
         return int(experiment.min_photons_filter + heralded)
@@ -201,26 +230,27 @@ def _least_photons(setup: _Setup, job: Translated) -> int:
     if setup.wants_all_photons:
         if not is_perfect:
             raise InputError(
-                "with noise or labels, Perceval needs to be told the least photons that an "
-                "Experiment keeps; call min_detected_photons_filter(n) first, where n may be 0."
+                "with noise, labels or a superposition, Perceval needs to be told the least "
+                "photons that an Experiment keeps; call min_detected_photons_filter(n) first, "
+                "where n may be 0."
             )
         return photons
     # No filter is set, so we take the highest one that changes no result. It saves the most trials,
     # and gives a Processor the same shots as its Experiment wherever their distributions agree.
-    if is_perfect and _reports_every_photon(job):
+    if is_perfect and _reports_every_photon(job, states[0]):
         return max(photons, heralded)
     if job.condition is None or job.splits_performance:
         return heralded
     return heralded + _least_for_condition(job, photons - heralded)
 
 
-def _reports_every_photon(job: Translated) -> bool:
+def _reports_every_photon(job: Translated, state: Ints) -> bool:
     """Whether no photon can be lost in the circuit, go unseen, or meet another in a pixel."""
     detectors, powers = job.settings.detectors, np.abs(job.matrix) ** 2
     lost = 1 - (np.reshape(detectors.efficiency, (-1, 1)) * powers).sum(axis=0)
-    may_meet = (powers > _ROUNDING**2) @ job.input_state > 1
+    may_meet = (powers > _ROUNDING**2) @ state > 1
     has_pixels = np.isfinite(detectors._pixels_by_mode(len(powers)))
-    return bool(lost @ job.input_state < _LEAST_LOSS and not (may_meet & has_pixels).any())
+    return bool(lost @ state < _LEAST_LOSS and not (may_meet & has_pixels).any())
 
 
 def _least_for_condition(job: Translated, most: int) -> int:

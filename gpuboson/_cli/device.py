@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,15 +16,22 @@ from .help import device_flag, selection_flag
 from .parsing import parse_count
 
 
+def _numbers_in(text: str) -> list[float] | None:
+    """Reads numbers such as 0.9,0.8,0.85, or returns None for any other text."""
+    try:
+        return [float(cell) for cell in re.split(r"\s*,\s*|\s+", text.strip("[]() "))]
+    except ValueError:
+        return None
+
+
 def _parse_probabilities(flag: str, text: str) -> float | list[float]:
     """Reads one probability, such as 0.9, or one for each mode, such as 0.9,0.8,0.85."""
-    try:
-        values = [float(cell) for cell in re.split(r"\s*,\s*|\s+", text.strip("[]() "))]
-    except ValueError:
+    values = _numbers_in(text)
+    if values is None:
         raise InputError(
             f"{flag} must be a number from 0 to 1, or one for each mode, but is {text!r}; "
             "write it as 0.9 or 0.9,0.8,0.85."
-        ) from None
+        )
     return values if len(values) > 1 else values[0]
 
 
@@ -70,6 +78,24 @@ def _load_pair_matrix(name: str, path: str | None) -> Complexes | Floats | None:
     return matrix
 
 
+def _read_photon_numbers(text: str | None) -> Any:
+    """Reads a list such as 0,0.98,0.02 or else a file, whose read summary it prints."""
+    from .._files.matrices.photon_numbers import load_photon_numbers_and_tell
+
+    if text is None or text == "none":
+        return None
+    if (numbers := _numbers_in(text)) is not None:
+        return numbers
+    if "," in text and not os.path.exists(text):
+        raise InputError(
+            f"--photon-numbers must list probabilities or name a file, but is {text!r}; write it "
+            "as 0,0.98,0.02, or give a file with such a line for each source."
+        )
+    photon_numbers, summary = load_photon_numbers_and_tell(text)
+    say(f"photon numbers: {summary}")
+    return photon_numbers
+
+
 def _parse_heralds(text: str | None) -> dict[int, int]:
     """Reads 0:1,5:0 as {0: 1, 5: 0}, the required number of photons by output mode."""
     cells = [] if text is None or text == "none" else text.strip("{} ").split(",")
@@ -100,6 +126,14 @@ class ImperfectionOptions:
     g2: Annotated[
         float, device_flag(metavar="G", help="The sources' second-order correlation, g2(0).")
     ] = 0
+    photon_numbers: Annotated[
+        str | None,
+        device_flag(
+            metavar="P0,P1,...|FILE",
+            help="The probabilities that a source emits 0, 1, ... identical photons, in place of "
+            "--brightness and --g2. A file may have a line for each source.",
+        ),
+    ] = None
     indistinguishability: Annotated[
         float, device_flag(metavar="V", help="The Hong-Ou-Mandel visibility of any two sources.")
     ] = 1
@@ -156,7 +190,14 @@ class ImperfectionOptions:
 
     def files(self) -> list[Path]:
         """Returns the files that the flags name, which no output may overwrite."""
-        return [Path(name) for name in (self.visibilities, self.overlaps) if name is not None]
+        names = [self.visibilities, self.overlaps]
+        if self.photon_numbers is not None and _numbers_in(self.photon_numbers) is None:
+            names.append(self.photon_numbers)
+        return [Path(name) for name in names if name is not None]
+
+    @functools.cached_property
+    def _photon_numbers(self) -> Any:
+        return _read_photon_numbers(self.photon_numbers)
 
     @functools.cached_property
     def _pair_matrices(self) -> dict[str, Complexes | Floats | None]:
@@ -169,11 +210,16 @@ class ImperfectionOptions:
         """Returns the `stored` settings, with each field replaced whose flag was given.
 
         Visibilities and overlaps describe the same property, so a flag for either replaces both
-        stored fields. The same holds for threshold and pixels.
+        stored fields. The same holds for threshold and pixels, and for photon_numbers and the two
+        fields that it replaces.
         """
         stored_noise, stored_detectors = stored.noise, stored.detectors
         if self.given & self._pair_matrices.keys():
             stored_noise = dataclasses.replace(stored_noise, visibilities=None, overlaps=None)
+        if self._photon_numbers is not None:
+            stored_noise = dataclasses.replace(stored_noise, brightness=1, g2=0)
+        if self.given & {"brightness", "g2"}:
+            stored_noise = dataclasses.replace(stored_noise, photon_numbers=None)
         if self.threshold or _parse_pixels(self.pixels) is not None:
             stored_detectors = dataclasses.replace(stored_detectors, threshold=False, pixels=None)
         noise = self._with_typed_flags(
@@ -181,6 +227,7 @@ class ImperfectionOptions:
             **self._pair_matrices,
             brightness=self.brightness,
             g2=self.g2,
+            photon_numbers=self._photon_numbers,
             indistinguishability=self.indistinguishability,
             transmittance=_parse_probabilities("--transmittance", self.transmittance),
         )

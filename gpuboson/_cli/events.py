@@ -172,7 +172,7 @@ def with_job(
             state = Scattershot(state.photons, shots.matrix.shape[1])
     elif shots.inputs is not None:
         state = Scattershot(shots.inputs.shape[1])
-    else:
+    elif state is None:
         _check_default_input(shots, columns, settings)
         photons.note_default(columns)
     return EventsAndJob(shots, photons.projected(matrix, state, settings.lossy), state, settings)

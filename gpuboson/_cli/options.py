@@ -19,7 +19,7 @@ from .._base.types import Complexes
 from .._engines.selector import BACKENDS
 from .._files.matrices.parts import PARTS
 from .._model.apparatus import Scattershot
-from .._model.arguments import check_input_state, source_modes
+from .._model.arguments import check_any_input
 from .._model.haar import haar_unitary
 from .._model.settings import Settings
 from .._model.transfer import with_isometric_columns
@@ -186,8 +186,7 @@ class InputOptions:
                 "--nearest-isometry removes all loss from the matrix, but the events were stored "
                 "with lossy=True; drop the flag, or add --no-lossy."
             )
-        check = source_modes if isinstance(state, Scattershot) else check_input_state
-        occupied = np.flatnonzero(check(state, matrix.shape[1]))
+        occupied = np.flatnonzero(check_any_input(state, matrix.shape[1]))
         result = with_isometric_columns(matrix, occupied)
         distances = np.linalg.norm((result - matrix)[:, occupied], axis=0)
         root_mean_square = math.sqrt(distances @ distances / max(1, len(distances)))
@@ -263,8 +262,7 @@ def _load(
         return matrix, photons.state(matrix.shape[1])
     photons.note_default(source.haar)
     state = photons.state(source.haar)
-    check = source_modes if photons.scattershot else check_input_state
-    occupations = check(state, source.haar)
+    occupations = check_any_input(state, source.haar)
     # A job that is too large is refused before the matrix is made, which can take seconds. Repeated
     # inputs shorten the sums, so a job that has them is left to the later, full check.
     is_judged = not any_size and occupations.max(initial=0) <= 1
@@ -283,12 +281,13 @@ def _allows_early_size_check(settings: Settings) -> bool:
     """Whether a job may be refused by its number of photons alone, before its matrix exists.
 
     That check assumes that each photon interferes independently, with one probability. Pairwise
-    visibilities, overlaps and `detected` break the assumption, and can make a job much smaller.
-    Jobs with pixel detectors are also left to the full check.
+    visibilities, overlaps, photon numbers and `detected` break the assumption, and can make a job
+    much smaller. Jobs with pixel detectors are also left to the full check.
     """
     return (
         settings.noise.visibilities is None
         and settings.noise.overlaps is None
+        and settings.noise.photon_numbers is None
         and settings.postselect.detected is None
         and settings.detectors.pixels is None
     )

@@ -15,6 +15,7 @@ from .._model.apparatus import Scattershot
 from .._model.arguments import check_input_state
 from .._model.occupations import modes_of, photons_of
 from .._model.shots import JobDescription
+from .._model.superposition import Superposition
 from .device import DeviceOptions
 from .events import EventOptions, EventsAndJob, EventsFile, load_with_events, with_job
 from .options import EngineOptions, InputOptions, MatrixOptions, load_matrix_for
@@ -93,7 +94,7 @@ def _one_outcome(output: str | None, output_modes: str | None, mode_count: int) 
 
 def _note_other_photon_numbers(job: EventsAndJob) -> None:
     """Explains probabilities that are 0 because of a wrong input, or of undeclared loss."""
-    if not job.settings.ideal or isinstance(job.state, Scattershot):
+    if not job.settings.ideal or isinstance(job.state, Scattershot | Superposition):
         return
     photons = int(check_input_state(job.state, job.matrix.shape[1]).sum())
     others = int(np.count_nonzero(photons_of(job.shots.modes) != photons))

@@ -123,6 +123,6 @@ def plot(
         job = with_job(shots, shots.matrix, photons, device)
     else:
         job = load_with_events(source, photons, samples, events, device)
-    experiment = check_experiment(job.matrix, job.state, job.settings)
+    experiment = check_experiment(job.matrix, job.state, job.settings, superposition=True)
     job.shots._description = JobDescription.of(experiment, seed=job.shots.seed or 0)
     job.shots.plot(out)

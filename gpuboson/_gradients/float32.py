@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.checks import flag
-from .._model.apparatus import Scattershot
-from .._model.arguments import check_input_state, source_modes
+from .._model.arguments import check_any_input
 from .._model.defects import SILENT_DEFECT
 from .._model.transfer import take_columns
 
@@ -26,8 +25,7 @@ def without_float32_errors(matrix: NDArray[Any], input_state: Any, lossy: Any) -
     if matrix.ndim not in (2, 3) or not matrix.size:
         return matrix
     stack = np.array(matrix, complex, order="C").reshape(-1, *matrix.shape[-2:])
-    state = source_modes if isinstance(input_state, Scattershot) else check_input_state
-    occupied = np.flatnonzero(state(input_state, matrix.shape[-1]))
+    occupied = np.flatnonzero(check_any_input(input_state, matrix.shape[-1]))
     columns, squared_defects = take_columns(stack, occupied)
     suspects = np.flatnonzero(squared_defects > SILENT_DEFECT**2)
     if len(suspects):

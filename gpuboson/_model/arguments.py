@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,7 +19,16 @@ from .stack import refuse_bad_member, refuse_stack
 from .superposition import Superposition
 
 
-def source_modes(scattershot: Scattershot, columns: int) -> Ints:
+def check_any_input(input_state: Any, columns: int) -> Ints:
+    """Checks any kind of ``input_state``, and returns what `Experiment.input_state` describes."""
+    if isinstance(input_state, Scattershot):
+        return _source_modes(input_state, columns)
+    if isinstance(input_state, Superposition):
+        return _most_in_each_column(input_state, columns)
+    return check_input_state(input_state, columns)
+
+
+def _source_modes(scattershot: Scattershot, columns: int) -> Ints:
     """Returns (columns,): 1 for each column that is a scattershot source, and 0 for the others."""
     sources = columns if scattershot.sources is None else scattershot.sources
     modes = range(sources) if isinstance(sources, int) else sources
@@ -34,7 +44,7 @@ def source_modes(scattershot: Scattershot, columns: int) -> Ints:
     return state
 
 
-def most_in_each_column(superposition: Superposition, columns: int) -> Ints:
+def _most_in_each_column(superposition: Superposition, columns: int) -> Ints:
     """Returns (columns,): the most photons that any term has in each column, read-only."""
     state: Ints = superposition._states.max(axis=0)
     if len(state) != columns:

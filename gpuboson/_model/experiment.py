@@ -19,7 +19,7 @@ from .._base.errors import InputError, warn
 from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Indices, Ints
 from .apparatus import Detectors, Noise, Scattershot, distinct_values
-from .arguments import check_input_state, check_matrix, most_in_each_column, source_modes
+from .arguments import check_any_input, check_matrix
 from .features import check_supported, feature_set
 from .overlaps import SILENT_CHANGE
 from .photon_numbers import PhotonNumbers, as_table, is_for_each_source
@@ -290,8 +290,8 @@ def check_experiment(
     """
     array = check_matrix(matrix, stack, copy=outlives_call)
     checked = settings or DEFAULT_SETTINGS
+    state = check_any_input(input_state, array.shape[-1])
     if isinstance(input_state, Scattershot):
-        state = source_modes(input_state, array.shape[-1])
         checked = dataclasses.replace(checked, scattershot=input_state)
     elif isinstance(input_state, Superposition):
         if not superposition:
@@ -299,11 +299,8 @@ def check_experiment(
                 "input_state is a Superposition, which this function does not support; give one "
                 "Fock state, or use sample or outcome_table, which take a superposition."
             )
-        state = most_in_each_column(input_state, array.shape[-1])
         checked = dataclasses.replace(checked, superposition=input_state)
         check_supported(checked.features, _SUPERPOSITION_FEATURES, "a Superposition")
-    else:
-        state = check_input_state(input_state, array.shape[-1])
     if checked is not DEFAULT_SETTINGS:
         _check_lengths(checked.noise, checked.detectors, array.shape[-2:])
         _check_pairwise(checked.noise, state)

@@ -7,6 +7,7 @@ import hashlib
 import io
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from .._base.versions import check_readable
 from .._files.atomic import sync_folder
 from .._files.disk_errors import is_about_the_name
 from .._model.experiment import Experiment, check_experiment
+from .._model.photon_numbers import as_table
 from .._model.settings import Settings
 from .._model.shots import JobDescription
 from .._version import __version__
@@ -253,6 +255,9 @@ def _equal_up_to_rounding(there: Any, here: Any) -> bool:
     """Whether two values of a setting are equal, or are numbers that only rounding tells apart."""
     if there == here:
         return True
+    if isinstance(there, Mapping) and isinstance(here, Mapping):
+        values = [[some.get(key, 0) for key in {**there, **here}] for some in (there, here)]
+        return _equal_up_to_rounding(*values)
     stored, given = np.asarray(there), np.asarray(here)
     if stored.shape != given.shape or not {stored.dtype.kind, given.dtype.kind} <= set("fc"):
         return False
@@ -260,7 +265,7 @@ def _equal_up_to_rounding(there: Any, here: Any) -> bool:
 
 
 def _difference(name: str, there: object, here: object) -> str:
-    if name in ("overlaps", "visibilities"):
+    if name in ("overlaps", "visibilities", "photon_numbers", "terms of the Superposition"):
         return f"the {name} differ"
     return f"{name} is {there} there, not {here}"
 
@@ -272,6 +277,10 @@ def _named_values(settings: Settings, input_state: list[int], seed: int) -> dict
         fields |= dataclasses.asdict(part)
     if pairs := fields["visibilities"]:  # their diagonal is unused, and is not kept from a file
         fields["visibilities"] = [row[:i] + row[i + 1 :] for i, row in enumerate(pairs)]
+    if lists := fields["photon_numbers"]:  # rounding may move the place where a list is cut
+        fields["photon_numbers"] = dict(np.ndenumerate(as_table(lists)))
+    superposition = settings.superposition
+    fields["terms of the Superposition"] = superposition and superposition.terms
     del fields["max_trials"]  # it changes no shot, so it may be raised after a run gave up
     input_modes = np.repeat(np.arange(len(input_state)), input_state)
     fields["the input"] = f"in the modes {input_modes.tolist()}"

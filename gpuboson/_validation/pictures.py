@@ -35,12 +35,15 @@ _MIN_COUNT_SHOWN = 0.5
 
 
 def picture_of_shots(shots: ShotTable, path: PathLike | None) -> Any:
-    """Returns the figure of `Samples.plot`. If the shots know their matrix, it shows the model."""
+    """Returns the figure of `Samples.plot`.
+
+    It shows the model too, if the shots know their matrix and their input is no superposition.
+    """
     if not len(shots):
         raise InputError("there are no shots to plot; draw some first.")
     check_events_fit(*shots.modes.shape)
     observed = _observed_moments(Events(shots.modes), shots._mode_count())
-    if shots.matrix is None:
+    if shots.matrix is None or shots._description.settings.superposition:
         return shots_figure(observed, None, shots.probabilities, path)
     experiment = check_experiment(shots.matrix, shots.input_state, shots._description.settings)
     check_supported(experiment.settings.features, VALIDATED_FEATURES, "`Samples.plot`")

@@ -10,7 +10,12 @@ from ..released import interface
 
 
 def public_objects():
-    builders = {f"circuits.{name}": getattr(gb.circuits, name) for name in gb.circuits.__all__}
+    modules = {"circuits": gb.circuits, "sources": gb.sources}
+    builders = {
+        f"{prefix}.{name}": getattr(module, name)
+        for prefix, module in modules.items()
+        for name in module.__all__
+    }
     return interface.public_objects() | builders
 
 

@@ -12,6 +12,7 @@ from ..._base.types import Floats
 from ..decode.syntax import DATE
 from ..labels import is_numbering, numbered_series, stem_and_number, whole_numbers
 from ..read_summary import ReadSummary, short_list
+from .cell_rows import CellRow
 
 HIGHEST_FRACTION = 2  # a higher number is a visibility in per cent
 
@@ -27,14 +28,6 @@ _ERROR_BAR = re.compile(r"err|std|sigma|unc|delta|\+/?-|\u00b1", re.IGNORECASE)
 _REMARK = re.compile(r"comment|note|remark|status", re.IGNORECASE)
 _HIGHEST_LABEL = 50  # an ambiguous whole number above this is a visibility in per cent
 _HIGHEST_VALUE = 105
-
-
-@dataclass
-class CellRow:
-    """The cells of a line, and its location in the file, such as "line 3"."""
-
-    location: str
-    cells: list[str]
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import IO
 
 import numpy as np
@@ -12,23 +11,16 @@ from ..._base.text import counted
 from ..._base.types import Floats, PathLike
 from ..._model.overlaps import REPAIRABLE_CHANGE, SILENT_CHANGE
 from ..atomic import as_path
-from ..decode.formats import decode
-from ..decode.syntax import EntrySyntax
 from ..members import check_key
 from ..read_summary import ReadSummary
-from ..reading import check_shape, opened, unpacked
+from ..reading import opened
+from .cell_rows import read_cell_rows
 from .interpret import MatrixHints
-from .load import chosen_members, read_matrix
-from .pairwise import HIGHEST_FRACTION, CellRow, Pairwise, pairwise_of
+from .load import read_matrix
+from .pairwise import HIGHEST_FRACTION, Pairwise, pairwise_of
 
 _NO_FLAG = "in load_visibilities; for --visibilities, save it in a file of its own"
-_CELL_BYTES = 100  # as a Python string
-
-
-class _CellsAsTyped(EntrySyntax):
-    """Keeps every line as text, because the rows of a triangle have no common form to test."""
-
-    keeps_all_lines = True
+_REMEDY = "save one, or give complex overlaps as overlaps (--overlaps)"
 
 
 def load_visibilities(path: PathLike, *, key: str | None = None) -> Floats:
@@ -62,7 +54,8 @@ def _load(path: PathLike, key: str | None) -> tuple[Floats, ReadSummary]:
         found = _as_a_matrix(file, path.name, key, summary)
         if found is None:
             summary = ReadSummary()
-            found = pairwise_of(_lines(file, path.name, key, summary), summary)
+            lines = read_cell_rows(file, path.name, key, summary, no_flag=_NO_FLAG, remedy=_REMEDY)
+            found = pairwise_of(lines, summary)
         return _completed(found, summary), summary
 
 
@@ -83,29 +76,6 @@ def _as_a_matrix(
     if is_list and not (values + np.eye(len(values))).all():
         warn(f"{name}: any pair that this list leaves out is read as having the visibility 0.")
     return Pairwise(values.real.copy(), list(map(str, range(len(values)))))
-
-
-def _lines(file: IO[bytes], name: str, key: str | None, summary: ReadSummary) -> list[CellRow]:
-    """Returns the header and the rows of the file's table, as text."""
-    file, inner_name = unpacked(file)
-    with contextlib.ExitStack() as stack:
-        members = decode(file, inner_name or name, _CellsAsTyped(), stack)
-        first, *others = chosen_members(members, key, _NO_FLAG, summary).values()
-        check_shape(first.shape, _CELL_BYTES)
-        table = first.load()
-    if others or table.numbers.ndim != 2 or np.nan_to_num(table.numbers).imag.any():
-        raise InputError(
-            "it holds no table of real numbers; save one, or give complex overlaps as overlaps "
-            "(--overlaps)."
-        )
-    table.numbers = table.numbers.real.astype(float)
-    lines = [CellRow("its header", table.names)] if table.names else []
-    for row, cells in enumerate(zip(*map(table.texts, range(table.width)), strict=True)):
-        cells = cells[: table.length(row)]
-        if table.lines is None:  # NaN and null fill a cell, as a dash does in text
-            cells = tuple(cell or "-" for cell in cells)
-        lines.append(CellRow(table.location(row), [cell for cell in cells if cell != "%"]))
-    return [line for line in lines if line.cells]
 
 
 def _completed(found: Pairwise, summary: ReadSummary) -> Floats:
