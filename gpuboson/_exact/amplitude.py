@@ -13,11 +13,13 @@ from .._base.progress import Bar
 from .._base.types import Complexes, ProgressCallback
 from .._engines.selector import Devices, EngineSelector
 from .._model.experiment import Experiment, InputState
-from .._model.features import check_supported
+from .._model.features import check_supported, feature_set
 from .._model.settings import Settings
 from .identical import PLAIN_FEATURES, amplitudes, one_small_outcome
 from .outputs import Outputs, as_array, check_experiment_for, check_outputs
 from .stacks import Outcomes, StackOutcomes, for_each_outcome
+
+AMPLITUDE_FEATURES = PLAIN_FEATURES | feature_set("superposition")
 
 
 def amplitude(
@@ -75,7 +77,7 @@ def checked_for_amplitude(
 ) -> tuple[Experiment, Outputs]:
     """Returns the experiment of `amplitude`'s arguments, and its outputs as an array or shots."""
     experiment = check_experiment_for(outputs, matrix, input_state, Settings.of(lossy))
-    check_supported(experiment.settings.features, PLAIN_FEATURES, "`amplitude`")
+    check_supported(experiment.settings.features, AMPLITUDE_FEATURES, "`amplitude`")
     return experiment, as_array("outputs", outputs, experiment.modes)
 
 
@@ -83,19 +85,34 @@ def checked_amplitudes(
     experiment: Experiment, outputs: Outputs, selector: EngineSelector, progress: bool
 ) -> Any:
     """Returns the result of `amplitude`, given those of `checked_for_amplitude`."""
-    if small := one_small_outcome(experiment, outputs, selector):
+    is_plain = experiment.settings.features <= PLAIN_FEATURES
+    if is_plain and (small := one_small_outcome(experiment, outputs, selector)):
         permanent, mu = small
         return np.complex128(permanent / math.sqrt(mu))
     outcomes, shape = check_outputs(outputs, experiment)
     if experiment.settings.lossy:
         _check_no_photon_is_lost(outcomes, experiment.photons)
-
-    def compute(part: Experiment, chosen: Outcomes, on_progress: ProgressCallback) -> Complexes:
-        return amplitudes(part, chosen, selector, on_progress)
-
     with Bar("summing", 1, enabled=progress) as bar:
-        found = for_each_outcome(experiment, outcomes, compute, compute, bar.update, np.complex128)
-    return found.reshape(shape)[()]
+        return amplitudes_of(experiment, outcomes, selector, bar.update).reshape(shape)[()]
+
+
+def amplitudes_of(
+    experiment: Experiment,
+    outcomes: StackOutcomes,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+) -> Complexes:
+    """Returns (B, S): the amplitude of each outcome of each matrix."""
+    method = amplitudes
+    if experiment.settings.superposition:
+        from .superposed_outcomes import superposed_amplitudes
+
+        method = superposed_amplitudes
+
+    def compute(part: Experiment, chosen: Outcomes, progress: ProgressCallback) -> Complexes:
+        return method(part, chosen, selector, progress)
+
+    return for_each_outcome(experiment, outcomes, compute, compute, on_progress, np.complex128)
 
 
 def _check_no_photon_is_lost(outcomes: StackOutcomes, photons: int) -> None:

@@ -87,13 +87,17 @@ def binned_distribution(
     """
     settings = Settings.of(lossy, noise, detectors)
     check_supported(settings.features, GENERATING_FEATURES, "`binned_distribution`", SAMPLE_INSTEAD)
-    experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
+    experiment = check_fixed_experiment(
+        matrix, input_state, settings, stack=True, superposition=True
+    )
     checked_bins = _check_bins(bins, experiment.modes, MOST_BINS - experiment.is_stack)
     selector = EngineSelector(backend, threads, devices)
     shape = binned_shape(experiment, checked_bins)
     what = f"the distribution of {experiment.photons} photons in {len(checked_bins)} bins"
     check_fits(11 * math.prod(shape), what, "use fewer bins")  # measured peak bytes per entry
     compute = _of_stack if experiment.is_stack else _of_one_matrix
+    if experiment.settings.superposition:
+        compute = _from_tables
     return compute(experiment, checked_bins, selector, what).reshape(experiment.stack_shape + shape)
 
 
@@ -151,6 +155,22 @@ def _from_full_distribution(
     return add_up_totals(totals, probabilities[None], binned_shape(experiment, bins)).ravel()
 
 
+def _from_tables(
+    experiment: Experiment, bins: Sequence[Indices], selector: EngineSelector, what: str
+) -> Floats:
+    """Does `_of_stack` by the full distribution of each matrix. There may be just one."""
+    shape = binned_shape(experiment, bins)
+    results = empty_results(experiment, (math.prod(shape),))
+    tabulator = Tabulator(experiment, selector, SAMPLE_INSTEAD)
+    check_work_of_each(
+        experiment, work_of_each_table(experiment.as_stack()[:1]), what, SAMPLE_INSTEAD
+    )
+    totals = [tabulator.outcomes[:, modes].sum(axis=1) for modes in bins]
+    for block, table in tabulator.blocks(no_progress):
+        results[block] = add_up_totals(totals, table.probabilities, shape)
+    return results
+
+
 def _of_stack(
     experiment: Experiment, bins: Sequence[Indices], selector: EngineSelector, what: str
 ) -> Floats:
@@ -166,11 +186,7 @@ def _of_stack(
     few_work = few.work if few else math.inf
     check_work_of_each(experiment, min(grid_work, full_work, few_work), what, remedy)
     if full_work < min(grid_work, few_work):
-        tabulator = Tabulator(experiment, selector, remedy)
-        totals = [tabulator.outcomes[:, modes].sum(axis=1) for modes in bins]
-        for block, table in tabulator.blocks(no_progress):
-            results[block] = add_up_totals(totals, table.probabilities, shape)
-        return results
+        return _from_tables(experiment, bins, selector, what)
     entries = (
         grid.entries + results.shape[1] + experiment.occupied[0].size + 50 * experiment.photons
     )

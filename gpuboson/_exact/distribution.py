@@ -57,7 +57,7 @@ def distribution(
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
     check_supported(settings.features, FOCK_FEATURES, "`distribution`", SAMPLE_INSTEAD)
-    experiment = check_fixed_experiment(matrix, input_state, settings)
+    experiment = check_fixed_experiment(matrix, input_state, settings, superposition=True)
     if settings.plain:
         fock_work(experiment, TOO_LARGE)  # a dict takes far more memory than the table
         # The table of the mirrored modes is in the right order, which spares a sort.

@@ -126,18 +126,35 @@ def interfere(
     if rounding_filter is None:
         return probabilities
 
+    def sizes_of_terms() -> Floats:
+        return np.sqrt(engine.interfere(np.abs(isometries) + 0j, creation, no_progress))
+
+    return without_noise(probabilities, sum(counts), rounding_filter, sizes_of_terms)
+
+
+def without_noise(
+    probabilities: Floats,
+    photons: int,
+    rounding_filter: RoundingFilter,
+    sizes_of_terms: Callable[[], Floats],
+    norm: float = 1,
+) -> Floats:
+    """Applies a filter to the squared moduli of amplitudes that were built photon by photon.
+
+    The state has at most this `norm` at every step, which gives the quick estimate of the errors.
+    `sizes_of_terms` gives the amplitudes from the same sum over the moduli of the entries.
+    """
+
     def errors(sizes: Floats | float) -> Floats:
         """Returns the probabilities' errors, given the summed `sizes` of amplitudes' terms."""
-        of_amplitudes = ROUNDING * math.sqrt(sum(counts)) * np.minimum(sizes, 1)
+        of_amplitudes = ROUNDING * math.sqrt(photons) * np.minimum(sizes, norm)
         return np.asarray(of_amplitudes * (2 * np.sqrt(probabilities) + of_amplitudes))
 
     @np.errstate(over="ignore", invalid="ignore")  # the quick estimate then stands
     def bound() -> Floats:
-        return errors(np.sqrt(engine.interfere(np.abs(isometries) + 0j, creation, no_progress)))
+        return errors(sizes_of_terms())
 
-    # The state has norm 1 at every step, which gives the quick estimate. The same sum over the
-    # moduli of the entries gives the sizes of the terms.
-    return rounding_filter(probabilities, errors(1.0), bound)
+    return rounding_filter(probabilities, errors(norm), bound)
 
 
 def interfere_backwards(

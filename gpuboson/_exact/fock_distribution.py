@@ -26,7 +26,8 @@ from .fock_basis import FockBasis, MatrixBlock, RoundingFilter, interfere, inter
 from .fock_expansion import expanded_distribution, expansion_gradients
 from .fock_mixture import ArrivalIndices, InterferenceMixture
 from .generating import GENERATING_FEATURES
-from .outcome_list import list_outcomes
+from .outcome_list import has_one_layer, list_outcomes
+from .superposed_table import SuperposedArrivals
 
 # Some outcomes of one matrix: their occupations, (m, outcomes), and their probabilities.
 Distribution = tuple[NDArray[Any], Floats]
@@ -35,6 +36,7 @@ Distribution = tuple[NDArray[Any], Floats]
 FOCK_FEATURES = feature_set(
     "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+    "superposition",
 )
 
 _MOST_STEPS = 1e12
@@ -66,12 +68,15 @@ class FockMethod:
         self._list = list_outcomes(experiment, detection)
         self._basis = FockBasis(experiment.modes, experiment.most_photons)
         self._arrival_indices: ArrivalIndices = {}
+        self._superposed = experiment.settings.superposition and SuperposedArrivals(experiment)
         self.outcomes = self._list.outcomes
 
     @property
     def entries_each(self) -> int:
         """About how many numbers the largest temporary array has for each matrix."""
         experiment, n = self._experiment, self._experiment.photons
+        if self._superposed:
+            return max(self._superposed.entries_each, self._list.width)
         if experiment.ideal:
             return layer_size(experiment.modes, n)
         arrivals = self._basis.size(experiment.most_photons)
@@ -93,7 +98,9 @@ class FockMethod:
         photons, before it is mixed with others and before the detectors act on it.
         """
         basis, engine = self._basis, self._engine
-        if self._experiment.ideal:
+        if self._superposed:
+            arrivals = self._superposed.probabilities(block, rounding_filter, on_progress)
+        elif self._experiment.ideal:
             counts = tuple(self._experiment.occupations.tolist())
             arrivals = interfere(engine, block.isometries, counts, rounding_filter, on_progress)
         elif _uses_expansion(self._experiment):
@@ -113,6 +120,9 @@ class FockMethod:
         The `survival` is held fixed, and the columns are not held orthonormal.
         """
         experiment, basis, engine = self._experiment, self._basis, self._engine
+        if self._superposed:
+            cotangents = self._list.cotangents_of_arrivals(cotangents, self._superposed.states)
+            return self._superposed.gradients(block, cotangents, on_progress)
         if experiment.ideal:
             states = layer_size(experiment.modes, experiment.photons)
             cotangents = self._list.cotangents_of_arrivals(cotangents, states)
@@ -173,9 +183,7 @@ def fock_work(experiment: Experiment, remedy: str) -> float:
     check_supported(experiment.settings.features, FOCK_FEATURES, "the full distribution")
     m, n, most_photons = experiment.modes, experiment.photons, experiment.most_photons
     detectors = experiment.settings.detectors
-    arrivals = (
-        math.comb(m + n - 1, n) if experiment.ideal else math.comb(m + most_photons, most_photons)
-    )
+    arrivals = layer_size(m, n) if has_one_layer(experiment) else layer_size(m + 1, most_photons)
     outcomes = arrivals
     dark_modes = int(np.count_nonzero(np.broadcast_to(detectors.dark_count, m)))
     if dark_modes:
@@ -189,6 +197,9 @@ def fock_work(experiment: Experiment, remedy: str) -> float:
     what = f"the {count_text(outcomes)} outcomes of {n} photons in {m:,} modes"
     check_fits(outcomes * (24 * m + 200), what, remedy)
 
+    if experiment.settings.superposition:
+        detection_work = _STEP_WORK * 10.0 * m * (arrivals + dark_modes * outcomes)
+        return SuperposedArrivals(experiment).work(what, remedy) + detection_work
     if _uses_expansion(experiment):
         sizes = _expansion_sizes(experiment)
         check_fits(32 * max(sizes) + 24 * m * arrivals, what, remedy)
@@ -213,6 +224,8 @@ def fock_work(experiment: Experiment, remedy: str) -> float:
 def gradient_bytes(experiment: Experiment) -> int:
     """Returns about the memory that `FockMethod.gradients` takes for one matrix."""
     n = experiment.photons
+    if experiment.settings.superposition:
+        return SuperposedArrivals(experiment).gradient_bytes()
     if _uses_expansion(experiment):
         return 48 * sum(_expansion_sizes(experiment))
     # All the layers of amplitudes, and the cotangents of two. A mixture also has arrays of indices.

@@ -25,7 +25,7 @@ from .transitions import Transitions, transitions
 # With these features alone, each outcome's amplitude comes straight from a permanent of the matrix.
 PLAIN_FEATURES = feature_set("lossy scattershot")
 
-_MOST_ARRIVALS = 2**16  # the most outcomes that are enumerated for one report
+MOST_ARRIVALS = 2**16  # the most outcomes that are enumerated for one report
 
 
 def entry_probabilities(experiment: Experiment) -> Floats:
@@ -73,7 +73,7 @@ def arrivals_for_report(report: Ints, pixels: Floats, photons: int) -> tuple[Int
     """
     merging_modes = np.unique(report[pixels[report] < np.inf]).tolist()
     extra = photons - len(report)
-    if math.comb(len(merging_modes) + extra, extra) > _MOST_ARRIVALS:
+    if math.comb(len(merging_modes) + extra, extra) > MOST_ARRIVALS:
         return None
     placements = list(itertools.combinations_with_replacement(merging_modes, extra))
     added = np.array(placements, np.int32).reshape(len(placements), extra)

@@ -29,11 +29,12 @@ from .generating import check_work_of_each
 from .outcome_table import SAMPLE_INSTEAD, outcome_blocks
 from .stack_tables import work_of_each_table
 from .stacks import empty_results
+from .superposed_moments import SuperposedMoments
 
 # The features that the closed forms of this file handle.
 _CLOSED_FORM_FEATURES = feature_set(
     "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
-    "efficiency dark_count",
+    "efficiency dark_count superposition",
 )
 ClickBlocks = list[tuple[slice, ClickMoments]]
 POSTSELECT_REMEDY = "with postselect, estimate the result from the shots of `sample`"
@@ -73,7 +74,14 @@ def mean_occupations(
         array([0.72, 1.28])
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
-    return means_of(check_fixed_experiment(matrix, input_state, settings, stack=True))
+    return means_of(check_moment_arguments(matrix, input_state, settings))
+
+
+def check_moment_arguments(
+    matrix: ArrayLike, input_state: InputState, settings: Settings
+) -> Experiment:
+    """Returns the experiment of a call of `mean_occupations`, `correlations` or `parities`."""
+    return check_fixed_experiment(matrix, input_state, settings, stack=True, superposition=True)
 
 
 def means_of(experiment: Experiment, used: ClickBlocks | None = None) -> Floats:
@@ -87,7 +95,7 @@ def means_of(experiment: Experiment, used: ClickBlocks | None = None) -> Floats:
         for block, clicks in _click_blocks(experiment, used, with_pairs=False):
             means[block] = clicks.moments()
     else:
-        occupied, arrivals = experiment.as_stack().occupied, Arrivals(experiment)
+        occupied, arrivals = experiment.as_stack().occupied, closed_forms(experiment)
         for block in blocks_of(len(means), math.prod(occupied.shape[1:])):
             means[block] = arrivals.means(occupied[block])
         if settings.detectors._has_dark_counts:
@@ -124,7 +132,7 @@ def correlations(
         stack, it is (B, m, m).
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
-    return covariances_of(check_fixed_experiment(matrix, input_state, settings, stack=True))
+    return covariances_of(check_moment_arguments(matrix, input_state, settings))
 
 
 def covariances_of(experiment: Experiment, used: ClickBlocks | None = None) -> Floats:
@@ -147,7 +155,7 @@ def covariances_of(experiment: Experiment, used: ClickBlocks | None = None) -> F
         for block, clicks in _click_blocks(experiment, used, with_pairs=True):
             covariances[block] = clicks.moments()
     else:
-        occupied, arrivals = experiment.as_stack().occupied, Arrivals(experiment)
+        occupied, arrivals = experiment.as_stack().occupied, closed_forms(experiment)
         for block in blocks_of(len(occupied), m * max(occupied.shape[1:])):
             arrivals.write_excess_of_pairs(occupied[block], covariances[block])
             diagonals[block] += arrivals.means(occupied[block])
@@ -200,6 +208,11 @@ def _click_blocks(
         if used is not None:
             used.append((block, clicks))
         yield block, clicks
+
+
+def closed_forms(experiment: Experiment) -> Arrivals | SuperposedMoments:
+    """Returns the closed forms that suit the experiment's input."""
+    return (SuperposedMoments if experiment.settings.superposition else Arrivals)(experiment)
 
 
 class Arrivals:

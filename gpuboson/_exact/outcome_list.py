@@ -22,7 +22,7 @@ from .pixels import report_distribution
 
 # With only these features, a photon of every source arrives at the detectors.
 _LOSSLESS_FEATURES = feature_set(
-    "g2 indistinguishability visibilities overlaps",
+    "superposition g2 indistinguishability visibilities overlaps",
     "dark_count threshold pixels collision_free min_photons heralds detected",
 )
 
@@ -43,7 +43,7 @@ class _Step(NamedTuple):
 class OutcomeList(NamedTuple):
     """The outcomes of a table, and how their probabilities follow from those of the arrivals.
 
-    The arrivals are the states of the layer of all the photons if the device is ideal, and
+    The arrivals are the states of the layer of all the photons if the device `has_one_layer`, and
     otherwise those of its `FockBasis`.
 
     Attributes:
@@ -130,11 +130,16 @@ def list_clicks(experiment: Experiment, detection: Detection | None) -> Ints:
 def _arriving_photons(experiment: Experiment) -> range:
     """Returns the numbers of photons that the settings allow to arrive at the detectors."""
     is_lossless = experiment.settings.features <= _LOSSLESS_FEATURES
-    return range(experiment.photons if is_lossless else 0, experiment.most_photons + 1)
+    return range(experiment.fewest_photons if is_lossless else 0, experiment.most_photons + 1)
+
+
+def has_one_layer(experiment: Experiment) -> bool:
+    """Whether the device is ideal, and its input has a definite number of photons."""
+    return experiment.ideal and experiment.fewest_photons == experiment.photons
 
 
 def _make_list(experiment: Experiment, detection: Detection | None) -> OutcomeList:
-    if experiment.ideal:
+    if has_one_layer(experiment):
         layer = fock.list_occupations(experiment.modes, experiment.photons, np.int32)
         if detection is None:
             return OutcomeList(_as_outcomes(layer), (), None)

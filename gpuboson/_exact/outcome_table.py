@@ -125,7 +125,9 @@ def check_table_arguments(
 ) -> tuple[Experiment, EngineSelector]:
     """Returns the experiment and the selector of a call of `outcome_table`, or refuses it."""
     check_supported(settings.features, FOCK_FEATURES, "`outcome_table`", SAMPLE_INSTEAD)
-    experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
+    experiment = check_fixed_experiment(
+        matrix, input_state, settings, stack=True, superposition=True
+    )
     if isinstance(backend, str) and backend == "cuda":
         raise BackendError("the cuda engine has no tables of outcomes; use backend='auto'.")
     return experiment, EngineSelector(backend, threads)

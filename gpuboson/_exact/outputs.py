@@ -33,7 +33,7 @@ def check_experiment_for(
     """Checks a matrix or a stack. It takes a `Scattershot` only if `outputs` knows its inputs."""
     has_inputs = isinstance(outputs, _SHOTS) and outputs.inputs is not None
     check = check_experiment if has_inputs else check_fixed_experiment
-    return check(matrix, input_state, settings, stack=True)
+    return check(matrix, input_state, settings, stack=True, superposition=True)
 
 
 def check_outputs(

@@ -18,12 +18,12 @@ from .._base.progress import Bar
 from .._base.types import Floats, Mask
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.experiment import Experiment, InputState
 from .._model.settings import Settings
 from .._model.stack import blocks_of
 from .accuracy import ACCURACY
 from .generating import check_work_of_each
-from .moments import kept_distributions, needs_full_distribution
+from .moments import check_moment_arguments, kept_distributions, needs_full_distribution
 from .outcome_table import SAMPLE_INSTEAD
 from .parity_sums import ParitySums
 from .stack_tables import work_of_each_table
@@ -85,7 +85,7 @@ def parities(
                [-1.,  1.]])
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
-    experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
+    experiment = check_moment_arguments(matrix, input_state, settings)
     return ParityJob(experiment, masks, EngineSelector(backend, threads, devices)).run(progress)
 
 
@@ -102,7 +102,8 @@ class ParityJob:
         checked = _check_masks(masks, experiment.modes)
         self._shape = experiment.stack_shape + checked.shape[:-1]
         self.masks = checked.reshape(-1, experiment.modes)
-        self.sums = None if needs_full_distribution(experiment, "`parities`") else self._plan()
+        needs_table = needs_full_distribution(experiment, "`parities`")
+        self.sums = None if needs_table or experiment.settings.superposition else self._plan()
 
     def _plan(self) -> ParitySums | None:
         experiment = self._experiment

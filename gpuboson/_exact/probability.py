@@ -97,6 +97,12 @@ def probabilities_of(
         permanent, mu = small
         return np.float64(abs(permanent) ** 2 / mu)
     outcomes, shape = checked or check_outputs(outputs, experiment)
+    if experiment.settings.superposition:
+        from .superposed_outcomes import superposed_probabilities
+
+        with Bar("summing", 1, enabled=progress) as bar:
+            values = superposed_probabilities(experiment, outcomes, selector, bar.update)
+        return values.reshape(shape)[()]
 
     found = None
     if experiment.modes < experiment.occupied.shape[-1]:  # these are a few rows of a larger matrix

@@ -20,6 +20,8 @@ _LEAST_LOOKED_UP = 2**16  # the fewest outcomes that are sorted together with a 
 
 def work_of_each_table(experiment: Experiment) -> float:
     """Returns the work of each full distribution of a stack, or infinity if one is too large."""
+    if experiment.settings.superposition:  # its work has no allowance for the overhead
+        return fock_work_or_infinity(experiment)
     return fock_work_or_infinity(experiment) * (_IDEAL_SHARE if experiment.ideal else _NOISY_SHARE)
 
 

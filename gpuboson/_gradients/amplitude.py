@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base.memory import check_fits
-from .._base.progress import Bar
+from .._base.progress import Bar, split_progress
 from .._base.types import Complexes, Ints, ProgressCallback
 from .._engines.selector import Devices, EngineSelector
 from .._engines.transition_gradients import transition_gradients
@@ -20,6 +20,7 @@ from .._exact.outputs import Outputs, check_outputs
 from .._exact.stacks import StackOutcomes, progress_of
 from .._model.experiment import Experiment, InputState
 from .._model.occupations import photons_of
+from .._model.settings import DEFAULT_SETTINGS
 from .._model.stack import blocks_of
 
 _OUTCOMES_AT_ONCE = 2**16  # in a block of a stack's matrices
@@ -44,10 +45,32 @@ def amplitude_vjp(
 
     def pullback(g: Complexes) -> Complexes:
         with Bar("differentiating", 1, enabled=progress) as bar:
-            gradient = pull_back_transitions(experiment, outcomes, g, selector, bar.update)
-        return in_whole_matrix(experiment, gradient)
+            return pull_back_amplitudes(experiment, outcomes, g, selector, bar.update)
 
     return value, pullback
+
+
+def pull_back_amplitudes(
+    experiment: Experiment,
+    outcomes: StackOutcomes,
+    g: Complexes,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+) -> Complexes:
+    """Returns the gradient by the whole matrix. The amplitudes are linear in the input's terms."""
+    if not experiment.settings.superposition:
+        gradient = pull_back_transitions(experiment, outcomes, g, selector, on_progress)
+        return in_whole_matrix(experiment, gradient)
+    states, amplitudes = experiment.terms
+    gradient = np.zeros(experiment.occupied.shape, np.complex128)
+    callbacks = split_progress(on_progress, [1] * len(states))
+    for state, amplitude, in_term in zip(states, amplitudes, callbacks, strict=True):
+        (columns,) = np.nonzero(state)
+        occupied = experiment.occupied.take(columns, axis=-1)
+        term = Experiment(occupied, state[columns], DEFAULT_SETTINGS, occupied)
+        of_term = g * amplitude.conjugate()
+        gradient[..., columns] += pull_back_transitions(term, outcomes, of_term, selector, in_term)
+    return in_whole_matrix(experiment, gradient)
 
 
 def pull_back_transitions(

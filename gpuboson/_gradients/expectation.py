@@ -61,7 +61,7 @@ def expectation_vjp(
     """Returns what `expectation` does, and its pullback, whose first call sums the scores."""
     shots = check_cost_and_shots(cost, shots)
     settings = Settings.of(lossy, noise, detectors, postselect)
-    experiment = check_experiment(matrix, input_state, settings, stack=True)
+    experiment = check_experiment(matrix, input_state, settings, stack=True, superposition=True)
     selector = EngineSelector(backend, threads, devices, precision)
     _check_gradient(experiment, shots)
 

@@ -34,6 +34,7 @@ from .._sums.scaled import Exponents, times_two_to
 _GRADIENT_FEATURES = feature_set(
     "scattershot lossy brightness transmittance g2 indistinguishability visibilities overlaps",
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+    "superposition",
 )
 FROM_SHOTS = "estimate the gradient from shots with `expectation`"
 # The least size of a diagonal entry of K: if it is exact, and if it has an absolute rounding error.

@@ -44,6 +44,12 @@ class InvertibleLossExperiment(Experiment):
         survival, isometry = experiment._loss_and_isometry
         if not experiment.has_uniform_loss:
             kept = isometry[..., : experiment.modes, :]
+            if experiment.settings.superposition:
+                # A column of zeros matters to first order if its terms interfere with others. So it
+                # must not count as lost at the input, where the `survival` is held fixed.
+                common = survival.max(axis=-1, keepdims=True, initial=0)
+                kept = kept * np.sqrt(survival / np.where(common > 0, common, 1))[..., None, :]
+                survival = np.broadcast_to(common, survival.shape)
             squares, vectors = np.linalg.eigh(kept.conj().swapaxes(-2, -1) @ kept)
             lost = np.where(squares < 1 - _ROUNDING, 1 - squares, _LEAST_LOSS)
             loss = np.sqrt(lost)[..., None] * vectors.conj().swapaxes(-2, -1)

@@ -12,14 +12,15 @@ from .._engines.selector import EngineSelector
 from .._exact.click_moments import ByPermanents, ByQuadrature, ClickMoments, ClickSums
 from .._exact.moments import (
     POSTSELECT_REMEDY,
-    Arrivals,
     ClickBlocks,
+    check_moment_arguments,
+    closed_forms,
     covariances_of,
     means_of,
     needs_full_distribution,
 )
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.experiment import Experiment, InputState
 from .._model.settings import Settings
 from .._model.stack import blocks_of
 from .amplitude import in_whole_matrix
@@ -39,7 +40,7 @@ def mean_occupations_vjp(
 ) -> tuple[Floats, Callable[[Floats], Complexes]]:
     """Returns what `mean_occupations` does, and its pullback."""
     settings = Settings.of(lossy, noise, detectors, postselect)
-    return _vjp(check_fixed_experiment(matrix, input_state, settings, stack=True), False)
+    return _vjp(check_moment_arguments(matrix, input_state, settings), False)
 
 
 def correlations_vjp(
@@ -53,7 +54,7 @@ def correlations_vjp(
 ) -> tuple[Floats, Callable[[Floats], Complexes]]:
     """Returns what `correlations` does, and its pullback."""
     settings = Settings.of(lossy, noise, detectors, postselect)
-    return _vjp(check_fixed_experiment(matrix, input_state, settings, stack=True), True)
+    return _vjp(check_moment_arguments(matrix, input_state, settings), True)
 
 
 def _vjp(experiment: Experiment, with_pairs: bool) -> tuple[Floats, Callable[[Floats], Complexes]]:
@@ -86,7 +87,7 @@ def _vjp(experiment: Experiment, with_pairs: bool) -> tuple[Floats, Callable[[Fl
 
 
 def _through_closed_forms(stack: Experiment, g: Floats) -> Complexes:
-    occupied, arrivals = stack.occupied, Arrivals(stack)
+    occupied, arrivals = stack.occupied, closed_forms(stack)
     if g.ndim == 2:
         return arrivals.gradient_of_means(occupied, g)
     gradient = arrivals.gradient_of_means(occupied, g.diagonal(0, 1, 2))

@@ -32,6 +32,7 @@ from .loss_modes import InvertibleLossExperiment
 TABLE_GRADIENT_FEATURES = feature_set(
     "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+    "superposition",
 )
 _PASS_OVERHEAD = 2 * 10**6  # what a backward pass spends in Python, in the unit of `_pass_cost`
 _WHAT = "the gradient of a full distribution"

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from .._base.types import Complexes, Floats
 from .._engines.selector import Devices, EngineSelector
+from .._exact.moments import check_moment_arguments
 from .._exact.parities import ParityJob
 from .._exact.parity_sums import ParitySums
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.experiment import Experiment, InputState
 from .._model.settings import Settings
 from .amplitude import in_whole_matrix
 from .generating import FROM_SHOTS, GeneratingGradient, check_differentiable
@@ -36,7 +37,7 @@ def parities_vjp(
 ) -> tuple[Any, Callable[[Floats], Complexes]]:
     """Returns what `parities` does, and its pullback."""
     settings = Settings.of(lossy, noise, detectors, postselect)
-    experiment = check_fixed_experiment(matrix, input_state, settings, stack=True)
+    experiment = check_moment_arguments(matrix, input_state, settings)
     selector = EngineSelector(backend, threads, devices)
     job = ParityJob(experiment, masks, selector)
     check_differentiable(experiment, "`parities`")

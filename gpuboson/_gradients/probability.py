@@ -32,6 +32,7 @@ from .._sums.plan import table_work
 from .amplitude import in_whole_matrix, pull_back_transitions
 from .generating import FROM_SHOTS, check_differentiable
 from .reports import ReportGradient
+from .superposition import pullback_of_probabilities
 
 _Pullback = Callable[[Floats, ProgressCallback], Complexes]
 
@@ -58,14 +59,16 @@ def probability_vjp(
     outcomes, shape = check_outputs(outputs, experiment)
     check_reports_supported(experiment)
     check_differentiable(experiment, "`probability`")
-    is_plain = _suits_amplitudes(experiment, outcomes)
-    blocks = [] if is_plain else list(_planned_blocks(experiment, outcomes, selector))
+    pull_back = None
+    if experiment.settings.superposition:
+        pull_back = pullback_of_probabilities(experiment, outcomes, selector)
+    elif _suits_amplitudes(experiment, outcomes):
+        pull_back = _by_amplitudes(experiment, outcomes, selector)
+    blocks = [] if pull_back else list(_planned_blocks(experiment, outcomes, selector))
     value = probabilities_of(experiment, outputs, selector, progress, (outcomes, shape))
     count = math.prod(experiment.stack_shape)
     shape = count, math.prod(shape) // max(1, count)
-    if is_plain:
-        pull_back = _by_amplitudes(experiment, outcomes, selector)
-    else:
+    if pull_back is None:
         pull_back = _by_reports(experiment, blocks, np.reshape(value, shape))
 
     def pullback(g: Floats) -> Complexes:

@@ -242,13 +242,12 @@ class Detection:
                 _refuse(
                     f"{name} wants {wanted} photons, but detected allows {self.totals.stop - 1}"
                 )
-        if experiment.ideal and experiment.photons >= self.totals.stop:
-            _refuse(
-                f"detected allows fewer than the {experiment.photons} photons, but none is lost"
-            )
-        if experiment.ideal and experiment.photons > most:
+        fewest = experiment.fewest_photons
+        if experiment.ideal and fewest >= self.totals.stop:
+            _refuse(f"detected allows fewer than the {fewest} photons, but none is lost")
+        if experiment.ideal and fewest > most:
             rule = "collision_free" if self._collision_free else "heralds"
-            _refuse(f"{rule} leaves room for {most} of the {experiment.photons} photons")
+            _refuse(f"{rule} leaves room for {most} of the {fewest} photons")
 
 
 def row_counts(mask: Mask) -> Indices:

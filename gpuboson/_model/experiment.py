@@ -152,6 +152,12 @@ class Experiment:
         return scattershot.photons if scattershot else self._input.photons
 
     @property
+    def fewest_photons(self) -> int:
+        """The same as `photons`, but for the smallest term of a superposition."""
+        superposition = self.settings.superposition
+        return int(superposition._photons.min()) if superposition else self.photons
+
+    @property
     def most_photons(self) -> int:
         """The most photons that the sources can emit in a shot: with g2, two each."""
         table = self.photon_numbers

@@ -194,7 +194,7 @@ def interfere(
     count, modes, _ = stack.shape
     n = len(creation.columns)
     raised = raised_indices(modes, n - 1)
-    weights = _weights(modes, creation)
+    weights = amplitude_factors(modes, creation.factors, creation.weight)
     probabilities = np.empty((count, len(weights)))
     step = max(1, block_entries // len(weights))
     for first in range(0, count, step):
@@ -220,7 +220,7 @@ def interfere_backwards(
     count, modes, _ = stack.shape
     n = len(creation.columns)
     raised = raised_indices(modes, n - 1)
-    weights = _weights(modes, creation)
+    weights = amplitude_factors(modes, creation.factors, creation.weight)
     gradients = np.zeros(stack.shape, np.complex128)
     step = max(1, block_entries // len(weights))
     for first in range(0, count, step):
@@ -246,12 +246,15 @@ def interfere_backwards(
     return gradients
 
 
-def _weights(modes: int, creation: Creation) -> Floats:
-    """Returns (states,): the factors that turn the last layer's coefficients into amplitudes."""
-    n = len(creation.columns)
-    weights = np.full(layer_size(modes, n), creation.weight)
+def amplitude_factors(modes: int, factors: Floats, weight: float = 1.0) -> Floats:
+    """Returns (states,): what turns the last layer's coefficients into amplitudes.
+
+    `factors` and `weight` are those of a `Creation`.
+    """
+    n = len(factors) - 1
+    weights = np.full(layer_size(modes, n), weight)
     for of_mode in occupations_by_mode(modes, n):
-        weights *= creation.factors[of_mode]
+        weights *= factors[of_mode]
     return weights
 
 

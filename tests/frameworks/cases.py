@@ -13,6 +13,7 @@ from ..oracles import unitary
 
 U = unitary(3, 1)
 STATE = [1, 1, 0]
+ENTANGLED = gb.Superposition({(1, 1, 0): 0.6, (0, 0, 2): 0.8j})
 OUTPUTS = np.array([[1, 0, 1], [0, 2, 0]])
 MASKS = np.array([[1, 0, 1], [0, 1, 0]])
 LOSSY = U * [0.9, 0.8, 0.7]
@@ -78,6 +79,8 @@ EXACT = [
     device_case("mean_occupations", detectors=gb.Detectors(threshold=True)),
     device_case("correlations", noise=NOISE),
     device_case("parities", masks=MASKS),
+    device_case("amplitude", outputs=OUTPUTS, input_state=ENTANGLED),
+    device_case("outcome_table", input_state=ENTANGLED),
     Case("mesh", {"theta": ANGLES, "phi": ANGLES[::-1]}, {"modes": 3, "splitter_errors": [0.1, 0]}),
     Case("loops", {"angles": ANGLES}, {"bins": 3, "lengths": [1, 2], "transmittance": 0.9}),
 ]
