@@ -32,7 +32,8 @@ from ._sampling.counter import ShotCounter
 from ._sampling.interferometer import Interferometer
 from ._sampling.notices import Notices
 from ._sums.plan import check_shot
-from ._sums.shot_planner import PhotonSupply, may_be_swept
+from ._sums.shot_planner import may_be_swept
+from ._sums.supply import PhotonSupply
 
 try:
     from exqalibur import BSSamples

@@ -12,7 +12,7 @@ import pytest
 from gpuboson._base import native
 from gpuboson._engines.cpu import CpuBatch, CpuEngine, instruction_sets
 from gpuboson._engines.numpy_engine import NumpyBatch, NumpyEngine
-from gpuboson._sums import plan, shot_planner, stage_groups, sweep_cost
+from gpuboson._sums import plan, shot_planner, stage_groups, supply, sweep_cost
 
 # These need PyTorch and JAX, and run only when they are named: `pytest tests/frameworks`.
 collect_ignore = ["frameworks"]
@@ -129,7 +129,7 @@ def _free_look_ahead(monkeypatch, forget_plans):
     """Makes every shot look ahead from its second stage, whatever its matrix and collisions."""
     monkeypatch.setattr(plan, "TABLE_STAGES", 1)
     monkeypatch.setattr(shot_planner, "LEAST_PLANNED_WORK", np.inf)
-    monkeypatch.setattr(shot_planner, "MOST_REPEATED_COLUMNS", np.inf)
+    monkeypatch.setattr(supply, "MOST_REPEATED_COLUMNS", np.inf)
     monkeypatch.setattr(stage_groups, "look_ahead_work", lambda last, depth: 1e-3)
 
 

@@ -1,4 +1,4 @@
-"""The binomial distribution, without the cost of importing SciPy."""
+"""The binomial distribution and its relatives, without the cost of importing SciPy."""
 
 import itertools
 import math
@@ -6,12 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .kernel_constants import MAX_PHOTONS
 from .types import Floats
 
 # An event of this probability never happens: it would take 10^13 years at 10^9 shots a second.
 NEVER = 1e-30
 # A job is accepted if at most this fraction of its shots exceed a limit. They end in an error.
 RARE = 1e-10
+# A distribution of totals ends here, far beyond any limit. That entry holds all larger totals too.
+LAST_TOTAL = 4 * MAX_PHOTONS
+
+_MOST_SUBSET_STEPS = 3e7  # the exact distribution of a larger random subset takes too long
 
 
 def log_factorials(most: int) -> Floats:
@@ -39,12 +44,69 @@ def most_successes(tries: int, probability: float, threshold: float = NEVER) -> 
     return next(k for k in range(tries, -1, -1) if distribution[k] > threshold)
 
 
-def poisson_binomial(probabilities: Floats) -> Floats:
-    """Returns the distribution of the successes in independent tries with these probabilities."""
-    distribution = np.ones(1)
-    for probability in probabilities[probabilities > 0].tolist():
-        distribution = np.convolve(distribution, (1 - probability, probability))
-    return distribution
+def thinned(distributions: Floats, share: float | Floats) -> Floats:
+    """Returns the distributions of some counts, after each thing is kept with this probability.
+
+    The counts run along the last axis, and `share` is broadcast against the other axes.
+    """
+    if isinstance(share, int | float) and share == 1:
+        return distributions
+    share = np.asarray(share)[..., None]
+    kept, lost = np.zeros(np.broadcast_shapes(distributions.shape, share.shape)), 1 - share
+    for count in reversed(range(distributions.shape[-1])):  # Horner's rule, for the generating function
+        one_more = share * kept[..., :-1]
+        kept *= lost
+        kept[..., 1:] += one_more
+        kept[..., 0] += distributions[..., count]
+    return kept
+
+
+def total_distribution(table: Floats, chosen: int | None = None) -> Floats:
+    """Returns the distribution of a sum of independent counts, up to `LAST_TOTAL`.
+
+    Args:
+        table: (counts, most + 1), the distribution of each count.
+        chosen: how many of the counts are added, as a random subset. By default all are.
+    """
+    size, most = len(table), table.shape[1] - 1
+    chosen = size if chosen is None else chosen
+    are_equal = bool((table == table[:1]).all())
+    if chosen < size and not are_equal:
+        if size * chosen * min(chosen * most, LAST_TOTAL) * most <= _MOST_SUBSET_STEPS:
+            return _total_of_subset(table, chosen)
+        # Choosing with replacement gives the same mean, and longer tails (Hoeffding 1963).
+        table, are_equal = np.broadcast_to(table.mean(axis=0), table.shape), True
+    if chosen and are_equal and most == 1:
+        return np.array(binomial(chosen, float(table[0, 1])))
+    table, total = table[:chosen], np.ones(1)
+    for distribution in table[table[:, 1:].any(axis=1)]:
+        total = _folded(np.convolve(total, distribution), LAST_TOTAL)
+    return total
+
+
+def _total_of_subset(table: Floats, chosen: int) -> Floats:
+    size, most = len(table), table.shape[1] - 1
+    last = min(chosen * most, LAST_TOTAL)
+    # [l, a]: the probability that l of the counts so far were chosen, and add up to a.
+    joint = np.zeros((chosen + 1, last + most + 1))
+    joint[0, 0] = 1
+    still_to_choose = np.arange(chosen, 0, -1)[:, None]
+    for j, distribution in enumerate(table.tolist()):
+        taken = joint[:-1, : last + 1] * np.minimum(1, still_to_choose / (size - j))
+        joint[:-1, : last + 1] -= taken
+        for count, probability in enumerate(distribution):
+            joint[1:, count : count + last + 1] += probability * taken
+        _folded(joint, last)
+    total: Floats = joint[-1, : last + 1]
+    return total
+
+
+def _folded(distributions: Floats, last: int) -> Floats:
+    """Moves the entries after `last` into that one, in place, and returns those up to it."""
+    if distributions.shape[-1] > last + 1:
+        distributions[..., last] += distributions[..., last + 1 :].sum(axis=-1)
+        distributions[..., last + 1 :] = 0
+    return distributions[..., : last + 1]
 
 
 def most_but_rarely(distribution: Floats | Sequence[float], rarity: float = RARE) -> int:

@@ -36,6 +36,7 @@ class Purpose(enum.IntEnum):
     LAB_TRIALS = 7
     ENUMERATED = 8
     PROGRESSIVE = 9
+    PHOTON_NUMBERS = 10
 
 
 def draw_levels(modes: int) -> int:
@@ -57,6 +58,25 @@ def pick_in_rows(boundaries: Floats, rows: Ints | int, uniforms: Floats) -> Indi
     ordered = (np.arange(len(boundaries))[:, None] + 1j * boundaries).ravel()
     places: Indices = np.searchsorted(ordered, rows + 1j * uniforms, side="right")
     return places % len(boundaries.T)
+
+
+def pick_early(boundaries: Floats, cases: Ints | Indices, uniforms: Floats) -> NDArray[np.int16]:
+    """Does what `pick_in_rows` does, and is faster if most uniforms pick one of the first choices.
+
+    Args:
+        boundaries: (choices - 1, any), cumulative probabilities, but for the last, which are 1.
+        cases: (count,), each uniform's column of `boundaries`.
+        uniforms: (count,).
+    """
+    picks = np.zeros(len(uniforms), np.int16)
+    for done, boundary in enumerate(boundaries, 1):
+        is_beyond = boundary.take(cases) <= uniforms
+        picks += is_beyond
+        if done < len(boundaries) and 16 * np.count_nonzero(is_beyond) < len(picks):
+            if len(few := np.flatnonzero(is_beyond)):
+                picks[few] += pick_early(boundaries[done:], cases[few], uniforms[few])
+            break
+    return picks
 
 
 def as_generator(rng: Rng) -> np.random.Generator:

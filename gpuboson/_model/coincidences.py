@@ -14,65 +14,43 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.binomial import NEVER
+from .._base.binomial import LAST_TOTAL, NEVER
 from .._base.errors import InputError
+from .._base.limits import MAX_PHOTONS
 from .._base.memory import check_fits
-from .._base.stream import Draws, Purpose
-from .._base.types import Floats, Indices, Ints, Mask
+from .._base.stream import Draws, Purpose, pick_early
+from .._base.types import Floats, Indices, Ints
+from .dark_counts import DarkCounts
 from .detection import Detection
+from .emissions import Emissions
 from .experiment import Experiment
 from .features import check_supported, feature_set
-from .sources import NOWHERE, SAMPLING, random_subsets
+from .sources import SAMPLING, SourceCounts, random_subsets
+from .surviving import most_entering
 
 # `Coincidences` draws in place of `Sources.fire` and `Detection.dark_counts`, so it must handle
 # every feature that they do, or refuse it.
 COINCIDENCE_FEATURES = feature_set(
     "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+    "photon_numbers",
 )
 _LEAST_PROBABILITY = 1e-290  # so that the number of a lab's trials fits a double
 _BLOCK_ATTEMPTS = 2**18
-
-
-class _Emission(NamedTuple):
-    """One thing that a source may do in a trial, and which of its photons enter the isometry.
-
-    Attributes:
-        active: whether the source takes part in the trial. Only scattershot has inactive ones.
-        common: whether a first photon in the common internal state enters.
-        distinguishable_first: whether a first photon in an internal state of its own enters.
-        second: whether a second photon enters.
-    """
-
-    active: bool
-    common: bool
-    distinguishable_first: bool
-    second: bool
-
-    @property
-    def photons(self) -> int:
-        return self.common + self.distinguishable_first + self.second
-
-
-_FIRST_PHOTONS = (False, False), (True, False), (False, True)
-_EMISSIONS = (
-    *(_Emission(True, *first, second) for second in (False, True) for first in _FIRST_PHOTONS),
-    _Emission(False, False, False, False),
-)
 
 
 class Survivors(NamedTuple):
     """The photons that survive in a batch of trials, and the dark counts.
 
     Attributes:
-        columns, common, distinguishable_first, second: (trials, n), as for `Sources.land`.
+        columns, common, distinguishable, second: (trials, n), as for `Sources.land`.
         dark_modes: each trial's modes with a dark count, padded with `NOWHERE`.
     """
 
     columns: Ints
-    common: Mask
-    distinguishable_first: Mask
-    second: Mask
+    common: SourceCounts
+    distinguishable: SourceCounts
+    second: SourceCounts | None
     dark_modes: Ints
 
 
@@ -117,17 +95,20 @@ class Coincidences:
             "use min_photons in place of detected",
         )
         self._experiment = experiment
-        survival = experiment.survival
-        # In scattershot trials with enough photons, sources with less loss are active more often.
-        self._picks_sources = bool(experiment.settings.scattershot) and bool(np.ptp(survival) > 0)
-        if not self._picks_sources:
-            survival = survival[experiment.photon_columns[: experiment.photons]]
-        self._log_emissions = _log_emissions(experiment, survival, self._picks_sources)
+        self._most_photons = _most_photons(experiment, detection.arrivals)
+        self._emissions = emissions = Emissions.of(experiment, self._most_photons)
+        self._picks_sources = emissions.picks_sources
+        self._log_emissions = emissions.log_weights
         self._possible = (self._log_emissions > -np.inf).any(axis=0)  # only these are drawn
         self._log_weights = self._total_weights()
-        self._dark = _DarkCounts(experiment, detection.most_dark)
+        self._dark = DarkCounts(experiment, detection.most_dark)
 
-        log_photons = self._log_weights[0, -1] - np.logaddexp.reduce(self._log_weights[0, -1])
+        log_photons = self._log_weights[0, -1]
+        if self._most_photons == experiment.most_photons:
+            log_photons = log_photons - np.logaddexp.reduce(log_photons)
+        elif self._picks_sources:  # each choice of the sources has a weight of 1 in all
+            choices = math.comb(len(self._log_emissions), experiment.photons)
+            log_photons = log_photons - math.log(choices)
         totals = np.add.outer(
             np.arange(len(self._dark.log_distribution)), np.arange(len(log_photons))
         )
@@ -147,6 +128,27 @@ class Coincidences:
         distribution: Floats = np.trim_zeros(self._joint.sum(axis=0), "b")
         return distribution
 
+    def source_distributions(self) -> Floats:
+        """Returns (sources, most + 1): the probability that so many of a source's photons survive.
+
+        With scattershot it has all the sources, and one that is not chosen has no photon.
+        """
+        photons, steps = self._emissions.photons[self._possible], self._steps
+        chances = np.zeros(self._log_weights[0].size)  # of each state, before a source
+        chances[-self._joint.shape[1] :] = self._joint.sum(axis=0)
+        table = np.zeros((len(self._boundaries), 1 + photons.max()))
+        for row, boundaries in zip(table, self._boundaries, strict=True):
+            (states,) = np.nonzero(chances)
+            joint = np.diff(boundaries[:, states], axis=0, prepend=0, append=1) * chances[states]
+            row[:] = np.bincount(photons, joint.sum(axis=1))
+            later = (states - steps[:, None]).clip(0)
+            chances = np.bincount(later.ravel(), joint.ravel(), len(chances)).astype(float)
+        if len(table) < (sources := len(self._experiment.photon_columns)):
+            each = table.sum(axis=0) / sources
+            each[0] += 1 - len(table) / sources
+            return np.tile(each, (sources, 1))
+        return table
+
     @property
     def uniforms(self) -> int:
         """The number of uniforms that a trial needs."""
@@ -163,9 +165,9 @@ class Coincidences:
         """
         experiment = self._experiment
         active = experiment.photons if self._picks_sources else 0
-        shape = len(self._log_emissions) + 1, active + 1, experiment.most_photons + 1
+        shape = len(self._log_emissions) + 1, active + 1, self._most_photons + 1
         check_fits(
-            200 * math.prod(shape),
+            max(200, 30 * self._log_emissions.shape[1]) * math.prod(shape),
             "the table for detected, with so many unequal sources,",
             "give them one transmittance, or use min_photons",
         )
@@ -181,12 +183,15 @@ class Coincidences:
         `later_weights` is [l, a], for the sources after j.
         """
         active, photons = later_weights.shape
-        padded = np.full((active + 1, photons + 2), -np.inf)
-        padded[1:, 2:] = later_weights
-        shifted = []
-        for emission in _EMISSIONS:
-            first_row = 1 - (emission.active and self._picks_sources)
-            shifted.append(padded[first_row:, 2 - emission.photons :][:active, :photons])
+        emissions, most = self._emissions, int(self._emissions.photons.max())
+        padded = np.full((active + 1, photons + most), -np.inf)
+        padded[1:, most:] = later_weights
+        shifted = [
+            padded[1 - (is_active and self._picks_sources) :, most - sent :][:active, :photons]
+            for is_active, sent in zip(
+                emissions.active.tolist(), emissions.photons.tolist(), strict=True
+            )
+        ]
         by_emission: Floats = np.stack(shifted, axis=2) + self._log_emissions[j]
         return by_emission
 
@@ -202,8 +207,18 @@ class Coincidences:
                 logs = self._by_emission(self._log_weights[j + 1], j)[:, :, self._possible]
                 probabilities = np.exp(logs - weights[:, :, None]).reshape(weights.size, -1)
                 cumulative = probabilities.cumsum(axis=1).T
-                tables.append(cumulative[:-1] / cumulative[-1])
+                tables.append(np.ascontiguousarray(cumulative[:-1] / cumulative[-1]))
         return tables
+
+    @property
+    def _active_stride(self) -> int:
+        return int(self._joint.shape[1]) if self._picks_sources else 0
+
+    @functools.cached_property
+    def _steps(self) -> Indices:
+        """How far each possible emission lowers a trial's state, as `draw` defines it."""
+        steps: Indices = self._emissions.photons + self._emissions.active * self._active_stride
+        return steps[self._possible]
 
     def draw(self, draws: Draws) -> Survivors:
         """Returns what the sources and the dark counts do in each trial."""
@@ -215,30 +230,27 @@ class Coincidences:
 
         # A trial's state is the number of photons (and of active sources) that its remaining
         # sources must still supply, as an index into the tables of `_boundaries`.
-        active_stride = self._joint.shape[1] if self._picks_sources else 0
-        state += experiment.photons * active_stride
-        active, *entering = np.array(_EMISSIONS)[self._possible].T
-        steps = np.sum(entering, axis=0) + active * active_stride
-        emissions = np.zeros((sources, len(draws)), np.uint8)
+        state += experiment.photons * self._active_stride
+        emissions = np.empty((sources, len(draws)), np.int16)
         for j, boundaries in enumerate(self._boundaries):
-            source_uniforms = np.ascontiguousarray(uniforms[1 + j])
-            for boundary in boundaries:
-                emissions[j] += boundary.take(state) <= source_uniforms
-            state -= steps.take(emissions[j])
+            emissions[j] = pick_early(boundaries, state, np.ascontiguousarray(uniforms[1 + j]))
+            state -= self._steps.take(emissions[j])
 
         shape = len(draws), experiment.photons
         by_trial = np.ascontiguousarray(emissions.T, np.intp)
         if self._picks_sources:
-            is_active = active[by_trial]
+            is_active = self._emissions.active[self._possible][by_trial]
             columns = np.nonzero(is_active)[1].astype(np.int32).reshape(shape)
             by_trial = by_trial[is_active].reshape(shape)
         elif experiment.settings.scattershot:
             columns = random_subsets(draws, experiment.photons, len(experiment.photon_columns))
         else:
             columns = experiment.photon_columns[None].repeat(len(draws), axis=0)
-        common, distinguishable_first, second = (kind.take(by_trial) for kind in entering)
+        common, distinguishable, *second = (
+            kind[self._possible].take(by_trial) for kind in self._emissions.entering
+        )
         dark_modes = self._dark.place(dark_counts, uniforms[1 + sources :])
-        return Survivors(columns, common, distinguishable_first, second, dark_modes)
+        return Survivors(columns, common, distinguishable, next(iter(second), None), dark_modes)
 
     def lab_trials(self, first_attempts: Draws, attempts: NDArray[np.int64]) -> Floats:
         """Returns how many trials a lab would have needed for each shot.
@@ -261,71 +273,16 @@ class Coincidences:
         return trials
 
 
-def _log_emissions(experiment: Experiment, survival: Floats, may_be_inactive: bool) -> Floats:
-    """Returns (sources, emissions): the log-probability of each emission of an active source.
-
-    The last column is the log-weight of being inactive: 0 if the source may be, else -infinity.
-    """
-    noise = experiment.settings.noise
-    same, pair = math.sqrt(noise.indistinguishability), noise._pair_probability
-    with np.errstate(divide="ignore"):
-        kept, lost = np.log(survival), np.log1p(-survival)
-        firsts = lost, kept + np.log(same), kept + np.log1p(-same)
-        seconds = np.log(noise.brightness - pair * survival), np.log(pair) + kept
-        logs = [first + second for second in seconds for first in firsts]
-        logs[0] = np.logaddexp(logs[0], np.log1p(-noise.brightness))
-    return np.column_stack([*logs, np.full(len(survival), 0 if may_be_inactive else -np.inf)])
-
-
-class _DarkCounts:
-    """Draws the modes of the dark counts, given their number, which is at most `most`.
-
-    Attributes:
-        log_distribution: the log-probability of each number of dark counts.
-    """
-
-    def __init__(self, experiment: Experiment, most: int) -> None:
-        probabilities = np.broadcast_to(experiment.settings.detectors.dark_count, experiment.modes)
-        self._always = np.flatnonzero(probabilities == 1)
-        self._modes = np.flatnonzero((probabilities > 0) & (probabilities < 1))
-        probabilities = probabilities[self._modes]
-        most -= len(self._always)
-        check_fits(
-            16 * (most + 1) * (len(probabilities) + 1),
-            "the table for detected, with so many dark counts,",
-            "use min_photons",
+def _most_photons(experiment: Experiment, arrivals: range) -> int:
+    """Returns the most photons that ever enter the isometry, in a trial with such a total."""
+    if experiment.photon_numbers is None:
+        return experiment.most_photons
+    most = min(experiment.most_photons, arrivals.stop - 1)
+    if arrivals.stop - 1 > MAX_PHOTONS:
+        most = min(most, most_entering(experiment, arrivals.start))
+    if most >= LAST_TOTAL:
+        raise InputError(
+            f"with these photon_numbers, over {LAST_TOTAL:,} photons may enter the interferometer, "
+            f"but the limit is {MAX_PHOTONS}; use fewer or weaker sources, or more loss."
         )
-        # [r, i]: the log of the sum, over all sets of r modes from the i-th on, of the product of
-        # their odds p / (1 - p).
-        self._log_sums = np.full((most + 1, len(probabilities) + 1), -np.inf)
-        self._log_sums[0] = 0
-        log_odds = np.log(probabilities) - np.log1p(-probabilities)
-        for r in range(1, most + 1):
-            starting_at = log_odds + self._log_sums[r - 1, 1:]
-            self._log_sums[r, :-1] = np.logaddexp.accumulate(starting_at[::-1])[::-1]
-        log_distribution = self._log_sums[:, 0] + np.log1p(-probabilities).sum()
-        self.log_distribution: Floats = np.concatenate(
-            [np.full(len(self._always), -np.inf), log_distribution]
-        )
-
-    def place(self, counts: Indices, uniforms: Floats) -> Ints:
-        """Returns each trial's modes with a dark count, padded with `NOWHERE`.
-
-        Args:
-            counts: (trials,), the number of dark counts in each trial.
-            uniforms: (most dark counts, trials).
-        """
-        modes = np.full((len(counts), int(counts.max(initial=0))), NOWHERE, np.int32)
-        modes[:, : len(self._always)] = self._always[: modes.shape[1]]
-        counts = counts - len(self._always)
-        first = np.zeros(len(counts), np.intp)  # the first mode that each trial may still choose
-        for remaining in range(int(counts.max(initial=0)), 0, -1):
-            trials = np.flatnonzero(counts >= remaining)
-            # The probability that the next dark count is in mode i or later is the ratio of the
-            # sums for i and for `first`.
-            sums = self._log_sums[remaining]
-            targets = sums[first[trials]] + np.log1p(-uniforms[remaining - 1, trials])
-            chosen = np.maximum(np.searchsorted(-sums, -targets, side="right") - 1, first[trials])
-            modes[trials, len(self._always) + counts[trials] - remaining] = self._modes[chosen]
-            first[trials] = chosen + 1
-        return modes
+    return most

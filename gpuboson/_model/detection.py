@@ -21,6 +21,7 @@ from .features import check_supported, feature_set, features_of
 from .occupations import distinct_places
 from .sources import NOWHERE, SAMPLING
 from .stack import naming_matrix
+from .surviving import check_trial_photons, most_detected
 
 # The features of detectors and post-selection that `Detection` simulates.
 DETECTION_FEATURES = feature_set(
@@ -33,7 +34,8 @@ class Detection:
     """An experiment's detectors and post-selection rules.
 
     Attributes:
-        width: the most photons that a shot can report.
+        width: the most photons that a shot can report. With ``photon_numbers``, it leaves out the
+            numbers that hardly ever occur.
         selective: whether any trial can be rejected.
         heralded: the total number of photons that the heralds require.
         any_photon_may_fail: whether any interfering photon can get its trial rejected, by a
@@ -74,7 +76,9 @@ class Detection:
             if rules.detected is not None:  # dark counts may have to replace any missing photons
                 self.most_dark = min(noisy_modes, self.most_dark + least)
 
-        self.width = experiment.most_photons + self.most_dark
+        self._has_lists = experiment.photon_numbers is not None
+        photons = most_detected(experiment, least) if self._has_lists else experiment.most_photons
+        self.width = photons + self.most_dark
         if detectors._merges:
             self.width = int(min(self.width, self._pixels.sum()))
         counts_photons = self.totals != range(ANY_NUMBER)
@@ -105,12 +109,20 @@ class Detection:
         Returns:
             The sorted modes that each trial reports, (trials, width), padded with -1; and whether
                 each trial is accepted.
+
+        Raises:
+            InputError: an accepted trial reports more than `width` photons.
         """
         threads = draws.stream.threads
-        if not (self.selective or self._has_pixels):
+        may_exceed = self._has_lists and sum(part.shape[1] for part in arrivals) > self.width
+        if not (self.selective or self._has_pixels or may_exceed):
             return self._sorted(arrivals, self.width, -1, threads), np.ones(len(draws), bool)
         reported = self._through_pixels(self.report(arrivals, threads), draws)
-        return self._sorted([reported], self.width, -1, threads), self.is_accepted(reported)
+        accepted = self.is_accepted(reported)
+        if may_exceed:
+            too_wide = reported[accepted & (reported[:, self.width] < NOWHERE)]
+            check_trial_photons(row_counts(too_wide < NOWHERE), self.width, "are detected")
+        return self._sorted([reported], self.width, -1, threads), accepted
 
     def report(self, arrivals: Sequence[Ints], threads: int = 1) -> Ints:
         """Returns each trial's arrival modes, sorted, with `NOWHERE` for those not reported.

@@ -5,19 +5,24 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._base import kernel_constants, native
-from .._base.stream import Draws, Purpose, pick_in_rows
+from .._base.limits import MAX_PHOTONS
+from .._base.stream import Draws, Purpose, pick_early, pick_in_rows
 from .._base.types import Floats, Ints, Mask
 from .experiment import Experiment
 from .features import check_supported, feature_set
 from .stack import side_by_side
+from .surviving import check_trial_photons, surviving_table
 
 # The features that `Sources` simulates. `Detection` has those of detectors and post-selection.
 SOURCE_FEATURES = feature_set(
-    "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps"
+    "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
+    "photon_numbers",
 )
 # With these alone, a source sends at most one photon, and `Experiment.interfering` gives the
 # probability that it interferes.
@@ -29,6 +34,9 @@ NOWHERE = kernel_constants.NOWHERE
 # The functions that sample, as errors name them.
 SAMPLING = "sampling (`sample`, `Sampler`, `expectation`, `run` and `estimate`)"
 
+# (trials, n), the photons of each source: integers with ``photon_numbers``, and otherwise a mask.
+SourceCounts: TypeAlias = NDArray[Any]
+
 
 @dataclass
 class Photons:
@@ -37,15 +45,46 @@ class Photons:
     Attributes:
         columns: (trials, n), each source's position among the experiment's occupied columns. Those
             of a stack are counted through all its matrices.
-        common: (trials, n), whether the source sent in a photon in the common internal state. Only
-            those photons interfere. None means that every source did.
-        landed: (trials, n), or (trials, 2 n) with g2: the output mode of each distinguishable
-            photon, or `NOWHERE` where there is none.
+        common: the photons that the source sent in that are in the common internal state. Only
+            those interfere. None means one from every source.
+        landed: the output mode of each distinguishable photon, or `NOWHERE` where there is none.
+            It is (trials, n), or (trials, 2 n) with g2. With ``photon_numbers`` it lists the
+            photons of all the sources in turn, and is as wide as this batch needs.
+        distinguishable: with ``photon_numbers``, how many of those came from each source.
     """
 
     columns: Ints
-    common: Mask | None = None
+    common: SourceCounts | None = None
     landed: Ints | None = None
+    distinguishable: SourceCounts | None = None
+
+    def interfering(self) -> tuple[Ints, Mask]:
+        """Returns the result of `one_by_one` for the photons that interfere."""
+        if self.common is None:
+            return self.columns, np.ones(self.columns.shape, bool)
+        return one_by_one(self.columns, self.common)
+
+
+def one_by_one(columns: Ints, counts: SourceCounts) -> tuple[Ints, Mask]:
+    """Gives each photon a place of its own, in the order of the sources' `columns`, (trials, n).
+
+    Returns:
+        Two arrays (trials, places): the column of each place, and whether it has a photon.
+    """
+    if counts.dtype == bool:
+        return columns, counts
+    totals = _totals(counts)
+    present = np.arange(totals.max(initial=0), dtype=np.int32) < totals[:, None]
+    places = np.zeros(present.shape, np.int32)
+    if present.size:
+        places[present] = columns.ravel().repeat(counts.ravel())
+    return places, present
+
+
+def _totals(counts: SourceCounts) -> Ints:
+    """Returns the sum of each row. This is faster than `sum` along short rows."""
+    totals: Ints = np.einsum("ij->i", counts, dtype=np.int32)
+    return totals
 
 
 class Sources:
@@ -61,6 +100,7 @@ class Sources:
         self._experiment = experiment
         self._noise = experiment.settings.noise
         self._columns = experiment.photon_columns
+        self._has_lists = experiment.photon_numbers is not None
         self._all_interfere = experiment.ideal or (
             features <= _ONE_PHOTON_FEATURES and bool((experiment.interfering() == 1).all())
         )
@@ -75,6 +115,9 @@ class Sources:
             columns = random_subsets(draws, n, len(self._columns))
         else:
             columns = self._columns[None].repeat(len(draws), axis=0)
+        if self._has_lists:
+            counts = self._entering_counts(draws, columns, matrices)
+            return self.land(draws, self.in_matrices(columns, matrices), *counts)
         columns = self.in_matrices(columns, matrices)
         if self._all_interfere:
             return Photons(columns)
@@ -112,6 +155,39 @@ class Sources:
             distinguishable[:, n:] = (emission < p_pair) & (second_loss < survival)
         return common, distinguishable
 
+    def _entering_counts(
+        self, draws: Draws, columns: Ints, matrices: Ints | None
+    ) -> tuple[SourceCounts, SourceCounts]:
+        """Draws how many photons of each source enter the isometry, with ``photon_numbers``.
+
+        `columns` counts from the first of each trial's own matrix.
+
+        Returns:
+            The photons in the common internal state, and the distinguishable ones.
+        """
+        n, sources = columns.shape[1], len(self._columns)
+        cases = columns  # scattershot has one source in each column
+        if not self._experiment.settings.scattershot:
+            cases = np.broadcast_to(np.arange(n), columns.shape)
+        if matrices is not None and self._count_boundaries.shape[1] > sources:
+            cases = cases + sources * matrices[:, None]
+        p_common = math.sqrt(self._noise.indistinguishability)
+        uniforms = draws.uniforms(Purpose.PHOTON_NUMBERS, n if p_common == 1 else 2 * n)
+        counts = pick_early(self._count_boundaries, cases.ravel(), uniforms[:, :n].ravel())
+        counts = counts.reshape(columns.shape)
+        common = counts if p_common == 1 else counts * (uniforms[:, n:] < p_common)
+        return common, counts - common
+
+    @functools.cached_property
+    def _count_boundaries(self) -> Floats:
+        """(most, sources): the probability that at most so many photons enter the isometry.
+
+        If the matrices of a stack differ in their loss, it has the sources of each in turn.
+        """
+        table = surviving_table(self._experiment, self._experiment.survival)
+        running = table.reshape(-1, table.shape[-1]).cumsum(axis=1).T
+        return np.ascontiguousarray(running[:-1] / running[-1])
+
     def in_matrices(self, columns: Ints, matrices: Ints | None) -> Ints:
         """Turns each trial's columns of its own matrix into columns of the whole stack."""
         if matrices is None:
@@ -129,24 +205,29 @@ class Sources:
         self,
         draws: Draws,
         columns: Ints,
-        common: Mask,
-        distinguishable_first: Mask,
-        second: Mask,
+        common: SourceCounts,
+        distinguishable: SourceCounts,
+        second: SourceCounts | None = None,
     ) -> Photons:
         """Returns the photons of trials whose sources have fired.
-
-        The three masks are (trials, n), and say which photons of each source enter the isometry.
 
         Args:
             draws: the trials' random numbers.
             columns: (trials, n), as in `Photons`.
-            common: a first photon in the common internal state.
-            distinguishable_first: a first photon in an internal state of its own.
-            second: a second photon, which is always distinguishable.
+            common: the photons that enter the isometry in the common internal state.
+            distinguishable: those that enter it in a state of their source's own.
+            second: with g2, the second photons that enter it, which are always distinguishable.
+
+        Raises:
+            InputError: a trial has more photons than any engine takes.
         """
-        distinguishable = distinguishable_first
-        if self._noise.g2:
-            distinguishable = np.hstack([distinguishable_first, second])
+        if self._has_lists:
+            if self._experiment.most_photons > MAX_PHOTONS:
+                check_trial_photons(_totals(common + distinguishable), MAX_PHOTONS, "survive")
+            landed = self._land(draws, *one_by_one(columns, distinguishable))
+            return Photons(columns, common, landed, distinguishable)
+        if second is not None and self._noise.g2:
+            distinguishable = np.hstack([distinguishable, second])
         return Photons(columns, common, self._land(draws, columns, distinguishable))
 
     def _land(self, draws: Draws, columns: Ints, distinguishable: Mask) -> Ints:
@@ -165,7 +246,7 @@ class Sources:
             )
             return landed
         trials, slots = np.nonzero(distinguishable)
-        uniforms = draws.uniforms(purpose, self._experiment.most_photons)[distinguishable]
+        uniforms = draws.uniforms(purpose, distinguishable.shape[1])[distinguishable]
         own_columns = columns[trials, slots % columns.shape[1]]
         landed[:] = NOWHERE
         landed[distinguishable] = pick_in_rows(self._boundaries, own_columns, uniforms)

@@ -68,21 +68,27 @@ class Cost(NamedTuple):
 
 
 class RegisterCost:
-    """The cost of a register's trials, for any probability that a source's photon enters."""
+    """The cost of a register's trials, for any probability that a source's photon enters.
 
-    def __init__(self, register: Register) -> None:
+    If a source may send several photons, `most_photons` gives the most in a trial.
+    """
+
+    def __init__(self, register: Register, most_photons: int | None = None) -> None:
         steps = register.steps
         self._means, self._variances = register.means[:, None], register.variances[:, None]
         self._modes = np.array([step.modes for step in steps], np.intp)
         self._held = self._modes - np.array([len(step.entering) for step in steps], np.intp)
         self._gates = (self._held - 1 - np.array([step.first_gate for step in steps])).clip(0)
         arriving = register.arriving
-        self._arriving, self._entered = arriving[:, None], arriving.cumsum()[:, None]
+        self._arriving, self._most_after = arriving[:, None], arriving.cumsum()[:, None]
+        self._most_before = self._most_after - self._arriving
+        if most_photons is not None:
+            self._most_before = self._most_after = np.full(self._arriving.shape, most_photons)
 
     def cost(self, probability: float) -> Cost:
         """Returns the cost if each photon enters with this probability."""
-        before = self._photons(self._means, probability, self._entered - self._arriving)
-        after = self._photons(self._means + self._arriving, probability, self._entered)
+        before = self._photons(self._means, probability, self._most_before)
+        after = self._photons(self._means + self._arriving, probability, self._most_after)
         sizes = _sizes(self._modes, after)
         # A gate multiplies each amplitude by one more number than its two modes have photons.
         products = _sizes(self._held, before) * (1 + 2 * before / self._held.clip(1)[:, None])

@@ -32,18 +32,21 @@ class OrderedMatrix(NamedTuple):
         columns: (c,), the same for each column.
         entry: (c,), ascending: the first of these rows that each column reaches, or their number if
             it reaches none.
-        occupations: (c,), the most photons in each column.
+        occupations: (c,), the most photons in each column or, with `pairs`, their mean.
         is_lossy: whether the columns need loss modes to become an isometry.
         tolerance: an amplitude up to this size counts as 0.
+        pairs: (c,), if a source may send several photons, the mean of t (t - 1) for each column's
+            number t.
     """
 
     entries: Complexes
     rows: Indices
     columns: Indices
     entry: Indices
-    occupations: Ints
+    occupations: Ints | Floats
     is_lossy: bool
     tolerance: float
+    pairs: Floats | None = None
 
     def in_flight(self, weights: Floats | Ints) -> Floats:
         """Returns (rows,): the light that has entered and will reach this row or a later one.

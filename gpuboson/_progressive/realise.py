@@ -87,6 +87,8 @@ class _Chain:
         self._block = np.zeros((0, 0), matrix.entries.dtype)
         self._roots = np.sqrt(matrix.occupations)
         self._self_pairs = 1 + 1 / matrix.occupations
+        if matrix.pairs is not None:
+            self._self_pairs = 2 - matrix.pairs / matrix.occupations**2
 
     def add_row(self, i: int, oldest: int) -> Complexes:
         """Puts row i, whose entries start at the column `oldest`, on top of the block.

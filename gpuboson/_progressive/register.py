@@ -61,13 +61,13 @@ class Register:
 
     Attributes:
         steps: in order. The register is empty before the first and after the last.
-        occupations: (c,), the most photons in each column.
+        occupations: (c,), those of the `OrderedMatrix`, by the columns' own numbers.
         means, variances: (steps,), those of the photons in the register as each step begins, if
             every source sends its photon.
     """
 
     steps: list[Step]
-    occupations: Ints
+    occupations: Ints | Floats
     means: Floats
     variances: Floats
 

@@ -14,6 +14,7 @@ from .._base.errors import InputError
 from .._base.memory import memory_bytes
 from .._model.experiment import Experiment
 from .._model.stack import naming_matrix
+from .._model.surviving import most_interfering
 from .._sums.fock import layer_size
 from .._sums.released_limits import least_sweep_bytes, needs_sweep
 from .interferometer import Interferometer
@@ -31,7 +32,11 @@ def default_job(experiment: Experiment, seed: int) -> Job:
     by_b = Job(with_algorithm(experiment, "b"), seed)
     if by_b.interferometer.supply.sources <= ALWAYS_BY_B:
         return by_b
-    if _released_sweep_bytes(by_b.interferometer) <= max(_MOST_SWEEP_BYTES, memory_bytes() / 2):
+    if most_interfering(experiment) <= ALWAYS_BY_B:  # the rule that a whole stack can share
+        return by_b
+    is_released = experiment.photon_numbers is None
+    most_bytes = max(_MOST_SWEEP_BYTES, memory_bytes() / 2 if is_released else 0)
+    if _released_sweep_bytes(by_b.interferometer) <= most_bytes:
         return by_b
     with contextlib.suppress(InputError):
         progressive = Job(with_algorithm(experiment, "progressive"), seed)
@@ -44,7 +49,7 @@ def default_algorithm(experiment: Experiment) -> str:
     """Returns the name of the default algorithm. A stack leaves B if any of its matrices does."""
     if not experiment.is_stack:
         return default_job(experiment, 0).algorithm
-    for index in experiment.indices if experiment.photons > ALWAYS_BY_B else ():
+    for index in experiment.indices if most_interfering(experiment) > ALWAYS_BY_B else ():
         with naming_matrix(index):
             if (name := default_algorithm(experiment[index])) != "b":
                 return name

@@ -66,6 +66,8 @@ class Device:
             self.coincidences = Coincidences(experiment, self.detection)
             self.numbers_per_trial = 3 * experiment.photons + self.coincidences.uniforms
         self.interferometer = Interferometer.of(experiment, self.coincidences)
+        if experiment.photon_numbers is not None:  # each photon has a place, besides each source
+            self.numbers_per_trial += max(self.interferometer.supply.sources, self.detection.width)
         # Each of a shot's trials may have too many photons. A stack's matrices differ in their
         # rates, so it allows for ``max_trials``, or else each matrix gets a job of its own.
         is_judged = self.selective and not experiment.is_stack
@@ -95,9 +97,8 @@ class Device:
             coincidences = Coincidences(experiment, self.detection)
         except InputError:  # ``detected`` would be refused for this job
             return
-        photons = min(
-            experiment.photons, len(coincidences.photon_distribution) - 1, rules.min_photons
-        )
+        most = self.interferometer.supply.sources
+        photons = min(most, len(coincidences.photon_distribution) - 1, rules.min_photons)
         sum_work = plan.shot_work(photons)
         trial_work = _WORK_PER_SOURCE * (1 + experiment.photons)
         speedup = (trial_work / coincidences.probability + sum_work) / (trial_work + sum_work)
@@ -130,10 +131,10 @@ class Device:
             _, modes, known = algorithm.sample(photons.columns, draws, on_progress)
             return result(modes, known, np.ones(len(draws), bool), modes)
 
-        common = np.ones(photons.columns.shape, bool) if photons.common is None else photons.common
+        columns, common = photons.interfering()
         others = [dark_modes] if photons.landed is None else [photons.landed, dark_modes]
         rows, probabilities, remaining = algorithm.sample_short(
-            photons.columns, common, draws, self.selective
+            columns, common, draws, self.selective
         )
         finished = np.ones(len(draws), bool)
         if len(remaining):
@@ -141,7 +142,7 @@ class Device:
             finished[left] = False
             groups = self._sample_in_groups(
                 algorithm,
-                UnequalShots(photons.columns[left], common[left], row_counts(common[left])),
+                UnequalShots(columns[left], common[left], row_counts(common[left])),
                 [part[left] for part in others],
                 draws[left],
                 on_progress,
@@ -158,9 +159,9 @@ class Device:
         """Returns each trial's photons, and the modes of its dark counts, (trials, most counts)."""
         matrices = self.matrices_of(draws)
         if self.coincidences:
-            columns, common, lone_first, second, dark_modes = self.coincidences.draw(draws)
+            columns, common, lone, second, dark_modes = self.coincidences.draw(draws)
             columns = self._sources.in_matrices(columns, matrices)
-            return self._sources.land(draws, columns, common, lone_first, second), dark_modes
+            return self._sources.land(draws, columns, common, lone, second), dark_modes
         return self._sources.fire(draws, matrices), self.detection.dark_counts(draws)
 
     def matrices_of(self, draws: Draws) -> Ints | None:

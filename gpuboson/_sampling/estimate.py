@@ -112,6 +112,7 @@ def estimate(
             )
         sizes = whole_number("photons", photons), whole_number("modes", modes, least=1)
         is_huge = sizes[0] > limits.MAX_PHOTONS or sizes[1] > limits.MAX_MODES
+        is_huge &= "photon_numbers" not in settings.features  # the rough model has no such sources
         if (settings == Settings() or is_huge) and algorithm != "progressive":
             return _estimate_haar(*sizes, settings, shots, selector)
         limits.check_photons(sizes[0], "the job")
@@ -192,7 +193,10 @@ def _estimate_job(
     if shots and bound and (bound.is_enumerated or job.algorithm == "progressive"):
         seconds += setup_seconds  # it may well outlast the shots
     modes = len(job.interferometer.matrix)  # with the loss modes and the internal states
-    size = _bytes(experiment.most_photons, modes, len(experiment.occupations), shots)
+    photons = experiment.most_photons
+    if job.device and experiment.photon_numbers is not None:
+        photons = job.device.detection.width
+    size = _bytes(photons, modes, len(experiment.occupations), shots)
     size += plan.working_bytes(shots, engine.threads)
     if algorithm is None and bound and not (bound.is_enumerated or job.selection):
         advice = faster_algorithm(job.experiment, selector, shots, seconds)

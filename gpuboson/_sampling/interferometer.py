@@ -7,18 +7,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.binomial import NEVER, thinned, total_distribution
 from .._base.errors import InputError
+from .._base.limits import MAX_PHOTONS
 from .._base.memory import check_fits
-from .._base.types import Complexes, Ints
+from .._base.types import Complexes, Floats, Ints
 from .._engines.base import Engine, LoadedMatrix
 from .._model.coincidences import Coincidences
 from .._model.experiment import Experiment, scaled_for_bunching
 from .._model.overlaps import internal_states, with_internal_modes
 from .._model.stack import side_by_side
+from .._model.surviving import check_photon_limit, entering_table
 from .._model.transfer import with_triangular_loss
-from .._sums.interfering import InterferingPhotons, thinned
+from .._sums.interfering import ColumnPhotons, InterferingPhotons
 from .._sums.plan import TABLE_STAGES, MatrixOutline, ShotPlan, within_term_limit
-from .._sums.shot_planner import PhotonSupply, ShotPlanner
+from .._sums.shot_planner import ShotPlanner
+from .._sums.supply import PhotonSupply
 from .._sums.sweep_order import has_full_row, order_columns, used_entries
 from .batch_limit import BatchLimit, KnownLimits
 
@@ -45,7 +49,7 @@ class Interferometer:
     def __init__(self, isometry: Complexes, supply: PhotonSupply) -> None:
         self.isometry = side_by_side(isometry)
         self.supply = supply
-        scaled = scaled_for_bunching(isometry, supply.occupations)
+        scaled = scaled_for_bunching(isometry, supply.most_by_column)
         self.matrix = self.isometry if scaled is isometry else side_by_side(scaled)
         self._stack = scaled if isometry.ndim == 3 else None
         self.internal_modes = 1
@@ -148,6 +152,8 @@ class Interferometer:
 def _supply(experiment: Experiment, coincidences: Coincidences | None) -> PhotonSupply:
     """Returns the photons that may interfere. The arguments are those of `Interferometer.of`."""
     sources = experiment.photons
+    if sources and experiment.photon_numbers is not None:
+        return _varying_supply(experiment, coincidences)
     if coincidences:
         entering = coincidences.photon_distribution
         sources = max(1, min(sources, len(entering) - 1))
@@ -168,14 +174,43 @@ def _interfering(experiment: Experiment, coincidences: Coincidences | None) -> I
     """Returns how many photons interfere. In a stack, each source counts with its least loss."""
     sent, rules = experiment.photons, experiment.settings.postselect
     probabilities = np.atleast_2d(experiment.interfering()).max(axis=0)[experiment.photon_columns]
+    table = np.column_stack([1 - probabilities, probabilities])
     trials = rules.max_trials if rules._has_rules else 1
     if not coincidences:
-        return InterferingPhotons(probabilities, sent, trials)
+        return InterferingPhotons(table, sent, trials)
     # The second photons of g2 never interfere, but up to one photon for each source is counted.
     entering = coincidences.photon_distribution
     first_photons = np.bincount(np.arange(len(entering)).clip(max=sent), entering).astype(float)
     common = thinned(first_photons, math.sqrt(experiment.settings.noise.indistinguishability))
-    return InterferingPhotons(probabilities, sent, trials, common, coincidences.probability)
+    return InterferingPhotons(table, sent, trials, common, coincidences.probability)
+
+
+def _varying_supply(experiment: Experiment, coincidences: Coincidences | None) -> PhotonSupply:
+    """Does `_supply` for sources with ``photon_numbers``, or refuses too many photons."""
+    sent, rules = experiment.photons, experiment.settings.postselect
+    p_common = math.sqrt(experiment.settings.noise.indistinguishability)
+    entering = entering_table(experiment)
+    interfering = InterferingPhotons(_all_or_none(entering, p_common), sent)
+    if coincidences:
+        total, in_trials = coincidences.photon_distribution, coincidences.source_distributions()
+        interfering = replace(
+            interfering, conditional=total, share_run=coincidences.probability, share=p_common
+        )
+    else:
+        total = total_distribution(entering, sent)
+        in_trials = _all_or_none(entering, sent / len(entering))  # scattershot fires only some
+    check_photon_limit(total)
+    most = min(MAX_PHOTONS, max(1, interfering.most_except(NEVER)))
+    by_column = ColumnPhotons.of(_all_or_none(in_trials, p_common), experiment.occupations, most)
+    interfering = replace(interfering, trials=rules.max_trials if rules._has_rules else 1)
+    return PhotonSupply.varying(experiment.occupations, most, interfering, by_column)
+
+
+def _all_or_none(table: Floats, probability: float) -> Floats:
+    """Returns the distribution of each source's photons, if they are all kept or all dropped."""
+    kept = probability * table
+    kept[:, 0] += 1 - probability
+    return kept
 
 
 def _exceeds_term_limit(isometry: Complexes, supply: PhotonSupply) -> bool:

@@ -291,7 +291,11 @@ class BoundJob:
     def run_with_fewer_photons(self, photons: int, count: int, seed: int) -> None:
         """Runs `count` trials with a random subset of `photons` photons, for the caller to time."""
         draws = Draws.first_attempts(Stream(seed, self.engine.threads), range(count))
-        columns = self.experiment.photon_columns
+        columns, supply = self.experiment.photon_columns, self.interferometer.supply
+        if supply.by_column is not None:  # a typical trial stands for all
+            ends, typical = supply.light.cumsum(), supply.typical_photons
+            places = (np.arange(typical) + 0.5) / typical * ends[-1]
+            columns = np.searchsorted(ends, places).astype(np.int32)
         self._algorithm.sample(columns[random_subsets(draws, photons, len(columns))], draws)
 
     def _plain_batch(

@@ -23,6 +23,7 @@ from .enumerated import is_enumerated
 from .interferometer import Interferometer
 
 _REMEDY = "use a machine with more memory, fewer photons or shorter loops"
+_LEAST_MEAN = 1e-100  # of a column's photons, so that its square is not 0
 _LEAST_NOTED_RISK = 0.01  # that some shot of a job outgrows the memory
 
 
@@ -30,9 +31,14 @@ def _ordered(interferometer: Interferometer) -> OrderedMatrix:
     isometry, rows = interferometer.isometry, interferometer.circuit_rows
     occupations = interferometer.supply.occupations
     assert isometry.shape[1] == len(occupations), "a stack needs one job for each matrix"
-    return put_in_order(
+    ordered = put_in_order(
         isometry[:rows], interferometer.output_rows, occupations, len(isometry) > rows
     )
+    if (photons := interferometer.supply.by_column) is None:
+        return ordered
+    # The order goes by the sources alone, since shots depend on it. The cost goes by their photons.
+    photons = photons.of_columns(ordered.columns)
+    return ordered._replace(occupations=photons.means.clip(_LEAST_MEAN), pairs=photons.pairs)
 
 
 def least_cost(interferometer: Interferometer) -> tuple[float, float]:
@@ -63,11 +69,12 @@ class ProgressivePlan(TrialPlan):
     """
 
     def __init__(self, interferometer: Interferometer) -> None:
-        matrix, probability = _ordered(interferometer), interferometer.supply.entry_probability
+        supply = interferometer.supply
+        matrix, probability = _ordered(interferometer), supply.entry_probability
         _check_memory(cost.least_cost(matrix, probability)[1])
         self.register = Register.of(matrix)
         self.setup_work = cost.setup_work(len(self.register.steps), self.register.modes)
-        self._costs = cost.RegisterCost(self.register)
+        self._costs = cost.RegisterCost(self.register, supply.sources if supply.by_column else None)
         self._works: dict[int, float] = {}
         self.mean_cost = self._costs.cost(probability)
         _check_memory(self.mean_cost.typical_bytes)

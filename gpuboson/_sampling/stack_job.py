@@ -25,6 +25,7 @@ from .._model.experiment import Experiment
 from .._model.shot_stack import ShotStack, StackPlaces
 from .._model.shots import JobDescription
 from .._model.stack import blocks_of, naming_matrix
+from .._model.surviving import most_interfering
 from .._sums.methods import Methods
 from .enumerated import enumerated_size
 from .job import BATCH_SECONDS, BoundJob, Job
@@ -60,6 +61,7 @@ class StackJob:
         self._selector = selector
         self._size, modes, columns = experiment.occupied.shape
         self._width = Detection(experiment[:0]).width
+        self._may_exceed_limits = most_interfering(experiment) > _ALWAYS_WITHIN_LIMITS
         # An engine pads each column to a whole group of modes.
         self._entries_each = max(modes, RADIX) * columns + enumerated_size(experiment[:0])
         self._blocks = blocks_of(self._size, self._entries_each)  # those of the host's engines
@@ -76,7 +78,7 @@ class StackJob:
         for block in self._blocks:
             if experiment.settings.postselect._has_rules:
                 Detection(experiment[block])
-            if experiment.photons > _ALWAYS_WITHIN_LIMITS:
+            if self._may_exceed_limits:
                 for _ in self._jobs(block, shots=0):
                     pass
         if self._size:  # whatever else is wrong with the settings, the first job shows it
@@ -214,7 +216,7 @@ class StackJob:
             try:
                 jobs.append((part, self._job(part) if _can_share_job(part) else None))
             except InputError:
-                if part.photons <= _ALWAYS_WITHIN_LIMITS:
+                if not self._may_exceed_limits:
                     raise
                 jobs.append((part, None))  # a sweep may bring each matrix within the limits
         if block.start == 0:

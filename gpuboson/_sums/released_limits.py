@@ -10,8 +10,8 @@ import numpy as np
 
 from .._base.types import Complexes, Indices
 from .plan import MatrixOutline, within_term_limit
-from .shot_planner import PhotonSupply
 from .structure import Structure
+from .supply import PhotonSupply
 from .sweep_order import has_full_row
 
 
@@ -26,11 +26,10 @@ def least_sweep_bytes(matrix: Complexes, supply: PhotonSupply) -> float:
     The matrix could be swept whole, or else in its independent blocks, of which only those that
     need it are swept.
     """
-    structure = Structure.of(matrix, supply.occupations, has_full_row(matrix))
+    structure = Structure.of(matrix, supply.crowded, has_full_row(matrix))
 
     def sweep_bytes(columns: Indices | slice, own: PhotonSupply) -> float:
-        outline = structure.outline(own.occupations, columns)
-        return outline.most_bytes(own.sources, own.highest_probability)
+        return own.sweep_bound(structure.outline(own.occupations, columns, own.by_column))
 
     def block_bytes(columns: Indices) -> float:
         reachable_modes = int(np.count_nonzero(structure.used[:, columns].any(axis=1)))

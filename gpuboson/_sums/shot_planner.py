@@ -6,100 +6,23 @@ separately.
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.binomial import binomial
 from .._base.types import Complexes, Floats, Indices, Ints
 from . import plan, sweep_cost
-from .interfering import InterferingPhotons
 from .plan import MatrixOutline, ShotPlan
 from .stack_plan import SPLITTING_WORK
 from .stage_choices import StageChoices
-from .stage_groups import MOST_REPEATED_COLUMNS
 from .structure import Structure
+from .supply import PhotonSupply
 from .sweep import RankedMatrix
 from .sweep_order import has_full_row
 
 # If the last stage is less work than this by Glynn's formula, a sweep cannot repay its planning.
 LEAST_PLANNED_WORK = 5e4
-
-
-class PhotonSupply(NamedTuple):
-    """The photons that may interfere in a trial.
-
-    Attributes:
-        occupations: (c,), the most photons that each column supplies.
-        sources: how many of them are sent in a trial. It is fewer than all with scattershot.
-        highest_probability, mean_probability: the highest and the mean probability that a
-            photon which is sent interferes.
-        interfering: how many of them interfere. None means that each does so independently, with
-            the mean probability.
-    """
-
-    occupations: Ints
-    sources: int
-    highest_probability: float = 1.0
-    mean_probability: float = 1.0
-    interfering: InterferingPhotons | None = None
-
-    @property
-    def distribution(self) -> tuple[float, ...]:
-        """Entry n is the probability that n photons interfere, for n up to `sources`."""
-        if self.interfering is None:
-            return _equal_sources(self.sources, self.mean_probability)
-        entries = self.interfering.distribution[: self.sources + 1].tolist()
-        return *entries, *[0.0] * (self.sources + 1 - len(entries))
-
-    @property
-    def most_photons(self) -> int:
-        """The most photons that interfere, in all but one shot in 10^10."""
-        return min(self.sources, self.interfering.most) if self.interfering else self.sources
-
-    def within_limit(self, outline: MatrixOutline) -> bool:
-        """Whether Glynn's formula can make all but one shot in 10^10."""
-        always = plan.within_term_limit(outline, self.sources, self.highest_probability)
-        return always or self.most_photons <= plan.photon_limit(outline)
-
-    @property
-    def entry_probability(self) -> float:
-        """The mean probability that any one photon of `occupations` is sent, and interferes."""
-        return self.mean_probability * self.sources / max(1, int(self.occupations.sum()))
-
-    @property
-    def typical_photons(self) -> int:
-        """The mean number of photons that interfere, rounded, and at least one."""
-        return max(1, round(self.sources * self.mean_probability))
-
-    @property
-    def suits_look_ahead(self) -> bool:
-        """Whether few enough photons share their input mode."""
-        repeats = int(self.occupations.sum()) - np.count_nonzero(self.occupations)
-        return bool(repeats <= MOST_REPEATED_COLUMNS)
-
-    def of_columns(self, columns: Indices) -> PhotonSupply:
-        """Returns the supply of these columns alone."""
-        occupations = self.occupations[columns]
-        sources = min(self.sources, int(occupations.sum()))
-        share = self.sources * occupations.sum() / self.occupations.sum() / sources
-        highest, mean = (
-            min(1.0, share * probability)
-            for probability in (self.highest_probability, self.mean_probability)
-        )
-        interfering = self.interfering
-        if interfering:
-            chosen = np.zeros(len(self.occupations), bool)
-            chosen[columns] = True
-            interfering = interfering.of_sources(chosen.repeat(self.occupations))
-        return PhotonSupply(occupations, sources, highest, mean, interfering)
-
-
-@functools.lru_cache(maxsize=256)
-def _equal_sources(sources: int, probability: float) -> tuple[float, ...]:
-    return tuple(binomial(sources, probability))
 
 
 def _is_quick(outline: MatrixOutline, photons: int) -> bool:
@@ -161,7 +84,7 @@ class ShotPlanner:
         dense = has_full_row(matrix)
         if dense and not planner._sweep_may_gain_from_repeats():
             return planner
-        structure = Structure.of(matrix, supply.occupations, dense)
+        structure = Structure.of(matrix, supply.crowded, dense)
         blocks = _dense_blocks(structure, supply, unlimited)
         if blocks:
             return cls(planner.outline, supply, blocks, unlimited)
@@ -177,16 +100,17 @@ class ShotPlanner:
     def _sweep_may_gain_from_repeats(self) -> bool:
         """Whether the sweep could be the cheaper method for a matrix with no zeros."""
         occupations, sources = self.supply.occupations, self.supply.sources
+        if self.supply.by_column is not None:  # the photons of rare trials may repeat at will
+            return True
         if occupations.max() == 1:
             return False
         return sweep_cost.dense_work(occupations) < plan.glynn_work(self.outline, sources)
 
     def _consider_sweep(self, structure: Structure, columns: Indices | slice) -> None:
         """Lets the stages be swept where that is cheaper, if the sweep fits in memory."""
-        outline = structure.outline(self.supply.occupations, columns)
         supply = self.supply
-        self._sweep_bound = outline.most_bytes(supply.sources, supply.highest_probability)
-        self._sweep_bytes = self._sweep_bound
+        outline = structure.outline(supply.occupations, columns, supply.by_column)
+        self._sweep_bytes = self._sweep_bound = supply.sweep_bound(outline)
         if supply.interfering:
             self._sweep_bytes = outline.most_bytes(
                 supply.sources, supply.highest_probability, supply.interfering
@@ -203,16 +127,17 @@ class ShotPlanner:
         the states. That takes a sweep for each minor and a new plan for each stage. Each of those
         plans can still fall back on Glynn's formula.
         """
-        occupations, sources = self.supply.occupations, self.supply.sources
+        supply, light = self.supply, self.supply.light
         if self.blocks or self.trial_work(can_sweep=True) < SPLITTING_WORK:
             return
         if has_full_row(matrix[:modes]):
             return
-        without_loss = Structure.of(matrix[:modes], occupations, dense=False)
+        without_loss = Structure.of(matrix[:modes], supply.crowded, dense=False)
         squares = np.abs(matrix) ** 2
-        lost = (squares[modes:].sum(axis=0) / squares.sum(axis=0)) @ occupations / occupations.sum()
-        stages = np.arange(sources + 1)
-        traversal_works = without_loss.outline(occupations).stage_works(sources)[1] / 2
+        lost = (squares[modes:].sum(axis=0) / squares.sum(axis=0)) @ light / light.sum()
+        stages = np.arange(supply.sources + 1)
+        outline = without_loss.outline(supply.occupations, photons=supply.by_column)
+        traversal_works = outline.stage_works(supply.sources)[1] / 2
         works = SPLITTING_WORK + stages * traversal_works * (1 + lost) ** stages
         entries = np.vstack([without_loss.ranked.entries, matrix[modes:]])
         unordered = RankedMatrix(entries, np.zeros(len(matrix), np.int32))
@@ -231,20 +156,21 @@ class ShotPlanner:
 
     def plan(self, photons: int, can_sweep: bool) -> ShotPlan:
         """Returns the plan of a shot in which this many photons interfere. It checks no limit."""
-        if can_sweep and self._stages:
+        if can_sweep and self._stages and photons <= self.supply.sources:
             return self._stages.plan(photons)
         return plan.plan_shot(self.outline, photons, self._looks_ahead(photons))
 
     def check_trial(self, photons: int, can_sweep: bool) -> None:
         """Raises an `InputError` for the rare trial that has too many photons to be summed."""
-        if photons > plan.TABLE_STAGES and not (can_sweep and self._stages):
+        may_sweep = can_sweep and self._stages and photons <= self.supply.sources
+        if photons > plan.TABLE_STAGES and not may_sweep:
             plan.check_trial(self.outline, photons)
 
     def shot_work(self, photons: int, can_sweep: bool) -> float:
         """Returns the mean work of a shot in which this many photons interfere."""
         if not self.blocks:
             return self.plan(photons, can_sweep).work
-        supplied = self.supply.occupations
+        supplied = self.supply.light
         return sum(
             planner.shot_work(round(photons * supplied[columns].sum() / supplied.sum()), can_sweep)
             for columns, planner in self.blocks

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Complexes, Indices, Ints, Mask
+from .interfering import ColumnPhotons
 from .sweep import RankedMatrix
-from .sweep_cost import SweepOutline
+from .sweep_cost import SweepOutline, VaryingSweepOutline
 from .sweep_order import column_spans, independent_segments, rank_rows, used_entries
 
 
@@ -32,18 +33,27 @@ class Structure(NamedTuple):
         used = used_entries(matrix)
         return cls(RankedMatrix(matrix * used, rank_rows(used, occupations)), used)
 
-    def outline(self, occupations: Ints, columns: Indices | slice = slice(None)) -> SweepOutline:
-        """Returns the cost of sweeps over these `columns`, which have these `occupations`."""
-        if len(self.used) == 1:
-            return SweepOutline(
-                self.used[:, columns], np.zeros(1, np.int32), occupations, np.ones(1)
-            )
-        used = self.used[:, columns]
-        reached = used.any(axis=1)
-        squares = np.abs(self.ranked.entries[reached][:, columns]) ** 2
-        intensities = squares @ (occupations / squares.sum(axis=0).clip(1e-300))
-        ranks = np.unique(self.ranked.ranks[reached], return_inverse=True)[1].astype(np.int32)
-        return SweepOutline(used[reached], ranks, occupations, intensities)
+    def outline(
+        self,
+        occupations: Ints,
+        columns: Indices | slice = slice(None),
+        photons: ColumnPhotons | None = None,
+    ) -> SweepOutline:
+        """Returns the cost of sweeps over these `columns`, which have these `occupations`.
+
+        If a source may send several `photons`, the occupations count the sources.
+        """
+        used, ranks, intensities = self.used[:, columns], np.zeros(1, np.int32), np.ones(1)
+        if len(used) > 1:
+            reached = used.any(axis=1)
+            squares = np.abs(self.ranked.entries[reached][:, columns]) ** 2
+            light = occupations if photons is None else photons.means.clip(1e-300)
+            intensities = squares @ (light / squares.sum(axis=0).clip(1e-300))
+            ranks = np.unique(self.ranked.ranks[reached], return_inverse=True)[1].astype(np.int32)
+            used = used[reached]
+        if photons is None:
+            return SweepOutline(used, ranks, occupations, intensities)
+        return VaryingSweepOutline(used, ranks, occupations, intensities, photons)
 
     def independent_columns(self) -> list[Indices]:
         """Returns the sets of columns that share no row with each other."""

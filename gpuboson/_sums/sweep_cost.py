@@ -16,7 +16,7 @@ from .._base.binomial import log_factorials, most_successes
 from .._base.errors import InputError
 from .._base.memory import memory_bytes, size_text
 from .._base.types import Floats, Indices, Ints, Mask
-from .interfering import InterferingPhotons
+from .interfering import ColumnPhotons, InterferingPhotons
 from .sweep_order import column_spans, independent_segments, over_open_columns
 
 # In the plan's units of work. The vector engine and NumPy have about the same.
@@ -28,6 +28,7 @@ _LOG_CAP = 300.0  # counts are capped at e to this power, so that no sum of them
 # Memory is not planned for a crowding of photons that is less probable than this. Such a shot would
 # end in an error.
 _RARE = 1e-12
+_LEAST_MEAN = 1e-9  # a dimmer column counts as having this many photons
 _GRID = 17  # the work is counted at this many stages; between them its log is nearly linear
 
 
@@ -103,8 +104,7 @@ class SweepOutline:
         count = int(ranks.max()) + 1
         first, last = column_spans(used, ranks)
         self._supply = int(repeats.sum())
-        # Columns are counted by their repeats, of which there are few different ones.
-        self._repeats, kinds = np.unique(repeats, return_inverse=True)
+        self._repeats, kinds = self._kinds(repeats)
         self._open = over_open_columns(np.eye(len(self._repeats))[kinds], first, last, count)
         self._shares = np.bincount(ranks, intensities, count) / intensities.sum()
         segments = independent_segments(first, last, count)
@@ -112,12 +112,20 @@ class SweepOutline:
         self._traversals = np.where(np.bincount(segments)[segments] > 1, 2, 1)
         self._closing_ranks = np.unique(last)
 
+    def _kinds(self, repeats: Ints) -> tuple[Ints, Indices]:
+        """Returns the repeats of each of the few kinds of column, and the kind of each column."""
+        return np.unique(repeats, return_inverse=True)
+
+    def _present(self, photons: Floats) -> Floats:
+        """Returns (kinds, len(photons)): the mean photons in a column, among so many in all."""
+        return self._repeats[:, None] * (photons / self._supply)
+
     def _means(self, photons: Floats) -> tuple[Floats, Floats, Floats]:
         """Returns the mean steps at each rank, the states per step, and the products per state.
 
         Each is (ranks, len(photons)).
         """
-        present = self._repeats[:, None] * (photons / self._supply)
+        present = self._present(photons)
         steps = self._shares[:, None] * photons
         log_all = np.minimum(self._open @ np.log1p(present), photons * math.log(2))
         variances = self._open @ (present * (present + 2) / 12)
@@ -165,13 +173,60 @@ class SweepOutline:
             crowd = min(crowd, interfering.most_among(widest, _RARE))
             usual = min(usual, interfering.most)
         present = self._repeats * np.minimum(1, crowd / capacities.clip(1))[:, None]
+        return self._bytes(present, crowd, usual)
+
+    def _bytes(self, present: Floats, crowd: int, usual: float) -> float:
+        """Returns the memory for a sweep of the `usual` photons, of which a `crowd` is ever open.
+
+        `present` is (ranks, kinds): the photons in each open column, if the crowd is at that rank.
+        """
         log_all = np.minimum((self._open * np.log1p(present)).sum(axis=1), crowd * math.log(2))
         variances = (self._open * present * (present + 2) / 12).sum(axis=1)
         peak = float(_exp(log_all - _log_spread(variances)).max())
-        if len(capacities) == 1:
+        if len(present) == 1:
             return _STATE_BYTES * 2 * peak
         states = self._means(np.array([float(usual)]))[1]
         return _STATE_BYTES * (4 * peak + float(states[self._closing_ranks].sum()))
+
+
+class VaryingSweepOutline(SweepOutline):
+    """The same, if a source may send several photons. `repeats` then counts the sources.
+
+    The columns share the photons in proportion to their means, as far as each can hold them.
+    """
+
+    def __init__(
+        self, used: Mask, ranks: Ints, repeats: Ints, intensities: Floats, photons: ColumnPhotons
+    ) -> None:
+        self._photons = photons
+        super().__init__(used, ranks, repeats, intensities)
+
+    def _kinds(self, repeats: Ints) -> tuple[Ints, Indices]:
+        photons = self._photons
+        means = photons.means.astype(np.float32).clip(_LEAST_MEAN)
+        _, first, kinds, sizes = np.unique(
+            np.column_stack([repeats, means, photons.most]), True, True, True, axis=0
+        )
+        # (kinds, scales): the photons in a column, as the light grows until all columns are full.
+        scales = np.append(0, np.unique(photons.most[first] / means[first]))
+        self._filling = np.minimum(photons.most[first, None], means[first, None] * scales)
+        self._totals = sizes @ self._filling
+        return repeats[first], kinds.ravel()
+
+    def _present(self, photons: Floats) -> Floats:
+        return np.array([np.interp(photons, self._totals, kind) for kind in self._filling])
+
+    def most_bytes(
+        self, photons: int, probability: float = 1, interfering: InterferingPhotons | None = None
+    ) -> float:
+        assert interfering is not None
+        widest = round((self._open @ self._repeats).max())
+        crowd = min(photons, interfering.most_among(widest, _RARE))
+        # At each rank, the scale at which its open columns hold the crowd.
+        steps = np.arange(len(self._totals))
+        places = [np.interp(crowd, held, steps) for held in self._open @ self._filling]
+        present = np.column_stack([np.interp(places, steps, kind) for kind in self._filling])
+        return self._bytes(present, crowd, float(self._photons.means.sum()))
 
 
 def dense_work(repeats: Ints) -> float:

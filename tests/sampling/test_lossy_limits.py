@@ -186,7 +186,7 @@ def test_the_distribution_of_scattershot_is_the_mean_over_all_choices():
         for arrive in itertools.product([0, 1], repeat=4):
             weights = (p if comes else 1 - p for p, comes in zip(chosen, arrive, strict=True))
             expected[sum(arrive)] += math.prod(weights) / math.comb(6, 4)
-    found = InterferingPhotons(np.array(chances, float), 4).distribution
+    found = InterferingPhotons(np.array([(1 - p, p) for p in chances], float), 4).distribution
     assert found == pytest.approx(np.array(expected, float), abs=1e-15)
 
 
