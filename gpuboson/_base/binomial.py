@@ -53,7 +53,9 @@ def thinned(distributions: Floats, share: float | Floats) -> Floats:
         return distributions
     share = np.asarray(share)[..., None]
     kept, lost = np.zeros(np.broadcast_shapes(distributions.shape, share.shape)), 1 - share
-    for count in reversed(range(distributions.shape[-1])):  # Horner's rule, for the generating function
+    for count in reversed(
+        range(distributions.shape[-1])
+    ):  # Horner's rule, for the generating function
         one_more = share * kept[..., :-1]
         kept *= lost
         kept[..., 1:] += one_more

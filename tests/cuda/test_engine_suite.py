@@ -6,6 +6,7 @@ from ..engines.test_check_sums import *  # noqa: F403
 from ..engines.test_many_sources import *  # noqa: F403
 from ..engines.test_mixed import *  # noqa: F403
 from ..engines.test_permanents import *  # noqa: F403
+from ..engines.test_photon_numbers import *  # noqa: F403
 from ..engines.test_probability import *  # noqa: F403
 from ..engines.test_sampling import *  # noqa: F403
 from ..engines.test_seeds import *  # noqa: F403
