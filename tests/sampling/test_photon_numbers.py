@@ -223,7 +223,9 @@ def test_the_width_of_the_modes_follows_the_documented_rule():
 def test_a_run_resumes_with_the_shots_of_one_call(tmp_path):
     keywords = {"noise": gb.Noise(photon_numbers=SPDC, indistinguishability=0.9), "rng": 1}
     for shots in 30, 80:
-        found = gb.run(U, 3, shots=shots, dir=tmp_path / "run", **keywords)
+        gb.run(U, 3, shots=shots, dir=tmp_path / "run", **keywords)
+    gb.collect(tmp_path / "run", tmp_path / "shots.npz")
+    found = gb.load_samples(tmp_path / "shots.npz")
     np.testing.assert_array_equal(found.modes, gb.sample(U, 3, shots=80, **keywords).modes)
 
 
