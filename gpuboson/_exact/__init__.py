@@ -12,6 +12,9 @@ among them by their work:
 - low_rank.py: that function for a few modes, in polynomial time. few_modes.py gets their
   distribution from it, and phase_space.py the values for click_moments.py.
 
+A `Superposition` has methods of its own: superposed_outcomes.py for single outcomes,
+superposed_table.py for the full distribution, and superposed_moments.py for the moments.
+
 A stack of matrices takes the same methods, a block of it at a time. stacks.py goes through the
 blocks, and stack_reports.py chooses the method for a stack's probabilities.
 

@@ -40,17 +40,21 @@ def amplitude(
     the factorials of the occupations. Its squared modulus is `probability`, whose accuracy and cost
     it shares. Without loss, an outcome with another number of photons has the amplitude 0.
 
+    For a `Superposition` it is the sum over the terms that have as many photons as the outcome.
+
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit; or a stack of B matrices, (B, m, k).
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
+            photons in each; a dict {mode: count}; None, for one in every mode; a `Superposition`;
+            or a `Scattershot`.
         outputs: the photons in each output mode (m,), or a dict {mode: count}; an array or a list
             of such outcomes (..., m); or `Samples`. All the matrices of a stack share them. With a
             `SampleStack`, each matrix has its own shots instead. With a `Scattershot` they must be
             its shots, and each amplitude is for that shot's input.
         lossy: whether the matrix includes loss, and so is not unitary. Each outcome must then hold
-            all the photons, since losing one leaves a mixed state.
+            all the photons, of the largest term if there are several, since losing one leaves a
+            mixed state.
         backend: the engine: "auto", "cuda", "cpu" (vector C++) or "numpy".
         threads: the most threads to use. By default, the cores that this process may use.
         devices: the numbers of the GPUs to use. By default, all that are visible.

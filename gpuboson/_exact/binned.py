@@ -59,13 +59,14 @@ def binned_distribution(
     It takes about (n + 1)^K permanents of n photons, however many the modes. With threshold
     detectors, each mode in a bin doubles that. But if the bins have up to three modes in all, and
     all pairs of photons have one visibility, the time is only polynomial in n. A job, or a whole
-    stack, that would take too long is refused.
+    stack, that would take too long is refused. A `Superposition` needs the full `distribution`.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit; or a stack of B matrices, (B, m, k).
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; or None, for one in every mode.
+            photons in each; a dict {mode: count}; None, for one in every mode; or a
+            `Superposition`.
         bins: disjoint lists of output modes. The other modes are summed over, so single-mode bins
             give the distribution of a subset of the modes.
         lossy: whether the matrix includes loss, and so is not unitary.

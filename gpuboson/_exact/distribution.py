@@ -30,9 +30,10 @@ def distribution(
 ) -> dict[tuple[int, ...], float]:
     """Returns the probability of every outcome of a small device.
 
-    For an ideal device, the result has every outcome of the n photons. For any other device, the
-    outcomes of probability exactly 0 are left out. The order is always the same: most photons
-    first, then most in the last mode, then most in the mode before it, and so on.
+    For an ideal device, the result has every outcome of the n photons, or of any number from the
+    smallest to the largest term of a `Superposition`. For any other device, the outcomes of
+    probability exactly 0 are left out. The order is always the same: most photons first, then most
+    in the last mode, then most in the mode before it, and so on.
 
     `outcome_table` gives the same as arrays, far faster, and takes a stack of matrices.
 
@@ -40,7 +41,8 @@ def distribution(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; or None, for one in every mode.
+            photons in each; a dict {mode: count}; None, for one in every mode; or a
+            `Superposition`.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' imperfections, as a `Noise`.
         detectors: the detectors' imperfections, as `Detectors`.

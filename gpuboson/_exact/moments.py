@@ -55,11 +55,14 @@ def mean_occupations(
     unequal overlaps, which need a few permanents for each mode. `postselect` needs the full
     `distribution`. A job that would take too long is refused, for a matrix or a whole stack.
 
+    With a `Superposition`, threshold and pixel detectors need the full `distribution` too.
+
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit; or a stack of B matrices, (B, m, k).
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; or None, for one in every mode.
+            photons in each; a dict {mode: count}; None, for one in every mode; or a
+            `Superposition`.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' imperfections, as a `Noise`.
         detectors: the detectors' imperfections, as `Detectors`.
@@ -121,7 +124,8 @@ def correlations(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit; or a stack of B matrices, (B, m, k).
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; or None, for one in every mode.
+            photons in each; a dict {mode: count}; None, for one in every mode; or a
+            `Superposition`.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' imperfections, as a `Noise`.
         detectors: the detectors' imperfections, as `Detectors`.

@@ -43,8 +43,8 @@ class _Step(NamedTuple):
 class OutcomeList(NamedTuple):
     """The outcomes of a table, and how their probabilities follow from those of the arrivals.
 
-    The arrivals are the states of the layer of all the photons if the device `has_one_layer`, and
-    otherwise those of its `FockBasis`.
+    The arrivals are the states of the layer of all the photons if the device `has_one_layer`,
+    and otherwise those of its `FockBasis`.
 
     Attributes:
         outcomes: (N, m), read-only: most photons first, then in descending lexicographic order.

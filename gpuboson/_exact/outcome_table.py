@@ -87,7 +87,8 @@ def outcome_table(
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit. Or a stack, (B, m, k), whose matrices share all other arguments.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; or None, for one in every mode.
+            photons in each; a dict {mode: count}; None, for one in every mode; or a
+            `Superposition`.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' imperfections, as a `Noise`.
         detectors: the detectors' imperfections, as `Detectors`.

@@ -54,15 +54,16 @@ def parities(
     """Returns the mean of (-1)^s, where s is the total that the modes of a mask report.
 
     A mask takes one permanent of n photons, however many the modes and whatever the loss and noise.
-    Each threshold detector in it doubles that, and one with pixels costs more. `postselect` needs
-    the full `distribution`. The absolute error is below 1e-9. A job that would take too long is
-    refused, for a matrix or a whole stack.
+    Each threshold detector in it doubles that, and one with pixels costs more. `postselect` and a
+    `Superposition` need the full `distribution`. The absolute error is below 1e-9. A job that would
+    take too long is refused, for a matrix or a whole stack.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit; or a stack of B matrices, (B, m, k).
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; or None, for one in every mode.
+            photons in each; a dict {mode: count}; None, for one in every mode; or a
+            `Superposition`.
         masks: (K, m), with 1 or True for each output mode that a mask includes, and otherwise 0.
             It may also be one mask (m,), or any array of them (..., m).
         lossy: whether the matrix includes loss, and so is not unitary.

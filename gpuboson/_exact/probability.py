@@ -46,11 +46,15 @@ def probability(
     c clicks takes about 2^c permanents. The result is right to 1e-9, or the job is refused as too
     expensive: see docs/devices.md. That limit is for all the matrices of a stack together.
 
+    A `Superposition` takes a permanent for each term, and for each way in which the photons that
+    are not reported were lost. With dark counts or `postselect` it needs the full `distribution`.
+
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit; or a stack of B matrices, (B, m, k).
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
+            photons in each; a dict {mode: count}; None, for one in every mode; a `Superposition`;
+            or a `Scattershot`.
         outputs: the photons in each output mode (m,), or a dict {mode: count}; an array or a list
             of such outcomes (..., m); or `Samples`. All the matrices of a stack share them. With a
             `SampleStack`, each matrix has its own shots instead. With a `Scattershot` they must be

@@ -31,6 +31,7 @@ from .._model.stack import blocks_of
 from .._sums.fock import layer_size
 from .._sums.plan import PERMANENT_SHARE
 from .._sums.repeats import LOG_FACTORIALS
+from .accuracy import ACCURACY
 from .fock_distribution import fock_work
 from .generating import check_work_of_each
 from .identical import MOST_ARRIVALS, arrivals_for_report
@@ -44,6 +45,9 @@ _SUM_FEATURES = feature_set("superposition lossy transmittance efficiency thresh
 # The host's measured work: for each permanent, for each of its entries, and for the arrivals of
 # one report with one number of photons.
 _PERMANENT_WORK, _ENTRY_WORK, _REPORT_WORK = 2e3, 50, 3e5
+# The error of one term's amplitude enters a probability times that of another, and not squared.
+_NEGLIGIBLE = (ACCURACY / 10) ** 2
+_COUNTLESS = 1e50  # larger counts are cut to this, so that no estimate overflows
 _REMEDY = f"ask for fewer outcomes, or for ones in which no photon is lost, or {SAMPLE_INSTEAD}"
 
 
@@ -110,7 +114,7 @@ class _Survivors(NamedTuple):
             amplitudes = amplitudes if len(amplitudes) == 1 else amplitudes[owners]
         columns = self.columns if states == 1 else np.tile(self.columns, (count, 1))
         rows = rows.repeat(states, axis=0)
-        found = transitions(experiment.isometry, rows, columns, selector, on_progress)
+        found = transitions(experiment.isometry, rows, columns, selector, on_progress, _NEGLIGIBLE)
         of_terms = found.amplitudes().reshape(count, states)[:, self.states] * amplitudes
         return np.add.reduceat(of_terms, self.starts, axis=1)
 
@@ -216,7 +220,7 @@ def _work_of_arrivals(experiment: Experiment) -> tuple[Floats, Floats]:
 
     Returns:
         (n + 1,), the work of one outcome, which is 0 if it cannot occur; and (n + 1,), the most
-            terms that its `_Survivors` have.
+            bytes that the lists of its `_Survivors` and of its lost photons take.
     """
     states, n, losing = experiment.terms[0], experiment.photons, _losing(experiment)
     terms = np.zeros(n + 1)  # by the photons that enter the isometry
@@ -229,20 +233,22 @@ def _work_of_arrivals(experiment: Experiment) -> tuple[Floats, Floats]:
     sizes = np.arange(n + 1)
     lengths = np.minimum(2.0 ** (sizes - 1), (states + 1.0).prod(axis=1).max())
     each = _PERMANENT_WORK + _ENTRY_WORK * sizes**2 + PERMANENT_SHARE * sizes * lengths
+    terms = np.minimum(terms, _COUNTLESS)
+    held = terms * (100 + 50 * len(losing))
     if not (loss_modes := experiment.rows - experiment.modes):
-        return np.minimum(terms, 1e50) * each, terms
-    unseen = np.array([float(min(layer_size(loss_modes, k), 10**50)) for k in range(n + 1)])
-    works = np.convolve((np.minimum(terms, 1e50) * each)[::-1], unseen)[n::-1]
-    return works, np.maximum.accumulate(np.maximum(terms, 1)[::-1])[::-1]
+        return terms * each, held
+    unseen = np.array([min(layer_size(loss_modes, k), _COUNTLESS) for k in range(n + 1)], float)
+    works = np.convolve((terms * each)[::-1], unseen)[n::-1]
+    return works, (np.maximum.accumulate(held[::-1]) + unseen * (64 + 12 * sizes))[::-1]
 
 
 def _work_of_sums(experiment: Experiment, modes: Ints) -> tuple[float, float]:
-    """Returns the work of these outcomes of one matrix, and the bytes of their `_Survivors`."""
-    works, terms = _work_of_arrivals(experiment)
+    """Returns the work of these outcomes of one matrix, and the bytes that it needs."""
+    works, held = _work_of_arrivals(experiment)
     pixels = experiment.settings.detectors._pixels_by_mode(experiment.modes)
     is_new = np.diff(modes, axis=1, prepend=-1) > 0
     merging = np.count_nonzero(is_new & (pixels[modes] < np.inf), axis=1)
-    work, most_terms, arriving = 0.0, 0.0, np.flatnonzero(works).tolist()
+    work, most_held, listed, arriving = 0.0, 0.0, 0, np.flatnonzero(works).tolist()
     kinds = Counter(zip(photons_of(modes).tolist(), merging.tolist(), strict=True))
     for (reported, clicks), count in kinds.items():
         for size in arriving:
@@ -251,8 +257,9 @@ def _work_of_sums(experiment: Experiment, modes: Ints) -> tuple[float, float]:
                     return math.inf, 0
                 arrivals = layer_size(clicks, extra) if extra else 1
                 work += count * (arrivals * works[size] + _REPORT_WORK * bool(clicks))
-                most_terms = max(most_terms, terms[size])
-    return work, most_terms * (100 + 50 * len(experiment.occupations))
+                most_held = max(most_held, held[size])
+                listed += count * arrivals * bool(clicks)
+    return work, most_held + listed * (80 + 24 * experiment.photons)
 
 
 def superposed_probabilities(

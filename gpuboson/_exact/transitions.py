@@ -87,6 +87,7 @@ def transitions(
     columns: Ints,
     selector: EngineSelector,
     on_progress: ProgressCallback,
+    negligible: float = ACCURACY / 100,
 ) -> Transitions:
     """Returns the amplitude of each outcome.
 
@@ -97,6 +98,8 @@ def transitions(
         columns: (count, n), its sorted columns, or (1, n) for the same in all.
         selector: picks the engine.
         on_progress: is told the fraction that is done.
+        negligible: a result below this share of the classical probability may be all rounding
+            error. It must be far smaller if the amplitude is to be added to others.
     """
     count, n = modes.shape
     if n == 0 or count == 0:
@@ -126,7 +129,7 @@ def transitions(
     if n >= _BUNCHED_PHOTONS and len(bunched := _rare_and_bunched(found.logs, modes)):
         checked = Transitions(found.logs[bunched], found.directions[bunched])
         chosen = modes[bunched], _of_members(columns, bunched)
-        _check_by_second_sum(plan.matrix, *chosen, checked, selector)
+        _check_by_second_sum(plan.matrix, *chosen, checked, selector, negligible)
         found.put(bunched, checked)
     return found
 
@@ -170,12 +173,17 @@ def _rare_and_bunched(logs: Floats, modes: Ints) -> Indices:
 
 
 def _check_by_second_sum(
-    matrix: Complexes, modes: Ints, columns: Ints, found: Transitions, selector: EngineSelector
+    matrix: Complexes,
+    modes: Ints,
+    columns: Ints,
+    found: Transitions,
+    selector: EngineSelector,
+    negligible: float,
 ) -> None:
     """Corrects `found` in place, where a second sum shows that it has cancelled too far.
 
     The second sum multiplies the matrix by a phase, which changes only the rounding errors. If the
-    two disagree, and are not both negligible relative to the classical probability, the permanent
+    two disagree, and are not both `negligible` relative to the classical probability, the permanent
     is summed in exact arithmetic.
 
     Raises:
@@ -190,7 +198,7 @@ def _check_by_second_sum(
     chosen = modes[inaccurate], _of_members(columns, inaccurate)
     classical = log_classical(np.abs(matrix) ** 2, *chosen, selector)
     # Each of the two results may be pure rounding error, so the larger one bounds that error.
-    too_large = np.maximum(second_logs, logs)[inaccurate] > classical + math.log(ACCURACY / 100)
+    too_large = np.maximum(second_logs, logs)[inaccurate] > classical + math.log(negligible)
     for place in inaccurate[too_large]:
         rows, outcome_columns = modes[place, None], _of_members(columns, place[None])
         value = exact_if_short(matrix[rows.T, outcome_columns])

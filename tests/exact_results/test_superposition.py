@@ -154,6 +154,18 @@ def test_each_matrix_of_a_stack_has_its_own_loss(by_sums, threshold, request):
     close(gb.correlations(stack, state, **keywords), [moments_of(d)[1] for d in distributions])
 
 
+@pytest.mark.parametrize("by_sums", [False, True])
+@pytest.mark.parametrize("matrix", [LEAKY, [LEAKY] * 3], ids=["one matrix", "stack"])
+def test_the_probabilities_of_shots(matrix, by_sums, request):
+    if by_sums:
+        request.getfixturevalue("_without_tables")
+    shots = gb.sample([LEAKY] * 3, 3, shots=20, rng=1, lossy=True)
+    exact = exact_distribution("lossy matrix")
+    expected = [[exact[tuple(s)] for s in one.occupations] for one in shots]
+    close(gb.probability(matrix, gb.Superposition(SHARED), shots, lossy=True), expected)
+    close(gb.probability(LEAKY, gb.Superposition(SHARED), shots[1], lossy=True), expected[1])
+
+
 def test_an_empty_stack_and_no_outcomes():
     state, none = gb.Superposition(UNEQUAL), np.zeros((0, 4, 4))
     assert gb.outcome_table(none, state, lossy=True).probabilities.shape == (0, 35)
@@ -266,6 +278,14 @@ def test_bunched_terms_keep_their_digits():
     found = gb.distribution(SPLITTER, gb.Superposition(terms))
     assert found.pop((a, b)) == pytest.approx(1, abs=1e-13)
     assert max(found.values()) < 1e-26
+
+
+def test_the_noise_of_a_forbidden_bunched_term_does_not_reach_another():
+    """|50, 50> gives no odd outcome, so there only the other term is left, however rare it is."""
+    state, odd = gb.Superposition({(50, 50): 0.6, (100, 0): 0.8}), range(1, 100, 2)
+    expected = [0.8 * math.sqrt(math.comb(100, k) / 2**100) for k in odd]
+    found = gb.amplitude(SPLITTER, state, [(100 - k, k) for k in odd])
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 # Cancellation between terms
