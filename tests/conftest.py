@@ -12,6 +12,7 @@ import pytest
 from gpuboson._base import native
 from gpuboson._engines.cpu import CpuBatch, CpuEngine, instruction_sets
 from gpuboson._engines.numpy_engine import NumpyBatch, NumpyEngine
+from gpuboson._sampling import enumerated
 from gpuboson._sums import plan, shot_planner, stage_groups, supply, sweep_cost
 
 # These need PyTorch and JAX, and run only when they are named: `pytest tests/frameworks`.
@@ -70,6 +71,19 @@ def _with_and_without_cpp(request, monkeypatch):
 def host_backend(request):
     """The engines that sweep. The C++ sweep is the same for every instruction set."""
     return request.param
+
+
+@pytest.fixture
+def _never_enumerated(monkeypatch):
+    """Makes even the smallest superposition run its trials, as a large one does."""
+    monkeypatch.setattr(enumerated, "_size_of_superposition", lambda experiment: 0)
+
+
+@pytest.fixture(params=["as planned", "by trials"])
+def _enumerated_or_not(request):
+    """Samples a small superposition as it is, and again by `_never_enumerated`."""
+    if request.param == "by trials":
+        request.getfixturevalue("_never_enumerated")
 
 
 @pytest.fixture

@@ -51,7 +51,8 @@ def expectation(
             or a Perceval circuit. Or a stack (B, m, k) of matrices, which share all the other
             arguments.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
+            photons in each; a dict {mode: count}; None, for one in every mode; a `Scattershot`; or
+            a `Superposition`.
         cost: a function that takes the occupations of many shots, as integers (count, m), and
             returns a real number for each, (count,). Each number must depend on its own shot
             alone. It gets all the shots at once: for a stack, one matrix's after another's.
@@ -81,7 +82,7 @@ def expectation(
     """
     shots = check_cost_and_shots(cost, shots)
     settings = Settings.of(lossy, noise, detectors, postselect)
-    experiment = check_experiment(matrix, input_state, settings, stack=True)
+    experiment = check_experiment(matrix, input_state, settings, stack=True, superposition=True)
     selector = EngineSelector(backend, threads, devices, precision)
     drawn = sample_checked(experiment, input_state, shots, rng, algorithm, selector, progress)
     return costs_of(cost, experiment, drawn.modes).mean(axis=-1)

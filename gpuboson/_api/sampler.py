@@ -46,7 +46,8 @@ class Sampler:
             or a Perceval circuit. Or a stack (B, m, k) of matrices, which share all the other
             arguments.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
+            photons in each; a dict {mode: count}; None, for one in every mode; a `Scattershot`; or
+            a `Superposition`.
         rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a random seed.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' imperfections, as a `Noise`.
@@ -92,7 +93,7 @@ class Sampler:
         progress: bool = False,
     ) -> None:
         settings = Settings.of(lossy, noise, detectors, postselect)
-        experiment = check_experiment(matrix, input_state, settings, stack=True)
+        experiment = check_experiment(matrix, input_state, settings, stack=True, superposition=True)
         selector = EngineSelector(backend, threads, devices, precision)
         self._set_up(experiment, input_state, as_seed(rng), algorithm, selector, progress, None)
 
@@ -281,7 +282,8 @@ def sample(
             or a Perceval circuit. Or a stack (B, m, k) of matrices, which share all the other
             arguments.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
+            photons in each; a dict {mode: count}; None, for one in every mode; a `Scattershot`; or
+            a `Superposition`.
         shots: how many to draw, for each matrix. With `postselect`, how many to keep.
         rng: the seed: an int, a ``SeedSequence``, a ``Generator``, or None for a random seed.
         lossy: whether the matrix includes loss, and so is not unitary.
@@ -315,7 +317,7 @@ def sample(
     """
     shots = check_shots(shots)
     settings = Settings.of(lossy, noise, detectors, postselect)
-    experiment = check_experiment(matrix, input_state, settings, stack=True)
+    experiment = check_experiment(matrix, input_state, settings, stack=True, superposition=True)
     selector = EngineSelector(backend, threads, devices, precision)
     return sample_checked(experiment, input_state, shots, rng, algorithm, selector, progress)
 

@@ -37,6 +37,7 @@ class Purpose(enum.IntEnum):
     ENUMERATED = 8
     PROGRESSIVE = 9
     PHOTON_NUMBERS = 10
+    SUPERPOSITION = 11
 
 
 def draw_levels(modes: int) -> int:

@@ -209,6 +209,10 @@ class Engine(ABC):
     def load(self, matrix: Complexes) -> LoadedMatrix:
         """Returns the (modes, columns) matrix of an experiment, ready for its shots."""
 
+    def load_for_host(self, matrix: Complexes) -> LoadedMatrix:
+        """Does `load`, but gives a matrix whose batches are a `HostBatch` on any engine."""
+        return self.load(matrix)
+
     @abstractmethod
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
         """Adds up a range of terms of Glynn's formula, for each matrix of a stack.

@@ -371,5 +371,8 @@ class CpuBatch(HostBatch):
     def draw_modes(self, k: int, minors: Complexes) -> None:
         self._native.draw(k, minors)
 
+    def set_drawn(self, modes: Ints) -> None:
+        super().set_drawn(np.sort(modes, axis=1))
+
     def result(self) -> FinishedShots:
         return FinishedShots(self._modes, self._probabilities)  # the draws keep the modes sorted

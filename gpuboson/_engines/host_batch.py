@@ -90,7 +90,7 @@ class HostBatch(Batch[Complexes]):
         then the stages of the shots that use row signs.
         """
         if k == group.first:
-            self._start_look_ahead(group, on_progress)
+            self.start_look_ahead(group, on_progress)
         share = np.count_nonzero(self._looking_ahead) / len(self._looking_ahead)
         minors = np.empty((len(self._modes), k), np.complex128)
         if self._look_ahead_sums is not None and share > 0:
@@ -109,7 +109,7 @@ class HostBatch(Batch[Complexes]):
             self._look_ahead_sums = None  # or `keep` would go on copying them
         return minors
 
-    def _start_look_ahead(self, group: StageGroup, on_progress: ProgressCallback) -> None:
+    def start_look_ahead(self, group: StageGroup, on_progress: ProgressCallback) -> None:
         """Picks the shots that look ahead through this stage group, and computes their sums."""
         self._looking_ahead = self.looks_ahead(group)
         share = np.count_nonzero(self._looking_ahead) / len(self._looking_ahead)
@@ -199,11 +199,25 @@ class HostBatch(Batch[Complexes]):
 
     def _swept_minors(self, k: int, on_progress: ProgressCallback) -> Complexes:
         """Returns the minors of stage k by the sweep. Each shot's largest is scaled to about 1."""
+        is_last = k == self._plan.photons
+        minors, exponents = self.sweep(k, Wanted.MINORS if is_last else Wanted.RATIOS, on_progress)
+        if not (np.isfinite(minors).all() and minors.any(axis=1).all()):
+            raise BackendError(
+                f"the sweep of stage {k} gave no minors to draw from. This is a fault of gpuboson "
+                "or of the hardware; please report it, with the job and its seed."
+            )
+        if is_last:
+            self._log_scales = self.log_squared_scales(k, exponents)
+        on_progress(1)  # a long shot may have hundreds of stages that are too short to report
+        return minors
+
+    def sweep(
+        self, k: int, wanted: Wanted, on_progress: ProgressCallback
+    ) -> tuple[Complexes, Exponents]:
+        """Returns what is `wanted` of a swept stage, (shots, k), and its exponents (shots, 1)."""
         ranked = self._plan.ranked
         assert ranked is not None
-        is_last = k == self._plan.photons
         rows, columns = self.drawn(k - 1), self._columns[:, :k]
-        exponents: Exponents | None
         if self._plan.replan_each_shot:
             stack = ranked.entries[rows[:, :, None], columns[:, None, :]]
             stack_plan = plan_stack(stack, can_sweep=True, split=True)
@@ -214,19 +228,15 @@ class HostBatch(Batch[Complexes]):
                 check_sweeps=False,
                 add_up=self.add_up_checked,
             )
-            minors, exponents = found.with_common_exponent()
-        else:
-            sweeps = Sweeps(ranked, rows, columns, Wanted.MINORS if is_last else Wanted.RATIOS)
-            minors, exponents = self._engine.host.sweep(sweeps, on_progress)
-        if not (np.isfinite(minors).all() and minors.any(axis=1).all()):
-            raise BackendError(
-                f"the sweep of stage {k} gave no minors to draw from. This is a fault of gpuboson "
-                "or of the hardware; please report it, with the job and its seed."
-            )
-        if is_last and exponents is not None:
-            self._log_scales = 2 * math.log(2) * exponents[:, 0] - log_mu(np.sort(rows, axis=1))
-        on_progress(1)  # a long shot may have hundreds of stages that are too short to report
-        return minors
+            return found.with_common_exponent()
+        sweeps = Sweeps(ranked, rows, columns, wanted)
+        minors, exponents = self._engine.host.sweep(sweeps, on_progress)
+        assert exponents is not None
+        return minors, exponents
+
+    def log_squared_scales(self, k: int, exponents: Exponents) -> Floats:
+        """Returns the logs of the squared factors that turn a `sweep` into the stage's minors."""
+        return 2 * math.log(2) * exponents[:, 0] - log_mu(np.sort(self.drawn(k - 1), axis=1))
 
     def draw(self, k: int, minors: Complexes) -> None:
         self.draw_modes(k, minors)
@@ -274,6 +284,10 @@ class HostBatch(Batch[Complexes]):
 
     def drawn(self, k: int) -> Ints:
         return self._modes[:, :k]
+
+    def set_drawn(self, modes: Ints) -> None:
+        """Gives the shots their modes so far, (shots, k), in order, if the caller draws them."""
+        self._modes[:, : modes.shape[1]] = modes
 
     def keep(self, wanted: Mask) -> None:
         if self._look_ahead_sums is not None:

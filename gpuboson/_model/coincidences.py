@@ -80,35 +80,17 @@ def failures_before_success(uniforms: Floats, probability: float | Floats) -> Fl
     return failures
 
 
-class Coincidences:
-    """An experiment's sources and dark counts, given that their total is in `Detection.arrivals`.
+class AllowedTotals:
+    """The numbers of photons and of dark counts, given that their total is in `Detection.arrivals`.
+
+    Entry a of `log_photons` is the log-probability that a photons survive in a lab's trial.
 
     Attributes:
         probability: the probability that a lab's trial has such a total.
     """
 
-    def __init__(self, experiment: Experiment, detection: Detection) -> None:
-        check_supported(
-            experiment.settings.features,
-            COINCIDENCE_FEATURES,
-            f"with detected, {SAMPLING}",
-            "use min_photons in place of detected",
-        )
-        self._experiment = experiment
-        self._most_photons = _most_photons(experiment, detection.arrivals)
-        self._emissions = emissions = Emissions.of(experiment, self._most_photons)
-        self._picks_sources = emissions.picks_sources
-        self._log_emissions = emissions.log_weights
-        self._possible = (self._log_emissions > -np.inf).any(axis=0)  # only these are drawn
-        self._log_weights = self._total_weights()
+    def __init__(self, experiment: Experiment, detection: Detection, log_photons: Floats) -> None:
         self._dark = DarkCounts(experiment, detection.most_dark)
-
-        log_photons = self._log_weights[0, -1]
-        if self._most_photons == experiment.most_photons:
-            log_photons = log_photons - np.logaddexp.reduce(log_photons)
-        elif self._picks_sources:  # each choice of the sources has a weight of 1 in all
-            choices = math.comb(len(self._log_emissions), experiment.photons)
-            log_photons = log_photons - math.log(choices)
         totals = np.add.outer(
             np.arange(len(self._dark.log_distribution)), np.arange(len(log_photons))
         )
@@ -127,6 +109,68 @@ class Coincidences:
         """The probability of each number of surviving photons, up to the most that can occur."""
         distribution: Floats = np.trim_zeros(self._joint.sum(axis=0), "b")
         return distribution
+
+    @functools.cached_property
+    def most_dark(self) -> int:
+        """The most dark counts that such a trial has."""
+        return int(np.flatnonzero(self._joint.any(axis=1))[-1])
+
+    def draw_totals(self, for_numbers: Floats, for_modes: Floats) -> tuple[Indices, Ints]:
+        """Returns each trial's number of photons, and the modes of its dark counts.
+
+        The uniforms are (trials,) and (`most_dark`, trials).
+        """
+        cumulative = self._joint.cumsum()
+        cells = np.searchsorted(cumulative / cumulative[-1], for_numbers, side="right")
+        dark_counts, photons = np.divmod(cells, self._joint.shape[1])
+        return photons, self._dark.place(dark_counts, for_modes)
+
+    def lab_trials(self, first_attempts: Draws, attempts: NDArray[np.int64]) -> Floats:
+        """Returns how many trials a lab would have needed for each shot.
+
+        `attempts` counts each shot's trials that were run. Before each of them, a lab would also
+        have seen some trials with a total that is not allowed.
+        """
+        trials = attempts.astype(np.float64)
+        if self.probability == 1:
+            return trials
+        ends = attempts.cumsum()
+        for first in range(0, int(ends[-1]), _BLOCK_ATTEMPTS):
+            places = np.arange(first, min(first + _BLOCK_ATTEMPTS, ends[-1]))
+            shots = np.searchsorted(ends, places, side="right")
+            numbers = (places - (ends - attempts)[shots]).astype(np.uint64)
+            draws = Draws(first_attempts.stream, first_attempts.shots[shots], numbers)
+            uniforms = draws.uniforms(Purpose.LAB_TRIALS, 1)[:, 0]
+            # They are added one by one, so that a shot's sum does not depend on its batch.
+            np.add.at(trials, shots, failures_before_success(uniforms, self.probability))
+        return trials
+
+
+class Coincidences(AllowedTotals):
+    """An experiment's sources and dark counts, given that their total is allowed."""
+
+    def __init__(self, experiment: Experiment, detection: Detection) -> None:
+        check_supported(
+            experiment.settings.features,
+            COINCIDENCE_FEATURES,
+            f"with detected, {SAMPLING}",
+            "use min_photons in place of detected",
+        )
+        self._experiment = experiment
+        self._most_photons = _most_photons(experiment, detection.arrivals)
+        self._emissions = emissions = Emissions.of(experiment, self._most_photons)
+        self._picks_sources = emissions.picks_sources
+        self._log_emissions = emissions.log_weights
+        self._possible = (self._log_emissions > -np.inf).any(axis=0)  # only these are drawn
+        self._log_weights = self._total_weights()
+
+        log_photons = self._log_weights[0, -1]
+        if self._most_photons == experiment.most_photons:
+            log_photons = log_photons - np.logaddexp.reduce(log_photons)
+        elif self._picks_sources:  # each choice of the sources has a weight of 1 in all
+            choices = math.comb(len(self._log_emissions), experiment.photons)
+            log_photons = log_photons - math.log(choices)
+        super().__init__(experiment, detection, log_photons)
 
     def source_distributions(self) -> Floats:
         """Returns (sources, most + 1): the probability that so many of a source's photons survive.
@@ -152,11 +196,7 @@ class Coincidences:
     @property
     def uniforms(self) -> int:
         """The number of uniforms that a trial needs."""
-        return 1 + len(self._log_emissions) + self._most_dark
-
-    @functools.cached_property
-    def _most_dark(self) -> int:
-        return int(np.flatnonzero(self._joint.any(axis=1))[-1])
+        return 1 + len(self._log_emissions) + self.most_dark
 
     def _total_weights(self) -> Floats:
         """Returns [j, l, a]: the log-weight that the sources from j on supply a photons.
@@ -224,9 +264,7 @@ class Coincidences:
         """Returns what the sources and the dark counts do in each trial."""
         experiment, sources = self._experiment, len(self._log_emissions)
         uniforms = draws.uniforms(Purpose.COINCIDENCES, self.uniforms).T
-        cumulative = self._joint.cumsum()
-        cells = np.searchsorted(cumulative / cumulative[-1], uniforms[0], side="right")
-        dark_counts, state = np.divmod(cells, self._joint.shape[1])
+        state, dark_modes = self.draw_totals(uniforms[0], uniforms[1 + sources :])
 
         # A trial's state is the number of photons (and of active sources) that its remaining
         # sources must still supply, as an index into the tables of `_boundaries`.
@@ -249,28 +287,7 @@ class Coincidences:
         common, distinguishable, *second = (
             kind[self._possible].take(by_trial) for kind in self._emissions.entering
         )
-        dark_modes = self._dark.place(dark_counts, uniforms[1 + sources :])
         return Survivors(columns, common, distinguishable, next(iter(second), None), dark_modes)
-
-    def lab_trials(self, first_attempts: Draws, attempts: NDArray[np.int64]) -> Floats:
-        """Returns how many trials a lab would have needed for each shot.
-
-        `attempts` counts each shot's trials that were run. Before each of them, a lab would also
-        have seen some trials with a total that is not allowed.
-        """
-        trials = attempts.astype(np.float64)
-        if self.probability == 1:
-            return trials
-        ends = attempts.cumsum()
-        for first in range(0, int(ends[-1]), _BLOCK_ATTEMPTS):
-            places = np.arange(first, min(first + _BLOCK_ATTEMPTS, ends[-1]))
-            shots = np.searchsorted(ends, places, side="right")
-            numbers = (places - (ends - attempts)[shots]).astype(np.uint64)
-            draws = Draws(first_attempts.stream, first_attempts.shots[shots], numbers)
-            uniforms = draws.uniforms(Purpose.LAB_TRIALS, 1)[:, 0]
-            # They are added one by one, so that a shot's sum does not depend on its batch.
-            np.add.at(trials, shots, failures_before_success(uniforms, self.probability))
-        return trials
 
 
 def _most_photons(experiment: Experiment, arrivals: range) -> int:

@@ -91,7 +91,9 @@ class Manifest:
         """Returns the folder's job, checked as if a caller had given it."""
         stored = self.description()
         assert stored.matrix is not None
-        return check_experiment(stored.matrix, stored.given_input, stored.settings)
+        return check_experiment(
+            stored.matrix, stored.given_input, stored.settings, superposition=True
+        )
 
 
 def _is_truncated(text: bytes) -> bool:

@@ -119,6 +119,10 @@ class PiecewiseEngine(Engine, SumStore):
         long = CheckpointedMatrix(self, matrix, self)
         return _PiecewiseMatrix(self, self._local.load(matrix), long)
 
+    def load_for_host(self, matrix: Complexes) -> LoadedMatrix:
+        long = CheckpointedMatrix(self, matrix, self)
+        return _PiecewiseMatrix(self, self._local.load_for_host(matrix), long)
+
     def add_up(self, wanted: Sum, on_progress: ProgressCallback) -> Complexes:
         return self._local.add_up(wanted, on_progress)  # only the sums of shots are cut
 

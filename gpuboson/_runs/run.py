@@ -74,7 +74,8 @@ def run(
             or a Perceval circuit. To resume the folder's job, you may leave out the matrix and
             everything else that defines the job.
         input_state: an int n, for one photon in each of the first n input modes; a list with the
-            photons in each; a dict {mode: count}; None, for one in every mode; or a `Scattershot`.
+            photons in each; a dict {mode: count}; None, for one in every mode; a `Scattershot`; or
+            a `Superposition`.
         dir: the run folder. One that holds another job is refused.
         shots: the goal. By default it is the folder's goal, or 1 for a new folder. A higher goal
             extends the run. A lower one replaces the goal of an unfinished run, unless this call is
@@ -201,7 +202,7 @@ def _experiment(
 ) -> Experiment:
     """Returns the caller's experiment or, if they gave none, the folder's."""
     if matrix is not None:
-        return check_experiment(matrix, input_state, settings)
+        return check_experiment(matrix, input_state, settings, superposition=True)
     if input_state is not None or settings != Settings():
         raise InputError(
             "an input or settings were given without a matrix; give the whole job, or only its "
@@ -242,7 +243,9 @@ def _as_stored(job: Job, manifest: Manifest) -> Job:
     settings = replace(settings, postselect=rules)
     if (matrix == experiment.matrix).all() and settings == experiment.settings:
         return job.with_seed(manifest.seed)
-    stored = check_experiment(matrix, manifest.description().given_input, settings)
+    stored = check_experiment(
+        matrix, manifest.description().given_input, settings, superposition=True
+    )
     return Job(stored, manifest.seed)
 
 

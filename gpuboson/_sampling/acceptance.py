@@ -78,7 +78,8 @@ def may_reject(device: Device, experiment: Experiment) -> bool:
     """Whether a trial that is run may be rejected."""
     if not device.selective or device.enumerated:
         return False
-    return not (device.coincidences or experiment.ideal) or _depends_on_modes(experiment)
+    is_fixed = experiment.ideal and experiment.fewest_photons == experiment.photons
+    return not (device.coincidences or is_fixed) or _depends_on_modes(experiment)
 
 
 def _depends_on_modes(experiment: Experiment) -> bool:
@@ -96,7 +97,7 @@ def model_selection(
     # The kept trials run to their end, and may have most of the work although none came up.
     common = math.sqrt(experiment.settings.noise.indistinguishability)
     required = 0 if device.detection.most_dark else int(common * device.detection.arrivals.start)
-    photons = experiment.photons if experiment.ideal else required
+    photons = experiment.fewest_photons if experiment.ideal else required
     photons = min(photons, device.interferometer.supply.sources)
     return acceptance, max(work, acceptance.rate * plan.shot_work(photons))
 

@@ -31,10 +31,10 @@ from .batch_limit import BatchLimit
 from .interferometer import Interferometer
 
 # These first stages cost less than checking whether their trials may still be accepted.
-_STAGES_BEFORE_POSTSELECTION = 6
+STAGES_BEFORE_POSTSELECTION = 6
 # So little work fits one batch of any engine, and takes about as long as cutting it into batches.
 _ONE_BATCH_WORK = 1e5
-_NO_SWAP = 1 - 2**-20  # with this uniform, the shuffle leaves a photon in its place
+NO_SWAP = 1 - 2**-20  # with this uniform, the shuffle leaves a photon in its place
 
 
 def run_stages(
@@ -61,7 +61,7 @@ def run_stages(
     if not batch.head_start:
         batch.permute()  # A <- Permute(A)
     for k in range(batch.head_start + 1, plan.photons + 1):
-        if may_be_accepted and k > _STAGES_BEFORE_POSTSELECTION:
+        if may_be_accepted and k > STAGES_BEFORE_POSTSELECTION:
             wanted = may_be_accepted(trials, batch.drawn(k - 1))
             if not wanted.all():
                 batch.keep(wanted)
@@ -142,7 +142,7 @@ class AlgorithmB(Algorithm[StagePlans]):
         if not columns.size:
             return super().sample_short(columns, present, draws, may_stop_early)
         most = min(columns.shape[1], self.interferometer.supply.sources)
-        most = min(most, _STAGES_BEFORE_POSTSELECTION if may_stop_early else TABLE_STAGES)
+        most = min(most, STAGES_BEFORE_POSTSELECTION if may_stop_early else TABLE_STAGES)
         loaded = self.interferometer.loaded_on(self.engine)
         return loaded.short_trials(columns, present, draws, self.plan.shot(most).table_stages)
 
@@ -176,7 +176,7 @@ class AlgorithmB(Algorithm[StagePlans]):
     ) -> SampledTrials:
         """Runs `count` trials of one plan. `LoadedMatrix.start` describes the next arguments."""
         loaded = self.interferometer.loaded_on(self.engine)
-        head_start = _STAGES_BEFORE_POSTSELECTION if may_be_accepted else plan.photons
+        head_start = STAGES_BEFORE_POSTSELECTION if may_be_accepted else plan.photons
 
         def start(which: slice) -> Batch[Any] | FinishedShots:
             batch_columns = columns if columns.ndim == 1 else columns[which].copy()
@@ -238,7 +238,7 @@ class AlgorithmB(Algorithm[StagePlans]):
         count, n = columns.shape
         columns = columns.copy()
         shuffle_columns(columns, uniforms)
-        uniforms[:, :, 0] = _NO_SWAP
+        uniforms[:, :, 0] = NO_SWAP
 
         # A part is one block in the trials that have a given number of photons in that block. It
         # holds their plan, their indices (trials, 1), and those photons' stages (trials, size).

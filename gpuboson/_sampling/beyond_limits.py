@@ -13,10 +13,12 @@ from .._engines.base import Engine
 from .._engines.selector import EngineSelector
 from .._engines.trial_plans import StagePlans, TrialPlan
 from .._model.settings import Settings
+from .._sums.methods import Methods
 from .._sums.shot_planner import ShotPlanner
 from .interferometer import Interferometer
 from .job import Job
 from .progressive import least_cost
+from .superposed import SuperposedPlans
 
 
 class _UnlimitedStagePlans(StagePlans):
@@ -46,9 +48,14 @@ def without_limits(job: Job, shots: int, selector: EngineSelector) -> tuple[Engi
     if job.algorithm == "progressive":
         return selector.select(), _UnlimitedProgressivePlan(interferometer)
     planner = ShotPlanner.of(interferometer.matrix, interferometer.supply, unlimited=True)
-    return selector.bind(
-        lambda methods: _UnlimitedStagePlans(planner, methods), shots, job.handling
-    )
+    terms = interferometer.terms
+
+    def make_plan(methods: Methods) -> StagePlans:
+        if terms:
+            return SuperposedPlans(terms, planner, methods)
+        return _UnlimitedStagePlans(planner, methods)
+
+    return selector.bind(make_plan, shots, job.handling)
 
 
 def refusal_note(refusal: InputError) -> str:

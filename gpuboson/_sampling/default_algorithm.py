@@ -30,7 +30,7 @@ _MOST_REGISTER_MODES, _MOST_AMPLITUDES = 16, 2**20
 def default_job(experiment: Experiment, seed: int) -> Job:
     """Returns the job of one matrix by its default algorithm. It may still exceed the limits."""
     by_b = Job(with_algorithm(experiment, "b"), seed)
-    if by_b.interferometer.supply.sources <= ALWAYS_BY_B:
+    if by_b.interferometer.supply.sources <= ALWAYS_BY_B or experiment.settings.superposition:
         return by_b
     if most_interfering(experiment) <= ALWAYS_BY_B:  # the rule that a whole stack can share
         return by_b

@@ -16,13 +16,15 @@ from .._base.stream import Draws, Stream
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.batch_data import UnequalShots
 from .._engines.trial_plans import TrialPlan
-from .._model.coincidences import Coincidences
+from .._model.coincidences import AllowedTotals, Coincidences
 from .._model.detection import Detection, row_counts
 from .._model.experiment import Experiment
 from .._model.sources import NOWHERE, Photons, Sources
+from .._model.superposed_source import ConditionedSource, SuperposedSource
 from .algorithm import Algorithm, EarlyStops, SampledTrials
 from .enumerated import EnumeratedSampler, is_enumerated
 from .interferometer import Interferometer
+from .live_terms import TermSlots
 from .trials import Trials
 from .urn_model import UrnModel
 
@@ -51,8 +53,12 @@ class Device:
     def __init__(self, experiment: Experiment, stack_size: int | None = None) -> None:
         self.experiment = experiment
         self._stack_size = stack_size
-        self._sources = Sources(experiment)
-        self.detection = Detection(experiment)
+        self._sources: Sources | SuperposedSource
+        if experiment.settings.superposition:
+            self.detection = Detection(experiment)
+            self._sources = SuperposedSource.of(experiment, self.detection)
+        else:
+            self._sources, self.detection = Sources(experiment), Detection(experiment)
         self.selective = self.detection.selective
         self.numbers_per_trial = experiment.photons
         if not experiment.ideal:
@@ -60,12 +66,17 @@ class Device:
         self.enumerated = (
             EnumeratedSampler(experiment, self.detection) if is_enumerated(experiment) else None
         )
-        self.coincidences = None
+        self.coincidences: AllowedTotals | None = None
         rules = experiment.settings.postselect
-        if rules.detected is not None and self.selective and not experiment.ideal:
-            self.coincidences = Coincidences(experiment, self.detection)
-            self.numbers_per_trial = 3 * experiment.photons + self.coincidences.uniforms
-        self.interferometer = Interferometer.of(experiment, self.coincidences)
+        if isinstance(self._sources, SuperposedSource):
+            self.coincidences = self._sources.totals
+            self.interferometer = Interferometer.of(experiment, terms=TermSlots(self._sources))
+        elif rules.detected is not None and self.selective and not experiment.ideal:
+            self.coincidences = coincidences = Coincidences(experiment, self.detection)
+            self.numbers_per_trial = 3 * experiment.photons + coincidences.uniforms
+            self.interferometer = Interferometer.of(experiment, coincidences)
+        else:
+            self.interferometer = Interferometer.of(experiment)
         if experiment.photon_numbers is not None:  # each photon has a place, besides each source
             self.numbers_per_trial += max(self.interferometer.supply.sources, self.detection.width)
         # Each of a shot's trials may have too many photons. A stack's matrices differ in their
@@ -93,8 +104,14 @@ class Device:
         rules = experiment.settings.postselect
         if not rules.min_photons or rules.detected is not None or experiment.ideal:
             return
+        if self.enumerated:
+            return
         try:
-            coincidences = Coincidences(experiment, self.detection)
+            coincidences = (
+                ConditionedSource(experiment, self.detection).totals
+                if experiment.settings.superposition
+                else Coincidences(experiment, self.detection)
+            )
         except InputError:  # ``detected`` would be refused for this job
             return
         most = self.interferometer.supply.sources
@@ -127,7 +144,7 @@ class Device:
             paths = (rows, photons.columns, photons.common, photons.landed) if with_paths else ()
             return Trials(modes, known, inputs, accepted, *paths)
 
-        if experiment.ideal and not self.selective:
+        if experiment.ideal and photons.common is None and not self.selective:
             _, modes, known = algorithm.sample(photons.columns, draws, on_progress)
             return result(modes, known, np.ones(len(draws), bool), modes)
 
@@ -158,7 +175,9 @@ class Device:
     def fire(self, draws: Draws) -> tuple[Photons, Ints]:
         """Returns each trial's photons, and the modes of its dark counts, (trials, most counts)."""
         matrices = self.matrices_of(draws)
-        if self.coincidences:
+        if isinstance(self._sources, SuperposedSource):
+            return self._sources.fire(draws, matrices)
+        if isinstance(self.coincidences, Coincidences):
             columns, common, lone, second, dark_modes = self.coincidences.draw(draws)
             columns = self._sources.in_matrices(columns, matrices)
             return self._sources.land(draws, columns, common, lone, second), dark_modes

@@ -39,6 +39,7 @@ _PERFECT_SOURCE_FEATURES = feature_set("lossy")
 _LOSSY_SOURCE_FEATURES = feature_set("lossy brightness transmittance")
 
 MOST_ENUMERATED = 2**15
+_MOST_WITHOUT_SELECTION = 2**11  # for a superposition. Such a list takes about a millisecond.
 _ACCURACY = 1e-6  # of an outcome's probability. It would take 10^12 shots to notice this error.
 
 
@@ -58,8 +59,10 @@ def enumerated_size(experiment: Experiment) -> int:
     """Returns a bound on the length of an enumerated job's list, or 0 for any other job.
 
     A job is enumerated if it is small, has ``detected``, and may reject even trials with enough
-    photons.
+    photons. A small superposition needs neither.
     """
+    if experiment.settings.superposition:
+        return _size_of_superposition(experiment)
     settings, m, n = experiment.settings, experiment.modes, experiment.photons
     detectors, rules = settings.detectors, settings.postselect
     if (
@@ -82,11 +85,22 @@ def enumerated_size(experiment: Experiment) -> int:
     return size if size * (1 if all_interfere else 2**n) <= MOST_ENUMERATED else 0
 
 
+def _size_of_superposition(experiment: Experiment) -> int:
+    """Does `enumerated_size` for a superposition, whose short trials cost far more than a draw."""
+    settings, m, n = experiment.settings, experiment.modes, experiment.photons
+    losses = settings.detectors.efficiency, settings.noise.transmittance
+    may_be_unequal = settings.lossy or any(map(np.ndim, losses))
+    size = math.comb(m + len(experiment.occupations) * may_be_unequal + n, n)
+    size *= 2**m if settings.detectors._has_dark_counts else 1
+    most = MOST_ENUMERATED if settings.postselect._has_rules else _MOST_WITHOUT_SELECTION
+    return size if size <= most else 0
+
+
 class EnumeratedSampler:
     """Draws shots from the outcomes that an experiment keeps, ordered by their sorted modes.
 
     Args:
-        experiment: one matrix, or a stack whose loss is uniform.
+        experiment: one matrix, or a stack. With a Fock state, a stack's loss must be uniform.
         detection: its detectors and post-selection.
 
     Attributes:

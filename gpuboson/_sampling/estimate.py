@@ -76,7 +76,7 @@ def estimate(
         matrix: the matrix as a keyword argument, indexed ``matrix[output, input]``. `input_state`
             and `lossy` can be given only with a matrix.
         input_state: the input as a keyword argument: the number of photons, the photons in each
-            input mode, or a dict {mode: count}.
+            input mode, a dict {mode: count}, a `Scattershot` or a `Superposition`.
         lossy: whether the matrix includes loss, and so is not unitary.
         noise: the sources' imperfections, as a `Noise`.
         detectors: the detectors' imperfections, as `Detectors`.
@@ -119,7 +119,8 @@ def estimate(
         limits.check_modes(sizes[1])
         return _estimate_job(haar_experiment(*sizes, settings), algorithm, shots, selector)
 
-    experiment = check_experiment(matrix, photons if input_state is None else input_state, settings)
+    input_state = photons if input_state is None else input_state
+    experiment = check_experiment(matrix, input_state, settings, superposition=True)
     for name, given in ("photons", photons), ("modes", modes):
         if given is not None and whole_number(name, given) != getattr(experiment, name):
             raise InputError(

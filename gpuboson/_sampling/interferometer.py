@@ -25,6 +25,7 @@ from .._sums.shot_planner import ShotPlanner
 from .._sums.supply import PhotonSupply
 from .._sums.sweep_order import has_full_row, order_columns, used_entries
 from .batch_limit import BatchLimit, KnownLimits
+from .live_terms import TermSlots
 
 
 class Interferometer:
@@ -44,6 +45,7 @@ class Interferometer:
         output_rows: how many of the first rows belong to the output modes.
         circuit_rows: how many of the first rows have the circuit's own zeros. It is
             `Experiment.circuit_rows`, with the internal modes.
+        terms: those of a superposed input, and otherwise None.
     """
 
     def __init__(self, isometry: Complexes, supply: PhotonSupply) -> None:
@@ -53,6 +55,7 @@ class Interferometer:
         self.matrix = self.isometry if scaled is isometry else side_by_side(scaled)
         self._stack = scaled if isometry.ndim == 3 else None
         self.internal_modes = 1
+        self.terms: TermSlots | None = None
         self.output_rows = self.circuit_rows = len(self.isometry)
         self._first_dense_loss_mode: int | None = None
         self._planner: ShotPlanner | None = None
@@ -60,14 +63,21 @@ class Interferometer:
         self._batch_limits: dict[Engine, KnownLimits] = {}
 
     @classmethod
-    def of(cls, experiment: Experiment, coincidences: Coincidences | None = None) -> Interferometer:
+    def of(
+        cls,
+        experiment: Experiment,
+        coincidences: Coincidences | None = None,
+        terms: TermSlots | None = None,
+    ) -> Interferometer:
         """Returns the interferometer that an experiment's interfering photons go through.
 
         Args:
             experiment: the device and its input.
             coincidences: with ``detected``, what draws the trials that are run.
+            terms: those of a superposed input.
         """
-        ideal, supply = experiment.ideal, _supply(experiment, coincidences)
+        ideal = experiment.ideal
+        supply = terms.supply() if terms else _supply(experiment, coincidences)
         isometry, modes = experiment.isometry, experiment.modes
         rank = 1
         if not ideal and experiment.overlaps is not None:
@@ -88,6 +98,7 @@ class Interferometer:
             isometry = _with_sparse_loss(isometry, modes, supply.occupations)
             has_dense_loss = False
         interferometer = cls(isometry, supply)
+        interferometer.terms = terms
         interferometer.internal_modes = rank
         interferometer.output_rows = modes
         interferometer.circuit_rows = experiment.circuit_rows * rank

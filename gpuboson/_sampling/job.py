@@ -30,6 +30,7 @@ from .algorithm import Algorithm
 from .algorithms import algorithm_named
 from .device import Device
 from .interferometer import Interferometer
+from .superposed import algorithm_for_superposition
 from .trials import PostSelection, RejectedAttempts, Trials
 
 BATCH_SECONDS = 0.25  # the intended time between two batches of results
@@ -75,6 +76,8 @@ class Job:
         self.seed = seed
         self.description = JobDescription.of(experiment, seed)
         self._algorithm = algorithm_named(experiment.settings.algorithm)
+        if experiment.settings.superposition:
+            self._algorithm = algorithm_for_superposition(experiment.settings.algorithm)
         is_plain = experiment.settings.plain and stack_size is None
         self.device = device = (
             None if is_plain else Device(self._algorithm.prepare(experiment), stack_size)

@@ -28,6 +28,7 @@ from .estimate_result import time_text
 from .interferometer import Interferometer
 from .job import BoundJob, Job
 from .progressive import ProgressivePlan
+from .superposed import SuperposedPlans
 from .timed_trials import time_trials
 
 _CALL_SECONDS = 0.04  # the intended length of one timed call
@@ -166,7 +167,8 @@ def time_of(job: Planned, shots: int) -> Timing:
 
     if device and device.enumerated and job.bound and not experiment.is_stack:
         return Timing(_trials_seconds(job, shots, 1, runs_own=True)[0], [])
-    runs_own = isinstance(plan, ProgressivePlan)  # its model of the work is rough
+    # These plans have only a rough model of the work.
+    runs_own = isinstance(plan, ProgressivePlan | SuperposedPlans) and not experiment.is_stack
     seconds, _ = _trials_seconds(job, shots, plan.work, runs_own)
     photons = job.interferometer.supply.typical_photons
     if runs_own or (share := plan.shot_work(photons) / plan.work) > 0.1:
@@ -200,7 +202,8 @@ def _trials_seconds(
 
     count = math.ceil(min(trials, limits.MAX_SHOTS))
     similar = plan.similar_haar_shot()
-    if bound and not similar:
+    # A superposition cannot be run with a subset of its photons.
+    if bound and not similar and not isinstance(plan, SuperposedPlans):
         with contextlib.suppress(InputError):  # a shot may outgrow the memory
             return trials * work / _own_rate(bound, count), None
     whole, share = plan.workload(count, job.handling), work / plan.work

@@ -104,12 +104,13 @@ class ShotPlanner:
             return True
         if occupations.max() == 1:
             return False
-        return sweep_cost.dense_work(occupations) < plan.glynn_work(self.outline, sources)
+        work = sweep_cost.dense_work(self.supply.inputs[0])
+        return work < plan.glynn_work(self.outline, sources)
 
     def _consider_sweep(self, structure: Structure, columns: Indices | slice) -> None:
         """Lets the stages be swept where that is cheaper, if the sweep fits in memory."""
         supply = self.supply
-        outline = structure.outline(supply.occupations, columns, supply.by_column)
+        outline = _sweep_outline(structure, supply, columns)
         self._sweep_bytes = self._sweep_bound = supply.sweep_bound(outline)
         if supply.interfering:
             self._sweep_bytes = outline.most_bytes(
@@ -136,7 +137,7 @@ class ShotPlanner:
         squares = np.abs(matrix) ** 2
         lost = (squares[modes:].sum(axis=0) / squares.sum(axis=0)) @ light / light.sum()
         stages = np.arange(supply.sources + 1)
-        outline = without_loss.outline(supply.occupations, photons=supply.by_column)
+        outline = _sweep_outline(without_loss, supply, slice(None))
         traversal_works = outline.stage_works(supply.sources)[1] / 2
         works = SPLITTING_WORK + stages * traversal_works * (1 + lost) ** stages
         entries = np.vstack([without_loss.ranked.entries, matrix[modes:]])
@@ -236,6 +237,16 @@ class ShotPlanner:
         if self._stages:
             return plan.NEEDS_THE_HOST
         return sweep_cost.too_large(self._sweep_bytes) if self._sweep_bytes else ""
+
+
+def _sweep_outline(
+    structure: Structure, supply: PhotonSupply, columns: Indices | slice
+) -> sweep_cost.SweepOutline | sweep_cost.TermOutlines:
+    """Returns the cost of sweeps over these `columns`, which have this `supply`."""
+    if supply.terms is None:
+        return structure.outline(supply.occupations, columns, supply.by_column)
+    terms = [term for term in supply.inputs if term.any()]
+    return sweep_cost.TermOutlines([structure.outline(term, columns) for term in terms])
 
 
 def _dense_blocks(

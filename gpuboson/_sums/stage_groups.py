@@ -137,6 +137,15 @@ def plan_stage_groups(
     return tuple(reversed(groups))
 
 
+@functools.lru_cache(maxsize=1024)
+def late_group(modes: int, last: int, needed_from: int) -> StageGroup:
+    """Returns the stage group that ends at stage `last`, if only the later minors are needed."""
+    depth = max(LEAST_DEPTH, last - needed_from + 1)
+    work = sum(row_sign_work(modes, k) for k in range(needed_from, last + 1))
+    work_per_term = work / row_signs.typical_terms(last - depth, max(1, modes))
+    return StageGroup(last - depth + 1, last, look_ahead_work(last, depth) / work_per_term)
+
+
 def _row_sign_work_per_term(modes: int, last: int, depth: int) -> float:
     """Returns the mean work of a group's stages with row signs, per term of its first stage."""
     work = sum(row_sign_work(modes, k) for k in range(last - depth + 1, last + 1))

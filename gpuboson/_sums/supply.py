@@ -14,7 +14,9 @@ from . import plan
 from .interfering import ColumnPhotons, InterferingPhotons
 from .plan import MatrixOutline
 from .stage_groups import MOST_REPEATED_COLUMNS
-from .sweep_cost import SweepOutline
+from .sweep_cost import SweepOutline, TermOutlines
+
+_PLANNED_TERMS = 8  # of a superposition, for which the sweeps are counted
 
 
 class PhotonSupply(NamedTuple):
@@ -30,6 +32,7 @@ class PhotonSupply(NamedTuple):
         by_column: if a source may send several photons, those of each column. Then `occupations`
             counts each column's sources, `sources` is the most photons that ever interfere, and the
             probabilities are 1 and the mean photons as a share of that.
+        terms: for a superposition, (terms, c), the occupations of each. A trial sends those of one.
     """
 
     occupations: Ints
@@ -38,6 +41,7 @@ class PhotonSupply(NamedTuple):
     mean_probability: float = 1.0
     interfering: InterferingPhotons | None = None
     by_column: ColumnPhotons | None = None
+    terms: Ints | None = None
 
     @classmethod
     def varying(
@@ -64,6 +68,17 @@ class PhotonSupply(NamedTuple):
         return self.occupations if self.by_column is None else self.by_column.most
 
     @property
+    def inputs(self) -> Ints:
+        """(any, c): the `occupations`, or those of a few terms that may cost the most.
+
+        The first has the most states in a sweep, and the last has the most photons.
+        """
+        if self.terms is None:
+            return self.occupations[None]
+        by_states = np.argsort(-np.log1p(self.terms).sum(axis=1))[:_PLANNED_TERMS]
+        return self.terms[np.append(by_states, self.terms.sum(axis=1).argmax())]
+
+    @property
     def distribution(self) -> tuple[float, ...]:
         """Entry n is the probability that n photons interfere, for n up to `sources`."""
         if self.interfering is None:
@@ -81,7 +96,7 @@ class PhotonSupply(NamedTuple):
         always = plan.within_term_limit(outline, self.sources, self.highest_probability)
         return always or self.most_photons <= plan.photon_limit(outline)
 
-    def sweep_bound(self, outline: SweepOutline) -> float:
+    def sweep_bound(self, outline: SweepOutline | TermOutlines) -> float:
         """Returns the bytes of a sweep, by a rule that ignores how many trials a shot takes."""
         if self.by_column and self.interfering:
             return outline.most_bytes(self.sources, 1, replace(self.interfering, trials=1))
@@ -104,12 +119,17 @@ class PhotonSupply(NamedTuple):
         """Whether few enough photons share their input mode."""
         if self.by_column is not None:
             return bool(self.by_column.repeats.sum() <= MOST_REPEATED_COLUMNS)
-        repeats = int(self.occupations.sum()) - np.count_nonzero(self.occupations)
+        inputs = self.occupations if self.terms is None else self.terms
+        repeats = (inputs - (inputs > 0)).sum(axis=-1).max()
         return bool(repeats <= MOST_REPEATED_COLUMNS)
 
     def of_columns(self, columns: Indices) -> PhotonSupply:
         """Returns the supply of these columns alone."""
         occupations, interfering = self.occupations[columns], self.interfering
+        if self.terms is not None:
+            terms = self.terms[:, columns]
+            sources = min(self.sources, int(terms.sum(axis=1).max()))
+            return self._replace(occupations=occupations, sources=sources, terms=terms)
         if interfering:
             chosen = np.zeros(len(self.occupations), bool)
             chosen[columns] = True

@@ -229,6 +229,25 @@ class VaryingSweepOutline(SweepOutline):
         return self._bytes(present, crowd, float(self._photons.means.sum()))
 
 
+class TermOutlines:
+    """Does what `SweepOutline` does, for the costliest of some terms of a superposition."""
+
+    def __init__(self, outlines: list[SweepOutline]) -> None:
+        self._outlines = outlines
+
+    def stage_works(self, photons: int) -> tuple[Floats, Floats]:
+        works = np.zeros((2, photons + 1))
+        for outline in self._outlines:
+            stages = min(photons, outline._supply)
+            works[:, : stages + 1] = np.maximum(works[:, : stages + 1], outline.stage_works(stages))
+        return works[0], works[1]
+
+    def most_bytes(
+        self, photons: int, probability: float = 1, interfering: InterferingPhotons | None = None
+    ) -> float:
+        return max(one.most_bytes(min(photons, one._supply), probability) for one in self._outlines)
+
+
 def dense_work(repeats: Ints) -> float:
     """Returns the work of a sweep in which all columns are open at once."""
     counts = repeats.tolist()

@@ -78,6 +78,14 @@ def test_workers_count_a_labs_trials(client, tmp_path):
     assert (found.modes.tolist(), found.trials) == (expected.modes.tolist(), expected.trials)
 
 
+@pytest.mark.parametrize(("photons", "shots"), [(5, 500), (24, 1)])
+def test_workers_sample_a_superposition(client, tmp_path, photons, shots):
+    matrix = gb.haar_unitary(2000, columns=photons + 1, rng=1)
+    state = gb.Superposition({(0, *[1] * photons): 0.6, (*[1] * photons, 0): 0.8j})
+    gb.run(matrix, state, dir=tmp_path, shots=shots, rng=1, client=client)
+    assert_plain_shots(tmp_path, matrix, state, shots)
+
+
 @pytest.mark.parametrize("name", JOBS)
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_workers_use_the_folders_algorithm(client, tmp_path, algorithm, name):

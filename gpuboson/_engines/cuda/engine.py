@@ -17,6 +17,7 @@ from ..._sums.row_signs import Kind
 from .. import mixed
 from ..base import Engine, LoadedMatrix
 from ..batch_data import ConsecutiveShots, FinishedShots, Randomness, UnequalShots, part_of
+from ..numpy_engine import NumpyMatrix
 from ..workload import Workload
 from . import moment_sums, row_sign_stage
 from .batch import CardShots, CudaBatch, bytes_per_shot, modules_of
@@ -92,6 +93,9 @@ class CudaEngine(Engine):
 
     def load(self, matrix: Complexes) -> LoadedMatrix:
         return CudaMatrix([CardMatrix(card, matrix) for card in self.cards], self.mixed)
+
+    def load_for_host(self, matrix: Complexes) -> LoadedMatrix:
+        return NumpyMatrix(self, matrix)
 
     def mark(self, name: str, value: int) -> AbstractContextManager[object]:
         return mark(name, value)
