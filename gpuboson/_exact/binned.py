@@ -34,6 +34,8 @@ from .fock_distribution import fock_distribution, fock_work_or_infinity
 from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work, check_work_of_each
 from .grid import DistributionGrid
 from .low_rank import ONE_VISIBILITY, LowRankSources
+from .multiphoton import MULTIPHOTON_FEATURES, is_multiphoton
+from .multiphoton_tables import multiphoton_bins
 from .outcome_table import SAMPLE_INSTEAD, Tabulator
 from .stack_tables import work_of_each_table
 from .stacks import LONG_SUM_WORK, empty_results
@@ -87,12 +89,15 @@ def binned_distribution(
         array([0.5, 0. , 0.5])
     """
     settings = Settings.of(lossy, noise, detectors)
-    check_supported(settings.features, GENERATING_FEATURES, "`binned_distribution`", SAMPLE_INSTEAD)
+    supported = GENERATING_FEATURES | MULTIPHOTON_FEATURES
+    check_supported(settings.features, supported, "`binned_distribution`", SAMPLE_INSTEAD)
     experiment = check_fixed_experiment(
         matrix, input_state, settings, stack=True, superposition=True
     )
     checked_bins = _check_bins(bins, experiment.modes, MOST_BINS - experiment.is_stack)
     selector = EngineSelector(backend, threads, devices)
+    if is_multiphoton(experiment):
+        return multiphoton_bins(experiment, checked_bins, selector)
     shape = binned_shape(experiment, checked_bins)
     what = f"the distribution of {experiment.photons} photons in {len(checked_bins)} bins"
     check_fits(11 * math.prod(shape), what, "use fewer bins")  # measured peak bytes per entry

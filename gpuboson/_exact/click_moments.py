@@ -33,10 +33,11 @@ from .low_rank import ONE_VISIBILITY, LowRankSources
 from .phase_space import generating_values, rounding_error, value_work
 from .quadrature import roots_of_unity
 
-# The features that `ClickMoments` handles. With clicks, collision_free rejects nothing.
+# The features that `ClickMoments` handles, with its subclass in multiphoton_clicks.py. With clicks,
+# collision_free rejects nothing.
 CLICK_FEATURES = feature_set(
     "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
-    "efficiency dark_count threshold pixels collision_free",
+    "photon_numbers efficiency dark_count threshold pixels collision_free",
 )
 
 # The coefficient of w^k is at most the k-th power of a mode's mean photon number. The circle's
@@ -330,9 +331,10 @@ class ByQuadrature(_Sums):
         super().__init__(sources, photons, with_pairs)
         self.low_rank = low_rank
 
-    def _are_bright(self) -> Mask:
-        # These values have known errors, so the cheaper rule can serve as far as those allow.
-        least = _BRIGHT_MARGIN * rounding_error(self._sources.counts) / ACCURACY
+    def _are_bright(self, excess: float = 1) -> Mask:
+        # These values have known errors, so the cheaper rule can serve as far as those allow. The
+        # mean arrivals may overstate the true ones by the factor `excess`.
+        least = excess * _BRIGHT_MARGIN * rounding_error(self._sources.counts) / ACCURACY
         are_bright: Mask = super()._are_bright() | (self._mean_arrivals / self._pixels**2 >= least)
         return are_bright
 
@@ -368,11 +370,14 @@ class ByQuadrature(_Sums):
     def _values(self, sums: ClickSums) -> tuple[Complexes, Floats]:
         owners, modes, w, _, tolerances = sums
         rows = self.low_rank.amplitudes[owners[:, None], modes]
-        by_point = [
-            generating_values(self.low_rank, rows, at, tolerances) for at in w.swapaxes(0, 1)
-        ]
+        by_point = [self._values_at(rows, at, tolerances) for at in w.swapaxes(0, 1)]
         values, errors = map(np.column_stack, zip(*by_point, strict=True))
         return values, errors
+
+    def _values_at(
+        self, rows: Complexes, w: Complexes, tolerances: Floats
+    ) -> tuple[Complexes, Floats]:
+        return generating_values(self.low_rank, rows, w, tolerances)
 
 
 def _spread_sample(places: Indices) -> Indices:

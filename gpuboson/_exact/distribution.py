@@ -16,6 +16,7 @@ from .._model.features import check_supported
 from .._model.settings import Settings
 from .fock_basis import MatrixBlock
 from .fock_distribution import FOCK_FEATURES, Distribution, as_distribution, fock_work
+from .multiphoton import MULTIPHOTON_FEATURES
 from .outcome_table import SAMPLE_INSTEAD, TOO_LARGE, Tabulator
 
 
@@ -58,7 +59,8 @@ def distribution(
         {(0, 2): 0.5, (1, 1): 0.0, (2, 0): 0.5}
     """
     settings = Settings.of(lossy, noise, detectors, postselect)
-    check_supported(settings.features, FOCK_FEATURES, "`distribution`", SAMPLE_INSTEAD)
+    supported = FOCK_FEATURES | MULTIPHOTON_FEATURES
+    check_supported(settings.features, supported, "`distribution`", SAMPLE_INSTEAD)
     experiment = check_fixed_experiment(matrix, input_state, settings, superposition=True)
     if settings.plain:
         fock_work(experiment, TOO_LARGE)  # a dict takes far more memory than the table

@@ -84,18 +84,18 @@ def probabilities_by_bins(
     """
     few, grid = _few_modes_of(experiment), _grid_of(experiment)
     if few and (found := few.by_state()):
-        probabilities, errors = _entries(found, outcomes)
+        probabilities, errors = look_up_entries(found, outcomes)
         is_whole = not experiment.settings.postselect._has_rules
-        if is_whole or _are_accurate(probabilities, np.append(errors, few.dropped)):
+        if is_whole or are_accurate(probabilities, np.append(errors, few.dropped)):
             return probabilities, BinMethod(few, by_state=True)
     if grid.work <= MOST_WORK and (found := grid.distribution(selector)):
-        probabilities, errors = _entries(found, outcomes)
-        if _are_accurate(probabilities, errors):
+        probabilities, errors = look_up_entries(found, outcomes)
+        if are_accurate(probabilities, errors):
             return probabilities, BinMethod(grid)
     if few and fock_work_or_infinity(experiment) == math.inf:
         if few.quadrature_work <= MOST_WORK and (found := few.by_quadrature()):
-            probabilities, errors = _entries(found, outcomes)
-            if _are_accurate(probabilities, errors):
+            probabilities, errors = look_up_entries(found, outcomes)
+            if are_accurate(probabilities, errors):
                 return probabilities, BinMethod(few)
         raise InputError(
             f"the outcomes of {experiment.photons} photons in {experiment.modes} modes cannot be "
@@ -132,27 +132,31 @@ def look_up_reports(experiment: Experiment, outcomes: StackOutcomes) -> Floats |
 def _precise_entries(few: FewModeDistribution, outcomes: Ints, most_work: float) -> Floats:
     """Returns the probabilities of `outcomes`, (N, m), or NaN where they would lack digits."""
     if found := few.by_state():
-        probabilities, errors = _entries(found, outcomes)
+        probabilities, errors = look_up_entries(found, outcomes)
         # Some outcomes may lack digits only since too much was dropped.
         wanted = probabilities[errors < ACCURACY / 20 * probabilities].min(initial=1)
         dropped = few.dropped
         if dropped >= ACCURACY / 20 * wanted:
             finer = few.for_probabilities_down_to(wanted)
             if finer.work <= most_work and (found := finer.by_state()):
-                (probabilities, errors), dropped = _entries(found, outcomes), finer.dropped
+                (probabilities, errors), dropped = look_up_entries(found, outcomes), finer.dropped
     elif few.quadrature_work <= most_work and (found := few.by_quadrature()):
-        (probabilities, errors), dropped = _entries(found, outcomes), few.dropped_by_quadrature
+        (probabilities, errors), dropped = (
+            look_up_entries(found, outcomes),
+            few.dropped_by_quadrature,
+        )
     else:
         return np.full(len(outcomes), np.nan)
     # The table gives 0 with no error for an outcome beyond it, which may just be very rare.
     return np.where(errors + dropped < ACCURACY / 10 * probabilities, probabilities, np.nan)
 
 
-def _are_accurate(probabilities: Floats, errors: Floats) -> bool:
+def are_accurate(probabilities: Floats, errors: Floats) -> bool:
+    """Whether these errors are small enough relative to the sum of the `probabilities`."""
     return bool(np.linalg.norm(errors) < ACCURACY / 10 * probabilities.sum())
 
 
-def _entries(found: tuple[Floats, Floats], outcomes: Ints) -> tuple[Floats, Floats]:
+def look_up_entries(found: tuple[Floats, Floats], outcomes: Ints) -> tuple[Floats, Floats]:
     """Looks the `outcomes` up in the probabilities and the errors of a method for bins."""
     # Those leave out dark counts that are too unlikely ever to happen.
     inside = (outcomes < found[0].shape).all(axis=1)

@@ -19,7 +19,7 @@ from .._engines.numpy_engine import NumpyEngine
 from .._engines.selector import EngineSelector
 from .._model.detection import Detection
 from .._model.experiment import Experiment
-from .._model.features import check_supported, feature_set
+from .._model.features import Features, check_supported, feature_set
 from .._model.overlaps import internal_states
 from .._sums.fock import layer_size
 from .fock_basis import FockBasis, MatrixBlock, RoundingFilter, interfere, interfere_backwards
@@ -63,13 +63,18 @@ class FockMethod:
     def __init__(
         self, experiment: Experiment, detection: Detection | None, selector: EngineSelector | None
     ) -> None:
-        check_supported(experiment.settings.features, FOCK_FEATURES, "the full distribution")
-        self._experiment, self._engine = experiment, _host_engine(selector)
+        check_supported(experiment.settings.features, self.features, "the full distribution")
+        self._experiment, self._engine = experiment, host_engine(selector)
         self._list = list_outcomes(experiment, detection)
         self._basis = FockBasis(experiment.modes, experiment.most_photons)
         self._arrival_indices: ArrivalIndices = {}
         self._superposed = experiment.settings.superposition and SuperposedArrivals(experiment)
         self.outcomes = self._list.outcomes
+
+    @property
+    def features(self) -> Features:
+        """The features that this class handles."""
+        return FOCK_FEATURES
 
     @property
     def entries_each(self) -> int:
@@ -83,7 +88,7 @@ class FockMethod:
         if _uses_expansion(experiment):
             held = 2 * max(*_expansion_sizes(experiment), experiment.modes * arrivals // 2)
         else:
-            held = max(layer_size(_interfering_rows(experiment), n), 2 * n * n)
+            held = max(layer_size(interfering_rows(experiment), n), 2 * n * n)
         return max(arrivals, held, self._list.width)
 
     def probabilities(
@@ -156,7 +161,7 @@ def as_distribution(
     return outcomes[possible].T, probabilities[possible]
 
 
-def _host_engine(selector: EngineSelector | None) -> HostEngine:
+def host_engine(selector: EngineSelector | None) -> HostEngine:
     """Returns the selector's engine. A GPU has no Fock layers, so the host works in its place."""
     if selector is None:
         return NumpyEngine()
@@ -181,19 +186,8 @@ def fock_work(experiment: Experiment, remedy: str) -> float:
         InputError: it would need too much memory or time. The message ends with the `remedy`.
     """
     check_supported(experiment.settings.features, FOCK_FEATURES, "the full distribution")
-    m, n, most_photons = experiment.modes, experiment.photons, experiment.most_photons
-    detectors = experiment.settings.detectors
-    arrivals = layer_size(m, n) if has_one_layer(experiment) else layer_size(m + 1, most_photons)
-    outcomes = arrivals
-    dark_modes = int(np.count_nonzero(np.broadcast_to(detectors.dark_count, m)))
-    if dark_modes:
-        with_dark = 2**m
-        if not detectors._only_clicks:  # j modes hold two or more, and the others 0 or 1
-            with_dark = sum(
-                math.comb(m, j) * math.comb(most_photons, j) * 2 ** (m - j)
-                for j in range(min(m, most_photons) + 1)
-            )
-        outcomes = max(outcomes, min(outcomes * 2**dark_modes, with_dark))
+    m, n, dark_modes = experiment.modes, experiment.photons, _count_dark_modes(experiment)
+    arrivals, outcomes = _count_arrivals(experiment), count_outcomes(experiment)
     what = f"the {count_text(outcomes)} outcomes of {n} photons in {m:,} modes"
     check_fits(outcomes * (24 * m + 200), what, remedy)
 
@@ -205,7 +199,7 @@ def fock_work(experiment: Experiment, remedy: str) -> float:
         check_fits(32 * max(sizes) + 24 * m * arrivals, what, remedy)
         photon_sets, steps = 2**n, m * sum(sizes)
     else:
-        rows = _interfering_rows(experiment)
+        rows = interfering_rows(experiment)
         pure_states = math.comb(rows + n - 1, n)  # of the photons that interfere
         check_fits(pure_states * 24 * rows, what, remedy)
         interfering = np.atleast_2d(experiment.interfering())
@@ -221,6 +215,31 @@ def fock_work(experiment: Experiment, remedy: str) -> float:
     )
 
 
+def _count_arrivals(experiment: Experiment) -> int:
+    m = experiment.modes
+    return layer_size(m if has_one_layer(experiment) else m + 1, experiment.most_photons)
+
+
+def _count_dark_modes(experiment: Experiment) -> int:
+    dark = experiment.settings.detectors.dark_count
+    return int(np.count_nonzero(np.broadcast_to(dark, experiment.modes)))
+
+
+def count_outcomes(experiment: Experiment) -> int:
+    """Returns a bound on the outcomes that `list_outcomes` holds at any of its steps."""
+    m, most_photons = experiment.modes, experiment.most_photons
+    arrivals = _count_arrivals(experiment)
+    if not (dark_modes := _count_dark_modes(experiment)):
+        return arrivals
+    with_dark = 2**m
+    if not experiment.settings.detectors._only_clicks:  # j modes hold two or more
+        with_dark = sum(
+            math.comb(m, j) * math.comb(most_photons, j) * 2 ** (m - j)
+            for j in range(min(m, most_photons) + 1)
+        )
+    return int(max(arrivals, min(arrivals * 2**dark_modes, with_dark)))
+
+
 def gradient_bytes(experiment: Experiment) -> int:
     """Returns about the memory that `FockMethod.gradients` takes for one matrix."""
     n = experiment.photons
@@ -229,7 +248,7 @@ def gradient_bytes(experiment: Experiment) -> int:
     if _uses_expansion(experiment):
         return 48 * sum(_expansion_sizes(experiment))
     # All the layers of amplitudes, and the cotangents of two. A mixture also has arrays of indices.
-    rows = _interfering_rows(experiment)
+    rows = interfering_rows(experiment)
     indices = 0 if experiment.settings.plain else 64 * layer_size(rows, n)
     return 32 * layer_size(rows + 1, n) + indices
 
@@ -251,7 +270,7 @@ def _expansion_sizes(experiment: Experiment) -> list[int]:
     return [math.comb(n, k) * math.comb(m + photons_per_source * k, m) for k in range(n + 1)]
 
 
-def _interfering_rows(experiment: Experiment) -> int:
+def interfering_rows(experiment: Experiment) -> int:
     """Returns the rows of the isometry. With overlaps, each has a row for each internal mode."""
     overlaps = experiment.overlaps
     return experiment.rows * (1 if overlaps is None else len(internal_states(overlaps)))

@@ -63,7 +63,7 @@ class InterferenceMixture:
         arrival_indices: ArrivalIndices,
     ) -> None:
         experiment, isometries = block.experiment, block.isometries
-        self._basis, self._engine = basis, engine
+        self._experiment, self._basis, self._engine = experiment, basis, engine
         self._rounding_filter, self._arrival_indices = rounding_filter, arrival_indices
         self._count, self._rows, _ = isometries.shape
         self._isometries = self._interfering = isometries
@@ -72,8 +72,11 @@ class InterferenceMixture:
             self._internal_states = internal_states(experiment.overlaps)
             self._interfering = with_internal_modes(isometries, self._internal_states)
         self._destinations = destinations(isometries, basis.modes)
-        survival = np.atleast_2d(experiment.survival)
-        self._emissions = [
+
+    @functools.cached_property
+    def _emissions(self) -> list[dict[int, Floats]]:
+        experiment, survival = self._experiment, np.atleast_2d(self._experiment.survival)
+        return [
             _emission(experiment.settings.noise, survival[:, column], sources)
             for column, sources in enumerate(experiment.occupations.tolist())
         ]

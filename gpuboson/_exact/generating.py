@@ -36,10 +36,10 @@ from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallba
 from .._engines.selector import EngineSelector
 from .._engines.stacks import sum_stack
 from .._model.experiment import Experiment
-from .._model.features import check_supported, feature_set
+from .._model.features import Features, check_supported, feature_set
 from .._model.stack import blocks_of
 from .._sums.plan import suits_table, table_work
-from .._sums.scaled import ScaledValues
+from .._sums.scaled import Exponents, ScaledValues
 from .._sums.stack_plan import host_work
 
 # The features of F itself, and those of the detectors and post-selection that are read from it by
@@ -95,9 +95,7 @@ class SourceTerms:
 
     def __init__(self, experiment: Experiment, photon_columns: Ints | None = None) -> None:
         """`photon_columns` has each source's occupied column. The default is the experiment's."""
-        check_supported(
-            experiment.settings.features, GENERATING_FEATURES, "the generating function"
-        )
+        check_supported(experiment.settings.features, self.features, "the generating function")
         self.experiment = experiment
         source_columns = experiment.photon_columns if photon_columns is None else photon_columns
         self.columns, self.counts = np.unique(source_columns, return_counts=True)
@@ -114,6 +112,11 @@ class SourceTerms:
         self.overlaps: Complexes | float = 1.0
         if experiment.overlaps is not None:
             self.overlaps = experiment.overlaps[np.ix_(self.columns, self.columns)]
+
+    @property
+    def features(self) -> Features:
+        """The features that this class handles."""
+        return GENERATING_FEATURES
 
     @property
     def most_photons(self) -> int:
@@ -137,6 +140,11 @@ class SourceTerms:
     def gram(self) -> Complexes:
         """(b, c, c): A^H A, which is the identity but for the matrix's own errors."""
         return _gram(self.isometries)
+
+    def emissions(self, column: int) -> Sequence[Sequence[float] | Floats]:
+        """Returns the distribution of the photons that each source of a column emits."""
+        chances = [self.p_none, self.p_single, *[self.p_pair] * bool(self.p_pair)]
+        return [chances] * int(self.counts[column])
 
     def diagonal(self, s: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Returns alpha y + beta for each column, and its derivative in y. `s` is the survival."""
@@ -171,6 +179,20 @@ class SourceTerms:
         if self.photons > len(self.columns):
             n = n.repeat(self.counts, axis=2).repeat(self.counts, axis=3)
         return n, 2 * half_exponents @ self.counts
+
+    def values(
+        self, s: Floats, n: Complexes, sizes: Floats, is_real: bool, selector: EngineSelector
+    ) -> tuple[Complexes, Exponents]:
+        """Returns F as mantissas and exponents of two, each (b, points).
+
+        It takes the arguments of `matrices`, and whether the points are real.
+        """
+        stack, scale_exponents = self.matrices(s, n, sizes)
+        stack = stack.reshape(-1, *stack.shape[2:])
+        permanents, powers = sum_stack(selector, stack, no_progress).normalised()
+        (mu, bits), shape = self.mu, n.shape[:2]
+        exponents = powers.reshape(shape) + scale_exponents - bits
+        return permanents.reshape(shape) / mu, exponents
 
     @functools.cached_property
     def point_work(self) -> float:
@@ -313,17 +335,13 @@ class GeneratingFunction:
         exponents = np.zeros(z.shape[:2], np.int64)
         if not sources.photons:
             return ScaledValues(mantissas, exponents)
-        done = 0
+        done, is_real = 0, not z.imag.any()
         for places, n, sizes in self.blocks_of_n(z):
-            stack, scale_exponents = sources.matrices(self.survival[places[0]], n, sizes)
-            stack = stack.reshape(-1, *stack.shape[2:])
-            permanents, powers = sum_stack(selector, stack, no_progress).normalised()
-            mantissas[places] = permanents.reshape(n.shape[:2])
-            exponents[places] = powers.reshape(n.shape[:2]) + scale_exponents
-            done += len(stack)
+            s = self.survival[places[0]]
+            mantissas[places], exponents[places] = sources.values(s, n, sizes, is_real, selector)
+            done += mantissas[places].size
             on_progress(done / mantissas.size)
-        mu, bits = sources.mu
-        return ScaledValues(mantissas / mu, exponents - bits)
+        return ScaledValues(mantissas, exponents)
 
 
 def unthreaded_product(left: Points, right: Complexes) -> Complexes:

@@ -56,7 +56,7 @@ class _Effort(NamedTuple):
 
 
 # Each of these is tried if the sums of the one before it cancelled too far.
-_EFFORTS = _Effort(4, 300, 3), _Effort(4, 2, 9), _Effort(1, 2, 9)
+EFFORTS = _Effort(4, 300, 3), _Effort(4, 2, 9), _Effort(1, 2, 9)
 
 
 class _Radii(NamedTuple):
@@ -84,7 +84,7 @@ class DistributionGrid:
     """
 
     def __init__(
-        self, sources: SourceTerms, bins: Sequence[Indices], efforts: Sequence[_Effort] = _EFFORTS
+        self, sources: SourceTerms, bins: Sequence[Indices], efforts: Sequence[_Effort] = EFFORTS
     ) -> None:
         self._sources, self._bins = sources, bins
         self._finer: DistributionGrid | None = None  # on which `distribution` has fallen back

@@ -30,7 +30,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.types import Complexes, Floats, Indices
-from .._model.features import feature_set
+from .._model.features import Features, feature_set
 from .._sums.fock import list_occupations, raised_indices
 from .generating import SourceTerms
 
@@ -52,20 +52,23 @@ class LowRankSources:
 
     Attributes:
         counts: (c,), the number of sources in each column.
-        common_fraction: sqrt(V), with any overlap that all pairs share.
+        overlap: the one that all pairs share.
+        common_fraction: sqrt(V), with that overlap.
         brightness, p_pair: b and p2.
     """
 
     def __init__(self, terms: SourceTerms, overlap: float) -> None:
         self._terms = terms
-        self.counts = terms.counts
+        self.counts, self.overlap = terms.counts, overlap
         self.common_fraction = terms.common_fraction * overlap
         self.brightness, self.p_pair = terms.p_single + terms.p_pair, terms.p_pair
 
     @classmethod
-    def of(cls, terms: SourceTerms) -> LowRankSources | None:
-        """Returns None if the formula does not hold for this device."""
-        if not terms.experiment.settings.features <= LOW_RANK_FEATURES:
+    def of(
+        cls, terms: SourceTerms, features: Features = LOW_RANK_FEATURES
+    ) -> LowRankSources | None:
+        """Returns None if the device has unequal overlaps, or more than the caller's `features`."""
+        if not terms.experiment.settings.features <= features:
             return None
         if isinstance(terms.overlaps, float) or len(terms.columns) < 2:
             return cls(terms, 1.0)

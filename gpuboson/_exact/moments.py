@@ -26,15 +26,17 @@ from .._model.stack import blocks_of
 from .click_moments import CLICK_FEATURES, ClickMoments
 from .fock_distribution import FOCK_FEATURES
 from .generating import check_work_of_each
+from .multiphoton import MULTIPHOTON_FEATURES, is_multiphoton
+from .multiphoton_clicks import MultiphotonClickMoments
 from .outcome_table import SAMPLE_INSTEAD, outcome_blocks
 from .stack_tables import work_of_each_table
 from .stacks import empty_results
 from .superposed_moments import SuperposedMoments
 
-# The features that the closed forms of this file handle.
-_CLOSED_FORM_FEATURES = feature_set(
+# The features that the closed forms of this file handle, and their gradients.
+CLOSED_FORM_FEATURES = feature_set(
     "lossy brightness transmittance g2 indistinguishability visibilities overlaps",
-    "efficiency dark_count superposition",
+    "photon_numbers efficiency dark_count superposition",
 )
 ClickBlocks = list[tuple[slice, ClickMoments]]
 POSTSELECT_REMEDY = "with postselect, estimate the result from the shots of `sample`"
@@ -176,10 +178,11 @@ def needs_full_distribution(experiment: Experiment, function: str) -> bool:
         InputError: the full distribution cannot give them either. It names the public `function`.
     """
     settings = experiment.settings
-    supported = CLICK_FEATURES if settings.detectors._merges else _CLOSED_FORM_FEATURES
+    supported = CLICK_FEATURES if settings.detectors._merges else CLOSED_FORM_FEATURES
     if settings.features <= supported:
         return settings.postselect._has_rules and Detection(experiment).selective
-    check_supported(settings.features, FOCK_FEATURES, function, SAMPLE_INSTEAD)
+    supported = FOCK_FEATURES | MULTIPHOTON_FEATURES
+    check_supported(settings.features, supported, function, SAMPLE_INSTEAD)
     return True
 
 
@@ -206,7 +209,11 @@ def _click_blocks(
     stack, arrivals = experiment.as_stack(), Arrivals(experiment)
     count, m, c = stack.occupied.shape
     for block in blocks_of(count, m * (c + m * with_pairs)):
-        clicks = ClickMoments(stack[block], arrivals.means(stack.occupied[block]), with_pairs)
+        clicks = (
+            MultiphotonClickMoments(stack[block], with_pairs)
+            if is_multiphoton(experiment)
+            else ClickMoments(stack[block], arrivals.means(stack.occupied[block]), with_pairs)
+        )
         if block.start == 0:
             clicks.check_work(experiment)
         if used is not None:
@@ -239,6 +246,12 @@ class Arrivals:
         self._transmittance = transmittance
         self._transmitted = experiment.occupations * transmittance
         self._emitted = self._noise.brightness + self._noise._pair_probability
+        # For each column: its sources' mean ordered pairs of photons, less their squared means.
+        self._own_pairs = None
+        if (lists := experiment.photon_numbers) is not None:
+            k, columns = np.arange(lists.shape[1]), experiment.photon_columns
+            self._transmitted = np.bincount(columns, lists @ k) * transmittance
+            self._own_pairs = np.bincount(columns, lists @ (k * (k - 1)) - (lists @ k) ** 2)
 
     def means(self, occupied: Complexes) -> Floats:
         """Returns (b, m): E[s_i]."""
@@ -298,11 +311,14 @@ class Arrivals:
         for each term of the form |sum_k a_ik conj(a_jk)|^2.
         """
         noise = self._noise
-        # A source pairs with itself only by its second photon.
-        same_source = (2 * noise._pair_probability - self._emitted**2) * self._transmittance
+        if self._own_pairs is None:  # a source pairs with itself only by its second photon
+            same_source = (2 * noise._pair_probability - self._emitted**2) * self._transmittance
+            same_source = self._transmitted * same_source
+        else:
+            same_source = self._own_pairs * self._transmittance**2
         # Photons of different columns interfere, by the squared moduli of their overlaps.
         common = self._transmitted * (noise.brightness * math.sqrt(noise.indistinguishability))
-        classical = self._transmitted * same_source - common**2
+        classical = same_source - common**2
         if self._overlaps is None:
             return classical, [(1, common)]
         values, vectors = np.linalg.eigh(np.abs(self._overlaps) ** 2)

@@ -127,6 +127,21 @@ def list_clicks(experiment: Experiment, detection: Detection | None) -> Ints:
     return _as_outcomes(reports[:, _kept_in_order(reports, detection)].T)
 
 
+def places_in_table(table_modes: Ints, modes: Ints) -> Indices:
+    """Returns each outcome's index in a table, or the table's length if it is not there.
+
+    Both arguments have sorted modes in each row, padded with -1.
+    """
+    size = len(table_modes)
+    both = np.full((size + len(modes), max(table_modes.shape[1], modes.shape[1])), -1, np.int32)
+    both[:size, : table_modes.shape[1]] = table_modes
+    both[size:, : modes.shape[1]] = modes
+    firsts, numbers = distinct_places(both)
+    places = np.full(len(firsts), size)
+    places[numbers[:size]] = np.arange(size)
+    return places[numbers[size:]]
+
+
 def _arriving_photons(experiment: Experiment) -> range:
     """Returns the numbers of photons that the settings allow to arrive at the detectors."""
     is_lossless = experiment.settings.features <= _LOSSLESS_FEATURES

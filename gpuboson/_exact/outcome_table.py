@@ -29,6 +29,8 @@ from .few_detectors import BinMethod, prefers_bins, probabilities_by_bins
 from .fock_basis import MatrixBlock
 from .fock_distribution import FOCK_FEATURES, FockMethod, fock_work
 from .fock_selection import kept_probabilities
+from .multiphoton import MULTIPHOTON_FEATURES, is_multiphoton
+from .multiphoton_tables import MultiphotonTable
 from .outcome_list import list_clicks
 
 SAMPLE_INSTEAD = "estimate the result from the shots of `sample`"
@@ -125,7 +127,8 @@ def check_table_arguments(
     threads: int | None,
 ) -> tuple[Experiment, EngineSelector]:
     """Returns the experiment and the selector of a call of `outcome_table`, or refuses it."""
-    check_supported(settings.features, FOCK_FEATURES, "`outcome_table`", SAMPLE_INSTEAD)
+    supported = FOCK_FEATURES | MULTIPHOTON_FEATURES
+    check_supported(settings.features, supported, "`outcome_table`", SAMPLE_INSTEAD)
     experiment = check_fixed_experiment(
         matrix, input_state, settings, stack=True, superposition=True
     )
@@ -156,7 +159,7 @@ class Tabulator:
     Attributes:
         outcomes: those of `OutcomeTable`.
         detection: the post-selection, or None if it keeps every shot.
-        fock: the method that adds photon by photon, or None if one for bins is preferred.
+        fock: the method that adds photon by photon, or None if the matrices go singly to another.
     """
 
     def __init__(self, experiment: Experiment, selector: EngineSelector, remedy: str) -> None:
@@ -166,6 +169,12 @@ class Tabulator:
         if experiment.settings.postselect._has_rules:
             detection = Detection(experiment)
             self.detection = detection if detection.selective else None
+        self._multiphoton = None
+        self.fock: FockMethod | None
+        if is_multiphoton(experiment):
+            self._multiphoton = MultiphotonTable(experiment, self.detection, remedy)
+            self.fock, self.outcomes = None, self._multiphoton.outcomes
+            return
         by_bins = not experiment.ideal and prefers_bins(experiment)
         self.fock = None if by_bins else self._fock_method()
         self.outcomes = self.fock.outcomes if self.fock else list_clicks(experiment, self.detection)
@@ -237,6 +246,9 @@ class Tabulator:
         """
         if (method := self.fock) is None:
             with block.naming(0):
+                if self._multiphoton:
+                    job = block.experiment, self._selector, on_progress
+                    return self._multiphoton.probabilities(*job)[None], False
                 if (found := self._by_bins(block)) is not None:
                     return found[0][None], False
                 method = self._fock_method()

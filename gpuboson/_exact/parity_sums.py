@@ -26,6 +26,8 @@ from .._model.stack import blocks_of
 from .._sums.subsets import TERM_ROUNDING
 from .accuracy import ACCURACY
 from .generating import GeneratingFunction, Points, SourceTerms
+from .multiphoton import LEFT_OUT, is_multiphoton
+from .multiphoton_generating import MultiphotonTerms
 from .pixels import inclusion_exclusion_weights, report_distribution
 from .quadrature import roots_of_unity
 from .stacks import progress_of
@@ -61,6 +63,12 @@ def _rule(pixels: float, most_photons: int) -> tuple[Points, Points]:
     return roots_of_unity(len(parities)), np.fft.fft(parities) / len(parities)
 
 
+def _source_terms(experiment: Experiment) -> SourceTerms:
+    if is_multiphoton(experiment):
+        return MultiphotonTerms.lacking(experiment, LEFT_OUT)
+    return SourceTerms(experiment)
+
+
 class ParitySums:
     """The sums for an experiment without post-selection.
 
@@ -94,7 +102,7 @@ class ParitySums:
 
     def work(self) -> float:
         """Returns the work of each matrix, for which the first one stands."""
-        sources = SourceTerms(self._stack[:1])
+        sources = _source_terms(self._stack[:1])
         entries = len(self._modes) * len(sources.columns) ** 2
         return self.point_count * (sources.point_work + _VARIABLE_WORK * entries)
 
@@ -115,7 +123,7 @@ class ParitySums:
         count, m, c = self._stack.occupied.shape
         each = m * c + min(int(self.point_count), _BLOCK_ENTRIES)
         for block in blocks_of(count, each):
-            sources = SourceTerms(self._stack[block])
+            sources = _source_terms(self._stack[block])
             yield block, GeneratingFunction(sources, list(self._modes[:, None]), None)
 
     def terms(self) -> Iterator[ParityTerms]:

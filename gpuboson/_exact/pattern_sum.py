@@ -21,8 +21,9 @@ import numpy as np
 
 from .._base.binomial import most_successes
 from .._base.progress import progress_between
-from .._base.types import Complexes, Floats, Indices, ProgressCallback
+from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
 from .._engines.selector import EngineSelector
+from .._model.experiment import Experiment
 from .._sums.scaled import Exponents, ScaledValues
 from .._sums.subsets import TERM_ROUNDING
 from . import pixels as pixel_detectors
@@ -65,6 +66,16 @@ class ReportCondition:
     def is_count(self) -> bool:
         """Whether it asks for one exact number of photons."""
         return not self.merges and len(self.reports) == 1
+
+
+def conditions_of_outcome(experiment: Experiment, modes: Ints) -> list[ReportCondition]:
+    """Returns a condition for each mode that reports. `modes` are sorted, and padded with -1."""
+    pixels = experiment.settings.detectors._pixels_by_mode(experiment.modes)
+    reporting_modes, reports = np.unique(modes[modes >= 0], return_counts=True)
+    return [
+        ReportCondition(np.array([mode]), range(report, report + 1), pixels[mode])
+        for mode, report in zip(reporting_modes, reports.tolist(), strict=True)
+    ]
 
 
 @dataclass
@@ -304,11 +315,11 @@ class PatternSum:
                 s * function.variable_probabilities[:, :, j].T,
                 1 - s + s * function.unobserved_probabilities[:, 0, j],
             )
-            for _ in range(sources.counts[j]):
-                once = add_photon(table, *destinations)
-                table = sources.p_none * table + sources.p_single * once
-                if sources.p_pair:
-                    table += sources.p_pair * add_photon(once, *destinations)
+            for chances in sources.emissions(j):
+                with_photons, table = table, chances[0] * table
+                for chance in chances[1:]:
+                    with_photons = add_photon(with_photons, *destinations)
+                    table += chance * with_photons
                 log_scale += _rescale(table)
         for i, probabilities in enumerate(self._dark_probabilities):
             for q in probabilities:

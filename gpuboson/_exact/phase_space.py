@@ -109,6 +109,43 @@ def rule_of_degree(modes: int, degree: int) -> tuple[Floats, Floats]:
     return np.array([np.ones_like(terms[0]), *terms]), weights.repeat(len(rule.phases))
 
 
+class SphericalRule(NamedTuple):
+    """A rule for one or two Gaussians, whose nodes are each direction of x with each |x|^2.
+
+    Attributes:
+        directions: (K^2, directions), the `_quadratic_terms` of x / |x|.
+        norms: (norms,), the values of |x|^2.
+        weights: (directions, norms).
+    """
+
+    directions: Floats
+    norms: Floats
+    weights: Floats
+
+    @staticmethod
+    @functools.lru_cache(maxsize=32)
+    def of(modes: int, degree: int) -> SphericalRule:
+        """Returns the rule that is exact up to this degree."""
+        norms, weights = _gauss_laguerre((degree + modes + 1) // 2, _REACH)
+        weights = weights * np.exp(-norms) * norms ** (modes - 1)
+        if modes == 1:
+            return SphericalRule(np.ones((1, 1)), norms, weights[None])
+        # The first mode's share of |x|^2 is uniform, and so is the relative phase.
+        cosines, shares = np.polynomial.legendre.leggauss(degree // 2 + 1)
+        phases = np.exp(2j * np.pi * np.arange(degree + 1) / (degree + 1))
+        x = np.sqrt([1 + cosines, 1 - cosines])[:, :, None] * np.array([[phases**0], [phases]])
+        directions = np.array(_quadratic_terms(x.reshape(2, -1))) / 2
+        shares = shares.repeat(len(phases)) / (2 * len(phases))
+        return SphericalRule(directions, norms, np.outer(shares, weights))
+
+    @staticmethod
+    def sizes(modes: int, degrees: Indices) -> Floats:
+        """Estimates the nodes of the rules of these degrees."""
+        norms = np.array([_node_count(1, degree // 2 + 1, 1) for degree in degrees.tolist()])
+        sizes: Floats = norms * ((degrees // 2 + 1.0) * (degrees + 1)) ** (modes - 1)
+        return sizes
+
+
 def _degrees(rows: Complexes, counts: Indices, tolerances: Floats) -> Indices:
     """Returns the degree up to which each rule must be exact, for an error within its tolerance."""
     bounds = np.exp(log_moment_bounds(rows, counts).clip(None, 0))
@@ -174,6 +211,16 @@ def kinds_of_points(w: Complexes) -> Iterator[tuple[Indices, Mask, Array]]:
             yield members, watched, own_w.real if is_real else own_w
 
 
+def quadratic_forms(rows: Complexes, w: Array) -> tuple[Array, Array, Array]:
+    """Returns the `scales`, `q` and `y` of `Integrand`, which do not depend on the sources."""
+    each = list(w.T)
+    for first, second in itertools.combinations(np.sqrt(-w).T, 2):
+        each += [-2 * first * second, 2 * first * second]
+    scales = np.column_stack(each)[:, None]
+    q = scales * np.stack(_quadratic_terms(rows.swapaxes(0, 1)), axis=2)
+    return scales, q, q[:, :, : w.shape[1]].sum(axis=2)
+
+
 class Integrand(NamedTuple):
     """The factors of the product at some points of one kind, in the symbols of low_rank.py.
 
@@ -196,16 +243,10 @@ class Integrand(NamedTuple):
         cls, sources: LowRankSources, rows: Complexes, w: Array, tolerances: Floats
     ) -> Integrand:
         """The arguments are as for `generating_values`, for one of the `kinds_of_points`."""
-        roots = np.sqrt(-w).T
-        each = list(w.T)
-        for first, second in itertools.combinations(roots, 2):
-            each += [-2 * first * second, 2 * first * second]
-        scales = np.column_stack(each)[:, None]
-        q = scales * np.stack(_quadratic_terms(rows.swapaxes(0, 1)), axis=2)
-        y = q[:, :, : len(roots)].sum(axis=2)
+        scales, q, y = quadratic_forms(rows, w)
         d, a = sources.factors(y)
         # |D| may exceed 1 only where w is small, and then the whole product of them is below 2.
-        scaled = rows * np.abs(roots.T)[:, :, None] * np.sqrt(np.abs(a))[:, None]
+        scaled = rows * np.abs(np.sqrt(-w))[:, :, None] * np.sqrt(np.abs(a))[:, None]
         degrees = _degrees(scaled, sources.counts, tolerances / (1 if np.isrealobj(w) else 2))
         return cls(y, d, a, scales, q, degrees)
 

@@ -11,6 +11,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.features import check_supported, feature_set
 from .._model.occupations import distinct_places, modes_of
+from .._model.photon_numbers import is_for_each_source
 from .distribution import kept_outcomes
 from .fock_distribution import (
     FOCK_FEATURES,
@@ -34,10 +36,13 @@ from .fock_distribution import (
 from .fock_selection import kept_fock_distribution, nothing_is_kept
 from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work
 from .identical import arrivals_for_report, log_probabilities, loses_photons, occupied_columns
+from .multiphoton import MULTIPHOTON_FEATURES, is_multiphoton
+from .multiphoton_patterns import MultiphotonPattern
+from .multiphoton_tables import MultiphotonTable, plan_outcomes
+from .outcome_list import places_in_table
 from .outcome_table import SAMPLE_INSTEAD
 from .pattern import PLANNING_WORK, PatternProbability
-from .pattern_sum import ReportCondition
-from .stack_tables import places_in_table
+from .pattern_sum import ReportCondition, conditions_of_outcome
 from .stacks import Outcomes
 
 # With these alone the photons are identical, and identical.py gives the probabilities of those that
@@ -68,6 +73,7 @@ Planner = Callable[[EngineSelector], tuple[float, Computation]]
 def check_reports_supported(experiment: Experiment) -> None:
     """Refuses any feature that none of the methods handles."""
     supported = _INPUT_FEATURES | IDENTICAL_FEATURES | GENERATING_FEATURES | FOCK_FEATURES
+    supported |= MULTIPHOTON_FEATURES
     check_supported(experiment.settings.features, supported, "`probability`", SAMPLE_INSTEAD)
 
 
@@ -143,6 +149,9 @@ def _plan_outcomes(experiment: Experiment, modes: Ints) -> tuple[float, Planner]
     report. Their permanents are not counted in the work, so `MOST_WORK` does not limit them.
     """
     settings = experiment.settings
+    if is_multiphoton(experiment):
+        planned = plan_outcomes(experiment, modes)
+        return planned[0], lambda _: planned
     if not settings.features <= IDENTICAL_FEATURES:
         return _plan_reports(experiment, modes)
     n = experiment.photons
@@ -224,6 +233,8 @@ def _with_input(experiment: Experiment, columns: Ints) -> Experiment:
     if experiment.overlaps is not None:
         overlaps = experiment.overlaps[np.ix_(columns, columns)] if len(columns) else None
         noise = dataclasses.replace(noise, visibilities=None, overlaps=overlaps)
+    if noise.photon_numbers and is_for_each_source(lists := cast(Any, noise.photon_numbers)):
+        noise = dataclasses.replace(noise, photon_numbers=[lists[j] for j in columns] or None)
     settings = dataclasses.replace(experiment.settings, scattershot=None, noise=noise)
     return Experiment(
         experiment.matrix, state, settings, experiment.occupied.take(columns, axis=-1)
@@ -240,16 +251,10 @@ def _plan_reports(experiment: Experiment, modes: Ints) -> tuple[float, Planner]:
         only_work = fock_work(experiment, SAMPLE_INSTEAD)
         return only_work, lambda _: (only_work, from_full_distribution)
     sources = SourceTerms(experiment)
-    pixels = experiment.settings.detectors._pixels_by_mode(experiment.modes)
 
     def pattern_of(row: Ints) -> PatternProbability:
-        reporting_modes, reports = np.unique(row[row >= 0], return_counts=True)
-        conditions = [
-            ReportCondition(np.array([mode]), range(report, report + 1), pixels[mode])
-            for mode, report in zip(reporting_modes, reports.tolist(), strict=True)
-        ]
-        name = f"an outcome with {reports.sum()} photons of {sources.photons} sources"
-        return PatternProbability(sources, conditions, NO_MODES, name)
+        name = f"an outcome with {(row >= 0).sum()} photons of {sources.photons} sources"
+        return PatternProbability(sources, conditions_of_outcome(experiment, row), NO_MODES, name)
 
     def by_patterns(
         selector: EngineSelector, on_progress: ProgressCallback, log_kept: float
@@ -315,7 +320,8 @@ def kept_conditions(
     )
     forbids_collisions = rules.collision_free and not settings.detectors._only_clicks
     counts_clicks = counts_the_rest and (pixels[rest] < np.inf).any()
-    if forbids_collisions or counts_clicks or not settings.features <= GENERATING_FEATURES:
+    has_function = settings.features <= GENERATING_FEATURES or is_multiphoton(experiment)
+    if forbids_collisions or counts_clicks or not has_function:
         return None
     conditions = [
         ReportCondition(np.array([mode]), range(count, count + 1), pixels[mode])
@@ -348,13 +354,22 @@ def kept_probability(
     if (found := kept_conditions(experiment, detection)) is None:
         try:
             if inputs > 1:
-                check_work(inputs * fock_work(experiment, remedy), f"{inputs:,} inputs", remedy)
+                work = (
+                    MultiphotonTable(experiment, detection, remedy).work
+                    if is_multiphoton(experiment)
+                    else fock_work(experiment, remedy)
+                )
+                check_work(inputs * work, f"{inputs:,} inputs", remedy)
             table, is_accurate = kept_outcomes(experiment, remedy, selector)
         except InputError as error:
             raise InputError(f"{what} needs the full distribution here, but {error}") from None
         return math.log(table[1].sum()), table if is_accurate else None
 
-    pattern = PatternProbability(SourceTerms(experiment), *found, what)
+    pattern = (
+        MultiphotonPattern(experiment, *found, what)
+        if is_multiphoton(experiment)
+        else PatternProbability(SourceTerms(experiment), *found, what)
+    )
     check_work(inputs * pattern.work, what, remedy)
     refusal, most_work = nothing_is_kept(), _RECHECK_WORK
     try:

@@ -26,6 +26,8 @@ from .._sums.repeats import run_lengths
 from .few_detectors import prefers_bins
 from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work_of_each
 from .identical import PLAIN_FEATURES, arrivals_for_report, log_probabilities, loses_photons
+from .multiphoton import is_multiphoton
+from .multiphoton_tables import plan_outcomes
 from .pattern import log_patterns_of_block
 from .pattern_sum import PatternSum, ReportCondition
 from .reports import (
@@ -173,6 +175,10 @@ def _work_of_each_matrix(experiment: Experiment, outcomes: StackOutcomes) -> tup
     jobs = by_input(experiment[:1], sampled.inputs, np.arange(len(sampled.modes)))
     job, inputs = jobs[0][0], min(len(jobs), each)
     full_work = inputs * work_of_each_table(job)
+    if is_multiphoton(job):
+        modes = sampled.modes[sampled.owners == 0]
+        work, _ = plan_outcomes(job[0], modes[distinct_places(modes)[0]])
+        return max(work, LONG_SUM_WORK), math.inf  # it has no method for a block
     if not job.settings.features <= GENERATING_FEATURES:
         return math.inf, full_work
     # As for a single matrix, the permanents of identical photons are left out of the work.

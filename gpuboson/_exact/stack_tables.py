@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base.types import Floats, Indices, Ints, ProgressCallback
+from .._base.types import Floats, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
-from .._model.occupations import distinct_places, modes_of
+from .._model.occupations import modes_of
 from .fock_distribution import fock_work_or_infinity
+from .outcome_list import places_in_table
 from .outcome_table import SAMPLE_INSTEAD, Tabulator
 from .stacks import StackOutcomes, empty_results
 
@@ -23,21 +24,6 @@ def work_of_each_table(experiment: Experiment) -> float:
     if experiment.settings.superposition:  # its work has no allowance for the overhead
         return fock_work_or_infinity(experiment)
     return fock_work_or_infinity(experiment) * (_IDEAL_SHARE if experiment.ideal else _NOISY_SHARE)
-
-
-def places_in_table(table_modes: Ints, modes: Ints) -> Indices:
-    """Returns each outcome's index in a table, or the table's length if it is not there.
-
-    Both arguments have sorted modes in each row, padded with -1.
-    """
-    size = len(table_modes)
-    both = np.full((size + len(modes), max(table_modes.shape[1], modes.shape[1])), -1, np.int32)
-    both[:size, : table_modes.shape[1]] = table_modes
-    both[size:, : modes.shape[1]] = modes
-    firsts, numbers = distinct_places(both)
-    places = np.full(len(firsts), size)
-    places[numbers[:size]] = np.arange(size)
-    return places[numbers[size:]]
 
 
 def look_up_in_tables(

@@ -11,6 +11,7 @@ from .._base.types import Complexes, Floats
 from .._engines.selector import EngineSelector
 from .._exact.click_moments import ByPermanents, ByQuadrature, ClickMoments, ClickSums
 from .._exact.moments import (
+    CLOSED_FORM_FEATURES,
     POSTSELECT_REMEDY,
     ClickBlocks,
     check_moment_arguments,
@@ -60,7 +61,8 @@ def correlations_vjp(
 def _vjp(experiment: Experiment, with_pairs: bool) -> tuple[Floats, Callable[[Floats], Complexes]]:
     """Returns the covariances `with_pairs`, and otherwise the means, with their pullback."""
     name = "`correlations`" if with_pairs else "`mean_occupations`"
-    check_differentiable(experiment, name)
+    if not experiment.settings.features <= CLOSED_FORM_FEATURES:  # those have their own gradients
+        check_differentiable(experiment, name)
     stack, table = experiment.as_stack(), None
     if needs_full_distribution(experiment, name):
         table = TableReadings(experiment, EngineSelector(), POSTSELECT_REMEDY)

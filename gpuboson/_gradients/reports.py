@@ -22,11 +22,12 @@ from .._exact.accuracy import ACCURACY
 from .._exact.few_detectors import prefers_bins
 from .._exact.generating import MOST_WORK, SourceTerms
 from .._exact.identical import arrivals_for_report, loses_photons
+from .._exact.outcome_list import places_in_table
 from .._exact.pattern import PLANNING_WORK
 from .._exact.pattern_sum import PatternSum
 from .._exact.reports import IDENTICAL_FEATURES, kept_conditions, kept_probability
 from .._exact.stack_reports import OUTCOME_WORK, PATTERN_WORK, Form, forms_of, log_kept_of_block
-from .._exact.stack_tables import places_in_table, work_of_each_table
+from .._exact.stack_tables import work_of_each_table
 from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.occupations import modes_of

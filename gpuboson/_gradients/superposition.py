@@ -10,7 +10,7 @@ from .._base.progress import no_progress
 from .._base.types import Complexes, Floats, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._exact.amplitude import AMPLITUDE_FEATURES, amplitudes_of
-from .._exact.stack_tables import places_in_table
+from .._exact.outcome_list import places_in_table
 from .._exact.stacks import StackOutcomes
 from .._exact.superposed_outcomes import has_amplitudes
 from .._model.experiment import Experiment
