@@ -159,11 +159,11 @@ def test_each_matrix_of_a_stack_has_its_own_loss(by_sums, threshold, request):
 def test_the_probabilities_of_shots(matrix, by_sums, request):
     if by_sums:
         request.getfixturevalue("_without_tables")
-    shots = gb.sample([LEAKY] * 3, 3, shots=20, rng=1, lossy=True)
+    shots = gb.sample([LEAKY] * 3, gb.Superposition(SHARED), shots=20, rng=1, lossy=True)
     exact = exact_distribution("lossy matrix")
     expected = [[exact[tuple(s)] for s in one.occupations] for one in shots]
     close(gb.probability(matrix, gb.Superposition(SHARED), shots, lossy=True), expected)
-    close(gb.probability(LEAKY, gb.Superposition(SHARED), shots[1], lossy=True), expected[1])
+    close(gb.probability(LEAKY, shots[1].input_state, shots[1], lossy=True), expected[1])
 
 
 def test_an_empty_stack_and_no_outcomes():
