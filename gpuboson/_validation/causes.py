@@ -82,9 +82,11 @@ def _missing_settings(data: ValidationData) -> list[str]:
         )
     has_dark_counts = experiment.settings.detectors._has_dark_counts
     if given.sizes.max() > experiment.most_photons and not has_dark_counts:
+        is_listed = experiment.photon_numbers is not None
+        photons = experiment.most_photons if is_listed else experiment.photons
         notes.append(
-            f"some events have more than the input's {experiment.photons} photons. Check the "
-            "input, or describe the others with --g2 or --dark-count."
+            f"some events have more than the input's {photons} photons. Check the input, or "
+            "describe the others with --g2, --photon-numbers or --dark-count."
         )
     model = data.references.get(MODEL, data.references.get("distinguishable"))
     if model is None:

@@ -228,6 +228,8 @@ def reportable(experiment: Experiment, events: Events) -> Mask:
     allowed &= (sizes <= detection.width) & reached[events.modes].all(axis=1)
 
     all_enter = (experiment.survival * settings.noise.brightness == 1).all()
+    if experiment.photon_numbers is not None:
+        all_enter &= not experiment.photon_numbers[:, 0].any()
     none_lost = all_enter and len(experiment.isometry) == experiment.modes
     if settings.detectors._merges:
         pixels = np.append(settings.detectors._pixels_by_mode(experiment.modes), np.inf)

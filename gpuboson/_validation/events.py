@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from .._model.shots import ShotTable
 
 # The features for which `pair_rates` is exact.
 _CLOSED_FORM_FEATURES = feature_set(
-    "lossy brightness transmittance indistinguishability efficiency"
+    "lossy brightness transmittance indistinguishability photon_numbers efficiency"
 )
 
 
@@ -80,6 +81,32 @@ class Events:
             yield events, self.modes[events, places], self.modes[events, places + gap]
 
 
+class Emitted(NamedTuple):
+    """The first two moments of the number of photons that the sources of each column emit.
+
+    They leave out ``g2``, and ``brightness``, which `transfer_matrix` counts as loss.
+
+    Attributes:
+        means: (c,), the mean number.
+        antibunching: (c,), the mean minus the variance. It is 0 for coherent light.
+    """
+
+    means: Floats
+    antibunching: Floats
+
+    @classmethod
+    def of(cls, experiment: Experiment, occupations: Ints | None = None) -> Emitted:
+        """Returns the moments of an experiment's sources, or of as many in other `occupations`."""
+        sources = experiment.occupations if occupations is None else occupations
+        table = experiment.photon_numbers
+        if table is None:
+            return cls(sources.astype(np.float64), sources.astype(np.float64))
+        photons = np.arange(table.shape[1])
+        means, pairs = table @ photons, table @ (photons * (photons - 1))
+        firsts = np.cumsum(sources) - sources
+        return cls(*np.add.reduceat([means, means**2 - pairs], firsts, axis=1))
+
+
 def source_columns(experiment: Experiment, inputs: Ints | None) -> Ints:
     """Returns the columns of each event's photons, or one row for all if the input is fixed."""
     if inputs is None:
@@ -103,7 +130,7 @@ def mean_survival(transfer: Complexes) -> float:
 def can_interfere(experiment: Experiment) -> bool:
     """Whether two photons with a nonzero overlap can reach the same detector."""
     reaches = (np.abs(experiment.isometry[: experiment.modes]) ** 2 > 1e-12).astype(np.float64)
-    reaches *= experiment.interfering() > 0
+    reaches *= experiment.interfering() * Emitted.of(experiment).means > 0
     meet = reaches.T @ reaches
     if experiment.overlaps is not None:
         meet *= np.abs(experiment.overlaps) > 1e-6
@@ -121,20 +148,20 @@ def has_closed_form(experiment: Experiment) -> bool:
     return experiment.settings.features <= _CLOSED_FORM_FEATURES
 
 
-def pair_rates(a: Complexes, b: Complexes, photons: Ints) -> tuple[Floats, Floats]:
+def pair_rates(a: Complexes, b: Complexes, emitted: Emitted) -> tuple[Floats, Floats]:
     """Returns the two parts of the mean number of ordered pairs of photons in two modes.
 
     Args:
         a, b: (..., i, sources) and (..., j, sources), rows of a transfer matrix.
-        photons: (sources,), the number of photons that each source emits.
+        emitted: the photons that enter those columns.
 
     Returns:
         (classical, exchange), each (..., i, j). At visibility V, the mean is classical + V
         exchange.
     """
-    t = photons.astype(np.float64)
+    t = emitted.means
     p = np.abs(a) ** 2
     q = np.abs(b).swapaxes(-1, -2) ** 2
-    classical = (p @ t)[..., :, None] * (t @ q)[..., None, :] - (p * t) @ q
+    classical = (p @ t)[..., :, None] * (t @ q)[..., None, :] - (p * emitted.antibunching) @ q
     exchange = np.abs((a * t) @ b.conj().swapaxes(-1, -2)) ** 2 - (p * t**2) @ q
     return classical, exchange

@@ -49,7 +49,7 @@ def checked_events(experiment: Experiment, samples: GivenEvents, budget: float) 
     Raises:
         InputError: they are malformed, or would not fit in memory during tests of `budget` seconds.
     """
-    max_photons = 2 * experiment.photons + experiment.modes + 1
+    max_photons = max(2 * experiment.photons, experiment.most_photons) + experiment.modes + 1
     given: Any = samples
     if isinstance(given, ShotStack):
         raise InputError(

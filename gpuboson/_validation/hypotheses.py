@@ -31,6 +31,7 @@ from .events import Events, hides_collisions
 # rival, the fit and the test of forbidden outcomes each have a set of their own.
 VALIDATED_FEATURES = feature_set(
     "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
+    "photon_numbers",
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
 )
 

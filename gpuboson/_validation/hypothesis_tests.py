@@ -15,7 +15,7 @@ from .._model.features import feature_set
 from .._model.occupations import occupations_of
 from . import statistics
 from .data import ValidationData
-from .events import Events, hides_collisions
+from .events import Emitted, Events, hides_collisions
 from .hypotheses import MODEL, LeftOut
 from .report import Test
 from .statistics import MIN_VALUES_FOR_MEAN, StratifiedSample
@@ -207,7 +207,7 @@ def binned_modes(data: ValidationData) -> Test:
     m = data.experiment.modes
     # The bins must not depend on either sample, so they follow the matrix.
     intensity = np.abs(data.experiment.isometry[:m]) ** 2 @ (
-        data.experiment.occupations * data.experiment.survival
+        Emitted.of(data.experiment).means * data.experiment.survival
     )
     photons = min(events.sizes.sum(), reference.sizes.sum())
     bin_count = int(

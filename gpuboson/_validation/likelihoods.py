@@ -20,7 +20,7 @@ from .._model.experiment import Experiment
 from .._model.settings import Settings
 from .._sums.outcome_plan import outcome_work
 from .._sums.repeats import LOG_FACTORIALS, log_mu
-from .events import Events, mean_survival, source_columns, transfer_matrix
+from .events import Emitted, Events, mean_survival, source_columns, transfer_matrix
 
 # An event that lacks photons is less informative. It gets probabilities only if the work would pay
 # for this many such events.
@@ -41,7 +41,10 @@ class Likelihoods:
         self._work = work
         self._n = experiment.photons
         self._only_clicks = experiment.settings.detectors._only_clicks
-        self._transfer = transfer_matrix(experiment)
+        # Each source counts as one of single photons, so the brightest must not exceed one.
+        brightness = Emitted.of(experiment).means / experiment.occupations
+        brightness /= brightness.max(initial=1)
+        self._transfer = transfer_matrix(experiment) * np.sqrt(brightness)
         self._lost = (1 - (np.abs(self._transfer) ** 2).sum(axis=0)).clip(0)
         self._lossy = bool((self._lost > 1e-5).any())
         # All other features are dropped on purpose. These probabilities are only scores, which the

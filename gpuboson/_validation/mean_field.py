@@ -18,7 +18,7 @@ from .._model.features import feature_set
 from .._model.overlaps import internal_states, with_internal_modes
 from .._model.sources import NOWHERE
 from .._sampling.device import Device
-from .events import Events
+from .events import Emitted, Events
 from .hypotheses import (
     MIN_REFERENCE_EVENTS,
     LeftOut,
@@ -32,6 +32,7 @@ from .hypotheses import (
 # The features that mean-field light is defined for.
 _MEAN_FIELD_FEATURES = feature_set(
     "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
+    "photon_numbers",
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
 )
 
@@ -92,7 +93,8 @@ class _Light:
     def __init__(self, experiment: Experiment, seed: int) -> None:
         self._rng = np.random.default_rng(seed)
         self._coherence = math.sqrt(experiment.settings.noise.indistinguishability)
-        fields = experiment.isometry * np.sqrt(experiment.survival)
+        of_each_source = Emitted.of(experiment).means / experiment.occupations
+        fields = experiment.isometry * np.sqrt(experiment.survival * of_each_source)
         self._rank = 1
         if experiment.overlaps is not None:
             states = internal_states(experiment.overlaps)

@@ -15,7 +15,7 @@ from .._base.types import Complexes, Floats, Ints
 from .._exact.fock_distribution import fock_work_or_infinity
 from .._model.experiment import Experiment
 from .data import Resources, ValidationData
-from .events import Events, hides_collisions
+from .events import Emitted, Events, hides_collisions
 from .fit.fit import fit_device
 from .fit.maximum_likelihood import rates_from_distribution
 from .hypotheses import LeftOut, with_visibility
@@ -223,9 +223,8 @@ class MistakeSearch:
         transmittance = np.array(self._experiment.settings.noise.transmittance)
         lit = mistake.state > 0
         transfer = (self._with_efficiencies(mistake.matrix) * np.sqrt(transmittance))[:, lit]
-        return [
-            exact_rates(transfer, mistake.state[lit], v, _MAX_PAIRED_MODES) for v in _VISIBILITIES
-        ]
+        emitted = Emitted.of(self._experiment, mistake.state[lit])
+        return [exact_rates(transfer, emitted, v, _MAX_PAIRED_MODES) for v in _VISIBILITIES]
 
     def _misfit(self, rates: Rates) -> float:
         """Returns `_Match.misfit` for these expected rates."""

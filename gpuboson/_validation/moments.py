@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Complexes, Floats, Ints
-from .events import Events, pair_rates
+from .._base.types import Complexes, Floats
+from .events import Emitted, Events, pair_rates
 
 
 class Rates(NamedTuple):
@@ -43,15 +43,15 @@ def measured_rates(events: Events, modes: int, paired: int | None = None) -> Rat
 
 
 def exact_rates(
-    transfer: Complexes, photons: Ints, visibility: float, paired: int | None = None
+    transfer: Complexes, emitted: Emitted, visibility: float, paired: int | None = None
 ) -> Rates:
     """Returns the rates in closed form, for number-resolving detectors and no post-selection.
 
     Args:
         transfer: (m, sources), from `transfer_matrix`.
-        photons: (sources,), the number of photons that each source emits.
+        emitted: the photons that enter its columns.
         visibility: the same for every pair of sources.
         paired: the number of modes whose pairs are wanted. By default, all.
     """
-    classical, exchange = pair_rates(transfer[:paired], transfer[:paired], photons)
-    return Rates(np.abs(transfer) ** 2 @ photons, classical + visibility * exchange)
+    classical, exchange = pair_rates(transfer[:paired], transfer[:paired], emitted)
+    return Rates(np.abs(transfer) ** 2 @ emitted.means, classical + visibility * exchange)

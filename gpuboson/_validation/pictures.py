@@ -18,7 +18,7 @@ from .._model.occupations import modes_of
 from .._model.shots import ShotTable
 from .._plots.figures import ReportPicture, report_figure, shots_figure
 from .._plots.panels import ExpectedMoments, FittedValues, Moments, OutcomeCounts
-from .events import Events, has_closed_form, transfer_matrix
+from .events import Emitted, Events, has_closed_form, transfer_matrix
 from .given_events import check_events_fit
 from .hypotheses import MODEL, NAMES, VALIDATED_FEATURES, LeftOut, simulate, with_visibility
 from .moments import exact_rates, measured_rates
@@ -130,7 +130,7 @@ def _observed_moments(events: Events, mode_count: int) -> Moments:
 def _closed_form_moments(experiment: Experiment, visibility: float) -> Moments:
     """Returns the model's moments: exact if it `has_closed_form`, and otherwise approximate."""
     transfer = transfer_matrix(experiment)
-    rates = exact_rates(transfer, experiment.occupations, visibility, _MAX_CORRELATED)
+    rates = exact_rates(transfer, Emitted.of(experiment), visibility, _MAX_CORRELATED)
     return Moments(rates.singles, np.zeros_like(rates.singles), rates.covariance)
 
 

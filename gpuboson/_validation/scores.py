@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Complexes, Floats, Indices, Ints
+from .._base.types import Complexes, Floats, Indices
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
-from .events import Events, mean_survival, pair_rates, source_columns, transfer_matrix
+from .events import Emitted, Events, mean_survival, pair_rates, source_columns, transfer_matrix
 from .likelihoods import Likelihoods
 from .statistics import StratifiedSample
 
@@ -113,6 +113,7 @@ class Scorer:
         self.likelihoods = Likelihoods(experiment, selector, work)
         self._experiment = experiment
         self._n = experiment.photons
+        self._emitted = Emitted.of(experiment)
         transfer = transfer_matrix(experiment)
         self._survival = mean_survival(transfer)
         # The rescaling keeps heavy loss from pushing the rates below the numerical cut-offs.
@@ -154,10 +155,10 @@ class Scorer:
 
         It is None if the modes are too many, or if the input changes from event to event.
         """
-        rows, photons = self._rows, self._experiment.occupations
+        rows, emitted = self._rows, self._emitted
         if len(rows) > _MAX_TABLED_MODES or self._experiment.settings.scattershot:
             return None
-        return np.abs(rows) ** 2 @ photons, *_weights(rows, rows, photons, self._column_light)
+        return np.abs(rows) ** 2 @ emitted.means, *_weights(rows, rows, emitted, self._column_light)
 
     @property
     def work_without_permanents(self) -> float:
@@ -172,15 +173,15 @@ class Scorer:
             light = self._table[0][modes]
             weights = [table[modes[:, :, None], modes[:, None]] for table in self._table[1:]]
         else:
-            photons, column_light = self._experiment.occupations, self._column_light
+            emitted, column_light = self._emitted, self._column_light
             if events.inputs is None:
                 rows = self._rows[modes]
             else:
                 columns = source_columns(self._experiment, events.inputs)[:, None, :]
                 rows, column_light = self._rows[modes[:, :, None], columns], column_light[columns]
-                photons = np.ones(self._n, np.int32)
-            light = np.abs(rows) ** 2 @ photons
-            weights = list(_weights(rows, rows, photons, column_light))
+                emitted = Emitted._make(np.full(self._n, part.mean()) for part in emitted)
+            light = np.abs(rows) ** 2 @ emitted.means
+            weights = list(_weights(rows, rows, emitted, column_light))
         is_pair = np.triu(present[:, :, None] & present[:, None, :], 1)
         sums = [(weight * is_pair).sum(axis=(1, 2)) for weight in weights]
         row_norm = (self._log_norms(light) * present).sum(axis=1)
@@ -196,23 +197,23 @@ class Scorer:
 
     def mean_scores(self) -> MeanScores:
         """Returns the exact mean scores. The experiment must satisfy `has_closed_form`."""
-        rows, photons = self._rows, self._experiment.occupations
+        rows, emitted = self._rows, self._emitted
         totals = np.zeros((4, 2))
         step = max(1, _BLOCK_CELLS // len(rows))
         for start in range(0, len(rows), step):
             block = rows[start : start + step]
-            rates = pair_rates(block, rows, photons)
-            weights = _weights(block, rows, photons, self._column_light)
+            rates = pair_rates(block, rows, emitted)
+            weights = _weights(block, rows, emitted, self._column_light)
             same_mode = np.eye(len(block), len(rows), start)
             totals += [[(w * r).sum() for r in rates] for w in (*weights, same_mode, 1)]
-        light = np.abs(rows) ** 2 @ photons
+        light = np.abs(rows) ** 2 @ emitted.means
         row_norm = self._survival * float(light @ self._log_norms(light))
         of_pairs = (totals * self._survival**2 / 2).ravel().tolist()
         return MeanScores._make([row_norm, *of_pairs, self._survival * float(light.sum())])
 
 
 def _weights(
-    a: Complexes, b: Complexes, photons: Ints, column_light: Floats
+    a: Complexes, b: Complexes, emitted: Emitted, column_light: Floats
 ) -> tuple[Floats, Floats]:
     """Returns what a pair of photons in two modes adds to `Scores.pairs` and to `Scores.reuse`.
 
@@ -224,16 +225,16 @@ def _weights(
     order, minus the part that single modes explain. So unequal detectors hardly change them.
 
     Args:
-        a, b, photons: as for `pair_rates`, whose results have the same shape as these.
+        a, b, emitted: as for `pair_rates`, whose results have the same shape as these.
         column_light: (..., sources), the total intensity that each source sends to all the modes.
     """
-    classical, exchange = pair_rates(a, b, photons)
+    classical, exchange = pair_rates(a, b, emitted)
     interference = (exchange / np.where(classical > 1e-14, classical, np.inf)).clip(-1, 1)
 
     def shares(light: Floats) -> Floats:
-        return np.asarray(light / (light @ photons)[..., None].clip(1e-300))
+        return np.asarray(light / (light @ emitted.means)[..., None].clip(1e-300))
 
     # The probability that a photon in each mode came from each source, minus that for any mode.
     left, right = (shares(np.abs(rows) ** 2) - shares(column_light) for rows in (a, b))
-    reuse = (left * photons) @ right.swapaxes(-1, -2)
+    reuse = (left * emitted.means) @ right.swapaxes(-1, -2)
     return interference, reuse / (1 + interference.clip(0))

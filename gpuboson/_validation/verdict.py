@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from .._model.experiment import Experiment
 from .causes import likely_causes
 from .data import Resources, ValidationData
-from .events import can_interfere
+from .events import Emitted, can_interfere
 from .evidence import favoured, reuses_sources
 from .fit.fit import Fit
 from .hypotheses import MODEL, RIVALS, LeftOut
@@ -19,6 +21,7 @@ from .visibility import estimate_visibility
 # These scores can reject a rival even where the tests aimed at it cannot, as for a Fourier matrix.
 _OTHER_SCORES = {"uniform": ("ideal", "pairs"), "mean-field": ("log_ratio", "pairs")}
 _RECORD_TESTS = {"repeats", "forbidden outcomes"}  # passing these says little about the model
+_LEAST_CLASSICAL_G2 = 0.99  # 1, with a margin for the cut at the end of a list
 
 
 def judge(
@@ -55,6 +58,12 @@ def judge(
         left_out["indistinguishability"] = str(reason)
     if visibility and failed and not (notes or fit or sampled):
         notes += _notes_on_visibility(data, visibility)
+    if _may_be_classical_light(declared):
+        notes.append(
+            "no source has a g2 below 1. If they are thermal or coherent, their light is "
+            "classical, and a pass shows no quantum interference. No number of events tells "
+            "coherent sources from mean-field light."
+        )
     if data.unused:
         notes.append(f"the budget leaves {data.unused:,} events out of the tests.")
 
@@ -90,6 +99,14 @@ def judge(
         fitted=fitted,
         visibilities=visibilities,
     )
+
+
+def _may_be_classical_light(experiment: Experiment) -> bool:
+    """Whether no source's ``photon_numbers`` are sub-Poissonian, as only quantum light's can be."""
+    if experiment.photon_numbers is None:
+        return False
+    means, antibunching = Emitted.of(experiment, np.ones_like(experiment.photon_columns))
+    return bool((antibunching <= (1 - _LEAST_CLASSICAL_G2) * means**2).all())
 
 
 def _is_rejected(rival: str, data: ValidationData, tests: list[Test], level: float) -> bool:

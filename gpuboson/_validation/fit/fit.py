@@ -13,7 +13,7 @@ from ..._model.apparatus import ANY_NUMBER
 from ..._model.experiment import Experiment
 from ..._model.features import feature_set
 from ..data import FittedOn, Resources, reportable
-from ..events import Events, transfer_matrix
+from ..events import Emitted, Events, transfer_matrix
 from ..hypotheses import LeftOut, leave_out_unsupported, with_visibility
 from ..report import Interval, Visibilities
 from ..visibility import why_no_visibility
@@ -28,6 +28,7 @@ from .unknowns import Solution, Unknowns
 # The features of a device that the fit can vary or hold fixed.
 _FIT_FEATURES = feature_set(
     "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
+    "photon_numbers",
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
 )
 
@@ -159,7 +160,7 @@ def _inferred_selection(declared: Experiment, given: Events) -> int | tuple[int,
 
 def _initial_parameters(declared: Experiment, given: Events) -> Parameters:
     """Returns the declared parameters, with enough loss not to exceed the events' photon number."""
-    light = float((np.abs(transfer_matrix(declared)) ** 2 @ declared.occupations).sum())
+    light = float((np.abs(transfer_matrix(declared)) ** 2 @ Emitted.of(declared).means).sum())
     light *= declared.photons / int(declared.occupations.sum())  # scattershot lights only some
     log_scale = min(0.0, round(math.log(given.sizes.mean() / light), 9))
     sources = len(declared.occupations)

@@ -11,12 +11,13 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, stats
 
+from ..._base.binomial import total_distribution
 from ..._base.types import Floats, Indices
 from ..._model.experiment import Experiment
 from ..._model.occupations import occupations_of
-from ..events import Events, hides_collisions, mean_survival, pair_rates, transfer_matrix
+from ..events import Emitted, Events, hides_collisions, mean_survival, pair_rates, transfer_matrix
 from ..moments import Rates
 from .device_family import squared_overlaps
 from .normal_equations import NormalEquations
@@ -30,6 +31,7 @@ _MAX_COVARIANCE_EVENTS = 20_000  # with two photons or more
 # Above this, the closed form's slopes for individual pairs of sources are too inaccurate.
 _MAX_CLICKS_PER_MODE = 0.3
 _FLOOR = 0.1  # of a pair's classical rate, so that a suppressed pair gets no vast weight
+_LEAST_LOSS = 1e-3  # without any, `transmittance_response` would be 0 / 0
 
 
 def unknowns_of_pairs(declared: Experiment, events: Events, work: float) -> Unknowns:
@@ -85,10 +87,10 @@ class PairScores:
         self._lower, self._higher = np.triu_indices(device.modes)
         transfer = transfer_matrix(device)
         self._rows = transfer / np.sqrt(mean_survival(transfer))
-        self._photons = device.occupations
+        self._emitted = Emitted.of(device)
 
         visibilities = device.settings.noise.indistinguishability * squared_overlaps(device)
-        classical = self._unordered(pair_rates(self._rows, self._rows, self._photons)[0]).clip(0)
+        classical = self._unordered(pair_rates(self._rows, self._rows, self._emitted)[0]).clip(0)
         rates = (classical + self._exchange(visibilities)).clip(0)
         derivatives = np.column_stack(
             self._rate_derivatives(squared_overlaps(declared), visibilities)
@@ -167,7 +169,8 @@ class PairScores:
         """Returns the pair rates that one source adds, given its visibility with each other one."""
         (others,) = np.nonzero(visibilities)
         products = self._rows[:, others] * self._rows[:, [source]].conj()
-        strengths = 2 * self._photons[source] * (self._photons * visibilities)[others]
+        means = self._emitted.means
+        strengths = 2 * means[source] * (means * visibilities)[others]
         return self._unordered(((products * strengths) @ products.conj().T).real)
 
     def _exchange(self, visibilities: Floats) -> Floats:
@@ -182,10 +185,13 @@ class PairScores:
         """Returns the derivative of the rates by each unknown."""
         derivatives = [self._exchange(declared)]
         intensities = np.abs(self._rows) ** 2
-        light = intensities @ self._photons
+        means, antibunching = self._emitted
+        light = intensities @ means
         for source in range(len(self._unknowns.transmittances)):
             from_source = intensities[:, source]
-            with_others = np.outer(self._photons[source] * from_source, light - from_source)
+            with_others = np.outer(
+                from_source, means[source] * light - antibunching[source] * from_source
+            )
             classical = self._unordered(with_others + with_others.T)
             derivatives.append(classical + self._exchange_with(source, visibilities[source]))
         one_source = np.eye(len(declared))
@@ -209,6 +215,23 @@ def transmittance_response(device: Experiment, events: Events) -> float:
     It is 0 if each event holds all the photons. It is exact for equal sources and number-resolving
     detectors.
     """
-    missing = max(0.0, device.photons - _typical_size(events))
-    unselected = (device.photons - 2) * (1 - mean_survival(transfer_matrix(device)))
+    size, loss = _typical_size(events), 1 - mean_survival(transfer_matrix(device))
+    missing, unselected = max(0.0, device.photons - size), (device.photons - 2) * loss
+    if device.photon_numbers is not None:
+        emitted = total_distribution(device.photon_numbers, device.photons)
+        missing, unselected = _lost_photons(emitted, round(size), max(loss, _LEAST_LOSS))
     return min(1.0, missing / max(unselected, 1e-9))
+
+
+def _lost_photons(emitted: Floats, size: int, loss: float) -> tuple[float, float]:
+    """Returns the mean photons lost in an event of this size, and in that of a random pair.
+
+    `emitted` is the distribution of the number of photons before their `loss`.
+    """
+    totals = np.arange(len(emitted))
+    given_size = emitted * stats.binom.pmf(totals - size, totals, loss)
+    given_pair = emitted * totals * (totals - 1)
+    return (
+        float(given_size @ (totals - size) / max(given_size.sum(), 1e-300)),
+        float(given_pair @ (totals - 2) / max(given_pair.sum(), 1e-300)) * loss,
+    )

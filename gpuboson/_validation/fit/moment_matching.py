@@ -9,7 +9,7 @@ import numpy as np
 from ..._model.detection import Detection
 from ..._model.experiment import Experiment
 from ..data import Resources
-from ..events import Events, has_closed_form, mean_survival, transfer_matrix
+from ..events import Emitted, Events, has_closed_form, mean_survival, transfer_matrix
 from ..hypotheses import simulate, with_visibility
 from ..moments import Rates, exact_rates, measured_rates
 from ..visibility import why_no_visibility
@@ -83,7 +83,7 @@ class MomentMatching:
         """Returns a device's rates: exact ones, or else from this many `units` of exact samples."""
         if has_closed_form(device):
             visibility = device.settings.noise.indistinguishability
-            return exact_rates(transfer_matrix(device), device.occupations, visibility)
+            return exact_rates(transfer_matrix(device), Emitted.of(device), visibility)
         if self._use_distribution:
             return rates_from_distribution(device)
         resources = self._resources
