@@ -79,12 +79,13 @@ def sample(
 ) -> dict[str, Any]:
     """Samples a Perceval ``Processor`` or ``Experiment`` as one job, ignoring its own backend.
 
-    It takes the circuit with any loss channels, the input, the noise model, the heralds, the
-    post-selection, the detectors and the photon filter. The argument is not changed.
+    It takes the circuit with any loss channels, the input, which may be superposed, the noise
+    model, the heralds, the post-selection, the detectors and the photon filter. The argument is not
+    changed.
 
     With no photon filter set, Perceval's default for the argument applies. A ``Processor`` keeps
     any number of photons. An ``Experiment`` keeps only shots with all its photons, as a
-    ``Computer`` does, and with noisy sources it needs a filter.
+    ``Computer`` does, and with noisy sources or a superposition it needs a filter.
 
     Args:
         processor_or_experiment: what to sample. For an ``Experiment`` with the noise and settings
@@ -127,7 +128,7 @@ class Backend(ASamplingBackend):  # type: ignore[misc]
     A copy or a pickle continues from the same position in that stream.
 
     If the input is a superposition, a ``Processor`` silently passes on only one of its terms, so
-    the shots are wrong. `sample` refuses such an input, and is also faster with noise or heralds.
+    the shots are wrong. `sample` translates such an input, and is faster with noise or heralds.
 
     Args:
         rng: the seed: an int, a ``SeedSequence`` or a ``Generator``. None takes one from NumPy's

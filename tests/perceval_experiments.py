@@ -110,7 +110,22 @@ def noise_model(rng):
         "phase_imprecision": (0.1, 0.5),
     }
     chosen = {name: rng.uniform(*ends) for name, ends in ranges.items() if rng.random() < 0.5}
-    return pcvl.NoiseModel(**chosen)
+    return pcvl.NoiseModel(**chosen, g2_distinguishable=rng.random() < 0.5)
+
+
+def fock_state(rng, modes, photons):
+    photon_modes = rng.choices(range(modes), k=photons)
+    return [photon_modes.count(mode) for mode in range(modes)]
+
+
+def superposed(rng, made):
+    """Returns a superposition in which one term is the experiment's input, with its heralds."""
+    first = made.input_state
+    vector = pcvl.StateVector(first)
+    for _ in range(rng.randint(1, 3)):
+        other = fock_state(rng, first.m, first.n - (rng.random() < 0.3))
+        vector += complex(rng.gauss(0, 1), rng.gauss(0, 1)) * pcvl.StateVector(other)
+    return vector
 
 
 def _attempt(rng):
@@ -130,10 +145,14 @@ def _attempt(rng):
     if rng.random() < 0.3:
         watched = sorted(rng.sample(range(modes), 2))
         made.set_postselection(f"{watched} {rng.choice(['==', '<', '>'])} {rng.randint(1, 2)}")
-    photon_modes = rng.choices(range(made.m_in), k=rng.randint(1, 3))
-    made.with_input(pcvl.BasicState([photon_modes.count(mode) for mode in range(made.m_in)]))
+    photons = rng.randint(1, 3)
+    made.with_input(pcvl.BasicState(fock_state(rng, made.m_in, photons)))
+    if made.input_state.n > MOST_PHOTONS or made.circuit_size > MOST_MODES:
+        raise ValueError("too large")
+    if rng.random() < 0.25:
+        made.with_input(superposed(rng, made))
     if rng.random() < 0.5:
-        made.min_detected_photons_filter(rng.randint(0, len(photon_modes)))
+        made.min_detected_photons_filter(rng.randint(0, photons))
     made.compute_physical_logical_perf(rng.random() < 0.2)
     return made
 
@@ -147,11 +166,9 @@ def random_case(seed):
     while True:
         # Perceval fails to compose some mappings, and a Computer wants a filter with noise.
         with contextlib.suppress(AssertionError, ValueError):
-            made = _attempt(rng)
-            if made.input_state.n <= MOST_PHOTONS and made.circuit_size <= MOST_MODES:
-                given, exact = _as_given(rng, made)
-                if exact["global_perf"] > 0.02:
-                    return given, exact
+            given, exact = _as_given(rng, _attempt(rng))
+            if exact["global_perf"] > 0.02:
+                return given, exact
 
 
 def _as_given(rng, processor):
@@ -166,8 +183,13 @@ def _as_given(rng, processor):
 
 
 def translated_probabilities(given):
-    """Returns the probability that a trial of our translated job is kept as each state."""
+    """Returns the probability that a trial of our translated job is kept as each state.
+
+    It returns None for the sources that only sampling has.
+    """
     job = from_perceval.translate(given, seed=0)
+    if job.settings.first_photon_visibility < 1:
+        return None
     keywords = job.settings.keywords()
     least = keywords.pop("postselect").detected[0]
     probabilities = collections.Counter()
@@ -190,7 +212,7 @@ def assert_agrees(given, exact, shots, seed):
     """Checks our job's probabilities, and then its shots, against Perceval's `exact` result."""
     distribution = {tuple(state): probability for state, probability in exact["results"].items()}
     probabilities = translated_probabilities(given)
-    for state in distribution.keys() | probabilities.keys():
+    for state in distribution.keys() | probabilities.keys() if probabilities is not None else ():
         expected = distribution.get(state, 0) * exact["global_perf"]
         assert probabilities[state] == pytest.approx(expected, abs=1e-8), state
 

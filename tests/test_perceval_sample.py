@@ -18,6 +18,9 @@ from .perceval_experiments import assert_agrees, circuit, counts_of, mzi, random
 U = unitary(4, 1)
 SHOTS = 8000
 NOISE = pcvl.NoiseModel(0.9, 0.8, 0.05, transmittance=0.6)
+IDENTICAL_PAIRS = {"brightness": 0.9, "g2": 0.4, "g2_distinguishable": False, "transmittance": 0.7}
+BELL = pcvl.StateVector([1, 0, 0, 1]) + 1j * pcvl.StateVector([0, 1, 1, 0])
+UNEQUAL_TERMS = BELL + 0.7 * pcvl.StateVector([0, 3, 0, 0]) - 0.5 * pcvl.StateVector([0, 0, 0, 0])
 
 
 def processor(state=(1, 1, 0, 1), noise=None, least=None, parts=(), herald=None, condition=None):
@@ -53,6 +56,20 @@ PROCESSORS = {
     "detectors": lambda: processor((2, 1, 0, 1), NOISE, 2, DETECTORS),
     "loss channel": lambda: processor(least=1, parts=[(1, pcvl.LC(0.4)), (1, pcvl.BS())]),
     "labels": lambda: processor("|{0},{1},0,{0}>", least=0),
+    "identical pairs": lambda: processor((2, 0, 1, 0), pcvl.NoiseModel(**IDENTICAL_PAIRS), 2),
+    "identical pairs of a low visibility": lambda: processor(
+        (2, 0, 1, 0), pcvl.NoiseModel(indistinguishability=0.3, **IDENTICAL_PAIRS), 0
+    ),
+    "filtered identical pairs of a low visibility": lambda: processor(
+        (1, 1, 1, 0),
+        pcvl.NoiseModel(indistinguishability=0.1, **IDENTICAL_PAIRS),
+        3,
+        [(1, pcvl.LC(0.6)), (0, pcvl.BS())],
+    ),
+    "Bell state": lambda: processor(BELL),
+    "superposition with loss": lambda: processor(
+        UNEQUAL_TERMS, NOISE, 1, [(1, pcvl.LC(0.4)), (1, pcvl.BS()), *DETECTORS]
+    ),
     "heralded CNOT": lambda: cnot("heralded"),
     "noisy post-selected CNOT": lambda: cnot("postprocessed", NOISE),
 }
@@ -243,13 +260,16 @@ def test_a_circuit_with_a_late_parameter_is_no_matrix():
         gb.sample(late_parameter())
 
 
-SUPERPOSED = pcvl.StateVector([1, 0, 0, 0]) + pcvl.StateVector([0, 1, 0, 0])
+LABELLED = pcvl.StateVector("|{0},{1},0,0>") + pcvl.StateVector("|{1},{0},0,0>")
+MIXED = pcvl.SVDistribution({BELL: 0.5, pcvl.StateVector([1, 1, 0, 0]): 0.5})
 
 
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: processor(SUPERPOSED, least=0), "superposed"),
+        (lambda: processor(LABELLED, least=0), "superposition of photons with different labels"),
+        (lambda: processor(MIXED, least=0), "mixed input"),
+        (lambda: processor(BELL).experiment, "min_detected_photons_filter"),
         (lambda: processor(parts=[(0, pcvl.TD(1))]), "time delay"),
         (lambda: processor(parts=[(0, pcvl.WP(0.1, 0.2))]), "polarisation"),
         (lambda: processor(parts=[(0, pcvl.PS(pcvl.P("phi")))]), "phi has no value"),

@@ -63,7 +63,7 @@ def translate(given: Any, seed: int) -> Translated:
     """Translates the first argument of `gpuboson.perceval.sample`. `seed` fixes phase errors."""
     setup = _setup_of(given)
     experiment = setup.experiment
-    states, amplitudes, noise = _input(experiment.input_state, setup.source_noise)
+    states, amplitudes, sources = _input(experiment.input_state, setup.source_noise)
     if states.shape[1] != experiment.circuit_size:
         raise InputError(
             f"the experiment's input has {states.shape[1]} modes, but its circuit has "
@@ -77,7 +77,7 @@ def translate(given: Any, seed: int) -> Translated:
     unfiltered = Translated(
         matrix,
         states[0] if len(states) == 1 else Superposition(terms),
-        Settings(lossy, noise, _detectors(experiment.detectors)),
+        dataclasses.replace(sources, lossy=lossy, detectors=_detectors(experiment.detectors)),
         dict(experiment.heralds),
         condition if condition.has_condition else None,
         setup.splits_performance,
@@ -141,15 +141,15 @@ def _labels(state: Any) -> list[object]:
     return [None] * state.n
 
 
-def _input(given: Any, model: Any) -> tuple[Ints, list[complex], Noise]:
-    """Returns the input's Fock states (terms, modes), their amplitudes, and the sources' noise.
+def _input(given: Any, model: Any) -> tuple[Ints, list[complex], Settings]:
+    """Returns the input's Fock states (terms, modes), their amplitudes, and its sources.
 
     As in Perceval, the ``NoiseModel`` applies only to a plain Fock state.
     """
     if given is None:
         raise InputError("the experiment has no input; call with_input first.")
     if isinstance(given, FockState):
-        return np.array([list(given)], np.int32), [1], _source_noise(model)
+        return np.array([list(given)], np.int32), [1], _sources(model)
 
     terms = [(given, 1)]
     if isinstance(given, pcvl.SVDistribution):
@@ -168,19 +168,19 @@ def _input(given: Any, model: Any) -> tuple[Ints, list[complex], Noise]:
             check_state(state)
     occupations = np.array([list(state) for state in states], np.int32)
     noise = Noise() if len(states) > 1 else _noise_of_labels(states[0])
-    return occupations, list(amplitudes), noise
+    return occupations, list(amplitudes), Settings(noise=noise)
 
 
-def _source_noise(model: Any) -> Noise:
-    """Returns the sources of a ``NoiseModel``."""
+def _sources(model: Any) -> Settings:
+    """Returns the settings for the sources of a ``NoiseModel``."""
     noise = Noise(model.brightness, model.g2, model.indistinguishability, model.transmittance)
-    if model.g2_distinguishable or not model.g2:
-        return noise
-    if model.indistinguishability < 1:
-        refuse("g2_distinguishable=False together with an indistinguishability below 1")
     pair = noise._pair_probability
+    if model.g2_distinguishable or not pair:
+        return Settings(noise=noise)
+    # Perceval's second photon is in the common state even where the first is not.
     photon_numbers = 1 - noise.brightness, max(0.0, noise.brightness - pair), pair
-    return dataclasses.replace(noise, brightness=1, g2=0, photon_numbers=photon_numbers)
+    identical = Noise(transmittance=noise.transmittance, photon_numbers=photon_numbers)
+    return Settings(noise=identical, first_photon_visibility=noise.indistinguishability)
 
 
 def _noise_of_labels(state: Any) -> Noise:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -81,11 +80,11 @@ def run(
     # The physical performance counts the trials that the filter keeps, whatever their heralds.
     splits = translated.splits_performance
     experiment = check_experiment(
-        translated.matrix, translated.input_state, with_heralds(translated)
+        translated.matrix, translated.input_state, with_heralds(translated), superposition=True
     )
     if splits:
         Job(experiment, seed)  # this refuses heralds that cannot be met
-        experiment = dataclasses.replace(experiment, settings=translated.settings)
+        experiment = experiment.with_settings(postselect=translated.settings.postselect)
     job = make_job(experiment, seed, algorithm, selector, shots)
     late = _LateSelection(translated, translated.heralds if splits else {})
     bound = job.bind(selector, shots)

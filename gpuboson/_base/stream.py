@@ -38,6 +38,7 @@ class Purpose(enum.IntEnum):
     PROGRESSIVE = 9
     PHOTON_NUMBERS = 10
     SUPERPOSITION = 11
+    FIRST_PHOTONS = 12
 
 
 def draw_levels(modes: int) -> int:

@@ -33,7 +33,7 @@ from .surviving import most_entering
 COINCIDENCE_FEATURES = feature_set(
     "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
-    "photon_numbers",
+    "photon_numbers first_photon_visibility",
 )
 _LEAST_PROBABILITY = 1e-290  # so that the number of a lab's trials fits a double
 _BLOCK_ATTEMPTS = 2**18

@@ -50,6 +50,10 @@ class Settings:
     # distribution, and so is no feature. Shots that were joined may have several, joined by "+".
     algorithm: str = field(default="b", metadata=declare(version=3, is_neutral=never_a_feature))
     superposition: Superposition | None = field(default=None, metadata=declare(version=4))
+    # With ``photon_numbers``, a source's first photon is in the common state with the root of this
+    # probability, and its others always are. That is Perceval's ``g2_distinguishable=False``. Only
+    # the translation from Perceval sets it, and its jobs are never stored.
+    first_photon_visibility: float = field(default=1, metadata=declare(version=4))
 
     @classmethod
     def of(

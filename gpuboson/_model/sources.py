@@ -17,12 +17,12 @@ from .._base.types import Floats, Ints, Mask
 from .experiment import Experiment
 from .features import check_supported, feature_set
 from .stack import side_by_side
-from .surviving import check_trial_photons, surviving_table
+from .surviving import check_trial_photons, first_among_survivors, surviving_table
 
 # The features that `Sources` simulates. `Detection` has those of detectors and post-selection.
 SOURCE_FEATURES = feature_set(
     "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
-    "photon_numbers",
+    "photon_numbers first_photon_visibility",
 )
 # With these alone, a source sends at most one photon, and `Experiment.interfering` gives the
 # probability that it interferes.
@@ -221,6 +221,9 @@ class Sources:
         Raises:
             InputError: a trial has more photons than any engine takes.
         """
+        if self._experiment.settings.first_photon_visibility < 1:
+            distinguishable = self._distinguishable_firsts(draws, common)
+            common = common - distinguishable
         if self._has_lists:
             if self._experiment.most_photons > MAX_PHOTONS:
                 check_trial_photons(_totals(common + distinguishable), MAX_PHOTONS, "survive")
@@ -229,6 +232,14 @@ class Sources:
         if second is not None and self._noise.g2:
             distinguishable = np.hstack([distinguishable, second])
         return Photons(columns, common, self._land(draws, columns, distinguishable))
+
+    def _distinguishable_firsts(self, draws: Draws, entering: SourceCounts) -> SourceCounts:
+        """Draws whether the photons `entering` from each source include a distinguishable first."""
+        experiment = self._experiment
+        chances = first_among_survivors(experiment, experiment.survival)
+        chances *= 1 - math.sqrt(experiment.settings.first_photon_visibility)
+        uniforms = draws.uniforms(Purpose.FIRST_PHOTONS, entering.shape[1])
+        return (uniforms < chances[np.arange(entering.shape[1]), entering]).astype(entering.dtype)
 
     def _land(self, draws: Draws, columns: Ints, distinguishable: Mask) -> Ints:
         """Returns the output mode of each `distinguishable` photon, and `NOWHERE` elsewhere.

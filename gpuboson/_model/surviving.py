@@ -32,6 +32,17 @@ def surviving_table(experiment: Experiment, survival: Floats) -> Floats:
     return thinned(emitted, survival[..., experiment.photon_columns])
 
 
+def first_among_survivors(experiment: Experiment, survival: Floats) -> Floats:
+    """Returns, for each entry of `surviving_table`, the chance that the first photon survived."""
+    emitted, table = experiment.photon_numbers, surviving_table(experiment, survival)
+    assert emitted is not None
+    of_source = survival[..., experiment.photon_columns]
+    with_first = np.zeros(table.shape)
+    with_first[..., 1:] = of_source[..., None] * thinned(emitted[:, 1:], of_source)
+    chances: Floats = with_first / np.where(table > 0, table, 1)
+    return chances
+
+
 def entering_table(experiment: Experiment) -> Floats:
     """Returns the `surviving_table` at the isometry. In a stack, each source has its least loss."""
     return surviving_table(experiment, np.atleast_2d(experiment.survival).max(axis=0))
