@@ -26,6 +26,7 @@ from .._model.experiment import Experiment, InputState, check_experiment
 from .._model.features import check_supported
 from .._model.occupations import distinct_places, occupations_of
 from .._model.settings import Settings
+from .._model.surviving import most_interfering
 from .._sampling.enumerated import is_enumerated
 from .._sampling.job import BoundJob
 from .._sampling.trials import Trials
@@ -102,7 +103,7 @@ def _check_gradient(experiment: Experiment, shots: int) -> None:
         )
     count = len(experiment.indices) * shots
     check_fits(
-        count * (1 + experiment.photons) * _BYTES_PER_PHOTON,
+        count * (1 + max(experiment.photons, most_interfering(experiment))) * _BYTES_PER_PHOTON,
         f"the gradient from {count:,} shots",
         "average the gradients of several calls with fewer shots",
     )

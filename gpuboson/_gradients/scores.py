@@ -13,12 +13,14 @@ lossless light lossy. Such a change is physical in only one direction.
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.binomial import thinned
 from .._base.progress import split_progress
 from .._base.types import Complexes, Floats, Ints, Mask, ProgressCallback
 from .._engines.selector import EngineSelector
@@ -27,7 +29,8 @@ from .._exact.stacks import progress_of
 from .._model.experiment import Experiment
 from .._model.features import feature_set
 from .._model.overlaps import internal_states
-from .._model.sources import NOWHERE
+from .._model.sources import NOWHERE, SourceCounts, one_by_one
+from .._model.surviving import surviving_table
 from .._sampling.interferometer import Interferometer
 from .._sampling.trials import Trials
 from .amplitude import add_to_entries
@@ -36,6 +39,7 @@ from .generating import loss_factors
 SCORE_FEATURES = feature_set(
     "lossy scattershot brightness transmittance g2 indistinguishability visibilities overlaps",
     "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
+    "photon_numbers",
 )
 _NO_LOSS = 1e-9  # a smaller eigenvalue of N is taken for 0
 # A loss is unseen if the shots show it fewer times than this, unless it is large enough to show
@@ -124,7 +128,8 @@ class Scores:
         isometry = np.ascontiguousarray(self._wide_isometry.reshape(-1, count, c).swapaxes(0, 1))
         sums = _Sums(isometry.shape, m)
         (used,) = np.nonzero(weights.ravel())
-        size = max(1, _BLOCK_ENTRIES // n**2)
+        assert trials.rows is not None
+        size = max(1, _BLOCK_ENTRIES // max(n, trials.rows.shape[1]) ** 2)
         for start in range(0, len(used), size):
             block = slice(start, min(start + size, len(used)))
             chosen, block_progress = used[block], progress_of(on_progress, block, len(used))
@@ -147,24 +152,25 @@ class Scores:
         assert trials.columns is not None
         _, rows_each, c = isometry.shape
         common = np.ones(trials.columns.shape, bool) if trials.common is None else trials.common
-        absent = self._add_lone_photons(sums, trials.columns, common, trials.landed, weights)
+        absent = self._add_lone_photons(sums, trials, common, weights)
         owners, columns = np.divmod(trials.columns, np.int32(c))
 
         tall = isometry.reshape(-1, c)
-        sizes = np.count_nonzero(common, axis=1)
+        places, is_taken = one_by_one(columns, common)
+        sizes = np.count_nonzero(is_taken, axis=1)
         numbers = np.unique(sizes[sizes > 0]).tolist()
         works = (np.count_nonzero(sizes == k) * 2.0**k for k in numbers)
         for k, group_progress in zip(numbers, split_progress(on_progress, works), strict=True):
             (group,) = np.nonzero(sizes == k)
             rows = (trials.rows[group, :k] + owners[group, :1] * rows_each).astype(np.int32)
-            present = columns[group][common[group]].reshape(-1, k)
+            present = places[group][is_taken[group]].reshape(-1, k)
             for part, values, scores in transition_gradients(
                 selector, tall, rows, present, group_progress
             ):
                 shots = group[part]
                 scores *= (weights[shots] / values)[:, None, None]
                 add_to_entries(sums.by_entry.reshape(-1, c), rows[part], present[part], scores)
-                if absent is None or k == common.shape[1]:
+                if absent is None or not absent[shots].any():
                     continue
                 # The factor for bunching makes up for the photons of that input which did enter.
                 entered = (columns[shots, :, None] == present[part, None]).sum(axis=2)
@@ -174,32 +180,39 @@ class Scores:
                 add_to_entries(total, trials.columns[shots], present[part], ratios)
 
     def _add_lone_photons(
-        self, sums: _Sums, columns: Ints, common: Mask, landed: Ints | None, weights: Floats
+        self, sums: _Sums, trials: Trials, common: SourceCounts, weights: Floats
     ) -> Floats | None:
         """Adds the photons that do not interfere: the distinguishable ones, and those lost early.
 
         Returns:
-            (trials, n), the probability that a source's photon in the common state was lost at the
-            input. It is None if the loss needs no gradient.
+            (trials, n), the mean number of a source's photons in the common state that were lost at
+            the input. It is None if the loss needs no gradient.
         """
-        if landed is None:
+        columns, landed, counts = trials.columns, trials.landed, trials.distinguishable
+        if columns is None or landed is None:
             return None
         (_, m, c), n = self._shape, columns.shape[1]
         entered = landed != NOWHERE
-        trials, slots = np.nonzero(entered)
-        owners, own_columns = np.divmod(columns[trials, slots % n], c)
+        shots, slots = np.nonzero(entered)
+        sources = columns[shots, slots % n] if counts is None else columns.repeat(counts.ravel())
+        owners, own_columns = np.divmod(sources, c)
         places = owners, np.minimum(landed[entered], m), own_columns
-        np.add.at(sums.landed, places, weights[trials])
+        np.add.at(sums.landed, places, weights[shots])
         if not self._loss_varies:
             return None
 
-        second = entered[:, n:] if entered.shape[1] > n else np.zeros(common.shape, bool)
-        lost_first, lost_second = self._lost_at_inputs(columns, common | entered[:, :n], second)
-        absent: Floats = lost_first * math.sqrt(
-            self._experiment.settings.noise.indistinguishability
-        )
+        p_common = math.sqrt(self._experiment.settings.noise.indistinguishability)
+        absent: Floats
+        if counts is None:
+            second = entered[:, n:] if entered.shape[1] > n else np.zeros(common.shape, bool)
+            lost_first, lost_second = self._lost_at_inputs(columns, common | entered[:, :n], second)
+            absent = lost_first * p_common
+            lone = lost_first - absent + lost_second
+        else:  # any photon that entered shows the state of all its source's photons
+            lost = self._lost_of_several(columns, common + counts)
+            absent = lost * np.where(common + counts > 0, common > 0, p_common)
+            lone = lost - absent
         sums.absent += self._by_column(columns, absent * weights[:, None])
-        lone = lost_first - absent + lost_second
         sums.landed[:, m] += self._by_column(columns, lone * weights[:, None])
         return absent
 
@@ -227,6 +240,28 @@ class Scores:
         unseen = np.where(first, emitted, 1 - noise.brightness + emitted * lost).clip(1e-300)
         lost_first = np.where(second, 1, emitted * lost / unseen) * ~first
         return lost_first, pair * np.where(first, 1, lost) / unseen * ~second
+
+    def _lost_of_several(self, columns: Ints, entered: SourceCounts) -> Floats:
+        """Returns the mean photons that each source with ``photon_numbers`` lost at its input.
+
+        A trial shows only how many `entered`, (trials, n).
+        """
+        matrices, sources = np.divmod(columns, self._shape[2])
+        if not self._experiment.settings.scattershot:
+            sources = np.arange(columns.shape[1], dtype=np.int32)
+        means: Floats = self._mean_losses[matrices, sources, entered]
+        return means
+
+    @functools.cached_property
+    def _mean_losses(self) -> Floats:
+        """(matrices, sources, most + 1): a source's mean lost photons, if so many entered."""
+        experiment, emitted = self._experiment, self._experiment.photon_numbers
+        assert emitted is not None
+        survival = self._survival()[:, experiment.photon_columns]
+        # One of the k photons is singled out and lost, and the other k - 1 fare as usual.
+        others = np.roll(emitted * np.arange(emitted.shape[1]), -1, axis=1)
+        lost = (1 - survival)[..., None] * thinned(others, survival)
+        return _divided(lost, surviving_table(experiment, self._survival()))
 
     def _gradient(self, sums: _Sums, isometry: Complexes) -> Complexes:
         """Turns the sums into the gradient by the occupied columns."""

@@ -141,8 +141,8 @@ class Device:
         inputs = self.inputs_of(photons)
 
         def result(modes: Ints, known: Floats | None, accepted: Mask, rows: Ints) -> Trials:
-            paths = (rows, photons.columns, photons.common, photons.landed) if with_paths else ()
-            return Trials(modes, known, inputs, accepted, *paths)
+            paths = {"rows": rows, **vars(photons)} if with_paths else {}
+            return Trials(modes, known, inputs, accepted, **paths)
 
         if experiment.ideal and photons.common is None and not self.selective:
             _, modes, known = algorithm.sample(photons.columns, draws, on_progress)

@@ -16,9 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError, warn
+from .._base.kernel_constants import NOWHERE
 from .._base.progress import progress_between
 from .._base.stream import Counters, Draws
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
+from .._model.sources import SourceCounts
 from .._model.stack import naming_matrix
 
 _WARNING_SECONDS = 20  # the user is warned if no trial has been accepted for this long
@@ -31,13 +33,13 @@ Counts = NDArray[np.int64]
 class Trials:
     """What the detectors report in some trials. The first three arrays are as in `Samples`.
 
-    The rows of the trials that are not `accepted` have no meaning. The last four arrays are the
+    The rows of the trials that are not `accepted` have no meaning. The last five arrays are the
     trials' *paths*, which are kept only for a gradient.
 
     Attributes:
         rows: (trials, n), the sorted rows of the interferometer that the interfering photons
             reached. Any further entries have no meaning.
-        columns, common, landed: as in `Photons`.
+        columns, common, landed, distinguishable: as in `Photons`.
     """
 
     modes: Ints
@@ -46,8 +48,9 @@ class Trials:
     accepted: Mask
     rows: Ints | None = None
     columns: Ints | None = None
-    common: Mask | None = None
+    common: SourceCounts | None = None
     landed: Ints | None = None
+    distinguishable: SourceCounts | None = None
 
     @staticmethod
     def joined(parts: list[Trials]) -> Trials:
@@ -73,10 +76,26 @@ class Trials:
         return Trials(**arrays)
 
     def fill(self, indices: Indices | slice, source: Trials, rows: Indices | slice) -> None:
-        """Copies the `rows` of `source` to the rows `indices` of these trials."""
+        """Copies the `rows` of `source` to the rows `indices` of these trials.
+
+        With ``photon_numbers``, the lists of photons in the paths are as wide as their own round
+        needed, and are padded here.
+        """
         for name, array in vars(self).items():
-            if array is not None:
-                array[indices] = getattr(source, name)[rows]
+            if array is None:
+                continue
+            values = getattr(source, name)[rows]
+            if values.shape[1:] != array.shape[1:]:
+                width = max(array.shape[1], values.shape[1])
+                array, values = _padded(array, width), _padded(values, width)
+                setattr(self, name, array)
+            array[indices] = values
+
+
+def _padded(places: Ints, width: int) -> Ints:
+    if (missing := width - places.shape[1]) == 0:
+        return places
+    return np.pad(places, ((0, 0), (0, missing)), constant_values=NOWHERE)
 
 
 class RejectedAttempts:

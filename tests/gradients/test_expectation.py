@@ -93,6 +93,43 @@ def test_unequal_detectors_even_where_some_light_is_never_lost(efficiency):
     check_device(U, THREE, detectors=gb.Detectors(efficiency=efficiency))
 
 
+@pytest.mark.parametrize(
+    ("name", "rules"),
+    [
+        ("pairs", {}),
+        ("pairs in one mode", {"min_photons": 3}),
+        ("pairs and clicks", {}),
+        ("pairs and everything", {}),
+        ("pairs and everything", {"detected": (2, None)}),
+    ],
+)
+def test_sources_of_several_photons(name, rules):
+    matrix, state, keywords = arguments(name)
+    check_device(matrix, state, postselect=gb.PostSelect(**rules), **keywords)
+
+
+@pytest.mark.parametrize("visibility", [1, 0.3])
+def test_the_photons_that_such_sources_lose_at_the_inputs(visibility):
+    lists = [[0.2, 0.2, 0.2, 0.4], [0.5, 0, 0.5], [0, 1]]
+    noise = gb.Noise(photon_numbers=lists, indistinguishability=visibility)
+    check_device(0.7 * U, (2, 0, 1, 0), lossy=True, noise=noise)
+
+
+def test_scattershot_with_a_list_for_each_source():
+    lists = np.array([[0.2, 0.2, 0.6], [0.5, 0, 0.5], [0, 1, 0]])
+
+    def mean(moved):
+        means = []
+        for chosen in [0, 1], [0, 2], [1, 2]:
+            noise = gb.Noise(photon_numbers=lists[chosen])
+            means.append(exact_mean(moved, dict.fromkeys(chosen, 1), lossy=True, noise=noise))
+        return np.mean(means)
+
+    noise = gb.Noise(photon_numbers=lists)
+    gradients = gradients_of_copies(0.8 * LEAKY, gb.Scattershot(2, 3), lossy=True, noise=noise)
+    check_slopes(gradients, 0.8 * LEAKY, mean, lossy=True)
+
+
 def test_a_fourier_matrix_whose_outcomes_are_partly_suppressed():
     check_device(gb.circuits.fourier(4), (1, 0, 1, 0))
 
