@@ -51,7 +51,7 @@ class Interferometer:
     def __init__(self, isometry: Complexes, supply: PhotonSupply) -> None:
         self.isometry = side_by_side(isometry)
         self.supply = supply
-        scaled = scaled_for_bunching(isometry, supply.most_by_column)
+        scaled = scaled_for_bunching(isometry, supply.scaling_photons)
         self.matrix = self.isometry if scaled is isometry else side_by_side(scaled)
         self._stack = scaled if isometry.ndim == 3 else None
         self.internal_modes = 1

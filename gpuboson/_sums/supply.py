@@ -63,9 +63,17 @@ class PhotonSupply(NamedTuple):
         return self.occupations if self.by_column is None else self.by_column.crowded
 
     @property
-    def most_by_column(self) -> Ints:
-        """(c,), the most photons in each column."""
-        return self.occupations if self.by_column is None else self.by_column.most
+    def scaling_photons(self) -> Ints:
+        """(c,), the photons for which each column is scaled, to keep all sums in a double's range.
+
+        With r photons in a column that is scaled for t, a squared permanent is about (r / t)^r
+        times its usual size. Where r varies, t is so chosen that 512 photons overflow no squared
+        term if they share one column, and underflow no weight if they spread over five. Glynn's
+        formula could not finish them in more, and a sweep keeps its own exponents.
+        """
+        if self.by_column is None:
+            return self.occupations
+        return np.maximum(self.by_column.crowded, self.by_column.most * 7 // 10)
 
     @property
     def inputs(self) -> Ints:
