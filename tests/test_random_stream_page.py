@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.linalg import block_diag
 
 import gpuboson as gb
@@ -114,6 +115,7 @@ class PageSampler:
     """Takes the arguments of `gb.sample`, with the input as occupations or as a `Scattershot`."""
 
     split_loss = staticmethod(split_loss)
+    fates = FATES
 
     def interfere(self, columns, u):
         return algorithm_b(self.internal, columns, functools.partial(u, 0))
@@ -187,16 +189,21 @@ class PageSampler:
             fates.append((first and state < self.same, first and state >= self.same, second))
         return fates, [i for i in np.flatnonzero(self.dark).tolist() if u(4, i) < self.dark[i]]
 
+    def fate_weights(self, source):
+        p = self.p[self.columns[source]]
+        firsts = [1 - p, p * self.same, p * (1 - self.same)]
+        seconds = [self.noise.brightness - self.pair * p, self.pair * p]
+        weights = np.outer(seconds, firsts).ravel()
+        weights[0] += 1 - self.noise.brightness
+        return weights
+
     @functools.cached_property
     def cases_with_enough(self):
         """{((dark counts, photons), each source's fate, each dark count's mode): probability}."""
-        each_source = []
-        for p in self.p[self.columns]:
-            firsts = [1 - p, p * self.same, p * (1 - self.same)]
-            seconds = [self.noise.brightness - self.pair * p, self.pair * p]
-            weights = np.outer(seconds, firsts).ravel()
-            weights[0] += 1 - self.noise.brightness
-            each_source.append([(fate, weight) for fate, weight in enumerate(weights) if weight])
+        each_source = [
+            [(fate, weight) for fate, weight in enumerate(self.fate_weights(source)) if weight]
+            for source in range(self.n)
+        ]
         noisy = np.flatnonzero(self.dark).tolist()
         most = math.inf if self.pixels or len(self.w) > self.m else self.most
         cases = {}
@@ -205,7 +212,7 @@ class PageSampler:
                 of_dark = math.prod(self.dark[i] if i in dark else 1 - self.dark[i] for i in noisy)
                 for sources in itertools.product(*each_source):
                     fates, weights = zip(*sources, strict=True)
-                    photons = sum(sum(FATES[fate]) for fate in fates)
+                    photons = sum(sum(self.fates[fate]) for fate in fates)
                     if self.least <= count + photons <= most:
                         cases[((count, photons), *fates, *dark)] = of_dark * math.prod(weights)
         return cases
@@ -226,18 +233,25 @@ class PageSampler:
             return option
 
         dark_counts, _ = choose(0)
-        fates = [FATES[choose(1 + i)] for i in range(self.n)]
+        fates = [self.fates[choose(1 + i)] for i in range(self.n)]
         return fates, [choose(1 + self.n + i) for i in reversed(range(dark_counts))]
+
+    def distinguishable(self, columns, fates):
+        """Yields the column of each distinguishable photon, and the number of its uniform."""
+        for i, (j, (_, first, second)) in enumerate(zip(columns, fates, strict=True)):
+            for w in [i] * int(first) + [self.n + i] * int(second):
+                yield j, w
 
     def trial(self, u):
         """Returns the reported modes. `u(purpose, w)` gives the trial's uniforms."""
         columns = self.source_columns(u)
         detected = self.rules.detected is not None
         fates, modes = self.fire_with_enough(u) if detected else self.fire(columns, u)
-        for i, (j, (_, first, second)) in enumerate(zip(columns, fates, strict=True)):
-            for w in [i] * int(first) + [self.n + i] * int(second):
-                modes.append(pick(u(3, w), abs(self.w[:, j]) ** 2))
-        interfering = [j for j, fate in zip(columns, fates, strict=True) if fate[0]]
+        for j, w in self.distinguishable(columns, fates):
+            modes.append(pick(u(3, w), abs(self.w[:, j]) ** 2))
+        interfering = [
+            j for j, fate in zip(columns, fates, strict=True) for _ in range(int(fate[0]))
+        ]
         rows = self.interfere(interfering, u)
         modes = sorted(mode for mode in modes + [row // self.rank for row in rows] if mode < self.m)
         if self.pixels:
@@ -263,6 +277,34 @@ class PageSampler:
                 return modes, trials
 
 
+class SeveralPhotonsSampler(PageSampler):
+    """The section "Sources with `photon_numbers`", for a list for each source."""
+
+    fates = ((0, 0), *(fate for s in range(1, 9) for fate in ((s, 0), (0, s))))
+
+    def is_enumerated(self):
+        return False
+
+    def entering(self, source):
+        emitted, p = self.noise.photon_numbers[source], self.p[self.columns[source]]
+        counts = np.arange(len(emitted))
+        return stats.binom.pmf(counts[:, None], counts, p) @ emitted
+
+    def fate_weights(self, source):
+        none, *some = self.entering(source)
+        return [none, *np.outer(some, [self.same, 1 - self.same]).ravel()]
+
+    def fire(self, columns, u):
+        fates = []
+        for i, source in enumerate(columns if self.scattershot else range(self.n)):
+            s = pick(u(10, i), self.entering(source))
+            fates.append((s, 0) if u(10, self.n + i) < self.same else (0, s))
+        return fates, super().fire(columns, u)[1]
+
+    def distinguishable(self, columns, fates):
+        return zip(np.repeat(columns, [fate[1] for fate in fates]), itertools.count())
+
+
 def enumerated_shots(sampler, distribution, count):
     """Returns what `PageSampler.shot` does for each shot, from the distribution of all trials."""
     outcomes = [(np.repeat(range(sampler.m), s).tolist(), p) for s, p in distribution.items()]
@@ -274,7 +316,8 @@ def enumerated_shots(sampler, distribution, count):
 
 
 def check_shots(matrix, state, count, enumerated=False, **settings):
-    sampler = PageSampler(matrix, state, **settings)
+    has_lists = settings.get("noise", gb.Noise()).photon_numbers
+    sampler = (SeveralPhotonsSampler if has_lists else PageSampler)(matrix, state, **settings)
     assert sampler.is_enumerated() == enumerated
     shots = gb.sample(matrix, state, shots=count, rng=SEED, **settings)
     if enumerated:
@@ -331,6 +374,22 @@ JOBS = {
 def test_the_page_gives_the_shots(name):
     matrix, state, settings = JOBS[name]
     check_shots(matrix, state, 20, **settings)
+
+
+@pytest.mark.parametrize(
+    ("state", "detected"), [([2, 0, 1], None), ([2, 0, 1], (3, 4)), (gb.Scattershot(2), None)]
+)
+def test_the_page_gives_the_shots_of_several_photons_from_a_source(state, detected):
+    lists = [[0.1, 0.5, 0.4], [0.2, 0.3, 0.2, 0.3], [0, 1]]
+    check_shots(
+        LOSSY[:, :3],
+        state,
+        20,
+        lossy=True,
+        noise=gb.Noise(photon_numbers=lists, indistinguishability=0.5, transmittance=[0.9, 1, 0.7]),
+        detectors=gb.Detectors(dark_count=DARK, pixels=2),
+        postselect=gb.PostSelect(detected=detected),
+    )
 
 
 @pytest.mark.parametrize("sources", [64, 65])

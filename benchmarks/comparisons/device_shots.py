@@ -51,7 +51,9 @@ class Device:
     def source(self) -> exqalibur.Source:
         noise = pcvl.NoiseModel(**self.noise)
         losses = 1 - noise.transmittance
-        return exqalibur.Source(noise.brightness, noise.g2, noise.indistinguishability, losses)
+        return exqalibur.Source(
+            noise.brightness, noise.g2, noise.indistinguishability, losses, noise.g2_distinguishable
+        )
 
     def simulator(self, kind: type, backend: Any) -> Any:
         backend.set_unitary(self.matrix)

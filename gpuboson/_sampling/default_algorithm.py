@@ -32,11 +32,7 @@ def default_job(experiment: Experiment, seed: int) -> Job:
     by_b = Job(with_algorithm(experiment, "b"), seed)
     if by_b.interferometer.supply.sources <= ALWAYS_BY_B or experiment.settings.superposition:
         return by_b
-    if most_interfering(experiment) <= ALWAYS_BY_B:  # the rule that a whole stack can share
-        return by_b
-    is_released = experiment.photon_numbers is None
-    most_bytes = max(_MOST_SWEEP_BYTES, memory_bytes() / 2 if is_released else 0)
-    if _released_sweep_bytes(by_b.interferometer) <= most_bytes:
+    if _stays_with_b(by_b):
         return by_b
     with contextlib.suppress(InputError):
         progressive = Job(with_algorithm(experiment, "progressive"), seed)
@@ -54,6 +50,20 @@ def default_algorithm(experiment: Experiment) -> str:
             if (name := default_algorithm(experiment[index])) != "b":
                 return name
     return "b"
+
+
+def _stays_with_b(job: Job) -> bool:
+    """Whether a job of many photons keeps Algorithm B, even if progressive sampling suits it."""
+    interferometer = job.interferometer
+    if interferometer.supply.by_column is None:
+        return _released_sweep_bytes(interferometer) <= max(_MOST_SWEEP_BYTES, memory_bytes() / 2)
+    # No release had ``photon_numbers``. Their long tails would outgrow a register that is small
+    # for the mean photons, so B keeps the jobs that it can nearly always finish.
+    return (
+        most_interfering(job.experiment) <= ALWAYS_BY_B
+        or interferometer.within_limit_in_one_trial()
+        or _released_sweep_bytes(interferometer) <= _MOST_SWEEP_BYTES
+    )
 
 
 def _released_sweep_bytes(interferometer: Interferometer) -> float:

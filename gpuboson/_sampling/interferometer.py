@@ -122,7 +122,11 @@ class Interferometer:
         if self.supply.interfering is None:
             return False
         outline = MatrixOutline.of(self.matrix)
-        return not self.supply.within_limit(outline) and self._supply_for(1).within_limit(outline)
+        return not self.supply.within_limit(outline) and self.within_limit_in_one_trial()
+
+    def within_limit_in_one_trial(self) -> bool:
+        """Whether Glynn's formula can finish all but one in 10^10 of the trials that are run."""
+        return self._supply_for(1).within_limit(MatrixOutline.of(self.matrix))
 
     def expect_trials(self, trials: float) -> None:
         """Lets the plans count on this many trials for a shot, in place of ``max_trials``."""

@@ -12,6 +12,7 @@ import gpuboson as gb
 from gpuboson._base import native
 from gpuboson._model import detection, sources, stack
 from gpuboson._sampling import job
+from gpuboson._sums import sweep_cost
 
 from .. import devices
 from ..checker import assert_follows
@@ -166,6 +167,29 @@ def test_a_shallow_circuit_takes_far_more_photons_than_a_dense_one(algorithm):
     shots = sample(mesh(120, 3), 120, gb.sources.thermal(0.7), 30, algorithm=algorithm)
     assert shots.occupations.sum(axis=1).max() > 90
     assert_follows(counts_of(shots.occupations), as_distribution(thermal_law(0.7)))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "mean", "expected"),
+    [
+        (unitary(16, 1), 0.55, "b"),  # its register is small, but only for the mean photons
+        (unitary(4, 1), 3, "b"),  # a sweep serves it
+        (gb.circuits.loops(150, [1], np.full(149, 1.2)), 1, "progressive"),
+    ],
+    ids=["within the term limit", "few columns", "loop"],
+)
+def test_the_default_algorithm(matrix, mean, expected):
+    assert sample(matrix, len(matrix), gb.sources.thermal(mean), 1).algorithm == expected
+
+
+@pytest.mark.parametrize("can_sweep", [False, True])
+def test_the_most_photons_in_a_column_that_is_nearly_always_empty(can_sweep, monkeypatch):
+    monkeypatch.setattr(sweep_cost, "fits", lambda _: can_sweep)
+    matrix = unitary(2, 1)
+    shots = sample(matrix, 1, [0.991] + [0] * 511 + [0.009], 1500).occupations
+    bright = shots[shots.any(axis=1)]
+    assert set(bright.sum(axis=1)) == {512}
+    assert_mean(bright[:, 0], 512 * abs(matrix[0, 0]) ** 2)
 
 
 def test_independent_blocks_are_sampled_one_by_one():
