@@ -82,33 +82,28 @@ def total_distribution(table: Floats, chosen: int | None = None) -> Floats:
         return np.array(binomial(chosen, float(table[0, 1])))
     table, total = table[:chosen], np.ones(1)
     for distribution in table[table[:, 1:].any(axis=1)]:
-        total = _folded(np.convolve(total, distribution), LAST_TOTAL)
+        total = np.convolve(total, distribution)
+        if len(total) > LAST_TOTAL + 1:
+            total = np.append(total[:LAST_TOTAL], total[LAST_TOTAL:].sum())
     return total
 
 
 def _total_of_subset(table: Floats, chosen: int) -> Floats:
-    size, most = len(table), table.shape[1] - 1
-    last = min(chosen * most, LAST_TOTAL)
+    size, last = len(table), min(chosen * (table.shape[1] - 1), LAST_TOTAL)
     # [l, a]: the probability that l of the counts so far were chosen, and add up to a.
-    joint = np.zeros((chosen + 1, last + most + 1))
+    joint = np.zeros((chosen + 1, last + 1))
     joint[0, 0] = 1
     still_to_choose = np.arange(chosen, 0, -1)[:, None]
-    for j, distribution in enumerate(table.tolist()):
-        taken = joint[:-1, : last + 1] * np.minimum(1, still_to_choose / (size - j))
-        joint[:-1, : last + 1] -= taken
-        for count, probability in enumerate(distribution):
-            joint[1:, count : count + last + 1] += probability * taken
-        _folded(joint, last)
-    total: Floats = joint[-1, : last + 1]
+    for j, (none, *some) in enumerate(table.tolist()):
+        taken = joint[:-1] * np.minimum(1, still_to_choose / (size - j))
+        joint[:-1] -= taken
+        joint[1:] += none * taken
+        for count, probability in enumerate(some, 1):
+            joint[1:, count:] += probability * taken[:, :-count]
+            if last == LAST_TOTAL:
+                joint[1:, last] += probability * taken[:, -count:].sum(axis=1)
+    total: Floats = joint[-1]
     return total
-
-
-def _folded(distributions: Floats, last: int) -> Floats:
-    """Moves the entries after `last` into that one, in place, and returns those up to it."""
-    if distributions.shape[-1] > last + 1:
-        distributions[..., last] += distributions[..., last + 1 :].sum(axis=-1)
-        distributions[..., last + 1 :] = 0
-    return distributions[..., : last + 1]
 
 
 def most_but_rarely(distribution: Floats | Sequence[float], rarity: float = RARE) -> int:

@@ -162,6 +162,10 @@ class Coincidences(AllowedTotals):
         self._picks_sources = emissions.picks_sources
         self._log_emissions = emissions.log_weights
         self._possible = (self._log_emissions > -np.inf).any(axis=0)  # only these are drawn
+        # What each emission supplies: a source, if the active ones are drawn here, and photons.
+        chosen = emissions.active & self._picks_sources
+        self._supplied = np.column_stack([chosen, emissions.photons]).tolist()
+        self._most_from_one = int(emissions.photons.max())
         self._log_weights = self._total_weights()
 
         log_photons = self._log_weights[0, -1]
@@ -223,14 +227,12 @@ class Coincidences(AllowedTotals):
         `later_weights` is [l, a], for the sources after j.
         """
         active, photons = later_weights.shape
-        emissions, most = self._emissions, int(self._emissions.photons.max())
+        most = self._most_from_one
         padded = np.full((active + 1, photons + most), -np.inf)
         padded[1:, most:] = later_weights
         shifted = [
-            padded[1 - (is_active and self._picks_sources) :, most - sent :][:active, :photons]
-            for is_active, sent in zip(
-                emissions.active.tolist(), emissions.photons.tolist(), strict=True
-            )
+            padded[1 - chosen : 1 - chosen + active, most - sent : most - sent + photons]
+            for chosen, sent in self._supplied
         ]
         by_emission: Floats = np.stack(shifted, axis=2) + self._log_emissions[j]
         return by_emission
@@ -250,15 +252,11 @@ class Coincidences(AllowedTotals):
                 tables.append(np.ascontiguousarray(cumulative[:-1] / cumulative[-1]))
         return tables
 
-    @property
-    def _active_stride(self) -> int:
-        return int(self._joint.shape[1]) if self._picks_sources else 0
-
     @functools.cached_property
     def _steps(self) -> Indices:
         """How far each possible emission lowers a trial's state, as `draw` defines it."""
-        steps: Indices = self._emissions.photons + self._emissions.active * self._active_stride
-        return steps[self._possible]
+        steps: Indices = np.array(self._supplied)[self._possible] @ (self._joint.shape[1], 1)
+        return steps
 
     def draw(self, draws: Draws) -> Survivors:
         """Returns what the sources and the dark counts do in each trial."""
@@ -268,7 +266,7 @@ class Coincidences(AllowedTotals):
 
         # A trial's state is the number of photons (and of active sources) that its remaining
         # sources must still supply, as an index into the tables of `_boundaries`.
-        state += experiment.photons * self._active_stride
+        state += experiment.photons * self._joint.shape[1] * self._picks_sources
         emissions = np.empty((sources, len(draws)), np.int16)
         for j, boundaries in enumerate(self._boundaries):
             emissions[j] = pick_early(boundaries, state, np.ascontiguousarray(uniforms[1 + j]))

@@ -216,7 +216,7 @@ class StackJob:
             try:
                 jobs.append((part, self._job(part) if _can_share_job(part) else None))
             except InputError:
-                if not self._may_exceed_limits:
+                if part.photon_numbers is None and not self._may_exceed_limits:
                     raise
                 jobs.append((part, None))  # a sweep may bring each matrix within the limits
         if block.start == 0:

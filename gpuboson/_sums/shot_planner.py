@@ -25,11 +25,6 @@ from .sweep_order import has_full_row
 LEAST_PLANNED_WORK = 5e4
 
 
-def _is_quick(outline: MatrixOutline, photons: int) -> bool:
-    """Whether a shot of this many photons is already so quick that a sweep cannot matter."""
-    return photons <= plan.TABLE_STAGES or plan.glynn_work(outline, photons) < LEAST_PLANNED_WORK
-
-
 def may_be_swept(matrix: Complexes, columns: Ints) -> bool:
     """Whether a sweep may suit photons in these sorted `columns`, so that they need a planner."""
     if len(columns) <= plan.TABLE_STAGES:
@@ -79,7 +74,7 @@ class ShotPlanner:
         A dense matrix is recognised from one row, and so takes almost no time.
         """
         planner = cls(MatrixOutline.of(matrix), supply, unlimited=unlimited)
-        if _is_quick(planner.outline, supply.sources):
+        if planner._is_quick():
             return planner
         dense = has_full_row(matrix)
         if dense and not planner._sweep_may_gain_from_repeats():
@@ -93,15 +88,24 @@ class ShotPlanner:
 
     def may_suit_sweep(self, stack: Complexes) -> bool:
         """Whether `of` might find a cheaper plan than this one for any matrix of a stack."""
-        if _is_quick(self.outline, self.supply.sources):
+        if self._is_quick():
             return False
         return not has_full_row(stack) or self._sweep_may_gain_from_repeats()
+
+    def _is_quick(self) -> bool:
+        """Whether a shot is already so quick that a sweep cannot matter."""
+        photons = self.supply.sources
+        if photons <= plan.TABLE_STAGES:
+            return True
+        if self.supply.by_column is not None:  # hardly any shot has the most photons
+            return self.work_without_sweep < LEAST_PLANNED_WORK
+        return plan.glynn_work(self.outline, photons) < LEAST_PLANNED_WORK
 
     def _sweep_may_gain_from_repeats(self) -> bool:
         """Whether the sweep could be the cheaper method for a matrix with no zeros."""
         occupations, sources = self.supply.occupations, self.supply.sources
-        if self.supply.by_column is not None:  # the photons of rare trials may repeat at will
-            return True
+        if self.supply.by_column is not None:  # a sweep's mean work is that of the mean photons
+            return sweep_cost.dense_work(self.supply.light) < self.work_without_sweep
         if occupations.max() == 1:
             return False
         work = sweep_cost.dense_work(self.supply.inputs[0])

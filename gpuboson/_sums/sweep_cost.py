@@ -248,7 +248,7 @@ class TermOutlines:
         return max(one.most_bytes(min(photons, one._supply), probability) for one in self._outlines)
 
 
-def dense_work(repeats: Ints) -> float:
+def dense_work(repeats: Ints | Floats) -> float:
     """Returns the work of a sweep in which all columns are open at once."""
     counts = repeats.tolist()
     log_states = sum(map(math.log1p, counts))

@@ -230,6 +230,12 @@ def test_a_stack_gives_the_shots_of_single_calls(name, rules, small_blocks, monk
     assert_matches_single_calls(matrices, state, 6, postselect=gb.PostSelect(**rules), **device)
 
 
+def test_the_matrices_of_a_stack_share_a_job_although_photons_may_repeat():
+    noise, rule = gb.Noise(photon_numbers=SPDC), gb.PostSelect(collision_free=True)
+    sampler = gb.Sampler(unitaries(8, 20), 4, noise=noise, postselect=rule)
+    assert len(list(sampler._job.all_jobs(100))) == 1
+
+
 def test_the_width_of_the_modes_follows_the_documented_rule():
     def width(matrix, **keywords):
         noise = {"transmittance": 0.5}
