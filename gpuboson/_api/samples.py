@@ -44,7 +44,8 @@ class Samples(ShotTable):
 
     Attributes:
         modes: ints, (shots, photons): each photon's output mode, sorted within a shot. A shot with
-            fewer photons than the job could report ends in -1.
+            fewer photons than the job could report ends in -1. With ``photon_numbers``, the width
+            is what a shot exceeds with a probability below 1e-18.
         probabilities: (shots,): the probability of each outcome, given its input and before
             any post-selection. None with loss, noise or imperfect detectors.
         inputs: with `Scattershot`, ints, (shots, photons): each shot's input modes. Else None.

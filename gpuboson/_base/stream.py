@@ -74,7 +74,8 @@ def pick_early(boundaries: Floats, cases: Ints | Indices, uniforms: Floats) -> N
     for done, boundary in enumerate(boundaries, 1):
         is_beyond = boundary.take(cases) <= uniforms
         picks += is_beyond
-        if done < len(boundaries) and 16 * np.count_nonzero(is_beyond) < len(picks):
+        # Taking the few that go on apart repays its cost only if it saves several passes.
+        if len(boundaries) - done > 5 and 16 * np.count_nonzero(is_beyond) < len(picks):
             if len(few := np.flatnonzero(is_beyond)):
                 picks[few] += pick_early(boundaries[done:], cases[few], uniforms[few])
             break

@@ -282,10 +282,10 @@ class Coincidences(AllowedTotals):
             columns = random_subsets(draws, experiment.photons, len(experiment.photon_columns))
         else:
             columns = experiment.photon_columns[None].repeat(len(draws), axis=0)
-        common, distinguishable, *second = (
-            kind[self._possible].take(by_trial) for kind in self._emissions.entering
+        common, distinguishable, *more = self._emissions.entering[:, self._possible].take(
+            by_trial, 1
         )
-        return Survivors(columns, common, distinguishable, next(iter(second), None), dark_modes)
+        return Survivors(columns, common, distinguishable, more[0] if more else None, dark_modes)
 
 
 def _most_photons(experiment: Experiment, arrivals: range) -> int:

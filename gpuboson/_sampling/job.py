@@ -334,9 +334,14 @@ class BoundJob:
 
     def _resize_rounds(self, trials: int, started: float) -> None:
         """Resizes later rounds, after a round of `trials` trials that began at `started`."""
-        if 2 * trials > self.round_size():  # a small round says little about the speed
-            seconds = time.perf_counter() - started + 1e-9
-            self._set_round_size(trials * BATCH_SECONDS / seconds, 8 * trials)
+        size = self.round_size()
+        affordable = trials * BATCH_SECONDS / (time.perf_counter() - started + 1e-9)
+        if 2 * trials > size:  # a small round says little about the speed
+            self._set_round_size(affordable, 8 * trials)
+        elif self.selection and 20 * trials > size and affordable > 2 * size:
+            # The attempts of a batch are spread over many small rounds. If trials stop early, the
+            # first guess is far too low, and those rounds are all that can show it.
+            self._set_round_size(affordable, 2 * size)
 
     def _set_round_size(self, trials: float, most: float = math.inf) -> None:
         """Sets the size of a round, within the limits of the host's memory and of the engine.

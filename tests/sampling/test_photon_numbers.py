@@ -107,6 +107,16 @@ def test_heavy_loss_costs_no_trials():
     assert_rate(shots, probability)
 
 
+def test_rounds_grow_although_most_trials_would_be_long_if_they_did_not_stop(monkeypatch):
+    monkeypatch.setattr(job, "BATCH_SECONDS", 1e6)  # so that no real time matters
+    monkeypatch.setattr(job.BoundJob, "speed", 1e-6)  # the first guess is then one trial
+    rounds, run = [], job.BoundJob.run_trials
+    monkeypatch.setattr(job.BoundJob, "run_trials", lambda *all: rounds.append(1) or run(*all))
+    monkeypatch.setattr("gpuboson._sampling.trials.PostSelection._attempts_at_once", lambda *_: 1)
+    sample(unitary(8, 1), 4, SPDC, 2000, detectors=CLICKS, postselect=gb.PostSelect(detected=4))
+    assert len(rounds) < 500
+
+
 def test_the_rate_of_many_scattershot_sources_is_that_of_their_total():
     """Their lists differ and are long, so the table of totals is cut short."""
     means = np.linspace(0.1, 0.100001, 30)
