@@ -35,6 +35,7 @@ from .trials import PostSelection, RejectedAttempts, Trials
 
 BATCH_SECONDS = 0.25  # the intended time between two batches of results
 _MOST_STRETCH = 4  # on several GPUs, a batch takes up to this many times as long
+_SMALL_ROUND = 2048  # with fewer trials, the set-up of a round may take most of its time
 _QUICK_WORK = 1e6  # this much work is less than one batch on any engine
 # The most uniforms and modes that the host holds in memory at once. A device's round starts the
 # threads several times, and so needs to be larger than a plain job's.
@@ -338,7 +339,7 @@ class BoundJob:
         affordable = trials * BATCH_SECONDS / (time.perf_counter() - started + 1e-9)
         if 2 * trials > size:  # a small round says little about the speed
             self._set_round_size(affordable, 8 * trials)
-        elif self.selection and 20 * trials > size and affordable > 2 * size:
+        elif self.selection and size < min(_SMALL_ROUND, 20 * trials, affordable / 2):
             # The attempts of a batch are spread over many small rounds. If trials stop early, the
             # first guess is far too low, and those rounds are all that can show it.
             self._set_round_size(affordable, 2 * size)
