@@ -93,9 +93,9 @@ UNEQUAL = gb.Detectors(efficiency=np.linspace(0.5, 1, 56))
 @pytest.mark.parametrize(
     ("modes", "settings"),
     [
-        (22, {}),  # the size is C(25, 3) = 2,300
-        (18, {"noise": DIM}),
-        (53, {"noise": DIM, "postselect": gb.PostSelect(detected=2)}),  # C(60, 3) = 34,220
+        (57, {}),  # the size is C(60, 3) = 34,220
+        (53, {"noise": DIM}),
+        (53, {"noise": DIM, "postselect": gb.PostSelect(detected=2)}),
         (56, {"detectors": UNEQUAL, "postselect": gb.PostSelect(detected=(1, 2))}),
     ],
 )
@@ -105,7 +105,7 @@ def test_the_page_gives_the_shots_of_trials(modes, settings):
     assert_same(matrix, [sampler.shot(i) for i in range(15)], **settings)
 
 
-@pytest.mark.parametrize(("modes", "rules"), [(21, {}), (22, {"min_photons": 2})])
+@pytest.mark.parametrize(("modes", "rules"), [(56, {}), (22, {"min_photons": 2})])
 def test_the_page_gives_the_shots_of_enumerated_jobs(modes, rules):
     matrix, postselect = gb.haar_unitary(modes, columns=4, rng=1), gb.PostSelect(**rules)
     sampler = SuperposedPageSampler(matrix, postselect=postselect)

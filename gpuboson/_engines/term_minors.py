@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.progress import split_progress
 from .._base.stream import draw_levels
-from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
+from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
 from .._sums.plan import ShotPlan
 from .._sums.stage_groups import StageGroup, late_group
 from .._sums.sweep import Wanted
@@ -22,6 +22,25 @@ from .host_batch import HostBatch
 from .trial_plans import StagePlans
 
 _LEAST_ENTRY = 1e-150  # the square of a smaller one may underflow
+
+
+class Pairs(NamedTuple):
+    """Some pairs of n photons each.
+
+    Attributes:
+        shots: (pairs,), the shot of each.
+        columns: (pairs, n). A pair's stage k takes the first k.
+        first_stages, last_stages: (pairs,), the stages at which each is needed. To drop a pair, the
+            caller may raise its first stage to n + 1, except within a stage group.
+    """
+
+    shots: Indices
+    columns: Ints
+    first_stages: Indices
+    last_stages: Indices
+
+    def needed_at(self, k: int) -> Mask:
+        return (self.first_stages <= k) & (k <= self.last_stages)
 
 
 class PairMinors(NamedTuple):
@@ -59,37 +78,27 @@ class TermMinors:
         loaded: the result of `Engine.load_for_host` for the `matrix`.
         matrix: (rows, c), the interferometer.
         plan: that of a shot of n photons.
-        shots: (pairs,), the shot of each pair.
-        columns: (pairs, n). A pair's stage k takes the first k.
+        pairs: the terms of the shots.
     """
 
     def __init__(
-        self,
-        loaded: LoadedMatrix,
-        matrix: Complexes,
-        plan: ShotPlan,
-        shots: Indices,
-        columns: Ints,
+        self, loaded: LoadedMatrix, matrix: Complexes, plan: ShotPlan, pairs: Pairs
     ) -> None:
         self._loaded, self._matrix, self._plan = loaded, matrix, plan
-        self._shots, self._columns = shots, columns
+        self._pairs, self._shots, self._columns = pairs, pairs.shots, pairs.columns
         self._cohorts: list[_Cohort] = []
 
-    def of_stage(
-        self, k: int, first_stages: Indices, modes: Ints, on_progress: ProgressCallback
-    ) -> PairMinors:
+    def of_stage(self, k: int, modes: Ints, on_progress: ProgressCallback) -> PairMinors:
         """Returns the minors of stage k. It may leave out pairs whose minors are all 0.
 
         Args:
             k: the stage.
-            first_stages: (pairs,), from which stage on each pair is needed. Within a stage group
-                they must not change.
             modes: (shots, k - 1), the modes that each shot has drawn, in that order.
             on_progress: is called with the fraction that is done.
         """
         if group := self._plan.stage_group_of(k):
-            return self._in_group(group, k, first_stages, modes, on_progress)
-        pairs = np.flatnonzero(first_stages <= k)
+            return self._in_group(group, k, modes, on_progress)
+        pairs = np.flatnonzero(self._pairs.needed_at(k))
         rows, columns = modes[self._shots[pairs]], self._columns[pairs, :k]
         return PairMinors(pairs, *self._alone(self._plan, rows, columns, on_progress))
 
@@ -107,6 +116,8 @@ class TermMinors:
     ) -> tuple[Complexes, Floats]:
         """Returns the minors of `rows` and `columns` (count, k) without look-ahead, and scales."""
         count, k = columns.shape
+        if not count:
+            return np.zeros((0, k), np.complex128), np.zeros(0)
         batch = self._start(plan, columns)
         batch.set_drawn(rows)
         if k not in plan.swept_stages:
@@ -116,25 +127,24 @@ class TermMinors:
         return minors, np.where(minors.any(axis=1), log_squares / 2, -np.inf)
 
     def _in_group(
-        self,
-        group: StageGroup,
-        k: int,
-        first_stages: Indices,
-        modes: Ints,
-        on_progress: ProgressCallback,
+        self, group: StageGroup, k: int, modes: Ints, on_progress: ProgressCallback
     ) -> PairMinors:
-        """Does `of_stage` within a stage group. A pair that begins late looks less far ahead."""
-        plan = self._plan
+        """Does `of_stage` within a stage group.
+
+        A pair that begins late looks less far ahead, and one that ends early not at all.
+        """
+        plan, lasts = self._plan, self._pairs.last_stages >= group.last
         if k == group.first:
             self._cohorts = []
         for stage in range(group.first, group.last + 1):
             own_group = late_group(plan.outline.reachable_modes, group.last, stage)
             if own_group.first != k:
                 continue
-            pairs = np.flatnonzero(np.maximum(first_stages, group.first) == stage)
+            begins = np.maximum(self._pairs.first_stages, group.first) == stage
+            pairs = np.flatnonzero(begins & lasts)
             columns = self._columns[pairs, : group.last]
-            if not self._matrix.all():  # look-ahead cannot balance a row of zeros
-                used = np.abs(self._matrix) > _LEAST_ENTRY
+            used = np.abs(self._matrix) > _LEAST_ENTRY
+            if not used.all():  # look-ahead cannot balance a row of zeros
                 entries = used[modes[self._shots[pairs], :, None], columns[:, None]]
                 possible = np.asarray(entries.any(axis=2)).all(axis=1)
                 pairs, columns = pairs[possible], columns[possible]
@@ -142,8 +152,11 @@ class TermMinors:
                 batch = self._start(plan, columns, own_group)
                 self._cohorts.append(_Cohort(pairs, stage, own_group, batch))
 
-        found = [(np.zeros(0, np.intp), np.zeros((0, k), np.complex128))]
-        callbacks = split_progress(on_progress, (len(cohort.pairs) for cohort in self._cohorts))
+        ending = np.flatnonzero(self._pairs.needed_at(k) & ~lasts)
+        sizes = len(ending), *(len(cohort.pairs) for cohort in self._cohorts)
+        ending_progress, *callbacks = split_progress(on_progress, sizes)
+        rows, columns = modes[self._shots[ending]], self._columns[ending, :k]
+        found = [(ending, self._alone(plan, rows, columns, ending_progress)[0])]
         for cohort, callback in zip(self._cohorts, callbacks, strict=True):
             pairs, first_stage, own_group, batch = cohort
             batch.set_drawn(modes[self._shots[pairs]])
@@ -163,28 +176,21 @@ class BlockTermMinors(TermMinors):
     """
 
     def __init__(
-        self,
-        loaded: LoadedMatrix,
-        matrix: Complexes,
-        plans: StagePlans,
-        shots: Indices,
-        columns: Ints,
+        self, loaded: LoadedMatrix, matrix: Complexes, plans: StagePlans, pairs: Pairs
     ) -> None:
-        super().__init__(loaded, matrix, plans.shot(0), shots, columns)
+        super().__init__(loaded, matrix, plans.shot(0), pairs)
         block_columns, self._plans = zip(*plans.blocks(), strict=True)
         block_of_column = np.empty(matrix.shape[1], np.int32)
         for block, own_columns in enumerate(block_columns):
             block_of_column[own_columns] = block
         self._block_of_row = block_of_column[np.abs(matrix).argmax(axis=1)]
-        self._blocks_of_photons = block_of_column[columns]
+        self._blocks_of_photons = block_of_column[pairs.columns]
         # For each pair and block, the complex log of its last permanent, and the size of that.
-        self._log_permanents = np.zeros((len(shots), len(self._plans)), np.complex128)
+        self._log_permanents = np.zeros((len(pairs.shots), len(self._plans)), np.complex128)
         self._sizes = np.zeros(self._log_permanents.shape, np.intp)
 
-    def of_stage(
-        self, k: int, first_stages: Indices, modes: Ints, on_progress: ProgressCallback
-    ) -> PairMinors:
-        pairs = np.flatnonzero(first_stages <= k)
+    def of_stage(self, k: int, modes: Ints, on_progress: ProgressCallback) -> PairMinors:
+        pairs = np.flatnonzero(self._pairs.needed_at(k))
         rows, columns = modes[self._shots[pairs]], self._columns[pairs, :k]
         of_rows, of_columns = self._block_of_row[rows], self._blocks_of_photons[pairs, :k]
         heights, widths = self._counts(of_rows), self._counts(of_columns)

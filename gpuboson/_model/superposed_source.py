@@ -18,6 +18,21 @@ from .sources import SAMPLING, Photons
 _SUPERPOSED_SOURCE_FEATURES = feature_set("superposition lossy transmittance")
 
 
+def photons_of_terms(states: Ints) -> tuple[Ints, Mask]:
+    """Lists the photons of some Fock states, (terms, c).
+
+    Returns:
+        Two arrays (terms, most photons): each photon's column, ascending, and then 0; and whether
+            there is a photon in that place.
+    """
+    photons = states.sum(axis=1)
+    present = np.arange(photons.max()) < photons[:, None]
+    columns = np.zeros(present.shape, np.int32)
+    terms, occupied = np.nonzero(states)
+    columns[present] = occupied.repeat(states[terms, occupied])
+    return columns, present
+
+
 class SuperposedSource:
     """An experiment's superposed input, with all the loss that comes before the isometry.
 
@@ -28,8 +43,7 @@ class SuperposedSource:
         states: (terms, c), the photons of each term in each occupied column.
         amplitudes: (terms,).
         weights: (terms,), their squared moduli.
-        present: (terms, n), true in as many first places as the term has photons.
-        columns: (terms, n), the column of each of those photons, ascending, and 0 elsewhere.
+        columns, present: the result of `photons_of_terms`.
         survival: (matrices, c), the probability that a photon enters the isometry.
         totals: if only the trials with enough photons are run, what draws their totals.
     """
@@ -38,10 +52,7 @@ class SuperposedSource:
         check_supported(experiment.settings.source_features, _SUPERPOSED_SOURCE_FEATURES, SAMPLING)
         self.states, self.amplitudes = experiment.terms
         self.weights: Floats = np.abs(self.amplitudes) ** 2
-        self.present: Mask = np.arange(experiment.photons) < self.states.sum(axis=1)[:, None]
-        self.columns: Ints = np.zeros(self.present.shape, np.int32)
-        terms, columns = np.nonzero(self.states)
-        self.columns[self.present] = columns.repeat(self.states[terms, columns])
+        self.columns, self.present = photons_of_terms(self.states)
         shape = len(experiment.indices), self.states.shape[1]
         self.survival: Floats = np.broadcast_to(experiment.survival, shape)
         self.totals: AllowedTotals | None = None

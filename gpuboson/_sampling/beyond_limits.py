@@ -48,11 +48,10 @@ def without_limits(job: Job, shots: int, selector: EngineSelector) -> tuple[Engi
     if job.algorithm == "progressive":
         return selector.select(), _UnlimitedProgressivePlan(interferometer)
     planner = ShotPlanner.of(interferometer.matrix, interferometer.supply, unlimited=True)
-    terms = interferometer.terms
 
     def make_plan(methods: Methods) -> StagePlans:
-        if terms:
-            return SuperposedPlans(terms, planner, methods)
+        if interferometer.superposed:
+            return SuperposedPlans(interferometer, planner, methods)
         return _UnlimitedStagePlans(planner, methods)
 
     return selector.bind(make_plan, shots, job.handling)

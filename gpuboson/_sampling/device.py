@@ -24,7 +24,6 @@ from .._model.superposed_source import ConditionedSource, SuperposedSource
 from .algorithm import Algorithm, EarlyStops, SampledTrials
 from .enumerated import EnumeratedSampler, is_enumerated
 from .interferometer import Interferometer
-from .live_terms import TermSlots
 from .trials import Trials
 from .urn_model import UrnModel
 
@@ -70,7 +69,8 @@ class Device:
         rules = experiment.settings.postselect
         if isinstance(self._sources, SuperposedSource):
             self.coincidences = self._sources.totals
-            self.interferometer = Interferometer.of(experiment, terms=TermSlots(self._sources))
+            superposed = None if self.enumerated else self._sources
+            self.interferometer = Interferometer.of(experiment, superposed=superposed)
         elif rules.detected is not None and self.selective and not experiment.ideal:
             self.coincidences = coincidences = Coincidences(experiment, self.detection)
             self.numbers_per_trial = 3 * experiment.photons + coincidences.uniforms

@@ -39,7 +39,6 @@ _PERFECT_SOURCE_FEATURES = feature_set("lossy")
 _LOSSY_SOURCE_FEATURES = feature_set("lossy brightness transmittance")
 
 MOST_ENUMERATED = 2**15
-_MOST_WITHOUT_SELECTION = 2**11  # for a superposition. Such a list takes about a millisecond.
 _ACCURACY = 1e-6  # of an outcome's probability. It would take 10^12 shots to notice this error.
 
 
@@ -92,8 +91,7 @@ def _size_of_superposition(experiment: Experiment) -> int:
     may_be_unequal = settings.lossy or any(map(np.ndim, losses))
     size = math.comb(m + len(experiment.occupations) * may_be_unequal + n, n)
     size *= 2**m if settings.detectors._has_dark_counts else 1
-    most = MOST_ENUMERATED if settings.postselect._has_rules else _MOST_WITHOUT_SELECTION
-    return size if size <= most else 0
+    return size if size <= MOST_ENUMERATED else 0
 
 
 class EnumeratedSampler:

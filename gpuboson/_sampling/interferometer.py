@@ -17,6 +17,7 @@ from .._model.coincidences import Coincidences
 from .._model.experiment import Experiment, scaled_for_bunching
 from .._model.overlaps import internal_states, with_internal_modes
 from .._model.stack import side_by_side
+from .._model.superposed_source import SuperposedSource
 from .._model.surviving import check_photon_limit, entering_table
 from .._model.transfer import with_triangular_loss
 from .._sums.interfering import ColumnPhotons, InterferingPhotons
@@ -25,7 +26,6 @@ from .._sums.shot_planner import ShotPlanner
 from .._sums.supply import PhotonSupply
 from .._sums.sweep_order import has_full_row, order_columns, used_entries
 from .batch_limit import BatchLimit, KnownLimits
-from .live_terms import TermSlots
 
 
 class Interferometer:
@@ -45,7 +45,7 @@ class Interferometer:
         output_rows: how many of the first rows belong to the output modes.
         circuit_rows: how many of the first rows have the circuit's own zeros. It is
             `Experiment.circuit_rows`, with the internal modes.
-        terms: those of a superposed input, and otherwise None.
+        superposed: the source of a superposition whose trials are run, and otherwise None.
     """
 
     def __init__(self, isometry: Complexes, supply: PhotonSupply) -> None:
@@ -55,7 +55,7 @@ class Interferometer:
         self.matrix = self.isometry if scaled is isometry else side_by_side(scaled)
         self._stack = scaled if isometry.ndim == 3 else None
         self.internal_modes = 1
-        self.terms: TermSlots | None = None
+        self.superposed: SuperposedSource | None = None
         self.output_rows = self.circuit_rows = len(self.isometry)
         self._first_dense_loss_mode: int | None = None
         self._planner: ShotPlanner | None = None
@@ -67,17 +67,17 @@ class Interferometer:
         cls,
         experiment: Experiment,
         coincidences: Coincidences | None = None,
-        terms: TermSlots | None = None,
+        superposed: SuperposedSource | None = None,
     ) -> Interferometer:
         """Returns the interferometer that an experiment's interfering photons go through.
 
         Args:
             experiment: the device and its input.
             coincidences: with ``detected``, what draws the trials that are run.
-            terms: those of a superposed input.
+            superposed: the source of a superposition whose trials are run.
         """
         ideal = experiment.ideal
-        supply = terms.supply() if terms else _supply(experiment, coincidences)
+        supply = _superposed_supply(superposed) if superposed else _supply(experiment, coincidences)
         isometry, modes = experiment.isometry, experiment.modes
         rank = 1
         if not ideal and experiment.overlaps is not None:
@@ -98,7 +98,7 @@ class Interferometer:
             isometry = _with_sparse_loss(isometry, modes, supply.occupations)
             has_dense_loss = False
         interferometer = cls(isometry, supply)
-        interferometer.terms = terms
+        interferometer.superposed = superposed
         interferometer.internal_modes = rank
         interferometer.output_rows = modes
         interferometer.circuit_rows = experiment.circuit_rows * rank
@@ -183,6 +183,15 @@ def _supply(experiment: Experiment, coincidences: Coincidences | None) -> Photon
     # So few photons are far from every limit, and a binomial distribution gives their work.
     interfering = _interfering(experiment, coincidences) if sources > TABLE_STAGES else None
     return PhotonSupply(experiment.occupations, sources, highest, mean, interfering)
+
+
+def _superposed_supply(source: SuperposedSource) -> PhotonSupply:
+    """Does `_supply` for a superposition. Its plans are those of any one term."""
+    distribution = source.survivor_distribution
+    most = len(distribution) - 1
+    mean = min(1.0, float(distribution @ np.arange(most + 1)) / max(1, most))
+    highest = 1.0 if source.totals else float(source.survival.max(initial=0))
+    return PhotonSupply(source.states.max(axis=0), most, highest, mean, terms=source.states)
 
 
 def _interfering(experiment: Experiment, coincidences: Coincidences | None) -> InterferingPhotons:

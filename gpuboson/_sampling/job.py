@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.progress import no_progress, progress_between
 from .._base.stream import Draws, Stream
 from .._base.types import ProgressCallback
@@ -30,7 +31,7 @@ from .algorithm import Algorithm
 from .algorithms import algorithm_named
 from .device import Device
 from .interferometer import Interferometer
-from .superposed import algorithm_for_superposition
+from .superposed import SuperposedAlgorithmB
 from .trials import PostSelection, RejectedAttempts, Trials
 
 BATCH_SECONDS = 0.25  # the intended time between two batches of results
@@ -77,13 +78,18 @@ class Job:
         self.seed = seed
         self.description = JobDescription.of(experiment, seed)
         self._algorithm = algorithm_named(experiment.settings.algorithm)
-        if experiment.settings.superposition:
-            self._algorithm = algorithm_for_superposition(experiment.settings.algorithm)
+        if experiment.settings.superposition and self.algorithm != "b":
+            raise InputError(
+                f"algorithm={self.algorithm!r} does not support a Superposition; use algorithm='b' "
+                "(--algorithm b), or leave it out."
+            )
         is_plain = experiment.settings.plain and stack_size is None
         self.device = device = (
             None if is_plain else Device(self._algorithm.prepare(experiment), stack_size)
         )
         self.interferometer = device.interferometer if device else Interferometer.of(experiment)
+        if self.interferometer.superposed:
+            self._algorithm = SuperposedAlgorithmB
         self._plans: dict[Methods, TrialPlan] = {}
         self._bound: dict[Engine, BoundJob] = {}
         self.selection = None

@@ -16,14 +16,14 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.binomial import NEVER
-from .._base.errors import InputError
+from .._base.errors import BackendError, InputError
 from .._base.progress import no_progress, progress_between, split_progress
 from .._base.stream import Draws
 from .._base.types import Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.base import Engine
 from .._engines.batch_data import ShortTrials
 from .._engines.numpy_engine import BLOCK, draw_in_levels, shuffle_columns
-from .._engines.term_minors import BlockTermMinors, PairMinors, TermMinors
+from .._engines.term_minors import BlockTermMinors, PairMinors, Pairs, TermMinors
 from .._engines.trial_plans import StagePlans
 from .._engines.workload import PLAIN, Handling, Workload
 from .._model.detection import row_counts
@@ -46,13 +46,24 @@ _LEAST_LOG_SCALE = -300.0  # the square of a smaller amplitude could underflow i
 class SuperposedPlans(StagePlans):
     """The plans of a superposition's stages. Each costs that of a Fock state for each live term.
 
-    `terms` are those of the superposition. `StagePlans` describes the other arguments.
+    Args:
+        interferometer: that of a superposition.
+        planner, methods: as for `StagePlans`.
+
+    Attributes:
+        slots: finds the terms that each trial needs.
     """
 
-    def __init__(self, terms: TermSlots, planner: ShotPlanner, methods: Methods) -> None:
+    def __init__(
+        self, interferometer: Interferometer, planner: ShotPlanner, methods: Methods
+    ) -> None:
         super().__init__(planner, methods)
-        self._live_terms = _mean_live_terms(terms)
-        distribution = terms.source.survivor_distribution
+        source, largest = interferometer.superposed, planner.supply.sources
+        assert source is not None
+        merges = not self.has_blocks and planner.plan(largest, methods.can_sweep).ranked is None
+        self.slots = TermSlots(source, interferometer.matrix, merges)
+        self._live_terms = _mean_live_terms(self.slots)
+        distribution = source.survivor_distribution
         distribution = distribution[: 1 + np.flatnonzero(distribution > NEVER)[-1]]
         fock_works = [planner.shot_work(n, methods.can_sweep) for n in range(len(distribution))]
         stage_works = np.diff(fock_works).clip(0) + _TERM_WORK
@@ -90,7 +101,8 @@ def _mean_live_terms(slots: TermSlots) -> Floats:
         (terms,) = np.nonzero(photons == n)
         drawn = rng.choice(terms, trials)
         live = slots.live_terms(drawn, rng.permuted(source.columns[drawn, :n], axis=1))
-        counts = np.bincount(live.first_stages, minlength=n + 1).cumsum()[1:] / trials
+        stages = np.arange(1, n + 1)[:, None]
+        counts = ((live.first_stages <= stages) & (stages <= live.last_stages)).sum(axis=1) / trials
         totals[:, :n] += (source.weights[terms].sum() + 1e-300) * np.array([counts, np.ones(n)])
     means: Floats = totals[0] / totals[1]
     return means
@@ -123,22 +135,22 @@ class SuperposedAlgorithmB(AlgorithmB):
 
     def __init__(self, interferometer: Interferometer, engine: Engine, plan: StagePlans) -> None:
         super().__init__(interferometer, engine, plan)
-        assert interferometer.terms is not None
-        self._slots, self._source = interferometer.terms, interferometer.terms.source
-        self._for_terms = engine.load_for_host(interferometer.matrix)
-        shape = *self._source.survival.shape, len(interferometer.matrix)
-        self._by_column = np.ascontiguousarray(interferometer.matrix.T).reshape(shape)
+        assert isinstance(plan, SuperposedPlans)
+        self._slots, self._source = plan.slots, plan.slots.source
+        # The interferometer's matrix, with any merged columns.
+        self._matrix = plan.slots.matrices.reshape(-1, len(interferometer.matrix)).T
+        self._for_terms = engine.load_for_host(self._matrix)
 
     @staticmethod
     def make_plan(interferometer: Interferometer, methods: Methods) -> StagePlans:
-        assert interferometer.terms is not None
-        if interferometer.terms.log_scales.min() < _LEAST_LOG_SCALE:
+        plan = SuperposedPlans(interferometer, interferometer.planner, methods)
+        if plan.slots.log_scales.min() < _LEAST_LOG_SCALE:
             raise InputError(
                 "the Superposition has terms with hundreds of photons in one mode, and others that "
                 "spread as many over those modes, so that their sums would leave the range of a "
                 "double; use fewer photons."
             )
-        return SuperposedPlans(interferometer.terms, interferometer.planner, methods)
+        return plan
 
     def joins(self, photons: int) -> bool:
         return False
@@ -165,7 +177,7 @@ class SuperposedAlgorithmB(AlgorithmB):
             modes = np.empty((count, n), np.int32)
             return SampledTrials(np.arange(count), modes, self._source.weights[drawn])
         terms, plan = len(self._source.states), None
-        numbers = terms * (self._source.columns.shape[1] + n) + self._slots.size
+        numbers = self._slots.numbers_per_trial
         if not self.plan.has_blocks:
             plan = self._plan_with(n, early_stops)
             moments = terms * max((group.width for group in plan.stage_groups), default=0)
@@ -190,7 +202,7 @@ class SuperposedAlgorithmB(AlgorithmB):
     ) -> SampledTrials:
         """Runs a batch through all its stages. There is no `plan` if the matrix has blocks."""
         count, n = batch.columns.shape
-        slots, matrix = self._slots, self.interferometer.matrix
+        slots, matrix = self._slots, self._matrix
         live = slots.live_terms(batch.terms, batch.columns)
         fock_stages = _fock_stages(live, count, plan)
         first_stages = np.maximum(live.first_stages, fock_stages[live.trials] + 1)
@@ -202,10 +214,11 @@ class SuperposedAlgorithmB(AlgorithmB):
         factors = self._source.weights * np.exp(-2 * slots.log_scales)
         batch.probabilities[alone] *= factors[batch.terms[alone]]
 
+        pairs = Pairs(live.trials, live.columns, first_stages, live.last_stages)
         minors = (
-            TermMinors(self._for_terms, matrix, plan, live.trials, live.columns)
+            TermMinors(self._for_terms, matrix, plan, pairs)
             if plan
-            else BlockTermMinors(self._for_terms, matrix, self.plan, live.trials, live.columns)
+            else BlockTermMinors(self._for_terms, matrix, self.plan, pairs)
         )
         shares = (fock_share + (1 - fock_share) * works / works[n]).tolist()
         for k in range(1 + int(fock_stages.min()), n + 1):
@@ -220,9 +233,7 @@ class SuperposedAlgorithmB(AlgorithmB):
             if len(running):
                 stage_progress = progress_between(on_progress, shares[k - 1], shares[k])
                 with self.engine.mark("stage", k):
-                    found = minors.of_stage(
-                        k, first_stages, batch.modes[:, : k - 1], stage_progress
-                    )
+                    found = minors.of_stage(k, batch.modes[:, : k - 1], stage_progress)
                     self._draw(batch, running, live, found)
                 stage_progress(1)
         kept = np.flatnonzero(batch.wanted)
@@ -255,34 +266,39 @@ class SuperposedAlgorithmB(AlgorithmB):
 
     def _draw(self, batch: _Trials, trials: Indices, live: LiveTerms, found: PairMinors) -> None:
         """Draws the next mode of these `trials` of the batch, from the minors of their terms."""
-        k, (_, width, rows) = found.minors.shape[1], self._by_column.shape
+        k, (_, width, rows) = found.minors.shape[1], self._slots.matrices.shape
         places = np.zeros(len(batch.indices), np.intp)
         places[trials] = np.arange(len(trials))
         places = places[live.trials[found.pairs]]
         logs = live.log_weights[found.pairs, k - 1] + found.log_scales
         log_scales = np.full(len(trials), -np.inf)
         np.maximum.at(log_scales, places, logs)
-        terms = (
-            found.minors * (live.phases[found.pairs] * np.exp(logs - log_scales[places]))[:, None]
-        )
+        coefficients = live.phases[found.pairs] * np.exp(logs - log_scales[places])
 
         # By the Laplace expansion, the amplitudes are one combination of the matrix's columns.
-        matrices = batch.columns[trials, 0] // width
+        matrices = batch.columns[trials, 0] // self._source.states.shape[1]
         cells = live.columns[found.pairs, :k] + ((places - matrices[places]) * width)[:, None]
         factors = np.zeros((len(trials), 1, width), np.complex128)
-        np.add.at(factors.reshape(-1), cells.ravel(), terms.ravel())
+        np.add.at(
+            factors.reshape(-1), cells.ravel(), (found.minors * coefficients[:, None]).ravel()
+        )
 
-        is_stack = len(self._by_column) > 1
+        is_stack = len(self._slots.matrices) > 1
         step = max(1, BLOCK // (rows * (width if is_stack else 1)))
         for first in range(0, len(trials), step):
             part = slice(first, first + step)
             own = trials[part]
-            amplitudes = factors[part] @ self._by_column[matrices[part] if is_stack else 0]
+            amplitudes = factors[part] @ self._slots.matrices[matrices[part] if is_stack else 0]
             weights = amplitudes[:, 0].real ** 2 + amplitudes[:, 0].imag ** 2
             modes = draw_in_levels(weights, batch.uniforms[own, k - 1, 1:])
+            chosen = weights[np.arange(len(own)), modes.clip(max=rows - 1)]
+            if not (np.isfinite(chosen) & (chosen > 0)).all():
+                raise BackendError(
+                    f"the terms of stage {k} gave no weights to draw from. This is a fault of "
+                    "gpuboson or of the hardware; please report it, with the job and its seed."
+                )
             batch.modes[own, k - 1] = modes
             if k == len(batch.modes.T):
-                chosen = weights[np.arange(len(own)), modes]
                 occupations = row_counts(batch.modes[own] == modes[:, None])
                 logs = np.log(chosen / occupations) + 2 * log_scales[part]
                 batch.probabilities[own] = np.exp(logs.clip(max=0))  # with loss it could overflow
@@ -304,13 +320,3 @@ def _fock_stages(live: LiveTerms, trials: int, plan: ShotPlan | None) -> Indices
 
 def _may_be_accepted(stops: EarlyStops, indices: Indices, trials: Indices, drawn: Ints) -> Mask:
     return stops.may_be_accepted(indices[trials], drawn)
-
-
-def algorithm_for_superposition(name: str) -> type[SuperposedAlgorithmB]:
-    """Returns what samples a superposition by the algorithm of this name, or refuses it."""
-    if name != "b":
-        raise InputError(
-            f"algorithm={name!r} does not support a Superposition; use algorithm='b' "
-            "(--algorithm b), or leave it out."
-        )
-    return SuperposedAlgorithmB

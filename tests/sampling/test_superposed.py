@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from scipy.stats import binom
 
 import gpuboson as gb
-from gpuboson._sampling import superposed
+from gpuboson._sampling import live_terms, superposed
 
 from ..checker import assert_follows
 from ..devices import U
@@ -21,6 +21,7 @@ from ..superpositions import (
     BELL,
     BUNCHED,
     CASES,
+    SHARED,
     UNEQUAL,
     arguments,
     exact_distribution,
@@ -120,6 +121,24 @@ def test_terms_that_begin_late_look_less_far_ahead(look_ahead_sums):
     assert_right_probabilities(shots, matrix, terms)
 
 
+@pytest.mark.parametrize("loss", [1, np.linspace(0.9, 1, 20)])
+def test_merging_terms_changes_no_shot(host_backend, loss, monkeypatch, look_ahead_sums):
+    qubits = itertools.product([(1, 0, 0), (0, 1, 0), (0, 0, 1)], [(1, 0), (0, 1)])
+    states = [(2, 0) + (1,) * 13 + a + b for a, b in qubits]
+    terms = random_terms([*states, (1, 0) + (1,) * 13 + (1, 1, 0, 1, 0), (0, 2, *states[0][2:])], 1)
+    job = gb.haar_unitary(900, columns=20, rng=1), gb.Superposition(terms)
+    keywords = {"rng": 1, "noise": gb.Noise(transmittance=loss)}
+    merged = gb.Sampler(*job, backend=host_backend, **keywords)
+    assert merged._job.host_plan.slots.matrices.shape[1] > 20
+    found = merged.sample(40 if host_backend == "cpu" else 3)
+    assert look_ahead_sums
+    monkeypatch.setattr(live_terms, "_MOST_MERGED_TERMS", 0)
+    expected = gb.sample(*job, shots=len(found), **keywords)
+    np.testing.assert_array_equal(found.modes, expected.modes)
+    if found.probabilities is not None:
+        assert_right_probabilities(found, job[0], terms)
+
+
 def test_a_product_of_bell_pairs_is_correlated_pair_by_pair():
     halves = itertools.product(BELL, repeat=10)
     state = gb.Superposition({sum(parts, ()): 2**-5 for parts in halves})
@@ -210,6 +229,7 @@ def test_a_stack_gives_the_shots_of_single_calls():
     stack, unequal, bunched = unitaries(4, 5), gb.Superposition(UNEQUAL), gb.Superposition(BUNCHED)
     dimmed = stack * np.random.default_rng(1).uniform(0.5, 1, (5, 1, 4))
     assert_matches_single_calls(stack, unequal, 8, "cpu")
+    assert_matches_single_calls(dimmed, gb.Superposition(SHARED), 8, "cpu", lossy=True)
     assert_matches_single_calls(leaky(stack), unequal, 8, "cpu", lossy=True)
     assert_matches_single_calls(dimmed, bunched, 8, "cpu", lossy=True)
     two = gb.PostSelect(detected=2)
@@ -251,7 +271,7 @@ def test_the_plan_counts_the_live_terms():
 
     rows = 1 - np.eye(28, dtype=int)[:16]
     near = gb.Superposition(random_terms(rows.tolist(), 1))
-    assert 12 < work(near) / work(27) <= 16.1
+    assert 6 < work(near) / work(27) < 9  # its terms are merged in twos
     apart = gb.Superposition(random_terms([(1, 0) * 14, (0, 1) * 14], 1))
     assert 1.2 < work(apart) / work(14) < 2
 
