@@ -44,15 +44,19 @@ def most_successes(tries: int, probability: float, threshold: float = NEVER) -> 
     return next(k for k in range(tries, -1, -1) if distribution[k] > threshold)
 
 
-def thinned(distributions: Floats, share: float | Floats) -> Floats:
+def thinned(
+    distributions: Floats, share: float | Floats, lost: float | Floats | None = None
+) -> Floats:
     """Returns the distributions of some counts, after each thing is kept with this probability.
 
-    The counts run along the last axis, and `share` is broadcast against the other axes.
+    The counts run along the last axis, and `share` is broadcast against the other axes. A thing
+    that is not kept has the weight `lost`, which is 1 - share by default.
     """
-    if isinstance(share, int | float) and share == 1:
+    if lost is None and isinstance(share, int | float) and share == 1:
         return distributions
     share = np.asarray(share)[..., None]
-    kept, lost = np.zeros(np.broadcast_shapes(distributions.shape, share.shape)), 1 - share
+    lost = 1 - share if lost is None else np.asarray(lost)[..., None]
+    kept = np.zeros(np.broadcast_shapes(distributions.shape, share.shape))
     for count in reversed(
         range(distributions.shape[-1])
     ):  # Horner's rule, for the generating function

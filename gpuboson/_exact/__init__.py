@@ -15,6 +15,8 @@ among them by their work:
 A `Superposition` has methods of its own: superposed_outcomes.py for single outcomes,
 superposed_table.py for the full distribution, and superposed_moments.py for the moments.
 
+Sources with ``photon_numbers`` have methods of their own, which multiphoton.py lists.
+
 A stack of matrices takes the same methods, a block of it at a time. stacks.py goes through the
 blocks, and stack_reports.py chooses the method for a stack's probabilities.
 

@@ -63,6 +63,9 @@ def binned_distribution(
     all pairs of photons have one visibility, the time is only polynomial in n. A job, or a whole
     stack, that would take too long is refused. A `Superposition` needs the full `distribution`.
 
+    ``photon_numbers`` suits only a few sources here. The trials with the most photons are then left
+    out, as far as they add up to less than 1e-12, and the axes end there.
+
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit; or a stack of B matrices, (B, m, k).

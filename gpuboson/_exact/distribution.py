@@ -36,6 +36,9 @@ def distribution(
     probability exactly 0 are left out. The order is always the same: most photons first, then most
     in the last mode, then most in the mode before it, and so on.
 
+    With ``photon_numbers``, the outcomes with the most photons are left out too, as far as they add
+    up to less than 1e-12, or 1e-9 of the kept shots. `probability` still has them.
+
     `outcome_table` gives the same as arrays, far faster, and takes a stack of matrices.
 
     Args:

@@ -27,6 +27,7 @@ from .._base.types import Floats, Indices
 from .._model.experiment import Experiment
 from .._model.features import feature_set
 from .._model.occupations import distinct_places
+from .._model.surviving import surviving_table
 
 # The features that the files above handle between them.
 MULTIPHOTON_FEATURES = feature_set(
@@ -66,27 +67,9 @@ def lists_of(experiment: Experiment) -> Floats:
     return lists
 
 
-def thinned(lists: Floats, kept: Floats | float, lost: Floats | float) -> Floats:
-    """Returns the coefficients in x of sum_k lists[..., k] (lost + kept x)^k.
-
-    If the two shares add up to 1, these are the distributions of the photons that are kept.
-    """
-    result = np.zeros(lists.shape)
-    for k in reversed(range(lists.shape[-1])):
-        raised = result[..., :-1] * kept
-        result *= lost
-        result[..., 1:] += raised
-        result[..., 0] += lists[..., k]
-    return result
-
-
-def survivors(experiment: Experiment, survival: Floats | None = None) -> Floats:
-    """Returns (sources, most + 1): the distribution of each source's survivors.
-
-    `survival`, (c,), replaces that of the experiment, which must otherwise have one matrix.
-    """
-    s = (experiment.survival if survival is None else survival)[experiment.photon_columns, None]
-    return thinned(lists_of(experiment), s, 1 - s)
+def survivors(experiment: Experiment) -> Floats:
+    """Returns (sources, most + 1): the distribution of each source's survivors, for one matrix."""
+    return surviving_table(experiment, experiment.survival)
 
 
 class Total:

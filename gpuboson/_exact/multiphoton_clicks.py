@@ -18,13 +18,13 @@ import math
 
 import numpy as np
 
-from .._base.binomial import NEVER, binomial, log_factorials
+from .._base.binomial import NEVER, binomial, log_factorials, thinned
 from .._base.types import Complexes, Floats, Indices, Mask
 from .._model.experiment import Experiment
 from .._model.stack import blocks_of
 from .click_moments import ByPermanents, ByQuadrature, ClickMoments, ClickSums
 from .low_rank import Array, LowRankSources, partial_products
-from .multiphoton import LEFT_OUT, Total, column_table, lists_by_column, lists_of, thinned
+from .multiphoton import LEFT_OUT, Total, column_table, lists_by_column, lists_of
 from .multiphoton_generating import MultiphotonTerms
 from .phase_space import SphericalRule, kinds_of_points, quadratic_forms, rounding_error
 
@@ -53,7 +53,7 @@ class MultiphotonClickMoments(ClickMoments):
         photons = (intensities @ (sources.survival * columns.thermal_means)[:, :, None])[:, :, 0]
         self._methods = [_ByRecurrence(sources, photons, with_pairs)]
         self._low_rank = LowRankSources.of(sources, sources.features)
-        if self._low_rank:
+        if self._low_rank and sources.photons:
             self._methods.append(_ByMixture(sources, photons, with_pairs, self._low_rank, columns))
             self._methods.sort(key=lambda method: method.work)
         self.method = self._methods[0]

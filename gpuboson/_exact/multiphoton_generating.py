@@ -20,22 +20,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.binomial import thinned
 from .._base.memory import memory_bytes
 from .._base.types import Complexes, Floats, Indices
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
 from .._model.features import Features
+from .._model.surviving import entering_table
 from .._sums.scaled import Exponents
 from .generating import Points, SourceTerms
-from .multiphoton import (
-    MULTIPHOTON_FEATURES,
-    Inputs,
-    Total,
-    lists_by_column,
-    lists_of,
-    survivors,
-    thinned,
-)
+from .multiphoton import MULTIPHOTON_FEATURES, Inputs, Total, lists_by_column, lists_of
 
 # The measured work at a complex point: of one term of the recurrence, and of one determinant.
 _TERM_WORK, _DETERMINANT_WORK = 16, 3000
@@ -166,8 +160,7 @@ class MultiphotonTerms(SourceTerms):
     @classmethod
     def lacking(cls, experiment: Experiment, left_out: float) -> MultiphotonTerms:
         """Returns the terms whose inputs lack a probability of at most `left_out`."""
-        survival = np.atleast_2d(experiment.survival).max(axis=0, initial=0)
-        return cls(experiment, Total(survivors(experiment, survival)).cut(left_out))
+        return cls(experiment, Total(entering_table(experiment)).cut(left_out))
 
     @property
     def features(self) -> Features:
@@ -194,7 +187,7 @@ class MultiphotonTerms(SourceTerms):
         return means, s * means * ratios / self.counts
 
     def _make_recurrence(self, survival: tuple[float, ...]) -> _Recurrence:
-        lost = 1 - np.array(survival)[self.experiment.photon_columns, None]
+        lost = 1 - np.array(survival)[self.experiment.photon_columns]
         return _Recurrence(Inputs(self.experiment, thinned(self._lists, 1, lost), self._cut))
 
     @functools.cached_property

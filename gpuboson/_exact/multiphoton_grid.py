@@ -80,7 +80,8 @@ class MultiphotonGrid(DistributionGrid):
         if circles:
             values = np.fft.irfftn(values.conj(), [length] * circles, range(1, circles + 1))
         values = self._by_pixels_hit(values, 1)
-        totals, *reports = list(np.indices(values.shape, sparse=True))
+        indices: tuple[Indices, ...] = np.indices(values.shape, sparse=True)
+        totals, *reports = indices
         is_possible = np.broadcast_to(totals >= sum(reports), values.shape)
         shares = Total(survivors(self._sources.experiment)).weights[totals]
         # Interference may reduce the values to rounding noise, but not their errors.

@@ -52,9 +52,10 @@ class MultiphotonPattern(PatternProbability):
         self._start(min(least, experiment.most_photons), name)
         if self.work <= MOST_WORK:  # or else not even the classical probability can be afforded
             whole = MultiphotonTerms(experiment, experiment.most_photons)
-            classical = math.exp(PatternSum(whole, conditions, unobserved).log_classical()[0])
-            if classical:
-                self._start(max(self._cut, self._total.cut(ACCURACY / 20 * classical)), name)
+            (log_classical,) = PatternSum(whole, conditions, unobserved).log_classical()
+            if log_classical > -math.inf:
+                cut = self._total.cut(ACCURACY / 20 * math.exp(log_classical))
+                self._start(max(self._cut, cut), name)
 
     def _start(self, cut: int, name: str) -> None:
         self._cut = cut
@@ -104,7 +105,7 @@ def counted_work(experiment: Experiment, modes: Ints) -> float:
     if not experiment.settings.features <= _COUNTED_FEATURES or experiment.rows > experiment.modes:
         return math.inf
     c, counts = len(experiment.occupations), np.bincount(photons_of(modes), minlength=1).tolist()
-    if (40 + 4 * c) * fock.layer_size(c, len(counts) - 1) > memory_bytes() / 2:
+    if not c or (40 + 4 * c) * fock.layer_size(c, len(counts) - 1) > memory_bytes() / 2:
         return math.inf
     steps = sum((n + 10) * c * fock.layer_size(c + 1, k) for k, n in enumerate(counts) if n)
     return float(_AMPLITUDE_WORK * steps)

@@ -21,6 +21,7 @@ from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.occupations import modes_of, occupations_of, photons_of
 from .._model.stack import naming_matrix
+from .._model.surviving import surviving_table
 from .accuracy import ACCURACY
 from .bins import add_up_totals, binned_shape
 from .few_detectors import MOST_BINS, QUICK_WORK, are_accurate, each_mode, look_up_entries
@@ -43,6 +44,10 @@ from .pattern_sum import conditions_of_outcome
 from .stacks import empty_results
 
 _SMALLER = "use fewer or weaker sources"
+SMALLER_OR_SAMPLE = f"{_SMALLER}, or estimate the result from the shots of `sample`"
+_SAMPLED_PATTERNS = 8
+_MOST_UNCUT = 32
+_FILTER_COST = 5  # how much longer the Fock states take if their rounding noise must be removed
 _NO_MODES = np.zeros(0, np.intp)
 
 
@@ -64,7 +69,9 @@ def listed_experiment(experiment: Experiment, detection: Detection | None = None
     survival = transmittance[experiment.occupied_columns] * np.max(settings.detectors.efficiency)
     # A selection may keep far fewer trials than have enough photons.
     share = LEFT_OUT / 1000 if detection else LEFT_OUT
-    cut = _cut(experiment, Total(survivors(experiment, survival)), _least_kept(detection), share)
+    cut = _cut(
+        experiment, Total(surviving_table(experiment, survival)), _least_kept(detection), share
+    )
     return CutExperiment.of(experiment, min(cut, detection.totals.stop - 1) if detection else cut)
 
 
@@ -84,26 +91,25 @@ class _Methods:
         work: that of the cheaper one.
     """
 
-    def __init__(self, experiment: Experiment, cut: int) -> None:
+    def __init__(
+        self, experiment: Experiment, cut: int, detection: Detection | None = None
+    ) -> None:
+        self._detection = detection
         self._experiment = experiment = CutExperiment.of(experiment, cut)
         self._grid = MultiphotonGrid(MultiphotonTerms(experiment, cut), each_mode(experiment))
-        self._fock_work = multiphoton_fock_work(experiment)
+        self._fock_work = multiphoton_fock_work(experiment) * (_FILTER_COST if detection else 1)
         # Up to some work, the method that keeps the digits of the rarest outcomes is preferred.
         self._grid_work = self._grid.work if self._fock_work > QUICK_WORK / 10 else math.inf
         self.work = min(self._fock_work, self._grid_work)
 
     def entries(
-        self,
-        outcomes: Ints,
-        detection: Detection | None,
-        selector: EngineSelector,
-        on_progress: ProgressCallback,
+        self, outcomes: Ints, selector: EngineSelector, on_progress: ProgressCallback
     ) -> tuple[Floats, Floats] | None:
         """Returns the probabilities of `outcomes`, (N, m), and their errors, or None if it fails.
 
-        With a `detection`, they must be all that it keeps, and are accurate relative to their sum.
+        Under post-selection they must be all that it keeps, and are accurate relative to their sum.
         """
-        experiment = self._experiment
+        experiment, detection = self._experiment, self._detection
         if self._grid_work < self._fock_work and (binned := self._grid.distribution(selector)):
             found = look_up_entries(binned, outcomes)
             if not detection or are_accurate(*found):
@@ -125,17 +131,21 @@ class _Patterns:
     """Computes outcomes of one matrix one by one. `modes` has their sorted modes, padded with -1.
 
     Attributes:
-        work: an estimate from the outcome with the most photons.
+        work: an estimate from a few of them, or only a lower bound if that exceeds `other_work`.
     """
 
     def __init__(self, experiment: Experiment, modes: Ints, other_work: float) -> None:
         self._experiment, self._modes = experiment, modes
         self.work = len(modes) * PATTERN_PLANNING_WORK
-        if 0 < self.work < other_work:
-            self.work += len(modes) * self._pattern(modes[photons_of(modes).argmax()]).work
+        self._sampled: dict[int, MultiphotonPattern] = {}
+        if 0 < self.work < min(other_work, MOST_WORK):
+            order = np.argsort(-photons_of(modes), kind="stable")
+            places = order[:: -(-len(modes) // _SAMPLED_PATTERNS)].tolist()
+            self._sampled = {place: self._pattern(place) for place in places}
+            self.work += len(modes) * np.mean([each.work for each in self._sampled.values()])
 
-    def _pattern(self, row: Ints) -> MultiphotonPattern:
-        experiment = self._experiment
+    def _pattern(self, place: int) -> MultiphotonPattern:
+        experiment, row = self._experiment, self._modes[place]
         name = f"an outcome with {(row >= 0).sum()} photons of {experiment.photons} sources"
         return MultiphotonPattern(
             experiment, conditions_of_outcome(experiment, row), _NO_MODES, name
@@ -147,8 +157,8 @@ class _Patterns:
         """Returns the logs of the probabilities, with errors that are small relative to kept."""
         logs = np.empty(len(self._modes))
         for i, own_progress in enumerate(split_progress(on_progress, [1] * len(logs))):
-            pattern = self._pattern(self._modes[i])
-            check_work(pattern.work, "one of the outcomes", _SMALLER)
+            pattern = self._sampled.pop(i, None) or self._pattern(i)
+            check_work(pattern.work, "one of the outcomes", SMALLER_OR_SAMPLE)
             pattern.plan(selector)
             logs[i] = pattern.log_probability(selector, own_progress, log_kept)
         return logs
@@ -175,7 +185,7 @@ class MultiphotonTable:
         check_fits(count * (24 * m + 200), what, self._remedy)
         first = experiment.as_stack()[0] if math.prod(experiment.stack_shape) else None
         cut = self._first_cut(first) if first else 0
-        self.work = _Methods(first, cut).work if first else 0.0
+        self.work = _Methods(first, cut, detection).work if first else 0.0
         what = _describe(experiment, "the full distribution", cut)
         if not detection:  # only a selection leaves so few outcomes that they can be taken singly
             check_work_of_each(experiment, self.work, what, self._remedy)
@@ -229,12 +239,12 @@ class MultiphotonTable:
         on_progress: ProgressCallback,
     ) -> tuple[Floats, bool]:
         """Returns the probabilities, and whether they lack the inputs beyond the `cut`."""
-        methods = _Methods(experiment, cut)
+        methods = _Methods(experiment, cut, self._detection)
         patterns = self._patterns(experiment, methods.work) if self._detection else None
         what = _describe(experiment, "the full distribution", cut)
         if not patterns or methods.work <= patterns.work:
             check_work(methods.work, what, self._remedy)
-            if found := methods.entries(self.outcomes, self._detection, selector, on_progress):
+            if found := methods.entries(self.outcomes, selector, on_progress):
                 return found[0], True
             patterns = self._patterns(experiment, math.inf)
             what = f"to keep its digits, {what}"
@@ -254,7 +264,9 @@ def plan_outcomes(
     total = Total(survivors(experiment))
     if _counts_survivors(experiment):
         total.weights[most + 1 :] = 0
-    cut = total.cut(LEFT_OUT / 1000 * total.at_least(most))
+    cut = total.cut(0)  # a job that is quick with all its inputs keeps them
+    if cut > _MOST_UNCUT or _Methods(experiment, cut).work > QUICK_WORK / 10:
+        cut = total.cut(LEFT_OUT / 1000 * total.at_least(most))
     work = counted_work(experiment, modes)
     methods = _Methods(experiment, cut) if work > QUICK_WORK else None
     table_work = methods.work if methods else math.inf
@@ -271,7 +283,7 @@ def plan_outcomes(
                     raise
         assert methods
         outcomes = occupations_of(modes, experiment.modes)
-        found = methods.entries(outcomes, None, selector, on_progress)
+        found = methods.entries(outcomes, selector, on_progress)
         probabilities, errors = found or (np.zeros(len(modes)), np.ones(len(modes)))
         logs = _logs(probabilities)
         # The table lacks the digits of its rarest outcomes.
@@ -281,7 +293,12 @@ def plan_outcomes(
         logs[is_left] = rest.logs(selector, no_progress, log_kept)
         return logs
 
-    return min(work, table_work, patterns.work), compute
+    least_work = min(work, table_work, patterns.work)
+    what = (
+        f"with photon_numbers, the probabilities of {most} photons of {experiment.photons} sources"
+    )
+    check_work(least_work, what, f"ask for fewer outcomes at a time, or {SMALLER_OR_SAMPLE}")
+    return least_work, compute
 
 
 def _logs(probabilities: Floats) -> Floats:

@@ -85,6 +85,9 @@ def outcome_table(
     the same for every matrix, and those of probability 0 stay in the list. A result that would not
     fit in memory is refused.
 
+    With ``photon_numbers``, the outcomes with the most photons are left out or given as 0, as far
+    as they add up to less than 1e-12, or 1e-9 of the kept shots. `probability` still has them.
+
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
             or a Perceval circuit. Or a stack, (B, m, k), whose matrices share all other arguments.

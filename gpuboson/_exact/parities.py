@@ -24,6 +24,8 @@ from .._model.stack import blocks_of
 from .accuracy import ACCURACY
 from .generating import check_work_of_each
 from .moments import check_moment_arguments, kept_distributions, needs_full_distribution
+from .multiphoton import is_multiphoton
+from .multiphoton_tables import SMALLER_OR_SAMPLE
 from .outcome_table import SAMPLE_INSTEAD
 from .parity_sums import ParitySums
 from .stack_tables import work_of_each_table
@@ -56,7 +58,8 @@ def parities(
     A mask takes one permanent of n photons, however many the modes and whatever the loss and noise.
     Each threshold detector in it doubles that, and one with pixels costs more. `postselect` and a
     `Superposition` need the full `distribution`. The absolute error is below 1e-9. A job that would
-    take too long is refused, for a matrix or a whole stack.
+    take too long is refused, for a matrix or a whole stack. ``photon_numbers`` suits only a few
+    sources here.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
@@ -116,6 +119,11 @@ class ParityJob:
         # N has a matrix for each mode in the masks, and so do its derivatives.
         entries = np.count_nonzero(self.masks.any(axis=0)) * len(experiment.occupations) ** 2
         check_fits(64 * int(entries), what, "give a part of the masks at a time")
+        if is_multiphoton(experiment):
+            what = (
+                f"with photon_numbers, {len(self.masks):,} {noun} of {experiment.photons} sources"
+            )
+            check_work_of_each(experiment, sums.work(), what, SMALLER_OR_SAMPLE)
         if not experiment.settings.detectors._merges:
             check_work_of_each(experiment, sums.work(), what, _FEW_MODES_REMEDY)
             return sums

@@ -7,6 +7,7 @@ planned before any is computed, so that a job which is too expensive is refused 
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -333,6 +334,13 @@ def kept_conditions(
     return conditions, NO_MODES if counts_the_rest else rest
 
 
+def _table_work(experiment: Experiment, detection: Detection, remedy: str) -> float:
+    """Returns the work of the table of the kept outcomes, or refuses one that is too large."""
+    if is_multiphoton(experiment):
+        return MultiphotonTable(experiment, detection, remedy).work
+    return fock_work(experiment, remedy)
+
+
 def kept_probability(
     experiment: Experiment, selector: EngineSelector, inputs: int
 ) -> tuple[float, Distribution | None]:
@@ -354,11 +362,7 @@ def kept_probability(
     if (found := kept_conditions(experiment, detection)) is None:
         try:
             if inputs > 1:
-                work = (
-                    MultiphotonTable(experiment, detection, remedy).work
-                    if is_multiphoton(experiment)
-                    else fock_work(experiment, remedy)
-                )
+                work = _table_work(experiment, detection, remedy)
                 check_work(inputs * work, f"{inputs:,} inputs", remedy)
             table, is_accurate = kept_outcomes(experiment, remedy, selector)
         except InputError as error:
@@ -381,7 +385,12 @@ def kept_probability(
         refusal, most_work = error, MOST_WORK
     # The full distribution squares amplitudes, and with them their rounding errors. So it resolves
     # a probability that is too small for a pattern's sum.
-    if inputs * fock_work_or_infinity(experiment) > most_work:
+    work = math.inf
+    with contextlib.suppress(InputError):
+        work = _table_work(experiment, detection, remedy)
+    if inputs * work > most_work:
         raise refusal
+    if is_multiphoton(experiment):
+        return math.log(kept_outcomes(experiment, remedy, selector)[0][1].sum()), None
     table = kept_fock_distribution(experiment, detection, selector=selector)
     return math.log(table[1].sum()), table

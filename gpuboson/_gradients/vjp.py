@@ -28,6 +28,8 @@ def vjp(
     times.
 
     Without ``lossy=True``, only the gradient's part along unitary directions has a meaning.
+    ``photon_numbers`` has gradients only in `expectation`, and in the moments of detectors that
+    count photons, without post-selection.
 
     Args:
         function: `permanent`, `amplitude`, `probability`, `outcome_table`, `mean_occupations`,
