@@ -186,7 +186,7 @@ class Inputs:
         rows = np.concatenate(self.layers)
         for column, has_others in zip(rows.T, self._has_others, strict=True):
             column[~has_others[column]] = -1
-        firsts, numbers = distinct_places(rows)
+        firsts, numbers = distinct_places(rows[:, (rows >= 0).any(axis=0)])
         return rows[firsts], numbers
 
     @functools.cached_property

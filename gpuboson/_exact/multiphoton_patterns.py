@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
-from typing import Any
 
 import numpy as np
 
 from .._base.memory import memory_bytes
 from .._base.progress import no_progress
-from .._base.types import Floats, Indices, Ints, ProgressCallback
+from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
 from .._engines.base import HostEngine
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
@@ -21,14 +22,15 @@ from .._sums.repeats import run_lengths
 from .accuracy import ACCURACY
 from .fock_basis import interfere
 from .generating import MOST_WORK, check_work
-from .multiphoton import LEFT_OUT, Total, by_partition, column_table, lists_by_column, survivors
+from .multiphoton import LEFT_OUT, Inputs, Total, by_partition, survivors
 from .multiphoton_generating import MultiphotonTerms
 from .pattern import PatternProbability
 from .pattern_sum import PatternSum, ReportCondition
 
 # With only these features, and no loss modes, an outcome has exactly the survivors.
 _COUNTED_FEATURES = feature_set(
-    "photon_numbers lossy transmittance efficiency collision_free min_photons heralds detected"
+    "photon_numbers lossy transmittance indistinguishability",
+    "efficiency collision_free min_photons heralds detected",
 )
 PATTERN_PLANNING_WORK = 3e7
 _AMPLITUDE_WORK = 4  # the measured work of one update of an amplitude
@@ -100,34 +102,90 @@ class MultiphotonPattern(PatternProbability):
         return self.log_probability(selector, no_progress, log_max_reference)
 
 
-def counted_work(experiment: Experiment, modes: Ints) -> float:
-    """Returns the work of `counted_probabilities`, or infinity if it cannot serve."""
-    if not experiment.settings.features <= _COUNTED_FEATURES or experiment.rows > experiment.modes:
-        return math.inf
-    c, counts = len(experiment.occupations), np.bincount(photons_of(modes), minlength=1).tolist()
-    if not c or (40 + 4 * c) * fock.layer_size(c, len(counts) - 1) > memory_bytes() / 2:
-        return math.inf
-    steps = sum((n + 10) * c * fock.layer_size(c + 1, k) for k, n in enumerate(counts) if n)
-    return float(_AMPLITUDE_WORK * steps)
-
-
-def counted_probabilities(experiment: Experiment, modes: Ints, engine: HostEngine) -> Floats:
-    """Returns the probabilities of outcomes of identical photons that are lost only at the inputs.
+class CountedOutcomes:
+    """Computes outcomes of counting detectors, where photons are lost only at the inputs.
 
     An outcome's photons are sent backwards through the matrix, which gives at once its probability
-    for each input of as many photons. `modes` has the outcomes' sorted modes, padded with -1.
+    for each input of as many photons. If some may be distinguishable, that is done for each *part*
+    of the outcome, and the distinguishable photons make up the rest.
+
+    Args:
+        experiment: one matrix.
+        modes: the outcomes' sorted modes, padded with -1.
     """
-    by_column = lists_by_column(experiment, survivors(experiment))
-    weights: dict[int, Any] = {}
-    probabilities = np.empty(len(modes))
-    for partition, members, places in by_partition(np.where(modes < 0, 0, run_lengths(modes))):
-        if (k := sum(partition)) not in weights:
-            weights[k] = np.ones(fock.layer_size(len(by_column), k))
-            inputs = fock.occupations_by_mode(len(by_column), k)
-            for lists, photons in zip(by_column, inputs, strict=True):
-                weights[k] *= np.pad(column_table(lists, 1, k)[:, 0], (0, k))[photons]
-        for block in blocks_of(len(members), len(weights[k])):
-            rows = experiment.isometry[modes[members[block, None], places[block]]]
-            backwards = np.ascontiguousarray(rows.swapaxes(1, 2))
-            probabilities[members[block]] = interfere(engine, backwards, partition) @ weights[k]
-    return probabilities
+
+    def __init__(self, experiment: Experiment, modes: Ints) -> None:
+        self._experiment, self._modes = experiment, modes
+        self._groups = list(by_partition(np.where(modes < 0, 0, run_lengths(modes))))
+        self._cut = int(photons_of(modes).max(initial=0))
+        self._has_parts = experiment.settings.noise.indistinguishability < 1
+
+    @functools.cached_property
+    def _inputs(self) -> Inputs:
+        return Inputs(self._experiment, survivors(self._experiment), self._cut)
+
+    @property
+    def work(self) -> float:
+        """The work of `probabilities`, or infinity if they cannot serve."""
+        experiment, c = self._experiment, len(self._experiment.occupations)
+        if not experiment.settings.features <= _COUNTED_FEATURES or not c:
+            return math.inf
+        states = fock.layer_size(c + 1, self._cut)
+        if experiment.rows > experiment.modes or (80 + 8 * c) * states > memory_bytes() / 2:
+            return math.inf
+        inputs, steps = self._inputs, 10.0 * c * states
+        for partition, members, _ in self._groups:
+            each = self._backward_entries(partition) * c
+            if self._has_parts:
+                parts = math.prod(float(count + 1) for count in partition)
+                if 32 * (parts * inputs.most_kinds + each / c) > memory_bytes() / 2:
+                    return math.inf
+                each += parts * (inputs.most_kinds + inputs.distinguishable_steps * len(partition))
+            steps += len(members) * each
+        return _AMPLITUDE_WORK * steps
+
+    def _backward_entries(self, partition: tuple[int, ...]) -> float:
+        """Returns about the amplitudes that an outcome and its parts have, over all the inputs."""
+        c = len(self._experiment.occupations)
+        parts = functools.reduce(np.convolve, [np.ones(s + 1) for s in partition], np.ones(1))
+        least = 0 if self._has_parts else len(parts) - 1
+        return float(sum(parts[k] * fock.layer_size(c + 1, k) for k in range(least, len(parts))))
+
+    def probabilities(self, engine: HostEngine) -> Floats:
+        """Returns the probability of each outcome, before post-selection."""
+        probabilities, kinds = np.empty(len(self._modes)), self._inputs.weights[0].shape[0]
+        for partition, members, places in self._groups:
+            ranges = [range(0 if self._has_parts else s, s + 1) for s in partition]
+            parts = np.array(list(itertools.product(*ranges)), np.intp)
+            entries = int(self._backward_entries(partition)) + kinds * len(parts)
+            for block in blocks_of(len(members), entries):
+                rows = self._experiment.isometry[self._modes[members[block, None], places[block]]]
+                probabilities[members[block]] = self._of_block(rows, parts, engine)
+        return probabilities
+
+    @functools.cached_property
+    def _places(self) -> list[Indices]:
+        """For each total, the place of each input among all the Fock states of as many photons."""
+        return [fock.indices_of(layer.T) for layer in self._inputs.layers]
+
+    def _of_block(self, rows: Complexes, parts: Indices, engine: HostEngine) -> Floats:
+        """Returns (b,), given the `rows`, (b, v, c), of outcomes that have these `parts`."""
+        (count, _, c), weights = rows.shape, self._inputs.weights
+        by_kind = np.empty((weights[0].shape[0], count, len(parts)))
+        for partition, members, places in by_partition(parts):
+            total, size = sum(partition), count * len(members)
+            backwards = rows[:, places].reshape(size, len(partition), c).swapaxes(1, 2)
+            found = interfere(engine, np.ascontiguousarray(backwards), partition)
+            mixed = weights[total] @ found[:, self._places[total]].T
+            by_kind[:, :, members] = mixed.reshape(-1, count, len(members))
+        lengths, intensities = (parts[-1] + 1).tolist(), np.abs(rows) ** 2
+
+        def add_photon(values: Floats, column: int) -> Floats:
+            raised = np.zeros_like(values)
+            for mode, length in enumerate(lengths):
+                shape = len(values), count, math.prod(lengths[:mode]), length, -1
+                chances = intensities[:, mode, column, None, None, None]
+                raised.reshape(shape)[:, :, :, 1:] += chances * values.reshape(shape)[:, :, :, :-1]
+            return raised
+
+        return self._inputs.with_distinguishable(by_kind, add_photon)[:, -1]

@@ -33,12 +33,7 @@ from .multiphoton import LEFT_OUT, CutExperiment, Total, lists_of, survivors
 from .multiphoton_fock import MultiphotonFock, multiphoton_fock_work
 from .multiphoton_generating import MultiphotonTerms
 from .multiphoton_grid import MultiphotonGrid
-from .multiphoton_patterns import (
-    PATTERN_PLANNING_WORK,
-    MultiphotonPattern,
-    counted_probabilities,
-    counted_work,
-)
+from .multiphoton_patterns import PATTERN_PLANNING_WORK, CountedOutcomes, MultiphotonPattern
 from .outcome_list import list_clicks, list_outcomes, places_in_table
 from .pattern_sum import conditions_of_outcome
 from .stacks import empty_results
@@ -267,14 +262,15 @@ def plan_outcomes(
     cut = total.cut(0)  # a job that is quick with all its inputs keeps them
     if cut > _MOST_UNCUT or _Methods(experiment, cut).work > QUICK_WORK / 10:
         cut = total.cut(LEFT_OUT / 1000 * total.at_least(most))
-    work = counted_work(experiment, modes)
+    counted = CountedOutcomes(experiment, modes)
+    work = counted.work
     methods = _Methods(experiment, cut) if work > QUICK_WORK else None
     table_work = methods.work if methods else math.inf
     patterns = _Patterns(experiment, modes, min(work, table_work))
 
     def compute(selector: EngineSelector, on_progress: ProgressCallback, log_kept: float) -> Floats:
         if work <= min(table_work, patterns.work):
-            return _logs(counted_probabilities(experiment, modes, host_engine(selector)))
+            return _logs(counted.probabilities(host_engine(selector)))
         if patterns.work < table_work:
             try:
                 return patterns.logs(selector, on_progress, log_kept)

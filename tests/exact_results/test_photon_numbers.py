@@ -38,7 +38,7 @@ def forbid(monkeypatch, *methods):
     """Makes these methods seem too expensive."""
     if "fock" in methods:
         monkeypatch.setattr(multiphoton_tables, "multiphoton_fock_work", lambda _: math.inf)
-        monkeypatch.setattr(multiphoton_tables, "counted_work", lambda *_: math.inf)
+        monkeypatch.setattr(multiphoton_tables.CountedOutcomes, "work", math.inf)
     if "grid" in methods:
         monkeypatch.setattr(multiphoton_tables.MultiphotonGrid, "work", math.inf)
 
@@ -337,9 +337,10 @@ def test_the_methods_agree_for_long_lists(monkeypatch):
     np.testing.assert_allclose(found, [table[s] for s in outcomes], rtol=1e-9, atol=1e-13)
 
 
-def test_a_counted_outcome_of_many_sources(monkeypatch):
+@pytest.mark.parametrize("visibility", [1, 0.8])
+def test_a_counted_outcome_of_many_sources(visibility, monkeypatch):
     matrix, outcome = unitary(40, 1), [2, 1, 1, 1, 1] + [0] * 35
-    noise = gb.Noise(photon_numbers=spdc(0.15), transmittance=0.6)
+    noise = gb.Noise(photon_numbers=spdc(0.15), transmittance=0.6, indistinguishability=visibility)
     backwards = gb.probability(matrix, 7, outcome, noise=noise)
     forbid(monkeypatch, "fock", "grid")
     assert gb.probability(matrix, 7, outcome, noise=noise) == pytest.approx(backwards, 1e-9, 0)
