@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._base.limits import MAX_PHOTONS
 from .._base.memory import memory_bytes
 from .._base.progress import no_progress
 from .._base.types import Floats, ProgressCallback
@@ -27,7 +28,7 @@ def multiphoton_fock_work(experiment: CutExperiment) -> float:
     m, rows, cut = experiment.modes, interfering_rows(experiment), experiment.cut
     outcomes, states = count_outcomes(experiment), layer_size(m + 1, cut)
     most = memory_bytes() // 2
-    if outcomes * (24 * m + 200) > most:
+    if cut > MAX_PHOTONS or outcomes * (24 * m + 200) > most:
         return math.inf
     inputs = Inputs(experiment, survivors(experiment), cut)
     sizes, c = inputs.sizes(only_possible=True).tolist(), len(inputs.most)

@@ -52,10 +52,7 @@ class _Step(NamedTuple):
 
 
 class _Recurrence:
-    """Evaluates F of one matrix for each total of survivors.
-
-    The `inputs` must have weights that lack the factor s of each survivor.
-    """
+    """Evaluates F of one matrix for each total of survivors."""
 
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
@@ -108,8 +105,8 @@ class _Recurrence:
     def by_total(self, n: Complexes, is_real: bool) -> Points:
         """Returns (points, cut + 1): each total's share of F.
 
-        `n` is (points, c, c), N with the square root of the survival in each row and each column.
-        It is Hermitian if the points are real.
+        `n` is (points, c, c), N, with any part of the survival that the inputs' weights lack. It is
+        Hermitian if the points are real.
         """
         widths = [step.adds_up.shape[1] for steps in self._steps for step in steps]
         widest = max([*widths, self._inputs.weights[0].shape[0] * len(self._steps)])
@@ -155,7 +152,7 @@ class MultiphotonTerms(SourceTerms):
     def __init__(self, experiment: Experiment, cut: int) -> None:
         super().__init__(experiment)
         self._cut, self._lists = cut, lists_of(experiment)
-        self._recurrence = functools.lru_cache(maxsize=1)(self._make_recurrence)
+        self._latest: tuple[Floats, _Recurrence] | None = None
 
     @classmethod
     def lacking(cls, experiment: Experiment, left_out: float) -> MultiphotonTerms:
@@ -186,25 +183,40 @@ class MultiphotonTerms(SourceTerms):
         ratios = np.add.reduceat(slopes / np.where(values > 0, values, np.inf), starts, axis=-1)
         return means, s * means * ratios / self.counts
 
-    def _make_recurrence(self, survival: tuple[float, ...]) -> _Recurrence:
-        lost = 1 - np.array(survival)[self.experiment.photon_columns]
-        return _Recurrence(Inputs(self.experiment, thinned(self._lists, 1, lost), self._cut))
+    def _in_weights(self, s: Floats) -> Floats:
+        """Returns the part of each survivor's factor s that the weights have. N has the rest.
+
+        With all of it, heavy loss would make the weights underflow. With none, those of bright
+        columns would overflow.
+        """
+        lists = self._lists
+        means = np.bincount(self.experiment.photon_columns, lists @ np.arange(lists.shape[1]))
+        parts: Floats = np.maximum(s, 1 / means.clip(1))
+        return parts
+
+    def _recurrence(self, s: Floats) -> _Recurrence:
+        """Returns the recurrence for the survival `s`, (c,). The latest one is kept."""
+        if self._latest is None or (self._latest[0] != s).any():
+            columns = self.experiment.photon_columns
+            weights = thinned(self._lists, self._in_weights(s)[columns], 1 - s[columns])
+            self._latest = s, _Recurrence(Inputs(self.experiment, weights, self._cut))
+        return self._latest[1]
 
     @functools.cached_property
     def point_work(self) -> float:
-        return self._recurrence(tuple(self.survival[0])).work
+        return self._recurrence(self.survival[0]).work
 
     def by_total(self, s: Floats, n: Complexes, is_real: bool) -> Points:
         """Returns (b, points, cut + 1): the share of F that each total of survivors has.
 
         The arguments are those of `values`.
         """
-        roots = np.sqrt(s)
+        roots = np.sqrt(s / self._in_weights(s))
         n *= roots[..., :, None] * roots[..., None, :]
         # Matrices with equal loss share a recurrence.
         ends = [*(np.flatnonzero(np.diff(s[:, 0], axis=0).any(axis=1)) + 1).tolist(), len(s)]
         parts = [
-            self._recurrence(tuple(s[first, 0])).by_total(np.concatenate(n[first:end]), is_real)
+            self._recurrence(s[first, 0]).by_total(np.concatenate(n[first:end]), is_real)
             for first, end in itertools.pairwise([0, *ends])
         ]
         return np.concatenate(parts).reshape(*n.shape[:2], -1)

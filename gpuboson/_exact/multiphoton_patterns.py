@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from .._base.limits import MAX_PHOTONS
 from .._base.memory import memory_bytes
 from .._base.progress import no_progress
 from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
@@ -128,7 +129,11 @@ class CountedOutcomes:
     def work(self) -> float:
         """The work of `probabilities`, or infinity if they cannot serve."""
         experiment, c = self._experiment, len(self._experiment.occupations)
-        if not experiment.settings.features <= _COUNTED_FEATURES or not c:
+        if (
+            not experiment.settings.features <= _COUNTED_FEATURES
+            or not c
+            or self._cut > MAX_PHOTONS
+        ):
             return math.inf
         states = fock.layer_size(c + 1, self._cut)
         if experiment.rows > experiment.modes or (80 + 8 * c) * states > memory_bytes() / 2:

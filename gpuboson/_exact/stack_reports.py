@@ -176,7 +176,7 @@ def _work_of_each_matrix(experiment: Experiment, outcomes: StackOutcomes) -> tup
     job, inputs = jobs[0][0], min(len(jobs), each)
     full_work = inputs * work_of_each_table(job)
     if is_multiphoton(job):
-        modes = sampled.modes[sampled.owners == 0]
+        modes = sampled.modes[(sampled.owners == 0) & Detection(job).accepts(sampled.modes)]
         work, _ = plan_outcomes(job[0], modes[distinct_places(modes)[0]])
         return max(work, LONG_SUM_WORK), math.inf  # it has no method for a block
     if not job.settings.features <= GENERATING_FEATURES:

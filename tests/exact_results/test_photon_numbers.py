@@ -241,6 +241,18 @@ def test_bright_coherent_light_with_random_phases():
     np.testing.assert_allclose(clicks, 1 - np.exp(-light).mean(axis=0), rtol=1e-9)
 
 
+def test_hundreds_of_photons_neither_overflow_nor_exceed_the_engine():
+    noise = gb.Noise(photon_numbers=thermal(10), transmittance=0.9)
+    outcomes, found, _ = gb.outcome_table([[1]], [30], noise=noise)
+    assert outcomes.max() > 512
+    expected = [math.comb(k + 29, k) * 0.9**k * 0.1**30 for k in outcomes[:, 0].tolist()]
+    assert np.abs(found - expected).max() < 1e-11
+    noise = gb.Noise(photon_numbers=coherent(360), transmittance=0.4)
+    assert gb.parities(np.eye(2), 2, [[0, 0], [1, 0]], noise=noise) == pytest.approx(
+        [1, 0], abs=1e-9
+    )
+
+
 @pytest.mark.parametrize(("sources", "brightest"), [(150, 1.5), (3, 4)])
 @pytest.mark.filterwarnings("ignore:the matrix has more columns")
 def test_the_moments_of_thermal_light_are_those_of_a_gaussian_state(sources, brightest):
