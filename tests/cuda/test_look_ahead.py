@@ -134,7 +134,7 @@ def test_look_ahead_gives_the_cpus_shots_from_the_second_stage_on(backend, name)
 @pytest.mark.parametrize("speed", [FAST, {}], ids=["short sums", "long sums"])
 def test_post_selection_stops_trials_within_a_stage_group(install, monkeypatch, speed):
     install(Gpu(**speed))
-    monkeypatch.setattr("gpuboson._sampling.algorithm_b._STAGES_BEFORE_POSTSELECTION", 1)
+    monkeypatch.setattr("gpuboson._sampling.algorithm_b.STAGES_BEFORE_POSTSELECTION", 1)
     selection = gb.PostSelect(collision_free=True, heralds={3: 0})
     assert assert_cpu_shots(9, 20, unitary(40, 1), backend="cuda", postselect=selection).trials > 60
 
