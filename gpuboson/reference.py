@@ -10,7 +10,8 @@ from ._base.memory import check_fits
 from ._base.stream import as_seed
 from ._base.types import Rng
 from ._engines.selector import EngineSelector
-from ._model.experiment import InputState, check_fixed_experiment
+from ._model.experiment import InputState
+from ._model.experiment_checks import check_fixed_experiment
 from ._model.shots import JobDescription
 from ._sampling.job import Job
 

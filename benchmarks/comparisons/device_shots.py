@@ -13,7 +13,7 @@ from comparisons.case import Case, MatrixCall, Side, first_inputs, input_state, 
 from comparisons.ideal_shots import CLIFFORD, occupations, perceval_shots, same_occupations
 from gpuboson._base.stream import Draws, Stream
 from gpuboson._base.types import Complexes
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._model.sources import Sources
 

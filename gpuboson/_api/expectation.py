@@ -15,7 +15,8 @@ from .._base.limits import check_shots
 from .._base.types import Floats, Ints, Rng
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_experiment
+from .._model.experiment import Experiment, InputState
+from .._model.experiment_checks import check_experiment
 from .._model.occupations import occupations_of
 from .._model.settings import Settings
 from .sampler import sample_checked

@@ -6,7 +6,7 @@ import contextlib
 from typing import Any
 
 from .._base.errors import InputError
-from .._model.experiment import check_experiment
+from .._model.experiment_checks import check_experiment
 from .._model.shots import JobDescription
 
 

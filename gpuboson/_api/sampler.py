@@ -15,7 +15,8 @@ from .._base.types import Rng
 from .._base.versions import NEWEST_VERSION, STACK_VERSION
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_experiment
+from .._model.experiment import Experiment, InputState
+from .._model.experiment_checks import check_experiment
 from .._model.settings import Settings
 from .._model.shot_stack import ShotStack
 from .._model.shots import ShotTable

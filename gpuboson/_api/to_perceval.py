@@ -13,7 +13,7 @@ from .._base.errors import InputError
 from .._base.progress import Bar
 from .._base.types import Ints, Mask
 from .._engines.selector import EngineSelector
-from .._model.experiment import check_experiment
+from .._model.experiment_checks import check_experiment
 from .._model.occupations import distinct_places
 from .._model.shots import total_trials
 from .._sampling.choice import make_job

@@ -10,7 +10,8 @@ from .._base.progress import Bar, say
 from .._base.stream import as_seed
 from .._base.types import Complexes
 from .._engines.selector import EngineSelector
-from .._model.experiment import InputState, check_experiment
+from .._model.experiment import InputState
+from .._model.experiment_checks import check_experiment
 from .._model.settings import Settings
 from .._model.shots import ShotTable
 from .._sampling.choice import check_algorithm, make_job

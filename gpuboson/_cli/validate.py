@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from .._base.progress import say
-from .._model.experiment import check_experiment
+from .._model.experiment_checks import check_experiment
 from .._model.shots import JobDescription
 from .device import DeviceOptions
 from .events import EventOptions, EventsFile, load_with_events, with_job

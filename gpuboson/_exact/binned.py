@@ -22,7 +22,8 @@ from .._base.progress import no_progress
 from .._base.types import Floats, Indices
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise
-from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.experiment import Experiment, InputState
+from .._model.experiment_checks import check_fixed_experiment
 from .._model.features import check_supported
 from .._model.settings import Settings
 from .._model.stack import blocks_of, naming_matrix

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from .._base.progress import no_progress
 from .._engines.selector import EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.experiment import Experiment, InputState
+from .._model.experiment_checks import check_fixed_experiment
 from .._model.features import check_supported
 from .._model.settings import Settings
 from .fock_basis import MatrixBlock

@@ -19,7 +19,8 @@ from .._base.types import Complexes, Floats, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.detection import Detection
-from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.experiment import Experiment, InputState
+from .._model.experiment_checks import check_fixed_experiment
 from .._model.features import check_supported, feature_set
 from .._model.settings import Settings
 from .._model.stack import blocks_of

@@ -26,7 +26,8 @@ from .generating import MOST_WORK, check_work
 from .multiphoton import LEFT_OUT, Inputs, Total, by_partition, survivors
 from .multiphoton_generating import MultiphotonTerms
 from .pattern import PatternProbability
-from .pattern_sum import PatternSum, ReportCondition
+from .pattern_sum import PatternSum
+from .report_conditions import ReportCondition
 
 # With only these features, and no loss modes, an outcome has exactly the survivors.
 _COUNTED_FEATURES = feature_set(

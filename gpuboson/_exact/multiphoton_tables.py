@@ -35,7 +35,7 @@ from .multiphoton_generating import MultiphotonTerms
 from .multiphoton_grid import MultiphotonGrid
 from .multiphoton_patterns import PATTERN_PLANNING_WORK, CountedOutcomes, MultiphotonPattern
 from .outcome_list import list_clicks, list_outcomes, places_in_table
-from .pattern_sum import conditions_of_outcome
+from .report_conditions import conditions_of_outcome
 from .stacks import empty_results
 
 _SMALLER = "use fewer or weaker sources"

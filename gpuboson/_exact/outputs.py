@@ -12,7 +12,8 @@ from .._base.checks import count_array
 from .._base.errors import InputError
 from .._base.memory import check_fits
 from .._base.types import Ints
-from .._model.experiment import Experiment, InputState, check_experiment, check_fixed_experiment
+from .._model.experiment import Experiment, InputState
+from .._model.experiment_checks import check_experiment, check_fixed_experiment
 from .._model.given_occupations import occupation_array
 from .._model.occupations import modes_of
 from .._model.settings import Settings

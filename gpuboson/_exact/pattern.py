@@ -19,7 +19,8 @@ from .._engines.selector import EngineSelector
 from .._model.stack import blocks_of
 from .accuracy import ACCURACY, CheckedLogs
 from .generating import MOST_WORK, SourceTerms
-from .pattern_sum import PatternSum, ReportCondition
+from .pattern_sum import PatternSum
+from .report_conditions import ReportCondition
 from .stacks import LONG_SUM_WORK, progress_of
 
 PLANNING_WORK = 5e6  # the work of planning one pattern

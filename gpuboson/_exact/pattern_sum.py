@@ -21,61 +21,19 @@ import numpy as np
 
 from .._base.binomial import most_successes
 from .._base.progress import progress_between
-from .._base.types import Complexes, Floats, Indices, Ints, ProgressCallback
+from .._base.types import Complexes, Floats, Indices, ProgressCallback
 from .._engines.selector import EngineSelector
-from .._model.experiment import Experiment
 from .._sums.scaled import Exponents, ScaledValues
 from .._sums.subsets import TERM_ROUNDING
 from . import pixels as pixel_detectors
 from .generating import GeneratingFunction, SourceTerms
 from .quadrature import QuadratureRule, circle_rule, counting_rule, merging_rule
+from .report_conditions import ReportCondition
 
 _BLOCK_POINTS = 2**16
 # To predict a sum's error, F is evaluated at about this many of its points, or at this share of
 # them if that is more.
 _PROBES, _PROBED_SHARE = 64, 0.02
-
-
-@dataclass(frozen=True)
-class ReportCondition:
-    """The condition that the total which some modes report lies in a range.
-
-    Attributes:
-        modes: the output modes, (size,). It is (b, size) if they differ between the sums, and their
-            detectors must then be alike.
-        reports: the totals that are allowed.
-        pixels: the pixels of their detector, or infinity if it counts photons. A finite number
-            needs a single mode and a single allowed report.
-    """
-
-    modes: Indices
-    reports: range
-    pixels: float = math.inf
-
-    @property
-    def typical_modes(self) -> Indices:
-        """(size,): the modes of the first sum, whose detectors stand for those of all."""
-        return self.modes if self.modes.ndim == 1 else self.modes[0]
-
-    @property
-    def merges(self) -> bool:
-        """Whether the detector can report several photons as one."""
-        return self.pixels < math.inf
-
-    @property
-    def is_count(self) -> bool:
-        """Whether it asks for one exact number of photons."""
-        return not self.merges and len(self.reports) == 1
-
-
-def conditions_of_outcome(experiment: Experiment, modes: Ints) -> list[ReportCondition]:
-    """Returns a condition for each mode that reports. `modes` are sorted, and padded with -1."""
-    pixels = experiment.settings.detectors._pixels_by_mode(experiment.modes)
-    reporting_modes, reports = np.unique(modes[modes >= 0], return_counts=True)
-    return [
-        ReportCondition(np.array([mode]), range(report, report + 1), pixels[mode])
-        for mode, report in zip(reporting_modes, reports.tolist(), strict=True)
-    ]
 
 
 @dataclass

@@ -14,7 +14,8 @@ from .._base.progress import Bar, no_progress
 from .._base.types import Floats, ProgressCallback
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_fixed_experiment
+from .._model.experiment import Experiment, InputState
+from .._model.experiment_checks import check_fixed_experiment
 from .._model.settings import Settings
 from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .identical import PLAIN_FEATURES, log_probabilities, one_small_outcome

@@ -43,7 +43,7 @@ from .multiphoton_tables import MultiphotonTable, plan_outcomes
 from .outcome_list import places_in_table
 from .outcome_table import SAMPLE_INSTEAD
 from .pattern import PLANNING_WORK, PatternProbability
-from .pattern_sum import ReportCondition, conditions_of_outcome
+from .report_conditions import ReportCondition, conditions_of_outcome
 from .stacks import Outcomes
 
 # With these alone the photons are identical, and identical.py gives the probabilities of those that

@@ -29,7 +29,8 @@ from .identical import PLAIN_FEATURES, arrivals_for_report, log_probabilities, l
 from .multiphoton import is_multiphoton
 from .multiphoton_tables import plan_outcomes
 from .pattern import log_patterns_of_block
-from .pattern_sum import PatternSum, ReportCondition
+from .pattern_sum import PatternSum
+from .report_conditions import ReportCondition
 from .reports import (
     IDENTICAL_FEATURES,
     NO_MODES,

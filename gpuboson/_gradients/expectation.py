@@ -22,7 +22,8 @@ from .._base.progress import Bar, split_progress
 from .._base.types import Complexes, Floats, Ints, ProgressCallback, Rng
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_experiment
+from .._model.experiment import Experiment, InputState
+from .._model.experiment_checks import check_experiment
 from .._model.features import check_supported
 from .._model.occupations import distinct_places, occupations_of
 from .._model.settings import Settings

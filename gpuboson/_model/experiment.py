@@ -12,39 +12,17 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import (
-    MANY_ENTRIES,
-)
-from .._base.errors import InputError, warn
-from .._base.memory import check_fits
 from .._base.types import Complexes, Floats, Indices, Ints
-from .apparatus import Detectors, Noise, Scattershot, distinct_values
-from .arguments import check_any_input, check_matrix
-from .features import check_supported, feature_set
-from .overlaps import SILENT_CHANGE
-from .photon_numbers import PhotonNumbers, as_table, is_for_each_source
-from .settings import DEFAULT_SETTINGS, Settings
-from .stack import blocks_of
+from .apparatus import Scattershot, distinct_values
+from .photon_numbers import PhotonNumbers, as_table
+from .settings import Settings
 from .superposition import Superposition
 from .transfer import (
-    check_isometric,
-    check_isometric_stack,
-    check_passive,
-    check_passive_stack,
     split_loss,
     split_loss_of_stack,
-    take_columns,
-    without_rounding_errors,
 )
 
 InputState: TypeAlias = ArrayLike | Mapping[int, int] | Scattershot | Superposition | None
-
-# The photons of a superposition come from no independent sources, so it has no other noise.
-_SUPERPOSITION_FEATURES = feature_set(
-    "superposition lossy transmittance",
-    "efficiency dark_count threshold pixels collision_free min_photons heralds detected",
-)
-_COPIES_IN_A_CHECK = 6  # the measured peak memory of a check, in copies of the occupied columns
 
 
 class _Input(NamedTuple):
@@ -57,7 +35,7 @@ class _Input(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _describe_input(input_state: bytes) -> _Input:
+def describe_input(input_state: bytes) -> _Input:
     """Describes an input state, which is given as bytes so that the result can be cached.
 
     Programs often loop over many matrices with only a few inputs.
@@ -141,7 +119,7 @@ class Experiment:
 
     @property
     def _input(self) -> _Input:
-        return _describe_input(self.input_state.tobytes())
+        return describe_input(self.input_state.tobytes())
 
     @property
     def photons(self) -> int:
@@ -272,159 +250,3 @@ def scaled_for_bunching(isometry: Complexes, occupations: Ints) -> Complexes:
         return isometry
     scales = [math.exp(-math.lgamma(t + 1) / (2 * t)) if t else 1 for t in photons]
     return isometry * np.array(scales, np.complex128)
-
-
-def check_experiment(
-    matrix: ArrayLike,
-    input_state: InputState,
-    settings: Settings | None = None,
-    *,
-    stack: bool = False,
-    superposition: bool = False,
-    outlives_call: bool = True,
-) -> Experiment:
-    """Returns the experiment that the caller's arguments describe, or refuses them.
-
-    The cheapest checks come first.
-
-    Args:
-        matrix, input_state: the arguments of a public function.
-        settings: None for a function that takes none, whose errors must not advise ``lossy=True``.
-        stack: whether the function takes a stack of matrices.
-        superposition: whether it takes a `Superposition`.
-        outlives_call: whether it keeps the matrix. If not, it need not be copied.
-    """
-    array = check_matrix(matrix, stack, copy=outlives_call)
-    checked = settings or DEFAULT_SETTINGS
-    state = check_any_input(input_state, array.shape[-1])
-    if isinstance(input_state, Scattershot):
-        checked = dataclasses.replace(checked, scattershot=input_state)
-    elif isinstance(input_state, Superposition):
-        if not superposition:
-            raise InputError(
-                "input_state is a Superposition, which this function does not support; give one "
-                "Fock state, or use sample or outcome_table, which take a superposition."
-            )
-        checked = dataclasses.replace(checked, superposition=input_state)
-        check_supported(checked.features, _SUPERPOSITION_FEATURES, "a Superposition")
-    if checked is not DEFAULT_SETTINGS:
-        _check_lengths(checked.noise, checked.detectors, array.shape[-2:])
-        _check_pairwise(checked.noise, state)
-        _check_photon_numbers(checked.noise.photon_numbers, state)
-    columns = _describe_input(state.tobytes()).occupied_columns
-    check = _checked_columns if array.ndim == 2 else _checked_columns_of_stack
-    return Experiment(array, state, checked, check(array, columns, checked, settings is not None))
-
-
-def _checked_columns(
-    matrix: Complexes, columns: Indices, settings: Settings, lossy_hint: bool
-) -> Complexes:
-    """Returns these columns of the matrix as `Experiment.occupied`, or refuses them."""
-    occupied = matrix.take(columns, axis=1)
-    if occupied.size > MANY_ENTRIES:
-        what = f"checking {occupied.shape[1]} columns of {len(occupied):,} modes"
-        check_fits(_COPIES_IN_A_CHECK * occupied.nbytes, what, "use fewer modes or inputs")
-    if settings.lossy:
-        occupied = check_passive(occupied, (matrix, columns))
-    else:
-        occupied = check_isometric(occupied, lossy_hint, (matrix, columns))
-    if settings is not DEFAULT_SETTINGS and settings.postselect._has_rules:
-        # Post-selection could scale rounding errors in the matrix up to a whole distribution.
-        occupied = without_rounding_errors(occupied, matrix if settings.lossy else None)
-    return occupied
-
-
-def _checked_columns_of_stack(
-    stack: Complexes, columns: Indices, settings: Settings, lossy_hint: bool
-) -> Complexes:
-    """Does `_checked_columns` for each matrix of a stack, a block of them at a time."""
-    count, modes, inputs = stack.shape
-    check_fits(
-        stack.itemsize * (count + _COPIES_IN_A_CHECK) * modes * len(columns),
-        f"checking a stack of {count:,} matrices",
-        "give a part of them at a time",
-    )
-    occupied, squared_defects = take_columns(stack, columns)
-    if settings.lossy:
-        occupied = check_passive_stack(occupied, (stack, columns))
-    else:
-        occupied = check_isometric_stack(occupied, squared_defects, lossy_hint, (stack, columns))
-    if settings.postselect._has_rules:
-        for block in blocks_of(count, modes * inputs):
-            whole = stack[block] if settings.lossy else None
-            occupied[block] = without_rounding_errors(occupied[block], whole)
-    return occupied
-
-
-def check_fixed_experiment(
-    matrix: ArrayLike,
-    input_state: InputState,
-    settings: Settings | None = None,
-    *,
-    stack: bool = False,
-    superposition: bool = False,
-) -> Experiment:
-    """Does what `check_experiment` does, for a function that cannot take a `Scattershot`.
-
-    With `stack`, the function must not keep the matrix, which may be a view of the caller's.
-    """
-    if isinstance(input_state, Scattershot):
-        raise InputError(
-            "input_state is a Scattershot, but this function needs one fixed input; give a photon "
-            "count or an occupation list, such as one made from a row of Samples.inputs."
-        )
-    return check_experiment(
-        matrix,
-        input_state,
-        settings,
-        stack=stack,
-        superposition=superposition,
-        outlives_call=not stack,
-    )
-
-
-def _check_lengths(noise: Noise, detectors: Detectors, shape: tuple[int, ...]) -> None:
-    """Refuses a setting that lists a value for each mode, but not for this matrix's modes."""
-    for name, value, axis in (
-        ("transmittance", noise.transmittance, 1),
-        ("efficiency", detectors.efficiency, 0),
-        ("dark_count", detectors.dark_count, 0),
-        ("pixels", detectors.pixels, 0),
-    ):
-        if isinstance(value, tuple) and len(value) != shape[axis]:
-            raise InputError(
-                f"{name} has {len(value)} entries, but the matrix has {shape[axis]} "
-                f"{('output', 'input')[axis]} modes; give one for each, or a single number."
-            )
-
-
-def _check_photon_numbers(photon_numbers: Any, state: Ints) -> None:
-    """Refuses a checked ``photon_numbers`` whose lists do not match the input's sources."""
-    if photon_numbers and is_for_each_source(photon_numbers) and len(photon_numbers) != state.sum():
-        raise InputError(
-            f"photon_numbers has {len(photon_numbers)} lists, but there are {state.sum()} sources; "
-            "give one list for all, or one for each photon of the input in the order of their "
-            "modes, or for each source of a Scattershot."
-        )
-
-
-def _check_pairwise(noise: Noise, state: Ints) -> None:
-    """Refuses overlaps or visibilities that do not fit the input, and warns of any repair."""
-    name, gram = noise._pairwise, noise._gram
-    if name is None or gram is None:
-        return
-    occupations = state[state > 0]
-    if len(gram.matrix) != len(occupations):
-        raise InputError(
-            f"{name} has {len(gram.matrix)} rows, but photons enter {len(occupations)} modes; "
-            "give a row and a column for each occupied input mode, or each source of a "
-            "Scattershot, in their order."
-        )
-    if gram.change > SILENT_CHANGE:
-        warn(f"{gram.describe_repair(name)}. The repaired matrix is used.")
-    diagonal = np.array(getattr(noise, name)).diagonal().real[occupations > 1]
-    if ((diagonal > 0) & (diagonal < 1 - SILENT_CHANGE)).any():
-        warn(
-            "the diagonal of visibilities is not used: photons of one input mode are identical, "
-            "but for indistinguishability."
-        )

@@ -20,7 +20,8 @@ from .._base.types import Complexes
 from .._base.versions import check_readable
 from .._files.atomic import sync_folder
 from .._files.disk_errors import is_about_the_name
-from .._model.experiment import Experiment, check_experiment
+from .._model.experiment import Experiment
+from .._model.experiment_checks import check_experiment
 from .._model.photon_numbers import as_table
 from .._model.settings import Settings
 from .._model.shots import JobDescription

@@ -24,7 +24,8 @@ from .._files import leftovers
 from .._files.atomic import as_path
 from .._files.samples_csv import check_layout
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_experiment
+from .._model.experiment import Experiment, InputState
+from .._model.experiment_checks import check_experiment
 from .._model.settings import Settings
 from .._sampling.choice import FASTEST, check_algorithm, make_job
 from .._sampling.job import Job, with_algorithm

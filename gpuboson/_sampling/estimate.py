@@ -13,7 +13,8 @@ from .._base.memory import count_text
 from .._engines.host_batch import look_ahead_bytes
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import Experiment, InputState, check_experiment
+from .._model.experiment import Experiment, InputState
+from .._model.experiment_checks import check_experiment
 from .._model.settings import Settings
 from .._sums.methods import HOST_METHODS
 from .._sums.plan import MatrixOutline, check_shot

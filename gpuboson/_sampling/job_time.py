@@ -18,7 +18,8 @@ from .._base.errors import InputError
 from .._engines.base import Engine
 from .._engines.trial_plans import TrialPlan
 from .._engines.workload import Handling, Workload, of_shots
-from .._model.experiment import Experiment, check_experiment
+from .._model.experiment import Experiment
+from .._model.experiment_checks import check_experiment
 from .._model.haar import haar_unitary
 from .._model.settings import Settings
 from .._sums.plan import TABLE_STAGES, MatrixOutline, ShotPlan, plan_shot

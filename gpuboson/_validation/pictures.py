@@ -12,7 +12,8 @@ from .._base.types import Floats, PathLike
 from .._engines.selector import EngineSelector
 from .._exact.distribution import kept_distribution
 from .._exact.fock_distribution import fock_work_or_infinity
-from .._model.experiment import Experiment, check_experiment
+from .._model.experiment import Experiment
+from .._model.experiment_checks import check_experiment
 from .._model.features import check_supported
 from .._model.occupations import modes_of
 from .._model.shots import ShotTable

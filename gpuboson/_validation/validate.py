@@ -14,7 +14,8 @@ from .._base.stream import as_seed
 from .._base.types import Rng
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
-from .._model.experiment import InputState, check_experiment
+from .._model.experiment import InputState
+from .._model.experiment_checks import check_experiment
 from .._model.features import check_supported
 from .._model.settings import Settings
 from .data import Resources, ValidationData

@@ -15,7 +15,7 @@ import gpuboson as gb
 from gpuboson._base.versions import NEWEST_VERSION
 from gpuboson._exact import distribution, fock_distribution, moments, reports
 from gpuboson._model import coincidences, detection, sources
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.features import declare
 from gpuboson._model.settings import Settings
 from gpuboson._sampling.enumerated import is_enumerated

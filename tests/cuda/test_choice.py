@@ -10,7 +10,7 @@ import gpuboson as gb
 from gpuboson._engines import selector
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.workload import Workload
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._runs import cluster_tasks, pieces
 from gpuboson._runs.schedule import PIECE_SECONDS, Piece, Schedule

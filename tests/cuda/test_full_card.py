@@ -11,7 +11,7 @@ from gpuboson._engines.cuda.modules import first_stages_module
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.selector import EngineSelector
 from gpuboson._engines.self_check import CheckFailed
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._sampling.job import Job
 

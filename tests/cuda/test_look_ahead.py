@@ -11,7 +11,7 @@ from gpuboson._engines.cuda import card_look_ahead, moment_sums
 from gpuboson._engines.cuda.probe import open_cards
 from gpuboson._engines.numpy_engine import NumpyEngine, NumpyMatrix
 from gpuboson._engines.selector import EngineSelector
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._runs import schedule
 from gpuboson._sampling.algorithm_b import AlgorithmB
 from gpuboson._sampling.interferometer import Interferometer

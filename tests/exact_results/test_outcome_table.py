@@ -11,7 +11,7 @@ from gpuboson._engines.selector import EngineSelector
 from gpuboson._exact import fock_expansion, outcome_list
 from gpuboson._exact import outcome_table as module
 from gpuboson._exact.outcome_table import outcome_table
-from gpuboson._model.experiment import check_fixed_experiment
+from gpuboson._model.experiment_checks import check_fixed_experiment
 
 from .. import devices
 from ..oracles import SPLITTER, device_distribution, unitary

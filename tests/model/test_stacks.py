@@ -8,7 +8,7 @@ import pytest
 import gpuboson as gb
 from gpuboson._base import native
 from gpuboson._model import stack as stack_module
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.settings import Settings
 
 from ..stacks import assert_matches_single_calls, leaky, unitaries

@@ -9,7 +9,7 @@ import gpuboson as gb
 from gpuboson._engines.batch_data import ConsecutiveShots
 from gpuboson._engines.cpu import CpuMatrix
 from gpuboson._engines.selector import EngineSelector
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._runs.manifest import open_for
 from gpuboson._sampling.algorithm_b import AlgorithmB

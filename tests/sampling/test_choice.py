@@ -10,7 +10,7 @@ from scipy.special import comb
 
 import gpuboson as gb
 from gpuboson._base import memory
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._sampling import choice, default_algorithm, progressive
 

@@ -10,7 +10,7 @@ import scipy.linalg
 
 import gpuboson as gb
 from gpuboson._engines.selector import EngineSelector
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._sampling.job import Job
 from gpuboson._sums import sweep_cost
 

@@ -11,7 +11,7 @@ from scipy import linalg, stats
 
 import gpuboson as gb
 from gpuboson._base.stream import Draws, Stream
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._sampling.device import Device
 from gpuboson._sums import sweep_cost

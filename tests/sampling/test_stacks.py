@@ -9,7 +9,7 @@ import scipy.linalg
 import gpuboson as gb
 from gpuboson._engines.selector import EngineSelector
 from gpuboson._model import stack as stack_module
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._sampling import job, stack_job
 
 from ..checker import assert_follows

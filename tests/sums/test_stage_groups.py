@@ -10,7 +10,7 @@ import pytest
 import gpuboson as gb
 from gpuboson._engines.cpu import CpuEngine
 from gpuboson._engines.numpy_engine import NumpyEngine
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._sampling.job import Job
 from gpuboson._sums.plan import MatrixOutline, plan_shot, plan_stage_groups
 

@@ -8,7 +8,7 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._base.stream import Draws, Stream
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._validation import hypotheses
 from gpuboson._validation.events import Emitted, has_closed_form, transfer_matrix

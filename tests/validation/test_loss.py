@@ -5,7 +5,7 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._engines.selector import EngineSelector
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.occupations import modes_of
 from gpuboson._model.settings import Settings
 from gpuboson._sampling.device import Device

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gpuboson as gb
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.occupations import occupations_of
 from gpuboson._model.settings import Settings
 from gpuboson._validation import mean_field as sampler

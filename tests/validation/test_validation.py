@@ -10,7 +10,7 @@ from scipy import stats
 
 import gpuboson as gb
 from gpuboson._engines.selector import EngineSelector
-from gpuboson._model.experiment import check_experiment
+from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._validation import hypotheses
 from gpuboson._validation.events import Events
