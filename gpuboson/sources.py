@@ -1,8 +1,9 @@
 """The photon numbers of common light sources, for ``Noise(photon_numbers=...)``.
 
 Each function returns the list [p0, p1, ...] of the probabilities that one pulse has 0, 1, ...
-identical photons. It ends where the rest add up to less than 1e-12. The list is the whole model, so
-a post-selection that is itself about as rare as that misses the pulses that were cut.
+identical photons. It ends where the rest add up to less than `cutoff`. The list is the whole
+model, so a post-selection that is itself about as rare as that misses the pulses that were cut. A
+warning then asks for a lower `cutoff`.
 
 Examples:
     >>> import gpuboson as gb
@@ -27,12 +28,14 @@ from ._base.limits import MAX_PHOTONS
 
 __all__ = ["coherent", "spdc", "thermal"]
 
-_CUT = 1e-12
+_LEAST_CUTOFF, _MOST_CUTOFF = 1e-100, 1e-7  # a list must still add up to 1, as `Noise` checks
 # Far more numbers than a list may have, so that they include all that is cut from it.
 _PHOTONS = np.arange(4 * MAX_PHOTONS)
 
 
-def spdc(squeezing: float, *, herald_efficiency: float = 1, threshold: bool = True) -> list[float]:
+def spdc(
+    squeezing: float, *, herald_efficiency: float = 1, threshold: bool = True, cutoff: float = 1e-12
+) -> list[float]:
     """Returns the photon numbers of a heralded source by spontaneous parametric down-conversion.
 
     The source makes a two-mode squeezed vacuum, in which each further pair is less likely by the
@@ -45,6 +48,7 @@ def spdc(squeezing: float, *, herald_efficiency: float = 1, threshold: bool = Tr
         herald_efficiency: the probability that the herald sees an idler photon, above 0.
         threshold: whether the herald fires on any number of photons. If not, it counts them, and
             fires on exactly one.
+        cutoff: the list ends where the rest add up to less than this.
 
     Returns:
         The probabilities of 0, 1, 2, ... photons. The first is 0.
@@ -63,44 +67,46 @@ def spdc(squeezing: float, *, herald_efficiency: float = 1, threshold: bool = Tr
     missed = (1 - efficiency) ** _PHOTONS
     heralded = missed.cumsum() if flag("threshold", threshold) else (_PHOTONS + 1) * missed
     weights = np.concatenate([[0], heralded * ratio**_PHOTONS])
-    return _cut(weights, "squeezing", squeezing)
+    return _cut(weights, cutoff, "squeezing", squeezing)
 
 
-def thermal(mean: float) -> list[float]:
+def thermal(mean: float, *, cutoff: float = 1e-12) -> list[float]:
     """Returns the photon numbers of thermal light in one mode, such as an unheralded signal.
 
     Args:
         mean: the mean number of photons in a pulse, at least 0.
+        cutoff: the list ends where the rest add up to less than this.
 
     Returns:
         The probabilities of 0, 1, 2, ... photons, which are mean^k / (1 + mean)^(k + 1).
 
     Raises:
-        InputError: the mean is negative, or the list would have over 512 photons.
+        InputError: an argument is out of range, or the list would have over 512 photons.
     """
     mean = _checked_number("mean", mean)
-    return _cut((mean / (1 + mean)) ** _PHOTONS, "mean", mean)
+    return _cut((mean / (1 + mean)) ** _PHOTONS, cutoff, "mean", mean)
 
 
-def coherent(mean: float) -> list[float]:
+def coherent(mean: float, *, cutoff: float = 1e-12) -> list[float]:
     """Returns the photon numbers of a laser pulse whose phase is random.
 
     Each source has a phase of its own, so this is not one laser that feeds several inputs.
 
     Args:
         mean: the mean number of photons in a pulse, at least 0.
+        cutoff: the list ends where the rest add up to less than this.
 
     Returns:
         The probabilities of 0, 1, 2, ... photons, which are Poisson's.
 
     Raises:
-        InputError: the mean is negative, or the list would have over 512 photons.
+        InputError: an argument is out of range, or the list would have over 512 photons.
     """
     mean = _checked_number("mean", mean)
-    if mean == 0:
-        return [1.0]
-    logs = _PHOTONS * math.log(mean) - np.array([math.lgamma(k + 1) for k in _PHOTONS.tolist()])
-    return _cut(np.exp(logs - logs.max()), "mean", mean)
+    logs = _PHOTONS * math.log(max(mean, 1e-300)) - np.array(
+        [math.lgamma(k + 1) for k in _PHOTONS.tolist()]
+    )
+    return _cut(np.exp(logs - logs.max()), cutoff, "mean", mean)
 
 
 def _checked_number(name: str, value: Any) -> float:
@@ -115,18 +121,23 @@ def _checked_number(name: str, value: Any) -> float:
     return float(min(number, 1e300))
 
 
-def _cut(weights: NDArray[Any], name: str, value: float) -> list[float]:
-    """Returns the probabilities with these weights, until the rest is below `_CUT`.
+def _cut(weights: NDArray[Any], cutoff: float, name: str, value: float) -> list[float]:
+    """Returns the probabilities with these weights, until the rest is below `cutoff`.
 
     `name` and `value` are those of the argument that an error blames for too long a list.
     """
+    if not _LEAST_CUTOFF <= _checked_number("cutoff", cutoff) <= _MOST_CUTOFF:
+        raise InputError(
+            f"cutoff must be from {_LEAST_CUTOFF:g} to {_MOST_CUTOFF:g}, but is {cutoff!r}; give "
+            "one such as 1e-30."
+        )
     probabilities = weights / math.fsum(weights.tolist())
     from_here_on = probabilities[::-1].cumsum()[::-1]
-    length = int(np.count_nonzero(from_here_on >= _CUT))
+    length = int(np.count_nonzero(from_here_on >= cutoff))
     if length - 1 > MAX_PHOTONS:
         raise InputError(
             f"with {name}={float(value):g}, a pulse may have more than the limit of {MAX_PHOTONS} "
-            f"photons; lower {name}."
+            f"photons; lower {name}, or raise cutoff."
         )
     kept: list[float] = probabilities[:length].tolist()
     return kept

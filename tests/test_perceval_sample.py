@@ -261,6 +261,7 @@ def test_a_circuit_with_a_late_parameter_is_no_matrix():
 
 
 LABELLED = pcvl.StateVector("|{0},{1},0,0>") + pcvl.StateVector("|{1},{0},0,0>")
+ONE_LABEL_EACH = pcvl.StateVector("|{0},0,0,0>") + pcvl.StateVector("|0,{1},0,0>")
 MIXED = pcvl.SVDistribution({BELL: 0.5, pcvl.StateVector([1, 1, 0, 0]): 0.5})
 
 
@@ -268,6 +269,7 @@ MIXED = pcvl.SVDistribution({BELL: 0.5, pcvl.StateVector([1, 1, 0, 0]): 0.5})
     ("make", "message"),
     [
         (lambda: processor(LABELLED, least=0), "superposition of photons with different labels"),
+        (lambda: processor(ONE_LABEL_EACH), "superposition of photons with different labels"),
         (lambda: processor(MIXED, least=0), "mixed input"),
         (lambda: processor(BELL).experiment, "min_detected_photons_filter"),
         (lambda: processor(parts=[(0, pcvl.TD(1))]), "time delay"),

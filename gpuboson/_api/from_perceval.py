@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import perceval as pcvl
-from exqalibur import AnnotatedFockState, FockState, NoisyFockState
+from exqalibur import AnnotatedFockState, FockState
 
 from .._base.errors import InputError
 from .._base.types import Complexes, Ints
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.features import features_of
+from .._model.given_occupations import photon_labels
 from .._model.settings import Settings
 from .._model.superposition import Superposition
 from .perceval_circuit import refuse, transfer_matrix
@@ -123,22 +124,11 @@ def check_state(state: Any) -> None:
         )
     if isinstance(state, AnnotatedFockState) and state.has_polarization:
         refuse("polarised photons", "write each polarisation as a mode of its own")
-    if len(set(_labels(state))) > 1:
+    if len(set(photon_labels(state))) > 1:
         refuse(
             "labelled photons in a backend",
             "give them to a Processor or to gpuboson.perceval.sample",
         )
-
-
-def _labels(state: Any) -> list[object]:
-    """Returns the label of each photon, in the order of their modes."""
-    if isinstance(state, NoisyFockState):
-        parts = enumerate(state.separate_state())
-        pairs = [(part.photon2mode(i), label) for label, part in parts for i in range(part.n)]
-        return [label for _, label in sorted(pairs)]
-    if isinstance(state, AnnotatedFockState):
-        return [str(state.get_photon_annotation(i)) for i in range(state.n)]
-    return [None] * state.n
 
 
 def _input(given: Any, model: Any) -> tuple[Ints, list[complex], Settings]:
@@ -158,7 +148,7 @@ def _input(given: Any, model: Any) -> tuple[Ints, list[complex], Settings]:
         (vector,) = given.keys()
         terms = list(vector)
     states, amplitudes = zip(*terms, strict=True)
-    if len(states) > 1 and len({label for state in states for label in _labels(state)}) > 1:
+    if len(states) > 1 and len({label for state in states for label in photon_labels(state)}) > 1:
         refuse(
             "a superposition of photons with different labels or polarisations",
             "write each internal state as a mode of its own",
@@ -185,7 +175,7 @@ def _sources(model: Any) -> Settings:
 
 def _noise_of_labels(state: Any) -> Noise:
     """Returns the overlaps of one state's photons: 1 for equal labels, and 0 for different ones."""
-    labelled = {(state.photon2mode(i), label) for i, label in enumerate(_labels(state))}
+    labelled = {(state.photon2mode(i), label) for i, label in enumerate(photon_labels(state))}
     if len(labelled) > np.count_nonzero(list(state)):
         refuse("photons of one input mode with different labels")
     labels = np.array([label for _, label in sorted(labelled)], object)

@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.text import counted
 from .._base.types import Complexes, Floats, Indices, Mask
 from .._engines.selector import EngineSelector
 from .._model.experiment import Experiment
@@ -134,9 +135,11 @@ class ClickMoments:
 
     def _describe(self) -> tuple[str, str]:
         """Returns the job's name and the remedy, for a refusal."""
+        experiment = self._sources.experiment
+        noun = "photon" if experiment.photon_numbers is None else "source"
         what = (
-            f"with threshold or pixel detectors, the moments of {self._sources.photons} photons in "
-            f"{self._sources.experiment.modes:,} modes"
+            "with threshold or pixel detectors, the moments of "
+            f"{counted(self._sources.photons, noun)} in {counted(experiment.modes, 'mode')}"
         )
         remedy = "estimate them from the shots of `sample`"
         if self._low_rank:

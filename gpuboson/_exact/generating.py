@@ -62,6 +62,8 @@ _NEGLIGIBLE = 2.0**-62  # a smaller entry is set to 0; the diagonal is scaled to
 
 def check_work(work: float, what: str, remedy: str) -> None:
     """Raises InputError if `work` exceeds `MOST_WORK`. The other arguments complete the message."""
+    if work == math.inf:  # methods also give this if they would not fit
+        raise InputError(f"{what} would take too much memory or time; {remedy}.")
     if work > MOST_WORK:
         seconds = work / _WORK_PER_SECOND
         cost = f"about {duration(seconds)}" if seconds < 1e13 else "far too long"

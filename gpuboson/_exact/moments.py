@@ -25,6 +25,7 @@ from .._model.features import check_supported, feature_set
 from .._model.settings import Settings
 from .._model.stack import blocks_of
 from .click_moments import CLICK_FEATURES, ClickMoments
+from .dark_reports import covariances_with_dark_counts, means_with_dark_counts, without_dark_counts
 from .fock_distribution import FOCK_FEATURES
 from .generating import check_work_of_each
 from .multiphoton import MULTIPHOTON_FEATURES, is_multiphoton
@@ -40,7 +41,6 @@ CLOSED_FORM_FEATURES = feature_set(
     "photon_numbers efficiency dark_count superposition",
 )
 ClickBlocks = list[tuple[slice, ClickMoments]]
-POSTSELECT_REMEDY = "with postselect, estimate the result from the shots of `sample`"
 
 
 def mean_occupations(
@@ -93,6 +93,8 @@ def check_moment_arguments(
 def means_of(experiment: Experiment, used: ClickBlocks | None = None) -> Floats:
     """Does `mean_occupations` for checked arguments. Any `ClickMoments` are added to `used`."""
     settings = experiment.settings
+    if _adds_dark_counts_later(experiment):
+        return means_with_dark_counts(experiment, means_of(without_dark_counts(experiment)))
     means = empty_results(experiment, (experiment.modes,))
     if needs_full_distribution(experiment, "`mean_occupations`"):
         for block, occupations, probabilities in kept_distributions(experiment, EngineSelector()):
@@ -150,6 +152,9 @@ def covariances_of(experiment: Experiment, used: ClickBlocks | None = None) -> F
         f"the correlations of {m:,} modes",
         "pass only the rows that you need, with lossy=True",
     )
+    if _adds_dark_counts_later(experiment):
+        quiet = without_dark_counts(experiment)
+        return covariances_with_dark_counts(experiment, means_of(quiet), covariances_of(quiet))
     covariances = empty_results(experiment, (m, m))
     diagonals = covariances.reshape(-1, m * m)[:, :: m + 1]
     if needs_full_distribution(experiment, "`correlations`"):
@@ -170,6 +175,20 @@ def covariances_of(experiment: Experiment, used: ClickBlocks | None = None) -> F
             dark = np.asarray(settings.detectors.dark_count)
             diagonals += dark * (1 - dark)
     return covariances if experiment.is_stack else covariances[0]
+
+
+def _adds_dark_counts_later(experiment: Experiment) -> bool:
+    """Whether the moments come from a full distribution that can do without the dark counts."""
+    settings = experiment.settings
+    has_both = settings.detectors._merges and settings.detectors._has_dark_counts
+    return bool(settings.superposition and has_both and not Detection(experiment).selective)
+
+
+def table_remedy(experiment: Experiment) -> str:
+    """Returns the end of the error for a result that needs too large a full distribution."""
+    if experiment.settings.postselect._has_rules:
+        return f"with postselect, {SAMPLE_INSTEAD}"
+    return f"a Superposition needs them all here, so {SAMPLE_INSTEAD}"
 
 
 def needs_full_distribution(experiment: Experiment, function: str) -> bool:
@@ -195,9 +214,9 @@ def kept_distributions(
         math.prod(experiment.stack_shape) > 1
         and (work := work_of_each_table(experiment[:1])) < math.inf
     ):
-        check_work_of_each(experiment, work, "the full distribution", POSTSELECT_REMEDY)
+        check_work_of_each(experiment, work, "the full distribution", table_remedy(experiment))
     occupations = None
-    for block, table in outcome_blocks(experiment, selector, on_progress, POSTSELECT_REMEDY):
+    for block, table in outcome_blocks(experiment, selector, on_progress, table_remedy(experiment)):
         if occupations is None:
             occupations = table.outcomes.astype(np.float64)
         yield block, occupations, table.probabilities

@@ -91,6 +91,8 @@ class MultiphotonPattern(PatternProbability):
         self, selector: EngineSelector, on_progress: ProgressCallback, log_max_reference: float = 0
     ) -> float:
         found = super().log_probability(selector, on_progress, log_max_reference)
+        if self._log_no_dark_counts == -math.inf:  # a mode that must be empty never is
+            return found
         log_reference = min(self._log_classical, log_max_reference - self._log_no_dark_counts)
         scale = math.exp(max(found - self._log_no_dark_counts, log_reference))
         # Interference may have made the pattern rarer than the cut allowed for.

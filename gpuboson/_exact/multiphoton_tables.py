@@ -21,7 +21,7 @@ from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.occupations import modes_of, occupations_of, photons_of
 from .._model.stack import naming_matrix
-from .._model.surviving import surviving_table
+from .._model.surviving import survival_by_settings, surviving_table, warn_of_cut_lists
 from .accuracy import ACCURACY
 from .bins import add_up_totals, binned_shape
 from .few_detectors import MOST_BINS, QUICK_WORK, are_accurate, each_mode, look_up_entries
@@ -59,9 +59,7 @@ def _least_kept(detection: Detection | None) -> int:
 
 def listed_experiment(experiment: Experiment, detection: Detection | None = None) -> CutExperiment:
     """Returns the experiment with the cut of its lists and shapes. No matrix affects it."""
-    settings = experiment.settings
-    transmittance = np.broadcast_to(settings.noise.transmittance, len(experiment.input_state))
-    survival = transmittance[experiment.occupied_columns] * np.max(settings.detectors.efficiency)
+    survival = survival_by_settings(experiment)
     # A selection may keep far fewer trials than have enough photons.
     share = LEFT_OUT / 1000 if detection else LEFT_OUT
     cut = _cut(
@@ -256,6 +254,8 @@ def plan_outcomes(
     `modes` has their sorted modes, padded with -1.
     """
     most = int(photons_of(modes).max(initial=0))
+    if most > experiment.settings.postselect._fewest:
+        warn_of_cut_lists(experiment, most)
     total = Total(survivors(experiment))
     if _counts_survivors(experiment):
         total.weights[most + 1 :] = 0

@@ -18,6 +18,7 @@ from .._base.progress import Bar
 from .._base.types import Floats, Mask
 from .._engines.selector import Devices, EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
+from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState
 from .._model.settings import Settings
 from .._model.stack import blocks_of
@@ -56,10 +57,10 @@ def parities(
     """Returns the mean of (-1)^s, where s is the total that the modes of a mask report.
 
     A mask takes one permanent of n photons, however many the modes and whatever the loss and noise.
-    Each threshold detector in it doubles that, and one with pixels costs more. `postselect` and a
-    `Superposition` need the full `distribution`. The absolute error is below 1e-9. A job that would
-    take too long is refused, for a matrix or a whole stack. ``photon_numbers`` suits only a few
-    sources here.
+    Each threshold detector in it doubles that, and one with pixels costs more. A `Superposition`
+    takes a permanent for each pair of terms. `postselect` needs the full `distribution`. The
+    absolute error is below 1e-9. A job that would take too long is refused, for a matrix or a whole
+    stack. ``photon_numbers`` suits only a few sources here.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix
@@ -107,7 +108,9 @@ class ParityJob:
         self._shape = experiment.stack_shape + checked.shape[:-1]
         self.masks = checked.reshape(-1, experiment.modes)
         needs_table = needs_full_distribution(experiment, "`parities`")
-        self.sums = None if needs_table or experiment.settings.superposition else self._plan()
+        if experiment.settings.superposition:  # unlike its moments, these have sums for clicks too
+            needs_table = Detection(experiment).selective
+        self.sums = None if needs_table else self._plan()
 
     def _plan(self) -> ParitySums | None:
         experiment = self._experiment
@@ -124,7 +127,7 @@ class ParityJob:
                 f"with photon_numbers, {len(self.masks):,} {noun} of {experiment.photons} sources"
             )
             check_work_of_each(experiment, sums.work(), what, SMALLER_OR_SAMPLE)
-        if not experiment.settings.detectors._merges:
+        if not (experiment.settings.detectors._merges or experiment.settings.superposition):
             check_work_of_each(experiment, sums.work(), what, _FEW_MODES_REMEDY)
             return sums
         m, most = experiment.modes, experiment.most_photons

@@ -31,6 +31,7 @@ from .multiphoton_generating import MultiphotonTerms
 from .pixels import inclusion_exclusion_weights, report_distribution
 from .quadrature import roots_of_unity
 from .stacks import progress_of
+from .superposed_generating import SuperposedTerms
 
 _MOST_LINE_PIXELS = 3  # a detector with more takes a circle
 _BLOCK_ENTRIES = 2**18
@@ -66,7 +67,7 @@ def _rule(pixels: float, most_photons: int) -> tuple[Points, Points]:
 def _source_terms(experiment: Experiment) -> SourceTerms:
     if is_multiphoton(experiment):
         return MultiphotonTerms.lacking(experiment, LEFT_OUT)
-    return SourceTerms(experiment)
+    return (SuperposedTerms if experiment.settings.superposition else SourceTerms)(experiment)
 
 
 class ParitySums:

@@ -23,15 +23,18 @@ from .._base.memory import check_fits
 from .._base.progress import split_progress
 from .._base.types import Complexes, Floats, Indices, Ints, Mask, ProgressCallback
 from .._engines.selector import EngineSelector
+from .._model.apparatus import PostSelect
 from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.features import feature_set, unsupported_names
 from .._model.occupations import distinct_places, modes_of, photons_of
 from .._model.stack import blocks_of
+from .._model.superposed_source import SuperposedSource
 from .._sums.fock import layer_size
 from .._sums.plan import PERMANENT_SHARE
 from .._sums.repeats import LOG_FACTORIALS
 from .accuracy import ACCURACY
+from .dark_reports import reports_before_dark_counts, without_dark_counts
 from .fock_distribution import fock_work
 from .generating import check_work_of_each
 from .identical import MOST_ARRIVALS, arrivals_for_report
@@ -47,6 +50,8 @@ _SUM_FEATURES = feature_set("superposition lossy transmittance efficiency thresh
 _PERMANENT_WORK, _ENTRY_WORK, _REPORT_WORK = 2e3, 50, 3e5
 # The error of one term's amplitude enters a probability times that of another, and not squared.
 _NEGLIGIBLE = (ACCURACY / 10) ** 2
+_LEAST_ACCEPTANCE = 1e-200  # below this, the kept probabilities might underflow
+_MOST_DARK_PLACES = 14  # each photon of an outcome may be a dark count, which doubles the work
 _COUNTLESS = 1e50  # larger counts are cut to this, so that no estimate overflows
 _REMEDY = f"ask for fewer outcomes, or for ones in which no photon is lost, or {SAMPLE_INSTEAD}"
 
@@ -272,6 +277,8 @@ def superposed_probabilities(
     flat = outcomes.flattened()
     if 0 in experiment.stack_shape or not len(flat.modes):
         return np.zeros(0)
+    if (simpler := _from_simpler_device(experiment, outcomes, selector, on_progress)) is not None:
+        return simpler
     if _needs_table(experiment, outcomes):
         wanted = outcomes if experiment.is_stack else StackOutcomes(flat.modes[None], None)
         return look_up_in_tables(experiment, wanted, selector, on_progress)
@@ -281,6 +288,40 @@ def superposed_probabilities(
         return (_of_reports if merges else _of_arrivals)(part, chosen, selector, progress)
 
     return for_each_outcome(experiment, outcomes, None if merges else compute, compute, on_progress)
+
+
+def _from_simpler_device(
+    experiment: Experiment,
+    outcomes: StackOutcomes,
+    selector: EngineSelector,
+    on_progress: ProgressCallback,
+) -> Floats | None:
+    """Does `superposed_probabilities` without the dark counts or the selection, if that can serve.
+
+    A selection can be taken out if it depends only on the number of survivors.
+    """
+    settings, modes = experiment.settings, outcomes.flattened().modes
+    detectors, rules, detection = settings.detectors, settings.postselect, Detection(experiment)
+    if detection.selective:
+        sees_modes = rules.heralds or rules.collision_free or not experiment.has_uniform_loss
+        if sees_modes or detectors._merges or detectors._has_dark_counts:
+            return None
+        totals = SuperposedSource(experiment, detection).survivor_distribution
+        acceptance = float(totals[detection.totals.start : detection.totals.stop].sum())
+        if acceptance < _LEAST_ACCEPTANCE:
+            return None
+        simpler = experiment.with_settings(postselect=PostSelect())
+        before, shares = modes[:, None], detection.accepts(modes)[:, None] / acceptance
+    elif detectors._has_dark_counts and (width := photons_of(modes).max()) <= _MOST_DARK_PLACES:
+        simpler = without_dark_counts(experiment).with_settings(postselect=PostSelect())
+        before, shares = reports_before_dark_counts(experiment, modes[:, :width])
+    else:
+        return None
+    shape = len(outcomes.modes), outcomes.modes.shape[1] * shares.shape[1], before.shape[2]
+    wanted = StackOutcomes(before.reshape(shape), None)
+    found = superposed_probabilities(simpler, wanted, selector, on_progress)
+    probabilities: Floats = (found.reshape(-1, *shares.shape) * shares).sum(axis=2).ravel()
+    return probabilities
 
 
 def has_amplitudes(experiment: Experiment, modes: Ints) -> bool:

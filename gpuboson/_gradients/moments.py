@@ -12,13 +12,13 @@ from .._engines.selector import EngineSelector
 from .._exact.click_moments import ByPermanents, ByQuadrature, ClickMoments, ClickSums
 from .._exact.moments import (
     CLOSED_FORM_FEATURES,
-    POSTSELECT_REMEDY,
     ClickBlocks,
     check_moment_arguments,
     closed_forms,
     covariances_of,
     means_of,
     needs_full_distribution,
+    table_remedy,
 )
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.experiment import Experiment, InputState
@@ -65,7 +65,7 @@ def _vjp(experiment: Experiment, with_pairs: bool) -> tuple[Floats, Callable[[Fl
         check_differentiable(experiment, name)
     stack, table = experiment.as_stack(), None
     if needs_full_distribution(experiment, name):
-        table = TableReadings(experiment, EngineSelector(), POSTSELECT_REMEDY)
+        table = TableReadings(experiment, EngineSelector(), table_remedy(experiment))
     click_blocks: ClickBlocks = []
     value = (covariances_of if with_pairs else means_of)(experiment, click_blocks)
 

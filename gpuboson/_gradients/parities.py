@@ -42,7 +42,8 @@ def parities_vjp(
     job = ParityJob(experiment, masks, selector)
     check_differentiable(experiment, "`parities`")
     stack = experiment.as_stack()
-    method = job.sums or TableReadings(experiment, selector, FROM_SHOTS)
+    sums = None if experiment.settings.superposition else job.sums  # its sums have no pullback
+    method = sums or TableReadings(experiment, selector, FROM_SHOTS)
 
     def pullback(g: Floats) -> Complexes:
         g = g.reshape(len(stack.matrix), len(job.masks))

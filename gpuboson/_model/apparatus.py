@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -299,6 +299,11 @@ class PostSelect:
         return bool(features_of(self))
 
     @property
+    def _fewest(self) -> int:
+        """The fewest photons that a kept shot reports."""
+        return max(self._totals.start, sum((self.heralds or {}).values()))
+
+    @property
     def _totals(self) -> range:
         """The numbers of photons that `min_photons` and `detected` allow."""
         totals = _totals_allowed(self.detected)
@@ -312,7 +317,8 @@ class Scattershot:
     Attributes:
         photons: how many modes are occupied in each shot. All sets of that size are equally likely.
         sources: the modes that can be occupied, as a list, or as a number s for the first s modes.
-            By default, all modes can be.
+            By default, all modes can be. They are sorted, so a setting with an entry for each
+            source has those in ascending order of their modes.
     """
 
     __module__ = "gpuboson"
@@ -322,6 +328,8 @@ class Scattershot:
     sources: int | Sequence[int] | None = field(
         default=None, metadata=declare(version=1, is_neutral=never_a_feature)
     )
+
+    _was_reordered = False  # whether the caller listed the sources in another order
 
     def __post_init__(self) -> None:
         _set(self, "photons", whole_number("photons", self.photons))
@@ -334,4 +342,6 @@ class Scattershot:
                 f"sources must list each mode once, but is {reprlib.repr(sources)}; "
                 "give mode numbers, not occupations."
             )
+        if isinstance(sources, list) and not isinstance(self.sources, Set):
+            _set(self, "_was_reordered", sources != sorted(sources))
         _set(self, "sources", tuple(sorted(sources)) if isinstance(sources, list) else sources)

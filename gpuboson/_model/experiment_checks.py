@@ -21,6 +21,7 @@ from .photon_numbers import is_for_each_source
 from .settings import DEFAULT_SETTINGS, Settings
 from .stack import blocks_of
 from .superposition import Superposition
+from .surviving import warn_of_cut_lists
 from .transfer import (
     check_isometric,
     check_isometric_stack,
@@ -63,11 +64,14 @@ def check_experiment(
     state = check_any_input(input_state, array.shape[-1])
     if isinstance(input_state, Scattershot):
         checked = dataclasses.replace(checked, scattershot=input_state)
+        if input_state._was_reordered:
+            _check_order_of_sources(checked.noise)
     elif isinstance(input_state, Superposition):
         if not superposition:
             raise InputError(
-                "input_state is a Superposition, which this function does not support; give one "
-                "Fock state, or use sample or outcome_table, which take a superposition."
+                "the input is a Superposition, which validation, marginal probabilities, the "
+                "collision bound and Algorithm A do not support; give one Fock state, or compare "
+                "with the results of `probability` or `distribution`."
             )
         checked = dataclasses.replace(checked, superposition=input_state)
         check_supported(checked.features, _SUPERPOSITION_FEATURES, "a Superposition")
@@ -77,7 +81,11 @@ def check_experiment(
         _check_photon_numbers(checked.noise.photon_numbers, state)
     columns = describe_input(state.tobytes()).occupied_columns
     check = _checked_columns if array.ndim == 2 else _checked_columns_of_stack
-    return Experiment(array, state, checked, check(array, columns, checked, settings is not None))
+    occupied = check(array, columns, checked, settings is not None)
+    experiment = Experiment(array, state, checked, occupied)
+    if checked.noise.photon_numbers is not None:
+        warn_of_cut_lists(experiment, checked.postselect._fewest)
+    return experiment
 
 
 def _checked_columns(
@@ -160,6 +168,19 @@ def _check_lengths(noise: Noise, detectors: Detectors, shape: tuple[int, ...]) -
                 f"{name} has {len(value)} entries, but the matrix has {shape[axis]} "
                 f"{('output', 'input')[axis]} modes; give one for each, or a single number."
             )
+
+
+def _check_order_of_sources(noise: Noise) -> None:
+    """Refuses or warns of entries for each source, where a `Scattershot` has sorted its sources."""
+    lists: Any = noise.photon_numbers
+    cause = "the sources of the Scattershot are not in ascending order"
+    if lists and is_for_each_source(lists) and len(set(lists)) > 1:
+        raise InputError(
+            f"{cause}, so it is not clear which list of photon_numbers is whose; sort the sources, "
+            "and the lists with them."
+        )
+    if noise._pairwise:  # releases accepted this
+        warn(f"{cause}, but the rows of {noise._pairwise} are taken in that order.")
 
 
 def _check_photon_numbers(photon_numbers: Any, state: Ints) -> None:

@@ -74,14 +74,30 @@ def _refuse_more_than_occupations(name: str, state: Any) -> None:
             f"{name} has polarised photons, but only their modes would be read; write each "
             "polarisation as a mode of its own."
         )
-    labels = state.separate_state() if hasattr(state, "separate_state") else ()
-    if hasattr(state, "get_photon_annotation"):
-        labels = {str(state.get_photon_annotation(photon)) for photon in range(state.n)}
-    if len(labels) > 1:
+    if type(state).__name__ in ("StateVector", "SVDistribution"):
+        raise InputError(
+            f"{name} is Perceval's {type(state).__name__}; give its terms to "
+            "gpuboson.Superposition, as dict(list(vector)), or use gpuboson.perceval.sample."
+        )
+    if len(set(photon_labels(state))) > 1:
         raise InputError(
             f"{name} has photons with different labels, but only their modes would be read; "
             "give plain occupations with Noise(overlaps=...), or use gpuboson.perceval.sample."
         )
+
+
+def photon_labels(state: Any) -> list[object]:
+    """Returns the label of each photon of a Perceval state, in the order of their modes.
+
+    A photon without one has None. For any other object, the list is empty.
+    """
+    if type(state).__name__ == "NoisyFockState":
+        parts = state.split_state().items()
+        pairs = [(part.photon2mode(i), label) for label, part in parts for i in range(part.n)]
+        return [label for _, label in sorted(pairs)]
+    if type(state).__name__ == "AnnotatedFockState":
+        return [str(state.get_photon_annotation(i)) for i in range(state.n)]
+    return [None] * state.n if hasattr(state, "photon2mode") else []
 
 
 def _is_outcome(key: object) -> bool:

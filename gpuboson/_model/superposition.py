@@ -17,7 +17,7 @@ from .._base.errors import InputError, warn
 from .._base.limits import check_photons
 from .._base.types import Complexes, Ints
 from .features import declare, never_a_feature
-from .given_occupations import occupation_array
+from .given_occupations import occupation_array, photon_labels
 
 _EXAMPLE = "{(1, 0, 0, 1): 0.6, (0, 1, 1, 0): 0.8j}"
 _SILENT_NORM_ERROR = 1e-6  # amplitudes that were written with seven digits cause no warning
@@ -99,7 +99,7 @@ class Superposition:
 
 def _checked_states(keys: list[Any]) -> list[tuple[int, ...]]:
     """Returns the keys of the argument ``terms`` as tuples of ints, or refuses them."""
-    states = []
+    states, labels = [], set()
     for key in keys:
         is_list = hasattr(key, "__len__") and not isinstance(key, str | bytes)
         counts = occupation_array("a Superposition's term", key, 0, "input") if is_list else None
@@ -109,6 +109,12 @@ def _checked_states(keys: list[Any]) -> list[tuple[int, ...]]:
                 f"is {reprlib.repr(key)}; give a dict such as {_EXAMPLE}."
             )
         states.append(tuple(counts.tolist()))
+        labels.update(photon_labels(key) or [None] * bool(counts.any()))
+    if len(labels) > 1:
+        raise InputError(
+            "a Superposition has photons with different labels, but only their modes would be "
+            "read; write each internal state as a mode of its own."
+        )
     lengths = sorted({len(state) for state in states})
     if len(lengths) > 1:
         raise InputError(
@@ -123,16 +129,16 @@ def _checked_states(keys: list[Any]) -> list[tuple[int, ...]]:
 
 def _checked_amplitudes(values: list[Any]) -> Complexes:
     """Returns the values of the argument ``terms`` as (terms,), or refuses them."""
-    name = "the amplitudes of a Superposition"
+    name = "an amplitude of the Superposition"
     for value in values:
         if not isinstance(value, numbers.Number) and getattr(value, "shape", None) != ():
             raise InputError(
-                f"{name} must be numbers, but one is {reprlib.repr(value)}; give a dict such as "
-                f"{_EXAMPLE}."
+                f"{name} is {reprlib.repr(value)}, but they must be numbers; convert a symbolic "
+                f"one with complex(), and give a dict such as {_EXAMPLE}."
             )
     amplitudes = complex_array(name, values)
     if not amplitudes.any():
-        raise InputError(f"{name} are all 0; give at least one term another.")
+        raise InputError("the amplitudes of the Superposition are all 0; give one that is not.")
     return amplitudes
 
 

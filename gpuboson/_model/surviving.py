@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from .._base.binomial import NEVER, RARE, most_but_rarely, thinned, total_distribution
-from .._base.errors import InputError
+from .._base.errors import InputError, warn
 from .._base.limits import MAX_PHOTONS
 from .._base.types import Floats, Indices, Ints
 from .experiment import Experiment
@@ -19,6 +19,8 @@ from .experiment import Experiment
 # The chance of a shot that is too wide for `Samples.modes`. Run folders depend on it, so it cannot
 # change. No product of round probabilities equals it, so rounding decides no width.
 _TOO_WIDE = math.exp(-42)
+_CUT_ENTRY = 1e-11  # `gpuboson.sources` cuts at 1e-12, and Poisson's ratios fall along a list
+_NOTICEABLE = 1e-4  # of the trials that a selection keeps
 _REMEDY = "use fewer or weaker sources, or more loss"
 
 
@@ -55,17 +57,52 @@ def most_entering(experiment: Experiment, least: int) -> int:
     )
 
 
+def survival_by_settings(experiment: Experiment) -> Floats:
+    """Returns (c,): a photon's highest probability to be detected, whatever the matrix."""
+    settings = experiment.settings
+    transmittance = np.broadcast_to(settings.noise.transmittance, experiment.input_state.shape)
+    efficiency = np.max(settings.detectors.efficiency)
+    survival: Floats = transmittance[experiment.occupied_columns] * efficiency
+    return survival
+
+
+def warn_of_cut_lists(experiment: Experiment, least: int) -> None:
+    """Warns if trials of at least `least` photons are so rare that the ends of the lists matter.
+
+    A list counts as cut if the ratio of its last two entries gives a next one that is below
+    `_CUT_ENTRY`. Such a list is continued by that ratio, and compared with the given one.
+    """
+    lists = experiment.photon_numbers
+    if lists is None or not len(lists) or not 0 < least <= MAX_PHOTONS:
+        return
+    longer = np.pad(lists, ((0, 0), (0, least)))
+    for row in longer:
+        last = int(np.flatnonzero(row)[-1])
+        if last and row[last] ** 2 < _CUT_ENTRY * row[last - 1]:
+            steps = np.arange(1, least + 1)
+            row[last + steps] = row[last] * min(1, row[last] / row[last - 1]) ** steps
+    survival = survival_by_settings(experiment)[experiment.photon_columns]
+    given, whole = (
+        float(total_distribution(thinned(table, survival), experiment.photons)[least:].sum())
+        for table in (lists, longer)
+    )
+    if 0 < given < (1 - _NOTICEABLE) * whole:
+        warn(
+            f"{least} photons are so rare here that the ends of photon_numbers matter. If those "
+            f"lists were cut, as those of gpuboson.sources are, up to {1 - given / whole:.2%} of "
+            "such trials are missing. Give its functions a lower cutoff, such as cutoff=1e-40."
+        )
+
+
 def most_detected(experiment: Experiment, least: int, rarity: float = _TOO_WIDE) -> int:
     """Returns the most photons that reach the detectors, in a trial where at least `least` do.
 
     More do so with a probability of at most `rarity`. The result does not depend on the matrix,
     whose own loss is left out. docs/random-stream.md states the rule.
     """
-    settings = experiment.settings
-    transmittance = np.broadcast_to(settings.noise.transmittance, experiment.input_state.shape)
-    survival = transmittance[experiment.occupied_columns] * np.max(settings.detectors.efficiency)
-    table = surviving_table(experiment, survival)
-    if settings.scattershot:  # choosing with replacement lengthens the tails (Hoeffding 1963)
+    table = surviving_table(experiment, survival_by_settings(experiment))
+    if experiment.settings.scattershot:
+        # Choosing with replacement lengthens the tails (Hoeffding 1963).
         table = np.broadcast_to(table.mean(axis=0), table.shape)
     most = _most_given(total_distribution(table, experiment.photons), least, rarity)
     return min(most, experiment.most_photons, MAX_PHOTONS)
@@ -75,9 +112,7 @@ def most_interfering(experiment: Experiment) -> int:
     """Returns about the most photons that ever interfere in a trial, whatever the matrix."""
     if experiment.photon_numbers is None:
         return experiment.photons
-    rules = experiment.settings.postselect
-    least = max(rules._totals.start, sum((rules.heralds or {}).values()))
-    return most_detected(experiment, least, NEVER)
+    return most_detected(experiment, experiment.settings.postselect._fewest, NEVER)
 
 
 def _most_given(distribution: Floats, least: int, rarity: float) -> int:

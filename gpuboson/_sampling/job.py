@@ -36,7 +36,7 @@ from .trials import PostSelection, RejectedAttempts, Trials
 
 BATCH_SECONDS = 0.25  # the intended time between two batches of results
 _MOST_STRETCH = 4  # on several GPUs, a batch takes up to this many times as long
-_SMALL_ROUND = 2048  # with fewer trials, the set-up of a round may take most of its time
+_SMALL_ROUND = 8192  # with fewer trials, the set-up of a round may take most of its time
 _QUICK_WORK = 1e6  # this much work is less than one batch on any engine
 # The most uniforms and modes that the host holds in memory at once. A device's round starts the
 # threads several times, and so needs to be larger than a plain job's.

@@ -193,6 +193,7 @@ def test_heavy_loss_costs_no_digits():
 
 @pytest.mark.parametrize("pairs", [1e-4, 1e-7])
 @pytest.mark.parametrize("threshold", [True, False])
+@pytest.mark.filterwarnings("ignore:.*the ends of photon_numbers matter")
 def test_a_selection_that_interference_suppresses_gets_more_inputs(pairs, threshold):
     """Two photons never leave a splitter by both sides, so only the rare extra ones are kept."""
     noise = {"photon_numbers": [0, 1 - pairs - 1e-13, pairs, 1e-13]}

@@ -13,6 +13,10 @@ import gpuboson as gb
 from gpuboson._model.settings import Settings
 
 
+def labelled(*texts):
+    return dict(zip(map(pcvl.BasicState, texts), [0.6, 0.8], strict=True))
+
+
 def assert_cut_from(found, whole):
     """Checks that a list is the shortest start of `whole` that leaves less than 1e-12."""
     assert found == pytest.approx(whole[: len(found)], rel=1e-11, abs=1e-300)
@@ -78,9 +82,12 @@ def test_the_weakest_spdc_and_a_perfect_herald_give_single_photons():
         (lambda: gb.Superposition({(1, 0): 0.6, (1,): 0.8}), "of 1 and of 2 modes"),
         (lambda: gb.Superposition({(0, 1): 0.6, range(2): 0.8}), "twice"),
         (lambda: gb.Superposition({(1, 0): "1"}), "must be numbers"),
-        (lambda: gb.Superposition({(1, 0): math.nan}), "amplitudes"),
+        (lambda: gb.Superposition({(1, 0): math.nan}), "an amplitude"),
         (lambda: gb.Superposition({(1, 0): 0}), "all 0"),
         (lambda: gb.Superposition({pcvl.BasicState("|{0},{1}>"): 1}), "different labels"),
+        (lambda: gb.Superposition(labelled("|{0},0>", "|0,{1}>")), "different labels"),
+        (lambda: gb.Superposition(labelled("|{a:0},0>", "|0,{a:1}>")), "different labels"),
+        (lambda: gb.sample(np.eye(2), pcvl.StateVector([1, 0])), "gpuboson.Superposition"),
         (lambda: gb.sample(np.eye(3), gb.Superposition({(1, 0): 1})), "has 3 columns"),
     ],
 )
@@ -125,3 +132,49 @@ def test_a_superposition_keeps_its_bits_in_every_copy():
     assert {*copies} == {state}
     with pytest.raises(TypeError):
         state.terms[0, 40] = 1
+
+
+def test_a_lower_cutoff_gives_a_longer_list():
+    whole = 1e-3 ** np.arange(50) / 1.001 ** np.arange(1, 51)
+    assert gb.sources.thermal(1e-3, cutoff=1e-40) == pytest.approx(whole[:14], rel=1e-12, abs=0)
+    with pytest.raises(gb.InputError, match="cutoff must be"):
+        gb.sources.coherent(1, cutoff=0.01)
+
+
+@pytest.mark.parametrize("source", [gb.sources.thermal, gb.sources.coherent])
+@pytest.mark.parametrize("mean", [1e-3, 1e-4])
+def test_a_selection_as_rare_as_the_cut_gets_a_warning(source, mean):
+    matrix, fourfold = gb.haar_unitary(4, rng=1), gb.PostSelect(detected=4)
+    noise = gb.Noise(photon_numbers=source(mean))
+    for function in gb.sample, gb.distribution:
+        with pytest.warns(UserWarning, match="lower cutoff"):
+            function(matrix, 4, noise=noise, postselect=fourfold)
+    with pytest.warns(UserWarning, match="lower cutoff"):
+        gb.probability(matrix, 4, [1, 1, 1, 1], noise=noise)
+
+
+def test_with_a_lower_cutoff_weak_thermal_light_gives_all_outcomes_equally():
+    noise = gb.Noise(photon_numbers=gb.sources.thermal(1e-4, cutoff=1e-40))
+    fourfold = gb.PostSelect(detected=4)
+    found = gb.distribution(gb.haar_unitary(4, rng=1), 4, noise=noise, postselect=fourfold)
+    assert list(found.values()) == pytest.approx([1 / 35] * 35, rel=1e-9)
+
+
+def test_a_selection_that_a_sure_dark_count_rules_out_is_refused():
+    device = {
+        "noise": gb.Noise(photon_numbers=[0.1, 0.8, 0.1]),
+        "detectors": gb.Detectors(dark_count=[1, 0]),
+        "postselect": gb.PostSelect(detected=0),
+    }
+    with pytest.raises(gb.InputError, match="cannot succeed"):
+        gb.probability(gb.haar_unitary(2, rng=1), 1, [0, 0], **device)
+
+
+def test_entries_for_each_source_need_sorted_scattershot_sources():
+    noise = gb.Noise(photon_numbers=[[0, 0, 1], [0, 1]])
+    with pytest.raises(gb.InputError, match="sort the sources"):
+        gb.sample(np.eye(3), gb.Scattershot(2, [2, 0]), noise=noise)
+    with pytest.warns(UserWarning, match="rows of overlaps are taken in that order"):
+        gb.sample(np.eye(3), gb.Scattershot(2, [2, 0]), noise=gb.Noise(overlaps=np.eye(2)))
+    for sources in [0, 2], {2, 0}:
+        assert gb.sample(np.eye(3), gb.Scattershot(2, sources), noise=noise)[0] == (2, 0, 1)

@@ -292,6 +292,7 @@ def test_sources_that_emit_nothing():
         (2, 0.01, {"postselect": gb.PostSelect(detected=40)}, "wants 40 photons, but at most"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*the ends of photon_numbers matter")
 def test_a_job_beyond_the_limits_is_refused_at_once(sources, mean, keywords, message):
     noise = gb.Noise(photon_numbers=gb.sources.thermal(mean))
     with pytest.raises(gb.InputError, match=message):

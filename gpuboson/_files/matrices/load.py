@@ -168,6 +168,7 @@ def chosen_members(members: Members, key: str | None, flag: str, summary: ReadSu
         members = {name: members[name] for name in pair} if pair else under_key(members, key, flag)
     elif {"format_version", "matrix"} <= members.keys():  # shots that gpuboson saved
         members = {"matrix": members["matrix"]}
+        summary.ignored.append("the shots' input and settings")
     chosen = _choose(members, flag)
     summary.ignored += [name for name in members if name not in chosen]
     if chosen != [""]:
