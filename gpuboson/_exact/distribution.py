@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import struct
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.errors import InputError
 from .._base.progress import no_progress
 from .._engines.selector import EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
+from .._model.detection import Detection
 from .._model.experiment import Experiment, InputState
 from .._model.experiment_checks import check_fixed_experiment
 from .._model.features import check_supported
 from .._model.settings import Settings
 from .fock_basis import MatrixBlock
-from .fock_distribution import FOCK_FEATURES, Distribution, as_distribution, fock_work
-from .multiphoton import MULTIPHOTON_FEATURES
+from .fock_distribution import (
+    FOCK_FEATURES,
+    Distribution,
+    as_distribution,
+    fock_work,
+    fock_work_or_infinity,
+)
+from .multiphoton import MULTIPHOTON_FEATURES, is_multiphoton
+from .multiphoton_tables import MultiphotonTable
 from .outcome_table import SAMPLE_INSTEAD, TOO_LARGE, Tabulator
 
 
@@ -79,6 +89,17 @@ def distribution(
     # Unpacking the bytes makes the tuples in two thirds of the time that `tolist` would take.
     patterns = struct.iter_unpack(f"{experiment.modes}i", occupations.T.tobytes())
     return dict(zip(patterns, probabilities.tolist(), strict=True))
+
+
+def distribution_work(experiment: Experiment) -> float:
+    """Returns about the work of `kept_distribution`, or infinity if it would be refused."""
+    if not is_multiphoton(experiment):
+        return fock_work_or_infinity(experiment)
+    try:
+        detection = Detection(experiment)
+        return MultiphotonTable(experiment, detection if detection.selective else None, "").work
+    except InputError:
+        return math.inf
 
 
 def kept_distribution(experiment: Experiment, remedy: str) -> Distribution:

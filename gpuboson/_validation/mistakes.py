@@ -12,7 +12,7 @@ from scipy import optimize
 
 from .._base.errors import InputError
 from .._base.types import Complexes, Floats, Ints
-from .._exact.fock_distribution import fock_work_or_infinity
+from .._exact.distribution import distribution_work
 from .._model.experiment import Experiment
 from .data import Resources, ValidationData
 from .events import Emitted, Events, hides_collisions
@@ -72,7 +72,7 @@ class MistakeSearch:
         # an upper bound on their number
         mistakes = len(experiment.occupations) * len(experiment.input_state)
         self._use_distribution = (
-            is_dense and mistakes * fock_work_or_infinity(most_expensive) <= 2 * resources.work
+            is_dense and mistakes * distribution_work(most_expensive) <= 2 * resources.work
         )
         self._declared = self._match(_Mistake("", experiment.matrix, experiment.input_state))
 

@@ -10,8 +10,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Floats, PathLike
 from .._engines.selector import EngineSelector
-from .._exact.distribution import kept_distribution
-from .._exact.fock_distribution import fock_work_or_infinity
+from .._exact.distribution import distribution_work, kept_distribution
 from .._model.experiment import Experiment
 from .._model.experiment_checks import check_experiment
 from .._model.features import check_supported
@@ -93,7 +92,7 @@ def _outcomes(experiment: Experiment, given: Events) -> OutcomeCounts | None:
     classical = with_visibility(experiment, 0)
     if experiment.settings.scattershot:
         return None
-    if max(map(fock_work_or_infinity, (experiment, classical))) > _MAX_DISTRIBUTION_WORK:
+    if max(map(distribution_work, (experiment, classical))) > _MAX_DISTRIBUTION_WORK:
         return None
     try:
         distributions = [kept_distribution(device, "") for device in (experiment, classical)]

@@ -15,8 +15,7 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.types import Floats, Ints
-from ..._exact.distribution import kept_distribution
-from ..._exact.fock_distribution import fock_work_or_infinity
+from ..._exact.distribution import distribution_work, kept_distribution
 from ..._model.experiment import Experiment
 from ..._model.occupations import modes_of
 from ..data import Resources
@@ -43,15 +42,14 @@ def affordable_iterations(family: DeviceFamily, start: Parameters, work: float) 
     declared = family.declared
     if declared.settings.scattershot:
         return 0
-    distribution_work = _MIN_WORK + _SHARE_OF_FOCK_WORK * fock_work_or_infinity(
+    work_of_one = _MIN_WORK + _SHARE_OF_FOCK_WORK * distribution_work(
         _interior_device(family, start)
     )
     distributions_per_iteration = (
         Unknowns(declared).count + declared.modes + _STEPS_PER_ITERATION + 2
     )
     iterations = (
-        int(work / distribution_work - _DISTRIBUTIONS_FOR_FIRST_GUESS)
-        // distributions_per_iteration
+        int(work / work_of_one - _DISTRIBUTIONS_FOR_FIRST_GUESS) // distributions_per_iteration
     )
     return min(iterations, _MAX_ITERATIONS) if iterations >= _MIN_ITERATIONS else 0
 
