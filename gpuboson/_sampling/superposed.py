@@ -37,6 +37,7 @@ from .live_terms import LiveTerms, TermSlots
 
 _MOST_NUMBERS = 2**21  # that the trials of one batch hold, if all their terms are live
 _MOST_MOMENTS = 2**24  # of one trial's terms: 256 MB
+_MOST_UNTHREADED = 4000  # entries of a matrix; with more, BLAS's threads compete with the engine's
 _MODEL_TRIALS = 64  # from which the plan counts the live terms
 _TERM_WORK = 500.0  # of NumPy's steps around the sum of one live term at one stage
 _SECONDS_PER_ENTRY = 1e-8  # for the host to gather an entry of a sum, and to send it to a GPU
@@ -284,11 +285,16 @@ class SuperposedAlgorithmB(AlgorithmB):
         )
 
         is_stack = len(self._slots.matrices) > 1
+        most_rows = max(8, _MOST_UNTHREADED // width)
         step = max(1, BLOCK // (rows * (width if is_stack else 1)))
         for first in range(0, len(trials), step):
             part = slice(first, first + step)
             own = trials[part]
-            amplitudes = factors[part] @ self._slots.matrices[matrices[part] if is_stack else 0]
+            own_matrices = self._slots.matrices[matrices[part] if is_stack else 0]
+            amplitudes = np.empty((len(own), 1, rows), np.complex128)
+            for some in range(0, rows, most_rows):
+                some_rows = ..., slice(some, some + most_rows)
+                np.matmul(factors[part], own_matrices[some_rows], out=amplitudes[some_rows])
             weights = amplitudes[:, 0].real ** 2 + amplitudes[:, 0].imag ** 2
             modes = draw_in_levels(weights, batch.uniforms[own, k - 1, 1:])
             chosen = weights[np.arange(len(own)), modes.clip(max=rows - 1)]
