@@ -57,9 +57,8 @@ def thinned(
     share = np.asarray(share)[..., None]
     lost = 1 - share if lost is None else np.asarray(lost)[..., None]
     kept = np.zeros(np.broadcast_shapes(distributions.shape, share.shape))
-    for count in reversed(
-        range(distributions.shape[-1])
-    ):  # Horner's rule, for the generating function
+    # Horner's rule, for the generating function.
+    for count in reversed(range(distributions.shape[-1])):
         one_more = share * kept[..., :-1]
         kept *= lost
         kept[..., 1:] += one_more
