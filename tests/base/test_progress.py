@@ -37,7 +37,8 @@ def test_a_notebook_shows_progress_without_widgets_or_warnings(tmp_path, monkeyp
     assert reply["content"]["status"] == "ok", reply["content"]
     shown = "".join(one["content"]["text"] for one in messages if one["msg_type"] == "stream")
     frame = r"\rsampling \[[#-]{30}\] +\d+% [\d,]+/1,000,000,000 [\d.,]+ \w+ left *"
-    assert re.fullmatch(rf"({frame})+\r +\r", shown)
+    note = r"note: this will run for over an hour.*\n"  # it depends on the machine's speed
+    assert re.fullmatch(rf"({note})?({frame})+\r +\r", shown)
 
 
 def test_a_log_file_gets_no_bar_though_the_kernels_package_is_imported(monkeypatch, capsys):
