@@ -111,6 +111,12 @@ def _check_expansion_fits(name: str, value: Any) -> None:
     check_fits(_BYTES_PER_OBJECT * entries, f"the {entries:,} entries of {name}", "give fewer")
 
 
+def is_filled_list(value: Any) -> bool:
+    """Whether an `unpacked` argument is a list, a tuple or an array, with at least one entry."""
+    is_array = isinstance(value, np.ndarray) and value.ndim > 0
+    return (is_array or isinstance(value, list | tuple)) and len(value) > 0
+
+
 def is_plain(value: Any) -> bool:
     """Whether `value` is a number, a numeric array, or lists of numbers up to two levels deep.
 

@@ -24,7 +24,6 @@ from .fock_distribution import (
     Distribution,
     as_distribution,
     fock_work,
-    fock_work_or_infinity,
 )
 from .multiphoton import MULTIPHOTON_FEATURES, is_multiphoton
 from .multiphoton_tables import MultiphotonTable
@@ -91,13 +90,18 @@ def distribution(
     return dict(zip(patterns, probabilities.tolist(), strict=True))
 
 
-def distribution_work(experiment: Experiment) -> float:
-    """Returns about the work of `kept_distribution`, or infinity if it would be refused."""
+def distribution_work(experiment: Experiment, remedy: str) -> float:
+    """Returns about the work of `kept_distribution`, or refuses too large a job with the remedy."""
     if not is_multiphoton(experiment):
-        return fock_work_or_infinity(experiment)
+        return fock_work(experiment, remedy)
+    detection = Detection(experiment)
+    return MultiphotonTable(experiment, detection if detection.selective else None, remedy).work
+
+
+def distribution_work_or_infinity(experiment: Experiment) -> float:
+    """Returns `distribution_work`, or infinity if that would refuse the job."""
     try:
-        detection = Detection(experiment)
-        return MultiphotonTable(experiment, detection if detection.selective else None, "").work
+        return distribution_work(experiment, "")
     except InputError:
         return math.inf
 

@@ -19,6 +19,7 @@ from .._base.types import Complexes, Floats, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._model.apparatus import Detectors, Noise, PostSelect
 from .._model.detection import Detection
+from .._model.emitted import Emitted
 from .._model.experiment import Experiment, InputState
 from .._model.experiment_checks import check_fixed_experiment
 from .._model.features import check_supported, feature_set
@@ -260,18 +261,14 @@ class Arrivals:
             experiment.settings.detectors.efficiency,
         )
         self._overlaps = experiment.overlaps
-        transmittance = np.array(self._noise.transmittance, np.float64)
-        if transmittance.ndim:
-            transmittance = transmittance[experiment.occupied_columns]
-        self._transmittance = transmittance
-        self._transmitted = experiment.occupations * transmittance
+        self._transmittance = experiment.transmittance
+        self._transmitted = experiment.occupations * self._transmittance
         self._emitted = self._noise.brightness + self._noise._pair_probability
         # For each column: its sources' mean ordered pairs of photons, less their squared means.
         self._own_pairs = None
-        if (lists := experiment.photon_numbers) is not None:
-            k, columns = np.arange(lists.shape[1]), experiment.photon_columns
-            self._transmitted = np.bincount(columns, lists @ k) * transmittance
-            self._own_pairs = np.bincount(columns, lists @ (k * (k - 1)) - (lists @ k) ** 2)
+        if experiment.photon_numbers is not None:
+            means, antibunching = Emitted.of(experiment)
+            self._transmitted, self._own_pairs = means * self._transmittance, -antibunching
 
     def means(self, occupied: Complexes) -> Floats:
         """Returns (b, m): E[s_i]."""

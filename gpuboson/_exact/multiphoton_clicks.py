@@ -20,6 +20,7 @@ import numpy as np
 
 from .._base.binomial import NEVER, binomial, log_factorials, thinned
 from .._base.types import Complexes, Floats, Indices, Mask
+from .._model.emitted import Emitted
 from .._model.experiment import Experiment
 from .._model.stack import blocks_of
 from .click_moments import ByPermanents, ByQuadrature, ClickMoments, ClickSums
@@ -73,7 +74,7 @@ class _Columns:
         moments = thinned(lists, 1, 1)[:, 1:]
         bounds = (moments ** (1 / orders)).max(axis=1, initial=0)
         self.thermal_means = np.bincount(columns, bounds)
-        means = np.bincount(columns, lists[:, 1:] @ orders)
+        means = Emitted.of(experiment).means
         self.excess = float((self.thermal_means[means > 0] / means[means > 0]).max(initial=1))
 
 

@@ -24,6 +24,7 @@ from .._base.binomial import thinned
 from .._base.memory import memory_bytes
 from .._base.types import Complexes, Floats, Indices
 from .._engines.selector import EngineSelector
+from .._model.emitted import Emitted
 from .._model.experiment import Experiment
 from .._model.features import Features
 from .._model.surviving import entering_table
@@ -152,6 +153,7 @@ class MultiphotonTerms(SourceTerms):
     def __init__(self, experiment: Experiment, cut: int) -> None:
         super().__init__(experiment)
         self._cut, self._lists = cut, lists_of(experiment)
+        self._means = Emitted.of(experiment).means
         self._latest: tuple[Floats, _Recurrence] | None = None
 
     @classmethod
@@ -189,9 +191,7 @@ class MultiphotonTerms(SourceTerms):
         With all of it, heavy loss would make the weights underflow. With none, those of bright
         columns would overflow.
         """
-        lists = self._lists
-        means = np.bincount(self.experiment.photon_columns, lists @ np.arange(lists.shape[1]))
-        parts: Floats = np.maximum(s, 1 / means.clip(1))
+        parts: Floats = np.maximum(s, 1 / self._means.clip(1))
         return parts
 
     def _recurrence(self, s: Floats) -> _Recurrence:

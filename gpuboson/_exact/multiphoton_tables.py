@@ -54,7 +54,7 @@ def _cut(experiment: Experiment, total: Total, least: int = 0, share: float = LE
 
 
 def _least_kept(detection: Detection | None) -> int:
-    return max(detection.totals.start, detection.heralded) if detection else 0
+    return detection.arrivals.start if detection else 0
 
 
 def listed_experiment(experiment: Experiment, detection: Detection | None = None) -> CutExperiment:

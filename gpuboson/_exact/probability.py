@@ -47,11 +47,11 @@ def probability(
     c clicks takes about 2^c permanents. The result is right to 1e-9, or the job is refused as too
     expensive: see docs/devices.md. That limit is for all the matrices of a stack together.
 
-    With ``photon_numbers`` it sums over the inputs that matter, which suits six to ten sources at
-    most.
+    With ``photon_numbers`` it sums over the inputs that matter, which suits six to twelve sources
+    at most.
 
     A `Superposition` takes a permanent for each term, and for each way in which the photons that
-    are not reported were lost. With dark counts or `postselect` it needs the full `distribution`.
+    are not reported were lost. Most rules of `postselect` need the full `distribution`.
 
     Args:
         matrix: (m, k), the amplitudes as ``matrix[output, input]``: an array, a SciPy sparse matrix

@@ -7,7 +7,6 @@ planned before any is computed, so that a job which is too expensive is refused 
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -26,7 +25,7 @@ from .._model.experiment import Experiment
 from .._model.features import check_supported, feature_set
 from .._model.occupations import distinct_places, modes_of
 from .._model.photon_numbers import is_for_each_source
-from .distribution import kept_outcomes
+from .distribution import distribution_work, distribution_work_or_infinity, kept_outcomes
 from .fock_distribution import (
     FOCK_FEATURES,
     Distribution,
@@ -39,7 +38,7 @@ from .generating import GENERATING_FEATURES, MOST_WORK, SourceTerms, check_work
 from .identical import arrivals_for_report, log_probabilities, loses_photons, occupied_columns
 from .multiphoton import MULTIPHOTON_FEATURES, is_multiphoton
 from .multiphoton_patterns import MultiphotonPattern
-from .multiphoton_tables import MultiphotonTable, plan_outcomes
+from .multiphoton_tables import plan_outcomes
 from .outcome_list import places_in_table
 from .outcome_table import SAMPLE_INSTEAD
 from .pattern import PLANNING_WORK, PatternProbability
@@ -334,13 +333,6 @@ def kept_conditions(
     return conditions, NO_MODES if counts_the_rest else rest
 
 
-def _table_work(experiment: Experiment, detection: Detection, remedy: str) -> float:
-    """Returns the work of the table of the kept outcomes, or refuses one that is too large."""
-    if is_multiphoton(experiment):
-        return MultiphotonTable(experiment, detection, remedy).work
-    return fock_work(experiment, remedy)
-
-
 def kept_probability(
     experiment: Experiment, selector: EngineSelector, inputs: int
 ) -> tuple[float, Distribution | None]:
@@ -362,7 +354,7 @@ def kept_probability(
     if (found := kept_conditions(experiment, detection)) is None:
         try:
             if inputs > 1:
-                work = _table_work(experiment, detection, remedy)
+                work = distribution_work(experiment, remedy)
                 check_work(inputs * work, f"{inputs:,} inputs", remedy)
             table, is_accurate = kept_outcomes(experiment, remedy, selector)
         except InputError as error:
@@ -385,10 +377,7 @@ def kept_probability(
         refusal, most_work = error, MOST_WORK
     # The full distribution squares amplitudes, and with them their rounding errors. So it resolves
     # a probability that is too small for a pattern's sum.
-    work = math.inf
-    with contextlib.suppress(InputError):
-        work = _table_work(experiment, detection, remedy)
-    if inputs * work > most_work:
+    if inputs * distribution_work_or_infinity(experiment) > most_work:
         raise refusal
     if is_multiphoton(experiment):
         return math.log(kept_outcomes(experiment, remedy, selector)[0][1].sum()), None

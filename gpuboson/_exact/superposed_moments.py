@@ -32,12 +32,10 @@ class SuperposedMoments:
 
     def __init__(self, experiment: Experiment) -> None:
         self._states, self._amplitudes = experiment.terms
-        settings, self._modes = experiment.settings, experiment.modes
-        transmittance = np.broadcast_to(settings.noise.transmittance, len(experiment.input_state))
-        efficiency = np.reshape(settings.detectors.efficiency, (-1, 1))
-        self._roots: Floats = np.sqrt(efficiency) * np.sqrt(
-            transmittance[experiment.occupied_columns]
-        )
+        self._modes = experiment.modes
+        transmittance = np.broadcast_to(experiment.transmittance, experiment.occupations.shape)
+        efficiency = np.reshape(experiment.settings.detectors.efficiency, (-1, 1))
+        self._roots: Floats = np.sqrt(efficiency) * np.sqrt(transmittance)
 
     def means(self, occupied: Complexes) -> Floats:
         """Returns (b, m): E[s_i]."""

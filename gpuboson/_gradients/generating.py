@@ -154,11 +154,9 @@ def _at_points(
 
 def loss_factors(experiment: Experiment) -> Floats:
     """Returns (m, c) or (1, c): the factors that turn the occupied columns into T."""
-    transmittance = np.array(experiment.settings.noise.transmittance)
-    if transmittance.ndim:
-        transmittance = transmittance[experiment.occupied_columns]
     efficiency = np.reshape(experiment.settings.detectors.efficiency, (-1, 1))
-    factors: Floats = np.sqrt(efficiency * transmittance * np.ones(experiment.occupied.shape[-1]))
+    columns = np.ones(experiment.occupied.shape[-1])
+    factors: Floats = np.sqrt(efficiency * experiment.transmittance * columns)
     return factors
 
 

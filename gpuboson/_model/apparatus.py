@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import flag, number_or_list, unpacked, whole_number
+from .._base.checks import flag, is_filled_list, number_or_list, unpacked, whole_number
 from .._base.errors import InputError
 from .._base.limits import check_photons
 from .._base.types import Floats
@@ -211,20 +211,15 @@ def _checked_pixels(pixels: Any) -> int | tuple[int | None, ...]:
         return count
 
     pixels = unpacked("pixels", pixels, "give a number, or a list with one for each output mode")
-    if not _is_list(pixels):
+    if not is_filled_list(pixels):
         return checked(pixels)
     return tuple(None if value is None else checked(value) for value in pixels)
-
-
-def _is_list(value: Any) -> bool:
-    is_array = isinstance(value, np.ndarray) and value.ndim > 0
-    return (is_array or isinstance(value, list | tuple)) and len(value) > 0
 
 
 def _checked_detected(detected: Any) -> int | tuple[int, int | None]:
     if not isinstance(detected, range):  # range(4, 6) is not the pair (4, 5) that it lists
         detected = unpacked("detected", detected, "give a number, or the tuple (least, most)")
-    if not _is_list(detected):
+    if not is_filled_list(detected):
         return whole_number("detected", detected)
     if len(detected) == 2:
         least = whole_number("the least of detected", detected[0])

@@ -65,7 +65,7 @@ class Detection:
         # Threshold detectors never report a collision, so there the rule rejects nothing.
         self._collision_free = rules.collision_free and not self._threshold
         may_go_unseen = detectors._merges or experiment.rows > self._modes
-        least = max(self.totals.start, self.heralded)
+        least = rules._fewest
         self.arrivals = range(least, ANY_NUMBER if may_go_unseen else self.totals.stop)
 
         self._dark = np.asarray(detectors.dark_count)  # one probability, or one for each mode

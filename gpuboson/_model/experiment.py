@@ -184,15 +184,18 @@ class Experiment:
         return self.settings.ideal
 
     @property
+    def transmittance(self) -> Floats:
+        """The ``transmittance`` of the occupied columns: (c,), or () if one number was given."""
+        transmittance = np.array(self.settings.noise.transmittance, np.float64)
+        return transmittance[self.occupied_columns] if transmittance.ndim else transmittance
+
+    @property
     def survival(self) -> Floats:
         """The probability that a photon of each occupied column enters the `isometry`.
 
         It is (c,) with `has_uniform_loss`, and otherwise (..., c).
         """
-        transmittance = np.array(self.settings.noise.transmittance)
-        if transmittance.ndim:
-            transmittance = transmittance[self.occupied_columns]
-        survival: Floats = self._loss_and_isometry[0] * transmittance
+        survival: Floats = self._loss_and_isometry[0] * self.transmittance
         return survival
 
     @property

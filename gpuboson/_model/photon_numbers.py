@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._base.checks import unpacked
+from .._base.checks import is_filled_list, unpacked
 from .._base.errors import InputError
 from .._base.limits import MAX_PHOTONS
 from .._base.types import Floats
@@ -24,13 +24,9 @@ _REMEDY = "give a list such as [0, 0.98, 0.02], or one such list for each source
 def check_photon_numbers(value: Any) -> PhotonNumbers:
     """Returns the argument ``photon_numbers`` as tuples without trailing zeros, or refuses it."""
     value = unpacked("photon_numbers", value, _REMEDY)
-    if _is_list(value) and all(map(_is_list, value)):
+    if is_filled_list(value) and all(map(is_filled_list, value)):
         return tuple(_checked(row, f"photon_numbers[{j}]") for j, row in enumerate(value))
     return _checked(value, "photon_numbers")
-
-
-def _is_list(value: Any) -> bool:
-    return (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0) and len(value) > 0
 
 
 def _checked(value: Any, name: str) -> tuple[float, ...]:

@@ -235,11 +235,16 @@ class Sources:
 
     def _distinguishable_firsts(self, draws: Draws, entering: SourceCounts) -> SourceCounts:
         """Draws whether the photons `entering` from each source include a distinguishable first."""
-        experiment = self._experiment
-        chances = first_among_survivors(experiment, experiment.survival)
-        chances *= 1 - math.sqrt(experiment.settings.first_photon_visibility)
         uniforms = draws.uniforms(Purpose.FIRST_PHOTONS, entering.shape[1])
-        return (uniforms < chances[np.arange(entering.shape[1]), entering]).astype(entering.dtype)
+        chances = self._chances_of_first[np.arange(entering.shape[1]), entering]
+        return (uniforms < chances).astype(entering.dtype)
+
+    @functools.cached_property
+    def _chances_of_first(self) -> Floats:
+        """(sources, most + 1): the chance of a distinguishable first, if so many photons enter."""
+        experiment = self._experiment
+        differs = 1 - math.sqrt(experiment.settings.first_photon_visibility)
+        return first_among_survivors(experiment, experiment.survival) * differs
 
     def _land(self, draws: Draws, columns: Ints, distinguishable: Mask) -> Ints:
         """Returns the output mode of each `distinguishable` photon, and `NOWHERE` elsewhere.

@@ -59,11 +59,8 @@ def most_entering(experiment: Experiment, least: int) -> int:
 
 def survival_by_settings(experiment: Experiment) -> Floats:
     """Returns (c,): a photon's highest probability to be detected, whatever the matrix."""
-    settings = experiment.settings
-    transmittance = np.broadcast_to(settings.noise.transmittance, experiment.input_state.shape)
-    efficiency = np.max(settings.detectors.efficiency)
-    survival: Floats = transmittance[experiment.occupied_columns] * efficiency
-    return survival
+    efficiency = np.max(experiment.settings.detectors.efficiency)
+    return np.broadcast_to(experiment.transmittance * efficiency, experiment.occupations.shape)
 
 
 def warn_of_cut_lists(experiment: Experiment, least: int) -> None:
@@ -81,6 +78,8 @@ def warn_of_cut_lists(experiment: Experiment, least: int) -> None:
         if last and row[last] ** 2 < _CUT_ENTRY * row[last - 1]:
             steps = np.arange(1, least + 1)
             row[last + steps] = row[last] * min(1, row[last] / row[last - 1]) ** steps
+    if np.count_nonzero(longer) == np.count_nonzero(lists):  # no list was continued
+        return
     survival = survival_by_settings(experiment)[experiment.photon_columns]
     given, whole = (
         float(total_distribution(thinned(table, survival), experiment.photons)[least:].sum())

@@ -290,6 +290,7 @@ class SuperposedAlgorithmB(AlgorithmB):
         for first in range(0, len(trials), step):
             part = slice(first, first + step)
             own = trials[part]
+            # Each trial has a product of its own, so that its bits do not depend on its batch.
             own_matrices = self._slots.matrices[matrices[part] if is_stack else 0]
             amplitudes = np.empty((len(own), 1, rows), np.complex128)
             for some in range(0, rows, most_rows):

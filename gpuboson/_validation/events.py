@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from .._base.types import Complexes, Floats, Indices, Ints, Mask
 from .._exact.identical import entry_probabilities, occupied_columns
+from .._model.emitted import Emitted
 from .._model.experiment import Experiment
 from .._model.features import feature_set
 from .._model.occupations import distinct_places, photons_of
@@ -79,32 +79,6 @@ class Events:
         for gap in range(1, self.modes.shape[1]):
             events, places = np.nonzero(self.modes[:, gap:] >= 0)
             yield events, self.modes[events, places], self.modes[events, places + gap]
-
-
-class Emitted(NamedTuple):
-    """The first two moments of the number of photons that the sources of each column emit.
-
-    They leave out ``g2``, and ``brightness``, which `transfer_matrix` counts as loss.
-
-    Attributes:
-        means: (c,), the mean number.
-        antibunching: (c,), the mean minus the variance. It is 0 for coherent light.
-    """
-
-    means: Floats
-    antibunching: Floats
-
-    @classmethod
-    def of(cls, experiment: Experiment, occupations: Ints | None = None) -> Emitted:
-        """Returns the moments of an experiment's sources, or of as many in other `occupations`."""
-        sources = experiment.occupations if occupations is None else occupations
-        table = experiment.photon_numbers
-        if table is None:
-            return cls(sources.astype(np.float64), sources.astype(np.float64))
-        photons = np.arange(table.shape[1])
-        means, pairs = table @ photons, table @ (photons * (photons - 1))
-        firsts = np.cumsum(sources) - sources
-        return cls(*np.add.reduceat([means, means**2 - pairs], firsts, axis=1))
 
 
 def source_columns(experiment: Experiment, inputs: Ints | None) -> Ints:

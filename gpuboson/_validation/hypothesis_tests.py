@@ -11,11 +11,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._model.emitted import Emitted
 from .._model.features import feature_set
 from .._model.occupations import occupations_of
 from . import statistics
 from .data import ValidationData
-from .events import Emitted, Events, hides_collisions
+from .events import Events, hides_collisions
 from .hypotheses import MODEL, LeftOut
 from .report import Test
 from .statistics import MIN_VALUES_FOR_MEAN, StratifiedSample

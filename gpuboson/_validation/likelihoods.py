@@ -16,11 +16,12 @@ from .._engines.selector import EngineSelector
 from .._exact.identical import log_probabilities
 from .._exact.stacks import Outcomes
 from .._exact.transitions import log_transitions
+from .._model.emitted import Emitted
 from .._model.experiment import Experiment
 from .._model.settings import Settings
 from .._sums.outcome_plan import outcome_work
 from .._sums.repeats import LOG_FACTORIALS, log_mu
-from .events import Emitted, Events, mean_survival, source_columns, transfer_matrix
+from .events import Events, mean_survival, source_columns, transfer_matrix
 
 # An event that lacks photons is less informative. It gets probabilities only if the work would pay
 # for this many such events.

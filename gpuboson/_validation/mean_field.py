@@ -13,12 +13,13 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.stream import Draws, Stream
 from .._base.types import Ints
+from .._model.emitted import Emitted
 from .._model.experiment import Experiment
 from .._model.features import feature_set
 from .._model.overlaps import internal_states, with_internal_modes
 from .._model.sources import NOWHERE
 from .._sampling.device import Device
-from .events import Emitted, Events
+from .events import Events
 from .hypotheses import (
     MIN_REFERENCE_EVENTS,
     LeftOut,

@@ -12,10 +12,11 @@ from scipy import optimize
 
 from .._base.errors import InputError
 from .._base.types import Complexes, Floats, Ints
-from .._exact.distribution import distribution_work
+from .._exact.distribution import distribution_work_or_infinity
+from .._model.emitted import Emitted
 from .._model.experiment import Experiment
 from .data import Resources, ValidationData
-from .events import Emitted, Events, hides_collisions
+from .events import Events, hides_collisions
 from .fit.fit import fit_device
 from .fit.maximum_likelihood import rates_from_distribution
 from .hypotheses import LeftOut, with_visibility
@@ -72,7 +73,8 @@ class MistakeSearch:
         # an upper bound on their number
         mistakes = len(experiment.occupations) * len(experiment.input_state)
         self._use_distribution = (
-            is_dense and mistakes * distribution_work(most_expensive) <= 2 * resources.work
+            is_dense
+            and mistakes * distribution_work_or_infinity(most_expensive) <= 2 * resources.work
         )
         self._declared = self._match(_Mistake("", experiment.matrix, experiment.input_state))
 

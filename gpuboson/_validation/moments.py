@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Complexes, Floats
-from .events import Emitted, Events, pair_rates
+from .._model.emitted import Emitted
+from .events import Events, pair_rates
 
 
 class Rates(NamedTuple):

@@ -10,7 +10,8 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.types import Floats, PathLike
 from .._engines.selector import EngineSelector
-from .._exact.distribution import distribution_work, kept_distribution
+from .._exact.distribution import distribution_work_or_infinity, kept_distribution
+from .._model.emitted import Emitted
 from .._model.experiment import Experiment
 from .._model.experiment_checks import check_experiment
 from .._model.features import check_supported
@@ -18,7 +19,7 @@ from .._model.occupations import modes_of
 from .._model.shots import ShotTable
 from .._plots.figures import ReportPicture, report_figure, shots_figure
 from .._plots.panels import ExpectedMoments, FittedValues, Moments, OutcomeCounts
-from .events import Emitted, Events, has_closed_form, transfer_matrix
+from .events import Events, has_closed_form, transfer_matrix
 from .given_events import check_events_fit
 from .hypotheses import MODEL, NAMES, VALIDATED_FEATURES, LeftOut, simulate, with_visibility
 from .moments import exact_rates, measured_rates
@@ -92,7 +93,7 @@ def _outcomes(experiment: Experiment, given: Events) -> OutcomeCounts | None:
     classical = with_visibility(experiment, 0)
     if experiment.settings.scattershot:
         return None
-    if max(map(distribution_work, (experiment, classical))) > _MAX_DISTRIBUTION_WORK:
+    if max(map(distribution_work_or_infinity, (experiment, classical))) > _MAX_DISTRIBUTION_WORK:
         return None
     try:
         distributions = [kept_distribution(device, "") for device in (experiment, classical)]

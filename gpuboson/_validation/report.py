@@ -180,13 +180,12 @@ class Report:
     def _fit_rows(self) -> list[tuple[str, str]]:
         """Returns the fitted values by name, as far as they fit on a screen."""
         device = self._data.experiment
-        noise, detectors = device.settings.noise, device.settings.detectors
-        transmittance = np.array(noise.transmittance)
-        if transmittance.ndim:
-            transmittance = transmittance[device.occupied_columns]
         rows = [
-            ("efficiency", values_text(np.array(detectors.efficiency), "detectors")),
-            ("transmittance", values_text(transmittance, "sources")),
+            (
+                "efficiency",
+                values_text(np.array(device.settings.detectors.efficiency), "detectors"),
+            ),
+            ("transmittance", values_text(device.transmittance, "sources")),
         ]
         known = self._known_pairs()
         shown = list(known)

@@ -15,8 +15,9 @@ import numpy as np
 
 from .._base.types import Complexes, Floats, Indices
 from .._engines.selector import EngineSelector
+from .._model.emitted import Emitted
 from .._model.experiment import Experiment
-from .events import Emitted, Events, mean_survival, pair_rates, source_columns, transfer_matrix
+from .events import Events, mean_survival, pair_rates, source_columns, transfer_matrix
 from .likelihoods import Likelihoods
 from .statistics import StratifiedSample
 

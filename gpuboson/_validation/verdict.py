@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
+from .._model.emitted import Emitted
 from .._model.experiment import Experiment
 from .causes import likely_causes
 from .data import Resources, ValidationData
-from .events import Emitted, can_interfere
+from .events import can_interfere
 from .evidence import favoured, reuses_sources
 from .fit.fit import Fit
 from .hypotheses import MODEL, RIVALS, LeftOut

@@ -8,10 +8,11 @@ import pytest
 
 import gpuboson as gb
 from gpuboson._base.stream import Draws, Stream
+from gpuboson._model.emitted import Emitted
 from gpuboson._model.experiment_checks import check_experiment
 from gpuboson._model.settings import Settings
 from gpuboson._validation import hypotheses
-from gpuboson._validation.events import Emitted, has_closed_form, transfer_matrix
+from gpuboson._validation.events import has_closed_form, transfer_matrix
 from gpuboson._validation.moments import exact_rates
 
 from ..checker import assert_follows

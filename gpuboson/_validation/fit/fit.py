@@ -10,10 +10,11 @@ from scipy import stats
 
 from ..._base.errors import InputError
 from ..._model.apparatus import ANY_NUMBER
+from ..._model.emitted import Emitted
 from ..._model.experiment import Experiment
 from ..._model.features import feature_set
 from ..data import FittedOn, Resources, reportable
-from ..events import Emitted, Events, transfer_matrix
+from ..events import Events, transfer_matrix
 from ..hypotheses import LeftOut, leave_out_unsupported, with_visibility
 from ..report import Interval, Visibilities
 from ..visibility import why_no_visibility

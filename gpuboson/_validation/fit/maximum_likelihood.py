@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.types import Floats, Ints
-from ..._exact.distribution import distribution_work, kept_distribution
+from ..._exact.distribution import distribution_work_or_infinity, kept_distribution
 from ..._model.experiment import Experiment
 from ..._model.occupations import modes_of
 from ..data import Resources
@@ -42,7 +42,7 @@ def affordable_iterations(family: DeviceFamily, start: Parameters, work: float) 
     declared = family.declared
     if declared.settings.scattershot:
         return 0
-    work_of_one = _MIN_WORK + _SHARE_OF_FOCK_WORK * distribution_work(
+    work_of_one = _MIN_WORK + _SHARE_OF_FOCK_WORK * distribution_work_or_infinity(
         _interior_device(family, start)
     )
     distributions_per_iteration = (

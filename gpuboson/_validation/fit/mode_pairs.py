@@ -15,9 +15,10 @@ from scipy import sparse, stats
 
 from ..._base.binomial import total_distribution
 from ..._base.types import Floats, Indices
+from ..._model.emitted import Emitted
 from ..._model.experiment import Experiment
 from ..._model.occupations import occupations_of
-from ..events import Emitted, Events, hides_collisions, mean_survival, pair_rates, transfer_matrix
+from ..events import Events, hides_collisions, mean_survival, pair_rates, transfer_matrix
 from ..moments import Rates
 from .device_family import squared_overlaps
 from .normal_equations import NormalEquations

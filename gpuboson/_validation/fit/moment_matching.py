@@ -7,9 +7,10 @@ import dataclasses
 import numpy as np
 
 from ..._model.detection import Detection
+from ..._model.emitted import Emitted
 from ..._model.experiment import Experiment
 from ..data import Resources
-from ..events import Emitted, Events, has_closed_form, mean_survival, transfer_matrix
+from ..events import Events, has_closed_form, mean_survival, transfer_matrix
 from ..hypotheses import simulate, with_visibility
 from ..moments import Rates, exact_rates, measured_rates
 from ..visibility import why_no_visibility
