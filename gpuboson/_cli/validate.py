@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from .._base.errors import InputError
 from .._base.progress import say
 from .._model.experiment_checks import check_experiment
 from .._model.shots import JobDescription
@@ -31,8 +32,23 @@ def validate(
     device: DeviceOptions,
     fit: Annotated[
         bool,
-        Option("--fit", help="First fit the visibility, the efficiencies and the transmittances."),
+        Option("--fit", help="First fit the visibilities, the loss and the matrix's errors."),
     ] = False,
+    matrix_error: Annotated[
+        float | None,
+        Option(
+            metavar="X",
+            help="The relative error of the matrix's entries: 0.05 is 5% and 0.05 rad.  "
+            "[default: 0, or with --fit an estimate]",
+        ),
+    ] = None,
+    rival: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=FILE",
+            help="Samples of your own classical alternative, read as EVENTS is. It may be repeated.",
+        ),
+    ] = None,
     seed: Annotated[
         int | None,
         Option(
@@ -70,19 +86,39 @@ def validate(
     """
     from .._plots.figures import check_target
 
+    rival_files = _rival_files(rival or [])
     if picture is not None:
-        refuse_to_overwrite(check_target(picture), [*source.files(), *device.files(), samples])
+        files = [*source.files(), *device.files(), samples, *rival_files.values()]
+        refuse_to_overwrite(check_target(picture), files)
     job = load_with_events(source, photons, samples, events, device)
+    rivals = {name: events.load(path, len(job.matrix)) for name, path in rival_files.items()}
     # This import takes a second, so it comes after the checks that may refuse the files.
     from .._validation.validate import validate
 
     options = {"fit": fit, "rng": seed, "level": level, "budget": budget, "progress": True}
     keywords: dict[str, Any] = {**job.settings.keywords(), **options, **engine.keywords()}
-    report = validate(job.matrix, job.state, job.shots, **keywords)
+    report = validate(
+        job.matrix, job.state, job.shots, matrix_error=matrix_error, rivals=rivals, **keywords
+    )
     say(f"seed: {report.seed}")
     print(json.dumps(report.to_dict(), indent=2) if as_json else report, flush=True)
     if picture is not None:
         report.plot(picture)
+
+
+def _rival_files(values: list[str]) -> dict[str, Path]:
+    """Reads the values of ``--rival``."""
+    files = {}
+    for value in values:
+        name, _, path = value.partition("=")
+        if not name or not path:
+            raise InputError(
+                f"--rival must be NAME=FILE, but is {value!r}; give one such as thermal=thermal.csv."
+            )
+        if name in files:
+            raise InputError(f"--rival has the name {name!r} twice; give each rival its own.")
+        files[name] = Path(path).expanduser()
+    return files
 
 
 @with_groups

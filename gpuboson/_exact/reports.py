@@ -122,6 +122,12 @@ def log_reports(
     return logs
 
 
+def report_work(experiment: Experiment, outcomes: Outcomes) -> float:
+    """Returns about the work of `log_reports` without post-selection, as `_plan_outcomes` counts."""
+    jobs = by_input(experiment, outcomes.inputs, np.arange(len(outcomes.modes)))
+    return sum(_plan_outcomes(job, outcomes.modes[places])[0] for job, places in jobs)
+
+
 def _look_up(table: Distribution, modes: Ints) -> Floats:
     """Returns the log of a table's probability for each row of sorted modes, padded with -1."""
     occupations, probabilities = table

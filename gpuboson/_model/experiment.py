@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._base.types import Complexes, Floats, Indices, Ints
 from .apparatus import Scattershot, distinct_values
@@ -63,6 +63,8 @@ class Experiment:
         occupied: (..., m, c), the c occupied columns. They are orthonormal, unless they are lossy.
         first_index: for one or more consecutive matrices of the caller's stack, the index there of
             the first.
+        recorded: (events, n), the columns that fired in a scattershot device's events. If it is
+            given, the shots have these inputs in turn, whatever post-selection makes of them.
     """
 
     matrix: Complexes
@@ -70,6 +72,7 @@ class Experiment:
     settings: Settings
     occupied: Complexes
     first_index: int = 0
+    recorded: Ints | None = None
 
     @property
     def is_stack(self) -> bool:
@@ -234,6 +237,11 @@ class Experiment:
     def with_settings(self, **changes: Any) -> Experiment:
         """Returns the experiment with these fields of its settings replaced, unchecked."""
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
+
+    def recorded_columns(self, shots: NDArray[np.uint64]) -> Ints:
+        """Returns (trials, n): the `recorded` input of each of these shots."""
+        assert self.recorded is not None
+        return self.recorded.take((shots % np.uint64(len(self.recorded))).astype(np.intp), axis=0)
 
     def interfering(self) -> Floats:
         """The probability that each source's photon enters and interferes, shaped as `survival`."""

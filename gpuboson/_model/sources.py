@@ -111,7 +111,9 @@ class Sources:
         For a stack, `matrices` (trials,) says which of its matrices each trial goes through.
         """
         n = self._experiment.photons
-        if self._experiment.settings.scattershot:
+        if self._experiment.recorded is not None:
+            columns = self._experiment.recorded_columns(draws.shots)
+        elif self._experiment.settings.scattershot:
             columns = random_subsets(draws, n, len(self._columns))
         else:
             columns = self._columns[None].repeat(len(draws), axis=0)

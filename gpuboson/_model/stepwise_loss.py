@@ -37,6 +37,7 @@ class StepwiseLossExperiment(Experiment):
             experiment.settings,
             experiment.occupied,
             experiment.first_index,
+            experiment.recorded,
         )
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from .._base.types import Floats, PathLike
 from .._files.atomic import Draft, as_path, replacing
 from . import panels
 from .panels import ExpectedMoments, FittedValues, Moments, OutcomeCounts
+
+_TITLE_WIDTH = 135  # characters
 
 
 def _figure_class() -> Any:
@@ -46,7 +49,7 @@ def _figure(path: PathLike | None, rows: int, columns: int) -> tuple[Any, Any]:
         from matplotlib.pyplot import figure as new_figure
     else:
         check_target(path)
-    figure = new_figure(figsize=(5.6 * columns, 3.8 * rows), layout="constrained")
+    figure = new_figure(figsize=(5.6 * columns, 4.1 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
@@ -82,30 +85,32 @@ class ReportPicture:
     Attributes:
         probabilities: for a small device, the counts of its outcomes. For a larger one, the
             log-probabilities that `panels.draw_probabilities` takes.
-        evidence: the log-likelihoods that `panels.draw_evidence` takes, of shape (events, 4).
+        evidence: the log-likelihoods that `panels.draw_evidence` takes.
+        fitted: the results of a fit. With them, the model is labelled as fitted.
     """
 
     verdict: str
     observed: Moments
     expected: ExpectedMoments | None
     probabilities: OutcomeCounts | dict[str, Floats] | str
-    evidence: Floats | str
+    evidence: dict[str, Floats] | str
     fitted: FittedValues | None
 
 
 def report_figure(picture: ReportPicture, path: PathLike | None) -> Any:
     """Returns the figure of a validation, and saves it if `path` is given."""
     figure, axes = _figure(path, rows=3 if picture.fitted else 2, columns=2)
-    panels.draw_occupations(axes[0], picture.observed, picture.expected)
-    panels.draw_correlations(axes[1], picture.observed, picture.expected)
+    model = "fitted model" if picture.fitted else "model"
+    panels.draw_occupations(axes[0], picture.observed, picture.expected, model)
+    panels.draw_correlations(axes[1], picture.observed, picture.expected, model)
     if isinstance(picture.probabilities, OutcomeCounts):
-        panels.draw_outcomes(axes[2], picture.probabilities)
+        panels.draw_outcomes(axes[2], picture.probabilities, model)
     else:
-        panels.draw_probabilities(axes[2], picture.probabilities)
-    panels.draw_evidence(axes[3], picture.evidence)
+        panels.draw_probabilities(axes[2], picture.probabilities, model)
+    panels.draw_evidence(axes[3], picture.evidence, model)
     if picture.fitted:
         panels.draw_visibilities(axes[4], picture.fitted)
         panels.draw_efficiencies(axes[5], picture.fitted)
-    title = f"{picture.observed.events:,} events. {picture.verdict}"
-    figure.suptitle(title, wrap=True, fontsize="medium")
+    title = f"{picture.verdict} ({picture.observed.events:,} events)"
+    figure.suptitle(textwrap.fill(title, _TITLE_WIDTH), fontsize="medium", parse_math=False)
     return _saved(figure, path)

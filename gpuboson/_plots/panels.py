@@ -5,6 +5,7 @@ The colours are from Okabe and Ito's palette for colour-blind readers. Lines dif
 
 from __future__ import annotations
 
+import itertools
 import textwrap
 from dataclasses import dataclass
 from typing import Any
@@ -20,9 +21,11 @@ _STYLES: dict[str, dict[str, Any]] = {
     "uniform": {"color": "#009E73", "linestyle": ":"},
     "mean-field": {"color": "#CC79A7", "linestyle": "-."},
 }
+_OTHER_COLOURS = "#E69F00", "#56B4E9", "#000000"  # for the caller's own rivals
 _MOST_POINTS = 60  # more points than this are sorted by their expected value, or put in bins
 _MOST_LABELLED_OUTCOMES = 40  # with more outcomes, the axis has no label for each
-_MOST_ANNOTATED_SOURCES = 7  # with more sources, visibilities are shown only as colours
+_MOST_LABELLED_PAIRS = 28  # of sources
+_LEGEND_COLUMNS = 3
 _DECISIVE_LOG_RATIO = 30  # the limit of the axis for log10 of a likelihood ratio
 
 
@@ -76,12 +79,20 @@ class FittedValues:
         sources: the input mode of each source.
         visibilities: the estimate and the lower and upper ends of its interval, each of shape
             (sources, sources), or the reason why there are none.
-        efficiencies: the efficiency of each output mode's detector.
+        efficiencies: the same for each output mode's detector, each of shape (modes,).
     """
 
     sources: Indices
     visibilities: tuple[Floats, Floats, Floats] | str
-    efficiencies: Floats
+    efficiencies: tuple[Floats, Floats, Floats] | str
+
+
+def _draw_legend(axes: Any) -> None:
+    """Puts the legend between the title and the frame, where it can hide no data."""
+    rows = -(-len(axes.get_legend_handles_labels()[1]) // _LEGEND_COLUMNS)
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+    axes.legend(ncols=_LEGEND_COLUMNS, fontsize="small", frameon=False, columnspacing=1, **place)
+    axes.set_title(axes.get_title(), pad=9 + 13 * rows)
 
 
 def _draw_observed(axes: Any, x: Any, y: Any, errors: Any, many: bool = False) -> None:
@@ -94,13 +105,15 @@ def _draw_observed(axes: Any, x: Any, y: Any, errors: Any, many: bool = False) -
         y,
         errors,
         fmt="o",
-        label="observed, \u00b1 1 standard error",
+        label="observed, \u00b1 1 s.e.",
         **style,
         **_STYLES["observed"],
     )
 
 
-def draw_occupations(axes: Any, observed: Moments, expected: ExpectedMoments | None) -> None:
+def draw_occupations(
+    axes: Any, observed: Moments, expected: ExpectedMoments | None, model: str = "model"
+) -> None:
     """Draws each mode's mean occupation, beside the expected one if that is known."""
     positions = np.arange(len(observed.means))
     many = len(positions) > _MOST_POINTS
@@ -113,19 +126,21 @@ def draw_occupations(axes: Any, observed: Moments, expected: ExpectedMoments | N
             expected.model.means[order],
             edges,
             baseline=None,
-            label="expected",
+            label=f"expected: {model}",
             linewidth=1.5,
             zorder=3 if many else 0,
             **style,
         )
     label = "output mode" if order is positions else "output modes, sorted by expected mean"
-    axes.set(title="Occupations", xlabel=label, ylabel="mean photons", ylim=(0, None))
+    axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    axes.set(title="Occupations", xlabel=label, ylabel="mean photons")
     axes.locator_params(axis="x", integer=True)
-    axes.margins(y=0.25)
-    axes.legend(fontsize="small")
+    _draw_legend(axes)
 
 
-def draw_correlations(axes: Any, observed: Moments, expected: ExpectedMoments | None) -> None:
+def draw_correlations(
+    axes: Any, observed: Moments, expected: ExpectedMoments | None, model: str = "model"
+) -> None:
     """Draws each pair's covariance against the expected one, or as a heat map if none is given."""
     axes.set_title("Two-mode correlations")
     count = len(observed.covariance)
@@ -153,22 +168,22 @@ def draw_correlations(axes: Any, observed: Moments, expected: ExpectedMoments | 
     x = means(expected.model.covariance[pairs])
     errors = np.sqrt(means(noise) / [len(members) for members in bins])
     _draw_observed(axes, x, means(observed.covariance[pairs]), errors)
-    axes.plot(x, x, label="indistinguishable", **_STYLES["indistinguishable"])
+    axes.plot(x, x, label=model, **_STYLES["indistinguishable"])
     if expected.classical:
-        style = _STYLES["distinguishable"] | ({} if binned else {"linestyle": "", "marker": "x"})
+        style = _STYLES["distinguishable"] | {"linestyle": "", "marker": "x"}
         axes.plot(x, means(expected.classical.covariance[pairs]), label="distinguishable", **style)
     qualifier = ", in 25 bins of mode pairs" if binned else " of a pair of modes"
     axes.set(xlabel=f"expected covariance{qualifier}", ylabel="covariance")
     axes.locator_params(axis="x", nbins=5)
-    axes.legend(fontsize="small")
+    _draw_legend(axes)
     return None
 
 
-def draw_outcomes(axes: Any, outcomes: OutcomeCounts) -> None:
+def draw_outcomes(axes: Any, outcomes: OutcomeCounts, model: str) -> None:
     """Draws each outcome's expected count as a bar, and the observed one on it."""
     positions = np.arange(len(outcomes.names))
     colour = _STYLES["indistinguishable"]["color"]
-    axes.bar(positions, outcomes.model, label="expected", color=colour, alpha=0.45)
+    axes.bar(positions, outcomes.model, label=f"expected: {model}", color=colour, alpha=0.45)
     style = _STYLES["distinguishable"] | {"linestyle": "", "marker": "x", "markersize": 3.5}
     axes.plot(positions, outcomes.classical, label="distinguishable", **style)
     _draw_observed(axes, positions, outcomes.observed, np.sqrt(outcomes.observed))
@@ -179,10 +194,10 @@ def draw_outcomes(axes: Any, outcomes: OutcomeCounts) -> None:
     else:
         label += ", most probable first"
     axes.set(title="Outcomes", xlabel=label, ylabel="events", ylim=(0, None))
-    axes.legend(fontsize="small")
+    _draw_legend(axes)
 
 
-def draw_probabilities(axes: Any, logs: dict[str, Floats] | str) -> None:
+def draw_probabilities(axes: Any, logs: dict[str, Floats] | str, model: str = "model") -> None:
     """Draws a histogram of log-probabilities for each set of events, or says why there is none.
 
     `logs` maps "observed", or the name of a simulated sampler, to the natural logarithm of each of
@@ -202,28 +217,31 @@ def draw_probabilities(axes: Any, logs: dict[str, Floats] | str) -> None:
         style = {"linewidth": 1.5, **_STYLES[name]}
         if name == "observed":
             style = {"fill": True, "color": "#BBBBBB"}
-        axes.stairs(fractions, edges, label=name, **style)
+        label = model if name == "indistinguishable" else name
+        axes.stairs(fractions, edges, label=label, **style)
     axes.set(
         xlabel="log\u2081\u2080 of the probability for identical photons", ylabel="share of events"
     )
-    axes.legend(fontsize="small")
+    _draw_legend(axes)
     return None
 
 
-def draw_evidence(axes: Any, logs: Floats | str) -> None:
-    """Draws the running log-likelihood ratio against each alternative, or says why there is none.
+def draw_evidence(axes: Any, logs: dict[str, Floats] | str, model: str) -> None:
+    """Draws the running log-likelihood ratio against each rival, or says why there is none.
 
-    `logs` has shape (events, 4). It holds each event's log-likelihood for indistinguishable
-    photons, and for distinguishable, uniform and mean-field sampling. A line leaves the panel once
-    its ratio is decisive.
+    `logs` has each event's log-likelihood under the model, and then under each rival by its name. A
+    line leaves the panel once its ratio is decisive.
     """
-    axes.set_title("Evidence for indistinguishable photons")
+    axes.set_title(f"Evidence for the {model}")
     if isinstance(logs, str):
         return _draw_reason(axes, logs)
-    running = np.cumsum(logs[:, :1] - logs, axis=0) / np.log(10)
-    shown = np.unique(np.geomspace(1, len(logs), 600).round().astype(int))
-    for index, name in enumerate(["distinguishable", "uniform", "mean-field"], 1):
-        axes.plot(shown, running[shown - 1, index], label=f"against {name}", **_STYLES[name])
+    of_model, *of_rivals = logs.values()
+    running = np.cumsum(of_model - np.array(of_rivals), axis=1) / np.log(10)
+    shown = np.unique(np.geomspace(1, len(of_model), 600).round().astype(int))
+    colours = itertools.cycle(_OTHER_COLOURS)
+    for name, ratios in zip(list(logs)[1:], running, strict=True):
+        style = _STYLES.get(name) or {"color": next(colours)}
+        axes.plot(shown, ratios[shown - 1], label="against " + name.replace("$", r"\$"), **style)
     axes.axhline(0, color="#888888", linewidth=0.8)
     ends = 1.1 * np.array([running.min() - 2, running.max() + 2])
     axes.set(
@@ -232,39 +250,57 @@ def draw_evidence(axes: Any, logs: Floats | str) -> None:
         xlabel="events, in random order",
         ylabel="log\u2081\u2080 of the likelihood ratio",
     )
-    axes.legend(fontsize="small")
+    _draw_legend(axes)
     return None
 
 
+def _draw_fitted(axes: Any, estimate: Floats, low: Floats, high: Floats) -> None:
+    """Draws fitted values of at most 1 side by side, with their intervals as error bars."""
+    many = len(estimate) > _MOST_POINTS
+    axes.errorbar(
+        np.arange(len(estimate)),
+        estimate,
+        np.array([estimate - low, high - estimate]).clip(0),
+        fmt="o",
+        color=_STYLES["indistinguishable"]["color"],
+        markersize=1.5 if many else 4,
+        elinewidth=0.4 if many else 1.2,
+        capsize=0 if many else 3,
+        label="fitted, with its 95% interval",
+    )
+    axes.set(xlim=(-0.6, len(estimate) - 0.4), ylim=(min(0.5, low.min()) - 0.03, 1.03))
+    axes.grid(axis="y", color="#DDDDDD")
+    _draw_legend(axes)
+
+
 def draw_visibilities(axes: Any, fitted: FittedValues) -> None:
-    """Draws the matrix of the pairs' visibilities, with their intervals if there is room."""
+    """Draws the visibility of each pair of sources that the fit determines."""
     axes.set_title("Visibilities of the pairs of sources")
     if isinstance(fitted.visibilities, str):
         return _draw_reason(axes, fitted.visibilities)
-    count = len(fitted.sources)
-    estimate, low, high = fitted.visibilities
-    values = np.where(np.eye(count, dtype=bool), np.nan, estimate)
-    lowest = min(0.5, float(np.nanmin(values)))
-    image = axes.imshow(values, cmap="viridis", vmin=lowest, vmax=1, aspect="auto")
-    axes.figure.colorbar(image, ax=axes, label="Hong-Ou-Mandel visibility")
-    for i, j in np.argwhere(~np.isnan(values)) if count <= _MOST_ANNOTATED_SOURCES else ():
-        text = f"{values[i, j]:.2f}\n{low[i, j]:.2f}\u2013{high[i, j]:.2f}"
-        colour = "black" if values[i, j] > (lowest + 1) / 2 else "white"
-        size = "small" if count < 6 else "xx-small"
-        axes.text(j, i, text, ha="center", va="center", color=colour, fontsize=size)
-    ticks = np.arange(0, count, 1 + count // 17)
-    axes.set_xticks(ticks, fitted.sources[ticks])
-    axes.set_yticks(ticks, fitted.sources[ticks])
-    axes.set(xlabel="input mode", ylabel="input mode")
+    first, second = np.nonzero(np.triu(~np.isnan(fitted.visibilities[0]), 1))
+    _draw_fitted(axes, *(matrix[first, second] for matrix in fitted.visibilities))
+    places, label = np.arange(len(first)), "the pair's input modes"
+    names = [
+        f"{fitted.sources[i]}, {fitted.sources[j]}" for i, j in zip(first, second, strict=True)
+    ]
+    if len(first) > _MOST_LABELLED_PAIRS:
+        sources, places = np.unique(first, return_index=True)
+        names, label = list(map(str, fitted.sources[sources])), "pairs, by their first input mode"
+    axes.set_xticks(places, names, rotation=90 * (len(names) > 10), fontsize="small")
+    axes.set(xlabel=label, ylabel="Hong-Ou-Mandel visibility")
     return None
 
 
 def draw_efficiencies(axes: Any, fitted: FittedValues) -> None:
     """Draws each detector's fitted efficiency."""
-    colour = _STYLES["indistinguishable"]["color"]
-    axes.bar(np.arange(len(fitted.efficiencies)), fitted.efficiencies, color=colour, alpha=0.45)
-    axes.set(title="Fitted detectors", xlabel="output mode", ylabel="efficiency", ylim=(0, 1.05))
+    axes.set_title("Efficiencies of the detectors")
+    if isinstance(fitted.efficiencies, str):
+        return _draw_reason(axes, fitted.efficiencies)
+    _draw_fitted(axes, *fitted.efficiencies)
+    axes.set(xlabel="output mode", ylabel="efficiency")
     axes.locator_params(axis="x", integer=True)
+    return None
 
 
 def _draw_reason(axes: Any, reason: str) -> None:

@@ -19,6 +19,7 @@ from .._engines.trial_plans import TrialPlan
 from .._model.coincidences import AllowedTotals, Coincidences
 from .._model.detection import Detection, row_counts
 from .._model.experiment import Experiment
+from .._model.recorded_coincidences import RecordedCoincidences
 from .._model.sources import NOWHERE, Photons, Sources
 from .._model.superposed_source import ConditionedSource, SuperposedSource
 from .algorithm import Algorithm, EarlyStops, SampledTrials
@@ -72,7 +73,8 @@ class Device:
             superposed = None if self.enumerated else self._sources
             self.interferometer = Interferometer.of(experiment, superposed=superposed)
         elif rules.detected is not None and self.selective and not experiment.ideal:
-            self.coincidences = coincidences = Coincidences(experiment, self.detection)
+            kind = Coincidences if experiment.recorded is None else RecordedCoincidences
+            self.coincidences = coincidences = kind(experiment, self.detection)
             self.numbers_per_trial = 3 * experiment.photons + coincidences.uniforms
             self.interferometer = Interferometer.of(experiment, coincidences)
         else:

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.progress import progress_between
-from .._base.types import Mask, ProgressCallback
+from .._base.types import Indices, Mask, ProgressCallback
 from .._engines.selector import EngineSelector
 from .._model.detection import Detection
 from .._model.experiment import Experiment
-from .._sums.repeats import run_lengths
 from . import hypotheses
-from .events import Events, has_closed_form
-from .hypotheses import MIN_REFERENCE_EVENTS, MODEL, RIVALS, LeftOut
+from .events import Events, has_closed_form, with_inputs_of, within_pixels
+from .extra_counts import unlit_modes
+from .hypotheses import IN_ORDER, MIN_EXACT_EVENTS, MIN_REFERENCE_EVENTS, MODEL, RIVALS, LeftOut
+from .matrix_errors import allowance
 from .mean_field import mean_field
 from .scores import Scorer, Scores
 from .statistics import StratifiedSample
@@ -35,12 +37,15 @@ _OTHER_VISIBILITIES_SHARE = 0.15
 _RIVAL_SAMPLES_SHARE = 0.08
 _CHEAP_SCORES_SHARE = 0.1
 _PERMANENTS_SHARE = 0.12  # for each of: the observed events, the model, and all the rivals
+_FEW_PERMANENTS, _FEW_PERMANENTS_SHARE = 150, 0.2  # the share is larger, to reach so many events
+_ALLOWANCE_SHARE = 0.05
 _TESTS_SHARE = 0.5
 _WORK_PER_EVENT = 20_000  # of the tests
 # A rival or the closed form may take this much whatever the budget: a twentieth of a second.
 _MIN_WORK = 1e8
 
-# Names a set of events: "observed", a hypothesis, or the visibility at which it was sampled.
+# Names a set of events: "observed", `IN_ORDER`, a hypothesis, or the visibility at which the model
+# was sampled.
 SetName = str | float
 
 
@@ -63,6 +68,14 @@ class Resources:
         return Resources((stop - start) * self.work, self.selector, self.rng, on_progress)
 
 
+class Declaration(NamedTuple):
+    """What the caller of `validate` has stated: the device, its ``matrix_error`` and the level."""
+
+    device: Experiment
+    matrix_error: float | None
+    level: float
+
+
 class FittedOn(NamedTuple):
     """The events that a model was fitted to.
 
@@ -70,81 +83,144 @@ class FittedOn(NamedTuple):
         events: a mask over the given events.
         effective_size: the number of events that would give the fit's statistical errors. It is
             lower than their true number if the fit has sampling errors of its own.
+        parameters: about how many values were fitted.
     """
 
     events: Mask
     effective_size: float
+    parameters: float
 
 
 class ValidationData:
     """A device's events, reference events under each hypothesis, and the scores of all.
 
-    A pickled `Report` holds this object, so its attributes must keep their names.
+    Args:
+        model: the device, as declared or as fitted.
+        given: all its events.
+        resources: for the references and the scores.
+        fitted_on: the events that the model was fitted to, if any.
+        matrix_error: the error of the model's matrix, where no fit has removed it.
+        rivals: the events of the caller's own rivals, by name.
 
     Attributes:
-        experiment: the model, as declared or as fitted.
-        given: all the device's events.
-        unreportable: the number of them that the detectors and the post-selection do not allow.
-        fitted: the number that were used for the fit, and so cannot be tested.
+        experiment: the device that is sampled: the model, with the inputs of the `events`, and with
+            the damping of the `allowance` unless a fit has included that.
+        allowance: what the errors of the matrix may do.
+        unreportable: the number of events that the detectors and the post-selection do not allow.
+        held_out: a mask over the given events, of those that no fit has used.
+        fitted: the number of the others, which cannot be tested.
         unused: the number that the budget leaves out.
         events: the remaining ones, which are tested, in random order.
-        inflation: the factor by which the fit's errors raise the variance of a test statistic.
-        visibility: the model's ``indistinguishability``.
+        in_order: the indices of the given events that are followed over time. It is empty if they
+            seem to be sorted.
+        visibility: the experiment's ``indistinguishability``.
         closed_form: the model's exact mean scores, or None if they are not known.
+        rivals: the names of the three built-in rivals, and then of the caller's.
         references: the simulated events, by hypothesis or by visibility.
         missing: the reason for each absent reference. The key "permanents" has the reason why no
             probabilities were computed.
-        scores: the scores of each reference, and under "observed" those of `events`.
+        scores: the scores of each reference, under "observed" those of `events`, and under
+            `IN_ORDER` those of `in_order`.
         acceptance: for each exactly sampled reference, the share of trials that post-selection
             keeps.
     """
 
     def __init__(
         self,
-        experiment: Experiment,
+        model: Experiment,
         given: Events,
         resources: Resources,
         fitted_on: FittedOn | None = None,
+        matrix_error: float = 0,
+        rivals: Mapping[str, Events] | None = None,
     ) -> None:
-        self.experiment = experiment
-        self.given = given
-        judged = reportable(experiment, given)
-        self.unreportable = len(given) - int(judged.sum())
-        work = resources.work
-        scorer = Scorer(experiment, resources.selector, _PERMANENTS_SHARE * work)
-        self.fitted = 0
-        if fitted_on is not None:
-            self.fitted = int(fitted_on.events.sum())
-            judged &= ~fitted_on.events
+        self.model, self.given, self.fitted_on = model, given, fitted_on
+        allowed = reportable(model, given)
+        self.unreportable = len(given) - int(allowed.sum())
+        work, rng = resources.work, resources.rng
+        scorer = Scorer(model, resources.selector, _PERMANENTS_SHARE * work)
+        self.held_out = ~fitted_on.events if fitted_on else np.ones(len(given), bool)
+        self.fitted = len(given) - int(self.held_out.sum())
         max_tested = max(
             _AMPLE_EVENTS,
             int(_TESTS_SHARE * work / (_WORK_PER_EVENT + scorer.work_without_permanents)),
         )
-        self.events = given[resources.rng.permutation(np.flatnonzero(judged))[:max_tested]]
-        self.unused = int(judged.sum()) - len(self.events)
-        self.inflation = 1 + len(self.events) / fitted_on.effective_size if fitted_on else 1.0
-        self.visibility = experiment.settings.noise.indistinguishability
+        (judged,) = np.nonzero(allowed & self.held_out)
+        self.events = given[rng.permutation(judged)[:max_tested]]
+        self.unused = len(judged) - len(self.events)
+        self.in_order: Indices = np.flatnonzero(allowed & (not given.seem_sorted()))
+        self.in_order = self.in_order[:: 1 + len(self.in_order) // max_tested]
+
+        self.allowance = allowance(model, self.events, matrix_error, _ALLOWANCE_SHARE * work, rng)
+        if fitted_on:
+            self.allowance = self.allowance._replace(damping=1.0)
+        self.experiment = with_inputs_of(model, self.events)
+        self.visibility = model.settings.noise.indistinguishability * self.allowance.damping
+        if self.allowance.damping < 1:
+            self.experiment = hypotheses.with_visibility(self.experiment, self.visibility)
+        self.rivals = *RIVALS, *(rivals or ())
         self.references: dict[SetName, Events] = {}
         self.missing: dict[SetName, str] = {}
         self.acceptance: dict[SetName, float] = {}
 
-        use_closed_form = has_closed_form(experiment) and scorer.mean_work <= max(work, _MIN_WORK)
+        use_closed_form = has_closed_form(model) and scorer.mean_work <= max(work, _MIN_WORK)
         self.closed_form = scorer.mean_scores() if use_closed_form else None
         if len(self.events):
             # All references together hold some four times as many events as the model's.
             affordable = _CHEAP_SCORES_SHARE * work / scorer.work_without_permanents / 4
             wanted = np.clip(_AMPLE_EVENTS, 3 * len(self.events), 8 * len(self.events))
             wanted = min(wanted, _MAX_MODEL_EVENTS, affordable)
-            self._draw_references(int(max(_MIN_MODEL_EVENTS, wanted)), resources)
+            count = int(max(_MIN_MODEL_EVENTS, wanted))
+            self._draw_references(count, resources)
+            for name, events in (rivals or {}).items():
+                self._add_rival(name, events[rng.permutation(len(events))], count)
         else:
-            self.missing = dict.fromkeys(hypotheses.NAMES, "the model allows none of the events")
+            reason = "the model allows none of the events"
+            self.missing = dict.fromkeys((MODEL, *self.rivals), reason)
         resources.on_progress(0.6)
-        self.scores = self._score(scorer, _PERMANENTS_SHARE * work)
+        self.scores = self._score(scorer, work)
 
     def sample(self, name: SetName, score: str) -> StratifiedSample | None:
         """Returns one score of the set of events with this name, or None if it has none."""
         found = self.scores[name].sample(score) if name in self.scores else None
         return found if found and len(found.values) else None
+
+    @property
+    def inflation_by_fit(self) -> float:
+        """The factor by which the errors of a fit raise the variance of a test's statistic."""
+        return 1 + len(self.events) / self.fitted_on.effective_size if self.fitted_on else 1.0
+
+    def inflation(self, score: str | None, against: SetName | None) -> float:
+        """Returns the factor by which the errors of a fit and of the matrix raise a test's variance.
+
+        Args:
+            score: the score whose mean is compared, or None for any other statistic.
+            against: the reference that the events are compared with, or None for a closed form.
+        """
+        if not self.allowance.other:
+            return self.inflation_by_fit
+        of_score = "collisions" if score == "sharing" else score or "sizes"
+        observed = self.sample("observed", of_score)
+        reference = None if against is None else self.sample(against, of_score)
+        assert observed is not None
+        count = 1 / (1 / len(observed.values) + (1 / len(reference.values) if reference else 0))
+        of_matrix = self.allowance.other
+        if score and score in self.allowance.shifts:
+            values = observed.values if score == "sizes" else observed.centred()
+            of_matrix = self.allowance.shifts[score] / max(float(values.var()), 1 / len(values))
+        return self.inflation_by_fit + count * of_matrix
+
+    def _add_rival(self, name: str, events: Events, count: int) -> None:
+        """Takes up to `count` of a rival's own events, of the observed sizes, as its reference."""
+        sizes = np.unique(self.events.sizes)
+        events = events[np.isin(events.sizes, sizes)][:count]
+        if np.count_nonzero(events.sizes) >= MIN_EXACT_EVENTS:
+            self.references[name] = events
+        else:
+            self.missing[name] = (
+                f"fewer than {MIN_EXACT_EVENTS} of its samples pass the selection with as many "
+                "photons as an event"
+            )
 
     def _draw_references(self, count: int, resources: Resources) -> None:
         """Fills `references`: `count` events for the model and mean-field, and half for others."""
@@ -152,7 +228,8 @@ class ValidationData:
 
         def exact(name: SetName, visibility: float, count: int, work: float, seed: int) -> Events:
             device = hypotheses.with_visibility(experiment, visibility)
-            found = hypotheses.simulate(device, count, work, seed, resources.selector)
+            least = MIN_EXACT_EVENTS if name == MODEL else MIN_REFERENCE_EVENTS
+            found = hypotheses.simulate(device, count, work, seed, resources.selector, least)
             self.acceptance[name] = found.acceptance
             return found.events
 
@@ -178,17 +255,25 @@ class ValidationData:
                 self.missing[name] = str(reason)
 
     def _score(self, scorer: Scorer, work: float) -> dict[SetName, Scores]:
-        """Returns the scores of every set. `work` limits the permanents of the observed events."""
+        """Returns the scores of every set, with as many permanents as their share of `work` buys."""
         sets: dict[SetName, Events] = {"observed": self.events, **self.references}
+        if len(self.in_order):
+            sets[IN_ORDER] = self.given[self.in_order]
         quota: dict[SetName, int] = {}
         try:
             if MODEL in self.missing:
                 raise LeftOut(self.missing[MODEL])
-            affordable = affordable_permanents(scorer, self.events, sets[MODEL], work)
+            most = affordable_permanents(
+                scorer, self.events, sets[MODEL], _FEW_PERMANENTS_SHARE * work
+            )
+            usual = int(most * _PERMANENTS_SHARE / _FEW_PERMANENTS_SHARE)
+            affordable = max(usual, min(most, _FEW_PERMANENTS))
             quota = {"observed": affordable, MODEL: affordable}
-            for rival in set(RIVALS).intersection(sets):
+            for rival in set(self.rivals).intersection(sets):
                 is_wanted = np.cumsum(sets[rival].sizes > 1) <= _MAX_RIVAL_PERMANENTS
-                quota[rival] = min(affordable // len(RIVALS), int(is_wanted.sum()))
+                # Only their permanents can reject a pairwise sampler, or such a rival of the caller.
+                share = 1 / 6 if rival in ("uniform", "mean-field") else 2 / 3
+                quota[rival] = min(math.ceil(affordable * share), int(is_wanted.sum()))
         except LeftOut as reason:
             self.missing["permanents"] = str(reason)
         scores = scorer.score_together(list(sets.values()), [quota.get(name, 0) for name in sets])
@@ -201,7 +286,7 @@ def affordable_permanents(scorer: Scorer, events: Events, reference: Events, wor
     Raises:
         LeftOut: none of the `events`, or too few of the `reference`, would get probabilities.
     """
-    least = MIN_REFERENCE_EVENTS // 2
+    least = MIN_EXACT_EVENTS
     mean_work = 1.0
     for sizes, needed in (events.sizes, 1), (reference.sizes, least):
         works = scorer.likelihoods.work(sizes)
@@ -222,7 +307,7 @@ def reportable(experiment: Experiment, events: Events) -> Mask:
     detection = Detection(experiment)
     sizes = events.sizes
     dark = np.broadcast_to(settings.detectors.dark_count, experiment.modes) > 0
-    reached = experiment.isometry[: experiment.modes].any(axis=1) | dark
+    reached = experiment.isometry[: experiment.modes].any(axis=1) & ~unlit_modes(experiment) | dark
     reached = np.append(reached, True)  # for the -1 that stands for no photon
     allowed = detection.accepts(events.modes)
     allowed &= (sizes <= detection.width) & reached[events.modes].all(axis=1)
@@ -232,8 +317,7 @@ def reportable(experiment: Experiment, events: Events) -> Mask:
         all_enter &= not experiment.photon_numbers[:, 0].any()
     none_lost = all_enter and len(experiment.isometry) == experiment.modes
     if settings.detectors._merges:
-        pixels = np.append(settings.detectors._pixels_by_mode(experiment.modes), np.inf)
-        allowed &= (run_lengths(events.modes) <= pixels[events.modes]).all(axis=1)
+        allowed &= within_pixels(experiment, events)
     elif none_lost:
         allowed &= sizes >= experiment.photons
     return allowed

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -14,11 +15,14 @@ from .._model.experiment import Experiment
 from .._model.features import feature_set
 from .._model.occupations import distinct_places, photons_of
 from .._model.shots import ShotTable
+from .._sums.repeats import run_lengths
 
 # The features for which `pair_rates` is exact.
 _CLOSED_FORM_FEATURES = feature_set(
     "lossy brightness transmittance indistinguishability photon_numbers efficiency"
 )
+_MAX_COUNTED_INPUTS = 20_000
+_MIN_EVENTS_PER_INPUT = 4  # on average, for the inputs to be strata
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,27 @@ class Events:
         firsts, places = distinct_places(rows)
         return self[firsts], places
 
+    def strata(self, by_size: bool = True) -> Indices:
+        """Returns (events,): labels that are equal for the same size and, if few, the same input."""
+        labels = self.sizes * by_size
+        if self.inputs is not None:
+            firsts, inputs = distinct_places(self.inputs)
+            if len(firsts) * _MIN_EVENTS_PER_INPUT <= len(self):
+                labels = labels * len(firsts) + inputs
+        return labels
+
+    def seem_sorted(self) -> bool:
+        """Whether their order is that of a table of counts, or of a sort, and not that of time."""
+        outcomes = distinct_places(self.modes)[1]
+        padded = np.pad(self.modes, ((0, 0), (0, 1)), constant_values=-1)
+        for key in outcomes, self.sizes, padded[:, 0] + 1, padded.max(axis=1) + 1:
+            counts = np.bincount(key)
+            repeats, by_chance = (key[1:] == key[:-1]).sum(), counts @ (counts - 1) / len(self)
+            changes, expected_changes = len(self) - 1 - repeats, len(self) - 1 - by_chance
+            if repeats > 4 * by_chance + 5 or 4 * changes + 4 < expected_changes:
+                return True
+        return False
+
     @property
     def sizes(self) -> Indices:
         """(events,): the number of photons in each event."""
@@ -88,6 +113,51 @@ def source_columns(experiment: Experiment, inputs: Ints | None) -> Ints:
     return occupied_columns(experiment, inputs)
 
 
+def with_inputs_of(experiment: Experiment, events: Events) -> Experiment:
+    """Returns the experiment whose shots have the inputs of these scattershot events, in turn."""
+    if events.inputs is None or not len(events):
+        return experiment
+    return dataclasses.replace(experiment, recorded=occupied_columns(experiment, events.inputs))
+
+
+def firing_together(experiment: Experiment) -> Floats:
+    """Returns (c, c): the share of the trials in which both of two columns have their sources fire."""
+    count, recorded = len(experiment.occupations), experiment.recorded
+    if recorded is None:
+        return np.ones((count, count))
+    fired = np.zeros((len(recorded := recorded[:_MAX_COUNTED_INPUTS]), count))
+    np.put_along_axis(fired, recorded, 1, axis=1)
+    return np.asarray(fired.T @ fired / len(fired))
+
+
+def mean_emitted(experiment: Experiment, occupations: Ints | None = None) -> Emitted:
+    """Returns `Emitted.of`, averaged over any `recorded` inputs as if the sources were independent."""
+    means, antibunching = emitted = Emitted.of(experiment, occupations)
+    if experiment.recorded is None:
+        return emitted
+    rates = np.bincount(experiment.recorded.ravel(), minlength=len(means)) / len(
+        experiment.recorded
+    )
+    return Emitted(rates * means, (rates * means) ** 2 - rates * (means**2 - antibunching))
+
+
+def squared_overlaps(experiment: Experiment) -> Floats:
+    """Returns each pair's visibility if ``indistinguishability`` is 1.
+
+    The result is (sources, sources), with 0 on the diagonal.
+    """
+    sources = len(experiment.occupations)
+    overlaps = np.ones((sources, sources)) if experiment.overlaps is None else experiment.overlaps
+    return np.asarray(np.abs(overlaps) ** 2 * (1 - np.eye(sources)))
+
+
+def mean_squared_overlap(experiment: Experiment) -> float:
+    """Returns the mean of `squared_overlaps` over the pairs, or 1 if there is none."""
+    if experiment.overlaps is None or len(overlaps := squared_overlaps(experiment)) < 2:
+        return 1.0
+    return float(overlaps.sum() / (overlaps.size - len(overlaps)))
+
+
 def transfer_matrix(experiment: Experiment) -> Complexes:
     """Returns (m, sources): the amplitude from each source to each detector, after all loss."""
     transfer: Complexes = experiment.isometry[: experiment.modes] * np.sqrt(
@@ -115,6 +185,12 @@ def hides_collisions(experiment: Experiment) -> bool:
     """Whether threshold detectors or post-selection keep events from showing a collision."""
     settings = experiment.settings
     return settings.detectors._only_clicks or settings.postselect.collision_free
+
+
+def within_pixels(experiment: Experiment, events: Events) -> Mask:
+    """Returns (events,): whether no mode has more photons than its detector can report."""
+    pixels = np.append(experiment.settings.detectors._pixels_by_mode(experiment.modes), np.inf)
+    return np.asarray((run_lengths(events.modes) <= pixels[events.modes]).all(axis=1))
 
 
 def has_closed_form(experiment: Experiment) -> bool:

@@ -17,17 +17,16 @@ _MAX_TRAINING_EVENTS = 6000  # from each reference, for each of the two regressi
 _MIN_EVENTS_PER_STRATUM = 5  # training events, for their number of photons to be used
 _CHEAP_SCORES = "row_norm", "pairs", "reuse"
 _MAX_FEATURES = 6  # the columns of `_features`
-# For an event of one photon, every hypothesis but uniform sampling takes the model's likelihood.
-_SINGLE_PHOTON_CLASSES = [NAMES.index(name if name == "uniform" else MODEL) for name in NAMES]
+_SAME_FOR_ONE_PHOTON = "distinguishable", "mean-field"  # these take the model's likelihood there
 _STRONG_EVIDENCE = 3  # in log-likelihood: a factor of 20
 
 
-def evidence_by_event(data: ValidationData) -> Floats:
+def evidence_by_event(data: ValidationData) -> dict[str, Floats]:
     """Estimates each event's log-likelihood under each hypothesis, given its number of photons.
 
     Returns:
-        (events, hypotheses), in the order of `NAMES`, up to a constant in each row. Events whose
-        number of photons is too rare in the references are omitted.
+        (events,) for each hypothesis, up to a constant for each event. Events whose number of
+        photons is too rare in the references are omitted.
 
     Raises:
         LeftOut: a reference is missing, or has too few events of the observed sizes.
@@ -36,12 +35,14 @@ def evidence_by_event(data: ValidationData) -> Floats:
         if name in data.missing:
             whose = "" if name == MODEL else f"for {name} sampling, "
             raise LeftOut(whose + data.missing[name])
-    sets = [data.scores[name] for name in ("observed", *NAMES)]
-    permanents = all(data.sample(name, "ideal") for name in ("observed", *NAMES))
+    names = [name for name in (MODEL, *data.rivals) if name in data.references]
+    sets = [data.scores[name] for name in ("observed", *names)]
+    permanents = all(data.sample(name, "ideal") for name in ("observed", *names))
+    single_classes = [0 if name in _SAME_FOR_ONE_PHOTON else i for i, name in enumerate(names)]
     if permanents:  # keep the events whose permanents were wanted, which come first
         sets = [scores[: np.flatnonzero(~np.isnan(scores.ideal))[-1] + 1] for scores in sets]
     observed, *classes = sets
-    logs: Floats = np.full((len(observed.sizes), len(NAMES)), np.nan)
+    logs: Floats = np.full((len(observed.sizes), len(names)), np.nan)
     # Under heavy loss most events have one photon. They get a regression of their own, so that they
     # do not crowd out the others. They count only against uniform sampling: they show almost
     # nothing of interference, and the regression's errors on so many would outweigh the true
@@ -62,11 +63,11 @@ def evidence_by_event(data: ValidationData) -> Floats:
                 [_features(reference, permanents) for reference in training],
                 _features(observed[places], permanents),
             )
-            logs[places] = estimates[:, _SINGLE_PHOTON_CLASSES] if size_class == 1 else estimates
+            logs[places] = estimates[:, single_classes] if size_class == 1 else estimates
     logs = logs[~np.isnan(logs[:, 0])]
     if not len(logs):
         raise LeftOut("too few events and samples have the same number of photons, other than 0")
-    return logs
+    return dict(zip(names, logs.T, strict=True))
 
 
 def _features(scores: Scores, permanents: bool) -> StratifiedSample:
@@ -85,7 +86,7 @@ def favoured(data: ValidationData, unrejected: list[str]) -> str:
     if len(unrejected) == 1:
         return unrejected[0]
     try:
-        totals = dict(zip(NAMES, evidence_by_event(data).sum(axis=0).tolist(), strict=True))
+        totals = {name: float(logs.sum()) for name, logs in evidence_by_event(data).items()}
         margin = _STRONG_EVIDENCE + 2 * _error_of_totals(data)
     except LeftOut:
         totals, margin = _normal_approximation_totals(data), _STRONG_EVIDENCE
@@ -105,7 +106,8 @@ def _error_of_totals(data: ValidationData) -> float:
     Each regression coefficient is estimated from two references, and its error then affects all the
     observed events.
     """
-    ratio = 2 * len(data.events) / min(len(data.references[name]) for name in NAMES)
+    sizes = [len(events) for name, events in data.references.items() if isinstance(name, str)]
+    ratio = 2 * len(data.events) / min(sizes)
     return math.sqrt(_MAX_FEATURES * ratio * (1 + ratio))
 
 

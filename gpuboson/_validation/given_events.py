@@ -15,10 +15,12 @@ from .._base.memory import check_fits, count_text
 from .._base.types import Ints
 from .._exact.identical import occupied_columns
 from .._exact.outputs import outcomes_as_modes
+from .._model.detection import Detection
 from .._model.experiment import Experiment
 from .._model.shot_stack import ShotStack
 from .._model.shots import ShotTable
-from .events import Events
+from .events import Events, within_pixels
+from .hypotheses import RESERVED_NAMES
 
 GivenEvents: TypeAlias = ShotTable | ArrayLike | Mapping[Any, int]
 
@@ -43,8 +45,10 @@ def check_events_fit(events: int, photons: int, budget: float = 0) -> None:
     )
 
 
-def checked_events(experiment: Experiment, samples: GivenEvents, budget: float) -> Events:
-    """Returns the argument ``samples`` of `validate` as events of this experiment.
+def checked_events(
+    experiment: Experiment, samples: GivenEvents, budget: float, name: str = "samples"
+) -> Events:
+    """Returns the argument of `validate` that has this `name` as events of the experiment.
 
     Raises:
         InputError: they are malformed, or would not fit in memory during tests of `budget` seconds.
@@ -53,53 +57,82 @@ def checked_events(experiment: Experiment, samples: GivenEvents, budget: float) 
     given: Any = samples
     if isinstance(given, ShotStack):
         raise InputError(
-            "samples holds the shots of a stack of matrices, but validate takes no stack; give one "
+            f"{name} holds the shots of a stack of matrices, but validate takes no stack; give one "
             "matrix and its shots, samples[b]."
         )
     # Perceval's BSCount is no Mapping, and a table of pandas has items but is an array.
     if hasattr(given, "items") and getattr(given, "ndim", 1) == 1:
-        modes = _counted_modes(dict(given.items()), experiment.modes, max_photons, budget)
+        modes = _counted_modes(dict(given.items()), experiment.modes, max_photons, budget, name)
     else:
-        modes, _ = outcomes_as_modes("samples", given, experiment.modes, max_photons)
+        modes, _ = outcomes_as_modes(name, given, experiment.modes, max_photons)
         check_events_fit(len(modes), modes.shape[1], budget)
     if not len(modes):
         raise InputError(
-            "samples holds no events; give at least one, and some hundreds if you can."
+            f"{name} holds no events; give at least one, and some hundreds if you can."
         )
     if not experiment.settings.scattershot:
         return Events(modes)
     if not isinstance(samples, ShotTable) or samples.inputs is None:
         raise InputError(
-            "with a Scattershot, each event needs its input modes; give Samples that have .inputs, "
-            "as from a file with the columns input_0, input_1, ..."
+            f"with a Scattershot, each event of {name} needs its input modes; give Samples that "
+            "have .inputs, as from a file with the columns input_0, input_1, ..."
         )
-    occupied_columns(experiment, samples.inputs)  # refuses other inputs than the sources
-    return Events(modes, samples.inputs)
+    inputs = np.sort(samples.inputs, axis=1)
+    occupied_columns(experiment, inputs)  # refuses other inputs than the sources
+    if (inputs[:, 1:] == inputs[:, :-1]).any():
+        raise InputError(
+            f"an event of {name} lists an input mode twice, but a source of a Scattershot fires "
+            "once; validate such events by themselves, with their own input_state."
+        )
+    return Events(modes, inputs)
+
+
+def checked_rivals(experiment: Experiment, rivals: Any, budget: float) -> dict[str, Events]:
+    """Returns the argument ``rivals`` of `validate`: of each, the events that are selected."""
+    if rivals is None:
+        return {}
+    if not isinstance(rivals, Mapping) or not all(isinstance(x, str) and x for x in rivals):
+        raise InputError(
+            f"rivals must map names to events, but is {reprlib.repr(rivals)}; give a dict such as "
+            '{"thermal": events}.'
+        )
+    checked = {}
+    for name, samples in rivals.items():
+        if name in RESERVED_NAMES:
+            raise InputError(f"the report already uses the name {name!r}; rename that rival.")
+        events = checked_events(experiment, samples, budget, f"rivals[{name!r}]")
+        if not within_pixels(experiment, events).all():
+            raise InputError(
+                f"rivals[{name!r}] has more photons in a mode than its detector can report; give "
+                "the events as the detectors would report them, with at most 1 for a click."
+            )
+        checked[name] = events[Detection(experiment).accepts(events.modes)]
+    return checked
 
 
 def _counted_modes(
-    counts: dict[Any, Any], mode_count: int, max_photons: int, budget: float
+    counts: dict[Any, Any], mode_count: int, max_photons: int, budget: float, name: str
 ) -> Ints:
     """Expands {pattern: count} into an array (events, photons) of each event's sorted modes."""
     if "results" in counts:
         raise InputError(
-            'samples is the whole result of a Perceval sampler; give its entry ["results"].'
+            f'{name} is the whole result of a Perceval sampler; give its entry ["results"].'
         )
     if counts and all(isinstance(key, int | np.integer) for key in counts):
         raise InputError(
-            "samples maps numbers to counts, but its keys must be whole patterns, such as "
+            f"{name} maps numbers to counts, but its keys must be whole patterns, such as "
             "(1, 0, 2); for events as dicts {mode: count}, give a list of them."
         )
-    repeats = [whole_number("each count of samples", count) for count in counts.values()]
+    repeats = [whole_number(f"each count of {name}", count) for count in counts.values()]
     occupations = np.zeros((len(counts), mode_count), np.int32)
     for row, pattern in zip(occupations, counts, strict=True):
-        row[:] = _occupations(pattern, mode_count)
-    modes, _ = outcomes_as_modes("samples", occupations, mode_count, max_photons)
+        row[:] = _occupations(pattern, mode_count, name)
+    modes, _ = outcomes_as_modes(name, occupations, mode_count, max_photons)
     check_events_fit(sum(repeats), modes.shape[1], budget)
     return modes.repeat(repeats, axis=0)
 
 
-def _occupations(pattern: Any, mode_count: int) -> Ints:
+def _occupations(pattern: Any, mode_count: int, name: str) -> Ints:
     """Reads a key of the counts: a tuple, a Fock state, or text such as |1,0,2> or 102."""
     numbers = pattern
     if isinstance(pattern, str):
@@ -109,10 +142,10 @@ def _occupations(pattern: Any, mode_count: int) -> Ints:
             numbers = numbers_of_lists([f"|{pattern}>" if pattern.isdecimal() else pattern])[0]
         except ValueError:
             numbers = ()
-    occupations = count_array("each pattern of samples", numbers)
+    occupations = count_array(f"each pattern of {name}", numbers)
     if occupations.shape != (mode_count,):
         raise InputError(
-            f"samples has the pattern {reprlib.repr(pattern)}, but the matrix has {mode_count} "
+            f"{name} has the pattern {reprlib.repr(pattern)}, but the matrix has {mode_count} "
             "rows; each key must give one occupation for each output mode."
         )
     return occupations.astype(np.int32)

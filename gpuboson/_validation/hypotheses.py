@@ -38,7 +38,14 @@ VALIDATED_FEATURES = feature_set(
 MODEL = "indistinguishable"
 RIVALS = "distinguishable", "uniform", "mean-field"
 NAMES = MODEL, *RIVALS
+PAIRWISE = "pairwise"  # any sampler that has only the statistics of one and of two photons
+IN_ORDER = "in order"  # the observed events, in the order in which they were given
+RESERVED_NAMES = *NAMES, PAIRWISE, IN_ORDER, "observed", "permanents"  # no rival may have one
 MIN_REFERENCE_EVENTS = 200
+MIN_EXACT_EVENTS = 30  # so few samples of the model still serve the tests of their probabilities
+
+# The work of a sum counts in full up to this size. The rest runs so many times faster than the host.
+_SHORT_SUM, _SPEED_OF_LONG_SUMS = 2e5, 5
 
 # The model is sampled progressively for this gain, if so many shots would not outgrow the memory.
 _PROGRESSIVE_GAIN, _SAFE_SHOTS = 10, 10**6
@@ -55,12 +62,16 @@ def leave_out_unsupported(experiment: Experiment, supported: Features) -> None:
         raise LeftOut(f"it does not support {names}")
 
 
-def selection_too_rare() -> LeftOut:
+def selection_too_rare(least: int = MIN_REFERENCE_EVENTS) -> LeftOut:
     """Returns the error for a post-selection that keeps too few trials to give a reference."""
     return LeftOut(
-        f"the selection keeps so few trials that {MIN_REFERENCE_EVENTS} samples cost more than the "
-        "budget allows"
+        f"the selection keeps so few trials that {least} samples cost more than the budget allows"
     )
+
+
+def charged(work: float) -> float:
+    """Returns what the budget is charged for a shot's or an outcome's sums of this work."""
+    return min(work, _SHORT_SUM + (work - _SHORT_SUM) / _SPEED_OF_LONG_SUMS)
 
 
 class Reference(NamedTuple):
@@ -103,7 +114,7 @@ def _cheaper_job(
     with contextlib.suppress(InputError):
         work = job.plan_for(selector.methods).work
     with contextlib.suppress(InputError):
-        if work > affordable and job.algorithm == "b" and job.trials_for(1):
+        if charged(work) > affordable and job.algorithm == "b" and job.trials_for(1):
             other = Job(with_algorithm(experiment, "progressive"), seed)
             most = work / _PROGRESSIVE_GAIN
             if least_cost(other.interferometer)[0] < most:
@@ -114,24 +125,27 @@ def _cheaper_job(
 
 
 def simulate(
-    experiment: Experiment, count: int, work: float, seed: int, selector: EngineSelector
+    experiment: Experiment,
+    count: int,
+    work: float,
+    seed: int,
+    selector: EngineSelector,
+    least: int = MIN_REFERENCE_EVENTS,
 ) -> Reference:
     """Returns up to `count` exact samples of the device: as many as `work` pays for.
 
     Raises:
-        LeftOut: they would be too few to be of use.
+        LeftOut: they would be fewer than `least`.
     """
     experiment = skipping_rejected_trials(experiment)
     try:
         job = _cheaper_job(experiment, seed, selector, work / count)
-        trial_work = job.bind(selector).plan.work + host_work(experiment)
+        trial_work = charged(job.bind(selector).plan.work) + host_work(experiment)
     except InputError as error:
         raise LeftOut(f"the model cannot be sampled: {str(error).partition(';')[0]}") from None
-    if MIN_REFERENCE_EVENTS * trial_work > min(work, MAX_TERMS):
-        raise LeftOut(
-            f"{MIN_REFERENCE_EVENTS} exact samples of this size cost more than the budget allows"
-        )
-    # If one shot needs this many trials, even the smallest useful reference is too expensive.
+    if least * trial_work > min(work, MAX_TERMS / _SPEED_OF_LONG_SUMS):
+        raise LeftOut(f"{least} exact samples of this size cost more than the budget allows")
+    # If one shot needs this many trials, a useful reference is far too expensive.
     max_trials = 100 + int(20 * work / trial_work / MIN_REFERENCE_EVENTS)
     rules = dataclasses.replace(experiment.settings.postselect, max_trials=max_trials)
     job = Job(job.experiment.with_settings(postselect=rules), seed)
@@ -146,11 +160,11 @@ def simulate(
         try:
             batches += bound.batches(range(done, goal))
         except InputError:
-            raise selection_too_rare() from None
+            raise selection_too_rare(least) from None
         done, trials = goal, sum(batch.trials or 0 for batch in batches)
         spent = trials * job.share_run * trial_work
-    if done < MIN_REFERENCE_EVENTS:
-        raise selection_too_rare()
+    if done < least:
+        raise selection_too_rare(least)
     return Reference(Events.joined(batches), done / trials)
 
 

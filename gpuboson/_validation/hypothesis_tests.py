@@ -1,35 +1,20 @@
-"""The tests that `validate` runs on the events. docs/validation.md describes each.
-
-A test returns a `Test`, or None if it does not apply to the device. It raises `LeftOut` if it
-applies but cannot be run.
-"""
+"""The tests that compare the events' scores and counts with those of a hypothesis."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from .._model.emitted import Emitted
-from .._model.features import feature_set
 from .._model.occupations import occupations_of
 from . import statistics
 from .data import ValidationData
-from .events import Events, hides_collisions
-from .hypotheses import MODEL, LeftOut
+from .events import Events, hides_collisions, mean_emitted
+from .hypotheses import MIN_REFERENCE_EVENTS, MODEL, LeftOut
 from .report import Test
 from .statistics import MIN_VALUES_FOR_MEAN, StratifiedSample
 
 _PHOTONS_PER_BIN, _MAX_BINS = 25, 40
-# Below this log(q / p_classical), interference has cancelled all of q but its rounding error.
-_FORBIDDEN_LOG_RATIO = -25
-# With these alone, the device cannot give an event that interference forbids for identical photons.
-# The other tests compare with exact samples, or use the closed form only if it `has_closed_form`.
-_FORBIDDING_FEATURES = feature_set(
-    "lossy scattershot brightness transmittance",
-    "efficiency threshold pixels collision_free min_photons heralds detected",
-)
 
 
 def p_value_against(data: ValidationData, name: str, score: str) -> float | None:
@@ -38,7 +23,7 @@ def p_value_against(data: ValidationData, name: str, score: str) -> float | None
     if observed is None or reference is None:
         return None
     return statistics.inflated_p_value(
-        statistics.stratified_rank_test(observed, reference), data.inflation
+        statistics.stratified_rank_test(observed, reference), data.inflation(score, name)
     )
 
 
@@ -61,7 +46,7 @@ def _p_value_of_exact_mean(
     if score == "sharing":  # its variance is at least that of a Poisson count
         min_variance = max(exact.mean(score, data.visibility), 10 / len(residuals))
     return statistics.inflated_p_value(
-        statistics.t_test(residuals, 0, min_variance), data.inflation
+        statistics.t_test(residuals, 0, min_variance), data.inflation(score, None)
     )
 
 
@@ -160,7 +145,7 @@ def bunching(data: ValidationData) -> Test:
     if hides_collisions(data.experiment):
         raise LeftOut("no event can show two photons in a mode")
     _require_pairs(data)
-    if MODEL in data.scores or exact is None:
+    if exact is None or len(data.references.get(MODEL, ())) >= len(data.events):
         description = "number of photons that join another"
         return _test_score(data, "bunching", description, "collisions", "distinguishable")
     pairs, sizes = np.zeros(len(data.events)), data.events.sizes
@@ -192,23 +177,22 @@ def log_probability(data: ValidationData) -> Test:
         f"{len(reference.values):,} exact samples differ by up to {distance:.1%} in their "
         "distribution."
     )
-    return Test(
-        "log-probability", distance, statistics.inflated_p_value(p, data.inflation), sentence
-    )
+    p = statistics.inflated_p_value(p, data.inflation("ideal", MODEL))
+    return Test("log-probability", distance, p, sentence)
 
 
-def binned_modes(data: ValidationData) -> Test:
+def binned_modes(data: ValidationData, against: str = MODEL) -> Test:
     """Compares the photons in bins of modes with those of exact samples.
 
     Modes of similar brightness share a bin, so that a wrong matrix does not average out.
     """
-    _require(data, MODEL)
-    reference = data.references[MODEL]
+    _require(data, against)
+    reference = data.references[against]
     events = data.events[: 10 * len(reference)]
     m = data.experiment.modes
     # The bins must not depend on either sample, so they follow the matrix.
     intensity = np.abs(data.experiment.isometry[:m]) ** 2 @ (
-        Emitted.of(data.experiment).means * data.experiment.survival
+        mean_emitted(data.experiment).means * data.experiment.survival
     )
     photons = min(events.sizes.sum(), reference.sizes.sum())
     bin_count = int(
@@ -224,7 +208,8 @@ def binned_modes(data: ValidationData) -> Test:
         StratifiedSample(occupations_of(bins[x.modes], bin_count), x.sizes)
         for x in (events, reference)
     )
-    chi2, degrees, p = statistics.mean_vector_test(observed_bins, reference_bins, data.inflation)
+    inflation = data.inflation(None, against)
+    chi2, degrees, p = statistics.mean_vector_test(observed_bins, reference_bins, inflation)
     sentence = (
         f"The photons in bins of modes differ from exact samples by chi^2 = {chi2:.3g}, with "
         f"{degrees} degrees of freedom."
@@ -232,19 +217,21 @@ def binned_modes(data: ValidationData) -> Test:
     return Test("binned modes", chi2, p, sentence)
 
 
-def outcome_counts(data: ValidationData) -> Test | None:
+def outcome_counts(data: ValidationData, against: str = MODEL) -> Test | None:
     """Compares each outcome's count with that among exact samples, if some are common enough.
 
     A fit has so many parameters that a small device could match all the scores with a wrong matrix.
     """
-    if MODEL in data.missing:
+    if against in data.missing:
         return None
-    both = data.events, data.references[MODEL]
+    both = data.events, data.references[against]
     outcomes = np.split(Events.joined(both).distinct()[1], [len(data.events)])
     observed, reference = (
         StratifiedSample(labels, x.sizes) for labels, x in zip(outcomes, both, strict=True)
     )
-    chi2, degrees, p = statistics.homogeneity_test(observed, reference, data.inflation)
+    chi2, degrees, p = statistics.homogeneity_test(
+        observed, reference, data.inflation(None, against)
+    )
     sentence = (
         f"The counts of the common outcomes differ from exact samples by chi^2 = {chi2:.3g}, with "
         f"{degrees} degrees of freedom."
@@ -259,8 +246,9 @@ def photon_number(data: ValidationData) -> Test | None:
     if not np.ptp(np.concatenate([sizes, reference.sizes])):
         return None
     exact = data.closed_form
-    if MODEL in data.references:
-        mean = float(reference.sizes.mean())
+    against = None
+    if MODEL in data.references and (not exact or len(reference) >= MIN_REFERENCE_EVENTS):
+        mean, against = float(reference.sizes.mean()), MODEL
         p = statistics.stratified_rank_test(
             *(StratifiedSample(x, np.zeros_like(x)) for x in (sizes, reference.sizes))
         )
@@ -270,112 +258,5 @@ def photon_number(data: ValidationData) -> Test | None:
     else:
         raise LeftOut(data.missing[MODEL])
     sentence = f"The mean number of photons is {sizes.mean():.4g}; expected {mean:.4g}."
-    p = statistics.inflated_p_value(p, data.inflation)
+    p = statistics.inflated_p_value(p, data.inflation("sizes", against))
     return Test("photon number", float(sizes.mean()), p, sentence)
-
-
-def repeats(data: ValidationData) -> Test:
-    """Looks for events that were recorded twice.
-
-    Among independent events, an outcome's count is at least as likely to be odd as to be even and
-    positive. Independent events also repeat earlier ones no more often than exact samples do.
-    """
-    counts = np.bincount(data.given.distinct()[1])
-    even = int(np.count_nonzero(counts % 2 == 0))
-    # The parity of the total fixes that of one outcome, so one is not counted.
-    p = statistics.sign_test(even - 1, len(counts) - 1)
-    sentence = f"{even:,} of the {len(counts):,} outcomes were seen an even number of times."
-    if MODEL in data.references:
-        both = data.events, data.references[MODEL]
-        count = min(map(len, both))
-        observed_repeats, reference_repeats = (_repeated(some[:count]) for some in both)
-        # The test asks for more than twice the reference's repeats, so that other faults seldom
-        # fail it.
-        p = min(
-            1,
-            2
-            * min(
-                p, statistics.sign_test(observed_repeats, observed_repeats + 2 * reference_repeats)
-            ),
-        )
-        sentence += (
-            f" Among {count:,} events, {observed_repeats:,} repeat an earlier one, and among as "
-            f"many exact samples {reference_repeats:,}."
-        )
-    return Test("repeats", len(data.given) - len(counts), p, sentence)
-
-
-def _repeated(events: Events) -> int:
-    """Returns the number of events that repeat an earlier one."""
-    return len(events) - len(events.distinct()[0])
-
-
-def forbidden_outcomes(data: ValidationData) -> Test:
-    """Counts the events that the model rules out.
-
-    Under the model, the likelihood ratio q / p_classical is below t with a probability of at most
-    t. With post-selection, that bound is multiplied by the share of trials kept for distinguishable
-    photons, and divided by the share kept for the model.
-    """
-    settings = data.experiment.settings
-    count = data.unreportable
-    p = 1.0
-    is_exact = settings.features <= _FORBIDDING_FEATURES
-    if is_exact and "permanents" not in data.missing:
-        ratios, sizes = data.scores["observed"].sample("log_ratio")
-        ratios = ratios[(sizes == data.experiment.photons) | (not settings.detectors._merges)]
-        count += int((ratios < _FORBIDDEN_LOG_RATIO).sum())
-        if count:
-            acceptance_ratio = data.acceptance.get("distinguishable", 1) / data.acceptance[MODEL]
-            p = len(ratios) * math.exp(ratios.min(initial=0)) * acceptance_ratio
-    sentence = f"{count:,} of {len(data.given):,} events were found that cannot occur in the model"
-    if data.unreportable:
-        sentence += (
-            f", {data.unreportable:,} of them by their number of photons or their modes alone"
-        )
-    return Test(
-        "forbidden outcomes", count, 0.0 if data.unreportable else min(1, p), sentence + "."
-    )
-
-
-TESTS: dict[str, Callable[[ValidationData], Test | None]] = {
-    "row norm": row_norm,
-    "likelihood ratio": likelihood_ratio,
-    "correlations": correlations,
-    "bunching": bunching,
-    "source reuse": source_reuse,
-    "log-probability": log_probability,
-    "binned modes": binned_modes,
-    "outcome counts": outcome_counts,
-    "photon number": photon_number,
-    "repeats": repeats,
-    "forbidden outcomes": forbidden_outcomes,
-}
-
-
-def run_tests(data: ValidationData) -> tuple[list[Test], dict[str, str]]:
-    """Returns the results of the tests that were run, and why each other test was left out."""
-    tests, left_out = [], {}
-    for name, check in TESTS.items():
-        try:
-            if not len(data.events) and name != "forbidden outcomes":
-                raise LeftOut(data.missing[MODEL])
-            if test := check(data):
-                tests.append(test)
-        except LeftOut as reason:
-            left_out[name] = str(reason)
-    return tests, left_out
-
-
-def failed_tests(tests: list[Test], level: float) -> list[str]:
-    """Returns the names of the tests that reject the model.
-
-    They share half the level equally, by Bonferroni's rule. Source reuse, which alone may see
-    mean-field light, gets a quarter more. The last quarter allows for approximate p-values.
-    """
-    p_values = {test.name: test.p_value for test in tests if test.p_value is not None}
-    return [
-        name
-        for name, p in p_values.items()
-        if p < level * (1 / 2 / len(p_values) + (name == "source reuse") / 4)
-    ]

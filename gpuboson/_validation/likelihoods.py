@@ -22,6 +22,7 @@ from .._model.settings import Settings
 from .._sums.outcome_plan import outcome_work
 from .._sums.repeats import LOG_FACTORIALS, log_mu
 from .events import Events, mean_survival, source_columns, transfer_matrix
+from .hypotheses import charged
 
 # An event that lacks photons is less informative. It gets probabilities only if the work would pay
 # for this many such events.
@@ -104,7 +105,7 @@ class Likelihoods:
         columns = self._experiment.photon_columns[None, :n]
         lossy_rows = {size: n + size for size in range(n * self._lossy)} | {n: 0}
         works = {
-            size: outcome_work(self._transfer, columns, rows, self._selector.methods)
+            size: charged(outcome_work(self._transfer, columns, rows, self._selector.methods))
             for size, rows in lossy_rows.items()
         }
         most = self._work / _MIN_EVENTS

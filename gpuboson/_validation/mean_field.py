@@ -7,12 +7,13 @@ one, each independently of the others, in proportion to the intensities.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from .._base.errors import InputError
 from .._base.stream import Draws, Stream
-from .._base.types import Ints
+from .._base.types import Ints, Mask
 from .._model.emitted import Emitted
 from .._model.experiment import Experiment
 from .._model.features import feature_set
@@ -38,6 +39,7 @@ _MEAN_FIELD_FEATURES = feature_set(
 )
 
 _BLOCK_CELLS = 2**18
+_FIRST_SHOTS = 300  # that are started before the rate of acceptance is known
 _WORK_PER_ROW, _WORK_PER_ENTRY = 50, 1  # of the matrix, in each trial
 
 
@@ -62,11 +64,7 @@ def mean_field(experiment: Experiment, count: int, work: float, seed: int) -> Ev
             f"{MIN_REFERENCE_EVENTS} samples of this size cost more than the budget allows"
         )
 
-    stream = Stream(seed)
-    step = max(1, min(count, _BLOCK_CELLS // (light.rows + device.numbers_per_trial)))
-    parts, done = [], 0
-    for start in range(0, affordable, step):
-        draws = Draws.first_attempts(stream, range(start, min(start + step, affordable)))
+    def run(draws: Draws) -> tuple[Events, Mask]:
         photons, dark_modes = device.fire(draws)
         # The sources say how many photons enter, and the light says where they land.
         entering = np.zeros((len(draws), 0), bool)
@@ -74,13 +72,44 @@ def mean_field(experiment: Experiment, count: int, work: float, seed: int) -> Ev
             entering = photons.landed < NOWHERE
         landed = np.where(entering, light.land(photons.columns, entering.shape[1]), NOWHERE)
         modes, accepted = device.detection.detect([landed, dark_modes], draws)
-        parts.append(Events(modes, device.inputs_of(photons))[accepted])
-        done += len(parts[-1])
-        if done >= count:
-            break
-    if done < MIN_REFERENCE_EVENTS:
+        return Events(modes, device.inputs_of(photons)), accepted
+
+    step = max(1, min(count, _BLOCK_CELLS // (light.rows + device.numbers_per_trial)))
+    events = _accepted_shots(run, Stream(seed), count, affordable, step)
+    if len(events) < MIN_REFERENCE_EVENTS:
         raise selection_too_rare()
-    return Events.joined(parts)[:count]
+    return events
+
+
+def _accepted_shots(
+    run: Callable[[Draws], tuple[Events, Mask]], stream: Stream, count: int, trials: int, step: int
+) -> Events:
+    """Returns the first accepted trial of each of up to `count` shots, in about so many `trials`.
+
+    A shot is tried until it is accepted, so that post-selection cannot favour any recorded input.
+    `run` takes up to `step` trials, and returns their events and which of them are accepted.
+    """
+    parts, numbers = [], []
+    waiting = np.zeros(0, np.uint64)
+    started = spent = kept = 0
+    while spent < trials and (started < count or len(waiting)):
+        trials_each = (spent + 1) / (kept + 1)
+        # A shot is started only if the trials that are left should also finish those that wait.
+        room = min(step, 0.9 * (trials - spent) / trials_each, _FIRST_SHOTS + 2 * kept)
+        fresh = int(np.clip(room - len(waiting), 0, count - started))
+        waiting = np.append(waiting, np.arange(started, started + fresh, dtype=np.uint64))
+        if not len(waiting):
+            break
+        started += fresh
+        shots = waiting.repeat(max(1, int(min(step / len(waiting), trials_each / 4))))
+        attempts = np.arange(spent, spent + len(shots), dtype=np.uint64)  # all are different
+        events, accepted = run(Draws(stream, shots, attempts))
+        finished, firsts = np.unique(shots[accepted], return_index=True)
+        parts.append(events[accepted][firsts])
+        numbers.append(finished)
+        waiting = np.setdiff1d(waiting, finished, assume_unique=True)
+        spent, kept = spent + len(shots), kept + len(finished)
+    return Events.joined(parts)[np.argsort(np.concatenate(numbers))]
 
 
 class _Light:

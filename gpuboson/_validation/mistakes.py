@@ -13,15 +13,13 @@ from scipy import optimize
 from .._base.errors import InputError
 from .._base.types import Complexes, Floats, Ints
 from .._exact.distribution import distribution_work_or_infinity
-from .._model.emitted import Emitted
 from .._model.experiment import Experiment
-from .data import Resources, ValidationData
-from .events import Events, hides_collisions
+from .data import Declaration, Resources, ValidationData
+from .events import Events, hides_collisions, mean_emitted, with_inputs_of
 from .fit.fit import fit_device
-from .fit.maximum_likelihood import rates_from_distribution
 from .hypotheses import LeftOut, with_visibility
-from .hypothesis_tests import failed_tests, run_tests
-from .moments import Rates, exact_rates, measured_rates
+from .moments import Rates, exact_rates, measured_rates, rates_from_distribution
+from .run_tests import failed_tests, run_tests
 
 _MAX_PAIRED_MODES = 600  # modes whose pairs are compared
 _MAX_ENTRIES = 10**6  # of a matrix in which another input is sought
@@ -31,6 +29,7 @@ _CLEAR_GAIN, _SLIGHT_GAIN = 12, 3  # differences of log-likelihood
 # In up to _FEW_MODES modes a wrong guess may match by chance. So the best candidates are corrected,
 # fitted and tested again, at the significance level _LEVEL.
 _FEW_MODES, _MAX_CANDIDATES, _MAX_RETESTED_EVENTS, _LEVEL = 20, 3, 6000, 0.001
+_MAX_MATRIX_ERROR = 0.1  # after a correction
 
 
 class _Mistake(NamedTuple):
@@ -56,9 +55,11 @@ class _Match(NamedTuple):
 
 
 class MistakeSearch:
-    """Compares the events with the declared `experiment`, and with corrected versions of it."""
+    """Compares the events with the declared device, and with corrected versions of it."""
 
-    def __init__(self, experiment: Experiment, given: Events, resources: Resources) -> None:
+    def __init__(self, declared: Declaration, given: Events, resources: Resources) -> None:
+        experiment = with_inputs_of(declared.device, given)
+        self._matrix_error = declared.matrix_error
         self._experiment, self._given, self._resources = experiment, given, resources
         settings = experiment.settings
         # A herald's count is fixed, and says nothing.
@@ -121,18 +122,25 @@ class MistakeSearch:
 
     def _passes_when_corrected(self, mistake: _Mistake, resources: Resources) -> bool:
         """Whether the events pass the tests after the correction and, if possible, a fit."""
-        device, fitted_on = self._corrected(mistake), None
-        if device is None:
+        if (device := self._corrected(mistake)) is None:
             return False
         events = self._given[resources.rng.permutation(len(self._given))[:_MAX_RETESTED_EVENTS]]
+        declared, for_tests = (
+            Declaration(device, self._matrix_error, _LEVEL),
+            resources.part(0.7, 1),
+        )
         try:
-            with contextlib.suppress(LeftOut):
-                fit = fit_device(device, events, _LEVEL, resources.part(0, 0.7))
-                device, fitted_on = fit.device, fit.fitted_on
-                # With little interference, free efficiencies fit nearly any matrix.
+            try:
+                fit = fit_device(declared, events, resources.part(0, 0.7))
+            except LeftOut:
+                data = ValidationData(device, events, for_tests, None, self._matrix_error or 0)
+            else:
+                # With little interference or a very inexact matrix, a fit suits nearly any events.
                 if not isinstance(fit.visibility, str) and fit.visibility.estimate < 0.5:
                     return False
-            data = ValidationData(device, events, resources.part(0.7, 1), fitted_on)
+                if fit.matrix_error and fit.matrix_error.exceeds(_MAX_MATRIX_ERROR):
+                    return False
+                data = fit.validation_data(events, for_tests)
         except InputError:  # the corrected device cannot satisfy the post-selection
             return False
         return not failed_tests(run_tests(data)[0], _LEVEL)
@@ -220,12 +228,12 @@ class MistakeSearch:
         the closed form.
         """
         if self._use_distribution and (device := self._corrected(mistake)):
-            with contextlib.suppress(LeftOut):
+            with contextlib.suppress(InputError):  # the selection keeps nothing
                 return [rates_from_distribution(with_visibility(device, v)) for v in _VISIBILITIES]
         transmittance = np.array(self._experiment.settings.noise.transmittance)
         lit = mistake.state > 0
         transfer = (self._with_efficiencies(mistake.matrix) * np.sqrt(transmittance))[:, lit]
-        emitted = Emitted.of(self._experiment, mistake.state[lit])
+        emitted = mean_emitted(self._experiment, mistake.state[lit])
         return [exact_rates(transfer, emitted, v, _MAX_PAIRED_MODES) for v in _VISIBILITIES]
 
     def _misfit(self, rates: Rates) -> float:

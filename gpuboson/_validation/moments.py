@@ -7,8 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Complexes, Floats
+from .._exact.distribution import kept_distribution
 from .._model.emitted import Emitted
-from .events import Events, pair_rates
+from .._model.experiment import Experiment
+from .events import Events, firing_together, pair_rates
+
+_MAX_RANK = 6  # of the sources' matrix of interference, in `PairRates`
 
 
 class Rates(NamedTuple):
@@ -18,11 +22,13 @@ class Rates(NamedTuple):
         singles: (m,), the mean number of photons in each mode.
         pairs: (p, p), the mean number of ordered pairs of photons in any two of the first p modes.
         events: the number of events that were averaged, or infinity if the rates are exact.
+        by_size: the share of the events with each number of photons, if they were measured.
     """
 
     singles: Floats
     pairs: Floats
     events: float = np.inf
+    by_size: Floats = np.zeros(0)
 
     @property
     def covariance(self) -> Floats:
@@ -40,7 +46,8 @@ def measured_rates(events: Events, modes: int, paired: int | None = None) -> Rat
         counts += np.bincount((lower * paired + higher)[higher < paired], minlength=paired**2)
     pairs = counts.reshape(paired, paired)
     total = max(1, len(events))
-    return Rates(singles / total, (pairs + pairs.T) / total, len(events))
+    by_size = np.bincount(events.sizes) / total
+    return Rates(singles / total, (pairs + pairs.T) / total, len(events), by_size)
 
 
 def exact_rates(
@@ -56,3 +63,46 @@ def exact_rates(
     """
     classical, exchange = pair_rates(transfer[:paired], transfer[:paired], emitted)
     return Rates(np.abs(transfer) ** 2 @ emitted.means, classical + visibility * exchange)
+
+
+def rates_from_distribution(device: Experiment) -> Rates:
+    """Returns a small device's exact rates."""
+    occupations, probabilities = kept_distribution(device, "")
+    singles = occupations @ probabilities
+    return Rates(singles, (occupations * probabilities) @ occupations.T - np.diag(singles))
+
+
+class PairRates:
+    """The closed form of `pair_rates`, for any overlaps and averaged over any `recorded` inputs.
+
+    Where many sources differ, it keeps only the largest components of their interference.
+
+    Attributes:
+        means: (c,), the mean number of photons that each column's sources emit.
+        pairs: (c, c), the mean number of ordered pairs of photons from any two columns.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        means, antibunching = Emitted.of(experiment)
+        together = firing_together(experiment)
+        products = together * np.outer(means, means)
+        self.means: Floats = means * together.diagonal()
+        self.pairs: Floats = products - np.diag(together.diagonal() * antibunching)
+        overlaps = 1 if experiment.overlaps is None else np.abs(experiment.overlaps) ** 2
+        values, vectors = np.linalg.eigh(products * overlaps)
+        largest = values[-_MAX_RANK:].clip(0)
+        self._components = (vectors[:, -_MAX_RANK:] * np.sqrt(largest)).T[
+            largest > 1e-9 * values[-1]
+        ]
+
+    def work(self, modes: int) -> float:
+        """Returns the work of `of` for so many rows."""
+        return (1 + len(self._components)) * modes**2 * (20.0 + len(self.means))
+
+    def of(self, rows: Complexes) -> tuple[Floats, Floats]:
+        """Returns (classical, exchange) for all the pairs of these rows of a transfer matrix."""
+        light = np.abs(rows) ** 2
+        exchange = -(light * (self._components**2).sum(axis=0)) @ light.T
+        for strengths in self._components:
+            exchange += np.abs((rows * strengths) @ rows.conj().T) ** 2
+        return light @ self.pairs @ light.T, exchange

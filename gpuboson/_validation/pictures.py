@@ -11,7 +11,6 @@ from .._base.errors import InputError
 from .._base.types import Floats, PathLike
 from .._engines.selector import EngineSelector
 from .._exact.distribution import distribution_work_or_infinity, kept_distribution
-from .._model.emitted import Emitted
 from .._model.experiment import Experiment
 from .._model.experiment_checks import check_experiment
 from .._model.features import check_supported
@@ -19,7 +18,7 @@ from .._model.occupations import modes_of
 from .._model.shots import ShotTable
 from .._plots.figures import ReportPicture, report_figure, shots_figure
 from .._plots.panels import ExpectedMoments, FittedValues, Moments, OutcomeCounts
-from .events import Events, has_closed_form, transfer_matrix
+from .events import Events, has_closed_form, mean_emitted, transfer_matrix
 from .given_events import check_events_fit
 from .hypotheses import MODEL, NAMES, VALIDATED_FEATURES, LeftOut, simulate, with_visibility
 from .moments import exact_rates, measured_rates
@@ -64,8 +63,8 @@ def picture_of_shots(shots: ShotTable, path: PathLike | None) -> Any:
 
 def picture_of_report(
     data: ValidationData,
-    evidence: Floats | str,
-    visibilities: tuple[Floats, Floats, Floats] | str | None,
+    evidence: dict[str, Floats] | str,
+    fitted: FittedValues | None,
     verdict: str,
     path: PathLike | None,
 ) -> Any:
@@ -73,10 +72,6 @@ def picture_of_report(
     experiment = data.experiment
     samples = {name: data.sample(name, "ideal") for name in ("observed", *NAMES)}
     log_q = {name: sample.values[sample.strata > 0] for name, sample in samples.items() if sample}
-    fitted = None
-    if visibilities is not None:
-        efficiency = np.broadcast_to(experiment.settings.detectors.efficiency, experiment.modes)
-        fitted = FittedValues(experiment.occupied_columns, visibilities, efficiency)
     picture = ReportPicture(
         verdict,
         _observed_moments(data.given, experiment.modes),
@@ -131,7 +126,7 @@ def _observed_moments(events: Events, mode_count: int) -> Moments:
 def _closed_form_moments(experiment: Experiment, visibility: float) -> Moments:
     """Returns the model's moments: exact if it `has_closed_form`, and otherwise approximate."""
     transfer = transfer_matrix(experiment)
-    rates = exact_rates(transfer, Emitted.of(experiment), visibility, _MAX_CORRELATED)
+    rates = exact_rates(transfer, mean_emitted(experiment), visibility, _MAX_CORRELATED)
     return Moments(rates.singles, np.zeros_like(rates.singles), rates.covariance)
 
 

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.text import counted
-from .._base.types import Floats, PathLike
+from .._base.types import Complexes, Floats, PathLike
 from .._model.settings import as_json
+from .._plots.panels import FittedValues
 from .data import ValidationData
 from .evidence import evidence_by_event
 from .hypotheses import LeftOut
 from .pictures import picture_of_report
-from .report_text import ReportText, TestRow, p_value_text, values_text
+from .report_text import ReportText, TestRow, distance_text, interval_text, p_value_text
 
-_MAX_SHOWN_PAIRS, _SHOWN_OF_MANY = 28, 8
+_MAX_SHOWN_PAIRS, _SHOWN_OF_MANY = 10, 5
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Test:
         rival: the classical sampler that this test is aimed at, if any.
         rival_p_value: the p-value if the events came from that rival.
         interval: the confidence interval, for an estimate.
+        failed: whether this test rejects the model, once the number of tests is allowed for.
+        rival_rejected: whether it rejects the rival.
     """
 
     __test__ = False  # for pytest
@@ -46,6 +49,8 @@ class Test:
     rival: str | None = None
     rival_p_value: float | None = None
     interval: tuple[float, float] | None = None
+    failed: bool = False
+    rival_rejected: bool = False
 
 
 class Interval(NamedTuple):
@@ -59,6 +64,29 @@ class Interval(NamedTuple):
         if not spec:
             return str(self)
         return f"{self.estimate:{spec}} ({self.low:{spec}} to {self.high:{spec}})"
+
+
+class Intervals(NamedTuple):
+    """The estimates for each detector or each source, and the ends of their confidence intervals."""
+
+    estimate: Floats
+    low: Floats
+    high: Floats
+
+
+class Distance(NamedTuple):
+    """How far the events are from the model.
+
+    Attributes:
+        estimate: the figure for these events. Too few events raise it even for a perfect device.
+        low, high: the ends of the confidence interval for its mean over runs of as many events.
+        expected: that mean for the model itself.
+    """
+
+    estimate: float
+    low: float
+    high: float
+    expected: float
 
 
 class Visibilities(NamedTuple):
@@ -86,20 +114,31 @@ class Report:
         events: how many were given.
         consistent: whether no test rejects the model. A true model is rejected with a probability
             of at most `level`. Too few events reject nothing, so see `conclusive` too.
-        conclusive: whether the events reject the model, or else reject all three rivals.
-        favoured: "indistinguishable", "distinguishable", "uniform" or "mean-field": the best of
-            those that are not rejected. If all four are, the nearest.
+        conclusive: whether the events reject the model, or else reject all the rivals.
+        favoured: "indistinguishable", "distinguishable", "uniform", "mean-field" or one of your
+            `rivals`: the best of those that are not rejected. If all are, the nearest.
         indistinguishability: the visibility as (estimate, low, high), at 95% confidence. It is
             (NaN, 0, 1) if it is unknown, or if mean-field light, which mimics it, is not rejected.
         verdict: the conclusion, in a sentence or two.
         level: as it was given to `validate`.
         tests: each with its `name`, `statistic` and `p_value`, its `rival` and `rival_p_value`,
-            and a `sentence` that says what it measures.
+            whether it `failed` and has its `rival_rejected`, and a `sentence` on what it measures.
         left_out: the tests that were not made, and why.
         notes: the likely causes of a failure, and what a fit does not determine.
         seed: repeats the report when passed as `rng`.
         fitted: after a fit, the keywords of `sample` that simulate the device.
         visibilities: after a fit, the matrices (estimate, low, high) for the pairs of sources.
+        intervals: after a fit, (estimate, low, high) for each value that it did not keep as
+            declared, among "efficiency", "transmittance", "g2", "dark_count" and "matrix_error".
+            The first two have arrays, with an entry for each output mode and for each source.
+        matrix: after the fit of a small device, the refined matrix, to use with `fitted`. It is None
+            if the matrix was taken as given.
+        matrix_error: the error of the given matrix: as a fit found it, or else as declared.
+        interference_order: the most photons whose joint interference any test examined. It is 2 if
+            only the statistics of pairs were used.
+        distances: "total_variation", "fidelity" and "cross_entropy", as far as they can be had. Each
+            has an `estimate`, its interval from `low` to `high`, and the value `expected` of the
+            model itself with as many events.
     """
 
     __module__ = "gpuboson"
@@ -118,22 +157,18 @@ class Report:
     _data: ValidationData = field(compare=False)
     fitted: dict[str, Any] | None = None
     visibilities: Visibilities | None = field(default=None, compare=False)
+    intervals: dict[str, Any] = field(default_factory=dict, compare=False)
+    matrix: Complexes | None = field(default=None, compare=False)
+    matrix_error: float | None = None
+    interference_order: int = 2
+    distances: dict[str, Distance] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the attributes as plain values that JSON can hold."""
-        plain = {name: value for name, value in vars(self).items() if name[0] != "_"}
-        interval = self.indistinguishability._asdict()
-        plain["indistinguishability"] = {
-            k: None if math.isnan(v) else v for k, v in interval.items()
-        }
+        plain = {name: _plain(value) for name, value in vars(self).items() if name[0] != "_"}
         plain["tests"] = [dataclasses.asdict(test) for test in self.tests]
         if self.fitted is not None:
             plain["fitted"] = json.loads(json.dumps(self.fitted, default=as_json))
-        if self.visibilities is not None:
-            plain["visibilities"] = {
-                name: [[None if math.isnan(x) else x for x in row] for row in matrix.tolist()]
-                for name, matrix in self.visibilities._asdict().items()
-            }
         return plain
 
     def plot(self, path: PathLike | None = None) -> Any:
@@ -145,15 +180,20 @@ class Report:
         Returns:
             The matplotlib figure.
         """
-        evidence: Floats | str
+        evidence: dict[str, Floats] | str
         try:
             evidence = evidence_by_event(self._data)
         except LeftOut as reason:
             evidence = str(reason)
-        pairs: Visibilities | str | None = self.visibilities
-        if self.visibilities and not self._known_pairs():
-            pairs = self.left_out.get("indistinguishability", "no single pair is determined")
-        return picture_of_report(self._data, evidence, pairs, self.verdict, path)
+        fitted = None
+        if self.visibilities:
+            pairs: Visibilities | str = self.visibilities
+            if not self._known_pairs():
+                pairs = self.left_out.get("indistinguishability", "no single pair is determined")
+            device = self._data.model
+            efficiencies = self.intervals.get("efficiency", "the fit keeps them as declared")
+            fitted = FittedValues(device.occupied_columns, pairs, efficiencies)
+        return picture_of_report(self._data, evidence, fitted, self.verdict, path)
 
     def __repr__(self) -> str:
         return f"<Report on {counted(self.events, 'event')}: {self.verdict}>"
@@ -166,44 +206,73 @@ class Report:
         return self._text().html()
 
     def _text(self) -> ReportText:
-        remarks = [f"Left out: {name}, since {why}." for name, why in self.left_out.items()]
+        by_reason: dict[str, list[str]] = {}
+        for name, why in self.left_out.items():
+            by_reason.setdefault(why, []).append(name)
+        remarks = [
+            f"Left out: {', '.join(names)}, since {why}." for why, names in by_reason.items()
+        ]
         remarks += [f"Note: {note}" for note in self.notes]
-        fit_title, fit_rows = "", []
+        sections = {}
         if self.fitted is not None:
-            fit_title = (
-                f"Fitted on {self._data.fitted:,} events, "
-                f"and judged on {len(self._data.events):,} others:"
+            fitted, judged = self._data.fitted, len(self._data.events)
+            sections[f"Fitted on {fitted:,} events, and judged on {judged:,} others:"] = (
+                self._fit_rows()
             )
-            fit_rows = self._fit_rows()
-        return ReportText(list(map(_row, self.tests)), fit_title, fit_rows, remarks, self.verdict)
+        if self.distances:
+            sections["Distance from the model:"] = [
+                (name.replace("_v", " v").replace("_", "-"), distance_text(*distance))
+                for name, distance in self.distances.items()
+            ]
+        return ReportText(list(map(_row, self.tests)), sections, remarks, self.verdict)
 
     def _fit_rows(self) -> list[tuple[str, str]]:
         """Returns the fitted values by name, as far as they fit on a screen."""
-        device = self._data.experiment
-        rows = [
-            (
-                "efficiency",
-                values_text(np.array(device.settings.detectors.efficiency), "detectors"),
-            ),
-            ("transmittance", values_text(device.transmittance, "sources")),
-        ]
+        rows = [(name, interval_text(*values)) for name, values in self.intervals.items()]
         known = self._known_pairs()
         shown = list(known)
         if len(known) > _MAX_SHOWN_PAIRS:
             shown = sorted(known, key=lambda pair: known[pair].high)[:_SHOWN_OF_MANY]
             rows.append((f"the {len(shown)} lowest of {len(known)} pairs:", ""))
-        return rows + [(f"visibility {i} with {j}", f"{known[i, j]:.2f}") for i, j in shown]
+        rows += [(f"visibility {i} with {j}", f"{known[i, j]:.2f}") for i, j in shown]
+        device = self._data.model
+        declared = {
+            "efficiency": device.settings.detectors.efficiency,
+            "transmittance": device.transmittance,
+            "g2": device.settings.noise.g2,
+            "dark_count": device.settings.detectors.dark_count,
+            "matrix_error": self.matrix_error or 0,
+        }
+        kept = [
+            f"{name} {np.mean(value):g}" if np.ptp(value) == 0 else name
+            for name, value in declared.items()
+            if name not in self.intervals
+        ]
+        return [*rows, ("assumed", ", ".join(kept))] if kept else rows
 
     def _known_pairs(self) -> dict[tuple[int, int], Interval]:
         """Returns the `visibilities` that are determined, by their sources' input modes."""
         if self.visibilities is None:
             return {}
-        modes = self._data.experiment.occupied_columns.tolist()
+        modes = self._data.model.occupied_columns.tolist()
         places = np.argwhere(np.triu(~np.isnan(self.visibilities.estimate), 1))
         return {
             (modes[i], modes[j]): Interval(*(matrix[i, j] for matrix in self.visibilities))
             for i, j in places
         }
+
+
+def _plain(value: Any) -> Any:
+    """Returns a value with dicts for its named tuples, lists for arrays, and None for NaN."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {name: _plain(entry) for name, entry in value.items()}
+    if isinstance(value, np.ndarray):
+        if np.iscomplexobj(value):
+            return {"real": value.real.tolist(), "imag": value.imag.tolist()}
+        return np.where(np.isfinite(value), value.astype(object), np.array(None)).tolist()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _row(test: Test) -> TestRow:
@@ -212,5 +281,8 @@ def _row(test: Test) -> TestRow:
     rival = "" if test.rival_p_value is None else test.rival or ""
     if test.interval:
         rival = f"{test.interval[0]:.2f} to {test.interval[1]:.2f}"
-    p_values = p_value_text(test.p_value), p_value_text(test.rival_p_value)
+    p_values = (
+        p_value_text(test.p_value, test.failed),
+        p_value_text(test.rival_p_value, test.rival_rejected),
+    )
     return TestRow(test.name, statistic, *p_values, rival, test.sentence)

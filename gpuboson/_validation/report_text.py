@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import html
+import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.types import Floats
-
 _WIDTH, _NAME_WIDTH = 100, 22
-_MAX_SHOWN_VALUES = 40
+_MAX_SHOWN_VALUES, _MAX_LISTED = 40, 10
 
 
 class TestRow(NamedTuple):
@@ -30,28 +29,33 @@ class ReportText(NamedTuple):
     """The parts of a report, worded but not yet laid out.
 
     Attributes:
-        fit_title, fit_rows: what was fitted, as (name, value). Both are empty without a fit.
+        sections: the fitted values and the distances, as rows (name, value) under their titles.
         remarks: the tests that were left out, and the notes.
     """
 
     tests: list[TestRow]
-    fit_title: str
-    fit_rows: list[tuple[str, str]]
+    sections: dict[str, list[tuple[str, str]]]
     remarks: list[str]
     verdict: str
 
     def plain(self) -> str:
         """Returns aligned lines, with the verdict last."""
-        lines = [f"{'test':<{_NAME_WIDTH}}{'statistic':>10}{'p, model':>11}  {'p, rival':>9}"]
+        width = max(_NAME_WIDTH, *(len(row.name) for row in self.tests))
+        lines = [
+            f"{'test':<{width}}{'statistic':>10}{'p, model':>11}{'p, rival':>11}   (* rejects)"
+        ]
         for row in self.tests:
-            last = f"{row.rival_p_value:>9} {row.rival}" if row.rival_p_value else row.rival
-            line = f"{row.name:<{_NAME_WIDTH}}{row.statistic:>10}{row.p_value:>11}  {last}"
-            lines.append(line.rstrip())
-        if self.fit_title:
-            lines += ["", self.fit_title]
-        for name, value in self.fit_rows:
-            line = f"{name:<{_NAME_WIDTH - 1}} {value}"
-            lines.append(textwrap.fill(line, _WIDTH, subsequent_indent=" " * _NAME_WIDTH))
+            # The marks stand out to the right of the digits.
+            model, rival = (
+                x if x[-1:] == "*" else f"{x} " for x in (row.p_value, row.rival_p_value)
+            )
+            last = f"{rival:>11} {row.rival}" if row.rival_p_value else f"  {row.rival}"
+            lines.append(f"{row.name:<{width}}{row.statistic:>10}{model:>12}{last}".rstrip())
+        for title, rows in self.sections.items():
+            lines += ["", title]
+            for name, value in rows:
+                line = f"{name:<{_NAME_WIDTH - 1}} {value}"
+                lines.append(textwrap.fill(line, _WIDTH, subsequent_indent=" " * _NAME_WIDTH))
         lines.append("")
         for text in *self.remarks, self.verdict:
             lines.append(textwrap.fill(text, _WIDTH, break_on_hyphens=False))
@@ -61,8 +65,9 @@ class ReportText(NamedTuple):
         """Returns tables and paragraphs, with the verdict first."""
         header = "test", "statistic", "p, model", "p, rival", "rival or interval", "meaning"
         parts = [f"<p><strong>{html.escape(self.verdict)}</strong></p>", _table(header, self.tests)]
-        if self.fit_title:
-            parts += [_paragraph(self.fit_title), _table(("fitted", "value"), self.fit_rows)]
+        parts.append(_paragraph("A p-value that is marked with * rejects its hypothesis."))
+        for title, rows in self.sections.items():
+            parts += [_paragraph(title), _table(("name", "value"), rows)]
         parts += map(_paragraph, self.remarks)
         return f"<div>{''.join(parts)}</div>"
 
@@ -85,16 +90,35 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return f"<table><thead>{row('th', header)}</thead><tbody>{body}</tbody></table>"
 
 
-def values_text(values: Floats, things: str) -> str:
-    """Formats a setting that has one value, or one for each of the `things`, such as "sources"."""
-    if np.size(values) > _MAX_SHOWN_VALUES:
-        return f"from {values.min():.2g} to {values.max():.2g}, for {len(values):,} {things}"
-    text = " ".join(f"{value:#.2g}" if value < 0.1 else f"{value:.2f}" for value in values.flat)
-    return text if values.ndim else f"{text} for all {things}"
+def interval_text(estimate: Any, low: Any, high: Any) -> str:
+    """Formats a fitted number with its interval, or an array of them with their largest error."""
+    if np.ndim(estimate) == 0:
+        return f"{estimate:.2g} ({low:.2g} to {high:.2g})"
+    error = f"each +- {np.maximum(high - estimate, estimate - low).max():.2g} or less"
+    if len(estimate) > _MAX_SHOWN_VALUES:
+        return f"{len(estimate):,} from {estimate.min():.2g} to {estimate.max():.2g}, {error}"
+    if np.ptp(estimate) == 0:
+        return f"{interval_text(estimate[0], low.min(), high.max())} for all"
+    return " ".join(f"{x:#.2g}" if x < 0.1 else f"{x:.2f}" for x in estimate) + f", {error}"
 
 
-def p_value_text(value: float | None) -> str:
-    """Returns a p-value as the table shows it."""
+def distance_text(estimate: float, low: float, high: float, expected: float) -> str:
+    """Formats a distance, with enough decimals to show the width of its interval."""
+    if math.isinf(estimate):
+        return "infinite, since some events cannot occur"
+    decimals = int(np.clip(1 - math.floor(math.log10(max(high - low, 1e-9))), 2, 6))
+    found = f"{estimate:.{decimals}f} ({low:.{decimals}f} to {high:.{decimals}f})"
+    return f"{found}; a perfect device would show {expected:.{decimals}f}"
+
+
+def list_text(numbers: Sequence[int]) -> str:
+    """Lists the first few of some numbers."""
+    rest = ", ..." if len(numbers) > _MAX_LISTED else ""
+    return ", ".join(map(str, numbers[:_MAX_LISTED])) + rest
+
+
+def p_value_text(value: float | None, rejects: bool) -> str:
+    """Returns a p-value as the table shows it, with a mark if it `rejects` its hypothesis."""
     if value is None:
         return ""
-    return "<1e-12" if value < 1e-12 else f"{value:.2g}"
+    return ("<1e-12" if value < 1e-12 else f"{value:.2g}") + "*" * rejects

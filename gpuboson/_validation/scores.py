@@ -152,14 +152,16 @@ class Scorer:
 
     @functools.cached_property
     def _table(self) -> tuple[Floats, Floats, Floats] | None:
-        """Each mode's intensity (m,), and the two `_weights` (m, m) of each pair of modes.
+        """Each mode's intensity (m,), and the two `pair_weights` (m, m) of each pair of modes.
 
         It is None if the modes are too many, or if the input changes from event to event.
         """
         rows, emitted = self._rows, self._emitted
         if len(rows) > _MAX_TABLED_MODES or self._experiment.settings.scattershot:
             return None
-        return np.abs(rows) ** 2 @ emitted.means, *_weights(rows, rows, emitted, self._column_light)
+        return np.abs(rows) ** 2 @ emitted.means, *pair_weights(
+            rows, rows, emitted, self._column_light
+        )
 
     @property
     def work_without_permanents(self) -> float:
@@ -182,7 +184,7 @@ class Scorer:
                 rows, column_light = self._rows[modes[:, :, None], columns], column_light[columns]
                 emitted = Emitted._make(np.full(self._n, part.mean()) for part in emitted)
             light = np.abs(rows) ** 2 @ emitted.means
-            weights = list(_weights(rows, rows, emitted, column_light))
+            weights = list(pair_weights(rows, rows, emitted, column_light))
         is_pair = np.triu(present[:, :, None] & present[:, None, :], 1)
         sums = [(weight * is_pair).sum(axis=(1, 2)) for weight in weights]
         row_norm = (self._log_norms(light) * present).sum(axis=1)
@@ -204,7 +206,7 @@ class Scorer:
         for start in range(0, len(rows), step):
             block = rows[start : start + step]
             rates = pair_rates(block, rows, emitted)
-            weights = _weights(block, rows, emitted, self._column_light)
+            weights = pair_weights(block, rows, emitted, self._column_light)
             same_mode = np.eye(len(block), len(rows), start)
             totals += [[(w * r).sum() for r in rates] for w in (*weights, same_mode, 1)]
         light = np.abs(rows) ** 2 @ emitted.means
@@ -213,7 +215,7 @@ class Scorer:
         return MeanScores._make([row_norm, *of_pairs, self._survival * float(light.sum())])
 
 
-def _weights(
+def pair_weights(
     a: Complexes, b: Complexes, emitted: Emitted, column_light: Floats
 ) -> tuple[Floats, Floats]:
     """Returns what a pair of photons in two modes adds to `Scores.pairs` and to `Scores.reuse`.

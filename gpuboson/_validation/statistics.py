@@ -18,8 +18,10 @@ from .._base.types import Floats, Indices, Mask
 Values = NDArray[Any]
 
 CONFIDENCE = 0.95
+NORMAL_QUANTILE = float(special.ndtri(0.5 + CONFIDENCE / 2))  # a half-width, in standard errors
 MIN_VALUES_FOR_MEAN = 30  # fewer values have no trustworthy standard error
 _MIN_UNTIED_VALUES = 25  # for the normal approximation of a rank test
+_MIN_ORDERED_VALUES = 100  # for the limiting distribution of a cumulative sum
 _MIN_EXPECTED_PER_CELL = 10  # for a chi^2 test
 
 
@@ -35,9 +37,9 @@ class StratifiedSample(NamedTuple):
     def centred(self) -> Floats:
         """Returns each value minus the mean of its stratum."""
         centred = self.values.astype(np.float64)
-        for stratum in np.unique(self.strata):
-            in_stratum = self.strata == stratum
-            centred[in_stratum] -= centred[in_stratum].mean(axis=0)
+        counts = np.bincount(self.strata).clip(1)
+        for column in centred.T if centred.ndim > 1 else [centred]:
+            column -= (np.bincount(self.strata, column) / counts)[self.strata]
         return centred
 
     def weighted_mean(self, strata: Indices) -> tuple[float, float]:
@@ -138,6 +140,46 @@ def kolmogorov_smirnov_test(
         return 0.0, 1.0
     result = stats.ks_2samp(*map(np.concatenate, zip(*parts, strict=True)), method="asymp")
     return float(result.statistic), float(np.nan_to_num(result.pvalue, nan=1))
+
+
+def adjusted_difference(
+    observed: StratifiedSample, reference: StratifiedSample, covariates: Floats | None = None
+) -> tuple[float, float]:
+    """Returns the difference of two samples' means within the strata, and its two-sided p-value.
+
+    What a linear regression on the `covariates` explains is removed first. They have a row for each
+    observed value, and then one for each of the reference.
+    """
+    values, strata = map(np.concatenate, zip(observed, reference, strict=True))
+    is_observed = np.arange(len(values)) < len(observed.values)
+    both = StratifiedSample(np.column_stack([values, is_observed]), strata).centred()
+    if covariates is not None:
+        x = StratifiedSample(covariates, strata).centred()
+        both -= x @ (np.linalg.pinv(x.T @ x, 1e-10, hermitian=True) @ (x.T @ both))
+    y, labels = both.T
+    # The first form allows the samples to differ in variance, and the second for rare values.
+    variance = max(float(((y * labels) ** 2).sum()), float(y.var() * (labels**2).sum()))
+    if y.var() < 1e-12 or variance < 1e-12:
+        return 0.0, 1.0
+    total = float((y * labels).sum())
+    return total / float((labels**2).sum()), float(2 * stats.norm.sf(abs(total) / variance**0.5))
+
+
+def change_point_test(sample: StratifiedSample) -> tuple[float, float, int] | None:
+    """Tests whether the values are in random order, by the cumulative sum of their ranks.
+
+    Returns:
+        The largest standardised sum, its p-value, and the index of the last value in it. It is None
+            if too few values differ from those of their stratum.
+    """
+    if len(sample.values) < _MIN_ORDERED_VALUES:
+        return None
+    ranks, tied = _ranks(sample.values)
+    centred = StratifiedSample(ranks, sample.strata).centred()
+    if (1 - tied) * len(ranks) < _MIN_ORDERED_VALUES / 2 or centred.var() < 1e-12:
+        return None
+    sums = np.abs(centred.cumsum()) / np.sqrt((centred**2).sum())
+    return float(sums.max()), float(special.kolmogorov(sums.max())), int(sums.argmax())
 
 
 def t_test(observed: Values, mean: float, min_variance: float = 0) -> float:

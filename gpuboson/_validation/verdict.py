@@ -1,52 +1,53 @@
-"""Combines the results of the tests into a verdict and a report."""
+"""Combines the results of the tests into a report."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
-import numpy as np
-
-from .._model.emitted import Emitted
-from .._model.experiment import Experiment
-from .causes import likely_causes
-from .data import Resources, ValidationData
-from .events import can_interfere
+from . import caveats
+from .causes import likely_causes, stray_note
+from .data import Declaration, Resources, ValidationData
+from .depth import interference_order
+from .distances import distances
+from .events import mean_squared_overlap
 from .evidence import favoured, reuses_sources
 from .fit.fit import Fit
-from .hypotheses import MODEL, RIVALS, LeftOut
-from .hypothesis_tests import failed_tests, p_value_against, run_tests
+from .hypotheses import MODEL, LeftOut
 from .report import Interval, Report, Test, Visibilities
-from .statistics import CONFIDENCE, MIN_VALUES_FOR_MEAN
+from .rivals import with_rivals_decided
+from .run_tests import failed_tests, run_tests
+from .statistics import CONFIDENCE
+from .verdict_text import Findings, verdict_text
 from .visibility import estimate_visibility
 
-# These scores can reject a rival even where the tests aimed at it cannot, as for a Fourier matrix.
-_OTHER_SCORES = {"uniform": ("ideal", "pairs"), "mean-field": ("log_ratio", "pairs")}
-_RECORD_TESTS = {"repeats", "forbidden outcomes"}  # passing these says little about the model
-_LEAST_CLASSICAL_G2 = 0.99  # 1, with a margin for the cut at the end of a list
+_DISTANCES_SHARE = 0.25  # of the extra work
 
 
 def judge(
-    declared: Experiment,
+    declared: Declaration,
     data: ValidationData,
     fit: Fit | LeftOut | None,
-    level: float,
     seed: int,
     resources: Resources,
 ) -> Report:
     """Runs every test that can be run, and returns the report.
 
     Args:
-        declared: the device as the caller described it.
-        data: the events and references, for the fitted device if there is one, else for `declared`.
+        declared: what the caller has stated.
+        data: the events and references, for the fitted device if there is one, else the declared.
         fit: the fit, or the reason why it was left out, or None if none was asked for.
-        level, seed: the significance level and the seed of `validate`.
-        resources: for finding the cause of a failure.
+        seed: that of `validate`.
+        resources: for the distances, and for finding the cause of a failure.
     """
     tests, left_out = run_tests(data)
     if isinstance(fit, LeftOut):
         left_out["fit"], fit = str(fit), None
-    failed = failed_tests(tests, level)
-    unrejected = [rival for rival in RIVALS if not _is_rejected(rival, data, tests, level)]
+    failed = failed_tests(tests, declared.level)
+    tests = [dataclasses.replace(test, failed=test.name in failed) for test in tests]
+    tests = with_rivals_decided(data, tests, declared.level)
+    rejected = {test.rival for test in tests if test.rival_rejected}
+    unrejected = [rival for rival in data.rivals if rival not in rejected]
     sampled = [rival for rival in unrejected if rival not in data.missing]
     best = favoured(data, sampled if failed else [MODEL, *sampled])
 
@@ -59,64 +60,82 @@ def judge(
         left_out["indistinguishability"] = str(reason)
     if visibility and failed and not (notes or fit or sampled):
         notes += _notes_on_visibility(data, visibility)
-    if _may_be_classical_light(declared):
-        notes.append(
-            "no source has a g2 below 1. If they are thermal or coherent, their light is "
-            "classical, and a pass shows no quantum interference. No number of events tells "
-            "coherent sources from mean-field light."
-        )
-    if data.unused:
-        notes.append(f"the budget leaves {data.unused:,} events out of the tests.")
+    notes += _notes_on_model(declared, data, fit)
 
-    claim, fitted, visibilities = "boson sampling", None, None
+    claim = "boson sampling"
     if fit:
-        settings = fit.device.settings
-        fitted = {"noise": settings.noise, "detectors": settings.detectors, **settings.keywords()}
-        notes += fit.notes
-        claim, visibilities = "the fitted device", Visibilities.unknown(len(declared.occupations))
-        if visibility:
-            claim, visibilities = f"a device of visibility {visibility:.2f}", fit.visibilities
-            notes += filter(None, [fit.outlier_note])
-            if failed:
-                notes.append(
-                    "the fitted device fails, so its values may be further off than their "
-                    "intervals say. Errors in a measured matrix, for one, lower the visibility and "
-                    "can make a good source stand out."
-                )
-    verdict, conclusive = _verdict(data, tests, failed, unrejected, best, claim, level)
-    return Report(
+        notes += _notes_on_fit(fit, visibility, bool(failed))
+        claim = f"a device of visibility {visibility:.2f}" if visibility else "the fitted device"
+    elif declared.matrix_error:
+        claim += f" (matrix error {declared.matrix_error:g})"
+    mean_visibility = data.model.settings.noise.indistinguishability
+    if visibility and (fit or failed):
+        mean_visibility = visibility.estimate
+    mean_visibility *= 1 if fit and visibility else mean_squared_overlap(data.model)
+    easy = None if unrejected else caveats.classically_easy(data.model, mean_visibility)
+    findings = Findings(tests, unrejected, best, claim, easy)
+    verdict, conclusive = verdict_text(data, findings, declared.level)
+    report = Report(
         events=len(data.given),
         consistent=not failed,
         conclusive=conclusive,
         favoured=best,
         indistinguishability=visibility or Interval(math.nan, 0, 1),
         verdict=verdict,
-        level=level,
+        level=declared.level,
         tests=tests,
         left_out=left_out,
         notes=notes,
         seed=seed,
         _data=data,
-        fitted=fitted,
-        visibilities=visibilities,
+        matrix_error=declared.matrix_error,
+        interference_order=interference_order(data),
+        distances=distances(data, resources.part(0, _DISTANCES_SHARE)),
+    )
+    return _with_fit(report, fit, visibility is not None) if fit else report
+
+
+def _with_fit(report: Report, fit: Fit, shows_visibility: bool) -> Report:
+    """Returns the report with the fitted values."""
+    settings, unknown = fit.device.settings, Visibilities.unknown(len(fit.device.occupations))
+    return dataclasses.replace(
+        report,
+        fitted={"noise": settings.noise, "detectors": settings.detectors, **settings.keywords()},
+        visibilities=fit.visibilities if shows_visibility else unknown,
+        intervals=fit.intervals,
+        matrix=fit.matrix,
+        matrix_error=fit.matrix_error.estimate if fit.matrix_error else report.matrix_error,
     )
 
 
-def _may_be_classical_light(experiment: Experiment) -> bool:
-    """Whether no source's ``photon_numbers`` are sub-Poissonian, as only quantum light's can be."""
-    if experiment.photon_numbers is None:
-        return False
-    means, antibunching = Emitted.of(experiment, np.ones_like(experiment.photon_columns))
-    return bool((antibunching <= (1 - _LEAST_CLASSICAL_G2) * means**2).all())
+def _notes_on_model(declared: Declaration, data: ValidationData, fit: Fit | None) -> list[str]:
+    """Returns the notes that hold whatever the verdict."""
+    notes = [caveats.classical_sources(declared.device)]
+    if data.model.settings.detectors._has_dark_counts:
+        notes.append(stray_note(data))
+    if not (fit and fit.finds_loss):
+        noise, detectors = data.model.settings.noise, data.model.settings.detectors
+        stated = declared.device.settings
+        device = data.model.with_settings(
+            noise=dataclasses.replace(noise, transmittance=stated.noise.transmittance),
+            detectors=dataclasses.replace(detectors, efficiency=stated.detectors.efficiency),
+        )
+        notes.append(caveats.loss_not_declared(device))
+    if data.unused:
+        notes.append(f"the budget leaves {data.unused:,} events out of the tests.")
+    return list(filter(None, notes))
 
 
-def _is_rejected(rival: str, data: ValidationData, tests: list[Test], level: float) -> bool:
-    """Whether a test rejects this rival, by Bonferroni's rule weighted to the tests aimed at it."""
-    weighted = [(test.rival_p_value, 6) for test in tests if test.rival == rival]
-    weighted += [(p_value_against(data, rival, score), 1) for score in _OTHER_SCORES.get(rival, ())]
-    known = [(p, weight) for p, weight in weighted if p is not None]
-    total = sum(weight for _, weight in known)
-    return any(p < level * weight / total for p, weight in known)
+def _notes_on_fit(fit: Fit, visibility: Interval | None, has_failed: bool) -> list[str]:
+    """Returns the fit's own notes, and those on its `visibility` if the report gives one."""
+    if visibility is None:
+        return fit.notes
+    notes = [*fit.notes, fit.outlier_note, caveats.LOOKS_ALIKE * (visibility.high < 1)]
+    if has_failed:
+        notes.append(
+            "the fitted device fails, so its values may be further off than their intervals say."
+        )
+    return list(filter(None, notes))
 
 
 def _visibility(
@@ -162,61 +181,10 @@ def _visibility_test(data: ValidationData, visibility: Interval) -> Test:
 
 def _notes_on_visibility(data: ValidationData, estimate: Interval) -> list[str]:
     """Returns a note if the model's visibility is outside the estimate's confidence interval."""
-    if estimate.low <= data.visibility <= estimate.high:
+    declared = data.model.settings.noise.indistinguishability
+    if estimate.low <= declared <= estimate.high:
         return []
     return [
-        f"if the matrix is right, the visibility is {estimate:.2f}, and not {data.visibility:g}. "
-        "Pass --fit (fit=True) to judge the device as it is."
+        f"if the matrix is right, the visibility is {estimate:.2f}, and not {declared:g}; but "
+        f"{caveats.LOOKS_ALIKE} Pass --fit (fit=True) to judge the device as it is."
     ]
-
-
-def _verdict(
-    data: ValidationData,
-    tests: list[Test],
-    failed: list[str],
-    unrejected: list[str],
-    best: str,
-    claim: str,
-    level: float,
-) -> tuple[str, bool]:
-    """Returns the verdict on a `claim` in words, and whether it is conclusive."""
-    at_level = f"at the {100 * level:g}% level"
-    rivals = f"{_join_names(unrejected, 'or') or 'any other'} sampling"
-    unsampled = [rival for rival in unrejected if rival in data.missing]
-    fits_best = ""
-    if best in unrejected and best not in unsampled:
-        fits_best = f" Of the hypotheses that are not rejected, {best} sampling fits best."
-    if failed:
-        rest = fits_best if unrejected else " The three rivals are rejected too."
-        return f"NOT CONSISTENT with {claim} {at_level}; failed: {', '.join(failed)}.{rest}", True
-
-    is_tested = any(t.p_value is not None and t.name not in _RECORD_TESTS for t in tests)
-    if len(data.given) >= MIN_VALUES_FOR_MEAN:
-        if not can_interfere(data.experiment):
-            return (
-                "UNDECIDED: the model fits, but no two of its photons interfere, so no number of "
-                "events can tell it from distinguishable sampling."
-            ), False
-        if not is_tested and MODEL in data.missing:
-            rest = (
-                f"The events may be {rivals}." if unrejected else "The three rivals are rejected."
-            )
-            why = data.missing[MODEL]
-            return f"UNDECIDED: {claim} was not tested, since {why}. {rest}{fits_best}", False
-        if unsampled:
-            return (
-                f"UNDECIDED: the events do not reject {claim}, but {unsampled[0]} sampling was not "
-                f"tested, since {data.missing[unsampled[0]]}."
-            ), False
-        if is_tested and not unrejected:
-            rejected = f"{_join_names(list(RIVALS), 'and')} sampling are rejected"
-            return f"CONSISTENT with {claim} {at_level}; {rejected}.", True
-    return (
-        f"TOO FEW EVENTS: {len(data.given):,} do not reject {claim}, but cannot tell it from "
-        f"{rivals}.{fits_best}"
-    ), False
-
-
-def _join_names(names: list[str], word: str) -> str:
-    """Returns "a, b and c", with this `word` before the last."""
-    return f" {word} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -34,8 +34,16 @@ def estimate_visibility(data: ValidationData) -> Interval:
     """
     if why := why_no_visibility(data.experiment, data.events):
         raise LeftOut(why)
+    apparent = _apparent_visibility(data)
+    return Interval(*(min(1.0, x / data.allowance.damping) for x in apparent))
+
+
+def _apparent_visibility(data: ValidationData) -> Interval:
+    """Estimates the product of V and the damping by the matrix's errors."""
     observed = data.scores["observed"].sample("pairs")
     observed = observed.where(observed.strata > 1)
+    # The allowance is for the mean over all events, but those without a pair score 0.
+    shift = data.allowance.shifts.get("pairs", 0.0) * (len(data.events) / len(observed.values)) ** 2
 
     if exact := data.closed_form:
         points = np.array([0, *MIDDLE_VISIBILITIES, 1])
@@ -43,7 +51,7 @@ def estimate_visibility(data: ValidationData) -> Interval:
             [[v, exact.expected_by_event(observed.strata, "pairs", v).mean(), 0] for v in points]
         )
         classical = data.sample("distinguishable", "pairs") or observed
-        return _crossing(observed, curve, classical.where(classical.strata > 1))
+        return _crossing(observed, curve, classical.where(classical.strata > 1), shift)
     names: dict[float, SetName] = {0: "distinguishable", **{v: v for v in MIDDLE_VISIBILITIES}}
     names[1] = MODEL if data.visibility == 1 else 1.0
     for end in names[0], names[1]:
@@ -52,13 +60,16 @@ def estimate_visibility(data: ValidationData) -> Interval:
     references = {
         v: data.scores[name].sample("pairs") for v, name in names.items() if name in data.scores
     }
-    return visibility_between(observed, references)
+    return visibility_between(observed, references, shift)
 
 
 def visibility_between(
-    observed: StratifiedSample, references: dict[float, StratifiedSample]
+    observed: StratifiedSample, references: dict[float, StratifiedSample], shift: float = 0
 ) -> Interval:
-    """Estimates V by interpolating a score between `references` at several visibilities."""
+    """Estimates V by interpolating a score between `references` at several visibilities.
+
+    `shift` is as for `_crossing`.
+    """
     sizes = statistics.common_strata(
         [sample.strata for sample in references.values()], _MIN_EVENTS_PER_STRATUM
     )
@@ -69,11 +80,11 @@ def visibility_between(
         [[v, *sample.weighted_mean(observed.strata)] for v, sample in references.items()]
     )
     lowest = references[min(references)]
-    return _crossing(observed, curve, lowest.where(np.isin(lowest.strata, observed.strata)))
+    return _crossing(observed, curve, lowest.where(np.isin(lowest.strata, observed.strata)), shift)
 
 
 def _crossing(
-    observed: StratifiedSample, curve: statistics.Values, typical: StratifiedSample
+    observed: StratifiedSample, curve: statistics.Values, typical: StratifiedSample, shift: float
 ) -> Interval:
     """Returns the V at which a curve meets the observed mean, with its confidence interval.
 
@@ -82,6 +93,7 @@ def _crossing(
         curve: (points, 3), with rows (V, the expected mean, that mean's variance).
         typical: a reference's scores. They put a floor under the variance, since the events' scores
             may all be equal by chance.
+        shift: the mean squared error of the expected mean that is due to the matrix.
     """
     if np.ptp(curve[:, 1]) < 1e-9:
         raise LeftOut("the pairs of modes that can be seen do not depend on the visibility")
@@ -89,6 +101,5 @@ def _crossing(
     variance = (observed.centred() ** 2).sum() / (count - len(np.unique(observed.strata)))
     if len(typical.values):
         variance = max(variance, 16 * typical.centred().var() / count)
-    return Interval(
-        *statistics.inverse_estimate(observed.values.mean(), variance / count, count, *curve.T)
-    )
+    mean, variance = observed.values.mean(), variance / count + shift
+    return Interval(*statistics.inverse_estimate(mean, variance, count, *curve.T))

@@ -10,11 +10,11 @@ _REFERENCES = {}
 def _cached(draw):
     """Wraps a function that draws a reference, so that equal requests share one result."""
 
-    def draw_once(experiment, count, work, seed, *selector):
+    def draw_once(experiment, count, work, seed, *rest):
         device = experiment.matrix, experiment.input_state, experiment.settings
-        key = draw, pickle.dumps(device), count, work, seed
+        key = draw, pickle.dumps((*device, experiment.occupied, experiment.recorded)), count, work, seed, rest[1:]
         if key not in _REFERENCES:
-            _REFERENCES[key] = draw(experiment, count, work, seed, *selector)
+            _REFERENCES[key] = draw(experiment, count, work, seed, *rest)
         return _REFERENCES[key]
 
     return draw_once

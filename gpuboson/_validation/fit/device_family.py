@@ -13,6 +13,7 @@ from ..._base.types import Floats
 from ..._model.experiment import Experiment
 from ..._model.features import feature_set
 from ..._model.overlaps import gram
+from ..events import mean_emitted, mean_survival, squared_overlaps, transfer_matrix
 
 # With these alone, every event shows exactly one photon for each source.
 _SHOWS_ALL_FEATURES = feature_set(
@@ -21,6 +22,8 @@ _SHOWS_ALL_FEATURES = feature_set(
 )
 
 _MIN_FACTOR = 1e-6
+_MAX_EXTRAS = 0.3, 0.1  # of g2 and of the dark counts; more would mimic classical light
+_LEAST_DECLARED_LOSS = 0.99  # as a photon's probability of being detected
 # The most by which `_capped` raises a probability. Without this limit, a dead detector would have
 # to make up for all the others.
 _MAX_RAISE = 1.2
@@ -36,6 +39,7 @@ class Parameters:
         visibility: the device's ``indistinguishability``.
         deviations: (sources, sources), each pair's visibility minus the product of `visibility` and
             its declared squared overlap.
+        extras: (2,), factors on the `DeviceFamily.extras`: g2 and the dark counts.
     """
 
     efficiencies: Floats
@@ -43,22 +47,7 @@ class Parameters:
     log_scale: float
     visibility: float
     deviations: Floats
-
-
-def squared_overlaps(experiment: Experiment) -> Floats:
-    """Returns each pair's visibility if ``indistinguishability`` is 1.
-
-    The result is (sources, sources), with 0 on the diagonal.
-    """
-    sources = len(experiment.occupations)
-    overlaps = np.ones((sources, sources)) if experiment.overlaps is None else experiment.overlaps
-    return np.asarray(np.abs(overlaps) ** 2 * (1 - np.eye(sources)))
-
-
-def mean_squared_overlap(experiment: Experiment) -> float:
-    """Returns the mean of `squared_overlaps` over the pairs. It needs two sources or more."""
-    overlaps = squared_overlaps(experiment)
-    return float(overlaps.sum() / (overlaps.size - len(overlaps)))
+    extras: Floats
 
 
 class DeviceFamily:
@@ -69,8 +58,11 @@ class DeviceFamily:
         detected: the post-selection on the number of photons that the events show, if any.
         fixed_log_scale: given if all events have the same number of photons, when every log scale
             fits equally well. It is used unless it would take a probability above 1.
+        extras: (2,), first guesses of g2 and of the mean ``dark_count``. A 0 is not varied.
 
     Attributes:
+        declared_extras: (2,), whether each of the `extras` is the declared value.
+        declares_loss: whether the declared device has a loss that the fit should keep if it can.
         light: (m,), the share of the declared device's intensity that each mode gets.
     """
 
@@ -79,15 +71,19 @@ class DeviceFamily:
         declared: Experiment,
         detected: int | tuple[int, None] | None,
         fixed_log_scale: float | None,
+        extras: Floats,
     ) -> None:
-        self.declared = declared
+        self.declared, self.extras = declared, extras
+        self.declared_extras = extras_of(declared) > 0
+        self.declares_loss = mean_survival(transfer_matrix(declared)) < _LEAST_DECLARED_LOSS
         self.has_fixed_photon_number = fixed_log_scale is not None
         self._detected, self._fixed_log_scale = detected, fixed_log_scale
         settings = declared.settings
         self._efficiency = np.broadcast_to(settings.detectors.efficiency, declared.modes)
         self._all_inputs = np.broadcast_to(settings.noise.transmittance, len(declared.input_state))
         self._transmittance = self._all_inputs[declared.occupied_columns]
-        light = np.abs(declared.isometry[: declared.modes]) ** 2 @ declared.survival
+        light = np.abs(declared.isometry[: declared.modes]) ** 2
+        light = light @ (declared.survival * mean_emitted(declared).means)
         self.light = light / light.sum()
 
     def parameters_of(self, device: Experiment) -> Parameters:
@@ -100,8 +96,9 @@ class DeviceFamily:
         log_scale = math.log(math.prod(means))
         visibility = noise.indistinguishability
         deviations = visibility * (squared_overlaps(device) - squared_overlaps(self.declared))
+        extras = _factors(extras_of(device), self.extras)
         return Parameters(
-            by_mode / means[0], by_source / means[1], log_scale, visibility, deviations
+            by_mode / means[0], by_source / means[1], log_scale, visibility, deviations, extras
         )
 
     def device(self, parameters: Parameters) -> Experiment:
@@ -109,8 +106,9 @@ class DeviceFamily:
         settings = self.declared.settings
         efficiency, transmittance = self._loss_settings(parameters)
         visibility = float(np.clip(parameters.visibility, 0, 1))
+        g2, dark_count = self._extra_settings(parameters.extras)
         noise = dataclasses.replace(
-            settings.noise, indistinguishability=visibility, transmittance=transmittance
+            settings.noise, indistinguishability=visibility, transmittance=transmittance, g2=g2
         )
         if parameters.deviations.any():
             pairs = parameters.visibility * squared_overlaps(self.declared) + parameters.deviations
@@ -121,7 +119,9 @@ class DeviceFamily:
                 visibilities=_physical_visibilities(pairs.clip(0, best) / best),
                 overlaps=None,
             )
-        detectors = dataclasses.replace(settings.detectors, efficiency=efficiency)
+        detectors = dataclasses.replace(
+            settings.detectors, efficiency=efficiency, dark_count=dark_count
+        )
         device = self.declared.with_settings(noise=noise, detectors=detectors)
         shows_all = device.settings.features <= _SHOWS_ALL_FEATURES
         return device if shows_all else self.selected(device)
@@ -132,6 +132,13 @@ class DeviceFamily:
             return device
         rules = dataclasses.replace(device.settings.postselect, detected=self._detected)
         return device.with_settings(postselect=rules)
+
+    def _extra_settings(self, factors: Floats) -> tuple[float, float | list[float]]:
+        """Returns the settings ``g2`` and ``dark_count``. Declared dark counts keep their ratios."""
+        g2, dark = np.minimum(self.extras * factors, np.maximum(self.extras, _MAX_EXTRAS))
+        by_mode = np.atleast_1d(self.declared.settings.detectors.dark_count)
+        by_mode = by_mode / by_mode.mean() if by_mode.any() else np.ones(1)
+        return float(f"{g2:.6g}"), _as_setting((dark * by_mode).clip(0, 1))
 
     def _loss_settings(
         self, parameters: Parameters
@@ -159,6 +166,11 @@ class DeviceFamily:
             all_inputs[self.declared.occupied_columns] = transmittance
             transmittance = all_inputs
         return _as_setting(efficiency), _as_setting(transmittance)
+
+
+def extras_of(device: Experiment) -> Floats:
+    """Returns (2,): a device's g2 and its mean ``dark_count``."""
+    return np.array([device.settings.noise.g2, np.mean(device.settings.detectors.dark_count)])
 
 
 def limited_step(current: Floats, wanted: Floats) -> Floats:

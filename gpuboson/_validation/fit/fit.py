@@ -2,29 +2,32 @@
 
 from __future__ import annotations
 
-import math
+import contextlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from ..._base.errors import InputError
-from ..._model.apparatus import ANY_NUMBER
-from ..._model.emitted import Emitted
+from ..._base.types import Complexes
 from ..._model.experiment import Experiment
 from ..._model.features import feature_set
-from ..data import FittedOn, Resources, reportable
-from ..events import Events, transfer_matrix
-from ..hypotheses import LeftOut, leave_out_unsupported, with_visibility
-from ..report import Interval, Visibilities
+from ..data import Declaration, FittedOn, Resources, ValidationData, reportable
+from ..events import Events, mean_squared_overlap, transfer_matrix, with_inputs_of
+from ..extra_counts import unlit_modes
+from ..hypotheses import LeftOut, leave_out_unsupported
+from ..report import Interval, Intervals, Visibilities
+from ..report_text import list_text
 from ..visibility import why_no_visibility
-from . import maximum_likelihood
-from .device_family import DeviceFamily, Parameters, mean_squared_overlap
+from . import first_guess, fitted_values, maximum_likelihood
+from .device_family import DeviceFamily, Parameters
+from .matrix_error import MatrixError
 from .mode_pairs import unknowns_of_pairs
 from .moment_matching import UNITS_BY_ITERATION, MomentMatching
 from .refine import refined_visibility
-from .sources import SourceFit, mean_visibility
-from .unknowns import Solution, Unknowns
+from .sources import MatrixEffect, SourceFit, allowing_for, mean_visibility
+from .unknowns import Solution
+from .unrefined import unrefined_errors
 
 # The features of a device that the fit can vary or hold fixed.
 _FIT_FEATURES = feature_set(
@@ -37,9 +40,8 @@ _FITTED_SHARE = 2 / 3  # of the events
 _MIN_EVENTS = 150
 _WORK_PER_CUBE = 40  # times modes^3: the work of solving the equations in all iterations
 _MIN_WORK = 1e8  # the equations may take this much whatever the budget
-# If this many events with fewer photons are expected and none is seen, post-selection is assumed.
-_MIN_MISSING_EVENTS = 7
 _MOMENTS_SHARE = 0.6  # of the work; the rest refines the visibility
+_UNREFINED_SHARE = 0.15  # further work, for the errors of a matrix that is not refined
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,14 @@ class Fit:
     """A fitted device.
 
     Attributes:
-        device: the declared device with the fitted settings.
+        device: the declared device with the fitted settings, and with any refined columns.
         fitted_on: the events that were used, which the tests must leave out.
         visibility: the mean over the pairs of sources, or why the events do not give it.
         visibilities: the visibility of each pair.
+        intervals: those of the other values that were fitted.
+        matrix: the refined matrix, if there is one.
+        matrix_error: the error of the given matrix, unless that was taken as exact.
+        finds_loss: whether the events determine the overall loss.
         notes: what the events do not determine, and any post-selection that they show.
         outlier_note: a sentence on a source whose visibilities stand out, if there is one.
     """
@@ -59,62 +65,100 @@ class Fit:
     fitted_on: FittedOn
     visibility: Interval | str
     visibilities: Visibilities
+    intervals: dict[str, Interval | Intervals]
+    matrix: Complexes | None
+    matrix_error: MatrixError | None
+    finds_loss: bool
     notes: list[str]
     outlier_note: str | None
 
+    def validation_data(
+        self, given: Events, resources: Resources, rivals: Mapping[str, Events] | None = None
+    ) -> ValidationData:
+        """Returns the references with which the other events of those `given` are judged."""
+        remaining = self.matrix_error.allowed if self.matrix_error and self.matrix is None else 0
+        return ValidationData(self.device, given, resources, self.fitted_on, remaining, rivals)
 
-def fit_device(declared: Experiment, given: Events, level: float, resources: Resources) -> Fit:
-    """Fits the visibilities, the efficiencies and the transmittances. `level` is `validate`'s.
+
+def fit_device(declared: Declaration, given: Events, resources: Resources) -> Fit:
+    """Fits the visibilities, the loss, any extra counts, and the errors of the matrix.
 
     Raises:
         LeftOut: the device, the events or the budget do not allow a fit.
     """
-    leave_out_unsupported(declared, _FIT_FEATURES)
-    if _WORK_PER_CUBE * declared.modes**3 > max(resources.work, _MIN_WORK):
-        raise LeftOut(f"the equations of {declared.modes:,} modes cost more than the budget allows")
-    if not given.sizes.any() or not transfer_matrix(declared).any():
+    device, declared_error = declared.device, declared.matrix_error
+    leave_out_unsupported(device, _FIT_FEATURES)
+    if _WORK_PER_CUBE * device.modes**3 > max(resources.work, _MIN_WORK):
+        raise LeftOut(f"the equations of {device.modes:,} modes cost more than the budget allows")
+    if not given.sizes.any() or not transfer_matrix(device).any():
         raise LeftOut("it needs photons, in the model and in the events")
-    start = _initial_parameters(declared, given)
-    fixed_log_scale = None if np.ptp(given.sizes) else start.log_scale
-    family = DeviceFamily(declared, _inferred_selection(declared, given), fixed_log_scale)
+    order = resources.rng.permutation(len(given))
+    families, start = first_guess.families(with_inputs_of(device, given[order]), given)
     try:
-        (allowed,) = np.nonzero(reportable(family.device(start), given))
+        allowed = order[reportable(families[-1].device(start), given)[order]]
     except InputError:
         raise LeftOut("no loss lets the model meet the selection that the events show") from None
     if len(allowed) < _MIN_EVENTS:
         raise LeftOut(f"it needs {_MIN_EVENTS} events that the detectors and the selection allow")
-    places = resources.rng.permutation(allowed)[: int(_FITTED_SHARE * len(allowed))]
+    places = allowed[: int(_FITTED_SHARE * len(allowed))]
     events = given[places]
+    families, _ = first_guess.families(with_inputs_of(device, events), given)
 
-    iterations = maximum_likelihood.affordable_iterations(family, start, resources.work)
-    if iterations and not why_no_visibility(declared, events):
-        solution, visibility = _fit_by_maximum_likelihood(
-            family, start, events, iterations, resources
-        )
-    else:
-        solution, visibility = _fit_by_moments(family, start, events, resources)
-    device = solution.device
-    sources = SourceFit(declared, solution, visibility)
-    fitted_on = FittedOn(np.isin(np.arange(len(given)), places), solution.effective_size)
-    notes = [*_notes_on_loss(declared, device, given), *sources.notes()]
+    family, solution, visibility = _solved(families, start, events, declared_error, resources)
+    error, effect = solution.matrix_error, MatrixEffect.none(solution)
+    is_refined = error is not None
+    if error is None and declared_error != 0 and not isinstance(visibility, str):
+        part = resources.part(1 - _UNREFINED_SHARE, 1)
+        with contextlib.suppress(LeftOut):
+            error, effect = unrefined_errors(
+                family.declared, declared_error, solution, events, part
+            )
+        if error is None:
+            visibility = "the errors of the matrix cost more to allow for than the budget allows"
+    notes = _notes_on_loss(device, solution.device, family)
+    if error and error.is_too_large(declared_error):
+        error, effect, is_refined = None, MatrixEffect.none(solution), False
+        notes.append("the matrix is too far off to be refined, so the fit takes it as it is.")
+    if error and declared_error and not error.is_declared:
+        notes.append(f"the matrix is further off than the declared {declared_error:g}.")
+    if not isinstance(visibility, str):
+        visibility = allowing_for(effect, family.declared, solution.unknowns, visibility)
+
+    sources = SourceFit(device, solution, visibility, effect)
+    intervals = fitted_values.intervals(family, solution, sources, effect)
+    if error and not error.is_declared:
+        intervals["matrix_error"] = Interval(*error[:3])
+    is_fitted = np.isin(np.arange(len(given)), places)
     return Fit(
-        device, fitted_on, visibility, sources.visibilities(), notes, sources.outlier_note(level)
+        solution.device,
+        FittedOn(is_fitted, solution.effective_size, solution.parameters),
+        visibility,
+        sources.visibilities(),
+        intervals,
+        fitted_values.whole_matrix(solution.device) if is_refined else None,
+        error or (MatrixError.declared(declared_error) if declared_error else None),
+        not family.has_fixed_photon_number,
+        [*notes, *sources.notes()],
+        sources.outlier_note(declared.level),
     )
 
 
-def _fit_by_maximum_likelihood(
-    family: DeviceFamily, start: Parameters, events: Events, iterations: int, resources: Resources
-) -> tuple[Solution, Interval | str]:
-    """Returns the maximum-likelihood device, and its `mean_visibility`."""
-    only_visibility = Unknowns(family.declared, max_count=1)
-    matching = MomentMatching(
-        family, only_visibility, events, resources.part(0, 0.1), use_distribution=True
-    )
-    first_guess = matching.solve(family.device(start)).device
-    solution = maximum_likelihood.maximise(
-        family, first_guess, events, iterations, resources.part(0.1, 1)
-    )
-    return solution, mean_visibility(family.declared, solution)
+def _solved(
+    families: list[DeviceFamily],
+    start: Parameters,
+    events: Events,
+    matrix_error: float | None,
+    resources: Resources,
+) -> tuple[DeviceFamily, Solution, Interval | str]:
+    """Fits by the best method that is affordable. Returns the family, its device and visibility."""
+    for family in [] if why_no_visibility(families[0].declared, events) else families:
+        refines = matrix_error != 0
+        if plan := maximum_likelihood.affordable_plan(
+            family, start, events, refines, resources.work
+        ):
+            solution = maximum_likelihood.maximise(plan, start, events, matrix_error, resources)
+            return family, solution, mean_visibility(family.declared, solution)
+    return families[-1], *_fit_by_moments(families[-1], start, events, resources)
 
 
 def _fit_by_moments(
@@ -131,7 +175,6 @@ def _fit_by_moments(
     preliminary_factor = Interval(*(min(1, x / scale) for x in preliminary))
     rest = resources.part(_MOMENTS_SHARE, 1)
     refined = refined_visibility(device, events, preliminary_factor, 4 * matching.unit, rest)
-    device = matching.with_refitted_loss(with_visibility(device, refined.estimate))
     visibility = Interval(*(scale * x for x in refined))
     # Only the preliminary interval includes the errors of the pairs' deviations.
     if solution.prior_sds[unknowns.deviations].any():
@@ -140,57 +183,26 @@ def _fit_by_moments(
             min(visibility.low, preliminary.low),
             max(visibility.high, preliminary.high),
         )
-    return solution._replace(device=device), visibility
+    return matching.with_visibility(solution, refined.estimate), visibility
 
 
-def _inferred_selection(declared: Experiment, given: Events) -> int | tuple[int, None] | None:
-    """Returns the ``detected`` that the events' photon numbers show, beyond what is declared.
-
-    Labs often record only coincidences, and seldom the trials without a click.
-    """
-    sizes, n, rules = given.sizes, declared.photons, declared.settings.postselect
-    fewest, heralded = int(sizes.min()), sum((rules.heralds or {}).values())
-    if fewest not in rules._totals or not heralded <= fewest <= declared.most_photons:
-        return None
-    if not np.ptp(sizes):
-        return fewest
-    fewer = stats.binom.cdf(fewest - 1, n, min(1, sizes.mean() / n)) * len(sizes)
-    is_new = fewest > max(rules._totals.start, heralded) and rules._totals.stop == ANY_NUMBER
-    return (fewest, None) if is_new and fewer > _MIN_MISSING_EVENTS else None
-
-
-def _initial_parameters(declared: Experiment, given: Events) -> Parameters:
-    """Returns the declared parameters, with enough loss not to exceed the events' photon number."""
-    light = float((np.abs(transfer_matrix(declared)) ** 2 @ Emitted.of(declared).means).sum())
-    light *= declared.photons / int(declared.occupations.sum())  # scattershot lights only some
-    log_scale = min(0.0, round(math.log(given.sizes.mean() / light), 9))
-    sources = len(declared.occupations)
-    visibility = declared.settings.noise.indistinguishability
-    return Parameters(
-        np.ones(declared.modes),
-        np.ones(sources),
-        log_scale,
-        visibility,
-        np.zeros((sources, sources)),
-    )
-
-
-def _notes_on_loss(declared: Experiment, device: Experiment, events: Events) -> list[str]:
+def _notes_on_loss(declared: Experiment, device: Experiment, family: DeviceFamily) -> list[str]:
     """Returns notes on the post-selection that the fit assumed, and on undetermined loss."""
     notes = []
     totals = device.settings.postselect._totals
     if totals.start > declared.settings.postselect._totals.start:
         more = "" if len(totals) == 1 else " or more"
         notes.append(f"all events have {totals.start} photons{more}, so the fit selects those.")
-    if not np.ptp(events.sizes):
+    if family.has_fixed_photon_number:
+        but = "" if len(totals) == 1 or not family.extras.any() else ", but for extra counts"
         notes.append(
-            "the overall loss is not determined, since all events have the same number of photons."
+            "the overall loss is not determined, since all events have the same number of "
+            f"photons{but}."
         )
     heralds = list(declared.settings.postselect.heralds or ())
-    dark = np.flatnonzero(~transfer_matrix(declared).any(axis=1)).tolist()
+    dark = np.flatnonzero(unlit_modes(declared) | ~transfer_matrix(declared).any(axis=1)).tolist()
     if modes := sorted({*heralds, *dark}):
-        mode_list = ", ".join(map(str, modes[:10])) + (", ..." if len(modes) > 10 else "")
         notes.append(
-            f"the efficiencies of heralds and of unlit modes are not determined: {mode_list}."
+            f"the efficiencies of heralds and of unlit modes are not determined: {list_text(modes)}."
         )
     return notes

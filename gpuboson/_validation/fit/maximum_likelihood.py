@@ -1,245 +1,201 @@
 """The maximum-likelihood fit, for a device whose full distribution can be computed many times.
 
 In few modes, above all with threshold detectors, whole outcomes are much more informative than the
-counts in pairs of modes.
+counts in pairs of modes. They also determine the errors of the matrix, which have a normal prior.
 """
 
 from __future__ import annotations
 
-import dataclasses
-import math
-from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.errors import InputError
-from ..._base.types import Floats, Ints
-from ..._exact.distribution import distribution_work_or_infinity, kept_distribution
-from ..._model.experiment import Experiment
-from ..._model.occupations import modes_of
+from ..._base.types import Floats, Mask
 from ..data import Resources
 from ..events import Events
-from ..hypotheses import LeftOut
-from ..moments import Rates
-from .device_family import DeviceFamily, Parameters, limited_step, squared_overlaps
+from ..outcome_counts import CALL_WORK, input_count, table_work
+from .device_family import DeviceFamily, Parameters
+from .likelihood import Likelihood, by_columns, with_transfer
+from .linearisation import Layout, Linearisation, Point, interior, without_extras
+from .matrix_error import MatrixError
 from .normal_equations import NormalEquations
-from .unknowns import WIDE_PRIOR_SD, Solution, Unknowns
+from .unknowns import MIN_EXTRAS_FACTOR, WIDE_PRIOR_SD, Solution, StandardErrors, Unknowns
 
-_MIN_ITERATIONS, _MAX_ITERATIONS = 2, 8
-_STEPS_PER_ITERATION = (
-    3  # an iteration differentiates the distribution once, and then takes this many steps
-)
-_DISTRIBUTIONS_FOR_FIRST_GUESS = 6
-_MIN_WORK, _SHARE_OF_FOCK_WORK = 5e6, 0.4  # the measured cost of one full distribution
-_TOLERANCE, _SHRINKAGE_ALLOWANCE = 1, 10  # in log-likelihood
-_DIFFERENCE_STEP = 1e-4  # in the log of a parameter, for a finite-difference derivative
-_MARGIN = 0.02  # from the bounds of the visibilities, where derivatives fail
+# A round finds the curvature once, and then takes up to `_MAX_STEPS` steps.
+_MIN_ROUNDS, _MAX_ROUNDS, _MAX_STEPS = 2, 8, 5
+_TABLES_PER_STEP = 3  # on average, with the pullback, and since most rounds end early
+_TOLERANCE, _SLACK = 0.1, 10  # in log-likelihood: for a round to end, and what a step may lose
+_MAX_CHANGE = 0.05  # of the probabilities in the last round, in relative terms
+_GROUP_PRIOR_SD, _EXTRAS_PRIOR_SD = 0.3, 30
 
 
-def affordable_iterations(family: DeviceFamily, start: Parameters, work: float) -> int:
-    """Returns the number of iterations that the `work` pays for, or 0 if they are too few."""
-    declared = family.declared
-    if declared.settings.scattershot:
-        return 0
-    work_of_one = _MIN_WORK + _SHARE_OF_FOCK_WORK * distribution_work_or_infinity(
-        _interior_device(family, start)
+class Plan(NamedTuple):
+    """The unknowns of a fit, and the most rounds that it may take."""
+
+    layout: Layout
+    rounds: int
+
+
+def affordable_plan(
+    family: DeviceFamily, start: Parameters, events: Events, refines: bool, work: float
+) -> Plan | None:
+    """Returns the fullest fit that the `work` pays for, if any. It `refines` the matrix if it can."""
+    device = interior(family, family.device(start))
+    calls = CALL_WORK * input_count(events)
+    full, simple = (
+        table_work(with_transfer(x), by_columns(x, events), 0)
+        for x in (device, without_extras(device))
     )
-    distributions_per_iteration = (
-        Unknowns(declared).count + declared.modes + _STEPS_PER_ITERATION + 2
-    )
-    iterations = (
-        int(work / work_of_one - _DISTRIBUTIONS_FOR_FIRST_GUESS) // distributions_per_iteration
-    )
-    return min(iterations, _MAX_ITERATIONS) if iterations >= _MIN_ITERATIONS else 0
-
-
-def _distribution(device: Experiment) -> tuple[Ints, Floats]:
-    """Returns the kept outcomes as occupations (m, outcomes), and their probabilities."""
-    try:
-        return kept_distribution(device, "")
-    except InputError:
-        raise LeftOut("the selection keeps no outcome that the model gives") from None
-
-
-def rates_from_distribution(device: Experiment) -> Rates:
-    """Returns a small device's exact rates."""
-    occupations, probabilities = _distribution(device)
-    singles = occupations @ probabilities
-    return Rates(singles, (occupations * probabilities) @ occupations.T - np.diag(singles))
+    sources = len(device.occupations)
+    for with_pairs, refined in (True, refines), (False, refines), (True, False):
+        unknowns = Unknowns(
+            family.declared,
+            np.inf if with_pairs else 1 + sources,
+            "they cost more than the budget allows",
+        )
+        layout = Layout(family, unknowns, refined)
+        by_settings = 4 + len(unknowns.deviations) + _MAX_STEPS * _TABLES_PER_STEP
+        each = by_settings * (calls + full) + sources * full + device.modes * simple
+        of_matrix = len(layout.matrix) * simple + 20 * layout.count**3
+        rounds = (work + of_matrix) / (each + of_matrix) if full < np.inf else 0
+        if rounds >= _MIN_ROUNDS + refined:
+            return Plan(layout, min(int(rounds), _MAX_ROUNDS))
+    return None
 
 
 def maximise(
-    family: DeviceFamily, start: Experiment, events: Events, iterations: int, resources: Resources
+    plan: Plan, start: Parameters, events: Events, matrix_error: float | None, resources: Resources
 ) -> Solution:
     """Maximises the likelihood of the events by Fisher scoring, with shrinkage.
 
-    The vector of unknowns holds the sources' `Unknowns`, then the efficiencies, and last the log
-    scale.
+    The first round takes the matrix as exact. If it then proves to be wrong rather than inexact, the
+    fit is repeated without refining it.
 
     Args:
-        family: the devices to choose from.
+        plan: the unknowns and the rounds.
         start: the first guess.
         events: the events to fit.
-        iterations: the most iterations. It stops earlier if the likelihood converges.
-        resources: for the progress bar.
+        matrix_error: as the caller declared it.
+        resources: for the engine and the progress bar.
     """
-    unknowns = Unknowns(family.declared)
-    efficiencies = unknowns.count + np.arange(family.declared.modes)
-    prior_sds = np.full(efficiencies[-1] + 2, float(WIDE_PRIOR_SD))
-
-    def vector_of(parameters: Parameters) -> Floats:
-        return np.concatenate(
-            [unknowns.vector(parameters), parameters.efficiencies - 1, [parameters.log_scale]]
-        )
-
-    def moved(parameters: Parameters, vector: Floats) -> Experiment:
-        return family.device(
-            dataclasses.replace(
-                unknowns.applied_to(parameters, vector),
-                efficiencies=limited_step(parameters.efficiencies, 1 + vector[efficiencies]),
-                log_scale=float(
-                    np.clip(vector[-1], parameters.log_scale - 1, parameters.log_scale + 1)
-                ),
+    layout, family = plan.layout, plan.layout.family
+    point = layout.point(start, np.zeros(len(layout.matrix)))
+    likelihood = Likelihood(interior(family, point.device), events, resources.selector)
+    table = likelihood.table
+    probabilities = likelihood.probabilities(family.selected(point.device))
+    # Under heavy loss, the few outcomes with several photons are the ones that matter.
+    pairs = np.concatenate([(modes >= 0).sum(axis=1) ** 2 for modes in table.outcomes])
+    for number in range(plan.rounds):
+        resources.on_progress(number / plan.rounds)
+        with_matrix = number > 0 and len(layout.matrix) > 0
+        linearisation = Linearisation(layout, likelihood, point, with_matrix)
+        before, extras_before = probabilities, 1 + layout.vector(point)[layout.extras]
+        for _ in range(_MAX_STEPS):
+            equations = linearisation.equations(point, probabilities)
+            prior_sds, error = _priors(layout, equations, with_matrix, matrix_error)
+            if error and error.is_too_large(matrix_error):
+                fixed = Plan(Layout(family, layout.sources, False), plan.rounds)
+                return maximise(fixed, start, events, 0, resources)._replace(matrix_error=error)
+            vector = layout.vector(point)
+            point, probabilities = _step(
+                layout, likelihood, equations, prior_sds, point, probabilities
             )
-        )
-
-    device, previous_likelihood = start, -math.inf
-    for number in range(iterations):
-        resources.on_progress(number / iterations)
-        device = _interior_device(family, family.parameters_of(device))
-        linearisation = _Linearisation(family, device, unknowns, events)
-        probabilities = linearisation.probabilities_in(device)
-        for _ in range(_STEPS_PER_ITERATION):
-            parameters = family.parameters_of(device)
-            vector = vector_of(parameters)
-            equations = linearisation.equations(probabilities, vector).centred(
-                unknowns.transmittances, efficiencies
-            )
-            prior_sds = equations.empirical_bayes_prior(prior_sds, [*unknowns.groups, efficiencies])
-            target = equations.solve(prior_sds)[0]
-            # Shrinkage may cost some likelihood. A step that costs more than that is shortened.
-            min_likelihood = (
-                linearisation.log_likelihood(probabilities) - _SHRINKAGE_ALLOWANCE - len(vector)
-            )
-            for step_length in 1, 0.4, 0.1, 0:
-                device = moved(parameters, vector + step_length * (target - vector))
-                probabilities = linearisation.probabilities_in(device)
-                if linearisation.log_likelihood(probabilities) > min_likelihood:
-                    break
-        if abs(linearisation.log_likelihood(probabilities) - previous_likelihood) < _TOLERANCE:
+            step = layout.vector(point) - vector
+            if step @ equations.information @ step / 2 < _TOLERANCE:
+                break
+        change = pairs @ np.abs(probabilities - before) / (pairs @ before)
+        extras = np.abs(np.log((1 + layout.vector(point)[layout.extras]) / extras_before))
+        if max(change, extras.max() / 5) < _MAX_CHANGE and (with_matrix or not len(layout.matrix)):
             break
-        previous_likelihood = linearisation.log_likelihood(probabilities)
-    of_sources = equations.marginalised(unknowns.count, WIDE_PRIOR_SD)
-    return Solution(device, unknowns, of_sources, prior_sds[: unknowns.count], len(events))
+    return _solution(layout, point, equations, prior_sds, len(events))._replace(matrix_error=error)
 
 
-def _interior_device(family: DeviceFamily, parameters: Parameters) -> Experiment:
-    """Returns a device near these parameters, but far enough from their bounds for derivatives."""
-    device = family.device(parameters)
-    noise = device.settings.noise
-    overlaps = (
-        np.ones_like(squared_overlaps(device)) if device.overlaps is None else device.overlaps
+def _priors(
+    layout: Layout, equations: NormalEquations, with_matrix: bool, declared_error: float | None
+) -> tuple[Floats, MatrixError | None]:
+    """Returns each unknown's prior standard deviation, and the error of the matrix if it is refined.
+
+    A declared value gets 0, and so stays as it is, unless the events speak against it.
+    """
+    family, groups = layout.family, [*layout.sources.groups, layout.efficiencies]
+    prior_sds = np.full(layout.count, float(WIDE_PRIOR_SD))
+    prior_sds[np.concatenate(groups)] = _GROUP_PRIOR_SD
+    prior_sds[layout.log_scale] *= not family.has_fixed_photon_number
+    prior_sds[layout.extras] = _EXTRAS_PRIOR_SD * (family.extras > 0)
+    error = None
+    if with_matrix:
+        of_entries = equations.marginalised(layout.matrix, prior_sds)
+        error = MatrixError.of_entries(of_entries, declared_error)
+    prior_sds[layout.matrix] = error.allowed if error else 0
+
+    others = np.arange(layout.count - len(layout.matrix))
+    of_others = equations.marginalised(others, prior_sds)
+    chosen = of_others.empirical_bayes_prior(prior_sds[others], groups)
+    singles = np.append(layout.log_scale, layout.extras)
+    is_declared = np.append(family.declares_loss, family.declared_extras) & (chosen[singles] > 0)
+    prior_sds[others] = of_others.with_evident_freed(chosen, singles[is_declared])
+    return prior_sds, error
+
+
+def _step(
+    layout: Layout,
+    likelihood: Likelihood,
+    equations: NormalEquations,
+    prior_sds: Floats,
+    point: Point,
+    probabilities: Floats,
+) -> tuple[Point, Floats]:
+    """Takes one step towards the solution of the equations. Returns it with its probabilities."""
+
+    def solved_with(fixed: Floats, places: Mask) -> Floats:
+        values = np.where(places, fixed, 0)
+        return values + equations.given(values).solve(np.where(places, 0, prior_sds))[0]
+
+    # Unknowns that would pass their bounds stop there, and the others adapt to that.
+    indices, least = np.arange(layout.count), np.full(layout.count, MIN_EXTRAS_FACTOR - 1)
+    target = equations.solve(prior_sds)[0]
+    target = solved_with(least, np.isin(indices, layout.extras) & (target < least))
+    reached = layout.vector(layout.moved(point, target))
+    target[layout.matrix] = solved_with(reached, ~np.isin(indices, layout.matrix))[layout.matrix]
+
+    def log_posterior(point: Point, probabilities: Floats) -> float:
+        errors = point.errors / prior_sds[layout.matrix].clip(1e-9)
+        return likelihood.log_of(probabilities) - float(errors @ errors) / 2
+
+    # Shrinkage may cost some likelihood. A step that costs more than that is shortened.
+    vector = layout.vector(point)
+    least_value = log_posterior(point, probabilities) - _SLACK - (layout.count - len(layout.matrix))
+    for length in 1, 0.4, 0.1:
+        moved = layout.moved(point, target if length == 1 else vector + length * (target - vector))
+        found = likelihood.probabilities(layout.family.selected(moved.device))
+        if log_posterior(moved, found) > least_value:
+            return moved, found
+    return point, probabilities
+
+
+def _solution(
+    layout: Layout, point: Point, equations: NormalEquations, prior_sds: Floats, events: int
+) -> Solution:
+    """Returns the solution at a point, with errors that hardly depend on any shrinkage."""
+    sources = np.arange(layout.sources.count)
+    wide = prior_sds.copy()
+    wide[layout.efficiencies] = WIDE_PRIOR_SD
+    of_sources = equations.marginalised(sources, wide)
+
+    wide[np.concatenate([layout.efficiencies, *layout.sources.groups])] = 1
+    covariance = equations.solve(wide * (prior_sds > 0))[1]
+    variances = covariance.diagonal().copy()
+    if prior_sds[layout.efficiencies].any():  # the part that is common to all has no meaning
+        variances[layout.efficiencies] -= 1 / len(layout.efficiencies)
+    errors = np.sqrt(variances.clip(0))
+    others = errors[layout.efficiencies], float(errors[layout.log_scale[0]]), errors[layout.extras]
+    parameters = float((equations.solve(prior_sds)[1] * equations.information).sum())
+    return Solution(
+        point.device,
+        layout.sources,
+        of_sources,
+        prior_sds[sources],
+        StandardErrors(*others),
+        events,
+        parameters,
     )
-    overlaps = overlaps * (1 - _MARGIN) + _MARGIN / 2
-    np.fill_diagonal(overlaps, 1)
-    noise = dataclasses.replace(
-        noise,
-        indistinguishability=max(_MARGIN, noise.indistinguishability),
-        visibilities=None,
-        overlaps=overlaps,
-    )
-    return family.selected(device.with_settings(noise=noise))
-
-
-class _Linearisation:
-    """The derivatives of each outcome's log-probability by the unknowns, at one `device`."""
-
-    def __init__(
-        self, family: DeviceFamily, device: Experiment, unknowns: Unknowns, events: Events
-    ) -> None:
-        self._occupations, probabilities = _distribution(device)
-        self._outcomes = Events(modes_of(self._occupations.T))
-        derivatives = np.array(
-            [
-                probabilities - self.probabilities_in(perturbed)
-                for perturbed in _perturbed_devices(device, unknowns)
-            ]
-        )
-        derivatives /= _DIFFERENCE_STEP
-        # These derivatives are by the logs of the settings. Convert them to derivatives by the
-        # unknowns, which are the parameters themselves.
-        visibility = device.settings.noise.indistinguishability
-        overlaps = squared_overlaps(device)[unknowns.pairs]
-        derivatives[unknowns.deviations] /= visibility * overlaps[:, None]
-        excess_overlaps = overlaps - squared_overlaps(family.declared)[unknowns.pairs]
-        derivatives[0] = (
-            derivatives[0] / visibility - excess_overlaps @ derivatives[unknowns.deviations]
-        )
-        by_log_scale = derivatives[unknowns.transmittances].sum(axis=0)
-        derivatives = np.vstack(
-            [
-                derivatives,
-                np.zeros_like(probabilities) if family.has_fixed_photon_number else by_log_scale,
-            ]
-        )
-        parameters = family.parameters_of(device)
-        derivatives[unknowns.transmittances] /= parameters.transmittances[:, None]
-        derivatives[unknowns.count : -1] /= parameters.efficiencies[:, None]
-
-        self._scores = derivatives / np.where(
-            probabilities > 1e-12 * probabilities.max(), probabilities, np.inf
-        )
-        self._counts = self._on_outcomes(events, np.ones(len(events)))
-        self._information = self._counts.sum() * self._scores @ derivatives.T
-
-    def log_likelihood(self, probabilities: Floats) -> float:
-        """Returns the events' log-likelihood, if the outcomes have these probabilities."""
-        return float(self._counts @ np.log(probabilities.clip(1e-15)))
-
-    def equations(self, probabilities: Floats, vector: Floats) -> NormalEquations:
-        """Returns the normal equations at a nearby device, of these probabilities and unknowns."""
-        residuals = self._counts - self._counts.sum() * probabilities
-        return NormalEquations(
-            self._information, self._scores @ residuals + self._information @ vector
-        )
-
-    def probabilities_in(self, device: Experiment) -> Floats:
-        """Returns the probabilities of the same outcomes in another device."""
-        occupations, probabilities = _distribution(device)
-        if np.array_equal(occupations, self._occupations):
-            return probabilities
-        return self._on_outcomes(Events(modes_of(occupations.T)), probabilities)
-
-    def _on_outcomes(self, events: Events, weights: Floats) -> Floats:
-        """Returns the sum of the events' `weights` for each of the outcomes."""
-        distinct, places = Events.joined([self._outcomes, events]).distinct()
-        outcome_indices, event_indices = np.split(places, [len(self._outcomes)])
-        return np.asarray(
-            np.bincount(event_indices, weights, len(distinct))[outcome_indices], np.float64
-        )
-
-
-def _perturbed_devices(device: Experiment, unknowns: Unknowns) -> Iterator[Experiment]:
-    """Yields the device with one setting slightly lowered, for each unknown but the log scale."""
-    noise, detectors = device.settings.noise, device.settings.detectors
-    factor = math.exp(-_DIFFERENCE_STEP)
-
-    def with_noise(**changes: Any) -> Experiment:
-        return device.with_settings(noise=dataclasses.replace(noise, **changes))
-
-    def lowered_at(place: int, setting: Any, length: int) -> list[float]:
-        return list(np.multiply(setting, np.where(np.arange(length) == place, factor, 1)))
-
-    yield with_noise(indistinguishability=noise.indistinguishability * factor)
-    for column in device.occupied_columns:
-        yield with_noise(
-            transmittance=lowered_at(column, noise.transmittance, len(device.input_state))
-        )
-    for first, second in zip(*unknowns.pairs, strict=True):
-        overlaps = np.array(device.overlaps)
-        overlaps[[first, second], [second, first]] *= math.sqrt(factor)
-        yield with_noise(overlaps=overlaps)
-    for mode in range(device.modes):
-        efficiency = lowered_at(mode, detectors.efficiency, device.modes)
-        yield device.with_settings(detectors=dataclasses.replace(detectors, efficiency=efficiency))

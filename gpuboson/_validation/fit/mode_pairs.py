@@ -9,18 +9,17 @@ slopes are only approximate.
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 from scipy import sparse, stats
 
 from ..._base.binomial import total_distribution
 from ..._base.types import Floats, Indices
-from ..._model.emitted import Emitted
 from ..._model.experiment import Experiment
 from ..._model.occupations import occupations_of
-from ..events import Events, hides_collisions, mean_survival, pair_rates, transfer_matrix
-from ..moments import Rates
-from .device_family import squared_overlaps
+from ..events import Events, hides_collisions, mean_survival, squared_overlaps, transfer_matrix
+from ..moments import PairRates, Rates
 from .normal_equations import NormalEquations
 from .unknowns import Unknowns
 
@@ -88,10 +87,10 @@ class PairScores:
         self._lower, self._higher = np.triu_indices(device.modes)
         transfer = transfer_matrix(device)
         self._rows = transfer / np.sqrt(mean_survival(transfer))
-        self._emitted = Emitted.of(device)
+        self._sources = PairRates(device)
 
         visibilities = device.settings.noise.indistinguishability * squared_overlaps(device)
-        classical = self._unordered(pair_rates(self._rows, self._rows, self._emitted)[0]).clip(0)
+        classical = self._unordered(self._sources.of(self._rows)[0]).clip(0)
         rates = (classical + self._exchange(visibilities)).clip(0)
         derivatives = np.column_stack(
             self._rate_derivatives(squared_overlaps(declared), visibilities)
@@ -103,18 +102,38 @@ class PairScores:
         can_be_seen = np.outer(expected.singles, expected.singles) > 0
         np.fill_diagonal(can_be_seen, expected.pairs.diagonal() > 0)
         floor = _FLOOR * classical * can_be_seen[self._lower, self._higher]
-        measure = seen + floor * seen.sum() / rates.sum()
-        rest = self._without_single_modes(weights, measure)
+        self._measure = measure = seen + floor * seen.sum() / rates.sum()
+        self._rest = rest = self._without_single_modes(weights)
         self._weights = rest - seen @ rest / seen.sum()
         self.slopes: Floats = self._weights.T @ (weights * measure[:, None])
-        paired = np.cumsum(events.sizes > 1)
-        self._by_mode, self._precision = self._estimate_noise(
-            events[paired <= _MAX_COVARIANCE_EVENTS], hides_collisions(device)
-        )
+        self._events, self._hides_collisions = events, hides_collisions(device)
+
+    @property
+    def free_cells(self) -> int:
+        """The number of pairs of modes that can be seen, less the values that `explain` fits."""
+        return int(np.count_nonzero(self._measure)) - self._modes - self._unknowns.count
+
+    def explain(self, change: Floats) -> tuple[Floats, Floats]:
+        """Explains a `change` (m, m) of the pair rates by the unknowns and the efficiencies.
+
+        Returns:
+            The changes of the unknowns; and what remains in each pair of modes, in units of the
+            standard deviation of one event's count there.
+        """
+        roots = np.sqrt(self._measure)
+        relative = self._unordered(change) / np.where(roots > 0, self._measure, np.inf)
+        relative = self._without_single_modes(relative)
+        unknowns = self._least_squares @ (self._rest.T @ (self._measure * relative))
+        return unknowns, roots * (relative - self._rest @ unknowns)
+
+    @functools.cached_property
+    def _least_squares(self) -> Floats:
+        normal = self._rest.T @ (self._rest * self._measure[:, None])
+        return np.asarray(np.linalg.pinv(normal, 1e-8, hermitian=True))
 
     def means(self, rates: Rates) -> Floats:
         """Returns (unknowns,): the mean of each score, for events with these rates."""
-        of_singles = (rates.singles - self._expected.singles) @ self._by_mode
+        of_singles = (rates.singles - self._expected.singles) @ self._noise[0]
         return np.asarray(self._unordered(rates.pairs) @ self._weights - of_singles)
 
     def equations(self, observed: Rates, current: Floats, responses: Floats) -> NormalEquations:
@@ -126,18 +145,19 @@ class PairScores:
             responses: (unknowns,), the factor by which each one's true slopes differ from `slopes`.
         """
         slopes = self.slopes * responses
-        precision = self._precision / (1 / observed.events + 1 / self._expected.events)
+        precision = self._noise[1] / (1 / observed.events + 1 / self._expected.events)
         residuals = self.means(observed) + slopes @ current
         return NormalEquations(slopes.T @ precision @ slopes, slopes.T @ precision @ residuals)
 
-    def _estimate_noise(self, events: Events, regress_on_modes: bool) -> tuple[Floats, Floats]:
-        """Estimates the scores' dependence on single modes, and their remaining covariance.
+    @functools.cached_property
+    def _noise(self) -> tuple[Floats, Floats]:
+        """The scores' dependence on single modes, and their remaining covariance.
 
         Returns:
             What a photon in each mode adds to each score, (m, unknowns), and the inverse covariance
-            of the remainder. The first is 0 unless `regress_on_modes` is set, as it is where hidden
-            collisions make the closed form inexact.
+            of the remainder. The first is 0 unless hidden collisions make the closed form inexact.
         """
+        events = self._events[np.cumsum(self._events.sizes > 1) <= _MAX_COVARIANCE_EVENTS]
         owners, lower, higher = map(np.concatenate, zip(*events.pairs(), strict=True))
         places, shape = (
             (owners, self._pair_indices[lower, higher]),
@@ -146,7 +166,7 @@ class PairScores:
         scores = sparse.csr_matrix((np.ones(len(owners)), places), shape) @ self._weights
         by_mode = np.zeros((self._modes, self._unknowns.count))
         paired, fitted = np.count_nonzero(events.sizes > 1), self._unknowns.count + 1
-        if regress_on_modes and paired > _EVENTS_PER_UNKNOWN * (self._modes + fitted):
+        if self._hides_collisions and paired > _EVENTS_PER_UNKNOWN * (self._modes + fitted):
             counts = occupations_of(events.modes, self._modes).astype(np.float64)
             counts -= counts.mean(axis=0)
             by_mode = np.linalg.pinv(counts.T @ counts, 1e-10, hermitian=True) @ counts.T @ scores
@@ -170,8 +190,7 @@ class PairScores:
         """Returns the pair rates that one source adds, given its visibility with each other one."""
         (others,) = np.nonzero(visibilities)
         products = self._rows[:, others] * self._rows[:, [source]].conj()
-        means = self._emitted.means
-        strengths = 2 * means[source] * (means * visibilities)[others]
+        strengths = 2 * (self._sources.pairs[source] * visibilities)[others]
         return self._unordered(((products * strengths) @ products.conj().T).real)
 
     def _exchange(self, visibilities: Floats) -> Floats:
@@ -186,12 +205,9 @@ class PairScores:
         """Returns the derivative of the rates by each unknown."""
         derivatives = [self._exchange(declared)]
         intensities = np.abs(self._rows) ** 2
-        means, antibunching = self._emitted
-        light = intensities @ means
         for source in range(len(self._unknowns.transmittances)):
-            from_source = intensities[:, source]
             with_others = np.outer(
-                from_source, means[source] * light - antibunching[source] * from_source
+                intensities[:, source], intensities @ self._sources.pairs[source]
             )
             classical = self._unordered(with_others + with_others.T)
             derivatives.append(classical + self._exchange_with(source, visibilities[source]))
@@ -200,14 +216,20 @@ class PairScores:
             derivatives.append(self._exchange_with(first, one_source[second]))
         return derivatives
 
-    def _without_single_modes(self, weights: Floats, measure: Floats) -> Floats:
-        """Subtracts from each column its least-squares fit by u_i + u_j, weighted by `measure`."""
-        count = len(measure)
+    def _without_single_modes(self, values: Floats) -> Floats:
+        """Subtracts from each column its weighted least-squares fit by u_i + u_j."""
+        has_mode, weighted, inverse = self._single_mode_fit
+        return np.asarray(values - has_mode @ (inverse @ (weighted @ values)))
+
+    @functools.cached_property
+    def _single_mode_fit(self) -> tuple[Any, Any, Floats]:
+        """The sparse design matrix of that fit, its weighted transpose, and their product's inverse."""
+        count = len(self._measure)
         places = np.tile(np.arange(count), 2), np.concatenate([self._lower, self._higher])
         has_mode = sparse.csr_matrix((np.ones(2 * count), places), (count, self._modes))
-        weighted = has_mode.T @ sparse.diags(measure)
+        weighted = has_mode.T @ sparse.diags(self._measure)
         inverse = np.linalg.pinv((weighted @ has_mode).toarray(), 1e-10, hermitian=True)
-        return np.asarray(weights - has_mode @ (inverse @ (weighted @ weights)))
+        return has_mode, weighted, inverse
 
 
 def transmittance_response(device: Experiment, events: Events) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -11,15 +12,15 @@ from ..._model.emitted import Emitted
 from ..._model.experiment import Experiment
 from ..data import Resources
 from ..events import Events, has_closed_form, mean_survival, transfer_matrix
+from ..extra_counts import most_single_photons, unlit_modes
 from ..hypotheses import simulate, with_visibility
 from ..moments import Rates, exact_rates, measured_rates
 from ..visibility import why_no_visibility
 from . import single_modes
-from .device_family import DeviceFamily, Parameters
-from .maximum_likelihood import rates_from_distribution
+from .device_family import DeviceFamily, Parameters, limited_step
 from .mode_pairs import PairScores, transmittance_response
-from .normal_equations import NormalEquations
-from .unknowns import WIDE_PRIOR_SD, Solution, Unknowns
+from .normal_equations import SIGNIFICANT, NormalEquations
+from .unknowns import MIN_EXTRAS_FACTOR, WIDE_PRIOR_SD, Solution, StandardErrors, Unknowns
 
 # The number of exact samples in each iteration, in units of `MomentMatching.unit`. The probing
 # iteration also samples two nearby devices, to measure derivatives by finite differences.
@@ -34,8 +35,7 @@ _DAMPING = 0.7  # shortens the deviations' steps, whose slopes may be twice thos
 class MomentMatching:
     """Finds the device of a `family` whose `Rates` match those of the `events`.
 
-    A device's rates come from the closed form where it has one. Otherwise they come from its full
-    distribution if `use_distribution` is set, and else from exact samples.
+    A device's rates come from the closed form where it has one, and else from exact samples.
 
     Attributes:
         unit: a number of exact samples that is about as precise as the events.
@@ -47,10 +47,9 @@ class MomentMatching:
         unknowns: Unknowns,
         events: Events,
         resources: Resources,
-        use_distribution: bool = False,
     ) -> None:
         self._family, self._unknowns, self._events = family, unknowns, events
-        self._resources, self._use_distribution = resources, use_distribution
+        self._resources = resources
         self.unit = int(np.clip(len(events), _MIN_UNIT, _MAX_UNIT))
         self._observed = measured_rates(events, family.declared.modes)
         self._why_no_pairs = why_no_visibility(family.declared, events)
@@ -58,6 +57,7 @@ class MomentMatching:
         self._scale_slope: float | None = None
         self._equations: NormalEquations | None = None
         self._prior_sds = np.full(unknowns.count, float(WIDE_PRIOR_SD))
+        self._errors = StandardErrors(np.zeros(family.declared.modes), 0.0, np.zeros(2))
 
     def solve(self, device: Experiment) -> Solution:
         """Runs all the iterations, from `device` as the first guess.
@@ -70,23 +70,27 @@ class MomentMatching:
             expected = self._rates(device, units)
             probe_units = units if number == _PROBING_ITERATION and expected.events < np.inf else 0
             parameters = self._with_next_sources(device, expected, probe_units)
+            parameters = self._with_next_extras(parameters, expected, number > _PROBING_ITERATION)
             device = self._with_next_loss(device, parameters, expected, probe_units)
-        effective_size = 1 / (1 / len(self._events) + 1 / expected.events)
+        effective_size = 1 / self._noise(expected)
         equations = self._equations or self._why_no_pairs or "no exact sample has two photons"
-        return Solution(device, self._unknowns, equations, self._prior_sds, effective_size)
+        moved = int(np.count_nonzero(np.append(self._prior_sds, self._errors.efficiencies)))
+        return Solution(
+            device, self._unknowns, equations, self._prior_sds, self._errors, effective_size, moved
+        )
 
-    def with_refitted_loss(self, device: Experiment) -> Experiment:
-        """Returns the device with the loss that suits it, after its visibility was changed."""
+    def with_visibility(self, solution: Solution, visibility: float) -> Solution:
+        """Returns the solution with another ``indistinguishability``, and the loss that suits it."""
+        device = with_visibility(solution.device, visibility)
         expected = self._rates(device, _REFIT_UNITS)
-        return self._with_next_loss(device, self._family.parameters_of(device), expected, 0)
+        device = self._with_next_loss(device, self._family.parameters_of(device), expected, 0)
+        return solution._replace(device=device, errors=self._errors)
 
     def _rates(self, device: Experiment, units: int) -> Rates:
         """Returns a device's rates: exact ones, or else from this many `units` of exact samples."""
         if has_closed_form(device):
             visibility = device.settings.noise.indistinguishability
             return exact_rates(transfer_matrix(device), Emitted.of(device), visibility)
-        if self._use_distribution:
-            return rates_from_distribution(device)
         resources = self._resources
         work = resources.work * units / _TOTAL_UNITS
         reference = simulate(device, units * self.unit, work, resources.seed(), resources.selector)
@@ -104,7 +108,7 @@ class MomentMatching:
             probe_units: the samples with which to measure the log scale's slope, or 0.
         """
         family, current = self._family, self._family.parameters_of(device)
-        efficiencies = single_modes.next_efficiencies(
+        efficiencies, errors = single_modes.next_efficiencies(
             self._observed, expected, current.efficiencies
         )
         # Keep the total intensity as it was, since the log scale's step starts from it.
@@ -116,14 +120,52 @@ class MomentMatching:
             measured = (expected.singles.sum() - rates.singles.sum()) / _LOG_SCALE_PROBE
             self._scale_slope = float(np.clip(measured, guess / 5, 2 * guess))
         fewest = Detection(device).arrivals.start
-        step = single_modes.log_scale_step(
-            self._observed, expected, fewest, self._scale_slope or guess
-        )
+        slope = self._scale_slope or guess
+        log_scale = current.log_scale
+        log_scale += single_modes.log_scale_step(self._observed, expected, fewest, slope)
+        variance = max(expected.covariance.sum(), 1 / len(self._events)) * self._noise(expected)
+        error = 0.0 if family.has_fixed_photon_number else math.sqrt(variance) / max(slope, 1e-9)
+        if family.declares_loss and abs(log_scale) < SIGNIFICANT * error:
+            log_scale = error = 0.0
+        self._errors = self._errors._replace(efficiencies=errors, log_scale=error)
         return family.device(
-            dataclasses.replace(
-                parameters, efficiencies=efficiencies, log_scale=current.log_scale + step
-            )
+            dataclasses.replace(parameters, efficiencies=efficiencies, log_scale=log_scale)
         )
+
+    def _noise(self, expected: Rates) -> float:
+        """Returns the variance of a difference of mean rates, in units of that of one event."""
+        return 1 / len(self._events) + 1 / expected.events
+
+    def _with_next_extras(
+        self, parameters: Parameters, expected: Rates, is_late: bool
+    ) -> Parameters:
+        """Scales g2 to match the events with too many photons, and dark counts the stray clicks.
+
+        If no mode is unlit, the dark counts follow the former too. A declared value is given up
+        only once it `is_late`, when the loss has had its chance to explain those events.
+        """
+        family, errors = self._family, self._errors.extras.copy()
+        if not family.extras.any():
+            return parameters
+        unlit, most = unlit_modes(family.declared), most_single_photons(family.declared)
+        # Half an event keeps a count of 0 from ruling the cause out.
+        observed, modelled = (
+            np.array([x.by_size[most + 1 :].sum(), x.singles[unlit].sum()])
+            + 0.5 / len(self._events)
+            for x in (self._observed, expected)
+        )
+        if not unlit.any():
+            observed[1], modelled[1] = observed[0], modelled[0]
+        noise = self._noise(expected)
+        differs = np.abs(observed - modelled) > SIGNIFICANT * np.sqrt(noise * (observed + modelled))
+        is_free = ~family.declared_extras | (errors > 0) | (differs & is_late)
+        is_free &= family.extras > 0
+        is_free[1] &= unlit.any() or not is_free[0]
+        wanted = limited_step(parameters.extras, parameters.extras * observed / modelled)
+        extras = np.where(is_free, wanted.clip(MIN_EXTRAS_FACTOR), parameters.extras)
+        errors = is_free * extras
+        self._errors = self._errors._replace(extras=errors * np.sqrt(2 * noise / observed))
+        return dataclasses.replace(parameters, extras=extras)
 
     def _with_next_sources(
         self, device: Experiment, expected: Rates, probe_units: int

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.types import Floats, Indices
 
-_PRIOR_SDS = 0, 0.01, 0.03, 0.1, 0.3, 1  # the prior standard deviations that a group may have
+_PRIOR_SDS = 0.0, 0.01, 0.03, 0.1, 0.3, 1  # the prior standard deviations that a group may have
 _PENALTY_PER_FREE_GROUP = 2.5  # in log-likelihood
+SIGNIFICANT = 3  # standard errors: the evidence at which a single declared value is given up
 
 
 class NormalEquations(NamedTuple):
@@ -55,9 +55,34 @@ class NormalEquations(NamedTuple):
                 twice_log_likelihood / 2 - _PENALTY_PER_FREE_GROUP * np.count_nonzero(choice)
             )
 
-        return with_choice(
-            max(itertools.product(_PRIOR_SDS, repeat=len(groups)), key=log_marginal_likelihood)
-        )
+        # Each group in turn takes its best value, given those of the others.
+        choice = [_PRIOR_SDS[-2]] * len(groups)
+        for place in [*range(len(groups))] * 2:
+            options = [(*choice[:place], sd, *choice[place + 1 :]) for sd in _PRIOR_SDS]
+            choice = list(max(options, key=log_marginal_likelihood))
+        return with_choice(tuple(choice))
+
+    def with_evident_freed(self, prior_sds: Floats, candidates: Indices) -> Floats:
+        """Returns the `prior_sds`, with 0 for each candidate unless the events speak against that.
+
+        They are freed one at a time, so that one deviation does not move two that could explain it.
+        """
+        chosen, fixed = prior_sds.copy(), candidates.tolist()
+        chosen[candidates] = 0
+
+        def significance(place: int) -> float:
+            freed = np.where(np.arange(len(chosen)) == place, prior_sds, chosen)
+            estimates, covariance = self.solve(freed)
+            return float(abs(estimates[place]) / np.sqrt(covariance[place, place]))
+
+        while fixed and significance(best := max(fixed, key=significance)) > SIGNIFICANT:
+            chosen[best] = prior_sds[best]
+            fixed.remove(best)
+        return chosen
+
+    def given(self, values: Floats) -> NormalEquations:
+        """Returns the equations of z minus these `values`."""
+        return NormalEquations(self.information, self.gradient - self.information @ values)
 
     def centred(self, *groups: Indices) -> NormalEquations:
         """Returns the equations in which the unknowns of each group have the mean 0."""
@@ -68,17 +93,17 @@ class NormalEquations(NamedTuple):
             information[:, group] -= information[:, group].mean(axis=1, keepdims=True)
         return NormalEquations(information, gradient)
 
-    def marginalised(self, count: int, prior_sd: float) -> NormalEquations:
-        """Returns the equations of the first `count` unknowns, with the others integrated out.
+    def marginalised(self, kept: Indices, prior_sds: Floats) -> NormalEquations:
+        """Returns the equations of the `kept` unknowns, with the others integrated out.
 
-        Each of the others has a normal prior of standard deviation `prior_sd`.
+        `prior_sds` has an entry for every unknown, of which those of the others are used.
         """
-        first, rest = slice(count), slice(count, None)
-        others = NormalEquations(self.information[rest, rest], self.gradient[rest])
-        estimates, covariance = others.solve(np.full(len(others.gradient), prior_sd))
-        between = self.information[first, rest]
-        information = self.information[first, first] - between @ covariance @ between.T
-        return NormalEquations(information, self.gradient[first] - between @ estimates)
+        rest = np.setdiff1d(np.arange(len(self.gradient)), kept)
+        others = NormalEquations(self.information[np.ix_(rest, rest)], self.gradient[rest])
+        estimates, covariance = others.solve(prior_sds[rest])
+        between = self.information[np.ix_(kept, rest)]
+        information = self.information[np.ix_(kept, kept)] - between @ covariance @ between.T
+        return NormalEquations(information, self.gradient[kept] - between @ estimates)
 
     def _precision(self, prior_sds: Floats) -> Floats:
         """Returns the posterior's inverse covariance, with each unknown in units of its prior."""

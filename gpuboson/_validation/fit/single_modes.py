@@ -9,11 +9,12 @@ from ..moments import Rates
 from .device_family import limited_step
 from .normal_equations import NormalEquations
 
+_WIDENING = 3  # of the prior, so that the errors hardly depend on it
 _MAX_STEP = 1.5  # in `Parameters.log_scale`
 
 
-def next_efficiencies(observed: Rates, expected: Rates, current: Floats) -> Floats:
-    """Returns (m,): the relative efficiencies at which the counts in single modes should match.
+def next_efficiencies(observed: Rates, expected: Rates, current: Floats) -> tuple[Floats, Floats]:
+    """Returns the relative efficiencies at which single modes should match, and their errors.
 
     `expected` holds the rates at the `current` efficiencies. For a given number of photons, an
     efficiency multiplies an event's probability once for each count in its mode. So the derivative
@@ -33,7 +34,10 @@ def next_efficiencies(observed: Rates, expected: Rates, current: Floats) -> Floa
     gradient = count * residuals / current + information @ (current - 1)
     equations = NormalEquations(information, gradient).centred(modes)
     prior_sds = equations.empirical_bayes_prior(np.zeros(len(modes)), [modes])
-    return limited_step(current, 1 + equations.solve(prior_sds)[0])
+    errors = np.sqrt(equations.solve(prior_sds * _WIDENING)[1].diagonal())
+    if prior_sds.any():  # the part of the variance that is common to all has no meaning
+        errors = np.sqrt((errors**2 - (_WIDENING * prior_sds) ** 2 / len(modes)).clip(1e-12))
+    return limited_step(current, 1 + equations.solve(prior_sds)[0]), errors
 
 
 def estimated_scale_slope(expected: Rates, survival: float) -> float:

@@ -3,20 +3,45 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from ..._base.types import Floats
 from ..._model.experiment import Experiment
+from ..events import mean_squared_overlap, squared_overlaps
 from ..report import Interval, Visibilities
-from ..statistics import CONFIDENCE
-from .device_family import mean_squared_overlap, squared_overlaps
-from .unknowns import WIDE_PRIOR_SD, Solution
+from ..statistics import NORMAL_QUANTILE
+from .unknowns import WIDE_PRIOR_SD, Solution, Unknowns
 
 _TRANSMITTANCE_PRIOR_SD = 0.5  # relative to their mean; the intervals allow for this much
-# An interval's half-width, in standard errors.
-_NORMAL_QUANTILE = float(stats.norm.ppf(0.5 + CONFIDENCE / 2))
+
+
+class MatrixEffect(NamedTuple):
+    """What the errors of a matrix that was not refined do to a fit's estimates.
+
+    Attributes:
+        bias, covariance: the mean and the covariance of the errors that they give the unknowns.
+        efficiencies: (m,), the relative standard error that they give each efficiency.
+    """
+
+    bias: Floats
+    covariance: Floats
+    efficiencies: Floats
+
+    @classmethod
+    def none(cls, solution: Solution) -> MatrixEffect:
+        count = solution.unknowns.count
+        return cls(np.zeros(count), np.zeros((count, count)), np.zeros(solution.device.modes))
+
+
+def _mean_coefficients(declared: Experiment, unknowns: Unknowns) -> Floats:
+    """Returns the coefficients of the unknowns that give the mean visibility of the pairs."""
+    mean = np.zeros(unknowns.count)
+    mean[0] = mean_squared_overlap(declared)
+    mean[unknowns.deviations] = 1 / max(1, len(unknowns.deviations))
+    return mean
 
 
 def mean_visibility(declared: Experiment, solution: Solution) -> Interval | str:
@@ -25,25 +50,38 @@ def mean_visibility(declared: Experiment, solution: Solution) -> Interval | str:
         return solution.equations
     unknowns, prior_sds = solution.unknowns, solution.prior_sds.copy()
     prior_sds[unknowns.transmittances] = _TRANSMITTANCE_PRIOR_SD
-    mean = np.zeros(unknowns.count)  # the coefficients that give the mean visibility
-    mean[0] = mean_squared_overlap(declared)
-    mean[unknowns.deviations] = 1 / max(1, len(unknowns.deviations))
-    half_width = _NORMAL_QUANTILE * math.sqrt(mean @ solution.equations.solve(prior_sds)[1] @ mean)
+    mean = _mean_coefficients(declared, unknowns)
+    half_width = NORMAL_QUANTILE * math.sqrt(mean @ solution.equations.solve(prior_sds)[1] @ mean)
     if half_width > 1:
         return "the events allow any visibility"
-    estimated = solution.device.settings.noise.indistinguishability * mean_squared_overlap(
-        solution.device
-    )
+    device = solution.device
+    estimated = device.settings.noise.indistinguishability * mean_squared_overlap(device)
     return Interval(estimated, max(0, estimated - half_width), min(1, estimated + half_width))
+
+
+def allowing_for(
+    effect: MatrixEffect, declared: Experiment, unknowns: Unknowns, apparent: Interval
+) -> Interval:
+    """Returns the mean visibility, given the `apparent` one that takes the matrix as exact."""
+    mean = _mean_coefficients(declared, unknowns)
+    estimate = float(np.clip(apparent.estimate - mean @ effect.bias, 0, 1))
+    added = NORMAL_QUANTILE * math.sqrt(abs(float(mean @ effect.covariance @ mean)))
+    if not added:
+        return apparent
+    sides = apparent.estimate - apparent.low, apparent.high - apparent.estimate
+    half_width = math.hypot(max(sides), added)
+    return Interval(estimate, max(0, estimate - half_width), min(1, estimate + half_width))
 
 
 class SourceFit:
     """The visibility of each pair of sources, with nothing assumed about the other pairs.
 
-    `mean` is the result of `mean_visibility`.
+    `mean` is the mean visibility, or why it is not determined.
     """
 
-    def __init__(self, declared: Experiment, solution: Solution, mean: Interval | str) -> None:
+    def __init__(
+        self, declared: Experiment, solution: Solution, mean: Interval | str, effect: MatrixEffect
+    ) -> None:
         self._declared, self._mean = declared, mean
         self._count = len(declared.occupations)
         self._unknowns = unknowns = solution.unknowns
@@ -53,10 +91,17 @@ class SourceFit:
             prior_sds = np.full(unknowns.count, float(WIDE_PRIOR_SD))
             prior_sds[unknowns.transmittances] = _TRANSMITTANCE_PRIOR_SD
             self._estimates, self._covariance = solution.equations.solve(prior_sds)
+        self._estimates -= effect.bias
+        self._covariance += effect.covariance
         self._estimates[0] += declared.settings.noise.indistinguishability
         # Each row holds the coefficients of the unknowns that give one pair's visibility.
         self._pairs = np.eye(unknowns.count)[unknowns.deviations]
         self._pairs[:, 0] = squared_overlaps(declared)[unknowns.pairs]
+
+    def transmittance_errors(self) -> Floats:
+        """Returns the standard error of each of `Parameters.transmittances` that is an unknown."""
+        selectors = np.eye(self._unknowns.count)[self._unknowns.transmittances]
+        return self._estimate(selectors - selectors.sum(axis=0) / self._count)[1]
 
     def _estimate(self, combinations: Floats) -> tuple[Floats, Floats]:
         """Returns the values and standard errors of some linear `combinations` of the unknowns."""
@@ -72,8 +117,8 @@ class SourceFit:
         values, errors = self._estimate(self._pairs)
         estimate = values.clip(0, 1)
         low, high = (
-            (estimate - _NORMAL_QUANTILE * errors).clip(0),
-            (estimate + _NORMAL_QUANTILE * errors).clip(0, 1),
+            (estimate - NORMAL_QUANTILE * errors).clip(0),
+            (estimate + NORMAL_QUANTILE * errors).clip(0, 1),
         )
         first, second = self._unknowns.pairs
         estimated = np.array([np.where(high - low < 1, estimate, np.nan), low, high])
@@ -102,11 +147,7 @@ class SourceFit:
             return self._equations
         if not len(self._unknowns.transmittances):
             return self._unknowns.why_omitted
-        selectors = np.eye(self._unknowns.count)[self._unknowns.transmittances]
-        if (
-            self._estimate(selectors - selectors.mean(axis=0))[1].min()
-            > _TRANSMITTANCE_PRIOR_SD / 2
-        ):
+        if self.transmittance_errors().min() > _TRANSMITTANCE_PRIOR_SD / 2:
             return "these events hardly depend on them"
         return None
 

@@ -10,9 +10,11 @@ import numpy as np
 from ..._base.types import Floats, Indices
 from ..._model.experiment import Experiment
 from .device_family import Parameters, limited_step
+from .matrix_error import MatrixError
 from .normal_equations import NormalEquations
 
 WIDE_PRIOR_SD = 3  # the prior standard deviation of an unknown of which nothing is assumed
+MIN_EXTRAS_FACTOR = 0.02  # so that the fitted device can still give the extra counts that were seen
 
 
 class Unknowns:
@@ -66,19 +68,32 @@ class Unknowns:
         )
 
 
+class StandardErrors(NamedTuple):
+    """The standard errors of the `Parameters` outside `Unknowns`. One that was not moved has 0."""
+
+    efficiencies: Floats
+    log_scale: float
+    extras: Floats
+
+
 class Solution(NamedTuple):
-    """A fitted device, and how precisely its sources are known.
+    """A fitted device, and how precisely it is known.
 
     Attributes:
         device: the fitted device.
         unknowns: the layout of `equations` and `prior_sds`.
         equations: the normal equations at that device, or why the events give none.
         prior_sds: the prior standard deviations with which they were solved.
-        effective_size: as in `FittedOn`.
+        errors: those of the other parameters.
+        effective_size, parameters: as in `FittedOn`.
+        matrix_error: if the device's matrix was refined, the error that the given one had.
     """
 
     device: Experiment
     unknowns: Unknowns
     equations: NormalEquations | str
     prior_sds: Floats
+    errors: StandardErrors
     effective_size: float
+    parameters: float
+    matrix_error: MatrixError | None = None
