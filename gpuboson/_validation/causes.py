@@ -49,6 +49,10 @@ def likely_causes(
             "twice, and that no count was doubled."
         )
     notes = _missing_settings(data)
+    if "stray clicks" in failed and not data.fitted:
+        notes.append(
+            f"the stray clicks do not match the dark counts. Check --dark-count, {_OR_FIT} it."
+        )
     fit_may_hide_mistake = data.fitted and "distinguishable" in unrejected
     is_explained = set(failed) <= RECORD_TESTS - {"forbidden outcomes"} and not fit_may_hide_mistake
     if is_explained or (notes and not of_record):

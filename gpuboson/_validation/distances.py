@@ -13,12 +13,13 @@ from .._base.types import Floats
 from .._exact.reports import log_reports, report_work
 from .._exact.stacks import Outcomes
 from .._model.apparatus import PostSelect
+from .._model.experiment import Experiment
 from .._model.features import feature_set
 from .data import Resources, ValidationData
-from .events import Events
+from .events import Events, hides_collisions
 from .hypotheses import MODEL, LeftOut
 from .likelihoods import Likelihoods
-from .outcome_counts import OutcomeCounts, table_work
+from .outcome_counts import OutcomeCounts, input_count, table_work
 from .report import Distance
 from .statistics import MIN_VALUES_FOR_MEAN, NORMAL_QUANTILE
 
@@ -27,7 +28,8 @@ _IDEAL_SCORE_FEATURES = feature_set(
     "lossy scattershot brightness transmittance",
     "efficiency collision_free min_photons heralds detected",
 )
-_MIN_RUNS, _MAX_RUNS, _SIMULATED_CELLS = 30, 400, 2e6  # of the simulated runs
+_MAX_OUTCOMES = 200_000
+_MIN_RUNS, _MAX_RUNS, _SIMULATED_CELLS = 30, 400, 1e6  # of the simulated runs
 _MAX_REPORTS, _WORK_PER_REPORT = 300, 2e6  # of the probabilities of a large, imperfect device
 
 
@@ -41,7 +43,7 @@ def distances(data: ValidationData, resources: Resources) -> dict[str, Distance]
         return {}
     events = data.given[data.held_out]
     with contextlib.suppress(LeftOut, InputError):  # the selection keeps too little, for one
-        if table_work(data.model, events) <= resources.work:
+        if _is_small(data.model, events) and table_work(data.model, events) <= resources.work:
             table = OutcomeCounts(data.model, events, resources.selector)
             return _from_table(data, table, resources.rng)
         if (logs := _log_probabilities(data, resources)) is not None:
@@ -50,6 +52,15 @@ def distances(data: ValidationData, resources: Resources) -> dict[str, Distance]
             spread = reference.std() * math.sqrt(1 + len(observed) / len(reference))
             return {"cross_entropy": _cross_entropy(observed, -reference.mean(), spread)}
     return {}
+
+
+def _is_small(model: Experiment, events: Events) -> bool:
+    """Whether the outcomes of the events' sizes are few enough to be compared one by one."""
+    m, photons = model.modes, min(int(events.sizes.max()), model.photons)
+    outcomes = math.comb(m + photons, photons)
+    if hides_collisions(model):
+        outcomes = sum(math.comb(m, clicks) for clicks in range(photons + 1))
+    return outcomes * input_count(events) <= _MAX_OUTCOMES
 
 
 def _from_table(

@@ -104,11 +104,12 @@ def _error_of_totals(data: ValidationData) -> float:
     """Estimates the standard error of the total log-likelihood ratio of two similar hypotheses.
 
     Each regression coefficient is estimated from two references, and its error then affects all the
-    observed events.
+    observed events. A regression on few pairs of photons also overfits them.
     """
-    sizes = [len(events) for name, events in data.references.items() if isinstance(name, str)]
-    ratio = 2 * len(data.events) / min(sizes)
-    return math.sqrt(_MAX_FEATURES * ratio * (1 + ratio))
+    references = [events for name, events in data.references.items() if isinstance(name, str)]
+    ratio = 2 * len(data.events) / min(map(len, references))
+    paired = max(1, min(int(np.count_nonzero(events.sizes > 1)) for events in references))
+    return math.sqrt(_MAX_FEATURES * ratio * (1 + ratio)) + 2 * _MAX_FEATURES**2 / paired
 
 
 def reuses_sources(data: ValidationData) -> bool:

@@ -125,7 +125,8 @@ def allowance(
     light /= light.sum(axis=0).clip(1e-300)
     information = _INFORMATION_BOUND * float((light**2).sum() / light.sum())
     information *= (1 + experiment.occupations.max()) / 2 * photons / experiment.photons
-    return Allowance(damping, by_score, information * error**2)
+    # Many photons' interference is damped more than that of the pairs, which includes bunching.
+    return Allowance(damping, by_score, information * error**2 + (photons * error**2) ** 2)
 
 
 class _MeanScores:

@@ -130,7 +130,7 @@ def _notes_on_fit(fit: Fit, visibility: Interval | None, has_failed: bool) -> li
     """Returns the fit's own notes, and those on its `visibility` if the report gives one."""
     if visibility is None:
         return fit.notes
-    notes = [*fit.notes, fit.outlier_note, caveats.LOOKS_ALIKE * (visibility.high < 1)]
+    notes = [*fit.notes, fit.outlier_note, caveats.LOOKS_ALIKE * (visibility.estimate < 0.99)]
     if has_failed:
         notes.append(
             "the fitted device fails, so its values may be further off than their intervals say."

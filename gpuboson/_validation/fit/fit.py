@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -25,8 +24,8 @@ from .matrix_error import MatrixError
 from .mode_pairs import unknowns_of_pairs
 from .moment_matching import UNITS_BY_ITERATION, MomentMatching
 from .refine import refined_visibility
-from .sources import MatrixEffect, SourceFit, allowing_for, mean_visibility
-from .unknowns import Solution
+from .sources import SourceFit, allowing_for, mean_visibility
+from .unknowns import MatrixEffect, Solution
 from .unrefined import unrefined_errors
 
 # The features of a device that the fit can vary or hold fixed.
@@ -105,24 +104,27 @@ def fit_device(declared: Declaration, given: Events, resources: Resources) -> Fi
     families, _ = first_guess.families(with_inputs_of(device, events), given)
 
     family, solution, visibility = _solved(families, start, events, declared_error, resources)
-    error, effect = solution.matrix_error, MatrixEffect.none(solution)
-    is_refined = error is not None
-    if error is None and declared_error != 0 and not isinstance(visibility, str):
+    error, effect = solution.matrix_error, solution.matrix_effect
+    is_refined = effect is not None
+    notes = _notes_on_loss(device, solution.device, family)
+    # A matrix that seemed too far off to refine still gets any allowance that was declared.
+    is_open = declared_error != 0 if error is None else bool(declared_error) and not is_refined
+    if is_open and not isinstance(visibility, str):
         part = resources.part(1 - _UNREFINED_SHARE, 1)
-        with contextlib.suppress(LeftOut):
+        try:
             error, effect = unrefined_errors(
                 family.declared, declared_error, solution, events, part
             )
-        if error is None:
-            visibility = "the errors of the matrix cost more to allow for than the budget allows"
-    notes = _notes_on_loss(device, solution.device, family)
+        except LeftOut as reason:
+            visibility = f"it must allow for the errors of the matrix, and {reason}"
     if error and error.is_too_large(declared_error):
-        error, effect, is_refined = None, MatrixEffect.none(solution), False
-        notes.append("the matrix is too far off to be refined, so the fit takes it as it is.")
+        error = effect = None
+        notes.append("the matrix is off by more than errors explain, so the fit allows for none.")
     if error and declared_error and not error.is_declared:
         notes.append(f"the matrix is further off than the declared {declared_error:g}.")
+    effect = effect or MatrixEffect.none(solution)
     if not isinstance(visibility, str):
-        visibility = allowing_for(effect, family.declared, solution.unknowns, visibility)
+        visibility = allowing_for(effect, family.declared, solution, visibility)
 
     sources = SourceFit(device, solution, visibility, effect)
     intervals = fitted_values.intervals(family, solution, sources, effect)
@@ -183,6 +185,7 @@ def _fit_by_moments(
             min(visibility.low, preliminary.low),
             max(visibility.high, preliminary.high),
         )
+    solution = solution._replace(by_permanents=refined is not preliminary_factor)
     return matching.with_visibility(solution, refined.estimate), visibility
 
 
@@ -190,15 +193,15 @@ def _notes_on_loss(declared: Experiment, device: Experiment, family: DeviceFamil
     """Returns notes on the post-selection that the fit assumed, and on undetermined loss."""
     notes = []
     totals = device.settings.postselect._totals
-    if totals.start > declared.settings.postselect._totals.start:
-        more = "" if len(totals) == 1 else " or more"
-        notes.append(f"all events have {totals.start} photons{more}, so the fit selects those.")
+    is_selected = totals.start > declared.settings.postselect._totals.start
+    sizes = f"all events have {totals.start} photons{'' if len(totals) == 1 else ' or more'}"
     if family.has_fixed_photon_number:
-        but = "" if len(totals) == 1 or not family.extras.any() else ", but for extra counts"
-        notes.append(
-            "the overall loss is not determined, since all events have the same number of "
-            f"photons{but}."
-        )
+        since = f"{sizes}, and the fit selects those"
+        if not is_selected:
+            since = "no event has fewer photons than the usual number"
+        notes.append(f"the overall loss is not determined, since {since}.")
+    elif is_selected:
+        notes.append(f"{sizes}, so the fit selects those.")
     heralds = list(declared.settings.postselect.heralds or ())
     dark = np.flatnonzero(unlit_modes(declared) | ~transfer_matrix(declared).any(axis=1)).tolist()
     if modes := sorted({*heralds, *dark}):

@@ -9,9 +9,10 @@ from ..._model.experiment import Experiment
 from ..report import Interval, Intervals
 from ..statistics import NORMAL_QUANTILE
 from .device_family import DeviceFamily, extras_of
-from .sources import MatrixEffect, SourceFit
-from .unknowns import Solution
+from .sources import SourceFit
+from .unknowns import MatrixEffect, Solution
 
+_MARGIN_OF_BEST = 1.5  # on the error of the best detector, which chance may have made the best
 _MAX_HALF_WIDTH = 3  # in standard errors, above a value that is near 0
 
 
@@ -27,7 +28,7 @@ def intervals(
     # These are relative errors. The best detector sets the scale of both kinds of loss.
     by_mode = np.hypot(errors.efficiencies / found.efficiencies, effect.efficiencies)
     by_mode *= errors.efficiencies.any()
-    of_best = by_mode[efficiency.argmax()]
+    of_best = _MARGIN_OF_BEST * by_mode[efficiency.argmax()]
     by_source = np.zeros(len(transmittance))
     if solution.prior_sds[solution.unknowns.transmittances].any():
         by_source = sources.transmittance_errors() / found.transmittances

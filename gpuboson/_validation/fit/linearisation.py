@@ -73,7 +73,7 @@ class Layout:
         """Returns the point with these parameters, and these errors of the matrix."""
         device = self.family.device(parameters)
         if errors.any():
-            device = dataclasses.replace(device, occupied=self._columns(errors))
+            device = dataclasses.replace(device, occupied=self.columns(errors))
         return Point(device, errors)
 
     def directions(self, point: Point) -> Complexes:
@@ -88,11 +88,11 @@ class Layout:
         found[self.efficiencies] = np.eye(modes)[..., None] * by_mode
         found[self.log_scale] = transfer / 2 * (not self.family.has_fixed_photon_number)
         if len(self.matrix):
-            lowered = self._columns(point.errors - _STEP * np.eye(len(self.matrix)))
-            found[self.matrix] = with_loss(device, self._columns(point.errors) - lowered) / _STEP
+            lowered = self.columns(point.errors - _STEP * np.eye(len(self.matrix)))
+            found[self.matrix] = with_loss(device, self.columns(point.errors) - lowered) / _STEP
         return found
 
-    def _columns(self, errors: Floats) -> Complexes:
+    def columns(self, errors: Floats) -> Complexes:
         """Returns (..., m, sources): the occupied columns with these errors."""
         entries = np.zeros((*errors.shape[:-1], *self._exists.shape), np.complex128)
         sizes, phases = np.split(errors, 2, axis=-1)
@@ -135,12 +135,15 @@ class Linearisation:
     """The derivatives of each outcome's log-probability by the unknowns, near one `point`.
 
     Without `with_matrix`, those by the errors of the matrix are left at 0.
+
+    Attributes:
+        scores: (unknowns, outcomes), those derivatives.
     """
 
     def __init__(
         self, layout: Layout, likelihood: Likelihood, point: Point, with_matrix: bool
     ) -> None:
-        self._layout, self._likelihood, self._with_matrix = layout, likelihood, with_matrix
+        self.layout, self.likelihood = layout, likelihood
         device, table = interior(layout.family, point.device), likelihood.table
         weights = likelihood.weights(device)
         derivatives = np.zeros((layout.count, len(weights)))
@@ -165,32 +168,36 @@ class Linearisation:
         derivatives /= totals
         derivatives -= self._probabilities * table.totals(derivatives)
         is_possible = weights > 1e-12 * totals
-        self._scores = derivatives / np.where(is_possible, self._probabilities, np.inf)
-        self._information = (self._scores * table.events_of_input) @ derivatives.T
+        self.scores = derivatives / np.where(is_possible, self._probabilities, np.inf)
+        self._information = (self.scores * table.events_of_input) @ derivatives.T
 
-    def equations(self, point: Point, probabilities: Floats) -> NormalEquations:
-        """Returns the normal equations at a nearby point, whose outcomes have these probabilities."""
-        layout, table = self._layout, self._likelihood.table
+    def equations(self, point: Point, probabilities: Floats, exact: bool) -> NormalEquations:
+        """Returns the normal equations at a nearby point, whose outcomes have these probabilities.
+
+        An `exact` gradient leads to the true maximum. The approximate one has just the information
+        as its variance, as the choice of a prior requires.
+        """
+        layout, table = self.layout, self.likelihood.table
         residuals = table.counts - table.events_of_input * probabilities
-        gradient = self._scores @ residuals
-        if self._with_matrix or not len(layout.matrix):
+        gradient = self.scores @ residuals
+        if exact:
             floored = np.maximum(probabilities, _FLOOR * self._probabilities).clip(1e-15)
             device = layout.family.selected(point.device)
-            if (exact := self._likelihood.pull_back(device, residuals / floored)) is not None:
+            if (found := self.likelihood.pull_back(device, residuals / floored)) is not None:
                 directions = layout.directions(point)[self._of_transfer]
-                gradient[self._of_transfer] = (directions.conj() * exact).real.sum(axis=(1, 2))
+                gradient[self._of_transfer] = (directions.conj() * found).real.sum(axis=(1, 2))
         equations = NormalEquations(self._information, gradient).given(-layout.vector(point))
         return equations.centred(layout.sources.transmittances, layout.efficiencies)
 
     def _by_settings(self, device: Experiment, weights: Floats, derivatives: Floats) -> None:
         """Fills in the `derivatives` of the `weights` by the visibilities, g2 and the dark counts."""
-        layout, unknowns = self._layout, self._layout.sources
+        layout, unknowns = self.layout, self.layout.sources
         noise, detectors = device.settings.noise, device.settings.detectors
         factor = math.exp(-_STEP)
 
         def by_log(part: str, **lowered: Any) -> Floats:
             changed = dataclasses.replace(getattr(device.settings, part), **lowered)
-            other = self._likelihood.weights(device.with_settings(**{part: changed}))
+            other = self.likelihood.weights(device.with_settings(**{part: changed}))
             return (weights - other) / _STEP
 
         visibility, squares = noise.indistinguishability, squared_overlaps(device)[unknowns.pairs]

@@ -43,15 +43,21 @@ class MatrixError(NamedTuple):
         return cls(error, error, error, error, is_declared=True)
 
     @classmethod
-    def of(cls, log_likelihood: Callable[[Floats], Floats], declared: float | None) -> MatrixError:
-        """Returns the error, given the log-likelihood of each of some values."""
+    def of(
+        cls, log_likelihood: Callable[[Floats], Floats], declared: float | None, wary: bool = False
+    ) -> MatrixError:
+        """Returns the error, given the log-likelihood of each of some values.
+
+        If it is `wary`, the value that is allowed for has a prior that is uniform in the error.
+        """
         logs = log_likelihood(_ERRORS)
         evident = float(_ERRORS[logs > logs.max() - _STRONG_EVIDENCE][0])
         if declared is not None and evident <= declared:
             return cls.declared(declared)
         posterior = logs + _LOG_PRIOR
-        inside = _ERRORS[posterior > posterior.max() - NORMAL_QUANTILE**2 / 2]
-        weights = np.exp(posterior - posterior.max())
+        (places,) = np.nonzero(posterior > posterior.max() - NORMAL_QUANTILE**2 / 2)
+        inside = _ERRORS[max(0, places[0] - 1) : places[-1] + 2]  # rounded outwards
+        weights = np.exp(posterior - posterior.max()) * (_ERRORS + 1e-9) ** wary
         square = np.average(_ERRORS**2, weights=weights)
         spread = np.average((_ERRORS**2 - square) ** 2, weights=weights) ** 0.5
         values = _ERRORS[posterior.argmax()], inside[0], inside[-1], square**0.5, spread, evident

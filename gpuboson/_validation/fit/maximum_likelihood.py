@@ -19,6 +19,7 @@ from .likelihood import Likelihood, by_columns, with_transfer
 from .linearisation import Layout, Linearisation, Point, interior, without_extras
 from .matrix_error import MatrixError
 from .normal_equations import NormalEquations
+from .remaining_errors import DRAWS, remaining_effect
 from .unknowns import MIN_EXTRAS_FACTOR, WIDE_PRIOR_SD, Solution, StandardErrors, Unknowns
 
 # A round finds the curvature once, and then takes up to `_MAX_STEPS` steps.
@@ -56,7 +57,7 @@ def affordable_plan(
         layout = Layout(family, unknowns, refined)
         by_settings = 4 + len(unknowns.deviations) + _MAX_STEPS * _TABLES_PER_STEP
         each = by_settings * (calls + full) + sources * full + device.modes * simple
-        of_matrix = len(layout.matrix) * simple + 20 * layout.count**3
+        of_matrix = (len(layout.matrix) + 2 * DRAWS * refined) * simple + 20 * layout.count**3
         rounds = (work + of_matrix) / (each + of_matrix) if full < np.inf else 0
         if rounds >= _MIN_ROUNDS + refined:
             return Plan(layout, min(int(rounds), _MAX_ROUNDS))
@@ -91,23 +92,28 @@ def maximise(
         linearisation = Linearisation(layout, likelihood, point, with_matrix)
         before, extras_before = probabilities, 1 + layout.vector(point)[layout.extras]
         for _ in range(_MAX_STEPS):
-            equations = linearisation.equations(point, probabilities)
+            equations = linearisation.equations(point, probabilities, exact=False)
             prior_sds, error = _priors(layout, equations, with_matrix, matrix_error)
             if error and error.is_too_large(matrix_error):
                 fixed = Plan(Layout(family, layout.sources, False), plan.rounds)
                 return maximise(fixed, start, events, 0, resources)._replace(matrix_error=error)
             vector = layout.vector(point)
+            for_step = linearisation.equations(point, probabilities, exact=number > 0)
             point, probabilities = _step(
-                layout, likelihood, equations, prior_sds, point, probabilities
+                layout, likelihood, for_step, prior_sds, point, probabilities
             )
             step = layout.vector(point) - vector
             if step @ equations.information @ step / 2 < _TOLERANCE:
                 break
         change = pairs @ np.abs(probabilities - before) / (pairs @ before)
         extras = np.abs(np.log((1 + layout.vector(point)[layout.extras]) / extras_before))
-        if max(change, extras.max() / 5) < _MAX_CHANGE and (with_matrix or not len(layout.matrix)):
+        if max(change, extras.max() / 5) < _MAX_CHANGE and number > 0:
             break
-    return _solution(layout, point, equations, prior_sds, len(events))._replace(matrix_error=error)
+    solution = _solution(layout, point, equations, prior_sds, len(events))
+    if error is None:
+        return solution
+    effect = remaining_effect(linearisation, point, equations, prior_sds, error, resources.rng)
+    return solution._replace(matrix_error=error, matrix_effect=effect)
 
 
 def _priors(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -13,27 +12,9 @@ from ..._model.experiment import Experiment
 from ..events import mean_squared_overlap, squared_overlaps
 from ..report import Interval, Visibilities
 from ..statistics import NORMAL_QUANTILE
-from .unknowns import WIDE_PRIOR_SD, Solution, Unknowns
+from .unknowns import WIDE_PRIOR_SD, MatrixEffect, Solution, Unknowns
 
 _TRANSMITTANCE_PRIOR_SD = 0.5  # relative to their mean; the intervals allow for this much
-
-
-class MatrixEffect(NamedTuple):
-    """What the errors of a matrix that was not refined do to a fit's estimates.
-
-    Attributes:
-        bias, covariance: the mean and the covariance of the errors that they give the unknowns.
-        efficiencies: (m,), the relative standard error that they give each efficiency.
-    """
-
-    bias: Floats
-    covariance: Floats
-    efficiencies: Floats
-
-    @classmethod
-    def none(cls, solution: Solution) -> MatrixEffect:
-        count = solution.unknowns.count
-        return cls(np.zeros(count), np.zeros((count, count)), np.zeros(solution.device.modes))
 
 
 def _mean_coefficients(declared: Experiment, unknowns: Unknowns) -> Floats:
@@ -60,12 +41,14 @@ def mean_visibility(declared: Experiment, solution: Solution) -> Interval | str:
 
 
 def allowing_for(
-    effect: MatrixEffect, declared: Experiment, unknowns: Unknowns, apparent: Interval
+    effect: MatrixEffect, declared: Experiment, solution: Solution, apparent: Interval
 ) -> Interval:
     """Returns the mean visibility, given the `apparent` one that takes the matrix as exact."""
-    mean = _mean_coefficients(declared, unknowns)
-    estimate = float(np.clip(apparent.estimate - mean @ effect.bias, 0, 1))
-    added = NORMAL_QUANTILE * math.sqrt(abs(float(mean @ effect.covariance @ mean)))
+    mean = _mean_coefficients(declared, solution.unknowns)
+    bias, variance = float(mean @ effect.bias), abs(float(mean @ effect.covariance @ mean))
+    if solution.by_permanents:
+        bias, variance = effect.of_permanents[0], variance + effect.of_permanents[1]
+    estimate, added = min(1, max(0, apparent.estimate - bias)), NORMAL_QUANTILE * variance**0.5
     if not added:
         return apparent
     sides = apparent.estimate - apparent.low, apparent.high - apparent.estimate

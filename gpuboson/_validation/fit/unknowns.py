@@ -76,6 +76,26 @@ class StandardErrors(NamedTuple):
     extras: Floats
 
 
+class MatrixEffect(NamedTuple):
+    """What the errors of the matrix do to a fit's estimates, beyond its equations.
+
+    Attributes:
+        bias, covariance: the mean and the covariance of the errors that they give the unknowns.
+        efficiencies: (m,), the relative standard error that they give each efficiency.
+        of_permanents: the mean and the variance of the error of a visibility that permanents gave.
+    """
+
+    bias: Floats
+    covariance: Floats
+    efficiencies: Floats
+    of_permanents: tuple[float, float] = 0.0, 0.0
+
+    @classmethod
+    def none(cls, solution: Solution) -> MatrixEffect:
+        count = solution.unknowns.count
+        return cls(np.zeros(count), np.zeros((count, count)), np.zeros(solution.device.modes))
+
+
 class Solution(NamedTuple):
     """A fitted device, and how precisely it is known.
 
@@ -87,6 +107,8 @@ class Solution(NamedTuple):
         errors: those of the other parameters.
         effective_size, parameters: as in `FittedOn`.
         matrix_error: if the device's matrix was refined, the error that the given one had.
+        matrix_effect: with it, what the errors that the events do not resolve do to the estimates.
+        by_permanents: whether `refined_visibility` gave the device's visibility.
     """
 
     device: Experiment
@@ -97,3 +119,5 @@ class Solution(NamedTuple):
     effective_size: float
     parameters: float
     matrix_error: MatrixError | None = None
+    matrix_effect: MatrixEffect | None = None
+    by_permanents: bool = False

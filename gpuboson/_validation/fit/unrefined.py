@@ -12,14 +12,19 @@ from ..._base.types import Complexes, Floats
 from ..._model.emitted import Emitted
 from ..._model.experiment import Experiment
 from ..data import Resources
-from ..events import Events, has_closed_form, hides_collisions, transfer_matrix
+from ..events import (
+    Events,
+    has_closed_form,
+    hides_collisions,
+    mean_squared_overlap,
+    transfer_matrix,
+)
 from ..hypotheses import simulate
 from ..matrix_errors import nearby_columns, variance_margin, with_loss
 from ..moments import PairRates, Rates, exact_rates, measured_rates
 from .matrix_error import MatrixError
 from .mode_pairs import PairScores
-from .sources import MatrixEffect
-from .unknowns import Solution
+from .unknowns import MatrixEffect, Solution
 
 _PROBED_ERROR = 0.05  # all effects grow as the error's square, so one size serves
 _PARTS = 8  # of the events. Products of different parts' residuals have no bias from chance.
@@ -75,12 +80,18 @@ def unrefined_errors(
         )
         return np.asarray(-((scatter - expected) ** 2 / variances + np.log(variances)) / 2)
 
-    error = MatrixError.of(log_likelihood, declared_error)
+    # Pairs of modes say little of the error, so a prior that favours 0 would hide large ones.
+    error = MatrixError.of(log_likelihood, declared_error, wary=True)
     bias = np.mean(shifts, axis=0) / _PROBED_ERROR  # for each unit of the error's square
     covariance = np.atleast_2d(np.cov(np.transpose(shifts))) * variance_margin(device)
     covariance = covariance * error.allowed**2 + np.outer(bias, bias) * error.spread**2
     by_mode = np.std(singles, axis=0) * error.allowed
-    return error, MatrixEffect(bias * error.allowed**2, covariance, by_mode)
+    # Each of an exchange's four entries is damped, except for what unitarity restores. Permanents
+    # see all of that, while the pairs of modes also rest on bunching, which no error damps.
+    full = -4 * max(0.5, 1 - len(device.occupations) / 2 / device.modes)
+    full *= visibility * mean_squared_overlap(device)
+    of_permanents = full * error.allowed**2, (full * error.spread) ** 2
+    return error, MatrixEffect(bias * error.allowed**2, covariance, by_mode, of_permanents)
 
 
 def _excess_scatter(
