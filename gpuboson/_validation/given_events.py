@@ -77,7 +77,13 @@ def checked_events(
             f"with a Scattershot, each event of {name} needs its input modes; give Samples that "
             "have .inputs, as from a file with the columns input_0, input_1, ..."
         )
-    inputs = np.sort(samples.inputs, axis=1)
+    inputs = count_array(f"{name}.inputs", samples.inputs, "mode numbers")
+    if inputs.ndim != 2 or len(inputs) != len(modes):
+        raise InputError(
+            f"{name}.inputs has the shape {inputs.shape}, but there are {len(modes):,} events; "
+            "give a row of input modes for each."
+        )
+    inputs = np.sort(inputs, axis=1).astype(np.int32)
     occupied_columns(experiment, inputs)  # refuses other inputs than the sources
     if (inputs[:, 1:] == inputs[:, :-1]).any():
         raise InputError(

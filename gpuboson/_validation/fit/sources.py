@@ -139,8 +139,10 @@ class SourceFit:
         if isinstance(self._mean, str) or not len(self._pairs):
             return None
         first, second = self._unknowns.pairs
-        sources = np.arange(self._count)[:, None]
-        has_source = (first == sources) | (second == sources)
+        sources = np.union1d(first, second)
+        has_source = (first == sources[:, None]) | (second == sources[:, None])
+        if has_source.all(axis=1).any():  # one source is in every pair, so none can be compared
+            return None
         own, others = (x / x.sum(axis=1, keepdims=True) for x in (has_source, ~has_source))
         differences, errors = self._estimate((own - others) @ self._pairs)
         # One poor source makes the others look a little good, so only the largest difference
@@ -153,7 +155,7 @@ class SourceFit:
             np.array([own[outlier], others[outlier]]) @ self._pairs
         )[0].clip(0, 1)
         return (
-            f"the source at input mode {self._declared.occupied_columns[outlier]} stands out: its "
-            f"pairs have a mean visibility of {own_mean:.2f}, and the other pairs of "
+            f"the source at input mode {self._declared.occupied_columns[sources[outlier]]} stands "
+            f"out: its pairs have a mean visibility of {own_mean:.2f}, and the other pairs of "
             f"{others_mean:.2f}."
         )

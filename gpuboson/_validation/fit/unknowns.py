@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._base.types import Floats, Indices
 from ..._model.experiment import Experiment
+from ..events import firing_together
 from .device_family import Parameters, limited_step
 from .matrix_error import MatrixError
 from .normal_equations import NormalEquations
@@ -21,7 +22,7 @@ class Unknowns:
     """The order of the unknowns: the visibility V, the transmittances, then the pairs' deviations.
 
     If there would be more than `max_count`, the deviations are omitted, and then the
-    transmittances.
+    transmittances. Two sources that never fire together have no deviation.
 
     Attributes:
         transmittances, deviations: their indices in the vector. V has the index 0.
@@ -35,7 +36,7 @@ class Unknowns:
     ) -> None:
         self._declared_visibility = declared.settings.noise.indistinguishability
         self._sources = sources = len(declared.occupations)
-        first, second = np.triu_indices(sources, 1)
+        first, second = np.nonzero(np.triu(firing_together(declared), 1))
         has_pairs = sources > 2 and 1 + sources + len(first) <= max_count
         self.pairs = (first, second) if has_pairs else (first[:0], second[:0])
         self.transmittances = 1 + np.arange(sources if 1 + sources <= max_count else 0)
