@@ -46,7 +46,7 @@ def validate(
         list[str] | None,
         Option(
             metavar="NAME=FILE",
-            help="Samples of your own classical alternative, read as EVENTS is. It may be repeated.",
+            help="Samples of your own alternative, read as EVENTS is. It may be repeated.",
         ),
     ] = None,
     seed: Annotated[
@@ -113,7 +113,7 @@ def _rival_files(values: list[str]) -> dict[str, Path]:
         name, _, path = value.partition("=")
         if not name or not path:
             raise InputError(
-                f"--rival must be NAME=FILE, but is {value!r}; give one such as thermal=thermal.csv."
+                f"--rival must be NAME=FILE, but is {value!r}; give one such as thermal=light.csv."
             )
         if name in files:
             raise InputError(f"--rival has the name {name!r} twice; give each rival its own.")

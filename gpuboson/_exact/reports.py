@@ -123,7 +123,7 @@ def log_reports(
 
 
 def report_work(experiment: Experiment, outcomes: Outcomes) -> float:
-    """Returns about the work of `log_reports` without post-selection, as `_plan_outcomes` counts."""
+    """Returns about the work of `log_reports` without post-selection and permanents."""
     jobs = by_input(experiment, outcomes.inputs, np.arange(len(outcomes.modes)))
     return sum(_plan_outcomes(job, outcomes.modes[places])[0] for job, places in jobs)
 

@@ -39,8 +39,8 @@ class RecordedCoincidences(Coincidences):
         firsts, places = distinct_places(columns)
         logs, photons = self._log_emissions[:, :-1], self._emissions.photons[:-1]
         n, totals = columns.shape[1], self._joint.shape[1]
-        # [j, input, a]: the log-probability that the sources from j on supply a photons. The padding
-        # at the end of the last axis serves the negative numbers.
+        # [j, input, a]: the log-probability that the sources from j on supply a photons. The
+        # padding at the end of the last axis serves the negative numbers.
         later = np.full((n + 1, len(firsts), totals + photons.max()), -np.inf)
         later[n, :, 0] = 0
         rest = np.arange(totals)[:, None] - photons

@@ -18,7 +18,7 @@ _HEAVY_LOSS = 0.5  # a photon's probability of being detected
 
 
 def classical_sources(experiment: Experiment) -> str | None:
-    """Warns if no source's ``photon_numbers`` are sub-Poissonian, as only quantum light's can be."""
+    """Warns if no source's ``photon_numbers`` are sub-Poissonian, as only quantum light is."""
     if experiment.photon_numbers is None:
         return None
     means, antibunching = Emitted.of(experiment, np.ones_like(experiment.photon_columns))

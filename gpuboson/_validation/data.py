@@ -191,7 +191,7 @@ class ValidationData:
         return 1 + len(self.events) / self.fitted_on.effective_size if self.fitted_on else 1.0
 
     def inflation(self, score: str | None, against: SetName | None) -> float:
-        """Returns the factor by which the errors of a fit and of the matrix raise a test's variance.
+        """Returns the factor by which errors of the fit and the matrix raise a test's variance.
 
         Args:
             score: the score whose mean is compared, or None for any other statistic.
@@ -255,7 +255,7 @@ class ValidationData:
                 self.missing[name] = str(reason)
 
     def _score(self, scorer: Scorer, work: float) -> dict[SetName, Scores]:
-        """Returns the scores of every set, with as many permanents as their share of `work` buys."""
+        """Returns the scores of every set, with the permanents that their share of `work` buys."""
         sets: dict[SetName, Events] = {"observed": self.events, **self.references}
         if len(self.in_order):
             sets[IN_ORDER] = self.given[self.in_order]
@@ -271,7 +271,8 @@ class ValidationData:
             quota = {"observed": affordable, MODEL: affordable}
             for rival in set(self.rivals).intersection(sets):
                 is_wanted = np.cumsum(sets[rival].sizes > 1) <= _MAX_RIVAL_PERMANENTS
-                # Only their permanents can reject a pairwise sampler, or such a rival of the caller.
+                # Only their permanents can reject a pairwise sampler, or such a rival of the
+                # caller.
                 share = 1 / 6 if rival in ("uniform", "mean-field") else 2 / 3
                 quota[rival] = min(math.ceil(affordable * share), int(is_wanted.sum()))
         except LeftOut as reason:

@@ -76,7 +76,7 @@ def _from_table(
     runs = int(np.clip(_SIMULATED_CELLS / len(model), _MIN_RUNS, _MAX_RUNS))
 
     def figures(shares: Floats) -> Floats:
-        """Returns (2, ...): the total variation and the fidelity. Unlisted events add to the first."""
+        """Returns (2, ...): the total variation, with any unlisted events, and the fidelity."""
         overlaps = np.minimum(shares, model), np.sqrt(shares * model)
         return np.array([1 - overlaps[0].sum(axis=-1), overlaps[1].sum(axis=-1)]).clip(0, 1)
 

@@ -62,7 +62,7 @@ class Events:
         return self[firsts], places
 
     def strata(self, by_size: bool = True) -> Indices:
-        """Returns (events,): labels that are equal for the same size and, if few, the same input."""
+        """Returns (events,): a label for each one's size and, if the inputs are few, its input."""
         labels = self.sizes * by_size
         if self.inputs is not None:
             firsts, inputs = distinct_places(self.inputs)
@@ -121,7 +121,7 @@ def with_inputs_of(experiment: Experiment, events: Events) -> Experiment:
 
 
 def firing_together(experiment: Experiment) -> Floats:
-    """Returns (c, c): the share of the trials in which both of two columns have their sources fire."""
+    """Returns (c, c): the share of the trials in which the sources of both columns fire."""
     count, recorded = len(experiment.occupations), experiment.recorded
     if recorded is None:
         return np.ones((count, count))
@@ -131,7 +131,7 @@ def firing_together(experiment: Experiment) -> Floats:
 
 
 def mean_emitted(experiment: Experiment, occupations: Ints | None = None) -> Emitted:
-    """Returns `Emitted.of`, averaged over any `recorded` inputs as if the sources were independent."""
+    """Returns `Emitted.of`, averaged over any `recorded` inputs as for independent sources."""
     means, antibunching = emitted = Emitted.of(experiment, occupations)
     if experiment.recorded is None:
         return emitted

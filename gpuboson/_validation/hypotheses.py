@@ -44,7 +44,8 @@ RESERVED_NAMES = *NAMES, PAIRWISE, IN_ORDER, "observed", "permanents"  # no riva
 MIN_REFERENCE_EVENTS = 200
 MIN_EXACT_EVENTS = 30  # so few samples of the model still serve the tests of their probabilities
 
-# The work of a sum counts in full up to this size. The rest runs so many times faster than the host.
+# The work of a sum counts in full up to this size. The rest runs so many times faster than the
+# host.
 _SHORT_SUM, _SPEED_OF_LONG_SUMS = 2e5, 5
 
 # The model is sampled progressively for this gain, if so many shots would not outgrow the memory.

@@ -62,7 +62,7 @@ def with_loss(experiment: Experiment, columns: Complexes) -> Complexes:
 def nearby_columns(
     experiment: Experiment, error: float, work_each: float, work: float, rng: np.random.Generator
 ) -> Iterator[Complexes]:
-    """Yields random results of `with_errors`: as many as `work` pays for, at `work_each` to use one.
+    """Yields as many random results of `with_errors` as `work` pays for, at `work_each`.
 
     They come in pairs of opposite errors, so that a mean over them has no noise of first order.
     """
@@ -154,8 +154,8 @@ class _MeanScores:
     def of(self, columns: Complexes) -> Floats:
         """Returns (2, 5): the means for distinguishable photons, and what interference adds.
 
-        They are those of the correlations, the source reuse, the sharing of a mode and the row norm,
-        and last the log of the total light.
+        They are those of the correlations, the source reuse, the sharing of a mode and the row
+        norm, and last the log of the total light.
         """
         rows = with_loss(self._job, columns[:, self._places]) / self._scale
         singles = np.abs(rows) ** 2 @ self._rates.means + 1e-300

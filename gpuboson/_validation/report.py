@@ -67,7 +67,7 @@ class Interval(NamedTuple):
 
 
 class Intervals(NamedTuple):
-    """The estimates for each detector or each source, and the ends of their confidence intervals."""
+    """The estimates for each detector or source, and the ends of their confidence intervals."""
 
     estimate: Floats
     low: Floats
@@ -131,14 +131,14 @@ class Report:
         intervals: after a fit, (estimate, low, high) for each value that it did not keep as
             declared, among "efficiency", "transmittance", "g2", "dark_count" and "matrix_error".
             The first two have arrays, with an entry for each output mode and for each source.
-        matrix: after the fit of a small device, the refined matrix, to use with `fitted`. It is None
-            if the matrix was taken as given.
+        matrix: after the fit of a small device, the refined matrix, to use with `fitted`. It is
+            None if the matrix was taken as given.
         matrix_error: the error of the given matrix: as a fit found it, or else as declared.
         interference_order: the most photons whose joint interference any test examined. It is 2 if
             only the statistics of pairs were used.
-        distances: "total_variation", "fidelity" and "cross_entropy", as far as they can be had. Each
-            has an `estimate`, its interval from `low` to `high`, and the value `expected` of the
-            model itself with as many events.
+        distances: "total_variation", "fidelity" and "cross_entropy", as far as they can be had.
+            Each has an `estimate`, its interval from `low` to `high`, and the value `expected`
+            of the model itself with as many events.
     """
 
     __module__ = "gpuboson"

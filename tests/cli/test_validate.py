@@ -55,3 +55,19 @@ def test_a_fit_reports_the_fitted_settings(cli):
     assert "CONSISTENT with a device of visibility 0." in cli(job).stdout
     noise = json.loads(cli(f"{job} --json").stdout)["fitted"]["noise"]
     assert noise["indistinguishability"] == pytest.approx(0.8, abs=0.05)
+
+
+def test_rivals_and_the_matrixs_error(cli):
+    for name, flags in ("a", "--seed 1"), ("b", "--seed 2 --indistinguishability 0.5"):
+        cli(f"sample u.txt --photons 3 --shots 2000 {flags} --out {name}.csv")
+    job = "validate u.txt a.csv --photons 3 --seed 1 --json"
+    report = json.loads(cli(f"{job} --matrix-error 0.01 --rival half=b.csv").stdout)
+    assert (report["matrix_error"], report["interference_order"]) == (0.01, 3)
+    assert "and half sampling are rejected" in report["verdict"]
+    for flags, message in [
+        ("--rival b.csv", "NAME=FILE"),
+        ("--rival a=b.csv --rival a=a.csv", "twice"),
+        ("--rival a=missing.csv", "cannot read"),
+        ("--matrix-error 5", "not a percentage"),
+    ]:
+        assert message in cli(f"{job} {flags}", status=2).stderr

@@ -62,11 +62,39 @@ def test_a_small_device_shows_its_outcomes_and_a_fit_its_visibilities(tmp_path):
 
     report = gb.validate(matrix, 3, events, fit=True, rng=1)
     figure = report.plot(tmp_path / "b.png")
-    assert (
-        panel(figure, "Visibilities").images[0].get_array()[0, 1]
-        == (report.visibilities.estimate[0, 1])
+    points, _, (bars,) = drawn(panel(figure, "Visibilities"), "fitted")
+    estimate, low, high = (matrix[0, 1] for matrix in report.visibilities)
+    assert [points.get_ydata()[0], *bars.get_segments()[0][:, 1]] == pytest.approx(
+        [estimate, low, high]
     )
     assert panel(figure, "Evidence").get_yscale() == "linear"
+
+
+def test_a_fit_is_labelled_and_no_legend_hides_data(tmp_path):
+    matrix, detectors = unitary(6, 1), gb.Detectors(np.linspace(0.5, 1, 6))
+    events = gb.sample(matrix, 3, shots=5000, rng=1, detectors=detectors)
+    rivals = {"a $wrong$ chip": gb.sample(unitary(6, 2), 3, shots=500, rng=1, detectors=detectors)}
+    report = gb.validate(matrix, 3, events, fit=True, rng=1, rivals=rivals)
+    figure = report.plot(tmp_path / "a.png")
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        legend = axes.get_legend().get_window_extent()
+        assert axes.get_window_extent().y1 - 1 <= legend.y0
+        assert legend.y1 <= axes.title.get_window_extent().y0 + 1
+        assert "fitted" in axes.get_title() + "".join(axes.get_legend_handles_labels()[1])
+    _, _, (bars,) = drawn(panel(figure, "Efficiencies"), "fitted")
+    ends = np.array(bars.get_segments())[..., 1].T
+    np.testing.assert_allclose(ends, report.intervals["efficiency"][1:])
+    assert drawn(panel(figure, "Evidence"), "wrong")
+
+
+def test_the_title_of_a_shallow_pass_says_so_first(tmp_path):
+    matrix = unitary(30, 1)
+    events = gb.sample(matrix, 6, shots=2000, rng=1)
+    figure = gb.validate(matrix, 6, events, rng=1, budget=1e-5).plot(tmp_path / "a.png")
+    assert (
+        figure.texts[0].get_text().startswith("CONSISTENT in one- and two-photon statistics only")
+    )
 
 
 @pytest.mark.slow

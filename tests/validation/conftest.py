@@ -12,7 +12,14 @@ def _cached(draw):
 
     def draw_once(experiment, count, work, seed, *rest):
         device = experiment.matrix, experiment.input_state, experiment.settings
-        key = draw, pickle.dumps((*device, experiment.occupied, experiment.recorded)), count, work, seed, rest[1:]
+        key = (
+            draw,
+            pickle.dumps((*device, experiment.occupied, experiment.recorded)),
+            count,
+            work,
+            seed,
+            rest[1:],
+        )
         if key not in _REFERENCES:
             _REFERENCES[key] = draw(experiment, count, work, seed, *rest)
         return _REFERENCES[key]

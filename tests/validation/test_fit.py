@@ -10,6 +10,7 @@ from scipy.linalg import expm
 import gpuboson as gb
 
 from ..oracles import unitary
+from .labs import has_note
 
 NOISE = gb.Noise(indistinguishability=0.85)
 
@@ -20,10 +21,6 @@ def relative(values):
 
 def off_diagonal(matrix):
     return matrix[~np.eye(len(matrix), dtype=bool)]
-
-
-def has_note(report, text):
-    return any(text in note for note in report.notes)
 
 
 # The first three are fitted by maximum likelihood, and the last by the method of moments.
@@ -104,10 +101,10 @@ def test_two_photons_at_a_splitter_give_the_depth_of_their_dip():
     assert [matrix[0, 1] for matrix in report.visibilities] == [estimate, low, high]
 
 
-def test_errors_in_the_matrix_fail_the_fit_with_a_note_on_its_values():
+def test_errors_in_a_matrix_that_is_called_exact_fail_the_fit_with_a_note_on_its_values():
     matrix, error = unitary(6, 1), np.random.default_rng(1).normal(0, 0.05, (6, 6))
     events = gb.sample(expm(error - error.T) @ matrix, 3, shots=20_000, rng=1, noise=NOISE)
-    report = gb.validate(matrix, 3, events.occupations, fit=True, rng=1, budget=1)
+    report = gb.validate(matrix, 3, events.occupations, fit=True, rng=1, matrix_error=0)
     assert not report.consistent
     assert report.indistinguishability.high < NOISE.indistinguishability
     assert has_note(report, "further off than their intervals say")

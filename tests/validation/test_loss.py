@@ -70,8 +70,8 @@ def test_noise_in_references_with_few_pairs_favours_no_rival(seed, events, trans
     report = gb.validate(matrix, 4, shots, noise=noise, rng=10**6 + seed)
     assert report.favoured == "indistinguishable"
     # A true likelihood ratio for a false hypothesis exceeds e^12 once in 160,000 times at most.
-    totals = evidence_by_event(report._data).sum(axis=0)
-    assert totals.max() - totals[0] < 12
+    totals = [logs.sum() for logs in evidence_by_event(report._data).values()]
+    assert max(totals) - totals[0] < 12
 
 
 def test_single_photons_reject_uniform_sampling():

@@ -212,7 +212,7 @@ def test_only_impossible_events_fail_as_forbidden_outcomes():
 def test_correlations_detect_interference_without_permanents(visibility):
     matrix, noise = unitary(60, 1), gb.Noise(indistinguishability=visibility)
     events = gb.sample(matrix, 16, shots=1000, rng=1, noise=noise)
-    report = gb.validate(matrix, 16, events, rng=1, budget=0.02)
+    report = gb.validate(matrix, 16, events, rng=1, budget=0.001)
     assert set(report.left_out) == {"likelihood ratio", "log-probability", "binned modes"}
     assert (report.consistent, report.favoured) == (
         bool(visibility),

@@ -134,7 +134,7 @@ class DeviceFamily:
         return device.with_settings(postselect=rules)
 
     def _extra_settings(self, factors: Floats) -> tuple[float, float | list[float]]:
-        """Returns the settings ``g2`` and ``dark_count``. Declared dark counts keep their ratios."""
+        """Returns ``g2`` and ``dark_count``. Declared dark counts keep their ratios."""
         g2, dark = np.minimum(self.extras * factors, np.maximum(self.extras, _MAX_EXTRAS))
         by_mode = np.atleast_1d(self.declared.settings.detectors.dark_count)
         by_mode = by_mode / by_mode.mean() if by_mode.any() else np.ones(1)

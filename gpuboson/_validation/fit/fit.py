@@ -206,6 +206,7 @@ def _notes_on_loss(declared: Experiment, device: Experiment, family: DeviceFamil
     dark = np.flatnonzero(unlit_modes(declared) | ~transfer_matrix(declared).any(axis=1)).tolist()
     if modes := sorted({*heralds, *dark}):
         notes.append(
-            f"the efficiencies of heralds and of unlit modes are not determined: {list_text(modes)}."
+            "the efficiencies of heralds and of unlit modes are not determined: "
+            f"{list_text(modes)}."
         )
     return notes

@@ -23,7 +23,7 @@ _FLOOR = 0.1  # of an outcome's probability within that margin, so that none get
 
 
 class Point(NamedTuple):
-    """A device of the fit, whose matrix is the declared one with these `errors` in `Layout.matrix`."""
+    """A device of the fit, whose matrix has these `errors`, as `Layout.matrix` orders them."""
 
     device: Experiment
     errors: Floats
@@ -190,7 +190,7 @@ class Linearisation:
         return equations.centred(layout.sources.transmittances, layout.efficiencies)
 
     def _by_settings(self, device: Experiment, weights: Floats, derivatives: Floats) -> None:
-        """Fills in the `derivatives` of the `weights` by the visibilities, g2 and the dark counts."""
+        """Fills in the `derivatives` of the `weights` by the visibilities and the extras."""
         layout, unknowns = self.layout, self.layout.sources
         noise, detectors = device.settings.noise, device.settings.detectors
         factor = math.exp(-_STEP)

@@ -12,7 +12,8 @@ from ..statistics import NORMAL_QUANTILE
 from .normal_equations import NormalEquations
 
 _ERRORS = np.append(0, np.geomspace(0.002, 0.6, 120))
-# The prior is uniform in the error's logarithm, and falls off above the errors of a poor measurement.
+# The prior is uniform in the error's logarithm, and falls off above the errors of a poor
+# measurement.
 _LOG_PRIOR = -np.log1p((_ERRORS / 0.1) ** 4)
 _STRONG_EVIDENCE = 5  # in log-likelihood, against a declared error
 _MAX_ERROR = 0.2  # a matrix that is further off is wrong, and not just inexact

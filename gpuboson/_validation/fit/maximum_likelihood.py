@@ -40,7 +40,7 @@ class Plan(NamedTuple):
 def affordable_plan(
     family: DeviceFamily, start: Parameters, events: Events, refines: bool, work: float
 ) -> Plan | None:
-    """Returns the fullest fit that the `work` pays for, if any. It `refines` the matrix if it can."""
+    """Returns the fullest fit that `work` pays for, if any. `refines` asks for the matrix too."""
     device = interior(family, family.device(start))
     calls = CALL_WORK * input_count(events)
     full, simple = (
@@ -69,8 +69,8 @@ def maximise(
 ) -> Solution:
     """Maximises the likelihood of the events by Fisher scoring, with shrinkage.
 
-    The first round takes the matrix as exact. If it then proves to be wrong rather than inexact, the
-    fit is repeated without refining it.
+    The first round takes the matrix as exact. If it then proves to be wrong rather than inexact,
+    the fit is repeated without refining it.
 
     Args:
         plan: the unknowns and the rounds.
@@ -119,7 +119,7 @@ def maximise(
 def _priors(
     layout: Layout, equations: NormalEquations, with_matrix: bool, declared_error: float | None
 ) -> tuple[Floats, MatrixError | None]:
-    """Returns each unknown's prior standard deviation, and the error of the matrix if it is refined.
+    """Returns each unknown's prior standard deviation, and any error of the matrix.
 
     A declared value gets 0, and so stays as it is, unless the events speak against it.
     """

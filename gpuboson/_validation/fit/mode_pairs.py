@@ -223,7 +223,7 @@ class PairScores:
 
     @functools.cached_property
     def _single_mode_fit(self) -> tuple[Any, Any, Floats]:
-        """The sparse design matrix of that fit, its weighted transpose, and their product's inverse."""
+        """That fit's design matrix, its weighted transpose, and the inverse of their product."""
         count = len(self._measure)
         places = np.tile(np.arange(count), 2), np.concatenate([self._lower, self._higher])
         has_mode = sparse.csr_matrix((np.ones(2 * count), places), (count, self._modes))

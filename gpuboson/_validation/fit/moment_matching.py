@@ -80,7 +80,7 @@ class MomentMatching:
         )
 
     def with_visibility(self, solution: Solution, visibility: float) -> Solution:
-        """Returns the solution with another ``indistinguishability``, and the loss that suits it."""
+        """Returns the solution with another ``indistinguishability``, and a loss to suit it."""
         device = with_visibility(solution.device, visibility)
         expected = self._rates(device, _REFIT_UNITS)
         device = self._with_next_loss(device, self._family.parameters_of(device), expected, 0)

@@ -40,10 +40,11 @@ def remaining_effect(
     def changes(covariance: Floats) -> Floats:
         """Draws (DRAWS, errors) from the part of a covariance that belongs to the matrix."""
         variances, axes = np.linalg.eigh(covariance[np.ix_(layout.matrix, layout.matrix)])
-        return rng.normal(size=(DRAWS, len(axes))) @ (axes * np.sqrt(variances.clip(0)) @ axes.T)
+        root: Floats = axes * np.sqrt(variances.clip(0)) @ axes.T
+        return rng.normal(size=(DRAWS, len(root))) @ root
 
     def moved(by: Floats, at: float) -> tuple[Floats, Floats]:
-        """Returns the probabilities at this visibility, and how each change of errors moves them."""
+        """Returns the probabilities at this visibility, and how each change moves them."""
         columns = layout.columns(point.errors + np.vstack([np.zeros_like(point.errors), by]))
         weights = linearisation.likelihood.weights(
             with_visibility(device, at), with_loss(device, columns)
