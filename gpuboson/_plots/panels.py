@@ -26,6 +26,7 @@ _MOST_POINTS = 60  # more points than this are sorted by their expected value, o
 _MOST_LABELLED_OUTCOMES = 40  # with more outcomes, the axis has no label for each
 _MOST_LABELLED_PAIRS = 28  # of sources
 _LEGEND_COLUMNS = 3
+_DECADES_BELOW_USUAL = 3  # how far the histogram of probabilities extends below most events
 _DECISIVE_LOG_RATIO = 30  # the limit of the axis for log10 of a likelihood ratio
 
 
@@ -210,7 +211,9 @@ def draw_probabilities(axes: Any, logs: dict[str, Floats] | str, model: str = "m
     if "observed" not in logs:
         return _draw_reason(axes, "no event with photons has a known probability")
     pooled = np.concatenate(list(logs.values()))
-    low = max(np.quantile(pooled, 0.002), pooled.max() - 20)
+    # An outcome that cannot occur must not squeeze the others into a few bins.
+    usual = np.quantile(logs["observed"], 0.02) - _DECADES_BELOW_USUAL
+    low = max(np.quantile(pooled, 0.002), pooled.max() - 20, usual)
     edges = np.linspace(low - 0.05, pooled.max() + 0.05, 41)
     for name, values in logs.items():
         fractions = np.histogram(values.clip(low), edges)[0] / len(values)
@@ -219,9 +222,10 @@ def draw_probabilities(axes: Any, logs: dict[str, Floats] | str, model: str = "m
             style = {"fill": True, "color": "#BBBBBB"}
         label = model if name == "indistinguishable" else name
         axes.stairs(fractions, edges, label=label, **style)
-    axes.set(
-        xlabel="log\u2081\u2080 of the probability for identical photons", ylabel="share of events"
-    )
+    label = "log\u2081\u2080 of the probability for identical photons"
+    if np.mean(pooled < low) > 0.005:
+        label += ",\nwith all lower ones in the first bin"
+    axes.set(xlabel=label, ylabel="share of events")
     _draw_legend(axes)
     return None
 

@@ -211,15 +211,15 @@ class ValidationData:
         return self.inflation_by_fit + count * of_matrix
 
     def _add_rival(self, name: str, events: Events, count: int) -> None:
-        """Takes up to `count` of a rival's own events, of the observed sizes, as its reference."""
-        sizes = np.unique(self.events.sizes)
-        events = events[np.isin(events.sizes, sizes)][:count]
+        """Takes up to `count` of a rival's own events, in the observed strata, as its reference."""
+        observed, own = np.split(Events.joined([self.events, events]).strata(), [len(self.events)])
+        events = events[np.isin(own, observed)][:count]
         if np.count_nonzero(events.sizes) >= MIN_EXACT_EVENTS:
             self.references[name] = events
         else:
             self.missing[name] = (
-                f"fewer than {MIN_EXACT_EVENTS} of its samples pass the selection with as many "
-                "photons as an event"
+                f"fewer than {MIN_EXACT_EVENTS} of its samples pass the selection with the number "
+                f"of photons{'' if events.inputs is None else ' and the input'} of some event"
             )
 
     def _draw_references(self, count: int, resources: Resources) -> None:

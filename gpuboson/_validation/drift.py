@@ -10,7 +10,7 @@ from .._base.types import Indices
 from . import statistics
 from .data import ValidationData
 from .events import mean_squared_overlap
-from .hypotheses import IN_ORDER, MODEL
+from .hypotheses import IN_ORDER, MODEL, LeftOut
 from .report import Test
 from .statistics import StratifiedSample
 
@@ -60,6 +60,8 @@ def _largest_change(data: ValidationData) -> Change | None:
 
 def drift(data: ValidationData) -> Test | None:
     """Tests whether the first events differ from the later ones, wherever they are divided."""
+    if not len(data.in_order) and len(data.given) >= statistics.MIN_ORDERED_VALUES:
+        raise LeftOut("the events are counted or sorted, and not in the order of time")
     if not (change := _largest_change(data)):
         return None
     sentence = (

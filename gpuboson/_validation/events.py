@@ -74,7 +74,9 @@ class Events:
         """Whether their order is that of a table of counts, or of a sort, and not that of time."""
         outcomes = distinct_places(self.modes)[1]
         padded = np.pad(self.modes, ((0, 0), (0, 1)), constant_values=-1)
-        for key in outcomes, self.sizes, padded[:, 0] + 1, padded.max(axis=1) + 1:
+        sizes, collisions = self.sizes, self.collisions
+        by_number = sizes, collisions, collisions.clip(max=1), sizes - collisions
+        for key in outcomes, padded[:, 0] + 1, padded.max(axis=1) + 1, *by_number:
             counts = np.bincount(key)
             repeats, by_chance = (key[1:] == key[:-1]).sum(), counts @ (counts - 1) / len(self)
             changes, expected_changes = len(self) - 1 - repeats, len(self) - 1 - by_chance
@@ -171,14 +173,19 @@ def mean_survival(transfer: Complexes) -> float:
     return float((np.abs(transfer) ** 2).sum()) / max(1, transfer.shape[1]) or 1.0
 
 
-def can_interfere(experiment: Experiment) -> bool:
-    """Whether two photons with a nonzero overlap can reach the same detector."""
+def meeting_sources(experiment: Experiment, least_overlap: float = 1e-6) -> Mask:
+    """Returns (c, c): whether two columns' photons overlap, and can reach the same detector."""
     reaches = (np.abs(experiment.isometry[: experiment.modes]) ** 2 > 1e-12).astype(np.float64)
     reaches *= experiment.interfering() * Emitted.of(experiment).means > 0
-    meet = reaches.T @ reaches
+    meet: Mask = reaches.T @ reaches > 0
     if experiment.overlaps is not None:
-        meet *= np.abs(experiment.overlaps) > 1e-6
-    return experiment.photons > 1 and bool(np.triu(meet, 1).any())
+        meet &= np.abs(experiment.overlaps) > least_overlap
+    return meet
+
+
+def can_interfere(experiment: Experiment) -> bool:
+    """Whether two photons of different input modes meet, as `meeting_sources` defines it."""
+    return experiment.photons > 1 and bool(np.triu(meeting_sources(experiment), 1).any())
 
 
 def hides_collisions(experiment: Experiment) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import count_array, whole_number
-from .._base.errors import InputError
+from .._base.errors import InputError, warn
 from .._base.memory import check_fits, count_text
 from .._base.types import Ints
 from .._exact.identical import occupied_columns
@@ -71,6 +71,8 @@ def checked_events(
             f"{name} holds no events; give at least one, and some hundreds if you can."
         )
     if not experiment.settings.scattershot:
+        if isinstance(samples, ShotTable) and samples.inputs is not None:
+            _warn_of_other_inputs(experiment, np.asarray(samples.inputs), name)
         return Events(modes)
     if not isinstance(samples, ShotTable) or samples.inputs is None:
         raise InputError(
@@ -91,6 +93,16 @@ def checked_events(
             "once; validate such events by themselves, with their own input_state."
         )
     return Events(modes, inputs)
+
+
+def _warn_of_other_inputs(experiment: Experiment, inputs: Ints, name: str) -> None:
+    """Warns if events that are judged under one fixed input have recorded any other."""
+    fixed = experiment.occupied_columns[experiment.photon_columns]
+    if inputs.shape[1:] != fixed.shape or (np.sort(inputs) != fixed).any():
+        warn(
+            f"{name} records other inputs than input_state, and they are ignored; give a "
+            "Scattershot, so that each event is judged given its own."
+        )
 
 
 def checked_rivals(experiment: Experiment, rivals: Any, budget: float) -> dict[str, Events]:

@@ -134,6 +134,8 @@ class Report:
         matrix: after the fit of a small device, the refined matrix, to use with `fitted`. It is
             None if the matrix was taken as given.
         matrix_error: the error of the given matrix: as a fit found it, or else as declared.
+        full_pass: whether the verdict is CONSISTENT, and not in one- and two-photon statistics
+            only. Scripts should test this.
         interference_order: the most photons whose joint interference any test examined. It is 2 if
             only the statistics of pairs were used.
         distances: "total_variation", "fidelity" and "cross_entropy", as far as they can be had.
@@ -160,6 +162,7 @@ class Report:
     intervals: dict[str, Any] = field(default_factory=dict, compare=False)
     matrix: Complexes | None = field(default=None, compare=False)
     matrix_error: float | None = None
+    full_pass: bool = False
     interference_order: int = 2
     distances: dict[str, Distance] = field(default_factory=dict)
 

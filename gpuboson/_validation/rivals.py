@@ -92,5 +92,7 @@ def _given_inputs(data: ValidationData, rival: str, score: str) -> float | None:
     if min(is_observed.sum(), (~is_observed).sum()) < statistics.MIN_VALUES_FOR_MEAN:
         return None
     ranks = StratifiedSample(stats.rankdata(values[is_known]), strata[is_known])
-    _, p = statistics.adjusted_difference(ranks.where(is_observed), ranks.where(~is_observed))
-    return statistics.inflated_p_value(p, data.inflation(score, rival))
+    found = statistics.adjusted_difference(ranks.where(is_observed), ranks.where(~is_observed))
+    return statistics.inflated_p_value(
+        statistics.normal_p_value(*found), data.inflation(score, rival)
+    )

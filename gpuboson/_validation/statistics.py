@@ -21,7 +21,7 @@ CONFIDENCE = 0.95
 NORMAL_QUANTILE = float(special.ndtri(0.5 + CONFIDENCE / 2))  # a half-width, in standard errors
 MIN_VALUES_FOR_MEAN = 30  # fewer values have no trustworthy standard error
 _MIN_UNTIED_VALUES = 25  # for the normal approximation of a rank test
-_MIN_ORDERED_VALUES = 100  # for the limiting distribution of a cumulative sum
+MIN_ORDERED_VALUES = 100  # for the limiting distribution of a cumulative sum
 _MIN_EXPECTED_PER_CELL = 10  # for a chi^2 test
 
 
@@ -145,7 +145,7 @@ def kolmogorov_smirnov_test(
 def adjusted_difference(
     observed: StratifiedSample, reference: StratifiedSample, covariates: Floats | None = None
 ) -> tuple[float, float]:
-    """Returns the difference of two samples' means within the strata, and its two-sided p-value.
+    """Returns the difference of two samples' means within the strata, and its standard error.
 
     What a linear regression on the `covariates` explains is removed first. They have a row for each
     observed value, and then one for each of the reference.
@@ -160,9 +160,14 @@ def adjusted_difference(
     # The first form allows the samples to differ in variance, and the second for rare values.
     variance = max(float(((y * labels) ** 2).sum()), float(y.var() * (labels**2).sum()))
     if y.var() < 1e-12 or variance < 1e-12:
-        return 0.0, 1.0
-    total = float((y * labels).sum())
-    return total / float((labels**2).sum()), float(2 * stats.norm.sf(abs(total) / variance**0.5))
+        return 0.0, np.inf
+    information = float((labels**2).sum())
+    return float((y * labels).sum()) / information, variance**0.5 / information
+
+
+def normal_p_value(difference: float, error: float) -> float:
+    """Returns the two-sided p-value of a difference that has this standard error."""
+    return float(2 * stats.norm.sf(abs(difference) / error))
 
 
 def change_point_test(sample: StratifiedSample) -> tuple[float, float, int] | None:
@@ -172,11 +177,11 @@ def change_point_test(sample: StratifiedSample) -> tuple[float, float, int] | No
         The largest standardised sum, its p-value, and the index of the last value in it. It is None
             if too few values differ from those of their stratum.
     """
-    if len(sample.values) < _MIN_ORDERED_VALUES:
+    if len(sample.values) < MIN_ORDERED_VALUES:
         return None
     ranks, tied = _ranks(sample.values)
     centred = StratifiedSample(ranks, sample.strata).centred()
-    if (1 - tied) * len(ranks) < _MIN_ORDERED_VALUES / 2 or centred.var() < 1e-12:
+    if (1 - tied) * len(ranks) < MIN_ORDERED_VALUES / 2 or centred.var() < 1e-12:
         return None
     sums = np.abs(centred.cumsum()) / np.sqrt((centred**2).sum())
     return float(sums.max()), float(special.kolmogorov(sums.max())), int(sums.argmax())

@@ -18,7 +18,7 @@ from .report import Interval, Report, Test, Visibilities
 from .rivals import with_rivals_decided
 from .run_tests import failed_tests, run_tests
 from .statistics import CONFIDENCE
-from .verdict_text import Findings, verdict_text
+from .verdict_text import FULL_PASS, Findings, verdict_text
 from .visibility import estimate_visibility
 
 _DISTANCES_SHARE = 0.25  # of the extra work
@@ -89,6 +89,7 @@ def judge(
         seed=seed,
         _data=data,
         matrix_error=declared.matrix_error,
+        full_pass=verdict.startswith(FULL_PASS),
         interference_order=interference_order(data),
         distances=distances(data, resources.part(0, _DISTANCES_SHARE)),
     )

@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .data import ValidationData
-from .depth import MANY_PHOTONS, interference_order
+from .depth import MANY_PHOTONS, interference_order, largest_group
 from .events import can_interfere
 from .hypotheses import MIN_REFERENCE_EVENTS, MODEL, RIVALS
 from .report import Test
 from .run_tests import RECORD_TESTS
 from .statistics import MIN_VALUES_FOR_MEAN
+
+FULL_PASS = "CONSISTENT with"  # the first words of that verdict
 
 
 class Findings(NamedTuple):
@@ -83,12 +85,14 @@ def _words_of_a_pass(data: ValidationData, tests: list[Test], claim: str) -> str
     if deep and deep.rival_rejected:
         order = interference_order(data)
         return (
-            f"CONSISTENT with {claim}; {rejected}. The joint interference of up to {order} photons "
+            f"{FULL_PASS} {claim}; {rejected}. The joint interference of up to {order} photons "
             "was tested."
         )
     if data.model.photons < 3:  # there is nothing deeper to test
-        return f"CONSISTENT with {claim}; {rejected}."
-    if deep:
+        return f"{FULL_PASS} {claim}; {rejected}."
+    if largest_group(data.model) < 3:
+        why = "no three photons of this device interfere jointly"
+    elif deep:
         why = "the events' probabilities do not show more"
     elif "permanents" in data.missing:
         why = f"nothing more was tested, since {data.missing['permanents']}"

@@ -81,6 +81,19 @@ def test_events_with_too_many_photons_give_g2(modes, declared):
     assert holds(report.indistinguishability, 0.9)
 
 
+@pytest.mark.parametrize("unlit", [0, 4])
+def test_dark_counts_are_not_silently_taken_for_g2(unlit):
+    matrix, noise = np.pad(unitary(24, 1)[:, :3], ((0, unlit), (0, 0))), gb.Noise(transmittance=0.6)
+    detectors = gb.Detectors(dark_count=0.002)
+    events = gb.sample(matrix, 3, shots=20_000, rng=1, noise=noise, detectors=detectors)
+    report = gb.validate(matrix, 3, events, noise=noise, fit=True, rng=1)
+    if unlit:
+        assert holds(report.intervals["dark_count"], 0.002)
+        assert report.intervals["g2"].low < 0.002
+    else:
+        assert has_note(report, "dark counts would give them too")
+
+
 @pytest.mark.parametrize("transmittance", [1, 0.1])
 def test_g2_without_its_loss_gets_a_warning(transmittance):
     matrix, rules = unitary(8, 1), gb.PostSelect(detected=4)
@@ -132,6 +145,9 @@ ORDERS = {
     ),
     "sorted": lambda events: np.array(sorted(events)),
     "by the last mode": lambda events: events[np.argsort(events.modes.max(axis=1), kind="stable")],
+    "by clicks": lambda events: events[
+        np.argsort((events.occupations > 0).sum(axis=1), kind="stable")
+    ],
     "by size": lambda events: events[np.argsort(events.occupations.sum(axis=1), kind="stable")],
 }
 
@@ -147,4 +163,4 @@ def test_sorted_events_show_no_drift(order, modes):
     matrix, noise = unitary(modes, 1), gb.Noise(transmittance=0.9)
     events = ORDERS[order](gb.sample(matrix, 4, shots=2000, rng=1, noise=noise))
     report = gb.validate(matrix, 4, events, noise=noise, rng=1, budget=0.2)
-    assert "drift" not in [test.name for test in report.tests]
+    assert "sorted" in report.left_out["drift"]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import gpuboson as gb
 
@@ -37,6 +38,7 @@ def test_a_true_device_passes_as_deeply_as_the_budget_allows(budget, words, orde
     matrix = unitary(30, 1)
     report = gb.validate(matrix, 6, gb.sample(matrix, 6, shots=2000, rng=1), rng=1, budget=budget)
     assert (report.verdict[: len(words)], report.interference_order) == (words, order)
+    assert report.full_pass == (order > 2)
 
 
 def test_a_few_dozen_permanents_are_computed_rather_than_none():
@@ -106,6 +108,8 @@ def test_other_frequencies_of_the_inputs_do_not_reject_a_rival():
     rivals = {"twin": twin[twin.inputs[:, 0] > 0], "classical": classical}
     report = gb.validate(U, state, events, rivals=rivals, rng=1, budget=2)
     assert [row(report, f"against {name}").rival_rejected for name in rivals] == [False, True]
+    report = gb.validate(U, state, events[events.inputs[:, 0] == 0], rivals=rivals, rng=1, budget=1)
+    assert "twin sampling was not tested" in report.verdict
 
 
 @pytest.mark.parametrize(
@@ -121,3 +125,31 @@ def test_other_frequencies_of_the_inputs_do_not_reject_a_rival():
 def test_bad_rivals_are_refused(rivals, message):
     with pytest.raises(gb.InputError, match=message):
         gb.validate(U, 4, np.eye(12), detectors=CLICKS, rivals=rivals)
+
+
+def test_photons_that_meet_only_in_pairs_get_no_full_pass():
+    chips = block_diag(*(unitary(4, seed)[:, :2] for seed in range(3)))
+    report = gb.validate(chips, 6, gb.sample(chips, 6, shots=3000, rng=1), rng=1, budget=2)
+    assert (report.verdict[: len(SHALLOW)], report.full_pass) == (SHALLOW, False)
+    assert report.interference_order == 2
+    pairs = [gb.sample(U[:, j : j + 2], 2, shots=10_000, rng=j).occupations for j in (0, 2)]
+    report = gb.validate(U, 4, sum(pairs), fit=True, rng=1)
+    assert (report.consistent, report.full_pass, report.interference_order) == (True, False, 2)
+
+
+@pytest.mark.slow
+def test_a_sampler_with_the_right_rate_in_every_pair_of_modes_hides_behind_no_matrix_error():
+    passes = 0
+    for seed in range(20):
+        matrix = unitary(8, seed)
+        outcomes, ideal, _ = gb.outcome_table(matrix, 3)
+        classical = gb.distribution(matrix, 3, noise=gb.Noise(indistinguishability=0))
+        weights = np.array([classical[tuple(outcome)] for outcome in outcomes.tolist()])
+        pairs = np.einsum("ki,kj->ijk", outcomes, outcomes).reshape(64, -1)
+        for _ in range(1000):  # iterative scaling to the ideal second moments
+            weights *= np.exp(np.log(pairs @ ideal / (pairs @ weights)) @ pairs / 9)
+        events = outcomes.repeat(
+            np.random.default_rng(seed).multinomial(3000, weights / weights.sum()), 0
+        )
+        passes += gb.validate(matrix, 3, events, matrix_error=0.1, rng=seed, budget=1).full_pass
+    assert passes == 0

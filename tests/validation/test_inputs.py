@@ -100,3 +100,15 @@ def test_bad_inputs_are_refused(inputs, message):
     events.inputs = inputs
     with pytest.raises(gb.InputError, match=message):
         gb.validate(U, STATE, events)
+
+
+def test_inputs_that_would_be_ignored_get_a_warning():
+    with pytest.warns(UserWarning, match="records other inputs"):
+        gb.validate(U, 3, gb.sample(U, STATE, shots=5, rng=1), rng=1, budget=0.01)
+
+
+@pytest.mark.parametrize(("line", "inputs"), [("1,3,2,2", [0, 2]), ("0,2,2,2", [0, 2])])
+def test_a_files_inputs_count_as_its_outputs_do_unless_one_is_0(tmp_path, line, inputs):
+    (tmp_path / "a.csv").write_text(f"input_0,input_1,photon_0,photon_1\n{line}\n")
+    events = gb.load_samples(tmp_path / "a.csv", one_based=True)
+    assert (events.inputs.tolist(), events.modes.tolist()) == ([inputs], [[1, 1]])

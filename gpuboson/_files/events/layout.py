@@ -26,14 +26,18 @@ _BLOCK_CELLS = 2**15
 
 def shots_of(events: EventRows, hints: EventHints, summary: ReadSummary) -> ShotTable:
     """Returns a shot for each time that an event occurred."""
-    mode_count = hints.modes
+    mode_count, one_based = hints.modes, bool(hints.one_based)
     if _layout(events, hints) == "modes":
-        modes = _from_modes(events, hints, summary)
+        modes, one_based = _from_modes(events, hints, summary)
         modes = _with_vacuum(modes, events, hints, summary)
     else:
         modes, mode_count = _from_occupations(events), events.values.shape[1]
 
     inputs = None if events.inputs is None else events.inputs.astype(np.int32, order="C")
+    if inputs is not None and inputs.size and one_based:
+        first = min(1, int(inputs.min()))  # they count as the outputs do, unless one is 0
+        inputs -= first
+        summary.steps.append(f"inputs counted from {first}")
     shots = ShotTable(
         JobDescription(mode_count), modes, events.probabilities, inputs, None, len(modes)
     )
@@ -154,8 +158,11 @@ def _from_occupations(events: EventRows) -> Ints:
     return modes
 
 
-def _from_modes(events: EventRows, hints: EventHints, summary: ReadSummary) -> Ints:
-    """Returns each photon's mode, (events, photons), counted from 0, sorted and padded with -1."""
+def _from_modes(events: EventRows, hints: EventHints, summary: ReadSummary) -> tuple[Ints, bool]:
+    """Returns each photon's mode, and whether the file counts them from 1.
+
+    The modes are (events, photons), counted from 0, sorted and padded with -1.
+    """
     values, one_based = events.values, hints.one_based
     count = hints.modes or MAX_MODES
     highest, has_zero = int(values.max(initial=-1)), bool((values == 0).any())
@@ -190,7 +197,7 @@ def _from_modes(events: EventRows, hints: EventHints, summary: ReadSummary) -> I
     if one_based:
         modes -= modes > 0
     modes.view(np.uint32).sort(axis=1)  # so that -1 comes last
-    return modes
+    return modes, one_based
 
 
 def _with_vacuum(modes: Ints, events: EventRows, hints: EventHints, summary: ReadSummary) -> Ints:

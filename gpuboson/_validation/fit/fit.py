@@ -128,6 +128,11 @@ def fit_device(declared: Declaration, given: Events, resources: Resources) -> Fi
 
     sources = SourceFit(device, solution, visibility, effect)
     intervals = fitted_values.intervals(family, solution, sources, effect)
+    if "g2" in intervals and "dark_count" not in intervals:
+        notes.append(
+            "the extra photons are put down to g2, but dark counts would give them too. Declare "
+            "those with --dark-count."
+        )
     if error and not error.is_declared:
         intervals["matrix_error"] = Interval(*error[:3])
     is_fitted = np.isin(np.arange(len(given)), places)

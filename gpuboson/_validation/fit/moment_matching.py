@@ -161,10 +161,15 @@ class MomentMatching:
         is_free = ~family.declared_extras | (errors > 0) | (differs & is_late)
         is_free &= family.extras > 0
         is_free[1] &= unlit.any() or not is_free[0]
-        wanted = limited_step(parameters.extras, parameters.extras * observed / modelled)
-        extras = np.where(is_free, wanted.clip(MIN_EXTRAS_FACTOR), parameters.extras)
-        errors = is_free * extras
-        self._errors = self._errors._replace(extras=errors * np.sqrt(2 * noise / observed))
+        # `reach` is the factor at which a cause would explain all of its count. Dark counts give
+        # events with too many photons too, so beside them g2 may explain only a part of those.
+        reach, relative = parameters.extras.copy(), np.sqrt(2 * noise / observed)
+        if family.extras.all():
+            reach[0], relative[0] = max(1, reach[0]), np.hypot(*(relative * [1, is_free[1]]))
+        wanted = parameters.extras + reach * (observed / modelled - 1)
+        wanted = limited_step(parameters.extras, wanted).clip(MIN_EXTRAS_FACTOR)
+        extras = np.where(is_free, wanted, parameters.extras)
+        self._errors = self._errors._replace(extras=is_free * reach * relative)
         return dataclasses.replace(parameters, extras=extras)
 
     def _with_next_sources(
