@@ -25,18 +25,18 @@ def likely_causes(
     data: ValidationData,
     failed: list[str],
     unrejected: list[str],
+    is_suspect: bool,
     resources: Resources,
 ) -> tuple[list[str], bool]:
     """Explains why the events fail, if a known cause fits them.
-
-    It also looks for a mistake after a fit that shows no interference, since fitted efficiencies
-    can hide a wrong matrix.
 
     Args:
         declared: what the caller has stated.
         data: the events and references, for the declared device or for a fitted one.
         failed: the names of the tests that reject the model.
         unrejected: the rivals that were sampled and not rejected.
+        is_suspect: whether to look for a mistake even if no test fails. A fit that shows little
+            interference can hide a wrong matrix.
         resources: for confirming a mistake.
 
     Returns:
@@ -53,8 +53,7 @@ def likely_causes(
         notes.append(
             f"the stray clicks do not match the dark counts. Check --dark-count, {_OR_FIT} it."
         )
-    fit_may_hide_mistake = data.fitted and "distinguishable" in unrejected
-    is_explained = set(failed) <= RECORD_TESTS - {"forbidden outcomes"} and not fit_may_hide_mistake
+    is_explained = set(failed) <= RECORD_TESTS - {"forbidden outcomes"} and not is_suspect
     if is_explained or (notes and not of_record):
         return notes + of_record, False
     notes += of_record

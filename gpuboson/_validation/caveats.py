@@ -13,7 +13,7 @@ LOOKS_ALIKE = (
     "phase jitter, crosstalk, and undeclared g2 or dark counts all look like a lower visibility."
 )
 _LEAST_CLASSICAL_G2 = 0.99  # 1, with a margin for the cut at the end of a list
-_EASY_VISIBILITY = 0.5
+LOW_VISIBILITY = 0.5  # up to this, few photons interfere at a time (Renema et al.)
 _HEAVY_LOSS = 0.5  # a photon's probability of being detected
 
 
@@ -29,13 +29,6 @@ def classical_sources(experiment: Experiment) -> str | None:
         "and a pass shows no quantum interference. No number of events tells coherent sources "
         "from mean-field light."
     )
-
-
-def classically_easy(experiment: Experiment, visibility: float) -> str | None:
-    """Warns of a mean visibility at which few photons interfere (Renema et al.)."""
-    if experiment.photons < 3 or visibility > _EASY_VISIBILITY:
-        return None
-    return "at so low a visibility few photons interfere, and such light is classically easy."
 
 
 def loss_not_declared(device: Experiment) -> str | None:

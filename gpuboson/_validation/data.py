@@ -190,12 +190,13 @@ class ValidationData:
         """The factor by which the errors of a fit raise the variance of a test's statistic."""
         return 1 + len(self.events) / self.fitted_on.effective_size if self.fitted_on else 1.0
 
-    def inflation(self, score: str | None, against: SetName | None) -> float:
+    def inflation(self, score: str | None, against: SetName | None, degrees: int = 1) -> float:
         """Returns the factor by which errors of the fit and the matrix raise a test's variance.
 
         Args:
             score: the score whose mean is compared, or None for any other statistic.
             against: the reference that the events are compared with, or None for a closed form.
+            degrees: the statistic's degrees of freedom.
         """
         if not self.allowance.other:
             return self.inflation_by_fit
@@ -204,7 +205,7 @@ class ValidationData:
         reference = None if against is None else self.sample(against, of_score)
         assert observed is not None
         count = 1 / (1 / len(observed.values) + (1 / len(reference.values) if reference else 0))
-        of_matrix = self.allowance.other
+        of_matrix = self.allowance.other * min(1, self.allowance.directions / degrees)
         if score and score in self.allowance.shifts:
             values = observed.values if score == "sizes" else observed.centred()
             of_matrix = self.allowance.shifts[score] / max(float(values.var()), 1 / len(values))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import stats
 
 from .._model.occupations import occupations_of
 from . import statistics
@@ -229,14 +230,15 @@ def outcome_counts(data: ValidationData, against: str = MODEL) -> Test | None:
     observed, reference = (
         StratifiedSample(labels, x.sizes) for labels, x in zip(outcomes, both, strict=True)
     )
-    chi2, degrees, p = statistics.homogeneity_test(
-        observed, reference, data.inflation(None, against)
-    )
+    chi2, degrees = statistics.homogeneity(observed, reference)
+    if not degrees:
+        return None
+    chi2 /= data.inflation(None, against, degrees)
     sentence = (
         f"The counts of the common outcomes differ from exact samples by chi^2 = {chi2:.3g}, with "
         f"{degrees} degrees of freedom."
     )
-    return Test("outcome counts", chi2, p, sentence) if degrees else None
+    return Test("outcome counts", chi2, float(stats.chi2.sf(chi2, degrees)), sentence)
 
 
 def photon_number(data: ValidationData) -> Test | None:

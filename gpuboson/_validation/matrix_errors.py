@@ -22,7 +22,7 @@ from .scores import pair_weights
 
 # The share of an entry's variance that follows the mean size of its column, and not its own. Making
 # a measured matrix unitary spreads the errors of its large entries to its small ones.
-_SPREAD_SHARE = 0.15
+_SPREAD_SHARE = 0.25
 _ZERO = 1e-9  # a smaller entry is a path that does not exist, and has no error
 _MIN_MATRICES, _MAX_MATRICES, _WORK_PER_MATRIX = 16, 200, 4e5
 _MAX_PAIRED_MODES, _MAX_INPUTS = 600, 6
@@ -84,11 +84,13 @@ class Allowance(NamedTuple):
         damping: the factor by which they lower the apparent visibility, on average.
         shifts: for some scores, the mean squared shift of their mean, beyond that damping.
         other: a bound on that for any other statistic, in units of its variance in one event.
+        directions: how many independent statistics can be shifted by that much at once.
     """
 
     damping: float = 1.0
     shifts: Mapping[str, float] = {}
     other: float = 0.0
+    directions: float = math.inf
 
 
 def allowance(
@@ -123,10 +125,12 @@ def allowance(
 
     light = np.abs(error_scales(experiment)) ** 2
     light /= light.sum(axis=0).clip(1e-300)
-    information = _INFORMATION_BOUND * float((light**2).sum() / light.sum())
+    typical = float((light**2).sum() / light.sum())
+    information = _INFORMATION_BOUND * typical
     information *= (1 + experiment.occupations.max()) / 2 * photons / experiment.photons
     # Many photons' interference is damped more than that of the pairs, which includes bunching.
-    return Allowance(damping, by_score, information * error**2 + (photons * error**2) ** 2)
+    other = information * error**2 + (photons * error**2) ** 2
+    return Allowance(damping, by_score, other, _MARGIN * light.shape[1] / typical)
 
 
 class _MeanScores:

@@ -138,7 +138,8 @@ class MistakeSearch:
                 # With little interference or a very inexact matrix, a fit suits nearly any events.
                 if not isinstance(fit.visibility, str) and fit.visibility.estimate < 0.5:
                     return False
-                if fit.matrix_error and fit.matrix_error.exceeds(_MAX_MATRIX_ERROR):
+                error = fit.matrix_error
+                if fit.is_matrix_wrong or (error and error.exceeds(_MAX_MATRIX_ERROR)):
                     return False
                 data = fit.validation_data(events, for_tests)
         except InputError:  # the corrected device cannot satisfy the post-selection

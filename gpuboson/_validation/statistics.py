@@ -225,12 +225,10 @@ def mean_vector_test(
     )
 
 
-def homogeneity_test(
-    observed: StratifiedSample, reference: StratifiedSample, inflation: float
-) -> tuple[float, int, float]:
-    """Pearson's chi^2 test that each value is equally frequent in both samples, in each stratum.
+def homogeneity(observed: StratifiedSample, reference: StratifiedSample) -> tuple[float, int]:
+    """Returns Pearson's chi^2 for equal frequencies in both samples, and its degrees of freedom.
 
-    Rare values are merged into one cell. The arguments and results are as for `mean_vector_test`.
+    Values are compared within each stratum, and rare ones are merged into one cell.
     """
     chi2, degrees = 0.0, 0
     for _, values, count in _pooled(observed, reference):
@@ -244,10 +242,10 @@ def homogeneity_test(
         observed_counts, totals = cells[:, cells[1] >= min_total]
         if len(totals) > 1:
             share = observed_counts.sum() / totals.sum()
-            variances = totals * max(share * (1 - share), 1e-12) * inflation
+            variances = totals * max(share * (1 - share), 1e-12)
             chi2 += float(((observed_counts - share * totals) ** 2 / variances).sum())
             degrees += len(totals) - 1
-    return chi2, degrees, float(stats.chi2.sf(chi2, degrees)) if degrees else 1.0
+    return chi2, degrees
 
 
 def inflated_p_value(p: float, inflation: float) -> float:

@@ -51,7 +51,9 @@ def judge(
     sampled = [rival for rival in unrejected if rival not in data.missing]
     best = favoured(data, sampled if failed else [MODEL, *sampled])
 
-    notes, is_mistaken = likely_causes(declared, data, failed, sampled, resources)
+    is_low = _is_low(data, fit.visibility if fit else None)
+    is_suspect = bool(fit and (is_low or fit.is_matrix_wrong or "distinguishable" in sampled))
+    notes, is_mistaken = likely_causes(declared, data, failed, sampled, is_suspect, resources)
     visibility = None
     try:
         visibility = _visibility(data, fit, failed, unrejected, is_mistaken)
@@ -68,12 +70,11 @@ def judge(
         claim = f"a device of visibility {visibility:.2f}" if visibility else "the fitted device"
     elif declared.matrix_error:
         claim += f" (matrix error {declared.matrix_error:g})"
-    mean_visibility = data.model.settings.noise.indistinguishability
-    if visibility and (fit or failed):
-        mean_visibility = visibility.estimate
-    mean_visibility *= 1 if fit and visibility else mean_squared_overlap(data.model)
-    easy = None if unrejected else caveats.classically_easy(data.model, mean_visibility)
-    findings = Findings(tests, unrejected, best, claim, easy)
+    if failed and not fit:
+        is_low = _is_low(data, visibility)
+    is_easy = is_low and data.model.photons > 2 and (visibility is not None or not failed)
+    is_doubted = is_mistaken or bool(fit and fit.is_matrix_wrong)
+    findings = Findings(tests, unrejected, best, claim, is_easy, is_doubted)
     verdict, conclusive = verdict_text(data, findings, declared.level)
     report = Report(
         events=len(data.given),
@@ -96,16 +97,27 @@ def judge(
     return _with_fit(report, fit, visibility is not None) if fit else report
 
 
+def _is_low(data: ValidationData, estimate: Interval | str | None) -> bool:
+    """Whether the pairs' mean visibility is low: by this `estimate`, or else in the model."""
+    factor = data.model.settings.noise.indistinguishability
+    if isinstance(estimate, Interval):
+        if data.fitted:
+            return estimate.estimate <= caveats.LOW_VISIBILITY
+        factor = estimate.estimate
+    return factor * mean_squared_overlap(data.model) <= caveats.LOW_VISIBILITY
+
+
 def _with_fit(report: Report, fit: Fit, shows_visibility: bool) -> Report:
     """Returns the report with the fitted values."""
     settings, unknown = fit.device.settings, Visibilities.unknown(len(fit.device.occupations))
+    unused = None if fit.is_matrix_wrong else report.matrix_error
     return dataclasses.replace(
         report,
         fitted={"noise": settings.noise, "detectors": settings.detectors, **settings.keywords()},
         visibilities=fit.visibilities if shows_visibility else unknown,
         intervals=fit.intervals,
         matrix=fit.matrix,
-        matrix_error=fit.matrix_error.estimate if fit.matrix_error else report.matrix_error,
+        matrix_error=fit.matrix_error.estimate if fit.matrix_error else unused,
     )
 
 
@@ -131,7 +143,11 @@ def _notes_on_fit(fit: Fit, visibility: Interval | None, has_failed: bool) -> li
     """Returns the fit's own notes, and those on its `visibility` if the report gives one."""
     if visibility is None:
         return fit.notes
-    notes = [*fit.notes, fit.outlier_note, caveats.LOOKS_ALIKE * (visibility.estimate < 0.99)]
+    notes = [
+        *fit.notes,
+        None if has_failed else fit.outlier_note,
+        caveats.LOOKS_ALIKE * (visibility.estimate < 0.99),
+    ]
     if has_failed:
         notes.append(
             "the fitted device fails, so its values may be further off than their intervals say."

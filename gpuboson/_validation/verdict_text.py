@@ -23,20 +23,22 @@ class Findings(NamedTuple):
         unrejected: the rivals that no test rejects.
         best: the favoured hypothesis.
         claim: the model, in words.
-        caveat: a sentence to add to a conclusive verdict, without its capital letter.
+        is_easy: whether the visibility is so low that the light is classically easy.
+        is_doubted: whether the matrix or the input seems wrong, whatever the tests say.
     """
 
     tests: list[Test]
     unrejected: list[str]
     best: str
     claim: str
-    caveat: str | None
+    is_easy: bool
+    is_doubted: bool
 
 
 def verdict_text(data: ValidationData, findings: Findings, level: float) -> tuple[str, bool]:
     """Returns the verdict in words, and whether it is conclusive."""
-    tests, unrejected, best, claim, caveat = findings
-    caveat = f" {caveat[0].upper()}{caveat[1:]}" if caveat else ""
+    tests, unrejected, best, claim, is_easy, is_doubted = findings
+    easy = " At so low a visibility few photons interfere, and such light is classically easy."
     at_level = f"at the {100 * level:g}% level"
     rivals = f"{_join_names(unrejected, 'or') or 'any other'} sampling"
     all_rivals = "The three rivals" if data.rivals == RIVALS else "All the rivals"
@@ -45,7 +47,7 @@ def verdict_text(data: ValidationData, findings: Findings, level: float) -> tupl
     if best in unrejected and best not in unsampled:
         fits_best = f" Of the hypotheses that are not rejected, {best} sampling fits best."
     if failed := [test.name for test in tests if test.failed]:
-        rest = fits_best if unrejected else f" {all_rivals} are rejected too.{caveat}"
+        rest = fits_best if unrejected else f" {all_rivals} are rejected too.{easy * is_easy}"
         return f"NOT CONSISTENT with {claim} {at_level}; failed: {', '.join(failed)}.{rest}", True
 
     is_tested = any(t.p_value is not None and t.name not in RECORD_TESTS for t in tests)
@@ -70,8 +72,20 @@ def verdict_text(data: ValidationData, findings: Findings, level: float) -> tupl
                 f"UNDECIDED: the events do not reject {claim}, but {unsampled[0]} sampling was not "
                 f"tested, since {data.missing[unsampled[0]]}."
             ), False
+        if is_doubted:
+            return (
+                f"UNDECIDED: no test rejects {claim}, but its matrix or input seems wrong.",
+                False,
+            )
+        if is_tested and not unrejected and is_easy:
+            others = _join_names([name for name in data.rivals if name != "mean-field"], "and")
+            return (
+                f"CONSISTENT, but classically easy. The events match {claim} {at_level}, and "
+                f"{others} sampling are rejected, as is mean-field light of that visibility. But "
+                "few photons interfere, and other classical light can look the same."
+            ), True
         if is_tested and not unrejected:
-            return _words_of_a_pass(data, tests, f"{claim} {at_level}") + caveat, True
+            return _words_of_a_pass(data, tests, f"{claim} {at_level}"), True
     return (
         f"TOO FEW EVENTS: {len(data.given):,} do not reject {claim}, but cannot tell it from "
         f"{rivals}.{fits_best}"

@@ -107,6 +107,35 @@ def test_g2_without_its_loss_gets_a_warning(transmittance):
     assert holds(report.indistinguishability, 0.95) == (transmittance < 1)
 
 
+def test_unequal_detectors_leave_a_declared_transmittance_as_it_is():
+    matrix, noise = unitary(8, 1), gb.Noise(indistinguishability=0.9, transmittance=0.05)
+    rules, actual = gb.PostSelect(detected=4), gb.Detectors(np.linspace(0.5, 1, 8), 1e-3, True)
+    events = gb.sample(
+        matrix, 4, shots=20_000, rng=1, noise=noise, detectors=actual, postselect=rules
+    )
+    declared = {"noise": gb.Noise(transmittance=0.05), "detectors": gb.Detectors(1, 1e-3, True)}
+    report = gb.validate(matrix, 4, events, fit=True, rng=1, **declared)
+    assert report.fitted["noise"].transmittance == 0.05
+    assert holds(report.indistinguishability, 0.9)
+
+
+@pytest.mark.parametrize("budget", [15, 0.1], ids=["likelihood", "moments"])
+@pytest.mark.parametrize("phase", [0, 0.1])
+def test_a_fit_may_exceed_the_declared_visibilities_and_keeps_their_phases(phase, budget):
+    def noise(visibility):
+        overlaps = np.where(np.eye(3), 1, np.sqrt(visibility) + 0j)
+        overlaps[0, 1] *= np.exp(1j * phase)
+        overlaps[1, 0] *= np.exp(-1j * phase)
+        return gb.Noise(overlaps=overlaps)
+
+    events = gb.sample(U, 3, shots=20_000, rng=1, noise=noise(0.85))
+    report = gb.validate(U, 3, events, noise=noise(0.6), fit=True, rng=1, budget=budget)
+    assert report.consistent
+    assert report.indistinguishability.estimate == pytest.approx(0.85, abs=0.03)
+    if phase:
+        assert np.angle(report.fitted["noise"].overlaps[0][1]) == pytest.approx(phase, abs=0.04)
+
+
 def test_phase_jitter_is_named_as_a_look_alike():
     columns = unitary(8, 1)[:, :3]
     jitter = np.exp(0.2j * np.random.default_rng(1).normal(size=(10_000, 8, 3)))

@@ -78,7 +78,7 @@ def test_a_fit_finds_the_visibility_of_heralded_sources():
     keywords = DEVICES["heralded pairs"]
     actual = {**keywords, "noise": replace(keywords["noise"], indistinguishability=0.85)}
     events = gb.sample(U, 5, shots=20_000, rng=1, **actual)
-    report = gb.validate(U, 5, events, rng=1, fit=True, budget=4, **keywords)
+    report = gb.validate(U, 5, events, rng=1, fit=True, budget=4, matrix_error=0, **keywords)
     assert report.consistent
     assert 0.75 < report.indistinguishability.low < 0.85 < report.indistinguishability.high < 0.95
     assert report.fitted["noise"].photon_numbers == keywords["noise"].photon_numbers

@@ -99,6 +99,7 @@ def test_two_photons_at_a_splitter_give_the_depth_of_their_dip():
     assert estimate == pytest.approx(0.9, abs=0.01)
     assert (high - low) / 2 == pytest.approx(1.96 * 2 * math.sqrt(0.05 * 0.95 / 6666), rel=0.2)
     assert [matrix[0, 1] for matrix in report.visibilities] == [estimate, low, high]
+    assert has_note(report, "cannot show all errors of this matrix")  # such as a 45:55 splitter
 
 
 def test_errors_in_a_matrix_that_is_called_exact_fail_the_fit_with_a_note_on_its_values():

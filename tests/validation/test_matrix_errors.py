@@ -15,7 +15,7 @@ from gpuboson._validation.fit.likelihood import Likelihood
 from gpuboson._validation.fit.linearisation import Layout, Linearisation
 from gpuboson._validation.fit.unknowns import Unknowns
 
-from ..oracles import fourier, unitary
+from ..oracles import fourier, mean_field, unitary
 from .labs import CLICKS, has_note, holds, measured
 
 NOISE = gb.Noise(indistinguishability=0.95)
@@ -127,6 +127,39 @@ def test_another_chip_is_not_refined_into_the_right_one():
     events = gb.sample(unitary(6, 2), 3, shots=5000, rng=1)
     report = gb.validate(unitary(6, 1), 3, events, fit=True, rng=1, budget=2)
     assert (report.consistent, report.matrix) == (False, None)
+
+
+def test_a_declared_error_does_not_excuse_a_transposed_matrix():
+    matrix, rules = unitary(8, 3), gb.PostSelect(detected=4)
+    events = gb.sample(matrix, 4, shots=20_000, rng=1, detectors=CLICKS, postselect=rules)
+    for fit in False, True:
+        device = {"detectors": CLICKS, "postselect": rules, "matrix_error": 0.05}
+        report = gb.validate(matrix.T, 4, events, fit=fit, rng=1, **device)
+        assert not report.consistent
+        assert has_note(report, "--transpose")
+        assert not has_note(report, "stands out")
+
+
+@pytest.mark.parametrize("count", [2, pytest.param(15, marks=pytest.mark.slow)])
+def test_a_refined_matrix_gives_mean_field_clicks_no_full_pass(count):
+    for seed in range(count):
+        columns = unitary(8, seed)[:, :4]
+        events = mean_field(columns, 20_000, seed, 1, True, 4)
+        report = gb.validate(columns, 4, events, detectors=CLICKS, fit=True, rng=seed, budget=3)
+        assert not report.full_pass
+        assert not report.verdict.startswith("CONSISTENT") or "classically easy" in report.verdict
+
+
+@pytest.mark.parametrize("count", [2, pytest.param(15, marks=pytest.mark.slow)])
+def test_a_dead_detector_is_not_taken_for_a_wrong_matrix(count):
+    for seed in range(count):
+        true, detectors = unitary(8, seed)[:, :4], gb.Detectors(1.0 * (np.arange(8) != 3), 0, True)
+        device = {"noise": NOISE, "detectors": detectors, "postselect": gb.PostSelect(detected=4)}
+        events = gb.sample(true, 4, shots=20_000, rng=seed, **device)
+        matrix = measured(true, 0.05, 0.05, seed)
+        report = gb.validate(matrix, 4, events, detectors=CLICKS, fit=True, rng=seed)
+        assert report.consistent
+        assert report.matrix_error < 0.1
 
 
 def test_the_exact_gradient_is_that_of_the_log_likelihood():

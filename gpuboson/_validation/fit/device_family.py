@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -86,6 +87,10 @@ class DeviceFamily:
         light = light @ (declared.survival * mean_emitted(declared).means)
         self.light = light / light.sum()
 
+    def declared_log_scale(self, efficiencies: Floats) -> float:
+        """Returns the log scale that leaves the best detector and the mean source as declared."""
+        return math.log(self._efficiency.max() / (self._efficiency * efficiencies).max())
+
     def parameters_of(self, device: Experiment) -> Parameters:
         """Returns a device's parameters. Clipping may have moved them from those asked for."""
         noise = device.settings.noise
@@ -110,15 +115,10 @@ class DeviceFamily:
         noise = dataclasses.replace(
             settings.noise, indistinguishability=visibility, transmittance=transmittance, g2=g2
         )
-        if parameters.deviations.any():
+        exceeds_declared = parameters.visibility > 1 and self.declared.overlaps is not None
+        if parameters.deviations.any() or exceeds_declared:
             pairs = parameters.visibility * squared_overlaps(self.declared) + parameters.deviations
-            best = float(np.clip(pairs.max(), 1e-6, 1))
-            noise = dataclasses.replace(
-                noise,
-                indistinguishability=best,
-                visibilities=_physical_visibilities(pairs.clip(0, best) / best),
-                overlaps=None,
-            )
+            noise = dataclasses.replace(noise, **_physical_pairs(pairs, self.declared))
         detectors = dataclasses.replace(
             settings.detectors, efficiency=efficiency, dark_count=dark_count
         )
@@ -155,7 +155,8 @@ class DeviceFamily:
             transmittance *= math.exp(parameters.log_scale)
         else:
             room = 1 / (efficiency.max() * transmittance.max())
-            transmittance *= min(math.exp(self._fixed_log_scale), room)
+            log_scale = self._fixed_log_scale + self.declared_log_scale(parameters.efficiencies)
+            transmittance *= min(math.exp(log_scale), room)
         best = min(1, max(self._efficiency.max(), efficiency.max() * transmittance.max()))
         transmittance = transmittance * (efficiency.max() / best)
         efficiency = efficiency * (best / efficiency.max())
@@ -207,9 +208,20 @@ def _as_setting(probabilities: Floats) -> float | list[float]:
     return rounded[0] if len(set(rounded)) == 1 else rounded
 
 
-def _physical_visibilities(visibilities: Floats) -> Floats:
-    """Returns visibilities near these whose overlaps form a positive semidefinite matrix."""
-    entries = tuple(map(tuple, visibilities.tolist()))
-    overlaps = gram(entries, "visibilities").matrix.real.clip(0)
-    lift = max(0.0, -float(np.linalg.eigvalsh(overlaps)[0]))
-    return np.asarray(((overlaps + lift * np.eye(len(overlaps))) / (1 + lift)) ** 2).clip(0, 1)
+def _physical_pairs(visibilities: Floats, declared: Experiment) -> dict[str, Any]:
+    """Returns the fields of `Noise` for visibilities near these, that some photons can have.
+
+    The overlaps keep the phases of any `declared` ones.
+    """
+    common = float(np.clip(visibilities.max(), 1e-6, 1))
+    if declared.overlaps is not None and np.abs(phases := np.angle(declared.overlaps)).max() > 1e-9:
+        # Overlaps of size 1 cannot have such phases, so the common factor is not lowered for them.
+        common = max(common, declared.settings.noise.indistinguishability)
+        wanted = np.sqrt(visibilities.clip(0, common) / common) * np.exp(1j * phases)
+        overlaps = gram(tuple(map(tuple, wanted.tolist())), "overlaps").matrix
+        return {"indistinguishability": common, "visibilities": None, "overlaps": overlaps}
+    entries = tuple(map(tuple, (visibilities.clip(0, common) / common).tolist()))
+    roots = gram(entries, "visibilities").matrix.real.clip(0)
+    lift = max(0.0, -float(np.linalg.eigvalsh(roots)[0]))
+    squares = (((roots + lift * np.eye(len(roots))) / (1 + lift)) ** 2).clip(0, 1)
+    return {"indistinguishability": common, "visibilities": squares, "overlaps": None}

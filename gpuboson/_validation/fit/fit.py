@@ -24,9 +24,9 @@ from .matrix_error import MatrixError
 from .mode_pairs import unknowns_of_pairs
 from .moment_matching import UNITS_BY_ITERATION, MomentMatching
 from .refine import refined_visibility
-from .sources import SourceFit, allowing_for, mean_visibility
+from .sources import SourceFit, allowing_for, mean_visibility, note_on_unseen_errors
 from .unknowns import MatrixEffect, Solution
-from .unrefined import unrefined_errors
+from .unrefined import with_matrix_errors
 
 # The features of a device that the fit can vary or hold fixed.
 _FIT_FEATURES = feature_set(
@@ -55,6 +55,7 @@ class Fit:
         intervals: those of the other values that were fitted.
         matrix: the refined matrix, if there is one.
         matrix_error: the error of the given matrix, unless that was taken as exact.
+        is_matrix_wrong: whether it is further off than errors of measurement explain.
         finds_loss: whether the events determine the overall loss.
         notes: what the events do not determine, and any post-selection that they show.
         outlier_note: a sentence on a source whose visibilities stand out, if there is one.
@@ -67,6 +68,7 @@ class Fit:
     intervals: dict[str, Interval | Intervals]
     matrix: Complexes | None
     matrix_error: MatrixError | None
+    is_matrix_wrong: bool
     finds_loss: bool
     notes: list[str]
     outlier_note: str | None
@@ -104,27 +106,29 @@ def fit_device(declared: Declaration, given: Events, resources: Resources) -> Fi
     families, _ = first_guess.families(with_inputs_of(device, events), given)
 
     family, solution, visibility = _solved(families, start, events, declared_error, resources)
-    error, effect = solution.matrix_error, solution.matrix_effect
-    is_refined = effect is not None
-    notes = _notes_on_loss(device, solution.device, family)
-    # A matrix that seemed too far off to refine still gets any allowance that was declared.
-    is_open = declared_error != 0 if error is None else bool(declared_error) and not is_refined
+    is_refined = solution.matrix_error is not None
+    is_open = declared_error != 0 and not is_refined and not solution.is_matrix_wrong
     if is_open and not isinstance(visibility, str):
         part = resources.part(1 - _UNREFINED_SHARE, 1)
         try:
-            error, effect = unrefined_errors(
-                family.declared, declared_error, solution, events, part
-            )
+            solution = with_matrix_errors(family.declared, declared_error, solution, events, part)
         except LeftOut as reason:
             visibility = f"it must allow for the errors of the matrix, and {reason}"
-    if error and error.is_too_large(declared_error):
-        error = effect = None
-        notes.append("the matrix is off by more than errors explain, so the fit allows for none.")
-    if error and declared_error and not error.is_declared:
+    error, effect = solution.matrix_error, solution.matrix_effect or MatrixEffect.none(solution)
+    notes = _notes_on_loss(device, solution.device, family)
+    if solution.is_matrix_wrong:
+        visibility = "it assumes that the matrix is right"
+        notes.append(
+            "no errors of measurement reconcile the matrix with the events, so the fit allows for "
+            "none. Check the matrix, the input, the order of the modes and the detectors."
+        )
+    elif declared_error and error is None:
+        error = MatrixError.declared(declared_error)
+    elif declared_error and error and not error.is_declared:
         notes.append(f"the matrix is further off than the declared {declared_error:g}.")
-    effect = effect or MatrixEffect.none(solution)
     if not isinstance(visibility, str):
         visibility = allowing_for(effect, family.declared, solution, visibility)
+        notes += note_on_unseen_errors(effect, family.declared, solution, visibility)
 
     sources = SourceFit(device, solution, visibility, effect)
     intervals = fitted_values.intervals(family, solution, sources, effect)
@@ -143,7 +147,8 @@ def fit_device(declared: Declaration, given: Events, resources: Resources) -> Fi
         sources.visibilities(),
         intervals,
         fitted_values.whole_matrix(solution.device) if is_refined else None,
-        error or (MatrixError.declared(declared_error) if declared_error else None),
+        error,
+        solution.is_matrix_wrong,
         not family.has_fixed_photon_number,
         [*notes, *sources.notes()],
         sources.outlier_note(declared.level),

@@ -53,18 +53,23 @@ class Layout:
     def vector(self, point: Point) -> Floats:
         """Returns the unknowns of a point."""
         found = self.family.parameters_of(point.device)
-        others = found.efficiencies - 1, [found.log_scale], found.extras - 1, point.errors
+        log_scale = found.log_scale - self.family.declared_log_scale(found.efficiencies)
+        others = found.efficiencies - 1, [log_scale], found.extras - 1, point.errors
         return np.concatenate([self.sources.vector(found), *others])
 
     def moved(self, point: Point, vector: Floats) -> Point:
         """Returns the point that is nearest to the `vector`, within a safe step from this one."""
         now = self.family.parameters_of(point.device)
+        efficiencies = limited_step(now.efficiencies, 1 + vector[self.efficiencies])
+        # A loss that stays as declared follows the new best detector.
+        (excess,) = vector[self.log_scale]
+        log_scale = excess + self.family.declared_log_scale(
+            now.efficiencies if excess else efficiencies
+        )
         wanted = dataclasses.replace(
             self.sources.applied_to(now, vector),
-            efficiencies=limited_step(now.efficiencies, 1 + vector[self.efficiencies]),
-            log_scale=float(
-                now.log_scale + np.clip(vector[self.log_scale[0]] - now.log_scale, -1, 1)
-            ),
+            efficiencies=efficiencies,
+            log_scale=float(np.clip(log_scale, now.log_scale - 1, now.log_scale + 1)),
             extras=limited_step(now.extras, 1 + vector[self.extras]).clip(MIN_EXTRAS_FACTOR),
         )
         return self.point(wanted, vector[self.matrix])
@@ -138,6 +143,7 @@ class Linearisation:
 
     Attributes:
         scores: (unknowns, outcomes), those derivatives.
+        of_extras: (outcomes,), the part of each one's weight that `without_extras` drops.
     """
 
     def __init__(
@@ -162,6 +168,7 @@ class Linearisation:
             lowered = transfer - steps[:, None, None] * directions[places]
             stack = likelihood.weights(model, np.concatenate([transfer[None], lowered]))
             derivatives[places] = (stack[0] - stack[1:]) / steps[:, None]
+        self.of_extras: Floats = (weights - stack[0]).clip(0)
 
         totals = table.totals(weights)
         self._probabilities = weights / totals

@@ -8,15 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Floats
+from ..._model.experiment import Experiment
+from ..caveats import LOW_VISIBILITY
+from ..events import mean_squared_overlap
 from ..statistics import NORMAL_QUANTILE
 from .normal_equations import NormalEquations
 
 _ERRORS = np.append(0, np.geomspace(0.002, 0.6, 120))
-# The prior is uniform in the error's logarithm, and falls off above the errors of a poor
-# measurement.
-_LOG_PRIOR = -np.log1p((_ERRORS / 0.1) ** 4)
+# The prior is uniform up to the errors of a poor measurement. One that favoured 0 would hide errors
+# that the events can hardly show, and make the intervals too narrow.
+_LOG_PRIOR = -np.log1p((_ERRORS / 0.12) ** 8)
 _STRONG_EVIDENCE = 5  # in log-likelihood, against a declared error
-_MAX_ERROR = 0.2  # a matrix that is further off is wrong, and not just inexact
+# A matrix that is further off is wrong, and not just inexact. With little interference, smaller
+# errors already let a fit mimic the events of another matrix, or classical light.
+_MAX_ERROR, _MAX_ERROR_AT_LOW_VISIBILITY = 0.17, 0.1
 
 
 class MatrixError(NamedTuple):
@@ -44,13 +49,8 @@ class MatrixError(NamedTuple):
         return cls(error, error, error, error, is_declared=True)
 
     @classmethod
-    def of(
-        cls, log_likelihood: Callable[[Floats], Floats], declared: float | None, wary: bool = False
-    ) -> MatrixError:
-        """Returns the error, given the log-likelihood of each of some values.
-
-        If it is `wary`, the value that is allowed for has a prior that is uniform in the error.
-        """
+    def of(cls, log_likelihood: Callable[[Floats], Floats], declared: float | None) -> MatrixError:
+        """Returns the error, given the log-likelihood of each of some values."""
         logs = log_likelihood(_ERRORS)
         evident = float(_ERRORS[logs > logs.max() - _STRONG_EVIDENCE][0])
         if declared is not None and evident <= declared:
@@ -58,7 +58,7 @@ class MatrixError(NamedTuple):
         posterior = logs + _LOG_PRIOR
         (places,) = np.nonzero(posterior > posterior.max() - NORMAL_QUANTILE**2 / 2)
         inside = _ERRORS[max(0, places[0] - 1) : places[-1] + 2]  # rounded outwards
-        weights = np.exp(posterior - posterior.max()) * (_ERRORS + 1e-9) ** wary
+        weights = np.exp(posterior - posterior.max()) * np.gradient(_ERRORS)
         square = np.average(_ERRORS**2, weights=weights)
         spread = np.average((_ERRORS**2 - square) ** 2, weights=weights) ** 0.5
         values = _ERRORS[posterior.argmax()], inside[0], inside[-1], square**0.5, spread, evident
@@ -81,6 +81,8 @@ class MatrixError(NamedTuple):
         """Whether the events show beyond doubt that it is larger than this."""
         return self.evident > error
 
-    def is_too_large(self, declared: float | None) -> bool:
-        """Whether it is beyond what errors of measurement explain."""
-        return self.exceeds(max(_MAX_ERROR, 1.5 * (declared or 0)))
+    def is_too_large(self, declared: float | None, device: Experiment) -> bool:
+        """Whether it is beyond what errors of measurement explain, in this fitted device."""
+        visibility = device.settings.noise.indistinguishability * mean_squared_overlap(device)
+        most = _MAX_ERROR if visibility > LOW_VISIBILITY else _MAX_ERROR_AT_LOW_VISIBILITY
+        return self.exceeds(max(most, 1.5 * (declared or 0)))

@@ -24,10 +24,11 @@ from .unknowns import MIN_EXTRAS_FACTOR, WIDE_PRIOR_SD, Solution, StandardErrors
 
 # A round finds the curvature once, and then takes up to `_MAX_STEPS` steps.
 _MIN_ROUNDS, _MAX_ROUNDS, _MAX_STEPS = 2, 8, 5
+_ROUNDS_BEFORE_GIVING_UP = 4
 _TABLES_PER_STEP = 3  # on average, with the pullback, and since most rounds end early
 _TOLERANCE, _SLACK = 0.1, 10  # in log-likelihood: for a round to end, and what a step may lose
 _MAX_CHANGE = 0.05  # of the probabilities in the last round, in relative terms
-_GROUP_PRIOR_SD, _EXTRAS_PRIOR_SD = 0.3, 30
+_GROUP_PRIOR_SD, _EXTRAS_PRIOR_SD, _MAX_PRIOR_SD = 0.3, 30, 0.3  # the last is for the matrix
 
 
 class Plan(NamedTuple):
@@ -94,9 +95,6 @@ def maximise(
         for _ in range(_MAX_STEPS):
             equations = linearisation.equations(point, probabilities, exact=False)
             prior_sds, error = _priors(layout, equations, with_matrix, matrix_error)
-            if error and error.is_too_large(matrix_error):
-                fixed = Plan(Layout(family, layout.sources, False), plan.rounds)
-                return maximise(fixed, start, events, 0, resources)._replace(matrix_error=error)
             vector = layout.vector(point)
             for_step = linearisation.equations(point, probabilities, exact=number > 0)
             point, probabilities = _step(
@@ -107,7 +105,13 @@ def maximise(
                 break
         change = pairs @ np.abs(probabilities - before) / (pairs @ before)
         extras = np.abs(np.log((1 + layout.vector(point)[layout.extras]) / extras_before))
-        if max(change, extras.max() / 5) < _MAX_CHANGE and number > 0:
+        is_settled = max(change, extras.max() / 5) < _MAX_CHANGE and number > 0
+        # Far from the solution, any misfit looks like an error of the matrix.
+        is_late = is_settled or number >= min(_ROUNDS_BEFORE_GIVING_UP, plan.rounds - 1)
+        if is_late and error and error.is_too_large(matrix_error, point.device):
+            fixed = Plan(Layout(family, layout.sources, False), plan.rounds)
+            return maximise(fixed, start, events, 0, resources)._replace(is_matrix_wrong=True)
+        if is_settled:
             break
     solution = _solution(layout, point, equations, prior_sds, len(events))
     if error is None:
@@ -126,13 +130,14 @@ def _priors(
     family, groups = layout.family, [*layout.sources.groups, layout.efficiencies]
     prior_sds = np.full(layout.count, float(WIDE_PRIOR_SD))
     prior_sds[np.concatenate(groups)] = _GROUP_PRIOR_SD
+    prior_sds[layout.efficiencies] = 1  # a detector may be dead
     prior_sds[layout.log_scale] *= not family.has_fixed_photon_number
     prior_sds[layout.extras] = _EXTRAS_PRIOR_SD * (family.extras > 0)
     error = None
     if with_matrix:
         of_entries = equations.marginalised(layout.matrix, prior_sds)
         error = MatrixError.of_entries(of_entries, declared_error)
-    prior_sds[layout.matrix] = error.allowed if error else 0
+    prior_sds[layout.matrix] = min(error.allowed, _MAX_PRIOR_SD) if error else 0
 
     others = np.arange(layout.count - len(layout.matrix))
     of_others = equations.marginalised(others, prior_sds)
@@ -165,12 +170,15 @@ def _step(
     target[layout.matrix] = solved_with(reached, ~np.isin(indices, layout.matrix))[layout.matrix]
 
     def log_posterior(point: Point, probabilities: Floats) -> float:
-        errors = point.errors / prior_sds[layout.matrix].clip(1e-9)
-        return likelihood.log_of(probabilities) - float(errors @ errors) / 2
+        ratios = layout.vector(point) / np.where(prior_sds > 0, prior_sds, np.inf)
+        return likelihood.log_of(probabilities) - float(ratios @ ratios) / 2
 
-    # Shrinkage may cost some likelihood. A step that costs more than that is shortened.
+    # A step that overshoots is shortened. One that restores declared values may lose some
+    # likelihood.
     vector = layout.vector(point)
-    least_value = log_posterior(point, probabilities) - _SLACK - (layout.count - len(layout.matrix))
+    restored = (prior_sds == 0) & (np.abs(vector) > 1e-4) & (equations.information.diagonal() > 0)
+    slack = _TOLERANCE + restored.any() * (_SLACK + layout.count - len(layout.matrix))
+    least_value = log_posterior(point, probabilities) - slack
     for length in 1, 0.4, 0.1:
         moved = layout.moved(point, target if length == 1 else vector + length * (target - vector))
         found = likelihood.probabilities(layout.family.selected(moved.device))

@@ -125,8 +125,9 @@ class MomentMatching:
         log_scale += single_modes.log_scale_step(self._observed, expected, fewest, slope)
         variance = max(expected.covariance.sum(), 1 / len(self._events)) * self._noise(expected)
         error = 0.0 if family.has_fixed_photon_number else math.sqrt(variance) / max(slope, 1e-9)
-        if family.declares_loss and abs(log_scale) < SIGNIFICANT * error:
-            log_scale = error = 0.0
+        declared = family.declared_log_scale(efficiencies)
+        if family.declares_loss and abs(log_scale - declared) < SIGNIFICANT * error:
+            log_scale, error = declared, 0.0
         self._errors = self._errors._replace(efficiencies=errors, log_scale=error)
         return family.device(
             dataclasses.replace(parameters, efficiencies=efficiencies, log_scale=log_scale)

@@ -29,8 +29,8 @@ class NormalEquations(NamedTuple):
 
         `prior_sds` holds their standard deviations. A 0 fixes that unknown at 0.
         """
-        covariance = np.linalg.inv(self._precision(prior_sds)) * np.outer(prior_sds, prior_sds)
-        return covariance @ self.gradient, covariance
+        solved = self._solved(prior_sds, np.column_stack([self.gradient, np.eye(len(prior_sds))]))
+        return solved[:, 0], solved[:, 1:]
 
     def empirical_bayes_prior(self, prior_sds: Floats, groups: list[Indices]) -> Floats:
         """Returns the `prior_sds`, with one value for each group chosen by marginal likelihood.
@@ -100,10 +100,21 @@ class NormalEquations(NamedTuple):
         """
         rest = np.setdiff1d(np.arange(len(self.gradient)), kept)
         others = NormalEquations(self.information[np.ix_(rest, rest)], self.gradient[rest])
-        estimates, covariance = others.solve(prior_sds[rest])
-        between = self.information[np.ix_(kept, rest)]
-        information = self.information[np.ix_(kept, kept)] - between @ covariance @ between.T
-        return NormalEquations(information, self.gradient[kept] - between @ estimates)
+        between = self.information[np.ix_(rest, kept)]
+        taken = between.T @ others._solved(
+            prior_sds[rest], np.column_stack([others.gradient, between])
+        )
+        information = self.information[np.ix_(kept, kept)] - taken[:, 1:]
+        return NormalEquations(information, self.gradient[kept] - taken[:, 0])
+
+    def _solved(self, prior_sds: Floats, columns: Floats) -> Floats:
+        """Returns the posterior covariance times these columns.
+
+        A dead detector has a vast information, with which an explicit inverse would lose all
+        digits.
+        """
+        scales = prior_sds[:, None]
+        return np.asarray(scales * np.linalg.solve(self._precision(prior_sds), scales * columns))
 
     def _precision(self, prior_sds: Floats) -> Floats:
         """Returns the posterior's inverse covariance, with each unknown in units of its prior."""

@@ -46,7 +46,7 @@ def remaining_effect(
     def moved(by: Floats, at: float) -> tuple[Floats, Floats]:
         """Returns the probabilities at this visibility, and how each change moves them."""
         columns = layout.columns(point.errors + np.vstack([np.zeros_like(point.errors), by]))
-        weights = linearisation.likelihood.weights(
+        weights = linearisation.of_extras + linearisation.likelihood.weights(
             with_visibility(device, at), with_loss(device, columns)
         )
         probabilities = weights / table.totals(weights)
@@ -70,6 +70,13 @@ def remaining_effect(
 
     step = _VISIBILITY_STEP * visibility
     overfitting = (resolved(visibility) - resolved(visibility - step)) / step / 2 * to_sources[0]
+    # Only the most probable error counts here, since the events often say nothing of such damping.
+    share = min(1.0, (error.estimate / error.allowed) ** 2)
     scatter = np.atleast_2d(np.cov(shifts.T))
     scatter += np.outer(damping, damping) * (error.spread / error.allowed**2) ** 2
-    return MatrixEffect(damping + overfitting, scatter, np.zeros(device.modes))
+    return MatrixEffect(
+        share * damping + overfitting,
+        share**2 * scatter,
+        np.zeros(device.modes),
+        unseen=(1 - share) * damping / error.allowed**2,
+    )

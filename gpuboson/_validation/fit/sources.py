@@ -14,6 +14,7 @@ from ..report import Interval, Visibilities
 from ..statistics import NORMAL_QUANTILE
 from .unknowns import WIDE_PRIOR_SD, MatrixEffect, Solution, Unknowns
 
+_TYPICAL_MATRIX_ERROR = 0.05
 _TRANSMITTANCE_PRIOR_SD = 0.5  # relative to their mean; the intervals allow for this much
 
 
@@ -54,6 +55,23 @@ def allowing_for(
     sides = apparent.estimate - apparent.low, apparent.high - apparent.estimate
     half_width = math.hypot(max(sides), added)
     return Interval(estimate, max(0, estimate - half_width), min(1, estimate + half_width))
+
+
+def note_on_unseen_errors(
+    effect: MatrixEffect, declared: Experiment, solution: Solution, visibility: Interval
+) -> list[str]:
+    """Returns a note if typical errors of the matrix would go unseen, yet lower the estimate."""
+    if effect.unseen is None:
+        return []
+    drop = -float(_mean_coefficients(declared, solution.unknowns) @ effect.unseen)
+    drop *= _TYPICAL_MATRIX_ERROR**2
+    if drop < max(0.002, (visibility.high - visibility.low) / 10):
+        return []
+    return [
+        "the events cannot show all errors of this matrix. Errors of "
+        f"{_TYPICAL_MATRIX_ERROR:.0%} would lower the visibility by about {drop:.1g}; give "
+        "--matrix-error to allow for them."
+    ]
 
 
 class SourceFit:
@@ -154,6 +172,8 @@ class SourceFit:
         own_mean, others_mean = self._estimate(
             np.array([own[outlier], others[outlier]]) @ self._pairs
         )[0].clip(0, 1)
+        if abs(own_mean - others_mean) < 0.01:  # they differ only beyond 0 or 1
+            return None
         return (
             f"the source at input mode {self._declared.occupied_columns[sources[outlier]]} stands "
             f"out: its pairs have a mean visibility of {own_mean:.2f}, and the other pairs of "

@@ -84,12 +84,14 @@ class MatrixEffect(NamedTuple):
         bias, covariance: the mean and the covariance of the errors that they give the unknowns.
         efficiencies: (m,), the relative standard error that they give each efficiency.
         of_permanents: the mean and the variance of the error of a visibility that permanents gave.
+        unseen: any further bias by errors that the events cannot show, for a squared error of 1.
     """
 
     bias: Floats
     covariance: Floats
     efficiencies: Floats
     of_permanents: tuple[float, float] = 0.0, 0.0
+    unseen: Floats | None = None
 
     @classmethod
     def none(cls, solution: Solution) -> MatrixEffect:
@@ -107,9 +109,10 @@ class Solution(NamedTuple):
         prior_sds: the prior standard deviations with which they were solved.
         errors: those of the other parameters.
         effective_size, parameters: as in `FittedOn`.
-        matrix_error: if the device's matrix was refined, the error that the given one had.
+        matrix_error: the error of the given matrix, unless that is taken as exact.
         matrix_effect: with it, what the errors that the events do not resolve do to the estimates.
         by_permanents: whether `refined_visibility` gave the device's visibility.
+        is_matrix_wrong: whether the matrix is too far off to refine or to allow for.
     """
 
     device: Experiment
@@ -122,3 +125,4 @@ class Solution(NamedTuple):
     matrix_error: MatrixError | None = None
     matrix_effect: MatrixEffect | None = None
     by_permanents: bool = False
+    is_matrix_wrong: bool = False

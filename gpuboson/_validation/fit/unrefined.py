@@ -32,14 +32,14 @@ _SAMPLES_PER_EVENT, _MAX_SAMPLES = 4, 400_000
 _MARGIN = 1.5  # on the variance of the scatter, whose terms are not quite independent
 
 
-def unrefined_errors(
+def with_matrix_errors(
     declared: Experiment,
     declared_error: float | None,
     solution: Solution,
     events: Events,
     resources: Resources,
-) -> tuple[MatrixError, MatrixEffect]:
-    """Returns the error of the matrix, and its effect on a `solution` that took it as exact.
+) -> Solution:
+    """Returns a `solution` that took the matrix as exact, with its error and that error's effect.
 
     Raises:
         LeftOut: the fitted device cannot be sampled.
@@ -80,8 +80,9 @@ def unrefined_errors(
         )
         return np.asarray(-((scatter - expected) ** 2 / variances + np.log(variances)) / 2)
 
-    # Pairs of modes say little of the error, so a prior that favours 0 would hide large ones.
-    error = MatrixError.of(log_likelihood, declared_error, wary=True)
+    error = MatrixError.of(log_likelihood, declared_error)
+    if error.is_too_large(declared_error, device):
+        return solution._replace(is_matrix_wrong=True)
     bias = np.mean(shifts, axis=0) / _PROBED_ERROR  # for each unit of the error's square
     covariance = np.atleast_2d(np.cov(np.transpose(shifts))) * variance_margin(device)
     covariance = covariance * error.allowed**2 + np.outer(bias, bias) * error.spread**2
@@ -91,7 +92,8 @@ def unrefined_errors(
     full = -4 * max(0.5, 1 - len(device.occupations) / 2 / device.modes)
     full *= visibility * mean_squared_overlap(device)
     of_permanents = full * error.allowed**2, (full * error.spread) ** 2
-    return error, MatrixEffect(bias * error.allowed**2, covariance, by_mode, of_permanents)
+    effect = MatrixEffect(bias * error.allowed**2, covariance, by_mode, of_permanents)
+    return solution._replace(matrix_error=error, matrix_effect=effect)
 
 
 def _excess_scatter(
