@@ -17,7 +17,8 @@ from .events import Events
 from .hypotheses import LeftOut
 
 CALL_WORK = 1.5e6  # what one call for a table, or for a stack of them, spends in Python
-_SHARE_OF_FOCK_WORK = 0.4  # the measured cost of a table, relative to its bound
+# The measured cost of a table, relative to its bound: usually, and with these features.
+_SHARE_OF_BOUND, _SHARE_IF_SLOW, _SLOW_FEATURES = 0.1, 0.4, {"photon_numbers", "dark_count"}
 
 
 def input_count(events: Events) -> int:
@@ -28,7 +29,8 @@ def input_count(events: Events) -> int:
 def table_work(device: Experiment, events: Events, call_work: float = CALL_WORK) -> float:
     """Returns the work of the device's distributions for all the events' inputs, or infinity."""
     ((job, _),) = by_input(device, events[:1].inputs, np.arange(1))
-    each = call_work + _SHARE_OF_FOCK_WORK * distribution_work_or_infinity(job)
+    share = _SHARE_IF_SLOW if job.settings.features & _SLOW_FEATURES else _SHARE_OF_BOUND
+    each = call_work + share * distribution_work_or_infinity(job)
     return each * input_count(events)
 
 
