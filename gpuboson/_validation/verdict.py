@@ -141,18 +141,16 @@ def _notes_on_model(declared: Declaration, data: ValidationData, fit: Fit | None
 
 def _notes_on_fit(fit: Fit, visibility: Interval | None, has_failed: bool) -> list[str]:
     """Returns the fit's own notes, and those on its `visibility` if the report gives one."""
-    if visibility is None:
-        return fit.notes
-    notes = [
-        *fit.notes,
-        None if has_failed else fit.outlier_note,
-        caveats.LOOKS_ALIKE * (visibility.estimate < 0.99),
-    ]
+    notes = list(fit.notes)
+    if visibility and fit.outlier_note and not has_failed:  # any misfit can make a source stand out
+        notes.append(fit.outlier_note)
+    if visibility and visibility.estimate < 0.99:
+        notes.append(caveats.LOOKS_ALIKE)
     if has_failed:
         notes.append(
             "the fitted device fails, so its values may be further off than their intervals say."
         )
-    return list(filter(None, notes))
+    return notes
 
 
 def _visibility(

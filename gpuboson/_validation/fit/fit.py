@@ -208,7 +208,8 @@ def _notes_on_loss(declared: Experiment, device: Experiment, family: DeviceFamil
     if family.has_fixed_photon_number:
         since = f"{sizes}, and the fit selects those"
         if not is_selected:
-            since = "no event has fewer photons than the usual number"
+            since = "all events have the same number of photons"
+            since += ", extra counts aside" * (len(totals) > 1 and bool(family.extras.any()))
         notes.append(f"the overall loss is not determined, since {since}.")
     elif is_selected:
         notes.append(f"{sizes}, so the fit selects those.")

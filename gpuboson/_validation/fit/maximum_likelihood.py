@@ -70,8 +70,8 @@ def maximise(
 ) -> Solution:
     """Maximises the likelihood of the events by Fisher scoring, with shrinkage.
 
-    The first round takes the matrix as exact. If it then proves to be wrong rather than inexact,
-    the fit is repeated without refining it.
+    The first round takes the matrix as exact, and the later ones refine it. If it proves to be
+    wrong rather than inexact, the fit is repeated without that.
 
     Args:
         plan: the unknowns and the rounds.
