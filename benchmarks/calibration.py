@@ -1,6 +1,6 @@
 """Checks `validate` on seeded data sets: its false alarms, its intervals, its fits and its power.
 
-Each data set has its own Haar matrix. The tests of `validate` were tuned on seeds below 20,000,
+Each data set has its own Haar matrix. The tests of `validate` were tuned on seeds below 30,000,
 and the figures come from higher seeds. Each core takes its own data sets.
 """
 
@@ -274,7 +274,7 @@ def print_time(photons: int, events: int) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--sets", type=int, default=200, help="for each row of false alarms")
-    parser.add_argument("--first-seed", type=int, default=20_000)
+    parser.add_argument("--first-seed", type=int, default=30_000)
     parts = ["alarms", "fits", "measured", "inputs", "power", "classical", "time"]
     parser.add_argument("--part", choices=parts, nargs="+", default=parts)
     options = parser.parse_args()

@@ -42,6 +42,7 @@ def test_a_fit_finds_the_dark_counts_of_stray_clicks(budget):
     # For each coincidence of two photons, 2 * 8 * dark / transmittance have a stray click.
     assert holds(report.intervals["dark_count"], 6 / 2000 * 0.5 * 0.05 / 16)
     assert holds(report.indistinguishability, 0.93)
+    assert np.ptp(report.indistinguishability) < (0.05 if budget == 15 else 0.3)
 
 
 @pytest.mark.parametrize("dark_count", [1e-12, 1e-3])

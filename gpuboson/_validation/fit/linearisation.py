@@ -122,7 +122,7 @@ def interior(family: DeviceFamily, device: Experiment) -> Experiment:
 
 
 def without_extras(device: Experiment) -> Experiment:
-    """Returns the device whose tables give the curvature in the efficiencies and in the matrix.
+    """Returns the device whose tables give the curvature in the errors of the matrix.
 
     Where the gradient is exact, the curvature need not be. So g2 and dark counts, which make tables
     far larger, are then dropped.
@@ -156,15 +156,15 @@ class Linearisation:
         self._by_settings(device, weights, derivatives)
 
         transfer, directions = with_loss(device, device.occupied), layout.directions(point)
-        of_loss = np.append(layout.sources.transmittances, layout.log_scale)
-        of_shape = np.append(layout.efficiencies, layout.matrix[: layout.count * with_matrix])
-        self._of_transfer = np.append(of_loss, of_shape)
-        for places, model in (of_loss, device), (of_shape, without_extras(device)):
-            # A dim detector or source has a large derivative, and so gets a short step.
-            ratios = np.abs(directions[places]) / np.abs(transfer).clip(1e-300)
-            steps = _STEP / np.where(
-                np.isin(places, layout.matrix), 1, ratios.max(axis=(1, 2)).clip(1)
-            )
+        of_loss = np.r_[layout.sources.transmittances, layout.efficiencies, layout.log_scale]
+        of_matrix = layout.matrix if with_matrix else layout.matrix[:0]
+        self._of_transfer = np.append(of_loss, of_matrix)
+        # A dim detector or source has a large derivative, and so gets a short step.
+        ratios = np.abs(directions[of_loss]) / np.abs(transfer).clip(1e-300)
+        for places, steps, model in (
+            (of_loss, _STEP / ratios.max(axis=(1, 2)).clip(1), device),
+            (of_matrix, np.full(len(of_matrix), _STEP), without_extras(device)),
+        ):
             lowered = transfer - steps[:, None, None] * directions[places]
             stack = likelihood.weights(model, np.concatenate([transfer[None], lowered]))
             derivatives[places] = (stack[0] - stack[1:]) / steps[:, None]

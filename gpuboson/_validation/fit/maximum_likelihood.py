@@ -57,7 +57,7 @@ def affordable_plan(
         )
         layout = Layout(family, unknowns, refined)
         by_settings = 4 + len(unknowns.deviations) + _MAX_STEPS * _TABLES_PER_STEP
-        each = by_settings * (calls + full) + sources * full + device.modes * simple
+        each = by_settings * (calls + full) + (sources + device.modes) * full
         of_matrix = (len(layout.matrix) + 2 * DRAWS * refined) * simple + 20 * layout.count**3
         rounds = (work + of_matrix) / (each + of_matrix) if full < np.inf else 0
         if rounds >= _MIN_ROUNDS + refined:

@@ -21,6 +21,7 @@ from .normal_equations import NormalEquations
 from .unknowns import MatrixEffect
 
 DRAWS = 16  # of the remaining errors, for each term
+_FURTHER_VARIANCE = 0.15  # of the common visibility, beyond these terms; measured in simulations
 _SMALL, _VISIBILITY_STEP = 0.01, 0.02  # relative steps, for finite differences
 
 
@@ -74,9 +75,11 @@ def remaining_effect(
     share = min(1.0, (error.estimate / error.allowed) ** 2)
     scatter = np.atleast_2d(np.cov(shifts.T))
     scatter += np.outer(damping, damping) * (error.spread / error.allowed**2) ** 2
+    scatter *= share**2
+    scatter[0, 0] += _FURTHER_VARIANCE * covariance[0, 0]
     return MatrixEffect(
         share * damping + overfitting,
-        share**2 * scatter,
+        scatter,
         np.zeros(device.modes),
         unseen=(1 - share) * damping / error.allowed**2,
     )
