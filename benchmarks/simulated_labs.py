@@ -85,7 +85,7 @@ MEAN_FIELD = classical_sampler(
 def greedy(matrix: np.ndarray, device: DeviceKind, count: int, seed: int) -> np.ndarray:
     """Returns the occupations of a sampler that knows only the rates of one and of two photons.
 
-    Each photon pulls the later ones towards the modes that go with its own (Villalonga et al.). The
+    Each photon pulls the later ones towards the modes that go with its own. The
     strength of that pull is tuned until the pairs of modes show the interference of ideal photons.
     """
     n, rng = device.photons, np.random.default_rng([seed, 4])

@@ -13,7 +13,7 @@ LOOKS_ALIKE = (
     "phase jitter, crosstalk, and undeclared g2 or dark counts all look like a lower visibility."
 )
 _LEAST_CLASSICAL_G2 = 0.99  # 1, with a margin for the cut at the end of a list
-LOW_VISIBILITY = 0.5  # up to this, few photons interfere at a time (Renema et al.)
+LOW_VISIBILITY = 0.5  # up to this, few photons interfere at a time
 _HEAVY_LOSS = 0.5  # a photon's probability of being detected
 
 
