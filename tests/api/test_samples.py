@@ -133,4 +133,4 @@ def test_a_notebook_shows_a_report_as_tables_of_text():
     assert set(page.tags) == {"div", "p", "strong", "table", "thead", "tbody", "tr", "th", "td"}
     assert page.texts.count(markup) == len(tests)
     names = {test.name for test in tests}
-    assert {report.verdict, f"Note: {markup}", "efficiency", *names} <= set(page.texts)
+    assert {report.verdict, f"Note: {markup}", "assumed", "fidelity", *names} <= set(page.texts)
