@@ -45,6 +45,19 @@ def test_a_fit_finds_the_dark_counts_of_stray_clicks(budget):
     assert np.ptp(report.indistinguishability) < (0.05 if budget == 15 else 0.3)
 
 
+def test_the_table_shows_the_test_that_rejects_mean_field_light():
+    device = {**TWO_CLICKS, "detectors": gb.Detectors(dark_count=2e-5, threshold=True)}
+    noise = gb.Noise(indistinguishability=0.93, **SOURCE)
+    events = block_events(strays=range(4, 12))
+    report = gb.validate(*BLOCK, events, noise=noise, rng=1, **device)
+    assert report.conclusive
+    assert [x.name for x in report.tests if x.rival == "mean-field" and x.rival_rejected] == [
+        "against mean-field"
+    ]
+    assert row(report, "against mean-field").rival_p_value < 1e-6
+    assert "* mean-field" in str(report)
+
+
 @pytest.mark.parametrize("dark_count", [1e-12, 1e-3])
 def test_declared_dark_counts_must_match_the_stray_clicks(dark_count):
     device = {**TWO_CLICKS, "detectors": gb.Detectors(dark_count=dark_count, threshold=True)}
