@@ -15,11 +15,11 @@ from .._exact.stacks import Outcomes
 from .._model.apparatus import PostSelect
 from .._model.experiment import Experiment
 from .._model.features import feature_set
+from .counted_outcomes import CountedOutcomes, input_count, table_work
 from .data import Resources, ValidationData
 from .events import Events, hides_collisions
 from .hypotheses import MODEL, LeftOut
 from .likelihoods import Likelihoods
-from .outcome_counts import OutcomeCounts, input_count, table_work
 from .report import Distance
 from .statistics import MIN_VALUES_FOR_MEAN, NORMAL_QUANTILE
 
@@ -44,7 +44,7 @@ def distances(data: ValidationData, resources: Resources) -> dict[str, Distance]
     events = data.given[data.held_out]
     with contextlib.suppress(LeftOut, InputError):  # the selection keeps too little, for one
         if _is_small(data.model, events) and table_work(data.model, events) <= resources.work:
-            table = OutcomeCounts(data.model, events, resources.selector)
+            table = CountedOutcomes(data.model, events, resources.selector)
             return _from_table(data, table, resources.rng)
         if (logs := _log_probabilities(data, resources)) is not None:
             observed, reference = logs
@@ -64,7 +64,7 @@ def _is_small(model: Experiment, events: Events) -> bool:
 
 
 def _from_table(
-    data: ValidationData, table: OutcomeCounts, rng: np.random.Generator
+    data: ValidationData, table: CountedOutcomes, rng: np.random.Generator
 ) -> dict[str, Distance]:
     """Returns all three distances. With scattershot, each is given the events' inputs."""
     total = table.counts.sum() + table.unlisted

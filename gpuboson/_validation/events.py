@@ -160,6 +160,11 @@ def mean_squared_overlap(experiment: Experiment) -> float:
     return float(overlaps.sum() / (overlaps.size - len(overlaps)))
 
 
+def visibility_of_pairs(experiment: Experiment) -> float:
+    """Returns the mean Hong-Ou-Mandel visibility of the pairs of sources."""
+    return experiment.settings.noise.indistinguishability * mean_squared_overlap(experiment)
+
+
 def transfer_matrix(experiment: Experiment) -> Complexes:
     """Returns (m, sources): the amplitude from each source to each detector, after all loss."""
     transfer: Complexes = experiment.isometry[: experiment.modes] * np.sqrt(

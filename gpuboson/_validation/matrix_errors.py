@@ -14,6 +14,7 @@ import numpy as np
 
 from .._base.types import Complexes, Floats
 from .._exact.reports import by_input
+from .._gradients.generating import loss_factors
 from .._model.emitted import Emitted
 from .._model.experiment import Experiment
 from .events import Events, has_closed_form, hides_collisions, mean_survival
@@ -55,8 +56,7 @@ def with_errors(experiment: Experiment, errors: Complexes) -> Complexes:
 
 def with_loss(experiment: Experiment, columns: Complexes) -> Complexes:
     """Returns (..., m, sources): the columns, with the efficiencies and the transmittances."""
-    efficiency = np.reshape(experiment.settings.detectors.efficiency, (-1, 1))
-    return np.asarray(columns * np.sqrt(efficiency * experiment.transmittance))
+    return columns * loss_factors(experiment)
 
 
 def nearby_columns(

@@ -10,7 +10,7 @@ from .._base.types import Complexes, Floats
 from .._exact.distribution import kept_distribution
 from .._model.emitted import Emitted
 from .._model.experiment import Experiment
-from .events import Events, firing_together, pair_rates
+from .events import Events, firing_together, pair_rates, transfer_matrix
 
 _MAX_RANK = 6  # of the sources' matrix of interference, in `PairRates`
 
@@ -63,6 +63,12 @@ def exact_rates(
     """
     classical, exchange = pair_rates(transfer[:paired], transfer[:paired], emitted)
     return Rates(np.abs(transfer) ** 2 @ emitted.means, classical + visibility * exchange)
+
+
+def closed_form_rates(device: Experiment) -> Rates:
+    """Returns the `exact_rates` of a device that `has_closed_form`."""
+    visibility = device.settings.noise.indistinguishability
+    return exact_rates(transfer_matrix(device), Emitted.of(device), visibility)
 
 
 def rates_from_distribution(device: Experiment) -> Rates:

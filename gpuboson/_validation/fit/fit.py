@@ -103,7 +103,8 @@ def fit_device(declared: Declaration, given: Events, resources: Resources) -> Fi
         raise LeftOut(f"it needs {_MIN_EVENTS} events that the detectors and the selection allow")
     places = allowed[: int(_FITTED_SHARE * len(allowed))]
     events = given[places]
-    families, _ = first_guess.families(with_inputs_of(device, events), given)
+    if events.inputs is not None:  # the samples of the fit must have just these events' inputs
+        families, _ = first_guess.families(with_inputs_of(device, events), given)
 
     family, solution, visibility = _solved(families, start, events, declared_error, resources)
     is_refined = solution.matrix_error is not None

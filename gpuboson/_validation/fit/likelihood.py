@@ -14,15 +14,14 @@ from ..._base.errors import InputError
 from ..._base.types import Complexes, Floats
 from ..._engines.selector import EngineSelector
 from ..._exact.outcome_list import places_in_table
-from ..._exact.outcome_table import OutcomeTable, Tabulator
+from ..._exact.outcome_table import OutcomeTable
 from ..._exact.reports import by_input
 from ..._gradients.outcome_table import TABLE_GRADIENT_FEATURES, DifferentiableTabulator
 from ..._model.experiment import Experiment
 from ..._model.occupations import distinct_places, modes_of
+from ..counted_outcomes import CountedOutcomes, table_of
 from ..events import Events, source_columns
-from ..hypotheses import LeftOut
 from ..matrix_errors import with_loss
-from ..outcome_counts import OutcomeCounts
 
 
 def has_exact_gradient(device: Experiment) -> bool:
@@ -67,7 +66,7 @@ class Likelihood:
         events = by_columns(device, events)
         if events.inputs is not None:
             self._inputs = events.inputs[distinct_places(events.inputs)[0]]
-        self.table = OutcomeCounts(with_transfer(device), events, selector)
+        self.table = CountedOutcomes(with_transfer(device), events, selector)
 
     def weights(self, device: Experiment, transfers: Complexes | None = None) -> Floats:
         """Returns (..., outcomes): their probabilities before post-selection.
@@ -79,10 +78,7 @@ class Likelihood:
         """
         parts = []
         for number, job in enumerate(self._jobs(with_transfer(device, transfers))):
-            try:
-                table = Tabulator(job, self._selector, "").table()
-            except InputError:
-                raise LeftOut("the selection keeps no outcome that the model gives") from None
+            table = table_of(job, self._selector)
             weights = table.probabilities * np.asarray(table.acceptance)[..., None]
             parts.append(self._on_own_outcomes(number, table, weights))
         return np.concatenate(parts, axis=-1)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.types import Complexes, Floats
+from ..._exact.dark_reports import without_dark_counts
 from ..._model.experiment import Experiment
 from ..events import squared_overlaps
 from ..matrix_errors import error_scales, with_errors, with_loss
@@ -130,9 +131,8 @@ def without_extras(device: Experiment) -> Experiment:
     settings = device.settings
     if not has_exact_gradient(device) or settings.postselect._fewest > device.photons:
         return device
-    return device.with_settings(
-        noise=dataclasses.replace(settings.noise, g2=0),
-        detectors=dataclasses.replace(settings.detectors, dark_count=0),
+    return without_dark_counts(device).with_settings(
+        noise=dataclasses.replace(settings.noise, g2=0)
     )
 
 

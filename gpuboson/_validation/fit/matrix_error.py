@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.types import Floats
 from ..._model.experiment import Experiment
 from ..caveats import LOW_VISIBILITY
-from ..events import mean_squared_overlap
+from ..events import visibility_of_pairs
 from ..statistics import NORMAL_QUANTILE
 from .normal_equations import NormalEquations
 
@@ -83,6 +83,6 @@ class MatrixError(NamedTuple):
 
     def is_too_large(self, declared: float | None, device: Experiment) -> bool:
         """Whether it is beyond what errors of measurement explain, in this fitted device."""
-        visibility = device.settings.noise.indistinguishability * mean_squared_overlap(device)
-        most = _MAX_ERROR if visibility > LOW_VISIBILITY else _MAX_ERROR_AT_LOW_VISIBILITY
+        is_low = visibility_of_pairs(device) <= LOW_VISIBILITY
+        most = _MAX_ERROR_AT_LOW_VISIBILITY if is_low else _MAX_ERROR
         return self.exceeds(max(most, 1.5 * (declared or 0)))

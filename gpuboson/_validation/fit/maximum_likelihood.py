@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Floats, Mask
+from ..counted_outcomes import CALL_WORK, input_count, table_work
 from ..data import Resources
 from ..events import Events
-from ..outcome_counts import CALL_WORK, input_count, table_work
 from .device_family import DeviceFamily, Parameters
 from .likelihood import Likelihood, by_columns, with_transfer
 from .linearisation import Layout, Linearisation, Point, interior, without_extras
@@ -96,7 +96,9 @@ def maximise(
             equations = linearisation.equations(point, probabilities, exact=False)
             prior_sds, error = _priors(layout, equations, with_matrix, matrix_error)
             vector = layout.vector(point)
-            for_step = linearisation.equations(point, probabilities, exact=number > 0)
+            for_step = equations
+            if number:  # the first round is too far from the maximum to be worth a pullback
+                for_step = linearisation.equations(point, probabilities, exact=True)
             point, probabilities = _step(
                 layout, likelihood, for_step, prior_sds, point, probabilities
             )

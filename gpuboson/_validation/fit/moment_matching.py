@@ -8,13 +8,12 @@ import math
 import numpy as np
 
 from ..._model.detection import Detection
-from ..._model.emitted import Emitted
 from ..._model.experiment import Experiment
 from ..data import Resources
 from ..events import Events, has_closed_form, mean_survival, transfer_matrix
 from ..extra_counts import most_single_photons, unlit_modes
 from ..hypotheses import simulate, with_visibility
-from ..moments import Rates, exact_rates, measured_rates
+from ..moments import Rates, closed_form_rates, measured_rates
 from ..visibility import why_no_visibility
 from . import single_modes
 from .device_family import DeviceFamily, Parameters, limited_step
@@ -89,8 +88,7 @@ class MomentMatching:
     def _rates(self, device: Experiment, units: int) -> Rates:
         """Returns a device's rates: exact ones, or else from this many `units` of exact samples."""
         if has_closed_form(device):
-            visibility = device.settings.noise.indistinguishability
-            return exact_rates(transfer_matrix(device), Emitted.of(device), visibility)
+            return closed_form_rates(device)
         resources = self._resources
         work = resources.work * units / _TOTAL_UNITS
         reference = simulate(device, units * self.unit, work, resources.seed(), resources.selector)
@@ -145,7 +143,7 @@ class MomentMatching:
         If no mode is unlit, the dark counts follow the former too. A declared value is given up
         only once it `is_late`, when the loss has had its chance to explain those events.
         """
-        family, errors = self._family, self._errors.extras.copy()
+        family, errors = self._family, self._errors.extras
         if not family.extras.any():
             return parameters
         unlit, most = unlit_modes(family.declared), most_single_photons(family.declared)

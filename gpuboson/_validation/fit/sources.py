@@ -9,7 +9,7 @@ from scipy import stats
 
 from ..._base.types import Floats
 from ..._model.experiment import Experiment
-from ..events import mean_squared_overlap, squared_overlaps
+from ..events import mean_squared_overlap, squared_overlaps, visibility_of_pairs
 from ..report import Interval, Visibilities
 from ..statistics import NORMAL_QUANTILE
 from .unknowns import WIDE_PRIOR_SD, MatrixEffect, Solution, Unknowns
@@ -36,8 +36,7 @@ def mean_visibility(declared: Experiment, solution: Solution) -> Interval | str:
     half_width = NORMAL_QUANTILE * math.sqrt(mean @ solution.equations.solve(prior_sds)[1] @ mean)
     if half_width > 1:
         return "the events allow any visibility"
-    device = solution.device
-    estimated = device.settings.noise.indistinguishability * mean_squared_overlap(device)
+    estimated = visibility_of_pairs(solution.device)
     return Interval(estimated, max(0, estimated - half_width), min(1, estimated + half_width))
 
 

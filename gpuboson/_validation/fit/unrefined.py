@@ -9,19 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..._base.types import Complexes, Floats
-from ..._model.emitted import Emitted
 from ..._model.experiment import Experiment
 from ..data import Resources
-from ..events import (
-    Events,
-    has_closed_form,
-    hides_collisions,
-    mean_squared_overlap,
-    transfer_matrix,
-)
+from ..events import Events, has_closed_form, hides_collisions, visibility_of_pairs
 from ..hypotheses import simulate
 from ..matrix_errors import nearby_columns, variance_margin, with_loss
-from ..moments import PairRates, Rates, exact_rates, measured_rates
+from ..moments import PairRates, Rates, closed_form_rates, measured_rates
 from .matrix_error import MatrixError
 from .mode_pairs import PairScores
 from .unknowns import MatrixEffect, Solution
@@ -90,7 +83,7 @@ def with_matrix_errors(
     # Each of an exchange's four entries is damped, except for what unitarity restores. Permanents
     # see all of that, while the pairs of modes also rest on bunching, which no error damps.
     full = -4 * max(0.5, 1 - len(device.occupations) / 2 / device.modes)
-    full *= visibility * mean_squared_overlap(device)
+    full *= visibility_of_pairs(device)
     of_permanents = full * error.allowed**2, (full * error.spread) ** 2
     effect = MatrixEffect(bias * error.allowed**2, covariance, by_mode, of_permanents)
     return solution._replace(matrix_error=error, matrix_effect=effect)
@@ -107,8 +100,7 @@ def _excess_scatter(
     """
     noise, modes = 1 / len(events), device.modes
     if has_closed_form(device):
-        visibility = device.settings.noise.indistinguishability
-        expected = [exact_rates(transfer_matrix(device), Emitted.of(device), visibility)] * _PARTS
+        expected = [closed_form_rates(device)] * _PARTS
     else:
         count = min(_SAMPLES_PER_EVENT * len(events), _MAX_SAMPLES)
         samples = simulate(
@@ -127,5 +119,5 @@ def _excess_scatter(
 
 
 def _parts(events: Events) -> list[Events]:
-    """Divides the events into `_PARTS` runs, each of which has the inputs in the same order."""
+    """Divides the events into `_PARTS` runs of nearly equal length."""
     return [events[places] for places in np.array_split(np.arange(len(events)), _PARTS)]

@@ -9,7 +9,7 @@ from .._base.types import Floats, Indices, Ints
 from .._engines.selector import EngineSelector
 from .._exact.distribution import distribution_work_or_infinity
 from .._exact.outcome_list import places_in_table
-from .._exact.outcome_table import Tabulator
+from .._exact.outcome_table import OutcomeTable, Tabulator
 from .._exact.reports import by_input
 from .._model.experiment import Experiment
 from .._model.occupations import distinct_places, modes_of
@@ -34,7 +34,15 @@ def table_work(device: Experiment, events: Events, call_work: float = CALL_WORK)
     return each * input_count(events)
 
 
-class OutcomeCounts:
+def table_of(job: Experiment, selector: EngineSelector) -> OutcomeTable:
+    """Returns the table of a device with a fixed input, or raises `LeftOut` if it has none."""
+    try:
+        return Tabulator(job, selector, "").table()
+    except InputError:
+        raise LeftOut("the selection keeps no outcome that the model gives") from None
+
+
+class CountedOutcomes:
     """The outcomes of each input that the events have, listed one input after another.
 
     Attributes:
@@ -53,10 +61,7 @@ class OutcomeCounts:
         self.outcomes: list[Ints] = []
         probabilities, counts, totals = [], [], []
         for job, places in by_input(device, events.inputs, np.arange(len(events))):
-            try:
-                table = Tabulator(job, selector, "").table()
-            except InputError:
-                raise LeftOut("the selection keeps no outcome that the model gives") from None
+            table = table_of(job, selector)
             self.outcomes.append(modes_of(table.outcomes))
             size = len(table.outcomes)
             found = places_in_table(self.outcomes[-1], events.modes[places])
